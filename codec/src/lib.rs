@@ -1,0 +1,33 @@
+//! Erasure codes and the hashes that make them checkable. No I/O, no async, no network.
+//!
+//! - [`online`]: Maymounkov's rateless Online codes, and ways to choose which shards to fetch.
+//! - [`merkle`]: Merkle trees, with proofs for a run of leaves.
+//! - [`frame`]: shards that describe themselves, for keeping in plain files.
+//! - [`xor`]: the SIMD kernels under the codes.
+//!
+//! A decoder trusts the blocks that it is given. Check each shard against its
+//! [`fingerprint`](online::fingerprint) first if it came from someone who may lie.
+//!
+//! ```
+#![doc = include_str!("../examples/lose_shards.rs")]
+//! ```
+//!
+//! # Departures from the papers
+//!
+//! The published settings suit thousands of blocks. At about a hundred, peeling alone needs twice
+//! as many check blocks as there are inputs. So degrees are capped at half the composite length,
+//! the [standard code](online::Code::standard) has more auxiliary blocks, and the decoder finishes
+//! by elimination when peeling stalls.
+
+mod bits;
+mod error;
+pub mod frame;
+pub mod merkle;
+pub mod online;
+mod sampler;
+pub mod xor;
+
+pub use error::Error;
+
+/// A BLAKE3 hash.
+pub type Hash = [u8; 32];
