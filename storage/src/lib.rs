@@ -1,0 +1,23 @@
+//! Ordered key-value stores for blocks large and small. Knows nothing of peers or codes.
+//!
+//! A [`Store`] applies a [`Batch`] atomically and makes it durable on [`Store::sync`].
+//! [`PackStore`] is the one on disk. [`MemoryStore`] behaves the same in memory, and can be made to
+//! lose what was not synced.
+//!
+//! Power may fail at any moment and stored bytes may rot. A read returns what was written or
+//! [`Error::Corrupt`]. The checksums detect accidents, not forgery.
+//!
+//! ```
+#![doc = include_str!("../examples/keep_blocks.rs")]
+//! ```
+
+mod error;
+mod memory;
+mod pack;
+mod store;
+
+pub use bytes::Bytes;
+pub use error::Error;
+pub use memory::MemoryStore;
+pub use pack::{PackStore, Recovery};
+pub use store::{Batch, MAX_BATCH_BYTES, MAX_KEY_BYTES, MAX_VALUE_BYTES, Reader, Store};

@@ -1,0 +1,130 @@
+//! Where each key's record is. The packs are the truth; this can be rebuilt from them.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::Path;
+
+use redb::{Database, Durability, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
+
+use super::format::{PackId, Position};
+use crate::Error;
+use crate::store::scan_start;
+
+/// redb would take a gibibyte.
+const CACHE_BYTES: usize = 8 << 20;
+
+const LOCATIONS: TableDefinition<&[u8], [u8; 20]> = TableDefinition::new("locations-1");
+/// One entry: the position before which every record is both durable and indexed.
+const CHECKPOINT: TableDefinition<(), [u8; 20]> = TableDefinition::new("checkpoint-1");
+
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Location {
+    pub(super) position: Position,
+    pub(super) record_bytes: u32,
+}
+
+impl Location {
+    fn to_bytes(self) -> [u8; 20] {
+        let Position { pack, offset } = self.position;
+        let words =
+            [pack.number, (pack.salt >> 32) as u32, pack.salt as u32, offset, self.record_bytes];
+        std::array::from_fn(|at| words[at / 4].to_le_bytes()[at % 4])
+    }
+
+    fn from_bytes(bytes: [u8; 20]) -> Self {
+        let [number, high, low, offset, record_bytes] =
+            std::array::from_fn(|at| u32::from_le_bytes(bytes.as_chunks().0[at]));
+        let pack = PackId { number, salt: u64::from(high) << 32 | u64::from(low) };
+        Self { position: Position { pack, offset }, record_bytes }
+    }
+}
+
+/// A key and where its record now is, or `None` if it was deleted.
+pub(super) type Update = (Vec<u8>, Option<Location>);
+
+pub(super) struct Index(Database);
+
+impl Index {
+    /// Opens or creates the index, and returns its checkpoint if it has one.
+    pub(super) fn open(path: &Path) -> Result<(Self, Option<Position>), Error> {
+        guarded(|| {
+            let database = Database::builder()
+                .set_cache_size(CACHE_BYTES)
+                .set_check_integrity_on_open(true)
+                .create(path)?;
+            let checkpoint = match database.begin_read()?.open_table(CHECKPOINT) {
+                Err(redb::TableError::TableDoesNotExist(_)) => None,
+                table => table?.get(())?.map(|entry| Location::from_bytes(entry.value()).position),
+            };
+            Ok((Self(database), checkpoint))
+        })
+    }
+
+    /// Applies `updates` without waiting for the disk: a crash replays them from the packs.
+    pub(super) fn update(&self, updates: &[Update]) -> Result<(), Error> {
+        guarded(|| {
+            let mut transaction = self.0.begin_write()?;
+            transaction.set_durability(Durability::None)?;
+            let mut table = transaction.open_table(LOCATIONS)?;
+            for (key, location) in updates {
+                match location {
+                    Some(location) => table.insert(&key[..], location.to_bytes())?,
+                    None => table.remove(&key[..])?,
+                };
+            }
+            drop(table);
+            Ok(transaction.commit()?)
+        })
+    }
+
+    /// Makes the index durable. The packs must be durable up to `position` already.
+    pub(super) fn checkpoint(&self, position: Position) -> Result<(), Error> {
+        guarded(|| {
+            let mut transaction = self.0.begin_write()?;
+            transaction.set_quick_repair(true);
+            transaction.open_table(LOCATIONS)?;
+            let entry = Location { position, record_bytes: 0 }.to_bytes();
+            transaction.open_table(CHECKPOINT)?.insert((), entry)?;
+            Ok(transaction.commit()?)
+        })
+    }
+
+    pub(super) fn view(&self) -> Result<IndexView, Error> {
+        guarded(|| Ok(IndexView(self.0.begin_read()?.open_table(LOCATIONS)?)))
+    }
+}
+
+/// The index at one moment.
+pub(super) struct IndexView(ReadOnlyTable<&'static [u8], [u8; 20]>);
+
+impl IndexView {
+    pub(super) fn locate(&self, key: &[u8]) -> Result<Option<Location>, Error> {
+        guarded(|| Ok(self.0.get(key)?.map(|entry| Location::from_bytes(entry.value()))))
+    }
+
+    pub(super) fn keys(
+        &self,
+        prefix: &[u8],
+        after: Option<&[u8]>,
+        limit: usize,
+    ) -> Result<Vec<Vec<u8>>, Error> {
+        guarded(|| {
+            let mut keys = Vec::new();
+            for entry in self.0.range(&scan_start(prefix, after)[..]..)?.take(limit) {
+                let key = entry?.0.value().to_vec();
+                if !key.starts_with(prefix) {
+                    break;
+                }
+                keys.push(key);
+            }
+            Ok(keys)
+        })
+    }
+}
+
+/// redb checks its pages only when opening, and may panic on one that rots later.
+fn guarded<T>(work: impl FnOnce() -> Result<T, redb::Error>) -> Result<T, Error> {
+    match catch_unwind(AssertUnwindSafe(work)) {
+        Ok(result) => result.map_err(|error| Error::Index(error.to_string())),
+        Err(_) => Err(Error::Index("a page is damaged".into())),
+    }
+}

@@ -1,0 +1,131 @@
+//! Appends batches to the newest pack.
+
+use std::fs::{File, OpenOptions};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::format::{self, Header, PREAMBLE_BYTES, PackId, Position};
+use super::index::{Location, Update};
+use crate::Error;
+
+/// Larger values go to the file straight from the caller's buffer.
+const COPIED_VALUE_BYTES: usize = 64 << 10;
+
+pub(super) struct Writer {
+    file: Arc<File>,
+    path: PathBuf,
+    end: Position,
+    durable_bytes: u32,
+}
+
+/// A flush that can run while the writer goes on appending.
+pub(super) struct Flush {
+    file: Arc<File>,
+    path: PathBuf,
+    end: Position,
+}
+
+impl Flush {
+    /// Returns how far the packs are now durable.
+    pub(super) fn run(self) -> Result<Position, Error> {
+        self.file.sync_data().map_err(|cause| Error::Io { path: self.path, cause })?;
+        Ok(self.end)
+    }
+}
+
+impl Writer {
+    /// Starts pack `number`.
+    pub(super) fn create(directory: &Path, number: u32) -> Result<Self, Error> {
+        let salt = getrandom::u64().map_err(std::io::Error::other).map_err(Error::at(directory))?;
+        let pack = PackId { number, salt };
+        Self::resume(directory, Position { pack, offset: PREAMBLE_BYTES }).inspect_err(|_| {
+            // Left behind, it would pass for the newest pack and hide a torn tail in the real one.
+            let _ = std::fs::remove_file(pack.path(directory));
+        })
+    }
+
+    /// Continues a pack at `end`, discarding whatever lies beyond, and makes the rest durable.
+    pub(super) fn resume(directory: &Path, end: Position) -> Result<Self, Error> {
+        let path = end.pack.path(directory);
+        let prepare = || {
+            let file = OpenOptions::new().write(true).create(true).truncate(false).open(&path)?;
+            if end.offset == PREAMBLE_BYTES {
+                file.write_all_at(&format::preamble(), 0)?;
+            }
+            file.set_len(end.offset.into())?;
+            file.sync_all()?;
+            File::open(directory)?.sync_all()?;
+            Ok(Arc::new(file))
+        };
+        let file = prepare().map_err(Error::at(&path))?;
+        Ok(Self { file, path, end, durable_bytes: end.offset })
+    }
+
+    pub(super) fn end(&self) -> Position {
+        self.end
+    }
+
+    pub(super) fn is_durable(&self, position: Position) -> bool {
+        position <= Position { offset: self.durable_bytes, ..self.end }
+    }
+
+    pub(super) fn begin_flush(&self) -> Flush {
+        Flush { file: self.file.clone(), path: self.path.clone(), end: self.end }
+    }
+
+    pub(super) fn flushed(&mut self, position: Position) {
+        if position.pack == self.end.pack {
+            self.durable_bytes = self.durable_bytes.max(position.offset);
+        }
+    }
+
+    /// Appends one batch. If that fails with anything but [`Error::Stopped`], the pack is as it was.
+    pub(super) fn append(
+        &mut self,
+        changes: Vec<(Vec<u8>, Option<Bytes>)>,
+    ) -> Result<Vec<Update>, Error> {
+        self.append_records(changes).or_else(|cause| {
+            self.file.set_len(self.end.offset.into()).map_err(|_| Error::Stopped)?;
+            Err(Error::at(&self.path)(cause))
+        })
+    }
+
+    fn append_records(
+        &mut self,
+        changes: Vec<(Vec<u8>, Option<Bytes>)>,
+    ) -> std::io::Result<Vec<Update>> {
+        let (mut position, count) = (self.end, changes.len());
+        let mut written = u64::from(position.offset);
+        let mut emit = |bytes: &[u8]| {
+            self.file.write_all_at(bytes, written).map(|()| written += bytes.len() as u64)
+        };
+        let (mut buffer, mut updates) = (Vec::new(), Vec::with_capacity(count));
+        for (key, change) in changes {
+            let value = change.as_deref().unwrap_or_default();
+            let header = Header {
+                is_deletion: change.is_none(),
+                ends_batch: updates.len() + 1 == count,
+                key_bytes: key.len() as u16,
+                value_bytes: value.len() as u32,
+                durable_bytes: self.durable_bytes,
+                value_checksum: crc32fast::hash(value),
+            };
+            header.write(position, &key, &mut buffer);
+            if value.len() <= COPIED_VALUE_BYTES {
+                buffer.extend_from_slice(value);
+            } else {
+                emit(&std::mem::take(&mut buffer))?;
+                emit(value)?;
+            }
+            let location = Location { position, record_bytes: header.record_bytes() };
+            updates.push((key, change.map(|_| location)));
+            position.offset += location.record_bytes;
+        }
+        emit(&buffer)?;
+        self.end = position;
+        Ok(updates)
+    }
+}
