@@ -1,0 +1,96 @@
+//! Seeds, the randomness drawn from them, and the trace that shows two runs to be the same.
+
+use std::fmt::Debug;
+use std::ops::Range;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::time::Duration;
+
+use rand_chacha::ChaCha8Rng;
+use rand_chacha::rand_core::{Rng, SeedableRng};
+
+/// Runs `run` for each of `seeds`, or for those in `DATACUBE_SEEDS` (`17` or `0..5000`) if that is
+/// set. On a failure, prints the command that replays it.
+pub fn for_each_seed(seeds: Range<u64>, mut run: impl FnMut(u64)) {
+    let seeds = std::env::var("DATACUBE_SEEDS").map_or(seeds, |text| {
+        let number = |text: &str| text.parse().expect("DATACUBE_SEEDS is like 17 or 0..5000");
+        match text.split_once("..") {
+            Some((start, end)) => number(start)..number(end),
+            None => number(&text)..number(&text) + 1,
+        }
+    });
+    for seed in seeds {
+        if let Err(panic) = catch_unwind(AssertUnwindSafe(|| run(seed))) {
+            let test = std::thread::current().name().unwrap_or_default().to_owned();
+            eprintln!("replay with: DATACUBE_SEEDS={seed} cargo test -p datacube-tests {test}");
+            resume_unwind(panic);
+        }
+    }
+}
+
+/// Seeded random choices.
+#[derive(Debug)]
+pub struct Dice(ChaCha8Rng);
+
+impl Dice {
+    /// The choices of `seed`.
+    pub fn new(seed: u64) -> Self {
+        Self(ChaCha8Rng::from_seed(blake3::hash(&seed.to_le_bytes()).into()))
+    }
+
+    /// Any number.
+    pub fn roll(&mut self) -> u64 {
+        self.0.next_u64()
+    }
+
+    /// A number in `0..bound`.
+    pub fn below(&mut self, bound: usize) -> usize {
+        (self.roll() % bound as u64) as usize
+    }
+
+    /// True `percent` times in a hundred.
+    pub fn percent(&mut self, percent: usize) -> bool {
+        self.below(100) < percent
+    }
+
+    /// A whole number of milliseconds in `range`.
+    pub fn millis(&mut self, range: Range<u64>) -> Duration {
+        Duration::from_millis(range.start + self.roll() % (range.end - range.start))
+    }
+
+    /// `length` bytes of noise.
+    pub fn bytes(&mut self, length: usize) -> Vec<u8> {
+        let mut bytes = vec![0; length];
+        self.0.fill_bytes(&mut bytes);
+        bytes
+    }
+}
+
+/// A running hash of everything that happened. `DATACUBE_TRACE=1` prints the events too.
+#[derive(Debug)]
+pub struct Trace {
+    hasher: blake3::Hasher,
+    is_printed: bool,
+}
+
+impl Default for Trace {
+    fn default() -> Self {
+        let is_printed = std::env::var_os("DATACUBE_TRACE").is_some();
+        Self { hasher: blake3::Hasher::new(), is_printed }
+    }
+}
+
+impl Trace {
+    /// Adds an event.
+    pub fn note(&mut self, event: impl Debug) {
+        let line = format!("{event:?}");
+        if self.is_printed {
+            eprintln!("{line}");
+        }
+        self.hasher.update(line.as_bytes());
+    }
+
+    /// The hash so far.
+    pub fn hash(&self) -> blake3::Hash {
+        self.hasher.finalize()
+    }
+}
