@@ -1,0 +1,65 @@
+//! What a network starts from. Everything else is verified back to this.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Contact, Id, NetworkId, PublicKey, View, encoding};
+
+/// What all nodes of a network must agree on.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Settings {
+    /// The seats in a cluster's core: `3f + 1`, to tolerate `f` liars.
+    pub core_size: u8,
+    /// How many spares hold each shard: α in the paper.
+    pub holders_per_shard: u8,
+    /// How long a silent member keeps its place and its data: τ.
+    pub membership_timeout: Duration,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            core_size: 4,
+            holders_per_shard: 2,
+            membership_timeout: Duration::from_secs(24 * 3600),
+        }
+    }
+}
+
+/// The founding record of a network.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Genesis {
+    /// The key that signs invitations. It plays no part in reads, writes or repair.
+    pub admission_key: PublicKey,
+    /// The first node.
+    pub founder: (Id, Contact),
+    /// The first owner.
+    pub first_owner: PublicKey,
+    /// The settings.
+    pub settings: Settings,
+}
+
+impl Genesis {
+    /// A network of one node and one owner.
+    pub fn new(
+        admission_key: PublicKey,
+        founder: (Id, Contact),
+        first_owner: PublicKey,
+        settings: Settings,
+    ) -> Self {
+        Self { admission_key, founder, first_owner, settings }
+    }
+
+    /// The network's id. Knowing it is enough to check a genesis that comes from anyone.
+    pub fn id(&self) -> NetworkId {
+        NetworkId(encoding::digest("datacube genesis 1", self))
+    }
+
+    /// The view in which the founder is the whole core.
+    pub fn first_view(&self) -> View {
+        View::founded(self.id(), self.founder.0, self.founder.1.clone())
+    }
+}

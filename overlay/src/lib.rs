@@ -1,0 +1,35 @@
+//! Who is in a network, where things belong in it, and how its nodes reach each other.
+//!
+//! - An [`Identity`] signs, always for one purpose and one network.
+//! - A [`Genesis`] founds a network. An [`Invitation`] lets one more node or owner in.
+//! - A [`View`] lists a cluster's core and spares, and holds the rules by which they change.
+//! - [`placement`] says which members hold what.
+//! - A [`Transport`] carries requests between authenticated keys. The `quic` feature adds one.
+//!
+//! Apart from the transport, everything here is a plain function: the time and any randomness come
+//! in as arguments. Nothing that is decoded is trusted until it has been verified. How a cluster
+//! agrees on its next view is not this crate's concern.
+//!
+//! ```
+#![doc = include_str!("../examples/grow_a_cluster.rs")]
+//! ```
+
+pub mod encoding;
+mod error;
+mod genesis;
+mod id;
+mod identity;
+mod invitation;
+pub mod placement;
+#[cfg(feature = "quic")]
+pub mod quic;
+pub mod transport;
+mod view;
+
+pub use error::Error;
+pub use genesis::{Genesis, Settings};
+pub use id::{Id, Label, NetworkId};
+pub use identity::{Identity, PublicKey, Signable, Signature, Signed};
+pub use invitation::{Admission, Application, Grant, Guest, Invitation};
+pub use transport::{Address, Contact, Transport};
+pub use view::{MAX_CLUSTER_MEMBERS, Member, Role, View};

@@ -1,0 +1,73 @@
+//! The socket and QUIC's settings.
+
+use std::io;
+use std::net::{SocketAddr, UdpSocket};
+use std::sync::Arc;
+use std::time::Duration;
+
+use quinn::{
+    ClientConfig, Endpoint, EndpointConfig, MtuDiscoveryConfig, ServerConfig, TransportConfig,
+};
+use quinn_proto::RandomConnectionIdGenerator;
+
+use super::tls;
+use crate::Identity;
+
+/// How many large requests a caller has open on a connection at once. A server may leave each
+/// unread for a while, and together they must not use up the window that small requests need.
+pub(super) const BULK_CALLS_PER_CONNECTION: usize = 4;
+const STREAM_WINDOW_BYTES: u32 = 1 << 20;
+const CONNECTION_WINDOW_BYTES: u32 = 2 * BULK_CALLS_PER_CONNECTION as u32 * STREAM_WINDOW_BYTES;
+const STREAMS_PER_CONNECTION: u32 = 256;
+/// A killed process sends no word, so this is how long it takes to notice one.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
+/// Where the path allows it, larger packets cut the work for each byte to a third.
+const MAX_PACKET_BYTES: u16 = 6500;
+const SOCKET_BUFFER_BYTES: usize = 4 << 20;
+
+pub(super) fn bind(identity: &Identity, address: SocketAddr, serves: bool) -> io::Result<Endpoint> {
+    let socket = UdpSocket::bind(address)?;
+    // Only speed depends on these, and the kernel may grant less or refuse.
+    let _ = socket2::SockRef::from(&socket).set_recv_buffer_size(SOCKET_BUFFER_BYTES);
+    let _ = socket2::SockRef::from(&socket).set_send_buffer_size(SOCKET_BUFFER_BYTES);
+
+    // With a reset key that survives a restart, and ids that need no key, a restarted node can tell
+    // its peers at once that their old connections are dead.
+    let reset_key = blake3::derive_key("datacube quic stateless reset 1", identity.secret());
+    let mut config =
+        EndpointConfig::new(Arc::new(ring::hmac::Key::new(ring::hmac::HMAC_SHA256, &reset_key)));
+    config.cid_generator(|| Box::new(RandomConnectionIdGenerator::new(8)));
+    config.max_udp_payload_size(MAX_PACKET_BYTES).map_err(io::Error::other)?;
+
+    let (client, server) = tls::configs(identity).map_err(io::Error::other)?;
+    let mut server = ServerConfig::with_crypto(Arc::new(server));
+    server.transport_config(transport(STREAMS_PER_CONNECTION, None)?);
+    let mut client = ClientConfig::new(Arc::new(client));
+    client.transport_config(transport(0, Some(IDLE_TIMEOUT / 3))?);
+
+    let mut endpoint =
+        Endpoint::new(config, serves.then_some(server), socket, Arc::new(quinn::TokioRuntime))?;
+    endpoint.set_default_client_config(client);
+    Ok(endpoint)
+}
+
+fn transport(
+    incoming_streams: u32,
+    keep_alive: Option<Duration>,
+) -> io::Result<Arc<TransportConfig>> {
+    let mut discovery = MtuDiscoveryConfig::default();
+    discovery.upper_bound(MAX_PACKET_BYTES);
+    let mut config = TransportConfig::default();
+    config
+        .max_concurrent_bidi_streams(incoming_streams.into())
+        .max_concurrent_uni_streams(0u32.into())
+        .datagram_receive_buffer_size(None)
+        .stream_receive_window(STREAM_WINDOW_BYTES.into())
+        .receive_window(CONNECTION_WINDOW_BYTES.into())
+        .send_window(CONNECTION_WINDOW_BYTES.into())
+        .initial_rtt(Duration::from_millis(100))
+        .max_idle_timeout(Some(IDLE_TIMEOUT.try_into().map_err(io::Error::other)?))
+        .keep_alive_interval(keep_alive)
+        .mtu_discovery_config(Some(discovery));
+    Ok(Arc::new(config))
+}

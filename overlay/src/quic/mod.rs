@@ -1,0 +1,163 @@
+//! The [`Transport`] over QUIC, with both ends authenticated by their Ed25519 keys.
+
+mod endpoint;
+mod stream;
+mod tls;
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use dashmap::DashMap;
+use futures_util::FutureExt;
+use futures_util::future::{BoxFuture, Shared};
+use quinn::{Connection, Endpoint};
+use tokio::sync::{Mutex, Semaphore, mpsc};
+use tokio::time::timeout;
+
+use self::stream::Incoming;
+use crate::transport::{Error, Exchange, Frame};
+use crate::{Contact, Identity, Transport};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+/// How long closing waits for the peers to be told.
+const FAREWELL: Duration = Duration::from_millis(20);
+const BULK_BODY_BYTES: usize = 64 << 10;
+const MAX_WAITING_REQUESTS: usize = 256;
+
+/// A QUIC endpoint. It must be made and used inside a tokio runtime.
+pub struct Quic {
+    endpoint: Endpoint,
+    links: DashMap<Contact, Arc<Link>>,
+    incoming: Mutex<mpsc::Receiver<Incoming>>,
+}
+
+/// An outgoing connection, which every caller shares from the moment it is first dialled.
+struct Link {
+    connection: Shared<BoxFuture<'static, Result<Connection, Error>>>,
+    bulk_calls: Semaphore,
+}
+
+impl Link {
+    fn is_dead(&self) -> bool {
+        self.connection
+            .peek()
+            .is_some_and(|result| result.as_ref().map_or(true, |c| c.close_reason().is_some()))
+    }
+}
+
+impl Quic {
+    /// An endpoint at `address` that makes and accepts calls.
+    pub fn server(identity: &Identity, address: SocketAddr) -> io::Result<Self> {
+        Self::new(identity, address, true)
+    }
+
+    /// An endpoint at `address` that only makes calls.
+    pub fn client(identity: &Identity, address: SocketAddr) -> io::Result<Self> {
+        Self::new(identity, address, false)
+    }
+
+    /// Where the endpoint is bound.
+    pub fn local_address(&self) -> io::Result<SocketAddr> {
+        self.endpoint.local_addr()
+    }
+
+    fn new(identity: &Identity, address: SocketAddr, serves: bool) -> io::Result<Self> {
+        let endpoint = endpoint::bind(identity, address, serves)?;
+        let (sender, receiver) = mpsc::channel(MAX_WAITING_REQUESTS);
+        if serves {
+            tokio::spawn(accept_connections(endpoint.clone(), sender));
+        }
+        Ok(Self { endpoint, links: DashMap::new(), incoming: Mutex::new(receiver) })
+    }
+
+    fn link(&self, to: &Contact) -> Arc<Link> {
+        self.links.remove_if(to, |_, link| link.is_dead());
+        let dial = || {
+            let connection = connect(self.endpoint.clone(), to.clone()).boxed().shared();
+            // The dialling goes on for later callers if this one stops waiting.
+            tokio::spawn(connection.clone());
+            Arc::new(Link {
+                connection,
+                bulk_calls: Semaphore::new(endpoint::BULK_CALLS_PER_CONNECTION),
+            })
+        };
+        self.links.entry(to.clone()).or_insert_with(dial).clone()
+    }
+}
+
+#[async_trait]
+impl Transport for Quic {
+    async fn call(&self, to: &Contact, request: Frame) -> Result<Frame, Error> {
+        stream::check_size(request.head.len(), request.body.len())?;
+        let mut may_redial = true;
+        loop {
+            let link = self.link(to);
+            let connection = link.connection.clone().await?;
+            let _turn = match request.body.len() > BULK_BODY_BYTES {
+                true => link.bulk_calls.acquire().await.ok(),
+                false => None,
+            };
+            let result = stream::call(&connection, request.clone()).await;
+            // A reset means that the peer has restarted and is there to be asked again.
+            let was_reset = connection.close_reason() == Some(quinn::ConnectionError::Reset);
+            if result.is_ok() || !was_reset || !std::mem::take(&mut may_redial) {
+                return result;
+            }
+        }
+    }
+
+    async fn accept(&self) -> Option<Box<dyn Exchange>> {
+        Some(Box::new(self.incoming.lock().await.recv().await?))
+    }
+
+    async fn close(&self) {
+        self.endpoint.close(0u32.into(), b"");
+        let _ = timeout(FAREWELL, self.endpoint.wait_idle()).await;
+    }
+}
+
+impl Drop for Quic {
+    fn drop(&mut self) {
+        self.endpoint.close(0u32.into(), b"");
+    }
+}
+
+async fn connect(endpoint: Endpoint, to: Contact) -> Result<Connection, Error> {
+    let dial = async {
+        let reaches_ipv6 = endpoint.local_addr().map_err(unreachable)?.is_ipv6();
+        let addresses = tokio::net::lookup_host(to.address.as_str()).await.map_err(unreachable)?;
+        let address = addresses.min_by_key(|address| address.is_ipv6() != reaches_ipv6);
+        let address = address.ok_or_else(|| unreachable("the name has no address"))?;
+        endpoint.connect(address, "datacube").map_err(unreachable)?.await.map_err(unreachable)
+    };
+    let connection =
+        timeout(CONNECT_TIMEOUT, dial).await.map_err(|_| unreachable("timed out"))??;
+    (tls::peer_key(&connection) == Some(to.key)).then_some(connection).ok_or(Error::WrongPeer)
+}
+
+async fn accept_connections(endpoint: Endpoint, requests: mpsc::Sender<Incoming>) {
+    while let Some(connecting) = endpoint.accept().await {
+        tokio::spawn(accept_streams(connecting, requests.clone()));
+    }
+}
+
+async fn accept_streams(connecting: quinn::Incoming, requests: mpsc::Sender<Incoming>) {
+    let Ok(connection) = connecting.await else { return };
+    let Some(peer) = tls::peer_key(&connection) else { return };
+    while let Ok((send, receive)) = connection.accept_bi().await {
+        let requests = requests.clone();
+        tokio::spawn(async move {
+            if let Ok(request) = Incoming::read(peer, send, receive).await {
+                let _ = requests.send(request).await;
+            }
+        });
+    }
+}
+
+fn unreachable(cause: impl ToString) -> Error {
+    // The cause can quote the peer, and ends up on terminals.
+    Error::Unreachable(cause.to_string().chars().filter(|c| !c.is_control()).take(200).collect())
+}

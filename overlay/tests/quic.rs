@@ -1,0 +1,88 @@
+//! The QUIC transport on loopback.
+#![cfg(test)]
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use datacube_overlay::quic::Quic;
+use datacube_overlay::transport::{Error, Frame, MAX_BODY_BYTES};
+use datacube_overlay::{Contact, Identity, Transport};
+
+fn identity(secret: u8) -> Identity {
+    Identity::from_secret([secret; 32])
+}
+
+fn loopback() -> SocketAddr {
+    "127.0.0.1:0".parse().unwrap()
+}
+
+/// Replies with the caller's key, and with the body unless the head says to decline it.
+fn echo(address: SocketAddr) -> (Arc<Quic>, Contact) {
+    let server = Arc::new(Quic::server(&identity(1), address).unwrap());
+    let contact =
+        Contact { key: identity(1).public_key(), address: server.local_address().unwrap().into() };
+    let serving = server.clone();
+    tokio::spawn(async move {
+        while let Some(mut exchange) = serving.accept().await {
+            let declines = exchange.head() == "decline";
+            let body = if declines { Default::default() } else { exchange.body().await.unwrap() };
+            let head = exchange.peer().0.to_vec().into();
+            exchange.reply(Frame { head, body }).await;
+        }
+    });
+    (server, contact)
+}
+
+fn frame(head: &'static str, body_bytes: usize) -> Frame {
+    Frame { head: head.into(), body: Vec::from_iter((0..body_bytes).map(|n| n as u8)).into() }
+}
+
+#[tokio::test]
+async fn each_end_learns_the_others_key_and_frames_arrive_whole() {
+    let (_server, contact) = echo(loopback());
+    let client = Quic::client(&identity(2), loopback()).unwrap();
+    for body_bytes in [0, 1, MAX_BODY_BYTES] {
+        let reply = client.call(&contact, frame("", body_bytes)).await.unwrap();
+        assert_eq!(reply.head, identity(2).public_key().0[..]);
+        assert!(reply.body == frame("", body_bytes).body);
+    }
+    assert_eq!(client.call(&contact, frame("", MAX_BODY_BYTES + 1)).await, Err(Error::TooLarge));
+}
+
+#[tokio::test]
+async fn a_server_can_reply_without_taking_the_body() {
+    let (_server, contact) = echo(loopback());
+    let client = Quic::client(&identity(2), loopback()).unwrap();
+    let reply = client.call(&contact, frame("decline", MAX_BODY_BYTES)).await.unwrap();
+    assert_eq!((reply.head.len(), reply.body.len()), (32, 0));
+}
+
+#[tokio::test]
+async fn an_impostor_at_the_address_is_sent_nothing() {
+    let (_server, contact) = echo(loopback());
+    let client = Quic::client(&identity(2), loopback()).unwrap();
+    let expected = Contact { key: identity(3).public_key(), ..contact };
+    assert_eq!(client.call(&expected, frame("secret", 0)).await, Err(Error::WrongPeer));
+}
+
+#[test]
+fn a_call_reaches_a_peer_that_was_killed_and_restarted() {
+    let runtime = || tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    let (doomed, lasting) = (runtime(), runtime());
+    let (server, contact) = doomed.block_on(async { echo(loopback()) });
+    let address = server.local_address().unwrap();
+    let client = lasting.block_on(async { Quic::client(&identity(2), loopback()).unwrap() });
+
+    // Dropping the runtime first leaves the server no way to say goodbye.
+    let (called, wait) = tokio::sync::oneshot::channel::<()>();
+    let serving =
+        std::thread::spawn(move || (doomed.block_on(wait).ok(), drop(doomed), drop(server)));
+    lasting.block_on(client.call(&contact, frame("", 1))).unwrap();
+    drop(called);
+    serving.join().unwrap();
+
+    lasting.block_on(async {
+        let _restarted = echo(address);
+        assert_eq!(client.call(&contact, frame("", 3)).await.unwrap().body.len(), 3);
+    });
+}
