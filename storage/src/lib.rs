@@ -20,4 +20,4 @@ pub use bytes::Bytes;
 pub use error::Error;
 pub use memory::MemoryStore;
 pub use pack::{PackStore, Recovery};
-pub use store::{Batch, MAX_BATCH_BYTES, MAX_KEY_BYTES, MAX_VALUE_BYTES, Reader, Store};
+pub use store::{Batch, Change, MAX_BATCH_BYTES, MAX_KEY_BYTES, MAX_VALUE_BYTES, Reader, Store};

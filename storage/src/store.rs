@@ -51,10 +51,13 @@ pub trait Store: Reader {
     fn used_bytes(&self) -> u64;
 }
 
+/// A key with its new value, or with `None` to delete it.
+pub type Change = (Vec<u8>, Option<Bytes>);
+
 /// Changes to apply together, in order.
 #[derive(Debug, Clone, Default)]
 pub struct Batch {
-    changes: Vec<(Vec<u8>, Option<Bytes>)>,
+    changes: Vec<Change>,
 }
 
 impl Batch {
@@ -80,9 +83,8 @@ impl Batch {
         self.changes.is_empty()
     }
 
-    /// For implementers of [`Store`]: each key with its new value, or `None` for a deletion. Fails
-    /// if any limit is exceeded.
-    pub fn into_changes(self) -> Result<Vec<(Vec<u8>, Option<Bytes>)>, Error> {
+    /// The changes, for implementers of [`Store`]. Fails if any limit is exceeded.
+    pub fn into_changes(self) -> Result<Vec<Change>, Error> {
         let within = |what, bytes: usize, limit_bytes| {
             (bytes <= limit_bytes).then_some(bytes).ok_or(Error::TooLarge { what, limit_bytes })
         };

@@ -5,11 +5,9 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use bytes::Bytes;
-
 use super::format::{self, Header, PREAMBLE_BYTES, PackId, Position};
 use super::index::{Location, Update};
-use crate::Error;
+use crate::{Change, Error};
 
 /// Larger values go to the file straight from the caller's buffer.
 const COPIED_VALUE_BYTES: usize = 64 << 10;
@@ -83,20 +81,14 @@ impl Writer {
     }
 
     /// Appends one batch. If that fails with anything but [`Error::Stopped`], the pack is as it was.
-    pub(super) fn append(
-        &mut self,
-        changes: Vec<(Vec<u8>, Option<Bytes>)>,
-    ) -> Result<Vec<Update>, Error> {
+    pub(super) fn append(&mut self, changes: Vec<Change>) -> Result<Vec<Update>, Error> {
         self.append_records(changes).or_else(|cause| {
             self.file.set_len(self.end.offset.into()).map_err(|_| Error::Stopped)?;
             Err(Error::at(&self.path)(cause))
         })
     }
 
-    fn append_records(
-        &mut self,
-        changes: Vec<(Vec<u8>, Option<Bytes>)>,
-    ) -> std::io::Result<Vec<Update>> {
+    fn append_records(&mut self, changes: Vec<Change>) -> std::io::Result<Vec<Update>> {
         let (mut position, count) = (self.end, changes.len());
         let mut written = u64::from(position.offset);
         let mut emit = |bytes: &[u8]| {

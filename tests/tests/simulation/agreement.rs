@@ -1,6 +1,5 @@
 //! Agreement under seeded faults. Every run also requires that the log never forks, that it decides
 //! everything once the faults stop, and that it then falls silent.
-#![cfg(test)]
 
 use datacube_tests::agreement::{Report, Scenario, run};
 use datacube_tests::for_each_seed;

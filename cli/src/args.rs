@@ -1,0 +1,286 @@
+//! The command line. The doc comments here are its help.
+
+use std::ops::RangeInclusive;
+use std::path::PathBuf;
+use std::str::FromStr;
+use std::time::Duration;
+
+use clap::{Parser, Subcommand, ValueEnum};
+use datacube_node::program::{HomeArgs, NodeArgs};
+use datacube_node::{BucketName, Class, Config, ObjectName};
+
+/// An object store that pools the disks of machines that need not trust each other.
+///
+/// There is nothing to set up. Try `datacube put FILE BUCKET/KEY`, or `datacube demo`.
+#[derive(Parser)]
+#[command(name = "datacube", version)]
+pub(crate) struct Args {
+    #[command(subcommand)]
+    pub(crate) command: Command,
+    #[command(flatten, next_help_heading = "Options for every command")]
+    pub(crate) home: HomeArgs,
+    /// Print the result as one JSON document
+    #[arg(long, global = true)]
+    pub(crate) json: bool,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Command {
+    /// Store a file, a tree or standard input
+    Put(Put),
+    /// Fetch an object or a tree
+    Get(Get),
+    /// List objects, or with no argument the buckets
+    Ls {
+        #[arg(value_name = "BUCKET[/PREFIX]")]
+        place: Option<Place>,
+    },
+    /// Delete an object or a tree
+    Rm {
+        #[arg(value_name = "BUCKET/KEY")]
+        place: Place,
+        /// Also delete everything under KEY/, or with no key everything in the bucket
+        #[arg(short, long)]
+        recursive: bool,
+    },
+    /// Print a token with which any other member of the network can get an object
+    Share {
+        #[arg(value_name = "BUCKET/KEY")]
+        name: ObjectName,
+    },
+    /// Show which nodes hold an object
+    Stat {
+        #[arg(value_name = "BUCKET/KEY")]
+        name: ObjectName,
+    },
+    /// Keep the owner's identity safe, or move it to another machine
+    #[command(subcommand)]
+    Key(Key),
+    /// Start a new network
+    Init(Init),
+    /// Print a token that admits one node, or one owner
+    Invite {
+        /// Admit an owner who stores objects but runs no node
+        #[arg(long)]
+        client: bool,
+        /// How long the token works
+        #[arg(long, value_name = "DURATION", default_value = "24h", value_parser = duration)]
+        expires: Duration,
+    },
+    /// Set this home up in the network that a token invites to
+    Join {
+        /// What `datacube invite` printed
+        token: String,
+        #[command(flatten)]
+        node: NodeArgs,
+    },
+    /// Run this home's node in the foreground
+    Serve(NodeArgs),
+    /// Show the network's nodes and how they are
+    Status,
+    /// Run a network of node processes on this machine
+    #[command(subcommand)]
+    Dev(Dev),
+    /// Turn a file into shard files and back, with no network
+    #[command(subcommand)]
+    Codec(Codec),
+    /// Start a network, store a file, kill a core node, and read the file back
+    Demo {
+        /// The file to store [default: this program]
+        file: Option<PathBuf>,
+    },
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Put {
+    /// A file, a directory with -r, or - for standard input
+    pub(crate) path: PathBuf,
+    /// Where to store it. A file keeps its own name if the key is missing or ends in /
+    #[arg(value_name = "BUCKET/KEY")]
+    pub(crate) place: Place,
+    /// Store every file under PATH, under KEY/
+    #[arg(short, long)]
+    pub(crate) recursive: bool,
+    /// How to keep it
+    #[arg(long, default_value_t)]
+    pub(crate) class: Class,
+    /// If this makes the bucket: how many times their data its shards add up to, from 1 to 4
+    #[arg(long, value_name = "X", default_value_t = 1.5, value_parser = stretch)]
+    pub(crate) stretch: f64,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Get {
+    /// An object, or a token from `datacube share`
+    #[arg(value_name = "BUCKET/KEY")]
+    pub(crate) source: String,
+    /// A file, a directory, or - for standard output
+    pub(crate) path: PathBuf,
+    /// Only these bytes, counting from 0 and including both ends. FIRST- runs to the end
+    #[arg(long, value_name = "FIRST-LAST", value_parser = range, conflicts_with = "recursive")]
+    pub(crate) range: Option<RangeInclusive<u64>>,
+    /// Fetch everything under KEY/, or with no key the whole bucket, into the directory PATH
+    #[arg(short, long)]
+    pub(crate) recursive: bool,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Key {
+    /// Print the owner's identity. Whoever has it can read and delete all the owner's objects
+    Export {
+        /// Write it to this new file instead
+        file: Option<PathBuf>,
+    },
+    /// Make an exported identity this home's owner
+    Import {
+        /// A file with what `key export` printed [default: standard input]
+        file: Option<PathBuf>,
+    },
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Init {
+    #[command(flatten)]
+    pub(crate) node: NodeArgs,
+    /// How long a silent node keeps its place [default: 24h]
+    #[arg(long, value_name = "DURATION", value_parser = duration)]
+    pub(crate) membership_timeout: Option<Duration>,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Dev {
+    /// Start node processes on loopback, and make this home their client
+    Up {
+        /// How many nodes the network should have [default: 8, or as many as it has]
+        #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=256))]
+        nodes: Option<u16>,
+        /// How long a silent node keeps its place [default: 24h]
+        #[arg(long, value_name = "DURATION", value_parser = duration)]
+        membership_timeout: Option<Duration>,
+        /// The size at which each node takes no more objects
+        #[arg(long, value_name = "SIZE", value_parser = Config::parse_capacity)]
+        capacity: Option<u64>,
+    },
+    /// List the nodes
+    Ls,
+    /// Add nodes
+    Add {
+        #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..=256))]
+        nodes: u16,
+    },
+    /// Stop nodes, keeping their data
+    Stop {
+        #[arg(required = true, value_name = "NAME")]
+        names: Vec<String>,
+    },
+    /// Start nodes that were stopped or killed
+    Start {
+        #[arg(required = true, value_name = "NAME")]
+        names: Vec<String>,
+    },
+    /// Stop all the nodes, keeping their data
+    Down,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Codec {
+    /// Write a file's shards into a directory
+    Encode {
+        file: PathBuf,
+        dir: PathBuf,
+        /// The code to use
+        #[arg(long, value_enum, default_value_t = Code::Online)]
+        code: Code,
+        /// How many times the file's size the shards add up to, from 1 to 4
+        #[arg(long, value_name = "X", default_value_t = 1.5, value_parser = stretch)]
+        stretch: f64,
+    },
+    /// Rebuild a file from whichever of its shards are in a directory and intact
+    Decode { dir: PathBuf, file: PathBuf },
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub(crate) enum Code {
+    Online,
+}
+
+/// A bucket, and a key or the start of one.
+#[derive(Clone)]
+pub(crate) struct Place {
+    pub(crate) bucket: BucketName,
+    pub(crate) key: String,
+}
+
+impl Place {
+    /// The prefix of the keys that lie under this place as under a directory. `photos` covers
+    /// `photos/a`, and not `photos2`.
+    pub(crate) fn directory(&self) -> String {
+        let needs_slash = !self.key.is_empty() && !self.key.ends_with('/');
+        format!("{}{}", self.key, if needs_slash { "/" } else { "" })
+    }
+
+    pub(crate) fn named(&self, key: impl Into<String>) -> Result<ObjectName, datacube_node::Error> {
+        ObjectName::new(self.bucket.clone(), key)
+    }
+}
+
+impl FromStr for Place {
+    type Err = datacube_node::Error;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let (bucket, key) = text.split_once('/').unwrap_or((text, ""));
+        let place = Self { bucket: bucket.parse()?, key: key.into() };
+        if !key.is_empty() {
+            place.named(key)?;
+        }
+        Ok(place)
+    }
+}
+
+fn duration(text: &str) -> Result<Duration, &'static str> {
+    let duration = humantime::parse_duration(text.trim()).ok();
+    duration
+        .filter(|duration| duration.as_secs() > 0)
+        .ok_or("a duration is at least a second, like 90s, 12h or 7d")
+}
+
+fn stretch(text: &str) -> Result<f64, &'static str> {
+    let stretch = text.trim().trim_end_matches(['x', 'X']).parse().ok();
+    stretch
+        .filter(|stretch| (1.0..=4.0).contains(stretch))
+        .ok_or("the stretch is a number from 1 to 4, like 1.5")
+}
+
+fn range(text: &str) -> Result<RangeInclusive<u64>, &'static str> {
+    let parse = || {
+        let (first, last) = text.split_once('-')?;
+        let last = if last.trim().is_empty() { u64::MAX } else { last.trim().parse().ok()? };
+        Some(first.trim().parse().ok()?..=last).filter(|range| !range.is_empty())
+    };
+    parse().ok_or("a range is FIRST-LAST, like 0-99 for the first hundred bytes, with FIRST no more than LAST")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_definition_is_consistent() {
+        <Args as clap::CommandFactory>::command().debug_assert();
+    }
+
+    #[test]
+    fn values_are_read_as_people_type_them() {
+        assert_eq!((range("0-0"), range("5-")), (Ok(0..=0), Ok(5..=u64::MAX)));
+        assert!(["", "5", "-5", "9-5", "a-b", "1-2-3"].iter().all(|text| range(text).is_err()));
+        assert_eq!(
+            (duration("90s"), duration("1.5h")),
+            (Ok(Duration::from_secs(90)), Ok(Duration::from_secs(5400)))
+        );
+        assert!(["90", "0s", "-1s", "soon"].iter().all(|text| duration(text).is_err()));
+        assert_eq!(stretch("2x"), Ok(2.0));
+        assert!(["NaN", "0.9", "inf", "1,5"].iter().all(|text| stretch(text).is_err()));
+        assert_eq!(Config::parse_capacity("500GB").unwrap(), 500_000_000_000);
+        assert_eq!(Config::parse_capacity("1.5 TiB").unwrap(), 3 << 39);
+    }
+}

@@ -1,0 +1,97 @@
+//! `codec encode`. It reads the file twice, since every frame names the hash of the whole.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use datacube_codec::Hash;
+use datacube_codec::frame::{Header, SEGMENT_BYTES, Source};
+use datacube_codec::online::{Code, Encoder, Graph};
+use serde_json::json;
+use tokio::fs::File;
+use tokio::io::{AsyncReadExt, AsyncSeekExt, AsyncWriteExt};
+
+use crate::destination::Destination;
+use crate::output::{Output, count, printable, progress, size};
+
+pub(super) async fn encode(out: Output, path: &Path, directory: &Path, stretch: f64) -> Result<()> {
+    let cannot_read = || format!("cannot read {}", path.display());
+    ensure!(
+        path.metadata().with_context(cannot_read)?.is_file(),
+        "{}: it is not a regular file",
+        cannot_read()
+    );
+    let mut file = File::open(path).await.with_context(cannot_read)?;
+    let (source, keys) = survey(&mut file).await.with_context(cannot_read)?;
+    let code = Code::standard();
+    let wanted = (f64::from(code.least_shards()) * stretch).ceil() as u32;
+    let shards =
+        keys.iter().fold(wanted, |shards, key| Graph::new(&code, *key).shards_with_margin(shards));
+
+    std::fs::create_dir_all(directory)
+        .with_context(|| format!("cannot make the directory {}", directory.display()))?;
+    let paths: Vec<PathBuf> =
+        (0..shards).map(|index| directory.join(format!("{index:03}.shard"))).collect();
+    ensure!(
+        !paths.iter().any(|path| path.exists()),
+        "{} has shards in it already; choose an empty directory",
+        directory.display()
+    );
+    let mut outputs =
+        paths.iter().map(|path| Destination::replacing(path)).collect::<Result<Vec<_>>>()?;
+
+    file.rewind().await?;
+    let (bar, mut written) = (progress(Some(source.bytes)), 0);
+    for (number, key) in (0..).zip(&keys) {
+        let segment = next_segment(&mut file).await.with_context(cannot_read)?;
+        ensure!(
+            blake3::hash(&segment) == *key,
+            "{} changed while it was being read; try again",
+            path.display()
+        );
+        let graph = Graph::new(&code, *key);
+        let encoder = Encoder::new(&graph, &segment);
+        for (index, output) in (0..).zip(&mut outputs) {
+            let shard = encoder.shard(index);
+            let frame =
+                [Header::new(source, number, *key, index, &shard).to_bytes(), shard].concat();
+            output
+                .writer()
+                .write_all(&frame)
+                .await
+                .with_context(|| format!("cannot write in {}", directory.display()))?;
+            written += frame.len() as u64;
+        }
+        bar.inc(segment.len() as u64);
+    }
+    for output in outputs {
+        output.finish().await?;
+    }
+    drop(bar);
+    let text = format!(
+        "wrote {} ({}) to {}",
+        count(shards, "shard"),
+        size(written),
+        printable(directory.display())
+    );
+    out.result(json!({ "shards": shards, "size": source.bytes, "stored_bytes": written }), text)
+}
+
+/// The file's hash and length, and the hash of each segment.
+async fn survey(file: &mut File) -> std::io::Result<(Source, Vec<Hash>)> {
+    let (mut whole, mut keys) = (blake3::Hasher::new(), Vec::new());
+    loop {
+        let segment = next_segment(file).await?;
+        whole.update(&segment);
+        if !segment.is_empty() || keys.is_empty() {
+            keys.push(blake3::hash(&segment).into());
+        }
+        if segment.len() < SEGMENT_BYTES {
+            return Ok((Source { hash: whole.finalize().into(), bytes: whole.count() }, keys));
+        }
+    }
+}
+
+async fn next_segment(file: &mut File) -> std::io::Result<Vec<u8>> {
+    let mut segment = Vec::with_capacity(SEGMENT_BYTES + 1);
+    file.take(SEGMENT_BYTES as u64).read_to_end(&mut segment).await.map(|_| segment)
+}

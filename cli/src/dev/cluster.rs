@@ -1,0 +1,217 @@
+//! The nodes of a dev network. Each has an ordinary home under `dev/`, and joins by invitation.
+
+use std::io::{ErrorKind, Write};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use datacube_node::overlay::{Guest, Id, Role, Settings};
+use datacube_node::{Config, Environment, HomeDir};
+use serde::{Deserialize, Serialize};
+use tokio::time::{Instant, sleep};
+
+use super::process::{self, POLL};
+
+const ROSTER_VERSION: u32 = 1;
+const ADMISSION_KEY: &str = "admission.key";
+const INVITATION_LIFE: Duration = Duration::from_secs(3600);
+/// How long the network may go without any sign of progress.
+const PATIENCE: Duration = Duration::from_secs(60);
+
+#[derive(Clone)]
+pub(crate) struct DevNode {
+    pub(crate) name: String,
+    pub(crate) id: Id,
+    pub(crate) home: HomeDir,
+}
+
+/// Kept apart from the nodes' homes, so that one whose directory is destroyed is still listed.
+#[derive(Serialize, Deserialize)]
+struct Roster {
+    version: u32,
+    capacity_bytes: Option<u64>,
+    ids: Vec<Id>,
+}
+
+pub(crate) struct DevCluster {
+    /// The client's.
+    home: HomeDir,
+    roster: Roster,
+}
+
+impl DevCluster {
+    pub(crate) fn load(home: HomeDir) -> Result<Self> {
+        let mut cluster = Self {
+            home,
+            roster: Roster { version: ROSTER_VERSION, capacity_bytes: None, ids: Vec::new() },
+        };
+        let path = cluster.roster_path();
+        let cannot_read = || format!("cannot read {}", path.display());
+        match std::fs::read(&path) {
+            Err(cause) if cause.kind() == ErrorKind::NotFound => {}
+            bytes => {
+                cluster.roster = serde_json::from_slice(&bytes.with_context(cannot_read)?)
+                    .with_context(cannot_read)?
+            }
+        }
+        ensure!(
+            cluster.roster.version == ROSTER_VERSION,
+            "{}: it needs a newer release",
+            cannot_read()
+        );
+        Ok(cluster)
+    }
+
+    pub(crate) fn nodes(&self) -> Vec<DevNode> {
+        self.roster.ids.iter().enumerate().map(|(number, id)| self.node(number, *id)).collect()
+    }
+
+    pub(super) fn named(&self, names: &[String]) -> Result<Vec<DevNode>> {
+        let nodes = self.nodes();
+        let find = |name: &String| {
+            let node = nodes.iter().find(|node| node.name == *name).cloned();
+            node.with_context(|| {
+                format!("there is no dev node called {name}; `datacube dev ls` lists them")
+            })
+        };
+        names.iter().map(find).collect()
+    }
+
+    /// Founds the network or restarts it, and grows it to `count` nodes.
+    pub(crate) async fn up(
+        &mut self,
+        count: usize,
+        settings: Settings,
+        capacity_bytes: Option<u64>,
+    ) -> Result<()> {
+        if self.roster.ids.is_empty() {
+            let path = self.home.path().display();
+            ensure!(
+                self.home.network()?.is_none(),
+                "{path} is already part of a network; give `dev` a home of its own with --home"
+            );
+            self.roster.capacity_bytes = capacity_bytes;
+            let founder = self.node(0, position(0));
+            if founder.home.network()?.is_none() {
+                founder.home.init(&self.config(), settings, founder.id)?;
+            }
+            self.enlist(&founder)?;
+        }
+        let mut nodes = self.nodes();
+        nodes.retain(|node| node.home.path().is_dir());
+        if self.home.network()?.is_none() {
+            let founder = nodes.first().context(
+                "the dev network's first node is gone; start afresh with another --home",
+            )?;
+            process::start(founder).await?;
+            // With the admission key, this home can invite whichever nodes are down.
+            std::fs::copy(
+                founder.home.path().join(ADMISSION_KEY),
+                self.home.path().join(ADMISSION_KEY),
+            )?;
+            self.home
+                .join(&founder.home.invite(Guest::Owner, INVITATION_LIFE)?, &Config::default())
+                .await?;
+        }
+        self.start(&nodes).await?;
+        self.add(count.saturating_sub(self.roster.ids.len())).await
+    }
+
+    pub(super) async fn add(&mut self, count: usize) -> Result<()> {
+        for _ in 0..count {
+            let number = self.roster.ids.len();
+            let node = self.node(number, position(number));
+            if node.home.network()?.is_none() {
+                let invitation = self.home.invite(Guest::Node(node.id), INVITATION_LIFE)?;
+                node.home
+                    .join(&invitation, &self.config())
+                    .await
+                    .with_context(|| format!("cannot add {}", node.name))?;
+            }
+            let node = self.enlist(&node)?;
+            self.start(&[node]).await?;
+        }
+        Ok(())
+    }
+
+    /// Starts `nodes`, and returns when each answers, has its place and has caught up.
+    pub(super) async fn start(&self, nodes: &[DevNode]) -> Result<()> {
+        for node in nodes {
+            process::start(node).await?;
+        }
+        let client = self.home.connect().await?;
+        let (mut deadline, mut last_used) = (Instant::now() + PATIENCE, 0);
+        loop {
+            if let Some(node) = nodes.iter().find(|node| !node.is_running()) {
+                return Err(process::died(node));
+            }
+            let (reports, network) = (client.reports().await.unwrap_or_default(), client.network());
+            // With the core that far on, a client that is busy writing cannot keep a node looking behind.
+            let core_height = network
+                .view()
+                .core()
+                .filter_map(|member| Some(reports.get(&member.id)?.height))
+                .min();
+            let is_settled = |node: &&DevNode| {
+                network
+                    .view()
+                    .members()
+                    .iter()
+                    .any(|member| member.id == node.id && member.role != Role::Joining)
+                    && reports
+                        .get(&node.id)
+                        .is_some_and(|report| Some(report.height) >= core_height)
+            };
+            let Some(unsettled) = nodes.iter().find(|node| !is_settled(node)) else {
+                return Ok(client.close().await?);
+            };
+            let used = reports.get(&unsettled.id).map_or(0, |report| report.used_bytes);
+            if std::mem::replace(&mut last_used, used) != used {
+                deadline = Instant::now() + PATIENCE;
+            } else if Instant::now() >= deadline {
+                bail!(
+                    "{} has not taken its place; `datacube status` shows whether the core is up",
+                    unsettled.name
+                );
+            }
+            sleep(POLL).await;
+        }
+    }
+
+    /// Records a node that has been set up, under the id that it really has.
+    fn enlist(&mut self, node: &DevNode) -> Result<DevNode> {
+        let id = node
+            .home
+            .node_id()?
+            .with_context(|| format!("{} has no node", node.home.path().display()))?;
+        self.roster.ids.push(id);
+        let mut file = tempfile::NamedTempFile::new_in(self.home.path().join("dev"))?;
+        file.write_all(&serde_json::to_vec(&self.roster)?)?;
+        file.as_file().sync_all()?;
+        file.persist(self.roster_path())?;
+        Ok(DevNode { id, ..node.clone() })
+    }
+
+    fn node(&self, number: usize, id: Id) -> DevNode {
+        let name = format!("node-{}", number + 1);
+        DevNode { home: HomeDir::new(self.home.path().join("dev").join(&name)), name, id }
+    }
+
+    fn roster_path(&self) -> PathBuf {
+        self.home.path().join("dev").join("nodes.json")
+    }
+
+    fn config(&self) -> Config {
+        let mut config = Config::default();
+        config.listen = Some(std::net::SocketAddr::from(([127, 0, 0, 1], 0)).into());
+        config.capacity_bytes = self.roster.capacity_bytes;
+        config
+    }
+}
+
+/// Reversing the bits of its number puts each node in the widest gap that the others have left.
+fn position(number: usize) -> Id {
+    let mut id: [u8; 32] = Environment::system().random();
+    id[..2].copy_from_slice(&(number as u16).reverse_bits().to_be_bytes());
+    Id(id)
+}

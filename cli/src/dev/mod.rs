@@ -1,0 +1,58 @@
+//! `dev`: a network of node processes on this machine.
+
+mod cluster;
+mod process;
+
+use anyhow::{Result, ensure};
+use datacube_node::HomeDir;
+use serde_json::{Value, json};
+
+pub(crate) use self::cluster::{DevCluster, DevNode};
+use crate::args::Dev;
+use crate::network::settings;
+use crate::output::{self, Output, printable};
+
+const DEFAULT_NODES: usize = 8;
+
+pub(crate) async fn run(home: HomeDir, out: Output, command: Dev) -> Result<()> {
+    let mut cluster = DevCluster::load(home)?;
+    ensure!(
+        !cluster.nodes().is_empty() || matches!(command, Dev::Up { .. } | Dev::Ls | Dev::Down),
+        "this home has no dev network; `datacube dev up` starts one"
+    );
+    match command {
+        Dev::Up { nodes, membership_timeout, capacity } => {
+            let existing = cluster.nodes().len();
+            let nodes =
+                nodes.map_or(if existing > 0 { existing } else { DEFAULT_NODES }, usize::from);
+            if existing > 0
+                && (membership_timeout.is_some() || capacity.is_some() || nodes < existing)
+            {
+                output::note(
+                    "this home has a dev network already, which keeps its nodes and its settings",
+                );
+            }
+            cluster.up(nodes, settings(membership_timeout), capacity).await?;
+        }
+        Dev::Ls => {}
+        Dev::Add { nodes } => cluster.add(nodes.into()).await?,
+        Dev::Stop { names } => process::stop(&cluster.named(&names)?).await?,
+        Dev::Start { names } => cluster.start(&cluster.named(&names)?).await?,
+        Dev::Down => process::stop(&cluster.nodes()).await?,
+    }
+    list(out, &cluster.nodes())
+}
+
+fn list(out: Output, nodes: &[DevNode]) -> Result<()> {
+    let (mut documents, mut lines) =
+        (Vec::new(), vec![format!("{:<8}  {:<8}  {:<7}  DIRECTORY", "NAME", "ID", "PID")]);
+    for node in nodes {
+        let (pid, directory) = (node.home.running_pid()?, node.home.path().to_string_lossy());
+        documents.push(
+            json!({ "name": node.name, "id": node.id.to_string(), "pid": pid, "dir": directory }),
+        );
+        let pid = pid.map_or("stopped".into(), |pid| pid.to_string());
+        lines.push(format!("{:<8}  {:.8}  {pid:<7}  {}", node.name, node.id, printable(directory)));
+    }
+    out.result(Value::from(documents), lines.join("\n"))
+}

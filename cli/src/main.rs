@@ -1,0 +1,63 @@
+//! The `datacube` command. It parses, calls the libraries, and prints.
+
+mod args;
+mod codec;
+mod demo;
+mod destination;
+mod dev;
+mod network;
+mod objects;
+mod output;
+mod status;
+
+use std::process::ExitCode;
+
+use anyhow::{Result, anyhow};
+use clap::Parser;
+use datacube_node::program;
+use tracing::Level;
+
+use crate::args::{Args, Command};
+use crate::output::Output;
+
+fn main() -> ExitCode {
+    let args = Args::parse();
+    let is_server = matches!(args.command, Command::Serve(_));
+    program::log_to_stderr(if is_server { Level::INFO } else { Level::WARN });
+    let outcome = program::block_on(async {
+        if is_server {
+            return run(args).await;
+        }
+        // Dropping a command undoes what it has half done, such as a file being fetched.
+        tokio::select! {
+            biased;
+            () = program::interrupted()? => Err(anyhow!("interrupted")),
+            outcome = run(args) => outcome,
+        }
+    });
+    match outcome.map_err(Into::into).flatten() {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => output::fail(&error),
+    }
+}
+
+async fn run(args: Args) -> Result<()> {
+    let (out, home) = (Output::new(args.json), || args.home.open());
+    match args.command {
+        Command::Put(put) => objects::put(&home()?, out, put).await,
+        Command::Get(get) => objects::get(&home()?, out, get).await,
+        Command::Ls { place } => objects::list(&home()?, out, place).await,
+        Command::Rm { place, recursive } => objects::remove(&home()?, out, place, recursive).await,
+        Command::Share { name } => objects::share(&home()?, out, name).await,
+        Command::Stat { name } => objects::stat(&home()?, out, name).await,
+        Command::Key(key) => network::key(&home()?, out, key).await,
+        Command::Init(init) => network::init(&home()?, out, init),
+        Command::Invite { client, expires } => network::invite(&home()?, out, client, expires),
+        Command::Join { token, node } => network::join(&home()?, out, &token, node).await,
+        Command::Serve(node) => Ok(program::serve(&home()?, &node).await?),
+        Command::Status => status::status(&home()?, out).await,
+        Command::Dev(dev) => dev::run(home()?, out, dev).await,
+        Command::Codec(codec) => codec::run(out, codec).await,
+        Command::Demo { file } => demo::run(out, file).await,
+    }
+}

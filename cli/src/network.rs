@@ -1,0 +1,145 @@
+//! The commands that set a home up: `init`, `invite`, `join` and `key`.
+
+use std::io::{IsTerminal, Read, Write};
+use std::net::SocketAddr;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+use datacube_node::overlay::{self, Guest, Id, Invitation, Settings};
+use datacube_node::program::NodeArgs;
+use datacube_node::{Config, Environment, HomeDir, Network};
+use serde_json::json;
+
+use crate::args::{Init, Key};
+use crate::destination::is_standard_stream;
+use crate::output::{self, Output, Usage, printable};
+
+pub(crate) fn settings(membership_timeout: Option<Duration>) -> Settings {
+    let mut settings = Settings::default();
+    settings.membership_timeout = membership_timeout.unwrap_or(settings.membership_timeout);
+    settings
+}
+
+pub(crate) fn init(home: &HomeDir, out: Output, init: Init) -> Result<()> {
+    let position = Id(Environment::system().random());
+    let network = home.init(&init.node.config(), settings(init.membership_timeout), position)?;
+    report_membership(home, out, &network, "started")?;
+    note_if_local(&network);
+    Ok(())
+}
+
+pub(crate) fn invite(
+    home: &HomeDir,
+    out: Output,
+    is_for_client: bool,
+    valid_for: Duration,
+) -> Result<()> {
+    let guest =
+        if is_for_client { Guest::Owner } else { Guest::Node(Id(Environment::system().random())) };
+    let token = home.invite(guest, valid_for)?.to_string();
+    output::note(format!(
+        "this token works once, for {}; use it with `datacube join TOKEN`",
+        humantime::format_duration(valid_for)
+    ));
+    home.network()?.iter().for_each(note_if_local);
+    out.result(json!({ "token": token }), &token)
+}
+
+pub(crate) async fn join(home: &HomeDir, out: Output, token: &str, node: NodeArgs) -> Result<()> {
+    let invitation: Invitation = token.parse().map_err(|cause| match cause {
+        overlay::Error::NotAToken => {
+            anyhow!("this is not an invitation; pass what `datacube invite` printed")
+        }
+        cause => anyhow!("{cause}; copy all of it again"),
+    })?;
+    if invitation.grant().guest == Guest::Owner && node.config() != Config::default() {
+        output::warn(
+            "this invitation is for an owner, who runs no node, so the node's options are ignored",
+        );
+    }
+    let network = home.join(&invitation, &node.config()).await.context("cannot join")?;
+    report_membership(home, out, &network, "joined")
+}
+
+fn report_membership(home: &HomeDir, out: Output, network: &Network, verb: &str) -> Result<()> {
+    let id = home.node_id()?;
+    let member = network.view().members().iter().find(|member| Some(member.id) == id);
+    let address = member.map(|member| &member.contact.address);
+    let text = match member {
+        Some(member) => format!(
+            "{verb} network {:.8} as node {:.8} at {}; now run `datacube serve`",
+            network.id(),
+            member.id,
+            member.contact.address
+        ),
+        None => format!("{verb} network {:.8} as an owner", network.id()),
+    };
+    out.result(json!({ "network": network.id().to_string(), "node": id.map(|id| id.to_string()), "address": address }), text)
+}
+
+fn note_if_local(network: &Network) {
+    let mut addresses =
+        network.view().core().map(|member| member.contact.address.as_str().parse::<SocketAddr>());
+    if addresses.all(|address| address.is_ok_and(|address| address.ip().is_loopback())) {
+        output::note(
+            "only this machine can reach the network; to let others in, run `datacube serve --listen IP:PORT` before inviting",
+        );
+    }
+}
+
+pub(crate) async fn key(home: &HomeDir, out: Output, key: Key) -> Result<()> {
+    let named = |file: Option<PathBuf>| file.filter(|file| !is_standard_stream(file));
+    match key {
+        Key::Export { file } => {
+            home.network_or_init()?;
+            let key = home.export_key()?;
+            let Some(file) = named(file) else { return out.result(json!({ "key": key }), &key) };
+            write_secret(&file, &key)
+                .with_context(|| format!("cannot write {}", file.display()))?;
+            out.result(
+                json!({ "path": file.to_string_lossy() }),
+                printable(format!("wrote the owner's key to {}", file.display())),
+            )
+        }
+        Key::Import { file } => {
+            let source: Box<dyn Read + Send> = match named(file) {
+                // The key itself, where its file was meant. It is not repeated in any message.
+                Some(word) if word.to_string_lossy().starts_with("dcowner") && !word.exists() => {
+                    Box::new(std::io::Cursor::new(word.into_os_string().into_encoded_bytes()))
+                }
+                Some(file) => Box::new(
+                    std::fs::File::open(&file)
+                        .with_context(|| format!("cannot read {}", file.display()))?,
+                ),
+                None if std::io::stdin().is_terminal() => {
+                    return Err(
+                        Usage("name the file that has the key, or pipe the key in".into()).into()
+                    );
+                }
+                None => Box::new(std::io::stdin()),
+            };
+            let home = home.clone();
+            let saved = tokio::task::spawn_blocking(move || home.import_key(source))
+                .await?
+                .context("cannot import the key")?;
+            if let Some(saved) = &saved {
+                output::warn(format!(
+                    "this home had another owner, whose key is now in {}",
+                    saved.display()
+                ));
+            }
+            out.result(
+                json!({ "previous": saved.as_deref().map(Path::to_string_lossy) }),
+                "imported the owner's key",
+            )
+        }
+    }
+}
+
+fn write_secret(path: &Path, secret: &str) -> std::io::Result<()> {
+    let mut file = std::fs::File::options().write(true).create_new(true).mode(0o600).open(path)?;
+    writeln!(file, "{secret}")?;
+    file.sync_all()
+}

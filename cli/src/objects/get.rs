@@ -1,0 +1,133 @@
+//! `get`: to a file, a tree or standard output.
+
+use std::ops::{Bound, RangeBounds};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail};
+use datacube_node::{Client, Entry, Error, HomeDir, ObjectName, ShareToken, overlay};
+use serde_json::json;
+
+use super::connected;
+use super::many::{Tally, entries};
+use crate::args::{Get, Place};
+use crate::destination::{Destination, is_standard_stream, place_under};
+use crate::output::{Output, Usage, count, printable, progress, size};
+
+enum Source {
+    Name(ObjectName),
+    Token(ShareToken),
+}
+
+impl Source {
+    fn parse(text: &str) -> Result<Self> {
+        match text.parse() {
+            Ok(token) => Ok(Self::Token(token)),
+            Err(cause) if cause != overlay::Error::NotAToken && !text.contains('/') => {
+                bail!("{cause}; copy all of it again")
+            }
+            Err(_) => {
+                Ok(Self::Name(text.parse().map_err(|error: Error| Usage(error.to_string()))?))
+            }
+        }
+    }
+}
+
+pub(crate) async fn get(home: &HomeDir, out: Output, get: Get) -> Result<()> {
+    if is_standard_stream(&get.path) && (get.recursive || out.is_json) {
+        return Err(Usage("with -r or --json, PATH cannot be standard output".into()).into());
+    }
+    if get.recursive {
+        let place = get.source.parse().map_err(|error: Error| Usage(error.to_string()))?;
+        return connected(home, async |client| get_tree(client, out, &place, &get.path).await)
+            .await;
+    }
+    let source = Source::parse(&get.source)?;
+    connected(home, async |client| {
+        let object = match &source {
+            Source::Name(name) => client.open(name).await.with_context(|| format!("cannot get {name}"))?,
+            Source::Token(token) => match client.open_shared(token).await {
+                Err(Error::NotFound) => bail!("the shared object has been overwritten or deleted; ask its owner for a new token"),
+                other => other.context("cannot get the shared object")?,
+            },
+        };
+        let (name, path) = (object.name(), file_path(&get.path, object.name())?);
+        let range = get.range.as_ref().map_or((Bound::Unbounded, Bound::Unbounded), |range| (range.start_bound().cloned(), range.end_bound().cloned()));
+        let expected = get.range.as_ref().map_or(object.size(), |range| {
+            object.size().min(range.end().saturating_add(1)).saturating_sub(*range.start())
+        });
+
+        let mut destination = Destination::open(&path).await?;
+        let read = client.read(&object, range, progress(Some(expected)).wrap_async_write(destination.writer())).await;
+        let bytes = read.with_context(|| format!("cannot get {name}"))?;
+        // A special file may be standard output under another name.
+        let is_reported = matches!(destination, Destination::File { .. });
+        destination.finish().await?;
+        if !is_reported {
+            return Ok(());
+        }
+        let document = json!({ "bucket": name.bucket(), "key": name.key(), "size": bytes, "path": path.to_string_lossy() });
+        out.result(document, printable(format!("fetched {name} ({}) to {}", size(bytes), path.display())))
+    })
+    .await
+}
+
+/// `path`, or if that is a directory, the last part of the object's key within it.
+fn file_path(path: &Path, name: &ObjectName) -> Result<PathBuf> {
+    if is_standard_stream(path) || !path.is_dir() {
+        return Ok(path.into());
+    }
+    let file = place_under(path, name.key().rsplit('/').next().unwrap_or_default());
+    let file = file.ok().filter(|file| !file.is_symlink());
+    file.with_context(|| format!("{} is a directory; name a file to put {name} in", path.display()))
+}
+
+async fn get_tree(client: &Client, out: Output, place: &Place, root: &Path) -> Result<()> {
+    let prefix = place.directory();
+    let failure = || format!("cannot get {}/{prefix}", place.bucket);
+    if client.list(&place.bucket, &prefix, None, 1).await.with_context(failure)?.entries.is_empty()
+    {
+        bail!(
+            "there is nothing under {}/{prefix}; `datacube ls` shows what there is, and one object needs no -r",
+            place.bucket
+        );
+    }
+    std::fs::create_dir_all(root)
+        .with_context(|| format!("cannot make the directory {}", root.display()))?;
+
+    let bar = progress(None);
+    let fetch = async |entry: Entry| {
+        let relative = &entry.key[prefix.len()..];
+        if entry.key.ends_with('/') {
+            anyhow::ensure!(
+                entry.size == 0,
+                "its key ends in / but it has contents; fetch it by itself"
+            );
+            return (!relative.is_empty())
+                .then(|| place_under(root, relative).map(|_| 0))
+                .transpose();
+        }
+        let object = client.open(&place.named(&entry.key)?).await?;
+        let mut destination = Destination::replacing(&place_under(root, relative)?)?;
+        let bytes = client.read(&object, .., bar.wrap_async_write(destination.writer())).await?;
+        destination.finish().await.map(|()| Some(bytes))
+    };
+    let mut tally = Tally { bar: Some(bar.clone()), ..Tally::default() };
+    let outcome = tally
+        .run(
+            entries(client, &place.bucket, &prefix),
+            |entry| format!("cannot get {}/{}", place.bucket, entry.key),
+            fetch,
+        )
+        .await;
+    bar.finish_and_clear();
+    outcome.with_context(failure)?;
+
+    let text = format!(
+        "fetched {} ({}) to {}",
+        count(tally.objects, "object"),
+        size(tally.bytes),
+        printable(root.display())
+    );
+    out.result(json!({ "objects": tally.objects, "size": tally.bytes }), text)?;
+    tally.require_no_failure("fetched")
+}

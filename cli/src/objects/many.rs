@@ -1,0 +1,91 @@
+//! Doing one thing to many objects: several at once, and going on past the one that fails.
+
+use std::pin::pin;
+
+use anyhow::{Result, ensure};
+use datacube_node::{BucketName, Client, Entry, Error, Refusal};
+use futures_util::{Stream, StreamExt, TryStreamExt, stream};
+use indicatif::ProgressBar;
+
+use crate::output::{self, count};
+
+/// Enough for agreement to batch small objects well. The client bounds the memory of large ones.
+const AT_ONCE: usize = 48;
+
+/// Every object in `bucket` whose key starts with `prefix`, a page at a time.
+pub(super) fn entries<'a>(
+    client: &'a Client,
+    bucket: &'a BucketName,
+    prefix: &'a str,
+) -> impl Stream<Item = Result<Entry>> + 'a {
+    let pages = stream::try_unfold(Some(None), move |after: Option<Option<String>>| async move {
+        let Some(after) = after else { return anyhow::Ok(None) };
+        let page = client.list(bucket, prefix, after.as_deref(), usize::MAX).await?;
+        Ok(Some((stream::iter(page.entries).map(Ok), page.next.map(Some))))
+    });
+    pages.try_flatten()
+}
+
+#[derive(Default)]
+pub(super) struct Tally {
+    pub(super) objects: u64,
+    pub(super) bytes: u64,
+    pub(super) failures: u64,
+    /// Hidden while a failure is printed.
+    pub(super) bar: Option<ProgressBar>,
+}
+
+impl Tally {
+    /// Does `work`, which gives the bytes that it moved or `None` if it skipped, to each of `items`.
+    /// Stops early only for a failure that the rest would meet too.
+    pub(super) async fn run<T>(
+        &mut self,
+        items: impl Stream<Item = Result<T>>,
+        name: impl Fn(&T) -> String,
+        work: impl AsyncFn(T) -> Result<Option<u64>>,
+    ) -> Result<()> {
+        let (name, work) = (&name, &work);
+        let outcomes = items.map_ok(|item| async move { Ok((name(&item), work(item).await)) });
+        let mut outcomes = pin!(outcomes.try_buffer_unordered(AT_ONCE));
+        while let Some((name, outcome)) = outcomes.try_next().await? {
+            match outcome {
+                Ok(None) => {}
+                Ok(Some(bytes)) => {
+                    (self.objects, self.bytes) = (self.objects + 1, self.bytes + bytes)
+                }
+                Err(error) if is_general(&error) => return Err(error),
+                Err(error) => self.fail(&error.context(name)),
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn fail(&mut self, error: &anyhow::Error) {
+        self.failures += 1;
+        self.bar
+            .clone()
+            .unwrap_or_else(ProgressBar::hidden)
+            .suspend(|| output::tell("error", output::explain(error)));
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.objects + self.failures == 0
+    }
+
+    pub(super) fn require_no_failure(&self, verb: &str) -> Result<()> {
+        ensure!(
+            self.failures == 0,
+            "{} could not be {verb}, for the reasons above",
+            count(self.failures, "object")
+        );
+        Ok(())
+    }
+}
+
+fn is_general(error: &anyhow::Error) -> bool {
+    use Refusal::*;
+    matches!(
+        error.downcast_ref(),
+        Some(Error::Unavailable(_) | Error::Refused(NotOwner | Stranger | ForeignNetwork | Full))
+    )
+}

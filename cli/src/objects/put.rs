@@ -1,0 +1,212 @@
+//! `put`: a file, a tree or standard input.
+
+use std::cell::RefCell;
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, anyhow};
+use datacube_node::{Client, HomeDir, ObjectName, PutOptions, Shortfall};
+use futures_util::stream;
+use serde_json::json;
+use tokio::fs::File;
+use tokio::io::AsyncRead;
+use walkdir::WalkDir;
+
+use super::connected;
+use super::many::Tally;
+use crate::args::{Place, Put};
+use crate::destination::is_standard_stream;
+use crate::output::{self, Output, Usage, count, printable, progress, size};
+
+pub(crate) async fn put(home: &HomeDir, out: Output, put: Put) -> Result<()> {
+    let mut options = PutOptions::default();
+    (options.class, options.stretch) = (put.class, put.stretch);
+    let Put { path, place, recursive, .. } = put;
+    if is_standard_stream(&path) {
+        let name = place.named(&place.key).map_err(|error| Usage(error.to_string()))?;
+        return put_one(home, out, &name, tokio::io::stdin(), None, &options).await;
+    }
+
+    let cannot_read = || format!("cannot read {}", path.display());
+    let found = std::fs::metadata(&path).with_context(cannot_read)?;
+    if found.is_dir() {
+        if !recursive {
+            return Err(Usage(format!(
+                "{} is a directory; add -r to store everything in it",
+                path.display()
+            ))
+            .into());
+        }
+        return put_tree(home, out, &path, &place, &options).await;
+    }
+    let mut key = place.key.clone();
+    if key == place.directory() {
+        key += path
+            .file_name()
+            .and_then(|name| name.to_str())
+            .context("the file's name is not UTF-8; give it a key")?;
+    }
+    let file = File::open(&path).await.with_context(cannot_read)?;
+    put_one(home, out, &place.named(key)?, file, found.is_file().then_some(found.len()), &options)
+        .await
+}
+
+async fn put_one(
+    home: &HomeDir,
+    out: Output,
+    name: &ObjectName,
+    source: impl AsyncRead + Unpin,
+    bytes: Option<u64>,
+    options: &PutOptions,
+) -> Result<()> {
+    found_if_needed(home)?;
+    connected(home, async |client| {
+        let stored = client.put(name, progress(bytes).wrap_async_read(source), options).await;
+        let stored = stored.with_context(|| format!("cannot store {name}"))?;
+        let shortfalls = report_safety(client, &stored.shortfalls);
+        let document = json!({ "bucket": name.bucket(), "key": name.key(), "size": stored.size, "shortfalls": shortfalls });
+        out.result(document, format!("stored {} ({})", printable(name), size(stored.size)))
+    })
+    .await
+}
+
+/// Something in a tree to store.
+struct Found {
+    path: PathBuf,
+    name: ObjectName,
+    /// `None` for an empty directory, which is kept as an empty object whose key ends in `/`.
+    bytes: Option<u64>,
+}
+
+async fn put_tree(
+    home: &HomeDir,
+    out: Output,
+    root: &Path,
+    place: &Place,
+    options: &PutOptions,
+) -> Result<()> {
+    found_if_needed(home)?;
+    let mut tally = Tally::default();
+    let files = survey(root, home.path(), place, &mut tally)?;
+    connected(home, async |client| {
+        let (bar, shortfalls) = (
+            progress(Some(files.iter().filter_map(|found| found.bytes).sum())),
+            RefCell::new(BTreeSet::new()),
+        );
+        let store = async |found: &Found| {
+            let stored = match found.bytes {
+                Some(_) => {
+                    client
+                        .put(
+                            &found.name,
+                            bar.wrap_async_read(File::open(&found.path).await?),
+                            options,
+                        )
+                        .await?
+                }
+                None => client.put(&found.name, tokio::io::empty(), options).await?,
+            };
+            shortfalls.borrow_mut().extend(stored.shortfalls);
+            Ok(Some(stored.size))
+        };
+        tally.bar = Some(bar.clone());
+        let outcome = tally
+            .run(
+                stream::iter(files.iter().map(Ok)),
+                |found| format!("cannot store {}", found.path.display()),
+                store,
+            )
+            .await;
+        bar.finish_and_clear();
+        outcome.with_context(|| {
+            format!("stopped after storing {} of {}", tally.objects, count(files.len(), "object"))
+        })?;
+
+        let shortfalls = report_safety(client, &shortfalls.borrow());
+        let target = printable(format!("{}/{}", place.bucket, place.directory()));
+        let text = format!(
+            "stored {} ({}) under {target}",
+            count(tally.objects, "object"),
+            size(tally.bytes)
+        );
+        out.result(
+            json!({ "objects": tally.objects, "size": tally.bytes, "shortfalls": shortfalls }),
+            text,
+        )?;
+        tally.require_no_failure("stored")
+    })
+    .await
+}
+
+/// Lists what is to be stored, and says what is left out.
+fn survey(root: &Path, home: &Path, place: &Place, tally: &mut Tally) -> Result<Vec<Found>> {
+    let is_home = |path: &Path| path.canonicalize().ok() == home.canonicalize().ok();
+    let (mut files, mut walk) = (Vec::new(), WalkDir::new(root).sort_by_file_name().into_iter());
+    while let Some(entry) = walk.next() {
+        let found = entry.map_err(|error| anyhow!("{error}")).and_then(|entry| {
+            let (path, is_directory) =
+                (entry.path(), entry.file_type().is_dir() || entry.depth() == 0);
+            if is_directory && is_home(path) {
+                // Its store would grow as fast as it was read.
+                output::warn(format!("left out {}, which is DataCube's own home", path.display()));
+                walk.skip_current_dir();
+            } else if !is_directory && !entry.file_type().is_file() {
+                output::warn(format!(
+                    "left out {}, which is a link or a special file",
+                    path.display()
+                ));
+            } else {
+                return describe(root, path, is_directory, place)
+                    .with_context(|| format!("cannot store {}", path.display()));
+            }
+            Ok(None)
+        });
+        match found {
+            Ok(found) => files.extend(found),
+            Err(error) => tally.fail(&error),
+        }
+    }
+    Ok(files)
+}
+
+fn describe(root: &Path, path: &Path, is_directory: bool, place: &Place) -> Result<Option<Found>> {
+    // The walk itself reports a directory that cannot be read.
+    if is_directory
+        && (path == root || !path.read_dir().is_ok_and(|mut entries| entries.next().is_none()))
+    {
+        return Ok(None);
+    }
+    let relative = path
+        .strip_prefix(root)?
+        .to_str()
+        .context("its name is not UTF-8, as a key must be; rename it")?;
+    let name = place.named(format!(
+        "{}{relative}{}",
+        place.directory(),
+        if is_directory { "/" } else { "" }
+    ))?;
+    let bytes = (!is_directory).then(|| path.metadata().map(|found| found.len())).transpose()?;
+    Ok(Some(Found { path: path.into(), name, bytes }))
+}
+
+fn found_if_needed(home: &HomeDir) -> Result<()> {
+    if home.network()?.is_none() {
+        home.network_or_init()?;
+        output::note(format!(
+            "started a network in {}; keep a copy of `datacube key export` somewhere safe",
+            home.path().display()
+        ));
+    }
+    Ok(())
+}
+
+/// Says what the write does not survive, and returns its shortfalls by name.
+fn report_safety(client: &Client, shortfalls: &BTreeSet<Shortfall>) -> Vec<String> {
+    crate::status::note_if_small(&client.network());
+    for shortfall in shortfalls {
+        output::warn(format!(
+            "the write is on the core, but {shortfall}; the spares will catch up when they can"
+        ));
+    }
+    shortfalls.iter().map(|shortfall| format!("{shortfall:?}").to_lowercase()).collect()
+}

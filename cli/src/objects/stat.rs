@@ -1,0 +1,79 @@
+//! `stat`.
+
+use anyhow::{Context, Result};
+use datacube_node::overlay::Id;
+use datacube_node::{HomeDir, Object, ObjectName, SegmentStat, Stat};
+use serde_json::{Value, json};
+
+use super::connected;
+use crate::output::{Output, printable, size};
+
+pub(crate) async fn stat(home: &HomeDir, out: Output, name: ObjectName) -> Result<()> {
+    connected(home, async |client| {
+        let failure = || format!("cannot stat {name}");
+        let object = client.open(&name).await.with_context(failure)?;
+        let stat = client.stat(&object).await.with_context(failure)?;
+        crate::status::note_if_small(&client.network());
+        out.result(document(&object, &stat), text(&object, &stat))
+    })
+    .await
+}
+
+fn document(object: &Object, stat: &Stat) -> Value {
+    let ids = |ids: &[Id]| Value::from_iter(ids.iter().map(Id::to_string));
+    let segment = |segment: &SegmentStat| {
+        let shards = segment.shards.iter().enumerate();
+        json!({
+            "key": segment.key.to_string(),
+            "home": segment.home.to_string(),
+            "copies": ids(&segment.copies),
+            "shards": Value::from_iter(shards.map(|(index, holders)| json!({ "index": index, "holders": ids(holders) }))),
+        })
+    };
+    json!({
+        "size": object.size(),
+        "class": object.class().to_string(),
+        "written": humantime::format_rfc3339_seconds(object.written()).to_string(),
+        "stored_bytes": stat.stored_bytes,
+        "healthy": stat.is_healthy,
+        "inline_copies": ids(&stat.inline_copies),
+        "segments": Value::from_iter(stat.segments.iter().map(segment)),
+    })
+}
+
+fn text(object: &Object, stat: &Stat) -> String {
+    let each = |count: fn(&SegmentStat) -> usize| {
+        let counts = || stat.segments.iter().map(count);
+        match (counts().min().unwrap_or(0), counts().max().unwrap_or(0)) {
+            (least, most) if least == most => least.to_string(),
+            (least, most) => format!("{least} to {most}"),
+        }
+    };
+    let mut lines = vec![
+        ("name", printable(object.name())),
+        ("size", format!("{} ({} bytes)", size(object.size()), object.size())),
+        ("class", object.class().to_string()),
+        ("written", humantime::format_rfc3339_seconds(object.written()).to_string()),
+    ];
+    if stat.segments.is_empty() {
+        lines.push(("copies", format!("{}, kept with its name", stat.inline_copies.len())));
+    } else {
+        lines.push(("segments", stat.segments.len().to_string()));
+        lines.push(("copies", format!("{} of each segment", each(|segment| segment.copies.len()))));
+        lines.push((
+            "shards",
+            format!("{} of each segment", each(|segment| segment.shards.iter().flatten().count())),
+        ));
+    }
+    lines.push(("stored", size(stat.stored_bytes)));
+    lines.push((
+        "healthy",
+        if stat.is_healthy {
+            "yes"
+        } else {
+            "no: a holder is down, or has not fetched its share yet"
+        }
+        .into(),
+    ));
+    Vec::from_iter(lines.iter().map(|(label, value)| format!("{label:<9} {value}"))).join("\n")
+}

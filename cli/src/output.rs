@@ -1,0 +1,166 @@
+//! Results go to standard output. Progress, notes and errors go to standard error.
+
+use std::fmt::{self, Display};
+use std::io::{self, ErrorKind, Write};
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::Result;
+use bytesize::ByteSize;
+use datacube_node::{Error, Refusal};
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use serde_json::Value;
+
+/// How results are printed.
+#[derive(Clone, Copy)]
+pub(crate) struct Output {
+    pub(crate) is_json: bool,
+}
+
+impl Output {
+    pub(crate) fn new(is_json: bool) -> Self {
+        Self { is_json }
+    }
+
+    /// Prints a command's one result. `text` is printed as it is, so escape what users wrote.
+    pub(crate) fn result(self, document: Value, text: impl Display) -> Result<()> {
+        match self.is_json {
+            true => writeln!(io::stdout(), "{}", json_text(&document))?,
+            false => writeln!(io::stdout(), "{text}")?,
+        }
+        Ok(())
+    }
+}
+
+/// `value` as JSON. What JSON allows unescaped and a terminal would act on is escaped too.
+pub(crate) fn json_text(value: &Value) -> String {
+    let mut text = String::new();
+    for c in value.to_string().chars() {
+        match is_unsafe(c) {
+            true => text.push_str(&format!("\\u{:04x}", u32::from(c))),
+            false => text.push(c),
+        }
+    }
+    text
+}
+
+/// A mistake in the command line that only shows once it is looked into.
+#[derive(Debug)]
+pub(crate) struct Usage(pub(crate) String);
+
+impl Display for Usage {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for Usage {}
+
+/// Reports `error`, and gives the exit status for it.
+pub(crate) fn fail(error: &anyhow::Error) -> ExitCode {
+    let is_broken_pipe = |cause: &(dyn std::error::Error + 'static)| match cause.downcast_ref() {
+        Some(Error::Stream(cause)) => cause.kind() == ErrorKind::BrokenPipe,
+        _ => cause
+            .downcast_ref::<io::Error>()
+            .is_some_and(|cause| cause.kind() == ErrorKind::BrokenPipe),
+    };
+    // Whoever was reading, such as `head`, has all that it wanted.
+    if !error.chain().any(is_broken_pipe) {
+        tell("error", explain(error));
+    }
+    ExitCode::from(if error.is::<Usage>() { 2 } else { 1 })
+}
+
+/// The causes of `error`, and what to do next if the library cannot know that.
+pub(crate) fn explain(error: &anyhow::Error) -> String {
+    let next_step = match error.downcast_ref() {
+        Some(Error::NotFound | Error::Refused(Refusal::NoSuchBucket)) => {
+            "`datacube ls` shows what there is"
+        }
+        Some(Error::Refused(Refusal::NotOwner)) => {
+            "use another bucket, or ask its owner for a `datacube share` token"
+        }
+        Some(Error::Refused(Refusal::UsedInvitation)) => "ask for a new one from `datacube invite`",
+        Some(Error::Refused(Refusal::Invalid(
+            datacube_node::overlay::Error::ExpiredInvitation,
+        ))) => "ask for a new one from `datacube invite`",
+        Some(Error::Refused(Refusal::Full)) => {
+            "`datacube status` shows which; raise its capacity or free its disk"
+        }
+        Some(Error::Unavailable(_)) => {
+            "check that those nodes are running and that UDP reaches them"
+        }
+        Some(Error::Unreadable(_)) => "`datacube status` shows which nodes are down",
+        _ => return format!("{error:#}"),
+    };
+    format!("{error:#}; {next_step}")
+}
+
+pub(crate) fn warn(message: impl Display) {
+    tell("warning", message);
+}
+
+pub(crate) fn note(message: impl Display) {
+    tell("note", message);
+}
+
+pub(crate) fn tell(kind: &str, message: impl Display) {
+    // With standard error closed there is no one to tell.
+    let _ = writeln!(io::stderr(), "{kind}: {}", printable(message));
+}
+
+/// `text` with whatever a terminal would act on written out as an escape.
+pub(crate) fn printable(text: impl Display) -> String {
+    let escaped =
+        |c: char| if is_unsafe(c) { c.escape_default().collect() } else { String::from(c) };
+    text.to_string().chars().map(escaped).collect()
+}
+
+fn is_unsafe(c: char) -> bool {
+    // Those beyond the controls break a line, or reorder the text around them.
+    c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+pub(crate) fn size(bytes: u64) -> String {
+    ByteSize(bytes).display().iec().to_string()
+}
+
+/// "1 node", "2 nodes".
+pub(crate) fn count(number: impl TryInto<u64>, noun: &str) -> String {
+    match number.try_into().unwrap_or(u64::MAX) {
+        1 => format!("1 {noun}"),
+        number => format!("{number} {noun}s"),
+    }
+}
+
+/// A bar for `total_bytes`, or a spinner if that is unknown. It shows only on a terminal, and is
+/// gone once dropped.
+pub(crate) fn progress(total_bytes: Option<u64>) -> ProgressBar {
+    let (bar, template) = match total_bytes {
+        Some(total) => (
+            ProgressBar::new(total),
+            "{wide_bar} {binary_bytes}/{binary_total_bytes}  {binary_bytes_per_sec}  {eta} left",
+        ),
+        None => (ProgressBar::no_length(), "{spinner} {binary_bytes}  {binary_bytes_per_sec}"),
+    };
+    let style = ProgressStyle::with_template(template).expect("the template is valid");
+    let bar = bar.with_style(style).with_finish(ProgressFinish::AndClear);
+    if !bar.is_hidden() {
+        bar.enable_steady_tick(Duration::from_millis(100));
+    }
+    bar
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn text_cannot_drive_a_terminal() {
+        let hostile = "é \u{1b}[2J\n\u{9b}\u{202e}";
+        assert_eq!(printable(hostile), r"é \u{1b}[2J\n\u{9b}\u{202e}");
+        let json = json_text(&hostile.into());
+        assert!(!json.chars().any(is_unsafe));
+        assert_eq!(serde_json::from_str::<Value>(&json).unwrap(), hostile);
+    }
+}

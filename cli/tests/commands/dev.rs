@@ -1,0 +1,126 @@
+//! Eight node processes, killed and damaged.
+
+use std::fs;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::Value;
+
+use crate::home::{Home, SEGMENT, eventually, noise, tree};
+
+fn eight_nodes() -> (Home, Vec<Value>) {
+    let home = Home::new();
+    let nodes = home.json(&["dev", "up", "--nodes", "8"]).as_array().unwrap().clone();
+    let cluster = &home.json(&["status"])["clusters"][0];
+    assert_eq!(
+        [&cluster["core"], &cluster["spares"]].map(|ids| ids.as_array().unwrap().len()),
+        [4, 4]
+    );
+    (home, nodes)
+}
+
+/// Sends SIGKILL to the nodes that `is_chosen`, and returns their names once they have gone.
+fn kill(home: &Home, is_chosen: impl Fn(&Value) -> bool) -> Vec<String> {
+    let chosen = || {
+        Vec::from_iter(
+            home.json(&["dev", "ls"])
+                .as_array()
+                .unwrap()
+                .iter()
+                .filter(|node| is_chosen(node))
+                .cloned(),
+        )
+    };
+    let nodes = chosen();
+    for node in &nodes {
+        kill_process(Pid::from_raw(node["pid"].as_i64().unwrap() as i32).unwrap(), Signal::KILL)
+            .unwrap();
+    }
+    eventually("they had gone", || chosen().iter().all(|node| node["pid"].is_null()));
+    nodes.iter().map(|node| node["name"].as_str().unwrap().into()).collect()
+}
+
+#[test]
+fn work_goes_on_after_a_kill_and_survives_the_killing_of_all() {
+    let (home, nodes) = eight_nodes();
+    let proposer = home.json(&["status"])["clusters"][0]["proposer"].clone();
+    for (round, victim) in [&proposer, &nodes[7]["id"]].into_iter().enumerate() {
+        let killed = kill(&home, |node| node["id"] == *victim);
+        home.put(&format!("b/{round}"), &noise(round, SEGMENT + 1));
+        assert!(home.get(&format!("b/{round}")) == noise(round, SEGMENT + 1));
+        assert_eq!(home.json(&["stat", &format!("b/{round}")])["healthy"], false);
+        home.ok(&["dev", "start", &killed[0]]);
+    }
+    home.put("b/last", b"acknowledged a moment before");
+    assert_eq!(kill(&home, |_| true).len(), 8);
+    home.fails(&["ls"], 1, "unavailable");
+
+    home.ok(&["dev", "up"]);
+    assert_eq!(home.get("b/last"), b"acknowledged a moment before");
+    for round in 0..2 {
+        assert!(home.get(&format!("b/{round}")) == noise(round, SEGMENT + 1));
+        eventually("it was healthy", || {
+            home.json(&["stat", &format!("b/{round}")])["healthy"] == true
+        });
+    }
+}
+
+#[test]
+fn with_every_copy_corrupted_on_disk_the_shards_serve_and_no_disk_has_plaintext() {
+    let (home, nodes) = eight_nodes();
+    let marker = b"a sentence that no node should ever see. ";
+    let bytes = marker.repeat(SEGMENT / marker.len());
+    home.put("b/large", &bytes);
+    home.put("b/small", marker);
+    eventually("it was healthy", || home.json(&["stat", "b/large"])["healthy"] == true);
+
+    let directory = |node: &Value| Path::new(node["dir"].as_str().unwrap()).to_owned();
+    for node in &nodes[..4] {
+        let (pack, _) = tree(&directory(node).join("store")).swap_remove(1);
+        let pack =
+            fs::File::options().write(true).open(directory(node).join("store").join(pack)).unwrap();
+        pack.write_all_at(&[0; 100], SEGMENT as u64 / 2).unwrap();
+    }
+    assert!(home.get("b/large") == bytes);
+    for node in &nodes[..4] {
+        assert!(fs::read_to_string(directory(node).join("node.log")).unwrap().contains("damaged"));
+    }
+
+    home.ok(&["dev", "down"]);
+    for (path, contents) in tree(&home.path("home")) {
+        assert!(
+            !contents.unwrap_or_default().windows(16).any(|window| window == &marker[..16]),
+            "{path:?}"
+        );
+    }
+}
+
+#[test]
+fn nodes_are_added_stopped_and_spaced_evenly() {
+    let home = Home::new();
+    home.ok(&["dev", "up", "--nodes", "2"]);
+    let nodes = home.json(&["dev", "add", "--nodes", "2"]);
+    assert_eq!(
+        [0, 1, 2, 3].map(|at| &nodes[at]["id"].as_str().unwrap()[..4]),
+        ["0000", "8000", "4000", "c000"]
+    );
+    let nodes = home.json(&["dev", "stop", "node-1"]);
+    assert!(nodes[0]["pid"].is_null() && nodes[1]["pid"].is_u64());
+    home.fails(&["dev", "start", "node-9"], 1, "no dev node called node-9");
+}
+
+#[test]
+fn the_demo_runs_and_leaves_nothing_behind() {
+    let home = Home::new();
+    fs::write(home.path("file"), noise(1, SEGMENT + 1)).unwrap();
+    fs::create_dir(home.path("tmp")).unwrap();
+    let output = home.command(&["demo", "file"]).env("TMPDIR", home.path("tmp")).output().unwrap();
+    let said = String::from_utf8_lossy(&output.stdout);
+    assert!(output.status.success(), "{said}{}", String::from_utf8_lossy(&output.stderr));
+    assert!(
+        said.contains("Killed node-")
+            && said.contains(&blake3::hash(&noise(1, SEGMENT + 1)).to_hex()[..16])
+    );
+    assert!(tree(&home.path("tmp")).len() == 1 && !home.path("home").exists());
+}

@@ -1,0 +1,31 @@
+//! The node alone, for servers. It is the same as `datacube serve`.
+
+use std::process::ExitCode;
+
+use clap::Parser;
+use datacube_node::Error;
+use datacube_node::program::{self, HomeArgs, NodeArgs};
+
+/// Runs a DataCube node in the foreground. Set its home up first, with `datacube init` or
+/// `datacube join`.
+#[derive(Parser)]
+#[command(version)]
+struct Args {
+    #[command(flatten)]
+    home: HomeArgs,
+    #[command(flatten)]
+    node: NodeArgs,
+}
+
+fn main() -> ExitCode {
+    let args = Args::parse();
+    program::log_to_stderr(tracing::Level::INFO);
+    let outcome = program::block_on(async { program::serve(&args.home.open()?, &args.node).await });
+    match outcome.map_err(Error::Stream).flatten() {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error}");
+            ExitCode::FAILURE
+        }
+    }
+}

@@ -1,0 +1,236 @@
+//! The rules, against operations that an honest client would never send.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use datacube_overlay::{
+    Contact, Genesis, Guest, Id, Identity, Invitation, Settings, Signable, Signed,
+};
+use datacube_storage::{Batch, MemoryStore, Store};
+use proptest::prelude::*;
+
+use super::*;
+use crate::Refusal;
+use crate::network::Network;
+use crate::records::*;
+
+const NODE: u8 = 0;
+const ADMISSION: u8 = 1;
+const ALICE: u8 = 2;
+const BOB: u8 = 3;
+const STRANGER: u8 = 4;
+
+fn identity(who: u8) -> Identity {
+    Identity::from_secret([who; 32])
+}
+
+fn network() -> Network {
+    let founder = Contact { key: identity(NODE).public_key(), address: "a:1".parse().unwrap() };
+    let (admission, owner) = (identity(ADMISSION).public_key(), identity(ALICE).public_key());
+    Network::new(Genesis::new(admission, (Id([0; 32]), founder), owner, Settings::default()))
+}
+
+fn signed<T: Signable>(who: u8, value: T) -> Signed<T> {
+    Signed::new(value, &identity(who), network().id())
+}
+
+fn admit(who: u8, voucher: u8) -> Operation {
+    let invitation =
+        Invitation::issue(&identity(ADMISSION), network().view(), Guest::Owner, 9, [9; 32]);
+    let application = invitation.apply(&identity(who), None).unwrap();
+    let vouch = identity(voucher).sign(network().id(), &application);
+    Operation::Admit { application, vouches: vec![(identity(voucher).public_key(), vouch)] }
+}
+
+fn claim(who: u8) -> Operation {
+    Operation::Claim(signed(who, BucketRecord { name: "b".parse().unwrap(), shards: 24 }))
+}
+
+fn lease(who: u8, renewals: u64) -> Operation {
+    Operation::Lease(signed(
+        who,
+        Lease { bucket: "b".parse().unwrap(), object: ObjectId([1; 16]), renewals },
+    ))
+}
+
+fn record(who: u8, holder: u8) -> Operation {
+    let record = SegmentRecord::new(&[5; 100], 24, Id([0; 32]), ObjectId([1; 16]));
+    let receipt = identity(holder).sign(network().id(), &CopyReceipt(&record));
+    Operation::Record {
+        record: signed(who, record),
+        receipts: vec![(identity(holder).public_key(), receipt)],
+    }
+}
+
+fn bind(who: u8, version: u64, layout: Option<Layout>, body: &'static str) -> Operation {
+    let (class, cipher) = (Class::Hybrid, Cipher::Aes256Gcm);
+    let manifest = layout.map(|layout| Manifest {
+        id: ObjectId([1; 16]),
+        size: 0,
+        written_millis: 0,
+        class,
+        cipher,
+        layout,
+    });
+    Operation::Bind {
+        record: signed(who, NameRecord { name: "b/k".parse().unwrap(), version, manifest }),
+        body: body.into(),
+    }
+}
+
+fn inline(who: u8, version: u64, body: &'static str) -> Operation {
+    bind(who, version, Some(Layout::Inline { hash: Id::of(body.as_bytes()) }), body)
+}
+
+/// A catalog in which Alice has bucket `b`, and Bob is an owner too.
+struct Catalog {
+    store: MemoryStore,
+    digest: Digest,
+}
+
+impl Catalog {
+    fn new() -> Self {
+        let mut catalog = Self { store: MemoryStore::new(), digest: Digest::default() };
+        for operation in [admit(BOB, NODE), claim(ALICE)] {
+            assert_eq!(catalog.apply(&operation), Ok(Effect::Applied));
+        }
+        catalog
+    }
+
+    fn state(&self) -> State {
+        let reader: Arc<_> = self.store.snapshot().unwrap();
+        State {
+            network: network(),
+            tip: None,
+            digest: self.digest,
+            generation: Generation::default(),
+            reader,
+        }
+    }
+
+    fn apply(&mut self, operation: &Operation) -> Result<Effect, Refusal> {
+        self.apply_bytes(&operation.to_bytes())
+    }
+
+    fn apply_bytes(&mut self, bytes: &[u8]) -> Result<Effect, Refusal> {
+        let (state, mut batch) = (self.state(), Batch::new());
+        let mut draft = Draft::new(&state);
+        let verdict = Verifier::default()
+            .verify(bytes, &state.network)
+            .and_then(|verified| draft.apply(&verified));
+        draft.write(&mut batch);
+        assert_eq!(
+            batch.is_empty(),
+            verdict != Ok(Effect::Applied),
+            "only what is applied changes anything"
+        );
+        self.digest = draft.digest().unwrap();
+        self.store.write(batch).unwrap();
+        assert!(self.state().is_intact());
+        verdict
+    }
+}
+
+#[test]
+fn only_a_buckets_owner_writes_deletes_or_uploads_in_it() {
+    let mut catalog = Catalog::new();
+    assert_eq!(catalog.apply(&inline(ALICE, 1, "mine")), Ok(Effect::Applied));
+    for operation in [claim(BOB), lease(BOB, 0), inline(BOB, 2, "theirs"), bind(BOB, 2, None, "")] {
+        assert_eq!(catalog.apply(&operation), Err(Refusal::NotOwner));
+    }
+    for operation in [claim(STRANGER), record(STRANGER, NODE)] {
+        assert_eq!(catalog.apply(&operation), Err(Refusal::Stranger));
+    }
+}
+
+#[test]
+fn versions_go_up_one_at_a_time_and_nothing_deleted_can_be_replayed() {
+    let mut catalog = Catalog::new();
+    assert_eq!(catalog.apply(&inline(ALICE, 2, "early")), Err(Refusal::OutOfStep));
+    assert_eq!(catalog.apply(&inline(ALICE, 1, "first")), Ok(Effect::Applied));
+    assert_eq!(catalog.apply(&inline(ALICE, 1, "first")), Ok(Effect::Settled));
+    assert_eq!(catalog.apply(&inline(ALICE, 1, "rival")), Err(Refusal::Superseded));
+    assert_eq!(catalog.apply(&bind(ALICE, 2, None, "")), Ok(Effect::Applied));
+    assert_eq!(catalog.apply(&inline(ALICE, 1, "first")), Ok(Effect::Settled));
+    assert_eq!(
+        catalog.state().name(&"b/k".parse().unwrap()).unwrap().unwrap().unverified().manifest,
+        None
+    );
+}
+
+#[test]
+fn segments_are_bound_under_a_lease_that_cannot_be_reopened() {
+    let mut catalog = Catalog::new();
+    let bound = |version| bind(ALICE, version, Some(Layout::Direct(Vec::new())), "");
+    assert_eq!(catalog.apply(&bound(1)), Err(Refusal::NoLease));
+    for operation in [lease(ALICE, 0), lease(ALICE, 1), bound(1)] {
+        assert_eq!(catalog.apply(&operation), Ok(Effect::Applied));
+    }
+    assert_eq!(catalog.apply(&lease(ALICE, 2)), Ok(Effect::Settled));
+    assert_eq!(catalog.apply(&bound(2)), Err(Refusal::NoLease));
+}
+
+#[test]
+fn receipts_and_vouches_count_only_from_the_core() {
+    let mut catalog = Catalog::new();
+    assert_eq!(catalog.apply(&record(ALICE, BOB)), Err(Refusal::OutOfStep));
+    assert_eq!(catalog.apply(&record(ALICE, NODE)), Ok(Effect::Applied));
+    assert_eq!(catalog.apply(&record(BOB, NODE)), Err(Refusal::NotOwner));
+
+    assert_eq!(catalog.apply(&admit(BOB, NODE)), Ok(Effect::Settled));
+    assert_eq!(catalog.apply(&admit(STRANGER, NODE)), Err(Refusal::UsedInvitation));
+    let mut empty = Catalog { store: MemoryStore::new(), digest: Digest::default() };
+    assert_eq!(empty.apply(&admit(BOB, BOB)), Err(Refusal::OutOfStep));
+}
+
+#[test]
+fn a_body_must_be_the_one_that_was_signed() {
+    let swapped = bind(ALICE, 1, Some(Layout::Inline { hash: Id::of(b"signed") }), "other");
+    assert_eq!(Catalog::new().apply(&swapped), Err(Refusal::MALFORMED));
+}
+
+#[test]
+fn a_lost_entry_shows_in_the_digest() {
+    let catalog = Catalog::new();
+    catalog
+        .store
+        .write(
+            Batch::new()
+                .delete(Generation::default().key(&table::owner(&identity(BOB).public_key()).0))
+                .clone(),
+        )
+        .unwrap();
+    assert!(!catalog.state().is_intact());
+}
+
+/// Stored catalogs and logs are unreadable if these ever change.
+#[test]
+fn golden_bytes_pin_the_operations_and_the_catalog() {
+    let (mut catalog, mut log) = (Catalog::new(), admit(BOB, NODE).to_bytes().to_vec());
+    let extent = Extent { segment: Id([1; 32]), root: [2; 32], salt: [3; 16], plain_bytes: 4 };
+    let indexed =
+        bind(ALICE, 2, Some(Layout::Indexed(vec![Index { extent, covered_bytes: 5 }])), "");
+    let enrol = Operation::Enrol(signed(ALICE, Enrolment("b".parse().unwrap())));
+    for operation in
+        [enrol, lease(ALICE, 0), record(ALICE, NODE), inline(ALICE, 1, "body"), indexed]
+    {
+        assert_eq!(catalog.apply(&operation), Ok(Effect::Applied));
+        log.extend(operation.to_bytes());
+    }
+    assert_eq!(format!("{:.16}", Id::of(&log)), "41f2a714c437de50");
+    assert_eq!(
+        format!("{:.16}", Id::of(&catalog.digest.summary(network().view()).to_bytes())),
+        "f92a7cc78e517d0e"
+    );
+}
+
+proptest! {
+    #[test]
+    fn no_altered_operation_is_applied(which in 0..3usize, at in any::<prop::sample::Index>(), bit in 0..8u8) {
+        let genuine: Bytes = [lease(ALICE, 0), record(ALICE, NODE), inline(ALICE, 1, "body")][which].to_bytes();
+        let mut altered = genuine.to_vec();
+        altered[at.index(genuine.len())] ^= 1 << bit;
+        prop_assert!(Catalog::new().apply_bytes(&altered).is_err());
+        prop_assert!(Catalog::new().apply_bytes(&genuine[..at.index(genuine.len())]).is_err());
+    }
+}

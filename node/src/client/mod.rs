@@ -1,0 +1,106 @@
+//! The owner's side: it encrypts, signs and verifies, so that it need trust no node.
+
+mod cipher;
+mod join;
+mod list;
+mod names;
+mod object;
+mod put;
+mod quorum;
+mod read;
+mod segment;
+mod session;
+mod stat;
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use datacube_overlay::{Address, Identity, PublicKey, Transport};
+
+pub use self::list::{Entry, Page};
+pub use self::object::{Object, ShareToken};
+pub use self::put::{PutOptions, SEGMENT_BYTES, Shortfall, Stored};
+use self::session::Session;
+pub use self::stat::{SegmentStat, Stat};
+use crate::fetch::Fetcher;
+use crate::network::Network;
+use crate::records::BucketName;
+use crate::runtime::{Budget, Environment, Runtime};
+use crate::wire::{Hedge, Peers};
+
+/// The segments in flight, over all of a client's transfers.
+const WINDOW_BYTES: usize = 6 * SEGMENT_BYTES;
+
+/// The least time that a member has to send out shards before another steps in.
+const DISPERSAL_PATIENCE: Duration = Duration::from_secs(3);
+
+/// An owner's handle on a network. Clones share their connections and their bound on memory.
+#[derive(Clone)]
+pub struct Client(Arc<Inner>);
+
+struct Inner {
+    owner: Identity,
+    session: Session,
+    fetcher: Fetcher,
+    dispersal: Hedge,
+    /// Separate, so that piping a read into a write cannot deadlock.
+    writing: Budget,
+    reading: Budget,
+    /// How many shards each bucket that has been written to asks for.
+    buckets: Mutex<BTreeMap<BucketName, u32>>,
+}
+
+impl Client {
+    /// A client for `owner`, whose key `transport` must prove. It makes no call until it is used.
+    pub fn new(
+        owner: Identity,
+        network: Network,
+        transport: Arc<dyn Transport>,
+        environment: Environment,
+    ) -> Self {
+        let peers = Peers::new(Runtime::new(environment), transport, *network.id(), None);
+        Self(Arc::new(Inner {
+            owner,
+            fetcher: Fetcher::new(peers.clone(), None),
+            dispersal: Hedge::at_least(DISPERSAL_PATIENCE),
+            session: Session::new(peers, network),
+            writing: Budget::new(WINDOW_BYTES),
+            reading: Budget::new(WINDOW_BYTES),
+            buckets: Mutex::default(),
+        }))
+    }
+
+    /// The owner's public key.
+    pub fn owner(&self) -> PublicKey {
+        self.0.owner.public_key()
+    }
+
+    /// The network as this client has last verified it. Keep it, to start from next time.
+    pub fn network(&self) -> Network {
+        self.0.session.network()
+    }
+
+    /// Reaches the node with this key at `address`, whatever the view says.
+    pub fn reach_at(&self, node: &PublicKey, address: Address) {
+        self.peers().set_address(node, address);
+    }
+
+    /// Closes the transport, for every clone.
+    pub async fn disconnect(&self) {
+        self.runtime().stop().await;
+        self.peers().transport().close().await;
+    }
+
+    fn peers(&self) -> &Peers {
+        &self.0.session.peers
+    }
+
+    fn runtime(&self) -> &Runtime {
+        self.peers().runtime()
+    }
+
+    fn signed<T: datacube_overlay::Signable>(&self, value: T) -> datacube_overlay::Signed<T> {
+        datacube_overlay::Signed::new(value, &self.0.owner, self.network().id())
+    }
+}

@@ -1,0 +1,110 @@
+//! Choosing addresses where the operator has not.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs, UdpSocket};
+
+use datacube_overlay::{Address, Contact};
+
+use super::Config;
+use crate::{Environment, Error};
+
+/// Below the range that systems lend to outgoing sockets, so that a port which is free now is
+/// likely to be free whenever the node starts.
+const PORTS: std::ops::Range<u16> = 10_000..32_000;
+const PORT_ATTEMPTS: usize = 100;
+
+pub(super) fn resolve(address: &Address) -> Result<SocketAddr, Error> {
+    let found =
+        address.as_str().to_socket_addrs().map(|found| found.min_by_key(SocketAddr::is_ipv6));
+    found
+        .ok()
+        .flatten()
+        .ok_or_else(|| Error::Invalid(format!("the host of {address} has no address")))
+}
+
+/// Where a new node will listen: as `config` says, or else on a free port of the address from which
+/// `contacts` are reached. With none of those, that is loopback.
+pub(super) fn choose_listen(config: &Config, contacts: &[Contact]) -> Result<SocketAddr, Error> {
+    let mut listen = match (&config.listen, &config.advertise) {
+        (Some(listen), _) => resolve(listen)?,
+        (None, Some(advertise)) => match resolve(advertise) {
+            Ok(found) if found.ip().is_loopback() => found,
+            Ok(SocketAddr::V6(_)) => {
+                SocketAddr::new(Ipv6Addr::UNSPECIFIED.into(), advertise.port())
+            }
+            _ => SocketAddr::new(Ipv4Addr::UNSPECIFIED.into(), advertise.port()),
+        },
+        (None, None) => SocketAddr::new(
+            contacts.iter().find_map(route_to).unwrap_or(Ipv4Addr::LOCALHOST.into()),
+            0,
+        ),
+    };
+    if listen.port() != 0 {
+        return UdpSocket::bind(listen)
+            .map(|_| listen)
+            .map_err(|cause| cannot_listen(listen, &cause));
+    }
+    let mut last = io::Error::from(io::ErrorKind::AddrInUse);
+    for _ in 0..PORT_ATTEMPTS {
+        let roll = u16::from_le_bytes(Environment::system().random());
+        listen.set_port(PORTS.start + roll % (PORTS.end - PORTS.start));
+        match UdpSocket::bind(listen) {
+            Ok(_) => return Ok(listen),
+            Err(cause) => last = cause,
+        }
+    }
+    Err(cannot_listen(listen, &last))
+}
+
+/// The address that goes into the view.
+pub(super) fn advertised(config: &Config, listen: SocketAddr) -> Result<Address, Error> {
+    let address = config.advertise.clone().unwrap_or_else(|| listen.into());
+    let is_wildcard =
+        address.as_str().parse::<SocketAddr>().is_ok_and(|address| address.ip().is_unspecified());
+    if is_wildcard || address.port() == 0 {
+        return Err(Error::Invalid(format!(
+            "other nodes cannot reach this one at {address}; say where they can with --advertise HOST:PORT"
+        )));
+    }
+    Ok(address)
+}
+
+/// An address for a client's socket, from which it can reach `nodes`.
+pub(super) fn for_client<'a>(nodes: impl IntoIterator<Item = &'a Address>) -> SocketAddr {
+    let found: Vec<IpAddr> =
+        nodes.into_iter().filter_map(|node| Some(resolve(node).ok()?.ip())).collect();
+    let ip: IpAddr = match (
+        found.iter().any(IpAddr::is_ipv6),
+        found.iter().all(|ip| *ip == Ipv4Addr::LOCALHOST),
+    ) {
+        (true, _) => Ipv6Addr::UNSPECIFIED.into(),
+        (false, true) if !found.is_empty() => Ipv4Addr::LOCALHOST.into(),
+        (false, _) => Ipv4Addr::UNSPECIFIED.into(),
+    };
+    SocketAddr::new(ip, 0)
+}
+
+/// Where this machine reaches a socket that is bound at `bound`.
+pub(super) fn local(mut bound: SocketAddr) -> SocketAddr {
+    if bound.ip().is_unspecified() {
+        bound.set_ip(if bound.is_ipv4() {
+            Ipv4Addr::LOCALHOST.into()
+        } else {
+            Ipv6Addr::LOCALHOST.into()
+        });
+    }
+    bound
+}
+
+pub(super) fn cannot_listen(address: SocketAddr, cause: &io::Error) -> Error {
+    Error::Setup(format!(
+        "cannot listen on UDP {address}: {cause}; choose another address with --listen"
+    ))
+}
+
+/// Connecting a UDP socket sends nothing, and shows which local address the system would use.
+fn route_to(contact: &Contact) -> Option<IpAddr> {
+    let socket = UdpSocket::bind(for_client([&contact.address])).ok()?;
+    socket.connect(resolve(&contact.address).ok()?).ok()?;
+    Some(socket.local_addr().ok()?.ip())
+}

@@ -1,0 +1,149 @@
+//! A node's own settings.
+
+use std::net::SocketAddr;
+use std::path::Path;
+
+use bytesize::ByteSize;
+use datacube_overlay::Address;
+use serde::Deserialize;
+use toml::{Spanned, Value};
+
+use super::files;
+use crate::Error;
+
+const FILE: &str = "datacube.toml";
+/// Less would be used up by the first few objects, and is more likely a forgotten unit.
+const LEAST_CAPACITY_BYTES: u64 = 1 << 20;
+
+/// A node's settings, as in `datacube.toml`. What is left out is chosen, or taken from that file.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Config {
+    /// The UDP address to listen on.
+    pub listen: Option<Address>,
+    /// The address that others use, if that is not the same.
+    pub advertise: Option<Address>,
+    /// The size at which the node takes no more objects.
+    pub capacity_bytes: Option<u64>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Written {
+    listen: Option<Address>,
+    advertise: Option<Address>,
+    capacity: Option<Spanned<Value>>,
+}
+
+impl Config {
+    /// Reads a capacity as people type it, like `500GB` or `1.5 TiB`.
+    pub fn parse_capacity(text: &str) -> Result<u64, Error> {
+        match text.trim().parse::<ByteSize>() {
+            Ok(ByteSize(bytes)) if bytes >= LEAST_CAPACITY_BYTES => Ok(bytes),
+            _ => Err(Error::Invalid(
+                "a capacity is a size of at least 1 MiB, like 500GB or 1.5 TiB".into(),
+            )),
+        }
+    }
+
+    /// These settings, with the gaps filled from the file in `home`.
+    pub(super) fn over_file(&self, home: &Path) -> Result<Self, Error> {
+        let path = home.join(FILE);
+        let file = Self::parse(&files::read_text(&path)?.unwrap_or_default());
+        let file = file.map_err(|cause| Error::Setup(format!("{}, {cause}", path.display())))?;
+        Ok(Self {
+            listen: self.listen.clone().or(file.listen),
+            advertise: self.advertise.clone().or(file.advertise),
+            capacity_bytes: self.capacity_bytes.or(file.capacity_bytes),
+        })
+    }
+
+    fn parse(text: &str) -> Result<Self, String> {
+        let at = |offset: usize, cause: &dyn std::fmt::Display| {
+            let line = 1 + text.bytes().take(offset).filter(|&byte| byte == b'\n').count();
+            format!("line {line}: {cause}")
+        };
+        let written: Written = toml::from_str(text)
+            .map_err(|error| at(error.span().map_or(0, |span| span.start), &error.message()))?;
+        let capacity = written.capacity.map(|value| {
+            let typed =
+                value.get_ref().as_str().map_or_else(|| value.get_ref().to_string(), Into::into);
+            Self::parse_capacity(&typed).map_err(|error| at(value.span().start, &error))
+        });
+        Ok(Self {
+            listen: written.listen,
+            advertise: written.advertise,
+            capacity_bytes: capacity.transpose()?,
+        })
+    }
+
+    pub(super) fn write(&self, home: &Path, listen: SocketAddr) -> Result<(), Error> {
+        let line = |name: &str, value: Option<String>, example: &str| match value {
+            Some(value) => format!("{name} = {value}"),
+            None => format!("# {name} = \"{example}\""),
+        };
+        let text = [
+            "# The UDP address that this node listens on.".into(),
+            format!("listen = \"{listen}\""),
+            "\n# The address that other machines use, if it is not the one above.".into(),
+            line("advertise", self.advertise.as_ref().map(|address| format!("\"{address}\"")), "node.example.org:7440"),
+            "\n# The size at which this node takes no more objects, like \"500GB\" or a number of bytes.".into(),
+            line("capacity", self.capacity_bytes.map(|bytes| bytes.min(i64::MAX as u64).to_string()), "500GB"),
+        ];
+        files::replace(&home.join(FILE), &text.join("\n"))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn read(bytes: &[u8]) -> Result<Config, String> {
+        let home = tempfile::tempdir().unwrap();
+        std::fs::write(home.path().join(FILE), bytes).unwrap();
+        Config::default().over_file(home.path()).map_err(|error| error.to_string())
+    }
+
+    #[test]
+    fn the_file_reads_the_same_however_it_was_saved() {
+        let text = "# é\r\nlisten = '127.0.0.1:1'\r\ncapacity = \"1.5 GiB\"";
+        let marked = format!("\u{feff}{text}");
+        let utf16 =
+            |bytes: fn(u16) -> [u8; 2]| marked.encode_utf16().flat_map(bytes).collect::<Vec<u8>>();
+        for bytes in
+            [text.into(), marked.clone().into(), utf16(u16::to_le_bytes), utf16(u16::to_be_bytes)]
+        {
+            let config = read(&bytes).unwrap();
+            assert_eq!(
+                (config.listen.unwrap().as_str(), config.capacity_bytes),
+                ("127.0.0.1:1", Some(3 << 29))
+            );
+        }
+    }
+
+    #[test]
+    fn a_mistake_is_named_with_its_line() {
+        for (text, expected) in [
+            ("\nlisen = 'a:1'", "line 2: unknown field `lisen`"),
+            ("listen = 'nowhere'", "line 1: an address is a host and a port"),
+            ("\n\ncapacity = 500", "line 3: a capacity is a size"),
+            ("capacity = '1,5 TB'", "line 1: a capacity is a size"),
+        ] {
+            let error = read(text.as_bytes()).unwrap_err();
+            assert!(error.contains(expected), "{error}");
+        }
+    }
+
+    #[test]
+    fn what_is_written_reads_back_and_gives_way_to_what_is_passed() {
+        let home = tempfile::tempdir().unwrap();
+        let (listen, advertise) = (Some("[::1]:1".parse().unwrap()), Some("a:2".parse().unwrap()));
+        let saved = Config { listen, advertise, capacity_bytes: Some(5_000_000) };
+        saved.write(home.path(), "[::1]:1".parse().unwrap()).unwrap();
+        let passed = Config { capacity_bytes: Some(7), ..Config::default() };
+        assert_eq!(
+            passed.over_file(home.path()).unwrap(),
+            Config { capacity_bytes: Some(7), ..saved }
+        );
+    }
+}

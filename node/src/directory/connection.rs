@@ -1,0 +1,128 @@
+//! A client for a home's owner, with the home's node run in this process if it must be.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::ops::Deref;
+use std::sync::Arc;
+
+use datacube_overlay::{Address, Identity};
+use tokio::time::sleep;
+
+use super::lock::{GuestLock, NodeLock};
+use super::running::{self, LOCK_POLL, Running};
+use super::{Config, HomeDir, keys};
+use crate::{Client, Environment, Error, Network};
+
+/// A [`Client`] that belongs to a [`HomeDir`].
+pub struct Connection {
+    client: Client,
+    home: HomeDir,
+    local: Local,
+}
+
+/// How the home's own node takes part.
+enum Local {
+    /// There is none, or it is stopped and the network can do without it.
+    Absent,
+    /// Another process runs it.
+    Guest {
+        address: SocketAddr,
+        _lock: GuestLock,
+    },
+    Embedded(Running),
+}
+
+impl HomeDir {
+    /// Connects to this home's network, founding one if there is none.
+    ///
+    /// While this home's node is the whole core, there is no server to start: if no process runs
+    /// that node, this one does until the connection is closed.
+    pub async fn connect(&self) -> Result<Connection, Error> {
+        let network = self.network_or_init()?;
+        let (owner, node) = (self.require_key(keys::OWNER)?, self.node_key(&network)?);
+        let local = match &node {
+            Some(node) => self.find_node(node, &network).await?,
+            None => Local::Absent,
+        };
+        let nearby: Option<Address> = match &local {
+            Local::Absent => None,
+            Local::Guest { address, .. } | Local::Embedded(Running { address, .. }) => {
+                Some((*address).into())
+            }
+        };
+        let own_key = node.map(|node| node.public_key());
+        let addresses = network.view().members().iter().map(|member| match &nearby {
+            Some(address) if Some(member.contact.key) == own_key => address,
+            _ => &member.contact.address,
+        });
+        let transport = Arc::new(running::client_transport(&owner, addresses)?);
+        let client = Client::new(owner, network, transport, Environment::system());
+        if let Some((key, address)) = own_key.zip(nearby) {
+            client.reach_at(&key, address);
+        }
+        Ok(Connection { client, home: self.clone(), local })
+    }
+
+    async fn find_node(&self, identity: &Identity, network: &Network) -> Result<Local, Error> {
+        let is_whole_core =
+            network.view().core().all(|member| member.contact.key == identity.public_key());
+        loop {
+            if let Some(guest) = GuestLock::try_share(&self.path)? {
+                match NodeLock::holder(&self.path)?.and_then(|holder| holder.address) {
+                    Some(address) => return Ok(Local::Guest { address, _lock: guest }),
+                    None if !is_whole_core => return Ok(Local::Absent),
+                    None => drop(guest),
+                }
+                if let Some(lock) = NodeLock::try_take(&self.path)? {
+                    let (config, listen) =
+                        (Config::default().over_file(&self.path)?, (Ipv4Addr::LOCALHOST, 0).into());
+                    let running = self.start_node(
+                        lock,
+                        identity.clone(),
+                        network.clone(),
+                        listen,
+                        None,
+                        &config,
+                    );
+                    return Ok(Local::Embedded(running.await?));
+                }
+            }
+            // Another process is starting the node or stopping it.
+            sleep(LOCK_POLL).await;
+        }
+    }
+}
+
+impl Connection {
+    /// Whether this process is running the node.
+    pub fn is_embedded(&self) -> bool {
+        matches!(self.local, Local::Embedded(_))
+    }
+
+    /// Saves the latest view and disconnects. An embedded node is stopped, once any other
+    /// connections that are using it have closed.
+    pub async fn close(self) -> Result<(), Error> {
+        self.client.disconnect().await;
+        let saved = self.home.save_network(&self.client.network());
+        if let Local::Embedded(Running { node, lock, .. }) = self.local {
+            let alone = loop {
+                match GuestLock::try_take_alone(self.home.path())? {
+                    Some(alone) => break alone,
+                    None => sleep(LOCK_POLL).await,
+                }
+            };
+            let network = node.network();
+            node.stop().await;
+            drop((lock, alone));
+            self.home.save_network(&network)?;
+        }
+        saved
+    }
+}
+
+impl Deref for Connection {
+    type Target = Client;
+
+    fn deref(&self) -> &Client {
+        &self.client
+    }
+}

@@ -1,0 +1,64 @@
+//! Small text files: read as people save them, and written whole or not at all.
+
+use std::fs::{self, DirBuilder, File};
+use std::io::{self, ErrorKind, Read, Write};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::Path;
+
+use crate::Error;
+
+const MAX_FILE_BYTES: u64 = 1 << 20;
+
+/// The text of a file, or `None` if there is no such file.
+pub(super) fn read_text(path: &Path) -> Result<Option<String>, Error> {
+    match File::open(path) {
+        Err(cause) if cause.kind() == ErrorKind::NotFound => Ok(None),
+        file => file.and_then(text_of).map(Some).map_err(Error::at(path)),
+    }
+}
+
+/// Reads UTF-8, or UTF-16 if it starts with a byte-order mark.
+pub(super) fn text_of(source: impl Read) -> io::Result<String> {
+    let invalid = |why| io::Error::new(ErrorKind::InvalidData, why);
+    let mut bytes = Vec::new();
+    if source.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)? as u64 > MAX_FILE_BYTES {
+        return Err(invalid("the file is too large to be one of DataCube's"));
+    }
+    let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| match bytes.as_chunks() {
+        (units, []) => String::from_utf16(&Vec::from_iter(units.iter().copied().map(unit))).ok(),
+        _ => None,
+    };
+    let text = match &bytes[..] {
+        [0xFF, 0xFE, rest @ ..] => utf16(rest, u16::from_le_bytes),
+        [0xFE, 0xFF, rest @ ..] => utf16(rest, u16::from_be_bytes),
+        [0xEF, 0xBB, 0xBF, rest @ ..] | rest => str::from_utf8(rest).ok().map(Into::into),
+    };
+    text.filter(|text| !text.contains('\0'))
+        .ok_or_else(|| invalid("the file is not text; save it as UTF-8"))
+}
+
+/// Makes `text` the durable contents of `path`, which only its owner can read.
+pub(super) fn replace(path: &Path, text: &str) -> Result<(), Error> {
+    let write = || {
+        let directory = path.parent().ok_or(ErrorKind::InvalidInput)?;
+        let mut file = tempfile::NamedTempFile::new_in(directory)?;
+        writeln!(file, "{}", text.trim_end())?;
+        file.as_file().sync_all()?;
+        file.persist(path)?;
+        File::open(directory)?.sync_all()
+    };
+    write().map_err(Error::at(path))
+}
+
+/// Makes `directory` if need be, and waits until no other process is changing its files.
+pub(super) fn take_turn(directory: &Path) -> Result<File, Error> {
+    let take = || {
+        if !fs::exists(directory)? {
+            DirBuilder::new().recursive(true).mode(0o700).create(directory)?;
+            File::open(directory.join(".."))?.sync_all()?;
+        }
+        let handle = File::open(directory.join("."))?;
+        handle.lock().map(|()| handle)
+    };
+    take().map_err(Error::at(directory))
+}

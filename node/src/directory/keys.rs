@@ -1,0 +1,108 @@
+//! The secret keys in a home, and moving the owner's to another.
+
+use std::io::Read;
+use std::path::PathBuf;
+
+use datacube_overlay::{Identity, encoding};
+use serde::{Deserialize, Serialize};
+
+use super::{HomeDir, files};
+use crate::{Environment, Error, Network};
+
+pub(super) const OWNER: &str = "owner.key";
+pub(super) const NODE: &str = "node.key";
+pub(super) const ADMISSION: &str = "admission.key";
+
+const SECRET_PREFIX: &str = "dcsecret";
+const EXPORT_PREFIX: &str = "dcowner";
+const VERSION: u16 = 1;
+
+/// With the network in it, this is all that a new machine needs.
+#[derive(Serialize, Deserialize)]
+struct Export {
+    secret: [u8; 32],
+    network: Network,
+}
+
+impl HomeDir {
+    /// The owner's identity as one word of text. Whoever has it can read and delete everything that
+    /// the owner has stored.
+    pub fn export_key(&self) -> Result<String, Error> {
+        let export =
+            Export { network: self.require_network()?, secret: *self.require_key(OWNER)?.secret() };
+        Ok(encoding::to_token(EXPORT_PREFIX, VERSION, &export))
+    }
+
+    /// Makes an exported identity this home's owner. An empty home becomes a client of its network.
+    ///
+    /// If the home had another owner, that one's export is saved, and its path returned.
+    pub fn import_key(&self, source: impl Read) -> Result<Option<PathBuf>, Error> {
+        let text = files::text_of(source).map_err(Error::Stream)?;
+        let Export { secret, network } = encoding::from_token(EXPORT_PREFIX, VERSION, &text)
+            .map_err(|cause| {
+                Error::Invalid(format!("{cause}; it should be what `datacube key export` printed"))
+            })?;
+        let _turn = files::take_turn(&self.path)?;
+        let current = self.network()?;
+        if current.as_ref().is_some_and(|current| current.id() != network.id()) {
+            let path = self.path.display();
+            return Err(Error::Setup(format!(
+                "the key is for another network than the one {path} is in; import it into an empty home"
+            )));
+        }
+
+        let mut saved = None;
+        if let Some(old) = self.key(OWNER)?.filter(|old| *old.secret() != secret) {
+            let path = self.path.join(format!("owner-{:.8}.export", old.public_key()));
+            let export = Export {
+                secret: *old.secret(),
+                network: current.clone().unwrap_or(network.clone()),
+            };
+            files::replace(&path, &encoding::to_token(EXPORT_PREFIX, VERSION, &export))?;
+            saved = Some(path);
+        }
+        self.write_key(OWNER, &secret)?;
+        if current.is_none_or(|current| current.view().epoch() < network.view().epoch()) {
+            self.write_network(&network)?;
+        }
+        Ok(saved)
+    }
+
+    pub(super) fn key(&self, file: &str) -> Result<Option<Identity>, Error> {
+        let path = self.path.join(file);
+        let parse = |text: String| {
+            encoding::from_token(SECRET_PREFIX, VERSION, &text).map(Identity::from_secret)
+        };
+        let key = files::read_text(&path)?.map(parse).transpose();
+        key.map_err(|cause| {
+            Error::Setup(format!(
+                "{} cannot be read: {cause}; restore it from a backup",
+                path.display()
+            ))
+        })
+    }
+
+    pub(super) fn require_key(&self, file: &str) -> Result<Identity, Error> {
+        let path = self.path.join(file);
+        self.key(file)?.ok_or_else(|| {
+            Error::Setup(format!("{} is missing; restore it from a backup", path.display()))
+        })
+    }
+
+    /// The key in `file`, which is made if there is none. A key is never replaced.
+    pub(super) fn key_or_new(&self, file: &str) -> Result<Identity, Error> {
+        if self.key(file)?.is_none() {
+            self.write_key(file, &Environment::system().random())?;
+        }
+        self.require_key(file)
+    }
+
+    /// This home's node, if it has one that `network` has admitted.
+    pub(super) fn node_key(&self, network: &Network) -> Result<Option<Identity>, Error> {
+        Ok(self.key(NODE)?.filter(|node| network.view().member(&node.public_key()).is_some()))
+    }
+
+    fn write_key(&self, file: &str, secret: &[u8; 32]) -> Result<(), Error> {
+        files::replace(&self.path.join(file), &encoding::to_token(SECRET_PREFIX, VERSION, secret))
+    }
+}

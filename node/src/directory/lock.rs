@@ -1,0 +1,99 @@
+//! Which process runs a home's node. The system drops a lock when its process dies, so nothing is
+//! ever stale.
+
+use std::fs::{File, OpenOptions, TryLockError};
+use std::io::{self, Write};
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+
+use crate::Error;
+
+const NODE_LOCK: &str = "node.lock";
+const GUESTS_LOCK: &str = "guests.lock";
+
+/// The right to run the node. The file says who has it and, once known, where the node listens.
+pub(super) struct NodeLock {
+    file: File,
+    path: PathBuf,
+}
+
+/// The process that has the [`NodeLock`].
+pub(super) struct Holder {
+    pub(super) pid: u32,
+    pub(super) address: Option<SocketAddr>,
+}
+
+impl NodeLock {
+    /// `None` if another process has it, or is just looking to see who does.
+    pub(super) fn try_take(home: &Path) -> Result<Option<Self>, Error> {
+        let path = home.join(NODE_LOCK);
+        let take = || {
+            let mut file = open(&path)?;
+            if !succeeded(file.try_lock())? {
+                return Ok(None);
+            }
+            file.set_len(0)?;
+            file.write_all(format!("{}\n", std::process::id()).as_bytes())?;
+            Ok(Some(file))
+        };
+        Ok(take().map_err(Error::at(&path))?.map(|file| Self { file, path }))
+    }
+
+    pub(super) fn announce(&mut self, address: SocketAddr) -> Result<(), Error> {
+        self.file.write_all(format!("{address}\n").as_bytes()).map_err(Error::at(&self.path))
+    }
+
+    /// Who has the lock, if anyone has and has said so yet.
+    pub(super) fn holder(home: &Path) -> Result<Option<Holder>, Error> {
+        let path = home.join(NODE_LOCK);
+        let read = || match File::open(&path) {
+            Ok(file) if !succeeded(file.try_lock_shared())? => io::read_to_string(file),
+            Err(cause) if cause.kind() != io::ErrorKind::NotFound => Err(cause),
+            _ => Ok(String::new()),
+        };
+        let text = read().map_err(Error::at(&path))?;
+        let mut lines = text.split_inclusive('\n').filter_map(|line| line.strip_suffix('\n'));
+        let pid = lines.next().and_then(|pid| pid.parse().ok());
+        Ok(pid.map(|pid| Holder {
+            pid,
+            address: lines.next().and_then(|address| address.parse().ok()),
+        }))
+    }
+}
+
+/// Shared by each process that uses a node which another runs. A process that runs the node only
+/// for its own command takes this alone before it stops, and so waits for the others to finish.
+pub(super) struct GuestLock {
+    _file: File,
+}
+
+impl GuestLock {
+    pub(super) fn try_share(home: &Path) -> Result<Option<Self>, Error> {
+        Self::try_with(home, File::try_lock_shared)
+    }
+
+    pub(super) fn try_take_alone(home: &Path) -> Result<Option<Self>, Error> {
+        Self::try_with(home, File::try_lock)
+    }
+
+    fn try_with(
+        home: &Path,
+        lock: fn(&File) -> Result<(), TryLockError>,
+    ) -> Result<Option<Self>, Error> {
+        let path = home.join(GUESTS_LOCK);
+        let take = |file: File| Ok(succeeded(lock(&file))?.then_some(Self { _file: file }));
+        open(&path).and_then(take).map_err(Error::at(&path))
+    }
+}
+
+fn open(path: &Path) -> io::Result<File> {
+    OpenOptions::new().write(true).create(true).truncate(false).open(path)
+}
+
+fn succeeded(attempt: Result<(), TryLockError>) -> io::Result<bool> {
+    match attempt {
+        Ok(()) => Ok(true),
+        Err(TryLockError::WouldBlock) => Ok(false),
+        Err(TryLockError::Error(cause)) => Err(cause),
+    }
+}

@@ -1,0 +1,96 @@
+//! A directory that holds an owner's keys and settings, and perhaps a node.
+//!
+//! | File | Holds |
+//! | --- | --- |
+//! | `owner.key` | The owner's secret, without which its objects cannot be read |
+//! | `node.key` | The node's secret |
+//! | `admission.key` | The secret that signs invitations, where the network was founded |
+//! | `network` | The genesis and the latest verified view. Written last, it marks the set-up done |
+//! | `datacube.toml` | The node's settings |
+//! | `store/` | The node's data |
+//! | `node.lock`, `guests.lock` | Who is running the node, and who is using it |
+
+mod address;
+mod config;
+mod connection;
+mod files;
+mod keys;
+mod lock;
+mod running;
+mod setup;
+
+use std::path::{Path, PathBuf};
+
+use datacube_overlay::encoding;
+
+pub use self::config::Config;
+pub use self::connection::Connection;
+use crate::{Error, Network};
+
+const NETWORK_FILE: &str = "network";
+const NETWORK_PREFIX: &str = "dcnetwork";
+const NETWORK_VERSION: u16 = 1;
+
+/// A DataCube home. Making one touches nothing on disk.
+#[derive(Debug, Clone)]
+pub struct HomeDir {
+    path: PathBuf,
+}
+
+impl HomeDir {
+    /// The home at `path`.
+    pub fn new(path: impl Into<PathBuf>) -> Self {
+        Self { path: path.into() }
+    }
+
+    /// The home in the platform's data directory, such as `~/.local/share/datacube`.
+    pub fn platform_default() -> Result<Self, Error> {
+        let directories = directories::BaseDirs::new().ok_or_else(|| {
+            Error::Setup("this user has no home directory; name one with --home".into())
+        })?;
+        Ok(Self::new(directories.data_dir().join("datacube")))
+    }
+
+    /// Where it is.
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// The network that it belongs to, as last verified, or `None` if it is not set up.
+    pub fn network(&self) -> Result<Option<Network>, Error> {
+        let path = self.path.join(NETWORK_FILE);
+        let parse = |text: String| encoding::from_token(NETWORK_PREFIX, NETWORK_VERSION, &text);
+        let network = files::read_text(&path)?.map(parse).transpose();
+        network.map_err(|cause| Error::Setup(format!("{} cannot be read: {cause}", path.display())))
+    }
+
+    fn require_network(&self) -> Result<Network, Error> {
+        self.network()?.ok_or_else(|| {
+            let path = self.path.display();
+            Error::Setup(format!("{path} is not part of a network; start one with `datacube init`, or use `datacube join`"))
+        })
+    }
+
+    /// Records `network`, unless another process has recorded a newer view.
+    fn save_network(&self, network: &Network) -> Result<(), Error> {
+        let is_news = || {
+            Ok::<_, Error>(
+                self.network()?.is_none_or(|saved| saved.view().epoch() < network.view().epoch()),
+            )
+        };
+        if is_news()? {
+            let _turn = files::take_turn(&self.path)?;
+            if is_news()? {
+                self.write_network(network)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn write_network(&self, network: &Network) -> Result<(), Error> {
+        files::replace(
+            &self.path.join(NETWORK_FILE),
+            &encoding::to_token(NETWORK_PREFIX, NETWORK_VERSION, network),
+        )
+    }
+}

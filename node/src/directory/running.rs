@@ -1,0 +1,155 @@
+//! Running a home's node on real sockets and a real disk.
+
+use std::net::SocketAddr;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use datacube_overlay::quic::Quic;
+use datacube_overlay::{Address, Id, Identity};
+use datacube_storage::PackStore;
+use tokio::time::{Instant, sleep};
+
+use super::lock::NodeLock;
+use super::{Config, HomeDir, address};
+use crate::{Environment, Error, Network, Node, NodeOptions};
+
+pub(super) const STORE: &str = "store";
+pub(super) const LOCK_POLL: Duration = Duration::from_millis(5);
+/// Long enough for a node that was told to stop, or a short command, to let go.
+const LOCK_PATIENCE: Duration = Duration::from_secs(3);
+
+pub(super) struct Running {
+    pub(super) node: Node,
+    /// Where this machine reaches it.
+    pub(super) address: SocketAddr,
+    /// Last, so that it is released only after the node has been dropped.
+    pub(super) lock: NodeLock,
+}
+
+impl HomeDir {
+    /// Runs this home's node until `shutdown` completes. `overrides` take the place of the settings
+    /// in `datacube.toml`.
+    pub async fn serve(
+        &self,
+        overrides: &Config,
+        shutdown: impl Future<Output = ()>,
+    ) -> Result<(), Error> {
+        let mut network = self.require_network()?;
+        let identity = self.node_key(&network)?.ok_or_else(|| {
+            let path = self.path.display();
+            Error::Setup(format!(
+                "{path} has no node; to add one, `datacube join` with a node's invitation"
+            ))
+        })?;
+        let lock = self.wait_for_lock().await?;
+        let config = overrides.over_file(&self.path)?;
+        let listen = address::choose_listen(&config, &[])?;
+        let advertised = address::advertised(&config, listen)?;
+        let id = self.node_id()?.map(|id| format!("{id:.8}")).unwrap_or_default();
+        let running = self
+            .start_node(lock, identity, network.clone(), listen, Some(advertised.clone()), &config)
+            .await?;
+        tracing::info!("node {id} of network {:.8} is serving at {advertised}", network.id());
+
+        let mut shutdown = pin!(shutdown);
+        let outcome = loop {
+            tokio::select! {
+                biased;
+                () = &mut shutdown => break Ok(()),
+                newer = running.node.network_after(&network) => match newer {
+                    Some(newer) => network = newer,
+                    None => break Err(Error::Setup("the node stopped on an internal error; restart it".into())),
+                },
+            }
+            let (core, spares) = (network.view().core().count(), network.view().spares().count());
+            tracing::info!(
+                core,
+                spares,
+                members = network.view().members().len(),
+                "the cluster has changed"
+            );
+            // Clients in this home start from the file, which matters most when the node is down.
+            if let Err(error) = self.save_network(&network) {
+                tracing::warn!("the new view could not be saved: {error}");
+            }
+        };
+        running.node.stop().await;
+        outcome
+    }
+
+    /// The id of this home's node, if it has one.
+    pub fn node_id(&self) -> Result<Option<Id>, Error> {
+        let Some(network) = self.network()? else { return Ok(None) };
+        Ok(self
+            .node_key(&network)?
+            .and_then(|node| Some(network.view().member(&node.public_key())?.id)))
+    }
+
+    /// The process that is running this home's node, if one is.
+    pub fn running_pid(&self) -> Result<Option<u32>, Error> {
+        Ok(NodeLock::holder(&self.path)?.map(|holder| holder.pid))
+    }
+
+    async fn wait_for_lock(&self) -> Result<NodeLock, Error> {
+        let deadline = Instant::now() + LOCK_PATIENCE;
+        loop {
+            if let Some(lock) = NodeLock::try_take(&self.path)? {
+                return Ok(lock);
+            }
+            if let Some(pid) = self.running_pid()?.filter(|_| Instant::now() >= deadline) {
+                let path = self.path.display();
+                return Err(Error::Setup(format!(
+                    "process {pid} is already running the node in {path}; stop it first"
+                )));
+            }
+            sleep(LOCK_POLL).await;
+        }
+    }
+
+    pub(super) async fn start_node(
+        &self,
+        mut lock: NodeLock,
+        identity: Identity,
+        network: Network,
+        listen: SocketAddr,
+        advertised: Option<Address>,
+        config: &Config,
+    ) -> Result<Running, Error> {
+        let store = PackStore::open(self.path.join(STORE))?;
+        let recovery = store.recovery().clone();
+        if recovery.rebuilt_index {
+            tracing::warn!("the store's index was missing or damaged, and has been rebuilt");
+        }
+        let options = NodeOptions {
+            address: advertised,
+            capacity_bytes: config.capacity_bytes,
+            audits_catalog: recovery.rebuilt_index || recovery.damaged_regions > 0,
+            ..NodeOptions::default()
+        };
+        let bind =
+            || Quic::server(&identity, listen).and_then(|quic| Ok((quic.local_address()?, quic)));
+        let (bound, transport) = bind().map_err(|cause| address::cannot_listen(listen, &cause))?;
+        let node = Node::start(
+            identity,
+            network,
+            Arc::new(store),
+            Arc::new(transport),
+            Environment::system(),
+            options,
+        )
+        .await?;
+        let address = address::local(bound);
+        lock.announce(address)?;
+        Ok(Running { node, address, lock })
+    }
+}
+
+pub(super) fn client_transport<'a>(
+    owner: &Identity,
+    nodes: impl IntoIterator<Item = &'a Address>,
+) -> Result<Quic, Error> {
+    let address = address::for_client(nodes);
+    Quic::client(owner, address)
+        .map_err(|cause| Error::Setup(format!("cannot open a UDP socket on {address}: {cause}")))
+}

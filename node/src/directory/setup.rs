@@ -1,0 +1,144 @@
+//! Founding a network, inviting to it, and joining one.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use datacube_overlay::{Contact, Genesis, Guest, Id, Invitation, Settings};
+
+use super::{Config, HomeDir, address, files, keys, running};
+use crate::{Client, Environment, Error, Network};
+
+impl HomeDir {
+    /// Founds a network, with this home's node at `position` as its only member.
+    pub fn init(
+        &self,
+        config: &Config,
+        settings: Settings,
+        position: Id,
+    ) -> Result<Network, Error> {
+        let _turn = files::take_turn(&self.path)?;
+        if let Some(network) = self.network()? {
+            return Err(self.already_in(&network));
+        }
+        self.found(config, settings, position)
+    }
+
+    /// This home's network. If it has none, one is founded with the default settings.
+    pub fn network_or_init(&self) -> Result<Network, Error> {
+        if let Some(network) = self.network()? {
+            return Ok(network);
+        }
+        let _turn = files::take_turn(&self.path)?;
+        let position = Id(Environment::system().random());
+        self.network()?
+            .map_or_else(|| self.found(&Config::default(), Settings::default(), position), Ok)
+    }
+
+    fn found(&self, config: &Config, settings: Settings, position: Id) -> Result<Network, Error> {
+        self.require_no_store()?;
+        if ![4, 7, 10].contains(&settings.core_size) || settings.holders_per_shard == 0 {
+            return Err(Error::Invalid(
+                "a core has 4, 7 or 10 seats, and a shard at least one holder".into(),
+            ));
+        }
+        if settings.membership_timeout < Duration::from_secs(1) {
+            return Err(Error::Invalid("the membership timeout must be at least a second".into()));
+        }
+        let config = config.over_file(&self.path)?;
+        let listen = address::choose_listen(&config, &[])?;
+        let address = address::advertised(&config, listen)?;
+        let [admission, node, owner] =
+            [keys::ADMISSION, keys::NODE, keys::OWNER].map(|file| self.key_or_new(file));
+        let founder = Contact { key: node?.public_key(), address };
+        let genesis = Genesis::new(
+            admission?.public_key(),
+            (position, founder),
+            owner?.public_key(),
+            settings,
+        );
+        let network = Network::new(genesis);
+        config.write(&self.path, listen)?;
+        self.write_network(&network).map(|()| network)
+    }
+
+    /// An invitation for `guest` that works once, for `valid_for`. This needs no node to be up.
+    pub fn invite(&self, guest: Guest, valid_for: Duration) -> Result<Invitation, Error> {
+        let network = self.require_network()?;
+        let admission = self
+            .key(keys::ADMISSION)?
+            .filter(|key| key.public_key() == network.genesis().admission_key);
+        let admission = admission.ok_or_else(|| {
+            let path = self.path.join(keys::ADMISSION);
+            Error::Setup(format!(
+                "inviting takes the network's {}; invite from the home that founded it",
+                path.display()
+            ))
+        })?;
+        let environment = Environment::system();
+        let expires =
+            environment.wall_clock().saturating_add(valid_for).as_secs().saturating_add(1);
+        Ok(Invitation::issue(&admission, network.view(), guest, expires, environment.random()))
+    }
+
+    /// Joins a network. `config` is for the node, if the invitation is for one.
+    ///
+    /// The keys are on disk before anything is sent, so a join that is cut short can be repeated.
+    pub async fn join(&self, invitation: &Invitation, config: &Config) -> Result<Network, Error> {
+        let _turn = files::take_turn(&self.path)?;
+        let is_for_node = matches!(invitation.grant().guest, Guest::Node(_));
+        // A client may go on to run a node in its own network.
+        if let Some(network) = self.network()?
+            && (network.id() != invitation.network()
+                || !is_for_node
+                || self.node_key(&network)?.is_some())
+        {
+            return Err(self.already_in(&network));
+        }
+        self.require_no_store()?;
+        let mut node = None;
+        if is_for_node {
+            let config = config.over_file(&self.path)?;
+            let listen = address::choose_listen(&config, invitation.contacts())?;
+            node = Some((
+                address::advertised(&config, listen)?,
+                self.key_or_new(keys::NODE)?,
+                config,
+                listen,
+            ));
+        }
+        let owner = self.key_or_new(keys::OWNER)?;
+
+        let contacts = invitation.contacts().iter().map(|contact| &contact.address);
+        let transport = Arc::new(running::client_transport(&owner, contacts)?);
+        let applicant = node.as_ref().map(|(address, identity, ..)| (identity, address.clone()));
+        let joined =
+            Client::join(invitation, &owner, applicant, transport.clone(), Environment::system())
+                .await;
+        datacube_overlay::Transport::close(&*transport).await;
+        let network = joined?;
+        if let Some((_, _, config, listen)) = node {
+            config.write(&self.path, listen)?;
+        }
+        self.write_network(&network).map(|()| network)
+    }
+
+    fn already_in(&self, network: &Network) -> Error {
+        Error::Setup(format!(
+            "{} is already part of network {:.8}; to start afresh, choose another directory with --home",
+            self.path.display(),
+            network.id()
+        ))
+    }
+
+    /// Data whose `network` file has gone must not end up under another network.
+    fn require_no_store(&self) -> Result<(), Error> {
+        match self.path.join(running::STORE).exists() {
+            false => Ok(()),
+            true => Err(Error::Setup(format!(
+                "{} holds a node's data but no `network` file; restore that with `datacube key import`, \
+                 or choose another directory with --home",
+                self.path.display()
+            ))),
+        }
+    }
+}

@@ -1,0 +1,5 @@
+//! What a core member does for the segments and buckets that its cluster is home to.
+
+mod copies;
+mod disperse;
+mod names;

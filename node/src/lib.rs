@@ -1,0 +1,61 @@
+//! DataCube's node, and the client that stores objects on a network of them.
+//!
+//! Start with a [`HomeDir`], which keeps keys and settings in a directory and hands out a
+//! [`Client`]. In an empty one, it runs a network of one node inside your process:
+//!
+//! ```
+#![doc = include_str!("../examples/store_and_fetch.rs")]
+//! ```
+//!
+//! To bring your own keys, store or transport, use [`Node::start`] and [`Client::new`].
+//!
+//! # What holds
+//!
+//! A read returns the bytes that were written or an error, however many nodes lie. A core of
+//! `3f + 1` nodes keeps names linearizable with `f` of them lying or down. A write is acknowledged
+//! once it is on disk on a quorum of the core, and [`Stored`] says if the spares fell short. Nodes
+//! hold only ciphertext, but they do see bucket names, keys and sizes.
+//!
+//! # Departures from the paper
+//!
+//! Ribeiro and Anceaume agree on the composite message itself and place single check blocks. Here
+//! only a record enters the log, carried by receipts, and blocks are placed in shards of eight.
+
+mod admin;
+mod agreement;
+mod catalog;
+mod client;
+mod directory;
+mod duty;
+mod error;
+mod fetch;
+mod home;
+mod keeper;
+mod keyspace;
+mod membership;
+mod network;
+mod node;
+mod records;
+mod runtime;
+mod serve;
+mod server;
+mod shared;
+mod upkeep;
+mod wire;
+
+#[cfg(feature = "binary")]
+#[doc(hidden)]
+pub mod program;
+
+pub use client::{
+    Client, Entry, Object, Page, PutOptions, SEGMENT_BYTES, SegmentStat, ShareToken, Shortfall,
+    Stat, Stored,
+};
+pub use datacube_overlay as overlay;
+pub use directory::{Config, Connection, HomeDir};
+pub use error::{Error, Refusal};
+pub use network::Network;
+pub use node::{Node, NodeOptions};
+pub use records::{BucketName, Class, MAX_KEY_BYTES, ObjectName};
+pub use runtime::Environment;
+pub use wire::NodeReport;

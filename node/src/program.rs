@@ -1,0 +1,99 @@
+//! What the `datacube` and `datacube-node` programs share. This is no part of the library's API.
+
+use std::io::{self, IsTerminal};
+use std::path::PathBuf;
+
+use datacube_overlay::Address;
+use tokio::signal::unix::{SignalKind, signal};
+use tracing::Level;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+
+use crate::{Config, Error, HomeDir};
+
+/// Enough to keep a disk busy. Each thread can keep some freed memory to itself.
+const BLOCKING_THREADS: usize = 16;
+
+/// The option that names the home.
+#[derive(Debug, clap::Args)]
+pub struct HomeArgs {
+    /// The directory for keys, settings and data [default: the platform's data directory]
+    #[arg(long, global = true, env = "DATACUBE_HOME", value_name = "DIR")]
+    home: Option<PathBuf>,
+}
+
+impl HomeArgs {
+    /// The home that was named, or the default one.
+    pub fn open(&self) -> Result<HomeDir, Error> {
+        let Some(path) = &self.home else { return HomeDir::platform_default() };
+        std::path::absolute(path).map(HomeDir::new).map_err(Error::at(path))
+    }
+}
+
+/// The options that override `datacube.toml`.
+#[derive(Debug, clap::Args)]
+pub struct NodeArgs {
+    /// The UDP address to listen on, like 192.0.2.7:7440
+    #[arg(long, env = "DATACUBE_LISTEN", value_name = "ADDR")]
+    listen: Option<Address>,
+    /// The address that other machines use, if it differs
+    #[arg(long, env = "DATACUBE_ADVERTISE", value_name = "ADDR")]
+    advertise: Option<Address>,
+    /// The size at which the node takes no more objects, like 500GB
+    #[arg(long, env = "DATACUBE_CAPACITY", value_name = "SIZE", value_parser = Config::parse_capacity)]
+    capacity: Option<u64>,
+}
+
+impl NodeArgs {
+    /// The settings that were given.
+    pub fn config(&self) -> Config {
+        Config {
+            listen: self.listen.clone(),
+            advertise: self.advertise.clone(),
+            capacity_bytes: self.capacity,
+        }
+    }
+}
+
+/// Logs DataCube's events at `level` and above to standard error. `DATACUBE_LOG` overrides that.
+pub fn log_to_stderr(level: Level) {
+    let chosen = std::env::var("DATACUBE_LOG").ok().and_then(|text| text.parse::<Targets>().ok());
+    let format =
+        tracing_subscriber::fmt::layer().with_writer(io::stderr).with_target(chosen.is_some());
+    let filter = chosen.unwrap_or_else(|| Targets::new().with_target("datacube", level));
+    let format = if level < Level::INFO && io::stderr().is_terminal() {
+        format.without_time().boxed()
+    } else {
+        format.boxed()
+    };
+    tracing_subscriber::registry().with(format.with_filter(filter)).init();
+}
+
+/// Runs `work` to its end, without then waiting for a read of standard input that may never end.
+pub fn block_on<T>(work: impl Future<Output = T>) -> io::Result<T> {
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .max_blocking_threads(BLOCKING_THREADS)
+        .enable_all()
+        .build()?;
+    let result = runtime.block_on(work);
+    runtime.shutdown_background();
+    Ok(result)
+}
+
+/// Completes on SIGINT or SIGTERM, which from this call on no longer end the process.
+pub fn interrupted() -> io::Result<impl Future<Output = ()>> {
+    let (mut interrupt, mut terminate) =
+        (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    Ok(async move {
+        tokio::select! {
+            biased;
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+    })
+}
+
+/// Runs the node of `home` until the process is told to stop.
+pub async fn serve(home: &HomeDir, node: &NodeArgs) -> Result<(), Error> {
+    home.serve(&node.config(), interrupted().map_err(Error::Stream)?).await
+}

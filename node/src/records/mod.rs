@@ -1,0 +1,19 @@
+//! What owners sign and nodes keep. Each record proves itself, whoever hands it over.
+//!
+//! These types are the stored format: fields and variants are only ever added at the end, under a
+//! new format version.
+
+mod name;
+mod object;
+mod segment;
+
+pub use name::{BucketName, MAX_KEY_BYTES, ObjectName};
+pub(crate) use name::{BucketRecord, Enrolment, NameRecord};
+pub use object::Class;
+pub(crate) use object::{
+    Cipher, Extent, INLINE_BYTES, Index, Layout, Lease, MAX_DIRECT_EXTENTS, MAX_INDEXES, Manifest,
+    ObjectId,
+};
+pub(crate) use segment::{
+    CopyReceipt, MAX_SEALED_BYTES, MAX_SHARDS, SegmentRecord, ShardReceipt, graph_of,
+};

@@ -1,0 +1,183 @@
+//! Buckets, keys, and the records that bind them to objects.
+
+use std::fmt;
+use std::str::FromStr;
+
+use datacube_overlay::{Id, Signable, encoding};
+use serde::{Deserialize, Serialize};
+
+use super::{Layout, Manifest};
+use crate::Error;
+
+/// The longest key, in bytes of UTF-8.
+pub const MAX_KEY_BYTES: usize = 1024;
+
+const MAX_BUCKET_BYTES: usize = 63;
+
+/// A bucket's name: 1 to 63 ASCII letters, digits, `.`, `_` and `-`, starting with a letter or a
+/// digit. Names are shared by the whole network, and the first owner to use one keeps it.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(try_from = "String")]
+pub struct BucketName(String);
+
+impl BucketName {
+    /// The name.
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    /// The position whose cluster is the bucket's home.
+    pub(crate) fn position(&self) -> Id {
+        Id(encoding::digest("datacube bucket 1", self))
+    }
+}
+
+impl TryFrom<String> for BucketName {
+    type Error = Error;
+
+    fn try_from(name: String) -> Result<Self, Error> {
+        let is_valid = name.len() <= MAX_BUCKET_BYTES
+            && name.starts_with(|c: char| c.is_ascii_alphanumeric())
+            && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte));
+        is_valid.then_some(Self(name)).ok_or_else(|| {
+            Error::Invalid(format!(
+                "a bucket's name is 1 to {MAX_BUCKET_BYTES} ASCII letters, digits, '.', '_' and '-', \
+                 and starts with a letter or a digit"
+            ))
+        })
+    }
+}
+
+impl FromStr for BucketName {
+    type Err = Error;
+
+    fn from_str(name: &str) -> Result<Self, Error> {
+        name.to_owned().try_into()
+    }
+}
+
+impl fmt::Display for BucketName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&self.0)
+    }
+}
+
+/// `bucket/key`. A key is any text of 1 to [`MAX_KEY_BYTES`] bytes, and never a path: `a//b` and
+/// `../c` are keys like any other.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(try_from = "(BucketName, String)")]
+pub struct ObjectName {
+    bucket: BucketName,
+    key: String,
+}
+
+impl ObjectName {
+    /// The name of `key` in `bucket`.
+    pub fn new(bucket: BucketName, key: impl Into<String>) -> Result<Self, Error> {
+        let key = key.into();
+        match key.len() {
+            1..=MAX_KEY_BYTES => Ok(Self { bucket, key }),
+            0 => {
+                Err(Error::Invalid("an object's name is BUCKET/KEY, and the key is missing".into()))
+            }
+            bytes => {
+                Err(Error::Invalid(format!("a key is at most {MAX_KEY_BYTES} bytes, not {bytes}")))
+            }
+        }
+    }
+
+    /// The bucket.
+    pub fn bucket(&self) -> &BucketName {
+        &self.bucket
+    }
+
+    /// The key within it.
+    pub fn key(&self) -> &str {
+        &self.key
+    }
+}
+
+impl TryFrom<(BucketName, String)> for ObjectName {
+    type Error = Error;
+
+    fn try_from((bucket, key): (BucketName, String)) -> Result<Self, Error> {
+        Self::new(bucket, key)
+    }
+}
+
+impl FromStr for ObjectName {
+    type Err = Error;
+
+    fn from_str(name: &str) -> Result<Self, Error> {
+        let (bucket, key) = name.split_once('/').unwrap_or((name, ""));
+        Self::new(bucket.parse()?, key)
+    }
+}
+
+impl fmt::Display for ObjectName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}/{}", self.bucket, self.key)
+    }
+}
+
+/// Claims a bucket for its signer.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct BucketRecord {
+    pub(crate) name: BucketName,
+    /// How many shards each segment gets at least, which is the bucket's stretch.
+    pub(crate) shards: u32,
+}
+
+impl Signable for BucketRecord {
+    const PURPOSE: &'static str = "bucket";
+}
+
+/// Puts a bucket on its signer's list. It is written before the claim, so the list never lacks a
+/// bucket, though it may have one whose claim was lost.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Enrolment(pub(crate) BucketName);
+
+impl Signable for Enrolment {
+    const PURPOSE: &'static str = "enrolment";
+}
+
+/// Binds a name to an object, or to none.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct NameRecord {
+    pub(crate) name: ObjectName,
+    /// One more than the record that it replaces. Order rests on this, never on a clock.
+    pub(crate) version: u64,
+    /// `None` makes this a tombstone.
+    pub(crate) manifest: Option<Manifest>,
+}
+
+impl Signable for NameRecord {
+    const PURPOSE: &'static str = "name";
+}
+
+impl NameRecord {
+    /// For an inline object, the key under which its body is held, and the body's hash.
+    pub(crate) fn body(&self) -> Option<(Id, Id)> {
+        let Layout::Inline { hash } = self.manifest.as_ref()?.layout else { return None };
+        // From the name and not the contents, so that no other record can ever share the key.
+        Some((Id(encoding::digest("datacube body 1", &(&self.name, self.version))), hash))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn names_are_checked_when_typed_and_when_decoded() {
+        let long = format!("b/{}", "é".repeat(512));
+        for good in ["b/k", "B.1_-/a//b", "b/../x", "b//", "b/\n", &long] {
+            assert_eq!(good.parse::<ObjectName>().unwrap().to_string(), good);
+        }
+        for bad in ["", "b", "b/", "/k", "../k", "-b/k", "a b/k", "é/k", &format!("{long}x")] {
+            assert!(bad.parse::<ObjectName>().is_err(), "{bad:?}");
+            let parts = encoding::encode(&bad.split_once('/').unwrap_or((bad, "")));
+            assert!(encoding::decode::<ObjectName>(&parts).is_err());
+        }
+    }
+}

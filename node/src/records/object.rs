@@ -1,0 +1,116 @@
+//! Where an object's bytes are.
+
+use std::fmt;
+use std::str::FromStr;
+use std::time::{Duration, SystemTime};
+
+use datacube_overlay::{Id, Signable};
+use serde::{Deserialize, Serialize};
+
+use super::BucketName;
+use crate::Error;
+
+/// An object up to this size lives inside its name record, and needs no segment.
+pub(crate) const INLINE_BYTES: usize = 4096;
+/// A longer list of extents moves out of the name record, into segments of its own.
+pub(crate) const MAX_DIRECT_EXTENTS: usize = 64;
+pub(crate) const MAX_INDEXES: usize = 128;
+
+/// The end of the year 9999, beyond which dates cannot be written down.
+const LAST_MILLIS: u64 = 253_402_300_799_999;
+
+/// How an object is kept.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Class {
+    /// A copy on each core member, and Online-coded shards on the spares.
+    #[default]
+    Hybrid,
+}
+
+impl fmt::Display for Class {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Hybrid => "hybrid",
+        })
+    }
+}
+
+impl FromStr for Class {
+    type Err = Error;
+
+    fn from_str(name: &str) -> Result<Self, Error> {
+        match name.to_ascii_lowercase().as_str() {
+            "hybrid" => Ok(Self::Hybrid),
+            _ => Err(Error::Invalid("the only storage class is hybrid".into())),
+        }
+    }
+}
+
+/// Random, and new for every upload. The object's encryption key is derived from it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct ObjectId(pub(crate) [u8; 16]);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Cipher {
+    /// AES-256-GCM, over chunks of 64 KiB that each authenticate alone.
+    Aes256Gcm,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Manifest {
+    pub(crate) id: ObjectId,
+    pub(crate) size: u64,
+    /// By the writer's clock, in milliseconds since 1970. For people only.
+    pub(crate) written_millis: u64,
+    pub(crate) class: Class,
+    pub(crate) cipher: Cipher,
+    pub(crate) layout: Layout,
+}
+
+impl Manifest {
+    pub(crate) fn written(&self) -> SystemTime {
+        SystemTime::UNIX_EPOCH + Duration::from_millis(self.written_millis.min(LAST_MILLIS))
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Layout {
+    /// The encrypted body travels with the record.
+    Inline {
+        hash: Id,
+    },
+    Direct(Vec<Extent>),
+    Indexed(Vec<Index>),
+}
+
+/// One segment, with all that a reader needs to verify and decrypt it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Extent {
+    pub(crate) segment: Id,
+    /// The root of its composite blocks, against which part of it can be verified.
+    pub(crate) root: [u8; 32],
+    /// Makes its encryption key unlike that of any other segment.
+    pub(crate) salt: [u8; 16],
+    pub(crate) plain_bytes: u32,
+}
+
+/// A segment that holds a list of extents.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Index {
+    pub(crate) extent: Extent,
+    /// How much of the object those extents cover.
+    pub(crate) covered_bytes: u64,
+}
+
+/// Opens or renews an upload, telling the bucket's home that its segments are wanted.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Lease {
+    pub(crate) bucket: BucketName,
+    pub(crate) object: ObjectId,
+    pub(crate) renewals: u64,
+}
+
+impl Signable for Lease {
+    const PURPOSE: &'static str = "lease";
+}

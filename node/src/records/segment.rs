@@ -1,0 +1,193 @@
+//! What a segment is, how it is coded, and who has said that they hold it.
+
+use datacube_codec::Hash;
+use datacube_codec::online::{Code, Encoder, Graph, fingerprint};
+use datacube_overlay::{Id, Member, Settings, Signable, Signed, View, placement};
+use serde::{Deserialize, Serialize};
+
+use super::ObjectId;
+
+/// The longest segment: 4 MiB, and room for the cipher's tags.
+pub(crate) const MAX_SEALED_BYTES: usize = (4 << 20) + 4096;
+pub(crate) const MAX_SHARDS: u32 = 96;
+
+/// Made in groups this size, so that fingerprinting never holds a whole stretch of shards.
+const SHARDS_PER_PASS: usize = 8;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+enum Coding {
+    StandardOnline,
+}
+
+/// Everything that follows from a segment's bytes, and the upload that it is part of.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct SegmentRecord {
+    /// The hash of the segment.
+    pub(crate) key: Id,
+    pub(crate) bytes: u32,
+    coding: Coding,
+    /// The Merkle root of its composite blocks.
+    pub(crate) root: Hash,
+    /// One for each shard.
+    fingerprints: Vec<Hash>,
+    /// This many shards, from the first, decode.
+    sufficient: u32,
+    /// The position of the bucket whose home has the upload's lease.
+    bucket: Id,
+    object: ObjectId,
+}
+
+impl Signable for SegmentRecord {
+    const PURPOSE: &'static str = "segment";
+}
+
+/// The code graph of the segment with this key.
+pub(crate) fn graph_of(key: &Id) -> Graph {
+    Graph::new(&Code::standard(), key.0)
+}
+
+impl SegmentRecord {
+    /// Encodes `segment` into `wanted_shards`, or more if those would have no margin.
+    pub(crate) fn new(segment: &[u8], wanted_shards: u32, bucket: Id, object: ObjectId) -> Self {
+        let key = Id::of(segment);
+        let graph = graph_of(&key);
+        let shards = graph.shards_with_margin(wanted_shards).min(MAX_SHARDS);
+        Self::encode(key, &graph, segment, shards, bucket, object)
+    }
+
+    /// Whether encoding `segment` gives exactly this record.
+    pub(crate) fn describes(&self, segment: &[u8]) -> bool {
+        self.is_well_formed()
+            && Id::of(segment) == self.key
+            && *self
+                == Self::encode(
+                    self.key,
+                    &graph_of(&self.key),
+                    segment,
+                    self.shards(),
+                    self.bucket,
+                    self.object,
+                )
+    }
+
+    fn encode(
+        key: Id,
+        graph: &Graph,
+        segment: &[u8],
+        shards: u32,
+        bucket: Id,
+        object: ObjectId,
+    ) -> Self {
+        let encoder = Encoder::new(graph, segment);
+        let shard_bytes = graph.code().shard_bytes(segment.len());
+        let mut fingerprints = Vec::new();
+        for group in Vec::from_iter(0..shards).chunks(SHARDS_PER_PASS) {
+            fingerprints.extend(encoder.shards(group).chunks(shard_bytes).map(fingerprint));
+        }
+        Self {
+            key,
+            bytes: segment.len() as u32,
+            coding: Coding::StandardOnline,
+            root: encoder.merkle_tree().root(),
+            fingerprints,
+            sufficient: graph.sufficient_shards(),
+            bucket,
+            object,
+        }
+    }
+
+    pub(crate) fn is_well_formed(&self) -> bool {
+        (1..=MAX_SEALED_BYTES).contains(&(self.bytes as usize))
+            && self.fingerprints.len() <= MAX_SHARDS as usize
+            && (1..=self.shards()).contains(&self.sufficient)
+    }
+
+    pub(crate) fn shards(&self) -> u32 {
+        self.fingerprints.len() as u32
+    }
+
+    pub(crate) fn shard_bytes(&self) -> usize {
+        Code::standard().shard_bytes(self.bytes as usize)
+    }
+
+    pub(crate) fn is_shard(&self, index: u32, shard: &[u8]) -> bool {
+        self.fingerprints.get(index as usize) == Some(&fingerprint(shard))
+    }
+
+    /// The shards that `receipt` is good for: those that its signer both lists and should hold.
+    pub(crate) fn signed_for(
+        &self,
+        receipt: &Signed<ShardReceipt>,
+        view: &View,
+        settings: &Settings,
+    ) -> Vec<u32> {
+        let Ok(ShardReceipt { segment, indices }) = receipt.verify(view.network()) else {
+            return Vec::new();
+        };
+        let own = self
+            .placement(view, settings)
+            .into_iter()
+            .filter(|(spare, _)| spare.contact.key == *receipt.signer());
+        own.flat_map(|(_, due)| due)
+            .filter(|index| *segment == self.key && indices.contains(index))
+            .collect()
+    }
+
+    /// Each spare that should hold any shards, with their indices.
+    pub(crate) fn placement<'a>(
+        &self,
+        view: &'a View,
+        settings: &Settings,
+    ) -> Vec<(&'a Member, Vec<u32>)> {
+        let holders =
+            placement::shard_holders(view, settings, &self.key, self.shards(), self.sufficient);
+        let held_by = |spare| {
+            (0..).zip(&holders).filter(move |(_, h)| h.contains(&spare)).map(|(index, _)| index)
+        };
+        let all = view.spares().map(|spare| (spare, held_by(spare).collect::<Vec<u32>>()));
+        all.filter(|(_, indices)| !indices.is_empty()).collect()
+    }
+}
+
+/// "I have this segment on disk, and encoding it gave me this record."
+#[derive(Serialize)]
+pub(crate) struct CopyReceipt<'a>(pub(crate) &'a SegmentRecord);
+
+impl Signable for CopyReceipt<'_> {
+    const PURPOSE: &'static str = "copy receipt";
+}
+
+/// "I have these shards on disk, and the record of their segment."
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct ShardReceipt {
+    pub(crate) segment: Id,
+    pub(crate) indices: Vec<u32>,
+}
+
+impl Signable for ShardReceipt {
+    const PURPOSE: &'static str = "shard receipt";
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_writer_cannot_plant_a_bad_encoding() {
+        let segment = [7; 10_000];
+        let honest = SegmentRecord::new(&segment, 24, Id([0; 32]), ObjectId([0; 16]));
+        assert!(honest.describes(&segment) && !honest.describes(&segment[1..]));
+        let edits: [fn(&mut SegmentRecord); 5] = [
+            |record| record.fingerprints[23][0] ^= 1,
+            |record| record.root[0] ^= 1,
+            |record| record.bytes += 1,
+            |record| record.sufficient -= 1,
+            |record| record.fingerprints.truncate(record.sufficient as usize - 1),
+        ];
+        for edit in edits {
+            let mut planted = honest.clone();
+            edit(&mut planted);
+            assert!(!planted.describes(&segment));
+        }
+    }
+}

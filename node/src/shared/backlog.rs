@@ -1,0 +1,101 @@
+//! What upkeep has yet to look at.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use datacube_overlay::Id;
+use tokio::time::{Instant, timeout_at};
+
+use crate::records::ObjectName;
+use crate::runtime::Signal;
+
+/// Beyond this, chores are forgotten, and a walk of the whole catalog finds them again.
+const MAX_CHORES: usize = 16_384;
+const FIRST_RETRY: Duration = Duration::from_secs(1);
+const MAX_DOUBLINGS: u32 = 6;
+const OVERFLOW_WALK_DELAY: Duration = Duration::from_secs(60);
+
+/// One thing to bring into line with the view.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Chore {
+    Segment(Id),
+    /// The body of this name's object, if that is inline.
+    Body(ObjectName),
+}
+
+#[derive(Default)]
+pub(crate) struct Backlog(Signal<Queue>);
+
+#[derive(Default)]
+struct Queue {
+    walk_at: Option<Instant>,
+    by_time: BTreeSet<(Instant, Chore)>,
+    /// For each chore in `by_time`, how often it has failed.
+    failures: BTreeMap<Chore, u32>,
+    is_working: bool,
+}
+
+impl Queue {
+    fn next_time(&self) -> Option<Instant> {
+        self.by_time.first().map(|(at, _)| *at).into_iter().chain(self.walk_at).min()
+    }
+
+    fn walk_by(&mut self, at: Instant) {
+        self.walk_at = Some(self.walk_at.map_or(at, |earlier| earlier.min(at)));
+    }
+
+    fn add(&mut self, chore: Chore, delay: Duration, failures: u32) {
+        if self.failures.len() >= MAX_CHORES {
+            self.walk_by(Instant::now() + OVERFLOW_WALK_DELAY);
+        } else if self.failures.insert(chore.clone(), failures).is_none() {
+            self.by_time.insert((Instant::now() + delay, chore));
+        }
+    }
+}
+
+impl Backlog {
+    pub(crate) fn add(&self, chore: Chore, delay: Duration) {
+        self.0.update(|queue| queue.add(chore, delay, 0));
+    }
+
+    /// Puts back a chore that has now failed once more than `failures` times.
+    pub(crate) fn retry(&self, chore: Chore, failures: u32) {
+        let delay = FIRST_RETRY * (1 << failures.min(MAX_DOUBLINGS));
+        self.0.update(|queue| queue.add(chore, delay, failures.saturating_add(1)));
+    }
+
+    /// Asks for a walk of the whole catalog.
+    pub(crate) fn walk(&self, delay: Duration) {
+        self.0.update(|queue| queue.walk_by(Instant::now() + delay));
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.read(|queue| queue.next_time().is_none() && !queue.is_working)
+    }
+
+    /// Waits for work. Returns up to `limit` chores with their failures, or `None` for a walk, which
+    /// takes the place of every chore so far.
+    pub(crate) async fn next(&self, limit: usize) -> Option<Vec<(Chore, u32)>> {
+        self.0.update(|queue| queue.is_working = false);
+        let mut due = self.0.wait_for(Queue::next_time).await;
+        while let Ok(sooner) =
+            timeout_at(due, self.0.wait_for(|queue| queue.next_time().filter(|at| *at < due))).await
+        {
+            due = sooner;
+        }
+        self.0.update(|queue| {
+            let now = Instant::now();
+            if queue.walk_at.is_some_and(|at| at <= now) {
+                *queue = Queue { is_working: true, ..Queue::default() };
+                return None;
+            }
+            queue.is_working = true;
+            let mut chores = Vec::new();
+            while chores.len() < limit && queue.by_time.first().is_some_and(|(at, _)| *at <= now) {
+                let chore = queue.by_time.pop_first().map(|(_, chore)| chore);
+                chores.extend(chore.and_then(|chore| queue.failures.remove_entry(&chore)));
+            }
+            Some(chores)
+        })
+    }
+}

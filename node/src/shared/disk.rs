@@ -1,0 +1,179 @@
+//! The copies, shards and bodies that this node holds.
+
+use std::collections::BTreeSet;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use bytes::Bytes;
+use datacube_storage::{Batch, Error, Store};
+
+use super::{Backlog, Chore};
+use crate::error::require;
+use crate::records::MAX_SHARDS;
+use crate::runtime::{Runtime, lock};
+use crate::wire::{Holding, Item};
+use crate::{Refusal, keyspace};
+
+const MAX_KNOWN_DAMAGED: usize = 16_384;
+
+/// Methods that are not `async` may block, and are for use inside [`Runtime::offload`].
+#[derive(Clone)]
+pub(crate) struct Disk(Arc<Inner>);
+
+struct Inner {
+    store: Arc<dyn Store>,
+    runtime: Runtime,
+    backlog: Arc<Backlog>,
+    capacity_bytes: Option<u64>,
+    /// Bytes that are on their way into the store.
+    reserved_bytes: AtomicU64,
+    /// Keys whose values have failed their checksums. They count as not held, but are not deleted:
+    /// until it is replaced, most of a damaged value may be all that there is.
+    damaged: Mutex<BTreeSet<Vec<u8>>>,
+    /// Held while confirming a holding to a peer, and while dropping one. See `upkeep`.
+    handover: Mutex<()>,
+}
+
+impl Disk {
+    pub(crate) fn new(
+        store: Arc<dyn Store>,
+        runtime: Runtime,
+        backlog: Arc<Backlog>,
+        capacity_bytes: Option<u64>,
+    ) -> Self {
+        let (reserved_bytes, damaged, handover) = Default::default();
+        Self(Arc::new(Inner {
+            store,
+            runtime,
+            backlog,
+            capacity_bytes,
+            reserved_bytes,
+            damaged,
+            handover,
+        }))
+    }
+
+    pub(crate) fn store(&self) -> &dyn Store {
+        &*self.0.store
+    }
+
+    pub(crate) fn capacity_bytes(&self) -> Option<u64> {
+        self.0.capacity_bytes
+    }
+
+    pub(crate) fn require_room(&self, bytes: usize) -> Result<(), Refusal> {
+        let needed = self.store().used_bytes() + self.0.reserved_bytes.load(SeqCst) + bytes as u64;
+        require(self.0.capacity_bytes.is_none_or(|capacity| needed <= capacity), Refusal::Full)
+    }
+
+    pub(crate) async fn sync(&self) -> Result<(), Error> {
+        let store = self.0.store.clone();
+        self.0.runtime.flush(move || store.sync()).await
+    }
+
+    /// Stores each value that is not there intact already, and returns once all are durable.
+    pub(crate) async fn keep(&self, values: Vec<(Vec<u8>, Bytes)>) -> Result<(), Refusal> {
+        let disk = self.clone();
+        self.0.runtime.offload(move || disk.write(values)).await?;
+        Ok(self.sync().await?)
+    }
+
+    fn write(&self, mut values: Vec<(Vec<u8>, Bytes)>) -> Result<(), Refusal> {
+        values.retain(|(key, value)| self.store().get(key).ok().flatten().as_ref() != Some(value));
+        let (mut batch, mut bytes) = (Batch::new(), 0);
+        for (key, value) in &values {
+            batch.put(key.clone(), value.clone());
+            bytes += value.len() as u64;
+        }
+        if !batch.is_empty() {
+            self.0.reserved_bytes.fetch_add(bytes, SeqCst);
+            let written = self.require_room(0).and_then(|()| Ok(self.store().write(batch)?));
+            self.0.reserved_bytes.fetch_sub(bytes, SeqCst);
+            written?;
+        }
+        values.iter().for_each(|(key, _)| drop(lock(&self.0.damaged).take(key)));
+        Ok(())
+    }
+
+    /// The value under `key`, which is part of `item`. If it has rotted, its repair is begun.
+    pub(crate) fn read(&self, item: Item, key: &[u8]) -> Result<Bytes, Refusal> {
+        match self.store().get(key) {
+            Err(Error::Corrupt) => {
+                let damaged = &mut *lock(&self.0.damaged);
+                if damaged.len() < MAX_KNOWN_DAMAGED && damaged.insert(key.to_vec()) {
+                    tracing::warn!(?item, "stored data is damaged, and will be fetched again");
+                    match item {
+                        Item::Segment(segment) => {
+                            self.0.backlog.add(Chore::Segment(segment), Duration::ZERO)
+                        }
+                        // Only its name record says what a body should hash to.
+                        Item::Body(_) => self.0.backlog.walk(Duration::from_secs(1)),
+                    }
+                }
+                Err(Refusal::Disk)
+            }
+            other => other?.ok_or(Refusal::Missing),
+        }
+    }
+
+    /// What the index has of `item`, less what is known to be damaged.
+    pub(crate) fn holding(&self, item: Item) -> Result<Holding, Error> {
+        let is_sound = |key: &Vec<u8>| !lock(&self.0.damaged).contains(key);
+        let whole = whole_key(item);
+        let mut holding = Holding {
+            is_whole: self.store().contains(&whole)? && is_sound(&whole),
+            shards: Vec::new(),
+        };
+        if let Item::Segment(segment) = item {
+            let keys = self.store().keys(&keyspace::shards(&segment), None, MAX_SHARDS as usize)?;
+            let indices =
+                keys.iter().filter(|key| is_sound(key)).filter_map(|key| key.last_chunk());
+            holding.shards = indices.map(|index| u32::from_be_bytes(*index)).collect();
+        }
+        Ok(holding)
+    }
+
+    /// Like [`holding`](Self::holding), after reading all of it back. `None` unless `still` holds,
+    /// at a moment when nothing is being dropped.
+    pub(crate) fn proven_holding(
+        &self,
+        item: Item,
+        still: impl FnOnce() -> bool,
+    ) -> Result<Option<Holding>, Error> {
+        for key in keys_of(item, &self.holding(item)?) {
+            // A failure is noted, and leaves the value out below.
+            let _ = self.read(item, &key);
+        }
+        let _handover = lock(&self.0.handover);
+        still().then(|| self.holding(item)).transpose()
+    }
+
+    /// Deletes `surplus` if `still` holds, at a moment when nothing is being confirmed.
+    pub(crate) fn release(
+        &self,
+        item: Item,
+        surplus: &Holding,
+        still: impl FnOnce() -> bool,
+    ) -> Result<bool, Error> {
+        let mut batch = Batch::new();
+        for key in keys_of(item, surplus) {
+            batch.delete(key);
+        }
+        let _handover = lock(&self.0.handover);
+        Ok(still().then(|| self.store().write(batch)).transpose()?.is_some())
+    }
+}
+
+fn whole_key(item: Item) -> Vec<u8> {
+    match item {
+        Item::Segment(segment) => keyspace::copy(&segment),
+        Item::Body(key) => keyspace::body(&key),
+    }
+}
+
+fn keys_of(item: Item, holding: &Holding) -> Vec<Vec<u8>> {
+    let (Item::Segment(id) | Item::Body(id)) = item;
+    let shards = holding.shards.iter().map(|&index| keyspace::shard(&id, index));
+    shards.chain(holding.is_whole.then(|| whole_key(item))).collect()
+}

@@ -1,0 +1,89 @@
+//! Calls to several nodes at once, where the slowest must not hold up the rest.
+
+use std::time::Duration;
+
+use datacube_overlay::Contact;
+use futures_util::future::BoxFuture;
+use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
+use tokio::time::{Instant, timeout_at};
+
+use super::{Health, Peers};
+
+/// Dropping a round abandons the calls that are still open, and frees what they hold.
+pub(crate) struct Round<'a, T> {
+    peers: &'a Peers,
+    calls: FuturesUnordered<BoxFuture<'a, (Contact, T)>>,
+    open: Vec<Contact>,
+    started: Instant,
+    /// Once winding down: when to stop, and the worst health that is still waited for.
+    end: Option<(Instant, Health)>,
+}
+
+impl<'a, T> Round<'a, T> {
+    pub(crate) fn new(peers: &'a Peers) -> Self {
+        Self {
+            peers,
+            calls: FuturesUnordered::new(),
+            open: Vec::new(),
+            started: Instant::now(),
+            end: None,
+        }
+    }
+
+    /// A round of `call` to each of `contacts`.
+    pub(crate) fn each<F>(
+        peers: &'a Peers,
+        contacts: impl IntoIterator<Item = &'a Contact>,
+        call: impl Fn(&'a Contact) -> F,
+    ) -> Self
+    where
+        F: Future<Output = T> + Send + 'a,
+    {
+        let mut round = Self::new(peers);
+        contacts.into_iter().for_each(|contact| round.add(contact, call(contact)));
+        round
+    }
+
+    pub(crate) fn add(&mut self, to: &Contact, call: impl Future<Output = T> + Send + 'a) {
+        let to = to.clone();
+        self.open.push(to.clone());
+        self.calls.push(call.map(|result| (to, result)).boxed());
+    }
+
+    /// The next result, or `None` when there is none left that is worth waiting for.
+    pub(crate) async fn next(&mut self) -> Option<(Contact, T)> {
+        let done = match self.end {
+            None => self.calls.next().await,
+            Some((_, worst)) if self.open.iter().all(|to| self.peers.health(&to.key) > worst) => {
+                self.calls.next().now_or_never().flatten()
+            }
+            Some((deadline, _)) => {
+                timeout_at(deadline, self.calls.next()).await.unwrap_or_else(|_| {
+                    self.open.iter().for_each(|to| self.peers.demote(&to.key));
+                    None
+                })
+            }
+        }?;
+        self.open.retain(|to| *to != done.0);
+        Some(done)
+    }
+
+    /// Says that the results so far would do. From here on, only peers that have been keeping up
+    /// are waited for, and for `grace` or twice the time so far, whichever is longer.
+    pub(crate) fn wind_down(&mut self, grace: Duration) {
+        self.wind_down_for(Health::Up, grace);
+    }
+
+    /// Like [`wind_down`](Self::wind_down), waiting for any peer whose health is `worst` or better.
+    pub(crate) fn wind_down_for(&mut self, worst: Health, grace: Duration) {
+        self.end.get_or_insert((Instant::now() + grace.max(self.started.elapsed() * 2), worst));
+    }
+}
+
+impl<T> Drop for Round<'_, T> {
+    fn drop(&mut self) {
+        // A peer that is always last would otherwise never be heard from, and so never waited for.
+        self.open.iter().for_each(|to| self.peers.probe(to));
+    }
+}

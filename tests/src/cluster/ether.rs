@@ -1,0 +1,192 @@
+//! A network in memory, on tokio's paused clock. It stands in for QUIC, so a loss here is a whole
+//! request or reply that fails after a while, as when a connection breaks.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use datacube_overlay::transport::{Error, Exchange, Frame, MAX_BODY_BYTES, MAX_HEAD_BYTES};
+use datacube_overlay::{Address, Contact, PublicKey, Transport};
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::{Instant, sleep};
+
+use crate::{Dice, Trace};
+
+/// How the network behaves for now.
+#[derive(Debug, Clone, Default)]
+pub struct Weather {
+    /// Of requests, and of replies.
+    pub loss_percent: usize,
+    /// The most that a message is held up beyond the usual few milliseconds.
+    pub jitter_millis: u64,
+    /// These can reach each other, and no one else.
+    pub cut_off: BTreeSet<PublicKey>,
+}
+
+/// What has crossed the network, or failed to.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Traffic {
+    /// The bodies of the frames that arrived.
+    pub body_bytes: u64,
+    /// Frames lost by chance.
+    pub lost: u64,
+    /// Frames stopped by a partition.
+    pub blocked: u64,
+}
+
+/// The shared medium.
+#[derive(Clone)]
+pub struct Ether(Arc<Mutex<State>>);
+
+struct State {
+    dice: Dice,
+    start: Instant,
+    weather: Weather,
+    listeners: BTreeMap<String, (PublicKey, mpsc::UnboundedSender<Request>)>,
+    traffic: Traffic,
+    trace: Trace,
+}
+
+impl Ether {
+    pub(super) fn new(dice: Dice) -> Self {
+        let (weather, listeners, traffic, trace) = Default::default();
+        Self(Arc::new(Mutex::new(State {
+            dice,
+            start: Instant::now(),
+            weather,
+            listeners,
+            traffic,
+            trace,
+        })))
+    }
+
+    /// Changes how the network behaves.
+    pub fn set_weather(&self, weather: Weather) {
+        self.state().weather = weather;
+    }
+
+    /// The totals so far.
+    pub fn traffic(&self) -> Traffic {
+        self.state().traffic
+    }
+
+    /// The hash of every frame so far, with its time.
+    pub fn trace(&self) -> blake3::Hash {
+        self.state().trace.hash()
+    }
+
+    pub(super) fn endpoint(&self, key: PublicKey, address: Option<&Address>) -> Arc<dyn Transport> {
+        let (sender, receiver) = mpsc::unbounded_channel();
+        self.state().listeners.extend(address.map(|address| (address.to_string(), (key, sender))));
+        Arc::new(Endpoint { ether: self.clone(), key, incoming: receiver.into() })
+    }
+
+    pub(super) fn unplug(&self, address: &Address) {
+        self.state().listeners.remove(address.as_str());
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.0.lock().expect("no holder panics")
+    }
+
+    /// Carries one frame, or fails.
+    async fn carry(&self, from: PublicKey, to: PublicKey, frame: &Frame) -> Result<(), Error> {
+        if frame.head.len() > MAX_HEAD_BYTES || frame.body.len() > MAX_BODY_BYTES {
+            return Err(Error::TooLarge);
+        }
+        let delay = {
+            let State { dice, weather, .. } = &mut *self.state();
+            dice.millis(1..5)
+                + if dice.percent(20) {
+                    dice.millis(0..weather.jitter_millis + 1)
+                } else {
+                    Duration::ZERO
+                }
+        };
+        sleep(delay).await;
+        let arrives = {
+            let State { dice, weather, traffic, trace, start, .. } = &mut *self.state();
+            let is_blocked = weather.cut_off.contains(&from) != weather.cut_off.contains(&to);
+            let is_lost = dice.percent(weather.loss_percent);
+            trace.note((
+                start.elapsed(),
+                from,
+                to,
+                frame.head.len(),
+                blake3::hash(&frame.head),
+                frame.body.len(),
+                is_lost,
+            ));
+            traffic.blocked += u64::from(is_blocked);
+            traffic.lost += u64::from(is_lost);
+            traffic.body_bytes += u64::from(!is_blocked && !is_lost) * frame.body.len() as u64;
+            !is_blocked && !is_lost
+        };
+        if arrives { Ok(()) } else { Err(self.silence().await) }
+    }
+
+    async fn silence(&self) -> Error {
+        let wait = self.state().dice.millis(100..5000);
+        sleep(wait).await;
+        Error::Unreachable("simulated".into())
+    }
+}
+
+struct Endpoint {
+    ether: Ether,
+    key: PublicKey,
+    incoming: tokio::sync::Mutex<mpsc::UnboundedReceiver<Request>>,
+}
+
+#[async_trait]
+impl Transport for Endpoint {
+    async fn call(&self, to: &Contact, frame: Frame) -> Result<Frame, Error> {
+        self.ether.carry(self.key, to.key, &frame).await?;
+        let (reply_to, reply) = oneshot::channel();
+        let listener = self.ether.state().listeners.get(to.address.as_str()).cloned();
+        match listener {
+            Some((key, _)) if key != to.key => return Err(Error::WrongPeer),
+            Some((_, requests)) => drop(requests.send(Request { peer: self.key, frame, reply_to })),
+            None => drop(reply_to),
+        }
+        let Ok(reply) = reply.await else { return Err(self.ether.silence().await) };
+        self.ether.carry(to.key, self.key, &reply).await.map(|()| reply)
+    }
+
+    async fn accept(&self) -> Option<Box<dyn Exchange>> {
+        Some(Box::new(self.incoming.lock().await.recv().await?))
+    }
+
+    async fn close(&self) {}
+}
+
+struct Request {
+    peer: PublicKey,
+    frame: Frame,
+    reply_to: oneshot::Sender<Frame>,
+}
+
+#[async_trait]
+impl Exchange for Request {
+    fn peer(&self) -> PublicKey {
+        self.peer
+    }
+
+    fn head(&self) -> &Bytes {
+        &self.frame.head
+    }
+
+    fn body_bytes(&self) -> usize {
+        self.frame.body.len()
+    }
+
+    async fn body(&mut self) -> Result<Bytes, Error> {
+        Ok(std::mem::take(&mut self.frame.body))
+    }
+
+    async fn reply(self: Box<Self>, reply: Frame) {
+        let _ = self.reply_to.send(reply);
+    }
+}

@@ -1,0 +1,151 @@
+//! What an acknowledgement is worth.
+
+use std::time::Duration;
+
+use datacube_node::{Error, Shortfall};
+use datacube_storage::Reader;
+use datacube_tests::cluster::{Cluster, eventually, simulate};
+use datacube_tests::for_each_seed;
+use datacube_tests::workload::{SEGMENT_BYTES, get, name, put};
+use tokio::time::{Instant, sleep};
+
+/// Rots every value on `node` whose key starts with `prefix`, and returns how many.
+fn rot(cluster: &Cluster, node: usize, prefix: &[u8]) -> usize {
+    let keys = cluster.store(node).keys(prefix, None, usize::MAX).unwrap();
+    keys.iter().filter(|key| cluster.store(node).corrupt(key)).count()
+}
+
+fn is_intact(cluster: &Cluster, node: usize, prefix: &[u8]) -> bool {
+    let keys = cluster.store(node).keys(prefix, None, usize::MAX).unwrap();
+    !keys.is_empty() && keys.iter().all(|key| cluster.store(node).get(key).is_ok())
+}
+
+#[test]
+fn a_write_survives_every_node_losing_power_as_it_is_acknowledged_and_one_never_returning() {
+    for_each_seed(0..30, |seed| {
+        simulate(seed, 6, async |cluster| {
+            let bytes = cluster.dice.bytes([100, 2 * SEGMENT_BYTES][seed as usize % 2]);
+            put(&cluster.client(), &name("key"), &bytes).await.unwrap();
+            for node in 0..6 {
+                cluster.crash(node).await;
+            }
+            for node in (0..6).filter(|&node| node != seed as usize % 4) {
+                cluster.restart(node).await;
+            }
+            assert!(get(&cluster.client(), &name("key")).await.unwrap() == bytes);
+        });
+    });
+}
+
+#[test]
+fn as_a_write_is_acknowledged_its_shards_alone_can_be_read_and_the_copies_are_then_remade() {
+    for_each_seed(0..12, |seed| {
+        let nodes = 5 + seed as usize % 4;
+        simulate(seed, nodes, async |cluster| {
+            let bytes = cluster.dice.bytes(2 * SEGMENT_BYTES + 5);
+            let stored = put(&cluster.client(), &name("key"), &bytes).await.unwrap();
+            assert!(stored.shortfalls.is_empty());
+            for spare in 4..nodes {
+                cluster.crash(spare).await;
+            }
+            assert_eq!((0..4).map(|node| rot(cluster, node, b"c")).sum::<usize>(), 4 * 3);
+            assert!(matches!(
+                get(&cluster.client(), &name("key")).await,
+                Err(Error::Unreadable(_))
+            ));
+
+            for spare in 4..nodes {
+                cluster.restart(spare).await;
+            }
+            assert!(get(&cluster.client(), &name("key")).await.unwrap() == bytes);
+            eventually("the copies were remade", async || {
+                (0..4).all(|node| is_intact(cluster, node, b"c"))
+            })
+            .await;
+        });
+    });
+}
+
+#[test]
+fn writes_go_on_without_any_one_node_and_soon_no_slower() {
+    for dead in 0..8 {
+        simulate(dead as u64, 8, async |cluster| {
+            let (client, bytes) = (cluster.client(), cluster.dice.bytes(3 * SEGMENT_BYTES));
+            put(&client, &name("before"), &bytes).await.unwrap();
+            cluster.crash(dead).await;
+            assert!(put(&client, &name("after"), &bytes).await.unwrap().shortfalls.is_empty());
+            assert!(get(&client, &name("before")).await.unwrap() == bytes);
+            assert!(
+                !client.stat(&client.open(&name("after")).await.unwrap()).await.unwrap().is_healthy
+            );
+
+            sleep(Duration::from_secs(10)).await;
+            let started = Instant::now();
+            put(&cluster.client(), &name("later"), &bytes).await.unwrap();
+            assert!(
+                started.elapsed() < Duration::from_millis(400),
+                "{:?} of virtual time",
+                started.elapsed()
+            );
+
+            cluster.restart(dead).await;
+            cluster.until_healthy(&["before", "after", "later"].map(name)).await;
+        });
+    }
+}
+
+#[test]
+fn with_the_spares_down_the_writer_is_told_and_they_catch_up() {
+    simulate(1, 6, async |cluster| {
+        cluster.crash(4).await;
+        cluster.crash(5).await;
+        let stored = put(&cluster.client(), &name("key"), &[1; 9000]).await.unwrap();
+        assert_eq!(Vec::from_iter(stored.shortfalls), [Shortfall::Shards, Shortfall::Registration]);
+        cluster.restart(4).await;
+        cluster.restart(5).await;
+        cluster.until_healthy(&[name("key")]).await;
+        assert!(
+            put(&cluster.client(), &name("key"), &[2; 9000]).await.unwrap().shortfalls.is_empty()
+        );
+    });
+}
+
+#[test]
+fn without_a_quorum_calls_fail_in_bounded_time_and_name_the_silent() {
+    simulate(1, 5, async |cluster| {
+        let client = cluster.client();
+        put(&client, &name("key"), b"old").await.unwrap();
+        cluster.crash(0).await;
+        cluster.crash(1).await;
+        let started = Instant::now();
+        for error in [
+            put(&client, &name("key"), &[0; 9000]).await.unwrap_err(),
+            get(&client, &name("key")).await.unwrap_err(),
+        ] {
+            assert!(
+                matches!(&error, Error::Unavailable(why) if why.contains(cluster.address(0).as_str())),
+                "{error}"
+            );
+        }
+        assert!(started.elapsed() < Duration::from_secs(60));
+        assert_eq!(client.reports().await.unwrap().len(), 3);
+    });
+}
+
+#[test]
+fn a_catalog_that_has_rotted_is_fetched_again() {
+    simulate(1, 5, async |cluster| {
+        let client = cluster.client();
+        put(&client, &name("key"), &[1; 9000]).await.unwrap();
+        sleep(Duration::from_secs(1)).await;
+        assert!(rot(cluster, 0, b"C") > 3 && rot(cluster, 4, b"C") > 3);
+        put(&client, &name("key"), &[2; 9000]).await.unwrap();
+        eventually("both were mended", async || {
+            is_intact(cluster, 0, b"C") && is_intact(cluster, 4, b"C")
+        })
+        .await;
+        cluster.crash(1).await;
+        put(&client, &name("key"), &[3; 9000]).await.unwrap();
+        assert_eq!(get(&client, &name("key")).await.unwrap(), [3; 9000]);
+    });
+}

@@ -1,0 +1,89 @@
+//! Clients among nodes that lie or stall.
+
+use std::time::Duration;
+
+use datacube_node::Error;
+use datacube_tests::cluster::simulate;
+use datacube_tests::peers::{Corrupter, Replayer, Withholder};
+use datacube_tests::workload::{Register, SEGMENT_BYTES, get, name, put};
+use datacube_tests::{Dice, for_each_seed};
+use tokio::time::Instant;
+
+#[test]
+fn a_core_that_corrupts_every_copy_is_read_around_and_if_all_lie_the_read_fails() {
+    simulate(1, 8, async |cluster| {
+        let (client, bytes) = (cluster.client(), cluster.dice.bytes(300_000));
+        client.put(&name("large"), &bytes[..], &Default::default()).await.unwrap();
+        put(&client, &name("small"), b"small").await.unwrap();
+        let liars = Vec::from_iter((0..5).map(|node| cluster.corrupt_node(node, Corrupter::Data)));
+        let (object, mut part) = (client.open(&name("large")).await.unwrap(), Vec::new());
+        client.read(&object, 70_000..70_010, &mut part).await.unwrap();
+        assert_eq!(part, bytes[70_000..70_010]);
+        assert!(get(&client, &name("large")).await.unwrap() == bytes);
+        assert_eq!(get(&client, &name("small")).await.unwrap(), b"small");
+        assert!(liars.iter().all(|liar| liar.offences() > 0));
+
+        (5..8).for_each(|node| drop(cluster.corrupt_node(node, Corrupter::Data)));
+        for key in ["large", "small"] {
+            assert!(matches!(get(&client, &name(key)).await, Err(Error::Unreadable(_))));
+        }
+    });
+}
+
+#[test]
+fn one_member_that_garbles_or_withholds_its_replies_fails_nothing() {
+    for_each_seed(0..24, |seed| {
+        simulate(seed, 8, async |cluster| {
+            let node = seed as usize % 4;
+            let liar = match seed / 4 % 6 {
+                0 => cluster.corrupt_node(node, Withholder::Everything),
+                1 => cluster.corrupt_node(node, Withholder::Data),
+                _ => cluster.corrupt_node(node, Corrupter::Anything(Dice::new(seed).into())),
+            };
+            let (register, client) = (Register::new("key"), cluster.client());
+            for _ in 0..10 {
+                assert!(register.write(&client).await && register.read(&client).await);
+            }
+            assert!(liar.offences() > 0);
+        });
+    });
+}
+
+#[test]
+fn another_member_steps_in_for_one_that_does_not_account_for_the_shards() {
+    simulate(1, 8, async |cluster| {
+        let (client, bytes) = (cluster.client(), cluster.dice.bytes(24 * SEGMENT_BYTES));
+        // Only the receipts of four holders make a reply this long.
+        let liar = cluster.corrupt_node(0, Withholder::LongReplies(700));
+        assert!(put(&client, &name("key"), &bytes).await.unwrap().shortfalls.is_empty());
+        assert!(liar.offences() > 0);
+    });
+}
+
+#[test]
+fn slow_members_are_raced() {
+    simulate(1, 4, async |cluster| {
+        let bytes = cluster.dice.bytes(16 * SEGMENT_BYTES);
+        put(&cluster.client(), &name("key"), &bytes).await.unwrap();
+        let liars = Vec::from_iter((0..3).map(|node| cluster.corrupt_node(node, Withholder::Data)));
+        let started = Instant::now();
+        assert!(get(&cluster.client(), &name("key")).await.unwrap() == bytes);
+        assert!(
+            started.elapsed() < Duration::from_secs(5)
+                && liars.iter().all(|liar| liar.offences() > 0)
+        );
+    });
+}
+
+#[test]
+fn an_old_answer_cannot_be_replayed_even_by_the_whole_core() {
+    simulate(1, 4, async |cluster| {
+        let client = cluster.client();
+        put(&client, &name("key"), b"old").await.unwrap();
+        let liars =
+            Vec::from_iter((0..4).map(|node| cluster.corrupt_node(node, Replayer::default())));
+        assert_eq!(get(&client, &name("key")).await.unwrap(), b"old");
+        assert!(matches!(get(&client, &name("key")).await, Err(Error::Unavailable(_))));
+        assert!(liars.iter().all(|liar| liar.offences() > 0));
+    });
+}
