@@ -20,6 +20,9 @@ use tracing::Level;
 use crate::args::{Args, Command};
 use crate::output::Output;
 
+#[global_allocator]
+static ALLOCATOR: program::Allocator = program::Allocator;
+
 fn main() -> ExitCode {
     let args = Args::parse();
     let is_server = matches!(args.command, Command::Serve(_));

@@ -4,6 +4,9 @@ use std::io::{self, IsTerminal};
 use std::path::PathBuf;
 
 use datacube_overlay::Address;
+/// glibc's allocator lets each thread keep the segments that it has freed, which doubles a busy
+/// node's memory.
+pub use mimalloc::MiMalloc as Allocator;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::Level;
 use tracing_subscriber::filter::Targets;
@@ -11,7 +14,7 @@ use tracing_subscriber::prelude::*;
 
 use crate::{Config, Error, HomeDir};
 
-/// Enough to keep a disk busy. Each thread can keep some freed memory to itself.
+/// Enough to keep a disk busy.
 const BLOCKING_THREADS: usize = 16;
 
 /// The option that names the home.

@@ -6,6 +6,9 @@ use clap::Parser;
 use datacube_node::Error;
 use datacube_node::program::{self, HomeArgs, NodeArgs};
 
+#[global_allocator]
+static ALLOCATOR: program::Allocator = program::Allocator;
+
 /// Runs a DataCube node in the foreground. Set its home up first, with `datacube init` or
 /// `datacube join`.
 #[derive(Parser)]
