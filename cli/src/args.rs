@@ -6,6 +6,7 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use clap::{Parser, Subcommand, ValueEnum};
+use datacube_node::overlay::Address;
 use datacube_node::program::{HomeArgs, NodeArgs};
 use datacube_node::{BucketName, Class, Config, ObjectName};
 
@@ -77,7 +78,11 @@ pub(crate) enum Command {
     /// Run this home's node in the foreground
     Serve(NodeArgs),
     /// Show the network's nodes and how they are
-    Status,
+    Status {
+        /// Find the network through the node at this address, if its nodes have moved
+        #[arg(long, value_name = "ADDR")]
+        via: Option<Address>,
+    },
     /// Run a network of node processes on this machine
     #[command(subcommand)]
     Dev(Dev),
@@ -115,9 +120,10 @@ pub(crate) struct Get {
     #[arg(value_name = "BUCKET/KEY")]
     pub(crate) source: String,
     /// A file, a directory, or - for standard output
+    #[arg(default_value = ".")]
     pub(crate) path: PathBuf,
     /// Only these bytes, counting from 0 and including both ends. FIRST- runs to the end
-    #[arg(long, value_name = "FIRST-LAST", value_parser = range, conflicts_with = "recursive")]
+    #[arg(long, value_name = "FIRST-LAST", value_parser = range, conflicts_with = "recursive", allow_hyphen_values = true)]
     pub(crate) range: Option<RangeInclusive<u64>>,
     /// Fetch everything under KEY/, or with no key the whole bucket, into the directory PATH
     #[arg(short, long)]
@@ -135,6 +141,9 @@ pub(crate) enum Key {
     Import {
         /// A file with what `key export` printed [default: standard input]
         file: Option<PathBuf>,
+        /// Find the network through the node at this address, if its nodes have moved since the export
+        #[arg(long, value_name = "ADDR")]
+        via: Option<Address>,
     },
 }
 
@@ -142,7 +151,7 @@ pub(crate) enum Key {
 pub(crate) struct Init {
     #[command(flatten)]
     pub(crate) node: NodeArgs,
-    /// How long a silent node keeps its place [default: 24h]
+    /// The network's measure of a long silence, which paces heartbeats and leases [default: 24h]
     #[arg(long, value_name = "DURATION", value_parser = duration)]
     pub(crate) membership_timeout: Option<Duration>,
 }
@@ -154,7 +163,7 @@ pub(crate) enum Dev {
         /// How many nodes the network should have [default: 8, or as many as it has]
         #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=256))]
         nodes: Option<u16>,
-        /// How long a silent node keeps its place [default: 24h]
+        /// The network's measure of a long silence, which paces heartbeats and leases [default: 24h]
         #[arg(long, value_name = "DURATION", value_parser = duration)]
         membership_timeout: Option<Duration>,
         /// The size at which each node takes no more objects

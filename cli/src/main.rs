@@ -2,6 +2,7 @@
 
 mod args;
 mod codec;
+mod connect;
 mod demo;
 mod destination;
 mod dev;
@@ -12,7 +13,7 @@ mod status;
 
 use std::process::ExitCode;
 
-use anyhow::{Result, anyhow};
+use anyhow::Result;
 use clap::Parser;
 use datacube_node::program;
 use tracing::Level;
@@ -28,15 +29,7 @@ fn main() -> ExitCode {
     let is_server = matches!(args.command, Command::Serve(_));
     program::log_to_stderr(if is_server { Level::INFO } else { Level::WARN });
     let outcome = program::block_on(async {
-        if is_server {
-            return run(args).await;
-        }
-        // Dropping a command undoes what it has half done, such as a file being fetched.
-        tokio::select! {
-            biased;
-            () = program::interrupted()? => Err(anyhow!("interrupted")),
-            outcome = run(args) => outcome,
-        }
+        if is_server { run(args).await } else { connect::interruptible(run(args)).await }
     });
     match outcome.map_err(Into::into).flatten() {
         Ok(()) => ExitCode::SUCCESS,
@@ -58,7 +51,7 @@ async fn run(args: Args) -> Result<()> {
         Command::Invite { client, expires } => network::invite(&home()?, out, client, expires),
         Command::Join { token, node } => network::join(&home()?, out, &token, node).await,
         Command::Serve(node) => Ok(program::serve(&home()?, &node).await?),
-        Command::Status => status::status(&home()?, out).await,
+        Command::Status { via } => status::status(&home()?, out, via).await,
         Command::Dev(dev) => dev::run(home()?, out, dev).await,
         Command::Codec(codec) => codec::run(out, codec).await,
         Command::Demo { file } => demo::run(out, file).await,

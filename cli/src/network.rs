@@ -39,11 +39,15 @@ pub(crate) fn invite(
     let guest =
         if is_for_client { Guest::Owner } else { Guest::Node(Id(Environment::system().random())) };
     let token = home.invite(guest, valid_for)?.to_string();
-    output::note(format!(
-        "this token works once, for {}; use it with `datacube join TOKEN`",
-        humantime::format_duration(valid_for)
-    ));
-    home.network()?.iter().for_each(note_if_local);
+    output::note("this token works once; use it with `datacube join TOKEN`");
+    if let (Some(network), Some(_)) = (home.network()?, home.node_id()?) {
+        if network.view().core().count() == 1 && home.running_pid()?.is_none() {
+            output::warn(
+                "this home's node is not running, and no one can join until `datacube serve` is",
+            );
+        }
+        note_if_local(&network);
+    }
     out.result(json!({ "token": token }), &token)
 }
 
@@ -84,7 +88,7 @@ fn note_if_local(network: &Network) {
         network.view().core().map(|member| member.contact.address.as_str().parse::<SocketAddr>());
     if addresses.all(|address| address.is_ok_and(|address| address.ip().is_loopback())) {
         output::note(
-            "only this machine can reach the network; to let others in, run `datacube serve --listen IP:PORT` before inviting",
+            "only this machine can reach the network; for others to join, serve with --listen IP:PORT, and invite them after that",
         );
     }
 }
@@ -93,9 +97,14 @@ pub(crate) async fn key(home: &HomeDir, out: Output, key: Key) -> Result<()> {
     let named = |file: Option<PathBuf>| file.filter(|file| !is_standard_stream(file));
     match key {
         Key::Export { file } => {
-            home.network_or_init()?;
+            crate::objects::found_if_needed(home)?;
             let key = home.export_key()?;
             let Some(file) = named(file) else { return out.result(json!({ "key": key }), &key) };
+            anyhow::ensure!(
+                !file.exists(),
+                "{} exists, and may be another key; name a new file",
+                file.display()
+            );
             write_secret(&file, &key)
                 .with_context(|| format!("cannot write {}", file.display()))?;
             out.result(
@@ -103,7 +112,7 @@ pub(crate) async fn key(home: &HomeDir, out: Output, key: Key) -> Result<()> {
                 printable(format!("wrote the owner's key to {}", file.display())),
             )
         }
-        Key::Import { file } => {
+        Key::Import { file, via } => {
             let source: Box<dyn Read + Send> = match named(file) {
                 // The key itself, where its file was meant. It is not repeated in any message.
                 Some(word) if word.to_string_lossy().starts_with("dcowner") && !word.exists() => {
@@ -120,8 +129,8 @@ pub(crate) async fn key(home: &HomeDir, out: Output, key: Key) -> Result<()> {
                 }
                 None => Box::new(std::io::stdin()),
             };
-            let home = home.clone();
-            let saved = tokio::task::spawn_blocking(move || home.import_key(source))
+            let importing = home.clone();
+            let saved = tokio::task::spawn_blocking(move || importing.import_key(source))
                 .await?
                 .context("cannot import the key")?;
             if let Some(saved) = &saved {
@@ -129,6 +138,11 @@ pub(crate) async fn key(home: &HomeDir, out: Output, key: Key) -> Result<()> {
                     "this home had another owner, whose key is now in {}",
                     saved.display()
                 ));
+            }
+            if let Some(address) = via {
+                home.find_network_at(&address)
+                    .await
+                    .context("the key is imported, but the network was not found")?;
             }
             out.result(
                 json!({ "previous": saved.as_deref().map(Path::to_string_lossy) }),

@@ -56,6 +56,18 @@ impl Display for Usage {
 
 impl std::error::Error for Usage {}
 
+/// A signal ended the command.
+#[derive(Debug)]
+pub(crate) struct Interrupted;
+
+impl Display for Interrupted {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("interrupted")
+    }
+}
+
+impl std::error::Error for Interrupted {}
+
 /// Reports `error`, and gives the exit status for it.
 pub(crate) fn fail(error: &anyhow::Error) -> ExitCode {
     let is_broken_pipe = |cause: &(dyn std::error::Error + 'static)| match cause.downcast_ref() {
@@ -75,7 +87,7 @@ pub(crate) fn fail(error: &anyhow::Error) -> ExitCode {
 pub(crate) fn explain(error: &anyhow::Error) -> String {
     let next_step = match error.downcast_ref() {
         Some(Error::NotFound | Error::Refused(Refusal::NoSuchBucket)) => {
-            "`datacube ls` shows what there is"
+            "`datacube ls` lists the buckets, and `datacube ls BUCKET` the objects in one"
         }
         Some(Error::Refused(Refusal::NotOwner)) => {
             "use another bucket, or ask its owner for a `datacube share` token"

@@ -3,18 +3,25 @@
 use std::collections::BTreeMap;
 
 use anyhow::Result;
-use datacube_node::overlay::{Id, Member, Role};
-use datacube_node::{HomeDir, Network, NodeReport};
+use datacube_node::overlay::{Address, Id, Member, Role};
+use datacube_node::{Error, HomeDir, Network, NodeReport, SEGMENT_BYTES};
 use serde_json::{Value, json};
 
-use crate::objects::connected;
+use crate::connect::connected;
 use crate::output::{self, Output, count, size};
 
 type Reports = BTreeMap<Id, NodeReport>;
 
-pub(crate) async fn status(home: &HomeDir, out: Output) -> Result<()> {
+pub(crate) async fn status(home: &HomeDir, out: Output, via: Option<Address>) -> Result<()> {
+    if let Some(address) = via {
+        home.find_network_at(&address).await?;
+    }
     connected(home, async |client| {
-        let reports = client.reports().await?;
+        let (reports, silence) = match client.reports().await {
+            // The table still says which nodes there should be.
+            Err(error @ Error::Unavailable(_)) => (Reports::new(), Err(error.into())),
+            reports => (reports?, Ok(())),
+        };
         let network = client.network();
         note_if_small(&network);
         if home.running_pid()? == Some(std::process::id()) {
@@ -22,7 +29,7 @@ pub(crate) async fn status(home: &HomeDir, out: Output) -> Result<()> {
                 "the node runs only for the length of each command; `datacube serve` keeps it up",
             );
         }
-        out.result(document(&network, &reports), text(&network, &reports))
+        out.result(document(&network, &reports), text(&network, &reports)).and(silence)
     })
     .await
 }
@@ -121,7 +128,14 @@ fn text(network: &Network, reports: &Reports) -> String {
                         .capacity_bytes
                         .map(|bytes| format!(" of {}", size(bytes)))
                         .unwrap_or_default(),
-                if report.is_moving_data { "up, checking its share" } else { "up" },
+                match report
+                    .capacity_bytes
+                    .map(|capacity| capacity.saturating_sub(report.used_bytes))
+                {
+                    Some(room) if room < SEGMENT_BYTES as u64 => "up, full or nearly",
+                    _ if report.is_moving_data => "up, checking its share",
+                    _ => "up",
+                },
             ),
         };
         let accused = match accusers(member, reports).count() {

@@ -9,7 +9,7 @@ use datacube_codec::merkle;
 use datacube_codec::online::{Code, Decoder, Strategy};
 use datacube_overlay::{Contact, Id, Member, PublicKey, View};
 
-use crate::records::{SegmentRecord, graph_of};
+use crate::records::{SegmentRecord, graph_of, segment_key};
 use crate::wire::{
     Failure, GetBlocks, GetBody, GetCopy, GetHoldings, GetRecords, GetShards, Health, Hedge, Item,
     Peers, Round, race,
@@ -67,7 +67,7 @@ impl Fetcher {
         owner: &PublicKey,
     ) -> Result<Bytes, Error> {
         for effort in [Effort::Hasty, Effort::Patient] {
-            if let Some(segment) = self.copy(view, key, effort).await {
+            if let Some(segment) = self.copy(view, key, *owner, effort).await {
                 return Ok(segment);
             }
             if let Some(segment) = self.decode(view, key, owner, effort).await {
@@ -156,11 +156,12 @@ impl Fetcher {
         shards.await.ok()
     }
 
-    async fn copy(&self, view: &View, key: Id, effort: Effort) -> Option<Bytes> {
+    async fn copy(&self, view: &View, key: Id, owner: PublicKey, effort: Effort) -> Option<Bytes> {
         let holders = self.candidates(view.core(), &key, effort);
         let copy = race(&self.peers, &self.large, &holders, |holder| async move {
             let ((), copy) = self.peers.call(holder, GetCopy(key)).await?;
-            let verify = move || (Id::of(&copy) == key).then_some(copy).ok_or(Failure::Lied);
+            let verify =
+                move || (segment_key(&owner, &copy) == key).then_some(copy).ok_or(Failure::Lied);
             self.peers.runtime().offload(verify).await
         });
         copy.await.ok()
@@ -206,10 +207,15 @@ impl Fetcher {
                 }
             }
         }
+        let owner = *owner;
         let decode = move || {
             let mut decoder = Decoder::new(&graph, record.bytes as usize);
             shards.iter().try_for_each(|(&index, shard)| decoder.add_shard(index, shard)).ok()?;
-            decoder.finish().ok().filter(|segment| Id::of(segment) == key).map(Bytes::from)
+            decoder
+                .finish()
+                .ok()
+                .filter(|segment| segment_key(&owner, segment) == key)
+                .map(Bytes::from)
         };
         self.peers.runtime().offload(decode).await
     }

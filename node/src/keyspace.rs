@@ -10,6 +10,8 @@ pub(crate) const FORMAT_VERSION: u16 = 1;
 
 /// The network, and the certificate that the catalog stands at.
 pub(crate) const TIP: &[u8] = b"T";
+/// Present from when the store reports damage until the catalog is known to be whole.
+pub(crate) const AUDIT_DUE: &[u8] = b"A";
 pub(crate) const CATALOG: u8 = b'C';
 pub(crate) const DECISIONS: &[u8] = b"D";
 pub(crate) const WRITE_AHEAD_LOG: &[u8] = b"W";

@@ -23,6 +23,7 @@
 
 mod admin;
 mod agreement;
+mod callers;
 mod catalog;
 mod client;
 mod directory;

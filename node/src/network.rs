@@ -65,8 +65,7 @@ impl Network {
 
     /// The network after `link`, if this view's core certified that as the very next view.
     pub(crate) fn follow(&self, link: &Link) -> Option<Self> {
-        let is_next = link.view.epoch() == self.view.epoch() + 1
-            && link.view.network() == self.id()
+        let is_next = link.view.follows(&self.view)
             && Summary::of(&link.certificate)?.names(&link.view)
             && voters_if_any(&link.view).is_some()
             && self.has_certified(&link.certificate);
@@ -105,7 +104,7 @@ pub(crate) struct Summary {
 
 impl Summary {
     pub(crate) fn new(view: &View, catalog_hash: [u8; 32], catalog_bytes: u64) -> Self {
-        Self { epoch: view.epoch(), view_hash: view_hash(view), catalog_hash, catalog_bytes }
+        Self { epoch: view.epoch(), view_hash: view.digest(), catalog_hash, catalog_bytes }
     }
 
     pub(crate) fn of(certificate: &Certificate) -> Option<Self> {
@@ -113,16 +112,12 @@ impl Summary {
     }
 
     pub(crate) fn names(&self, view: &View) -> bool {
-        self.view_hash == view_hash(view)
+        self.view_hash == view.digest()
     }
 
     pub(crate) fn to_bytes(&self) -> Bytes {
         encoding::encode_versioned(SUMMARY_VERSION, self).into()
     }
-}
-
-fn view_hash(view: &View) -> [u8; 32] {
-    encoding::digest("datacube view 1", view)
 }
 
 /// The core of a view that has been verified, as agreement knows it.

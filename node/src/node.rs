@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use datacube_overlay::{Address, Identity, Transport};
-use datacube_storage::Store;
+use datacube_storage::{Batch, Store};
 
 use crate::catalog::Verifier;
 use crate::fetch::Fetcher;
@@ -12,11 +12,11 @@ use crate::network::Network;
 use crate::runtime::{Budget, Environment, Runtime, Signal};
 use crate::shared::{Backlog, Disk, Log, Shared};
 use crate::wire::Peers;
-use crate::{Error, agreement, membership, server, upkeep};
+use crate::{Error, agreement, keyspace, membership, server, upkeep};
 
 /// With the store's cache and the transport's windows, these bound a node's memory.
-const RECEIVING_BYTES: usize = 32 << 20;
-const SENDING_BYTES: usize = 32 << 20;
+const RECEIVING_BYTES: usize = 40 << 20;
+const SENDING_BYTES: usize = 40 << 20;
 const DISPERSING_BYTES: usize = 36 << 20;
 
 /// How one node is run. Nodes of a network need not agree on any of this.
@@ -83,10 +83,8 @@ impl Node {
         });
         node.learn(&state.network);
         node.backlog.walk(std::time::Duration::ZERO);
-        if options.audits_catalog && !runtime.offload(move || state.is_intact()).await {
-            tracing::warn!("the catalog is damaged, and will be fetched again");
-            node.log.is_damaged.store(true, SeqCst);
-        }
+        let auditing = node.clone();
+        runtime.offload(move || audit(&auditing, options.audits_catalog)).await?;
 
         runtime.spawn_essential(agreement::run(node.clone(), events, options.kept_decisions));
         runtime.spawn_essential(server::run(node.clone()));
@@ -125,4 +123,23 @@ impl Drop for Node {
     fn drop(&mut self) {
         self.0.runtime.cancel();
     }
+}
+
+/// A catalog with a record missing reads as if all were well, so the doubt is kept on disk until it
+/// has been dispelled.
+fn audit(node: &Shared, is_asked_for: bool) -> Result<(), Error> {
+    let store = node.disk.store();
+    if is_asked_for {
+        store.write(Batch::new().put(keyspace::AUDIT_DUE, "").clone())?;
+        store.sync()?;
+    }
+    if !store.contains(keyspace::AUDIT_DUE)? {
+        return Ok(());
+    }
+    if node.log.state().is_intact() {
+        return Ok(store.write(Batch::new().delete(keyspace::AUDIT_DUE).clone())?);
+    }
+    tracing::warn!("the catalog is damaged, and will be fetched again");
+    node.log.is_damaged.store(true, SeqCst);
+    Ok(())
 }

@@ -1,7 +1,8 @@
 //! What the `datacube` and `datacube-node` programs share. This is no part of the library's API.
 
+use std::ffi::OsString;
 use std::io::{self, IsTerminal};
-use std::path::PathBuf;
+use std::path::Path;
 
 use datacube_overlay::Address;
 /// glibc's allocator lets each thread keep the segments that it has freed, which doubles a busy
@@ -22,13 +23,15 @@ const BLOCKING_THREADS: usize = 16;
 pub struct HomeArgs {
     /// The directory for keys, settings and data [default: the platform's data directory]
     #[arg(long, global = true, env = "DATACUBE_HOME", value_name = "DIR")]
-    home: Option<PathBuf>,
+    home: Option<OsString>,
 }
 
 impl HomeArgs {
     /// The home that was named, or the default one.
     pub fn open(&self) -> Result<HomeDir, Error> {
-        let Some(path) = &self.home else { return HomeDir::platform_default() };
+        let Some(path) = self.home.as_deref().filter(|path| !path.is_empty()).map(Path::new) else {
+            return HomeDir::platform_default();
+        };
         std::path::absolute(path).map(HomeDir::new).map_err(Error::at(path))
     }
 }
@@ -83,16 +86,15 @@ pub fn block_on<T>(work: impl Future<Output = T>) -> io::Result<T> {
     Ok(result)
 }
 
-/// Completes on SIGINT or SIGTERM, which from this call on no longer end the process.
+/// Completes on SIGINT, SIGTERM or SIGHUP, which from this call on no longer end the process.
+/// SIGHUP is left alone without a terminal, so that `nohup` works.
 pub fn interrupted() -> io::Result<impl Future<Output = ()>> {
-    let (mut interrupt, mut terminate) =
-        (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    let hangup = io::stderr().is_terminal().then(SignalKind::hangup);
+    let kinds = [SignalKind::interrupt(), SignalKind::terminate()].into_iter().chain(hangup);
+    let mut signals = kinds.map(signal).collect::<io::Result<Vec<_>>>()?;
     Ok(async move {
-        tokio::select! {
-            biased;
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
-        }
+        futures_util::future::select_all(signals.iter_mut().map(|signal| Box::pin(signal.recv())))
+            .await;
     })
 }
 

@@ -10,6 +10,7 @@ use datacube_overlay::{Admission, Application, PublicKey, Role};
 use tokio::time::timeout;
 
 use crate::Refusal;
+use crate::callers::Allowance;
 use crate::catalog::{State, Tables};
 use crate::error::require;
 use crate::records::SegmentRecord;
@@ -31,6 +32,7 @@ pub(crate) trait Serve: Call {
 pub(crate) struct Context {
     pub(crate) node: Arc<Shared>,
     pub(crate) peer: PublicKey,
+    pub(crate) allowance: Arc<Allowance>,
     /// What the request is served from, and the reply stamped with.
     pub(crate) state: Arc<State>,
     /// The caller's application, if it sent a genuine one.
@@ -43,7 +45,8 @@ pub(crate) struct Context {
 
 impl Context {
     pub(crate) fn stamp(&self) -> Stamp {
-        Stamp { height: self.state.height(), epoch: self.state.view().epoch() }
+        let view = self.state.view();
+        Stamp { height: self.state.height(), epoch: view.epoch(), roles_epoch: view.roles_epoch() }
     }
 
     pub(crate) async fn catch_up(&mut self, height: u64) -> Result<(), Refusal> {
@@ -60,16 +63,25 @@ impl Context {
         self.node.newest.read(|network| network.view().member(&self.peer).is_some())
     }
 
+    pub(crate) fn caller_is_owner(
+        &self,
+    ) -> impl Future<Output = Result<bool, Refusal>> + Send + use<> {
+        let caller = self.peer;
+        self.consult(move |_, state| Ok(state.is_owner(&caller)?))
+    }
+
     /// Reads the request's body, which must be `bytes` long, once there is memory and disk for it.
     pub(crate) async fn body(&mut self, bytes: usize) -> Result<Bytes, Refusal> {
         require(self.exchange.body_bytes() == bytes, Refusal::Mismatch)?;
         self.node.disk.require_room(bytes)?;
+        self.shares.push(self.allowance.receiving.take(bytes).await);
         self.shares.push(self.node.receiving.take(bytes).await);
         timeout(BULK, self.exchange.body()).await.ok().and_then(Result::ok).ok_or(Refusal::Busy)
     }
 
     /// Waits until there is memory for a reply of about `bytes`.
     pub(crate) async fn reserve_reply(&mut self, bytes: usize) {
+        self.shares.push(self.allowance.sending.take(bytes).await);
         self.shares.push(self.node.sending.take(bytes).await);
     }
 

@@ -2,56 +2,74 @@
 
 use std::sync::Arc;
 
-use datacube_overlay::transport::{Exchange, Frame};
+use datacube_overlay::transport::Frame;
 use datacube_overlay::{Application, encoding};
 use serde::Serialize;
-use tokio::sync::Semaphore;
+use tokio::time::timeout;
 
 use crate::Refusal;
-use crate::catalog::Tables;
+use crate::callers::Callers;
 use crate::error::require;
+use crate::runtime::Budget;
 use crate::serve::{Context, Serve};
 use crate::shared::Shared;
-use crate::wire::{Envelope, PROTOCOL_VERSION, Request};
+use crate::wire::{BULK, Envelope, PROTOCOL_VERSION, Request};
 
-const MAX_REQUESTS_IN_PROGRESS: usize = 4096;
+/// Members are bounded by their number and their allowances, so neither of these can lock them out.
+const REQUESTS_OF_OWNERS: usize = 4096;
+const REQUESTS_OF_STRANGERS: usize = 256;
+
+struct Door {
+    callers: Callers,
+    owners: Budget,
+    strangers: Budget,
+}
 
 pub(crate) async fn run(node: Arc<Shared>) {
-    let slots = Arc::new(Semaphore::new(MAX_REQUESTS_IN_PROGRESS));
+    let (owners, strangers) = (Budget::new(REQUESTS_OF_OWNERS), Budget::new(REQUESTS_OF_STRANGERS));
+    let door = Arc::new(Door { callers: Callers::default(), owners, strangers });
     while let Some(exchange) = node.peers.transport().accept().await {
-        let (slot, serving) = (slots.clone().try_acquire_owned(), node.clone());
+        let (peer, state, door) = (exchange.peer(), node.log.state(), door.clone());
+        let (allowance, (applicant, reply_body, shares)) =
+            (door.callers.allowance(peer), Default::default());
+        let mut context = Context {
+            node: node.clone(),
+            peer,
+            allowance,
+            state,
+            exchange,
+            applicant,
+            reply_body,
+            shares,
+        };
         node.runtime.spawn(async move {
-            let mut context = context(serving, exchange);
-            let head = match slot.is_ok() {
-                true => handle(&mut context).await,
-                false => Err(Refusal::Busy),
-            };
+            let head = handle(&door, &mut context).await;
             let head = head.unwrap_or_else(|refusal| reply_head::<()>(&context, Err(refusal)));
             // The state is let go first, since a slow caller may take long to read the reply.
-            let Context { exchange, reply_body: body, shares: _shares, .. } = { context };
-            let _ = tokio::time::timeout(
-                crate::wire::BULK,
-                exchange.reply(Frame { head: head.into(), body }),
-            )
-            .await;
+            let Context {
+                exchange, reply_body: body, shares: _shares, allowance: _allowance, ..
+            } = { context };
+            let _ = timeout(BULK, exchange.reply(Frame { head: head.into(), body })).await;
         });
     }
 }
 
-fn context(node: Arc<Shared>, exchange: Box<dyn Exchange>) -> Context {
-    let (peer, state) = (exchange.peer(), node.log.state());
-    Context {
-        node,
-        peer,
-        state,
-        exchange,
-        applicant: None,
-        reply_body: Default::default(),
-        shares: Vec::new(),
+impl Door {
+    /// Finds room for the request. Returns whether the caller is known, as a member or an owner.
+    async fn enter(&self, context: &mut Context) -> Result<bool, Refusal> {
+        context.shares.push(context.allowance.requests.try_take(1).ok_or(Refusal::Busy)?);
+        if context.caller_is_member() {
+            return Ok(true);
+        }
+        let is_owner = context.caller_is_owner().await?;
+        let pool = if is_owner { &self.owners } else { &self.strangers };
+        context.shares.push(pool.try_take(1).ok_or(Refusal::Busy)?);
+        Ok(is_owner)
     }
 }
 
-async fn handle(context: &mut Context) -> Result<Vec<u8>, Refusal> {
+async fn handle(door: &Door, context: &mut Context) -> Result<Vec<u8>, Refusal> {
+    let is_known = door.enter(context).await?;
     let Envelope { network, min_height, application, request } =
         encoding::decode_versioned(PROTOCOL_VERSION, context.exchange.head())?;
     require(network == *context.state.network.id(), Refusal::ForeignNetwork)?;
@@ -62,7 +80,7 @@ async fn handle(context: &mut Context) -> Result<Vec<u8>, Refusal> {
     ) {
         context.catch_up(min_height).await?;
     }
-    admit(context, application.map(|boxed| *boxed), &request).await?;
+    admit(context, is_known, application.map(|boxed| *boxed), &request).await?;
     match request {
         Request::Ping(request) => respond(request, context).await,
         Request::GetGenesis(request) => respond(request, context).await,
@@ -90,6 +108,7 @@ async fn handle(context: &mut Context) -> Result<Vec<u8>, Refusal> {
 /// to join.
 async fn admit(
     context: &mut Context,
+    is_known: bool,
     application: Option<Application>,
     request: &Request,
 ) -> Result<(), Refusal> {
@@ -107,7 +126,8 @@ async fn admit(
         !matches!(request, Agreement(_) | GetSnapshot(_) | StoreShards(_) | Confirm(_)),
         Refusal::Stranger,
     )?;
-    if context.consult(move |_, state| Ok(state.is_owner(&peer)?)).await? {
+    // One who was admitted a moment ago is known only now that this node has caught up.
+    if is_known || context.caller_is_owner().await? {
         return Ok(());
     }
     let (_, admission) = context.applicant.as_ref().ok_or(Refusal::Stranger)?;

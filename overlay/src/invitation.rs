@@ -59,6 +59,8 @@ pub struct Invitation {
     grant: Signed<Grant>,
     secret: [u8; 32],
     contacts: Vec<Contact>,
+    /// The epoch and digest of the inviter's view.
+    view: (u64, [u8; 32]),
 }
 
 impl Invitation {
@@ -77,6 +79,7 @@ impl Invitation {
             network: *view.network(),
             grant: Signed::new(grant, admission, view.network()),
             secret,
+            view: (view.epoch(), view.digest()),
             contacts: contacts.map(|member| member.contact.clone()).collect(),
         }
     }
@@ -89,6 +92,12 @@ impl Invitation {
     /// Its terms.
     pub fn grant(&self) -> &Grant {
         self.grant.unverified()
+    }
+
+    /// Whether `view` is the one that the inviter knew. The first views were certified by the
+    /// founder alone, so a joiner must not accept a history that does not pass through this one.
+    pub fn was_issued_in(&self, view: &View) -> bool {
+        self.view == (view.epoch(), view.digest())
     }
 
     /// Nodes to apply to.
@@ -225,12 +234,28 @@ mod tests {
     #[test]
     fn a_token_is_pinned_and_admits_until_it_expires() {
         let token = invitation(1, Guest::Owner).to_string();
-        assert_eq!(format!("{:.16}", Id::of(token.as_bytes())), "ab2b16b6275344f9");
+        assert_eq!(format!("{:.16}", Id::of(token.as_bytes())), "481494dd4024fcef");
         let application = token.parse::<Invitation>().unwrap().apply(&identity(4), None).unwrap();
         let admission = application.verify(&genesis(1)).unwrap();
         assert_eq!(admission.owner, identity(4).public_key());
         assert_eq!(admission.grant.check_time(99), Ok(()));
         assert_eq!(admission.grant.check_time(100), Err(Error::ExpiredInvitation));
+    }
+
+    #[test]
+    fn an_invitation_pins_the_whole_history_of_its_view() {
+        let (first, key) = (genesis(1).first_view(), identity(0).public_key());
+        let via = |address: &str| {
+            first
+                .moved(&key, address.parse().unwrap())
+                .unwrap()
+                .moved(&key, "a:1".parse().unwrap())
+                .unwrap()
+        };
+        let invitation = Invitation::issue(&identity(1), &via("b:1"), Guest::Owner, 100, [3; 32]);
+        assert_eq!(via("b:1").members(), via("c:1").members());
+        assert!(invitation.was_issued_in(&via("b:1")));
+        assert!(!invitation.was_issued_in(&via("c:1")) && !invitation.was_issued_in(&first));
     }
 
     #[test]

@@ -40,6 +40,9 @@ pub struct View {
     label: Label,
     incarnation: u64,
     epoch: u64,
+    roles_epoch: u64,
+    /// The digest of the view before, so that knowing one view settles every earlier one.
+    previous: [u8; 32],
     /// In order of id.
     members: Vec<Member>,
 }
@@ -47,7 +50,15 @@ pub struct View {
 impl View {
     pub(crate) fn founded(network: NetworkId, id: Id, contact: Contact) -> Self {
         let members = vec![Member { id, contact, role: Role::Core }];
-        Self { network, label: Label::ROOT, incarnation: 0, epoch: 0, members }
+        Self {
+            network,
+            label: Label::ROOT,
+            incarnation: 0,
+            epoch: 0,
+            roles_epoch: 0,
+            previous: network.0,
+            members,
+        }
     }
 
     /// The network that the cluster is part of.
@@ -68,6 +79,23 @@ impl View {
     /// How many changes led to this view.
     pub fn epoch(&self) -> u64 {
         self.epoch
+    }
+
+    /// The epoch at which the core or the spares last changed. Quorums and placement depend on
+    /// nothing else, and unlike the epoch, no member can advance it at will.
+    pub fn roles_epoch(&self) -> u64 {
+        self.roles_epoch
+    }
+
+    /// A hash of this view, and through it of all before.
+    pub fn digest(&self) -> [u8; 32] {
+        crate::encoding::digest("datacube view 1", self)
+    }
+
+    /// Whether this view comes straight after `earlier`.
+    pub fn follows(&self, earlier: &Self) -> bool {
+        (self.network, self.epoch, self.previous)
+            == (earlier.network, earlier.epoch + 1, earlier.digest())
     }
 
     /// Every member, in order of id.
@@ -128,6 +156,7 @@ impl View {
             return Err(Error::AlreadyMember);
         }
         self.edited(key, |member| member.role = role)
+            .map(|next| Self { roles_epoch: next.epoch, ..next })
     }
 
     /// The view after a member has moved to `address`.
@@ -143,7 +172,7 @@ impl View {
     }
 
     fn next(&self) -> Self {
-        Self { epoch: self.epoch + 1, ..self.clone() }
+        Self { epoch: self.epoch + 1, previous: self.digest(), ..self.clone() }
     }
 }
 

@@ -130,7 +130,13 @@ fn decode_segment(
     for (header, shard) in intact.iter().filter(|(header, _)| header.key == key) {
         decoder.add_shard(header.index, shard)?;
     }
-    let segment = decoder.finish()?;
+    let segment = decoder.finish().map_err(|error| match error {
+        Error::Undecodable { missing_blocks } => anyhow::anyhow!(
+            "too few shards are intact; it takes at least {} more",
+            missing_blocks.div_ceil(graph.code().blocks_per_shard())
+        ),
+        other => other.into(),
+    })?;
     ensure!(blake3::hash(&segment) == key, "the shards of segment {number} contradict each other");
     Ok(segment)
 }

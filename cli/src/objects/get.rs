@@ -7,9 +7,9 @@ use anyhow::{Context, Result, bail};
 use datacube_node::{Client, Entry, Error, HomeDir, ObjectName, ShareToken, overlay};
 use serde_json::json;
 
-use super::connected;
 use super::many::{Tally, entries};
 use crate::args::{Get, Place};
+use crate::connect::connected;
 use crate::destination::{Destination, is_standard_stream, place_under};
 use crate::output::{Output, Usage, count, printable, progress, size};
 
@@ -24,6 +24,9 @@ impl Source {
             Ok(token) => Ok(Self::Token(token)),
             Err(cause) if cause != overlay::Error::NotAToken && !text.contains('/') => {
                 bail!("{cause}; copy all of it again")
+            }
+            Err(_) if text.parse::<overlay::Invitation>().is_ok() => {
+                bail!("that is an invitation; use it with `datacube join`")
             }
             Err(_) => {
                 Ok(Self::Name(text.parse().map_err(|error: Error| Usage(error.to_string()))?))
@@ -44,7 +47,7 @@ pub(crate) async fn get(home: &HomeDir, out: Output, get: Get) -> Result<()> {
     let source = Source::parse(&get.source)?;
     connected(home, async |client| {
         let object = match &source {
-            Source::Name(name) => client.open(name).await.with_context(|| format!("cannot get {name}"))?,
+            Source::Name(name) => super::or_suggest_recursion(client, name, client.open(name).await).await.with_context(|| format!("cannot get {name}"))?,
             Source::Token(token) => match client.open_shared(token).await {
                 Err(Error::NotFound) => bail!("the shared object has been overwritten or deleted; ask its owner for a new token"),
                 other => other.context("cannot get the shared object")?,
@@ -74,6 +77,11 @@ pub(crate) async fn get(home: &HomeDir, out: Output, get: Get) -> Result<()> {
 /// `path`, or if that is a directory, the last part of the object's key within it.
 fn file_path(path: &Path, name: &ObjectName) -> Result<PathBuf> {
     if is_standard_stream(path) || !path.is_dir() {
+        anyhow::ensure!(
+            !path.to_string_lossy().ends_with('/'),
+            "there is no directory {}",
+            path.display()
+        );
         return Ok(path.into());
     }
     let file = place_under(path, name.key().rsplit('/').next().unwrap_or_default());

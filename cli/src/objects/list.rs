@@ -8,9 +8,9 @@ use datacube_node::HomeDir;
 use futures_util::TryStreamExt;
 use serde_json::{Value, json};
 
-use super::connected;
 use super::many::entries;
 use crate::args::Place;
+use crate::connect::connected;
 use crate::output::{Output, json_text, printable, size};
 
 pub(crate) async fn list(home: &HomeDir, out: Output, place: Option<Place>) -> Result<()> {

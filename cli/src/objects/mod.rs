@@ -6,40 +6,18 @@ mod many;
 mod put;
 mod stat;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 use datacube_node::{Client, Error, HomeDir, ObjectName};
 use serde_json::json;
 
 pub(crate) use self::get::get;
 pub(crate) use self::list::list;
 use self::many::{Tally, entries};
-pub(crate) use self::put::put;
+pub(crate) use self::put::{found_if_needed, put};
 pub(crate) use self::stat::stat;
 use crate::args::Place;
+use crate::connect::connected;
 use crate::output::{Output, Usage, count, printable};
-
-/// Runs `work` with a client of the home's network, which must exist.
-pub(crate) async fn connected<T>(
-    home: &HomeDir,
-    work: impl AsyncFnOnce(&Client) -> Result<T>,
-) -> Result<T> {
-    if home.network()?.is_none() {
-        bail!(
-            "nothing is stored yet, for {} is not part of a network; `datacube put` starts one, and `datacube join` joins one",
-            home.path().display()
-        );
-    }
-    let connection = home.connect().await?;
-    let outcome = work(&connection).await;
-    if connection.is_embedded() {
-        // Closing waits for other commands that use the embedded node. One of them may be reading
-        // our output from a pipe, and be waiting for its end.
-        std::io::Write::flush(&mut std::io::stdout()).ok();
-        rustix::stdio::dup2_stdout(std::fs::File::options().write(true).open("/dev/null")?)?;
-    }
-    let closed = connection.close().await;
-    outcome.and_then(|value| Ok(closed.map(|()| value)?))
-}
 
 pub(crate) async fn share(home: &HomeDir, out: Output, name: ObjectName) -> Result<()> {
     connected(home, async |client| {
@@ -67,7 +45,9 @@ pub(crate) async fn remove(
     connected(home, async |client| {
         if !recursive {
             let name = place.named(&place.key)?;
-            client.delete(&name).await.with_context(failure)?;
+            or_suggest_recursion(client, &name, client.delete(&name).await)
+                .await
+                .with_context(failure)?;
             return out.result(json!({ "objects": 1 }), format!("deleted {}", printable(name)));
         }
         let (mut tally, prefix) = (Tally::default(), place.directory());
@@ -93,4 +73,21 @@ pub(crate) async fn remove(
         tally.require_no_failure("deleted")
     })
     .await
+}
+
+/// Tells someone who named a tree, as if it were an object, what they need.
+async fn or_suggest_recursion<T>(
+    client: &Client,
+    name: &ObjectName,
+    outcome: Result<T, Error>,
+) -> Result<T> {
+    if matches!(outcome, Err(Error::NotFound)) {
+        let place = Place { bucket: name.bucket().clone(), key: name.key().into() };
+        let under = client.list(name.bucket(), &place.directory(), None, 1).await;
+        anyhow::ensure!(
+            !under.is_ok_and(|page| !page.entries.is_empty()),
+            "there is no such object, but there are some under it; add -r"
+        );
+    }
+    Ok(outcome?)
 }

@@ -2,19 +2,21 @@
 
 use std::cell::RefCell;
 use std::collections::BTreeSet;
+use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow};
 use datacube_node::{Client, HomeDir, ObjectName, PutOptions, Shortfall};
 use futures_util::stream;
+use indicatif::ProgressBar;
 use serde_json::json;
 use tokio::fs::File;
 use tokio::io::AsyncRead;
 use walkdir::WalkDir;
 
-use super::connected;
 use super::many::Tally;
 use crate::args::{Place, Put};
+use crate::connect::connected;
 use crate::destination::is_standard_stream;
 use crate::output::{self, Output, Usage, count, printable, progress, size};
 
@@ -61,7 +63,11 @@ async fn put_one(
 ) -> Result<()> {
     found_if_needed(home)?;
     connected(home, async |client| {
-        let stored = client.put(name, progress(bytes).wrap_async_read(source), options).await;
+        // A spinner would draw over what is being typed.
+let is_typed = bytes.is_none() && std::io::stdin().is_terminal();
+let bar = if is_typed { ProgressBar::hidden() } else { progress(bytes) };
+let stored = client.put(name, bar.wrap_async_read(source), options).await;
+drop(bar);
         let stored = stored.with_context(|| format!("cannot store {name}"))?;
         let shortfalls = report_safety(client, &stored.shortfalls);
         let document = json!({ "bucket": name.bucket(), "key": name.key(), "size": stored.size, "shortfalls": shortfalls });
@@ -172,7 +178,8 @@ fn survey(root: &Path, home: &Path, place: &Place, tally: &mut Tally) -> Result<
 fn describe(root: &Path, path: &Path, is_directory: bool, place: &Place) -> Result<Option<Found>> {
     // The walk itself reports a directory that cannot be read.
     if is_directory
-        && (path == root || !path.read_dir().is_ok_and(|mut entries| entries.next().is_none()))
+        && ((path == root && place.key.is_empty())
+            || !path.read_dir().is_ok_and(|mut entries| entries.next().is_none()))
     {
         return Ok(None);
     }
@@ -183,13 +190,13 @@ fn describe(root: &Path, path: &Path, is_directory: bool, place: &Place) -> Resu
     let name = place.named(format!(
         "{}{relative}{}",
         place.directory(),
-        if is_directory { "/" } else { "" }
+        if is_directory && path != root { "/" } else { "" }
     ))?;
     let bytes = (!is_directory).then(|| path.metadata().map(|found| found.len())).transpose()?;
     Ok(Some(Found { path: path.into(), name, bytes }))
 }
 
-fn found_if_needed(home: &HomeDir) -> Result<()> {
+pub(crate) fn found_if_needed(home: &HomeDir) -> Result<()> {
     if home.network()?.is_none() {
         home.network_or_init()?;
         output::note(format!(

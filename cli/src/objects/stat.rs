@@ -1,11 +1,13 @@
 //! `stat`.
 
+use std::collections::BTreeSet;
+
 use anyhow::{Context, Result};
 use datacube_node::overlay::Id;
 use datacube_node::{HomeDir, Object, ObjectName, SegmentStat, Stat};
 use serde_json::{Value, json};
 
-use super::connected;
+use crate::connect::connected;
 use crate::output::{Output, printable, size};
 
 pub(crate) async fn stat(home: &HomeDir, out: Output, name: ObjectName) -> Result<()> {
@@ -35,7 +37,7 @@ fn document(object: &Object, stat: &Stat) -> Value {
         "class": object.class().to_string(),
         "written": humantime::format_rfc3339_seconds(object.written()).to_string(),
         "stored_bytes": stat.stored_bytes,
-        "healthy": stat.is_healthy,
+        "healthy": stat.is_healthy(),
         "inline_copies": ids(&stat.inline_copies),
         "segments": Value::from_iter(stat.segments.iter().map(segment)),
     })
@@ -62,18 +64,31 @@ fn text(object: &Object, stat: &Stat) -> String {
         lines.push(("copies", format!("{} of each segment", each(|segment| segment.copies.len()))));
         lines.push((
             "shards",
-            format!("{} of each segment", each(|segment| segment.shards.iter().flatten().count())),
+            format!(
+                "{} of each segment, in {} places",
+                each(|segment| segment.shards.iter().filter(|holders| !holders.is_empty()).count()),
+                each(|segment| segment.shards.iter().flatten().count())
+            ),
         ));
     }
     lines.push(("stored", size(stat.stored_bytes)));
+    let holders = stat
+        .segments
+        .iter()
+        .flat_map(|segment| segment.copies.iter().chain(segment.shards.iter().flatten()));
+    lines.push(("holders", short(&holders.chain(&stat.inline_copies).copied().collect())));
     lines.push((
         "healthy",
-        if stat.is_healthy {
-            "yes"
-        } else {
-            "no: a holder is down, or has not fetched its share yet"
-        }
-        .into(),
+        match stat.is_healthy() {
+            true => "yes".into(),
+            false => {
+                format!("no; down, or still to fetch their share: {}", short(&stat.short_holders))
+            }
+        },
     ));
     Vec::from_iter(lines.iter().map(|(label, value)| format!("{label:<9} {value}"))).join("\n")
+}
+
+fn short(ids: &BTreeSet<Id>) -> String {
+    Vec::from_iter(ids.iter().map(|id| format!("{id:.8}"))).join(" ")
 }

@@ -92,8 +92,13 @@ impl Home {
 
     /// Runs `serve`, and returns once the node is listening.
     pub(crate) fn serve(&self) -> Server {
+        self.serve_with(&[])
+    }
+
+    pub(crate) fn serve_with(&self, flags: &[&str]) -> Server {
         let log = fs::File::create(self.path("serve.log")).unwrap();
-        let server = Server(self.command(&["serve"]).stderr(log).spawn().unwrap());
+        let server =
+            Server(self.command(&[&["serve"], flags].concat()).stderr(log).spawn().unwrap());
         eventually("the node served", || {
             fs::read_to_string(self.path("serve.log")).unwrap().contains("is serving")
         });

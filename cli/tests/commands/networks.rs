@@ -104,3 +104,19 @@ fn flags_override_the_environment_which_overrides_the_file() {
         [1, 2, 3]
     );
 }
+
+#[test]
+fn a_node_stays_where_it_was_moved_to_and_an_old_key_can_follow() {
+    let (host, laptop) = (Home::new(), Home::new());
+    host.put("b/k", b"value");
+    let key = format!("# kept in a safe\n{}", host.ok(&["key", "export", "--json"]));
+    let address = || host.json(&["status"])["nodes"][0]["address"].as_str().unwrap().to_owned();
+
+    let server = host.serve_with(&["--listen", "127.0.0.2:0"]);
+    eventually("it had moved", || address().starts_with("127.0.0.2:"));
+    let moved = address();
+    drop(server);
+    let _server = host.serve();
+    laptop.output(&["key", "import", "--via", &moved], key.as_bytes());
+    assert_eq!((laptop.get("b/k"), address()), (b"value".into(), moved));
+}

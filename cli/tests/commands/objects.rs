@@ -180,6 +180,8 @@ fn mistakes_name_their_cause_and_bad_usage_has_its_own_status() {
     home.fails(&["get", "b/k", "nowhere/out"], 1, "no directory nowhere");
     home.fails(&["ls", "other"], 1, "no such bucket");
     home.fails(&["rm", "b/other"], 1, "no such object");
+    home.put("b/tree/leaf", b"");
+    home.fails(&["get", "b/tree"], 1, "add -r");
     home.fails(&["init"], 1, "already part of network");
     home.fails(&["rm", "b"], 2, "add -r");
     home.fails(&["put", ".", "b/k"], 2, "add -r");
@@ -187,4 +189,25 @@ fn mistakes_name_their_cause_and_bad_usage_has_its_own_status() {
     home.fails(&["put", "-", &format!("b/{}", "k".repeat(1025))], 2, "at most 1024 bytes");
     home.fails(&["put", "-", "b/k", "--class", "tape"], 2, "hybrid");
     assert_eq!(home.get("b/k"), b"value");
+}
+
+#[test]
+fn interrupting_the_command_that_runs_the_node_spares_the_others() {
+    use std::io::{BufRead, Write};
+    let (home, bytes) = (Home::new(), noise(1, 1 << 20));
+    // Each has read more than a pipe holds before the next step, so it is connected.
+    let [mut host, mut guest] = ["b/host", "b/guest"].map(|name| {
+        let mut child = home.command(&["put", "-", name]).spawn().unwrap();
+        child.stdin.as_mut().unwrap().write_all(&bytes).unwrap();
+        child
+    });
+    rustix::process::kill_process(
+        rustix::process::Pid::from_child(&host),
+        rustix::process::Signal::INT,
+    )
+    .unwrap();
+    let mut said = std::io::BufReader::new(host.stderr.take().unwrap()).lines();
+    assert!(said.any(|line| line.unwrap().contains("waiting for other commands")));
+    assert!(guest.wait().unwrap().success() && host.wait().unwrap().code() == Some(1));
+    assert_eq!(home.keys("b"), ["guest"]);
 }

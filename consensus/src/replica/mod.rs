@@ -2,6 +2,7 @@
 
 mod catch_up;
 mod held;
+mod inbox;
 mod peers;
 mod pool;
 mod voting;
@@ -12,6 +13,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use self::held::Held;
+use self::inbox::Inbox;
 use self::peers::Peers;
 use self::pool::Pool;
 use crate::engine::{Ballot, Engine};
@@ -20,9 +22,6 @@ use crate::{
     Application, Certificate, Decision, Equivocation, Error, MemberKey, Members, Message, Record,
     Signer, Timing,
 };
-
-/// Messages beyond this, between two rounds of polling, are dropped like any lost message.
-const MAX_INBOX_MESSAGES: usize = 4096;
 
 /// Where a replica's log stands.
 #[derive(Debug, Clone)]
@@ -75,6 +74,7 @@ pub struct Replica {
     engine: Option<Engine>,
     /// What was logged for this height before a restart, until it is replayed.
     recovered: Vec<Entry>,
+    is_abstaining: bool,
     /// Members heard voting while we were idle.
     stirring: BTreeSet<MemberKey>,
     /// The ballot just decided and who wrote its batch, until the others have been told.
@@ -84,7 +84,7 @@ pub struct Replica {
     held: Held,
     followers: Vec<MemberKey>,
     peers: Peers,
-    inbox: VecDeque<(MemberKey, Message)>,
+    inbox: Inbox,
     arrived: VecDeque<Decision>,
     actions: VecDeque<Action>,
     needs_sync: bool,
@@ -109,6 +109,7 @@ impl Replica {
             timing,
             ballot,
             engine: None,
+            is_abstaining: false,
             stirring: BTreeSet::new(),
             untold: None,
             retry_at: None,
@@ -116,7 +117,7 @@ impl Replica {
             held: Held::default(),
             followers: Vec::new(),
             peers: Peers::new(timing.retry),
-            inbox: VecDeque::new(),
+            inbox: Inbox::default(),
             arrived: VecDeque::new(),
             actions: VecDeque::new(),
             // What the caller read back may have been written and never flushed.
@@ -124,6 +125,13 @@ impl Replica {
         };
         replica.set_followers([]);
         replica
+    }
+
+    /// Makes a new replica only follow until the next decision. Call it if part of the write-ahead
+    /// log was unreadable, for the replica may then have forgotten what it is locked on.
+    pub fn abstain(&mut self) {
+        (self.is_abstaining, self.engine) = (true, None);
+        self.recovered.clear();
     }
 
     /// The height of the last decision, or 0.
@@ -161,8 +169,8 @@ impl Replica {
 
     /// Takes in a message. One that is malformed or forged is dropped.
     pub fn handle_message(&mut self, from: MemberKey, message: Message) {
-        if self.peers.confirmed(&from).is_some() && self.inbox.len() < MAX_INBOX_MESSAGES {
-            self.inbox.push_back((from, message));
+        if self.peers.confirmed(&from).is_some() {
+            self.inbox.push(from, message);
         }
     }
 
@@ -200,7 +208,7 @@ impl Replica {
             self.tell(now, &decided, author, application);
         } else if self.pool.has_unchecked() {
             self.check_pool(now, application);
-        } else if let Some((from, message)) = self.inbox.pop_front() {
+        } else if let Some((from, message)) = self.inbox.pop() {
             self.receive(now, from, message, application);
         } else {
             return self.advance_voting(now, application) || self.advance_catch_up(now);
@@ -236,6 +244,7 @@ impl Replica {
         let next = Ballot::after(self.ballot.log, header);
         self.untold = Some((std::mem::replace(&mut self.ballot, next), header.author));
         (self.engine, self.retry_at, self.needs_sync) = (None, None, true);
+        self.is_abstaining = false;
         self.stirring.clear();
         self.pool.decided(&decision.operations);
         self.peers.progressed();
@@ -245,7 +254,7 @@ impl Replica {
     }
 
     fn is_member(&self) -> bool {
-        self.ballot.members.contains(&self.signer.key())
+        self.ballot.members.contains(&self.signer.key()) && !self.is_abstaining
     }
 
     fn update_peers(&mut self) {
@@ -255,7 +264,9 @@ impl Replica {
     }
 
     fn release_held(&mut self) {
-        self.inbox.extend(self.held.release(self.ballot.height));
+        for (from, message) in self.held.release(self.ballot.height) {
+            self.inbox.push(from, message);
+        }
     }
 
     fn append(&mut self, entry: Entry) {

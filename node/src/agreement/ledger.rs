@@ -32,7 +32,21 @@ impl Tip {
 }
 
 /// The state that `store` holds. An empty store is marked as belonging to `network`.
+///
+/// If the record of where it stands has rotted, it is as good as empty, provided that there are
+/// other members to fetch a snapshot from.
 pub(crate) fn load_state(store: &dyn Store, network: &Network) -> Result<State, Error> {
+    match read_state(store, network) {
+        Err(Error::Store(StoreError::Corrupt)) if network.view().epoch() > 0 => {
+            let ((digest, generation), network) =
+                (Default::default(), Network::new(network.genesis().clone()));
+            Ok(State { network, tip: None, digest, generation, reader: store.snapshot()? })
+        }
+        other => other,
+    }
+}
+
+fn read_state(store: &dyn Store, network: &Network) -> Result<State, Error> {
     let tip = match store.get(keyspace::TIP)? {
         Some(bytes) => encoding::decode_versioned(keyspace::FORMAT_VERSION, &bytes)
             .map_err(|cause| Error::Setup(format!("this node's store cannot be read: {cause}")))?,
@@ -84,6 +98,8 @@ pub(super) struct Ledger {
     /// The keys of the write-ahead log's records, and the number of the next.
     logged: Vec<Vec<u8>>,
     next_record: u32,
+    /// Whether part of the write-ahead log could not be read.
+    pub(super) has_gaps: bool,
 }
 
 impl Ledger {
@@ -95,20 +111,17 @@ impl Ledger {
         let store = node.disk.store();
         let state = Arc::new(load_state(store, &node.newest())?);
         let logged = store.keys(keyspace::WRITE_AHEAD_LOG, None, usize::MAX)?;
-        let mut records = Vec::new();
+        let (mut records, mut has_gaps) = (Vec::new(), false);
         for key in &logged {
             match keyspace::load(store, key) {
-                // The replica will not contradict the votes that it can still read.
-                Err(StoreError::Corrupt) => {
-                    tracing::warn!("a record of the write-ahead log is damaged")
-                }
+                Err(StoreError::Corrupt) => has_gaps = true,
                 record => records.extend(record?),
             }
         }
         let numbers =
             logged.iter().filter_map(|key| key.last_chunk().copied().map(u32::from_be_bytes));
         let next_record = numbers.max().map_or(0, |last| last + 1);
-        Ok((Self { node, state, kept_decisions, logged, next_record }, records))
+        Ok((Self { node, state, kept_decisions, logged, next_record, has_gaps }, records))
     }
 
     pub(super) fn append(&mut self, record: &Record, batch: &mut Batch) {
@@ -198,6 +211,7 @@ impl Ledger {
             certificate: Some(tip),
         }
         .write(&mut batch);
+        batch.delete(keyspace::AUDIT_DUE);
         node.disk.store().write(batch)
     }
 

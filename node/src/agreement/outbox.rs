@@ -9,12 +9,10 @@ use datacube_overlay::PublicKey;
 use tokio::sync::Semaphore;
 
 use crate::shared::Shared;
-use crate::wire::Agreement;
+use crate::wire::{Agreement, MESSAGES_PER_CALL};
 
 /// Beyond this, messages to a peer are dropped. Agreement repeats whatever matters.
 const CALLS_PER_PEER: usize = 32;
-/// Votes are small, and as many as this travel together.
-const MESSAGES_PER_CALL: usize = 64;
 
 pub(super) struct Outbox {
     node: Arc<Shared>,

@@ -8,11 +8,12 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use bytes::Bytes;
 use datacube_consensus::Certificate;
-use datacube_overlay::{Contact, PublicKey};
+use datacube_overlay::Contact;
 use datacube_storage::{Batch, Error as StoreError, Store};
 
 use super::ledger::{Ledger, load_state};
 use crate::catalog::{Digest, Generation, State};
+use crate::error::require;
 use crate::network::{Link, Network, Summary};
 use crate::serve::{Context, Serve};
 use crate::shared::Shared;
@@ -38,9 +39,8 @@ impl Serve for GetSnapshot {
 /// Writes the catalog of `from` into the generation that is not in use, and verifies it.
 pub(super) async fn download(
     node: &Arc<Shared>,
-    from: PublicKey,
+    peer: &Contact,
 ) -> Result<(Certificate, Vec<Link>), Failure> {
-    let peer = node.newest().view().member(&from).ok_or(Refusal::OutOfStep)?.contact.clone();
     // From the store and not from what was published, which a failure can leave a generation behind.
     let loading = node.clone();
     let current =
@@ -49,8 +49,13 @@ pub(super) async fn download(
         current.map_err(|_| Refusal::Disk)?;
     let generation = generation.other();
 
-    let (mut page, _) = node.peers.call(&peer, GetSnapshot(None)).await?;
-    let (tip, expected, links) = verify_tip(node, &peer, known, own_tip, &page.tip).await?;
+    let (anchor, is_first) = (node.newest(), own_tip.is_none());
+    let (mut page, _) = node.peers.call(peer, GetSnapshot(None)).await?;
+    let (tip, expected, links) = verify_tip(node, peer, known, own_tip, &page.tip).await?;
+    // With no catalog, the views start at the founder's. They must lead to the one that is trusted.
+    if is_first && !links.iter().any(|link| *link.view == *anchor.view()) {
+        return Err(Refusal::Behind.into());
+    }
     let clearing = node.clone();
     node.runtime
         .offload(move || clear(clearing.disk.store(), generation))
@@ -59,6 +64,8 @@ pub(super) async fn download(
 
     let (mut digest, mut last) = (Digest::default(), Bytes::new());
     loop {
+        // Checked at every page, so that a snapshot which the log has overtaken costs no more disk.
+        require(is_useful(node, node.log.state().height(), &tip), Refusal::Behind)?;
         let (writing, more) = (node.clone(), page.more);
         (digest, last) = node
             .runtime
@@ -71,7 +78,7 @@ pub(super) async fn download(
             return Ok((tip, links));
         }
         (page, _) =
-            node.peers.call(&peer, GetSnapshot(Some((tip.header().height, last.clone())))).await?;
+            node.peers.call(peer, GetSnapshot(Some((tip.header().height, last.clone())))).await?;
     }
 }
 
@@ -132,9 +139,7 @@ pub(super) fn install(node: &Shared, tip: Certificate, links: &[Link]) -> Result
     let store = node.disk.store();
     let current = load_state(store, &node.newest())?;
     let height = tip.header().height;
-    // Never backwards: the write-ahead log has only the votes of the height after the current one.
-    let is_useful = height > current.height()
-        || (height == current.height() && node.log.is_damaged.load(SeqCst));
+    let is_useful = is_useful(node, current.height(), &tip);
     if is_useful {
         Ledger::install(node, &current, tip, links)?;
         store.sync()?;
@@ -143,6 +148,12 @@ pub(super) fn install(node: &Shared, tip: Certificate, links: &[Link]) -> Result
     }
     clear(store, if is_useful { current.generation } else { current.generation.other() })?;
     Ok(is_useful)
+}
+
+/// Never backwards: the write-ahead log has only the votes of the height after the current one.
+fn is_useful(node: &Shared, own_height: u64, tip: &Certificate) -> bool {
+    let height = tip.header().height;
+    height > own_height || (height == own_height && node.log.is_damaged.load(SeqCst))
 }
 
 fn clear(store: &dyn Store, generation: Generation) -> Result<(), StoreError> {

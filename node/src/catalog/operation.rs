@@ -48,10 +48,10 @@ pub(crate) enum Operation {
     },
 }
 
-/// What a node says about itself. It holds for one view only, so it cannot be replayed.
+/// What a node says about itself. It names the state that it is for, so it cannot be replayed.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Announcement {
-    Ready { epoch: u64 },
+    Ready { roles_epoch: u64 },
     Moved { epoch: u64, address: Address },
 }
 
@@ -87,8 +87,7 @@ impl Operation {
                 require(signed.verify(id)?.shards <= MAX_SHARDS, Refusal::MALFORMED)
             }
             Self::Record { record, receipts } => {
-                let record = record.verify(id)?;
-                require(record.is_well_formed(), Refusal::MALFORMED)?;
+                require(record.verify(id)?.is_well_formed(), Refusal::MALFORMED)?;
                 verify_each(network, &CopyReceipt(record), receipts)
             }
             Self::Bind { record, body } => {

@@ -47,6 +47,14 @@ pub(crate) enum Answer {
     },
 }
 
+impl Query {
+    /// Whether its answer can go back to what it was, as a listing does when a name comes and goes.
+    /// Equal answers then show the same state only if they are from the same height.
+    pub(crate) fn can_recur(&self) -> bool {
+        matches!(self, Self::Shared(..) | Self::Names { .. })
+    }
+}
+
 impl State {
     pub(crate) fn answer(&self, asker: &PublicKey, query: &Query) -> Result<Answer, Refusal> {
         Ok(match query {

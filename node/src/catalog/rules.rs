@@ -55,16 +55,19 @@ impl Draft<'_> {
     fn announce(&mut self, signed: &Signed<Announcement>) -> Verdict {
         let (view, key) = (self.view(), signed.signer());
         let member = view.member(key).ok_or(Refusal::Stranger)?;
-        let (epoch, next) = match signed.unverified() {
+        let (is_in_step, next) = match signed.unverified() {
             Announcement::Ready { .. } if member.role != Role::Joining => {
                 return Ok(Effect::Settled);
             }
-            Announcement::Ready { epoch } => {
-                (epoch, view.ready(key, &self.network().genesis().settings)?)
+            Announcement::Ready { roles_epoch } => (
+                *roles_epoch == view.roles_epoch(),
+                view.ready(key, &self.network().genesis().settings)?,
+            ),
+            Announcement::Moved { epoch, address } => {
+                (*epoch == view.epoch(), view.moved(key, address.clone())?)
             }
-            Announcement::Moved { epoch, address } => (epoch, view.moved(key, address.clone())?),
         };
-        require(*epoch == view.epoch(), Refusal::OutOfStep)?;
+        require(is_in_step, Refusal::OutOfStep)?;
         self.change_view(next)?;
         Ok(Effect::Applied)
     }

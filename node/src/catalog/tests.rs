@@ -54,12 +54,16 @@ fn lease(who: u8, renewals: u64) -> Operation {
 }
 
 fn record(who: u8, holder: u8) -> Operation {
-    let record = SegmentRecord::new(&[5; 100], 24, Id([0; 32]), ObjectId([1; 16]));
+    let record = SegmentRecord::new(
+        &identity(ALICE).public_key(),
+        &[5; 100],
+        24,
+        Id([0; 32]),
+        ObjectId([1; 16]),
+    );
+    let record = signed(who, record);
     let receipt = identity(holder).sign(network().id(), &CopyReceipt(&record));
-    Operation::Record {
-        record: signed(who, record),
-        receipts: vec![(identity(holder).public_key(), receipt)],
-    }
+    Operation::Record { record, receipts: vec![(identity(holder).public_key(), receipt)] }
 }
 
 fn bind(who: u8, version: u64, layout: Option<Layout>, body: &'static str) -> Operation {
@@ -184,6 +188,13 @@ fn receipts_and_vouches_count_only_from_the_core() {
 }
 
 #[test]
+fn one_owners_receipts_are_of_no_use_to_another() {
+    let Operation::Record { record, receipts } = record(ALICE, NODE) else { unreachable!() };
+    let stolen = Operation::Record { record: signed(BOB, record.unverified().clone()), receipts };
+    assert_eq!(Catalog::new().apply(&stolen), Err(datacube_overlay::Error::Signature.into()));
+}
+
+#[test]
 fn a_body_must_be_the_one_that_was_signed() {
     let swapped = bind(ALICE, 1, Some(Layout::Inline { hash: Id::of(b"signed") }), "other");
     assert_eq!(Catalog::new().apply(&swapped), Err(Refusal::MALFORMED));
@@ -217,10 +228,10 @@ fn golden_bytes_pin_the_operations_and_the_catalog() {
         assert_eq!(catalog.apply(&operation), Ok(Effect::Applied));
         log.extend(operation.to_bytes());
     }
-    assert_eq!(format!("{:.16}", Id::of(&log)), "41f2a714c437de50");
+    assert_eq!(format!("{:.16}", Id::of(&log)), "beefc3c4496d2900");
     assert_eq!(
         format!("{:.16}", Id::of(&catalog.digest.summary(network().view()).to_bytes())),
-        "f92a7cc78e517d0e"
+        "a3221f8939b05a27"
     );
 }
 

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use datacube_overlay::{Address, Application, Identity, Invitation, Transport};
+use datacube_overlay::{Address, Application, Contact, Identity, Invitation, Transport};
 
 use super::Client;
-use super::quorum::{Tally, ask_core, describe};
+use super::quorum::{Tally, ask_core, to_error};
 use super::session::{Attempts, Session};
 use crate::catalog::Operation;
 use crate::network::Network;
@@ -28,6 +28,7 @@ impl Client {
         transport: Arc<dyn Transport>,
         environment: Environment,
     ) -> Result<Network, Error> {
+        let node_key = node.as_ref().map(|(node, _)| node.public_key());
         let application = invitation.apply(owner, node).map_err(Refusal::Invalid)?;
         let peers = Peers::new(
             Runtime::new(environment),
@@ -41,14 +42,23 @@ impl Client {
         loop {
             let network = session.network();
             let (mut tally, vouches) = vouches(&session, &network, &application, &attempts).await;
-            if let Some(verdict) = tally.verdict(&session.peers, &network, Refusal::is_passing) {
+            if let Some(verdict) = session.conclude(&network, &mut tally, Refusal::is_passing).await
+            {
                 verdict?;
                 match session
                     .submit(&Operation::Admit { application: application.clone(), vouches })
                     .await
                 {
                     Err(Error::Refused(Refusal::OutOfStep)) => {}
-                    outcome => return outcome.map(|_| session.network()),
+                    Err(error) => return Err(error),
+                    Ok(_)
+                        if node_key
+                            .is_none_or(|key| session.network().view().member(&key).is_some()) =>
+                    {
+                        return Ok(session.network());
+                    }
+                    // Admitted, but the view that says so is still to be fetched.
+                    Ok(_) => {}
                 }
             }
             session.recover(&mut attempts, &network, &tally).await?;
@@ -66,24 +76,32 @@ async fn introduce(peers: &Peers, invitation: &Invitation) -> Result<Network, Er
             if genesis.id() != *invitation.network() {
                 return Err(Failure::Lied);
             }
-            peers.latest_view(contact, Network::new(genesis)).await
+            history(peers, contact, Network::new(genesis), invitation).await
         });
         failures = match introduced.await {
             Ok(network) => return Ok(network),
             Err(failures) => failures,
         };
-        for (_, failure) in &failures {
-            if let Failure::Refused(refusal) = failure
-                && !refusal.is_passing()
-            {
-                return Err(refusal.clone().into());
-            }
+        if matches!(to_error(&failures), Error::Refused(_)) {
+            break;
         }
     }
-    Err(Error::Unavailable(format!(
-        "none of the invitation's nodes let us in: {}",
-        describe(&failures)
-    )))
+    Err(to_error(&failures))
+}
+
+/// The latest view that `contact` has, if its views pass through the inviter's.
+async fn history(
+    peers: &Peers,
+    contact: &Contact,
+    mut known: Network,
+    invitation: &Invitation,
+) -> Result<Network, Failure> {
+    while !invitation.was_issued_in(known.view()) {
+        let (links, _) = peers.next_views(contact, &known).await?;
+        let pinned = links.iter().find(|link| invitation.was_issued_in(&link.view));
+        known = known.trusting(pinned.or(links.last()).ok_or(Refusal::Behind)?);
+    }
+    peers.latest_view(contact, known).await
 }
 
 type Vouches = Vec<(datacube_overlay::PublicKey, datacube_overlay::Signature)>;

@@ -16,13 +16,14 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use datacube_overlay::{Address, Identity, PublicKey, Transport};
+use datacube_overlay::{Address, Contact, Identity, PublicKey, Transport};
 
 pub use self::list::{Entry, Page};
 pub use self::object::{Object, ShareToken};
 pub use self::put::{PutOptions, SEGMENT_BYTES, Shortfall, Stored};
 use self::session::Session;
 pub use self::stat::{SegmentStat, Stat};
+use crate::Error;
 use crate::fetch::Fetcher;
 use crate::network::Network;
 use crate::records::BucketName;
@@ -84,6 +85,16 @@ impl Client {
     /// Reaches the node with this key at `address`, whatever the view says.
     pub fn reach_at(&self, node: &PublicKey, address: Address) {
         self.peers().set_address(node, address);
+    }
+
+    pub(crate) async fn learn_from(&self, node: &Contact) -> Result<(), Error> {
+        let network = self
+            .peers()
+            .latest_view(node, self.network())
+            .await
+            .map_err(|failure| quorum::to_error(&[(node.clone(), failure)]))?;
+        self.0.session.adopt(network);
+        Ok(())
     }
 
     /// Closes the transport, for every clone.

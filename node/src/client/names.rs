@@ -127,3 +127,50 @@ impl Client {
             .ok_or(Error::Forged)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use datacube_overlay::quic::Quic;
+    use datacube_overlay::{Contact, Genesis, Id, Identity, Settings};
+    use datacube_storage::{Batch, MemoryStore, Reader, Store};
+
+    use super::*;
+    use crate::{Environment, Network, Node, NodeOptions, keyspace};
+
+    /// As when a member's catalog is replaced by a snapshot while the write is waiting on it.
+    #[tokio::test]
+    async fn a_member_that_has_an_inline_name_without_its_body_stores_that_before_acknowledging() {
+        let (identity, store, loopback) = (
+            Identity::from_secret([1; 32]),
+            Arc::new(MemoryStore::new()),
+            ([127, 0, 0, 1], 0).into(),
+        );
+        let (server, key) = (Quic::server(&identity, loopback).unwrap(), identity.public_key());
+        let founder = Contact { key, address: server.local_address().unwrap().into() };
+        let network =
+            Network::new(Genesis::new(key, (Id([0; 32]), founder), key, Settings::default()));
+        let node = Node::start(
+            identity.clone(),
+            network.clone(),
+            store.clone(),
+            Arc::new(server),
+            Environment::system(),
+            NodeOptions::default(),
+        );
+        let _node = node.await.unwrap();
+        let transport = Arc::new(Quic::client(&identity, loopback).unwrap());
+        let client = Client::new(identity, network, transport, Environment::system());
+
+        let (name, options) = ("b/k".parse().unwrap(), PutOptions::default());
+        client.put(&name, &b"small"[..], &options).await.unwrap();
+        let object = client.open(&name).await.unwrap();
+        let Some((key, Some(body))) = object.body else { panic!("it is inline") };
+        store.write(Batch::new().delete(keyspace::body(&key)).clone()).unwrap();
+        client.put(&"b/other".parse().unwrap(), &b""[..], &options).await.unwrap();
+
+        client.bind(&name, 0, Some(object.manifest), body.clone()).await.unwrap();
+        assert_eq!(store.crash(0).get(&keyspace::body(&key)).unwrap(), Some(body));
+    }
+}

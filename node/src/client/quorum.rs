@@ -24,12 +24,14 @@ pub(super) fn ask_core<'a, C: Call>(
 
 /// What one round of replies came to.
 pub(super) struct Tally<T> {
-    /// From members that are at the view that was asked: each with its height.
+    /// From members who agree with the caller on who the core is: each with its height.
     votes: Vec<(u64, Result<T, Refusal>)>,
     /// Each member that did not give an acceptable value, and why.
     pub(super) failures: Vec<(Contact, Failure)>,
     /// Members that say that there is a newer view.
     pub(super) ahead: Vec<Contact>,
+    /// So many were silent that the rest could not have made a quorum.
+    pub(super) lacks_quorum: bool,
     winner: Option<usize>,
 }
 
@@ -43,12 +45,20 @@ impl<T: PartialEq> Tally<T> {
         mut read: impl FnMut(&Contact, Reply<R>) -> Result<T, Failure>,
     ) -> Self {
         let (quorum, core) = (network.quorum(), network.view().core().count());
-        let mut tally =
-            Self { votes: Vec::new(), failures: Vec::new(), ahead: Vec::new(), winner: None };
-        let mut silent = 0;
+        let mut tally = Self {
+            votes: Vec::new(),
+            failures: Vec::new(),
+            ahead: Vec::new(),
+            lacks_quorum: false,
+            winner: None,
+        };
+        let (mut replies, mut silent) = (0, 0);
         while let Some((member, reply)) = round.next().await {
             match reply.map(|reply| (reply.stamp, read(&member, reply))) {
-                Ok((stamp, result)) => tally.count(network, member, stamp, result),
+                Ok((stamp, result)) => {
+                    replies += 1;
+                    tally.count(network, member, stamp, result);
+                }
                 Err(failure) => {
                     silent += 1;
                     tally.failures.push((member, failure));
@@ -56,14 +66,20 @@ impl<T: PartialEq> Tally<T> {
             }
             tally.winner = tally.votes.len().checked_sub(1).filter(|&last| {
                 let vote = &tally.votes[last].1;
-                // So many full nodes leave no quorum, and one of them at least is telling the truth.
-                let needed = if *vote == Err(Refusal::Full) { core - quorum + 1 } else { quorum };
+                let needed = match vote {
+                    // So many full nodes leave no quorum, and one at least is telling the truth.
+                    Err(Refusal::Full) => core - quorum + 1,
+                    // One honest member's word settles this for good.
+                    Err(Refusal::UsedInvitation) => network.tolerated_liars() + 1,
+                    _ => quorum,
+                };
                 tally.votes.iter().filter(|(_, other)| other == vote).count() >= needed
             });
             if tally.winner.is_some() {
                 break;
             }
-            if tally.votes.len() >= quorum || !tally.ahead.is_empty() || silent > core - quorum {
+            tally.lacks_quorum = silent > core - quorum;
+            if replies >= quorum || tally.lacks_quorum || !tally.ahead.is_empty() {
                 round.wind_down_for(Health::Slow, grace);
             }
         }
@@ -77,7 +93,7 @@ impl<T: PartialEq> Tally<T> {
         stamp: crate::wire::Stamp,
         result: Result<T, Failure>,
     ) {
-        let epoch = network.view().epoch();
+        let view = network.view();
         if let Err(failure) = &result {
             self.failures.push((member.clone(), failure.clone()));
         }
@@ -89,9 +105,10 @@ impl<T: PartialEq> Tally<T> {
         // Someone who is turned away at the door cannot fetch the newer view either.
         let is_at_the_door =
             matches!(vote, Err(Refusal::Stranger | Refusal::ForeignNetwork | Refusal::Invalid(_)));
-        if stamp.epoch == epoch || is_at_the_door {
+        if stamp.roles_epoch == view.roles_epoch() || is_at_the_door {
             self.votes.push((stamp.height, vote));
-        } else if stamp.epoch > epoch {
+        }
+        if stamp.epoch > view.epoch() && !is_at_the_door {
             self.ahead.push(member);
         }
     }
@@ -103,23 +120,20 @@ impl<T: PartialEq> Tally<T> {
         heights.get(rank.checked_sub(1)?).copied()
     }
 
-    /// What the quorum said, unless that was a refusal which `is_passing`. From then on, peers are
-    /// expected to have whatever the quorum had.
+    /// What the quorum said, unless that was a refusal which `is_passing`, and a height that an
+    /// honest member has certainly reached.
     pub(super) fn verdict(
         &mut self,
-        peers: &Peers,
         network: &Network,
         is_passing: impl Fn(&Refusal) -> bool,
-    ) -> Option<Result<T, Error>> {
+    ) -> Option<(Result<T, Refusal>, u64)> {
         let winner =
             self.winner.filter(|&at| !self.votes[at].1.as_ref().is_err_and(&is_passing))?;
-        // The highest that an honest member has certainly reached, whatever liars have claimed.
         let honest =
             self.height_at_rank(self.votes.len().saturating_sub(network.tolerated_liars()));
-        if self.votes[winner].1 != Err(Refusal::ForeignNetwork) {
-            peers.expect_height(honest.unwrap_or(0));
-        }
-        Some(self.votes.swap_remove(winner).1.map_err(Error::Refused))
+        let (_, verdict) = self.votes.swap_remove(winner);
+        let is_ours = verdict != Err(Refusal::ForeignNetwork);
+        Some((verdict, honest.filter(|_| is_ours).unwrap_or(0)))
     }
 
     pub(super) fn has_replies(&self) -> bool {
@@ -133,4 +147,13 @@ pub(super) fn describe(failures: &[(Contact, Failure)]) -> String {
         failures.iter().map(|(node, failure)| format!("{}: {failure}", node.address)).collect();
     lines.sort();
     lines.join("; ")
+}
+
+/// The error for when no node gave what was asked: a lasting refusal if there was one.
+pub(super) fn to_error(failures: &[(Contact, Failure)]) -> Error {
+    let refusal = failures.iter().find_map(|(_, failure)| match failure {
+        Failure::Refused(refusal) if !refusal.is_passing() => Some(refusal.clone()),
+        _ => None,
+    });
+    refusal.map_or_else(|| Error::Unavailable(describe(failures)), Error::Refused)
 }

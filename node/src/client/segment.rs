@@ -42,7 +42,13 @@ impl Upload {
         let encoding = self.client.runtime().offload(move || {
             let sealed = Bytes::from(upload.key.seal(&salt, &plain));
             drop(plain);
-            let record = SegmentRecord::new(&sealed, upload.shards, upload.bucket, upload.object);
+            let record = SegmentRecord::new(
+                &upload.client.owner(),
+                &sealed,
+                upload.shards,
+                upload.bucket,
+                upload.object,
+            );
             (upload.client.signed(record), sealed)
         });
         let (signed, sealed) = encoding.await;
@@ -59,13 +65,14 @@ impl Upload {
                     let receipt = reply.result?;
                     member
                         .key
-                        .verify(network.id(), &CopyReceipt(record), &receipt)
+                        .verify(network.id(), &CopyReceipt(&signed), &receipt)
                         .map_err(|_| Failure::Lied)?;
                     receipts.push((member.key, receipt));
                     Ok(())
                 });
             let mut tally = tally.await;
-            if let Some(verdict) = tally.verdict(&session.peers, &network, Refusal::is_passing) {
+            if let Some(verdict) = session.conclude(&network, &mut tally, Refusal::is_passing).await
+            {
                 verdict?;
                 round.wind_down(GRACE);
                 let stragglers = async { while round.next().await.is_some() {} };

@@ -15,8 +15,9 @@ use crate::runtime::lock;
 use crate::wire::{Ask, Attestation, Failure, Health, Peers, Round, Submit};
 use crate::{Error, Refusal};
 
-/// How long to keep trying when some nodes answer, and when none does.
+/// How long to keep trying: when enough nodes answer, when too few do, and when none has.
 const PATIENCE: Duration = Duration::from_secs(20);
+const PATIENCE_WITHOUT_QUORUM: Duration = Duration::from_secs(9);
 const PATIENCE_WITH_SILENCE: Duration = Duration::from_secs(4);
 /// One slow attempt can use up all the time, and should still not be the only one.
 const LEAST_ATTEMPTS: u32 = 2;
@@ -57,13 +58,8 @@ impl Session {
         lock(&self.network).clone()
     }
 
-    /// Asks `nodes` for newer views. Returns whether the view is now newer than that of `known`.
-    pub(super) async fn refresh(
-        &self,
-        known: &Network,
-        nodes: &[Contact],
-        grace: Duration,
-    ) -> bool {
+    /// Asks `nodes` for a newer view than that of `known`.
+    pub(super) async fn refresh(&self, known: &Network, nodes: &[Contact], grace: Duration) {
         let is_newer = |network: &Network| network.view().epoch() > known.view().epoch();
         let mut round =
             Round::each(&self.peers, nodes, |node| self.peers.latest_view(node, known.clone()));
@@ -71,15 +67,34 @@ impl Session {
         while !is_newer(&self.network())
             && let Some((_, result)) = round.next().await
         {
-            let current = &mut *lock(&self.network);
-            if let Some(network) =
-                result.ok().filter(|network| network.view().epoch() > current.view().epoch())
-            {
-                self.peers.expect_height(network.since());
-                *current = network;
-            }
+            result.into_iter().for_each(|network| self.adopt(network));
         }
-        is_newer(&self.network())
+    }
+
+    /// Takes up a verified view, if it is newer.
+    pub(super) fn adopt(&self, network: Network) {
+        let current = &mut *lock(&self.network);
+        if network.view().epoch() > current.view().epoch() {
+            self.peers.expect_height(network.since());
+            *current = network;
+        }
+    }
+
+    /// What the quorum in `tally` said, unless that was a refusal which `is_passing`. From then on,
+    /// peers are expected to have whatever the quorum had.
+    pub(super) async fn conclude<T: PartialEq>(
+        &self,
+        network: &Network,
+        tally: &mut Tally<T>,
+        is_passing: impl Fn(&Refusal) -> bool,
+    ) -> Option<Result<T, Error>> {
+        let (verdict, height) = tally.verdict(network, is_passing)?;
+        self.peers.expect_height(height);
+        // A node has joined or moved. That did not matter this time, but may the next.
+        if tally.ahead.len() > network.tolerated_liars() {
+            self.refresh(network, &tally.ahead, FIRST_GRACE).await;
+        }
+        Some(verdict.map_err(Error::Refused))
     }
 
     /// Gets ready to try again after `tally` settled nothing, or gives up.
@@ -93,13 +108,16 @@ impl Session {
             true => tally.ahead.clone(),
             false => network.view().spares().map(|spare| spare.contact.clone()).collect(),
         };
-        if self.refresh(network, &sources, attempts.grace() * 4).await {
+        self.refresh(network, &sources, attempts.grace() * 4).await;
+        // Roles change only when someone is let in, so no one can keep this up.
+        if self.network().view().roles_epoch() > network.view().roles_epoch() {
             return Ok(());
         }
         attempts.failed += 1;
         attempts.has_heard |= tally.has_replies();
+        let patience = if tally.lacks_quorum { PATIENCE_WITHOUT_QUORUM } else { PATIENCE };
         let is_over = match attempts.has_heard {
-            true => attempts.started.elapsed() >= PATIENCE && attempts.failed >= LEAST_ATTEMPTS,
+            true => attempts.started.elapsed() >= patience && attempts.failed >= LEAST_ATTEMPTS,
             false => attempts.started.elapsed() >= PATIENCE_WITH_SILENCE,
         };
         if is_over {
@@ -131,7 +149,7 @@ impl Session {
             // An operation that is out of step stays so. Its maker has to make another.
             let is_passing =
                 |refusal: &Refusal| refusal.is_passing() && *refusal != Refusal::OutOfStep;
-            if let Some(verdict) = tally.verdict(&self.peers, &network, is_passing) {
+            if let Some(verdict) = self.conclude(&network, &mut tally, is_passing).await {
                 return verdict.map(|()| registered_by.len() > network.tolerated_liars());
             }
             self.recover(&mut attempts, &network, &tally).await?;
@@ -161,12 +179,12 @@ impl Session {
                     .verify(network.id(), &attestation, &attested.signature)
                     .map_err(|_| Failure::Lied)?;
                 bodies.push(reply.body);
-                Ok(attested.answer?)
+                Ok((attested.answer?, query.can_recur().then_some(reply.stamp.height)))
             });
             let mut tally = tally.await;
             drop(round);
-            if let Some(verdict) = tally.verdict(&self.peers, &network, Refusal::is_passing) {
-                return verdict.map(|answer| (answer, bodies));
+            if let Some(verdict) = self.conclude(&network, &mut tally, Refusal::is_passing).await {
+                return verdict.map(|(answer, _)| (answer, bodies));
             }
             // While writes go on, members are seldom all at one height. Any height will do that is
             // no lower than those which a whole quorum has reported since this read began.

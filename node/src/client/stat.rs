@@ -1,19 +1,19 @@
 //! Asking nodes what they hold and how they are.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use datacube_overlay::{Contact, Id, Label};
 
 use super::cipher::sealed_bytes;
+use super::quorum::to_error;
 use super::{Client, Object};
 use crate::Error;
-use crate::catalog::Query;
 use crate::duty::{self, Duties};
 use crate::network::Network;
 use crate::records::Layout;
 use crate::wire::{
-    Call, GetHoldings, GetReport, Health, Holding, Item, MAX_ITEMS, NodeReport, Round,
+    Call, Failure, GetHoldings, GetReport, Health, Holding, Item, MAX_ITEMS, NodeReport, Round,
 };
 
 /// Once one node has answered, how long the others have.
@@ -25,12 +25,19 @@ const GRACE: Duration = Duration::from_millis(1500);
 pub struct Stat {
     /// What its copies and shards add up to.
     pub stored_bytes: u64,
-    /// Whether every node that should hold part of it says that it does.
-    pub is_healthy: bool,
+    /// The nodes that should hold some part of it, and do not say that they do.
+    pub short_holders: BTreeSet<Id>,
     /// Its segments in order, and then any that list them. An object of up to 4 KiB has none.
     pub segments: Vec<SegmentStat>,
     /// For such a small object, the nodes that have it.
     pub inline_copies: Vec<Id>,
+}
+
+impl Stat {
+    /// Whether its class is fully met, as far as the size of the network allows.
+    pub fn is_healthy(&self) -> bool {
+        self.short_holders.is_empty()
+    }
 }
 
 /// Where one segment is.
@@ -59,18 +66,25 @@ impl Holdings {
             .collect()
     }
 
-    fn meet(&self, item: usize, duties: &Duties<'_>) -> bool {
-        let held = |id| self.0.get(id).and_then(|all| all.get(item));
+    fn short_of(&self, item: usize, duties: &Duties<'_>) -> Vec<Id> {
+        let has = |id, due: &Holding| {
+            self.0
+                .get(id)
+                .and_then(|all| all.get(item))
+                .is_some_and(|held| due.without(held).is_empty())
+        };
         duties
             .iter()
-            .all(|(member, due)| held(&member.id).is_some_and(|held| due.without(held).is_empty()))
+            .filter(|(member, due)| !has(&member.id, due))
+            .map(|(member, _)| member.id)
+            .collect()
     }
 }
 
 impl Client {
     /// Asks every node what it has of `object`. Nodes answer from their indexes, reading no data.
     pub async fn stat(&self, object: &Object) -> Result<Stat, Error> {
-        let (network, mut stat) = (self.network(), Stat { is_healthy: true, ..Stat::default() });
+        let (network, mut stat) = (self.network(), Stat::default());
         let mut keys = Vec::new();
         match &object.manifest.layout {
             Layout::Inline { .. } => {
@@ -79,7 +93,7 @@ impl Client {
                 stat.inline_copies = holdings.holders(0, |held| held.is_whole);
                 let body_bytes = sealed_bytes(object.size().min(u32::MAX.into()) as usize);
                 stat.stored_bytes = (stat.inline_copies.len() * body_bytes) as u64;
-                stat.is_healthy = holdings.meet(0, &duty::of_body(&network, key));
+                stat.short_holders.extend(holdings.short_of(0, &duty::of_body(&network, key)));
             }
             Layout::Direct(extents) => keys.extend(extents.iter().map(|extent| extent.segment)),
             Layout::Indexed(indexes) => {
@@ -104,7 +118,8 @@ impl Client {
                 let bytes = copies.len() * record.bytes as usize
                     + shards.iter().flatten().count() * record.shard_bytes();
                 stat.stored_bytes += bytes as u64;
-                stat.is_healthy &= holdings.meet(at, &duty::of_segment(&network, record));
+                stat.short_holders
+                    .extend(holdings.short_of(at, &duty::of_segment(&network, record)));
                 stat.segments.push(SegmentStat {
                     key: record.key,
                     home: network.view().label(),
@@ -120,33 +135,44 @@ impl Client {
     /// This needs no quorum, so it works when little else does.
     pub async fn reports(&self) -> Result<BTreeMap<Id, NodeReport>, Error> {
         let known = self.network();
-        let members: Vec<Contact> =
-            known.view().members().iter().map(|member| member.contact.clone()).collect();
-        self.0.session.refresh(&known, &members, GRACE).await;
-        let reports = self.ask_everyone(&self.network(), GetReport).await;
+        let (reports, failures) = self.ask_everyone(&known, GetReport).await;
         if reports.is_empty() {
-            // Any question to the core finds out why, and says so.
-            self.0.session.ask(Query::Buckets { after: None }, false).await?;
-            return Ok(self.ask_everyone(&self.network(), GetReport).await);
+            return Err(to_error(&failures));
         }
-        Ok(reports)
+        let answering =
+            known.view().members().iter().filter(|member| reports.contains_key(&member.id));
+        self.0
+            .session
+            .refresh(&known, &Vec::from_iter(answering.map(|member| member.contact.clone())), GRACE)
+            .await;
+        let network = self.network();
+        Ok(if network == known { reports } else { self.ask_everyone(&network, GetReport).await.0 })
     }
 
     async fn holdings(&self, network: &Network, items: Vec<Item>) -> Holdings {
-        Holdings(self.ask_everyone(network, GetHoldings(items)).await)
+        Holdings(self.ask_everyone(network, GetHoldings(items)).await.0)
     }
 
-    async fn ask_everyone<C: Call>(&self, network: &Network, request: C) -> BTreeMap<Id, C::Reply> {
+    async fn ask_everyone<C: Call>(
+        &self,
+        network: &Network,
+        request: C,
+    ) -> (BTreeMap<Id, C::Reply>, Vec<(Contact, Failure)>) {
         let members = network.view().members().iter().map(|member| &member.contact);
         let mut round =
             Round::each(self.peers(), members, |member| self.peers().call(member, request.clone()));
-        let mut replies = BTreeMap::new();
+        let (mut replies, mut failures) = (BTreeMap::new(), Vec::new());
         while let Some((contact, result)) = round.next().await {
-            if let (Some(member), Ok((reply, _))) = (network.view().member(&contact.key), result) {
-                replies.insert(member.id, reply);
-                round.wind_down_for(Health::Down, GRACE);
+            match result {
+                Ok((reply, _)) => {
+                    replies.extend(
+                        network.view().member(&contact.key).map(|member| (member.id, reply)),
+                    );
+                    round.wind_down_for(Health::Down, GRACE);
+                }
+                Err(failure) => failures.push((contact, failure)),
             }
         }
-        replies
+        (replies, failures)
     }
 }

@@ -28,7 +28,7 @@ pub(super) fn choose_listen(config: &Config, contacts: &[Contact]) -> Result<Soc
     let mut listen = match (&config.listen, &config.advertise) {
         (Some(listen), _) => resolve(listen)?,
         (None, Some(advertise)) => match resolve(advertise) {
-            Ok(found) if found.ip().is_loopback() => found,
+            Ok(found) if UdpSocket::bind((found.ip(), 0)).is_ok() => found,
             Ok(SocketAddr::V6(_)) => {
                 SocketAddr::new(Ipv6Addr::UNSPECIFIED.into(), advertise.port())
             }

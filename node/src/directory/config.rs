@@ -1,6 +1,5 @@
 //! A node's own settings.
 
-use std::net::SocketAddr;
 use std::path::Path;
 
 use bytesize::ByteSize;
@@ -63,8 +62,12 @@ impl Config {
             let line = 1 + text.bytes().take(offset).filter(|&byte| byte == b'\n').count();
             format!("line {line}: {cause}")
         };
-        let written: Written = toml::from_str(text)
-            .map_err(|error| at(error.span().map_or(0, |span| span.start), &error.message()))?;
+        let written: Written = toml::from_str(text).map_err(|error| {
+            at(
+                error.span().map_or(0, |span| span.start),
+                &format!("{}; a setting looks like: capacity = \"500GB\"", error.message()),
+            )
+        })?;
         let capacity = written.capacity.map(|value| {
             let typed =
                 value.get_ref().as_str().map_or_else(|| value.get_ref().to_string(), Into::into);
@@ -77,16 +80,22 @@ impl Config {
         })
     }
 
-    pub(super) fn write(&self, home: &Path, listen: SocketAddr) -> Result<(), Error> {
+    /// Saves these settings, leaving the file alone if it says the same already.
+    pub(super) fn write(&self, home: &Path) -> Result<(), Error> {
+        if home.join(FILE).exists() && Self::default().over_file(home)? == *self {
+            return Ok(());
+        }
+        let quoted = |address: &Address| format!("\"{address}\"");
+        // Port 0 asked for a free port once. The view remembers which it was.
+        let listen = self.listen.as_ref().filter(|listen| listen.port() != 0);
         let line = |name: &str, value: Option<String>, example: &str| match value {
             Some(value) => format!("{name} = {value}"),
             None => format!("# {name} = \"{example}\""),
         };
         let text = [
-            "# The UDP address that this node listens on.".into(),
-            format!("listen = \"{listen}\""),
+            "# The UDP address to listen on. Without it, the node stays where it last was.".into(), line("listen", listen.map(quoted), "192.0.2.7:7440"),
             "\n# The address that other machines use, if it is not the one above.".into(),
-            line("advertise", self.advertise.as_ref().map(|address| format!("\"{address}\"")), "node.example.org:7440"),
+            line("advertise", self.advertise.as_ref().map(quoted), "node.example.org:7440"),
             "\n# The size at which this node takes no more objects, like \"500GB\" or a number of bytes.".into(),
             line("capacity", self.capacity_bytes.map(|bytes| bytes.min(i64::MAX as u64).to_string()), "500GB"),
         ];
@@ -139,7 +148,7 @@ mod tests {
         let home = tempfile::tempdir().unwrap();
         let (listen, advertise) = (Some("[::1]:1".parse().unwrap()), Some("a:2".parse().unwrap()));
         let saved = Config { listen, advertise, capacity_bytes: Some(5_000_000) };
-        saved.write(home.path(), "[::1]:1".parse().unwrap()).unwrap();
+        saved.write(home.path()).unwrap();
         let passed = Config { capacity_bytes: Some(7), ..Config::default() };
         assert_eq!(
             passed.over_file(home.path()).unwrap(),

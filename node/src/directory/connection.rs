@@ -4,7 +4,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::ops::Deref;
 use std::sync::Arc;
 
-use datacube_overlay::{Address, Identity};
+use datacube_overlay::{Address, Contact, Identity};
 use tokio::time::sleep;
 
 use super::lock::{GuestLock, NodeLock};
@@ -37,10 +37,15 @@ impl HomeDir {
     /// While this home's node is the whole core, there is no server to start: if no process runs
     /// that node, this one does until the connection is closed.
     pub async fn connect(&self) -> Result<Connection, Error> {
+        self.connect_with(&Config::default()).await
+    }
+
+    /// Like [`connect`](Self::connect). An embedded node takes its capacity from `overrides`.
+    pub async fn connect_with(&self, overrides: &Config) -> Result<Connection, Error> {
         let network = self.network_or_init()?;
         let (owner, node) = (self.require_key(keys::OWNER)?, self.node_key(&network)?);
         let local = match &node {
-            Some(node) => self.find_node(node, &network).await?,
+            Some(node) => self.find_node(node, &network, overrides).await?,
             None => Local::Absent,
         };
         let nearby: Option<Address> = match &local {
@@ -62,7 +67,27 @@ impl HomeDir {
         Ok(Connection { client, home: self.clone(), local })
     }
 
-    async fn find_node(&self, identity: &Identity, network: &Network) -> Result<Local, Error> {
+    /// Brings this home's view up to date from whichever node is at `address`, for when none is any
+    /// longer where the home remembers. That node need not be trusted.
+    pub async fn find_network_at(&self, address: &Address) -> Result<Network, Error> {
+        let (network, owner) = (self.require_network()?, self.require_key(keys::OWNER)?);
+        let transport = Arc::new(running::client_transport(&owner, [address])?);
+        let key = transport
+            .identify(address)
+            .await
+            .map_err(|cause| Error::Unavailable(format!("{address}: {cause}")))?;
+        let client = Client::new(owner, network, transport, Environment::system());
+        let learnt = client.learn_from(&Contact { key, address: address.clone() }).await;
+        client.disconnect().await;
+        learnt.and_then(|()| self.save_network(&client.network())).map(|()| client.network())
+    }
+
+    async fn find_node(
+        &self,
+        identity: &Identity,
+        network: &Network,
+        overrides: &Config,
+    ) -> Result<Local, Error> {
         let is_whole_core =
             network.view().core().all(|member| member.contact.key == identity.public_key());
         loop {
@@ -74,7 +99,7 @@ impl HomeDir {
                 }
                 if let Some(lock) = NodeLock::try_take(&self.path)? {
                     let (config, listen) =
-                        (Config::default().over_file(&self.path)?, (Ipv4Addr::LOCALHOST, 0).into());
+                        (overrides.over_file(&self.path)?, (Ipv4Addr::LOCALHOST, 0).into());
                     let running = self.start_node(
                         lock,
                         identity.clone(),
@@ -96,6 +121,11 @@ impl Connection {
     /// Whether this process is running the node.
     pub fn is_embedded(&self) -> bool {
         matches!(self.local, Local::Embedded(_))
+    }
+
+    /// Whether other connections are using the node that this process runs.
+    pub fn has_guests(&self) -> bool {
+        self.is_embedded() && matches!(GuestLock::try_take_alone(self.home.path()), Ok(None))
     }
 
     /// Saves the latest view and disconnects. An embedded node is stopped, once any other

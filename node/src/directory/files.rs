@@ -19,10 +19,10 @@ pub(super) fn read_text(path: &Path) -> Result<Option<String>, Error> {
 
 /// Reads UTF-8, or UTF-16 if it starts with a byte-order mark.
 pub(super) fn text_of(source: impl Read) -> io::Result<String> {
-    let invalid = |why| io::Error::new(ErrorKind::InvalidData, why);
+    let invalid = |why: String| io::Error::new(ErrorKind::InvalidData, why);
     let mut bytes = Vec::new();
     if source.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)? as u64 > MAX_FILE_BYTES {
-        return Err(invalid("the file is too large to be one of DataCube's"));
+        return Err(invalid("the file is too large to be one of DataCube's".into()));
     }
     let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| match bytes.as_chunks() {
         (units, []) => String::from_utf16(&Vec::from_iter(units.iter().copied().map(unit))).ok(),
@@ -33,8 +33,11 @@ pub(super) fn text_of(source: impl Read) -> io::Result<String> {
         [0xFE, 0xFF, rest @ ..] => utf16(rest, u16::from_be_bytes),
         [0xEF, 0xBB, 0xBF, rest @ ..] | rest => str::from_utf8(rest).ok().map(Into::into),
     };
-    text.filter(|text| !text.contains('\0'))
-        .ok_or_else(|| invalid("the file is not text; save it as UTF-8"))
+    text.filter(|text| !text.contains('\0')).ok_or_else(|| {
+        let readable = str::from_utf8(&bytes).map_or_else(|error| error.valid_up_to(), |_| 0);
+        let line = 1 + bytes[..readable].iter().filter(|&&byte| byte == b'\n').count();
+        invalid(format!("line {line} is not UTF-8 text; save the file as UTF-8"))
+    })
 }
 
 /// Makes `text` the durable contents of `path`, which only its owner can read.

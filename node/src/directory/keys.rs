@@ -38,10 +38,7 @@ impl HomeDir {
     /// If the home had another owner, that one's export is saved, and its path returned.
     pub fn import_key(&self, source: impl Read) -> Result<Option<PathBuf>, Error> {
         let text = files::text_of(source).map_err(Error::Stream)?;
-        let Export { secret, network } = encoding::from_token(EXPORT_PREFIX, VERSION, &text)
-            .map_err(|cause| {
-                Error::Invalid(format!("{cause}; it should be what `datacube key export` printed"))
-            })?;
+        let Export { secret, network } = self.parse_export(&text)?;
         let _turn = files::take_turn(&self.path)?;
         let current = self.network()?;
         if current.as_ref().is_some_and(|current| current.id() != network.id()) {
@@ -66,6 +63,26 @@ impl HomeDir {
             self.write_network(&network)?;
         }
         Ok(saved)
+    }
+
+    /// Finds the key among comments, or inside the JSON that it was printed in. A bare `owner.key`
+    /// will do in a home that knows the network.
+    fn parse_export(&self, text: &str) -> Result<Export, Error> {
+        let text: String =
+            text.lines().filter(|line| !line.trim_start().starts_with('#')).collect();
+        let token =
+            |prefix| text[text.to_ascii_lowercase().find(prefix)?..].split(['"', '\'']).next();
+        let invalid = |cause: &dyn std::fmt::Display| {
+            Error::Invalid(format!("{cause}; it should be what `datacube key export` printed"))
+        };
+        match (token(EXPORT_PREFIX), token(SECRET_PREFIX), self.network()?) {
+            (Some(export), ..) => encoding::from_token(EXPORT_PREFIX, VERSION, export).map_err(|cause| invalid(&cause)),
+            (_, Some(secret), Some(network)) => {
+                Ok(Export { secret: encoding::from_token(SECRET_PREFIX, VERSION, secret).map_err(|cause| invalid(&cause))?, network })
+            }
+            (_, Some(_), None) => Err(Error::Invalid("this key does not say which network it is for; `datacube join` that first, then import it".into())),
+            _ => Err(invalid(&"there is no key in it")),
+        }
     }
 
     pub(super) fn key(&self, file: &str) -> Result<Option<Identity>, Error> {

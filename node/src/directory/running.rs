@@ -43,7 +43,12 @@ impl HomeDir {
             ))
         })?;
         let lock = self.wait_for_lock().await?;
-        let config = overrides.over_file(&self.path)?;
+        let mut config = overrides.over_file(&self.path)?;
+        // Unless told otherwise, a node stays where the network last knew it to be.
+        if config.listen.is_none() && config.advertise.is_none() {
+            config.advertise =
+                network.view().member(&identity.public_key()).map(|me| me.contact.address.clone());
+        }
         let listen = address::choose_listen(&config, &[])?;
         let advertised = address::advertised(&config, listen)?;
         let id = self.node_id()?.map(|id| format!("{id:.8}")).unwrap_or_default();
@@ -116,6 +121,10 @@ impl HomeDir {
         advertised: Option<Address>,
         config: &Config,
     ) -> Result<Running, Error> {
+        // First, since a store reports damage only to the open that finds it.
+        let bind =
+            || Quic::server(&identity, listen).and_then(|quic| Ok((quic.local_address()?, quic)));
+        let (bound, transport) = bind().map_err(|cause| address::cannot_listen(listen, &cause))?;
         let store = PackStore::open(self.path.join(STORE))?;
         let recovery = store.recovery().clone();
         if recovery.rebuilt_index {
@@ -127,9 +136,6 @@ impl HomeDir {
             audits_catalog: recovery.rebuilt_index || recovery.damaged_regions > 0,
             ..NodeOptions::default()
         };
-        let bind =
-            || Quic::server(&identity, listen).and_then(|quic| Ok((quic.local_address()?, quic)));
-        let (bound, transport) = bind().map_err(|cause| address::cannot_listen(listen, &cause))?;
         let node = Node::start(
             identity,
             network,

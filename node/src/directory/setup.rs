@@ -57,7 +57,7 @@ impl HomeDir {
             settings,
         );
         let network = Network::new(genesis);
-        config.write(&self.path, listen)?;
+        config.write(&self.path)?;
         self.write_network(&network).map(|()| network)
     }
 
@@ -68,11 +68,7 @@ impl HomeDir {
             .key(keys::ADMISSION)?
             .filter(|key| key.public_key() == network.genesis().admission_key);
         let admission = admission.ok_or_else(|| {
-            let path = self.path.join(keys::ADMISSION);
-            Error::Setup(format!(
-                "inviting takes the network's {}; invite from the home that founded it",
-                path.display()
-            ))
+            Error::Setup(format!("this home does not have the network's {}; invite from the home that founded the network", keys::ADMISSION))
         })?;
         let environment = Environment::system();
         let expires =
@@ -99,12 +95,8 @@ impl HomeDir {
         if is_for_node {
             let config = config.over_file(&self.path)?;
             let listen = address::choose_listen(&config, invitation.contacts())?;
-            node = Some((
-                address::advertised(&config, listen)?,
-                self.key_or_new(keys::NODE)?,
-                config,
-                listen,
-            ));
+            node =
+                Some((address::advertised(&config, listen)?, self.key_or_new(keys::NODE)?, config));
         }
         let owner = self.key_or_new(keys::OWNER)?;
 
@@ -116,8 +108,8 @@ impl HomeDir {
                 .await;
         datacube_overlay::Transport::close(&*transport).await;
         let network = joined?;
-        if let Some((_, _, config, listen)) = node {
-            config.write(&self.path, listen)?;
+        if let Some((_, _, config)) = node {
+            config.write(&self.path)?;
         }
         self.write_network(&network).map(|()| network)
     }

@@ -16,19 +16,16 @@ impl Serve for StoreCopy {
         context.require_core()?;
         let (record, writer) = (self.0.verify(context.state.network.id())?.clone(), context.peer);
         require(record.is_well_formed() && *self.0.signer() == writer, Refusal::MALFORMED)?;
-        require(
-            context.consult(move |_, state| Ok(state.is_owner(&writer)?)).await?,
-            Refusal::Stranger,
-        )?;
+        require(context.caller_is_owner().await?, Refusal::Stranger)?;
 
         let segment = context.body(record.bytes as usize).await?;
         let (claimed, received) = (record.clone(), segment.clone());
         require(
-            context.offload(move |_, _| claimed.describes(&received)).await,
+            context.offload(move |_, _| claimed.describes(&writer, &received)).await,
             Refusal::Mismatch,
         )?;
         context.node.disk.keep(vec![(keyspace::copy(&record.key), segment)]).await?;
-        Ok(context.node.sign(&context.state, &CopyReceipt(&record)))
+        Ok(context.node.sign(&context.state, &CopyReceipt(&self.0)))
     }
 }
 

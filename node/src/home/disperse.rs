@@ -6,15 +6,21 @@ use std::time::Duration;
 use bytes::Bytes;
 use datacube_codec::online::Encoder;
 use datacube_overlay::Signed;
+use tokio::time::{Instant, timeout_at};
 
 use crate::records::{ShardReceipt, graph_of};
 use crate::serve::{Context, Serve};
-use crate::wire::{Disperse, Health, Item, Round, StoreShards};
+use crate::wire::{Disperse, Item, Round, StoreShards};
 use crate::{Refusal, keyspace};
 
 /// How long to wait for the remaining holders, once enough have signed. One that is left out finds
 /// the record in its catalog and fetches its shards itself.
 const GRACE: Duration = Duration::from_secs(1);
+
+/// How long to wait when too few have signed. The writer is then told of the shortfall, and a holder
+/// that has used up this time is not waited for again for a while.
+const PATIENCE: Duration = Duration::from_secs(30);
+const DISGRACE: Duration = Duration::from_secs(600);
 
 impl Serve for Disperse {
     async fn serve(self, context: &mut Context) -> Result<Vec<Signed<ShardReceipt>>, Refusal> {
@@ -22,7 +28,7 @@ impl Serve for Disperse {
         let record = context.record(segment).await?;
         let (node, state) = (context.node.clone(), context.state.clone());
         let mut holders = record.placement(state.view(), state.settings());
-        holders.retain(|(holder, _)| node.peers.health(&holder.contact.key) != Health::Down);
+        holders.retain(|(holder, _)| node.peers.is_worth_waiting_for(&holder.contact.key));
         let shards: usize = holders.iter().map(|(_, indices)| indices.len()).sum();
         let _memory =
             node.dispersing.take(record.bytes as usize + shards * record.shard_bytes()).await;
@@ -48,7 +54,13 @@ impl Serve for Disperse {
         }
         let (graph, mut receipts, mut signed_for) =
             (graph_of(&segment), Vec::new(), BTreeSet::new());
-        while let Some((holder, reply)) = round.next().await {
+        let deadline = Instant::now() + PATIENCE;
+        while let Some((holder, reply)) =
+            timeout_at(deadline, round.next()).await.unwrap_or_else(|_| {
+                round.unanswered().for_each(|holder| node.peers.shun(&holder.key, DISGRACE));
+                None
+            })
+        {
             let Some(receipt) = reply.ok().and_then(|reply| reply.result.ok()) else { continue };
             let indices = record.signed_for(&receipt, state.view(), state.settings());
             if *receipt.signer() == holder.key && receipt.unverified().indices == indices {

@@ -3,13 +3,16 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use datacube_overlay::{PublicKey, Role};
-use tokio::time::{Instant, timeout_at};
+use bytes::Bytes;
+use datacube_overlay::{Id, PublicKey, Role};
+use tokio::time::{Instant, timeout, timeout_at};
 
-use crate::catalog::{Answer, Draft, Effect, Operation};
+use crate::catalog::{Answer, Draft, Effect, Operation, Tables, Verified};
 use crate::serve::{Context, Serve};
-use crate::shared::Event;
-use crate::wire::{Ask, Attestation, Attested, Item, Submit, Submitted};
+use crate::shared::{Event, Shared};
+use crate::wire::{
+    Ask, Attestation, Attested, GetHoldings, Hedge, Holding, Item, Submit, Submitted, race,
+};
 use crate::{Refusal, duty, keyspace};
 
 /// Time for several rounds of voting with a proposer down.
@@ -26,12 +29,7 @@ impl Serve for Submit {
                 .offload(move |node, state| node.verifier.verify(&bytes, &state.network))
                 .await?,
         );
-        let (stores_object, body) = match verified.operation() {
-            Operation::Bind { record, .. } => {
-                (record.unverified().manifest.is_some(), record.unverified().body())
-            }
-            _ => (false, None),
-        };
+        let stores_object = matches!(verified.operation(), Operation::Bind { record, .. } if record.unverified().manifest.is_some());
 
         // The outcome is read from the catalog, so it is the same whichever member's copy of the
         // operation was decided, and however often this request is repeated.
@@ -59,17 +57,62 @@ impl Serve for Submit {
             context.state = log.state();
         }
 
-        let network = &context.state.network;
-        let spares: Vec<PublicKey> = match body {
-            Some((key, _)) => {
-                spares_among(duty::of_body(network, &key).into_iter().map(|(member, _)| member))
-            }
-            None => spares_among(network.view().members()),
+        let spares = spares_among(context.state.view().members());
+        let is_registered = match secure_body(context, verified).await? {
+            _ if spares.is_empty() => true,
+            Some(key) => register_body(context, key).await,
+            None => context.node.log.confirmed_by_any(&spares, context.state.height()).await,
         };
-        let is_registered = spares.is_empty()
-            || context.node.log.confirmed_by_any(&spares, context.state.height()).await;
         Ok(Submitted { is_registered })
     }
+}
+
+/// If the operation bound an inline object that is still current, makes sure that its body is on
+/// disk, and returns its key. A catalog that came as a snapshot has the name without the body.
+async fn secure_body(
+    context: &mut Context,
+    verified: Arc<Verified>,
+) -> Result<Option<Id>, Refusal> {
+    let Operation::Bind { record, body } = verified.operation().clone() else { return Ok(None) };
+    let Some((key, _)) = record.unverified().body() else { return Ok(None) };
+    let (is_held, is_current) = context
+        .consult(move |_, state| {
+            let is_held = state.reader.contains(&keyspace::body(&key))?;
+            Ok((
+                is_held,
+                state.name(&record.unverified().name)?.is_some_and(|current| current == record),
+            ))
+        })
+        .await?;
+    if is_current && !is_held {
+        context.node.disk.keep(vec![(keyspace::body(&key), body)]).await?;
+    }
+    Ok(is_current.then_some(key))
+}
+
+/// Whether a spare has the name and its body.
+async fn register_body(context: &mut Context, key: Id) -> bool {
+    let (node, state) = (&context.node, &context.state);
+    let duties = duty::of_body(&state.network, &key);
+    let spares =
+        duties.iter().map(|(member, _)| *member).filter(|member| member.role == Role::Spare);
+    if !node.log.confirmed_by_any(&spares_among(spares.clone()), state.height()).await {
+        return false;
+    }
+    let (spares, hedge) = (node.peers.nearest_first(spares, &key), Hedge::default());
+    let held = race(&node.peers, &hedge, &spares, |spare| async move {
+        let reply =
+            node.peers.exchange(spare, GetHoldings(vec![Item::Body(key)]), Bytes::new()).await?;
+        // One that has moved on may have dropped the body for a newer one.
+        let has_it = reply.result? == [Holding::WHOLE]
+            || (reply.stamp.height > state.height() && is_replaced(node, key));
+        has_it.then_some(()).ok_or(Refusal::Missing.into())
+    });
+    matches!(timeout(REMINDER, held).await, Ok(Ok(())))
+}
+
+fn is_replaced(node: &Shared, key: Id) -> bool {
+    matches!(node.disk.store().contains(&keyspace::body(&key)), Ok(false))
 }
 
 impl Serve for Ask {

@@ -5,11 +5,8 @@ use datacube_overlay::{Genesis, Signature};
 use crate::catalog::check_ticket;
 use crate::network::Link;
 use crate::serve::{Context, Serve};
-use crate::wire::{GetGenesis, GetViews, Vouch};
+use crate::wire::{GetGenesis, GetViews, VIEWS_PER_REPLY, Vouch};
 use crate::{Refusal, keyspace};
-
-/// With the largest cluster and the longest addresses, this many still fit in a frame.
-const VIEWS_PER_REPLY: usize = 16;
 
 impl Serve for GetGenesis {
     async fn serve(self, context: &mut Context) -> Result<Genesis, Refusal> {

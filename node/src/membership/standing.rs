@@ -16,11 +16,10 @@ const RETRY: Duration = Duration::from_secs(1);
 pub(crate) async fn run(node: Arc<Shared>) {
     let mut has_fetched = false;
     loop {
-        // A catalog with the newest view has at least the batch that admitted this node.
-        let state =
-            node.log.state_when(|state| state.view().epoch() >= node.newest().view().epoch()).await;
+        let state = node.log.state_when(|state| state.view().member(&node.key).is_some()).await;
         let Some(me) = state.view().member(&node.key).cloned() else { return };
-        let (epoch, network) = (state.view().epoch(), *state.network.id());
+        let (epoch, roles_epoch) = (state.view().epoch(), state.view().roles_epoch());
+        let network = *state.network.id();
         drop(state);
 
         let announcement =
@@ -33,7 +32,7 @@ pub(crate) async fn run(node: Arc<Shared>) {
                     has_fetched = true;
                     continue;
                 }
-                None => Announcement::Ready { epoch },
+                None => Announcement::Ready { roles_epoch },
             };
         let operation = Operation::Announce(Signed::new(announcement, &node.identity, &network));
         node.log.send(Event::Submit(operation.to_bytes())).await;

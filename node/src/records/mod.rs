@@ -15,5 +15,5 @@ pub(crate) use object::{
     ObjectId,
 };
 pub(crate) use segment::{
-    CopyReceipt, MAX_SEALED_BYTES, MAX_SHARDS, SegmentRecord, ShardReceipt, graph_of,
+    CopyReceipt, MAX_SEALED_BYTES, MAX_SHARDS, SegmentRecord, ShardReceipt, graph_of, segment_key,
 };

@@ -42,7 +42,7 @@ impl TryFrom<String> for BucketName {
         is_valid.then_some(Self(name)).ok_or_else(|| {
             Error::Invalid(format!(
                 "a bucket's name is 1 to {MAX_BUCKET_BYTES} ASCII letters, digits, '.', '_' and '-', \
-                 and starts with a letter or a digit"
+                 and starts with a letter or a digit, as in photos/2026/cat.jpg"
             ))
         })
     }

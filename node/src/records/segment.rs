@@ -2,7 +2,7 @@
 
 use datacube_codec::Hash;
 use datacube_codec::online::{Code, Encoder, Graph, fingerprint};
-use datacube_overlay::{Id, Member, Settings, Signable, Signed, View, placement};
+use datacube_overlay::{Id, Member, PublicKey, Settings, Signable, Signed, View, placement};
 use serde::{Deserialize, Serialize};
 
 use super::ObjectId;
@@ -22,7 +22,7 @@ enum Coding {
 /// Everything that follows from a segment's bytes, and the upload that it is part of.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct SegmentRecord {
-    /// The hash of the segment.
+    /// See [`segment_key`].
     pub(crate) key: Id,
     pub(crate) bytes: u32,
     coding: Coding,
@@ -41,6 +41,12 @@ impl Signable for SegmentRecord {
     const PURPOSE: &'static str = "segment";
 }
 
+/// The hash of a segment, keyed by its owner. With a plain hash, a node that had seen the bytes
+/// could record them as its own first, and so make the owner's write fail.
+pub(crate) fn segment_key(owner: &PublicKey, segment: &[u8]) -> Id {
+    Id(blake3::keyed_hash(&owner.0, segment).into())
+}
+
 /// The code graph of the segment with this key.
 pub(crate) fn graph_of(key: &Id) -> Graph {
     Graph::new(&Code::standard(), key.0)
@@ -48,17 +54,23 @@ pub(crate) fn graph_of(key: &Id) -> Graph {
 
 impl SegmentRecord {
     /// Encodes `segment` into `wanted_shards`, or more if those would have no margin.
-    pub(crate) fn new(segment: &[u8], wanted_shards: u32, bucket: Id, object: ObjectId) -> Self {
-        let key = Id::of(segment);
+    pub(crate) fn new(
+        owner: &PublicKey,
+        segment: &[u8],
+        wanted_shards: u32,
+        bucket: Id,
+        object: ObjectId,
+    ) -> Self {
+        let key = segment_key(owner, segment);
         let graph = graph_of(&key);
         let shards = graph.shards_with_margin(wanted_shards).min(MAX_SHARDS);
         Self::encode(key, &graph, segment, shards, bucket, object)
     }
 
     /// Whether encoding `segment` gives exactly this record.
-    pub(crate) fn describes(&self, segment: &[u8]) -> bool {
+    pub(crate) fn describes(&self, owner: &PublicKey, segment: &[u8]) -> bool {
         self.is_well_formed()
-            && Id::of(segment) == self.key
+            && segment_key(owner, segment) == self.key
             && *self
                 == Self::encode(
                     self.key,
@@ -149,9 +161,10 @@ impl SegmentRecord {
     }
 }
 
-/// "I have this segment on disk, and encoding it gave me this record."
+/// "I have this segment on disk, and encoding it gave me this record." It covers the owner's
+/// signature too, so that no one else can use it.
 #[derive(Serialize)]
-pub(crate) struct CopyReceipt<'a>(pub(crate) &'a SegmentRecord);
+pub(crate) struct CopyReceipt<'a>(pub(crate) &'a Signed<SegmentRecord>);
 
 impl Signable for CopyReceipt<'_> {
     const PURPOSE: &'static str = "copy receipt";
@@ -174,9 +187,10 @@ mod tests {
 
     #[test]
     fn a_writer_cannot_plant_a_bad_encoding() {
-        let segment = [7; 10_000];
-        let honest = SegmentRecord::new(&segment, 24, Id([0; 32]), ObjectId([0; 16]));
-        assert!(honest.describes(&segment) && !honest.describes(&segment[1..]));
+        let (segment, owner) = ([7; 10_000], PublicKey([1; 32]));
+        let honest = SegmentRecord::new(&owner, &segment, 24, Id([0; 32]), ObjectId([0; 16]));
+        assert!(honest.describes(&owner, &segment) && !honest.describes(&owner, &segment[1..]));
+        assert!(!honest.describes(&PublicKey([2; 32]), &segment));
         let edits: [fn(&mut SegmentRecord); 5] = [
             |record| record.fingerprints[23][0] ^= 1,
             |record| record.root[0] ^= 1,
@@ -187,7 +201,7 @@ mod tests {
         for edit in edits {
             let mut planted = honest.clone();
             edit(&mut planted);
-            assert!(!planted.describes(&segment));
+            assert!(!planted.describes(&owner, &segment));
         }
     }
 }

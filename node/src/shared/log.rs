@@ -11,9 +11,10 @@ use datacube_overlay::PublicKey;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, timeout};
 
+use crate::callers::Allowance;
 use crate::catalog::State;
 use crate::network::Link;
-use crate::runtime::{Signal, lock};
+use crate::runtime::{Share, Signal, lock};
 
 const MAX_WAITING_EVENTS: usize = 1024;
 /// Readers who got different answers ask again at one height, so a few old states are kept. Each
@@ -26,7 +27,12 @@ const REGISTRATION_PATIENCE: Duration = Duration::from_secs(3);
 
 pub(crate) enum Event {
     Submit(Bytes),
-    Messages(PublicKey, Vec<Message>),
+    /// They count against their sender's allowance until this is dropped.
+    Messages {
+        from: PublicKey,
+        messages: Vec<Message>,
+        _held: (Share, Arc<Allowance>),
+    },
     Height(PublicKey, u64),
     /// A snapshot download has ended. If it is verified and on disk, these are its certificate and
     /// the views that lead to it.
@@ -49,7 +55,7 @@ pub(crate) struct Log {
     pins: Mutex<BTreeMap<PublicKey, (Instant, Arc<State>)>>,
     pub(crate) proposer: Mutex<PublicKey>,
     pub(crate) messages_sent: AtomicU64,
-    /// Part of the catalog has rotted, and a snapshot should replace it.
+    /// The catalog is missing or has rotted, and a snapshot should replace it.
     pub(crate) is_damaged: AtomicBool,
 }
 

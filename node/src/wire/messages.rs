@@ -23,6 +23,11 @@ pub(crate) const PROTOCOL_VERSION: u16 = 1;
 /// The most segments or bodies that one request may ask about.
 pub(crate) const MAX_ITEMS: usize = 256;
 
+/// With the largest cluster and the longest addresses, this many views still fit in a frame.
+pub(crate) const VIEWS_PER_REPLY: usize = 16;
+/// The most agreement messages that travel together.
+pub(crate) const MESSAGES_PER_CALL: usize = 64;
+
 /// Long enough for any node that is up.
 const QUICK: Duration = Duration::from_secs(10);
 /// Longer than a node waits for agreement before saying that it has stalled.
@@ -46,6 +51,7 @@ pub(crate) struct Envelope {
 pub(crate) struct Stamp {
     pub(crate) height: u64,
     pub(crate) epoch: u64,
+    pub(crate) roles_epoch: u64,
 }
 
 pub(crate) trait Call: Into<Request> + Clone + Send + Sync + 'static {
@@ -263,11 +269,11 @@ impl Holding {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct GetHoldings(pub(crate) Vec<Item>);
 
-/// Asks what a node has of an item, read back and flushed, while it is at this epoch.
+/// Asks what a node has of an item, read back and flushed, while these roles hold.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct Confirm {
     pub(crate) item: Item,
-    pub(crate) epoch: u64,
+    pub(crate) roles_epoch: u64,
 }
 
 #[cfg(test)]
@@ -314,13 +320,16 @@ mod tests {
             .into(),
             StoreShards { segment: id, indices: vec![1, 2] }.into(),
             GetBlocks { segment: id, first: 3, count: 4 }.into(),
-            Confirm { item: Item::Body(id), epoch: 10 }.into(),
+            Confirm { item: Item::Body(id), roles_epoch: 10 }.into(),
         ];
         let mut all = encode_versioned(
             PROTOCOL_VERSION,
-            &(Stamp { height: 1, epoch: 2 }, Err::<(), _>(Refusal::Disk)),
+            &(Stamp { height: 1, epoch: 3, roles_epoch: 2 }, Err::<(), _>(Refusal::Disk)),
         );
-        assert_eq!(format!("{all:x?}"), "[1, 0, 1, 0, 0, 0, 0, 0, 0, 0, 2, 0, 0, 0, 0, 0, 0, 0, 1, 0, 0, 0, f, 0, 0, 0]");
+        assert_eq!(
+            format!("{all:x?}"),
+            "[1, 0, 1, 0, 0, 0, 0, 0, 0, 0, 3, 0, 0, 0, 0, 0, 0, 0, 2, 0, 0, 0, 0, 0, 0, 0, 1, 0, 0, 0, f, 0, 0, 0]"
+        );
         for request in requests {
             let envelope =
                 Envelope { network: NetworkId([5; 32]), min_height: 6, application: None, request };
@@ -335,6 +344,6 @@ mod tests {
             );
             all.extend(head);
         }
-        assert_eq!(format!("{:.16}", Id::of(&all)), "81fdd1db39526d83");
+        assert_eq!(format!("{:.16}", Id::of(&all)), "2d4bf9cf1e0f5510");
     }
 }

@@ -55,6 +55,7 @@ struct Peer {
     /// Where it is known to be, whatever the view says.
     address: Option<Address>,
     is_being_probed: bool,
+    shunned_until: Option<Instant>,
 }
 
 #[derive(Clone)]
@@ -152,6 +153,18 @@ impl Peers {
     /// Notes that a peer was passed over. One that is down stays so.
     pub(crate) fn demote(&self, key: &PublicKey) {
         self.with(key, |peer| peer.health = peer.health.max(Health::Slow));
+    }
+
+    /// Notes a peer that answers pings and yet kept real work waiting.
+    pub(crate) fn shun(&self, key: &PublicKey, time: Duration) {
+        self.with(key, |peer| peer.shunned_until = Some(Instant::now() + time));
+    }
+
+    pub(crate) fn is_worth_waiting_for(&self, key: &PublicKey) -> bool {
+        self.with(key, |peer| {
+            peer.health != Health::Down
+                && peer.shunned_until.is_none_or(|until| until <= Instant::now())
+        })
     }
 
     pub(crate) fn set_address(&self, key: &PublicKey, address: Address) {

@@ -69,6 +69,10 @@ impl<'a, T> Round<'a, T> {
         Some(done)
     }
 
+    pub(crate) fn unanswered(&self) -> impl Iterator<Item = &Contact> {
+        self.open.iter()
+    }
+
     /// Says that the results so far would do. From here on, only peers that have been keeping up
     /// are waited for, and for `grace` or twice the time so far, whichever is longer.
     pub(crate) fn wind_down(&mut self, grace: Duration) {

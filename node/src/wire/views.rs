@@ -2,7 +2,7 @@
 
 use datacube_overlay::Contact;
 
-use super::{Failure, GetViews, Peers};
+use super::{Failure, GetViews, Peers, VIEWS_PER_REPLY};
 use crate::network::{Link, Network};
 
 impl Peers {
@@ -26,7 +26,7 @@ impl Peers {
     ) -> Result<Network, Failure> {
         loop {
             match self.next_views(from, &known).await? {
-                (links, _) if links.is_empty() => return Ok(known),
+                (links, network) if links.len() < VIEWS_PER_REPLY => return Ok(network),
                 (_, network) => known = network,
             }
         }

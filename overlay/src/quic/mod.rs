@@ -19,7 +19,7 @@ use tokio::time::timeout;
 
 use self::stream::Incoming;
 use crate::transport::{Error, Exchange, Frame};
-use crate::{Contact, Identity, Transport};
+use crate::{Address, Contact, Identity, PublicKey, Transport};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long closing waits for the peers to be told.
@@ -62,6 +62,11 @@ impl Quic {
     /// Where the endpoint is bound.
     pub fn local_address(&self) -> io::Result<SocketAddr> {
         self.endpoint.local_addr()
+    }
+
+    /// The key of whoever is at `address`. That says nothing of whether they are to be trusted.
+    pub async fn identify(&self, address: &Address) -> Result<PublicKey, Error> {
+        tls::peer_key(&dial(&self.endpoint, address).await?).ok_or(Error::WrongPeer)
     }
 
     fn new(identity: &Identity, address: SocketAddr, serves: bool) -> io::Result<Self> {
@@ -126,16 +131,19 @@ impl Drop for Quic {
 }
 
 async fn connect(endpoint: Endpoint, to: Contact) -> Result<Connection, Error> {
+    let connection = dial(&endpoint, &to.address).await?;
+    (tls::peer_key(&connection) == Some(to.key)).then_some(connection).ok_or(Error::WrongPeer)
+}
+
+async fn dial(endpoint: &Endpoint, address: &Address) -> Result<Connection, Error> {
     let dial = async {
         let reaches_ipv6 = endpoint.local_addr().map_err(unreachable)?.is_ipv6();
-        let addresses = tokio::net::lookup_host(to.address.as_str()).await.map_err(unreachable)?;
+        let addresses = tokio::net::lookup_host(address.as_str()).await.map_err(unreachable)?;
         let address = addresses.min_by_key(|address| address.is_ipv6() != reaches_ipv6);
         let address = address.ok_or_else(|| unreachable("the name has no address"))?;
         endpoint.connect(address, "datacube").map_err(unreachable)?.await.map_err(unreachable)
     };
-    let connection =
-        timeout(CONNECT_TIMEOUT, dial).await.map_err(|_| unreachable("timed out"))??;
-    (tls::peer_key(&connection) == Some(to.key)).then_some(connection).ok_or(Error::WrongPeer)
+    timeout(CONNECT_TIMEOUT, dial).await.map_err(|_| unreachable("timed out"))?
 }
 
 async fn accept_connections(endpoint: Endpoint, requests: mpsc::Sender<Incoming>) {

@@ -13,8 +13,19 @@ use crate::store::scan_start;
 const CACHE_BYTES: usize = 8 << 20;
 
 const LOCATIONS: TableDefinition<&[u8], [u8; 20]> = TableDefinition::new("locations-1");
-/// One entry: the position before which every record is both durable and indexed.
-const CHECKPOINT: TableDefinition<(), [u8; 20]> = TableDefinition::new("checkpoint-1");
+const MARKS: TableDefinition<u8, [u8; 20]> = TableDefinition::new("marks-1");
+const CHECKPOINT: u8 = 0;
+const END: u8 = 1;
+
+/// How far the index has come through the packs.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Marks {
+    /// Every record before this is both durable and indexed.
+    pub(super) checkpoint: Position,
+    /// No entry points beyond this. It is past the checkpoint only if redb has saved updates on its
+    /// own account, as it does on closing, even when the packs could not be flushed.
+    pub(super) end: Position,
+}
 
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Location {
@@ -44,23 +55,31 @@ pub(super) type Update = (Vec<u8>, Option<Location>);
 pub(super) struct Index(Database);
 
 impl Index {
-    /// Opens or creates the index, and returns its checkpoint if it has one.
-    pub(super) fn open(path: &Path) -> Result<(Self, Option<Position>), Error> {
+    /// Opens or creates the index, and returns its marks if it has any.
+    pub(super) fn open(path: &Path) -> Result<(Self, Option<Marks>), Error> {
         guarded(|| {
             let database = Database::builder()
                 .set_cache_size(CACHE_BYTES)
                 .set_check_integrity_on_open(true)
                 .create(path)?;
-            let checkpoint = match database.begin_read()?.open_table(CHECKPOINT) {
+            let marks = match database.begin_read()?.open_table(MARKS) {
                 Err(redb::TableError::TableDoesNotExist(_)) => None,
-                table => table?.get(())?.map(|entry| Location::from_bytes(entry.value()).position),
+                table => {
+                    let table = table?;
+                    let position = |entry: redb::AccessGuard<'_, _>| {
+                        Location::from_bytes(entry.value()).position
+                    };
+                    let marks =
+                        table.get(CHECKPOINT)?.map(position).zip(table.get(END)?.map(position));
+                    marks.map(|(checkpoint, end)| Marks { checkpoint, end })
+                }
             };
-            Ok((Self(database), checkpoint))
+            Ok((Self(database), marks))
         })
     }
 
-    /// Applies `updates` without waiting for the disk: a crash replays them from the packs.
-    pub(super) fn update(&self, updates: &[Update]) -> Result<(), Error> {
+    /// Applies `updates`, which reach to `end`, without waiting for the disk: a crash replays them from the packs.
+    pub(super) fn update(&self, updates: &[Update], end: Position) -> Result<(), Error> {
         guarded(|| {
             let mut transaction = self.0.begin_write()?;
             transaction.set_durability(Durability::None)?;
@@ -72,6 +91,7 @@ impl Index {
                 };
             }
             drop(table);
+            transaction.open_table(MARKS)?.insert(END, mark(end))?;
             Ok(transaction.commit()?)
         })
     }
@@ -82,8 +102,9 @@ impl Index {
             let mut transaction = self.0.begin_write()?;
             transaction.set_quick_repair(true);
             transaction.open_table(LOCATIONS)?;
-            let entry = Location { position, record_bytes: 0 }.to_bytes();
-            transaction.open_table(CHECKPOINT)?.insert((), entry)?;
+            for which in [CHECKPOINT, END] {
+                transaction.open_table(MARKS)?.insert(which, mark(position))?;
+            }
             Ok(transaction.commit()?)
         })
     }
@@ -91,6 +112,10 @@ impl Index {
     pub(super) fn view(&self) -> Result<IndexView, Error> {
         guarded(|| Ok(IndexView(self.0.begin_read()?.open_table(LOCATIONS)?)))
     }
+}
+
+fn mark(position: Position) -> [u8; 20] {
+    Location { position, record_bytes: 0 }.to_bytes()
 }
 
 /// The index at one moment.

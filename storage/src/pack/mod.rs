@@ -19,10 +19,10 @@ use std::sync::{Arc, Mutex, MutexGuard};
 
 use bytes::Bytes;
 
-use self::format::{HEADER_BYTES, Header};
+use self::format::{HEADER_BYTES, Header, Position};
 use self::index::{Index, IndexView};
 pub use self::open::Recovery;
-use self::writer::Writer;
+use self::writer::{Flush, Writer};
 use crate::{Batch, Error, MAX_KEY_BYTES, MAX_VALUE_BYTES, Reader, Store};
 
 /// A pack takes no further batch once it is this long.
@@ -37,6 +37,8 @@ pub struct PackStore {
     tail: Mutex<Tail>,
     /// Held during a flush. Whoever waits for it often finds the work done.
     flushing: Mutex<()>,
+    /// Keeps a sync and a checkpoint apart: of two flushes at once, only one hears of a failure.
+    in_kernel: Mutex<()>,
     /// After a failed flush the kernel may have dropped the pages, and a retry would prove nothing.
     stopped: AtomicBool,
     used_bytes: AtomicU64,
@@ -69,6 +71,7 @@ impl PackStore {
             used_bytes: tail.used_bytes().into(),
             tail: Mutex::new(tail),
             flushing: Mutex::new(()),
+            in_kernel: Mutex::new(()),
             stopped: false.into(),
             flushes: 0.into(),
             recovery,
@@ -94,8 +97,18 @@ impl PackStore {
         result.inspect_err(|_| self.stopped.store(true, SeqCst))
     }
 
+    fn flush(&self, flush: Flush) -> Result<Position, Error> {
+        let _alone = self
+            .in_kernel
+            .lock()
+            .ok()
+            .filter(|_| !self.stopped.load(SeqCst))
+            .ok_or(Error::Stopped)?;
+        self.or_stop(flush.run())
+    }
+
     fn checkpoint(&self, tail: &mut Tail) -> Result<(), Error> {
-        let durable = self.or_stop(tail.writer.begin_flush().run())?;
+        let durable = self.flush(tail.writer.begin_flush())?;
         tail.writer.flushed(durable);
         tail.batches_since_checkpoint = 0;
         self.or_stop(self.index.checkpoint(durable))
@@ -132,7 +145,7 @@ impl Store for PackStore {
         };
         tail.batches_since_checkpoint += 1;
         self.used_bytes.store(tail.used_bytes(), SeqCst);
-        self.or_stop(self.index.update(&updates))
+        self.or_stop(self.index.update(&updates, tail.writer.end()))
     }
 
     fn sync(&self) -> Result<(), Error> {
@@ -142,7 +155,7 @@ impl Store for PackStore {
             tail if tail.writer.is_durable(wanted) => return Ok(()),
             tail => tail.writer.begin_flush(),
         };
-        let durable = self.or_stop(flush.run())?;
+        let durable = self.flush(flush)?;
         self.flushes.fetch_add(1, SeqCst);
         self.tail()?.writer.flushed(durable);
         Ok(())
@@ -223,5 +236,28 @@ impl Reader for PackView {
         limit: usize,
     ) -> Result<Vec<Vec<u8>>, Error> {
         self.index.keys(prefix, after, limit)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_index_saved_after_a_failed_flush_does_not_hide_what_was_acknowledged() {
+        let directory = tempfile::tempdir().unwrap();
+        let store = PackStore::open(&directory).unwrap();
+        store.write(Batch::new().put("key", "acknowledged").clone()).unwrap();
+        store.sync().unwrap();
+        let durable = store.tail().unwrap().writer.end();
+        store.write(Batch::new().put("key", "never flushed").clone()).unwrap();
+        store.stopped.store(true, SeqCst);
+        drop(store);
+
+        let pack = File::options().write(true).open(durable.pack.path(directory.path())).unwrap();
+        pack.set_len(durable.offset.into()).unwrap();
+        let store = PackStore::open(&directory).unwrap();
+        assert!(store.recovery().rebuilt_index);
+        assert_eq!(store.get(b"key").unwrap().unwrap(), "acknowledged");
     }
 }

@@ -33,27 +33,31 @@ pub(super) struct Opened {
 pub(super) fn open(directory: &Path) -> Result<Opened, Error> {
     let lock = lock(directory)?;
     let packs = list_packs(directory)?;
-    let (index, checkpoint) = open_index(directory, &packs)?;
-    let mut recovery =
-        Recovery { rebuilt_index: checkpoint.is_none() && !packs.is_empty(), damaged_regions: 0 };
-
-    let mut end = None;
-    for (at, &(pack, _)) in packs.iter().enumerate() {
-        let start = match checkpoint {
-            Some(checkpoint) if pack < checkpoint.pack => continue,
-            Some(checkpoint) if pack == checkpoint.pack => checkpoint,
-            _ => Position { pack, offset: PREAMBLE_BYTES },
-        };
-        let path = pack.path(directory);
-        let found = File::open(&path)
-            .and_then(|file| replay(&file, start, at + 1 == packs.len()))
-            .map_err(Error::at(&path))?;
-        index.update(&found.updates)?;
-        recovery.damaged_regions += found.damaged_regions;
-        end = Some(Position { pack, offset: found.end_offset });
+    let path = directory.join("index.redb");
+    let mut recovery = Recovery::default();
+    let mut caught_up = None;
+    if let Ok((index, Some(marks))) = Index::open(&path)
+        && packs.iter().any(|&(pack, bytes)| {
+            pack == marks.checkpoint.pack && bytes >= marks.checkpoint.offset.into()
+        })
+    {
+        let tail = catch_up(directory, &packs, &index, Some(marks.checkpoint), &mut recovery)?;
+        caught_up = tail.is_some_and(|(end, _)| end >= marks.end).then_some((index, tail));
     }
-    let writer = match end {
-        Some(end) => Writer::resume(directory, end)?,
+    let (index, tail) = match caught_up {
+        Some(sound) => sound,
+        None => {
+            recovery = Recovery { rebuilt_index: !packs.is_empty(), damaged_regions: 0 };
+            if path.exists() {
+                fs::remove_file(&path).map_err(Error::at(&path))?;
+            }
+            let (index, _) = Index::open(&path)?;
+            let tail = catch_up(directory, &packs, &index, None, &mut recovery)?;
+            (index, tail)
+        }
+    };
+    let writer = match tail {
+        Some((end, durable_bytes)) => Writer::resume(directory, end, durable_bytes)?,
         None => Writer::create(directory, 1)?,
     };
     index.checkpoint(writer.end())?;
@@ -96,20 +100,29 @@ fn list_packs(directory: &Path) -> Result<Vec<(PackId, u64)>, Error> {
     Ok(packs)
 }
 
-/// The index with its checkpoint, or an empty one if it is damaged or does not fit the packs.
-fn open_index(
+/// Replays the packs from `checkpoint` into `index`. Returns where the newest ends, and how much of
+/// it is known to be durable.
+fn catch_up(
     directory: &Path,
     packs: &[(PackId, u64)],
-) -> Result<(Index, Option<Position>), Error> {
-    let path = directory.join("index.redb");
-    if let Ok((index, Some(checkpoint))) = Index::open(&path) {
-        let reaches = |&(pack, bytes)| pack == checkpoint.pack && bytes >= checkpoint.offset.into();
-        if packs.iter().any(|entry: &(PackId, u64)| reaches(entry)) {
-            return Ok((index, Some(checkpoint)));
-        }
+    index: &Index,
+    checkpoint: Option<Position>,
+    recovery: &mut Recovery,
+) -> Result<Option<(Position, u32)>, Error> {
+    let mut tail = None;
+    for (at, &(pack, _)) in packs.iter().enumerate() {
+        let start = match checkpoint {
+            Some(checkpoint) if pack < checkpoint.pack => continue,
+            Some(checkpoint) if pack == checkpoint.pack => checkpoint,
+            _ => Position { pack, offset: PREAMBLE_BYTES },
+        };
+        let path = pack.path(directory);
+        let found = File::open(&path).and_then(|file| replay(&file, start, at + 1 == packs.len()));
+        let found = found.map_err(Error::at(&path))?;
+        let end = Position { pack, offset: found.end_offset };
+        index.update(&found.updates, end)?;
+        recovery.damaged_regions += found.damaged_regions;
+        tail = Some((end, found.durable_bytes.max(start.offset)));
     }
-    if path.exists() {
-        fs::remove_file(&path).map_err(Error::at(&path))?;
-    }
-    Index::open(&path)
+    Ok(tail)
 }

@@ -20,6 +20,8 @@ pub(super) struct Replay {
     pub(super) updates: Vec<Update>,
     /// Where the last batch that counts ends.
     pub(super) end_offset: u32,
+    /// How much of the pack is known to have been synced.
+    pub(super) durable_bytes: u32,
     /// Stretches of synced records that can no longer be read.
     pub(super) damaged_regions: u64,
 }
@@ -46,7 +48,8 @@ pub(super) fn replay(file: &File, start: Position, is_newest: bool) -> io::Resul
         false => file_bytes,
     };
 
-    let mut replay = Replay { updates: Vec::new(), end_offset: start.offset, damaged_regions: 0 };
+    let mut replay =
+        Replay { updates: Vec::new(), end_offset: start.offset, durable_bytes, damaged_regions: 0 };
     let (mut expected, mut complete) = (start.offset, 0);
     for record in records {
         if record.position.offset != expected {

@@ -12,6 +12,8 @@ use crate::{Change, Error};
 /// Larger values go to the file straight from the caller's buffer.
 const COPIED_VALUE_BYTES: usize = 64 << 10;
 
+const REWRITE_BYTES: usize = 1 << 20;
+
 pub(super) struct Writer {
     file: Arc<File>,
     path: PathBuf,
@@ -39,21 +41,40 @@ impl Writer {
     pub(super) fn create(directory: &Path, number: u32) -> Result<Self, Error> {
         let salt = getrandom::u64().map_err(std::io::Error::other).map_err(Error::at(directory))?;
         let pack = PackId { number, salt };
-        Self::resume(directory, Position { pack, offset: PREAMBLE_BYTES }).inspect_err(|_| {
-            // Left behind, it would pass for the newest pack and hide a torn tail in the real one.
-            let _ = std::fs::remove_file(pack.path(directory));
-        })
+        Self::resume(directory, Position { pack, offset: PREAMBLE_BYTES }, PREAMBLE_BYTES)
+            .inspect_err(|_| {
+                // Left behind, it would pass for the newest pack and hide a torn tail in the real one.
+                let _ = std::fs::remove_file(pack.path(directory));
+            })
     }
 
     /// Continues a pack at `end`, discarding whatever lies beyond, and makes the rest durable.
-    pub(super) fn resume(directory: &Path, end: Position) -> Result<Self, Error> {
+    /// Only the first `durable_bytes` are known to be so already.
+    pub(super) fn resume(
+        directory: &Path,
+        end: Position,
+        durable_bytes: u32,
+    ) -> Result<Self, Error> {
         let path = end.pack.path(directory);
         let prepare = || {
-            let file = OpenOptions::new().write(true).create(true).truncate(false).open(&path)?;
+            let file = OpenOptions::new()
+                .read(true)
+                .write(true)
+                .create(true)
+                .truncate(false)
+                .open(&path)?;
             if end.offset == PREAMBLE_BYTES {
                 file.write_all_at(&format::preamble(), 0)?;
             }
             file.set_len(end.offset.into())?;
+            // After a failed flush, the kernel can keep pages that it will never write, and report
+            // later flushes of them as successful. Writing them again makes them dirty.
+            let mut buffer = vec![0; REWRITE_BYTES];
+            for offset in (durable_bytes..end.offset).step_by(REWRITE_BYTES) {
+                let buffer = &mut buffer[..REWRITE_BYTES.min((end.offset - offset) as usize)];
+                file.read_exact_at(buffer, offset.into())?;
+                file.write_all_at(buffer, offset.into())?;
+            }
             file.sync_all()?;
             File::open(directory)?.sync_all()?;
             Ok(Arc::new(file))

@@ -194,6 +194,11 @@ impl Cluster {
         unsynced - surviving
     }
 
+    /// Gives a node that is down an empty disk.
+    pub fn wipe(&mut self, number: usize) {
+        self.hosts[number].disk = self.fabric.disk();
+    }
+
     /// Starts a node again from its disk, unless it is running.
     pub async fn restart(&mut self, number: usize) {
         self.restart_at(number, Some(self.hosts[number].address.clone())).await;
@@ -269,7 +274,7 @@ impl Cluster {
         let client = self.client();
         for name in names {
             let is_healthy =
-                async || Ok::<_, Error>(client.stat(&client.open(name).await?).await?.is_healthy);
+                async || Ok::<_, Error>(client.stat(&client.open(name).await?).await?.is_healthy());
             eventually(&format!("{name} was healthy"), async || {
                 is_healthy().await.unwrap_or(false)
             })

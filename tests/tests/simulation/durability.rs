@@ -76,7 +76,11 @@ fn writes_go_on_without_any_one_node_and_soon_no_slower() {
             assert!(put(&client, &name("after"), &bytes).await.unwrap().shortfalls.is_empty());
             assert!(get(&client, &name("before")).await.unwrap() == bytes);
             assert!(
-                !client.stat(&client.open(&name("after")).await.unwrap()).await.unwrap().is_healthy
+                !client
+                    .stat(&client.open(&name("after")).await.unwrap())
+                    .await
+                    .unwrap()
+                    .is_healthy()
             );
 
             sleep(Duration::from_secs(10)).await;
@@ -147,5 +151,59 @@ fn a_catalog_that_has_rotted_is_fetched_again() {
         cluster.crash(1).await;
         put(&client, &name("key"), &[3; 9000]).await.unwrap();
         assert_eq!(get(&client, &name("key")).await.unwrap(), [3; 9000]);
+    });
+}
+
+#[test]
+fn a_founder_that_lost_its_store_or_its_place_in_it_takes_a_snapshot_and_decides_nothing_alone() {
+    for is_wiped in [true, false] {
+        simulate(1, 4, async |cluster| {
+            let client = cluster.client();
+            put(&client, &name("key"), &[1; 9000]).await.unwrap();
+            cluster.crash(0).await;
+            match is_wiped {
+                true => cluster.wipe(0),
+                false => assert_eq!(rot(cluster, 0, b"T"), 1),
+            }
+            // Alone with the writes below, it could otherwise decide them at the first height.
+            cluster.restart(0).await;
+            for bucket in ["one", "two"] {
+                put(&client, &format!("{bucket}/key").parse().unwrap(), b"x").await.unwrap();
+            }
+            cluster.until_healthy(&[name("key")]).await;
+            assert!(!is_wiped || !cluster.store(0).contains(b"D\0\0\0\0\0\0\0\x01").unwrap());
+            cluster.crash(1).await;
+            put(&client, &name("needs its vote"), b"x").await.unwrap();
+        });
+    }
+}
+
+#[test]
+fn a_member_whose_write_ahead_log_has_rotted_sits_that_decision_out() {
+    simulate(1, 4, async |cluster| {
+        let client = cluster.client();
+        put(&client, &name("key"), b"old").await.unwrap();
+        let logged = async {
+            while cluster.store(0).unsynced_batches() > 0
+                || cluster.store(0).keys(b"W", None, 1).unwrap().is_empty()
+            {
+                sleep(Duration::from_millis(1)).await;
+            }
+            for node in 0..4 {
+                cluster.crash(node).await;
+            }
+        };
+        assert!(
+            futures_util::future::join(put(&client, &name("key"), b"new"), logged).await.0.is_err()
+        );
+        assert!(rot(cluster, 0, b"W") > 0);
+        for node in 0..3 {
+            cluster.restart(node).await;
+        }
+        assert!(put(&client, &name("other"), b"x").await.is_err(), "two voters are no quorum");
+        cluster.restart(3).await;
+        put(&client, &name("other"), b"x").await.unwrap();
+        cluster.crash(3).await;
+        put(&client, &name("other"), b"it votes again").await.unwrap();
     });
 }

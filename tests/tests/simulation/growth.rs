@@ -115,6 +115,9 @@ fn a_newcomer_and_an_absentee_catch_up_from_a_snapshot_of_several_pages() {
     simulate_with(1, 4, options, async |cluster| {
         let client = cluster.client();
         put(&client, &name("gone"), b"gone").await.unwrap();
+        // The log is not cut until the downloads of those who joined are long over.
+        tokio::time::sleep(Duration::from_secs(70)).await;
+        let missed = client.reports().await.unwrap()[&cluster.id(3)].height + 1;
         cluster.crash(3).await;
         client.delete(&name("gone")).await.unwrap();
         join_all((0..1100).map(async |n| put(&client, &name(&n.to_string()), b"x").await.unwrap()))
@@ -129,6 +132,8 @@ fn a_newcomer_and_an_absentee_catch_up_from_a_snapshot_of_several_pages() {
         cluster.restart(3).await;
         cluster.crash(0).await;
         put(&client, &name("needs the absentee's vote"), b"x").await.unwrap();
+        let decision = [&b"D"[..], &missed.to_be_bytes()].concat();
+        assert!(!cluster.store(3).contains(&decision).unwrap(), "nor did the absentee");
         assert_eq!(get(&client, &name("1099")).await.unwrap(), b"x");
         assert!(get(&client, &name("gone")).await.is_err());
     });
@@ -145,5 +150,29 @@ fn a_node_can_move_even_when_the_core_needs_its_vote() {
             client.network().view().member(&cluster.key(1)).unwrap().contact.address,
             cluster.address(1)
         );
+    });
+}
+
+#[test]
+fn a_member_that_keeps_moving_holds_up_no_client() {
+    simulate(1, 5, async |cluster| {
+        let (register, client, end) =
+            (Register::new("key"), cluster.client(), Instant::now() + Duration::from_secs(5));
+        let work = async {
+            while Instant::now() < end {
+                let started = Instant::now();
+                assert!(register.write(&client).await && register.read(&client).await);
+                assert!(started.elapsed() < Duration::from_secs(10));
+            }
+        };
+        let moves = async {
+            while Instant::now() < end {
+                cluster.crash(4).await;
+                cluster.restart_elsewhere(4).await;
+                tokio::time::sleep(Duration::from_millis(60)).await;
+            }
+        };
+        join(work, moves).await;
+        assert!(cluster.network().view().epoch() > cluster.network().view().roles_epoch() + 20);
     });
 }

@@ -66,8 +66,11 @@ fn slow_members_are_raced() {
         let bytes = cluster.dice.bytes(16 * SEGMENT_BYTES);
         put(&cluster.client(), &name("key"), &bytes).await.unwrap();
         let liars = Vec::from_iter((0..3).map(|node| cluster.corrupt_node(node, Withholder::Data)));
+        // Having heard from all four, the client has no reason to prefer the honest one.
+        let client = cluster.client();
+        assert_eq!(client.reports().await.unwrap().len(), 4);
         let started = Instant::now();
-        assert!(get(&cluster.client(), &name("key")).await.unwrap() == bytes);
+        assert!(get(&client, &name("key")).await.unwrap() == bytes);
         assert!(
             started.elapsed() < Duration::from_secs(5)
                 && liars.iter().all(|liar| liar.offences() > 0)
@@ -85,5 +88,20 @@ fn an_old_answer_cannot_be_replayed_even_by_the_whole_core() {
         assert_eq!(get(&client, &name("key")).await.unwrap(), b"old");
         assert!(matches!(get(&client, &name("key")).await, Err(Error::Unavailable(_))));
         assert!(liars.iter().all(|liar| liar.offences() > 0));
+    });
+}
+
+#[test]
+fn a_spare_that_never_answers_delays_one_write_and_not_the_next() {
+    simulate(1, 5, async |cluster| {
+        let (client, liar) =
+            (cluster.client(), cluster.corrupt_node(4, Withholder::LongReplies(150)));
+        // Enough segments for every member to have sent some, and so to have learnt.
+        let bytes = cluster.dice.bytes(16 * SEGMENT_BYTES);
+        for limit in [90, 1] {
+            let started = Instant::now();
+            assert!(!put(&client, &name("key"), &bytes).await.unwrap().shortfalls.is_empty());
+            assert!(started.elapsed() < Duration::from_secs(limit) && liar.offences() > 0);
+        }
     });
 }

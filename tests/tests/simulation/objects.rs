@@ -65,7 +65,7 @@ fn shards_lie_on_two_spares_each_and_follow_the_buckets_stretch() {
         let stat = client.stat(&client.open(&name("second")).await.unwrap()).await.unwrap();
         let (segment, spares) =
             (&stat.segments[0], Vec::from_iter((4..8).map(|node| cluster.id(node))));
-        assert!(stat.is_healthy && (0..4).all(|node| segment.copies.contains(&cluster.id(node))));
+        assert!(stat.is_healthy() && (0..4).all(|node| segment.copies.contains(&cluster.id(node))));
         assert_eq!((segment.copies.len(), segment.shards.len()), (4, 32));
         assert!(
             segment

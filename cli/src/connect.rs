@@ -1,0 +1,83 @@
+//! Giving a command its client, and ending it well when it is interrupted.
+
+use std::io::Write;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+use anyhow::{Context, Result, bail};
+use datacube_node::{Client, Config, Error, HomeDir, program};
+
+use crate::output::{self, Interrupted};
+
+/// Set while other commands may be relying on this one's node. The first signal then ends only this
+/// command's own work, and it takes a second to end the process.
+static IS_HOSTING: AtomicBool = AtomicBool::new(false);
+
+/// Runs `command` until it ends or a signal comes. Dropping it undoes what it has half done, such
+/// as a file being fetched.
+pub(crate) async fn interruptible(command: impl Future<Output = Result<()>>) -> Result<()> {
+    let signalled = async {
+        while {
+            program::interrupted()?.await;
+            IS_HOSTING.swap(false, SeqCst)
+        } {}
+        Err(Interrupted.into())
+    };
+    tokio::select! {
+        biased;
+        outcome = signalled => outcome,
+        outcome = command => outcome,
+    }
+}
+
+/// Runs `work` with a client of the home's network, which must exist.
+pub(crate) async fn connected<T>(
+    home: &HomeDir,
+    work: impl AsyncFnOnce(&Client) -> Result<T>,
+) -> Result<T> {
+    if home.network()?.is_none() {
+        let path = home.path().display();
+        bail!(
+            "nothing is stored yet, for {path} is not part of a network; `datacube put` starts one, and `datacube join` joins one"
+        );
+    }
+    let mut overrides = Config::default();
+    let capacity =
+        std::env::var("DATACUBE_CAPACITY").ok().map(|text| Config::parse_capacity(&text));
+    overrides.capacity_bytes = capacity.transpose().context("DATACUBE_CAPACITY is wrong")?;
+    let (connection, interrupted) = (home.connect_with(&overrides).await?, program::interrupted()?);
+    IS_HOSTING.store(connection.is_embedded(), SeqCst);
+    let outcome = tokio::select! {
+    biased;
+    () = interrupted => Err(Interrupted.into()),
+    outcome = work(&connection) => { IS_HOSTING.store(false, SeqCst); outcome } };
+
+    if connection.is_embedded() {
+        // Closing waits for other commands that use the node. One of them may be reading our output
+        // from a pipe, and be waiting for its end.
+        std::io::stdout().flush().ok();
+        rustix::stdio::dup2_stdout(std::fs::File::options().write(true).open("/dev/null")?)?;
+    }
+    if connection.has_guests() {
+        output::note("waiting for other commands that are using this one's node");
+    }
+    if matches!(
+        outcome.as_ref().map_err(anyhow::Error::downcast_ref),
+        Err(Some(Error::Unavailable(_)))
+    ) {
+        hint_at_silence(home);
+    }
+    let closed = connection.close().await;
+    outcome.and_then(|value| Ok(closed.map(|()| value)?))
+}
+
+fn hint_at_silence(home: &HomeDir) {
+    if home.path().join("dev").is_dir() {
+        output::note("this home has a dev network; `datacube dev up` starts its stopped nodes");
+    } else if let Ok(Some(pid)) = home.running_pid() {
+        output::note(format!("this home's node is run by process {pid}"));
+    } else {
+        output::note(
+            "if the nodes have moved, `datacube status --via ADDR` finds them through any one",
+        );
+    }
+}

@@ -1,0 +1,43 @@
+//! What each caller may have in progress, so that none can use up what the others need.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex, Weak};
+
+use datacube_overlay::PublicKey;
+
+use crate::records::MAX_SEALED_BYTES;
+use crate::runtime::{Budget, lock};
+
+const REQUESTS_PER_CALLER: usize = 512;
+/// Well under half of the node's own budgets for the same things.
+const BULK_BYTES_PER_CALLER: usize = 4 * MAX_SEALED_BYTES;
+const AGREEMENT_BYTES_PER_CALLER: usize = 4 << 20;
+
+pub(crate) struct Allowance {
+    pub(crate) requests: Budget,
+    pub(crate) receiving: Budget,
+    pub(crate) sending: Budget,
+    /// Agreement messages that the replica has not looked at yet.
+    pub(crate) agreement: Budget,
+}
+
+/// A caller is remembered only while it has something in progress.
+#[derive(Default)]
+pub(crate) struct Callers(Mutex<BTreeMap<PublicKey, Weak<Allowance>>>);
+
+impl Callers {
+    pub(crate) fn allowance(&self, caller: PublicKey) -> Arc<Allowance> {
+        let callers = &mut *lock(&self.0);
+        callers.get(&caller).and_then(Weak::upgrade).unwrap_or_else(|| {
+            callers.retain(|_, allowance| allowance.strong_count() > 0);
+            let allowance = Arc::new(Allowance {
+                requests: Budget::new(REQUESTS_PER_CALLER),
+                receiving: Budget::new(BULK_BYTES_PER_CALLER),
+                sending: Budget::new(BULK_BYTES_PER_CALLER),
+                agreement: Budget::new(AGREEMENT_BYTES_PER_CALLER),
+            });
+            callers.insert(caller, Arc::downgrade(&allowance));
+            allowance
+        })
+    }
+}
