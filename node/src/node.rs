@@ -141,5 +141,7 @@ fn audit(node: &Shared, is_asked_for: bool) -> Result<(), Error> {
     }
     tracing::warn!("the catalog is damaged, and will be fetched again");
     node.log.is_damaged.store(true, SeqCst);
+    // A node that is alone has nothing better to wait for, and the rest of its objects are sound.
+    node.log.is_doubted.store(node.newest().view().members().len() > 1, SeqCst);
     Ok(())
 }

@@ -62,13 +62,14 @@ fn a_tail_cut_or_torn_at_any_byte_leaves_whole_batches_in_order() {
 }
 
 #[test]
-fn rot_in_a_synced_record_costs_that_record_alone() {
+fn rot_in_a_synced_record_costs_that_record_alone_even_in_the_last_flush() {
     let directory = tempfile::tempdir().unwrap();
     let store = PackStore::open(&directory).unwrap();
-    let ends: Vec<usize> =
-        (0..3).map(|number| (write_pair(&store, number), store.sync().unwrap()).0).collect();
+    let write =
+        |number| (store.used_bytes() as usize..write_pair(&store, number), store.sync().unwrap()).0;
+    let batches = [0, 1, 2].map(write);
 
-    for at in ends[0]..ends[1] {
+    for at in batches.into_iter().flatten() {
         let image = crash_image(directory.path(), |pack| pack[at] ^= 1);
         let store = PackStore::open(&image).unwrap();
         let keys = store.keys(b"", None, 9).unwrap();
@@ -76,7 +77,6 @@ fn rot_in_a_synced_record_costs_that_record_alone() {
             keys.iter().filter(|key| matches!(store.get(key), Err(Error::Corrupt))).count();
         assert_eq!(keys.len() - corrupt, 5, "byte {at}");
         assert_eq!(corrupt as u64 + store.recovery().damaged_regions, 1, "byte {at}");
-        assert_eq!(store.get(&[2, 0]).unwrap().unwrap(), [2; 5][..]);
     }
 }
 

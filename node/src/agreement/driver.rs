@@ -63,6 +63,7 @@ impl Driver {
             return Ok(());
         }
         self.publish(machine.ledger.state.clone());
+        self.node.log.is_doubted.fetch_and(self.node.log.is_damaged.load(SeqCst), SeqCst);
         self.node.backlog.walk(Duration::ZERO);
         let (origin, mut events) = (Instant::now(), Vec::new());
         loop {

@@ -112,7 +112,10 @@ impl Ledger {
         let state = Arc::new(load_state(store, &node.newest())?);
         let logged = store.keys(keyspace::WRITE_AHEAD_LOG, None, usize::MAX)?;
         let (mut records, mut has_gaps) = (Vec::new(), false);
-        for key in &logged {
+        // Any others are left from before a snapshot, and go with the next commit.
+        let undecided = keyspace::log_record(state.height() + 1, 0)
+            ..keyspace::log_record(state.height() + 2, 0);
+        for key in logged.iter().filter(|key| undecided.contains(*key)) {
             match keyspace::load(store, key) {
                 Err(StoreError::Corrupt) => has_gaps = true,
                 record => records.extend(record?),

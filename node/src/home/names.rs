@@ -1,6 +1,7 @@
 //! Changing the catalog and reading it, on a client's behalf.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -8,6 +9,7 @@ use datacube_overlay::{Id, PublicKey, Role};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use crate::catalog::{Answer, Draft, Effect, Operation, Tables, Verified};
+use crate::error::require;
 use crate::serve::{Context, Serve};
 use crate::shared::{Event, Shared};
 use crate::wire::{
@@ -23,6 +25,7 @@ const REMINDER: Duration = Duration::from_secs(2);
 impl Serve for Submit {
     async fn serve(self, context: &mut Context) -> Result<Submitted, Refusal> {
         context.require_core()?;
+        require(!context.node.log.is_doubted.load(SeqCst), Refusal::Disk)?;
         let bytes = self.0.clone();
         let verified = Arc::new(
             context
@@ -117,6 +120,8 @@ fn is_replaced(node: &Shared, key: Id) -> bool {
 
 impl Serve for Ask {
     async fn serve(self, context: &mut Context) -> Result<Attested, Refusal> {
+        require(!context.node.log.is_doubted.load(SeqCst), Refusal::Disk)?;
+        context.state = context.node.log.state();
         if let Some(height) = self.at {
             context.catch_up(height).await?;
             context.state = context.node.log.state_at(height).ok_or(Refusal::OutOfStep)?;

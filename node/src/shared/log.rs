@@ -57,6 +57,8 @@ pub(crate) struct Log {
     pub(crate) messages_sent: AtomicU64,
     /// The catalog is missing or has rotted, and a snapshot should replace it.
     pub(crate) is_damaged: AtomicBool,
+    /// It has failed an audit, so an entry may be missing or old without any read failing.
+    pub(crate) is_doubted: AtomicBool,
 }
 
 impl Log {
@@ -70,6 +72,7 @@ impl Log {
             proposer: Mutex::new(proposer),
             messages_sent: 0.into(),
             is_damaged: false.into(),
+            is_doubted: false.into(),
         };
         (log, receiver)
     }

@@ -5,13 +5,15 @@
 //! | Bytes | Field |
 //! | --- | --- |
 //! | 4 | `DCr1` |
-//! | 1 | Flags: 1 for a deletion, 2 for the last record of a batch |
+//! | 1 | Flags: 1 for a deletion, 2 for the last record of a batch, 4 for a mark |
 //! | 2 | Length of the key |
 //! | 4 | Length of the value |
 //! | 4 | How much of this pack was durable when the record was written |
 //! | 4 | CRC-32 of the value |
 //! | 8 | BLAKE3 of the pack's salt, the record's offset, the fields above and the key |
 //! | the rest | The key, then the value |
+//!
+//! A mark has no key or value. One follows each flush, only to say how much is now durable.
 //!
 //! After damage, recovery searches forward for the next record. The salt keeps it from mistaking
 //! part of a value, which anyone may have chosen, for one. It is in the file's name, where damage
@@ -30,6 +32,7 @@ const VERSION: u32 = 1;
 const FIELD_BYTES: usize = 19;
 const DELETION: u8 = 1;
 const ENDS_BATCH: u8 = 2;
+const MARK: u8 = 4;
 
 /// Names a pack. Packs were written in the order of their numbers.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -77,10 +80,11 @@ pub(super) fn check_version(preamble: &[u8; PREAMBLE_BYTES as usize]) -> Result<
 }
 
 /// The fixed part of a record.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(super) struct Header {
     pub(super) is_deletion: bool,
     pub(super) ends_batch: bool,
+    pub(super) is_mark: bool,
     pub(super) key_bytes: u16,
     pub(super) value_bytes: u32,
     pub(super) durable_bytes: u32,
@@ -100,7 +104,9 @@ impl Header {
     pub(super) fn write(&self, position: Position, key: &[u8], output: &mut Vec<u8>) {
         let start = output.len();
         output.extend(RECORD_MAGIC);
-        output.push(u8::from(self.is_deletion) * DELETION + u8::from(self.ends_batch) * ENDS_BATCH);
+        let flags =
+            [(self.is_deletion, DELETION), (self.ends_batch, ENDS_BATCH), (self.is_mark, MARK)];
+        output.push(flags.iter().map(|&(is_set, flag)| u8::from(is_set) * flag).sum());
         output.extend(self.key_bytes.to_le_bytes());
         for field in [self.value_bytes, self.durable_bytes, self.value_checksum] {
             output.extend(field.to_le_bytes());
@@ -115,6 +121,7 @@ impl Header {
         let header = Self {
             is_deletion: fixed[4] & DELETION != 0,
             ends_batch: fixed[4] & ENDS_BATCH != 0,
+            is_mark: fixed[4] & MARK != 0,
             key_bytes: u16::from_le_bytes([fixed[5], fixed[6]]),
             value_bytes: word(fixed, 7),
             durable_bytes: word(fixed, 11),
@@ -147,6 +154,7 @@ mod tests {
     const HEADER: Header = Header {
         is_deletion: false,
         ends_batch: true,
+        is_mark: false,
         key_bytes: 3,
         value_bytes: 5,
         durable_bytes: 16,

@@ -149,7 +149,7 @@ impl Store for PackStore {
     }
 
     fn sync(&self) -> Result<(), Error> {
-        let wanted = self.tail()?.writer.end();
+        let wanted = self.tail()?.writer.last_batch();
         let _flushing = self.flushing.lock().map_err(|_| Error::Stopped)?;
         let flush = match self.tail()? {
             tail if tail.writer.is_durable(wanted) => return Ok(()),
@@ -157,7 +157,10 @@ impl Store for PackStore {
         };
         let durable = self.flush(flush)?;
         self.flushes.fetch_add(1, SeqCst);
-        self.tail()?.writer.flushed(durable);
+        let mut tail = self.tail()?;
+        tail.writer.flushed(durable);
+        tail.writer.mark();
+        self.used_bytes.store(tail.used_bytes(), SeqCst);
         Ok(())
     }
 
@@ -249,7 +252,7 @@ mod tests {
         let store = PackStore::open(&directory).unwrap();
         store.write(Batch::new().put("key", "acknowledged").clone()).unwrap();
         store.sync().unwrap();
-        let durable = store.tail().unwrap().writer.end();
+        let durable = store.tail().unwrap().writer.last_batch();
         store.write(Batch::new().put("key", "never flushed").clone()).unwrap();
         store.stopped.store(true, SeqCst);
         drop(store);

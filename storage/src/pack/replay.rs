@@ -68,7 +68,9 @@ pub(super) fn replay(file: &File, start: Position, is_newest: bool) -> io::Resul
         expected = record.end_offset();
         let location =
             Location { position: record.position, record_bytes: record.header.record_bytes() };
-        replay.updates.push((record.key, (!record.header.is_deletion).then_some(location)));
+        if !record.header.is_mark {
+            replay.updates.push((record.key, (!record.header.is_deletion).then_some(location)));
+        }
         if is_durable || record.header.ends_batch {
             (replay.end_offset, complete) = (expected, replay.updates.len());
         }

@@ -18,6 +18,8 @@ pub(super) struct Writer {
     file: Arc<File>,
     path: PathBuf,
     end: Position,
+    /// Where the last batch ends. Only marks lie beyond.
+    last_batch: Position,
     durable_bytes: u32,
 }
 
@@ -80,11 +82,15 @@ impl Writer {
             Ok(Arc::new(file))
         };
         let file = prepare().map_err(Error::at(&path))?;
-        Ok(Self { file, path, end, durable_bytes: end.offset })
+        Ok(Self { file, path, end, last_batch: end, durable_bytes: end.offset })
     }
 
     pub(super) fn end(&self) -> Position {
         self.end
+    }
+
+    pub(super) fn last_batch(&self) -> Position {
+        self.last_batch
     }
 
     pub(super) fn is_durable(&self, position: Position) -> bool {
@@ -98,6 +104,22 @@ impl Writer {
     pub(super) fn flushed(&mut self, position: Position) {
         if position.pack == self.end.pack {
             self.durable_bytes = self.durable_bytes.max(position.offset);
+        }
+    }
+
+    /// Notes in the pack how much of it is durable. Without that, rot in the last flush would look
+    /// like a torn write and be cut off in silence. The mark itself need not survive.
+    pub(super) fn mark(&mut self) {
+        let header = Header {
+            is_mark: true,
+            ends_batch: true,
+            durable_bytes: self.durable_bytes,
+            ..Header::default()
+        };
+        let mut bytes = Vec::new();
+        header.write(self.end, &[], &mut bytes);
+        if self.file.write_all_at(&bytes, self.end.offset.into()).is_ok() {
+            self.end.offset += header.record_bytes();
         }
     }
 
@@ -121,6 +143,7 @@ impl Writer {
             let header = Header {
                 is_deletion: change.is_none(),
                 ends_batch: updates.len() + 1 == count,
+                is_mark: false,
                 key_bytes: key.len() as u16,
                 value_bytes: value.len() as u32,
                 durable_bytes: self.durable_bytes,
@@ -138,7 +161,7 @@ impl Writer {
             position.offset += location.record_bytes;
         }
         emit(&buffer)?;
-        self.end = position;
+        (self.end, self.last_batch) = (position, position);
         Ok(updates)
     }
 }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use datacube_node::{Error, Shortfall};
-use datacube_storage::Reader;
+use datacube_storage::{Batch, Reader, Store};
 use datacube_tests::cluster::{Cluster, eventually, simulate};
 use datacube_tests::for_each_seed;
 use datacube_tests::workload::{SEGMENT_BYTES, get, name, put};
@@ -205,5 +205,54 @@ fn a_member_whose_write_ahead_log_has_rotted_sits_that_decision_out() {
         put(&client, &name("other"), b"x").await.unwrap();
         cluster.crash(3).await;
         put(&client, &name("other"), b"it votes again").await.unwrap();
+    });
+}
+
+#[test]
+fn a_rotted_record_of_a_height_long_decided_costs_no_vote() {
+    simulate(1, 4, async |cluster| {
+        for node in 0..2 {
+            cluster.crash(node).await;
+            cluster
+                .store(node)
+                .write(Batch::new().put(*b"W\0\0\0\0\0\0\0\x01\0\0\0\0", "old").clone())
+                .unwrap();
+            assert!(rot(cluster, node, b"W\0\0\0\0\0\0\0\x01") > 0);
+            cluster.restart(node).await;
+        }
+        put(&cluster.client(), &name("key"), b"value").await.unwrap();
+    });
+}
+
+#[test]
+fn a_core_that_has_all_lost_the_same_entry_fails_reads_until_a_spare_has_mended_it() {
+    simulate(1, 5, async |cluster| {
+        let client = cluster.client();
+        put(&client, &name("key"), b"value").await.unwrap();
+        sleep(Duration::from_secs(1)).await;
+        for node in 0..5 {
+            cluster.crash(node).await;
+        }
+        cluster.options.audits_catalog = true;
+        for node in 0..4 {
+            let catalog = cluster.store(node).keys(b"C", None, 99).unwrap();
+            let entry = catalog.into_iter().find(|key| key.ends_with(b"key")).unwrap();
+            cluster.store(node).write(Batch::new().delete(entry).clone()).unwrap();
+            cluster.restart(node).await;
+        }
+        assert!(matches!(get(&client, &name("key")).await, Err(Error::Unavailable(_))));
+
+        // The doubt outlasts a restart in which the store reports nothing.
+        cluster.options.audits_catalog = false;
+        for node in 0..4 {
+            cluster.crash(node).await;
+            cluster.restart(node).await;
+        }
+        assert!(matches!(get(&client, &name("key")).await, Err(Error::Unavailable(_))));
+        cluster.restart(4).await;
+        eventually("it could be read", async || {
+            get(&client, &name("key")).await.is_ok_and(|bytes| bytes == b"value")
+        })
+        .await;
     });
 }
