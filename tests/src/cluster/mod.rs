@@ -303,11 +303,11 @@ impl Cluster {
     }
 
     /// A simulated node's disk.
-    pub fn store(&self, number: usize) -> &MemoryStore {
+    pub fn store(&self, number: usize) -> Arc<MemoryStore> {
         let Disk::Memory(store) = &self.hosts[number].disk else {
             panic!("this cluster is not simulated")
         };
-        store
+        store.clone()
     }
 
     /// The simulated network.

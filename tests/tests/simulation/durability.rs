@@ -1,11 +1,15 @@
 //! What an acknowledgement is worth.
 
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use bytes::Bytes;
 use datacube_node::{Error, Shortfall};
-use datacube_storage::{Batch, Reader, Store};
+use datacube_overlay::transport::Frame;
+use datacube_storage::{Batch, MemoryStore, Reader, Store};
 use datacube_tests::cluster::{Cluster, eventually, simulate};
 use datacube_tests::for_each_seed;
+use datacube_tests::peers::Misbehaviour;
 use datacube_tests::workload::{SEGMENT_BYTES, get, name, put};
 use tokio::time::{Instant, sleep};
 
@@ -64,6 +68,53 @@ fn as_a_write_is_acknowledged_its_shards_alone_can_be_read_and_the_copies_are_th
             .await;
         });
     });
+}
+
+/// Cuts a node's power in the instant that it answers one kind of request.
+struct PowerCut {
+    /// The request's place in the protocol's list.
+    kind: u8,
+    store: Arc<MemoryStore>,
+    survivor: Arc<OnceLock<MemoryStore>>,
+}
+
+impl Misbehaviour for PowerCut {
+    fn reply(&mut self, request: &Bytes, honest: &Frame) -> Option<Frame> {
+        // After the version, the network, the height, and the absence of an application.
+        if request[2 + 32 + 8 + 1] == self.kind {
+            self.survivor.get_or_init(|| self.store.crash(0));
+        }
+        Some(honest.clone())
+    }
+}
+
+#[test]
+fn a_receipt_or_an_acknowledgement_is_given_only_for_what_is_flushed() {
+    let (submit, store_copy, store_shards) = (7, 9, 11);
+    for (node, kind, size, prefix) in
+        [(0, store_copy, 9000, b"c"), (4, store_shards, 9000, b"s"), (0, submit, 10, b"b")]
+    {
+        simulate(1, 5, async |cluster| {
+            let (client, survivor) = (cluster.client(), Arc::new(OnceLock::new()));
+            put(&client, &name("makes the bucket"), b"").await.unwrap();
+            client.delete(&name("makes the bucket")).await.unwrap();
+            sleep(Duration::from_secs(1)).await;
+            cluster.corrupt_node(
+                node,
+                PowerCut { kind, store: cluster.store(node), survivor: survivor.clone() },
+            );
+            put(&client, &name("key"), &vec![1; size]).await.unwrap();
+            sleep(Duration::from_secs(1)).await;
+            assert!(
+                !survivor
+                    .get()
+                    .expect("the power was cut")
+                    .keys(prefix, None, 1)
+                    .unwrap()
+                    .is_empty()
+            );
+        });
+    }
 }
 
 #[test]
@@ -183,10 +234,12 @@ fn a_member_whose_write_ahead_log_has_rotted_sits_that_decision_out() {
     simulate(1, 4, async |cluster| {
         let client = cluster.client();
         put(&client, &name("key"), b"old").await.unwrap();
+        let deadline = Instant::now() + Duration::from_secs(5);
         let logged = async {
             while cluster.store(0).unsynced_batches() > 0
                 || cluster.store(0).keys(b"W", None, 1).unwrap().is_empty()
             {
+                assert!(Instant::now() < deadline, "nothing was ever logged and flushed");
                 sleep(Duration::from_millis(1)).await;
             }
             for node in 0..4 {
