@@ -36,9 +36,7 @@ impl Replica {
     ) {
         let me = self.signer.key();
         // Even with no one to tell, the caller is owed a durable decision.
-        if std::mem::take(&mut self.needs_sync) {
-            self.actions.push_back(Action::Sync);
-        }
+        self.sync();
         let peers: Vec<MemberKey> = self.peers.keys().collect();
         let followers: Vec<_> =
             peers.iter().copied().filter(|key| !decided.members.contains(key)).collect();

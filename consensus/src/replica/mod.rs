@@ -44,7 +44,8 @@ pub enum Action {
     /// Apply this decision, keep it for [`Application::decision`], and empty the write-ahead log,
     /// all in one atomic write.
     Commit(Decision),
-    /// Make every earlier `Append` and `Commit` durable before performing any later `Send`.
+    /// Make every earlier `Append` and `Commit` durable before performing any later `Send`, or
+    /// letting anyone see the effects of a later `Commit`.
     Sync,
     /// Send a message. It may be lost, but the receiver must know truly who sent it.
     Send {
@@ -274,14 +275,20 @@ impl Replica {
         self.actions.push_back(Action::Append(Record { height: self.ballot.height, entry }));
     }
 
+    fn sync(&mut self) {
+        if std::mem::take(&mut self.needs_sync) {
+            self.actions.push_back(Action::Sync);
+        }
+    }
+
     fn send(&mut self, to: impl IntoIterator<Item = MemberKey>, message: Message) {
         let to: Vec<_> = to.into_iter().filter(|key| *key != self.signer.key()).collect();
         if to.is_empty() {
             return;
         }
         // Passing operations on promises nothing. Every other message speaks for our disk.
-        if !matches!(message, Message::Operations(_)) && std::mem::take(&mut self.needs_sync) {
-            self.actions.push_back(Action::Sync);
+        if !matches!(message, Message::Operations(_)) {
+            self.sync();
         }
         self.actions.push_back(Action::Send { to, message });
     }

@@ -188,6 +188,9 @@ impl Replica {
         output.messages.into_iter().for_each(|message| self.send_to_members(message));
         self.actions.extend(output.evidence.into_iter().map(Action::Evidence));
         if let Some(decision) = output.decision {
+            // A sole member has sent nothing, and so flushed nothing. Its own votes are the whole
+            // certificate, and after a crash it could decide otherwise.
+            self.sync();
             self.commit(decision);
         }
     }

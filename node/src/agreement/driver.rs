@@ -130,14 +130,16 @@ impl Driver {
         }
     }
 
-    /// Waits out a failure with no replica. A snapshot may still arrive, and may be the cure.
+    /// Waits a while with no replica. A snapshot may still arrive, and may be the cure.
     async fn rest(&mut self) {
         let until = Instant::now() + RECOVERY_PAUSE;
         while Instant::now() < until {
             self.downloads.advance();
             let mut events = self.receive(Some(until)).await;
-            if matches!(self.take_download(&mut events).await, Ok(true)) {
-                return;
+            match self.take_download(&mut events).await {
+                Ok(true) => return,
+                Ok(false) => {}
+                Err(error) => tracing::error!("a snapshot could not be installed: {error}"),
             }
         }
     }

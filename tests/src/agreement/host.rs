@@ -52,6 +52,10 @@ impl Host {
         self.history = vec![self.disk.clone()];
     }
 
+    pub(super) fn has_flushed_log(&self) -> bool {
+        self.disk.log.is_empty() || self.history[0].log == self.disk.log
+    }
+
     pub(super) fn unsynced_writes(&self) -> usize {
         self.history.len() - 1
     }

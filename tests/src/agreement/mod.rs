@@ -256,6 +256,13 @@ impl World {
                 Action::Append(record) => host.append(record),
                 Action::Sync => host.sync(),
                 Action::Commit(decision) => {
+                    let is_alone =
+                        host.disk.ledger.members_at(host.disk.ledger.height() + 1).keys()
+                            == [host.signer.key()];
+                    assert!(
+                        !is_alone || host.has_flushed_log(),
+                        "a sole member decided on votes that a crash could undo"
+                    );
                     let members = host.disk.ledger.members_at(host.disk.ledger.height() + 1);
                     self.trace.note((
                         self.now,
