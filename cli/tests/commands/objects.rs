@@ -211,3 +211,29 @@ fn interrupting_the_command_that_runs_the_node_spares_the_others() {
     assert!(guest.wait().unwrap().success() && host.wait().unwrap().code() == Some(1));
     assert_eq!(home.keys("b"), ["guest"]);
 }
+
+#[test]
+fn an_object_larger_than_the_memory_bound_streams_through() {
+    use std::io::{Read, Write};
+    let (home, piece) = (Home::new(), noise(1, 1 << 20));
+    // This process is the client and the node together.
+    let assert_small = |child: &std::process::Child| {
+        let status = fs::read_to_string(format!("/proc/{}/status", child.id())).unwrap();
+        let peak = status.split_whitespace().skip_while(|word| *word != "VmHWM:").nth(1).unwrap();
+        assert!(peak.parse::<usize>().unwrap() < 256 << 10, "{peak} KiB");
+    };
+    let mut put = home.command(&["put", "-", "b/k"]).spawn().unwrap();
+    (0..400).for_each(|_| put.stdin.as_mut().unwrap().write_all(&piece).unwrap());
+    assert_small(&put);
+    assert!(put.wait().unwrap().success());
+
+    let (mut get, mut read) = (home.command(&["get", "b/k", "-"]).spawn().unwrap(), piece.clone());
+    for number in 0..400 {
+        if number == 399 {
+            assert_small(&get);
+        }
+        get.stdout.as_mut().unwrap().read_exact(&mut read).unwrap();
+        assert!(read == piece);
+    }
+    assert!(get.wait().unwrap().success());
+}
