@@ -9,7 +9,7 @@ use crate::fetch::VerifiedShards;
 use crate::records::{ShardReceipt, graph_of};
 use crate::serve::{Context, Serve};
 use crate::wire::{GetBody, GetHoldings, GetShards, Holding, Item, MAX_ITEMS, StoreShards};
-use crate::{Refusal, duty, keyspace};
+use crate::{Refusal, duty};
 
 impl Serve for StoreShards {
     async fn serve(self, context: &mut Context) -> Result<Signed<ShardReceipt>, Refusal> {
@@ -44,14 +44,13 @@ impl Serve for GetShards {
         context.reserve_reply(bytes + record.bytes as usize).await;
 
         let found = context.offload(move |node, _| {
-            let item = Item::Segment(segment);
-            if let Ok(copy) = node.disk.read(item, &keyspace::copy(&segment)) {
+            if let Ok(copy) = node.disk.read_whole(Item::Segment(segment)) {
                 let shards = Encoder::new(&graph_of(&segment), &copy).shards(&indices);
                 return (indices, shards);
             }
             let (mut sent, mut body) = (Vec::new(), Vec::with_capacity(bytes));
             for index in indices {
-                if let Ok(shard) = node.disk.read(item, &keyspace::shard(&segment, index)) {
+                if let Ok(shard) = node.disk.read_shard(segment, index) {
                     sent.push(index);
                     body.extend_from_slice(&shard);
                 }
@@ -66,8 +65,7 @@ impl Serve for GetShards {
 
 impl Serve for GetBody {
     async fn serve(self, context: &mut Context) -> Result<(), Refusal> {
-        let body = context
-            .offload(move |node, _| node.disk.read(Item::Body(self.0), &keyspace::body(&self.0)));
+        let body = context.offload(move |node, _| node.disk.read_whole(Item::Body(self.0)));
         context.reply_body = body.await?;
         Ok(())
     }

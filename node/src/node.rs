@@ -82,7 +82,6 @@ impl Node {
             runtime: runtime.clone(),
         });
         node.learn(&state.network);
-        node.backlog.walk(std::time::Duration::ZERO);
         let auditing = node.clone();
         runtime.offload(move || audit(&auditing, options.audits_catalog)).await?;
 

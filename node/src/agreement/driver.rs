@@ -117,11 +117,7 @@ impl Driver {
     }
 
     fn publish(&self, state: Arc<State>) {
-        let holders = |state: &State| {
-            let members = state.view().core().chain(state.view().spares());
-            members.map(|member| (member.id, member.role)).collect::<Vec<_>>()
-        };
-        let has_changed = holders(&self.node.log.state()) != holders(&state);
+        let has_changed = self.node.log.state().view().roles_epoch() != state.view().roles_epoch();
         self.node.learn(&state.network);
         self.node.peers.expect_height(state.height());
         self.node.log.publish(state);

@@ -32,9 +32,7 @@ impl Serve for StoreCopy {
 impl Serve for GetCopy {
     async fn serve(self, context: &mut Context) -> Result<(), Refusal> {
         context.reserve_reply(MAX_SEALED_BYTES).await;
-        let copy = context.offload(move |node, _| {
-            node.disk.read(Item::Segment(self.0), &keyspace::copy(&self.0))
-        });
+        let copy = context.offload(move |node, _| node.disk.read_whole(Item::Segment(self.0)));
         context.reply_body = copy.await?;
         Ok(())
     }
@@ -44,8 +42,7 @@ impl Serve for GetBlocks {
     async fn serve(self, context: &mut Context) -> Result<Vec<Hash>, Refusal> {
         context.reserve_reply(2 * MAX_SEALED_BYTES).await;
         let proved = context.offload(move |node, _| {
-            let copy =
-                node.disk.read(Item::Segment(self.segment), &keyspace::copy(&self.segment))?;
+            let copy = node.disk.read_whole(Item::Segment(self.segment))?;
             let (graph, first, count) =
                 (graph_of(&self.segment), self.first as usize, self.count as usize);
             let encoder = Encoder::new(&graph, &copy);

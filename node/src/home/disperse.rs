@@ -8,10 +8,10 @@ use datacube_codec::online::Encoder;
 use datacube_overlay::Signed;
 use tokio::time::{Instant, timeout_at};
 
+use crate::Refusal;
 use crate::records::{ShardReceipt, graph_of};
 use crate::serve::{Context, Serve};
 use crate::wire::{Disperse, Item, Round, StoreShards};
-use crate::{Refusal, keyspace};
 
 /// How long to wait for the remaining holders, once enough have signed. One that is left out finds
 /// the record in its catalog and fetches its shards itself.
@@ -35,10 +35,7 @@ impl Serve for Disperse {
 
         let lists: Vec<Vec<u32>> = holders.iter().map(|(_, indices)| indices.clone()).collect();
         let bundles = context.offload(move |node, _| {
-            let (copy, graph) = (
-                node.disk.read(Item::Segment(segment), &keyspace::copy(&segment))?,
-                graph_of(&segment),
-            );
+            let (copy, graph) = (node.disk.read_whole(Item::Segment(segment))?, graph_of(&segment));
             let encoder = Encoder::new(&graph, &copy);
             Ok::<Vec<Bytes>, Refusal>(
                 lists.iter().map(|indices| encoder.shards(indices).into()).collect(),

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use bytes::Bytes;
-use datacube_overlay::{Id, PublicKey, Role};
+use datacube_overlay::{Id, Member, PublicKey, Role};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use crate::catalog::{Answer, Draft, Effect, Operation, Tables, Verified};
@@ -60,7 +60,7 @@ impl Serve for Submit {
             context.state = log.state();
         }
 
-        let spares = spares_among(context.state.view().members());
+        let spares = keys_of(context.state.view().spares());
         let is_registered = match secure_body(context, verified).await? {
             _ if spares.is_empty() => true,
             Some(key) => register_body(context, key).await,
@@ -99,7 +99,7 @@ async fn register_body(context: &mut Context, key: Id) -> bool {
     let duties = duty::of_body(&state.network, &key);
     let spares =
         duties.iter().map(|(member, _)| *member).filter(|member| member.role == Role::Spare);
-    if !node.log.confirmed_by_any(&spares_among(spares.clone()), state.height()).await {
+    if !node.log.confirmed_by_any(&keys_of(spares.clone()), state.height()).await {
         return false;
     }
     let (spares, hedge) = (node.peers.nearest_first(spares, &key), Hedge::default());
@@ -128,7 +128,7 @@ impl Serve for Ask {
         }
         context.require_core()?;
         // What a reader has seen should outlive the core, so a spare gets it first if one can.
-        let spares = spares_among(context.state.view().members());
+        let spares = keys_of(context.state.view().spares());
         context.node.log.confirmed_by_any(&spares, context.state.height()).await;
 
         let (asker, query) = (context.peer, self.query.clone());
@@ -141,7 +141,7 @@ impl Serve for Ask {
             let body =
                 context.offload(move |node, state| match state.reader.get(&keyspace::body(&key)) {
                     Ok(Some(body)) => Ok(body),
-                    _ => node.disk.read(Item::Body(key), &keyspace::body(&key)),
+                    _ => node.disk.read_whole(Item::Body(key)),
                 });
             context.reply_body = body.await.unwrap_or_default();
         }
@@ -151,12 +151,6 @@ impl Serve for Ask {
     }
 }
 
-fn spares_among<'a>(
-    members: impl IntoIterator<Item = &'a datacube_overlay::Member>,
-) -> Vec<PublicKey> {
-    members
-        .into_iter()
-        .filter(|member| member.role == Role::Spare)
-        .map(|member| member.contact.key)
-        .collect()
+fn keys_of<'a>(members: impl Iterator<Item = &'a Member>) -> Vec<PublicKey> {
+    members.map(|member| member.contact.key).collect()
 }

@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use bytes::Bytes;
+use datacube_overlay::Id;
 use datacube_storage::{Batch, Error, Store};
 
 use super::{Backlog, Chore};
@@ -96,8 +97,17 @@ impl Disk {
         Ok(())
     }
 
+    /// A segment's copy, or an inline body.
+    pub(crate) fn read_whole(&self, item: Item) -> Result<Bytes, Refusal> {
+        self.read(item, &whole_key(item))
+    }
+
+    pub(crate) fn read_shard(&self, segment: Id, index: u32) -> Result<Bytes, Refusal> {
+        self.read(Item::Segment(segment), &keyspace::shard(&segment, index))
+    }
+
     /// The value under `key`, which is part of `item`. If it has rotted, its repair is begun.
-    pub(crate) fn read(&self, item: Item, key: &[u8]) -> Result<Bytes, Refusal> {
+    fn read(&self, item: Item, key: &[u8]) -> Result<Bytes, Refusal> {
         match self.store().get(key) {
             Err(Error::Corrupt) => {
                 let damaged = &mut *lock(&self.0.damaged);
