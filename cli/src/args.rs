@@ -6,7 +6,7 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use clap::{Parser, Subcommand, ValueEnum};
-use datacube_node::overlay::Address;
+use datacube_node::overlay::{Address, Settings};
 use datacube_node::program::{HomeArgs, NodeArgs};
 use datacube_node::{BucketName, Class, Config, ObjectName};
 
@@ -77,6 +77,8 @@ pub(crate) enum Command {
     },
     /// Run this home's node in the foreground
     Serve(NodeArgs),
+    /// Hand this home's data over to other nodes, then retire its node
+    Leave,
     /// Show the network's nodes and how they are
     Status {
         /// Find the network through the node at this address, if its nodes have moved
@@ -151,9 +153,29 @@ pub(crate) enum Key {
 pub(crate) struct Init {
     #[command(flatten)]
     pub(crate) node: NodeArgs,
-    /// The network's measure of a long silence, which paces heartbeats and leases [default: 24h]
+    #[command(flatten)]
+    pub(crate) settings: SettingsArgs,
+}
+
+/// What all nodes of a network agree on, for good.
+#[derive(clap::Args, Default, PartialEq, Eq)]
+pub(crate) struct SettingsArgs {
+    /// How long a silent node keeps its place, before its data is rebuilt elsewhere [default: 24h]
     #[arg(long, value_name = "DURATION", value_parser = duration)]
-    pub(crate) membership_timeout: Option<Duration>,
+    membership_timeout: Option<Duration>,
+    /// The nodes in each cluster's core: 4, 7 or 10, to tolerate 1, 2 or 3 liars [default: 4]
+    #[arg(long, value_name = "N", value_parser = core_size)]
+    core_size: Option<u8>,
+}
+
+impl SettingsArgs {
+    pub(crate) fn settings(&self) -> Settings {
+        let mut settings = Settings::default();
+        settings.membership_timeout =
+            self.membership_timeout.unwrap_or(settings.membership_timeout);
+        settings.core_size = self.core_size.unwrap_or(settings.core_size);
+        settings
+    }
 }
 
 #[derive(Subcommand)]
@@ -163,9 +185,8 @@ pub(crate) enum Dev {
         /// How many nodes the network should have [default: 8, or as many as it has]
         #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=256))]
         nodes: Option<u16>,
-        /// The network's measure of a long silence, which paces heartbeats and leases [default: 24h]
-        #[arg(long, value_name = "DURATION", value_parser = duration)]
-        membership_timeout: Option<Duration>,
+        #[command(flatten)]
+        settings: SettingsArgs,
         /// The size at which each node takes no more objects
         #[arg(long, value_name = "SIZE", value_parser = Config::parse_capacity)]
         capacity: Option<u64>,
@@ -176,6 +197,11 @@ pub(crate) enum Dev {
     Add {
         #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..=256))]
         nodes: u16,
+    },
+    /// Have nodes hand their data over and leave for good
+    Leave {
+        #[arg(required = true, value_name = "NAME")]
+        names: Vec<String>,
     },
     /// Stop nodes, keeping their data
     Stop {
@@ -251,6 +277,14 @@ fn duration(text: &str) -> Result<Duration, &'static str> {
     duration
         .filter(|duration| duration.as_secs() > 0)
         .ok_or("a duration is at least a second, like 90s, 12h or 7d")
+}
+
+fn core_size(text: &str) -> Result<u8, &'static str> {
+    text.trim()
+        .parse()
+        .ok()
+        .filter(|size| [4, 7, 10].contains(size))
+        .ok_or("a core has 4, 7 or 10 nodes")
 }
 
 fn stretch(text: &str) -> Result<f64, &'static str> {

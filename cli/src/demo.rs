@@ -43,7 +43,7 @@ pub(crate) async fn run(out: Output, file: Option<PathBuf>) -> Result<()> {
     let mut stage = Stage { cluster: DevCluster::load(home.clone())?, directory };
     stage.cluster.up(NODES, Settings::default(), None).await?;
     let client = home.connect().await?;
-    let view = client.network().view().clone();
+    let view = client.network().clusters()[0].view().clone();
     say(format!(
         "1. Started {NODES} node processes: a core of {} and {}.",
         view.core().count(),
@@ -97,7 +97,8 @@ pub(crate) async fn run(out: Output, file: Option<PathBuf>) -> Result<()> {
 
 async fn proposer(client: &Client, cluster: &DevCluster) -> Result<DevNode> {
     let reports = client.reports().await?;
-    let id = crate::status::proposer(&client.network(), &reports).map(|member| member.id);
+    let id =
+        crate::status::proposer(&client.network().clusters()[0], &reports).map(|member| member.id);
     cluster.nodes().into_iter().find(|node| Some(node.id) == id).context("no node says who leads")
 }
 

@@ -51,6 +51,7 @@ async fn run(args: Args) -> Result<()> {
         Command::Invite { client, expires } => network::invite(&home()?, out, client, expires),
         Command::Join { token, node } => network::join(&home()?, out, &token, node).await,
         Command::Serve(node) => Ok(program::serve(&home()?, &node).await?),
+        Command::Leave => network::leave(&home()?, out).await,
         Command::Status { via } => status::status(&home()?, out, via).await,
         Command::Dev(dev) => dev::run(home()?, out, dev).await,
         Command::Codec(codec) => codec::run(out, codec).await,

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
-use datacube_node::overlay::{self, Guest, Id, Invitation, Settings};
+use datacube_node::overlay::{self, Guest, Id, Invitation};
 use datacube_node::program::NodeArgs;
 use datacube_node::{Config, Environment, HomeDir, Network};
 use serde_json::json;
@@ -16,15 +16,11 @@ use crate::args::{Init, Key};
 use crate::destination::is_standard_stream;
 use crate::output::{self, Output, Usage, printable};
 
-pub(crate) fn settings(membership_timeout: Option<Duration>) -> Settings {
-    let mut settings = Settings::default();
-    settings.membership_timeout = membership_timeout.unwrap_or(settings.membership_timeout);
-    settings
-}
+const LEAVING_REMINDER: Duration = Duration::from_secs(30);
 
 pub(crate) fn init(home: &HomeDir, out: Output, init: Init) -> Result<()> {
     let position = Id(Environment::system().random());
-    let network = home.init(&init.node.config(), settings(init.membership_timeout), position)?;
+    let network = home.init(&init.node.config(), init.settings.settings(), position)?;
     report_membership(home, out, &network, "started")?;
     note_if_local(&network);
     Ok(())
@@ -40,8 +36,8 @@ pub(crate) fn invite(
         if is_for_client { Guest::Owner } else { Guest::Node(Id(Environment::system().random())) };
     let token = home.invite(guest, valid_for)?.to_string();
     output::note("this token works once; use it with `datacube join TOKEN`");
-    if let (Some(network), Some(_)) = (home.network()?, home.node_id()?) {
-        if network.view().core().count() == 1 && home.running_pid()?.is_none() {
+    if let (Some(network), Some(id)) = (home.network()?, home.node_id()?) {
+        if network.owner(&id).view().core().count() == 1 && home.running_pid()?.is_none() {
             output::warn(
                 "this home's node is not running, and no one can join until `datacube serve` is",
             );
@@ -67,9 +63,33 @@ pub(crate) async fn join(home: &HomeDir, out: Output, token: &str, node: NodeArg
     report_membership(home, out, &network, "joined")
 }
 
+pub(crate) async fn leave(home: &HomeDir, out: Output) -> Result<()> {
+    let id = home.node_id()?;
+    let reminder = async {
+        loop {
+            tokio::time::sleep(LEAVING_REMINDER).await;
+            output::note(
+                "still handing data over; this waits for any new holder that is down or full, as `datacube status` shows",
+            );
+        }
+    };
+    tokio::select! {
+    biased;
+    left = home.leave() => left.context("cannot leave")?,
+    () = reminder => {}
+    }
+    let (id, store) = (id.context("this home had no node")?, home.path().join("store"));
+    let text = format!(
+        "node {id:.8} has left, and {} can be deleted; this home is still a client",
+        store.display()
+    );
+    out.result(json!({ "node": id.to_string(), "store": store.to_string_lossy() }), printable(text))
+}
+
 fn report_membership(home: &HomeDir, out: Output, network: &Network, verb: &str) -> Result<()> {
     let id = home.node_id()?;
-    let member = network.view().members().iter().find(|member| Some(member.id) == id);
+    let member =
+        id.and_then(|id| network.owner(&id).view().members().iter().find(|member| member.id == id));
     let address = member.map(|member| &member.contact.address);
     let text = match member {
         Some(member) => format!(
@@ -84,8 +104,11 @@ fn report_membership(home: &HomeDir, out: Output, network: &Network, verb: &str)
 }
 
 fn note_if_local(network: &Network) {
-    let mut addresses =
-        network.view().core().map(|member| member.contact.address.as_str().parse::<SocketAddr>());
+    let mut addresses = network
+        .clusters()
+        .iter()
+        .flat_map(|cluster| cluster.view().core())
+        .map(|member| member.contact.address.as_str().parse::<SocketAddr>());
     if addresses.all(|address| address.is_ok_and(|address| address.ip().is_loopback())) {
         output::note(
             "only this machine can reach the network; for others to join, serve with --listen IP:PORT, and invite them after that",

@@ -1,16 +1,24 @@
 //! `status`, and the warning that a small network deserves.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use anyhow::Result;
-use datacube_node::overlay::{Address, Id, Member, Role};
-use datacube_node::{Error, HomeDir, Network, NodeReport, SEGMENT_BYTES};
+use datacube_node::overlay::{Address, Exit, Id, Member, Role};
+use datacube_node::{Cluster, Environment, Error, HomeDir, Network, NodeReport, SEGMENT_BYTES};
 use serde_json::{Value, json};
 
 use crate::connect::connected;
 use crate::output::{self, Output, count, size};
 
 type Reports = BTreeMap<Id, NodeReport>;
+
+const ROLES: [(Role, &str); 4] = [
+    (Role::Core, "core"),
+    (Role::Spare, "spare"),
+    (Role::Joining, "joining"),
+    (Role::Leaving, "leaving"),
+];
 
 pub(crate) async fn status(home: &HomeDir, out: Output, via: Option<Address>) -> Result<()> {
     if let Some(address) = via {
@@ -35,119 +43,185 @@ pub(crate) async fn status(home: &HomeDir, out: Output, via: Option<Address>) ->
 }
 
 pub(crate) fn note_if_small(network: &Network) {
-    match network.view().core().count() {
+    let [only] = network.clusters() else { return };
+    match only.view().core().count() {
         1 => output::note(
             "this network has one node, so there is one copy of everything; `datacube invite` adds nodes",
         ),
         nodes @ (2 | 3) => output::note(format!(
             "this network has {nodes} nodes, so it keeps {nodes} copies, needs {} of them up, and tolerates no liar; a fourth node changes that",
-            network.quorum()
+            only.quorum()
         )),
         _ => {}
     }
 }
 
-/// The core member that proposes next, according to the node that has committed most.
-pub(crate) fn proposer<'a>(network: &'a Network, reports: &Reports) -> Option<&'a Member> {
-    network.view().member(&reports.values().max_by_key(|report| report.height)?.proposer)
+/// The voter that proposes next, according to the member that has committed most.
+pub(crate) fn proposer<'a>(cluster: &'a Cluster, reports: &Reports) -> Option<&'a Member> {
+    let own = cluster.view().members().iter().filter_map(|member| reports.get(&member.id));
+    cluster.view().member(&own.max_by_key(|report| report.height)?.proposer?)
 }
 
-fn role(member: &Member) -> &'static str {
-    match member.role {
-        Role::Core => "core",
-        Role::Spare => "spare",
-        _ => "joining",
-    }
+/// One member, as it and the others report it.
+struct Row<'a> {
+    member: &'a Member,
+    role: &'static str,
+    report: Option<&'a NodeReport>,
+    /// The nodes that say they have caught it equivocating.
+    accusers: Vec<Id>,
+    /// The middle one of the voters' measurements, so that no liar decides it.
+    availability: Option<f64>,
+    age: Duration,
 }
 
-/// The nodes that say they have caught `member` equivocating.
-fn accusers<'a>(member: &'a Member, reports: &'a Reports) -> impl Iterator<Item = &'a Id> {
-    reports
+fn rows<'a>(cluster: &'a Cluster, reports: &'a Reports) -> impl Iterator<Item = Row<'a>> {
+    let members = ROLES
         .iter()
-        .filter(|(_, report)| report.equivocators.contains(&member.contact.key))
-        .map(|(id, _)| id)
+        .flat_map(|(role, word)| cluster.view().with_role(*role).map(move |m| (m, *word)));
+    members.map(|(member, role)| {
+        let accusers =
+            reports.iter().filter(|(_, report)| report.equivocators.contains(&member.contact.key));
+        let seen = cluster
+            .view()
+            .voters()
+            .filter_map(|voter| reports.get(&voter.id))
+            .flat_map(|report| &report.attendance);
+        let seen =
+            seen.filter(|(id, _)| *id == member.id).filter_map(|(_, seen)| seen.availability());
+        let mut shares = Vec::from_iter(seen.map(|share| share.min(1.0)));
+        shares.sort_by(f64::total_cmp);
+        let age = Environment::system().wall_clock().as_secs().saturating_sub(member.joined);
+        Row {
+            member,
+            role,
+            report: reports.get(&member.id),
+            accusers: accusers.map(|(id, _)| *id).collect(),
+            availability: shares.get(shares.len() / 2).copied(),
+            age: Duration::from_secs(age),
+        }
+    })
 }
 
 fn document(network: &Network, reports: &Reports) -> Value {
-    let view = network.view();
-    let ids = |role| Value::from_iter(view.with_role(role).map(|member| member.id.to_string()));
-    let node = |member: &Member| {
-        let report = reports.get(&member.id);
+    let cluster = |cluster: &Cluster| {
+        let view = cluster.view();
+        let ids = |role| Value::from_iter(view.with_role(role).map(|member| member.id.to_string()));
+        let adopted = view.span().labels().into_iter().filter(|label| *label != view.label());
+        json!({
+            "label": view.label().to_string(),
+            "adopted": Value::from_iter(adopted.map(|label| label.to_string())),
+            "core": ids(Role::Core),
+            "spares": ids(Role::Spare),
+            "joining": ids(Role::Joining),
+            "leaving": ids(Role::Leaving),
+            "voters": Value::from_iter(view.voters().map(|member| member.id.to_string())),
+            "proposer": proposer(cluster, reports).map(|member| member.id.to_string()),
+            "quorum": cluster.quorum(),
+            "tolerated_liars": cluster.tolerated_liars(),
+        })
+    };
+    let node = |cluster: &Cluster, Row { member, role, report, accusers, availability, age }| {
         json!({
             "id": member.id.to_string(),
+            "cluster": cluster.view().label().to_string(),
             "address": member.contact.address,
-            "role": role(member),
+            "role": role,
             "up": report.is_some(),
+            "availability": availability,
+            "age_seconds": age.as_secs(),
             "height": report.map(|report| report.height),
             "used_bytes": report.map(|report| report.used_bytes),
             "capacity_bytes": report.and_then(|report| report.capacity_bytes),
             "moving_data": report.map(|report| report.is_moving_data),
             "agreement_messages": report.map(|report| report.agreement_messages),
-            "accused_by": Value::from_iter(accusers(member, reports).map(Id::to_string)),
+            "accused_by": Value::from_iter(accusers.iter().map(Id::to_string)),
         })
     };
+    let (settings, clusters) = (&network.genesis().settings, network.clusters().iter());
     json!({
         "network": network.id().to_string(),
-        "clusters": [{
-            "label": view.label().to_string(),
-            "core": ids(Role::Core),
-            "spares": ids(Role::Spare),
-            "joining": ids(Role::Joining),
-            "proposer": proposer(network, reports).map(|member| member.id.to_string()),
-            "quorum": network.quorum(),
-            "tolerated_liars": network.tolerated_liars(),
-        }],
-        "nodes": Value::from_iter(view.members().iter().map(node)),
+        "core_size": settings.core_size,
+        "membership_timeout_seconds": settings.membership_timeout.as_secs(),
+        "clusters": Value::from_iter(clusters.clone().map(cluster)),
+        "nodes": Value::from_iter(clusters.flat_map(|c| rows(c, reports).map(move |row| node(c, row)))),
     })
 }
 
 fn text(network: &Network, reports: &Reports) -> String {
-    let view = network.view();
-    let (core, up) = (
-        view.core().count(),
-        view.core().filter(|member| reports.contains_key(&member.id)).count(),
-    );
-    let state = if up >= network.quorum() { "working" } else { "STALLED" };
-    let mut lines = vec![
-        format!(
-            "network {:.8}: {state}, with {up} of {} up and {} needed",
-            network.id(),
-            count(core, "core node"),
-            network.quorum()
-        ),
-        format!("\n{:<8}  {:<7}  {:<21}  {:<20}  STATE", "NODE", "ROLE", "ADDRESS", "STORED"),
-    ];
-    for member in
-        [Role::Core, Role::Spare, Role::Joining].into_iter().flat_map(|role| view.with_role(role))
-    {
-        let (stored, state) = match reports.get(&member.id) {
-            None => ("-".into(), "not answering"),
-            Some(report) => (
-                size(report.used_bytes)
-                    + &report
-                        .capacity_bytes
-                        .map(|bytes| format!(" of {}", size(bytes)))
-                        .unwrap_or_default(),
-                match report
-                    .capacity_bytes
-                    .map(|capacity| capacity.saturating_sub(report.used_bytes))
-                {
-                    Some(room) if room < SEGMENT_BYTES as u64 => "up, full or nearly",
-                    _ if report.is_moving_data => "up, checking its share",
-                    _ => "up",
-                },
-            ),
-        };
-        let accused = match accusers(member, reports).count() {
-            0 => String::new(),
-            nodes => format!("; {} saw it sign conflicting votes", count(nodes, "node")),
-        };
+    let (id, clusters) = (network.id(), network.clusters());
+    let mut lines = Vec::new();
+    if clusters.len() > 1 {
+        let nodes: usize = clusters.iter().map(|cluster| cluster.view().members().len()).sum();
         lines.push(format!(
-            "{:.8}  {:<7}  {:<21}  {stored:<20}  {state}{accused}",
-            member.id,
-            role(member),
-            member.contact.address
+            "network {id:.8}: {} clusters, with {} of {nodes} nodes up\n",
+            clusters.len(),
+            reports.len()
         ));
     }
-    lines.join("\n")
+    for cluster in clusters {
+        let view = cluster.view();
+        let up = view.voters().filter(|member| reports.contains_key(&member.id)).count();
+        let state = match up >= cluster.quorum() {
+            true if view.has_yielded() => "merging",
+            true => "working",
+            false => "STALLED",
+        };
+        let labels =
+            Vec::from_iter(view.span().labels().iter().map(ToString::to_string)).join(" and ");
+        let name = if clusters.len() > 1 {
+            format!("cluster {labels}")
+        } else {
+            format!("network {id:.8}")
+        };
+        let voters = count(view.voters().count(), "core node");
+        lines.push(format!(
+            "{name}: {state}, with {up} of {voters} up and {} needed",
+            cluster.quorum()
+        ));
+        lines.push(format!(
+            "\n{:<8}  {:<7}  {:<21}  {:<20}  {:>4}  {:>6}  STATE",
+            "NODE", "ROLE", "ADDRESS", "STORED", "AGE", "UPTIME"
+        ));
+        lines.extend(rows(cluster, reports).map(|row| line(&row)));
+        lines.push(String::new());
+    }
+    lines.join("\n").trim_end().into()
+}
+
+fn line(Row { member, role, report, accusers, availability, age }: &Row<'_>) -> String {
+    let stored = report.map_or("-".into(), |report| {
+        size(report.used_bytes)
+            + &report.capacity_bytes.map(|bytes| format!(" of {}", size(bytes))).unwrap_or_default()
+    });
+    let is_full = |report: &NodeReport| {
+        report
+            .capacity_bytes
+            .is_some_and(|all| all.saturating_sub(report.used_bytes) < SEGMENT_BYTES as u64)
+    };
+    let mut state = String::from(match report {
+        None => "not answering",
+        Some(report) if is_full(report) => "up, full or nearly",
+        Some(report) if report.is_moving_data => "up, checking its share",
+        Some(_) => "up",
+    });
+    state += match (member.role, member.votes, member.exit) {
+        (Role::Core, _, Some(Exit::Asked)) => "; leaving once another can take its seat",
+        (Role::Core, _, Some(_)) => "; departed, and no other can take its seat yet",
+        (Role::Core, false, _) => "; a spare votes in its place",
+        (Role::Spare, true, _) => "; votes in place of a core node",
+        _ => "",
+    };
+    if !accusers.is_empty() {
+        state += &format!("; {} saw it sign conflicting votes", count(accusers.len(), "node"));
+    }
+    let (unit, seconds) = [("d", 86_400), ("h", 3600), ("m", 60)]
+        .into_iter()
+        .find(|(_, s)| age.as_secs() >= *s)
+        .unwrap_or(("s", 1));
+    let (age, address) = (format!("{}{unit}", age.as_secs() / seconds), &member.contact.address);
+    let uptime = availability.map_or("-".into(), |share| format!("{:.1}%", share * 100.0));
+    format!(
+        "{:.8}  {role:<7}  {address:<21}  {stored:<20}  {age:>4}  {uptime:>6}  {state}",
+        member.id
+    )
 }

@@ -9,7 +9,7 @@ use crate::{BatchId, Error, MemberKey};
 
 /// Names a log. Every signature covers it, so none can be carried over to another log. Derive it
 /// from whatever sets your logs apart, such as a network and an incarnation.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct LogId(pub [u8; 32]);
 
 /// The steps of a round, in order.

@@ -2,8 +2,10 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use datacube_overlay::{MAX_CLUSTER_MEMBERS, PublicKey};
+use datacube_overlay::{MAX_CLUSTER_MEMBERS, Member, PublicKey};
 
+use crate::agreement::custody;
+use crate::membership::routes;
 use crate::runtime::lock;
 use crate::serve::{Context, Serve};
 use crate::wire::{GetReport, NodeReport};
@@ -11,19 +13,26 @@ use crate::{Refusal, keyspace};
 
 impl Serve for GetReport {
     async fn serve(self, context: &mut Context) -> Result<NodeReport, Refusal> {
-        let report = context.offload(|node, state| {
+        let held = context.held.clone();
+        let report = context.offload(move |node| {
             let evidence = node.disk.store().keys(keyspace::EVIDENCE, None, MAX_CLUSTER_MEMBERS)?;
+            let attendance = |member: &Member| {
+                Some((member.id, *lock(&node.attendance).get(&member.contact.key)?))
+            };
             Ok(NodeReport {
-                height: state.height(),
-                proposer: *lock(&node.log.proposer),
+                height: held.as_ref().map_or(0, |held| held.state.height()),
+                proposer: held.and_then(|held| *lock(&held.log.proposer)),
                 used_bytes: node.disk.store().used_bytes(),
                 capacity_bytes: node.disk.capacity_bytes(),
-                is_moving_data: !node.backlog.is_empty(),
-                agreement_messages: node.log.messages_sent.load(Relaxed),
+                is_moving_data: !node.backlog.is_empty() || !custody::is_settled(node),
+                agreement_messages: node.agreement_messages.load(Relaxed),
                 equivocators: evidence
                     .iter()
                     .filter_map(|key| key.last_chunk().copied().map(PublicKey))
                     .collect(),
+                routes: routes::count(node) as u32,
+                known_views: node.atlas().network().clusters().len() as u32,
+                attendance: node.cluster().view().members().iter().filter_map(attendance).collect(),
             })
         });
         report.await

@@ -107,6 +107,9 @@ pub enum Refusal {
     /// The node's disk failed, or what it holds is damaged.
     #[error("the node's disk failed")]
     Disk,
+    /// The node has left the network, and cannot come back without a new invitation.
+    #[error("this node has left the network")]
+    Retired,
 }
 
 impl Refusal {

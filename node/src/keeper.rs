@@ -1,41 +1,78 @@
 //! Taking in shards, and giving out shards and inline bodies.
 
+use std::sync::Arc;
+use std::time::Duration;
+
 use datacube_codec::online::Encoder;
 use datacube_overlay::Signed;
 use datacube_overlay::transport::MAX_BODY_BYTES;
 
+use crate::catalog::{Fact, Vote, verify_each};
+use crate::duty::{self, Choice};
 use crate::error::require;
 use crate::fetch::VerifiedShards;
-use crate::records::{ShardReceipt, graph_of};
-use crate::serve::{Context, Serve};
-use crate::wire::{GetBody, GetHoldings, GetShards, Holding, Item, MAX_ITEMS, StoreShards};
-use crate::{Refusal, duty};
+use crate::records::{CopyReceipt, Holding, Item, SegmentRecord, ShardReceipt, graph_of};
+use crate::serve::{Context, Serve, known_record};
+use crate::shared::Shared;
+use crate::wire::{GetBody, GetHoldings, GetShards, MAX_ITEMS, StoreShards};
+use crate::{Refusal, inquiry};
+
+/// The home is still handing out shards when one arrives that belongs elsewhere.
+const HOME_HEAD_START: Duration = Duration::from_secs(5);
+
+/// Makes sure that `signed` is its home's record, so that no one node can plant another in its place.
+pub(crate) async fn require_genuine(
+    node: &Arc<Shared>,
+    signed: &Signed<SegmentRecord>,
+    receipts: Vec<Vote>,
+) -> Result<(), Refusal> {
+    let (checking, record) = (node.clone(), signed.clone());
+    let is_shown = node.runtime.offload(move || {
+        let home = checking.atlas().owner(&record.unverified().key);
+        known_record(&checking, &record.unverified().key).as_ref() == Some(&record)
+            || (home.view().count_voters(receipts.iter().map(|(voter, _)| voter))
+                > home.tolerated_liars()
+                && verify_each(&checking.network_id, &CopyReceipt(&record), &receipts).is_ok())
+    });
+    require(is_shown.await || inquiry::holds(node, Fact::recorded(signed)).await?, Refusal::Missing)
+}
 
 impl Serve for StoreShards {
     async fn serve(self, context: &mut Context) -> Result<Signed<ShardReceipt>, Refusal> {
-        let Self { segment, indices } = self;
-        let record = context.record(segment).await?;
-        let due =
-            duty::share(&duty::of_segment(&context.state.network, &record), &context.node.key);
-        require(indices == due.shards, Refusal::OutOfStep)?;
+        let (Self { record: signed, receipts, indices }, node) = (self, context.node.clone());
+        require(
+            node.member().is_some_and(|me| me.is_seated() || me.is_staying()),
+            Refusal::OutOfStep,
+        )?;
+        require_genuine(&node, &signed, receipts).await?;
+        let (record, segment) = (signed.unverified(), signed.unverified().key);
+        require(indices.len() <= record.sufficient() as usize, Refusal::MALFORMED)?;
 
         let body = context.body(indices.len() * record.shard_bytes()).await?;
-        let sent = indices.clone();
-        let shards = context.offload(move |_, _| VerifiedShards::sift(&record, &sent, &body)).await;
+        let (sent, described) = (indices.clone(), record.clone());
+        let shards = context.offload(move |_| VerifiedShards::sift(&described, &sent, &body)).await;
         require(shards.len() == indices.len(), Refusal::Mismatch)?;
-        context.node.disk.keep(shards.into_entries(&segment)).await?;
-        Ok(Signed::new(
-            ShardReceipt { segment, indices },
-            &context.node.identity,
-            context.state.network.id(),
-        ))
+        let (item, turn) = (Item::Segment(segment), node.turns.of(&Item::Segment(segment)));
+        let mut promises = turn.lock().await;
+        node.disk.keep(shards.into_entries(&signed)).await?;
+        promises.make(&Holding { is_whole: false, shards: indices.clone() });
+
+        let due = duty::share(
+            &duty::of_shards(&node.atlas().network(), record, Choice::First),
+            &node.key,
+        );
+        if due.shards != indices {
+            node.backlog.add(item, HOME_HEAD_START);
+        }
+        let holder = (node.id, node.cluster().view().epoch());
+        Ok(Signed::new(ShardReceipt { segment, indices, holder }, &node.identity, &node.network_id))
     }
 }
 
 impl Serve for GetShards {
     async fn serve(self, context: &mut Context) -> Result<Vec<u32>, Refusal> {
         let Self { segment, indices } = self;
-        let record = context.record(segment).await?;
+        let record = context.record(segment).await?.unverified().clone();
         let bytes = indices.len().saturating_mul(record.shard_bytes());
         require(
             indices.len() <= record.shards() as usize && bytes <= MAX_BODY_BYTES,
@@ -43,8 +80,8 @@ impl Serve for GetShards {
         )?;
         context.reserve_reply(bytes + record.bytes as usize).await;
 
-        let found = context.offload(move |node, _| {
-            if let Ok(copy) = node.disk.read_whole(Item::Segment(segment)) {
+        let found = context.offload(move |node| {
+            if let Ok(copy) = node.disk.read_whole(&Item::Segment(segment)) {
                 let shards = Encoder::new(&graph_of(&segment), &copy).shards(&indices);
                 return (indices, shards);
             }
@@ -65,7 +102,7 @@ impl Serve for GetShards {
 
 impl Serve for GetBody {
     async fn serve(self, context: &mut Context) -> Result<(), Refusal> {
-        let body = context.offload(move |node, _| node.disk.read_whole(Item::Body(self.0)));
+        let body = context.offload(move |node| node.disk.read_whole(&Item::Body(self.0)));
         context.reply_body = body.await?;
         Ok(())
     }
@@ -75,9 +112,7 @@ impl Serve for GetHoldings {
     async fn serve(self, context: &mut Context) -> Result<Vec<Holding>, Refusal> {
         require(self.0.len() <= MAX_ITEMS, Refusal::MALFORMED)?;
         context
-            .offload(move |node, _| {
-                self.0.into_iter().map(|item| Ok(node.disk.holding(item)?)).collect()
-            })
+            .offload(move |node| self.0.iter().map(|item| Ok(node.disk.holding(item)?)).collect())
             .await
     }
 }

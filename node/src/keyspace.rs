@@ -1,45 +1,74 @@
 //! How a node divides its one store. Sharing it lets a decision, its effects and the emptying of
 //! the write-ahead log be one atomic write, and lets everything share a flush.
 
-use datacube_overlay::{Id, PublicKey};
+use datacube_consensus::LogId;
+use datacube_overlay::{Id, PublicKey, Term, encoding};
 use datacube_storage::Error;
 use serde::de::DeserializeOwned;
 
-/// The format of everything in the store. It is written in the [`TIP`] record.
+use crate::records::BodyKey;
+
+/// The format of everything in the store. It is written in the [`NETWORK`] record.
 pub(crate) const FORMAT_VERSION: u16 = 1;
 
-/// The network, and the certificate that the catalog stands at.
-pub(crate) const TIP: &[u8] = b"T";
-/// Present from when the store reports damage until the catalog is known to be whole.
-pub(crate) const AUDIT_DUE: &[u8] = b"A";
+/// The id of the network that the store belongs to.
+pub(crate) const NETWORK: &[u8] = b"N";
+/// How well each of the other members has been answering.
+pub(crate) const ATTENDANCE: &[u8] = b"P";
 pub(crate) const CATALOG: u8 = b'C';
-pub(crate) const DECISIONS: &[u8] = b"D";
-pub(crate) const WRITE_AHEAD_LOG: &[u8] = b"W";
 pub(crate) const EVIDENCE: &[u8] = b"E";
 
-pub(crate) fn decision(height: u64) -> Vec<u8> {
-    [DECISIONS, &height.to_be_bytes()].concat()
+// Each of these is followed by the id of a log.
+/// Where the log and its catalog stand.
+pub(crate) const TIP: u8 = b'T';
+/// Present from when the store reports damage until the catalog is known to be whole.
+pub(crate) const AUDIT_DUE: u8 = b'A';
+pub(crate) const DECISIONS: u8 = b'D';
+pub(crate) const WRITE_AHEAD_LOG: u8 = b'W';
+
+pub(crate) const COPIES: u8 = b'c';
+pub(crate) const BODIES: u8 = b'b';
+/// The record of each segment that the node has shards of.
+pub(crate) const RECORDS: u8 = b'r';
+
+pub(crate) fn of_log(kind: u8, log: &LogId) -> Vec<u8> {
+    [&[kind], &log.0[..]].concat()
 }
 
-pub(crate) fn log_record(height: u64, number: u32) -> Vec<u8> {
-    [WRITE_AHEAD_LOG, &height.to_be_bytes(), &number.to_be_bytes()].concat()
+/// The log that a key from [`of_log`] belongs to.
+pub(crate) fn log_of(key: &[u8]) -> Option<LogId> {
+    key.get(1..)?.first_chunk().copied().map(LogId)
+}
+
+pub(crate) fn decision(log: &LogId, height: u64) -> Vec<u8> {
+    [&of_log(DECISIONS, log)[..], &height.to_be_bytes()].concat()
+}
+
+/// The start of the keys of the write-ahead log's records for `height`. Each ends in its number.
+pub(crate) fn log_records(log: &LogId, height: u64) -> Vec<u8> {
+    [&of_log(WRITE_AHEAD_LOG, log)[..], &height.to_be_bytes()].concat()
 }
 
 pub(crate) fn evidence(culprit: &PublicKey) -> Vec<u8> {
     [EVIDENCE, &culprit.0].concat()
 }
 
-/// Views are kept outside the catalog and for ever, since snapshots are verified by them.
-pub(crate) fn view(epoch: u64) -> Vec<u8> {
-    [&b"V"[..], &epoch.to_be_bytes()].concat()
+/// The link that ended `term`. Links are kept outside the catalog and for ever, since views are
+/// verified by them.
+pub(crate) fn link(term: &Term) -> Vec<u8> {
+    [&b"V"[..], &term.0].concat()
 }
 
 pub(crate) fn copy(segment: &Id) -> Vec<u8> {
-    [&b"c"[..], &segment.0].concat()
+    [&[COPIES], &segment.0[..]].concat()
 }
 
-pub(crate) fn body(key: &Id) -> Vec<u8> {
-    [&b"b"[..], &key.0].concat()
+pub(crate) fn body(key: &BodyKey) -> Vec<u8> {
+    encoding::encode(&(BODIES, key))
+}
+
+pub(crate) fn record(segment: &Id) -> Vec<u8> {
+    [&[RECORDS], &segment.0[..]].concat()
 }
 
 pub(crate) fn shards(segment: &Id) -> Vec<u8> {
@@ -55,8 +84,6 @@ pub(crate) fn load<T: DeserializeOwned>(
     reader: &dyn datacube_storage::Reader,
     key: &[u8],
 ) -> Result<Option<T>, Error> {
-    let decode = |bytes: bytes::Bytes| {
-        datacube_overlay::encoding::decode(&bytes).map_err(|_| Error::Corrupt)
-    };
+    let decode = |bytes: bytes::Bytes| encoding::decode(&bytes).map_err(|_| Error::Corrupt);
     reader.get(key)?.map(decode).transpose()
 }

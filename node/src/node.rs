@@ -1,23 +1,24 @@
 //! A running node: its roles, joined over one store and one transport.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
 
-use datacube_overlay::{Address, Identity, Transport};
+use datacube_overlay::{Address, Id, Identity, NetworkId, Transport, encoding};
 use datacube_storage::{Batch, Store};
 
-use crate::catalog::Verifier;
+use crate::agreement::custody;
 use crate::fetch::Fetcher;
+use crate::membership::{archive, attendance, heartbeat, motions, routes, standing};
 use crate::network::Network;
-use crate::runtime::{Budget, Environment, Runtime, Signal};
-use crate::shared::{Backlog, Disk, Log, Shared};
-use crate::wire::Peers;
-use crate::{Error, agreement, keyspace, membership, server, upkeep};
+use crate::runtime::{Budget, Environment, Runtime};
+use crate::shared::{Backlog, Disk, Shared};
+use crate::wire::{Atlas, Peers, Route};
+use crate::{Error, keyspace, server, session, upkeep};
 
 /// With the store's cache and the transport's windows, these bound a node's memory.
 const RECEIVING_BYTES: usize = 40 << 20;
 const SENDING_BYTES: usize = 40 << 20;
 const DISPERSING_BYTES: usize = 36 << 20;
+const MENDING_BYTES: usize = 26 << 20;
 
 /// How one node is run. Nodes of a network need not agree on any of this.
 #[derive(Debug, Clone)]
@@ -29,7 +30,7 @@ pub struct NodeOptions {
     pub capacity_bytes: Option<u64>,
     /// How many decisions it keeps for peers that are behind. Beyond that, they get a snapshot.
     pub kept_decisions: u64,
-    /// Check the whole catalog against its certificate, and fetch it anew if it differs. Set this
+    /// Check each catalog against its certificate, and fetch it anew if it differs. Set this
     /// when the store has reported damage.
     pub audits_catalog: bool,
 }
@@ -41,13 +42,17 @@ impl Default for NodeOptions {
 }
 
 /// A member of a network. Dropping it ends its tasks, which is no worse than a crash.
-pub struct Node(Arc<Shared>);
+pub struct Node {
+    shared: Arc<Shared>,
+    /// What it was started with.
+    trusted: Network,
+}
 
 impl Node {
-    /// Starts the node with `identity`, which `network` must list as a member, and which
-    /// `transport` must prove to others.
+    /// Starts the node that was admitted at `id` with `identity`, which `transport` must prove to
+    /// others. If it has been away for longer than the membership timeout, it asks to be let back in.
     pub async fn start(
-        identity: Identity,
+        (id, identity): (Id, Identity),
         network: Network,
         store: Arc<dyn Store>,
         transport: Arc<dyn Transport>,
@@ -55,92 +60,137 @@ impl Node {
         options: NodeOptions,
     ) -> Result<Self, Error> {
         let (key, runtime) = (identity.public_key(), Runtime::new(environment));
-        if network.view().member(&key).is_none() {
-            return Err(Error::Setup("this node's key is not a member of the network".into()));
-        }
-        let (loading, known) = (store.clone(), network.clone());
-        let state =
-            Arc::new(runtime.offload(move || agreement::load_state(&*loading, &known)).await?);
+        let (loading, trusted) = (store.clone(), network.clone());
+        let load = move || {
+            claim(&*loading, trusted.id())?;
+            Ok::<_, Error>((
+                archive::restore(&*loading, &trusted, &id),
+                attendance::load(&*loading),
+            ))
+        };
+        let ((known, is_anchored), attendance) = runtime.offload(load).await?;
 
-        let peers = Peers::new(runtime.clone(), transport, *network.id(), None);
-        let (log, events) = Log::new(state.clone(), key);
+        let peers = Peers::new(
+            runtime.clone(),
+            transport,
+            Atlas::new(known, Some(store.clone())),
+            Some((id, key)),
+        );
         let backlog = Arc::new(Backlog::default());
+        let (
+            turns,
+            logs,
+            shelving,
+            verifier,
+            heard,
+            endorsed,
+            owners,
+            agreement_messages,
+            has_left,
+        ) = Default::default();
         let node = Arc::new(Shared {
             identity,
             key,
+            id,
+            genesis: network.genesis().clone(),
+            network_id: *network.id(),
             address: options.address,
-            fetcher: Fetcher::new(peers.clone(), Some(key)),
+            kept_decisions: options.kept_decisions,
+            fetcher: Fetcher::new(peers.clone()),
             peers,
             disk: Disk::new(store, runtime.clone(), backlog.clone(), options.capacity_bytes),
-            log,
-            verifier: Verifier::default(),
+            turns,
+            logs,
+            shelving,
+            verifier,
             backlog,
-            newest: Signal::new(network),
+            attendance: attendance.into(),
+            heard,
+            endorsed,
+            owners,
+            agreement_messages,
+            has_left,
             receiving: Budget::new(RECEIVING_BYTES),
             sending: Budget::new(SENDING_BYTES),
             dispersing: Budget::new(DISPERSING_BYTES),
+            mending: Budget::new(MENDING_BYTES),
             runtime: runtime.clone(),
         });
-        node.learn(&state.network);
-        let auditing = node.clone();
-        runtime.offload(move || audit(&auditing, options.audits_catalog)).await?;
-
-        runtime.spawn_essential(agreement::run(node.clone(), events, options.kept_decisions));
-        runtime.spawn_essential(server::run(node.clone()));
-        runtime.spawn_essential(upkeep::run(node.clone()));
-        runtime.spawn_essential(membership::heartbeat::run(node.clone()));
-        runtime.spawn(membership::standing::run(node.clone()));
-        Ok(Self(node))
+        let started = Self { shared: node.clone(), trusted: network.clone() };
+        // The first decisions were the founder's alone. If it has lost them, it must not make them again.
+        let is_founding =
+            network.owner(&id).view().epoch() == 0 && id == network.genesis().founder.0;
+        let stored = custody::load(&node, is_founding, options.audits_catalog).await?;
+        runtime.spawn_sturdy(async move {
+            if !is_anchored {
+                archive::anchor(&node, &network).await;
+            }
+            custody::resume(&node, stored);
+            let runtime = &node.runtime;
+            runtime.spawn_essential(server::run(node.clone()));
+            runtime.spawn_essential(custody::run(node.clone()));
+            runtime.spawn_essential(upkeep::run(node.clone()));
+            runtime.spawn_essential(heartbeat::run(node.clone()));
+            runtime.spawn_essential(attendance::run(node.clone()));
+            runtime.spawn_essential(routes::run(node.clone()));
+            runtime.spawn_essential(motions::run(node.clone()));
+            runtime.spawn_sturdy(standing::run(node.clone()));
+        });
+        Ok(started)
     }
 
     /// The network as this node knows it.
     pub fn network(&self) -> Network {
-        self.0.newest()
+        self.trusted.union(&self.shared.atlas().network())
     }
 
-    /// Waits for a newer view than that of `known`. Returns `None` if the node stops first, which
-    /// it does by itself only when its transport closes or it has met a bug.
+    /// Waits until this node knows of a later view than `known` has. Returns `None` if the node stops
+    /// first, which it does by itself only when its transport closes or it has met a bug.
     pub async fn network_after(&self, known: &Network) -> Option<Network> {
-        let newer = self.0.newest.wait_for(|newest| {
-            (newest.view().epoch() > known.view().epoch()).then(|| newest.clone())
-        });
+        let newer =
+            self.shared.atlas().wait_for(|own| Some(known.union(own)).filter(|all| all != known));
         tokio::select! {
-            biased;
-            network = newer => Some(network),
-            () = self.0.runtime.cancelled() => None,
+        biased;
+        network = newer => Some(network),
+        () = self.shared.runtime.cancelled() => None,
         }
+    }
+
+    /// Looks up the cluster that owns `position`, by way of this node's routing table.
+    pub async fn locate(&self, position: Id) -> Result<Route, Error> {
+        session::locate(&self.shared.peers, position).await
+    }
+
+    /// Waits until this node has left the network for good, after [`Client::retire`](crate::Client::retire).
+    pub async fn left(&self) {
+        self.shared.has_left.wait_for(|has_left| has_left.then_some(())).await;
     }
 
     /// Stops the node and closes its transport.
     pub async fn stop(self) {
-        self.0.runtime.stop().await;
-        self.0.peers.transport().close().await;
+        self.shared.runtime.stop().await;
+        self.shared.peers.transport().close().await;
     }
 }
 
 impl Drop for Node {
     fn drop(&mut self) {
-        self.0.runtime.cancel();
+        self.shared.runtime.cancel();
     }
 }
 
-/// A catalog with a record missing reads as if all were well, so the doubt is kept on disk until it
-/// has been dispelled.
-fn audit(node: &Shared, is_asked_for: bool) -> Result<(), Error> {
-    let store = node.disk.store();
-    if is_asked_for {
-        store.write(Batch::new().put(keyspace::AUDIT_DUE, "").clone())?;
-        store.sync()?;
+/// Marks an empty store as belonging to `network`, and refuses one that belongs to another.
+fn claim(store: &dyn Store, network: &NetworkId) -> Result<(), Error> {
+    // If the mark has rotted, the ids of the logs still keep one network's data from another's.
+    let Ok(Some(mark)) = store.get(keyspace::NETWORK) else {
+        let mark = encoding::encode_versioned(keyspace::FORMAT_VERSION, network);
+        return Ok(store.write(Batch::new().put(keyspace::NETWORK, mark).clone())?);
+    };
+    match encoding::decode_versioned::<NetworkId>(keyspace::FORMAT_VERSION, &mark) {
+        Ok(found) if found == *network => Ok(()),
+        Ok(found) => Err(Error::Setup(format!(
+            "this node's store belongs to another network: {found:.8}, not {network:.8}"
+        ))),
+        Err(cause) => Err(Error::Setup(format!("this node's store cannot be read: {cause}"))),
     }
-    if !store.contains(keyspace::AUDIT_DUE)? {
-        return Ok(());
-    }
-    if node.log.state().is_intact() {
-        return Ok(store.write(Batch::new().delete(keyspace::AUDIT_DUE).clone())?);
-    }
-    tracing::warn!("the catalog is damaged, and will be fetched again");
-    node.log.is_damaged.store(true, SeqCst);
-    // A node that is alone has nothing better to wait for, and the rest of its objects are sound.
-    node.log.is_doubted.store(node.newest().view().members().len() > 1, SeqCst);
-    Ok(())
 }

@@ -6,20 +6,20 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use datacube_overlay::transport::Exchange;
-use datacube_overlay::{Admission, Application, PublicKey, Role};
+use datacube_overlay::{Id, Member, PublicKey, Signed};
 use tokio::time::timeout;
 
-use crate::Refusal;
 use crate::callers::Allowance;
 use crate::catalog::{State, Tables};
 use crate::error::require;
 use crate::records::SegmentRecord;
 use crate::runtime::Share;
-use crate::shared::Shared;
+use crate::shared::{Held, Shared};
 use crate::wire::{BULK, Call, Stamp};
+use crate::{Refusal, inquiry};
 
-/// How long a request waits for this node to reach a height that the caller has seen.
-const CATCH_UP_PATIENCE: Duration = Duration::from_secs(3);
+/// How long a request waits for this node to get as far as its caller.
+pub(crate) const CATCH_UP_PATIENCE: Duration = Duration::from_secs(3);
 
 pub(crate) trait Serve: Call {
     fn serve(
@@ -32,11 +32,15 @@ pub(crate) trait Serve: Call {
 pub(crate) struct Context {
     pub(crate) node: Arc<Shared>,
     pub(crate) peer: PublicKey,
+    /// The caller, if it is a node.
+    pub(crate) sender: Option<Member>,
     pub(crate) allowance: Arc<Allowance>,
-    /// What the request is served from, and the reply stamped with.
-    pub(crate) state: Arc<State>,
-    /// The caller's application, if it sent a genuine one.
-    pub(crate) applicant: Option<(Application, Admission)>,
+    /// What the request is about, or else this node's id.
+    pub(crate) position: Id,
+    /// The catalog for that position that the request is served from, and the reply stamped with.
+    pub(crate) held: Option<Held>,
+    /// The stamp to reply with, if a signature already covers one.
+    pub(crate) signed_stamp: Option<Stamp>,
     pub(crate) reply_body: Bytes,
     pub(crate) exchange: Box<dyn Exchange>,
     /// Memory that stays counted until the reply has been sent.
@@ -44,30 +48,92 @@ pub(crate) struct Context {
 }
 
 impl Context {
+    pub(crate) fn new(
+        node: Arc<Shared>,
+        allowance: Arc<Allowance>,
+        exchange: Box<dyn Exchange>,
+    ) -> Self {
+        let (peer, position) = (exchange.peer(), node.id);
+        let (sender, held, signed_stamp, reply_body, shares) = Default::default();
+        Self {
+            node,
+            peer,
+            sender,
+            allowance,
+            position,
+            held,
+            signed_stamp,
+            reply_body,
+            exchange,
+            shares,
+        }
+    }
+
     pub(crate) fn stamp(&self) -> Stamp {
-        let view = self.state.view();
-        Stamp { height: self.state.height(), epoch: view.epoch(), roles_epoch: view.roles_epoch() }
+        let state =
+            self.held.as_ref().map(|held| &held.state).filter(|state| state.tip.ending.is_none());
+        Stamp {
+            position: self.position,
+            epoch: self.node.atlas().owner(&self.position).view().epoch(),
+            term: state.map(|state| state.view().term()),
+            height: state.map_or(0, |state| state.height()),
+        }
     }
 
-    pub(crate) async fn catch_up(&mut self, height: u64) -> Result<(), Refusal> {
-        let state = self.node.log.state_when(|state| state.height() >= height);
-        self.state = timeout(CATCH_UP_PATIENCE, state).await.map_err(|_| Refusal::Behind)?;
-        Ok(())
+    pub(crate) fn held(&self) -> Result<Held, Refusal> {
+        self.held.clone().ok_or(Refusal::Behind)
     }
 
-    pub(crate) fn require_core(&self) -> Result<(), Refusal> {
-        require(self.node.role(&self.state) == Some(Role::Core), Refusal::OutOfStep)
+    /// Moves on to the first latest catalog that `is_wanted`. It stops waiting for one once the
+    /// keys are known to be with others.
+    async fn wait_until(
+        &mut self,
+        is_wanted: impl Fn(&Held) -> bool + Sync,
+    ) -> Result<Held, Refusal> {
+        let (node, position) = (&self.node, self.position);
+        let is_elsewhere = node.atlas().wait_for(|network| {
+            let own = network.owner(&node.id).view().span();
+            let mut near =
+                own.borders().into_iter().map(|border| network.owner(&border).view().span());
+            (!own.contains(&position) && !near.any(|span| span.contains(&position))).then_some(())
+        });
+        let waiting = async {
+            tokio::select! {
+                biased;
+                held = node.logs.when(&position, is_wanted) => Some(held),
+                () = is_elsewhere => None,
+            }
+        };
+        let found = timeout(CATCH_UP_PATIENCE, waiting).await.ok().flatten();
+        self.held = found.clone().or_else(|| node.logs.at(&position));
+        found.ok_or(Refusal::Behind)
     }
 
-    pub(crate) fn caller_is_member(&self) -> bool {
-        self.node.newest.read(|network| network.view().member(&self.peer).is_some())
+    pub(crate) async fn catch_up(&mut self, height: u64) -> Result<Held, Refusal> {
+        let is_own = self.node.cluster().view().span().contains(&self.position);
+        // Only a seat brings a neighbour's catalog, so there may be nothing to wait for.
+        require(
+            is_own || self.held.is_some() || self.node.member().is_some_and(|me| me.is_seated()),
+            Refusal::Behind,
+        )?;
+        self.wait_until(|held| held.state.height() >= height).await
     }
 
-    pub(crate) fn caller_is_owner(
-        &self,
-    ) -> impl Future<Output = Result<bool, Refusal>> + Send + use<> {
-        let caller = self.peer;
-        self.consult(move |_, state| Ok(state.is_owner(&caller)?))
+    /// The latest catalog, if this node may speak for it: it is a voter, and no other voters can
+    /// have taken over.
+    pub(crate) async fn as_voter(&mut self) -> Result<Held, Refusal> {
+        let key = self.node.key;
+        let votes = move |held: &Held| held.state.view().count_voters([&key]) == 1;
+        let is_sure = |held: &Held| held.state.tip.is_open() && !held.log.is_closing(&held.state);
+        let held = self
+            .wait_until(|held| is_sure(held) || (held.state.tip.is_open() && !votes(held)))
+            .await?;
+        require(votes(&held), Refusal::OutOfStep)?;
+        require(!held.log.is_doubted.load(SeqCst), Refusal::Disk).map(|()| held)
+    }
+
+    pub(crate) fn require_owner(&self) -> impl Future<Output = Result<(), Refusal>> + Send + use<> {
+        inquiry::require_owner(self.node.clone(), self.peer)
     }
 
     /// Reads the request's body, which must be `bytes` long, once there is memory and disk for it.
@@ -85,14 +151,14 @@ impl Context {
         self.shares.push(self.node.sending.take(bytes).await);
     }
 
-    /// Runs `work` on the node and the state, where it may block.
+    /// Runs `work` on the node, where it may block.
     pub(crate) fn offload<T, W>(&self, work: W) -> impl Future<Output = T> + Send + use<T, W>
     where
         T: Send + 'static,
-        W: FnOnce(&Shared, &State) -> T + Send + 'static,
+        W: FnOnce(&Shared) -> T + Send + 'static,
     {
-        let (node, state) = (self.node.clone(), self.state.clone());
-        async move { node.runtime.clone().offload(move || work(&node, &state)).await }
+        let node = self.node.clone();
+        async move { node.runtime.clone().offload(move || work(&node)).await }
     }
 
     /// Like [`offload`](Self::offload), for reading the catalog. If that fails, a fresh copy of the
@@ -105,20 +171,28 @@ impl Context {
         T: Send + 'static,
         W: FnOnce(&Shared, &State) -> Result<T, Refusal> + Send + 'static,
     {
-        self.offload(|node, state| {
-            work(node, state).inspect_err(|refusal| {
-                node.log.is_damaged.fetch_or(*refusal == Refusal::Disk, SeqCst);
+        let held = self.held();
+        self.offload(|node| {
+            let Held { log, state } = held?;
+            work(node, &state).inspect_err(|refusal| {
+                log.is_damaged.fetch_or(*refusal == Refusal::Disk, SeqCst);
             })
         })
     }
 
-    /// The agreed record of a segment.
+    /// The record of a segment that this node has shards of, or the home's catalog for.
     pub(crate) fn record(
         &self,
-        key: datacube_overlay::Id,
-    ) -> impl Future<Output = Result<SegmentRecord, Refusal>> + Send + use<> {
-        self.consult(move |_, state| {
-            Ok(state.segment(&key)?.ok_or(Refusal::Missing)?.unverified().clone())
-        })
+        key: Id,
+    ) -> impl Future<Output = Result<Signed<SegmentRecord>, Refusal>> + Send + use<> {
+        self.offload(move |node| known_record(node, &key).ok_or(Refusal::Missing))
     }
+}
+
+/// See [`Context::record`]. This may block.
+pub(crate) fn known_record(node: &Shared, key: &Id) -> Option<Signed<SegmentRecord>> {
+    let agreed = node.logs.at(key).and_then(|Held { log, state }| {
+        state.segment(key).inspect_err(|_| log.is_damaged.store(true, SeqCst)).ok()?
+    });
+    agreed.or_else(|| node.disk.record(key))
 }

@@ -3,19 +3,19 @@
 use std::sync::Arc;
 
 use datacube_overlay::transport::Frame;
-use datacube_overlay::{Application, encoding};
+use datacube_overlay::{Id, encoding};
 use serde::Serialize;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
 use crate::Refusal;
 use crate::callers::Callers;
 use crate::error::require;
-use crate::runtime::Budget;
-use crate::serve::{Context, Serve};
+use crate::runtime::{Budget, lock};
+use crate::serve::{CATCH_UP_PATIENCE, Context, Serve};
 use crate::shared::Shared;
 use crate::wire::{BULK, Envelope, PROTOCOL_VERSION, Request};
 
-/// Members are bounded by their number and their allowances, so neither of these can lock them out.
+/// Nodes are bounded by their number and their allowances, so neither of these can lock them out.
 const REQUESTS_OF_OWNERS: usize = 4096;
 const REQUESTS_OF_STRANGERS: usize = 256;
 
@@ -25,23 +25,21 @@ struct Door {
     strangers: Budget,
 }
 
+/// Who may make a request.
+#[derive(PartialEq, Eq)]
+enum Audience {
+    /// Anyone who knows the network's id. It is how the invited, and nodes that were away, get in.
+    Anyone,
+    OwnersAndNodes,
+    Nodes,
+}
+
 pub(crate) async fn run(node: Arc<Shared>) {
     let (owners, strangers) = (Budget::new(REQUESTS_OF_OWNERS), Budget::new(REQUESTS_OF_STRANGERS));
     let door = Arc::new(Door { callers: Callers::default(), owners, strangers });
     while let Some(exchange) = node.peers.transport().accept().await {
-        let (peer, state, door) = (exchange.peer(), node.log.state(), door.clone());
-        let (allowance, (applicant, reply_body, shares)) =
-            (door.callers.allowance(peer), Default::default());
-        let mut context = Context {
-            node: node.clone(),
-            peer,
-            allowance,
-            state,
-            exchange,
-            applicant,
-            reply_body,
-            shares,
-        };
+        let (allowance, door) = (door.callers.allowance(exchange.peer()), door.clone());
+        let mut context = Context::new(node.clone(), allowance, exchange);
         node.runtime.spawn(async move {
             let head = handle(&door, &mut context).await;
             let head = head.unwrap_or_else(|refusal| reply_head::<()>(&context, Err(refusal)));
@@ -55,87 +53,79 @@ pub(crate) async fn run(node: Arc<Shared>) {
 }
 
 impl Door {
-    /// Finds room for the request. Returns whether the caller is known, as a member or an owner.
-    async fn enter(&self, context: &mut Context) -> Result<bool, Refusal> {
+    /// Finds room for the request, and makes sure that its caller is of the `audience`.
+    async fn enter(
+        &self,
+        context: &mut Context,
+        sender: Option<(Id, u64)>,
+        audience: Audience,
+    ) -> Result<(), Refusal> {
         context.shares.push(context.allowance.requests.try_take(1).ok_or(Refusal::Busy)?);
-        if context.caller_is_member() {
-            return Ok(true);
+        let (node, peer) = (context.node.clone(), context.peer);
+        let listed = || node.atlas().owner(&sender?.0).view().member(&peer).cloned();
+        context.sender = listed();
+        if context.sender.is_some() {
+            return Ok(());
         }
-        let is_owner = context.caller_is_owner().await?;
+        let is_owner = peer == node.genesis.first_owner || lock(&node.owners).contains(&peer);
         let pool = if is_owner { &self.owners } else { &self.strangers };
         context.shares.push(pool.try_take(1).ok_or(Refusal::Busy)?);
-        Ok(is_owner)
+        match sender {
+            _ if audience == Audience::Anyone => Ok(()),
+            None if audience == Audience::OwnersAndNodes => context.require_owner().await,
+            Some((id, epoch)) if epoch > node.atlas().owner(&id).view().epoch() => {
+                node.peers.find(id, Instant::now(), CATCH_UP_PATIENCE).await;
+                context.sender = listed();
+                require(context.sender.is_some(), Refusal::Behind)
+            }
+            _ => Err(Refusal::Stranger),
+        }
     }
 }
 
 async fn handle(door: &Door, context: &mut Context) -> Result<Vec<u8>, Refusal> {
-    let is_known = door.enter(context).await?;
-    let Envelope { network, min_height, application, request } =
+    use Request::*;
+    let Envelope { network, min_height, sender, request } =
         encoding::decode_versioned(PROTOCOL_VERSION, context.exchange.head())?;
-    require(network == *context.state.network.id(), Refusal::ForeignNetwork)?;
-    // These are how a node that is behind stops being so, or finds out who is up.
-    if !matches!(
-        request,
-        Request::Ping(_) | Request::Agreement(_) | Request::GetViews(_) | Request::GetReport(_)
-    ) {
+    require(network == context.node.network_id, Refusal::ForeignNetwork)?;
+    context.position = request.position().unwrap_or(context.node.id);
+    context.held = context.node.logs.at(&context.position);
+    let audience = match request {
+        // An operation carries its own authority, which `Submit` looks into.
+        Ping(_) | GetGenesis(_) | GetViews(_) | Vouch(_) | Submit(_) => Audience::Anyone,
+        Agreement(_) | GetSnapshot(_) | StoreShards(_) | Offer(_) | Endorse(_) | Inquire(_) => {
+            Audience::Nodes
+        }
+        _ => Audience::OwnersAndNodes,
+    };
+    door.enter(context, sender, audience).await?;
+    // Views are how a node that is behind stops being so, and records also come with shards.
+    if request.position().is_some() && !matches!(request, GetViews(_) | GetRecord(_)) {
         context.catch_up(min_height).await?;
     }
-    admit(context, is_known, application.map(|boxed| *boxed), &request).await?;
     match request {
-        Request::Ping(request) => respond(request, context).await,
-        Request::GetGenesis(request) => respond(request, context).await,
-        Request::GetViews(request) => respond(request, context).await,
-        Request::GetReport(request) => respond(request, context).await,
-        Request::Vouch(request) => respond(request, context).await,
-        Request::Agreement(request) => respond(request, context).await,
-        Request::GetSnapshot(request) => respond(request, context).await,
-        Request::Submit(request) => respond(request, context).await,
-        Request::Ask(request) => respond(request, context).await,
-        Request::StoreCopy(request) => respond(request, context).await,
-        Request::Disperse(request) => respond(request, context).await,
-        Request::StoreShards(request) => respond(request, context).await,
-        Request::GetRecords(request) => respond(request, context).await,
-        Request::GetCopy(request) => respond(request, context).await,
-        Request::GetBlocks(request) => respond(request, context).await,
-        Request::GetShards(request) => respond(request, context).await,
-        Request::GetBody(request) => respond(request, context).await,
-        Request::GetHoldings(request) => respond(request, context).await,
-        Request::Confirm(request) => respond(request, context).await,
+        Ping(request) => respond(request, context).await,
+        GetGenesis(request) => respond(request, context).await,
+        GetViews(request) => respond(request, context).await,
+        GetReport(request) => respond(request, context).await,
+        Vouch(request) => respond(request, context).await,
+        Agreement(request) => respond(request, context).await,
+        GetSnapshot(request) => respond(request, context).await,
+        Submit(request) => respond(request, context).await,
+        Ask(request) => respond(request, context).await,
+        StoreCopy(request) => respond(request, context).await,
+        Disperse(request) => respond(request, context).await,
+        StoreShards(request) => respond(request, context).await,
+        GetRecord(request) => respond(request, context).await,
+        GetCopy(request) => respond(request, context).await,
+        GetBlocks(request) => respond(request, context).await,
+        GetShards(request) => respond(request, context).await,
+        GetBody(request) => respond(request, context).await,
+        GetHoldings(request) => respond(request, context).await,
+        Offer(request) => respond(request, context).await,
+        Endorse(request) => respond(request, context).await,
+        Inquire(request) => respond(request, context).await,
     }
-}
-
-/// Members may ask anything, owners what it takes to store and fetch, and the invited what it takes
-/// to join.
-async fn admit(
-    context: &mut Context,
-    is_known: bool,
-    application: Option<Application>,
-    request: &Request,
-) -> Result<(), Refusal> {
-    use Request::*;
-    let peer = context.peer;
-    if let Some(application) = application {
-        let admission = application.verify(context.state.network.genesis())?;
-        require(admission.owner == peer, Refusal::Stranger)?;
-        context.applicant = Some((application, admission));
-    }
-    if context.caller_is_member() {
-        return Ok(());
-    }
-    require(
-        !matches!(request, Agreement(_) | GetSnapshot(_) | StoreShards(_) | Confirm(_)),
-        Refusal::Stranger,
-    )?;
-    // One who was admitted a moment ago is known only now that this node has caught up.
-    if is_known || context.caller_is_owner().await? {
-        return Ok(());
-    }
-    let (_, admission) = context.applicant.as_ref().ok_or(Refusal::Stranger)?;
-    admission.grant.check_time(context.node.runtime.environment.wall_clock().as_secs())?;
-    require(
-        matches!(request, Ping(_) | GetGenesis(_) | GetViews(_) | Vouch(_) | Submit(_)),
-        Refusal::Stranger,
-    )
 }
 
 async fn respond<S: Serve>(request: S, context: &mut Context) -> Result<Vec<u8>, Refusal> {
@@ -144,5 +134,6 @@ async fn respond<S: Serve>(request: S, context: &mut Context) -> Result<Vec<u8>,
 }
 
 fn reply_head<T: Serialize>(context: &Context, result: Result<T, Refusal>) -> Vec<u8> {
-    encoding::encode_versioned(PROTOCOL_VERSION, &(context.stamp(), result))
+    let stamp = context.signed_stamp.unwrap_or_else(|| context.stamp());
+    encoding::encode_versioned(PROTOCOL_VERSION, &(stamp, result))
 }

@@ -12,6 +12,7 @@ fn main() -> Result<(), Error> {
         (Id([0; 32]), founder),
         owner.public_key(),
         Settings::default(),
+        0,
     );
 
     let (now, mut view) = (1_800_000_000, genesis.first_view());
@@ -25,11 +26,14 @@ fn main() -> Result<(), Error> {
         let admitted = application.verify(&genesis)?;
         admitted.grant.check_time(now)?;
         let (id, contact) = admitted.node.expect("the invitation was for a node");
-        view = view.admit(id, contact.clone())?.ready(&contact.key, &genesis.settings)?;
+        view = view.admit(id, contact.clone(), now)?.ready(&contact.key, &genesis.settings)?;
     }
     assert_eq!((view.core().count(), view.spares().count()), (4, 4));
 
-    let holders = placement::shard_holders(&view, &genesis.settings, &Id([9; 32]), 24, 17);
+    let segment = Id([9; 32]);
+    let links: Vec<Id> = placement::hash_chain(&segment).take(24).collect();
+    let takers = placement::shard_takers(&view, &genesis.settings, &segment);
+    let holders = placement::shard_holders(&takers, &genesis.settings, &links, 17);
     println!("shard 0 belongs on {:.8} and {:.8}", holders[0][0].id, holders[0][1].id);
     Ok(())
 }

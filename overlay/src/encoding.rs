@@ -13,7 +13,7 @@ use crate::Error;
 /// The most that one value may take to decode. A length that claims more is refused unallocated.
 pub const MAX_ENCODED_BYTES: usize = 4 << 20;
 
-const MAX_TOKEN_CHARS: usize = 1 << 20;
+const MAX_TOKEN_CHARS: usize = 2 * MAX_ENCODED_BYTES;
 const CHECKSUM_BYTES: usize = 4;
 
 fn format() -> impl Config {

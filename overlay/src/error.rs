@@ -40,4 +40,10 @@ pub enum Error {
     /// The cluster has [`MAX_CLUSTER_MEMBERS`](crate::MAX_CLUSTER_MEMBERS).
     #[error("the cluster has no room for another node")]
     ClusterFull,
+    /// The view cannot change in that way.
+    #[error("the cluster cannot change in that way")]
+    Change,
+    /// No other node could take the data of one that wants to leave.
+    #[error("this is the network's last node, so there is none to hand its data to")]
+    LastNode,
 }

@@ -18,6 +18,22 @@ pub struct Settings {
     pub membership_timeout: Duration,
 }
 
+impl Settings {
+    /// The largest core.
+    pub const MAX_CORE_SIZE: usize = 10;
+
+    /// A cluster splits when each half would have this many members.
+    pub(crate) fn least_half(&self) -> usize {
+        usize::from(self.core_size) + usize::from(self.holders_per_shard)
+    }
+
+    /// Siblings merge when together they have fewer. It is less than two halves, so that one node
+    /// coming and going does not split and merge them by turns.
+    pub(crate) fn least_pair(&self) -> usize {
+        self.least_half() + usize::from(self.core_size)
+    }
+}
+
 impl Default for Settings {
     fn default() -> Self {
         Self {
@@ -40,6 +56,8 @@ pub struct Genesis {
     pub first_owner: PublicKey,
     /// The settings.
     pub settings: Settings,
+    /// When, in seconds since 1970.
+    pub founded: u64,
 }
 
 impl Genesis {
@@ -49,8 +67,9 @@ impl Genesis {
         founder: (Id, Contact),
         first_owner: PublicKey,
         settings: Settings,
+        founded: u64,
     ) -> Self {
-        Self { admission_key, founder, first_owner, settings }
+        Self { admission_key, founder, first_owner, settings, founded }
     }
 
     /// The network's id. Knowing it is enough to check a genesis that comes from anyone.
@@ -60,6 +79,6 @@ impl Genesis {
 
     /// The view in which the founder is the whole core.
     pub fn first_view(&self) -> View {
-        View::founded(self.id(), self.founder.0, self.founder.1.clone())
+        View::founded(self)
     }
 }

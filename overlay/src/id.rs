@@ -4,6 +4,8 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+use crate::Span;
+
 /// Shows a 32-byte newtype in hex. A precision, as in `{:.8}`, shortens it.
 macro_rules! display_as_hex {
     ($name:ty) => {
@@ -23,7 +25,7 @@ macro_rules! display_as_hex {
 pub(crate) use display_as_hex;
 
 /// A position in the id space: a node's id, or the key of something stored.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Id(pub [u8; 32]);
 display_as_hex!(Id);
 
@@ -32,10 +34,21 @@ impl Id {
     pub fn of(bytes: &[u8]) -> Self {
         Self(blake3::hash(bytes).into())
     }
+
+    /// The bits that decide which cluster owns it.
+    pub(crate) fn prefix(&self) -> u64 {
+        u64::from_be_bytes(self.0.as_chunks().0[0])
+    }
+
+    pub(crate) fn with_prefix(prefix: u64, rest: u8) -> Self {
+        let mut id = [rest; 32];
+        id[..8].copy_from_slice(&prefix.to_be_bytes());
+        Self(id)
+    }
 }
 
 /// The hash of a network's [`Genesis`](crate::Genesis).
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct NetworkId(pub [u8; 32]);
 display_as_hex!(NetworkId);
 
@@ -54,13 +67,23 @@ impl Label {
 
     /// The first `length` bits of `id`, or the first 64 if that is fewer.
     pub fn of(id: &Id, length: u8) -> Self {
-        let (high, length) = (u64::from_be_bytes(id.0.as_chunks().0[0]), length.min(64));
-        Self { bits: high & mask(length), length }
+        let length = length.min(64);
+        Self { bits: id.prefix() & mask(length), length }
     }
 
     /// Whether `id` starts with this prefix.
     pub fn contains(&self, id: &Id) -> bool {
         Self::of(id, self.length) == *self
+    }
+
+    /// Its length.
+    pub fn bits(&self) -> u8 {
+        self.length
+    }
+
+    /// The ids that start with it.
+    pub fn span(&self) -> Span {
+        Span::between(self.bits, self.bits | !mask(self.length))
     }
 }
 

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     Address, Contact, Error, Genesis, Id, Identity, NetworkId, PublicKey, Signable, Signature,
-    Signed, View, encoding,
+    Signed, Term, View, encoding,
 };
 
 const TOKEN_PREFIX: &str = "dcinvite";
@@ -46,6 +46,14 @@ impl Signable for Grant {
 }
 
 impl Grant {
+    /// The position whose cluster sees to it that the invitation is used once.
+    pub fn position(&self) -> Id {
+        match self.guest {
+            Guest::Node(id) => id,
+            Guest::Owner => Id(self.ticket.0),
+        }
+    }
+
     /// Fails if `now`, in seconds since 1970, is too late.
     pub fn check_time(&self, now: u64) -> Result<(), Error> {
         (now < self.expires).then_some(()).ok_or(Error::ExpiredInvitation)
@@ -59,13 +67,13 @@ pub struct Invitation {
     grant: Signed<Grant>,
     secret: [u8; 32],
     contacts: Vec<Contact>,
-    /// The epoch and digest of the inviter's view.
-    view: (u64, [u8; 32]),
+    /// A term that the inviter knew, and a position in it.
+    pin: (Term, Id),
 }
 
 impl Invitation {
     /// Invites `guest` to the network of `view`, until `expires` in seconds since 1970. `secret`
-    /// must be random.
+    /// must be random. The guest finds its own cluster through the voters of `view`.
     pub fn issue(
         admission: &Identity,
         view: &View,
@@ -74,12 +82,12 @@ impl Invitation {
         secret: [u8; 32],
     ) -> Self {
         let grant = Grant { ticket: Identity::from_secret(secret).public_key(), guest, expires };
-        let contacts = view.core().take(CONTACTS_PER_INVITATION);
+        let contacts = view.voters().take(CONTACTS_PER_INVITATION);
         Self {
             network: *view.network(),
             grant: Signed::new(grant, admission, view.network()),
             secret,
-            view: (view.epoch(), view.digest()),
+            pin: (view.term(), view.span().first()),
             contacts: contacts.map(|member| member.contact.clone()).collect(),
         }
     }
@@ -94,10 +102,10 @@ impl Invitation {
         self.grant.unverified()
     }
 
-    /// Whether `view` is the one that the inviter knew. The first views were certified by the
-    /// founder alone, so a joiner must not accept a history that does not pass through this one.
-    pub fn was_issued_in(&self, view: &View) -> bool {
-        self.view == (view.epoch(), view.digest())
+    /// A term that the inviter knew, and a position that it covers. The first views were certified
+    /// by the founder alone, so a joiner must not accept a history that does not pass through it.
+    pub fn pin(&self) -> (Term, Id) {
+        self.pin
     }
 
     /// Nodes to apply to.
@@ -186,6 +194,16 @@ pub struct Admission {
 }
 
 impl Application {
+    /// The terms that it claims to be made under.
+    pub fn grant(&self) -> &Grant {
+        self.grant.unverified()
+    }
+
+    /// The owner that it claims to be for.
+    pub fn owner(&self) -> PublicKey {
+        self.applicant.owner
+    }
+
     /// Checks that the network of `genesis` invited these very keys.
     pub fn verify(&self, genesis: &Genesis) -> Result<Admission, Error> {
         let network = genesis.id();
@@ -224,7 +242,7 @@ mod tests {
     fn genesis(admission: u8) -> Genesis {
         let founder = Contact { key: identity(0).public_key(), address: "a:1".parse().unwrap() };
         let (admission, owner) = (identity(admission).public_key(), identity(2).public_key());
-        Genesis::new(admission, (Id([0; 32]), founder), owner, Settings::default())
+        Genesis::new(admission, (Id([0; 32]), founder), owner, Settings::default(), 0)
     }
 
     fn invitation(signer: u8, guest: Guest) -> Invitation {
@@ -234,7 +252,7 @@ mod tests {
     #[test]
     fn a_token_is_pinned_and_admits_until_it_expires() {
         let token = invitation(1, Guest::Owner).to_string();
-        assert_eq!(format!("{:.16}", Id::of(token.as_bytes())), "481494dd4024fcef");
+        assert_eq!(format!("{:.16}", Id::of(token.as_bytes())), "c16c4342de63264b");
         let application = token.parse::<Invitation>().unwrap().apply(&identity(4), None).unwrap();
         let admission = application.verify(&genesis(1)).unwrap();
         assert_eq!(admission.owner, identity(4).public_key());
@@ -243,19 +261,16 @@ mod tests {
     }
 
     #[test]
-    fn an_invitation_pins_the_whole_history_of_its_view() {
-        let (first, key) = (genesis(1).first_view(), identity(0).public_key());
-        let via = |address: &str| {
-            first
-                .moved(&key, address.parse().unwrap())
-                .unwrap()
-                .moved(&key, "a:1".parse().unwrap())
-                .unwrap()
+    fn an_invitation_pins_the_whole_history_of_its_voters() {
+        let via = |passer_by| {
+            let view = crate::change::tests::with(genesis(1).first_view(), [passer_by]);
+            let core = vec![identity(0).public_key()];
+            let view = view.leaving(&crate::change::tests::key(passer_by)).unwrap();
+            view.apply(&crate::Change::Seat { voters: core.clone(), core }).unwrap().remove(0)
         };
-        let invitation = Invitation::issue(&identity(1), &via("b:1"), Guest::Owner, 100, [3; 32]);
-        assert_eq!(via("b:1").members(), via("c:1").members());
-        assert!(invitation.was_issued_in(&via("b:1")));
-        assert!(!invitation.was_issued_in(&via("c:1")) && !invitation.was_issued_in(&first));
+        let invitation = Invitation::issue(&identity(1), &via(1), Guest::Owner, 100, [3; 32]);
+        assert!(via(1).voters().eq(via(2).voters()));
+        assert!(invitation.pin().0 == via(1).term() && invitation.pin().0 != via(2).term());
     }
 
     #[test]

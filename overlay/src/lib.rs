@@ -2,7 +2,9 @@
 //!
 //! - An [`Identity`] signs, always for one purpose and one network.
 //! - A [`Genesis`] founds a network. An [`Invitation`] lets one more node or owner in.
-//! - A [`View`] lists a cluster's core and spares, and holds the rules by which they change.
+//! - A [`View`] lists a cluster's core and spares, and the [`Span`] of ids that it owns.
+//! - A [`Change`] reseats, splits or merges clusters, and [`policy`] says when one is due.
+//! - [`routing`] says which other clusters a node keeps track of.
 //! - [`placement`] says which members hold what.
 //! - A [`Transport`] carries requests between authenticated keys. The `quic` feature adds one.
 //!
@@ -14,6 +16,7 @@
 #![doc = include_str!("../examples/grow_a_cluster.rs")]
 //! ```
 
+mod change;
 pub mod encoding;
 mod error;
 mod genesis;
@@ -21,15 +24,20 @@ mod id;
 mod identity;
 mod invitation;
 pub mod placement;
+pub mod policy;
 #[cfg(feature = "quic")]
 pub mod quic;
+pub mod routing;
+mod span;
 pub mod transport;
 mod view;
 
+pub use change::Change;
 pub use error::Error;
 pub use genesis::{Genesis, Settings};
 pub use id::{Id, Label, NetworkId};
 pub use identity::{Identity, PublicKey, Signable, Signature, Signed};
 pub use invitation::{Admission, Application, Grant, Guest, Invitation};
+pub use span::Span;
 pub use transport::{Address, Contact, Transport};
-pub use view::{MAX_CLUSTER_MEMBERS, Member, Role, View};
+pub use view::{Exit, MAX_CLUSTER_MEMBERS, Member, Role, Side, Term, View};

@@ -1,63 +1,124 @@
-//! A cluster's members, and the rules by which they change.
+//! A cluster's members at one moment.
 
 use std::collections::BTreeSet;
+use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Address, Contact, Error, Id, Label, NetworkId, PublicKey, Settings};
+use crate::{Contact, Genesis, Id, Label, NetworkId, PublicKey, Settings, Span, encoding};
 
-/// The most members of one cluster.
+/// The most members that a cluster admits. A merge may take it to twice as many.
 pub const MAX_CLUSTER_MEMBERS: usize = 256;
 
-/// What a member does in its cluster.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+/// What a member holds for its cluster.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Role {
     /// Admitted, and still fetching the catalog. Nothing depends on it yet.
     Joining,
-    /// Follows the core's decisions and holds shards.
+    /// Holds shards.
     Spare,
-    /// Runs agreement and holds copies.
+    /// Holds copies, and votes unless a spare is standing in for it.
     Core,
+    /// Is handing over what it has.
+    Leaving,
+}
+
+/// Why a member is on its way out. One in the core keeps its seat until another can take it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Exit {
+    /// It asked to go.
+    Asked,
+    /// It was silent for the membership timeout.
+    Silent,
 }
 
 /// A node of a cluster.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Member {
     /// Its position, which its invitation fixed.
     pub id: Id,
     /// Its key and address.
     pub contact: Contact,
-    /// What it does.
+    /// When it was first admitted, in seconds since 1970.
+    pub joined: u64,
+    /// What it holds.
     pub role: Role,
+    /// Whether it runs agreement.
+    pub votes: bool,
+    /// Set if it is on its way out.
+    pub exit: Option<Exit>,
 }
 
-/// A cluster at one moment. Each change gives a new view, with the next epoch.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+impl Member {
+    /// Whether it has its place and means to keep it.
+    pub fn is_staying(&self) -> bool {
+        matches!(self.role, Role::Core | Role::Spare) && self.exit.is_none()
+    }
+
+    /// Whether it votes or is in the core. Such members also watch over the neighbours.
+    pub fn is_seated(&self) -> bool {
+        self.votes || self.role == Role::Core
+    }
+}
+
+/// Names the time for which one set of voters owns one span. It is a hash of those and of the
+/// terms before, so knowing one term settles every earlier one.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Term(pub [u8; 32]);
+
+impl fmt::Debug for Term {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        Id(self.0).fmt(f)
+    }
+}
+
+/// In a merge, the side whose core goes on.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Side {
+    /// The one with the lower ids.
+    Left,
+    /// The other.
+    Right,
+}
+
+/// A cluster at one moment. Each change gives a new view, with a higher epoch. Epochs run on
+/// through splits and merges, so of two views that share a key, the higher is the later.
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct View {
-    network: NetworkId,
-    label: Label,
-    incarnation: u64,
-    epoch: u64,
-    roles_epoch: u64,
-    /// The digest of the view before, so that knowing one view settles every earlier one.
-    previous: [u8; 32],
+    pub(crate) network: NetworkId,
+    pub(crate) span: Span,
+    pub(crate) incarnation: u64,
+    pub(crate) epoch: u64,
+    pub(crate) roles_epoch: u64,
+    pub(crate) term: Term,
+    pub(crate) yielded: Option<Side>,
     /// In order of id.
-    members: Vec<Member>,
+    pub(crate) members: Vec<Member>,
 }
 
 impl View {
-    pub(crate) fn founded(network: NetworkId, id: Id, contact: Contact) -> Self {
-        let members = vec![Member { id, contact, role: Role::Core }];
+    pub(crate) fn founded(genesis: &Genesis) -> Self {
+        let ((id, contact), network) = (genesis.founder.clone(), genesis.id());
+        let joined = genesis.founded;
         Self {
             network,
-            label: Label::ROOT,
+            span: Span::WHOLE,
             incarnation: 0,
             epoch: 0,
             roles_epoch: 0,
-            previous: network.0,
-            members,
+            term: Term(network.0),
+            yielded: None,
+            members: vec![Member {
+                id,
+                contact,
+                joined,
+                role: Role::Core,
+                votes: true,
+                exit: None,
+            }],
         }
     }
 
@@ -66,36 +127,47 @@ impl View {
         &self.network
     }
 
-    /// The prefix of the ids that the cluster owns.
-    pub fn label(&self) -> Label {
-        self.label
+    /// The ids that the cluster owns.
+    pub fn span(&self) -> Span {
+        self.span
     }
 
-    /// Tells apart the clusters that have had this label.
+    /// The prefix of those ids. If the cluster has adopted others, the one with the most members.
+    pub fn label(&self) -> Label {
+        let size = |label: &Label| {
+            self.members.iter().filter(|m| m.is_staying() && label.contains(&m.id)).count()
+        };
+        self.span.labels().into_iter().rev().max_by_key(size).unwrap_or(Label::ROOT)
+    }
+
+    /// The epoch at which the cluster got its span. It tells apart those that have had the same.
     pub fn incarnation(&self) -> u64 {
         self.incarnation
     }
 
-    /// How many changes led to this view.
+    /// Its place in the order of views.
     pub fn epoch(&self) -> u64 {
         self.epoch
     }
 
-    /// The epoch at which the core or the spares last changed. Quorums and placement depend on
-    /// nothing else, and unlike the epoch, no member can advance it at will.
+    /// The epoch at which the core or the spares last changed. Placement depends on nothing else.
     pub fn roles_epoch(&self) -> u64 {
         self.roles_epoch
     }
 
-    /// A hash of this view, and through it of all before.
-    pub fn digest(&self) -> [u8; 32] {
-        crate::encoding::digest("datacube view 1", self)
+    /// Changes with the voters and the span.
+    pub fn term(&self) -> Term {
+        self.term
     }
 
-    /// Whether this view comes straight after `earlier`.
-    pub fn follows(&self, earlier: &Self) -> bool {
-        (self.network, self.epoch, self.previous)
-            == (earlier.network, earlier.epoch + 1, earlier.digest())
+    /// Whether the cluster has stopped for good, for its neighbour before to absorb it.
+    pub fn has_yielded(&self) -> bool {
+        self.yielded.is_some()
+    }
+
+    /// A hash of this view.
+    pub fn digest(&self) -> [u8; 32] {
+        encoding::digest("datacube view 1", self)
     }
 
     /// Every member, in order of id.
@@ -108,7 +180,7 @@ impl View {
         self.members.iter().find(|member| member.contact.key == *key)
     }
 
-    /// The members that run agreement.
+    /// The members that hold copies.
     pub fn core(&self) -> impl Iterator<Item = &Member> + Clone {
         self.with_role(Role::Core)
     }
@@ -123,93 +195,24 @@ impl View {
         self.members.iter().filter(move |member| member.role == role)
     }
 
-    /// Whether the next member to be ready gets a seat in the core.
+    /// The members that run agreement: the core, with spares standing in for any who are away.
+    pub fn voters(&self) -> impl Iterator<Item = &Member> + Clone {
+        self.members.iter().filter(|member| member.votes)
+    }
+
+    /// The core and its stand-ins.
+    pub fn seated(&self) -> impl Iterator<Item = &Member> + Clone {
+        self.members.iter().filter(|member| member.is_seated())
+    }
+
+    /// Whether the next member to be ready goes straight into the core.
     pub fn has_vacant_seat(&self, settings: &Settings) -> bool {
         self.core().count() < settings.core_size.into()
     }
 
-    /// How many core members are among `keys`, counting each once.
-    pub fn count_core<'a>(&self, keys: impl IntoIterator<Item = &'a PublicKey>) -> usize {
+    /// How many voters are among `keys`, counting each once.
+    pub fn count_voters<'a>(&self, keys: impl IntoIterator<Item = &'a PublicKey>) -> usize {
         let keys = BTreeSet::from_iter(keys);
-        self.core().filter(|member| keys.contains(&member.contact.key)).count()
-    }
-
-    /// The view after admitting a node.
-    pub fn admit(&self, id: Id, contact: Contact) -> Result<Self, Error> {
-        if self.members.iter().any(|member| member.id == id || member.contact.key == contact.key) {
-            return Err(Error::AlreadyMember);
-        }
-        if self.members.len() >= MAX_CLUSTER_MEMBERS {
-            return Err(Error::ClusterFull);
-        }
-        let mut next = self.next();
-        let place = next.members.partition_point(|member| member.id < id);
-        next.members.insert(place, Member { id, contact, role: Role::Joining });
-        Ok(next)
-    }
-
-    /// The view after a joining node has the catalog. Only then may it be given a seat, for a voter
-    /// that cannot yet vote counts against the quorum.
-    pub fn ready(&self, key: &PublicKey, settings: &Settings) -> Result<Self, Error> {
-        let role = if self.has_vacant_seat(settings) { Role::Core } else { Role::Spare };
-        if self.member(key).is_some_and(|member| member.role != Role::Joining) {
-            return Err(Error::AlreadyMember);
-        }
-        self.edited(key, |member| member.role = role)
-            .map(|next| Self { roles_epoch: next.epoch, ..next })
-    }
-
-    /// The view after a member has moved to `address`.
-    pub fn moved(&self, key: &PublicKey, address: Address) -> Result<Self, Error> {
-        self.edited(key, |member| member.contact.address = address)
-    }
-
-    fn edited(&self, key: &PublicKey, edit: impl FnOnce(&mut Member)) -> Result<Self, Error> {
-        let mut next = self.next();
-        let member = next.members.iter_mut().find(|member| member.contact.key == *key);
-        edit(member.ok_or(Error::NotMember)?);
-        Ok(next)
-    }
-
-    fn next(&self) -> Self {
-        Self { epoch: self.epoch + 1, previous: self.digest(), ..self.clone() }
-    }
-}
-
-#[cfg(test)]
-pub(crate) mod tests {
-    use super::*;
-    use crate::Identity;
-
-    fn contact(n: u8) -> Contact {
-        Contact {
-            key: Identity::from_secret([n; 32]).public_key(),
-            address: "a:1".parse().unwrap(),
-        }
-    }
-
-    pub(crate) fn view_of(nodes: u8) -> View {
-        (1..nodes).fold(View::founded(NetworkId([0; 32]), Id::of(&[0]), contact(0)), |view, n| {
-            let admitted = view.admit(Id::of(&[n]), contact(n)).unwrap();
-            admitted.ready(&contact(n).key, &Settings::default()).unwrap()
-        })
-    }
-
-    #[test]
-    fn the_core_fills_first_and_only_with_nodes_that_are_ready() {
-        let admitted = view_of(1).admit(Id::of(&[1]), contact(1)).unwrap();
-        assert_eq!((admitted.core().count(), admitted.spares().count()), (1, 0));
-        let view = view_of(7);
-        assert_eq!((view.core().count(), view.spares().count(), view.epoch()), (4, 3, 12));
-        assert_eq!(view.admit(Id::of(&[1]), contact(9)), Err(Error::AlreadyMember));
-        assert_eq!(view.admit(Id::of(&[9]), contact(1)), Err(Error::AlreadyMember));
-        assert_eq!(view.ready(&contact(0).key, &Settings::default()), Err(Error::AlreadyMember));
-        assert_eq!(view.ready(&contact(9).key, &Settings::default()), Err(Error::NotMember));
-    }
-
-    #[test]
-    fn only_distinct_core_members_are_counted() {
-        let keys = [0, 1, 1, 4, 9].map(|n| contact(n).key);
-        assert_eq!(view_of(5).count_core(&keys), 2);
+        self.voters().filter(|member| keys.contains(&member.contact.key)).count()
     }
 }

@@ -7,17 +7,17 @@ use std::time::Duration;
 
 use rand_chacha::ChaCha8Rng;
 use rand_chacha::rand_core::{Rng, SeedableRng};
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::fmt::format::Writer;
+use tracing_subscriber::fmt::time::FormatTime;
+use tracing_subscriber::prelude::*;
 
 /// Runs `run` for each of `seeds`, or for those in `DATACUBE_SEEDS` (`17` or `0..5000`) if that is
 /// set. On a failure, prints the command that replays it.
 pub fn for_each_seed(seeds: Range<u64>, mut run: impl FnMut(u64)) {
-    let seeds = std::env::var("DATACUBE_SEEDS").map_or(seeds, |text| {
-        let number = |text: &str| text.parse().expect("DATACUBE_SEEDS is like 17 or 0..5000");
-        match text.split_once("..") {
-            Some((start, end)) => number(start)..number(end),
-            None => number(&text)..number(&text) + 1,
-        }
-    });
+    let seeds = std::env::var("DATACUBE_SEEDS")
+        .map_or(Ok(seeds), |text| parse_seeds(&text))
+        .expect("DATACUBE_SEEDS is valid");
     for seed in seeds {
         if let Err(panic) = catch_unwind(AssertUnwindSafe(|| run(seed))) {
             let test = std::thread::current().name().unwrap_or_default().to_owned();
@@ -25,6 +25,33 @@ pub fn for_each_seed(seeds: Range<u64>, mut run: impl FnMut(u64)) {
             resume_unwind(panic);
         }
     }
+}
+
+/// Reads `17` or `0..5000`.
+pub fn parse_seeds(text: &str) -> Result<Range<u64>, &'static str> {
+    let number = |text: &str| text.trim().parse::<u64>().ok();
+    let seeds = || match text.split_once("..") {
+        Some((start, end)) => Some(number(start)?..number(end)?),
+        None => Some(number(text)?..number(text)?.checked_add(1)?),
+    };
+    seeds()
+        .filter(|seeds| !seeds.is_empty())
+        .ok_or("seeds are a number like 17, or a range like 0..5000")
+}
+
+/// Prints the nodes' logs on this thread, by the virtual clock, if `DATACUBE_LOG` names a level.
+pub(crate) fn log_if_asked() -> Option<impl Sized> {
+    struct Since(tokio::time::Instant);
+    impl FormatTime for Since {
+        fn format_time(&self, to: &mut Writer<'_>) -> std::fmt::Result {
+            write!(to, "{:8.3}", self.0.elapsed().as_secs_f64())
+        }
+    }
+    let targets: Targets = std::env::var("DATACUBE_LOG").ok()?.parse().ok()?;
+    let layer = tracing_subscriber::fmt::layer()
+        .with_timer(Since(tokio::time::Instant::now()))
+        .with_writer(std::io::stderr);
+    Some(tracing_subscriber::registry().with(layer.with_filter(targets)).set_default())
 }
 
 /// Seeded random choices.

@@ -9,43 +9,44 @@ use datacube_node::{
 use datacube_overlay::quic::Quic;
 use datacube_overlay::{Contact, Genesis, Id, Identity, Settings};
 use datacube_storage::MemoryStore;
-use datacube_tests::cluster::Cluster;
+use datacube_tests::rig::Rig;
 use datacube_tests::workload::{get, name};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn objects_outlive_a_member_and_a_restart_of_every_node() {
-    let mut cluster = Cluster::over_quic(1, 6).await;
-    let (client, bytes) = (cluster.client(), cluster.dice.bytes(2 * SEGMENT_BYTES + 1));
+    let mut rig = Rig::over_quic(1, 6).await;
+    let (client, bytes) = (rig.client(), rig.dice.bytes(2 * SEGMENT_BYTES + 1));
     let stored = client.put(&name("before"), &bytes[..], &PutOptions::default()).await.unwrap();
     assert!(stored.shortfalls.is_empty());
-    cluster.crash(0).await;
+    rig.crash(0).await;
     client.put(&name("after"), &bytes[1..], &PutOptions::default()).await.unwrap();
 
     for node in 0..6 {
-        cluster.crash(node).await;
+        rig.crash(node).await;
     }
     for node in 0..6 {
-        cluster.restart(node).await;
+        rig.restart(node).await;
     }
     assert!(get(&client, &name("before")).await.unwrap() == bytes);
     assert!(get(&client, &name("after")).await.unwrap() == bytes[1..]);
-    cluster.until_healthy(&[name("before"), name("after")]).await;
+    rig.until_healthy(&[name("before"), name("after")]).await;
 }
 
 /// Another network with the very same node key and address, as after a careless reinstall.
-fn twin_of(cluster: &Cluster, owner: &Identity) -> Network {
-    let founder = Contact { key: cluster.key(0), address: cluster.address(0) };
+fn twin_of(rig: &Rig, owner: &Identity) -> Network {
+    let founder = Contact { key: rig.key(0), address: rig.address(0) };
     Network::new(Genesis::new(
         owner.public_key(),
         (Id([0; 32]), founder),
         owner.public_key(),
         Settings::default(),
+        0,
     ))
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn another_networks_caller_and_its_node_at_our_address_are_refused_by_name() {
-    let (mut ours, mut theirs) = (Cluster::over_quic(2, 1).await, Cluster::over_quic(3, 1).await);
+    let (mut ours, mut theirs) = (Rig::over_quic(2, 1).await, Rig::over_quic(3, 1).await);
     let owner = ours.identity();
     let network = twin_of(&ours, &owner);
     let error = ours.client_of(owner, network).buckets().await.unwrap_err();
@@ -72,10 +73,11 @@ async fn a_store_of_another_network_is_refused_by_name() {
             (Id([position; 32]), founder.clone()),
             founder.key,
             Settings::default(),
+            0,
         );
         let (network, options) = (Network::new(genesis), NodeOptions::default());
         Node::start(
-            identity.clone(),
+            (Id([position; 32]), identity.clone()),
             network,
             store.clone(),
             Arc::new(transport),

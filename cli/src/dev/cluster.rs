@@ -5,12 +5,13 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use datacube_node::overlay::{Guest, Id, Role, Settings};
+use datacube_node::overlay::{Guest, Id, Settings};
 use datacube_node::{Config, Environment, HomeDir};
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep};
 
 use super::process::{self, POLL};
+use super::settling::{has_place, is_reshaping};
 
 const ROSTER_VERSION: u32 = 1;
 const ADMISSION_KEY: &str = "admission.key";
@@ -66,6 +67,11 @@ impl DevCluster {
         self.roster.ids.iter().enumerate().map(|(number, id)| self.node(number, *id)).collect()
     }
 
+    /// How many nodes have not left.
+    pub(super) fn size(&self) -> usize {
+        self.nodes().iter().filter(|node| !node.has_left()).count()
+    }
+
     pub(super) fn named(&self, names: &[String]) -> Result<Vec<DevNode>> {
         let nodes = self.nodes();
         let find = |name: &String| {
@@ -98,7 +104,7 @@ impl DevCluster {
             self.enlist(&founder)?;
         }
         let mut nodes = self.nodes();
-        nodes.retain(|node| node.home.path().is_dir());
+        nodes.retain(|node| node.home.path().is_dir() && !node.has_left());
         if self.home.network()?.is_none() {
             let founder = nodes.first().context(
                 "the dev network's first node is gone; start afresh with another --home",
@@ -114,10 +120,14 @@ impl DevCluster {
                 .await?;
         }
         self.start(&nodes).await?;
-        self.add(count.saturating_sub(self.roster.ids.len())).await
+        self.add(count.saturating_sub(self.size())).await
     }
 
     pub(super) async fn add(&mut self, count: usize) -> Result<()> {
+        // The invitations must name nodes that are still there.
+        if count > 0 {
+            self.until_settled(&[]).await?;
+        }
         for _ in 0..count {
             let number = self.roster.ids.len();
             let node = self.node(number, position(number));
@@ -134,11 +144,26 @@ impl DevCluster {
         Ok(())
     }
 
+    pub(super) async fn leave(&self, nodes: &[DevNode]) -> Result<()> {
+        for node in nodes {
+            self.start(std::slice::from_ref(node)).await?;
+            node.home.leave().await.with_context(|| format!("{} cannot leave", node.name))?;
+            process::stop(std::slice::from_ref(node)).await?;
+            self.until_settled(&[]).await?;
+        }
+        Ok(())
+    }
+
     /// Starts `nodes`, and returns when each answers, has its place and has caught up.
     pub(super) async fn start(&self, nodes: &[DevNode]) -> Result<()> {
         for node in nodes {
             process::start(node).await?;
         }
+        self.until_settled(nodes).await
+    }
+
+    /// Also waits for the splits and merges that are due.
+    async fn until_settled(&self, nodes: &[DevNode]) -> Result<()> {
         let client = self.home.connect().await?;
         let (mut deadline, mut last_used) = (Instant::now() + PATIENCE, 0);
         loop {
@@ -146,33 +171,20 @@ impl DevCluster {
                 return Err(process::died(node));
             }
             let (reports, network) = (client.reports().await.unwrap_or_default(), client.network());
-            // With the core that far on, a client that is busy writing cannot keep a node looking behind.
-            let core_height = network
-                .view()
-                .core()
-                .filter_map(|member| Some(reports.get(&member.id)?.height))
-                .min();
-            let is_settled = |node: &&DevNode| {
-                network
-                    .view()
-                    .members()
-                    .iter()
-                    .any(|member| member.id == node.id && member.role != Role::Joining)
-                    && reports
-                        .get(&node.id)
-                        .is_some_and(|report| Some(report.height) >= core_height)
-            };
-            let Some(unsettled) = nodes.iter().find(|node| !is_settled(node)) else {
+            let unsettled = nodes.iter().find(|node| !has_place(&network, &reports, &node.id));
+            if unsettled.is_none() && !is_reshaping(&network, &reports) {
                 return Ok(client.close().await?);
-            };
-            let used = reports.get(&unsettled.id).map_or(0, |report| report.used_bytes);
+            }
+            let used = unsettled
+                .and_then(|node| reports.get(&node.id))
+                .map_or(0, |report| report.used_bytes);
             if std::mem::replace(&mut last_used, used) != used {
                 deadline = Instant::now() + PATIENCE;
             } else if Instant::now() >= deadline {
-                bail!(
-                    "{} has not taken its place; `datacube status` shows whether the core is up",
-                    unsettled.name
-                );
+                let what = unsettled.map_or("the clusters have not settled".into(), |node| {
+                    format!("{} has not taken its place", node.name)
+                });
+                bail!("{what}; `datacube status` shows whether the cores are up");
             }
             sleep(POLL).await;
         }

@@ -2,14 +2,14 @@
 
 mod cluster;
 mod process;
+mod settling;
 
 use anyhow::{Result, ensure};
 use datacube_node::HomeDir;
 use serde_json::{Value, json};
 
 pub(crate) use self::cluster::{DevCluster, DevNode};
-use crate::args::Dev;
-use crate::network::settings;
+use crate::args::{Dev, SettingsArgs};
 use crate::output::{self, Output, printable};
 
 const DEFAULT_NODES: usize = 8;
@@ -21,21 +21,22 @@ pub(crate) async fn run(home: HomeDir, out: Output, command: Dev) -> Result<()> 
         "this home has no dev network; `datacube dev up` starts one"
     );
     match command {
-        Dev::Up { nodes, membership_timeout, capacity } => {
-            let existing = cluster.nodes().len();
+        Dev::Up { nodes, settings, capacity } => {
+            let existing = cluster.size();
             let nodes =
                 nodes.map_or(if existing > 0 { existing } else { DEFAULT_NODES }, usize::from);
             if existing > 0
-                && (membership_timeout.is_some() || capacity.is_some() || nodes < existing)
+                && (settings != SettingsArgs::default() || capacity.is_some() || nodes < existing)
             {
                 output::note(
                     "this home has a dev network already, which keeps its nodes and its settings",
                 );
             }
-            cluster.up(nodes, settings(membership_timeout), capacity).await?;
+            cluster.up(nodes, settings.settings(), capacity).await?;
         }
         Dev::Ls => {}
         Dev::Add { nodes } => cluster.add(nodes.into()).await?,
+        Dev::Leave { names } => cluster.leave(&cluster.named(&names)?).await?,
         Dev::Stop { names } => process::stop(&cluster.named(&names)?).await?,
         Dev::Start { names } => cluster.start(&cluster.named(&names)?).await?,
         Dev::Down => process::stop(&cluster.nodes()).await?,
@@ -51,7 +52,8 @@ fn list(out: Output, nodes: &[DevNode]) -> Result<()> {
         documents.push(
             json!({ "name": node.name, "id": node.id.to_string(), "pid": pid, "dir": directory }),
         );
-        let pid = pid.map_or("stopped".into(), |pid| pid.to_string());
+        let pid = pid
+            .map_or(if node.has_left() { "left" } else { "stopped" }.into(), |pid| pid.to_string());
         lines.push(format!("{:<8}  {:.8}  {pid:<7}  {}", node.name, node.id, printable(directory)));
     }
     out.result(Value::from(documents), lines.join("\n"))

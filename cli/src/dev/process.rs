@@ -23,6 +23,11 @@ pub(super) async fn start(node: &DevNode) -> Result<()> {
         "{}'s directory is gone; `datacube dev add` makes a new node",
         node.name
     );
+    ensure!(
+        !node.has_left(),
+        "{} has left the network; `datacube dev add` makes a new node",
+        node.name
+    );
     if node.home.running_pid()?.is_some() {
         return Ok(());
     }
@@ -86,6 +91,10 @@ pub(super) async fn stop(nodes: &[DevNode]) -> Result<()> {
 }
 
 impl DevNode {
+    pub(super) fn has_left(&self) -> bool {
+        matches!((self.home.network(), self.home.node_id()), (Ok(Some(_)), Ok(None)))
+    }
+
     pub(super) fn is_running(&self) -> bool {
         matches!(self.home.running_pid(), Ok(Some(_)))
     }

@@ -6,3 +6,4 @@ mod dev;
 mod home;
 mod networks;
 mod objects;
+mod reshaping;

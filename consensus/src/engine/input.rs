@@ -18,7 +18,7 @@ pub(crate) struct Ballot {
     pub(crate) height: u64,
     pub(crate) parent: BatchId,
     pub(crate) members: Members,
-    pub(super) first_proposer: usize,
+    pub(crate) first_proposer: usize,
 }
 
 /// Something that drives voting. One from a peer is made only by [`Ballot::check`], so its

@@ -31,6 +31,8 @@ pub enum Start {
     Genesis(Members),
     /// The application's state is the one after this batch.
     After(Certificate),
+    /// Nothing is decided in this log yet, but it carries on from others that reached this height.
+    Inherited(u64, Members),
 }
 
 /// Something for the caller to do. Perform actions in order, each before polling for the next.
@@ -101,6 +103,9 @@ impl Replica {
     ) -> Self {
         let ballot = match start {
             Start::Genesis(members) => Ballot::first(*signer.log(), members),
+            Start::Inherited(height, members) => {
+                Ballot { height: height.saturating_add(1), ..Ballot::first(*signer.log(), members) }
+            }
             Start::After(certificate) => Ballot::after(*signer.log(), certificate.header()),
         };
         let records = records.into_iter().filter(|record| record.height == ballot.height);

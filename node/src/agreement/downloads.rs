@@ -1,5 +1,5 @@
-//! When to download a snapshot, and from whom. Sources take turns, so a liar cannot keep the
-//! honest from being asked.
+//! When to replace a catalog with a snapshot, and from whom. Sources take turns, so a liar cannot
+//! keep the honest from being asked.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -10,13 +10,14 @@ use datacube_overlay::PublicKey;
 use tokio::time::Instant;
 
 use super::snapshot;
-use crate::shared::{Event, Shared};
+use crate::shared::{Event, Log, Shared};
 
 /// The pause after every source has failed.
 const PAUSE: Duration = Duration::from_secs(2);
 
 pub(super) struct Downloads {
     node: Arc<Shared>,
+    log: Arc<Log>,
     /// Peers that have said that their logs no longer reach back to ours.
     offered: BTreeSet<PublicKey>,
     tried: BTreeSet<PublicKey>,
@@ -25,9 +26,9 @@ pub(super) struct Downloads {
 }
 
 impl Downloads {
-    pub(super) fn new(node: Arc<Shared>) -> Self {
+    pub(super) fn new(node: Arc<Shared>, log: Arc<Log>) -> Self {
         let (offered, tried) = Default::default();
-        Self { node, offered, tried, is_running: false, not_before: Instant::now() }
+        Self { node, log, offered, tried, is_running: false, not_before: Instant::now() }
     }
 
     pub(super) fn offer(&mut self, from: PublicKey) {
@@ -44,21 +45,16 @@ impl Downloads {
     /// Starts a download if one is wanted. The replica goes on meanwhile, or a peer could stall it
     /// by offering a snapshot slowly.
     pub(super) fn advance(&mut self) {
-        let is_damaged = self.node.log.is_damaged.load(SeqCst);
+        let is_damaged = self.log.is_damaged.load(SeqCst);
         if self.is_running
             || (self.offered.is_empty() && !is_damaged)
             || Instant::now() < self.not_before
         {
             return;
         }
-        let network = self.node.newest();
-        let members = self
-            .node
-            .peers
-            .nearest_first(network.view().members(), &datacube_overlay::Id(self.node.key.0));
-        let mut sources = members.into_iter().filter(|peer| {
-            peer.key != self.node.key && (is_damaged || self.offered.contains(&peer.key))
-        });
+        let cluster = self.log.state().cluster().clone();
+        let sources = snapshot::sources(&self.node, cluster.view().span()).into_iter();
+        let mut sources = sources.filter(|peer| is_damaged || self.offered.contains(&peer.key));
         let Some(peer) = sources.find(|peer| !self.tried.contains(&peer.key)) else {
             self.tried.clear();
             self.not_before = Instant::now() + PAUSE;
@@ -67,12 +63,12 @@ impl Downloads {
         self.tried.insert(peer.key);
         self.offered.remove(&peer.key);
         self.is_running = true;
-        let node = self.node.clone();
+        let (node, log) = (self.node.clone(), self.log.clone());
         self.node.runtime.spawn(async move {
-            let downloaded = snapshot::download(&node, &peer).await;
+            let downloaded = snapshot::download(&node, &cluster, &peer, Some(&log)).await;
             let downloaded = downloaded
                 .inspect_err(|cause| tracing::info!("no snapshot from {}: {cause}", peer.address));
-            node.log.send(Event::Downloaded(downloaded.ok())).await;
+            log.send(Event::Downloaded(downloaded.ok())).await;
         });
     }
 }

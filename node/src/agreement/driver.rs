@@ -1,14 +1,16 @@
-//! The loop that feeds the replica and performs its actions.
+//! The loop that feeds one replica and performs its actions.
 //!
 //! Each turn takes every waiting event, writes what the replica asks for, flushes once, and only
 //! then publishes states and sends messages. So nothing is ever said that a crash could unsay.
 
+use std::ops::ControlFlow::{self, Break, Continue};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use datacube_consensus::{MemberKey, Replica};
-use datacube_overlay::PublicKey;
+use datacube_consensus::MemberKey;
+use datacube_overlay::{Member, PublicKey, Span};
+use datacube_storage::Batch;
 use tokio::sync::mpsc::Receiver;
 use tokio::time::{Instant, timeout_at};
 
@@ -16,10 +18,11 @@ use super::downloads::Downloads;
 use super::machine::{Machine, Turn};
 use super::outbox::Outbox;
 use super::snapshot;
-use crate::Error;
 use crate::catalog::State;
+use crate::records::Item;
 use crate::runtime::lock;
-use crate::shared::{Chore, Event, Shared};
+use crate::shared::{Event, Log, Shared};
+use crate::{Error, keyspace};
 
 const EVENTS_PER_TURN: usize = 512;
 /// How long to go without a replica before trying the disk again.
@@ -27,48 +30,78 @@ const RECOVERY_PAUSE: Duration = Duration::from_secs(2);
 /// A new segment's writer is still handing out its copies and shards, so upkeep waits a while.
 const WRITER_HEAD_START: Duration = Duration::from_secs(5);
 
-/// Runs agreement for ever. The log keeps `kept_decisions` for peers that are behind.
-pub(crate) async fn run(node: Arc<Shared>, events: Receiver<Event>, kept_decisions: u64) {
-    let outbox = Outbox::new(node.clone());
-    let mut driver =
-        Driver { downloads: Downloads::new(node.clone()), node, events, outbox, kept_decisions };
+/// Why a replica was stopped.
+#[derive(PartialEq, Eq)]
+enum Stop {
+    /// What is on disk has changed, or may have.
+    Reload,
+    Retire,
+}
+
+/// Runs agreement on `log` until it is retired, or its tip is no longer in the store.
+pub(super) async fn run(node: Arc<Shared>, log: Arc<Log>, events: Receiver<Event>) {
+    let (outbox, downloads) =
+        (Outbox::new(node.clone(), log.id), Downloads::new(node.clone(), log.clone()));
+    let mut driver = Driver {
+        node: node.clone(),
+        log: log.clone(),
+        events,
+        outbox,
+        downloads,
+        has_installed: false,
+    };
     loop {
-        // Whatever went wrong, the replica must not speak again until it has reread the disk.
-        if let Err(error) = driver.run_replica().await {
-            tracing::error!("agreement is paused on this node: {error}");
-            driver.rest().await;
+        let stop = match driver.run_replica().await {
+            Ok(stop) => stop,
+            // Whatever went wrong, the replica must not speak again until it has reread the disk.
+            Err(error) => {
+                tracing::error!("agreement is paused on this node: {error}");
+                driver.rest().await
+            }
+        };
+        if stop == Stop::Retire {
+            break;
         }
     }
+    let (deleting, tip) = (node.clone(), keyspace::of_log(keyspace::TIP, &log.id));
+    let deleted =
+        node.runtime.offload(move || deleting.disk.store().write(Batch::new().delete(tip).clone()));
+    if let Err(error) = deleted.await {
+        tracing::warn!("a log that is no longer needed could not be deleted: {error}");
+    }
+    node.logs.remove(&log.id);
+    node.shelving.ask_for_sweep();
+    node.atlas().stir();
 }
 
 struct Driver {
     node: Arc<Shared>,
+    log: Arc<Log>,
     events: Receiver<Event>,
     outbox: Outbox,
-    kept_decisions: u64,
     downloads: Downloads,
+    has_installed: bool,
 }
 
 impl Driver {
-    /// Runs one replica from what is on disk, until a snapshot replaces that.
-    async fn run_replica(&mut self) -> Result<(), Error> {
-        let (node, kept_decisions) = (self.node.clone(), self.kept_decisions);
-        let mut machine =
-            self.node.runtime.offload(move || Machine::load(node, kept_decisions)).await?;
-        // The first decisions were the founder's alone, so replaying them would mean trusting it, or
-        // for the founder deciding them afresh. A node with no catalog starts from a snapshot.
-        if machine.ledger.state.tip.is_none() && self.node.newest().view().epoch() > 0 {
-            self.node.log.is_damaged.store(true, SeqCst);
-            self.rest().await;
-            return Ok(());
-        }
+    /// Runs one replica from what is on disk.
+    async fn run_replica(&mut self) -> Result<Stop, Error> {
+        let (node, log) = (self.node.clone(), self.log.clone());
+        let Some(mut machine) = self.node.runtime.offload(move || Machine::load(node, log)).await?
+        else {
+            return Ok(Stop::Retire);
+        };
         self.publish(machine.ledger.state.clone());
-        self.node.log.is_doubted.fetch_and(self.node.log.is_damaged.load(SeqCst), SeqCst);
+        // Not before now, or the state that it replaces could be taken for sound.
+        if std::mem::take(&mut self.has_installed) {
+            self.log.is_damaged.store(false, SeqCst);
+            self.log.is_doubted.store(false, SeqCst);
+        }
         self.node.backlog.walk(Duration::ZERO);
         let (origin, mut events) = (Instant::now(), Vec::new());
         loop {
-            if self.take_download(&mut events).await? {
-                return Ok(());
+            if let Break(stop) = self.take_orders(&mut events).await? {
+                return Ok(stop);
             }
             let (node, now) = (self.node.clone(), origin.elapsed());
             let turn;
@@ -80,7 +113,7 @@ impl Driver {
                     (machine, turn)
                 })
                 .await;
-            self.finish(turn?, &machine.replica).await?;
+            self.finish(turn?, &machine).await?;
             self.downloads.advance();
             events = self
                 .receive(machine.replica.next_deadline().map(|deadline| origin + deadline))
@@ -98,58 +131,80 @@ impl Driver {
         events
     }
 
-    async fn finish(&mut self, turn: Turn, replica: &Replica) -> Result<(), Error> {
+    async fn finish(&mut self, turn: Turn, machine: &Machine) -> Result<(), Error> {
         if turn.needs_sync {
             self.node.disk.sync().await?;
         }
         turn.states.into_iter().for_each(|state| self.publish(state));
-        self.outbox.send(turn.messages);
-        for segment in turn.segments {
-            self.node.backlog.add(Chore::Segment(segment), WRITER_HEAD_START);
+        self.outbox.send(turn.messages, &machine.audience);
+        let (state, replica) = (self.log.state(), &machine.replica);
+        // Spares hold part of their own cluster's segments only while there is no other.
+        let has_share =
+            |me: &Member| me.is_seated() || (me.is_staying() && state.view().span() == Span::WHOLE);
+        let has_share = state.view().member(&self.node.key).is_some_and(has_share);
+        for segment in turn.segments.into_iter().filter(|_| has_share) {
+            self.node.backlog.add(Item::Segment(segment), WRITER_HEAD_START);
         }
-        let state = self.node.log.state();
-        let keys = state.view().members().iter().map(|member| member.contact.key);
-        let heights = keys.map(|key| (key, replica.confirmed_height(&MemberKey(key.0))));
-        self.node.log.confirm(heights.collect(), state.height());
-        *lock(&self.node.log.proposer) = PublicKey(replica.proposer().0);
+        let heights =
+            machine.audience.keys().map(|key| (*key, replica.confirmed_height(&MemberKey(key.0))));
+        self.log.confirm(heights.collect(), state.height());
+        *lock(&self.log.proposer) = Some(PublicKey(replica.proposer().0));
         turn.snapshot_from.into_iter().for_each(|peer| self.downloads.offer(peer));
         Ok(())
     }
 
     fn publish(&self, state: Arc<State>) {
-        let has_changed = self.node.log.state().view().roles_epoch() != state.view().roles_epoch();
-        self.node.learn(&state.network);
-        self.node.peers.expect_height(state.height());
-        self.node.log.publish(state);
+        let (atlas, tip) = (self.node.atlas(), &state.tip);
+        let link = tip.ending.clone().or_else(|| tip.cluster.link());
+        let has_changed = self.log.state().cluster() != state.cluster() || tip.ending.is_some();
+        self.node.logs.publish(&self.log, state.clone());
+        // The ledger has kept the link. One of a merge waits until the other side is verified too.
         if has_changed {
-            self.node.backlog.walk(Duration::ZERO);
+            let view = state.view();
+            tracing::debug!(span = ?view.span(), epoch = view.epoch(), has_ended = tip.ending.is_some(), "a log has a new view");
         }
+        if has_changed
+            || atlas.owner(&tip.cluster.view().span().first()).view().epoch() < state.view().epoch()
+        {
+            atlas.change(|known| {
+                let next = link.as_ref().and_then(|link| known.trusting(link));
+                next.unwrap_or_else(|| known.within_term(&tip.cluster))
+            });
+            atlas.stir();
+        }
+        atlas.expect_height(state.cluster(), state.height());
     }
 
     /// Waits a while with no replica. A snapshot may still arrive, and may be the cure.
-    async fn rest(&mut self) {
+    async fn rest(&mut self) -> Stop {
         let until = Instant::now() + RECOVERY_PAUSE;
         while Instant::now() < until {
             self.downloads.advance();
             let mut events = self.receive(Some(until)).await;
-            match self.take_download(&mut events).await {
-                Ok(true) => return,
-                Ok(false) => {}
+            match self.take_orders(&mut events).await {
+                Ok(Break(stop)) => return stop,
+                Ok(Continue(())) => {}
                 Err(error) => tracing::error!("a snapshot could not be installed: {error}"),
             }
         }
+        Stop::Reload
     }
 
-    /// Deals with the end of a download, if that is among `events`. Returns whether it installed one.
-    async fn take_download(&mut self, events: &mut Vec<Event>) -> Result<bool, Error> {
+    /// Deals with those of `events` that are not for the replica.
+    async fn take_orders(&mut self, events: &mut Vec<Event>) -> Result<ControlFlow<Stop>, Error> {
+        if events.iter().any(|event| matches!(event, Event::Retire)) {
+            return Ok(Break(Stop::Retire));
+        }
         let Some(Event::Downloaded(downloaded)) =
             events.extract_if(.., |event| matches!(event, Event::Downloaded(_))).next()
         else {
-            return Ok(false);
+            return Ok(Continue(()));
         };
         self.downloads.finished(downloaded.is_some());
-        let Some((tip, links)) = downloaded else { return Ok(false) };
-        let node = self.node.clone();
-        self.node.runtime.flush(move || snapshot::install(&node, tip, &links)).await
+        let Some(snapshot) = downloaded else { return Ok(Continue(())) };
+        let (node, log) = (self.node.clone(), self.log.clone());
+        self.has_installed |=
+            self.node.runtime.flush(move || snapshot::install(&node, &log, &snapshot)).await?;
+        Ok(if self.has_installed { Break(Stop::Reload) } else { Continue(()) })
     }
 }

@@ -1,25 +1,34 @@
 //! The part of a turn that may block: feeding the replica, and writing what it asks for.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
+
 use std::time::Duration;
 
 use datacube_consensus::{
     Action, Equivocation, MemberKey, Message, Replica, Signer, Start, Timing,
 };
-use datacube_overlay::{Id, PublicKey, encoding};
+use datacube_overlay::{Contact, Id, PublicKey, encoding};
 use datacube_storage::Batch;
 
 use super::ledger::Ledger;
 use crate::catalog::State;
 use crate::network::voters;
-use crate::shared::{Event, Shared};
+use crate::shared::{Event, Log, Shared};
 use crate::{Error, keyspace};
+
+/// A state keeps the store's index as it was, which costs space while anything else is written.
+const READER_AGE: Duration = Duration::from_secs(10);
 
 /// The replica and its ledger. They go to a thread that may block, and come back.
 pub(super) struct Machine {
     pub(super) replica: Replica,
     pub(super) ledger: Ledger,
-    followers_epoch: Option<u64>,
+    /// Everyone who votes in this log or follows it.
+    pub(super) audience: BTreeMap<PublicKey, Contact>,
+    /// The version of the atlas and the epoch of the catalog that the audience was drawn from.
+    audience_of: Option<(u64, u64)>,
+    reader_since: Duration,
 }
 
 /// What a turn has left to do once its writes are durable.
@@ -33,21 +42,30 @@ pub(super) struct Turn {
 }
 
 impl Machine {
-    pub(super) fn load(node: Arc<Shared>, kept_decisions: u64) -> Result<Box<Self>, Error> {
-        let (ledger, records) = Ledger::load(node.clone(), kept_decisions)?;
-        let state = &ledger.state;
-        let start =
-            state.tip.clone().map_or_else(|| Start::Genesis(voters(state.view())), Start::After);
-        let signer = Signer::new(state.network.log_id(), node.identity.secret());
+    /// `None` if the store has no readable tip for `log`.
+    pub(super) fn load(node: Arc<Shared>, log: Arc<Log>) -> Result<Option<Box<Self>>, Error> {
+        let Some((ledger, records)) = Ledger::load(node.clone(), log.clone())? else {
+            return Ok(None);
+        };
+        let (state, view) = (&ledger.state, ledger.state.view());
+
+        let is_newborn =
+            view.epoch() == view.incarnation() && state.height() == state.cluster().since();
+        let start = match state.tip.certificate.clone().filter(|_| !is_newborn) {
+            Some(certificate) => Start::After(certificate),
+            None => Start::Inherited(state.height(), voters(view)),
+        };
+        let signer = Signer::new(log.id, node.identity.secret());
         let mut replica = Replica::new(signer, Timing::default(), start, records);
         // A core that needs every vote would never decide again, and has no liar to exploit a lapse.
-        if ledger.has_gaps && state.network.quorum() < state.view().core().count() {
+        if ledger.has_gaps && state.cluster().quorum() < view.voters().count() {
             tracing::warn!(
                 "the write-ahead log is damaged, so this node will sit out one decision"
             );
             replica.abstain();
         }
-        Ok(Box::new(Self { replica, ledger, followers_epoch: None }))
+        let (audience, audience_of, reader_since) = Default::default();
+        Ok(Some(Box::new(Self { replica, ledger, audience, audience_of, reader_since })))
     }
 
     pub(super) fn turn(
@@ -56,7 +74,7 @@ impl Machine {
         now: Duration,
         events: Vec<Event>,
     ) -> Result<Turn, Error> {
-        self.update_followers(node);
+        self.update_audience(node);
         for event in events {
             match event {
                 // If the pool is full, whoever is waiting offers it again at the next height.
@@ -69,7 +87,7 @@ impl Machine {
                 Event::Height(peer, height) => {
                     self.replica.handle_height(MemberKey(peer.0), height)
                 }
-                Event::Downloaded(_) => {}
+                Event::Downloaded(_) | Event::Retire => {}
             }
         }
         let (mut turn, mut unwritten) = (Turn::default(), Batch::new());
@@ -81,7 +99,7 @@ impl Machine {
                     turn.segments.extend(self.ledger.commit(decision)?);
                     turn.states.push(self.ledger.state.clone());
                     turn.needs_sync = true;
-                    self.update_followers(node);
+                    self.update_audience(node);
                 }
                 Action::Sync => turn.needs_sync = true,
                 Action::Send { to, message } => turn.messages.push((to, message)),
@@ -92,16 +110,37 @@ impl Machine {
             }
         }
         node.disk.store().write(unwritten)?;
+        if now > self.reader_since + READER_AGE && self.ledger.state.tip.is_open() {
+            self.reader_since = now;
+            turn.states.push(self.ledger.refresh()?);
+        }
         Ok(turn)
     }
 
-    fn update_followers(&mut self, node: &Shared) {
-        let (newest, own) = (node.newest(), self.ledger.state.view());
-        let view = if newest.view().epoch() > own.epoch() { newest.view() } else { own };
-        if self.followers_epoch.replace(view.epoch()) != Some(view.epoch()) {
-            self.replica
-                .set_followers(view.members().iter().map(|member| MemberKey(member.contact.key.0)));
+    fn update_audience(&mut self, node: &Shared) {
+        let own = self.ledger.state.view();
+        let source = (node.atlas().version(), own.epoch());
+        if self.audience_of.replace(source) == Some(source) {
+            return;
         }
+        let network = node.atlas().network();
+        let mut members = Vec::from_iter(own.members());
+        for cluster in
+            network.overlapping(own.span()).filter(|cluster| cluster.view().epoch() >= own.epoch())
+        {
+            members.extend(cluster.view().members());
+            members.extend(
+                network
+                    .guardians(cluster.view().span())
+                    .into_iter()
+                    .flat_map(|c| c.view().seated()),
+            );
+        }
+        self.audience = members
+            .into_iter()
+            .map(|member| (member.contact.key, member.contact.clone()))
+            .collect();
+        self.replica.set_followers(self.audience.keys().map(|key| MemberKey(key.0)));
     }
 }
 

@@ -1,14 +1,14 @@
-//! Drives this node's replica of its cluster's log, over the store and the transport.
+//! Drives this node's replicas over the store and the transport: one of its cluster's log, and
+//! while it has a seat one of each neighbour's, which only follows. That makes it their guardian.
 
+pub(crate) mod custody;
 mod downloads;
 mod driver;
 mod ledger;
 mod machine;
 mod outbox;
 mod snapshot;
-
-pub(crate) use driver::run;
-pub(crate) use ledger::load_state;
+mod sweep;
 
 use crate::Refusal;
 use crate::error::require;
@@ -18,11 +18,13 @@ use crate::wire::{Agreement, MESSAGES_PER_CALL};
 
 impl Serve for Agreement {
     async fn serve(self, context: &mut Context) -> Result<(), Refusal> {
-        require(self.0.len() <= MESSAGES_PER_CALL, Refusal::MALFORMED)?;
-        let bytes = context.exchange.head().len() + size_of_val(&self.0[..]);
+        let Self(log, messages) = self;
+        require(messages.len() <= MESSAGES_PER_CALL, Refusal::MALFORMED)?;
+        let log = context.node.logs.get(&log).ok_or(Refusal::Behind)?;
+        let bytes = context.exchange.head().len() + size_of_val(&messages[..]);
         let room = context.allowance.agreement.try_take(bytes).ok_or(Refusal::Busy)?;
         let (from, _held) = (context.peer, (room, context.allowance.clone()));
-        context.node.log.send(Event::Messages { from, messages: self.0, _held }).await;
+        log.send(Event::Messages { from, messages, _held }).await;
         Ok(())
     }
 }

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use datacube_consensus::{MemberKey, Message};
-use datacube_overlay::PublicKey;
+use datacube_consensus::{LogId, MemberKey, Message};
+use datacube_overlay::{Contact, PublicKey};
 use tokio::sync::Semaphore;
 
 use crate::shared::Shared;
@@ -16,18 +16,23 @@ const CALLS_PER_PEER: usize = 32;
 
 pub(super) struct Outbox {
     node: Arc<Shared>,
+    log: LogId,
     in_flight: BTreeMap<MemberKey, Arc<Semaphore>>,
 }
 
 impl Outbox {
-    pub(super) fn new(node: Arc<Shared>) -> Self {
-        Self { node, in_flight: BTreeMap::new() }
+    pub(super) fn new(node: Arc<Shared>, log: LogId) -> Self {
+        Self { node, log, in_flight: BTreeMap::new() }
     }
 
-    pub(super) fn send(&mut self, messages: Vec<(Vec<MemberKey>, Message)>) {
+    pub(super) fn send(
+        &mut self,
+        messages: Vec<(Vec<MemberKey>, Message)>,
+        audience: &BTreeMap<PublicKey, Contact>,
+    ) {
         let mut calls: BTreeMap<MemberKey, Vec<Vec<Message>>> = BTreeMap::new();
         for (to, message) in messages {
-            self.node.log.messages_sent.fetch_add(to.len() as u64, Relaxed);
+            self.node.agreement_messages.fetch_add(to.len() as u64, Relaxed);
             for peer in to {
                 let calls = calls.entry(peer).or_default();
                 // A frame has room for one message with operations in it.
@@ -41,18 +46,18 @@ impl Outbox {
                 }
             }
         }
-        let network = self.node.newest();
+        self.in_flight.retain(|peer, _| audience.contains_key(&PublicKey(peer.0)));
         for (peer, calls) in calls {
-            let Some(member) = network.view().member(&PublicKey(peer.0)) else { continue };
+            let Some(contact) = audience.get(&PublicKey(peer.0)) else { continue };
             let slots = self
                 .in_flight
                 .entry(peer)
                 .or_insert_with(|| Arc::new(Semaphore::new(CALLS_PER_PEER)));
             for messages in calls {
                 let Ok(slot) = slots.clone().try_acquire_owned() else { break };
-                let (peers, contact) = (self.node.peers.clone(), member.contact.clone());
+                let (peers, contact, log) = (self.node.peers.clone(), contact.clone(), self.log);
                 self.node.runtime.spawn(async move {
-                    let _ = peers.call(&contact, Agreement(messages)).await;
+                    let _ = peers.call(&contact, Agreement(log, messages)).await;
                     drop(slot);
                 });
             }

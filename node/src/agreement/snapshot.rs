@@ -1,125 +1,139 @@
 //! Copying the catalog from one peer, for a node that the log no longer reaches back to.
 //!
-//! The peer is not trusted. Views lead from ours to the core that signed the snapshot's
-//! certificate, and that certificate gives the hash and the size of the catalog.
+//! The peer is not trusted. The voters of a verified view have signed the snapshot's certificate,
+//! and that gives the hash and the size of the catalog.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use bytes::Bytes;
-use datacube_consensus::Certificate;
-use datacube_overlay::Contact;
+use datacube_consensus::LogId;
+use datacube_overlay::{Contact, Span};
 use datacube_storage::{Batch, Error as StoreError, Store};
 
-use super::ledger::{Ledger, load_state};
-use crate::catalog::{Digest, Generation, State};
+use super::ledger::load_state;
+use crate::catalog::{Digest, Generation, State, Tip, parse};
 use crate::error::require;
-use crate::network::{Link, Network, Summary};
+use crate::network::Cluster;
 use crate::serve::{Context, Serve};
-use crate::shared::Shared;
-use crate::wire::{Failure, GetSnapshot, SnapshotPage};
-use crate::{Error, Refusal};
+use crate::shared::{Held, Log, Shared, Snapshot};
+use crate::wire::{Failure, GetSnapshot, Health, SnapshotPage};
+use crate::{Error, Refusal, keyspace};
 
 const PAGE_ENTRIES: usize = 1024;
 const PAGE_BYTES: usize = 512 << 10;
 
 impl Serve for GetSnapshot {
     async fn serve(self, context: &mut Context) -> Result<SnapshotPage, Refusal> {
-        let (height, after) = self.0.unzip();
-        context.state = context.node.log.pin(context.peer, height).ok_or(Refusal::Missing)?;
-        let tip = context.state.tip.clone().ok_or(Refusal::Missing)?;
+        let (height, after) = self.1.unzip();
+        let mut held = context.node.logs.held().into_iter();
+        let log = held.find(|held| held.log.id == self.0).ok_or(Refusal::Missing)?.log;
+        let state = log
+            .pin(context.peer, height)
+            .filter(|state| state.tip.ending.is_none())
+            .ok_or(Refusal::Missing)?;
+        let certificate = state.tip.certificate.clone().ok_or(Refusal::Missing)?;
+        // The caller can then ask this node for the view that goes with it.
+        (context.position, context.held) = (state.view().span().first(), Some(Held { log, state }));
         let page = context.consult(move |_, state| {
             Ok(state.page(&[], after.as_deref(), PAGE_ENTRIES, PAGE_BYTES)?)
         });
         let (entries, more) = page.await?;
-        Ok(SnapshotPage { tip, entries, more })
+        Ok(SnapshotPage { certificate, entries, more })
     }
 }
 
-/// Writes the catalog of `from` into the generation that is not in use, and verifies it.
+/// Those who should have the catalog for `span`, best first.
+pub(super) fn sources(node: &Shared, span: Span) -> Vec<Contact> {
+    let (network, position) = (node.atlas().network(), span.first());
+    let members = network.owner(&position).view().members();
+    let guardians =
+        network.guardians(span).into_iter().flat_map(|cluster| cluster.view().members());
+    // One with no seat has it only by chance, but after a split it may be the only one that does.
+    let (guardians, bystanders): (Vec<_>, Vec<_>) =
+        guardians.partition(|member| member.is_seated());
+    let (seated, others): (Vec<_>, Vec<_>) = members.iter().partition(|member| member.is_seated());
+    let groups = [seated, others.into_iter().chain(guardians).collect(), bystanders];
+    let mut sources = groups.map(|group| node.peers.nearest_first(group, &node.id)).concat();
+    sources.sort_by_key(|peer| node.peers.health(&peer.key) == Health::Down);
+    sources.retain(|peer| peer.key != node.key);
+    sources
+}
+
+/// Writes the catalog that `peer` has for the log of `cluster` into a new generation, and verifies
+/// it. It is given up if the log that it is to `replace` overtakes it.
 pub(super) async fn download(
     node: &Arc<Shared>,
+    cluster: &Cluster,
     peer: &Contact,
-) -> Result<(Certificate, Vec<Link>), Failure> {
-    // From the store and not from what was published, which a failure can leave a generation behind.
-    let loading = node.clone();
-    let current =
-        node.runtime.offload(move || load_state(loading.disk.store(), &loading.newest())).await;
-    let State { generation, network: known, tip: own_tip, .. } =
-        current.map_err(|_| Refusal::Disk)?;
-    let generation = generation.other();
+    replace: Option<&Log>,
+) -> Result<Box<Snapshot>, Failure> {
+    let (log, span) = (cluster.log_id(), cluster.view().span());
+    let (mut page, _) = node.peers.call(peer, GetSnapshot(log, None)).await?;
+    let cluster = node.atlas().owner(&span.first());
+    // The batch that made the view was signed by the voters before, and has been verified already.
+    let made_it = cluster.proof().filter(|proof| proof.header() == page.certificate.header());
+    let certificate =
+        made_it.or(Some(&page.certificate).filter(|signed| cluster.has_certified(signed))).cloned();
+    let reservation = node.shelving.reserve(Generation(node.runtime.environment.random()));
+    let generation = reservation.generation;
+    let tip = certificate
+        .and_then(|certificate| Tip::certified(cluster, certificate, [(span, generation)]));
+    let tip = tip.filter(|tip| tip.log_id() == log).ok_or(Refusal::OutOfStep)?;
 
-    let (anchor, is_first) = (node.newest(), own_tip.is_none());
-    let (mut page, _) = node.peers.call(peer, GetSnapshot(None)).await?;
-    let (tip, expected, links) = verify_tip(node, peer, known, own_tip, &page.tip).await?;
-    // With no catalog, the views start at the founder's. They must lead to the one that is trusted.
-    if is_first && !links.iter().any(|link| *link.view == *anchor.view()) {
-        return Err(Refusal::Behind.into());
-    }
-    let clearing = node.clone();
-    node.runtime
-        .offload(move || clear(clearing.disk.store(), generation))
+    let reading = node.clone();
+    let floor = node
+        .runtime
+        .offload(move || height_reached(reading.disk.store(), &log))
         .await
         .map_err(Refusal::from)?;
+    require(tip.height >= floor, Refusal::Behind)?;
 
     let (mut digest, mut last) = (Digest::default(), Bytes::new());
     loop {
         // Checked at every page, so that a snapshot which the log has overtaken costs no more disk.
-        require(is_useful(node, node.log.state().height(), &tip), Refusal::Behind)?;
+        require(replace.is_none_or(|log| is_useful(log, &log.state(), &tip)), Refusal::Behind)?;
         let (writing, more) = (node.clone(), page.more);
         (digest, last) = node
             .runtime
-            .offload(move || write_page(&writing, generation, page, digest, last))
+            .offload(move || write_page(&writing, (span, generation), page, digest, last))
             .await?;
-        if digest.bytes() > expected.bytes() || (!more && digest != expected) {
+        if digest.bytes() > tip.digest.bytes() || (!more && digest != tip.digest) {
             return Err(Failure::Lied);
         }
         if !more {
-            return Ok((tip, links));
+            return Ok(Box::new(Snapshot { tip, _reservation: reservation }));
         }
         (page, _) =
-            node.peers.call(peer, GetSnapshot(Some((tip.header().height, last.clone())))).await?;
+            node.peers.call(peer, GetSnapshot(log, Some((tip.height, last.clone())))).await?;
     }
 }
 
-/// A verified certificate for the batch of `tip`, the digest that it certifies, and the views between `known` and it.
-async fn verify_tip(
-    node: &Shared,
-    peer: &Contact,
-    mut known: Network,
-    own_tip: Option<Certificate>,
-    tip: &Certificate,
-) -> Result<(Certificate, Digest, Vec<Link>), Failure> {
-    let summary = Summary::of(tip).ok_or(Failure::Lied)?;
-    let mut links = Vec::new();
-    while known.view().epoch() < summary.epoch {
-        let (mut more, _) = node.peers.next_views(peer, &known).await?;
-        more.retain(|link| link.view.epoch() <= summary.epoch);
-        known = known.trusting(more.last().ok_or(Failure::Lied)?);
-        links.append(&mut more);
-    }
-    // The batch that made the view was signed by the core before, as its link has already shown.
-    let verified = links.last().map(|link| link.certificate.clone()).or(own_tip);
-    let tip = match verified.filter(|verified| verified.header() == tip.header()) {
-        Some(verified) => verified,
-        None if known.has_certified(tip) => tip.clone(),
-        None => return Err(Failure::Lied),
+/// How far this node is known to have got in `log`, even if its tip has rotted. From any lower, it
+/// would vote again at heights whose votes it has let go of.
+fn height_reached(store: &dyn Store, log: &LogId) -> Result<u64, StoreError> {
+    let highest = |kind| {
+        let prefix = keyspace::of_log(kind, log);
+        let last = store.keys(&prefix, None, usize::MAX)?.pop();
+        Ok::<_, StoreError>(
+            last.and_then(|key| key[prefix.len()..].first_chunk().copied())
+                .map_or(0, u64::from_be_bytes),
+        )
     };
-    let digest = Digest::of(&summary).filter(|_| summary.names(known.view()));
-    Ok((tip, digest.ok_or(Failure::Lied)?, links))
+    Ok(highest(keyspace::DECISIONS)?.max(highest(keyspace::WRITE_AHEAD_LOG)?.saturating_sub(1)))
 }
 
 /// Returns the digest so far and the last key.
 fn write_page(
     node: &Shared,
-    generation: Generation,
+    (span, generation): (Span, Generation),
     page: SnapshotPage,
     mut digest: Digest,
     mut last: Bytes,
 ) -> Result<(Digest, Bytes), Failure> {
     let (before, count, mut batch) = (digest.bytes(), page.entries.len(), Batch::new());
     for (key, value) in page.entries {
-        if key <= last {
+        if key <= last || !parse(&key).is_some_and(|(position, _)| span.contains(&position)) {
             return Err(Failure::Lied);
         }
         digest.add(&key, &value);
@@ -135,36 +149,24 @@ fn write_page(
 }
 
 /// Puts a downloaded snapshot to use, unless the log has overtaken it. Returns whether it did.
-pub(super) fn install(node: &Shared, tip: Certificate, links: &[Link]) -> Result<bool, Error> {
-    let store = node.disk.store();
-    let current = load_state(store, &node.newest())?;
-    let height = tip.header().height;
-    let is_useful = is_useful(node, current.height(), &tip);
-    if is_useful {
-        Ledger::install(node, &current, tip, links)?;
-        store.sync()?;
-        node.log.is_damaged.store(false, SeqCst);
-        tracing::info!(height, "installed a snapshot of the catalog");
+pub(super) fn install(node: &Shared, log: &Log, snapshot: &Snapshot) -> Result<bool, Error> {
+    // From the store and not from what was published, which a failure can leave a batch behind.
+    let current = load_state(node, &log.id)?;
+    if !current.is_some_and(|current| is_useful(log, &current, &snapshot.tip)) {
+        return Ok(false);
     }
-    clear(store, if is_useful { current.generation } else { current.generation.other() })?;
-    Ok(is_useful)
+    let mut batch = Batch::new();
+    snapshot.tip.write(&mut batch);
+    batch.delete(keyspace::of_log(keyspace::AUDIT_DUE, &log.id));
+    node.disk.store().write(batch)?;
+    node.disk.store().sync()?;
+
+    tracing::info!(height = snapshot.tip.height, "installed a snapshot of the catalog");
+    Ok(true)
 }
 
 /// Never backwards: the write-ahead log has only the votes of the height after the current one.
-fn is_useful(node: &Shared, own_height: u64, tip: &Certificate) -> bool {
-    let height = tip.header().height;
-    height > own_height || (height == own_height && node.log.is_damaged.load(SeqCst))
-}
-
-fn clear(store: &dyn Store, generation: Generation) -> Result<(), StoreError> {
-    loop {
-        let mut batch = Batch::new();
-        for key in store.keys(&generation.key(&[]), None, PAGE_ENTRIES)? {
-            batch.delete(key);
-        }
-        if batch.is_empty() {
-            return Ok(());
-        }
-        store.write(batch)?;
-    }
+fn is_useful(log: &Log, own: &State, snapshot: &Tip) -> bool {
+    snapshot.height > own.height()
+        || (snapshot.height == own.height() && log.is_damaged.load(SeqCst))
 }

@@ -7,22 +7,35 @@
 use curve25519_dalek::ristretto::{CompressedRistretto, RistrettoPoint};
 use datacube_overlay::View;
 
-use crate::network::Summary;
+use serde::{Deserialize, Serialize};
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+use crate::network::Part;
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "([u8; 32], u64)", into = "([u8; 32], u64)")]
 pub(crate) struct Digest {
     sum: RistrettoPoint,
     bytes: u64,
 }
 
 impl Digest {
-    pub(crate) fn of(summary: &Summary) -> Option<Self> {
-        let sum = CompressedRistretto(summary.catalog_hash).decompress()?;
-        Some(Self { sum, bytes: summary.catalog_bytes })
+    pub(crate) fn of(part: &Part) -> Option<Self> {
+        (part.catalog_hash, part.catalog_bytes).try_into().ok()
     }
 
-    pub(crate) fn summary(&self, view: &View) -> Summary {
-        Summary::new(view, self.sum.compress().0, self.bytes)
+    pub(crate) fn part(self, view: &View, height: u64) -> Part {
+        let (catalog_hash, catalog_bytes) = self.into();
+        Part { view_hash: view.digest(), height, catalog_hash, catalog_bytes }
+    }
+
+    /// Of two catalogs together.
+    pub(crate) fn plus(self, other: Self) -> Self {
+        Self { sum: self.sum + other.sum, bytes: self.bytes.wrapping_add(other.bytes) }
+    }
+
+    /// Of what is left when `part` is taken out.
+    pub(crate) fn minus(self, part: Self) -> Self {
+        Self { sum: self.sum - part.sum, bytes: self.bytes.wrapping_sub(part.bytes) }
     }
 
     pub(crate) fn bytes(&self) -> u64 {
@@ -37,6 +50,21 @@ impl Digest {
     pub(crate) fn remove(&mut self, key: &[u8], value: &[u8]) {
         self.sum -= point(key, value);
         self.bytes = self.bytes.wrapping_sub((key.len() + value.len()) as u64);
+    }
+}
+
+impl TryFrom<([u8; 32], u64)> for Digest {
+    type Error = datacube_overlay::Error;
+
+    fn try_from((hash, bytes): ([u8; 32], u64)) -> Result<Self, Self::Error> {
+        let sum = CompressedRistretto(hash).decompress().ok_or(Self::Error::Malformed)?;
+        Ok(Self { sum, bytes })
+    }
+}
+
+impl From<Digest> for ([u8; 32], u64) {
+    fn from(digest: Digest) -> Self {
+        (digest.sum.compress().0, digest.bytes)
     }
 }
 

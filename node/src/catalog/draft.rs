@@ -3,35 +3,33 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use datacube_overlay::{Id, View, encoding};
+use datacube_overlay::{Genesis, Id, Term, View, encoding};
 use datacube_storage::{Batch, Error};
 use serde::Serialize;
 
 use super::table::Key;
 use super::{Digest, State, Tables};
-use crate::network::Network;
+use crate::network::{Part, Summary};
+use crate::records::BodyKey;
 
 pub(crate) struct Draft<'a> {
-    base: &'a State,
+    pub(super) base: &'a State,
     changes: BTreeMap<Vec<u8>, Option<Bytes>>,
-    /// Set by the batch's one change of view.
-    pub(crate) next_view: Option<View>,
+    /// Set by the batch's one change of view. A split gives two.
+    pub(crate) next_views: Vec<View>,
+    /// The last term and state of the neighbour that the batch absorbs.
+    pub(crate) absorbed: Option<(Term, Part)>,
     /// Inline bodies that came, or with `None` went. Only some members hold each, so they are no
     /// part of the agreed state.
-    pub(crate) bodies: Vec<(Id, Option<Bytes>)>,
+    pub(crate) bodies: Vec<(BodyKey, Option<Bytes>)>,
     /// The segments that were recorded.
     pub(crate) segments: Vec<Id>,
 }
 
 impl<'a> Draft<'a> {
     pub(crate) fn new(base: &'a State) -> Self {
-        Self {
-            base,
-            changes: BTreeMap::new(),
-            next_view: None,
-            bodies: Vec::new(),
-            segments: Vec::new(),
-        }
+        let (changes, next_views, absorbed, bodies, segments) = Default::default();
+        Self { base, changes, next_views, absorbed, bodies, segments }
     }
 
     pub(super) fn put<T: Serialize>(&mut self, key: Key<T>, value: &T) {
@@ -42,14 +40,28 @@ impl<'a> Draft<'a> {
         self.changes.insert(key.0, None);
     }
 
-    /// The view after the changes.
+    pub(super) fn is_empty(&self) -> bool {
+        self.changes.is_empty() && self.next_views.is_empty()
+    }
+
+    /// Whether the changes give the cluster another span, and so end its log.
+    pub(crate) fn ends_log(&self) -> bool {
+        self.next_views.iter().any(|view| view.span() != self.base.view().span())
+    }
+
+    /// Whether other voters, or none, will speak for these keys after the changes.
+    pub(crate) fn ends_term(&self) -> bool {
+        self.next_views.iter().any(|view| view.term() != self.base.view().term())
+    }
+
+    /// The view of this log after the changes.
     pub(crate) fn view(&self) -> &View {
-        self.next_view.as_ref().unwrap_or(self.base.view())
+        self.next_views.first().filter(|_| !self.ends_log()).unwrap_or(self.base.view())
     }
 
     /// The digest after the changes.
     pub(crate) fn digest(&self) -> Result<Digest, Error> {
-        let mut digest = self.base.digest;
+        let mut digest = self.base.tip.digest;
         for (key, new) in &self.changes {
             self.base.raw(key)?.inspect(|old| digest.remove(key, old));
             new.as_ref().inspect(|new| digest.add(key, new));
@@ -57,20 +69,37 @@ impl<'a> Draft<'a> {
         Ok(digest)
     }
 
+    /// What the batch's certificate should say, given the [`digest`](Self::digest).
+    pub(crate) fn summary(&self, digest: Digest) -> Result<Summary, Error> {
+        let height = self.base.height() + 1;
+        Ok(Summary(match (&self.next_views[..], &self.absorbed) {
+            ([left, right], _) => {
+                let half = self.base.scan(left.span())?;
+                vec![half.part(left, height), digest.minus(half).part(right, height)]
+            }
+            ([merged], Some((_, right))) => {
+                let sum = digest.plus(Digest::of(right).ok_or(Error::Corrupt)?);
+                vec![sum.part(merged, height.max(right.height))]
+            }
+            _ => vec![digest.part(self.view(), height)],
+        }))
+    }
+
     /// Adds the changes to the tables to `batch`.
     pub(crate) fn write(&self, batch: &mut Batch) {
         for (key, value) in &self.changes {
+            let key = self.base.stored_key(key).expect("an operation stays within its span");
             match value {
-                Some(value) => batch.put(self.base.generation.key(key), value.clone()),
-                None => batch.delete(self.base.generation.key(key)),
+                Some(value) => batch.put(key, value.clone()),
+                None => batch.delete(key),
             };
         }
     }
 }
 
 impl Tables for Draft<'_> {
-    fn network(&self) -> &Network {
-        &self.base.network
+    fn genesis(&self) -> &Genesis {
+        self.base.genesis()
     }
 
     fn raw(&self, key: &[u8]) -> Result<Option<Bytes>, Error> {

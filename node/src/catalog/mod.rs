@@ -1,10 +1,15 @@
 //! A cluster's agreed state, and the rules by which operations change it.
 //!
-//! Every member keeps the catalog: the core to vote on it, and the spares so that it outlives the
-//! core. It lives in the store, not in memory. Nothing here waits, sends, or reads a clock.
+//! Every member keeps the catalog: the core to vote on it, and the spares so that they can take a
+//! seat. So do the guardians' cores, so that it outlives the cluster. It lives in the store, not in
+//! memory. Nothing here waits, sends, or reads a clock.
 
 mod digest;
 mod draft;
+mod fact;
+#[cfg(test)]
+mod member_tests;
+mod members;
 mod operation;
 mod query;
 mod rules;
@@ -12,11 +17,18 @@ mod state;
 mod table;
 #[cfg(test)]
 mod tests;
+mod tip;
 
 pub(crate) use digest::Digest;
 pub(crate) use draft::Draft;
-pub(crate) use operation::{Announcement, Operation, Verified, Verifier};
+pub(crate) use fact::Fact;
+pub(crate) use members::check_ticket;
+pub(crate) use operation::{
+    Announcement, Motion, News, Operation, Stage, Verified, Verifier, Vote, Vouched, Vouching,
+    verify_each,
+};
 pub(crate) use query::{Answer, MAX_PAGE_ENTRIES, Query};
-pub(crate) use rules::{Effect, check_ticket};
+pub(crate) use rules::Effect;
 pub(crate) use state::State;
-pub(crate) use table::{Generation, Tables};
+pub(crate) use table::{Tables, parse};
+pub(crate) use tip::{Generation, Tip};

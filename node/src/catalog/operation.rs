@@ -7,13 +7,14 @@ use std::sync::Mutex;
 
 use bytes::Bytes;
 use datacube_overlay::{
-    Address, Application, Id, PublicKey, Signable, Signature, Signed, encoding,
+    Address, Application, Change, Genesis, Id, NetworkId, PublicKey, Settings, Signable, Signature,
+    Signed, Term, View, encoding,
 };
 use serde::{Deserialize, Serialize};
 
 use crate::Refusal;
 use crate::error::require;
-use crate::network::Network;
+use crate::network::Part;
 use crate::records::{
     BucketRecord, CopyReceipt, Enrolment, INLINE_BYTES, Layout, Lease, MAX_DIRECT_EXTENTS,
     MAX_INDEXES, MAX_SHARDS, NameRecord, SegmentRecord,
@@ -27,11 +28,17 @@ const REMEMBERED_OPERATIONS: usize = 8192;
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Operation {
-    /// Lets an owner in, and perhaps a node. A batch's validity cannot depend on a clock, so the
-    /// `vouches` are those of core members who found the invitation unexpired by theirs.
+    /// One stage of letting in an owner, and perhaps a node. A batch's validity cannot depend on a
+    /// clock or on another cluster, so it rests on the word of voters who have checked those.
     Admit {
         application: Application,
-        vouches: Vec<(PublicKey, Signature)>,
+        stage: Stage,
+        vouches: Vec<Vouching>,
+    },
+    /// Makes a change that a quorum of the voters want.
+    Carry {
+        motion: Motion,
+        votes: Vec<Vote>,
     },
     Announce(Signed<Announcement>),
     Enrol(Signed<Enrolment>),
@@ -39,7 +46,7 @@ pub(crate) enum Operation {
     Lease(Signed<Lease>),
     Record {
         record: Signed<SegmentRecord>,
-        receipts: Vec<(PublicKey, Signature)>,
+        receipts: Vec<Vote>,
     },
     /// `body` is empty unless the object is inline.
     Bind {
@@ -48,11 +55,90 @@ pub(crate) enum Operation {
     },
 }
 
-/// What a node says about itself. It names the state that it is for, so it cannot be replayed.
+pub(crate) type Vote = (PublicKey, Signature);
+
+/// An invitation and its owner are usually at home in different clusters.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Stage {
+    /// Uses the invitation up, and admits its node.
+    Ticket,
+    /// Then records the owner where anyone who meets its key will ask.
+    Owner,
+}
+
+impl Stage {
+    pub(crate) fn position(self, application: &Application) -> Id {
+        match self {
+            Self::Ticket => application.grant().position(),
+            Self::Owner => Id(application.owner().0),
+        }
+    }
+}
+
+/// "This stage is in order, and my clock shows this many seconds since 1970."
+#[derive(Serialize)]
+pub(crate) struct Vouched<'a>(pub(crate) &'a Application, pub(crate) Stage, pub(crate) u64);
+
+impl Signable for Vouched<'_> {
+    const PURPOSE: &'static str = "vouch";
+}
+
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) enum Announcement {
-    Ready { roles_epoch: u64 },
-    Moved { epoch: u64, address: Address },
+pub(crate) struct Vouching {
+    pub(crate) voter: PublicKey,
+    pub(crate) time: u64,
+    /// Over [`Vouched`].
+    pub(crate) signature: Signature,
+}
+
+/// A change, and the view that it was found necessary in.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Motion {
+    pub(crate) position: Id,
+    pub(crate) term: Term,
+    pub(crate) epoch: u64,
+    pub(crate) change: Change,
+    /// The last state of the neighbour, if the change is to absorb it.
+    pub(crate) absorbed: Option<Part>,
+}
+
+impl Motion {
+    /// Nodes that join or move meanwhile make no difference, or any one could hold every motion up.
+    pub(crate) fn is_in_step(&self, view: &View) -> bool {
+        self.term == view.term() && (view.roles_epoch()..=view.epoch()).contains(&self.epoch)
+    }
+
+    /// The views that it would lead to from `view`, if it is in step and would change anything.
+    pub(crate) fn outcome(&self, view: &View) -> Option<Vec<View>> {
+        let is_news = |next: &View| next.term() != view.term() || next.members() != view.members();
+        view.apply(&self.change)
+            .ok()
+            .filter(|next| self.is_in_step(view) && next.iter().any(is_news))
+    }
+}
+
+impl Signable for Motion {
+    const PURPOSE: &'static str = "motion";
+}
+
+/// What a node says about itself, as of a view.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Announcement {
+    pub(crate) id: Id,
+    pub(crate) epoch: u64,
+    pub(crate) news: News,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum News {
+    /// It has the catalog.
+    Ready,
+    /// It has moved to this address, or is back after the membership timeout.
+    Here(Address),
+    /// It wants to go for good.
+    Leave,
+    /// It has handed everything over.
+    Gone,
 }
 
 impl Signable for Announcement {
@@ -73,13 +159,51 @@ impl Operation {
         encoding::encode_versioned(OPERATION_VERSION, self).into()
     }
 
-    fn verify(&self, network: &Network) -> Result<(), Refusal> {
-        let id = network.id();
+    /// The position whose cluster it is for.
+    pub(crate) fn position(&self) -> Id {
         match self {
-            Self::Admit { application, vouches } => {
-                application.verify(network.genesis())?;
-                verify_each(network, application, vouches)
+            Self::Admit { application, stage, .. } => stage.position(application),
+            Self::Carry { motion, .. } => motion.position,
+            Self::Announce(signed) => signed.unverified().id,
+            Self::Enrol(signed) => Id(signed.signer().0),
+            Self::Claim(signed) => signed.unverified().name.position(),
+            Self::Lease(signed) => signed.unverified().bucket.position(),
+            Self::Record { record, .. } => record.unverified().key,
+            Self::Bind { record, .. } => record.unverified().name.bucket().position(),
+        }
+    }
+
+    /// Its signer, if that must be an owner. Only an owner's home knows, so the rules cannot check it.
+    pub(crate) fn owner(&self) -> Option<&PublicKey> {
+        match self {
+            Self::Admit { .. } | Self::Carry { .. } | Self::Announce(_) => None,
+            Self::Enrol(signed) => Some(signed.signer()),
+            Self::Claim(signed) => Some(signed.signer()),
+            Self::Lease(signed) => Some(signed.signer()),
+            Self::Record { record, .. } => Some(record.signer()),
+            Self::Bind { record, .. } => Some(record.signer()),
+        }
+    }
+
+    fn verify(&self, genesis: &Genesis) -> Result<(), Refusal> {
+        let id = &genesis.id();
+        match self {
+            Self::Admit { application, stage, vouches } => {
+                application.verify(genesis)?;
+                let voters = BTreeSet::from_iter(vouches.iter().map(|vouch| vouch.voter));
+                require(
+                    voters.len() == vouches.len() && voters.len() <= Settings::MAX_CORE_SIZE,
+                    Refusal::MALFORMED,
+                )?;
+                Ok(vouches.iter().try_for_each(|vouch| {
+                    vouch.voter.verify(
+                        id,
+                        &Vouched(application, *stage, vouch.time),
+                        &vouch.signature,
+                    )
+                })?)
             }
+            Self::Carry { motion, votes } => verify_each(id, motion, votes),
             Self::Announce(signed) => Ok(signed.verify(id).map(drop)?),
             Self::Enrol(signed) => Ok(signed.verify(id).map(drop)?),
             Self::Lease(signed) => Ok(signed.verify(id).map(drop)?),
@@ -88,7 +212,7 @@ impl Operation {
             }
             Self::Record { record, receipts } => {
                 require(record.verify(id)?.is_well_formed(), Refusal::MALFORMED)?;
-                verify_each(network, &CopyReceipt(record), receipts)
+                verify_each(id, &CopyReceipt(record), receipts)
             }
             Self::Bind { record, body } => {
                 let fits =
@@ -110,15 +234,13 @@ impl Operation {
     }
 }
 
-fn verify_each(
-    network: &Network,
+pub(crate) fn verify_each(
+    network: &NetworkId,
     value: &impl Signable,
-    signatures: &[(PublicKey, Signature)],
+    votes: &[Vote],
 ) -> Result<(), Refusal> {
-    require(signatures.len() <= network.genesis().settings.core_size.into(), Refusal::MALFORMED)?;
-    Ok(signatures
-        .iter()
-        .try_for_each(|(key, signature)| key.verify(network.id(), value, signature))?)
+    require(votes.len() <= Settings::MAX_CORE_SIZE, Refusal::MALFORMED)?;
+    Ok(votes.iter().try_for_each(|(key, signature)| key.verify(network, value, signature))?)
 }
 
 /// Verifies operations, remembering those that passed. Each is looked at when it arrives, at every
@@ -130,12 +252,12 @@ pub(crate) struct Verifier {
 }
 
 impl Verifier {
-    pub(crate) fn verify(&self, bytes: &[u8], network: &Network) -> Result<Verified, Refusal> {
+    pub(crate) fn verify(&self, bytes: &[u8], genesis: &Genesis) -> Result<Verified, Refusal> {
         require(bytes.len() <= datacube_consensus::MAX_OPERATION_BYTES, Refusal::MALFORMED)?;
         let operation: Operation = encoding::decode_versioned(OPERATION_VERSION, bytes)?;
         let hash = Id::of(bytes);
         if !lock(&self.passed).iter().any(|half| half.contains(&hash)) {
-            operation.verify(network)?;
+            operation.verify(genesis)?;
             let [newer, older] = &mut *lock(&self.passed);
             if newer.len() >= REMEMBERED_OPERATIONS / 2 {
                 *older = std::mem::take(newer);

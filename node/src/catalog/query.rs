@@ -1,6 +1,6 @@
 //! What an owner may ask of the catalog. Members at one height give the same answer, to the byte.
 
-use datacube_overlay::{PublicKey, Signed};
+use datacube_overlay::{Id, PublicKey, Signed};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -48,6 +48,15 @@ pub(crate) enum Answer {
 }
 
 impl Query {
+    /// The position whose cluster can answer `asker`.
+    pub(crate) fn position(&self, asker: &PublicKey) -> Id {
+        match self {
+            Self::Name(name) | Self::Shared(name, _) => name.bucket().position(),
+            Self::Bucket(bucket) | Self::Names { bucket, .. } => bucket.position(),
+            Self::Buckets { .. } => Id(asker.0),
+        }
+    }
+
     /// Whether its answer can go back to what it was, as a listing does when a name comes and goes.
     /// Equal answers then show the same state only if they are from the same height.
     pub(crate) fn can_recur(&self) -> bool {
@@ -57,6 +66,7 @@ impl Query {
 
 impl State {
     pub(crate) fn answer(&self, asker: &PublicKey, query: &Query) -> Result<Answer, Refusal> {
+        require(self.view().span().contains(&query.position(asker)), Refusal::OutOfStep)?;
         Ok(match query {
             Query::Name(name) => {
                 self.own_bucket(asker, name.bucket())?;

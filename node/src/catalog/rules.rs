@@ -4,10 +4,10 @@
 //! leaves the draft as it was.
 
 use bytes::Bytes;
-use datacube_overlay::{Admission, Application, PublicKey, Role, Signature, Signed, View};
+use datacube_overlay::{PublicKey, Signed, View};
 
 use super::table::{self, Upload};
-use super::{Announcement, Draft, Operation, Tables, Verified};
+use super::{Draft, Operation, Stage, Tables, Verified, Vote};
 use crate::Refusal;
 use crate::error::require;
 use crate::records::{BucketName, BucketRecord, Enrolment, Lease, NameRecord, SegmentRecord};
@@ -21,13 +21,24 @@ pub(crate) enum Effect {
     Settled,
 }
 
-type Verdict = Result<Effect, Refusal>;
+pub(super) type Verdict = Result<Effect, Refusal>;
 
 impl Draft<'_> {
     /// Applies `operation`. [`Refusal::Disk`] means that this member cannot tell.
     pub(crate) fn apply(&mut self, operation: &Verified) -> Verdict {
-        match operation.operation() {
-            Operation::Admit { application, vouches } => self.admit(application, vouches),
+        let (base, operation) = (self.base, operation.operation());
+        require(base.view().span().contains(&operation.position()), Refusal::OutOfStep)?;
+        // From its last batch on, these keys are another log's.
+        require(base.tip.is_open(), Refusal::Behind)?;
+        require(!self.ends_log() && !self.next_views.iter().any(View::has_yielded), Refusal::Busy)?;
+        match operation {
+            Operation::Admit { application, stage: Stage::Ticket, vouches } => {
+                self.admit(application, vouches)
+            }
+            Operation::Admit { application, stage: Stage::Owner, vouches } => {
+                self.welcome(application, vouches)
+            }
+            Operation::Carry { motion, votes } => self.carry(motion, votes),
             Operation::Announce(signed) => self.announce(signed),
             Operation::Enrol(signed) => self.enrol(signed),
             Operation::Claim(signed) => self.claim(signed),
@@ -37,50 +48,7 @@ impl Draft<'_> {
         }
     }
 
-    fn admit(&mut self, application: &Application, vouches: &[(PublicKey, Signature)]) -> Verdict {
-        let admission = application.verify(self.network().genesis())?;
-        if check_ticket(self, &admission)? {
-            return Ok(Effect::Settled);
-        }
-        // One honest clock is enough.
-        self.require_core(vouches, self.network().tolerated_liars() + 1)?;
-        if let Some((id, contact)) = &admission.node {
-            self.change_view(self.view().admit(*id, contact.clone())?)?;
-        }
-        self.put(table::ticket(&admission.grant.ticket), &holders(&admission));
-        self.put(table::owner(&admission.owner), &());
-        Ok(Effect::Applied)
-    }
-
-    fn announce(&mut self, signed: &Signed<Announcement>) -> Verdict {
-        let (view, key) = (self.view(), signed.signer());
-        let member = view.member(key).ok_or(Refusal::Stranger)?;
-        let (is_in_step, next) = match signed.unverified() {
-            Announcement::Ready { .. } if member.role != Role::Joining => {
-                return Ok(Effect::Settled);
-            }
-            Announcement::Ready { roles_epoch } => (
-                *roles_epoch == view.roles_epoch(),
-                view.ready(key, &self.network().genesis().settings)?,
-            ),
-            Announcement::Moved { epoch, address } => {
-                (*epoch == view.epoch(), view.moved(key, address.clone())?)
-            }
-        };
-        require(is_in_step, Refusal::OutOfStep)?;
-        self.change_view(next)?;
-        Ok(Effect::Applied)
-    }
-
-    /// A certificate names one view, so a batch may change it only once.
-    fn change_view(&mut self, next: View) -> Result<(), Refusal> {
-        require(self.next_view.is_none(), Refusal::Busy)?;
-        self.next_view = Some(next);
-        Ok(())
-    }
-
     fn enrol(&mut self, signed: &Signed<Enrolment>) -> Verdict {
-        require(self.is_owner(signed.signer())?, Refusal::Stranger)?;
         let key = table::enrolment(signed.signer(), signed.unverified().0.as_str());
         if self.get(&key)?.is_some() {
             return Ok(Effect::Settled);
@@ -90,7 +58,6 @@ impl Draft<'_> {
     }
 
     fn claim(&mut self, signed: &Signed<BucketRecord>) -> Verdict {
-        require(self.is_owner(signed.signer())?, Refusal::Stranger)?;
         let name = &signed.unverified().name;
         match self.require_bucket(name, signed.signer()) {
             Err(Refusal::NoSuchBucket) => self.put(table::bucket(name), signed),
@@ -113,17 +80,12 @@ impl Draft<'_> {
         Ok(Effect::Applied)
     }
 
-    fn record(
-        &mut self,
-        signed: &Signed<SegmentRecord>,
-        receipts: &[(PublicKey, Signature)],
-    ) -> Verdict {
-        require(self.is_owner(signed.signer())?, Refusal::Stranger)?;
+    fn record(&mut self, signed: &Signed<SegmentRecord>, receipts: &[Vote]) -> Verdict {
         let key = signed.unverified().key;
         if let Some(existing) = self.segment(&key)? {
             return require(existing == *signed, Refusal::NotOwner).map(|()| Effect::Settled);
         }
-        self.require_core(receipts, self.network().quorum())?;
+        self.require_quorum(receipts.iter().map(|(voter, _)| voter))?;
         self.put(table::segment(&key), signed);
         self.segments.push(key);
         Ok(Effect::Applied)
@@ -168,26 +130,13 @@ impl Draft<'_> {
         require(bucket.signer() == owner, Refusal::NotOwner)
     }
 
-    fn require_core(
+    pub(super) fn require_quorum<'a>(
         &self,
-        signatures: &[(PublicKey, Signature)],
-        needed: usize,
+        signers: impl IntoIterator<Item = &'a PublicKey>,
     ) -> Result<(), Refusal> {
-        let signers = self.network().view().count_core(signatures.iter().map(|(key, _)| key));
-        require(signers >= needed, Refusal::OutOfStep)
+        require(
+            self.base.view().count_voters(signers) >= self.base.cluster().quorum(),
+            Refusal::OutOfStep,
+        )
     }
-}
-
-/// Whether these same guests have used the invitation already. Fails if others have.
-pub(crate) fn check_ticket(tables: &impl Tables, admission: &Admission) -> Result<bool, Refusal> {
-    match tables.get(&table::ticket(&admission.grant.ticket))? {
-        Some(earlier) => {
-            require(earlier == holders(admission), Refusal::UsedInvitation).map(|()| true)
-        }
-        None => Ok(false),
-    }
-}
-
-fn holders(admission: &Admission) -> (PublicKey, Option<PublicKey>) {
-    (admission.owner, admission.node.as_ref().map(|(_, contact)| contact.key))
 }

@@ -1,43 +1,48 @@
 //! The catalog as it stood after one batch.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
-use datacube_consensus::Certificate;
-use datacube_overlay::{Settings, Signed, View};
+use datacube_overlay::{Genesis, Signed, Span, View};
 use datacube_storage::{Error, Reader};
-use serde::de::DeserializeOwned;
 
-use super::table::{self, Key};
-use super::{Digest, Generation, Tables};
-use crate::network::Network;
-use crate::records::{NameRecord, SegmentRecord};
+use super::{Digest, Tables, Tip, table};
+use crate::network::Cluster;
+use crate::records::{Item, NameRecord, Rows};
+use crate::runtime::lock;
 
 /// Never changes, so any number of readers can use one while agreement moves on.
 pub(crate) struct State {
-    pub(crate) network: Network,
-    /// The certificate of the last batch, if there has been one.
-    pub(crate) tip: Option<Certificate>,
-    pub(crate) digest: Digest,
-    pub(crate) generation: Generation,
+    genesis: Arc<Genesis>,
+    pub(crate) tip: Tip,
     /// The whole store at that moment.
     pub(crate) reader: Arc<dyn Reader>,
+    /// A split is tried several times before it is decided, and each try needs this.
+    scanned: Mutex<Option<(Span, Digest)>>,
 }
 
-/// Some entries of a table, each with its key, and `None` for a value that has rotted.
-pub(crate) type Rows<T> = Vec<(Vec<u8>, Option<T>)>;
-
 impl State {
+    pub(crate) fn new(genesis: Arc<Genesis>, tip: Tip, reader: Arc<dyn Reader>) -> Self {
+        Self { genesis, tip, reader, scanned: Mutex::default() }
+    }
+
     pub(crate) fn height(&self) -> u64 {
-        self.tip.as_ref().map_or(0, |tip| tip.header().height)
+        self.tip.height
+    }
+
+    pub(crate) fn cluster(&self) -> &Cluster {
+        &self.tip.cluster
     }
 
     pub(crate) fn view(&self) -> &View {
-        self.network.view()
+        self.tip.cluster.view()
     }
 
-    pub(crate) fn settings(&self) -> &Settings {
-        &self.network.genesis().settings
+    /// The key in the store of the catalog's `key`, if that is in its span.
+    pub(super) fn stored_key(&self, key: &[u8]) -> Option<Vec<u8>> {
+        let (position, _) = table::parse(key)?;
+        let (_, generation) = self.tip.shelves.iter().find(|(span, _)| span.contains(&position))?;
+        Some(generation.key(key))
     }
 
     /// Up to `limit` keys of the catalog that start with `prefix` and lie above `after`.
@@ -47,10 +52,20 @@ impl State {
         after: Option<&[u8]>,
         limit: usize,
     ) -> Result<Vec<Vec<u8>>, Error> {
-        let after = after.map(|key| self.generation.key(key));
-        let keys = self.reader.keys(&self.generation.key(prefix), after.as_deref(), limit)?;
-        let skipped = self.generation.key(&[]).len();
-        Ok(keys.into_iter().map(|key| key[skipped..].to_vec()).collect())
+        let mut keys = Vec::new();
+        for (span, generation) in &self.tip.shelves {
+            // Every key is longer than its position, and so lies above that.
+            let (first, skipped) = (span.first(), generation.key(&[]).len());
+            let after = generation.key(after.unwrap_or_default().max(&first.0));
+            let stored =
+                self.reader.keys(&generation.key(prefix), Some(&after), limit - keys.len())?;
+            let is_within =
+                |key: &Vec<u8>| table::parse(key).is_some_and(|(at, _)| span.contains(&at));
+            keys.extend(
+                stored.into_iter().map(|key| key[skipped..].to_vec()).take_while(is_within),
+            );
+        }
+        Ok(keys)
     }
 
     /// The entries under `prefix` and above `after`, until there are `limit` of them or they reach
@@ -74,55 +89,51 @@ impl State {
         Ok((entries, false))
     }
 
-    pub(crate) fn segments(
-        &self,
-        after: Option<&[u8]>,
-        limit: usize,
-    ) -> Result<Rows<Signed<SegmentRecord>>, Error> {
-        self.rows(&table::all_segments(), after, limit)
-    }
-
-    pub(crate) fn names(
-        &self,
-        after: Option<&[u8]>,
-        limit: usize,
-    ) -> Result<Rows<Signed<NameRecord>>, Error> {
-        self.rows(&table::all_names(), after, limit)
-    }
-
-    fn rows<T: DeserializeOwned>(
-        &self,
-        all: &Key<T>,
-        after: Option<&[u8]>,
-        limit: usize,
-    ) -> Result<Rows<T>, Error> {
-        let row = |key: Vec<u8>| {
-            let value = self.raw(&key).ok().flatten().and_then(|bytes| table::decode(&bytes).ok());
-            (key, value)
+    /// Up to `limit` keys above `after`, each with the item that its entry calls for, if any does
+    /// and it has not rotted.
+    pub(crate) fn items(&self, after: Option<&[u8]>, limit: usize) -> Result<Rows, Error> {
+        let item = |key: &[u8]| match table::parse(key)? {
+            (segment, table::SEGMENTS) => Some(Item::Segment(segment)),
+            (_, table::NAMES) => {
+                let record: Signed<NameRecord> = table::decode(&self.raw(key).ok()??).ok()?;
+                record.unverified().body().map(|(key, _)| Item::Body(key))
+            }
+            _ => None,
         };
-        Ok(self.keys(&all.0, after, limit)?.into_iter().map(row).collect())
+        Ok(self.keys(&[], after, limit)?.into_iter().map(|key| (key.clone(), item(&key))).collect())
+    }
+
+    /// Reads every entry in `span`, and returns their digest.
+    pub(super) fn scan(&self, span: Span) -> Result<Digest, Error> {
+        if let Some((_, digest)) = lock(&self.scanned).filter(|(scanned, _)| *scanned == span) {
+            return Ok(digest);
+        }
+        let (mut digest, mut after) = (Digest::default(), Bytes::from(span.first().0.to_vec()));
+        loop {
+            let (mut entries, more) = self.page(&[], Some(&after), 1024, 1 << 20)?;
+            entries.retain(|(key, _)| table::parse(key).is_some_and(|(at, _)| span.contains(&at)));
+            entries.iter().for_each(|(key, value)| digest.add(key, value));
+            match entries.pop() {
+                Some((last, _)) if more => after = last,
+                _ => break,
+            }
+        }
+        *lock(&self.scanned) = Some((span, digest));
+        Ok(digest)
     }
 
     /// Reads the whole catalog, and returns whether it is what the certificate says.
     pub(crate) fn is_intact(&self) -> bool {
-        let (mut digest, mut after) = (Digest::default(), None::<Bytes>);
-        while let Ok((entries, more)) = self.page(&[], after.as_deref(), 1024, 1 << 20) {
-            entries.iter().for_each(|(key, value)| digest.add(key, value));
-            if !more {
-                return digest == self.digest;
-            }
-            after = entries.last().map(|(key, _)| key.clone());
-        }
-        false
+        self.scan(self.view().span()).is_ok_and(|digest| digest == self.tip.digest)
     }
 }
 
 impl Tables for State {
-    fn network(&self) -> &Network {
-        &self.network
+    fn genesis(&self) -> &Genesis {
+        &self.genesis
     }
 
     fn raw(&self, key: &[u8]) -> Result<Option<Bytes>, Error> {
-        self.reader.get(&self.generation.key(key))
+        self.stored_key(key).map_or(Ok(None), |key| self.reader.get(&key))
     }
 }

@@ -1,41 +1,32 @@
-//! The catalog's tables. An entry's key is its table's byte, then the position that decides which
-//! cluster it belongs to, then whatever tells it apart there.
+//! The catalog's tables. An entry's key is the position that decides which cluster it belongs to,
+//! then its table's byte, then whatever tells it apart there. So a span is one run of keys.
 
 use std::marker::PhantomData;
 
 use bytes::Bytes;
-use datacube_overlay::{Id, PublicKey, Signed, encoding};
+use datacube_overlay::{Genesis, Grant, Id, PublicKey, Signed, encoding};
 use datacube_storage::Error;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::keyspace;
-use crate::network::Network;
 use crate::records::{
     BucketName, BucketRecord, Enrolment, NameRecord, ObjectId, ObjectName, SegmentRecord,
 };
 
-/// Which copy of the catalog in a store is meant. A snapshot is downloaded into the next one, so
-/// that a crash halfway leaves the old one whole.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Generation(bool);
-
-impl Generation {
-    pub(crate) fn other(self) -> Self {
-        Self(!self.0)
-    }
-
-    /// The key in the store of the catalog's `key`.
-    pub(crate) fn key(self, key: &[u8]) -> Vec<u8> {
-        [&[keyspace::CATALOG, self.0.into()], key].concat()
-    }
-}
+pub(super) const NAMES: u8 = b'n';
+pub(super) const SEGMENTS: u8 = b's';
 
 /// The key of an entry, or the start of several, whose values are `T`s.
 pub(crate) struct Key<T>(pub(super) Vec<u8>, PhantomData<T>);
 
-fn key<T>(table: u8, position: &[u8], rest: &[u8]) -> Key<T> {
-    Key([&[table], position, rest].concat(), PhantomData)
+fn key<T>(position: Id, table: u8, rest: &[u8]) -> Key<T> {
+    Key([&position.0[..], &[table], rest].concat(), PhantomData)
+}
+
+/// The position and the table of an entry.
+pub(crate) fn parse(key: &[u8]) -> Option<(Id, u8)> {
+    let (position, rest) = key.split_first_chunk()?;
+    Some((Id(*position), *rest.first()?))
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -47,51 +38,57 @@ pub(super) enum Upload {
     Bound,
 }
 
+/// A node that was ever admitted. This outlasts its membership, so that it can come back.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Enlistment {
+    pub(super) key: PublicKey,
+    pub(super) joined: u64,
+    /// That of the view which its last announcement made. Anything said earlier is a replay.
+    pub(super) epoch: u64,
+    pub(super) has_left: bool,
+}
+
+pub(super) fn node(id: &Id) -> Key<Enlistment> {
+    key(*id, b'm', &[])
+}
+
 pub(super) fn owner(owner: &PublicKey) -> Key<()> {
-    key(b'o', &owner.0, &[])
+    key(Id(owner.0), b'o', &[])
 }
 
 /// An invitation that was used, and by which owner and node.
-pub(super) fn ticket(ticket: &PublicKey) -> Key<(PublicKey, Option<PublicKey>)> {
-    key(b'i', &ticket.0, &[])
+pub(super) fn ticket(grant: &Grant) -> Key<(PublicKey, Option<PublicKey>)> {
+    key(grant.position(), b'i', &grant.ticket.0)
 }
 
 pub(super) fn bucket(bucket: &BucketName) -> Key<Signed<BucketRecord>> {
-    key(b'b', &bucket.position().0, &[])
+    key(bucket.position(), b'b', &[])
 }
 
 pub(super) fn enrolment(owner: &PublicKey, bucket: &str) -> Key<Signed<Enrolment>> {
-    key(b'e', &owner.0, bucket.as_bytes())
+    key(Id(owner.0), b'e', bucket.as_bytes())
 }
 
 pub(super) fn name(bucket: &BucketName, name: &str) -> Key<Signed<NameRecord>> {
-    key(b'n', &bucket.position().0, name.as_bytes())
-}
-
-pub(super) fn all_names() -> Key<Signed<NameRecord>> {
-    key(b'n', &[], &[])
+    key(bucket.position(), NAMES, name.as_bytes())
 }
 
 /// Apart from the names, so that a listing never has to step over what was deleted.
 pub(super) fn tombstone(name: &ObjectName) -> Key<Signed<NameRecord>> {
-    key(b't', &name.bucket().position().0, name.key().as_bytes())
+    key(name.bucket().position(), b't', name.key().as_bytes())
 }
 
 pub(super) fn upload(bucket: &BucketName, object: &ObjectId) -> Key<Upload> {
-    key(b'u', &bucket.position().0, &object.0)
+    key(bucket.position(), b'u', &object.0)
 }
 
 pub(super) fn segment(segment: &Id) -> Key<Signed<SegmentRecord>> {
-    key(b's', &segment.0, &[])
-}
-
-pub(super) fn all_segments() -> Key<Signed<SegmentRecord>> {
-    key(b's', &[], &[])
+    key(*segment, SEGMENTS, &[])
 }
 
 /// Look-ups that a committed state and a draft share.
 pub(crate) trait Tables {
-    fn network(&self) -> &Network;
+    fn genesis(&self) -> &Genesis;
 
     fn raw(&self, key: &[u8]) -> Result<Option<Bytes>, Error>;
 
@@ -100,7 +97,7 @@ pub(crate) trait Tables {
     }
 
     fn is_owner(&self, key: &PublicKey) -> Result<bool, Error> {
-        Ok(*key == self.network().genesis().first_owner || self.get(&owner(key))?.is_some())
+        Ok(*key == self.genesis().first_owner || self.get(&owner(key))?.is_some())
     }
 
     /// The latest record of `object`, which may be a tombstone.

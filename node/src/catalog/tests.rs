@@ -1,45 +1,53 @@
 //! The rules, against operations that an honest client would never send.
 
-use std::sync::Arc;
-
 use bytes::Bytes;
+use datacube_consensus::{Batch as Decided, BatchId, MemberKey};
 use datacube_overlay::{
-    Contact, Genesis, Guest, Id, Identity, Invitation, Settings, Signable, Signed,
+    Contact, Genesis, Guest, Id, Identity, Invitation, Settings, Signable, Signed, encoding,
 };
 use datacube_storage::{Batch, MemoryStore, Store};
 use proptest::prelude::*;
 
 use super::*;
 use crate::Refusal;
-use crate::network::Network;
+use crate::network::{Link, Network, Summary, voters};
 use crate::records::*;
 
 const NODE: u8 = 0;
-const ADMISSION: u8 = 1;
-const ALICE: u8 = 2;
+pub(super) const ADMISSION: u8 = 1;
+pub(super) const ALICE: u8 = 2;
 const BOB: u8 = 3;
 const STRANGER: u8 = 4;
 
-fn identity(who: u8) -> Identity {
+pub(super) fn identity(who: u8) -> Identity {
     Identity::from_secret([who; 32])
 }
 
-fn network() -> Network {
+pub(super) fn network() -> Network {
     let founder = Contact { key: identity(NODE).public_key(), address: "a:1".parse().unwrap() };
     let (admission, owner) = (identity(ADMISSION).public_key(), identity(ALICE).public_key());
-    Network::new(Genesis::new(admission, (Id([0; 32]), founder), owner, Settings::default()))
+    Network::new(Genesis::new(admission, (Id([0; 32]), founder), owner, Settings::default(), 0))
 }
 
 fn signed<T: Signable>(who: u8, value: T) -> Signed<T> {
     Signed::new(value, &identity(who), network().id())
 }
 
-fn admit(who: u8, voucher: u8) -> Operation {
-    let invitation =
-        Invitation::issue(&identity(ADMISSION), network().view(), Guest::Owner, 9, [9; 32]);
+fn admit(who: u8, voucher: u8, stage: Stage) -> Operation {
+    let invitation = Invitation::issue(
+        &identity(ADMISSION),
+        network().clusters()[0].view(),
+        Guest::Owner,
+        9,
+        [9; 32],
+    );
     let application = invitation.apply(&identity(who), None).unwrap();
-    let vouch = identity(voucher).sign(network().id(), &application);
-    Operation::Admit { application, vouches: vec![(identity(voucher).public_key(), vouch)] }
+    let signature = identity(voucher).sign(network().id(), &Vouched(&application, stage, 1));
+    Operation::Admit {
+        application,
+        stage,
+        vouches: vec![Vouching { voter: identity(voucher).public_key(), time: 1, signature }],
+    }
 }
 
 fn claim(who: u8) -> Operation {
@@ -87,32 +95,31 @@ fn inline(who: u8, version: u64, body: &'static str) -> Operation {
 }
 
 /// A catalog in which Alice has bucket `b`, and Bob is an owner too.
-struct Catalog {
+pub(super) struct Catalog {
     store: MemoryStore,
-    digest: Digest,
+    pub(super) tip: Tip,
 }
 
 impl Catalog {
     fn new() -> Self {
-        let mut catalog = Self { store: MemoryStore::new(), digest: Digest::default() };
-        for operation in [admit(BOB, NODE), claim(ALICE)] {
+        let mut catalog = Self::empty();
+        for operation in
+            [admit(BOB, NODE, Stage::Ticket), admit(BOB, NODE, Stage::Owner), claim(ALICE)]
+        {
             assert_eq!(catalog.apply(&operation), Ok(Effect::Applied));
         }
         catalog
     }
 
-    fn state(&self) -> State {
-        let reader: Arc<_> = self.store.snapshot().unwrap();
-        State {
-            network: network(),
-            tip: None,
-            digest: self.digest,
-            generation: Generation::default(),
-            reader,
-        }
+    pub(super) fn empty() -> Self {
+        Self { store: MemoryStore::new(), tip: Tip::founded(network().genesis()) }
     }
 
-    fn apply(&mut self, operation: &Operation) -> Result<Effect, Refusal> {
+    pub(super) fn state(&self) -> State {
+        State::new(network().genesis().clone(), self.tip.clone(), self.store.snapshot().unwrap())
+    }
+
+    pub(super) fn apply(&mut self, operation: &Operation) -> Result<Effect, Refusal> {
         self.apply_bytes(&operation.to_bytes())
     }
 
@@ -120,15 +127,34 @@ impl Catalog {
         let (state, mut batch) = (self.state(), Batch::new());
         let mut draft = Draft::new(&state);
         let verdict = Verifier::default()
-            .verify(bytes, &state.network)
+            .verify(bytes, state.genesis())
             .and_then(|verified| draft.apply(&verified));
         draft.write(&mut batch);
         assert_eq!(
-            batch.is_empty(),
+            batch.is_empty() && draft.next_views.is_empty(),
             verdict != Ok(Effect::Applied),
             "only what is applied changes anything"
         );
-        self.digest = draft.digest().unwrap();
+        self.tip.digest = draft.digest().unwrap();
+        if !draft.next_views.is_empty() {
+            let summary = draft.summary(self.tip.digest).unwrap().to_bytes();
+            let header = Decided::new(
+                1,
+                BatchId([0; 32]),
+                MemberKey([0; 32]),
+                Vec::new(),
+                summary,
+                voters(draft.view()),
+            )
+            .header;
+            // The rules never look at who has signed.
+            let certificate = encoding::decode(&encoding::encode(&(header, 0u32, 0u64))).unwrap();
+            let link = Link { views: draft.next_views.clone(), certificate };
+            match draft.ends_log() {
+                true => self.tip.ending = Some(link),
+                false => self.tip.cluster = link.clusters().unwrap().remove(0),
+            }
+        }
         self.store.write(batch).unwrap();
         assert!(self.state().is_intact());
         verdict
@@ -142,9 +168,10 @@ fn only_a_buckets_owner_writes_deletes_or_uploads_in_it() {
     for operation in [claim(BOB), lease(BOB, 0), inline(BOB, 2, "theirs"), bind(BOB, 2, None, "")] {
         assert_eq!(catalog.apply(&operation), Err(Refusal::NotOwner));
     }
-    for operation in [claim(STRANGER), record(STRANGER, NODE)] {
-        assert_eq!(catalog.apply(&operation), Err(Refusal::Stranger));
-    }
+    assert_eq!(
+        catalog.state().shows(&Fact::Owner(identity(STRANGER).public_key())).ok(),
+        Some(false)
+    );
 }
 
 #[test]
@@ -181,10 +208,11 @@ fn receipts_and_vouches_count_only_from_the_core() {
     assert_eq!(catalog.apply(&record(ALICE, NODE)), Ok(Effect::Applied));
     assert_eq!(catalog.apply(&record(BOB, NODE)), Err(Refusal::NotOwner));
 
-    assert_eq!(catalog.apply(&admit(BOB, NODE)), Ok(Effect::Settled));
-    assert_eq!(catalog.apply(&admit(STRANGER, NODE)), Err(Refusal::UsedInvitation));
-    let mut empty = Catalog { store: MemoryStore::new(), digest: Digest::default() };
-    assert_eq!(empty.apply(&admit(BOB, BOB)), Err(Refusal::OutOfStep));
+    assert_eq!(catalog.apply(&admit(BOB, NODE, Stage::Ticket)), Ok(Effect::Settled));
+    assert_eq!(catalog.apply(&admit(STRANGER, NODE, Stage::Ticket)), Err(Refusal::UsedInvitation));
+    for stage in [Stage::Ticket, Stage::Owner] {
+        assert_eq!(Catalog::empty().apply(&admit(BOB, BOB, stage)), Err(Refusal::OutOfStep));
+    }
 }
 
 #[test]
@@ -217,7 +245,8 @@ fn a_lost_entry_shows_in_the_digest() {
 /// Stored catalogs and logs are unreadable if these ever change.
 #[test]
 fn golden_bytes_pin_the_operations_and_the_catalog() {
-    let (mut catalog, mut log) = (Catalog::new(), admit(BOB, NODE).to_bytes().to_vec());
+    let (mut catalog, mut log) =
+        (Catalog::new(), admit(BOB, NODE, Stage::Ticket).to_bytes().to_vec());
     let extent = Extent { segment: Id([1; 32]), root: [2; 32], salt: [3; 16], plain_bytes: 4 };
     let indexed =
         bind(ALICE, 2, Some(Layout::Indexed(vec![Index { extent, covered_bytes: 5 }])), "");
@@ -228,10 +257,10 @@ fn golden_bytes_pin_the_operations_and_the_catalog() {
         assert_eq!(catalog.apply(&operation), Ok(Effect::Applied));
         log.extend(operation.to_bytes());
     }
-    assert_eq!(format!("{:.16}", Id::of(&log)), "beefc3c4496d2900");
+    assert_eq!(format!("{:.16}", Id::of(&log)), "0412922d38779776");
     assert_eq!(
-        format!("{:.16}", Id::of(&catalog.digest.summary(network().view()).to_bytes())),
-        "a3221f8939b05a27"
+        format!("{:.16}", Id::of(&Summary(vec![catalog.tip.part()]).to_bytes())),
+        "eac3d20c90a110e5"
     );
 }
 

@@ -1,17 +1,16 @@
-//! Using an invitation.
+//! Using an invitation, and giving up the place that it gave.
 
 use std::sync::Arc;
 
 use bytes::Bytes;
-use datacube_overlay::{Address, Application, Contact, Identity, Invitation, Transport};
+use datacube_overlay::{Address, Application, Id, Identity, Invitation, Signed, Transport};
 
 use super::Client;
-use super::quorum::{Tally, ask_core, to_error};
-use super::session::{Attempts, Session};
-use crate::catalog::Operation;
+use crate::catalog::{Announcement, News, Operation, Stage, Vouched};
 use crate::network::Network;
 use crate::runtime::{Environment, Runtime};
-use crate::wire::{Failure, GetGenesis, Hedge, Peers, Vouch, race};
+use crate::session::{Attempts, Tally, ask_voters, to_error};
+use crate::wire::{Failure, GetGenesis, Hedge, History, Peers, Vouch, race};
 use crate::{Error, Refusal};
 
 const INTRODUCTIONS: usize = 2;
@@ -28,55 +27,81 @@ impl Client {
         transport: Arc<dyn Transport>,
         environment: Environment,
     ) -> Result<Network, Error> {
-        let node_key = node.as_ref().map(|(node, _)| node.public_key());
         let application = invitation.apply(owner, node).map_err(Refusal::Invalid)?;
-        let peers = Peers::new(
-            Runtime::new(environment),
-            transport,
-            *invitation.network(),
-            Some(application.clone()),
-        );
-        let network =
-            introduce(&peers, invitation).await.inspect_err(|_| peers.runtime().cancel())?;
-        let (session, mut attempts) = (Session::new(peers, network), Attempts::new());
+        let network = introduce(invitation, &transport, &environment).await?;
+        let client = Self::new(owner.clone(), network, transport, environment);
+        client.admit(&application, Stage::Ticket).await?;
+        if owner.public_key() != client.network().genesis().first_owner {
+            client.admit(&application, Stage::Owner).await?;
+        }
+        Ok(client.network())
+    }
+
+    /// Tells the network that the node at `id` is leaving for good. The node then hands over what
+    /// it has, and must keep running until [`Node::left`](crate::Node::left).
+    pub async fn retire(&self, id: Id, node: &Identity) -> Result<(), Error> {
+        let announcement = Announcement { id, epoch: 0, news: News::Leave };
+        let signed = Signed::new(announcement, node, self.network().id());
+        self.0.session.submit(&Operation::Announce(signed)).await.map(drop)
+    }
+
+    async fn admit(&self, application: &Application, stage: Stage) -> Result<(), Error> {
+        let (session, position) = (&self.0.session, stage.position(application));
+        let (request, mut attempts) =
+            (Vouch { application: application.clone().into(), stage }, Attempts::new(position));
         loop {
-            let network = session.network();
-            let (mut tally, vouches) = vouches(&session, &network, &application, &attempts).await;
-            if let Some(verdict) = session.conclude(&network, &mut tally, Refusal::is_passing).await
-            {
+            let (cluster, mut vouches) = (self.peers().atlas().owner(&position), Vec::new());
+            let mut round = ask_voters(self.peers(), &cluster, &request, &Bytes::new());
+            let tally = Tally::of(&mut round, &cluster, &attempts, |member, reply| {
+                let vouch = reply.result?;
+                let is_genuine = member.key.verify(
+                    cluster.view().network(),
+                    &Vouched(application, stage, vouch.time),
+                    &vouch.signature,
+                );
+                (is_genuine.is_ok() && vouch.voter == member.key)
+                    .then(|| vouches.push(vouch))
+                    .ok_or(Failure::Lied)
+            });
+            let mut tally = tally.await;
+            drop(round);
+            if let Some(verdict) = session.conclude(&cluster, &mut tally, Refusal::is_passing) {
                 verdict?;
                 match session
-                    .submit(&Operation::Admit { application: application.clone(), vouches })
+                    .submit(&Operation::Admit { application: application.clone(), stage, vouches })
                     .await
                 {
+                    // The voters have changed, and those vouches are no longer a quorum of them.
                     Err(Error::Refused(Refusal::OutOfStep)) => {}
-                    Err(error) => return Err(error),
-                    Ok(_)
-                        if node_key
-                            .is_none_or(|key| session.network().view().member(&key).is_some()) =>
-                    {
-                        return Ok(session.network());
-                    }
-                    // Admitted, but the view that says so is still to be fetched.
-                    Ok(_) => {}
+                    outcome => return outcome.map(drop),
                 }
             }
-            session.recover(&mut attempts, &network, &tally).await?;
+            session.recover(&mut attempts, &cluster, &tally).await?;
         }
     }
 }
 
 /// The network as one of the invitation's contacts knows it, verified back to the invitation's id.
-async fn introduce(peers: &Peers, invitation: &Invitation) -> Result<Network, Error> {
+async fn introduce(
+    invitation: &Invitation,
+    transport: &Arc<dyn Transport>,
+    environment: &Environment,
+) -> Result<Network, Error> {
+    let runtime = Runtime::new(environment.clone());
+    let _ends = runtime.guard();
+    let first = invitation.contacts().first().ok_or(Refusal::MALFORMED)?;
+    let peers = &Peers::uninformed(runtime, transport.clone(), *invitation.network(), first);
     let mut failures = Vec::new();
     for _ in 0..INTRODUCTIONS {
         let hedge = Hedge::default();
         let introduced = race(peers, &hedge, invitation.contacts(), |contact| async move {
-            let (genesis, _) = peers.call(contact, GetGenesis).await?;
+            let genesis = peers.exchange_only(contact, GetGenesis, Bytes::new()).await?.result?;
             if genesis.id() != *invitation.network() {
                 return Err(Failure::Lied);
             }
-            history(peers, contact, Network::new(genesis), invitation).await
+            let mut history = History::after(Network::new(genesis));
+            history.extend_past(peers, contact, invitation.pin()).await?;
+            Ok(history.network)
         });
         failures = match introduced.await {
             Ok(network) => return Ok(network),
@@ -87,38 +112,4 @@ async fn introduce(peers: &Peers, invitation: &Invitation) -> Result<Network, Er
         }
     }
     Err(to_error(&failures))
-}
-
-/// The latest view that `contact` has, if its views pass through the inviter's.
-async fn history(
-    peers: &Peers,
-    contact: &Contact,
-    mut known: Network,
-    invitation: &Invitation,
-) -> Result<Network, Failure> {
-    while !invitation.was_issued_in(known.view()) {
-        let (links, _) = peers.next_views(contact, &known).await?;
-        let pinned = links.iter().find(|link| invitation.was_issued_in(&link.view));
-        known = known.trusting(pinned.or(links.last()).ok_or(Refusal::Behind)?);
-    }
-    peers.latest_view(contact, known).await
-}
-
-type Vouches = Vec<(datacube_overlay::PublicKey, datacube_overlay::Signature)>;
-
-async fn vouches(
-    session: &Session,
-    network: &Network,
-    application: &Application,
-    attempts: &Attempts,
-) -> (Tally<()>, Vouches) {
-    let (mut round, mut vouches) =
-        (ask_core(&session.peers, network, &Vouch, &Bytes::new()), Vec::new());
-    let tally = Tally::of(&mut round, network, attempts.grace(), |member, reply| {
-        let vouch = reply.result?;
-        member.key.verify(network.id(), application, &vouch).map_err(|_| Failure::Lied)?;
-        vouches.push((member.key, vouch));
-        Ok(())
-    });
-    (tally.await, vouches)
 }

@@ -58,7 +58,7 @@ impl Client {
             after: after.map(Into::into),
             limit,
         };
-        let (Answer::Names { records, more }, _) = self.0.session.ask(query, false).await? else {
+        let (Answer::Names { records, more }, _) = self.ask(query, false).await? else {
             return Err(Error::Forged);
         };
 
@@ -86,8 +86,7 @@ impl Client {
         let (mut buckets, mut after) = (Vec::new(), None);
         loop {
             let query = Query::Buckets { after: after.clone() };
-            let (Answer::Buckets { records, more }, _) = self.0.session.ask(query, false).await?
-            else {
+            let (Answer::Buckets { records, more }, _) = self.ask(query, false).await? else {
                 return Err(Error::Forged);
             };
             for signed in &records {

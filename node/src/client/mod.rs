@@ -6,29 +6,34 @@ mod list;
 mod names;
 mod object;
 mod put;
-mod quorum;
+
 mod read;
 mod segment;
-mod session;
+
 mod stat;
+mod survey;
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use bytes::Bytes;
 use datacube_overlay::{Address, Contact, Identity, PublicKey, Transport};
+use tokio_util::sync::DropGuard;
 
 pub use self::list::{Entry, Page};
 pub use self::object::{Object, ShareToken};
 pub use self::put::{PutOptions, SEGMENT_BYTES, Shortfall, Stored};
-use self::session::Session;
+
 pub use self::stat::{SegmentStat, Stat};
 use crate::Error;
+use crate::catalog::{Answer, Query};
 use crate::fetch::Fetcher;
 use crate::network::Network;
 use crate::records::BucketName;
 use crate::runtime::{Budget, Environment, Runtime};
-use crate::wire::{Hedge, Peers};
+use crate::session::{Session, to_error};
+use crate::wire::{Atlas, Hedge, Peers, Ping};
 
 /// The segments in flight, over all of a client's transfers.
 const WINDOW_BYTES: usize = 6 * SEGMENT_BYTES;
@@ -50,6 +55,7 @@ struct Inner {
     reading: Budget,
     /// How many shards each bucket that has been written to asks for.
     buckets: Mutex<BTreeMap<BucketName, u32>>,
+    _tasks: DropGuard,
 }
 
 impl Client {
@@ -60,12 +66,14 @@ impl Client {
         transport: Arc<dyn Transport>,
         environment: Environment,
     ) -> Self {
-        let peers = Peers::new(Runtime::new(environment), transport, *network.id(), None);
+        let peers =
+            Peers::new(Runtime::new(environment), transport, Atlas::new(network, None), None);
         Self(Arc::new(Inner {
             owner,
-            fetcher: Fetcher::new(peers.clone(), None),
+            fetcher: Fetcher::new(peers.clone()),
             dispersal: Hedge::at_least(DISPERSAL_PATIENCE),
-            session: Session::new(peers, network),
+            _tasks: peers.runtime().guard(),
+            session: Session(peers),
             writing: Budget::new(WINDOW_BYTES),
             reading: Budget::new(WINDOW_BYTES),
             buckets: Mutex::default(),
@@ -79,7 +87,7 @@ impl Client {
 
     /// The network as this client has last verified it. Keep it, to start from next time.
     pub fn network(&self) -> Network {
-        self.0.session.network()
+        self.peers().atlas().network()
     }
 
     /// Reaches the node with this key at `address`, whatever the view says.
@@ -87,14 +95,20 @@ impl Client {
         self.peers().set_address(node, address);
     }
 
+    /// Takes up whatever `node` knows of its own cluster and of those that this client knows.
     pub(crate) async fn learn_from(&self, node: &Contact) -> Result<(), Error> {
-        let network = self
-            .peers()
-            .latest_view(node, self.network())
-            .await
-            .map_err(|failure| quorum::to_error(&[(node.clone(), failure)]))?;
-        self.0.session.adopt(network);
-        Ok(())
+        let learn = async {
+            self.peers().call(node, Ping::default()).await?;
+            for cluster in self.network().clusters() {
+                self.peers().learn_from(node, cluster.view().span().first()).await?;
+            }
+            Ok(())
+        };
+        learn.await.map_err(|failure| to_error(&[(node.clone(), failure)]))
+    }
+
+    async fn ask(&self, query: Query, wants_body: bool) -> Result<(Answer, Vec<Bytes>), Error> {
+        self.0.session.ask(&self.owner(), query, wants_body).await
     }
 
     /// Closes the transport, for every clone.
@@ -104,7 +118,7 @@ impl Client {
     }
 
     fn peers(&self) -> &Peers {
-        &self.0.session.peers
+        &self.0.session.0
     }
 
     fn runtime(&self) -> &Runtime {

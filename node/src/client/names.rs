@@ -31,7 +31,7 @@ impl Client {
         owner: &PublicKey,
         wants_body: bool,
     ) -> Result<(Option<NameRecord>, Vec<Bytes>), Error> {
-        match self.0.session.ask(query, wants_body).await? {
+        match self.ask(query, wants_body).await? {
             (Answer::Name(None), _) => Ok((None, Vec::new())),
             (Answer::Name(Some(signed)), bodies) if signed.unverified().name == *name => {
                 Ok((Some(self.signed_by(owner, &signed)?.clone()), bodies))
@@ -56,7 +56,7 @@ impl Client {
     }
 
     /// Binds `name` in the version after `replaced`, or a later one if that is taken. Returns
-    /// whether the record is registered outside the core.
+    /// whether the record is registered at a guardian.
     pub(super) async fn bind(
         &self,
         name: &ObjectName,
@@ -100,7 +100,7 @@ impl Client {
     }
 
     pub(super) async fn bucket(&self, name: &BucketName) -> Result<BucketRecord, Error> {
-        match self.0.session.ask(Query::Bucket(name.clone()), false).await? {
+        match self.ask(Query::Bucket(name.clone()), false).await? {
             (Answer::Bucket(signed), _) if signed.unverified().name == *name => {
                 self.signed_by(&self.owner(), &signed).cloned()
             }
@@ -150,9 +150,9 @@ mod tests {
         let (server, key) = (Quic::server(&identity, loopback).unwrap(), identity.public_key());
         let founder = Contact { key, address: server.local_address().unwrap().into() };
         let network =
-            Network::new(Genesis::new(key, (Id([0; 32]), founder), key, Settings::default()));
+            Network::new(Genesis::new(key, (Id([0; 32]), founder), key, Settings::default(), 0));
         let node = Node::start(
-            identity.clone(),
+            (Id([0; 32]), identity.clone()),
             network.clone(),
             store.clone(),
             Arc::new(server),

@@ -12,7 +12,7 @@ use super::Client;
 use super::cipher::ObjectKey;
 use crate::Error;
 use crate::catalog::Query;
-use crate::records::{Class, Manifest, NameRecord, ObjectId, ObjectName};
+use crate::records::{BodyKey, Class, Manifest, NameRecord, ObjectId, ObjectName};
 
 const TOKEN_PREFIX: &str = "dcshare";
 const TOKEN_VERSION: u16 = 1;
@@ -23,7 +23,7 @@ pub struct Object {
     pub(super) token: ShareToken,
     pub(super) manifest: Manifest,
     /// For an inline object, where its body is held, and the body if it came with the name.
-    pub(super) body: Option<(Id, Option<Bytes>)>,
+    pub(super) body: Option<(BodyKey, Option<Bytes>)>,
 }
 
 impl Object {

@@ -68,21 +68,21 @@ pub struct Stored {
     pub shortfalls: BTreeSet<Shortfall>,
 }
 
-/// A way in which a write, though on a quorum of the core, would not yet outlive the core.
+/// A way in which a write, though on a quorum of its home's core, would not yet outlive that.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 #[non_exhaustive]
 pub enum Shortfall {
-    /// For some segment, the spares that answered did not sign for shards that decode.
+    /// For some segment, the holders that answered did not sign for shards that decode.
     Shards,
-    /// No spare confirmed that it has the object's records.
+    /// No guardian, or in a network of one cluster no spare, confirmed that it has the object's records.
     Registration,
 }
 
 impl fmt::Display for Shortfall {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
-            Self::Shards => "the spares that answered took too few shards to rebuild it from",
-            Self::Registration => "no spare confirmed its name",
+            Self::Shards => "the nodes that answered took too few shards to rebuild it from",
+            Self::Registration => "no node outside the core confirmed its records",
         })
     }
 }
@@ -138,7 +138,7 @@ impl Client {
             layout,
         };
         let replaced = self.current_version(name, options).await?;
-        // The log has an order, so a spare with the name has the segments' records too.
+
         if !self.bind(name, replaced, Some(manifest), body).await? {
             stored.shortfalls.insert(Shortfall::Registration);
         }
@@ -244,7 +244,7 @@ impl<'a> Writer<'a> {
     }
 
     fn note(&mut self, placed: Placed) -> Extent {
-        self.stored.shortfalls.extend(placed.lacks_shards.then_some(Shortfall::Shards));
+        self.stored.shortfalls.extend(placed.shortfalls);
         placed.extent
     }
 }

@@ -35,7 +35,7 @@ impl Client {
             Layout::Inline { hash } => {
                 let body = match object.body.clone().ok_or(Error::Forged)? {
                     (_, Some(body)) => body,
-                    (key, None) => self.0.fetcher.body(self.network().view(), key, *hash).await?,
+                    (key, None) => self.0.fetcher.body(&key, *hash, None).await?,
                 };
                 let plain = object.token.key.open(
                     &INLINE_SALT,
@@ -115,17 +115,15 @@ impl Client {
             return Err(Error::Forged);
         }
         let (needed, total) = (covering(plain_bytes, &wanted), sealed_bytes(plain_bytes));
-        let (network, fetcher) = (self.network(), &self.0.fetcher);
+        let fetcher = &self.0.fetcher;
         let mut sealed = None;
         if needed.len() < total {
-            sealed = fetcher
-                .part(network.view(), extent.segment, &extent.root, total, needed.clone())
-                .await;
+            sealed = fetcher.part(extent.segment, &extent.root, total, needed.clone()).await;
         }
         let sealed = match sealed {
             Some(part) => part,
             None => {
-                let segment = fetcher.segment(network.view(), extent.segment, &token.owner).await?;
+                let segment = fetcher.segment(extent.segment, &token.owner, None).await?;
                 (segment.len() == total).then(|| segment.slice(needed)).ok_or(Error::Forged)?
             }
         };

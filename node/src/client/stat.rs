@@ -1,23 +1,21 @@
-//! Asking nodes what they hold and how they are.
+//! Asking nodes what they hold.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::Duration;
 
-use datacube_overlay::{Contact, Id, Label};
+use datacube_overlay::{Id, Label};
+use futures_util::{StreamExt, stream};
+use tokio::time::Instant;
 
 use super::cipher::sealed_bytes;
-use super::quorum::to_error;
+use super::survey::VIEW_PATIENCE;
 use super::{Client, Object};
 use crate::Error;
-use crate::duty::{self, Duties};
+use crate::duty::{self, Choice, Duties};
 use crate::network::Network;
-use crate::records::Layout;
-use crate::wire::{
-    Call, Failure, GetHoldings, GetReport, Health, Holding, Item, MAX_ITEMS, NodeReport, Round,
-};
+use crate::records::{Holding, Item, Layout};
+use crate::wire::{GetHoldings, MAX_ITEMS};
 
-/// Once one node has answered, how long the others have.
-const GRACE: Duration = Duration::from_millis(1500);
+const RECORDS_AT_ONCE: usize = 16;
 
 /// Where an object is, according to the nodes that answer now.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -82,14 +80,18 @@ impl Holdings {
 }
 
 impl Client {
-    /// Asks every node what it has of `object`. Nodes answer from their indexes, reading no data.
+    /// Asks every node of `object`'s homes and keepers what it has of it.
+    /// Nodes answer from their indexes, reading no data.
     pub async fn stat(&self, object: &Object) -> Result<Stat, Error> {
-        let (network, mut stat) = (self.network(), Stat::default());
+        let (started, mut stat) = (Instant::now(), Stat::default());
         let mut keys = Vec::new();
         match &object.manifest.layout {
             Layout::Inline { .. } => {
                 let (key, _) = object.body.as_ref().ok_or(Error::Forged)?;
-                let holdings = self.holdings(&network, vec![Item::Body(*key)]).await;
+                let home = self.peers().find(key.position(), started, VIEW_PATIENCE).await;
+                let places = [&home.view().span().borders()[..], &[key.position()]].concat();
+                let (network, holdings) =
+                    self.holdings(places, vec![Item::Body(key.clone())], started).await;
                 stat.inline_copies = holdings.holders(0, |held| held.is_whole);
                 let body_bytes = sealed_bytes(object.size().min(u32::MAX.into()) as usize);
                 stat.stored_bytes = (stat.inline_copies.len() * body_bytes) as u64;
@@ -106,11 +108,21 @@ impl Client {
             }
         }
         for keys in keys.chunks(MAX_ITEMS) {
-            let records = self.0.fetcher.records(network.view(), keys, &object.token.owner).await;
-            let records = records
+            self.peers().survey(keys.iter().copied(), started, VIEW_PATIENCE).await;
+            let records = stream::iter(keys.iter().copied())
+                .map(|key| self.0.fetcher.record(key, &object.token.owner));
+            let records: Vec<_> = records.buffered(RECORDS_AT_ONCE).collect().await;
+            let records: Vec<_> = records
+                .into_iter()
+                .collect::<Option<_>>()
                 .ok_or_else(|| Error::Unavailable("no node gave the segments' records".into()))?;
-            let holdings =
-                self.holdings(&network, keys.iter().copied().map(Item::Segment).collect()).await;
+            let known = self.network();
+            let places =
+                records.iter().flat_map(|record| duty::places(&known, record, Choice::First));
+            let places = places.map(|(.., place)| place).chain(keys.iter().copied()).collect();
+            let (network, holdings) = self
+                .holdings(places, keys.iter().copied().map(Item::Segment).collect(), started)
+                .await;
             for (at, record) in records.iter().enumerate() {
                 let copies = holdings.holders(at, |held| held.is_whole);
                 let holders = |index| holdings.holders(at, |held| held.shards.contains(&index));
@@ -122,7 +134,7 @@ impl Client {
                     .extend(holdings.short_of(at, &duty::of_segment(&network, record)));
                 stat.segments.push(SegmentStat {
                     key: record.key,
-                    home: network.view().label(),
+                    home: network.owner(&record.key).view().label(),
                     copies,
                     shards,
                 });
@@ -131,48 +143,19 @@ impl Client {
         Ok(stat)
     }
 
-    /// Brings the view up to date, and returns the report of each member that answers, by its id.
-    /// This needs no quorum, so it works when little else does.
-    pub async fn reports(&self) -> Result<BTreeMap<Id, NodeReport>, Error> {
-        let known = self.network();
-        let (reports, failures) = self.ask_everyone(&known, GetReport).await;
-        if reports.is_empty() {
-            return Err(to_error(&failures));
-        }
-        let answering =
-            known.view().members().iter().filter(|member| reports.contains_key(&member.id));
-        self.0
-            .session
-            .refresh(&known, &Vec::from_iter(answering.map(|member| member.contact.clone())), GRACE)
-            .await;
-        let network = self.network();
-        Ok(if network == known { reports } else { self.ask_everyone(&network, GetReport).await.0 })
-    }
-
-    async fn holdings(&self, network: &Network, items: Vec<Item>) -> Holdings {
-        Holdings(self.ask_everyone(network, GetHoldings(items)).await.0)
-    }
-
-    async fn ask_everyone<C: Call>(
+    /// What the members of the clusters at `places` have of `items`, and the views that listed them.
+    async fn holdings(
         &self,
-        network: &Network,
-        request: C,
-    ) -> (BTreeMap<Id, C::Reply>, Vec<(Contact, Failure)>) {
-        let members = network.view().members().iter().map(|member| &member.contact);
-        let mut round =
-            Round::each(self.peers(), members, |member| self.peers().call(member, request.clone()));
-        let (mut replies, mut failures) = (BTreeMap::new(), Vec::new());
-        while let Some((contact, result)) = round.next().await {
-            match result {
-                Ok((reply, _)) => {
-                    replies.extend(
-                        network.view().member(&contact.key).map(|member| (member.id, reply)),
-                    );
-                    round.wind_down_for(Health::Down, GRACE);
-                }
-                Err(failure) => failures.push((contact, failure)),
-            }
-        }
-        (replies, failures)
+        places: Vec<Id>,
+        items: Vec<Item>,
+        since: Instant,
+    ) -> (Network, Holdings) {
+        self.peers().survey(places.iter().copied(), since, VIEW_PATIENCE).await;
+        let network = self.network();
+        let spans =
+            BTreeSet::from_iter(places.iter().map(|place| network.owner(place).view().span()));
+        let members = spans.iter().flat_map(|span| network.owner(&span.first()).view().members());
+        let holdings = Holdings(self.ask_all(members.collect(), GetHoldings(items)).await.0);
+        (network, holdings)
     }
 }

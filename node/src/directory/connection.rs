@@ -4,7 +4,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::ops::Deref;
 use std::sync::Arc;
 
-use datacube_overlay::{Address, Contact, Identity};
+use datacube_overlay::{Address, Contact, Id, Identity};
 use tokio::time::sleep;
 
 use super::lock::{GuestLock, NodeLock};
@@ -43,7 +43,7 @@ impl HomeDir {
     /// Like [`connect`](Self::connect). An embedded node takes its capacity from `overrides`.
     pub async fn connect_with(&self, overrides: &Config) -> Result<Connection, Error> {
         let network = self.network_or_init()?;
-        let (owner, node) = (self.require_key(keys::OWNER)?, self.node_key(&network)?);
+        let (owner, node) = (self.require_key(keys::OWNER)?, self.node()?);
         let local = match &node {
             Some(node) => self.find_node(node, &network, overrides).await?,
             None => Local::Absent,
@@ -54,11 +54,14 @@ impl HomeDir {
                 Some((*address).into())
             }
         };
-        let own_key = node.map(|node| node.public_key());
-        let addresses = network.view().members().iter().map(|member| match &nearby {
-            Some(address) if Some(member.contact.key) == own_key => address,
-            _ => &member.contact.address,
-        });
+        let own_key = node.map(|(_, node)| node.public_key());
+        let addresses =
+            network.clusters().iter().flat_map(|cluster| cluster.view().members()).map(|member| {
+                match &nearby {
+                    Some(address) if Some(member.contact.key) == own_key => address,
+                    _ => &member.contact.address,
+                }
+            });
         let transport = Arc::new(running::client_transport(&owner, addresses)?);
         let client = Client::new(owner, network, transport, Environment::system());
         if let Some((key, address)) = own_key.zip(nearby) {
@@ -67,7 +70,7 @@ impl HomeDir {
         Ok(Connection { client, home: self.clone(), local })
     }
 
-    /// Brings this home's view up to date from whichever node is at `address`, for when none is any
+    /// Brings this home's views up to date from whichever node is at `address`, for when none is any
     /// longer where the home remembers. That node need not be trusted.
     pub async fn find_network_at(&self, address: &Address) -> Result<Network, Error> {
         let (network, owner) = (self.require_network()?, self.require_key(keys::OWNER)?);
@@ -84,12 +87,12 @@ impl HomeDir {
 
     async fn find_node(
         &self,
-        identity: &Identity,
+        node: &(Id, Identity),
         network: &Network,
         overrides: &Config,
     ) -> Result<Local, Error> {
         let is_whole_core =
-            network.view().core().all(|member| member.contact.key == identity.public_key());
+            network.owner(&node.0).view().seated().all(|member| member.id == node.0);
         loop {
             if let Some(guest) = GuestLock::try_share(&self.path)? {
                 match NodeLock::holder(&self.path)?.and_then(|holder| holder.address) {
@@ -100,14 +103,8 @@ impl HomeDir {
                 if let Some(lock) = NodeLock::try_take(&self.path)? {
                     let (config, listen) =
                         (overrides.over_file(&self.path)?, (Ipv4Addr::LOCALHOST, 0).into());
-                    let running = self.start_node(
-                        lock,
-                        identity.clone(),
-                        network.clone(),
-                        listen,
-                        None,
-                        &config,
-                    );
+                    let running =
+                        self.start_node(lock, node.clone(), network.clone(), listen, None, &config);
                     return Ok(Local::Embedded(running.await?));
                 }
             }

@@ -3,7 +3,7 @@
 use std::io::Read;
 use std::path::PathBuf;
 
-use datacube_overlay::{Identity, encoding};
+use datacube_overlay::{Id, Identity, encoding};
 use serde::{Deserialize, Serialize};
 
 use super::{HomeDir, files};
@@ -11,9 +11,11 @@ use crate::{Environment, Error, Network};
 
 pub(super) const OWNER: &str = "owner.key";
 pub(super) const NODE: &str = "node.key";
+pub(super) const NODE_ID: &str = "node.id";
 pub(super) const ADMISSION: &str = "admission.key";
 
 const SECRET_PREFIX: &str = "dcsecret";
+const ID_PREFIX: &str = "dcnode";
 const EXPORT_PREFIX: &str = "dcowner";
 const VERSION: u16 = 1;
 
@@ -59,9 +61,7 @@ impl HomeDir {
             saved = Some(path);
         }
         self.write_key(OWNER, &secret)?;
-        if current.is_none_or(|current| current.view().epoch() < network.view().epoch()) {
-            self.write_network(&network)?;
-        }
+        self.write_network(&current.map_or(network.clone(), |current| current.union(&network)))?;
         Ok(saved)
     }
 
@@ -114,9 +114,26 @@ impl HomeDir {
         self.require_key(file)
     }
 
-    /// This home's node, if it has one that `network` has admitted.
-    pub(super) fn node_key(&self, network: &Network) -> Result<Option<Identity>, Error> {
-        Ok(self.key(NODE)?.filter(|node| network.view().member(&node.public_key()).is_some()))
+    /// The id of this home's node, if it has one.
+    pub fn node_id(&self) -> Result<Option<Id>, Error> {
+        let path = self.path.join(NODE_ID);
+        let id =
+            files::read_text(&path)?.map(|text| encoding::from_token(ID_PREFIX, VERSION, &text));
+        id.transpose().map_err(|cause| {
+            Error::Setup(format!(
+                "{} cannot be read: {cause}; restore it from a backup",
+                path.display()
+            ))
+        })
+    }
+
+    /// This home's node, if it has one that has been admitted.
+    pub(super) fn node(&self) -> Result<Option<(Id, Identity)>, Error> {
+        self.node_id()?.map(|id| Ok((id, self.require_key(NODE)?))).transpose()
+    }
+
+    pub(super) fn write_node_id(&self, id: &Id) -> Result<(), Error> {
+        files::replace(&self.path.join(NODE_ID), &encoding::to_token(ID_PREFIX, VERSION, id))
     }
 
     fn write_key(&self, file: &str, secret: &[u8; 32]) -> Result<(), Error> {

@@ -4,8 +4,9 @@
 //! | --- | --- |
 //! | `owner.key` | The owner's secret, without which its objects cannot be read |
 //! | `node.key` | The node's secret |
+//! | `node.id` | The node's position |
 //! | `admission.key` | The secret that signs invitations, where the network was founded |
-//! | `network` | The genesis and the latest verified view. Written last, it marks the set-up done |
+//! | `network` | The genesis and the latest verified views. Written last, it marks the set-up done |
 //! | `datacube.toml` | The node's settings |
 //! | `store/` | The node's data |
 //! | `node.lock`, `guests.lock` | Who is running the node, and who is using it |
@@ -15,6 +16,7 @@ mod config;
 mod connection;
 mod files;
 mod keys;
+mod leave;
 mod lock;
 mod running;
 mod setup;
@@ -30,6 +32,7 @@ use crate::{Error, Network};
 const NETWORK_FILE: &str = "network";
 const NETWORK_PREFIX: &str = "dcnetwork";
 const NETWORK_VERSION: u16 = 1;
+const MAX_NETWORK_BYTES: usize = 512 << 10;
 
 /// A DataCube home. Making one touches nothing on disk.
 #[derive(Debug, Clone)]
@@ -71,17 +74,21 @@ impl HomeDir {
         })
     }
 
-    /// Records `network`, unless another process has recorded a newer view.
+    /// Records what `network` adds to what other processes have recorded.
     fn save_network(&self, network: &Network) -> Result<(), Error> {
-        let is_news = || {
-            Ok::<_, Error>(
-                self.network()?.is_none_or(|saved| saved.view().epoch() < network.view().epoch()),
-            )
+        let news = || {
+            Ok::<_, Error>(match self.network()? {
+                Some(saved) => Some(saved.union(network)).filter(|all| *all != saved),
+                None => Some(network.clone()),
+            })
         };
-        if is_news()? {
+        if news()?.is_some() {
             let _turn = files::take_turn(&self.path)?;
-            if is_news()? {
-                self.write_network(network)?;
+            // Views are only a head start, and a file too long to read would be the end of the home.
+            if let Some(all) =
+                news()?.filter(|all| encoding::encode(all).len() <= MAX_NETWORK_BYTES)
+            {
+                self.write_network(&all)?;
             }
         }
         Ok(())

@@ -28,52 +28,64 @@ pub(super) struct Running {
 }
 
 impl HomeDir {
-    /// Runs this home's node until `shutdown` completes. `overrides` take the place of the settings
-    /// in `datacube.toml`.
+    /// Runs this home's node until `shutdown` completes, or the node has left the network.
+    /// `overrides` take the place of the settings in `datacube.toml`.
     pub async fn serve(
         &self,
         overrides: &Config,
         shutdown: impl Future<Output = ()>,
     ) -> Result<(), Error> {
         let mut network = self.require_network()?;
-        let identity = self.node_key(&network)?.ok_or_else(|| {
-            let path = self.path.display();
-            Error::Setup(format!(
-                "{path} has no node; to add one, `datacube join` with a node's invitation"
-            ))
-        })?;
+        let (id, identity) = self.require_node()?;
         let lock = self.wait_for_lock().await?;
         let mut config = overrides.over_file(&self.path)?;
         // Unless told otherwise, a node stays where the network last knew it to be.
         if config.listen.is_none() && config.advertise.is_none() {
-            config.advertise =
-                network.view().member(&identity.public_key()).map(|me| me.contact.address.clone());
+            config.advertise = network
+                .owner(&id)
+                .view()
+                .member(&identity.public_key())
+                .map(|me| me.contact.address.clone());
         }
         let listen = address::choose_listen(&config, &[])?;
         let advertised = address::advertised(&config, listen)?;
-        let id = self.node_id()?.map(|id| format!("{id:.8}")).unwrap_or_default();
+
         let running = self
-            .start_node(lock, identity, network.clone(), listen, Some(advertised.clone()), &config)
+            .start_node(
+                lock,
+                (id, identity),
+                network.clone(),
+                listen,
+                Some(advertised.clone()),
+                &config,
+            )
             .await?;
-        tracing::info!("node {id} of network {:.8} is serving at {advertised}", network.id());
+        tracing::info!("node {id:.8} of network {:.8} is serving at {advertised}", network.id());
 
         let mut shutdown = pin!(shutdown);
         let outcome = loop {
+            let before = network.owner(&id).clone();
             tokio::select! {
                 biased;
                 () = &mut shutdown => break Ok(()),
+                () = running.node.left() => break self.save_network(&running.node.network()).and_then(|()| self.forget_node()),
                 newer = running.node.network_after(&network) => match newer {
                     Some(newer) => network = newer,
                     None => break Err(Error::Setup("the node stopped on an internal error; restart it".into())),
                 },
             }
-            let (core, spares) = (network.view().core().count(), network.view().spares().count());
-            tracing::info!(
-                core,
-                spares,
-                members = network.view().members().len(),
-                "the cluster has changed"
-            );
+            let view = network.owner(&id).view();
+            if view != before.view() {
+                let (label, core, spares) =
+                    (view.label().to_string(), view.core().count(), view.spares().count());
+                tracing::info!(
+                    label,
+                    core,
+                    spares,
+                    members = view.members().len(),
+                    "the cluster has changed"
+                );
+            }
             // Clients in this home start from the file, which matters most when the node is down.
             if let Err(error) = self.save_network(&network) {
                 tracing::warn!("the new view could not be saved: {error}");
@@ -83,12 +95,13 @@ impl HomeDir {
         outcome
     }
 
-    /// The id of this home's node, if it has one.
-    pub fn node_id(&self) -> Result<Option<Id>, Error> {
-        let Some(network) = self.network()? else { return Ok(None) };
-        Ok(self
-            .node_key(&network)?
-            .and_then(|node| Some(network.view().member(&node.public_key())?.id)))
+    pub(super) fn require_node(&self) -> Result<(Id, Identity), Error> {
+        self.node()?.ok_or_else(|| {
+            let path = self.path.display();
+            Error::Setup(format!(
+                "{path} has no node; to add one, `datacube join` with a node's invitation"
+            ))
+        })
     }
 
     /// The process that is running this home's node, if one is.
@@ -115,7 +128,7 @@ impl HomeDir {
     pub(super) async fn start_node(
         &self,
         mut lock: NodeLock,
-        identity: Identity,
+        node: (Id, Identity),
         network: Network,
         listen: SocketAddr,
         advertised: Option<Address>,
@@ -123,7 +136,7 @@ impl HomeDir {
     ) -> Result<Running, Error> {
         // First, since a store reports damage only to the open that finds it.
         let bind =
-            || Quic::server(&identity, listen).and_then(|quic| Ok((quic.local_address()?, quic)));
+            || Quic::server(&node.1, listen).and_then(|quic| Ok((quic.local_address()?, quic)));
         let (bound, transport) = bind().map_err(|cause| address::cannot_listen(listen, &cause))?;
         let store = PackStore::open(self.path.join(STORE))?;
         let recovery = store.recovery().clone();
@@ -137,7 +150,7 @@ impl HomeDir {
             ..NodeOptions::default()
         };
         let node = Node::start(
-            identity,
+            node,
             network,
             Arc::new(store),
             Arc::new(transport),

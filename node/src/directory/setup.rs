@@ -6,7 +6,7 @@ use std::time::Duration;
 use datacube_overlay::{Contact, Genesis, Guest, Id, Invitation, Settings};
 
 use super::{Config, HomeDir, address, files, keys, running};
-use crate::{Client, Environment, Error, Network};
+use crate::{Client, Cluster, Environment, Error, Network};
 
 impl HomeDir {
     /// Founds a network, with this home's node at `position` as its only member.
@@ -55,9 +55,11 @@ impl HomeDir {
             (position, founder),
             owner?.public_key(),
             settings,
+            Environment::system().wall_clock().as_secs(),
         );
         let network = Network::new(genesis);
         config.write(&self.path)?;
+        self.write_node_id(&position)?;
         self.write_network(&network).map(|()| network)
     }
 
@@ -73,7 +75,10 @@ impl HomeDir {
         let environment = Environment::system();
         let expires =
             environment.wall_clock().saturating_add(valid_for).as_secs().saturating_add(1);
-        Ok(Invitation::issue(&admission, network.view(), guest, expires, environment.random()))
+        // The latest view is the one whose voters are likeliest to be there still.
+        let views = network.clusters().iter().map(Cluster::view);
+        let latest = views.max_by_key(|view| view.epoch()).expect("a network has a cluster");
+        Ok(Invitation::issue(&admission, latest, guest, expires, environment.random()))
     }
 
     /// Joins a network. `config` is for the node, if the invitation is for one.
@@ -84,9 +89,7 @@ impl HomeDir {
         let is_for_node = matches!(invitation.grant().guest, Guest::Node(_));
         // A client may go on to run a node in its own network.
         if let Some(network) = self.network()?
-            && (network.id() != invitation.network()
-                || !is_for_node
-                || self.node_key(&network)?.is_some())
+            && (network.id() != invitation.network() || !is_for_node || self.node_id()?.is_some())
         {
             return Err(self.already_in(&network));
         }
@@ -108,10 +111,16 @@ impl HomeDir {
                 .await;
         datacube_overlay::Transport::close(&*transport).await;
         let network = joined?;
-        if let Some((_, _, config)) = node {
+
+        let network = self.network()?.map_or(network.clone(), |known| known.union(&network));
+        if let Some((_, _, config)) = &node {
             config.write(&self.path)?;
         }
-        self.write_network(&network).map(|()| network)
+        self.write_network(&network)?;
+        if is_for_node {
+            self.write_node_id(&invitation.grant().position())?;
+        }
+        Ok(network)
     }
 
     fn already_in(&self, network: &Network) -> Error {
@@ -122,14 +131,18 @@ impl HomeDir {
         ))
     }
 
-    /// Data whose `network` file has gone must not end up under another network.
+    /// Data whose `network` file has gone must not end up under another network, or another node.
     fn require_no_store(&self) -> Result<(), Error> {
-        match self.path.join(running::STORE).exists() {
-            false => Ok(()),
-            true => Err(Error::Setup(format!(
-                "{} holds a node's data but no `network` file; restore that with `datacube key import`, \
-                 or choose another directory with --home",
-                self.path.display()
+        let (path, store) = (self.path.display(), self.path.join(running::STORE));
+        match (store.exists(), self.network()?) {
+            (false, _) => Ok(()),
+            (true, Some(_)) => Err(Error::Setup(format!(
+                "{} holds the data of a node that has left; delete it, or choose another directory with --home",
+                store.display()
+            ))),
+            (true, None) => Err(Error::Setup(format!(
+                "{path} holds a node's data but no `network` file; restore that with `datacube key import`, \
+                 or choose another directory with --home"
             ))),
         }
     }

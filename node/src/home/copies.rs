@@ -4,35 +4,44 @@ use datacube_codec::Hash;
 use datacube_codec::online::Encoder;
 use datacube_overlay::{Signature, Signed};
 
-use crate::catalog::Tables;
 use crate::error::require;
-use crate::records::{CopyReceipt, MAX_SEALED_BYTES, SegmentRecord, graph_of};
+use crate::records::{CopyReceipt, Holding, Item, MAX_SEALED_BYTES, SegmentRecord, graph_of};
 use crate::serve::{Context, Serve};
-use crate::wire::{GetBlocks, GetCopy, GetRecords, Item, MAX_ITEMS, StoreCopy};
+use crate::wire::{GetBlocks, GetCopy, GetRecord, StoreCopy};
 use crate::{Refusal, keyspace};
 
 impl Serve for StoreCopy {
     async fn serve(self, context: &mut Context) -> Result<Signature, Refusal> {
-        context.require_core()?;
-        let (record, writer) = (self.0.verify(context.state.network.id())?.clone(), context.peer);
+        let (record, writer) = (self.0.verify(&context.node.network_id)?.clone(), context.peer);
         require(record.is_well_formed() && *self.0.signer() == writer, Refusal::MALFORMED)?;
-        require(context.caller_is_owner().await?, Refusal::Stranger)?;
+        context.require_owner().await?;
+        let cluster = context.held()?.state.cluster().clone();
+        require(cluster.view().count_voters([&context.node.key]) == 1, Refusal::OutOfStep)?;
+        let roles_epoch = cluster.view().roles_epoch();
 
         let segment = context.body(record.bytes as usize).await?;
         let (claimed, received) = (record.clone(), segment.clone());
         require(
-            context.offload(move |_, _| claimed.describes(&writer, &received)).await,
+            context.offload(move |_| claimed.describes(&writer, &received)).await,
             Refusal::Mismatch,
         )?;
-        context.node.disk.keep(vec![(keyspace::copy(&record.key), segment)]).await?;
-        Ok(context.node.sign(&context.state, &CopyReceipt(&self.0)))
+        let (node, item) = (&context.node, Item::Segment(record.key));
+        let turn = node.turns.of(&item);
+        let mut promises = turn.lock().await;
+        node.disk.keep(vec![(keyspace::copy(&record.key), segment)]).await?;
+        promises.make(&Holding::WHOLE);
+        // If the seats changed while the copy was on its way, the walk that followed has missed it.
+        if node.cluster().view().roles_epoch() != roles_epoch {
+            node.backlog.add(item, node.beat());
+        }
+        Ok(node.sign(&CopyReceipt(&self.0)))
     }
 }
 
 impl Serve for GetCopy {
     async fn serve(self, context: &mut Context) -> Result<(), Refusal> {
         context.reserve_reply(MAX_SEALED_BYTES).await;
-        let copy = context.offload(move |node, _| node.disk.read_whole(Item::Segment(self.0)));
+        let copy = context.offload(move |node| node.disk.read_whole(&Item::Segment(self.0)));
         context.reply_body = copy.await?;
         Ok(())
     }
@@ -41,8 +50,8 @@ impl Serve for GetCopy {
 impl Serve for GetBlocks {
     async fn serve(self, context: &mut Context) -> Result<Vec<Hash>, Refusal> {
         context.reserve_reply(2 * MAX_SEALED_BYTES).await;
-        let proved = context.offload(move |node, _| {
-            let copy = node.disk.read_whole(Item::Segment(self.segment))?;
+        let proved = context.offload(move |node| {
+            let copy = node.disk.read_whole(&Item::Segment(self.segment))?;
             let (graph, first, count) =
                 (graph_of(&self.segment), self.first as usize, self.count as usize);
             let encoder = Encoder::new(&graph, &copy);
@@ -59,13 +68,8 @@ impl Serve for GetBlocks {
     }
 }
 
-impl Serve for GetRecords {
-    async fn serve(self, context: &mut Context) -> Result<Vec<Signed<SegmentRecord>>, Refusal> {
-        require(self.0.len() <= MAX_ITEMS, Refusal::MALFORMED)?;
-        context
-            .consult(move |_, state| {
-                self.0.iter().map(|key| state.segment(key)?.ok_or(Refusal::Missing)).collect()
-            })
-            .await
+impl Serve for GetRecord {
+    async fn serve(self, context: &mut Context) -> Result<Signed<SegmentRecord>, Refusal> {
+        context.record(self.0).await
     }
 }

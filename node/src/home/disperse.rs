@@ -1,73 +1,175 @@
 //! Sending a new segment's shards to their holders.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use datacube_codec::online::Encoder;
-use datacube_overlay::Signed;
-use tokio::time::{Instant, timeout_at};
+use datacube_codec::online::{Encoder, Graph};
+use datacube_overlay::{Contact, Signed};
+use tokio::time::{Instant, sleep, timeout_at};
 
 use crate::Refusal;
-use crate::records::{ShardReceipt, graph_of};
+use crate::catalog::Vote;
+use crate::duty::{self, Choice};
+use crate::records::{Item, SegmentRecord, ShardReceipt, graph_of};
 use crate::serve::{Context, Serve};
-use crate::wire::{Disperse, Item, Round, StoreShards};
+use crate::shared::Shared;
+use crate::wire::{Disperse, Round, StoreShards};
 
-/// How long to wait for the remaining holders, once enough have signed. One that is left out finds
-/// the record in its catalog and fetches its shards itself.
+/// How long to wait for the remaining holders, once enough have signed. One that is left out is
+/// given its shards later, by upkeep.
 const GRACE: Duration = Duration::from_secs(1);
-
-/// How long to wait when too few have signed. The writer is then told of the shortfall, and a holder
-/// that has used up this time is not waited for again for a while.
-const PATIENCE: Duration = Duration::from_secs(30);
+/// How long to wait for a keeper to confirm its view.
+const VIEW_PATIENCE: Duration = Duration::from_secs(1);
+/// How long each choice of holders has. If too few have signed after all, the writer is told of the
+/// shortfall, and a holder that has used up the time is not waited for again for a while.
+const PATIENCE: Duration = Duration::from_secs(8);
 const DISGRACE: Duration = Duration::from_secs(600);
+/// Time for a holder that was passed over as down to answer the probe that it was sent instead.
+const PROBE_PATIENCE: Duration = Duration::from_millis(200);
+
+/// A holder, and the shards for it.
+type Parcel = (Contact, Vec<u32>);
+
+struct Dispersal<'a> {
+    node: &'a Arc<Shared>,
+    record: Signed<SegmentRecord>,
+    votes: Vec<Vote>,
+    graph: Graph,
+    round: Round<'a, (Option<Signed<ShardReceipt>>, Parcel)>,
+    awaited: Vec<Parcel>,
+    receipts: Vec<Signed<ShardReceipt>>,
+    signed_for: BTreeSet<u32>,
+}
 
 impl Serve for Disperse {
     async fn serve(self, context: &mut Context) -> Result<Vec<Signed<ShardReceipt>>, Refusal> {
-        let segment = self.0;
-        let record = context.record(segment).await?;
-        let (node, state) = (context.node.clone(), context.state.clone());
-        let mut holders = record.placement(state.view(), state.settings());
-        holders.retain(|(holder, _)| node.peers.is_worth_waiting_for(&holder.contact.key));
-        let shards: usize = holders.iter().map(|(_, indices)| indices.len()).sum();
-        let _memory =
-            node.dispersing.take(record.bytes as usize + shards * record.shard_bytes()).await;
+        let (node, record) = (&context.node.clone(), context.record(self.segment).await?);
+        let (described, twins) =
+            (record.unverified(), usize::from(node.genesis.settings.holders_per_shard));
+        let shard_bytes = twins * described.shards() as usize * described.shard_bytes();
+        let _memory = node.dispersing.take(described.bytes as usize + shard_bytes).await;
+        let (graph, round, (awaited, receipts, signed_for)) =
+            (graph_of(&self.segment), Round::new(&node.peers), Default::default());
+        let mut dispersal = Dispersal {
+            node,
+            record,
+            votes: self.receipts,
+            graph,
+            round,
+            awaited,
+            receipts,
+            signed_for,
+        };
 
-        let lists: Vec<Vec<u32>> = holders.iter().map(|(_, indices)| indices.clone()).collect();
-        let bundles = context.offload(move |node, _| {
-            let (copy, graph) = (node.disk.read_whole(Item::Segment(segment))?, graph_of(&segment));
+        let is_done = dispersal.try_both().await? || {
+            sleep(PROBE_PATIENCE).await;
+            dispersal.try_both().await?
+        };
+        if !is_done {
+            dispersal.round.unanswered().for_each(|holder| node.peers.shun(&holder.key, DISGRACE));
+        }
+        Ok(dispersal.receipts)
+    }
+}
+
+impl Dispersal<'_> {
+    async fn try_both(&mut self) -> Result<bool, Refusal> {
+        Ok(self.send(Choice::First).await? || self.send(Choice::Second).await?)
+    }
+
+    /// Sends the shards that are not signed for to the holders of this `choice`, and waits for as
+    /// long as that could be enough. Returns whether it was.
+    async fn send(&mut self, choice: Choice) -> Result<bool, Refusal> {
+        let (node, parcels) = (self.node, self.parcels(choice).await);
+        let (reading, segment, lists) =
+            (node.clone(), self.record.unverified().key, parcels.clone());
+        let encode = move || {
+            let (copy, graph) =
+                (reading.disk.read_whole(&Item::Segment(segment))?, graph_of(&segment));
             let encoder = Encoder::new(&graph, &copy);
             Ok::<Vec<Bytes>, Refusal>(
-                lists.iter().map(|indices| encoder.shards(indices).into()).collect(),
+                lists.iter().map(|(_, indices)| encoder.shards(indices).into()).collect(),
             )
-        });
+        };
+        let bundles =
+            if parcels.is_empty() { Vec::new() } else { node.runtime.offload(encode).await? };
+        for (parcel, bundle) in parcels.into_iter().zip(bundles) {
+            let request = StoreShards {
+                record: self.record.clone(),
+                receipts: self.votes.clone(),
+                indices: parcel.1.clone(),
+            };
+            self.awaited.push(parcel.clone());
+            self.round.add(&parcel.0.clone(), async move {
+                let reply = node.peers.exchange(&parcel.0, request, bundle).await;
+                (reply.ok().and_then(|reply| reply.result.ok()), parcel)
+            });
+        }
+        let may_decode = |this: &Self| {
+            let awaited = this.awaited.iter().flat_map(|(_, indices)| indices);
+            this.graph.decodes(BTreeSet::from_iter(this.signed_for.iter().chain(awaited).copied()))
+        };
+        self.collect(may_decode).await;
+        Ok(self.decodes())
+    }
 
-        let mut round = Round::new(&node.peers);
-        for ((holder, indices), bundle) in holders.into_iter().zip(bundles.await?) {
-            round.add(
-                &holder.contact,
-                node.peers.exchange(&holder.contact, StoreShards { segment, indices }, bundle),
-            );
-        }
-        let (graph, mut receipts, mut signed_for) =
-            (graph_of(&segment), Vec::new(), BTreeSet::new());
+    async fn collect(&mut self, is_worthwhile: impl Fn(&Self) -> bool) {
         let deadline = Instant::now() + PATIENCE;
-        while let Some((holder, reply)) =
-            timeout_at(deadline, round.next()).await.unwrap_or_else(|_| {
-                round.unanswered().for_each(|holder| node.peers.shun(&holder.key, DISGRACE));
-                None
-            })
+        while is_worthwhile(self)
+            && let Ok(Some((holder, (receipt, parcel)))) =
+                timeout_at(deadline, self.round.next()).await
         {
-            let Some(receipt) = reply.ok().and_then(|reply| reply.result.ok()) else { continue };
-            let indices = record.signed_for(&receipt, state.view(), state.settings());
-            if *receipt.signer() == holder.key && receipt.unverified().indices == indices {
-                signed_for.extend(indices);
-                receipts.push(receipt);
+            self.awaited.retain(|other| *other != parcel);
+            let is_genuine = |receipt: &Signed<ShardReceipt>| {
+                let said = receipt
+                    .verify(&self.node.network_id)
+                    .ok()
+                    .filter(|_| *receipt.signer() == holder.key);
+                said.is_some_and(|said| {
+                    said.segment == self.record.unverified().key && said.indices == parcel.1
+                })
+            };
+            if let Some(receipt) = receipt.filter(is_genuine) {
+                self.receipts.push(receipt);
+                self.signed_for.extend(parcel.1);
             }
-            if graph.decodes(signed_for.iter().copied()) {
-                round.wind_down(GRACE);
+            if self.decodes() {
+                self.round.wind_down(GRACE);
             }
         }
-        Ok(receipts)
+    }
+
+    fn decodes(&self) -> bool {
+        self.graph.decodes(self.signed_for.iter().copied())
+    }
+
+    /// Leaves out the holders that are not worth waiting for, or are being waited for already.
+    async fn parcels(&mut self, choice: Choice) -> Vec<Parcel> {
+        let (node, record) = (self.node, self.record.unverified());
+        let places = duty::places(&node.atlas().network(), record, choice);
+        node.peers
+            .survey(places.into_iter().map(|(.., place)| place), node.lately(), VIEW_PATIENCE)
+            .await;
+        let network = node.atlas().network();
+        let parcels =
+            duty::of_shards(&network, record, choice).into_iter().map(|(holder, mut due)| {
+                due.shards.retain(|index| !self.signed_for.contains(index));
+                (holder.contact.clone(), due.shards)
+            });
+
+        let is_wanted = |parcel: &Parcel| {
+            !parcel.1.is_empty()
+                && !self.is_awaited(parcel)
+                && node.peers.is_worth_waiting_for(&parcel.0)
+        };
+        parcels.filter(is_wanted).collect()
+    }
+
+    fn is_awaited(&self, (holder, shards): &Parcel) -> bool {
+        self.awaited.iter().any(|(other, theirs)| {
+            other == holder && shards.iter().all(|index| theirs.contains(index))
+        })
     }
 }

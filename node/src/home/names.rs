@@ -1,71 +1,64 @@
 //! Changing the catalog and reading it, on a client's behalf.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use bytes::Bytes;
-use datacube_overlay::{Id, Member, PublicKey, Role};
 use tokio::time::{Instant, timeout, timeout_at};
 
-use crate::catalog::{Answer, Draft, Effect, Operation, Tables, Verified};
+use crate::catalog::{Answer, Draft, Effect, Fact, Operation, Tables, Verified};
 use crate::error::require;
+use crate::records::{BodyKey, Holding, Item};
 use crate::serve::{Context, Serve};
 use crate::shared::{Event, Shared};
-use crate::wire::{
-    Ask, Attestation, Attested, GetHoldings, Hedge, Holding, Item, Submit, Submitted, race,
-};
-use crate::{Refusal, duty, keyspace};
+use crate::wire::{Ask, Attestation, Attested, GetHoldings, Hedge, Submit, Submitted, race};
+use crate::{Refusal, duty, guardian, keyspace};
 
 /// Time for several rounds of voting with a proposer down.
 const AGREEMENT_PATIENCE: Duration = Duration::from_secs(15);
 /// The replica forgets what is waiting when it restarts, so it is reminded.
 const REMINDER: Duration = Duration::from_secs(2);
+const BODY_POLL: Duration = Duration::from_millis(20);
 
 impl Serve for Submit {
     async fn serve(self, context: &mut Context) -> Result<Submitted, Refusal> {
-        context.require_core()?;
-        require(!context.node.log.is_doubted.load(SeqCst), Refusal::Disk)?;
-        let bytes = self.0.clone();
+        let bytes = self.operation.clone();
         let verified = Arc::new(
-            context
-                .offload(move |node, state| node.verifier.verify(&bytes, &state.network))
-                .await?,
+            context.offload(move |node| node.verifier.verify(&bytes, &node.genesis)).await?,
         );
+        if let Some(owner) = verified.operation().owner() {
+            require(*owner == context.peer, Refusal::Stranger)?;
+            context.require_owner().await?;
+        }
         let stores_object = matches!(verified.operation(), Operation::Bind { record, .. } if record.unverified().manifest.is_some());
 
         // The outcome is read from the catalog, so it is the same whichever member's copy of the
-        // operation was decided, and however often this request is repeated.
-        let deadline = Instant::now() + AGREEMENT_PATIENCE;
-        loop {
-            let operation = verified.clone();
+        // operation was decided, in whichever log, and however often this request is repeated.
+        let (deadline, node) = (Instant::now() + AGREEMENT_PATIENCE, context.node.clone());
+        let held = loop {
+            let (held, operation) = (context.as_voter().await?, verified.clone());
             if context.consult(move |_, state| Draft::new(state).apply(&operation)).await?
                 == Effect::Settled
             {
-                break;
+                break held;
             }
             if stores_object {
-                context.node.disk.require_room(self.0.len())?;
+                node.disk.require_room(self.operation.len())?;
             }
-            if Instant::now() >= deadline {
-                return Err(Refusal::Stalled);
-            }
-            let (log, height) = (&context.node.log, context.state.height());
-            log.send(Event::Submit(self.0.clone())).await;
-            let _ = timeout_at(
-                deadline.min(Instant::now() + REMINDER),
-                log.state_when(|state| state.height() > height),
-            )
-            .await;
-            context.state = log.state();
-        }
-
-        let spares = keys_of(context.state.view().spares());
-        let is_registered = match secure_body(context, verified).await? {
-            _ if spares.is_empty() => true,
-            Some(key) => register_body(context, key).await,
-            None => context.node.log.confirmed_by_any(&spares, context.state.height()).await,
+            require(Instant::now() < deadline, Refusal::Stalled)?;
+            held.log.send(Event::Submit(self.operation.clone())).await;
+            let height = held.state.height();
+            drop(held);
+            let decided = node.logs.when(&self.position, |held| held.state.height() > height);
+            let _ = timeout_at(deadline.min(Instant::now() + REMINDER), decided).await;
         };
+
+        let body = secure_body(context, verified).await?;
+        let is_registered = guardian::is_registered(&node, self.position, &held).await
+            && match body {
+                Some(key) => is_body_registered(&node, key).await,
+                None => true,
+            };
         Ok(Submitted { is_registered })
     }
 }
@@ -75,61 +68,77 @@ impl Serve for Submit {
 async fn secure_body(
     context: &mut Context,
     verified: Arc<Verified>,
-) -> Result<Option<Id>, Refusal> {
+) -> Result<Option<BodyKey>, Refusal> {
     let Operation::Bind { record, body } = verified.operation().clone() else { return Ok(None) };
     let Some((key, _)) = record.unverified().body() else { return Ok(None) };
+    let stored = keyspace::body(&key);
     let (is_held, is_current) = context
         .consult(move |_, state| {
-            let is_held = state.reader.contains(&keyspace::body(&key))?;
-            Ok((
-                is_held,
-                state.name(&record.unverified().name)?.is_some_and(|current| current == record),
-            ))
+            let is_current =
+                state.name(&record.unverified().name)?.is_some_and(|current| current == record);
+            Ok((state.reader.contains(&stored)?, is_current))
         })
         .await?;
     if is_current && !is_held {
         context.node.disk.keep(vec![(keyspace::body(&key), body)]).await?;
+        // A stand-in has it only until the core does.
+        context.node.backlog.add(Item::Body(key.clone()), REMINDER);
     }
     Ok(is_current.then_some(key))
 }
 
-/// Whether a spare has the name and its body.
-async fn register_body(context: &mut Context, key: Id) -> bool {
-    let (node, state) = (&context.node, &context.state);
-    let duties = duty::of_body(&state.network, &key);
-    let spares =
-        duties.iter().map(|(member, _)| *member).filter(|member| member.role == Role::Spare);
-    if !node.log.confirmed_by_any(&keys_of(spares.clone()), state.height()).await {
-        return false;
-    }
-    let (spares, hedge) = (node.peers.nearest_first(spares, &key), Hedge::default());
-    let held = race(&node.peers, &hedge, &spares, |spare| async move {
-        let reply =
-            node.peers.exchange(spare, GetHoldings(vec![Item::Body(key)]), Bytes::new()).await?;
-        // One that has moved on may have dropped the body for a newer one.
-        let has_it = reply.result? == [Holding::WHOLE]
-            || (reply.stamp.height > state.height() && is_replaced(node, key));
-        has_it.then_some(()).ok_or(Refusal::Missing.into())
-    });
-    matches!(timeout(REMINDER, held).await, Ok(Ok(())))
-}
-
-fn is_replaced(node: &Shared, key: Id) -> bool {
-    matches!(node.disk.store().contains(&keyspace::body(&key)), Ok(false))
+/// Whether one of those outside the core who should have the body does. They find it in the log.
+async fn is_body_registered(node: &Arc<Shared>, key: BodyKey) -> bool {
+    let registered = async {
+        for attempt in 1.. {
+            let (network, item) = (node.atlas().network(), &Item::Body(key.clone()));
+            let (duties, core) =
+                (duty::of_body(&network, &key), duty::of_copies(&network, &key.position()));
+            let others = duties[core.len()..].iter().map(|(member, _)| *member);
+            let (others, hedge) = (node.peers.nearest_first(others, &key.seed()), Hedge::default());
+            let held = race(&node.peers, &hedge, &others, |other| async move {
+                let has_it = other.key == node.key
+                    || node
+                        .peers
+                        .exchange(other, GetHoldings(vec![item.clone()]), Bytes::new())
+                        .await?
+                        .result?
+                        == [Holding::WHOLE];
+                has_it.then_some(()).ok_or(Refusal::Missing.into())
+            });
+            // One that has moved on may have dropped the body for a newer one.
+            let (own, fact) = (node.clone(), Fact::Replaced(key.clone()));
+            let is_replaced = move || {
+                own.logs
+                    .at(&fact.position())
+                    .is_some_and(|held| matches!(held.state.shows(&fact), Ok(true)))
+            };
+            if others.is_empty() || held.await.is_ok() || node.runtime.offload(is_replaced).await {
+                break;
+            }
+            tokio::time::sleep(BODY_POLL * attempt).await;
+        }
+    };
+    timeout(REMINDER, registered).await.is_ok()
 }
 
 impl Serve for Ask {
     async fn serve(self, context: &mut Context) -> Result<Attested, Refusal> {
-        require(!context.node.log.is_doubted.load(SeqCst), Refusal::Disk)?;
-        context.state = context.node.log.state();
         if let Some(height) = self.at {
             context.catch_up(height).await?;
-            context.state = context.node.log.state_at(height).ok_or(Refusal::OutOfStep)?;
         }
-        context.require_core()?;
-        // What a reader has seen should outlive the core, so a spare gets it first if one can.
-        let spares = keys_of(context.state.view().spares());
-        context.node.log.confirmed_by_any(&spares, context.state.height()).await;
+        let mut held = context.as_voter().await?;
+        if let Some(height) = self.at {
+            let term = held.state.view().term();
+            held.state = held
+                .log
+                .state_at(height)
+                .filter(|state| state.view().term() == term)
+                .ok_or(Refusal::OutOfStep)?;
+            context.held = Some(held.clone());
+        }
+        // What a reader has seen should outlive the cluster, so a guardian gets it first if one can.
+        guardian::is_registered(&context.node, self.position, &held).await;
 
         let (asker, query) = (context.peer, self.query.clone());
         let answer = context.consult(move |_, state| state.answer(&asker, &query)).await;
@@ -139,18 +148,14 @@ impl Serve for Ask {
             // From the same moment as the name, since an overwrite drops the old body. One that was
             // fetched since is only in the live store. Without either, the reader asks around.
             let body =
-                context.offload(move |node, state| match state.reader.get(&keyspace::body(&key)) {
+                context.offload(move |node| match held.state.reader.get(&keyspace::body(&key)) {
                     Ok(Some(body)) => Ok(body),
-                    _ => node.disk.read_whole(Item::Body(key)),
+                    _ => node.disk.read_whole(&Item::Body(key)),
                 });
             context.reply_body = body.await.unwrap_or_default();
         }
-        let signature =
-            context.node.sign(&context.state, &Attestation(&self, context.stamp(), &answer));
+        let stamp = *context.signed_stamp.insert(context.stamp());
+        let signature = context.node.sign(&Attestation(&self, stamp, &answer));
         Ok(Attested { answer, signature })
     }
-}
-
-fn keys_of<'a>(members: impl Iterator<Item = &'a Member>) -> Vec<PublicKey> {
-    members.map(|member| member.contact.key).collect()
 }

@@ -1,42 +1,45 @@
-//! What a newcomer, or anyone with an old view, needs from a member.
+//! What a newcomer needs from a member.
 
-use datacube_overlay::{Genesis, Signature};
+use datacube_overlay::Genesis;
 
-use crate::catalog::check_ticket;
-use crate::network::Link;
+use crate::catalog::{Fact, Stage, Vouched, Vouching, check_ticket};
+use crate::error::require;
 use crate::serve::{Context, Serve};
-use crate::wire::{GetGenesis, GetViews, VIEWS_PER_REPLY, Vouch};
-use crate::{Refusal, keyspace};
+use crate::wire::{GetGenesis, Vouch};
+use crate::{Refusal, inquiry};
 
 impl Serve for GetGenesis {
     async fn serve(self, context: &mut Context) -> Result<Genesis, Refusal> {
-        Ok(context.state.network.genesis().clone())
-    }
-}
-
-impl Serve for GetViews {
-    async fn serve(self, context: &mut Context) -> Result<Vec<Link>, Refusal> {
-        let links = context.offload(move |_, state| {
-            let epochs = (self.0.saturating_add(1)..=state.view().epoch()).take(VIEWS_PER_REPLY);
-            epochs
-                .map(|epoch| {
-                    keyspace::load(&*state.reader, &keyspace::view(epoch))?.ok_or(Refusal::Missing)
-                })
-                .collect()
-        });
-        links.await
+        Ok(Genesis::clone(&context.node.genesis))
     }
 }
 
 impl Serve for Vouch {
-    async fn serve(self, context: &mut Context) -> Result<Signature, Refusal> {
-        context.require_core()?;
-        let (application, admission) = context.applicant.clone().ok_or(Refusal::MALFORMED)?;
-        let grant = admission.grant.clone();
-        // A join that was cut short can be finished at any time.
-        if !context.consult(move |_, state| check_ticket(state, &admission)).await? {
-            grant.check_time(context.node.runtime.environment.wall_clock().as_secs())?;
+    async fn serve(self, context: &mut Context) -> Result<Vouching, Refusal> {
+        let (Self { application, stage }, node) = (self, context.node.clone());
+        let admission = application.verify(&node.genesis)?;
+        require(admission.owner == context.peer, Refusal::Stranger)?;
+        context.as_voter().await?;
+        let (grant, time) =
+            (admission.grant.clone(), node.runtime.environment.wall_clock().as_secs());
+        match stage {
+            // A join that was cut short can be finished at any time.
+            Stage::Ticket => {
+                if !context.consult(move |_, state| check_ticket(state, &admission)).await? {
+                    grant.check_time(time)?;
+                }
+            }
+            Stage::Owner => {
+                require(
+                    inquiry::holds(&node, Fact::Admitted(grant, admission.owner)).await?,
+                    Refusal::Stranger,
+                )?;
+            }
         }
-        Ok(context.node.sign(&context.state, &application))
+        Ok(Vouching {
+            voter: node.key,
+            time,
+            signature: node.sign(&Vouched(&application, stage, time)),
+        })
     }
 }

@@ -1,33 +1,33 @@
-//! Members ping each other. That shows who is up, and lets one that missed a decision or a view
-//! find out while agreement is silent.
+//! Members ping each other, and seated ones their neighbours' too. That shows who is up, and lets
+//! one that missed a decision or a view find out while agreement is silent.
 
 use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
 
-use datacube_overlay::Contact;
-use tokio::time::timeout;
+use datacube_overlay::{Contact, PublicKey};
+use tokio::time::{Instant, timeout_at};
 
 use crate::Refusal;
+use crate::agreement::custody;
 use crate::runtime::lock;
 use crate::serve::{Context, Serve};
 use crate::shared::{Event, Shared};
-use crate::wire::{Health, Ping};
-
-const FASTEST_BEAT: Duration = Duration::from_millis(250);
-const SLOWEST_BEAT: Duration = Duration::from_secs(3);
-const BEATS_PER_MEMBERSHIP_TIMEOUT: u32 = 10;
+use crate::wire::{Health, Heights, Ping};
 
 pub(crate) async fn run(node: Arc<Shared>) {
-    let membership_timeout = node.newest().genesis().settings.membership_timeout;
-    let period =
-        (membership_timeout / BEATS_PER_MEMBERSHIP_TIMEOUT).clamp(FASTEST_BEAT, SLOWEST_BEAT);
     // A ping to a dead member outlasts a beat, and the next waits for it.
     let in_flight = Arc::new(Mutex::new(BTreeSet::new()));
+    let (mut next_beat, mut last) = (Instant::now(), Default::default());
     loop {
-        let network = node.newest();
-        for peer in network.view().members().iter().map(|member| member.contact.clone()) {
-            if peer.key != node.key && lock(&in_flight).insert(peer.key) {
+        let seen = node.atlas().version();
+        let now =
+            (partners(&node), Vec::from_iter(node.logs.heights().into_iter().map(|(log, _)| log)));
+        let is_due = Instant::now() >= next_beat;
+        // A new partner, or a new log, should not have to wait a whole beat to be heard of.
+        let (old_partners, old_logs): (Vec<Contact>, _) = std::mem::replace(&mut last, now.clone());
+        let is_news = |peer: &Contact| is_due || now.1 != old_logs || !old_partners.contains(peer);
+        for peer in now.0.iter().filter(|peer| is_news(peer)).cloned() {
+            if lock(&in_flight).insert(peer.key) || !is_due {
                 let (pinging, in_flight) = (node.clone(), in_flight.clone());
                 node.runtime.spawn(async move {
                     ping(&pinging, &peer).await;
@@ -35,39 +35,50 @@ pub(crate) async fn run(node: Arc<Shared>) {
                 });
             }
         }
-        node.log.tidy();
-        // A new member should not have to wait a whole beat to be heard of.
-        let members = network.view().members().len();
-        let grown =
-            node.newest.wait_for(|newest| (newest.view().members().len() != members).then_some(()));
-        let _ = timeout(period, grown).await;
+        if is_due {
+            next_beat = Instant::now() + node.beat();
+            node.logs.held().iter().for_each(|held| held.log.tidy());
+        }
+        let _ = timeout_at(next_beat, node.atlas().changed_since(seen)).await;
     }
+}
+
+fn partners(node: &Shared) -> Vec<Contact> {
+    let clusters = custody::wanted(node, &node.atlas().network());
+    let members = clusters.iter().flat_map(|cluster| {
+        let is_own = cluster.view().span().contains(&node.id);
+        cluster.view().members().iter().filter(move |member| is_own || member.is_seated())
+    });
+    members.map(|member| member.contact.clone()).filter(|peer| peer.key != node.key).collect()
 }
 
 async fn ping(node: &Shared, peer: &Contact) {
-    let ping = Ping { height: node.log.state().height(), address: node.address.clone() };
-    let Ok(reply) = node.peers.exchange(peer, ping, Default::default()).await else { return };
-    if reply.result.is_err() {
-        return;
+    let ping = Ping { heights: node.logs.heights(), address: node.address.clone() };
+    if let Ok((heights, _)) = node.peers.call(peer, ping).await {
+        lock(&node.heard).insert(peer.key);
+        compare(node, peer.key, heights).await;
     }
-    let known = node.newest();
-    if reply.stamp.epoch > known.view().epoch()
-        && let Ok(network) = node.peers.latest_view(peer, known).await
-    {
-        node.learn(&network);
+}
+
+async fn compare(node: &Shared, peer: PublicKey, heights: Heights) {
+    for (id, _) in node.logs.heights() {
+        if let Some((log, (_, height))) =
+            node.logs.get(&id).zip(heights.iter().find(|(log, _)| *log == id))
+        {
+            log.send(Event::Height(peer, *height)).await;
+        }
     }
-    node.log.send(Event::Height(peer.key, reply.stamp.height)).await;
 }
 
 impl Serve for Ping {
-    async fn serve(self, context: &mut Context) -> Result<(), Refusal> {
-        if context.caller_is_member() {
-            let (node, peer) = (&context.node, context.peer);
+    async fn serve(self, context: &mut Context) -> Result<Heights, Refusal> {
+        let (node, peer) = (&context.node, context.peer);
+        if context.sender.is_some() {
             node.peers.set_health(&peer, Health::Up);
             // The core may need this very member's vote to agree on its new address.
             self.address.into_iter().for_each(|address| node.peers.set_address(&peer, address));
-            node.log.send(Event::Height(peer, self.height)).await;
+            compare(node, peer, self.heights).await;
         }
-        Ok(())
+        Ok(node.logs.heights())
     }
 }

@@ -1,41 +1,86 @@
-//! Gets the view to say the right things about this node: that it is ready, and where it is.
+//! Gets the view to say the right things about this node: that it is there, where, that it is
+//! ready, and at the end that it has handed everything over.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use datacube_overlay::{Role, Signed};
-use tokio::time::timeout;
+use datacube_overlay::{Exit, Role};
+use tokio::time::{sleep, timeout};
 
-use crate::catalog::{Announcement, Operation};
+use crate::agreement::custody;
+use crate::catalog::News;
+use crate::session::Session;
 use crate::shared::{Event, Shared};
-use crate::upkeep::{self, Aim};
+use crate::{Error, Refusal, upkeep};
 
 const RETRY: Duration = Duration::from_secs(1);
+const DRAIN_POLL: Duration = Duration::from_millis(100);
 
-/// Returns once there is nothing left to put right.
+/// Returns once the node has left.
 pub(crate) async fn run(node: Arc<Shared>) {
-    let mut has_fetched = false;
+    let (mut has_fetched, mut is_draining) = (false, false);
     loop {
-        let state = node.log.state_when(|state| state.view().member(&node.key).is_some()).await;
-        let Some(me) = state.view().member(&node.key).cloned() else { return };
-        let (epoch, roles_epoch) = (state.view().epoch(), state.view().roles_epoch());
-        let network = *state.network.id();
-        drop(state);
-
-        let announcement =
-            match node.address.clone().filter(|address| *address != me.contact.address) {
-                Some(address) => Announcement::Moved { epoch, address },
-                None if me.role != Role::Joining => return,
-                None if !has_fetched => {
-                    // So that a core of four means four copies, of what was stored earlier too.
-                    upkeep::walk(&node, Aim::Seat).await;
-                    has_fetched = true;
-                    continue;
+        let (seen, cluster) = (node.atlas().version(), node.cluster());
+        let epoch = cluster.view().epoch();
+        let Some(me) = cluster.view().member(&node.key) else {
+            // It is no one's follower, so it must ask like a client.
+            let Some(address) = node.address.clone() else { return std::future::pending().await };
+            match Session(node.peers.clone())
+                .submit(&node.announce(epoch, News::Here(address)))
+                .await
+            {
+                Err(Error::Refused(Refusal::Retired)) => {
+                    return node.has_left.update(|left| *left = true);
                 }
-                None => Announcement::Ready { roles_epoch },
-            };
-        let operation = Operation::Announce(Signed::new(announcement, &node.identity, &network));
-        node.log.send(Event::Submit(operation.to_bytes())).await;
-        let _ = timeout(RETRY, node.log.state_when(|state| state.view().epoch() > epoch)).await;
+                Err(error) => {
+                    tracing::warn!("this node was away too long, and cannot rejoin yet: {error}")
+                }
+                Ok(_) => tracing::info!(
+                    "this node was away for longer than the membership timeout, and has rejoined"
+                ),
+            }
+            let _ = timeout(RETRY, node.atlas().changed_since(seen)).await;
+            has_fetched = false;
+            continue;
+        };
+        let held =
+            node.logs.at(&node.id).filter(|held| held.state.view().member(&node.key).is_some());
+        let address = node
+            .address
+            .clone()
+            .filter(|address| *address != me.contact.address || me.exit == Some(Exit::Silent));
+        let news = match (address, me.role) {
+            _ if held.is_none() => None,
+            (Some(address), _) => Some(News::Here(address)),
+            (_, Role::Joining) if !has_fetched => {
+                // So that a core of four means four copies, of what was stored earlier too.
+                upkeep::prepare_for_seat(&node).await;
+                has_fetched = true;
+                continue;
+            }
+            (_, Role::Joining) => Some(News::Ready),
+            (_, Role::Leaving) if !std::mem::replace(&mut is_draining, true) => {
+                node.backlog.walk(Duration::ZERO);
+                continue;
+            }
+            (_, Role::Leaving) if node.backlog.is_empty() && custody::is_settled(&node) => {
+                // Once it has gone it tends nothing, so what it has dropped must stay dropped.
+                node.disk.sync().await.ok().map(|()| News::Gone)
+            }
+            (_, Role::Leaving) => {
+                sleep(DRAIN_POLL).await;
+                continue;
+            }
+            _ => None,
+        };
+        match news.zip(held) {
+            Some((news, held)) => {
+                let epoch = held.state.view().epoch();
+                held.log.send(Event::Submit(node.announce(epoch, news).to_bytes())).await;
+                drop(held);
+                let _ = timeout(RETRY, node.atlas().changed_since(seen)).await;
+            }
+            None => node.atlas().changed_since(seen).await,
+        }
     }
 }

@@ -3,10 +3,12 @@
 //! These types are the stored format: fields and variants are only ever added at the end, under a
 //! new format version.
 
+mod item;
 mod name;
 mod object;
 mod segment;
 
+pub(crate) use item::{BodyKey, Holding, Item, Rows};
 pub use name::{BucketName, MAX_KEY_BYTES, ObjectName};
 pub(crate) use name::{BucketRecord, Enrolment, NameRecord};
 pub use object::Class;

@@ -6,7 +6,7 @@ use std::str::FromStr;
 use datacube_overlay::{Id, Signable, encoding};
 use serde::{Deserialize, Serialize};
 
-use super::{Layout, Manifest};
+use super::{BodyKey, Layout, Manifest};
 use crate::Error;
 
 /// The longest key, in bytes of UTF-8.
@@ -157,10 +157,9 @@ impl Signable for NameRecord {
 
 impl NameRecord {
     /// For an inline object, the key under which its body is held, and the body's hash.
-    pub(crate) fn body(&self) -> Option<(Id, Id)> {
+    pub(crate) fn body(&self) -> Option<(BodyKey, Id)> {
         let Layout::Inline { hash } = self.manifest.as_ref()?.layout else { return None };
-        // From the name and not the contents, so that no other record can ever share the key.
-        Some((Id(encoding::digest("datacube body 1", &(&self.name, self.version))), hash))
+        Some((BodyKey { name: self.name.clone(), version: self.version }, hash))
     }
 }
 

@@ -2,7 +2,7 @@
 
 use datacube_codec::Hash;
 use datacube_codec::online::{Code, Encoder, Graph, fingerprint};
-use datacube_overlay::{Id, Member, PublicKey, Settings, Signable, Signed, View, placement};
+use datacube_overlay::{Id, PublicKey, Signable, Signed};
 use serde::{Deserialize, Serialize};
 
 use super::ObjectId;
@@ -126,38 +126,8 @@ impl SegmentRecord {
         self.fingerprints.get(index as usize) == Some(&fingerprint(shard))
     }
 
-    /// The shards that `receipt` is good for: those that its signer both lists and should hold.
-    pub(crate) fn signed_for(
-        &self,
-        receipt: &Signed<ShardReceipt>,
-        view: &View,
-        settings: &Settings,
-    ) -> Vec<u32> {
-        let Ok(ShardReceipt { segment, indices }) = receipt.verify(view.network()) else {
-            return Vec::new();
-        };
-        let own = self
-            .placement(view, settings)
-            .into_iter()
-            .filter(|(spare, _)| spare.contact.key == *receipt.signer());
-        own.flat_map(|(_, due)| due)
-            .filter(|index| *segment == self.key && indices.contains(index))
-            .collect()
-    }
-
-    /// Each spare that should hold any shards, with their indices.
-    pub(crate) fn placement<'a>(
-        &self,
-        view: &'a View,
-        settings: &Settings,
-    ) -> Vec<(&'a Member, Vec<u32>)> {
-        let holders =
-            placement::shard_holders(view, settings, &self.key, self.shards(), self.sufficient);
-        let held_by = |spare| {
-            (0..).zip(&holders).filter(move |(_, h)| h.contains(&spare)).map(|(index, _)| index)
-        };
-        let all = view.spares().map(|spare| (spare, held_by(spare).collect::<Vec<u32>>()));
-        all.filter(|(_, indices)| !indices.is_empty()).collect()
+    pub(crate) fn sufficient(&self) -> u32 {
+        self.sufficient
     }
 }
 
@@ -175,6 +145,8 @@ impl Signable for CopyReceipt<'_> {
 pub(crate) struct ShardReceipt {
     pub(crate) segment: Id,
     pub(crate) indices: Vec<u32>,
+    /// The signer's id, and the epoch of its view.
+    pub(crate) holder: (Id, u64),
 }
 
 impl Signable for ShardReceipt {

@@ -10,8 +10,9 @@ use std::time::{Duration, SystemTime};
 use rand_chacha::ChaCha20Rng;
 use rand_chacha::rand_core::{Rng, SeedableRng};
 use tokio::time::Instant;
-use tokio_util::sync::CancellationToken;
+use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::{AbortOnDropHandle, TaskTracker};
+use tracing::Instrument;
 
 pub(crate) use self::budget::{Budget, Share};
 pub(crate) use self::signal::Signal;
@@ -88,12 +89,32 @@ impl Runtime {
 
     pub(crate) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
         let (stop, task) = (self.stop.clone(), Box::pin(task));
-        self.tasks.spawn(async move { stop.run_until_cancelled(task).await });
+        self.tasks.spawn(async move { stop.run_until_cancelled(task).await }.in_current_span());
+    }
+
+    /// Spawns a task that may end, but without which the rest must not go on if it panics.
+    pub(crate) fn spawn_sturdy(&self, task: impl Future<Output = ()> + Send + 'static) {
+        let guard = self.guard();
+        self.spawn(async move {
+            task.await;
+            guard.disarm();
+        });
+    }
+
+    /// Spawns a task that also ends when the returned guard is dropped.
+    pub(crate) fn spawn_guarded(
+        &self,
+        task: impl Future<Output = ()> + Send + 'static,
+    ) -> DropGuard {
+        let dropped = CancellationToken::new();
+        let guard = dropped.clone().drop_guard();
+        self.spawn(async move { dropped.run_until_cancelled(task).await.unwrap_or_default() });
+        guard
     }
 
     /// Spawns a task without which the rest must not go on.
     pub(crate) fn spawn_essential(&self, task: impl Future<Output = ()> + Send + 'static) {
-        let guard = self.stop.clone().drop_guard();
+        let guard = self.guard();
         self.spawn(async move {
             let _guard = guard;
             task.await;
@@ -122,6 +143,11 @@ impl Runtime {
                 .await;
         }
         self.offload(work).await
+    }
+
+    /// Ends every task when dropped.
+    pub(crate) fn guard(&self) -> DropGuard {
+        self.stop.clone().drop_guard()
     }
 
     pub(crate) fn cancel(&self) {
@@ -169,4 +195,9 @@ async fn joined<T>(result: Result<T, tokio::task::JoinError>) -> T {
 /// Locks a mutex whose contents stay sound even if a holder panicked.
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// The moment this long before now, or now on a clock that does not reach back so far.
+pub(crate) fn ago(time: Duration) -> Instant {
+    Instant::now().checked_sub(time).unwrap_or_else(Instant::now)
 }

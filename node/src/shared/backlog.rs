@@ -3,25 +3,16 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use datacube_overlay::Id;
 use tokio::time::{Instant, timeout_at};
 
-use crate::records::ObjectName;
+use crate::records::Item;
 use crate::runtime::Signal;
 
-/// Beyond this, chores are forgotten, and a walk of the whole catalog finds them again.
+/// Beyond this, chores are forgotten, and a walk finds them again.
 const MAX_CHORES: usize = 16_384;
 const FIRST_RETRY: Duration = Duration::from_secs(1);
 const MAX_DOUBLINGS: u32 = 6;
 const OVERFLOW_WALK_DELAY: Duration = Duration::from_secs(60);
-
-/// One thing to bring into line with the view.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Chore {
-    Segment(Id),
-    /// The body of this name's object, if that is inline.
-    Body(ObjectName),
-}
 
 #[derive(Default)]
 pub(crate) struct Backlog(Signal<Queue>);
@@ -29,9 +20,9 @@ pub(crate) struct Backlog(Signal<Queue>);
 #[derive(Default)]
 struct Queue {
     walk_at: Option<Instant>,
-    by_time: BTreeSet<(Instant, Chore)>,
+    by_time: BTreeSet<(Instant, Item)>,
     /// For each chore in `by_time`, how often it has failed.
-    failures: BTreeMap<Chore, u32>,
+    failures: BTreeMap<Item, u32>,
     is_working: bool,
 }
 
@@ -44,7 +35,7 @@ impl Queue {
         self.walk_at = Some(self.walk_at.map_or(at, |earlier| earlier.min(at)));
     }
 
-    fn add(&mut self, chore: Chore, delay: Duration, failures: u32) {
+    fn add(&mut self, chore: Item, delay: Duration, failures: u32) {
         if self.failures.len() >= MAX_CHORES {
             self.walk_by(Instant::now() + OVERFLOW_WALK_DELAY);
         } else if self.failures.insert(chore.clone(), failures).is_none() {
@@ -54,17 +45,17 @@ impl Queue {
 }
 
 impl Backlog {
-    pub(crate) fn add(&self, chore: Chore, delay: Duration) {
+    pub(crate) fn add(&self, chore: Item, delay: Duration) {
         self.0.update(|queue| queue.add(chore, delay, 0));
     }
 
     /// Puts back a chore that has now failed once more than `failures` times.
-    pub(crate) fn retry(&self, chore: Chore, failures: u32) {
+    pub(crate) fn retry(&self, chore: Item, failures: u32) {
         let delay = FIRST_RETRY * (1 << failures.min(MAX_DOUBLINGS));
         self.0.update(|queue| queue.add(chore, delay, failures.saturating_add(1)));
     }
 
-    /// Asks for a walk of the whole catalog.
+    /// Asks for a walk over everything that the node has or should have.
     pub(crate) fn walk(&self, delay: Duration) {
         self.0.update(|queue| queue.walk_by(Instant::now() + delay));
     }
@@ -75,7 +66,7 @@ impl Backlog {
 
     /// Waits for work. Returns up to `limit` chores with their failures, or `None` for a walk, which
     /// takes the place of every chore so far.
-    pub(crate) async fn next(&self, limit: usize) -> Option<Vec<(Chore, u32)>> {
+    pub(crate) async fn next(&self, limit: usize) -> Option<Vec<(Item, u32)>> {
         self.0.update(|queue| queue.is_working = false);
         let mut due = self.0.wait_for(Queue::next_time).await;
         while let Ok(sooner) =

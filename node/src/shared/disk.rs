@@ -6,14 +6,14 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use bytes::Bytes;
-use datacube_overlay::Id;
+use datacube_overlay::{Id, Signed, encoding};
 use datacube_storage::{Batch, Error, Store};
 
-use super::{Backlog, Chore};
+use super::Backlog;
 use crate::error::require;
-use crate::records::MAX_SHARDS;
+use crate::records::{Holding, Item, MAX_SHARDS, Rows, SegmentRecord};
 use crate::runtime::{Runtime, lock};
-use crate::wire::{Holding, Item};
+
 use crate::{Refusal, keyspace};
 
 const MAX_KNOWN_DAMAGED: usize = 16_384;
@@ -32,8 +32,6 @@ struct Inner {
     /// Keys whose values have failed their checksums. They count as not held, but are not deleted:
     /// until it is replaced, most of a damaged value may be all that there is.
     damaged: Mutex<BTreeSet<Vec<u8>>>,
-    /// Held while confirming a holding to a peer, and while dropping one. See `upkeep`.
-    handover: Mutex<()>,
 }
 
 impl Disk {
@@ -43,16 +41,8 @@ impl Disk {
         backlog: Arc<Backlog>,
         capacity_bytes: Option<u64>,
     ) -> Self {
-        let (reserved_bytes, damaged, handover) = Default::default();
-        Self(Arc::new(Inner {
-            store,
-            runtime,
-            backlog,
-            capacity_bytes,
-            reserved_bytes,
-            damaged,
-            handover,
-        }))
+        let (reserved_bytes, damaged) = Default::default();
+        Self(Arc::new(Inner { store, runtime, backlog, capacity_bytes, reserved_bytes, damaged }))
     }
 
     pub(crate) fn store(&self) -> &dyn Store {
@@ -98,28 +88,22 @@ impl Disk {
     }
 
     /// A segment's copy, or an inline body.
-    pub(crate) fn read_whole(&self, item: Item) -> Result<Bytes, Refusal> {
+    pub(crate) fn read_whole(&self, item: &Item) -> Result<Bytes, Refusal> {
         self.read(item, &whole_key(item))
     }
 
     pub(crate) fn read_shard(&self, segment: Id, index: u32) -> Result<Bytes, Refusal> {
-        self.read(Item::Segment(segment), &keyspace::shard(&segment, index))
+        self.read(&Item::Segment(segment), &keyspace::shard(&segment, index))
     }
 
     /// The value under `key`, which is part of `item`. If it has rotted, its repair is begun.
-    fn read(&self, item: Item, key: &[u8]) -> Result<Bytes, Refusal> {
+    fn read(&self, item: &Item, key: &[u8]) -> Result<Bytes, Refusal> {
         match self.store().get(key) {
             Err(Error::Corrupt) => {
                 let damaged = &mut *lock(&self.0.damaged);
                 if damaged.len() < MAX_KNOWN_DAMAGED && damaged.insert(key.to_vec()) {
                     tracing::warn!(?item, "stored data is damaged, and will be fetched again");
-                    match item {
-                        Item::Segment(segment) => {
-                            self.0.backlog.add(Chore::Segment(segment), Duration::ZERO)
-                        }
-                        // Only its name record says what a body should hash to.
-                        Item::Body(_) => self.0.backlog.walk(Duration::from_secs(1)),
-                    }
+                    self.0.backlog.add(item.clone(), Duration::ZERO);
                 }
                 Err(Refusal::Disk)
             }
@@ -128,7 +112,7 @@ impl Disk {
     }
 
     /// What the index has of `item`, less what is known to be damaged.
-    pub(crate) fn holding(&self, item: Item) -> Result<Holding, Error> {
+    pub(crate) fn holding(&self, item: &Item) -> Result<Holding, Error> {
         let is_sound = |key: &Vec<u8>| !lock(&self.0.damaged).contains(key);
         let whole = whole_key(item);
         let mut holding = Holding {
@@ -136,7 +120,7 @@ impl Disk {
             shards: Vec::new(),
         };
         if let Item::Segment(segment) = item {
-            let keys = self.store().keys(&keyspace::shards(&segment), None, MAX_SHARDS as usize)?;
+            let keys = self.store().keys(&keyspace::shards(segment), None, MAX_SHARDS as usize)?;
             let indices =
                 keys.iter().filter(|key| is_sound(key)).filter_map(|key| key.last_chunk());
             holding.shards = indices.map(|index| u32::from_be_bytes(*index)).collect();
@@ -144,46 +128,63 @@ impl Disk {
         Ok(holding)
     }
 
-    /// Like [`holding`](Self::holding), after reading all of it back. `None` unless `still` holds,
-    /// at a moment when nothing is being dropped.
-    pub(crate) fn proven_holding(
-        &self,
-        item: Item,
-        still: impl FnOnce() -> bool,
-    ) -> Result<Option<Holding>, Error> {
+    /// Like [`holding`](Self::holding), after reading all of it back.
+    pub(crate) fn proven_holding(&self, item: &Item) -> Result<Holding, Error> {
         for key in keys_of(item, &self.holding(item)?) {
             // A failure is noted, and leaves the value out below.
             let _ = self.read(item, &key);
         }
-        let _handover = lock(&self.0.handover);
-        still().then(|| self.holding(item)).transpose()
+        self.holding(item)
     }
 
-    /// Deletes `surplus` if `still` holds, at a moment when nothing is being confirmed.
-    pub(crate) fn release(
-        &self,
-        item: Item,
-        surplus: &Holding,
-        still: impl FnOnce() -> bool,
-    ) -> Result<bool, Error> {
+    /// The record that came with this node's shards of `segment`, unless it has rotted.
+    pub(crate) fn record(&self, segment: &Id) -> Option<Signed<SegmentRecord>> {
+        keyspace::load(self.store(), &keyspace::record(segment)).ok().flatten()
+    }
+
+    /// Deletes `surplus`. The caller must have the item's turn.
+    pub(crate) fn release(&self, item: &Item, surplus: &Holding) -> Result<(), Error> {
         let mut batch = Batch::new();
         for key in keys_of(item, surplus) {
             batch.delete(key);
         }
-        let _handover = lock(&self.0.handover);
-        Ok(still().then(|| self.store().write(batch)).transpose()?.is_some())
+        if let Item::Segment(segment) = item
+            && !surplus.shards.is_empty()
+            && self.holding(item)?.without(surplus).shards.is_empty()
+        {
+            batch.delete(keyspace::record(segment));
+        }
+        self.store().write(batch)
+    }
+
+    /// Up to `limit` of the items that have a key of this `kind` above `after`, each with that key.
+    pub(crate) fn items(
+        &self,
+        kind: u8,
+        after: Option<&[u8]>,
+        limit: usize,
+    ) -> Result<Rows, Error> {
+        let item = |key: &[u8]| match kind {
+            keyspace::BODIES => encoding::decode(&key[1..]).ok().map(Item::Body),
+            _ => key.last_chunk().map(|segment| Item::Segment(Id(*segment))),
+        };
+        Ok(self
+            .store()
+            .keys(&[kind], after, limit)?
+            .into_iter()
+            .map(|key| (key.clone(), item(&key)))
+            .collect())
     }
 }
 
-fn whole_key(item: Item) -> Vec<u8> {
+fn whole_key(item: &Item) -> Vec<u8> {
     match item {
-        Item::Segment(segment) => keyspace::copy(&segment),
-        Item::Body(key) => keyspace::body(&key),
+        Item::Segment(segment) => keyspace::copy(segment),
+        Item::Body(key) => keyspace::body(key),
     }
 }
 
-fn keys_of(item: Item, holding: &Holding) -> Vec<Vec<u8>> {
-    let (Item::Segment(id) | Item::Body(id)) = item;
-    let shards = holding.shards.iter().map(|&index| keyspace::shard(&id, index));
+fn keys_of(item: &Item, holding: &Holding) -> Vec<Vec<u8>> {
+    let shards = holding.shards.iter().map(|&index| keyspace::shard(&item.position(), index));
     shards.chain(holding.is_whole.then(|| whole_key(item))).collect()
 }

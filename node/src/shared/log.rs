@@ -1,19 +1,19 @@
-//! How the other roles see agreement: the states that it publishes, and a way to give it events.
+//! How the other roles see one log: the states that it publishes, and a way to give it events.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use bytes::Bytes;
-use datacube_consensus::{Certificate, Message};
+use datacube_consensus::{LogId, Message};
 use datacube_overlay::PublicKey;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, timeout};
 
+use super::Reservation;
 use crate::callers::Allowance;
-use crate::catalog::State;
-use crate::network::Link;
+use crate::catalog::{State, Tip};
 use crate::runtime::{Share, Signal, lock};
 
 const MAX_WAITING_EVENTS: usize = 1024;
@@ -34,10 +34,20 @@ pub(crate) enum Event {
         _held: (Share, Arc<Allowance>),
     },
     Height(PublicKey, u64),
-    /// A snapshot download has ended. If it is verified and on disk, these are its certificate and
-    /// the views that lead to it.
-    Downloaded(Option<(Certificate, Vec<Link>)>),
+    /// A snapshot download has ended, with this if it is verified and on disk.
+    Downloaded(Option<Box<Snapshot>>),
+    /// The node has no more use for this log.
+    Retire,
 }
+
+/// A catalog that is in the store, but that no tip there names yet.
+pub(crate) struct Snapshot {
+    pub(crate) tip: Tip,
+    pub(crate) _reservation: Reservation,
+}
+
+/// Groups of followers, each with how many of it must have a batch for that to count as registered.
+pub(crate) type Witnesses = Vec<(Vec<PublicKey>, usize)>;
 
 #[derive(Default)]
 struct Confirmations {
@@ -47,14 +57,16 @@ struct Confirmations {
 }
 
 pub(crate) struct Log {
+    pub(crate) id: LogId,
     events: mpsc::Sender<Event>,
     /// Oldest first, and never empty. Only durable states get here.
-    states: Signal<VecDeque<(Instant, Arc<State>)>>,
+    states: Mutex<VecDeque<(Instant, Arc<State>)>>,
     confirmations: Signal<Confirmations>,
     /// The state that each peer is downloading.
     pins: Mutex<BTreeMap<PublicKey, (Instant, Arc<State>)>>,
-    pub(crate) proposer: Mutex<PublicKey>,
-    pub(crate) messages_sent: AtomicU64,
+    pub(crate) proposer: Mutex<Option<PublicKey>>,
+    /// A height at which this node may have voted to end the term. See [`Self::is_closing`].
+    pub(crate) closing_height: AtomicU64,
     /// The catalog is missing or has rotted, and a snapshot should replace it.
     pub(crate) is_damaged: AtomicBool,
     /// It has failed an audit, so an entry may be missing or old without any read failing.
@@ -62,15 +74,17 @@ pub(crate) struct Log {
 }
 
 impl Log {
-    pub(crate) fn new(state: Arc<State>, proposer: PublicKey) -> (Self, mpsc::Receiver<Event>) {
+    pub(crate) fn new(state: Arc<State>) -> (Self, mpsc::Receiver<Event>) {
         let (events, receiver) = mpsc::channel(MAX_WAITING_EVENTS);
         let log = Self {
+            id: state.tip.log_id(),
             events,
-            states: Signal::new([(Instant::now(), state)].into()),
+            // Until the write-ahead log has been read, it may have anything in it.
+            closing_height: (state.height() + 1).into(),
+            states: Mutex::new([(Instant::now(), state)].into()),
             confirmations: Signal::default(),
             pins: Mutex::default(),
-            proposer: Mutex::new(proposer),
-            messages_sent: 0.into(),
+            proposer: Mutex::default(),
             is_damaged: false.into(),
             is_doubted: false.into(),
         };
@@ -83,43 +97,42 @@ impl Log {
     }
 
     pub(crate) fn state(&self) -> Arc<State> {
-        self.states.read(latest)
+        latest(&lock(&self.states))
     }
 
-    /// The first latest state that `is_wanted`.
-    pub(crate) async fn state_when(&self, is_wanted: impl Fn(&State) -> bool) -> Arc<State> {
-        self.states.wait_for(|states| Some(latest(states)).filter(|state| is_wanted(state))).await
+    /// Whether the batch after `state` may have passed these keys to other voters, without this
+    /// node having heard. Those may be taking writes already, so it must not speak for the keys.
+    ///
+    /// A quorum voted for any such batch, so a reader cannot find a quorum that does not know of it.
+    pub(crate) fn is_closing(&self, state: &State) -> bool {
+        self.closing_height.load(SeqCst) > state.height()
     }
 
     /// The state at exactly `height`, if that is recent.
     pub(crate) fn state_at(&self, height: u64) -> Option<Arc<State>> {
-        self.states.read(|states| {
-            states
-                .iter()
-                .rev()
-                .map(|(_, state)| state)
-                .find(|state| state.height() == height)
-                .cloned()
-        })
+        lock(&self.states)
+            .iter()
+            .rev()
+            .map(|(_, state)| state)
+            .find(|state| state.height() == height)
+            .cloned()
     }
 
-    pub(crate) fn publish(&self, state: Arc<State>) {
-        self.states.update(|states| {
-            if states.len() == RECENT_STATES {
-                states.pop_front();
-            }
-            states.push_back((Instant::now(), state));
-        });
+    pub(super) fn publish(&self, state: Arc<State>) {
+        let states = &mut *lock(&self.states);
+        if states.len() == RECENT_STATES {
+            states.pop_front();
+        }
+        states.push_back((Instant::now(), state));
     }
 
     /// Lets go of states that no one can still want.
     pub(crate) fn tidy(&self) {
         lock(&self.pins).retain(|_, (used, _)| used.elapsed() < PIN_AGE);
-        self.states.update(|states| {
-            while states.get(1).is_some_and(|(replaced, _)| replaced.elapsed() > RECENT_AGE) {
-                states.pop_front();
-            }
-        });
+        let states = &mut *lock(&self.states);
+        while states.get(1).is_some_and(|(replaced, _)| replaced.elapsed() > RECENT_AGE) {
+            states.pop_front();
+        }
     }
 
     /// The state for `peer` to download: the latest, or the one that it began at `height`.
@@ -151,16 +164,33 @@ impl Log {
         }
     }
 
-    /// Waits until one of `members` has committed `height`, and returns whether one has. It gives
-    /// up on those that do not keep up, and then does not wait for them again until they do.
-    pub(crate) async fn confirmed_by_any(&self, members: &[PublicKey], height: u64) -> bool {
+    /// The height that a follower has said it has committed.
+    pub(crate) fn confirmed_height(&self, key: &PublicKey) -> u64 {
+        self.confirmations.read(|known| known.heights.get(key).copied().unwrap_or(0))
+    }
+
+    /// Waits until enough of one group of `witnesses` have committed `height`, and returns whether
+    /// they have. It gives up on those that do not keep up, and then does not wait for them again
+    /// until they do.
+    pub(crate) async fn is_witnessed(&self, witnesses: &Witnesses, height: u64) -> bool {
+        let has_it = |known: &Confirmations, key: &PublicKey| {
+            known.heights.get(key).is_some_and(|confirmed| *confirmed >= height)
+        };
         let outcome = self.confirmations.wait_for(|known| {
-            let has_it = |key| known.heights.get(key).is_some_and(|confirmed| *confirmed >= height);
-            let is_hopeless = members.iter().all(|key| known.lagging.contains(key));
-            members.iter().any(has_it).then_some(true).or(is_hopeless.then_some(false))
+            let enough = |counts: &dyn Fn(&PublicKey) -> bool| {
+                witnesses
+                    .iter()
+                    .any(|(keys, needed)| keys.iter().filter(|key| counts(key)).count() >= *needed)
+            };
+            let is_hopeless = !enough(&|key| !known.lagging.contains(key));
+            enough(&|key| has_it(known, key)).then_some(true).or(is_hopeless.then_some(false))
         });
         timeout(REGISTRATION_PATIENCE, outcome).await.unwrap_or_else(|_| {
-            self.confirmations.update(|known| known.lagging.extend(members));
+            self.confirmations.update(|known| {
+                let keys = witnesses.iter().flat_map(|(keys, _)| keys);
+                let behind = Vec::from_iter(keys.filter(|key| !has_it(known, key)));
+                known.lagging.extend(behind);
+            });
             false
         })
     }

@@ -1,60 +1,117 @@
-//! Letting go of what the view no longer puts on this node.
+//! Letting go of what the views no longer put on this node.
 //!
 //! A changed view is no reason to drop anything. A node drops its surplus only when every rightful
-//! holder has read its own share back from disk, *under the same roles*. Otherwise two nodes that
-//! each thought the other the holder could both drop. A node confirms and drops under one lock,
-//! checking the roles inside, so it cannot confirm for a new view and then drop for an old one.
+//! holder has read its own share back from disk, and only if it has not itself given anyone such a
+//! promise since it asked. So of nodes that each take another for the holder, one always keeps it,
+//! however their views differ.
 
 use std::sync::Arc;
 
+use datacube_overlay::Member;
 use futures_util::future::join_all;
+use tokio::time::Instant;
 
-use crate::duty::Duties;
-use crate::network::Network;
+use super::obtain;
+use super::tend::Subject;
+use crate::duty::{self, Duties};
+use crate::error::require;
+use crate::records::{Holding, Item, MAX_SEALED_BYTES};
 use crate::serve::{Context, Serve};
 use crate::shared::Shared;
-use crate::wire::{Confirm, Holding, Item};
-use crate::{Error, Refusal};
+use crate::wire::Offer;
+use crate::{Error, Refusal, keeper};
 
 pub(super) async fn release(
     node: &Arc<Shared>,
-    network: &Network,
-    item: Item,
+    subject: &Subject,
     duties: &Duties<'_>,
     surplus: Holding,
 ) -> Result<(), Error> {
-    let roles_epoch = network.view().roles_epoch();
+    // With too few takers, a shard may have no holder. The core can make it again.
+    let has_holder = |index: &u32| duties.iter().any(|(_, due)| due.shards.contains(index));
+    let asked = Holding {
+        is_whole: surplus.is_whole || !surplus.shards.iter().all(has_holder),
+        ..surplus.clone()
+    };
     let others = duties.iter().filter(|(holder, _)| holder.contact.key != node.key);
-    // A shard that only moves is safe with its new holders. A whole copy is worth any shard.
-    let concerned = others.filter(|(_, due)| {
-        surplus.is_whole || due.shards.iter().any(|index| surplus.shards.contains(index))
-    });
-    let confirmations = join_all(concerned.map(|(holder, due)| async move {
-        let confirmed = node.peers.call(&holder.contact, Confirm { item, roles_epoch }).await;
-        confirmed.is_ok_and(|(held, _)| due.without(&held).is_empty())
-    }));
-    if confirmations.await.contains(&false) {
-        return Err(Refusal::Missing.into());
-    }
-    let releasing = node.clone();
-    let released = node
-        .runtime
-        .offload(move || releasing.disk.release(item, &surplus, || is_at(&releasing, roles_epoch)));
-    released.await?.then_some(()).ok_or(Refusal::OutOfStep.into())
+    let heirs: Duties<'_> = others.map(|(holder, due)| (*holder, due.within(&asked))).collect();
+    // The others need not read theirs back at every retry, while one is away.
+    let is_away = |(holder, due): &(&Member, Holding)| {
+        !due.is_empty() && !node.peers.may_be_up(&holder.contact)
+    };
+    let is_handover = !heirs.iter().any(is_away);
+
+    let turn = node.turns.of(&subject.item);
+    let promises = turn.lock().await.count();
+    offer_all(node, subject, heirs, is_handover).await?;
+    let current = turn.lock().await;
+    require(is_handover && !current.touch(&surplus, promises), Refusal::OutOfStep)?;
+    let (releasing, item) = (node.clone(), subject.item.clone());
+    Ok(node.runtime.offload(move || releasing.disk.release(&item, &surplus)).await?)
 }
 
-impl Serve for Confirm {
-    async fn serve(self, context: &mut Context) -> Result<Holding, Refusal> {
-        context.reserve_reply(crate::records::MAX_SEALED_BYTES).await;
-        let held = context.offload(move |node, _| {
-            node.disk.proven_holding(self.item, || is_at(node, self.roles_epoch))
-        });
-        let held = held.await?.ok_or(Refusal::OutOfStep)?;
-        context.node.disk.sync().await?;
-        Ok(held)
-    }
+/// Drops a body that its name has moved on from.
+pub(super) async fn discard(node: &Arc<Shared>, subject: &Subject) -> Result<(), Error> {
+    let (releasing, item) = (node.clone(), subject.item.clone());
+    Ok(node.runtime.offload(move || releasing.disk.release(&item, &Holding::WHOLE)).await?)
 }
 
-fn is_at(node: &Shared, roles_epoch: u64) -> bool {
-    node.log.state().view().roles_epoch() == roles_epoch
+/// Succeeds if each of `holders` says that it has what it is listed with.
+pub(super) async fn offer_all(
+    node: &Shared,
+    subject: &Subject,
+    holders: Duties<'_>,
+    is_handover: bool,
+) -> Result<(), Error> {
+    let offers = holders.into_iter().filter(|(_, holding)| !holding.is_empty()).map(
+        |(holder, holding)| async move {
+            let record = subject.record.clone().filter(|_| !holding.is_whole).map(Box::new);
+            let offer = Offer { item: subject.item.clone(), holding, record, is_handover };
+            if !node.peers.may_be_up(&holder.contact) {
+                return Err(format!("{} is away", holder.contact.address));
+            }
+            let taken = node.peers.call(&holder.contact, offer).await;
+            taken.map(drop).map_err(|failure| format!("{}: {failure}", holder.contact.address))
+        },
+    );
+    join_all(offers).await.into_iter().collect::<Result<(), _>>().map_err(Error::Unavailable)
+}
+
+impl Serve for Offer {
+    async fn serve(self, context: &mut Context) -> Result<(), Refusal> {
+        let (Self { item, holding, record, is_handover }, node) = (self, context.node.clone());
+        require(holding.is_well_formed(), Refusal::MALFORMED)?;
+        let mut subject = Subject::of(&node, &item).await?;
+        if let Some(record) = record.filter(|_| subject.record.is_none()) {
+            require(item == Item::Segment(record.unverified().key), Refusal::MALFORMED)?;
+            keeper::require_genuine(&node, &record, Vec::new()).await?;
+            subject.record = Some(*record);
+        }
+        require(subject.is_known(), Refusal::Missing)?;
+        let is_due = |subject: &Subject| {
+            let network = node.atlas().network();
+            holding.without(&duty::share(&subject.duties(&network), &node.key)).is_empty()
+        };
+        if !is_due(&subject) {
+            subject.survey(&node, Instant::now()).await;
+            require(is_due(&subject), Refusal::OutOfStep)?;
+        }
+        if !is_handover && holding.without(&subject.held).is_empty() {
+            return Ok(());
+        }
+
+        let _memory = node.mending.take(2 * MAX_SEALED_BYTES).await;
+        let giver = context.sender.as_ref().map(|member| member.contact.clone());
+        obtain::missing(&node, &subject, &holding, giver).await.map_err(|error| match error {
+            Error::Refused(refusal) => refusal,
+            _ => Refusal::Missing,
+        })?;
+        let turn = node.turns.of(&item);
+        let mut promises = turn.lock().await;
+        let held = context.offload(move |node| node.disk.proven_holding(&item)).await?;
+        require(holding.without(&held).is_empty(), Refusal::Missing)?;
+        node.disk.sync().await?;
+        promises.make(&holding);
+        Ok(())
+    }
 }

@@ -1,158 +1,117 @@
-//! Makes what this node holds match what the view says that it should.
+//! Makes what this node holds match what the views say that it should.
 //!
-//! Each node fetches for itself, from its own copy of the catalog. So it makes no difference why
-//! something is missing: the node is new, was away, was outrun by a writer, or found rot.
+//! A member of an item's home fetches for itself, from its own copy of the catalog. A keeper does
+//! not have that catalog, so it is offered its shards: by the home, by the holder of a twin, or by
+//! whoever had them before. Either way it makes no difference why something is missing: the node is
+//! new, was away, was outrun by a writer, or found rot.
 
 mod hand_over;
 mod obtain;
+mod tend;
+mod walk;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use datacube_overlay::{Id, Role, Signed};
+use datacube_overlay::Role;
 use futures_util::{StreamExt, stream};
+use tokio::time::{Instant, sleep};
 
-use crate::catalog::{State, Tables};
-use crate::network::Network;
-use crate::records::{NameRecord, SegmentRecord};
-use crate::shared::{Chore, Shared};
-use crate::wire::{Holding, Item};
-use crate::{Error, duty};
+use self::tend::{Aim, tend};
+use self::walk::Walk;
+use crate::records::Item;
+use crate::runtime::ago;
+use crate::shared::Shared;
 
 /// Each can hold a segment, its shards and its decoding.
 const CHORES_AT_ONCE: usize = 3;
 const CHORES_PER_PAGE: usize = 128;
+/// How many items are checked each round when nothing is known to be wrong. It is a fixed number,
+/// so that an idle node's traffic does not grow with what it holds.
+const PATROLLED_PER_ROUND: usize = 32;
 const WALK_RETRY: Duration = Duration::from_secs(30);
 
 pub(crate) async fn run(node: Arc<Shared>) {
+    node.runtime.spawn_essential(patrol(node.clone()));
+    node.runtime.spawn_essential(watch_views(node.clone()));
     loop {
         match node.backlog.next(CHORES_PER_PAGE).await {
-            Some(chores) => tend_all(&node, chores, Aim::Duty).await,
+            Some(chores) => {
+                // What has failed before may have done so for an old view.
+                let is_retry = chores.iter().any(|(_, failures)| *failures > 0);
+                let since = if is_retry { ago(node.beat()) } else { node.lately() };
+                tend_all(&node, chores, Aim::Duty, since).await;
+            }
             None => walk(&node, Aim::Duty).await,
         }
     }
 }
 
-/// What to bring the node's holdings into line with.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Aim {
-    /// Its place in the view.
-    Duty,
-    /// The seat in the core that it is about to take.
-    Seat,
+/// Fetches the copies that go with the seat that this node is about to take, if one is vacant.
+pub(crate) async fn prepare_for_seat(node: &Arc<Shared>) {
+    walk(node, Aim::Seat).await;
 }
 
-/// Tends everything in the catalog. What fails goes into the backlog, and holds up nothing else.
-pub(crate) async fn walk(node: &Arc<Shared>, aim: Aim) {
-    type Page = Result<Vec<(Vec<u8>, Option<Chore>)>, datacube_storage::Error>;
-    let segments: fn(&State, Option<&[u8]>) -> Page = |state, after| {
-        let chore = |record: Signed<SegmentRecord>| Chore::Segment(record.unverified().key);
-        Ok(state
-            .segments(after, CHORES_PER_PAGE)?
-            .into_iter()
-            .map(|(key, row)| (key, row.map(chore)))
-            .collect())
-    };
-    let bodies: fn(&State, Option<&[u8]>) -> Page = |state, after| {
-        let chore = |record: Signed<NameRecord>| {
-            record.unverified().body().map(|_| Chore::Body(record.unverified().name.clone()))
-        };
-        Ok(state
-            .names(after, CHORES_PER_PAGE)?
-            .into_iter()
-            .map(|(key, row)| (key, row.and_then(chore)))
-            .collect())
-    };
-    for table in [bodies, segments] {
-        let mut after = None;
-        loop {
-            // Each page is from the latest state. Whatever is added behind the walk has its own chore.
-            let state = node.log.state();
-            let is_moot = match aim {
-                Aim::Seat => !state.view().has_vacant_seat(state.settings()),
-                Aim::Duty => matches!(node.role(&state), None | Some(Role::Joining)),
-            };
-            if is_moot {
-                return;
+/// Tends everything. What fails goes into the backlog, and holds up nothing else.
+async fn walk(node: &Arc<Shared>, aim: Aim) {
+    let (mut walk, started) = (Walk::default(), Instant::now());
+    while match aim {
+        Aim::Seat => node.cluster().view().has_vacant_seat(&node.genesis.settings),
+        Aim::Duty => node.member().is_some_and(|me| me.role != Role::Joining),
+    } {
+        match walk.next(node, CHORES_PER_PAGE).await {
+            Ok(Some(items)) => {
+                tend_all(node, items.into_iter().map(|item| (item, 0)).collect(), aim, started)
+                    .await
             }
-            let Ok(page) = node.runtime.offload(move || table(&state, after.as_deref())).await
-            else {
-                return node.backlog.walk(WALK_RETRY);
-            };
-            let Some((last, _)) = page.last() else { break };
-            after = Some(last.clone());
-            tend_all(
-                node,
-                page.into_iter().filter_map(|(_, chore)| Some((chore?, 0))).collect(),
-                aim,
-            )
-            .await;
+            Ok(None) => return,
+            Err(_) => return node.backlog.walk(WALK_RETRY),
         }
     }
 }
 
-async fn tend_all(node: &Arc<Shared>, chores: Vec<(Chore, u32)>, aim: Aim) {
+/// A node is not told when a distant cluster changes, so it goes round and round its items, slowly.
+async fn patrol(node: Arc<Shared>) {
+    let mut walk = Walk::default();
+    loop {
+        sleep(node.round()).await;
+        let mut items = Vec::new();
+        while items.len() < PATROLLED_PER_ROUND {
+            let Ok(Some(page)) = walk.next(&node, PATROLLED_PER_ROUND - items.len()).await else {
+                walk = Walk::default();
+                break;
+            };
+            items.extend(page.into_iter().map(|item| (item, 0)));
+        }
+        tend_all(&node, items, Aim::Duty, node.lately()).await;
+    }
+}
+
+/// Asks for a walk whenever the holders change in this node's cluster or a neighbour.
+async fn watch_views(node: Arc<Shared>) {
+    let mut last = Vec::new();
+    loop {
+        let changed = node.atlas().wait_for(|network| {
+            let own = network.owner(&node.id);
+            let near = [own].into_iter().chain(network.guardians(own.view().span()));
+            let now = Vec::from_iter(
+                near.map(|cluster| (cluster.view().span(), cluster.view().roles_epoch())),
+            );
+            (now != last).then_some(now)
+        });
+        last = changed.await;
+        node.backlog.walk(Duration::ZERO);
+    }
+}
+
+/// The views that it goes by are no older than `since`.
+async fn tend_all(node: &Arc<Shared>, chores: Vec<(Item, u32)>, aim: Aim, since: Instant) {
     let tending =
-        stream::iter(chores).for_each_concurrent(CHORES_AT_ONCE, |(chore, failures)| async move {
-            if let Err(error) = tend(node, chore.clone(), aim).await {
-                tracing::debug!(?chore, failures, "upkeep will try again: {error}");
-                node.backlog.retry(chore, failures);
+        stream::iter(chores).for_each_concurrent(CHORES_AT_ONCE, |(item, failures)| async move {
+            if let Err(error) = tend(node, &item, aim, since).await {
+                tracing::debug!(?item, failures, "upkeep will try again: {error}");
+                node.backlog.retry(item, failures);
             }
         });
     tending.await;
-}
-
-/// What a chore is about, according to the catalog.
-enum Subject {
-    Segment(Box<Signed<SegmentRecord>>),
-    Body { key: Id, hash: Id },
-}
-
-async fn tend(node: &Arc<Shared>, chore: Chore, aim: Aim) -> Result<(), Error> {
-    let surveying = node.clone();
-    let Some((network, subject, item, held)) =
-        node.runtime.offload(move || survey(&surveying, &chore)).await?
-    else {
-        return Ok(());
-    };
-    let duties = match &subject {
-        Subject::Segment(record) => duty::of_segment(&network, record.unverified()),
-        Subject::Body { key, .. } => duty::of_body(&network, key),
-    };
-    let due = if aim == Aim::Seat { Holding::WHOLE } else { duty::share(&duties, &node.key) };
-
-    let missing = due.without(&held);
-    match subject {
-        _ if missing.is_empty() => {}
-        Subject::Segment(record) => obtain::segment(node, &network, &record, missing).await?,
-        Subject::Body { key, hash } => obtain::body(node, &network, key, hash).await?,
-    }
-
-    let surplus = held.without(&due);
-    let has_duties =
-        network.view().member(&node.key).is_some_and(|member| member.role != Role::Joining);
-    if has_duties && aim == Aim::Duty && !surplus.is_empty() {
-        hand_over::release(node, &network, item, &duties, surplus).await?;
-    }
-    Ok(())
-}
-
-/// The view, the chore's subject and what this node has of it, or `None` if the catalog has no such
-/// thing any more.
-fn survey(
-    node: &Shared,
-    chore: &Chore,
-) -> Result<Option<(Network, Subject, Item, Holding)>, Error> {
-    let state = node.log.state();
-    let found = match chore {
-        Chore::Segment(key) => {
-            state.segment(key)?.map(|record| (Subject::Segment(record.into()), Item::Segment(*key)))
-        }
-        Chore::Body(name) => {
-            let body = state.name(name)?.and_then(|record| record.unverified().body());
-            body.map(|(key, hash)| (Subject::Body { key, hash }, Item::Body(key)))
-        }
-    };
-    let Some((subject, item)) = found else { return Ok(None) };
-    Ok(Some((state.network.clone(), subject, item, node.disk.holding(item)?)))
 }

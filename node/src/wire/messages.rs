@@ -7,24 +7,23 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use datacube_codec::Hash;
-use datacube_consensus::{Certificate, Message};
+use datacube_consensus::{Certificate, LogId, Message};
 use datacube_overlay::{
-    Address, Application, Genesis, Id, NetworkId, PublicKey, Signable, Signature, Signed,
+    Address, Application, Genesis, Id, NetworkId, Signable, Signature, Signed, Term,
 };
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use super::NodeReport;
 use crate::Refusal;
-use crate::catalog::{Answer, Query};
+use crate::catalog::{Answer, Fact, Motion, Query, Stage, Vote, Vouching};
 use crate::network::Link;
-use crate::records::{SegmentRecord, ShardReceipt};
+use crate::records::{BodyKey, Holding, Item, SegmentRecord, ShardReceipt};
 
 pub(crate) const PROTOCOL_VERSION: u16 = 1;
 /// The most segments or bodies that one request may ask about.
 pub(crate) const MAX_ITEMS: usize = 256;
 
-/// With the largest cluster and the longest addresses, this many views still fit in a frame.
-pub(crate) const VIEWS_PER_REPLY: usize = 16;
 /// The most agreement messages that travel together.
 pub(crate) const MESSAGES_PER_CALL: usize = 64;
 
@@ -39,19 +38,25 @@ pub(crate) const BULK: Duration = Duration::from_secs(300);
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Envelope {
     pub(crate) network: NetworkId,
-    /// The caller knows of decisions up to here, and the node should catch up before it answers.
+    /// The caller knows of decisions up to here in the log that owns the request's position, and
+    /// the node should catch up before it answers.
     pub(crate) min_height: u64,
-    /// Lets a stranger make the few requests that joining takes.
-    pub(crate) application: Option<Box<Application>>,
+    /// From a node: its id, and the epoch of a view in which it is a member.
+    pub(crate) sender: Option<(Id, u64)>,
     pub(crate) request: Request,
 }
 
-/// Where the node stood when it replied. It has durably committed this much.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+/// Where the node stood when it replied.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Stamp {
-    pub(crate) height: u64,
+    /// The request's position, or else the node's own id.
+    pub(crate) position: Id,
+    /// Of the latest view that the node can prove for that position.
     pub(crate) epoch: u64,
-    pub(crate) roles_epoch: u64,
+    /// Of the catalog that it answered from, if it has one for that position.
+    pub(crate) term: Option<Term>,
+    /// It has durably committed this much of that catalog's log.
+    pub(crate) height: u64,
 }
 
 pub(crate) trait Call: Into<Request> + Clone + Send + Sync + 'static {
@@ -81,11 +86,11 @@ macro_rules! requests {
 }
 
 requests! {
-    Ping -> (), QUICK;
+    Ping -> Heights, QUICK;
     GetGenesis -> Genesis, QUICK;
-    GetViews -> Vec<Link>, QUICK;
+    GetViews -> (Vec<Link>, bool), QUICK;
     GetReport -> NodeReport, QUICK;
-    Vouch -> Signature, QUICK;
+    Vouch -> Vouching, AGREED;
     Agreement -> (), QUICK;
     GetSnapshot -> SnapshotPage, AGREED;
     Submit -> Submitted, AGREED;
@@ -93,78 +98,101 @@ requests! {
     StoreCopy -> Signature, BULK;
     Disperse -> Vec<Signed<ShardReceipt>>, BULK;
     StoreShards -> Signed<ShardReceipt>, BULK;
-    GetRecords -> Vec<Signed<SegmentRecord>>, QUICK;
+    GetRecord -> Signed<SegmentRecord>, QUICK;
     GetCopy -> (), BULK;
     GetBlocks -> Vec<Hash>, BULK;
     GetShards -> Vec<u32>, BULK;
     GetBody -> (), QUICK;
     GetHoldings -> Vec<Holding>, QUICK;
-    Confirm -> Holding, AGREED;
+    Offer -> (), BULK;
+    Endorse -> Signature, QUICK;
+    Inquire -> bool, QUICK;
 }
 
-/// Shows that the caller is up. From a member, it also says how far it has committed, and where it
+impl Request {
+    /// The position whose catalog it is served from, if it needs one.
+    pub(crate) fn position(&self) -> Option<Id> {
+        match self {
+            Self::GetViews(request) => Some(request.toward),
+            Self::Vouch(request) => Some(request.stage.position(&request.application)),
+            Self::Submit(request) => Some(request.position),
+            Self::Ask(request) => Some(request.position),
+            Self::StoreCopy(request) => Some(request.0.unverified().key),
+            Self::Disperse(request) => Some(request.segment),
+            Self::GetRecord(request) => Some(request.0),
+            Self::Offer(request) => request.holding.is_whole.then(|| request.item.position()),
+            Self::Endorse(request) => Some(request.0.position),
+            Self::Inquire(request) => Some(request.0.position()),
+            _ => None,
+        }
+    }
+}
+
+/// How far a node has committed each log that it follows.
+pub(crate) type Heights = Vec<(LogId, u64)>;
+
+/// Shows that the caller is up. From a node, it also says how far it has committed, and where it
 /// can be reached if the view does not know yet.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Ping {
-    pub(crate) height: u64,
+    pub(crate) heights: Heights,
     pub(crate) address: Option<Address>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct GetGenesis;
 
-/// Asks for the next few views after this epoch.
+/// Asks for the links that lead on from the caller's view of a position, which has this term and
+/// this epoch. The reply says whether there are more.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct GetViews(pub(crate) u64);
+pub(crate) struct GetViews {
+    pub(crate) toward: Id,
+    pub(crate) term: Term,
+    pub(crate) epoch: u64,
+}
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct GetReport;
 
-/// What a node says about itself.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct NodeReport {
-    /// How many batches of the log it has committed.
-    pub height: u64,
-    /// The core member that it expects to propose the next.
-    pub proposer: PublicKey,
-    /// The size of its store.
-    pub used_bytes: u64,
-    /// The most that it will store, if there is a limit.
-    pub capacity_bytes: Option<u64>,
-    /// Whether it may still have data to fetch or to hand over.
-    pub is_moving_data: bool,
-    /// Agreement messages sent since it started.
-    pub agreement_messages: u64,
-    /// Members that it has caught signing conflicting votes.
-    pub equivocators: Vec<PublicKey>,
+/// Asks a voter to sign that a stage of an application is in order.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct Vouch {
+    pub(crate) application: Box<Application>,
+    pub(crate) stage: Stage,
 }
 
-/// Asks a core member to sign the envelope's application, if the invitation is still good.
+/// Asks a voter to sign a motion, if it wants the same change.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct Vouch;
+pub(crate) struct Endorse(pub(crate) Motion);
+
+/// Asks whether the catalog shows a fact.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct Inquire(pub(crate) Fact);
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct Agreement(pub(crate) Vec<Message>);
+pub(crate) struct Agreement(pub(crate) LogId, pub(crate) Vec<Message>);
 
-/// Asks for a page of the catalog: the first, or the one at this height after this key.
+/// Asks for a page of a log's catalog: the first, or the one at this height after this key.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct GetSnapshot(pub(crate) Option<(u64, Bytes)>);
+pub(crate) struct GetSnapshot(pub(crate) LogId, pub(crate) Option<(u64, Bytes)>);
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct SnapshotPage {
-    pub(crate) tip: Certificate,
+    pub(crate) certificate: Certificate,
     pub(crate) entries: Vec<(Bytes, Bytes)>,
     pub(crate) more: bool,
 }
 
-/// Offers an operation, and waits until the member has it in its catalog.
+/// Offers an operation, and waits until the voter has it in its catalog.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct Submit(pub(crate) Bytes);
+pub(crate) struct Submit {
+    pub(crate) position: Id,
+    pub(crate) operation: Bytes,
+}
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Submitted {
-    /// Whether a spare has it too, or the cluster has no spare.
+    /// Whether a guardian has it too, or there is none that could.
     pub(crate) is_registered: bool,
 }
 
@@ -172,6 +200,7 @@ pub(crate) struct Submitted {
 /// for and the member has it.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct Ask {
+    pub(crate) position: Id,
     pub(crate) query: Query,
     pub(crate) nonce: [u8; 16],
     /// Answer as of this height, not the latest.
@@ -197,23 +226,29 @@ impl Signable for Attestation<'_> {
     const PURPOSE: &'static str = "answer";
 }
 
-/// Gives a core member a segment, in the body, and asks for a copy receipt.
+/// Gives a voter a segment, in the body, and asks for a copy receipt.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct StoreCopy(pub(crate) Signed<SegmentRecord>);
 
-/// Asks a core member to send a segment's shards to their holders, and to pass back their receipts.
+/// Asks a voter to send a segment's shards to their holders, and to pass back their receipts.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct Disperse(pub(crate) Id);
+pub(crate) struct Disperse {
+    pub(crate) segment: Id,
+    /// Those that carried its record.
+    pub(crate) receipts: Vec<Vote>,
+}
 
 /// Gives a holder these shards, end to end in the body.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct StoreShards {
-    pub(crate) segment: Id,
+    pub(crate) record: Signed<SegmentRecord>,
+    /// They show the record to be genuine. If they are out of date, the holder asks the home.
+    pub(crate) receipts: Vec<Vote>,
     pub(crate) indices: Vec<u32>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct GetRecords(pub(crate) Vec<Id>);
+pub(crate) struct GetRecord(pub(crate) Id);
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct GetCopy(pub(crate) Id);
@@ -234,51 +269,26 @@ pub(crate) struct GetShards {
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct GetBody(pub(crate) Id);
-
-/// Something that nodes hold beside the catalog.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) enum Item {
-    Segment(Id),
-    /// The body of an inline object.
-    Body(Id),
-}
-
-/// What one node has, or should have, of an [`Item`].
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Holding {
-    pub(crate) is_whole: bool,
-    pub(crate) shards: Vec<u32>,
-}
-
-impl Holding {
-    pub(crate) const WHOLE: Self = Self { is_whole: true, shards: Vec::new() };
-
-    pub(crate) fn is_empty(&self) -> bool {
-        *self == Self::default()
-    }
-
-    /// What this has and `other` lacks.
-    pub(crate) fn without(&self, other: &Self) -> Self {
-        let shards = self.shards.iter().copied().filter(|index| !other.shards.contains(index));
-        Self { is_whole: self.is_whole && !other.is_whole, shards: shards.collect() }
-    }
-}
+pub(crate) struct GetBody(pub(crate) BodyKey);
 
 /// Asks what a node has of each item, by its index alone.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct GetHoldings(pub(crate) Vec<Item>);
 
-/// Asks what a node has of an item, read back and flushed, while these roles hold.
+/// Asks a node to make sure that it has its share of an item, from the caller if need be.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct Confirm {
+pub(crate) struct Offer {
     pub(crate) item: Item,
-    pub(crate) roles_epoch: u64,
+    pub(crate) holding: Holding,
+    /// For shards, since their keeper does not have the home's catalog.
+    pub(crate) record: Option<Box<Signed<SegmentRecord>>>,
+    /// The caller is about to drop its own, so the node must read its share back and flush it.
+    pub(crate) is_handover: bool,
 }
 
 #[cfg(test)]
 mod tests {
-    use datacube_consensus::{Batch, BatchId, Claim, LogId, Members, Signer, Step};
+    use datacube_consensus::{Batch, BatchId, Claim, Members, Signer, Step};
     use datacube_overlay::encoding::{decode_versioned, encode_versioned};
 
     use super::*;
@@ -308,31 +318,42 @@ mod tests {
             Message::Status { height: 5, reply: true },
             Message::Cut(6),
         ];
-        let requests: [Request; 6] = [
-            Ping { height: 7, address: Some("a:1".parse().unwrap()) }.into(),
-            Agreement(messages).into(),
+        let (log, body) = (LogId([2; 32]), BodyKey { name: "b/k".parse().unwrap(), version: 1 });
+        let requests: [Request; 7] = [
+            Ping { heights: vec![(log, 7)], address: Some("a:1".parse().unwrap()) }.into(),
+            Agreement(log, messages).into(),
             Ask {
-                query: Query::Name("b/k".parse().unwrap()),
+                position: id,
+                query: Query::Name(body.name.clone()),
                 nonce: [8; 16],
                 at: Some(9),
                 wants_body: true,
             }
             .into(),
-            StoreShards { segment: id, indices: vec![1, 2] }.into(),
+            GetViews { toward: id, term: Term([2; 32]), epoch: 3 }.into(),
             GetBlocks { segment: id, first: 3, count: 4 }.into(),
-            Confirm { item: Item::Body(id), roles_epoch: 10 }.into(),
+            Inquire(Fact::Replaced(body.clone())).into(),
+            Offer {
+                item: Item::Body(body),
+                holding: Holding::WHOLE,
+                record: None,
+                is_handover: true,
+            }
+            .into(),
         ];
-        let mut all = encode_versioned(
-            PROTOCOL_VERSION,
-            &(Stamp { height: 1, epoch: 3, roles_epoch: 2 }, Err::<(), _>(Refusal::Disk)),
-        );
+        let stamp = Stamp { position: id, epoch: 3, term: None, height: 1 };
+        let mut all = encode_versioned(PROTOCOL_VERSION, &(stamp, Err::<(), _>(Refusal::Disk)));
         assert_eq!(
-            format!("{all:x?}"),
-            "[1, 0, 1, 0, 0, 0, 0, 0, 0, 0, 3, 0, 0, 0, 0, 0, 0, 0, 2, 0, 0, 0, 0, 0, 0, 0, 1, 0, 0, 0, f, 0, 0, 0]"
+            format!("{:x?}", &all[34..]),
+            "[3, 0, 0, 0, 0, 0, 0, 0, 0, 1, 0, 0, 0, 0, 0, 0, 0, 1, 0, 0, 0, f, 0, 0, 0]"
         );
         for request in requests {
-            let envelope =
-                Envelope { network: NetworkId([5; 32]), min_height: 6, application: None, request };
+            let envelope = Envelope {
+                network: NetworkId([5; 32]),
+                min_height: 6,
+                sender: Some((id, 7)),
+                request,
+            };
             let head = encode_versioned(PROTOCOL_VERSION, &envelope);
             assert!(decode_versioned::<Envelope>(PROTOCOL_VERSION, &head).is_ok());
             assert!(
@@ -344,6 +365,6 @@ mod tests {
             );
             all.extend(head);
         }
-        assert_eq!(format!("{:.16}", Id::of(&all)), "2d4bf9cf1e0f5510");
+        assert_eq!(format!("{:.16}", Id::of(&all)), "f5fa8c000e885815");
     }
 }

@@ -1,23 +1,28 @@
 //! Calls to other nodes, and what they have shown about who is up.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use bytes::Bytes;
 use datacube_overlay::transport::{self, Frame};
 use datacube_overlay::{
-    Address, Application, Contact, Id, Member, NetworkId, PublicKey, Transport, encoding, placement,
+    Address, Contact, Genesis, Id, Member, NetworkId, PublicKey, Settings, Transport, encoding,
+    placement,
 };
 use tokio::time::{Instant, timeout};
 
-use super::{Call, Envelope, PROTOCOL_VERSION, Ping, Stamp};
+use super::{Atlas, Call, Envelope, PROTOCOL_VERSION, Ping, Request, Stamp};
 use crate::Refusal;
+use crate::network::Network;
 use crate::runtime::{Runtime, lock};
 
 /// Round trips that differ by less than this count as equally near, which spreads the load.
 const NEARNESS_STEP: Duration = Duration::from_millis(20);
+/// Beyond this, what is known of peers is forgotten, and found out again.
+const MAX_PEERS: usize = 65_536;
+const LEARNING_PATIENCE: Duration = Duration::from_secs(5);
 
 /// Why a call gave no usable reply.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -65,8 +70,9 @@ struct Inner {
     runtime: Runtime,
     transport: Arc<dyn Transport>,
     network: NetworkId,
-    application: Option<Box<Application>>,
-    min_height: AtomicU64,
+    atlas: Atlas,
+    /// The id and the key of the caller, if it is a node.
+    member: Option<(Id, PublicKey)>,
     peers: Mutex<BTreeMap<PublicKey, Peer>>,
 }
 
@@ -74,12 +80,52 @@ impl Peers {
     pub(crate) fn new(
         runtime: Runtime,
         transport: Arc<dyn Transport>,
-        network: NetworkId,
-        application: Option<Application>,
+        atlas: Atlas,
+        member: Option<(Id, PublicKey)>,
     ) -> Self {
-        let application = application.map(Box::new);
-        let (min_height, peers) = Default::default();
-        Self(Arc::new(Inner { runtime, transport, network, application, min_height, peers }))
+        let network = *atlas.network().id();
+        Self(Arc::new(Inner {
+            runtime,
+            transport,
+            network,
+            atlas,
+            member,
+            peers: Mutex::default(),
+        }))
+    }
+
+    /// For a newcomer, who knows only the id of the `network` and whom to ask for the rest. Its atlas
+    /// is blank, and nothing that it is told will follow from that.
+    pub(crate) fn uninformed(
+        runtime: Runtime,
+        transport: Arc<dyn Transport>,
+        network: NetworkId,
+        first: &Contact,
+    ) -> Self {
+        let blank = Genesis::new(
+            first.key,
+            (Id([0; 32]), first.clone()),
+            first.key,
+            Settings::default(),
+            0,
+        );
+        let atlas = Atlas::new(Network::new(blank), None);
+        Self(Arc::new(Inner {
+            runtime,
+            transport,
+            network,
+            atlas,
+            member: None,
+            peers: Mutex::default(),
+        }))
+    }
+
+    pub(crate) fn atlas(&self) -> &Atlas {
+        &self.0.atlas
+    }
+
+    pub(crate) fn member(&self) -> Option<(Id, PublicKey)> {
+        self.0.member
     }
 
     pub(crate) fn runtime(&self) -> &Runtime {
@@ -88,11 +134,6 @@ impl Peers {
 
     pub(crate) fn transport(&self) -> &dyn Transport {
         &*self.0.transport
-    }
-
-    /// From now on, asks peers to have committed `height`, which must truly have been decided.
-    pub(crate) fn expect_height(&self, height: u64) {
-        self.0.min_height.fetch_max(height, Relaxed);
     }
 
     /// Makes a call whose refusal is as much a failure as silence.
@@ -105,17 +146,36 @@ impl Peers {
         Ok((reply.result?, reply.body))
     }
 
+    /// Makes a call. If the reply shows that the peer has a later view, fetches that too.
     pub(crate) async fn exchange<C: Call>(
         &self,
         to: &Contact,
         request: C,
         body: Bytes,
     ) -> Result<Reply<C::Reply>, Failure> {
+        let reply = self.exchange_only(to, request, body).await?;
+        let Stamp { position, epoch, .. } = reply.stamp;
+        if epoch > self.atlas().owner(&position).view().epoch()
+            && !matches!(reply.result, Err(Refusal::ForeignNetwork))
+        {
+            // The reply stands whether or not its sender makes good the claim.
+            let _ = timeout(LEARNING_PATIENCE, Box::pin(self.learn_from(to, position))).await;
+        }
+        Ok(reply)
+    }
+
+    pub(crate) async fn exchange_only<C: Call>(
+        &self,
+        to: &Contact,
+        request: C,
+        body: Bytes,
+    ) -> Result<Reply<C::Reply>, Failure> {
+        let request: Request = request.into();
         let envelope = Envelope {
             network: self.0.network,
-            min_height: self.0.min_height.load(Relaxed),
-            application: self.0.application.clone(),
-            request: request.into(),
+            min_height: request.position().map_or(0, |position| self.atlas().height(&position)),
+            sender: self.0.member.map(|(id, _)| (id, self.atlas().owner(&id).view().epoch())),
+            request,
         };
         let frame =
             Frame { head: encoding::encode_versioned(PROTOCOL_VERSION, &envelope).into(), body };
@@ -127,7 +187,13 @@ impl Peers {
         let timed_out = |_| Err(transport::Error::Unreachable("timed out".into()));
         let result =
             timeout(C::TIMEOUT, self.0.transport.call(&to, frame)).await.unwrap_or_else(timed_out);
-        let reply = result.inspect_err(|_| self.set_health(&to.key, Health::Down))?;
+        let reply = result.inspect_err(|_| {
+            self.with(&to.key, |peer| {
+                peer.health = Health::Down;
+                // It may have moved again, and by now the view may know better.
+                peer.address.take_if(|_| self.0.member.is_some());
+            })
+        })?;
         self.with(&to.key, |peer| {
             peer.health = Health::Up;
             peer.fastest_reply =
@@ -160,11 +226,20 @@ impl Peers {
         self.with(key, |peer| peer.shunned_until = Some(Instant::now() + time));
     }
 
-    pub(crate) fn is_worth_waiting_for(&self, key: &PublicKey) -> bool {
-        self.with(key, |peer| {
-            peer.health != Health::Down
-                && peer.shunned_until.is_none_or(|until| until <= Instant::now())
-        })
+    /// Whether `peer` is not known to be down. If it is, this finds out whether it still is.
+    pub(crate) fn may_be_up(&self, peer: &Contact) -> bool {
+        let is_down = self.health(&peer.key) == Health::Down;
+        if is_down {
+            self.probe(peer);
+        }
+        !is_down
+    }
+
+    pub(crate) fn is_worth_waiting_for(&self, peer: &Contact) -> bool {
+        self.may_be_up(peer)
+            && self.with(&peer.key, |peer| {
+                peer.shunned_until.is_none_or(|until| until <= Instant::now())
+            })
     }
 
     pub(crate) fn set_address(&self, key: &PublicKey, address: Address) {
@@ -202,6 +277,10 @@ impl Peers {
     }
 
     fn with<R>(&self, key: &PublicKey, work: impl FnOnce(&mut Peer) -> R) -> R {
-        work(lock(&self.0.peers).entry(*key).or_default())
+        let peers = &mut *lock(&self.0.peers);
+        if peers.len() >= MAX_PEERS {
+            peers.retain(|_, peer| peer.address.is_some() && peer.health == Health::Up);
+        }
+        work(peers.entry(*key).or_default())
     }
 }

@@ -65,8 +65,12 @@ impl<'a, T> Round<'a, T> {
                 })
             }
         }?;
-        self.open.retain(|to| *to != done.0);
+        self.open.iter().position(|to| *to == done.0).map(|at| self.open.remove(at));
         Some(done)
+    }
+
+    pub(crate) fn peers(&self) -> &'a Peers {
+        self.peers
     }
 
     pub(crate) fn unanswered(&self) -> impl Iterator<Item = &Contact> {

@@ -6,7 +6,8 @@ mod tls;
 
 use std::io;
 use std::net::SocketAddr;
-use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -26,11 +27,14 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const FAREWELL: Duration = Duration::from_millis(20);
 const BULK_BODY_BYTES: usize = 64 << 10;
 const MAX_WAITING_REQUESTS: usize = 256;
+/// A connection is closed once a whole period like this has passed without a call. Otherwise
+/// keeping connections alive would cost a node traffic for every peer that it has ever called.
+const UNUSED_PERIOD: Duration = Duration::from_secs(60);
 
 /// A QUIC endpoint. It must be made and used inside a tokio runtime.
 pub struct Quic {
     endpoint: Endpoint,
-    links: DashMap<Contact, Arc<Link>>,
+    links: Arc<DashMap<Contact, Arc<Link>>>,
     incoming: Mutex<mpsc::Receiver<Incoming>>,
 }
 
@@ -38,6 +42,7 @@ pub struct Quic {
 struct Link {
     connection: Shared<BoxFuture<'static, Result<Connection, Error>>>,
     bulk_calls: Semaphore,
+    was_used: AtomicBool,
 }
 
 impl Link {
@@ -75,7 +80,9 @@ impl Quic {
         if serves {
             tokio::spawn(accept_connections(endpoint.clone(), sender));
         }
-        Ok(Self { endpoint, links: DashMap::new(), incoming: Mutex::new(receiver) })
+        let links = Arc::default();
+        tokio::spawn(close_unused(Arc::downgrade(&links)));
+        Ok(Self { endpoint, links, incoming: Mutex::new(receiver) })
     }
 
     fn link(&self, to: &Contact) -> Arc<Link> {
@@ -87,6 +94,7 @@ impl Quic {
             Arc::new(Link {
                 connection,
                 bulk_calls: Semaphore::new(endpoint::BULK_CALLS_PER_CONNECTION),
+                was_used: true.into(),
             })
         };
         self.links.entry(to.clone()).or_insert_with(dial).clone()
@@ -100,6 +108,7 @@ impl Transport for Quic {
         let mut may_redial = true;
         loop {
             let link = self.link(to);
+            link.was_used.store(true, Relaxed);
             let connection = link.connection.clone().await?;
             let _turn = match request.body.len() > BULK_BODY_BYTES {
                 true => link.bulk_calls.acquire().await.ok(),
@@ -127,6 +136,15 @@ impl Transport for Quic {
 impl Drop for Quic {
     fn drop(&mut self) {
         self.endpoint.close(0u32.into(), b"");
+    }
+}
+
+async fn close_unused(links: Weak<DashMap<Contact, Arc<Link>>>) {
+    loop {
+        tokio::time::sleep(UNUSED_PERIOD).await;
+        let Some(links) = links.upgrade() else { return };
+        // A call that is still open has its own handle on the connection.
+        links.retain(|_, link| link.was_used.swap(false, Relaxed));
     }
 }
 

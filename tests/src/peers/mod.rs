@@ -2,6 +2,7 @@
 
 mod corrupter;
 mod replayer;
+mod route_liar;
 mod withholder;
 
 use std::sync::{Arc, Mutex};
@@ -13,6 +14,7 @@ use datacube_overlay::{Contact, PublicKey, Transport};
 
 pub use self::corrupter::Corrupter;
 pub use self::replayer::Replayer;
+pub use self::route_liar::RouteLiar;
 pub use self::withholder::Withholder;
 
 /// One way to misbehave.

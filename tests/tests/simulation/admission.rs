@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use datacube_node::{Error, Refusal};
 use datacube_overlay::Guest;
-use datacube_tests::cluster::simulate;
+use datacube_tests::rig::simulate;
 use datacube_tests::workload::{get, name, put};
 
 const HOUR: Duration = Duration::from_secs(3600);
@@ -18,16 +18,14 @@ fn assert_refused<T>(outcome: Result<T, Error>, expected: Refusal, words: &str) 
 
 #[test]
 fn an_invitation_works_once_and_only_in_time() {
-    simulate(1, 5, async |cluster| {
-        let (used, late) = (
-            cluster.invite(Guest::Owner, HOUR),
-            cluster.invite(Guest::Owner, Duration::from_secs(5)),
-        );
-        put(&cluster.join(&used).await.unwrap(), &name("key"), b"value").await.unwrap();
-        assert_refused(cluster.join(&used).await, Refusal::UsedInvitation, "already been used");
+    simulate(1, 5, async |rig| {
+        let (used, late) =
+            (rig.invite(Guest::Owner, HOUR), rig.invite(Guest::Owner, Duration::from_secs(5)));
+        put(&rig.join(&used).await.unwrap(), &name("key"), b"value").await.unwrap();
+        assert_refused(rig.join(&used).await, Refusal::UsedInvitation, "already been used");
         tokio::time::sleep(Duration::from_secs(6)).await;
         assert_refused(
-            cluster.join(&late).await,
+            rig.join(&late).await,
             datacube_overlay::Error::ExpiredInvitation.into(),
             "expired",
         );
@@ -36,10 +34,10 @@ fn an_invitation_works_once_and_only_in_time() {
 
 #[test]
 fn a_stranger_is_refused() {
-    simulate(1, 4, async |cluster| {
-        put(&cluster.client(), &name("key"), b"value").await.unwrap();
-        let (key, network) = (cluster.identity(), cluster.network());
-        let stranger = cluster.client_of(key, network);
+    simulate(1, 4, async |rig| {
+        put(&rig.client(), &name("key"), b"value").await.unwrap();
+        let (key, network) = (rig.identity(), rig.network());
+        let stranger = rig.client_of(key, network);
         assert_refused(
             put(&stranger, &name("mine"), &[0; 9000]).await,
             Refusal::Stranger,
@@ -52,9 +50,9 @@ fn a_stranger_is_refused() {
 
 #[test]
 fn an_owner_can_touch_anothers_bucket_only_through_a_token() {
-    simulate(1, 4, async |cluster| {
-        let (first, invitation) = (cluster.client(), cluster.invite(Guest::Owner, HOUR));
-        let second = cluster.join(&invitation).await.unwrap();
+    simulate(1, 4, async |rig| {
+        let (first, invitation) = (rig.client(), rig.invite(Guest::Owner, HOUR));
+        let second = rig.join(&invitation).await.unwrap();
         for bytes in [&b"small"[..], &[7; 9000]] {
             put(&first, &name("key"), bytes).await.unwrap();
             assert_refused(

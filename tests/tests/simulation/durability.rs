@@ -7,36 +7,36 @@ use bytes::Bytes;
 use datacube_node::{Error, Shortfall};
 use datacube_overlay::transport::Frame;
 use datacube_storage::{Batch, MemoryStore, Reader, Store};
-use datacube_tests::cluster::{Cluster, eventually, simulate};
 use datacube_tests::for_each_seed;
 use datacube_tests::peers::Misbehaviour;
+use datacube_tests::rig::{Rig, eventually, simulate};
 use datacube_tests::workload::{SEGMENT_BYTES, get, name, put};
 use tokio::time::{Instant, sleep};
 
 /// Rots every value on `node` whose key starts with `prefix`, and returns how many.
-fn rot(cluster: &Cluster, node: usize, prefix: &[u8]) -> usize {
-    let keys = cluster.store(node).keys(prefix, None, usize::MAX).unwrap();
-    keys.iter().filter(|key| cluster.store(node).corrupt(key)).count()
+fn rot(rig: &Rig, node: usize, prefix: &[u8]) -> usize {
+    let keys = rig.store(node).keys(prefix, None, usize::MAX).unwrap();
+    keys.iter().filter(|key| rig.store(node).corrupt(key)).count()
 }
 
-fn is_intact(cluster: &Cluster, node: usize, prefix: &[u8]) -> bool {
-    let keys = cluster.store(node).keys(prefix, None, usize::MAX).unwrap();
-    !keys.is_empty() && keys.iter().all(|key| cluster.store(node).get(key).is_ok())
+fn is_intact(rig: &Rig, node: usize, prefix: &[u8]) -> bool {
+    let keys = rig.store(node).keys(prefix, None, usize::MAX).unwrap();
+    !keys.is_empty() && keys.iter().all(|key| rig.store(node).get(key).is_ok())
 }
 
 #[test]
 fn a_write_survives_every_node_losing_power_as_it_is_acknowledged_and_one_never_returning() {
     for_each_seed(0..30, |seed| {
-        simulate(seed, 6, async |cluster| {
-            let bytes = cluster.dice.bytes([100, 2 * SEGMENT_BYTES][seed as usize % 2]);
-            put(&cluster.client(), &name("key"), &bytes).await.unwrap();
+        simulate(seed, 6, async |rig| {
+            let bytes = rig.dice.bytes([100, 2 * SEGMENT_BYTES][seed as usize % 2]);
+            put(&rig.client(), &name("key"), &bytes).await.unwrap();
             for node in 0..6 {
-                cluster.crash(node).await;
+                rig.crash(node).await;
             }
             for node in (0..6).filter(|&node| node != seed as usize % 4) {
-                cluster.restart(node).await;
+                rig.restart(node).await;
             }
-            assert!(get(&cluster.client(), &name("key")).await.unwrap() == bytes);
+            assert!(get(&rig.client(), &name("key")).await.unwrap() == bytes);
         });
     });
 }
@@ -45,25 +45,22 @@ fn a_write_survives_every_node_losing_power_as_it_is_acknowledged_and_one_never_
 fn as_a_write_is_acknowledged_its_shards_alone_can_be_read_and_the_copies_are_then_remade() {
     for_each_seed(0..12, |seed| {
         let nodes = 5 + seed as usize % 4;
-        simulate(seed, nodes, async |cluster| {
-            let bytes = cluster.dice.bytes(2 * SEGMENT_BYTES + 5);
-            let stored = put(&cluster.client(), &name("key"), &bytes).await.unwrap();
+        simulate(seed, nodes, async |rig| {
+            let bytes = rig.dice.bytes(2 * SEGMENT_BYTES + 5);
+            let stored = put(&rig.client(), &name("key"), &bytes).await.unwrap();
             assert!(stored.shortfalls.is_empty());
             for spare in 4..nodes {
-                cluster.crash(spare).await;
+                rig.crash(spare).await;
             }
-            assert_eq!((0..4).map(|node| rot(cluster, node, b"c")).sum::<usize>(), 4 * 3);
-            assert!(matches!(
-                get(&cluster.client(), &name("key")).await,
-                Err(Error::Unreadable(_))
-            ));
+            assert_eq!((0..4).map(|node| rot(rig, node, b"c")).sum::<usize>(), 4 * 3);
+            assert!(matches!(get(&rig.client(), &name("key")).await, Err(Error::Unreadable(_))));
 
             for spare in 4..nodes {
-                cluster.restart(spare).await;
+                rig.restart(spare).await;
             }
-            assert!(get(&cluster.client(), &name("key")).await.unwrap() == bytes);
+            assert!(get(&rig.client(), &name("key")).await.unwrap() == bytes);
             eventually("the copies were remade", async || {
-                (0..4).all(|node| is_intact(cluster, node, b"c"))
+                (0..4).all(|node| is_intact(rig, node, b"c"))
             })
             .await;
         });
@@ -80,8 +77,8 @@ struct PowerCut {
 
 impl Misbehaviour for PowerCut {
     fn reply(&mut self, request: &Bytes, honest: &Frame) -> Option<Frame> {
-        // After the version, the network, the height, and the absence of an application.
-        if request[2 + 32 + 8 + 1] == self.kind {
+        // After the version, the network, the height, and the sender if there is one.
+        if request[2 + 32 + 8 + 1 + usize::from(request[42]) * 40] == self.kind {
             self.survivor.get_or_init(|| self.store.crash(0));
         }
         Some(honest.clone())
@@ -94,14 +91,14 @@ fn a_receipt_or_an_acknowledgement_is_given_only_for_what_is_flushed() {
     for (node, kind, size, prefix) in
         [(0, store_copy, 9000, b"c"), (4, store_shards, 9000, b"s"), (0, submit, 10, b"b")]
     {
-        simulate(1, 5, async |cluster| {
-            let (client, survivor) = (cluster.client(), Arc::new(OnceLock::new()));
+        simulate(1, 5, async |rig| {
+            let (client, survivor) = (rig.client(), Arc::new(OnceLock::new()));
             put(&client, &name("makes the bucket"), b"").await.unwrap();
             client.delete(&name("makes the bucket")).await.unwrap();
             sleep(Duration::from_secs(1)).await;
-            cluster.corrupt_node(
+            rig.corrupt_node(
                 node,
-                PowerCut { kind, store: cluster.store(node), survivor: survivor.clone() },
+                PowerCut { kind, store: rig.store(node), survivor: survivor.clone() },
             );
             put(&client, &name("key"), &vec![1; size]).await.unwrap();
             sleep(Duration::from_secs(1)).await;
@@ -120,10 +117,10 @@ fn a_receipt_or_an_acknowledgement_is_given_only_for_what_is_flushed() {
 #[test]
 fn writes_go_on_without_any_one_node_and_soon_no_slower() {
     for dead in 0..8 {
-        simulate(dead as u64, 8, async |cluster| {
-            let (client, bytes) = (cluster.client(), cluster.dice.bytes(3 * SEGMENT_BYTES));
+        simulate(dead as u64, 8, async |rig| {
+            let (client, bytes) = (rig.client(), rig.dice.bytes(3 * SEGMENT_BYTES));
             put(&client, &name("before"), &bytes).await.unwrap();
-            cluster.crash(dead).await;
+            rig.crash(dead).await;
             assert!(put(&client, &name("after"), &bytes).await.unwrap().shortfalls.is_empty());
             assert!(get(&client, &name("before")).await.unwrap() == bytes);
             assert!(
@@ -136,49 +133,47 @@ fn writes_go_on_without_any_one_node_and_soon_no_slower() {
 
             sleep(Duration::from_secs(10)).await;
             let started = Instant::now();
-            put(&cluster.client(), &name("later"), &bytes).await.unwrap();
+            put(&rig.client(), &name("later"), &bytes).await.unwrap();
             assert!(
                 started.elapsed() < Duration::from_millis(400),
                 "{:?} of virtual time",
                 started.elapsed()
             );
 
-            cluster.restart(dead).await;
-            cluster.until_healthy(&["before", "after", "later"].map(name)).await;
+            rig.restart(dead).await;
+            rig.until_healthy(&["before", "after", "later"].map(name)).await;
         });
     }
 }
 
 #[test]
 fn with_the_spares_down_the_writer_is_told_and_they_catch_up() {
-    simulate(1, 6, async |cluster| {
-        cluster.crash(4).await;
-        cluster.crash(5).await;
-        let stored = put(&cluster.client(), &name("key"), &[1; 9000]).await.unwrap();
+    simulate(1, 6, async |rig| {
+        rig.crash(4).await;
+        rig.crash(5).await;
+        let stored = put(&rig.client(), &name("key"), &[1; 9000]).await.unwrap();
         assert_eq!(Vec::from_iter(stored.shortfalls), [Shortfall::Shards, Shortfall::Registration]);
-        cluster.restart(4).await;
-        cluster.restart(5).await;
-        cluster.until_healthy(&[name("key")]).await;
-        assert!(
-            put(&cluster.client(), &name("key"), &[2; 9000]).await.unwrap().shortfalls.is_empty()
-        );
+        rig.restart(4).await;
+        rig.restart(5).await;
+        rig.until_healthy(&[name("key")]).await;
+        assert!(put(&rig.client(), &name("key"), &[2; 9000]).await.unwrap().shortfalls.is_empty());
     });
 }
 
 #[test]
 fn without_a_quorum_calls_fail_in_bounded_time_and_name_the_silent() {
-    simulate(1, 5, async |cluster| {
-        let client = cluster.client();
+    simulate(1, 5, async |rig| {
+        let client = rig.client();
         put(&client, &name("key"), b"old").await.unwrap();
-        cluster.crash(0).await;
-        cluster.crash(1).await;
+        rig.crash(0).await;
+        rig.crash(1).await;
         let started = Instant::now();
         for error in [
             put(&client, &name("key"), &[0; 9000]).await.unwrap_err(),
             get(&client, &name("key")).await.unwrap_err(),
         ] {
             assert!(
-                matches!(&error, Error::Unavailable(why) if why.contains(cluster.address(0).as_str())),
+                matches!(&error, Error::Unavailable(why) if why.contains(rig.address(0).as_str())),
                 "{error}"
             );
         }
@@ -189,17 +184,15 @@ fn without_a_quorum_calls_fail_in_bounded_time_and_name_the_silent() {
 
 #[test]
 fn a_catalog_that_has_rotted_is_fetched_again() {
-    simulate(1, 5, async |cluster| {
-        let client = cluster.client();
+    simulate(1, 5, async |rig| {
+        let client = rig.client();
         put(&client, &name("key"), &[1; 9000]).await.unwrap();
         sleep(Duration::from_secs(1)).await;
-        assert!(rot(cluster, 0, b"C") > 3 && rot(cluster, 4, b"C") > 3);
+        assert!(rot(rig, 0, b"C") > 3 && rot(rig, 4, b"C") > 3);
         put(&client, &name("key"), &[2; 9000]).await.unwrap();
-        eventually("both were mended", async || {
-            is_intact(cluster, 0, b"C") && is_intact(cluster, 4, b"C")
-        })
-        .await;
-        cluster.crash(1).await;
+        eventually("both were mended", async || is_intact(rig, 0, b"C") && is_intact(rig, 4, b"C"))
+            .await;
+        rig.crash(1).await;
         put(&client, &name("key"), &[3; 9000]).await.unwrap();
         assert_eq!(get(&client, &name("key")).await.unwrap(), [3; 9000]);
     });
@@ -208,22 +201,22 @@ fn a_catalog_that_has_rotted_is_fetched_again() {
 #[test]
 fn a_founder_that_lost_its_store_or_its_place_in_it_takes_a_snapshot_and_decides_nothing_alone() {
     for is_wiped in [true, false] {
-        simulate(1, 4, async |cluster| {
-            let client = cluster.client();
+        simulate(1, 4, async |rig| {
+            let client = rig.client();
             put(&client, &name("key"), &[1; 9000]).await.unwrap();
-            cluster.crash(0).await;
+            rig.crash(0).await;
             match is_wiped {
-                true => cluster.wipe(0),
-                false => assert_eq!(rot(cluster, 0, b"T"), 1),
+                true => rig.wipe(0),
+                false => assert_eq!(rot(rig, 0, b"T"), 1),
             }
             // Alone with the writes below, it could otherwise decide them at the first height.
-            cluster.restart(0).await;
+            rig.restart(0).await;
             for bucket in ["one", "two"] {
                 put(&client, &format!("{bucket}/key").parse().unwrap(), b"x").await.unwrap();
             }
-            cluster.until_healthy(&[name("key")]).await;
-            assert!(!is_wiped || !cluster.store(0).contains(b"D\0\0\0\0\0\0\0\x01").unwrap());
-            cluster.crash(1).await;
+            rig.until_healthy(&[name("key")]).await;
+            assert!(!is_wiped || !rig.has_decision(0, 1));
+            rig.crash(1).await;
             put(&client, &name("needs its vote"), b"x").await.unwrap();
         });
     }
@@ -231,78 +224,77 @@ fn a_founder_that_lost_its_store_or_its_place_in_it_takes_a_snapshot_and_decides
 
 #[test]
 fn a_member_whose_write_ahead_log_has_rotted_sits_that_decision_out() {
-    simulate(1, 4, async |cluster| {
-        let client = cluster.client();
+    simulate(1, 4, async |rig| {
+        let client = rig.client();
         put(&client, &name("key"), b"old").await.unwrap();
         let deadline = Instant::now() + Duration::from_secs(5);
         let logged = async {
-            while cluster.store(0).unsynced_batches() > 0
-                || cluster.store(0).keys(b"W", None, 1).unwrap().is_empty()
+            while rig.store(0).unsynced_batches() > 0
+                || rig.store(0).keys(b"W", None, 1).unwrap().is_empty()
             {
                 assert!(Instant::now() < deadline, "nothing was ever logged and flushed");
                 sleep(Duration::from_millis(1)).await;
             }
             for node in 0..4 {
-                cluster.crash(node).await;
+                rig.crash(node).await;
             }
         };
         assert!(
             futures_util::future::join(put(&client, &name("key"), b"new"), logged).await.0.is_err()
         );
-        assert!(rot(cluster, 0, b"W") > 0);
+        assert!(rot(rig, 0, b"W") > 0);
         for node in 0..3 {
-            cluster.restart(node).await;
+            rig.restart(node).await;
         }
         assert!(put(&client, &name("other"), b"x").await.is_err(), "two voters are no quorum");
-        cluster.restart(3).await;
+        rig.restart(3).await;
         put(&client, &name("other"), b"x").await.unwrap();
-        cluster.crash(3).await;
+        rig.crash(3).await;
         put(&client, &name("other"), b"it votes again").await.unwrap();
     });
 }
 
 #[test]
 fn a_rotted_record_of_a_height_long_decided_costs_no_vote() {
-    simulate(1, 4, async |cluster| {
+    simulate(1, 4, async |rig| {
         for node in 0..2 {
-            cluster.crash(node).await;
-            cluster
-                .store(node)
-                .write(Batch::new().put(*b"W\0\0\0\0\0\0\0\x01\0\0\0\0", "old").clone())
-                .unwrap();
-            assert!(rot(cluster, node, b"W\0\0\0\0\0\0\0\x01") > 0);
-            cluster.restart(node).await;
+            rig.crash(node).await;
+            let tip = rig.store(node).keys(b"T", None, 1).unwrap().remove(0);
+            let key = [b"W", &tip[1..], &1u64.to_be_bytes(), &[0; 4]].concat();
+            rig.store(node).write(Batch::new().put(key.clone(), "old").clone()).unwrap();
+            assert_eq!(rot(rig, node, &key), 1);
+            rig.restart(node).await;
         }
-        put(&cluster.client(), &name("key"), b"value").await.unwrap();
+        put(&rig.client(), &name("key"), b"value").await.unwrap();
     });
 }
 
 #[test]
 fn a_core_that_has_all_lost_the_same_entry_fails_reads_until_a_spare_has_mended_it() {
-    simulate(1, 5, async |cluster| {
-        let client = cluster.client();
+    simulate(1, 5, async |rig| {
+        let client = rig.client();
         put(&client, &name("key"), b"value").await.unwrap();
         sleep(Duration::from_secs(1)).await;
         for node in 0..5 {
-            cluster.crash(node).await;
+            rig.crash(node).await;
         }
-        cluster.options.audits_catalog = true;
+        rig.options.audits_catalog = true;
         for node in 0..4 {
-            let catalog = cluster.store(node).keys(b"C", None, 99).unwrap();
+            let catalog = rig.store(node).keys(b"C", None, 99).unwrap();
             let entry = catalog.into_iter().find(|key| key.ends_with(b"key")).unwrap();
-            cluster.store(node).write(Batch::new().delete(entry).clone()).unwrap();
-            cluster.restart(node).await;
+            rig.store(node).write(Batch::new().delete(entry).clone()).unwrap();
+            rig.restart(node).await;
         }
         assert!(matches!(get(&client, &name("key")).await, Err(Error::Unavailable(_))));
 
         // The doubt outlasts a restart in which the store reports nothing.
-        cluster.options.audits_catalog = false;
+        rig.options.audits_catalog = false;
         for node in 0..4 {
-            cluster.crash(node).await;
-            cluster.restart(node).await;
+            rig.crash(node).await;
+            rig.restart(node).await;
         }
         assert!(matches!(get(&client, &name("key")).await, Err(Error::Unavailable(_))));
-        cluster.restart(4).await;
+        rig.restart(4).await;
         eventually("it could be read", async || {
             get(&client, &name("key")).await.is_ok_and(|bytes| bytes == b"value")
         })

@@ -2,41 +2,38 @@
 
 use std::time::Duration;
 
-use datacube_node::NodeOptions;
 use datacube_storage::Reader;
-use datacube_tests::cluster::{Cluster, eventually, simulate, simulate_with};
 use datacube_tests::for_each_seed;
+use datacube_tests::rig::{Rig, Setup, eventually, simulate, simulate_with};
 use datacube_tests::workload::{Register, SEGMENT_BYTES, get, name, put};
 use futures_util::future::{join, join_all};
 use tokio::time::Instant;
 
 #[test]
 fn once_the_core_is_full_the_founder_can_go() {
-    simulate(1, 1, async |cluster| {
-        let (client, bytes) = (cluster.client(), cluster.dice.bytes(5 * SEGMENT_BYTES));
+    simulate(1, 1, async |rig| {
+        let (client, bytes) = (rig.client(), rig.dice.bytes(5 * SEGMENT_BYTES));
         put(&client, &name("large"), &bytes).await.unwrap();
         put(&client, &name("small"), b"small").await.unwrap();
-        cluster.grow(3).await;
-        cluster.crash(0).await;
-        assert!(get(&cluster.client(), &name("large")).await.unwrap() == bytes);
-        assert_eq!(get(&cluster.client(), &name("small")).await.unwrap(), b"small");
+        rig.grow(3).await;
+        rig.crash(0).await;
+        assert!(get(&rig.client(), &name("large")).await.unwrap() == bytes);
+        assert_eq!(get(&rig.client(), &name("small")).await.unwrap(), b"small");
     });
 }
 
 #[test]
 fn shards_spread_to_new_spares_and_the_old_holders_let_go() {
-    simulate(1, 1, async |cluster| {
-        let client = cluster.client();
+    simulate(1, 1, async |rig| {
+        let client = rig.client();
         put(&client, &name("key"), &[1; 9000]).await.unwrap();
         put(&client, &name("small"), b"small").await.unwrap();
         for _ in 1..10 {
-            cluster.grow(1).await;
-            cluster.until_healthy(&[name("key"), name("small")]).await;
+            rig.grow(1).await;
+            rig.until_healthy(&[name("key"), name("small")]).await;
         }
         let held = |prefix| {
-            (0..10)
-                .map(|node| cluster.store(node).keys(prefix, None, 99).unwrap().len())
-                .sum::<usize>()
+            (0..10).map(|node| rig.store(node).keys(prefix, None, 99).unwrap().len()).sum::<usize>()
         };
         eventually("the surplus was dropped", async || {
             (held(b"c"), held(b"s"), held(b"b")) == (4, 48, 6)
@@ -52,41 +49,38 @@ fn shards_spread_to_new_spares_and_the_old_holders_let_go() {
 
 #[test]
 fn nothing_is_dropped_until_its_new_holder_has_it() {
-    simulate(1, 7, async |cluster| {
-        put(&cluster.client(), &name("key"), &[1; 9000]).await.unwrap();
-        let shards = |cluster: &Cluster| {
+    simulate(1, 7, async |rig| {
+        put(&rig.client(), &name("key"), &[1; 9000]).await.unwrap();
+        let shards = |rig: &Rig| {
             Vec::from_iter(
-                (4..cluster.size())
-                    .flat_map(|node| cluster.store(node).keys(b"s", None, 99).unwrap()),
+                (4..rig.size()).flat_map(|node| rig.store(node).keys(b"s", None, 99).unwrap()),
             )
         };
-        let held =
-            |cluster: &Cluster, node| cluster.store(node).keys(b"s", None, 99).unwrap().len();
-        let (before, capacity) = (shards(cluster), cluster.options.capacity_bytes.replace(1));
-        cluster.grow(1).await;
+        let held = |rig: &Rig, node| rig.store(node).keys(b"s", None, 99).unwrap().len();
+        let (before, capacity) = (shards(rig), rig.options.capacity_bytes.replace(1));
+        rig.grow(1).await;
         tokio::time::sleep(Duration::from_secs(120)).await;
-        assert_eq!(held(cluster, 7), 0, "the newcomer has no room");
+        assert_eq!(held(rig, 7), 0, "the newcomer has no room");
         let holders = |all: &[Vec<u8>], shard| all.iter().filter(|key| *key == shard).count();
         assert!(
             before.len() > 40
                 && before
                     .iter()
-                    .all(|shard| holders(&shards(cluster), shard) >= holders(&before, shard))
+                    .all(|shard| holders(&shards(rig), shard) >= holders(&before, shard))
         );
 
-        cluster.options.capacity_bytes = capacity;
-        cluster.crash(7).await;
-        cluster.restart(7).await;
-        eventually("they moved", async || held(cluster, 7) > 0 && shards(cluster).len() == 48)
-            .await;
+        rig.options.capacity_bytes = capacity;
+        rig.crash(7).await;
+        rig.restart(7).await;
+        eventually("they moved", async || held(rig, 7) > 0 && shards(rig).len() == 48).await;
     });
 }
 
 #[test]
 fn writes_and_reads_never_fail_while_nodes_join_together() {
     for_each_seed(0..10, |seed| {
-        simulate(seed, 1, async |cluster| {
-            let (register, client) = (Register::new("key"), cluster.client());
+        simulate(seed, 1, async |rig| {
+            let (register, client) = (Register::new("key"), rig.client());
             let end = Instant::now() + Duration::from_secs(3);
             let work = async {
                 while Instant::now() < end || register.is_deleted() {
@@ -95,45 +89,39 @@ fn writes_and_reads_never_fail_while_nodes_join_together() {
             };
             let growth = async {
                 for _ in 0..7 {
-                    cluster.admit().await;
+                    rig.admit().await;
                 }
             };
             join(work, growth).await;
-            eventually("all took their places", async || {
-                cluster.network().view().spares().count() == 4
-            })
-            .await;
-            cluster.until_healthy(&[register.name]).await;
+            eventually("all took their places", async || rig.view(0).spares().count() == 4).await;
+            rig.until_healthy(&[register.name]).await;
         });
     });
 }
 
 #[test]
 fn a_newcomer_and_an_absentee_catch_up_from_a_snapshot_of_several_pages() {
-    let mut options = NodeOptions::default();
-    options.kept_decisions = 2;
-    simulate_with(1, 4, options, async |cluster| {
-        let client = cluster.client();
+    let mut setup = Setup::of(4);
+    setup.options.kept_decisions = 2;
+    simulate_with(1, setup, async |rig| {
+        let client = rig.client();
         put(&client, &name("gone"), b"gone").await.unwrap();
         // The log is not cut until the downloads of those who joined are long over.
         tokio::time::sleep(Duration::from_secs(70)).await;
-        let missed = client.reports().await.unwrap()[&cluster.id(3)].height + 1;
-        cluster.crash(3).await;
+        let missed = client.reports().await.unwrap()[&rig.id(3)].height + 1;
+        rig.crash(3).await;
         client.delete(&name("gone")).await.unwrap();
         join_all((0..1100).map(async |n| put(&client, &name(&n.to_string()), b"x").await.unwrap()))
             .await;
-        cluster.grow(1).await;
-        assert!(cluster.store(0).keys(b"D", None, 99).unwrap().len() < 9, "the log was cut");
-        assert!(
-            !cluster.store(4).contains(b"D\0\0\0\0\0\0\0\x01").unwrap(),
-            "the newcomer did not replay it"
-        );
+        rig.grow(1).await;
+        assert!(rig.store(0).keys(b"D", None, 99).unwrap().len() < 9, "the log was cut");
+        assert!(!rig.has_decision(4, 1), "the newcomer did not replay it");
 
-        cluster.restart(3).await;
-        cluster.crash(0).await;
+        rig.restart(3).await;
+        rig.crash(0).await;
         put(&client, &name("needs the absentee's vote"), b"x").await.unwrap();
-        let decision = [&b"D"[..], &missed.to_be_bytes()].concat();
-        assert!(!cluster.store(3).contains(&decision).unwrap(), "nor did the absentee");
+
+        assert!(!rig.has_decision(3, missed), "nor did the absentee");
         assert_eq!(get(&client, &name("1099")).await.unwrap(), b"x");
         assert!(get(&client, &name("gone")).await.is_err());
     });
@@ -141,23 +129,23 @@ fn a_newcomer_and_an_absentee_catch_up_from_a_snapshot_of_several_pages() {
 
 #[test]
 fn a_node_can_move_even_when_the_core_needs_its_vote() {
-    simulate(1, 2, async |cluster| {
-        let client = cluster.client();
-        cluster.crash(1).await;
-        cluster.restart_elsewhere(1).await;
+    simulate(1, 2, async |rig| {
+        let client = rig.client();
+        rig.crash(1).await;
+        rig.restart_elsewhere(1).await;
         put(&client, &name("key"), b"value").await.unwrap();
         assert_eq!(
-            client.network().view().member(&cluster.key(1)).unwrap().contact.address,
-            cluster.address(1)
+            client.network().clusters()[0].view().member(&rig.key(1)).unwrap().contact.address,
+            rig.address(1)
         );
     });
 }
 
 #[test]
 fn a_member_that_keeps_moving_holds_up_no_client() {
-    simulate(1, 5, async |cluster| {
+    simulate(1, 5, async |rig| {
         let (register, client, end) =
-            (Register::new("key"), cluster.client(), Instant::now() + Duration::from_secs(5));
+            (Register::new("key"), rig.client(), Instant::now() + Duration::from_secs(5));
         let work = async {
             while Instant::now() < end {
                 let started = Instant::now();
@@ -167,12 +155,12 @@ fn a_member_that_keeps_moving_holds_up_no_client() {
         };
         let moves = async {
             while Instant::now() < end {
-                cluster.crash(4).await;
-                cluster.restart_elsewhere(4).await;
+                rig.crash(4).await;
+                rig.restart_elsewhere(4).await;
                 tokio::time::sleep(Duration::from_millis(60)).await;
             }
         };
         join(work, moves).await;
-        assert!(cluster.network().view().epoch() > cluster.network().view().roles_epoch() + 20);
+        assert!(rig.view(0).epoch() > rig.view(0).roles_epoch() + 20);
     });
 }

@@ -1,10 +1,15 @@
 //! The shipping code on a virtual clock. These share one program, which is quicker to build.
 #![cfg(test)]
 
+mod absence;
 mod admission;
 mod agreement;
+mod churn;
 mod durability;
 mod growth;
 mod liars;
+mod model;
 mod objects;
+mod reshaping;
+mod routing;
 mod storms;

@@ -4,15 +4,15 @@ use std::time::Duration;
 
 use datacube_node::{Error, NodeOptions, PutOptions, Refusal, SEGMENT_BYTES as FULL_SEGMENT_BYTES};
 use datacube_storage::Reader;
-use datacube_tests::cluster::{Weather, simulate, simulate_with};
+use datacube_tests::rig::{Setup, Weather, simulate, simulate_with};
 use datacube_tests::workload::{SEGMENT_BYTES, get, name, put};
 use futures_util::future::{join, join_all};
 use tokio::time::{Instant, sleep};
 
 #[test]
 fn every_layout_round_trips_whole_and_in_ranges() {
-    simulate(1, 6, async |cluster| {
-        let (client, segment) = (cluster.client(), SEGMENT_BYTES);
+    simulate(1, 6, async |rig| {
+        let (client, segment) = (rig.client(), SEGMENT_BYTES);
         for (size, segments) in [
             (0, 0),
             (1, 0),
@@ -23,7 +23,7 @@ fn every_layout_round_trips_whole_and_in_ranges() {
             (64 * segment, 64),
             (64 * segment + 1, 66),
         ] {
-            let (name, bytes) = (name(&size.to_string()), cluster.dice.bytes(size));
+            let (name, bytes) = (name(&size.to_string()), rig.dice.bytes(size));
             let stored = put(&client, &name, &bytes).await.unwrap();
             assert_eq!((stored.size, stored.shortfalls.len()), (size as u64, 0));
             assert!(get(&client, &name).await.unwrap() == bytes);
@@ -31,8 +31,8 @@ fn every_layout_round_trips_whole_and_in_ranges() {
             let object = client.open(&name).await.unwrap();
             assert_eq!(client.stat(&object).await.unwrap().segments.len(), segments);
             for _ in 0..size.min(8) {
-                let first = cluster.dice.below(size);
-                let (last, mut part) = (first + cluster.dice.below(3 * segment), Vec::new());
+                let first = rig.dice.below(size);
+                let (last, mut part) = (first + rig.dice.below(3 * segment), Vec::new());
                 client.read(&object, first as u64..=last as u64, &mut part).await.unwrap();
                 assert!(part == bytes[first..size.min(last + 1)], "{first}-{last} of {size}");
             }
@@ -44,28 +44,28 @@ fn every_layout_round_trips_whole_and_in_ranges() {
 
 #[test]
 fn a_range_fetches_little_more_than_itself() {
-    simulate(1, 4, async |cluster| {
-        let (client, bytes) = (cluster.client(), cluster.dice.bytes(2 * FULL_SEGMENT_BYTES));
+    simulate(1, 4, async |rig| {
+        let (client, bytes) = (rig.client(), rig.dice.bytes(2 * FULL_SEGMENT_BYTES));
         client.put(&name("big"), &bytes[..], &PutOptions::default()).await.unwrap();
         let (object, before, mut part) =
-            (client.open(&name("big")).await.unwrap(), cluster.ether().traffic(), Vec::new());
+            (client.open(&name("big")).await.unwrap(), rig.ether().traffic(), Vec::new());
         client.read(&object, 5_000_000..5_000_010, &mut part).await.unwrap();
         assert_eq!(part, bytes[5_000_000..5_000_010]);
-        assert!(cluster.ether().traffic().body_bytes - before.body_bytes < 100_000);
+        assert!(rig.ether().traffic().body_bytes - before.body_bytes < 100_000);
     });
 }
 
 #[test]
 fn shards_lie_on_two_spares_each_and_follow_the_buckets_stretch() {
-    simulate(1, 8, async |cluster| {
-        let (client, mut options) = (cluster.client(), PutOptions::default());
+    simulate(1, 8, async |rig| {
+        let (client, mut options) = (rig.client(), PutOptions::default());
         options.stretch = 2.0;
         client.put(&name("first"), &[0; 10][..], &options).await.unwrap();
         put(&client, &name("second"), &[0; 9000]).await.unwrap();
         let stat = client.stat(&client.open(&name("second")).await.unwrap()).await.unwrap();
         let (segment, spares) =
-            (&stat.segments[0], Vec::from_iter((4..8).map(|node| cluster.id(node))));
-        assert!(stat.is_healthy() && (0..4).all(|node| segment.copies.contains(&cluster.id(node))));
+            (&stat.segments[0], Vec::from_iter((4..8).map(|node| rig.id(node))));
+        assert!(stat.is_healthy() && (0..4).all(|node| segment.copies.contains(&rig.id(node))));
         assert_eq!((segment.copies.len(), segment.shards.len()), (4, 32));
         assert!(
             segment
@@ -81,8 +81,8 @@ fn shards_lie_on_two_spares_each_and_follow_the_buckets_stretch() {
 
 #[test]
 fn listings_are_in_byte_order_and_page_past_what_was_deleted() {
-    simulate(1, 4, async |cluster| {
-        let client = cluster.client();
+    simulate(1, 4, async |rig| {
+        let client = rig.client();
         let mut keys = Vec::from_iter((0..1100).map(|n| format!("n/{n}")));
         keys.extend(["a", "a//b", "a/../b", "a\0", "Z", "é", "n", "n0"].map(String::from));
         join_all(
@@ -115,10 +115,10 @@ fn listings_are_in_byte_order_and_page_past_what_was_deleted() {
 
 #[test]
 fn a_name_that_is_fought_over_takes_every_write_and_can_still_be_read() {
-    simulate(1, 5, async |cluster| {
-        let (reader, writers) = (cluster.client(), [(); 6].map(|()| cluster.client()));
+    simulate(1, 5, async |rig| {
+        let (reader, writers) = (rig.client(), [(); 6].map(|()| rig.client()));
         put(&reader, &name("hot"), &[0; 20]).await.unwrap();
-        cluster.ether().set_weather(Weather { jitter_millis: 60, ..Weather::default() });
+        rig.ether().set_weather(Weather { jitter_millis: 60, ..Weather::default() });
         let end = Instant::now() + Duration::from_secs(15);
         let writes = join_all((0u8..).zip(&writers).map(async |(number, writer)| {
             while Instant::now() < end {
@@ -136,11 +136,7 @@ fn a_name_that_is_fought_over_takes_every_write_and_can_still_be_read() {
         };
         assert_eq!(join(writes, reads).await.1.len(), writers.len());
         sleep(Duration::from_secs(1)).await;
-        assert_eq!(
-            cluster.store(0).keys(b"b", None, 9).unwrap().len(),
-            1,
-            "old bodies are dropped"
-        );
+        assert_eq!(rig.store(0).keys(b"b", None, 9).unwrap().len(), 1, "old bodies are dropped");
     });
 }
 
@@ -156,8 +152,8 @@ fn a_source_that_fails_leaves_the_old_object() {
             Err(std::io::Error::other("unplugged")).into()
         }
     }
-    simulate(1, 4, async |cluster| {
-        let client = cluster.client();
+    simulate(1, 4, async |rig| {
+        let client = rig.client();
         put(&client, &name("key"), b"old").await.unwrap();
         let source = tokio::io::AsyncReadExt::chain(&[7; 10_000][..], Failing);
         assert!(matches!(
@@ -172,8 +168,8 @@ fn a_source_that_fails_leaves_the_old_object() {
 fn full_nodes_refuse_writes_and_still_read_and_delete() {
     let mut options = NodeOptions::default();
     options.capacity_bytes = Some(300_000);
-    simulate_with(1, 4, options, async |cluster| {
-        let (client, bytes) = (cluster.client(), cluster.dice.bytes(100_000));
+    simulate_with(1, Setup { options, ..Setup::of(4) }, async |rig| {
+        let (client, bytes) = (rig.client(), rig.dice.bytes(100_000));
         put(&client, &name("fits"), &bytes).await.unwrap();
         for (key, size) in [("large", 400_000), ("inline", 4096)] {
             let mut outcome = Ok(());

@@ -2,9 +2,8 @@
 
 use std::time::Duration;
 
-use datacube_node::NodeOptions;
-use datacube_tests::cluster::{Cluster, Traffic, Weather, eventually, simulate, simulate_with};
 use datacube_tests::for_each_seed;
+use datacube_tests::rig::{Rig, Setup, Traffic, Weather, eventually, simulate, simulate_with};
 use datacube_tests::workload::{Register, name, put};
 use futures_util::future::{join, join_all};
 use tokio::time::{Instant, sleep};
@@ -18,21 +17,21 @@ struct Report {
 }
 
 fn storm(seed: u64) -> Report {
-    let mut options = NodeOptions::default();
-    options.kept_decisions = 8;
-    simulate_with(seed, [3, 4, 5, 6, 8][seed as usize % 5], options, async |cluster| {
+    let mut setup = Setup::of([3, 4, 5, 6, 8][seed as usize % 5]);
+    setup.options.kept_decisions = 8;
+    simulate_with(seed, setup, async |rig| {
         let (registers, end) =
             (["a", "b"].map(Register::new), Instant::now() + Duration::from_secs(40));
-        let clients = registers.iter().map(|register| {
-            register.exercise(cluster.client(), cluster.client(), end, cluster.dice.roll())
-        });
+        let clients = registers
+            .iter()
+            .map(|register| register.exercise(rig.client(), rig.client(), end, rig.dice.roll()));
         let clients = join_all(clients.collect::<Vec<_>>());
         // A node that is still joining when the storm starts changes the view in the midst of it.
-        cluster.admit().await;
-        let (_, lost_writes) = join(clients, wreak_havoc(cluster, end)).await;
+        rig.admit().await;
+        let (_, lost_writes) = join(clients, wreak_havoc(rig, end)).await;
         let acknowledged = registers.iter().map(|register| register.writes.get()).sum();
 
-        let client = cluster.client();
+        let client = rig.client();
         for register in &registers {
             eventually("the name could be read", async || register.read(&client).await).await;
             eventually("the name could be written", async || {
@@ -41,10 +40,10 @@ fn storm(seed: u64) -> Report {
             .await;
             assert!(register.read(&client).await);
         }
-        cluster.until_healthy(&registers.map(|register| register.name)).await;
+        rig.until_healthy(&registers.map(|register| register.name)).await;
         Report {
-            trace: cluster.ether().trace(),
-            traffic: cluster.ether().traffic(),
+            trace: rig.ether().trace(),
+            traffic: rig.ether().traffic(),
             lost_writes,
             acknowledged,
         }
@@ -52,37 +51,37 @@ fn storm(seed: u64) -> Report {
 }
 
 /// Returns how many unsynced writes the power cuts lost.
-async fn wreak_havoc(cluster: &mut Cluster, end: Instant) -> usize {
+async fn wreak_havoc(rig: &mut Rig, end: Instant) -> usize {
     let (mut weather, mut lost_writes) = (Weather::default(), 0);
     while Instant::now() < end {
-        let node = cluster.dice.below(cluster.size());
-        match cluster.dice.below(10) {
+        let node = rig.dice.below(rig.size());
+        match rig.dice.below(10) {
             0 => {
                 (weather.loss_percent, weather.jitter_millis) =
-                    (cluster.dice.below(15), cluster.dice.below(600) as u64)
+                    (rig.dice.below(15), rig.dice.below(600) as u64)
             }
-            1 => _ = weather.cut_off.insert(cluster.key(node)),
+            1 => _ = weather.cut_off.insert(rig.key(node)),
             2 | 3 => weather.cut_off.clear(),
             4..=6 => {
                 // The moment that matters is the one in which a node has something to lose.
-                for _ in (0..1000).take_while(|_| cluster.store(node).unsynced_batches() == 0) {
+                for _ in (0..1000).take_while(|_| rig.store(node).unsynced_batches() == 0) {
                     sleep(Duration::from_millis(1)).await;
                 }
-                lost_writes += cluster.crash(node).await;
+                lost_writes += rig.crash(node).await;
             }
-            _ => restart_all(cluster).await,
+            _ => restart_all(rig).await,
         }
-        cluster.ether().set_weather(weather.clone());
-        sleep(cluster.dice.millis(1..2000)).await;
+        rig.ether().set_weather(weather.clone());
+        sleep(rig.dice.millis(1..2000)).await;
     }
-    cluster.ether().set_weather(Weather::default());
-    restart_all(cluster).await;
+    rig.ether().set_weather(Weather::default());
+    restart_all(rig).await;
     lost_writes
 }
 
-async fn restart_all(cluster: &mut Cluster) {
-    for node in 0..cluster.size() {
-        cluster.restart(node).await;
+async fn restart_all(rig: &mut Rig) {
+    for node in 0..rig.size() {
+        rig.restart(node).await;
     }
 }
 
@@ -110,8 +109,8 @@ fn the_same_seed_gives_the_same_frames_at_the_same_times() {
 
 #[test]
 fn an_idle_cluster_sends_no_agreement_messages_even_with_a_member_dead() {
-    simulate(1, 8, async |cluster| {
-        let client = cluster.client();
+    simulate(1, 8, async |rig| {
+        let client = rig.client();
         let sent = async || {
             client
                 .reports()
@@ -121,9 +120,10 @@ fn an_idle_cluster_sends_no_agreement_messages_even_with_a_member_dead() {
                 .map(|report| report.agreement_messages)
                 .sum::<u64>()
         };
-        for (dead, settling) in [(None, 1), (Some(0), 30)] {
+        // With a member dead, the last decision is to have a spare stand in for it.
+        for (dead, settling) in [(None, 1), (Some(0), 160)] {
             if let Some(node) = dead {
-                cluster.crash(node).await;
+                rig.crash(node).await;
             }
             let before = sent().await;
             put(&client, &name("key"), b"wakes the core").await.unwrap();

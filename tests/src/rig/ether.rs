@@ -28,6 +28,10 @@ pub struct Weather {
 /// What has crossed the network, or failed to.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Traffic {
+    /// Frames sent.
+    pub frames: u64,
+    /// Their heads.
+    pub head_bytes: u64,
     /// The bodies of the frames that arrived.
     pub body_bytes: u64,
     /// Frames lost by chance.
@@ -35,6 +39,8 @@ pub struct Traffic {
     /// Frames stopped by a partition.
     pub blocked: u64,
 }
+
+type Filter = Box<dyn FnMut(&PublicKey, &Frame) -> bool + Send>;
 
 /// The shared medium.
 #[derive(Clone)]
@@ -44,20 +50,24 @@ struct State {
     dice: Dice,
     start: Instant,
     weather: Weather,
+    filter: Option<Filter>,
     listeners: BTreeMap<String, (PublicKey, mpsc::UnboundedSender<Request>)>,
     traffic: Traffic,
+    received: BTreeMap<PublicKey, u64>,
     trace: Trace,
 }
 
 impl Ether {
     pub(super) fn new(dice: Dice) -> Self {
-        let (weather, listeners, traffic, trace) = Default::default();
+        let (weather, listeners, traffic, received, trace) = Default::default();
         Self(Arc::new(Mutex::new(State {
             dice,
             start: Instant::now(),
             weather,
+            filter: None,
             listeners,
             traffic,
+            received,
             trace,
         })))
     }
@@ -67,9 +77,19 @@ impl Ether {
         self.state().weather = weather;
     }
 
+    /// From now on, blocks the frames that `blocks` picks by their receiver and contents.
+    pub fn block(&self, blocks: impl FnMut(&PublicKey, &Frame) -> bool + Send + 'static) {
+        self.state().filter = Some(Box::new(blocks));
+    }
+
     /// The totals so far.
     pub fn traffic(&self) -> Traffic {
         self.state().traffic
+    }
+
+    /// The bodies of the frames that have arrived at one node.
+    pub fn body_bytes_to(&self, key: &PublicKey) -> u64 {
+        self.state().received.get(key).copied().unwrap_or(0)
     }
 
     /// The hash of every frame so far, with its time.
@@ -107,8 +127,10 @@ impl Ether {
         };
         sleep(delay).await;
         let arrives = {
-            let State { dice, weather, traffic, trace, start, .. } = &mut *self.state();
-            let is_blocked = weather.cut_off.contains(&from) != weather.cut_off.contains(&to);
+            let State { dice, weather, filter, traffic, received, trace, start, .. } =
+                &mut *self.state();
+            let is_blocked = weather.cut_off.contains(&from) != weather.cut_off.contains(&to)
+                || filter.as_mut().is_some_and(|blocks| blocks(&to, frame));
             let is_lost = dice.percent(weather.loss_percent);
             trace.note((
                 start.elapsed(),
@@ -119,9 +141,13 @@ impl Ether {
                 frame.body.len(),
                 is_lost,
             ));
+            traffic.frames += 1;
+            traffic.head_bytes += frame.head.len() as u64;
             traffic.blocked += u64::from(is_blocked);
             traffic.lost += u64::from(is_lost);
-            traffic.body_bytes += u64::from(!is_blocked && !is_lost) * frame.body.len() as u64;
+            let delivered = u64::from(!is_blocked && !is_lost) * frame.body.len() as u64;
+            traffic.body_bytes += delivered;
+            *received.entry(to).or_default() += delivered;
             !is_blocked && !is_lost
         };
         if arrives { Ok(()) } else { Err(self.silence().await) }

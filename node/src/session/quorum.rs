@@ -1,63 +1,71 @@
-//! Counting a core's replies until a quorum say the same.
+//! Counting the voters' replies until a quorum say the same.
 
-use std::time::Duration;
+use std::pin::pin;
 
 use bytes::Bytes;
 use datacube_overlay::Contact;
+use datacube_overlay::Error::Version;
 
-use crate::network::Network;
-use crate::wire::{Call, Failure, Health, Peers, Reply, Round};
+use super::Attempts;
+use crate::network::Cluster;
+use crate::wire::{Call, Failure, Health, Peers, Reply, Round, Stamp};
 use crate::{Error, Refusal};
 
-pub(super) type CoreRound<'a, C> = Round<'a, Result<Reply<<C as Call>::Reply>, Failure>>;
+pub(crate) type VoterRound<'a, C> = Round<'a, Result<Reply<<C as Call>::Reply>, Failure>>;
 
-/// Sends `request` to every member of the core.
-pub(super) fn ask_core<'a, C: Call>(
+/// Sends `request` to every voter.
+pub(crate) fn ask_voters<'a, C: Call>(
     peers: &'a Peers,
-    network: &'a Network,
+    cluster: &'a Cluster,
     request: &C,
     body: &Bytes,
-) -> CoreRound<'a, C> {
-    let core = network.view().core().map(|member| &member.contact);
-    Round::each(peers, core, |member| peers.exchange(member, request.clone(), body.clone()))
+) -> VoterRound<'a, C> {
+    let voters = cluster.view().voters().map(|member| &member.contact);
+    Round::each(peers, voters, |member| peers.exchange(member, request.clone(), body.clone()))
 }
 
 /// What one round of replies came to.
-pub(super) struct Tally<T> {
-    /// From members who agree with the caller on who the core is: each with its height.
+pub(crate) struct Tally<T> {
+    /// From members who agree with the caller on who the voters are: each with its height.
     votes: Vec<(u64, Result<T, Refusal>)>,
     /// Each member that did not give an acceptable value, and why.
     pub(super) failures: Vec<(Contact, Failure)>,
-    /// Members that say that there is a newer view.
-    pub(super) ahead: Vec<Contact>,
+    pub(super) has_replies: bool,
     /// So many were silent that the rest could not have made a quorum.
     pub(super) lacks_quorum: bool,
     winner: Option<usize>,
 }
 
 impl<T: PartialEq> Tally<T> {
-    /// Reads `round` until it is decided or cannot be. `read` checks one reply, and reduces it to
-    /// what must match. Once a quorum has replied without matching, the rest get `grace`.
-    pub(super) async fn of<R>(
+    /// Reads `round` until it is decided, or cannot be, or `cluster` turns out to have other voters.
+    /// `read` checks one reply, and reduces it to what must match.
+    pub(crate) async fn of<R>(
         round: &mut Round<'_, Result<Reply<R>, Failure>>,
-        network: &Network,
-        grace: Duration,
+        cluster: &Cluster,
+        attempts: &Attempts,
         mut read: impl FnMut(&Contact, Reply<R>) -> Result<T, Failure>,
     ) -> Self {
-        let (quorum, core) = (network.quorum(), network.view().core().count());
+        let (quorum, voters) = (cluster.quorum(), cluster.view().voters().count());
         let mut tally = Self {
             votes: Vec::new(),
             failures: Vec::new(),
-            ahead: Vec::new(),
+            has_replies: false,
             lacks_quorum: false,
             winner: None,
         };
         let (mut replies, mut silent) = (0, 0);
-        while let Some((member, reply)) = round.next().await {
+        let mut superseded = pin!(round.peers().superseded(attempts.position, cluster));
+        loop {
+            let next = tokio::select! {
+            biased;
+            next = round.next() => next,
+            () = &mut superseded => None,
+            };
+            let Some((member, reply)) = next else { break };
             match reply.map(|reply| (reply.stamp, read(&member, reply))) {
                 Ok((stamp, result)) => {
                     replies += 1;
-                    tally.count(network, member, stamp, result);
+                    tally.count(cluster, member, stamp, result);
                 }
                 Err(failure) => {
                     silent += 1;
@@ -68,9 +76,11 @@ impl<T: PartialEq> Tally<T> {
                 let vote = &tally.votes[last].1;
                 let needed = match vote {
                     // So many full nodes leave no quorum, and one at least is telling the truth.
-                    Err(Refusal::Full) => core - quorum + 1,
+                    Err(Refusal::Full) => voters - quorum + 1,
                     // One honest member's word settles this for good.
-                    Err(Refusal::UsedInvitation) => network.tolerated_liars() + 1,
+                    Err(Refusal::UsedInvitation | Refusal::Retired) => {
+                        cluster.tolerated_liars() + 1
+                    }
                     _ => quorum,
                 };
                 tally.votes.iter().filter(|(_, other)| other == vote).count() >= needed
@@ -78,9 +88,10 @@ impl<T: PartialEq> Tally<T> {
             if tally.winner.is_some() {
                 break;
             }
-            tally.lacks_quorum = silent > core - quorum;
-            if replies >= quorum || tally.lacks_quorum || !tally.ahead.is_empty() {
-                round.wind_down_for(Health::Slow, grace);
+            tally.lacks_quorum = silent > voters - quorum;
+            // Once a quorum has replied without matching, the rest get only so long.
+            if replies >= quorum || tally.lacks_quorum {
+                round.wind_down_for(Health::Slow, attempts.grace());
             }
         }
         tally
@@ -88,29 +99,31 @@ impl<T: PartialEq> Tally<T> {
 
     fn count(
         &mut self,
-        network: &Network,
+        cluster: &Cluster,
         member: Contact,
-        stamp: crate::wire::Stamp,
+        stamp: Stamp,
         result: Result<T, Failure>,
     ) {
-        let view = network.view();
+        self.has_replies = true;
         if let Err(failure) = &result {
-            self.failures.push((member.clone(), failure.clone()));
+            self.failures.push((member, failure.clone()));
         }
         let vote = match result {
             Ok(value) => Ok(value),
             Err(Failure::Refused(refusal)) => Err(refusal),
             Err(_) => return,
         };
-        // Someone who is turned away at the door cannot fetch the newer view either.
-        let is_at_the_door =
-            matches!(vote, Err(Refusal::Stranger | Refusal::ForeignNetwork | Refusal::Invalid(_)));
-        if stamp.roles_epoch == view.roles_epoch() || is_at_the_door {
+        // These nodes cannot even say which voters they know of.
+        let is_foreign =
+            matches!(vote, Err(Refusal::ForeignNetwork | Refusal::Invalid(Version(_))));
+        if stamp.term == Some(cluster.view().term()) || is_foreign {
             self.votes.push((stamp.height, vote));
         }
-        if stamp.epoch > view.epoch() && !is_at_the_door {
-            self.ahead.push(member);
-        }
+    }
+
+    /// Whether too few answered as voters of `cluster` for its view to be trusted to be current.
+    pub(super) fn lacks_voters(&self, cluster: &Cluster) -> bool {
+        self.votes.len() < cluster.quorum() || cluster.view().has_yielded()
     }
 
     /// The `rank`th lowest height among the votes, counting from 1.
@@ -124,20 +137,16 @@ impl<T: PartialEq> Tally<T> {
     /// honest member has certainly reached.
     pub(super) fn verdict(
         &mut self,
-        network: &Network,
+        cluster: &Cluster,
         is_passing: impl Fn(&Refusal) -> bool,
     ) -> Option<(Result<T, Refusal>, u64)> {
         let winner =
             self.winner.filter(|&at| !self.votes[at].1.as_ref().is_err_and(&is_passing))?;
         let honest =
-            self.height_at_rank(self.votes.len().saturating_sub(network.tolerated_liars()));
+            self.height_at_rank(self.votes.len().saturating_sub(cluster.tolerated_liars()));
         let (_, verdict) = self.votes.swap_remove(winner);
         let is_ours = verdict != Err(Refusal::ForeignNetwork);
         Some((verdict, honest.filter(|_| is_ours).unwrap_or(0)))
-    }
-
-    pub(super) fn has_replies(&self) -> bool {
-        !self.votes.is_empty() || !self.ahead.is_empty()
     }
 }
 
@@ -150,7 +159,7 @@ pub(super) fn describe(failures: &[(Contact, Failure)]) -> String {
 }
 
 /// The error for when no node gave what was asked: a lasting refusal if there was one.
-pub(super) fn to_error(failures: &[(Contact, Failure)]) -> Error {
+pub(crate) fn to_error(failures: &[(Contact, Failure)]) -> Error {
     let refusal = failures.iter().find_map(|(_, failure)| match failure {
         Failure::Refused(refusal) if !refusal.is_passing() => Some(refusal.clone()),
         _ => None,

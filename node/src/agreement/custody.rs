@@ -1,0 +1,324 @@
+//! Which logs this node follows, as clusters split and merge and seats change hands.
+//!
+//! A log that has ended passes its catalog to its heirs. One that the node should follow and cannot
+//! inherit is downloaded. One that it need not follow is dropped, but only once those who should
+//! have it do. Each step is one atomic write, so after a crash the node simply carries on.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use datacube_consensus::LogId;
+use datacube_overlay::Member;
+use datacube_storage::{Batch, Error as StoreError};
+use tokio::time::{sleep, timeout};
+use tokio_util::sync::DropGuard;
+
+use super::{driver, ledger, snapshot, sweep};
+use crate::catalog::{State, Tip};
+use crate::network::{Cluster, Network};
+use crate::runtime::lock;
+use crate::shared::{Event, Held, Log, Shared, Snapshot};
+use crate::wire::{Ping, Round};
+use crate::{Error, guardian, keyspace};
+
+/// How long a log that has ended is still served, to members that missed its last decision.
+const LINGER: Duration = Duration::from_secs(30);
+/// A log that is about to be inherited should not be downloaded as well.
+const INHERITANCE_PATIENCE: Duration = Duration::from_millis(500);
+const RETRY: Duration = Duration::from_secs(1);
+
+enum Outcome {
+    Downloaded(Box<Snapshot>),
+    /// The log is safe with others.
+    Secured(LogId),
+}
+
+struct Custody {
+    node: Arc<Shared>,
+    /// By the log that each is to fetch, or to see safe.
+    errands: BTreeMap<(LogId, bool), DropGuard>,
+    outcomes: Arc<Mutex<Vec<Outcome>>>,
+}
+
+/// The logs that a store holds, each with whether its catalog is intact as far as is known.
+pub(crate) struct Stored(Vec<(bool, State)>);
+
+/// Reads the logs in the store. If `audits`, their catalogs are checked.
+pub(crate) async fn load(
+    node: &Arc<Shared>,
+    is_founding: bool,
+    audits: bool,
+) -> Result<Stored, Error> {
+    let loading = node.clone();
+    let load = move || {
+        let store = loading.disk.store();
+        if is_founding && store.keys(&[keyspace::TIP], None, 1)?.is_empty() {
+            let mut batch = Batch::new();
+            Tip::founded(&loading.genesis).write(&mut batch);
+            store.write(batch)?;
+        }
+        let mut states = Vec::new();
+        for key in store.keys(&[keyspace::TIP], None, usize::MAX)? {
+            let state = keyspace::log_of(&key).map(|log| ledger::load_state(&loading, &log));
+            if let Some(state) = state.transpose()?.flatten() {
+                states.push((passes_audit(&loading, &state, audits)?, state));
+            }
+        }
+        if states.is_empty() && is_founding { Err(StoreError::Corrupt) } else { Ok(Stored(states)) }
+    };
+    Ok(node.runtime.offload(load).await?)
+}
+
+/// Starts following them.
+pub(crate) fn resume(node: &Arc<Shared>, Stored(stored): Stored) {
+    let (verdicts, states): (Vec<_>, Vec<_>) = stored.into_iter().unzip();
+    let is_alone =
+        node.atlas().network().clusters().len() == 1 && node.cluster().view().members().len() == 1;
+    for (log, is_intact) in start(node, states, &[]).iter().zip(verdicts) {
+        log.is_damaged.store(!is_intact, SeqCst);
+        // A node that is alone has nothing better to wait for, and the rest of its objects are sound.
+        log.is_doubted.store(!is_intact && !is_alone, SeqCst);
+    }
+}
+
+/// A catalog with a record missing reads as if all were well, so the doubt is kept on disk until it
+/// has been dispelled.
+fn passes_audit(node: &Shared, state: &State, is_asked_for: bool) -> Result<bool, StoreError> {
+    let (store, key) =
+        (node.disk.store(), keyspace::of_log(keyspace::AUDIT_DUE, &state.tip.log_id()));
+    if is_asked_for {
+        store.write(Batch::new().put(key.clone(), "").clone())?;
+        store.sync()?;
+    }
+    if !store.contains(&key)? {
+        return Ok(true);
+    }
+    if state.is_intact() {
+        return store.write(Batch::new().delete(key).clone()).map(|()| true);
+    }
+    tracing::warn!("the catalog is damaged, and will be fetched again");
+    Ok(false)
+}
+
+fn start(node: &Arc<Shared>, states: Vec<State>, bequeathed: &[LogId]) -> Vec<Arc<Log>> {
+    let (logs, events): (Vec<_>, Vec<_>) =
+        states.into_iter().map(|state| Log::new(state.into())).unzip();
+    let logs = Vec::from_iter(logs.into_iter().map(Arc::new));
+    node.logs.add(logs.clone(), bequeathed);
+    for (log, events) in logs.iter().zip(events) {
+        node.runtime.spawn_sturdy(driver::run(node.clone(), log.clone(), events));
+    }
+    node.atlas().stir();
+    logs
+}
+
+/// The clusters whose logs this node should follow.
+pub(crate) fn wanted(node: &Shared, network: &Network) -> Vec<Cluster> {
+    let own = network.owner(&node.id);
+    let is_seated = own.view().member(&node.key).is_some_and(Member::is_seated);
+    let wards = network.guardians(own.view().span()).into_iter().filter(|_| is_seated);
+    [own].into_iter().chain(wards).cloned().collect()
+}
+
+/// Whether this node follows every log that it should, and no other.
+pub(crate) fn is_settled(node: &Shared) -> bool {
+    let (wanted, held) = (wanted(node, &node.atlas().network()), node.logs.held());
+    wanted.len() == held.len() && wanted.iter().all(|c| held.iter().any(|h| h.log.id == c.log_id()))
+}
+
+/// Whether this node has the log of `cluster`, or one that came after it. It must then never start
+/// that log afresh, for it may have voted in it and no longer know how.
+fn has_reached(held: &[Held], cluster: &Cluster) -> bool {
+    held.iter().map(|held| held.state.view()).any(|view| {
+        view.span().overlaps(&cluster.view().span()) && view.epoch() >= cluster.view().incarnation()
+    })
+}
+
+pub(crate) async fn run(node: Arc<Shared>) {
+    node.runtime.spawn(sweep::run(node.clone()));
+    let mut custody =
+        Custody { node: node.clone(), errands: BTreeMap::new(), outcomes: Arc::default() };
+    loop {
+        let seen = node.atlas().version();
+        if let Err(error) = custody.advance().await {
+            tracing::error!("a catalog could not be taken over: {error}");
+        }
+        let _ = timeout(node.beat(), node.atlas().changed_since(seen)).await;
+    }
+}
+
+impl Custody {
+    async fn advance(&mut self) -> Result<(), Error> {
+        self.bequeath().await?;
+        let (node, mut secured) = (self.node.clone(), Vec::new());
+        let outcomes = std::mem::take(&mut *lock(&self.outcomes));
+        for outcome in outcomes {
+            match outcome {
+                Outcome::Downloaded(snapshot) => {
+                    self.errands.remove(&(snapshot.tip.log_id(), true));
+                    self.install(vec![snapshot.tip.clone()], &[]).await?;
+                }
+                Outcome::Secured(log) => secured.push(log),
+            }
+        }
+
+        let (network, held) = (node.atlas().network(), node.logs.held());
+        let (wanted, mut errands) = (wanted(&node, &network), BTreeMap::new());
+        let is_member = node.member().is_some();
+        for cluster in wanted.iter().filter(|cluster| is_member && !has_reached(&held, cluster)) {
+            let may_inherit =
+                held.iter().any(|h| h.state.view().span().overlaps(&cluster.view().span()));
+            errands.extend([self.errand(
+                cluster.log_id(),
+                true,
+                download(node.clone(), cluster.clone(), may_inherit),
+            )]);
+        }
+        for old in held.iter().filter(|held| wanted.iter().all(|c| c.log_id() != held.log.id)) {
+            let span = old.state.view().span();
+            let is_covered =
+                wanted.iter().filter(|c| c.view().span().overlaps(&span)).all(|heir| {
+                    held.iter().any(|h| {
+                        h.log.id == heir.log_id()
+                            && h.state.view().epoch() > old.state.view().epoch()
+                    })
+                });
+            if is_covered && secured.contains(&old.log.id) {
+                old.log.send(Event::Retire).await;
+                node.logs.until_gone(&old.log.id).await;
+            } else if is_covered {
+                errands.extend([self.errand(
+                    old.log.id,
+                    false,
+                    secure(node.clone(), old.log.clone()),
+                )]);
+            }
+        }
+        self.errands = errands;
+        Ok(())
+    }
+
+    /// The errand that is under way for this purpose, or else a new one that does `work`.
+    fn errand(
+        &mut self,
+        log: LogId,
+        is_download: bool,
+        work: impl Future<Output = Outcome> + Send + 'static,
+    ) -> ((LogId, bool), DropGuard) {
+        let (node, outcomes) = (self.node.clone(), self.outcomes.clone());
+        let guard = self.errands.remove(&(log, is_download)).unwrap_or_else(|| {
+            self.node.runtime.spawn_guarded(async move {
+                let outcome = work.await;
+                lock(&outcomes).push(outcome);
+                node.atlas().stir();
+            })
+        });
+        ((log, is_download), guard)
+    }
+
+    async fn bequeath(&mut self) -> Result<(), Error> {
+        for ended in self.node.logs.held().iter().filter(|held| held.state.tip.ending.is_some()) {
+            let [_, after] = ended.state.view().span().borders();
+            let right = self.node.logs.at(&after).filter(|right| right.state.view().has_yielded());
+            let right =
+                right.filter(|_| ended.state.tip.ending.iter().all(|link| link.views.len() == 1));
+            let parents = Vec::from_iter([ended].into_iter().chain(&right));
+            // Nothing is passed on from a catalog that may have lost an entry.
+            if let Some(heirs) = ended.state.tip.heirs(right.as_ref().map(|right| &right.state.tip))
+                && parents.iter().all(|parent| !parent.log.is_damaged.load(SeqCst))
+            {
+                self.install(heirs, &parents).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Starts the logs of `tips`, in place of those of `parents`.
+    async fn install(&self, mut tips: Vec<Tip>, parents: &[&Held]) -> Result<(), Error> {
+        let (node, held, mut batch) = (self.node.clone(), self.node.logs.held(), Batch::new());
+        tips.retain(|tip| {
+            !has_reached(&held, &tip.cluster) && node.logs.get(&tip.log_id()).is_none()
+        });
+        tips.iter().for_each(|tip| tip.write(&mut batch));
+        for parent in parents {
+            batch.delete(keyspace::of_log(keyspace::TIP, &parent.log.id));
+        }
+        let write = move || {
+            node.disk.store().write(batch)?;
+            let states =
+                tips.iter().map(|tip| ledger::load_state(&node, &tip.log_id()).transpose());
+            states.flatten().collect::<Result<Vec<_>, _>>()
+        };
+        let states = self.node.runtime.flush(write).await?;
+        start(&self.node, states, &Vec::from_iter(parents.iter().map(|parent| parent.log.id)));
+        for log in parents.iter().map(|parent| parent.log.clone()) {
+            self.node.runtime.spawn(async move {
+                sleep(LINGER).await;
+                log.send(Event::Retire).await;
+            });
+        }
+        Ok(())
+    }
+}
+
+async fn download(node: Arc<Shared>, cluster: Cluster, may_inherit: bool) -> Outcome {
+    sleep(if may_inherit { INHERITANCE_PATIENCE } else { Duration::ZERO }).await;
+    loop {
+        for peer in snapshot::sources(&node, cluster.view().span()) {
+            match snapshot::download(&node, &cluster, &peer, None).await {
+                Ok(snapshot) => return Outcome::Downloaded(snapshot),
+                Err(cause) => tracing::debug!("no snapshot from {}: {cause}", peer.address),
+            }
+        }
+        sleep(RETRY).await;
+    }
+}
+
+/// Waits until everything in `log` is with a quorum of each cluster that owns part of it now, and
+/// with a guardian of that cluster. This node does not count, unless it follows that cluster's log.
+async fn secure(node: Arc<Shared>, log: Arc<Log>) -> Outcome {
+    loop {
+        let (network, state) = (node.atlas().network(), log.state());
+        let wanted = wanted(&node, &network);
+        let mut is_safe = true;
+        for owner in
+            network.overlapping(state.view().span()).filter(|owner| !wanted.contains(owner))
+        {
+            let witnesses = guardian::witnesses(&network, owner.view());
+            let guardians =
+                network.guardians(owner.view().span()).into_iter().flat_map(|c| c.view().seated());
+            let asked =
+                owner.view().members().iter().chain(guardians).map(|member| &member.contact);
+            let asked = asked.filter(|contact| contact.key != node.key);
+            let mut round =
+                Round::each(&node.peers, asked, |to| node.peers.call(to, Ping::default()));
+            let (mut holders, mut is_enough) = (Vec::new(), false);
+            while !is_enough && let Some((contact, reply)) = round.next().await {
+                let has_it = |(id, height): &(LogId, u64)| {
+                    *id == owner.log_id() && *height >= state.height()
+                };
+                holders.extend(
+                    reply
+                        .is_ok_and(|(heights, _)| heights.iter().any(has_it))
+                        .then_some(contact.key),
+                );
+                let has_group = |(keys, needed): &(Vec<_>, usize)| {
+                    keys.iter().filter(|key| holders.contains(key)).count() >= *needed
+                };
+                is_enough = owner.view().count_voters(&holders) >= owner.quorum()
+                    && (witnesses.is_empty() || witnesses.iter().any(has_group));
+            }
+            is_safe &= is_enough && owner.view().epoch() >= state.view().epoch();
+        }
+        if is_safe {
+            return Outcome::Secured(log.id);
+        }
+        sleep(RETRY.max(node.beat())).await;
+        let span = state.view().span();
+        node.peers
+            .survey([span.first(), span.last()], tokio::time::Instant::now(), node.round())
+            .await;
+    }
+}

@@ -1,0 +1,51 @@
+//! Taking a home's node out of its network.
+
+use std::time::Duration;
+
+use tokio::time::sleep;
+
+use super::{Config, HomeDir, keys};
+use crate::Error;
+
+const POLL: Duration = Duration::from_millis(50);
+
+impl HomeDir {
+    /// Has this home's node hand over all that it holds and leave the network for good. The home
+    /// stays a client. If no process is running the node, this one does until it has left.
+    ///
+    /// That takes as long as the data takes to move, and waits for any new holder that is away. If
+    /// it is cut short, the node carries on with it whenever it runs.
+    pub async fn leave(&self) -> Result<(), Error> {
+        self.require_network()?;
+        let (id, identity) = self.require_node()?;
+        let announce = async {
+            // The node's own vote may be needed, and an embedded node could not be reached by others.
+            while self.running_pid()?.is_none() && self.node_id()?.is_some() {
+                sleep(POLL).await;
+            }
+            let connection = self.connect().await?;
+            let outcome = connection.retire(id, &identity).await;
+            connection.close().await.and(outcome)
+        };
+        let drain = async {
+            while self.node_id()?.is_some() {
+                match self.running_pid()? {
+                    Some(_) => sleep(POLL).await,
+                    None => self.serve(&Config::default(), std::future::pending()).await?,
+                }
+            }
+            Ok(())
+        };
+        futures_util::future::try_join(announce, drain).await.map(drop)
+    }
+
+    /// The store is left for the operator to delete. A node that was away while it was leaving has
+    /// been replaced without handing anything over, and what it has may yet be wanted.
+    pub(super) fn forget_node(&self) -> Result<(), Error> {
+        for path in [keys::NODE_ID, keys::NODE].map(|file| self.path.join(file)) {
+            std::fs::remove_file(&path).map_err(Error::at(&path))?;
+        }
+        tracing::info!("this node has left the network");
+        Ok(())
+    }
+}

@@ -1,0 +1,105 @@
+//! The links that a node keeps, by which it can prove any view that it has to anyone.
+//!
+//! So that none is missing, a node believes only what it has followed from the genesis. What it was
+//! started with serves to tell the true history from one that the founder has made up since.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use datacube_overlay::{Id, encoding, routing};
+use datacube_storage::Reader;
+use tokio::time::sleep;
+
+use crate::network::{Link, Network};
+use crate::serve::{Context, Serve};
+use crate::shared::Shared;
+use crate::wire::{Failure, GetViews, Hedge, History, race};
+use crate::{Refusal, keyspace};
+
+/// With one more link of the largest kind, a reply still fits in a frame.
+const REPLY_BYTES: usize = 256 << 10;
+const RETRY: Duration = Duration::from_secs(1);
+
+impl Serve for GetViews {
+    async fn serve(self, context: &mut Context) -> Result<(Vec<Link>, bool), Refusal> {
+        let Self { toward, mut term, mut epoch } = self;
+        let latest = context.node.atlas().owner(&toward);
+        let links = context.offload(move |node| {
+            let (mut links, mut bytes) = (Vec::new(), 0);
+            while term != latest.view().term()
+                && let Some(link) =
+                    keyspace::load::<Link>(node.disk.store(), &keyspace::link(&term))?
+                && let Some(next) = link.views.iter().find(|view| view.span().contains(&toward))
+            {
+                if bytes >= REPLY_BYTES {
+                    return Ok((links, true));
+                }
+                (term, epoch, bytes) =
+                    (next.term(), next.epoch(), bytes + encoding::encode(&link).len());
+                links.push(link);
+            }
+            links.extend(
+                latest
+                    .link()
+                    .filter(|_| latest.view().term() == term && latest.view().epoch() > epoch),
+            );
+            Ok((links, false))
+        });
+        links.await
+    }
+}
+
+/// The network as far as the links in `store` lead, and whether they pass through the term that
+/// `trusted` has for `id`.
+pub(crate) fn restore(store: &dyn Reader, trusted: &Network, id: &Id) -> (Network, bool) {
+    let (mut network, pin) =
+        (Network::new(Clone::clone(trusted.genesis())), trusted.owner(id).view().term());
+    let mut is_anchored = false;
+    loop {
+        is_anchored |= network.owner(id).view().term() == pin;
+        let (before, mut next) = (network.clone(), network);
+        for cluster in before.clusters() {
+            // One that has rotted is fetched again, like one that was never there.
+            let link =
+                keyspace::load(store, &keyspace::link(&cluster.view().term())).ok().flatten();
+            next = link.and_then(|link| next.trusting(&link)).unwrap_or(next);
+            is_anchored |= next.owner(id).view().term() == pin;
+        }
+        if next == before {
+            return (
+                trusted.clusters().iter().fold(next, |known, c| known.within_term(c)),
+                is_anchored,
+            );
+        }
+        network = next;
+    }
+}
+
+/// Fetches the links that lead to this node's cluster as `trusted` has it.
+pub(crate) async fn anchor(node: &Arc<Shared>, trusted: &Network) {
+    let own = trusted.owner(&node.id);
+    let everyone = trusted.clusters().iter().flat_map(|cluster| cluster.view().members());
+    let others =
+        routing::nearest(everyone, &node.id).into_iter().map(|member| member.contact.clone());
+    let (others, hedge) =
+        (Vec::from_iter(others.filter(|peer| peer.key != node.key)), Hedge::default());
+    if others.is_empty() {
+        return node.atlas().change(|known| known.union(trusted));
+    }
+    loop {
+        let history = race(&node.peers, &hedge, &others, |peer| async move {
+            let mut history = History::after(node.atlas().network());
+            history.extend_past(&node.peers, peer, (own.view().term(), node.id)).await?;
+            Ok::<_, Failure>(history)
+        });
+        if let Ok(history) = history.await
+            && node.peers.adopt(history).await.is_ok()
+        {
+            return node.atlas().change(|known| known.within_term(own));
+        }
+        tracing::warn!(
+            "no other member of the network answers; if all have moved, `datacube status --via ADDR` finds them"
+        );
+        sleep(RETRY.max(node.beat())).await;
+    }
+}

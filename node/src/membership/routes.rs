@@ -1,0 +1,43 @@
+//! Keeping the routing table and the views of the two neighbours current.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use datacube_overlay::{Id, routing};
+use tokio::time::{Instant, timeout};
+
+use crate::shared::Shared;
+use crate::wire::Health;
+
+pub(crate) async fn run(node: Arc<Shared>) {
+    loop {
+        let (seen, span) = (node.atlas().version(), node.cluster().view().span());
+        node.peers.survey(positions(&node), node.lately(), node.beat()).await;
+        // Heartbeats tell a node of its own cluster, unless all whom it knows there have gone.
+        let own = node.cluster();
+        let others = own.view().voters().filter(|member| member.contact.key != node.key);
+        let down = others.filter(|member| node.peers.health(&member.contact.key) == Health::Down);
+        if down.count() > own.tolerated_liars() || node.member().is_none() {
+            node.peers.find(node.id, Instant::now(), node.beat()).await;
+        }
+        let reshaped = async {
+            node.atlas().changed_since(seen).await;
+            node.atlas()
+                .wait_for(|now| (now.owner(&node.id).view().span() != span).then_some(()))
+                .await;
+        };
+        let _ = timeout(node.beat(), reshaped).await;
+    }
+}
+
+/// How many other clusters this node keeps track of.
+pub(crate) fn count(node: &Shared) -> usize {
+    let network = node.atlas().network();
+    BTreeSet::from_iter(positions(node).iter().map(|at| network.owner(at).view().span())).len()
+}
+
+fn positions(node: &Shared) -> Vec<Id> {
+    let span = node.cluster().view().span();
+    let all = span.borders().into_iter().chain(routing::table(&node.id, &span));
+    all.filter(|position| !span.contains(position)).collect()
+}

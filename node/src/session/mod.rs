@@ -1,0 +1,181 @@
+//! Reading and changing a catalog through its voters, across lost messages and changes of view.
+
+mod quorum;
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use bytes::Bytes;
+use datacube_overlay::{Id, PublicKey};
+use tokio::time::{Instant, sleep};
+
+use self::quorum::describe;
+pub(crate) use self::quorum::{Tally, ask_voters, to_error};
+use crate::catalog::{Answer, Operation, Query};
+use crate::network::Cluster;
+use crate::wire::{Ask, Attestation, Failure, Peers, Route, Submit};
+use crate::{Error, Refusal};
+
+/// How long to keep trying: when enough nodes answer, when too few do, and when none has.
+const PATIENCE: Duration = Duration::from_secs(20);
+const PATIENCE_WITHOUT_QUORUM: Duration = Duration::from_secs(9);
+const PATIENCE_WITH_SILENCE: Duration = Duration::from_secs(4);
+/// One slow attempt can use up all the time, and should still not be the only one.
+const LEAST_ATTEMPTS: u32 = 2;
+const FIRST_GRACE: Duration = Duration::from_millis(250);
+const FIRST_PAUSE: Duration = Duration::from_millis(10);
+const MAX_DOUBLINGS: u32 = 7;
+/// Voters change only by a quorum's decision, so only a hostile core could keep it up this long.
+const MAX_CHANGES_OF_VOTERS: u32 = 100;
+
+pub(crate) struct Session(pub(crate) Peers);
+
+/// The attempts at one thing, with the cluster that owns one position.
+pub(crate) struct Attempts {
+    position: Id,
+    started: Instant,
+    failed: u32,
+    changes: u32,
+    has_heard: bool,
+}
+
+impl Attempts {
+    pub(crate) fn new(position: Id) -> Self {
+        Self { position, started: Instant::now(), failed: 0, changes: 0, has_heard: false }
+    }
+
+    /// It grows, so that a liar who replies first cannot keep cutting off the honest.
+    pub(crate) fn grace(&self) -> Duration {
+        FIRST_GRACE * (1 << self.failed.min(MAX_DOUBLINGS))
+    }
+}
+
+pub(crate) async fn locate(peers: &Peers, position: Id) -> Result<Route, Error> {
+    peers.look_up(position).await.map_err(|failures| match to_error(&failures) {
+        Error::Unavailable(causes) => unavailable(peers, &peers.atlas().owner(&position), causes),
+        refusal => refusal,
+    })
+}
+
+fn unavailable(peers: &Peers, cluster: &Cluster, causes: String) -> Error {
+    let (quorum, voters) = (cluster.quorum(), cluster.view().voters().count());
+    let causes = if causes.is_empty() { "they were slow, or did not agree".into() } else { causes };
+    let whose = match peers.atlas().network().clusters().len() {
+        1 => format!("its {voters} core nodes"),
+        _ => format!("the {voters} core nodes of cluster {}", cluster.view().label()),
+    };
+    Error::Unavailable(format!("it takes {quorum} of {whose}, but {causes}"))
+}
+
+impl Session {
+    /// What the quorum in `tally` said, unless that was a refusal which `is_passing`. From then on,
+    /// peers are expected to have whatever the quorum had.
+    pub(crate) fn conclude<T: PartialEq>(
+        &self,
+        cluster: &Cluster,
+        tally: &mut Tally<T>,
+        is_passing: impl Fn(&Refusal) -> bool,
+    ) -> Option<Result<T, Error>> {
+        let (verdict, height) = tally.verdict(cluster, is_passing)?;
+        self.0.atlas().expect_height(cluster, height);
+        Some(verdict.map_err(Error::Refused))
+    }
+
+    /// Gets ready to try again after `tally` settled nothing, or gives up.
+    pub(crate) async fn recover<T: PartialEq>(
+        &self,
+        attempts: &mut Attempts,
+        cluster: &Cluster,
+        tally: &Tally<T>,
+    ) -> Result<(), Error> {
+        let (peers, position) = (&self.0, attempts.position);
+        let has_changed = || peers.atlas().owner(&position).view().term() != cluster.view().term();
+        if !has_changed() && tally.lacks_voters(cluster) {
+            peers.find(position, Instant::now(), attempts.grace() * 4).await;
+        }
+        if has_changed() && attempts.changes < MAX_CHANGES_OF_VOTERS {
+            *attempts = Attempts { changes: attempts.changes + 1, ..Attempts::new(position) };
+            return Ok(());
+        }
+        attempts.failed += 1;
+        attempts.has_heard |= tally.has_replies;
+        let patience = if tally.lacks_quorum { PATIENCE_WITHOUT_QUORUM } else { PATIENCE };
+        let is_over = match attempts.has_heard {
+            true => attempts.started.elapsed() >= patience && attempts.failed >= LEAST_ATTEMPTS,
+            false => attempts.started.elapsed() >= PATIENCE_WITH_SILENCE,
+        };
+        if is_over {
+            return Err(unavailable(peers, cluster, describe(&tally.failures)));
+        }
+        sleep(FIRST_PAUSE * (1 << (attempts.failed - 1).min(MAX_DOUBLINGS))).await;
+        Ok(())
+    }
+
+    /// Returns once a quorum has `operation`, or something later in its place, in its catalog on
+    /// disk. The result says whether a guardian has too.
+    pub(crate) async fn submit(&self, operation: &Operation) -> Result<bool, Error> {
+        let position = operation.position();
+        let (request, mut attempts) =
+            (Submit { position, operation: operation.to_bytes() }, Attempts::new(position));
+        loop {
+            let (cluster, mut registered_by) = (self.0.atlas().owner(&position), BTreeSet::new());
+            let mut round = ask_voters(&self.0, &cluster, &request, &Bytes::new());
+            let tally = Tally::of(&mut round, &cluster, &attempts, |member, reply| {
+                registered_by.extend(reply.result?.is_registered.then_some(member.key));
+                Ok(())
+            });
+            let mut tally = tally.await;
+            drop(round);
+            // An operation that is out of step stays so. Its maker has to make another.
+            let is_passing =
+                |refusal: &Refusal| refusal.is_passing() && *refusal != Refusal::OutOfStep;
+            if let Some(verdict) = self.conclude(&cluster, &mut tally, is_passing) {
+                return verdict.map(|()| registered_by.len() > cluster.tolerated_liars());
+            }
+            self.recover(&mut attempts, &cluster, &tally).await?;
+        }
+    }
+
+    /// The answer that a quorum gives to `asker`'s `query`, with every body that came with it.
+    ///
+    /// Any two quorums share an honest member. So the answer is no older than a write that a quorum
+    /// has acknowledged, or than an answer that was returned before.
+    pub(crate) async fn ask(
+        &self,
+        asker: &PublicKey,
+        query: Query,
+        wants_body: bool,
+    ) -> Result<(Answer, Vec<Bytes>), Error> {
+        let position = query.position(asker);
+        let (mut attempts, mut at) = (Attempts::new(position), None);
+        loop {
+            let (cluster, mut bodies) = (self.0.atlas().owner(&position), Vec::new());
+            let (nonce, term) = (self.0.runtime().environment.random(), cluster.view().term());
+            let height = at.filter(|(of, _)| *of == term).map(|(_, height)| height);
+            let request = Ask { position, query: query.clone(), nonce, at: height, wants_body };
+            let mut round = ask_voters(&self.0, &cluster, &request, &Bytes::new());
+            let tally = Tally::of(&mut round, &cluster, &attempts, |member, reply| {
+                let attested = reply.result?;
+                let attestation = Attestation(&request, reply.stamp, &attested.answer);
+                member
+                    .key
+                    .verify(cluster.view().network(), &attestation, &attested.signature)
+                    .map_err(|_| Failure::Lied)?;
+                bodies.push(reply.body);
+                Ok((attested.answer?, query.can_recur().then_some(reply.stamp.height)))
+            });
+            let mut tally = tally.await;
+            drop(round);
+            if let Some(verdict) = self.conclude(&cluster, &mut tally, Refusal::is_passing) {
+                return verdict.map(|(answer, _)| (answer, bodies));
+            }
+            // While writes go on, members are seldom all at one height. Any height will do that is
+            // no lower than those which a whole quorum has reported since this read began.
+            at = tally
+                .height_at_rank(cluster.quorum())
+                .filter(|_| height.is_none())
+                .map(|height| (term, height));
+            self.recover(&mut attempts, &cluster, &tally).await?;
+        }
+    }
+}

@@ -1,0 +1,84 @@
+//! The logs that this node follows: its cluster's, and while it has a seat its neighbours'.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use datacube_consensus::LogId;
+use datacube_overlay::Id;
+
+use super::Log;
+use crate::catalog::State;
+use crate::runtime::Signal;
+use crate::wire::Heights;
+
+/// A log, and its state at one moment.
+#[derive(Clone)]
+pub(crate) struct Held {
+    pub(crate) log: Arc<Log>,
+    pub(crate) state: Arc<State>,
+}
+
+#[derive(Default)]
+pub(crate) struct Logs(Signal<BTreeMap<LogId, Entry>>);
+
+struct Entry {
+    log: Arc<Log>,
+    /// Its catalog has passed to its heirs. It stays a while, for members that missed its end.
+    is_bequeathed: bool,
+}
+
+impl Logs {
+    pub(crate) fn get(&self, id: &LogId) -> Option<Arc<Log>> {
+        self.0.read(|logs| logs.get(id).map(|entry| entry.log.clone()))
+    }
+
+    /// Every log whose catalog this node has.
+    pub(crate) fn held(&self) -> Vec<Held> {
+        self.0.read(|logs| held(logs).collect())
+    }
+
+    /// The latest catalog that this node has for `position`.
+    pub(crate) fn at(&self, position: &Id) -> Option<Held> {
+        self.0.read(|logs| latest(logs, position))
+    }
+
+    /// The first latest catalog for `position` that `is_wanted`.
+    pub(crate) async fn when(&self, position: &Id, is_wanted: impl Fn(&Held) -> bool) -> Held {
+        self.0.wait_for(|logs| latest(logs, position).filter(&is_wanted)).await
+    }
+
+    pub(crate) async fn until_gone(&self, id: &LogId) {
+        self.0.wait_for(|logs| (!logs.contains_key(id)).then_some(())).await;
+    }
+
+    pub(crate) fn heights(&self) -> Heights {
+        self.0
+            .read(|logs| logs.iter().map(|(id, entry)| (*id, entry.log.state().height())).collect())
+    }
+
+    pub(crate) fn publish(&self, log: &Log, state: Arc<State>) {
+        self.0.update(|_| log.publish(state));
+    }
+
+    /// Adds `logs`, which take the place of `bequeathed` in the same instant.
+    pub(crate) fn add(&self, logs: impl IntoIterator<Item = Arc<Log>>, bequeathed: &[LogId]) {
+        self.0.update(|all| {
+            all.extend(logs.into_iter().map(|log| (log.id, Entry { log, is_bequeathed: false })));
+            all.iter_mut().for_each(|(id, entry)| entry.is_bequeathed |= bequeathed.contains(id));
+        });
+    }
+
+    pub(crate) fn remove(&self, id: &LogId) {
+        self.0.update(|logs| logs.remove(id));
+    }
+}
+
+fn held(logs: &BTreeMap<LogId, Entry>) -> impl Iterator<Item = Held> {
+    let logs = logs.values().filter(|entry| !entry.is_bequeathed);
+    logs.map(|entry| Held { log: entry.log.clone(), state: entry.log.state() })
+}
+
+fn latest(logs: &BTreeMap<LogId, Entry>, position: &Id) -> Option<Held> {
+    let covering = held(logs).filter(|held| held.state.view().span().contains(position));
+    covering.max_by_key(|held| held.state.view().epoch())
+}

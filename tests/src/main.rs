@@ -1,0 +1,95 @@
+//! The simulator: real nodes on a virtual clock and a network in memory.
+
+use std::ops::Range;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::process::ExitCode;
+use std::sync::Mutex;
+
+use clap::Parser;
+use datacube_tests::rig::{Setup, simulate_with};
+use datacube_tests::scenario::{Counts, Scenario};
+use datacube_tests::{parse_seeds, scale};
+
+/// Runs real DataCube nodes on a virtual clock. The same arguments always give the same run.
+#[derive(Parser)]
+enum Command {
+    /// Check a busy network through faults, and then require that it recovers
+    Run {
+        /// One seed like 17, or a range like 0..1000, which leaves out its end
+        #[arg(long, default_value = "0..10", value_parser = parse_seeds)]
+        seeds: Range<u64>,
+        #[command(flatten)]
+        scenario: Scenario,
+    },
+    /// Grow a network, measure lookups and idle costs at each size, and then look up among liars
+    Scale {
+        #[arg(long, default_value_t = 0)]
+        seed: u64,
+        /// The sizes, with commas between
+        #[arg(long, value_delimiter = ',', default_value = "100,300,1000", value_parser = clap::value_parser!(u16).range(1..))]
+        nodes: Vec<u16>,
+        /// The percentage of nodes that lie about routes at the end
+        #[arg(long, default_value_t = 10, value_parser = clap::value_parser!(u8).range(..100))]
+        liars: u8,
+    },
+}
+
+#[global_allocator]
+static ALLOCATOR: datacube_node::program::Allocator = datacube_node::program::Allocator;
+
+fn main() -> ExitCode {
+    match Command::parse() {
+        Command::Run { seeds, scenario } => run(seeds, &scenario),
+        Command::Scale { seed, nodes, liars } => measure(seed, nodes, liars),
+    }
+}
+
+fn run(seeds: Range<u64>, scenario: &Scenario) -> ExitCode {
+    let (runs, shared) = (seeds.end - seeds.start, Mutex::new((seeds, Counts::default(), 0)));
+    let shared = || shared.lock().expect("no holder panics");
+    let work = || {
+        while let Some(seed) = { shared().0.next() } {
+            match catch_unwind(AssertUnwindSafe(|| scenario.run(seed))) {
+                Ok((counts, _)) => {
+                    eprintln!("seed {seed}: {counts}");
+                    counts.0.into_iter().for_each(|(what, times)| shared().1.add(what, times));
+                }
+                Err(_) => {
+                    println!("seed {seed} FAILED; replay with: {}", scenario.replay(seed));
+                    shared().2 += 1;
+                }
+            }
+        }
+    };
+    let threads = std::thread::available_parallelism().map_or(1, usize::from);
+    std::thread::scope(|scope| (0..threads).for_each(|_| drop(scope.spawn(work))));
+    let (_, counts, failures) = &*shared();
+    println!("{} of {runs} seeds passed, with {counts}", runs - failures);
+    ExitCode::from(u8::from(*failures > 0))
+}
+
+fn measure(seed: u64, mut sizes: Vec<u16>, liars: u8) -> ExitCode {
+    sizes.sort_unstable();
+    simulate_with(seed, Setup { scatters: true, ..Setup::of(1) }, async |rig| {
+        let mut old = None;
+        println!("nodes  clusters  log2  hops  routes  views  idle frames/s  idle bytes/s");
+        for nodes in sizes {
+            scale::grow_to(rig, usize::from(nodes).div_ceil(4)).await;
+            old.get_or_insert(rig.network());
+            scale::grow_to(rig, nodes.into()).await;
+            let scale::Figures { clusters, hops, routes, known_views, idle_frames, idle_bytes } =
+                scale::measure(rig).await;
+            let bits = (clusters as f64).log2();
+            println!(
+                "{nodes:>5}  {clusters:>8}  {bits:>4.1}  {hops:>4.2}  {routes:>6.1}  {known_views:>5.1}  {idle_frames:>13.1}  {idle_bytes:>12.0}"
+            );
+        }
+        let old = old.unwrap_or_else(|| rig.network());
+        let scale::Outcomes { lookups, successes, forgeries, lies } =
+            scale::look_up_among_liars(rig, &old, liars.into(), 2000).await;
+        println!(
+            "with {liars}% lying ({lies} lies): {successes} of {lookups} lookups for sound cores succeeded, and {forgeries} forged views were accepted"
+        );
+        ExitCode::from(u8::from(forgeries > 0))
+    })
+}

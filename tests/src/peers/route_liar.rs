@@ -1,0 +1,95 @@
+use bytes::Bytes;
+use datacube_consensus::{
+    Batch, BatchId, Certificate, Claim, LogId, MemberKey, Members, Signer, Step,
+};
+use datacube_node::{Network, Refusal};
+use datacube_overlay::transport::Frame;
+use datacube_overlay::{Contact, Id, Identity, NetworkId, Term, View, encoding};
+
+use super::Misbehaviour;
+use crate::Dice;
+
+const GET_VIEWS: u32 = 2;
+
+// The parts of the protocol that a liar has to speak.
+type Request = (NetworkId, u64, Option<(Id, u64)>, u32, (Id, Term, u64));
+type Stamp = (Id, u64, Option<Term>, u64);
+type Links = Vec<(Vec<View>, Certificate)>;
+
+/// Lies whenever it is asked the way. It says nothing, or that the asker's old view is current, or
+/// gives a view with a member of its own making, in a certificate that is right but for its signers.
+pub struct RouteLiar {
+    /// For choosing among the lies. Without it, it always forges.
+    pub dice: Option<Dice>,
+    /// The true views, which it forges the next of.
+    pub network: Network,
+    /// The keys that it can sign with.
+    pub accomplices: Vec<Identity>,
+}
+
+impl RouteLiar {
+    /// The id of the member that it makes up for `view`.
+    pub fn phantom(view: &View) -> Id {
+        view.span().last()
+    }
+
+    fn forge(&self, view: &View) -> Option<(Vec<View>, Certificate)> {
+        let contact = Contact {
+            key: Identity::from_secret([0; 32]).public_key(),
+            address: "phantom:1".parse().ok()?,
+        };
+        let (forged, height) = (view.admit(Self::phantom(view), contact, 0).ok()?, 1 << 40);
+        let summary =
+            encoding::encode_versioned(1, &vec![(forged.digest(), height, [0u8; 32], 0u64)]);
+        let voters =
+            Members::new(view.voters().map(|member| MemberKey(member.contact.key.0))).ok()?;
+        let author = voters.keys()[0];
+        let header =
+            Batch::new(height, BatchId([0; 32]), author, Vec::new(), summary.into(), voters).header;
+
+        let log = LogId(encoding::digest(
+            "datacube log 1",
+            &(view.network(), view.span(), view.incarnation()),
+        ));
+        let claim = Claim {
+            height,
+            round: 0,
+            step: Step::Precommit,
+            batch: Some(header.id()),
+            valid_round: None,
+        };
+        // Those who do vote there sign, and the others make up the number.
+        let mut signers = Vec::from_iter(&self.accomplices);
+        signers.sort_by_key(|signer| view.count_voters([&signer.public_key()]) == 0);
+        let votes = signers.iter().take(3).map(|signer| {
+            let vote = encoding::encode(&Signer::new(log, signer.secret()).sign(claim));
+            encoding::decode::<(Claim, [[u8; 32]; 3])>(&vote)
+                .map(|(_, key_and_signature)| key_and_signature)
+        });
+        let votes: Vec<_> = votes.collect::<Result<_, _>>().ok()?;
+        Some((vec![forged], encoding::decode(&encoding::encode(&(header, 0u32, votes))).ok()?))
+    }
+}
+
+impl Misbehaviour for RouteLiar {
+    fn reply(&mut self, request: &Bytes, honest: &Frame) -> Option<Frame> {
+        let Ok((.., GET_VIEWS, (toward, term, epoch))) =
+            encoding::decode_versioned::<Request>(1, request)
+        else {
+            return Some(honest.clone());
+        };
+        let (stamp, result): (Stamp, Result<(Links, bool), Refusal>) =
+            encoding::decode_versioned(1, &honest.head).ok()?;
+        let (stamp, links) = match self.dice.as_mut().map_or(2, |dice| dice.below(3)) {
+            0 => return None,
+            1 => ((toward, epoch, Some(term), stamp.3), Links::new()),
+            _ => {
+                let (mut links, view) = (result.ok()?.0, self.network.owner(&toward).view());
+                links.extend(self.forge(view));
+                ((toward, view.epoch() + 1, Some(view.term()), stamp.3), links)
+            }
+        };
+        let reply = (stamp, Ok::<_, Refusal>((links, false)));
+        Some(Frame { head: encoding::encode_versioned(1, &reply).into(), body: Bytes::new() })
+    }
+}

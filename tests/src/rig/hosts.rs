@@ -1,0 +1,256 @@
+//! The machines of a rig: adding them, stopping and starting them, and taking them away.
+
+use std::sync::Arc;
+
+use datacube_node::{Client, Error, Network, Node};
+use datacube_overlay::{Address, Guest, Id, Identity, PublicKey, Role, Transport};
+use datacube_storage::{MemoryStore, Reader};
+use futures_util::future::join_all;
+use tokio::time::Instant;
+use tracing::Instrument;
+
+use super::fabric::{Disk, Fabric};
+use super::{PATIENCE, Rig, eventually};
+use crate::peers::{Conduct, Misbehaviour};
+
+pub(super) struct Host {
+    identity: Identity,
+    pub(super) id: Id,
+    address: Address,
+    disk: Disk,
+    conduct: Conduct,
+    /// What its home directory would have.
+    known: Network,
+    node: Option<Node>,
+}
+
+impl Host {
+    pub(super) fn network(&self) -> Network {
+        self.node.as_ref().map_or(self.known.clone(), Node::network)
+    }
+}
+
+/// A machine that is not in the network yet.
+pub(super) struct Recruit {
+    pub(super) identity: Identity,
+    pub(super) id: Id,
+    pub(super) address: Address,
+    transport: Arc<dyn Transport>,
+}
+
+impl Rig {
+    /// Adds `count` nodes, each when the one before has its place.
+    pub async fn grow(&mut self, count: usize) {
+        for _ in 0..count {
+            let number = self.admit().await;
+            self.until_placed(number).await;
+        }
+    }
+
+    /// Waits until a node knows that it has its place.
+    pub async fn until_placed(&self, number: usize) {
+        let has_place = |network: Network| {
+            let me = network.owner(&self.id(number)).view().member(&self.key(number)).cloned();
+            me.is_some_and(|me| me.role != Role::Joining)
+        };
+        eventually(&format!("node {number} took its place"), async || {
+            has_place(self.hosts[number].network())
+        })
+        .await;
+    }
+
+    /// Admits a node and starts it, and returns its number.
+    pub async fn admit(&mut self) -> usize {
+        self.admit_at(&[None]).await;
+        self.hosts.len() - 1
+    }
+
+    /// Admits nodes all at once and starts them. Each id begins with the byte given, if one is.
+    pub async fn admit_at(&mut self, places: &[Option<u8>]) {
+        let (network, mut joins) = (self.network(), Vec::new());
+        for (number, place) in (self.hosts.len()..).zip(places) {
+            let recruit = self.recruit(number, *place);
+            let invitation = self.invite_to(&network, Guest::Node(recruit.id), PATIENCE * 2);
+            let (owner, environment) =
+                (self.owner.clone(), self.fabric.environment(&mut self.dice));
+            let caller = self.fabric.client(&owner);
+            joins.push(async move {
+                let deadline = Instant::now() + PATIENCE;
+                loop {
+                    let node = Some((&recruit.identity, recruit.address.clone()));
+                    match Client::join(
+                        &invitation,
+                        &owner,
+                        node,
+                        caller.clone(),
+                        environment.clone(),
+                    )
+                    .await
+                    {
+                        // In a storm, its operator would try again.
+                        Err(Error::Unavailable(_)) if Instant::now() < deadline => {}
+                        network => return (recruit, network.expect("a node can join")),
+                    }
+                }
+            });
+        }
+        for (recruit, network) in join_all(joins).await {
+            self.install(recruit, network).await;
+        }
+    }
+
+    pub(super) fn recruit(&mut self, number: usize, place: Option<u8>) -> Recruit {
+        let (identity, mut id) = (self.identity(), Id(self.environment.random()));
+        match place {
+            Some(byte) => id.0[0] = byte,
+            None if self.scatters => {}
+            None => id.0[..2].copy_from_slice(&(number as u16).reverse_bits().to_be_bytes()),
+        }
+        let (transport, address) = self.fabric.server(&identity, None, &mut self.dice);
+        Recruit { identity, id, address, transport }
+    }
+
+    pub(super) async fn install(&mut self, recruit: Recruit, known: Network) {
+        let Recruit { identity, id, address, transport } = recruit;
+        let (disk, conduct) = (self.fabric.disk(), Conduct::default());
+        self.hosts.push(Host { identity, id, address, disk, conduct, known, node: None });
+        self.launch(self.hosts.len() - 1, transport).await;
+    }
+
+    async fn launch(&mut self, number: usize, transport: Arc<dyn Transport>) {
+        let (host, mut options) = (&mut self.hosts[number], self.options.clone());
+        options.address = Some(host.address.clone());
+        let (transport, environment) =
+            (host.conduct.wrap(transport), self.fabric.environment(&mut self.dice));
+        let node = Node::start(
+            (host.id, host.identity.clone()),
+            host.known.clone(),
+            host.disk.open(),
+            transport,
+            environment,
+            options,
+        );
+        let node = node.instrument(tracing::error_span!("node", number));
+        host.node = Some(node.await.expect("a node can start"));
+    }
+
+    /// Says that a node is leaving, and does not wait for it to.
+    pub async fn retire(&mut self, number: usize) -> Result<(), Error> {
+        self.client().retire(self.id(number), &self.hosts[number].identity).await
+    }
+
+    /// Has a node leave, and then stops it and destroys its disk.
+    pub async fn leave(&mut self, number: usize) {
+        self.retire(number).await.expect("the node may leave");
+        eventually(&format!("node {number} left"), async || self.has_left(number)).await;
+        self.crash(number).await;
+        self.wipe(number);
+    }
+
+    /// Whether a node is running and knows that it has left.
+    pub fn has_left(&self, number: usize) -> bool {
+        self.node(number)
+            .is_some_and(|node| futures_util::FutureExt::now_or_never(node.left()).is_some())
+    }
+
+    /// Stops a node. In simulation that is a power cut, and this returns how many writes it lost.
+    pub async fn crash(&mut self, number: usize) -> usize {
+        let host = &mut self.hosts[number];
+        let Some(node) = host.node.take() else { return 0 };
+        host.known = node.network();
+        let (Fabric::Simulated(ether), Disk::Memory(store)) = (&self.fabric, &mut host.disk) else {
+            node.stop().await;
+            // QUIC keeps its socket until the connections have drained.
+            eventually("the port was released", async || {
+                std::net::UdpSocket::bind(host.address.as_str()).is_ok()
+            })
+            .await;
+            return 0;
+        };
+        let unsynced = store.unsynced_batches();
+        let surviving = self.dice.below(2) * self.dice.below(unsynced + 1);
+        ether.unplug(&host.address);
+        *store = Arc::new(store.crash(surviving));
+        unsynced - surviving
+    }
+
+    /// Gives a node that is down an empty disk.
+    pub fn wipe(&mut self, number: usize) {
+        self.hosts[number].disk = self.fabric.disk();
+    }
+
+    /// Starts a node again from its disk, unless it is running.
+    pub async fn restart(&mut self, number: usize) {
+        self.restart_at(number, Some(self.hosts[number].address.clone())).await;
+    }
+
+    /// Like [`restart`](Self::restart), at an address that no one knows.
+    pub async fn restart_elsewhere(&mut self, number: usize) {
+        self.restart_at(number, None).await;
+    }
+
+    async fn restart_at(&mut self, number: usize, address: Option<Address>) {
+        let host = &mut self.hosts[number];
+        if host.node.is_none() {
+            let transport;
+            (transport, host.address) = self.fabric.server(&host.identity, address, &mut self.dice);
+            self.launch(number, transport).await;
+        }
+    }
+
+    /// Has a node misbehave from now on. The handle counts how often it has.
+    pub fn corrupt_node(&self, number: usize, misbehaviour: impl Misbehaviour) -> Conduct {
+        self.hosts[number].conduct.set(misbehaviour);
+        self.hosts[number].conduct.clone()
+    }
+
+    /// How many nodes there have been, running or not.
+    pub fn size(&self) -> usize {
+        self.hosts.len()
+    }
+
+    /// A node, if it is running.
+    pub fn node(&self, number: usize) -> Option<&Node> {
+        self.hosts[number].node.as_ref()
+    }
+
+    /// The number of the node with this id.
+    pub fn number(&self, id: &Id) -> usize {
+        self.hosts.iter().position(|host| host.id == *id).expect("it is one of the rig's")
+    }
+
+    /// A node's id.
+    pub fn id(&self, number: usize) -> Id {
+        self.hosts[number].id
+    }
+
+    /// A node's key.
+    pub fn key(&self, number: usize) -> PublicKey {
+        self.hosts[number].identity.public_key()
+    }
+
+    /// A node's secret key.
+    pub fn secret(&self, number: usize) -> Identity {
+        self.hosts[number].identity.clone()
+    }
+
+    /// A node's address.
+    pub fn address(&self, number: usize) -> Address {
+        self.hosts[number].address.clone()
+    }
+
+    /// Whether a simulated node keeps a decision of this height, in any log.
+    pub fn has_decision(&self, number: usize, height: u64) -> bool {
+        let decisions =
+            self.store(number).keys(b"D", None, usize::MAX).expect("memory can be read");
+        decisions.iter().any(|key| key.ends_with(&height.to_be_bytes()))
+    }
+
+    /// A simulated node's disk.
+    pub fn store(&self, number: usize) -> Arc<MemoryStore> {
+        let Disk::Memory(store) = &self.hosts[number].disk else {
+            panic!("this network is not simulated")
+        };
+        store.clone()
+    }
+}

@@ -1,0 +1,255 @@
+//! A network of real nodes inside one process, over QUIC or in simulation.
+
+mod ether;
+mod fabric;
+mod hosts;
+
+use std::cell::Cell;
+use std::sync::Once;
+use std::time::Duration;
+
+use datacube_node::{Client, Environment, Error, Network, NodeOptions, ObjectName};
+use datacube_overlay::{Contact, Genesis, Guest, Id, Identity, Invitation, Member, Settings, View};
+use tokio::time::{Instant, sleep};
+
+pub use self::ether::{Ether, Traffic, Weather};
+use self::fabric::Fabric;
+use self::hosts::Host;
+use crate::Dice;
+
+const PATIENCE: Duration = Duration::from_secs(180);
+
+/// What a network starts as.
+#[derive(Debug, Clone, Default)]
+pub struct Setup {
+    /// How many nodes.
+    pub nodes: usize,
+    /// For every node.
+    pub options: NodeOptions,
+    /// For the network.
+    pub settings: Settings,
+    /// Whether ids fall at random, as real ones do. Otherwise each is put in the widest gap.
+    pub scatters: bool,
+}
+
+impl Setup {
+    /// This many nodes, and the defaults.
+    pub fn of(nodes: usize) -> Self {
+        Self { nodes, ..Self::default() }
+    }
+
+    /// The same, with this membership timeout.
+    pub fn with_timeout(mut self, seconds: u64) -> Self {
+        self.settings.membership_timeout = Duration::from_secs(seconds);
+        self
+    }
+}
+
+/// Runs `test` on a simulated network of `nodes`, on a virtual clock.
+///
+/// # Panics
+/// If any task panics, which tokio alone would let pass.
+pub fn simulate<T>(seed: u64, nodes: usize, test: impl AsyncFnOnce(&mut Rig) -> T) -> T {
+    simulate_with(seed, Setup::of(nodes), test)
+}
+
+/// Like [`simulate`], from any `setup`.
+pub fn simulate_with<T>(seed: u64, setup: Setup, test: impl AsyncFnOnce(&mut Rig) -> T) -> T {
+    thread_local!(static HAS_PANICKED: Cell<bool> = const { Cell::new(false) });
+    static HOOK: Once = Once::new();
+    HOOK.call_once(|| {
+        let usual = std::panic::take_hook();
+        std::panic::set_hook(Box::new(move |panic| (HAS_PANICKED.set(true), usual(panic)).1));
+    });
+    HAS_PANICKED.set(false);
+    let runtime =
+        tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build();
+    let result = runtime.expect("a runtime can be built").block_on(async {
+        let _log = crate::seed::log_if_asked();
+        let mut dice = Dice::new(seed);
+        let fabric = Fabric::Simulated(Ether::new(Dice::new(dice.roll())));
+        test(&mut Rig::new(fabric, dice, setup).await).await
+    });
+    assert!(!HAS_PANICKED.get(), "a task panicked");
+    result
+}
+
+/// Waits until `holds`.
+///
+/// # Panics
+/// If that takes minutes.
+pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
+    let (deadline, mut pause) = (Instant::now() + PATIENCE, Duration::from_millis(10));
+    while !holds().await {
+        assert!(Instant::now() < deadline, "it never came about that {what}");
+        sleep(pause).await;
+        pause = (pause * 2).min(Duration::from_secs(1));
+    }
+}
+
+/// Nodes, and the keys to invite more. Nodes are numbered in the order in which they were invited,
+/// so the first four are the first core.
+pub struct Rig {
+    /// For the test's own choices.
+    pub dice: Dice,
+    /// For the nodes that are started from now on.
+    pub options: NodeOptions,
+    scatters: bool,
+    fabric: Fabric,
+    environment: Environment,
+    admission: Identity,
+    owner: Identity,
+    hosts: Vec<Host>,
+}
+
+impl Rig {
+    /// A network of `nodes` on loopback, with stores in temporary directories.
+    pub async fn over_quic(seed: u64, nodes: usize) -> Self {
+        Self::new(Fabric::Quic, Dice::new(seed), Setup::of(nodes)).await
+    }
+
+    async fn new(fabric: Fabric, mut dice: Dice, setup: Setup) -> Self {
+        let [admission, owner] = [(); 2].map(|()| new_identity(&mut dice));
+        let (environment, Setup { nodes, options, settings, scatters }) =
+            (fabric.environment(&mut dice), setup);
+        let mut rig = Self {
+            dice,
+            options,
+            scatters,
+            fabric,
+            environment,
+            admission,
+            owner,
+            hosts: Vec::new(),
+        };
+        let founder = rig.recruit(0, None);
+        let contact =
+            Contact { key: founder.identity.public_key(), address: founder.address.clone() };
+        let (admission, owner, now) =
+            (rig.admission.public_key(), rig.owner.public_key(), rig.environment.wall_clock());
+        let genesis =
+            Genesis::new(admission, (founder.id, contact), owner, settings, now.as_secs());
+        rig.install(founder, Network::new(genesis)).await;
+        rig.grow(nodes - 1).await;
+        rig
+    }
+
+    /// The newest views that any node has.
+    pub fn network(&self) -> Network {
+        let known = self.hosts.iter().map(Host::network);
+        known.reduce(|all, known| all.union(&known)).expect("there is a founder")
+    }
+
+    /// The newest view of the cluster that owns a node's id.
+    pub fn view(&self, number: usize) -> View {
+        self.network().owner(&self.id(number)).view().clone()
+    }
+
+    /// A client of the first owner, with the newest views.
+    pub fn client(&mut self) -> Client {
+        self.client_from(self.network())
+    }
+
+    /// A client of the first owner that starts from `network`.
+    pub fn client_from(&mut self, network: Network) -> Client {
+        self.client_of(self.owner.clone(), network)
+    }
+
+    /// A client of any key, admitted or not, that starts from `network`.
+    pub fn client_of(&mut self, owner: Identity, network: Network) -> Client {
+        let transport = self.fabric.client(&owner);
+        Client::new(owner, network, transport, self.fabric.environment(&mut self.dice))
+    }
+
+    /// A new key.
+    pub fn identity(&mut self) -> Identity {
+        new_identity(&mut self.dice)
+    }
+
+    /// An invitation that works for `valid_for`.
+    pub fn invite(&self, guest: Guest, valid_for: Duration) -> Invitation {
+        self.invite_to(&self.network(), guest, valid_for)
+    }
+
+    fn invite_to(&self, network: &Network, guest: Guest, valid_for: Duration) -> Invitation {
+        let expires = (self.environment.wall_clock() + valid_for).as_secs();
+        let view = network.owner(&Id(self.environment.random())).view();
+        Invitation::issue(&self.admission, view, guest, expires, self.environment.random())
+    }
+
+    /// Uses an owner's invitation with a new key.
+    pub async fn join(&mut self, invitation: &Invitation) -> Result<Client, Error> {
+        let (owner, environment) = (self.identity(), self.fabric.environment(&mut self.dice));
+        let network =
+            Client::join(invitation, &owner, None, self.fabric.client(&owner), environment).await?;
+        Ok(self.client_of(owner, network))
+    }
+
+    /// Waits until each of `names` is held by every node that should hold it.
+    pub async fn until_healthy(&mut self, names: &[ObjectName]) {
+        let client = self.client();
+        for name in names {
+            let is_healthy =
+                async || Ok::<_, Error>(client.stat(&client.open(name).await?).await?.is_healthy());
+            eventually(&format!("{name} was healthy"), async || {
+                is_healthy().await.unwrap_or(false)
+            })
+            .await;
+        }
+    }
+
+    /// Waits until the network has exactly these labels.
+    pub async fn until_shaped(&self, labels: &[&str]) {
+        let shape = || {
+            let labels = |view: &View| {
+                Vec::from_iter(view.span().labels().iter().map(ToString::to_string)).join("+")
+            };
+            Vec::from_iter(self.network().clusters().iter().map(|cluster| labels(cluster.view())))
+        };
+        eventually(&format!("the clusters were {labels:?}"), async || shape() == labels).await;
+    }
+
+    /// The simulated network.
+    pub fn ether(&self) -> Ether {
+        let Fabric::Simulated(ether) = &self.fabric else {
+            panic!("this network is not simulated")
+        };
+        ether.clone()
+    }
+}
+
+fn new_identity(dice: &mut Dice) -> Identity {
+    Identity::from_secret(blake3::hash(&dice.bytes(32)).into())
+}
+
+impl Drop for Rig {
+    /// A failure is easier to read with the views beside it.
+    fn drop(&mut self) {
+        if std::thread::panicking() && !self.hosts.is_empty() {
+            for view in self.network().clusters().iter().map(|cluster| cluster.view()) {
+                let member = |member: &Member| {
+                    let number = self.number(&member.id);
+                    let (down, votes) = (
+                        if self.node(number).is_none() { " down" } else { "" },
+                        if member.votes { " votes" } else { "" },
+                    );
+                    let exit = member.exit.map(|exit| format!(" {exit:?}")).unwrap_or_default();
+                    format!("{number} {:?}{votes}{exit}{down}", member.role)
+                };
+                let members = Vec::from_iter(
+                    view.members()
+                        .iter()
+                        .filter(|m| self.hosts.iter().any(|host| host.id == m.id))
+                        .map(member),
+                );
+                eprintln!(
+                    "{:?} at epoch {}{}: {}",
+                    view.span(),
+                    view.epoch(),
+                    if view.has_yielded() { ", yielded" } else { "" },
+                    members.join(", ")
+                );
+            }
+        }
+    }
+}

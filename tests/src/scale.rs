@@ -1,0 +1,162 @@
+//! Growing a large network, and measuring what it costs each node.
+
+use std::time::Duration;
+
+use datacube_node::{Client, Cluster, Network};
+use datacube_overlay::Id;
+use futures_util::future::join_all;
+use tokio::time::sleep;
+
+use crate::Dice;
+use crate::peers::{Conduct, RouteLiar};
+use crate::rig::Rig;
+
+/// Long enough for every routing table to have been gone through twice.
+const SETTLING: Duration = Duration::from_secs(65);
+const IDLE: Duration = Duration::from_secs(60);
+const LOOKUPS: usize = 500;
+const LOOKUPS_AT_ONCE: usize = 100;
+
+/// Means over the nodes of an idle network.
+#[derive(Debug, Clone, Copy)]
+pub struct Figures {
+    /// How many clusters there are.
+    pub clusters: usize,
+    /// Over lookups from random nodes for random positions.
+    pub hops: f64,
+    /// The other clusters that a node keeps track of.
+    pub routes: f64,
+    /// The views that a node has, current or not.
+    pub known_views: f64,
+    /// Sent by a node in a second.
+    pub idle_frames: f64,
+    /// Likewise, counting their heads and bodies.
+    pub idle_bytes: f64,
+}
+
+/// Adds nodes at random positions until there are `nodes`, a tenth more at a time.
+pub async fn grow_to(rig: &mut Rig, nodes: usize) {
+    while rig.size() < nodes {
+        let before = rig.size();
+        rig.admit_at(&vec![None; (before / 10).clamp(1, nodes - before)]).await;
+        for node in before..rig.size() {
+            rig.until_placed(node).await;
+        }
+    }
+}
+
+/// Lets the network settle, and measures it.
+///
+/// # Panics
+/// If a lookup fails, or gives a view that is not the current one.
+pub async fn measure(rig: &mut Rig) -> Figures {
+    sleep(SETTLING).await;
+    let before = rig.ether().traffic();
+    sleep(IDLE).await;
+    let (after, nodes) = (rig.ether().traffic(), rig.size() as f64);
+    let rate = |count: u64| count as f64 / nodes / IDLE.as_secs_f64();
+    let reports = rig.client().reports().await.expect("the nodes answer");
+    assert_eq!(reports.len(), rig.size());
+
+    let (network, mut hops) = (rig.network(), 0);
+    for _ in 0..LOOKUPS {
+        let (from, target) = (rig.dice.below(rig.size()), Id::of(&rig.dice.bytes(8)));
+        let route =
+            rig.node(from).expect("it is running").locate(target).await.expect("a lookup succeeds");
+        assert_eq!(route.cluster, *network.owner(&target));
+        hops += route.hops;
+    }
+    Figures {
+        clusters: network.clusters().len(),
+        hops: f64::from(hops) / LOOKUPS as f64,
+        routes: reports.values().map(|report| f64::from(report.routes)).sum::<f64>() / nodes,
+        known_views: reports.values().map(|report| f64::from(report.known_views)).sum::<f64>()
+            / nodes,
+        idle_frames: rate(after.frames - before.frames),
+        idle_bytes: rate(
+            after.head_bytes + after.body_bytes - before.head_bytes - before.body_bytes,
+        ),
+    }
+}
+
+/// What came of lookups among nodes that lie about routes.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Outcomes {
+    /// The lookups for clusters with no more liars in the core than it tolerates.
+    pub lookups: usize,
+    /// Those of them that gave the current view.
+    pub successes: usize,
+    /// Lookups for any cluster, after which the asker believed a view that never was.
+    pub forgeries: usize,
+    /// How often a liar lied.
+    pub lies: u64,
+}
+
+/// Has `percent` of the nodes lie about routes, and makes `lookups` from honest nodes and from
+/// clients that know only the `old` views.
+pub async fn look_up_among_liars(
+    rig: &mut Rig,
+    old: &Network,
+    percent: usize,
+    lookups: usize,
+) -> Outcomes {
+    let (network, mut honest) = (rig.network(), Vec::from_iter(0..rig.size()));
+    let liars = Vec::from_iter(
+        (0..rig.size() * percent / 100).map(|_| honest.swap_remove(rig.dice.below(honest.len()))),
+    );
+    let (keys, mut conducts) =
+        (Vec::from_iter(liars.iter().map(|liar| rig.key(*liar))), Vec::new());
+    // A core with a quorum of liars can sign what it likes. What they forge here is everyone else's.
+    let is_captured = |cluster: &&Cluster| cluster.view().count_voters(&keys) >= cluster.quorum();
+    let spared = Vec::from_iter(
+        network
+            .clusters()
+            .iter()
+            .filter(is_captured)
+            .filter_map(|c| c.view().voters().find(|m| keys.contains(&m.contact.key))),
+    );
+    let accomplices =
+        liars.iter().filter(|liar| spared.iter().all(|member| member.id != rig.id(**liar)));
+    let accomplices = Vec::from_iter(accomplices.map(|liar| rig.secret(*liar)));
+    for liar in &liars {
+        let (dice, network, accomplices) =
+            (Some(Dice::new(rig.dice.roll())), network.clone(), accomplices.clone());
+        conducts.push(rig.corrupt_node(*liar, RouteLiar { dice, network, accomplices }));
+    }
+
+    let mut outcomes = Outcomes::default();
+    for _ in 0..lookups.div_ceil(LOOKUPS_AT_ONCE) {
+        let mut plan = |_| {
+            (
+                honest[rig.dice.below(honest.len())],
+                Id::of(&rig.dice.bytes(8)),
+                rig.client_from(old.clone()),
+            )
+        };
+        let (plans, rig) = (Vec::from_iter((0..LOOKUPS_AT_ONCE).map(&mut plan)), &*rig);
+        let look_up = async |(turn, (from, target, client)): (usize, (usize, Id, Client))| match rig
+            .node(from)
+            .filter(|_| turn % 2 == 0)
+        {
+            Some(node) => (target, node.locate(target).await, node.network()),
+            None => (target, client.locate(target).await, client.network()),
+        };
+        for (target, route, believed) in join_all(plans.into_iter().enumerate().map(look_up)).await
+        {
+            let is_forged = |cluster: &Cluster| {
+                cluster
+                    .view()
+                    .members()
+                    .iter()
+                    .any(|member| member.id == RouteLiar::phantom(cluster.view()))
+            };
+            outcomes.forgeries += usize::from(believed.clusters().iter().any(is_forged));
+            let owner = network.owner(&target);
+            if owner.view().count_voters(&keys) <= owner.tolerated_liars() {
+                outcomes.lookups += 1;
+                outcomes.successes += usize::from(route.is_ok_and(|route| route.cluster == *owner));
+            }
+        }
+    }
+    Outcomes { lies: conducts.iter().map(Conduct::offences).sum(), ..outcomes }
+}

@@ -1,0 +1,91 @@
+//! Replacing every node. The network first shrinks and then grows, so that it merges and splits.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use tokio::time::timeout;
+
+use super::Counts;
+use super::weather::Storm;
+use crate::rig::Rig;
+
+const RETIREMENT_PATIENCE: Duration = Duration::from_secs(8);
+
+#[derive(Debug)]
+pub(super) struct Churn {
+    /// The first nodes that have not yet been told to leave or been killed.
+    originals: Vec<usize>,
+    first_size: usize,
+    /// The network is never left with fewer nodes that mean to stay.
+    least: usize,
+    leaving: BTreeSet<usize>,
+    /// A node that has been killed and has not yet been missed. There is one at a time, since a core
+    /// that loses its quorum for good stays stalled.
+    dying: Option<usize>,
+    gone: BTreeSet<usize>,
+}
+
+impl Churn {
+    pub(super) fn new(rig: &Rig, core_size: u8) -> Self {
+        let (leaving, dying, gone) = Default::default();
+        let (first_size, least) = (rig.size(), usize::from(core_size) + 3);
+        Self { originals: (0..first_size).collect(), first_size, least, leaving, dying, gone }
+    }
+
+    pub(super) fn is_done(&self) -> bool {
+        self.originals.is_empty() && self.leaving.is_empty() && self.dying.is_none()
+    }
+
+    pub(super) fn alive(&self, rig: &Rig) -> Vec<usize> {
+        (0..rig.size()).filter(|node| !self.gone.contains(node)).collect()
+    }
+
+    pub(super) async fn step(&mut self, rig: &mut Rig, storm: &mut Storm, counts: &mut Counts) {
+        for node in Vec::from_iter(self.leaving.extract_if(.., |node| rig.has_left(*node))) {
+            self.destroy(rig, node).await;
+            counts.add("leaves", 1);
+        }
+        self.dying.take_if(|node| rig.view(*node).member(&rig.key(*node)).is_none());
+        if self.originals.is_empty() {
+            return;
+        }
+
+        let staying = self.alive(rig).len() - self.leaving.len();
+        // It shrinks while half of the first nodes go, and then grows past its first size.
+        let wanted = if self.originals.len() * 2 > self.first_size {
+            self.first_size * 2 / 3
+        } else {
+            self.first_size + 2
+        };
+        if staying <= wanted.max(self.least) {
+            let places = vec![None; 1 + rig.dice.below(3)];
+            counts.add("joins", places.len() as u64);
+            // A join waits for its cluster, which must be given the chance to work.
+            if rig.network().clusters().iter().any(|cluster| storm.has_stalled(rig, cluster)) {
+                storm.calm(rig, &self.alive(rig)).await;
+            }
+            return rig.admit_at(&places).await;
+        }
+        let at = rig.dice.below(self.originals.len());
+        let node = self.originals[at];
+        let cluster = rig.network().owner(&rig.id(node)).clone();
+        if self.dying.is_none() && cluster.tolerated_liars() > 0 && rig.dice.percent(40) {
+            self.dying = Some(node);
+            self.destroy(rig, node).await;
+            counts.add("deaths", 1);
+        } else if matches!(timeout(RETIREMENT_PATIENCE, rig.retire(node)).await, Ok(Ok(())))
+            || rig.has_left(node)
+        {
+            self.leaving.insert(node);
+        } else {
+            return;
+        }
+        self.originals.swap_remove(at);
+    }
+
+    async fn destroy(&mut self, rig: &mut Rig, node: usize) {
+        rig.crash(node).await;
+        rig.wipe(node);
+        self.gone.insert(node);
+    }
+}

@@ -1,0 +1,165 @@
+//! Clients that fight over a few names, and also store objects that they never touch again.
+
+use std::cell::{Cell, RefCell};
+
+use datacube_node::{Client, Error, ObjectName, Refusal};
+use futures_util::future::join_all;
+use tokio::time::sleep;
+
+use super::Counts;
+use super::invariants::has_surplus;
+use crate::Dice;
+use crate::history::{Effect, History, Value};
+use crate::rig::{Rig, eventually};
+use crate::workload::{SEGMENT_BYTES, get, put};
+
+const CLIENTS: usize = 3;
+const NAMES: usize = 3;
+/// Enough for some in every cluster. Each costs upkeep for the rest of the run.
+const MAX_KEEPSAKES: usize = 8;
+
+pub(super) struct Clients {
+    /// Each keeps the views that it started with, until it finds them out of date.
+    clients: Vec<(Client, u64)>,
+    names: Vec<(ObjectName, History)>,
+    keepsakes: RefCell<Vec<(ObjectName, u64)>>,
+    writes: Cell<u64>,
+    counts: RefCell<Counts>,
+}
+
+impl Clients {
+    pub(super) fn new(rig: &mut Rig) -> Self {
+        let clients = (0..CLIENTS).map(|_| (rig.client(), rig.dice.roll())).collect();
+        let names = (0..NAMES)
+            .map(|n| (name(rig.dice.below(1000) * NAMES + n, "contested"), History::default()));
+        let (keepsakes, writes, counts) = Default::default();
+        Self { clients, names: names.collect(), keepsakes, writes, counts }
+    }
+
+    pub(super) async fn work(&self, is_over: &Cell<bool>) {
+        let work = async |(client, seed): &(Client, u64)| {
+            let mut dice = Dice::new(*seed);
+            while !is_over.get() {
+                let (name, history) = &self.names[dice.below(NAMES)];
+                match dice.below(10) {
+                    0..=2 => _ = self.write(client, name, history).await,
+                    3 => self.delete(client, name, history).await,
+                    4 if self.keepsakes.borrow().len() < MAX_KEEPSAKES => self.keep(client).await,
+                    _ => _ = self.read(client, name, history).await,
+                }
+                sleep(dice.millis(1..2500)).await;
+            }
+        };
+        join_all(self.clients.iter().map(work)).await;
+    }
+
+    /// With the faults over, everything must be there, whole, in its place and nowhere else.
+    pub(super) async fn finish(self, rig: &mut Rig, counts: &mut Counts) {
+        let client = &rig.client();
+        for (name, history) in &self.names {
+            eventually(&format!("{name} could be read"), async || {
+                self.read(client, name, history).await
+            })
+            .await;
+            eventually(&format!("{name} could be written"), async || {
+                self.write(client, name, history).await
+            })
+            .await;
+            assert!(
+                self.read(client, name, history).await,
+                "{name} was written and cannot be read"
+            );
+            assert!(
+                history.is_linearizable(),
+                "the history of {name} is not linearizable: {history:?}"
+            );
+        }
+        let keepsakes = self.keepsakes.take();
+        let names = Vec::from_iter(keepsakes.iter().map(|(name, _)| name.clone()));
+        rig.until_healthy(&names).await;
+        for (name, number) in keepsakes {
+            assert_eq!(value(get(client, &name).await).ok(), Some(Some(number)), "{name} was lost");
+            eventually(&format!("the surplus of {name} was dropped"), async || {
+                matches!(has_surplus(rig, client, &name).await, Ok(false))
+            })
+            .await;
+        }
+        self.counts.take().0.into_iter().for_each(|(what, times)| counts.add(what, times));
+    }
+
+    async fn write(&self, client: &Client, name: &ObjectName, history: &History) -> bool {
+        let (number, began) = (self.writes.replace(self.writes.get() + 1), history.begin());
+        let is_done = self.note("writes", put(client, name, &contents(number)).await).is_some();
+        history.end(
+            began,
+            if is_done {
+                Effect::Wrote(Some(number))
+            } else {
+                Effect::MayHaveWritten(Some(number))
+            },
+        );
+        is_done
+    }
+
+    async fn delete(&self, client: &Client, name: &ObjectName, history: &History) {
+        let began = history.begin();
+        let effect = match client.delete(name).await {
+            Err(error) if is_absence(&error) => Effect::Read(None),
+            outcome => self
+                .note("deletes", outcome)
+                .map_or(Effect::MayHaveWritten(None), |()| Effect::Wrote(None)),
+        };
+        history.end(began, effect);
+    }
+
+    async fn read(&self, client: &Client, name: &ObjectName, history: &History) -> bool {
+        let began = history.begin();
+        let found = self.note("reads", value(get(client, name).await));
+        found.map(|value| history.end(began, Effect::Read(value))).is_some()
+    }
+
+    async fn keep(&self, client: &Client) {
+        let number = self.writes.replace(self.writes.get() + 1);
+        let name = name(number as usize, "keepsake");
+        if self.note("writes", put(client, &name, &contents(number)).await).is_some() {
+            self.keepsakes.borrow_mut().push((name, number));
+        }
+    }
+
+    /// A network in trouble may fail to answer. It must never claim anything false.
+    fn note<T>(&self, what: &'static str, outcome: Result<T, Error>) -> Option<T> {
+        let is_excusable =
+            |error: &Error| matches!(error, Error::Unavailable(_) | Error::Unreadable(_));
+        assert!(
+            outcome.as_ref().err().is_none_or(is_excusable),
+            "one of the {what} failed: {:?}",
+            outcome.err()
+        );
+        self.counts.borrow_mut().add(if outcome.is_ok() { what } else { "calls failed" }, 1);
+        outcome.ok()
+    }
+}
+
+fn name(bucket: usize, key: &str) -> ObjectName {
+    format!("bucket-{bucket}/{key}").parse().expect("it is valid")
+}
+
+/// Inline, in one segment or in two. They start with their number.
+fn contents(number: u64) -> Vec<u8> {
+    let length = [100, 5000, 4000, SEGMENT_BYTES + 1][number as usize % 4];
+    [&number.to_le_bytes()[..], &Dice::new(number).bytes(length)].concat()
+}
+
+fn value(read: Result<Vec<u8>, Error>) -> Result<Value, Error> {
+    let bytes = match read {
+        Err(error) if is_absence(&error) => return Ok(None),
+        read => read?,
+    };
+    let number = u64::from_le_bytes(*bytes.first_chunk().expect("every object has its number"));
+    assert!(bytes == contents(number), "a read gave bytes that were never written");
+    Ok(Some(number))
+}
+
+fn is_absence(error: &Error) -> bool {
+    matches!(error, Error::NotFound | Error::Refused(Refusal::NoSuchBucket))
+}

@@ -1,0 +1,92 @@
+//! The faults that pass: power cuts, loss and partitions.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use datacube_node::Cluster;
+use datacube_overlay::Member;
+use tokio::time::{Instant, sleep};
+
+use super::{Counts, Fault, MEMBERSHIP_TIMEOUT_SECONDS};
+use crate::rig::{Rig, Weather};
+
+#[derive(Default)]
+pub(super) struct Storm {
+    weather: Weather,
+    /// The nodes that are without power, each with when it comes back.
+    down: BTreeMap<usize, Instant>,
+}
+
+impl Storm {
+    pub(super) async fn step(
+        &mut self,
+        rig: &mut Rig,
+        faults: &[Fault],
+        alive: &[usize],
+        counts: &mut Counts,
+    ) {
+        self.down.retain(|node, _| alive.contains(node));
+        for (node, _) in
+            Vec::from_iter(self.down.extract_if(.., |_, until| *until <= Instant::now()))
+        {
+            // Two that moved at once could not tell each other where to.
+            match self.down.is_empty()
+                && self.weather.cut_off.is_empty()
+                && alive.len() > 4
+                && rig.dice.percent(20)
+            {
+                true => (rig.restart_elsewhere(node).await, counts.add("moves", 1)).0,
+                false => rig.restart(node).await,
+            }
+        }
+        let node = alive[rig.dice.below(alive.len())];
+        match rig.dice.below(12) {
+            0 if faults.contains(&Fault::Loss) => {
+                (self.weather.loss_percent, self.weather.jitter_millis) =
+                    (rig.dice.below(8), rig.dice.below(400) as u64);
+            }
+            1 if faults.contains(&Fault::Partitions) => {
+                let others = Vec::from_iter(
+                    (0..rig.dice.below(4)).map(|_| alive[rig.dice.below(alive.len())]),
+                );
+                self.weather
+                    .cut_off
+                    .extend(others.into_iter().chain([node]).map(|node| rig.key(node)));
+            }
+            2 | 3 => self.weather.cut_off.clear(),
+            4 => (self.weather.loss_percent, self.weather.jitter_millis) = (0, 0),
+            5..=7 if faults.contains(&Fault::Crashes) && rig.node(node).is_some() => {
+                // The moment that matters is the one in which a node has something to lose.
+                for _ in (0..200).take_while(|_| rig.store(node).unsynced_batches() == 0) {
+                    sleep(Duration::from_millis(1)).await;
+                }
+                counts.add("unflushed writes lost", rig.crash(node).await as u64);
+                counts.add("crashes", 1);
+                let longest =
+                    if rig.dice.percent(20) { 3000 * MEMBERSHIP_TIMEOUT_SECONDS } else { 3000 };
+                self.down.insert(node, Instant::now() + rig.dice.millis(0..longest));
+            }
+            _ => {}
+        }
+        rig.ether().set_weather(self.weather.clone());
+    }
+
+    /// Whether `cluster` is without a quorum that is running and on the larger side of any partition.
+    pub(super) fn has_stalled(&self, rig: &Rig, cluster: &Cluster) -> bool {
+        let is_up = |member: &&Member| {
+            rig.node(rig.number(&member.id)).is_some()
+                && !self.weather.cut_off.contains(&member.contact.key)
+        };
+        cluster.view().voters().filter(is_up).count() < cluster.quorum()
+    }
+
+    /// Ends the partition and the power cuts, for now.
+    pub(super) async fn calm(&mut self, rig: &mut Rig, alive: &[usize]) {
+        self.weather.cut_off.clear();
+        self.down.clear();
+        rig.ether().set_weather(self.weather.clone());
+        for node in alive {
+            rig.restart(*node).await;
+        }
+    }
+}
