@@ -72,6 +72,9 @@ pub(crate) enum Command {
     Join {
         /// What `datacube invite` printed
         token: String,
+        /// Join through the node at this address, if those that the token names have gone
+        #[arg(long, value_name = "ADDR")]
+        via: Option<Address>,
         #[command(flatten)]
         node: NodeArgs,
     },

@@ -72,7 +72,9 @@ pub(crate) async fn connected<T>(
 
 fn hint_at_silence(home: &HomeDir) {
     if home.path().join("dev").is_dir() {
-        output::note("this home has a dev network; `datacube dev up` starts its stopped nodes");
+        output::note(
+            "this home has a dev network; `datacube dev up` starts its stopped nodes, and `datacube status --via ADDR` finds others",
+        );
     } else if let Ok(Some(pid)) = home.running_pid() {
         output::note(format!("this home's node is run by process {pid}"));
     } else {

@@ -6,6 +6,7 @@ mod connect;
 mod demo;
 mod destination;
 mod dev;
+mod leave;
 mod network;
 mod objects;
 mod output;
@@ -48,10 +49,12 @@ async fn run(args: Args) -> Result<()> {
         Command::Stat { name } => objects::stat(&home()?, out, name).await,
         Command::Key(key) => network::key(&home()?, out, key).await,
         Command::Init(init) => network::init(&home()?, out, init),
-        Command::Invite { client, expires } => network::invite(&home()?, out, client, expires),
-        Command::Join { token, node } => network::join(&home()?, out, &token, node).await,
+        Command::Invite { client, expires } => {
+            network::invite(&home()?, out, client, expires).await
+        }
+        Command::Join { token, via, node } => network::join(&home()?, out, &token, via, node).await,
         Command::Serve(node) => Ok(program::serve(&home()?, &node).await?),
-        Command::Leave => network::leave(&home()?, out).await,
+        Command::Leave => leave::run(&home()?, out).await,
         Command::Status { via } => status::status(&home()?, out, via).await,
         Command::Dev(dev) => dev::run(home()?, out, dev).await,
         Command::Codec(codec) => codec::run(out, codec).await,

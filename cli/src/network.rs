@@ -7,16 +7,18 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
-use datacube_node::overlay::{self, Guest, Id, Invitation};
+use datacube_node::overlay::{self, Address, Guest, Id, Invitation};
 use datacube_node::program::NodeArgs;
-use datacube_node::{Config, Environment, HomeDir, Network};
+use datacube_node::{Config, Environment, Error, HomeDir, Network};
 use serde_json::json;
+use tokio::time::timeout;
 
 use crate::args::{Init, Key};
 use crate::destination::is_standard_stream;
 use crate::output::{self, Output, Usage, printable};
 
-const LEAVING_REMINDER: Duration = Duration::from_secs(30);
+/// An invitation needs no node to be up, so it does not wait long for one.
+const SURVEY_PATIENCE: Duration = Duration::from_secs(2);
 
 pub(crate) fn init(home: &HomeDir, out: Output, init: Init) -> Result<()> {
     let position = Id(Environment::system().random());
@@ -26,7 +28,7 @@ pub(crate) fn init(home: &HomeDir, out: Output, init: Init) -> Result<()> {
     Ok(())
 }
 
-pub(crate) fn invite(
+pub(crate) async fn invite(
     home: &HomeDir,
     out: Output,
     is_for_client: bool,
@@ -34,6 +36,16 @@ pub(crate) fn invite(
 ) -> Result<()> {
     let guest =
         if is_for_client { Guest::Owner } else { Guest::Node(Id(Environment::system().random())) };
+    // The token names nodes to apply to, and a home with no node has none to keep it informed.
+    if home.network()?.is_some() && home.node_id()?.is_none() {
+        let client = home.connect().await?;
+        if timeout(SURVEY_PATIENCE, client.survey()).await.is_err() {
+            output::warn(
+                "some nodes that this home knows of do not answer; if they have gone, use the token with `datacube join --via ADDR`",
+            );
+        }
+        client.close().await?;
+    }
     let token = home.invite(guest, valid_for)?.to_string();
     output::note("this token works once; use it with `datacube join TOKEN`");
     if let (Some(network), Some(id)) = (home.network()?, home.node_id()?) {
@@ -47,7 +59,13 @@ pub(crate) fn invite(
     out.result(json!({ "token": token }), &token)
 }
 
-pub(crate) async fn join(home: &HomeDir, out: Output, token: &str, node: NodeArgs) -> Result<()> {
+pub(crate) async fn join(
+    home: &HomeDir,
+    out: Output,
+    token: &str,
+    via: Option<Address>,
+    node: NodeArgs,
+) -> Result<()> {
     let invitation: Invitation = token.parse().map_err(|cause| match cause {
         overlay::Error::NotAToken => {
             anyhow!("this is not an invitation; pass what `datacube invite` printed")
@@ -59,31 +77,23 @@ pub(crate) async fn join(home: &HomeDir, out: Output, token: &str, node: NodeArg
             "this invitation is for an owner, who runs no node, so the node's options are ignored",
         );
     }
-    let network = home.join(&invitation, &node.config()).await.context("cannot join")?;
-    report_membership(home, out, &network, "joined")
-}
-
-pub(crate) async fn leave(home: &HomeDir, out: Output) -> Result<()> {
-    let id = home.node_id()?;
-    let reminder = async {
-        loop {
-            tokio::time::sleep(LEAVING_REMINDER).await;
-            output::note(
-                "still handing data over; this waits for any new holder that is down or full, as `datacube status` shows",
-            );
+    let joining = async {
+        match &via {
+            Some(address) => {
+                home.join(&HomeDir::redirect(&invitation, address).await?, &node.config()).await
+            }
+            None => home.join(&invitation, &node.config()).await,
         }
     };
-    tokio::select! {
-    biased;
-    left = home.leave() => left.context("cannot leave")?,
-    () = reminder => {}
-    }
-    let (id, store) = (id.context("this home had no node")?, home.path().join("store"));
-    let text = format!(
-        "node {id:.8} has left, and {} can be deleted; this home is still a client",
-        store.display()
-    );
-    out.result(json!({ "node": id.to_string(), "store": store.to_string_lossy() }), printable(text))
+    let network = joining.await.inspect_err(|error| {
+        if via.is_none() && matches!(error, Error::Unavailable(_)) {
+            output::note(
+                "if the nodes that the token names have gone, `--via ADDR` joins through any other",
+            );
+        }
+    });
+    let network = network.context("cannot join")?;
+    report_membership(home, out, &network, "joined")
 }
 
 fn report_membership(home: &HomeDir, out: Output, network: &Network, verb: &str) -> Result<()> {

@@ -149,21 +149,30 @@ fn document(network: &Network, reports: &Reports) -> Value {
 
 fn text(network: &Network, reports: &Reports) -> String {
     let (id, clusters) = (network.id(), network.clusters());
+    let voters_up = |cluster: &Cluster| {
+        cluster.view().voters().filter(|member| reports.contains_key(&member.id)).count()
+    };
     let mut lines = Vec::new();
     if clusters.len() > 1 {
         let nodes: usize = clusters.iter().map(|cluster| cluster.view().members().len()).sum();
+        let stalled =
+            match clusters.iter().filter(|cluster| voters_up(cluster) < cluster.quorum()).count() {
+                0 => String::new(),
+                stalled => format!(" of which {stalled} NOT WORKING,"),
+            };
         lines.push(format!(
-            "network {id:.8}: {} clusters, with {} of {nodes} nodes up\n",
+            "network {id:.8}: {} clusters,{stalled} with {} of {nodes} nodes up\n",
             clusters.len(),
             reports.len()
         ));
     }
     for cluster in clusters {
         let view = cluster.view();
-        let up = view.voters().filter(|member| reports.contains_key(&member.id)).count();
+        let up = voters_up(cluster);
         let state = match up >= cluster.quorum() {
             true if view.has_yielded() => "merging",
             true => "working",
+            false if reports.is_empty() => "UNREACHABLE",
             false => "STALLED",
         };
         let labels =
@@ -193,14 +202,10 @@ fn line(Row { member, role, report, accusers, availability, age }: &Row<'_>) -> 
         size(report.used_bytes)
             + &report.capacity_bytes.map(|bytes| format!(" of {}", size(bytes))).unwrap_or_default()
     });
-    let is_full = |report: &NodeReport| {
-        report
-            .capacity_bytes
-            .is_some_and(|all| all.saturating_sub(report.used_bytes) < SEGMENT_BYTES as u64)
-    };
     let mut state = String::from(match report {
         None => "not answering",
         Some(report) if is_full(report) => "up, full or nearly",
+        Some(_) if member.role == Role::Leaving => "up, handing its data over",
         Some(report) if report.is_moving_data => "up, checking its share",
         Some(_) => "up",
     });
@@ -224,4 +229,10 @@ fn line(Row { member, role, report, accusers, availability, age }: &Row<'_>) -> 
         "{:.8}  {role:<7}  {address:<21}  {stored:<20}  {age:>4}  {uptime:>6}  {state}",
         member.id
     )
+}
+
+pub(crate) fn is_full(report: &NodeReport) -> bool {
+    report
+        .capacity_bytes
+        .is_some_and(|all| all.saturating_sub(report.used_bytes) < SEGMENT_BYTES as u64)
 }

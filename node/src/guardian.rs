@@ -29,7 +29,8 @@ pub(crate) async fn is_registered(node: &Shared, position: Id, held: &Held) -> b
     };
     loop {
         let (mut seen, (witnesses, log)) = (node.atlas().version(), current());
-        // The cluster or its guardians may change meanwhile, and then it is others who will have it.
+        // The cluster or its guardians may change meanwhile, and then it is others who will have
+        // it.
         let reshaped = async {
             loop {
                 node.atlas().changed_since(seen).await;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use datacube_overlay::PublicKey;
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout, timeout_at};
 
 use crate::Refusal;
 use crate::catalog::Fact;
@@ -56,63 +56,45 @@ pub(crate) async fn holds(node: &Arc<Shared>, fact: Fact) -> Result<bool, Refusa
         tokio::select! {
             biased;
             Some(verdict) = poll(node, &home, &fact, is_current) => return Ok(verdict),
-            _ = tokio::time::timeout(CATCH_UP_PATIENCE, node.peers.superseded(position, &home)) => {}
+            _ = timeout(CATCH_UP_PATIENCE, node.peers.superseded(position, &home)) => {}
         }
     }
     Err(Refusal::Behind)
 }
 
-/// Yes takes one honest member of the home or of a guardian. No takes a quorum of the home, since
-/// whatever has been acknowledged is with one.
+/// Asks the voters of `home`, and if they do not settle it those of its guardians too. `denies` is
+/// whether this node's own catalog, of the same term, says no.
 async fn poll(node: &Shared, home: &Cluster, fact: &Fact, denies: bool) -> Option<bool> {
     let network = node.atlas().network();
-    let mut round = Round::new(&node.peers);
+    let (guardians, mut round) = (network.guardians(home.view().span()), Round::new(&node.peers));
     let (mut ayes, mut noes) = (Vec::new(), Vec::from_iter(denies.then_some(node.key)));
-    let mut clusters = Vec::new();
-    for asked in [vec![home], network.guardians(home.view().span())] {
-        for voter in asked
-            .iter()
-            .flat_map(|cluster| cluster.view().voters())
-            .filter(|m| m.contact.key != node.key)
-        {
-            round.add(
-                &voter.contact,
-                node.peers.exchange(&voter.contact, Inquire(fact.clone()), Default::default()),
-            );
+    let up =
+        home.view().voters().filter(|voter| node.peers.health(&voter.contact.key) != Health::Down);
+    let head_start =
+        if up.count() > home.tolerated_liars() { HOME_HEAD_START } else { Duration::ZERO };
+    for (asked, patience) in [(&[home][..], head_start), (&guardians, CATCH_UP_PATIENCE)] {
+        let voters =
+            asked.iter().flat_map(|cluster| cluster.view().voters()).map(|voter| &voter.contact);
+        for voter in voters.filter(|voter| voter.key != node.key) {
+            round.add(voter, node.peers.exchange(voter, Inquire(fact.clone()), Default::default()));
         }
-        let is_first = clusters.is_empty();
-        clusters.extend(asked);
-        let is_up = |key: &&PublicKey| node.peers.health(key) != Health::Down;
-        let up =
-            home.view().count_voters(home.view().voters().map(|m| &m.contact.key).filter(is_up));
-        let deadline = Instant::now()
-            + if !is_first {
-                CATCH_UP_PATIENCE
-            } else if up > home.tolerated_liars() {
-                HOME_HEAD_START
-            } else {
-                Duration::ZERO
-            };
+        let deadline = Instant::now() + patience;
         loop {
-            if clusters
-                .iter()
-                .any(|cluster| cluster.view().count_voters(&ayes) > cluster.tolerated_liars())
-            {
+            // Yes takes one honest member. No takes a quorum, since whatever was acknowledged is
+            // with one.
+            let is_sure =
+                |cluster: &Cluster| cluster.view().count_voters(&ayes) > cluster.tolerated_liars();
+            if is_sure(home) || guardians.iter().copied().any(is_sure) {
                 return Some(true);
             }
             if home.view().count_voters(&noes) >= home.quorum() {
                 return Some(false);
             }
-            match tokio::time::timeout_at(deadline, round.next()).await {
-                Ok(Some((voter, Ok(reply)))) if reply.result == Ok(true) => ayes.push(voter.key),
-                Ok(Some((voter, Ok(reply))))
-                    if reply.result == Ok(false)
-                        && reply.stamp.term == Some(home.view().term()) =>
-                {
-                    noes.push(voter.key)
-                }
-                Ok(Some(_)) => {}
-                Ok(None) | Err(_) => break,
+            let Ok(Some((voter, reply))) = timeout_at(deadline, round.next()).await else { break };
+            match reply.map(|reply| (reply.result, reply.stamp.term == Some(home.view().term()))) {
+                Ok((Ok(true), _)) => ayes.push(voter.key),
+                Ok((Ok(false), true)) => noes.push(voter.key),
+                _ => {}
             }
         }
     }

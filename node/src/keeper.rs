@@ -20,7 +20,8 @@ use crate::{Refusal, inquiry};
 /// The home is still handing out shards when one arrives that belongs elsewhere.
 const HOME_HEAD_START: Duration = Duration::from_secs(5);
 
-/// Makes sure that `signed` is its home's record, so that no one node can plant another in its place.
+/// Makes sure that `signed` is its home's record, so that no one node can plant another in its
+/// place.
 pub(crate) async fn require_genuine(
     node: &Arc<Shared>,
     signed: &Signed<SegmentRecord>,

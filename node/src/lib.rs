@@ -13,8 +13,8 @@
 //!
 //! A read returns the bytes that were written or an error, however many nodes lie. A core of
 //! `3f + 1` nodes keeps names linearizable with `f` of them lying or down. A write is acknowledged
-//! once it is on disk on a quorum of the core, and [`Stored`] says if the spares fell short. Nodes
-//! hold only ciphertext, but they do see bucket names, keys and sizes.
+//! once it is on disk on a quorum of a core, and [`Stored`] says if too little of it is elsewhere.
+//! Nodes hold only ciphertext, but they do see bucket names, keys and sizes.
 //!
 //! # Departures from the paper
 //!

@@ -50,7 +50,8 @@ pub struct Node {
 
 impl Node {
     /// Starts the node that was admitted at `id` with `identity`, which `transport` must prove to
-    /// others. If it has been away for longer than the membership timeout, it asks to be let back in.
+    /// others. If it has been away for longer than the membership timeout, it asks to be let back
+    /// in.
     pub async fn start(
         (id, identity): (Id, Identity),
         network: Network,
@@ -117,7 +118,8 @@ impl Node {
             runtime: runtime.clone(),
         });
         let started = Self { shared: node.clone(), trusted: network.clone() };
-        // The first decisions were the founder's alone. If it has lost them, it must not make them again.
+        // The first decisions were the founder's alone. If it has lost them, it must not make them
+        // again.
         let is_founding =
             network.owner(&id).view().epoch() == 0 && id == network.genesis().founder.0;
         let stored = custody::load(&node, is_founding, options.audits_catalog).await?;
@@ -144,8 +146,8 @@ impl Node {
         self.trusted.union(&self.shared.atlas().network())
     }
 
-    /// Waits until this node knows of a later view than `known` has. Returns `None` if the node stops
-    /// first, which it does by itself only when its transport closes or it has met a bug.
+    /// Waits until this node knows of a later view than `known` has. Returns `None` if the node
+    /// stops first, which it does by itself only when its transport closes or it has met a bug.
     pub async fn network_after(&self, known: &Network) -> Option<Network> {
         let newer =
             self.shared.atlas().wait_for(|own| Some(known.union(own)).filter(|all| all != known));
@@ -161,7 +163,8 @@ impl Node {
         session::locate(&self.shared.peers, position).await
     }
 
-    /// Waits until this node has left the network for good, after [`Client::retire`](crate::Client::retire).
+    /// Waits until this node has left the network for good, after
+    /// [`Client::retire`](crate::Client::retire).
     pub async fn left(&self) {
         self.shared.has_left.wait_for(|has_left| has_left.then_some(())).await;
     }

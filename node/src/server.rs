@@ -1,4 +1,5 @@
-//! Takes each request, decides whether its caller may make it, and hands it to the role that serves it.
+//! Takes each request, decides whether its caller may make it, and hands it to the role that serves
+//! it.
 
 use std::sync::Arc;
 

@@ -2,7 +2,8 @@
 //!
 //! A split is the last change of a cluster, and gives two views. A merge takes two changes. The
 //! right cluster *yields*, which is its last, and then whichever cluster owns the ids just before
-//! it *absorbs* it. Since every cluster yields to the left, none can wait for one that waits for it.
+//! it *absorbs* it. Since every cluster yields to the left, none can wait for one that waits for
+//! it.
 
 use serde::{Deserialize, Serialize};
 

@@ -113,6 +113,11 @@ impl Invitation {
         &self.contacts
     }
 
+    /// The same invitation, with `contact` as the only node to apply to.
+    pub fn via(&self, contact: Contact) -> Self {
+        Self { contacts: vec![contact], ..self.clone() }
+    }
+
     /// Applies for `owner`, and for a node at an address if the invitation is for one.
     pub fn apply(
         &self,

@@ -78,7 +78,8 @@ pub fn shard_holders<'a>(
             }
         }
     }
-    // If the only taker with room has the shard already, it takes over another from one that is full.
+    // If the only taker with room has the shard already, it takes over another from one that is
+    // full.
     for short in 0..holders.len() {
         let trade = |holders: &[Vec<&'a Member>]| {
             let roomy = *takers.iter().find(|taker| loads[place(taker)] < sufficient as usize)?;

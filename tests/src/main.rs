@@ -12,6 +12,7 @@ use datacube_tests::{parse_seeds, scale};
 
 /// Runs real DataCube nodes on a virtual clock. The same arguments always give the same run.
 #[derive(Parser)]
+#[command(name = "datacube-simulator", version)]
 enum Command {
     /// Check a busy network through faults, and then require that it recovers
     Run {
@@ -64,7 +65,7 @@ fn run(seeds: Range<u64>, scenario: &Scenario) -> ExitCode {
     let threads = std::thread::available_parallelism().map_or(1, usize::from);
     std::thread::scope(|scope| (0..threads).for_each(|_| drop(scope.spawn(work))));
     let (_, counts, failures) = &*shared();
-    println!("{} of {runs} seeds passed, with {counts}", runs - failures);
+    println!("{} of {runs} seeds passed; {counts}", runs - failures);
     ExitCode::from(u8::from(*failures > 0))
 }
 

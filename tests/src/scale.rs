@@ -106,7 +106,8 @@ pub async fn look_up_among_liars(
     );
     let (keys, mut conducts) =
         (Vec::from_iter(liars.iter().map(|liar| rig.key(*liar))), Vec::new());
-    // A core with a quorum of liars can sign what it likes. What they forge here is everyone else's.
+    // A core with a quorum of liars can sign what it likes. What they forge here is everyone
+    // else's.
     let is_captured = |cluster: &&Cluster| cluster.view().count_voters(&keys) >= cluster.quorum();
     let spared = Vec::from_iter(
         network

@@ -36,7 +36,7 @@ pub fn parse_seeds(text: &str) -> Result<Range<u64>, &'static str> {
     };
     seeds()
         .filter(|seeds| !seeds.is_empty())
-        .ok_or("seeds are a number like 17, or a range like 0..5000")
+        .ok_or("seeds are a number like 17, or a range like 0..5000 that ends above its start")
 }
 
 /// Prints the nodes' logs on this thread, by the virtual clock, if `DATACUBE_LOG` names a level.

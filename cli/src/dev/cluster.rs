@@ -146,8 +146,13 @@ impl DevCluster {
 
     pub(super) async fn leave(&self, nodes: &[DevNode]) -> Result<()> {
         for node in nodes {
-            self.start(std::slice::from_ref(node)).await?;
-            node.home.leave().await.with_context(|| format!("{} cannot leave", node.name))?;
+            if !node.has_left() {
+                self.start(std::slice::from_ref(node)).await?;
+            }
+            crate::leave::leave(&node.home)
+                .await
+                .with_context(|| format!("{} cannot leave", node.name))?;
+            crate::output::note(format!("{} has left", node.name));
             process::stop(std::slice::from_ref(node)).await?;
             self.until_settled(&[]).await?;
         }
@@ -206,7 +211,9 @@ impl DevCluster {
 
     fn node(&self, number: usize, id: Id) -> DevNode {
         let name = format!("node-{}", number + 1);
-        DevNode { home: HomeDir::new(self.home.path().join("dev").join(&name)), name, id }
+        let home = HomeDir::new(self.home.path().join("dev").join(&name));
+        // After leaving, its home may have joined again as another node.
+        DevNode { id: home.node_id().ok().flatten().unwrap_or(id), home, name }
     }
 
     fn roster_path(&self) -> PathBuf {

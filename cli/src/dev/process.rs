@@ -92,7 +92,7 @@ pub(super) async fn stop(nodes: &[DevNode]) -> Result<()> {
 
 impl DevNode {
     pub(super) fn has_left(&self) -> bool {
-        matches!((self.home.network(), self.home.node_id()), (Ok(Some(_)), Ok(None)))
+        matches!(self.home.former_node_id(), Ok(Some(_)))
     }
 
     pub(super) fn is_running(&self) -> bool {

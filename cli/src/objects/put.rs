@@ -212,7 +212,7 @@ fn report_safety(client: &Client, shortfalls: &BTreeSet<Shortfall>) -> Vec<Strin
     crate::status::note_if_small(&client.network());
     for shortfall in shortfalls {
         output::warn(format!(
-            "the write is on the core, but {shortfall}; the spares will catch up when they can"
+            "the write is on the core, but {shortfall}; the others will catch up when they can"
         ));
     }
     shortfalls.iter().map(|shortfall| format!("{shortfall:?}").to_lowercase()).collect()

@@ -62,13 +62,16 @@ fn text(object: &Object, stat: &Stat) -> String {
     } else {
         lines.push(("segments", stat.segments.len().to_string()));
         lines.push(("copies", format!("{} of each segment", each(|segment| segment.copies.len()))));
+        let shards =
+            each(|segment| segment.shards.iter().filter(|holders| !holders.is_empty()).count());
+        let places = each(|segment| segment.shards.iter().flatten().count());
         lines.push((
             "shards",
-            format!(
-                "{} of each segment, in {} places",
-                each(|segment| segment.shards.iter().filter(|holders| !holders.is_empty()).count()),
-                each(|segment| segment.shards.iter().flatten().count())
-            ),
+            if places == "0" {
+                "none".into()
+            } else {
+                format!("{shards} of each segment, in {places} places")
+            },
         ));
     }
     lines.push(("stored", size(stat.stored_bytes)));
@@ -82,7 +85,10 @@ fn text(object: &Object, stat: &Stat) -> String {
         match stat.is_healthy() {
             true => "yes".into(),
             false => {
-                format!("no; down, or still to fetch their share: {}", short(&stat.short_holders))
+                format!(
+                    "no; down, full, or still to fetch their share: {}",
+                    short(&stat.short_holders)
+                )
             }
         },
     ));

@@ -96,8 +96,26 @@ fn a_stopped_node_is_run_for_as_long_as_it_takes_to_leave_and_the_last_may_not()
     let first = home.path("home/dev/node-1");
     home.ok(&["leave", "--home", first.to_str().unwrap()]);
     assert!(home.get("b/k") == contents(1));
-    home.fails(&["serve", "--home", first.to_str().unwrap()], 1, "has no node");
+    home.fails(&["serve", "--home", first.to_str().unwrap()], 1, "has left");
+    assert!(home.ok(&["leave", "--home", first.to_str().unwrap()]).contains("has left"));
     home.fails(&["dev", "leave", "node-2"], 1, "last node");
     home.fails(&["leave"], 1, "has no node");
     home.fails(&["init", "--core-size", "5"], 2, "4, 7 or 10");
+}
+
+#[test]
+fn a_token_whose_nodes_have_all_left_works_through_another() {
+    let (home, guest) = (Home::new(), Home::new());
+    home.ok(&["dev", "up", "--nodes", "1"]);
+    let token = home.ok(&["invite", "--client"]);
+    home.ok(&["dev", "add"]);
+    home.ok(&["dev", "leave", "node-1"]);
+    guest.fails(&["join", &token], 1, "--via");
+    guest.ok(&[
+        "join",
+        &token,
+        "--via",
+        home.json(&["status"])["nodes"][0]["address"].as_str().unwrap(),
+    ]);
+    guest.put("theirs/key", b"value");
 }

@@ -78,7 +78,8 @@ pub(crate) fn resume(node: &Arc<Shared>, Stored(stored): Stored) {
         node.atlas().network().clusters().len() == 1 && node.cluster().view().members().len() == 1;
     for (log, is_intact) in start(node, states, &[]).iter().zip(verdicts) {
         log.is_damaged.store(!is_intact, SeqCst);
-        // A node that is alone has nothing better to wait for, and the rest of its objects are sound.
+        // A node that is alone has nothing better to wait for, and the rest of its objects are
+        // sound.
         log.is_doubted.store(!is_intact && !is_alone, SeqCst);
     }
 }
@@ -301,7 +302,7 @@ async fn secure(node: Arc<Shared>, log: Arc<Log>) -> Outcome {
                 };
                 holders.extend(
                     reply
-                        .is_ok_and(|(heights, _)| heights.iter().any(has_it))
+                        .is_ok_and(|(pong, _)| pong.heights.iter().any(has_it))
                         .then_some(contact.key),
                 );
                 let has_group = |(keys, needed): &(Vec<_>, usize)| {

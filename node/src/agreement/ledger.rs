@@ -168,7 +168,8 @@ impl Ledger {
         }
     }
 
-    /// The catalog is itself the snapshot, so old decisions are needed only by peers that are behind.
+    /// The catalog is itself the snapshot, so old decisions are needed only by peers that are
+    /// behind.
     fn cut_log(&self, height: u64, batch: &mut Batch) -> Result<(), StoreError> {
         let floor = height
             .saturating_sub(self.node.kept_decisions)

@@ -57,7 +57,8 @@ impl Machine {
         };
         let signer = Signer::new(log.id, node.identity.secret());
         let mut replica = Replica::new(signer, Timing::default(), start, records);
-        // A core that needs every vote would never decide again, and has no liar to exploit a lapse.
+        // A core that needs every vote would never decide again, and has no liar to exploit a
+        // lapse.
         if ledger.has_gaps && state.cluster().quorum() < view.voters().count() {
             tracing::warn!(
                 "the write-ahead log is damaged, so this node will sit out one decision"

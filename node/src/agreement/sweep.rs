@@ -16,7 +16,8 @@ pub(super) async fn run(node: Arc<Shared>) {
     node.shelving.ask_for_sweep();
     loop {
         node.shelving.until_untidy().await;
-        // What a rotted tip named may be wanted until there is a replacement: its votes certainly are.
+        // What a rotted tip named may be wanted until there is a replacement: its votes certainly
+        // are.
         while !custody::is_settled(&node) {
             sleep(node.beat()).await;
         }

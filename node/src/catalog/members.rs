@@ -63,7 +63,8 @@ impl Draft<'_> {
                 view.admit(*id, Contact { key: *key, address: address.clone() }, node.joined)?
             }
             (News::Here(address), Some(_)) => {
-                // If it fell silent while it was leaving, it goes on with that, unless it is the last.
+                // If it fell silent while it was leaving, it goes on with that, unless it is the
+                // last.
                 let found = view.found(key, address.clone())?;
                 let leaving = found.leaving(key).ok().filter(|_| node.has_left);
                 node.has_left = leaving.is_some();
@@ -81,7 +82,8 @@ impl Draft<'_> {
     pub(super) fn carry(&mut self, motion: &Motion, votes: &[Vote]) -> Verdict {
         let view = self.base.view();
 
-        // A voter takes its votes back by announcing itself, or they could be saved up and used late.
+        // A voter takes its votes back by announcing itself, or they could be saved up and used
+        // late.
         let mut standing = Vec::new();
         for voter in votes.iter().filter_map(|(key, _)| view.member(key)) {
             standing.extend((!self.has_spoken(voter, motion)?).then_some(&voter.contact.key));

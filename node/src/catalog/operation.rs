@@ -173,7 +173,8 @@ impl Operation {
         }
     }
 
-    /// Its signer, if that must be an owner. Only an owner's home knows, so the rules cannot check it.
+    /// Its signer, if that must be an owner. Only an owner's home knows, so the rules cannot check
+    /// it.
     pub(crate) fn owner(&self) -> Option<&PublicKey> {
         match self {
             Self::Admit { .. } | Self::Carry { .. } | Self::Announce(_) => None,

@@ -23,7 +23,8 @@ impl Client {
         self.bind(name, version, None, Bytes::new()).await.map(drop)
     }
 
-    /// The latest record of `name`, which `owner` must have signed, and the bodies that came with it.
+    /// The latest record of `name`, which `owner` must have signed, and the bodies that came with
+    /// it.
     pub(super) async fn look_up(
         &self,
         query: Query,

@@ -74,7 +74,8 @@ pub struct Stored {
 pub enum Shortfall {
     /// For some segment, the holders that answered did not sign for shards that decode.
     Shards,
-    /// No guardian, or in a network of one cluster no spare, confirmed that it has the object's records.
+    /// No guardian, or in a network of one cluster no spare, confirmed that it has the object's
+    /// records.
     Registration,
 }
 

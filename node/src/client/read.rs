@@ -18,7 +18,8 @@ const MAX_SEGMENTS_IN_FLIGHT: usize = 16;
 type Fetching = VecDeque<(Job<Result<Bytes, Error>>, Share)>;
 
 impl Client {
-    /// Writes the bytes of `object` that lie in `range` to `sink`, and flushes it. Returns how many.
+    /// Writes the bytes of `object` that lie in `range` to `sink`, and flushes it. Returns how
+    /// many.
     ///
     /// Only what covers the range is fetched, and nothing is written before it has been verified. A
     /// range may run past the end, but must not start there.

@@ -143,7 +143,8 @@ impl Client {
         Ok(stat)
     }
 
-    /// What the members of the clusters at `places` have of `items`, and the views that listed them.
+    /// What the members of the clusters at `places` have of `items`, and the views that listed
+    /// them.
     async fn holdings(
         &self,
         places: Vec<Id>,

@@ -4,7 +4,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::ops::Deref;
 use std::sync::Arc;
 
-use datacube_overlay::{Address, Contact, Id, Identity};
+use datacube_overlay::{Address, Id, Identity};
 use tokio::time::sleep;
 
 use super::lock::{GuestLock, NodeLock};
@@ -70,17 +70,14 @@ impl HomeDir {
         Ok(Connection { client, home: self.clone(), local })
     }
 
-    /// Brings this home's views up to date from whichever node is at `address`, for when none is any
-    /// longer where the home remembers. That node need not be trusted.
+    /// Brings this home's views up to date from whichever node is at `address`, for when none is
+    /// any longer where the home remembers. That node need not be trusted.
     pub async fn find_network_at(&self, address: &Address) -> Result<Network, Error> {
         let (network, owner) = (self.require_network()?, self.require_key(keys::OWNER)?);
         let transport = Arc::new(running::client_transport(&owner, [address])?);
-        let key = transport
-            .identify(address)
-            .await
-            .map_err(|cause| Error::Unavailable(format!("{address}: {cause}")))?;
+        let node = running::identify(&transport, address).await?;
         let client = Client::new(owner, network, transport, Environment::system());
-        let learnt = client.learn_from(&Contact { key, address: address.clone() }).await;
+        let learnt = client.learn_from(&node).await;
         client.disconnect().await;
         learnt.and_then(|()| self.save_network(&client.network())).map(|()| client.network())
     }

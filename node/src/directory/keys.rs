@@ -12,6 +12,7 @@ use crate::{Environment, Error, Network};
 pub(super) const OWNER: &str = "owner.key";
 pub(super) const NODE: &str = "node.key";
 pub(super) const NODE_ID: &str = "node.id";
+pub(super) const FORMER_NODE_ID: &str = "node.left";
 pub(super) const ADMISSION: &str = "admission.key";
 
 const SECRET_PREFIX: &str = "dcsecret";
@@ -116,7 +117,16 @@ impl HomeDir {
 
     /// The id of this home's node, if it has one.
     pub fn node_id(&self) -> Result<Option<Id>, Error> {
-        let path = self.path.join(NODE_ID);
+        self.read_id(NODE_ID)
+    }
+
+    /// The id of the node that this home had, if that has left and it has no other.
+    pub fn former_node_id(&self) -> Result<Option<Id>, Error> {
+        if self.node_id()?.is_some() { Ok(None) } else { self.read_id(FORMER_NODE_ID) }
+    }
+
+    fn read_id(&self, file: &str) -> Result<Option<Id>, Error> {
+        let path = self.path.join(file);
         let id =
             files::read_text(&path)?.map(|text| encoding::from_token(ID_PREFIX, VERSION, &text));
         id.transpose().map_err(|cause| {

@@ -14,12 +14,17 @@ impl HomeDir {
     /// stays a client. If no process is running the node, this one does until it has left.
     ///
     /// That takes as long as the data takes to move, and waits for any new holder that is away. If
-    /// it is cut short, the node carries on with it whenever it runs.
+    /// it is cut short, or fails with [`Error::Unavailable`], the node may carry on with it
+    /// whenever it runs. Once it has left, this does nothing.
     pub async fn leave(&self) -> Result<(), Error> {
         self.require_network()?;
+        if self.former_node_id()?.is_some() {
+            return Ok(());
+        }
         let (id, identity) = self.require_node()?;
         let announce = async {
-            // The node's own vote may be needed, and an embedded node could not be reached by others.
+            // The node's own vote may be needed, and an embedded node could not be reached by
+            // others.
             while self.running_pid()?.is_none() && self.node_id()?.is_some() {
                 sleep(POLL).await;
             }
@@ -42,9 +47,10 @@ impl HomeDir {
     /// The store is left for the operator to delete. A node that was away while it was leaving has
     /// been replaced without handing anything over, and what it has may yet be wanted.
     pub(super) fn forget_node(&self) -> Result<(), Error> {
-        for path in [keys::NODE_ID, keys::NODE].map(|file| self.path.join(file)) {
-            std::fs::remove_file(&path).map_err(Error::at(&path))?;
-        }
+        let [id, former, key] =
+            [keys::NODE_ID, keys::FORMER_NODE_ID, keys::NODE].map(|file| self.path.join(file));
+        std::fs::rename(&id, former).map_err(Error::at(&id))?;
+        std::fs::remove_file(&key).map_err(Error::at(&key))?;
         tracing::info!("this node has left the network");
         Ok(())
     }

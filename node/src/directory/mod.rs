@@ -4,7 +4,7 @@
 //! | --- | --- |
 //! | `owner.key` | The owner's secret, without which its objects cannot be read |
 //! | `node.key` | The node's secret |
-//! | `node.id` | The node's position |
+//! | `node.id` | The node's position. It becomes `node.left` when the node has left |
 //! | `admission.key` | The secret that signs invitations, where the network was founded |
 //! | `network` | The genesis and the latest verified views. Written last, it marks the set-up done |
 //! | `datacube.toml` | The node's settings |
@@ -84,7 +84,8 @@ impl HomeDir {
         };
         if news()?.is_some() {
             let _turn = files::take_turn(&self.path)?;
-            // Views are only a head start, and a file too long to read would be the end of the home.
+            // Views are only a head start, and a file too long to read would be the end of the
+            // home.
             if let Some(all) =
                 news()?.filter(|all| encoding::encode(all).len() <= MAX_NETWORK_BYTES)
             {

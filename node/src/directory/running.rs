@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use datacube_overlay::quic::Quic;
-use datacube_overlay::{Address, Id, Identity};
+use datacube_overlay::{Address, Contact, Id, Identity};
 use datacube_storage::PackStore;
 use tokio::time::{Instant, sleep};
 
@@ -96,10 +96,17 @@ impl HomeDir {
     }
 
     pub(super) fn require_node(&self) -> Result<(Id, Identity), Error> {
+        let (path, what) = (
+            self.path.display(),
+            if self.former_node_id()?.is_some() {
+                "'s node has left the network"
+            } else {
+                " has no node"
+            },
+        );
         self.node()?.ok_or_else(|| {
-            let path = self.path.display();
             Error::Setup(format!(
-                "{path} has no node; to add one, `datacube join` with a node's invitation"
+                "{path}{what}; to add one, `datacube join` with a node's invitation"
             ))
         })
     }
@@ -171,4 +178,13 @@ pub(super) fn client_transport<'a>(
     let address = address::for_client(nodes);
     Quic::client(owner, address)
         .map_err(|cause| Error::Setup(format!("cannot open a UDP socket on {address}: {cause}")))
+}
+
+/// Whoever is at `address`.
+pub(super) async fn identify(transport: &Quic, address: &Address) -> Result<Contact, Error> {
+    let key = transport
+        .identify(address)
+        .await
+        .map_err(|cause| Error::Unavailable(format!("{address}: {cause}")))?;
+    Ok(Contact { key, address: address.clone() })
 }

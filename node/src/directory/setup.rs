@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use datacube_overlay::{Contact, Genesis, Guest, Id, Invitation, Settings};
+use datacube_overlay::{Address, Contact, Genesis, Guest, Id, Identity, Invitation, Settings};
 
 use super::{Config, HomeDir, address, files, keys, running};
 use crate::{Client, Cluster, Environment, Error, Network};
@@ -79,6 +79,15 @@ impl HomeDir {
         let views = network.clusters().iter().map(Cluster::view);
         let latest = views.max_by_key(|view| view.epoch()).expect("a network has a cluster");
         Ok(Invitation::issue(&admission, latest, guest, expires, environment.random()))
+    }
+
+    /// `invitation`, to be taken up through the node at `address` and not those that it names, which
+    /// may have gone. That node need not be trusted.
+    pub async fn redirect(invitation: &Invitation, address: &Address) -> Result<Invitation, Error> {
+        let stranger = Identity::from_secret(Environment::system().random());
+        Ok(invitation.via(
+            running::identify(&running::client_transport(&stranger, [address])?, address).await?,
+        ))
     }
 
     /// Joins a network. `config` is for the node, if the invitation is for one.

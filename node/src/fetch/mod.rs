@@ -74,7 +74,8 @@ impl Fetcher {
         Err(Error::Unreadable(key))
     }
 
-    /// Part of a segment of `segment_bytes`, proved against its Merkle `root`, if a copy can be had.
+    /// Part of a segment of `segment_bytes`, proved against its Merkle `root`, if a copy can be
+    /// had.
     pub(crate) async fn part(
         &self,
         key: Id,

@@ -107,17 +107,13 @@ impl Dispersal<'_> {
                 (reply.ok().and_then(|reply| reply.result.ok()), parcel)
             });
         }
-        let may_decode = |this: &Self| {
-            let awaited = this.awaited.iter().flat_map(|(_, indices)| indices);
-            this.graph.decodes(BTreeSet::from_iter(this.signed_for.iter().chain(awaited).copied()))
-        };
-        self.collect(may_decode).await;
+        self.collect().await;
         Ok(self.decodes())
     }
 
-    async fn collect(&mut self, is_worthwhile: impl Fn(&Self) -> bool) {
+    async fn collect(&mut self) {
         let deadline = Instant::now() + PATIENCE;
-        while is_worthwhile(self)
+        while self.may_decode()
             && let Ok(Some((holder, (receipt, parcel)))) =
                 timeout_at(deadline, self.round.next()).await
         {
@@ -139,6 +135,12 @@ impl Dispersal<'_> {
                 self.round.wind_down(GRACE);
             }
         }
+    }
+
+    /// Whether it would be enough if all who are still awaited signed.
+    fn may_decode(&self) -> bool {
+        let awaited = self.awaited.iter().flat_map(|(_, indices)| indices);
+        self.graph.decodes(BTreeSet::from_iter(self.signed_for.iter().chain(awaited).copied()))
     }
 
     fn decodes(&self) -> bool {

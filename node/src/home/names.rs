@@ -137,7 +137,8 @@ impl Serve for Ask {
                 .ok_or(Refusal::OutOfStep)?;
             context.held = Some(held.clone());
         }
-        // What a reader has seen should outlive the cluster, so a guardian gets it first if one can.
+        // What a reader has seen should outlive the cluster, so a guardian gets it first if one
+        // can.
         guardian::is_registered(&context.node, self.position, &held).await;
 
         let (asker, query) = (context.peer, self.query.clone());

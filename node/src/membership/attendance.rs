@@ -56,7 +56,10 @@ fn count_beat(node: &Shared) {
     {
         let (attendance, beat) =
             (all.entry(key).or_default(), node.beat() * u32::from(is_in_touch));
-        attendance.watched += beat;
+        // A node is admitted a while before it is started, and that is not held against it.
+        if heard.contains(&key) || !attendance.up.is_zero() {
+            attendance.watched += beat;
+        }
         match heard.contains(&key) {
             true => (attendance.up, attendance.silence) = (attendance.up + beat, Duration::ZERO),
             false => attendance.silence += beat,

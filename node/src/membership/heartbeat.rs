@@ -12,7 +12,7 @@ use crate::agreement::custody;
 use crate::runtime::lock;
 use crate::serve::{Context, Serve};
 use crate::shared::{Event, Shared};
-use crate::wire::{Health, Heights, Ping};
+use crate::wire::{Health, Heights, Ping, Pong};
 
 pub(crate) async fn run(node: Arc<Shared>) {
     // A ping to a dead member outlasts a beat, and the next waits for it.
@@ -54,7 +54,15 @@ fn partners(node: &Shared) -> Vec<Contact> {
 
 async fn ping(node: &Shared, peer: &Contact) {
     let ping = Ping { heights: node.logs.heights(), address: node.address.clone() };
-    if let Ok((heights, _)) = node.peers.call(peer, ping).await {
+    if let Ok((Pong { heights, moved }, _)) = node.peers.call(peer, ping).await {
+        // Hearsay is tried only on a member that is not where it should be, and dropped if it
+        // fails.
+        for member in node.cluster().view().members().iter().map(|member| member.contact.key) {
+            let told = moved
+                .iter()
+                .find(|told| told.key == member && node.peers.health(&member) == Health::Down);
+            told.inspect(|told| node.peers.set_address(&member, told.address.clone()));
+        }
         lock(&node.heard).insert(peer.key);
         compare(node, peer.key, heights).await;
     }
@@ -71,7 +79,7 @@ async fn compare(node: &Shared, peer: PublicKey, heights: Heights) {
 }
 
 impl Serve for Ping {
-    async fn serve(self, context: &mut Context) -> Result<Heights, Refusal> {
+    async fn serve(self, context: &mut Context) -> Result<Pong, Refusal> {
         let (node, peer) = (&context.node, context.peer);
         if context.sender.is_some() {
             node.peers.set_health(&peer, Health::Up);
@@ -79,6 +87,9 @@ impl Serve for Ping {
             self.address.into_iter().for_each(|address| node.peers.set_address(&peer, address));
             compare(node, peer, self.heights).await;
         }
-        Ok(node.logs.heights())
+        let own = node.cluster();
+        let moved =
+            own.view().members().iter().filter_map(|member| node.peers.moved(&member.contact));
+        Ok(Pong { heights: node.logs.heights(), moved: moved.collect() })
     }
 }

@@ -23,7 +23,8 @@ const LAST_MILLIS: u64 = 253_402_300_799_999;
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Class {
-    /// A copy on each core member, and Online-coded shards on the spares.
+    /// A copy on each of its home's core, and Online-coded shards on spares, in other clusters if
+    /// there are any.
     #[default]
     Hybrid,
 }

@@ -61,6 +61,9 @@ fn unavailable(peers: &Peers, cluster: &Cluster, causes: String) -> Error {
     let (quorum, voters) = (cluster.quorum(), cluster.view().voters().count());
     let causes = if causes.is_empty() { "they were slow, or did not agree".into() } else { causes };
     let whose = match peers.atlas().network().clusters().len() {
+        1 if voters == 1 => {
+            return Error::Unavailable(format!("it takes its only node, but {causes}"));
+        }
         1 => format!("its {voters} core nodes"),
         _ => format!("the {voters} core nodes of cluster {}", cluster.view().label()),
     };

@@ -37,8 +37,8 @@ pub(crate) struct Tally<T> {
 }
 
 impl<T: PartialEq> Tally<T> {
-    /// Reads `round` until it is decided, or cannot be, or `cluster` turns out to have other voters.
-    /// `read` checks one reply, and reduces it to what must match.
+    /// Reads `round` until it is decided, or cannot be, or `cluster` turns out to have other
+    /// voters. `read` checks one reply, and reduces it to what must match.
     pub(crate) async fn of<R>(
         round: &mut Round<'_, Result<Reply<R>, Failure>>,
         cluster: &Cluster,

@@ -64,8 +64,8 @@ impl Backlog {
         self.0.read(|queue| queue.next_time().is_none() && !queue.is_working)
     }
 
-    /// Waits for work. Returns up to `limit` chores with their failures, or `None` for a walk, which
-    /// takes the place of every chore so far.
+    /// Waits for work. Returns up to `limit` chores with their failures, or `None` for a walk,
+    /// which takes the place of every chore so far.
     pub(crate) async fn next(&self, limit: usize) -> Option<Vec<(Item, u32)>> {
         self.0.update(|queue| queue.is_working = false);
         let mut due = self.0.wait_for(Queue::next_time).await;

@@ -103,7 +103,8 @@ impl Log {
     /// Whether the batch after `state` may have passed these keys to other voters, without this
     /// node having heard. Those may be taking writes already, so it must not speak for the keys.
     ///
-    /// A quorum voted for any such batch, so a reader cannot find a quorum that does not know of it.
+    /// A quorum voted for any such batch, so a reader cannot find a quorum that does not know of
+    /// it.
     pub(crate) fn is_closing(&self, state: &State) -> bool {
         self.closing_height.load(SeqCst) > state.height()
     }

@@ -132,22 +132,28 @@ pub(super) async fn tend(
         false => hand_over::release(node, &subject, &duties, surplus).await,
     };
 
-    // Of the home's core, the first that is up answers for every shard. A keeper answers for twins.
-    let core = placement::ranked(network.owner(&item.position()).view().core(), &item.position());
-    let first = core
-        .iter()
-        .map(|member| &member.contact)
-        .find(|peer| peer.key == node.key || node.peers.health(&peer.key) != Health::Down);
-    let is_sender = due.is_whole && first.is_some_and(|peer| peer.key == node.key);
-    let relying = duties
-        .iter()
-        .filter(|(holder, _)| !is_alone && holder.contact.key != node.key)
-        .map(|(holder, theirs)| {
-            let shards = Holding { is_whole: false, shards: theirs.shards.clone() };
-            (*holder, if is_sender { shards } else { shards.within(&due) })
-        });
-    let offered = hand_over::offer_all(node, &subject, relying.collect(), false).await;
+    let relying = if is_alone { Vec::new() } else { relying(node, &network, item, &duties) };
+    let offered = hand_over::offer_all(node, &subject, relying, false).await;
     // The replies may have brought later views.
     let is_current = subject.duties(&node.atlas().network()) == duties;
     released.and(offered).and(is_current.then_some(()).ok_or(Refusal::OutOfStep.into()))
+}
+
+/// The shards that this node should see that others have. Of the home's core, the first that is up
+/// answers for every shard. A keeper answers for the twins of its own.
+fn relying<'a>(node: &Shared, network: &Network, item: &Item, duties: &Duties<'a>) -> Duties<'a> {
+    let core = placement::ranked(network.owner(&item.position()).view().core(), &item.position());
+    let first = core
+        .iter()
+        .map(|member| member.contact.key)
+        .find(|key| *key == node.key || node.peers.health(key) != Health::Down);
+    let (due, others) = (
+        duty::share(duties, &node.key),
+        duties.iter().filter(|(holder, _)| holder.contact.key != node.key),
+    );
+    let concern = |theirs: &Holding| {
+        let shards = Holding { is_whole: false, shards: theirs.shards.clone() };
+        if first == Some(node.key) { shards } else { shards.within(&due) }
+    };
+    others.map(|(holder, theirs)| (*holder, concern(theirs))).collect()
 }

@@ -54,8 +54,8 @@ impl History {
         from: &Contact,
         target: Id,
     ) -> Result<Stamp, Failure> {
-        // A merge can be verified only with both sides up to date, which may take a detour along the
-        // other side. Each is a position there, with the epoch of the merge at which it ends.
+        // A merge can be verified only with both sides up to date, which may take a detour along
+        // the other side. Each is a position there, with the epoch of the merge at which it ends.
         let (mut detours, mut idle_pages) = (Vec::<(Id, u64)>::new(), 0);
         for _ in 0..MAX_PAGES {
             let (toward, goal) = detours.last().copied().unwrap_or((target, u64::MAX));

@@ -45,6 +45,8 @@ struct Lookup<'a> {
     peers: &'a Peers,
     target: Id,
     leads: VecDeque<Lead>,
+    /// The hops to whatever the last answer has shown.
+    reach: u32,
     asked: BTreeSet<PublicKey>,
     /// The term that each node says it is serving the target in, and the hops that led to it.
     answers: BTreeMap<PublicKey, (Option<Term>, u32)>,
@@ -65,7 +67,7 @@ impl Peers {
         let leads = starts.map(|position| Lead { position, hops: 1, tries: 0 }).collect();
 
         let (asked, answers, failures) = Default::default();
-        let mut lookup = Lookup { peers: self, target, leads, asked, answers, failures };
+        let mut lookup = Lookup { peers: self, target, leads, reach: 1, asked, answers, failures };
         let was_known = checked(network.owner(&target).view().span()).is_some();
         let route = timeout(LOOKUP_PATIENCE, lookup.run(was_known)).await.ok().flatten();
         let span = self.atlas().owner(&target).view().span();
@@ -141,11 +143,7 @@ impl Peers {
 
     /// Asks one node about `target`. If that is not its own, also learns the entry of its routing
     /// table that leads there, and returns its position.
-    async fn hop(
-        &self,
-        member: &Member,
-        target: Id,
-    ) -> Result<(Option<Term>, Option<Id>), Failure> {
+    async fn hop(&self, member: &Member, target: Id) -> Hop {
         let stamp = self.learn_from(&member.contact, target).await?;
         if self.atlas().owner(&target).view().span().contains(&member.id) {
             return Ok((stamp.term, None));
@@ -155,40 +153,31 @@ impl Peers {
     }
 }
 
+/// What a node said of the target: the term that it serves it in, or where to go next.
+type Hop = Result<(Option<Term>, Option<Id>), Failure>;
+
 impl Lookup<'_> {
-    async fn run(&mut self, was_known: bool) -> Option<Route> {
+    /// If the view in hand `was_known` to be good before, its voters are asked straight away.
+    async fn run(&mut self, mut was_known: bool) -> Option<Route> {
         let (peers, target) = (self.peers, self.target);
         let (mut round, mut term) = (Round::new(peers), peers.atlas().owner(&target).view().term());
-        let (mut is_near, mut reach) = (was_known, 1);
         loop {
             let cluster = peers.atlas().owner(&target);
             if std::mem::replace(&mut term, cluster.view().term()) != term {
-                // Those who answered for an earlier term may have more to say by now.
-                self.asked.retain(|key| {
-                    self.answers.get(key).is_none_or(|(said, _)| *said == Some(term))
-                });
-                self.leads.retain(|lead| lead.position != target);
-                self.leads.push_front(Lead { position: target, hops: reach, tries: 0 });
-                is_near = false;
+                self.start_over(term);
+                was_known = false;
             }
-            let agreeing = self.answers.iter().filter(|(_, (said, _))| *said == Some(term));
-            let hops = agreeing.clone().map(|(_, (_, hops))| *hops).min();
-            let own = peers
-                .member()
-                .map(|(_, key)| key)
-                .filter(|key| cluster.view().member(key).is_some());
-            if cluster.view().count_voters(agreeing.map(|(key, _)| key).chain(&own))
-                >= cluster.quorum()
-            {
-                return Some(Route { cluster, hops: hops.filter(|_| own.is_none()).unwrap_or(0) });
+            let hops = self.hops_to(&cluster);
+            if cluster.view().count_voters(&self.agreeing(term)) >= cluster.quorum() {
+                return Some(Route { cluster, hops: hops.unwrap_or(0) });
             }
 
             // Once there is reason to think that these are the voters, all are asked at once.
-            let mut next = Vec::new();
-            if is_near || hops.is_some() || own.is_some() {
-                let voters = cluster.view().voters().filter(|member| self.is_unasked(member));
-                next.extend(voters.map(|member| (member.clone(), hops.unwrap_or(1))));
-            }
+            let voters = cluster
+                .view()
+                .voters()
+                .filter(|member| (was_known || hops.is_some()) && self.is_unasked(member));
+            let mut next = Vec::from_iter(voters.map(|member| (member.clone(), hops.unwrap_or(1))));
             if next.is_empty() && self.asked.len() < MAX_ASKED {
                 next.extend(self.next_lead());
             }
@@ -203,16 +192,9 @@ impl Lookup<'_> {
             let patience = if is_exhausted { LOOKUP_PATIENCE } else { HOP_PATIENCE };
             while let Ok(done) = timeout(patience, round.next()).await {
                 match done {
+                    Some((contact, (hop, hops))) => self.note(contact, hop, hops),
                     None if is_exhausted => return None,
                     None => {}
-                    Some((contact, (Err(failure), _))) => self.failures.push((contact, failure)),
-                    Some((contact, (Ok((said, entry)), hops))) => {
-                        self.answers.insert(contact.key, (said, hops));
-                        reach = hops + 1;
-                        if let Some(position) = entry {
-                            self.leads.push_front(Lead { position, hops: reach, tries: 0 });
-                        }
-                    }
                 }
                 // While the voters are being asked, there is no call for another route.
                 if !self.is_awaiting_voters(&round, term) {
@@ -222,16 +204,48 @@ impl Lookup<'_> {
         }
     }
 
+    /// Those who answered for a term before this one may have more to say by now.
+    fn start_over(&mut self, term: Term) {
+        self.asked.retain(|key| self.answers.get(key).is_none_or(|(said, _)| *said == Some(term)));
+        self.leads.retain(|lead| lead.position != self.target);
+        self.leads.push_front(Lead { position: self.target, hops: self.reach, tries: 0 });
+    }
+
+    fn note(&mut self, from: Contact, hop: Hop, hops: u32) {
+        match hop {
+            Err(failure) => self.failures.push((from, failure)),
+            Ok((said, entry)) => {
+                self.answers.insert(from.key, (said, hops));
+                self.reach = hops + 1;
+                if let Some(position) = entry {
+                    self.leads.push_front(Lead { position, hops: self.reach, tries: 0 });
+                }
+            }
+        }
+    }
+
+    /// How many hops it took to reach a member of `cluster`, if one has been reached.
+    fn hops_to(&self, cluster: &Cluster) -> Option<u32> {
+        let is_member =
+            self.peers.member().is_some_and(|(_, key)| cluster.view().member(&key).is_some());
+        let agreeing =
+            self.answers.values().filter(|(said, _)| *said == Some(cluster.view().term()));
+        agreeing.map(|(_, hops)| *hops).chain(is_member.then_some(0)).min()
+    }
+
+    /// Those who take `term` to be current, as the asker does.
+    fn agreeing(&self, term: Term) -> Vec<PublicKey> {
+        let others = self.answers.iter().filter(|(_, (said, _))| *said == Some(term));
+        others.map(|(key, _)| *key).chain(self.peers.member().map(|(_, key)| key)).collect()
+    }
+
     /// Whether the open calls could complete a quorum for `term`, which does not have one yet.
     fn is_awaiting_voters<T>(&self, round: &Round<'_, T>, term: Term) -> bool {
-        let cluster = self.peers.atlas().owner(&self.target);
-        let own = self.peers.member().map(|(_, key)| key);
-        let agreeing = self.answers.iter().filter(|(_, (said, _))| *said == Some(term));
-        let agreeing = agreeing.map(|(key, _)| key).chain(&own);
+        let (cluster, agreeing) = (self.peers.atlas().owner(&self.target), self.agreeing(term));
         let open = round.unanswered().map(|contact| &contact.key);
         cluster.view().term() == term
-            && cluster.view().count_voters(agreeing.clone()) < cluster.quorum()
-            && cluster.view().count_voters(agreeing.chain(open)) >= cluster.quorum()
+            && cluster.view().count_voters(&agreeing) < cluster.quorum()
+            && cluster.view().count_voters(agreeing.iter().chain(open)) >= cluster.quorum()
     }
 
     fn is_unasked(&self, member: &Member) -> bool {

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use datacube_codec::Hash;
 use datacube_consensus::{Certificate, LogId, Message};
 use datacube_overlay::{
-    Address, Application, Genesis, Id, NetworkId, Signable, Signature, Signed, Term,
+    Address, Application, Contact, Genesis, Id, NetworkId, Signable, Signature, Signed, Term,
 };
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -86,7 +86,7 @@ macro_rules! requests {
 }
 
 requests! {
-    Ping -> Heights, QUICK;
+    Ping -> Pong, QUICK;
     GetGenesis -> Genesis, QUICK;
     GetViews -> (Vec<Link>, bool), QUICK;
     GetReport -> NodeReport, QUICK;
@@ -137,6 +137,15 @@ pub(crate) type Heights = Vec<(LogId, u64)>;
 pub(crate) struct Ping {
     pub(crate) heights: Heights,
     pub(crate) address: Option<Address>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Pong {
+    pub(crate) heights: Heights,
+    /// Members that have said that they are elsewhere than the view has them. Two that have moved
+    /// at once could not otherwise find each other, and the core may need both to agree on
+    /// anything.
+    pub(crate) moved: Vec<Contact>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]

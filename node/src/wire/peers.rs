@@ -94,8 +94,8 @@ impl Peers {
         }))
     }
 
-    /// For a newcomer, who knows only the id of the `network` and whom to ask for the rest. Its atlas
-    /// is blank, and nothing that it is told will follow from that.
+    /// For a newcomer, who knows only the id of the `network` and whom to ask for the rest. Its
+    /// atlas is blank, and nothing that it is told will follow from that.
     pub(crate) fn uninformed(
         runtime: Runtime,
         transport: Arc<dyn Transport>,
@@ -191,7 +191,7 @@ impl Peers {
             self.with(&to.key, |peer| {
                 peer.health = Health::Down;
                 // It may have moved again, and by now the view may know better.
-                peer.address.take_if(|_| self.0.member.is_some());
+                peer.address.take_if(|address| self.0.member.is_some() && *address == to.address);
             })
         })?;
         self.with(&to.key, |peer| {
@@ -240,6 +240,13 @@ impl Peers {
             && self.with(&peer.key, |peer| {
                 peer.shunned_until.is_none_or(|until| until <= Instant::now())
             })
+    }
+
+    /// Where a peer that is up has been found, if that is not where it is `listed`.
+    pub(crate) fn moved(&self, listed: &Contact) -> Option<Contact> {
+        let address = self
+            .with(&listed.key, |peer| peer.address.clone().filter(|_| peer.health == Health::Up))?;
+        (address != listed.address).then_some(Contact { key: listed.key, address })
     }
 
     pub(crate) fn set_address(&self, key: &PublicKey, address: Address) {

@@ -17,7 +17,8 @@ type Stamp = (Id, u64, Option<Term>, u64);
 type Links = Vec<(Vec<View>, Certificate)>;
 
 /// Lies whenever it is asked the way. It says nothing, or that the asker's old view is current, or
-/// gives a view with a member of its own making, in a certificate that is right but for its signers.
+/// gives a view with a member of its own making, in a certificate that is right but for its
+/// signers.
 pub struct RouteLiar {
     /// For choosing among the lies. Without it, it always forges.
     pub dice: Option<Dice>,

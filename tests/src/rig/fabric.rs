@@ -45,7 +45,8 @@ impl Fabric {
     ) -> (Arc<dyn Transport>, Address) {
         match self {
             Self::Quic => {
-                // Each node has a loopback address to itself, so its port stays free while it is down.
+                // Each node has a loopback address to itself, so its port stays free while it is
+                // down.
                 let [a, b, c] = Environment::system().random();
                 let own = SocketAddr::from(([127, a | 1, b, 1 + c % 254], 0));
                 let address =

@@ -6,7 +6,7 @@ use datacube_node::{Client, Error, Network, Node};
 use datacube_overlay::{Address, Guest, Id, Identity, PublicKey, Role, Transport};
 use datacube_storage::{MemoryStore, Reader};
 use futures_util::future::join_all;
-use tokio::time::Instant;
+
 use tracing::Instrument;
 
 use super::fabric::{Disk, Fabric};
@@ -67,36 +67,37 @@ impl Rig {
 
     /// Admits nodes all at once and starts them. Each id begins with the byte given, if one is.
     pub async fn admit_at(&mut self, places: &[Option<u8>]) {
+        let failures = self.try_admit_at(places).await;
+        assert!(failures.is_empty(), "a node could not join: {failures:?}");
+    }
+
+    /// Like [`admit_at`](Self::admit_at). A node whose join fails is never started, though it may
+    /// have been admitted. Returns the number and the error of each.
+    pub async fn try_admit_at(&mut self, places: &[Option<u8>]) -> Vec<(usize, Error)> {
         let (network, mut joins) = (self.network(), Vec::new());
         for (number, place) in (self.hosts.len()..).zip(places) {
             let recruit = self.recruit(number, *place);
-            let invitation = self.invite_to(&network, Guest::Node(recruit.id), PATIENCE * 2);
+            let invitation = self.invite_to(&network, Guest::Node(recruit.id), PATIENCE);
             let (owner, environment) =
                 (self.owner.clone(), self.fabric.environment(&mut self.dice));
             let caller = self.fabric.client(&owner);
             joins.push(async move {
-                let deadline = Instant::now() + PATIENCE;
-                loop {
-                    let node = Some((&recruit.identity, recruit.address.clone()));
-                    match Client::join(
-                        &invitation,
-                        &owner,
-                        node,
-                        caller.clone(),
-                        environment.clone(),
-                    )
-                    .await
-                    {
-                        // In a storm, its operator would try again.
-                        Err(Error::Unavailable(_)) if Instant::now() < deadline => {}
-                        network => return (recruit, network.expect("a node can join")),
-                    }
-                }
+                let node = Some((&recruit.identity, recruit.address.clone()));
+                let joined = Client::join(&invitation, &owner, node, caller, environment).await;
+                (recruit, joined)
             });
         }
-        for (recruit, network) in join_all(joins).await {
-            self.install(recruit, network).await;
+        let mut failures = Vec::new();
+        for (recruit, joined) in join_all(joins).await {
+            match joined {
+                Ok(network) => self.install(recruit, network).await,
+                Err(error) => {
+                    failures.push((self.hosts.len(), error));
+                    self.enrol(recruit, network.clone());
+                }
+            }
         }
+        failures
     }
 
     pub(super) fn recruit(&mut self, number: usize, place: Option<u8>) -> Recruit {
@@ -111,10 +112,15 @@ impl Rig {
     }
 
     pub(super) async fn install(&mut self, recruit: Recruit, known: Network) {
+        let transport = self.enrol(recruit, known);
+        self.launch(self.hosts.len() - 1, transport).await;
+    }
+
+    fn enrol(&mut self, recruit: Recruit, known: Network) -> Arc<dyn Transport> {
         let Recruit { identity, id, address, transport } = recruit;
         let (disk, conduct) = (self.fabric.disk(), Conduct::default());
         self.hosts.push(Host { identity, id, address, disk, conduct, known, node: None });
-        self.launch(self.hosts.len() - 1, transport).await;
+        transport
     }
 
     async fn launch(&mut self, number: usize, transport: Arc<dyn Transport>) {

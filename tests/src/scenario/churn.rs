@@ -3,10 +3,11 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use datacube_node::Error;
 use tokio::time::timeout;
 
 use super::Counts;
-use super::weather::Storm;
+
 use crate::rig::Rig;
 
 const RETIREMENT_PATIENCE: Duration = Duration::from_secs(8);
@@ -19,8 +20,8 @@ pub(super) struct Churn {
     /// The network is never left with fewer nodes that mean to stay.
     least: usize,
     leaving: BTreeSet<usize>,
-    /// A node that has been killed and has not yet been missed. There is one at a time, since a core
-    /// that loses its quorum for good stays stalled.
+    /// A node that has been killed and has not yet been missed. There is one at a time, since a
+    /// core that loses its quorum for good stays stalled.
     dying: Option<usize>,
     gone: BTreeSet<usize>,
 }
@@ -40,7 +41,7 @@ impl Churn {
         (0..rig.size()).filter(|node| !self.gone.contains(node)).collect()
     }
 
-    pub(super) async fn step(&mut self, rig: &mut Rig, storm: &mut Storm, counts: &mut Counts) {
+    pub(super) async fn step(&mut self, rig: &mut Rig, counts: &mut Counts) {
         for node in Vec::from_iter(self.leaving.extract_if(.., |node| rig.has_left(*node))) {
             self.destroy(rig, node).await;
             counts.add("leaves", 1);
@@ -59,12 +60,13 @@ impl Churn {
         };
         if staying <= wanted.max(self.least) {
             let places = vec![None; 1 + rig.dice.below(3)];
-            counts.add("joins", places.len() as u64);
-            // A join waits for its cluster, which must be given the chance to work.
-            if rig.network().clusters().iter().any(|cluster| storm.has_stalled(rig, cluster)) {
-                storm.calm(rig, &self.alive(rig)).await;
+            let failures = rig.try_admit_at(&places).await;
+            counts.add("joins", (places.len() - failures.len()) as u64);
+            for (node, error) in failures {
+                assert!(matches!(error, Error::Unavailable(_)), "a join failed: {error}");
+                self.destroy(rig, node).await;
             }
-            return rig.admit_at(&places).await;
+            return;
         }
         let at = rig.dice.below(self.originals.len());
         let node = self.originals[at];

@@ -135,7 +135,7 @@ impl Clients {
             "one of the {what} failed: {:?}",
             outcome.err()
         );
-        self.counts.borrow_mut().add(if outcome.is_ok() { what } else { "calls failed" }, 1);
+        self.counts.borrow_mut().add(if outcome.is_ok() { what } else { "calls unanswered" }, 1);
         outcome.ok()
     }
 }

@@ -10,6 +10,7 @@ use std::cell::Cell;
 use std::fmt;
 use std::time::Duration;
 
+use clap::builder::{PossibleValuesParser, TypedValueParser};
 use futures_util::future::join;
 use tokio::time::{Instant, sleep};
 
@@ -17,7 +18,7 @@ use self::churn::Churn;
 use self::clients::Clients;
 pub use self::invariants::has_surplus;
 use self::invariants::{Views, is_settled};
-use crate::rig::{Rig, Setup, Weather, eventually, simulate_with};
+use crate::rig::{Rig, Setup, eventually, simulate_with};
 
 const MEMBERSHIP_TIMEOUT_SECONDS: u64 = 10;
 /// Without churn, how long the faults go on.
@@ -27,7 +28,8 @@ const LONGEST_RUN: Duration = Duration::from_secs(3600);
 /// A kind of trouble.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub enum Fault {
-    /// Every node is replaced. Some leave and some die, and the network grows and shrinks meanwhile.
+    /// Every node is replaced. Some leave and some die, and the network grows and shrinks
+    /// meanwhile.
     Churn,
     /// Nodes lose power. They come back before or after the membership timeout, here or elsewhere.
     Crashes,
@@ -44,7 +46,7 @@ pub struct Scenario {
     #[arg(long, default_value_t = 12, value_parser = clap::value_parser!(u16).range(1..))]
     pub nodes: u16,
     /// The seats in a core
-    #[arg(long, default_value_t = 4, value_parser = clap::value_parser!(u8).range(1..=10))]
+    #[arg(long, default_value_t = 4, value_parser = PossibleValuesParser::new(["4", "7", "10"]).try_map(|size| size.parse::<u8>()))]
     pub core_size: u8,
     /// The faults, with commas between
     #[arg(long, value_delimiter = ',', num_args = 0.., default_value = "churn,crashes,loss,partitions")]
@@ -65,7 +67,7 @@ impl Counts {
 impl fmt::Display for Counts {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(
-            &Vec::from_iter(self.0.iter().map(|(what, times)| format!("{times} {what}")))
+            &Vec::from_iter(self.0.iter().map(|(what, times)| format!("{what}: {times}")))
                 .join(", "),
         )
     }
@@ -124,13 +126,12 @@ impl Scenario {
                 "the nodes were never all replaced: {churn:?}"
             );
             if has_churn {
-                churn.step(rig, &mut storm, counts).await;
+                churn.step(rig, counts).await;
             }
             storm.step(rig, &self.faults, &churn.alive(rig), counts).await;
             sleep(rig.dice.millis(1..1500)).await;
             views.check(rig, counts);
         }
         storm.calm(rig, &churn.alive(rig)).await;
-        rig.ether().set_weather(Weather::default());
     }
 }

@@ -3,8 +3,6 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use datacube_node::Cluster;
-use datacube_overlay::Member;
 use tokio::time::{Instant, sleep};
 
 use super::{Counts, Fault, MEMBERSHIP_TIMEOUT_SECONDS};
@@ -29,7 +27,7 @@ impl Storm {
         for (node, _) in
             Vec::from_iter(self.down.extract_if(.., |_, until| *until <= Instant::now()))
         {
-            // Two that moved at once could not tell each other where to.
+            // A node that moves must be able to tell some other where to.
             match self.down.is_empty()
                 && self.weather.cut_off.is_empty()
                 && alive.len() > 4
@@ -60,7 +58,7 @@ impl Storm {
                 for _ in (0..200).take_while(|_| rig.store(node).unsynced_batches() == 0) {
                     sleep(Duration::from_millis(1)).await;
                 }
-                counts.add("unflushed writes lost", rig.crash(node).await as u64);
+                counts.add("unflushed disk writes cut off", rig.crash(node).await as u64);
                 counts.add("crashes", 1);
                 let longest =
                     if rig.dice.percent(20) { 3000 * MEMBERSHIP_TIMEOUT_SECONDS } else { 3000 };
@@ -71,20 +69,9 @@ impl Storm {
         rig.ether().set_weather(self.weather.clone());
     }
 
-    /// Whether `cluster` is without a quorum that is running and on the larger side of any partition.
-    pub(super) fn has_stalled(&self, rig: &Rig, cluster: &Cluster) -> bool {
-        let is_up = |member: &&Member| {
-            rig.node(rig.number(&member.id)).is_some()
-                && !self.weather.cut_off.contains(&member.contact.key)
-        };
-        cluster.view().voters().filter(is_up).count() < cluster.quorum()
-    }
-
-    /// Ends the partition and the power cuts, for now.
-    pub(super) async fn calm(&mut self, rig: &mut Rig, alive: &[usize]) {
-        self.weather.cut_off.clear();
-        self.down.clear();
-        rig.ether().set_weather(self.weather.clone());
+    /// Ends it all.
+    pub(super) async fn calm(self, rig: &mut Rig, alive: &[usize]) {
+        rig.ether().set_weather(Weather::default());
         for node in alive {
             rig.restart(*node).await;
         }

@@ -142,6 +142,20 @@ fn a_node_can_move_even_when_the_core_needs_its_vote() {
 }
 
 #[test]
+fn voters_that_move_at_once_find_each_other_through_one_that_stayed() {
+    simulate(1, 4, async |rig| {
+        for node in 0..3 {
+            rig.crash(node).await;
+        }
+        rig.restart_elsewhere(1).await;
+        rig.restart_elsewhere(2).await;
+        let is_listed =
+            |node| rig.view(0).member(&rig.key(node)).unwrap().contact.address == rig.address(node);
+        eventually("the view had both", async || is_listed(1) && is_listed(2)).await;
+    });
+}
+
+#[test]
 fn a_member_that_keeps_moving_holds_up_no_client() {
     simulate(1, 5, async |rig| {
         let (register, client, end) =

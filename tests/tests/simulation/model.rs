@@ -1,5 +1,5 @@
-//! A stateright model of split and merge. It tries every order of joins, leaves, writes, crashes and
-//! the steps of a handover, on the shipping rules of `View` and `policy`.
+//! A stateright model of split and merge. It tries every order of joins, leaves, writes, crashes
+//! and the steps of a handover, on the shipping rules of `View` and `policy`.
 //!
 //! Agreement is one atomic step here, so a core of one does for any core, and its crash stops the
 //! cluster. Wanting a change, deciding it, copying a neighbour's catalog and starting an heir's log

@@ -149,7 +149,8 @@ fn a_label_that_runs_short_is_adopted_and_later_stands_again() {
     });
 }
 
-/// Whether a frame could let its receiver count the last votes on a batch, or be told their outcome.
+/// Whether a frame could let its receiver count the last votes on a batch, or be told their
+/// outcome.
 fn tells_of_a_decision(frame: &Frame) -> bool {
     type Agreement = (NetworkId, u64, Option<(Id, u64)>, u32, (LogId, Vec<Message>));
     let tells = |message: &Message| match message {
