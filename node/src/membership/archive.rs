@@ -97,9 +97,7 @@ pub(crate) async fn anchor(node: &Arc<Shared>, trusted: &Network) {
         {
             return node.atlas().change(|known| known.within_term(own));
         }
-        tracing::warn!(
-            "no other member of the network answers; if all have moved, `datacube status --via ADDR` finds them"
-        );
+        tracing::warn!("{}", super::routes::ALONE);
         sleep(RETRY.max(node.beat())).await;
     }
 }

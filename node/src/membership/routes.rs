@@ -9,7 +9,11 @@ use tokio::time::{Instant, timeout};
 use crate::shared::Shared;
 use crate::wire::Health;
 
+pub(super) const ALONE: &str = "no other member answers; if all have moved or gone, run `datacube status --via ADDR` in this \
+    node's home and restart it";
+
 pub(crate) async fn run(node: Arc<Shared>) {
+    let mut was_alone = false;
     loop {
         let (seen, span) = (node.atlas().version(), node.cluster().view().span());
         node.peers.survey(positions(&node), node.lately(), node.beat()).await;
@@ -20,6 +24,13 @@ pub(crate) async fn run(node: Arc<Shared>) {
         if down.count() > own.tolerated_liars() || node.member().is_none() {
             node.peers.find(node.id, Instant::now(), node.beat()).await;
         }
+        let others = || own.view().members().iter().filter(|member| member.contact.key != node.key);
+        let is_alone = others().count() > 0
+            && others().all(|member| node.peers.health(&member.contact.key) == Health::Down);
+        if is_alone && !was_alone {
+            tracing::warn!("{ALONE}");
+        }
+        was_alone = is_alone;
         let reshaped = async {
             node.atlas().changed_since(seen).await;
             node.atlas()

@@ -1,9 +1,10 @@
 //! The machines of a rig: adding them, stopping and starting them, and taking them away.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use datacube_node::{Client, Error, Network, Node};
-use datacube_overlay::{Address, Guest, Id, Identity, PublicKey, Role, Transport};
+use datacube_overlay::{Address, Guest, Id, Identity, Member, PublicKey, Role, Transport};
 use datacube_storage::{MemoryStore, Reader};
 use futures_util::future::join_all;
 
@@ -178,6 +179,26 @@ impl Rig {
         ether.unplug(&host.address);
         *store = Arc::new(store.crash(surviving));
         unsynced - surviving
+    }
+
+    /// Whether a node is running, and every other that it knows of has moved or is among `gone`.
+    pub fn is_stranded(&self, number: usize, gone: &BTreeSet<usize>) -> bool {
+        let is_there = |member: &Member| {
+            let other = self.number(&member.id);
+            other != number
+                && !gone.contains(&other)
+                && self.address(other) == member.contact.address
+        };
+        self.node(number).map(Node::network).is_some_and(|known| {
+            !known.clusters().iter().flat_map(|cluster| cluster.view().members()).any(is_there)
+        })
+    }
+
+    /// Restarts a node with the newest views, as `datacube status --via` would give it.
+    pub async fn redirect(&mut self, number: usize) {
+        self.crash(number).await;
+        self.hosts[number].known = self.network();
+        self.restart(number).await;
     }
 
     /// Gives a node that is down an empty disk.

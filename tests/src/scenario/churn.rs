@@ -46,6 +46,13 @@ impl Churn {
             self.destroy(rig, node).await;
             counts.add("leaves", 1);
         }
+        // One that was away while all the rest were replaced needs its operator.
+        for node in
+            Vec::from_iter(self.leaving.iter().filter(|node| rig.is_stranded(**node, &self.gone)))
+        {
+            rig.redirect(*node).await;
+            counts.add("stranded nodes redirected", 1);
+        }
         self.dying.take_if(|node| rig.view(*node).member(&rig.key(*node)).is_none());
         if self.originals.is_empty() {
             return;
