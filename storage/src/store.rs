@@ -49,6 +49,20 @@ pub trait Store: Reader {
 
     /// The space that the store takes.
     fn used_bytes(&self) -> u64;
+
+    /// How much more the medium can take and still have room to delete and to compact, if it has
+    /// a limit. Writes are not held to this; it is for callers to hold bulk data to.
+    fn spare_bytes(&self) -> Option<u64> {
+        None
+    }
+
+    /// Takes one bounded step toward returning the space of what was deleted or overwritten, and
+    /// returns whether it did. Space that a snapshot may need comes back at the first call after
+    /// that snapshot is dropped. If it `is_urgent`, a small gain is worth a lot of copying.
+    fn compact(&self, is_urgent: bool) -> Result<bool, Error> {
+        let _ = is_urgent;
+        Ok(false)
+    }
 }
 
 /// A key with its new value, or with `None` to delete it.

@@ -27,6 +27,7 @@ pub(super) const PREAMBLE_BYTES: u32 = 16;
 pub(super) const HEADER_BYTES: usize = 27;
 pub(super) const RECORD_MAGIC: &[u8; 4] = b"DCr1";
 
+pub(super) const RETIRED_EXTENSION: &str = "retired";
 const PACK_MAGIC: &[u8; 8] = b"DCPACK\0\0";
 const VERSION: u32 = 1;
 const FIELD_BYTES: usize = 19;
@@ -44,6 +45,11 @@ pub(super) struct PackId {
 impl PackId {
     pub(super) fn path(&self, directory: &Path) -> PathBuf {
         directory.join(format!("{:08x}-{:016x}.pack", self.number, self.salt))
+    }
+
+    /// Where it is after compaction, while snapshots may still read it. It is no part of the store.
+    pub(super) fn retired_path(&self, directory: &Path) -> PathBuf {
+        self.path(directory).with_extension(RETIRED_EXTENSION)
     }
 
     pub(super) fn from_file_name(name: &str) -> Option<Self> {

@@ -2,6 +2,7 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
+use std::sync::Arc;
 
 use redb::{Database, Durability, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
 
@@ -14,6 +15,9 @@ const CACHE_BYTES: usize = 8 << 20;
 
 const LOCATIONS: TableDefinition<&[u8], [u8; 20]> = TableDefinition::new("locations-1");
 const MARKS: TableDefinition<u8, [u8; 20]> = TableDefinition::new("marks-1");
+/// A key, and then the number of a pack that has an outdated value for it. While there is one, the
+/// key's deletion must stay in the packs, or a rebuild of the index would bring that value back.
+const SHADOWS: TableDefinition<(&[u8], u32), ()> = TableDefinition::new("shadows-1");
 const CHECKPOINT: u8 = 0;
 const END: u8 = 1;
 
@@ -27,7 +31,7 @@ pub(super) struct Marks {
     pub(super) end: Position,
 }
 
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) struct Location {
     pub(super) position: Position,
     pub(super) record_bytes: u32,
@@ -52,7 +56,8 @@ impl Location {
 /// A key and where its record now is, or `None` if it was deleted.
 pub(super) type Update = (Vec<u8>, Option<Location>);
 
-pub(super) struct Index(Database);
+#[derive(Clone)]
+pub(super) struct Index(Arc<Database>);
 
 impl Index {
     /// Opens or creates the index, and returns its marks if it has any.
@@ -74,26 +79,101 @@ impl Index {
                     marks.map(|(checkpoint, end)| Marks { checkpoint, end })
                 }
             };
-            Ok((Self(database), marks))
+            Ok((Self(Arc::new(database)), marks))
         })
     }
 
-    /// Applies `updates`, which reach to `end`, without waiting for the disk: a crash replays them from the packs.
-    pub(super) fn update(&self, updates: &[Update], end: Position) -> Result<(), Error> {
+    /// Applies `updates`, which reach to `end`, without waiting for the disk: a crash replays them
+    /// from the packs. Returns where each key was before.
+    pub(super) fn update(
+        &self,
+        updates: &[Update],
+        end: Position,
+    ) -> Result<Vec<Option<Location>>, Error> {
         guarded(|| {
             let mut transaction = self.0.begin_write()?;
             transaction.set_durability(Durability::None)?;
-            let mut table = transaction.open_table(LOCATIONS)?;
+            let (mut table, mut outdated) = (transaction.open_table(LOCATIONS)?, Vec::new());
             for (key, location) in updates {
-                match location {
+                let old = match location {
                     Some(location) => table.insert(&key[..], location.to_bytes())?,
                     None => table.remove(&key[..])?,
                 };
+                let old = old.map(|entry| Location::from_bytes(entry.value()));
+                // Within one pack, a value and what outdates it go together.
+                if let Some(pack) = old.map(|old| old.position.pack).filter(|old| *old != end.pack)
+                {
+                    transaction.open_table(SHADOWS)?.insert((&key[..], pack.number), ())?;
+                }
+                outdated.push(old);
             }
             drop(table);
             transaction.open_table(MARKS)?.insert(END, mark(end))?;
+            transaction.commit()?;
+            Ok(outdated)
+        })
+    }
+
+    /// Notes that `pack`, which had values for `keys`, has gone.
+    pub(super) fn forget<'a>(
+        &self,
+        pack: PackId,
+        keys: impl Iterator<Item = &'a [u8]>,
+    ) -> Result<(), Error> {
+        guarded(|| {
+            let mut transaction = self.0.begin_write()?;
+            transaction.set_durability(Durability::None)?;
+            let mut shadows = transaction.open_table(SHADOWS)?;
+            for key in keys {
+                shadows.remove((key, pack.number))?;
+            }
+            drop(shadows);
             Ok(transaction.commit()?)
         })
+    }
+
+    /// The numbers of the packs that have had outdated values for `key`.
+    pub(super) fn shadows(&self, key: &[u8]) -> Result<Vec<u32>, Error> {
+        guarded(|| {
+            let shadows = self.0.begin_read()?.open_table(SHADOWS)?;
+            shadows.range((key, 0)..=(key, u32::MAX))?.map(|entry| Ok(entry?.0.value().1)).collect()
+        })
+    }
+
+    /// Calls `visit` with every key and its location.
+    pub(super) fn for_each(&self, mut visit: impl FnMut(&[u8], Location)) -> Result<(), Error> {
+        guarded(|| {
+            for entry in self.0.begin_read()?.open_table(LOCATIONS)?.iter()? {
+                let (key, location) = entry?;
+                visit(key.value(), Location::from_bytes(location.value()));
+            }
+            Ok(())
+        })
+    }
+
+    /// A new index at `path` with the same entries, and a checkpoint at `position`. redb cannot
+    /// shrink a file that has readers.
+    pub(super) fn copy_to(&self, path: &Path, position: Position) -> Result<Self, Error> {
+        let (mut copy, _) = Self::open(path)?;
+        guarded(|| {
+            let (source, target) = (self.0.begin_read()?, copy.0.begin_write()?);
+            let (mut locations, mut shadows) =
+                (target.open_table(LOCATIONS)?, target.open_table(SHADOWS)?);
+            for entry in source.open_table(LOCATIONS)?.iter()? {
+                let (key, location) = entry?;
+                locations.insert(key.value(), location.value())?;
+            }
+            for entry in source.open_table(SHADOWS)?.iter()? {
+                shadows.insert(entry?.0.value(), ())?;
+            }
+            drop((locations, shadows));
+            Ok(target.commit()?)
+        })?;
+        copy.checkpoint(position)?;
+        if let Some(database) = Arc::get_mut(&mut copy.0) {
+            guarded(|| Ok(database.compact(redb::CompactionMode::Balanced)?))?;
+        }
+        Ok(copy)
     }
 
     /// Makes the index durable. The packs must be durable up to `position` already.
@@ -102,6 +182,7 @@ impl Index {
             let mut transaction = self.0.begin_write()?;
             transaction.set_quick_repair(true);
             transaction.open_table(LOCATIONS)?;
+            transaction.open_table(SHADOWS)?;
             for which in [CHECKPOINT, END] {
                 transaction.open_table(MARKS)?.insert(which, mark(position))?;
             }
@@ -110,7 +191,8 @@ impl Index {
     }
 
     pub(super) fn view(&self) -> Result<IndexView, Error> {
-        guarded(|| Ok(IndexView(self.0.begin_read()?.open_table(LOCATIONS)?)))
+        let table = guarded(|| Ok(self.0.begin_read()?.open_table(LOCATIONS)?))?;
+        Ok(IndexView { table, _index: self.clone() })
     }
 }
 
@@ -119,11 +201,15 @@ fn mark(position: Position) -> [u8; 20] {
 }
 
 /// The index at one moment.
-pub(super) struct IndexView(ReadOnlyTable<&'static [u8], [u8; 20]>);
+pub(super) struct IndexView {
+    table: ReadOnlyTable<&'static [u8], [u8; 20]>,
+    /// It may have been replaced by a copy meanwhile.
+    _index: Index,
+}
 
 impl IndexView {
     pub(super) fn locate(&self, key: &[u8]) -> Result<Option<Location>, Error> {
-        guarded(|| Ok(self.0.get(key)?.map(|entry| Location::from_bytes(entry.value()))))
+        guarded(|| Ok(self.table.get(key)?.map(|entry| Location::from_bytes(entry.value()))))
     }
 
     pub(super) fn keys(
@@ -134,7 +220,7 @@ impl IndexView {
     ) -> Result<Vec<Vec<u8>>, Error> {
         guarded(|| {
             let mut keys = Vec::new();
-            for entry in self.0.range(&scan_start(prefix, after)[..]..)?.take(limit) {
+            for entry in self.table.range(&scan_start(prefix, after)[..]..)?.take(limit) {
                 let key = entry?.0.value().to_vec();
                 if !key.starts_with(prefix) {
                     break;

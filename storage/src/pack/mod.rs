@@ -4,37 +4,49 @@
 //! flushes the pack alone. Now and then a *checkpoint* flushes the pack and only then the index, so
 //! the index on disk never points at bytes that are not. Opening replays the packs from there.
 
+mod compact;
 mod format;
 mod index;
 mod open;
 mod replay;
+mod space;
+mod view;
 mod writer;
 
 use std::fs::File;
-use std::io::ErrorKind;
-use std::os::unix::fs::FileExt;
+
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use bytes::Bytes;
 
-use self::format::{HEADER_BYTES, Header, Position};
-use self::index::{Index, IndexView};
+use self::format::Position;
+use self::index::Index;
 pub use self::open::Recovery;
+use self::space::Space;
+use self::view::PackView;
 use self::writer::{Flush, Writer};
-use crate::{Batch, Error, MAX_KEY_BYTES, MAX_VALUE_BYTES, Reader, Store};
+use crate::{Batch, Change, Error, Reader, Store};
+
+const INDEX_FILE: &str = "index.redb";
+const NEXT_INDEX_FILE: &str = "index.next";
 
 /// A pack takes no further batch once it is this long.
 const PACK_BYTES: u32 = 64 << 20;
 /// With the size of a pack, this bounds the replay after a crash.
 const BATCHES_PER_CHECKPOINT: u32 = 4096;
+/// Room on the disk to compact a pack in. A small disk gives an eighth of itself instead.
+const RESERVE_BYTES: u64 = 2 * PACK_BYTES as u64;
 
 /// A [`Store`] in a directory. Values of any size share pack files, so none costs an inode.
 pub struct PackStore {
     directory: Arc<Path>,
-    index: Index,
+    /// The index, and a token that each snapshot of it holds. See [`compact`].
+    current: Mutex<(Index, Arc<()>)>,
     tail: Mutex<Tail>,
+    /// Held during a step of compaction.
+    retired: Mutex<compact::Retired>,
     /// Held during a flush. Whoever waits for it often finds the work done.
     flushing: Mutex<()>,
     /// Keeps a sync and a checkpoint apart: of two flushes at once, only one hears of a failure.
@@ -49,26 +61,20 @@ pub struct PackStore {
 
 struct Tail {
     writer: Writer,
-    sealed_bytes: u64,
+    space: Space,
     batches_since_checkpoint: u32,
-}
-
-impl Tail {
-    fn used_bytes(&self) -> u64 {
-        self.sealed_bytes + u64::from(self.writer.end().offset)
-    }
 }
 
 impl PackStore {
     /// Opens the store in `directory`, creating or recovering it as needed.
     pub fn open(directory: impl AsRef<Path>) -> Result<Self, Error> {
-        let open::Opened { lock, index, writer, sealed_bytes, recovery } =
-            open::open(directory.as_ref())?;
-        let tail = Tail { writer, sealed_bytes, batches_since_checkpoint: 0 };
+        let open::Opened { lock, index, writer, space, recovery } = open::open(directory.as_ref())?;
+        let tail = Tail { writer, space, batches_since_checkpoint: 0 };
         Ok(Self {
             directory: directory.as_ref().into(),
-            index,
-            used_bytes: tail.used_bytes().into(),
+            current: Mutex::new((index, Arc::default())),
+            used_bytes: tail.space.used_bytes().into(),
+            retired: Mutex::default(),
             tail: Mutex::new(tail),
             flushing: Mutex::new(()),
             in_kernel: Mutex::new(()),
@@ -111,41 +117,59 @@ impl PackStore {
         let durable = self.flush(tail.writer.begin_flush())?;
         tail.writer.flushed(durable);
         tail.batches_since_checkpoint = 0;
-        self.or_stop(self.index.checkpoint(durable))
+        self.or_stop(self.current().0.checkpoint(durable))
     }
 
-    fn make_room(&self, tail: &mut Tail) -> Result<(), Error> {
-        let end = tail.writer.end();
-        if end.offset >= PACK_BYTES || tail.batches_since_checkpoint >= BATCHES_PER_CHECKPOINT {
+    fn current(&self) -> (Index, Arc<()>) {
+        self.current.lock().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    /// Starts the next pack.
+    fn seal(&self, tail: &mut Tail) -> Result<(), Error> {
+        self.checkpoint(tail)?;
+        let number = tail.writer.end().pack.number.saturating_add(1);
+        tail.writer = Writer::create(&self.directory, number)?;
+        self.count(tail);
+        Ok(())
+    }
+
+    fn append(&self, tail: &mut Tail, changes: Vec<Change>) -> Result<(), Error> {
+        if changes.is_empty() {
+            return Ok(());
+        } else if tail.writer.end().offset >= PACK_BYTES {
+            self.seal(tail)?;
+        } else if tail.batches_since_checkpoint >= BATCHES_PER_CHECKPOINT {
             self.checkpoint(tail)?;
         }
-        if end.offset >= PACK_BYTES {
-            tail.writer = Writer::create(&self.directory, end.pack.number.saturating_add(1))?;
-            tail.sealed_bytes += u64::from(end.offset);
+        let updates = match tail.writer.append(changes) {
+            stopped @ Err(Error::Stopped) => self.or_stop(stopped)?,
+            other => other?,
+        };
+        tail.batches_since_checkpoint += 1;
+        self.count(tail);
+        let outdated = self.or_stop(self.current().0.update(&updates, tail.writer.end()))?;
+        for ((key, new), old) in updates.iter().zip(outdated) {
+            tail.space.note(key, old, *new);
         }
         Ok(())
     }
 
+    fn count(&self, tail: &mut Tail) {
+        tail.space.grow_to(tail.writer.end());
+        self.used_bytes.store(tail.space.used_bytes(), SeqCst);
+    }
+
     fn view(&self) -> Result<PackView, Error> {
-        Ok(PackView { directory: self.directory.clone(), index: self.index.view()? })
+        // Under the lock, or the view could be of an index that has just been replaced.
+        let current = self.current.lock().unwrap_or_else(PoisonError::into_inner);
+        Ok(PackView::new(self.directory.clone(), current.0.view()?, current.1.clone()))
     }
 }
 
 impl Store for PackStore {
     fn write(&self, batch: Batch) -> Result<(), Error> {
         let changes = batch.into_changes()?;
-        let mut tail = self.tail()?;
-        if changes.is_empty() {
-            return Ok(());
-        }
-        self.make_room(&mut tail)?;
-        let updates = match tail.writer.append(changes) {
-            stopped @ Err(Error::Stopped) => self.or_stop(stopped)?,
-            other => other?,
-        };
-        tail.batches_since_checkpoint += 1;
-        self.used_bytes.store(tail.used_bytes(), SeqCst);
-        self.or_stop(self.index.update(&updates, tail.writer.end()))
+        self.append(&mut *self.tail()?, changes)
     }
 
     fn sync(&self) -> Result<(), Error> {
@@ -160,7 +184,7 @@ impl Store for PackStore {
         let mut tail = self.tail()?;
         tail.writer.flushed(durable);
         tail.writer.mark();
-        self.used_bytes.store(tail.used_bytes(), SeqCst);
+        self.count(&mut tail);
         Ok(())
     }
 
@@ -170,6 +194,17 @@ impl Store for PackStore {
 
     fn used_bytes(&self) -> u64 {
         self.used_bytes.load(SeqCst)
+    }
+
+    fn spare_bytes(&self) -> Option<u64> {
+        let disk = rustix::fs::statvfs(&*self.directory).ok().filter(|disk| disk.f_blocks > 0)?;
+        let [all, free] =
+            [disk.f_blocks, disk.f_bavail].map(|blocks| blocks.saturating_mul(disk.f_frsize));
+        Some(free.saturating_sub(RESERVE_BYTES.min(all / 8)))
+    }
+
+    fn compact(&self, is_urgent: bool) -> Result<bool, Error> {
+        self.compact_once(is_urgent)
     }
 }
 
@@ -196,71 +231,6 @@ impl Drop for PackStore {
     fn drop(&mut self) {
         // If this fails, the next open replays a little more.
         let _ = self.tail().and_then(|mut tail| self.checkpoint(&mut tail));
-    }
-}
-
-struct PackView {
-    directory: Arc<Path>,
-    index: IndexView,
-}
-
-impl Reader for PackView {
-    fn get(&self, key: &[u8]) -> Result<Option<Bytes>, Error> {
-        let Some(location) = self.index.locate(key)? else { return Ok(None) };
-        let (position, record_bytes) = (location.position, location.record_bytes as usize);
-        if record_bytes > HEADER_BYTES + MAX_KEY_BYTES + MAX_VALUE_BYTES {
-            return Err(Error::Corrupt);
-        }
-        let path = position.pack.path(&self.directory);
-        let mut record = vec![0; record_bytes];
-        File::open(&path)
-            .and_then(|file| file.read_exact_at(&mut record, position.offset.into()))
-            .map_err(|cause| match cause.kind() {
-                ErrorKind::NotFound | ErrorKind::UnexpectedEof => Error::Corrupt,
-                _ => Error::Io { path, cause },
-            })?;
-        let (header, _) = Header::read(position, &record)
-            .filter(|(header, found)| *found == key && !header.is_deletion)
-            .ok_or(Error::Corrupt)?;
-        let value = Bytes::from(record).slice(header.value_start()..);
-        (crc32fast::hash(&value) == header.value_checksum)
-            .then_some(Some(value))
-            .ok_or(Error::Corrupt)
-    }
-
-    fn contains(&self, key: &[u8]) -> Result<bool, Error> {
-        Ok(self.index.locate(key)?.is_some())
-    }
-
-    fn keys(
-        &self,
-        prefix: &[u8],
-        after: Option<&[u8]>,
-        limit: usize,
-    ) -> Result<Vec<Vec<u8>>, Error> {
-        self.index.keys(prefix, after, limit)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn an_index_saved_after_a_failed_flush_does_not_hide_what_was_acknowledged() {
-        let directory = tempfile::tempdir().unwrap();
-        let store = PackStore::open(&directory).unwrap();
-        store.write(Batch::new().put("key", "acknowledged").clone()).unwrap();
-        store.sync().unwrap();
-        let durable = store.tail().unwrap().writer.last_batch();
-        store.write(Batch::new().put("key", "never flushed").clone()).unwrap();
-        store.stopped.store(true, SeqCst);
-        drop(store);
-
-        let pack = File::options().write(true).open(durable.pack.path(directory.path())).unwrap();
-        pack.set_len(durable.offset.into()).unwrap();
-        let store = PackStore::open(&directory).unwrap();
-        assert!(store.recovery().rebuilt_index);
-        assert_eq!(store.get(b"key").unwrap().unwrap(), "acknowledged");
+        let _ = self.retired.lock().map(|mut retired| self.delete_unread(&mut retired));
     }
 }

@@ -4,10 +4,12 @@ use std::fs::{self, File, TryLockError};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
-use super::format::{self, PREAMBLE_BYTES, PackId, Position};
+use super::format::{self, PREAMBLE_BYTES, PackId, Position, RETIRED_EXTENSION};
 use super::index::Index;
 use super::replay::replay;
+use super::space::Space;
 use super::writer::Writer;
+use super::{INDEX_FILE, NEXT_INDEX_FILE};
 use crate::Error;
 
 /// What opening a [`PackStore`](super::PackStore) had to do.
@@ -25,15 +27,15 @@ pub(super) struct Opened {
     pub(super) lock: File,
     pub(super) index: Index,
     pub(super) writer: Writer,
-    /// The size of all packs but the newest.
-    pub(super) sealed_bytes: u64,
+    pub(super) space: Space,
     pub(super) recovery: Recovery,
 }
 
 pub(super) fn open(directory: &Path) -> Result<Opened, Error> {
     let lock = lock(directory)?;
     let packs = list_packs(directory)?;
-    let path = directory.join("index.redb");
+    remove_litter(directory)?;
+    let path = directory.join(INDEX_FILE);
     let mut recovery = Recovery::default();
     let mut caught_up = None;
     if let Ok((index, Some(marks))) = Index::open(&path)
@@ -61,8 +63,22 @@ pub(super) fn open(directory: &Path) -> Result<Opened, Error> {
         None => Writer::create(directory, 1)?,
     };
     index.checkpoint(writer.end())?;
-    let sealed_bytes = packs.iter().rev().skip(1).map(|(_, bytes)| bytes).sum();
-    Ok(Opened { lock, index, writer, sealed_bytes, recovery })
+    let mut space = Space::of(packs, writer.end());
+    index.for_each(|key, location| space.note(key, None, Some(location)))?;
+    Ok(Opened { lock, index, writer, space, recovery })
+}
+
+/// Deletes what a compaction that was cut short has left.
+fn remove_litter(directory: &Path) -> Result<(), Error> {
+    for entry in fs::read_dir(directory).map_err(Error::at(directory))? {
+        let path = entry.map_err(Error::at(directory))?.path();
+        if path.extension().is_some_and(|it| it == RETIRED_EXTENSION)
+            || path.ends_with(NEXT_INDEX_FILE)
+        {
+            fs::remove_file(&path).map_err(Error::at(&path))?;
+        }
+    }
+    Ok(())
 }
 
 /// Creates `directory` durably if need be, and claims it for this process.

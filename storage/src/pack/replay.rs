@@ -26,10 +26,10 @@ pub(super) struct Replay {
     pub(super) damaged_regions: u64,
 }
 
-struct Record {
-    position: Position,
-    header: Header,
-    key: Vec<u8>,
+pub(super) struct Record {
+    pub(super) position: Position,
+    pub(super) header: Header,
+    pub(super) key: Vec<u8>,
 }
 
 impl Record {
@@ -82,7 +82,11 @@ pub(super) fn replay(file: &File, start: Position, is_newest: bool) -> io::Resul
 }
 
 /// Every record whose header is intact, in order.
-fn scan(file: &File, mut position: Position, file_bytes: u32) -> io::Result<Vec<Record>> {
+pub(super) fn scan(
+    file: &File,
+    mut position: Position,
+    file_bytes: u32,
+) -> io::Result<Vec<Record>> {
     let mut records = Vec::new();
     while position.offset < file_bytes {
         let bytes = read(file, position.offset, HEADER_BYTES + MAX_KEY_BYTES, file_bytes)?;

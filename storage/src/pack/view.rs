@@ -1,0 +1,79 @@
+//! Reading the packs through the index as it was at one moment.
+
+use std::fs::File;
+use std::io::ErrorKind;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::format::{HEADER_BYTES, Header};
+use super::index::{IndexView, Location};
+use crate::{Error, MAX_KEY_BYTES, MAX_VALUE_BYTES, Reader};
+
+pub(super) struct PackView {
+    directory: Arc<Path>,
+    index: IndexView,
+    /// Keeps the packs that are retired from now on.
+    _token: Arc<()>,
+}
+
+impl PackView {
+    pub(super) fn new(directory: Arc<Path>, index: IndexView, token: Arc<()>) -> Self {
+        Self { directory, index, _token: token }
+    }
+
+    pub(super) fn locate(&self, key: &[u8]) -> Result<Option<Location>, Error> {
+        self.index.locate(key)
+    }
+
+    /// The value of `key`, which is at `location`.
+    pub(super) fn read(&self, key: &[u8], location: Location) -> Result<Bytes, Error> {
+        let (position, record_bytes) = (location.position, location.record_bytes as usize);
+        if record_bytes > HEADER_BYTES + MAX_KEY_BYTES + MAX_VALUE_BYTES {
+            return Err(Error::Corrupt);
+        }
+        let (path, mut record) = (position.pack.path(&self.directory), vec![0; record_bytes]);
+        File::open(&path)
+            .or_else(|cause| match cause.kind() {
+                ErrorKind::NotFound => File::open(position.pack.retired_path(&self.directory)),
+                _ => Err(cause),
+            })
+            .and_then(|file| file.read_exact_at(&mut record, position.offset.into()))
+            .map_err(|cause| {
+                // A disk reports a sector that it cannot read as an I/O error.
+                let is_bad_sector =
+                    cause.raw_os_error() == Some(rustix::io::Errno::IO.raw_os_error());
+                match cause.kind() {
+                    ErrorKind::NotFound | ErrorKind::UnexpectedEof => Error::Corrupt,
+                    _ if is_bad_sector => Error::Corrupt,
+                    _ => Error::Io { path, cause },
+                }
+            })?;
+        let (header, _) = Header::read(position, &record)
+            .filter(|(header, found)| *found == key && !header.is_deletion)
+            .ok_or(Error::Corrupt)?;
+        let value = Bytes::from(record).slice(header.value_start()..);
+        (crc32fast::hash(&value) == header.value_checksum).then_some(value).ok_or(Error::Corrupt)
+    }
+}
+
+impl Reader for PackView {
+    fn get(&self, key: &[u8]) -> Result<Option<Bytes>, Error> {
+        self.locate(key)?.map(|location| self.read(key, location)).transpose()
+    }
+
+    fn contains(&self, key: &[u8]) -> Result<bool, Error> {
+        Ok(self.locate(key)?.is_some())
+    }
+
+    fn keys(
+        &self,
+        prefix: &[u8],
+        after: Option<&[u8]>,
+        limit: usize,
+    ) -> Result<Vec<Vec<u8>>, Error> {
+        self.index.keys(prefix, after, limit)
+    }
+}
