@@ -43,16 +43,37 @@ pub(crate) enum Command {
         /// Also delete everything under KEY/, or with no key everything in the bucket
         #[arg(short, long)]
         recursive: bool,
+        /// Delete this version from `datacube conflicts`, and not the current one
+        #[arg(long, value_name = "VERSION", conflicts_with = "recursive")]
+        conflict: Option<String>,
     },
     /// Print a token with which any other member of the network can get an object
     Share {
         #[arg(value_name = "BUCKET/KEY")]
         name: ObjectName,
     },
-    /// Show which nodes hold an object
+    /// Show which nodes hold an object, and what it could survive
     Stat {
         #[arg(value_name = "BUCKET/KEY")]
         name: ObjectName,
+    },
+    /// Make every holder prove that it has its share; exits 1 if any is short
+    Verify {
+        /// Which objects [default: all of yours]
+        #[arg(value_name = "BUCKET[/PREFIX]")]
+        place: Option<Place>,
+    },
+    /// Have holders that are short fetch their share now
+    Repair {
+        /// Which objects [default: all of yours]
+        #[arg(value_name = "BUCKET[/PREFIX]")]
+        place: Option<Place>,
+    },
+    /// List the writes that lost to others when the two sides of a partition were merged
+    Conflicts {
+        /// Where to look [default: all your buckets]
+        #[arg(value_name = "BUCKET[/PREFIX]")]
+        place: Option<Place>,
     },
     /// Keep the owner's identity safe, or move it to another machine
     #[command(subcommand)]
@@ -82,6 +103,8 @@ pub(crate) enum Command {
     Serve(NodeArgs),
     /// Hand this home's data over to other nodes, then retire its node
     Leave,
+    /// Put a node or an owner out of the network for good. This takes the admission key
+    Evict(Evict),
     /// Show the network's nodes and how they are
     Status {
         /// Find the network through the node at this address, if its nodes have moved
@@ -94,7 +117,7 @@ pub(crate) enum Command {
     /// Turn a file into shard files and back, with no network
     #[command(subcommand)]
     Codec(Codec),
-    /// Start a network, store a file, kill a core node, and read the file back
+    /// Start a network, store a file, destroy its home cluster, read it back and watch it heal
     Demo {
         /// The file to store [default: this program]
         file: Option<PathBuf>,
@@ -133,6 +156,23 @@ pub(crate) struct Get {
     /// Fetch everything under KEY/, or with no key the whole bucket, into the directory PATH
     #[arg(short, long)]
     pub(crate) recursive: bool,
+    /// Fetch this version from `datacube conflicts`, and not the current one
+    #[arg(long, value_name = "VERSION", conflicts_with = "recursive")]
+    pub(crate) conflict: Option<String>,
+}
+
+#[derive(clap::Args)]
+#[group(required = true, multiple = false)]
+pub(crate) struct Evict {
+    /// A node's id or the start of it, as `datacube status` shows it, or an owner's whole key
+    #[arg(value_name = "ID")]
+    pub(crate) id: Option<String>,
+    /// An owner's key, as `datacube status` shows it in that owner's home
+    #[arg(long, value_name = "KEY")]
+    pub(crate) owner: Option<String>,
+    /// The owner of this bucket
+    #[arg(long, value_name = "BUCKET")]
+    pub(crate) owner_of: Option<BucketName>,
 }
 
 #[derive(Subcommand)]

@@ -4,7 +4,7 @@ use std::io::Write;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use anyhow::{Context, Result, bail};
-use datacube_node::{Client, Config, Error, HomeDir, program};
+use datacube_node::{Config, Connection, Error, HomeDir, program};
 
 use crate::output::{self, Interrupted};
 
@@ -32,7 +32,7 @@ pub(crate) async fn interruptible(command: impl Future<Output = Result<()>>) -> 
 /// Runs `work` with a client of the home's network, which must exist.
 pub(crate) async fn connected<T>(
     home: &HomeDir,
-    work: impl AsyncFnOnce(&Client) -> Result<T>,
+    work: impl AsyncFnOnce(&Connection) -> Result<T>,
 ) -> Result<T> {
     if home.network()?.is_none() {
         let path = home.path().display();
@@ -56,6 +56,11 @@ pub(crate) async fn connected<T>(
         // from a pipe, and be waiting for its end.
         std::io::stdout().flush().ok();
         rustix::stdio::dup2_stdout(std::fs::File::options().write(true).open("/dev/null")?)?;
+    }
+    if connection.provisional_reads() > 0 {
+        output::note(
+            "a cluster's core is silent or lying, so its records were read from other nodes; if it is only out of reach, it may have later ones",
+        );
     }
     if connection.has_guests() {
         output::note("waiting for other commands that are using this one's node");

@@ -2,17 +2,25 @@
 
 use std::io::Write;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use datacube_node::overlay::Settings;
-use datacube_node::{Client, HomeDir, ObjectName, PutOptions};
+use datacube_node::{HomeDir, Network, ObjectName, PutOptions, Stat};
+use indicatif::ProgressStyle;
 use serde_json::json;
 use tokio::fs::File;
+use tokio::time::{Instant, sleep};
 
-use crate::dev::{DevCluster, DevNode};
+use crate::dev::DevCluster;
+use crate::objects::survival;
 use crate::output::{Output, count, printable, progress, size};
 
-const NODES: usize = 8;
+const NODES: usize = 24;
+/// Short, so that the healing can be watched.
+const MEMBERSHIP_TIMEOUT: Duration = Duration::from_secs(5);
+const HEALING_PATIENCE: Duration = Duration::from_secs(600);
+const POLL: Duration = Duration::from_millis(500);
 
 /// Kills the nodes and then removes their directory, however the demo ends.
 struct Stage {
@@ -41,36 +49,44 @@ pub(crate) async fn run(out: Output, file: Option<PathBuf>) -> Result<()> {
     let directory = tempfile::Builder::new().prefix("datacube-demo-").tempdir()?;
     let home = HomeDir::new(directory.path().join("home"));
     let mut stage = Stage { cluster: DevCluster::load(home.clone())?, directory };
-    stage.cluster.up(NODES, Settings::default(), None).await?;
+    let mut settings = Settings::default();
+    settings.membership_timeout = MEMBERSHIP_TIMEOUT;
+    let starting = progress(None)
+        .with_style(ProgressStyle::default_spinner())
+        .with_message(format!("starting {NODES} nodes"));
+    stage.cluster.up(NODES, settings, None).await?;
+    drop(starting);
     let client = home.connect().await?;
-    let view = client.network().clusters()[0].view().clone();
     say(format!(
-        "1. Started {NODES} node processes: a core of {} and {}.",
-        view.core().count(),
-        count(view.spares().count(), "spare")
+        "1. Started {NODES} node processes. They formed the clusters {}.",
+        labels(&client.survey().await)
     ))?;
 
     let name: ObjectName = "demo/file".parse()?;
     let source = progress(Some(file.metadata()?.len())).wrap_async_read(File::open(&file).await?);
     let stored = client.put(&name, source, &PutOptions::default()).await?;
     let stat = client.stat(&client.open(&name).await?).await?;
-    let copies = stat.inline_copies.len()
-        + stat.segments.iter().map(|segment| segment.copies.len()).sum::<usize>();
-    let shards: usize =
-        stat.segments.iter().flat_map(|segment| &segment.shards).map(Vec::len).sum();
     let shown = printable(file.file_name().unwrap_or_default().display());
     say(format!(
-        "2. Stored {shown} ({}), encrypted, as {}: {copies} copies and {shards} shards.",
+        "2. Stored {shown} ({}), encrypted, as {}. Its home is cluster {}.",
         size(stored.size),
-        count(stat.segments.len(), "segment")
+        parts(&stat),
+        stat.home
     ))?;
 
-    let victim = proposer(&client, &stage.cluster).await?;
-    victim.kill()?;
-    ensure!(victim.home.running_pid()?.is_none(), "{} could not be killed", victim.name);
+    let victims = Vec::from_iter(
+        stage.cluster.nodes().into_iter().filter(|node| stat.home.contains(&node.id)),
+    );
+    for victim in &victims {
+        victim.kill()?;
+        ensure!(victim.home.running_pid()?.is_none(), "{} could not be killed", victim.name);
+        std::fs::remove_dir_all(victim.home.path())?;
+    }
+    let destroyed = Instant::now();
     say(format!(
-        "3. Killed {}, the core member that was leading agreement, with SIGKILL.",
-        victim.name
+        "3. Destroyed cluster {}: killed its {} and deleted their disks.",
+        stat.home,
+        count(victims.len(), "node")
     ))?;
 
     let (object, fetched) = (client.open(&name).await?, stage.directory.path().join("fetched"));
@@ -83,23 +99,56 @@ pub(crate) async fn run(out: Output, file: Option<PathBuf>) -> Result<()> {
         .await?;
     ensure!(hash(&fetched).await? == original, "the file came back changed; please report this");
     say(format!(
-        "4. Read it back. Its BLAKE3 hash, {:.16}, is that of the original.",
+        "4. Read it straight back. Its BLAKE3 hash, {:.16}, is that of the original.",
         original.to_hex()
     ))?;
 
+    say("5. With no command given, its redundancy returns:".into())?;
+    let mut last = String::new();
+    let healed = loop {
+        ensure!(
+            destroyed.elapsed() < HEALING_PATIENCE,
+            "the network has not healed; please report this"
+        );
+        if let Ok(stat) = client.stat(&object).await {
+            let now = format!("{}, in the clusters {}", parts(&stat), labels(&client.network()));
+            if std::mem::replace(&mut last, now) != last {
+                say(format!("   {:>3} s: {last}", destroyed.elapsed().as_secs()))?;
+            }
+            if stat.is_healthy() {
+                break stat;
+            }
+        }
+        sleep(POLL).await;
+    };
+    let seconds = destroyed.elapsed().as_secs();
     client.put(&"demo/after".parse()?, &b"still writable"[..], &PutOptions::default()).await?;
-    say("5. Stored another object, under a new leader.".into())?;
+    say(format!("6. It is healthy, and survives {}. Its bucket takes writes.", survival(&healed)))?;
+
     client.close().await?;
     drop(stage);
-    let document = json!({ "nodes": NODES, "size": stored.size, "killed": victim.id.to_string(), "blake3": original.to_string() });
-    out.result(document, "6. Stopped the nodes and removed their data.")
+    let document = json!({
+        "nodes": NODES,
+        "size": stored.size,
+        "home": stat.home.to_string(),
+        "destroyed": Vec::from_iter(victims.iter().map(|node| node.id.to_string())),
+        "healed_after_seconds": seconds,
+        "blake3": original.to_string(),
+    });
+    out.result(document, "7. Stopped the nodes and removed their data.")
 }
 
-async fn proposer(client: &Client, cluster: &DevCluster) -> Result<DevNode> {
-    let reports = client.reports().await?;
-    let id =
-        crate::status::proposer(&client.network().clusters()[0], &reports).map(|member| member.id);
-    cluster.nodes().into_iter().find(|node| Some(node.id) == id).context("no node says who leads")
+fn labels(network: &Network) -> String {
+    Vec::from_iter(network.clusters().iter().map(|cluster| cluster.view().label().to_string()))
+        .join(" ")
+}
+
+fn parts(stat: &Stat) -> String {
+    let copies = stat.inline_copies.len()
+        + stat.segments.iter().map(|segment| segment.copies.len()).sum::<usize>();
+    let shards: usize =
+        stat.segments.iter().flat_map(|segment| &segment.shards).map(Vec::len).sum();
+    format!("{copies} copies and {shards} shards")
 }
 
 async fn hash(path: &Path) -> Result<blake3::Hash> {

@@ -6,6 +6,7 @@ mod connect;
 mod demo;
 mod destination;
 mod dev;
+mod evict;
 mod leave;
 mod network;
 mod objects;
@@ -44,9 +45,18 @@ async fn run(args: Args) -> Result<()> {
         Command::Put(put) => objects::put(&home()?, out, put).await,
         Command::Get(get) => objects::get(&home()?, out, get).await,
         Command::Ls { place } => objects::list(&home()?, out, place).await,
-        Command::Rm { place, recursive } => objects::remove(&home()?, out, place, recursive).await,
+        Command::Rm { place, conflict: Some(version), .. } => {
+            objects::discard(&home()?, out, place, &version).await
+        }
+        Command::Rm { place, recursive, .. } => {
+            objects::remove(&home()?, out, place, recursive).await
+        }
         Command::Share { name } => objects::share(&home()?, out, name).await,
         Command::Stat { name } => objects::stat(&home()?, out, name).await,
+        Command::Verify { place } => objects::verify(&home()?, out, place, false).await,
+        Command::Repair { place } => objects::verify(&home()?, out, place, true).await,
+        Command::Conflicts { place } => objects::conflicts(&home()?, out, place).await,
+        Command::Evict(evict) => evict::run(&home()?, out, evict).await,
         Command::Key(key) => network::key(&home()?, out, key).await,
         Command::Init(init) => network::init(&home()?, out, init),
         Command::Invite { client, expires } => {

@@ -97,11 +97,12 @@ pub(crate) fn explain(error: &anyhow::Error) -> String {
             datacube_node::overlay::Error::ExpiredInvitation,
         ))) => "ask for a new one from `datacube invite`",
         Some(Error::Refused(Refusal::Full)) => {
-            "`datacube status` shows which; raise its capacity or free its disk"
+            "`datacube status` shows which; delete something, raise its capacity or free its disk"
         }
         Some(Error::Unavailable(_)) => {
-            "check that those nodes are running and that UDP reaches them"
+            "check that those nodes are running and that UDP reaches them; if they are gone, they are replaced after the membership timeout"
         }
+        Some(Error::Replaced) => "run the command again for the current version",
         Some(Error::Unreadable(_)) => "`datacube status` shows which nodes are down",
         _ => return format!("{error:#}"),
     };

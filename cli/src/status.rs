@@ -1,11 +1,13 @@
 //! `status`, and the warning that a small network deserves.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use anyhow::Result;
 use datacube_node::overlay::{Address, Exit, Id, Member, Role};
-use datacube_node::{Cluster, Environment, Error, HomeDir, Network, NodeReport, SEGMENT_BYTES};
+use datacube_node::{
+    Cluster, Environment, Error, HomeDir, Network, NodeReport, SEGMENT_BYTES, Suspicion,
+};
 use serde_json::{Value, json};
 
 use crate::connect::connected;
@@ -37,7 +39,13 @@ pub(crate) async fn status(home: &HomeDir, out: Output, via: Option<Address>) ->
                 "the node runs only for the length of each command; `datacube serve` keeps it up",
             );
         }
-        out.result(document(&network, &reports), text(&network, &reports)).and(silence)
+        let mut document = document(&network, &reports);
+        document["owner"] = client.owner().to_string().into();
+        out.result(
+            document,
+            format!("{}\n\nthis home's owner is {}", text(&network, &reports), client.owner()),
+        )
+        .and(silence)
     })
     .await
 }
@@ -57,7 +65,7 @@ pub(crate) fn note_if_small(network: &Network) {
 }
 
 /// The voter that proposes next, according to the member that has committed most.
-pub(crate) fn proposer<'a>(cluster: &'a Cluster, reports: &Reports) -> Option<&'a Member> {
+fn proposer<'a>(cluster: &'a Cluster, reports: &Reports) -> Option<&'a Member> {
     let own = cluster.view().members().iter().filter_map(|member| reports.get(&member.id));
     cluster.view().member(&own.max_by_key(|report| report.height)?.proposer?)
 }
@@ -67,8 +75,8 @@ struct Row<'a> {
     member: &'a Member,
     role: &'static str,
     report: Option<&'a NodeReport>,
-    /// The nodes that say they have caught it equivocating.
-    accusers: Vec<Id>,
+    /// What other nodes hold against it, each with which.
+    suspicions: Vec<(Id, &'a Suspicion)>,
     /// The middle one of the voters' measurements, so that no liar decides it.
     availability: Option<f64>,
     age: Duration,
@@ -79,8 +87,12 @@ fn rows<'a>(cluster: &'a Cluster, reports: &'a Reports) -> impl Iterator<Item = 
         .iter()
         .flat_map(|(role, word)| cluster.view().with_role(*role).map(move |m| (m, *word)));
     members.map(|(member, role)| {
-        let accusers =
-            reports.iter().filter(|(_, report)| report.equivocators.contains(&member.contact.key));
+        let suspicions = reports.iter().filter_map(|(id, report)| {
+            Some((
+                *id,
+                report.suspicions.iter().find(|suspicion| suspicion.node == member.contact.key)?,
+            ))
+        });
         let seen = cluster
             .view()
             .voters()
@@ -95,7 +107,7 @@ fn rows<'a>(cluster: &'a Cluster, reports: &'a Reports) -> impl Iterator<Item = 
             member,
             role,
             report: reports.get(&member.id),
-            accusers: accusers.map(|(id, _)| *id).collect(),
+            suspicions: suspicions.collect(),
             availability: shares.get(shares.len() / 2).copied(),
             age: Duration::from_secs(age),
         }
@@ -118,9 +130,10 @@ fn document(network: &Network, reports: &Reports) -> Value {
             "proposer": proposer(cluster, reports).map(|member| member.id.to_string()),
             "quorum": cluster.quorum(),
             "tolerated_liars": cluster.tolerated_liars(),
+        "successions": view.era().number(),
         })
     };
-    let node = |cluster: &Cluster, Row { member, role, report, accusers, availability, age }| {
+    let node = |cluster: &Cluster, Row { member, role, report, suspicions, availability, age }| {
         json!({
             "id": member.id.to_string(),
             "cluster": cluster.view().label().to_string(),
@@ -134,7 +147,16 @@ fn document(network: &Network, reports: &Reports) -> Value {
             "capacity_bytes": report.and_then(|report| report.capacity_bytes),
             "moving_data": report.map(|report| report.is_moving_data),
             "agreement_messages": report.map(|report| report.agreement_messages),
-            "accused_by": Value::from_iter(accusers.iter().map(Id::to_string)),
+            "failing_repairs": report.map(|report| report.failing_repairs),
+            "scrubs": report.map(|report| report.scrubs),
+            "damage_found": report.map(|report| report.damage_found),
+            "unmerged_catalogs": report.map(|report| report.unmerged_catalogs),
+            "suspicions": Value::from_iter(suspicions.iter().map(|(by, suspicion)| json!({
+                "by": by.to_string(),
+                "reason": suspicion.offence.to_string(),
+                "seconds": suspicion.lasted.as_secs(),
+                "convicted": suspicion.is_conviction,
+            }))),
         })
     };
     let (settings, clusters) = (&network.genesis().settings, network.clusters().iter());
@@ -197,7 +219,7 @@ fn text(network: &Network, reports: &Reports) -> String {
     lines.join("\n").trim_end().into()
 }
 
-fn line(Row { member, role, report, accusers, availability, age }: &Row<'_>) -> String {
+fn line(Row { member, role, report, suspicions, availability, age }: &Row<'_>) -> String {
     let stored = report.map_or("-".into(), |report| {
         size(report.used_bytes)
             + &report.capacity_bytes.map(|bytes| format!(" of {}", size(bytes))).unwrap_or_default()
@@ -216,8 +238,19 @@ fn line(Row { member, role, report, accusers, availability, age }: &Row<'_>) -> 
         (Role::Spare, true, _) => "; votes in place of a core node",
         _ => "",
     };
-    if !accusers.is_empty() {
-        state += &format!("; {} saw it sign conflicting votes", count(accusers.len(), "node"));
+    for offence in BTreeSet::from_iter(suspicions.iter().map(|(_, suspicion)| suspicion.offence)) {
+        let watchers = suspicions.iter().filter(|(_, suspicion)| suspicion.offence == offence);
+        state += &format!("; {offence}, according to {}", count(watchers.count(), "node"));
+    }
+    if let Some(report) = report {
+        let counts = [
+            (report.damage_found, "has found", "damaged value", ""),
+            (report.failing_repairs, "will retry", "repair", ""),
+            (report.unmerged_catalogs.into(), "has", "catalog", " to merge"),
+        ];
+        for (number, before, noun, after) in counts.into_iter().filter(|(number, ..)| *number > 0) {
+            state += &format!("; {before} {}{after}", count(number, noun));
+        }
     }
     let (unit, seconds) = [("d", 86_400), ("h", 3600), ("m", 60)]
         .into_iter()

@@ -163,5 +163,8 @@ fn golden_vectors_pin_the_graph_the_shards_and_the_tree() {
     let data = noise(0, 100_000);
     let encoder = Encoder::new(&graph, &data);
     assert_eq!(short(encoder.merkle_tree().root()), "9432e44d8c45a6bb");
-    assert_eq!(short(fingerprint(&encoder.shards(&[0, 23, u32::MAX]))), "e1b2cff43c1320fe");
+    assert_eq!(
+        short(fingerprint(graph.code(), &encoder.shards(&[0, 23, u32::MAX]))),
+        "5c908978a41f4fac"
+    );
 }

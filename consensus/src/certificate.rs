@@ -25,6 +25,11 @@ impl Certificate {
         &self.header
     }
 
+    /// Who is said to have signed.
+    pub fn signers(&self) -> impl Iterator<Item = MemberKey> {
+        self.signatures.iter().map(|(signer, _)| *signer)
+    }
+
     /// Checks that a quorum of `members`, who must be those of its height, decided this in `log`.
     ///
     /// Each header names the next members. So someone who knows the first members can follow the

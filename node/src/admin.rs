@@ -2,20 +2,20 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use datacube_overlay::{MAX_CLUSTER_MEMBERS, Member, PublicKey};
+use datacube_overlay::Member;
 
+use crate::Refusal;
 use crate::agreement::custody;
+use crate::catalog::Former;
 use crate::membership::routes;
 use crate::runtime::lock;
 use crate::serve::{Context, Serve};
 use crate::wire::{GetReport, NodeReport};
-use crate::{Refusal, keyspace};
 
 impl Serve for GetReport {
     async fn serve(self, context: &mut Context) -> Result<NodeReport, Refusal> {
         let held = context.held.clone();
         let report = context.offload(move |node| {
-            let evidence = node.disk.store().keys(keyspace::EVIDENCE, None, MAX_CLUSTER_MEMBERS)?;
             let attendance = |member: &Member| {
                 Some((member.id, *lock(&node.attendance).get(&member.contact.key)?))
             };
@@ -26,10 +26,14 @@ impl Serve for GetReport {
                 capacity_bytes: node.disk.capacity_bytes(),
                 is_moving_data: !node.backlog.is_empty() || !custody::is_settled(node),
                 agreement_messages: node.agreement_messages.load(Relaxed),
-                equivocators: evidence
+                suspicions: node.suspicions.report(),
+                failing_repairs: node.backlog.failing() as u64,
+                scrubs: node.scrubs.load(Relaxed),
+                damage_found: node.disk.damage_found(),
+                unmerged_catalogs: Former::all(node.disk.store())?
                     .iter()
-                    .filter_map(|key| key.last_chunk().copied().map(PublicKey))
-                    .collect(),
+                    .filter(|former| former.has_fallen)
+                    .count() as u32,
                 routes: routes::count(node) as u32,
                 known_views: node.atlas().network().clusters().len() as u32,
                 attendance: node.cluster().view().members().iter().filter_map(attendance).collect(),

@@ -11,12 +11,16 @@ use crate::runtime::{Budget, lock};
 const REQUESTS_PER_CALLER: usize = 512;
 /// Well under half of the node's own budgets for the same things.
 const BULK_BYTES_PER_CALLER: usize = 4 * MAX_SEALED_BYTES;
+const PROOF_BYTES_PER_CALLER: usize = 512 << 10;
 const AGREEMENT_BYTES_PER_CALLER: usize = 4 << 20;
 
 pub(crate) struct Allowance {
     pub(crate) requests: Budget,
     pub(crate) receiving: Budget,
     pub(crate) sending: Budget,
+    pub(crate) proofs: Budget,
+    /// Segments that it has asked this node to find.
+    pub(crate) witnessing: Budget,
     /// Agreement messages that the replica has not looked at yet.
     pub(crate) agreement: Budget,
 }
@@ -34,6 +38,8 @@ impl Callers {
                 requests: Budget::new(REQUESTS_PER_CALLER),
                 receiving: Budget::new(BULK_BYTES_PER_CALLER),
                 sending: Budget::new(BULK_BYTES_PER_CALLER),
+                proofs: Budget::new(PROOF_BYTES_PER_CALLER),
+                witnessing: Budget::new(1),
                 agreement: Budget::new(AGREEMENT_BYTES_PER_CALLER),
             });
             callers.insert(caller, Arc::downgrade(&allowance));

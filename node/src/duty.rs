@@ -29,11 +29,17 @@ pub(crate) fn of_segment<'a>(network: &'a Network, record: &SegmentRecord) -> Du
     [of_copies(network, &record.key), of_shards(network, record, Choice::First)].concat()
 }
 
-/// For each shard that has such a place, its index, its key and the place.
-pub(crate) fn places(
+/// The place of each shard that has one.
+pub(crate) fn places(network: &Network, record: &SegmentRecord, choice: Choice) -> Vec<Id> {
+    links(network, record, choice, record.shards()).into_iter().map(|(.., place)| place).collect()
+}
+
+/// For each of the first `total` shards that has such a place, its index, its key and the place.
+fn links(
     network: &Network,
     record: &SegmentRecord,
     choice: Choice,
+    total: u32,
 ) -> Vec<(u32, Id, Id)> {
     let home = network.owner(&record.key).view().span();
     let place = |(index, link)| {
@@ -47,7 +53,7 @@ pub(crate) fn places(
         };
         Some((index, link, place))
     };
-    (0..record.shards()).zip(placement::hash_chain(&record.key)).filter_map(place).collect()
+    (0..total).zip(placement::hash_chain(&record.key)).filter_map(place).collect()
 }
 
 pub(crate) fn of_shards<'a>(
@@ -55,26 +61,47 @@ pub(crate) fn of_shards<'a>(
     record: &SegmentRecord,
     choice: Choice,
 ) -> Duties<'a> {
-    let mut keepers: BTreeMap<Span, (Vec<u32>, Vec<Id>)> = BTreeMap::new();
-    for (index, link, place) in places(network, record, choice) {
-        let (indices, links) = keepers.entry(network.owner(&place).view().span()).or_default();
+    of_shards_up_to(network, record, choice, record.shards())
+}
+
+/// Like [`of_shards`], if the segment had `total`.
+pub(crate) fn of_shards_up_to<'a>(
+    network: &'a Network,
+    record: &SegmentRecord,
+    choice: Choice,
+    total: u32,
+) -> Duties<'a> {
+    // A shard that was added is placed by itself, so that it moves none that was there before.
+    let mut groups: BTreeMap<(Span, u32), (Vec<u32>, Vec<Id>)> = BTreeMap::new();
+    for (index, link, place) in links(network, record, choice, total) {
+        let group = (
+            network.owner(&place).view().span(),
+            if index < record.first_shards() { 0 } else { index },
+        );
+        let (indices, links) = groups.entry(group).or_default();
         indices.push(index);
         links.push(link);
     }
-    let (settings, mut duties) = (network.settings(), Vec::new());
-    for (span, (indices, links)) in keepers {
-        let takers =
-            placement::shard_takers(network.owner(&span.first()).view(), settings, &record.key);
-        let holders = placement::shard_holders(&takers, settings, &links, record.sufficient());
-        for taker in takers {
-            let held = indices.iter().zip(&holders).filter(|(_, holders)| holders.contains(&taker));
-            let shards = Vec::from_iter(held.map(|(index, _)| *index));
-            duties.extend(
-                (!shards.is_empty()).then_some((taker, Holding { is_whole: false, shards })),
-            );
+    let mut duties: BTreeMap<Id, (&Member, Holding)> = BTreeMap::new();
+    for ((span, _), (indices, links)) in groups {
+        let keeper = network.owner(&span.first()).view();
+        let holders = placement::shard_holders(
+            keeper,
+            network.settings(),
+            &record.key,
+            &links,
+            record.sufficient(),
+        );
+        for (index, holder) in indices
+            .into_iter()
+            .zip(holders)
+            .flat_map(|(index, all)| all.into_iter().map(move |m| (index, m)))
+        {
+            let (_, due) = duties.entry(holder.id).or_insert((holder, Holding::default()));
+            due.shards.extend((due.shards.len() < record.sufficient() as usize).then_some(index));
         }
     }
-    duties
+    duties.into_values().collect()
 }
 
 /// An inline body is too small to code, so the home's core has it whole, and so do a few members of

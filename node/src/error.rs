@@ -25,6 +25,9 @@ pub enum Error {
     /// Neither a copy nor enough shards could be had, intact, from the nodes that answer.
     #[error("no intact copy of segment {0:.16} can be reached, nor enough of its shards")]
     Unreadable(Id),
+    /// The object was overwritten or deleted while it was being read, and its space taken back.
+    #[error("the object was overwritten or deleted while it was being read")]
+    Replaced,
     /// So many nodes lied alike that only the owner's signature or key showed it.
     #[error("the network returned data that the owner did not write")]
     Forged,
@@ -76,8 +79,8 @@ pub enum Refusal {
     /// Nothing was ever stored in a bucket of that name.
     #[error("there is no such bucket")]
     NoSuchBucket,
-    /// The object's segments were written without an open lease.
-    #[error("the upload has no open lease")]
+    /// The upload's lease has lapsed, or was never opened.
+    #[error("the upload was out of touch for so long that it was given up; try again")]
     NoLease,
     /// Another write to the same name took this version.
     #[error("other writes to the same name kept coming first")]
@@ -110,6 +113,9 @@ pub enum Refusal {
     /// The node has left the network, and cannot come back without a new invitation.
     #[error("this node has left the network")]
     Retired,
+    /// The node or the owner has been put out of the network.
+    #[error("this key has been evicted from the network")]
+    Evicted,
 }
 
 impl Refusal {

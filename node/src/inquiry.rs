@@ -7,15 +7,14 @@ use datacube_overlay::PublicKey;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use crate::Refusal;
-use crate::catalog::Fact;
-use crate::error::require;
-use crate::network::Cluster;
-use crate::runtime::lock;
-use crate::serve::{CATCH_UP_PATIENCE, Context, Serve};
-use crate::shared::Shared;
-use crate::wire::{Health, Inquire, Round};
+use crate::catalog::{Eviction, Fact};
 
-const MAX_REMEMBERED_OWNERS: usize = 16_384;
+use crate::network::Cluster;
+
+use crate::serve::{CATCH_UP_PATIENCE, Context, Serve};
+use crate::shared::{Shared, Standing};
+use crate::wire::{Ban, Health, Inquire, Round};
+
 /// How long the home has to itself, before its guardians are asked too.
 const HOME_HEAD_START: Duration = Duration::from_millis(500);
 const ATTEMPTS: usize = 3;
@@ -26,16 +25,44 @@ impl Serve for Inquire {
     }
 }
 
-pub(crate) async fn require_owner(node: Arc<Shared>, key: PublicKey) -> Result<(), Refusal> {
-    if key != node.genesis.first_owner && !lock(&node.owners).contains(&key) {
-        require(holds(&node, Fact::Owner(key)).await?, Refusal::Stranger)?;
-        let owners = &mut *lock(&node.owners);
-        if owners.len() == MAX_REMEMBERED_OWNERS {
-            owners.pop_first();
+impl Serve for Ban {
+    async fn serve(self, context: &mut Context) -> Result<(), Refusal> {
+        if let Eviction::Owner(key) = Eviction::verify(&self.0, &context.node.genesis)? {
+            context.node.owners.set(key, Standing::Evicted);
         }
-        owners.insert(key);
+        Ok(())
     }
+}
+
+pub(crate) async fn require_owner(node: Arc<Shared>, key: PublicKey) -> Result<(), Refusal> {
+    match node.owners.get(&key) {
+        Some(Standing::Evicted) => return Err(Refusal::Evicted),
+        Some(Standing::Admitted(when)) if when.elapsed() < node.round() => return Ok(()),
+        None if key != node.genesis.first_owner => {
+            if !holds(&node, Fact::Owner(key)).await? {
+                return Err(if is_evicted(&node, key).await {
+                    Refusal::Evicted
+                } else {
+                    Refusal::Stranger
+                });
+            }
+        }
+        // It may have been evicted while this node was away. Finding out holds nothing up.
+        _ => {
+            let asking = node.clone();
+            node.runtime.spawn(async move { _ = is_evicted(&asking, key).await });
+        }
+    }
+    node.owners.set(key, Standing::Admitted(Instant::now()));
     Ok(())
+}
+
+async fn is_evicted(node: &Arc<Shared>, key: PublicKey) -> bool {
+    let is_evicted = holds(node, Fact::Evicted(key)).await == Ok(true);
+    if is_evicted {
+        node.owners.set(key, Standing::Evicted);
+    }
+    is_evicted
 }
 
 /// Whether `fact` holds. It fails if too few answer to tell.

@@ -1,9 +1,10 @@
-//! Taking in shards, and giving out shards and inline bodies.
+//! Taking in shards, and giving out shards, proofs of them, and inline bodies.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use datacube_codec::online::Encoder;
+use datacube_codec::Hash;
+use datacube_codec::online::{Code, Encoder, shard_tree};
 use datacube_overlay::Signed;
 use datacube_overlay::transport::MAX_BODY_BYTES;
 
@@ -11,10 +12,12 @@ use crate::catalog::{Fact, Vote, verify_each};
 use crate::duty::{self, Choice};
 use crate::error::require;
 use crate::fetch::VerifiedShards;
-use crate::records::{CopyReceipt, Holding, Item, SegmentRecord, ShardReceipt, graph_of};
+use crate::records::{
+    CopyReceipt, Holding, Item, MAX_SEALED_BYTES, MAX_SHARDS, SegmentRecord, ShardReceipt, graph_of,
+};
 use crate::serve::{Context, Serve, known_record};
-use crate::shared::Shared;
-use crate::wire::{GetBody, GetHoldings, GetShards, MAX_ITEMS, StoreShards};
+use crate::shared::{Disk, Shared};
+use crate::wire::{GetBody, GetHoldings, GetShards, MAX_ITEMS, Prove, StoreShards};
 use crate::{Refusal, inquiry};
 
 /// The home is still handing out shards when one arrives that belongs elsewhere.
@@ -55,7 +58,9 @@ impl Serve for StoreShards {
         require(shards.len() == indices.len(), Refusal::Mismatch)?;
         let (item, turn) = (Item::Segment(segment), node.turns.of(&Item::Segment(segment)));
         let mut promises = turn.lock().await;
-        node.disk.keep(shards.into_entries(&signed)).await?;
+        node.disk
+            .keep([shards.into_entries(&segment), Disk::record_entries(&signed).into()].concat())
+            .await?;
         promises.make(&Holding { is_whole: false, shards: indices.clone() });
 
         let due = duty::share(
@@ -79,7 +84,7 @@ impl Serve for GetShards {
             indices.len() <= record.shards() as usize && bytes <= MAX_BODY_BYTES,
             Refusal::MALFORMED,
         )?;
-        context.reserve_reply(bytes + record.bytes as usize).await;
+        context.reserve_reply(bytes + record.bytes as usize, bytes).await;
 
         let found = context.offload(move |node| {
             if let Ok(copy) = node.disk.read_whole(&Item::Segment(segment)) {
@@ -98,6 +103,31 @@ impl Serve for GetShards {
         let (sent, body) = found.await;
         context.reply_body = body.into();
         Ok(sent)
+    }
+}
+
+impl Serve for Prove {
+    async fn serve(self, context: &mut Context) -> Result<Vec<Option<Vec<Hash>>>, Refusal> {
+        require(self.blocks.len() <= MAX_SHARDS as usize, Refusal::MALFORMED)?;
+        let proved = context.prove(
+            self.blocks.len() * Code::standard().block_bytes(MAX_SEALED_BYTES),
+            move |node| {
+                let (code, mut body) = (Code::standard(), Vec::new());
+                let prove = |&(index, at): &(u32, u8)| {
+                    let (shard, at) =
+                        (node.disk.read_shard(self.segment, index).ok()?, usize::from(at));
+                    let proof = shard_tree(&code, &shard).prove(at..at + 1)?;
+                    body.extend_from_slice(
+                        shard.chunks(shard.len().div_ceil(code.blocks_per_shard())).nth(at)?,
+                    );
+                    Some(proof)
+                };
+                (self.blocks.iter().map(prove).collect(), body)
+            },
+        );
+        let (proofs, body) = proved.await;
+        context.reply_body = body.into();
+        Ok(proofs)
     }
 }
 

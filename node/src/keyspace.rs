@@ -2,11 +2,11 @@
 //! the write-ahead log be one atomic write, and lets everything share a flush.
 
 use datacube_consensus::LogId;
-use datacube_overlay::{Id, PublicKey, Term, encoding};
+use datacube_overlay::{Id, NetworkId, PublicKey, Term, encoding};
 use datacube_storage::Error;
 use serde::de::DeserializeOwned;
 
-use crate::records::BodyKey;
+use crate::records::{BodyKey, Item, Upload};
 
 /// The format of everything in the store. It is written in the [`NETWORK`] record.
 pub(crate) const FORMAT_VERSION: u16 = 1;
@@ -15,12 +15,19 @@ pub(crate) const FORMAT_VERSION: u16 = 1;
 pub(crate) const NETWORK: &[u8] = b"N";
 /// How well each of the other members has been answering.
 pub(crate) const ATTENDANCE: &[u8] = b"P";
+/// How long each node that is watched has been of no use to its cluster, and whom it has lost.
+pub(crate) const VIGIL: &[u8] = b"Q";
+/// How far the scrub has come.
+pub(crate) const SCRUB: &[u8] = b"S";
+pub(crate) const LINKS: u8 = b'V';
 pub(crate) const CATALOG: u8 = b'C';
 pub(crate) const EVIDENCE: &[u8] = b"E";
 
 // Each of these is followed by the id of a log.
 /// Where the log and its catalog stand.
 pub(crate) const TIP: u8 = b'T';
+/// A catalog that has been replaced, and not yet compared with what took its place.
+pub(crate) const FORMER: u8 = b'F';
 /// Present from when the store reports damage until the catalog is known to be whole.
 pub(crate) const AUDIT_DUE: u8 = b'A';
 pub(crate) const DECISIONS: u8 = b'D';
@@ -28,8 +35,16 @@ pub(crate) const WRITE_AHEAD_LOG: u8 = b'W';
 
 pub(crate) const COPIES: u8 = b'c';
 pub(crate) const BODIES: u8 = b'b';
-/// The record of each segment that the node has shards of.
+pub(crate) const SHARDS: u8 = b's';
+/// The segments of each upload, among those in [`RECORDS`].
+pub(crate) const UPLOADS: u8 = b'u';
+/// The record of each segment that the node has any part of.
 pub(crate) const RECORDS: u8 = b'r';
+
+/// The value under [`NETWORK`].
+pub(crate) fn mark(network: &NetworkId) -> Vec<u8> {
+    encoding::encode_versioned(FORMAT_VERSION, network)
+}
 
 pub(crate) fn of_log(kind: u8, log: &LogId) -> Vec<u8> {
     [&[kind], &log.0[..]].concat()
@@ -56,7 +71,7 @@ pub(crate) fn evidence(culprit: &PublicKey) -> Vec<u8> {
 /// The link that ended `term`. Links are kept outside the catalog and for ever, since views are
 /// verified by them.
 pub(crate) fn link(term: &Term) -> Vec<u8> {
-    [&b"V"[..], &term.0].concat()
+    [&[LINKS], &term.0[..]].concat()
 }
 
 pub(crate) fn copy(segment: &Id) -> Vec<u8> {
@@ -71,12 +86,28 @@ pub(crate) fn record(segment: &Id) -> Vec<u8> {
     [&[RECORDS], &segment.0[..]].concat()
 }
 
+/// Each of the upload's keys goes on with a segment's.
+pub(crate) fn upload(upload: &Upload) -> Vec<u8> {
+    encoding::encode(&(UPLOADS, upload))
+}
+
 pub(crate) fn shards(segment: &Id) -> Vec<u8> {
-    [&b"s"[..], &segment.0].concat()
+    [&[SHARDS], &segment.0[..]].concat()
 }
 
 pub(crate) fn shard(segment: &Id, index: u32) -> Vec<u8> {
     [&shards(segment)[..], &index.to_be_bytes()].concat()
+}
+
+/// The item that `key` is a part or the record of.
+pub(crate) fn item_of(key: &[u8]) -> Option<Item> {
+    match key.split_first()? {
+        (&BODIES, body) => encoding::decode(body).ok().map(Item::Body),
+        (&(COPIES | SHARDS | RECORDS), rest) => {
+            rest.first_chunk().map(|segment| Item::Segment(Id(*segment)))
+        }
+        _ => None,
+    }
 }
 
 /// The value under `key`, decoded.

@@ -14,7 +14,8 @@
 //! A read returns the bytes that were written or an error, however many nodes lie. A core of
 //! `3f + 1` nodes keeps names linearizable with `f` of them lying or down. A write is acknowledged
 //! once it is on disk on a quorum of a core, and [`Stored`] says if too little of it is elsewhere.
-//! Nodes hold only ciphertext, but they do see bucket names, keys and sizes.
+//! Redundancy restores itself, and a cluster that is lost or hostile is replaced. Meanwhile its names
+//! are read [provisionally](Object::is_provisional). Nodes hold only ciphertext, but they do see bucket names, keys and sizes.
 //!
 //! # Departures from the paper
 //!
@@ -23,9 +24,12 @@
 
 mod admin;
 mod agreement;
+mod audit;
 mod callers;
 mod catalog;
+mod challenge;
 mod client;
+mod collect;
 mod directory;
 mod duty;
 mod error;
@@ -44,6 +48,7 @@ mod serve;
 mod server;
 mod session;
 mod shared;
+mod succession;
 mod upkeep;
 mod wire;
 
@@ -51,9 +56,10 @@ mod wire;
 #[doc(hidden)]
 pub mod program;
 
+pub use catalog::Eviction;
 pub use client::{
     Client, Entry, Object, Page, PutOptions, SEGMENT_BYTES, SegmentStat, ShareToken, Shortfall,
-    Stat, Stored,
+    Stat, Stored, Survival,
 };
 pub use datacube_overlay as overlay;
 pub use directory::{Config, Connection, HomeDir};
@@ -62,4 +68,4 @@ pub use network::{Cluster, Network};
 pub use node::{Node, NodeOptions};
 pub use records::{BucketName, Class, MAX_KEY_BYTES, ObjectName};
 pub use runtime::Environment;
-pub use wire::{Attendance, NodeReport, Route};
+pub use wire::{Attendance, NodeReport, Offence, Route, Suspicion};

@@ -9,16 +9,19 @@ use crate::agreement::custody;
 use crate::fetch::Fetcher;
 use crate::membership::{archive, attendance, heartbeat, motions, routes, standing};
 use crate::network::Network;
-use crate::runtime::{Budget, Environment, Runtime};
-use crate::shared::{Backlog, Disk, Shared};
+use crate::runtime::{Budget, Environment, Runtime, Tempo};
+use crate::shared::{Backlog, Disk, Shared, Suspicions};
+use crate::succession::Vigil;
 use crate::wire::{Atlas, Peers, Route};
-use crate::{Error, keyspace, server, session, upkeep};
+use crate::{Error, audit, collect, keyspace, server, session, succession, upkeep};
 
 /// With the store's cache and the transport's windows, these bound a node's memory.
 const RECEIVING_BYTES: usize = 40 << 20;
 const SENDING_BYTES: usize = 40 << 20;
 const DISPERSING_BYTES: usize = 36 << 20;
 const MENDING_BYTES: usize = 26 << 20;
+const SEGMENTS_PROVED_AT_ONCE: usize = 2;
+const SEGMENTS_WITNESSED_AT_ONCE: usize = 3;
 
 /// How one node is run. Nodes of a network need not agree on any of this.
 #[derive(Debug, Clone)]
@@ -67,9 +70,11 @@ impl Node {
             Ok::<_, Error>((
                 archive::restore(&*loading, &trusted, &id),
                 attendance::load(&*loading),
+                Vigil::load(&*loading),
+                Suspicions::load(loading.clone(), Tempo::of(trusted.settings())),
             ))
         };
-        let ((known, is_anchored), attendance) = runtime.offload(load).await?;
+        let ((known, is_anchored), attendance, vigil, suspicions) = runtime.offload(load).await?;
 
         let peers = Peers::new(
             runtime.clone(),
@@ -89,6 +94,7 @@ impl Node {
             agreement_messages,
             has_left,
         ) = Default::default();
+        let (uploads, pace, scrubs, is_store_broken) = Default::default();
         let node = Arc::new(Shared {
             identity,
             key,
@@ -111,10 +117,18 @@ impl Node {
             owners,
             agreement_messages,
             has_left,
+            vigil,
+            suspicions,
+            uploads,
+            pace,
+            scrubs,
+            is_store_broken,
             receiving: Budget::new(RECEIVING_BYTES),
             sending: Budget::new(SENDING_BYTES),
             dispersing: Budget::new(DISPERSING_BYTES),
             mending: Budget::new(MENDING_BYTES),
+            proving: Budget::new(SEGMENTS_PROVED_AT_ONCE),
+            witnessing: Budget::new(SEGMENTS_WITNESSED_AT_ONCE),
             runtime: runtime.clone(),
         });
         let started = Self { shared: node.clone(), trusted: network.clone() };
@@ -137,6 +151,9 @@ impl Node {
             runtime.spawn_essential(routes::run(node.clone()));
             runtime.spawn_essential(motions::run(node.clone()));
             runtime.spawn_sturdy(standing::run(node.clone()));
+            succession::start(&node);
+            collect::start(&node);
+            audit::start(&node);
         });
         Ok(started)
     }
@@ -169,6 +186,18 @@ impl Node {
         self.shared.has_left.wait_for(|has_left| has_left.then_some(())).await;
     }
 
+    /// Waits until the store has failed in a way that opening it again may mend.
+    pub(crate) async fn store_broken(&self) {
+        self.shared.is_store_broken.wait_for(|is_broken| is_broken.then_some(())).await;
+    }
+
+    /// Collects at once, with no regard for readers and writers. It is for a node that has none.
+    pub(crate) async fn collect(&self) {
+        if self.shared.is_alone() {
+            collect::finish(&self.shared).await;
+        }
+    }
+
     /// Stops the node and closes its transport.
     pub async fn stop(self) {
         self.shared.runtime.stop().await;
@@ -186,8 +215,9 @@ impl Drop for Node {
 fn claim(store: &dyn Store, network: &NetworkId) -> Result<(), Error> {
     // If the mark has rotted, the ids of the logs still keep one network's data from another's.
     let Ok(Some(mark)) = store.get(keyspace::NETWORK) else {
-        let mark = encoding::encode_versioned(keyspace::FORMAT_VERSION, network);
-        return Ok(store.write(Batch::new().put(keyspace::NETWORK, mark).clone())?);
+        return Ok(
+            store.write(Batch::new().put(keyspace::NETWORK, keyspace::mark(network)).clone())?
+        );
     };
     match encoding::decode_versioned::<NetworkId>(keyspace::FORMAT_VERSION, &mark) {
         Ok(found) if found == *network => Ok(()),

@@ -123,7 +123,7 @@ impl Context {
     /// have taken over.
     pub(crate) async fn as_voter(&mut self) -> Result<Held, Refusal> {
         let key = self.node.key;
-        let votes = move |held: &Held| held.state.view().count_voters([&key]) == 1;
+        let votes = move |held: &Held| held.state.view().is_voter(&key);
         let is_sure = |held: &Held| held.state.tip.is_open() && !held.log.is_closing(&held.state);
         let held = self
             .wait_until(|held| is_sure(held) || (held.state.tip.is_open() && !votes(held)))
@@ -145,10 +145,28 @@ impl Context {
         timeout(BULK, self.exchange.body()).await.ok().and_then(Result::ok).ok_or(Refusal::Busy)
     }
 
-    /// Waits until there is memory for a reply of about `bytes`.
-    pub(crate) async fn reserve_reply(&mut self, bytes: usize) {
+    /// Waits until there is memory for a reply of about `bytes`. A node's then also waits until
+    /// repair may move `repair_bytes`.
+    pub(crate) async fn reserve_reply(&mut self, bytes: usize, repair_bytes: usize) {
+        // First, so that no one caller can book the time far ahead.
         self.shares.push(self.allowance.sending.take(bytes).await);
+        match self.sender {
+            Some(_) => self.node.pace.take(repair_bytes).await,
+            None => self.node.pace.note_user(),
+        }
         self.shares.push(self.node.sending.take(bytes).await);
+    }
+
+    /// Like [`offload`](Self::offload), for the answer to a challenge. It never waits for memory
+    /// that slow readers hold, or they could make the node seem to withhold.
+    pub(crate) async fn prove<T: Send + 'static>(
+        &mut self,
+        reply_bytes: usize,
+        work: impl FnOnce(&Shared) -> T + Send + 'static,
+    ) -> T {
+        self.shares.push(self.allowance.proofs.take(reply_bytes).await);
+        let _turn = self.node.proving.take(1).await;
+        self.offload(work).await
     }
 
     /// Runs `work` on the node, where it may block.
@@ -180,7 +198,7 @@ impl Context {
         })
     }
 
-    /// The record of a segment that this node has shards of, or the home's catalog for.
+    /// The record of a segment that this node has part of, or the home's catalog for.
     pub(crate) fn record(
         &self,
         key: Id,
@@ -191,8 +209,11 @@ impl Context {
 
 /// See [`Context::record`]. This may block.
 pub(crate) fn known_record(node: &Shared, key: &Id) -> Option<Signed<SegmentRecord>> {
-    let agreed = node.logs.at(key).and_then(|Held { log, state }| {
-        state.segment(key).inspect_err(|_| log.is_damaged.store(true, SeqCst)).ok()?
-    });
-    agreed.or_else(|| node.disk.record(key))
+    agreed_record(node, key).or_else(|| node.disk.record(key))
+}
+
+/// The record in the home's catalog, if this node follows that. This may block.
+pub(crate) fn agreed_record(node: &Shared, key: &Id) -> Option<Signed<SegmentRecord>> {
+    let Held { log, state } = node.logs.at(key)?;
+    state.segment(key).inspect_err(|_| log.is_damaged.store(true, SeqCst)).ok()?
 }

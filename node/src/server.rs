@@ -11,9 +11,9 @@ use tokio::time::{Instant, timeout};
 use crate::Refusal;
 use crate::callers::Callers;
 use crate::error::require;
-use crate::runtime::{Budget, lock};
+use crate::runtime::Budget;
 use crate::serve::{CATCH_UP_PATIENCE, Context, Serve};
-use crate::shared::Shared;
+use crate::shared::{Shared, Standing};
 use crate::wire::{BULK, Envelope, PROTOCOL_VERSION, Request};
 
 /// Nodes are bounded by their number and their allowances, so neither of these can lock them out.
@@ -68,7 +68,8 @@ impl Door {
         if context.sender.is_some() {
             return Ok(());
         }
-        let is_owner = peer == node.genesis.first_owner || lock(&node.owners).contains(&peer);
+        let is_owner = peer == node.genesis.first_owner
+            || matches!(node.owners.get(&peer), Some(Standing::Admitted(_)));
         let pool = if is_owner { &self.owners } else { &self.strangers };
         context.shares.push(pool.try_take(1).ok_or(Refusal::Busy)?);
         match sender {
@@ -93,15 +94,15 @@ async fn handle(door: &Door, context: &mut Context) -> Result<Vec<u8>, Refusal> 
     context.held = context.node.logs.at(&context.position);
     let audience = match request {
         // An operation carries its own authority, which `Submit` looks into.
-        Ping(_) | GetGenesis(_) | GetViews(_) | Vouch(_) | Submit(_) => Audience::Anyone,
-        Agreement(_) | GetSnapshot(_) | StoreShards(_) | Offer(_) | Endorse(_) | Inquire(_) => {
-            Audience::Nodes
-        }
+        Ping(_) | GetGenesis(_) | GetViews(_) | Vouch(_) | Submit(_) | GetCredential(_)
+        | Ban(_) => Audience::Anyone,
+        Agreement(_) | GetSnapshot(_) | StoreShards(_) | Endorse(_) | Inquire(_) | Reseat(_)
+        | GetFates(_) | Concur(_) | Collect(_) | GetSample(_) | GetHead(_) | Accuse(_)
+        | Alert(_) | Expose(_) => Audience::Nodes,
         _ => Audience::OwnersAndNodes,
     };
     door.enter(context, sender, audience).await?;
-    // Views are how a node that is behind stops being so, and records also come with shards.
-    if request.position().is_some() && !matches!(request, GetViews(_) | GetRecord(_)) {
+    if request.waits_for_caller() {
         context.catch_up(min_height).await?;
     }
     match request {
@@ -126,6 +127,19 @@ async fn handle(door: &Door, context: &mut Context) -> Result<Vec<u8>, Refusal> 
         Offer(request) => respond(request, context).await,
         Endorse(request) => respond(request, context).await,
         Inquire(request) => respond(request, context).await,
+        GetCredential(request) => respond(request, context).await,
+        Reseat(request) => respond(request, context).await,
+        Witness(request) => respond(request, context).await,
+        GetFates(request) => respond(request, context).await,
+        Concur(request) => respond(request, context).await,
+        Collect(request) => respond(request, context).await,
+        Prove(request) => respond(request, context).await,
+        GetSample(request) => respond(request, context).await,
+        GetHead(request) => respond(request, context).await,
+        Accuse(request) => respond(request, context).await,
+        Alert(request) => respond(request, context).await,
+        Ban(request) => respond(request, context).await,
+        Expose(request) => respond(request, context).await,
     }
 }
 

@@ -32,8 +32,8 @@ fn main() -> Result<(), Error> {
 
     let segment = Id([9; 32]);
     let links: Vec<Id> = placement::hash_chain(&segment).take(24).collect();
-    let takers = placement::shard_takers(&view, &genesis.settings, &segment);
-    let holders = placement::shard_holders(&takers, &genesis.settings, &links, 17);
+
+    let holders = placement::shard_holders(&view, &genesis.settings, &segment, &links, 17);
     println!("shard 0 belongs on {:.8} and {:.8}", holders[0][0].id, holders[0][1].id);
     Ok(())
 }

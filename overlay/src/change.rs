@@ -31,6 +31,12 @@ pub enum Change {
     Yield(Side),
     /// The cluster takes in this neighbour, which has yielded.
     Absorb(Box<View>),
+    /// This member has kept misbehaving, and may not come back.
+    Expel(PublicKey),
+    /// The cluster takes the span of this neighbour, which has fallen.
+    Succeed(Box<View>),
+    /// The cluster moves on to the next [`Era`](crate::Era), to rank above a rival.
+    Outrank,
 }
 
 impl View {
@@ -106,6 +112,16 @@ impl View {
                 vec![self.successor(None, self.span, self.members.clone(), Some(*side))]
             }
             Change::Absorb(right) => vec![self.merged(right).ok_or(Error::Change)?],
+            Change::Expel(key) => {
+                vec![
+                    self.leaving(key)
+                        .and_then(|_| self.edited(key, |m| m.exit = Some(Exit::Silent)))?,
+                ]
+            }
+            Change::Succeed(fallen) => {
+                return Ok(vec![self.succeeding(fallen).ok_or(Error::Change)?]);
+            }
+            Change::Outrank => vec![self.in_next_era(None, self.span, self.members.clone())],
         };
         let absorbed = if let Change::Absorb(right) = change { Some(&**right) } else { None };
         self.leads_to(absorbed, &views).then_some(views).ok_or(Error::Change)
@@ -134,16 +150,20 @@ impl View {
             _ => false,
         };
         let is_sound = |view: &Self| {
-            let incarnation = if view.span == self.span { self.incarnation } else { view.epoch };
+            let is_same = (view.span, view.era()) == (self.span, self.era());
+            let incarnation = if is_same { self.incarnation } else { view.epoch };
+            // Or a hostile core could use the eras up, and never be succeeded.
+            let era = self.era().max(absorbed.map(Self::era).unwrap_or_default());
             (view.network, view.incarnation) == (self.network, incarnation)
                 && view.epoch > self.epoch
+                && view.era().number() <= era.number() + 1
                 && view.term == self.term_of(absorbed, view)
                 && view.is_well_formed()
         };
         !self.has_yielded() && has_shape && next.iter().all(is_sound)
     }
 
-    fn is_well_formed(&self) -> bool {
+    pub(crate) fn is_well_formed(&self) -> bool {
         self.members.len() <= 2 * MAX_CLUSTER_MEMBERS
             && self.members.is_sorted_by(|a, b| a.id < b.id)
             && self.members.iter().all(|member| self.span.contains(&member.id))
@@ -175,7 +195,7 @@ impl View {
         self.leads_to(None, &next).then_some(next).map(|[next]| next).ok_or(Error::Change)
     }
 
-    fn successor(
+    pub(crate) fn successor(
         &self,
         absorbed: Option<&Self>,
         span: Span,
@@ -193,15 +213,15 @@ impl View {
         if holders(&next) != holders(self) {
             next.roles_epoch = epoch;
         }
-        if span != self.span {
+        if (span, next.era()) != (self.span, self.era()) {
             next.incarnation = epoch;
         }
         next.term = self.term_of(absorbed, &next);
         next
     }
 
-    fn term_of(&self, absorbed: Option<&Self>, next: &Self) -> Term {
-        let charter = |view: &Self| (view.span, keys(view.voters()), view.yielded);
+    pub(crate) fn term_of(&self, absorbed: Option<&Self>, next: &Self) -> Term {
+        let charter = |view: &Self| (view.span, keys(view.voters()), view.yielded, view.era());
         if charter(next) == charter(self) {
             return self.term;
         }

@@ -12,6 +12,11 @@ use crate::{Error, NetworkId, encoding};
 pub trait Signable: Serialize {
     /// Sets this type apart from every other that the same key may sign.
     const PURPOSE: &'static str;
+
+    /// What the signature covers, which is all of it unless the type says otherwise.
+    fn covered(&self) -> impl Serialize {
+        self
+    }
 }
 
 /// A secret key: of a node, of an owner, or a network's admission key.
@@ -103,6 +108,12 @@ impl<T: Signable> Signed<T> {
         &self.value
     }
 
+    /// The same signature on another `value`, which holds if that differs only in what is not
+    /// [covered](Signable::covered).
+    pub fn amended(&self, value: T) -> Self {
+        Self { value, signer: self.signer, signature: self.signature }
+    }
+
     /// Who is said to have signed.
     pub fn signer(&self) -> &PublicKey {
         &self.signer
@@ -110,7 +121,8 @@ impl<T: Signable> Signed<T> {
 }
 
 fn signed_bytes<T: Signable>(network: &NetworkId, value: &T) -> Vec<u8> {
-    [&b"datacube signed 1"[..], &network.0, &encoding::digest(T::PURPOSE, value)].concat()
+    [&b"datacube signed 1"[..], &network.0, &encoding::digest(T::PURPOSE, &value.covered())]
+        .concat()
 }
 
 #[cfg(test)]

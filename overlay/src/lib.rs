@@ -4,6 +4,7 @@
 //! - A [`Genesis`] founds a network. An [`Invitation`] lets one more node or owner in.
 //! - A [`View`] lists a cluster's core and spares, and the [`Span`] of ids that it owns.
 //! - A [`Change`] reseats, splits or merges clusters, and [`policy`] says when one is due.
+//! - An [`Era`] begins whenever a span passes to a successor, without the consent of its voters.
 //! - [`routing`] says which other clusters a node keeps track of.
 //! - [`placement`] says which members hold what.
 //! - A [`Transport`] carries requests between authenticated keys. The `quic` feature adds one.
@@ -29,6 +30,7 @@ pub mod policy;
 pub mod quic;
 pub mod routing;
 mod span;
+mod succession;
 pub mod transport;
 mod view;
 
@@ -39,5 +41,6 @@ pub use id::{Id, Label, NetworkId};
 pub use identity::{Identity, PublicKey, Signable, Signature, Signed};
 pub use invitation::{Admission, Application, Grant, Guest, Invitation};
 pub use span::Span;
+pub use succession::Era;
 pub use transport::{Address, Contact, Transport};
 pub use view::{Exit, MAX_CLUSTER_MEMBERS, Member, Role, Side, Term, View};

@@ -1,9 +1,11 @@
 //! Which members hold what. Anyone with the view works it out alike, so it is never stored.
 
-use crate::{Id, Member, Role, Settings, Span, View};
+use crate::{Id, Member, Settings, Span, View};
 
 /// A home that covers all but a sliver of the space would otherwise be probed for ever.
 const MAX_PROBES: u32 = 4096;
+/// Exactly even shares would have the survivors trade shards whenever a spare is lost.
+const SLACK_SHARDS: usize = 2;
 
 /// The keys of a segment's shards: shard `i` is at the `i + 1`th hash of the segment's key.
 pub fn hash_chain(segment: &Id) -> impl Iterator<Item = Id> + use<> {
@@ -30,34 +32,65 @@ pub fn shard_position(link: Id, avoided: &[Span]) -> Option<Id> {
 /// `members` in an order that `key` decides, and that a member coming or going does not disturb.
 pub fn ranked<'a>(members: impl IntoIterator<Item = &'a Member>, key: &Id) -> Vec<&'a Member> {
     let mut members = Vec::from_iter(members);
-    members.sort_by_cached_key(|member| *blake3::keyed_hash(&key.0, &member.id.0).as_bytes());
+    members.sort_by_cached_key(|member| weight(key, &member.id));
     members
 }
 
-/// The members of `keeper` that take shards. While it lacks spares its core helps, unless it is
-/// the segment's home as well, for that core has the segment whole.
-pub fn shard_takers<'a>(keeper: &'a View, settings: &Settings, segment: &Id) -> Vec<&'a Member> {
-    let core_helps = keeper.spares().count() < settings.holders_per_shard.into()
-        && !keeper.span().contains(segment);
-    let takes =
-        |member: &&Member| member.role == Role::Spare || (core_helps && member.role == Role::Core);
-    keeper.members().iter().filter(takes).collect()
+fn weight(key: &Id, member: &Id) -> [u8; 32] {
+    blake3::keyed_hash(&key.0, &member.0).into()
 }
 
-/// For each of the shards of one segment that a cluster keeps, by its key in `links`, which of
-/// `takers` hold it.
-///
-/// Each shard goes to those that rank first for its key, passing over those that have their even
-/// share. So few shards move when the members change. None gets more than `sufficient`, which is
-/// as many as decode; with few takers, some shards go short instead.
+/// For each of the shards of `segment` that `keeper` keeps, by its key in `links`, which members
+/// hold it. None gets more than `sufficient`, which is as many as decode; with few spares, some
+/// shards go short instead.
 pub fn shard_holders<'a>(
-    takers: &[&'a Member],
+    keeper: &'a View,
     settings: &Settings,
+    segment: &Id,
     links: &[Id],
     sufficient: u32,
 ) -> Vec<Vec<&'a Member>> {
-    let copies = takers.len().min(settings.holders_per_shard.into());
-    let share = (links.len() * copies).div_ceil(takers.len().max(1));
+    let (spares, twins) = (Vec::from_iter(keeper.spares()), settings.holders_per_shard.into());
+    // The core of the segment's own home has it whole, and so cannot help.
+    if spares.len() > twins || keeper.span().contains(segment) {
+        spread(&spares, twins, links, sufficient)
+    } else {
+        fill(keeper, twins, links, sufficient)
+    }
+}
+
+/// Each spare takes all that it may, and the core shares out what the missing spares would have.
+/// So when a spare goes, the other keeps what it has.
+fn fill<'a>(keeper: &'a View, twins: usize, links: &[Id], sufficient: u32) -> Vec<Vec<&'a Member>> {
+    let mut holders: Vec<Vec<&Member>> = vec![Vec::new(); links.len()];
+    for spare in keeper.spares().map(Some).chain(std::iter::repeat(None)).take(twins) {
+        let seed = spare.map_or(keeper.span().first(), |spare| spare.id);
+        let mut shards = Vec::from_iter(0..links.len());
+        shards.sort_by_cached_key(|&at| (holders[at].len(), weight(&links[at], &seed)));
+        for at in shards.into_iter().take(sufficient as usize) {
+            let helper = || {
+                let load =
+                    |member: &&Member| holders.iter().filter(|all| all.contains(member)).count();
+                let core = ranked(keeper.core(), &links[at]).into_iter();
+                core.filter(|m| !holders[at].contains(m)).find(|m| load(m) < sufficient as usize)
+            };
+            let holder = spare.or_else(helper);
+            holders[at].extend(holder);
+        }
+    }
+    holders
+}
+
+/// Each shard goes to those that rank first for its key, passing over those that have more than
+/// their even share. So few shards move when the members change.
+fn spread<'a>(
+    takers: &[&'a Member],
+    twins: usize,
+    links: &[Id],
+    sufficient: u32,
+) -> Vec<Vec<&'a Member>> {
+    let copies = takers.len().min(twins);
+    let share = (links.len() * copies).div_ceil(takers.len().max(1)) + SLACK_SHARDS;
     let preferences: Vec<Vec<&Member>> =
         links.iter().map(|key| ranked(takers.iter().copied(), key)).collect();
 
@@ -105,14 +138,13 @@ mod tests {
     use std::collections::BTreeSet;
 
     use super::*;
-    use crate::change::tests::{halves, key, view_of};
+    use crate::change::tests::{halves, key, view_of, with};
 
     fn slots(view: &View, seed: u8) -> BTreeSet<(usize, Id)> {
-        let (segment, settings) = (Id::of(&[seed]), Settings::default());
+        let mut segment = Id::of(&[seed]);
+        segment.0[0] = 0;
         let links = Vec::from_iter(hash_chain(&segment).take(24));
-        let holders =
-            shard_holders(&shard_takers(view, &settings, &segment), &settings, &links, 17);
-        assert!(holders.iter().flatten().all(|member| member.role == Role::Spare));
+        let holders = shard_holders(view, &Settings::default(), &segment, &links, 17);
         let slots = holders.iter().enumerate().flat_map(|(i, h)| h.iter().map(move |m| (i, m.id)));
         slots.collect()
     }
@@ -135,12 +167,22 @@ mod tests {
     }
 
     #[test]
-    fn a_new_spare_moves_little_more_than_its_own_share() {
-        let (before, after) = (view_of(10), view_of(11));
-        let moved: usize =
-            (0..100).map(|s| slots(&after, s).difference(&slots(&before, s)).count()).sum();
-        let least = 100 * 48 / 7;
-        assert!(moved < least * 3 / 2, "{moved} moved where {least} must");
+    fn a_spare_that_comes_or_goes_moves_little_more_than_its_own_share() {
+        let right = |spares: u8| with(halves()[1].clone(), (2..spares).map(|n| 9 + 2 * n));
+        for view in [7, 8, 9, 12].map(view_of).into_iter().chain([2, 3, 4, 6].map(right)) {
+            let (mut held, mut moved) = (0, 0);
+            for (seed, spare) in (0..200).zip(view.spares().cycle()) {
+                let (before, after) =
+                    (slots(&view, seed), slots(&view.leaving(&spare.contact.key).unwrap(), seed));
+                held += before.iter().filter(|(_, id)| *id == spare.id).count();
+                moved += after.difference(&before).count();
+            }
+            assert!(
+                moved * 100 <= held * 115,
+                "{moved} moved for {held}, of {} spares",
+                view.spares().count()
+            );
+        }
     }
 
     #[test]
@@ -153,11 +195,15 @@ mod tests {
             );
             assert_eq!(shard_position(link, &[right.span(), left.span()]), None);
         }
-        let takers = |view: &View, segment| {
-            shard_takers(view, &Settings::default(), &Id([segment; 32])).len()
+        let helpers = |view: &View| {
+            slots(view, 0)
+                .iter()
+                .filter(|(_, id)| view.core().any(|member| member.id == *id))
+                .count()
         };
-        let short = right.leaving(&key(11)).unwrap();
-        assert_eq!([takers(&right, 0), takers(&short, 0), takers(&short, 0xff)], [2, 5, 1]);
+        let [short_home, short] =
+            [left.leaving(&key(10)), right.leaving(&key(11))].map(Result::unwrap);
+        assert_eq!([helpers(&right), helpers(&short), helpers(&short_home)], [0, 17, 0]);
     }
 
     #[test]
@@ -165,6 +211,6 @@ mod tests {
         let chain: Vec<Id> = hash_chain(&Id([0; 32])).take(2).collect();
         assert_eq!(chain, [Id::of(&[0; 32]), Id::of(&Id::of(&[0; 32]).0)]);
         let slots = format!("{:?} {:?}", slots(&view_of(8), 0), probes(chain[0]).nth(1));
-        assert_eq!(format!("{:.16}", Id::of(slots.as_bytes())), "7491abd2f8d109ae");
+        assert_eq!(format!("{:.16}", Id::of(slots.as_bytes())), "34df3f5eb4be3310");
     }
 }

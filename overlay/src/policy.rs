@@ -27,6 +27,21 @@ pub trait Observer {
 
     /// The latest view of the cluster just after, if this voter has its catalog as of that view.
     fn ready_right_neighbour(&self) -> Option<View>;
+
+    /// Whether this member has been caught misbehaving, and has not mended its ways.
+    fn is_guilty(&self, _: &Member) -> bool {
+        false
+    }
+
+    /// A neighbour that has fallen, and that it is this cluster's turn to succeed.
+    fn fallen_neighbour(&self) -> Option<View> {
+        None
+    }
+
+    /// Whether a rival that fewer nodes follow has a later era.
+    fn is_outranked(&self) -> bool {
+        false
+    }
 }
 
 /// The changes that `view` needs, most pressing first. Any one of them may come next.
@@ -36,15 +51,42 @@ pub fn wanted(view: &View, settings: &Settings, observer: &impl Observer) -> Vec
     }
     let yielded = observer.ready_right_neighbour().filter(View::has_yielded);
     let absorption = yielded.filter(|right| view.span().join(&right.span()).is_some());
-    let departures = view.members().iter().filter(|member| {
-        member.exit != Some(Exit::Silent) && observer.silence(member) >= settings.membership_timeout
-    });
+    let staying = || view.members().iter().filter(|member| member.exit != Some(Exit::Silent));
+    let expulsions = staying().filter(|member| observer.is_guilty(member));
+    let departures = staying().filter(|m| observer.silence(m) >= settings.membership_timeout);
     (absorption.map(|right| Change::Absorb(right.into())).into_iter())
+        .chain(observer.is_outranked().then_some(Change::Outrank))
+        .chain(observer.fallen_neighbour().map(|fallen| Change::Succeed(fallen.into())))
+        .chain(expulsions.map(|member| Change::Expel(member.contact.key)))
         .chain(departures.map(|member| Change::Depart(member.contact.key)))
         .chain(reseating(view, settings, observer))
         .chain(split(view, settings, observer))
         .chain(observer.ready_left_neighbour().and_then(|left| merge(&left, view, settings)))
         .collect()
+}
+
+/// The view that the members of `view` should give themselves, once it has had no quorum for the
+/// membership timeout. There is none if too few are ready to [give it](View::is_mandate).
+pub fn successor(view: &View, settings: &Settings, observer: &impl Observer) -> Option<View> {
+    let holders = view.core().chain(view.spares());
+    let ready = Vec::from_iter(holders.filter(|member| observer.is_ready(member)));
+    let mut core = draw(view, &view.span().first(), &ready);
+    core.retain(|member| member.exit != Some(Exit::Silent));
+    core.sort_by_key(|member| (member.exit.is_some(), member.role != Role::Core));
+    core.truncate(settings.core_size.into());
+    let stays = |member: &Member| {
+        observer.silence(member) < settings.membership_timeout && !observer.is_guilty(member)
+    };
+    view.reseated(stays, &keys(core)).filter(|_| view.is_mandate(&keys(ready)))
+}
+
+/// Whether the neighbour of `fallen` that should succeed it, if both could, is `guardian`. It is
+/// the one on the side of its sibling, so that the two make one label.
+pub fn is_first_heir(guardian: &View, fallen: &View) -> bool {
+    match fallen.span().sibling_sides() {
+        [true, _] => guardian.span().join(&fallen.span()).is_some(),
+        _ => fallen.span().join(&guardian.span()).is_some(),
+    }
 }
 
 /// The order in which `candidates` are offered the seat that `seed` stands for. Seeds and ids come

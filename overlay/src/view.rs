@@ -30,7 +30,7 @@ pub enum Role {
 pub enum Exit {
     /// It asked to go.
     Asked,
-    /// It was silent for the membership timeout.
+    /// It was silent for the membership timeout, or has been put out.
     Silent,
 }
 
@@ -140,7 +140,8 @@ impl View {
         self.span.labels().into_iter().rev().max_by_key(size).unwrap_or(Label::ROOT)
     }
 
-    /// The epoch at which the cluster got its span. It tells apart those that have had the same.
+    /// The epoch at which the cluster got its span or its era. It tells apart those that have had
+    /// the same span.
     pub fn incarnation(&self) -> u64 {
         self.incarnation
     }
@@ -155,7 +156,7 @@ impl View {
         self.roles_epoch
     }
 
-    /// Changes with the voters and the span.
+    /// Changes with the voters, the span and the era.
     pub fn term(&self) -> Term {
         self.term
     }
@@ -208,6 +209,11 @@ impl View {
     /// Whether the next member to be ready goes straight into the core.
     pub fn has_vacant_seat(&self, settings: &Settings) -> bool {
         self.core().count() < settings.core_size.into()
+    }
+
+    /// Whether the member with this key votes.
+    pub fn is_voter(&self, key: &PublicKey) -> bool {
+        self.member(key).is_some_and(|member| member.votes)
     }
 
     /// How many voters are among `keys`, counting each once.

@@ -2,6 +2,8 @@
 
 pub mod agreement;
 pub mod history;
+pub mod idle;
+pub mod malice;
 pub mod peers;
 pub mod rig;
 pub mod scale;

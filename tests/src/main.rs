@@ -6,9 +6,10 @@ use std::process::ExitCode;
 use std::sync::Mutex;
 
 use clap::Parser;
+use datacube_tests::malice::Malice;
 use datacube_tests::rig::{Setup, simulate_with};
 use datacube_tests::scenario::{Counts, Scenario};
-use datacube_tests::{parse_seeds, scale};
+use datacube_tests::{idle, parse_seeds, scale};
 
 /// Runs real DataCube nodes on a virtual clock. The same arguments always give the same run.
 #[derive(Parser)]
@@ -33,6 +34,24 @@ enum Command {
         #[arg(long, default_value_t = 10, value_parser = clap::value_parser!(u8).range(..100))]
         liars: u8,
     },
+    /// Measure an idle network's traffic with more and more objects in it
+    Idle {
+        #[arg(long, default_value_t = 0)]
+        seed: u64,
+        #[arg(long, default_value_t = 12, value_parser = clap::value_parser!(u16).range(1..))]
+        nodes: u16,
+        /// The numbers of objects, with commas between
+        #[arg(long, value_delimiter = ',', default_value = "1000,100000")]
+        objects: Vec<usize>,
+    },
+    /// Read from a network in which many nodes are malicious, and more of those in one cluster
+    Malice {
+        /// One seed like 17, or a range like 0..1000, which leaves out its end
+        #[arg(long, default_value = "0..10", value_parser = parse_seeds)]
+        seeds: Range<u64>,
+        #[command(flatten)]
+        malice: Malice,
+    },
 }
 
 #[global_allocator]
@@ -42,6 +61,22 @@ fn main() -> ExitCode {
     match Command::parse() {
         Command::Run { seeds, scenario } => run(seeds, &scenario),
         Command::Scale { seed, nodes, liars } => measure(seed, nodes, liars),
+        Command::Idle { seed, nodes, objects } => {
+            println!("objects  idle frames/s  idle bytes/s");
+            for (objects, frames, bytes) in idle::measure(seed, nodes.into(), objects) {
+                println!("{objects:>7}  {frames:>13.1}  {bytes:>12.0}");
+            }
+            ExitCode::SUCCESS
+        }
+        Command::Malice { seeds, malice } => {
+            let mut total = Counts::default();
+            for counts in seeds.map(|seed| malice.run(seed)) {
+                eprintln!("{counts}");
+                counts.0.into_iter().for_each(|(what, times)| total.add(what, times));
+            }
+            println!("{total}");
+            ExitCode::SUCCESS
+        }
     }
 }
 

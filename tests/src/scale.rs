@@ -1,19 +1,13 @@
 //! Growing a large network, and measuring what it costs each node.
 
-use std::time::Duration;
-
 use datacube_node::{Client, Cluster, Network};
 use datacube_overlay::Id;
 use futures_util::future::join_all;
-use tokio::time::sleep;
 
 use crate::Dice;
 use crate::peers::{Conduct, RouteLiar};
 use crate::rig::Rig;
 
-/// Long enough for every routing table to have been gone through twice.
-const SETTLING: Duration = Duration::from_secs(65);
-const IDLE: Duration = Duration::from_secs(60);
 const LOOKUPS: usize = 500;
 const LOOKUPS_AT_ONCE: usize = 100;
 
@@ -50,11 +44,7 @@ pub async fn grow_to(rig: &mut Rig, nodes: usize) {
 /// # Panics
 /// If a lookup fails, or gives a view that is not the current one.
 pub async fn measure(rig: &mut Rig) -> Figures {
-    sleep(SETTLING).await;
-    let before = rig.ether().traffic();
-    sleep(IDLE).await;
-    let (after, nodes) = (rig.ether().traffic(), rig.size() as f64);
-    let rate = |count: u64| count as f64 / nodes / IDLE.as_secs_f64();
+    let ((idle_frames, idle_bytes), nodes) = (crate::idle::traffic(rig).await, rig.size() as f64);
     let reports = rig.client().reports().await.expect("the nodes answer");
     assert_eq!(reports.len(), rig.size());
 
@@ -72,10 +62,8 @@ pub async fn measure(rig: &mut Rig) -> Figures {
         routes: reports.values().map(|report| f64::from(report.routes)).sum::<f64>() / nodes,
         known_views: reports.values().map(|report| f64::from(report.known_views)).sum::<f64>()
             / nodes,
-        idle_frames: rate(after.frames - before.frames),
-        idle_bytes: rate(
-            after.head_bytes + after.body_bytes - before.head_bytes - before.body_bytes,
-        ),
+        idle_frames,
+        idle_bytes,
     }
 }
 

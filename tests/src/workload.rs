@@ -73,7 +73,7 @@ impl Register {
 
     /// Reads and checks, and returns whether there was an answer.
     pub async fn read(&self, client: &Client) -> bool {
-        let floor = self.floor.get();
+        let (floor, before) = (self.floor.get(), client.provisional_reads());
         let found = match get(client, &self.name).await {
             Ok(bytes) => Some(bytes),
             Err(Error::NotFound | Error::Refused(datacube_node::Refusal::NoSuchBucket)) => None,
@@ -82,6 +82,11 @@ impl Register {
                 return false;
             }
         };
+        // Such a read claims only that its bytes were once written.
+        if client.provisional_reads() > before {
+            assert!((0..=self.begun.get()).any(|number| self.contents(number) == found));
+            return false;
+        }
         let number = (floor..=self.begun.get()).find(|&number| self.contents(number) == found);
         let number = number.unwrap_or_else(|| {
             panic!("{} is none of writes {floor} to {}", self.name, self.begun.get())
@@ -127,6 +132,7 @@ fn is_excusable(error: &Error) -> bool {
         error,
         Error::Unavailable(_)
             | Error::Unreadable(_)
+            | Error::Replaced
             | Error::NotFound
             | Error::Refused(datacube_node::Refusal::NoSuchBucket)
     )

@@ -8,7 +8,8 @@ use anyhow::{Result, ensure};
 use datacube_node::HomeDir;
 use serde_json::{Value, json};
 
-pub(crate) use self::cluster::{DevCluster, DevNode};
+pub(crate) use self::cluster::DevCluster;
+use self::cluster::DevNode;
 use crate::args::{Dev, SettingsArgs};
 use crate::output::{self, Output, printable};
 

@@ -45,8 +45,12 @@ pub(crate) async fn get(home: &HomeDir, out: Output, get: Get) -> Result<()> {
             .await;
     }
     let source = Source::parse(&get.source)?;
+    if get.conflict.is_some() && matches!(source, Source::Token(_)) {
+        return Err(Usage("--conflict goes with BUCKET/KEY, and not with a token".into()).into());
+    }
     connected(home, async |client| {
         let object = match &source {
+            Source::Name(name) if get.conflict.is_some() => super::conflicts::find(client, name, get.conflict.as_deref().unwrap_or_default()).await?,
             Source::Name(name) => super::or_suggest_recursion(client, name, client.open(name).await).await.with_context(|| format!("cannot get {name}"))?,
             Source::Token(token) => match client.open_shared(token).await {
                 Err(Error::NotFound) => bail!("the shared object has been overwritten or deleted; ask its owner for a new token"),

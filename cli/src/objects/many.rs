@@ -86,6 +86,9 @@ fn is_general(error: &anyhow::Error) -> bool {
     use Refusal::*;
     matches!(
         error.downcast_ref(),
-        Some(Error::Unavailable(_) | Error::Refused(NotOwner | Stranger | ForeignNetwork | Full))
+        Some(
+            Error::Unavailable(_)
+                | Error::Refused(NotOwner | Stranger | Evicted | ForeignNetwork | Full)
+        )
     )
 }

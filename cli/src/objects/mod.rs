@@ -1,20 +1,24 @@
 //! The commands that work on objects.
 
+mod conflicts;
 mod get;
 mod list;
 mod many;
 mod put;
 mod stat;
+mod verify;
 
 use anyhow::{Context, Result};
 use datacube_node::{Client, Error, HomeDir, ObjectName};
 use serde_json::json;
 
+pub(crate) use self::conflicts::{conflicts, discard};
 pub(crate) use self::get::get;
 pub(crate) use self::list::list;
 use self::many::{Tally, entries};
 pub(crate) use self::put::{found_if_needed, put};
-pub(crate) use self::stat::stat;
+pub(crate) use self::stat::{stat, survival};
+pub(crate) use self::verify::verify;
 use crate::args::Place;
 use crate::connect::connected;
 use crate::output::{Output, Usage, count, printable};

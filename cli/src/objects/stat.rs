@@ -38,6 +38,8 @@ fn document(object: &Object, stat: &Stat) -> Value {
         "written": humantime::format_rfc3339_seconds(object.written()).to_string(),
         "stored_bytes": stat.stored_bytes,
         "healthy": stat.is_healthy(),
+        "home": stat.home.to_string(),
+        "survives": stat.survives.map(|it| json!({ "nodes": it.nodes, "cluster": it.cluster, "core": it.core })),
         "inline_copies": ids(&stat.inline_copies),
         "segments": Value::from_iter(stat.segments.iter().map(segment)),
     })
@@ -92,9 +94,27 @@ fn text(object: &Object, stat: &Stat) -> String {
             }
         },
     ));
+    lines.push(("survives", survival(stat)));
     Vec::from_iter(lines.iter().map(|(label, value)| format!("{label:<9} {value}"))).join("\n")
 }
 
-fn short(ids: &BTreeSet<Id>) -> String {
+/// What the object could lose now, to follow the word "survives".
+pub(crate) fn survival(stat: &Stat) -> String {
+    let Some(survives) = stat.survives else {
+        return "nothing: too little of it is within reach to read it".into();
+    };
+    let group = match (survives.cluster, survives.core) {
+        (true, _) => ", or of any one whole cluster",
+        (false, true) => ", or of a whole core",
+        (false, false) => "",
+    };
+    match survives.nodes {
+        0 => "no loss: there is a node that it cannot do without".into(),
+        1 => format!("the loss of any one node{group}"),
+        nodes => format!("the loss of any {nodes} nodes{group}"),
+    }
+}
+
+pub(super) fn short(ids: &BTreeSet<Id>) -> String {
     Vec::from_iter(ids.iter().map(|id| format!("{id:.8}"))).join(" ")
 }

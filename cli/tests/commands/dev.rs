@@ -21,7 +21,7 @@ fn eight_nodes() -> (Home, Vec<Value>) {
 }
 
 /// Sends SIGKILL to the nodes that `is_chosen`, and returns their names once they have gone.
-fn kill(home: &Home, is_chosen: impl Fn(&Value) -> bool) -> Vec<String> {
+pub(crate) fn kill(home: &Home, is_chosen: impl Fn(&Value) -> bool) -> Vec<String> {
     let chosen = || {
         Vec::from_iter(
             home.json(&["dev", "ls"])
@@ -119,7 +119,8 @@ fn the_demo_runs_and_leaves_nothing_behind() {
     let said = String::from_utf8_lossy(&output.stdout);
     assert!(output.status.success(), "{said}{}", String::from_utf8_lossy(&output.stderr));
     assert!(
-        said.contains("Killed node-")
+        said.contains("Destroyed cluster")
+            && said.contains("It is healthy")
             && said.contains(&blake3::hash(&noise(1, SEGMENT + 1)).to_hex()[..16])
     );
     assert!(tree(&home.path("tmp")).len() == 1 && !home.path("home").exists());

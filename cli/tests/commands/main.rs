@@ -3,6 +3,7 @@
 
 mod codec;
 mod dev;
+mod healing;
 mod home;
 mod networks;
 mod objects;

@@ -29,9 +29,15 @@ pub use rank::Rank;
 /// standard code fits in a level-2 cache together.
 const STRIPE_BYTES: usize = 4096;
 
-/// The hash by which a shard is recognised.
-pub fn fingerprint(shard: &[u8]) -> crate::Hash {
-    blake3::keyed_hash(b"datacube online code 1: a shard ", shard).into()
+/// The Merkle tree of the check blocks in a `shard` of `code`. Its root is the shard's fingerprint,
+/// so a holder can prove any one block.
+pub fn shard_tree(code: &Code, shard: &[u8]) -> crate::merkle::Tree {
+    crate::merkle::Tree::new(shard.chunks(shard.len().div_ceil(code.blocks_per_shard()).max(1)))
+}
+
+/// The hash by which a `shard` of `code` is recognised.
+pub fn fingerprint(code: &Code, shard: &[u8]) -> crate::Hash {
+    shard_tree(code, shard).root()
 }
 
 /// The stripes of a block of `block_bytes`.

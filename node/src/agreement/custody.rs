@@ -1,8 +1,8 @@
 //! Which logs this node follows, as clusters split and merge and seats change hands.
 //!
-//! A log that has ended passes its catalog to its heirs. One that the node should follow and cannot
-//! inherit is downloaded. One that it need not follow is dropped, but only once those who should
-//! have it do. Each step is one atomic write, so after a crash the node simply carries on.
+//! One that the node should follow and cannot [inherit](super::inheritance) is downloaded. One that
+//! it need not follow is dropped, but only once those who should have it do. Each step is one atomic
+//! write, so after a crash the node simply carries on.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::SeqCst;
@@ -15,18 +15,17 @@ use datacube_storage::{Batch, Error as StoreError};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::DropGuard;
 
-use super::{driver, ledger, snapshot, sweep};
+use super::{driver, inheritance, ledger, snapshot, sweep};
 use crate::catalog::{State, Tip};
-use crate::network::{Cluster, Network};
+use crate::network::{Cluster, Link, Network};
 use crate::runtime::lock;
 use crate::shared::{Event, Held, Log, Shared, Snapshot};
-use crate::wire::{Ping, Round};
+use crate::wire::{History, Ping, Round};
 use crate::{Error, guardian, keyspace};
 
-/// How long a log that has ended is still served, to members that missed its last decision.
-const LINGER: Duration = Duration::from_secs(30);
 /// A log that is about to be inherited should not be downloaded as well.
 const INHERITANCE_PATIENCE: Duration = Duration::from_millis(500);
+const FIRST_CLAIM_PAUSE: Duration = Duration::from_millis(50);
 const RETRY: Duration = Duration::from_secs(1);
 
 enum Outcome {
@@ -35,10 +34,17 @@ enum Outcome {
     Secured(LogId),
 }
 
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Errand {
+    Download(LogId),
+    Secure(LogId),
+    /// Having the succession that ended this log taken up.
+    Claim(LogId),
+}
+
 struct Custody {
     node: Arc<Shared>,
-    /// By the log that each is to fetch, or to see safe.
-    errands: BTreeMap<(LogId, bool), DropGuard>,
+    errands: BTreeMap<Errand, DropGuard>,
     outcomes: Arc<Mutex<Vec<Outcome>>>,
 }
 
@@ -73,20 +79,16 @@ pub(crate) async fn load(
 
 /// Starts following them.
 pub(crate) fn resume(node: &Arc<Shared>, Stored(stored): Stored) {
-    let (verdicts, states): (Vec<_>, Vec<_>) = stored.into_iter().unzip();
-    let is_alone =
-        node.atlas().network().clusters().len() == 1 && node.cluster().view().members().len() == 1;
-    for (log, is_intact) in start(node, states, &[]).iter().zip(verdicts) {
-        log.is_damaged.store(!is_intact, SeqCst);
-        // A node that is alone has nothing better to wait for, and the rest of its objects are
-        // sound.
-        log.is_doubted.store(!is_intact && !is_alone, SeqCst);
-    }
+    start(node, stored, &[]);
 }
 
 /// A catalog with a record missing reads as if all were well, so the doubt is kept on disk until it
 /// has been dispelled.
-fn passes_audit(node: &Shared, state: &State, is_asked_for: bool) -> Result<bool, StoreError> {
+pub(super) fn passes_audit(
+    node: &Shared,
+    state: &State,
+    is_asked_for: bool,
+) -> Result<bool, StoreError> {
     let (store, key) =
         (node.disk.store(), keyspace::of_log(keyspace::AUDIT_DUE, &state.tip.log_id()));
     if is_asked_for {
@@ -103,16 +105,22 @@ fn passes_audit(node: &Shared, state: &State, is_asked_for: bool) -> Result<bool
     Ok(false)
 }
 
-fn start(node: &Arc<Shared>, states: Vec<State>, bequeathed: &[LogId]) -> Vec<Arc<Log>> {
-    let (logs, events): (Vec<_>, Vec<_>) =
-        states.into_iter().map(|state| Log::new(state.into())).unzip();
-    let logs = Vec::from_iter(logs.into_iter().map(Arc::new));
+/// Each state comes with whether it is intact as far as is known.
+pub(super) fn start(node: &Arc<Shared>, states: Vec<(bool, State)>, bequeathed: &[LogId]) {
+    let is_alone = node.is_alone();
+    let open = |(is_intact, state): (bool, State)| {
+        let (log, events) = Log::new(state.into());
+        log.is_damaged.store(!is_intact, SeqCst);
+        // A node that is alone has nothing better to wait for, and the rest of its objects are sound.
+        log.is_doubted.store(!is_intact && !is_alone, SeqCst);
+        (Arc::new(log), events)
+    };
+    let (logs, events): (Vec<_>, Vec<_>) = states.into_iter().map(open).unzip();
     node.logs.add(logs.clone(), bequeathed);
     for (log, events) in logs.iter().zip(events) {
         node.runtime.spawn_sturdy(driver::run(node.clone(), log.clone(), events));
     }
     node.atlas().stir();
-    logs
 }
 
 /// The clusters whose logs this node should follow.
@@ -131,7 +139,7 @@ pub(crate) fn is_settled(node: &Shared) -> bool {
 
 /// Whether this node has the log of `cluster`, or one that came after it. It must then never start
 /// that log afresh, for it may have voted in it and no longer know how.
-fn has_reached(held: &[Held], cluster: &Cluster) -> bool {
+pub(super) fn has_reached(held: &[Held], cluster: &Cluster) -> bool {
     held.iter().map(|held| held.state.view()).any(|view| {
         view.span().overlaps(&cluster.view().span()) && view.epoch() >= cluster.view().incarnation()
     })
@@ -152,14 +160,14 @@ pub(crate) async fn run(node: Arc<Shared>) {
 
 impl Custody {
     async fn advance(&mut self) -> Result<(), Error> {
-        self.bequeath().await?;
+        inheritance::advance(&self.node).await?;
         let (node, mut secured) = (self.node.clone(), Vec::new());
         let outcomes = std::mem::take(&mut *lock(&self.outcomes));
         for outcome in outcomes {
             match outcome {
                 Outcome::Downloaded(snapshot) => {
-                    self.errands.remove(&(snapshot.tip.log_id(), true));
-                    self.install(vec![snapshot.tip.clone()], &[]).await?;
+                    self.errands.remove(&Errand::Download(snapshot.tip.log_id()));
+                    inheritance::install(&node, vec![snapshot.tip.clone()], &[], &[]).await?;
                 }
                 Outcome::Secured(log) => secured.push(log),
             }
@@ -172,10 +180,20 @@ impl Custody {
             let may_inherit =
                 held.iter().any(|h| h.state.view().span().overlaps(&cluster.view().span()));
             errands.extend([self.errand(
-                cluster.log_id(),
-                true,
+                Errand::Download(cluster.log_id()),
                 download(node.clone(), cluster.clone(), may_inherit),
             )]);
+        }
+        for ended in held
+            .iter()
+            .filter(|held| network.owner(&held.state.view().span().first()).log_id() == held.log.id)
+        {
+            if let Some(link) =
+                ended.state.tip.ending.clone().filter(|link| link.fallen().is_some())
+            {
+                errands
+                    .extend([self.errand(Errand::Claim(ended.log.id), claim(node.clone(), link))]);
+            }
         }
         for old in held.iter().filter(|held| wanted.iter().all(|c| c.log_id() != held.log.id)) {
             let span = old.state.view().span();
@@ -187,14 +205,20 @@ impl Custody {
                     })
                 });
             if is_covered && secured.contains(&old.log.id) {
-                old.log.send(Event::Retire).await;
+                // What was downloaded in its place is not taken on trust.
+                let is_replaced = wanted.iter().any(|heir| heir.view().span().overlaps(&span));
+                old.log
+                    .send(if is_replaced {
+                        Event::SetAside { has_fallen: false }
+                    } else {
+                        Event::Retire
+                    })
+                    .await;
                 node.logs.until_gone(&old.log.id).await;
             } else if is_covered {
-                errands.extend([self.errand(
-                    old.log.id,
-                    false,
-                    secure(node.clone(), old.log.clone()),
-                )]);
+                errands.extend([
+                    self.errand(Errand::Secure(old.log.id), secure(node.clone(), old.log.clone()))
+                ]);
             }
         }
         self.errands = errands;
@@ -204,63 +228,31 @@ impl Custody {
     /// The errand that is under way for this purpose, or else a new one that does `work`.
     fn errand(
         &mut self,
-        log: LogId,
-        is_download: bool,
+        purpose: Errand,
         work: impl Future<Output = Outcome> + Send + 'static,
-    ) -> ((LogId, bool), DropGuard) {
+    ) -> (Errand, DropGuard) {
         let (node, outcomes) = (self.node.clone(), self.outcomes.clone());
-        let guard = self.errands.remove(&(log, is_download)).unwrap_or_else(|| {
+        let guard = self.errands.remove(&purpose).unwrap_or_else(|| {
             self.node.runtime.spawn_guarded(async move {
                 let outcome = work.await;
                 lock(&outcomes).push(outcome);
                 node.atlas().stir();
             })
         });
-        ((log, is_download), guard)
+        (purpose, guard)
     }
+}
 
-    async fn bequeath(&mut self) -> Result<(), Error> {
-        for ended in self.node.logs.held().iter().filter(|held| held.state.tip.ending.is_some()) {
-            let [_, after] = ended.state.view().span().borders();
-            let right = self.node.logs.at(&after).filter(|right| right.state.view().has_yielded());
-            let right =
-                right.filter(|_| ended.state.tip.ending.iter().all(|link| link.views.len() == 1));
-            let parents = Vec::from_iter([ended].into_iter().chain(&right));
-            // Nothing is passed on from a catalog that may have lost an entry.
-            if let Some(heirs) = ended.state.tip.heirs(right.as_ref().map(|right| &right.state.tip))
-                && parents.iter().all(|parent| !parent.log.is_damaged.load(SeqCst))
-            {
-                self.install(heirs, &parents).await?;
-            }
+/// Goes on until it is no longer wanted.
+async fn claim(node: Arc<Shared>, link: Link) -> Outcome {
+    let mut pause = FIRST_CLAIM_PAUSE;
+    loop {
+        let mut history = History::after(node.atlas().network());
+        if history.follow(link.clone()).is_ok() {
+            let _ = node.peers.adopt_if_followed(history).await;
         }
-        Ok(())
-    }
-
-    /// Starts the logs of `tips`, in place of those of `parents`.
-    async fn install(&self, mut tips: Vec<Tip>, parents: &[&Held]) -> Result<(), Error> {
-        let (node, held, mut batch) = (self.node.clone(), self.node.logs.held(), Batch::new());
-        tips.retain(|tip| {
-            !has_reached(&held, &tip.cluster) && node.logs.get(&tip.log_id()).is_none()
-        });
-        tips.iter().for_each(|tip| tip.write(&mut batch));
-        for parent in parents {
-            batch.delete(keyspace::of_log(keyspace::TIP, &parent.log.id));
-        }
-        let write = move || {
-            node.disk.store().write(batch)?;
-            let states =
-                tips.iter().map(|tip| ledger::load_state(&node, &tip.log_id()).transpose());
-            states.flatten().collect::<Result<Vec<_>, _>>()
-        };
-        let states = self.node.runtime.flush(write).await?;
-        start(&self.node, states, &Vec::from_iter(parents.iter().map(|parent| parent.log.id)));
-        for log in parents.iter().map(|parent| parent.log.clone()) {
-            self.node.runtime.spawn(async move {
-                sleep(LINGER).await;
-                log.send(Event::Retire).await;
-            });
-        }
-        Ok(())
+        sleep(pause).await;
+        pause = node.round().min(pause * 2);
     }
 }
 

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use datacube_consensus::MemberKey;
 use datacube_overlay::{Member, PublicKey, Span};
-use datacube_storage::Batch;
+use datacube_storage::{Batch, Error as StoreError};
 use tokio::sync::mpsc::Receiver;
 use tokio::time::{Instant, timeout_at};
 
@@ -18,7 +18,8 @@ use super::downloads::Downloads;
 use super::machine::{Machine, Turn};
 use super::outbox::Outbox;
 use super::snapshot;
-use crate::catalog::State;
+use crate::catalog::{Former, State, Tip};
+
 use crate::records::Item;
 use crate::runtime::lock;
 use crate::shared::{Event, Log, Shared};
@@ -36,6 +37,8 @@ enum Stop {
     /// What is on disk has changed, or may have.
     Reload,
     Retire,
+    /// With whether it has fallen.
+    SetAside(bool),
 }
 
 /// Runs agreement on `log` until it is retired, or its tip is no longer in the store.
@@ -50,7 +53,7 @@ pub(super) async fn run(node: Arc<Shared>, log: Arc<Log>, events: Receiver<Event
         downloads,
         has_installed: false,
     };
-    loop {
+    let stop = loop {
         let stop = match driver.run_replica().await {
             Ok(stop) => stop,
             // Whatever went wrong, the replica must not speak again until it has reread the disk.
@@ -59,13 +62,22 @@ pub(super) async fn run(node: Arc<Shared>, log: Arc<Log>, events: Receiver<Event
                 driver.rest().await
             }
         };
-        if stop == Stop::Retire {
-            break;
+        if stop != Stop::Reload {
+            break stop;
         }
-    }
-    let (deleting, tip) = (node.clone(), keyspace::of_log(keyspace::TIP, &log.id));
-    let deleted =
-        node.runtime.offload(move || deleting.disk.store().write(Batch::new().delete(tip).clone()));
+    };
+    let (deleting, key) = (node.clone(), keyspace::of_log(keyspace::TIP, &log.id));
+    let deleted = node.runtime.offload(move || {
+        let (store, mut batch) = (deleting.disk.store(), Batch::new());
+        if let Stop::SetAside(has_fallen) = stop {
+            let tip = match keyspace::load::<Tip>(store, &key) {
+                Err(StoreError::Corrupt) => Some(driver.log.state().tip.clone()),
+                tip => tip?,
+            };
+            tip.into_iter().for_each(|tip| Former { tip, has_fallen }.write(&mut batch));
+        }
+        store.write(batch.delete(key).clone())
+    });
     if let Err(error) = deleted.await {
         tracing::warn!("a log that is no longer needed could not be deleted: {error}");
     }
@@ -98,18 +110,20 @@ impl Driver {
             self.log.is_doubted.store(false, SeqCst);
         }
         self.node.backlog.walk(Duration::ZERO);
+        self.node.uploads.rescan();
         let (origin, mut events) = (Instant::now(), Vec::new());
         loop {
             if let Break(stop) = self.take_orders(&mut events).await? {
                 return Ok(stop);
             }
-            let (node, now) = (self.node.clone(), origin.elapsed());
+            let (node, now, is_frozen) =
+                (self.node.clone(), origin.elapsed(), self.log.is_frozen());
             let turn;
             (machine, turn) = self
                 .node
                 .runtime
                 .offload(move || {
-                    let turn = machine.turn(&node, now, events);
+                    let turn = machine.turn(&node, now, events, is_frozen);
                     (machine, turn)
                 })
                 .await;
@@ -142,8 +156,12 @@ impl Driver {
         let has_share =
             |me: &Member| me.is_seated() || (me.is_staying() && state.view().span() == Span::WHOLE);
         let has_share = state.view().member(&self.node.key).is_some_and(has_share);
-        for segment in turn.segments.into_iter().filter(|_| has_share) {
-            self.node.backlog.add(Item::Segment(segment), WRITER_HEAD_START);
+        for item in turn.items.into_iter().filter(|item| has_share || matches!(item, Item::Body(_)))
+        {
+            self.node.backlog.add(item, WRITER_HEAD_START);
+        }
+        if state.view().span().contains(&self.node.id) {
+            self.node.uploads.touch(turn.uploads);
         }
         let heights =
             machine.audience.keys().map(|key| (*key, replica.confirmed_height(&MemberKey(key.0))));
@@ -155,7 +173,12 @@ impl Driver {
 
     fn publish(&self, state: Arc<State>) {
         let (atlas, tip) = (self.node.atlas(), &state.tip);
-        let link = tip.ending.clone().or_else(|| tip.cluster.link());
+        // A succession has to have a following first.
+        let link = tip
+            .ending
+            .clone()
+            .or_else(|| tip.cluster.link())
+            .filter(|link| link.fallen().is_none());
         let has_changed = self.log.state().cluster() != state.cluster() || tip.ending.is_some();
         self.node.logs.publish(&self.log, state.clone());
         // The ledger has kept the link. One of a merge waits until the other side is verified too.
@@ -192,8 +215,12 @@ impl Driver {
 
     /// Deals with those of `events` that are not for the replica.
     async fn take_orders(&mut self, events: &mut Vec<Event>) -> Result<ControlFlow<Stop>, Error> {
-        if events.iter().any(|event| matches!(event, Event::Retire)) {
-            return Ok(Break(Stop::Retire));
+        for event in events.iter() {
+            match event {
+                Event::Retire => return Ok(Break(Stop::Retire)),
+                Event::SetAside { has_fallen } => return Ok(Break(Stop::SetAside(*has_fallen))),
+                _ => {}
+            }
         }
         let Some(Event::Downloaded(downloaded)) =
             events.extract_if(.., |event| matches!(event, Event::Downloaded(_))).next()

@@ -5,16 +5,20 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use bytes::Bytes;
 use datacube_consensus::{Application, Decision, LogId, Outcome, Record};
-use datacube_overlay::{Id, encoding};
+use datacube_overlay::encoding;
 use datacube_storage::{Batch, Error as StoreError};
 
 use crate::catalog::{Digest, Draft, Effect, State, Tip};
-use crate::network::{Link, Summary, voters};
+use crate::network::{Link, Seal, Summary, voters};
+use crate::records::{Item, Upload};
+use crate::runtime::lock;
 use crate::shared::{Log, Shared};
+use crate::wire::Offence;
 use crate::{Error, Refusal, duty, keyspace};
 
 /// More than one, so that a log which a download held back shrinks again.
 const DECISIONS_CUT_PER_COMMIT: usize = 8;
+const DECISIONS_CUT_WHEN_IDLE: usize = 1024;
 
 /// The state that the store holds for `log`, made durable. One whose tip has rotted is as good as
 /// none, and is fetched again.
@@ -43,6 +47,8 @@ pub(super) struct Ledger {
     is_voting: bool,
     /// Whether it has seen a batch for that height that would end the term.
     may_close: bool,
+    /// Those whose leases or graves have changed, until the driver takes them.
+    pub(super) uploads: Vec<Upload>,
 }
 
 impl Ledger {
@@ -78,6 +84,7 @@ impl Ledger {
             has_gaps,
             is_voting,
             may_close: is_voting,
+            uploads: Vec::new(),
         };
         ledger.tell_if_closing();
         Ok(Some((ledger, records)))
@@ -103,14 +110,19 @@ impl Ledger {
         self.log.closing_height.store(self.state.height() + u64::from(is_closing), SeqCst);
     }
 
-    /// Applies a decision, and returns the segments that it recorded.
-    pub(super) fn commit(&mut self, decision: Decision) -> Result<Vec<Id>, Error> {
+    /// Applies a decision, and returns the items that it calls for.
+    pub(super) fn commit(&mut self, decision: Decision) -> Result<Vec<Item>, Error> {
         let base = self.state.clone();
         let height = decision.certificate.header().height;
         let outcome = self
             .draft(&base, &decision.operations)
             .filter(|(.., summary)| summary.to_bytes() == decision.certificate.header().summary);
         let Some((mut draft, _, digest, _)) = outcome else {
+            // Either this catalog is not what it was, or a quorum has signed for a lie.
+            if base.is_intact() && self.draft(&base, &decision.operations).is_some() {
+                self.node.suspicions.convict_signers(&decision.certificate, Offence::Forgery);
+                return Err(Error::Forged);
+            }
             self.log.is_damaged.store(true, SeqCst);
             return Err(StoreError::Corrupt.into());
         };
@@ -121,10 +133,20 @@ impl Ledger {
         let mut tip =
             Tip { certificate: Some(certificate.clone()), height, digest, ..base.tip.clone() };
         let (ends_term, ends_log) = (draft.ends_term(), draft.ends_log());
-        let link = Link { views: std::mem::take(&mut draft.next_views), certificate };
-        let absorbed = draft.absorbed.as_ref().map(|(term, _)| *term);
-        for term in ends_term.then(|| base.view().term()).into_iter().chain(absorbed) {
-            batch.put(keyspace::link(&term), encoding::encode(&link));
+        let seal = match draft.absorbed.as_ref().filter(|_| draft.is_succession) {
+            Some((term, part)) => Seal::Guardian(certificate, *term, part.catalog_hash),
+            None => Seal::Consent(certificate),
+        };
+        let link = Link { views: std::mem::take(&mut draft.next_views), seal };
+        // A succession is kept once it is taken up, and may have ended this term already.
+        let ended = ends_term
+            .then(|| base.view().term())
+            .into_iter()
+            .chain(draft.absorbed.as_ref().map(|(term, _)| *term));
+        for key in ended.filter(|_| !draft.is_succession).map(|term| keyspace::link(&term)) {
+            if !self.node.disk.store().contains(&key)? {
+                batch.put(key, encoding::encode(&link));
+            }
         }
         if ends_log {
             tip.ending = Some(link);
@@ -132,7 +154,8 @@ impl Ledger {
             tip.cluster = cluster;
         }
         self.write_bodies(&draft, &mut batch);
-        self.cut_log(height, &mut batch)?;
+        let kept = if self.node.is_alone() { 1 } else { self.node.kept_decisions };
+        self.cut_log(height.saturating_sub(kept), DECISIONS_CUT_PER_COMMIT, &mut batch)?;
         batch.put(keyspace::decision(&self.log.id, height), encoding::encode(&decision));
         tip.write(&mut batch);
         for key in self.logged.drain(..) {
@@ -143,7 +166,29 @@ impl Ledger {
         let store = self.node.disk.store();
         store.write(batch)?;
         self.state = Arc::new(State::new(self.node.genesis.clone(), tip, store.snapshot()?));
-        Ok(draft.segments)
+        if let Some(name) = draft.last_name {
+            *lock(&self.log.last_name) = Some(name);
+        }
+        self.uploads.extend(draft.uploads);
+        Ok(draft.items)
+    }
+
+    /// Lets go of the decisions up to `height`, and writes the tip again if it has rotted.
+    pub(super) fn tidy(&self, height: u64) -> Result<(), StoreError> {
+        let (store, mut batch) = (self.node.disk.store(), Batch::new());
+        // The last one says how far this node has been, should the tip be lost.
+        self.cut_log(
+            height.min(self.state.height().saturating_sub(1)),
+            DECISIONS_CUT_WHEN_IDLE,
+            &mut batch,
+        )?;
+        if matches!(
+            store.get(&keyspace::of_log(keyspace::TIP, &self.log.id)),
+            Err(StoreError::Corrupt)
+        ) {
+            self.state.tip.write(&mut batch);
+        }
+        if batch.is_empty() { Ok(()) } else { store.write(batch) }
     }
 
     /// The same state, read from the store as it is now.
@@ -170,12 +215,10 @@ impl Ledger {
 
     /// The catalog is itself the snapshot, so old decisions are needed only by peers that are
     /// behind.
-    fn cut_log(&self, height: u64, batch: &mut Batch) -> Result<(), StoreError> {
-        let floor = height
-            .saturating_sub(self.node.kept_decisions)
-            .min(self.log.lowest_pin().unwrap_or(height));
+    fn cut_log(&self, height: u64, limit: usize, batch: &mut Batch) -> Result<(), StoreError> {
+        let floor = height.min(self.log.lowest_pin().unwrap_or(height));
         let decisions = keyspace::of_log(keyspace::DECISIONS, &self.log.id);
-        let oldest = self.state.reader.keys(&decisions, None, DECISIONS_CUT_PER_COMMIT)?;
+        let oldest = self.state.reader.keys(&decisions, None, limit)?;
         for key in oldest.into_iter().filter(|key| *key <= keyspace::decision(&self.log.id, floor))
         {
             batch.delete(key);

@@ -5,19 +5,19 @@ use std::sync::Arc;
 
 use std::time::Duration;
 
-use datacube_consensus::{
-    Action, Equivocation, MemberKey, Message, Replica, Signer, Start, Timing,
-};
-use datacube_overlay::{Contact, Id, PublicKey, encoding};
+use datacube_consensus::{Action, MemberKey, Message, Replica, Signer, Start, Timing};
+use datacube_overlay::{Contact, Member, PublicKey};
 use datacube_storage::Batch;
 
 use super::ledger::Ledger;
+use crate::Error;
 use crate::catalog::State;
 use crate::network::voters;
+use crate::records::{Item, Upload};
 use crate::shared::{Event, Log, Shared};
-use crate::{Error, keyspace};
+use crate::wire::Offence;
 
-/// A state keeps the store's index as it was, which costs space while anything else is written.
+/// A state keeps the store as it was, which costs space while anything else is written.
 const READER_AGE: Duration = Duration::from_secs(10);
 
 /// The replica and its ledger. They go to a thread that may block, and come back.
@@ -28,7 +28,8 @@ pub(super) struct Machine {
     pub(super) audience: BTreeMap<PublicKey, Contact>,
     /// The version of the atlas and the epoch of the catalog that the audience was drawn from.
     audience_of: Option<(u64, u64)>,
-    reader_since: Duration,
+    /// When the state was last read afresh, and its height then.
+    refreshed: (Duration, u64),
 }
 
 /// What a turn has left to do once its writes are durable.
@@ -37,7 +38,8 @@ pub(super) struct Turn {
     pub(super) needs_sync: bool,
     pub(super) states: Vec<Arc<State>>,
     pub(super) messages: Vec<(Vec<MemberKey>, Message)>,
-    pub(super) segments: Vec<Id>,
+    pub(super) items: Vec<Item>,
+    pub(super) uploads: Vec<Upload>,
     pub(super) snapshot_from: Option<PublicKey>,
 }
 
@@ -65,8 +67,8 @@ impl Machine {
             );
             replica.abstain();
         }
-        let (audience, audience_of, reader_since) = Default::default();
-        Ok(Some(Box::new(Self { replica, ledger, audience, audience_of, reader_since })))
+        let (audience, audience_of, refreshed) = Default::default();
+        Ok(Some(Box::new(Self { replica, ledger, audience, audience_of, refreshed })))
     }
 
     pub(super) fn turn(
@@ -74,9 +76,10 @@ impl Machine {
         node: &Shared,
         now: Duration,
         events: Vec<Event>,
+        is_frozen: bool,
     ) -> Result<Turn, Error> {
         self.update_audience(node);
-        for event in events {
+        for event in events.into_iter().filter(|_| !is_frozen) {
             match event {
                 // If the pool is full, whoever is waiting offers it again at the next height.
                 Event::Submit(operation) => drop(self.replica.submit(operation)),
@@ -88,7 +91,7 @@ impl Machine {
                 Event::Height(peer, height) => {
                     self.replica.handle_height(MemberKey(peer.0), height)
                 }
-                Event::Downloaded(_) | Event::Retire => {}
+                Event::Downloaded(_) | Event::Tick | Event::Retire | Event::SetAside { .. } => {}
             }
         }
         let (mut turn, mut unwritten) = (Turn::default(), Batch::new());
@@ -97,7 +100,7 @@ impl Machine {
                 Action::Append(record) => self.ledger.append(&record, &mut unwritten),
                 Action::Commit(decision) => {
                     node.disk.store().write(std::mem::take(&mut unwritten))?;
-                    turn.segments.extend(self.ledger.commit(decision)?);
+                    turn.items.extend(self.ledger.commit(decision)?);
                     turn.states.push(self.ledger.state.clone());
                     turn.needs_sync = true;
                     self.update_audience(node);
@@ -105,17 +108,41 @@ impl Machine {
                 Action::Sync => turn.needs_sync = true,
                 Action::Send { to, message } => turn.messages.push((to, message)),
                 Action::FetchSnapshot(from) => turn.snapshot_from = Some(PublicKey(from.0)),
-                Action::Evidence(proof) => keep_evidence(&proof, &mut unwritten),
+                Action::Evidence(proof) => {
+                    let culprit = PublicKey(proof.statements()[0].signer.0);
+                    node.suspicions.convict(culprit, Offence::Equivocation, &proof);
+                }
                 // Whoever submitted a refused operation finds out why from the next state.
                 _ => {}
             }
         }
         node.disk.store().write(unwritten)?;
-        if now > self.reader_since + READER_AGE && self.ledger.state.tip.is_open() {
-            self.reader_since = now;
+        turn.uploads = std::mem::take(&mut self.ledger.uploads);
+        let (since, height) = self.refreshed;
+        if now > since + READER_AGE.min(node.round()) && self.ledger.state.tip.is_open() {
+            self.refreshed = (now, self.ledger.state.height());
+            self.ledger.tidy(if height == self.refreshed.1 {
+                self.height_of_all(node)
+            } else {
+                0
+            })?;
             turn.states.push(self.ledger.refresh()?);
         }
         Ok(turn)
+    }
+
+    /// A height that every follower has reached, of those that this node hears from.
+    fn height_of_all(&self, node: &Shared) -> u64 {
+        let (view, is_seated) =
+            (self.ledger.state.view(), node.member().as_ref().is_some_and(Member::is_seated));
+        let is_known = |key: &PublicKey, height: u64| match view.member(key) {
+            Some(member) => member.is_seated() || view.span().contains(&node.id),
+            None => is_seated && height > 0,
+        };
+        let heights =
+            self.audience.keys().map(|key| (key, self.replica.confirmed_height(&MemberKey(key.0))));
+        let heights = heights.filter(|(key, height)| **key != node.key && is_known(key, *height));
+        heights.map(|(_, height)| height).min().unwrap_or(u64::MAX)
     }
 
     fn update_audience(&mut self, node: &Shared) {
@@ -143,10 +170,4 @@ impl Machine {
             .collect();
         self.replica.set_followers(self.audience.keys().map(|key| MemberKey(key.0)));
     }
-}
-
-fn keep_evidence(proof: &Equivocation, batch: &mut Batch) {
-    let culprit = PublicKey(proof.statements()[0].signer.0);
-    tracing::warn!("the member with key {culprit:.8} has signed conflicting votes");
-    batch.put(keyspace::evidence(&culprit), encoding::encode(proof));
 }

@@ -12,12 +12,12 @@ use datacube_overlay::{Contact, Span};
 use datacube_storage::{Batch, Error as StoreError, Store};
 
 use super::ledger::load_state;
-use crate::catalog::{Digest, Generation, State, Tip, parse};
+use crate::catalog::{Digest, Former, Generation, State, Tip, parse};
 use crate::error::require;
 use crate::network::Cluster;
 use crate::serve::{Context, Serve};
 use crate::shared::{Held, Log, Shared, Snapshot};
-use crate::wire::{Failure, GetSnapshot, Health, SnapshotPage};
+use crate::wire::{Failure, GetSnapshot, Health, Reply, SnapshotPage};
 use crate::{Error, Refusal, keyspace};
 
 const PAGE_ENTRIES: usize = 1024;
@@ -32,13 +32,18 @@ impl Serve for GetSnapshot {
             .pin(context.peer, height)
             .filter(|state| state.tip.ending.is_none())
             .ok_or(Refusal::Missing)?;
-        let certificate = state.tip.certificate.clone().ok_or(Refusal::Missing)?;
+        let certificate =
+            state.tip.certificate.clone().filter(|_| state.height() > state.cluster().since());
         // The caller can then ask this node for the view that goes with it.
-        (context.position, context.held) = (state.view().span().first(), Some(Held { log, state }));
+        (context.position, context.held) =
+            (state.view().span().first(), Some(Held { log: log.clone(), state }));
         let page = context.consult(move |_, state| {
             Ok(state.page(&[], after.as_deref(), PAGE_ENTRIES, PAGE_BYTES)?)
         });
         let (entries, more) = page.await?;
+        if !more {
+            log.unpin(&context.peer);
+        }
         Ok(SnapshotPage { certificate, entries, more })
     }
 }
@@ -69,16 +74,19 @@ pub(super) async fn download(
     replace: Option<&Log>,
 ) -> Result<Box<Snapshot>, Failure> {
     let (log, span) = (cluster.log_id(), cluster.view().span());
-    let (mut page, _) = node.peers.call(peer, GetSnapshot(log, None)).await?;
+    let Reply { stamp, result, .. } =
+        node.peers.exchange(peer, GetSnapshot(log, None), Bytes::new()).await?;
+    let mut page = result?;
     let cluster = node.atlas().owner(&span.first());
-    // The batch that made the view was signed by the voters before, and has been verified already.
-    let made_it = cluster.proof().filter(|proof| proof.header() == page.certificate.header());
-    let certificate =
-        made_it.or(Some(&page.certificate).filter(|signed| cluster.has_certified(signed))).cloned();
+    // Or the peer's catalog would be judged by a view that it has yet to reach.
+    require(stamp.epoch >= cluster.view().epoch(), Refusal::Behind)?;
+    require(
+        page.certificate.iter().all(|signed| cluster.has_certified(signed)),
+        Refusal::OutOfStep,
+    )?;
     let reservation = node.shelving.reserve(Generation(node.runtime.environment.random()));
     let generation = reservation.generation;
-    let tip = certificate
-        .and_then(|certificate| Tip::certified(cluster, certificate, [(span, generation)]));
+    let tip = Tip::certified(cluster, page.certificate.clone(), [(span, generation)]);
     let tip = tip.filter(|tip| tip.log_id() == log).ok_or(Refusal::OutOfStep)?;
 
     let reading = node.clone();
@@ -152,10 +160,14 @@ fn write_page(
 pub(super) fn install(node: &Shared, log: &Log, snapshot: &Snapshot) -> Result<bool, Error> {
     // From the store and not from what was published, which a failure can leave a batch behind.
     let current = load_state(node, &log.id)?;
-    if !current.is_some_and(|current| is_useful(log, &current, &snapshot.tip)) {
+    let Some(current) = current.filter(|current| is_useful(log, current, &snapshot.tip)) else {
         return Ok(false);
-    }
+    };
     let mut batch = Batch::new();
+    // A hostile core can certify a snapshot that leaves records out.
+    if snapshot.tip.height > current.height() {
+        Former { tip: current.tip, has_fallen: false }.write(&mut batch);
+    }
     snapshot.tip.write(&mut batch);
     batch.delete(keyspace::of_log(keyspace::AUDIT_DUE, &log.id));
     node.disk.store().write(batch)?;

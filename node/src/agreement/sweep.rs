@@ -6,7 +6,7 @@ use datacube_storage::{Batch, Error, Reader, Store};
 use tokio::time::sleep;
 
 use super::custody;
-use crate::catalog::{Generation, Tip, parse};
+use crate::catalog::{Former, Generation, Tip, parse};
 use crate::keyspace;
 use crate::shared::Shared;
 
@@ -45,10 +45,14 @@ fn sweep(node: &Shared) -> Result<(), Error> {
             tip => tips.extend(tip?),
         }
     }
+    let formers = Former::all(&*reader)?;
     delete_unless(store, &*reader, keyspace::CATALOG, |key| {
         let (generation, entry) = Generation::split(key)?;
         let (position, _) = parse(entry)?;
-        let mut shelves = tips.iter().flat_map(|tip| &tip.shelves);
+        let mut shelves = tips
+            .iter()
+            .chain(formers.iter().map(|former| &former.tip))
+            .flat_map(|tip| &tip.shelves);
         let shelf = shelves.find(|(span, named)| *named == generation && span.contains(&position));
         let last = shelf.map(|(span, _)| span.last().0);
         last.or(reserved.contains(&generation).then_some([u8::MAX; 32]))

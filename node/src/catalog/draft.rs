@@ -3,33 +3,48 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use datacube_overlay::{Genesis, Id, Term, View, encoding};
+use datacube_overlay::{Genesis, Term, View, encoding};
 use datacube_storage::{Batch, Error};
 use serde::Serialize;
 
 use super::table::Key;
 use super::{Digest, State, Tables};
 use crate::network::{Part, Summary};
-use crate::records::BodyKey;
+use crate::records::{BodyKey, Item, ObjectName, Upload};
 
 pub(crate) struct Draft<'a> {
     pub(super) base: &'a State,
     changes: BTreeMap<Vec<u8>, Option<Bytes>>,
     /// Set by the batch's one change of view. A split gives two.
     pub(crate) next_views: Vec<View>,
-    /// The last term and state of the neighbour that the batch absorbs.
+    /// The last term and state of the neighbour that the batch absorbs or succeeds.
     pub(crate) absorbed: Option<(Term, Part)>,
+    pub(crate) is_succession: bool,
     /// Inline bodies that came, or with `None` went. Only some members hold each, so they are no
     /// part of the agreed state.
     pub(crate) bodies: Vec<(BodyKey, Option<Bytes>)>,
-    /// The segments that were recorded.
-    pub(crate) segments: Vec<Id>,
+    /// What the batch calls for and did not bring.
+    pub(crate) items: Vec<Item>,
+    /// Those whose leases or graves it has changed.
+    pub(crate) uploads: Vec<Upload>,
+    pub(crate) last_name: Option<ObjectName>,
 }
 
 impl<'a> Draft<'a> {
     pub(crate) fn new(base: &'a State) -> Self {
-        let (changes, next_views, absorbed, bodies, segments) = Default::default();
-        Self { base, changes, next_views, absorbed, bodies, segments }
+        let (changes, next_views, absorbed, is_succession, bodies, items, uploads, last_name) =
+            Default::default();
+        Self {
+            base,
+            changes,
+            next_views,
+            absorbed,
+            is_succession,
+            bodies,
+            items,
+            uploads,
+            last_name,
+        }
     }
 
     pub(super) fn put<T: Serialize>(&mut self, key: Key<T>, value: &T) {
@@ -44,9 +59,9 @@ impl<'a> Draft<'a> {
         self.changes.is_empty() && self.next_views.is_empty()
     }
 
-    /// Whether the changes give the cluster another span, and so end its log.
+    /// Whether the changes give the cluster another span or era, and so end its log.
     pub(crate) fn ends_log(&self) -> bool {
-        self.next_views.iter().any(|view| view.span() != self.base.view().span())
+        self.next_views.iter().any(|view| view.incarnation() != self.base.view().incarnation())
     }
 
     /// Whether other voters, or none, will speak for these keys after the changes.
@@ -81,7 +96,7 @@ impl<'a> Draft<'a> {
                 let sum = digest.plus(Digest::of(right).ok_or(Error::Corrupt)?);
                 vec![sum.part(merged, height.max(right.height))]
             }
-            _ => vec![digest.part(self.view(), height)],
+            (next, _) => vec![digest.part(next.first().unwrap_or(self.base.view()), height)],
         }))
     }
 

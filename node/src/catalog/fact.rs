@@ -14,21 +14,27 @@ pub(crate) enum Fact {
     Owner(PublicKey),
     /// This owner has used this invitation.
     Admitted(Grant, PublicKey),
-    /// This segment has a record, with this hash if one is given.
-    Recorded(Id, Option<Id>),
+    /// This segment has a record. If these are given, it had this many shards and this hash. It
+    /// holds until the segment is collected.
+    Recorded(Id, Option<(u32, Id)>),
     /// The name has moved on from the object with this body.
     Replaced(BodyKey),
+    /// This owner has been put out.
+    Evicted(PublicKey),
 }
 
 impl Fact {
     pub(crate) fn recorded(record: &Signed<SegmentRecord>) -> Self {
-        Self::Recorded(record.unverified().key, Some(Id::of(&encoding::encode(record))))
+        Self::Recorded(
+            record.unverified().key,
+            Some((record.unverified().shards(), Id::of(&encoding::encode(record)))),
+        )
     }
 
     /// The position whose cluster knows.
     pub(crate) fn position(&self) -> Id {
         match self {
-            Self::Owner(key) => Id(key.0),
+            Self::Owner(key) | Self::Evicted(key) => Id(key.0),
             Self::Admitted(grant, _) => grant.position(),
             Self::Recorded(segment, _) => *segment,
             Self::Replaced(body) => body.position(),
@@ -37,18 +43,36 @@ impl Fact {
 }
 
 impl State {
+    /// The hash of the body under `key`, if a name or a variant of one still has it.
+    pub(crate) fn body_hash(&self, key: &BodyKey) -> Result<Option<Id>, Error> {
+        let variants =
+            self.variants(&key.name)?.into_iter().filter(|variant| !variant.is_discarded);
+        let records =
+            self.name(&key.name)?.into_iter().chain(variants.map(|variant| variant.record));
+        Ok(records
+            .filter_map(|record| record.unverified().body())
+            .find(|(own, _)| own == key)
+            .map(|(_, hash)| hash))
+    }
+
     pub(crate) fn shows(&self, fact: &Fact) -> Result<bool, Error> {
         Ok(match fact {
-            Fact::Owner(key) => self.is_owner(key)?,
+            Fact::Owner(key) => self.is_owner(key)? && !self.shows(&Fact::Evicted(*key))?,
+            Fact::Evicted(key) => self.get(&table::eviction(Id(key.0)))?.is_some(),
             Fact::Admitted(grant, owner) => {
-                self.get(&table::ticket(grant))?.is_some_and(|(user, _)| user == *owner)
+                self.get(&table::ticket(grant))?.is_some_and(|used| used.owner() == *owner)
             }
-            Fact::Recorded(segment, hash) => self
-                .segment(segment)?
-                .is_some_and(|own| hash.is_none() || Fact::recorded(&own) == *fact),
-            Fact::Replaced(body) => self
-                .name(&body.name)?
-                .is_some_and(|record| record.unverified().version > body.version),
+            Fact::Recorded(segment, which) => self.segment(segment)?.is_some_and(|own| {
+                which.is_none_or(|(shards, _)| {
+                    Fact::recorded(&own.amended(own.unverified().cut_to(shards))) == *fact
+                })
+            }),
+            Fact::Replaced(body) => {
+                let variants = self.variants(&body.name)?.into_iter().map(|variant| variant.record);
+                let mut records = variants.chain(self.name(&body.name)?);
+                self.body_hash(body)?.is_none()
+                    && records.any(|record| record.unverified().covers(body.era, body.version))
+            }
         })
     }
 }

@@ -148,7 +148,10 @@ fn a_split_deals_out_every_entry_and_its_log_then_takes_nothing() {
     );
     assert_eq!(catalog.apply(&catalog.announcement(1, here())), Err(Refusal::Behind));
     let genesis: &Genesis = &network().genesis().clone();
-    for heir in catalog.tip.heirs(None).unwrap() {
+    for heir in
+        Tip::heirs(&[&catalog.tip], catalog.tip.ending.as_ref().unwrap().clusters().unwrap())
+            .unwrap()
+    {
         let state = State::new(genesis.clone().into(), heir, catalog.state().reader);
         assert!(state.is_intact() && state.tip.digest.bytes() > 0);
     }

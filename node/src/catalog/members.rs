@@ -1,15 +1,54 @@
 //! The rules for the operations that let owners and nodes in, and that change the view.
 
 use datacube_overlay::{
-    Admission, Application, Change, Contact, Id, Member, PublicKey, Role, Signed, View,
+    Admission, Application, Change, Contact, Genesis, Id, Member, PublicKey, Role, Signable,
+    Signed, View,
 };
+use serde::{Deserialize, Serialize};
 
 use super::operation::{Motion, Vote, Vouching};
 use super::rules::Verdict;
 use super::table::{self, Enlistment};
-use super::{Announcement, Digest, Draft, Effect, News, Tables};
+use super::{Announcement, Digest, Draft, Effect, News, Stage, Tables};
 use crate::Refusal;
 use crate::error::require;
+
+/// Whom the holder of the admission key puts out of the network, for good.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Eviction {
+    /// The node at this position. What it held is rebuilt on others.
+    Node(Id),
+    /// The owner with this key. What it has stored stays.
+    Owner(PublicKey),
+}
+
+impl Signable for Eviction {
+    const PURPOSE: &'static str = "eviction";
+}
+
+impl Eviction {
+    pub(crate) fn position(&self) -> Id {
+        match self {
+            Self::Node(id) => *id,
+            Self::Owner(key) => Id(key.0),
+        }
+    }
+
+    pub(crate) fn verify(signed: &Signed<Self>, genesis: &Genesis) -> Result<Self, Refusal> {
+        require(
+            *signed.signer() == genesis.admission_key,
+            datacube_overlay::Error::Signature.into(),
+        )?;
+        Ok(*signed.verify(&genesis.id())?)
+    }
+}
+
+impl Enlistment {
+    fn new(key: PublicKey, joined: u64) -> Self {
+        Self { key, joined, epoch: 0, has_left: false, is_evicted: false }
+    }
+}
 
 impl Draft<'_> {
     pub(super) fn admit(&mut self, application: &Application, vouches: &[Vouching]) -> Verdict {
@@ -21,14 +60,14 @@ impl Draft<'_> {
         if let Some((id, contact)) = &admission.node {
             require(self.enlistment(id)?.is_none(), datacube_overlay::Error::AlreadyMember.into())?;
             // The middle one of a quorum's clocks lies between two honest ones.
-            let is_voter = |vouch: &&Vouching| self.base.view().count_voters([&vouch.voter]) == 1;
+            let is_voter = |vouch: &&Vouching| self.base.view().is_voter(&vouch.voter);
             let mut times = Vec::from_iter(vouches.iter().filter(is_voter).map(|vouch| vouch.time));
             times.sort_unstable();
             let (key, joined) = (contact.key, times[times.len() / 2]);
             let next = self.view().admit(*id, contact.clone(), joined)?;
-            self.enlist(id, Enlistment { key, joined, epoch: 0, has_left: false }, next)?;
+            self.enlist(id, Enlistment::new(key, joined), next)?;
         }
-        self.put(table::ticket(&admission.grant), &holders(&admission));
+        self.put(table::ticket(&admission.grant), application);
         Ok(Effect::Applied)
     }
 
@@ -37,7 +76,61 @@ impl Draft<'_> {
             return Ok(Effect::Settled);
         }
         self.require_quorum(vouches.iter().map(|vouch| &vouch.voter))?;
-        self.put(table::owner(&application.owner()), &());
+        self.put(table::owner(&application.owner()), application);
+        Ok(Effect::Applied)
+    }
+
+    /// The voters that vouched for it are unknown here, so its expiry goes unchecked. It is still
+    /// an invitation of this network, and still works once.
+    pub(super) fn readmit(
+        &mut self,
+        application: &Application,
+        stage: Stage,
+        joined: u64,
+    ) -> Verdict {
+        let admission = application.verify(self.genesis())?;
+        let is_known = match stage {
+            Stage::Ticket => check_ticket(self, &admission)?,
+            Stage::Owner => self.is_owner(&admission.owner)?,
+        };
+        if is_known {
+            return Ok(Effect::Settled);
+        }
+        require(self.view().era().number() > 0, Refusal::OutOfStep)?;
+        match (stage, &admission.node) {
+            (Stage::Owner, _) => self.put(table::owner(&admission.owner), application),
+            (Stage::Ticket, node) => {
+                if let Some((id, contact)) = node {
+                    require(self.enlistment(id)?.is_none(), Refusal::UsedInvitation)?;
+                    self.put(table::node(id), &Enlistment::new(contact.key, joined));
+                }
+                self.put(table::ticket(&admission.grant), application);
+            }
+        }
+        Ok(Effect::Applied)
+    }
+
+    pub(super) fn evict(&mut self, signed: &Signed<Eviction>) -> Verdict {
+        let (key, unknown) =
+            (table::eviction(signed.unverified().position()), datacube_overlay::Error::NotMember);
+        if self.get(&key)?.is_some() {
+            return Ok(Effect::Settled);
+        }
+        match signed.unverified() {
+            Eviction::Owner(owner) => require(self.is_owner(owner)?, unknown.into())?,
+            Eviction::Node(id) => {
+                let node = Enlistment { is_evicted: true, ..self.enlistment(id)?.ok_or(unknown)? };
+                match self.view().member(&node.key) {
+                    Some(_) => self.enlist(
+                        id,
+                        node,
+                        self.view().apply(&Change::Expel(node.key))?.remove(0),
+                    )?,
+                    None => self.put(table::node(id), &node),
+                }
+            }
+        }
+        self.put(key, signed);
         Ok(Effect::Applied)
     }
 
@@ -46,6 +139,7 @@ impl Draft<'_> {
         let mut node =
             self.enlistment(id)?.filter(|node| node.key == *key).ok_or(Refusal::Stranger)?;
         let view = self.view();
+        require(!node.is_evicted, Refusal::Evicted)?;
         require(*epoch <= view.epoch(), Refusal::OutOfStep)?;
         let next = match (news, view.member(key)) {
             (News::Leave, _) if node.has_left => return Ok(Effect::Settled),
@@ -95,15 +189,26 @@ impl Draft<'_> {
         }
         let next = motion.outcome(view).ok_or(Refusal::OutOfStep)?;
         let absorbed = match (&motion.change, &motion.absorbed) {
-            (Change::Absorb(right), Some(part)) if Digest::of(part).is_some() => {
-                Some((right.term(), part.clone()))
+            (Change::Absorb(other) | Change::Succeed(other), Some(part))
+                if Digest::of(part).is_some() =>
+            {
+                Some((other.term(), part.clone()))
             }
-            (Change::Absorb(_), _) | (_, Some(_)) => return Err(Refusal::MALFORMED),
+            (Change::Absorb(_) | Change::Succeed(_), _) | (_, Some(_)) => {
+                return Err(Refusal::MALFORMED);
+            }
             _ => None,
         };
         // Alone in its batch, so that what is handed over is a state that everyone has already.
         require(self.is_empty(), Refusal::Busy)?;
+        if let Change::Expel(key) = &motion.change
+            && let Some(id) = view.member(key).map(|member| member.id)
+            && let Some(node) = self.enlistment(&id)?
+        {
+            self.put(table::node(&id), &Enlistment { is_evicted: true, ..node });
+        }
         (self.next_views, self.absorbed) = (next, absorbed);
+        self.is_succession = matches!(motion.change, Change::Succeed(_));
         Ok(Effect::Applied)
     }
 
@@ -121,7 +226,7 @@ impl Draft<'_> {
 
     fn enlistment(&self, id: &Id) -> Result<Option<Enlistment>, Refusal> {
         let ((founder, contact), joined) = (&self.genesis().founder, self.genesis().founded);
-        let first = Enlistment { key: contact.key, joined, epoch: 0, has_left: false };
+        let first = Enlistment::new(contact.key, joined);
         Ok(self.get(&table::node(id))?.or((id == founder).then_some(first)))
     }
 }
@@ -129,9 +234,11 @@ impl Draft<'_> {
 /// Whether these same guests have used the invitation already. Fails if others have.
 pub(crate) fn check_ticket(tables: &impl Tables, admission: &Admission) -> Result<bool, Refusal> {
     match tables.get(&table::ticket(&admission.grant))? {
-        Some(earlier) => {
-            require(earlier == holders(admission), Refusal::UsedInvitation).map(|()| true)
-        }
+        Some(earlier) => require(
+            holders(&earlier.verify(tables.genesis())?) == holders(admission),
+            Refusal::UsedInvitation,
+        )
+        .map(|()| true),
         None => Ok(false),
     }
 }

@@ -6,10 +6,14 @@
 
 mod digest;
 mod draft;
+mod entry;
 mod fact;
 #[cfg(test)]
 mod member_tests;
 mod members;
+#[cfg(test)]
+mod merge_tests;
+mod names;
 mod operation;
 mod query;
 mod rules;
@@ -18,10 +22,13 @@ mod table;
 #[cfg(test)]
 mod tests;
 mod tip;
+mod uploads;
 
 pub(crate) use digest::Digest;
 pub(crate) use draft::Draft;
+pub(crate) use entry::Entry;
 pub(crate) use fact::Fact;
+pub use members::Eviction;
 pub(crate) use members::check_ticket;
 pub(crate) use operation::{
     Announcement, Motion, News, Operation, Stage, Verified, Verifier, Vote, Vouched, Vouching,
@@ -31,4 +38,5 @@ pub(crate) use query::{Answer, MAX_PAGE_ENTRIES, Query};
 pub(crate) use rules::Effect;
 pub(crate) use state::State;
 pub(crate) use table::{Tables, parse};
-pub(crate) use tip::{Generation, Tip};
+pub(crate) use tip::{Former, Generation, Tip};
+pub(crate) use uploads::{MAX_RESOLVED, Resolution, Resolved};

@@ -12,12 +12,13 @@ use datacube_overlay::{
 };
 use serde::{Deserialize, Serialize};
 
+use super::{Eviction, Resolved};
 use crate::Refusal;
 use crate::error::require;
 use crate::network::Part;
 use crate::records::{
     BucketRecord, CopyReceipt, Enrolment, INLINE_BYTES, Layout, Lease, MAX_DIRECT_EXTENTS,
-    MAX_INDEXES, MAX_SHARDS, NameRecord, SegmentRecord,
+    MAX_INDEXES, MAX_SHARDS, NameRecord, Release, SegmentRecord,
 };
 use crate::runtime::lock;
 
@@ -48,10 +49,28 @@ pub(crate) enum Operation {
         record: Signed<SegmentRecord>,
         receipts: Vec<Vote>,
     },
-    /// `body` is empty unless the object is inline.
+    /// `body` is empty unless the object is inline. `release` is for the object that it replaces,
+    /// if that has segments.
     Bind {
         record: Signed<NameRecord>,
         body: Bytes,
+        release: Option<Signed<Release>>,
+    },
+    /// Gives up an object that its name is not bound to.
+    Release(Signed<Release>),
+    /// Does what a quorum of the voters have each found to be due.
+    Resolve {
+        resolved: Resolved,
+        votes: Vec<Vote>,
+    },
+    Evict(Signed<Eviction>),
+    /// Takes in a name from the other side of a succession.
+    Merge(Signed<NameRecord>),
+    /// Takes in an admission from there, which was made at this many seconds since 1970.
+    Readmit {
+        application: Application,
+        stage: Stage,
+        joined: u64,
     },
 }
 
@@ -98,7 +117,7 @@ pub(crate) struct Motion {
     pub(crate) term: Term,
     pub(crate) epoch: u64,
     pub(crate) change: Change,
-    /// The last state of the neighbour, if the change is to absorb it.
+    /// The state of the neighbour, if the change is to absorb it or to succeed it.
     pub(crate) absorbed: Option<Part>,
 }
 
@@ -162,14 +181,21 @@ impl Operation {
     /// The position whose cluster it is for.
     pub(crate) fn position(&self) -> Id {
         match self {
-            Self::Admit { application, stage, .. } => stage.position(application),
+            Self::Admit { application, stage, .. } | Self::Readmit { application, stage, .. } => {
+                stage.position(application)
+            }
             Self::Carry { motion, .. } => motion.position,
             Self::Announce(signed) => signed.unverified().id,
             Self::Enrol(signed) => Id(signed.signer().0),
             Self::Claim(signed) => signed.unverified().name.position(),
             Self::Lease(signed) => signed.unverified().bucket.position(),
             Self::Record { record, .. } => record.unverified().key,
-            Self::Bind { record, .. } => record.unverified().name.bucket().position(),
+            Self::Bind { record, .. } | Self::Merge(record) => {
+                record.unverified().name.bucket().position()
+            }
+            Self::Release(signed) => signed.unverified().name.bucket().position(),
+            Self::Resolve { resolved, .. } => resolved.position,
+            Self::Evict(signed) => signed.unverified().position(),
         }
     }
 
@@ -177,12 +203,18 @@ impl Operation {
     /// it.
     pub(crate) fn owner(&self) -> Option<&PublicKey> {
         match self {
-            Self::Admit { .. } | Self::Carry { .. } | Self::Announce(_) => None,
+            Self::Admit { .. }
+            | Self::Carry { .. }
+            | Self::Announce(_)
+            | Self::Resolve { .. }
+            | Self::Evict(_)
+            | Self::Readmit { .. } => None,
+            Self::Release(signed) => Some(signed.signer()),
             Self::Enrol(signed) => Some(signed.signer()),
             Self::Claim(signed) => Some(signed.signer()),
             Self::Lease(signed) => Some(signed.signer()),
             Self::Record { record, .. } => Some(record.signer()),
-            Self::Bind { record, .. } => Some(record.signer()),
+            Self::Bind { record, .. } | Self::Merge(record) => Some(record.signer()),
         }
     }
 
@@ -215,24 +247,37 @@ impl Operation {
                 require(record.verify(id)?.is_well_formed(), Refusal::MALFORMED)?;
                 verify_each(id, &CopyReceipt(record), receipts)
             }
-            Self::Bind { record, body } => {
-                let fits =
-                    match record.verify(id)?.manifest.as_ref().map(|manifest| &manifest.layout) {
-                        Some(Layout::Inline { hash }) => {
-                            body.len() <= MAX_BODY_BYTES && Id::of(body) == *hash
-                        }
-                        Some(Layout::Direct(extents)) => {
-                            body.is_empty() && extents.len() <= MAX_DIRECT_EXTENTS
-                        }
-                        Some(Layout::Indexed(indexes)) => {
-                            body.is_empty() && indexes.len() <= MAX_INDEXES
-                        }
-                        None => body.is_empty(),
-                    };
+            Self::Bind { record, body, release } => {
+                release.iter().try_for_each(|release| release.verify(id).map(drop))?;
+                let fits = match verify_name(record, id)?.body() {
+                    Some((_, hash)) => body.len() <= MAX_BODY_BYTES && Id::of(body) == hash,
+                    None => body.is_empty(),
+                };
                 require(fits, Refusal::MALFORMED)
             }
+            Self::Release(signed) => Ok(signed.verify(id).map(drop)?),
+            Self::Resolve { resolved, votes } => {
+                require(resolved.resolution.is_well_formed(), Refusal::MALFORMED)?;
+                verify_each(id, resolved, votes)
+            }
+            Self::Evict(signed) => Eviction::verify(signed, genesis).map(drop),
+            Self::Merge(record) => verify_name(record, id).map(drop),
+            Self::Readmit { application, .. } => Ok(application.verify(genesis).map(drop)?),
         }
     }
+}
+
+fn verify_name<'a>(
+    signed: &'a Signed<NameRecord>,
+    network: &NetworkId,
+) -> Result<&'a NameRecord, Refusal> {
+    let record = signed.verify(network)?;
+    let fits = match record.manifest.as_ref().map(|manifest| &manifest.layout) {
+        Some(Layout::Direct(extents)) => extents.len() <= MAX_DIRECT_EXTENTS,
+        Some(Layout::Indexed(indexes)) => indexes.len() <= MAX_INDEXES,
+        Some(Layout::Inline { .. }) | None => true,
+    };
+    require(fits && record.is_well_formed(), Refusal::MALFORMED).map(|()| record)
 }
 
 pub(crate) fn verify_each(

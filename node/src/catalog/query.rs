@@ -30,6 +30,14 @@ pub(crate) enum Query {
     Buckets {
         after: Option<BucketName>,
     },
+    /// The asker's variants in a bucket, which need not be its own.
+    Variants {
+        bucket: BucketName,
+        prefix: String,
+        after: Option<String>,
+    },
+    /// Whose a bucket is.
+    Claim(BucketName),
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -45,6 +53,11 @@ pub(crate) enum Answer {
         records: Vec<Signed<Enrolment>>,
         more: bool,
     },
+    /// With the key to go on after, if there are more.
+    Variants {
+        records: Vec<Signed<NameRecord>>,
+        next: Option<String>,
+    },
 }
 
 impl Query {
@@ -52,7 +65,10 @@ impl Query {
     pub(crate) fn position(&self, asker: &PublicKey) -> Id {
         match self {
             Self::Name(name) | Self::Shared(name, _) => name.bucket().position(),
-            Self::Bucket(bucket) | Self::Names { bucket, .. } => bucket.position(),
+            Self::Bucket(bucket)
+            | Self::Claim(bucket)
+            | Self::Names { bucket, .. }
+            | Self::Variants { bucket, .. } => bucket.position(),
             Self::Buckets { .. } => Id(asker.0),
         }
     }
@@ -60,7 +76,7 @@ impl Query {
     /// Whether its answer can go back to what it was, as a listing does when a name comes and goes.
     /// Equal answers then show the same state only if they are from the same height.
     pub(crate) fn can_recur(&self) -> bool {
-        matches!(self, Self::Shared(..) | Self::Names { .. })
+        matches!(self, Self::Shared(..) | Self::Names { .. } | Self::Variants { .. })
     }
 }
 
@@ -82,6 +98,21 @@ impl State {
                 }))
             }
             Query::Bucket(name) => Answer::Bucket(self.own_bucket(asker, name)?),
+            Query::Claim(name) => Answer::Bucket(self.bucket(name)?.ok_or(Refusal::NoSuchBucket)?),
+            Query::Variants { bucket, prefix, after } => {
+                let after = after.as_ref().map(|key| table::variants(bucket, key));
+                let (groups, more) =
+                    self.list(table::variants(bucket, prefix), after, MAX_PAGE_ENTRIES)?;
+                let variants = groups.into_iter().flatten();
+                let next =
+                    variants.clone().last().map(|last| last.record.unverified().name.key().into());
+                let own = variants
+                    .filter(|variant| !variant.is_discarded && variant.record.signer() == asker);
+                Answer::Variants {
+                    records: own.map(|variant| variant.record).collect(),
+                    next: next.filter(|_| more),
+                }
+            }
             Query::Names { bucket, prefix, after, limit } => {
                 self.own_bucket(asker, bucket)?;
                 let after = after.as_ref().map(|key| table::name(bucket, key));
@@ -103,7 +134,7 @@ impl State {
         asker: &PublicKey,
         name: &BucketName,
     ) -> Result<Signed<BucketRecord>, Refusal> {
-        let bucket = self.get(&table::bucket(name))?.ok_or(Refusal::NoSuchBucket)?;
+        let bucket = self.bucket(name)?.ok_or(Refusal::NoSuchBucket)?;
         require(bucket.signer() == asker, Refusal::NotOwner).map(|()| bucket)
     }
 

@@ -3,14 +3,13 @@
 //! Every rule makes all its checks before its first change, so an operation that is not applied
 //! leaves the draft as it was.
 
-use bytes::Bytes;
 use datacube_overlay::{PublicKey, Signed, View};
 
-use super::table::{self, Upload};
+use super::table;
 use super::{Draft, Operation, Stage, Tables, Verified, Vote};
 use crate::Refusal;
 use crate::error::require;
-use crate::records::{BucketName, BucketRecord, Enrolment, Lease, NameRecord, SegmentRecord};
+use crate::records::{BucketName, BucketRecord, Enrolment, Item, SegmentRecord};
 
 /// What became of an operation that was not refused.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -42,9 +41,16 @@ impl Draft<'_> {
             Operation::Announce(signed) => self.announce(signed),
             Operation::Enrol(signed) => self.enrol(signed),
             Operation::Claim(signed) => self.claim(signed),
-            Operation::Lease(signed) => self.lease(signed),
+            Operation::Lease(signed) => self.renew(signed),
             Operation::Record { record, receipts } => self.record(record, receipts),
-            Operation::Bind { record, body } => self.bind(record, body),
+            Operation::Bind { record, body, release } => self.bind(record, body, release.as_ref()),
+            Operation::Release(signed) => self.release(signed),
+            Operation::Resolve { resolved, votes } => self.resolve(resolved, votes),
+            Operation::Evict(signed) => self.evict(signed),
+            Operation::Merge(record) => self.merge(record),
+            Operation::Readmit { application, stage, joined } => {
+                self.readmit(application, *stage, *joined)
+            }
         }
     }
 
@@ -66,67 +72,29 @@ impl Draft<'_> {
         Ok(Effect::Applied)
     }
 
-    fn lease(&mut self, signed: &Signed<Lease>) -> Verdict {
-        let Lease { bucket, object, renewals } = signed.unverified();
-        self.require_bucket(bucket, signed.signer())?;
-        let key = table::upload(bucket, object);
-        match self.get(&key)? {
-            Some(Upload::Open { renewals: earlier }) if earlier >= *renewals => {
-                return Ok(Effect::Settled);
-            }
-            Some(Upload::Bound) => return Ok(Effect::Settled),
-            _ => self.put(key, &Upload::Open { renewals: *renewals }),
-        }
-        Ok(Effect::Applied)
-    }
-
     fn record(&mut self, signed: &Signed<SegmentRecord>, receipts: &[Vote]) -> Verdict {
         let key = signed.unverified().key;
         if let Some(existing) = self.segment(&key)? {
-            return require(existing == *signed, Refusal::NotOwner).map(|()| Effect::Settled);
+            let (old, new) = (existing.unverified(), signed.unverified());
+            let is_same = existing.amended(old.cut_to(new.shards()))
+                == signed.amended(new.cut_to(old.shards()));
+            require(is_same, Refusal::NotOwner)?;
+            if new.shards() <= old.shards() {
+                return Ok(Effect::Settled);
+            }
         }
         self.require_quorum(receipts.iter().map(|(voter, _)| voter))?;
         self.put(table::segment(&key), signed);
-        self.segments.push(key);
+        self.items.push(Item::Segment(key));
         Ok(Effect::Applied)
     }
 
-    fn bind(&mut self, signed: &Signed<NameRecord>, body: &Bytes) -> Verdict {
-        let record = signed.unverified();
-        let name = &record.name;
-        self.require_bucket(name.bucket(), signed.signer())?;
-        let previous = self.name(name)?;
-        let is_current = previous.as_ref() == Some(signed);
-        let previous = previous.as_ref().map(Signed::unverified);
-        let version = previous.map_or(0, |previous| previous.version);
-        // With a later version in place, there is no telling whether this one ever was, and no need
-        // to. Its writer read the version before, so the later one was begun and bound while this
-        // write was under way. It is as if this write landed just before that one.
-        if is_current || record.version < version {
-            return Ok(Effect::Settled);
-        }
-        require(record.version != version, Refusal::Superseded)?;
-        require(record.version == version + 1, Refusal::OutOfStep)?;
-        if let Some(manifest) = record.manifest.as_ref().filter(|_| record.body().is_none()) {
-            let key = table::upload(name.bucket(), &manifest.id);
-            require(matches!(self.get(&key)?, Some(Upload::Open { .. })), Refusal::NoLease)?;
-            self.put(key, &Upload::Bound);
-        }
-
-        let (live, dead) = (table::name(name.bucket(), name.key()), table::tombstone(name));
-        let (now, other) = if record.manifest.is_some() { (live, dead) } else { (dead, live) };
-        self.put(now, signed);
-        if previous.is_some_and(|previous| previous.manifest.is_some() != record.manifest.is_some())
-        {
-            self.delete(other);
-        }
-        self.bodies.extend(previous.and_then(NameRecord::body).map(|(key, _)| (key, None)));
-        self.bodies.extend(record.body().map(|(key, _)| (key, Some(body.clone()))));
-        Ok(Effect::Applied)
-    }
-
-    fn require_bucket(&self, name: &BucketName, owner: &PublicKey) -> Result<(), Refusal> {
-        let bucket = self.get(&table::bucket(name))?.ok_or(Refusal::NoSuchBucket)?;
+    pub(super) fn require_bucket(
+        &self,
+        name: &BucketName,
+        owner: &PublicKey,
+    ) -> Result<(), Refusal> {
+        let bucket = self.bucket(name)?.ok_or(Refusal::NoSuchBucket)?;
         require(bucket.signer() == owner, Refusal::NotOwner)
     }
 

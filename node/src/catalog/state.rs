@@ -3,12 +3,12 @@
 use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
-use datacube_overlay::{Genesis, Signed, Span, View};
+use datacube_overlay::{Genesis, Span, View};
 use datacube_storage::{Error, Reader};
 
 use super::{Digest, Tables, Tip, table};
 use crate::network::Cluster;
-use crate::records::{Item, NameRecord, Rows};
+
 use crate::runtime::lock;
 
 /// Never changes, so any number of readers can use one while agreement moves on.
@@ -46,7 +46,7 @@ impl State {
     }
 
     /// Up to `limit` keys of the catalog that start with `prefix` and lie above `after`.
-    fn keys(
+    pub(super) fn keys(
         &self,
         prefix: &[u8],
         after: Option<&[u8]>,
@@ -87,20 +87,6 @@ impl State {
             entries.push((key.into(), value));
         }
         Ok((entries, false))
-    }
-
-    /// Up to `limit` keys above `after`, each with the item that its entry calls for, if any does
-    /// and it has not rotted.
-    pub(crate) fn items(&self, after: Option<&[u8]>, limit: usize) -> Result<Rows, Error> {
-        let item = |key: &[u8]| match table::parse(key)? {
-            (segment, table::SEGMENTS) => Some(Item::Segment(segment)),
-            (_, table::NAMES) => {
-                let record: Signed<NameRecord> = table::decode(&self.raw(key).ok()??).ok()?;
-                record.unverified().body().map(|(key, _)| Item::Body(key))
-            }
-            _ => None,
-        };
-        Ok(self.keys(&[], after, limit)?.into_iter().map(|key| (key.clone(), item(&key))).collect())
     }
 
     /// Reads every entry in `span`, and returns their digest.

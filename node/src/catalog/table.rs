@@ -4,17 +4,30 @@
 use std::marker::PhantomData;
 
 use bytes::Bytes;
-use datacube_overlay::{Genesis, Grant, Id, PublicKey, Signed, encoding};
+use datacube_overlay::{Application, Genesis, Grant, Id, PublicKey, Signed, encoding};
 use datacube_storage::Error;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use super::Eviction;
 use crate::records::{
-    BucketName, BucketRecord, Enrolment, NameRecord, ObjectId, ObjectName, SegmentRecord,
+    BucketName, BucketRecord, Enrolment, Fate, Grave, Lease, NameRecord, ObjectName, SegmentRecord,
+    Upload, Variant,
 };
 
+pub(super) const BUCKETS: u8 = b'b';
+pub(super) const ENROLMENTS: u8 = b'e';
+pub(super) const GRAVES: u8 = b'g';
+pub(super) const TICKETS: u8 = b'i';
+pub(super) const LEASES: u8 = b'l';
+const NODES: u8 = b'm';
 pub(super) const NAMES: u8 = b'n';
+pub(super) const OWNERS: u8 = b'o';
 pub(super) const SEGMENTS: u8 = b's';
+pub(super) const TOMBSTONES: u8 = b't';
+pub(super) const FATES: u8 = b'u';
+pub(super) const EVICTIONS: u8 = b'v';
+pub(super) const VARIANTS: u8 = b'x';
 
 /// The key of an entry, or the start of several, whose values are `T`s.
 pub(crate) struct Key<T>(pub(super) Vec<u8>, PhantomData<T>);
@@ -29,15 +42,6 @@ pub(crate) fn parse(key: &[u8]) -> Option<(Id, u8)> {
     Some((Id(*position), *rest.first()?))
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) enum Upload {
-    Open {
-        renewals: u64,
-    },
-    /// Kept for good, so that a replayed lease cannot reopen what a name now rests on.
-    Bound,
-}
-
 /// A node that was ever admitted. This outlasts its membership, so that it can come back.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Enlistment {
@@ -46,27 +50,37 @@ pub(super) struct Enlistment {
     /// That of the view which its last announcement made. Anything said earlier is a replay.
     pub(super) epoch: u64,
     pub(super) has_left: bool,
+    /// It has been put out, by its cluster or by the admission key.
+    pub(super) is_evicted: bool,
 }
 
 pub(super) fn node(id: &Id) -> Key<Enlistment> {
-    key(*id, b'm', &[])
+    key(*id, NODES, &[])
 }
 
-pub(super) fn owner(owner: &PublicKey) -> Key<()> {
-    key(Id(owner.0), b'o', &[])
+pub(super) fn owner(owner: &PublicKey) -> Key<Application> {
+    key(Id(owner.0), OWNERS, &[])
 }
 
-/// An invitation that was used, and by which owner and node.
-pub(super) fn ticket(grant: &Grant) -> Key<(PublicKey, Option<PublicKey>)> {
-    key(grant.position(), b'i', &grant.ticket.0)
+pub(super) fn eviction(position: Id) -> Key<Signed<Eviction>> {
+    key(position, EVICTIONS, &[])
+}
+
+/// An invitation that was used, with the application that proves it to anyone.
+pub(super) fn ticket(grant: &Grant) -> Key<Application> {
+    key(grant.position(), TICKETS, &grant.ticket.0)
+}
+
+pub(super) fn tickets(position: Id) -> Key<Application> {
+    key(position, TICKETS, &[])
 }
 
 pub(super) fn bucket(bucket: &BucketName) -> Key<Signed<BucketRecord>> {
-    key(bucket.position(), b'b', &[])
+    key(bucket.position(), BUCKETS, &[])
 }
 
 pub(super) fn enrolment(owner: &PublicKey, bucket: &str) -> Key<Signed<Enrolment>> {
-    key(Id(owner.0), b'e', bucket.as_bytes())
+    key(Id(owner.0), ENROLMENTS, bucket.as_bytes())
 }
 
 pub(super) fn name(bucket: &BucketName, name: &str) -> Key<Signed<NameRecord>> {
@@ -75,11 +89,37 @@ pub(super) fn name(bucket: &BucketName, name: &str) -> Key<Signed<NameRecord>> {
 
 /// Apart from the names, so that a listing never has to step over what was deleted.
 pub(super) fn tombstone(name: &ObjectName) -> Key<Signed<NameRecord>> {
-    key(name.bucket().position(), b't', name.key().as_bytes())
+    key(name.bucket().position(), TOMBSTONES, name.key().as_bytes())
 }
 
-pub(super) fn upload(bucket: &BucketName, object: &ObjectId) -> Key<Upload> {
-    key(bucket.position(), b'u', &object.0)
+pub(super) fn variants(bucket: &BucketName, name: &str) -> Key<Vec<Variant>> {
+    key(bucket.position(), VARIANTS, name.as_bytes())
+}
+
+fn of_upload<T>(table: u8, upload: &Upload) -> Key<T> {
+    key(upload.bucket, table, &encoding::encode(&(upload.object, upload.owner)))
+}
+
+/// The upload that a lease, a fate or a grave is of.
+pub(super) fn upload_of(key: &[u8]) -> Option<Upload> {
+    let (bucket, _, object, owner): (_, u8, _, _) = encoding::decode(key).ok()?;
+    Some(Upload { bucket, object, owner })
+}
+
+/// Present while the upload is open.
+pub(super) fn lease(upload: &Upload) -> Key<Signed<Lease>> {
+    of_upload(LEASES, upload)
+}
+
+/// Kept for good, so that a replayed lease cannot reopen an upload, and a holder that comes back
+/// can always be told.
+pub(super) fn fate(upload: &Upload) -> Key<Fate> {
+    of_upload(FATES, upload)
+}
+
+/// Present from an upload's end until its holders have been told.
+pub(super) fn grave(upload: &Upload) -> Key<Grave> {
+    of_upload(GRAVES, upload)
 }
 
 pub(super) fn segment(segment: &Id) -> Key<Signed<SegmentRecord>> {
@@ -106,6 +146,26 @@ pub(crate) trait Tables {
             None => self.get(&tombstone(object)),
             live => Ok(live),
         }
+    }
+
+    fn variants(&self, name: &ObjectName) -> Result<Vec<Variant>, Error> {
+        Ok(self.get(&variants(name.bucket(), name.key()))?.unwrap_or_default())
+    }
+
+    fn lease(&self, upload: &Upload) -> Result<Option<Signed<Lease>>, Error> {
+        self.get(&lease(upload))
+    }
+
+    fn fate(&self, upload: &Upload) -> Result<Option<Fate>, Error> {
+        self.get(&fate(upload))
+    }
+
+    fn grave(&self, upload: &Upload) -> Result<Option<Grave>, Error> {
+        self.get(&grave(upload))
+    }
+
+    fn bucket(&self, name: &BucketName) -> Result<Option<Signed<BucketRecord>>, Error> {
+        self.get(&bucket(name))
     }
 
     fn segment(&self, key: &Id) -> Result<Option<Signed<SegmentRecord>>, Error> {

@@ -10,13 +10,13 @@ use proptest::prelude::*;
 
 use super::*;
 use crate::Refusal;
-use crate::network::{Link, Network, Summary, voters};
+use crate::network::{Link, Network, Seal, Summary, voters};
 use crate::records::*;
 
-const NODE: u8 = 0;
+pub(super) const NODE: u8 = 0;
 pub(super) const ADMISSION: u8 = 1;
 pub(super) const ALICE: u8 = 2;
-const BOB: u8 = 3;
+pub(super) const BOB: u8 = 3;
 const STRANGER: u8 = 4;
 
 pub(super) fn identity(who: u8) -> Identity {
@@ -29,11 +29,11 @@ pub(super) fn network() -> Network {
     Network::new(Genesis::new(admission, (Id([0; 32]), founder), owner, Settings::default(), 0))
 }
 
-fn signed<T: Signable>(who: u8, value: T) -> Signed<T> {
+pub(super) fn signed<T: Signable>(who: u8, value: T) -> Signed<T> {
     Signed::new(value, &identity(who), network().id())
 }
 
-fn admit(who: u8, voucher: u8, stage: Stage) -> Operation {
+pub(super) fn admit(who: u8, voucher: u8, stage: Stage) -> Operation {
     let invitation = Invitation::issue(
         &identity(ADMISSION),
         network().clusters()[0].view(),
@@ -50,18 +50,23 @@ fn admit(who: u8, voucher: u8, stage: Stage) -> Operation {
     }
 }
 
-fn claim(who: u8) -> Operation {
+pub(super) fn claim(who: u8) -> Operation {
     Operation::Claim(signed(who, BucketRecord { name: "b".parse().unwrap(), shards: 24 }))
 }
 
-fn lease(who: u8, renewals: u64) -> Operation {
+pub(super) fn lease(who: u8, renewals: u64) -> Operation {
     Operation::Lease(signed(
         who,
-        Lease { bucket: "b".parse().unwrap(), object: ObjectId([1; 16]), renewals },
+        Lease {
+            bucket: "b".parse().unwrap(),
+            object: ObjectId([1; 16]),
+            renewals,
+            era: Default::default(),
+        },
     ))
 }
 
-fn record(who: u8, holder: u8) -> Operation {
+pub(super) fn record(who: u8, holder: u8) -> Operation {
     let record = SegmentRecord::new(
         &identity(ALICE).public_key(),
         &[5; 100],
@@ -85,8 +90,18 @@ fn bind(who: u8, version: u64, layout: Option<Layout>, body: &'static str) -> Op
         layout,
     });
     Operation::Bind {
-        record: signed(who, NameRecord { name: "b/k".parse().unwrap(), version, manifest }),
+        record: signed(
+            who,
+            NameRecord {
+                name: "b/k".parse().unwrap(),
+                version,
+                era: Default::default(),
+                earlier: Vec::new(),
+                manifest,
+            },
+        ),
         body: body.into(),
+        release: None,
     }
 }
 
@@ -101,7 +116,7 @@ pub(super) struct Catalog {
 }
 
 impl Catalog {
-    fn new() -> Self {
+    pub(super) fn new() -> Self {
         let mut catalog = Self::empty();
         for operation in
             [admit(BOB, NODE, Stage::Ticket), admit(BOB, NODE, Stage::Owner), claim(ALICE)]
@@ -149,7 +164,7 @@ impl Catalog {
             .header;
             // The rules never look at who has signed.
             let certificate = encoding::decode(&encoding::encode(&(header, 0u32, 0u64))).unwrap();
-            let link = Link { views: draft.next_views.clone(), certificate };
+            let link = Link { views: draft.next_views.clone(), seal: Seal::Consent(certificate) };
             match draft.ends_log() {
                 true => self.tip.ending = Some(link),
                 false => self.tip.cluster = link.clusters().unwrap().remove(0),
@@ -198,7 +213,11 @@ fn segments_are_bound_under_a_lease_that_cannot_be_reopened() {
         assert_eq!(catalog.apply(&operation), Ok(Effect::Applied));
     }
     assert_eq!(catalog.apply(&lease(ALICE, 2)), Ok(Effect::Settled));
-    assert_eq!(catalog.apply(&bound(2)), Err(Refusal::NoLease));
+    assert_eq!(catalog.apply(&bound(2)), Err(Refusal::OutOfStep), "it does not release the first");
+    let Operation::Bind { record, body, .. } = bound(2) else { unreachable!() };
+    let release =
+        Some(signed(ALICE, Release { name: "b/k".parse().unwrap(), object: ObjectId([1; 16]) }));
+    assert_eq!(catalog.apply(&Operation::Bind { record, body, release }), Err(Refusal::NoLease));
 }
 
 #[test]
@@ -257,10 +276,10 @@ fn golden_bytes_pin_the_operations_and_the_catalog() {
         assert_eq!(catalog.apply(&operation), Ok(Effect::Applied));
         log.extend(operation.to_bytes());
     }
-    assert_eq!(format!("{:.16}", Id::of(&log)), "0412922d38779776");
+    assert_eq!(format!("{:.16}", Id::of(&log)), "a4ed8b3b19bae41f");
     assert_eq!(
         format!("{:.16}", Id::of(&Summary(vec![catalog.tip.part()]).to_bytes())),
-        "eac3d20c90a110e5"
+        "e287d1f25ca0cc6f"
     );
 }
 

@@ -4,7 +4,7 @@
 
 use datacube_consensus::{Certificate, LogId};
 use datacube_overlay::{Genesis, Span, encoding};
-use datacube_storage::Batch;
+use datacube_storage::{Batch, Error, Reader};
 use serde::{Deserialize, Serialize};
 
 use super::Digest;
@@ -37,8 +37,41 @@ pub(crate) struct Tip {
     pub(crate) digest: Digest,
     /// Which generation has each part of the span, in order.
     pub(crate) shelves: Vec<(Span, Generation)>,
-    /// The split or the absorption that was this log's last batch.
+    /// The change of span or era that was this log's last batch.
     pub(crate) ending: Option<Link>,
+}
+
+/// A catalog that the node has stopped following. It is kept until all that is still live in it is
+/// in the catalogs that have taken its place.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct Former {
+    pub(crate) tip: Tip,
+    /// It did not pass its keys on by its own decision, so it may have records that no other has.
+    pub(crate) has_fallen: bool,
+}
+
+impl Former {
+    pub(crate) fn key(&self) -> Vec<u8> {
+        [
+            &keyspace::of_log(keyspace::FORMER, &self.tip.log_id())[..],
+            &self.tip.height.to_be_bytes(),
+        ]
+        .concat()
+    }
+
+    pub(crate) fn write(&self, batch: &mut Batch) {
+        batch.put(self.key(), encoding::encode(self));
+    }
+
+    /// Those in a store that have not rotted.
+    pub(crate) fn all(store: &dyn Reader) -> Result<Vec<Self>, Error> {
+        let keys = store.keys(&[keyspace::FORMER], None, usize::MAX)?;
+        let formers = keys.iter().map(|key| keyspace::load(store, key));
+        formers
+            .filter(|former| !matches!(former, Err(Error::Corrupt)))
+            .filter_map(Result::transpose)
+            .collect()
+    }
 }
 
 impl Tip {
@@ -55,40 +88,48 @@ impl Tip {
         }
     }
 
-    /// The catalog that a verified `certificate` describes for `cluster`, to be found on `shelves`.
+    /// The catalog of `cluster`, to be found on `shelves`: as a verified `certificate` describes it,
+    /// or with none as it was when that view took effect.
     pub(crate) fn certified(
         cluster: Cluster,
-        certificate: Certificate,
+        certificate: Option<Certificate>,
         shelves: impl IntoIterator<Item = (Span, Generation)>,
     ) -> Option<Self> {
-        let (part, span) =
-            (Summary::of(&certificate)?.part(cluster.view())?.clone(), cluster.view().span());
+        let (part, span) = match &certificate {
+            Some(certificate) => {
+                (Summary::of(certificate)?.part(cluster.view())?.clone(), cluster.view().span())
+            }
+            None => (cluster.part().clone(), cluster.view().span()),
+        };
         let within =
             |(shelf, generation): (Span, _)| Some((shelf.intersection(&span)?, generation));
+        let mut shelves = Vec::from_iter(shelves.into_iter().filter_map(within));
+        shelves.sort();
+        let certificate = certificate.or_else(|| cluster.proof().cloned());
         Some(Self {
             cluster,
-            certificate: Some(certificate),
+            certificate,
             height: part.height,
             digest: Digest::of(&part)?,
-            shelves: shelves.into_iter().filter_map(within).collect(),
+            shelves,
             ending: None,
         })
     }
 
-    /// The catalogs that come after this one has ended. A merge needs the `right` one's last tip.
-    pub(crate) fn heirs(&self, right: Option<&Self>) -> Option<Vec<Self>> {
-        let link = self.ending.as_ref()?;
-        let right = right.filter(|_| link.views.len() == 1);
-        let is_next =
-            self.cluster.view().leads_to(right.map(|tip| tip.cluster.view()), &link.views);
-        let shelves =
-            || self.shelves.iter().chain(right.iter().flat_map(|tip| &tip.shelves)).copied();
-        let heir = |cluster| Self::certified(cluster, link.certificate.clone(), shelves());
-        let heirs: Vec<Self> = link.clusters()?.into_iter().map(heir).collect::<Option<_>>()?;
-        let sum =
-            |tips: &mut dyn Iterator<Item = &Self>| tips.map(|tip| tip.digest).reduce(Digest::plus);
-        let is_whole = sum(&mut heirs.iter()) == sum(&mut [self].into_iter().chain(right));
-        (is_next && is_whole).then_some(heirs)
+    /// The catalogs that `clusters` began with, if they are exactly those of `parents` together.
+    pub(crate) fn heirs(parents: &[&Self], clusters: Vec<Cluster>) -> Option<Vec<Self>> {
+        let shelves = || parents.iter().flat_map(|tip| &tip.shelves).copied();
+        let heirs = clusters.into_iter().map(|cluster| Self::certified(cluster, None, shelves()));
+        let heirs: Vec<Self> = heirs.collect::<Option<_>>()?;
+        let total = |mut tips: Vec<&Self>| {
+            tips.sort_by_key(|tip| tip.cluster.view().span());
+            let spans = tips.iter().map(|tip| Some(tip.cluster.view().span()));
+            Some((
+                spans.reduce(|a, b| a?.join(&b?))??,
+                tips.iter().map(|tip| tip.digest).reduce(Digest::plus),
+            ))
+        };
+        (total(heirs.iter().collect())? == total(parents.to_vec())?).then_some(heirs)
     }
 
     /// Whether its log can go on.

@@ -5,6 +5,7 @@ use std::time::SystemTime;
 use super::Client;
 use crate::catalog::{Answer, MAX_PAGE_ENTRIES, Query};
 use crate::records::{BucketName, Class, MAX_KEY_BYTES};
+use crate::session::Reading;
 use crate::{Error, Refusal};
 
 /// One object in a listing.
@@ -29,6 +30,8 @@ pub struct Page {
     pub entries: Vec<Entry>,
     /// If more follow, what to pass as `after` to get them.
     pub next: Option<String>,
+    /// Whether it is [provisional](crate::Object::is_provisional).
+    pub is_provisional: bool,
 }
 
 impl Client {
@@ -43,11 +46,7 @@ impl Client {
         after: Option<&str>,
         limit: usize,
     ) -> Result<Page, Error> {
-        if prefix.len().max(after.map_or(0, str::len)) > MAX_KEY_BYTES {
-            return Err(Error::Invalid(format!(
-                "a key or a prefix is at most {MAX_KEY_BYTES} bytes"
-            )));
-        }
+        require_key_length(prefix).and(require_key_length(after.unwrap_or_default()))?;
         if limit == 0 {
             return Err(Error::Invalid("a page must have room for an entry".into()));
         }
@@ -58,7 +57,9 @@ impl Client {
             after: after.map(Into::into),
             limit,
         };
-        let (Answer::Names { records, more }, _) = self.ask(query, false).await? else {
+        let Reading { answer: Answer::Names { records, more }, is_provisional, .. } =
+            self.read_catalog(query, false).await?
+        else {
             return Err(Error::Forged);
         };
 
@@ -78,32 +79,50 @@ impl Client {
             });
         }
         let next = more.then(|| entries.last().map(|entry| entry.key.clone()).ok_or(Error::Forged));
-        Ok(Page { next: next.transpose()?, entries })
+        Ok(Page { next: next.transpose()?, entries, is_provisional })
     }
 
     /// The owner's buckets, in order.
     pub async fn buckets(&self) -> Result<Vec<BucketName>, Error> {
-        let (mut buckets, mut after) = (Vec::new(), None);
+        let mut buckets = Vec::new();
+        for name in self.enrolled().await? {
+            let reading = self.read_catalog(Query::Bucket(name.clone()), false).await;
+            match reading.and_then(|reading| self.own_bucket(&name, reading.answer)) {
+                Ok(_) => buckets.push(name),
+                // The claim that should have followed was cut short, or came second.
+                Err(Error::Refused(Refusal::NoSuchBucket | Refusal::NotOwner)) => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(buckets)
+    }
+
+    /// The buckets that the owner has set out to claim, in order.
+    pub(super) async fn enrolled(&self) -> Result<Vec<BucketName>, Error> {
+        let mut names: Vec<BucketName> = Vec::new();
         loop {
-            let query = Query::Buckets { after: after.clone() };
-            let (Answer::Buckets { records, more }, _) = self.ask(query, false).await? else {
+            let query = Query::Buckets { after: names.last().cloned() };
+            let Answer::Buckets { records, more } = self.read_catalog(query, false).await?.answer
+            else {
                 return Err(Error::Forged);
             };
             for signed in &records {
-                let name = self.signed_by(&self.owner(), signed)?.0.clone();
-                if after.replace(name.clone()).is_some_and(|previous| previous >= name) {
-                    return Err(Error::Forged);
-                }
-                match self.bucket(&name).await {
-                    Ok(_) => buckets.push(name),
-                    // The claim that should have followed was cut short, or came second.
-                    Err(Error::Refused(Refusal::NoSuchBucket | Refusal::NotOwner)) => {}
-                    Err(error) => return Err(error),
-                }
+                let name = &self.signed_by(&self.owner(), signed)?.0;
+                names.push(
+                    Some(name)
+                        .filter(|name| Some(*name) > names.last())
+                        .ok_or(Error::Forged)?
+                        .clone(),
+                );
             }
             if !more || records.is_empty() {
-                return Ok(buckets);
+                return Ok(names);
             }
         }
     }
+}
+
+pub(super) fn require_key_length(key: &str) -> Result<(), Error> {
+    let too_long = || Error::Invalid(format!("a key or a prefix is at most {MAX_KEY_BYTES} bytes"));
+    (key.len() <= MAX_KEY_BYTES).then_some(()).ok_or_else(too_long)
 }

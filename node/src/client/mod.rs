@@ -1,6 +1,8 @@
 //! The owner's side: it encrypts, signs and verifies, so that it need trust no node.
 
 mod cipher;
+mod conflicts;
+mod evict;
 mod join;
 mod list;
 mod names;
@@ -12,12 +14,13 @@ mod segment;
 
 mod stat;
 mod survey;
+mod survival;
 
 use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use bytes::Bytes;
 use datacube_overlay::{Address, Contact, Identity, PublicKey, Transport};
 use tokio_util::sync::DropGuard;
 
@@ -26,13 +29,14 @@ pub use self::object::{Object, ShareToken};
 pub use self::put::{PutOptions, SEGMENT_BYTES, Shortfall, Stored};
 
 pub use self::stat::{SegmentStat, Stat};
+pub use self::survival::Survival;
 use crate::Error;
-use crate::catalog::{Answer, Query};
+use crate::catalog::Query;
 use crate::fetch::Fetcher;
 use crate::network::Network;
 use crate::records::BucketName;
 use crate::runtime::{Budget, Environment, Runtime};
-use crate::session::{Session, to_error};
+use crate::session::{Reading, Session, to_error};
 use crate::wire::{Atlas, Hedge, Peers, Ping};
 
 /// The segments in flight, over all of a client's transfers.
@@ -55,6 +59,7 @@ struct Inner {
     reading: Budget,
     /// How many shards each bucket that has been written to asks for.
     buckets: Mutex<BTreeMap<BucketName, u32>>,
+    provisional_reads: AtomicU64,
     _tasks: DropGuard,
 }
 
@@ -77,6 +82,7 @@ impl Client {
             writing: Budget::new(WINDOW_BYTES),
             reading: Budget::new(WINDOW_BYTES),
             buckets: Mutex::default(),
+            provisional_reads: 0.into(),
         }))
     }
 
@@ -107,8 +113,15 @@ impl Client {
         learn.await.map_err(|failure| to_error(&[(node.clone(), failure)]))
     }
 
-    async fn ask(&self, query: Query, wants_body: bool) -> Result<(Answer, Vec<Bytes>), Error> {
-        self.0.session.ask(&self.owner(), query, wants_body).await
+    /// For a read, which may go round the voters.
+    async fn read_catalog(&self, query: Query, wants_body: bool) -> Result<Reading, Error> {
+        self.0.session.read(&self.owner(), query, wants_body, &self.0.provisional_reads).await
+    }
+
+    /// How many look-ups and listings so far have been [provisional](Object::is_provisional),
+    /// including those that found nothing.
+    pub fn provisional_reads(&self) -> u64 {
+        self.0.provisional_reads.load(Relaxed)
     }
 
     /// Closes the transport, for every clone.

@@ -5,7 +5,9 @@ use datacube_overlay::{PublicKey, Signable, Signed};
 
 use super::{Client, PutOptions};
 use crate::catalog::{Answer, Operation, Query};
-use crate::records::{BucketName, BucketRecord, Enrolment, Manifest, NameRecord, ObjectName};
+use crate::records::{
+    BucketName, BucketRecord, Enrolment, Manifest, NameRecord, ObjectName, Release,
+};
 use crate::runtime::lock;
 use crate::{Error, Refusal};
 
@@ -16,61 +18,87 @@ const MAX_REMEMBERED_BUCKETS: usize = 1024;
 impl Client {
     /// Deletes an object. Fails with [`Error::NotFound`] if there is none.
     pub async fn delete(&self, name: &ObjectName) -> Result<(), Error> {
-        let (record, _) =
-            self.look_up(Query::Name(name.clone()), name, &self.owner(), false).await?;
-        let version =
-            record.filter(|record| record.manifest.is_some()).ok_or(Error::NotFound)?.version;
-        self.bind(name, version, None, Bytes::new()).await.map(drop)
+        let record = self
+            .latest(name)
+            .await?
+            .filter(|record| record.manifest.is_some())
+            .ok_or(Error::NotFound)?;
+        self.bind(name, Some(record), None, Bytes::new()).await.map(drop)
     }
 
-    /// The latest record of `name`, which `owner` must have signed, and the bodies that came with
-    /// it.
-    pub(super) async fn look_up(
+    /// The record in an `answer` about `name`, which `owner` must have signed.
+    pub(super) fn name_record(
         &self,
-        query: Query,
+        answer: Answer,
         name: &ObjectName,
         owner: &PublicKey,
-        wants_body: bool,
-    ) -> Result<(Option<NameRecord>, Vec<Bytes>), Error> {
-        match self.ask(query, wants_body).await? {
-            (Answer::Name(None), _) => Ok((None, Vec::new())),
-            (Answer::Name(Some(signed)), bodies) if signed.unverified().name == *name => {
-                Ok((Some(self.signed_by(owner, &signed)?.clone()), bodies))
+    ) -> Result<Option<NameRecord>, Error> {
+        match answer {
+            Answer::Name(None) => Ok(None),
+            Answer::Name(Some(signed)) if signed.unverified().name == *name => {
+                Ok(Some(self.signed_by(owner, &signed)?.clone()))
             }
             _ => Err(Error::Forged),
         }
     }
 
-    /// The version that a write to `name` replaces. Makes the bucket if there is none.
-    pub(super) async fn current_version(
+    /// For a write, which needs the voters in any case.
+    async fn latest(&self, name: &ObjectName) -> Result<Option<NameRecord>, Error> {
+        let (answer, _) =
+            self.0.session.ask(&self.owner(), Query::Name(name.clone()), false).await?;
+        self.name_record(answer, name, &self.owner())
+    }
+
+    /// The record that a write to `name` replaces. Makes the bucket if there is none.
+    pub(super) async fn replaced(
         &self,
         name: &ObjectName,
         options: &PutOptions,
-    ) -> Result<u64, Error> {
-        match self.look_up(Query::Name(name.clone()), name, &self.owner(), false).await {
-            Ok((record, _)) => Ok(record.map_or(0, |record| record.version)),
+    ) -> Result<Option<NameRecord>, Error> {
+        match self.latest(name).await {
             Err(Error::Refused(Refusal::NoSuchBucket)) => {
-                self.claim(name.bucket(), options).await.map(|()| 0)
+                self.claim(name.bucket(), options).await.map(|()| None)
             }
-            Err(error) => Err(error),
+            latest => latest,
         }
     }
 
-    /// Binds `name` in the version after `replaced`, or a later one if that is taken. Returns
-    /// whether the record is registered at a guardian.
+    /// Binds `name` in place of `previous`, or of whatever has come since. Returns whether the
+    /// record is registered at a guardian.
     pub(super) async fn bind(
         &self,
         name: &ObjectName,
-        replaced: u64,
+        mut previous: Option<NameRecord>,
         manifest: Option<Manifest>,
         body: Bytes,
     ) -> Result<bool, Error> {
-        for version in (replaced + 1..).take(MAX_LOST_RACES) {
-            let record =
-                self.signed(NameRecord { name: name.clone(), version, manifest: manifest.clone() });
-            match self.0.session.submit(&Operation::Bind { record, body: body.clone() }).await {
-                Err(Error::Refused(Refusal::Superseded)) => {}
+        for _ in 0..MAX_LOST_RACES {
+            let era = self.peers().atlas().owner(&name.bucket().position()).view().era();
+            let record = self.signed(NameRecord::after(
+                previous.as_ref(),
+                name.clone(),
+                era,
+                manifest.clone(),
+            ));
+            let replaced = previous.as_ref().and_then(NameRecord::uploaded_object);
+            let release =
+                replaced.map(|object| self.signed(Release { name: name.clone(), object }));
+            match self
+                .0
+                .session
+                .submit(&Operation::Bind { record, body: body.clone(), release })
+                .await
+            {
+                Err(Error::Refused(Refusal::Superseded | Refusal::OutOfStep)) => {
+                    previous = self.latest(name).await?
+                }
                 outcome => return outcome,
+            }
+            // It may have been bound on the other side of a succession, and merged in since.
+            if previous.as_ref().is_some_and(|previous| {
+                previous.manifest.is_some() && previous.manifest == manifest
+            }) {
+                return Ok(true);
             }
         }
         Err(Refusal::Superseded.into())
@@ -100,9 +128,20 @@ impl Client {
         Ok(shards)
     }
 
-    pub(super) async fn bucket(&self, name: &BucketName) -> Result<BucketRecord, Error> {
-        match self.ask(Query::Bucket(name.clone()), false).await? {
-            (Answer::Bucket(signed), _) if signed.unverified().name == *name => {
+    async fn bucket(&self, name: &BucketName) -> Result<BucketRecord, Error> {
+        self.own_bucket(
+            name,
+            self.0.session.ask(&self.owner(), Query::Bucket(name.clone()), false).await?.0,
+        )
+    }
+
+    pub(super) fn own_bucket(
+        &self,
+        name: &BucketName,
+        answer: Answer,
+    ) -> Result<BucketRecord, Error> {
+        match answer {
+            Answer::Bucket(signed) if signed.unverified().name == *name => {
                 self.signed_by(&self.owner(), &signed).cloned()
             }
             _ => Err(Error::Forged),
@@ -171,7 +210,7 @@ mod tests {
         store.write(Batch::new().delete(keyspace::body(&key)).clone()).unwrap();
         client.put(&"b/other".parse().unwrap(), &b""[..], &options).await.unwrap();
 
-        client.bind(&name, 0, Some(object.manifest), body.clone()).await.unwrap();
+        client.bind(&name, None, Some(object.manifest), body.clone()).await.unwrap();
         assert_eq!(store.crash(0).get(&keyspace::body(&key)).unwrap(), Some(body));
     }
 }

@@ -14,16 +14,20 @@ use crate::Error;
 use crate::catalog::Query;
 use crate::records::{BodyKey, Class, Manifest, NameRecord, ObjectId, ObjectName};
 
+use crate::session::Reading;
+
 const TOKEN_PREFIX: &str = "dcshare";
 const TOKEN_VERSION: u16 = 1;
 
-/// One version of an object. Reading it gives that version's bytes, whatever is written later.
+/// One version of an object. Reading it gives that version's bytes, or [`Error::Replaced`]
+/// once it has been overwritten or deleted and its space taken back.
 #[derive(Clone)]
 pub struct Object {
     pub(super) token: ShareToken,
     pub(super) manifest: Manifest,
     /// For an inline object, where its body is held, and the body if it came with the name.
     pub(super) body: Option<(BodyKey, Option<Bytes>)>,
+    is_provisional: bool,
 }
 
 impl Object {
@@ -45,6 +49,17 @@ impl Object {
     /// When it was written, by the writer's clock.
     pub fn written(&self) -> SystemTime {
         self.manifest.written()
+    }
+
+    /// Tells this version apart from every other, in 32 hex digits.
+    pub fn version(&self) -> String {
+        format!("{:032x}", u128::from_be_bytes(self.manifest.id.0))
+    }
+
+    /// Whether it was looked up among the guardians of its bucket's home, because that was silent or
+    /// lying. If the home is in fact alive and only out of reach, it may have a later version.
+    pub fn is_provisional(&self) -> bool {
+        self.is_provisional
     }
 
     /// A token with which any member of the network can read this version, until it is overwritten
@@ -96,16 +111,34 @@ impl FromStr for ShareToken {
 impl Client {
     /// Looks up the latest version of one of the owner's objects.
     pub async fn open(&self, name: &ObjectName) -> Result<Object, Error> {
-        let (record, bodies) =
-            self.look_up(Query::Name(name.clone()), name, &self.owner(), true).await?;
-        let record = record.ok_or(Error::NotFound)?;
-        let object = record.manifest.as_ref().ok_or(Error::NotFound)?.id;
+        let Reading { answer, bodies, is_provisional } =
+            self.read_catalog(Query::Name(name.clone()), true).await?;
+        let record = self.name_record(answer, name, &self.owner())?.ok_or(Error::NotFound)?;
+        Ok(Object { is_provisional, ..self.own_object(record, bodies)? })
+    }
+
+    pub(super) fn own_object(
+        &self,
+        record: NameRecord,
+        bodies: Vec<Bytes>,
+    ) -> Result<Object, Error> {
+        let (object, name) = (record.object().ok_or(Error::NotFound)?, record.name.clone());
         let (network, key) = (*self.network().id(), ObjectKey::new(&self.0.owner, &object));
-        assemble(
-            ShareToken { network, owner: self.owner(), name: name.clone(), object, key },
-            record,
-            bodies,
-        )
+        assemble(ShareToken { network, owner: self.owner(), name, object, key }, record, bodies)
+    }
+
+    /// If part of `object` could not be had because its name has moved on, says that instead.
+    pub(super) async fn unless_replaced<T>(
+        &self,
+        object: &Object,
+        outcome: Result<T, Error>,
+    ) -> Result<T, Error> {
+        if matches!(outcome, Err(Error::Unreadable(_)))
+            && matches!(self.open_shared(&object.token).await, Err(Error::NotFound))
+        {
+            return Err(Error::Replaced);
+        }
+        outcome
     }
 
     /// Looks up an object that someone has shared.
@@ -114,8 +147,9 @@ impl Client {
             return Err(Error::Invalid("the token is for an object in another network".into()));
         }
         let query = Query::Shared(token.name.clone(), token.object);
-        let (record, bodies) = self.look_up(query, &token.name, &token.owner, true).await?;
-        assemble(token.clone(), record.ok_or(Error::NotFound)?, bodies)
+        let Reading { answer, bodies, is_provisional } = self.read_catalog(query, true).await?;
+        let record = self.name_record(answer, &token.name, &token.owner)?.ok_or(Error::NotFound)?;
+        Ok(Object { is_provisional, ..assemble(token.clone(), record, bodies)? })
     }
 }
 
@@ -125,5 +159,5 @@ fn assemble(token: ShareToken, record: NameRecord, bodies: Vec<Bytes>) -> Result
         .map(|(key, hash)| (key, bodies.into_iter().find(|body| Id::of(body) == hash)));
     let manifest =
         record.manifest.filter(|manifest| manifest.id == token.object).ok_or(Error::Forged)?;
-    Ok(Object { token, manifest, body })
+    Ok(Object { token, manifest, body, is_provisional: false })
 }

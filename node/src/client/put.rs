@@ -2,7 +2,6 @@
 
 use std::collections::{BTreeSet, VecDeque};
 use std::fmt;
-use std::time::Duration;
 
 use bytes::Bytes;
 use datacube_codec::online::Code;
@@ -15,8 +14,8 @@ use super::segment::{Placed, Upload};
 use crate::Error;
 use crate::catalog::Operation;
 use crate::records::{
-    Cipher, Class, Extent, INLINE_BYTES, Index, Layout, Lease, MAX_DIRECT_EXTENTS, MAX_INDEXES,
-    Manifest, ObjectId, ObjectName,
+    BucketName, Cipher, Class, Extent, INLINE_BYTES, Index, Layout, Lease, MAX_DIRECT_EXTENTS,
+    MAX_INDEXES, Manifest, ObjectId, ObjectName,
 };
 use crate::runtime::Job;
 
@@ -26,8 +25,6 @@ pub const SEGMENT_BYTES: usize = 4 << 20;
 const EXTENTS_PER_INDEX: usize = 16_384;
 const MAX_SEGMENTS_IN_FLIGHT: usize = 16;
 const MAX_STRETCH: f64 = 4.0;
-const RENEWALS_PER_MEMBERSHIP_TIMEOUT: u32 = 4;
-const FASTEST_RENEWAL: Duration = Duration::from_secs(1);
 
 /// How to store an object.
 #[derive(Debug, Clone)]
@@ -121,11 +118,12 @@ impl Client {
                 key,
                 shards,
             };
-            let lease = Lease { bucket: name.bucket().clone(), object: id, renewals: 0 };
-            let renewing = Job::start(self.clone().keep_renewing(lease.clone()));
-            let writer = Writer::new(upload, &mut stored);
-            let writing = writer.write(source, start, options.segment_bytes);
-            let (_, layout) = futures_util::future::try_join(self.lease(lease), writing).await?;
+            // First, for a segment with no lease would never be collected.
+            self.lease(name.bucket(), id, 0).await?;
+            let renewing = Job::start(self.clone().keep_renewing(name.bucket().clone(), id));
+            let layout = Writer::new(upload, &mut stored)
+                .write(source, start, options.segment_bytes)
+                .await?;
             (layout, Bytes::new(), Some(renewing))
         };
 
@@ -138,7 +136,7 @@ impl Client {
             cipher: Cipher::Aes256Gcm,
             layout,
         };
-        let replaced = self.current_version(name, options).await?;
+        let replaced = self.replaced(name, options).await?;
 
         if !self.bind(name, replaced, Some(manifest), body).await? {
             stored.shortfalls.insert(Shortfall::Registration);
@@ -146,18 +144,22 @@ impl Client {
         Ok(stored)
     }
 
-    async fn lease(&self, lease: Lease) -> Result<bool, Error> {
+    async fn lease(
+        &self,
+        bucket: &BucketName,
+        object: ObjectId,
+        renewals: u64,
+    ) -> Result<bool, Error> {
+        let era = self.peers().atlas().owner(&bucket.position()).view().era();
+        let lease = Lease { bucket: bucket.clone(), object, renewals, era };
         self.0.session.submit(&Operation::Lease(self.signed(lease))).await
     }
 
-    async fn keep_renewing(self, mut lease: Lease) {
-        let period =
-            self.network().genesis().settings.membership_timeout / RENEWALS_PER_MEMBERSHIP_TIMEOUT;
-        loop {
-            tokio::time::sleep(period.max(FASTEST_RENEWAL)).await;
-            lease.renewals += 1;
+    async fn keep_renewing(self, bucket: BucketName, object: ObjectId) {
+        for renewals in 1.. {
+            tokio::time::sleep(self.peers().tempo().renewal()).await;
             // One missed renewal does no harm, and a lost lease fails the bind.
-            let _ = self.lease(lease.clone()).await;
+            let _ = self.lease(&bucket, object, renewals).await;
         }
     }
 }

@@ -10,6 +10,7 @@ use tokio::io::{AsyncWrite, AsyncWriteExt};
 use super::cipher::{INLINE_SALT, covering, sealed_bytes};
 use super::{Client, Object, SEGMENT_BYTES, ShareToken};
 use crate::Error;
+use crate::fetch::Sought;
 use crate::records::{Extent, Index, Layout};
 use crate::runtime::{Job, Share};
 
@@ -27,9 +28,18 @@ impl Client {
         &self,
         object: &Object,
         range: impl RangeBounds<u64>,
+        sink: impl AsyncWrite + Unpin,
+    ) -> Result<u64, Error> {
+        let outcome = self.read_range(object, clamp(range, object.size())?, sink).await;
+        self.unless_replaced(object, outcome).await
+    }
+
+    async fn read_range(
+        &self,
+        object: &Object,
+        range: Range<u64>,
         mut sink: impl AsyncWrite + Unpin,
     ) -> Result<u64, Error> {
-        let range = clamp(range, object.size())?;
         let mut fetching = Fetching::new();
         match &object.manifest.layout {
             _ if range.is_empty() => {}
@@ -124,7 +134,7 @@ impl Client {
         let sealed = match sealed {
             Some(part) => part,
             None => {
-                let segment = fetcher.segment(extent.segment, &token.owner, None).await?;
+                let segment = fetcher.segment(Sought::new(extent.segment, token.owner)).await?;
                 (segment.len() == total).then(|| segment.slice(needed)).ok_or(Error::Forged)?
             }
         };

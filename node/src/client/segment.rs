@@ -4,18 +4,21 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use bytes::Bytes;
-use datacube_overlay::{Contact, Id, Signed};
+use datacube_overlay::{Contact, Id, Signed, Span};
 use futures_util::future::{join, join_all};
 use tokio::time::Instant;
 
 use super::cipher::ObjectKey;
-use super::survey::VIEW_PATIENCE;
+
 use super::{Client, Shortfall};
 use crate::catalog::{Operation, Vote};
 use crate::duty::{self, Choice};
-use crate::records::{CopyReceipt, Extent, ObjectId, SegmentRecord, ShardReceipt, graph_of};
-use crate::session::{Attempts, Tally, ask_voters};
-use crate::wire::{Disperse, Failure, StoreCopy, race};
+use crate::network::Cluster;
+use crate::records::{
+    CopyReceipt, Extent, ObjectId, SegmentRecord, ShardReceipt, graph_of, segment_key,
+};
+use crate::session::{Attempts, Tally, ask_voters, unavailable};
+use crate::wire::{Disperse, Failure, StoreCopy, VIEW_PATIENCE, race};
 use crate::{Error, Refusal};
 
 /// Shards are sent out again only if the views have changed meanwhile.
@@ -23,6 +26,11 @@ const MAX_DISPERSALS: usize = 3;
 /// How long a member that is keeping up may take beyond the quorum. One that is left out finds the
 /// record in its catalog and fetches the copy itself.
 const GRACE: Duration = Duration::from_secs(1);
+
+/// A segment whose home does not answer is encrypted afresh, to land in another. It is sent to so
+/// many homes at most, and so many keys are tried to find each.
+const MAX_HOMES: usize = 3;
+const MAX_DRAWS: usize = 32;
 
 /// What the segments of one object have in common.
 #[derive(Clone)]
@@ -41,34 +49,76 @@ pub(super) struct Placed {
 
 impl Upload {
     pub(super) async fn store(&self, plain: Vec<u8>) -> Result<Placed, Error> {
-        let (upload, plain_bytes) = (self.clone(), plain.len() as u32);
-        let salt = self.client.runtime().environment.random();
-        let encoding = self.client.runtime().offload(move || {
-            let sealed = Bytes::from(upload.key.seal(&salt, &plain));
-            drop(plain);
-            let record = SegmentRecord::new(
-                &upload.client.owner(),
-                &sealed,
-                upload.shards,
-                upload.bucket,
-                upload.object,
-            );
-            (upload.client.signed(record), sealed)
-        });
-        let (signed, sealed) = encoding.await;
-        let record = signed.unverified();
-        let extent = Extent { segment: record.key, root: record.root, salt, plain_bytes };
+        let (mut plain, mut dead) = (Bytes::from(plain), Vec::new());
+        loop {
+            let (upload, avoided, plain_bytes) = (self.clone(), dead.clone(), plain.len());
+            let (salt, signed, sealed) =
+                self.client.runtime().offload(move || upload.seal(plain, &avoided)).await;
+            let (record, network) = (signed.unverified(), self.client.network());
+            let extent = Extent {
+                segment: record.key,
+                root: record.root,
+                salt,
+                plain_bytes: plain_bytes as u32,
+            };
+            let can_move = dead.len() + 1 < MAX_HOMES.min(network.clusters().len());
+            match self.place(&signed, &sealed, can_move).await {
+                Err(Error::Unavailable(_)) if can_move => {
+                    dead.push(self.client.network().owner(&record.key).view().span())
+                }
+                outcome => return outcome.map(|shortfalls| Placed { extent, shortfalls }),
+            }
+            let key = self.key.clone();
+            plain = self
+                .client
+                .runtime()
+                .offload(move || key.open(&salt, &sealed, 0..plain_bytes))
+                .await?;
+        }
+    }
 
+    /// Encrypts `plain` so that its home is not among the `dead` or known to be down, if it can.
+    fn seal(&self, plain: Bytes, dead: &[Span]) -> ([u8; 16], Signed<SegmentRecord>, Bytes) {
+        let (client, network) = (&self.client, self.client.network());
+        let is_dead =
+            |home: &Cluster| dead.contains(&home.view().span()) || client.peers().is_out(home);
+        let is_choosy =
+            network.clusters().iter().any(is_dead) && !network.clusters().iter().all(is_dead);
+        let mut draws = 1..MAX_DRAWS;
+        let (salt, sealed) = loop {
+            let salt = client.runtime().environment.random();
+            let sealed = self.key.seal(&salt, &plain);
+            if !is_choosy
+                || draws.next().is_none()
+                || !is_dead(network.owner(&segment_key(&client.owner(), &sealed)))
+            {
+                break (salt, Bytes::from(sealed));
+            }
+        };
+        drop(plain);
+        let record =
+            SegmentRecord::new(&client.owner(), &sealed, self.shards, self.bucket, self.object);
+        (salt, client.signed(record), sealed)
+    }
+
+    /// If it `can_move`, it does not wait long for a home that is silent.
+    async fn place(
+        &self,
+        signed: &Signed<SegmentRecord>,
+        sealed: &Bytes,
+        can_move: bool,
+    ) -> Result<Vec<Shortfall>, Error> {
+        let record = signed.unverified();
         let (session, mut attempts) = (&self.client.0.session, Attempts::new(record.key));
         let request = StoreCopy(signed.clone());
         loop {
             let (cluster, mut receipts) = (session.0.atlas().owner(&record.key), Vec::new());
-            let mut round = ask_voters(&session.0, &cluster, &request, &sealed);
+            let mut round = ask_voters(&session.0, &cluster, &request, sealed);
             let tally = Tally::of(&mut round, &cluster, &attempts, |member, reply| {
                 let receipt = reply.result?;
                 member
                     .key
-                    .verify(cluster.view().network(), &CopyReceipt(&signed), &receipt)
+                    .verify(cluster.view().network(), &CopyReceipt(signed), &receipt)
                     .map_err(|_| Failure::Lied)?;
                 receipts.push((member.key, receipt));
                 Ok(())
@@ -78,14 +128,17 @@ impl Upload {
                 verdict?;
                 round.wind_down(GRACE);
                 let stragglers = async { while round.next().await.is_some() {} };
-                match join(self.record(&signed, receipts), stragglers).await.0 {
+                match join(self.record(signed, receipts), stragglers).await.0 {
                     // The voters have changed, and those receipts are no longer a quorum of them.
                     Err(Error::Refused(Refusal::OutOfStep)) => {}
-                    outcome => return outcome.map(|shortfalls| Placed { extent, shortfalls }),
+                    outcome => return outcome,
                 }
             }
             drop(round);
             session.recover(&mut attempts, &cluster, &tally).await?;
+            if can_move && tally.lacks_quorum && session.0.atlas().owner(&record.key) == cluster {
+                return Err(unavailable(&session.0, &cluster, String::new()));
+            }
         }
     }
 
@@ -158,9 +211,7 @@ impl Upload {
         if self.is_covered(record, &receipts) {
             return Ok(());
         }
-        let places = duty::places(&self.client.network(), record, Choice::First)
-            .into_iter()
-            .map(|(.., place)| place);
+        let places = duty::places(&self.client.network(), record, Choice::First).into_iter();
         peers.survey(places.filter(|_| network.clusters().len() > 1), started, VIEW_PATIENCE).await;
         self.is_covered(record, &receipts).then_some(()).ok_or(Refusal::Missing.into())
     }

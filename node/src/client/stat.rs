@@ -1,34 +1,40 @@
-//! Asking nodes what they hold.
+//! Asking nodes what they hold, making them prove it, and having them fetch what they lack.
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use datacube_overlay::{Id, Label};
+use datacube_overlay::{Id, Label, Member, Signed};
 use futures_util::{StreamExt, stream};
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
 
 use super::cipher::sealed_bytes;
-use super::survey::VIEW_PATIENCE;
+use super::survival::Survival;
 use super::{Client, Object};
-use crate::Error;
 use crate::duty::{self, Choice, Duties};
 use crate::network::Network;
-use crate::records::{Holding, Item, Layout};
-use crate::wire::{GetHoldings, MAX_ITEMS};
+use crate::records::{BodyKey, Holding, Item, Layout, SegmentRecord};
+use crate::wire::{GetBody, GetHoldings, MAX_ITEMS, Offer, VIEW_PATIENCE};
+use crate::{Error, challenge, succession};
 
 const RECORDS_AT_ONCE: usize = 16;
+const CALLS_AT_ONCE: usize = 32;
+const PROOF_PATIENCE: std::time::Duration = std::time::Duration::from_secs(30);
 
 /// Where an object is, according to the nodes that answer now.
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Stat {
+    /// The cluster that has its name.
+    pub home: Label,
     /// What its copies and shards add up to.
     pub stored_bytes: u64,
-    /// The nodes that should hold some part of it, and do not say that they do.
+    /// The nodes that should hold some part of it, and do not say or show that they do.
     pub short_holders: BTreeSet<Id>,
     /// Its segments in order, and then any that list them. An object of up to 4 KiB has none.
     pub segments: Vec<SegmentStat>,
     /// For such a small object, the nodes that have it.
     pub inline_copies: Vec<Id>,
+    /// What more it could lose. `None` if what is left cannot be read.
+    pub survives: Option<Survival>,
 }
 
 impl Stat {
@@ -52,111 +58,263 @@ pub struct SegmentStat {
     pub shards: Vec<Vec<Id>>,
 }
 
-/// By node, what it has of each item asked about.
-struct Holdings(BTreeMap<Id, Vec<Holding>>);
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Depth {
+    Ask,
+    Verify,
+    /// Verifies, and has what is short fetched. What it then returns is out of date.
+    Mend,
+}
 
-impl Holdings {
-    fn holders(&self, item: usize, has: impl Fn(&Holding) -> bool) -> Vec<Id> {
-        self.0
-            .iter()
-            .filter(|(_, all)| all.get(item).is_some_and(&has))
-            .map(|(id, _)| *id)
-            .collect()
+/// A segment or an inline body, with what it is checked against.
+enum Piece {
+    Segment(Signed<SegmentRecord>),
+    Body(BodyKey, Id),
+}
+
+/// By node, what it has of one piece.
+type Holders = BTreeMap<Id, Holding>;
+
+impl Piece {
+    fn item(&self) -> Item {
+        match self {
+            Self::Segment(record) => Item::Segment(record.unverified().key),
+            Self::Body(key, _) => Item::Body(key.clone()),
+        }
     }
 
-    fn short_of(&self, item: usize, duties: &Duties<'_>) -> Vec<Id> {
-        let has = |id, due: &Holding| {
-            self.0
-                .get(id)
-                .and_then(|all| all.get(item))
-                .is_some_and(|held| due.without(held).is_empty())
+    fn duties<'a>(&self, network: &'a Network) -> Duties<'a> {
+        match self {
+            Self::Segment(record) => duty::of_segment(network, record.unverified()),
+            Self::Body(key, _) => duty::of_body(network, key),
+        }
+    }
+
+    /// The positions whose clusters hold it.
+    fn places(&self, network: &Network) -> Vec<Id> {
+        let home = self.item().position();
+        let others = match self {
+            Self::Segment(record) => duty::places(network, record.unverified(), Choice::First),
+            Self::Body(..) => network.owner(&home).view().span().borders().into(),
         };
-        duties
-            .iter()
-            .filter(|(member, due)| !has(&member.id, due))
-            .map(|(member, _)| member.id)
-            .collect()
+        [others, vec![home]].concat()
     }
 }
 
 impl Client {
-    /// Asks every node of `object`'s homes and keepers what it has of it.
-    /// Nodes answer from their indexes, reading no data.
+    /// Asks every node of `object`'s homes and keepers what it has of it. Nodes answer from their
+    /// indexes, reading no data.
     pub async fn stat(&self, object: &Object) -> Result<Stat, Error> {
-        let (started, mut stat) = (Instant::now(), Stat::default());
-        let mut keys = Vec::new();
-        match &object.manifest.layout {
-            Layout::Inline { .. } => {
-                let (key, _) = object.body.as_ref().ok_or(Error::Forged)?;
-                let home = self.peers().find(key.position(), started, VIEW_PATIENCE).await;
-                let places = [&home.view().span().borders()[..], &[key.position()]].concat();
-                let (network, holdings) =
-                    self.holdings(places, vec![Item::Body(key.clone())], started).await;
-                stat.inline_copies = holdings.holders(0, |held| held.is_whole);
-                let body_bytes = sealed_bytes(object.size().min(u32::MAX.into()) as usize);
-                stat.stored_bytes = (stat.inline_copies.len() * body_bytes) as u64;
-                stat.short_holders.extend(holdings.short_of(0, &duty::of_body(&network, key)));
-            }
-            Layout::Direct(extents) => keys.extend(extents.iter().map(|extent| extent.segment)),
-            Layout::Indexed(indexes) => {
-                for index in indexes {
-                    keys.extend(
-                        self.extents(object, index).await?.iter().map(|extent| extent.segment),
-                    );
-                }
-                keys.extend(indexes.iter().map(|index| index.extent.segment));
-            }
+        self.examine(object, Depth::Ask).await
+    }
+
+    /// Like [`stat`](Self::stat), counting only what each node reads back and proves.
+    pub async fn verify(&self, object: &Object) -> Result<Stat, Error> {
+        self.examine(object, Depth::Verify).await
+    }
+
+    /// Has every holder that is short fetch its share now, and then [verifies](Self::verify).
+    pub async fn repair(&self, object: &Object) -> Result<Stat, Error> {
+        match self.examine(object, Depth::Mend).await? {
+            stat if stat.is_healthy() => Ok(stat),
+            _ => self.verify(object).await,
         }
-        for keys in keys.chunks(MAX_ITEMS) {
+    }
+
+    async fn examine(&self, object: &Object, depth: Depth) -> Result<Stat, Error> {
+        let (started, home) = (Instant::now(), object.name().bucket().position());
+        let (stored_bytes, short_holders, segments, inline_copies) = Default::default();
+        let mut stat = Stat {
+            home: Label::ROOT,
+            stored_bytes,
+            short_holders,
+            segments,
+            inline_copies,
+            survives: Some(Survival::ANYTHING),
+        };
+        if let (Layout::Inline { hash }, Some((key, _))) = (&object.manifest.layout, &object.body) {
+            self.peers().survey([home], started, VIEW_PATIENCE).await;
+            self.add(&mut stat, object, vec![Piece::Body(key.clone(), *hash)], depth, started)
+                .await;
+        }
+        for keys in self.segment_keys(object).await?.chunks(MAX_ITEMS) {
             self.peers().survey(keys.iter().copied(), started, VIEW_PATIENCE).await;
             let records = stream::iter(keys.iter().copied())
                 .map(|key| self.0.fetcher.record(key, &object.token.owner));
             let records: Vec<_> = records.buffered(RECORDS_AT_ONCE).collect().await;
-            let records: Vec<_> = records
-                .into_iter()
-                .collect::<Option<_>>()
-                .ok_or_else(|| Error::Unavailable("no node gave the segments' records".into()))?;
-            let known = self.network();
-            let places =
-                records.iter().flat_map(|record| duty::places(&known, record, Choice::First));
-            let places = places.map(|(.., place)| place).chain(keys.iter().copied()).collect();
-            let (network, holdings) = self
-                .holdings(places, keys.iter().copied().map(Item::Segment).collect(), started)
-                .await;
-            for (at, record) in records.iter().enumerate() {
-                let copies = holdings.holders(at, |held| held.is_whole);
-                let holders = |index| holdings.holders(at, |held| held.shards.contains(&index));
-                let shards: Vec<Vec<Id>> = (0..record.shards()).map(holders).collect();
-                let bytes = copies.len() * record.bytes as usize
-                    + shards.iter().flatten().count() * record.shard_bytes();
-                stat.stored_bytes += bytes as u64;
-                stat.short_holders
-                    .extend(holdings.short_of(at, &duty::of_segment(&network, record)));
-                stat.segments.push(SegmentStat {
-                    key: record.key,
-                    home: network.owner(&record.key).view().label(),
-                    copies,
-                    shards,
-                });
-            }
+            let piece = |(record, key): (Option<_>, &Id)| {
+                record.map(Piece::Segment).ok_or(Error::Unreadable(*key))
+            };
+            let pieces = records.into_iter().zip(keys).map(piece).collect::<Result<_, _>>();
+            self.add(
+                &mut stat,
+                object,
+                self.unless_replaced(object, pieces).await?,
+                depth,
+                started,
+            )
+            .await;
         }
+        stat.home = self.network().owner(&home).view().label();
         Ok(stat)
     }
 
-    /// What the members of the clusters at `places` have of `items`, and the views that listed
-    /// them.
-    async fn holdings(
+    async fn segment_keys(&self, object: &Object) -> Result<Vec<Id>, Error> {
+        let mut extents = Vec::new();
+        match &object.manifest.layout {
+            Layout::Inline { .. } => {}
+            Layout::Direct(all) => extents.extend(all),
+            Layout::Indexed(indexes) => {
+                for index in indexes {
+                    extents.extend(self.extents(object, index).await?);
+                }
+                extents.extend(indexes.iter().map(|index| index.extent));
+            }
+        }
+        Ok(extents.iter().map(|extent| extent.segment).collect())
+    }
+
+    async fn add(
         &self,
-        places: Vec<Id>,
-        items: Vec<Item>,
+        stat: &mut Stat,
+        object: &Object,
+        pieces: Vec<Piece>,
+        depth: Depth,
         since: Instant,
-    ) -> (Network, Holdings) {
-        self.peers().survey(places.iter().copied(), since, VIEW_PATIENCE).await;
+    ) {
+        let known = self.network();
+        self.peers()
+            .survey(pieces.iter().flat_map(|piece| piece.places(&known)), since, VIEW_PATIENCE)
+            .await;
         let network = self.network();
-        let spans =
-            BTreeSet::from_iter(places.iter().map(|place| network.owner(place).view().span()));
-        let members = spans.iter().flat_map(|span| network.owner(&span.first()).view().members());
-        let holdings = Holdings(self.ask_all(members.collect(), GetHoldings(items)).await.0);
-        (network, holdings)
+        for (piece, holders) in pieces.iter().zip(self.holders(&network, &pieces, depth).await) {
+            let mut short = piece.duties(&network);
+            short.retain(|(member, due)| {
+                !holders.get(&member.id).is_some_and(|held| due.without(held).is_empty())
+            });
+            stat.short_holders.extend(short.iter().map(|(member, _)| member.id));
+            if depth == Depth::Mend {
+                self.mend(piece, &short).await;
+            }
+            let with = |has: &dyn Fn(&Holding) -> bool| {
+                Vec::from_iter(holders.iter().filter(|(_, held)| has(held)).map(|(id, _)| *id))
+            };
+            let copies = with(&|held| held.is_whole);
+            let survives = match piece {
+                Piece::Body(..) => {
+                    stat.stored_bytes += (copies.len()
+                        * sealed_bytes(object.size().min(u32::MAX.into()) as usize))
+                        as u64;
+                    stat.inline_copies = copies;
+                    Survival::of(&network, &stat.inline_copies, None)
+                }
+                Piece::Segment(record) => {
+                    let (record, key) = (record.unverified(), record.unverified().key);
+                    let shards = Vec::from_iter(
+                        (0..record.shards())
+                            .map(|index| with(&|held| held.shards.contains(&index))),
+                    );
+                    let bytes = copies.len() * record.bytes as usize
+                        + shards.iter().flatten().count() * record.shard_bytes();
+                    let survives = Survival::of(&network, &copies, Some((key, &shards)));
+                    stat.stored_bytes += bytes as u64;
+                    stat.segments.push(SegmentStat {
+                        key,
+                        home: network.owner(&key).view().label(),
+                        copies,
+                        shards,
+                    });
+                    survives
+                }
+            };
+            stat.survives = stat.survives.zip(survives).map(|(one, other)| one.least(other));
+        }
+    }
+
+    /// What the members of the clusters that hold `pieces` have of each.
+    async fn holders(&self, network: &Network, pieces: &[Piece], depth: Depth) -> Vec<Holders> {
+        let places = pieces.iter().flat_map(|piece| piece.places(network));
+        let spans = BTreeSet::from_iter(places.map(|place| network.owner(&place).view().span()));
+        let members = Vec::from_iter(
+            spans.iter().flat_map(|span| network.owner(&span.first()).view().members()),
+        );
+        let (said, _) = self
+            .peers()
+            .ask_all(members.clone(), GetHoldings(pieces.iter().map(Piece::item).collect()))
+            .await;
+        let claims = members.iter().flat_map(|member| {
+            let holdings =
+                said.get(&member.id).into_iter().flatten().take(pieces.len()).enumerate();
+            holdings
+                .filter(|(_, held)| !held.is_empty() && held.is_well_formed())
+                .map(|(at, held)| (at, *member, held.clone()))
+        });
+        let (mut claims, mut holders) =
+            (Vec::from_iter(claims), vec![Holders::new(); pieces.len()]);
+        claims.sort_by_key(|(at, ..)| *at);
+        // One that has stalled once is not waited for again.
+        let stalled = &std::sync::Mutex::new(BTreeSet::new());
+        let checks = Vec::from_iter(claims.into_iter().map(|(at, member, claim)| async move {
+            let shown = match depth {
+                Depth::Ask => Some(claim),
+                _ if crate::runtime::lock(stalled).contains(&member.id) => None,
+                _ => timeout(PROOF_PATIENCE, self.shown(&pieces[at], member, claim)).await.ok(),
+            };
+            crate::runtime::lock(stalled).extend(shown.is_none().then_some(member.id));
+            (at, member.id, shown.unwrap_or_default())
+        }));
+        for (at, id, held) in
+            stream::iter(checks).buffer_unordered(CALLS_AT_ONCE).collect::<Vec<_>>().await
+        {
+            holders[at].insert(id, held);
+        }
+        holders
+    }
+
+    /// As much of `claim` as `holder` can prove.
+    async fn shown(&self, piece: &Piece, holder: &Member, claim: Holding) -> Holding {
+        let (peers, holder, mut shown) = (self.peers(), &holder.contact, Holding::default());
+        match piece {
+            Piece::Body(key, hash) => {
+                shown.is_whole = peers
+                    .call(holder, GetBody(key.clone()))
+                    .await
+                    .is_ok_and(|((), body)| Id::of(&body) == *hash);
+            }
+            Piece::Segment(record) => {
+                shown.is_whole = claim.is_whole
+                    && challenge::copy(peers, holder, record.unverified()).await.is_ok();
+                if !claim.shards.is_empty() {
+                    shown.shards =
+                        challenge::shards(peers, holder, record.unverified(), &claim.shards)
+                            .await
+                            .unwrap_or_default();
+                }
+            }
+        }
+        shown
+    }
+
+    /// What fails shows when the object is verified again.
+    async fn mend(&self, piece: &Piece, short: &Duties<'_>) {
+        let (peers, record) =
+            (self.peers(), if let Piece::Segment(record) = piece { Some(record) } else { None });
+        let offer = |(holder, due): &(&Member, Holding)| {
+            let offer = Offer {
+                item: piece.item(),
+                holding: due.clone(),
+                record: record.cloned().map(Box::new),
+                is_handover: true,
+            };
+            let holder = holder.contact.clone();
+            async move { !peers.may_be_up(&holder) || peers.call(&holder, offer).await.is_ok() }
+        };
+        let offer_all = || futures_util::future::join_all(short.iter().map(offer));
+        // Its home may have lost the record, along with every guardian.
+        if let Some(record) = offer_all().await.contains(&false).then_some(record).flatten()
+            && succession::record_segment(peers, record).await.is_ok()
+        {
+            offer_all().await;
+        }
     }
 }

@@ -5,12 +5,13 @@ use std::ops::Deref;
 use std::sync::Arc;
 
 use datacube_overlay::{Address, Id, Identity};
+use datacube_storage::Store;
 use tokio::time::sleep;
 
 use super::lock::{GuestLock, NodeLock};
 use super::running::{self, LOCK_POLL, Running};
 use super::{Config, HomeDir, keys};
-use crate::{Client, Environment, Error, Network};
+use crate::{Client, Environment, Error, Eviction, Network};
 
 /// A [`Client`] that belongs to a [`HomeDir`].
 pub struct Connection {
@@ -122,20 +123,36 @@ impl Connection {
         self.is_embedded() && matches!(GuestLock::try_take_alone(self.home.path()), Ok(None))
     }
 
+    /// Like [`Client::evict`], with the admission key that is in this home.
+    pub async fn evict(&self, eviction: Eviction) -> Result<(), Error> {
+        self.client.evict(&self.home.admission_key(&self.client.network())?, eviction).await
+    }
+
     /// Saves the latest view and disconnects. An embedded node is stopped, once any other
     /// connections that are using it have closed.
     pub async fn close(self) -> Result<(), Error> {
         self.client.disconnect().await;
         let saved = self.home.save_network(&self.client.network());
-        if let Local::Embedded(Running { node, lock, .. }) = self.local {
+        if let Local::Embedded(Running { node, store, first_bytes, lock, .. }) = self.local {
             let alone = loop {
                 match GuestLock::try_take_alone(self.home.path())? {
                     Some(alone) => break alone,
                     None => sleep(LOCK_POLL).await,
                 }
             };
-            let network = node.network();
+            // It is never up for long enough to return space in the usual way.
+            let (network, has_written) = (node.network(), store.used_bytes() != first_bytes);
+            if has_written {
+                node.collect().await;
+            }
             node.stop().await;
+            let compact = move || {
+                while has_written && store.compact(false)? {}
+                Ok::<_, datacube_storage::Error>(())
+            };
+            if let Ok(Err(error)) = tokio::task::spawn_blocking(compact).await {
+                tracing::warn!("the store could not be compacted: {error}");
+            }
             drop((lock, alone));
             self.home.save_network(&network)?;
         }

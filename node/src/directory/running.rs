@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use datacube_overlay::quic::Quic;
 use datacube_overlay::{Address, Contact, Id, Identity};
-use datacube_storage::PackStore;
+use datacube_storage::{PackStore, Store};
 use tokio::time::{Instant, sleep};
 
 use super::lock::NodeLock;
@@ -19,12 +19,31 @@ pub(super) const LOCK_POLL: Duration = Duration::from_millis(5);
 /// Long enough for a node that was told to stop, or a short command, to let go.
 const LOCK_PATIENCE: Duration = Duration::from_secs(3);
 
+/// QUIC keeps its socket until the connections have drained.
+const DRAIN_PATIENCE: Duration = Duration::from_secs(30);
+
 pub(super) struct Running {
     pub(super) node: Node,
+    pub(super) store: Arc<PackStore>,
+    /// The size of the store when it was opened.
+    pub(super) first_bytes: u64,
     /// Where this machine reaches it.
     pub(super) address: SocketAddr,
     /// Last, so that it is released only after the node has been dropped.
     pub(super) lock: NodeLock,
+}
+
+impl Running {
+    /// Returns once the store is closed, and the socket at `listen` too unless that takes long.
+    async fn stop(self, listen: SocketAddr) -> NodeLock {
+        let (Self { node, store, lock, .. }, deadline) = (self, Instant::now() + DRAIN_PATIENCE);
+        node.stop().await;
+        drop(store);
+        while std::net::UdpSocket::bind(listen).is_err() && Instant::now() < deadline {
+            sleep(LOCK_POLL).await;
+        }
+        lock
+    }
 }
 
 impl HomeDir {
@@ -50,10 +69,10 @@ impl HomeDir {
         let listen = address::choose_listen(&config, &[])?;
         let advertised = address::advertised(&config, listen)?;
 
-        let running = self
+        let mut running = self
             .start_node(
                 lock,
-                (id, identity),
+                (id, identity.clone()),
                 network.clone(),
                 listen,
                 Some(advertised.clone()),
@@ -69,6 +88,12 @@ impl HomeDir {
                 biased;
                 () = &mut shutdown => break Ok(()),
                 () = running.node.left() => break self.save_network(&running.node.network()).and_then(|()| self.forget_node()),
+                () = running.node.store_broken() => {
+                    tracing::warn!("the store has failed, and is being opened again");
+                    let lock = running.stop(listen).await;
+                    let node = (id, identity.clone());
+                    running = self.start_node(lock, node, network.clone(), listen, Some(advertised.clone()), &config).await?;
+                }
                 newer = running.node.network_after(&network) => match newer {
                     Some(newer) => network = newer,
                     None => break Err(Error::Setup("the node stopped on an internal error; restart it".into())),
@@ -145,7 +170,8 @@ impl HomeDir {
         let bind =
             || Quic::server(&node.1, listen).and_then(|quic| Ok((quic.local_address()?, quic)));
         let (bound, transport) = bind().map_err(|cause| address::cannot_listen(listen, &cause))?;
-        let store = PackStore::open(self.path.join(STORE))?;
+        let store = Arc::new(PackStore::open(self.path.join(STORE))?);
+        let first_bytes = store.used_bytes();
         let recovery = store.recovery().clone();
         if recovery.rebuilt_index {
             tracing::warn!("the store's index was missing or damaged, and has been rebuilt");
@@ -159,7 +185,7 @@ impl HomeDir {
         let node = Node::start(
             node,
             network,
-            Arc::new(store),
+            store.clone(),
             Arc::new(transport),
             Environment::system(),
             options,
@@ -167,7 +193,7 @@ impl HomeDir {
         .await?;
         let address = address::local(bound);
         lock.announce(address)?;
-        Ok(Running { node, address, lock })
+        Ok(Running { node, store, first_bytes, address, lock })
     }
 }
 

@@ -66,12 +66,7 @@ impl HomeDir {
     /// An invitation for `guest` that works once, for `valid_for`. This needs no node to be up.
     pub fn invite(&self, guest: Guest, valid_for: Duration) -> Result<Invitation, Error> {
         let network = self.require_network()?;
-        let admission = self
-            .key(keys::ADMISSION)?
-            .filter(|key| key.public_key() == network.genesis().admission_key);
-        let admission = admission.ok_or_else(|| {
-            Error::Setup(format!("this home does not have the network's {}; invite from the home that founded the network", keys::ADMISSION))
-        })?;
+        let admission = self.admission_key(&network)?;
         let environment = Environment::system();
         let expires =
             environment.wall_clock().saturating_add(valid_for).as_secs().saturating_add(1);
@@ -79,6 +74,16 @@ impl HomeDir {
         let views = network.clusters().iter().map(Cluster::view);
         let latest = views.max_by_key(|view| view.epoch()).expect("a network has a cluster");
         Ok(Invitation::issue(&admission, latest, guest, expires, environment.random()))
+    }
+
+    pub(super) fn admission_key(&self, network: &Network) -> Result<Identity, Error> {
+        let key = self
+            .key(keys::ADMISSION)?
+            .filter(|key| key.public_key() == network.genesis().admission_key);
+        key.ok_or_else(|| {
+            let file = keys::ADMISSION;
+            Error::Setup(format!("this home does not have the network's {file}; do this from the home that founded the network"))
+        })
     }
 
     /// `invitation`, to be taken up through the node at `address` and not those that it names, which

@@ -9,16 +9,19 @@ use std::time::Duration;
 use bytes::Bytes;
 use datacube_codec::merkle;
 use datacube_codec::online::Code;
-use datacube_overlay::{Contact, Id, Member, PublicKey};
+use datacube_overlay::{Contact, Id, Member, PublicKey, Signed, placement};
 use tokio::time::Instant;
 
 pub(crate) use self::shards::VerifiedShards;
+use crate::Error;
 use crate::records::{BodyKey, SegmentRecord, segment_key};
-use crate::wire::{Failure, GetBlocks, GetBody, GetCopy, GetRecord, Hedge, Peers, race};
-use crate::{Error, Refusal};
+use crate::wire::{
+    Failure, GetBlocks, GetBody, GetCopy, GetRecord, Health, Hedge, Peers, VIEW_PATIENCE, race,
+};
 
 const GRACE: Duration = Duration::from_millis(500);
-const VIEW_PATIENCE: Duration = Duration::from_secs(3);
+/// So many shards' keepers are asked for a record that no home or guardian gives.
+const KEEPERS_ASKED: usize = 4;
 
 /// A first attempt leaves out the nodes that seem down or slow, and goes by the views in hand.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -29,6 +32,27 @@ enum Effort {
 
 /// Data that is being handed over can slip between two questions, so the search is made twice.
 const EFFORTS: [Effort; 3] = [Effort::Hasty, Effort::Patient, Effort::Hasty];
+
+/// A segment, and whatever is known that could help to get it.
+pub(crate) struct Sought {
+    pub(crate) key: Id,
+    pub(crate) owner: PublicKey,
+    pub(crate) record: Option<SegmentRecord>,
+    /// A node to try first.
+    pub(crate) giver: Option<Contact>,
+    pub(crate) in_hand: VerifiedShards,
+}
+
+impl Sought {
+    pub(crate) fn new(key: Id, owner: PublicKey) -> Self {
+        Self { key, owner, record: None, giver: None, in_hand: VerifiedShards::default() }
+    }
+
+    pub(crate) fn recorded(signed: &Signed<SegmentRecord>, giver: Option<Contact>) -> Self {
+        let record = signed.unverified();
+        Self { record: Some(record.clone()), giver, ..Self::new(record.key, *signed.signer()) }
+    }
+}
 
 pub(crate) struct Fetcher {
     peers: Peers,
@@ -41,13 +65,9 @@ impl Fetcher {
         Self { peers, small: Hedge::default(), large: Hedge::default() }
     }
 
-    /// The segment with this key, which `owner` wrote: from a copy, or else from shards.
-    pub(crate) async fn segment(
-        &self,
-        key: Id,
-        owner: &PublicKey,
-        giver: Option<Contact>,
-    ) -> Result<Bytes, Error> {
+    /// A segment: from a copy, or else from shards.
+    pub(crate) async fn segment(&self, sought: Sought) -> Result<Bytes, Error> {
+        let Sought { key, ref owner, ref giver, .. } = sought;
         for effort in EFFORTS {
             let started = Instant::now();
             loop {
@@ -62,12 +82,15 @@ impl Fetcher {
                 if let Some(segment) = copy {
                     return Ok(segment);
                 }
-                self.peers.survey([key], started, VIEW_PATIENCE).await;
+                // A home that is down is being looked up already, and shards do not have to wait for it.
+                if effort == Effort::Patient || !self.peers.is_out(&home) {
+                    self.peers.survey([key], started, VIEW_PATIENCE).await;
+                }
                 if self.peers.atlas().owner(&key).view().term() == home.view().term() {
                     break;
                 }
             }
-            if let Some(segment) = self.search(key, owner, effort, started).await {
+            if let Some(segment) = self.search(&sought, effort, started).await {
                 return Ok(segment);
             }
         }
@@ -129,18 +152,29 @@ impl Fetcher {
         Err(Error::Unreadable(key.seed()))
     }
 
-    /// The record that `owner` signed for a segment, from its home or a guardian.
-    pub(crate) async fn record(&self, key: Id, owner: &PublicKey) -> Option<SegmentRecord> {
+    /// The record that `owner` signed for a segment, from its home, a guardian or a keeper.
+    pub(crate) async fn record(&self, key: Id, owner: &PublicKey) -> Option<Signed<SegmentRecord>> {
         let network = *self.peers.atlas().network().id();
         for effort in [Effort::Hasty, Effort::Patient] {
-            let (started, members) = (Instant::now(), self.around(&key, effort));
+            let (started, mut members) = (Instant::now(), self.around(&key, effort));
+            if effort == Effort::Patient {
+                let links = Vec::from_iter(placement::hash_chain(&key).take(KEEPERS_ASKED));
+                self.peers.survey(links.iter().copied(), started, VIEW_PATIENCE).await;
+                for keeper in links.iter().map(|link| self.peers.atlas().owner(link)) {
+                    let others = self.candidates(keeper.view().members(), &key, effort).into_iter();
+                    members.extend(Vec::from_iter(others.filter(|other| !members.contains(other))));
+                }
+            }
+            members.sort_by_key(|member| self.peers.health(&member.key) == Health::Down);
             let record = race(&self.peers, &self.small, &members, |member| async move {
                 let (signed, _) = self.peers.call(member, GetRecord(key)).await?;
                 let record = signed
                     .verify(&network)
                     .ok()
                     .filter(|record| record.key == key && record.is_well_formed());
-                record.filter(|_| signed.signer() == owner).cloned().ok_or(Failure::Lied)
+                (record.is_some() && signed.signer() == owner)
+                    .then_some(signed)
+                    .ok_or(Failure::Lied)
             });
             match record.await {
                 Ok(record) => return Some(record),
@@ -148,22 +182,6 @@ impl Fetcher {
             }
         }
         None
-    }
-
-    /// All of these shards, from `giver` or made by a node that has a copy.
-    pub(crate) async fn shards(
-        &self,
-        record: &SegmentRecord,
-        indices: &[u32],
-        giver: Option<Contact>,
-    ) -> Option<VerifiedShards> {
-        let makers = self.home_first(&record.key, giver, Effort::Hasty);
-        let shards = race(&self.peers, &self.large, &makers, |maker| async move {
-            let shards = self.shards_from(maker, record, indices.to_vec()).await?;
-            let is_all = indices.iter().all(|index| shards.0.contains_key(index));
-            is_all.then_some(shards).ok_or(Refusal::Missing.into())
-        });
-        shards.await.ok()
     }
 
     async fn copy(&self, holders: &[Contact], key: Id, owner: PublicKey) -> Option<Bytes> {

@@ -7,10 +7,11 @@ use datacube_codec::online::{Decoder, Strategy};
 use datacube_overlay::{Contact, Id, PublicKey, placement};
 use tokio::time::Instant;
 
-use super::{Effort, Fetcher, GRACE, VIEW_PATIENCE};
+use super::{Effort, Fetcher, GRACE, Sought};
 use crate::duty::{self, Choice};
 use crate::records::{Item, SegmentRecord, graph_of, segment_key};
-use crate::wire::{GetHoldings, Round};
+use crate::runtime::ago;
+use crate::wire::{GetHoldings, Round, VIEW_PATIENCE};
 
 /// Who says that they have what.
 #[derive(Default)]
@@ -23,34 +24,48 @@ impl Fetcher {
     /// It goes by views that are no older than `since`.
     pub(super) async fn search(
         &self,
-        key: Id,
-        owner: &PublicKey,
+        sought: &Sought,
         effort: Effort,
         since: Instant,
     ) -> Option<Bytes> {
-        let record = self.record(key, owner).await?;
-        let Offers { copies, shards } = self.offers(&record, effort, since).await;
-        match self.copy(&copies, key, *owner).await {
-            None => self.decode(record, *owner, shards, effort).await,
-            copy => copy,
+        let record = match &sought.record {
+            Some(record) => record.clone(),
+            None => self.record(sought.key, &sought.owner).await?.unverified().clone(),
+        };
+        let Offers { copies, shards } = self.offers(&record, sought, effort, since).await;
+        if let Some(copy) = self.copy(&copies, sought.key, sought.owner).await {
+            return Some(copy);
+        }
+        // Whoever gave the record could have made up the fingerprints that were added to it.
+        let mut signed = shards.clone();
+        let has_added = !signed.split_off(&record.first_shards()).is_empty();
+        match self.decode(record.clone(), sought, signed, effort).await {
+            None if has_added => self.decode(record, sought, shards, effort).await,
+            decoded => decoded,
         }
     }
 
     /// Asking, where the views could tell, also finds what has not reached its new holders yet.
-    async fn offers(&self, record: &SegmentRecord, effort: Effort, since: Instant) -> Offers {
+    async fn offers(
+        &self,
+        record: &SegmentRecord,
+        sought: &Sought,
+        effort: Effort,
+        since: Instant,
+    ) -> Offers {
         let (network, key) = (self.peers.atlas().network(), record.key);
-        let mut places = Vec::from_iter(
-            duty::places(&network, record, Choice::First).into_iter().map(|(.., at)| at),
-        );
+        let mut places = duty::places(&network, record, Choice::First);
         if effort == Effort::Patient {
             // Where shards wait for a keeper, or were put while the home had another span.
-            places.extend(
-                duty::places(&network, record, Choice::Second).into_iter().map(|(.., at)| at),
-            );
+            places.extend(duty::places(&network, record, Choice::Second));
             let links = placement::hash_chain(&key).take(record.shards() as usize);
             places.extend(links.flat_map(|link| placement::probes(link).take(3)));
         }
-        self.peers.survey(places.iter().copied(), since, VIEW_PATIENCE).await;
+        let since =
+            if effort == Effort::Hasty { since.min(ago(self.peers.tempo().beat())) } else { since };
+        let is_worth_it =
+            |at: &Id| effort == Effort::Patient || !self.peers.is_out(network.owner(at));
+        self.peers.survey(places.iter().copied().filter(is_worth_it), since, VIEW_PATIENCE).await;
         let (network, mut members) = (self.peers.atlas().network(), self.around(&key, effort));
         let keepers = BTreeSet::from_iter(places.iter().map(|at| network.owner(at).view().span()));
         let keepers = keepers.iter().flat_map(|span| network.owner(&span.first()).view().members());
@@ -75,7 +90,10 @@ impl Fetcher {
                 offers.shards.entry(index).or_default().push(member.clone());
             }
             if effort == Effort::Hasty
-                && (!offers.copies.is_empty() || graph.decodes(offers.shards.keys().copied()))
+                && (!offers.copies.is_empty()
+                    || graph.decodes(BTreeSet::from_iter(
+                        offers.shards.keys().chain(sought.in_hand.0.keys()).copied(),
+                    )))
             {
                 round.wind_down(GRACE);
             }
@@ -86,11 +104,12 @@ impl Fetcher {
     async fn decode(
         &self,
         record: SegmentRecord,
-        owner: PublicKey,
+        sought: &Sought,
         mut offers: BTreeMap<u32, Vec<Contact>>,
         effort: Effort,
     ) -> Option<Bytes> {
-        let (key, graph, mut shards) = (record.key, graph_of(&record.key), BTreeMap::new());
+        let (key, owner, graph, mut shards) =
+            (record.key, sought.owner, graph_of(&record.key), sought.in_hand.0.clone());
         while !graph.decodes(shards.keys().copied()) {
             // Those in hand come first, so that the choice builds on them.
             let offered = offers.keys().filter(|index| !shards.contains_key(*index));

@@ -3,38 +3,87 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use datacube_overlay::{Contact, Signed, encoding};
+use datacube_overlay::{Contact, Id};
 
-use super::Fetcher;
-use crate::keyspace;
+use super::{Effort, Fetcher};
 use crate::records::SegmentRecord;
-use crate::wire::{Failure, GetShards};
+use crate::wire::{Failure, GetShards, Round, race};
+use crate::{Refusal, keyspace};
+
+/// After this, a copy is the cheaper source.
+const TWIN_PATIENCE: std::time::Duration = std::time::Duration::from_secs(10);
 
 /// Shards that match their fingerprints, by index.
+#[derive(Default, Clone)]
 pub(crate) struct VerifiedShards(pub(super) BTreeMap<u32, Bytes>);
 
 impl VerifiedShards {
+    /// Those of `shards` that are genuine.
+    pub(crate) fn of(record: &SegmentRecord, shards: impl Iterator<Item = (u32, Bytes)>) -> Self {
+        Self(shards.filter(|(index, shard)| record.is_shard(*index, shard)).collect())
+    }
+
     pub(crate) fn len(&self) -> usize {
         self.0.len()
     }
 
-    /// Each shard with its key in a store, and the record, which stays with them.
-    pub(crate) fn into_entries(self, record: &Signed<SegmentRecord>) -> Vec<(Vec<u8>, Bytes)> {
-        let segment = &record.unverified().key;
-        let shards =
-            self.0.into_iter().map(|(index, shard)| (keyspace::shard(segment, index), shard));
-        shards.chain([(keyspace::record(segment), encoding::encode(record).into())]).collect()
+    pub(crate) fn has(&self, index: u32) -> bool {
+        self.0.contains_key(&index)
+    }
+
+    /// Each shard with its key in a store.
+    pub(crate) fn into_entries(self, segment: &Id) -> Vec<(Vec<u8>, Bytes)> {
+        self.0.into_iter().map(|(index, shard)| (keyspace::shard(segment, index), shard)).collect()
     }
 
     /// Those among `indices`, laid end to end in `body`, that are genuine.
     pub(crate) fn sift(record: &SegmentRecord, indices: &[u32], body: &Bytes) -> Self {
         let shards = indices.iter().zip(body.chunks(record.shard_bytes()));
-        let genuine = shards.filter(|(index, shard)| record.is_shard(**index, shard));
-        Self(genuine.map(|(&index, shard)| (index, body.slice_ref(shard))).collect())
+        Self::of(record, shards.map(|(&index, shard)| (index, body.slice_ref(shard))))
     }
 }
 
 impl Fetcher {
+    /// As many of the `wanted` shards as can be had without decoding: from `twins`, each listed with
+    /// those that it should have, and the rest from `giver` or a node that has a copy.
+    pub(crate) async fn shards(
+        &self,
+        record: &SegmentRecord,
+        wanted: &[u32],
+        twins: Vec<(Contact, Vec<u32>)>,
+        giver: Option<Contact>,
+    ) -> VerifiedShards {
+        let (mut shards, mut left, mut round) =
+            (VerifiedShards::default(), wanted.to_vec(), Round::new(&self.peers));
+        for (twin, theirs) in twins.iter().filter(|(twin, _)| self.peers.is_worth_waiting_for(twin))
+        {
+            let asked = Vec::from_iter(left.extract_if(.., |index| theirs.contains(index)));
+            if !asked.is_empty() {
+                round.add(twin, self.shards_from(twin, record, asked));
+            }
+        }
+        let deadline = tokio::time::Instant::now() + TWIN_PATIENCE;
+        while let Ok(Some((_, sent))) = tokio::time::timeout_at(deadline, round.next()).await {
+            shards.0.extend(sent.into_iter().flat_map(|sent| sent.0));
+        }
+        round.unanswered().for_each(|twin| self.peers.shun(&twin.key, TWIN_PATIENCE * 6));
+        drop(round);
+        let left = &Vec::from_iter(wanted.iter().copied().filter(|index| !shards.has(*index)));
+        if !left.is_empty() {
+            let makers = self.home_first(&record.key, giver, Effort::Hasty);
+            let made = race(&self.peers, &self.large, &makers, |maker| async move {
+                let made = self.shards_from(maker, record, left.clone()).await?;
+                left.iter()
+                    .all(|index| made.has(*index))
+                    .then_some(made)
+                    .ok_or(Refusal::Missing.into())
+            });
+            shards.0.extend(made.await.into_iter().flat_map(|made| made.0));
+        }
+        shards.0.retain(|index, _| wanted.contains(index));
+        shards
+    }
+
     pub(super) async fn shards_from(
         &self,
         holder: &Contact,

@@ -1,46 +1,112 @@
 //! Taking in whole segments, and giving out all or part of one.
 
+use std::time::Duration;
+
+use bytes::Bytes;
 use datacube_codec::Hash;
-use datacube_codec::online::Encoder;
+use datacube_codec::online::{Code, Encoder};
 use datacube_overlay::{Signature, Signed};
+use tokio::time::timeout;
 
 use crate::error::require;
 use crate::records::{CopyReceipt, Holding, Item, MAX_SEALED_BYTES, SegmentRecord, graph_of};
-use crate::serve::{Context, Serve};
-use crate::wire::{GetBlocks, GetCopy, GetRecord, StoreCopy};
-use crate::{Refusal, keyspace};
+use crate::serve::{Context, Serve, agreed_record};
+use crate::shared::{Disk, Shared};
+use crate::wire::{GetBlocks, GetCopy, GetRecord, StoreCopy, Witness};
+use crate::{Refusal, inquiry, keyspace, upkeep};
+
+/// The caller may have made the segment up, and then keep this node waiting for it.
+const SEARCH_PATIENCE: Duration = Duration::from_secs(120);
 
 impl Serve for StoreCopy {
     async fn serve(self, context: &mut Context) -> Result<Signature, Refusal> {
-        let (record, writer) = (self.0.verify(&context.node.network_id)?.clone(), context.peer);
-        require(record.is_well_formed() && *self.0.signer() == writer, Refusal::MALFORMED)?;
-        context.require_owner().await?;
-        let cluster = context.held()?.state.cluster().clone();
-        require(cluster.view().count_voters([&context.node.key]) == 1, Refusal::OutOfStep)?;
-        let roles_epoch = cluster.view().roles_epoch();
-
-        let segment = context.body(record.bytes as usize).await?;
-        let (claimed, received) = (record.clone(), segment.clone());
+        let record = self.0.verify(&context.node.network_id)?;
+        let is_new = record.shards() == record.first_shards();
         require(
-            context.offload(move |_| claimed.describes(&writer, &received)).await,
-            Refusal::Mismatch,
+            record.is_well_formed() && is_new && *self.0.signer() == context.peer,
+            Refusal::MALFORMED,
         )?;
-        let (node, item) = (&context.node, Item::Segment(record.key));
-        let turn = node.turns.of(&item);
-        let mut promises = turn.lock().await;
-        node.disk.keep(vec![(keyspace::copy(&record.key), segment)]).await?;
-        promises.make(&Holding::WHOLE);
-        // If the seats changed while the copy was on its way, the walk that followed has missed it.
-        if node.cluster().view().roles_epoch() != roles_epoch {
-            node.backlog.add(item, node.beat());
-        }
-        Ok(node.sign(&CopyReceipt(&self.0)))
+        context.require_owner().await?;
+        let roles_epoch = roles_epoch_as_voter(context)?;
+        context.node.pace.note_user();
+        let segment = context.body(record.bytes as usize).await?;
+        keep(&context.node, &self.0, segment, roles_epoch).await
     }
+}
+
+impl Serve for Witness {
+    async fn serve(self, context: &mut Context) -> Result<Signature, Refusal> {
+        let (node, record) = (context.node.clone(), self.0.verify(&context.node.network_id)?);
+        require(
+            record.is_well_formed()
+                && (context.sender.is_some() || *self.0.signer() == context.peer),
+            Refusal::MALFORMED,
+        )?;
+        inquiry::require_owner(node.clone(), *self.0.signer()).await?;
+        let (roles_epoch, key) = (roles_epoch_as_voter(context)?, record.key);
+        let agreed = context.offload(move |node| agreed_record(node, &key)).await;
+        // Or any one node could have every segment stretched to the limit.
+        if record.shards()
+            > agreed.as_ref().map_or(record.first_shards(), |agreed| agreed.unverified().shards())
+        {
+            require(
+                upkeep::is_short(&node, agreed.ok_or(Refusal::Missing)?.unverified()).await,
+                Refusal::OutOfStep,
+            )?;
+        }
+        node.disk.require_room(record.bytes as usize)?;
+        let _turns = (context.allowance.witnessing.take(1).await, node.witnessing.take(1).await);
+        let giver = context
+            .sender
+            .as_ref()
+            .map(|member| member.contact.clone())
+            .filter(|giver| giver.key != node.key);
+        let segment = timeout(SEARCH_PATIENCE, upkeep::whole(&node, &self.0, giver)).await;
+        let segment = segment.ok().and_then(Result::ok).ok_or(Refusal::Missing)?;
+        keep(&node, &self.0, segment, roles_epoch).await
+    }
+}
+
+fn roles_epoch_as_voter(context: &Context) -> Result<u64, Refusal> {
+    let held = context.held()?;
+    require(held.state.view().is_voter(&context.node.key), Refusal::OutOfStep)
+        .map(|()| held.state.view().roles_epoch())
+}
+
+/// Stores `segment` if it is what `signed` describes, and returns the receipt.
+async fn keep(
+    node: &Shared,
+    signed: &Signed<SegmentRecord>,
+    segment: Bytes,
+    roles_epoch: u64,
+) -> Result<Signature, Refusal> {
+    let (claimed, received, key) = (signed.clone(), segment.clone(), signed.unverified().key);
+    let is_described =
+        node.runtime.offload(move || claimed.unverified().describes(claimed.signer(), &received));
+    require(is_described.await, Refusal::Mismatch)?;
+
+    let (item, entries) = (Item::Segment(key), Disk::record_entries(signed));
+    let turn = node.turns.of(&item);
+    let mut promises = turn.lock().await;
+    node.disk.keep(entries.into_iter().chain([(keyspace::copy(&key), segment)]).collect()).await?;
+    promises.make(&Holding::WHOLE);
+    // If the seats changed while the copy was on its way, the walk that followed has missed it.
+    if node.cluster().view().roles_epoch() != roles_epoch {
+        node.backlog.add(item, node.beat());
+    }
+    Ok(node.sign(&CopyReceipt(signed)))
 }
 
 impl Serve for GetCopy {
     async fn serve(self, context: &mut Context) -> Result<(), Refusal> {
-        context.reserve_reply(MAX_SEALED_BYTES).await;
+        let record =
+            if context.sender.is_some() { context.record(self.0).await.ok() } else { None };
+        context
+            .reserve_reply(
+                MAX_SEALED_BYTES,
+                record.map_or(0, |record| record.unverified().bytes as usize),
+            )
+            .await;
         let copy = context.offload(move |node| node.disk.read_whole(&Item::Segment(self.0)));
         context.reply_body = copy.await?;
         Ok(())
@@ -49,8 +115,7 @@ impl Serve for GetCopy {
 
 impl Serve for GetBlocks {
     async fn serve(self, context: &mut Context) -> Result<Vec<Hash>, Refusal> {
-        context.reserve_reply(2 * MAX_SEALED_BYTES).await;
-        let proved = context.offload(move |node| {
+        let prove = move |node: &Shared| {
             let copy = node.disk.read_whole(&Item::Segment(self.segment))?;
             let (graph, first, count) =
                 (graph_of(&self.segment), self.first as usize, self.count as usize);
@@ -61,8 +126,13 @@ impl Serve for GetBlocks {
                 .ok_or(Refusal::MALFORMED)?;
             let blocks: Vec<&[u8]> = encoder.composite_blocks().skip(first).take(count).collect();
             Ok::<_, Refusal>((proof, blocks.concat()))
-        });
-        let (proof, blocks) = proved.await?;
+        };
+        let (proof, blocks) = if self.count == 1 {
+            context.prove(Code::standard().block_bytes(MAX_SEALED_BYTES), prove).await?
+        } else {
+            context.reserve_reply(2 * MAX_SEALED_BYTES, 0).await;
+            context.offload(prove).await?
+        };
         context.reply_body = blocks.into();
         Ok(proof)
     }

@@ -151,9 +151,7 @@ impl Dispersal<'_> {
     async fn parcels(&mut self, choice: Choice) -> Vec<Parcel> {
         let (node, record) = (self.node, self.record.unverified());
         let places = duty::places(&node.atlas().network(), record, choice);
-        node.peers
-            .survey(places.into_iter().map(|(.., place)| place), node.lately(), VIEW_PATIENCE)
-            .await;
+        node.peers.survey(places, node.lately(), VIEW_PATIENCE).await;
         let network = node.atlas().network();
         let parcels =
             duty::of_shards(&network, record, choice).into_iter().map(|(holder, mut due)| {

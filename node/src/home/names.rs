@@ -1,18 +1,19 @@
 //! Changing the catalog and reading it, on a client's behalf.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use bytes::Bytes;
 use tokio::time::{Instant, timeout, timeout_at};
 
-use crate::catalog::{Answer, Draft, Effect, Fact, Operation, Tables, Verified};
+use crate::catalog::{Answer, Draft, Effect, Fact, Operation, Query, Tables, Verified};
 use crate::error::require;
 use crate::records::{BodyKey, Holding, Item};
 use crate::serve::{Context, Serve};
 use crate::shared::{Event, Shared};
 use crate::wire::{Ask, Attestation, Attested, GetHoldings, Hedge, Submit, Submitted, race};
-use crate::{Refusal, duty, guardian, keyspace};
+use crate::{Refusal, duty, guardian, inquiry, keyspace};
 
 /// Time for several rounds of voting with a proposer down.
 const AGREEMENT_PATIENCE: Duration = Duration::from_secs(15);
@@ -27,9 +28,12 @@ impl Serve for Submit {
             context.offload(move |node| node.verifier.verify(&bytes, &node.genesis)).await?,
         );
         if let Some(owner) = verified.operation().owner() {
-            require(*owner == context.peer, Refusal::Stranger)?;
-            context.require_owner().await?;
+            // A node passes on what it has from before a succession.
+            require(*owner == context.peer || context.sender.is_some(), Refusal::Stranger)?;
+            inquiry::require_owner(context.node.clone(), *owner).await?;
         }
+        let is_readmission = matches!(verified.operation(), Operation::Readmit { .. });
+        require(!is_readmission || context.sender.is_some(), Refusal::Stranger)?;
         let stores_object = matches!(verified.operation(), Operation::Bind { record, .. } if record.unverified().manifest.is_some());
 
         // The outcome is read from the catalog, so it is the same whichever member's copy of the
@@ -69,7 +73,9 @@ async fn secure_body(
     context: &mut Context,
     verified: Arc<Verified>,
 ) -> Result<Option<BodyKey>, Refusal> {
-    let Operation::Bind { record, body } = verified.operation().clone() else { return Ok(None) };
+    let Operation::Bind { record, body, .. } = verified.operation().clone() else {
+        return Ok(None);
+    };
     let Some((key, _)) = record.unverified().body() else { return Ok(None) };
     let stored = keyspace::body(&key);
     let (is_held, is_current) = context
@@ -127,7 +133,16 @@ impl Serve for Ask {
         if let Some(height) = self.at {
             context.catch_up(height).await?;
         }
-        let mut held = context.as_voter().await?;
+        let mut held =
+            if self.is_for_witness { context.held()? } else { context.as_voter().await? };
+        require(!held.log.is_doubted.load(SeqCst), Refusal::Disk)?;
+        // Not even as a witness does it speak for keys that it may have voted away.
+        let may_be_passed =
+            held.state.view().is_voter(&context.node.key) && held.log.is_closing(&held.state);
+        require(
+            !(self.is_for_witness && (may_be_passed || held.state.tip.ending.is_some())),
+            Refusal::Behind,
+        )?;
         if let Some(height) = self.at {
             let term = held.state.view().term();
             held.state = held
@@ -139,10 +154,19 @@ impl Serve for Ask {
         }
         // What a reader has seen should outlive the cluster, so a guardian gets it first if one
         // can.
-        guardian::is_registered(&context.node, self.position, &held).await;
-
-        let (asker, query) = (context.peer, self.query.clone());
-        let answer = context.consult(move |_, state| state.answer(&asker, &query)).await;
+        if !self.is_for_witness {
+            guardian::is_registered(&context.node, self.position, &held).await;
+        }
+        let (peer, is_node, query) = (context.peer, context.sender.is_some(), self.query.clone());
+        let answer = context.consult(move |_, state| {
+            // A node's challenge is answered as the owner's question would be.
+            let bucket = match &query {
+                Query::Name(name) if is_node => state.bucket(name.bucket())?,
+                _ => None,
+            };
+            state.answer(bucket.as_ref().map_or(&peer, |bucket| bucket.signer()), &query)
+        });
+        let answer = answer.await;
         if let Ok(Answer::Name(Some(record))) = &answer
             && let Some((key, _)) = record.unverified().body().filter(|_| self.wants_body)
         {

@@ -6,14 +6,15 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use datacube_overlay::{Id, encoding, routing};
+use datacube_overlay::{Application, Id, encoding, routing};
 use datacube_storage::Reader;
 use tokio::time::sleep;
 
+use crate::catalog::{Former, State};
 use crate::network::{Link, Network};
 use crate::serve::{Context, Serve};
 use crate::shared::Shared;
-use crate::wire::{Failure, GetViews, Hedge, History, race};
+use crate::wire::{Failure, GetCredential, GetViews, Health, Hedge, History, race, replay};
 use crate::{Refusal, keyspace};
 
 /// With one more link of the largest kind, a reply still fits in a frame.
@@ -49,30 +50,32 @@ impl Serve for GetViews {
     }
 }
 
+impl Serve for GetCredential {
+    async fn serve(self, context: &mut Context) -> Result<Option<Application>, Refusal> {
+        // While it changes sides, it may have no catalog but a former one.
+        let credential = context.offload(|node| {
+            let reader = node.disk.store().snapshot()?;
+            let formers = Former::all(&*reader)?.into_iter();
+            let formers = formers.map(|former| {
+                Arc::new(State::new(node.genesis.clone(), former.tip, reader.clone()))
+            });
+            let mut states =
+                node.logs.at(&node.id).map(|held| held.state).into_iter().chain(formers);
+            Ok(states.find_map(|state| state.credential(&node.id).ok()?))
+        });
+        credential.await
+    }
+}
+
 /// The network as far as the links in `store` lead, and whether they pass through the term that
 /// `trusted` has for `id`.
 pub(crate) fn restore(store: &dyn Reader, trusted: &Network, id: &Id) -> (Network, bool) {
-    let (mut network, pin) =
-        (Network::new(Clone::clone(trusted.genesis())), trusted.owner(id).view().term());
-    let mut is_anchored = false;
-    loop {
-        is_anchored |= network.owner(id).view().term() == pin;
-        let (before, mut next) = (network.clone(), network);
-        for cluster in before.clusters() {
-            // One that has rotted is fetched again, like one that was never there.
-            let link =
-                keyspace::load(store, &keyspace::link(&cluster.view().term())).ok().flatten();
-            next = link.and_then(|link| next.trusting(&link)).unwrap_or(next);
-            is_anchored |= next.owner(id).view().term() == pin;
-        }
-        if next == before {
-            return (
-                trusted.clusters().iter().fold(next, |known, c| known.within_term(c)),
-                is_anchored,
-            );
-        }
-        network = next;
-    }
+    let (pin, mut is_anchored) = (trusted.owner(id).view(), false);
+    let first = Network::new(Clone::clone(trusted.genesis()));
+    let known = replay(store, first, |term| is_anchored |= term == pin.term());
+    // It may have left the branch that it was started with. That takes having been anchored.
+    is_anchored |= known.owner(id).view().era() > pin.era();
+    (trusted.clusters().iter().fold(known, |known, c| known.within_term(c)), is_anchored)
 }
 
 /// Fetches the links that lead to this node's cluster as `trusted` has it.
@@ -96,6 +99,13 @@ pub(crate) async fn anchor(node: &Arc<Shared>, trusted: &Network) {
             && node.peers.adopt(history).await.is_ok()
         {
             return node.atlas().change(|known| known.within_term(own));
+        }
+        // Its own links may be of a branch that has lost, and then lead to no term of the winner.
+        if let Some(peer) = others.iter().find(|peer| node.peers.health(&peer.key) == Health::Up) {
+            node.peers.contest(peer).await;
+            if node.cluster().view().era() >= own.view().era() && own.view().era().number() > 0 {
+                return;
+            }
         }
         tracing::warn!("{}", super::routes::ALONE);
         sleep(RETRY.max(node.beat())).await;

@@ -4,7 +4,7 @@
 use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex};
 
-use datacube_overlay::{Contact, PublicKey};
+use datacube_overlay::{Contact, Era, PublicKey};
 use tokio::time::{Instant, timeout_at};
 
 use crate::Refusal;
@@ -12,7 +12,7 @@ use crate::agreement::custody;
 use crate::runtime::lock;
 use crate::serve::{Context, Serve};
 use crate::shared::{Event, Shared};
-use crate::wire::{Health, Heights, Ping, Pong};
+use crate::wire::{Health, Heights, Ping, Pong, Reply};
 
 pub(crate) async fn run(node: Arc<Shared>) {
     // A ping to a dead member outlasts a beat, and the next waits for it.
@@ -37,39 +37,58 @@ pub(crate) async fn run(node: Arc<Shared>) {
         }
         if is_due {
             next_beat = Instant::now() + node.beat();
-            node.logs.held().iter().for_each(|held| held.log.tidy());
+            for held in node.logs.held() {
+                held.log.tidy();
+                held.log.send(Event::Tick).await;
+            }
         }
         let _ = timeout_at(next_beat, node.atlas().changed_since(seen)).await;
     }
 }
 
 fn partners(node: &Shared) -> Vec<Contact> {
-    let clusters = custody::wanted(node, &node.atlas().network());
-    let members = clusters.iter().flat_map(|cluster| {
-        let is_own = cluster.view().span().contains(&node.id);
-        cluster.view().members().iter().filter(move |member| is_own || member.is_seated())
-    });
-    members.map(|member| member.contact.clone()).filter(|peer| peer.key != node.key).collect()
+    let (network, mut members) = (node.atlas().network(), Vec::new());
+    for cluster in custody::wanted(node, &network) {
+        // A neighbour in trouble may be saved by its spares, or by its other guardian.
+        let (view, is_troubled) = (cluster.view(), node.vigil.is_troubled(&cluster));
+        let is_own = view.span().contains(&node.id);
+        members.extend(
+            view.members().iter().filter(|m| is_own || is_troubled || m.is_seated()).cloned(),
+        );
+        let guardians =
+            network.guardians(view.span()).into_iter().filter(|_| is_troubled && !is_own);
+        members.extend(guardians.flat_map(|guardian| guardian.view().seated()).cloned());
+    }
+    members.sort_by_key(|member| member.id);
+    members.dedup_by_key(|member| member.id);
+    members.into_iter().map(|member| member.contact).filter(|peer| peer.key != node.key).collect()
 }
 
 async fn ping(node: &Shared, peer: &Contact) {
     let ping = Ping { heights: node.logs.heights(), address: node.address.clone() };
-    if let Ok((Pong { heights, moved }, _)) = node.peers.call(peer, ping).await {
-        // Hearsay is tried only on a member that is not where it should be, and dropped if it
-        // fails.
-        for member in node.cluster().view().members().iter().map(|member| member.contact.key) {
-            let told = moved
-                .iter()
-                .find(|told| told.key == member && node.peers.health(&member) == Health::Down);
-            told.inspect(|told| node.peers.set_address(&member, told.address.clone()));
-        }
-        lock(&node.heard).insert(peer.key);
-        compare(node, peer.key, heights).await;
+    let reply = node.peers.exchange(peer, ping, Default::default()).await;
+    let Ok(Reply { stamp, result: Ok(pong), .. }) = reply else {
+        return node.vigil.missed(&peer.key);
+    };
+    // Hearsay is tried only on a member that is not where it should be, and dropped if it fails.
+    let own = node.cluster();
+    for member in own.view().members().iter().map(|member| member.contact.key) {
+        let told = pong
+            .moved
+            .iter()
+            .find(|told| told.key == member && node.peers.health(&member) == Health::Down);
+        told.inspect(|told| node.peers.set_address(&member, told.address.clone()));
     }
+    // One that has gone over to a rival is as good as silent.
+    if Era::of(stamp.epoch) <= own.view().era() {
+        lock(&node.heard).insert(peer.key);
+    }
+    node.vigil.heard(peer.key, &pong, stamp.term.is_some());
+    compare(node, peer.key, pong.heights).await;
 }
 
 async fn compare(node: &Shared, peer: PublicKey, heights: Heights) {
-    for (id, _) in node.logs.heights() {
+    for (id, _) in node.logs.heights().into_iter().filter(|_| !node.suspicions.is_guilty(&peer)) {
         if let Some((log, (_, height))) =
             node.logs.get(&id).zip(heights.iter().find(|(log, _)| *log == id))
         {
@@ -90,6 +109,10 @@ impl Serve for Ping {
         let own = node.cluster();
         let moved =
             own.view().members().iter().filter_map(|member| node.peers.moved(&member.contact));
-        Ok(Pong { heights: node.logs.heights(), moved: moved.collect() })
+        Ok(Pong {
+            heights: node.logs.heights(),
+            moved: moved.collect(),
+            fallen: node.vigil.fallen_logs(),
+        })
     }
 }

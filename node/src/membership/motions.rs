@@ -10,13 +10,13 @@ use datacube_overlay::policy::{self, Observer};
 use datacube_overlay::{Change, Member, Signature, View};
 use tokio::time::{sleep, timeout};
 
-use crate::Refusal;
 use crate::catalog::{Draft, Effect, Motion, News, Operation, Vote};
 use crate::error::require;
 use crate::runtime::lock;
 use crate::serve::{Context, Serve};
 use crate::shared::{Event, Held, Shared};
-use crate::wire::{Endorse, Round};
+use crate::wire::{Endorse, canvass};
+use crate::{Refusal, succession};
 
 /// A follower this close to the tip has the catalog, and can catch up from the log in a moment.
 const READY_WITHIN_HEIGHTS: u64 = 16;
@@ -37,15 +37,20 @@ impl Sightings<'_> {
     }
 
     fn motions(&self) -> Vec<Motion> {
-        let (view, absorbed) =
-            (self.1.state.view(), self.right_neighbour().map(|right| right.state.tip.part()));
+        let view = self.1.state.view();
         // A node that knows of later voters than its catalog does has nothing useful to say.
         let is_current =
             self.1.state.tip.is_open() && self.0.cluster().view().term() == view.term();
         let changes =
             policy::wanted(view, &self.0.genesis.settings, self).into_iter().filter(|_| is_current);
         let motion = |change| {
-            let absorbed = absorbed.clone().filter(|_| matches!(change, Change::Absorb(_)));
+            let absorbed = match &change {
+                Change::Absorb(other) | Change::Succeed(other) => {
+                    self.0.logs.at(&other.span().first())
+                }
+                _ => None,
+            };
+            let absorbed = absorbed.map(|held| held.state.tip.part());
             Motion {
                 position: view.span().first(),
                 term: view.term(),
@@ -70,6 +75,7 @@ impl Observer for Sightings<'_> {
         let floor = held.state.height().saturating_sub(READY_WITHIN_HEIGHTS).max(1);
         *key == node.key
             || (node.peers.may_be_up(&member.contact)
+                && node.suspicions.lasted(key).is_zero()
                 && self.silence(member) <= node.beat()
                 && held.log.confirmed_height(key) >= floor)
     }
@@ -84,6 +90,21 @@ impl Observer for Sightings<'_> {
     fn ready_right_neighbour(&self) -> Option<View> {
         self.right_neighbour().map(|right| right.state.view().clone())
     }
+
+    fn is_guilty(&self, member: &Member) -> bool {
+        self.0.suspicions.is_guilty(&member.contact.key)
+    }
+
+    fn fallen_neighbour(&self) -> Option<View> {
+        succession::fallen_neighbour(self.0, self.1.state.view())
+    }
+
+    fn is_outranked(&self) -> bool {
+        let outranked = *lock(&self.0.atlas().outranked);
+        outranked.is_some_and(|(term, when)| {
+            term == self.1.state.view().term() && when.elapsed() < self.0.round()
+        })
+    }
 }
 
 pub(crate) async fn run(node: Arc<Shared>) {
@@ -92,13 +113,13 @@ pub(crate) async fn run(node: Arc<Shared>) {
         let seen = node.atlas().version();
         sleep(FIRST_PAUSE).await;
         if let Some(held) =
-            node.logs.at(&node.id).filter(|held| held.state.view().count_voters([&node.key]) == 1)
+            node.logs.at(&node.id).filter(|held| held.state.view().is_voter(&node.key))
         {
             let wanted = Sightings(&node, &held).motions();
             take_back(&node, &held, &wanted).await;
             for motion in wanted.into_iter().take(CHANGES_TRIED) {
                 if let Ok(Some(votes)) =
-                    timeout(ENDORSEMENT_PATIENCE, canvass(&node, &held, &motion)).await
+                    timeout(ENDORSEMENT_PATIENCE, gather(&node, &held, &motion)).await
                 {
                     held.log
                         .send(Event::Submit(Operation::Carry { motion, votes }.to_bytes()))
@@ -112,30 +133,24 @@ pub(crate) async fn run(node: Arc<Shared>) {
     }
 }
 
-async fn canvass(node: &Shared, held: &Held, motion: &Motion) -> Option<Vec<Vote>> {
-    let others = held
-        .state
-        .view()
-        .voters()
-        .map(|member| &member.contact)
-        .filter(|peer| peer.key != node.key);
-    let mut round =
-        Round::each(&node.peers, others, |peer| node.peers.call(peer, Endorse(motion.clone())));
-    let (mut votes, quorum) =
-        (vec![(node.key, endorse(node, motion))], held.state.cluster().quorum());
-    while let Some((peer, reply)) = round.next().await {
-        let vote =
-            reply.ok().filter(|(vote, _)| peer.key.verify(&node.network_id, motion, vote).is_ok());
-        votes.extend(vote.map(|(vote, _)| (peer.key, vote)));
-        // More than a quorum, since one of them may take its vote back.
-        if votes.len() >= quorum {
-            round.wind_down(FIRST_PAUSE);
-        }
-    }
-    (votes.len() >= quorum).then_some(votes)
+async fn gather(node: &Shared, held: &Held, motion: &Motion) -> Option<Vec<Vote>> {
+    let (cluster, own) = (held.state.cluster(), (node.key, endorse(node, motion)));
+    let is_enough = |votes: &[Vote]| votes.len() >= cluster.quorum();
+    canvass(
+        &node.peers,
+        cluster.view().voters(),
+        Endorse(motion.clone()),
+        motion,
+        Some(own),
+        is_enough,
+    )
+    .await
 }
 
 fn endorse(node: &Shared, motion: &Motion) -> Signature {
+    if let Change::Succeed(fallen) = &motion.change {
+        node.logs.at(&fallen.span().first()).inspect(|held| held.log.freeze());
+    }
     let endorsed = &mut *lock(&node.endorsed);
     match endorsed.iter_mut().find(|earlier| earlier.change == motion.change) {
         Some(earlier) if earlier.epoch > motion.epoch => {}
@@ -172,10 +187,7 @@ impl Serve for Endorse {
     async fn serve(self, context: &mut Context) -> Result<Signature, Refusal> {
         let (Self(motion), node, held) = (self, &context.node, context.held()?);
         let view = held.state.view();
-        require(
-            motion.is_in_step(view) && view.count_voters([&node.key]) == 1,
-            Refusal::OutOfStep,
-        )?;
+        require(motion.is_in_step(view) && view.is_voter(&node.key), Refusal::OutOfStep)?;
         let is_wanted = |own: Motion| Motion { epoch: motion.epoch, ..own } == motion;
         require(Sightings(node, &held).motions().into_iter().any(is_wanted), Refusal::OutOfStep)?;
         Ok(endorse(node, &motion))

@@ -11,7 +11,7 @@ use crate::agreement::custody;
 use crate::catalog::News;
 use crate::session::Session;
 use crate::shared::{Event, Shared};
-use crate::{Error, Refusal, upkeep};
+use crate::{Error, Refusal, succession, upkeep};
 
 const RETRY: Duration = Duration::from_secs(1);
 const DRAIN_POLL: Duration = Duration::from_millis(100);
@@ -30,6 +30,12 @@ pub(crate) async fn run(node: Arc<Shared>) {
                 .await
             {
                 Err(Error::Refused(Refusal::Retired)) => {
+                    return node.has_left.update(|left| *left = true);
+                }
+                Err(Error::Refused(Refusal::Evicted)) => {
+                    tracing::error!(
+                        "this node has been evicted, and needs a new invitation to join again"
+                    );
                     return node.has_left.update(|left| *left = true);
                 }
                 Err(error) => {
@@ -63,7 +69,11 @@ pub(crate) async fn run(node: Arc<Shared>) {
                 node.backlog.walk(Duration::ZERO);
                 continue;
             }
-            (_, Role::Leaving) if node.backlog.is_empty() && custody::is_settled(&node) => {
+            (_, Role::Leaving)
+                if node.backlog.is_empty()
+                    && custody::is_settled(&node)
+                    && !succession::is_merging(&node).await =>
+            {
                 // Once it has gone it tends nothing, so what it has dropped must stay dropped.
                 node.disk.sync().await.ok().map(|()| News::Gone)
             }

@@ -6,21 +6,28 @@ use datacube_consensus::{Certificate, LogId, MemberKey, Members};
 use datacube_overlay::{Genesis, View, encoding};
 use serde::{Deserialize, Serialize};
 
-use super::Summary;
+use super::{Link, Part, Seal};
 
 /// A view that has been verified.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Cluster {
     view: Arc<View>,
-    /// The height at which the view took effect.
-    since: u64,
-    /// Of the batch that made the view. The first view has none.
+    /// The catalog when the view took effect.
+    part: Arc<Part>,
+    /// Of the batch that made the view, if one did.
     proof: Option<Arc<Certificate>>,
 }
 
 impl Cluster {
     pub(crate) fn founded(genesis: &Genesis) -> Self {
-        Self { view: Arc::new(genesis.first_view()), since: 0, proof: None }
+        let view = genesis.first_view();
+        let part =
+            Part { view_hash: view.digest(), height: 0, catalog_hash: [0; 32], catalog_bytes: 0 };
+        Self::new(view, part, None)
+    }
+
+    pub(super) fn new(view: View, part: Part, proof: Option<Arc<Certificate>>) -> Self {
+        Self { view: Arc::new(view), part: Arc::new(part), proof }
     }
 
     /// Its members and its span.
@@ -38,15 +45,20 @@ impl Cluster {
         voters(&self.view).quorum()
     }
 
+    /// The height at which the view took effect.
     pub(crate) fn since(&self) -> u64 {
-        self.since
+        self.part.height
+    }
+
+    pub(crate) fn part(&self) -> &Part {
+        &self.part
     }
 
     pub(crate) fn proof(&self) -> Option<&Certificate> {
         self.proof.as_deref()
     }
 
-    /// A cluster has one log for as long as it has one span.
+    /// A cluster has one log for as long as it has one span and one era.
     pub(crate) fn log_id(&self) -> LogId {
         let cluster = (self.view.network(), self.view.span(), self.view.incarnation());
         LogId(encoding::digest("datacube log 1", &cluster))
@@ -54,12 +66,12 @@ impl Cluster {
 
     /// What takes someone from an earlier view of the same term to this one.
     pub(crate) fn link(&self) -> Option<Link> {
-        Some(Link { views: vec![self.view().clone()], certificate: self.proof()?.clone() })
+        Some(Link { views: vec![self.view().clone()], seal: Seal::Consent(self.proof()?.clone()) })
     }
 
     /// Whether this view's voters signed `certificate`, at a height after it took effect.
     pub(crate) fn has_certified(&self, certificate: &Certificate) -> bool {
-        certificate.header().height > self.since
+        certificate.header().height > self.since()
             && certificate.verify(&self.log_id(), &voters(&self.view)).is_ok()
     }
 }
@@ -72,26 +84,6 @@ impl PartialEq for Cluster {
 }
 
 impl Eq for Cluster {}
-
-/// The view that a batch made, or the two if it was a split, with its certificate.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Link {
-    pub(crate) views: Vec<View>,
-    pub(crate) certificate: Certificate,
-}
-
-impl Link {
-    /// Its views, if its certificate names them. Who signed that is for the caller to check.
-    pub(crate) fn clusters(&self) -> Option<Vec<Cluster>> {
-        let (summary, proof) =
-            (Summary::of(&self.certificate)?, Arc::new(self.certificate.clone()));
-        let cluster = |view: &View| {
-            let since = summary.part(view)?.height;
-            Some(Cluster { view: Arc::new(view.clone()), since, proof: Some(proof.clone()) })
-        };
-        self.views.iter().map(cluster).collect()
-    }
-}
 
 /// The voters of a view that has been verified, as agreement knows them.
 pub(crate) fn voters(view: &View) -> Members {

@@ -2,9 +2,11 @@
 //!
 //! Every batch's certificate carries a [`Summary`] that names the view after it. The certificates
 //! of the batches that ended a term form a chain, each signed by the voters of that term. The chain
-//! forks at a split and joins at a merge.
+//! forks at a split and joins at a merge. A succession ends a term without its voters, so a link
+//! that verifies may yet have a rival. Choosing between them is not done here.
 
 mod cluster;
+mod link;
 mod summary;
 
 use std::sync::Arc;
@@ -13,7 +15,8 @@ use datacube_overlay::{Genesis, Id, NetworkId, Settings, Span, Term};
 use serde::{Deserialize, Serialize};
 
 pub use self::cluster::Cluster;
-pub(crate) use self::cluster::{Link, voters};
+pub(crate) use self::cluster::voters;
+pub(crate) use self::link::{Link, Mandate, Reseating, Seal};
 pub(crate) use self::summary::{Part, Summary};
 
 /// A network's genesis, and for every id the latest verified view that covers it.
@@ -54,7 +57,7 @@ impl Network {
         &self.clusters[self.clusters.partition_point(|c| c.view().span().last() < *position)]
     }
 
-    /// What this and `other` know together. If their histories conflict, that is what this knows.
+    /// What this and `other` know together. Where their histories conflict, the later era counts.
     pub fn union(&self, other: &Self) -> Self {
         if self.id() == other.id() { self.with(other.clusters()) } else { self.clone() }
     }
@@ -77,20 +80,27 @@ impl Network {
 
     /// The network after `link` and the terms that it ends, if it is genuine and comes next.
     pub(crate) fn follow(&self, link: &Link) -> Option<(Self, Vec<Term>)> {
-        let (parent, absorbed) = self.parents(link)?;
-        let next = self.trusting(link).filter(|_| parent.has_certified(&link.certificate))?;
-        let terms = [parent].into_iter().chain(absorbed).map(|cluster| cluster.view().term());
+        let (parent, other) = self.parents(link)?;
+        let next = self.trusting(link).filter(|_| link.is_sealed_by(parent))?;
+        let terms = [parent].into_iter().chain(other).map(|cluster| cluster.view().term());
         Some((next, terms.filter(|term| *term != link.views[0].term()).collect()))
     }
 
     /// The network after a link whose signatures were verified earlier, if it comes next.
     pub(crate) fn trusting(&self, link: &Link) -> Option<Self> {
-        let (parent, absorbed) = self.parents(link)?;
-        let is_next = parent.view().leads_to(absorbed.map(Cluster::view), &link.views);
-        let next = link.clusters().filter(|_| is_next)?;
-        // Heights run on along with epochs, so that a height says how recent any catalog is.
-        let floor = link.certificate.header().height.max(absorbed.map_or(0, Cluster::since));
-        next.iter().all(|cluster| cluster.since() >= floor).then(|| self.with(&next))
+        let (parent, other) = self.parents(link)?;
+        Some(self.with(&link.after(parent, other)?))
+    }
+
+    /// The cluster that `link` puts out, if it is a succession.
+    pub(crate) fn fallen(&self, link: &Link) -> Option<&Cluster> {
+        let (parent, other) = self.parents(link)?;
+        link.fallen().map(|_| other.unwrap_or(parent))
+    }
+
+    /// The clusters in `span` and beside it. One may come twice.
+    pub(crate) fn near(&self, span: Span) -> impl Iterator<Item = &Cluster> {
+        self.overlapping(span).chain(self.guardians(span))
     }
 
     /// Takes up `cluster` if it is a later view of a term that this knows.
@@ -101,10 +111,15 @@ impl Network {
         }
     }
 
+    /// The cluster that made `link`, and the neighbour that it takes in.
     fn parents(&self, link: &Link) -> Option<(&Cluster, Option<&Cluster>)> {
         let first = self.owner(&link.views.first()?.span().first());
         let last = self.owner(&link.views.last()?.span().last());
-        Some((first, Some(last).filter(|last| last.view().span() != first.view().span())))
+        Some(match first.view().span() == last.view().span() {
+            true => (first, None),
+            false if link.fallen() == Some(first.view().term()) => (last, Some(first)),
+            false => (first, Some(last)),
+        })
     }
 
     fn with(&self, others: &[Cluster]) -> Self {

@@ -1,6 +1,6 @@
 //! What nodes hold beside the catalog.
 
-use datacube_overlay::Id;
+use datacube_overlay::{Era, Id};
 use serde::{Deserialize, Serialize};
 
 use super::{MAX_SHARDS, ObjectName};
@@ -12,8 +12,8 @@ pub(crate) enum Item {
     Body(BodyKey),
 }
 
-/// Some keys in order, each with the item that it stands for, if any.
-pub(crate) type Rows = Vec<(Vec<u8>, Option<Item>)>;
+/// Some keys in order, each with the items that it stands for.
+pub(crate) type Rows = Vec<(Vec<u8>, Vec<Item>)>;
 
 impl Item {
     /// The position whose cluster is its home.
@@ -30,6 +30,7 @@ impl Item {
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct BodyKey {
     pub(crate) name: ObjectName,
+    pub(crate) era: Era,
     pub(crate) version: u64,
 }
 

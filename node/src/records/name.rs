@@ -3,16 +3,18 @@
 use std::fmt;
 use std::str::FromStr;
 
-use datacube_overlay::{Id, Signable, encoding};
+use datacube_overlay::{Era, Id, Signable, Signed, encoding};
 use serde::{Deserialize, Serialize};
 
-use super::{BodyKey, Layout, Manifest};
+use super::{BodyKey, Layout, Manifest, ObjectId};
 use crate::Error;
 
 /// The longest key, in bytes of UTF-8.
 pub const MAX_KEY_BYTES: usize = 1024;
 
 const MAX_BUCKET_BYTES: usize = 63;
+/// A record from before this many eras of writes to its name is taken to have been overwritten.
+const MAX_EARLIER_ERAS: usize = 16;
 
 /// A bucket's name: 1 to 63 ASCII letters, digits, `.`, `_` and `-`, starting with a letter or a
 /// digit. Names are shared by the whole network, and the first owner to use one keeps it.
@@ -147,6 +149,10 @@ pub(crate) struct NameRecord {
     pub(crate) name: ObjectName,
     /// One more than the record that it replaces. Order rests on this, never on a clock.
     pub(crate) version: u64,
+    /// That of the bucket's home. Within an era a name has one history, and across eras it may fork.
+    pub(crate) era: Era,
+    /// For each other era, the last version of it that this record comes after.
+    pub(crate) earlier: Vec<(Era, u64)>,
     /// `None` makes this a tombstone.
     pub(crate) manifest: Option<Manifest>,
 }
@@ -155,11 +161,55 @@ impl Signable for NameRecord {
     const PURPOSE: &'static str = "name";
 }
 
+/// A write that was made beside the current one, on the other side of a succession.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Variant {
+    pub(crate) record: Signed<NameRecord>,
+    /// Its owner has no more use for it. It stays listed here, so that it is not merged in again.
+    pub(crate) is_discarded: bool,
+}
+
 impl NameRecord {
+    /// The record that comes next after `previous`, in `era`.
+    pub(crate) fn after(
+        previous: Option<&Self>,
+        name: ObjectName,
+        era: Era,
+        manifest: Option<Manifest>,
+    ) -> Self {
+        let history =
+            previous.iter().flat_map(|it| it.earlier.iter().copied().chain([(it.era, it.version)]));
+        let mut earlier = Vec::from_iter(history.filter(|(other, _)| *other != era));
+        earlier.sort_unstable();
+        earlier.drain(..earlier.len().saturating_sub(MAX_EARLIER_ERAS));
+        let version = previous.map_or(1, |previous| previous.version.saturating_add(1));
+        Self { name, version, era, earlier, manifest }
+    }
+
+    /// Whether this is that version, or was written over it.
+    pub(crate) fn covers(&self, era: Era, version: u64) -> bool {
+        let mut history = self.earlier.iter().copied().chain([(self.era, self.version)]);
+        history.any(|(own, last)| own == era && version <= last)
+            || (self.earlier.len() == MAX_EARLIER_ERAS && era < self.earlier[0].0)
+    }
+
+    pub(crate) fn is_well_formed(&self) -> bool {
+        self.earlier.len() <= MAX_EARLIER_ERAS
+    }
+
+    pub(crate) fn object(&self) -> Option<ObjectId> {
+        self.manifest.as_ref().map(|manifest| manifest.id)
+    }
+
+    /// Its object, if that is made of segments.
+    pub(crate) fn uploaded_object(&self) -> Option<ObjectId> {
+        self.object().filter(|_| self.body().is_none())
+    }
+
     /// For an inline object, the key under which its body is held, and the body's hash.
     pub(crate) fn body(&self) -> Option<(BodyKey, Id)> {
         let Layout::Inline { hash } = self.manifest.as_ref()?.layout else { return None };
-        Some((BodyKey { name: self.name.clone(), version: self.version }, hash))
+        Some((BodyKey { name: self.name.clone(), era: self.era, version: self.version }, hash))
     }
 }
 

@@ -4,10 +4,9 @@ use std::fmt;
 use std::str::FromStr;
 use std::time::{Duration, SystemTime};
 
-use datacube_overlay::{Id, Signable};
+use datacube_overlay::Id;
 use serde::{Deserialize, Serialize};
 
-use super::BucketName;
 use crate::Error;
 
 /// An object up to this size lives inside its name record, and needs no segment.
@@ -49,7 +48,7 @@ impl FromStr for Class {
 }
 
 /// Random, and new for every upload. The object's encryption key is derived from it.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct ObjectId(pub(crate) [u8; 16]);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -102,16 +101,4 @@ pub(crate) struct Index {
     pub(crate) extent: Extent,
     /// How much of the object those extents cover.
     pub(crate) covered_bytes: u64,
-}
-
-/// Opens or renews an upload, telling the bucket's home that its segments are wanted.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Lease {
-    pub(crate) bucket: BucketName,
-    pub(crate) object: ObjectId,
-    pub(crate) renewals: u64,
-}
-
-impl Signable for Lease {
-    const PURPOSE: &'static str = "lease";
 }

@@ -5,7 +5,7 @@ use datacube_codec::online::{Code, Encoder, Graph, fingerprint};
 use datacube_overlay::{Id, PublicKey, Signable, Signed};
 use serde::{Deserialize, Serialize};
 
-use super::ObjectId;
+use super::{ObjectId, Upload};
 
 /// The longest segment: 4 MiB, and room for the cipher's tags.
 pub(crate) const MAX_SEALED_BYTES: usize = (4 << 20) + 4096;
@@ -35,10 +35,23 @@ pub(crate) struct SegmentRecord {
     /// The position of the bucket whose home has the upload's lease.
     bucket: Id,
     object: ObjectId,
+    /// The fingerprints of shards that its home has added since. The owner has not signed these.
+    added: Vec<Hash>,
 }
 
 impl Signable for SegmentRecord {
     const PURPOSE: &'static str = "segment";
+
+    fn covered(&self) -> impl Serialize {
+        self.cut_to(self.first_shards())
+    }
+}
+
+impl Upload {
+    pub(crate) fn of_segment(signed: &Signed<SegmentRecord>) -> Self {
+        let SegmentRecord { bucket, object, .. } = *signed.unverified();
+        Self { bucket, object, owner: *signed.signer() }
+    }
 }
 
 /// The hash of a segment, keyed by its owner. With a plain hash, a node that had seen the bytes
@@ -71,7 +84,7 @@ impl SegmentRecord {
     pub(crate) fn describes(&self, owner: &PublicKey, segment: &[u8]) -> bool {
         self.is_well_formed()
             && segment_key(owner, segment) == self.key
-            && *self
+            && self.all_fingerprints()
                 == Self::encode(
                     self.key,
                     &graph_of(&self.key),
@@ -80,6 +93,31 @@ impl SegmentRecord {
                     self.bucket,
                     self.object,
                 )
+    }
+
+    /// This record with `more` shards, given its `segment`.
+    pub(crate) fn extended(&self, segment: &[u8], more: u32) -> Self {
+        let mut whole = Self::encode(
+            self.key,
+            &graph_of(&self.key),
+            segment,
+            self.shards() + more,
+            self.bucket,
+            self.object,
+        );
+        Self { added: whole.fingerprints.split_off(self.fingerprints.len()), ..self.clone() }
+    }
+
+    /// This record as it was when it had no more than `shards`.
+    pub(crate) fn cut_to(&self, shards: u32) -> Self {
+        let mut cut = self.clone();
+        cut.added.truncate(shards.saturating_sub(self.first_shards()) as usize);
+        cut
+    }
+
+    fn all_fingerprints(&self) -> Self {
+        let fingerprints = [&self.fingerprints[..], &self.added].concat();
+        Self { fingerprints, added: Vec::new(), ..self.clone() }
     }
 
     fn encode(
@@ -94,7 +132,12 @@ impl SegmentRecord {
         let shard_bytes = graph.code().shard_bytes(segment.len());
         let mut fingerprints = Vec::new();
         for group in Vec::from_iter(0..shards).chunks(SHARDS_PER_PASS) {
-            fingerprints.extend(encoder.shards(group).chunks(shard_bytes).map(fingerprint));
+            fingerprints.extend(
+                encoder
+                    .shards(group)
+                    .chunks(shard_bytes)
+                    .map(|shard| fingerprint(graph.code(), shard)),
+            );
         }
         Self {
             key,
@@ -105,17 +148,27 @@ impl SegmentRecord {
             sufficient: graph.sufficient_shards(),
             bucket,
             object,
+            added: Vec::new(),
         }
     }
 
     pub(crate) fn is_well_formed(&self) -> bool {
         (1..=MAX_SEALED_BYTES).contains(&(self.bytes as usize))
-            && self.fingerprints.len() <= MAX_SHARDS as usize
-            && (1..=self.shards()).contains(&self.sufficient)
+            && self.fingerprints.len() + self.added.len() <= MAX_SHARDS as usize
+            && (1..=self.first_shards()).contains(&self.sufficient)
     }
 
     pub(crate) fn shards(&self) -> u32 {
+        self.first_shards() + self.added.len() as u32
+    }
+
+    /// How many shards it was written with.
+    pub(crate) fn first_shards(&self) -> u32 {
         self.fingerprints.len() as u32
+    }
+
+    pub(crate) fn fingerprint(&self, index: u32) -> Option<&Hash> {
+        self.fingerprints.iter().chain(&self.added).nth(index as usize)
     }
 
     pub(crate) fn shard_bytes(&self) -> usize {
@@ -123,7 +176,7 @@ impl SegmentRecord {
     }
 
     pub(crate) fn is_shard(&self, index: u32, shard: &[u8]) -> bool {
-        self.fingerprints.get(index as usize) == Some(&fingerprint(shard))
+        self.fingerprint(index) == Some(&fingerprint(&Code::standard(), shard))
     }
 
     pub(crate) fn sufficient(&self) -> u32 {

@@ -3,6 +3,7 @@
 
 mod budget;
 mod signal;
+mod tempo;
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, SystemTime};
@@ -16,6 +17,7 @@ use tracing::Instrument;
 
 pub(crate) use self::budget::{Budget, Share};
 pub(crate) use self::signal::Signal;
+pub(crate) use self::tempo::Tempo;
 
 /// Where a simulation's wall clock starts.
 const SIMULATED_EPOCH: Duration = Duration::from_secs(1_800_000_000);

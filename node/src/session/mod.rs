@@ -1,5 +1,6 @@
 //! Reading and changing a catalog through its voters, across lost messages and changes of view.
 
+mod around;
 mod quorum;
 
 use std::collections::BTreeSet;
@@ -9,6 +10,7 @@ use bytes::Bytes;
 use datacube_overlay::{Id, PublicKey};
 use tokio::time::{Instant, sleep};
 
+pub(crate) use self::around::Reading;
 use self::quorum::describe;
 pub(crate) use self::quorum::{Tally, ask_voters, to_error};
 use crate::catalog::{Answer, Operation, Query};
@@ -57,7 +59,7 @@ pub(crate) async fn locate(peers: &Peers, position: Id) -> Result<Route, Error> 
     })
 }
 
-fn unavailable(peers: &Peers, cluster: &Cluster, causes: String) -> Error {
+pub(crate) fn unavailable(peers: &Peers, cluster: &Cluster, causes: String) -> Error {
     let (quorum, voters) = (cluster.quorum(), cluster.view().voters().count());
     let causes = if causes.is_empty() { "they were slow, or did not agree".into() } else { causes };
     let whose = match peers.atlas().network().clusters().len() {
@@ -155,7 +157,14 @@ impl Session {
             let (cluster, mut bodies) = (self.0.atlas().owner(&position), Vec::new());
             let (nonce, term) = (self.0.runtime().environment.random(), cluster.view().term());
             let height = at.filter(|(of, _)| *of == term).map(|(_, height)| height);
-            let request = Ask { position, query: query.clone(), nonce, at: height, wants_body };
+            let request = Ask {
+                position,
+                query: query.clone(),
+                nonce,
+                at: height,
+                wants_body,
+                is_for_witness: false,
+            };
             let mut round = ask_voters(&self.0, &cluster, &request, &Bytes::new());
             let tally = Tally::of(&mut round, &cluster, &attempts, |member, reply| {
                 let attested = reply.result?;

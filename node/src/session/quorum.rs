@@ -32,7 +32,7 @@ pub(crate) struct Tally<T> {
     pub(super) failures: Vec<(Contact, Failure)>,
     pub(super) has_replies: bool,
     /// So many were silent that the rest could not have made a quorum.
-    pub(super) lacks_quorum: bool,
+    pub(crate) lacks_quorum: bool,
     winner: Option<usize>,
 }
 
@@ -78,7 +78,7 @@ impl<T: PartialEq> Tally<T> {
                     // So many full nodes leave no quorum, and one at least is telling the truth.
                     Err(Refusal::Full) => voters - quorum + 1,
                     // One honest member's word settles this for good.
-                    Err(Refusal::UsedInvitation | Refusal::Retired) => {
+                    Err(Refusal::UsedInvitation | Refusal::Retired | Refusal::Evicted) => {
                         cluster.tolerated_liars() + 1
                     }
                     _ => quorum,

@@ -1,12 +1,14 @@
 //! What upkeep has yet to look at.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Mutex;
 use std::time::Duration;
 
+use datacube_overlay::Span;
 use tokio::time::{Instant, timeout_at};
 
 use crate::records::Item;
-use crate::runtime::Signal;
+use crate::runtime::{Signal, lock};
 
 /// Beyond this, chores are forgotten, and a walk finds them again.
 const MAX_CHORES: usize = 16_384;
@@ -15,7 +17,7 @@ const MAX_DOUBLINGS: u32 = 6;
 const OVERFLOW_WALK_DELAY: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
-pub(crate) struct Backlog(Signal<Queue>);
+pub(crate) struct Backlog(Signal<Queue>, Mutex<BTreeMap<Span, u64>>);
 
 #[derive(Default)]
 struct Queue {
@@ -58,6 +60,21 @@ impl Backlog {
     /// Asks for a walk over everything that the node has or should have.
     pub(crate) fn walk(&self, delay: Duration) {
         self.0.update(|queue| queue.walk_by(Instant::now() + delay));
+    }
+
+    /// Asks for a walk on account of a distant cluster, once for each change of its holders.
+    pub(crate) fn walk_for(&self, span: Span, roles_epoch: u64) {
+        let reasons = &mut *lock(&self.1);
+        if reasons.get(&span) != Some(&roles_epoch) {
+            reasons.retain(|other, _| !other.overlaps(&span));
+            reasons.insert(span, roles_epoch);
+            self.walk(Duration::ZERO);
+        }
+    }
+
+    /// How many chores have failed before.
+    pub(crate) fn failing(&self) -> usize {
+        self.0.read(|queue| queue.failures.values().filter(|failures| **failures > 0).count())
     }
 
     pub(crate) fn is_empty(&self) -> bool {

@@ -11,7 +11,7 @@ use datacube_storage::{Batch, Error, Store};
 
 use super::Backlog;
 use crate::error::require;
-use crate::records::{Holding, Item, MAX_SHARDS, Rows, SegmentRecord};
+use crate::records::{Holding, Item, MAX_SHARDS, Rows, SegmentRecord, Upload};
 use crate::runtime::{Runtime, lock};
 
 use crate::{Refusal, keyspace};
@@ -32,6 +32,7 @@ struct Inner {
     /// Keys whose values have failed their checksums. They count as not held, but are not deleted:
     /// until it is replaced, most of a damaged value may be all that there is.
     damaged: Mutex<BTreeSet<Vec<u8>>>,
+    damage_found: AtomicU64,
 }
 
 impl Disk {
@@ -41,8 +42,16 @@ impl Disk {
         backlog: Arc<Backlog>,
         capacity_bytes: Option<u64>,
     ) -> Self {
-        let (reserved_bytes, damaged) = Default::default();
-        Self(Arc::new(Inner { store, runtime, backlog, capacity_bytes, reserved_bytes, damaged }))
+        let (reserved_bytes, damaged, damage_found) = Default::default();
+        Self(Arc::new(Inner {
+            store,
+            runtime,
+            backlog,
+            capacity_bytes,
+            reserved_bytes,
+            damaged,
+            damage_found,
+        }))
     }
 
     pub(crate) fn store(&self) -> &dyn Store {
@@ -54,8 +63,28 @@ impl Disk {
     }
 
     pub(crate) fn require_room(&self, bytes: usize) -> Result<(), Refusal> {
-        let needed = self.store().used_bytes() + self.0.reserved_bytes.load(SeqCst) + bytes as u64;
-        require(self.0.capacity_bytes.is_none_or(|capacity| needed <= capacity), Refusal::Full)
+        let needed = self.0.reserved_bytes.load(SeqCst) + bytes as u64;
+        let within_capacity =
+            self.0.capacity_bytes.map(|all| all.checked_sub(self.store().used_bytes()));
+        let mut limits = within_capacity.into_iter().chain(self.store().spare_bytes().map(Some));
+        require(limits.all(|room| room.is_some_and(|room| needed <= room)), Refusal::Full)
+    }
+
+    /// Notes a value that has failed its checksum. Returns whether that is news.
+    pub(crate) fn note_damage(&self, key: &[u8]) -> bool {
+        let damaged = &mut *lock(&self.0.damaged);
+        let is_news = damaged.len() < MAX_KNOWN_DAMAGED && damaged.insert(key.to_vec());
+        self.0.damage_found.fetch_add(is_news.into(), SeqCst);
+        is_news
+    }
+
+    /// Notes a value that has passed, or gone.
+    pub(crate) fn note_sound(&self, key: &[u8]) {
+        lock(&self.0.damaged).remove(key);
+    }
+
+    pub(crate) fn damage_found(&self) -> u64 {
+        self.0.damage_found.load(SeqCst)
     }
 
     pub(crate) async fn sync(&self) -> Result<(), Error> {
@@ -70,10 +99,12 @@ impl Disk {
         Ok(self.sync().await?)
     }
 
-    fn write(&self, mut values: Vec<(Vec<u8>, Bytes)>) -> Result<(), Refusal> {
-        values.retain(|(key, value)| self.store().get(key).ok().flatten().as_ref() != Some(value));
+    fn write(&self, values: Vec<(Vec<u8>, Bytes)>) -> Result<(), Refusal> {
         let (mut batch, mut bytes) = (Batch::new(), 0);
-        for (key, value) in &values {
+        let is_new = |(key, value): &&(Vec<u8>, Bytes)| {
+            self.store().get(key).ok().flatten().as_ref() != Some(value)
+        };
+        for (key, value) in values.iter().filter(is_new) {
             batch.put(key.clone(), value.clone());
             bytes += value.len() as u64;
         }
@@ -83,7 +114,7 @@ impl Disk {
             self.0.reserved_bytes.fetch_sub(bytes, SeqCst);
             written?;
         }
-        values.iter().for_each(|(key, _)| drop(lock(&self.0.damaged).take(key)));
+        values.iter().for_each(|(key, _)| self.note_sound(key));
         Ok(())
     }
 
@@ -100,8 +131,7 @@ impl Disk {
     fn read(&self, item: &Item, key: &[u8]) -> Result<Bytes, Refusal> {
         match self.store().get(key) {
             Err(Error::Corrupt) => {
-                let damaged = &mut *lock(&self.0.damaged);
-                if damaged.len() < MAX_KNOWN_DAMAGED && damaged.insert(key.to_vec()) {
+                if self.note_damage(key) {
                     tracing::warn!(?item, "stored data is damaged, and will be fetched again");
                     self.0.backlog.add(item.clone(), Duration::ZERO);
                 }
@@ -137,24 +167,61 @@ impl Disk {
         self.holding(item)
     }
 
-    /// The record that came with this node's shards of `segment`, unless it has rotted.
+    /// The record that came with this node's part of `segment`, unless it has rotted.
     pub(crate) fn record(&self, segment: &Id) -> Option<Signed<SegmentRecord>> {
         keyspace::load(self.store(), &keyspace::record(segment)).ok().flatten()
     }
 
+    /// What goes into the store beside any part of a segment.
+    pub(crate) fn record_entries(record: &Signed<SegmentRecord>) -> [(Vec<u8>, Bytes); 2] {
+        let segment = &record.unverified().key;
+        [
+            (keyspace::record(segment), encoding::encode(record).into()),
+            (index_key(&Upload::of_segment(record), segment), Bytes::new()),
+        ]
+    }
+
     /// Deletes `surplus`. The caller must have the item's turn.
     pub(crate) fn release(&self, item: &Item, surplus: &Holding) -> Result<(), Error> {
-        let mut batch = Batch::new();
-        for key in keys_of(item, surplus) {
-            batch.delete(key);
-        }
         if let Item::Segment(segment) = item
-            && !surplus.shards.is_empty()
-            && self.holding(item)?.without(surplus).shards.is_empty()
+            && self.holding(item)?.without(surplus).is_empty()
         {
-            batch.delete(keyspace::record(segment));
+            return self.erase(self.record(segment).as_ref().map(Upload::of_segment), &[*segment]);
         }
-        self.store().write(batch)
+        self.delete(keys_of(item, surplus))
+    }
+
+    /// Up to `limit` of the segments of `upload` that the node has any part of.
+    pub(crate) fn segments_of(&self, upload: &Upload, limit: usize) -> Result<Vec<Id>, Error> {
+        let keys = self.store().keys(&keyspace::upload(upload), None, limit)?;
+        Ok(keys.iter().filter_map(|key| key.last_chunk().copied().map(Id)).collect())
+    }
+
+    /// Deletes every trace of these `segments` of `upload`, damaged or not.
+    pub(crate) fn erase(&self, upload: Option<Upload>, segments: &[Id]) -> Result<(), Error> {
+        let mut keys = Vec::new();
+        for segment in segments {
+            keys.extend(self.store().keys(
+                &keyspace::shards(segment),
+                None,
+                MAX_SHARDS as usize,
+            )?);
+            keys.extend(
+                Some(keyspace::copy(segment))
+                    .filter(|key| !matches!(self.store().contains(key), Ok(false))),
+            );
+            keys.push(keyspace::record(segment));
+            keys.extend(upload.map(|upload| index_key(&upload, segment)));
+        }
+        self.delete(keys)
+    }
+
+    fn delete(&self, keys: Vec<Vec<u8>>) -> Result<(), Error> {
+        let mut batch = Batch::new();
+        keys.iter().for_each(|key| _ = batch.delete(key.clone()));
+        self.store().write(batch)?;
+        keys.iter().for_each(|key| self.note_sound(key));
+        Ok(())
     }
 
     /// Up to `limit` of the items that have a key of this `kind` above `after`, each with that key.
@@ -164,17 +231,13 @@ impl Disk {
         after: Option<&[u8]>,
         limit: usize,
     ) -> Result<Rows, Error> {
-        let item = |key: &[u8]| match kind {
-            keyspace::BODIES => encoding::decode(&key[1..]).ok().map(Item::Body),
-            _ => key.last_chunk().map(|segment| Item::Segment(Id(*segment))),
-        };
-        Ok(self
-            .store()
-            .keys(&[kind], after, limit)?
-            .into_iter()
-            .map(|key| (key.clone(), item(&key)))
-            .collect())
+        let keys = self.store().keys(&[kind], after, limit)?.into_iter();
+        Ok(keys.map(|key| (key.clone(), Vec::from_iter(keyspace::item_of(&key)))).collect())
     }
+}
+
+fn index_key(upload: &Upload, segment: &Id) -> Vec<u8> {
+    [&keyspace::upload(upload)[..], &segment.0].concat()
 }
 
 fn whole_key(item: &Item) -> Vec<u8> {

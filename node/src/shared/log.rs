@@ -14,6 +14,7 @@ use tokio::time::{Instant, timeout};
 use super::Reservation;
 use crate::callers::Allowance;
 use crate::catalog::{State, Tip};
+use crate::records::ObjectName;
 use crate::runtime::{Share, Signal, lock};
 
 const MAX_WAITING_EVENTS: usize = 1024;
@@ -23,6 +24,9 @@ const RECENT_STATES: usize = 64;
 const RECENT_AGE: Duration = Duration::from_secs(10);
 /// A download that pauses this long is taken to be over.
 const PIN_AGE: Duration = Duration::from_secs(60);
+/// Long enough to carry a succession through. If it takes longer and the catalog has moved on, the
+/// succession is not taken up.
+const FREEZE: Duration = Duration::from_secs(3);
 const REGISTRATION_PATIENCE: Duration = Duration::from_secs(3);
 
 pub(crate) enum Event {
@@ -36,8 +40,14 @@ pub(crate) enum Event {
     Height(PublicKey, u64),
     /// A snapshot download has ended, with this if it is verified and on disk.
     Downloaded(Option<Box<Snapshot>>),
+    /// Time has passed.
+    Tick,
     /// The node has no more use for this log.
     Retire,
+    /// The node stops following this log, and keeps its catalog as a [`Former`](crate::catalog::Former).
+    SetAside {
+        has_fallen: bool,
+    },
 }
 
 /// A catalog that is in the store, but that no tip there names yet.
@@ -56,14 +66,21 @@ struct Confirmations {
     lagging: BTreeSet<PublicKey>,
 }
 
+/// What a peer is downloading.
+struct Pin {
+    used: Instant,
+    height: u64,
+    /// Until it has had the last page. It still needs the decisions after that.
+    state: Option<Arc<State>>,
+}
+
 pub(crate) struct Log {
     pub(crate) id: LogId,
     events: mpsc::Sender<Event>,
     /// Oldest first, and never empty. Only durable states get here.
     states: Mutex<VecDeque<(Instant, Arc<State>)>>,
     confirmations: Signal<Confirmations>,
-    /// The state that each peer is downloading.
-    pins: Mutex<BTreeMap<PublicKey, (Instant, Arc<State>)>>,
+    pins: Mutex<BTreeMap<PublicKey, Pin>>,
     pub(crate) proposer: Mutex<Option<PublicKey>>,
     /// A height at which this node may have voted to end the term. See [`Self::is_closing`].
     pub(crate) closing_height: AtomicU64,
@@ -71,6 +88,10 @@ pub(crate) struct Log {
     pub(crate) is_damaged: AtomicBool,
     /// It has failed an audit, so an entry may be missing or old without any read failing.
     pub(crate) is_doubted: AtomicBool,
+    /// Until then it takes no decisions, since a successor is to start from the state that it has.
+    frozen_until: Mutex<Option<Instant>>,
+    /// The name that was last bound, and so the first that a rollback would undo.
+    pub(crate) last_name: Mutex<Option<ObjectName>>,
 }
 
 impl Log {
@@ -87,6 +108,8 @@ impl Log {
             proposer: Mutex::default(),
             is_damaged: false.into(),
             is_doubted: false.into(),
+            frozen_until: Mutex::default(),
+            last_name: Mutex::default(),
         };
         (log, receiver)
     }
@@ -109,6 +132,18 @@ impl Log {
         self.closing_height.load(SeqCst) > state.height()
     }
 
+    /// It is not prolonged, or followers that agreed with each other would never catch up.
+    pub(crate) fn freeze(&self) {
+        let (until, now) = (&mut *lock(&self.frozen_until), Instant::now());
+        if until.is_none_or(|until| now > until + FREEZE) {
+            *until = Some(now + FREEZE);
+        }
+    }
+
+    pub(crate) fn is_frozen(&self) -> bool {
+        lock(&self.frozen_until).is_some_and(|until| Instant::now() < until)
+    }
+
     /// The state at exactly `height`, if that is recent.
     pub(crate) fn state_at(&self, height: u64) -> Option<Arc<State>> {
         lock(&self.states)
@@ -121,7 +156,12 @@ impl Log {
 
     pub(super) fn publish(&self, state: Arc<State>) {
         let states = &mut *lock(&self.states);
-        if states.len() == RECENT_STATES {
+        if let Some((_, last)) =
+            states.back_mut().filter(|(_, last)| last.height() == state.height())
+        {
+            *last = state;
+            return;
+        } else if states.len() == RECENT_STATES {
             states.pop_front();
         }
         states.push_back((Instant::now(), state));
@@ -129,7 +169,7 @@ impl Log {
 
     /// Lets go of states that no one can still want.
     pub(crate) fn tidy(&self) {
-        lock(&self.pins).retain(|_, (used, _)| used.elapsed() < PIN_AGE);
+        lock(&self.pins).retain(|_, pin| pin.used.elapsed() < PIN_AGE);
         let states = &mut *lock(&self.states);
         while states.get(1).is_some_and(|(replaced, _)| replaced.elapsed() > RECENT_AGE) {
             states.pop_front();
@@ -141,17 +181,23 @@ impl Log {
         let pins = &mut *lock(&self.pins);
         let state = match height {
             None => self.state(),
-            Some(height) => {
-                pins.get(&peer).filter(|(_, state)| state.height() == height)?.1.clone()
-            }
+            Some(height) => pins.get(&peer).filter(|pin| pin.height == height)?.state.clone()?,
         };
-        pins.insert(peer, (Instant::now(), state.clone()));
+        pins.insert(
+            peer,
+            Pin { used: Instant::now(), height: state.height(), state: Some(state.clone()) },
+        );
         Some(state)
+    }
+
+    /// Lets go of the state that `peer` has downloaded, which keeps deleted data on the disk.
+    pub(crate) fn unpin(&self, peer: &PublicKey) {
+        lock(&self.pins).entry(*peer).and_modify(|pin| pin.state = None);
     }
 
     /// The decisions after this are still needed by someone who is downloading a snapshot.
     pub(crate) fn lowest_pin(&self) -> Option<u64> {
-        lock(&self.pins).values().map(|(_, state)| state.height()).min()
+        lock(&self.pins).values().map(|pin| pin.height).min()
     }
 
     pub(crate) fn confirm(&self, heights: BTreeMap<PublicKey, u64>, own_height: u64) {

@@ -4,7 +4,10 @@ mod backlog;
 mod disk;
 mod log;
 mod logs;
+mod owners;
+mod pace;
 mod shelving;
+mod suspicions;
 mod turns;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -14,6 +17,7 @@ use std::time::Duration;
 
 use datacube_overlay::{
     Address, Genesis, Id, Identity, Member, NetworkId, PublicKey, Signable, Signature, Signed,
+    placement,
 };
 use tokio::time::Instant;
 
@@ -21,18 +25,18 @@ pub(crate) use self::backlog::Backlog;
 pub(crate) use self::disk::Disk;
 pub(crate) use self::log::{Event, Log, Snapshot, Witnesses};
 pub(crate) use self::logs::{Held, Logs};
+pub(crate) use self::owners::{Owners, Standing};
+pub(crate) use self::pace::Pace;
 pub(crate) use self::shelving::{Reservation, Shelving};
+pub(crate) use self::suspicions::Suspicions;
 pub(crate) use self::turns::Turns;
 use crate::catalog::{Announcement, Motion, News, Operation, Verifier};
+use crate::collect::Uploads;
 use crate::fetch::Fetcher;
 use crate::network::Cluster;
-use crate::runtime::{Budget, Runtime, Signal, ago};
-use crate::wire::{Atlas, Attendance, Peers};
-
-const FASTEST_BEAT: Duration = Duration::from_millis(250);
-const SLOWEST_BEAT: Duration = Duration::from_secs(3);
-const BEATS_PER_MEMBERSHIP_TIMEOUT: u32 = 10;
-const BEATS_PER_ROUND: u32 = 10;
+use crate::runtime::{Budget, Runtime, Signal, Tempo, ago};
+use crate::succession::Vigil;
+use crate::wire::{Atlas, Attendance, Health, Peers};
 
 pub(crate) struct Shared {
     pub(crate) identity: Identity,
@@ -58,8 +62,15 @@ pub(crate) struct Shared {
     pub(crate) heard: Mutex<BTreeSet<PublicKey>>,
     /// The motions that this node has signed, and that may yet be carried.
     pub(crate) endorsed: Mutex<Vec<Motion>>,
-    /// Keys that their homes have shown to be owners.
-    pub(crate) owners: Mutex<BTreeSet<PublicKey>>,
+    pub(crate) owners: Owners,
+    pub(crate) vigil: Vigil,
+    pub(crate) suspicions: Suspicions,
+    pub(crate) uploads: Uploads,
+    pub(crate) pace: Pace,
+    /// How often it has read its whole store back.
+    pub(crate) scrubs: AtomicU64,
+    /// The store has failed in a way that reopening it may mend.
+    pub(crate) is_store_broken: Signal<bool>,
     pub(crate) agreement_messages: AtomicU64,
     pub(crate) has_left: Signal<bool>,
     /// Separate, so that work which holds one while it waits for a peer cannot starve what that
@@ -68,6 +79,9 @@ pub(crate) struct Shared {
     pub(crate) sending: Budget,
     pub(crate) dispersing: Budget,
     pub(crate) mending: Budget,
+    /// These two count segments.
+    pub(crate) proving: Budget,
+    pub(crate) witnessing: Budget,
 }
 
 impl Shared {
@@ -99,15 +113,43 @@ impl Shared {
         ))
     }
 
-    /// The time between pings.
-    pub(crate) fn beat(&self) -> Duration {
-        let timeout = self.genesis.settings.membership_timeout;
-        (timeout / BEATS_PER_MEMBERSHIP_TIMEOUT).clamp(FASTEST_BEAT, SLOWEST_BEAT)
+    /// Whether the network has no other node.
+    pub(crate) fn is_alone(&self) -> bool {
+        matches!(self.atlas().network().clusters(), [only] if only.view().members().len() == 1)
     }
 
-    /// The time for which the view of a distant cluster is taken to be current.
+    /// Whether this node is the first, in the order that `seed` gives, of those `members` that are
+    /// up. That is how one of them comes to do what any could.
+    pub(crate) fn is_first<'a>(
+        &self,
+        members: impl Iterator<Item = &'a Member>,
+        seed: &Id,
+    ) -> bool {
+        self.place_among(members, seed) == Some(0)
+    }
+
+    pub(crate) fn place_among<'a>(
+        &self,
+        members: impl Iterator<Item = &'a Member>,
+        seed: &Id,
+    ) -> Option<usize> {
+        let keys = placement::ranked(members, seed).into_iter().map(|member| member.contact.key);
+        let is_fit = |key: &PublicKey| {
+            self.peers.health(key) != Health::Down && self.suspicions.lasted(key).is_zero()
+        };
+        keys.filter(|key| *key == self.key || is_fit(key)).position(|key| key == self.key)
+    }
+
+    pub(crate) fn tempo(&self) -> Tempo {
+        Tempo::of(&self.genesis.settings)
+    }
+
+    pub(crate) fn beat(&self) -> Duration {
+        self.tempo().beat()
+    }
+
     pub(crate) fn round(&self) -> Duration {
-        self.beat() * BEATS_PER_ROUND
+        self.tempo().round()
     }
 
     /// A round ago.

@@ -6,10 +6,11 @@
 //! however their views differ.
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use datacube_overlay::Member;
+use datacube_overlay::{Contact, Member, transport};
 use futures_util::future::join_all;
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
 
 use super::obtain;
 use super::tend::Subject;
@@ -18,8 +19,11 @@ use crate::error::require;
 use crate::records::{Holding, Item, MAX_SEALED_BYTES};
 use crate::serve::{Context, Serve};
 use crate::shared::Shared;
-use crate::wire::Offer;
+use crate::wire::{Failure, Offer};
 use crate::{Error, Refusal, keeper};
+
+/// A holder that takes longer goes on by itself, and holds up no other repair.
+const OFFER_PATIENCE: Duration = Duration::from_secs(30);
 
 pub(super) async fn release(
     node: &Arc<Shared>,
@@ -43,7 +47,7 @@ pub(super) async fn release(
 
     let turn = node.turns.of(&subject.item);
     let promises = turn.lock().await.count();
-    offer_all(node, subject, heirs, is_handover).await?;
+    require_none(&offer_all(node, subject, heirs, is_handover).await)?;
     let current = turn.lock().await;
     require(is_handover && !current.touch(&surplus, promises), Refusal::OutOfStep)?;
     let (releasing, item) = (node.clone(), subject.item.clone());
@@ -56,25 +60,37 @@ pub(super) async fn discard(node: &Arc<Shared>, subject: &Subject) -> Result<(),
     Ok(node.runtime.offload(move || releasing.disk.release(&item, &Holding::WHOLE)).await?)
 }
 
-/// Succeeds if each of `holders` says that it has what it is listed with.
+/// Returns each of `holders` that does not say that it has what it is listed with, and why.
 pub(super) async fn offer_all(
     node: &Shared,
     subject: &Subject,
     holders: Duties<'_>,
     is_handover: bool,
-) -> Result<(), Error> {
+) -> Vec<(Contact, Failure)> {
     let offers = holders.into_iter().filter(|(_, holding)| !holding.is_empty()).map(
         |(holder, holding)| async move {
             let record = subject.record.clone().filter(|_| !holding.is_whole).map(Box::new);
             let offer = Offer { item: subject.item.clone(), holding, record, is_handover };
-            if !node.peers.may_be_up(&holder.contact) {
-                return Err(format!("{} is away", holder.contact.address));
-            }
-            let taken = node.peers.call(&holder.contact, offer).await;
-            taken.map(drop).map_err(|failure| format!("{}: {failure}", holder.contact.address))
+            let failure = match node.peers.is_worth_waiting_for(&holder.contact) {
+                true => timeout(OFFER_PATIENCE, node.peers.call(&holder.contact, offer))
+                    .await
+                    .unwrap_or_else(|_| {
+                        node.peers.shun(&holder.contact.key, OFFER_PATIENCE);
+                        Err(Refusal::Busy.into())
+                    })
+                    .err(),
+                false => Some(transport::Error::Unreachable("it is away".into()).into()),
+            };
+            failure.map(|failure| (holder.contact.clone(), failure))
         },
     );
-    join_all(offers).await.into_iter().collect::<Result<(), _>>().map_err(Error::Unavailable)
+    join_all(offers).await.into_iter().flatten().collect()
+}
+
+pub(super) fn require_none(failures: &[(Contact, Failure)]) -> Result<(), Error> {
+    failures.first().map_or(Ok(()), |(holder, failure)| {
+        Err(Error::Unavailable(format!("{}: {failure}", holder.address)))
+    })
 }
 
 impl Serve for Offer {
@@ -82,7 +98,12 @@ impl Serve for Offer {
         let (Self { item, holding, record, is_handover }, node) = (self, context.node.clone());
         require(holding.is_well_formed(), Refusal::MALFORMED)?;
         let mut subject = Subject::of(&node, &item).await?;
-        if let Some(record) = record.filter(|_| subject.record.is_none()) {
+        if let Some(record) = record.filter(|record| {
+            subject
+                .record
+                .as_ref()
+                .is_none_or(|own| own.unverified().shards() < record.unverified().shards())
+        }) {
             require(item == Item::Segment(record.unverified().key), Refusal::MALFORMED)?;
             keeper::require_genuine(&node, &record, Vec::new()).await?;
             subject.record = Some(*record);

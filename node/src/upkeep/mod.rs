@@ -5,9 +5,11 @@
 //! whoever had them before. Either way it makes no difference why something is missing: the node is
 //! new, was away, was outrun by a writer, or found rot.
 
+mod extend;
 mod hand_over;
 mod obtain;
 mod tend;
+mod triage;
 mod walk;
 
 use std::sync::Arc;
@@ -17,6 +19,8 @@ use datacube_overlay::Role;
 use futures_util::{StreamExt, stream};
 use tokio::time::{Instant, sleep};
 
+pub(crate) use self::extend::is_short;
+pub(crate) use self::obtain::whole;
 use self::tend::{Aim, tend};
 use self::walk::Walk;
 use crate::records::Item;
@@ -42,7 +46,17 @@ pub(crate) async fn run(node: Arc<Shared>) {
                 let since = if is_retry { ago(node.beat()) } else { node.lately() };
                 tend_all(&node, chores, Aim::Duty, since).await;
             }
-            None => walk(&node, Aim::Duty).await,
+            None => {
+                let (started, urgent) = (Instant::now(), triage::worst_first(&node).await);
+                tend_all(
+                    &node,
+                    urgent.into_iter().map(|item| (item, 0)).collect(),
+                    Aim::Duty,
+                    started,
+                )
+                .await;
+                walk(&node, Aim::Duty).await;
+            }
         }
     }
 }

@@ -2,23 +2,19 @@
 //! node have theirs, and letting go of the rest.
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use datacube_overlay::{Id, Role, Signed, placement};
+use datacube_overlay::{Id, Role, Signed};
 use tokio::time::Instant;
 
-use super::{hand_over, obtain};
-use crate::catalog::{Fact, Tables};
+use super::{extend, hand_over, obtain};
+use crate::catalog::Fact;
 use crate::duty::{self, Choice, Duties};
 use crate::network::Network;
-use crate::records::{Holding, Item, SegmentRecord};
-use crate::serve::known_record;
-use crate::shared::Shared;
-use crate::wire::Health;
-use crate::{Error, Refusal, inquiry};
-
-/// How long a chore waits for the view of a cluster that is slow to confirm it.
-const VIEW_PATIENCE: Duration = Duration::from_secs(3);
+use crate::records::{Holding, Item, SegmentRecord, Upload};
+use crate::serve::agreed_record;
+use crate::shared::{Disk, Shared};
+use crate::wire::{Failure, VIEW_PATIENCE};
+use crate::{Error, Refusal, collect, inquiry};
 
 /// What to bring the node's holdings into line with.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -37,22 +33,28 @@ pub(super) struct Subject {
     /// For a body that its name is still bound to.
     pub(super) hash: Option<Id>,
     pub(super) held: Holding,
+    /// Whether the record is in a catalog that this node follows, and whether beside its data.
+    is_agreed: bool,
+    is_filed: bool,
 }
 
 impl Subject {
     pub(super) async fn of(node: &Arc<Shared>, item: &Item) -> Result<Self, Refusal> {
         let (reading, item) = (node.clone(), item.clone());
         let read = move || {
-            let (record, hash) = match &item {
-                Item::Segment(key) => (known_record(&reading, key), None),
+            let (agreed, filed, hash) = match &item {
+                Item::Segment(key) => {
+                    (agreed_record(&reading, key), reading.disk.record(key), None)
+                }
                 Item::Body(key) => {
-                    let held = reading.logs.at(&key.position());
-                    let name = held.map(|held| held.state.name(&key.name)).transpose()?.flatten();
-                    let body = name.and_then(|name| name.unverified().body());
-                    (None, body.filter(|(current, _)| current == key).map(|(_, hash)| hash))
+                    let hash =
+                        reading.logs.at(&key.position()).map(|held| held.state.body_hash(key));
+                    (None, None, hash.transpose()?.flatten())
                 }
             };
-            Ok(Self { held: reading.disk.holding(&item)?, item, record, hash })
+            let (is_agreed, is_filed, held) =
+                (agreed.is_some(), filed.is_some(), reading.disk.holding(&item)?);
+            Ok(Self { held, item, record: agreed.or(filed), hash, is_agreed, is_filed })
         };
         node.runtime.offload(read).await
     }
@@ -75,10 +77,7 @@ impl Subject {
         let network = node.atlas().network();
         let others = match (&self.item, &self.record) {
             (Item::Body(key), _) => network.owner(&key.position()).view().span().borders().to_vec(),
-            (_, Some(record)) => {
-                let places = duty::places(&network, record.unverified(), Choice::First);
-                places.into_iter().map(|(.., place)| place).collect()
-            }
+            (_, Some(record)) => duty::places(&network, record.unverified(), Choice::First),
             _ => Vec::new(),
         };
         node.peers.survey(others, since, VIEW_PATIENCE).await;
@@ -91,9 +90,10 @@ pub(super) async fn tend(
     aim: Aim,
     since: Instant,
 ) -> Result<(), Error> {
-    let subject = Subject::of(node, item).await?;
+    let mut subject = Subject::of(node, item).await?;
     if aim == Aim::Seat {
-        let is_own = subject.is_known() && node.cluster().view().span().contains(&item.position());
+        let is_own = (subject.is_agreed || subject.hash.is_some())
+            && node.cluster().view().span().contains(&item.position());
         return if is_own {
             obtain::missing(node, &subject, &Holding::WHOLE, None).await
         } else {
@@ -101,59 +101,93 @@ pub(super) async fn tend(
         };
     }
     let Some(me) = node.member().filter(|me| me.role != Role::Joining) else { return Ok(()) };
-    let is_alone = node.atlas().network().clusters().len() == 1;
-    if subject.held.is_empty() && !(subject.is_known() && (is_alone || me.role == Role::Core)) {
+    let is_only_cluster = node.atlas().network().clusters().len() == 1;
+    let may_be_due = subject.is_known() && (is_only_cluster || me.role == Role::Core);
+    if (subject.held.is_empty() && !subject.is_filed && !may_be_due)
+        || collect(node, &subject).await?
+    {
         return Ok(());
     }
-    if let (Item::Body(key), None) = (item, subject.hash)
-        && inquiry::holds(node, Fact::Replaced(key.clone())).await?
+    if let Item::Segment(key) = item
+        && !subject.is_filed
+        && !subject.held.is_empty()
     {
-        return hand_over::discard(node, &subject).await;
+        subject.record = match subject.record.take() {
+            None => obtain::record(node, *key).await,
+            agreed => agreed,
+        };
+        let Some(record) = &subject.record else { return Ok(()) };
+        node.disk.keep(Disk::record_entries(record).into()).await?;
     }
 
     subject.survey(node, since).await;
     let network = node.atlas().network();
     let duties = subject.duties(&network);
     let due = duty::share(&duties, &node.key);
-    if subject.is_known() {
-        obtain::missing(node, &subject, &due, None).await?;
-    }
-    let surplus = subject.held.without(&due);
-    // A copy with no record is that of an upload which is still going on, or never finished.
-    if surplus.is_whole
-        && matches!(item, Item::Segment(_))
-        && !subject.is_known()
-        && !inquiry::holds(node, Fact::Recorded(item.position(), None)).await?
+    // A copy that its home has not recorded is of an upload that is still going on, or has given it up.
+    if let Item::Segment(key) = item
+        && (subject.held.is_whole || due.is_whole)
+        && !subject.is_agreed
+        && !inquiry::holds(node, Fact::Recorded(*key, None)).await?
     {
         return Ok(());
     }
-    let released = match surplus.is_empty() {
+    if subject.is_known() {
+        let lacks_copy = matches!(item, Item::Segment(_)) && due.is_whole && !subject.held.is_whole;
+        let giver = if lacks_copy { obtain::defer(node, item.position()).await } else { None };
+        obtain::missing(node, &subject, &due, giver).await?;
+    }
+    let surplus = subject.held.without(&due);
+    let released = match surplus.is_empty() && !(subject.is_filed && due.is_empty()) {
         true => Ok(()),
         false => hand_over::release(node, &subject, &duties, surplus).await,
     };
 
-    let relying = if is_alone { Vec::new() } else { relying(node, &network, item, &duties) };
-    let offered = hand_over::offer_all(node, &subject, relying, false).await;
+    let is_first = node.is_first(network.owner(&item.position()).view().core(), &item.position());
+    let failures =
+        hand_over::offer_all(node, &subject, relying(node, is_first, &duties), false).await;
+    if let Some(record) = subject.record.as_ref().filter(|_| is_first) {
+        let full =
+            failures.iter().filter(|(_, failure)| *failure == Failure::Refused(Refusal::Full));
+        let refused = Vec::from_iter(full.map(|(holder, _)| holder.key));
+        if !refused.is_empty() {
+            extend::round(node, record, &refused).await?;
+        }
+    }
     // The replies may have brought later views.
     let is_current = subject.duties(&node.atlas().network()) == duties;
-    released.and(offered).and(is_current.then_some(()).ok_or(Refusal::OutOfStep.into()))
+    released
+        .and(hand_over::require_none(&failures))
+        .and(is_current.then_some(()).ok_or(Refusal::OutOfStep.into()))
 }
 
-/// The shards that this node should see that others have. Of the home's core, the first that is up
-/// answers for every shard. A keeper answers for the twins of its own.
-fn relying<'a>(node: &Shared, network: &Network, item: &Item, duties: &Duties<'a>) -> Duties<'a> {
-    let core = placement::ranked(network.owner(&item.position()).view().core(), &item.position());
-    let first = core
-        .iter()
-        .map(|member| member.contact.key)
-        .find(|key| *key == node.key || node.peers.health(key) != Health::Down);
+/// Drops the item if no one wants it any more, and returns whether it did.
+async fn collect(node: &Arc<Shared>, subject: &Subject) -> Result<bool, Error> {
+    match (&subject.item, subject.record.as_ref().map(Upload::of_segment)) {
+        (Item::Body(key), _)
+            if subject.hash.is_none()
+                && inquiry::holds(node, Fact::Replaced(key.clone())).await? =>
+        {
+            hand_over::discard(node, subject).await?;
+        }
+        (Item::Segment(key), Some(upload)) if collect::has_ended(node, upload).await => {
+            collect::reap(node, vec![(upload, vec![*key])], true).await?;
+        }
+        _ => return Ok(false),
+    }
+    Ok(true)
+}
+
+/// The shards that this node should see that others have. The first of the home's core answers for
+/// every shard. A keeper answers for the twins of its own.
+fn relying<'a>(node: &Shared, is_first: bool, duties: &Duties<'a>) -> Duties<'a> {
     let (due, others) = (
         duty::share(duties, &node.key),
         duties.iter().filter(|(holder, _)| holder.contact.key != node.key),
     );
     let concern = |theirs: &Holding| {
         let shards = Holding { is_whole: false, shards: theirs.shards.clone() };
-        if first == Some(node.key) { shards } else { shards.within(&due) }
+        if is_first { shards } else { shards.within(&due) }
     };
     others.map(|(holder, theirs)| (*holder, concern(theirs))).collect()
 }

@@ -6,7 +6,7 @@ use datacube_overlay::Id;
 use datacube_storage::Error;
 
 use crate::catalog::parse;
-use crate::keyspace::{BODIES, COPIES, RECORDS};
+use crate::keyspace::{BODIES, COPIES, RECORDS, record};
 use crate::records::Item;
 use crate::shared::Shared;
 
@@ -52,7 +52,13 @@ impl Walk {
         self.after = rows.last().map(|(key, _)| key.clone());
         self.stage += usize::from(rows.is_empty());
         let (own, mut items) = (node.cluster().view().span(), Vec::new());
-        for item in rows.into_iter().filter_map(|(_, item)| item) {
+        let is_copies = HELD.get(self.stage) == Some(&COPIES);
+        for item in rows.into_iter().flat_map(|(_, items)| items) {
+            // It comes up again, by its record.
+            let has_record = || node.disk.store().contains(&record(&item.position()));
+            if is_copies && has_record()? {
+                continue;
+            }
             // A guardian has a duty toward its neighbours' bodies, and none toward their segments.
             let may_be_due = matches!(item, Item::Body(_)) || own.contains(&item.position());
             if !is_catalog || (may_be_due && node.disk.holding(&item)?.is_empty()) {

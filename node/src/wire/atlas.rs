@@ -1,28 +1,40 @@
 //! The views that a node or a client has verified, and how recently each was found to be current.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
-use datacube_overlay::{Id, Span, Term, encoding};
-use datacube_storage::{Batch, Error, Store};
+use datacube_overlay::{Era, Id, Span, Term, View, encoding};
+use datacube_storage::{Batch, Error, Reader, Store};
 use tokio::time::Instant;
 
 use crate::keyspace;
 use crate::network::{Cluster, Link, Network};
-use crate::runtime::Signal;
+use crate::runtime::{Signal, lock};
 
 pub(crate) struct Atlas {
     /// With a number that goes up whenever anything has changed shape.
     known: Signal<(u64, Network)>,
     pub(super) notes: Signal<BTreeMap<Span, Note>>,
     /// A node keeps every link that it has verified, and so can prove every view that it has.
-    archive: Option<Arc<dyn Store>>,
+    pub(super) archive: Option<Arc<dyn Store>>,
+    /// The terms that this node has seen fall for itself, each with the hash of the catalog that it
+    /// has for them.
+    pub(crate) fallen: Mutex<BTreeMap<Term, [u8; 32]>>,
+    /// When this node's own term was last found to have a rival of a later era and fewer followers.
+    pub(crate) outranked: Mutex<Option<(Term, Instant)>>,
+    /// Held while histories are compared.
+    pub(super) contest: tokio::sync::Mutex<()>,
+    adopting: Mutex<()>,
 }
 
 #[derive(Default, Clone, Copy)]
 pub(super) struct Note {
-    /// Decisions up to here are known to have been made.
-    height: u64,
+    /// Decisions up to here are known to have been made, in this era.
+    height: (Era, u64),
+    /// When an answer of its voters was last compared with its guardians'.
+    pub(super) compared: Option<Instant>,
+    /// Its voters of this term have been caught serving what is out of date.
+    pub(super) distrusted: Option<Term>,
     /// When the last lookup that has ended began, and whether it reached a quorum.
     pub(super) checked: Option<(Instant, bool)>,
     /// When the lookup in progress began.
@@ -31,7 +43,16 @@ pub(super) struct Note {
 
 impl Atlas {
     pub(crate) fn new(network: Network, archive: Option<Arc<dyn Store>>) -> Self {
-        Self { known: Signal::new((0, network)), notes: Signal::default(), archive }
+        let (notes, fallen, outranked, contest, adopting) = Default::default();
+        Self {
+            known: Signal::new((0, network)),
+            notes,
+            archive,
+            fallen,
+            outranked,
+            contest,
+            adopting,
+        }
     }
 
     pub(crate) fn network(&self) -> Network {
@@ -62,7 +83,10 @@ impl Atlas {
 
     /// Takes up what `network` adds, after keeping the `links` that led to it. This may block.
     pub(crate) fn adopt(&self, network: &Network, links: &[(Term, Link)]) -> Result<(), Error> {
-        if let Some(archive) = self.archive.as_ref().filter(|_| !links.is_empty()) {
+        // If a later era has been taken up meanwhile, these links would lead away from it.
+        let _alone = lock(&self.adopting);
+        let is_news = self.known.read(|(_, known)| known.union(network) != *known);
+        if let Some(archive) = self.archive.as_ref().filter(|_| is_news && !links.is_empty()) {
             let mut batch = Batch::new();
             for (term, link) in links {
                 batch.put(keyspace::link(term), encoding::encode(link));
@@ -85,20 +109,83 @@ impl Atlas {
     }
 
     /// The height that members should have reached before they answer about `position`.
-    pub(super) fn height(&self, position: &Id) -> u64 {
+    pub(crate) fn height(&self, position: &Id) -> u64 {
         let cluster = self.owner(position);
-        self.note(cluster.view().span()).height.max(cluster.since())
+        let (era, height) = self.note(cluster.view().span()).height;
+        cluster.since().max(if era == cluster.view().era() { height } else { 0 })
     }
 
     /// Notes that `cluster` has reached `height`, which must truly have been decided.
     pub(crate) fn expect_height(&self, cluster: &Cluster, height: u64) {
         self.notes.update(|notes| {
             let note = notes.entry(cluster.view().span()).or_default();
-            note.height = note.height.max(height);
+            note.height = note.height.max((cluster.view().era(), height));
         });
+    }
+
+    /// Whether it is time to compare an answer of `cluster` with its guardians'. If so, the next is
+    /// due after `pause`.
+    pub(crate) fn should_compare(&self, cluster: &Cluster, pause: std::time::Duration) -> bool {
+        self.notes.update(|notes| {
+            let compared = &mut notes.entry(cluster.view().span()).or_default().compared;
+            let is_due = compared.is_none_or(|last| last.elapsed() >= pause);
+            *compared = is_due.then(Instant::now).or(*compared);
+            is_due
+        })
+    }
+
+    pub(crate) fn distrust(&self, view: &View) {
+        self.notes
+            .update(|notes| notes.entry(view.span()).or_default().distrusted = Some(view.term()));
+    }
+
+    pub(crate) fn is_distrusted(&self, view: &View) -> bool {
+        self.note(view.span()).distrusted == Some(view.term())
+    }
+
+    /// Whether the keys of `view` have come to their present owners by way of a succession, or of
+    /// another branch. This may block.
+    pub(crate) fn has_fallen(&self, view: &View) -> bool {
+        let Some(archive) = &self.archive else { return false };
+        [view.span().first(), view.span().last()].iter().any(|position| {
+            let (latest, mut term) = (self.owner(position), view.term());
+            while latest.view().era() > view.era() && term != latest.view().term() {
+                let link =
+                    keyspace::load::<Link>(&**archive, &keyspace::link(&term)).ok().flatten();
+                let views = link.filter(|link| link.fallen() != Some(term)).map(|link| link.views);
+                match views.iter().flatten().find(|next| next.span().contains(position)) {
+                    Some(next) => term = next.term(),
+                    None => return true,
+                }
+            }
+            false
+        })
     }
 
     pub(super) fn note(&self, span: Span) -> Note {
         self.notes.read(|notes| notes.get(&span).copied().unwrap_or_default())
+    }
+}
+
+/// `network`, as far on as the links in `archive` lead. Each term on the way goes to `visit`.
+pub(crate) fn replay(
+    archive: &dyn Reader,
+    mut network: Network,
+    mut visit: impl FnMut(Term),
+) -> Network {
+    loop {
+        let before = network.clone();
+        for term in before.clusters().iter().map(|cluster| cluster.view().term()) {
+            visit(term);
+            // One that has rotted is fetched again, like one that was never there.
+            let link = keyspace::load::<Link>(archive, &keyspace::link(&term)).ok().flatten();
+            if let Some(next) = link.and_then(|link| network.trusting(&link)) {
+                next.clusters().iter().for_each(|cluster| visit(cluster.view().term()));
+                network = next;
+            }
+        }
+        if network == before {
+            return network;
+        }
     }
 }

@@ -1,11 +1,12 @@
 //! Catching up on the views that cover a position. They prove themselves, so any one node will do.
+//! A succession does not, and is taken up only if it [has the following](super::rivals).
 
 use bytes::Bytes;
-use datacube_overlay::{Contact, Id, Term};
+use datacube_overlay::{Contact, Era, Id, Span, Term};
 
 use super::{Failure, GetViews, Peers, Stamp};
 use crate::Refusal;
-use crate::network::{Link, Network};
+use crate::network::{Cluster, Link, Network};
 
 /// Bounds the links that are held before they are kept. A longer history takes several goes.
 const MAX_PAGES: usize = 256;
@@ -16,31 +17,72 @@ pub(crate) struct History {
     pub(crate) network: Network,
     /// Each term that has ended on the way, with the link that ended it.
     pub(crate) links: Vec<(Term, Link)>,
+    /// The successions among those.
+    pub(super) falls: Vec<Fall>,
+    /// The latest era that the source has claimed to know for the target.
+    claimed: Era,
+}
+
+pub(super) struct Fall {
+    pub(super) cluster: Cluster,
+    /// Of its catalog, as the successor took it over.
+    pub(super) catalog_hash: [u8; 32],
+    /// The history up to then: its network, and how many links.
+    pub(super) before: (Network, usize),
 }
 
 impl History {
     pub(crate) fn after(network: Network) -> Self {
-        Self { network, links: Vec::new() }
+        Self { network, links: Vec::new(), falls: Vec::new(), claimed: Era::default() }
     }
 
-    /// Whether it has come to or through `term`, which covers `position`.
-    fn has_met(&self, (term, position): (Term, Id)) -> bool {
-        self.network.owner(&position).view().term() == term
-            || self.links.iter().any(|(ended, _)| *ended == term)
+    /// All that `from` knows, from the genesis on.
+    pub(crate) async fn whole(peers: &Peers, from: &Contact) -> Result<Self, Failure> {
+        let mut history =
+            Self::after(Network::new(Clone::clone(peers.atlas().network().genesis())));
+        history.extend_everywhere(peers, from).await.map(|()| history)
+    }
+
+    async fn extend_everywhere(&mut self, peers: &Peers, from: &Contact) -> Result<(), Failure> {
+        let mut next = Some(Span::WHOLE.first());
+        while let Some(position) = next {
+            self.extend(peers, from, position).await?;
+            let [_, after] = self.network.owner(&position).view().span().borders();
+            next = Some(after).filter(|after| *after > position);
+        }
+        Ok(())
+    }
+
+    /// Goes back to just before this one of its falls.
+    pub(super) fn undo(&mut self, fall: usize) {
+        if let Some(Fall { before: (network, links), .. }) = self.falls.drain(fall..).next() {
+            self.network = network;
+            self.links.truncate(links);
+        }
     }
 
     /// Like [`extend`](Self::extend), toward the position in `pin`. It fails unless the way leads
-    /// through that term.
+    /// through that term, which vouches for the successions before it and for none after.
     pub(crate) async fn extend_past(
         &mut self,
         peers: &Peers,
         from: &Contact,
         pin: (Term, Id),
     ) -> Result<(), Failure> {
+        let has_met = |network: &Network, links: &[(Term, Link)]| {
+            network.owner(&pin.1).view().term() == pin.0
+                || links.iter().any(|(ended, _)| *ended == pin.0)
+        };
         loop {
             let before = self.links.len();
             match self.extend(peers, from, pin.1).await {
-                _ if self.has_met(pin) => return Ok(()),
+                _ if has_met(&self.network, &self.links) => {
+                    let is_later = |Fall { before: (network, links), .. }: &Fall| {
+                        has_met(network, &self.links[..*links])
+                    };
+                    self.undo(self.falls.iter().position(is_later).unwrap_or(self.falls.len()));
+                    return Ok(());
+                }
                 Err(Failure::Refused(Refusal::Busy)) if self.links.len() > before => {}
                 outcome => return outcome.and(Err(Refusal::Behind.into())),
             }
@@ -64,6 +106,9 @@ impl History {
             let reply =
                 peers.exchange_only(from, GetViews { toward, term, epoch }, Bytes::new()).await?;
             let (mut links, more) = reply.result?;
+            if toward == target {
+                self.claimed = Era::of(reply.stamp.epoch);
+            }
             links.retain(|link| link.views.iter().all(|view| view.epoch() <= goal));
             let unverified = links.into_iter().find_map(|link| self.follow(link).err());
             let stuck = self.network.owner(&toward).view();
@@ -86,8 +131,17 @@ impl History {
         Err(Refusal::Busy.into())
     }
 
-    fn follow(&mut self, link: Link) -> Result<(), Box<Link>> {
+    pub(crate) fn follow(&mut self, link: Link) -> Result<(), Box<Link>> {
         let Some((network, ended)) = self.network.follow(&link) else { return Err(link.into()) };
+        if let Some((cluster, (_, catalog_hash))) =
+            self.network.fallen(&link).cloned().zip(link.fall())
+        {
+            self.falls.push(Fall {
+                cluster,
+                catalog_hash,
+                before: (self.network.clone(), self.links.len()),
+            });
+        }
         self.network = network;
         self.links.extend(ended.into_iter().map(|term| (term, link.clone())));
         Ok(())
@@ -100,8 +154,12 @@ impl Peers {
         let known = self.atlas().network();
         let mut history = History::after(known.clone());
         let outcome = history.extend(self, from, position).await;
+        let is_out_of_reach = history.claimed > history.network.owner(&position).view().era();
         if history.network != known {
-            self.adopt(history).await?;
+            self.adopt_if_followed(history).await?;
+        }
+        if is_out_of_reach {
+            self.contest(from).await;
         }
         outcome
     }

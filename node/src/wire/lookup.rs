@@ -17,6 +17,10 @@ use crate::network::Cluster;
 /// How long one hop may take before another route is tried beside it.
 const HOP_PATIENCE: Duration = Duration::from_millis(300);
 const LOOKUP_PATIENCE: Duration = Duration::from_secs(15);
+/// How long other work waits for a cluster that is slow to confirm its view.
+pub(crate) const VIEW_PATIENCE: Duration = Duration::from_secs(3);
+/// Each pass of a survey follows every known cluster to at least one of those that it has become.
+const MAX_PASSES: usize = 64;
 const VOTERS_HEAD_START: Duration = Duration::from_millis(700);
 const MAX_ASKED: usize = 64;
 /// Other clusters to set out from, should the members last known for the target all be gone.
@@ -139,6 +143,19 @@ impl Peers {
         let own = self.member().map(|(id, _)| self.atlas().owner(&id).view().span());
         let foreign = positions.into_iter().filter(|at| own.is_none_or(|own| !own.contains(at)));
         join_all(foreign.map(|position| self.find(position, since, patience))).await;
+    }
+
+    /// Like [`survey`](Self::survey), for every cluster there is.
+    pub(crate) async fn survey_all(&self, since: Instant) {
+        let spans =
+            || Vec::from_iter(self.atlas().network().clusters().iter().map(|c| c.view().span()));
+        for _ in 0..MAX_PASSES {
+            let before = spans();
+            self.survey(before.iter().map(|span| span.first()), since, VIEW_PATIENCE).await;
+            if spans() == before {
+                break;
+            }
+        }
     }
 
     /// Asks one node about `target`. If that is not its own, also learns the entry of its routing

@@ -5,20 +5,17 @@
 
 use std::time::Duration;
 
-use bytes::Bytes;
 use datacube_codec::Hash;
-use datacube_consensus::{Certificate, LogId, Message};
-use datacube_overlay::{
-    Address, Application, Contact, Genesis, Id, NetworkId, Signable, Signature, Signed, Term,
-};
+use datacube_consensus::Certificate;
+use datacube_overlay::{Application, Genesis, Id, NetworkId, Signature, Signed, Term};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::NodeReport;
-use crate::Refusal;
-use crate::catalog::{Answer, Fact, Motion, Query, Stage, Vote, Vouching};
+use super::requests::*;
+use crate::catalog::Vouching;
 use crate::network::Link;
-use crate::records::{BodyKey, Holding, Item, SegmentRecord, ShardReceipt};
+use crate::records::{Fate, Holding, SegmentRecord, ShardReceipt};
 
 pub(crate) const PROTOCOL_VERSION: u16 = 1;
 /// The most segments or bodies that one request may ask about.
@@ -107,6 +104,19 @@ requests! {
     Offer -> (), BULK;
     Endorse -> Signature, QUICK;
     Inquire -> bool, QUICK;
+    GetCredential -> Option<Application>, QUICK;
+    Reseat -> Signature, QUICK;
+    Witness -> Signature, BULK;
+    GetFates -> Vec<Option<Fate>>, QUICK;
+    Concur -> Signature, AGREED;
+    Collect -> (), BULK;
+    Prove -> Vec<Option<Vec<Hash>>>, BULK;
+    GetSample -> Signed<SegmentRecord>, QUICK;
+    GetHead -> Certificate, QUICK;
+    Accuse -> (), QUICK;
+    Alert -> (), QUICK;
+    Ban -> (), QUICK;
+Expose -> (), QUICK;
 }
 
 impl Request {
@@ -123,184 +133,38 @@ impl Request {
             Self::Offer(request) => request.holding.is_whole.then(|| request.item.position()),
             Self::Endorse(request) => Some(request.0.position),
             Self::Inquire(request) => Some(request.0.position()),
+            Self::GetCredential(request) => Some(request.0),
+            Self::Witness(request) => Some(request.0.unverified().key),
+            Self::GetFates(request) => request.0.first().map(|upload| upload.bucket),
+            Self::Concur(request) => Some(request.0.position),
+            Self::GetHead(request) => Some(request.0),
             _ => None,
+        }
+    }
+
+    /// Whether the node should first get as far in that catalog's log as the caller has seen.
+    pub(crate) fn waits_for_caller(&self) -> bool {
+        match self {
+            // Views are how a node that is behind stops being so, and records also come with shards.
+            Self::GetViews(_) | Self::GetCredential(_) | Self::GetRecord(_) | Self::GetHead(_) => {
+                false
+            }
+            // The caller may have its height from the very voters that it doubts.
+            Self::Ask(request) => !request.is_for_witness,
+            other => other.position().is_some(),
         }
     }
 }
 
-/// How far a node has committed each log that it follows.
-pub(crate) type Heights = Vec<(LogId, u64)>;
-
-/// Shows that the caller is up. From a node, it also says how far it has committed, and where it
-/// can be reached if the view does not know yet.
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub(crate) struct Ping {
-    pub(crate) heights: Heights,
-    pub(crate) address: Option<Address>,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Pong {
-    pub(crate) heights: Heights,
-    /// Members that have said that they are elsewhere than the view has them. Two that have moved
-    /// at once could not otherwise find each other, and the core may need both to agree on
-    /// anything.
-    pub(crate) moved: Vec<Contact>,
-}
-
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct GetGenesis;
-
-/// Asks for the links that lead on from the caller's view of a position, which has this term and
-/// this epoch. The reply says whether there are more.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct GetViews {
-    pub(crate) toward: Id,
-    pub(crate) term: Term,
-    pub(crate) epoch: u64,
-}
-
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct GetReport;
-
-/// Asks a voter to sign that a stage of an application is in order.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct Vouch {
-    pub(crate) application: Box<Application>,
-    pub(crate) stage: Stage,
-}
-
-/// Asks a voter to sign a motion, if it wants the same change.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct Endorse(pub(crate) Motion);
-
-/// Asks whether the catalog shows a fact.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct Inquire(pub(crate) Fact);
-
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct Agreement(pub(crate) LogId, pub(crate) Vec<Message>);
-
-/// Asks for a page of a log's catalog: the first, or the one at this height after this key.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct GetSnapshot(pub(crate) LogId, pub(crate) Option<(u64, Bytes)>);
-
-#[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct SnapshotPage {
-    pub(crate) certificate: Certificate,
-    pub(crate) entries: Vec<(Bytes, Bytes)>,
-    pub(crate) more: bool,
-}
-
-/// Offers an operation, and waits until the voter has it in its catalog.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct Submit {
-    pub(crate) position: Id,
-    pub(crate) operation: Bytes,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Submitted {
-    /// Whether a guardian has it too, or there is none that could.
-    pub(crate) is_registered: bool,
-}
-
-/// Asks a question of the catalog. The reply's body is that of an inline object, if it was asked
-/// for and the member has it.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct Ask {
-    pub(crate) position: Id,
-    pub(crate) query: Query,
-    pub(crate) nonce: [u8; 16],
-    /// Answer as of this height, not the latest.
-    pub(crate) at: Option<u64>,
-    pub(crate) wants_body: bool,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Attested {
-    pub(crate) answer: Result<Answer, Refusal>,
-    /// Over an [`Attestation`].
-    pub(crate) signature: Signature,
-}
-
-#[derive(Serialize)]
-pub(crate) struct Attestation<'a>(
-    pub(crate) &'a Ask,
-    pub(crate) Stamp,
-    pub(crate) &'a Result<Answer, Refusal>,
-);
-
-impl Signable for Attestation<'_> {
-    const PURPOSE: &'static str = "answer";
-}
-
-/// Gives a voter a segment, in the body, and asks for a copy receipt.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct StoreCopy(pub(crate) Signed<SegmentRecord>);
-
-/// Asks a voter to send a segment's shards to their holders, and to pass back their receipts.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct Disperse {
-    pub(crate) segment: Id,
-    /// Those that carried its record.
-    pub(crate) receipts: Vec<Vote>,
-}
-
-/// Gives a holder these shards, end to end in the body.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct StoreShards {
-    pub(crate) record: Signed<SegmentRecord>,
-    /// They show the record to be genuine. If they are out of date, the holder asks the home.
-    pub(crate) receipts: Vec<Vote>,
-    pub(crate) indices: Vec<u32>,
-}
-
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct GetRecord(pub(crate) Id);
-
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct GetCopy(pub(crate) Id);
-
-/// Asks for a run of a segment's input blocks. The reply is their Merkle proof.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct GetBlocks {
-    pub(crate) segment: Id,
-    pub(crate) first: u32,
-    pub(crate) count: u32,
-}
-
-/// Asks for shards. A node with a copy makes them. The reply lists those that are in its body.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct GetShards {
-    pub(crate) segment: Id,
-    pub(crate) indices: Vec<u32>,
-}
-
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct GetBody(pub(crate) BodyKey);
-
-/// Asks what a node has of each item, by its index alone.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct GetHoldings(pub(crate) Vec<Item>);
-
-/// Asks a node to make sure that it has its share of an item, from the caller if need be.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct Offer {
-    pub(crate) item: Item,
-    pub(crate) holding: Holding,
-    /// For shards, since their keeper does not have the home's catalog.
-    pub(crate) record: Option<Box<Signed<SegmentRecord>>>,
-    /// The caller is about to drop its own, so the node must read its share back and flush it.
-    pub(crate) is_handover: bool,
-}
-
 #[cfg(test)]
 mod tests {
-    use datacube_consensus::{Batch, BatchId, Claim, Members, Signer, Step};
+    use datacube_consensus::{Batch, BatchId, Claim, LogId, Members, Message, Signer, Step};
     use datacube_overlay::encoding::{decode_versioned, encode_versioned};
 
     use super::*;
+    use crate::Refusal;
+    use crate::catalog::{Fact, Query};
+    use crate::records::{BodyKey, Item};
 
     /// Nodes of different releases stop understanding each other if these ever change.
     #[test]
@@ -327,7 +191,10 @@ mod tests {
             Message::Status { height: 5, reply: true },
             Message::Cut(6),
         ];
-        let (log, body) = (LogId([2; 32]), BodyKey { name: "b/k".parse().unwrap(), version: 1 });
+        let (log, body) = (
+            LogId([2; 32]),
+            BodyKey { name: "b/k".parse().unwrap(), era: Default::default(), version: 1 },
+        );
         let requests: [Request; 7] = [
             Ping { heights: vec![(log, 7)], address: Some("a:1".parse().unwrap()) }.into(),
             Agreement(log, messages).into(),
@@ -337,6 +204,7 @@ mod tests {
                 nonce: [8; 16],
                 at: Some(9),
                 wants_body: true,
+                is_for_witness: false,
             }
             .into(),
             GetViews { toward: id, term: Term([2; 32]), epoch: 3 }.into(),
@@ -374,6 +242,6 @@ mod tests {
             );
             all.extend(head);
         }
-        assert_eq!(format!("{:.16}", Id::of(&all)), "f5fa8c000e885815");
+        assert_eq!(format!("{:.16}", Id::of(&all)), "5b3c8a5b2f27058a");
     }
 }

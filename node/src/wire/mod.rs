@@ -2,19 +2,25 @@
 //! first that answers, or many at once.
 
 mod atlas;
+mod canvass;
 mod history;
 mod lookup;
 mod messages;
 mod peers;
 mod race;
 mod report;
+mod requests;
+mod rivals;
 mod round;
 
-pub(crate) use atlas::Atlas;
+pub(crate) use atlas::{Atlas, replay};
+pub(crate) use canvass::canvass;
 pub(crate) use history::History;
 pub use lookup::Route;
+pub(crate) use lookup::VIEW_PATIENCE;
 pub(crate) use messages::*;
 pub(crate) use peers::{Failure, Health, Peers, Reply};
 pub(crate) use race::{Hedge, race};
-pub use report::{Attendance, NodeReport};
+pub use report::{Attendance, NodeReport, Offence, Suspicion};
+pub(crate) use requests::*;
 pub(crate) use round::Round;

@@ -15,8 +15,8 @@ use tokio::time::{Instant, timeout};
 
 use super::{Atlas, Call, Envelope, PROTOCOL_VERSION, Ping, Request, Stamp};
 use crate::Refusal;
-use crate::network::Network;
-use crate::runtime::{Runtime, lock};
+use crate::network::{Cluster, Network};
+use crate::runtime::{Runtime, Tempo, lock};
 
 /// Round trips that differ by less than this count as equally near, which spreads the load.
 const NEARNESS_STEP: Duration = Duration::from_millis(20);
@@ -61,6 +61,8 @@ struct Peer {
     address: Option<Address>,
     is_being_probed: bool,
     shunned_until: Option<Instant>,
+    /// When its history was last compared with ours.
+    contested: Option<Instant>,
 }
 
 #[derive(Clone)]
@@ -126,6 +128,10 @@ impl Peers {
 
     pub(crate) fn member(&self) -> Option<(Id, PublicKey)> {
         self.0.member
+    }
+
+    pub(crate) fn tempo(&self) -> Tempo {
+        Tempo::of(self.atlas().network().settings())
     }
 
     pub(crate) fn runtime(&self) -> &Runtime {
@@ -233,6 +239,22 @@ impl Peers {
             self.probe(peer);
         }
         !is_down
+    }
+
+    /// Whether so many voters are down that the rest are no quorum.
+    pub(crate) fn is_out(&self, cluster: &Cluster) -> bool {
+        cluster.view().voters().filter(|voter| self.may_be_up(&voter.contact)).count()
+            < cluster.quorum()
+    }
+
+    /// Whether it is time to compare histories with this peer again. If so, that starts the wait.
+    pub(super) fn may_contest(&self, key: &PublicKey) -> bool {
+        let pause = self.tempo().beat() * 2;
+        self.with(key, |peer| {
+            let is_due = peer.contested.is_none_or(|last| last.elapsed() >= pause);
+            peer.contested = is_due.then(Instant::now).or(peer.contested);
+            is_due
+        })
     }
 
     pub(crate) fn is_worth_waiting_for(&self, peer: &Contact) -> bool {

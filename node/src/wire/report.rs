@@ -21,14 +21,76 @@ pub struct NodeReport {
     pub is_moving_data: bool,
     /// Agreement messages sent since it started.
     pub agreement_messages: u64,
-    /// Members that it has caught signing conflicting votes.
-    pub equivocators: Vec<PublicKey>,
+    /// What it holds against other nodes.
+    pub suspicions: Vec<Suspicion>,
+    /// The segments and small objects that it has failed to bring into line, and will try again.
+    pub failing_repairs: u64,
+    /// How often it has read its whole store back, since it started.
+    pub scrubs: u64,
+    /// The values that it has found damaged, since it started.
+    pub damage_found: u64,
+    /// The catalogs from before a succession whose records it has yet to see merged.
+    pub unmerged_catalogs: u32,
     /// The other clusters that it keeps track of: its routing table, and its neighbours.
     pub routes: u32,
     /// The views that it has, which include those of every cluster that it has dealt with.
     pub known_views: u32,
     /// How each of the other members of its cluster has been answering it.
     pub attendance: Vec<(Id, Attendance)>,
+}
+
+/// What one node has seen another do.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Suspicion {
+    /// The suspect's key.
+    pub node: PublicKey,
+    /// What it last did.
+    pub offence: Offence,
+    /// For how long it has kept doing so.
+    pub lasted: Duration,
+    /// Whether the watcher would have it put out.
+    pub is_conviction: bool,
+}
+
+/// A reason for a [`Suspicion`]. As text, it follows the name of the suspect.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Offence {
+    /// It signed two votes for one step.
+    Equivocation,
+    /// It certified a batch that conflicts with another.
+    Fork,
+    /// It certified a catalog that does not follow from the one before.
+    Forgery,
+    /// It answered a challenge with data that does not verify.
+    WrongData,
+    /// It answers pings, and not challenges.
+    Withholding,
+    /// It said that it had stored something, and could not show it.
+    NotStoring,
+    /// It gave an old version of a name, or none.
+    StaleName,
+    /// It lacks data or decisions that it could have fetched.
+    Lagging,
+    /// It passes challenges, but takes seconds over them.
+    Slowness,
+}
+
+impl std::fmt::Display for Offence {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.pad(match self {
+            Self::Equivocation => "signed conflicting votes",
+            Self::Fork => "certified two conflicting decisions",
+            Self::Forgery => "certified a forged catalog",
+            Self::WrongData => "sends data that does not verify",
+            Self::Withholding => "answers pings but withholds data",
+            Self::NotStoring => "acknowledges data without storing it",
+            Self::StaleName => "serves stale names",
+            Self::Lagging => "lacks data that it could have fetched",
+            Self::Slowness => "answers slowly",
+        })
+    }
 }
 
 /// How one member has been answering another. Time counts only while the watcher is itself running

@@ -1,14 +1,18 @@
 //! Calls to several nodes at once, where the slowest must not hold up the rest.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
-use datacube_overlay::Contact;
+use datacube_overlay::{Contact, Id, Member};
 use futures_util::future::BoxFuture;
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 use tokio::time::{Instant, timeout_at};
 
-use super::{Health, Peers};
+use super::{Call, Failure, Health, Peers};
+
+/// Once one node has answered a question that is put to all, how long the others have.
+const GRACE_OF_ALL: Duration = Duration::from_millis(1500);
 
 /// Dropping a round abandons the calls that are still open, and frees what they hold.
 pub(crate) struct Round<'a, T> {
@@ -93,5 +97,31 @@ impl<T> Drop for Round<'_, T> {
     fn drop(&mut self) {
         // A peer that is always last would otherwise never be heard from, and so never waited for.
         self.open.iter().for_each(|to| self.peers.probe(to));
+    }
+}
+
+impl Peers {
+    /// The reply of each of `members` that gives one soon, and the failures.
+    pub(crate) async fn ask_all<C: Call>(
+        &self,
+        members: Vec<&Member>,
+        request: C,
+    ) -> (BTreeMap<Id, C::Reply>, Vec<(Contact, Failure)>) {
+        let mut round = Round::new(self);
+        for member in members {
+            let call = self.call(&member.contact, request.clone());
+            round.add(&member.contact, async move { (member.id, call.await) });
+        }
+        let (mut replies, mut failures) = (BTreeMap::new(), Vec::new());
+        while let Some((contact, (id, result))) = round.next().await {
+            match result {
+                Ok((reply, _)) => {
+                    replies.insert(id, reply);
+                    round.wind_down_for(Health::Down, GRACE_OF_ALL);
+                }
+                Err(failure) => failures.push((contact, failure)),
+            }
+        }
+        (replies, failures)
     }
 }

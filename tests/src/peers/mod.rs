@@ -1,18 +1,33 @@
-//! Nodes that misbehave. Each is a real node whose replies are tampered with on their way out.
+//! Nodes that misbehave. Each is a real node whose frames are tampered with on their way out.
 
+mod accuser;
+mod colluder;
 mod corrupter;
+mod dawdler;
+mod equivocator;
+mod freeloader;
 mod replayer;
+mod reverter;
 mod route_liar;
+pub mod wire;
 mod withholder;
 
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use datacube_overlay::transport::{Error, Exchange, Frame};
 use datacube_overlay::{Contact, PublicKey, Transport};
 
+pub use self::accuser::Accuser;
+pub use self::colluder::Colluder;
 pub use self::corrupter::Corrupter;
+pub use self::dawdler::Dawdler;
+pub use self::equivocator::Equivocator;
+pub use self::freeloader::Freeloader;
+pub use self::reverter::Reverter;
+
 pub use self::replayer::Replayer;
 pub use self::route_liar::RouteLiar;
 pub use self::withholder::Withholder;
@@ -21,7 +36,22 @@ pub use self::withholder::Withholder;
 pub trait Misbehaviour: Send + 'static {
     /// What to send in place of `honest`, the reply to a request with this head. `None` keeps the
     /// caller waiting.
-    fn reply(&mut self, request: &Bytes, honest: &Frame) -> Option<Frame>;
+    fn reply(&mut self, request: &Bytes, honest: &Frame) -> Option<Frame> {
+        let _ = request;
+        Some(honest.clone())
+    }
+
+    /// How long to sit on that reply.
+    fn delay(&mut self, request: &Bytes) -> Duration {
+        let _ = request;
+        Duration::ZERO
+    }
+
+    /// The heads of further requests to send to whoever is being sent this one.
+    fn piggyback(&mut self, request: &Bytes) -> Vec<Bytes> {
+        let _ = request;
+        Vec::new()
+    }
 }
 
 /// How a node behaves, and how often it has misbehaved.
@@ -35,7 +65,7 @@ struct Record {
 }
 
 impl Conduct {
-    /// How many replies were not the honest one.
+    /// How many frames were not the honest ones.
     pub fn offences(&self) -> u64 {
         self.record().offences
     }
@@ -56,6 +86,17 @@ impl Conduct {
         reply
     }
 
+    /// Asks the misbehaviour, if there is one, and counts an answer that is not the default.
+    fn consult<T: Default + PartialEq>(
+        &self,
+        ask: impl FnOnce(&mut (dyn Misbehaviour + 'static)) -> T,
+    ) -> T {
+        let record = &mut *self.record();
+        let answer = record.misbehaviour.as_deref_mut().map(ask).unwrap_or_default();
+        record.offences += u64::from(answer != T::default());
+        answer
+    }
+
     fn record(&self) -> std::sync::MutexGuard<'_, Record> {
         self.0.lock().expect("no holder panics")
     }
@@ -66,6 +107,12 @@ struct Tampered<T>(T, Conduct);
 #[async_trait]
 impl Transport for Tampered<Arc<dyn Transport>> {
     async fn call(&self, to: &Contact, request: Frame) -> Result<Frame, Error> {
+        for head in self.1.consult(|misbehaviour| misbehaviour.piggyback(&request.head)) {
+            let (transport, to) = (self.0.clone(), to.clone());
+            tokio::spawn(
+                async move { transport.call(&to, Frame { head, body: Bytes::new() }).await },
+            );
+        }
         self.0.call(to, request).await
     }
 
@@ -97,6 +144,10 @@ impl Exchange for Tampered<Box<dyn Exchange>> {
     }
 
     async fn reply(self: Box<Self>, honest: Frame) {
+        let delay = self.1.consult(|misbehaviour| misbehaviour.delay(self.0.head()));
+        if !delay.is_zero() {
+            tokio::time::sleep(delay).await;
+        }
         match self.1.tamper(self.0.head(), honest) {
             Some(reply) => self.0.reply(reply).await,
             None => std::future::pending().await,

@@ -1,20 +1,16 @@
 use bytes::Bytes;
-use datacube_consensus::{
-    Batch, BatchId, Certificate, Claim, LogId, MemberKey, Members, Signer, Step,
-};
+use datacube_consensus::{Batch, BatchId, Certificate, MemberKey, Members};
 use datacube_node::{Network, Refusal};
 use datacube_overlay::transport::Frame;
-use datacube_overlay::{Contact, Id, Identity, NetworkId, Term, View, encoding};
+use datacube_overlay::{Contact, Id, Identity, Term, View, encoding};
 
 use super::Misbehaviour;
+use super::wire::{self, Stamp};
 use crate::Dice;
 
-const GET_VIEWS: u32 = 2;
-
-// The parts of the protocol that a liar has to speak.
-type Request = (NetworkId, u64, Option<(Id, u64)>, u32, (Id, Term, u64));
-type Stamp = (Id, u64, Option<Term>, u64);
-type Links = Vec<(Vec<View>, Certificate)>;
+/// Of those that their voters decided, which is the first kind.
+type Link = (Vec<View>, u32, Certificate);
+type Links = Vec<Link>;
 
 /// Lies whenever it is asked the way. It says nothing, or that the asker's old view is current, or
 /// gives a view with a member of its own making, in a certificate that is right but for its
@@ -34,7 +30,7 @@ impl RouteLiar {
         view.span().last()
     }
 
-    fn forge(&self, view: &View) -> Option<(Vec<View>, Certificate)> {
+    fn forge(&self, view: &View) -> Option<Link> {
         let contact = Contact {
             key: Identity::from_secret([0; 32]).public_key(),
             address: "phantom:1".parse().ok()?,
@@ -48,34 +44,18 @@ impl RouteLiar {
         let header =
             Batch::new(height, BatchId([0; 32]), author, Vec::new(), summary.into(), voters).header;
 
-        let log = LogId(encoding::digest(
-            "datacube log 1",
-            &(view.network(), view.span(), view.incarnation()),
-        ));
-        let claim = Claim {
-            height,
-            round: 0,
-            step: Step::Precommit,
-            batch: Some(header.id()),
-            valid_round: None,
-        };
         // Those who do vote there sign, and the others make up the number.
-        let mut signers = Vec::from_iter(&self.accomplices);
-        signers.sort_by_key(|signer| view.count_voters([&signer.public_key()]) == 0);
-        let votes = signers.iter().take(3).map(|signer| {
-            let vote = encoding::encode(&Signer::new(log, signer.secret()).sign(claim));
-            encoding::decode::<(Claim, [[u8; 32]; 3])>(&vote)
-                .map(|(_, key_and_signature)| key_and_signature)
-        });
-        let votes: Vec<_> = votes.collect::<Result<_, _>>().ok()?;
-        Some((vec![forged], encoding::decode(&encoding::encode(&(header, 0u32, votes))).ok()?))
+        let mut signers = self.accomplices.clone();
+        signers.sort_by_key(|signer| !view.is_voter(&signer.public_key()));
+        signers.truncate(3);
+        Some((vec![forged], 0, wire::certify(wire::log_of(view), header, &signers)))
     }
 }
 
 impl Misbehaviour for RouteLiar {
     fn reply(&mut self, request: &Bytes, honest: &Frame) -> Option<Frame> {
-        let Ok((.., GET_VIEWS, (toward, term, epoch))) =
-            encoding::decode_versioned::<Request>(1, request)
+        let Some((toward, term, epoch)) =
+            wire::request::<(Id, Term, u64)>(request, wire::GET_VIEWS)
         else {
             return Some(honest.clone());
         };

@@ -12,6 +12,7 @@ use datacube_overlay::{Address, Contact, PublicKey, Transport};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep};
 
+use crate::peers::wire;
 use crate::{Dice, Trace};
 
 /// How the network behaves for now.
@@ -23,6 +24,8 @@ pub struct Weather {
     pub jitter_millis: u64,
     /// These can reach each other, and no one else.
     pub cut_off: BTreeSet<PublicKey>,
+    /// Pairs that cannot reach each other.
+    pub severed: BTreeSet<[PublicKey; 2]>,
 }
 
 /// What has crossed the network, or failed to.
@@ -32,8 +35,10 @@ pub struct Traffic {
     pub frames: u64,
     /// Their heads.
     pub head_bytes: u64,
-    /// The bodies of the frames that arrived.
+    /// The bodies of the frames that arrived, but for the next.
     pub body_bytes: u64,
+    /// The blocks with which nodes answered one another's challenges.
+    pub proof_bytes: u64,
     /// Frames lost by chance.
     pub lost: u64,
     /// Frames stopped by a partition.
@@ -87,7 +92,7 @@ impl Ether {
         self.state().traffic
     }
 
-    /// The bodies of the frames that have arrived at one node.
+    /// The [`body_bytes`](Traffic::body_bytes) that have arrived at one node.
     pub fn body_bytes_to(&self, key: &PublicKey) -> u64 {
         self.state().received.get(key).copied().unwrap_or(0)
     }
@@ -100,7 +105,17 @@ impl Ether {
     pub(super) fn endpoint(&self, key: PublicKey, address: Option<&Address>) -> Arc<dyn Transport> {
         let (sender, receiver) = mpsc::unbounded_channel();
         self.state().listeners.extend(address.map(|address| (address.to_string(), (key, sender))));
-        Arc::new(Endpoint { ether: self.clone(), key, incoming: receiver.into() })
+        Arc::new(Endpoint { ether: self.clone(), key, site: key, incoming: receiver.into() })
+    }
+
+    /// For a client with `key`, whose frames fare as those of `site` do.
+    pub(super) fn endpoint_beside(&self, key: PublicKey, site: PublicKey) -> Arc<dyn Transport> {
+        Arc::new(Endpoint {
+            ether: self.clone(),
+            key,
+            site,
+            incoming: mpsc::unbounded_channel().1.into(),
+        })
     }
 
     pub(super) fn unplug(&self, address: &Address) {
@@ -112,7 +127,13 @@ impl Ether {
     }
 
     /// Carries one frame, or fails.
-    async fn carry(&self, from: PublicKey, to: PublicKey, frame: &Frame) -> Result<(), Error> {
+    async fn carry(
+        &self,
+        from: PublicKey,
+        to: PublicKey,
+        frame: &Frame,
+        is_proof: bool,
+    ) -> Result<(), Error> {
         if frame.head.len() > MAX_HEAD_BYTES || frame.body.len() > MAX_BODY_BYTES {
             return Err(Error::TooLarge);
         }
@@ -130,6 +151,8 @@ impl Ether {
             let State { dice, weather, filter, traffic, received, trace, start, .. } =
                 &mut *self.state();
             let is_blocked = weather.cut_off.contains(&from) != weather.cut_off.contains(&to)
+                || weather.severed.contains(&[from, to])
+                || weather.severed.contains(&[to, from])
                 || filter.as_mut().is_some_and(|blocks| blocks(&to, frame));
             let is_lost = dice.percent(weather.loss_percent);
             trace.note((
@@ -146,8 +169,12 @@ impl Ether {
             traffic.blocked += u64::from(is_blocked);
             traffic.lost += u64::from(is_lost);
             let delivered = u64::from(!is_blocked && !is_lost) * frame.body.len() as u64;
-            traffic.body_bytes += delivered;
-            *received.entry(to).or_default() += delivered;
+            if is_proof {
+                traffic.proof_bytes += delivered;
+            } else {
+                traffic.body_bytes += delivered;
+                *received.entry(to).or_default() += delivered;
+            }
             !is_blocked && !is_lost
         };
         if arrives { Ok(()) } else { Err(self.silence().await) }
@@ -163,13 +190,15 @@ impl Ether {
 struct Endpoint {
     ether: Ether,
     key: PublicKey,
+    site: PublicKey,
     incoming: tokio::sync::Mutex<mpsc::UnboundedReceiver<Request>>,
 }
 
 #[async_trait]
 impl Transport for Endpoint {
     async fn call(&self, to: &Contact, frame: Frame) -> Result<Frame, Error> {
-        self.ether.carry(self.key, to.key, &frame).await?;
+        self.ether.carry(self.site, to.key, &frame, false).await?;
+        let is_challenge = wire::is_challenge(&frame.head);
         let (reply_to, reply) = oneshot::channel();
         let listener = self.ether.state().listeners.get(to.address.as_str()).cloned();
         match listener {
@@ -178,7 +207,7 @@ impl Transport for Endpoint {
             None => drop(reply_to),
         }
         let Ok(reply) = reply.await else { return Err(self.ether.silence().await) };
-        self.ether.carry(to.key, self.key, &reply).await.map(|()| reply)
+        self.ether.carry(to.key, self.site, &reply, is_challenge).await.map(|()| reply)
     }
 
     async fn accept(&self) -> Option<Box<dyn Exchange>> {

@@ -161,6 +161,48 @@ impl Rig {
         Client::new(owner, network, transport, self.fabric.environment(&mut self.dice))
     }
 
+    /// A simulated client of the first owner, or of another, that is on the same side of any partition
+    /// as a node, and starts from what that knows.
+    pub fn client_beside(&mut self, node: usize, owner: Option<Identity>) -> Client {
+        let owner = owner.unwrap_or(self.owner.clone());
+        let transport = self.ether().endpoint_beside(owner.public_key(), self.key(node));
+        Client::new(
+            owner,
+            self.hosts[node].network(),
+            transport,
+            self.fabric.environment(&mut self.dice),
+        )
+    }
+
+    /// Admits a new owner, from beside a node.
+    pub async fn owner_beside(&mut self, node: usize) -> Identity {
+        let (owner, environment) = (self.identity(), self.fabric.environment(&mut self.dice));
+        let invitation = self.invite_to(&self.hosts[node].network(), Guest::Owner, PATIENCE);
+        let transport = self.ether().endpoint_beside(owner.public_key(), self.key(node));
+        Client::join(&invitation, &owner, None, transport, environment)
+            .await
+            .expect("an owner can join");
+        owner
+    }
+
+    /// The network's admission key.
+    pub fn admission(&self) -> Identity {
+        self.admission.clone()
+    }
+
+    /// The numbers of these members.
+    pub fn numbers<'a>(&self, members: impl IntoIterator<Item = &'a Member>) -> Vec<usize> {
+        members.into_iter().map(|member| self.number(&member.id)).collect()
+    }
+
+    /// Kills nodes, all in one instant, and destroys their disks.
+    pub async fn destroy(&mut self, nodes: &[usize]) {
+        for node in nodes {
+            self.crash(*node).await;
+            self.wipe(*node);
+        }
+    }
+
     /// A new key.
     pub fn identity(&mut self) -> Identity {
         new_identity(&mut self.dice)
@@ -243,7 +285,7 @@ impl Drop for Rig {
                         .map(member),
                 );
                 eprintln!(
-                    "{:?} at epoch {}{}: {}",
+                    "{:?} at epoch {:x}{}: {}",
                     view.span(),
                     view.epoch(),
                     if view.has_yielded() { ", yielded" } else { "" },

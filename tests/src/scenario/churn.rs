@@ -20,8 +20,8 @@ pub(super) struct Churn {
     /// The network is never left with fewer nodes that mean to stay.
     least: usize,
     leaving: BTreeSet<usize>,
-    /// A node that has been killed and has not yet been missed. There is one at a time, since a
-    /// core that loses its quorum for good stays stalled.
+    /// A node that has been killed and has not yet been missed. There is one at a time, since
+    /// writes that fall short in a storm are not promised to survive more.
     dying: Option<usize>,
     gone: BTreeSet<usize>,
 }
@@ -93,8 +93,7 @@ impl Churn {
     }
 
     async fn destroy(&mut self, rig: &mut Rig, node: usize) {
-        rig.crash(node).await;
-        rig.wipe(node);
+        rig.destroy(&[node]).await;
         self.gone.insert(node);
     }
 }

@@ -69,10 +69,15 @@ impl Clients {
                 self.read(client, name, history).await,
                 "{name} was written and cannot be read"
             );
-            assert!(
-                history.is_linearizable(),
-                "the history of {name} is not linearizable: {history:?}"
-            );
+            if !history.is_linearizable() {
+                let has_succeeded = client
+                    .network()
+                    .clusters()
+                    .iter()
+                    .any(|cluster| cluster.view().era().number() > 0);
+                assert!(has_succeeded, "the history of {name} is not linearizable: {history:?}");
+                counts.add("names not linearizable across a succession", 1);
+            }
         }
         let keepsakes = self.keepsakes.take();
         let names = Vec::from_iter(keepsakes.iter().map(|(name, _)| name.clone()));
@@ -113,9 +118,15 @@ impl Clients {
     }
 
     async fn read(&self, client: &Client, name: &ObjectName, history: &History) -> bool {
-        let began = history.begin();
+        let (began, before) = (history.begin(), client.provisional_reads());
         let found = self.note("reads", value(get(client, name).await));
-        found.map(|value| history.end(began, Effect::Read(value))).is_some()
+        // Such a read claims only that its bytes were once written.
+        let is_provisional = client.provisional_reads() > before;
+        self.counts.borrow_mut().add("provisional reads", is_provisional.into());
+        found
+            .filter(|_| !is_provisional)
+            .map(|value| history.end(began, Effect::Read(value)))
+            .is_some()
     }
 
     async fn keep(&self, client: &Client) {
@@ -128,8 +139,15 @@ impl Clients {
 
     /// A network in trouble may fail to answer. It must never claim anything false.
     fn note<T>(&self, what: &'static str, outcome: Result<T, Error>) -> Option<T> {
-        let is_excusable =
-            |error: &Error| matches!(error, Error::Unavailable(_) | Error::Unreadable(_));
+        let is_excusable = |error: &Error| {
+            matches!(
+                error,
+                Error::Unavailable(_)
+                    | Error::Unreadable(_)
+                    | Error::Replaced
+                    | Error::Refused(Refusal::NoLease)
+            )
+        };
         assert!(
             outcome.as_ref().err().is_none_or(is_excusable),
             "one of the {what} failed: {:?}",

@@ -40,6 +40,9 @@ impl Views {
             };
             counts.add("splits", only_in(&latest, &self.latest));
             counts.add("merges", only_in(&self.latest, &latest));
+            let era =
+                |views: &[View]| views.iter().map(|view| view.era().number()).max().unwrap_or(0);
+            counts.add("successions", era(&latest).saturating_sub(era(&self.latest)));
         }
         let was_out = |id: &Id| {
             let is_in = |view: &View| view.members().iter().any(|member| member.id == *id);
@@ -61,8 +64,9 @@ impl Views {
     }
 }
 
-/// Whether the members are exactly the nodes that are running, each in its place with its own vote.
-pub(super) fn is_settled(rig: &Rig) -> bool {
+/// Whether the members are exactly the nodes that are running, each in its place with its own vote,
+/// and each knows it.
+pub fn is_settled(rig: &Rig) -> bool {
     let network = rig.network();
     let views = || network.clusters().iter().map(|cluster| cluster.view());
     let members = || views().flat_map(View::members);
@@ -73,7 +77,9 @@ pub(super) fn is_settled(rig: &Rig) -> bool {
             let number = rig.number(&member.id);
             member.is_staying()
                 && member.votes == (member.role == Role::Core)
-                && rig.node(number).is_some()
+                && rig.node(number).is_some_and(|node| {
+                    node.network().owner(&member.id) == network.owner(&member.id)
+                })
                 && member.contact.address == rig.address(number)
         })
         && views().all(|view| !view.has_yielded() && view.core().count() == seats)

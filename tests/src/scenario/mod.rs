@@ -16,8 +16,8 @@ use tokio::time::{Instant, sleep};
 
 use self::churn::Churn;
 use self::clients::Clients;
-pub use self::invariants::has_surplus;
-use self::invariants::{Views, is_settled};
+use self::invariants::Views;
+pub use self::invariants::{has_surplus, is_settled};
 use crate::rig::{Rig, Setup, eventually, simulate_with};
 
 const MEMBERSHIP_TIMEOUT_SECONDS: u64 = 10;

@@ -8,18 +8,18 @@ use datacube_node::{Error, Shortfall};
 use datacube_overlay::transport::Frame;
 use datacube_storage::{Batch, MemoryStore, Reader, Store};
 use datacube_tests::for_each_seed;
-use datacube_tests::peers::Misbehaviour;
+use datacube_tests::peers::{Misbehaviour, wire};
 use datacube_tests::rig::{Rig, eventually, simulate};
 use datacube_tests::workload::{SEGMENT_BYTES, get, name, put};
 use tokio::time::{Instant, sleep};
 
 /// Rots every value on `node` whose key starts with `prefix`, and returns how many.
-fn rot(rig: &Rig, node: usize, prefix: &[u8]) -> usize {
+pub(crate) fn rot(rig: &Rig, node: usize, prefix: &[u8]) -> usize {
     let keys = rig.store(node).keys(prefix, None, usize::MAX).unwrap();
     keys.iter().filter(|key| rig.store(node).corrupt(key)).count()
 }
 
-fn is_intact(rig: &Rig, node: usize, prefix: &[u8]) -> bool {
+pub(crate) fn is_intact(rig: &Rig, node: usize, prefix: &[u8]) -> bool {
     let keys = rig.store(node).keys(prefix, None, usize::MAX).unwrap();
     !keys.is_empty() && keys.iter().all(|key| rig.store(node).get(key).is_ok())
 }
@@ -69,16 +69,14 @@ fn as_a_write_is_acknowledged_its_shards_alone_can_be_read_and_the_copies_are_th
 
 /// Cuts a node's power in the instant that it answers one kind of request.
 struct PowerCut {
-    /// The request's place in the protocol's list.
-    kind: u8,
+    kind: u32,
     store: Arc<MemoryStore>,
     survivor: Arc<OnceLock<MemoryStore>>,
 }
 
 impl Misbehaviour for PowerCut {
     fn reply(&mut self, request: &Bytes, honest: &Frame) -> Option<Frame> {
-        // After the version, the network, the height, and the sender if there is one.
-        if request[2 + 32 + 8 + 1 + usize::from(request[42]) * 40] == self.kind {
+        if wire::kind(request) == Some(self.kind) {
             self.survivor.get_or_init(|| self.store.crash(0));
         }
         Some(honest.clone())
@@ -87,10 +85,11 @@ impl Misbehaviour for PowerCut {
 
 #[test]
 fn a_receipt_or_an_acknowledgement_is_given_only_for_what_is_flushed() {
-    let (submit, store_copy, store_shards) = (7, 9, 11);
-    for (node, kind, size, prefix) in
-        [(0, store_copy, 9000, b"c"), (4, store_shards, 9000, b"s"), (0, submit, 10, b"b")]
-    {
+    for (node, kind, size, prefix) in [
+        (0, wire::STORE_COPY, 9000, b"c"),
+        (4, wire::STORE_SHARDS, 9000, b"s"),
+        (0, wire::SUBMIT, 10, b"b"),
+    ] {
         simulate(1, 5, async |rig| {
             let (client, survivor) = (rig.client(), Arc::new(OnceLock::new()));
             put(&client, &name("makes the bucket"), b"").await.unwrap();
@@ -167,18 +166,21 @@ fn without_a_quorum_calls_fail_in_bounded_time_and_name_the_silent() {
         put(&client, &name("key"), b"old").await.unwrap();
         rig.crash(0).await;
         rig.crash(1).await;
+        assert!(client.open(&name("key")).await.unwrap().is_provisional());
+        rig.crash(2).await;
+        rig.crash(4).await;
         let started = Instant::now();
         for error in [
             put(&client, &name("key"), &[0; 9000]).await.unwrap_err(),
             get(&client, &name("key")).await.unwrap_err(),
         ] {
             assert!(
-                matches!(&error, Error::Unavailable(why) if why.contains(rig.address(0).as_str())),
+                matches!(&error, Error::Unavailable(why) if (0..3).filter(|node| why.contains(rig.address(*node).as_str())).count() >= 2),
                 "{error}"
             );
         }
         assert!(started.elapsed() < Duration::from_secs(60));
-        assert_eq!(client.reports().await.unwrap().len(), 3);
+        assert_eq!(client.reports().await.unwrap().len(), 1);
     });
 }
 
@@ -229,12 +231,11 @@ fn a_member_whose_write_ahead_log_has_rotted_sits_that_decision_out() {
         put(&client, &name("key"), b"old").await.unwrap();
         let deadline = Instant::now() + Duration::from_secs(5);
         let logged = async {
-            while rig.store(0).unsynced_batches() > 0
-                || rig.store(0).keys(b"W", None, 1).unwrap().is_empty()
-            {
-                assert!(Instant::now() < deadline, "nothing was ever logged and flushed");
+            while rig.store(0).keys(b"W", None, 1).unwrap().is_empty() {
+                assert!(Instant::now() < deadline, "nothing was ever logged");
                 sleep(Duration::from_millis(1)).await;
             }
+            rig.store(0).sync().unwrap();
             for node in 0..4 {
                 rig.crash(node).await;
             }

@@ -1,0 +1,151 @@
+//! `verify` and `repair`.
+
+use std::pin::pin;
+
+use anyhow::{Context, Result, ensure};
+use datacube_node::{Client, Error, HomeDir, ObjectName, Stat};
+use futures_util::TryStreamExt;
+use serde_json::{Value, json};
+
+use super::many::entries;
+use super::stat::{short, survival};
+use crate::args::Place;
+use crate::connect::connected;
+use crate::output::{self, Output, count, printable};
+
+/// Each keeps several nodes busy reading.
+const AT_ONCE: usize = 8;
+
+#[derive(Default)]
+struct Findings {
+    objects: u64,
+    repaired: u64,
+    /// Each object that is still short, with its holders that are, and in words.
+    short: Vec<(ObjectName, Vec<String>, String)>,
+    /// The buckets that could not be listed to their end.
+    unlisted: Vec<String>,
+}
+
+pub(crate) async fn verify(
+    home: &HomeDir,
+    out: Output,
+    place: Option<Place>,
+    repairs: bool,
+) -> Result<()> {
+    connected(home, async |client| {
+        let mut findings = Findings::default();
+        match &place {
+            Some(place) => {
+                findings
+                    .add(client, place, repairs)
+                    .await
+                    .with_context(|| format!("cannot list {}", place.bucket))?;
+                ensure!(
+                    findings.objects > 0 || place.key.is_empty(),
+                    "no key starts with {}; `datacube ls {}` lists them",
+                    place.key,
+                    place.bucket
+                );
+            }
+            None => {
+                for bucket in client.buckets().await.context("cannot list the buckets")? {
+                    let place = Place { bucket, key: String::new() };
+                    if let Err(error) = findings.add(client, &place, repairs).await {
+                        output::tell(
+                            "error",
+                            output::explain(
+                                &error.context(format!("cannot list {}", place.bucket)),
+                            ),
+                        );
+                        findings.unlisted.push(place.bucket.to_string());
+                    }
+                }
+            }
+        }
+        findings.report(out, repairs)
+    })
+    .await
+}
+
+impl Findings {
+    /// An object that cannot be checked is reported, and holds up no other.
+    async fn add(&mut self, client: &Client, place: &Place, repairs: bool) -> Result<()> {
+        let checks = entries(client, &place.bucket, &place.key).map_ok(|entry| async move {
+            let name = place.named(entry.key)?;
+            Ok((check(client, &name, repairs).await, name))
+        });
+        let mut checks = pin!(checks.try_buffered(AT_ONCE));
+        while let Some((outcome, name)) = checks.try_next().await? {
+            match outcome {
+                Err(Error::NotFound | Error::Replaced) => continue,
+                Err(error) => self.short.push((name, Vec::new(), error.to_string())),
+                Ok((stat, was_short)) if stat.is_healthy() => self.repaired += u64::from(was_short),
+                Ok((stat, _)) => {
+                    let words = format!(
+                        "short on {}; survives {}",
+                        short(&stat.short_holders),
+                        survival(&stat)
+                    );
+                    self.short.push((
+                        name,
+                        stat.short_holders.iter().map(ToString::to_string).collect(),
+                        words,
+                    ));
+                }
+            }
+            self.objects += 1;
+        }
+        Ok(())
+    }
+
+    fn report(self, out: Output, repairs: bool) -> Result<()> {
+        let documents = self.short.iter().map(|(name, holders, words)| {
+            json!({ "bucket": name.bucket(), "key": name.key(), "holders": holders, "reason": words })
+        });
+        let document = json!({ "objects": self.objects, "repaired": self.repaired, "short": Value::from_iter(documents), "unlisted": self.unlisted });
+        let mut lines = Vec::from_iter(
+            self.short.iter().map(|(name, _, words)| printable(format!("{name}: {words}"))),
+        );
+        let repaired =
+            if repairs { format!("{} repaired, ", self.repaired) } else { String::new() };
+        lines.push(format!(
+            "verified {}: {repaired}{} short",
+            count(self.objects, "object"),
+            self.short.len()
+        ));
+        out.result(document, lines.join("\n"))?;
+        let next_step = match repairs {
+            true => {
+                "a holder that is down keeps its share until the membership timeout, and `datacube status` shows which are down or full"
+            }
+            false => "the network repairs what it can by itself, and `datacube repair` does so now",
+        };
+        ensure!(
+            self.short.is_empty(),
+            "{} short of full redundancy; {next_step}",
+            count(self.short.len(), "object")
+        );
+        ensure!(
+            self.unlisted.is_empty(),
+            "{} could not be listed, for the reasons above",
+            count(self.unlisted.len(), "bucket")
+        );
+        Ok(())
+    }
+}
+
+/// Also returns whether it was short at first.
+async fn check(client: &Client, name: &ObjectName, repairs: bool) -> Result<(Stat, bool), Error> {
+    let object = client.open(name).await?;
+    let stat = client.verify(&object).await?;
+    if stat.is_healthy() {
+        return Ok((stat, false));
+    }
+    // What has been overwritten meanwhile is short because it is being collected.
+    let current = client.open(name).await?;
+    match (repairs, current.version() == object.version()) {
+        (_, false) => Err(Error::Replaced),
+        (true, true) => Ok((client.repair(&object).await?, true)),
+        (false, true) => Ok((stat, true)),
+    }
+}

@@ -1,0 +1,172 @@
+//! Checking that data is still there: this node's own by reading it back, and others' by challenge.
+//!
+//! Each round a node picks one catalog that it follows, and from it one segment and one name. It
+//! challenges that cluster's core for both. In its own cluster, a seated node also challenges the
+//! holders of one of that segment's shards, and of a shard that its cluster keeps. These are fixed
+//! numbers, so an idle node's traffic does not grow with what is stored.
+
+mod forks;
+mod scrub;
+mod trial;
+
+use std::collections::BTreeSet;
+use std::sync::{Arc, Mutex};
+
+use datacube_overlay::{Id, Member, Signed, placement};
+use tokio::time::sleep;
+
+pub(crate) use self::forks::examine;
+use crate::catalog::Tables;
+use crate::duty::{self, Choice};
+use crate::error::require;
+use crate::records::SegmentRecord;
+use crate::runtime::lock;
+use crate::serve::{Context, Serve};
+use crate::shared::{Held, Shared};
+use crate::wire::{Accuse, Challenge, GetSample};
+use crate::{Refusal, keyspace};
+
+const ENTRIES_SAMPLED: usize = 256;
+const BEATS_PER_RETRIAL: u32 = 2;
+
+/// Runs trials, one at a time for each suspect.
+#[derive(Clone)]
+struct Court {
+    node: Arc<Shared>,
+    on_trial: Arc<Mutex<BTreeSet<Id>>>,
+}
+
+pub(crate) fn start(node: &Arc<Shared>) {
+    let court = Court { node: node.clone(), on_trial: Arc::default() };
+    node.runtime.spawn_essential(scrub::run(node.clone()));
+    node.runtime.spawn_essential(court.clone().sample());
+    node.runtime.spawn_essential(court.pursue());
+}
+
+impl Court {
+    /// Puts each of `challenges` to the member at `id`, until it fails one.
+    fn summon(&self, id: Id, challenges: Vec<Challenge>) {
+        if id != self.node.id && lock(&self.on_trial).insert(id) {
+            let court = self.clone();
+            self.node.runtime.spawn(async move {
+                for challenge in challenges {
+                    if !trial::hold(&court.node, id, &challenge).await {
+                        break;
+                    }
+                }
+                lock(&court.on_trial).remove(&id);
+            });
+        }
+    }
+
+    /// Repeats the challenges that are being failed, and tries those that others say are.
+    async fn pursue(self) {
+        loop {
+            sleep(self.node.beat() * BEATS_PER_RETRIAL).await;
+            for (key, id, challenge) in self.node.suspicions.open_cases() {
+                match self.node.atlas().owner(&id).view().member(&key) {
+                    Some(_) => self.summon(id, vec![challenge]),
+                    None => self.node.suspicions.clear(&key, &challenge, false),
+                }
+            }
+            self.node
+                .suspicions
+                .take_leads()
+                .into_iter()
+                .for_each(|(id, challenge)| self.summon(id, vec![challenge]));
+        }
+    }
+
+    async fn sample(self) {
+        for turn in 0usize.. {
+            sleep(self.node.round()).await;
+            let (logs, node) = (self.node.logs.held(), &self.node);
+            let Some(held) = logs.get(turn % logs.len().max(1)).filter(|_| node.member().is_some())
+            else {
+                continue;
+            };
+            let record = self.sample_home(held, turn / logs.len()).await;
+            forks::compare(node, held).await;
+            if node.member().as_ref().is_some_and(Member::is_seated)
+                && held.state.view().span().contains(&node.id)
+            {
+                record.into_iter().for_each(|record| self.sample_shard(record, false));
+                if let Some(record) = self.kept_record().await {
+                    self.sample_shard(record, true);
+                }
+            }
+        }
+    }
+
+    /// Returns the record of the segment that it has picked.
+    async fn sample_home(&self, held: &Held, turn: usize) -> Option<Signed<SegmentRecord>> {
+        let (state, span) = (held.state.clone(), held.state.view().span());
+        let start = placement::probes(self.random_id())
+            .find(|place| span.contains(place))
+            .unwrap_or(span.first());
+        let sample = self.node.runtime.offload(move || {
+            let (segment, name) = state.sample(start, ENTRIES_SAMPLED).ok()?;
+            Some((segment.and_then(|key| state.segment(&key).ok()?), name))
+        });
+        let ((record, name), last) = (sample.await?, lock(&held.log.last_name).clone());
+        let name = if turn.is_multiple_of(2) { last.or(name) } else { name.or(last) };
+        let challenges = name
+            .map(Challenge::Name)
+            .into_iter()
+            .chain(record.iter().map(|it| Challenge::Copy(it.unverified().key)));
+        let challenges = Vec::from_iter(challenges);
+        held.state.view().seated().for_each(|member| self.summon(member.id, challenges.clone()));
+        record
+    }
+
+    /// A segment that this node's cluster keeps shards of, on the word of one of its spares.
+    async fn kept_record(&self) -> Option<Signed<SegmentRecord>> {
+        let (own, peers) = (self.node.cluster(), &self.node.peers);
+        let mut spares = placement::ranked(own.view().spares(), &self.random_id()).into_iter();
+        let spare =
+            spares.find(|spare| spare.id != self.node.id && peers.may_be_up(&spare.contact))?;
+        let (record, _) = peers.call(&spare.contact, GetSample(self.random_id())).await.ok()?;
+        record.unverified().is_well_formed().then_some(record)
+    }
+
+    fn sample_shard(&self, record: Signed<SegmentRecord>, is_keeper: bool) {
+        let (network, own) = (self.node.atlas().network(), self.node.cluster().view().span());
+        let mut duties = duty::of_shards(&network, record.unverified(), Choice::First);
+        duties.retain(|(holder, _)| !is_keeper || own.contains(&holder.id));
+        let indices = Vec::from_iter(duties.iter().flat_map(|(_, due)| &due.shards));
+        let Some(&&index) = indices.get(usize::from(self.random_id().0[0]) % indices.len().max(1))
+        else {
+            return;
+        };
+        for (holder, _) in duties.iter().filter(|(_, due)| due.shards.contains(&index)) {
+            self.summon(holder.id, vec![Challenge::Shard(record.clone().into(), index)]);
+        }
+    }
+
+    fn random_id(&self) -> Id {
+        Id(self.node.runtime.environment.random())
+    }
+}
+
+impl Serve for GetSample {
+    async fn serve(self, context: &mut Context) -> Result<Signed<SegmentRecord>, Refusal> {
+        let sample = context.offload(move |node| {
+            let first = |after: Option<&[u8]>| {
+                node.disk.store().keys(&[keyspace::RECORDS], after, 1).ok()?.pop()
+            };
+            let key = first(Some(&keyspace::record(&self.0))).or_else(|| first(None))?;
+            node.disk.record(&keyspace::item_of(&key)?.position())
+        });
+        sample.await.ok_or(Refusal::Missing)
+    }
+}
+
+impl Serve for Accuse {
+    async fn serve(self, context: &mut Context) -> Result<(), Refusal> {
+        let (Self(suspect, challenge), node) = (self, &context.node);
+        let is_sound = !matches!(&challenge, Challenge::Shard(record, _) if !record.unverified().is_well_formed());
+        require(is_sound && node.logs.at(&suspect).is_some(), Refusal::OutOfStep)?;
+        node.suspicions.add_lead(context.peer, suspect, challenge);
+        Ok(())
+    }
+}

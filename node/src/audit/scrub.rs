@@ -1,0 +1,169 @@
+//! Reading the whole store back at a bounded rate, and having whatever has rotted replaced.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use datacube_overlay::{encoding, routing};
+use datacube_storage::{Batch, Error};
+use tokio::time::{Instant, sleep};
+
+use crate::catalog::{Generation, Tables};
+use crate::keyspace::{self, CATALOG, DECISIONS, LINKS, TIP, UPLOADS, WRITE_AHEAD_LOG};
+use crate::shared::Shared;
+use crate::wire::History;
+
+const BYTES_PER_SECOND: f64 = (32 << 20) as f64;
+/// What it costs to find and open a value, however small.
+const BYTES_PER_VALUE: usize = 4 << 10;
+const PAGE_BYTES: usize = 4 << 20;
+const SAVE_PERIOD: Duration = Duration::from_secs(60);
+const SOURCES_TRIED: usize = 3;
+
+struct Page {
+    bytes: usize,
+    damaged: Vec<Vec<u8>>,
+    last: Option<Vec<u8>>,
+}
+
+pub(super) async fn run(node: Arc<Shared>) {
+    node.runtime.spawn_essential(watch_store(node.clone()));
+    sleep(node.round()).await;
+    loop {
+        match pass(&node).await {
+            Ok(()) => _ = node.scrubs.fetch_add(1, SeqCst),
+            Err(error) => note_failure(&node, &error),
+        }
+        sleep(node.tempo().scrub_pause()).await;
+    }
+}
+
+async fn watch_store(node: Arc<Shared>) {
+    loop {
+        sleep(node.round()).await;
+        let writing = node.clone();
+        if let Err(error) =
+            node.runtime.offload(move || writing.disk.store().write(Batch::new())).await
+        {
+            note_failure(&node, &error);
+        }
+    }
+}
+
+fn note_failure(node: &Shared, error: &Error) {
+    tracing::warn!("the store could not be read back: {error}");
+    if matches!(error, Error::Index(_) | Error::Stopped) {
+        node.is_store_broken.update(|is_broken| *is_broken = true);
+    }
+}
+
+/// It goes on from where the last one was cut short.
+async fn pass(node: &Arc<Shared>) -> Result<(), Error> {
+    let reading = node.clone();
+    let saved = node.runtime.offload(move || reading.disk.store().get(keyspace::SCRUB)).await;
+    let (mut after, mut saved_at) = (saved.ok().flatten().map(Vec::from), Instant::now());
+    let mut has_saved = after.is_some();
+    loop {
+        let reading = node.clone();
+        let page = node.runtime.offload(move || read_page(&reading, after)).await?;
+        for key in page.damaged {
+            replace(node, key).await?;
+        }
+        let Some(last) = page.last else { break };
+        if saved_at.elapsed() >= SAVE_PERIOD {
+            (saved_at, has_saved) = (Instant::now(), true);
+            write(node, keyspace::SCRUB.into(), Some(last.clone())).await?;
+        }
+        after = Some(last);
+        node.pace.take(page.bytes).await;
+        sleep(Duration::from_secs_f64(page.bytes as f64 / BYTES_PER_SECOND)).await;
+    }
+    // An entry that the index has lost fails no checksum.
+    for held in node.logs.held().into_iter().filter(|held| held.state.tip.is_open()) {
+        let (state, is_alone) = (held.state.clone(), node.is_alone());
+        if !node.runtime.offload(move || state.is_intact()).await {
+            tracing::warn!("the catalog is damaged, and will be fetched again");
+            held.log.is_doubted.fetch_or(!is_alone && !held.log.is_damaged.load(SeqCst), SeqCst);
+            held.log.is_damaged.store(true, SeqCst);
+        }
+    }
+    if has_saved { write(node, keyspace::SCRUB.into(), None).await } else { Ok(()) }
+}
+
+fn read_page(node: &Shared, after: Option<Vec<u8>>) -> Result<Page, Error> {
+    let (store, mut page) = (node.disk.store(), Page { bytes: 0, damaged: Vec::new(), last: None });
+    for key in store.keys(&[], after.as_deref(), PAGE_BYTES / BYTES_PER_VALUE)? {
+        match store.get(&key) {
+            Ok(value) => page.bytes += BYTES_PER_VALUE + value.map_or(0, |value| value.len()),
+            Err(Error::Corrupt) => page.damaged.push(key.clone()),
+            Err(error) => return Err(error),
+        }
+        page.last = Some(key);
+        if page.bytes >= PAGE_BYTES {
+            break;
+        }
+    }
+    Ok(page)
+}
+
+async fn replace(node: &Arc<Shared>, key: Vec<u8>) -> Result<(), Error> {
+    if node.disk.note_damage(&key) {
+        tracing::warn!("stored data is damaged, and will be fetched again");
+    }
+    if let Some(item) = keyspace::item_of(&key) {
+        node.backlog.add(item, Duration::ZERO);
+        return Ok(());
+    }
+    node.disk.note_sound(&key);
+    match key.first().copied() {
+        Some(CATALOG) => {
+            let (logs, entry) =
+                (node.logs.held(), Generation::split(&key).map(|(_, entry)| entry.to_vec()));
+            let mark = move || {
+                let rotted = logs.iter().filter(|held| {
+                    entry.as_ref().is_some_and(|entry| held.state.raw(entry).is_err())
+                });
+                rotted.for_each(|held| held.log.is_damaged.store(true, SeqCst));
+            };
+            node.runtime.offload(mark).await;
+            Ok(())
+        }
+        // Their own log writes these again.
+        Some(TIP | WRITE_AHEAD_LOG) => Ok(()),
+        // Of these, the key is all that matters.
+        Some(DECISIONS | UPLOADS) => write(node, key, Some(Vec::new())).await,
+        Some(LINKS) => fetch_link(node, key).await,
+        _ if key == keyspace::NETWORK => {
+            write(node, key, Some(keyspace::mark(&node.network_id))).await
+        }
+        _ => write(node, key, None).await,
+    }
+}
+
+/// Takes the link under `key` from a node whose history ends where this one's does.
+async fn fetch_link(node: &Arc<Shared>, key: Vec<u8>) -> Result<(), Error> {
+    let own = node.cluster();
+    let others =
+        routing::nearest(own.view().members(), &node.id).into_iter().map(|member| &member.contact);
+    for peer in
+        others.filter(|peer| peer.key != node.key && node.peers.may_be_up(peer)).take(SOURCES_TRIED)
+    {
+        if let Ok(history) = History::whole(&node.peers, peer).await
+            && history.network.owner(&node.id).view().term() == own.view().term()
+            && let Some((_, link)) =
+                history.links.iter().find(|(term, _)| keyspace::link(term) == key)
+        {
+            return write(node, key, Some(encoding::encode(link))).await;
+        }
+    }
+    Ok(())
+}
+
+async fn write(node: &Arc<Shared>, key: Vec<u8>, value: Option<Vec<u8>>) -> Result<(), Error> {
+    let (writing, mut batch) = (node.clone(), Batch::new());
+    match value {
+        Some(value) => batch.put(key, value),
+        None => batch.delete(key),
+    };
+    node.runtime.offload(move || writing.disk.store().write(batch)).await
+}

@@ -1,0 +1,106 @@
+//! The rules for leases, and for clearing up after uploads that have ended.
+
+use datacube_overlay::{Id, Signable, Signed, Term};
+use serde::{Deserialize, Serialize};
+
+use super::rules::Verdict;
+use super::{Draft, Effect, Tables, Vote, table};
+use crate::Refusal;
+use crate::error::require;
+use crate::records::{Fate, Grave, Lease, Upload};
+
+/// The most that one resolution may list.
+pub(crate) const MAX_RESOLVED: usize = 256;
+
+/// What rests on a clock or on another cluster's catalog, and so on a quorum's word.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Resolution {
+    /// This upload's lease has lapsed, after this many renewals.
+    Abort(Upload, u64),
+    /// The holders of these uploads have been told that they have ended.
+    Forget(Vec<Upload>),
+    /// These segments are of uploads that have ended.
+    Drop(Vec<Id>),
+}
+
+impl Resolution {
+    pub(crate) fn is_well_formed(&self) -> bool {
+        match self {
+            Self::Abort(..) => true,
+            Self::Forget(uploads) => uploads.len() <= MAX_RESOLVED,
+            Self::Drop(segments) => segments.len() <= MAX_RESOLVED,
+        }
+    }
+}
+
+/// A resolution, for the voters that own `position` in this term.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Resolved {
+    pub(crate) position: Id,
+    pub(crate) term: Term,
+    pub(crate) resolution: Resolution,
+}
+
+impl Signable for Resolved {
+    const PURPOSE: &'static str = "resolution";
+}
+
+impl Draft<'_> {
+    pub(super) fn renew(&mut self, signed: &Signed<Lease>) -> Verdict {
+        let (lease, upload) = (signed.unverified(), Upload::of_lease(signed));
+        self.require_bucket(&lease.bucket, signed.signer())?;
+        let is_later = self
+            .lease(&upload)?
+            .is_none_or(|earlier| earlier.unverified().renewals < lease.renewals);
+        match self.fate(&upload)? {
+            Some(Fate::Aborted(_)) => return Err(Refusal::NoLease),
+            None if is_later => self.put(table::lease(&upload), signed),
+            _ => return Ok(Effect::Settled),
+        }
+        self.uploads.push(upload);
+        Ok(Effect::Applied)
+    }
+
+    pub(super) fn resolve(&mut self, resolved: &Resolved, votes: &[Vote]) -> Verdict {
+        // Keys outside the span read as absent, so nothing is done to them.
+        let (mut lapsed, mut graves, mut segments) = (None, Vec::new(), Vec::new());
+        match &resolved.resolution {
+            Resolution::Abort(upload, renewals) => {
+                lapsed = self
+                    .lease(upload)?
+                    .filter(|lease| lease.unverified().renewals == *renewals)
+                    .and(Some(upload));
+            }
+            Resolution::Forget(uploads) => {
+                for upload in uploads {
+                    graves.extend(self.grave(upload)?.and(Some(upload)));
+                }
+            }
+            Resolution::Drop(keys) => {
+                for key in keys {
+                    segments.extend(self.segment(key)?.and(Some(key)));
+                }
+            }
+        }
+        if lapsed.is_none() && graves.is_empty() && segments.is_empty() {
+            return Ok(Effect::Settled);
+        }
+        require(resolved.term == self.base.view().term(), Refusal::OutOfStep)?;
+        self.require_quorum(votes.iter().map(|(voter, _)| voter))?;
+        lapsed.inspect(|upload| {
+            self.close(upload, &Fate::Aborted(self.view().era()), Some(Grave::default()))
+        });
+        graves.iter().for_each(|upload| self.delete(table::grave(upload)));
+        self.uploads.extend(graves);
+        segments.into_iter().for_each(|key| self.delete(table::segment(key)));
+        Ok(Effect::Applied)
+    }
+
+    /// Ends the lease of `upload`, if it has one.
+    pub(super) fn close(&mut self, upload: &Upload, fate: &Fate, grave: Option<Grave>) {
+        self.delete(table::lease(upload));
+        self.put(table::fate(upload), fate);
+        grave.inspect(|grave| self.put(table::grave(upload), grave));
+        self.uploads.push(*upload);
+    }
+}

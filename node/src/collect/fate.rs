@@ -1,0 +1,157 @@
+//! Making sure that an upload has ended, before dropping any of it.
+//!
+//! A release takes its owner's signature, so no core can make one up. It also takes the word of an
+//! honest node that it was committed, since a write that failed has one too. An abort has no such
+//! signature, so it takes that word from the home and from every guardian.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use datacube_overlay::{Contact, PublicKey};
+use tokio::time::{Instant, timeout, timeout_at};
+
+use crate::catalog::Tables;
+use crate::error::require;
+use crate::network::{Cluster, Network};
+use crate::records::{Fate, Upload};
+use crate::serve::{Context, Serve};
+use crate::shared::Shared;
+use crate::wire::{GetFates, MAX_ITEMS, Round};
+use crate::{Refusal, succession};
+
+const HINT_PATIENCE: Duration = Duration::from_secs(1);
+const PATIENCE: Duration = Duration::from_secs(4);
+
+impl Serve for GetFates {
+    async fn serve(self, context: &mut Context) -> Result<Vec<Option<Fate>>, Refusal> {
+        require(self.0.len() <= MAX_ITEMS, Refusal::MALFORMED)?;
+        context
+            .consult(move |_, state| self.0.iter().map(|upload| Ok(state.fate(upload)?)).collect())
+            .await
+    }
+}
+
+/// Whether `upload` has certainly ended. That is seldom so, and one node's word will do for no.
+pub(crate) async fn has_ended(node: &Arc<Shared>, upload: Upload) -> bool {
+    let hint = match own_fates(node, vec![upload]).await {
+        Some(fates) => Some(fates),
+        None => {
+            let network = node.atlas().network();
+            let near = network.near(network.owner(&upload.bucket).view().span());
+            let mut seats =
+                node.peers.nearest_first(near.flat_map(|c| c.view().seated()), &random_id(node));
+            seats.retain(|peer| peer.key != node.key);
+            let Some(peer) = seats.first() else { return false };
+            let reply = timeout(HINT_PATIENCE, node.peers.call(peer, GetFates(vec![upload]))).await;
+            reply
+                .inspect_err(|_| node.peers.demote(&peer.key))
+                .ok()
+                .and_then(Result::ok)
+                .map(|(fates, _)| fates)
+        }
+    };
+    matches!(hint.as_deref(), Some([Some(Fate::Released(_) | Fate::Aborted(_))]))
+        && !ended(node, vec![upload]).await.is_empty()
+}
+
+fn random_id(node: &Shared) -> datacube_overlay::Id {
+    datacube_overlay::Id(node.runtime.environment.random())
+}
+
+/// Those of `uploads` that have certainly ended.
+pub(super) async fn ended(node: &Arc<Shared>, uploads: Vec<Upload>) -> BTreeSet<Upload> {
+    let (network, mut homes, mut ended) =
+        (node.atlas().network(), BTreeMap::<_, Vec<_>>::new(), BTreeSet::new());
+    for upload in uploads {
+        homes.entry(network.owner(&upload.bucket).view().span()).or_default().push(upload);
+    }
+    for uploads in homes.values().flat_map(|uploads| uploads.chunks(MAX_ITEMS)) {
+        ended.extend(ended_at(node, &network, uploads).await);
+    }
+    ended
+}
+
+async fn own_fates(node: &Arc<Shared>, uploads: Vec<Upload>) -> Option<Vec<Option<Fate>>> {
+    let position = uploads.first()?.bucket;
+    let held = node
+        .logs
+        .at(&position)
+        .filter(|held| held.log.id == node.atlas().owner(&position).log_id())?;
+    node.runtime
+        .offload(move || uploads.iter().map(|upload| held.state.fate(upload).ok()).collect())
+        .await
+}
+
+/// Who has said what of one upload.
+#[derive(Default)]
+struct Words {
+    released: BTreeSet<PublicKey>,
+    aborted: BTreeSet<PublicKey>,
+    denied: BTreeSet<PublicKey>,
+}
+
+async fn ended_at(node: &Arc<Shared>, network: &Network, uploads: &[Upload]) -> Vec<Upload> {
+    let home = network.owner(&uploads[0].bucket);
+    let bodies = Vec::from_iter(network.near(home.view().span()));
+    let spares =
+        Vec::from_iter(home.view().spares().filter(|_| bodies.len() == 1).map(|m| &m.contact));
+    // The other side of a succession may have finished what this side has given up.
+    let (era, is_merging) = (home.view().era(), succession::is_merging(node).await);
+    let is_calm = node.uploads.is_calm(node);
+    let mut words = Vec::from_iter(uploads.iter().map(|_| Words::default()));
+    let note = |words: &mut [Words], from: PublicKey, fates: Vec<Option<Fate>>| {
+        for ((upload, words), fate) in uploads.iter().zip(words).zip(fates) {
+            match fate {
+                Some(Fate::Released(release))
+                    if Upload::of_release(&release) == *upload
+                        && (!words.released.is_empty()
+                            || release.verify(&node.network_id).is_ok()) =>
+                {
+                    words.released.insert(from)
+                }
+                Some(Fate::Aborted(then)) if !is_merging && (then == era || is_calm) => {
+                    words.aborted.insert(from)
+                }
+                _ => words.denied.insert(from),
+            };
+        }
+    };
+    let has_ended = |words: &Words| {
+        let has_said = |body: &&Cluster, said: &BTreeSet<_>| {
+            body.view().count_voters(said) > body.tolerated_liars()
+        };
+        let is_countersigned = spares.is_empty()
+            || 2 * spares.iter().filter(|m| words.aborted.contains(&m.key)).count() > spares.len();
+        words.released.contains(&node.key)
+            || bodies.iter().any(|body| has_said(body, &words.released))
+            || (is_countersigned && bodies.iter().all(|body| has_said(body, &words.aborted)))
+    };
+    let is_settled = |words: &Words| {
+        has_ended(words) || home.view().count_voters(&words.denied) >= home.quorum()
+    };
+
+    if let Some(fates) = own_fates(node, uploads.to_vec()).await {
+        note(&mut words, node.key, fates);
+    }
+    let voters = bodies.iter().flat_map(|body| body.view().voters()).map(|member| &member.contact);
+    let asked: Vec<&Contact> =
+        voters.chain(spares.iter().copied()).filter(|peer| peer.key != node.key).collect();
+    let (mut round, deadline) = (Round::new(&node.peers), Instant::now() + PATIENCE);
+    if !words.iter().all(is_settled) {
+        asked
+            .iter()
+            .for_each(|peer| round.add(peer, node.peers.call(peer, GetFates(uploads.to_vec()))));
+    }
+    while !words.iter().all(is_settled)
+        && let Ok(Some((peer, reply))) = timeout_at(deadline, round.next()).await
+    {
+        note(&mut words, peer.key, reply.map(|(fates, _)| fates).unwrap_or_default());
+    }
+    uploads
+        .iter()
+        .zip(&words)
+        .filter(|(_, words)| has_ended(words))
+        .map(|(upload, _)| *upload)
+        .collect()
+}

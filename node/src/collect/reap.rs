@@ -1,0 +1,88 @@
+//! Dropping what this node has of uploads that have ended.
+
+use std::sync::Arc;
+
+use datacube_overlay::Id;
+
+use super::{fate, resolve};
+use crate::Refusal;
+use crate::catalog::{MAX_RESOLVED, Resolution, Tables};
+use crate::error::require;
+use crate::records::Upload;
+use crate::serve::{Context, Serve};
+use crate::shared::Shared;
+use crate::wire::{Collect, MAX_ITEMS};
+
+impl Serve for Collect {
+    async fn serve(self, context: &mut Context) -> Result<(), Refusal> {
+        require(self.0.len() <= MAX_ITEMS, Refusal::MALFORMED)?;
+        collect(&context.node, self.0).await
+    }
+}
+
+/// Fails unless the node then has nothing of `uploads`.
+pub(super) async fn collect(node: &Arc<Shared>, mut uploads: Vec<Upload>) -> Result<(), Refusal> {
+    let reading = node.clone();
+    let held = node.runtime.offload(move || {
+        uploads.retain(|upload| {
+            !reading.disk.segments_of(upload, 1).is_ok_and(|segments| segments.is_empty())
+        });
+        uploads
+    });
+    let held = held.await;
+    let ended = fate::ended(node, held.clone()).await;
+    let mut left = Vec::from_iter(ended.iter().copied());
+    while !left.is_empty() {
+        let reading = node.clone();
+        let page;
+        (page, left) = node.runtime.offload(move || next_page(&reading, left)).await?;
+        reap(node, page, false).await?;
+    }
+    require(ended.len() == held.len(), Refusal::Behind)
+}
+
+type Page = Vec<(Upload, Vec<Id>)>;
+
+/// Some segments of `uploads`, and those uploads that may have more.
+fn next_page(node: &Shared, mut uploads: Vec<Upload>) -> Result<(Page, Vec<Upload>), Refusal> {
+    let (mut page, mut room) = (Page::new(), MAX_RESOLVED);
+    while room > 0
+        && let Some(upload) = uploads.pop()
+    {
+        let segments = node.disk.segments_of(&upload, room)?;
+        room -= segments.len();
+        uploads.extend((room == 0).then_some(upload));
+        page.push((upload, segments));
+    }
+    Ok((page, uploads))
+}
+
+/// Deletes these segments of uploads that have ended. The first of their home's core also has their
+/// records dropped, or if it `is_overdue` any voter does.
+pub(crate) async fn reap(node: &Arc<Shared>, page: Page, is_overdue: bool) -> Result<(), Refusal> {
+    let is_turn = |view: &datacube_overlay::View| {
+        view.is_voter(&node.key)
+            && (is_overdue || node.is_first(view.core().filter(|m| m.votes), &view.span().first()))
+    };
+    let (held, listed) =
+        (node.logs.at(&node.id).filter(|held| is_turn(held.state.view())), page.clone());
+    let recorded = node.runtime.offload(move || {
+        let segments = listed.into_iter().flat_map(|(_, segments)| segments);
+        let is_recorded = |key: &Id| {
+            held.as_ref().is_some_and(|held| matches!(held.state.segment(key), Ok(Some(_))))
+        };
+        Vec::from_iter(segments.filter(is_recorded))
+    });
+    let (recorded, erasing) = (recorded.await, node.clone());
+    // Space comes first. A record that is left has upkeep try again.
+    let erase = move || {
+        page.iter().try_for_each(|(upload, segments)| erasing.disk.erase(Some(*upload), segments))
+    };
+    node.runtime.offload(erase).await?;
+    if recorded.is_empty() {
+        return Ok(());
+    }
+    resolve::carry(node, Resolution::Drop(recorded.clone())).await.inspect_err(|_| {
+        recorded.iter().for_each(|key| node.backlog.retry(crate::records::Item::Segment(*key), 0));
+    })
+}

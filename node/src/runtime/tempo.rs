@@ -1,0 +1,57 @@
+//! The periods that scale with the membership timeout, so that a short one shows healing in seconds.
+
+use std::time::Duration;
+
+use datacube_overlay::Settings;
+
+const FASTEST_BEAT: Duration = Duration::from_millis(250);
+const SLOWEST_BEAT: Duration = Duration::from_secs(3);
+const FASTEST_RENEWAL: Duration = Duration::from_secs(1);
+/// A call can take nearly this long on a network that is merely busy.
+const SHORTEST_LEASE: Duration = Duration::from_secs(15);
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Tempo(Duration);
+
+impl Tempo {
+    pub(crate) fn of(settings: &Settings) -> Self {
+        // Far beyond any use, and short of overflowing a clock.
+        Self(settings.membership_timeout.min(Duration::from_secs(1 << 32)))
+    }
+
+    /// τ.
+    pub(crate) fn timeout(self) -> Duration {
+        self.0
+    }
+
+    /// The time between pings.
+    pub(crate) fn beat(self) -> Duration {
+        (self.0 / 10).clamp(FASTEST_BEAT, SLOWEST_BEAT)
+    }
+
+    /// The time between audits, and for which the view of a distant cluster is taken to be current.
+    pub(crate) fn round(self) -> Duration {
+        self.beat() * 10
+    }
+
+    /// The time between a writer's renewals of its lease.
+    pub(crate) fn renewal(self) -> Duration {
+        (self.0 / 4).max(FASTEST_RENEWAL)
+    }
+
+    /// How long a lease lasts without one.
+    pub(crate) fn lease(self) -> Duration {
+        (self.0 * 2).max(SHORTEST_LEASE)
+    }
+
+    /// How long after a succession an upload from before it is left alone, in case the other side
+    /// has finished it.
+    pub(crate) fn reunion(self) -> Duration {
+        self.lease() * 5
+    }
+
+    /// The rest between two readings of the whole store.
+    pub(crate) fn scrub_pause(self) -> Duration {
+        self.0 * 2
+    }
+}

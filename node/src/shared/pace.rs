@@ -1,0 +1,62 @@
+//! Keeps repair behind users' traffic. While no user is moving data, repair goes as fast as it can.
+
+use std::sync::Mutex;
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep_until};
+
+use crate::runtime::lock;
+
+/// What repair gets while users are busy. It is never nothing, or a busy node would never heal.
+const BYTES_PER_SECOND: f64 = (8 << 20) as f64;
+const BUSY_FOR: Duration = Duration::from_secs(1);
+
+#[derive(Default)]
+pub(crate) struct Pace(Mutex<Times>);
+
+#[derive(Default)]
+struct Times {
+    last_user: Option<Instant>,
+    next_free: Option<Instant>,
+}
+
+impl Pace {
+    pub(crate) fn note_user(&self) {
+        lock(&self.0).last_user = Some(Instant::now());
+    }
+
+    /// Waits until repair may move `bytes`.
+    pub(crate) async fn take(&self, bytes: usize) {
+        let start = {
+            let (times, now) = (&mut *lock(&self.0), Instant::now());
+            if times.last_user.is_none_or(|last| now - last > BUSY_FOR) {
+                times.next_free = None;
+                return;
+            }
+            let start = times.next_free.map_or(now, |free| free.max(now));
+            times.next_free =
+                Some(start + Duration::from_secs_f64(bytes as f64 / BYTES_PER_SECOND));
+            start
+        };
+        sleep_until(start).await;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn repair_is_held_back_only_while_users_are_busy() {
+        let (pace, started) = (Pace::default(), Instant::now());
+        for _ in 0..11 {
+            pace.note_user();
+            pace.take(4 << 20).await;
+        }
+        assert_eq!(started.elapsed().as_secs(), 5);
+        tokio::time::sleep(2 * BUSY_FOR).await;
+        pace.take(1 << 30).await;
+        pace.take(1 << 30).await;
+        assert_eq!(started.elapsed().as_secs(), 7);
+    }
+}

@@ -1,0 +1,188 @@
+//! What this node holds against others. Only what it has seen for itself gets here.
+//!
+//! A signed lie convicts at once, and for good. A failed challenge proves nothing to anyone else,
+//! and may be a passing fault. It convicts only if the node keeps failing that same challenge for
+//! the membership timeout, and is forgotten as soon as it passes.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use datacube_consensus::Certificate;
+use datacube_overlay::{Id, PublicKey, encoding};
+use datacube_storage::{Batch, Store};
+use serde::Serialize;
+use tokio::time::Instant;
+
+use crate::keyspace;
+use crate::runtime::{Tempo, lock};
+use crate::wire::{Challenge, Offence, Suspicion};
+
+const MAX_SUSPECTS: usize = 1024;
+/// Fewer failures do not count, however far apart they are.
+const LEAST_FAILURES: u32 = 3;
+
+pub(crate) struct Suspicions {
+    store: Arc<dyn Store>,
+    timeout: Duration,
+    cases: Mutex<BTreeMap<PublicKey, Case>>,
+    /// The challenge that each other node last said had been failed, and by whom.
+    leads: Mutex<BTreeMap<PublicKey, (Id, Challenge)>>,
+}
+
+struct Case {
+    offence: Offence,
+    /// `None` if the offence is proven.
+    failing: Option<Failing>,
+}
+
+struct Failing {
+    suspect: Id,
+    challenge: Challenge,
+    failures: u32,
+    first: Instant,
+    last: Instant,
+}
+
+impl Case {
+    fn lasted(&self) -> Duration {
+        match &self.failing {
+            None => Duration::MAX,
+            Some(failing)
+                if failing.failures < LEAST_FAILURES || self.offence == Offence::Slowness =>
+            {
+                Duration::ZERO
+            }
+            Some(failing) => failing.last - failing.first,
+        }
+    }
+
+    /// An honest node on a poor link can lag for any length of time.
+    fn is_conviction(&self, timeout: Duration) -> bool {
+        self.lasted() >= timeout && self.offence != Offence::Lagging
+    }
+}
+
+impl Suspicions {
+    /// With the convictions that `store` has. This may block.
+    pub(crate) fn load(store: Arc<dyn Store>, tempo: Tempo) -> Self {
+        let keys = store.keys(keyspace::EVIDENCE, None, MAX_SUSPECTS).unwrap_or_default();
+        let case = |key: &Vec<u8>| {
+            let (offence, _): (_, Vec<u8>) = keyspace::load(&*store, key).ok()??;
+            Some((PublicKey(*key.last_chunk()?), Case { offence, failing: None }))
+        };
+        let cases = Mutex::new(keys.iter().filter_map(case).collect());
+        Self { store, timeout: tempo.timeout(), cases, leads: Mutex::default() }
+    }
+
+    /// This may block.
+    pub(crate) fn convict(&self, culprit: PublicKey, offence: Offence, evidence: &impl Serialize) {
+        let earlier = lock(&self.cases).insert(culprit, Case { offence, failing: None });
+        if earlier.is_none_or(|case| case.failing.is_some()) {
+            tracing::warn!("the node with key {culprit:.8} {offence}");
+            let value = encoding::encode(&(offence, encoding::encode(evidence)));
+            if let Err(error) =
+                self.store.write(Batch::new().put(keyspace::evidence(&culprit), value).clone())
+            {
+                tracing::warn!("the evidence could not be saved: {error}");
+            }
+        }
+    }
+
+    /// The certificate must have been verified. This may block.
+    pub(crate) fn convict_signers(&self, certificate: &Certificate, offence: Offence) {
+        certificate
+            .signers()
+            .for_each(|signer| self.convict(PublicKey(signer.0), offence, certificate));
+    }
+
+    /// Notes a failed challenge. Returns how often that one has now been failed in a row.
+    pub(crate) fn fail(
+        &self,
+        key: PublicKey,
+        suspect: Id,
+        challenge: &Challenge,
+        offence: Offence,
+    ) -> u32 {
+        let (cases, now) = (&mut *lock(&self.cases), Instant::now());
+        let is_slow = |offence| offence == Offence::Slowness;
+        // Slowness is no failure, so it neither counts toward another offence nor hides one.
+        if cases.get(&key).is_some_and(|case| is_slow(case.offence) && !is_slow(offence)) {
+            cases.remove(&key);
+        }
+        if cases.len() >= MAX_SUSPECTS && !cases.contains_key(&key) {
+            return 0;
+        }
+        let failing =
+            Failing { suspect, challenge: challenge.clone(), failures: 0, first: now, last: now };
+        let case = cases.entry(key).or_insert(Case { offence, failing: Some(failing) });
+        let Some(failing) = case.failing.as_mut().filter(|failing| failing.challenge == *challenge)
+        else {
+            return 0;
+        };
+        // Time spent lagging is not held against one that goes on to do worse.
+        if case.offence == Offence::Lagging && offence != Offence::Lagging {
+            (failing.failures, failing.first) = (0, now);
+        }
+        (case.offence, failing.failures, failing.last) =
+            (offence, failing.failures.saturating_add(1), now);
+        if failing.failures == LEAST_FAILURES {
+            tracing::warn!("node {suspect:.8} {offence}");
+        }
+        failing.failures
+    }
+
+    /// Notes that a challenge was passed, or no longer applies. A conviction stands unless the
+    /// challenge `was_passed`.
+    pub(crate) fn clear(&self, key: &PublicKey, challenge: &Challenge, was_passed: bool) {
+        let cases = &mut *lock(&self.cases);
+        let is_over = |case: &Case| {
+            case.failing.as_ref().is_some_and(|failing| failing.challenge == *challenge)
+                && (was_passed || !case.is_conviction(self.timeout))
+        };
+        if cases.get(key).is_some_and(is_over) {
+            cases.remove(key);
+        }
+    }
+
+    /// For how long a node has been failing.
+    pub(crate) fn lasted(&self, key: &PublicKey) -> Duration {
+        lock(&self.cases).get(key).map_or(Duration::ZERO, Case::lasted)
+    }
+
+    pub(crate) fn is_guilty(&self, key: &PublicKey) -> bool {
+        lock(&self.cases).get(key).is_some_and(|case| case.is_conviction(self.timeout))
+    }
+
+    /// The challenges that are being failed, and by whom.
+    pub(crate) fn open_cases(&self) -> Vec<(PublicKey, Id, Challenge)> {
+        let cases = lock(&self.cases);
+        let failing = cases.iter().filter_map(|(key, case)| Some((*key, case.failing.as_ref()?)));
+        failing.map(|(key, failing)| (key, failing.suspect, failing.challenge.clone())).collect()
+    }
+
+    pub(crate) fn add_lead(&self, accuser: PublicKey, suspect: Id, challenge: Challenge) {
+        let leads = &mut *lock(&self.leads);
+        if leads.len() < MAX_SUSPECTS {
+            leads.insert(accuser, (suspect, challenge));
+        }
+    }
+
+    pub(crate) fn take_leads(&self) -> Vec<(Id, Challenge)> {
+        std::mem::take(&mut *lock(&self.leads)).into_values().collect()
+    }
+
+    pub(crate) fn report(&self) -> Vec<Suspicion> {
+        let cases = lock(&self.cases);
+        let suspicion = |(key, case): (&PublicKey, &Case)| Suspicion {
+            node: *key,
+            offence: case.offence,
+            lasted: case
+                .failing
+                .as_ref()
+                .map_or(Duration::ZERO, |failing| failing.last - failing.first),
+            is_conviction: case.is_conviction(self.timeout),
+        };
+        cases.iter().map(suspicion).collect()
+    }
+}

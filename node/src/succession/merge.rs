@@ -1,0 +1,223 @@
+//! Seeing that all that is live in a former catalog is in the current ones, and only then letting
+//! it go. Each entry proves itself, so this takes no one's word and can be repeated by anyone.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+
+use datacube_overlay::Signed;
+use datacube_storage::{Batch, Error as StoreError};
+use futures_util::{StreamExt, stream};
+use tokio::time::sleep;
+
+use crate::agreement::custody;
+use crate::catalog::{Draft, Effect, Entry, Fact, Former, Operation, State, Tables, Vote, parse};
+use crate::records::{CopyReceipt, SegmentRecord, Upload};
+use crate::session::Session;
+use crate::shared::{Held, Shared};
+use crate::wire::{Offence, Peers, Witness, canvass};
+use crate::{Error, Refusal, collect, inquiry};
+
+const KEYS_PER_PAGE: usize = 256;
+const OPERATIONS_AT_ONCE: usize = 32;
+/// Each has a core fetch a segment.
+const SEGMENTS_AT_ONCE: usize = 2;
+const MAX_DOUBLINGS: u32 = 7;
+
+/// Whether this node may have records that the network does not.
+pub(crate) async fn is_merging(node: &Arc<Shared>) -> bool {
+    let reading = node.clone();
+    let formers = node.runtime.offload(move || Former::all(reading.disk.store())).await;
+    formers.map_or(true, |formers| formers.iter().any(|former| former.has_fallen))
+}
+
+pub(super) async fn run(node: Arc<Shared>) {
+    let mut failures = 0;
+    loop {
+        sleep(node.beat() * (1 << failures.min(MAX_DOUBLINGS))).await;
+        let reading = node.clone();
+        let formers = node
+            .runtime
+            .offload(move || Former::all(reading.disk.store()))
+            .await
+            .unwrap_or_default();
+        let mut is_done = true;
+        for former in formers {
+            if node.member().is_some() && has_every_log(&node) {
+                is_done &= merge(&node, former)
+                    .await
+                    .inspect_err(|error| tracing::debug!("a merge will go on later: {error}"))
+                    .is_ok();
+            }
+        }
+        failures = if is_done { 0 } else { failures + 1 };
+    }
+}
+
+fn has_every_log(node: &Shared) -> bool {
+    custody::wanted(node, &node.atlas().network())
+        .iter()
+        .all(|cluster| node.logs.get(&cluster.log_id()).is_some())
+}
+
+/// What fails holds up nothing else.
+async fn merge(node: &Arc<Shared>, former: Former) -> Result<(), Error> {
+    let (former, mut after, mut outcome) = (Arc::new(former), None, Ok(()));
+    loop {
+        let (reading, old) = (node.clone(), former.clone());
+        let page;
+        (page, after) = node.runtime.offload(move || Page::after(&reading, &old, after)).await?;
+        // A name needs its bucket, and a release needs the name to have moved on.
+        let (first, rest): (Vec<_>, Vec<_>) =
+            page.operations.into_iter().partition(|it| matches!(it, Operation::Claim(_)));
+        let (last, rest): (Vec<_>, Vec<_>) =
+            rest.into_iter().partition(|it| matches!(it, Operation::Release(_)));
+        for operations in [first, rest, last] {
+            let submitted = stream::iter(operations)
+                .map(|it| submit(node, it))
+                .buffer_unordered(OPERATIONS_AT_ONCE);
+            outcome = outcome.and(submitted.fold(Ok(()), async |all, one| all.and(one)).await);
+        }
+        let recorded = stream::iter(page.segments)
+            .map(|it| merge_segment(node, it))
+            .buffer_unordered(SEGMENTS_AT_ONCE);
+        outcome = outcome
+            .and(recorded.fold(Ok(()), async |all, one| all.and(one)).await)
+            .and(page.outcome);
+        if after.is_none() {
+            break;
+        }
+    }
+    outcome?;
+    let deleting = node.clone();
+    node.runtime
+        .offload(move || deleting.disk.store().write(Batch::new().delete(former.key()).clone()))
+        .await?;
+    node.shelving.ask_for_sweep();
+    Ok(())
+}
+
+/// What some entries of a former catalog have that the current ones may lack.
+struct Page {
+    operations: Vec<Operation>,
+    segments: Vec<Signed<SegmentRecord>>,
+    /// An error if some could not be judged yet.
+    outcome: Result<(), Error>,
+}
+
+impl Page {
+    /// Also returns the key to go on after.
+    fn after(
+        node: &Shared,
+        former: &Former,
+        after: Option<Vec<u8>>,
+    ) -> Result<(Self, Option<Vec<u8>>), Error> {
+        let old =
+            State::new(node.genesis.clone(), former.tip.clone(), node.disk.store().snapshot()?);
+        let (mut keys, mut page) = (
+            old.keys_after(after.as_deref(), KEYS_PER_PAGE)?,
+            Self { operations: Vec::new(), segments: Vec::new(), outcome: Ok(()) },
+        );
+        for key in &keys {
+            match page.add(node, former, &old, key) {
+                // The other holders of this catalog have what has rotted here.
+                Ok(()) | Err(Error::Store(StoreError::Corrupt)) => {}
+                Err(error) => page.outcome = Err(error),
+            }
+        }
+        Ok((page, keys.pop()))
+    }
+
+    fn add(
+        &mut self,
+        node: &Shared,
+        former: &Former,
+        old: &State,
+        key: &[u8],
+    ) -> Result<(), Error> {
+        let ((position, _), value) = parse(key).zip(old.raw(key)?).ok_or(StoreError::Corrupt)?;
+        let owner = node.atlas().owner(&position);
+        let current = node.logs.at(&position).filter(|held| held.log.id == owner.log_id());
+        match &current {
+            None if !former.has_fallen => return Ok(()),
+            Some(held) if held.log.is_damaged.load(SeqCst) => return Err(Refusal::Behind.into()),
+            Some(held) if held.state.raw(key).map_err(Refusal::from)?.as_ref() == Some(&value) => {
+                return Ok(());
+            }
+            _ => {}
+        }
+        match old.entry(key, &value)? {
+            Entry::Segment(record) => self.segments.push(*record),
+            Entry::Operations(operations) => {
+                for operation in operations {
+                    if current.as_ref().is_none_or(|held| is_lacking(node, old, held, &operation)) {
+                        self.operations.push(operation);
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Whether `current` lacks what `operation` brings from `old`. Within an era nothing can take a name
+/// back, so if it lacks one of those, whoever certified it has lied.
+fn is_lacking(node: &Shared, old: &State, current: &Held, operation: &Operation) -> bool {
+    let verified = node.verifier.verify(&operation.to_bytes(), &node.genesis);
+    let verdict = verified.and_then(|verified| Draft::new(&current.state).apply(&verified));
+    let follows =
+        current.state.view().era() == old.view().era() && current.state.height() > old.height();
+    if follows
+        && matches!(operation, Operation::Merge(_))
+        && matches!(verdict, Err(Refusal::OutOfStep | Refusal::NoSuchBucket))
+        && let Some(certificate) = &current.state.tip.certificate
+        && current.state.is_intact()
+    {
+        node.suspicions.convict_signers(certificate, Offence::Forgery);
+    }
+    verdict.map_or_else(|refusal| !is_final(&refusal), |effect| effect == Effect::Applied)
+}
+
+/// Whether the current catalog has settled the matter the other way.
+fn is_final(refusal: &Refusal) -> bool {
+    matches!(
+        refusal,
+        Refusal::NotOwner | Refusal::UsedInvitation | Refusal::NoLease | Refusal::Evicted
+    )
+}
+
+async fn submit(node: &Shared, operation: Operation) -> Result<(), Error> {
+    match Session(node.peers.clone()).submit(&operation).await {
+        Err(Error::Refused(refusal)) if is_final(&refusal) => Ok(()),
+        outcome => outcome.map(drop),
+    }
+}
+
+async fn merge_segment(node: &Arc<Shared>, record: Signed<SegmentRecord>) -> Result<(), Error> {
+    let (key, upload) = (record.unverified().key, Upload::of_segment(&record));
+    if inquiry::holds(node, Fact::Recorded(key, None)).await?
+        || collect::has_ended(node, upload).await
+    {
+        return Ok(());
+    }
+    let first = record.amended(record.unverified().cut_to(0));
+    record_segment(&node.peers, &first).await.or_else(|error| match error {
+        Error::Refused(refusal) if is_final(&refusal) => Ok(()),
+        error => Err(error),
+    })
+}
+
+/// Has the voters of a segment's home find it, check it against `record`, and agree on that.
+pub(crate) async fn record_segment(
+    peers: &Peers,
+    record: &Signed<SegmentRecord>,
+) -> Result<(), Error> {
+    let (key, home) = (record.unverified().key, peers.atlas().owner(&record.unverified().key));
+    let (request, receipt) = (Witness(record.clone()), CopyReceipt(record));
+    let is_enough = |receipts: &[Vote]| receipts.len() >= home.quorum();
+    let receipts = canvass(peers, home.view().voters(), request, &receipt, None, is_enough).await;
+    let operation = Operation::Record {
+        record: record.clone(),
+        receipts: receipts.ok_or(Error::Unreadable(key))?,
+    };
+    Session(peers.clone()).submit(&operation).await.map(drop)
+}

@@ -1,0 +1,162 @@
+//! How a span passes to new voters without the consent of the old.
+//!
+//! A dead cluster and one that is cut off look alike, so the old voters may go on too, and history
+//! forks. Each succession therefore begins a new [`Era`], which ranks the branches.
+
+use std::collections::BTreeSet;
+
+use serde::{Deserialize, Serialize};
+
+use crate::change::keys;
+use crate::{Member, PublicKey, Role, Span, View, encoding};
+
+const STEP_BITS: u32 = 24;
+const SALT_BITS: u32 = 16;
+
+/// The epochs from one succession to the next. It is the upper bits of an epoch: how many
+/// successions there have been, and then a hash that sets rivals apart and breaks their tie.
+#[derive(
+    Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
+pub struct Era(u64);
+
+impl Era {
+    /// The era that `epoch` lies in.
+    pub fn of(epoch: u64) -> Self {
+        Self(epoch >> STEP_BITS)
+    }
+
+    /// How many successions have led to it.
+    pub fn number(self) -> u64 {
+        self.0 >> SALT_BITS
+    }
+}
+
+impl View {
+    /// Changes with each succession. Clusters that merge take the later of theirs.
+    pub fn era(&self) -> Era {
+        Era::of(self.epoch)
+    }
+
+    /// Whether this view may take the place of `fallen`: as `guardian` grown over it, or with no
+    /// guardian by the will of its own members. Whether it did fall is for the caller to judge.
+    pub fn succeeds(&self, guardian: Option<&Self>, fallen: &Self) -> bool {
+        let (span, term) = match guardian {
+            Some(guardian) if guardian.has_yielded() => return false,
+            Some(guardian) => (guardian.span_with(fallen), guardian.term_of(Some(fallen), self)),
+            None => (Some(fallen.span), fallen.term_of(None, self)),
+        };
+        let before = fallen.era().max(guardian.map(Self::era).unwrap_or_default());
+        (Some(self.span), self.term, self.network) == (span, term, fallen.network)
+            && self.era().number() == before.number() + 1
+            && self.incarnation == self.epoch
+            && !self.has_yielded()
+            && self.is_well_formed()
+    }
+
+    /// Whether these members are enough to reseat the core without its quorum. That takes a
+    /// majority. With no other cluster to step in, a majority of the spares will do, or if there
+    /// are none then half.
+    pub fn is_mandate<'a>(&self, signers: impl IntoIterator<Item = &'a PublicKey>) -> bool {
+        let signers = BTreeSet::from_iter(signers);
+        let [(core, cores), (spare, spares)] = [Role::Core, Role::Spare].map(|role| {
+            let members = self.with_role(role);
+            (members.clone().filter(|m| signers.contains(&m.contact.key)).count(), members.count())
+        });
+        2 * (core + spare) > cores + spares
+            || (self.span == Span::WHOLE
+                && (2 * spare > spares || (spares == 0 && 2 * core >= cores)))
+    }
+
+    /// This view grown over its `fallen` neighbour. Those of its members that are alive rejoin.
+    pub(crate) fn succeeding(&self, fallen: &Self) -> Option<Self> {
+        let next = self.in_next_era(Some(fallen), self.span_with(fallen)?, self.members.clone());
+        next.succeeds(Some(self), fallen).then_some(next)
+    }
+
+    /// This view with only those that `stay`, and with `core` seated.
+    pub(crate) fn reseated(
+        &self,
+        stay: impl Fn(&Member) -> bool,
+        core: &[PublicKey],
+    ) -> Option<Self> {
+        let mut members = Vec::from_iter(self.members.iter().filter(|m| stay(m)).cloned());
+        for member in members.iter_mut().filter(|m| matches!(m.role, Role::Core | Role::Spare)) {
+            member.votes = core.contains(&member.contact.key);
+            member.role = if member.votes { Role::Core } else { Role::Spare };
+        }
+        Some(self.in_next_era(None, self.span, members)).filter(|next| next.succeeds(None, self))
+    }
+
+    pub(crate) fn in_next_era(
+        &self,
+        fallen: Option<&Self>,
+        span: Span,
+        members: Vec<Member>,
+    ) -> Self {
+        let mut next = self.successor(fallen, span, members, None);
+        let [a, b, ..] = encoding::digest("datacube era 1", &(next.term, keys(&next.members)));
+        let number = self.era().max(fallen.map(Self::era).unwrap_or_default()).number() + 1;
+        let epoch = (number << SALT_BITS | u64::from(u16::from_le_bytes([a, b]))) << STEP_BITS;
+        (next.epoch, next.incarnation, next.roles_epoch) = (epoch, epoch, epoch);
+        next.term = self.term_of(fallen, &next);
+        next
+    }
+
+    fn span_with(&self, neighbour: &Self) -> Option<Span> {
+        self.span.join(&neighbour.span).or(neighbour.span.join(&self.span))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Change;
+    use crate::change::tests::{halves, key, view_of};
+
+    fn succeeded(guardian: &View, fallen: &View) -> View {
+        guardian.apply(&Change::Succeed(fallen.clone().into())).unwrap().remove(0)
+    }
+
+    #[test]
+    fn neighbours_that_succeed_each_other_are_in_different_eras_and_either_can_outrank() {
+        let [left, right] = halves();
+        let (one, other) = (succeeded(&left, &right), succeeded(&right, &left));
+        assert_eq!(
+            (one.span(), other.span(), one.members()),
+            (Span::WHOLE, Span::WHOLE, left.members())
+        );
+        assert!(one.era() != other.era() && one.era().number() == 1);
+        assert!(one.succeeds(Some(&left), &right) && !one.succeeds(Some(&right), &left));
+        assert!(!left.leads_to(Some(&right), std::slice::from_ref(&one)), "it is no merge");
+
+        let again = one.apply(&Change::Outrank).unwrap().remove(0);
+        assert!(again.era() > other.era() && again.term() != one.term());
+        assert_eq!(again.incarnation(), again.epoch());
+        assert_eq!(again.leaving(&key(10)).unwrap().era(), again.era());
+    }
+
+    #[test]
+    fn no_one_link_can_leap_eras() {
+        let view = view_of(4);
+        let far = view.apply(&Change::Outrank).unwrap()[0].in_next_era(
+            None,
+            view.span,
+            view.members.clone(),
+        );
+        let mut leap = far.clone();
+        leap.term = view.term_of(None, &far);
+        assert!(!leap.succeeds(None, &view) && !view.leads_to(None, &[leap]));
+    }
+
+    #[test]
+    fn a_mandate_takes_a_majority_or_in_the_only_cluster_most_spares() {
+        let is_mandate = |view: &View, signers: &[u8]| {
+            view.is_mandate(&Vec::from_iter(signers.iter().copied().map(key)))
+        };
+        let [left, _] = halves();
+        assert!(is_mandate(&left, &[4, 6, 8, 10]) && !is_mandate(&left, &[6, 8, 10, 10, 1]));
+        assert!(is_mandate(&view_of(8), &[4, 5, 6]) && !is_mandate(&view_of(8), &[0, 1, 4, 5]));
+        assert!(is_mandate(&view_of(4), &[0, 1]) && !is_mandate(&view_of(3), &[0]));
+    }
+}

@@ -1,0 +1,214 @@
+//! Partitions that outlast the membership timeout, with writes on both sides.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use datacube_node::{Client, Error, ObjectName};
+use datacube_tests::for_each_seed;
+use datacube_tests::rig::{Rig, Weather, eventually};
+use datacube_tests::scenario::is_settled;
+use datacube_tests::workload::{SEGMENT_BYTES, get, put};
+use futures_util::future::join_all;
+use tokio::time::sleep;
+
+use crate::collection::segments_held;
+use crate::reshaping::{Objects, store_some, until_in_place};
+use crate::succession::{TIMEOUT, simulate_settled, successions, views};
+
+pub(crate) async fn until_merged(rig: &mut Rig) {
+    eventually("there was one network", async || is_settled(rig)).await;
+    let client = rig.client();
+    eventually("the records were merged", async || {
+        client
+            .reports()
+            .await
+            .is_ok_and(|reports| reports.values().all(|report| report.unmerged_catalogs == 0))
+    })
+    .await;
+}
+
+async fn part(rig: &mut Rig, side: &[usize]) {
+    rig.ether().set_weather(Weather {
+        cut_off: side.iter().map(|node| rig.key(*node)).collect(),
+        ..Weather::default()
+    });
+    sleep(Duration::from_secs(4 * TIMEOUT)).await;
+}
+
+/// The bytes of the current version of `name`, if it has one, and of each conflict.
+async fn versions(client: &Client, name: &ObjectName) -> BTreeSet<Vec<u8>> {
+    let mut all = BTreeSet::from_iter(get(client, name).await.ok());
+    for object in client
+        .conflicts(None, name.key())
+        .await
+        .unwrap()
+        .iter()
+        .filter(|object| object.name() == name)
+    {
+        let mut bytes = Vec::new();
+        client.read(object, .., &mut bytes).await.unwrap();
+        all.insert(bytes);
+    }
+    all
+}
+
+/// Each side overwrites the same names and writes some of its own. One deletes. Returns how many
+/// writes each had acknowledged.
+async fn write_on_both_sides_and_heal(rig: &mut Rig, side: &[usize]) -> [usize; 2] {
+    let before = store_some(rig).await;
+    let doomed = Vec::from_iter(
+        before
+            .iter()
+            .map(|(name, _)| format!("{}/doomed", name.bucket()).parse::<ObjectName>().unwrap()),
+    );
+    let client = rig.client();
+    for (name, (_, bytes)) in doomed.iter().zip(&before) {
+        put(&client, name, bytes).await.unwrap();
+    }
+    part(rig, side).await;
+
+    let (mut acknowledged, mut counts, mut deleted) = (Objects::new(), [0; 2], Vec::new());
+    for (turn, node) in
+        [side[0], (0..).find(|node| !side.contains(node)).unwrap()].into_iter().enumerate()
+    {
+        let (client, mut writes) = (&rig.client_beside(node, None), Objects::new());
+        for (at, (name, _)) in before.iter().enumerate() {
+            let size = [100, SEGMENT_BYTES + 1][(at / 2 + turn) % 2];
+            writes.push((name.clone(), rig.dice.bytes(size)));
+            writes.push((
+                format!("{}/side-{turn}", name.bucket()).parse().unwrap(),
+                rig.dice.bytes(size),
+            ));
+        }
+        let outcomes = join_all(writes.iter().map(|(name, bytes)| put(client, name, bytes))).await;
+        let done = writes
+            .into_iter()
+            .zip(outcomes)
+            .filter(|(_, outcome)| outcome.is_ok())
+            .map(|(write, _)| write);
+        acknowledged.extend(done.inspect(|_| counts[turn] += 1));
+        let deletes = doomed
+            .iter()
+            .skip(turn)
+            .step_by(2)
+            .map(async |name| client.delete(name).await.map(|()| name));
+        deleted.extend(join_all(deletes).await.into_iter().flatten());
+    }
+    assert!(successions(rig) > 0 && !deleted.is_empty());
+
+    rig.ether().set_weather(Weather::default());
+    until_merged(rig).await;
+    let (client, mut current) = (rig.client(), Objects::new());
+    for (name, bytes) in &acknowledged {
+        assert!(versions(&client, name).await.contains(bytes), "a write to {name} was lost");
+        current.push((name.clone(), get(&client, name).await.unwrap()));
+    }
+    for name in deleted {
+        assert!(versions(&client, name).await.is_empty(), "{name} is back");
+    }
+    until_in_place(rig, &current).await;
+
+    // Once the conflicts are discarded and the names deleted, nothing is left anywhere.
+    for object in client.conflicts(None, "").await.unwrap() {
+        client.discard(&object).await.unwrap();
+    }
+    for (name, _) in &before {
+        for entry in client.list(name.bucket(), "", None, 99).await.unwrap().entries {
+            client
+                .delete(&ObjectName::new(name.bucket().clone(), entry.key).unwrap())
+                .await
+                .unwrap();
+        }
+    }
+    assert!(client.conflicts(None, "").await.unwrap().is_empty());
+    if counts == [16; 2] {
+        eventually("the space came back", async || segments_held(rig) == 0).await;
+    }
+    counts
+}
+
+#[test]
+fn two_clusters_that_each_succeed_the_other_become_one_network_and_lose_no_write() {
+    for_each_seed(0..3, |seed| {
+        simulate_settled(seed, 12 + seed as usize % 3, async |rig| {
+            let side = rig.numbers(views(rig)[0].members());
+            assert_eq!(write_on_both_sides_and_heal(rig, &side).await, [16; 2]);
+        });
+    });
+}
+
+#[test]
+fn a_core_and_its_spares_that_go_on_without_each_other_lose_no_write() {
+    for_each_seed(0..2, |seed| {
+        simulate_settled(seed, 8 - seed as usize % 2 * 2, async |rig| {
+            assert_eq!(write_on_both_sides_and_heal(rig, &[0, 1, 2, 3]).await, [16; 2]);
+        });
+    });
+}
+
+#[test]
+fn four_clusters_lose_no_write_however_they_are_parted() {
+    for_each_seed(0..5, |seed| {
+        simulate_settled(seed, 24, async |rig| {
+            let clusters = |chosen: &[usize]| {
+                Vec::from_iter(chosen.iter().flat_map(|at| rig.numbers(views(rig)[*at].members())))
+            };
+            let side = match seed % 5 {
+                0 => clusters(&[1]),
+                1 => clusters(&[0, 1]),
+                2 => clusters(&[1, 2]),
+                3 => clusters(&[0, 2]),
+                _ => Vec::from_iter((0..24).filter(|node| *node == 0 || rig.dice.percent(50))),
+            };
+            let counts = write_on_both_sides_and_heal(rig, &side).await;
+            assert!(seed % 5 == 4 || counts.iter().all(|count| *count > 0));
+        });
+    });
+}
+
+#[test]
+fn owners_admitted_on_either_side_stay_and_keep_what_they_wrote_to_one_new_bucket() {
+    simulate_settled(1, 12, async |rig| {
+        let nodes = [0, 1].map(|at| rig.number(&views(rig)[at].members()[0].id));
+        part(rig, &rig.numbers(views(rig)[0].members())).await;
+        let (name, mut writers): (ObjectName, _) = ("new/key".parse().unwrap(), Vec::new());
+        for node in nodes {
+            let (owner, bytes) = (rig.owner_beside(node).await, rig.dice.bytes(9000));
+            put(&rig.client_beside(node, Some(owner.clone())), &name, &bytes).await.unwrap();
+            writers.push((owner, bytes));
+        }
+        rig.ether().set_weather(Weather::default());
+        until_merged(rig).await;
+        let mut holders = 0;
+        for (owner, bytes) in writers {
+            let client = rig.client_of(owner, rig.network());
+            assert!(versions(&client, &name).await == [bytes].into());
+            holders += usize::from(!matches!(client.open(&name).await, Err(Error::Refused(_))));
+        }
+        assert_eq!(holders, 1);
+    });
+}
+
+#[test]
+fn a_client_of_the_side_that_lost_finds_its_way_to_the_other() {
+    simulate_settled(1, 12, async |rig| {
+        let nodes = [0, 1].map(|at| rig.number(&views(rig)[at].members()[0].id));
+        part(rig, &rig.numbers(views(rig)[0].members())).await;
+        let clients = nodes.map(|node| rig.client_beside(node, None));
+        assert!(
+            clients[0].network().clusters().len() == 1
+                && clients[0].network() != clients[1].network()
+        );
+        rig.ether().set_weather(Weather::default());
+        until_merged(rig).await;
+        for node in 0..12 {
+            rig.crash(node).await;
+            rig.restart(node).await;
+        }
+        let name = "bucket/key".parse().unwrap();
+        for (writer, reader) in [(0, 1), (1, 0)] {
+            put(&clients[writer], &name, &[writer as u8; 9000]).await.unwrap();
+            assert_eq!(get(&clients[reader], &name).await.unwrap(), [writer as u8; 9000]);
+        }
+    });
+}
