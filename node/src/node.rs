@@ -112,6 +112,7 @@ impl Node {
             verifier,
             backlog,
             attendance: attendance.into(),
+            small: Default::default(),
             heard,
             endorsed,
             owners,

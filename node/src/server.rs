@@ -94,8 +94,9 @@ async fn handle(door: &Door, context: &mut Context) -> Result<Vec<u8>, Refusal> 
     context.held = context.node.logs.at(&context.position);
     let audience = match request {
         // An operation carries its own authority, which `Submit` looks into.
-        Ping(_) | GetGenesis(_) | GetViews(_) | Vouch(_) | Submit(_) | GetCredential(_)
-        | Ban(_) => Audience::Anyone,
+        Ping(_) | GetGenesis(_) | GetViews(_) | Vouch(_) | Submit(_) | Poll(_) | Ban(_) => {
+            Audience::Anyone
+        }
         Agreement(_) | GetSnapshot(_) | StoreShards(_) | Endorse(_) | Inquire(_) | Reseat(_)
         | GetFates(_) | Concur(_) | Collect(_) | GetSample(_) | GetHead(_) | Accuse(_)
         | Alert(_) | Expose(_) => Audience::Nodes,
@@ -127,7 +128,7 @@ async fn handle(door: &Door, context: &mut Context) -> Result<Vec<u8>, Refusal> 
         Offer(request) => respond(request, context).await,
         Endorse(request) => respond(request, context).await,
         Inquire(request) => respond(request, context).await,
-        GetCredential(request) => respond(request, context).await,
+        Poll(request) => respond(request, context).await,
         Reseat(request) => respond(request, context).await,
         Witness(request) => respond(request, context).await,
         GetFates(request) => respond(request, context).await,

@@ -121,7 +121,7 @@ impl View {
             Change::Succeed(fallen) => {
                 return Ok(vec![self.succeeding(fallen).ok_or(Error::Change)?]);
             }
-            Change::Outrank => vec![self.in_next_era(None, self.span, self.members.clone())],
+            Change::Outrank => vec![self.in_next_era(None, self.span, self.members.clone(), &[])],
         };
         let absorbed = if let Change::Absorb(right) = change { Some(&**right) } else { None };
         self.leads_to(absorbed, &views).then_some(views).ok_or(Error::Change)

@@ -28,6 +28,11 @@ pub trait Observer {
     /// The latest view of the cluster just after, if this voter has its catalog as of that view.
     fn ready_right_neighbour(&self) -> Option<View>;
 
+    /// Whether the cluster that ends where this one does has lately been [small](is_small).
+    fn was_lately_small(&self) -> bool {
+        false
+    }
+
     /// Whether this member has been caught misbehaving, and has not mended its ways.
     fn is_guilty(&self, _: &Member) -> bool {
         false
@@ -50,7 +55,11 @@ pub fn wanted(view: &View, settings: &Settings, observer: &impl Observer) -> Vec
         return Vec::new();
     }
     let yielded = observer.ready_right_neighbour().filter(View::has_yielded);
-    let absorption = yielded.filter(|right| view.span().join(&right.span()).is_some());
+    // Otherwise a hostile core could swallow its neighbour by yielding to it.
+    let may_rule = is_small(view, settings) || observer.was_lately_small();
+    let absorption = yielded
+        .filter(|right| view.span().join(&right.span()).is_some())
+        .filter(|right| right.yielded == Some(Side::Left) || may_rule);
     let staying = || view.members().iter().filter(|member| member.exit != Some(Exit::Silent));
     let expulsions = staying().filter(|member| observer.is_guilty(member));
     let departures = staying().filter(|m| observer.silence(m) >= settings.membership_timeout);
@@ -65,9 +74,31 @@ pub fn wanted(view: &View, settings: &Settings, observer: &impl Observer) -> Vec
         .collect()
 }
 
+/// Whether a merge can put `view` under its neighbour's core.
+pub fn is_small(view: &View, settings: &Settings) -> bool {
+    2 * size(view) < settings.least_pair()
+}
+
+/// The members of a `half` whose invitations show that the split was due: its voters, and others to
+/// make up the number. There are none if it has too few. Without that, a hostile core could cut
+/// itself into clusters of invented members, and be its own guardians.
+pub fn founders<'a>(half: &'a View, settings: &Settings) -> Option<Vec<&'a Member>> {
+    let others = half.members().iter().filter(|member| !member.votes && member.is_staying());
+    let founders = Vec::from_iter(half.voters().chain(others).take(settings.least_half()));
+    (half.voters().count() == settings.core_size.into() && founders.len() == settings.least_half())
+        .then_some(founders)
+}
+
 /// The view that the members of `view` should give themselves, once it has had no quorum for the
 /// membership timeout. There is none if too few are ready to [give it](View::is_mandate).
-pub fn successor(view: &View, settings: &Settings, observer: &impl Observer) -> Option<View> {
+///
+/// `start` names the catalog that it starts from, so that two with different ones are rivals.
+pub fn successor(
+    view: &View,
+    start: &[u8],
+    settings: &Settings,
+    observer: &impl Observer,
+) -> Option<View> {
     let holders = view.core().chain(view.spares());
     let ready = Vec::from_iter(holders.filter(|member| observer.is_ready(member)));
     let mut core = draw(view, &view.span().first(), &ready);
@@ -77,7 +108,7 @@ pub fn successor(view: &View, settings: &Settings, observer: &impl Observer) -> 
     let stays = |member: &Member| {
         observer.silence(member) < settings.membership_timeout && !observer.is_guilty(member)
     };
-    view.reseated(stays, &keys(core)).filter(|_| view.is_mandate(&keys(ready)))
+    view.reseated(stays, &keys(core), start).filter(|_| view.is_mandate(&keys(ready)))
 }
 
 /// Whether the neighbour of `fallen` that should succeed it, if both could, is `guardian`. It is
@@ -146,7 +177,7 @@ fn split(view: &View, settings: &Settings, observer: &impl Observer) -> Option<C
 /// sibling. If that has split, it meets the nearest part, and the two make one span of two labels.
 fn merge(left: &View, right: &View, settings: &Settings) -> Option<Change> {
     left.span().join(&right.span())?;
-    let size = |view: &View| view.members().iter().filter(|member| member.is_staying()).count();
+
     let is_short = |view: &View| size(view) < settings.core_size.into();
     let ([_, left_faces], [right_faces, _]) =
         (left.span().sibling_sides(), right.span().sibling_sides());
@@ -156,6 +187,10 @@ fn merge(left: &View, right: &View, settings: &Settings) -> Option<Change> {
     // Otherwise a hostile core could swallow its neighbour by claiming to be short.
     let side = if size(right) > size(left) { Side::Right } else { Side::Left };
     (is_due && right.members().len() <= MAX_YIELDING_MEMBERS).then_some(Change::Yield(side))
+}
+
+fn size(view: &View) -> usize {
+    view.members().iter().filter(|member| member.is_staying()).count()
 }
 
 fn sorted(mut keys: Vec<PublicKey>) -> Vec<PublicKey> {
@@ -266,6 +301,27 @@ mod tests {
         assert_eq!(short.voters().count(), 4, "its core waits for the merge");
         let merged = merged(&with(left, [12, 14, 16]), &short).unwrap();
         assert_eq!(merged.with_role(Role::Leaving).count(), 3);
+    }
+
+    #[test]
+    fn a_neighbour_cannot_take_a_cluster_over_by_yielding_to_it() {
+        let [left, right] = halves();
+        let absorbs = |left: &View, side| {
+            let yielded = right.apply(&Change::Yield(side)).unwrap().pop();
+            settled(left.clone(), &Seen { neighbours: [None, yielded], ..Seen::default() })[0]
+                != *left
+        };
+        assert!(absorbs(&left, Side::Left) && !absorbs(&left, Side::Right));
+        assert!(!absorbs(&without(&left, &[8]), Side::Right));
+        assert!(absorbs(&without(&left, &[8, 10]), Side::Right));
+    }
+
+    #[test]
+    fn successors_that_start_from_different_catalogs_are_rivals() {
+        let [one, other] = [b"1", b"2"].map(|start| {
+            successor(&view_of(8), start, &Settings::default(), &silent(0, 24 * HOUR)).unwrap()
+        });
+        assert!(one.members() == other.members() && one.era() != other.era());
     }
 
     #[test]

@@ -70,7 +70,8 @@ impl View {
 
     /// This view grown over its `fallen` neighbour. Those of its members that are alive rejoin.
     pub(crate) fn succeeding(&self, fallen: &Self) -> Option<Self> {
-        let next = self.in_next_era(Some(fallen), self.span_with(fallen)?, self.members.clone());
+        let next =
+            self.in_next_era(Some(fallen), self.span_with(fallen)?, self.members.clone(), &[]);
         next.succeeds(Some(self), fallen).then_some(next)
     }
 
@@ -79,13 +80,15 @@ impl View {
         &self,
         stay: impl Fn(&Member) -> bool,
         core: &[PublicKey],
+        start: &[u8],
     ) -> Option<Self> {
         let mut members = Vec::from_iter(self.members.iter().filter(|m| stay(m)).cloned());
         for member in members.iter_mut().filter(|m| matches!(m.role, Role::Core | Role::Spare)) {
             member.votes = core.contains(&member.contact.key);
             member.role = if member.votes { Role::Core } else { Role::Spare };
         }
-        Some(self.in_next_era(None, self.span, members)).filter(|next| next.succeeds(None, self))
+        Some(self.in_next_era(None, self.span, members, start))
+            .filter(|next| next.succeeds(None, self))
     }
 
     pub(crate) fn in_next_era(
@@ -93,9 +96,11 @@ impl View {
         fallen: Option<&Self>,
         span: Span,
         members: Vec<Member>,
+        salt: &[u8],
     ) -> Self {
         let mut next = self.successor(fallen, span, members, None);
-        let [a, b, ..] = encoding::digest("datacube era 1", &(next.term, keys(&next.members)));
+        let [a, b, ..] =
+            encoding::digest("datacube era 1", &(next.term, keys(&next.members), salt));
         let number = self.era().max(fallen.map(Self::era).unwrap_or_default()).number() + 1;
         let epoch = (number << SALT_BITS | u64::from(u16::from_le_bytes([a, b]))) << STEP_BITS;
         (next.epoch, next.incarnation, next.roles_epoch) = (epoch, epoch, epoch);
@@ -143,6 +148,7 @@ mod tests {
             None,
             view.span,
             view.members.clone(),
+            &[],
         );
         let mut leap = far.clone();
         leap.term = view.term_of(None, &far);

@@ -188,9 +188,7 @@ impl Custody {
             .iter()
             .filter(|held| network.owner(&held.state.view().span().first()).log_id() == held.log.id)
         {
-            if let Some(link) =
-                ended.state.tip.ending.clone().filter(|link| link.fallen().is_some())
-            {
+            if let Some(link) = ended.state.tip.claim().cloned() {
                 errands
                     .extend([self.errand(Errand::Claim(ended.log.id), claim(node.clone(), link))]);
             }

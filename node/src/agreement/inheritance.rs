@@ -57,8 +57,7 @@ async fn succeed(node: &Arc<Shared>) -> Result<(), Error> {
             continue;
         }
         let is_guardian = |held: &&Held| {
-            held.state.view().span().overlaps(&span)
-                && held.state.tip.ending.iter().any(|link| link.fallen().is_some())
+            held.state.view().span().overlaps(&span) && held.state.tip.claim().is_some()
         };
         let guardian = Vec::from_iter(held.iter().find(is_guardian));
         for former in node.runtime.offload(move || Former::all(reading.disk.store())).await? {

@@ -9,7 +9,7 @@ use datacube_overlay::encoding;
 use datacube_storage::{Batch, Error as StoreError};
 
 use crate::catalog::{Digest, Draft, Effect, State, Tip};
-use crate::network::{Link, Seal, Summary, voters};
+use crate::network::{Summary, voters};
 use crate::records::{Item, Upload};
 use crate::runtime::lock;
 use crate::shared::{Log, Shared};
@@ -117,7 +117,7 @@ impl Ledger {
         let outcome = self
             .draft(&base, &decision.operations)
             .filter(|(.., summary)| summary.to_bytes() == decision.certificate.header().summary);
-        let Some((mut draft, _, digest, _)) = outcome else {
+        let Some((draft, _, digest, _)) = outcome else {
             // Either this catalog is not what it was, or a quorum has signed for a lie.
             if base.is_intact() && self.draft(&base, &decision.operations).is_some() {
                 self.node.suspicions.convict_signers(&decision.certificate, Offence::Forgery);
@@ -133,11 +133,7 @@ impl Ledger {
         let mut tip =
             Tip { certificate: Some(certificate.clone()), height, digest, ..base.tip.clone() };
         let (ends_term, ends_log) = (draft.ends_term(), draft.ends_log());
-        let seal = match draft.absorbed.as_ref().filter(|_| draft.is_succession) {
-            Some((term, part)) => Seal::Guardian(certificate, *term, part.catalog_hash),
-            None => Seal::Consent(certificate),
-        };
-        let link = Link { views: std::mem::take(&mut draft.next_views), seal };
+        let link = draft.link(certificate);
         // A succession is kept once it is taken up, and may have ended this term already.
         let ended = ends_term
             .then(|| base.view().term())

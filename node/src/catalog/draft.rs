@@ -3,13 +3,14 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use datacube_overlay::{Genesis, Term, View, encoding};
+use datacube_consensus::Certificate;
+use datacube_overlay::{Application, Genesis, Term, View, encoding};
 use datacube_storage::{Batch, Error};
 use serde::Serialize;
 
 use super::table::Key;
 use super::{Digest, State, Tables};
-use crate::network::{Part, Summary};
+use crate::network::{Link, Part, Seal, Summary};
 use crate::records::{BodyKey, Item, ObjectName, Upload};
 
 pub(crate) struct Draft<'a> {
@@ -20,6 +21,8 @@ pub(crate) struct Draft<'a> {
     /// The last term and state of the neighbour that the batch absorbs or succeeds.
     pub(crate) absorbed: Option<(Term, Part)>,
     pub(crate) is_succession: bool,
+    /// For a split: what admitted the founders of its halves.
+    pub(super) credentials: Vec<Option<Application>>,
     /// Inline bodies that came, or with `None` went. Only some members hold each, so they are no
     /// part of the agreed state.
     pub(crate) bodies: Vec<(BodyKey, Option<Bytes>)>,
@@ -32,14 +35,24 @@ pub(crate) struct Draft<'a> {
 
 impl<'a> Draft<'a> {
     pub(crate) fn new(base: &'a State) -> Self {
-        let (changes, next_views, absorbed, is_succession, bodies, items, uploads, last_name) =
-            Default::default();
+        let (
+            changes,
+            next_views,
+            absorbed,
+            is_succession,
+            credentials,
+            bodies,
+            items,
+            uploads,
+            last_name,
+        ) = Default::default();
         Self {
             base,
             changes,
             next_views,
             absorbed,
             is_succession,
+            credentials,
             bodies,
             items,
             uploads,
@@ -94,10 +107,22 @@ impl<'a> Draft<'a> {
             }
             ([merged], Some((_, right))) => {
                 let sum = digest.plus(Digest::of(right).ok_or(Error::Corrupt)?);
-                vec![sum.part(merged, height.max(right.height))]
+                vec![sum.part(merged, height.max(right.bequeathed_height()))]
             }
             (next, _) => vec![digest.part(next.first().unwrap_or(self.base.view()), height)],
         }))
+    }
+
+    /// The change of view, if there is one, under the batch's `certificate`.
+    pub(crate) fn link(&self, certificate: Certificate) -> Link {
+        let seal = match (&self.absorbed, &self.next_views[..]) {
+            (Some((term, part)), _) if self.is_succession => {
+                Seal::Guardian(certificate, *term, part.catalog_hash)
+            }
+            (_, [_, _]) => Seal::Split(certificate, self.credentials.clone()),
+            _ => Seal::Consent(certificate),
+        };
+        Link { views: self.next_views.clone(), seal }
     }
 
     /// Adds the changes to the tables to `batch`.

@@ -7,6 +7,7 @@ use datacube_overlay::{
 use super::tests::{ADMISSION, ALICE, Catalog, identity, network};
 use super::*;
 use crate::Refusal;
+use crate::network::{Link, Seal, is_founded};
 
 /// Node 0 is the founder, and the others have keys that no owner has.
 fn node(number: u8) -> Identity {
@@ -155,4 +156,26 @@ fn a_split_deals_out_every_entry_and_its_log_then_takes_nothing() {
         let state = State::new(genesis.clone().into(), heir, catalog.state().reader);
         assert!(state.is_intact() && state.tip.digest.bytes() > 0);
     }
+}
+
+#[test]
+fn a_split_must_show_that_each_half_has_enough_members_who_were_invited() {
+    let split = |catalog: &mut Catalog, voters: u8| {
+        let half = |first: u8| {
+            let core = (first..2 * voters).step_by(2).map(|n| node(n).public_key());
+            (datacube_overlay::Label::of(&id(first), 1).span(), core.collect())
+        };
+        catalog.apply(&catalog.motion(Change::Split([half(0), half(1)]), &[0, 1, 2]))
+    };
+    assert_eq!(split(&mut Catalog::of_nodes(11), 4), Err(Refusal::OutOfStep));
+    let (mut catalog, genesis) = (Catalog::of_nodes(12), network().genesis().clone());
+    assert_eq!(split(&mut catalog, 1), Err(Refusal::OutOfStep));
+    assert_eq!(split(&mut catalog, 4), Ok(Effect::Applied));
+
+    let Link { views, seal: Seal::Split(_, mut shown) } = catalog.tip.ending.unwrap() else {
+        panic!("a split has a seal of its own");
+    };
+    assert!(is_founded(&views, &shown, &genesis));
+    shown[11] = shown[10].clone();
+    assert!(!is_founded(&views, &shown, &genesis) && !is_founded(&views, &shown[..11], &genesis));
 }

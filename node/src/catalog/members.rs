@@ -12,6 +12,7 @@ use super::table::{self, Enlistment};
 use super::{Announcement, Digest, Draft, Effect, News, Stage, Tables};
 use crate::Refusal;
 use crate::error::require;
+use crate::network::{founders, is_founded};
 
 /// Whom the holder of the admission key puts out of the network, for good.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -201,6 +202,13 @@ impl Draft<'_> {
         };
         // Alone in its batch, so that what is handed over is a state that everyone has already.
         require(self.is_empty(), Refusal::Busy)?;
+        if let Change::Split(_) = motion.change {
+            let founders = founders(&next, self.genesis()).ok_or(Refusal::OutOfStep)?;
+            let credentials = founders.iter().map(|member| self.base.credential(&member.id));
+            let credentials: Vec<_> = credentials.collect::<Result<_, _>>()?;
+            require(is_founded(&next, &credentials, self.genesis()), Refusal::OutOfStep)?;
+            self.credentials = credentials;
+        }
         if let Change::Expel(key) = &motion.change
             && let Some(id) = view.member(key).map(|member| member.id)
             && let Some(node) = self.enlistment(&id)?

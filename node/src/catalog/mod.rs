@@ -20,7 +20,7 @@ mod rules;
 mod state;
 mod table;
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
 mod tip;
 mod uploads;
 

@@ -10,20 +10,20 @@ use proptest::prelude::*;
 
 use super::*;
 use crate::Refusal;
-use crate::network::{Link, Network, Seal, Summary, voters};
+use crate::network::{Network, Summary, voters};
 use crate::records::*;
 
 pub(super) const NODE: u8 = 0;
-pub(super) const ADMISSION: u8 = 1;
-pub(super) const ALICE: u8 = 2;
+pub(crate) const ADMISSION: u8 = 1;
+pub(crate) const ALICE: u8 = 2;
 pub(super) const BOB: u8 = 3;
 const STRANGER: u8 = 4;
 
-pub(super) fn identity(who: u8) -> Identity {
+pub(crate) fn identity(who: u8) -> Identity {
     Identity::from_secret([who; 32])
 }
 
-pub(super) fn network() -> Network {
+pub(crate) fn network() -> Network {
     let founder = Contact { key: identity(NODE).public_key(), address: "a:1".parse().unwrap() };
     let (admission, owner) = (identity(ADMISSION).public_key(), identity(ALICE).public_key());
     Network::new(Genesis::new(admission, (Id([0; 32]), founder), owner, Settings::default(), 0))
@@ -164,7 +164,7 @@ impl Catalog {
             .header;
             // The rules never look at who has signed.
             let certificate = encoding::decode(&encoding::encode(&(header, 0u32, 0u64))).unwrap();
-            let link = Link { views: draft.next_views.clone(), seal: Seal::Consent(certificate) };
+            let link = draft.link(certificate);
             match draft.ends_log() {
                 true => self.tip.ending = Some(link),
                 false => self.tip.cluster = link.clusters().unwrap().remove(0),

@@ -137,6 +137,11 @@ impl Tip {
         self.ending.is_none() && !self.cluster.view().has_yielded()
     }
 
+    /// The succession that ended its log, if one did.
+    pub(crate) fn claim(&self) -> Option<&Link> {
+        self.ending.as_ref().filter(|link| link.fallen().is_some())
+    }
+
     pub(crate) fn log_id(&self) -> LogId {
         self.cluster.log_id()
     }

@@ -68,7 +68,10 @@ impl Serve for Disperse {
             dispersal.try_both().await?
         };
         if !is_done {
-            dispersal.round.unanswered().for_each(|holder| node.peers.shun(&holder.key, DISGRACE));
+            dispersal
+                .round
+                .unanswered()
+                .for_each(|holder| node.peers.disgrace(&holder.key, DISGRACE));
         }
         Ok(dispersal.receipts)
     }
@@ -162,7 +165,7 @@ impl Dispersal<'_> {
         let is_wanted = |parcel: &Parcel| {
             !parcel.1.is_empty()
                 && !self.is_awaited(parcel)
-                && node.peers.is_worth_waiting_for(&parcel.0)
+                && node.peers.is_worth_a_writers_wait(&parcel.0)
         };
         parcels.filter(is_wanted).collect()
     }

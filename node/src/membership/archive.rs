@@ -6,15 +6,16 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use datacube_overlay::{Application, Id, encoding, routing};
+use datacube_overlay::{Id, encoding, routing};
 use datacube_storage::Reader;
 use tokio::time::sleep;
 
 use crate::catalog::{Former, State};
+use crate::error::require;
 use crate::network::{Link, Network};
 use crate::serve::{Context, Serve};
 use crate::shared::Shared;
-use crate::wire::{Failure, GetCredential, GetViews, Health, Hedge, History, race, replay};
+use crate::wire::{Failure, GetViews, Health, Hedge, History, Poll, Stance, race, replay};
 use crate::{Refusal, keyspace};
 
 /// With one more link of the largest kind, a reply still fits in a frame.
@@ -50,10 +51,17 @@ impl Serve for GetViews {
     }
 }
 
-impl Serve for GetCredential {
-    async fn serve(self, context: &mut Context) -> Result<Option<Application>, Refusal> {
-        // While it changes sides, it may have no catalog but a former one.
-        let credential = context.offload(|node| {
+impl Serve for Poll {
+    async fn serve(self, context: &mut Context) -> Result<Stance, Refusal> {
+        require(self.0.len() <= Self::MAX_QUESTIONS, Refusal::MALFORMED)?;
+        let stance = context.offload(move |node| {
+            let side = |(position, term): &(Id, _)| {
+                (
+                    node.atlas().owner(position).view().era(),
+                    node.atlas().has_passed(position, *term),
+                )
+            };
+            // While it changes sides, it may have no catalog but a former one.
             let reader = node.disk.store().snapshot()?;
             let formers = Former::all(&*reader)?.into_iter();
             let formers = formers.map(|former| {
@@ -61,9 +69,10 @@ impl Serve for GetCredential {
             });
             let mut states =
                 node.logs.at(&node.id).map(|held| held.state).into_iter().chain(formers);
-            Ok(states.find_map(|state| state.credential(&node.id).ok()?))
+            let credential = states.find_map(|state| state.credential(&node.id).ok()?);
+            Ok(Stance { sides: self.0.iter().map(side).collect(), credential })
         });
-        credential.await
+        stance.await
     }
 }
 

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use datacube_overlay::policy::{self, Observer};
 use datacube_overlay::{Change, Member, Signature, View};
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::catalog::{Draft, Effect, Motion, News, Operation, Vote};
 use crate::error::require;
@@ -91,6 +91,12 @@ impl Observer for Sightings<'_> {
         self.right_neighbour().map(|right| right.state.view().clone())
     }
 
+    fn was_lately_small(&self) -> bool {
+        lock(&self.0.small)
+            .get(&self.1.state.view().span().last())
+            .is_some_and(|when| when.elapsed() < self.0.tempo().timeout())
+    }
+
     fn is_guilty(&self, member: &Member) -> bool {
         self.0.suspicions.is_guilty(&member.contact.key)
     }
@@ -100,14 +106,29 @@ impl Observer for Sightings<'_> {
     }
 
     fn is_outranked(&self) -> bool {
-        let outranked = *lock(&self.0.atlas().outranked);
-        outranked.is_some_and(|(term, when)| {
-            term == self.1.state.view().term() && when.elapsed() < self.0.round()
-        })
+        self.0.atlas().is_outranked(self.1.state.view().term(), self.0.round())
+    }
+}
+
+/// A cluster can grow between its neighbour's yielding and its own absorbing, and must absorb it
+/// all the same.
+async fn remember_small(node: Arc<Shared>) {
+    let mut before = node.atlas().network();
+    loop {
+        let now = node.atlas().wait_for(|now| (*now != before).then(|| now.clone())).await;
+        {
+            let small = &mut *lock(&node.small);
+            small.retain(|_, when| when.elapsed() < node.tempo().timeout());
+            let near = before.near(before.owner(&node.id).view().span()).map(|c| c.view());
+            let were_small = near.filter(|view| policy::is_small(view, &node.genesis.settings));
+            small.extend(were_small.map(|view| (view.span().last(), Instant::now())));
+        }
+        before = now;
     }
 }
 
 pub(crate) async fn run(node: Arc<Shared>) {
+    node.runtime.spawn_essential(remember_small(node.clone()));
     let mut pause = FIRST_PAUSE;
     loop {
         let seen = node.atlas().version();

@@ -6,6 +6,7 @@ use datacube_consensus::{Certificate, LogId, MemberKey, Members};
 use datacube_overlay::{Genesis, View, encoding};
 use serde::{Deserialize, Serialize};
 
+use super::summary::MAX_HEIGHT;
 use super::{Link, Part, Seal};
 
 /// A view that has been verified.
@@ -71,7 +72,7 @@ impl Cluster {
 
     /// Whether this view's voters signed `certificate`, at a height after it took effect.
     pub(crate) fn has_certified(&self, certificate: &Certificate) -> bool {
-        certificate.header().height > self.since()
+        (self.since() + 1..=MAX_HEIGHT).contains(&certificate.header().height)
             && certificate.verify(&self.log_id(), &voters(&self.view)).is_ok()
     }
 }

@@ -4,9 +4,12 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use datacube_consensus::Certificate;
-use datacube_overlay::{PublicKey, Signable, Signature, Term, View};
+use datacube_overlay::{
+    Application, Genesis, Member, PublicKey, Signable, Signature, Term, View, policy,
+};
 use serde::{Deserialize, Serialize};
 
+use super::summary::MAX_HEIGHT;
 use super::{Cluster, Part, Summary};
 
 /// A view, or the two that a split made.
@@ -24,6 +27,9 @@ pub(crate) enum Seal {
     Guardian(Certificate, Term, [u8; 32]),
     /// The cluster's own members reseated its core.
     Mandate(Box<Mandate>),
+    /// The voters before decided to split. With it is what admitted the
+    /// [founders](policy::founders) of each half.
+    Split(Certificate, Vec<Option<Application>>),
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -55,7 +61,7 @@ impl Link {
     /// That term, and the hash of its catalog as the successor takes it over.
     pub(crate) fn fall(&self) -> Option<(Term, [u8; 32])> {
         match &self.seal {
-            Seal::Consent(_) => None,
+            Seal::Consent(_) | Seal::Split(..) => None,
             Seal::Guardian(_, term, catalog_hash) => Some((*term, *catalog_hash)),
             Seal::Mandate(mandate) => {
                 Some((mandate.fallen.term(), mandate.reseating.next.catalog_hash))
@@ -66,7 +72,9 @@ impl Link {
     /// Its views, if its seal names them. Who signed that is for the caller to check.
     pub(crate) fn clusters(&self) -> Option<Vec<Cluster>> {
         let (summary, proof) = match &self.seal {
-            Seal::Consent(certificate) | Seal::Guardian(certificate, ..) => {
+            Seal::Consent(certificate)
+            | Seal::Guardian(certificate, ..)
+            | Seal::Split(certificate, _) => {
                 (Summary::of(certificate)?, Some(Arc::new(certificate.clone())))
             }
             Seal::Mandate(mandate) => (Summary(vec![mandate.reseating.next.clone()]), None),
@@ -81,7 +89,8 @@ impl Link {
     pub(crate) fn after(&self, parent: &Cluster, other: Option<&Cluster>) -> Option<Vec<Cluster>> {
         let (view, other_view) = (parent.view(), other.map(Cluster::view));
         let (is_next, height) = match (&self.seal, &self.views[..], other_view) {
-            (Seal::Consent(certificate), views, _) => {
+            (Seal::Consent(certificate), views @ [_], _)
+            | (Seal::Split(certificate, _), views @ [_, _], None) => {
                 (view.leads_to(other_view, views), certificate.header().height)
             }
             (Seal::Guardian(certificate, term, _), [next], Some(fallen)) => (
@@ -95,16 +104,25 @@ impl Link {
         };
         // Heights run on along with epochs, so that a height says how recent any catalog is. What
         // has fallen may have gone further than its successor knew.
-        let floor = height.max(other.filter(|_| self.fallen().is_none()).map_or(0, Cluster::since));
-        self.clusters()
-            .filter(|next| is_next && next.iter().all(|cluster| cluster.since() >= floor))
+        let floor = height.max(
+            other
+                .filter(|_| self.fallen().is_none())
+                .map_or(0, |other| other.part().bequeathed_height()),
+        );
+        self.clusters().filter(|next| {
+            is_next && next.iter().all(|cluster| (floor..=MAX_HEIGHT).contains(&cluster.since()))
+        })
     }
 
     /// Whether those who signed it could speak for `parent`.
-    pub(super) fn is_sealed_by(&self, parent: &Cluster) -> bool {
+    pub(super) fn is_sealed_by(&self, parent: &Cluster, genesis: &Genesis) -> bool {
         let Mandate { reseating, fallen, proof, votes } = match &self.seal {
             Seal::Consent(certificate) | Seal::Guardian(certificate, ..) => {
                 return parent.has_certified(certificate);
+            }
+            Seal::Split(certificate, credentials) => {
+                return parent.has_certified(certificate)
+                    && is_founded(&self.views, credentials, genesis);
             }
             Seal::Mandate(mandate) => &**mandate,
         };
@@ -122,4 +140,36 @@ impl Link {
                     && key.verify(fallen.network(), reseating, vote).is_ok()
             })
     }
+}
+
+/// The [founders](policy::founders) of both `halves`.
+pub(crate) fn founders<'a>(halves: &'a [View], genesis: &Genesis) -> Option<Vec<&'a Member>> {
+    let each = halves.iter().map(|half| policy::founders(half, &genesis.settings));
+    Some(each.collect::<Option<Vec<_>>>()?.concat())
+}
+
+/// Whether `credentials` are those of the founders of `halves`.
+pub(crate) fn is_founded(
+    halves: &[View],
+    credentials: &[Option<Application>],
+    genesis: &Genesis,
+) -> bool {
+    founders(halves, genesis).is_some_and(|founders| {
+        founders.len() == credentials.len()
+            && founders
+                .iter()
+                .zip(credentials)
+                .all(|(member, shown)| is_invited(member, shown.as_ref(), genesis))
+    })
+}
+
+/// Whether `member` is more than a core's invention. The network's founder needs no `credential`.
+pub(crate) fn is_invited(
+    member: &Member,
+    credential: Option<&Application>,
+    genesis: &Genesis,
+) -> bool {
+    let invited = credential.and_then(|credential| credential.verify(genesis).ok()?.node);
+    (invited.iter().chain([&genesis.founder]))
+        .any(|(id, contact)| (*id, contact.key) == (member.id, member.contact.key))
 }

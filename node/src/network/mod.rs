@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::cluster::Cluster;
 pub(crate) use self::cluster::voters;
-pub(crate) use self::link::{Link, Mandate, Reseating, Seal};
+pub(crate) use self::link::{Link, Mandate, Reseating, Seal, founders, is_founded, is_invited};
 pub(crate) use self::summary::{Part, Summary};
 
 /// A network's genesis, and for every id the latest verified view that covers it.
@@ -62,6 +62,14 @@ impl Network {
         if self.id() == other.id() { self.with(other.clusters()) } else { self.clone() }
     }
 
+    /// The same network with these `views`, on no one's word.
+    #[cfg(test)]
+    pub(crate) fn assuming(&self, views: &[&datacube_overlay::View]) -> Self {
+        let part = self.clusters[0].part();
+        let clusters = views.iter().map(|view| Cluster::new((*view).clone(), part.clone(), None));
+        Self::try_from((self.genesis.clone(), Arc::new(clusters.collect()))).unwrap()
+    }
+
     pub(crate) fn settings(&self) -> &Settings {
         &self.genesis.settings
     }
@@ -81,7 +89,7 @@ impl Network {
     /// The network after `link` and the terms that it ends, if it is genuine and comes next.
     pub(crate) fn follow(&self, link: &Link) -> Option<(Self, Vec<Term>)> {
         let (parent, other) = self.parents(link)?;
-        let next = self.trusting(link).filter(|_| link.is_sealed_by(parent))?;
+        let next = self.trusting(link).filter(|_| link.is_sealed_by(parent, &self.genesis))?;
         let terms = [parent].into_iter().chain(other).map(|cluster| cluster.view().term());
         Some((next, terms.filter(|term| *term != link.views[0].term()).collect()))
     }

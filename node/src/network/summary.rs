@@ -6,6 +6,11 @@ use datacube_overlay::{View, encoding};
 use serde::{Deserialize, Serialize};
 
 const SUMMARY_VERSION: u16 = 1;
+/// No honest log gets near these. A hostile core could leap to the last height there is, and leave
+/// whoever came after it no room. So a height above the first is not inherited, and one above the
+/// second is not believed.
+const MAX_BEQUEATHED_HEIGHT: u64 = 1 << 61;
+pub(super) const MAX_HEIGHT: u64 = 1 << 62;
 
 /// One part, or after a split two.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -22,9 +27,18 @@ pub(crate) struct Part {
     pub(crate) catalog_bytes: u64,
 }
 
+impl Part {
+    /// Where a log that takes this catalog in must start, at least.
+    pub(crate) fn bequeathed_height(&self) -> u64 {
+        if self.height <= MAX_BEQUEATHED_HEIGHT { self.height } else { 0 }
+    }
+}
+
 impl Summary {
     pub(crate) fn of(certificate: &Certificate) -> Option<Self> {
-        encoding::decode_versioned(SUMMARY_VERSION, &certificate.header().summary).ok()
+        let summary: Self =
+            encoding::decode_versioned(SUMMARY_VERSION, &certificate.header().summary).ok()?;
+        summary.0.iter().all(|part| part.height <= MAX_HEIGHT).then_some(summary)
     }
 
     /// The part about `view`, if this names it.

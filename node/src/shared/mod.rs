@@ -62,6 +62,8 @@ pub(crate) struct Shared {
     pub(crate) heard: Mutex<BTreeSet<PublicKey>>,
     /// The motions that this node has signed, and that may yet be carried.
     pub(crate) endorsed: Mutex<Vec<Motion>>,
+    /// When a cluster nearby was last small, by the id at which it ended.
+    pub(crate) small: Mutex<BTreeMap<Id, tokio::time::Instant>>,
     pub(crate) owners: Owners,
     pub(crate) vigil: Vigil,
     pub(crate) suspicions: Suspicions,

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use datacube_consensus::LogId;
 use datacube_overlay::policy::{self, Observer};
-use datacube_overlay::{Member, Signature, View};
+use datacube_overlay::{Member, Signature, View, encoding};
 use tokio::time::{sleep, timeout};
 
 use crate::Refusal;
@@ -63,10 +63,13 @@ impl Proposal {
             view.members().iter().filter(|m| node.vigil.is_present(node, &seen.1, &m.contact.key));
         let (fit, suspect): (Vec<_>, Vec<_>) = present.partition(|member| seen.is_ready(member));
         let is_sound = held.state.view().span() == view.span() && !held.log.is_damaged.load(SeqCst);
-        let next = policy::successor(view, &node.genesis.settings, &seen).filter(|next| {
-            is_sound && fit.len() >= suspect.len() && next.member(&node.key).is_some()
-        })?;
-        let height = held.state.height().max(fallen.since()).checked_add(1)?;
+        let height = held.state.height().max(fallen.since()) + 1;
+        let start = encoding::encode(&(height, held.state.tip.part().catalog_hash));
+        let next =
+            policy::successor(view, &start, &node.genesis.settings, &seen).filter(|next| {
+                is_sound && fit.len() >= suspect.len() && next.member(&node.key).is_some()
+            })?;
+
         let reseating =
             Reseating { fallen: view.digest(), next: held.state.tip.digest.part(&next, height) };
         Some(Self { fallen, held, next, reseating })

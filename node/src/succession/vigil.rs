@@ -9,7 +9,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use datacube_consensus::LogId;
-use datacube_overlay::{Contact, PublicKey, encoding};
+use datacube_overlay::{Contact, Exit, PublicKey, encoding};
 use datacube_storage::{Batch, Reader};
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep};
@@ -19,7 +19,7 @@ use crate::keyspace;
 use crate::network::Cluster;
 use crate::runtime::lock;
 use crate::shared::Shared;
-use crate::wire::Pong;
+use crate::wire::{Pong, Sighting};
 
 const SAVE_PERIOD: Duration = Duration::from_secs(300);
 /// After so long out of touch, a node may have missed being told of something.
@@ -189,18 +189,24 @@ impl Vigil {
     }
 
     fn judge(&self, node: &Shared, clusters: &[Cluster]) {
-        let (timeout, mut troubles, mut seen) =
-            (node.tempo().timeout(), BTreeMap::new(), BTreeMap::new());
+        let (mut troubles, mut seen) = (BTreeMap::new(), BTreeMap::new());
         for cluster in clusters {
             let (log, view, time) =
                 (cluster.log_id(), cluster.view(), self.without_quorum(node, cluster));
+            let held = node.logs.at(&view.span().first());
+            // A log that has ended in a succession which no one takes up will never go on.
+            let is_stranded = held
+                .as_ref()
+                .is_some_and(|held| held.log.id == log && held.state.tip.claim().is_some());
+            let timeout =
+                node.tempo().timeout().min(if is_stranded { node.round() } else { Duration::MAX });
             if time < timeout / 2 {
                 continue;
             }
             let before = self.fallen_for(&log);
             if time >= timeout && before.is_none() {
                 tracing::warn!(
-                    "cluster {:?} has had no sound quorum for the membership timeout",
+                    "cluster {:?} has had no sound quorum for too long, and is to be succeeded",
                     view.label().to_string()
                 );
             }
@@ -208,11 +214,16 @@ impl Vigil {
                 log,
                 (time >= timeout).then(|| before.map_or(Duration::ZERO, |time| time + node.beat())),
             );
-            let held = node.logs.at(&view.span().first());
-            seen.insert(
-                view.term(),
-                held.map_or([0; 32], |held| held.state.tip.part().catalog_hash),
-            );
+            // Others may have begun to count a little earlier.
+            if time >= timeout.saturating_sub(node.round()) {
+                let holders =
+                    view.core().chain(view.spares()).filter(|m| m.exit != Some(Exit::Silent));
+                let keys =
+                    holders.filter(|_| view.span().contains(&node.id)).map(|m| m.contact.key);
+                let fit = keys.filter(|key| self.is_fit(node, &log, key)).collect();
+                let catalog_hash = held.map_or([0; 32], |held| held.state.tip.part().catalog_hash);
+                seen.insert(view.term(), Sighting { catalog_hash, fit });
+            }
         }
         (*lock(&self.troubles), *lock(&node.atlas().fallen)) = (troubles, seen);
     }

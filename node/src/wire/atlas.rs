@@ -2,14 +2,19 @@
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
-use datacube_overlay::{Era, Id, Span, Term, View, encoding};
+use datacube_overlay::{Era, Id, PublicKey, Span, Term, View, encoding};
 use datacube_storage::{Batch, Error, Reader, Store};
 use tokio::time::Instant;
 
 use crate::keyspace;
 use crate::network::{Cluster, Link, Network};
-use crate::runtime::{Signal, lock};
+use crate::runtime::{Signal, Tempo, lock};
+
+/// So many times in as many membership timeouts, a cluster moves to a new era for a rival that has
+/// too few followers to be sure of. It takes an honest node that long to become one.
+const CONCESSIONS: u32 = 4;
 
 pub(crate) struct Atlas {
     /// With a number that goes up whenever anything has changed shape.
@@ -17,14 +22,22 @@ pub(crate) struct Atlas {
     pub(super) notes: Signal<BTreeMap<Span, Note>>,
     /// A node keeps every link that it has verified, and so can prove every view that it has.
     pub(super) archive: Option<Arc<dyn Store>>,
-    /// The terms that this node has seen fall for itself, each with the hash of the catalog that it
-    /// has for them.
-    pub(crate) fallen: Mutex<BTreeMap<Term, [u8; 32]>>,
-    /// When this node's own term was last found to have a rival of a later era and fewer followers.
-    pub(crate) outranked: Mutex<Option<(Term, Instant)>>,
+    /// The terms that this node has seen fall for itself.
+    pub(crate) fallen: Mutex<BTreeMap<Term, Sighting>>,
+    /// This node's last few terms that had a rival of a later era and fewer followers, and when that
+    /// was last found.
+    outranked: Mutex<Vec<(Term, Instant)>>,
     /// Held while histories are compared.
     pub(super) contest: tokio::sync::Mutex<()>,
     adopting: Mutex<()>,
+}
+
+/// What a node knows of a cluster that it has seen fall.
+pub(crate) struct Sighting {
+    /// Of its own copy.
+    pub(crate) catalog_hash: [u8; 32],
+    /// If it is the node's own cluster: the members that could be seated.
+    pub(crate) fit: Vec<PublicKey>,
 }
 
 #[derive(Default, Clone, Copy)]
@@ -125,7 +138,7 @@ impl Atlas {
 
     /// Whether it is time to compare an answer of `cluster` with its guardians'. If so, the next is
     /// due after `pause`.
-    pub(crate) fn should_compare(&self, cluster: &Cluster, pause: std::time::Duration) -> bool {
+    pub(crate) fn should_compare(&self, cluster: &Cluster, pause: Duration) -> bool {
         self.notes.update(|notes| {
             let compared = &mut notes.entry(cluster.view().span()).or_default().compared;
             let is_due = compared.is_none_or(|last| last.elapsed() >= pause);
@@ -162,6 +175,41 @@ impl Atlas {
         })
     }
 
+    /// Whether the way to the present owner of `position` has led through `term`. This may block.
+    pub(crate) fn has_passed(&self, position: &Id, mut term: Term) -> bool {
+        let latest = self.owner(position).view().term();
+        while term != latest {
+            let link = self.archive.as_ref().and_then(|archive| {
+                keyspace::load::<Link>(&**archive, &keyspace::link(&term)).ok()?
+            });
+            match link
+                .iter()
+                .flat_map(|link| &link.views)
+                .find(|next| next.span().contains(position))
+            {
+                Some(next) => term = next.term(),
+                None => return false,
+            }
+        }
+        true
+    }
+
+    /// Notes that `term` should give way to a new era. If that is not `certain`, because liars alone
+    /// may be the rival, it is done only now and then.
+    pub(super) fn outrank(&self, term: Term, certain: bool) {
+        let (outranked, now) = (&mut *lock(&self.outranked), Instant::now());
+        let window = Tempo::of(self.network().settings()).timeout() * CONCESSIONS;
+        outranked.retain(|(other, when)| *other != term && now - *when < window);
+        if certain || outranked.len() < CONCESSIONS as usize {
+            outranked.drain(..outranked.len().saturating_sub(CONCESSIONS as usize));
+            outranked.push((term, now));
+        }
+    }
+
+    pub(crate) fn is_outranked(&self, term: Term, within: Duration) -> bool {
+        lock(&self.outranked).iter().any(|(other, when)| *other == term && when.elapsed() < within)
+    }
+
     pub(super) fn note(&self, span: Span) -> Note {
         self.notes.read(|notes| notes.get(&span).copied().unwrap_or_default())
     }
@@ -187,5 +235,27 @@ pub(crate) fn replay(
         if network == before {
             return network;
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::catalog::tests::network;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_lone_rival_cannot_keep_a_cluster_changing_eras() {
+        let (atlas, second) = (Atlas::new(network(), None), Duration::from_secs(1));
+        let gives_way = |term: u8, certain| {
+            atlas.outrank(Term([term; 32]), certain);
+            atlas.is_outranked(Term([term; 32]), second)
+        };
+        assert_eq!(
+            [1, 2, 3, 4, 5].map(|term| gives_way(term, false)),
+            [true, true, true, true, false]
+        );
+        assert!(gives_way(5, true));
+        tokio::time::advance(network().settings().membership_timeout * CONCESSIONS).await;
+        assert!(gives_way(6, false));
     }
 }

@@ -6,7 +6,7 @@ use datacube_overlay::{Contact, Era, Id, Span, Term};
 
 use super::{Failure, GetViews, Peers, Stamp};
 use crate::Refusal;
-use crate::network::{Cluster, Link, Network};
+use crate::network::{Cluster, Link, Network, Seal};
 
 /// Bounds the links that are held before they are kept. A longer history takes several goes.
 const MAX_PAGES: usize = 256;
@@ -27,6 +27,8 @@ pub(super) struct Fall {
     pub(super) cluster: Cluster,
     /// Of its catalog, as the successor took it over.
     pub(super) catalog_hash: [u8; 32],
+    /// Whether its own members reseated it.
+    pub(super) is_mandate: bool,
     /// The history up to then: its network, and how many links.
     pub(super) before: (Network, usize),
 }
@@ -51,6 +53,16 @@ impl History {
             next = Some(after).filter(|after| *after > position);
         }
         Ok(())
+    }
+
+    /// The first term of the era that `position` is in.
+    pub(super) fn dawn(&self, position: &Id) -> Term {
+        let latest = self.network.owner(position).view();
+        let mut views = self.links.iter().flat_map(|(_, link)| &link.views);
+        views
+            .find(|view| view.era() == latest.era() && view.span().contains(position))
+            .unwrap_or(latest)
+            .term()
     }
 
     /// Goes back to just before this one of its falls.
@@ -139,6 +151,7 @@ impl History {
             self.falls.push(Fall {
                 cluster,
                 catalog_hash,
+                is_mandate: matches!(link.seal, Seal::Mandate(_)),
                 before: (self.network.clone(), self.links.len()),
             });
         }

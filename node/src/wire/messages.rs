@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use datacube_codec::Hash;
 use datacube_consensus::Certificate;
-use datacube_overlay::{Application, Genesis, Id, NetworkId, Signature, Signed, Term};
+use datacube_overlay::{Genesis, Id, NetworkId, Signature, Signed, Term};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -104,7 +104,7 @@ requests! {
     Offer -> (), BULK;
     Endorse -> Signature, QUICK;
     Inquire -> bool, QUICK;
-    GetCredential -> Option<Application>, QUICK;
+    Poll -> Stance, QUICK;
     Reseat -> Signature, QUICK;
     Witness -> Signature, BULK;
     GetFates -> Vec<Option<Fate>>, QUICK;
@@ -133,7 +133,7 @@ impl Request {
             Self::Offer(request) => request.holding.is_whole.then(|| request.item.position()),
             Self::Endorse(request) => Some(request.0.position),
             Self::Inquire(request) => Some(request.0.position()),
-            Self::GetCredential(request) => Some(request.0),
+
             Self::Witness(request) => Some(request.0.unverified().key),
             Self::GetFates(request) => request.0.first().map(|upload| upload.bucket),
             Self::Concur(request) => Some(request.0.position),
@@ -146,9 +146,7 @@ impl Request {
     pub(crate) fn waits_for_caller(&self) -> bool {
         match self {
             // Views are how a node that is behind stops being so, and records also come with shards.
-            Self::GetViews(_) | Self::GetCredential(_) | Self::GetRecord(_) | Self::GetHead(_) => {
-                false
-            }
+            Self::GetViews(_) | Self::GetRecord(_) | Self::GetHead(_) => false,
             // The caller may have its height from the very voters that it doubts.
             Self::Ask(request) => !request.is_for_witness,
             other => other.position().is_some(),

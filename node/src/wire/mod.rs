@@ -7,13 +7,14 @@ mod history;
 mod lookup;
 mod messages;
 mod peers;
+mod poll;
 mod race;
 mod report;
 mod requests;
 mod rivals;
 mod round;
 
-pub(crate) use atlas::{Atlas, replay};
+pub(crate) use atlas::{Atlas, Sighting, replay};
 pub(crate) use canvass::canvass;
 pub(crate) use history::History;
 pub use lookup::Route;

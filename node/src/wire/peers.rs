@@ -61,6 +61,7 @@ struct Peer {
     address: Option<Address>,
     is_being_probed: bool,
     shunned_until: Option<Instant>,
+    disgraced_until: Option<Instant>,
     /// When its history was last compared with ours.
     contested: Option<Instant>,
 }
@@ -193,7 +194,8 @@ impl Peers {
         let timed_out = |_| Err(transport::Error::Unreachable("timed out".into()));
         let result =
             timeout(C::TIMEOUT, self.0.transport.call(&to, frame)).await.unwrap_or_else(timed_out);
-        let reply = result.inspect_err(|_| {
+        let reply = result.inspect_err(|error| {
+            tracing::trace!(call = std::any::type_name::<C>(), "{}: {error}", to.address);
             self.with(&to.key, |peer| {
                 peer.health = Health::Down;
                 // It may have moved again, and by now the view may know better.
@@ -230,6 +232,17 @@ impl Peers {
     /// Notes a peer that answers pings and yet kept real work waiting.
     pub(crate) fn shun(&self, key: &PublicKey, time: Duration) {
         self.with(key, |peer| peer.shunned_until = Some(Instant::now() + time));
+    }
+
+    /// Notes a peer that kept a writer waiting. Repair does not go by this, since that peer is the
+    /// very one that needs it.
+    pub(crate) fn disgrace(&self, key: &PublicKey, time: Duration) {
+        self.with(key, |peer| peer.disgraced_until = Some(Instant::now() + time));
+    }
+
+    pub(crate) fn is_worth_a_writers_wait(&self, peer: &Contact) -> bool {
+        let until = self.with(&peer.key, |peer| peer.disgraced_until);
+        self.is_worth_waiting_for(peer) && until.is_none_or(|until| until <= Instant::now())
     }
 
     /// Whether `peer` is not known to be down. If it is, this finds out whether it still is.

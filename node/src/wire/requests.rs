@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use datacube_consensus::{Certificate, LogId, Message};
-use datacube_overlay::{Address, Application, Contact, Id, Signable, Signature, Signed, Term};
+use datacube_overlay::{Address, Application, Contact, Era, Id, Signable, Signature, Signed, Term};
 use serde::{Deserialize, Serialize};
 
 use super::Stamp;
@@ -183,10 +183,17 @@ pub(crate) struct Offer {
     pub(crate) is_handover: bool,
 }
 
-/// Asks which era a node follows at a position, which the stamp says, and for proof that it was
-/// invited.
+/// Asks which side a node is on at each position, where a claim has this term.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct GetCredential(pub(crate) Id);
+pub(crate) struct Poll(pub(crate) Vec<(Id, Term)>);
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct Stance {
+    /// For each position: the era that it follows, and whether it came there through that term.
+    pub(crate) sides: Vec<(Era, bool)>,
+    /// What proves that it was invited.
+    pub(crate) credential: Option<Application>,
+}
 
 /// Asks a member to sign, if it would reseat its cluster's core in the same way.
 #[derive(Debug, Clone, Serialize, Deserialize)]

@@ -2,15 +2,24 @@ use bytes::Bytes;
 use datacube_consensus::{Batch, BatchId, Certificate, MemberKey, Members};
 use datacube_node::{Network, Refusal};
 use datacube_overlay::transport::Frame;
-use datacube_overlay::{Contact, Id, Identity, Term, View, encoding};
+use datacube_overlay::{Application, Contact, Id, Identity, Term, View, encoding};
+use serde::{Deserialize, Serialize};
 
 use super::Misbehaviour;
 use super::wire::{self, Stamp};
 use crate::Dice;
 
-/// Of those that their voters decided, which is the first kind.
-type Link = (Vec<View>, u32, Certificate);
+type Link = (Vec<View>, Seal);
 type Links = Vec<Link>;
+
+/// Successions are not met with here.
+#[derive(Serialize, Deserialize)]
+enum Seal {
+    Consent(Certificate),
+    Guardian,
+    Mandate,
+    Split(Certificate, Vec<Option<Application>>),
+}
 
 /// Lies whenever it is asked the way. It says nothing, or that the asker's old view is current, or
 /// gives a view with a member of its own making, in a certificate that is right but for its
@@ -48,7 +57,7 @@ impl RouteLiar {
         let mut signers = self.accomplices.clone();
         signers.sort_by_key(|signer| !view.is_voter(&signer.public_key()));
         signers.truncate(3);
-        Some((vec![forged], 0, wire::certify(wire::log_of(view), header, &signers)))
+        Some((vec![forged], Seal::Consent(wire::certify(wire::log_of(view), header, &signers))))
     }
 }
 

@@ -96,6 +96,11 @@ impl Observer for Sees {
     fn ready_left_neighbour(&self) -> Option<View> {
         self.0[0].clone()
     }
+    /// Only honest clusters yield here, so a voter that remembers always finds it so.
+    fn was_lately_small(&self) -> bool {
+        true
+    }
+
     fn ready_right_neighbour(&self) -> Option<View> {
         self.0[1].clone()
     }

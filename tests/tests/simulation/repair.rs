@@ -7,6 +7,7 @@ use datacube_node::ObjectName;
 use datacube_overlay::Id;
 use datacube_storage::{Batch, Reader, Store};
 use datacube_tests::idle;
+use datacube_tests::peers::{Misbehaviour, wire};
 use datacube_tests::rig::{Rig, Setup, eventually, simulate, simulate_with};
 use datacube_tests::workload::{SEGMENT_BYTES, get, name, put};
 use tokio::time::sleep;
@@ -280,4 +281,33 @@ fn idle_traffic_does_not_grow_with_the_objects() {
         frames < few_frames * 1.25 && bytes < few_bytes * 1.25,
         "{few_frames} to {frames} frames, {few_bytes} to {bytes} bytes"
     );
+}
+
+#[test]
+fn holders_that_kept_a_writer_waiting_are_given_their_shards_soon_after() {
+    struct Stalling(Duration);
+    impl Misbehaviour for Stalling {
+        fn delay(&mut self, request: &bytes::Bytes) -> Duration {
+            if wire::kind(request) == Some(wire::STORE_SHARDS) { self.0 } else { Duration::ZERO }
+        }
+    }
+    simulate_settled(1, 12, async |rig| {
+        let stalls =
+            Vec::from_iter((0..12).map(|n| rig.corrupt_node(n, Stalling(Duration::from_secs(20)))));
+        let objects = store(rig, 1, SEGMENT_BYTES).await;
+        assert!(stalls.iter().any(|conduct| conduct.offences() > 0));
+        for node in 0..12 {
+            let mut batch = Batch::new();
+            for kind in [b"s", b"r"].iter().filter(|_| !rig.view(node).is_voter(&rig.key(node))) {
+                rig.store(node)
+                    .keys(*kind, None, 999)
+                    .unwrap()
+                    .into_iter()
+                    .for_each(|key| _ = batch.delete(key));
+            }
+            rig.store(node).write(batch).unwrap();
+        }
+        // A writer would shun them for ten minutes, which is longer than this waits.
+        until_in_place(rig, &objects).await;
+    });
 }

@@ -74,7 +74,10 @@ async fn strike(rig: &mut Rig, objects: &mut Objects, victims: &[usize]) {
     );
 
     until_healed(rig, objects).await;
-    assert!(views(rig).iter().map(View::era).max() > before.iter().map(View::era).max());
+    for id in victims.iter().map(|victim| rig.id(*victim)) {
+        let then = before.iter().find(|view| view.span().contains(&id)).unwrap();
+        assert!(rig.network().owner(&id).view().era() > then.era(), "it was never succeeded");
+    }
 }
 
 pub(crate) async fn until_healed(rig: &mut Rig, objects: &Objects) {
