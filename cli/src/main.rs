@@ -1,6 +1,7 @@
 //! The `datacube` command. It parses, calls the libraries, and prints.
 
 mod args;
+mod cloud;
 mod codec;
 mod connect;
 mod demo;
@@ -11,6 +12,7 @@ mod leave;
 mod network;
 mod objects;
 mod output;
+mod plan;
 mod status;
 
 use std::process::ExitCode;
@@ -56,6 +58,14 @@ async fn run(args: Args) -> Result<()> {
         Command::Verify { place } => objects::verify(&home()?, out, place, false).await,
         Command::Repair { place } => objects::verify(&home()?, out, place, true).await,
         Command::Conflicts { place } => objects::conflicts(&home()?, out, place).await,
+        Command::Bucket { name, keeping, stretch } => {
+            objects::bucket(&home()?, out, name, keeping, stretch).await
+        }
+        Command::Convert { place, recursive, keeping } => {
+            objects::convert(&home()?, out, place, recursive, keeping).await
+        }
+        Command::Cloud(cloud) => cloud::run(&home()?, out, cloud).await,
+        Command::Plan(plan) => plan::run(&args.home, out, plan).await,
         Command::Evict(evict) => evict::run(&home()?, out, evict).await,
         Command::Key(key) => network::key(&home()?, out, key).await,
         Command::Init(init) => network::init(&home()?, out, init),

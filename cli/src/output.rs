@@ -102,6 +102,9 @@ pub(crate) fn explain(error: &anyhow::Error) -> String {
         Some(Error::Unavailable(_)) => {
             "check that those nodes are running and that UDP reaches them; if they are gone, they are replaced after the membership timeout"
         }
+        Some(Error::Cloud(datacube_node::cloud::Error::Settings(_))) => {
+            "`datacube cloud --help` says how to set one up"
+        }
         Some(Error::Replaced) => "run the command again for the current version",
         Some(Error::Unreadable(_)) => "`datacube status` shows which nodes are down",
         _ => return format!("{error:#}"),

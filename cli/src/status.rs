@@ -41,10 +41,13 @@ pub(crate) async fn status(home: &HomeDir, out: Output, via: Option<Address>) ->
         }
         let mut document = document(&network, &reports);
         document["owner"] = client.owner().to_string().into();
-        out.result(
-            document,
-            format!("{}\n\nthis home's owner is {}", text(&network, &reports), client.owner()),
-        )
+        let mut text = format!("{}\n\nthis home's owner is {}", text(&network, &reports), client.owner());
+        let due = reports.values().map(|report| report.private_repairs_due).fold(0, u64::saturating_add);
+        document["private_repairs_due"] = due.into();
+        if due > 0 {
+            text += &format!("\nrepair is due: {} of yours lost shards, and only `datacube repair` can restore them", count(due, "private segment"));
+        }
+        out.result(document, text)
         .and(silence)
     })
     .await
@@ -148,6 +151,7 @@ fn document(network: &Network, reports: &Reports) -> Value {
             "moving_data": report.map(|report| report.is_moving_data),
             "agreement_messages": report.map(|report| report.agreement_messages),
             "failing_repairs": report.map(|report| report.failing_repairs),
+            "archive_repairs": report.map(|report| report.archive_repairs),
             "scrubs": report.map(|report| report.scrubs),
             "damage_found": report.map(|report| report.damage_found),
             "unmerged_catalogs": report.map(|report| report.unmerged_catalogs),

@@ -1,13 +1,13 @@
 //! Shards that say what they are a shard of, so that plain files can hold them.
 //!
-//! A file is cut into segments of [`SEGMENT_BYTES`], each encoded with the
-//! [standard code](Code::standard) under its own hash. A frame is one shard of one segment:
+//! A file is cut into segments of [`SEGMENT_BYTES`], each encoded with one
+//! [`Code`] under its own hash. A frame is one shard of one segment:
 //!
 //! | Bytes | Field |
 //! | --- | --- |
 //! | 8 | `DCSHARD\0` |
 //! | 2 | Format version, 1 |
-//! | 2 | Code: 1 for the standard Online code |
+//! | 2 | Code: 1 for Online, 2 for LT, 3 for regenerating |
 //! | 4 | Shard index |
 //! | 8 | Segment number |
 //! | 8 | Length of the file |
@@ -19,8 +19,7 @@
 //!
 //! Numbers are little-endian. The checksums detect damage, not forgery.
 
-use crate::online::Code;
-use crate::{Error, Hash};
+use crate::{Error, Hash, Scheme, regenerating};
 
 /// How much of a file each segment holds. The last holds the remainder.
 pub const SEGMENT_BYTES: usize = 4 << 20;
@@ -29,7 +28,39 @@ pub const HEADER_BYTES: usize = 160;
 
 const MAGIC: &[u8; 8] = b"DCSHARD\0";
 const VERSION: u16 = 1;
-const STANDARD_ONLINE_CODE: u16 = 1;
+
+/// The codes that a frame can be in.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+pub enum Code {
+    /// The standard Online code.
+    Online = 1,
+    /// The standard LT code.
+    Lt = 2,
+    /// The regenerating code of which seven shards decode.
+    Regenerating = 3,
+}
+
+impl Code {
+    /// All of them.
+    pub const ALL: &[Self] = &[Self::Online, Self::Lt, Self::Regenerating];
+
+    /// What encodes and decodes it.
+    pub fn scheme(self) -> Scheme {
+        match self {
+            Self::Online => Scheme::online(),
+            Self::Lt => Scheme::lt(),
+            Self::Regenerating => {
+                Scheme::Regenerating(regenerating::Code::new(7).expect("seven is valid"))
+            }
+        }
+    }
+
+    /// Where the frame of segment `number` starts, among frames laid end to end in order.
+    pub fn offset(self, number: u64) -> u64 {
+        number.saturating_mul((HEADER_BYTES + self.scheme().shard_bytes(SEGMENT_BYTES)) as u64)
+    }
+}
 
 /// The file that frames were made from.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -38,6 +69,8 @@ pub struct Source {
     pub hash: Hash,
     /// Its length.
     pub bytes: u64,
+    /// What it was encoded with.
+    pub code: Code,
 }
 
 impl Source {
@@ -54,13 +87,8 @@ impl Source {
 
     /// The length of each frame of segment `number`.
     pub fn frame_bytes(&self, number: u64) -> usize {
-        HEADER_BYTES + Code::standard().shard_bytes(self.segment_bytes(number))
+        HEADER_BYTES + self.code.scheme().shard_bytes(self.segment_bytes(number))
     }
-}
-
-/// Where the frame of segment `number` starts, among frames laid end to end in order.
-pub fn offset(number: u64) -> u64 {
-    number.saturating_mul((HEADER_BYTES + Code::standard().shard_bytes(SEGMENT_BYTES)) as u64)
 }
 
 /// What a frame says about its shard.
@@ -89,7 +117,7 @@ impl Header {
         let mut bytes = [
             &MAGIC[..],
             &VERSION.to_le_bytes(),
-            &STANDARD_ONLINE_CODE.to_le_bytes(),
+            &(self.source.code as u16).to_le_bytes(),
             &self.index.to_le_bytes(),
             &self.segment.to_le_bytes(),
             &self.source.bytes.to_le_bytes(),
@@ -110,13 +138,16 @@ impl Header {
             return Err(Error::Damaged);
         }
         let version = u16::from_le_bytes(take(&mut fields)?);
-        if (version, u16::from_le_bytes(take(&mut fields)?)) != (VERSION, STANDARD_ONLINE_CODE) {
-            return Err(Error::Version(version));
-        }
+        let code = u16::from_le_bytes(take(&mut fields)?);
+        let code = Code::ALL.iter().find(|known| **known as u16 == code && version == VERSION);
+        let code = *code.ok_or(Error::Version(version))?;
         let index = u32::from_le_bytes(take(&mut fields)?);
         let segment = u64::from_le_bytes(take(&mut fields)?);
-        let source =
-            Source { bytes: u64::from_le_bytes(take(&mut fields)?), hash: take(&mut fields)? };
+        let source = Source {
+            bytes: u64::from_le_bytes(take(&mut fields)?),
+            hash: take(&mut fields)?,
+            code,
+        };
         Ok(Self { source, segment, index, key: take(&mut fields)?, shard_hash: take(&mut fields)? })
     }
 }
@@ -142,7 +173,13 @@ mod tests {
 
     fn sample() -> (Header, Vec<u8>) {
         let shard = [7; 512];
-        let header = Header::new(Source { hash: [1; 32], bytes: 100 }, 0, [2; 32], 5, &shard);
+        let header = Header::new(
+            Source { hash: [1; 32], bytes: 100, code: Code::Online },
+            0,
+            [2; 32],
+            5,
+            &shard,
+        );
         let frame = [&header.to_bytes()[..], &shard].concat();
         (header, frame)
     }

@@ -1,12 +1,15 @@
 //! Erasure codes and the hashes that make them checkable. No I/O, no async, no network.
 //!
 //! - [`online`]: Maymounkov's rateless Online codes, and ways to choose which shards to fetch.
+//! - [`lt`]: Luby's LT codes.
+//! - [`regenerating`]: a code that mends a shard from a fraction of the data.
+//! - [`Scheme`]: any of the three, behind one set of methods.
 //! - [`merkle`]: Merkle trees, with proofs for a run of leaves.
 //! - [`frame`]: shards that describe themselves, for keeping in plain files.
-//! - [`xor`]: the SIMD kernels under the codes.
+//! - [`xor`] and [`gf256`]: the SIMD kernels under the codes.
 //!
 //! A decoder trusts the blocks that it is given. Check each shard against its
-//! [`fingerprint`](online::fingerprint) first if it came from someone who may lie.
+//! [`fingerprint`](Scheme::fingerprint) first if it came from someone who may lie.
 //!
 //! ```
 #![doc = include_str!("../examples/lose_shards.rs")]
@@ -18,16 +21,24 @@
 //! as many check blocks as there are inputs. So degrees are capped at half the composite length,
 //! the [standard code](online::Code::standard) has more auxiliary blocks, and the decoder finishes
 //! by elimination when peeling stalls.
+//!
+//! Chen and Yuan mix packets with random coefficients. Such a shard matches no fingerprint, so one
+//! lying helper would spoil every later repair. The code here costs the same, and repairs exactly.
 
 mod bits;
 mod error;
 pub mod frame;
+pub mod gf256;
+pub mod lt;
 pub mod merkle;
 pub mod online;
+pub mod regenerating;
 mod sampler;
+mod scheme;
 pub mod xor;
 
 pub use error::Error;
+pub use scheme::Scheme;
 
 /// A BLAKE3 hash.
 pub type Hash = [u8; 32];

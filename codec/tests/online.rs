@@ -2,7 +2,7 @@
 #![cfg(test)]
 
 use datacube_codec::Error;
-use datacube_codec::online::{Code, Decoder, Encoder, Graph, Rank, Strategy, fingerprint};
+use datacube_codec::online::{Code, Decoder, Encoder, Graph, Rank, Strategy};
 use proptest::prelude::{any, prop_assert_eq, proptest};
 
 const STRATEGIES: [Strategy; 4] =
@@ -164,7 +164,7 @@ fn golden_vectors_pin_the_graph_the_shards_and_the_tree() {
     let encoder = Encoder::new(&graph, &data);
     assert_eq!(short(encoder.merkle_tree().root()), "9432e44d8c45a6bb");
     assert_eq!(
-        short(fingerprint(graph.code(), &encoder.shards(&[0, 23, u32::MAX]))),
+        short(datacube_codec::Scheme::online().fingerprint(&encoder.shards(&[0, 23, u32::MAX]))),
         "5c908978a41f4fac"
     );
 }

@@ -14,7 +14,7 @@ use crate::wire::{GetReport, NodeReport};
 
 impl Serve for GetReport {
     async fn serve(self, context: &mut Context) -> Result<NodeReport, Refusal> {
-        let held = context.held.clone();
+        let (held, asker) = (context.held.clone(), context.peer);
         let report = context.offload(move |node| {
             let attendance = |member: &Member| {
                 Some((member.id, *lock(&node.attendance).get(&member.contact.key)?))
@@ -37,6 +37,8 @@ impl Serve for GetReport {
                 routes: routes::count(node) as u32,
                 known_views: node.atlas().network().clusters().len() as u32,
                 attendance: node.cluster().view().members().iter().filter_map(attendance).collect(),
+                archive_repairs: *lock(&node.repairs),
+                private_repairs_due: crate::upkeep::private_repairs_due(node, &asker),
             })
         });
         report.await

@@ -21,6 +21,7 @@ pub(crate) struct Allowance {
     pub(crate) proofs: Budget,
     /// Segments that it has asked this node to find.
     pub(crate) witnessing: Budget,
+    pub(crate) relaying: Budget,
     /// Agreement messages that the replica has not looked at yet.
     pub(crate) agreement: Budget,
 }
@@ -40,6 +41,7 @@ impl Callers {
                 sending: Budget::new(BULK_BYTES_PER_CALLER),
                 proofs: Budget::new(PROOF_BYTES_PER_CALLER),
                 witnessing: Budget::new(1),
+                relaying: Budget::new(2),
                 agreement: Budget::new(AGREEMENT_BYTES_PER_CALLER),
             });
             callers.insert(caller, Arc::downgrade(&allowance));

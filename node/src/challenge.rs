@@ -2,7 +2,7 @@
 //! To make the proof it has to read the whole, so an honest holder also finds any rot.
 
 use datacube_codec::merkle;
-use datacube_codec::online::Code;
+
 use datacube_overlay::Contact;
 
 use crate::records::SegmentRecord;
@@ -13,13 +13,12 @@ pub(crate) async fn copy(
     holder: &Contact,
     record: &SegmentRecord,
 ) -> Result<(), Failure> {
-    let blocks = Code::standard().composite_blocks();
-    let at = usize::from(u16::from_le_bytes(peers.runtime().environment.random())) % blocks;
+    let leaves = record.leaves();
+    let first =
+        u32::from(u16::from_le_bytes(peers.runtime().environment.random())) % leaves.count as u32;
     let (proof, block) =
-        peers.call(holder, GetBlocks { segment: record.key, first: at as u32, count: 1 }).await?;
-    merkle::verify(&record.root, blocks, at, [&block[..]], &proof)
-        .then_some(())
-        .ok_or(Failure::Lied)
+        peers.call(holder, GetBlocks { segment: record.key, first, count: 1 }).await?;
+    leaves.verify(&record.root, (first, 1), &block, &proof).then_some(()).ok_or(Failure::Lied)
 }
 
 /// Those of `indices` that `holder` has shown. It may lack some, but not lie about any.
@@ -29,7 +28,7 @@ pub(crate) async fn shards(
     record: &SegmentRecord,
     indices: &[u32],
 ) -> Result<Vec<u32>, Failure> {
-    let per_shard = Code::standard().blocks_per_shard();
+    let per_shard = record.kind.scheme().blocks_per_shard();
     let pick =
         |index: &u32| (*index, peers.runtime().environment.random::<1>()[0] % per_shard as u8);
     let picks = Vec::from_iter(indices.iter().map(pick));

@@ -45,6 +45,9 @@ pub enum Error {
     /// The home directory is not in the state that this needs.
     #[error("{0}")]
     Setup(String),
+    /// The owner's cloud could not be used, which the `private` class needs.
+    #[error(transparent)]
+    Cloud(#[from] datacube_storage::cloud::Error),
     /// This node's store failed.
     #[error(transparent)]
     Store(#[from] datacube_storage::Error),

@@ -1,24 +1,22 @@
-//! Taking in shards, and giving out shards, proofs of them, and inline bodies.
+//! Taking in a share of a segment, and giving out shards, proofs of them, and inline bodies.
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use datacube_codec::Hash;
-use datacube_codec::online::{Code, Encoder, shard_tree};
 use datacube_overlay::Signed;
 use datacube_overlay::transport::MAX_BODY_BYTES;
 
 use crate::catalog::{Fact, Vote, verify_each};
-use crate::duty::{self, Choice};
+use crate::duty;
 use crate::error::require;
 use crate::fetch::VerifiedShards;
-use crate::records::{
-    CopyReceipt, Holding, Item, MAX_SEALED_BYTES, MAX_SHARDS, SegmentRecord, ShardReceipt, graph_of,
-};
+use crate::records::{CopyReceipt, Holding, Item, SegmentRecord, ShareReceipt, verify_segment};
 use crate::serve::{Context, Serve, known_record};
 use crate::shared::{Disk, Shared};
-use crate::wire::{GetBody, GetHoldings, GetShards, MAX_ITEMS, Prove, StoreShards};
-use crate::{Refusal, inquiry};
+use crate::wire::{GetBody, GetHoldings, GetShards, MAX_ITEMS, Prove, StoreShare};
+use crate::{Refusal, inquiry, keyspace};
 
 /// The home is still handing out shards when one arrives that belongs elsewhere.
 const HOME_HEAD_START: Duration = Duration::from_secs(5);
@@ -41,44 +39,70 @@ pub(crate) async fn require_genuine(
     require(is_shown.await || inquiry::holds(node, Fact::recorded(signed)).await?, Refusal::Missing)
 }
 
-impl Serve for StoreShards {
-    async fn serve(self, context: &mut Context) -> Result<Signed<ShardReceipt>, Refusal> {
-        let (Self { record: signed, receipts, indices }, node) = (self, context.node.clone());
+impl Serve for StoreShare {
+    async fn serve(self, context: &mut Context) -> Result<Signed<ShareReceipt>, Refusal> {
+        let (Self { record: signed, receipts, holding }, node) = (self, context.node.clone());
         require(
             node.member().is_some_and(|me| me.is_seated() || me.is_staying()),
             Refusal::OutOfStep,
         )?;
-        require_genuine(&node, &signed, receipts).await?;
-        let (record, segment) = (signed.unverified(), signed.unverified().key);
-        require(indices.len() <= record.sufficient() as usize, Refusal::MALFORMED)?;
+        let (record, segment) =
+            (verify_segment(&signed, &node.network_id)?, signed.unverified().key);
+        if record.kind.is_direct() {
+            require(*signed.signer() == context.peer, Refusal::NotOwner)?;
+            context.require_owner().await?;
+            node.pace.note_user();
+        } else {
+            require(context.sender.is_some(), Refusal::Stranger)?;
+            require_genuine(&node, &signed, receipts).await?;
+        }
+        let is_allowed = match record.kind.is_listed() {
+            true => {
+                record.shares().get(&node.id).is_some_and(|due| holding.without(due).is_empty())
+            }
+            false => !holding.is_whole && holding.shards.len() <= record.sufficient() as usize,
+        };
+        require(is_allowed && holding.is_well_formed(), Refusal::MALFORMED)?;
 
-        let body = context.body(indices.len() * record.shard_bytes()).await?;
-        let (sent, described) = (indices.clone(), record.clone());
-        let shards = context.offload(move |_| VerifiedShards::sift(&described, &sent, &body)).await;
-        require(shards.len() == indices.len(), Refusal::Mismatch)?;
+        let body = context.body(record.bytes_of(&holding)).await?;
+        let (sent, described) = (holding.clone(), signed.clone());
+        let entries = context.offload(move |_| entries(&described, &sent, body)).await?;
         let (item, turn) = (Item::Segment(segment), node.turns.of(&Item::Segment(segment)));
         let mut promises = turn.lock().await;
-        node.disk
-            .keep([shards.into_entries(&segment), Disk::record_entries(&signed).into()].concat())
-            .await?;
-        promises.make(&Holding { is_whole: false, shards: indices.clone() });
+        node.disk.keep([entries, Disk::record_entries(&signed).into()].concat()).await?;
+        promises.make(&holding);
 
-        let due = duty::share(
-            &duty::of_shards(&node.atlas().network(), record, Choice::First),
-            &node.key,
-        );
-        if due.shards != indices {
+        if duty::share(&duty::of_segment(&node.atlas().network(), record), &node.key) != holding {
             node.backlog.add(item, HOME_HEAD_START);
         }
         let holder = (node.id, node.cluster().view().epoch());
-        Ok(Signed::new(ShardReceipt { segment, indices, holder }, &node.identity, &node.network_id))
+        Ok(Signed::new(ShareReceipt { segment, holding, holder }, &node.identity, &node.network_id))
     }
+}
+
+/// What to store, if `body` is that `holding`.
+fn entries(
+    signed: &Signed<SegmentRecord>,
+    holding: &Holding,
+    body: Bytes,
+) -> Result<Vec<(Vec<u8>, Bytes)>, Refusal> {
+    let record = signed.unverified();
+    if holding.is_whole {
+        require(record.is_segment(signed.signer(), &body), Refusal::Mismatch)?;
+        return Ok(vec![(keyspace::copy(&record.key), body)]);
+    }
+    let shards = VerifiedShards::sift(record, &holding.shards, &body);
+    require(shards.len() == holding.shards.len(), Refusal::Mismatch)
+        .map(|()| shards.into_entries(&record.key))
 }
 
 impl Serve for GetShards {
     async fn serve(self, context: &mut Context) -> Result<Vec<u32>, Refusal> {
         let Self { segment, indices } = self;
-        let record = context.record(segment).await?.unverified().clone();
+        let (record, cached) = match context.node.disk.cached(&segment) {
+            Some((record, copy)) => (record, Some(copy)),
+            None => (context.record(segment).await?.unverified().clone(), None),
+        };
         let bytes = indices.len().saturating_mul(record.shard_bytes());
         require(
             indices.len() <= record.shards() as usize && bytes <= MAX_BODY_BYTES,
@@ -87,44 +111,44 @@ impl Serve for GetShards {
         context.reserve_reply(bytes + record.bytes as usize, bytes).await;
 
         let found = context.offload(move |node| {
-            if let Ok(copy) = node.disk.read_whole(&Item::Segment(segment)) {
-                let shards = Encoder::new(&graph_of(&segment), &copy).shards(&indices);
+            if let Some(copy) =
+                cached.or_else(|| node.disk.read_whole(&Item::Segment(segment)).ok())
+            {
+                let shards = record.make_shards(&copy, &indices);
                 return (indices, shards);
             }
-            let (mut sent, mut body) = (Vec::new(), Vec::with_capacity(bytes));
+            let (mut sent, mut body) = (Vec::new(), Vec::new());
             for index in indices {
                 if let Ok(shard) = node.disk.read_shard(segment, index) {
                     sent.push(index);
-                    body.extend_from_slice(&shard);
+                    body.push(shard);
                 }
             }
-            (sent, body)
+            (sent, body.concat().into())
         });
-        let (sent, body) = found.await;
-        context.reply_body = body.into();
+        let sent;
+        (sent, context.reply_body) = found.await;
         Ok(sent)
     }
 }
 
 impl Serve for Prove {
     async fn serve(self, context: &mut Context) -> Result<Vec<Option<Vec<Hash>>>, Refusal> {
-        require(self.blocks.len() <= MAX_SHARDS as usize, Refusal::MALFORMED)?;
-        let proved = context.prove(
-            self.blocks.len() * Code::standard().block_bytes(MAX_SEALED_BYTES),
-            move |node| {
-                let (code, mut body) = (Code::standard(), Vec::new());
-                let prove = |&(index, at): &(u32, u8)| {
-                    let (shard, at) =
-                        (node.disk.read_shard(self.segment, index).ok()?, usize::from(at));
-                    let proof = shard_tree(&code, &shard).prove(at..at + 1)?;
-                    body.extend_from_slice(
-                        shard.chunks(shard.len().div_ceil(code.blocks_per_shard())).nth(at)?,
-                    );
-                    Some(proof)
-                };
-                (self.blocks.iter().map(prove).collect(), body)
-            },
-        );
+        let record = context.record(self.segment).await?.unverified().clone();
+        require(self.blocks.len() <= record.shards() as usize, Refusal::MALFORMED)?;
+        let scheme = record.kind.scheme();
+        let block_bytes = record.shard_bytes() / scheme.blocks_per_shard();
+        let proved = context.prove(self.blocks.len() * block_bytes, move |node| {
+            let mut body = Vec::new();
+            let prove = |&(index, at): &(u32, u8)| {
+                let (shard, at) =
+                    (node.disk.read_shard(self.segment, index).ok()?, usize::from(at));
+                let proof = scheme.shard_tree(&shard).prove(at..at + 1)?;
+                body.extend_from_slice(shard.chunks(block_bytes).nth(at)?);
+                Some(proof)
+            };
+            (self.blocks.iter().map(prove).collect(), body)
+        });
         let (proofs, body) = proved.await;
         context.reply_body = body.into();
         Ok(proofs)

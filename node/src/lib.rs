@@ -30,6 +30,7 @@ mod catalog;
 mod challenge;
 mod client;
 mod collect;
+mod delivery;
 mod directory;
 mod duty;
 mod error;
@@ -43,6 +44,7 @@ mod membership;
 mod network;
 mod node;
 mod records;
+mod relay;
 mod runtime;
 mod serve;
 mod server;
@@ -58,14 +60,15 @@ pub mod program;
 
 pub use catalog::Eviction;
 pub use client::{
-    Client, Entry, Object, Page, PutOptions, SEGMENT_BYTES, SegmentStat, ShareToken, Shortfall,
-    Stat, Stored, Survival,
+    BucketSettings, Client, Entry, Measurement, Object, Page, PutOptions, SEGMENT_BYTES,
+    SegmentStat, ShareToken, Shortfall, Stat, Stored, Survival,
 };
 pub use datacube_overlay as overlay;
-pub use directory::{Config, Connection, HomeDir};
+pub use datacube_storage::cloud;
+pub use directory::{CloudConfig, Config, Connection, HomeDir};
 pub use error::{Error, Refusal};
 pub use network::{Cluster, Network};
 pub use node::{Node, NodeOptions};
 pub use records::{BucketName, Class, MAX_KEY_BYTES, ObjectName};
 pub use runtime::Environment;
-pub use wire::{Attendance, NodeReport, Offence, Route, Suspicion};
+pub use wire::{Attendance, NodeReport, Offence, RepairCounts, Route, Suspicion};

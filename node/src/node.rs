@@ -20,6 +20,8 @@ const RECEIVING_BYTES: usize = 40 << 20;
 const SENDING_BYTES: usize = 40 << 20;
 const DISPERSING_BYTES: usize = 36 << 20;
 const MENDING_BYTES: usize = 26 << 20;
+const READERS_BYTES: usize = 2 << 20;
+const SEGMENTS_RELAYED_AT_ONCE: usize = 4;
 const SEGMENTS_PROVED_AT_ONCE: usize = 2;
 const SEGMENTS_WITNESSED_AT_ONCE: usize = 3;
 
@@ -31,6 +33,8 @@ pub struct NodeOptions {
     pub address: Option<Address>,
     /// It takes no more objects once its store is this large.
     pub capacity_bytes: Option<u64>,
+    /// The memory for `archive` segments that it has read.
+    pub cache_bytes: usize,
     /// How many decisions it keeps for peers that are behind. Beyond that, they get a snapshot.
     pub kept_decisions: u64,
     /// Check each catalog against its certificate, and fetch it anew if it differs. Set this
@@ -40,7 +44,13 @@ pub struct NodeOptions {
 
 impl Default for NodeOptions {
     fn default() -> Self {
-        Self { address: None, capacity_bytes: None, kept_decisions: 1024, audits_catalog: false }
+        Self {
+            address: None,
+            capacity_bytes: None,
+            cache_bytes: 64 << 20,
+            kept_decisions: 1024,
+            audits_catalog: false,
+        }
     }
 }
 
@@ -101,11 +111,11 @@ impl Node {
             id,
             genesis: network.genesis().clone(),
             network_id: *network.id(),
-            address: options.address,
+            address: options.address.clone(),
             kept_decisions: options.kept_decisions,
             fetcher: Fetcher::new(peers.clone()),
             peers,
-            disk: Disk::new(store, runtime.clone(), backlog.clone(), options.capacity_bytes),
+            disk: Disk::new(store, runtime.clone(), backlog.clone(), &options),
             turns,
             logs,
             shelving,
@@ -113,6 +123,10 @@ impl Node {
             backlog,
             attendance: attendance.into(),
             small: Default::default(),
+            readers: datacube_storage::Cache::new(READERS_BYTES).into(),
+            repairs: Default::default(),
+            owed: Default::default(),
+            relaying: Budget::new(SEGMENTS_RELAYED_AT_ONCE),
             heard,
             endorsed,
             owners,

@@ -13,6 +13,7 @@ use tracing::Level;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
+pub use crate::directory::text_of;
 use crate::{Config, Error, HomeDir};
 
 /// Enough to keep a disk busy.
@@ -57,6 +58,7 @@ impl NodeArgs {
             listen: self.listen.clone(),
             advertise: self.advertise.clone(),
             capacity_bytes: self.capacity,
+            cache_bytes: None,
         }
     }
 }

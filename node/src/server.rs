@@ -97,9 +97,9 @@ async fn handle(door: &Door, context: &mut Context) -> Result<Vec<u8>, Refusal> 
         Ping(_) | GetGenesis(_) | GetViews(_) | Vouch(_) | Submit(_) | Poll(_) | Ban(_) => {
             Audience::Anyone
         }
-        Agreement(_) | GetSnapshot(_) | StoreShards(_) | Endorse(_) | Inquire(_) | Reseat(_)
-        | GetFates(_) | Concur(_) | Collect(_) | GetSample(_) | GetHead(_) | Accuse(_)
-        | Alert(_) | Expose(_) => Audience::Nodes,
+        Agreement(_) | GetSnapshot(_) | Settle(_) | Cached(_) | GetHelp(_) | Endorse(_)
+        | Inquire(_) | Reseat(_) | Concur(_) | Collect(_) | GetSample(_) | GetHead(_)
+        | Accuse(_) | Alert(_) | Expose(_) => Audience::Nodes,
         _ => Audience::OwnersAndNodes,
     };
     door.enter(context, sender, audience).await?;
@@ -118,7 +118,7 @@ async fn handle(door: &Door, context: &mut Context) -> Result<Vec<u8>, Refusal> 
         Ask(request) => respond(request, context).await,
         StoreCopy(request) => respond(request, context).await,
         Disperse(request) => respond(request, context).await,
-        StoreShards(request) => respond(request, context).await,
+        StoreShare(request) => respond(request, context).await,
         GetRecord(request) => respond(request, context).await,
         GetCopy(request) => respond(request, context).await,
         GetBlocks(request) => respond(request, context).await,
@@ -141,6 +141,11 @@ async fn handle(door: &Door, context: &mut Context) -> Result<Vec<u8>, Refusal> 
         Alert(request) => respond(request, context).await,
         Ban(request) => respond(request, context).await,
         Expose(request) => respond(request, context).await,
+        Settle(request) => respond(request, context).await,
+        Relay(request) => respond(request, context).await,
+        Cached(request) => respond(request, context).await,
+        GetReader(request) => respond(request, context).await,
+        GetHelp(request) => respond(request, context).await,
     }
 }
 

@@ -308,8 +308,8 @@ mod tests {
         let [left, right] = halves();
         let absorbs = |left: &View, side| {
             let yielded = right.apply(&Change::Yield(side)).unwrap().pop();
-            settled(left.clone(), &Seen { neighbours: [None, yielded], ..Seen::default() })[0]
-                != *left
+            let seen = Seen { neighbours: [None, yielded], ..Seen::default() };
+            matches!(wanted(left, &Settings::default(), &seen)[..], [Change::Absorb(_), ..])
         };
         assert!(absorbs(&left, Side::Left) && !absorbs(&left, Side::Right));
         assert!(!absorbs(&without(&left, &[8]), Side::Right));

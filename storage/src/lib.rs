@@ -2,7 +2,7 @@
 //!
 //! A [`Store`] applies a [`Batch`] atomically and makes it durable on [`Store::sync`].
 //! [`PackStore`] is the one on disk. [`MemoryStore`] behaves the same in memory, and can be made to
-//! lose what was not synced.
+//! lose what was not synced. There is also a [`Cache`], and with the `cloud` feature an S3 bucket.
 //!
 //! Power may fail at any moment and stored bytes may rot. A read returns what was written or
 //! [`Error::Corrupt`]. The checksums detect accidents, not forgery.
@@ -11,12 +11,16 @@
 #![doc = include_str!("../examples/keep_blocks.rs")]
 //! ```
 
+mod cache;
+#[cfg(feature = "cloud")]
+pub mod cloud;
 mod error;
 mod memory;
 mod pack;
 mod store;
 
 pub use bytes::Bytes;
+pub use cache::Cache;
 pub use error::Error;
 pub use memory::MemoryStore;
 pub use pack::{PackStore, Recovery};

@@ -34,6 +34,21 @@ fn reopened(directory: &Path, keeps_index: bool) -> BTreeMap<Vec<u8>, Bytes> {
 }
 
 #[test]
+fn the_index_shrinks_after_a_burst_of_writes_that_deleted_nothing() {
+    let directory = tempfile::tempdir().unwrap();
+    let store = PackStore::open(&directory).unwrap();
+    let write = |number: u8| {
+        store.write(Batch::new().put([number], vec![number]).clone()).unwrap();
+        store.snapshot().unwrap()
+    };
+    let (snapshots, swollen) = (Vec::from_iter((0..200).map(write)), disk_bytes(directory.path()));
+    (0..2).for_each(|_| compact(&store));
+    assert!(disk_bytes(directory.path()) < swollen / 8, "{swollen}");
+    assert_eq!(contents(&*snapshots[9]).len(), 10);
+    assert_eq!(reopened(directory.path(), true).len(), 200);
+}
+
+#[test]
 fn space_comes_back_from_packs_and_index_once_no_snapshot_needs_it() {
     let directory = tempfile::tempdir().unwrap();
     let store = PackStore::open(&directory).unwrap();

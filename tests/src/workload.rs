@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::time::Duration;
 
-use datacube_node::{Client, Error, ObjectName, PutOptions, Stored};
+use datacube_node::{Class, Client, Error, ObjectName, PutOptions, Stored};
 use tokio::time::{Instant, sleep};
 
 use crate::Dice;
@@ -16,10 +16,27 @@ pub fn name(key: &str) -> ObjectName {
     format!("bucket/{key}").parse().expect("the key is valid")
 }
 
-/// Stores `bytes` in small segments.
-pub async fn put(client: &Client, name: &ObjectName, bytes: &[u8]) -> Result<Stored, Error> {
+/// For small segments.
+pub fn options() -> PutOptions {
     let mut options = PutOptions::default();
     options.segment_bytes = SEGMENT_BYTES;
+    options
+}
+
+/// Stores `bytes` in small segments.
+pub async fn put(client: &Client, name: &ObjectName, bytes: &[u8]) -> Result<Stored, Error> {
+    client.put(name, bytes, &options()).await
+}
+
+/// The same, in this `class`.
+pub async fn put_as(
+    client: &Client,
+    class: Class,
+    name: &ObjectName,
+    bytes: &[u8],
+) -> Result<Stored, Error> {
+    let mut options = options();
+    options.class = Some(class);
     client.put(name, bytes, &options).await
 }
 

@@ -7,8 +7,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use datacube_codec::Error;
-use datacube_codec::frame::{self, HEADER_BYTES, Header, Source};
-use datacube_codec::online::{Code, Decoder, Graph};
+use datacube_codec::frame::{self, Code, HEADER_BYTES, Header, Source};
 use serde_json::json;
 use tokio::io::AsyncWriteExt;
 
@@ -69,7 +68,9 @@ fn find_shards(directory: &Path) -> Result<(Source, Vec<PathBuf>)> {
     let paths: BTreeSet<PathBuf> =
         entries.with_context(|| format!("cannot read the directory {}", directory.display()))?;
     for path in paths.into_iter().filter(|path| path.is_file()) {
-        let headers = (0..HEADERS_TRIED).map_while(|number| read(&path, number, HEADER_BYTES));
+        let offsets = (0..HEADERS_TRIED)
+            .flat_map(|number| Code::ALL.iter().map(move |code| code.offset(number)));
+        let headers = offsets.filter_map(|offset| read(&path, offset, HEADER_BYTES));
         match headers
             .map(|bytes| Header::parse(&bytes))
             .find(|header| *header != Err(Error::Damaged))
@@ -86,10 +87,9 @@ fn find_shards(directory: &Path) -> Result<(Source, Vec<PathBuf>)> {
     groups.sort_by_key(|(_, shards)| shards.len());
     let most =
         groups.pop().with_context(|| format!("there are no shards in {}", directory.display()))?;
-    if groups
-        .last()
-        .is_some_and(|(_, shards)| shards.len() >= Code::standard().least_shards() as usize)
-    {
+    if groups.last().is_some_and(|(source, shards)| {
+        shards.len() >= source.code.scheme().least_shards() as usize
+    }) {
         bail!(
             "{} has the shards of more than one file; move each file's into a directory of its own",
             directory.display()
@@ -109,7 +109,9 @@ fn decode_segment(
 ) -> Result<Vec<u8>> {
     let frames: Vec<Vec<u8>> = shards
         .iter()
-        .map(|path| read(path, number, source.frame_bytes(number)).unwrap_or_default())
+        .map(|path| {
+            read(path, source.code.offset(number), source.frame_bytes(number)).unwrap_or_default()
+        })
         .collect();
     let mut intact = Vec::new();
     for (path, frame) in shards.iter().zip(&frames) {
@@ -125,27 +127,23 @@ fn decode_segment(
         .with_context(|| format!("every shard is damaged in segment {number}"))?
         .0
         .key;
-    let graph = Graph::new(&Code::standard(), key);
-    let mut decoder = Decoder::new(&graph, source.segment_bytes(number));
-    for (header, shard) in intact.iter().filter(|(header, _)| header.key == key) {
-        decoder.add_shard(header.index, shard)?;
-    }
-    let segment = decoder.finish().map_err(|error| match error {
-        Error::Undecodable { missing_blocks } => anyhow::anyhow!(
-            "too few shards are intact; it takes at least {} more",
-            missing_blocks.div_ceil(graph.code().blocks_per_shard())
-        ),
-        other => other.into(),
-    })?;
+    let (scheme, shards) =
+        (source.code.scheme(), intact.iter().filter(|(header, _)| header.key == key));
+    let shards = shards.map(|(header, shard)| (header.index, *shard));
+    let segment =
+        scheme.decode(&key, source.segment_bytes(number), shards).map_err(|error| match error {
+            Error::Undecodable { missing_blocks } => anyhow::anyhow!(
+                "too few shards are intact; it takes at least {} more",
+                missing_blocks.div_ceil(scheme.blocks_per_shard())
+            ),
+            other => other.into(),
+        })?;
     ensure!(blake3::hash(&segment) == key, "the shards of segment {number} contradict each other");
     Ok(segment)
 }
 
-/// The first `bytes` of the frame of segment `number`, if the file has them.
-fn read(path: &Path, number: u64, bytes: usize) -> Option<Vec<u8>> {
+/// So many `bytes` from `offset`, if the file has them.
+fn read(path: &Path, offset: u64, bytes: usize) -> Option<Vec<u8>> {
     let mut frame = vec![0; bytes];
-    File::open(path)
-        .and_then(|file| file.read_exact_at(&mut frame, frame::offset(number)))
-        .ok()
-        .map(|()| frame)
+    File::open(path).and_then(|file| file.read_exact_at(&mut frame, offset)).ok().map(|()| frame)
 }

@@ -4,8 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use datacube_codec::Hash;
-use datacube_codec::frame::{Header, SEGMENT_BYTES, Source};
-use datacube_codec::online::{Code, Encoder, Graph};
+use datacube_codec::frame::{Code, Header, SEGMENT_BYTES, Source};
 use serde_json::json;
 use tokio::fs::File;
 use tokio::io::{AsyncReadExt, AsyncSeekExt, AsyncWriteExt};
@@ -13,7 +12,13 @@ use tokio::io::{AsyncReadExt, AsyncSeekExt, AsyncWriteExt};
 use crate::destination::Destination;
 use crate::output::{Output, count, printable, progress, size};
 
-pub(super) async fn encode(out: Output, path: &Path, directory: &Path, stretch: f64) -> Result<()> {
+pub(super) async fn encode(
+    out: Output,
+    path: &Path,
+    directory: &Path,
+    code: Code,
+    stretch: f64,
+) -> Result<()> {
     let cannot_read = || format!("cannot read {}", path.display());
     ensure!(
         path.metadata().with_context(cannot_read)?.is_file(),
@@ -21,11 +26,10 @@ pub(super) async fn encode(out: Output, path: &Path, directory: &Path, stretch: 
         cannot_read()
     );
     let mut file = File::open(path).await.with_context(cannot_read)?;
-    let (source, keys) = survey(&mut file).await.with_context(cannot_read)?;
-    let code = Code::standard();
-    let wanted = (f64::from(code.least_shards()) * stretch).ceil() as u32;
-    let shards =
-        keys.iter().fold(wanted, |shards, key| Graph::new(&code, *key).shards_with_margin(shards));
+    let (source, keys) = survey(&mut file, code).await.with_context(cannot_read)?;
+    let scheme = code.scheme();
+    let wanted = (f64::from(scheme.least_shards()) * stretch).ceil() as u32;
+    let shards = keys.iter().fold(wanted, |shards, key| scheme.shards_with_margin(key, shards));
 
     std::fs::create_dir_all(directory)
         .with_context(|| format!("cannot make the directory {}", directory.display()))?;
@@ -48,12 +52,12 @@ pub(super) async fn encode(out: Output, path: &Path, directory: &Path, stretch: 
             "{} changed while it was being read; try again",
             path.display()
         );
-        let graph = Graph::new(&code, *key);
-        let encoder = Encoder::new(&graph, &segment);
-        for (index, output) in (0..).zip(&mut outputs) {
-            let shard = encoder.shard(index);
+        let made = scheme.shards(key, &segment, &Vec::from_iter(0..shards))?;
+        for ((index, output), shard) in
+            (0..).zip(&mut outputs).zip(made.chunks(scheme.shard_bytes(segment.len())))
+        {
             let frame =
-                [Header::new(source, number, *key, index, &shard).to_bytes(), shard].concat();
+                [&Header::new(source, number, *key, index, shard).to_bytes(), shard].concat();
             output
                 .writer()
                 .write_all(&frame)
@@ -77,7 +81,7 @@ pub(super) async fn encode(out: Output, path: &Path, directory: &Path, stretch: 
 }
 
 /// The file's hash and length, and the hash of each segment.
-async fn survey(file: &mut File) -> std::io::Result<(Source, Vec<Hash>)> {
+async fn survey(file: &mut File, code: Code) -> std::io::Result<(Source, Vec<Hash>)> {
     let (mut whole, mut keys) = (blake3::Hasher::new(), Vec::new());
     loop {
         let segment = next_segment(file).await?;
@@ -86,7 +90,10 @@ async fn survey(file: &mut File) -> std::io::Result<(Source, Vec<Hash>)> {
             keys.push(blake3::hash(&segment).into());
         }
         if segment.len() < SEGMENT_BYTES {
-            return Ok((Source { hash: whole.finalize().into(), bytes: whole.count() }, keys));
+            return Ok((
+                Source { hash: whole.finalize().into(), bytes: whole.count(), code },
+                keys,
+            ));
         }
     }
 }

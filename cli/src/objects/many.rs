@@ -88,6 +88,7 @@ fn is_general(error: &anyhow::Error) -> bool {
         error.downcast_ref(),
         Some(
             Error::Unavailable(_)
+                | Error::Cloud(_)
                 | Error::Refused(NotOwner | Stranger | Evicted | ForeignNetwork | Full)
         )
     )

@@ -1,5 +1,6 @@
 //! The commands that work on objects.
 
+mod classes;
 mod conflicts;
 mod get;
 mod list;
@@ -12,6 +13,7 @@ use anyhow::{Context, Result};
 use datacube_node::{Client, Error, HomeDir, ObjectName};
 use serde_json::json;
 
+pub(crate) use self::classes::{bucket, convert};
 pub(crate) use self::conflicts::{conflicts, discard};
 pub(crate) use self::get::get;
 pub(crate) use self::list::list;

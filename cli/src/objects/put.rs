@@ -1,12 +1,12 @@
 //! `put`: a file, a tree or standard input.
 
 use std::cell::RefCell;
-use std::collections::BTreeSet;
+
 use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow};
-use datacube_node::{Client, HomeDir, ObjectName, PutOptions, Shortfall};
+use datacube_node::{HomeDir, ObjectName, PutOptions};
 use futures_util::stream;
 use indicatif::ProgressBar;
 use serde_json::json;
@@ -14,6 +14,7 @@ use tokio::fs::File;
 use tokio::io::AsyncRead;
 use walkdir::WalkDir;
 
+use super::classes::Remarks;
 use super::many::Tally;
 use crate::args::{Place, Put};
 use crate::connect::connected;
@@ -21,8 +22,8 @@ use crate::destination::is_standard_stream;
 use crate::output::{self, Output, Usage, count, printable, progress, size};
 
 pub(crate) async fn put(home: &HomeDir, out: Output, put: Put) -> Result<()> {
-    let mut options = PutOptions::default();
-    (options.class, options.stretch) = (put.class, put.stretch);
+    let mut options = put.keeping.options()?;
+    options.stretch = put.stretch;
     let Put { path, place, recursive, .. } = put;
     if is_standard_stream(&path) {
         let name = place.named(&place.key).map_err(|error| Usage(error.to_string()))?;
@@ -64,13 +65,18 @@ async fn put_one(
     found_if_needed(home)?;
     connected(home, async |client| {
         // A spinner would draw over what is being typed.
-let is_typed = bytes.is_none() && std::io::stdin().is_terminal();
-let bar = if is_typed { ProgressBar::hidden() } else { progress(bytes) };
-let stored = client.put(name, bar.wrap_async_read(source), options).await;
-drop(bar);
+        let is_typed = bytes.is_none() && std::io::stdin().is_terminal();
+        let bar = if is_typed { ProgressBar::hidden() } else { progress(bytes) };
+        let stored = client.put(name, bar.wrap_async_read(source), options).await;
+        drop(bar);
         let stored = stored.with_context(|| format!("cannot store {name}"))?;
-        let shortfalls = report_safety(client, &stored.shortfalls);
-        let document = json!({ "bucket": name.bucket(), "key": name.key(), "size": stored.size, "shortfalls": shortfalls });
+        let mut remarks = Remarks::default();
+        remarks.add(&stored);
+        let mut document =
+            json!({ "bucket": name.bucket(), "key": name.key(), "size": stored.size });
+        (document["class"], document["reason"]) =
+            (stored.class.to_string().into(), stored.reason.into());
+        let document = remarks.tell(client, document);
         out.result(document, format!("stored {} ({})", printable(name), size(stored.size)))
     })
     .await
@@ -95,9 +101,9 @@ async fn put_tree(
     let mut tally = Tally::default();
     let files = survey(root, home.path(), place, &mut tally)?;
     connected(home, async |client| {
-        let (bar, shortfalls) = (
+        let (bar, remarks) = (
             progress(Some(files.iter().filter_map(|found| found.bytes).sum())),
-            RefCell::new(BTreeSet::new()),
+            RefCell::new(Remarks::default()),
         );
         let store = async |found: &Found| {
             let stored = match found.bytes {
@@ -112,7 +118,7 @@ async fn put_tree(
                 }
                 None => client.put(&found.name, tokio::io::empty(), options).await?,
             };
-            shortfalls.borrow_mut().extend(stored.shortfalls);
+            remarks.borrow_mut().add(&stored);
             Ok(Some(stored.size))
         };
         tally.bar = Some(bar.clone());
@@ -128,17 +134,15 @@ async fn put_tree(
             format!("stopped after storing {} of {}", tally.objects, count(files.len(), "object"))
         })?;
 
-        let shortfalls = report_safety(client, &shortfalls.borrow());
+        let document =
+            remarks.borrow().tell(client, json!({ "objects": tally.objects, "size": tally.bytes }));
         let target = printable(format!("{}/{}", place.bucket, place.directory()));
         let text = format!(
             "stored {} ({}) under {target}",
             count(tally.objects, "object"),
             size(tally.bytes)
         );
-        out.result(
-            json!({ "objects": tally.objects, "size": tally.bytes, "shortfalls": shortfalls }),
-            text,
-        )?;
+        out.result(document, text)?;
         tally.require_no_failure("stored")
     })
     .await
@@ -205,15 +209,4 @@ pub(crate) fn found_if_needed(home: &HomeDir) -> Result<()> {
         ));
     }
     Ok(())
-}
-
-/// Says what the write does not survive, and returns its shortfalls by name.
-fn report_safety(client: &Client, shortfalls: &BTreeSet<Shortfall>) -> Vec<String> {
-    crate::status::note_if_small(&client.network());
-    for shortfall in shortfalls {
-        output::warn(format!(
-            "the write is on the core, but {shortfall}; the others will catch up when they can"
-        ));
-    }
-    shortfalls.iter().map(|shortfall| format!("{shortfall:?}").to_lowercase()).collect()
 }

@@ -30,6 +30,7 @@ fn document(object: &Object, stat: &Stat) -> Value {
             "home": segment.home.to_string(),
             "copies": ids(&segment.copies),
             "shards": Value::from_iter(shards.map(|(index, holders)| json!({ "index": index, "holders": ids(holders) }))),
+            "shards_in_cloud": segment.in_cloud,
         })
     };
     json!({
@@ -39,7 +40,8 @@ fn document(object: &Object, stat: &Stat) -> Value {
         "stored_bytes": stat.stored_bytes,
         "healthy": stat.is_healthy(),
         "home": stat.home.to_string(),
-        "survives": stat.survives.map(|it| json!({ "nodes": it.nodes, "cluster": it.cluster, "core": it.core })),
+        "survives": stat.survives.map(|it| json!({ "nodes": it.nodes, "cluster": it.cluster, "core": it.core, "cloud": it.cloud })),
+        "cloud_fault": stat.cloud_fault,
         "inline_copies": ids(&stat.inline_copies),
         "segments": Value::from_iter(stat.segments.iter().map(segment)),
     })
@@ -76,6 +78,12 @@ fn text(object: &Object, stat: &Stat) -> String {
             },
         ));
     }
+    if uses_cloud(stat) {
+        lines.push((
+            "cloud",
+            format!("{} more shards of each segment", each(|segment| segment.in_cloud.len())),
+        ));
+    }
     lines.push(("stored", size(stat.stored_bytes)));
     let holders = stat
         .segments
@@ -84,18 +92,22 @@ fn text(object: &Object, stat: &Stat) -> String {
     lines.push(("holders", short(&holders.chain(&stat.inline_copies).copied().collect())));
     lines.push((
         "healthy",
-        match stat.is_healthy() {
-            true => "yes".into(),
-            false => {
-                format!(
-                    "no; down, full, or still to fetch their share: {}",
-                    short(&stat.short_holders)
-                )
-            }
-        },
+        if stat.is_healthy() { "yes".into() } else { format!("no; {}", faults(stat)) },
     ));
     lines.push(("survives", survival(stat)));
     Vec::from_iter(lines.iter().map(|(label, value)| format!("{label:<9} {value}"))).join("\n")
+}
+
+/// What keeps it from being healthy.
+pub(super) fn faults(stat: &Stat) -> String {
+    let holders = Some(short(&stat.short_holders)).filter(|holders| !holders.is_empty());
+    let holders = holders
+        .map(|holders| format!("short on {holders} (down, full, or yet to get their share)"));
+    Vec::from_iter(holders.into_iter().chain(stat.cloud_fault.iter().map(printable))).join("; ")
+}
+
+fn uses_cloud(stat: &Stat) -> bool {
+    stat.segments.iter().any(|segment| !segment.in_cloud.is_empty())
 }
 
 /// What the object could lose now, to follow the word "survives".
@@ -108,13 +120,18 @@ pub(crate) fn survival(stat: &Stat) -> String {
         (false, true) => ", or of a whole core",
         (false, false) => "",
     };
+    let cloud = match (uses_cloud(stat), survives.cloud) {
+        (false, _) => "",
+        (true, true) => ", or of the cloud",
+        (true, false) => ", but not of the cloud",
+    };
     match survives.nodes {
         0 => "no loss: there is a node that it cannot do without".into(),
-        1 => format!("the loss of any one node{group}"),
-        nodes => format!("the loss of any {nodes} nodes{group}"),
+        1 => format!("the loss of any one node{group}{cloud}"),
+        nodes => format!("the loss of any {nodes} nodes{group}{cloud}"),
     }
 }
 
-pub(super) fn short(ids: &BTreeSet<Id>) -> String {
+fn short(ids: &BTreeSet<Id>) -> String {
     Vec::from_iter(ids.iter().map(|id| format!("{id:.8}"))).join(" ")
 }

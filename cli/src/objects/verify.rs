@@ -8,7 +8,7 @@ use futures_util::TryStreamExt;
 use serde_json::{Value, json};
 
 use super::many::entries;
-use super::stat::{short, survival};
+use super::stat::{faults, survival};
 use crate::args::Place;
 use crate::connect::connected;
 use crate::output::{self, Output, count, printable};
@@ -62,6 +62,18 @@ pub(crate) async fn verify(
                 }
             }
         }
+        if repairs && place.is_none() && matches!(home.cloud(), Ok(Some(_))) {
+            match client.sweep_cloud().await {
+                Ok(0) => {}
+                Ok(bytes) => output::note(format!(
+                    "deleted {} from the cloud that no object uses",
+                    output::size(bytes)
+                )),
+                Err(error) => {
+                    output::warn(format!("the cloud could not be checked for leftovers: {error}"))
+                }
+            }
+        }
         findings.report(out, repairs)
     })
     .await
@@ -81,11 +93,7 @@ impl Findings {
                 Err(error) => self.short.push((name, Vec::new(), error.to_string())),
                 Ok((stat, was_short)) if stat.is_healthy() => self.repaired += u64::from(was_short),
                 Ok((stat, _)) => {
-                    let words = format!(
-                        "short on {}; survives {}",
-                        short(&stat.short_holders),
-                        survival(&stat)
-                    );
+                    let words = format!("{}; survives {}", faults(&stat), survival(&stat));
                     self.short.push((
                         name,
                         stat.short_holders.iter().map(ToString::to_string).collect(),
@@ -118,7 +126,9 @@ impl Findings {
             true => {
                 "a holder that is down keeps its share until the membership timeout, and `datacube status` shows which are down or full"
             }
-            false => "the network repairs what it can by itself, and `datacube repair` does so now",
+            false => {
+                "the network repairs all but private objects by itself, and `datacube repair` repairs them all now"
+            }
         };
         ensure!(
             self.short.is_empty(),

@@ -31,3 +31,25 @@ fn a_file_comes_back_from_shards_that_are_missing_renamed_or_damaged() {
         assert!(!home.path("short").exists());
     }
 }
+
+#[test]
+fn the_other_codes_decode_from_their_last_shards_alone() {
+    for (code, shards, kept, too_few) in [("lt", 50, 36, 32), ("regenerating", 14, 7, 6)] {
+        let home = Home::new();
+        fs::write(home.path("in"), noise(1, SEGMENT + 5)).unwrap();
+        assert_eq!(
+            home.json(&["codec", "encode", "in", "shards", "--code", code])["shards"],
+            shards
+        );
+        let keep = |count| {
+            (0..shards - count).for_each(|index| {
+                _ = fs::remove_file(home.path(format!("shards/{index:03}.shard")))
+            })
+        };
+        keep(kept);
+        home.ok(&["codec", "decode", "shards", "out"]);
+        assert!(fs::read(home.path("out")).unwrap() == noise(1, SEGMENT + 5));
+        keep(too_few);
+        home.fails(&["codec", "decode", "shards", "short"], 1, "too few shards");
+    }
+}

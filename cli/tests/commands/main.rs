@@ -1,10 +1,13 @@
 //! The real program, with real node processes on loopback.
 #![cfg(test)]
 
+mod classes;
 mod codec;
 mod dev;
 mod healing;
 mod home;
 mod networks;
 mod objects;
+mod plan;
 mod reshaping;
+mod s3;

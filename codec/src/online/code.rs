@@ -9,7 +9,7 @@ const MAX_BLOCKS_PER_SHARD: usize = 1024;
 /// Blocks are a whole number of the widest vector.
 const BLOCK_ALIGNMENT: usize = 64;
 
-/// The parameters of an Online code. Cheap to clone.
+/// The parameters of an Online code, or of an [LT code](crate::lt). Cheap to clone.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Code {
     input_blocks: usize,
@@ -45,6 +45,11 @@ impl Code {
             blocks_per_shard: 1,
             degree_thresholds: degree_thresholds(eps, (input_blocks + auxiliary_blocks) / 2),
         })
+    }
+
+    /// An LT code.
+    pub(crate) fn without_precode(input_blocks: usize, degree_thresholds: Arc<[u32]>) -> Self {
+        Self { input_blocks, auxiliary_blocks: 0, q: 0, blocks_per_shard: 1, degree_thresholds }
     }
 
     /// The same code with `blocks` check blocks in each shard.
@@ -91,9 +96,12 @@ impl Code {
         self.input_blocks.div_ceil(self.blocks_per_shard) as u32
     }
 
-    /// The length of each block when `data_bytes` are encoded. Zeros fill the last inputs.
+    /// The length of each block when `data_bytes` are encoded. Padding fills the last inputs.
     pub fn block_bytes(&self, data_bytes: usize) -> usize {
-        data_bytes.div_ceil(self.input_blocks).max(1).next_multiple_of(BLOCK_ALIGNMENT)
+        let least = data_bytes.div_ceil(self.input_blocks).max(1);
+        // An LT code has so many blocks that aligning short ones would multiply the data.
+        let is_aligned = self.auxiliary_blocks > 0 || least > 16 * BLOCK_ALIGNMENT;
+        if is_aligned { least.next_multiple_of(BLOCK_ALIGNMENT) } else { least }
     }
 
     /// The length of each shard when `data_bytes` are encoded.

@@ -22,6 +22,8 @@ pub enum Strategy {
     /// A set that decodes, and would not without any one of its shards. It favours shards that
     /// come early among those available, so list the cheapest first.
     Minimal,
+    /// The order given.
+    InOrder,
 }
 
 impl Strategy {
@@ -30,11 +32,11 @@ impl Strategy {
     /// `seed` settles "any order". Fails if all of `available` together do not decode.
     pub fn collect(self, graph: &Graph, available: &[u32], seed: u64) -> Result<Vec<u32>, Error> {
         let mut order = available.to_vec();
-        if self != Self::Minimal {
+        if !matches!(self, Self::Minimal | Self::InOrder) {
             Sampler::new(graph.key(), Stream::CollectOrder, seed).shuffle(&mut order);
         }
         match self {
-            Self::Random => until_decodable(graph, order),
+            Self::Random | Self::InOrder => until_decodable(graph, order),
             Self::DegreeOneFirst => {
                 order.sort_by_cached_key(|&shard| {
                     !graph.shard_adjacencies(shard).iter().any(|blocks| blocks.len() == 1)

@@ -10,7 +10,7 @@ pub struct Encoder<'a> {
     block_bytes: usize,
     /// The input blocks that lie wholly within the caller's data.
     whole: &'a [u8],
-    /// The remaining input blocks, padded with zeros.
+    /// The remaining input blocks, padded.
     padded: Vec<u8>,
     auxiliary: Vec<u8>,
 }
@@ -23,6 +23,14 @@ impl<'a> Encoder<'a> {
         let (whole, rest) = data.split_at(data.len() - data.len() % block_bytes);
         let mut padded = rest.to_vec();
         padded.resize(code.input_blocks() * block_bytes - whole.len(), 0);
+        if code.auxiliary_blocks() == 0 {
+            // An LT code is used so that too few shards do not decode, which known inputs would undo.
+            let mut hasher = blake3::Hasher::new_derive_key("datacube lt padding 1");
+            hasher
+                .update(&data[..data.len().min(1 << 16)])
+                .finalize_xof()
+                .fill(&mut padded[rest.len()..]);
+        }
         let mut encoder = Self { graph, block_bytes, whole, padded, auxiliary: Vec::new() };
 
         let mut auxiliary = vec![0; code.auxiliary_blocks() * block_bytes];

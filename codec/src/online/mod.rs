@@ -29,17 +29,6 @@ pub use rank::Rank;
 /// standard code fits in a level-2 cache together.
 const STRIPE_BYTES: usize = 4096;
 
-/// The Merkle tree of the check blocks in a `shard` of `code`. Its root is the shard's fingerprint,
-/// so a holder can prove any one block.
-pub fn shard_tree(code: &Code, shard: &[u8]) -> crate::merkle::Tree {
-    crate::merkle::Tree::new(shard.chunks(shard.len().div_ceil(code.blocks_per_shard()).max(1)))
-}
-
-/// The hash by which a `shard` of `code` is recognised.
-pub fn fingerprint(code: &Code, shard: &[u8]) -> crate::Hash {
-    shard_tree(code, shard).root()
-}
-
 /// The stripes of a block of `block_bytes`.
 fn stripes(block_bytes: usize) -> impl Iterator<Item = std::ops::Range<usize>> {
     (0..block_bytes).step_by(STRIPE_BYTES).map(move |at| at..block_bytes.min(at + STRIPE_BYTES))

@@ -17,7 +17,7 @@ use tokio::time::sleep;
 
 pub(crate) use self::forks::examine;
 use crate::catalog::Tables;
-use crate::duty::{self, Choice};
+use crate::duty;
 use crate::error::require;
 use crate::records::SegmentRecord;
 use crate::runtime::lock;
@@ -110,10 +110,12 @@ impl Court {
         });
         let ((record, name), last) = (sample.await?, lock(&held.log.last_name).clone());
         let name = if turn.is_multiple_of(2) { last.or(name) } else { name.or(last) };
-        let challenges = name
-            .map(Challenge::Name)
-            .into_iter()
-            .chain(record.iter().map(|it| Challenge::Copy(it.unverified().key)));
+        let challenges = name.map(Challenge::Name).into_iter().chain(
+            record
+                .iter()
+                .filter(|it| !it.unverified().kind.is_listed())
+                .map(|it| Challenge::Copy(it.unverified().key)),
+        );
         let challenges = Vec::from_iter(challenges);
         held.state.view().seated().for_each(|member| self.summon(member.id, challenges.clone()));
         record
@@ -131,8 +133,15 @@ impl Court {
 
     fn sample_shard(&self, record: Signed<SegmentRecord>, is_keeper: bool) {
         let (network, own) = (self.node.atlas().network(), self.node.cluster().view().span());
-        let mut duties = duty::of_shards(&network, record.unverified(), Choice::First);
+        let mut duties = duty::of_segment(&network, record.unverified());
         duties.retain(|(holder, _)| !is_keeper || own.contains(&holder.id));
+        let copies =
+            duties.iter().filter(|(_, due)| due.is_whole && record.unverified().kind.is_listed());
+        if let Some(holder) =
+            placement::ranked(copies.map(|(holder, _)| *holder), &self.random_id()).first()
+        {
+            self.summon(holder.id, vec![Challenge::ListedCopy(record.clone().into())]);
+        }
         let indices = Vec::from_iter(duties.iter().flat_map(|(_, due)| &due.shards));
         let Some(&&index) = indices.get(usize::from(self.random_id().0[0]) % indices.len().max(1))
         else {
@@ -164,7 +173,7 @@ impl Serve for GetSample {
 impl Serve for Accuse {
     async fn serve(self, context: &mut Context) -> Result<(), Refusal> {
         let (Self(suspect, challenge), node) = (self, &context.node);
-        let is_sound = !matches!(&challenge, Challenge::Shard(record, _) if !record.unverified().is_well_formed());
+        let is_sound = !matches!(&challenge, Challenge::Shard(record, _) | Challenge::ListedCopy(record) if !record.unverified().is_well_formed());
         require(is_sound && node.logs.at(&suspect).is_some(), Refusal::OutOfStep)?;
         node.suspicions.add_lead(context.peer, suspect, challenge);
         Ok(())

@@ -11,7 +11,7 @@ use futures_util::future::join_all;
 use tokio::time::{Instant, timeout};
 
 use crate::catalog::{Answer, Fact, Query, Tables};
-use crate::duty::{self, Choice};
+use crate::duty;
 use crate::fetch::Sought;
 use crate::records::{Holding, Item, NameRecord, SegmentRecord, Upload};
 use crate::shared::Shared;
@@ -89,11 +89,19 @@ async fn truth(node: &Arc<Shared>, member: &Member, challenge: &Challenge) -> Op
             held.log.id == owner.log_id() && owner.view().span().contains(&member.id)
         })
     };
+    let if_due = |record: Box<Signed<SegmentRecord>>, holding: Holding| {
+        let due = duty::share(
+            &duty::of_segment(&node.atlas().network(), record.unverified()),
+            &member.contact.key,
+        );
+        holding.without(&due).is_empty().then_some(Truth::Held(record, holding))
+    };
     match challenge.clone() {
         Challenge::Copy(key) => {
             let held = catalog(&key).filter(|_| member.role == Role::Core)?;
             let record = node.runtime.offload(move || held.state.segment(&key)).await.ok()??;
-            Some(Truth::Held(record.into(), Holding::WHOLE))
+            (!record.unverified().kind.is_listed())
+                .then(|| Truth::Held(record.into(), Holding::WHOLE))
         }
         Challenge::Name(name) => {
             let held = catalog(&name.bucket().position()).filter(|_| member.votes)?;
@@ -102,15 +110,9 @@ async fn truth(node: &Arc<Shared>, member: &Member, challenge: &Challenge) -> Op
             ))
         }
         Challenge::Shard(record, index) => {
-            let network = node.atlas().network();
-            let due = duty::share(
-                &duty::of_shards(&network, record.unverified(), Choice::First),
-                &member.contact.key,
-            );
-            due.shards
-                .contains(&index)
-                .then(|| Truth::Held(record, Holding { is_whole: false, shards: vec![index] }))
+            if_due(record, Holding { is_whole: false, shards: vec![index] })
         }
+        Challenge::ListedCopy(record) => if_due(record, Holding::WHOLE),
     }
 }
 
@@ -168,6 +170,7 @@ async fn mend(
         },
         Ok(Err(Failure::Refused(Refusal::Full))) => Verdict::Void,
         Ok(Err(Failure::Silent(_))) => Verdict::Undecided,
+        _ if record.unverified().kind.is_private() => Verdict::Void,
         _ => match node.fetcher.segment(Sought::recorded(record, None)).await {
             Ok(_) => Verdict::Failed(Offence::Lagging),
             Err(_) => Verdict::Void,

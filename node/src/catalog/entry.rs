@@ -54,6 +54,20 @@ impl State {
         Ok((pending.filter_map(|key| table::upload_of(key)).collect(), keys.pop()))
     }
 
+    /// The segments among `limit` keys above `after`, and the last of those keys.
+    pub(crate) fn segments(
+        &self,
+        after: Option<&[u8]>,
+        limit: usize,
+    ) -> Result<(Vec<Id>, Option<Vec<u8>>), Error> {
+        let mut keys = self.keys(&[], after, limit)?;
+        let segments = keys
+            .iter()
+            .filter_map(|key| table::parse(key))
+            .filter(|(_, table)| *table == table::SEGMENTS);
+        Ok((segments.map(|(key, _)| key).collect(), keys.pop()))
+    }
+
     /// A segment and a name from among the `limit` entries from `start` on, going round
     /// at the end.
     pub(crate) fn sample(
@@ -110,6 +124,7 @@ impl State {
             table::OWNERS => vec![readmission(Stage::Owner)?],
             table::LEASES => vec![Operation::Lease(decode(value)?)],
             table::NAMES | table::TOMBSTONES => vec![Operation::Merge(decode(value)?)],
+            table::FAREWELLS => vec![Operation::Announce(decode(value)?)],
             table::EVICTIONS => vec![Operation::Evict(decode(value)?)],
             table::FATES => match decode(value)? {
                 Fate::Released(release) => vec![Operation::Release(*release)],

@@ -15,7 +15,7 @@ pub(crate) enum Fact {
     /// This owner has used this invitation.
     Admitted(Grant, PublicKey),
     /// This segment has a record. If these are given, it had this many shards and this hash. It
-    /// holds until the segment is collected.
+    /// holds until the segment is collected, or given another roster.
     Recorded(Id, Option<(u32, Id)>),
     /// The name has moved on from the object with this body.
     Replaced(BodyKey),

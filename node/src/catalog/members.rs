@@ -146,6 +146,7 @@ impl Draft<'_> {
             (News::Leave, _) if node.has_left => return Ok(Effect::Settled),
             (News::Leave, None) => {
                 self.put(table::node(id), &Enlistment { has_left: true, ..node });
+                self.put(table::farewell(id), signed);
                 return Ok(Effect::Applied);
             }
             (News::Leave, Some(_)) => {
@@ -171,7 +172,13 @@ impl Draft<'_> {
             (News::Ready, _) => view.ready(key, &self.genesis().settings)?,
             (News::Gone, _) => view.gone(key)?,
         };
-        self.enlist(id, node, next).map(|()| Effect::Applied)
+        self.enlist(id, node, next)?;
+        match news {
+            News::Leave => self.put(table::farewell(id), signed),
+            _ if !node.has_left => self.delete(table::farewell(id)),
+            _ => {}
+        }
+        Ok(Effect::Applied)
     }
 
     pub(super) fn carry(&mut self, motion: &Motion, votes: &[Vote]) -> Verdict {

@@ -18,7 +18,7 @@ use crate::error::require;
 use crate::network::Part;
 use crate::records::{
     BucketRecord, CopyReceipt, Enrolment, INLINE_BYTES, Layout, Lease, MAX_DIRECT_EXTENTS,
-    MAX_INDEXES, MAX_SHARDS, NameRecord, Release, SegmentRecord,
+    MAX_INDEXES, MAX_SHARDS, NameRecord, Release, SegmentRecord, verify_segment,
 };
 use crate::runtime::lock;
 
@@ -244,7 +244,7 @@ impl Operation {
                 require(signed.verify(id)?.shards <= MAX_SHARDS, Refusal::MALFORMED)
             }
             Self::Record { record, receipts } => {
-                require(record.verify(id)?.is_well_formed(), Refusal::MALFORMED)?;
+                verify_segment(record, id)?;
                 verify_each(id, &CopyReceipt(record), receipts)
             }
             Self::Bind { record, body, release } => {

@@ -9,7 +9,7 @@ use super::table;
 use super::{Draft, Operation, Stage, Tables, Verified, Vote};
 use crate::Refusal;
 use crate::error::require;
-use crate::records::{BucketName, BucketRecord, Enrolment, Item, SegmentRecord};
+use crate::records::{BucketName, BucketRecord, Enrolment, Item, Roster, SegmentRecord};
 
 /// What became of an operation that was not refused.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -65,23 +65,38 @@ impl Draft<'_> {
 
     fn claim(&mut self, signed: &Signed<BucketRecord>) -> Verdict {
         let name = &signed.unverified().name;
-        match self.require_bucket(name, signed.signer()) {
-            Err(Refusal::NoSuchBucket) => self.put(table::bucket(name), signed),
-            other => return other.map(|()| Effect::Settled),
+        if let Some(existing) = self.bucket(name)? {
+            require(existing.signer() == signed.signer(), Refusal::NotOwner)?;
+            if signed.unverified().revision <= existing.unverified().revision {
+                return Ok(Effect::Settled);
+            }
         }
+        self.put(table::bucket(name), signed);
         Ok(Effect::Applied)
     }
 
     fn record(&mut self, signed: &Signed<SegmentRecord>, receipts: &[Vote]) -> Verdict {
-        let key = signed.unverified().key;
-        if let Some(existing) = self.segment(&key)? {
-            let (old, new) = (existing.unverified(), signed.unverified());
-            let is_same = existing.amended(old.cut_to(new.shards()))
-                == signed.amended(new.cut_to(old.shards()));
-            require(is_same, Refusal::NotOwner)?;
-            if new.shards() <= old.shards() {
-                return Ok(Effect::Settled);
+        let (new, key) = (signed.unverified(), signed.unverified().key);
+        match self.segment(&key)? {
+            Some(existing) => {
+                let old = existing.unverified();
+                let common = |record: &SegmentRecord| {
+                    record.cut_to(old.shards().min(new.shards())).with_roster(Roster::default())
+                };
+                require(
+                    existing.amended(common(old)) == signed.amended(common(new)),
+                    Refusal::NotOwner,
+                )?;
+                if old.roster != new.roster {
+                    require(
+                        old.roster.revision.checked_add(1) == Some(new.roster.revision),
+                        Refusal::Superseded,
+                    )?;
+                } else if new.shards() <= old.shards() {
+                    return Ok(Effect::Settled);
+                }
             }
+            None => require(new.roster.revision == 0, Refusal::Superseded)?,
         }
         self.require_quorum(receipts.iter().map(|(voter, _)| voter))?;
         self.put(table::segment(&key), signed);

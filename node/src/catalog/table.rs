@@ -9,7 +9,7 @@ use datacube_storage::Error;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::Eviction;
+use super::{Announcement, Eviction};
 use crate::records::{
     BucketName, BucketRecord, Enrolment, Fate, Grave, Lease, NameRecord, ObjectName, SegmentRecord,
     Upload, Variant,
@@ -23,6 +23,7 @@ pub(super) const LEASES: u8 = b'l';
 const NODES: u8 = b'm';
 pub(super) const NAMES: u8 = b'n';
 pub(super) const OWNERS: u8 = b'o';
+pub(super) const FAREWELLS: u8 = b'q';
 pub(super) const SEGMENTS: u8 = b's';
 pub(super) const TOMBSTONES: u8 = b't';
 pub(super) const FATES: u8 = b'u';
@@ -56,6 +57,11 @@ pub(super) struct Enlistment {
 
 pub(super) fn node(id: &Id) -> Key<Enlistment> {
     key(*id, NODES, &[])
+}
+
+/// A node's word that it is leaving, kept so that it holds on both sides of a succession.
+pub(super) fn farewell(id: &Id) -> Key<Signed<Announcement>> {
+    key(*id, FAREWELLS, &[])
 }
 
 pub(super) fn owner(owner: &PublicKey) -> Key<Application> {

@@ -51,7 +51,17 @@ pub(super) fn admit(who: u8, voucher: u8, stage: Stage) -> Operation {
 }
 
 pub(super) fn claim(who: u8) -> Operation {
-    Operation::Claim(signed(who, BucketRecord { name: "b".parse().unwrap(), shards: 24 }))
+    Operation::Claim(signed(
+        who,
+        BucketRecord {
+            name: "b".parse().unwrap(),
+            shards: 24,
+            class: Class::Hybrid,
+            copies: 3,
+            nines: 5,
+            revision: 0,
+        },
+    ))
 }
 
 pub(super) fn lease(who: u8, renewals: u64) -> Operation {
@@ -67,13 +77,13 @@ pub(super) fn lease(who: u8, renewals: u64) -> Operation {
 }
 
 pub(super) fn record(who: u8, holder: u8) -> Operation {
-    let record = SegmentRecord::new(
-        &identity(ALICE).public_key(),
-        &[5; 100],
-        24,
-        Id([0; 32]),
-        ObjectId([1; 16]),
-    );
+    let upload = Upload {
+        bucket: Id([0; 32]),
+        object: ObjectId([1; 16]),
+        owner: identity(ALICE).public_key(),
+    };
+    let (record, _) =
+        SegmentRecord::new(&[5; 100], Recipe { kind: Kind::Hybrid, shards: 24 }, upload);
     let record = signed(who, record);
     let receipt = identity(holder).sign(network().id(), &CopyReceipt(&record));
     Operation::Record { record, receipts: vec![(identity(holder).public_key(), receipt)] }
@@ -276,10 +286,10 @@ fn golden_bytes_pin_the_operations_and_the_catalog() {
         assert_eq!(catalog.apply(&operation), Ok(Effect::Applied));
         log.extend(operation.to_bytes());
     }
-    assert_eq!(format!("{:.16}", Id::of(&log)), "a4ed8b3b19bae41f");
+    assert_eq!(format!("{:.16}", Id::of(&log)), "4e9b4aa29c1fd58a");
     assert_eq!(
         format!("{:.16}", Id::of(&Summary(vec![catalog.tip.part()]).to_bytes())),
-        "e287d1f25ca0cc6f"
+        "01aa2fc01152dada"
     );
 }
 

@@ -58,7 +58,11 @@ impl Client {
             Err(Error::Refused(crate::Refusal::OutOfStep)) => {
                 Err(Error::Invalid("that is the current version of its name".into()))
             }
-            outcome => outcome.map(drop),
+            Err(error) => Err(error),
+            Ok(_) => {
+                self.clear_cloud(object.name().bucket(), &object.manifest).await;
+                Ok(())
+            }
         }
     }
 }

@@ -1,17 +1,21 @@
 //! The owner's side: it encrypts, signs and verifies, so that it need trust no node.
 
+mod bucket;
+mod choice;
 mod cipher;
 mod conflicts;
+mod convert;
+mod direct;
 mod evict;
 mod join;
 mod list;
+mod measure;
 mod names;
 mod object;
+mod private;
 mod put;
-
 mod read;
 mod segment;
-
 mod stat;
 mod survey;
 mod survival;
@@ -22,9 +26,12 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use datacube_overlay::{Address, Contact, Identity, PublicKey, Transport};
+use tokio::time::Instant;
 use tokio_util::sync::DropGuard;
 
+pub use self::bucket::BucketSettings;
 pub use self::list::{Entry, Page};
+pub use self::measure::Measurement;
 pub use self::object::{Object, ShareToken};
 pub use self::put::{PutOptions, SEGMENT_BYTES, Shortfall, Stored};
 
@@ -57,8 +64,10 @@ struct Inner {
     /// Separate, so that piping a read into a write cannot deadlock.
     writing: Budget,
     reading: Budget,
-    /// How many shards each bucket that has been written to asks for.
-    buckets: Mutex<BTreeMap<BucketName, u32>>,
+    /// These two are as of the time beside them.
+    buckets: Mutex<BTreeMap<BucketName, (Instant, BucketSettings)>>,
+    measured: tokio::sync::Mutex<Option<(Instant, Arc<[Measurement]>)>>,
+    sky: Mutex<private::Sky>,
     provisional_reads: AtomicU64,
     _tasks: DropGuard,
 }
@@ -82,6 +91,8 @@ impl Client {
             writing: Budget::new(WINDOW_BYTES),
             reading: Budget::new(WINDOW_BYTES),
             buckets: Mutex::default(),
+            measured: Default::default(),
+            sky: private::no_cloud().into(),
             provisional_reads: 0.into(),
         }))
     }

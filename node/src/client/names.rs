@@ -1,19 +1,16 @@
-//! Looking names up, binding them, and claiming the buckets that they are in.
+//! Looking names up, and binding them.
 
 use bytes::Bytes;
 use datacube_overlay::{PublicKey, Signable, Signed};
 
-use super::{Client, PutOptions};
+use super::{BucketSettings, Client};
 use crate::catalog::{Answer, Operation, Query};
-use crate::records::{
-    BucketName, BucketRecord, Enrolment, Manifest, NameRecord, ObjectName, Release,
-};
-use crate::runtime::lock;
+use crate::records::{Manifest, NameRecord, ObjectName, Release};
+
 use crate::{Error, Refusal};
 
 /// Each loss is another writer's success, so this many means a name that is being fought over.
 const MAX_LOST_RACES: usize = 100;
-const MAX_REMEMBERED_BUCKETS: usize = 1024;
 
 impl Client {
     /// Deletes an object. Fails with [`Error::NotFound`] if there is none.
@@ -23,7 +20,7 @@ impl Client {
             .await?
             .filter(|record| record.manifest.is_some())
             .ok_or(Error::NotFound)?;
-        self.bind(name, Some(record), None, Bytes::new()).await.map(drop)
+        self.bind(name, Some(record), None, Bytes::new(), None).await.map(drop)
     }
 
     /// The record in an `answer` about `name`, which `owner` must have signed.
@@ -50,29 +47,31 @@ impl Client {
     }
 
     /// The record that a write to `name` replaces. Makes the bucket if there is none.
-    pub(super) async fn replaced(
-        &self,
-        name: &ObjectName,
-        options: &PutOptions,
-    ) -> Result<Option<NameRecord>, Error> {
+    pub(super) async fn replaced(&self, name: &ObjectName) -> Result<Option<NameRecord>, Error> {
         match self.latest(name).await {
             Err(Error::Refused(Refusal::NoSuchBucket)) => {
-                self.claim(name.bucket(), options).await.map(|()| None)
+                // The bucket was known, so it is of a side of a partition that has yet to be merged.
+                self.claim(name.bucket(), &BucketSettings::default()).await.map(|()| None)
             }
             latest => latest,
         }
     }
 
     /// Binds `name` in place of `previous`, or of whatever has come since. Returns whether the
-    /// record is registered at a guardian.
+    /// record is registered at a guardian. With `only`, it replaces that object and no other.
     pub(super) async fn bind(
         &self,
         name: &ObjectName,
         mut previous: Option<NameRecord>,
         manifest: Option<Manifest>,
         body: Bytes,
+        only: Option<&Manifest>,
     ) -> Result<bool, Error> {
         for _ in 0..MAX_LOST_RACES {
+            let old = previous.as_ref().and_then(|previous| previous.manifest.clone());
+            if only.is_some_and(|only| old.as_ref() != Some(only)) {
+                return Err(Error::Replaced);
+            }
             let era = self.peers().atlas().owner(&name.bucket().position()).view().era();
             let record = self.signed(NameRecord::after(
                 previous.as_ref(),
@@ -92,7 +91,12 @@ impl Client {
                 Err(Error::Refused(Refusal::Superseded | Refusal::OutOfStep)) => {
                     previous = self.latest(name).await?
                 }
-                outcome => return outcome,
+                outcome => {
+                    if let Some(old) = old.filter(|_| outcome.is_ok()) {
+                        self.clear_cloud(name.bucket(), &old).await;
+                    }
+                    return outcome;
+                }
             }
             // It may have been bound on the other side of a succession, and merged in since.
             if previous.as_ref().is_some_and(|previous| {
@@ -102,56 +106,6 @@ impl Client {
             }
         }
         Err(Refusal::Superseded.into())
-    }
-
-    /// How many shards `bucket` asks for. Makes the bucket if there is none.
-    pub(super) async fn shards_of(
-        &self,
-        bucket: &BucketName,
-        options: &PutOptions,
-    ) -> Result<u32, Error> {
-        if let Some(shards) = lock(&self.0.buckets).get(bucket) {
-            return Ok(*shards);
-        }
-        let shards = match self.bucket(bucket).await {
-            Err(Error::Refused(Refusal::NoSuchBucket)) => {
-                self.claim(bucket, options).await?;
-                self.bucket(bucket).await?.shards
-            }
-            other => other?.shards,
-        };
-        let known = &mut *lock(&self.0.buckets);
-        if known.len() == MAX_REMEMBERED_BUCKETS {
-            known.pop_first();
-        }
-        known.insert(bucket.clone(), shards);
-        Ok(shards)
-    }
-
-    async fn bucket(&self, name: &BucketName) -> Result<BucketRecord, Error> {
-        self.own_bucket(
-            name,
-            self.0.session.ask(&self.owner(), Query::Bucket(name.clone()), false).await?.0,
-        )
-    }
-
-    pub(super) fn own_bucket(
-        &self,
-        name: &BucketName,
-        answer: Answer,
-    ) -> Result<BucketRecord, Error> {
-        match answer {
-            Answer::Bucket(signed) if signed.unverified().name == *name => {
-                self.signed_by(&self.owner(), &signed).cloned()
-            }
-            _ => Err(Error::Forged),
-        }
-    }
-
-    async fn claim(&self, name: &BucketName, options: &PutOptions) -> Result<(), Error> {
-        let record = BucketRecord { name: name.clone(), shards: options.shards()? };
-        self.0.session.submit(&Operation::Enrol(self.signed(Enrolment(name.clone())))).await?;
-        self.0.session.submit(&Operation::Claim(self.signed(record))).await.map(drop)
     }
 
     /// Even a core that lies as one can only withhold a record, not make one up.
@@ -177,7 +131,7 @@ mod tests {
     use datacube_storage::{Batch, MemoryStore, Reader, Store};
 
     use super::*;
-    use crate::{Environment, Network, Node, NodeOptions, keyspace};
+    use crate::{Environment, Network, Node, NodeOptions, PutOptions, keyspace};
 
     /// As when a member's catalog is replaced by a snapshot while the write is waiting on it.
     #[tokio::test]
@@ -210,7 +164,7 @@ mod tests {
         store.write(Batch::new().delete(keyspace::body(&key)).clone()).unwrap();
         client.put(&"b/other".parse().unwrap(), &b""[..], &options).await.unwrap();
 
-        client.bind(&name, None, Some(object.manifest), body.clone()).await.unwrap();
+        client.bind(&name, None, Some(object.manifest), body.clone(), None).await.unwrap();
         assert_eq!(store.crash(0).get(&keyspace::body(&key)).unwrap(), Some(body));
     }
 }

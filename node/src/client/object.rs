@@ -53,7 +53,7 @@ impl Object {
 
     /// Tells this version apart from every other, in 32 hex digits.
     pub fn version(&self) -> String {
-        format!("{:032x}", u128::from_be_bytes(self.manifest.id.0))
+        self.manifest.id.to_string()
     }
 
     /// Whether it was looked up among the guardians of its bucket's home, because that was silent or
@@ -83,8 +83,8 @@ impl fmt::Debug for Object {
 pub struct ShareToken {
     network: NetworkId,
     pub(super) owner: PublicKey,
-    name: ObjectName,
-    object: ObjectId,
+    pub(super) name: ObjectName,
+    pub(super) object: ObjectId,
     pub(super) key: ObjectKey,
 }
 

@@ -4,11 +4,12 @@ use std::collections::{BTreeSet, VecDeque};
 use std::fmt;
 
 use bytes::Bytes;
-use datacube_codec::online::Code;
+
 use datacube_overlay::{Id, encoding};
 use tokio::io::{AsyncRead, AsyncReadExt};
 
 use super::Client;
+use super::choice::Choice;
 use super::cipher::{INLINE_SALT, ObjectKey};
 use super::segment::{Placed, Upload};
 use crate::Error;
@@ -24,33 +25,36 @@ pub const SEGMENT_BYTES: usize = 4 << 20;
 
 const EXTENTS_PER_INDEX: usize = 16_384;
 const MAX_SEGMENTS_IN_FLIGHT: usize = 16;
-const MAX_STRETCH: f64 = 4.0;
 
-/// How to store an object.
+/// How to store an object. What is left out is as its bucket's [settings](super::BucketSettings) say.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct PutOptions {
     /// Its class.
-    pub class: Class,
-    /// How many times its size a segment's shards add up to, from 1 to 4. This is a setting of the
-    /// bucket, so it counts only if this write makes the bucket.
+    pub class: Option<Class>,
+    /// For `replicated`: how many copies.
+    pub copies: Option<u8>,
+    /// For `archive`, `private` and `auto`: the availability to aim at.
+    pub nines: Option<u8>,
+    /// The bucket's [stretch](super::BucketSettings::stretch), if this write makes the bucket.
     pub stretch: f64,
     /// How much of it goes into each segment: more than 4 KiB, and at most [`SEGMENT_BYTES`].
     pub segment_bytes: usize,
+    /// For `private`: whether to plan the remaining segments again when a holder slows.
+    pub replans: bool,
 }
 
 impl Default for PutOptions {
     fn default() -> Self {
-        Self { class: Class::default(), stretch: 1.5, segment_bytes: SEGMENT_BYTES }
-    }
-}
-
-impl PutOptions {
-    pub(super) fn shards(&self) -> Result<u32, Error> {
-        if !(1.0..=MAX_STRETCH).contains(&self.stretch) {
-            return Err(Error::Invalid(format!("the stretch must be from 1 to {MAX_STRETCH}")));
+        let stretch = super::BucketSettings::default().stretch;
+        Self {
+            class: None,
+            copies: None,
+            nines: None,
+            stretch,
+            segment_bytes: SEGMENT_BYTES,
+            replans: true,
         }
-        Ok((f64::from(Code::standard().least_shards()) * self.stretch).ceil() as u32)
     }
 }
 
@@ -60,12 +64,15 @@ impl PutOptions {
 pub struct Stored {
     /// The object's length in bytes.
     pub size: u64,
-    /// Where the write fell short of what its class asks of a network of this size. Nodes make up
-    /// for it by themselves when they can.
+    /// The class that it got.
+    pub class: Class,
+    /// If that was chosen for it, why, in words.
+    pub reason: Option<String>,
+    /// Where the write fell short of what its class asks.
     pub shortfalls: BTreeSet<Shortfall>,
 }
 
-/// A way in which a write, though on a quorum of its home's core, would not yet outlive that.
+/// A way in which a write, though it is on disk and can be read, is less safe than its class.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 #[non_exhaustive]
 pub enum Shortfall {
@@ -74,14 +81,34 @@ pub enum Shortfall {
     /// No guardian, or in a network of one cluster no spare, confirmed that it has the object's
     /// records.
     Registration,
+    /// Some holder did not sign for its share.
+    Holders,
+    /// The network is too small for the class.
+    Nodes {
+        /// How many it takes.
+        wanted: u32,
+        /// How many there are.
+        found: u32,
+    },
+    /// The nodes are too few, or too often down, for the nines that were asked for.
+    Target,
 }
 
 impl fmt::Display for Shortfall {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Shards => "the nodes that answered took too few shards to rebuild it from",
-            Self::Registration => "no node outside the core confirmed its records",
-        })
+        match self {
+            Self::Shards => {
+                f.write_str("the nodes that answered took too few shards to rebuild it from")
+            }
+            Self::Registration => f.write_str("no node outside the core confirmed its records"),
+            Self::Holders => f.write_str("some of its holders did not confirm their share"),
+            Self::Nodes { wanted, found } => {
+                write!(f, "its class takes {wanted} nodes, and the network has {found}")
+            }
+            Self::Target => {
+                f.write_str("the nodes are too few, or too often down, for the nines asked for")
+            }
+        }
     }
 }
 
@@ -91,10 +118,20 @@ impl Client {
     pub async fn put(
         &self,
         name: &ObjectName,
-        mut source: impl AsyncRead + Unpin,
+        source: impl AsyncRead + Unpin,
         options: &PutOptions,
     ) -> Result<Stored, Error> {
-        options.shards()?;
+        self.write(name, source, options, None).await
+    }
+
+    /// With an `original`, the source must be that object, and it replaces no other.
+    pub(super) async fn write(
+        &self,
+        name: &ObjectName,
+        mut source: impl AsyncRead + Unpin,
+        options: &PutOptions,
+        original: Option<&Manifest>,
+    ) -> Result<Stored, Error> {
         if !(INLINE_BYTES + 1..=SEGMENT_BYTES).contains(&options.segment_bytes) {
             return Err(Error::Invalid(
                 "a segment must hold more than 4 KiB and at most 4 MiB".into(),
@@ -104,41 +141,51 @@ impl Client {
         let key = ObjectKey::new(&self.0.owner, &id);
         let mut start = Vec::new();
         fill(&mut source, &mut start, INLINE_BYTES + 1).await?;
+        let settings = self.settings_for(name.bucket(), options).await?;
 
-        let mut stored = Stored { size: start.len() as u64, shortfalls: BTreeSet::new() };
-        let (layout, body, _renewing) = if start.len() <= INLINE_BYTES {
-            let body = Bytes::from(key.seal(&INLINE_SALT, &start));
-            (Layout::Inline { hash: Id::of(&body) }, body, None)
-        } else {
-            let shards = self.shards_of(name.bucket(), options).await?;
-            let upload = Upload {
-                client: self.clone(),
-                bucket: name.bucket().position(),
-                object: id,
-                key,
-                shards,
+        let class = if settings.class == Class::Auto { Class::Hybrid } else { settings.class };
+        let mut stored =
+            Stored { size: start.len() as u64, class, reason: None, shortfalls: BTreeSet::new() };
+        let (layout, body, _renewing) =
+            if start.len() <= INLINE_BYTES && (class != Class::Private || start.is_empty()) {
+                stored.reason = (settings.class == Class::Auto)
+                    .then(|| "it is small enough to be kept with its name".into());
+                let body = Bytes::from(key.seal(&INLINE_SALT, &start));
+                (Layout::Inline { hash: Id::of(&body) }, body, None)
+            } else {
+                let Choice { class, method, reason, shortfalls } =
+                    self.choose(&settings, options).await?;
+                stored = Stored { size: 0, class, reason, shortfalls };
+                let upload = Upload {
+                    client: self.clone(),
+                    bucket: name.bucket().clone(),
+                    object: id,
+                    key,
+                    method,
+                };
+                // First, for a segment with no lease would never be collected.
+                self.lease(name.bucket(), id, 0).await?;
+                let renewing = Job::start(self.clone().keep_renewing(name.bucket().clone(), id));
+                let layout = Writer::new(upload, &mut stored)
+                    .write(source, start, options.segment_bytes)
+                    .await?;
+                (layout, Bytes::new(), Some(renewing))
             };
-            // First, for a segment with no lease would never be collected.
-            self.lease(name.bucket(), id, 0).await?;
-            let renewing = Job::start(self.clone().keep_renewing(name.bucket().clone(), id));
-            let layout = Writer::new(upload, &mut stored)
-                .write(source, start, options.segment_bytes)
-                .await?;
-            (layout, Bytes::new(), Some(renewing))
-        };
+        if original.is_some_and(|original| original.size != stored.size) {
+            return Err(Error::Stream(std::io::ErrorKind::UnexpectedEof.into()));
+        }
 
-        let written_millis = self.runtime().environment.wall_clock().as_millis() as u64;
+        let now = || self.runtime().environment.wall_clock().as_millis() as u64;
+        let written_millis = original.map_or_else(now, |original| original.written_millis);
         let manifest = Manifest {
             id,
             size: stored.size,
             written_millis,
-            class: options.class,
+            class: stored.class,
             cipher: Cipher::Aes256Gcm,
             layout,
         };
-        let replaced = self.replaced(name, options).await?;
-
-        if !self.bind(name, replaced, Some(manifest), body).await? {
+        if !self.bind(name, self.replaced(name).await?, Some(manifest), body, original).await? {
             stored.shortfalls.insert(Shortfall::Registration);
         }
         Ok(stored)
@@ -175,7 +222,6 @@ struct Writer<'a> {
 
 impl<'a> Writer<'a> {
     fn new(upload: Upload, stored: &'a mut Stored) -> Self {
-        stored.size = 0;
         Self {
             upload,
             stored,

@@ -4,14 +4,15 @@ use std::collections::VecDeque;
 use std::ops::{Bound, Range, RangeBounds};
 
 use bytes::Bytes;
-use datacube_overlay::encoding;
+use datacube_overlay::{Contact, Id, Signed, encoding};
+use futures_util::future::join;
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 
 use super::cipher::{INLINE_SALT, covering, sealed_bytes};
 use super::{Client, Object, SEGMENT_BYTES, ShareToken};
 use crate::Error;
 use crate::fetch::Sought;
-use crate::records::{Extent, Index, Layout};
+use crate::records::{Class, Extent, Index, Layout, SegmentRecord};
 use crate::runtime::{Job, Share};
 
 const MAX_SEGMENTS_IN_FLIGHT: usize = 16;
@@ -79,8 +80,10 @@ impl Client {
         index: &Index,
     ) -> Result<Vec<Extent>, Error> {
         let whole = 0..index.extent.plain_bytes as usize;
-        encoding::decode(&self.clone().fetch(object.token.clone(), index.extent, whole).await?)
-            .map_err(|_| Error::Forged)
+        encoding::decode(
+            &self.clone().fetch(object.token.clone(), object.class(), index.extent, whole).await?,
+        )
+        .map_err(|_| Error::Forged)
     }
 
     async fn read_extents(
@@ -108,7 +111,12 @@ impl Client {
             };
             let wanted = within.start as usize..within.end as usize;
             fetching.push_back((
-                Job::start(self.clone().fetch(object.token.clone(), *extent, wanted)),
+                Job::start(self.clone().fetch(
+                    object.token.clone(),
+                    object.class(),
+                    *extent,
+                    wanted,
+                )),
                 memory,
             ));
         }
@@ -118,6 +126,7 @@ impl Client {
     async fn fetch(
         self,
         token: ShareToken,
+        class: Class,
         extent: Extent,
         wanted: Range<usize>,
     ) -> Result<Bytes, Error> {
@@ -126,19 +135,53 @@ impl Client {
             return Err(Error::Forged);
         }
         let (needed, total) = (covering(plain_bytes, &wanted), sealed_bytes(plain_bytes));
-        let fetcher = &self.0.fetcher;
+        let (fetcher, key) = (&self.0.fetcher, extent.segment);
+        let (record, reader) = match class {
+            Class::Hybrid => (None, None),
+            _ => {
+                let reader = async {
+                    if class == Class::Archive { fetcher.last_reader(key).await } else { None }
+                };
+                let (record, reader) = join(fetcher.record(key, &token.owner), reader).await;
+                (Some(record.ok_or(Error::Unreadable(key))?), reader)
+            }
+        };
         let mut sealed = None;
         if needed.len() < total {
-            sealed = fetcher.part(extent.segment, &extent.root, total, needed.clone()).await;
+            let listed = record.as_ref().map(|record| (record, reader.clone()));
+            sealed = fetcher.part((key, &extent.root, total), listed, needed.clone()).await;
         }
         let sealed = match sealed {
             Some(part) => part,
             None => {
-                let segment = fetcher.segment(Sought::new(extent.segment, token.owner)).await?;
+                let segment = self.whole(&token, key, record, reader).await?;
                 (segment.len() == total).then(|| segment.slice(needed)).ok_or(Error::Forged)?
             }
         };
         self.runtime().offload(move || token.key.open(&extent.salt, &sealed, wanted)).await
+    }
+
+    /// A segment. If it has a roster, this takes its `record`.
+    async fn whole(
+        &self,
+        token: &ShareToken,
+        key: Id,
+        record: Option<Signed<SegmentRecord>>,
+        last_reader: Option<Contact>,
+    ) -> Result<Bytes, Error> {
+        let fetcher = &self.0.fetcher;
+        let Some(signed) = record else {
+            return fetcher.segment(Sought::new(key, token.owner)).await;
+        };
+        if signed.unverified().kind.is_private() {
+            return self.private_segment(&signed, self.folder_of(token)).await;
+        }
+        if signed.unverified().kind.is_archive()
+            && let Some(segment) = fetcher.relayed(&signed, last_reader).await
+        {
+            return Ok(segment);
+        }
+        fetcher.segment(Sought::recorded(&signed, None)).await
     }
 }
 

@@ -1,24 +1,28 @@
-//! Storing one segment: copies, then agreement on its record, then shards.
+//! Storing one segment: copies, then agreement on its record, then shards. In a direct class, the
+//! holders get their shares first, and the home gets only the record.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
 
 use bytes::Bytes;
-use datacube_overlay::{Contact, Id, Signed, Span};
+use datacube_overlay::{Contact, Signature, Signed, Span};
 use futures_util::future::{join, join_all};
 use tokio::time::Instant;
 
-use super::cipher::ObjectKey;
-
+use super::choice::Method;
+use super::cipher::{ObjectKey, sealed_bytes};
+use super::direct::Parts;
+use super::private::Spreader;
 use super::{Client, Shortfall};
 use crate::catalog::{Operation, Vote};
+use crate::delivery::{self, Receipt};
 use crate::duty::{self, Choice};
 use crate::network::Cluster;
 use crate::records::{
-    CopyReceipt, Extent, ObjectId, SegmentRecord, ShardReceipt, graph_of, segment_key,
+    self, BucketName, CopyReceipt, Extent, Holding, ObjectId, Recipe, SegmentRecord, segment_key,
 };
 use crate::session::{Attempts, Tally, ask_voters, unavailable};
-use crate::wire::{Disperse, Failure, StoreCopy, VIEW_PATIENCE, race};
+use crate::wire::{Call, Disperse, Failure, StoreCopy, VIEW_PATIENCE, Witness, race};
 use crate::{Error, Refusal};
 
 /// Shards are sent out again only if the views have changed meanwhile.
@@ -36,10 +40,10 @@ const MAX_DRAWS: usize = 32;
 #[derive(Clone)]
 pub(super) struct Upload {
     pub(super) client: Client,
-    pub(super) bucket: Id,
+    pub(super) bucket: BucketName,
     pub(super) object: ObjectId,
     pub(super) key: ObjectKey,
-    pub(super) shards: u32,
+    pub(super) method: Method,
 }
 
 pub(super) struct Placed {
@@ -52,8 +56,20 @@ impl Upload {
         let (mut plain, mut dead) = (Bytes::from(plain), Vec::new());
         loop {
             let (upload, avoided, plain_bytes) = (self.clone(), dead.clone(), plain.len());
-            let (salt, signed, sealed) =
-                self.client.runtime().offload(move || upload.seal(plain, &avoided)).await;
+            let (recipe, holders) = match &self.method {
+                Method::Fixed(recipe) => (*recipe, None),
+                Method::Planned(spreader) => spreader
+                    .next(sealed_bytes(plain_bytes))
+                    .await
+                    .map(|(recipe, all)| (recipe, Some(all)))?,
+            };
+            let (salt, mut record, parts) =
+                self.client.runtime().offload(move || upload.seal(plain, recipe, &avoided)).await;
+            record.roster.holders = holders.unwrap_or(record.roster.holders);
+            let mut signed = self.client.signed(record);
+            if recipe.kind.is_listed() {
+                signed = self.client.enrol(&signed, &[]).await;
+            }
             let (record, network) = (signed.unverified(), self.client.network());
             let extent = Extent {
                 segment: record.key,
@@ -62,7 +78,13 @@ impl Upload {
                 plain_bytes: plain_bytes as u32,
             };
             let can_move = dead.len() + 1 < MAX_HOMES.min(network.clusters().len());
-            match self.place(&signed, &sealed, can_move).await {
+            let placed = match recipe.kind.is_direct() {
+                true => self.place_directly(signed.clone(), &parts, can_move).await,
+                false => {
+                    self.place(&signed, StoreCopy(signed.clone()), &parts.whole, can_move).await
+                }
+            };
+            match placed {
                 Err(Error::Unavailable(_)) if can_move => {
                     dead.push(self.client.network().owner(&record.key).view().span())
                 }
@@ -72,45 +94,97 @@ impl Upload {
             plain = self
                 .client
                 .runtime()
-                .offload(move || key.open(&salt, &sealed, 0..plain_bytes))
+                .offload(move || key.open(&salt, &parts.whole, 0..plain_bytes))
                 .await?;
         }
     }
 
     /// Encrypts `plain` so that its home is not among the `dead` or known to be down, if it can.
-    fn seal(&self, plain: Bytes, dead: &[Span]) -> ([u8; 16], Signed<SegmentRecord>, Bytes) {
+    fn seal(
+        &self,
+        plain: Bytes,
+        recipe: Recipe,
+        dead: &[Span],
+    ) -> ([u8; 16], SegmentRecord, Parts) {
         let (client, network) = (&self.client, self.client.network());
         let is_dead =
             |home: &Cluster| dead.contains(&home.view().span()) || client.peers().is_out(home);
         let is_choosy =
             network.clusters().iter().any(is_dead) && !network.clusters().iter().all(is_dead);
-        let mut draws = 1..MAX_DRAWS;
-        let (salt, sealed) = loop {
-            let salt = client.runtime().environment.random();
-            let sealed = self.key.seal(&salt, &plain);
-            if !is_choosy
-                || draws.next().is_none()
-                || !is_dead(network.owner(&segment_key(&client.owner(), &sealed)))
-            {
-                break (salt, Bytes::from(sealed));
-            }
+        let upload = records::Upload {
+            bucket: self.bucket.position(),
+            object: self.object,
+            owner: client.owner(),
         };
-        drop(plain);
-        let record =
-            SegmentRecord::new(&client.owner(), &sealed, self.shards, self.bucket, self.object);
-        (salt, client.signed(record), sealed)
+        let mut draws = 1..MAX_DRAWS;
+        loop {
+            let (salt, is_last) =
+                (client.runtime().environment.random(), !is_choosy || draws.next().is_none());
+            let whole = Bytes::from(self.key.seal(&salt, &plain));
+            // Most keys can be judged before the work of encoding.
+            if is_last
+                || recipe.kind.is_direct()
+                || !is_dead(network.owner(&segment_key(&upload.owner, &whole)))
+            {
+                let (record, shards) = SegmentRecord::new(&whole, recipe, upload);
+                if is_last || !is_dead(network.owner(&record.key)) {
+                    return (salt, record, Parts { whole, shards });
+                }
+            }
+        }
     }
 
-    /// If it `can_move`, it does not wait long for a home that is silent.
+    async fn place_directly(
+        &self,
+        signed: Signed<SegmentRecord>,
+        parts: &Parts,
+        can_move: bool,
+    ) -> Result<Vec<Shortfall>, Error> {
+        let spreader =
+            if let Method::Planned(spreader) = &self.method { Some(&**spreader) } else { None };
+        let delivering = self.client.deliver(signed.clone(), parts, &[], spreader);
+        let (delivered, lifted) =
+            join(delivering, self.send_to_cloud(signed.unverified(), parts, spreader)).await;
+        let (signed, held) = lifted.and(delivered)?;
+        let mut shortfalls =
+            self.place(&signed, Witness(signed.clone()), &Bytes::new(), can_move).await?;
+        shortfalls.extend(
+            (!self.client.is_complete(signed.unverified(), &held)).then_some(Shortfall::Holders),
+        );
+        shortfalls.extend(
+            spreader
+                .is_some_and(|it| !it.is_met_by(signed.unverified()))
+                .then_some(Shortfall::Target),
+        );
+        Ok(shortfalls)
+    }
+
+    async fn send_to_cloud(
+        &self,
+        record: &SegmentRecord,
+        parts: &Parts,
+        spreader: Option<&Spreader>,
+    ) -> Result<(), Error> {
+        let Some(spreader) = spreader.filter(|_| record.kind.in_cloud() > 0) else { return Ok(()) };
+        let (folder, bytes) = (
+            self.client.folder(&self.bucket, self.object)?,
+            record.kind.in_cloud() as usize * record.shard_bytes(),
+        );
+        spreader.to_cloud(bytes, folder.put(record, parts)).await
+    }
+
+    /// Has the voters sign for the record by `request`, and then agree on it. If it `can_move`, it does
+    /// not wait long for a home that is silent.
     async fn place(
         &self,
         signed: &Signed<SegmentRecord>,
+        request: impl Call<Reply = Signature>,
         sealed: &Bytes,
         can_move: bool,
     ) -> Result<Vec<Shortfall>, Error> {
         let record = signed.unverified();
         let (session, mut attempts) = (&self.client.0.session, Attempts::new(record.key));
-        let request = StoreCopy(signed.clone());
+
         loop {
             let (cluster, mut receipts) = (session.0.atlas().owner(&record.key), Vec::new());
             let mut round = ask_voters(&session.0, &cluster, &request, sealed);
@@ -151,8 +225,19 @@ impl Upload {
         let (record, before) =
             (signed.unverified(), self.client.peers().atlas().owner(&signed.unverified().key));
         let operation = Operation::Record { record: signed.clone(), receipts: receipts.clone() };
-        let is_registered = self.client.0.session.submit(&operation).await?;
+        let is_registered = match self.client.0.session.submit(&operation).await {
+            // It has been recorded with another roster, which need not be of those who have it.
+            Err(Error::Refused(Refusal::Superseded)) if record.kind.is_direct() => {
+                self.client.impose(signed).await.map(|()| false)?
+            }
+            Err(Error::Refused(Refusal::Superseded)) => false,
+            outcome => outcome?,
+        };
         let mut shortfalls = Vec::from_iter((!is_registered).then_some(Shortfall::Registration));
+
+        if record.kind.is_direct() {
+            return Ok(shortfalls);
+        }
 
         // They have the copy, even if they have lost their seats since.
         let senders = before
@@ -166,7 +251,9 @@ impl Upload {
         let request = Disperse { segment: record.key, receipts };
         for _ in 0..MAX_DISPERSALS {
             let network = self.client.network();
-            if duty::of_shards(&network, record, Choice::First).is_empty() {
+            if !record.kind.is_listed()
+                && duty::of_shards(&network, record, Choice::First).is_empty()
+            {
                 return Ok(shortfalls);
             }
             let dispersed =
@@ -180,11 +267,15 @@ impl Upload {
                 break;
             }
         }
-        shortfalls.push(Shortfall::Shards);
+        shortfalls.push(if record.kind.is_listed() {
+            Shortfall::Holders
+        } else {
+            Shortfall::Shards
+        });
         Ok(shortfalls)
     }
 
-    /// Succeeds if the holders themselves have signed for shards that decode.
+    /// Succeeds if the holders themselves have signed for shards that decode, or with a roster for all.
     async fn disperse(
         &self,
         sender: &Contact,
@@ -217,15 +308,33 @@ impl Upload {
     }
 
     /// A receipt is good only for the shards that its signer should hold, or could stand in for.
-    fn is_covered(&self, record: &SegmentRecord, receipts: &[Signed<ShardReceipt>]) -> bool {
+    fn is_covered(&self, record: &SegmentRecord, receipts: &[Receipt]) -> bool {
         let (network, mut held) = (self.client.network(), BTreeSet::new());
+        if record.kind.is_listed() {
+            // The home may have replaced some holders, and with too few others given some more.
+            let receipts =
+                Vec::from_iter(receipts.iter().filter(|it| delivery::is_of_member(&network, it)));
+            let signers = BTreeSet::from_iter(receipts.iter().map(|it| it.signer()));
+            let holdings = || receipts.iter().map(|it| &it.unverified().holding);
+            held.extend(
+                holdings().flat_map(|it| &it.shards).filter(|index| **index < record.shards()),
+            );
+            let all = Holding {
+                is_whole: holdings().any(|it| it.is_whole),
+                shards: held.into_iter().collect(),
+            };
+            return 2 * signers.len() > record.shares().len()
+                && self.client.is_complete(record, &[all]);
+        }
         [Choice::First, Choice::Second].into_iter().any(|choice| {
             let duties = duty::of_shards(&network, record, choice);
             for receipt in receipts {
                 let due = duty::share(&duties, receipt.signer()).shards.into_iter();
-                held.extend(due.filter(|index| receipt.unverified().indices.contains(index)));
+                held.extend(
+                    due.filter(|index| receipt.unverified().holding.shards.contains(index)),
+                );
             }
-            graph_of(&record.key).decodes(held.iter().copied())
+            record.decodes(held.iter().copied())
         })
     }
 }

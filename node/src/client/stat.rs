@@ -9,6 +9,7 @@ use tokio::time::{Instant, timeout};
 use super::cipher::sealed_bytes;
 use super::survival::Survival;
 use super::{Client, Object};
+use crate::duty::roster::{self, Wishes};
 use crate::duty::{self, Choice, Duties};
 use crate::network::Network;
 use crate::records::{BodyKey, Holding, Item, Layout, SegmentRecord};
@@ -29,6 +30,8 @@ pub struct Stat {
     pub stored_bytes: u64,
     /// The nodes that should hold some part of it, and do not say or show that they do.
     pub short_holders: BTreeSet<Id>,
+    /// For a `private` object, what is wrong with the part in the owner's cloud, if anything.
+    pub cloud_fault: Option<String>,
     /// Its segments in order, and then any that list them. An object of up to 4 KiB has none.
     pub segments: Vec<SegmentStat>,
     /// For such a small object, the nodes that have it.
@@ -40,7 +43,7 @@ pub struct Stat {
 impl Stat {
     /// Whether its class is fully met, as far as the size of the network allows.
     pub fn is_healthy(&self) -> bool {
-        self.short_holders.is_empty()
+        self.short_holders.is_empty() && self.cloud_fault.is_none()
     }
 }
 
@@ -56,6 +59,8 @@ pub struct SegmentStat {
     pub copies: Vec<Id>,
     /// For each shard, by index, the nodes that have it.
     pub shards: Vec<Vec<Id>>,
+    /// The shards that the owner's cloud has.
+    pub in_cloud: Vec<u32>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -68,7 +73,7 @@ enum Depth {
 
 /// A segment or an inline body, with what it is checked against.
 enum Piece {
-    Segment(Signed<SegmentRecord>),
+    Segment(Box<Signed<SegmentRecord>>),
     Body(BodyKey, Id),
 }
 
@@ -88,6 +93,24 @@ impl Piece {
             Self::Segment(record) => duty::of_segment(network, record.unverified()),
             Self::Body(key, _) => duty::of_body(network, key),
         }
+    }
+
+    /// Those who should hold some part of it, now or once its roster is revised, and do not.
+    fn short_holders(&self, network: &Network, holders: &Holders) -> BTreeSet<Id> {
+        let due = match self {
+            Self::Segment(signed) if signed.unverified().kind.is_listed() => {
+                let (record, next) = (
+                    signed.unverified(),
+                    roster::next(network, signed.unverified(), &Wishes::default()),
+                );
+                next.map_or(record.shares(), |next| next.shares(record.kind.copies()))
+            }
+            _ => self.duties(network).into_iter().map(|(member, due)| (member.id, due)).collect(),
+        };
+        let has = |id: &Id, due: &Holding| {
+            holders.get(id).is_some_and(|held| due.without(held).is_empty())
+        };
+        due.into_iter().filter(|(id, due)| !has(id, due)).map(|(id, _)| id).collect()
     }
 
     /// The positions whose clusters hold it.
@@ -113,7 +136,8 @@ impl Client {
         self.examine(object, Depth::Verify).await
     }
 
-    /// Has every holder that is short fetch its share now, and then [verifies](Self::verify).
+    /// Has every holder that is short fetch its share now, and then [verifies](Self::verify). For a
+    /// `private` object, this client makes the shares, and replaces the holders that do not answer.
     pub async fn repair(&self, object: &Object) -> Result<Stat, Error> {
         match self.examine(object, Depth::Mend).await? {
             stat if stat.is_healthy() => Ok(stat),
@@ -128,6 +152,7 @@ impl Client {
             home: Label::ROOT,
             stored_bytes,
             short_holders,
+            cloud_fault: None,
             segments,
             inline_copies,
             survives: Some(Survival::ANYTHING),
@@ -135,7 +160,7 @@ impl Client {
         if let (Layout::Inline { hash }, Some((key, _))) = (&object.manifest.layout, &object.body) {
             self.peers().survey([home], started, VIEW_PATIENCE).await;
             self.add(&mut stat, object, vec![Piece::Body(key.clone(), *hash)], depth, started)
-                .await;
+                .await?;
         }
         for keys in self.segment_keys(object).await?.chunks(MAX_ITEMS) {
             self.peers().survey(keys.iter().copied(), started, VIEW_PATIENCE).await;
@@ -143,7 +168,7 @@ impl Client {
                 .map(|key| self.0.fetcher.record(key, &object.token.owner));
             let records: Vec<_> = records.buffered(RECORDS_AT_ONCE).collect().await;
             let piece = |(record, key): (Option<_>, &Id)| {
-                record.map(Piece::Segment).ok_or(Error::Unreadable(*key))
+                record.map(Box::new).map(Piece::Segment).ok_or(Error::Unreadable(*key))
             };
             let pieces = records.into_iter().zip(keys).map(piece).collect::<Result<_, _>>();
             self.add(
@@ -153,7 +178,7 @@ impl Client {
                 depth,
                 started,
             )
-            .await;
+            .await?;
         }
         stat.home = self.network().owner(&home).view().label();
         Ok(stat)
@@ -181,25 +206,19 @@ impl Client {
         pieces: Vec<Piece>,
         depth: Depth,
         since: Instant,
-    ) {
+    ) -> Result<(), Error> {
         let known = self.network();
         self.peers()
             .survey(pieces.iter().flat_map(|piece| piece.places(&known)), since, VIEW_PATIENCE)
             .await;
         let network = self.network();
         for (piece, holders) in pieces.iter().zip(self.holders(&network, &pieces, depth).await) {
-            let mut short = piece.duties(&network);
-            short.retain(|(member, due)| {
-                !holders.get(&member.id).is_some_and(|held| due.without(held).is_empty())
-            });
-            stat.short_holders.extend(short.iter().map(|(member, _)| member.id));
-            if depth == Depth::Mend {
-                self.mend(piece, &short).await;
-            }
+            let short = piece.short_holders(&network, &holders);
+            stat.short_holders.extend(&short);
             let with = |has: &dyn Fn(&Holding) -> bool| {
                 Vec::from_iter(holders.iter().filter(|(_, held)| has(held)).map(|(id, _)| *id))
             };
-            let copies = with(&|held| held.is_whole);
+            let (copies, mut lacks_cloud) = (with(&|held| held.is_whole), false);
             let survives = match piece {
                 Piece::Body(..) => {
                     stat.stored_bytes += (copies.len()
@@ -214,21 +233,62 @@ impl Client {
                         (0..record.shards())
                             .map(|index| with(&|held| held.shards.contains(&index))),
                     );
-                    let bytes = copies.len() * record.bytes as usize
-                        + shards.iter().flatten().count() * record.shard_bytes();
-                    let survives = Survival::of(&network, &copies, Some((key, &shards)));
-                    stat.stored_bytes += bytes as u64;
-                    stat.segments.push(SegmentStat {
+                    let in_cloud = self.in_cloud(stat, object, record, depth).await;
+                    lacks_cloud = in_cloud.len() < record.kind.in_cloud() as usize;
+                    let count = shards.iter().flatten().count() + in_cloud.len();
+                    stat.stored_bytes += (copies.len() * record.bytes as usize
+                        + count * record.shard_bytes())
+                        as u64;
+                    let segment = SegmentStat {
                         key,
                         home: network.owner(&key).view().label(),
                         copies,
                         shards,
-                    });
+                        in_cloud,
+                    };
+                    let survives =
+                        Survival::of(&network, &segment.copies, Some((record, &segment)));
+                    stat.segments.push(segment);
                     survives
                 }
             };
             stat.survives = stat.survives.zip(survives).map(|(one, other)| one.least(other));
+            match piece {
+                _ if depth != Depth::Mend || (short.is_empty() && !lacks_cloud) => {}
+                Piece::Segment(signed) if signed.unverified().kind.is_private() => {
+                    self.restore(signed, self.folder_of(&object.token), &short, lacks_cloud)
+                        .await?;
+                }
+                _ => self.mend(piece, &short).await,
+            }
         }
+        Ok(())
+    }
+
+    /// The shards of a segment that the owner's cloud has. What is wrong goes into `stat`.
+    async fn in_cloud(
+        &self,
+        stat: &mut Stat,
+        object: &Object,
+        record: &SegmentRecord,
+        depth: Depth,
+    ) -> Vec<u32> {
+        const LACKS: &str = "the cloud lacks some of its shards";
+        // One that cannot be used is not tried again for every segment.
+        if record.kind.in_cloud() == 0
+            || stat.cloud_fault.as_ref().is_some_and(|fault| fault != LACKS)
+        {
+            return Vec::new();
+        }
+        let held =
+            async { self.folder_of(&object.token)?.holding(record, depth != Depth::Ask).await }
+                .await;
+        match &held {
+            Ok(held) if held.len() == record.kind.in_cloud() as usize => {}
+            Ok(_) => stat.cloud_fault = Some(LACKS.into()),
+            Err(error) => stat.cloud_fault = Some(error.to_string()),
+        }
+        held.unwrap_or_default()
     }
 
     /// What the members of the clusters that hold `pieces` have of each.
@@ -295,15 +355,31 @@ impl Client {
         shown
     }
 
+    /// The same segment with the next roster, if one is due and its home takes it.
+    async fn revise(&self, piece: &Piece) -> Option<Piece> {
+        let Piece::Segment(signed) = piece else { return None };
+        let next = roster::next(&self.network(), signed.unverified(), &Wishes::default())?;
+        let next = signed.amended(signed.unverified().with_roster(next));
+        succession::record_segment(self.peers(), &next)
+            .await
+            .ok()
+            .map(|()| Piece::Segment(next.into()))
+    }
+
     /// What fails shows when the object is verified again.
-    async fn mend(&self, piece: &Piece, short: &Duties<'_>) {
+    async fn mend(&self, piece: &Piece, short: &BTreeSet<Id>) {
+        let (network, revised) = (self.network(), self.revise(piece).await);
+        let piece = revised.as_ref().unwrap_or(piece);
+        let short = Vec::from_iter(
+            piece.duties(&network).into_iter().filter(|(holder, _)| short.contains(&holder.id)),
+        );
         let (peers, record) =
             (self.peers(), if let Piece::Segment(record) = piece { Some(record) } else { None });
         let offer = |(holder, due): &(&Member, Holding)| {
             let offer = Offer {
                 item: piece.item(),
                 holding: due.clone(),
-                record: record.cloned().map(Box::new),
+                record: record.cloned(),
                 is_handover: true,
             };
             let holder = holder.contact.clone();
@@ -312,7 +388,9 @@ impl Client {
         let offer_all = || futures_util::future::join_all(short.iter().map(offer));
         // Its home may have lost the record, along with every guardian.
         if let Some(record) = offer_all().await.contains(&false).then_some(record).flatten()
-            && succession::record_segment(peers, record).await.is_ok()
+            && succession::record_segment(peers, &record.amended(record.unverified().afresh()))
+                .await
+                .is_ok()
         {
             offer_all().await;
         }

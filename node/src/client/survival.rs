@@ -1,11 +1,13 @@
 //! What an object could lose and still be read, given who has what now.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
+use datacube_codec::lt;
 use datacube_overlay::Id;
 
+use super::SegmentStat;
 use crate::network::Network;
-use crate::records::graph_of;
+use crate::records::SegmentRecord;
 
 /// What the data of an object could lose in the next instant, and still be read.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -17,72 +19,99 @@ pub struct Survival {
     pub cluster: bool,
     /// The whole core of any one cluster.
     pub core: bool,
+    /// The owner's cloud, while the nodes stay.
+    pub cloud: bool,
 }
 
 impl Survival {
-    pub(super) const ANYTHING: Self = Self { nodes: usize::MAX, cluster: true, core: true };
+    pub(super) const ANYTHING: Self =
+        Self { nodes: usize::MAX, cluster: true, core: true, cloud: true };
 
     pub(super) fn least(self, other: Self) -> Self {
         Self {
             nodes: self.nodes.min(other.nodes),
             cluster: self.cluster && other.cluster,
             core: self.core && other.core,
+            cloud: self.cloud && other.cloud,
         }
     }
 
-    /// Of a piece with these `copies`. For a segment, `shards` is its key and each shard's holders.
+    /// Of a piece with these `copies`, which is a `segment` or else an inline body.
     pub(super) fn of(
         network: &Network,
         copies: &[Id],
-        shards: Option<(Id, &[Vec<Id>])>,
+        segment: Option<(&SegmentRecord, &SegmentStat)>,
     ) -> Option<Self> {
-        let (graph, shards) =
-            (shards.map(|(key, _)| graph_of(&key)), shards.map_or(&[][..], |(_, shards)| shards));
-        let decodes_without = |is_lost: &dyn Fn(&Id) -> bool| {
-            let left = (0..)
-                .zip(shards)
-                .filter(|(_, holders)| !holders.iter().all(is_lost))
-                .map(|(index, _)| index);
-            graph.as_ref().is_some_and(|graph| graph.decodes(left))
+        let (shards, in_cloud) =
+            segment.map_or((&[][..], &[][..]), |(_, stat)| (&stat.shards, &stat.in_cloud));
+        let decodes = |is_lost: &dyn Fn(&Id) -> bool, in_cloud: &[u32]| {
+            let left = (0..).zip(shards).filter(|(_, holders)| !holders.iter().all(is_lost));
+            segment.is_some_and(|(record, _)| {
+                record.decodes(left.map(|(index, _)| index).chain(in_cloud.iter().copied()))
+            })
         };
-        let survives =
-            |is_lost: &dyn Fn(&Id) -> bool| !copies.iter().all(is_lost) || decodes_without(is_lost);
+        let survives = |is_lost: &dyn Fn(&Id) -> bool| {
+            !copies.iter().all(is_lost) || decodes(is_lost, in_cloud)
+        };
         // To lose it takes every copy, and then so many more.
         let is_copy = |id: &Id| copies.contains(id);
-        let others = BTreeSet::from_iter(
-            shards.iter().map(|holders| Vec::from_iter(holders.iter().filter(|id| !is_copy(id)))),
-        );
-        let alone = Vec::from_iter(
-            others.iter().filter(|holders| holders.len() == 1).map(|holders| holders[0]),
-        );
-        let twins = others
-            .iter()
-            .filter(|holders| holders.len() == 2)
-            .map(|holders| [holders[0], holders[1]]);
-        let pairs = alone.iter().flat_map(|one| {
-            alone.iter().filter(move |other| one < other).map(|other| [*one, *other])
-        });
-        let bears = |lost: [&Id; 2]| decodes_without(&|id| is_copy(id) || lost.contains(&id));
-        let more = match decodes_without(&is_copy) {
-            false => 0,
-            true if !alone.iter().all(|one| bears([one, one])) => 1,
-            true if !twins.chain(pairs).all(bears) => 2,
-            true => 3,
+        let others =
+            shards.iter().map(|holders| Vec::from_iter(holders.iter().filter(|id| !is_copy(id))));
+        let more = match segment.map(|(record, _)| record) {
+            _ if !decodes(&is_copy, in_cloud) => 0,
+            Some(record) if record.kind.is_archive() => by_count(others, record.sufficient()),
+            Some(record) if record.kind.is_private() => {
+                by_count(others, lt::STANDARD_NEEDED.saturating_sub(in_cloud.len() as u32)).max(1)
+            }
+            _ => by_rank(others.collect(), |lost| {
+                decodes(&|id| is_copy(id) || lost.contains(&id), &[])
+            }),
         };
-        let home = copies.first().map(|id| network.owner(id).view());
-        let mut views = BTreeSet::from_iter(
-            shards
-                .iter()
-                .flatten()
-                .filter(|_| home.is_none())
-                .map(|id| network.owner(id).view().span()),
+        // Only a loss that takes every copy can matter.
+        let at_risk =
+            copies.iter().take(1).chain(shards.iter().flatten().filter(|_| copies.is_empty()));
+        let views = BTreeMap::from_iter(
+            at_risk.map(|id| network.owner(id).view()).map(|view| (view.span(), view)),
         );
-        views.extend(home.map(|view| view.span()));
-        let views = || views.iter().map(|span| network.owner(&span.first()).view());
         Some(Self {
             nodes: (copies.len() + more).checked_sub(1)?,
-            cluster: views().all(|view| survives(&|id| view.span().contains(id))),
-            core: views().all(|view| survives(&|id| view.core().any(|member| member.id == *id))),
+            cluster: views.values().all(|view| survives(&|id| view.span().contains(id))),
+            core: views
+                .values()
+                .all(|view| survives(&|id| view.core().any(|member| member.id == *id))),
+            cloud: in_cloud.is_empty() || decodes(&|_| false, &[]),
         })
+    }
+}
+
+/// How few of the shards' holders it takes to leave fewer than `needed`.
+fn by_count<'a>(shards: impl Iterator<Item = Vec<&'a Id>>, needed: u32) -> usize {
+    let mut loads = BTreeMap::new();
+    shards
+        .filter_map(|holders| holders.first().copied())
+        .for_each(|id| *loads.entry(id).or_insert(0) += 1);
+    let mut loads = Vec::from_iter(loads.into_values());
+    loads.sort_unstable();
+    let kept = loads.iter().scan(0, |sum, load| {
+        *sum += load;
+        Some(*sum)
+    });
+    kept.filter(|sum| *sum >= needed).count()
+}
+
+/// The same, up to three, where it depends on which they are. `bears` says whether a loss is safe.
+fn by_rank(shards: BTreeSet<Vec<&Id>>, bears: impl Fn([&Id; 2]) -> bool) -> usize {
+    let alone = Vec::from_iter(
+        shards.iter().filter(|holders| holders.len() == 1).map(|holders| holders[0]),
+    );
+    let twins =
+        shards.iter().filter(|holders| holders.len() == 2).map(|holders| [holders[0], holders[1]]);
+    let pairs = alone
+        .iter()
+        .flat_map(|one| alone.iter().filter(move |other| one < other).map(|other| [*one, *other]));
+    match alone.iter().all(|one| bears([one, one])) {
+        false => 1,
+        true if !twins.chain(pairs).all(&bears) => 2,
+        true => 3,
     }
 }

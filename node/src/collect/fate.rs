@@ -26,6 +26,8 @@ const PATIENCE: Duration = Duration::from_secs(4);
 impl Serve for GetFates {
     async fn serve(self, context: &mut Context) -> Result<Vec<Option<Fate>>, Refusal> {
         require(self.0.len() <= MAX_ITEMS, Refusal::MALFORMED)?;
+        let is_own = self.0.iter().all(|upload| upload.owner == context.peer);
+        require(is_own || context.sender.is_some(), Refusal::NotOwner)?;
         context
             .consult(move |_, state| self.0.iter().map(|upload| Ok(state.fate(upload)?)).collect())
             .await

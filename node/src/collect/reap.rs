@@ -1,14 +1,16 @@
 //! Dropping what this node has of uploads that have ended.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use datacube_overlay::Id;
+use datacube_overlay::{Id, Signed};
 
 use super::{fate, resolve};
 use crate::Refusal;
 use crate::catalog::{MAX_RESOLVED, Resolution, Tables};
+use crate::duty::roster;
 use crate::error::require;
-use crate::records::Upload;
+use crate::records::{SegmentRecord, Upload};
 use crate::serve::{Context, Serve};
 use crate::shared::Shared;
 use crate::wire::{Collect, MAX_ITEMS};
@@ -68,12 +70,11 @@ pub(crate) async fn reap(node: &Arc<Shared>, page: Page, is_overdue: bool) -> Re
         (node.logs.at(&node.id).filter(|held| is_turn(held.state.view())), page.clone());
     let recorded = node.runtime.offload(move || {
         let segments = listed.into_iter().flat_map(|(_, segments)| segments);
-        let is_recorded = |key: &Id| {
-            held.as_ref().is_some_and(|held| matches!(held.state.segment(key), Ok(Some(_))))
-        };
-        Vec::from_iter(segments.filter(is_recorded))
+        Vec::from_iter(segments.filter_map(|key| held.as_ref()?.state.segment(&key).ok()?))
     });
-    let (recorded, erasing) = (recorded.await, node.clone());
+    let (records, erasing) = (recorded.await, node.clone());
+    let recorded = Vec::from_iter(records.iter().map(|record| record.unverified().key));
+    node.runtime.spawn(tell_holders(node.clone(), records));
     // Space comes first. A record that is left has upkeep try again.
     let erase = move || {
         page.iter().try_for_each(|(upload, segments)| erasing.disk.erase(Some(*upload), segments))
@@ -85,4 +86,22 @@ pub(crate) async fn reap(node: &Arc<Shared>, page: Page, is_overdue: bool) -> Re
     resolve::carry(node, Resolution::Drop(recorded.clone())).await.inspect_err(|_| {
         recorded.iter().for_each(|key| node.backlog.retry(crate::records::Item::Segment(*key), 0));
     })
+}
+
+/// Those on a roster can be anywhere, and the bucket's home does not know where.
+async fn tell_holders(node: Arc<Shared>, records: Vec<Signed<SegmentRecord>>) {
+    let mut uploads = BTreeMap::<Id, BTreeSet<Upload>>::new();
+    for record in &records {
+        for holder in record.unverified().shares().into_keys().filter(|id| *id != node.id) {
+            uploads.entry(holder).or_default().insert(Upload::of_segment(record));
+        }
+    }
+    node.fetcher.meet(uploads.keys()).await;
+    let network = node.atlas().network();
+    let calls = uploads.into_iter().filter_map(|(id, uploads)| {
+        let holder =
+            &roster::member(&network, &id).filter(|it| node.peers.may_be_up(&it.contact))?.contact;
+        Some(node.peers.call(holder, Collect(uploads.into_iter().collect())))
+    });
+    futures_util::future::join_all(calls).await;
 }

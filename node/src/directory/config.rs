@@ -24,6 +24,8 @@ pub struct Config {
     pub advertise: Option<Address>,
     /// The size at which the node takes no more objects.
     pub capacity_bytes: Option<u64>,
+    /// The memory for `archive` segments that the node has read.
+    pub cache_bytes: Option<u64>,
 }
 
 #[derive(Deserialize)]
@@ -32,6 +34,7 @@ struct Written {
     listen: Option<Address>,
     advertise: Option<Address>,
     capacity: Option<Spanned<Value>>,
+    cache: Option<Spanned<Value>>,
 }
 
 impl Config {
@@ -54,13 +57,13 @@ impl Config {
             listen: self.listen.clone().or(file.listen),
             advertise: self.advertise.clone().or(file.advertise),
             capacity_bytes: self.capacity_bytes.or(file.capacity_bytes),
+            cache_bytes: self.cache_bytes.or(file.cache_bytes),
         })
     }
 
     fn parse(text: &str) -> Result<Self, String> {
         let at = |offset: usize, cause: &dyn std::fmt::Display| {
-            let line = 1 + text.bytes().take(offset).filter(|&byte| byte == b'\n').count();
-            format!("line {line}: {cause}")
+            format!("line {}: {cause}", line_of(text, offset))
         };
         let written: Written = toml::from_str(text).map_err(|error| {
             at(
@@ -68,15 +71,21 @@ impl Config {
                 &format!("{}; a setting looks like: capacity = \"500GB\"", error.message()),
             )
         })?;
-        let capacity = written.capacity.map(|value| {
-            let typed =
-                value.get_ref().as_str().map_or_else(|| value.get_ref().to_string(), Into::into);
-            Self::parse_capacity(&typed).map_err(|error| at(value.span().start, &error))
-        });
+        let size = |value: Option<Spanned<Value>>, parse: fn(&str) -> Result<u64, Error>| {
+            let size = value.map(|value| {
+                let typed = value
+                    .get_ref()
+                    .as_str()
+                    .map_or_else(|| value.get_ref().to_string(), Into::into);
+                parse(&typed).map_err(|error| at(value.span().start, &error))
+            });
+            size.transpose()
+        };
         Ok(Self {
             listen: written.listen,
             advertise: written.advertise,
-            capacity_bytes: capacity.transpose()?,
+            capacity_bytes: size(written.capacity, Self::parse_capacity)?,
+            cache_bytes: size(written.cache, parse_cache)?,
         })
     }
 
@@ -98,9 +107,23 @@ impl Config {
             line("advertise", self.advertise.as_ref().map(quoted), "node.example.org:7440"),
             "\n# The size at which this node takes no more objects, like \"500GB\" or a number of bytes.".into(),
             line("capacity", self.capacity_bytes.map(|bytes| bytes.min(i64::MAX as u64).to_string()), "500GB"),
+            "\n# The memory for archive segments that this node has read.".into(),
+            line("cache", self.cache_bytes.map(|bytes| bytes.min(i64::MAX as u64).to_string()), "64MiB"),
         ];
         files::replace(&home.join(FILE), &text.join("\n"))
     }
+}
+
+fn parse_cache(text: &str) -> Result<u64, Error> {
+    let bytes = text.trim().parse::<ByteSize>().map(|ByteSize(bytes)| bytes).ok();
+    let bytes = bytes.filter(|bytes| *bytes == 0 || *bytes >= LEAST_CAPACITY_BYTES);
+    bytes.ok_or_else(|| {
+        Error::Invalid("a cache is 0, or a size of at least 1 MiB like 64MiB".into())
+    })
+}
+
+pub(super) fn line_of(text: &str, offset: usize) -> usize {
+    1 + text.bytes().take(offset).filter(|&byte| byte == b'\n').count()
 }
 
 #[cfg(test)]
@@ -147,7 +170,8 @@ mod tests {
     fn what_is_written_reads_back_and_gives_way_to_what_is_passed() {
         let home = tempfile::tempdir().unwrap();
         let (listen, advertise) = (Some("[::1]:1".parse().unwrap()), Some("a:2".parse().unwrap()));
-        let saved = Config { listen, advertise, capacity_bytes: Some(5_000_000) };
+        let saved =
+            Config { listen, advertise, capacity_bytes: Some(5_000_000), cache_bytes: Some(0) };
         saved.write(home.path()).unwrap();
         let passed = Config { capacity_bytes: Some(7), ..Config::default() };
         assert_eq!(

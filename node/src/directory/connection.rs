@@ -65,6 +65,7 @@ impl HomeDir {
             });
         let transport = Arc::new(running::client_transport(&owner, addresses)?);
         let client = Client::new(owner, network, transport, Environment::system());
+        self.give_cloud_to(&client);
         if let Some((key, address)) = own_key.zip(nearby) {
             client.reach_at(&key, address);
         }

@@ -18,11 +18,11 @@ pub(super) fn read_text(path: &Path) -> Result<Option<String>, Error> {
 }
 
 /// Reads UTF-8, or UTF-16 if it starts with a byte-order mark.
-pub(super) fn text_of(source: impl Read) -> io::Result<String> {
+pub fn text_of(source: impl Read) -> io::Result<String> {
     let invalid = |why: String| io::Error::new(ErrorKind::InvalidData, why);
     let mut bytes = Vec::new();
     if source.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)? as u64 > MAX_FILE_BYTES {
-        return Err(invalid("the file is too large to be one of DataCube's".into()));
+        return Err(invalid("the file is too large".into()));
     }
     let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| match bytes.as_chunks() {
         (units, []) => String::from_utf16(&Vec::from_iter(units.iter().copied().map(unit))).ok(),

@@ -8,10 +8,12 @@
 //! | `admission.key` | The secret that signs invitations, where the network was founded |
 //! | `network` | The genesis and the latest verified views. Written last, it marks the set-up done |
 //! | `datacube.toml` | The node's settings |
+//! | `cloud.toml` | The owner's cloud bucket and its keys, if there is one |
 //! | `store/` | The node's data |
 //! | `node.lock`, `guests.lock` | Who is running the node, and who is using it |
 
 mod address;
+mod cloud;
 mod config;
 mod connection;
 mod files;
@@ -25,8 +27,11 @@ use std::path::{Path, PathBuf};
 
 use datacube_overlay::encoding;
 
+pub use self::cloud::CloudConfig;
 pub use self::config::Config;
 pub use self::connection::Connection;
+#[cfg(feature = "binary")]
+pub use self::files::text_of;
 use crate::{Error, Network};
 
 const NETWORK_FILE: &str = "network";

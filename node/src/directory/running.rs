@@ -179,6 +179,9 @@ impl HomeDir {
         let options = NodeOptions {
             address: advertised,
             capacity_bytes: config.capacity_bytes,
+            cache_bytes: config
+                .cache_bytes
+                .map_or(NodeOptions::default().cache_bytes, |bytes| bytes as usize),
             audits_catalog: recovery.rebuilt_index || recovery.damaged_regions > 0,
             ..NodeOptions::default()
         };

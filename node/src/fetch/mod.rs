@@ -1,5 +1,6 @@
 //! Getting verified bytes from whoever has them. Readers and repairing nodes do it the same way.
 
+mod listed;
 mod search;
 mod shards;
 
@@ -7,14 +8,13 @@ use std::ops::Range;
 use std::time::Duration;
 
 use bytes::Bytes;
-use datacube_codec::merkle;
-use datacube_codec::online::Code;
+
 use datacube_overlay::{Contact, Id, Member, PublicKey, Signed, placement};
 use tokio::time::Instant;
 
 pub(crate) use self::shards::VerifiedShards;
 use crate::Error;
-use crate::records::{BodyKey, SegmentRecord, segment_key};
+use crate::records::{BodyKey, Leaves, SegmentRecord, segment_key, verify_segment};
 use crate::wire::{
     Failure, GetBlocks, GetBody, GetCopy, GetRecord, Health, Hedge, Peers, VIEW_PATIENCE, race,
 };
@@ -22,6 +22,9 @@ use crate::wire::{
 const GRACE: Duration = Duration::from_millis(500);
 /// So many shards' keepers are asked for a record that no home or guardian gives.
 const KEEPERS_ASKED: usize = 4;
+/// How long a node that reads for a client has to itself, and how long all such have.
+const RELAY_HEAD_START: Duration = Duration::from_secs(3);
+const RELAY_PATIENCE: Duration = Duration::from_secs(20);
 
 /// A first attempt leaves out the nodes that seem down or slow, and goes by the views in hand.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -58,16 +61,33 @@ pub(crate) struct Fetcher {
     peers: Peers,
     small: Hedge,
     large: Hedge,
+    relaying: Hedge,
 }
 
 impl Fetcher {
     pub(crate) fn new(peers: Peers) -> Self {
-        Self { peers, small: Hedge::default(), large: Hedge::default() }
+        Self {
+            peers,
+            small: Hedge::default(),
+            large: Hedge::default(),
+            relaying: Hedge::at_least(RELAY_HEAD_START),
+        }
     }
 
     /// A segment: from a copy, or else from shards.
     pub(crate) async fn segment(&self, sought: Sought) -> Result<Bytes, Error> {
-        let Sought { key, ref owner, ref giver, .. } = sought;
+        let Sought { key, ref giver, .. } = sought;
+        if sought.record.as_ref().is_some_and(|record| record.kind.is_listed()) {
+            if let Some(segment) = self.by_roster(&sought).await {
+                return Ok(segment);
+            }
+            for effort in &EFFORTS[1..] {
+                if let Some(segment) = self.search(&sought, *effort, Instant::now()).await {
+                    return Ok(segment);
+                }
+            }
+            return Err(Error::Unreadable(key));
+        }
         for effort in EFFORTS {
             let started = Instant::now();
             loop {
@@ -76,7 +96,7 @@ impl Fetcher {
                 let superseded = self.peers.superseded(key, &home);
                 let copy = tokio::select! {
                 biased;
-                copy = self.copy(&holders, key, *owner) => copy,
+                copy = self.copy(&holders, &sought) => copy,
                 () = superseded => None,
                 };
                 if let Some(segment) = copy {
@@ -97,35 +117,47 @@ impl Fetcher {
         Err(Error::Unreadable(key))
     }
 
-    /// Part of a segment of `segment_bytes`, proved against its Merkle `root`, if a copy can be
-    /// had.
+    /// Part of a segment of `segment_bytes`, proved against its Merkle `root`, if a copy can be had.
+    /// If it has a roster, `listed` is its record and its last reader.
     pub(crate) async fn part(
         &self,
-        key: Id,
-        root: &[u8; 32],
-        segment_bytes: usize,
+        (key, root, segment_bytes): (Id, &[u8; 32], usize),
+        listed: Option<(&Signed<SegmentRecord>, Option<Contact>)>,
         range: Range<usize>,
     ) -> Option<Bytes> {
-        let code = &Code::standard();
-        let block_bytes = code.block_bytes(segment_bytes);
-        let first = range.start / block_bytes;
-        let count = range.end.div_ceil(block_bytes) - first;
-        let holders = self.home_first(&key, None, Effort::Hasty);
-        let blocks = race(&self.peers, &self.large, &holders, |holder| async move {
-            let request = GetBlocks { segment: key, first: first as u32, count: count as u32 };
-            let (proof, blocks) = self.peers.call(holder, request).await?;
-            let is_genuine = blocks.len() == count * block_bytes
-                && merkle::verify(
-                    root,
-                    code.composite_blocks(),
-                    first,
-                    blocks.chunks(block_bytes),
-                    &proof,
+        let record = listed.as_ref().map(|(signed, _)| signed.unverified());
+        let leaves =
+            Leaves::new(record.is_none_or(|record| record.kind.is_online()), segment_bytes);
+        let (first, count) = leaves.covering(&range);
+        let blocks = match listed {
+            Some((signed, reader)) if signed.unverified().kind.is_archive() => {
+                self.relayed_blocks(signed, reader, (first, count)).await?
+            }
+            _ => {
+                self.meet(
+                    record
+                        .iter()
+                        .flat_map(|it| it.roster.holders.iter().take(it.kind.copies()).flatten()),
+                )
+                .await;
+                let holders = record.map_or_else(
+                    || self.home_first(&key, None, Effort::Hasty),
+                    |record| self.copy_holders(record),
                 );
-            is_genuine.then_some(blocks).ok_or(Failure::Lied)
-        });
-        let skipped = first * block_bytes;
-        Some(blocks.await.ok()?.slice(range.start - skipped..range.end - skipped))
+                let blocks = race(&self.peers, &self.large, &holders, |holder| async move {
+                    let (proof, blocks) =
+                        self.peers.call(holder, GetBlocks { segment: key, first, count }).await?;
+                    leaves
+                        .verify(root, (first, count), &blocks, &proof)
+                        .then_some(blocks)
+                        .ok_or(Failure::Lied)
+                });
+                blocks.await.ok()?
+            }
+        };
+        let skipped = first as usize * leaves.block_bytes;
+        (range.end - skipped <= blocks.len())
+            .then(|| blocks.slice(range.start - skipped..range.end - skipped))
     }
 
     /// The inline body that is held under `key` and has this `hash`.
@@ -168,10 +200,8 @@ impl Fetcher {
             members.sort_by_key(|member| self.peers.health(&member.key) == Health::Down);
             let record = race(&self.peers, &self.small, &members, |member| async move {
                 let (signed, _) = self.peers.call(member, GetRecord(key)).await?;
-                let record = signed
-                    .verify(&network)
-                    .ok()
-                    .filter(|record| record.key == key && record.is_well_formed());
+                let record =
+                    verify_segment(&signed, &network).ok().filter(|record| record.key == key);
                 (record.is_some() && signed.signer() == owner)
                     .then_some(signed)
                     .ok_or(Failure::Lied)
@@ -184,11 +214,18 @@ impl Fetcher {
         None
     }
 
-    async fn copy(&self, holders: &[Contact], key: Id, owner: PublicKey) -> Option<Bytes> {
+    async fn copy(&self, holders: &[Contact], sought: &Sought) -> Option<Bytes> {
+        let Sought { key, owner, .. } = *sought;
         let copy = race(&self.peers, &self.large, holders, |holder| async move {
-            let ((), copy) = self.peers.call(holder, GetCopy(key)).await?;
-            let verify =
-                move || (segment_key(&owner, &copy) == key).then_some(copy).ok_or(Failure::Lied);
+            let (((), copy), record) =
+                (self.peers.call(holder, GetCopy(key)).await?, sought.record.clone());
+            let verify = move || {
+                let is_genuine = record.map_or_else(
+                    || segment_key(&owner, &copy) == key,
+                    |it| it.is_segment(&owner, &copy),
+                );
+                is_genuine.then_some(copy).ok_or(Failure::Lied)
+            };
             self.peers.runtime().offload(verify).await
         });
         copy.await.ok()

@@ -3,13 +3,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
-use datacube_codec::online::{Decoder, Strategy};
-use datacube_overlay::{Contact, Id, PublicKey, placement};
+
+use datacube_overlay::{Contact, Id, Member, PublicKey, placement};
 use tokio::time::Instant;
 
 use super::{Effort, Fetcher, GRACE, Sought};
 use crate::duty::{self, Choice};
-use crate::records::{Item, SegmentRecord, graph_of, segment_key};
+use crate::records::{Item, SegmentRecord};
 use crate::runtime::ago;
 use crate::wire::{GetHoldings, Round, VIEW_PATIENCE};
 
@@ -33,7 +33,7 @@ impl Fetcher {
             None => self.record(sought.key, &sought.owner).await?.unverified().clone(),
         };
         let Offers { copies, shards } = self.offers(&record, sought, effort, since).await;
-        if let Some(copy) = self.copy(&copies, sought.key, sought.owner).await {
+        if let Some(copy) = self.copy(&copies, sought).await {
             return Some(copy);
         }
         // Whoever gave the record could have made up the fingerprints that were added to it.
@@ -55,7 +55,9 @@ impl Fetcher {
     ) -> Offers {
         let (network, key) = (self.peers.atlas().network(), record.key);
         let mut places = duty::places(&network, record, Choice::First);
-        if effort == Effort::Patient {
+        if record.kind.is_listed() {
+            places.extend(self.ever_listed(key).await);
+        } else if effort == Effort::Patient {
             // Where shards wait for a keeper, or were put while the home had another span.
             places.extend(duty::places(&network, record, Choice::Second));
             let links = placement::hash_chain(&key).take(record.shards() as usize);
@@ -73,7 +75,7 @@ impl Fetcher {
         members.sort_by_key(|member| member.key);
         members.dedup();
 
-        let (request, graph) = (GetHoldings(vec![Item::Segment(key)]), graph_of(&key));
+        let request = GetHoldings(vec![Item::Segment(key)]);
         let mut round =
             Round::each(&self.peers, &members, |member| self.peers.call(member, request.clone()));
         let (mut offers, home) = (Offers::default(), network.owner(&key).view());
@@ -81,9 +83,9 @@ impl Fetcher {
             let Some(holding) = result.ok().and_then(|(mut holdings, _)| holdings.pop()) else {
                 continue;
             };
-            // Those with a seat have just been tried.
-            if holding.is_whole && home.member(&member.key).is_none_or(|member| !member.is_seated())
-            {
+            let was_tried =
+                !record.kind.is_listed() && home.member(&member.key).is_some_and(Member::is_seated);
+            if holding.is_whole && !was_tried {
                 offers.copies.push(member.clone());
             }
             for index in (0..record.shards()).filter(|index| holding.shards.contains(index)) {
@@ -91,7 +93,7 @@ impl Fetcher {
             }
             if effort == Effort::Hasty
                 && (!offers.copies.is_empty()
-                    || graph.decodes(BTreeSet::from_iter(
+                    || record.decodes(BTreeSet::from_iter(
                         offers.shards.keys().chain(sought.in_hand.0.keys()).copied(),
                     )))
             {
@@ -101,20 +103,19 @@ impl Fetcher {
         offers
     }
 
-    async fn decode(
+    pub(super) async fn decode(
         &self,
         record: SegmentRecord,
         sought: &Sought,
         mut offers: BTreeMap<u32, Vec<Contact>>,
         effort: Effort,
     ) -> Option<Bytes> {
-        let (key, owner, graph, mut shards) =
-            (record.key, sought.owner, graph_of(&record.key), sought.in_hand.0.clone());
-        while !graph.decodes(shards.keys().copied()) {
+        let (owner, mut shards) = (sought.owner, sought.in_hand.0.clone());
+        while !record.decodes(shards.keys().copied()) {
             // Those in hand come first, so that the choice builds on them.
             let offered = offers.keys().filter(|index| !shards.contains_key(*index));
             let available: Vec<u32> = shards.keys().chain(offered).copied().collect();
-            let chosen = Strategy::Minimal.collect(&graph, &available, 0).ok()?;
+            let chosen = record.choose(&available)?;
             let mut wanted: BTreeMap<PublicKey, (Contact, Vec<u32>)> = BTreeMap::new();
             for index in chosen.into_iter().filter(|index| !shards.contains_key(index)) {
                 // Each offer is taken up once, so this loop ends.
@@ -139,15 +140,6 @@ impl Fetcher {
                 }
             }
         }
-        let decode = move || {
-            let mut decoder = Decoder::new(&graph, record.bytes as usize);
-            shards.iter().try_for_each(|(&index, shard)| decoder.add_shard(index, shard)).ok()?;
-            decoder
-                .finish()
-                .ok()
-                .filter(|segment| segment_key(&owner, segment) == key)
-                .map(Bytes::from)
-        };
-        self.peers.runtime().offload(decode).await
+        self.peers.runtime().offload(move || record.decode(&owner, &shards)).await
     }
 }

@@ -31,6 +31,14 @@ impl VerifiedShards {
         self.0.contains_key(&index)
     }
 
+    pub(crate) fn indices(&self) -> impl Iterator<Item = u32> {
+        self.0.keys().copied()
+    }
+
+    pub(crate) fn add(&mut self, more: Self) {
+        self.0.extend(more.0);
+    }
+
     /// Each shard with its key in a store.
     pub(crate) fn into_entries(self, segment: &Id) -> Vec<(Vec<u8>, Bytes)> {
         self.0.into_iter().map(|(index, shard)| (keyspace::shard(segment, index), shard)).collect()
@@ -70,7 +78,14 @@ impl Fetcher {
         drop(round);
         let left = &Vec::from_iter(wanted.iter().copied().filter(|index| !shards.has(*index)));
         if !left.is_empty() {
-            let makers = self.home_first(&record.key, giver, Effort::Hasty);
+            // A former holder may still have the very shards.
+            let former = self.contacts(record.roster.former.iter(), &record.key);
+            let makers = [
+                former,
+                self.copy_holders(record),
+                self.home_first(&record.key, giver, Effort::Hasty),
+            ]
+            .concat();
             let made = race(&self.peers, &self.large, &makers, |maker| async move {
                 let made = self.shards_from(maker, record, left.clone()).await?;
                 left.iter()
@@ -84,7 +99,7 @@ impl Fetcher {
         shards
     }
 
-    pub(super) async fn shards_from(
+    pub(crate) async fn shards_from(
         &self,
         holder: &Contact,
         record: &SegmentRecord,

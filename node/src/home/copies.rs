@@ -4,12 +4,12 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use datacube_codec::Hash;
-use datacube_codec::online::{Code, Encoder};
+use datacube_codec::online::Code;
 use datacube_overlay::{Signature, Signed};
 use tokio::time::timeout;
 
 use crate::error::require;
-use crate::records::{CopyReceipt, Holding, Item, MAX_SEALED_BYTES, SegmentRecord, graph_of};
+use crate::records::{CopyReceipt, Holding, Item, MAX_SEALED_BYTES, SegmentRecord, verify_segment};
 use crate::serve::{Context, Serve, agreed_record};
 use crate::shared::{Disk, Shared};
 use crate::wire::{GetBlocks, GetCopy, GetRecord, StoreCopy, Witness};
@@ -20,10 +20,10 @@ const SEARCH_PATIENCE: Duration = Duration::from_secs(120);
 
 impl Serve for StoreCopy {
     async fn serve(self, context: &mut Context) -> Result<Signature, Refusal> {
-        let record = self.0.verify(&context.node.network_id)?;
-        let is_new = record.shards() == record.first_shards();
+        let record = verify_segment(&self.0, &context.node.network_id)?;
+        let is_new = record.shards() == record.first_shards() && record.roster.revision == 0;
         require(
-            record.is_well_formed() && is_new && *self.0.signer() == context.peer,
+            !record.kind.is_direct() && is_new && *self.0.signer() == context.peer,
             Refusal::MALFORMED,
         )?;
         context.require_owner().await?;
@@ -36,15 +36,31 @@ impl Serve for StoreCopy {
 
 impl Serve for Witness {
     async fn serve(self, context: &mut Context) -> Result<Signature, Refusal> {
-        let (node, record) = (context.node.clone(), self.0.verify(&context.node.network_id)?);
-        require(
-            record.is_well_formed()
-                && (context.sender.is_some() || *self.0.signer() == context.peer),
-            Refusal::MALFORMED,
-        )?;
+        let (node, record) =
+            (context.node.clone(), verify_segment(&self.0, &context.node.network_id)?);
+        let is_owner = *self.0.signer() == context.peer;
+        require(context.sender.is_some() || is_owner, Refusal::MALFORMED)?;
         inquiry::require_owner(node.clone(), *self.0.signer()).await?;
         let (roles_epoch, key) = (roles_epoch_as_voter(context)?, record.key);
         let agreed = context.offload(move |node| agreed_record(node, &key)).await;
+        // The owner's signature leaves out the roster, so only a merge may bring a first one for it.
+        let is_first = record.kind.is_listed() && record.roster.revision == 0 && agreed.is_none();
+        require(
+            is_owner || !is_first || node.cluster().view().era().number() > 0,
+            Refusal::OutOfStep,
+        )?;
+        if record.kind.is_direct() || record.roster.revision > 0 {
+            // The owner of a direct segment has just given these holders their shares.
+            if record.roster.revision > 0 && !(is_owner && record.kind.is_direct()) {
+                let agreed = agreed.ok_or(Refusal::Missing)?;
+                let (agreed, next) = (agreed.unverified(), &record.roster);
+                require(
+                    agreed.roster == *next || upkeep::is_fair(&node, agreed, next).await,
+                    Refusal::OutOfStep,
+                )?;
+            }
+            return Ok(node.sign(&CopyReceipt(&self.0)));
+        }
         // Or any one node could have every segment stretched to the limit.
         if record.shards()
             > agreed.as_ref().map_or(record.first_shards(), |agreed| agreed.unverified().shards())
@@ -115,17 +131,10 @@ impl Serve for GetCopy {
 
 impl Serve for GetBlocks {
     async fn serve(self, context: &mut Context) -> Result<Vec<Hash>, Refusal> {
+        let record = context.record(self.segment).await?.unverified().clone();
         let prove = move |node: &Shared| {
             let copy = node.disk.read_whole(&Item::Segment(self.segment))?;
-            let (graph, first, count) =
-                (graph_of(&self.segment), self.first as usize, self.count as usize);
-            let encoder = Encoder::new(&graph, &copy);
-            let proof = encoder
-                .merkle_tree()
-                .prove(first..first.saturating_add(count))
-                .ok_or(Refusal::MALFORMED)?;
-            let blocks: Vec<&[u8]> = encoder.composite_blocks().skip(first).take(count).collect();
-            Ok::<_, Refusal>((proof, blocks.concat()))
+            record.prove(&copy, self.first, self.count).ok_or(Refusal::MALFORMED)
         };
         let (proof, blocks) = if self.count == 1 {
             context.prove(Code::standard().block_bytes(MAX_SEALED_BYTES), prove).await?
@@ -133,7 +142,7 @@ impl Serve for GetBlocks {
             context.reserve_reply(2 * MAX_SEALED_BYTES, 0).await;
             context.offload(prove).await?
         };
-        context.reply_body = blocks.into();
+        context.reply_body = blocks;
         Ok(proof)
     }
 }

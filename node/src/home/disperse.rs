@@ -5,17 +5,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use datacube_codec::online::{Encoder, Graph};
+use datacube_codec::online::{Code, Encoder, Graph};
 use datacube_overlay::{Contact, Signed};
 use tokio::time::{Instant, sleep, timeout_at};
 
-use crate::Refusal;
 use crate::catalog::Vote;
 use crate::duty::{self, Choice};
-use crate::records::{Item, SegmentRecord, ShardReceipt, graph_of};
+use crate::records::{Holding, Item, SegmentRecord, ShareReceipt};
 use crate::serve::{Context, Serve};
 use crate::shared::Shared;
-use crate::wire::{Disperse, Round, StoreShards};
+use crate::wire::{Disperse, Round};
+use crate::{Refusal, delivery};
 
 /// How long to wait for the remaining holders, once enough have signed. One that is left out is
 /// given its shards later, by upkeep.
@@ -25,7 +25,7 @@ const VIEW_PATIENCE: Duration = Duration::from_secs(1);
 /// How long each choice of holders has. If too few have signed after all, the writer is told of the
 /// shortfall, and a holder that has used up the time is not waited for again for a while.
 const PATIENCE: Duration = Duration::from_secs(8);
-const DISGRACE: Duration = Duration::from_secs(600);
+
 /// Time for a holder that was passed over as down to answer the probe that it was sent instead.
 const PROBE_PATIENCE: Duration = Duration::from_millis(200);
 
@@ -37,21 +37,27 @@ struct Dispersal<'a> {
     record: Signed<SegmentRecord>,
     votes: Vec<Vote>,
     graph: Graph,
-    round: Round<'a, (Option<Signed<ShardReceipt>>, Parcel)>,
+    round: Round<'a, (Option<Signed<ShareReceipt>>, Parcel)>,
     awaited: Vec<Parcel>,
-    receipts: Vec<Signed<ShardReceipt>>,
+    receipts: Vec<Signed<ShareReceipt>>,
     signed_for: BTreeSet<u32>,
 }
 
 impl Serve for Disperse {
-    async fn serve(self, context: &mut Context) -> Result<Vec<Signed<ShardReceipt>>, Refusal> {
+    async fn serve(self, context: &mut Context) -> Result<Vec<Signed<ShareReceipt>>, Refusal> {
         let (node, record) = (&context.node.clone(), context.record(self.segment).await?);
         let (described, twins) =
             (record.unverified(), usize::from(node.genesis.settings.holders_per_shard));
         let shard_bytes = twins * described.shards() as usize * described.shard_bytes();
         let _memory = node.dispersing.take(described.bytes as usize + shard_bytes).await;
-        let (graph, round, (awaited, receipts, signed_for)) =
-            (graph_of(&self.segment), Round::new(&node.peers), Default::default());
+        if described.kind.is_listed() {
+            return super::listed::disperse(node, record, &self.receipts).await;
+        }
+        let (graph, round, (awaited, receipts, signed_for)) = (
+            Graph::new(&Code::standard(), self.segment.0),
+            Round::new(&node.peers),
+            Default::default(),
+        );
         let mut dispersal = Dispersal {
             node,
             record,
@@ -68,10 +74,7 @@ impl Serve for Disperse {
             dispersal.try_both().await?
         };
         if !is_done {
-            dispersal
-                .round
-                .unanswered()
-                .for_each(|holder| node.peers.disgrace(&holder.key, DISGRACE));
+            dispersal.round.unanswered().for_each(|holder| node.peers.disgrace(&holder.key));
         }
         Ok(dispersal.receipts)
     }
@@ -86,11 +89,10 @@ impl Dispersal<'_> {
     /// long as that could be enough. Returns whether it was.
     async fn send(&mut self, choice: Choice) -> Result<bool, Refusal> {
         let (node, parcels) = (self.node, self.parcels(choice).await);
-        let (reading, segment, lists) =
-            (node.clone(), self.record.unverified().key, parcels.clone());
+        let (reading, segment, lists, graph) =
+            (node.clone(), self.record.unverified().key, parcels.clone(), self.graph.clone());
         let encode = move || {
-            let (copy, graph) =
-                (reading.disk.read_whole(&Item::Segment(segment))?, graph_of(&segment));
+            let copy = reading.disk.read_whole(&Item::Segment(segment))?;
             let encoder = Encoder::new(&graph, &copy);
             Ok::<Vec<Bytes>, Refusal>(
                 lists.iter().map(|(_, indices)| encoder.shards(indices).into()).collect(),
@@ -99,15 +101,16 @@ impl Dispersal<'_> {
         let bundles =
             if parcels.is_empty() { Vec::new() } else { node.runtime.offload(encode).await? };
         for (parcel, bundle) in parcels.into_iter().zip(bundles) {
-            let request = StoreShards {
-                record: self.record.clone(),
-                receipts: self.votes.clone(),
-                indices: parcel.1.clone(),
-            };
+            let (record, votes) = (self.record.clone(), self.votes.clone());
             self.awaited.push(parcel.clone());
             self.round.add(&parcel.0.clone(), async move {
-                let reply = node.peers.exchange(&parcel.0, request, bundle).await;
-                (reply.ok().and_then(|reply| reply.result.ok()), parcel)
+                let holding = Holding { is_whole: false, shards: parcel.1.clone() };
+                (
+                    delivery::hand(&node.peers, &parcel.0, (&record, &votes), &holding, bundle)
+                        .await
+                        .ok(),
+                    parcel,
+                )
             });
         }
         self.collect().await;
@@ -117,20 +120,10 @@ impl Dispersal<'_> {
     async fn collect(&mut self) {
         let deadline = Instant::now() + PATIENCE;
         while self.may_decode()
-            && let Ok(Some((holder, (receipt, parcel)))) =
-                timeout_at(deadline, self.round.next()).await
+            && let Ok(Some((_, (receipt, parcel)))) = timeout_at(deadline, self.round.next()).await
         {
             self.awaited.retain(|other| *other != parcel);
-            let is_genuine = |receipt: &Signed<ShardReceipt>| {
-                let said = receipt
-                    .verify(&self.node.network_id)
-                    .ok()
-                    .filter(|_| *receipt.signer() == holder.key);
-                said.is_some_and(|said| {
-                    said.segment == self.record.unverified().key && said.indices == parcel.1
-                })
-            };
-            if let Some(receipt) = receipt.filter(is_genuine) {
+            if let Some(receipt) = receipt {
                 self.receipts.push(receipt);
                 self.signed_for.extend(parcel.1);
             }

@@ -2,4 +2,5 @@
 
 mod copies;
 mod disperse;
+mod listed;
 mod names;

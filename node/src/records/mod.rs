@@ -4,12 +4,15 @@
 //! new format version.
 
 mod item;
+mod leaves;
 mod name;
 mod object;
+mod roster;
 mod segment;
 mod upload;
 
 pub(crate) use item::{BodyKey, Holding, Item, Rows};
+pub(crate) use leaves::Leaves;
 pub use name::{BucketName, MAX_KEY_BYTES, ObjectName};
 pub(crate) use name::{BucketRecord, Enrolment, NameRecord, Variant};
 pub use object::Class;
@@ -17,7 +20,9 @@ pub(crate) use object::{
     Cipher, Extent, INLINE_BYTES, Index, Layout, MAX_DIRECT_EXTENTS, MAX_INDEXES, Manifest,
     ObjectId,
 };
+pub(crate) use roster::{Kind, Recipe, Roster};
 pub(crate) use segment::{
-    CopyReceipt, MAX_SEALED_BYTES, MAX_SHARDS, SegmentRecord, ShardReceipt, graph_of, segment_key,
+    CopyReceipt, MAX_SEALED_BYTES, MAX_SHARDS, SegmentRecord, ShareReceipt, segment_key,
+    verify_segment,
 };
 pub(crate) use upload::{Fate, Grave, Lease, Release, Upload};

@@ -6,7 +6,7 @@ use std::str::FromStr;
 use datacube_overlay::{Era, Id, Signable, Signed, encoding};
 use serde::{Deserialize, Serialize};
 
-use super::{BodyKey, Layout, Manifest, ObjectId};
+use super::{BodyKey, Class, Layout, Manifest, ObjectId};
 use crate::Error;
 
 /// The longest key, in bytes of UTF-8.
@@ -122,12 +122,18 @@ impl fmt::Display for ObjectName {
     }
 }
 
-/// Claims a bucket for its signer.
+/// Claims a bucket for its signer, and gives its settings.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct BucketRecord {
     pub(crate) name: BucketName,
     /// How many shards each segment gets at least, which is the bucket's stretch.
     pub(crate) shards: u32,
+    /// What a write gets that does not say.
+    pub(crate) class: Class,
+    pub(crate) copies: u8,
+    pub(crate) nines: u8,
+    /// One more than that of the settings which these replace.
+    pub(crate) revision: u64,
 }
 
 impl Signable for BucketRecord {

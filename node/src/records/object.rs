@@ -26,13 +26,31 @@ pub enum Class {
     /// there are any.
     #[default]
     Hybrid,
+    /// One copy, and Online-coded shards with one holder each.
+    Lean,
+    /// Whole copies, in different clusters.
+    Replicated,
+    /// Shards of a regenerating code, and no copy.
+    Archive,
+    /// LT-coded shards on peers and in the owner's cloud, none of which has enough to decode. Only
+    /// the owner can repair it.
+    Private,
+    /// The cheapest of the first four that meets a target. No object has this class.
+    Auto,
 }
+
+const CLASSES: [(Class, &str); 6] = [
+    (Class::Hybrid, "hybrid"),
+    (Class::Lean, "lean"),
+    (Class::Replicated, "replicated"),
+    (Class::Archive, "archive"),
+    (Class::Private, "private"),
+    (Class::Auto, "auto"),
+];
 
 impl fmt::Display for Class {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(match self {
-            Self::Hybrid => "hybrid",
-        })
+        f.pad(CLASSES[*self as usize].1)
     }
 }
 
@@ -40,10 +58,11 @@ impl FromStr for Class {
     type Err = Error;
 
     fn from_str(name: &str) -> Result<Self, Error> {
-        match name.to_ascii_lowercase().as_str() {
-            "hybrid" => Ok(Self::Hybrid),
-            _ => Err(Error::Invalid("the only storage class is hybrid".into())),
-        }
+        let class = CLASSES.iter().find(|(_, own)| own.eq_ignore_ascii_case(name.trim()));
+        let names = || CLASSES.map(|(_, name)| name).join(", ");
+        class
+            .map(|(class, _)| *class)
+            .ok_or_else(|| Error::Invalid(format!("the classes are {}", names())))
     }
 }
 
@@ -55,6 +74,12 @@ pub(crate) struct ObjectId(pub(crate) [u8; 16]);
 pub(crate) enum Cipher {
     /// AES-256-GCM, over chunks of 64 KiB that each authenticate alone.
     Aes256Gcm,
+}
+
+impl fmt::Display for ObjectId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:032x}", u128::from_be_bytes(self.0))
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -88,7 +113,7 @@ pub(crate) enum Layout {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Extent {
     pub(crate) segment: Id,
-    /// The root of its composite blocks, against which part of it can be verified.
+    /// The root of its blocks, against which part of it can be verified.
     pub(crate) root: [u8; 32],
     /// Makes its encryption key unlike that of any other segment.
     pub(crate) salt: [u8; 16],

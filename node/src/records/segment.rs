@@ -1,49 +1,53 @@
 //! What a segment is, how it is coded, and who has said that they hold it.
 
-use datacube_codec::Hash;
-use datacube_codec::online::{Code, Encoder, Graph, fingerprint};
-use datacube_overlay::{Id, PublicKey, Signable, Signed};
+use std::collections::{BTreeMap, BTreeSet};
+
+use bytes::Bytes;
+use datacube_codec::online::{Code, Encoder, Graph};
+use datacube_codec::{Hash, Scheme, merkle};
+use datacube_overlay::{Id, NetworkId, PublicKey, Signable, Signed, encoding};
+use datacube_planner::classes;
 use serde::{Deserialize, Serialize};
 
-use super::{ObjectId, Upload};
+use super::roster::MAX_FORMER;
+use super::{Holding, Kind, Leaves, ObjectId, Recipe, Roster, Upload};
+use crate::Refusal;
+use crate::error::require;
 
 /// The longest segment: 4 MiB, and room for the cipher's tags.
 pub(crate) const MAX_SEALED_BYTES: usize = (4 << 20) + 4096;
-pub(crate) const MAX_SHARDS: u32 = 96;
+pub(crate) const MAX_SHARDS: u32 = classes::MAX_SHARDS;
 
 /// Made in groups this size, so that fingerprinting never holds a whole stretch of shards.
 const SHARDS_PER_PASS: usize = 8;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-enum Coding {
-    StandardOnline,
-}
-
 /// Everything that follows from a segment's bytes, and the upload that it is part of.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct SegmentRecord {
-    /// See [`segment_key`].
+    /// See [`segment_key`], and for a direct kind [`Self::direct_key`].
     pub(crate) key: Id,
     pub(crate) bytes: u32,
-    coding: Coding,
-    /// The Merkle root of its composite blocks.
+    pub(crate) kind: Kind,
+    /// The Merkle root of its [`Leaves`].
     pub(crate) root: Hash,
     /// One for each shard.
     fingerprints: Vec<Hash>,
-    /// This many shards, from the first, decode.
+    /// The most shards that one node holds. So many, from the first, decode, unless it is private.
     sufficient: u32,
     /// The position of the bucket whose home has the upload's lease.
     bucket: Id,
     object: ObjectId,
     /// The fingerprints of shards that its home has added since. The owner has not signed these.
     added: Vec<Hash>,
+    /// Nor this.
+    pub(crate) roster: Roster,
 }
 
 impl Signable for SegmentRecord {
     const PURPOSE: &'static str = "segment";
 
     fn covered(&self) -> impl Serialize {
-        self.cut_to(self.first_shards())
+        self.as_signed()
     }
 }
 
@@ -60,51 +64,72 @@ pub(crate) fn segment_key(owner: &PublicKey, segment: &[u8]) -> Id {
     Id(blake3::keyed_hash(&owner.0, segment).into())
 }
 
-/// The code graph of the segment with this key.
-pub(crate) fn graph_of(key: &Id) -> Graph {
-    Graph::new(&Code::standard(), key.0)
+/// The record in `signed`, if it is well formed and its signer's.
+pub(crate) fn verify_segment<'a>(
+    signed: &'a Signed<SegmentRecord>,
+    network: &NetworkId,
+) -> Result<&'a SegmentRecord, Refusal> {
+    let record = signed.verify(network)?;
+    let has_key = !record.kind.is_direct() || record.direct_key(signed.signer()) == record.key;
+    require(record.is_well_formed() && has_key, Refusal::MALFORMED).map(|()| record)
 }
 
 impl SegmentRecord {
-    /// Encodes `segment` into `wanted_shards`, or more if those would have no margin.
-    pub(crate) fn new(
-        owner: &PublicKey,
-        segment: &[u8],
-        wanted_shards: u32,
-        bucket: Id,
-        object: ObjectId,
-    ) -> Self {
-        let key = segment_key(owner, segment);
-        let graph = graph_of(&key);
-        let shards = graph.shards_with_margin(wanted_shards).min(MAX_SHARDS);
-        Self::encode(key, &graph, segment, shards, bucket, object)
+    /// Encodes `segment`, with no one yet on its roster. If it is private, this also returns its
+    /// shards, which no node can make.
+    pub(crate) fn new(segment: &[u8], recipe: Recipe, upload: Upload) -> (Self, Vec<Bytes>) {
+        let (Recipe { kind, mut shards }, Upload { bucket, object, owner }) = (recipe, upload);
+        let key = if kind.is_direct() { Id([0; 32]) } else { segment_key(&owner, segment) };
+        if kind.is_online() {
+            shards = kind.scheme().shards_with_margin(&key.0, shards).min(MAX_SHARDS);
+        }
+        let (root, fingerprints, sufficient, added, roster) = Default::default();
+        let mut record = Self {
+            key,
+            bytes: segment.len() as u32,
+            kind,
+            root,
+            fingerprints,
+            sufficient,
+            bucket,
+            object,
+            added,
+            roster,
+        };
+        let shards = record.encode(segment, shards);
+        if kind.is_direct() {
+            record.key = record.direct_key(&owner);
+        }
+        record.roster.holders = vec![None; record.places()];
+        (record, shards)
     }
 
-    /// Whether encoding `segment` gives exactly this record.
+    /// Whether encoding `segment` gives exactly this record. That is not asked of a direct one.
     pub(crate) fn describes(&self, owner: &PublicKey, segment: &[u8]) -> bool {
+        let is_same = || {
+            let mut made = self.clone();
+            made.encode(segment, self.shards());
+            made.added = made.fingerprints.split_off(self.fingerprints.len());
+            made == *self
+        };
         self.is_well_formed()
-            && segment_key(owner, segment) == self.key
-            && self.all_fingerprints()
-                == Self::encode(
-                    self.key,
-                    &graph_of(&self.key),
-                    segment,
-                    self.shards(),
-                    self.bucket,
-                    self.object,
-                )
+            && !self.kind.is_direct()
+            && self.is_segment(owner, segment)
+            && is_same()
+    }
+
+    pub(crate) fn is_segment(&self, owner: &PublicKey, segment: &[u8]) -> bool {
+        segment.len() == self.bytes as usize
+            && match self.kind.is_direct() {
+                true => self.leaves().plain_tree(segment).root() == self.root,
+                false => segment_key(owner, segment) == self.key,
+            }
     }
 
     /// This record with `more` shards, given its `segment`.
     pub(crate) fn extended(&self, segment: &[u8], more: u32) -> Self {
-        let mut whole = Self::encode(
-            self.key,
-            &graph_of(&self.key),
-            segment,
-            self.shards() + more,
-            self.bucket,
-            self.object,
-        );
+        let mut whole = self.clone();
+        whole.encode(segment, self.shards() + more);
         Self { added: whole.fingerprints.split_off(self.fingerprints.len()), ..self.clone() }
     }
 
@@ -115,47 +140,118 @@ impl SegmentRecord {
         cut
     }
 
-    fn all_fingerprints(&self) -> Self {
-        let fingerprints = [&self.fingerprints[..], &self.added].concat();
-        Self { fingerprints, added: Vec::new(), ..self.clone() }
+    /// This record as a home takes it that does not have it yet.
+    pub(crate) fn afresh(&self) -> Self {
+        self.cut_to(0).with_roster(Roster { revision: 0, ..self.roster.clone() })
     }
 
-    fn encode(
-        key: Id,
-        graph: &Graph,
-        segment: &[u8],
-        shards: u32,
-        bucket: Id,
-        object: ObjectId,
-    ) -> Self {
-        let encoder = Encoder::new(graph, segment);
-        let shard_bytes = graph.code().shard_bytes(segment.len());
-        let mut fingerprints = Vec::new();
-        for group in Vec::from_iter(0..shards).chunks(SHARDS_PER_PASS) {
-            fingerprints.extend(
-                encoder
-                    .shards(group)
-                    .chunks(shard_bytes)
-                    .map(|shard| fingerprint(graph.code(), shard)),
-            );
+    /// What its owner's signature covers.
+    fn as_signed(&self) -> Self {
+        self.cut_to(0).with_roster(Roster::default())
+    }
+
+    pub(crate) fn with_roster(&self, roster: Roster) -> Self {
+        Self { roster, ..self.clone() }
+    }
+
+    /// No one checks such a record against its bytes. Its key covers all that a holder is challenged
+    /// on, so that an owner cannot give a holder one thing and record another.
+    fn direct_key(&self, owner: &PublicKey) -> Id {
+        Id(encoding::digest(
+            "datacube direct segment 1",
+            &(owner, self.bytes, self.kind, self.root, &self.fingerprints),
+        ))
+    }
+
+    /// Sets all that follows from `segment`, with so many `shards`. Returns those, if it is private.
+    fn encode(&mut self, segment: &[u8], shards: u32) -> Vec<Bytes> {
+        let (scheme, indices, shard_bytes) =
+            (self.kind.scheme(), Vec::from_iter(0..shards), self.shard_bytes());
+        let fingerprints = |made: &[u8]| {
+            Vec::from_iter(made.chunks(shard_bytes).map(|shard| scheme.fingerprint(shard)))
+        };
+        if self.kind.is_online() {
+            let graph = Graph::new(&Code::standard(), self.key.0);
+            let encoder = Encoder::new(&graph, segment);
+            self.fingerprints = indices
+                .chunks(SHARDS_PER_PASS)
+                .flat_map(|group| fingerprints(&encoder.shards(group)))
+                .collect();
+            (self.root, self.sufficient) =
+                (encoder.merkle_tree().root(), graph.sufficient_shards());
+            return Vec::new();
         }
-        Self {
-            key,
-            bytes: segment.len() as u32,
-            coding: Coding::StandardOnline,
-            root: encoder.merkle_tree().root(),
-            fingerprints,
-            sufficient: graph.sufficient_shards(),
-            bucket,
-            object,
-            added: Vec::new(),
+        (self.root, self.sufficient) =
+            (self.leaves().plain_tree(segment).root(), self.fixed_limit());
+        if self.kind.is_private() {
+            let made = self.make_shards(segment, &indices);
+            self.fingerprints = fingerprints(&made);
+            return made.chunks(shard_bytes).map(|shard| made.slice_ref(shard)).collect();
+        }
+        self.fingerprints = indices
+            .chunks(SHARDS_PER_PASS)
+            .flat_map(|group| fingerprints(&self.make_shards(segment, group)))
+            .collect();
+        Vec::new()
+    }
+
+    /// [`sufficient`](Self::sufficient), where it does not depend on a graph.
+    fn fixed_limit(&self) -> u32 {
+        match self.kind {
+            Kind::Archive { needed } => needed.into(),
+            Kind::Private { .. } => Scheme::lt().least_shards() - 1,
+            _ => 0,
         }
     }
 
     pub(crate) fn is_well_formed(&self) -> bool {
+        let (shards, limit) =
+            (self.fingerprints.len() + self.added.len(), self.sufficient as usize);
+        let has_shape = match self.kind {
+            Kind::Hybrid | Kind::Lean => (1..=self.fingerprints.len()).contains(&limit),
+            Kind::Replicated { copies } => {
+                (1..=classes::MAX_COPIES).contains(&copies.into()) && shards == 0
+            }
+            Kind::Archive { .. } => {
+                self.kind.regenerating().is_some()
+                    && (limit..=classes::MAX_ARCHIVE_SHARDS as usize).contains(&shards)
+            }
+            Kind::Private { in_cloud } => usize::from(in_cloud) <= limit && limit < shards,
+        };
         (1..=MAX_SEALED_BYTES).contains(&(self.bytes as usize))
-            && self.fingerprints.len() + self.added.len() <= MAX_SHARDS as usize
-            && (1..=self.first_shards()).contains(&self.sufficient)
+            && shards <= MAX_SHARDS as usize
+            && has_shape
+            && (self.kind.is_online() || self.sufficient == self.fixed_limit())
+            && if self.kind.is_listed() {
+                self.added.is_empty() && self.has_sound_roster()
+            } else {
+                self.roster == Roster::default()
+            }
+    }
+
+    /// No node has two copies, a copy and shards, or more shards than it may.
+    fn has_sound_roster(&self) -> bool {
+        let Roster { holders, former, .. } = &self.roster;
+        let listed = |places: usize| holders.iter().take(places).flatten().count();
+        let is_fair = |share: &Holding| {
+            share.shards.len() <= if share.is_whole { 0 } else { self.sufficient as usize }
+        };
+        holders.len() == self.places()
+            && former.len() <= MAX_FORMER
+            && listed(self.kind.in_cloud() as usize) == 0
+            && self.shares().values().all(is_fair)
+            && self.shares().values().filter(|share| share.is_whole).count()
+                == listed(self.kind.copies())
+    }
+
+    /// How many its roster has.
+    fn places(&self) -> usize {
+        if self.kind.is_listed() { self.kind.copies() + self.shards() as usize } else { 0 }
+    }
+
+    /// What falls to each node on its roster.
+    pub(crate) fn shares(&self) -> BTreeMap<Id, Holding> {
+        self.roster.shares(self.kind.copies())
     }
 
     pub(crate) fn shards(&self) -> u32 {
@@ -172,20 +268,92 @@ impl SegmentRecord {
     }
 
     pub(crate) fn shard_bytes(&self) -> usize {
-        Code::standard().shard_bytes(self.bytes as usize)
+        self.kind.scheme().shard_bytes(self.bytes as usize)
+    }
+
+    /// The length of `holding`.
+    pub(crate) fn bytes_of(&self, holding: &Holding) -> usize {
+        if holding.is_whole {
+            self.bytes as usize
+        } else {
+            holding.shards.len() * self.shard_bytes()
+        }
     }
 
     pub(crate) fn is_shard(&self, index: u32, shard: &[u8]) -> bool {
-        self.fingerprint(index) == Some(&fingerprint(&Code::standard(), shard))
+        self.fingerprint(index) == Some(&self.kind.scheme().fingerprint(shard))
     }
 
     pub(crate) fn sufficient(&self) -> u32 {
         self.sufficient
     }
+
+    pub(crate) fn leaves(&self) -> Leaves {
+        Leaves::new(self.kind.is_online(), self.bytes as usize)
+    }
+
+    /// What its code's graph is derived from.
+    fn seed(&self) -> &Hash {
+        if self.kind.is_direct() { &self.root } else { &self.key.0 }
+    }
+
+    /// These shards of `segment`, end to end. There are none if one is beyond its code.
+    pub(crate) fn make_shards(&self, segment: &[u8], indices: &[u32]) -> Bytes {
+        self.kind.scheme().shards(self.seed(), segment, indices).unwrap_or_default().into()
+    }
+
+    pub(crate) fn decodes(&self, shards: impl IntoIterator<Item = u32>) -> bool {
+        self.kind.scheme().decodes(self.seed(), shards)
+    }
+
+    /// Whether the segment can be had from `holdings` together.
+    pub(crate) fn is_within<'a>(
+        &self,
+        holdings: impl Iterator<Item = &'a Holding> + Clone,
+    ) -> bool {
+        let shards =
+            BTreeSet::from_iter(holdings.clone().flat_map(|holding| &holding.shards).copied());
+        holdings.into_iter().any(|holding| holding.is_whole) || self.decodes(shards)
+    }
+
+    /// Few of the shards that are `available`, which decode. It favours the early ones.
+    pub(crate) fn choose(&self, available: &[u32]) -> Option<Vec<u32>> {
+        self.kind.scheme().choose(self.seed(), available)
+    }
+
+    /// The segment, if `shards` decode to it.
+    pub(crate) fn decode(&self, owner: &PublicKey, shards: &BTreeMap<u32, Bytes>) -> Option<Bytes> {
+        let shards = shards.iter().map(|(index, shard)| (*index, &shard[..]));
+        let segment = self.kind.scheme().decode(self.seed(), self.bytes as usize, shards).ok();
+        segment.filter(|segment| self.is_segment(owner, segment)).map(Bytes::from)
+    }
+
+    /// A run of its [`Leaves`], with their proof.
+    pub(crate) fn prove(
+        &self,
+        segment: &[u8],
+        first: u32,
+        count: u32,
+    ) -> Option<(Vec<Hash>, Bytes)> {
+        let run = first as usize..first as usize + count as usize;
+        let prove = |blocks: Vec<&[u8]>| {
+            let proof = merkle::Tree::new(blocks.iter().copied()).prove(run.clone())?;
+            Some((proof, blocks[run].concat().into()))
+        };
+        match self.kind.is_online() {
+            true => prove(
+                Encoder::new(&Graph::new(&Code::standard(), self.key.0), segment)
+                    .composite_blocks()
+                    .collect(),
+            ),
+            false => prove(segment.chunks(self.leaves().block_bytes).collect()),
+        }
+    }
 }
 
 /// "I have this segment on disk, and encoding it gave me this record." It covers the owner's
-/// signature too, so that no one else can use it.
+/// signature too, so that no one else can use it. For a direct record, or a later roster, it says
+/// only that the record is in order.
 #[derive(Serialize)]
 pub(crate) struct CopyReceipt<'a>(pub(crate) &'a Signed<SegmentRecord>);
 
@@ -193,40 +361,84 @@ impl Signable for CopyReceipt<'_> {
     const PURPOSE: &'static str = "copy receipt";
 }
 
-/// "I have these shards on disk, and the record of their segment."
+/// "I have this much of the segment on disk, and its record."
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct ShardReceipt {
+pub(crate) struct ShareReceipt {
     pub(crate) segment: Id,
-    pub(crate) indices: Vec<u32>,
+    pub(crate) holding: Holding,
     /// The signer's id, and the epoch of its view.
     pub(crate) holder: (Id, u64),
 }
 
-impl Signable for ShardReceipt {
-    const PURPOSE: &'static str = "shard receipt";
+impl Signable for ShareReceipt {
+    const PURPOSE: &'static str = "share receipt";
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
+    const OWNER: PublicKey = PublicKey([1; 32]);
+    const SEGMENT: [u8; 10_000] = [7; 10_000];
+
+    fn record(kind: Kind, shards: u32) -> SegmentRecord {
+        let upload = Upload { bucket: Id([0; 32]), object: ObjectId([0; 16]), owner: OWNER };
+        SegmentRecord::new(&SEGMENT, Recipe { kind, shards }, upload).0
+    }
+
     #[test]
     fn a_writer_cannot_plant_a_bad_encoding() {
-        let (segment, owner) = ([7; 10_000], PublicKey([1; 32]));
-        let honest = SegmentRecord::new(&owner, &segment, 24, Id([0; 32]), ObjectId([0; 16]));
-        assert!(honest.describes(&owner, &segment) && !honest.describes(&owner, &segment[1..]));
-        assert!(!honest.describes(&PublicKey([2; 32]), &segment));
-        let edits: [fn(&mut SegmentRecord); 5] = [
-            |record| record.fingerprints[23][0] ^= 1,
-            |record| record.root[0] ^= 1,
-            |record| record.bytes += 1,
-            |record| record.sufficient -= 1,
-            |record| record.fingerprints.truncate(record.sufficient as usize - 1),
-        ];
+        for honest in [
+            record(Kind::Hybrid, 24),
+            record(Kind::Lean, 24),
+            record(Kind::Archive { needed: 7 }, 14),
+        ] {
+            assert!(honest.describes(&OWNER, &SEGMENT) && !honest.describes(&OWNER, &SEGMENT[1..]));
+            assert!(!honest.describes(&PublicKey([2; 32]), &SEGMENT));
+            let edits: [fn(&mut SegmentRecord); 5] = [
+                |record| record.fingerprints[13][0] ^= 1,
+                |record| record.root[0] ^= 1,
+                |record| record.bytes += 1,
+                |record| record.sufficient -= 1,
+                |record| record.fingerprints.truncate(record.sufficient as usize - 1),
+            ];
+            for edit in edits {
+                let mut planted = honest.clone();
+                edit(&mut planted);
+                assert!(!planted.describes(&OWNER, &SEGMENT));
+            }
+        }
+    }
+
+    #[test]
+    fn a_direct_key_covers_its_owner_and_all_that_a_holder_is_challenged_on() {
+        let honest = record(Kind::Private { in_cloud: 20 }, 60);
+        assert!(honest.is_well_formed() && honest.direct_key(&OWNER) == honest.key);
+        assert!(honest.direct_key(&PublicKey([2; 32])) != honest.key);
+        let edits: [fn(&mut SegmentRecord); 3] =
+            [|it| it.fingerprints[59][0] ^= 1, |it| it.root[0] ^= 1, |it| it.bytes += 1];
         for edit in edits {
             let mut planted = honest.clone();
             edit(&mut planted);
-            assert!(!planted.describes(&owner, &segment));
+            assert!(planted.direct_key(&OWNER) != honest.key);
         }
+    }
+
+    #[test]
+    fn no_roster_gives_one_node_more_than_it_may_have() {
+        let is_sound = |mut record: SegmentRecord, places: std::ops::Range<usize>| {
+            record.roster.holders[places].fill(Some(Id([1; 32])));
+            record.is_well_formed()
+        };
+        let private = || record(Kind::Private { in_cloud: 20 }, 60);
+        assert!(
+            is_sound(private(), 20..52)
+                && !is_sound(private(), 20..53)
+                && !is_sound(private(), 19..21)
+        );
+        assert!(
+            !is_sound(record(Kind::Replicated { copies: 3 }, 0), 0..2)
+                && !is_sound(record(Kind::Lean, 24), 0..2)
+        );
     }
 }

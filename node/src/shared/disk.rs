@@ -7,14 +7,14 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use datacube_overlay::{Id, Signed, encoding};
-use datacube_storage::{Batch, Error, Store};
+use datacube_storage::{Batch, Cache, Error, Store};
 
 use super::Backlog;
 use crate::error::require;
 use crate::records::{Holding, Item, MAX_SHARDS, Rows, SegmentRecord, Upload};
 use crate::runtime::{Runtime, lock};
 
-use crate::{Refusal, keyspace};
+use crate::{NodeOptions, Refusal, keyspace};
 
 const MAX_KNOWN_DAMAGED: usize = 16_384;
 
@@ -33,6 +33,8 @@ struct Inner {
     /// until it is replaced, most of a damaged value may be all that there is.
     damaged: Mutex<BTreeSet<Vec<u8>>>,
     damage_found: AtomicU64,
+    /// In memory. What is here does not count as held.
+    cache: Mutex<Cache<Id, (SegmentRecord, Bytes)>>,
 }
 
 impl Disk {
@@ -40,14 +42,15 @@ impl Disk {
         store: Arc<dyn Store>,
         runtime: Runtime,
         backlog: Arc<Backlog>,
-        capacity_bytes: Option<u64>,
+        options: &NodeOptions,
     ) -> Self {
         let (reserved_bytes, damaged, damage_found) = Default::default();
         Self(Arc::new(Inner {
             store,
             runtime,
             backlog,
-            capacity_bytes,
+            capacity_bytes: options.capacity_bytes,
+            cache: Cache::new(options.cache_bytes).into(),
             reserved_bytes,
             damaged,
             damage_found,
@@ -123,6 +126,17 @@ impl Disk {
         self.read(item, &whole_key(item))
     }
 
+    /// Returns whether there is room for it.
+    pub(crate) fn cache(&self, record: &SegmentRecord, segment: Bytes) -> bool {
+        // Its record, and its last block's padding, are counted as a page.
+        let bytes = segment.len() + 4096;
+        lock(&self.0.cache).insert(record.key, (record.clone(), segment), bytes)
+    }
+
+    pub(crate) fn cached(&self, segment: &Id) -> Option<(SegmentRecord, Bytes)> {
+        lock(&self.0.cache).get(segment).cloned()
+    }
+
     pub(crate) fn read_shard(&self, segment: Id, index: u32) -> Result<Bytes, Refusal> {
         self.read(&Item::Segment(segment), &keyspace::shard(&segment, index))
     }
@@ -181,9 +195,16 @@ impl Disk {
         ]
     }
 
-    /// Deletes `surplus`. The caller must have the item's turn.
-    pub(crate) fn release(&self, item: &Item, surplus: &Holding) -> Result<(), Error> {
+    /// Deletes `surplus`, and unless it `keeps_record` that too if nothing is left. The caller must have
+    /// the item's turn.
+    pub(crate) fn release(
+        &self,
+        item: &Item,
+        surplus: &Holding,
+        keeps_record: bool,
+    ) -> Result<(), Error> {
         if let Item::Segment(segment) = item
+            && !keeps_record
             && self.holding(item)?.without(surplus).is_empty()
         {
             return self.erase(self.record(segment).as_ref().map(Upload::of_segment), &[*segment]);
@@ -201,6 +222,7 @@ impl Disk {
     pub(crate) fn erase(&self, upload: Option<Upload>, segments: &[Id]) -> Result<(), Error> {
         let mut keys = Vec::new();
         for segment in segments {
+            lock(&self.0.cache).remove(segment);
             keys.extend(self.store().keys(
                 &keyspace::shards(segment),
                 None,

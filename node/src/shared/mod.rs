@@ -19,6 +19,7 @@ use datacube_overlay::{
     Address, Genesis, Id, Identity, Member, NetworkId, PublicKey, Signable, Signature, Signed,
     placement,
 };
+use datacube_storage::Cache;
 use tokio::time::Instant;
 
 pub(crate) use self::backlog::Backlog;
@@ -36,7 +37,7 @@ use crate::fetch::Fetcher;
 use crate::network::Cluster;
 use crate::runtime::{Budget, Runtime, Signal, Tempo, ago};
 use crate::succession::Vigil;
-use crate::wire::{Atlas, Attendance, Health, Peers};
+use crate::wire::{Atlas, Attendance, Health, Peers, RepairCounts};
 
 pub(crate) struct Shared {
     pub(crate) identity: Identity,
@@ -63,12 +64,17 @@ pub(crate) struct Shared {
     /// The motions that this node has signed, and that may yet be carried.
     pub(crate) endorsed: Mutex<Vec<Motion>>,
     /// When a cluster nearby was last small, by the id at which it ended.
-    pub(crate) small: Mutex<BTreeMap<Id, tokio::time::Instant>>,
+    pub(crate) small: Mutex<BTreeMap<Id, Instant>>,
     pub(crate) owners: Owners,
     pub(crate) vigil: Vigil,
     pub(crate) suspicions: Suspicions,
     pub(crate) uploads: Uploads,
     pub(crate) pace: Pace,
+    /// For segments of this node's cluster, the last node to cache each.
+    pub(crate) readers: Mutex<Cache<Id, Id>>,
+    pub(crate) repairs: Mutex<RepairCounts>,
+    /// The private segments that this node answers for and has found short, with their owners.
+    pub(crate) owed: Mutex<BTreeMap<Id, PublicKey>>,
     /// How often it has read its whole store back.
     pub(crate) scrubs: AtomicU64,
     /// The store has failed in a way that reopening it may mend.
@@ -81,7 +87,8 @@ pub(crate) struct Shared {
     pub(crate) sending: Budget,
     pub(crate) dispersing: Budget,
     pub(crate) mending: Budget,
-    /// These two count segments.
+    /// These count segments.
+    pub(crate) relaying: Budget,
     pub(crate) proving: Budget,
     pub(crate) witnessing: Budget,
 }

@@ -28,6 +28,8 @@ pub(crate) struct Suspicions {
     cases: Mutex<BTreeMap<PublicKey, Case>>,
     /// The challenge that each other node last said had been failed, and by whom.
     leads: Mutex<BTreeMap<PublicKey, (Id, Challenge)>>,
+    /// When each first failed a challenge, if it has not since passed one that it had failed.
+    unmended: Mutex<BTreeMap<PublicKey, Instant>>,
 }
 
 struct Case {
@@ -72,7 +74,13 @@ impl Suspicions {
             Some((PublicKey(*key.last_chunk()?), Case { offence, failing: None }))
         };
         let cases = Mutex::new(keys.iter().filter_map(case).collect());
-        Self { store, timeout: tempo.timeout(), cases, leads: Mutex::default() }
+        Self {
+            store,
+            timeout: tempo.timeout(),
+            cases,
+            leads: Mutex::default(),
+            unmended: Mutex::default(),
+        }
     }
 
     /// This may block.
@@ -120,6 +128,10 @@ impl Suspicions {
         else {
             return 0;
         };
+        let unmended = &mut *lock(&self.unmended);
+        if !is_slow(offence) && unmended.len() < MAX_SUSPECTS {
+            unmended.entry(key).or_insert(now);
+        }
         // Time spent lagging is not held against one that goes on to do worse.
         if case.offence == Offence::Lagging && offence != Offence::Lagging {
             (failing.failures, failing.first) = (0, now);
@@ -142,12 +154,21 @@ impl Suspicions {
         };
         if cases.get(key).is_some_and(is_over) {
             cases.remove(key);
+            if was_passed {
+                lock(&self.unmended).remove(key);
+            }
         }
     }
 
     /// For how long a node has been failing.
     pub(crate) fn lasted(&self, key: &PublicKey) -> Duration {
         lock(&self.cases).get(key).map_or(Duration::ZERO, Case::lasted)
+    }
+
+    /// If a node is failing, for how long it has mended nothing, whatever the challenge or the excuse.
+    pub(crate) fn unmended_for(&self, key: &PublicKey) -> Duration {
+        let (lasted, since) = (self.lasted(key), lock(&self.unmended).get(key).copied());
+        since.filter(|_| !lasted.is_zero()).map_or(lasted, |since| lasted.max(since.elapsed()))
     }
 
     pub(crate) fn is_guilty(&self, key: &PublicKey) -> bool {

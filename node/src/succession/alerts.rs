@@ -1,15 +1,15 @@
-//! Telling every home when shards have been lost together with their twins. Only the homes know
-//! which those were. They would find out by their patrols, but that can take days.
+//! Telling every home when a cluster has lost a holder, since only the homes know whose rosters had
+//! it, and which shards went together with their twins. Their patrols can take days to find out.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use datacube_overlay::{Exit, Member};
+use datacube_overlay::{Exit, Member, Role};
 use futures_util::{StreamExt, stream};
 use tokio::time::Instant;
 
 use crate::Refusal;
-use crate::runtime::ago;
+
 use crate::serve::{Context, Serve};
 use crate::shared::Shared;
 use crate::wire::{Alert, VIEW_PATIENCE};
@@ -31,23 +31,28 @@ pub(super) async fn run(node: Arc<Shared>) {
         };
         departures.extend(old.core().chain(old.spares()).filter(has_died).map(|_| Instant::now()));
         departures.retain(|when| when.elapsed() < node.tempo().timeout());
-        if old.era() != new.era()
-            || departures.len() >= node.genesis.settings.holders_per_shard.into()
-        {
+        let is_grave = old.era() != new.era()
+            || departures.len() >= node.genesis.settings.holders_per_shard.into();
+        let stays = |member: &Member| {
+            new.member(&member.contact.key).is_some_and(|it| it.role != Role::Leaving)
+        };
+        let has_lost = old
+            .members()
+            .iter()
+            .any(|it| it.role != Role::Leaving && new.span().contains(&it.id) && !stays(it));
+        if is_grave {
             departures.clear();
-            // One of these is honest.
-            if node
-                .place_among(new.core(), &new.span().first())
-                .is_some_and(|place| place <= now.tolerated_liars())
-            {
-                node.runtime.spawn(alert(node.clone()));
-            }
+        }
+        // One of these is honest.
+        let place = node.place_among(new.core(), &new.span().first());
+        if (is_grave || has_lost) && place.is_some_and(|place| place <= now.tolerated_liars()) {
+            node.runtime.spawn(alert(node.clone(), is_grave));
         }
         before = now;
     }
 }
 
-async fn alert(node: Arc<Shared>) {
+async fn alert(node: Arc<Shared>, is_grave: bool) {
     node.peers.survey_all(node.lately()).await;
     let (network, peers, id) = (node.atlas().network(), &node.peers, node.id);
     // The neighbours see it for themselves.
@@ -58,7 +63,7 @@ async fn alert(node: Arc<Shared>) {
     );
     stream::iter(cores)
         .for_each_concurrent(CALLS_AT_ONCE, |peer| async move {
-            drop(peers.call(&peer, Alert(id)).await)
+            drop(peers.call(&peer, Alert(id, is_grave)).await)
         })
         .await;
 }
@@ -66,8 +71,11 @@ async fn alert(node: Arc<Shared>) {
 impl Serve for Alert {
     async fn serve(self, context: &mut Context) -> Result<(), Refusal> {
         let node = &context.node;
-        let keeper = node.peers.find(self.0, ago(node.beat()), VIEW_PATIENCE).await;
-        node.backlog.walk_for(keeper.view().span(), keeper.view().roles_epoch());
+        // A new view is all that it takes to have the rosters looked over.
+        let keeper = node.peers.find(self.0, Instant::now(), VIEW_PATIENCE).await;
+        if self.1 {
+            node.backlog.walk_for(keeper.view().span(), keeper.view().roles_epoch());
+        }
         Ok(())
     }
 }

@@ -181,7 +181,11 @@ fn is_lacking(node: &Shared, old: &State, current: &Held, operation: &Operation)
 fn is_final(refusal: &Refusal) -> bool {
     matches!(
         refusal,
-        Refusal::NotOwner | Refusal::UsedInvitation | Refusal::NoLease | Refusal::Evicted
+        Refusal::NotOwner
+            | Refusal::UsedInvitation
+            | Refusal::NoLease
+            | Refusal::Evicted
+            | Refusal::Invalid(datacube_overlay::Error::LastNode)
     )
 }
 
@@ -199,7 +203,7 @@ async fn merge_segment(node: &Arc<Shared>, record: Signed<SegmentRecord>) -> Res
     {
         return Ok(());
     }
-    let first = record.amended(record.unverified().cut_to(0));
+    let first = record.amended(record.unverified().afresh());
     record_segment(&node.peers, &first).await.or_else(|error| match error {
         Error::Refused(refusal) if is_final(&refusal) => Ok(()),
         error => Err(error),

@@ -11,7 +11,7 @@ use datacube_overlay::{PublicKey, Signed};
 
 use super::triage;
 use crate::duty::{self, Choice};
-use crate::records::{Item, MAX_SHARDS, SegmentRecord, graph_of};
+use crate::records::{Item, MAX_SHARDS, SegmentRecord};
 use crate::shared::Shared;
 use crate::{Error, succession};
 
@@ -52,9 +52,8 @@ pub(crate) async fn is_short(node: &Arc<Shared>, record: &SegmentRecord) -> bool
 
 /// Whether `shards` decode without any one of them.
 fn has_margin(record: &SegmentRecord, shards: &BTreeSet<u32>) -> bool {
-    let graph = graph_of(&record.key);
     !shards.is_empty()
         && shards
             .iter()
-            .all(|lost| graph.decodes(shards.iter().copied().filter(|index| index != lost)))
+            .all(|lost| record.decodes(shards.iter().copied().filter(|index| index != lost)))
 }

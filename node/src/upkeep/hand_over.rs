@@ -8,7 +8,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use datacube_overlay::{Contact, Member, transport};
+use datacube_overlay::{Contact, Member, Signed, transport};
 use futures_util::future::join_all;
 use tokio::time::{Instant, timeout};
 
@@ -16,9 +16,9 @@ use super::obtain;
 use super::tend::Subject;
 use crate::duty::{self, Duties};
 use crate::error::require;
-use crate::records::{Holding, Item, MAX_SEALED_BYTES};
+use crate::records::{Holding, Item, MAX_SEALED_BYTES, SegmentRecord};
 use crate::serve::{Context, Serve};
-use crate::shared::Shared;
+use crate::shared::{Disk, Shared};
 use crate::wire::{Failure, Offer};
 use crate::{Error, Refusal, keeper};
 
@@ -31,14 +31,10 @@ pub(super) async fn release(
     duties: &Duties<'_>,
     surplus: Holding,
 ) -> Result<(), Error> {
-    // With too few takers, a shard may have no holder. The core can make it again.
-    let has_holder = |index: &u32| duties.iter().any(|(_, due)| due.shards.contains(index));
-    let asked = Holding {
-        is_whole: surplus.is_whole || !surplus.shards.iter().all(has_holder),
-        ..surplus.clone()
+    let heirs = match subject.listed() {
+        Some(record) => listed_heirs(node, record, duties, &surplus).ok_or(Refusal::OutOfStep)?,
+        None => heirs(node, duties, &surplus),
     };
-    let others = duties.iter().filter(|(holder, _)| holder.contact.key != node.key);
-    let heirs: Duties<'_> = others.map(|(holder, due)| (*holder, due.within(&asked))).collect();
     // The others need not read theirs back at every retry, while one is away.
     let is_away = |(holder, due): &(&Member, Holding)| {
         !due.is_empty() && !node.peers.may_be_up(&holder.contact)
@@ -50,14 +46,46 @@ pub(super) async fn release(
     require_none(&offer_all(node, subject, heirs, is_handover).await)?;
     let current = turn.lock().await;
     require(is_handover && !current.touch(&surplus, promises), Refusal::OutOfStep)?;
-    let (releasing, item) = (node.clone(), subject.item.clone());
-    Ok(node.runtime.offload(move || releasing.disk.release(&item, &surplus)).await?)
+    let (releasing, item, keeps_record) =
+        (node.clone(), subject.item.clone(), subject.is_ward_of(node));
+    Ok(node.runtime.offload(move || releasing.disk.release(&item, &surplus, keeps_record)).await?)
+}
+
+/// Who must show what, before this node may drop `surplus`.
+fn heirs<'a>(node: &Shared, duties: &Duties<'a>, surplus: &Holding) -> Duties<'a> {
+    // With too few takers, a shard may have no holder. The core can make it again.
+    let has_holder = |index: &u32| duties.iter().any(|(_, due)| due.shards.contains(index));
+    let asked = Holding {
+        is_whole: surplus.is_whole || !surplus.shards.iter().all(has_holder),
+        ..surplus.clone()
+    };
+    let others = duties.iter().filter(|(holder, _)| holder.contact.key != node.key);
+    others.map(|(holder, due)| (*holder, due.within(&asked))).collect()
+}
+
+/// The same for a segment with a roster, unless that has to be revised first. A copy, or a shard
+/// that no one can take, goes only if the whole roster is in place and is enough.
+fn listed_heirs<'a>(
+    node: &Shared,
+    record: &SegmentRecord,
+    duties: &Duties<'a>,
+    surplus: &Holding,
+) -> Option<Duties<'a>> {
+    let taken = duties.iter().fold(surplus.clone(), |left, (_, due)| left.without(due));
+    if !surplus.is_whole && taken.is_empty() {
+        return Some(heirs(node, duties, surplus));
+    }
+    let is_enough = duties.len() == record.shares().len()
+        && record.is_within(duties.iter().map(|(_, due)| due))
+        && !super::has_vacancy(node, record);
+    // Its own share has just been fetched, if it lacked it.
+    is_enough.then(|| duties.iter().filter(|(holder, _)| holder.id != node.id).cloned().collect())
 }
 
 /// Drops a body that its name has moved on from.
 pub(super) async fn discard(node: &Arc<Shared>, subject: &Subject) -> Result<(), Error> {
     let (releasing, item) = (node.clone(), subject.item.clone());
-    Ok(node.runtime.offload(move || releasing.disk.release(&item, &Holding::WHOLE)).await?)
+    Ok(node.runtime.offload(move || releasing.disk.release(&item, &Holding::WHOLE, false)).await?)
 }
 
 /// Returns each of `holders` that does not say that it has what it is listed with, and why.
@@ -69,7 +97,11 @@ pub(super) async fn offer_all(
 ) -> Vec<(Contact, Failure)> {
     let offers = holders.into_iter().filter(|(_, holding)| !holding.is_empty()).map(
         |(holder, holding)| async move {
-            let record = subject.record.clone().filter(|_| !holding.is_whole).map(Box::new);
+            let record = subject
+                .record
+                .clone()
+                .filter(|_| !holding.is_whole || subject.listed().is_some())
+                .map(Box::new);
             let offer = Offer { item: subject.item.clone(), holding, record, is_handover };
             let failure = match node.peers.is_worth_waiting_for(&holder.contact) {
                 true => timeout(OFFER_PATIENCE, node.peers.call(&holder.contact, offer))
@@ -98,14 +130,19 @@ impl Serve for Offer {
         let (Self { item, holding, record, is_handover }, node) = (self, context.node.clone());
         require(holding.is_well_formed(), Refusal::MALFORMED)?;
         let mut subject = Subject::of(&node, &item).await?;
-        if let Some(record) = record.filter(|record| {
-            subject
-                .record
-                .as_ref()
-                .is_none_or(|own| own.unverified().shards() < record.unverified().shards())
-        }) {
+        let is_news = |record: &Signed<SegmentRecord>| {
+            let (own, offered) =
+                (subject.record.as_ref().map(Signed::unverified), record.unverified());
+            own.is_none_or(|own| own.shards() < offered.shards() || own.roster != offered.roster)
+        };
+        if let Some(record) = record.filter(|record| is_news(record)) {
             require(item == Item::Segment(record.unverified().key), Refusal::MALFORMED)?;
             keeper::require_genuine(&node, &record, Vec::new()).await?;
+            if !subject.held.is_empty() {
+                node.disk.keep(Disk::record_entries(&record).into()).await?;
+                // It may no longer be due all that it has.
+                node.backlog.add(item.clone(), node.beat());
+            }
             subject.record = Some(*record);
         }
         require(subject.is_known(), Refusal::Missing)?;

@@ -8,6 +8,8 @@
 mod extend;
 mod hand_over;
 mod obtain;
+mod regenerate;
+mod relist;
 mod tend;
 mod triage;
 mod walk;
@@ -21,6 +23,8 @@ use tokio::time::{Instant, sleep};
 
 pub(crate) use self::extend::is_short;
 pub(crate) use self::obtain::whole;
+pub(crate) use self::relist::{has_vacancy, is_fair, relist};
+pub(crate) use self::tend::private_repairs_due;
 use self::tend::{Aim, tend};
 use self::walk::Walk;
 use crate::records::Item;
@@ -38,6 +42,7 @@ const WALK_RETRY: Duration = Duration::from_secs(30);
 pub(crate) async fn run(node: Arc<Shared>) {
     node.runtime.spawn_essential(patrol(node.clone()));
     node.runtime.spawn_essential(watch_views(node.clone()));
+    node.runtime.spawn_essential(relist::muster(node.clone()));
     loop {
         match node.backlog.next(CHORES_PER_PAGE).await {
             Some(chores) => {
@@ -122,7 +127,7 @@ async fn watch_views(node: Arc<Shared>) {
 async fn tend_all(node: &Arc<Shared>, chores: Vec<(Item, u32)>, aim: Aim, since: Instant) {
     let tending =
         stream::iter(chores).for_each_concurrent(CHORES_AT_ONCE, |(item, failures)| async move {
-            if let Err(error) = tend(node, &item, aim, since).await {
+            if let Err(error) = tend(node, &item, aim, since, failures).await {
                 tracing::debug!(?item, failures, "upkeep will try again: {error}");
                 node.backlog.retry(item, failures);
             }

@@ -4,16 +4,17 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use datacube_codec::online::Encoder;
+
 use datacube_overlay::{Contact, Id, Signed, placement};
 
+use super::regenerate;
 use super::tend::Subject;
-use crate::duty::{self, Choice};
+use crate::duty;
 use crate::fetch::{Sought, VerifiedShards};
-use crate::records::{Holding, Item, SegmentRecord, graph_of};
+use crate::records::{Holding, Item, SegmentRecord};
 use crate::shared::{Disk, Shared};
 use crate::wire::{GetRecord, Hedge, Offer, race};
-use crate::{Error, Refusal, keeper, keyspace};
+use crate::{Error, Refusal, keeper, keyspace, relay};
 
 /// Stores whatever of `due` the node lacks, trying `giver` early on.
 pub(super) async fn missing(
@@ -75,49 +76,69 @@ async fn parts(
     giver: Option<Contact>,
 ) -> Result<Vec<(Vec<u8>, Bytes)>, Error> {
     let (record, key) = (signed.unverified(), signed.unverified().key);
-    let bytes = if missing.is_whole {
-        record.bytes as usize
-    } else {
-        missing.shards.len() * record.shard_bytes()
-    };
+    let bytes = record.bytes_of(&missing);
     // A full node would otherwise download the same bytes at every retry.
     node.disk.require_room(bytes)?;
     node.pace.take(bytes).await;
-    let (mut entries, mut wanted) = (Vec::from(Disk::record_entries(signed)), missing.shards);
-    if !missing.is_whole {
-        let network = node.atlas().network();
-        let mut twins = duty::of_shards(&network, record, Choice::First);
-        twins.retain(|(twin, due)| {
-            twin.id != node.id && due.shards.iter().any(|index| wanted.contains(index))
-        });
-        let twins =
-            twins.into_iter().map(|(twin, due)| (twin.contact.clone(), due.shards)).collect();
-        let shards = node.fetcher.shards(record, &wanted, twins, giver.clone()).await;
-        wanted.retain(|index| !shards.has(*index));
-        entries.extend(shards.into_entries(&key));
-        if wanted.is_empty() {
-            return Ok(entries);
+    let reading = node.clone();
+    let own = node.runtime.offload(move || reading.disk.read_whole(&Item::Segment(key))).await;
+    let parts = match (own, record.kind.regenerating()) {
+        _ if missing.is_whole => vec![(keyspace::copy(&key), whole(node, signed, giver).await?)],
+        (Ok(copy), _) => make(node, record, copy, &missing.shards).await.into_entries(&key),
+        (_, Some(code)) => {
+            regenerate::shards(node, signed, code, &missing.shards, giver).await?.into_entries(&key)
         }
-    }
-    let (segment, record) = (whole(node, signed, giver).await?, record.clone());
-    let rest = node.runtime.offload(move || {
-        if missing.is_whole {
-            return vec![(keyspace::copy(&key), segment)];
-        }
-        let shards = Bytes::from(Encoder::new(&graph_of(&key), &segment).shards(&wanted));
-        VerifiedShards::sift(&record, &wanted, &shards).into_entries(&key)
-    });
-    entries.extend(rest.await);
-    Ok(entries)
+        _ => shards(node, signed, &missing.shards, giver).await?.into_entries(&key),
+    };
+    Ok([parts, Disk::record_entries(signed).into()].concat())
 }
 
-/// The segment of a record, making use of whatever this node has of it.
+async fn shards(
+    node: &Arc<Shared>,
+    signed: &Signed<SegmentRecord>,
+    wanted: &[u32],
+    giver: Option<Contact>,
+) -> Result<VerifiedShards, Error> {
+    let (record, network) = (signed.unverified(), node.atlas().network());
+    let mut twins = duty::of_segment(&network, record);
+    twins.retain(|(twin, due)| {
+        twin.id != node.id && due.shards.iter().any(|index| wanted.contains(index))
+    });
+    let twins = twins.into_iter().map(|(twin, due)| (twin.contact.clone(), due.shards)).collect();
+    let mut shards = node.fetcher.shards(record, wanted, twins, giver.clone()).await;
+    let left = Vec::from_iter(wanted.iter().copied().filter(|index| !shards.has(*index)));
+    if !left.is_empty() {
+        shards.add(make(node, record, whole(node, signed, giver).await?, &left).await);
+    }
+    Ok(shards)
+}
+
+/// The `wanted` shards of `segment`.
+pub(super) async fn make(
+    node: &Shared,
+    record: &SegmentRecord,
+    segment: Bytes,
+    wanted: &[u32],
+) -> VerifiedShards {
+    let (record, wanted) = (record.clone(), wanted.to_vec());
+    node.runtime
+        .offload(move || {
+            VerifiedShards::sift(&record, &wanted, &record.make_shards(&segment, &wanted))
+        })
+        .await
+}
+
+/// The segment of a record, making use of whatever this node has of it. No node decodes a private one.
 pub(crate) async fn whole(
     node: &Arc<Shared>,
     signed: &Signed<SegmentRecord>,
     giver: Option<Contact>,
 ) -> Result<Bytes, Error> {
     let (reading, record) = (node.clone(), signed.unverified().clone());
+    crate::error::require(!record.kind.is_private(), Refusal::Missing)?;
+    if let Some((_, segment)) = node.disk.cached(&record.key) {
+        return Ok(segment);
+    }
     let own = node.runtime.offload(move || {
         let (disk, item) = (&reading.disk, Item::Segment(record.key));
         disk.read_whole(&item).map_err(|_| {
@@ -131,12 +152,15 @@ pub(crate) async fn whole(
     match own.await {
         Ok(copy) => Ok(copy),
         Err(in_hand) => {
-            node.fetcher.segment(Sought { in_hand, ..Sought::recorded(signed, giver) }).await
+            let segment =
+                node.fetcher.segment(Sought { in_hand, ..Sought::recorded(signed, giver) }).await?;
+            relay::keep(node, signed.unverified(), segment.clone()).await;
+            Ok(segment)
         }
     }
 }
 
-/// The record of a segment whose own has rotted, from its home.
+/// The record of a segment, from its home.
 pub(super) async fn record(node: &Arc<Shared>, key: Id) -> Option<Signed<SegmentRecord>> {
     let (members, hedge) = (
         node.peers.nearest_first(node.atlas().owner(&key).view().members(), &key),

@@ -3,18 +3,24 @@
 
 use std::sync::Arc;
 
-use datacube_overlay::{Id, Role, Signed};
+use datacube_overlay::{Id, Member, PublicKey, Role, Signed};
 use tokio::time::Instant;
 
-use super::{extend, hand_over, obtain};
+use super::{extend, hand_over, obtain, relist};
 use crate::catalog::Fact;
 use crate::duty::{self, Choice, Duties};
 use crate::network::Network;
 use crate::records::{Holding, Item, SegmentRecord, Upload};
+use crate::runtime::lock;
 use crate::serve::agreed_record;
 use crate::shared::{Disk, Shared};
 use crate::wire::{Failure, VIEW_PATIENCE};
 use crate::{Error, Refusal, collect, inquiry};
+
+/// A node keeps count of no more private segments that are short.
+const MAX_OWED: usize = 16_384;
+/// The waits between so many outlast a writer's attempts to place a segment.
+const TRIES_FOR_A_WRITER: u32 = 6;
 
 /// What to bring the node's holdings into line with.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -36,6 +42,8 @@ pub(super) struct Subject {
     /// Whether the record is in a catalog that this node follows, and whether beside its data.
     is_agreed: bool,
     is_filed: bool,
+    /// Whether the filed one has another roster than the one to go by.
+    is_outdated: bool,
 }
 
 impl Subject {
@@ -54,13 +62,40 @@ impl Subject {
             };
             let (is_agreed, is_filed, held) =
                 (agreed.is_some(), filed.is_some(), reading.disk.holding(&item)?);
-            Ok(Self { held, item, record: agreed.or(filed), hash, is_agreed, is_filed })
+            let is_outdated = agreed
+                .iter()
+                .zip(&filed)
+                .any(|(one, other)| one.unverified().roster != other.unverified().roster);
+            Ok(Self {
+                held,
+                item,
+                record: agreed.or(filed),
+                hash,
+                is_agreed,
+                is_filed,
+                is_outdated,
+            })
         };
         node.runtime.offload(read).await
     }
 
     pub(super) fn is_known(&self) -> bool {
         self.record.is_some() || self.hash.is_some()
+    }
+
+    /// Its record, if that has a roster.
+    pub(super) fn listed(&self) -> Option<&SegmentRecord> {
+        self.record.as_ref().map(Signed::unverified).filter(|record| record.kind.is_listed())
+    }
+
+    /// Whether `node` is of the core that keeps its roster. It then has the record on file, so that it
+    /// is found when its upload ends.
+    pub(super) fn is_ward_of(&self, node: &Shared) -> bool {
+        let is_core = node.member().is_some_and(|me| me.role == Role::Core);
+        self.listed().is_some()
+            && self.is_agreed
+            && is_core
+            && node.cluster().view().span().contains(&self.item.position())
     }
 
     pub(super) fn duties<'a>(&self, network: &'a Network) -> Duties<'a> {
@@ -89,10 +124,12 @@ pub(super) async fn tend(
     item: &Item,
     aim: Aim,
     since: Instant,
+    failures: u32,
 ) -> Result<(), Error> {
     let mut subject = Subject::of(node, item).await?;
     if aim == Aim::Seat {
         let is_own = (subject.is_agreed || subject.hash.is_some())
+            && subject.listed().is_none()
             && node.cluster().view().span().contains(&item.position());
         return if is_own {
             obtain::missing(node, &subject, &Holding::WHOLE, None).await
@@ -108,57 +145,145 @@ pub(super) async fn tend(
     {
         return Ok(());
     }
-    if let Item::Segment(key) = item
-        && !subject.is_filed
-        && !subject.held.is_empty()
-    {
-        subject.record = match subject.record.take() {
-            None => obtain::record(node, *key).await,
-            agreed => agreed,
-        };
-        let Some(record) = &subject.record else { return Ok(()) };
-        node.disk.keep(Disk::record_entries(record).into()).await?;
+    if !file(node, &mut subject).await? {
+        return Ok(());
     }
 
     subject.survey(node, since).await;
+    let revised = if subject.is_ward_of(node) {
+        relist::revise(node, &mut subject, failures).await
+    } else {
+        Ok(false)
+    };
     let network = node.atlas().network();
     let duties = subject.duties(&network);
     let due = duty::share(&duties, &node.key);
-    // A copy that its home has not recorded is of an upload that is still going on, or has given it up.
-    if let Item::Segment(key) = item
-        && (subject.held.is_whole || due.is_whole)
-        && !subject.is_agreed
-        && !inquiry::holds(node, Fact::Recorded(*key, None)).await?
+    let surplus = subject.held.without(&due);
+    // What its home has not recorded is of an upload that is still going on, or has been given up.
+    let doubt = match (&subject.record, item) {
+        _ if subject.is_agreed => None,
+        (Some(record), _) if subject.listed().is_some() => {
+            (!surplus.is_empty()).then(|| Fact::recorded(record))
+        }
+        (_, Item::Segment(key)) => {
+            (subject.held.is_whole || due.is_whole).then_some(Fact::Recorded(*key, None))
+        }
+        _ => None,
+    };
+    if let Some(fact) = doubt
+        && !inquiry::holds(node, fact).await?
     {
-        return Ok(());
+        // A node that is leaving goes once it has no chores, so this one must not be dropped while
+        // the roster has only moved on, or the writer may be about to have it recorded.
+        let is_pending = subject.listed().is_some()
+            && ((me.role == Role::Leaving && failures < TRIES_FOR_A_WRITER)
+                || inquiry::holds(node, Fact::Recorded(item.position(), None)).await?);
+        return if is_pending { Err(Refusal::OutOfStep.into()) } else { Ok(()) };
     }
     if subject.is_known() {
         let lacks_copy = matches!(item, Item::Segment(_)) && due.is_whole && !subject.held.is_whole;
-        let giver = if lacks_copy { obtain::defer(node, item.position()).await } else { None };
-        obtain::missing(node, &subject, &due, giver).await?;
+        let giver = if lacks_copy && subject.listed().is_none() {
+            obtain::defer(node, item.position()).await
+        } else {
+            None
+        };
+        match obtain::missing(node, &subject, &due, giver).await {
+            Err(Error::Refused(Refusal::Missing))
+                if subject.listed().is_some_and(|it| it.kind.is_private()) => {}
+            outcome => outcome?,
+        }
     }
-    let surplus = subject.held.without(&due);
-    let released = match surplus.is_empty() && !(subject.is_filed && due.is_empty()) {
+    let is_idle_record = subject.is_filed && due.is_empty() && !subject.is_ward_of(node);
+    let released = match surplus.is_empty() && !is_idle_record {
         true => Ok(()),
         false => hand_over::release(node, &subject, &duties, surplus).await,
     };
 
-    let is_first = node.is_first(network.owner(&item.position()).view().core(), &item.position());
-    let failures =
-        hand_over::offer_all(node, &subject, relying(node, is_first, &duties), false).await;
-    if let Some(record) = subject.record.as_ref().filter(|_| is_first) {
-        let full =
-            failures.iter().filter(|(_, failure)| *failure == Failure::Refused(Refusal::Full));
-        let refused = Vec::from_iter(full.map(|(holder, _)| holder.key));
-        if !refused.is_empty() {
-            extend::round(node, record, &refused).await?;
-        }
-    }
+    let home = network.owner(&item.position()).view();
+    let is_first = node.is_first(home.core(), &item.position()) || matches!(revised, Ok(true));
+    let supplied = supply(node, &subject, &duties, is_first).await;
     // The replies may have brought later views.
     let is_current = subject.duties(&node.atlas().network()) == duties;
-    released
-        .and(hand_over::require_none(&failures))
+    revised
+        .and(released)
+        .and(supplied)
         .and(is_current.then_some(()).ok_or(Refusal::OutOfStep.into()))
+}
+
+/// Sees that the node has the current record of a segment on file, if it should. Returns whether
+/// there is a record to go on with.
+async fn file(node: &Arc<Shared>, subject: &mut Subject) -> Result<bool, Error> {
+    let Item::Segment(key) = subject.item else { return Ok(true) };
+    let is_wanted = !subject.held.is_empty() || subject.is_ward_of(node);
+    if is_wanted && !subject.is_agreed && (!subject.is_filed || subject.listed().is_some()) {
+        let latest = obtain::record(node, key).await.or(subject.record.clone());
+        subject.is_outdated = latest != std::mem::replace(&mut subject.record, latest.clone());
+    }
+    match &subject.record {
+        Some(record) if is_wanted && (!subject.is_filed || subject.is_outdated) => {
+            // A full node still has to look after the rest.
+            node.disk
+                .keep(Disk::record_entries(record).into())
+                .await
+                .or_else(|refusal| if refusal == Refusal::Full { Ok(()) } else { Err(refusal) })?;
+            Ok(true)
+        }
+        record => Ok(record.is_some() || !is_wanted),
+    }
+}
+
+/// Sees that those who rely on this node have their shares, or are replaced if they are full.
+async fn supply(
+    node: &Arc<Shared>,
+    subject: &Subject,
+    duties: &Duties<'_>,
+    is_first: bool,
+) -> Result<(), Error> {
+    let relying = match subject.listed() {
+        Some(_) if is_first => duties.clone(),
+        _ => relying(node, is_first, duties),
+    };
+    let mut failures = hand_over::offer_all(node, subject, relying, false).await;
+    let Some(signed) = &subject.record else { return hand_over::require_none(&failures) };
+    let (record, count) = (signed.unverified(), failures.len());
+    if record.kind.is_private() {
+        failures.retain(|(_, failure)| *failure != Failure::Refused(Refusal::Missing));
+        let has_lost = failures.len() < count
+            || duties.iter().map(|(_, due)| due.shards.len() as u32).sum::<u32>()
+                < record.shards() - record.kind.in_cloud();
+        let owed = &mut *lock(&node.owed);
+        owed.remove(&record.key);
+        owed.extend(
+            (is_first && has_lost && owed.len() < MAX_OWED)
+                .then_some((record.key, *signed.signer())),
+        );
+    }
+    let is_full =
+        |holder: &&Member| failures.contains(&(holder.contact.clone(), Refusal::Full.into()));
+    let full = Vec::from_iter(duties.iter().map(|(holder, _)| *holder).filter(is_full));
+    match (is_first && !full.is_empty(), record.kind.is_listed()) {
+        (true, true) => {
+            _ = relist::relist(node, signed, &Vec::from_iter(full.iter().map(|it| it.id))).await?
+        }
+        (true, false) => {
+            extend::round(node, signed, &Vec::from_iter(full.iter().map(|it| it.contact.key)))
+                .await?
+        }
+        (false, _) => {}
+    }
+    hand_over::require_none(&failures)
+}
+
+/// How many of `owner`'s private segments this node has found short. This may block.
+pub(crate) fn private_repairs_due(node: &Shared, owner: &PublicKey) -> u64 {
+    let mut owed = lock(&node.owed).clone();
+    owed.retain(|_, other| other == owner);
+    let is_live = |key: &&Id| {
+        node.cluster().view().span().contains(key) && agreed_record(node, key).is_some()
+    };
+    let (live, gone): (Vec<_>, Vec<_>) = owed.keys().partition(is_live);
+    gone.into_iter().for_each(|key| _ = lock(&node.owed).remove(key));
+    live.len() as u64
 }
 
 /// Drops the item if no one wants it any more, and returns whether it did.

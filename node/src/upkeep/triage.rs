@@ -9,7 +9,7 @@ use datacube_overlay::{Id, Role};
 use crate::catalog::Tables;
 use crate::duty;
 
-use crate::records::{Holding, Item, SegmentRecord, graph_of};
+use crate::records::{Holding, Item, SegmentRecord};
 use crate::shared::Shared;
 use crate::wire::{GetHoldings, MAX_ITEMS};
 
@@ -19,7 +19,7 @@ const MAX_URGENT: usize = 65_536;
 /// What is left of a segment where it belongs. Shards inside its home do not count, since they
 /// would be lost with it.
 pub(super) struct Census {
-    pub(super) copies: usize,
+    pub(super) copies: Vec<Id>,
     pub(super) shards: BTreeSet<u32>,
 }
 
@@ -32,10 +32,16 @@ pub(super) async fn worst_first(node: &Arc<Shared>) -> Vec<Item> {
         (records, after) =
             node.runtime.offload(move || page(&reading, after)).await.unwrap_or_default();
         for (record, census) in records.iter().zip(census(node, &records).await) {
-            let (key, seats) = (record.key, node.cluster().view().core().count());
-            if census.copies < seats || census.shards.len() < record.shards() as usize {
-                let decodes = graph_of(&key).decodes(census.shards.iter().copied());
-                urgent.insert((census.copies + usize::from(decodes), census.shards.len(), key));
+            let seats = node.cluster().view().core().count();
+            let (copies, wanted) = (
+                census.copies.len(),
+                if record.kind.is_listed() { record.kind.copies() } else { seats },
+            );
+            if copies < wanted
+                || census.shards.len() < (record.shards() - record.kind.in_cloud()) as usize
+            {
+                let decodes = record.decodes(census.shards.iter().copied());
+                urgent.insert((copies + usize::from(decodes), census.shards.len(), record.key));
             }
             if urgent.len() > MAX_URGENT {
                 urgent.pop_last();
@@ -52,13 +58,16 @@ pub(super) async fn worst_first(node: &Arc<Shared>) -> Vec<Item> {
 fn page(node: &Shared, after: Option<Vec<u8>>) -> Option<(Vec<SegmentRecord>, Option<Vec<u8>>)> {
     let (held, own) = (node.logs.at(&node.id)?, node.cluster());
     let rows = held.state.items(after.as_deref(), MAX_ITEMS).ok()?;
-    let concerns = |item: &&Item| {
-        matches!(item, Item::Segment(key)
-            if node.is_first(own.view().core(), key) || !node.disk.holding(item).is_ok_and(|held| held.is_whole))
+    let concerns = |record: &SegmentRecord| {
+        let has_copy =
+            || node.disk.holding(&Item::Segment(record.key)).is_ok_and(|held| held.is_whole);
+        node.is_first(own.view().core(), &record.key) || (!record.kind.is_listed() && !has_copy())
     };
-    let segments = rows.iter().flat_map(|(_, items)| items).filter(concerns);
+    let segments =
+        rows.iter().flat_map(|(_, items)| items).filter(|item| matches!(item, Item::Segment(_)));
     let records = segments
-        .filter_map(|item| Some(held.state.segment(&item.position()).ok()??.unverified().clone()));
+        .filter_map(|item| Some(held.state.segment(&item.position()).ok()??.unverified().clone()))
+        .filter(concerns);
     Some((records.collect(), rows.last().map(|(key, _)| key.clone())))
 }
 
@@ -79,13 +88,13 @@ pub(super) async fn census(node: &Arc<Shared>, records: &[SegmentRecord]) -> Vec
         move || items.iter().map(|item| reading.disk.holding(item).unwrap_or_default()).collect();
     holdings.insert(node.id, node.runtime.offload(own).await);
     let census = |(at, duties): (usize, &duty::Duties<'_>)| {
-        let held = duties
-            .iter()
-            .filter_map(|(holder, due)| Some(due.within(holdings.get(&holder.id)?.get(at)?)));
+        let held = duties.iter().filter_map(|(holder, due)| {
+            Some((holder.id, due.within(holdings.get(&holder.id)?.get(at)?)))
+        });
         let held = Vec::from_iter(held);
         Census {
-            copies: held.iter().filter(|held| held.is_whole).count(),
-            shards: held.into_iter().flat_map(|held| held.shards).collect(),
+            copies: held.iter().filter(|(_, held)| held.is_whole).map(|(id, _)| *id).collect(),
+            shards: held.into_iter().flat_map(|(_, held)| held.shards).collect(),
         }
     };
     duties.iter().enumerate().map(census).collect()

@@ -56,7 +56,7 @@ impl Walk {
         for item in rows.into_iter().flat_map(|(_, items)| items) {
             // It comes up again, by its record.
             let has_record = || node.disk.store().contains(&record(&item.position()));
-            if is_copies && has_record()? {
+            if (is_copies || (is_catalog && matches!(item, Item::Segment(_)))) && has_record()? {
                 continue;
             }
             // A guardian has a duty toward its neighbours' bodies, and none toward their segments.

@@ -15,7 +15,7 @@ use super::NodeReport;
 use super::requests::*;
 use crate::catalog::Vouching;
 use crate::network::Link;
-use crate::records::{Fate, Holding, SegmentRecord, ShardReceipt};
+use crate::records::{Fate, Holding, SegmentRecord, ShareReceipt};
 
 pub(crate) const PROTOCOL_VERSION: u16 = 1;
 /// The most segments or bodies that one request may ask about.
@@ -93,8 +93,8 @@ requests! {
     Submit -> Submitted, AGREED;
     Ask -> Attested, AGREED;
     StoreCopy -> Signature, BULK;
-    Disperse -> Vec<Signed<ShardReceipt>>, BULK;
-    StoreShards -> Signed<ShardReceipt>, BULK;
+    Disperse -> Vec<Signed<ShareReceipt>>, BULK;
+    StoreShare -> Signed<ShareReceipt>, BULK;
     GetRecord -> Signed<SegmentRecord>, QUICK;
     GetCopy -> (), BULK;
     GetBlocks -> Vec<Hash>, BULK;
@@ -116,7 +116,12 @@ requests! {
     Accuse -> (), QUICK;
     Alert -> (), QUICK;
     Ban -> (), QUICK;
-Expose -> (), QUICK;
+    Expose -> (), QUICK;
+    Settle -> (), QUICK;
+    Relay -> Vec<Hash>, BULK;
+    Cached -> (), QUICK;
+    GetReader -> Option<Id>, QUICK;
+    GetHelp -> (), BULK;
 }
 
 impl Request {
@@ -130,7 +135,8 @@ impl Request {
             Self::StoreCopy(request) => Some(request.0.unverified().key),
             Self::Disperse(request) => Some(request.segment),
             Self::GetRecord(request) => Some(request.0),
-            Self::Offer(request) => request.holding.is_whole.then(|| request.item.position()),
+            Self::Offer(request) => request.record.is_none().then(|| request.item.position()),
+            Self::Settle(request) => Some(request.0),
             Self::Endorse(request) => Some(request.0.position),
             Self::Inquire(request) => Some(request.0.position()),
 

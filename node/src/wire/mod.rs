@@ -22,6 +22,6 @@ pub(crate) use lookup::VIEW_PATIENCE;
 pub(crate) use messages::*;
 pub(crate) use peers::{Failure, Health, Peers, Reply};
 pub(crate) use race::{Hedge, race};
-pub use report::{Attendance, NodeReport, Offence, Suspicion};
+pub use report::{Attendance, NodeReport, Offence, RepairCounts, Suspicion};
 pub(crate) use requests::*;
 pub(crate) use round::Round;

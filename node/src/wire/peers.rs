@@ -22,6 +22,7 @@ use crate::runtime::{Runtime, Tempo, lock};
 const NEARNESS_STEP: Duration = Duration::from_millis(20);
 /// Beyond this, what is known of peers is forgotten, and found out again.
 const MAX_PEERS: usize = 65_536;
+const DISGRACE: Duration = Duration::from_secs(600);
 const LEARNING_PATIENCE: Duration = Duration::from_secs(5);
 
 /// Why a call gave no usable reply.
@@ -236,8 +237,8 @@ impl Peers {
 
     /// Notes a peer that kept a writer waiting. Repair does not go by this, since that peer is the
     /// very one that needs it.
-    pub(crate) fn disgrace(&self, key: &PublicKey, time: Duration) {
-        self.with(key, |peer| peer.disgraced_until = Some(Instant::now() + time));
+    pub(crate) fn disgrace(&self, key: &PublicKey) {
+        self.with(key, |peer| peer.disgraced_until = Some(Instant::now() + DISGRACE));
     }
 
     pub(crate) fn is_worth_a_writers_wait(&self, peer: &Contact) -> bool {

@@ -37,6 +37,24 @@ pub struct NodeReport {
     pub known_views: u32,
     /// How each of the other members of its cluster has been answering it.
     pub attendance: Vec<(Id, Attendance)>,
+    /// How it has made `archive` shards again, since it started.
+    pub archive_repairs: RepairCounts,
+    /// The asker's `private` segments that it has found short, which only the asker can repair.
+    pub private_repairs_due: u64,
+}
+
+/// Shards that were made again, by where from. The cheapest way is first.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct RepairCounts {
+    /// The node's own cache.
+    pub own_cache: u64,
+    /// That of the last node to read the segment.
+    pub last_reader: u64,
+    /// A block from each of enough helpers.
+    pub regenerated: u64,
+    /// Enough whole shards to decode.
+    pub reconstructed: u64,
 }
 
 /// What one node has seen another do.
@@ -75,6 +93,8 @@ pub enum Offence {
     Lagging,
     /// It passes challenges, but takes seconds over them.
     Slowness,
+    /// It sent a wrong block toward regenerating a shard.
+    WrongHelp,
 }
 
 impl std::fmt::Display for Offence {
@@ -89,6 +109,7 @@ impl std::fmt::Display for Offence {
             Self::StaleName => "serves stale names",
             Self::Lagging => "lacks data that it could have fetched",
             Self::Slowness => "answers slowly",
+            Self::WrongHelp => "sent wrong data for a repair",
         })
     }
 }

@@ -9,7 +9,7 @@ use super::Stamp;
 use crate::Refusal;
 use crate::catalog::{Answer, Eviction, Fact, Motion, Query, Resolved, Stage, Vote};
 use crate::network::Reseating;
-use crate::records::{BodyKey, Holding, Item, ObjectName, SegmentRecord, Upload};
+use crate::records::{BodyKey, Holding, Item, ObjectName, SegmentRecord, ShareReceipt, Upload};
 
 /// How far a node has committed each log that it follows.
 pub(crate) type Heights = Vec<(LogId, u64)>;
@@ -135,13 +135,13 @@ pub(crate) struct Disperse {
     pub(crate) receipts: Vec<Vote>,
 }
 
-/// Gives a holder these shards, end to end in the body.
+/// Gives a holder a copy, or shards end to end, in the body.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct StoreShards {
+pub(crate) struct StoreShare {
     pub(crate) record: Signed<SegmentRecord>,
     /// They show the record to be genuine. If they are out of date, the holder asks the home.
     pub(crate) receipts: Vec<Vote>,
-    pub(crate) indices: Vec<u32>,
+    pub(crate) holding: Holding,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -177,7 +177,7 @@ pub(crate) struct GetHoldings(pub(crate) Vec<Item>);
 pub(crate) struct Offer {
     pub(crate) item: Item,
     pub(crate) holding: Holding,
-    /// For shards, since their keeper does not have the home's catalog.
+    /// For a holder that may not have the home's catalog.
     pub(crate) record: Option<Box<Signed<SegmentRecord>>>,
     /// The caller is about to drop its own, so the node must read its share back and flush it.
     pub(crate) is_handover: bool,
@@ -199,7 +199,8 @@ pub(crate) struct Stance {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct Reseat(pub(crate) Reseating);
 
-/// Like [`StoreCopy`], but the voter has the segment or finds it for itself.
+/// Like [`StoreCopy`], but the voter has the segment or finds it for itself. For a direct record, or
+/// a later roster, it needs no segment.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct Witness(pub(crate) Signed<SegmentRecord>);
 
@@ -246,12 +247,42 @@ pub(crate) enum Challenge {
     Copy(Id),
     Shard(Box<Signed<SegmentRecord>>, u32),
     Name(ObjectName),
+    ListedCopy(Box<Signed<SegmentRecord>>),
 }
 
-/// Says that the cluster at this position has lost shards that it cannot copy from their twins.
+/// Says that the cluster at this position has lost a holder, and whether also shards that it cannot
+/// copy from their twins.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct Alert(pub(crate) Id);
+pub(crate) struct Alert(pub(crate) Id, pub(crate) bool);
 
 /// Tells a node at once of what it would otherwise learn by asking.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct Ban(pub(crate) Signed<Eviction>);
+
+/// Shows a member of a segment's home that everyone on its roster has their share.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct Settle(pub(crate) Id, pub(crate) Vec<Signed<ShareReceipt>>);
+
+/// Asks a node to read a segment and keep it in its cache. The reply's body is the segment, or the
+/// run of blocks with this first and this count, and then the reply is their proof.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct Relay {
+    pub(crate) record: Signed<SegmentRecord>,
+    pub(crate) blocks: Option<(u32, u32)>,
+}
+
+/// Tells a member of a segment's home that the caller has it in its cache.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct Cached(pub(crate) Id);
+
+/// Asks which node last said so.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct GetReader(pub(crate) Id);
+
+/// Asks the holder of the shard at `index` for its block toward the `lost` one.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct GetHelp {
+    pub(crate) segment: Id,
+    pub(crate) index: u32,
+    pub(crate) lost: u32,
+}

@@ -18,6 +18,14 @@ const MOVE_RECORDS: usize = 1024;
 /// The index is copied once its file is this many times its entries, and this much more.
 const INDEX_BLOAT: u64 = 8;
 const INDEX_SLACK_BYTES: u64 = 256 << 10;
+const LEAST_BURST: u64 = 16;
+
+/// The batches since the index was last looked at, and how many there were at the last step.
+#[derive(Default)]
+pub(super) struct Burst {
+    pub(super) batches: u64,
+    seen: u64,
+}
 
 /// Packs that are out of the store and still on the disk, oldest first.
 #[derive(Default)]
@@ -41,6 +49,9 @@ impl PackStore {
         let doubled_bytes: u64 = retired.0.iter().map(|pack| pack.moved_bytes).sum();
         let wasteful = self.tail()?.space.wasteful(is_urgent);
         let Some(pack) = wasteful.filter(|_| doubled_bytes < PACK_BYTES.into()) else {
+            if self.has_come_to_rest()? {
+                self.shrink_index()?;
+            }
             return Ok(false);
         };
         let moved_bytes = {
@@ -146,6 +157,17 @@ impl PackStore {
             self.count(tail);
         }
         Ok(retired.0.len() < before)
+    }
+
+    /// Whether a burst of writes has ended since the last call. While a snapshot is open, each write
+    /// takes fresh pages of the index, so a burst leaves it far larger than its entries.
+    fn has_come_to_rest(&self) -> Result<bool, Error> {
+        let Burst { batches, seen } = &mut self.tail()?.burst;
+        let is_over = std::mem::replace(seen, *batches) == *batches && *batches >= LEAST_BURST;
+        if is_over {
+            (*batches, *seen) = (0, 0);
+        }
+        Ok(is_over)
     }
 
     /// Writers wait for the copy, which is made only when it is small beside what it returns.

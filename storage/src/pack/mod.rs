@@ -63,13 +63,14 @@ struct Tail {
     writer: Writer,
     space: Space,
     batches_since_checkpoint: u32,
+    burst: compact::Burst,
 }
 
 impl PackStore {
     /// Opens the store in `directory`, creating or recovering it as needed.
     pub fn open(directory: impl AsRef<Path>) -> Result<Self, Error> {
         let open::Opened { lock, index, writer, space, recovery } = open::open(directory.as_ref())?;
-        let tail = Tail { writer, space, batches_since_checkpoint: 0 };
+        let tail = Tail { writer, space, batches_since_checkpoint: 0, burst: Default::default() };
         Ok(Self {
             directory: directory.as_ref().into(),
             current: Mutex::new((index, Arc::default())),
@@ -146,6 +147,7 @@ impl PackStore {
             other => other?,
         };
         tail.batches_since_checkpoint += 1;
+        tail.burst.batches += 1;
         self.count(tail);
         let outdated = self.or_stop(self.current().0.update(&updates, tail.writer.end()))?;
         for ((key, new), old) in updates.iter().zip(outdated) {

@@ -26,7 +26,7 @@ kinds! {
     SUBMIT = 7,
     ASK = 8,
     STORE_COPY = 9,
-    STORE_SHARDS = 11,
+    STORE_SHARE = 11,
     GET_COPY = 13,
     GET_BLOCKS = 14,
     GET_SHARDS = 15,
@@ -37,6 +37,7 @@ kinds! {
     PROVE = 27,
     GET_HEAD = 29,
     ACCUSE = 30,
+    GET_HELP = 38,
 }
 
 type Envelope = (NetworkId, u64, Option<(Id, u64)>);

@@ -26,6 +26,8 @@ pub struct Weather {
     pub cut_off: BTreeSet<PublicKey>,
     /// Pairs that cannot reach each other.
     pub severed: BTreeSet<[PublicKey; 2]>,
+    /// How fast each body gets to these nodes. To others it takes no time.
+    pub bytes_per_second: BTreeMap<PublicKey, u64>,
 }
 
 /// What has crossed the network, or failed to.
@@ -139,7 +141,9 @@ impl Ether {
         }
         let delay = {
             let State { dice, weather, .. } = &mut *self.state();
-            dice.millis(1..5)
+            let rate = weather.bytes_per_second.get(&to).map_or(f64::INFINITY, |rate| *rate as f64);
+            Duration::from_secs_f64(frame.body.len() as f64 / rate)
+                + dice.millis(1..5)
                 + if dice.percent(20) {
                     dice.millis(0..weather.jitter_millis + 1)
                 } else {

@@ -46,13 +46,7 @@ impl Churn {
             self.destroy(rig, node).await;
             counts.add("leaves", 1);
         }
-        // One that was away while all the rest were replaced needs its operator.
-        for node in
-            Vec::from_iter(self.leaving.iter().filter(|node| rig.is_stranded(**node, &self.gone)))
-        {
-            rig.redirect(*node).await;
-            counts.add("stranded nodes redirected", 1);
-        }
+        self.redirect_stranded(rig, counts).await;
         self.dying.take_if(|node| rig.view(*node).member(&rig.key(*node)).is_none());
         if self.originals.is_empty() {
             return;
@@ -90,6 +84,16 @@ impl Churn {
             return;
         }
         self.originals.swap_remove(at);
+    }
+
+    /// One that was away while all the rest were replaced needs its operator.
+    pub(super) async fn redirect_stranded(&self, rig: &mut Rig, counts: &mut Counts) {
+        for node in self.alive(rig) {
+            if !self.gone.is_empty() && rig.is_stranded(node, &self.gone) {
+                rig.redirect(node).await;
+                counts.add("stranded nodes redirected", 1);
+            }
+        }
     }
 
     async fn destroy(&mut self, rig: &mut Rig, node: usize) {

@@ -2,7 +2,7 @@
 
 use std::cell::{Cell, RefCell};
 
-use datacube_node::{Client, Error, ObjectName, Refusal};
+use datacube_node::{Class, Client, Error, ObjectName, Refusal, Shortfall, Stored};
 use futures_util::future::join_all;
 use tokio::time::sleep;
 
@@ -11,7 +11,7 @@ use super::invariants::has_surplus;
 use crate::Dice;
 use crate::history::{Effect, History, Value};
 use crate::rig::{Rig, eventually};
-use crate::workload::{SEGMENT_BYTES, get, put};
+use crate::workload::{SEGMENT_BYTES, get, put, put_as};
 
 const CLIENTS: usize = 3;
 const NAMES: usize = 3;
@@ -132,7 +132,21 @@ impl Clients {
     async fn keep(&self, client: &Client) {
         let number = self.writes.replace(self.writes.get() + 1);
         let name = name(number as usize, "keepsake");
-        if self.note("writes", put(client, &name, &contents(number)).await).is_some() {
+        let classes =
+            [Class::Hybrid, Class::Archive, Class::Hybrid, Class::Lean, Class::Replicated];
+        let class = classes[self.keepsakes.borrow().len() % classes.len()];
+        // One side of a partition may be too small for the class, or have too few holders in reach.
+        let stored = put_as(client, class, &name, &contents(number)).await;
+        let stored = Some(stored)
+            .filter(|stored| !matches!(stored, Err(Error::Invalid(_)) if class == Class::Archive));
+        let is_whole = |stored: Stored| {
+            class == Class::Hybrid
+                || stored.shortfalls.iter().all(|it| {
+                    matches!(it, Shortfall::Nodes { .. } | Shortfall::Target)
+                        && class == Class::Archive
+                })
+        };
+        if stored.and_then(|stored| self.note("writes", stored)).is_some_and(is_whole) {
             self.keepsakes.borrow_mut().push((name, number));
         }
     }

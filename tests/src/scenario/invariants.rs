@@ -1,6 +1,6 @@
 //! What must hold of the views at every moment, and of the network once it is left in peace.
 
-use datacube_node::{Client, Error, ObjectName};
+use datacube_node::{Class, Client, Error, ObjectName};
 use datacube_overlay::{Id, Role, View};
 use datacube_storage::Reader;
 
@@ -87,7 +87,8 @@ pub fn is_settled(rig: &Rig) -> bool {
 
 /// Whether any running node's disk has a part of the object that is not its to hold.
 pub async fn has_surplus(rig: &Rig, client: &Client, name: &ObjectName) -> Result<bool, Error> {
-    let stat = client.stat(&client.open(name).await?).await?;
+    let object = client.open(name).await?;
+    let stat = client.stat(&object).await?;
     let network = client.network();
     let (twins, running) = (usize::from(network.genesis().settings.holders_per_shard), || {
         (0..rig.size()).filter(|n| rig.node(*n).is_some())
@@ -102,12 +103,18 @@ pub async fn has_surplus(rig: &Rig, client: &Client, name: &ObjectName) -> Resul
     let is_exact = stat.segments.iter().all(|segment| {
         let (home, key) = (network.owner(&segment.key).view(), &segment.key.0[..]);
         let is_outside = |id: &Id| network.clusters().len() == 1 || !home.span().contains(id);
-        count(&[b"c", key].concat()) == home.core().count()
+        let (copies, twins) = match object.class() {
+            Class::Hybrid => (home.core().count(), twins),
+            Class::Replicated => (running().count().min(3), 1),
+            class => (usize::from(class == Class::Lean), 1),
+        };
+        let is_in_place = |holders: &Vec<Id>| {
+            holders.len() <= twins
+                && (object.class() != Class::Hybrid || holders.iter().all(is_outside))
+        };
+        count(&[b"c", key].concat()) == copies
             && count(&[b"s", key].concat()) == segment.shards.iter().flatten().count()
-            && segment
-                .shards
-                .iter()
-                .all(|holders| holders.len() <= twins && holders.iter().all(is_outside))
+            && segment.shards.iter().all(is_in_place)
     });
     Ok(!stat.is_healthy() || !is_exact || stat.inline_copies.len() > bodies)
 }

@@ -133,5 +133,6 @@ impl Scenario {
             views.check(rig, counts);
         }
         storm.calm(rig, &churn.alive(rig)).await;
+        churn.redirect_stranded(rig, counts).await;
     }
 }

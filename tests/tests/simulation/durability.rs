@@ -87,7 +87,7 @@ impl Misbehaviour for PowerCut {
 fn a_receipt_or_an_acknowledgement_is_given_only_for_what_is_flushed() {
     for (node, kind, size, prefix) in [
         (0, wire::STORE_COPY, 9000, b"c"),
-        (4, wire::STORE_SHARDS, 9000, b"s"),
+        (4, wire::STORE_SHARE, 9000, b"s"),
         (0, wire::SUBMIT, 10, b"b"),
     ] {
         simulate(1, 5, async |rig| {

@@ -4,8 +4,10 @@
 mod absence;
 mod admission;
 mod agreement;
+mod archive;
 mod audits;
 mod churn;
+mod classes;
 mod collection;
 mod collusion;
 mod durability;
@@ -14,6 +16,7 @@ mod liars;
 mod model;
 mod objects;
 mod partitions;
+mod private;
 mod repair;
 mod reshaping;
 mod routing;

@@ -212,3 +212,19 @@ fn a_client_of_the_side_that_lost_finds_its_way_to_the_other() {
         }
     });
 }
+
+#[test]
+fn a_node_that_asked_to_leave_on_the_side_that_lost_still_leaves() {
+    simulate_settled(1, 13, async |rig| {
+        let smaller = views(rig).into_iter().min_by_key(|view| view.members().len()).unwrap();
+        let (side, leaver) = (rig.numbers(smaller.members()), rig.numbers(smaller.spares())[0]);
+        part(rig, &side).await;
+        rig.crash(leaver).await;
+        let beside = *side.iter().find(|node| **node != leaver).unwrap();
+        rig.client_beside(beside, None).retire(rig.id(leaver), &rig.secret(leaver)).await.unwrap();
+        rig.ether().set_weather(Weather::default());
+        until_merged(rig).await;
+        rig.restart(leaver).await;
+        eventually("it had left", async || rig.has_left(leaver)).await;
+    });
+}

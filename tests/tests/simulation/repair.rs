@@ -288,7 +288,7 @@ fn holders_that_kept_a_writer_waiting_are_given_their_shards_soon_after() {
     struct Stalling(Duration);
     impl Misbehaviour for Stalling {
         fn delay(&mut self, request: &bytes::Bytes) -> Duration {
-            if wire::kind(request) == Some(wire::STORE_SHARDS) { self.0 } else { Duration::ZERO }
+            if wire::kind(request) == Some(wire::STORE_SHARE) { self.0 } else { Duration::ZERO }
         }
     }
     simulate_settled(1, 12, async |rig| {

@@ -98,20 +98,24 @@ fn a_power_cut_at_any_moment_of_a_split_or_a_merge_is_recovered() {
     for_each_seed(0..20, |seed| {
         simulate(seed, 11, async |rig| {
             let (objects, delay) = (store_some(rig).await, Duration::from_millis(seed % 20 * 13));
-            let mut note = |rig: &Rig, what| {
-                let clusters = |node| {
-                    rig.node(node)
-                        .map(|node| node.network().clusters().to_vec())
-                        .unwrap_or_default()
-                };
-                let known = (0..12)
-                    .map(clusters)
-                    .map(|all| (all.len(), all.iter().any(|c| c.view().has_yielded())));
-                shapes.insert((what, std::collections::BTreeSet::from_iter(known)));
+            let known = |rig: &Rig| {
+                let networks = (0..12).filter_map(|node| Some(rig.node(node)?.network()));
+                std::collections::BTreeSet::from_iter(networks.map(|network| {
+                    let all = network.clusters();
+                    (all.len(), all.iter().any(|c| c.view().has_yielded()))
+                }))
+            };
+            // One run in four waits for the very moment, and the others come at set times.
+            let mut wait = async |rig: &Rig, what| {
+                let until =
+                    Instant::now() + if seed % 4 == 0 { Duration::from_secs(5) } else { delay };
+                while Instant::now() < until && (seed % 4 != 0 || known(rig).len() == 1) {
+                    sleep(Duration::from_millis(1)).await;
+                }
+                shapes.insert((what, known(rig)));
             };
             rig.admit().await;
-            sleep(delay).await;
-            note(rig, "split");
+            wait(rig, "split").await;
             cut_power(rig).await;
             rig.until_shaped(&["0", "1"]).await;
             until_in_place(rig, &objects).await;
@@ -119,8 +123,7 @@ fn a_power_cut_at_any_moment_of_a_split_or_a_merge_is_recovered() {
             for node in 9..12 {
                 rig.retire(node).await.unwrap();
             }
-            sleep(delay).await;
-            note(rig, "merge");
+            wait(rig, "merge").await;
             cut_power(rig).await;
             rig.until_shaped(&[""]).await;
             until_in_place(rig, &objects).await;

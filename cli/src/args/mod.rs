@@ -1,5 +1,8 @@
 //! The command line. The doc comments here are its help.
 
+mod plan;
+mod values;
+
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::str::FromStr;
@@ -9,6 +12,10 @@ use clap::{Parser, Subcommand, ValueEnum};
 use datacube_node::overlay::{Address, Settings};
 use datacube_node::program::{HomeArgs, NodeArgs};
 use datacube_node::{BucketName, Class, Config, ObjectName};
+
+pub(crate) use self::plan::{Attack, Peer, Plan, Redundancy, Upkeep, Upload};
+use self::values::{core_size, duration, range, stretch};
+pub(crate) use self::values::{positive, share};
 
 /// An object store that pools the disks of machines that need not trust each other.
 ///
@@ -63,7 +70,7 @@ pub(crate) enum Command {
         #[arg(value_name = "BUCKET[/PREFIX]")]
         place: Option<Place>,
     },
-    /// Have holders that are short fetch their share now
+    /// Have holders that are short fetch their share now, and restore private objects
     Repair {
         /// Which objects [default: all of yours]
         #[arg(value_name = "BUCKET[/PREFIX]")]
@@ -75,6 +82,34 @@ pub(crate) enum Command {
         #[arg(value_name = "BUCKET[/PREFIX]")]
         place: Option<Place>,
     },
+    /// Show how a bucket's new objects are kept, or change that. A change makes the bucket if needed
+    Bucket {
+        #[arg(value_name = "BUCKET")]
+        name: BucketName,
+        #[command(flatten)]
+        keeping: Keeping,
+        /// For hybrid and lean: how many times their data its shards add up to, from 1 to 4
+        #[arg(long, value_name = "X", value_parser = stretch)]
+        stretch: Option<f64>,
+    },
+    /// Move an object or a tree to another class, or with no --class to its bucket's
+    Convert {
+        #[arg(value_name = "BUCKET/KEY")]
+        place: Place,
+        /// Also convert everything under KEY/, or with no key everything in the bucket
+        #[arg(short, long)]
+        recursive: bool,
+        #[command(flatten)]
+        keeping: Keeping,
+    },
+    /// Set up the S3 bucket that the private class uses, or with no options check it
+    ///
+    /// Its keys come from DATACUBE_CLOUD_ACCESS_KEY and DATACUBE_CLOUD_SECRET_KEY. They are saved in
+    /// this home, and no node ever sees them.
+    Cloud(Cloud),
+    /// Work out how much redundancy a target takes, and how to spread an upload
+    #[command(subcommand)]
+    Plan(Plan),
     /// Keep the owner's identity safe, or move it to another machine
     #[command(subcommand)]
     Key(Key),
@@ -134,12 +169,41 @@ pub(crate) struct Put {
     /// Store every file under PATH, under KEY/
     #[arg(short, long)]
     pub(crate) recursive: bool,
-    /// How to keep it
-    #[arg(long, default_value_t)]
-    pub(crate) class: Class,
+    #[command(flatten)]
+    pub(crate) keeping: Keeping,
     /// If this makes the bucket: how many times their data its shards add up to, from 1 to 4
     #[arg(long, value_name = "X", default_value_t = 1.5, value_parser = stretch)]
     pub(crate) stretch: f64,
+}
+
+/// How objects are kept. What is left out is as their bucket says.
+#[derive(clap::Args)]
+pub(crate) struct Keeping {
+    /// hybrid, lean, replicated, archive, private or auto [a new bucket's: hybrid]
+    #[arg(long)]
+    pub(crate) class: Option<Class>,
+    /// For replicated: how many copies [a new bucket's: 3]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=16))]
+    pub(crate) copies: Option<u8>,
+    /// For archive, private and auto: the availability to aim at [a new bucket's: 5, for 99.999%]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=9))]
+    pub(crate) nines: Option<u8>,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Cloud {
+    /// A bucket that exists already
+    #[arg(long, value_name = "NAME")]
+    pub(crate) bucket: Option<String>,
+    /// Its http or https address. Leave it out for AWS
+    #[arg(long, value_name = "URL")]
+    pub(crate) endpoint: Option<String>,
+    /// Like eu-west-1
+    #[arg(long)]
+    pub(crate) region: Option<String>,
+    /// The share of the time that plans may count on it [default: 99.9%]
+    #[arg(long, value_name = "A", value_parser = share)]
+    pub(crate) availability: Option<f64>,
 }
 
 #[derive(clap::Args)]
@@ -269,9 +333,9 @@ pub(crate) enum Codec {
         /// The code to use
         #[arg(long, value_enum, default_value_t = Code::Online)]
         code: Code,
-        /// How many times the file's size the shards add up to, from 1 to 4
-        #[arg(long, value_name = "X", default_value_t = 1.5, value_parser = stretch)]
-        stretch: f64,
+        /// How many times the file's size the shards add up to, from 1 to 4 [default: 1.5, or 2 for regenerating]
+        #[arg(long, value_name = "X", value_parser = stretch)]
+        stretch: Option<f64>,
     },
     /// Rebuild a file from whichever of its shards are in a directory and intact
     Decode { dir: PathBuf, file: PathBuf },
@@ -280,6 +344,8 @@ pub(crate) enum Codec {
 #[derive(Clone, Copy, ValueEnum)]
 pub(crate) enum Code {
     Online,
+    Lt,
+    Regenerating,
 }
 
 /// A bucket, and a key or the start of one.
@@ -315,37 +381,6 @@ impl FromStr for Place {
     }
 }
 
-fn duration(text: &str) -> Result<Duration, &'static str> {
-    let duration = humantime::parse_duration(text.trim()).ok();
-    duration
-        .filter(|duration| duration.as_secs() > 0)
-        .ok_or("a duration is at least a second, like 90s, 12h or 7d")
-}
-
-fn core_size(text: &str) -> Result<u8, &'static str> {
-    text.trim()
-        .parse()
-        .ok()
-        .filter(|size| [4, 7, 10].contains(size))
-        .ok_or("a core has 4, 7 or 10 nodes")
-}
-
-fn stretch(text: &str) -> Result<f64, &'static str> {
-    let stretch = text.trim().trim_end_matches(['x', 'X']).parse().ok();
-    stretch
-        .filter(|stretch| (1.0..=4.0).contains(stretch))
-        .ok_or("the stretch is a number from 1 to 4, like 1.5")
-}
-
-fn range(text: &str) -> Result<RangeInclusive<u64>, &'static str> {
-    let parse = || {
-        let (first, last) = text.split_once('-')?;
-        let last = if last.trim().is_empty() { u64::MAX } else { last.trim().parse().ok()? };
-        Some(first.trim().parse().ok()?..=last).filter(|range| !range.is_empty())
-    };
-    parse().ok_or("a range is FIRST-LAST, like 0-99 for the first hundred bytes, with FIRST no more than LAST")
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -353,20 +388,5 @@ mod tests {
     #[test]
     fn the_definition_is_consistent() {
         <Args as clap::CommandFactory>::command().debug_assert();
-    }
-
-    #[test]
-    fn values_are_read_as_people_type_them() {
-        assert_eq!((range("0-0"), range("5-")), (Ok(0..=0), Ok(5..=u64::MAX)));
-        assert!(["", "5", "-5", "9-5", "a-b", "1-2-3"].iter().all(|text| range(text).is_err()));
-        assert_eq!(
-            (duration("90s"), duration("1.5h")),
-            (Ok(Duration::from_secs(90)), Ok(Duration::from_secs(5400)))
-        );
-        assert!(["90", "0s", "-1s", "soon"].iter().all(|text| duration(text).is_err()));
-        assert_eq!(stretch("2x"), Ok(2.0));
-        assert!(["NaN", "0.9", "inf", "1,5"].iter().all(|text| stretch(text).is_err()));
-        assert_eq!(Config::parse_capacity("500GB").unwrap(), 500_000_000_000);
-        assert_eq!(Config::parse_capacity("1.5 TiB").unwrap(), 3 << 39);
     }
 }

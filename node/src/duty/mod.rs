@@ -1,11 +1,15 @@
 //! Who should hold what in a network. Writing, upkeep and `stat` all go by this one account.
 
+pub(crate) mod roster;
+
 use std::collections::BTreeMap;
 
-use datacube_overlay::{Id, Member, PublicKey, Span, placement};
+use datacube_overlay::{Id, Member, PublicKey, Role, Span, placement};
+use tokio::time::Instant;
 
 use crate::network::Network;
 use crate::records::{BodyKey, Holding, SegmentRecord};
+use crate::wire::{Peers, VIEW_PATIENCE};
 
 /// Each member that should hold any of one item, with what.
 pub(crate) type Duties<'a> = Vec<(&'a Member, Holding)>;
@@ -24,14 +28,32 @@ pub(crate) fn of_copies<'a>(network: &'a Network, home: &Id) -> Duties<'a> {
     network.owner(home).view().core().map(|member| (member, Holding::WHOLE)).collect()
 }
 
-/// The copies, and the shards for the keepers.
+/// The copies, and the shards for the keepers. With a roster, those on it that are still members.
 pub(crate) fn of_segment<'a>(network: &'a Network, record: &SegmentRecord) -> Duties<'a> {
+    if record.kind.is_listed() {
+        let duty = |(id, share)| {
+            Some((roster::member(network, &id).filter(|it| it.role != Role::Leaving)?, share))
+        };
+        return record.shares().into_iter().filter_map(duty).collect();
+    }
     [of_copies(network, &record.key), of_shards(network, record, Choice::First)].concat()
 }
 
-/// The place of each shard that has one.
+/// Positions in each cluster that has to do with its shards, or with its roster.
 pub(crate) fn places(network: &Network, record: &SegmentRecord, choice: Choice) -> Vec<Id> {
+    if record.kind.is_listed() {
+        return roster::places(network, record);
+    }
     links(network, record, choice, record.shards()).into_iter().map(|(.., place)| place).collect()
+}
+
+/// Brings the views of its [`places`] up to date. Those may have split, and so give other places.
+pub(crate) async fn survey(peers: &Peers, record: &SegmentRecord, since: Instant) {
+    for _ in 0..2 {
+        peers
+            .survey(places(&peers.atlas().network(), record, Choice::First), since, VIEW_PATIENCE)
+            .await;
+    }
 }
 
 /// For each of the first `total` shards that has such a place, its index, its key and the place.
@@ -56,6 +78,7 @@ fn links(
     (0..total).zip(placement::hash_chain(&record.key)).filter_map(place).collect()
 }
 
+/// Of a segment with no roster.
 pub(crate) fn of_shards<'a>(
     network: &'a Network,
     record: &SegmentRecord,

@@ -1,0 +1,185 @@
+//! `bucket` and `convert`, and what a write says about its class.
+
+use std::cell::RefCell;
+use std::collections::BTreeSet;
+
+use anyhow::{Context, Result, ensure};
+use datacube_node::{
+    BucketName, BucketSettings, Class, Client, Error, HomeDir, PutOptions, Refusal, Shortfall,
+    Stored,
+};
+use futures_util::TryStreamExt;
+use serde_json::{Map, Value, json};
+
+use super::many::{Tally, entries};
+use super::{found_if_needed, or_suggest_recursion};
+use crate::args::{Keeping, Place};
+use crate::connect::connected;
+use crate::output::{self, Output, Usage, count, printable, size};
+
+impl Keeping {
+    pub(super) fn options(&self) -> Result<PutOptions> {
+        let is_for = |classes: &[Class]| self.class.is_none_or(|class| classes.contains(&class));
+        ensure!(
+            self.copies.is_none() || is_for(&[Class::Replicated]),
+            Usage("--copies is for --class replicated".into())
+        );
+        ensure!(
+            self.nines.is_none() || is_for(&[Class::Archive, Class::Private, Class::Auto]),
+            Usage("--nines is for --class archive, private or auto".into())
+        );
+        let mut options = PutOptions::default();
+        // Asking for copies can mean nothing else.
+        (options.class, options.copies, options.nines) =
+            (self.class.or(self.copies.map(|_| Class::Replicated)), self.copies, self.nines);
+        Ok(options)
+    }
+}
+
+/// What one or more writes have had to say.
+#[derive(Default)]
+pub(super) struct Remarks {
+    choices: BTreeSet<String>,
+    shortfalls: BTreeSet<Shortfall>,
+}
+
+impl Remarks {
+    pub(super) fn add(&mut self, stored: &Stored) {
+        self.choices.extend(
+            stored.reason.iter().map(|reason| format!("auto chose {}: {reason}", stored.class)),
+        );
+        self.shortfalls.extend(&stored.shortfalls);
+    }
+
+    /// Says why each class was chosen and what the writes do not survive, and adds that to `document`.
+    pub(super) fn tell(&self, client: &Client, mut document: Value) -> Value {
+        crate::status::note_if_small(&client.network());
+        self.choices.iter().for_each(output::note);
+        let name = |shortfall: &Shortfall| {
+            let (name, next_step) = match shortfall {
+                Shortfall::Nodes { .. } => ("nodes", "`datacube invite` adds nodes"),
+                Shortfall::Target => {
+                    ("target", "`datacube plan redundancy --live` shows what they can give")
+                }
+                Shortfall::Holders => ("holders", "`datacube repair` tries them again"),
+                Shortfall::Registration => {
+                    ("registration", "the others will catch up when they can")
+                }
+                _ => ("shards", "the others will catch up when they can"),
+            };
+            output::warn(format!("it is stored, but {shortfall}; {next_step}"));
+            name
+        };
+        document["shortfalls"] = self.shortfalls.iter().map(name).collect();
+        document
+    }
+}
+
+pub(crate) async fn bucket(
+    home: &HomeDir,
+    out: Output,
+    name: BucketName,
+    keeping: Keeping,
+    stretch: Option<f64>,
+) -> Result<()> {
+    let Keeping { class, copies, nines } = keeping;
+    let is_change = class.is_some() || copies.is_some() || nines.is_some() || stretch.is_some();
+    if is_change {
+        found_if_needed(home)?;
+    }
+    connected(home, async |client| {
+        let mut settings = match client.bucket_settings(&name).await {
+            Err(Error::Refused(Refusal::NoSuchBucket)) if is_change => BucketSettings::default(),
+            settings => settings.with_context(|| format!("cannot look up {name}"))?,
+        };
+        if is_change {
+            (settings.class, settings.copies) = (class.unwrap_or(settings.class), copies.unwrap_or(settings.copies));
+            (settings.nines, settings.stretch) = (nines.unwrap_or(settings.nines), stretch.unwrap_or(settings.stretch));
+            client.configure_bucket(&name, &settings).await.with_context(|| format!("cannot change {name}"))?;
+            output::note(format!("this is for new objects; `datacube convert -r {name}` applies it to those that are there"));
+        }
+        let BucketSettings { class, copies, nines, stretch, .. } = settings;
+        let fields = [("bucket", json!(name)), ("class", json!(class.to_string())), ("copies", json!(copies)), ("nines", json!(nines)), ("stretch", json!(stretch))];
+        let lines = fields.iter().map(|(label, value)| format!("{label:<8} {}", value.to_string().trim_matches('"')));
+        let text = Vec::from_iter(lines).join("\n");
+        out.result(Map::from_iter(fields.map(|(label, value)| (label.into(), value))).into(), text)
+    })
+    .await
+}
+
+pub(crate) async fn convert(
+    home: &HomeDir,
+    out: Output,
+    place: Place,
+    recursive: bool,
+    keeping: Keeping,
+) -> Result<()> {
+    let (options, bucket) = (keeping.options()?, &place.bucket);
+    ensure!(
+        recursive || !place.key.is_empty(),
+        Usage(format!(
+            "name an object as {bucket}/KEY, or add -r to convert everything in {bucket}"
+        ))
+    );
+    let failure = || format!("cannot convert {bucket}/{}", place.key);
+    connected(home, async |client| {
+        let remarks = RefCell::new(Remarks::default());
+        if !recursive {
+            let name = place.named(&place.key)?;
+            let object = or_suggest_recursion(client, &name, client.open(&name).await)
+                .await
+                .with_context(failure)?;
+            let stored = client.convert(&object, &options).await.with_context(failure)?;
+            remarks.borrow_mut().add(&stored);
+            let document = remarks.borrow().tell(
+                client,
+                json!({ "objects": 1, "size": stored.size, "class": stored.class.to_string() }),
+            );
+            return out.result(
+                document,
+                format!(
+                    "converted {} from {} to {}",
+                    printable(name),
+                    object.class(),
+                    stored.class
+                ),
+            );
+        }
+        // So that a run which was stopped can be taken up, unless the numbers are to change.
+        let class = options
+            .class
+            .unwrap_or(client.bucket_settings(bucket).await.with_context(failure)?.class);
+        let done = Some(class).filter(|_| keeping.copies.is_none() && keeping.nines.is_none());
+        let convert = async |key: String| {
+            let converting = async {
+                match client.open(&place.named(key)?).await? {
+                    object if Some(object.class()) == done => Ok(None),
+                    object => client.convert(&object, &options).await.map(Some),
+                }
+            };
+            match converting.await {
+                Err(Error::NotFound | Error::Replaced) => Ok(None),
+                stored => Ok(stored?.inspect(|it| remarks.borrow_mut().add(it)).map(|it| it.size)),
+            }
+        };
+        let (mut tally, prefix) = (Tally::default(), place.directory());
+        let keys = entries(client, bucket, &prefix).map_ok(|entry| entry.key);
+        let own = futures_util::stream::iter((prefix != place.key).then(|| Ok(place.key.clone())));
+        tally
+            .run(futures_util::StreamExt::chain(own, keys), Clone::clone, convert)
+            .await
+            .with_context(failure)?;
+        let document =
+            remarks.borrow().tell(client, json!({ "objects": tally.objects, "size": tally.bytes }));
+        out.result(
+            document,
+            format!(
+                "converted {} ({}) to {class}",
+                count(tally.objects, "object"),
+                size(tally.bytes)
+            ),
+        )?;
+        tally.require_no_failure("converted")
+    })
+    .await
+}

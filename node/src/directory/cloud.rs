@@ -1,0 +1,105 @@
+//! The owner's cloud bucket, for the `private` class.
+
+use datacube_storage::cloud::{Cloud, Settings};
+use serde::Deserialize;
+use toml::Value;
+
+use super::{HomeDir, config, files};
+use crate::{Client, Error};
+
+const FILE: &str = "cloud.toml";
+/// What clouds commonly promise.
+const USUAL_AVAILABILITY: f64 = 0.999;
+
+/// A cloud bucket, as in `cloud.toml`. It never leaves the home.
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+pub struct CloudConfig {
+    /// Where it is, and its keys.
+    pub settings: Settings,
+    /// The share of the time that plans may count on it.
+    pub availability: f64,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Written {
+    endpoint: Option<String>,
+    region: Option<String>,
+    bucket: String,
+    #[serde(default)]
+    access_key: String,
+    #[serde(default)]
+    secret_key: String,
+    availability: Option<f64>,
+}
+
+impl Default for CloudConfig {
+    fn default() -> Self {
+        Self { settings: Settings::default(), availability: USUAL_AVAILABILITY }
+    }
+}
+
+impl CloudConfig {
+    /// The bucket, if these settings are enough. It makes no connection.
+    pub fn open(&self) -> Result<Cloud, Error> {
+        if !(0.0..=1.0).contains(&self.availability) {
+            return Err(Error::Invalid("the cloud's availability must be from 0 to 1".into()));
+        }
+        Ok(Cloud::new(&self.settings)?)
+    }
+}
+
+impl HomeDir {
+    /// The cloud that this home has set up, if any.
+    pub fn cloud(&self) -> Result<Option<CloudConfig>, Error> {
+        let path = self.path.join(FILE);
+        let Some(text) = files::read_text(&path)? else { return Ok(None) };
+        let written: Written = toml::from_str(&text).map_err(|error| {
+            let line = config::line_of(&text, error.span().map_or(0, |span| span.start));
+            Error::Setup(format!("{}, line {line}: {}", path.display(), error.message()))
+        })?;
+        let mut config = CloudConfig {
+            availability: written.availability.unwrap_or(USUAL_AVAILABILITY),
+            ..CloudConfig::default()
+        };
+        let settings = &mut config.settings;
+        (settings.endpoint, settings.region, settings.bucket) =
+            (written.endpoint, written.region, written.bucket);
+        (settings.access_key, settings.secret_key) = (written.access_key, written.secret_key);
+        Ok(Some(config))
+    }
+
+    /// Saves `config`, in a file that only this user can read.
+    pub fn set_cloud(&self, config: &CloudConfig) -> Result<(), Error> {
+        config.open()?;
+        let _turn = files::take_turn(&self.path)?;
+        let Settings { endpoint, region, bucket, access_key, secret_key, .. } = &config.settings;
+        let texts = [
+            ("endpoint", endpoint.as_ref()),
+            ("region", region.as_ref()),
+            ("bucket", Some(bucket)),
+            ("access_key", Some(access_key)),
+            ("secret_key", Some(secret_key)),
+        ];
+        let lines = texts
+            .into_iter()
+            .filter_map(|(name, text)| Some(format!("{name} = {}\n", Value::from(text?.as_str()))));
+        files::replace(
+            &self.path.join(FILE),
+            &format!("{}availability = {:?}", String::from_iter(lines), config.availability),
+        )
+    }
+
+    /// A cloud that is set up wrongly stops only what needs it.
+    pub(super) fn give_cloud_to(&self, client: &Client) {
+        let opened = self
+            .cloud()
+            .and_then(|config| config.map(|it| Ok((it.open()?, it.availability))).transpose());
+        match opened {
+            Ok(Some((cloud, availability))) => client.use_cloud(cloud, availability),
+            Ok(None) => {}
+            Err(error) => client.lack_cloud(error.to_string()),
+        }
+    }
+}

@@ -1,0 +1,153 @@
+//! Making an `archive` shard again, by the cheapest way that is open: from this node's cache, from
+//! the last reader's, from a block of each of enough helpers, or by decoding.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use datacube_codec::regenerating::Code;
+use datacube_overlay::{Contact, Signed};
+use tokio::time::timeout;
+
+use super::{obtain, triage};
+use crate::duty;
+use crate::error::require;
+use crate::fetch::VerifiedShards;
+use crate::records::SegmentRecord;
+use crate::runtime::lock;
+use crate::serve::{Context, Serve};
+use crate::shared::Shared;
+use crate::wire::{GetHelp, Offence, RepairCounts, Round};
+use crate::{Error, Refusal};
+
+const PATIENCE: Duration = Duration::from_secs(20);
+
+/// By the index of each helper's own shard: who it is, and what it sent.
+type Help = BTreeMap<u32, (Contact, Bytes)>;
+
+pub(super) async fn shards(
+    node: &Arc<Shared>,
+    signed: &Signed<SegmentRecord>,
+    code: Code,
+    wanted: &[u32],
+    giver: Option<Contact>,
+) -> Result<VerifiedShards, Error> {
+    let record = signed.unverified();
+    let count = |way: fn(&mut RepairCounts) -> &mut u64| {
+        *way(&mut lock(&node.repairs)) += wanted.len() as u64
+    };
+    if let Some((_, segment)) = node.disk.cached(&record.key) {
+        count(|counts| &mut counts.own_cache);
+        return Ok(obtain::make(node, record, segment, wanted).await);
+    }
+    if let Some(reader) = node.fetcher.last_reader(record.key).await
+        && let Ok(Ok(sent)) =
+            timeout(PATIENCE, node.fetcher.shards_from(&reader, record, wanted.into())).await
+        && wanted.iter().all(|index| sent.has(*index))
+    {
+        count(|counts| &mut counts.last_reader);
+        return Ok(sent);
+    }
+    let mut made = node.fetcher.shards(record, wanted, Vec::new(), giver).await;
+    // Beyond a few shards, decoding moves less.
+    let is_cheaper = wanted.len() as u32 * code.helpers() < code.needed().pow(2);
+    let mut spoilt = None;
+    for &lost in Vec::from_iter(wanted.iter().filter(|index| is_cheaper && !made.has(**index))) {
+        let Some(help) = gather(node, record, &code, lost).await else { break };
+        let (code, described, blocks) = (code.clone(), record.clone(), help.clone());
+        let shard = node.runtime.offload(move || {
+            let blocks = blocks.iter().map(|(index, (_, block))| (*index, &block[..]));
+            let shard = code.regenerate(described.bytes as usize, lost, blocks).unwrap_or_default();
+            VerifiedShards::of(&described, [(lost, shard.into())].into_iter())
+        });
+        made.add(shard.await);
+        if !made.has(lost) {
+            spoilt = Some((lost, help));
+            break;
+        }
+        lock(&node.repairs).regenerated += 1;
+    }
+    if wanted.iter().all(|index| made.has(*index)) {
+        return Ok(made);
+    }
+    let segment = obtain::whole(node, signed, None).await?;
+    count(|counts| &mut counts.reconstructed);
+    if let Some((lost, help)) = spoilt {
+        let (judging, record, segment) = (node.clone(), record.clone(), segment.clone());
+        node.runtime.offload(move || blame(&judging, &record, &code, &segment, lost, help)).await;
+    }
+    Ok(obtain::make(node, record, segment, wanted).await)
+}
+
+/// A block from each of enough helpers, if so many have their shards.
+async fn gather(
+    node: &Arc<Shared>,
+    record: &SegmentRecord,
+    code: &Code,
+    lost: u32,
+) -> Option<Help> {
+    let census = triage::census(node, std::slice::from_ref(record)).await.pop()?;
+    let (network, needed) = (node.atlas().network(), code.helpers() as usize);
+    let mut duties = duty::of_segment(&network, record);
+    duties.retain(|(holder, _)| !node.suspicions.is_guilty(&holder.contact.key));
+    let helpers = duties
+        .iter()
+        .flat_map(|(holder, due)| due.shards.iter().map(|index| (*index, &holder.contact)));
+    let mut helpers = Vec::from_iter(
+        helpers.filter(|(index, _)| *index != lost && census.shards.contains(index)),
+    );
+    let (mut help, mut round, block_bytes) =
+        (Help::new(), Round::new(&node.peers), code.block_bytes(record.bytes as usize));
+    while help.len() < needed {
+        let more = needed - help.len() - round.unanswered().count();
+        for (index, helper) in helpers.split_off(helpers.len().checked_sub(more)?) {
+            let call = timeout(
+                PATIENCE,
+                node.peers.call(helper, GetHelp { segment: record.key, index, lost }),
+            );
+            round.add(helper, async move { (index, call.await) });
+        }
+        if let (helper, (index, Ok(Ok(((), block))))) = round.next().await?
+            && block.len() == block_bytes
+        {
+            help.insert(index, (helper, block));
+        }
+    }
+    Some(help)
+}
+
+/// A block cannot be checked alone, but with the segment in hand each can. This may block.
+fn blame(
+    node: &Shared,
+    record: &SegmentRecord,
+    code: &Code,
+    segment: &[u8],
+    lost: u32,
+    help: Help,
+) {
+    for (index, (helper, block)) in help {
+        let shard = record.make_shards(segment, &[index]);
+        if record.is_shard(index, &shard)
+            && code.help(&shard, lost).is_ok_and(|right| right != block)
+        {
+            node.suspicions.convict(helper.key, Offence::WrongHelp, &(record.key, index, lost));
+        }
+    }
+}
+
+impl Serve for GetHelp {
+    async fn serve(self, context: &mut Context) -> Result<(), Refusal> {
+        let record = context.record(self.segment).await?.unverified().clone();
+        let code = record.kind.regenerating().ok_or(Refusal::MALFORMED)?;
+        context.reserve_reply(record.shard_bytes(), code.block_bytes(record.bytes as usize)).await;
+        let block = context.offload(move |node| {
+            let shard = node.disk.read_shard(self.segment, self.index)?;
+            // A wrong block is held against its sender for good.
+            require(record.is_shard(self.index, &shard), Refusal::Disk)?;
+            code.help(&shard, self.lost).map_err(|_| Refusal::MALFORMED)
+        });
+        context.reply_body = block.await?.into();
+        Ok(())
+    }
+}

@@ -1,0 +1,287 @@
+//! A bucket of an S3-compatible cloud.
+//!
+//! It is given its keys and its address, and looks nowhere else for them: not in the environment,
+//! and not at a machine's metadata service.
+
+use std::fmt;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::TryStreamExt;
+use object_store::aws::AmazonS3Builder;
+use object_store::path::Path;
+use object_store::{BackoffConfig, ClientOptions, ObjectStore, ObjectStoreExt, RetryConfig};
+
+const RETRIES: usize = 5;
+const FIRST_BACKOFF: Duration = Duration::from_millis(200);
+const LONGEST_BACKOFF: Duration = Duration::from_secs(4);
+const RETRY_PATIENCE: Duration = Duration::from_secs(30);
+/// Long enough for a few megabytes on a slow link.
+const REQUEST_PATIENCE: Duration = Duration::from_secs(300);
+/// Of what the cloud says, no more is passed on.
+const MAX_QUOTED_CHARS: usize = 200;
+
+/// Where a bucket is, and the keys to it.
+#[derive(Clone, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Settings {
+    /// Like `https://s3.example.org`. Without it, the bucket is in AWS.
+    pub endpoint: Option<String>,
+    /// Needed if there is no endpoint.
+    pub region: Option<String>,
+    /// A bucket that exists.
+    pub bucket: String,
+    /// The key's name.
+    pub access_key: String,
+    /// Its secret.
+    pub secret_key: String,
+}
+
+/// Why a cloud could not be used.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The settings are not enough to try. No connection was made.
+    #[error("{0}")]
+    Settings(String),
+    /// It does not accept the keys, or they do not allow this.
+    #[error(
+        "the cloud refused the keys ({0}); check the access key, the secret key and what they allow"
+    )]
+    Denied(String),
+    /// It has no such bucket.
+    #[error("the cloud has no such bucket; make it, or check its name and region")]
+    NoBucket,
+    /// It kept asking for fewer requests.
+    #[error(
+        "the cloud is throttling requests, and still was after {RETRIES} retries; try again later"
+    )]
+    Throttled,
+    /// It did not answer.
+    #[error("the cloud cannot be reached ({0}); check its endpoint")]
+    Unreachable(String),
+    /// It answered with some other failure.
+    #[error("the cloud failed ({0})")]
+    Failed(String),
+}
+
+/// A bucket. Clones share their connections.
+#[derive(Clone)]
+pub struct Cloud(Arc<Inner>);
+
+struct Inner {
+    builder: AmazonS3Builder,
+    /// Made at first use, since that reads the system's certificates.
+    store: OnceLock<Result<Arc<dyn ObjectStore>, Error>>,
+}
+
+impl Cloud {
+    /// Checks `settings`, and makes no connection.
+    pub fn new(settings: &Settings) -> Result<Self, Error> {
+        let Settings { endpoint, region, bucket, access_key, secret_key } = settings;
+        let require =
+            |holds: bool, rule: &str| holds.then_some(()).ok_or(Error::Settings(rule.into()));
+        let is_word = |text: &str| {
+            !text.is_empty()
+                && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte))
+        };
+        let is_key = |text: &str| text.bytes().all(|byte| byte.is_ascii_graphic());
+        require(
+            !access_key.is_empty() && !secret_key.is_empty(),
+            "the cloud's access key or secret key is missing",
+        )?;
+        require(
+            is_key(access_key) && is_key(secret_key),
+            "the cloud's keys cannot have spaces or other than ASCII in them",
+        )?;
+        require(
+            is_word(bucket),
+            "the cloud's bucket has a name of letters, digits, '.', '_' and '-'",
+        )?;
+        require(
+            endpoint.is_some() || region.is_some(),
+            "the cloud needs an endpoint, or for AWS a region",
+        )?;
+        require(
+            region.as_deref().is_none_or(is_word),
+            "the cloud's region is a word like eu-west-1",
+        )?;
+        let url =
+            endpoint.as_deref().map(|text| reqwest::Url::parse(text).ok().filter(is_endpoint));
+        require(url != Some(None), "the cloud's endpoint is a URL like https://s3.example.org")?;
+
+        let backoff =
+            BackoffConfig { init_backoff: FIRST_BACKOFF, max_backoff: LONGEST_BACKOFF, base: 2.0 };
+        let mut builder = AmazonS3Builder::new()
+            .with_client_options(
+                ClientOptions::new().with_timeout(REQUEST_PATIENCE).with_allow_http(true),
+            )
+            .with_retry(RetryConfig {
+                backoff,
+                max_retries: RETRIES,
+                retry_timeout: RETRY_PATIENCE,
+            })
+            .with_disable_bulk_delete(true)
+            .with_bucket_name(bucket)
+            .with_region(region.as_deref().unwrap_or("us-east-1"))
+            .with_access_key_id(access_key)
+            .with_secret_access_key(secret_key);
+        if let Some(url) = url.flatten() {
+            builder = builder.with_endpoint(url.as_str().trim_end_matches('/'));
+        }
+        Ok(Self(Arc::new(Inner { builder, store: OnceLock::new() })))
+    }
+
+    /// One that lives in this process, for tests.
+    pub fn in_memory() -> Self {
+        let store: Arc<dyn ObjectStore> = Arc::new(object_store::memory::InMemory::new());
+        Self(Arc::new(Inner { builder: AmazonS3Builder::new(), store: Ok(store).into() }))
+    }
+
+    /// Stores `value` under `path`, whose parts are separated by `/`.
+    pub async fn put(&self, path: &str, value: Bytes) -> Result<(), Error> {
+        self.store()?.put(&Path::from(path), value.into()).await.map(drop).map_err(explain)
+    }
+
+    /// The value under `path`, if there is one of exactly so many `bytes`.
+    pub async fn get(&self, path: &str, bytes: u64) -> Result<Option<Bytes>, Error> {
+        match found(self.store()?.get(&Path::from(path)).await)? {
+            Some(value) if value.meta.size == bytes => {
+                value.bytes().await.map(Some).map_err(explain)
+            }
+            _ => Ok(None),
+        }
+    }
+
+    /// The length of the value under `path`, if there is one.
+    pub async fn length(&self, path: &str) -> Result<Option<u64>, Error> {
+        Ok(found(self.store()?.head(&Path::from(path)).await)?.map(|meta| meta.size))
+    }
+
+    /// The names of the folders directly under `folder`.
+    pub async fn folders(&self, folder: &str) -> Result<Vec<String>, Error> {
+        let listed =
+            self.store()?.list_with_delimiter(Some(&Path::from(folder))).await.map_err(explain)?;
+        Ok(listed.common_prefixes.iter().filter_map(Path::filename).map(Into::into).collect())
+    }
+
+    /// Deletes everything under `folder`, and returns how many bytes that was.
+    pub async fn clear(&self, folder: &str) -> Result<u64, Error> {
+        let (store, mut bytes) = (self.store()?, 0u64);
+        let paths = store.list(Some(&Path::from(folder))).map_ok(|meta| {
+            bytes = bytes.saturating_add(meta.size);
+            meta.location
+        });
+        let deleted = paths
+            .map_err(explain)
+            .try_for_each_concurrent(16, async |path| found(store.delete(&path).await).map(drop));
+        deleted.await.map(|()| bytes)
+    }
+
+    fn store(&self) -> Result<&Arc<dyn ObjectStore>, Error> {
+        let build = || {
+            // It fails only if the program has chosen a provider already. This one is deprecated for
+            // having no post-quantum key exchange.
+            #[allow(deprecated)]
+            let _ = rustls::crypto::ring::default_provider().install_default();
+            let store = self
+                .0
+                .builder
+                .clone()
+                .build()
+                .map_err(|error| Error::Settings(root_cause(&error)))?;
+            Ok(Arc::new(store) as _)
+        };
+        self.0.store.get_or_init(build).as_ref().map_err(Clone::clone)
+    }
+}
+
+fn is_endpoint(url: &reqwest::Url) -> bool {
+    matches!(url.scheme(), "http" | "https")
+        && url.username().is_empty()
+        && (url.password(), url.query(), url.fragment()) == (None, None, None)
+        && url.as_str().parse::<http::Uri>().is_ok()
+}
+
+fn found<T>(result: object_store::Result<T>) -> Result<Option<T>, Error> {
+    match result {
+        Err(error @ object_store::Error::NotFound { .. })
+            if !root_cause(&error).contains("NoSuchBucket") =>
+        {
+            Ok(None)
+        }
+        result => result.map(Some).map_err(explain),
+    }
+}
+
+/// The library gives the status and the S3 error only as text.
+fn explain(error: object_store::Error) -> Error {
+    let cause = root_cause(&error);
+    let after = |start: &str| Some(cause.split_once(start)?.1);
+    let code = after("<Code>").and_then(|rest| rest.split('<').next());
+    let status = after("status code: ").and_then(|rest| rest.split(':').next());
+    let quoted: String = code.or(status).unwrap_or(&cause).chars().take(MAX_QUOTED_CHARS).collect();
+    let mut causes =
+        std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source());
+    match (code, status.and_then(|status| status.get(..3))) {
+        (Some("NoSuchBucket"), _) => Error::NoBucket,
+        (Some("SlowDown"), _) | (_, Some("429")) => Error::Throttled,
+        (_, Some("401" | "403")) => Error::Denied(quoted),
+        _ if causes.any(|cause| cause.is::<object_store::client::HttpError>()) => {
+            Error::Unreachable(quoted)
+        }
+        _ => Error::Failed(quoted),
+    }
+}
+
+fn root_cause(error: &dyn std::error::Error) -> String {
+    error.source().map_or_else(|| error.to_string(), root_cause)
+}
+
+impl fmt::Debug for Settings {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Settings")
+            .field("endpoint", &self.endpoint)
+            .field("bucket", &self.bucket)
+            .finish_non_exhaustive()
+    }
+}
+
+impl fmt::Debug for Cloud {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Cloud").finish_non_exhaustive()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn settings_that_fall_short_are_refused_before_there_is_a_client() {
+        let (bucket, access_key, secret_key) = ("b".into(), "dummy".into(), "dummy".into());
+        let whole = Settings {
+            endpoint: Some("http://127.0.0.1:1".into()),
+            region: None,
+            bucket,
+            access_key,
+            secret_key,
+        };
+        assert!(Cloud::new(&whole).unwrap().0.store.get().is_none());
+        let edits: [fn(&mut Settings); 7] = [
+            |it| it.access_key.clear(),
+            |it| it.secret_key.clear(),
+            |it| it.access_key.push('\n'),
+            |it| it.bucket = "a/b".into(),
+            |it| it.endpoint = None,
+            |it| it.endpoint = Some("localhost:9000".into()),
+            |it| it.region = Some("a.b/c".into()),
+        ];
+        for edit in edits {
+            let mut settings = whole.clone();
+            edit(&mut settings);
+            assert!(matches!(Cloud::new(&settings), Err(Error::Settings(_))));
+        }
+    }
+}
