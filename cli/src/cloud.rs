@@ -16,7 +16,7 @@ pub(crate) async fn run(home: &HomeDir, out: Output, arguments: Cloud) -> Result
     let saved = if bucket.is_some() { None } else { home.cloud()? };
     ensure!(
         bucket.is_some() || saved.is_some(),
-        Usage("no cloud is set up; give --bucket, and --endpoint or for AWS --region".into())
+        Usage("no cloud is set up; name its bucket with --bucket, beside --endpoint or for AWS --region".into())
     );
     let mut config = saved.clone().unwrap_or_default();
     config.availability = availability.unwrap_or(config.availability);

@@ -34,6 +34,15 @@ pub(crate) async fn connected<T>(
     home: &HomeDir,
     work: impl AsyncFnOnce(&Connection) -> Result<T>,
 ) -> Result<T> {
+    connected_with(home, true, work).await
+}
+
+/// The same. Unless it `is_interruptible`, `work` must see to signals itself.
+pub(crate) async fn connected_with<T>(
+    home: &HomeDir,
+    is_interruptible: bool,
+    work: impl AsyncFnOnce(&Connection) -> Result<T>,
+) -> Result<T> {
     if home.network()?.is_none() {
         let path = home.path().display();
         bail!(
@@ -47,9 +56,13 @@ pub(crate) async fn connected<T>(
     let (connection, interrupted) = (home.connect_with(&overrides).await?, program::interrupted()?);
     IS_HOSTING.store(connection.is_embedded(), SeqCst);
     let outcome = tokio::select! {
-    biased;
-    () = interrupted => Err(Interrupted.into()),
-    outcome = work(&connection) => { IS_HOSTING.store(false, SeqCst); outcome } };
+        biased;
+        () = interrupted, if is_interruptible => Err(Interrupted.into()),
+        outcome = work(&connection) => {
+            IS_HOSTING.store(false, SeqCst);
+            outcome
+        }
+    };
 
     if connection.is_embedded() {
         // Closing waits for other commands that use the node. One of them may be reading our output

@@ -13,6 +13,7 @@ mod network;
 mod objects;
 mod output;
 mod plan;
+mod s3;
 mod status;
 
 use std::process::ExitCode;
@@ -30,7 +31,7 @@ static ALLOCATOR: program::Allocator = program::Allocator;
 
 fn main() -> ExitCode {
     let args = Args::parse();
-    let is_server = matches!(args.command, Command::Serve(_));
+    let is_server = matches!(args.command, Command::Serve(_) | Command::S3(_));
     program::log_to_stderr(if is_server { Level::INFO } else { Level::WARN });
     let outcome = program::block_on(async {
         if is_server { run(args).await } else { connect::interruptible(run(args)).await }
@@ -64,6 +65,7 @@ async fn run(args: Args) -> Result<()> {
         Command::Convert { place, recursive, keeping } => {
             objects::convert(&home()?, out, place, recursive, keeping).await
         }
+        Command::S3(s3) => s3::run(&home()?, out, s3).await,
         Command::Cloud(cloud) => cloud::run(&home()?, out, cloud).await,
         Command::Plan(plan) => plan::run(&args.home, out, plan).await,
         Command::Evict(evict) => evict::run(&home()?, out, evict).await,

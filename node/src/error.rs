@@ -28,6 +28,9 @@ pub enum Error {
     /// The object was overwritten or deleted while it was being read, and its space taken back.
     #[error("the object was overwritten or deleted while it was being read")]
     Replaced,
+    /// The name was not bound as the write required, and nothing has changed.
+    #[error("the object is not as the write required")]
+    Unmet,
     /// So many nodes lied alike that only the owner's signature or key showed it.
     #[error("the network returned data that the owner did not write")]
     Forged,
@@ -79,10 +82,10 @@ pub enum Refusal {
     /// The bucket is someone else's.
     #[error("the bucket belongs to another owner")]
     NotOwner,
-    /// Nothing was ever stored in a bucket of that name.
+    /// No bucket has that name.
     #[error("there is no such bucket")]
     NoSuchBucket,
-    /// The upload's lease has lapsed, or was never opened.
+    /// The upload's lease has lapsed, or it has ended in another way, or was never opened.
     #[error("the upload was out of touch for so long that it was given up; try again")]
     NoLease,
     /// Another write to the same name took this version.
@@ -119,6 +122,9 @@ pub enum Refusal {
     /// The node or the owner has been put out of the network.
     #[error("this key has been evicted from the network")]
     Evicted,
+    /// The bucket has objects, or uploads in parts, and so cannot be deleted.
+    #[error("the bucket is not empty")]
+    NotEmpty,
 }
 
 impl Refusal {

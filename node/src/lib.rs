@@ -60,8 +60,9 @@ pub mod program;
 
 pub use catalog::Eviction;
 pub use client::{
-    BucketSettings, Client, Entry, Measurement, Object, Page, PutOptions, SEGMENT_BYTES,
-    SegmentStat, ShareToken, Shortfall, Stat, Stored, Survival,
+    Attributes, Bucket, BucketSettings, Client, Entry, Measurement, Multipart, Object, Page, Part,
+    PutOptions, Reader, SEGMENT_BYTES, SegmentStat, ShareToken, Shortfall, Staged, Stat, Stored,
+    Survival,
 };
 pub use datacube_overlay as overlay;
 pub use datacube_storage::cloud;
@@ -69,6 +70,6 @@ pub use directory::{CloudConfig, Config, Connection, HomeDir};
 pub use error::{Error, Refusal};
 pub use network::{Cluster, Network};
 pub use node::{Node, NodeOptions};
-pub use records::{BucketName, Class, MAX_KEY_BYTES, ObjectName};
+pub use records::{BucketName, Class, MAX_ATTRIBUTE_BYTES, MAX_KEY_BYTES, MAX_PARTS, ObjectName};
 pub use runtime::Environment;
 pub use wire::{Attendance, NodeReport, Offence, RepairCounts, Route, Suspicion};

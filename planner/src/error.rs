@@ -6,7 +6,7 @@ pub enum Error {
     #[error("{0}")]
     Input(&'static str),
     /// Nothing within the limits meets the target.
-    #[error("the target cannot be met: the best that can is {:.1} nines", (crate::nines_of(*least_risk) * 10.0).floor() / 10.0)]
+    #[error("the target cannot be met: the best that can be had is {:.1} nines", (crate::nines_of(*least_risk) * 10.0).floor() / 10.0)]
     Unreachable {
         /// The lowest chance of failure that can be had.
         least_risk: f64,

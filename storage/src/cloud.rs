@@ -19,6 +19,8 @@ const LONGEST_BACKOFF: Duration = Duration::from_secs(4);
 const RETRY_PATIENCE: Duration = Duration::from_secs(30);
 /// Long enough for a few megabytes on a slow link.
 const REQUEST_PATIENCE: Duration = Duration::from_secs(300);
+/// For a request that carries no value, with its retries.
+const ANSWER_PATIENCE: Duration = Duration::from_secs(35);
 /// Of what the cloud says, no more is passed on.
 const MAX_QUOTED_CHARS: usize = 200;
 
@@ -146,7 +148,7 @@ impl Cloud {
 
     /// The value under `path`, if there is one of exactly so many `bytes`.
     pub async fn get(&self, path: &str, bytes: u64) -> Result<Option<Bytes>, Error> {
-        match found(self.store()?.get(&Path::from(path)).await)? {
+        match found(soon(self.store()?.get(&Path::from(path))).await?)? {
             Some(value) if value.meta.size == bytes => {
                 value.bytes().await.map(Some).map_err(explain)
             }
@@ -156,27 +158,27 @@ impl Cloud {
 
     /// The length of the value under `path`, if there is one.
     pub async fn length(&self, path: &str) -> Result<Option<u64>, Error> {
-        Ok(found(self.store()?.head(&Path::from(path)).await)?.map(|meta| meta.size))
+        Ok(found(soon(self.store()?.head(&Path::from(path))).await?)?.map(|meta| meta.size))
     }
 
     /// The names of the folders directly under `folder`.
     pub async fn folders(&self, folder: &str) -> Result<Vec<String>, Error> {
-        let listed =
-            self.store()?.list_with_delimiter(Some(&Path::from(folder))).await.map_err(explain)?;
+        let listed = soon(self.store()?.list_with_delimiter(Some(&Path::from(folder))))
+            .await?
+            .map_err(explain)?;
         Ok(listed.common_prefixes.iter().filter_map(Path::filename).map(Into::into).collect())
     }
 
     /// Deletes everything under `folder`, and returns how many bytes that was.
     pub async fn clear(&self, folder: &str) -> Result<u64, Error> {
         let (store, mut bytes) = (self.store()?, 0u64);
-        let paths = store.list(Some(&Path::from(folder))).map_ok(|meta| {
+        let (mut listed, mut paths) = (store.list(Some(&Path::from(folder))), Vec::new());
+        while let Some(meta) = soon(listed.try_next()).await?.map_err(explain)? {
             bytes = bytes.saturating_add(meta.size);
-            meta.location
-        });
-        let deleted = paths
-            .map_err(explain)
-            .try_for_each_concurrent(16, async |path| found(store.delete(&path).await).map(drop));
-        deleted.await.map(|()| bytes)
+            paths.push(Ok(meta.location));
+        }
+        let delete = async |path| found(soon(store.delete(&path)).await?).map(drop);
+        futures_util::stream::iter(paths).try_for_each_concurrent(16, delete).await.map(|()| bytes)
     }
 
     fn store(&self) -> Result<&Arc<dyn ObjectStore>, Error> {
@@ -202,6 +204,13 @@ fn is_endpoint(url: &reqwest::Url) -> bool {
         && url.username().is_empty()
         && (url.password(), url.query(), url.fragment()) == (None, None, None)
         && url.as_str().parse::<http::Uri>().is_ok()
+}
+
+async fn soon<T>(request: impl Future<Output = T>) -> Result<T, Error> {
+    let silence = |_| {
+        Error::Unreachable(format!("it did not answer in {} seconds", ANSWER_PATIENCE.as_secs()))
+    };
+    tokio::time::timeout(ANSWER_PATIENCE, request).await.map_err(silence)
 }
 
 fn found<T>(result: object_store::Result<T>) -> Result<Option<T>, Error> {

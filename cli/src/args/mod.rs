@@ -1,6 +1,7 @@
 //! The command line. The doc comments here are its help.
 
 mod plan;
+mod s3;
 mod values;
 
 use std::ops::RangeInclusive;
@@ -14,6 +15,7 @@ use datacube_node::program::{HomeArgs, NodeArgs};
 use datacube_node::{BucketName, Class, Config, ObjectName};
 
 pub(crate) use self::plan::{Attack, Peer, Plan, Redundancy, Upkeep, Upload};
+pub(crate) use self::s3::S3;
 use self::values::{core_size, duration, range, stretch};
 pub(crate) use self::values::{positive, share};
 
@@ -102,6 +104,11 @@ pub(crate) enum Command {
         #[command(flatten)]
         keeping: Keeping,
     },
+    /// Serve your buckets to S3 tools, in the foreground
+    ///
+    /// Its keys come from DATACUBE_S3_ACCESS_KEY and DATACUBE_S3_SECRET_KEY. Without those, it makes
+    /// some and keeps them in this home, in s3.credentials.
+    S3(S3),
     /// Set up the S3 bucket that the private class uses, or with no options check it
     ///
     /// Its keys come from DATACUBE_CLOUD_ACCESS_KEY and DATACUBE_CLOUD_SECRET_KEY. They are saved in
@@ -182,7 +189,7 @@ pub(crate) struct Keeping {
     /// hybrid, lean, replicated, archive, private or auto [a new bucket's: hybrid]
     #[arg(long)]
     pub(crate) class: Option<Class>,
-    /// For replicated: how many copies [a new bucket's: 3]
+    /// For replicated, which it implies for an object: how many copies [a new bucket's: 3]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=16))]
     pub(crate) copies: Option<u8>,
     /// For archive, private and auto: the availability to aim at [a new bucket's: 5, for 99.999%]

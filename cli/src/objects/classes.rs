@@ -88,7 +88,7 @@ pub(crate) async fn bucket(
         found_if_needed(home)?;
     }
     connected(home, async |client| {
-        let mut settings = match client.bucket_settings(&name).await {
+        let mut settings = match client.bucket(&name).await.map(|bucket| bucket.settings) {
             Err(Error::Refused(Refusal::NoSuchBucket)) if is_change => BucketSettings::default(),
             settings => settings.with_context(|| format!("cannot look up {name}"))?,
         };
@@ -148,7 +148,7 @@ pub(crate) async fn convert(
         // So that a run which was stopped can be taken up, unless the numbers are to change.
         let class = options
             .class
-            .unwrap_or(client.bucket_settings(bucket).await.with_context(failure)?.class);
+            .unwrap_or(client.bucket(bucket).await.with_context(failure)?.settings.class);
         let done = Some(class).filter(|_| keeping.copies.is_none() && keeping.nines.is_none());
         let convert = async |key: String| {
             let converting = async {

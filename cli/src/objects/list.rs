@@ -21,7 +21,7 @@ pub(crate) async fn list(home: &HomeDir, out: Output, place: Option<Place>) -> R
     connected(home, async |client| {
         let Some(Place { bucket, key: prefix }) = &place else {
             for bucket in client.buckets().await.context("cannot list the buckets")? {
-                rows.print(json!({ "key": bucket, "size": null }), bucket.to_string())?;
+                rows.print(json!({ "key": bucket.name, "size": null }), bucket.name.to_string())?;
             }
             return rows.finish();
         };

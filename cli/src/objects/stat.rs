@@ -74,7 +74,14 @@ fn text(object: &Object, stat: &Stat) -> String {
             if places == "0" {
                 "none".into()
             } else {
-                format!("{shards} of each segment, in {places} places")
+                format!(
+                    "{shards} of each segment{}",
+                    if shards == places {
+                        String::new()
+                    } else {
+                        format!(", or {places} with their twins")
+                    }
+                )
             },
         ));
     }

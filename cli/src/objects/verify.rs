@@ -49,7 +49,7 @@ pub(crate) async fn verify(
             }
             None => {
                 for bucket in client.buckets().await.context("cannot list the buckets")? {
-                    let place = Place { bucket, key: String::new() };
+                    let place = Place { bucket: bucket.name, key: String::new() };
                     if let Err(error) = findings.add(client, &place, repairs).await {
                         output::tell(
                             "error",

@@ -105,9 +105,14 @@ async fn truth(node: &Arc<Shared>, member: &Member, challenge: &Challenge) -> Op
         }
         Challenge::Name(name) => {
             let held = catalog(&name.bucket().position()).filter(|_| member.votes)?;
-            Some(Truth::Name(
-                node.runtime.offload(move || held.state.name(&name)).await.ok()??.into(),
-            ))
+            // Of a bucket that has been deleted, an honest voter gives no record.
+            let known = move || {
+                held.state
+                    .name(&name)
+                    .ok()?
+                    .filter(|record| held.state.own_bucket(record.signer(), name.bucket()).is_ok())
+            };
+            Some(Truth::Name(node.runtime.offload(known).await?.into()))
         }
         Challenge::Shard(record, index) => {
             if_due(record, Holding { is_whole: false, shards: vec![index] })

@@ -1,6 +1,6 @@
 //! Changes to a [`State`] that have not been decided yet.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 use datacube_consensus::Certificate;
@@ -144,5 +144,19 @@ impl Tables for Draft<'_> {
 
     fn raw(&self, key: &[u8]) -> Result<Option<Bytes>, Error> {
         self.changes.get(key).map_or_else(|| self.base.raw(key), |change| Ok(change.clone()))
+    }
+
+    fn raw_keys(&self, prefix: &[u8], limit: usize) -> Result<Vec<Vec<u8>>, Error> {
+        let changed =
+            self.changes.range(prefix.to_vec()..).take_while(|(key, _)| key.starts_with(prefix));
+        let mut keys =
+            BTreeSet::from_iter(self.base.raw_keys(prefix, limit + changed.clone().count())?);
+        for (key, value) in changed {
+            match value {
+                Some(_) => keys.insert(key.clone()),
+                None => keys.remove(key),
+            };
+        }
+        Ok(keys.into_iter().take(limit).collect())
     }
 }

@@ -5,7 +5,9 @@ use datacube_storage::Error;
 
 use super::table::{self, decode};
 use super::{Operation, Stage, State, Tables};
-use crate::records::{Fate, Item, NameRecord, ObjectName, Rows, SegmentRecord, Upload, Variant};
+use crate::records::{
+    Fate, Item, NameRecord, ObjectName, Rows, SegmentRecord, Slot, Upload, Variant,
+};
 
 /// What it would take to put an entry into another catalog.
 pub(crate) enum Entry {
@@ -124,6 +126,8 @@ impl State {
             table::OWNERS => vec![readmission(Stage::Owner)?],
             table::LEASES => vec![Operation::Lease(decode(value)?)],
             table::NAMES | table::TOMBSTONES => vec![Operation::Merge(decode(value)?)],
+            table::OPENINGS => vec![Operation::Open(decode(value)?)],
+            table::PARTS => vec![Operation::Part(decode::<Slot>(value)?.current)],
             table::FAREWELLS => vec![Operation::Announce(decode(value)?)],
             table::EVICTIONS => vec![Operation::Evict(decode(value)?)],
             table::FATES => match decode(value)? {

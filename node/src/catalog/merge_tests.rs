@@ -10,20 +10,28 @@ use crate::records::*;
 const OLD: u64 = 0;
 const RIVAL: u64 = 1 << 24;
 
-fn name() -> ObjectName {
+pub(super) fn name() -> ObjectName {
     "b/k".parse().unwrap()
 }
 
 /// The record after `previous` in the era of `epoch`, for object number `object`, or for 0 none.
-fn write(
+pub(super) fn write(
     who: u8,
     previous: Option<&Signed<NameRecord>>,
     epoch: u64,
     object: u8,
 ) -> Signed<NameRecord> {
     let (class, cipher, layout) = (Class::Hybrid, Cipher::Aes256Gcm, Layout::Direct(Vec::new()));
-    let manifest =
-        Manifest { id: ObjectId([object; 16]), size: 0, written_millis: 0, class, cipher, layout };
+    let manifest = Manifest {
+        id: ObjectId([object; 16]),
+        size: 0,
+        written_millis: 0,
+        class,
+        cipher,
+        layout,
+        description: "".into(),
+        is_amended: false,
+    };
     signed(
         who,
         NameRecord::after(
@@ -35,20 +43,16 @@ fn write(
     )
 }
 
-fn release(who: u8, object: u8) -> Operation {
-    Operation::Release(signed(who, Release { name: name(), object: ObjectId([object; 16]) }))
+pub(super) fn release(who: u8, object: u8) -> Operation {
+    Operation::Release(signed(who, Release::of(&name(), ObjectId([object; 16]))))
 }
 
-fn upload() -> Upload {
-    Upload {
-        bucket: name().bucket().position(),
-        object: ObjectId([1; 16]),
-        owner: identity(ALICE).public_key(),
-    }
+pub(super) fn upload() -> Upload {
+    Upload::new(name().bucket(), ObjectId([1; 16]), &identity(ALICE).public_key())
 }
 
 impl Catalog {
-    fn outrank(mut self) -> Self {
+    pub(super) fn outrank(mut self) -> Self {
         let view = self.state().view().clone();
         let motion = Motion {
             position: Id([0; 32]),
@@ -75,7 +79,7 @@ impl Catalog {
     }
 
     /// The current object, and those of the variants that can be fetched.
-    fn objects(&self) -> (Option<u8>, Vec<u8>) {
+    pub(super) fn objects(&self) -> (Option<u8>, Vec<u8>) {
         let number =
             |record: &Signed<NameRecord>| record.unverified().object().map(|object| object.0[0]);
         let variants = self

@@ -13,7 +13,10 @@ mod member_tests;
 mod members;
 #[cfg(test)]
 mod merge_tests;
+mod multipart;
 mod names;
+#[cfg(test)]
+mod object_tests;
 mod operation;
 mod query;
 mod rules;

@@ -7,7 +7,7 @@ use super::rules::Verdict;
 use super::{Draft, Effect, Tables, table};
 use crate::Refusal;
 use crate::error::require;
-use crate::records::{Fate, Grave, Item, NameRecord, Release, Upload, Variant};
+use crate::records::{Fate, Grave, Item, Layout, NameRecord, ObjectId, Release, Upload, Variant};
 
 /// Each takes a succession of its own, or another owner's claim to the bucket in one.
 const MAX_VARIANTS_PER_OWNER: usize = 16;
@@ -20,26 +20,43 @@ impl Draft<'_> {
         body: &Bytes,
         release: Option<&Signed<Release>>,
     ) -> Verdict {
-        let record = signed.unverified();
-        self.require_bucket(record.name.bucket(), signed.signer())?;
+        let (record, owner) = (signed.unverified(), signed.signer());
+        self.claim_of(owner, record.name.bucket())?;
         let previous = self.name(&record.name)?;
         let (old, era) = (previous.as_ref().map(Signed::unverified), self.view().era());
+        let pledge = record.pledge.map(|pledge| Upload::new(record.name.bucket(), pledge, owner));
         if let Some(old) = old.filter(|old| old.covers(record.era, record.version)) {
-            // With a later version in place, there is no telling whether this one ever was, and no
-            // need to. Its writer read the version before, so the later one was begun and bound
-            // while this write was under way. It is as if this write landed just before that one.
-            return require(old == record || old.version > record.version, Refusal::Superseded)
+            let has_landed = match pledge {
+                Some(pledge) => self.fate(&pledge)? == Some(Fate::Bound),
+                // With a later version in place, there is no telling whether this one ever was. There is
+                // no need to, if a blind write has been bound since its writer read the name: it is as if
+                // this landed just before that one. If none has, this was not.
+                None => old.version > record.version && old.last_blind >= record.version,
+            };
+            return require(old == record || has_landed, Refusal::Superseded)
                 .map(|()| Effect::Settled);
         }
-        let is_next =
-            *record == NameRecord::after(old, record.name.clone(), era, record.manifest.clone());
-        let (upload, replaced) =
+        self.own_bucket(owner, record.name.bucket())?;
+        let next = NameRecord::after(old, record.name.clone(), era, record.manifest.clone());
+        let (mut upload, mut replaced) =
             (Upload::of_name(signed), previous.as_ref().and_then(Upload::of_name));
+        if record.is_amended() {
+            require(old.map(contents) == Some(contents(record)), Refusal::OutOfStep)?;
+            (upload, replaced) = (None, None);
+        }
+        let is_next = *record == next.pledged(old, record.pledge);
         require(is_next && release.map(Upload::of_release) == replaced, Refusal::OutOfStep)?;
+        if let Some(pledge) = &pledge {
+            require(self.fate(pledge)?.is_none(), Refusal::MALFORMED)?;
+        }
+        let unfinished =
+            self.unfinished(owner, &record.name, upload.map(|upload| upload.object))?;
         if let Some(upload) = &upload {
-            require(self.lease(upload)?.is_some(), Refusal::NoLease)?;
+            require(unfinished.is_some() || self.lease(upload)?.is_some(), Refusal::NoLease)?;
             self.close(upload, &Fate::Bound, None);
         }
+        self.finish(unfinished);
+        pledge.inspect(|pledge| self.put(table::fate(pledge), &Fate::Bound));
         if let Some((release, old)) = release.zip(old) {
             let grave = Grave::of(old, record.manifest.is_some());
             self.close(
@@ -73,8 +90,9 @@ impl Draft<'_> {
             variants.iter().map(|variant| &variant.record).filter(|other| other.signer() == owner);
         let mut known = own.chain(&current).map(Signed::unverified);
         let is_known = known.any(|other| {
-            other.covers(record.era, record.version)
-                || (other.object().is_some() && other.object() == record.object())
+            let is_twin = other.object().is_some() && other.object() == record.object();
+            let is_amendment = record.is_amended() && record.covers(other.era, other.version);
+            other.covers(record.era, record.version) || (is_twin && !is_amendment)
         });
         if is_over || is_known {
             return Ok(Effect::Settled);
@@ -104,7 +122,9 @@ impl Draft<'_> {
             own.count() <= MAX_VARIANTS_PER_OWNER && variants.len() <= MAX_VARIANTS,
             Refusal::Busy,
         )?;
+        let unfinished = self.unfinished(owner, &record.name, record.object())?;
 
+        self.finish(unfinished);
         upload.inspect(|upload| self.close(upload, &Fate::Bound, None));
         stale.iter().for_each(|variant| self.drop_body(Some(variant.record.unverified())));
         if wins {
@@ -121,21 +141,27 @@ impl Draft<'_> {
         Ok(Effect::Applied)
     }
 
-    /// Discards a variant, or takes in a release from across a succession.
+    /// Gives up an upload or a part, discards a variant, or takes in a release from across a succession.
     pub(super) fn release(&mut self, signed: &Signed<Release>) -> Verdict {
-        let (Release { name, object }, upload) = (signed.unverified(), Upload::of_release(signed));
+        let (Release { name, object, part, is_abort }, upload) =
+            (signed.unverified(), Upload::of_release(signed));
         let has_it = |record: &Signed<NameRecord>| {
-            record.signer() == signed.signer() && record.unverified().object() == Some(*object)
+            record.signer() == signed.signer()
+                && record.unverified().object() == Some(*object)
+                && *part == 0
         };
         if matches!(self.fate(&upload)?, Some(Fate::Released(_))) {
             return Ok(Effect::Settled);
         }
+        let unfinished = self.unfinished(signed.signer(), name, (*part == 0).then_some(*object))?;
+        require(!is_abort || self.fate(&upload)? != Some(Fate::Bound), Refusal::NoLease)?;
         let (mut variants, mut grave) = (self.variants(name)?, Some(Grave::default()));
         // It may have been taken from a write that failed, or from one that is only a variant here.
         if let Some(current) = self.name(name)?.filter(has_it) {
             let NameRecord { era, version, .. } = *current.unverified();
-            let is_explained =
-                variants.iter().any(|variant| variant.record.unverified().covers(era, version));
+            // Or it was amended here while the other side wrote over it.
+            let is_explained = current.unverified().is_amended()
+                || variants.iter().any(|variant| variant.record.unverified().covers(era, version));
             return require(is_explained, Refusal::OutOfStep).map(|()| Effect::Settled);
         }
         if let Some(variant) = variants.iter_mut().find(|variant| has_it(&variant.record)) {
@@ -145,6 +171,7 @@ impl Draft<'_> {
             self.drop_body(Some(record));
             self.put(table::variants(name.bucket(), name.key()), &variants);
         }
+        self.finish(unfinished);
         self.close(&upload, &Fate::Released(signed.clone().into()), grave);
         Ok(Effect::Applied)
     }
@@ -163,4 +190,9 @@ impl Draft<'_> {
     fn drop_body(&mut self, record: Option<&NameRecord>) {
         self.bodies.extend(record.and_then(NameRecord::body).map(|(key, _)| (key, None)));
     }
+}
+
+/// What an amendment leaves as it was.
+fn contents(record: &NameRecord) -> Option<(ObjectId, &Layout)> {
+    record.manifest.as_ref().map(|manifest| (manifest.id, &manifest.layout))
 }

@@ -17,8 +17,8 @@ use crate::Refusal;
 use crate::error::require;
 use crate::network::Part;
 use crate::records::{
-    BucketRecord, CopyReceipt, Enrolment, INLINE_BYTES, Layout, Lease, MAX_DIRECT_EXTENTS,
-    MAX_INDEXES, MAX_SHARDS, NameRecord, Release, SegmentRecord, verify_segment,
+    BucketRecord, CopyReceipt, Enrolment, INLINE_BYTES, Lease, MAX_REGION_BYTES, MAX_SHARDS,
+    NameRecord, Opening, PartRecord, Release, SegmentRecord, verify_segment,
 };
 use crate::runtime::lock;
 
@@ -72,6 +72,8 @@ pub(crate) enum Operation {
         stage: Stage,
         joined: u64,
     },
+    Open(Signed<Opening>),
+    Part(Signed<PartRecord>),
 }
 
 pub(crate) type Vote = (PublicKey, Signature);
@@ -194,6 +196,8 @@ impl Operation {
                 record.unverified().name.bucket().position()
             }
             Self::Release(signed) => signed.unverified().name.bucket().position(),
+            Self::Open(signed) => signed.unverified().name.bucket().position(),
+            Self::Part(signed) => signed.unverified().name.bucket().position(),
             Self::Resolve { resolved, .. } => resolved.position,
             Self::Evict(signed) => signed.unverified().position(),
         }
@@ -210,6 +214,8 @@ impl Operation {
             | Self::Evict(_)
             | Self::Readmit { .. } => None,
             Self::Release(signed) => Some(signed.signer()),
+            Self::Open(signed) => Some(signed.signer()),
+            Self::Part(signed) => Some(signed.signer()),
             Self::Enrol(signed) => Some(signed.signer()),
             Self::Claim(signed) => Some(signed.signer()),
             Self::Lease(signed) => Some(signed.signer()),
@@ -241,8 +247,14 @@ impl Operation {
             Self::Enrol(signed) => Ok(signed.verify(id).map(drop)?),
             Self::Lease(signed) => Ok(signed.verify(id).map(drop)?),
             Self::Claim(signed) => {
-                require(signed.verify(id)?.shards <= MAX_SHARDS, Refusal::MALFORMED)
+                let BucketRecord { shards, region, .. } = signed.verify(id)?;
+                require(
+                    *shards <= MAX_SHARDS && region.len() <= MAX_REGION_BYTES,
+                    Refusal::MALFORMED,
+                )
             }
+            Self::Open(signed) => require(signed.verify(id)?.is_well_formed(), Refusal::MALFORMED),
+            Self::Part(signed) => require(signed.verify(id)?.is_well_formed(), Refusal::MALFORMED),
             Self::Record { record, receipts } => {
                 verify_segment(record, id)?;
                 verify_each(id, &CopyReceipt(record), receipts)
@@ -272,12 +284,7 @@ fn verify_name<'a>(
     network: &NetworkId,
 ) -> Result<&'a NameRecord, Refusal> {
     let record = signed.verify(network)?;
-    let fits = match record.manifest.as_ref().map(|manifest| &manifest.layout) {
-        Some(Layout::Direct(extents)) => extents.len() <= MAX_DIRECT_EXTENTS,
-        Some(Layout::Indexed(indexes)) => indexes.len() <= MAX_INDEXES,
-        Some(Layout::Inline { .. }) | None => true,
-    };
-    require(fits && record.is_well_formed(), Refusal::MALFORMED).map(|()| record)
+    require(record.is_well_formed(), Refusal::MALFORMED).map(|()| record)
 }
 
 pub(crate) fn verify_each(

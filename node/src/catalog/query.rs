@@ -8,7 +8,9 @@ use super::table::{self, Key};
 use super::{State, Tables};
 use crate::Refusal;
 use crate::error::require;
-use crate::records::{BucketName, BucketRecord, Enrolment, NameRecord, ObjectId, ObjectName};
+use crate::records::{
+    BucketName, BucketRecord, Enrolment, NameRecord, ObjectId, ObjectName, Opening, Slot, folder_of,
+};
 
 pub(crate) const MAX_PAGE_ENTRIES: usize = 1000;
 const MAX_PAGE_BYTES: usize = 512 << 10;
@@ -21,9 +23,11 @@ pub(crate) enum Query {
     Shared(ObjectName, ObjectId),
     /// A bucket of the asker's own.
     Bucket(BucketName),
+    /// Of the keys that share a [folder](folder_of), only the first.
     Names {
         bucket: BucketName,
         prefix: String,
+        delimiter: String,
         after: Option<String>,
         limit: u32,
     },
@@ -36,8 +40,21 @@ pub(crate) enum Query {
         prefix: String,
         after: Option<String>,
     },
-    /// Whose a bucket is.
+    /// Whose a bucket is, even if it has been deleted.
     Claim(BucketName),
+    /// The open uploads in parts, by key and then by id.
+    Openings {
+        bucket: BucketName,
+        prefix: String,
+        after: Option<(ObjectName, ObjectId)>,
+    },
+    /// One of those, and up to `limit` of its parts with numbers above `after`.
+    Parts {
+        name: ObjectName,
+        object: ObjectId,
+        after: u32,
+        limit: u32,
+    },
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -58,16 +75,28 @@ pub(crate) enum Answer {
         records: Vec<Signed<NameRecord>>,
         next: Option<String>,
     },
+    Openings {
+        records: Vec<Signed<Opening>>,
+        more: bool,
+    },
+    Parts {
+        opening: Box<Signed<Opening>>,
+        slots: Vec<Slot>,
+        more: bool,
+    },
 }
 
 impl Query {
     /// The position whose cluster can answer `asker`.
     pub(crate) fn position(&self, asker: &PublicKey) -> Id {
         match self {
-            Self::Name(name) | Self::Shared(name, _) => name.bucket().position(),
+            Self::Name(name) | Self::Shared(name, _) | Self::Parts { name, .. } => {
+                name.bucket().position()
+            }
             Self::Bucket(bucket)
             | Self::Claim(bucket)
             | Self::Names { bucket, .. }
+            | Self::Openings { bucket, .. }
             | Self::Variants { bucket, .. } => bucket.position(),
             Self::Buckets { .. } => Id(asker.0),
         }
@@ -76,7 +105,10 @@ impl Query {
     /// Whether its answer can go back to what it was, as a listing does when a name comes and goes.
     /// Equal answers then show the same state only if they are from the same height.
     pub(crate) fn can_recur(&self) -> bool {
-        matches!(self, Self::Shared(..) | Self::Names { .. } | Self::Variants { .. })
+        matches!(
+            self,
+            Self::Shared(..) | Self::Names { .. } | Self::Variants { .. } | Self::Openings { .. }
+        )
     }
 }
 
@@ -113,12 +145,30 @@ impl State {
                     next: next.filter(|_| more),
                 }
             }
-            Query::Names { bucket, prefix, after, limit } => {
+            Query::Names { bucket, prefix, delimiter, after, limit } => {
                 self.own_bucket(asker, bucket)?;
-                let after = after.as_ref().map(|key| table::name(bucket, key));
+                self.names(bucket, (prefix, delimiter), after.as_deref(), *limit as usize)?
+            }
+            Query::Openings { bucket, prefix, after } => {
+                self.own_bucket(asker, bucket)?;
+                let after = after.as_ref().map(|(name, object)| table::opening(name, *object));
                 let (records, more) =
-                    self.list(table::name(bucket, prefix), after, *limit as usize)?;
-                Answer::Names { records, more }
+                    self.list(table::openings(bucket, prefix), after, MAX_PAGE_ENTRIES)?;
+                Answer::Openings { records, more }
+            }
+            Query::Parts { name, object, after, limit } => {
+                self.own_bucket(asker, name.bucket())?;
+                let opening = self.opening(asker, name, *object)?.ok_or(Refusal::NoLease)?.into();
+                let after = table::slot(name.bucket(), *object, *after);
+                let (slots, more) = match limit {
+                    0 => (Vec::new(), true),
+                    _ => self.list(
+                        table::slots(name.bucket(), *object),
+                        Some(after),
+                        *limit as usize,
+                    )?,
+                };
+                Answer::Parts { opening, slots, more }
             }
             Query::Buckets { after } => {
                 let after = after.as_ref().map(|name| table::enrolment(asker, name.as_str()));
@@ -129,13 +179,36 @@ impl State {
         })
     }
 
-    fn own_bucket(
+    /// It steps over a folder in one seek, however much is in it.
+    fn names(
         &self,
-        asker: &PublicKey,
-        name: &BucketName,
-    ) -> Result<Signed<BucketRecord>, Refusal> {
-        let bucket = self.bucket(name)?.ok_or(Refusal::NoSuchBucket)?;
-        require(bucket.signer() == asker, Refusal::NotOwner).map(|()| bucket)
+        bucket: &BucketName,
+        (prefix, delimiter): (&str, &str),
+        after: Option<&str>,
+        limit: usize,
+    ) -> Result<Answer, Refusal> {
+        let start = table::name(bucket, prefix);
+        if delimiter.is_empty() {
+            let (records, more) =
+                self.list(start, after.map(|key| table::name(bucket, key)), limit)?;
+            return Ok(Answer::Names { records, more });
+        }
+        let beyond = |key: &str| match folder_of(key, prefix, delimiter) {
+            // No text has this byte in it.
+            Some(folder) => [table::name(bucket, folder).0, vec![u8::MAX]].concat(),
+            None => table::name(bucket, key).0,
+        };
+        let (mut records, mut bytes, mut after) = (Vec::new(), 0, after.map(beyond));
+        while let Some(key) = self.keys(&start.0, after.as_deref(), 1)?.pop() {
+            if records.len() == limit.clamp(1, MAX_PAGE_ENTRIES) || bytes >= MAX_PAGE_BYTES {
+                return Ok(Answer::Names { records, more: true });
+            }
+            let value = self.raw(&key)?.ok_or(Refusal::Disk)?;
+            let record: Signed<NameRecord> = table::decode(&value)?;
+            (bytes, after) = (bytes + value.len(), Some(beyond(record.unverified().name.key())));
+            records.push(record);
+        }
+        Ok(Answer::Names { records, more: false })
     }
 
     fn list<T: DeserializeOwned>(

@@ -9,7 +9,7 @@ use super::table;
 use super::{Draft, Operation, Stage, Tables, Verified, Vote};
 use crate::Refusal;
 use crate::error::require;
-use crate::records::{BucketName, BucketRecord, Enrolment, Item, Roster, SegmentRecord};
+use crate::records::{BucketRecord, Enrolment, Item, Roster, SegmentRecord};
 
 /// What became of an operation that was not refused.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -47,6 +47,8 @@ impl Draft<'_> {
             Operation::Release(signed) => self.release(signed),
             Operation::Resolve { resolved, votes } => self.resolve(resolved, votes),
             Operation::Evict(signed) => self.evict(signed),
+            Operation::Open(signed) => self.open(signed),
+            Operation::Part(signed) => self.add_part(signed),
             Operation::Merge(record) => self.merge(record),
             Operation::Readmit { application, stage, joined } => {
                 self.readmit(application, *stage, *joined)
@@ -55,8 +57,10 @@ impl Draft<'_> {
     }
 
     fn enrol(&mut self, signed: &Signed<Enrolment>) -> Verdict {
-        let key = table::enrolment(signed.signer(), signed.unverified().0.as_str());
-        if self.get(&key)?.is_some() {
+        // Of a deletion and a claim with one revision, either may have landed.
+        let rank = |it: &Enrolment| (it.revision, !it.is_struck_off);
+        let key = table::enrolment(signed.signer(), signed.unverified().name.as_str());
+        if self.get(&key)?.is_some_and(|old| rank(old.unverified()) >= rank(signed.unverified())) {
             return Ok(Effect::Settled);
         }
         self.put(key, signed);
@@ -70,6 +74,11 @@ impl Draft<'_> {
             if signed.unverified().revision <= existing.unverified().revision {
                 return Ok(Effect::Settled);
             }
+        }
+        if signed.unverified().is_deleted {
+            let is_used = self.has_any(&table::name(name, ""))?
+                || self.has_any(&table::openings(name, ""))?;
+            require(!is_used, Refusal::NotEmpty)?;
         }
         self.put(table::bucket(name), signed);
         Ok(Effect::Applied)
@@ -102,15 +111,6 @@ impl Draft<'_> {
         self.put(table::segment(&key), signed);
         self.items.push(Item::Segment(key));
         Ok(Effect::Applied)
-    }
-
-    pub(super) fn require_bucket(
-        &self,
-        name: &BucketName,
-        owner: &PublicKey,
-    ) -> Result<(), Refusal> {
-        let bucket = self.bucket(name)?.ok_or(Refusal::NoSuchBucket)?;
-        require(bucket.signer() == owner, Refusal::NotOwner)
     }
 
     pub(super) fn require_quorum<'a>(

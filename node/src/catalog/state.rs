@@ -122,4 +122,8 @@ impl Tables for State {
     fn raw(&self, key: &[u8]) -> Result<Option<Bytes>, Error> {
         self.stored_key(key).map_or(Ok(None), |key| self.reader.get(&key))
     }
+
+    fn raw_keys(&self, prefix: &[u8], limit: usize) -> Result<Vec<Vec<u8>>, Error> {
+        self.keys(prefix, None, limit)
+    }
 }

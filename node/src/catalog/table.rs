@@ -10,9 +10,11 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::{Announcement, Eviction};
+use crate::Refusal;
+use crate::error::require;
 use crate::records::{
-    BucketName, BucketRecord, Enrolment, Fate, Grave, Lease, NameRecord, ObjectName, SegmentRecord,
-    Upload, Variant,
+    BucketName, BucketRecord, Enrolment, Fate, Grave, Lease, NameRecord, ObjectId, ObjectName,
+    Opening, SegmentRecord, Slot, Upload, Variant,
 };
 
 pub(super) const BUCKETS: u8 = b'b';
@@ -23,12 +25,15 @@ pub(super) const LEASES: u8 = b'l';
 const NODES: u8 = b'm';
 pub(super) const NAMES: u8 = b'n';
 pub(super) const OWNERS: u8 = b'o';
+pub(super) const OPENINGS: u8 = b'p';
 pub(super) const FAREWELLS: u8 = b'q';
 pub(super) const SEGMENTS: u8 = b's';
 pub(super) const TOMBSTONES: u8 = b't';
 pub(super) const FATES: u8 = b'u';
 pub(super) const EVICTIONS: u8 = b'v';
 pub(super) const VARIANTS: u8 = b'x';
+/// These sort after the openings, so that a merge comes to them second.
+pub(super) const PARTS: u8 = b'y';
 
 /// The key of an entry, or the start of several, whose values are `T`s.
 pub(crate) struct Key<T>(pub(super) Vec<u8>, PhantomData<T>);
@@ -102,14 +107,31 @@ pub(super) fn variants(bucket: &BucketName, name: &str) -> Key<Vec<Variant>> {
     key(bucket.position(), VARIANTS, name.as_bytes())
 }
 
+/// The uploads in parts whose keys start with `prefix`.
+pub(super) fn openings(bucket: &BucketName, prefix: &str) -> Key<Signed<Opening>> {
+    key(bucket.position(), OPENINGS, prefix.as_bytes())
+}
+
+pub(super) fn opening(name: &ObjectName, object: ObjectId) -> Key<Signed<Opening>> {
+    key(name.bucket().position(), OPENINGS, &[name.key().as_bytes(), &[0], &object.0].concat())
+}
+
+pub(super) fn slots(bucket: &BucketName, object: ObjectId) -> Key<Slot> {
+    key(bucket.position(), PARTS, &object.0)
+}
+
+pub(super) fn slot(bucket: &BucketName, object: ObjectId, number: u32) -> Key<Slot> {
+    key(bucket.position(), PARTS, &[&object.0[..], &number.to_be_bytes()].concat())
+}
+
 fn of_upload<T>(table: u8, upload: &Upload) -> Key<T> {
-    key(upload.bucket, table, &encoding::encode(&(upload.object, upload.owner)))
+    key(upload.bucket, table, &encoding::encode(&(upload.object, upload.owner, upload.part)))
 }
 
 /// The upload that a lease, a fate or a grave is of.
 pub(super) fn upload_of(key: &[u8]) -> Option<Upload> {
-    let (bucket, _, object, owner): (_, u8, _, _) = encoding::decode(key).ok()?;
-    Some(Upload { bucket, object, owner })
+    let (bucket, _, object, owner, part): (_, u8, _, _, _) = encoding::decode(key).ok()?;
+    Some(Upload { bucket, object, owner, part })
 }
 
 /// Present while the upload is open.
@@ -138,6 +160,17 @@ pub(crate) trait Tables {
 
     fn raw(&self, key: &[u8]) -> Result<Option<Bytes>, Error>;
 
+    /// The first `limit` keys that start with `prefix`.
+    fn raw_keys(&self, prefix: &[u8], limit: usize) -> Result<Vec<Vec<u8>>, Error>;
+
+    fn keys_under<T>(&self, prefix: &Key<T>, limit: usize) -> Result<Vec<Key<T>>, Error> {
+        Ok(self.raw_keys(&prefix.0, limit)?.into_iter().map(|key| Key(key, PhantomData)).collect())
+    }
+
+    fn has_any<T>(&self, prefix: &Key<T>) -> Result<bool, Error> {
+        Ok(!self.keys_under(prefix, 1)?.is_empty())
+    }
+
     fn get<T: DeserializeOwned>(&self, key: &Key<T>) -> Result<Option<T>, Error> {
         self.raw(&key.0)?.map(|bytes| decode(&bytes)).transpose()
     }
@@ -163,7 +196,12 @@ pub(crate) trait Tables {
     }
 
     fn fate(&self, upload: &Upload) -> Result<Option<Fate>, Error> {
-        self.get(&fate(upload))
+        match self.get(&fate(upload))? {
+            None if upload.part != 0 => {
+                Ok(self.fate(&upload.whole())?.filter(|fate| matches!(fate, Fate::Released(_))))
+            }
+            own => Ok(own),
+        }
     }
 
     fn grave(&self, upload: &Upload) -> Result<Option<Grave>, Error> {
@@ -172,6 +210,37 @@ pub(crate) trait Tables {
 
     fn bucket(&self, name: &BucketName) -> Result<Option<Signed<BucketRecord>>, Error> {
         self.get(&bucket(name))
+    }
+
+    /// A bucket that `owner` has, or has had.
+    fn claim_of(
+        &self,
+        owner: &PublicKey,
+        name: &BucketName,
+    ) -> Result<Signed<BucketRecord>, Refusal> {
+        let bucket = self.bucket(name)?.ok_or(Refusal::NoSuchBucket)?;
+        require(bucket.signer() == owner, Refusal::NotOwner).map(|()| bucket)
+    }
+
+    /// A bucket that `owner` has.
+    fn own_bucket(
+        &self,
+        owner: &PublicKey,
+        bucket: &BucketName,
+    ) -> Result<Signed<BucketRecord>, Refusal> {
+        let claim = self.claim_of(owner, bucket)?;
+        let exists = !claim.unverified().is_deleted || self.has_any(&name(bucket, ""))?;
+        require(exists, Refusal::NoSuchBucket).map(|()| claim)
+    }
+
+    /// The upload in parts that `owner` has open under this name and id.
+    fn opening(
+        &self,
+        owner: &PublicKey,
+        name: &ObjectName,
+        object: ObjectId,
+    ) -> Result<Option<Signed<Opening>>, Error> {
+        Ok(self.get(&opening(name, object))?.filter(|opening| opening.signer() == owner))
     }
 
     fn segment(&self, key: &Id) -> Result<Option<Signed<SegmentRecord>>, Error> {

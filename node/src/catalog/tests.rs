@@ -60,6 +60,9 @@ pub(super) fn claim(who: u8) -> Operation {
             copies: 3,
             nines: 5,
             revision: 0,
+            created_millis: 0,
+            region: String::new(),
+            is_deleted: false,
         },
     ))
 }
@@ -81,6 +84,7 @@ pub(super) fn record(who: u8, holder: u8) -> Operation {
         bucket: Id([0; 32]),
         object: ObjectId([1; 16]),
         owner: identity(ALICE).public_key(),
+        part: 0,
     };
     let (record, _) =
         SegmentRecord::new(&[5; 100], Recipe { kind: Kind::Hybrid, shards: 24 }, upload);
@@ -98,6 +102,8 @@ fn bind(who: u8, version: u64, layout: Option<Layout>, body: &'static str) -> Op
         class,
         cipher,
         layout,
+        description: Bytes::new(),
+        is_amended: false,
     });
     Operation::Bind {
         record: signed(
@@ -108,6 +114,8 @@ fn bind(who: u8, version: u64, layout: Option<Layout>, body: &'static str) -> Op
                 era: Default::default(),
                 earlier: Vec::new(),
                 manifest,
+                pledge: None,
+                last_blind: version,
             },
         ),
         body: body.into(),
@@ -225,8 +233,7 @@ fn segments_are_bound_under_a_lease_that_cannot_be_reopened() {
     assert_eq!(catalog.apply(&lease(ALICE, 2)), Ok(Effect::Settled));
     assert_eq!(catalog.apply(&bound(2)), Err(Refusal::OutOfStep), "it does not release the first");
     let Operation::Bind { record, body, .. } = bound(2) else { unreachable!() };
-    let release =
-        Some(signed(ALICE, Release { name: "b/k".parse().unwrap(), object: ObjectId([1; 16]) }));
+    let release = Some(signed(ALICE, Release::of(&"b/k".parse().unwrap(), ObjectId([1; 16]))));
     assert_eq!(catalog.apply(&Operation::Bind { record, body, release }), Err(Refusal::NoLease));
 }
 
@@ -279,18 +286,24 @@ fn golden_bytes_pin_the_operations_and_the_catalog() {
     let extent = Extent { segment: Id([1; 32]), root: [2; 32], salt: [3; 16], plain_bytes: 4 };
     let indexed =
         bind(ALICE, 2, Some(Layout::Indexed(vec![Index { extent, covered_bytes: 5 }])), "");
-    let enrol = Operation::Enrol(signed(ALICE, Enrolment("b".parse().unwrap())));
-    for operation in
-        [enrol, lease(ALICE, 0), record(ALICE, NODE), inline(ALICE, 1, "body"), indexed]
-    {
+    let enrol = Operation::Enrol(signed(
+        ALICE,
+        Enrolment { name: "b".parse().unwrap(), revision: 0, is_struck_off: false },
+    ));
+    for operation in [
+        enrol,
+        lease(ALICE, 0),
+        record(ALICE, NODE),
+        inline(ALICE, 1, "body"),
+        indexed,
+        object_tests::open(2),
+        object_tests::part(2, 1, 7),
+    ] {
         assert_eq!(catalog.apply(&operation), Ok(Effect::Applied));
         log.extend(operation.to_bytes());
     }
-    assert_eq!(format!("{:.16}", Id::of(&log)), "4e9b4aa29c1fd58a");
-    assert_eq!(
-        format!("{:.16}", Id::of(&Summary(vec![catalog.tip.part()]).to_bytes())),
-        "01aa2fc01152dada"
-    );
+    let hashes = [Id::of(&log), Id::of(&Summary(vec![catalog.tip.part()]).to_bytes())];
+    assert_eq!(format!("{:.16} {:.16}", hashes[0], hashes[1]), "4300c21566e6a50b ab2724841651325a");
 }
 
 proptest! {

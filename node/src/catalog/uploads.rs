@@ -48,7 +48,8 @@ impl Signable for Resolved {
 impl Draft<'_> {
     pub(super) fn renew(&mut self, signed: &Signed<Lease>) -> Verdict {
         let (lease, upload) = (signed.unverified(), Upload::of_lease(signed));
-        self.require_bucket(&lease.bucket, signed.signer())?;
+        // Even in a bucket that has been deleted, for a merge may bring the segments.
+        self.claim_of(signed.signer(), &lease.bucket)?;
         let is_later = self
             .lease(&upload)?
             .is_none_or(|earlier| earlier.unverified().renewals < lease.renewals);

@@ -1,4 +1,6 @@
-//! Claiming buckets, and their settings.
+//! Making and deleting buckets, and their settings.
+
+use std::time::SystemTime;
 
 use datacube_codec::online::Code;
 use datacube_planner::classes::MAX_COPIES;
@@ -6,13 +8,28 @@ use tokio::time::Instant;
 
 use super::{Client, PutOptions};
 use crate::catalog::{Answer, Operation, Query};
-use crate::records::{BucketName, BucketRecord, Class, Enrolment};
+use crate::records::{BucketName, BucketRecord, Class, Enrolment, MAX_REGION_BYTES, time_of};
 use crate::runtime::lock;
 use crate::{Error, Refusal};
 
 const MAX_REMEMBERED_BUCKETS: usize = 1024;
 const MAX_STRETCH: f64 = 4.0;
 const MAX_NINES: u8 = 9;
+const MAX_LOST_RACES: usize = 10;
+
+/// One of an owner's buckets.
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+pub struct Bucket {
+    /// Its name.
+    pub name: BucketName,
+    /// When it was made, by its maker's clock.
+    pub created: SystemTime,
+    /// What S3 clients are told, or empty. It has no other effect.
+    pub region: String,
+    /// How its new objects are kept.
+    pub settings: BucketSettings,
+}
 
 /// How a bucket's objects are kept, unless a write says otherwise.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -36,13 +53,23 @@ impl Default for BucketSettings {
 
 impl BucketSettings {
     fn of(record: &BucketRecord) -> Self {
-        let stretch = f64::from(record.shards) / f64::from(Code::standard().least_shards());
-        Self { class: record.class, copies: record.copies, nines: record.nines, stretch }
+        let BucketRecord { class, copies, nines, shards, .. } = *record;
+        Self { class, copies, nines, stretch: Self::stretch_of(shards) }
     }
 
-    fn record(&self, name: &BucketName, revision: u64) -> BucketRecord {
-        let Self { class, copies, nines, .. } = *self;
-        BucketRecord { name: name.clone(), shards: self.shards(), class, copies, nines, revision }
+    /// `record`, with these settings.
+    fn apply_to(&self, record: BucketRecord) -> BucketRecord {
+        BucketRecord {
+            shards: self.shards(),
+            class: self.class,
+            copies: self.copies,
+            nines: self.nines,
+            ..record
+        }
+    }
+
+    pub(super) fn stretch_of(shards: u32) -> f64 {
+        f64::from(shards) / f64::from(Code::standard().least_shards())
     }
 
     pub(super) fn shards(&self) -> u32 {
@@ -77,9 +104,55 @@ impl BucketSettings {
 }
 
 impl Client {
-    /// The settings of one of the owner's buckets.
-    pub async fn bucket_settings(&self, bucket: &BucketName) -> Result<BucketSettings, Error> {
-        Ok(BucketSettings::of(&self.bucket(bucket).await?))
+    /// One of the owner's buckets.
+    pub async fn bucket(&self, name: &BucketName) -> Result<Bucket, Error> {
+        let record = self.own_bucket(
+            name,
+            self.read_catalog(Query::Bucket(name.clone()), false).await?.answer,
+        )?;
+        let (created, settings) = (time_of(record.created_millis), BucketSettings::of(&record));
+        Ok(Bucket { name: record.name, created, region: record.region, settings })
+    }
+
+    /// Makes a bucket, unless the owner has it already. Returns whether it did. The
+    /// [`region`](Bucket::region) is at most 64 bytes.
+    pub async fn create_bucket(
+        &self,
+        name: &BucketName,
+        settings: &BucketSettings,
+        region: &str,
+    ) -> Result<bool, Error> {
+        settings.check()?;
+        if region.len() > MAX_REGION_BYTES {
+            return Err(Error::Invalid(format!(
+                "a region's name is at most {MAX_REGION_BYTES} bytes"
+            )));
+        }
+        // The last claim comes first, so that one which is made meanwhile is never replaced.
+        let revision =
+            match self.0.session.ask(&self.owner(), Query::Claim(name.clone()), false).await {
+                Err(Error::Refused(Refusal::NoSuchBucket)) => 0,
+                Ok((Answer::Bucket(last), _)) => last.unverified().revision.saturating_add(1),
+                other => return other.and(Err(Error::Forged)),
+            };
+        match self.bucket_record(name).await {
+            Err(Error::Refused(Refusal::NoSuchBucket)) => {}
+            existing => return existing.map(|_| false),
+        }
+        let BucketSettings { class, copies, nines, .. } = *settings;
+        let record = BucketRecord {
+            name: name.clone(),
+            shards: settings.shards(),
+            class,
+            copies,
+            nines,
+            revision,
+            created_millis: self.now_millis(),
+            region: region.into(),
+            is_deleted: false,
+        };
+        self.enrol_bucket(&record).await?;
+        Ok(self.claim(&record).await? == record)
     }
 
     /// Gives `bucket` these `settings`, and makes it if there is none. Its objects stay as they are.
@@ -89,19 +162,48 @@ impl Client {
         bucket: &BucketName,
         settings: &BucketSettings,
     ) -> Result<(), Error> {
-        settings.check()?;
-        let old = self.bucket_or_claim(bucket, settings).await?;
-        let new = settings.record(bucket, old.revision.saturating_add(1));
-        if old != settings.record(bucket, old.revision) {
-            self.0.session.submit(&Operation::Claim(self.signed(new.clone()))).await?;
-            if self.bucket(bucket).await? != new {
+        self.create_bucket(bucket, settings, "").await?;
+        let old = self.bucket_record(bucket).await?;
+        if old != settings.apply_to(old.clone()) {
+            let new = settings.apply_to(BucketRecord {
+                revision: old.revision.saturating_add(1),
+                is_deleted: false,
+                ..old
+            });
+            self.enrol_bucket(&new).await?;
+            if self.claim(&new).await? != new {
                 return Err(Refusal::Superseded.into());
             }
         }
         Ok(())
     }
 
-    /// How a write with these `options` is to be kept. Makes the bucket if there is none.
+    /// Deletes a bucket that has no objects, and aborts its uploads in parts. Only the same owner can
+    /// use its name again.
+    pub async fn delete_bucket(&self, name: &BucketName) -> Result<(), Error> {
+        for _ in 0..MAX_LOST_RACES {
+            let old = self.bucket_record(name).await?;
+            if !self.list(name, "", None, 1).await?.entries.is_empty() {
+                return Err(Refusal::NotEmpty.into());
+            }
+            self.abort_multiparts(name).await?;
+            let new =
+                BucketRecord { revision: old.revision.saturating_add(1), is_deleted: true, ..old };
+            match self.claim(&new).await {
+                Err(Error::Refused(Refusal::NoSuchBucket)) => {
+                    // If this fails, listing the buckets only takes a little longer.
+                    let _ = self.enrol_bucket(&new).await;
+                    return Ok(());
+                }
+                // It has been made again since.
+                Ok(now) if now.created_millis != new.created_millis => return Ok(()),
+                outcome => drop(outcome?),
+            }
+        }
+        Err(Refusal::Superseded.into())
+    }
+
+    /// How a write with these `options` is to be kept.
     pub(super) async fn settings_for(
         &self,
         bucket: &BucketName,
@@ -113,29 +215,26 @@ impl Client {
         let settings = match known.filter(|(when, _)| when.elapsed() < self.peers().tempo().round())
         {
             Some((_, settings)) => settings,
-            None => BucketSettings::of(&self.bucket_or_claim(bucket, &first).await?),
+            None => BucketSettings::of(&match self.bucket_record(bucket).await {
+                Err(Error::Refused(Refusal::NoSuchBucket)) if options.makes_bucket => {
+                    self.create_bucket(bucket, &first, "").await?;
+                    self.bucket_record(bucket).await?
+                }
+                record => record?,
+            }),
         };
         settings.under(options).check().map(|()| settings.under(options))
     }
 
-    async fn bucket_or_claim(
-        &self,
-        name: &BucketName,
-        settings: &BucketSettings,
-    ) -> Result<BucketRecord, Error> {
-        match self.bucket(name).await {
-            Err(Error::Refused(Refusal::NoSuchBucket)) => {
-                self.claim(name, settings).await?;
-                self.bucket(name).await
-            }
-            other => other,
-        }
+    pub(super) fn forget_bucket(&self, name: &BucketName) {
+        lock(&self.0.buckets).remove(name);
     }
 
-    async fn bucket(&self, name: &BucketName) -> Result<BucketRecord, Error> {
-        let (answer, _) =
-            self.0.session.ask(&self.owner(), Query::Bucket(name.clone()), false).await?;
-        let (record, known) = (self.own_bucket(name, answer)?, &mut *lock(&self.0.buckets));
+    /// For a write, which needs the voters in any case.
+    async fn bucket_record(&self, name: &BucketName) -> Result<BucketRecord, Error> {
+        let answer = self.0.session.ask(&self.owner(), Query::Bucket(name.clone()), false).await;
+        let record = self.own_bucket(name, answer.inspect_err(|_| self.forget_bucket(name))?.0)?;
+        let known = &mut *lock(&self.0.buckets);
         if known.len() == MAX_REMEMBERED_BUCKETS {
             known.pop_first();
         }
@@ -143,11 +242,7 @@ impl Client {
         Ok(record)
     }
 
-    pub(super) fn own_bucket(
-        &self,
-        name: &BucketName,
-        answer: Answer,
-    ) -> Result<BucketRecord, Error> {
+    fn own_bucket(&self, name: &BucketName, answer: Answer) -> Result<BucketRecord, Error> {
         match answer {
             Answer::Bucket(signed) if signed.unverified().name == *name => {
                 self.signed_by(&self.owner(), &signed).cloned()
@@ -156,16 +251,18 @@ impl Client {
         }
     }
 
-    pub(super) async fn claim(
-        &self,
-        name: &BucketName,
-        settings: &BucketSettings,
-    ) -> Result<(), Error> {
-        self.0.session.submit(&Operation::Enrol(self.signed(Enrolment(name.clone())))).await?;
-        self.0
-            .session
-            .submit(&Operation::Claim(self.signed(settings.record(name, 0))))
-            .await
-            .map(drop)
+    async fn enrol_bucket(&self, record: &BucketRecord) -> Result<bool, Error> {
+        let enrolment = Enrolment {
+            name: record.name.clone(),
+            revision: record.revision,
+            is_struck_off: record.is_deleted,
+        };
+        self.0.session.submit(&Operation::Enrol(self.signed(enrolment))).await
+    }
+
+    /// Returns the bucket as it then is, for another record may have taken this one's revision.
+    async fn claim(&self, record: &BucketRecord) -> Result<BucketRecord, Error> {
+        self.0.session.submit(&Operation::Claim(self.signed(record.clone()))).await?;
+        self.bucket_record(&record.name).await
     }
 }

@@ -66,6 +66,11 @@ impl ObjectKey {
             .ok_or(Error::Forged)
     }
 
+    /// All of what was sealed as one chunk.
+    pub(super) fn open_chunk(&self, salt: &[u8; 16], sealed: &[u8]) -> Result<bytes::Bytes, Error> {
+        self.open(salt, sealed, 0..sealed.len().saturating_sub(TAG_BYTES))
+    }
+
     fn salted(&self, salt: &[u8; 16]) -> LessSafeKey {
         let key = UnboundKey::new(&AES_256_GCM, blake3::keyed_hash(&self.0, salt).as_bytes());
         LessSafeKey::new(key.expect("the key has the cipher's length"))

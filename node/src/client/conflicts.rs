@@ -2,7 +2,7 @@
 
 use super::{Client, Object};
 use crate::Error;
-use crate::catalog::{Answer, Operation, Query};
+use crate::catalog::{Answer, Query};
 use crate::records::{BucketName, Release};
 
 impl Client {
@@ -17,7 +17,7 @@ impl Client {
         super::list::require_key_length(prefix)?;
         let buckets = match bucket {
             Some(bucket) => vec![bucket.clone()],
-            None => self.enrolled().await?,
+            None => self.enrolled().await?.into_iter().map(|it| it.name).collect(),
         };
         let mut objects = Vec::new();
         for bucket in buckets {
@@ -53,16 +53,18 @@ impl Client {
 
     /// Deletes one of the [`conflicts`](Self::conflicts). It never deletes a name's current version.
     pub async fn discard(&self, object: &Object) -> Result<(), Error> {
-        let release = Release { name: object.name().clone(), object: object.manifest.id };
-        match self.0.session.submit(&Operation::Release(self.signed(release))).await {
-            Err(Error::Refused(crate::Refusal::OutOfStep)) => {
-                Err(Error::Invalid("that is the current version of its name".into()))
-            }
-            Err(error) => Err(error),
-            Ok(_) => {
-                self.clear_cloud(object.name().bucket(), &object.manifest).await;
-                Ok(())
-            }
+        let (name, id) = (object.name(), object.manifest.id);
+        let is_current = || Error::Invalid("that is the current version of its name".into());
+        // The bucket may be another owner's.
+        if self.latest(name).await.is_ok_and(|latest| latest.and_then(|it| it.object()) == Some(id))
+        {
+            return Err(is_current());
         }
+        self.release(Release::of(name, id)).await.map_err(|error| match error {
+            Error::Refused(crate::Refusal::OutOfStep) => is_current(),
+            error => error,
+        })?;
+        self.clear_cloud(name.bucket(), id, object.class()).await;
+        Ok(())
     }
 }

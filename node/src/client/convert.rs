@@ -1,26 +1,30 @@
 //! Moving an object to another class.
 
-use super::{Client, Object, PutOptions, Stored};
+use super::{Client, Object, PutOptions, SEGMENT_BYTES, Stored};
 use crate::Error;
 
 const PIPE_BYTES: usize = 1 << 20;
 
 impl Client {
-    /// Stores `object` again as `options` say, keeping the time at which it was written. That makes
+    /// Stores `object` again as `options` say, keeping its attributes and its time. That makes
     /// a new version, which its old share tokens do not open.
     ///
     /// It fails with [`Error::Replaced`], and changes nothing, if the name has moved on meanwhile.
     pub async fn convert(&self, object: &Object, options: &PutOptions) -> Result<Stored, Error> {
-        let (sink, source) = tokio::io::duplex(PIPE_BYTES);
-        let (read, written) = tokio::join!(
-            biased;
-            self.read(object, .., sink),
-            self.write(object.name(), source, options, Some(&object.manifest)),
-        );
-        match (read, written) {
+        let _turn = self.0.converting.take(object.size().min(SEGMENT_BYTES as u64) as usize).await;
+        let ((sink, source), options) =
+            (tokio::io::duplex(PIPE_BYTES), &PutOptions { makes_bucket: false, ..options.clone() });
+        let mut staged = match tokio::join!(biased; self.read(object, .., sink), self.stage(object.name(), source, options))
+        {
             // Each fails when the other does, and this is the one that failed first.
-            (Err(error), Err(_)) if !matches!(error, Error::Stream(_)) => Err(error),
-            (_, written) => written,
-        }
+            (Err(Error::Stream(_)), Err(error)) | (Err(error), _) | (_, Err(error)) => {
+                return Err(error);
+            }
+            (Ok(_), Ok(staged)) => staged,
+        };
+        staged.attributes_mut().clone_from(&object.entry().attributes);
+        staged
+            .commit_as_of(object.manifest.written_millis, Some(&|old| object.require_same(old)))
+            .await
     }
 }

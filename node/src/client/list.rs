@@ -2,11 +2,19 @@
 
 use std::time::SystemTime;
 
-use super::Client;
+use futures_util::{StreamExt, stream};
+
+use super::cipher::ObjectKey;
+use super::description::Description;
+use super::{Attributes, Bucket, Client};
 use crate::catalog::{Answer, MAX_PAGE_ENTRIES, Query};
-use crate::records::{BucketName, Class, MAX_KEY_BYTES};
+use crate::records::{
+    BucketName, Class, Enrolment, MAX_KEY_BYTES, Manifest, ObjectName, folder_of,
+};
 use crate::session::Reading;
 use crate::{Error, Refusal};
+
+const BUCKETS_AT_ONCE: usize = 16;
 
 /// One object in a listing.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -20,6 +28,28 @@ pub struct Entry {
     pub class: Class,
     /// When it was written, by the writer's clock.
     pub written: SystemTime,
+    /// The MD5 of its bytes, unless it was put together from parts. Reads do not rest on it.
+    pub md5: Option<[u8; 16]>,
+    /// What is kept with it.
+    pub attributes: Attributes,
+}
+
+impl Entry {
+    pub(super) fn of(
+        name: &ObjectName,
+        manifest: &Manifest,
+        key: &ObjectKey,
+    ) -> Result<Self, Error> {
+        let Description { md5, attributes } = Description::open(key, &manifest.description)?;
+        Ok(Self {
+            key: name.key().into(),
+            size: manifest.size,
+            class: manifest.class,
+            written: manifest.written(),
+            md5,
+            attributes,
+        })
+    }
 }
 
 /// Part of a listing, as the bucket stood at one moment.
@@ -28,6 +58,8 @@ pub struct Entry {
 pub struct Page {
     /// In byte order of their keys.
     pub entries: Vec<Entry>,
+    /// The folders among them, in a [listing that has any](Client::list_folded).
+    pub folders: Vec<String>,
     /// If more follow, what to pass as `after` to get them.
     pub next: Option<String>,
     /// Whether it is [provisional](crate::Object::is_provisional).
@@ -46,6 +78,21 @@ impl Client {
         after: Option<&str>,
         limit: usize,
     ) -> Result<Page, Error> {
+        self.list_folded(bucket, prefix, "", after, limit).await
+    }
+
+    /// Like [`list`](Self::list), but keys that have `delimiter` after the prefix are shown as one
+    /// *folder*: what they share, up to and including its first occurrence there. A folder counts
+    /// toward the limit, and costs, as one entry does. One that `after` lies in is left out.
+    pub async fn list_folded(
+        &self,
+        bucket: &BucketName,
+        prefix: &str,
+        delimiter: &str,
+        after: Option<&str>,
+        limit: usize,
+    ) -> Result<Page, Error> {
+        require_key_length(delimiter)?;
         require_key_length(prefix).and(require_key_length(after.unwrap_or_default()))?;
         if limit == 0 {
             return Err(Error::Invalid("a page must have room for an entry".into()));
@@ -54,6 +101,7 @@ impl Client {
         let query = Query::Names {
             bucket: bucket.clone(),
             prefix: prefix.into(),
+            delimiter: delimiter.into(),
             after: after.map(Into::into),
             limit,
         };
@@ -63,60 +111,67 @@ impl Client {
             return Err(Error::Forged);
         };
 
-        let mut entries: Vec<Entry> = Vec::new();
+        let (mut page, mut last) = (Page { is_provisional, ..Page::default() }, after);
         for signed in &records {
             let record = self.signed_by(&self.owner(), signed)?;
-            let (key, previous) =
-                (record.name.key(), entries.last().map(|entry| &*entry.key).or(after));
-            let belongs =
-                record.name.bucket() == bucket && key.starts_with(prefix) && Some(key) > previous;
+            let (key, folder) =
+                (record.name.key(), folder_of(record.name.key(), prefix, delimiter));
+            let shown = Some(folder.unwrap_or(key));
+            let belongs = record.name.bucket() == bucket && key.starts_with(prefix) && shown > last;
             let manifest = record.manifest.as_ref().filter(|_| belongs).ok_or(Error::Forged)?;
-            entries.push(Entry {
-                key: key.into(),
-                size: manifest.size,
-                class: manifest.class,
-                written: manifest.written(),
-            });
+            match folder {
+                Some(folder) => page.folders.push(folder.into()),
+                None => page.entries.push(self.entry(&record.name, manifest)?),
+            }
+            last = shown;
         }
-        let next = more.then(|| entries.last().map(|entry| entry.key.clone()).ok_or(Error::Forged));
-        Ok(Page { next: next.transpose()?, entries, is_provisional })
+        if more {
+            page.next = Some(last.filter(|_| !records.is_empty()).ok_or(Error::Forged)?.into());
+        }
+        Ok(page)
     }
 
     /// The owner's buckets, in order.
-    pub async fn buckets(&self) -> Result<Vec<BucketName>, Error> {
+    pub async fn buckets(&self) -> Result<Vec<Bucket>, Error> {
+        let (mut enrolled, network) = (self.enrolled().await?, self.network());
+        // Only a merge can put objects into a bucket that was deleted, and that takes a succession.
+        enrolled.retain(|it| {
+            !it.is_struck_off
+                || network.owner(&it.name.position()).view().era() != Default::default()
+        });
+        let mut found = stream::iter(enrolled)
+            .map(|it| async move { self.bucket(&it.name).await })
+            .buffered(BUCKETS_AT_ONCE);
         let mut buckets = Vec::new();
-        for name in self.enrolled().await? {
-            let reading = self.read_catalog(Query::Bucket(name.clone()), false).await;
-            match reading.and_then(|reading| self.own_bucket(&name, reading.answer)) {
-                Ok(_) => buckets.push(name),
+        while let Some(bucket) = found.next().await {
+            match bucket {
                 // The claim that should have followed was cut short, or came second.
                 Err(Error::Refused(Refusal::NoSuchBucket | Refusal::NotOwner)) => {}
-                Err(error) => return Err(error),
+                bucket => buckets.push(bucket?),
             }
         }
         Ok(buckets)
     }
 
-    /// The buckets that the owner has set out to claim, in order.
-    pub(super) async fn enrolled(&self) -> Result<Vec<BucketName>, Error> {
-        let mut names: Vec<BucketName> = Vec::new();
+    /// The buckets that the owner has ever set out to claim, in order.
+    pub(super) async fn enrolled(&self) -> Result<Vec<Enrolment>, Error> {
+        let mut all: Vec<Enrolment> = Vec::new();
         loop {
-            let query = Query::Buckets { after: names.last().cloned() };
+            let query = Query::Buckets { after: all.last().map(|it| it.name.clone()) };
             let Answer::Buckets { records, more } = self.read_catalog(query, false).await?.answer
             else {
                 return Err(Error::Forged);
             };
             for signed in &records {
-                let name = &self.signed_by(&self.owner(), signed)?.0;
-                names.push(
-                    Some(name)
-                        .filter(|name| Some(*name) > names.last())
-                        .ok_or(Error::Forged)?
-                        .clone(),
-                );
+                match self.signed_by(&self.owner(), signed)? {
+                    next if all.last().is_none_or(|last| last.name < next.name) => {
+                        all.push(next.clone())
+                    }
+                    _ => return Err(Error::Forged),
+                }
             }
             if !more || records.is_empty() {
-                return Ok(names);
+                return Ok(all);
             }
         }
     }

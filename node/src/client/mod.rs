@@ -5,20 +5,25 @@ mod choice;
 mod cipher;
 mod conflicts;
 mod convert;
+mod description;
 mod direct;
 mod evict;
+mod hold;
 mod join;
 mod list;
 mod measure;
+mod multipart;
 mod names;
 mod object;
 mod private;
 mod put;
 mod read;
 mod segment;
+mod staged;
 mod stat;
 mod survey;
 mod survival;
+mod writer;
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -29,12 +34,15 @@ use datacube_overlay::{Address, Contact, Identity, PublicKey, Transport};
 use tokio::time::Instant;
 use tokio_util::sync::DropGuard;
 
-pub use self::bucket::BucketSettings;
+pub use self::bucket::{Bucket, BucketSettings};
+pub use self::description::Attributes;
 pub use self::list::{Entry, Page};
 pub use self::measure::Measurement;
+pub use self::multipart::{Multipart, Part};
 pub use self::object::{Object, ShareToken};
 pub use self::put::{PutOptions, SEGMENT_BYTES, Shortfall, Stored};
-
+pub use self::read::Reader;
+pub use self::staged::Staged;
 pub use self::stat::{SegmentStat, Stat};
 pub use self::survival::Survival;
 use crate::Error;
@@ -48,6 +56,13 @@ use crate::wire::{Atlas, Hedge, Peers, Ping};
 
 /// The segments in flight, over all of a client's transfers.
 const WINDOW_BYTES: usize = 6 * SEGMENT_BYTES;
+/// The segments that are waiting on callers' readers, and again on their writers.
+const WAITING_BYTES: usize = 12 * SEGMENT_BYTES;
+/// After this long, the segment that a caller keeps waiting no longer counts toward those. So slow callers
+/// hold up no one else, and reads that are piped into writes cannot all be waiting for each other.
+const SLOW_CALLER: Duration = Duration::from_secs(1);
+/// A conversion is its own slow caller whenever the network is slow.
+const CONVERTING_BYTES: usize = WAITING_BYTES / 3;
 
 /// The least time that a member has to send out shards before another steps in.
 const DISPERSAL_PATIENCE: Duration = Duration::from_secs(3);
@@ -61,9 +76,11 @@ struct Inner {
     session: Session,
     fetcher: Fetcher,
     dispersal: Hedge,
-    /// Separate, so that piping a read into a write cannot deadlock.
+    filling: Budget,
     writing: Budget,
-    reading: Budget,
+    reading_ahead: Budget,
+    handing_out: Budget,
+    converting: Budget,
     /// These two are as of the time beside them.
     buckets: Mutex<BTreeMap<BucketName, (Instant, BucketSettings)>>,
     measured: tokio::sync::Mutex<Option<(Instant, Arc<[Measurement]>)>>,
@@ -89,7 +106,10 @@ impl Client {
             _tasks: peers.runtime().guard(),
             session: Session(peers),
             writing: Budget::new(WINDOW_BYTES),
-            reading: Budget::new(WINDOW_BYTES),
+            reading_ahead: Budget::new(WINDOW_BYTES),
+            filling: Budget::new(WAITING_BYTES),
+            handing_out: Budget::new(WAITING_BYTES),
+            converting: Budget::new(CONVERTING_BYTES),
             buckets: Mutex::default(),
             measured: Default::default(),
             sky: private::no_cloud().into(),
@@ -147,6 +167,10 @@ impl Client {
 
     fn runtime(&self) -> &Runtime {
         self.peers().runtime()
+    }
+
+    fn now_millis(&self) -> u64 {
+        self.runtime().environment.wall_clock().as_millis() as u64
     }
 
     fn signed<T: datacube_overlay::Signable>(&self, value: T) -> datacube_overlay::Signed<T> {

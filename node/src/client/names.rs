@@ -3,14 +3,18 @@
 use bytes::Bytes;
 use datacube_overlay::{PublicKey, Signable, Signed};
 
-use super::{BucketSettings, Client};
+use super::cipher::ObjectKey;
+use super::description::Description;
+use super::{Attributes, BucketSettings, Client, Entry, Object};
 use crate::catalog::{Answer, Operation, Query};
-use crate::records::{Manifest, NameRecord, ObjectName, Release};
-
+use crate::records::{Manifest, NameRecord, ObjectId, ObjectName, Release};
 use crate::{Error, Refusal};
 
 /// Each loss is another writer's success, so this many means a name that is being fought over.
 const MAX_LOST_RACES: usize = 100;
+
+/// Says whether a write may replace this object, or none.
+pub(super) type Check<'a> = &'a (dyn Fn(Option<&Manifest>) -> Result<(), Error> + Sync);
 
 impl Client {
     /// Deletes an object. Fails with [`Error::NotFound`] if there is none.
@@ -21,6 +25,64 @@ impl Client {
             .filter(|record| record.manifest.is_some())
             .ok_or(Error::NotFound)?;
         self.bind(name, Some(record), None, Bytes::new(), None).await.map(drop)
+    }
+
+    /// Deletes an object only if it meets `condition`, in one atomic step. Otherwise it fails with
+    /// [`Error::Unmet`].
+    pub async fn delete_if(
+        &self,
+        name: &ObjectName,
+        condition: impl Fn(&Entry) -> bool + Sync,
+    ) -> Result<(), Error> {
+        let check =
+            |old: Option<&Manifest>| self.require_met(name, old, |old| old.is_some_and(&condition));
+        self.bind(name, self.latest(name).await?, None, Bytes::new(), Some(&check)).await.map(drop)
+    }
+
+    /// Gives `object` other attributes, and if it `is_rewritten` the present time, without moving its
+    /// bytes. Its share tokens go on working. It fails with [`Error::Replaced`], and changes nothing, if
+    /// the name has moved on.
+    pub async fn amend(
+        &self,
+        object: &Object,
+        attributes: Attributes,
+        is_rewritten: bool,
+    ) -> Result<Entry, Error> {
+        let (name, mut manifest) = (object.name(), object.manifest.clone());
+        manifest.description = Description { md5: object.entry().md5, attributes }
+            .seal(&object.token.key, self.runtime().environment.random())?;
+        manifest.is_amended = true;
+        if is_rewritten {
+            manifest.written_millis = self.now_millis();
+        }
+        let body =
+            self.unless_replaced(object, self.inline_body(object).await).await?.unwrap_or_default();
+        let (entry, check) =
+            (self.entry(name, &manifest)?, |old: Option<&Manifest>| object.require_same(old));
+        self.bind(name, self.latest(name).await?, Some(manifest), body, Some(&check))
+            .await
+            .map(|_| entry)
+    }
+
+    pub(super) fn require_met(
+        &self,
+        name: &ObjectName,
+        old: Option<&Manifest>,
+        condition: impl Fn(Option<&Entry>) -> bool,
+    ) -> Result<(), Error> {
+        match old.map(|old| self.entry(name, old)).transpose()? {
+            old if condition(old.as_ref()) => Ok(()),
+            old => Err(old.map_or(Error::NotFound, |_| Error::Unmet)),
+        }
+    }
+
+    /// One of the owner's objects, as a listing shows it.
+    pub(super) fn entry(&self, name: &ObjectName, manifest: &Manifest) -> Result<Entry, Error> {
+        Entry::of(name, manifest, &ObjectKey::new(&self.0.owner, &manifest.id))
+    }
+
+    pub(super) async fn release(&self, release: Release) -> Result<(), Error> {
+        self.0.session.submit(&Operation::Release(self.signed(release))).await.map(drop)
     }
 
     /// The record in an `answer` about `name`, which `owner` must have signed.
@@ -40,60 +102,64 @@ impl Client {
     }
 
     /// For a write, which needs the voters in any case.
-    async fn latest(&self, name: &ObjectName) -> Result<Option<NameRecord>, Error> {
+    pub(super) async fn latest(&self, name: &ObjectName) -> Result<Option<NameRecord>, Error> {
         let (answer, _) =
             self.0.session.ask(&self.owner(), Query::Name(name.clone()), false).await?;
         self.name_record(answer, name, &self.owner())
     }
 
-    /// The record that a write to `name` replaces. Makes the bucket if there is none.
-    pub(super) async fn replaced(&self, name: &ObjectName) -> Result<Option<NameRecord>, Error> {
+    /// The record that a write to `name` replaces.
+    pub(super) async fn replaced(
+        &self,
+        name: &ObjectName,
+        makes_bucket: bool,
+    ) -> Result<Option<NameRecord>, Error> {
         match self.latest(name).await {
-            Err(Error::Refused(Refusal::NoSuchBucket)) => {
-                // The bucket was known, so it is of a side of a partition that has yet to be merged.
-                self.claim(name.bucket(), &BucketSettings::default()).await.map(|()| None)
+            // The bucket was known, so it has just been deleted, or is of a side of a partition that
+            // has yet to be merged.
+            Err(Error::Refused(Refusal::NoSuchBucket)) if makes_bucket => {
+                self.create_bucket(name.bucket(), &BucketSettings::default(), "").await?;
+                self.latest(name).await
             }
             latest => latest,
         }
     }
 
-    /// Binds `name` in place of `previous`, or of whatever has come since. Returns whether the
-    /// record is registered at a guardian. With `only`, it replaces that object and no other.
+    /// Binds `name` in place of `previous`, or of whatever has come since and passes the `check`.
+    /// Returns whether the record is registered at a guardian.
     pub(super) async fn bind(
         &self,
         name: &ObjectName,
         mut previous: Option<NameRecord>,
         manifest: Option<Manifest>,
         body: Bytes,
-        only: Option<&Manifest>,
+        check: Option<Check<'_>>,
     ) -> Result<bool, Error> {
         for _ in 0..MAX_LOST_RACES {
             let old = previous.as_ref().and_then(|previous| previous.manifest.clone());
-            if only.is_some_and(|only| old.as_ref() != Some(only)) {
-                return Err(Error::Replaced);
-            }
+            check.map_or(Ok(()), |check| check(old.as_ref()))?;
             let era = self.peers().atlas().owner(&name.bucket().position()).view().era();
-            let record = self.signed(NameRecord::after(
-                previous.as_ref(),
-                name.clone(),
-                era,
-                manifest.clone(),
-            ));
-            let replaced = previous.as_ref().and_then(NameRecord::uploaded_object);
-            let release =
-                replaced.map(|object| self.signed(Release { name: name.clone(), object }));
-            match self
-                .0
-                .session
-                .submit(&Operation::Bind { record, body: body.clone(), release })
-                .await
-            {
+            let pledge = check.map(|_| ObjectId(self.runtime().environment.random()));
+            let record = NameRecord::after(previous.as_ref(), name.clone(), era, manifest.clone())
+                .pledged(previous.as_ref(), pledge);
+            let replaced = previous
+                .as_ref()
+                .and_then(NameRecord::uploaded_object)
+                .filter(|_| !record.is_amended());
+            if replaced.is_some() && replaced == record.object() {
+                // Another client has completed this upload, which must not be released.
+                return Err(Refusal::NoLease.into());
+            }
+            let release = replaced.map(|object| self.signed(Release::of(name, object)));
+            let operation =
+                Operation::Bind { record: self.signed(record), body: body.clone(), release };
+            match self.0.session.submit(&operation).await {
                 Err(Error::Refused(Refusal::Superseded | Refusal::OutOfStep)) => {
                     previous = self.latest(name).await?
                 }
                 outcome => {
-                    if let Some(old) = old.filter(|_| outcome.is_ok()) {
-                        self.clear_cloud(name.bucket(), &old).await;
+                    if let Some(old) = old.filter(|_| outcome.is_ok() && replaced.is_some()) {
+                        self.clear_cloud(name.bucket(), old.id, old.class).await;
                     }
                     return outcome;
                 }

@@ -8,8 +8,8 @@ use bytes::Bytes;
 use datacube_overlay::{Id, NetworkId, PublicKey, encoding};
 use serde::{Deserialize, Serialize};
 
-use super::Client;
 use super::cipher::ObjectKey;
+use super::{Client, Entry};
 use crate::Error;
 use crate::catalog::Query;
 use crate::records::{BodyKey, Class, Manifest, NameRecord, ObjectId, ObjectName};
@@ -27,6 +27,7 @@ pub struct Object {
     pub(super) manifest: Manifest,
     /// For an inline object, where its body is held, and the body if it came with the name.
     pub(super) body: Option<(BodyKey, Option<Bytes>)>,
+    entry: Entry,
     is_provisional: bool,
 }
 
@@ -49,6 +50,15 @@ impl Object {
     /// When it was written, by the writer's clock.
     pub fn written(&self) -> SystemTime {
         self.manifest.written()
+    }
+
+    /// All that a listing says of it, with its MD5 and its attributes.
+    pub fn entry(&self) -> &Entry {
+        &self.entry
+    }
+
+    pub(super) fn require_same(&self, current: Option<&Manifest>) -> Result<(), Error> {
+        (current == Some(&self.manifest)).then_some(()).ok_or(Error::Replaced)
     }
 
     /// Tells this version apart from every other, in 32 hex digits.
@@ -122,9 +132,12 @@ impl Client {
         record: NameRecord,
         bodies: Vec<Bytes>,
     ) -> Result<Object, Error> {
-        let (object, name) = (record.object().ok_or(Error::NotFound)?, record.name.clone());
+        assemble(self.token(&record.name, record.object().ok_or(Error::NotFound)?), record, bodies)
+    }
+
+    pub(super) fn token(&self, name: &ObjectName, object: ObjectId) -> ShareToken {
         let (network, key) = (*self.network().id(), ObjectKey::new(&self.0.owner, &object));
-        assemble(ShareToken { network, owner: self.owner(), name, object, key }, record, bodies)
+        ShareToken { network, owner: self.owner(), name: name.clone(), object, key }
     }
 
     /// If part of `object` could not be had because its name has moved on, says that instead.
@@ -159,5 +172,6 @@ fn assemble(token: ShareToken, record: NameRecord, bodies: Vec<Bytes>) -> Result
         .map(|(key, hash)| (key, bodies.into_iter().find(|body| Id::of(body) == hash)));
     let manifest =
         record.manifest.filter(|manifest| manifest.id == token.object).ok_or(Error::Forged)?;
-    Ok(Object { token, manifest, body, is_provisional: false })
+    let entry = Entry::of(&token.name, &manifest, &token.key)?;
+    Ok(Object { token, manifest, body, entry, is_provisional: false })
 }

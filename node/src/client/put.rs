@@ -1,30 +1,27 @@
 //! Storing an object: cut it into segments, store a few at a time, and then bind its name.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::BTreeSet;
 use std::fmt;
+use std::time::SystemTime;
 
 use bytes::Bytes;
+use datacube_overlay::Id;
+use md5::{Digest, Md5};
+use tokio::io::AsyncRead;
 
-use datacube_overlay::{Id, encoding};
-use tokio::io::{AsyncRead, AsyncReadExt};
-
-use super::Client;
 use super::choice::Choice;
 use super::cipher::{INLINE_SALT, ObjectKey};
-use super::segment::{Placed, Upload};
+use super::description::Description;
+use super::hold::Hold;
+use super::segment::Upload;
+use super::staged::Target;
+use super::writer::{Writer, Written, fill};
+use super::{Attributes, Client, Staged};
 use crate::Error;
-use crate::catalog::Operation;
-use crate::records::{
-    BucketName, Cipher, Class, Extent, INLINE_BYTES, Index, Layout, Lease, MAX_DIRECT_EXTENTS,
-    MAX_INDEXES, Manifest, ObjectId, ObjectName,
-};
-use crate::runtime::Job;
+use crate::records::{Class, INLINE_BYTES, Layout, ObjectId, ObjectName};
 
 /// How much of an object a segment holds, unless [`PutOptions::segment_bytes`] says less.
 pub const SEGMENT_BYTES: usize = 4 << 20;
-
-const EXTENTS_PER_INDEX: usize = 16_384;
-const MAX_SEGMENTS_IN_FLIGHT: usize = 16;
 
 /// How to store an object. What is left out is as its bucket's [settings](super::BucketSettings) say.
 #[derive(Debug, Clone)]
@@ -42,6 +39,10 @@ pub struct PutOptions {
     pub segment_bytes: usize,
     /// For `private`: whether to plan the remaining segments again when a holder slows.
     pub replans: bool,
+    /// What to keep with it.
+    pub attributes: Attributes,
+    /// Whether to make the bucket if there is none. The default is to do so.
+    pub makes_bucket: bool,
 }
 
 impl Default for PutOptions {
@@ -54,7 +55,20 @@ impl Default for PutOptions {
             stretch,
             segment_bytes: SEGMENT_BYTES,
             replans: true,
+            attributes: Attributes::new(),
+            makes_bucket: true,
         }
+    }
+}
+
+impl PutOptions {
+    pub(super) fn check(&self) -> Result<(), Error> {
+        if !(INLINE_BYTES + 1..=SEGMENT_BYTES).contains(&self.segment_bytes) {
+            return Err(Error::Invalid(
+                "a segment must hold more than 4 KiB and at most 4 MiB".into(),
+            ));
+        }
+        Description::check(&self.attributes)
     }
 }
 
@@ -66,6 +80,8 @@ pub struct Stored {
     pub size: u64,
     /// The class that it got.
     pub class: Class,
+    /// When it was written, by this client's clock.
+    pub written: SystemTime,
     /// If that was chosen for it, why, in words.
     pub reason: Option<String>,
     /// Where the write fell short of what its class asks.
@@ -121,193 +137,72 @@ impl Client {
         source: impl AsyncRead + Unpin,
         options: &PutOptions,
     ) -> Result<Stored, Error> {
-        self.write(name, source, options, None).await
+        self.stage(name, source, options).await?.commit().await
     }
 
-    /// With an `original`, the source must be that object, and it replaces no other.
-    pub(super) async fn write(
+    /// The first half of a [`put`](Self::put): stores all of `source`, and shows it to no one yet.
+    pub async fn stage(
         &self,
         name: &ObjectName,
         mut source: impl AsyncRead + Unpin,
         options: &PutOptions,
-        original: Option<&Manifest>,
-    ) -> Result<Stored, Error> {
-        if !(INLINE_BYTES + 1..=SEGMENT_BYTES).contains(&options.segment_bytes) {
-            return Err(Error::Invalid(
-                "a segment must hold more than 4 KiB and at most 4 MiB".into(),
-            ));
-        }
-        let id = ObjectId(self.runtime().environment.random());
-        let key = ObjectKey::new(&self.0.owner, &id);
-        let mut start = Vec::new();
-        fill(&mut source, &mut start, INLINE_BYTES + 1).await?;
+    ) -> Result<Staged, Error> {
+        options.check()?;
         let settings = self.settings_for(name.bucket(), options).await?;
+        let (object, mut start) = (ObjectId(self.runtime().environment.random()), Vec::new());
+        fill(&mut source, &mut start, INLINE_BYTES + 1).await?;
+        let (key, target) = (
+            ObjectKey::new(&self.0.owner, &object),
+            Target::Name { makes_bucket: options.makes_bucket },
+        );
+        let described =
+            |md5| Description { md5: Some(md5), attributes: options.attributes.clone() };
 
-        let class = if settings.class == Class::Auto { Class::Hybrid } else { settings.class };
-        let mut stored =
-            Stored { size: start.len() as u64, class, reason: None, shortfalls: BTreeSet::new() };
-        let (layout, body, _renewing) =
-            if start.len() <= INLINE_BYTES && (class != Class::Private || start.is_empty()) {
-                stored.reason = (settings.class == Class::Auto)
-                    .then(|| "it is small enough to be kept with its name".into());
-                let body = Bytes::from(key.seal(&INLINE_SALT, &start));
-                (Layout::Inline { hash: Id::of(&body) }, body, None)
-            } else {
-                let Choice { class, method, reason, shortfalls } =
-                    self.choose(&settings, options).await?;
-                stored = Stored { size: 0, class, reason, shortfalls };
-                let upload = Upload {
-                    client: self.clone(),
-                    bucket: name.bucket().clone(),
-                    object: id,
-                    key,
-                    method,
-                };
-                // First, for a segment with no lease would never be collected.
-                self.lease(name.bucket(), id, 0).await?;
-                let renewing = Job::start(self.clone().keep_renewing(name.bucket().clone(), id));
-                let layout = Writer::new(upload, &mut stored)
-                    .write(source, start, options.segment_bytes)
-                    .await?;
-                (layout, Bytes::new(), Some(renewing))
+        if start.len() <= INLINE_BYTES && (settings.class != Class::Private || start.is_empty()) {
+            let (body, is_auto) =
+                (Bytes::from(key.seal(&INLINE_SALT, &start)), settings.class == Class::Auto);
+            let written = Written {
+                layout: Layout::Inline { hash: Id::of(&body) },
+                size: start.len() as u64,
+                shortfalls: BTreeSet::new(),
             };
-        if original.is_some_and(|original| original.size != stored.size) {
-            return Err(Error::Stream(std::io::ErrorKind::UnexpectedEof.into()));
+            return Ok(Staged {
+                client: self.clone(),
+                name: name.clone(),
+                object,
+                target,
+                written,
+                body,
+                class: if is_auto { Class::Hybrid } else { settings.class },
+                reason: is_auto.then(|| "it is small enough to be kept with its name".into()),
+                description: described(Md5::digest(&start).into()),
+                hold: None,
+            });
         }
-
-        let now = || self.runtime().environment.wall_clock().as_millis() as u64;
-        let written_millis = original.map_or_else(now, |original| original.written_millis);
-        let manifest = Manifest {
-            id,
-            size: stored.size,
-            written_millis,
-            class: stored.class,
-            cipher: Cipher::Aes256Gcm,
-            layout,
+        let Choice { class, method, reason, shortfalls } = self.choose(&settings, options).await?;
+        let hold = Some(Hold::lease(self, name, object).await?);
+        let upload = Upload {
+            client: self.clone(),
+            bucket: name.bucket().clone(),
+            object,
+            part: 0,
+            key,
+            method,
         };
-        if !self.bind(name, self.replaced(name).await?, Some(manifest), body, original).await? {
-            stored.shortfalls.insert(Shortfall::Registration);
-        }
-        Ok(stored)
+        let mut writer = Writer::new(upload, shortfalls);
+        let description = described(writer.write(source, start, options.segment_bytes).await?);
+        let (written, body) = (writer.finish().await?, Bytes::new());
+        Ok(Staged {
+            client: self.clone(),
+            name: name.clone(),
+            object,
+            target,
+            written,
+            body,
+            class,
+            reason,
+            description,
+            hold,
+        })
     }
-
-    async fn lease(
-        &self,
-        bucket: &BucketName,
-        object: ObjectId,
-        renewals: u64,
-    ) -> Result<bool, Error> {
-        let era = self.peers().atlas().owner(&bucket.position()).view().era();
-        let lease = Lease { bucket: bucket.clone(), object, renewals, era };
-        self.0.session.submit(&Operation::Lease(self.signed(lease))).await
-    }
-
-    async fn keep_renewing(self, bucket: BucketName, object: ObjectId) {
-        for renewals in 1.. {
-            tokio::time::sleep(self.peers().tempo().renewal()).await;
-            // One missed renewal does no harm, and a lost lease fails the bind.
-            let _ = self.lease(&bucket, object, renewals).await;
-        }
-    }
-}
-
-/// Turns a stream into stored segments, and those into a layout.
-struct Writer<'a> {
-    upload: Upload,
-    stored: &'a mut Stored,
-    in_flight: VecDeque<Job<Result<Placed, Error>>>,
-    extents: Vec<Extent>,
-    indexes: Vec<Index>,
-}
-
-impl<'a> Writer<'a> {
-    fn new(upload: Upload, stored: &'a mut Stored) -> Self {
-        Self {
-            upload,
-            stored,
-            in_flight: VecDeque::new(),
-            extents: Vec::new(),
-            indexes: Vec::new(),
-        }
-    }
-
-    /// `plain` is what has been read from `source` already.
-    async fn write(
-        mut self,
-        mut source: impl AsyncRead + Unpin,
-        mut plain: Vec<u8>,
-        segment_bytes: usize,
-    ) -> Result<Layout, Error> {
-        let mut has_more = true;
-        while has_more {
-            // Looking at the oldest as soon as it is done brings a failure out early.
-            while self.in_flight.len() >= MAX_SEGMENTS_IN_FLIGHT
-                || self.in_flight.front().is_some_and(Job::is_finished)
-            {
-                self.finish_oldest().await?;
-            }
-            let mut memory = self.upload.client.0.writing.take(segment_bytes).await;
-            fill(&mut source, &mut plain, segment_bytes).await?;
-            has_more = plain.len() == segment_bytes;
-            if !plain.is_empty() {
-                memory.shrink_to(plain.len());
-                let (upload, plain) = (self.upload.clone(), std::mem::take(&mut plain));
-                self.in_flight
-                    .push_back(Job::start(async move { (upload.store(plain).await, memory).0 }));
-            }
-        }
-        while !self.in_flight.is_empty() {
-            self.finish_oldest().await?;
-        }
-        if self.indexes.is_empty() && self.extents.len() <= MAX_DIRECT_EXTENTS {
-            return Ok(Layout::Direct(self.extents));
-        }
-        self.store_index().await?;
-        Ok(Layout::Indexed(self.indexes))
-    }
-
-    async fn finish_oldest(&mut self) -> Result<(), Error> {
-        let Some(job) = self.in_flight.pop_front() else { return Ok(()) };
-        let extent = self.note(job.finish().await?);
-        if self.extents.len() == EXTENTS_PER_INDEX {
-            self.store_index().await?;
-        }
-        self.stored.size += u64::from(extent.plain_bytes);
-        self.extents.push(extent);
-        Ok(())
-    }
-
-    async fn store_index(&mut self) -> Result<(), Error> {
-        if self.indexes.len() == MAX_INDEXES {
-            let limit = MAX_INDEXES * EXTENTS_PER_INDEX;
-            return Err(Error::Invalid(format!(
-                "an object is at most {limit} segments, which is 8 TiB"
-            )));
-        }
-        let extents = std::mem::take(&mut self.extents);
-        let placed = self.upload.store(encoding::encode(&extents)).await?;
-        let covered_bytes = extents.iter().map(|extent| u64::from(extent.plain_bytes)).sum();
-        let extent = self.note(placed);
-        self.indexes.push(Index { extent, covered_bytes });
-        Ok(())
-    }
-
-    fn note(&mut self, placed: Placed) -> Extent {
-        self.stored.shortfalls.extend(placed.shortfalls);
-        placed.extent
-    }
-}
-
-/// Reads until `buffer` has `length` bytes or `source` ends.
-async fn fill(
-    source: &mut (impl AsyncRead + Unpin),
-    buffer: &mut Vec<u8>,
-    length: usize,
-) -> Result<(), Error> {
-    let wanted = length - buffer.len();
-    // One more, so that finding the end does not make the buffer grow.
-    buffer.reserve_exact(wanted + 1);
-    source.take(wanted as u64).read_to_end(buffer).await.map_err(Error::Stream)?;
-    buffer.shrink_to_fit();
-    Ok(())
 }

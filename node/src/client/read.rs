@@ -9,7 +9,7 @@ use futures_util::future::join;
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 
 use super::cipher::{INLINE_SALT, covering, sealed_bytes};
-use super::{Client, Object, SEGMENT_BYTES, ShareToken};
+use super::{Client, Object, SEGMENT_BYTES, SLOW_CALLER, ShareToken};
 use crate::Error;
 use crate::fetch::Sought;
 use crate::records::{Class, Extent, Index, Layout, SegmentRecord};
@@ -17,7 +17,69 @@ use crate::runtime::{Job, Share};
 
 const MAX_SEGMENTS_IN_FLIGHT: usize = 16;
 
-type Fetching = VecDeque<(Job<Result<Bytes, Error>>, Share)>;
+/// A read in progress, which hands out verified bytes in order.
+pub struct Reader {
+    client: Client,
+    object: Object,
+    /// What is still to be fetched, each with the part of it that is wanted.
+    inline: Option<Range<u64>>,
+    indexes: VecDeque<(Index, Range<u64>)>,
+    extents: VecDeque<(Extent, Range<u64>)>,
+    fetching: VecDeque<(Job<Result<Bytes, Error>>, Share)>,
+    /// Counts the piece that the caller has, for a while.
+    lent: Option<Job<()>>,
+    is_broken: bool,
+}
+
+impl Reader {
+    /// The next piece, of at most [`SEGMENT_BYTES`], or `None` at the end. After a call that fails or is
+    /// cancelled, every later one fails.
+    pub async fn next(&mut self) -> Result<Option<Bytes>, Error> {
+        if std::mem::replace(&mut self.is_broken, true) {
+            return Err(Error::Invalid("this read has failed or been cancelled".into()));
+        }
+        let outcome = self.advance().await;
+        self.is_broken = outcome.is_err();
+        self.client.unless_replaced(&self.object, outcome).await
+    }
+
+    async fn advance(&mut self) -> Result<Option<Bytes>, Error> {
+        self.lent = None;
+        let (client, token, class) = (&self.client, &self.object.token, self.object.class());
+        if let Some(Range { start, end }) = self.inline.take() {
+            let body = client.inline_body(&self.object).await?.ok_or(Error::Forged)?;
+            return token.key.open(&INLINE_SALT, &body, start as usize..end as usize).map(Some);
+        }
+        while self.fetching.len() < MAX_SEGMENTS_IN_FLIGHT {
+            let Some((extent, within)) = self.extents.front().cloned() else {
+                let Some((index, within)) = self.indexes.pop_front() else { break };
+                self.extents = overlapping(
+                    &client.extents(token, class, &index).await?,
+                    |it| it.plain_bytes.into(),
+                    within,
+                )?;
+                continue;
+            };
+            // To wait for memory while holding some would let two reads block each other for ever.
+            let memory = match self.fetching.is_empty() {
+                true => Some(client.0.handing_out.take(extent.plain_bytes as usize).await),
+                false => client.0.reading_ahead.try_take(extent.plain_bytes as usize),
+            };
+            let Some(memory) = memory else { break };
+            let wanted = within.start as usize..within.end as usize;
+            self.fetching.push_back((
+                Job::start(client.clone().fetch(token.clone(), class, extent, wanted)),
+                memory,
+            ));
+            self.extents.pop_front();
+        }
+        let Some((job, memory)) = self.fetching.pop_front() else { return Ok(None) };
+        let piece = job.finish().await?;
+        self.lent =
+            Some(Job::start(async move { (tokio::time::sleep(SLOW_CALLER).await, memory).0 }));
+        Ok(Some(piece))
+    }
+}
 
 impl Client {
     /// Writes the bytes of `object` that lie in `range` to `sink`, and flushes it. Returns how
@@ -29,98 +91,78 @@ impl Client {
         &self,
         object: &Object,
         range: impl RangeBounds<u64>,
-        sink: impl AsyncWrite + Unpin,
-    ) -> Result<u64, Error> {
-        let outcome = self.read_range(object, clamp(range, object.size())?, sink).await;
-        self.unless_replaced(object, outcome).await
-    }
-
-    async fn read_range(
-        &self,
-        object: &Object,
-        range: Range<u64>,
         mut sink: impl AsyncWrite + Unpin,
     ) -> Result<u64, Error> {
-        let mut fetching = Fetching::new();
+        let (mut reader, mut bytes) = (self.reader(object, range)?, 0);
+        while let Some(piece) = reader.next().await? {
+            sink.write_all(&piece).await.map_err(Error::Stream)?;
+            bytes += piece.len() as u64;
+        }
+        sink.flush().await.map_err(Error::Stream).map(|()| bytes)
+    }
+
+    /// Like [`read`](Self::read), for a caller that takes the bytes piece by piece.
+    pub fn reader(&self, object: &Object, range: impl RangeBounds<u64>) -> Result<Reader, Error> {
+        let (range, (mut inline, mut indexes, mut extents)) =
+            (clamp(range, object.size())?, Default::default());
         match &object.manifest.layout {
             _ if range.is_empty() => {}
-            Layout::Inline { hash } => {
-                let body = match object.body.clone().ok_or(Error::Forged)? {
-                    (_, Some(body)) => body,
-                    (key, None) => self.0.fetcher.body(&key, *hash, None).await?,
-                };
-                let plain = object.token.key.open(
-                    &INLINE_SALT,
-                    &body,
-                    range.start as usize..range.end as usize,
-                )?;
-                sink.write_all(&plain).await.map_err(Error::Stream)?;
+            Layout::Inline { .. } => inline = Some(range),
+            Layout::Direct(all) => extents = overlapping(all, |it| it.plain_bytes.into(), range)?,
+            Layout::Indexed(all) => indexes = overlapping(all, |it| it.covered_bytes, range)?,
+        }
+        Ok(Reader {
+            client: self.clone(),
+            object: object.clone(),
+            inline,
+            indexes,
+            extents,
+            fetching: VecDeque::new(),
+            lent: None,
+            is_broken: false,
+        })
+    }
+
+    /// The encrypted body of `object`, if it is inline.
+    pub(super) async fn inline_body(&self, object: &Object) -> Result<Option<Bytes>, Error> {
+        match (&object.manifest.layout, &object.body) {
+            (Layout::Inline { hash }, Some((key, None))) => {
+                self.0.fetcher.body(key, *hash, None).await.map(Some)
             }
-            Layout::Direct(extents) => {
-                self.read_extents(object, extents, range.clone(), &mut fetching, &mut sink).await?
-            }
+            (_, body) => Ok(body.as_ref().and_then(|(_, body)| body.clone())),
+        }
+    }
+
+    /// The extents of the bytes that `layout` stands for.
+    pub(super) async fn all_extents(
+        &self,
+        token: &ShareToken,
+        class: Class,
+        layout: &Layout,
+    ) -> Result<Vec<Extent>, Error> {
+        let mut extents = Vec::new();
+        match layout {
+            Layout::Inline { .. } => {}
+            Layout::Direct(all) => extents.extend(all),
             Layout::Indexed(indexes) => {
-                for (index, within) in
-                    overlapping(indexes, |index| index.covered_bytes, range.clone())?
-                {
-                    let extents = self.extents(object, index).await?;
-                    self.read_extents(object, &extents, within, &mut fetching, &mut sink).await?;
+                for index in indexes {
+                    extents.extend(self.extents(token, class, index).await?);
                 }
             }
         }
-        while write_oldest(&mut fetching, &mut sink).await? {}
-        sink.flush().await.map_err(Error::Stream)?;
-        Ok(range.end - range.start)
+        Ok(extents)
     }
 
     /// The extents that `index` lists.
-    pub(super) async fn extents(
+    async fn extents(
         &self,
-        object: &Object,
+        token: &ShareToken,
+        class: Class,
         index: &Index,
     ) -> Result<Vec<Extent>, Error> {
         let whole = 0..index.extent.plain_bytes as usize;
-        encoding::decode(
-            &self.clone().fetch(object.token.clone(), object.class(), index.extent, whole).await?,
-        )
-        .map_err(|_| Error::Forged)
-    }
-
-    async fn read_extents(
-        &self,
-        object: &Object,
-        extents: &[Extent],
-        range: Range<u64>,
-        fetching: &mut Fetching,
-        sink: &mut (impl AsyncWrite + Unpin),
-    ) -> Result<(), Error> {
-        for (extent, within) in overlapping(extents, |extent| extent.plain_bytes.into(), range)? {
-            let bytes = extent.plain_bytes as usize;
-            // To wait for memory while holding some would let two reads block each other for ever.
-            let memory = loop {
-                match self
-                    .0
-                    .reading
-                    .try_take(bytes)
-                    .filter(|_| fetching.len() < MAX_SEGMENTS_IN_FLIGHT)
-                {
-                    Some(memory) => break memory,
-                    None if write_oldest(fetching, sink).await? => {}
-                    None => break self.0.reading.take(bytes).await,
-                }
-            };
-            let wanted = within.start as usize..within.end as usize;
-            fetching.push_back((
-                Job::start(self.clone().fetch(
-                    object.token.clone(),
-                    object.class(),
-                    *extent,
-                    wanted,
-                )),
-                memory,
-            ));
-        }
-        Ok(())
+        encoding::decode(&self.clone().fetch(token.clone(), class, index.extent, whole).await?)
+            .map_err(|_| Error::Forged)
     }
 
     async fn fetch(
@@ -185,27 +227,18 @@ impl Client {
     }
 }
 
-/// Returns whether there was one.
-async fn write_oldest(
-    fetching: &mut Fetching,
-    sink: &mut (impl AsyncWrite + Unpin),
-) -> Result<bool, Error> {
-    let Some((job, _memory)) = fetching.pop_front() else { return Ok(false) };
-    sink.write_all(&job.finish().await?).await.map_err(Error::Stream)?;
-    Ok(true)
-}
-
 /// Those of `pieces`, laid end to end, that `range` touches, each with the part of it that it does.
-fn overlapping<T>(
+fn overlapping<T: Copy>(
     pieces: &[T],
     length: impl Fn(&T) -> u64,
     range: Range<u64>,
-) -> Result<Vec<(&T, Range<u64>)>, Error> {
-    let (mut start, mut touched) = (0u64, Vec::new());
+) -> Result<VecDeque<(T, Range<u64>)>, Error> {
+    let (mut start, mut touched) = (0u64, VecDeque::new());
     for piece in pieces {
         let end = start.checked_add(length(piece)).ok_or(Error::Forged)?;
         if start.max(range.start) < end.min(range.end) {
-            touched.push((piece, range.start.saturating_sub(start)..end.min(range.end) - start));
+            touched
+                .push_back((*piece, range.start.saturating_sub(start)..end.min(range.end) - start));
         }
         start = end;
     }

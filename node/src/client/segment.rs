@@ -42,6 +42,8 @@ pub(super) struct Upload {
     pub(super) client: Client,
     pub(super) bucket: BucketName,
     pub(super) object: ObjectId,
+    /// As [`records::Upload::part`].
+    pub(super) part: u64,
     pub(super) key: ObjectKey,
     pub(super) method: Method,
 }
@@ -52,8 +54,8 @@ pub(super) struct Placed {
 }
 
 impl Upload {
-    pub(super) async fn store(&self, plain: Vec<u8>) -> Result<Placed, Error> {
-        let (mut plain, mut dead) = (Bytes::from(plain), Vec::new());
+    pub(super) async fn store(&self, mut plain: Bytes) -> Result<Placed, Error> {
+        let mut dead = Vec::new();
         loop {
             let (upload, avoided, plain_bytes) = (self.clone(), dead.clone(), plain.len());
             let (recipe, holders) = match &self.method {
@@ -115,6 +117,7 @@ impl Upload {
             bucket: self.bucket.position(),
             object: self.object,
             owner: client.owner(),
+            part: self.part,
         };
         let mut draws = 1..MAX_DRAWS;
         loop {

@@ -8,11 +8,11 @@ use tokio::time::{Instant, timeout};
 
 use super::cipher::sealed_bytes;
 use super::survival::Survival;
-use super::{Client, Object};
+use super::{Client, Object, PutOptions};
 use crate::duty::roster::{self, Wishes};
 use crate::duty::{self, Choice, Duties};
 use crate::network::Network;
-use crate::records::{BodyKey, Holding, Item, Layout, SegmentRecord};
+use crate::records::{BodyKey, Class, Holding, Item, Layout, SegmentRecord};
 use crate::wire::{GetBody, GetHoldings, MAX_ITEMS, Offer, VIEW_PATIENCE};
 use crate::{Error, challenge, succession};
 
@@ -137,12 +137,29 @@ impl Client {
     }
 
     /// Has every holder that is short fetch its share now, and then [verifies](Self::verify). For a
-    /// `private` object, this client makes the shares, and replaces the holders that do not answer.
+    /// `private` object, this client makes the shares, and replaces the holders that do not answer. If
+    /// some have departed and no node is free to follow them, it [converts](Self::convert) the object
+    /// to a new plan, with its bucket's target.
     pub async fn repair(&self, object: &Object) -> Result<Stat, Error> {
-        match self.examine(object, Depth::Mend).await? {
-            stat if stat.is_healthy() => Ok(stat),
-            _ => self.verify(object).await,
+        let stat = match self.examine(object, Depth::Mend).await? {
+            stat if stat.is_healthy() => return Ok(stat),
+            _ => self.verify(object).await?,
+        };
+        let has_departed = |id: &Id| roster::member(&self.network(), id).is_none();
+        if object.class() != Class::Private
+            || object.token.owner != self.owner()
+            || !stat.short_holders.iter().any(has_departed)
+        {
+            return Ok(stat);
         }
+        Box::pin(
+            self.convert(
+                object,
+                &PutOptions { class: Some(Class::Private), ..PutOptions::default() },
+            ),
+        )
+        .await?;
+        self.verify(&self.open(object.name()).await?).await
     }
 
     async fn examine(&self, object: &Object, depth: Depth) -> Result<Stat, Error> {
@@ -185,16 +202,10 @@ impl Client {
     }
 
     async fn segment_keys(&self, object: &Object) -> Result<Vec<Id>, Error> {
-        let mut extents = Vec::new();
-        match &object.manifest.layout {
-            Layout::Inline { .. } => {}
-            Layout::Direct(all) => extents.extend(all),
-            Layout::Indexed(indexes) => {
-                for index in indexes {
-                    extents.extend(self.extents(object, index).await?);
-                }
-                extents.extend(indexes.iter().map(|index| index.extent));
-            }
+        let layout = &object.manifest.layout;
+        let mut extents = self.all_extents(&object.token, object.class(), layout).await?;
+        if let Layout::Indexed(indexes) = layout {
+            extents.extend(indexes.iter().map(|index| index.extent));
         }
         Ok(extents.iter().map(|extent| extent.segment).collect())
     }

@@ -106,7 +106,7 @@ async fn ended_at(node: &Arc<Shared>, network: &Network, uploads: &[Upload]) -> 
         for ((upload, words), fate) in uploads.iter().zip(words).zip(fates) {
             match fate {
                 Some(Fate::Released(release))
-                    if Upload::of_release(&release) == *upload
+                    if Upload::of_release(&release).includes(upload)
                         && (!words.released.is_empty()
                             || release.verify(&node.network_id).is_ok()) =>
                 {

@@ -54,7 +54,9 @@ fn next_page(node: &Shared, mut uploads: Vec<Upload>) -> Result<(Page, Vec<Uploa
         let segments = node.disk.segments_of(&upload, room)?;
         room -= segments.len();
         uploads.extend((room == 0).then_some(upload));
-        page.push((upload, segments));
+        for run in segments.chunk_by(|one, next| one.0 == next.0) {
+            page.push((run[0].0, run.iter().map(|(_, segment)| *segment).collect()));
+        }
     }
     Ok((page, uploads))
 }

@@ -229,8 +229,12 @@ mod tests {
             let view = view.admit(Id([node.reverse_bits(); 32]), Contact { key, address }, 0);
             view.unwrap().ready(&key, &Settings::default()).unwrap()
         });
-        let upload =
-            Upload { bucket: Id([0; 32]), object: ObjectId([0; 16]), owner: PublicKey([1; 32]) };
+        let upload = Upload {
+            bucket: Id([0; 32]),
+            object: ObjectId([0; 16]),
+            owner: PublicKey([1; 32]),
+            part: 0,
+        };
         let (network, (record, _)) = (
             network().assuming(&[&view]),
             SegmentRecord::new(&[7; 10_000], Recipe { kind, shards }, upload),

@@ -34,7 +34,10 @@ impl Serve for Submit {
         }
         let is_readmission = matches!(verified.operation(), Operation::Readmit { .. });
         require(!is_readmission || context.sender.is_some(), Refusal::Stranger)?;
-        let stores_object = matches!(verified.operation(), Operation::Bind { record, .. } if record.unverified().manifest.is_some());
+        let stores_object = match verified.operation() {
+            Operation::Bind { record, .. } => record.unverified().manifest.is_some(),
+            other => matches!(other, Operation::Open(_) | Operation::Part(_)),
+        };
 
         // The outcome is read from the catalog, so it is the same whichever member's copy of the
         // operation was decided, in whichever log, and however often this request is repeated.

@@ -13,6 +13,7 @@ use crate::Error;
 pub const MAX_KEY_BYTES: usize = 1024;
 
 const MAX_BUCKET_BYTES: usize = 63;
+pub(crate) const MAX_REGION_BYTES: usize = 64;
 /// A record from before this many eras of writes to its name is taken to have been overwritten.
 const MAX_EARLIER_ERAS: usize = 16;
 
@@ -97,6 +98,11 @@ impl ObjectName {
     pub fn key(&self) -> &str {
         &self.key
     }
+
+    /// The [folder](crate::Client::list_folded) that a listing would show in its place, if any.
+    pub fn folder(&self, prefix: &str, delimiter: &str) -> Option<&str> {
+        folder_of(&self.key, prefix, delimiter)
+    }
 }
 
 impl TryFrom<(BucketName, String)> for ObjectName {
@@ -122,6 +128,13 @@ impl fmt::Display for ObjectName {
     }
 }
 
+/// What a listing of `prefix` shows in place of `key`: the key up to and including the first
+/// `delimiter` after that prefix, if there is one.
+pub(crate) fn folder_of<'a>(key: &'a str, prefix: &str, delimiter: &str) -> Option<&'a str> {
+    let at = key.strip_prefix(prefix)?.find(delimiter).filter(|_| !delimiter.is_empty())?;
+    key.get(..prefix.len() + at + delimiter.len())
+}
+
 /// Claims a bucket for its signer, and gives its settings.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct BucketRecord {
@@ -134,16 +147,26 @@ pub(crate) struct BucketRecord {
     pub(crate) nines: u8,
     /// One more than that of the settings which these replace.
     pub(crate) revision: u64,
+    pub(crate) created_millis: u64,
+    /// What S3 clients are told. It has no other effect.
+    pub(crate) region: String,
+    /// The name stays its owner's. A merge can bring objects back into it, and then it exists.
+    pub(crate) is_deleted: bool,
 }
 
 impl Signable for BucketRecord {
     const PURPOSE: &'static str = "bucket";
 }
 
-/// Puts a bucket on its signer's list. It is written before the claim, so the list never lacks a
-/// bucket, though it may have one whose claim was lost.
+/// Puts a bucket on its signer's list. It is written before a claim and struck off after a deletion,
+/// so the list never lacks a bucket, though it may have one that does not exist.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Enrolment(pub(crate) BucketName);
+pub(crate) struct Enrolment {
+    pub(crate) name: BucketName,
+    /// That of the bucket's record.
+    pub(crate) revision: u64,
+    pub(crate) is_struck_off: bool,
+}
 
 impl Signable for Enrolment {
     const PURPOSE: &'static str = "enrolment";
@@ -161,6 +184,11 @@ pub(crate) struct NameRecord {
     pub(crate) earlier: Vec<(Era, u64)>,
     /// `None` makes this a tombstone.
     pub(crate) manifest: Option<Manifest>,
+    /// Set if the write rests on what it replaces. The home keeps this for good, as a fate, so that
+    /// its writer can learn whether it was bound even after it has been overwritten.
+    pub(crate) pledge: Option<ObjectId>,
+    /// The last version with no pledge, which took no notice of what it replaced.
+    pub(crate) last_blind: u64,
 }
 
 impl Signable for NameRecord {
@@ -189,7 +217,13 @@ impl NameRecord {
         earlier.sort_unstable();
         earlier.drain(..earlier.len().saturating_sub(MAX_EARLIER_ERAS));
         let version = previous.map_or(1, |previous| previous.version.saturating_add(1));
-        Self { name, version, era, earlier, manifest }
+        Self { name, version, era, earlier, manifest, pledge: None, last_blind: version }
+    }
+
+    /// This record, which comes after `previous`, with this `pledge`.
+    pub(crate) fn pledged(self, previous: Option<&Self>, pledge: Option<ObjectId>) -> Self {
+        let last_blind = pledge.map_or(self.version, |_| previous.map_or(0, |it| it.last_blind));
+        Self { pledge, last_blind, ..self }
     }
 
     /// Whether this is that version, or was written over it.
@@ -201,6 +235,11 @@ impl NameRecord {
 
     pub(crate) fn is_well_formed(&self) -> bool {
         self.earlier.len() <= MAX_EARLIER_ERAS
+            && self.manifest.as_ref().is_none_or(Manifest::is_well_formed)
+    }
+
+    pub(crate) fn is_amended(&self) -> bool {
+        self.manifest.as_ref().is_some_and(|manifest| manifest.is_amended)
     }
 
     pub(crate) fn object(&self) -> Option<ObjectId> {

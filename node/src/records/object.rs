@@ -4,6 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 use std::time::{Duration, SystemTime};
 
+use bytes::Bytes;
 use datacube_overlay::Id;
 use serde::{Deserialize, Serialize};
 
@@ -14,6 +15,10 @@ pub(crate) const INLINE_BYTES: usize = 4096;
 /// A longer list of extents moves out of the name record, into segments of its own.
 pub(crate) const MAX_DIRECT_EXTENTS: usize = 64;
 pub(crate) const MAX_INDEXES: usize = 128;
+/// The most that an object's attributes may add up to, counting names, values and 16 bytes for each.
+pub const MAX_ATTRIBUTE_BYTES: usize = 16 << 10;
+/// With a salt, a hash and the cipher's tag.
+pub(crate) const MAX_DESCRIPTION_BYTES: usize = MAX_ATTRIBUTE_BYTES + 128;
 
 /// The end of the year 9999, beyond which dates cannot be written down.
 const LAST_MILLIS: u64 = 253_402_300_799_999;
@@ -82,6 +87,14 @@ impl fmt::Display for ObjectId {
     }
 }
 
+impl ObjectId {
+    /// The id that is written as `text`.
+    pub(crate) fn parse(text: &str) -> Option<Self> {
+        let id = Self(u128::from_str_radix(text, 16).ok()?.to_be_bytes());
+        (id.to_string() == text).then_some(id)
+    }
+}
+
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Manifest {
     pub(crate) id: ObjectId,
@@ -91,12 +104,30 @@ pub(crate) struct Manifest {
     pub(crate) class: Class,
     pub(crate) cipher: Cipher,
     pub(crate) layout: Layout,
+    /// Its MD5 and its attributes, encrypted.
+    pub(crate) description: Bytes,
+    /// An earlier record of this name had the same object, with other attributes.
+    pub(crate) is_amended: bool,
 }
 
 impl Manifest {
     pub(crate) fn written(&self) -> SystemTime {
-        SystemTime::UNIX_EPOCH + Duration::from_millis(self.written_millis.min(LAST_MILLIS))
+        time_of(self.written_millis)
     }
+
+    pub(crate) fn is_well_formed(&self) -> bool {
+        self.description.len() <= MAX_DESCRIPTION_BYTES
+            && match &self.layout {
+                Layout::Inline { .. } => true,
+                Layout::Direct(extents) => extents.len() <= MAX_DIRECT_EXTENTS,
+                Layout::Indexed(indexes) => indexes.len() <= MAX_INDEXES,
+            }
+    }
+}
+
+/// The time this many milliseconds after 1970.
+pub(crate) fn time_of(millis: u64) -> SystemTime {
+    SystemTime::UNIX_EPOCH + Duration::from_millis(millis.min(LAST_MILLIS))
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

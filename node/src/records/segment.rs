@@ -37,6 +37,7 @@ pub(crate) struct SegmentRecord {
     /// The position of the bucket whose home has the upload's lease.
     bucket: Id,
     object: ObjectId,
+    part: u64,
     /// The fingerprints of shards that its home has added since. The owner has not signed these.
     added: Vec<Hash>,
     /// Nor this.
@@ -53,8 +54,8 @@ impl Signable for SegmentRecord {
 
 impl Upload {
     pub(crate) fn of_segment(signed: &Signed<SegmentRecord>) -> Self {
-        let SegmentRecord { bucket, object, .. } = *signed.unverified();
-        Self { bucket, object, owner: *signed.signer() }
+        let SegmentRecord { bucket, object, part, .. } = *signed.unverified();
+        Self { bucket, object, owner: *signed.signer(), part }
     }
 }
 
@@ -78,7 +79,8 @@ impl SegmentRecord {
     /// Encodes `segment`, with no one yet on its roster. If it is private, this also returns its
     /// shards, which no node can make.
     pub(crate) fn new(segment: &[u8], recipe: Recipe, upload: Upload) -> (Self, Vec<Bytes>) {
-        let (Recipe { kind, mut shards }, Upload { bucket, object, owner }) = (recipe, upload);
+        let (Recipe { kind, mut shards }, Upload { bucket, object, owner, part }) =
+            (recipe, upload);
         let key = if kind.is_direct() { Id([0; 32]) } else { segment_key(&owner, segment) };
         if kind.is_online() {
             shards = kind.scheme().shards_with_margin(&key.0, shards).min(MAX_SHARDS);
@@ -93,6 +95,7 @@ impl SegmentRecord {
             sufficient,
             bucket,
             object,
+            part,
             added,
             roster,
         };
@@ -382,7 +385,8 @@ mod tests {
     const SEGMENT: [u8; 10_000] = [7; 10_000];
 
     fn record(kind: Kind, shards: u32) -> SegmentRecord {
-        let upload = Upload { bucket: Id([0; 32]), object: ObjectId([0; 16]), owner: OWNER };
+        let upload =
+            Upload { bucket: Id([0; 32]), object: ObjectId([0; 16]), owner: OWNER, part: 0 };
         SegmentRecord::new(&SEGMENT, Recipe { kind, shards }, upload).0
     }
 

@@ -13,24 +13,39 @@ pub(crate) struct Upload {
     pub(crate) bucket: Id,
     pub(crate) object: ObjectId,
     pub(crate) owner: PublicKey,
+    /// Zero for the whole object. Otherwise it is random, and names the segments of one part, which
+    /// end when either they or the whole are released.
+    pub(crate) part: u64,
 }
 
 impl Upload {
+    pub(crate) fn new(bucket: &BucketName, object: ObjectId, owner: &PublicKey) -> Self {
+        Self { bucket: bucket.position(), object, owner: *owner, part: 0 }
+    }
+
+    pub(crate) fn whole(self) -> Self {
+        Self { part: 0, ..self }
+    }
+
+    /// Whether `other` is this, or a part of it.
+    pub(crate) fn includes(&self, other: &Self) -> bool {
+        self == other || *self == other.whole()
+    }
+
     pub(crate) fn of_lease(signed: &Signed<Lease>) -> Self {
         let Lease { bucket, object, .. } = signed.unverified();
-        Self { bucket: bucket.position(), object: *object, owner: *signed.signer() }
+        Self::new(bucket, *object, signed.signer())
     }
 
     pub(crate) fn of_release(signed: &Signed<Release>) -> Self {
-        let Release { name, object } = signed.unverified();
-        Self { bucket: name.bucket().position(), object: *object, owner: *signed.signer() }
+        let Release { name, object, part, .. } = signed.unverified();
+        Self { part: *part, ..Self::new(name.bucket(), *object, signed.signer()) }
     }
 
     /// `None` for a tombstone or an inline object.
     pub(crate) fn of_name(signed: &Signed<NameRecord>) -> Option<Self> {
-        let (bucket, object) =
-            (signed.unverified().name.bucket().position(), signed.unverified().uploaded_object()?);
-        Some(Self { bucket, object, owner: *signed.signer() })
+        let record = signed.unverified();
+        Some(Self::new(record.name.bucket(), record.uploaded_object()?, signed.signer()))
     }
 }
 
@@ -53,6 +68,16 @@ impl Signable for Lease {
 pub(crate) struct Release {
     pub(crate) name: ObjectName,
     pub(crate) object: ObjectId,
+    /// As [`Upload::part`].
+    pub(crate) part: u64,
+    /// It does not hold once the upload is bound, and so cannot undo a write that finishes first.
+    pub(crate) is_abort: bool,
+}
+
+impl Release {
+    pub(crate) fn of(name: &ObjectName, object: ObjectId) -> Self {
+        Self { name: name.clone(), object, part: 0, is_abort: false }
+    }
 }
 
 impl Signable for Release {

@@ -10,7 +10,9 @@ pub(crate) struct Budget {
 }
 
 /// Part of a [`Budget`], returned when dropped.
-pub(crate) struct Share(OwnedSemaphorePermit);
+pub(crate) struct Share {
+    _permit: OwnedSemaphorePermit,
+}
 
 impl Budget {
     pub(crate) fn new(total: usize) -> Self {
@@ -19,17 +21,14 @@ impl Budget {
 
     pub(crate) async fn take(&self, amount: usize) -> Share {
         let permit = self.free.clone().acquire_many_owned(amount.min(self.total) as u32).await;
-        Share(permit.expect("the semaphore is never closed"))
+        Share { _permit: permit.expect("the semaphore is never closed") }
     }
 
     pub(crate) fn try_take(&self, amount: usize) -> Option<Share> {
-        self.free.clone().try_acquire_many_owned(amount.min(self.total) as u32).ok().map(Share)
-    }
-}
-
-impl Share {
-    /// Returns all but `amount`.
-    pub(crate) fn shrink_to(&mut self, amount: usize) {
-        drop(self.0.split(self.0.num_permits().saturating_sub(amount)));
+        self.free
+            .clone()
+            .try_acquire_many_owned(amount.min(self.total) as u32)
+            .ok()
+            .map(|_permit| Share { _permit })
     }
 }

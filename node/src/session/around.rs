@@ -110,7 +110,10 @@ impl Session {
                 .await;
         let is_old =
             |reply: &Result<(Answer, _), Error>, other: &Testimony| match (reply, &other.answer) {
-                (Err(Error::Refused(Refusal::NoSuchBucket)), Ok(_)) => true,
+                // A guardian that is behind may not have heard of its deletion.
+                (Err(Error::Refused(Refusal::NoSuchBucket)), Ok(_)) => {
+                    other.height >= atlas.height(&position)
+                }
                 (Ok((own @ Answer::Name(_), _)), Ok(theirs)) if !question.query.can_recur() => {
                     version(own) < version(theirs)
                 }

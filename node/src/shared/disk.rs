@@ -212,10 +212,19 @@ impl Disk {
         self.delete(keys_of(item, surplus))
     }
 
-    /// Up to `limit` of the segments of `upload` that the node has any part of.
-    pub(crate) fn segments_of(&self, upload: &Upload, limit: usize) -> Result<Vec<Id>, Error> {
-        let keys = self.store().keys(&keyspace::upload(upload), None, limit)?;
-        Ok(keys.iter().filter_map(|key| key.last_chunk().copied().map(Id)).collect())
+    /// Up to `limit` of the segments of `upload` that the node has any part of, each with the upload
+    /// or the part of it that it belongs to.
+    pub(crate) fn segments_of(
+        &self,
+        upload: &Upload,
+        limit: usize,
+    ) -> Result<Vec<(Upload, Id)>, Error> {
+        let mut prefix = keyspace::upload(upload);
+        if upload.part == 0 {
+            prefix.truncate(prefix.len() - size_of_val(&upload.part));
+        }
+        let keys = self.store().keys(&prefix, None, limit)?;
+        Ok(keys.iter().filter_map(|key| encoding::decode(key.get(1..)?).ok()).collect())
     }
 
     /// Deletes every trace of these `segments` of `upload`, damaged or not.

@@ -1,6 +1,7 @@
 //! Seeing that all that is live in a former catalog is in the current ones, and only then letting
 //! it go. Each entry proves itself, so this takes no one's word and can be repeated by anyone.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -61,17 +62,18 @@ fn has_every_log(node: &Shared) -> bool {
 
 /// What fails holds up nothing else.
 async fn merge(node: &Arc<Shared>, former: Former) -> Result<(), Error> {
-    let (former, mut after, mut outcome) = (Arc::new(former), None, Ok(()));
+    let (former, mut after, mut outcome, mut deletions) =
+        (Arc::new(former), None, Ok(()), Vec::new());
     loop {
         let (reading, old) = (node.clone(), former.clone());
         let page;
         (page, after) = node.runtime.offload(move || Page::after(&reading, &old, after)).await?;
-        // A name needs its bucket, and a release needs the name to have moved on.
-        let (first, rest): (Vec<_>, Vec<_>) =
-            page.operations.into_iter().partition(|it| matches!(it, Operation::Claim(_)));
-        let (last, rest): (Vec<_>, Vec<_>) =
-            rest.into_iter().partition(|it| matches!(it, Operation::Release(_)));
-        for operations in [first, rest, last] {
+        // It is sent again after the last page, by when its bucket's names have been deleted.
+        let is_deletion = |it: &&Operation| matches!(it, Operation::Claim(signed) if signed.unverified().is_deleted);
+        deletions.extend(page.operations.iter().filter(is_deletion).cloned());
+        let mut phases = BTreeMap::<_, Vec<_>>::new();
+        page.operations.into_iter().for_each(|it| phases.entry(phase(&it)).or_default().push(it));
+        for operations in phases.into_values() {
             let submitted = stream::iter(operations)
                 .map(|it| submit(node, it))
                 .buffer_unordered(OPERATIONS_AT_ONCE);
@@ -88,12 +90,24 @@ async fn merge(node: &Arc<Shared>, former: Former) -> Result<(), Error> {
         }
     }
     outcome?;
+    for deletion in deletions {
+        submit(node, deletion).await?;
+    }
     let deleting = node.clone();
     node.runtime
         .offload(move || deleting.disk.store().write(Batch::new().delete(former.key()).clone()))
         .await?;
     node.shelving.ask_for_sweep();
     Ok(())
+}
+
+/// A name needs its bucket, a part needs its opening, and a release needs the name to have moved on.
+fn phase(operation: &Operation) -> u8 {
+    match operation {
+        Operation::Claim(_) => 0,
+        Operation::Part(_) | Operation::Release(_) => 2,
+        _ => 1,
+    }
 }
 
 /// What some entries of a former catalog have that the current ones may lack.
@@ -174,7 +188,14 @@ fn is_lacking(node: &Shared, old: &State, current: &Held, operation: &Operation)
     {
         node.suspicions.convict_signers(certificate, Offence::Forgery);
     }
-    verdict.map_or_else(|refusal| !is_final(&refusal), |effect| effect == Effect::Applied)
+    // What these are refused for may be put right by the entries that go before them.
+    let is_dependent =
+        matches!(operation, Operation::Claim(_) | Operation::Open(_) | Operation::Part(_));
+    let may_pass = |refusal| {
+        !is_final(&refusal)
+            || (is_dependent && matches!(refusal, Refusal::NoLease | Refusal::NotEmpty))
+    };
+    verdict.map_or_else(may_pass, |effect| effect == Effect::Applied)
 }
 
 /// Whether the current catalog has settled the matter the other way.
@@ -184,6 +205,7 @@ fn is_final(refusal: &Refusal) -> bool {
         Refusal::NotOwner
             | Refusal::UsedInvitation
             | Refusal::NoLease
+            | Refusal::NotEmpty
             | Refusal::Evicted
             | Refusal::Invalid(datacube_overlay::Error::LastNode)
     )
@@ -192,6 +214,10 @@ fn is_final(refusal: &Refusal) -> bool {
 async fn submit(node: &Shared, operation: Operation) -> Result<(), Error> {
     match Session(node.peers.clone()).submit(&operation).await {
         Err(Error::Refused(refusal)) if is_final(&refusal) => Ok(()),
+        // Its name has been merged and still has the object. Had that failed, all this would be repeated.
+        Err(Error::Refused(Refusal::OutOfStep)) if matches!(operation, Operation::Release(_)) => {
+            Ok(())
+        }
         outcome => outcome.map(drop),
     }
 }

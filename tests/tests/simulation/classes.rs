@@ -350,7 +350,7 @@ fn a_bucket_has_a_default_class_and_an_object_can_move_to_another() {
         (settings.class, settings.copies) = (Class::Replicated, 2);
         put(&client, &name, &bytes).await.unwrap();
         client.configure_bucket(name.bucket(), &settings).await.unwrap();
-        assert_eq!(rig.client().bucket_settings(name.bucket()).await.unwrap(), settings);
+        assert_eq!(rig.client().bucket(name.bucket()).await.unwrap().settings, settings);
 
         let old = client.open(&name).await.unwrap();
         sleep(Duration::from_secs(5)).await;

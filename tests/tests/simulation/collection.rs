@@ -122,14 +122,11 @@ fn an_upload_that_is_killed_at_any_moment_leaves_nothing() {
 
                 let (stalled, _kept_open) = tokio::io::duplex(1);
                 let source = AsyncReadExt::chain(&bytes[..], stalled);
-                assert!(
-                    timeout(
-                        Duration::from_millis(millis),
-                        client.put(&name("key"), source, &small_segments())
-                    )
-                    .await
-                    .is_err()
-                );
+                let (name, options) = (name("key"), small_segments());
+                let mut putting = std::pin::pin!(client.put(&name, source, &options));
+                assert!(timeout(Duration::from_millis(millis), &mut putting).await.is_err());
+                // One that is only dropped would clear up after itself.
+                client.disconnect().await;
             }
             sleep(Duration::from_secs(TIMEOUT)).await;
             assert!(count(rig, b"c", |_| true) > 50 && count(rig, b"s", |_| true) > 50);
@@ -173,7 +170,7 @@ struct Undertaker;
 
 impl Misbehaviour for Undertaker {
     fn reply(&mut self, request: &Bytes, honest: &Frame) -> Option<Frame> {
-        match wire::request::<Vec<(Id, [u8; 16], Id)>>(request, wire::GET_FATES) {
+        match wire::request::<Vec<(Id, [u8; 16], Id, u64)>>(request, wire::GET_FATES) {
             Some(uploads) => wire::reply_like(honest, vec![Some((2u32, 0u64)); uploads.len()]),
             None => Some(honest.clone()),
         }

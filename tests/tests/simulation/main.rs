@@ -14,6 +14,7 @@ mod durability;
 mod growth;
 mod liars;
 mod model;
+mod multipart;
 mod objects;
 mod partitions;
 mod private;

@@ -109,7 +109,7 @@ fn listings_are_in_byte_order_and_page_past_what_was_deleted() {
             let expected = keys.iter().filter(|key| key.starts_with(prefix));
             assert_eq!(listed, Vec::from_iter(expected.map(|key| (key.clone(), key.len() as u64))));
         }
-        assert_eq!(client.buckets().await.unwrap(), [bucket]);
+        assert!(client.buckets().await.unwrap().iter().map(|it| &it.name).eq([&bucket]));
     });
 }
 

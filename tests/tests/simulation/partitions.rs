@@ -128,6 +128,53 @@ async fn write_on_both_sides_and_heal(rig: &mut Rig, side: &[usize]) -> [usize; 
 }
 
 #[test]
+fn parts_that_were_uploaded_and_buckets_that_were_deleted_on_either_side_stay_so() {
+    simulate_settled(1, 12, async |rig| {
+        let (side, client) = (rig.numbers(views(rig)[0].members()), rig.client());
+        let [doomed, kept] = ["doomed-", "kept-"]
+            .map(|it| [0, 1].map(|turn| format!("{it}{turn}/key").parse::<ObjectName>().unwrap()));
+        for name in &doomed {
+            put(&client, name, b"small").await.unwrap();
+        }
+        part(rig, &side).await;
+        let mut uploads = Vec::new();
+        for (turn, node) in
+            [side[0], (0..).find(|node| !side.contains(node)).unwrap()].into_iter().enumerate()
+        {
+            let client = rig.client_beside(node, None);
+            uploads.push(client.begin_multipart(&kept[turn], &Default::default()).await.unwrap());
+            client
+                .stage_part(&uploads[turn], 1, &b"part"[..])
+                .await
+                .unwrap()
+                .commit()
+                .await
+                .unwrap();
+            client.delete(&doomed[turn]).await.unwrap();
+            client.delete_bucket(doomed[turn].bucket()).await.unwrap();
+        }
+        rig.ether().set_weather(Weather::default());
+        until_merged(rig).await;
+
+        let client = rig.client();
+        assert!(
+            client
+                .buckets()
+                .await
+                .unwrap()
+                .iter()
+                .map(|it| &it.name)
+                .eq(kept.iter().map(ObjectName::bucket))
+        );
+        for upload in &uploads {
+            let parts = client.parts(upload, 0, 9).await.unwrap();
+            client.stage_whole(upload, &parts).await.unwrap().commit().await.unwrap();
+            assert_eq!(get(&client, upload.name()).await.unwrap(), b"part");
+        }
+    });
+}
+
+#[test]
 fn two_clusters_that_each_succeed_the_other_become_one_network_and_lose_no_write() {
     for_each_seed(0..3, |seed| {
         simulate_settled(seed, 12 + seed as usize % 3, async |rig| {

@@ -67,6 +67,30 @@ fn no_holder_ever_has_enough_and_only_the_owner_repairs() {
 }
 
 #[test]
+fn repair_plans_afresh_when_no_node_is_free_to_follow_one_that_has_gone() {
+    simulate_settled(1, 6, async |rig| {
+        let (name, bytes) = (name("key"), rig.dice.bytes(SEGMENT_BYTES));
+        let client = owner(rig, &Cloud::in_memory());
+        put_as(&client, Class::Private, &name, &bytes).await.unwrap();
+        let holders =
+            std::collections::BTreeSet::from_iter(holders(rig, &stat(&client, &name).await));
+        let gone = Vec::from_iter(
+            (0..6).filter(|it| !holders.contains(it)).chain(holders.last().copied()),
+        );
+        rig.destroy(&gone).await;
+        eventually("they had departed", async || {
+            client.survey().await.clusters()[0].view().members().len() == 6 - gone.len()
+        })
+        .await;
+        sleep(Duration::from_secs(TIMEOUT)).await;
+        let object = client.open(&name).await.unwrap();
+        assert!(client.repair(&object).await.unwrap().is_healthy());
+        assert_ne!(client.open(&name).await.unwrap().version(), object.version());
+        assert!(get(&client, &name).await.unwrap() == bytes);
+    });
+}
+
+#[test]
 fn its_shards_follow_a_split_and_are_handed_over_by_those_who_leave() {
     simulate_settled(1, 8, async |rig| {
         let (cloud, name) = (Cloud::in_memory(), name("key"));

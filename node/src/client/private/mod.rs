@@ -15,7 +15,7 @@ use super::{Client, ShareToken};
 use crate::Error;
 
 use crate::fetch::{Sought, VerifiedShards};
-use crate::records::{BucketName, Class, Fate, Manifest, ObjectId, SegmentRecord, Upload};
+use crate::records::{BucketName, Class, Fate, ObjectId, SegmentRecord, Upload};
 use crate::runtime::{ago, lock};
 use crate::wire::{GetFates, VIEW_PATIENCE};
 
@@ -94,12 +94,8 @@ impl Client {
             cloud.folders(&root).await?.iter().filter_map(|name| name.parse::<BucketName>().ok())
         {
             let names = cloud.folders(&format!("{root}/{bucket}")).await?;
-            for object in names
-                .iter()
-                .filter_map(|name| u128::from_str_radix(name, 16).ok())
-                .map(|id| ObjectId(id.to_be_bytes()))
-            {
-                let upload = Upload { bucket: bucket.position(), object, owner: self.owner() };
+            for object in names.iter().filter_map(|name| ObjectId::parse(name)) {
+                let upload = Upload::new(&bucket, object, &self.owner());
                 if self.has_ended(upload).await {
                     bytes += self.folder(&bucket, object)?.clear().await?;
                 }
@@ -160,9 +156,9 @@ impl Client {
     }
 
     /// Deletes the cloud's part of an object that has been released.
-    pub(super) async fn clear_cloud(&self, bucket: &BucketName, manifest: &Manifest) {
-        let clear = async { self.folder(bucket, manifest.id)?.clear().await };
-        if manifest.class == Class::Private
+    pub(super) async fn clear_cloud(&self, bucket: &BucketName, object: ObjectId, class: Class) {
+        let clear = async { self.folder(bucket, object)?.clear().await };
+        if class == Class::Private
             && let Err(error) = clear.await
         {
             tracing::warn!("its shards stay in the cloud until the next repair: {error}");

@@ -1,0 +1,66 @@
+//! Conditional requests, as in RFC 9110.
+
+use datacube_node::Entry;
+use s3s::S3ErrorCode as Code;
+
+use crate::attributes::etag;
+use crate::call::{Call, modified};
+use crate::failure::{Result, require};
+
+/// Whether `list` is `*`, or has the ETag of `entry`. Quotes may be left out, as AWS allows.
+pub(crate) fn matches(list: &str, entry: &Entry, allows_weak: bool) -> bool {
+    let own = etag(entry);
+    list.split(',').map(str::trim).any(|tag| {
+        tag == "*"
+            || tag.strip_prefix("W/").filter(|_| allows_weak).unwrap_or(tag).trim_matches('"')
+                == own
+    })
+}
+
+/// Fails unless `entry` meets the conditions whose headers start with `prefix`. Returns whether the
+/// caller has it already.
+pub(crate) fn is_unmodified(call: &Call, prefix: &str, entry: &Entry) -> Result<bool> {
+    let header = |name| call.header(&format!("{prefix}{name}"));
+    let is_no_later = |name| {
+        header(name)
+            .and_then(|date| httpdate::parse_http_date(date).ok())
+            .map(|date| modified(entry) <= date)
+    };
+    let holds = header("if-match")
+        .map(|list| matches(list, entry, false))
+        .or_else(|| is_no_later("if-unmodified-since"));
+    require(
+        holds != Some(false),
+        Code::PreconditionFailed,
+        "the object is not as the request required",
+    )?;
+    Ok(header("if-none-match")
+        .map(|list| matches(list, entry, true))
+        .or_else(|| is_no_later("if-modified-since"))
+        == Some(true))
+}
+
+/// Whether a range is wanted of this very object.
+pub(crate) fn allows_range(call: &Call, entry: &Entry) -> bool {
+    call.header("if-range").is_none_or(|it| {
+        matches(it, entry, false) || httpdate::parse_http_date(it).ok() == Some(modified(entry))
+    })
+}
+
+/// What a write asks of the object that it replaces, if anything.
+pub(crate) fn of_write(call: &Call) -> Option<impl Fn(Option<&Entry>) -> bool + Send + Sync> {
+    let [wanted, unwanted, since] =
+        ["if-match", "if-none-match", "if-unmodified-since"].map(|name| call.header(name));
+    let since =
+        since.and_then(|date| httpdate::parse_http_date(date).ok()).filter(|_| wanted.is_none());
+    (wanted.or(unwanted).is_some() || since.is_some()).then_some(move |old: Option<&Entry>| {
+        match old {
+            None => wanted.is_none(),
+            Some(old) => {
+                wanted.is_none_or(|list| matches(list, old, false))
+                    && !unwanted.is_some_and(|list| matches(list, old, true))
+                    && since.is_none_or(|date| modified(old) <= date)
+            }
+        }
+    })
+}

@@ -1,0 +1,221 @@
+//! A request's way in: its signature, then the guards, and then s3s in a plain form.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use datacube_node::{Client, Environment};
+use http::request::Parts;
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, Uri, header};
+use hyper::body::Incoming;
+use s3s::service::{S3Service, S3ServiceBuilder};
+use s3s::{Body, S3ErrorCode as Code};
+
+use crate::call::{Call, Query, lock, text};
+use crate::checksum::Digests;
+use crate::failure::{Result, fail, require};
+use crate::operations::Operations;
+use crate::payload::{Payload, Wire};
+use crate::signature::{Anything, Checker, Signature};
+use crate::{Keys, support};
+
+/// Enough for 10,000 parts, or for 1,000 keys that are all escapes.
+const MAX_XML_BYTES: u64 = 8 << 20;
+/// AWS's limit for one request.
+const MAX_OBJECT_BYTES: u64 = 5 << 30;
+
+const SIGNING_PARAMETERS: [&str; 6] = [
+    "x-amz-algorithm",
+    "x-amz-credential",
+    "x-amz-date",
+    "x-amz-expires",
+    "x-amz-signature",
+    "x-amz-signedheaders",
+];
+
+/// All that s3s is left to parse. Of the rest it would refuse values that HTTP says to pass over.
+const TYPED_HEADERS: [&str; 8] = [
+    "x-amz-copy-source-range",
+    "x-amz-if-match-last-modified-time",
+    "x-amz-if-match-size",
+    "x-amz-max-parts",
+    "x-amz-mp-object-size",
+    "x-amz-object-attributes",
+    "x-amz-part-number-marker",
+    "x-amz-checksum-type",
+];
+
+pub(crate) struct Front {
+    client: Client,
+    keys: Keys,
+    domains: Vec<String>,
+    checker: Checker,
+    operations: S3Service,
+}
+
+impl Front {
+    pub(crate) fn new(client: Client, keys: Keys, mut domains: Vec<String>) -> Self {
+        let mut builder = S3ServiceBuilder::new(Operations);
+        builder.set_validation(Anything);
+        domains.sort_by_key(|domain| std::cmp::Reverse(domain.len()));
+        Self {
+            client,
+            checker: Checker::new(keys.clone()),
+            keys,
+            domains,
+            operations: builder.build(),
+        }
+    }
+
+    pub(crate) async fn answer(&self, request: Request<Incoming>) -> Response<Body> {
+        let (head, body) = request.into_parts();
+        let wire = Wire::new(body.into(), head.headers.contains_key(header::EXPECT));
+        let mut response = self.dispatch(&head, wire.clone()).await.unwrap_or_else(|failure| {
+            failure.0.to_http_response().unwrap_or_else(|_| internal_error())
+        });
+        if !wire.drain().await {
+            response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
+        }
+        let id = format!("{:016X}", u64::from_le_bytes(Environment::system().random()));
+        tracing::debug!(id, method = %head.method, path = head.uri.path(), status = response.status().as_u16());
+        if let Some(xml) =
+            response.body().bytes().and_then(|xml| Some(xml.strip_suffix(b"</Error>")?.to_vec()))
+        {
+            *response.body_mut() =
+                [xml, format!("<RequestId>{id}</RequestId></Error>").into()].concat().into();
+        }
+        response.headers_mut().extend(
+            HeaderValue::try_from(id).map(|id| (HeaderName::from_static("x-amz-request-id"), id)),
+        );
+        response
+    }
+
+    async fn dispatch(&self, head: &Parts, wire: Wire) -> Result<Response<Body>> {
+        let mut query = Query::parse(head.uri.query().unwrap_or_default());
+        let signature = Signature::of(head, &query)?;
+        if let Some(refusal) = self.checker.refusal(head).await? {
+            return Ok(refusal);
+        }
+        let (headers, path) = (with_hoisted(&head.headers, &mut query)?, self.path_style(head));
+        let payload = Payload::new(wire, &headers, || signature.chain(&self.keys))?;
+        let call = Call {
+            client: self.client.clone(),
+            region: signature.region,
+            headers,
+            query,
+            payload: None.into(),
+            reply: Default::default(),
+        };
+        support::check_headers(&call)?;
+
+        let has_key = path[1..].split_once('/').is_some_and(|(_, key)| !key.is_empty());
+        let is_bulk = head.method == Method::PUT
+            && has_key
+            && !call.headers.contains_key("x-amz-copy-source")
+            && support::check_query(&call, "partNumber uploadId").is_ok();
+        let body = if is_bulk {
+            let has_length =
+                payload.has_length() || head.headers.contains_key(header::TRANSFER_ENCODING);
+            require(has_length, Code::MissingContentLength, "the body needs a Content-Length")?;
+            *lock(&call.payload) = Some(payload.within(MAX_OBJECT_BYTES)?);
+            Vec::new()
+        } else {
+            // When an upload is completed, a checksum in a header is that of the object.
+            let digests = Digests::of(&call, call.query.get("uploadId").is_none())?;
+            digests.read_all(payload.within(MAX_XML_BYTES)?).await?
+        };
+
+        let call = Arc::new(call);
+        let mut response = self
+            .operations
+            .call(plain(head, &path, &call, body)?)
+            .await
+            .unwrap_or_else(|_| internal_error());
+        let (status, headers) = std::mem::take(&mut *lock(&call.reply));
+        if response.status().is_success() {
+            *response.status_mut() = status.unwrap_or(response.status());
+            response.headers_mut().extend(headers);
+            if let Some(xml) = response.body().bytes().filter(|xml| !xml.is_empty()) {
+                *response.body_mut() = mended(&call, xml).into();
+            }
+        }
+        Ok(response)
+    }
+
+    /// The path, with the bucket first even if the host named it.
+    fn path_style(&self, head: &Parts) -> String {
+        let host = text(&head.headers, "host").unwrap_or_default().to_ascii_lowercase();
+        let host = host.split(':').next().unwrap_or_default().trim_end_matches('.');
+        let front = self.domains.iter().find_map(|domain| {
+            host.strip_suffix(&domain[..]).filter(|it| it.is_empty() || it.ends_with('.'))
+        });
+        let path = head.uri.path().strip_prefix('/').unwrap_or_default();
+        front
+            .and_then(|it| it.strip_suffix('.'))
+            .map_or_else(|| format!("/{path}"), |bucket| format!("/{bucket}/{path}"))
+    }
+}
+
+/// The headers, with those that a presigned URL has moved into its `query`. They leave that, and so
+/// do the parameters of the signature.
+fn with_hoisted(headers: &HeaderMap, query: &mut Query) -> Result<HeaderMap> {
+    let mut headers = headers.clone();
+    for (name, value) in
+        query.0.extract_if(.., |(name, _)| name.to_ascii_lowercase().starts_with("x-amz-"))
+    {
+        let name = name.to_ascii_lowercase();
+        // Some SDKs sign the checksum of no bytes into every URL, not knowing the body to come.
+        let is_placeholder = (&name[..], &value[..]) == ("x-amz-checksum-crc32", "AAAAAA==")
+            || name == "x-amz-sdk-checksum-algorithm";
+        if !SIGNING_PARAMETERS.contains(&&name[..]) && !is_placeholder {
+            let header = HeaderName::try_from(&name).ok().zip(HeaderValue::try_from(value).ok());
+            let (name, value) = header.ok_or_else(|| {
+                fail(Code::InvalidArgument, format!("the parameter {name:?} cannot be a header"))
+            })?;
+            headers
+                .try_insert(name, value)
+                .map_err(|_| fail(Code::InvalidArgument, "there are too many parameters"))?;
+        }
+    }
+    Ok(headers)
+}
+
+/// The request as s3s gets it to route.
+fn plain(head: &Parts, path: &str, call: &Arc<Call>, body: Vec<u8>) -> Result<Request<Body>> {
+    let typed = call.query.0.iter().filter(|(name, _)| !name.starts_with("response-"));
+    let query = form_urlencoded::Serializer::new(String::new()).extend_pairs(typed).finish();
+    let uri = Uri::try_from(format!("{path}?{query}"))
+        .map_err(|_| fail(Code::InvalidURI, "the host and the path do not make a URL"))?;
+    let mut request = Request::new(Body::from(body));
+    (*request.method_mut(), *request.uri_mut()) = (head.method.clone(), uri);
+    for (name, value) in
+        call.headers.iter().filter(|(name, _)| TYPED_HEADERS.contains(&name.as_str()))
+    {
+        request.headers_mut().append(name, value.clone());
+    }
+    if call.headers.contains_key("x-amz-copy-source") {
+        // It routes by this, and would hold the real one to AWS's rules for new buckets.
+        request.headers_mut().insert("x-amz-copy-source", HeaderValue::from_static("bucket/key"));
+    }
+    request.extensions_mut().insert(call.clone());
+    Ok(request)
+}
+
+/// Puts right two things that s3s writes.
+fn mended(call: &Call, xml: Bytes) -> Bytes {
+    let text = || String::from_utf8_lossy(&xml);
+    if call.query.get("attributes").is_some() {
+        // In this one reply, AWS has no quotes round an ETag.
+        text().replace("<ETag>\"", "<ETag>").replace("\"</ETag>", "</ETag>").into()
+    } else if xml.contains(&b'\r') {
+        // A parser would read it as a line feed, and so as another key.
+        text().replace('\r', "&#13;").into()
+    } else {
+        xml
+    }
+}
+
+fn internal_error() -> Response<Body> {
+    let mut response = Response::new(Body::empty());
+    *response.status_mut() = http::StatusCode::INTERNAL_SERVER_ERROR;
+    response
+}

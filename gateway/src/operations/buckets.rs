@@ -1,0 +1,107 @@
+//! Buckets.
+
+use datacube_node::{BucketSettings, Error, Refusal};
+use s3s::S3ErrorCode as Code;
+use s3s::dto::*;
+
+use crate::call::{Call, bucket, timestamp};
+use crate::failure::{Result, fail, require, unsupported};
+
+/// It goes without a name in a bucket's location.
+const FIRST_REGION: &str = "us-east-1";
+const MAX_BUCKETS: i32 = 10_000;
+
+pub(super) async fn create(call: &Call, input: CreateBucketInput) -> Result<CreateBucketOutput> {
+    let is_valid = s3s::path::check_bucket_name(&input.bucket)
+        && !input.bucket.contains(".-")
+        && !input.bucket.contains("-.");
+    require(
+        is_valid,
+        Code::InvalidBucketName,
+        "a new bucket's name is a host name of 3 to 63 lower-case letters, digits, '.' and '-'",
+    )?;
+    let CreateBucketConfiguration { bucket: None, location: None, location_constraint } =
+        input.create_bucket_configuration.unwrap_or_default()
+    else {
+        return Err(unsupported("a directory bucket"));
+    };
+    let region = location_constraint
+        .as_ref()
+        .map(|it| it.as_str())
+        .filter(|it| *it != FIRST_REGION)
+        .unwrap_or_default();
+    match call
+        .client
+        .create_bucket(&bucket(&input.bucket)?, &BucketSettings::default(), region)
+        .await
+    {
+        Err(Error::Refused(Refusal::NotOwner)) => {
+            Err(fail(Code::BucketAlreadyExists, "another owner has that bucket"))
+        }
+        // AWS lets this pass in its first region, and tools have come to rely on that.
+        Ok(false) if !region.is_empty() || call.region != FIRST_REGION => {
+            Err(fail(Code::BucketAlreadyOwnedByYou, "you have that bucket already"))
+        }
+        outcome => {
+            Ok(outcome
+                .map(|_| CreateBucketOutput { location: Some(format!("/{}", input.bucket)) })?)
+        }
+    }
+}
+
+pub(super) async fn delete(call: &Call, input: DeleteBucketInput) -> Result<DeleteBucketOutput> {
+    Ok(call.client.delete_bucket(&bucket(&input.bucket)?).await.map(|()| Default::default())?)
+}
+
+pub(super) async fn head(call: &Call, input: HeadBucketInput) -> Result<HeadBucketOutput> {
+    let found = call.client.bucket(&bucket(&input.bucket)?).await?;
+    Ok(HeadBucketOutput { bucket_region: Some(region(call, &found)), ..Default::default() })
+}
+
+pub(super) async fn location(
+    call: &Call,
+    input: GetBucketLocationInput,
+) -> Result<GetBucketLocationOutput> {
+    let region = call.client.bucket(&bucket(&input.bucket)?).await?.region;
+    Ok(GetBucketLocationOutput { location_constraint: (!region.is_empty()).then(|| region.into()) })
+}
+
+pub(super) async fn versioning(
+    call: &Call,
+    input: GetBucketVersioningInput,
+) -> Result<GetBucketVersioningOutput> {
+    Ok(call.client.bucket(&bucket(&input.bucket)?).await.map(|_| Default::default())?)
+}
+
+pub(super) async fn list(call: &Call, input: ListBucketsInput) -> Result<ListBucketsOutput> {
+    let limit = input.max_buckets.unwrap_or(MAX_BUCKETS);
+    require(
+        (1..=MAX_BUCKETS).contains(&limit),
+        Code::InvalidArgument,
+        "max-buckets must be from 1 to 10000",
+    )?;
+    let mut buckets = call.client.buckets().await?;
+    buckets.retain(|it| {
+        it.name.as_str().starts_with(input.prefix.as_deref().unwrap_or_default())
+            && Some(it.name.as_str()) > input.continuation_token.as_deref()
+            && input.bucket_region.as_ref().is_none_or(|wanted| *wanted == region(call, it))
+    });
+    let continuation_token =
+        (buckets.len() > limit as usize).then(|| buckets[limit as usize - 1].name.to_string());
+    let buckets = buckets.iter().take(limit as usize).map(|it| Bucket {
+        bucket_region: Some(region(call, it)),
+        creation_date: timestamp(it.created),
+        name: Some(it.name.to_string()),
+    });
+    Ok(ListBucketsOutput {
+        buckets: Some(buckets.collect()),
+        continuation_token,
+        owner: Some(call.owner()),
+        prefix: input.prefix,
+    })
+}
+
+/// One that was made with none is wherever its caller looks for it.
+fn region(call: &Call, bucket: &datacube_node::Bucket) -> String {
+    if bucket.region.is_empty() { call.region.clone() } else { bucket.region.clone() }
+}

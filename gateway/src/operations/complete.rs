@@ -1,0 +1,175 @@
+//! Completing an upload in parts, which moves none of its data.
+
+use std::collections::BTreeMap;
+
+use data_encoding::{HEXLOWER, HEXLOWER_PERMISSIVE};
+use datacube_node::{Multipart, ObjectName, Part};
+use md5::{Digest, Md5};
+use percent_encoding::utf8_percent_encode;
+use s3s::S3ErrorCode as Code;
+use s3s::dto::*;
+
+use super::list::ESCAPED;
+use super::write::commit;
+use crate::attributes::{self, etag};
+use crate::call::{Call, name};
+use crate::checksum::{Algorithm, Checksum, FULL_OBJECT, fields, fill};
+use crate::failure::{Result, fail, require};
+
+/// AWS's rule, for every part but the last.
+const LEAST_PART_BYTES: u64 = 5 << 20;
+
+pub(super) async fn complete(
+    call: &Call,
+    mut input: CompleteMultipartUploadInput,
+) -> Result<CompleteMultipartUploadOutput> {
+    let (name, listed) = (
+        name(&input.bucket, &input.key)?,
+        input.multipart_upload.take().and_then(|it| it.parts).unwrap_or_default(),
+    );
+    require(!listed.is_empty(), Code::MalformedXML, "the list of parts is empty")?;
+    let etag = etag_of(&listed);
+    let checksum = match assemble(call, &name, &input, listed, &etag).await {
+        // It may be this very request again, after its reply was lost.
+        Err(failure)
+            if failure.is(&Code::NoSuchUpload) || failure.is(&Code::PreconditionFailed) =>
+        {
+            match call.client.open(&name).await {
+                Ok(object)
+                    if object.version() == input.upload_id
+                        && attributes::etag(object.entry()) == etag =>
+                {
+                    attributes::checksum(&object.entry().attributes)
+                }
+                _ => return Err(failure),
+            }
+        }
+        checksum => checksum?,
+    };
+    let mut output = CompleteMultipartUploadOutput {
+        location: Some(format!("/{}/{}", input.bucket, utf8_percent_encode(&input.key, ESCAPED))),
+        bucket: Some(input.bucket),
+        key: Some(input.key),
+        e_tag: Some(ETag::Strong(etag)),
+        checksum_type: checksum.as_ref().map(|it| ChecksumType::from_static(it.kind())),
+        ..Default::default()
+    };
+    fill(fields!(output), checksum);
+    Ok(output)
+}
+
+/// The MD5 of the parts' MD5s, and their number.
+fn etag_of(listed: &[CompletedPart]) -> String {
+    let md5s = listed.iter().filter_map(|part| {
+        HEXLOWER_PERMISSIVE.decode(part.e_tag.as_ref()?.value().as_bytes()).ok()
+    });
+    format!(
+        "{}-{}",
+        HEXLOWER.encode(&md5s.fold(Md5::new(), Md5::chain_update).finalize()),
+        listed.len()
+    )
+}
+
+async fn assemble(
+    call: &Call,
+    name: &ObjectName,
+    input: &CompleteMultipartUploadInput,
+    listed: Vec<CompletedPart>,
+    etag: &str,
+) -> Result<Option<Checksum>> {
+    let upload = call.client.multipart(name, &input.upload_id).await?;
+    let parts = choose(call.client.parts(&upload, 0, usize::MAX).await?, listed)?;
+    let sizes = Vec::from_iter(parts.iter().map(|part| part.entry().size));
+    require(
+        sizes.iter().rev().skip(1).all(|size| *size >= LEAST_PART_BYTES),
+        Code::EntityTooSmall,
+        "every part but the last must have at least 5 MiB",
+    )?;
+    require(
+        input.mpu_object_size.is_none_or(|size| size as u64 == sizes.iter().sum::<u64>()),
+        Code::InvalidRequest,
+        "the parts do not add up to x-amz-mp-object-size",
+    )?;
+    let (checksum, of_parts) = checksums(call, &upload, &parts)?;
+
+    let mut staged = call.client.stage_whole(&upload, &parts).await?;
+    attributes::set_checksum(staged.attributes_mut(), checksum.as_ref());
+    attributes::set_parts(staged.attributes_mut(), etag.into(), &sizes, &of_parts);
+    Ok(commit(call, staged).await.map(|_| checksum)?)
+}
+
+/// Those of `stored` that are `listed`, if each is as that says.
+fn choose(stored: Vec<Part>, listed: Vec<CompletedPart>) -> Result<Vec<Part>> {
+    require(
+        listed.is_sorted_by(|one, next| one.part_number < next.part_number),
+        Code::InvalidPartOrder,
+        "the parts must be listed by rising number",
+    )?;
+    let mut stored =
+        BTreeMap::from_iter(stored.into_iter().map(|part| (part.number() as i32, part)));
+    let find = |mut listed: CompletedPart| {
+        let number = listed.part_number.unwrap_or_default();
+        let is_as_listed = |part: &Part| {
+            let own = attributes::checksum(&part.entry().attributes);
+            let mut claims = Algorithm::ALL
+                .into_iter()
+                .zip(fields!(listed))
+                .filter_map(|(algorithm, text)| Some(Checksum { algorithm, text: text.take()? }));
+            claims.all(|claim| Some(claim) == own)
+                && listed
+                    .e_tag
+                    .as_ref()
+                    .is_some_and(|tag| tag.value().eq_ignore_ascii_case(&etag(part.entry())))
+        };
+        stored.remove(&number).filter(is_as_listed).ok_or_else(|| {
+            fail(
+                Code::InvalidPart,
+                format!("there is no part {number} with that ETag and checksum"),
+            )
+        })
+    };
+    listed.into_iter().map(find).collect()
+}
+
+/// Each part's checksum, with its size.
+type OfParts = Vec<(Checksum, u64)>;
+
+/// The object's checksum, if it was begun with one or the request claims one, and those of its parts.
+fn checksums(
+    call: &Call,
+    upload: &Multipart,
+    parts: &[Part],
+) -> Result<(Option<Checksum>, OfParts)> {
+    let claim = Algorithm::ALL.into_iter().find_map(|algorithm| {
+        Some(Checksum { algorithm, text: call.header(&algorithm.header())?.into() })
+    });
+    let (plan, kind) =
+        (attributes::checksum(upload.attributes()), call.header("x-amz-checksum-type"));
+    let (algorithm, planned) = match (&plan, &claim) {
+        (Some(plan), _) => (plan.algorithm, &plan.text[..]),
+        (None, Some(claim)) => (claim.algorithm, kind.unwrap_or(claim.kind())),
+        (None, None) => return Ok((None, Vec::new())),
+    };
+    let of_part = |part: &Part| {
+        Some((
+            attributes::checksum(&part.entry().attributes)
+                .filter(|it| it.algorithm == algorithm)?,
+            part.entry().size,
+        ))
+    };
+    let is_as_planned = kind.is_none_or(|kind| kind == planned)
+        && claim.as_ref().is_none_or(|it| it.algorithm == algorithm);
+    let of_parts = parts.iter().map(of_part).collect::<Option<OfParts>>().filter(|_| is_as_planned);
+    let of_parts = of_parts.ok_or_else(|| {
+        fail(
+            Code::InvalidRequest,
+            "the checksum is not of the kind that the upload and its parts have",
+        )
+    })?;
+    let combined =
+        (planned == FULL_OBJECT).then(|| Checksum::combined(algorithm, &of_parts)).flatten();
+    let checksum = combined.unwrap_or_else(|| Checksum::composite(algorithm, &of_parts));
+    claim
+        .map_or(Ok(()), |claim| checksum.require_same(&claim.text))
+        .map(|()| (Some(checksum), of_parts))
+}

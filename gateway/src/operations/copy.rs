@@ -1,0 +1,167 @@
+//! Copying, to an object or to a part. Objects share no segments, so the bytes go through the gateway.
+
+use datacube_node::{Error, Object, ObjectName};
+use percent_encoding::percent_decode_str;
+use s3s::S3ErrorCode as Code;
+use s3s::dto::{self, *};
+use tokio::sync::Semaphore;
+
+use super::multipart::{self, part_number};
+use super::read::ATTEMPTS;
+use super::write::{Destination, Source, Written, write};
+use crate::attributes::{self, is_derived, is_tag};
+use crate::call::{Call, name, timestamp};
+use crate::checksum::{Algorithm, fields, fill};
+use crate::conditions;
+use crate::failure::{Result, fail, require};
+
+/// Each copy holds a segment while it waits to write, and the client does not count that for long.
+static TURNS: Semaphore = Semaphore::const_new(8);
+
+pub(super) async fn object(call: &Call, input: CopyObjectInput) -> Result<CopyObjectOutput> {
+    let (name, mut options) = (name(&input.bucket, &input.key)?, attributes::options(call)?);
+    let (replaces_metadata, replaces_tags) =
+        (replaces(call, "x-amz-metadata-directive")?, replaces(call, "x-amz-tagging-directive")?);
+    let (asked, given) = (
+        call.header("x-amz-checksum-algorithm").map(Algorithm::named).transpose()?,
+        options.attributes.clone(),
+    );
+    let is_kept = |name: &str| {
+        !is_derived(name) && if is_tag(name) { !replaces_tags } else { !replaces_metadata }
+    };
+    let is_restored = asked.is_some()
+        || ["x-amz-storage-class", "x-amz-server-side-encryption"]
+            .iter()
+            .any(|it| call.header(it).is_some());
+
+    for _ in 0..ATTEMPTS {
+        let original = source(call).await?;
+        let (old, is_itself) = (&original.entry().attributes, *original.name() == name);
+        require(
+            !is_itself || replaces_metadata || is_restored,
+            Code::InvalidRequest,
+            "copying an object to itself must change its metadata, class or checksum",
+        )?;
+        let (kept, new) = (
+            old.iter().filter(|(name, _)| is_kept(name)),
+            given.iter().filter(|(name, _)| !is_kept(name)),
+        );
+        options.attributes =
+            kept.chain(new).map(|(name, value)| (name.clone(), value.clone())).collect();
+
+        let (e_tag, checksum, written) = if is_itself && !is_restored {
+            // This is how sync tools set a file's time, so it moves no data.
+            require(
+                conditions::of_write(call).is_none_or(|holds| holds(Some(original.entry()))),
+                Code::PreconditionFailed,
+                "the object is not as the write required",
+            )?;
+            options.attributes.extend(old.clone().into_iter().filter(|(name, _)| is_derived(name)));
+            match call.client.amend(&original, options.attributes.clone(), true).await {
+                Err(Error::Replaced) => continue,
+                entry => entry.map(|it| {
+                    (
+                        Some(ETag::Strong(attributes::etag(&it))),
+                        attributes::checksum(&it.attributes),
+                        it.written,
+                    )
+                })?,
+            }
+        } else {
+            let algorithm = asked.or(attributes::checksum(old).map(|it| it.algorithm));
+            let Written { e_tag, checksum, stored } = copy(
+                call,
+                &original,
+                0..original.size(),
+                algorithm,
+                Destination::Object(&name, &options),
+            )
+            .await?;
+            (e_tag, checksum, stored.written)
+        };
+        let checksum_type = checksum.as_ref().map(|it| ChecksumType::from_static(it.kind()));
+        let mut result = CopyObjectResult {
+            e_tag,
+            checksum_type,
+            last_modified: timestamp(written),
+            ..Default::default()
+        };
+        fill(fields!(result), checksum);
+        return Ok(CopyObjectOutput { copy_object_result: Some(result), ..Default::default() });
+    }
+    Err(Error::Replaced.into())
+}
+
+pub(super) async fn part(call: &Call, input: UploadPartCopyInput) -> Result<UploadPartCopyOutput> {
+    let number = part_number(input.part_number)?;
+    let (upload, original) = (
+        multipart::find(call, &input.bucket, &input.key, &input.upload_id).await?,
+        source(call).await?,
+    );
+    let range = match input.copy_source_range.as_deref().map(dto::Range::parse) {
+        None => 0..original.size(),
+        Some(Ok(dto::Range::Int { first, last: Some(last) })) if last < original.size() => {
+            first..last + 1
+        }
+        Some(Ok(dto::Range::Int { last: Some(_), .. })) => {
+            return Err(fail(
+                Code::InvalidRange,
+                format!("the source has only {} bytes", original.size()),
+            ));
+        }
+        Some(_) => {
+            return Err(fail(
+                Code::InvalidArgument,
+                "x-amz-copy-source-range must be bytes=FIRST-LAST",
+            ));
+        }
+    };
+    let algorithm = attributes::checksum(upload.attributes()).map(|plan| plan.algorithm);
+    let Written { e_tag, checksum, stored } =
+        copy(call, &original, range, algorithm, Destination::Part(&upload, number)).await?;
+    let mut result =
+        CopyPartResult { e_tag, last_modified: timestamp(stored.written), ..Default::default() };
+    fill(fields!(result), checksum);
+    Ok(UploadPartCopyOutput { copy_part_result: Some(result), ..Default::default() })
+}
+
+async fn copy(
+    call: &Call,
+    original: &Object,
+    range: std::ops::Range<u64>,
+    algorithm: Option<Algorithm>,
+    destination: Destination<'_>,
+) -> Result<Written> {
+    let _turn = TURNS.acquire().await;
+    write(call, Source::Object(call.client.reader(original, range)?.into()), algorithm, destination)
+        .await
+}
+
+async fn source(call: &Call) -> Result<Object> {
+    let header = call.header("x-amz-copy-source").unwrap_or_default();
+    let (path, version) = header
+        .split_once("?versionId=")
+        .map_or((header, None), |(path, version)| (path, Some(version)));
+    let original = call.open(&source_name(path)?, version).await?;
+    let is_unmodified = conditions::is_unmodified(call, "x-amz-copy-source-", original.entry())?;
+    require(!is_unmodified, Code::PreconditionFailed, "the source is not as the request required")
+        .map(|()| original)
+}
+
+fn source_name(path: &str) -> Result<ObjectName> {
+    let path = percent_decode_str(path).decode_utf8().unwrap_or_default();
+    let (bucket, key) = path
+        .strip_prefix('/')
+        .unwrap_or(&path)
+        .split_once('/')
+        .ok_or_else(|| fail(Code::InvalidArgument, "x-amz-copy-source must be BUCKET/KEY"))?;
+    name(bucket, key)
+}
+
+fn replaces(call: &Call, directive: &str) -> Result<bool> {
+    match call.header(directive) {
+        None | Some("COPY") => Ok(false),
+        Some("REPLACE") => Ok(true),
+        Some(_) => Err(fail(Code::InvalidArgument, format!("{directive} must be COPY or REPLACE"))),
+    }
+}

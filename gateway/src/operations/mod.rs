@@ -1,0 +1,68 @@
+//! The operations that are supported, each with the query parameters that it takes. s3s answers
+//! `NotImplemented` to the rest.
+
+mod access;
+mod buckets;
+mod complete;
+mod copy;
+mod delete;
+mod list;
+mod multipart;
+mod read;
+mod tags;
+mod write;
+
+use std::sync::Arc;
+
+use s3s::{S3ErrorCode, S3Request, S3Response, S3Result, dto};
+
+use crate::call::Call;
+use crate::support;
+
+pub(crate) struct Operations;
+
+macro_rules! operations {
+    ($($method:ident($input:ident) -> $output:ident = $handler:path, $parameters:expr;)*) => {
+        #[async_trait::async_trait]
+        impl s3s::S3 for Operations {
+            $(async fn $method(&self, request: S3Request<dto::$input>) -> S3Result<S3Response<dto::$output>> {
+                let call: &Arc<Call> = request.extensions.get().ok_or(S3ErrorCode::InternalError)?;
+                support::check_query(call, $parameters).map_err(|failure| failure.0)?;
+                $handler(call, request.input).await.map(S3Response::new).map_err(|failure| failure.0)
+            })*
+        }
+    };
+}
+
+operations! {
+    create_bucket(CreateBucketInput) -> CreateBucketOutput = buckets::create, "";
+    delete_bucket(DeleteBucketInput) -> DeleteBucketOutput = buckets::delete, "";
+    head_bucket(HeadBucketInput) -> HeadBucketOutput = buckets::head, "";
+    list_buckets(ListBucketsInput) -> ListBucketsOutput = buckets::list, "bucket-region continuation-token max-buckets prefix";
+    get_bucket_location(GetBucketLocationInput) -> GetBucketLocationOutput = buckets::location, "location";
+    get_bucket_versioning(GetBucketVersioningInput) -> GetBucketVersioningOutput = buckets::versioning, "versioning";
+    get_bucket_acl(GetBucketAclInput) -> GetBucketAclOutput = access::get_for_bucket, "acl";
+    put_bucket_acl(PutBucketAclInput) -> PutBucketAclOutput = access::put_for_bucket, "acl";
+    get_object_acl(GetObjectAclInput) -> GetObjectAclOutput = access::get_for_object, "acl versionId";
+    put_object_acl(PutObjectAclInput) -> PutObjectAclOutput = access::put_for_object, "acl versionId";
+    list_objects(ListObjectsInput) -> ListObjectsOutput = list::v1, "delimiter encoding-type marker max-keys prefix";
+    list_objects_v2(ListObjectsV2Input) -> ListObjectsV2Output = list::v2, "list-type continuation-token delimiter encoding-type fetch-owner max-keys prefix start-after";
+    list_object_versions(ListObjectVersionsInput) -> ListObjectVersionsOutput = list::versions, "versions delimiter encoding-type key-marker max-keys prefix version-id-marker";
+    list_multipart_uploads(ListMultipartUploadsInput) -> ListMultipartUploadsOutput = list::uploads, "uploads delimiter encoding-type key-marker max-uploads prefix upload-id-marker";
+    get_object(GetObjectInput) -> GetObjectOutput = read::get, read::PARAMETERS;
+    head_object(HeadObjectInput) -> HeadObjectOutput = read::head, read::PARAMETERS;
+    get_object_attributes(GetObjectAttributesInput) -> GetObjectAttributesOutput = read::describe, "attributes versionId";
+    put_object(PutObjectInput) -> PutObjectOutput = write::put, "";
+    copy_object(CopyObjectInput) -> CopyObjectOutput = copy::object, "";
+    delete_object(DeleteObjectInput) -> DeleteObjectOutput = delete::one, "versionId";
+    delete_objects(DeleteObjectsInput) -> DeleteObjectsOutput = delete::many, "delete";
+    get_object_tagging(GetObjectTaggingInput) -> GetObjectTaggingOutput = tags::get, "tagging versionId";
+    put_object_tagging(PutObjectTaggingInput) -> PutObjectTaggingOutput = tags::put, "tagging versionId";
+    delete_object_tagging(DeleteObjectTaggingInput) -> DeleteObjectTaggingOutput = tags::delete, "tagging versionId";
+    create_multipart_upload(CreateMultipartUploadInput) -> CreateMultipartUploadOutput = multipart::create, "uploads";
+    upload_part(UploadPartInput) -> UploadPartOutput = multipart::put_part, "partNumber uploadId";
+    upload_part_copy(UploadPartCopyInput) -> UploadPartCopyOutput = copy::part, "partNumber uploadId";
+    list_parts(ListPartsInput) -> ListPartsOutput = multipart::list_parts, "uploadId max-parts part-number-marker";
+    abort_multipart_upload(AbortMultipartUploadInput) -> AbortMultipartUploadOutput = multipart::abort, "uploadId";
+    complete_multipart_upload(CompleteMultipartUploadInput) -> CompleteMultipartUploadOutput = complete::complete, "uploadId";
+}

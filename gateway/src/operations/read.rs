@@ -1,0 +1,250 @@
+//! Reading an object, or what is known of it.
+
+use std::ops::Range;
+
+use datacube_node::{Entry, Error};
+use futures_util::{StreamExt, TryStreamExt, stream};
+use http::StatusCode;
+use s3s::dto::{self, *};
+use s3s::{Body, S3ErrorCode as Code};
+
+use super::list::page_limit;
+use crate::attributes::{self, CONTENT_HEADERS, etag, part_count, storage_class};
+use crate::call::{Call, name, timestamp};
+use crate::checksum::{Checksum, fields, fill};
+use crate::conditions;
+use crate::failure::{Failure, Result, fail, require, unsupported};
+
+pub(super) const PARAMETERS: &str = "partNumber versionId response-cache-control response-content-disposition response-content-encoding response-content-language response-content-type response-expires";
+
+/// An object that is overwritten before its first byte has been read is looked up again.
+pub(super) const ATTEMPTS: usize = 4;
+
+pub(super) async fn get(call: &Call, input: GetObjectInput) -> Result<GetObjectOutput> {
+    let name = name(&input.bucket, &input.key)?;
+    for _ in 0..ATTEMPTS {
+        let object = call.open(&name, input.version_id.as_deref()).await?;
+        let Some(selection) = Selection::of(call, object.entry(), input.part_number)? else {
+            return Ok(Default::default());
+        };
+        // Before the status goes out, so that most failures can be told as such. A later one cuts the
+        // body short of its length.
+        let mut reader = call.client.reader(&object, selection.range.clone())?;
+        let first = match reader.next().await {
+            Err(Error::Replaced) => continue,
+            first => first?,
+        };
+        selection.announce(call, object.entry());
+        let rest = stream::try_unfold(reader, async |mut reader| {
+            Ok::<_, Failure>(reader.next().await?.map(|piece| (piece, reader)))
+        });
+        let frames = stream::iter(first.map(Ok)).chain(rest).map_ok(hyper::body::Frame::data);
+        let body = Some(Body::http_body_unsync(http_body_util::StreamBody::new(frames)).into());
+        return Ok(GetObjectOutput { body, ..Default::default() });
+    }
+    Err(Error::Replaced.into())
+}
+
+pub(super) async fn head(call: &Call, input: HeadObjectInput) -> Result<HeadObjectOutput> {
+    let object = call.open(&name(&input.bucket, &input.key)?, input.version_id.as_deref()).await?;
+    Selection::of(call, object.entry(), input.part_number)?
+        .inspect(|selection| selection.announce(call, object.entry()));
+    Ok(Default::default())
+}
+
+/// The bytes that a request is for.
+struct Selection {
+    range: Range<u64>,
+    is_partial: bool,
+    checksum: Option<Checksum>,
+}
+
+impl Selection {
+    /// `None` if the caller has them already, and has been told so.
+    fn of(call: &Call, entry: &Entry, part: Option<i32>) -> Result<Option<Self>> {
+        if conditions::is_unmodified(call, "", entry)? {
+            call.reply_as(StatusCode::NOT_MODIFIED);
+            identify(call, entry);
+            return Ok(None);
+        }
+        let whole = Self {
+            range: 0..entry.size,
+            is_partial: false,
+            checksum: attributes::checksum(&entry.attributes),
+        };
+        // As on AWS, a header that is malformed or has several ranges is passed over.
+        let range = call
+            .header("range")
+            .and_then(|text| dto::Range::parse(text).ok())
+            .filter(|_| conditions::allows_range(call, entry));
+        Ok(Some(match (range, part) {
+            (None, None) => whole,
+            (Some(_), Some(_)) => {
+                return Err(fail(
+                    Code::InvalidRequest,
+                    "a request is for a range or for a part, and not both",
+                ));
+            }
+            (Some(range), None) => {
+                let range = range.check(entry.size).ok().filter(|range| !range.is_empty());
+                let range = range.ok_or_else(|| {
+                    fail(Code::InvalidRange, format!("the object has only {} bytes", entry.size))
+                })?;
+                Self { range, is_partial: true, checksum: None }
+            }
+            (None, Some(number)) => {
+                let parts = match part_count(entry) {
+                    None => vec![(entry.size, whole.checksum)],
+                    Some(_) => attributes::parts(entry).ok_or_else(|| {
+                        unsupported("reading by part, for an object with so many sizes of part,")
+                    })?,
+                };
+                let index = usize::try_from(number)
+                    .ok()
+                    .and_then(|it| it.checked_sub(1))
+                    .filter(|it| *it < parts.len());
+                let index = index.ok_or_else(|| {
+                    fail(
+                        Code::InvalidPart,
+                        format!("the object's parts are numbered from 1 to {}", parts.len()),
+                    )
+                })?;
+                let (start, (size, checksum)) =
+                    (parts[..index].iter().map(|(size, _)| size).sum(), parts[index].clone());
+                Self { range: start..start + size, is_partial: size > 0, checksum }
+            }
+        }))
+    }
+
+    fn announce(&self, call: &Call, entry: &Entry) {
+        let Range { start, end } = self.range;
+        call.reply_with("content-length", (end - start).to_string());
+        call.reply_with("accept-ranges", "bytes");
+        if self.is_partial {
+            call.reply_as(StatusCode::PARTIAL_CONTENT);
+            call.reply_with("content-range", format!("bytes {start}-{}/{}", end - 1, entry.size));
+        }
+        call.reply_with("content-type", "binary/octet-stream");
+        entry
+            .attributes
+            .iter()
+            .filter(|(name, _)| attributes::is_header(name))
+            .for_each(|(name, value)| call.reply_with(name, value));
+        identify(call, entry);
+        for name in CONTENT_HEADERS {
+            call.query
+                .get(&format!("response-{name}"))
+                .inspect(|value| call.reply_with(name, value));
+        }
+        let optional = [
+            (
+                "x-amz-storage-class",
+                Some(storage_class(&entry.attributes, entry.class)).filter(|it| it != "STANDARD"),
+            ),
+            (
+                "x-amz-tagging-count",
+                Some(attributes::tags(&entry.attributes).len())
+                    .filter(|it| *it > 0)
+                    .map(|it| it.to_string()),
+            ),
+            (
+                "x-amz-mp-parts-count",
+                call.query.get("partNumber").and(part_count(entry)).map(|it| it.to_string()),
+            ),
+            ("x-datacube-class", Some(entry.class.to_string())),
+        ];
+        optional.into_iter().for_each(|(name, value)| {
+            value.into_iter().for_each(|value| call.reply_with(name, value))
+        });
+        if let Some(checksum) = self.checksum.as_ref().filter(|_| {
+            call.header("x-amz-checksum-mode").is_some_and(|it| it.eq_ignore_ascii_case("enabled"))
+        }) {
+            checksum.add_to(call);
+            call.reply_with(
+                "x-amz-checksum-type",
+                attributes::checksum(&entry.attributes).as_ref().unwrap_or(checksum).kind(),
+            );
+        }
+    }
+}
+
+/// What a cache needs.
+fn identify(call: &Call, entry: &Entry) {
+    call.reply_with("etag", format!("\"{}\"", etag(entry)));
+    call.reply_with("last-modified", httpdate::fmt_http_date(entry.written));
+    for name in ["cache-control", "expires"] {
+        entry.attributes.get(name).inspect(|value| call.reply_with(name, value));
+    }
+}
+
+pub(super) async fn describe(
+    call: &Call,
+    input: GetObjectAttributesInput,
+) -> Result<GetObjectAttributesOutput> {
+    let object = call.open(&name(&input.bucket, &input.key)?, input.version_id.as_deref()).await?;
+    let (entry, mut output) = (
+        object.entry(),
+        GetObjectAttributesOutput {
+            last_modified: timestamp(object.written()),
+            ..Default::default()
+        },
+    );
+    for wanted in input.object_attributes.iter().flat_map(|list| list.as_str().split(',')) {
+        match wanted.trim() {
+            "ETag" => output.e_tag = Some(ETag::Strong(etag(entry))),
+            "ObjectSize" => output.object_size = Some(entry.size as i64),
+            "StorageClass" => {
+                output.storage_class = Some(storage_class(&entry.attributes, entry.class).into())
+            }
+            "ObjectParts" => {
+                output.object_parts = describe_parts(
+                    entry,
+                    input.part_number_marker.unwrap_or(0),
+                    page_limit(input.max_parts)?,
+                )
+            }
+            other => {
+                require(
+                    other == "Checksum",
+                    Code::InvalidArgument,
+                    "the attributes are ETag, Checksum, ObjectParts, StorageClass and ObjectSize",
+                )?;
+                output.checksum = attributes::checksum(&entry.attributes).map(|checksum| {
+                    let mut shown = dto::Checksum {
+                        checksum_type: Some(ChecksumType::from_static(checksum.kind())),
+                        ..Default::default()
+                    };
+                    fill(fields!(shown), Some(checksum));
+                    shown
+                });
+            }
+        }
+    }
+    Ok(output)
+}
+
+fn describe_parts(entry: &Entry, after: i32, limit: i32) -> Option<GetObjectAttributesParts> {
+    let (count, all) = (part_count(entry)?, attributes::parts(entry).unwrap_or_default());
+    let parts = Vec::from_iter(
+        (1..).zip(all).filter(|(number, _)| *number > after).take(limit as usize).map(
+            |(number, (size, checksum))| {
+                let mut part = ObjectPart {
+                    part_number: Some(number),
+                    size: Some(size as i64),
+                    ..Default::default()
+                };
+                fill(fields!(part), checksum);
+                part
+            },
+        ),
+    );
+    let last = parts.last().and_then(|part| part.part_number);
+    Some(GetObjectAttributesParts {
+        is_truncated: Some(last.is_some_and(|last| last < count)),
+        max_parts: Some(limit),
+        next_part_number_marker: last,
+        part_number_marker: Some(after),
+        parts: Some(parts),
+        total_parts_count: Some(count),
+    })
+}

@@ -1,0 +1,102 @@
+//! A request's body as it arrives.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::StreamExt;
+use s3s::{Body, S3ErrorCode as Code};
+use tokio::sync::Mutex;
+use tokio::time::timeout;
+
+use crate::failure::{Result, fail, require};
+
+/// How long a client may be silent.
+pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
+const DRAIN_PATIENCE: Duration = Duration::from_secs(2);
+const MAX_LINE_BYTES: usize = 1024;
+
+/// Clones read the same body.
+#[derive(Clone)]
+pub(crate) struct Wire(Arc<Mutex<Inner>>);
+
+struct Inner {
+    body: Body,
+    /// Read, and not yet handed out.
+    pending: Bytes,
+    /// The client sends nothing until it is asked to, which the first read does.
+    is_waiting: bool,
+    is_broken: bool,
+}
+
+impl Wire {
+    pub(crate) fn new(body: Body, is_waiting: bool) -> Self {
+        Self(Arc::new(Mutex::new(Inner {
+            body,
+            pending: Bytes::new(),
+            is_waiting,
+            is_broken: false,
+        })))
+    }
+
+    /// From 1 to `limit` bytes, or `None` at the end.
+    pub(super) async fn take(&self, limit: u64) -> Result<Option<Bytes>> {
+        let inner = &mut *self.0.lock().await;
+        let has_more = inner.fill().await?;
+        Ok(has_more.then(|| inner.pending.split_to(limit.min(inner.pending.len() as u64) as usize)))
+    }
+
+    /// A line without its ending, or `None` at the end.
+    pub(super) async fn line(&self) -> Result<Option<String>> {
+        let (inner, mut line) = (&mut *self.0.lock().await, Vec::new());
+        while !line.ends_with(b"\n") && inner.fill().await? {
+            let length = inner
+                .pending
+                .iter()
+                .position(|byte| *byte == b'\n')
+                .map_or(inner.pending.len(), |at| at + 1);
+            require(
+                line.len() + length <= MAX_LINE_BYTES,
+                Code::InvalidRequest,
+                "the body is not in aws-chunked encoding",
+            )?;
+            line.extend(inner.pending.split_to(length));
+        }
+        Ok((!line.is_empty())
+            .then(|| String::from_utf8_lossy(&line).trim_end_matches(['\r', '\n']).into()))
+    }
+
+    /// Reads what is left, if that is quick, since a client that is cut off while it sends may never
+    /// see the reply. Returns whether the connection can be used again.
+    pub(crate) async fn drain(&self) -> bool {
+        let inner = &mut *self.0.lock().await;
+        let is_hopeless = inner.is_waiting || inner.is_broken;
+        let draining = async {
+            while inner.fill().await? {
+                inner.pending.clear();
+            }
+            Result::Ok(())
+        };
+        !is_hopeless && matches!(timeout(DRAIN_PATIENCE, draining).await, Ok(Ok(())))
+    }
+}
+
+impl Inner {
+    /// Returns whether anything is pending.
+    async fn fill(&mut self) -> Result<bool> {
+        while self.pending.is_empty() {
+            let next = timeout(PATIENCE, self.body.next()).await;
+            self.is_broken |= !matches!(next, Ok(None | Some(Ok(_))));
+            match next.map_err(|_| fail(Code::RequestTimeout, "the body stopped arriving"))? {
+                Some(piece) => {
+                    self.pending =
+                        piece.map_err(|_| fail(Code::IncompleteBody, "the body was cut short"))?
+                }
+                None => return Ok(false),
+            }
+            // An empty body is never asked for, and some clients then misread the next reply.
+            self.is_waiting = false;
+        }
+        Ok(true)
+    }
+}
