@@ -84,7 +84,11 @@ pub(crate) async fn connected_with<T>(
     ) {
         hint_at_silence(home);
     }
-    let closed = connection.close().await;
+    let closed = tokio::select! {
+        biased;
+        () = program::interrupted()?, if !is_interruptible => return Err(Interrupted.into()),
+        closed = connection.close() => closed,
+    };
     outcome.and_then(|value| Ok(closed.map(|()| value)?))
 }
 

@@ -1,38 +1,38 @@
 //! Where fetched bytes go. A file appears whole or not at all.
 
-use std::fs::{self, Permissions};
-use std::io::ErrorKind;
+use std::fs::{self, File, Permissions};
+use std::io::{ErrorKind, Write};
+use std::os::fd::AsFd;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
+use datacube_node::Reader;
+use indicatif::ProgressBar;
 use tempfile::TempPath;
-use tokio::fs::File;
-use tokio::io::{AsyncWrite, AsyncWriteExt, Stdout};
+use tokio::task::spawn_blocking;
 
-pub(crate) enum Destination {
-    Stdout(Stdout),
-    /// A device or a pipe, which must be written to and not replaced.
-    Special(File),
-    /// The temporary file is removed if this is dropped unfinished.
-    File {
-        file: File,
-        temporary: TempPath,
-        path: PathBuf,
-    },
+pub(crate) struct Destination {
+    file: Arc<File>,
+    path: PathBuf,
+    /// It is removed if this is dropped unfinished. A device or a pipe has none, for it must be
+    /// written to and not replaced.
+    temporary: Option<TempPath>,
 }
 
 impl Destination {
     /// For a path that the user typed: `-`, a special file, or a file, perhaps through a link.
     pub(crate) async fn open(path: &Path) -> Result<Self> {
+        let special = |file: File| Self { file: file.into(), path: path.into(), temporary: None };
         if is_standard_stream(path) {
-            return Ok(Self::Stdout(tokio::io::stdout()));
+            return Ok(special(std::io::stdout().as_fd().try_clone_to_owned()?.into()));
         }
         match fs::metadata(path) {
             Ok(found) if found.is_file() => Self::replacing(&fs::canonicalize(path)?),
             Ok(found) if !found.is_dir() => {
-                let file = File::options().write(true).open(path).await;
-                Ok(Self::Special(file.with_context(|| cannot_write(path))?))
+                let file = tokio::fs::File::options().write(true).open(path).await;
+                Ok(special(file.with_context(|| cannot_write(path))?.into_std().await))
             }
             _ => Self::replacing(path),
         }
@@ -56,26 +56,45 @@ impl Destination {
         builder.prefix(".datacube-").permissions(Permissions::from_mode(kept.unwrap_or(0o666)));
         let (file, temporary) =
             builder.tempfile_in(directory).with_context(|| cannot_write(path))?.into_parts();
-        Ok(Self::File { file: file.into(), temporary, path: path.into() })
+        Ok(Self { file: file.into(), path: path.into(), temporary: Some(temporary) })
     }
 
-    pub(crate) fn writer(&mut self) -> &mut (dyn AsyncWrite + Unpin) {
-        match self {
-            Self::Stdout(stdout) => stdout,
-            Self::Special(file) | Self::File { file, .. } => file,
+    /// Whether it is a plain file. Any other may be standard output under another name.
+    pub(crate) fn is_file(&self) -> bool {
+        self.temporary.is_some()
+    }
+
+    pub(crate) async fn write(&self, bytes: impl AsRef<[u8]> + Send + 'static) -> Result<()> {
+        self.with_file(move |mut file| file.write_all(bytes.as_ref())).await
+    }
+
+    /// Writes all that `reader` gives, and returns its length.
+    pub(crate) async fn receive(&self, mut reader: Reader, bar: &ProgressBar) -> Result<u64> {
+        let mut bytes = 0;
+        while let Some(piece) = reader.next().await? {
+            let length = piece.len() as u64;
+            self.write(piece).await?;
+            bar.inc(length);
+            bytes += length;
         }
+        Ok(bytes)
     }
 
     pub(crate) async fn finish(mut self) -> Result<()> {
-        self.writer().flush().await?;
-        if let Self::File { file, temporary, path } = self {
-            file.sync_all().await.with_context(|| cannot_write(&path))?;
-            temporary
-                .persist(&path)
-                .map_err(|failure| failure.error)
-                .with_context(|| cannot_write(&path))?;
-        }
-        Ok(())
+        let Some(temporary) = self.temporary.take() else { return Ok(()) };
+        self.with_file(File::sync_all).await?;
+        temporary
+            .persist(&self.path)
+            .map_err(|failure| failure.error)
+            .with_context(|| cannot_write(&self.path))
+    }
+
+    async fn with_file(
+        &self,
+        work: impl FnOnce(&File) -> std::io::Result<()> + Send + 'static,
+    ) -> Result<()> {
+        let file = self.file.clone();
+        spawn_blocking(move || work(&file)).await?.with_context(|| cannot_write(&self.path))
     }
 }
 

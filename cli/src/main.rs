@@ -1,6 +1,7 @@
 //! The `datacube` command. It parses, calls the libraries, and prints.
 
 mod args;
+mod bench;
 mod cloud;
 mod codec;
 mod connect;
@@ -33,8 +34,9 @@ fn main() -> ExitCode {
     let args = Args::parse();
     let is_server = matches!(args.command, Command::Serve(_) | Command::S3(_));
     program::log_to_stderr(if is_server { Level::INFO } else { Level::WARN });
+    let sees_to_signals = is_server || matches!(args.command, Command::Bench(_));
     let outcome = program::block_on(async {
-        if is_server { run(args).await } else { connect::interruptible(run(args)).await }
+        if sees_to_signals { run(args).await } else { connect::interruptible(run(args)).await }
     });
     match outcome.map_err(Into::into).flatten() {
         Ok(()) => ExitCode::SUCCESS,
@@ -78,6 +80,7 @@ async fn run(args: Args) -> Result<()> {
         Command::Serve(node) => Ok(program::serve(&home()?, &node).await?),
         Command::Leave => leave::run(&home()?, out).await,
         Command::Status { via } => status::status(&home()?, out, via).await,
+        Command::Bench(bench) => bench::run(&home()?, out, bench).await,
         Command::Dev(dev) => dev::run(home()?, out, dev).await,
         Command::Codec(codec) => codec::run(out, codec).await,
         Command::Demo { file } => demo::run(out, file).await,

@@ -4,6 +4,7 @@
 
 #![allow(unsafe_code)]
 
+use std::ops::Range;
 use std::sync::LazyLock;
 
 /// A block, and what to multiply it by.
@@ -13,15 +14,18 @@ pub type Term<'a> = (u8, &'a [u8]);
 #[derive(Debug, Clone, Copy)]
 pub struct Kernel {
     name: &'static str,
-    /// Sums a prefix and returns its length. Requires the kernel's processor features, and blocks
-    /// as long as the output.
-    prefix: unsafe fn(&mut [u8], &[Term<'_>]) -> usize,
+    /// Sums a start of this range of the blocks into the same range of the output, and returns where it
+    /// stopped. Requires the kernel's processor features, and that all of them reach so far.
+    prefix: unsafe fn(*mut u8, &[Term<'_>], Range<usize>) -> usize,
 }
 
 static FASTEST: LazyLock<Kernel> =
     LazyLock::new(|| Kernel::available().into_iter().find(Kernel::is_sound).unwrap_or(PORTABLE));
 
-const PORTABLE: Kernel = Kernel { name: "portable", prefix: |_, _| 0 };
+const PORTABLE: Kernel = Kernel { name: "portable", prefix: |_, _, range| range.start };
+
+/// How much of each block is worked on at a time. That of 49 blocks fits in a level-1 cache.
+const STRIPE_BYTES: usize = 512;
 
 static PRODUCTS: [[u8; 256]; 256] = {
     let (mut products, mut at) = ([[0; 256]; 256], 0);
@@ -54,6 +58,26 @@ pub fn sum(output: &mut [u8], terms: &[Term<'_>]) {
     FASTEST.sum(output, terms);
 }
 
+/// The [`sum`] of each row, end to end.
+///
+/// # Panics
+/// If a block is not `block_bytes` long.
+pub(crate) fn sum_each(rows: &[Vec<Term<'_>>], block_bytes: usize) -> Vec<u8> {
+    assert!(rows.iter().flatten().all(|(_, block)| block.len() == block_bytes), "unequal blocks");
+    let bytes = rows.len().checked_mul(block_bytes).expect("the output fits in memory");
+    let (kernel, mut output) = (*FASTEST, Vec::<u8>::with_capacity(bytes));
+    for start in (0..block_bytes).step_by(STRIPE_BYTES) {
+        for (row, terms) in rows.iter().enumerate() {
+            let stripe = start..block_bytes.min(start + STRIPE_BYTES);
+            // SAFETY: the stripe lies within each block, and within this row of the output.
+            unsafe { kernel.run(output.as_mut_ptr().add(row * block_bytes), terms, stripe) };
+        }
+    }
+    // SAFETY: each stripe of each row has been written.
+    unsafe { output.set_len(bytes) };
+    output
+}
+
 impl Kernel {
     /// Every kernel that this processor can run, fastest first. The last is the portable one.
     pub fn available() -> Vec<Self> {
@@ -77,11 +101,23 @@ impl Kernel {
     /// Like [`sum`], with this kernel.
     pub fn sum(&self, output: &mut [u8], terms: &[Term<'_>]) {
         assert!(terms.iter().all(|(_, block)| block.len() == output.len()), "unequal blocks");
-        // SAFETY: `available` made this kernel only after detecting its features, and the lengths
-        // were checked just above.
-        let done = unsafe { (self.prefix)(output, terms) };
-        let rest = &mut output[done..];
-        rest.fill(0);
+        // SAFETY: the lengths were checked just above.
+        unsafe { self.run(output.as_mut_ptr(), terms, 0..output.len()) };
+    }
+
+    /// # Safety
+    /// `output` and every block must reach to the end of `range`.
+    unsafe fn run(&self, output: *mut u8, terms: &[Term<'_>], range: Range<usize>) {
+        // SAFETY: `available` made this kernel only after detecting its features.
+        let done = unsafe { (self.prefix)(output, terms, range.clone()) };
+        if done == range.end {
+            return;
+        }
+        // SAFETY: this lies within `range`, and is written before it is borrowed.
+        let rest = unsafe {
+            output.add(done).write_bytes(0, range.end - done);
+            std::slice::from_raw_parts_mut(output.add(done), range.end - done)
+        };
         for (factor, block) in terms {
             let products = &PRODUCTS[usize::from(*factor)];
             rest.iter_mut()
@@ -106,7 +142,7 @@ impl Kernel {
 mod x86 {
     use std::arch::x86_64::*;
 
-    use super::{PRODUCTS, Term};
+    use super::{PRODUCTS, Range, Term};
 
     const LANE_BYTES: usize = 32;
 
@@ -126,16 +162,20 @@ mod x86 {
     macro_rules! kernel {
         ($name:ident, $features:literal, $prepare:ident, $multiply:ident) => {
             #[target_feature(enable = $features)]
-            pub(super) unsafe fn $name(output: &mut [u8], terms: &[Term<'_>]) -> usize {
+            pub(super) unsafe fn $name(
+                output: *mut u8,
+                terms: &[Term<'_>],
+                range: Range<usize>,
+            ) -> usize {
                 #[target_feature(enable = $features)]
                 unsafe fn run<const LANES: usize>(
-                    output: &mut [u8],
+                    output: *mut u8,
                     terms: &[Term<'_>],
-                    mut at: usize,
+                    Range { start: mut at, end }: Range<usize>,
                 ) -> usize {
-                    while at + LANES * LANE_BYTES <= output.len() {
+                    while at + LANES * LANE_BYTES <= end {
                         // SAFETY: every access lies below `at + LANES * LANE_BYTES`, which the loop
-                        // keeps within `output`, and the caller vouches that each block is as long.
+                        // keeps within the range, and the caller vouches that all reach so far.
                         // The loads and stores are the unaligned kind.
                         unsafe {
                             let mut sums = [_mm256_setzero_si256(); LANES];
@@ -150,10 +190,7 @@ mod x86 {
                                 }
                             }
                             for (lane, sum) in sums.into_iter().enumerate() {
-                                _mm256_storeu_si256(
-                                    output.as_mut_ptr().add(at + lane * LANE_BYTES).cast(),
-                                    sum,
-                                );
+                                _mm256_storeu_si256(output.add(at + lane * LANE_BYTES).cast(), sum);
                             }
                         }
                         at += LANES * LANE_BYTES;
@@ -162,8 +199,8 @@ mod x86 {
                 }
                 // SAFETY: `run` needs only what this function's caller has promised.
                 unsafe {
-                    let at = run::<8>(output, terms, 0);
-                    run::<1>(output, terms, at)
+                    let at = run::<8>(output, terms, range.clone());
+                    run::<1>(output, terms, at..range.end)
                 }
             }
         };

@@ -25,9 +25,7 @@ impl Sampler {
     }
 
     pub(crate) fn word(&mut self) -> u32 {
-        let mut bytes = [0; 4];
-        self.0.fill_bytes(&mut bytes);
-        u32::from_le_bytes(bytes)
+        self.0.next_u32()
     }
 
     /// A number in `0..bound`. The bias, at most `bound / 2^32`, is too small to affect a code.
@@ -35,17 +33,17 @@ impl Sampler {
         ((u64::from(self.word()) * bound as u64) >> 32) as usize
     }
 
-    /// `count` different numbers in `0..bound`, ascending.
-    pub(crate) fn distinct(&mut self, count: usize, bound: usize) -> Vec<usize> {
+    /// Sets `drawn` to `count` different numbers in `0..bound`, in the order of their drawing.
+    pub(crate) fn distinct(&mut self, count: usize, bound: usize, drawn: &mut Vec<usize>) {
         assert!(count <= bound, "cannot draw {count} different numbers below {bound}");
-        let mut drawn = Vec::with_capacity(count);
+        drawn.clear();
+        drawn.reserve(count);
         while drawn.len() < count {
             let number = self.below(bound);
-            if let Err(place) = drawn.binary_search(&number) {
-                drawn.insert(place, number);
+            if !drawn.contains(&number) {
+                drawn.push(number);
             }
         }
-        drawn
     }
 
     pub(crate) fn shuffle<T>(&mut self, items: &mut [T]) {

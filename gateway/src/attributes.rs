@@ -181,11 +181,12 @@ pub(crate) fn checked_tags(pairs: Vec<(String, String)>) -> Result<Tags> {
     let fits = |(key, value): (&String, &String)| {
         (1..=MAX_TAG_KEY_CHARS).contains(&key.chars().count())
             && value.chars().count() <= MAX_TAG_VALUE_CHARS
+            && !key.starts_with("aws:")
     };
     require(
         tags.iter().all(fits),
         Code::InvalidTag,
-        "a tag's key is 1 to 128 characters, and its value at most 256",
+        "a tag's key is 1 to 128 characters and does not start with aws:, and its value at most 256",
     )
     .map(|()| tags)
 }

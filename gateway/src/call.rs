@@ -35,7 +35,7 @@ impl Call {
     /// What cannot be a header is left out. Only another kind of client could have stored it.
     pub(crate) fn reply_with(&self, name: &str, value: impl AsRef<str>) {
         if let (Ok(name), Ok(value)) =
-            (HeaderName::try_from(name), HeaderValue::try_from(value.as_ref()))
+            (HeaderName::try_from(name), HeaderValue::from_bytes(value.as_ref().as_bytes()))
         {
             lock(&self.reply).1.insert(name, value);
         }

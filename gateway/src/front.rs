@@ -167,7 +167,9 @@ fn with_hoisted(headers: &HeaderMap, query: &mut Query) -> Result<HeaderMap> {
         let is_placeholder = (&name[..], &value[..]) == ("x-amz-checksum-crc32", "AAAAAA==")
             || name == "x-amz-sdk-checksum-algorithm";
         if !SIGNING_PARAMETERS.contains(&&name[..]) && !is_placeholder {
-            let header = HeaderName::try_from(&name).ok().zip(HeaderValue::try_from(value).ok());
+            let header = HeaderName::try_from(&name)
+                .ok()
+                .zip(HeaderValue::from_bytes(value.as_bytes()).ok());
             let (name, value) = header.ok_or_else(|| {
                 fail(Code::InvalidArgument, format!("the parameter {name:?} cannot be a header"))
             })?;

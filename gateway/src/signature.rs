@@ -38,7 +38,7 @@ impl Signature {
         require(
             !is_old,
             Code::InvalidRequest,
-            "signature version 2 is not supported; use AWS4-HMAC-SHA256, which boto3 calls s3v4",
+            "signature version 2 is not supported; use AWS4-HMAC-SHA256, which boto3 and the AWS CLI call s3v4",
         )?;
         let is_form = text(&head.headers, "content-type")
             .is_some_and(|it| it.trim().to_ascii_lowercase().starts_with("multipart/form-data"));

@@ -21,7 +21,6 @@ const HEADERS: &[&str] = &[
     "copy-source-if-modified-since",
     "copy-source-if-none-match",
     "copy-source-if-unmodified-since",
-    "copy-source-range",
     "date",
     "decoded-content-length",
     "if-match-last-modified-time",
@@ -45,6 +44,14 @@ const HEADERS: &[&str] = &[
 ];
 
 pub(crate) fn check_headers(call: &Call) -> Result<()> {
+    // The range would take the place of the whole object.
+    if call.headers.contains_key("content-range") && call.query.get("uploadId").is_none() {
+        return Err(unsupported("writing a range of an object"));
+    }
+    for (name, value) in call.query.0.iter().filter(|(name, _)| name.starts_with("response-")) {
+        let is_header = http::HeaderValue::from_bytes(value.as_bytes()).is_ok();
+        require(is_header, Code::InvalidArgument, &format!("{name:?} cannot be a header"))?;
+    }
     for name in call.headers.keys() {
         let Some(rest) = name.as_str().strip_prefix("x-amz-") else { continue };
         let value = call.header(name.as_str()).unwrap_or_default();
@@ -53,6 +60,7 @@ pub(crate) fn check_headers(call: &Call) -> Result<()> {
             "acl" => {
                 ["", "private", "bucket-owner-read", "bucket-owner-full-control"].contains(&value)
             }
+            "copy-source-range" => call.query.get("uploadId").is_some(),
             "server-side-encryption" => value == "AES256",
             "object-ownership" => value == "BucketOwnerEnforced",
             "bucket-object-lock-enabled" => value.eq_ignore_ascii_case("false"),

@@ -3,6 +3,7 @@
 use std::ffi::OsString;
 use std::io::{self, IsTerminal};
 use std::path::Path;
+use std::time::Duration;
 
 use datacube_overlay::Address;
 /// glibc's allocator lets each thread keep the segments that it has freed, which doubles a busy
@@ -18,6 +19,8 @@ use crate::{Config, Error, HomeDir};
 
 /// Enough to keep a disk busy.
 const BLOCKING_THREADS: usize = 16;
+/// A thread keeps the memory that it has used until it ends. An idle node wakes less often than this.
+const THREAD_REST: Duration = Duration::from_secs(1);
 
 /// The option that names the home.
 #[derive(Debug, clap::Args)]
@@ -81,6 +84,7 @@ pub fn log_to_stderr(level: Level) {
 pub fn block_on<T>(work: impl Future<Output = T>) -> io::Result<T> {
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .max_blocking_threads(BLOCKING_THREADS)
+        .thread_keep_alive(THREAD_REST)
         .enable_all()
         .build()?;
     let result = runtime.block_on(work);

@@ -6,7 +6,6 @@ pub mod idle;
 pub mod malice;
 pub mod peers;
 pub mod rig;
-pub mod s3;
 pub mod scale;
 pub mod scenario;
 mod seed;

@@ -1,5 +1,6 @@
 //! The command line. The doc comments here are its help.
 
+mod bench;
 mod plan;
 mod s3;
 mod values;
@@ -14,6 +15,7 @@ use datacube_node::overlay::{Address, Settings};
 use datacube_node::program::{HomeArgs, NodeArgs};
 use datacube_node::{BucketName, Class, Config, ObjectName};
 
+pub(crate) use self::bench::Bench;
 pub(crate) use self::plan::{Attack, Peer, Plan, Redundancy, Upkeep, Upload};
 pub(crate) use self::s3::S3;
 use self::values::{core_size, duration, range, stretch};
@@ -153,6 +155,11 @@ pub(crate) enum Command {
         #[arg(long, value_name = "ADDR")]
         via: Option<Address>,
     },
+    /// Measure how fast this home stores and fetches objects
+    ///
+    /// It writes one large object and many small ones under a new prefix, reads them back, compares
+    /// every byte, and deletes them.
+    Bench(Bench),
     /// Run a network of node processes on this machine
     #[command(subcommand)]
     Dev(Dev),

@@ -9,7 +9,6 @@ use anyhow::{Context, Result, bail, ensure};
 use datacube_codec::Error;
 use datacube_codec::frame::{self, Code, HEADER_BYTES, Header, Source};
 use serde_json::json;
-use tokio::io::AsyncWriteExt;
 
 use crate::destination::Destination;
 use crate::output::{self, Output, count, printable, progress, size};
@@ -19,7 +18,7 @@ const HEADERS_TRIED: u64 = 64;
 
 pub(super) async fn decode(out: Output, directory: &Path, path: &Path) -> Result<()> {
     let (source, shards) = find_shards(directory)?;
-    let mut destination = Destination::open(path).await?;
+    let destination = Destination::open(path).await?;
     let (bar, mut whole, mut damaged) =
         (progress(Some(source.bytes)), blake3::Hasher::new(), BTreeSet::new());
     let mut outcome = Ok(());
@@ -27,12 +26,8 @@ pub(super) async fn decode(out: Output, directory: &Path, path: &Path) -> Result
         match decode_segment(source, number, &shards, &mut damaged) {
             Ok(segment) => {
                 whole.update(&segment);
-                destination
-                    .writer()
-                    .write_all(&segment)
-                    .await
-                    .with_context(|| format!("cannot write {}", path.display()))?;
                 bar.inc(segment.len() as u64);
+                destination.write(segment).await?;
             }
             Err(error) => {
                 let context = format!(
@@ -50,7 +45,7 @@ pub(super) async fn decode(out: Output, directory: &Path, path: &Path) -> Result
     outcome?;
     ensure!(whole.finalize() == source.hash, "the shards do not add up to the file that they name");
 
-    let is_reported = matches!(destination, Destination::File { .. });
+    let is_reported = destination.is_file();
     destination.finish().await?;
     let text = format!("rebuilt {} ({})", printable(path.display()), size(source.bytes));
     if is_reported {

@@ -7,7 +7,7 @@ use datacube_codec::Hash;
 use datacube_codec::frame::{Code, Header, SEGMENT_BYTES, Source};
 use serde_json::json;
 use tokio::fs::File;
-use tokio::io::{AsyncReadExt, AsyncSeekExt, AsyncWriteExt};
+use tokio::io::{AsyncReadExt, AsyncSeekExt};
 
 use crate::destination::Destination;
 use crate::output::{Output, count, printable, progress, size};
@@ -40,7 +40,7 @@ pub(super) async fn encode(
         "{} has shards in it already; choose an empty directory",
         directory.display()
     );
-    let mut outputs =
+    let outputs =
         paths.iter().map(|path| Destination::replacing(path)).collect::<Result<Vec<_>>>()?;
 
     file.rewind().await?;
@@ -54,16 +54,12 @@ pub(super) async fn encode(
         );
         let made = scheme.shards(key, &segment, &Vec::from_iter(0..shards))?;
         for ((index, output), shard) in
-            (0..).zip(&mut outputs).zip(made.chunks(scheme.shard_bytes(segment.len())))
+            (0..).zip(&outputs).zip(made.chunks(scheme.shard_bytes(segment.len())))
         {
             let frame =
                 [&Header::new(source, number, *key, index, shard).to_bytes(), shard].concat();
-            output
-                .writer()
-                .write_all(&frame)
-                .await
-                .with_context(|| format!("cannot write in {}", directory.display()))?;
             written += frame.len() as u64;
+            output.write(frame).await?;
         }
         bar.inc(segment.len() as u64);
     }

@@ -18,7 +18,7 @@ use crate::connect::connected;
 use crate::output::{self, Output, Usage, count, printable, size};
 
 impl Keeping {
-    pub(super) fn options(&self) -> Result<PutOptions> {
+    pub(crate) fn options(&self) -> Result<PutOptions> {
         let is_for = |classes: &[Class]| self.class.is_none_or(|class| classes.contains(&class));
         ensure!(
             self.copies.is_none() || is_for(&[Class::Replicated]),
@@ -38,13 +38,13 @@ impl Keeping {
 
 /// What one or more writes have had to say.
 #[derive(Default)]
-pub(super) struct Remarks {
+pub(crate) struct Remarks {
     choices: BTreeSet<String>,
     shortfalls: BTreeSet<Shortfall>,
 }
 
 impl Remarks {
-    pub(super) fn add(&mut self, stored: &Stored) {
+    pub(crate) fn add(&mut self, stored: &Stored) {
         self.choices.extend(
             stored.reason.iter().map(|reason| format!("auto chose {}: {reason}", stored.class)),
         );
@@ -52,7 +52,7 @@ impl Remarks {
     }
 
     /// Says why each class was chosen and what the writes do not survive, and adds that to `document`.
-    pub(super) fn tell(&self, client: &Client, mut document: Value) -> Value {
+    pub(crate) fn tell(&self, client: &Client, mut document: Value) -> Value {
         crate::status::note_if_small(&client.network());
         self.choices.iter().for_each(output::note);
         let name = |shortfall: &Shortfall| {

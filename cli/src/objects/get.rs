@@ -63,11 +63,9 @@ pub(crate) async fn get(home: &HomeDir, out: Output, get: Get) -> Result<()> {
             object.size().min(range.end().saturating_add(1)).saturating_sub(*range.start())
         });
 
-        let mut destination = Destination::open(&path).await?;
-        let read = client.read(&object, range, progress(Some(expected)).wrap_async_write(destination.writer())).await;
-        let bytes = read.with_context(|| format!("cannot get {name}"))?;
-        // A special file may be standard output under another name.
-        let is_reported = matches!(destination, Destination::File { .. });
+        let destination = Destination::open(&path).await?;
+        let read = async { destination.receive(client.reader(&object, range)?, &progress(Some(expected))).await };
+        let (bytes, is_reported) = (read.await.with_context(|| format!("cannot get {name}"))?, destination.is_file());
         destination.finish().await?;
         if !is_reported {
             return Ok(());
@@ -119,8 +117,8 @@ async fn get_tree(client: &Client, out: Output, place: &Place, root: &Path) -> R
                 .transpose();
         }
         let object = client.open(&place.named(&entry.key)?).await?;
-        let mut destination = Destination::replacing(&place_under(root, relative)?)?;
-        let bytes = client.read(&object, .., bar.wrap_async_write(destination.writer())).await?;
+        let destination = Destination::replacing(&place_under(root, relative)?)?;
+        let bytes = destination.receive(client.reader(&object, ..)?, &bar).await?;
         destination.finish().await.map(|()| Some(bytes))
     };
     let mut tally = Tally { bar: Some(bar.clone()), ..Tally::default() };

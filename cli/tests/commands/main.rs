@@ -1,6 +1,7 @@
 //! The real program, with real node processes on loopback.
 #![cfg(test)]
 
+mod bench;
 mod classes;
 mod codec;
 mod dev;

@@ -1,8 +1,7 @@
 //! Turns check blocks back into data.
 
-use super::schedule::Schedule;
-use super::{Graph, Rank, stripes};
-use crate::{Error, xor};
+use super::{Graph, Rank, schedule};
+use crate::Error;
 
 /// Gathers shards until they determine the data, then decodes once.
 #[derive(Debug)]
@@ -45,23 +44,8 @@ impl<'a> Decoder<'a> {
     pub fn finish(self) -> Result<Vec<u8>, Error> {
         self.rank.require_full()?;
         let (adjacencies, checks): (Vec<_>, Vec<_>) = self.checks.into_iter().unzip();
-        let schedule = Schedule::new(self.graph, adjacencies.into_iter());
-
-        let code = self.graph.code();
-        let block_bytes = code.block_bytes(self.data_bytes);
-        let mut data = vec![0; code.input_blocks() * block_bytes];
-        let mut scratch = vec![0; (schedule.work_blocks - code.input_blocks()) * block_bytes];
-        for stripe in stripes(block_bytes) {
-            let blocks = data.chunks_mut(block_bytes).chain(scratch.chunks_mut(block_bytes));
-            let mut work: Vec<&mut [u8]> = blocks.map(|block| &mut block[stripe.clone()]).collect();
-            for step in &schedule.steps {
-                let target = std::mem::take(&mut work[step.target]);
-                let check = step.check.map(|check| &checks[check][stripe.clone()]);
-                let sources = step.sources.iter().map(|&source| &*work[source]).chain(check);
-                xor::sum(target, &sources.collect::<Vec<_>>());
-                work[step.target] = target;
-            }
-        }
+        let block_bytes = self.graph.code().block_bytes(self.data_bytes);
+        let mut data = schedule::solve(self.graph, adjacencies).run(&checks, block_bytes);
         data.truncate(self.data_bytes);
         Ok(data)
     }

@@ -1,7 +1,11 @@
 //! Pre-codes data and makes check blocks from it.
 
-use super::{Graph, stripes};
-use crate::{merkle, xor};
+use std::collections::BTreeMap;
+use std::sync::OnceLock;
+
+use super::Graph;
+use crate::merkle;
+use crate::xor::Program;
 
 /// The composite blocks of some data, from which any shard can be made.
 #[derive(Debug)]
@@ -12,11 +16,12 @@ pub struct Encoder<'a> {
     whole: &'a [u8],
     /// The remaining input blocks, padded.
     padded: Vec<u8>,
-    auxiliary: Vec<u8>,
+    /// Made only for a caller that asks for them. Shards need just a stripe of them at a time.
+    auxiliary: OnceLock<Vec<u8>>,
 }
 
 impl<'a> Encoder<'a> {
-    /// Pre-codes `data`, which may have any length.
+    /// An encoder of `data`, which may have any length.
     pub fn new(graph: &'a Graph, data: &'a [u8]) -> Self {
         let code = graph.code();
         let block_bytes = code.block_bytes(data.len());
@@ -31,20 +36,18 @@ impl<'a> Encoder<'a> {
                 .finalize_xof()
                 .fill(&mut padded[rest.len()..]);
         }
-        let mut encoder = Self { graph, block_bytes, whole, padded, auxiliary: Vec::new() };
-
-        let mut auxiliary = vec![0; code.auxiliary_blocks() * block_bytes];
-        let inputs = graph.constraints().iter().map(|blocks| &blocks[..blocks.len() - 1]);
-        encoder.sum_each(inputs.zip(auxiliary.chunks_mut(block_bytes)).collect());
-        encoder.auxiliary = auxiliary;
-        encoder
+        Self { graph, block_bytes, whole, padded, auxiliary: OnceLock::new() }
     }
 
     /// The input blocks and then the auxiliary blocks.
     pub fn composite_blocks(&self) -> impl Iterator<Item = &[u8]> {
-        [self.whole, &self.padded, &self.auxiliary]
-            .into_iter()
-            .flat_map(|blocks| blocks.chunks(self.block_bytes))
+        self.auxiliary.get_or_init(|| {
+            let (code, inputs) = (self.graph.code(), Vec::from_iter(self.blocks_in_hand()));
+            let mut program = Program::new(inputs.len(), code.auxiliary_blocks(), 0);
+            self.precode(&mut program, inputs.len());
+            program.run(&inputs, self.block_bytes)
+        });
+        self.blocks_in_hand()
     }
 
     /// The Merkle tree of the composite blocks.
@@ -58,26 +61,43 @@ impl<'a> Encoder<'a> {
     }
 
     /// Makes these shards, end to end. This is faster than making them one at a time, because each
-    /// part of the data is brought into the processor's cache only once.
+    /// part of the data is brought into the processor's cache only once. One that is repeated is copied.
     pub fn shards(&self, indices: &[u32]) -> Vec<u8> {
-        let adjacencies: Vec<Vec<usize>> =
-            indices.iter().flat_map(|&index| self.graph.shard_adjacencies(index)).collect();
-        let mut output = vec![0; adjacencies.len() * self.block_bytes];
-        let blocks = output.chunks_mut(self.block_bytes);
-        self.sum_each(adjacencies.iter().map(Vec::as_slice).zip(blocks).collect());
-        output
+        let (code, inputs) = (self.graph.code(), Vec::from_iter(self.blocks_in_hand()));
+        let (given, outputs) = (inputs.len(), indices.len() * code.blocks_per_shard());
+        let mut program = Program::new(given, outputs, code.composite_blocks() - given);
+        if given < code.composite_blocks() {
+            self.precode(&mut program, given + outputs);
+        }
+        let (width, mut first_made, mut sources) =
+            (code.blocks_per_shard(), BTreeMap::new(), Vec::new());
+        for (at, &index) in indices.iter().enumerate() {
+            let first = *first_made.entry(index).or_insert(at);
+            for (target, check) in (given + at * width..).zip(self.graph.blocks_of(index)) {
+                if first < at {
+                    program.sum(target, [target - (at - first) * width]);
+                } else {
+                    self.graph.draw_adjacency(check, &mut sources);
+                    program.sum(
+                        target,
+                        sources.iter().map(|&it| if it < given { it } else { it + outputs }),
+                    );
+                }
+            }
+        }
+        program.run(&inputs, self.block_bytes)
     }
 
-    /// Fills each output block with the XOR of the composite blocks listed beside it.
-    fn sum_each(&self, mut jobs: Vec<(&[usize], &mut [u8])>) {
-        let composite: Vec<&[u8]> = self.composite_blocks().collect();
-        let mut sources = Vec::new();
-        for stripe in stripes(self.block_bytes) {
-            for (adjacency, output) in &mut jobs {
-                sources.clear();
-                sources.extend(adjacency.iter().map(|&block| &composite[block][stripe.clone()]));
-                xor::sum(&mut output[stripe.clone()], &sources);
-            }
+    fn blocks_in_hand(&self) -> impl Iterator<Item = &[u8]> {
+        [self.whole, &self.padded, self.auxiliary.get().map_or(&[], Vec::as_slice)]
+            .into_iter()
+            .flat_map(|blocks| blocks.chunks(self.block_bytes))
+    }
+
+    /// Adds the steps that put the auxiliary blocks at `first` and on.
+    fn precode(&self, program: &mut Program, first: usize) {
+        for (target, blocks) in (first..).zip(self.graph.constraints()) {
+            program.sum(target, blocks[..blocks.len() - 1].iter().copied());
         }
     }
 }

@@ -23,11 +23,13 @@ impl Graph {
     /// The graph of `code` under `key`, which is usually the hash of the data.
     pub fn new(code: &Code, key: Hash) -> Self {
         let mut sampler = Sampler::new(&key, Stream::Precode, 0);
-        let mut constraints = vec![Vec::new(); code.auxiliary_blocks()];
+        let usual = code.input_blocks() * code.q() / code.auxiliary_blocks().max(1);
+        let mut constraints =
+            Vec::from_iter((0..code.auxiliary_blocks()).map(|_| Vec::with_capacity(2 * usual)));
+        let mut drawn = Vec::new();
         for input in 0..code.input_blocks() {
-            for auxiliary in sampler.distinct(code.q(), code.auxiliary_blocks()) {
-                constraints[auxiliary].push(input);
-            }
+            sampler.distinct(code.q(), code.auxiliary_blocks(), &mut drawn);
+            drawn.iter().for_each(|&auxiliary| constraints[auxiliary].push(input));
         }
         for (auxiliary, constraint) in constraints.iter_mut().enumerate() {
             constraint.push(code.input_blocks() + auxiliary);
@@ -42,9 +44,17 @@ impl Graph {
 
     /// The composite blocks that check block `index` sums, ascending.
     pub fn adjacency(&self, index: u64) -> Vec<usize> {
+        let mut blocks = Vec::new();
+        self.draw_adjacency(index, &mut blocks);
+        blocks.sort_unstable();
+        blocks
+    }
+
+    /// Sets `blocks` to the [`adjacency`](Self::adjacency), in any order.
+    pub(super) fn draw_adjacency(&self, index: u64, blocks: &mut Vec<usize>) {
         let mut sampler = Sampler::new(&self.key, Stream::CheckBlock, index);
         let degree = self.code.degree(sampler.word());
-        sampler.distinct(degree, self.code.composite_blocks())
+        sampler.distinct(degree, self.code.composite_blocks(), blocks);
     }
 
     /// Whether these shards together determine the data.

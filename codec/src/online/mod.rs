@@ -24,12 +24,3 @@ pub use decoder::Decoder;
 pub use encoder::Encoder;
 pub use graph::Graph;
 pub use rank::Rank;
-
-/// How much of each block is worked on before moving to the next. A stripe of every block of the
-/// standard code fits in a level-2 cache together.
-const STRIPE_BYTES: usize = 4096;
-
-/// The stripes of a block of `block_bytes`.
-fn stripes(block_bytes: usize) -> impl Iterator<Item = std::ops::Range<usize>> {
-    (0..block_bytes).step_by(STRIPE_BYTES).map(move |at| at..block_bytes.min(at + STRIPE_BYTES))
-}

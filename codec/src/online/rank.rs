@@ -29,9 +29,10 @@ impl<'a> Rank<'a> {
 
     /// Adds the check blocks of a shard, and returns whether any of them said something new.
     pub fn add_shard(&mut self, shard: u32) -> bool {
-        let before = self.missing;
+        let (before, mut adjacency) = (self.missing, Vec::new());
         for block in self.graph.blocks_of(shard) {
-            self.add_row(&self.graph.adjacency(block));
+            self.graph.draw_adjacency(block, &mut adjacency);
+            self.add_row(&adjacency);
         }
         self.missing < before
     }

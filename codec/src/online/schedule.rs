@@ -7,68 +7,57 @@
 use super::Graph;
 use super::peeler::Peeler;
 use crate::bits::Bits;
+use crate::xor::Program;
 
-/// Sets work block `target` to the XOR of some other work blocks and at most one check block.
-pub(super) struct Step {
-    pub(super) target: usize,
-    pub(super) check: Option<usize>,
-    pub(super) sources: Vec<usize>,
-}
+/// The program from check blocks to input blocks. `checks` holds the adjacencies of independent check
+/// blocks of full rank.
+pub(super) fn solve(graph: &Graph, checks: Vec<Vec<usize>>) -> Program {
+    let (mut peeler, given) = (Peeler::new(graph), checks.len());
+    checks.into_iter().for_each(|adjacency| peeler.add(adjacency));
+    let aside: Vec<usize> = std::iter::from_fn(|| peeler.set_aside()).collect();
+    let (code, width) = (graph.code(), graph.code().composite_blocks());
+    // After the checks come the composite blocks, and then one for each equation left over.
+    let mut program =
+        Program::new(given, code.input_blocks(), code.auxiliary_blocks() + aside.len());
 
-/// The composite blocks are the first work blocks; the rest are scratch.
-pub(super) struct Schedule {
-    pub(super) steps: Vec<Step>,
-    pub(super) work_blocks: usize,
-}
-
-impl Schedule {
-    /// `checks` holds the adjacencies of independent check blocks of full rank.
-    pub(super) fn new(graph: &Graph, checks: impl Iterator<Item = Vec<usize>>) -> Self {
-        let mut peeler = Peeler::new(graph);
-        checks.for_each(|adjacency| peeler.add(adjacency));
-        let aside: Vec<usize> = std::iter::from_fn(|| peeler.set_aside()).collect();
-        let width = graph.code().composite_blocks();
-
-        let mut is_aside = vec![false; width];
-        // For each block, which of the blocks set aside its first value leaves out.
-        let mut owed = vec![Bits::zeros(aside.len()); width];
-        for (place, &block) in aside.iter().enumerate() {
-            is_aside[block] = true;
-            owed[block].flip(place);
-        }
-        let step = |target: usize, equation: usize, with_aside: bool| {
-            let wanted = |&block: &usize| block != target && (with_aside || !is_aside[block]);
-            let sources = peeler.blocks_of(equation).iter().copied().filter(wanted).collect();
-            Step { target, check: equation.checked_sub(graph.constraints().len()), sources }
-        };
-        let owed_by = |owed: &[Bits], equation: usize| {
-            let mut sum = Bits::zeros(aside.len());
-            peeler.blocks_of(equation).iter().for_each(|&block| sum.add(&owed[block]));
-            sum
-        };
-
-        let mut steps = Vec::new();
-        let mut unused = vec![true; peeler.equation_count()];
-        for &(block, equation) in peeler.solved() {
-            unused[equation] = false;
-            owed[block] = owed_by(&owed, equation);
-            steps.push(step(block, equation, false));
-        }
-
-        let mut dense = Vec::new();
-        for equation in (0..unused.len()).filter(|&equation| unused[equation]) {
-            steps.push(step(width + dense.len(), equation, false));
-            dense.push(owed_by(&owed, equation));
-        }
-        for (&target, row) in aside.iter().zip(invert(dense)) {
-            let sources = row.ones().map(|place| width + place).collect();
-            steps.push(Step { target, check: None, sources });
-        }
-
-        let unfinished = peeler.solved().iter().filter(|(block, _)| !owed[*block].is_zero());
-        steps.extend(unfinished.map(|&(block, equation)| step(block, equation, true)));
-        Self { steps, work_blocks: width + aside.len() }
+    let mut is_aside = vec![false; width];
+    // For each block, which of the blocks set aside its first value leaves out.
+    let mut owed = vec![Bits::zeros(aside.len()); width];
+    for (place, &block) in aside.iter().enumerate() {
+        is_aside[block] = true;
+        owed[block].flip(place);
     }
+    let step = |program: &mut Program, target: usize, equation: usize, with_aside: bool| {
+        let wanted = |&&block: &&usize| block != target && (with_aside || !is_aside[block]);
+        let blocks = peeler.blocks_of(equation).iter().filter(wanted).map(|block| given + block);
+        program.sum(given + target, blocks.chain(equation.checked_sub(graph.constraints().len())));
+    };
+    let owed_by = |owed: &[Bits], equation: usize| {
+        let mut sum = Bits::zeros(aside.len());
+        peeler.blocks_of(equation).iter().for_each(|&block| sum.add(&owed[block]));
+        sum
+    };
+
+    let mut unused = vec![true; peeler.equation_count()];
+    for &(block, equation) in peeler.solved() {
+        unused[equation] = false;
+        owed[block] = owed_by(&owed, equation);
+        step(&mut program, block, equation, false);
+    }
+
+    let mut dense = Vec::new();
+    for equation in (0..unused.len()).filter(|&equation| unused[equation]) {
+        step(&mut program, width + dense.len(), equation, false);
+        dense.push(owed_by(&owed, equation));
+    }
+    for (&target, row) in aside.iter().zip(invert(dense)) {
+        program.sum(given + target, row.ones().map(|place| given + width + place));
+    }
+
+    for &(block, equation) in peeler.solved().iter().filter(|(block, _)| !owed[*block].is_zero()) {
+        step(&mut program, block, equation, true);
+    }
+    program
 }
 
 /// Gauss-Jordan inversion of a square matrix of full rank.

@@ -2,9 +2,6 @@
 
 use crate::gf256::{self, multiply};
 
-/// How much of each block is worked on at a time, so that all the inputs stay in the cache.
-const STRIPE_BYTES: usize = 2048;
-
 #[derive(Debug, Clone)]
 pub(super) struct Matrix(pub(super) Vec<Vec<u8>>);
 
@@ -21,11 +18,16 @@ impl Matrix {
     /// By Gauss-Jordan elimination. It must be square and of full rank.
     pub(super) fn inverse(&self) -> Self {
         let size = self.0.len();
+        // To whole vectors, since a kernel does what is left over byte by byte.
+        let width = (2 * size).next_multiple_of(32);
         let widen = |(at, row): (usize, &Vec<u8>)| {
-            row.iter().copied().chain((0..size).map(|column| u8::from(column == at))).collect()
+            row.iter()
+                .copied()
+                .chain((0..width - size).map(|column| u8::from(column == at)))
+                .collect()
         };
         let (mut rows, mut sum): (Vec<Vec<u8>>, _) =
-            (self.0.iter().enumerate().map(widen).collect(), vec![0; 2 * size]);
+            (self.0.iter().enumerate().map(widen).collect(), vec![0; width]);
         for column in 0..size {
             let pivot = (column..size).find_map(|at| Some((at, gf256::invert(rows[at][column])?)));
             let (pivot, scale) = pivot.expect("the code's matrices have full rank");
@@ -37,27 +39,13 @@ impl Matrix {
             }
             rows[column] = pivot;
         }
-        Self(rows.into_iter().map(|mut row| row.split_off(size)).collect())
+        Self(rows.into_iter().map(|row| row[size..2 * size].to_vec()).collect())
     }
 
     /// For each row, that sum of `blocks`, end to end.
     pub(super) fn apply(&self, blocks: &[&[u8]]) -> Vec<u8> {
-        let block_bytes = blocks[0].len();
-        let mut output = vec![0; self.0.len() * block_bytes];
-        let (rows, mut striped) = (
-            Vec::from_iter(self.0.iter().map(|row| terms(row, blocks.iter().copied()))),
-            Vec::new(),
-        );
-        for start in (0..block_bytes).step_by(STRIPE_BYTES) {
-            let stripe = start..block_bytes.min(start + STRIPE_BYTES);
-            for (terms, output) in rows.iter().zip(output.chunks_mut(block_bytes)) {
-                striped.clear();
-                striped
-                    .extend(terms.iter().map(|(factor, block)| (*factor, &block[stripe.clone()])));
-                gf256::sum(&mut output[stripe.clone()], &striped);
-            }
-        }
-        output
+        let rows = self.0.iter().map(|row| terms(row, blocks.iter().copied()));
+        gf256::sum_each(&Vec::from_iter(rows), blocks[0].len())
     }
 }
 

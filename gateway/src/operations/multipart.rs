@@ -78,7 +78,7 @@ pub(super) async fn list_parts(call: &Call, input: ListPartsInput) -> Result<Lis
     );
     let after = input.part_number_marker.unwrap_or(0).max(0);
     let mut parts = call.client.parts(&upload, after as u32, limit as usize + 1).await?;
-    let is_truncated = Some(parts.len() > limit as usize);
+    let is_truncated = Some(limit > 0 && parts.len() > limit as usize);
     parts.truncate(limit as usize);
     let show = |part: &datacube_node::Part| {
         let entry = part.entry();

@@ -5,6 +5,7 @@
 
 use std::ops::Range;
 
+use bytes::{Bytes, BytesMut};
 use datacube_overlay::Identity;
 use ring::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use serde::{Deserialize, Serialize};
@@ -44,30 +45,27 @@ impl ObjectKey {
         sealed
     }
 
-    /// The plaintext in `wanted`, from exactly the bytes that [`covering`] gives for it.
+    /// The plaintext in `wanted`, from exactly the bytes that [`covering`] gives for it. It takes the
+    /// place of those, unless they are shared.
     pub(super) fn open(
         &self,
         salt: &[u8; 16],
-        sealed: &[u8],
+        sealed: impl Into<BytesMut>,
         wanted: Range<usize>,
-    ) -> Result<bytes::Bytes, Error> {
-        let (key, mut plain) = (self.salted(salt), Vec::with_capacity(sealed.len()));
-        let first = wanted.start / CHUNK_BYTES;
-        for (number, chunk) in (first..).zip(sealed.chunks(SEALED_CHUNK_BYTES)) {
-            let start = plain.len();
-            plain.extend_from_slice(chunk);
-            let opened = key.open_in_place(nonce(number), Aad::empty(), &mut plain[start..]);
-            let length = opened.map_err(|_| Error::Forged)?.len();
-            plain.truncate(start + length);
+    ) -> Result<Bytes, Error> {
+        let (key, mut buffer, mut opened) = (self.salted(salt), sealed.into(), 0);
+        let (first, sealed_bytes) = (wanted.start / CHUNK_BYTES, buffer.len());
+        for (number, start) in (first..).zip((0..sealed_bytes).step_by(SEALED_CHUNK_BYTES)) {
+            let window = &mut buffer[opened..sealed_bytes.min(start + SEALED_CHUNK_BYTES)];
+            let plain = key.open_within(nonce(number), Aad::empty(), window, start - opened..);
+            opened += plain.map_err(|_| Error::Forged)?.len();
         }
         let within = wanted.start - first * CHUNK_BYTES..wanted.end - first * CHUNK_BYTES;
-        (within.end <= plain.len())
-            .then(|| bytes::Bytes::from(plain).slice(within))
-            .ok_or(Error::Forged)
+        (within.end <= opened).then(|| buffer.freeze().slice(within)).ok_or(Error::Forged)
     }
 
     /// All of what was sealed as one chunk.
-    pub(super) fn open_chunk(&self, salt: &[u8; 16], sealed: &[u8]) -> Result<bytes::Bytes, Error> {
+    pub(super) fn open_chunk(&self, salt: &[u8; 16], sealed: &[u8]) -> Result<Bytes, Error> {
         self.open(salt, sealed, 0..sealed.len().saturating_sub(TAG_BYTES))
     }
 

@@ -48,7 +48,7 @@ impl Reader {
         let (client, token, class) = (&self.client, &self.object.token, self.object.class());
         if let Some(Range { start, end }) = self.inline.take() {
             let body = client.inline_body(&self.object).await?.ok_or(Error::Forged)?;
-            return token.key.open(&INLINE_SALT, &body, start as usize..end as usize).map(Some);
+            return token.key.open(&INLINE_SALT, body, start as usize..end as usize).map(Some);
         }
         while self.fetching.len() < MAX_SEGMENTS_IN_FLIGHT {
             let Some((extent, within)) = self.extents.front().cloned() else {
@@ -200,7 +200,7 @@ impl Client {
                 (segment.len() == total).then(|| segment.slice(needed)).ok_or(Error::Forged)?
             }
         };
-        self.runtime().offload(move || token.key.open(&extent.salt, &sealed, wanted)).await
+        self.runtime().offload(move || token.key.open(&extent.salt, sealed, wanted)).await
     }
 
     /// A segment. If it has a roster, this takes its `record`.

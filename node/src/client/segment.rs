@@ -96,7 +96,7 @@ impl Upload {
             plain = self
                 .client
                 .runtime()
-                .offload(move || key.open(&salt, &parts.whole, 0..plain_bytes))
+                .offload(move || key.open(&salt, parts.whole, 0..plain_bytes))
                 .await?;
         }
     }

@@ -14,12 +14,15 @@ use tokio::time::Instant;
 
 pub(crate) use self::shards::VerifiedShards;
 use crate::Error;
+use crate::network::Cluster;
 use crate::records::{BodyKey, Leaves, SegmentRecord, segment_key, verify_segment};
 use crate::wire::{
     Failure, GetBlocks, GetBody, GetCopy, GetRecord, Health, Hedge, Peers, VIEW_PATIENCE, race,
 };
 
 const GRACE: Duration = Duration::from_millis(500);
+/// How long a client waits for a node's first word, before it looks elsewhere.
+const FIRST_WORD: Duration = Duration::from_millis(500);
 /// So many shards' keepers are asked for a record that no home or guardian gives.
 const KEEPERS_ASKED: usize = 4;
 /// How long a node that reads for a client has to itself, and how long all such have.
@@ -95,15 +98,16 @@ impl Fetcher {
                     (self.peers.atlas().owner(&key), self.home_first(&key, giver.clone(), effort));
                 let superseded = self.peers.superseded(key, &home);
                 let copy = tokio::select! {
-                biased;
-                copy = self.copy(&holders, &sought) => copy,
-                () = superseded => None,
+                    biased;
+                    copy = self.copy(&holders, &sought) => copy,
+                    () = superseded => None,
+                    found = self.round_a_mute_home(&home, &sought), if effort == Effort::Hasty => Some(found),
                 };
                 if let Some(segment) = copy {
                     return Ok(segment);
                 }
-                // A home that is down is being looked up already, and shards do not have to wait for it.
-                if effort == Effort::Patient || !self.peers.is_out(&home) {
+                // Shards do not have to wait for a home that is out. The patient pass looks it up.
+                if effort == Effort::Patient || !self.is_out(&home) {
                     self.peers.survey([key], started, VIEW_PATIENCE).await;
                 }
                 if self.peers.atlas().owner(&key).view().term() == home.view().term() {
@@ -231,6 +235,30 @@ impl Fetcher {
         copy.await.ok()
     }
 
+    /// Searches elsewhere if no voter of `home` answers a client's first calls. They are pinged, since a
+    /// copy takes long on a slow link. They may only be far away, so a failure here ends nothing.
+    async fn round_a_mute_home(&self, home: &Cluster, sought: &Sought) -> Bytes {
+        if self.peers.member().is_none() {
+            let started = Instant::now();
+            home.view().members().iter().for_each(|member| self.peers.probe(&member.contact));
+            tokio::time::sleep(FIRST_WORD + FIRST_WORD / 10).await;
+            if self.is_mute(home)
+                && let Some(segment) = Box::pin(self.search(sought, Effort::Hasty, started)).await
+            {
+                return segment;
+            }
+        }
+        std::future::pending().await
+    }
+
+    fn is_mute(&self, cluster: &Cluster) -> bool {
+        cluster.view().voters().all(|voter| self.peers.is_mute(&voter.contact.key, FIRST_WORD))
+    }
+
+    fn is_out(&self, cluster: &Cluster) -> bool {
+        self.peers.is_out(cluster) || self.is_mute(cluster)
+    }
+
     /// `giver`, and then those with a seat in the home of `key`.
     fn home_first(&self, key: &Id, giver: Option<Contact>, effort: Effort) -> Vec<Contact> {
         let mut seated =
@@ -276,7 +304,9 @@ impl Fetcher {
         let mut contacts = self.peers.nearest_first(members, key);
         contacts.retain(|contact| {
             self.peers.member().is_none_or(|(_, own)| own != contact.key)
-                && (effort == Effort::Patient || self.peers.may_be_up(contact))
+                && (effort == Effort::Patient
+                    || (self.peers.may_be_up(contact)
+                        && !self.peers.is_mute(&contact.key, FIRST_WORD)))
         });
         contacts
     }

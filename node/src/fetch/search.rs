@@ -65,8 +65,7 @@ impl Fetcher {
         }
         let since =
             if effort == Effort::Hasty { since.min(ago(self.peers.tempo().beat())) } else { since };
-        let is_worth_it =
-            |at: &Id| effort == Effort::Patient || !self.peers.is_out(network.owner(at));
+        let is_worth_it = |at: &Id| effort == Effort::Patient || !self.is_out(network.owner(at));
         self.peers.survey(places.iter().copied().filter(is_worth_it), since, VIEW_PATIENCE).await;
         let (network, mut members) = (self.peers.atlas().network(), self.around(&key, effort));
         let keepers = BTreeSet::from_iter(places.iter().map(|at| network.owner(at).view().span()));

@@ -91,12 +91,18 @@ impl Dispersal<'_> {
         let (node, parcels) = (self.node, self.parcels(choice).await);
         let (reading, segment, lists, graph) =
             (node.clone(), self.record.unverified().key, parcels.clone(), self.graph.clone());
+        let is_first = self.awaited.is_empty() && self.receipts.is_empty();
         let encode = move || {
             let copy = reading.disk.read_whole(&Item::Segment(segment))?;
-            let encoder = Encoder::new(&graph, &copy);
-            Ok::<Vec<Bytes>, Refusal>(
-                lists.iter().map(|(_, indices)| encoder.shards(indices).into()).collect(),
-            )
+            let indices = Vec::from_iter(lists.iter().flat_map(|(_, indices)| indices).copied());
+            let mut shards = Bytes::from(Encoder::new(&graph, &copy).shards(&indices));
+            let shard_bytes = graph.code().shard_bytes(copy.len());
+            let bundles =
+                lists.iter().map(|(_, indices)| shards.split_to(indices.len() * shard_bytes));
+            // A holder that stalls keeps all of a shared buffer, and the budget has room for one.
+            let own =
+                |bundle: Bytes| if is_first { bundle } else { Bytes::copy_from_slice(&bundle) };
+            Ok::<Vec<Bytes>, Refusal>(bundles.map(own).collect())
         };
         let bundles =
             if parcels.is_empty() { Vec::new() } else { node.runtime.offload(encode).await? };

@@ -161,27 +161,31 @@ impl Serve for Ask {
             guardian::is_registered(&context.node, self.position, &held).await;
         }
         let (peer, is_node, query) = (context.peer, context.sender.is_some(), self.query.clone());
-        let answer = context.consult(move |_, state| {
+        let wants_body = self.wants_body;
+        let found = context.consult(move |node, state| {
             // A node's challenge is answered as the owner's question would be.
             let bucket = match &query {
                 Query::Name(name) if is_node => state.bucket(name.bucket())?,
                 _ => None,
             };
-            state.answer(bucket.as_ref().map_or(&peer, |bucket| bucket.signer()), &query)
-        });
-        let answer = answer.await;
-        if let Ok(Answer::Name(Some(record))) = &answer
-            && let Some((key, _)) = record.unverified().body().filter(|_| self.wants_body)
-        {
+            let answer =
+                state.answer(bucket.as_ref().map_or(&peer, |bucket| bucket.signer()), &query)?;
+            let body = match &answer {
+                Answer::Name(Some(record)) if wants_body => record.unverified().body(),
+                _ => None,
+            };
             // From the same moment as the name, since an overwrite drops the old body. One that was
             // fetched since is only in the live store. Without either, the reader asks around.
-            let body =
-                context.offload(move |node| match held.state.reader.get(&keyspace::body(&key)) {
-                    Ok(Some(body)) => Ok(body),
-                    _ => node.disk.read_whole(&Item::Body(key)),
-                });
-            context.reply_body = body.await.unwrap_or_default();
-        }
+            let body = body.and_then(|(key, _)| match state.reader.get(&keyspace::body(&key)) {
+                Ok(Some(body)) => Some(body),
+                _ => node.disk.read_whole(&Item::Body(key)).ok(),
+            });
+            Ok((answer, body.unwrap_or_default()))
+        });
+        let answer = found.await.map(|(answer, body)| {
+            context.reply_body = body;
+            answer
+        });
         let stamp = *context.signed_stamp.insert(context.stamp());
         let signature = context.node.sign(&Attestation(&self, stamp, &answer));
         Ok(Attested { answer, signature })

@@ -19,7 +19,7 @@ pub(crate) const MAX_SEALED_BYTES: usize = (4 << 20) + 4096;
 pub(crate) const MAX_SHARDS: u32 = classes::MAX_SHARDS;
 
 /// Made in groups this size, so that fingerprinting never holds a whole stretch of shards.
-const SHARDS_PER_PASS: usize = 8;
+const SHARDS_PER_PASS: usize = 12;
 
 /// Everything that follows from a segment's bytes, and the upload that it is part of.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -176,12 +176,13 @@ impl SegmentRecord {
         if self.kind.is_online() {
             let graph = Graph::new(&Code::standard(), self.key.0);
             let encoder = Encoder::new(&graph, segment);
+            // First, since it leaves the encoder with the auxiliary blocks for every pass.
+            (self.root, self.sufficient) =
+                (encoder.merkle_tree().root(), graph.sufficient_shards());
             self.fingerprints = indices
                 .chunks(SHARDS_PER_PASS)
                 .flat_map(|group| fingerprints(&encoder.shards(group)))
                 .collect();
-            (self.root, self.sufficient) =
-                (encoder.merkle_tree().root(), graph.sufficient_shards());
             return Vec::new();
         }
         (self.root, self.sufficient) =

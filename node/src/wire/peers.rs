@@ -58,6 +58,7 @@ pub(crate) struct Reply<T> {
 struct Peer {
     health: Health,
     fastest_reply: Option<Duration>,
+    first_called: Option<Instant>,
     /// Where it is known to be, whatever the view says.
     address: Option<Address>,
     is_being_probed: bool,
@@ -188,7 +189,10 @@ impl Peers {
         let frame =
             Frame { head: encoding::encode_versioned(PROTOCOL_VERSION, &envelope).into(), body };
         drop(envelope);
-        let address = self.with(&to.key, |peer| peer.address.clone());
+        let address = self.with(&to.key, |peer| {
+            peer.first_called.get_or_insert_with(Instant::now);
+            peer.address.clone()
+        });
         let to = Contact { key: to.key, address: address.unwrap_or_else(|| to.address.clone()) };
 
         let started = Instant::now();
@@ -253,6 +257,14 @@ impl Peers {
             self.probe(peer);
         }
         !is_down
+    }
+
+    /// Whether this is a client that has been calling `peer` for `patience` and never had a reply. A
+    /// command starts out knowing nothing, and a dead node takes seconds to count as down.
+    pub(crate) fn is_mute(&self, peer: &PublicKey, patience: Duration) -> bool {
+        let unanswered =
+            self.with(peer, |it| it.first_called.filter(|_| it.fastest_reply.is_none()));
+        self.0.member.is_none() && unanswered.is_some_and(|since| since.elapsed() >= patience)
     }
 
     /// Whether so many voters are down that the rest are no quorum.

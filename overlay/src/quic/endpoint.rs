@@ -25,7 +25,8 @@ const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_PACKET_BYTES: u16 = 6500;
 const SOCKET_BUFFER_BYTES: usize = 4 << 20;
 
-pub(super) fn bind(identity: &Identity, address: SocketAddr, serves: bool) -> io::Result<Endpoint> {
+/// Public only so that a benchmark can run quinn with the same settings. It is no part of the API.
+pub fn bind(identity: &Identity, address: SocketAddr, serves: bool) -> io::Result<Endpoint> {
     let socket = UdpSocket::bind(address)?;
     // Only speed depends on these, and the kernel may grant less or refuse.
     let _ = socket2::SockRef::from(&socket).set_recv_buffer_size(SOCKET_BUFFER_BYTES);

@@ -18,6 +18,8 @@ use quinn::{Connection, Endpoint};
 use tokio::sync::{Mutex, Semaphore, mpsc};
 use tokio::time::timeout;
 
+#[doc(hidden)]
+pub use self::endpoint::bind as bare_endpoint;
 use self::stream::Incoming;
 use crate::transport::{Error, Exchange, Frame};
 use crate::{Address, Contact, Identity, PublicKey, Transport};

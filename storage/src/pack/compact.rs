@@ -156,6 +156,8 @@ impl PackStore {
             tail.space.free(oldest.bytes);
             self.count(tail);
         }
+        // Even if there were none, so that a pack which someone else has deleted is missed.
+        self.files.close_all();
         Ok(retired.0.len() < before)
     }
 

@@ -36,7 +36,7 @@ const ENDS_BATCH: u8 = 2;
 const MARK: u8 = 4;
 
 /// Names a pack. Packs were written in the order of their numbers.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) struct PackId {
     pub(super) number: u32,
     pub(super) salt: u64,

@@ -5,6 +5,8 @@
 //! the index on disk never points at bytes that are not. Opening replays the packs from there.
 
 mod compact;
+mod direct;
+mod files;
 mod format;
 mod index;
 mod open;
@@ -21,6 +23,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use bytes::Bytes;
 
+use self::files::Files;
 use self::format::Position;
 use self::index::Index;
 pub use self::open::Recovery;
@@ -42,6 +45,7 @@ const RESERVE_BYTES: u64 = 2 * PACK_BYTES as u64;
 /// A [`Store`] in a directory. Values of any size share pack files, so none costs an inode.
 pub struct PackStore {
     directory: Arc<Path>,
+    files: Arc<Files>,
     /// The index, and a token that each snapshot of it holds. See [`compact`].
     current: Mutex<(Index, Arc<()>)>,
     tail: Mutex<Tail>,
@@ -73,6 +77,7 @@ impl PackStore {
         let tail = Tail { writer, space, batches_since_checkpoint: 0, burst: Default::default() };
         Ok(Self {
             directory: directory.as_ref().into(),
+            files: Files::new(directory.as_ref().into()).into(),
             current: Mutex::new((index, Arc::default())),
             used_bytes: tail.space.used_bytes().into(),
             retired: Mutex::default(),
@@ -164,7 +169,7 @@ impl PackStore {
     fn view(&self) -> Result<PackView, Error> {
         // Under the lock, or the view could be of an index that has just been replaced.
         let current = self.current.lock().unwrap_or_else(PoisonError::into_inner);
-        Ok(PackView::new(self.directory.clone(), current.0.view()?, current.1.clone()))
+        Ok(PackView::new(self.files.clone(), current.0.view()?, current.1.clone()))
     }
 }
 

@@ -1,27 +1,27 @@
 //! Reading the packs through the index as it was at one moment.
 
-use std::fs::File;
 use std::io::ErrorKind;
 use std::os::unix::fs::FileExt;
-use std::path::Path;
 use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::direct;
+use super::files::Files;
 use super::format::{HEADER_BYTES, Header};
 use super::index::{IndexView, Location};
 use crate::{Error, MAX_KEY_BYTES, MAX_VALUE_BYTES, Reader};
 
 pub(super) struct PackView {
-    directory: Arc<Path>,
+    files: Arc<Files>,
     index: IndexView,
     /// Keeps the packs that are retired from now on.
     _token: Arc<()>,
 }
 
 impl PackView {
-    pub(super) fn new(directory: Arc<Path>, index: IndexView, token: Arc<()>) -> Self {
-        Self { directory, index, _token: token }
+    pub(super) fn new(files: Arc<Files>, index: IndexView, token: Arc<()>) -> Self {
+        Self { files, index, _token: token }
     }
 
     pub(super) fn locate(&self, key: &[u8]) -> Result<Option<Location>, Error> {
@@ -34,12 +34,22 @@ impl PackView {
         if record_bytes > HEADER_BYTES + MAX_KEY_BYTES + MAX_VALUE_BYTES {
             return Err(Error::Corrupt);
         }
-        let (path, mut record) = (position.pack.path(&self.directory), vec![0; record_bytes]);
-        File::open(&path)
-            .or_else(|cause| match cause.kind() {
-                ErrorKind::NotFound => File::open(position.pack.retired_path(&self.directory)),
-                _ => Err(cause),
-            })
+        let is_bulk = record_bytes >= direct::BULK_BYTES;
+        let bulk = is_bulk.then(|| {
+            direct::read(&self.files.path(position.pack), position.offset.into(), record_bytes)
+        });
+        let record = bulk.flatten().map_or_else(|| self.read_cached(location), Ok)?;
+        let (header, _) = Header::read(position, &record)
+            .filter(|(header, found)| *found == key && !header.is_deletion)
+            .ok_or(Error::Corrupt)?;
+        let value = record.slice(header.value_start()..);
+        (crc32fast::hash(&value) == header.value_checksum).then_some(value).ok_or(Error::Corrupt)
+    }
+
+    fn read_cached(&self, Location { position, record_bytes }: Location) -> Result<Bytes, Error> {
+        let mut record = vec![0; record_bytes as usize];
+        self.files
+            .open(position.pack)
             .and_then(|file| file.read_exact_at(&mut record, position.offset.into()))
             .map_err(|cause| {
                 // A disk reports a sector that it cannot read as an I/O error.
@@ -48,14 +58,10 @@ impl PackView {
                 match cause.kind() {
                     ErrorKind::NotFound | ErrorKind::UnexpectedEof => Error::Corrupt,
                     _ if is_bad_sector => Error::Corrupt,
-                    _ => Error::Io { path, cause },
+                    _ => Error::Io { path: self.files.path(position.pack), cause },
                 }
             })?;
-        let (header, _) = Header::read(position, &record)
-            .filter(|(header, found)| *found == key && !header.is_deletion)
-            .ok_or(Error::Corrupt)?;
-        let value = Bytes::from(record).slice(header.value_start()..);
-        (crc32fast::hash(&value) == header.value_checksum).then_some(value).ok_or(Error::Corrupt)
+        Ok(record.into())
     }
 }
 

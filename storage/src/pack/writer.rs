@@ -5,17 +5,17 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::format::{self, Header, PREAMBLE_BYTES, PackId, Position};
+use super::direct::{self, Staging};
+use super::format::{self, HEADER_BYTES, Header, PREAMBLE_BYTES, PackId, Position};
 use super::index::{Location, Update};
 use crate::{Change, Error};
-
-/// Larger values go to the file straight from the caller's buffer.
-const COPIED_VALUE_BYTES: usize = 64 << 10;
 
 const REWRITE_BYTES: usize = 1 << 20;
 
 pub(super) struct Writer {
     file: Arc<File>,
+    /// The same file. Flushing the other also flushes what was written through this.
+    direct: Option<File>,
     path: PathBuf,
     end: Position,
     /// Where the last batch ends. Only marks lie beyond.
@@ -82,7 +82,8 @@ impl Writer {
             Ok(Arc::new(file))
         };
         let file = prepare().map_err(Error::at(&path))?;
-        Ok(Self { file, path, end, last_batch: end, durable_bytes: end.offset })
+        let direct = direct::open(&path, OpenOptions::new().write(true));
+        Ok(Self { file, direct, path, end, last_batch: end, durable_bytes: end.offset })
     }
 
     pub(super) fn end(&self) -> Position {
@@ -133,11 +134,12 @@ impl Writer {
 
     fn append_records(&mut self, changes: Vec<Change>) -> std::io::Result<Vec<Update>> {
         let (mut position, count) = (self.end, changes.len());
-        let mut written = u64::from(position.offset);
-        let mut emit = |bytes: &[u8]| {
-            self.file.write_all_at(bytes, written).map(|()| written += bytes.len() as u64)
+        let record_bytes = |(key, value): &Change| {
+            HEADER_BYTES + key.len() + value.as_ref().map_or(0, |it| it.len())
         };
-        let (mut buffer, mut updates) = (Vec::new(), Vec::with_capacity(count));
+        let mut staging =
+            Staging::new(position.offset.into(), changes.iter().map(record_bytes).sum());
+        let mut updates = Vec::with_capacity(count);
         for (key, change) in changes {
             let value = change.as_deref().unwrap_or_default();
             let header = Header {
@@ -149,18 +151,13 @@ impl Writer {
                 durable_bytes: self.durable_bytes,
                 value_checksum: crc32fast::hash(value),
             };
-            header.write(position, &key, &mut buffer);
-            if value.len() <= COPIED_VALUE_BYTES {
-                buffer.extend_from_slice(value);
-            } else {
-                emit(&std::mem::take(&mut buffer))?;
-                emit(value)?;
-            }
+            header.write(position, &key, staging.buffer());
+            staging.buffer().extend_from_slice(value);
             let location = Location { position, record_bytes: header.record_bytes() };
             updates.push((key, change.map(|_| location)));
             position.offset += location.record_bytes;
         }
-        emit(&buffer)?;
+        staging.write(&self.file, self.direct.as_ref())?;
         (self.end, self.last_batch) = (position, position);
         Ok(updates)
     }

@@ -28,6 +28,17 @@ pub struct Weather {
     pub severed: BTreeSet<[PublicKey; 2]>,
     /// How fast each body gets to these nodes. To others it takes no time.
     pub bytes_per_second: BTreeMap<PublicKey, u64>,
+    /// The links between all machines, in place of the usual few milliseconds.
+    pub links: Option<Links>,
+}
+
+/// Each machine has a link out and a link in. Bodies queue on both, and heads slip between them.
+#[derive(Debug, Clone, Copy)]
+pub struct Links {
+    /// Between any two machines.
+    pub round_trip: Duration,
+    /// Of each link.
+    pub bytes_per_second: u64,
 }
 
 /// What has crossed the network, or failed to.
@@ -61,6 +72,8 @@ struct State {
     listeners: BTreeMap<String, (PublicKey, mpsc::UnboundedSender<Request>)>,
     traffic: Traffic,
     received: BTreeMap<PublicKey, u64>,
+    /// When each machine's link out, and its link in, will have carried what is waiting.
+    busy_until: [BTreeMap<PublicKey, Instant>; 2],
     trace: Trace,
 }
 
@@ -75,6 +88,7 @@ impl Ether {
             listeners,
             traffic,
             received,
+            busy_until: Default::default(),
             trace,
         })))
     }
@@ -139,17 +153,7 @@ impl Ether {
         if frame.head.len() > MAX_HEAD_BYTES || frame.body.len() > MAX_BODY_BYTES {
             return Err(Error::TooLarge);
         }
-        let delay = {
-            let State { dice, weather, .. } = &mut *self.state();
-            let rate = weather.bytes_per_second.get(&to).map_or(f64::INFINITY, |rate| *rate as f64);
-            Duration::from_secs_f64(frame.body.len() as f64 / rate)
-                + dice.millis(1..5)
-                + if dice.percent(20) {
-                    dice.millis(0..weather.jitter_millis + 1)
-                } else {
-                    Duration::ZERO
-                }
-        };
+        let delay = self.state().delay([from, to], frame.body.len());
         sleep(delay).await;
         let arrives = {
             let State { dice, weather, filter, traffic, received, trace, start, .. } =
@@ -188,6 +192,26 @@ impl Ether {
         let wait = self.state().dice.millis(100..5000);
         sleep(wait).await;
         Error::Unreachable("simulated".into())
+    }
+}
+
+impl State {
+    fn delay(&mut self, ends: [PublicKey; 2], body_bytes: usize) -> Duration {
+        let Self { dice, weather, busy_until, .. } = self;
+        let at = |rate: u64| Duration::from_secs_f64(body_bytes as f64 / rate as f64);
+        if let Some(links) = weather.links {
+            let (now, mut sent) = (Instant::now(), Instant::now());
+            for (queues, end) in busy_until.iter_mut().zip(ends).filter(|_| body_bytes > 0) {
+                let free = queues.entry(end).or_insert(now);
+                *free = now.max(*free) + at(links.bytes_per_second);
+                sent = sent.max(*free);
+            }
+            return sent - now + links.round_trip / 2;
+        }
+        let usual = dice.millis(1..5);
+        let jitter = dice.percent(20).then(|| dice.millis(0..weather.jitter_millis + 1));
+        let transfer = weather.bytes_per_second.get(&ends[1]).map(|rate| at(*rate));
+        usual + jitter.unwrap_or_default() + transfer.unwrap_or_default()
     }
 }
 

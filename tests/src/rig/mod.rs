@@ -12,7 +12,7 @@ use datacube_node::{Client, Environment, Error, Network, NodeOptions, ObjectName
 use datacube_overlay::{Contact, Genesis, Guest, Id, Identity, Invitation, Member, Settings, View};
 use tokio::time::{Instant, sleep};
 
-pub use self::ether::{Ether, Traffic, Weather};
+pub use self::ether::{Ether, Links, Traffic, Weather};
 use self::fabric::Fabric;
 use self::hosts::Host;
 use crate::Dice;

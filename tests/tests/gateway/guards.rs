@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use data_encoding::BASE64;
+use datacube_bench::s3::{Draft, S3, sha256};
 use datacube_tests::rig::Rig;
-use datacube_tests::s3::{Draft, S3, sha256};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use crate::gateway;
@@ -209,4 +209,34 @@ async fn what_is_not_supported_says_so_and_changes_nothing() {
         assert_eq!(draft.send("").await.outcome(), "501 NotImplemented");
     }
     assert_eq!(s3.request("GET", "box/key").send("").await.body, DATA);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn what_would_be_passed_over_or_dropped_is_refused() {
+    let mut rig = Rig::over_quic(1, 1).await;
+    let s3 = &gateway(&mut rig).await;
+    s3.request("PUT", "box/source").send(DATA).await.ok();
+    let copy = put(s3).header("x-amz-copy-source", "box/source");
+    for (request, outcome) in [
+        (put(s3).header("content-range", "bytes 5-5/10"), "501 NotImplemented"),
+        (copy.header("x-amz-copy-source-range", "bytes=0-1"), "501 NotImplemented"),
+        (put(s3).header("x-amz-tagging", "aws:a=1"), "400 InvalidTag"),
+        (s3.request("PUT", "box/source").query("acl", ""), "400 MissingSecurityHeader"),
+        (s3.request("GET", "box/source").query("response-expires", "a\nb"), "400 InvalidArgument"),
+    ] {
+        assert_eq!(request.send("").await.outcome(), outcome);
+    }
+    assert_eq!(s3.request("HEAD", "box/key").send("").await.status, 404);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn headers_come_back_in_any_script() {
+    let mut rig = Rig::over_quic(1, 1).await;
+    let (s3, text) = (&gateway(&mut rig).await, "attachment; filename=\"é文.txt\"");
+    put(s3).header("x-amz-meta-name", text).header("content-disposition", text).send("").await.ok();
+    let reply =
+        s3.request("GET", "box/key").query("response-content-language", text).send("").await;
+    for name in ["x-amz-meta-name", "content-disposition", "content-language"] {
+        assert_eq!(reply.headers[name].as_bytes(), text.as_bytes());
+    }
 }

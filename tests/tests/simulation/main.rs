@@ -12,6 +12,7 @@ mod collection;
 mod collusion;
 mod durability;
 mod growth;
+mod latency;
 mod liars;
 mod model;
 mod multipart;

@@ -7,7 +7,6 @@ use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use data_encoding::HEXLOWER;
-use datacube_node::Environment;
 use http::{HeaderMap, Request, Response};
 use http_body_util::BodyExt;
 use http_body_util::combinators::UnsyncBoxBody;
@@ -69,7 +68,8 @@ impl S3 {
     /// Begins a request for `path`, which has no leading `/` and is not escaped.
     pub fn request<'a>(&'a self, method: &'a str, path: &str) -> Draft<'a> {
         let headers = [("host".into(), self.address.to_string())].into();
-        let time = SystemTime::UNIX_EPOCH + Environment::system().wall_clock();
+        #[allow(clippy::disallowed_methods)]
+        let time = SystemTime::now();
         Draft {
             s3: self,
             method,
@@ -186,7 +186,7 @@ impl Draft<'_> {
             .uri(format!("{}?{}", self.path, self.query_text()).trim_end_matches('?'));
         self.headers
             .iter()
-            .fold(builder, |builder, (name, value)| builder.header(name, value))
+            .fold(builder, |builder, (name, value)| builder.header(name, value.as_bytes()))
             .body(())
             .expect("it is valid HTTP")
     }

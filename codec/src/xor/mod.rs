@@ -5,15 +5,19 @@
 
 #![allow(unsafe_code)]
 
+mod program;
+
 use std::sync::LazyLock;
+
+pub(crate) use self::program::Program;
 
 /// An implementation of [`sum`] that this processor can run.
 #[derive(Debug, Clone, Copy)]
 pub struct Kernel {
     name: &'static str,
-    /// Sums a prefix and returns its length. Requires the kernel's processor features, and sources
-    /// as long as the output.
-    prefix: unsafe fn(&mut [u8], &[&[u8]]) -> usize,
+    /// Sums so many bytes. Requires the kernel's processor features, that each source has that many
+    /// to read, and that the output has room for them and overlaps no source.
+    run: unsafe fn(*mut u8, &[*const u8], usize),
 }
 
 static FASTEST: LazyLock<Kernel> = LazyLock::new(|| Kernel::available()[0]);
@@ -33,17 +37,17 @@ impl Kernel {
         #[cfg(target_arch = "x86_64")]
         {
             if is_x86_feature_detected!("avx512f") {
-                kernels.push(Self { name: "avx512", prefix: avx512 });
+                kernels.push(Self { name: "avx512", run: avx512 });
             }
             if is_x86_feature_detected!("avx2") {
-                kernels.push(Self { name: "avx2", prefix: avx2 });
+                kernels.push(Self { name: "avx2", run: avx2 });
             }
         }
         #[cfg(target_arch = "aarch64")]
         if std::arch::is_aarch64_feature_detected!("neon") {
-            kernels.push(Self { name: "neon", prefix: neon });
+            kernels.push(Self { name: "neon", run: neon });
         }
-        kernels.push(Self { name: "portable", prefix: |_, _| 0 });
+        kernels.push(Self { name: "portable", run: portable });
         kernels
     }
 
@@ -55,63 +59,53 @@ impl Kernel {
     /// Like [`sum`], with this kernel.
     pub fn sum(&self, output: &mut [u8], sources: &[&[u8]]) {
         assert!(sources.iter().all(|source| source.len() == output.len()), "unequal blocks");
-        // SAFETY: `available` made this kernel only after detecting its features, and the lengths
-        // were checked just above.
-        let done = unsafe { (self.prefix)(output, sources) };
-        portable(output, sources, done);
+        let sources = Vec::from_iter(sources.iter().map(|source| source.as_ptr()));
+        // SAFETY: `available` made this kernel only after detecting its features, the lengths were
+        // checked just above, and `output` is borrowed alone.
+        unsafe { (self.run)(output.as_mut_ptr(), &sources, output.len()) };
     }
 }
 
-/// Sums everything from `start` on.
-fn portable(output: &mut [u8], sources: &[&[u8]], start: usize) {
-    let output = &mut output[start..];
-    if output.is_empty() {
-        return;
-    }
-    output.fill(0);
-    for source in sources {
-        for (byte, other) in output.iter_mut().zip(&source[start..]) {
-            *byte ^= other;
+/// Sums bytes from `at` on in runs of `LANES` values of `T`, and returns where fewer are left.
+///
+/// # Safety
+/// As for [`Kernel::run`]. Any bytes must be a valid `T`.
+#[inline(always)]
+unsafe fn sum_lanes<T: Copy, const LANES: usize>(
+    (output, sources, bytes): (*mut u8, &[*const u8], usize),
+    mut at: usize,
+    zero: T,
+    xor: impl Fn(T, T) -> T,
+) -> usize {
+    while at + size_of::<[T; LANES]>() <= bytes {
+        // SAFETY: the loop keeps every access within `bytes`, and each is the unaligned kind.
+        unsafe {
+            let mut sums = [zero; LANES];
+            for source in sources {
+                for (lane, sum) in sums.iter_mut().enumerate() {
+                    *sum = xor(*sum, source.add(at).cast::<T>().add(lane).read_unaligned());
+                }
+            }
+            for (lane, sum) in sums.into_iter().enumerate() {
+                output.add(at).cast::<T>().add(lane).write_unaligned(sum);
+            }
         }
+        at += size_of::<[T; LANES]>();
     }
+    at
 }
 
 /// Defines a kernel from one instruction set's vector operations.
-#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 macro_rules! kernel {
-    ($name:ident, $feature:literal, $lane_bytes:literal, $zero:expr, $load:ident, $xor:ident, $store:ident) => {
-        #[target_feature(enable = $feature)]
-        unsafe fn $name(output: &mut [u8], sources: &[&[u8]]) -> usize {
-            #[target_feature(enable = $feature)]
-            unsafe fn run<const LANES: usize>(
-                output: &mut [u8],
-                sources: &[&[u8]],
-                mut at: usize,
-            ) -> usize {
-                while at + LANES * $lane_bytes <= output.len() {
-                    // SAFETY: every access lies below `at + LANES * lane_bytes`, which the loop
-                    // keeps within `output`, and the caller vouches that each source is as long.
-                    // The loads and stores are the unaligned kind.
-                    unsafe {
-                        let mut sums = [$zero; LANES];
-                        for source in sources {
-                            for (lane, sum) in sums.iter_mut().enumerate() {
-                                let from = source.as_ptr().add(at + lane * $lane_bytes);
-                                *sum = $xor(*sum, $load(from.cast()));
-                            }
-                        }
-                        for (lane, sum) in sums.into_iter().enumerate() {
-                            $store(output.as_mut_ptr().add(at + lane * $lane_bytes).cast(), sum);
-                        }
-                    }
-                    at += LANES * $lane_bytes;
-                }
-                at
-            }
-            // SAFETY: `run` needs only what this function's caller has promised.
+    ($(#[$features:meta])? $name:ident, $zero:expr, $xor:expr) => {
+        $(#[$features])?
+        unsafe fn $name(output: *mut u8, sources: &[*const u8], bytes: usize) {
+            let (job, xor) = ((output, sources, bytes), |a, b| $xor(a, b));
+            // SAFETY: these need only what this function's caller has promised.
             unsafe {
-                let at = run::<8>(output, sources, 0);
-                run::<1>(output, sources, at)
+                let at = sum_lanes::<_, 8>(job, 0, $zero, xor);
+                let at = sum_lanes::<_, 1>(job, at, $zero, xor);
+                sum_lanes::<u8, 1>(job, at, 0, |a, b| a ^ b);
             }
         }
     };
@@ -123,11 +117,12 @@ use std::arch::aarch64::*;
 use std::arch::x86_64::*;
 
 #[cfg(target_arch = "x86_64")]
-kernel! { avx512, "avx512f", 64, _mm512_setzero_si512(), _mm512_loadu_si512, _mm512_xor_si512, _mm512_storeu_si512 }
+kernel! { #[target_feature(enable = "avx512f")] avx512, _mm512_setzero_si512(), _mm512_xor_si512 }
 #[cfg(target_arch = "x86_64")]
-kernel! { avx2, "avx2", 32, _mm256_setzero_si256(), _mm256_loadu_si256, _mm256_xor_si256, _mm256_storeu_si256 }
+kernel! { #[target_feature(enable = "avx2")] avx2, _mm256_setzero_si256(), _mm256_xor_si256 }
 #[cfg(target_arch = "aarch64")]
-kernel! { neon, "neon", 16, vdupq_n_u8(0), vld1q_u8, veorq_u8, vst1q_u8 }
+kernel! { #[target_feature(enable = "neon")] neon, vdupq_n_u8(0), veorq_u8 }
+kernel! { portable, 0u64, std::ops::BitXor::bitxor }
 
 #[cfg(test)]
 mod tests {

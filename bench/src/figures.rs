@@ -1,0 +1,51 @@
+//! Timing, and medians over rounds.
+
+use anyhow::Result;
+use tokio::time::Instant;
+
+/// How many seconds `work` takes.
+pub(crate) async fn seconds<T>(work: impl Future<Output = Result<T>>) -> Result<f64> {
+    let start = Instant::now();
+    work.await.map(|_| start.elapsed().as_secs_f64())
+}
+
+pub(crate) fn median(values: impl IntoIterator<Item = f64>) -> f64 {
+    let mut values = Vec::from_iter(values);
+    values.sort_by(f64::total_cmp);
+    (values[(values.len() - 1) / 2] + values[values.len() / 2]) / 2.0
+}
+
+/// Rates of one kind of work, a round at a time. Each row is compared with the first.
+pub(crate) struct Table {
+    title: String,
+    rows: Vec<(String, Vec<f64>)>,
+}
+
+impl Table {
+    pub(crate) fn new(title: &str) -> Self {
+        Self { title: title.into(), rows: Vec::new() }
+    }
+
+    pub(crate) fn add(&mut self, row: &str, rate: f64) {
+        eprintln!("{}, {row}: {rate:.0}", self.title);
+        match self.rows.iter_mut().find(|(name, _)| name == row) {
+            Some((_, rates)) => rates.push(rate),
+            None => self.rows.push((row.into(), vec![rate])),
+        }
+    }
+
+    /// Prints each row's median, and the median and the range of its ratios within a round.
+    pub(crate) fn print(&self) {
+        println!("{}", self.title);
+        for (at, (name, rates)) in self.rows.iter().enumerate() {
+            print!("  {name:<34} {:>7.0}", median(rates.iter().copied()));
+            if at > 0 {
+                let ratios = || rates.iter().zip(&self.rows[0].1).map(|(rate, first)| rate / first);
+                let (least, most) =
+                    (ratios().fold(f64::MAX, f64::min), ratios().fold(0.0, f64::max));
+                print!("  {:.2} times ({least:.2} to {most:.2})", median(ratios()));
+            }
+            println!();
+        }
+    }
+}

@@ -1,0 +1,91 @@
+//! Measures the `datacube` program that is beside this one, on loopback.
+
+mod bare;
+mod cube;
+mod figures;
+mod garage;
+mod load;
+mod process;
+mod scale;
+mod transfer;
+mod versus;
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, bail};
+use clap::{Parser, Subcommand};
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// Starts node processes on loopback, measures them, and removes them again.
+#[derive(Parser)]
+#[command(name = "datacube-bench", version)]
+struct Args {
+    #[command(subcommand)]
+    command: Command,
+    /// Where to keep the nodes' data. It should be on a real disk
+    #[arg(long, global = true, default_value = "target")]
+    directory: PathBuf,
+    /// How many times to take each figure
+    #[arg(long, global = true, default_value_t = 5, value_parser = clap::value_parser!(u8).range(1..))]
+    rounds: u8,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Large objects through S3, beside Garage
+    Large(garage::Options),
+    /// Objects of 4 KiB through S3, beside Garage
+    Small(garage::Options),
+    /// Disk for 10,000 objects of 4 KiB beside Garage, and what an idle node takes
+    Footprint(garage::Options),
+    /// `datacube get` beside a bare QUIC transfer, and again with a cluster dead
+    Get,
+    /// One object, and one of ten times the size
+    ScaleBytes {
+        /// The size of the first
+        #[arg(long, default_value_t = 1024)]
+        mebibytes: u64,
+    },
+    /// Many objects, and ten times as many
+    ScaleObjects {
+        /// How many at first
+        #[arg(long, default_value_t = 100_000, value_parser = clap::value_parser!(u32).range(1000..))]
+        objects: u32,
+    },
+    /// The sending end of the bare transfer
+    #[command(hide = true)]
+    BareServer,
+}
+
+#[tokio::main]
+async fn main() -> Result<()> {
+    let Args { command, directory, rounds } = Args::parse();
+    let (directory, rounds) = (&directory, rounds.into());
+    let run = async {
+        match command {
+            Command::Large(garage) => versus::large(directory, &garage, rounds).await,
+            Command::Small(garage) => versus::small(directory, &garage, rounds).await,
+            Command::Footprint(garage) => versus::footprint(directory, &garage).await,
+            Command::Get => transfer::run(directory, rounds).await,
+            Command::ScaleBytes { mebibytes } => scale::bytes(directory, mebibytes).await,
+            Command::ScaleObjects { objects } => scale::objects(directory, objects as usize).await,
+            Command::BareServer => bare::serve().await,
+        }
+    };
+    // Dropping the run stops the processes that it has started.
+    tokio::select! {
+        biased;
+        signal = tokio::signal::ctrl_c() => bail!(signal.map_or("no signal can be caught", |()| "interrupted")),
+        outcome = run => outcome,
+    }
+}
+
+fn scratch(directory: &std::path::Path) -> Result<tempfile::TempDir> {
+    let made = std::path::absolute(directory)
+        .and_then(|it| tempfile::TempDir::with_prefix_in("bench-", it));
+    made.with_context(|| {
+        format!("cannot write in {}; choose another --directory", directory.display())
+    })
+}
