@@ -25,8 +25,7 @@ impl Draft<'_> {
         {
             return Ok(Effect::Settled);
         }
-        self.claim_of(owner, name.bucket())?;
-        self.own_bucket(owner, name.bucket()).map_err(|refusal| match refusal {
+        self.standing(self.claim_of(owner, name.bucket())?).map_err(|refusal| match refusal {
             // Deleting a bucket gives up its uploads, and a merge takes this refusal as final.
             Refusal::NoSuchBucket => Refusal::NoLease,
             other => other,

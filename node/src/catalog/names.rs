@@ -21,7 +21,7 @@ impl Draft<'_> {
         release: Option<&Signed<Release>>,
     ) -> Verdict {
         let (record, owner) = (signed.unverified(), signed.signer());
-        self.claim_of(owner, record.name.bucket())?;
+        let claim = self.claim_of(owner, record.name.bucket())?;
         let previous = self.name(&record.name)?;
         let (old, era) = (previous.as_ref().map(Signed::unverified), self.view().era());
         let pledge = record.pledge.map(|pledge| Upload::new(record.name.bucket(), pledge, owner));
@@ -36,7 +36,7 @@ impl Draft<'_> {
             return require(old == record || has_landed, Refusal::Superseded)
                 .map(|()| Effect::Settled);
         }
-        self.own_bucket(owner, record.name.bucket())?;
+        self.standing(claim)?;
         let next = NameRecord::after(old, record.name.clone(), era, record.manifest.clone());
         let (mut upload, mut replaced) =
             (Upload::of_name(signed), previous.as_ref().and_then(Upload::of_name));
@@ -150,11 +150,12 @@ impl Draft<'_> {
                 && record.unverified().object() == Some(*object)
                 && *part == 0
         };
-        if matches!(self.fate(&upload)?, Some(Fate::Released(_))) {
+        let fate = self.fate(&upload)?;
+        if matches!(fate, Some(Fate::Released(_))) {
             return Ok(Effect::Settled);
         }
         let unfinished = self.unfinished(signed.signer(), name, (*part == 0).then_some(*object))?;
-        require(!is_abort || self.fate(&upload)? != Some(Fate::Bound), Refusal::NoLease)?;
+        require(!is_abort || fate != Some(Fate::Bound), Refusal::NoLease)?;
         let (mut variants, mut grave) = (self.variants(name)?, Some(Grave::default()));
         // It may have been taken from a write that failed, or from one that is only a variant here.
         if let Some(current) = self.name(name)?.filter(has_it) {

@@ -228,8 +228,13 @@ pub(crate) trait Tables {
         owner: &PublicKey,
         bucket: &BucketName,
     ) -> Result<Signed<BucketRecord>, Refusal> {
-        let claim = self.claim_of(owner, bucket)?;
-        let exists = !claim.unverified().is_deleted || self.has_any(&name(bucket, ""))?;
+        self.standing(self.claim_of(owner, bucket)?)
+    }
+
+    /// `claim`, unless its bucket has been deleted.
+    fn standing(&self, claim: Signed<BucketRecord>) -> Result<Signed<BucketRecord>, Refusal> {
+        let BucketRecord { name: bucket, is_deleted, .. } = claim.unverified();
+        let exists = !is_deleted || self.has_any(&name(bucket, ""))?;
         require(exists, Refusal::NoSuchBucket).map(|()| claim)
     }
 

@@ -9,7 +9,6 @@ use datacube_overlay::Id;
 use md5::{Digest, Md5};
 use tokio::io::AsyncRead;
 
-use super::choice::Choice;
 use super::cipher::{INLINE_SALT, ObjectKey};
 use super::description::Description;
 use super::hold::Hold;
@@ -151,57 +150,39 @@ impl Client {
         let settings = self.settings_for(name.bucket(), options).await?;
         let (object, mut start) = (ObjectId(self.runtime().environment.random()), Vec::new());
         fill(&mut source, &mut start, INLINE_BYTES + 1).await?;
-        let (key, target) = (
-            ObjectKey::new(&self.0.owner, &object),
-            Target::Name { makes_bucket: options.makes_bucket },
-        );
-        let described =
-            |md5| Description { md5: Some(md5), attributes: options.attributes.clone() };
+        let key = ObjectKey::new(&self.0.owner, &object);
 
-        if start.len() <= INLINE_BYTES && (settings.class != Class::Private || start.is_empty()) {
-            let (body, is_auto) =
-                (Bytes::from(key.seal(&INLINE_SALT, &start)), settings.class == Class::Auto);
-            let written = Written {
-                layout: Layout::Inline { hash: Id::of(&body) },
-                size: start.len() as u64,
-                shortfalls: BTreeSet::new(),
-            };
-            return Ok(Staged {
-                client: self.clone(),
-                name: name.clone(),
-                object,
-                target,
-                written,
-                body,
-                class: if is_auto { Class::Hybrid } else { settings.class },
-                reason: is_auto.then(|| "it is small enough to be kept with its name".into()),
-                description: described(Md5::digest(&start).into()),
-                hold: None,
-            });
+        let is_inline =
+            start.len() <= INLINE_BYTES && (settings.class != Class::Private || start.is_empty());
+        let (written, body, class, reason, md5, hold);
+        if is_inline {
+            let is_auto = settings.class == Class::Auto;
+            (body, md5, hold) =
+                (Bytes::from(key.seal(&INLINE_SALT, &start)), Md5::digest(&start).into(), None);
+            let layout = Layout::Inline { hash: Id::of(&body) };
+            written = Written { layout, size: start.len() as u64, shortfalls: BTreeSet::new() };
+            class = if is_auto { Class::Hybrid } else { settings.class };
+            reason = is_auto.then(|| "it is small enough to be kept with its name".into());
+        } else {
+            let choice = self.choose(&settings, options).await?;
+            hold = Some(Hold::lease(self, name, object).await?);
+            let (client, bucket) = (self.clone(), name.bucket().clone());
+            let upload = Upload { client, bucket, object, part: 0, key, method: choice.method };
+            let mut writer = Writer::new(upload, choice.shortfalls);
+            md5 = writer.write(source, start, options.segment_bytes).await?;
+            (written, body, class, reason) =
+                (writer.finish().await?, Bytes::new(), choice.class, choice.reason);
         }
-        let Choice { class, method, reason, shortfalls } = self.choose(&settings, options).await?;
-        let hold = Some(Hold::lease(self, name, object).await?);
-        let upload = Upload {
-            client: self.clone(),
-            bucket: name.bucket().clone(),
-            object,
-            part: 0,
-            key,
-            method,
-        };
-        let mut writer = Writer::new(upload, shortfalls);
-        let description = described(writer.write(source, start, options.segment_bytes).await?);
-        let (written, body) = (writer.finish().await?, Bytes::new());
         Ok(Staged {
             client: self.clone(),
             name: name.clone(),
             object,
-            target,
+            target: Target::Name { makes_bucket: options.makes_bucket },
             written,
             body,
             class,
             reason,
-            description,
+            description: Description { md5: Some(md5), attributes: options.attributes.clone() },
             hold,
         })
     }
