@@ -9,12 +9,14 @@ mod demo;
 mod destination;
 mod dev;
 mod evict;
+mod lab;
 mod leave;
 mod network;
 mod objects;
 mod output;
 mod plan;
 mod s3;
+mod sheet;
 mod status;
 
 use std::process::ExitCode;
@@ -33,7 +35,12 @@ static ALLOCATOR: program::Allocator = program::Allocator;
 fn main() -> ExitCode {
     let args = Args::parse();
     let is_server = matches!(args.command, Command::Serve(_) | Command::S3(_));
-    program::log_to_stderr(if is_server { Level::INFO } else { Level::WARN });
+    program::log_to_stderr(match args.command {
+        _ if is_server => Level::INFO,
+        // Its simulated nodes would warn of every lie that they are told.
+        Command::Lab(_) => Level::ERROR,
+        _ => Level::WARN,
+    });
     let sees_to_signals = is_server || matches!(args.command, Command::Bench(_));
     let outcome = program::block_on(async {
         if sees_to_signals { run(args).await } else { connect::interruptible(run(args)).await }
@@ -83,6 +90,7 @@ async fn run(args: Args) -> Result<()> {
         Command::Bench(bench) => bench::run(&home()?, out, bench).await,
         Command::Dev(dev) => dev::run(home()?, out, dev).await,
         Command::Codec(codec) => codec::run(out, codec).await,
+        Command::Lab(lab) => lab::run(out, lab).await,
         Command::Demo { file } => demo::run(out, file).await,
     }
 }

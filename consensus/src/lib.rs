@@ -24,6 +24,7 @@ mod error;
 mod members;
 mod message;
 mod replica;
+mod signatures;
 mod statement;
 
 pub use application::{Application, Outcome};

@@ -2,9 +2,10 @@
 
 use std::fmt;
 
-use ed25519_dalek::{Signer as _, SigningKey, VerifyingKey};
+use ed25519_dalek::{Signer as _, SigningKey};
 use serde::{Deserialize, Serialize};
 
+use crate::signatures::is_signed;
 use crate::{BatchId, Error, MemberKey};
 
 /// Names a log. Every signature covers it, so none can be carried over to another log. Derive it
@@ -76,9 +77,9 @@ impl Statement {
     pub fn verify(&self, log: &LogId) -> Result<(), Error> {
         let signature =
             ed25519_dalek::Signature::from_components(self.signature.0, self.signature.1);
-        VerifyingKey::from_bytes(&self.signer.0)
-            .and_then(|key| key.verify_strict(&self.claim.signed_bytes(log), &signature))
-            .map_err(|_| Error::Forged("a signature does not verify"))
+        is_signed(&self.signer.0, &self.claim.signed_bytes(log), &signature)
+            .then_some(())
+            .ok_or(Error::Forged("a signature does not verify"))
     }
 }
 

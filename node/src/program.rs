@@ -14,7 +14,7 @@ use tracing::Level;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
-pub use crate::directory::text_of;
+pub use crate::directory::{text_of, text_within};
 use crate::{Config, Error, HomeDir};
 
 /// Enough to keep a disk busy.

@@ -39,7 +39,8 @@ impl Default for Settings {
         Self {
             core_size: 4,
             holders_per_shard: 2,
-            membership_timeout: Duration::from_secs(24 * 3600),
+            // Longer than a weekend, or machines that are off for one would be rebuilt every week.
+            membership_timeout: Duration::from_secs(72 * 3600),
         }
     }
 }

@@ -2,10 +2,11 @@
 
 use std::fmt;
 
-use ed25519_dalek::{Signer, SigningKey, VerifyingKey};
+use ed25519_dalek::{Signer, SigningKey};
 use serde::{Deserialize, Serialize};
 
 use crate::id::display_as_hex;
+use crate::signatures::is_signed;
 use crate::{Error, NetworkId, encoding};
 
 /// Something that can be signed.
@@ -74,9 +75,7 @@ impl PublicKey {
         bytes: &[u8],
         signature: &ed25519_dalek::Signature,
     ) -> Result<(), Error> {
-        VerifyingKey::from_bytes(&self.0)
-            .and_then(|key| key.verify_strict(bytes, signature))
-            .map_err(|_| Error::Signature)
+        is_signed(&self.0, bytes, signature).then_some(()).ok_or(Error::Signature)
     }
 }
 

@@ -29,6 +29,7 @@ pub mod policy;
 #[cfg(feature = "quic")]
 pub mod quic;
 pub mod routing;
+mod signatures;
 mod span;
 mod succession;
 pub mod transport;

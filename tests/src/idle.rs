@@ -2,11 +2,10 @@
 
 use std::time::Duration;
 
+use datacube_rig::workload::put;
+use datacube_rig::{Rig, Traffic, eventually, simulate};
 use futures_util::{StreamExt, stream};
 use tokio::time::sleep;
-
-use crate::rig::{Rig, Traffic, eventually, simulate};
-use crate::workload::put;
 
 /// Long enough for every routing table to have been gone through twice.
 const SETTLING: Duration = Duration::from_secs(65);

@@ -6,10 +6,10 @@ use std::process::ExitCode;
 use std::sync::Mutex;
 
 use clap::Parser;
+use datacube_rig::{Setup, parse_seeds, simulate_with};
 use datacube_tests::malice::Malice;
-use datacube_tests::rig::{Setup, simulate_with};
 use datacube_tests::scenario::{Counts, Scenario};
-use datacube_tests::{idle, parse_seeds, scale};
+use datacube_tests::{idle, scale};
 
 /// Runs real DataCube nodes on a virtual clock. The same arguments always give the same run.
 #[derive(Parser)]
@@ -110,9 +110,9 @@ fn measure(seed: u64, mut sizes: Vec<u16>, liars: u8) -> ExitCode {
         let mut old = None;
         println!("nodes  clusters  log2  hops  routes  views  idle frames/s  idle bytes/s");
         for nodes in sizes {
-            scale::grow_to(rig, usize::from(nodes).div_ceil(4)).await;
+            rig.grow_to(usize::from(nodes).div_ceil(4)).await;
             old.get_or_insert(rig.network());
-            scale::grow_to(rig, nodes.into()).await;
+            rig.grow_to(nodes.into()).await;
             let scale::Figures { clusters, hops, routes, known_views, idle_frames, idle_bytes } =
                 scale::measure(rig).await;
             let bits = (clusters as f64).log2();

@@ -4,14 +4,13 @@
 use std::time::Duration;
 
 use datacube_node::{Client, ObjectName};
+use datacube_rig::peers::{Conduct, Corrupter, Reverter, Withholder};
+use datacube_rig::workload::{SEGMENT_BYTES, get, put};
+use datacube_rig::{Dice, Rig, Setup, simulate_with};
 use futures_util::future::join_all;
 use tokio::time::{sleep, timeout};
 
-use crate::peers::{Conduct, Corrupter, Reverter, Withholder};
-use crate::rig::{Rig, Setup, simulate_with};
 use crate::scenario::Counts;
-use crate::workload::{SEGMENT_BYTES, get, put};
-use crate::{Dice, scale};
 
 const MEMBERSHIP_TIMEOUT_SECONDS: u64 = 30;
 const HEALING: Duration = Duration::from_secs(6 * MEMBERSHIP_TIMEOUT_SECONDS);
@@ -43,7 +42,7 @@ impl Malice {
         let setup =
             Setup { scatters: true, ..Setup::of(1).with_timeout(MEMBERSHIP_TIMEOUT_SECONDS) };
         simulate_with(seed, setup, async |rig| {
-            scale::grow_to(rig, self.nodes.into()).await;
+            rig.grow_to(self.nodes.into()).await;
             let name = |n: u16| format!("bucket-{}/{n}", n % 2 * n).parse().expect("it is valid");
             let (names, client): (Vec<ObjectName>, _) =
                 ((0..self.objects).map(name).collect(), rig.client());

@@ -1,12 +1,10 @@
-//! Growing a large network, and measuring what it costs each node.
+//! Measuring what a large network costs each node.
 
 use datacube_node::{Client, Cluster, Network};
 use datacube_overlay::Id;
+use datacube_rig::peers::{Conduct, RouteLiar};
+use datacube_rig::{Dice, Rig};
 use futures_util::future::join_all;
-
-use crate::Dice;
-use crate::peers::{Conduct, RouteLiar};
-use crate::rig::Rig;
 
 const LOOKUPS: usize = 500;
 const LOOKUPS_AT_ONCE: usize = 100;
@@ -26,17 +24,6 @@ pub struct Figures {
     pub idle_frames: f64,
     /// Likewise, counting their heads and bodies.
     pub idle_bytes: f64,
-}
-
-/// Adds nodes at random positions until there are `nodes`, a tenth more at a time.
-pub async fn grow_to(rig: &mut Rig, nodes: usize) {
-    while rig.size() < nodes {
-        let before = rig.size();
-        rig.admit_at(&vec![None; (before / 10).clamp(1, nodes - before)]).await;
-        for node in before..rig.size() {
-            rig.until_placed(node).await;
-        }
-    }
 }
 
 /// Lets the network settle, and measures it.

@@ -8,9 +8,9 @@ use datacube_node::{
 };
 use datacube_overlay::quic::Quic;
 use datacube_overlay::{Contact, Genesis, Id, Identity, Settings};
+use datacube_rig::Rig;
+use datacube_rig::workload::{get, name};
 use datacube_storage::MemoryStore;
-use datacube_tests::rig::Rig;
-use datacube_tests::workload::{get, name};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn objects_outlive_a_member_and_a_restart_of_every_node() {

@@ -1,6 +1,7 @@
 //! The command line. The doc comments here are its help.
 
 mod bench;
+mod lab;
 mod plan;
 mod s3;
 mod values;
@@ -16,6 +17,7 @@ use datacube_node::program::{HomeArgs, NodeArgs};
 use datacube_node::{BucketName, Class, Config, ObjectName};
 
 pub(crate) use self::bench::Bench;
+pub(crate) use self::lab::{Lab, Rerun};
 pub(crate) use self::plan::{Attack, Peer, Plan, Redundancy, Upkeep, Upload};
 pub(crate) use self::s3::S3;
 use self::values::{core_size, duration, range, stretch};
@@ -166,6 +168,9 @@ pub(crate) enum Command {
     /// Turn a file into shard files and back, with no network
     #[command(subcommand)]
     Codec(Codec),
+    /// Rerun the experiments of the papers behind DataCube, on its own code
+    #[command(subcommand)]
+    Lab(Lab),
     /// Start a network, store a file, destroy its home cluster, read it back and watch it heal
     Demo {
         /// The file to store [default: this program]
@@ -281,7 +286,7 @@ pub(crate) struct Init {
 /// What all nodes of a network agree on, for good.
 #[derive(clap::Args, Default, PartialEq, Eq)]
 pub(crate) struct SettingsArgs {
-    /// How long a silent node keeps its place, before its data is rebuilt elsewhere [default: 24h]
+    /// How long a silent node keeps its place, before its data is rebuilt elsewhere [default: 3d]
     #[arg(long, value_name = "DURATION", value_parser = duration)]
     membership_timeout: Option<Duration>,
     /// The nodes in each cluster's core: 4, 7 or 10, to tolerate 1, 2 or 3 liars [default: 4]

@@ -1,9 +1,11 @@
-//! Reading a table of nodes as people and spreadsheets save it.
+//! The table of nodes that `plan upload` takes.
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Result, anyhow, ensure};
 
-const DELIMITERS: [u8; 3] = [b',', b';', b'\t'];
-const COLUMNS: [&str; 3] = ["name", "availability", "bandwidth_mbps"];
+use crate::sheet::{Column, Sheet};
+
+const COLUMNS: [Column; 3] =
+    [&["name"], &["availability"], &["bandwidth_mbps", "bandwidth_mbits", "bandwidth"]];
 
 #[derive(Debug, PartialEq)]
 pub(super) struct Row {
@@ -12,102 +14,22 @@ pub(super) struct Row {
     pub(super) megabits: f64,
 }
 
-/// The cells of a row that is not blank, and the line that it starts on.
-type Record = (usize, Vec<String>);
-
 pub(super) fn parse(text: &str) -> Result<Vec<Row>> {
-    let text = text.replace("\r\n", "\n").replace('\r', "\n");
-    let (records, start) = find_header(&text)?;
-    let ((line, header), records) = (&records[start], &records[start + 1..]);
-    let place = |column: usize| match Vec::from_iter(
-        (0..header.len()).filter(|at| column_of(&header[*at]) == Some(column)),
-    )[..]
-    {
-        [at] => Ok(at),
-        [] => bail!("line {line}: the header has no column {}", COLUMNS[column]),
-        _ => bail!("line {line}: the header has the column {} twice", COLUMNS[column]),
-    };
-    let [name, availability, bandwidth] = [place(0)?, place(1)?, place(2)?];
-    ensure!(!records.is_empty(), "line {line}: there are no nodes under the header");
-
-    let cells = |at: usize| records.iter().filter_map(move |(_, cells)| cells.get(at));
-    let decimal = match cells(availability).any(|cell| cell.contains(',')) {
-        true => Some(','),
-        false => cells(availability).any(|cell| cell.contains('.')).then_some('.'),
-    };
-    let row = |cells: &[String]| {
-        let is_spilt = cells.iter().skip(header.len()).any(|cell| !cell.is_empty());
-        ensure!(
-            !is_spilt,
-            "it has more cells than the header; put a number with a comma in quotes"
-        );
-        let cell = |at: usize, column: usize| {
-            cells
-                .get(at)
-                .filter(|cell| !cell.is_empty())
-                .with_context(|| format!("its {} is missing", COLUMNS[column]))
-        };
+    let (sheet, [name, availability, bandwidth]) =
+        (Sheet::parse(text, COLUMNS, "nodes")?, [0, 1, 2]);
+    let decimal = [',', '.']
+        .into_iter()
+        .find(|mark| sheet.column(availability).any(|cell| cell.contains(*mark)));
+    sheet.rows(|cells| {
         Ok(Row {
-            name: cells.get(name).cloned().unwrap_or_default(),
-            availability: share(cell(availability, 1)?, header[availability].contains('%'))?,
-            megabits: megabits(cell(bandwidth, 2)?, decimal)?,
+            name: cells.get(name).unwrap_or_default().into(),
+            availability: share(
+                cells.get(availability)?,
+                sheet.heading(availability).contains('%'),
+            )?,
+            megabits: megabits(cells.get(bandwidth)?, decimal)?,
         })
-    };
-    records.iter().map(|(line, cells)| row(cells).with_context(|| format!("line {line}"))).collect()
-}
-
-/// The records under the delimiter that shows most of a header, and which of them that is.
-fn find_header(text: &str) -> Result<(Vec<Record>, usize)> {
-    let known = |(_, cells): &Record| {
-        (0..COLUMNS.len())
-            .filter(|column| cells.iter().any(|cell| column_of(cell) == Some(*column)))
-            .count()
-    };
-    let mut best = None;
-    for delimiter in DELIMITERS {
-        let records = records(text, delimiter)?;
-        let header = records.iter().map(known).enumerate().rev().max_by_key(|(_, known)| *known);
-        if let Some((start, known)) =
-            header.filter(|(_, known)| *known > best.as_ref().map_or(0, |(most, _)| *most))
-        {
-            best = Some((known, (records, start)));
-        }
-    }
-    let first =
-        text.lines().position(|line| !line.trim().is_empty()).context("line 1: it is empty")?;
-    best.map(|(_, found)| found).ok_or_else(|| {
-        anyhow!("line {}: there is no header; it should be {}", first + 1, COLUMNS.join(","))
     })
-}
-
-fn records(text: &str, delimiter: u8) -> Result<Vec<Record>> {
-    let mut reader = csv::ReaderBuilder::new()
-        .delimiter(delimiter)
-        .has_headers(false)
-        .flexible(true)
-        .from_reader(text.as_bytes());
-    let mut records = Vec::new();
-    for record in reader.records() {
-        let record = record?;
-        // Its position is before any empty lines.
-        let (line, byte) =
-            record.position().map_or((1, 0), |at| (at.line() as usize, at.byte() as usize));
-        let line = line + text.as_bytes()[byte..].iter().take_while(|byte| **byte == b'\n').count();
-        let cells =
-            Vec::from_iter(record.iter().map(|cell| cell.trim().trim_matches('"').to_owned()));
-        records.extend(cells.iter().any(|cell| !cell.is_empty()).then_some((line, cells)));
-    }
-    Ok(records)
-}
-
-/// Which of [`COLUMNS`] a heading names.
-fn column_of(heading: &str) -> Option<usize> {
-    match heading.to_lowercase().replace(|c: char| !c.is_alphanumeric(), "").as_str() {
-        "name" => Some(0),
-        "availability" => Some(1),
-        "bandwidthmbps" | "bandwidthmbits" | "bandwidth" => Some(2),
-        _ => None,
-    }
 }
 
 fn share(cell: &str, is_percent: bool) -> Result<f64> {

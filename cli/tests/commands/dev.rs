@@ -83,6 +83,8 @@ fn with_every_copy_corrupted_on_disk_the_shards_serve_and_no_disk_has_plaintext(
         pack.write_all_at(&[0; 100], SEGMENT as u64 / 2).unwrap();
     }
     assert!(home.get("b/large") == bytes);
+    // A reader passes over a node that is slow to answer, so this has each read its copy back.
+    home.run(&["verify", "b/large"], b"");
     for node in &nodes[..4] {
         assert!(fs::read_to_string(directory(node).join("node.log")).unwrap().contains("damaged"));
     }

@@ -7,6 +7,7 @@ mod codec;
 mod dev;
 mod healing;
 mod home;
+mod lab;
 mod networks;
 mod objects;
 mod plan;

@@ -31,21 +31,24 @@ impl Strategy {
     ///
     /// `seed` settles "any order". Fails if all of `available` together do not decode.
     pub fn collect(self, graph: &Graph, available: &[u32], seed: u64) -> Result<Vec<u32>, Error> {
+        let set = until_decodable(graph, self.order(graph, available, seed))?;
+        Ok(if self == Self::Minimal { without_spares(graph, set) } else { set })
+    }
+
+    /// All of `available`, in the order in which this considers them.
+    pub fn order(self, graph: &Graph, available: &[u32], seed: u64) -> impl Iterator<Item = u32> {
         let mut order = available.to_vec();
         if !matches!(self, Self::Minimal | Self::InOrder) {
             Sampler::new(graph.key(), Stream::CollectOrder, seed).shuffle(&mut order);
         }
-        match self {
-            Self::Random | Self::InOrder => until_decodable(graph, order),
-            Self::DegreeOneFirst => {
-                order.sort_by_cached_key(|&shard| {
-                    !graph.shard_adjacencies(shard).iter().any(|blocks| blocks.len() == 1)
-                });
-                until_decodable(graph, order)
-            }
-            Self::DegreeOneOnly => until_decodable(graph, peeling_order(graph, order)),
-            Self::Minimal => until_decodable(graph, order).map(|set| without_spares(graph, set)),
+        if self == Self::DegreeOneFirst {
+            order.sort_by_cached_key(|&shard| {
+                !graph.shard_adjacencies(shard).iter().any(|blocks| blocks.len() == 1)
+            });
         }
+        let peeled =
+            (self == Self::DegreeOneOnly).then(|| peeling_order(graph, std::mem::take(&mut order)));
+        peeled.into_iter().flatten().chain(order)
     }
 }
 

@@ -14,8 +14,6 @@ use crate::sampler::{Sampler, Stream};
 pub struct Graph {
     code: Code,
     key: Hash,
-    /// For each auxiliary block, the inputs that it sums and then its own position. The blocks of
-    /// such a list XOR to zero.
     constraints: Vec<Vec<usize>>,
 }
 
@@ -94,7 +92,9 @@ impl Graph {
         &self.key
     }
 
-    pub(super) fn constraints(&self) -> &[Vec<usize>] {
+    /// For each auxiliary block, the inputs that it sums and then its own position. The blocks of
+    /// such a list XOR to zero.
+    pub fn constraints(&self) -> &[Vec<usize>] {
         &self.constraints
     }
 

@@ -15,10 +15,8 @@ use crate::wire::{Attendance, GetReport, VIEW_PATIENCE};
 /// So many clusters have more nodes than any class has holders.
 const CLUSTERS_SAMPLED: usize = 12;
 const PROBES: usize = 48;
-/// A short watch proves little. So a node starts out as if it had been this available for so many
-/// membership timeouts.
+/// A short watch proves little. So a node starts out as if it had been this available for a while.
 const PRIOR: f64 = 0.95;
-const PRIOR_TIMEOUTS: f64 = 10.0;
 /// However well it has done, its disk can still die.
 const BEST: f64 = 0.99;
 
@@ -56,7 +54,7 @@ impl Client {
         if reports.is_empty() {
             return Err(to_error(&failures));
         }
-        let prior = tempo.timeout().as_secs_f64() * PRIOR_TIMEOUTS;
+        let prior = tempo.prior().as_secs_f64();
         let estimate = |seen: &Attendance| {
             (seen.up.as_secs_f64() + PRIOR * prior) / (seen.watched.as_secs_f64() + prior)
         };

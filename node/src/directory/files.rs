@@ -19,10 +19,15 @@ pub(super) fn read_text(path: &Path) -> Result<Option<String>, Error> {
 
 /// Reads UTF-8, or UTF-16 if it starts with a byte-order mark.
 pub fn text_of(source: impl Read) -> io::Result<String> {
+    text_within(source, MAX_FILE_BYTES)
+}
+
+/// Like [`text_of`], for a file that may be as long as `max_bytes`.
+pub fn text_within(source: impl Read, max_bytes: u64) -> io::Result<String> {
     let invalid = |why: String| io::Error::new(ErrorKind::InvalidData, why);
     let mut bytes = Vec::new();
-    if source.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)? as u64 > MAX_FILE_BYTES {
-        return Err(invalid("the file is too large".into()));
+    if source.take(max_bytes + 1).read_to_end(&mut bytes)? as u64 > max_bytes {
+        return Err(invalid(format!("the file is too large, at over {} MiB", max_bytes >> 20)));
     }
     let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| match bytes.as_chunks() {
         (units, []) => String::from_utf16(&Vec::from_iter(units.iter().copied().map(unit))).ok(),

@@ -16,6 +16,7 @@ mod address;
 mod cloud;
 mod config;
 mod connection;
+#[cfg_attr(not(feature = "binary"), expect(unreachable_pub, reason = "only the programs use it"))]
 mod files;
 mod keys;
 mod leave;
@@ -31,7 +32,7 @@ pub use self::cloud::CloudConfig;
 pub use self::config::Config;
 pub use self::connection::Connection;
 #[cfg(feature = "binary")]
-pub use self::files::text_of;
+pub use self::files::{text_of, text_within};
 use crate::{Error, Network};
 
 const NETWORK_FILE: &str = "network";

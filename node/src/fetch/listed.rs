@@ -1,8 +1,14 @@
 //! Going straight to the holders on a segment's roster, or for `archive` through a node with a cache.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use datacube_codec::Hash;
 use datacube_overlay::{Contact, Id, PublicKey, Signed};
+use datacube_planner::regenerating;
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use tokio::time::{Instant, timeout_at};
 
 use super::{Effort, Fetcher, Sought};
 use crate::duty::{self, roster};
@@ -12,6 +18,8 @@ use crate::wire::{Failure, GetReader, GetRecord, Relay, VIEW_PATIENCE, race};
 
 /// If so many nodes fail to read a segment, the client does it.
 const RELAYS_TRIED: usize = 2;
+/// How long the other seats have to name a last reader, once one has answered with none that is known.
+const HINT_GRACE: Duration = Duration::from_millis(200);
 
 impl Fetcher {
     /// A segment from the holders that its roster names and that seem to be up, and no others.
@@ -73,14 +81,24 @@ impl Fetcher {
         ids
     }
 
-    /// The node that its home says has a segment in its cache.
+    /// The node that its home says has a segment in its cache. All its seats are asked, since one that is
+    /// new or has restarted does not know.
     pub(crate) async fn last_reader(&self, key: Id) -> Option<Contact> {
         let seats = self.home_first(&key, None, Effort::Hasty);
-        let reader =
-            race(&self.peers, &self.small, &seats, |seat| self.peers.call(seat, GetReader(key)));
-        let reader = [reader.await.ok()?.0?];
-        self.meet(reader.iter()).await;
-        self.contacts(reader.iter(), &key).pop()
+        let mut calls = FuturesUnordered::from_iter(
+            seats.iter().map(|seat| self.peers.call(seat, GetReader(key))),
+        );
+        let (mut hints, mut deadline) = (Vec::new(), Instant::now() + VIEW_PATIENCE);
+        while let Ok(Some(reply)) = timeout_at(deadline, calls.next()).await {
+            let Ok((hint, _)) = reply else { continue };
+            if let Some(reader) = self.contacts(hint.iter(), &key).pop() {
+                return Some(reader);
+            }
+            hints.extend(hint);
+            deadline = deadline.min(Instant::now() + HINT_GRACE);
+        }
+        self.meet(hints.iter()).await;
+        self.contacts(hints.iter(), &key).pop()
     }
 
     /// An `archive` segment, read by `last_reader` or else by some other node.
@@ -124,10 +142,8 @@ impl Fetcher {
             &seed,
         );
         let others = members.iter().map(|member| member.contact.clone());
-        let others = others
-            .filter(|other| Some(other) != last_reader.as_ref() && self.peers.may_be_up(other));
-        let relays =
-            Vec::from_iter(last_reader.clone().into_iter().chain(others).take(RELAYS_TRIED));
+        let others = others.filter(|other| self.peers.may_be_up(other));
+        let relays = Vec::from_iter(regenerating::relays(last_reader, others).take(RELAYS_TRIED));
         let is_genuine = &is_genuine;
         let read = race(&self.peers, &self.relaying, &relays, |relay| async move {
             let (proof, body) =

@@ -9,6 +9,8 @@ const SLOWEST_BEAT: Duration = Duration::from_secs(3);
 const FASTEST_RENEWAL: Duration = Duration::from_secs(1);
 /// A call can take nearly this long on a network that is merely busy.
 const SHORTEST_LEASE: Duration = Duration::from_secs(15);
+/// Rot and flaky nodes should be noticed no later for a timeout that is longer than this.
+const DAY: Duration = Duration::from_secs(24 * 3600);
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Tempo(Duration);
@@ -52,6 +54,11 @@ impl Tempo {
 
     /// The rest between two readings of the whole store.
     pub(crate) fn scrub_pause(self) -> Duration {
-        self.0 * 2
+        self.0.min(DAY) * 2
+    }
+
+    /// How much watching the first guess at a node's availability is worth.
+    pub(crate) fn prior(self) -> Duration {
+        self.0.min(DAY) * 10
     }
 }

@@ -8,6 +8,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use datacube_codec::regenerating::Code;
 use datacube_overlay::{Contact, Signed};
+use datacube_planner::regenerating::Way;
 use tokio::time::timeout;
 
 use super::{obtain, triage};
@@ -37,39 +38,31 @@ pub(super) async fn shards(
     let count = |way: fn(&mut RepairCounts) -> &mut u64| {
         *way(&mut lock(&node.repairs)) += wanted.len() as u64
     };
-    if let Some((_, segment)) = node.disk.cached(&record.key) {
-        count(|counts| &mut counts.own_cache);
-        return Ok(obtain::make(node, record, segment, wanted).await);
-    }
-    if let Some(reader) = node.fetcher.last_reader(record.key).await
-        && let Ok(Ok(sent)) =
-            timeout(PATIENCE, node.fetcher.shards_from(&reader, record, wanted.into())).await
-        && wanted.iter().all(|index| sent.has(*index))
-    {
-        count(|counts| &mut counts.last_reader);
-        return Ok(sent);
-    }
-    let mut made = node.fetcher.shards(record, wanted, Vec::new(), giver).await;
-    // Beyond a few shards, decoding moves less.
-    let is_cheaper = wanted.len() as u32 * code.helpers() < code.needed().pow(2);
-    let mut spoilt = None;
-    for &lost in Vec::from_iter(wanted.iter().filter(|index| is_cheaper && !made.has(**index))) {
-        let Some(help) = gather(node, record, &code, lost).await else { break };
-        let (code, described, blocks) = (code.clone(), record.clone(), help.clone());
-        let shard = node.runtime.offload(move || {
-            let blocks = blocks.iter().map(|(index, (_, block))| (*index, &block[..]));
-            let shard = code.regenerate(described.bytes as usize, lost, blocks).unwrap_or_default();
-            VerifiedShards::of(&described, [(lost, shard.into())].into_iter())
-        });
-        made.add(shard.await);
-        if !made.has(lost) {
-            spoilt = Some((lost, help));
-            break;
+    let is_whole = |shards: &VerifiedShards| wanted.iter().all(|index| shards.has(*index));
+    let (mut made, mut spoilt) = (VerifiedShards::default(), None);
+    for way in Way::in_turn(code.needed(), code.helpers(), wanted.len() as u32) {
+        match way {
+            Way::OwnCache => {
+                if let Some((_, segment)) = node.disk.cached(&record.key) {
+                    count(|counts| &mut counts.own_cache);
+                    return Ok(obtain::make(node, record, segment, wanted).await);
+                }
+            }
+            Way::LastReader => {
+                if let Some(sent) = ask_last_reader(node, record, wanted).await.filter(is_whole) {
+                    count(|counts| &mut counts.last_reader);
+                    return Ok(sent);
+                }
+            }
+            Way::FormerHolder => {
+                made = node.fetcher.shards(record, wanted, Vec::new(), giver.clone()).await;
+            }
+            Way::Regeneration => spoilt = regenerate(node, record, &code, wanted, &mut made).await,
+            _ => break,
         }
-        lock(&node.repairs).regenerated += 1;
-    }
-    if wanted.iter().all(|index| made.has(*index)) {
-        return Ok(made);
+        if is_whole(&made) {
+            return Ok(made);
+        }
     }
     let segment = obtain::whole(node, signed, None).await?;
     count(|counts| &mut counts.reconstructed);
@@ -78,6 +71,40 @@ pub(super) async fn shards(
         node.runtime.offload(move || blame(&judging, &record, &code, &segment, lost, help)).await;
     }
     Ok(obtain::make(node, record, segment, wanted).await)
+}
+
+async fn ask_last_reader(
+    node: &Shared,
+    record: &SegmentRecord,
+    wanted: &[u32],
+) -> Option<VerifiedShards> {
+    let reader = node.fetcher.last_reader(record.key).await?;
+    timeout(PATIENCE, node.fetcher.shards_from(&reader, record, wanted.into())).await.ok()?.ok()
+}
+
+/// Adds to `made` what it can of `wanted`. If a shard comes out wrong, returns which, and the help.
+async fn regenerate(
+    node: &Arc<Shared>,
+    record: &SegmentRecord,
+    code: &Code,
+    wanted: &[u32],
+    made: &mut VerifiedShards,
+) -> Option<(u32, Help)> {
+    for &lost in Vec::from_iter(wanted.iter().filter(|index| !made.has(**index))) {
+        let help = gather(node, record, code, lost).await?;
+        let (code, described, blocks) = (code.clone(), record.clone(), help.clone());
+        let shard = node.runtime.offload(move || {
+            let blocks = blocks.iter().map(|(index, (_, block))| (*index, &block[..]));
+            let shard = code.regenerate(described.bytes as usize, lost, blocks).unwrap_or_default();
+            VerifiedShards::of(&described, [(lost, shard.into())].into_iter())
+        });
+        made.add(shard.await);
+        if !made.has(lost) {
+            return Some((lost, help));
+        }
+        lock(&node.repairs).regenerated += 1;
+    }
+    None
 }
 
 /// A block from each of enough helpers, if so many have their shards.

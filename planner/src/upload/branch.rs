@@ -22,17 +22,28 @@ struct Search<'a> {
     /// The plan in the making.
     packets: Vec<u32>,
     effort: u64,
+    examined: &'a mut u64,
 }
 
 /// A plan no slower than `start`, and whether none is quicker.
-pub(super) fn improve(problem: &Problem, start: Vec<u32>) -> (Vec<u32>, bool) {
+pub(super) fn improve(problem: &Problem, start: Vec<u32>, examined: &mut u64) -> (Vec<u32>, bool) {
     let mut order = Vec::from_iter(0..start.len());
     order.sort_by(|a, b| {
         problem.holders[*b].availability.total_cmp(&problem.holders[*a].availability)
     });
     let (best, limits, hopes, packets) = (Vec::new(), Vec::new(), Vec::new(), vec![0; start.len()]);
-    let mut search =
-        Search { problem, order, best, seconds: 0.0, limits, total: 0, hopes, packets, effort: 0 };
+    let mut search = Search {
+        problem,
+        order,
+        best,
+        seconds: 0.0,
+        limits,
+        total: 0,
+        hopes,
+        packets,
+        effort: 0,
+        examined,
+    };
     search.adopt(start);
 
     let mut step = (problem.cap / INTERVALS).max(1);
@@ -68,6 +79,7 @@ impl Search<'_> {
     fn run(&mut self, choices: &[Vec<u32>], effort: u64) -> bool {
         self.effort = effort;
         self.visit(choices, 0, &Tail::new(self.problem.needed), 0);
+        *self.examined += effort - self.effort;
         self.effort > 0
     }
 

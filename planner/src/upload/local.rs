@@ -11,7 +11,7 @@ const STARTS: usize = 4;
 const MAX_SWEEPS: usize = 8;
 
 /// `best` must meet the target.
-pub(super) fn search(problem: &Problem, mut best: Vec<u32>) -> Vec<u32> {
+pub(super) fn search(problem: &Problem, mut best: Vec<u32>, examined: &mut u64) -> Vec<u32> {
     let shared = |packets: &[u32]| super::Timing::Shared.seconds(problem, packets);
     let (mut missed, mut last_miss) = (problem.time(problem.needed, problem.uplink), None);
     while shared(&best) > missed * (1.0 + 1e-6) {
@@ -19,7 +19,7 @@ pub(super) fn search(problem: &Problem, mut best: Vec<u32>) -> Vec<u32> {
         let room = (problem.limits(deadline), problem.within(deadline, problem.uplink));
         match Some(&room)
             .filter(|room| last_miss.as_ref() != Some(*room))
-            .and_then(|(limits, total)| deal(problem, limits, *total))
+            .and_then(|(limits, total)| deal(problem, limits, *total, examined))
         {
             Some(packets) => best = packets,
             None => (missed, last_miss) = (deadline, Some(room)),
@@ -29,7 +29,7 @@ pub(super) fn search(problem: &Problem, mut best: Vec<u32>) -> Vec<u32> {
 }
 
 /// At most `total` packets that meet the target, if a way is found.
-fn deal(problem: &Problem, limits: &[u32], total: u32) -> Option<Vec<u32>> {
+fn deal(problem: &Problem, limits: &[u32], total: u32, examined: &mut u64) -> Option<Vec<u32>> {
     if total < problem.needed || !problem.is_feasible(limits) {
         return None;
     }
@@ -53,15 +53,21 @@ fn deal(problem: &Problem, limits: &[u32], total: u32) -> Option<Vec<u32>> {
     let amounts =
         (1..=problem.cap).flat_map(|each| (each..=problem.cap).map(move |first| (first, each)));
     let mut starts = Vec::from_iter(amounts.map(even));
+    *examined += starts.len() as u64;
     starts.sort_by(|a, b| a.0.total_cmp(&b.0));
     starts.dedup();
     let mut improved =
-        starts.into_iter().take(STARTS).map(|(_, start)| descend(problem, limits, start));
+        starts.into_iter().take(STARTS).map(|(_, start)| descend(problem, limits, start, examined));
     improved.find(|packets| problem.is_feasible(packets))
 }
 
 /// Moves packets from one holder to another, for as long as that lowers the risk and it must.
-fn descend(problem: &Problem, limits: &[u32], mut packets: Vec<u32>) -> Vec<u32> {
+fn descend(
+    problem: &Problem,
+    limits: &[u32],
+    mut packets: Vec<u32>,
+    examined: &mut u64,
+) -> Vec<u32> {
     for _ in 0..MAX_SWEEPS {
         let before = packets.clone();
         for (step, from) in
@@ -74,6 +80,7 @@ fn descend(problem: &Problem, limits: &[u32], mut packets: Vec<u32>) -> Vec<u32>
             if crate::meets(risk, problem.risk) {
                 return packets;
             }
+            *examined += limits.len() as u64;
             packets[from] -= step;
             let better = best_taker(problem, limits, &packets, step)
                 .filter(|(lower, _)| *lower < risk * (1.0 - 1e-6));

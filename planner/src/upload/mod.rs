@@ -82,6 +82,8 @@ pub struct Plan {
     pub risk: f64,
     /// Whether the search has shown that no plan is quicker.
     pub is_optimal: bool,
+    /// How many plans, whole or partial, the search looked at.
+    pub examined: u64,
 }
 
 impl Problem {
@@ -123,13 +125,16 @@ impl Problem {
         if !self.is_feasible(&most) {
             return Err(Error::Unreachable { least_risk: self.risk_of(&most) });
         }
-        let (packets, is_optimal) = branch::improve(self, local::search(self, most));
+        let mut examined = 0;
+        let start = local::search(self, most, &mut examined);
+        let (packets, is_optimal) = branch::improve(self, start, &mut examined);
         let packets = self.trimmed(packets);
         Ok(Plan {
             seconds: self.seconds(&packets),
             risk: self.risk_of(&packets),
             packets,
             is_optimal,
+            examined,
         })
     }
 

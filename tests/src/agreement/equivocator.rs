@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use datacube_consensus::{Batch, BatchId, Claim, Message, Step};
+use datacube_rig::Dice;
 
 use super::host::Host;
 use super::ledger::summary;
-use crate::Dice;
 
 #[derive(Default)]
 pub(super) struct Equivocator {

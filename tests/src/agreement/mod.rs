@@ -14,12 +14,12 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use datacube_consensus::{Action, LogId, MemberKey, Message, Signer};
+use datacube_rig::{Dice, Trace};
 
 use self::checker::Checker;
 use self::equivocator::Equivocator;
 use self::host::Host;
 use self::ledger::Ledger;
-use crate::{Dice, Trace};
 
 const LOG: LogId = LogId([42; 32]);
 const STORM: Duration = Duration::from_secs(20);

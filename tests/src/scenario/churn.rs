@@ -4,11 +4,10 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use datacube_node::Error;
+use datacube_rig::Rig;
 use tokio::time::timeout;
 
 use super::Counts;
-
-use crate::rig::Rig;
 
 const RETIREMENT_PATIENCE: Duration = Duration::from_secs(8);
 

@@ -3,15 +3,14 @@
 use std::cell::{Cell, RefCell};
 
 use datacube_node::{Class, Client, Error, ObjectName, Refusal, Shortfall, Stored};
+use datacube_rig::workload::{SEGMENT_BYTES, get, put, put_as};
+use datacube_rig::{Dice, Rig, eventually};
 use futures_util::future::join_all;
 use tokio::time::sleep;
 
 use super::Counts;
 use super::invariants::has_surplus;
-use crate::Dice;
 use crate::history::{Effect, History, Value};
-use crate::rig::{Rig, eventually};
-use crate::workload::{SEGMENT_BYTES, get, put, put_as};
 
 const CLIENTS: usize = 3;
 const NAMES: usize = 3;

@@ -2,10 +2,10 @@
 
 use datacube_node::{Class, Client, Error, ObjectName};
 use datacube_overlay::{Id, Role, View};
+use datacube_rig::Rig;
 use datacube_storage::Reader;
 
 use super::Counts;
-use crate::rig::Rig;
 
 /// Every view that any node has been seen to believe.
 #[derive(Default)]

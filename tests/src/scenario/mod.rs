@@ -11,6 +11,7 @@ use std::fmt;
 use std::time::Duration;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
+use datacube_rig::{Rig, Setup, eventually, simulate_with};
 use futures_util::future::join;
 use tokio::time::{Instant, sleep};
 
@@ -18,7 +19,6 @@ use self::churn::Churn;
 use self::clients::Clients;
 use self::invariants::Views;
 pub use self::invariants::{has_surplus, is_settled};
-use crate::rig::{Rig, Setup, eventually, simulate_with};
 
 const MEMBERSHIP_TIMEOUT_SECONDS: u64 = 10;
 /// Without churn, how long the faults go on.

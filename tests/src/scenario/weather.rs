@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use datacube_rig::{Rig, Weather};
 use tokio::time::{Instant, sleep};
 
 use super::{Counts, Fault, MEMBERSHIP_TIMEOUT_SECONDS};
-use crate::rig::{Rig, Weather};
 
 #[derive(Default)]
 pub(super) struct Storm {

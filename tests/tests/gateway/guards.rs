@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use data_encoding::BASE64;
 use datacube_bench::s3::{Draft, S3, sha256};
-use datacube_tests::rig::Rig;
+use datacube_rig::Rig;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use crate::gateway;

@@ -7,7 +7,7 @@ mod races;
 
 use datacube_bench::s3::{Reply, S3};
 use datacube_gateway::{Gateway, Keys};
-use datacube_tests::rig::Rig;
+use datacube_rig::Rig;
 
 /// Starts a gateway, with a client of its own, and makes sure of the bucket `box`.
 async fn gateway(rig: &mut Rig) -> S3 {

@@ -4,8 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use data_encoding::HEXLOWER;
 use datacube_bench::s3::{S3, escape};
-use datacube_tests::rig::Rig;
-use datacube_tests::{Dice, for_each_seed};
+use datacube_rig::{Dice, Rig, for_each_seed};
 use md5::{Digest, Md5};
 use percent_encoding::percent_decode_str;
 

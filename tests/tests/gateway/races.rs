@@ -1,6 +1,6 @@
 //! Two gateways of one owner, at once.
 
-use datacube_tests::rig::Rig;
+use datacube_rig::Rig;
 use futures_util::future::{join, join_all};
 
 use crate::{gateway, upload_one_part};

@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use datacube_node::{Error, Refusal};
 use datacube_overlay::Role;
+use datacube_rig::workload::{get, name, put};
+use datacube_rig::{Rig, Setup, eventually, simulate, simulate_with};
 use datacube_storage::{Reader, Store};
-use datacube_tests::rig::{Rig, Setup, eventually, simulate, simulate_with};
-use datacube_tests::workload::{get, name, put};
 use tokio::time::sleep;
 
 use crate::reshaping::{store_some, until_in_place};

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use datacube_node::{Error, Refusal};
 use datacube_overlay::Guest;
-use datacube_tests::rig::simulate;
-use datacube_tests::workload::{get, name, put};
+use datacube_rig::simulate;
+use datacube_rig::workload::{get, name, put};
 
 const HOUR: Duration = Duration::from_secs(3600);
 

@@ -1,8 +1,8 @@
 //! Agreement under seeded faults. Every run also requires that the log never forks, that it decides
 //! everything once the faults stop, and that it then falls silent.
 
+use datacube_rig::for_each_seed;
 use datacube_tests::agreement::{Report, Scenario, run};
-use datacube_tests::for_each_seed;
 
 /// Runs 200 seeds. Over a range of seeds, each of `must_happen` must be counted in some run.
 fn survives(scenario: Scenario, must_happen: &[fn(&Report) -> u64]) {

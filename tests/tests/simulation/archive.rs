@@ -5,10 +5,10 @@ use std::time::Duration;
 use bytes::Bytes;
 use datacube_node::{Class, Offence, PutOptions, SEGMENT_BYTES};
 use datacube_overlay::transport::Frame;
+use datacube_rig::peers::{Misbehaviour, wire};
+use datacube_rig::workload::{get, name};
+use datacube_rig::{Rig, eventually};
 use datacube_storage::{Batch, Reader, Store};
-use datacube_tests::peers::{Misbehaviour, wire};
-use datacube_tests::rig::{Rig, eventually};
-use datacube_tests::workload::{get, name};
 use tokio::time::sleep;
 
 use crate::audits::watchers;
@@ -163,5 +163,24 @@ fn a_lying_helper_is_caught_and_left_out() {
         assert!(
             client.verify(&client.open(&name("key")).await.unwrap()).await.unwrap().is_healthy()
         );
+    });
+}
+
+#[test]
+fn the_last_reader_is_found_while_any_seat_of_the_home_remembers_it() {
+    simulate_settled(1, 14, async |rig| {
+        let (bytes, _) = store(rig).await;
+        let [reader] = read(rig, &bytes).await[..] else { panic!("one node reads for the client") };
+        let key = stat(&rig.client(), &name("key")).await.segments[0].key;
+        let mut seats = rig.numbers(rig.network().owner(&key).view().core());
+        seats.sort_by_key(|seat| *seat != reader);
+        for seat in seats.split_off(1) {
+            rig.crash(seat).await;
+            rig.restart(seat).await;
+            sleep(Duration::from_secs(2)).await;
+        }
+        for _ in 0..8 {
+            assert!(read(rig, &bytes).await.is_empty(), "a node had to fetch shards");
+        }
     });
 }

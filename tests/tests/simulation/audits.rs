@@ -3,12 +3,12 @@
 use std::time::Duration;
 
 use datacube_node::{Error, Eviction, Offence, Refusal};
-use datacube_storage::Reader;
-use datacube_tests::peers::{
+use datacube_rig::peers::{
     Accuser, Corrupter, Dawdler, Equivocator, Freeloader, Reverter, Withholder,
 };
-use datacube_tests::rig::{Rig, eventually};
-use datacube_tests::workload::{get, name, put};
+use datacube_rig::workload::{get, name, put};
+use datacube_rig::{Rig, eventually};
+use datacube_storage::Reader;
 use tokio::time::sleep;
 
 use crate::durability::{is_intact, rot};

@@ -1,6 +1,6 @@
 //! A quick set of the simulator's runs.
 
-use datacube_tests::for_each_seed;
+use datacube_rig::for_each_seed;
 use datacube_tests::scenario::Fault::{Churn, Crashes, Loss, Partitions};
 use datacube_tests::scenario::{Counts, Scenario};
 

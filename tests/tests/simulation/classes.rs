@@ -7,10 +7,10 @@ use datacube_node::{
     BucketSettings, Class, Client, Error, ObjectName, Offence, PutOptions, Shortfall, Stat,
 };
 use datacube_overlay::Id;
+use datacube_rig::peers::{Corrupter, Freeloader};
+use datacube_rig::workload::{SEGMENT_BYTES, get, name, options, put, put_as};
+use datacube_rig::{Rig, Setup, Weather, eventually, simulate, simulate_with};
 use datacube_storage::Reader;
-use datacube_tests::peers::{Corrupter, Freeloader};
-use datacube_tests::rig::{Rig, Setup, Weather, eventually, simulate, simulate_with};
-use datacube_tests::workload::{SEGMENT_BYTES, get, name, options, put, put_as};
 use tokio::time::sleep;
 
 use crate::audits::{is_member, watchers};

@@ -1,11 +1,10 @@
 //! Whole cores that turn hostile, and networks in which many nodes do.
 
 use datacube_node::Offence;
-use datacube_tests::for_each_seed;
+use datacube_rig::peers::{Colluder, Corrupter, Reverter, Withholder};
+use datacube_rig::workload::{get, put};
+use datacube_rig::{eventually, for_each_seed};
 use datacube_tests::malice::Malice;
-use datacube_tests::peers::{Colluder, Corrupter, Reverter, Withholder};
-use datacube_tests::rig::eventually;
-use datacube_tests::workload::{get, put};
 
 use crate::audits::{is_member, watchers};
 use crate::reshaping::{store_some, until_in_place};

@@ -6,11 +6,10 @@ use std::time::Duration;
 use bytes::Bytes;
 use datacube_node::{Error, Shortfall};
 use datacube_overlay::transport::Frame;
+use datacube_rig::peers::{Misbehaviour, wire};
+use datacube_rig::workload::{SEGMENT_BYTES, get, name, put};
+use datacube_rig::{Rig, eventually, for_each_seed, simulate};
 use datacube_storage::{Batch, MemoryStore, Reader, Store};
-use datacube_tests::for_each_seed;
-use datacube_tests::peers::{Misbehaviour, wire};
-use datacube_tests::rig::{Rig, eventually, simulate};
-use datacube_tests::workload::{SEGMENT_BYTES, get, name, put};
 use tokio::time::{Instant, sleep};
 
 /// Rots every value on `node` whose key starts with `prefix`, and returns how many.

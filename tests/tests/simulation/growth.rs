@@ -2,10 +2,9 @@
 
 use std::time::Duration;
 
+use datacube_rig::workload::{Register, SEGMENT_BYTES, get, name, put};
+use datacube_rig::{Rig, Setup, eventually, for_each_seed, simulate, simulate_with};
 use datacube_storage::Reader;
-use datacube_tests::for_each_seed;
-use datacube_tests::rig::{Rig, Setup, eventually, simulate, simulate_with};
-use datacube_tests::workload::{Register, SEGMENT_BYTES, get, name, put};
 use futures_util::future::{join, join_all};
 use tokio::time::Instant;
 

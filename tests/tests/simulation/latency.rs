@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use datacube_node::{Class, PutOptions};
-use datacube_tests::rig::{Links, Rig, Weather, simulate};
-use datacube_tests::workload::{SEGMENT_BYTES, get, name, put};
+use datacube_rig::workload::{SEGMENT_BYTES, get, name, put};
+use datacube_rig::{Links, Rig, Weather, simulate};
 use tokio::time::{Instant, sleep};
 
 const ROUND_TRIP: Duration = Duration::from_millis(50);

@@ -3,10 +3,9 @@
 use std::time::Duration;
 
 use datacube_node::Error;
-use datacube_tests::peers::{Corrupter, Replayer, Withholder};
-use datacube_tests::rig::simulate;
-use datacube_tests::workload::{Register, SEGMENT_BYTES, get, name, put};
-use datacube_tests::{Dice, for_each_seed};
+use datacube_rig::peers::{Corrupter, Replayer, Withholder};
+use datacube_rig::workload::{Register, SEGMENT_BYTES, get, name, put};
+use datacube_rig::{Dice, for_each_seed, simulate};
 use tokio::time::Instant;
 
 #[test]

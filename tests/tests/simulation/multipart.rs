@@ -3,10 +3,9 @@
 use std::time::Duration;
 
 use datacube_node::{Class, Client, Entry, Error, Multipart, PutOptions};
+use datacube_rig::workload::{get, name, put};
+use datacube_rig::{Rig, Weather, eventually, for_each_seed};
 use datacube_storage::Reader;
-use datacube_tests::for_each_seed;
-use datacube_tests::rig::{Rig, Weather, eventually};
-use datacube_tests::workload::{get, name, put};
 use futures_util::future::{join, join_all};
 use tokio::io::AsyncWriteExt;
 use tokio::time::{sleep, timeout};
@@ -45,7 +44,7 @@ fn an_upload_in_parts_outlives_leases_and_its_home_and_keeps_only_what_it_used()
             eventually("that one had gone", async || segments(rig) == 4).await;
             sleep(Duration::from_secs(3 * TIMEOUT)).await;
 
-            let beside = datacube_tests::workload::name("beside");
+            let beside = datacube_rig::workload::name("beside");
             put(&client, &beside, b"").await.unwrap();
             let home = home_of(rig, &beside).await;
             rig.destroy(&rig.numbers(home.members())).await;

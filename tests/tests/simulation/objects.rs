@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use datacube_node::{Error, NodeOptions, PutOptions, Refusal, SEGMENT_BYTES as FULL_SEGMENT_BYTES};
+use datacube_rig::workload::{SEGMENT_BYTES, get, name, put};
+use datacube_rig::{Setup, Weather, simulate, simulate_with};
 use datacube_storage::Reader;
-use datacube_tests::rig::{Setup, Weather, simulate, simulate_with};
-use datacube_tests::workload::{SEGMENT_BYTES, get, name, put};
 use futures_util::future::{join, join_all};
 use tokio::time::{Instant, sleep};
 

@@ -4,10 +4,9 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use datacube_node::{Client, Error, ObjectName};
-use datacube_tests::for_each_seed;
-use datacube_tests::rig::{Rig, Weather, eventually};
+use datacube_rig::workload::{SEGMENT_BYTES, get, put};
+use datacube_rig::{Rig, Weather, eventually, for_each_seed};
 use datacube_tests::scenario::is_settled;
-use datacube_tests::workload::{SEGMENT_BYTES, get, put};
 use futures_util::future::join_all;
 use tokio::time::sleep;
 

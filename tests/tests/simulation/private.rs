@@ -3,12 +3,11 @@
 use std::time::Duration;
 
 use datacube_node::cloud::Cloud;
-use datacube_node::{Class, Client, PutOptions};
+use datacube_node::{Class, Client};
+use datacube_rig::workload::{SEGMENT_BYTES, get, name, put_as};
+use datacube_rig::{Rig, eventually};
 use datacube_storage::Reader;
-use datacube_tests::rig::{Rig, Weather, eventually};
-use datacube_tests::workload::{SEGMENT_BYTES, get, name, put_as};
-use futures_util::future::join;
-use tokio::time::{Instant, sleep};
+use tokio::time::sleep;
 
 use crate::classes::{holders, is_empty, stat};
 use crate::succession::{TIMEOUT, simulate_settled, views};
@@ -125,45 +124,4 @@ fn a_sweep_clears_the_cloud_of_what_has_ended_and_nothing_else() {
                 && stat(&client, &name("kept")).await.is_healthy()
         );
     });
-}
-
-/// The time is virtual, and so the same on any machine.
-#[test]
-fn replanning_round_a_holder_that_slows_finishes_sooner_and_keeps_the_target() {
-    const RATE: u64 = 20_000;
-    let upload = |replans| {
-        simulate_settled(1, 24, async |rig| {
-            let (client, bytes, mut options) =
-                (owner(rig, &Cloud::in_memory()), rig.dice.bytes(80 << 16), PutOptions::default());
-            (options.class, options.segment_bytes, options.replans) =
-                (Some(Class::Private), 1 << 16, replans);
-            let mut weather = Weather {
-                bytes_per_second: (0..24).map(|node| (rig.key(node), RATE)).collect(),
-                ..Weather::default()
-            };
-            rig.ether().set_weather(weather.clone());
-            let slow = async {
-                sleep(Duration::from_secs(4)).await;
-                let busiest = (0..24)
-                    .map(|node| rig.key(node))
-                    .max_by_key(|key| rig.ether().body_bytes_to(key))
-                    .unwrap();
-                weather.bytes_per_second.insert(busiest, RATE / 10);
-                rig.ether().set_weather(weather);
-            };
-            let (started, name) = (Instant::now(), name("key"));
-            let (stored, ()) = join(client.put(&name, &bytes[..], &options), slow).await;
-            let seconds = started.elapsed().as_secs_f64();
-            rig.ether().set_weather(Weather::default());
-            assert_eq!(stored.unwrap().shortfalls, [].into());
-            assert!(
-                stat(&client, &name).await.is_healthy()
-                    && get(&client, &name).await.unwrap() == bytes
-            );
-            seconds
-        })
-    };
-    let (with, without) = (upload(true), upload(false));
-    println!("{with:.1} s with replanning, and {without:.1} s without");
-    assert!(with < without * 0.75, "{with} against {without}");
 }

@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use datacube_node::ObjectName;
 use datacube_overlay::Id;
+use datacube_rig::peers::{Misbehaviour, wire};
+use datacube_rig::workload::{SEGMENT_BYTES, get, name, put};
+use datacube_rig::{Rig, Setup, eventually, simulate, simulate_with};
 use datacube_storage::{Batch, Reader, Store};
 use datacube_tests::idle;
-use datacube_tests::peers::{Misbehaviour, wire};
-use datacube_tests::rig::{Rig, Setup, eventually, simulate, simulate_with};
-use datacube_tests::workload::{SEGMENT_BYTES, get, name, put};
 use tokio::time::sleep;
 
 use crate::audits::is_member;
@@ -83,7 +83,7 @@ fn a_core_with_no_copy_left_decodes_each_segment_once() {
         let shard_requests = std::sync::Arc::new(std::sync::atomic::AtomicUsize::new(0));
         let counted = shard_requests.clone();
         rig.ether().block(move |_, frame| {
-            use datacube_tests::peers::wire;
+            use datacube_rig::peers::wire;
             let shards = wire::request::<(Id, Vec<u32>)>(&frame.head, wire::GET_SHARDS)
                 .map_or(0, |(_, indices)| indices.len());
             counted.fetch_add(shards, std::sync::atomic::Ordering::Relaxed);

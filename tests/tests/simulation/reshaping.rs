@@ -7,11 +7,10 @@ use datacube_consensus::{LogId, Message, Step};
 use datacube_node::{Error, ObjectName, Refusal};
 use datacube_overlay::transport::Frame;
 use datacube_overlay::{Guest, Id, NetworkId, Span, encoding};
+use datacube_rig::workload::{Register, SEGMENT_BYTES, get, put};
+use datacube_rig::{Rig, Setup, Weather, eventually, for_each_seed, simulate, simulate_with};
 use datacube_storage::Reader;
-use datacube_tests::for_each_seed;
-use datacube_tests::rig::{Rig, Setup, Weather, eventually, simulate, simulate_with};
 use datacube_tests::scenario::has_surplus;
-use datacube_tests::workload::{Register, SEGMENT_BYTES, get, put};
 use futures_util::future::join;
 use tokio::time::{Instant, sleep};
 

@@ -3,17 +3,17 @@
 use std::time::Duration;
 
 use datacube_overlay::Id;
-use datacube_tests::peers::RouteLiar;
-use datacube_tests::rig::{Setup, Weather, simulate, simulate_with};
-use datacube_tests::scale::{grow_to, look_up_among_liars, measure};
-use datacube_tests::workload::{get, name, put};
+use datacube_rig::peers::RouteLiar;
+use datacube_rig::workload::{get, name, put};
+use datacube_rig::{Setup, Weather, simulate, simulate_with};
+use datacube_tests::scale::{look_up_among_liars, measure};
 use tokio::time::sleep;
 
 #[test]
 fn lookups_are_short_and_routes_few_and_a_tenth_of_liars_change_neither_answer_nor_outcome() {
     simulate_with(1, Setup { scatters: true, ..Setup::of(20) }, async |rig| {
         let old = rig.network();
-        grow_to(rig, 120).await;
+        rig.grow_to(120).await;
         let figures = measure(rig).await;
         let bits = (figures.clusters as f64).log2();
         assert!(

@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
-use datacube_tests::for_each_seed;
-use datacube_tests::rig::{Rig, Setup, Traffic, Weather, eventually, simulate, simulate_with};
-use datacube_tests::workload::{Register, name, put};
+use datacube_rig::workload::{Register, name, put};
+use datacube_rig::{
+    Rig, Setup, Traffic, Weather, eventually, for_each_seed, simulate, simulate_with,
+};
 use futures_util::future::{join, join_all};
 use tokio::time::{Instant, sleep};
 

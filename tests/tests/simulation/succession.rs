@@ -4,10 +4,9 @@ use std::time::Duration;
 
 use datacube_node::{Error, ObjectName};
 use datacube_overlay::View;
-use datacube_tests::for_each_seed;
-use datacube_tests::rig::{Rig, Setup, Weather, eventually, simulate_with};
+use datacube_rig::workload::{SEGMENT_BYTES, get, put};
+use datacube_rig::{Rig, Setup, Weather, eventually, for_each_seed, simulate_with};
 use datacube_tests::scenario::is_settled;
-use datacube_tests::workload::{SEGMENT_BYTES, get, put};
 use futures_util::future::join_all;
 use tokio::time::sleep;
 

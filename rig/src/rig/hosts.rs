@@ -48,6 +48,17 @@ impl Rig {
         }
     }
 
+    /// Adds nodes until there are `nodes`, a tenth more at a time.
+    pub async fn grow_to(&mut self, nodes: usize) {
+        while self.size() < nodes {
+            let before = self.size();
+            self.admit_at(&vec![None; (before / 10).clamp(1, nodes - before)]).await;
+            for node in before..self.size() {
+                self.until_placed(node).await;
+            }
+        }
+    }
+
     /// Waits until a node knows that it has its place.
     pub async fn until_placed(&self, number: usize) {
         let has_place = |network: Network| {

@@ -163,7 +163,7 @@ impl Ether {
                 || weather.severed.contains(&[to, from])
                 || filter.as_mut().is_some_and(|blocks| blocks(&to, frame));
             let is_lost = dice.percent(weather.loss_percent);
-            trace.note((
+            trace.note_hashed((
                 start.elapsed(),
                 from,
                 to,

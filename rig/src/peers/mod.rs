@@ -70,6 +70,11 @@ impl Conduct {
         self.record().offences
     }
 
+    /// Has it behave from now on.
+    pub fn reform(&self) {
+        self.record().misbehaviour = None;
+    }
+
     pub(crate) fn set(&self, misbehaviour: impl Misbehaviour) {
         self.record().misbehaviour = Some(Box::new(misbehaviour));
     }

@@ -1,6 +1,7 @@
 //! Seeds, the randomness drawn from them, and the trace that shows two runs to be the same.
 
 use std::fmt::Debug;
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::time::Duration;
@@ -79,6 +80,16 @@ impl Dice {
         self.below(100) < percent
     }
 
+    /// A number from 0 up to 1.
+    pub fn fraction(&mut self) -> f64 {
+        (self.roll() >> 11) as f64 / (1u64 << 53) as f64
+    }
+
+    /// The wait for something that happens at random, once in this `mean` time.
+    pub fn exponential(&mut self, mean: f64) -> f64 {
+        -mean * (1.0 - self.fraction()).ln()
+    }
+
     /// A whole number of milliseconds in `range`.
     pub fn millis(&mut self, range: Range<u64>) -> Duration {
         Duration::from_millis(range.start + self.roll() % (range.end - range.start))
@@ -114,6 +125,16 @@ impl Trace {
             eprintln!("{line}");
         }
         self.hasher.update(line.as_bytes());
+    }
+
+    /// The same, without the cost of writing the event out unless it is printed.
+    pub(crate) fn note_hashed(&mut self, event: impl Debug + Hash) {
+        if self.is_printed {
+            eprintln!("{event:?}");
+        }
+        let mut hasher = DefaultHasher::new();
+        event.hash(&mut hasher);
+        self.hasher.update(&hasher.finish().to_le_bytes());
     }
 
     /// The hash so far.

@@ -1,0 +1,10 @@
+//! Real nodes inside one process, and the faults to put them through. The tests and `datacube lab`
+//! are built on it. It is a part of those, and its API may change in any release.
+
+pub mod peers;
+mod rig;
+mod seed;
+pub mod workload;
+
+pub use rig::{Ether, Links, Rig, Setup, Traffic, Weather, eventually, simulate, simulate_with};
+pub use seed::{Dice, Trace, for_each_seed, parse_seeds};
