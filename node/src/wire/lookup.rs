@@ -25,6 +25,7 @@ const VOTERS_HEAD_START: Duration = Duration::from_millis(700);
 const MAX_ASKED: usize = 64;
 /// Other clusters to set out from, should the members last known for the target all be gone.
 const OTHER_STARTS: usize = 8;
+/// There is no such limit until someone has answered, since any one node would be a way back.
 const TRIES_PER_LEAD: u32 = 3;
 
 /// The outcome of a lookup.
@@ -278,7 +279,9 @@ impl Lookup<'_> {
             members.retain(|member| self.is_unasked(member));
             members.sort_by_key(|member| self.peers.health(&member.contact.key) == Health::Down);
             if let Some(member) = members.first()
-                && (lead.position == self.target || lead.tries < TRIES_PER_LEAD)
+                && (lead.position == self.target
+                    || lead.tries < TRIES_PER_LEAD
+                    || self.answers.is_empty())
             {
                 self.leads.push_back(Lead { tries: lead.tries + 1, ..lead });
                 return Some(((*member).clone(), lead.hops));
