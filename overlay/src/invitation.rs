@@ -247,7 +247,10 @@ mod tests {
     fn genesis(admission: u8) -> Genesis {
         let founder = Contact { key: identity(0).public_key(), address: "a:1".parse().unwrap() };
         let (admission, owner) = (identity(admission).public_key(), identity(2).public_key());
-        Genesis::new(admission, (Id([0; 32]), founder), owner, Settings::default(), 0)
+        // The pinned bytes must not move with a default.
+        let membership_timeout = std::time::Duration::from_secs(24 * 3600);
+        let settings = Settings { membership_timeout, ..Settings::default() };
+        Genesis::new(admission, (Id([0; 32]), founder), owner, settings, 0)
     }
 
     fn invitation(signer: u8, guest: Guest) -> Invitation {

@@ -273,7 +273,7 @@ mod tests {
         assert_eq!(away.voters().count(), 4);
         assert_eq!(settled(away.clone(), &Seen::default())[0].members(), view.members());
 
-        let departed = settled(away.clone(), &silent(0, 24 * HOUR)).remove(0);
+        let departed = settled(away.clone(), &silent(0, 72 * HOUR)).remove(0);
         assert_eq!((departed.member(&key(0)), keys(departed.core())), (None, keys(away.voters())));
     }
 
@@ -319,7 +319,7 @@ mod tests {
     #[test]
     fn successors_that_start_from_different_catalogs_are_rivals() {
         let [one, other] = [b"1", b"2"].map(|start| {
-            successor(&view_of(8), start, &Settings::default(), &silent(0, 24 * HOUR)).unwrap()
+            successor(&view_of(8), start, &Settings::default(), &silent(0, 72 * HOUR)).unwrap()
         });
         assert!(one.members() == other.members() && one.era() != other.era());
     }

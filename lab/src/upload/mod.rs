@@ -270,7 +270,7 @@ mod tests {
 
     #[test]
     fn the_baselines_are_those_of_table_8_and_our_plans_are_as_quick_as_the_best_known() {
-        let rows = plans(EFFORTS[2]).unwrap();
+        let rows = plans(EFFORTS[4]).unwrap();
         // The table gives LTCS 6 packets a peer. No peer is up with a chance of 9.5e-7, and a cloud that is
         // down adds 8e-8 to that, so it takes 7.
         let problem = SCENARIOS[0].problem(Timing::Ffdh);

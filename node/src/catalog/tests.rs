@@ -26,7 +26,10 @@ pub(crate) fn identity(who: u8) -> Identity {
 pub(crate) fn network() -> Network {
     let founder = Contact { key: identity(NODE).public_key(), address: "a:1".parse().unwrap() };
     let (admission, owner) = (identity(ADMISSION).public_key(), identity(ALICE).public_key());
-    Network::new(Genesis::new(admission, (Id([0; 32]), founder), owner, Settings::default(), 0))
+    // The pinned bytes must not move with a default.
+    let mut settings = Settings::default();
+    settings.membership_timeout = std::time::Duration::from_secs(24 * 3600);
+    Network::new(Genesis::new(admission, (Id([0; 32]), founder), owner, settings, 0))
 }
 
 pub(super) fn signed<T: Signable>(who: u8, value: T) -> Signed<T> {
