@@ -76,17 +76,25 @@ fn with_every_copy_corrupted_on_disk_the_shards_serve_and_no_disk_has_plaintext(
     eventually("it was healthy", || home.json(&["stat", "b/large"])["healthy"] == true);
 
     let directory = |node: &Value| Path::new(node["dir"].as_str().unwrap()).to_owned();
-    for node in &nodes[..4] {
-        let (pack, _) = tree(&directory(node).join("store")).swap_remove(1);
+    let stat = home.json(&["stat", "b/large"]);
+    let copies = stat["segments"][0]["copies"].as_array().unwrap();
+    let holders = Vec::from_iter(nodes.iter().filter(|node| copies.contains(&node["id"])));
+    assert_eq!(holders.len(), 4);
+    for node in &holders {
+        let (pack, contents) = tree(&directory(node).join("store")).swap_remove(1);
         let pack =
             fs::File::options().write(true).open(directory(node).join("store").join(pack)).unwrap();
-        pack.write_all_at(&[0; 100], SEGMENT as u64 / 2).unwrap();
+        // A node that was slow may have been given its copy twice, and only the last one counts.
+        for copy in 0..contents.unwrap().len() / SEGMENT {
+            pack.write_all_at(&[0; 100], (copy * SEGMENT + SEGMENT / 2) as u64).unwrap();
+        }
     }
     assert!(home.get("b/large") == bytes);
     // A reader passes over a node that is slow to answer, so this has each read its copy back.
     home.run(&["verify", "b/large"], b"");
-    for node in &nodes[..4] {
-        assert!(fs::read_to_string(directory(node).join("node.log")).unwrap().contains("damaged"));
+    for node in &holders {
+        let log = fs::read_to_string(directory(node).join("node.log")).unwrap();
+        assert!(log.contains("damaged"), "{log}");
     }
 
     home.ok(&["dev", "down"]);
