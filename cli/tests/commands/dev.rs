@@ -41,6 +41,21 @@ pub(crate) fn kill(home: &Home, is_chosen: impl Fn(&Value) -> bool) -> Vec<Strin
     nodes.iter().map(|node| node["name"].as_str().unwrap().into()).collect()
 }
 
+/// Damages each whole segment in `store`, and returns how many there were. A node that was slow may have
+/// been given its copy twice, and one that has compacted has small packs and retired ones too.
+fn corrupt_copies(store: &Path) -> usize {
+    let files = fs::read_dir(store).unwrap().map(|entry| entry.unwrap().path());
+    let packs = files.filter(|path| path.extension().is_some_and(|it| it == "pack"));
+    let damage = |pack: fs::File| {
+        let copies = pack.metadata().unwrap().len() as usize / SEGMENT;
+        for copy in 0..copies {
+            pack.write_all_at(&[0; 100], (copy * SEGMENT + SEGMENT / 2) as u64).unwrap();
+        }
+        copies
+    };
+    packs.filter_map(|path| fs::File::options().write(true).open(path).ok()).map(damage).sum()
+}
+
 #[test]
 fn work_goes_on_after_a_kill_and_survives_the_killing_of_all() {
     let (home, nodes) = eight_nodes();
@@ -81,13 +96,7 @@ fn with_every_copy_corrupted_on_disk_the_shards_serve_and_no_disk_has_plaintext(
     let holders = Vec::from_iter(nodes.iter().filter(|node| copies.contains(&node["id"])));
     assert_eq!(holders.len(), 4);
     for node in &holders {
-        let (pack, contents) = tree(&directory(node).join("store")).swap_remove(1);
-        let pack =
-            fs::File::options().write(true).open(directory(node).join("store").join(pack)).unwrap();
-        // A node that was slow may have been given its copy twice, and only the last one counts.
-        for copy in 0..contents.unwrap().len() / SEGMENT {
-            pack.write_all_at(&[0; 100], (copy * SEGMENT + SEGMENT / 2) as u64).unwrap();
-        }
+        assert!(corrupt_copies(&directory(node).join("store")) > 0);
     }
     assert!(home.get("b/large") == bytes);
     // A reader passes over a node that is slow to answer, so this has each read its copy back.

@@ -110,8 +110,12 @@ impl Subject {
     pub(super) async fn survey(&self, node: &Shared, since: Instant) {
         node.peers.survey([self.item.position()], since, VIEW_PATIENCE).await;
         let network = node.atlas().network();
+        let is_home = network.owner(&self.item.position()).view().span().contains(&node.id);
         let others = match (&self.item, &self.record) {
             (Item::Body(key), _) => network.owner(&key.position()).view().span().borders().to_vec(),
+            // A keeper's share follows from the home's view and its own. If each looked up all the
+            // others too, that would be most of what a large network does.
+            _ if !is_home && duty::share(&self.duties(&network), &node.key) == self.held => return,
             (_, Some(record)) => duty::places(&network, record.unverified(), Choice::First),
             _ => Vec::new(),
         };
