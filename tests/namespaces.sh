@@ -4,39 +4,12 @@
 #
 # Usage: tests/namespaces.sh [PATH-TO-DATACUBE]
 set -euo pipefail
+# shellcheck source=tests/hosts.sh
+source "$(dirname "$0")/hosts.sh"
 
-datacube=$(realpath "${1:-target/debug/datacube}")
-work=$(mktemp -d)
-prefix="datacube-$$"
 # Nodes are hosts 1 and up. These two are clients of one owner, one on each side of the partition.
 majority=201
 minority=202
-hosts=()
-servers=()
-
-finish() {
-    local status=$?
-    if ((${#servers[@]})); then kill "${servers[@]}" 2>/dev/null || true; fi
-    wait
-    for name in switch "${hosts[@]}"; do ip netns delete "$prefix-$name" 2>/dev/null || true; done
-    if ((status != 0)); then tail -n 5 "$work"/*.log >&2 || true; fi
-    rm -rf "$work"
-}
-trap finish EXIT
-
-fail() { echo "FAILED: $*" >&2; exit 1; }
-on() { local host=$1; shift; ip netns exec "$prefix-$host" "$datacube" --home "$work/$host" "$@"; }
-switch() { ip netns exec "$prefix-switch" "$@"; }
-rules() { ip netns exec "$prefix-$1" nft "${@:2}"; }
-
-eventually() {
-    local what=$1 deadline=$((SECONDS + 180))
-    shift
-    until "$@" >/dev/null 2>&1; do
-        ((SECONDS < deadline)) || fail "it never came about that $what"
-        sleep 0.3
-    done
-}
 
 # The packets that the rules have dropped so far, over all hosts.
 dropped() {
@@ -57,22 +30,8 @@ check_all() {
         on "$1" get "$name" - | cmp - "$work/${name#*/}" || fail "$name did not read back"
     done
 }
-says() { grep -q "$1" <<<"$("${@:2}" 2>/dev/null)"; }
 has_no_joiner() { local status; status=$(on 1 status) && ! grep -q joining <<<"$status"; }
 is_healthy() { says '"healthy": *true' on "$majority" stat "$1" --json; }
-
-add_host() {
-    hosts+=("$1")
-    ip netns add "$prefix-$1"
-    switch ip link add "port$1" type veth peer name eth0 netns "$prefix-$1"
-    switch ip link set "port$1" master switch0 up
-    ip -n "$prefix-$1" address add "192.0.2.$1/24" dev eth0
-    # One datagram a packet, or a rule would drop or pass a whole burst at once.
-    ip -n "$prefix-$1" link set eth0 gso_max_segs 1 up
-    ip -n "$prefix-$1" link set lo up
-    rules "$1" add table inet faults
-    rules "$1" add chain inet faults input '{ type filter hook input priority 0; }'
-}
 
 add_node() {
     add_host "$1"
@@ -81,15 +40,10 @@ add_node() {
     else
         on "$1" join "$(on 1 invite 2>/dev/null)" --listen "192.0.2.$1:7440" >/dev/null
     fi
-    ip netns exec "$prefix-$1" "$datacube" --home "$work/$1" serve 2>"$work/$1.log" &
-    servers+=($!)
-    eventually "host $1 served" grep -q "is serving" "$work/$1.log"
+    serve "$1"
     eventually "host $1 took its place" has_no_joiner
 }
 
-ip netns add "$prefix-switch"
-switch ip link add switch0 type bridge
-switch ip link set switch0 up
 # Ids fall at random, so it takes twelve nodes or a few more.
 nodes=0
 until ((nodes >= 12)) && says " clusters, " on 1 status; do add_node $((++nodes)); done

@@ -24,6 +24,7 @@ pub(crate) async fn serve() -> Result<()> {
     println!("{}", endpoint.local_addr()?);
     loop {
         let connection = endpoint.accept().await.context("the endpoint has closed")?.await?;
+        quic::widen_bare(&connection);
         while let Ok((mut send, _)) = connection.accept_bi().await {
             let bytes = bytes.clone();
             tokio::spawn(async move { send.write_chunk(bytes).await });

@@ -50,9 +50,12 @@ pub(crate) async fn connected_with<T>(
         );
     }
     let mut overrides = Config::default();
-    let capacity =
-        std::env::var("DATACUBE_CAPACITY").ok().map(|text| Config::parse_capacity(&text));
-    overrides.capacity_bytes = capacity.transpose().context("DATACUBE_CAPACITY is wrong")?;
+    let limit = |name: &str| {
+        let limit = std::env::var(name).ok().map(|text| Config::parse_capacity(&text));
+        limit.transpose().with_context(|| format!("{name} is wrong"))
+    };
+    overrides.capacity_bytes = limit("DATACUBE_CAPACITY")?;
+    overrides.quota_bytes = limit("DATACUBE_QUOTA")?;
     let (connection, interrupted) = (home.connect_with(&overrides).await?, program::interrupted()?);
     IS_HOSTING.store(connection.is_embedded(), SeqCst);
     let outcome = tokio::select! {

@@ -1,8 +1,8 @@
 //! Where fetched bytes go. A file appears whole or not at all.
 
 use std::fs::{self, File, Permissions};
-use std::io::{ErrorKind, Write};
-use std::os::fd::AsFd;
+use std::io::{self, ErrorKind, Write};
+use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -10,15 +10,24 @@ use std::sync::Arc;
 use anyhow::{Context, Result, bail};
 use datacube_node::Reader;
 use indicatif::ProgressBar;
+use rustix::fs::{AtFlags, CWD, linkat};
 use tempfile::TempPath;
 use tokio::task::spawn_blocking;
+
+const TEMPORARY_PREFIX: &str = ".datacube-";
 
 pub(crate) struct Destination {
     file: Arc<File>,
     path: PathBuf,
-    /// It is removed if this is dropped unfinished. A device or a pipe has none, for it must be
-    /// written to and not replaced.
-    temporary: Option<TempPath>,
+    /// A device or a pipe has none, for it must be written to and not replaced.
+    temporary: Option<Temporary>,
+}
+
+/// Where the bytes are until they are all there. Either goes if it is dropped.
+enum Temporary {
+    /// A file with no name in this directory, which goes even if the process is killed.
+    Unnamed(PathBuf),
+    Named(TempPath),
 }
 
 impl Destination {
@@ -40,7 +49,12 @@ impl Destination {
 
     /// For a file at exactly `path`. A link that is there is replaced, not followed.
     pub(crate) fn replacing(path: &Path) -> Result<Self> {
-        let existing = fs::symlink_metadata(path).ok();
+        let existing = match fs::symlink_metadata(path) {
+            Err(cause) if cause.kind() == ErrorKind::InvalidFilename => {
+                return Err(cause).with_context(|| cannot_write(path));
+            }
+            existing => existing.ok(),
+        };
         if existing.as_ref().is_some_and(|found| found.is_dir()) {
             bail!("{}: it is a directory", cannot_write(path));
         }
@@ -52,10 +66,8 @@ impl Destination {
         let kept = existing
             .filter(|found| found.is_file())
             .map(|found| found.permissions().mode() & 0o777);
-        let mut builder = tempfile::Builder::new();
-        builder.prefix(".datacube-").permissions(Permissions::from_mode(kept.unwrap_or(0o666)));
         let (file, temporary) =
-            builder.tempfile_in(directory).with_context(|| cannot_write(path))?.into_parts();
+            Temporary::new(directory, kept.unwrap_or(0o666)).with_context(|| cannot_write(path))?;
         Ok(Self { file: file.into(), path: path.into(), temporary: Some(temporary) })
     }
 
@@ -83,10 +95,7 @@ impl Destination {
     pub(crate) async fn finish(mut self) -> Result<()> {
         let Some(temporary) = self.temporary.take() else { return Ok(()) };
         self.with_file(File::sync_all).await?;
-        temporary
-            .persist(&self.path)
-            .map_err(|failure| failure.error)
-            .with_context(|| cannot_write(&self.path))
+        temporary.persist(&self.file, &self.path).with_context(|| cannot_write(&self.path))
     }
 
     async fn with_file(
@@ -96,6 +105,44 @@ impl Destination {
         let file = self.file.clone();
         spawn_blocking(move || work(&file)).await?.with_context(|| cannot_write(&self.path))
     }
+}
+
+impl Temporary {
+    fn new(directory: &Path, mode: u32) -> io::Result<(File, Self)> {
+        #[cfg(target_os = "linux")]
+        {
+            use std::os::unix::fs::OpenOptionsExt;
+            let flags = rustix::fs::OFlags::TMPFILE.bits() as i32;
+            let unnamed =
+                File::options().write(true).mode(mode).custom_flags(flags).open(directory);
+            if let Some(file) = unnamed.ok().filter(|file| handle(file).exists()) {
+                return Ok((file, Self::Unnamed(directory.into())));
+            }
+        }
+        let mut builder = tempfile::Builder::new();
+        builder.prefix(TEMPORARY_PREFIX).permissions(Permissions::from_mode(mode));
+        let (file, path) = builder.tempfile_in(directory)?.into_parts();
+        Ok((file, Self::Named(path)))
+    }
+
+    fn persist(self, file: &File, path: &Path) -> io::Result<()> {
+        let link = |to: &Path| Ok(linkat(CWD, handle(file), CWD, to, AtFlags::SYMLINK_FOLLOW)?);
+        let named = match self {
+            Self::Named(named) => named,
+            Self::Unnamed(_) if link(path).is_ok() => return Ok(()),
+            // A link cannot take another file's place, and a rename can.
+            Self::Unnamed(directory) => tempfile::Builder::new()
+                .prefix(TEMPORARY_PREFIX)
+                .make_in(directory, link)?
+                .into_temp_path(),
+        };
+        Ok(named.persist(path)?)
+    }
+}
+
+/// The path by which a file with no name can be given one.
+fn handle(file: &File) -> PathBuf {
+    format!("/proc/self/fd/{}", file.as_raw_fd()).into()
 }
 
 pub(crate) fn is_standard_stream(path: &Path) -> bool {

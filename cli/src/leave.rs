@@ -9,7 +9,7 @@ use serde_json::json;
 use tokio::time::sleep;
 
 use crate::output::{self, Output, printable};
-use crate::status::{is_full, note_if_small};
+use crate::status::note_if_small;
 
 const FIRST_REMINDER: Duration = Duration::from_secs(5);
 const REMINDER: Duration = Duration::from_secs(30);
@@ -58,7 +58,7 @@ async fn hold_up(home: &HomeDir, id: &Id) -> Result<String> {
     let members = || network.clusters().iter().flat_map(|cluster| cluster.view().members());
     let trouble = |member: &Member| match reports.get(&member.id) {
         None => Some(format!("{:.8} is down", member.id)),
-        Some(report) => is_full(report).then(|| format!("{:.8} is full", member.id)),
+        Some(report) => report.is_full().then(|| format!("{:.8} is full", member.id)),
     };
     let troubles = Vec::from_iter(members().filter_map(trouble)).join(", ");
     let waiting = match members().find(|member| member.id == *id) {

@@ -8,6 +8,7 @@ mod connect;
 mod demo;
 mod destination;
 mod dev;
+mod doctor;
 mod evict;
 mod lab;
 mod leave;
@@ -16,13 +17,16 @@ mod objects;
 mod output;
 mod plan;
 mod s3;
+mod salvage;
 mod sheet;
 mod status;
 
+use std::io::Write;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::Parser;
+use clap::{CommandFactory, Parser};
+use clap_complete::Shell;
 use datacube_node::program;
 use tracing::Level;
 
@@ -35,7 +39,7 @@ static ALLOCATOR: program::Allocator = program::Allocator;
 fn main() -> ExitCode {
     let args = Args::parse();
     let is_server = matches!(args.command, Command::Serve(_) | Command::S3(_));
-    program::log_to_stderr(match args.command {
+    args.log.start(match args.command {
         _ if is_server => Level::INFO,
         // Its simulated nodes would warn of every lie that they are told.
         Command::Lab(_) => Level::ERROR,
@@ -87,10 +91,20 @@ async fn run(args: Args) -> Result<()> {
         Command::Serve(node) => Ok(program::serve(&home()?, &node).await?),
         Command::Leave => leave::run(&home()?, out).await,
         Command::Status { via } => status::status(&home()?, out, via).await,
+        Command::Doctor(node) => doctor::run(&home()?, out, node).await,
+        Command::Salvage(salvage) => salvage::run(&home()?, out, salvage).await,
+        Command::Completions { shell } => completions(shell),
         Command::Bench(bench) => bench::run(&home()?, out, bench).await,
         Command::Dev(dev) => dev::run(home()?, out, dev).await,
         Command::Codec(codec) => codec::run(out, codec).await,
         Command::Lab(lab) => lab::run(out, lab).await,
         Command::Demo { file } => demo::run(out, file).await,
     }
+}
+
+fn completions(shell: Shell) -> Result<()> {
+    // Into memory first, since the generator panics on a closed pipe.
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Args::command(), "datacube", &mut script);
+    Ok(std::io::stdout().write_all(&script)?)
 }

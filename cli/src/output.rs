@@ -6,7 +6,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::Result;
-use bytesize::ByteSize;
+pub(crate) use datacube_node::program::{count, size};
 use datacube_node::{Error, Refusal};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde_json::Value;
@@ -99,6 +99,9 @@ pub(crate) fn explain(error: &anyhow::Error) -> String {
         Some(Error::Refused(Refusal::Full)) => {
             "`datacube status` shows which; delete something, raise its capacity or free its disk"
         }
+        Some(Error::Refused(Refusal::Quota)) => {
+            "delete something, or ask the nodes' operators to raise their quota"
+        }
         Some(Error::Unavailable(_)) => {
             "check that those nodes are running and that UDP reaches them; if they are gone, they are replaced after the membership timeout"
         }
@@ -135,18 +138,6 @@ pub(crate) fn printable(text: impl Display) -> String {
 fn is_unsafe(c: char) -> bool {
     // Those beyond the controls break a line, or reorder the text around them.
     c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
-}
-
-pub(crate) fn size(bytes: u64) -> String {
-    ByteSize(bytes).display().iec().to_string()
-}
-
-/// "1 node", "2 nodes".
-pub(crate) fn count(number: impl TryInto<u64>, noun: &str) -> String {
-    match number.try_into().unwrap_or(u64::MAX) {
-        1 => format!("1 {noun}"),
-        number => format!("{number} {noun}s"),
-    }
 }
 
 /// A bar for `total_bytes`, or a spinner if that is unknown. It shows only on a terminal, and is

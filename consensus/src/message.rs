@@ -3,7 +3,6 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::engine::Input;
 use crate::{Batch, Decision, Statement};
 
 /// A message between replicas. None carries more than twice
@@ -45,22 +44,4 @@ impl Message {
             _ => None,
         }
     }
-}
-
-/// An entry of the write-ahead log.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Record {
-    pub(crate) height: u64,
-    pub(crate) entry: Entry,
-}
-
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) enum Entry {
-    /// The operation that started the height. Without it, a replica that restarted would be left
-    /// voting alone, with nothing to wake the others by.
-    Woken(Bytes),
-    /// Voting is a function of its inputs, so replaying them casts the same votes again.
-    Input(Input),
-    /// A vote that was cast. Should a replay ever come out differently, the replica stops voting.
-    Signed(Statement),
 }

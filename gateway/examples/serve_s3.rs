@@ -1,6 +1,7 @@
 //! Serves S3 from a network of one node, for a second.
 
-use datacube_gateway::{Gateway, Keys, node::HomeDir};
+use datacube_gateway::node::{HomeDir, tokio};
+use datacube_gateway::{Gateway, Keys};
 
 #[tokio::main]
 async fn main() -> Result<(), Box<dyn std::error::Error>> {

@@ -16,9 +16,10 @@ use data_encoding::HEXLOWER;
 use datacube_node::{Attributes, Class, Entry, MAX_PARTS, PutOptions};
 use s3s::S3ErrorCode as Code;
 
-use crate::call::{Call, Query};
+use crate::call::Call;
 use crate::checksum::{Algorithm, Checksum};
 use crate::failure::{Result, fail, require};
+use crate::head::Query;
 
 pub(crate) const CONTENT_HEADERS: [&str; 6] = [
     "cache-control",

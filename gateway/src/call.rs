@@ -8,6 +8,7 @@ use s3s::S3ErrorCode as Code;
 use s3s::dto::{Owner, Timestamp};
 
 use crate::failure::{Result, fail, require};
+use crate::head::{Query, text};
 use crate::payload::Payload;
 
 pub(crate) struct Call {
@@ -54,24 +55,6 @@ impl Call {
         require_null(version)?;
         Ok(self.client.open(name).await?)
     }
-}
-
-/// A query string, decoded.
-#[derive(Default)]
-pub(crate) struct Query(pub(crate) Vec<(String, String)>);
-
-impl Query {
-    pub(crate) fn parse(text: &str) -> Self {
-        Self(form_urlencoded::parse(text.as_bytes()).into_owned().collect())
-    }
-
-    pub(crate) fn get(&self, name: &str) -> Option<&str> {
-        self.0.iter().find(|(own, _)| own == name).map(|(_, value)| &value[..])
-    }
-}
-
-pub(crate) fn text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
-    headers.get(name).map(|value| str::from_utf8(value.as_bytes()).unwrap_or_default())
 }
 
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {

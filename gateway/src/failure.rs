@@ -63,7 +63,7 @@ impl From<Error> for Failure {
             Error::Refused(Refusal::NotOwner | Refusal::Stranger | Refusal::Evicted) => {
                 Code::AccessDenied
             }
-            Error::Refused(Refusal::Full) => {
+            Error::Refused(Refusal::Full | Refusal::Quota) => {
                 return fail_as("InsufficientStorage", StatusCode::INSUFFICIENT_STORAGE, message);
             }
             Error::Replaced | Error::Refused(Refusal::Superseded | Refusal::Busy) => Code::SlowDown,

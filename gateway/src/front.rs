@@ -10,9 +10,10 @@ use hyper::body::Incoming;
 use s3s::service::{S3Service, S3ServiceBuilder};
 use s3s::{Body, S3ErrorCode as Code};
 
-use crate::call::{Call, Query, lock, text};
+use crate::call::{Call, lock};
 use crate::checksum::Digests;
 use crate::failure::{Result, fail, require};
+use crate::head::{Query, text};
 use crate::operations::Operations;
 use crate::payload::{Payload, Wire};
 use crate::signature::{Anything, Checker, Signature};

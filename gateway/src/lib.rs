@@ -17,6 +17,7 @@ mod checksum;
 mod conditions;
 mod failure;
 mod front;
+mod head;
 mod keys;
 mod operations;
 mod payload;

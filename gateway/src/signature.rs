@@ -10,8 +10,8 @@ use s3s::service::{S3Service, S3ServiceBuilder};
 use s3s::{Body, S3ErrorCode as Code, S3Request, S3Response, S3Result};
 
 use crate::Keys;
-use crate::call::{Query, text};
 use crate::failure::{Result, fail, fail_as, require, unsupported};
+use crate::head::{Query, text};
 
 const ALGORITHM: &str = "AWS4-HMAC-SHA256";
 const MAX_EXPIRY_SECONDS: u32 = 7 * 24 * 3600;

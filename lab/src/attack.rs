@@ -14,13 +14,13 @@ use datacube_node::{Class, Client, Network, ObjectName, PutOptions, Stat};
 use datacube_planner::hypercube::Model;
 use datacube_rig::peers::{Conduct, Corrupter, Withholder};
 use datacube_rig::{Dice, Rig, Setup, eventually, simulate_with};
-use futures_util::future::join_all;
-use futures_util::{StreamExt, TryStreamExt, stream};
+use futures_util::future::{join_all, try_join_all};
 use serde::Serialize;
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, sleep, timeout_at};
 
+use crate::figures::listed;
 use crate::plot::{Axis, Panel};
-use crate::report::{Findings, listed};
+use crate::report::Findings;
 use crate::{Options, side_by_side};
 
 /// The percentage that lie outside the targets, and how often the liars are drawn at that. Each draw takes
@@ -38,7 +38,8 @@ const KINDS: [(Class, Option<f64>); 6] = [
 ];
 const OBJECT_BYTES: usize = 16 << 10;
 const OBJECTS_PER_BUCKET: usize = 2;
-const WRITES_AT_ONCE: usize = 64;
+/// Time for the last holders to get their shares. Asking whether they have costs more than waiting.
+const SETTLING: Duration = Duration::from_secs(2);
 /// A read that takes longer has failed.
 const PATIENCE: Duration = Duration::from_secs(20);
 
@@ -51,11 +52,15 @@ struct Size {
     nodes: usize,
     core_size: u8,
     objects_per_kind: usize,
-    /// How many times the draws of each level are made.
-    repeats: usize,
 }
 
-const QUICK: Size = Size { nodes: 40, core_size: 4, objects_per_kind: 4, repeats: 1 };
+/// A node's work grows with its core, so only the default core gets the paper's thousand nodes.
+const USUAL: [Size; 3] = [
+    Size { nodes: 1000, core_size: 4, objects_per_kind: 40 },
+    Size { nodes: 150, core_size: 7, objects_per_kind: 40 },
+    Size { nodes: 150, core_size: 10, objects_per_kind: 40 },
+];
+const QUICK: Size = Size { nodes: 40, core_size: 4, objects_per_kind: 4 };
 
 #[derive(Default, Serialize)]
 struct Row {
@@ -138,13 +143,7 @@ pub(crate) fn run(options: &Options) -> Result<Findings> {
 }
 
 fn sizes(options: &Options) -> Vec<Size> {
-    let usual = [4, 7, 10].map(|core_size| Size {
-        nodes: 200,
-        core_size,
-        objects_per_kind: 48,
-        repeats: 2,
-    });
-    let sizes = if options.is_quick { &[QUICK][..] } else { &usual };
+    let sizes = if options.is_quick { &[QUICK][..] } else { &USUAL };
     sizes.iter().map(|size| Size { nodes: options.nodes.unwrap_or(size.nodes), ..*size }).collect()
 }
 
@@ -160,7 +159,7 @@ fn measure(options: &Options, size: Size) -> Result<Vec<Row>> {
         let cloud = Cloud::in_memory();
         let (objects, mut rows) = (store(rig, &cloud, size.objects_per_kind).await?, Vec::new());
         let mut next = 0;
-        for (percent, draws) in LEVELS.map(|(percent, draws)| (percent, draws * size.repeats)) {
+        for (percent, draws) in LEVELS {
             tell(&format!("reading with {percent}% malicious"));
             rows.extend(besiege(rig, &cloud, &objects, next..next + draws, percent).await?);
             next += draws;
@@ -184,6 +183,7 @@ async fn store(rig: &mut Rig, cloud: &Cloud, per_kind: usize) -> Result<Vec<Obje
         );
         let name: ObjectName = format!("{bucket}/{number}").parse()?;
         client.put(&name, &bytes[..], &options).await?;
+        sleep(SETTLING).await;
         let (object, mut key) = (client.open(&name).await?, None);
         eventually("an object was healthy", async || {
             key = client
@@ -199,7 +199,7 @@ async fn store(rig: &mut Rig, cloud: &Cloud, per_kind: usize) -> Result<Vec<Obje
     };
     let writes =
         (0..per_kind * KINDS.len()).map(|number| write(number, rig.dice.bytes(OBJECT_BYTES)));
-    stream::iter(writes).buffered(WRITES_AT_ONCE).try_collect().await
+    try_join_all(writes).await
 }
 
 /// Reads the objects in each draw's targets, while this `percent` of the other nodes lie.

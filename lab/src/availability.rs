@@ -5,8 +5,9 @@ use datacube_planner::hypercube::Model;
 use serde::Serialize;
 
 use crate::Options;
+use crate::figures::listed;
 use crate::plot::{Axis, Panel};
-use crate::report::{Findings, listed};
+use crate::report::Findings;
 
 const TARGETS: [f64; 3] = [0.9, 0.99, 0.999];
 /// The nodes, and for each target the stretch and the copies.

@@ -6,8 +6,9 @@ use datacube_planner::risk_of;
 use serde::Serialize;
 
 use crate::Options;
+use crate::figures::extremes;
 use crate::plot::{Axis, Panel};
-use crate::report::{Findings, extremes};
+use crate::report::Findings;
 
 /// So many shards decode.
 pub(crate) const NEEDED: u32 = 7;

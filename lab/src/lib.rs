@@ -9,6 +9,7 @@ mod availability;
 mod cache;
 mod coding_vs_replication;
 mod decoding;
+mod figures;
 mod overhead;
 mod plot;
 mod report;

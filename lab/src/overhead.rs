@@ -14,8 +14,9 @@ use datacube_rig::{Rig, simulate, workload};
 use serde::Serialize;
 
 use crate::Options;
+use crate::figures::listed;
 use crate::plot::{Axis, Panel};
-use crate::report::{Findings, listed};
+use crate::report::Findings;
 
 const NODES: [u32; 4] = [1000, 10_000, 100_000, 1_000_000];
 const TERABYTES: [f64; 4] = [1.0, 10.0, 100.0, 1000.0];

@@ -7,11 +7,8 @@ use serde::Serialize;
 use serde_json::{Map, Value};
 
 use crate::Experiment;
+use crate::figures::rounded;
 use crate::plot::{self, Panel};
-
-/// Enough to show seven nines, and few enough that the last bit of a logarithm, which differs between
-/// platforms, all but never shows.
-const DIGITS: usize = 9;
 
 /// The outcome of a run.
 #[derive(Debug)]
@@ -80,19 +77,4 @@ fn cell(value: &Value) -> String {
         Value::String(text) => text.clone(),
         _ => value.as_f64().filter(|_| value.is_f64()).map_or(value.to_string(), rounded),
     }
-}
-
-pub(crate) fn rounded(number: f64) -> String {
-    format!("{number:.*e}", DIGITS - 1).parse().unwrap_or(number).to_string()
-}
-
-/// Several figures in one line.
-pub(crate) fn listed(items: impl IntoIterator<Item = impl Display>) -> String {
-    Vec::from_iter(items.into_iter().map(|item| item.to_string())).join(", ")
-}
-
-/// The least and the most of `numbers`.
-pub(crate) fn extremes(numbers: impl IntoIterator<Item = f64>) -> (f64, f64) {
-    let ends = (f64::INFINITY, f64::NEG_INFINITY);
-    numbers.into_iter().fold(ends, |(least, most), it| (least.min(it), most.max(it)))
 }

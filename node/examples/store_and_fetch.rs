@@ -1,6 +1,6 @@
 //! Stores an object and reads part of it back, on a network of one node inside this process.
 
-use datacube_node::{HomeDir, ObjectName, PutOptions};
+use datacube_node::{HomeDir, ObjectName, PutOptions, tokio};
 
 #[tokio::main]
 async fn main() -> Result<(), Box<dyn std::error::Error>> {

@@ -125,6 +125,9 @@ pub enum Refusal {
     /// The bucket has objects, or uploads in parts, and so cannot be deleted.
     #[error("the bucket is not empty")]
     NotEmpty,
+    /// The node holds as much of this owner's data as its operator allows any one owner.
+    #[error("a node holds as much of this owner's data as its quota allows")]
+    Quota,
 }
 
 impl Refusal {
@@ -139,6 +142,11 @@ impl Refusal {
                 | Self::Missing
                 | Self::Disk
         )
+    }
+
+    /// Whether it is for want of room, on the whole node or for one owner.
+    pub(crate) fn is_full(&self) -> bool {
+        matches!(self, Self::Full | Self::Quota)
     }
 
     pub(crate) const MALFORMED: Self = Self::Invalid(datacube_overlay::Error::Malformed);

@@ -50,7 +50,7 @@ impl Serve for StoreShare {
             (verify_segment(&signed, &node.network_id)?, signed.unverified().key);
         if record.kind.is_direct() {
             require(*signed.signer() == context.peer, Refusal::NotOwner)?;
-            context.require_owner().await?;
+            inquiry::require_owner(context.node.clone(), context.peer).await?;
             node.pace.note_user();
         } else {
             require(context.sender.is_some(), Refusal::Stranger)?;
@@ -64,12 +64,17 @@ impl Serve for StoreShare {
         };
         require(is_allowed && holding.is_well_formed(), Refusal::MALFORMED)?;
 
-        let body = context.body(record.bytes_of(&holding)).await?;
+        let body = context.body(signed.signer(), record.bytes_of(&holding)).await?;
         let (sent, described) = (holding.clone(), signed.clone());
         let entries = context.offload(move |_| entries(&described, &sent, body)).await?;
         let (item, turn) = (Item::Segment(segment), node.turns.of(&Item::Segment(segment)));
         let mut promises = turn.lock().await;
-        node.disk.keep([entries, Disk::record_entries(&signed).into()].concat()).await?;
+        node.disk
+            .keep_for(
+                Some(*signed.signer()),
+                [entries, Disk::record_entries(&signed).into()].concat(),
+            )
+            .await?;
         promises.make(&holding);
 
         if duty::share(&duty::of_segment(&node.atlas().network(), record), &node.key) != holding {

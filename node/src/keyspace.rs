@@ -3,7 +3,7 @@
 
 use datacube_consensus::LogId;
 use datacube_overlay::{Id, NetworkId, PublicKey, Term, encoding};
-use datacube_storage::Error;
+use datacube_storage::{Error, Reader};
 use serde::de::DeserializeOwned;
 
 use crate::records::{BodyKey, Item, Upload};
@@ -44,6 +44,15 @@ pub(crate) const RECORDS: u8 = b'r';
 /// The value under [`NETWORK`].
 pub(crate) fn mark(network: &NetworkId) -> Vec<u8> {
     encoding::encode_versioned(FORMAT_VERSION, network)
+}
+
+/// The network that a store belongs to, unless it is empty or its mark has rotted. It fails for a store
+/// of another format.
+pub(crate) fn network_of(store: &dyn Reader) -> Result<Option<NetworkId>, crate::Error> {
+    let mark = store.get(NETWORK).ok().flatten();
+    let network = mark.map(|mark| encoding::decode_versioned(FORMAT_VERSION, &mark)).transpose();
+    network
+        .map_err(|cause| crate::Error::Setup(format!("this node's store cannot be read: {cause}")))
 }
 
 pub(crate) fn of_log(kind: u8, log: &LogId) -> Vec<u8> {
@@ -112,7 +121,7 @@ pub(crate) fn item_of(key: &[u8]) -> Option<Item> {
 
 /// The value under `key`, decoded.
 pub(crate) fn load<T: DeserializeOwned>(
-    reader: &dyn datacube_storage::Reader,
+    reader: &dyn Reader,
     key: &[u8],
 ) -> Result<Option<T>, Error> {
     let decode = |bytes: bytes::Bytes| encoding::decode(&bytes).map_err(|_| Error::Corrupt);

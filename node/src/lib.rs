@@ -61,15 +61,17 @@ pub mod program;
 pub use catalog::Eviction;
 pub use client::{
     Attributes, Bucket, BucketSettings, Client, Entry, Measurement, Multipart, Object, Page, Part,
-    PutOptions, Reader, SEGMENT_BYTES, SegmentStat, ShareToken, Shortfall, Staged, Stat, Stored,
-    Survival,
+    PutOptions, Reader, Relic, SEGMENT_BYTES, Salvage, SegmentStat, ShareToken, Shortfall, Staged,
+    Stat, Stored, Survival,
 };
 pub use datacube_overlay as overlay;
 pub use datacube_storage::cloud;
-pub use directory::{CloudConfig, Config, Connection, HomeDir};
+pub use directory::{AdminPort, CloudConfig, Config, Connection, HomeDir};
 pub use error::{Error, Refusal};
 pub use network::{Cluster, Network};
 pub use node::{Node, NodeOptions};
 pub use records::{BucketName, Class, MAX_ATTRIBUTE_BYTES, MAX_KEY_BYTES, MAX_PARTS, ObjectName};
 pub use runtime::Environment;
+/// The runtime that all of this runs on, so that a program needs no other dependency.
+pub use tokio;
 pub use wire::{Attendance, NodeReport, Offence, RepairCounts, Route, Suspicion};

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use datacube_overlay::{Address, Id, Identity, NetworkId, Transport, encoding};
+use datacube_overlay::{Address, Id, Identity, NetworkId, Transport};
 use datacube_storage::{Batch, Store};
 
 use crate::agreement::custody;
@@ -10,8 +10,7 @@ use crate::fetch::Fetcher;
 use crate::membership::{archive, attendance, heartbeat, motions, routes, standing};
 use crate::network::Network;
 use crate::runtime::{Budget, Environment, Runtime, Tempo};
-use crate::shared::{Backlog, Disk, Shared, Suspicions};
-use crate::succession::Vigil;
+use crate::shared::{Backlog, Disk, Shared, Suspicions, Vigil};
 use crate::wire::{Atlas, Peers, Route};
 use crate::{Error, audit, collect, keyspace, server, session, succession, upkeep};
 
@@ -33,6 +32,8 @@ pub struct NodeOptions {
     pub address: Option<Address>,
     /// It takes no more objects once its store is this large.
     pub capacity_bytes: Option<u64>,
+    /// It takes no more of an owner's objects once it has this much of them.
+    pub quota_bytes: Option<u64>,
     /// The memory for `archive` segments that it has read.
     pub cache_bytes: usize,
     /// How many decisions it keeps for peers that are behind. Beyond that, they get a snapshot.
@@ -47,6 +48,7 @@ impl Default for NodeOptions {
         Self {
             address: None,
             capacity_bytes: None,
+            quota_bytes: None,
             cache_bytes: 64 << 20,
             kept_decisions: 1024,
             audits_catalog: false,
@@ -126,6 +128,8 @@ impl Node {
             readers: datacube_storage::Cache::new(READERS_BYTES).into(),
             repairs: Default::default(),
             owed: Default::default(),
+            repaired_bytes: Default::default(),
+            gauge: Default::default(),
             relaying: Budget::new(SEGMENTS_RELAYED_AT_ONCE),
             heard,
             endorsed,
@@ -201,6 +205,10 @@ impl Node {
         self.shared.has_left.wait_for(|has_left| has_left.then_some(())).await;
     }
 
+    pub(crate) fn shared(&self) -> &Arc<Shared> {
+        &self.shared
+    }
+
     /// Waits until the store has failed in a way that opening it again may mend.
     pub(crate) async fn store_broken(&self) {
         self.shared.is_store_broken.wait_for(|is_broken| is_broken.then_some(())).await;
@@ -228,17 +236,14 @@ impl Drop for Node {
 
 /// Marks an empty store as belonging to `network`, and refuses one that belongs to another.
 fn claim(store: &dyn Store, network: &NetworkId) -> Result<(), Error> {
-    // If the mark has rotted, the ids of the logs still keep one network's data from another's.
-    let Ok(Some(mark)) = store.get(keyspace::NETWORK) else {
-        return Ok(
-            store.write(Batch::new().put(keyspace::NETWORK, keyspace::mark(network)).clone())?
-        );
-    };
-    match encoding::decode_versioned::<NetworkId>(keyspace::FORMAT_VERSION, &mark) {
-        Ok(found) if found == *network => Ok(()),
-        Ok(found) => Err(Error::Setup(format!(
+    match keyspace::network_of(store)? {
+        // If the mark has rotted, the ids of the logs still keep one network's data from another's.
+        None => {
+            Ok(store.write(Batch::new().put(keyspace::NETWORK, keyspace::mark(network)).clone())?)
+        }
+        Some(found) if found == *network => Ok(()),
+        Some(found) => Err(Error::Setup(format!(
             "this node's store belongs to another network: {found:.8}, not {network:.8}"
         ))),
-        Err(cause) => Err(Error::Setup(format!("this node's store cannot be read: {cause}"))),
     }
 }

@@ -14,8 +14,9 @@ use tracing::Level;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
-pub use crate::directory::{text_of, text_within};
-use crate::{Config, Error, HomeDir};
+pub use crate::admin::{ClusterStatus, NodeStatus, Status, count, size};
+pub use crate::directory::{Finding, Verdict, examine, text_of, text_within};
+use crate::{AdminPort, Client, Config, Error, HomeDir};
 
 /// Enough to keep a disk busy.
 const BLOCKING_THREADS: usize = 16;
@@ -52,6 +53,32 @@ pub struct NodeArgs {
     /// The size at which the node takes no more objects, like 500GB
     #[arg(long, env = "DATACUBE_CAPACITY", value_name = "SIZE", value_parser = Config::parse_capacity)]
     capacity: Option<u64>,
+    /// The most that the node takes of any one owner's objects, like 100GB
+    #[arg(long, env = "DATACUBE_QUOTA", value_name = "SIZE", value_parser = Config::parse_capacity)]
+    quota: Option<u64>,
+    /// The loopback TCP address of the status page and metrics, or off [default: 127.0.0.1 and the UDP port]
+    #[arg(long, env = "DATACUBE_ADMIN", value_name = "ADDR")]
+    admin: Option<AdminPort>,
+}
+
+/// The option that shapes the log.
+#[derive(Debug, clap::Args)]
+pub struct LogArgs {
+    /// How log lines on standard error are written
+    #[arg(
+        long,
+        global = true,
+        env = "DATACUBE_LOG_FORMAT",
+        value_name = "FORMAT",
+        default_value = "text"
+    )]
+    log_format: LogFormat,
+}
+
+#[derive(Debug, Clone, Copy, clap::ValueEnum)]
+enum LogFormat {
+    Text,
+    Json,
 }
 
 impl NodeArgs {
@@ -61,23 +88,34 @@ impl NodeArgs {
             listen: self.listen.clone(),
             advertise: self.advertise.clone(),
             capacity_bytes: self.capacity,
+            quota_bytes: self.quota,
             cache_bytes: None,
+            admin: self.admin,
         }
     }
 }
 
-/// Logs DataCube's events at `level` and above to standard error. `DATACUBE_LOG` overrides that.
-pub fn log_to_stderr(level: Level) {
-    let chosen = std::env::var("DATACUBE_LOG").ok().and_then(|text| text.parse::<Targets>().ok());
-    let format =
-        tracing_subscriber::fmt::layer().with_writer(io::stderr).with_target(chosen.is_some());
-    let filter = chosen.unwrap_or_else(|| Targets::new().with_target("datacube", level));
-    let format = if level < Level::INFO && io::stderr().is_terminal() {
-        format.without_time().boxed()
-    } else {
-        format.boxed()
-    };
-    tracing_subscriber::registry().with(format.with_filter(filter)).init();
+impl LogArgs {
+    /// Logs DataCube's events at `level` and above to standard error. `DATACUBE_LOG` overrides that.
+    pub fn start(&self, level: Level) {
+        let chosen = std::env::var("DATACUBE_LOG").ok().and_then(|it| it.parse::<Targets>().ok());
+        // A node must go on when its log is on a full disk.
+        let format =
+            tracing_subscriber::fmt::layer().with_writer(io::stderr).log_internal_errors(false);
+        let format = format.with_target(chosen.is_some());
+        let format = match self.log_format {
+            LogFormat::Json => format.json().flatten_event(true).boxed(),
+            _ if level < Level::INFO && io::stderr().is_terminal() => format.without_time().boxed(),
+            LogFormat::Text => format.boxed(),
+        };
+        let filter = chosen.unwrap_or_else(|| Targets::new().with_target("datacube", level));
+        tracing_subscriber::registry().with(format.with_filter(filter)).init();
+    }
+}
+
+/// The network as its nodes report it to `client`, and if none does, why.
+pub async fn status(client: &Client) -> (Status, Result<(), Error>) {
+    client.status().await
 }
 
 /// Runs `work` to its end, without then waiting for a read of standard input that may never end.

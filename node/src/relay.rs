@@ -3,26 +3,21 @@
 //! The node that decodes a segment keeps it, and tells its home. The home sends the next reader
 //! there, and the next repair. Both are only hints, and are lost in a restart.
 
-use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
 use datacube_codec::Hash;
 use datacube_overlay::Id;
-use futures_util::future::join_all;
 use tokio::time::timeout;
 
 use crate::error::require;
-use crate::records::{SegmentRecord, verify_segment};
+use crate::records::verify_segment;
 use crate::runtime::lock;
 use crate::serve::{Context, Serve};
-use crate::shared::Shared;
 use crate::wire::{Cached, GetReader, Relay};
 use crate::{Refusal, upkeep};
 
 /// After this, the client is better off decoding for itself.
 const PATIENCE: Duration = Duration::from_secs(30);
-const TELLING_PATIENCE: Duration = Duration::from_millis(200);
 
 impl Serve for Relay {
     async fn serve(self, context: &mut Context) -> Result<Vec<Hash>, Refusal> {
@@ -46,21 +41,6 @@ impl Serve for Relay {
     }
 }
 
-/// Caches a segment that this node has decoded.
-pub(crate) async fn keep(node: &Arc<Shared>, record: &SegmentRecord, segment: Bytes) {
-    if record.kind.is_archive() && node.disk.cache(record, segment) {
-        let home = node.atlas().owner(&record.key);
-        let seats = home.view().seated().filter(|seat| node.peers.may_be_up(&seat.contact));
-        let calls = seats.map(|seat| node.peers.call(&seat.contact, Cached(record.key)));
-        let _ = timeout(TELLING_PATIENCE, join_all(calls)).await;
-    }
-}
-
-/// The node that last said that it has a segment of this node's cluster in its cache.
-pub(crate) fn last_reader(node: &Shared, segment: &Id) -> Option<Id> {
-    lock(&node.readers).get(segment).copied()
-}
-
 impl Serve for Cached {
     async fn serve(self, context: &mut Context) -> Result<(), Refusal> {
         let reader = context.sender.as_ref().ok_or(Refusal::Stranger)?.id;
@@ -71,6 +51,6 @@ impl Serve for Cached {
 
 impl Serve for GetReader {
     async fn serve(self, context: &mut Context) -> Result<Option<Id>, Refusal> {
-        Ok(last_reader(&context.node, &self.0))
+        Ok(context.node.last_reader(&self.0))
     }
 }

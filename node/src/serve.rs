@@ -9,6 +9,7 @@ use datacube_overlay::transport::Exchange;
 use datacube_overlay::{Id, Member, PublicKey, Signed};
 use tokio::time::timeout;
 
+use crate::Refusal;
 use crate::callers::Allowance;
 use crate::catalog::{State, Tables};
 use crate::error::require;
@@ -16,7 +17,6 @@ use crate::records::SegmentRecord;
 use crate::runtime::Share;
 use crate::shared::{Held, Shared};
 use crate::wire::{BULK, Call, Stamp};
-use crate::{Refusal, inquiry};
 
 /// How long a request waits for this node to get as far as its caller.
 pub(crate) const CATCH_UP_PATIENCE: Duration = Duration::from_secs(3);
@@ -34,6 +34,8 @@ pub(crate) struct Context {
     pub(crate) peer: PublicKey,
     /// The caller, if it is a node.
     pub(crate) sender: Option<Member>,
+    /// Whether the caller has been found to be a node or an owner.
+    pub(crate) is_recognised: bool,
     pub(crate) allowance: Arc<Allowance>,
     /// What the request is about, or else this node's id.
     pub(crate) position: Id,
@@ -59,6 +61,7 @@ impl Context {
             node,
             peer,
             sender,
+            is_recognised: false,
             allowance,
             position,
             held,
@@ -132,14 +135,16 @@ impl Context {
         require(!held.log.is_doubted.load(SeqCst), Refusal::Disk).map(|()| held)
     }
 
-    pub(crate) fn require_owner(&self) -> impl Future<Output = Result<(), Refusal>> + Send + use<> {
-        inquiry::require_owner(self.node.clone(), self.peer)
+    /// Makes sure that the disk has room for `bytes` of `owner`'s, and if that is the caller, its quota too.
+    pub(crate) fn require_room(&self, owner: &PublicKey, bytes: usize) -> Result<(), Refusal> {
+        self.node.disk.require_room(bytes)?;
+        if *owner == self.peer { self.node.disk.quota().require(owner, bytes) } else { Ok(()) }
     }
 
-    /// Reads the request's body, which must be `bytes` long, once there is memory and disk for it.
-    pub(crate) async fn body(&mut self, bytes: usize) -> Result<Bytes, Refusal> {
+    /// Reads the request's body, which must be `bytes` of `owner`'s, once there is memory and disk for it.
+    pub(crate) async fn body(&mut self, owner: &PublicKey, bytes: usize) -> Result<Bytes, Refusal> {
         require(self.exchange.body_bytes() == bytes, Refusal::Mismatch)?;
-        self.node.disk.require_room(bytes)?;
+        self.require_room(owner, bytes)?;
         self.shares.push(self.allowance.receiving.take(bytes).await);
         self.shares.push(self.node.receiving.take(bytes).await);
         timeout(BULK, self.exchange.body()).await.ok().and_then(Result::ok).ok_or(Refusal::Busy)

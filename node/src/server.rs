@@ -8,22 +8,30 @@ use datacube_overlay::{Id, encoding};
 use serde::Serialize;
 use tokio::time::{Instant, timeout};
 
-use crate::Refusal;
-use crate::callers::Callers;
+use crate::callers::{Callers, Queue};
 use crate::error::require;
 use crate::runtime::Budget;
 use crate::serve::{CATCH_UP_PATIENCE, Context, Serve};
 use crate::shared::{Shared, Standing};
-use crate::wire::{BULK, Envelope, PROTOCOL_VERSION, Request};
+use crate::wire::{BULK, Envelope, PROTOCOL_VERSION, QUICK, Request};
+use crate::{Refusal, inquiry};
 
 /// Nodes are bounded by their number and their allowances, so neither of these can lock them out.
 const REQUESTS_OF_OWNERS: usize = 4096;
 const REQUESTS_OF_STRANGERS: usize = 256;
+/// The same, for what those requests have brought.
+const BYTES_OF_OWNERS: usize = 128 << 20;
+const BYTES_OF_STRANGERS: usize = 8 << 20;
+/// The transport takes in no more of a body before it is asked for.
+const UNREAD_BODY_BYTES: usize = 1 << 20;
+/// So much of a reply to a stranger is always sent. The transport bounds how many there are.
+const SHORT_REPLY_BYTES: usize = 4 << 10;
 
 struct Door {
     callers: Callers,
-    owners: Budget,
-    strangers: Budget,
+    owners: Queue,
+    strangers: Queue,
+    strangers_replies: Budget,
 }
 
 /// Who may make a request.
@@ -36,24 +44,36 @@ enum Audience {
 }
 
 pub(crate) async fn run(node: Arc<Shared>) {
-    let (owners, strangers) = (Budget::new(REQUESTS_OF_OWNERS), Budget::new(REQUESTS_OF_STRANGERS));
-    let door = Arc::new(Door { callers: Callers::default(), owners, strangers });
+    let owners = Queue::new(REQUESTS_OF_OWNERS, BYTES_OF_OWNERS);
+    let strangers = Queue::new(REQUESTS_OF_STRANGERS, BYTES_OF_STRANGERS);
+    let strangers_replies = Budget::new(BYTES_OF_STRANGERS);
+    let door = Arc::new(Door { callers: Callers::default(), owners, strangers, strangers_replies });
     while let Some(exchange) = node.peers.transport().accept().await {
         let (allowance, door) = (door.callers.allowance(exchange.peer()), door.clone());
-        let mut context = Context::new(node.clone(), allowance, exchange);
-        node.runtime.spawn(async move {
-            let head = handle(&door, &mut context).await;
-            let head = head.unwrap_or_else(|refusal| reply_head::<()>(&context, Err(refusal)));
-            // The state is let go first, since a slow caller may take long to read the reply.
-            let Context {
-                exchange, reply_body: body, shares: _shares, allowance: _allowance, ..
-            } = { context };
-            let _ = timeout(BULK, exchange.reply(Frame { head: head.into(), body })).await;
-        });
+        let context = Context::new(node.clone(), allowance, exchange);
+        node.runtime.spawn(async move { door.answer(context).await });
     }
 }
 
 impl Door {
+    async fn answer(&self, mut context: Context) {
+        let head = handle(self, &mut context).await;
+        let mut head = head.unwrap_or_else(|refusal| reply_head::<()>(&context, Err(refusal)));
+        // A stranger that is slow to take its reply must not keep others from the door.
+        if !context.is_recognised {
+            context.shares.clear();
+            match self.strangers_replies.try_take(head.len().saturating_sub(SHORT_REPLY_BYTES)) {
+                Some(share) => context.shares.push(share),
+                None => head = reply_head::<()>(&context, Err(Refusal::Busy)),
+            }
+        }
+        let patience = if context.is_recognised { BULK } else { QUICK };
+        // The state is let go first, since a slow caller may take long to read the reply.
+        let Context { exchange, reply_body: body, shares: _shares, allowance: _allowance, .. } =
+            { context };
+        let _ = timeout(patience, exchange.reply(Frame { head: head.into(), body })).await;
+    }
+
     /// Finds room for the request, and makes sure that its caller is of the `audience`.
     async fn enter(
         &self,
@@ -61,27 +81,39 @@ impl Door {
         sender: Option<(Id, u64)>,
         audience: Audience,
     ) -> Result<(), Refusal> {
-        context.shares.push(context.allowance.requests.try_take(1).ok_or(Refusal::Busy)?);
+        let head_bytes = context.exchange.head().len();
+        let bytes = head_bytes + context.exchange.body_bytes().min(UNREAD_BODY_BYTES);
+        context.shares.extend(context.allowance.requests.join(bytes)?);
         let (node, peer) = (context.node.clone(), context.peer);
         let listed = || node.atlas().owner(&sender?.0).view().member(&peer).cloned();
         context.sender = listed();
-        if context.sender.is_some() {
-            return Ok(());
-        }
-        let is_owner = peer == node.genesis.first_owner
-            || matches!(node.owners.get(&peer), Some(Standing::Admitted(_)));
-        let pool = if is_owner { &self.owners } else { &self.strangers };
-        context.shares.push(pool.try_take(1).ok_or(Refusal::Busy)?);
-        match sender {
-            _ if audience == Audience::Anyone => Ok(()),
-            None if audience == Audience::OwnersAndNodes => context.require_owner().await,
-            Some((id, epoch)) if epoch > node.atlas().owner(&id).view().epoch() => {
-                node.peers.find(id, Instant::now(), CATCH_UP_PATIENCE).await;
-                context.sender = listed();
-                require(context.sender.is_some(), Refusal::Behind)
+        if context.sender.is_none() {
+            let is_owner = peer == node.genesis.first_owner
+                || matches!(node.owners.get(&peer), Some(Standing::Admitted(_)));
+            // The transport takes in little of a stranger's body.
+            let place =
+                if is_owner { self.owners.join(bytes) } else { self.strangers.join(head_bytes) }?;
+            match sender {
+                _ if audience == Audience::Anyone && !is_owner => {
+                    context.shares.extend(place);
+                    return Ok(());
+                }
+                _ if audience == Audience::Anyone => {}
+                None if audience == Audience::OwnersAndNodes => {
+                    inquiry::require_owner(node.clone(), peer).await?;
+                }
+                Some((id, epoch)) if epoch > node.atlas().owner(&id).view().epoch() => {
+                    node.peers.find(id, Instant::now(), CATCH_UP_PATIENCE).await;
+                    context.sender = listed();
+                    require(context.sender.is_some(), Refusal::Behind)?;
+                }
+                _ => return Err(Refusal::Stranger),
             }
-            _ => Err(Refusal::Stranger),
+            context.shares.extend(if is_owner { place } else { self.owners.join(bytes)? });
         }
+        context.is_recognised = true;
+        context.exchange.recognise();
+        Ok(())
     }
 }
 
@@ -146,6 +178,8 @@ async fn handle(door: &Door, context: &mut Context) -> Result<Vec<u8>, Refusal> 
         Cached(request) => respond(request, context).await,
         GetReader(request) => respond(request, context).await,
         GetHelp(request) => respond(request, context).await,
+        GetRisk(request) => respond(request, context).await,
+        CallBack(request) => respond(request, context).await,
     }
 }
 

@@ -107,6 +107,9 @@ pub enum Error {
     /// A frame is over the limits.
     #[error("a frame is over the size limit")]
     TooLarge,
+    /// The peer's release has no version of the protocol in common with this one.
+    #[error("it does not speak protocol datacube/1, so one of the two needs a newer release")]
+    Version,
 }
 
 /// One end of a network.
@@ -132,6 +135,10 @@ pub trait Transport: Send + Sync {
 pub trait Exchange: Send {
     /// The key that the caller has proved to have.
     fn peer(&self) -> PublicKey;
+
+    /// Says that the server knows this caller. Until then, a transport may give it less room, and
+    /// cut it off first in a flood.
+    fn recognise(&self) {}
 
     /// The request's head.
     fn head(&self) -> &Bytes;

@@ -3,10 +3,12 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use datacube_overlay::quic::Quic;
 use datacube_overlay::transport::{Error, Frame, MAX_BODY_BYTES};
 use datacube_overlay::{Contact, Identity, Transport};
+use tokio::time::timeout;
 
 fn identity(secret: u8) -> Identity {
     Identity::from_secret([secret; 32])
@@ -85,4 +87,25 @@ fn a_call_reaches_a_peer_that_was_killed_and_restarted() {
         let _restarted = echo(address);
         assert_eq!(client.call(&contact, frame("", 3)).await.unwrap().body.len(), 3);
     });
+}
+
+#[tokio::test]
+async fn a_caller_has_few_streams_until_the_server_knows_it() {
+    const CALLS: usize = 100;
+    let server = Quic::server(&identity(1), loopback()).unwrap();
+    let address = server.local_address().unwrap().into();
+    let client = Arc::new(Quic::client(&identity(2), loopback()).unwrap());
+    let contact = Contact { key: identity(1).public_key(), address };
+    for (client, contact) in vec![(client.clone(), contact); CALLS] {
+        tokio::spawn(async move { client.call(&contact, frame("", 0)).await });
+    }
+    let mut open = vec![server.accept().await.unwrap()];
+    while let Ok(exchange) = timeout(Duration::from_millis(200), server.accept()).await {
+        open.extend(exchange);
+    }
+    assert!(open.len() <= 16);
+    open[0].recognise();
+    while open.len() < CALLS {
+        open.extend(timeout(Duration::from_secs(60), server.accept()).await.unwrap());
+    }
 }

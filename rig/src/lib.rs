@@ -6,5 +6,8 @@ mod rig;
 mod seed;
 pub mod workload;
 
-pub use rig::{Ether, Links, Rig, Setup, Traffic, Weather, eventually, simulate, simulate_with};
+pub use rig::{
+    Ether, Links, Mains, Rig, Setup, Traffic, Weather, eventually, has_panicked, simulate,
+    simulate_with,
+};
 pub use seed::{Dice, Trace, for_each_seed, parse_seeds};

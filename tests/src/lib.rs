@@ -1,6 +1,7 @@
 //! Scenarios that drive the shipping code through faults. The claims themselves are in `tests/`.
 
 pub mod agreement;
+pub mod fuzz;
 pub mod history;
 pub mod idle;
 pub mod malice;

@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use clap::{Parser, Subcommand, ValueEnum};
 use datacube_node::overlay::{Address, Settings};
-use datacube_node::program::{HomeArgs, NodeArgs};
+use datacube_node::program::{HomeArgs, LogArgs, NodeArgs};
 use datacube_node::{BucketName, Class, Config, ObjectName};
 
 pub(crate) use self::bench::Bench;
@@ -36,6 +36,8 @@ pub(crate) struct Args {
     /// Print the result as one JSON document
     #[arg(long, global = true)]
     pub(crate) json: bool,
+    #[command(flatten)]
+    pub(crate) log: LogArgs,
 }
 
 #[derive(Subcommand)]
@@ -157,6 +159,12 @@ pub(crate) enum Command {
         #[arg(long, value_name = "ADDR")]
         via: Option<Address>,
     },
+    /// Check this home's address, UDP, clock, disk and keys; exits 1 if anything is wrong
+    Doctor(NodeArgs),
+    /// Rebuild your objects from whatever nodes' homes survive, with no network
+    ///
+    /// It changes nothing in those homes. It lists what it cannot rebuild, and then exits 1.
+    Salvage(Salvage),
     /// Measure how fast this home stores and fetches objects
     ///
     /// It writes one large object and many small ones under a new prefix, reads them back, compares
@@ -176,6 +184,21 @@ pub(crate) enum Command {
         /// The file to store [default: this program]
         file: Option<PathBuf>,
     },
+    /// Print a script that completes these commands in a shell
+    Completions { shell: clap_complete::Shell },
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Salvage {
+    /// Nodes' homes, or directories that have them
+    #[arg(required = true, value_name = "DIR")]
+    pub(crate) homes: Vec<PathBuf>,
+    /// Each object goes to PATH/BUCKET/KEY
+    #[arg(long, value_name = "PATH")]
+    pub(crate) out: PathBuf,
+    /// What `datacube key export` printed, or an owner.key [default: this home's owner]
+    #[arg(long, value_name = "FILE")]
+    pub(crate) key: Option<PathBuf>,
 }
 
 #[derive(clap::Args)]
@@ -185,9 +208,12 @@ pub(crate) struct Put {
     /// Where to store it. A file keeps its own name if the key is missing or ends in /
     #[arg(value_name = "BUCKET/KEY")]
     pub(crate) place: Place,
-    /// Store every file under PATH, under KEY/
+    /// Store every file under PATH, under KEY/, but for those that an earlier run has stored
     #[arg(short, long)]
     pub(crate) recursive: bool,
+    /// With -r, store those again too
+    #[arg(long, requires = "recursive")]
+    pub(crate) force: bool,
     #[command(flatten)]
     pub(crate) keeping: Keeping,
     /// If this makes the bucket: how many times their data its shards add up to, from 1 to 4
@@ -236,7 +262,7 @@ pub(crate) struct Get {
     /// Only these bytes, counting from 0 and including both ends. FIRST- runs to the end
     #[arg(long, value_name = "FIRST-LAST", value_parser = range, conflicts_with = "recursive", allow_hyphen_values = true)]
     pub(crate) range: Option<RangeInclusive<u64>>,
-    /// Fetch everything under KEY/, or with no key the whole bucket, into the directory PATH
+    /// Fetch everything under KEY/, or with no key the whole bucket, into the directory PATH, but for what is there already
     #[arg(short, long)]
     pub(crate) recursive: bool,
     /// Fetch this version from `datacube conflicts`, and not the current one

@@ -59,7 +59,8 @@ fn spawn(node: &DevNode) -> std::io::Result<Child> {
     let log = File::options().create(true).append(true).open(node.home.path().join(LOG))?;
     let mut command = Command::new(std::env::current_exe()?);
     command.arg("serve").arg("--home").arg(node.home.path());
-    for setting in ["DATACUBE_LISTEN", "DATACUBE_ADVERTISE", "DATACUBE_CAPACITY"] {
+    for setting in ["DATACUBE_LISTEN", "DATACUBE_ADVERTISE", "DATACUBE_CAPACITY", "DATACUBE_ADMIN"]
+    {
         command.env_remove(setting);
     }
     // In a group of its own, it is spared the terminal's Ctrl-C.

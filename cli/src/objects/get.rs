@@ -1,5 +1,6 @@
 //! `get`: to a file, a tree or standard output.
 
+use std::cell::Cell;
 use std::ops::{Bound, RangeBounds};
 use std::path::{Path, PathBuf};
 
@@ -7,7 +8,8 @@ use anyhow::{Context, Result, bail};
 use datacube_node::{Client, Entry, Error, HomeDir, ObjectName, ShareToken, overlay};
 use serde_json::json;
 
-use super::many::{Tally, entries};
+use super::many::{Tally, already, entries};
+use super::resume::Contents;
 use crate::args::{Get, Place};
 use crate::connect::connected;
 use crate::destination::{Destination, is_standard_stream, place_under};
@@ -104,7 +106,7 @@ async fn get_tree(client: &Client, out: Output, place: &Place, root: &Path) -> R
     std::fs::create_dir_all(root)
         .with_context(|| format!("cannot make the directory {}", root.display()))?;
 
-    let bar = progress(None);
+    let (bar, skipped) = (progress(None), Cell::new(0u64));
     let fetch = async |entry: Entry| {
         let relative = &entry.key[prefix.len()..];
         if entry.key.ends_with('/') {
@@ -116,8 +118,15 @@ async fn get_tree(client: &Client, out: Output, place: &Place, root: &Path) -> R
                 .then(|| place_under(root, relative).map(|_| 0))
                 .transpose();
         }
+        let path = place_under(root, relative)?;
+        if let Some(contents) = Contents::of(&entry)
+            && contents.are_in(&path).await
+        {
+            skipped.update(|skipped| skipped + 1);
+            return Ok(Some(entry.size));
+        }
         let object = client.open(&place.named(&entry.key)?).await?;
-        let destination = Destination::replacing(&place_under(root, relative)?)?;
+        let destination = Destination::replacing(&path)?;
         let bytes = destination.receive(client.reader(&object, ..)?, &bar).await?;
         destination.finish().await.map(|()| Some(bytes))
     };
@@ -133,11 +142,15 @@ async fn get_tree(client: &Client, out: Output, place: &Place, root: &Path) -> R
     outcome.with_context(failure)?;
 
     let text = format!(
-        "fetched {} ({}) to {}",
+        "fetched {} ({}) to {}{}",
         count(tally.objects, "object"),
         size(tally.bytes),
-        printable(root.display())
+        printable(root.display()),
+        already(skipped.get())
     );
-    out.result(json!({ "objects": tally.objects, "size": tally.bytes }), text)?;
+    out.result(
+        json!({ "objects": tally.objects, "size": tally.bytes, "skipped": skipped.get() }),
+        text,
+    )?;
     tally.require_no_failure("fetched")
 }

@@ -82,6 +82,15 @@ impl Tally {
     }
 }
 
+/// The end of a result, if any were `skipped`.
+pub(super) fn already(skipped: u64) -> String {
+    match skipped {
+        0 => String::new(),
+        1 => ", of which 1 was there already".into(),
+        _ => format!(", of which {skipped} were there already"),
+    }
+}
+
 fn is_general(error: &anyhow::Error) -> bool {
     use Refusal::*;
     matches!(
@@ -89,7 +98,7 @@ fn is_general(error: &anyhow::Error) -> bool {
         Some(
             Error::Unavailable(_)
                 | Error::Cloud(_)
-                | Error::Refused(NotOwner | Stranger | Evicted | ForeignNetwork | Full)
+                | Error::Refused(NotOwner | Stranger | Evicted | ForeignNetwork | Full | Quota)
         )
     )
 }

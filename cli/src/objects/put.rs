@@ -1,13 +1,12 @@
 //! `put`: a file, a tree or standard input.
 
-use std::cell::RefCell;
-
+use std::cell::{Cell, RefCell};
 use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow};
-use datacube_node::{HomeDir, ObjectName, PutOptions};
-use futures_util::stream;
+use datacube_node::{Client, Error, HomeDir, ObjectName, PutOptions, Refusal, Stored};
+use futures_util::{TryStreamExt, stream};
 use indicatif::ProgressBar;
 use serde_json::json;
 use tokio::fs::File;
@@ -15,7 +14,8 @@ use tokio::io::AsyncRead;
 use walkdir::WalkDir;
 
 use super::classes::Remarks;
-use super::many::Tally;
+use super::many::{Tally, already, entries};
+use super::resume::{Contents, Finished, Hashing};
 use crate::args::{Place, Put};
 use crate::connect::connected;
 use crate::destination::is_standard_stream;
@@ -24,7 +24,7 @@ use crate::output::{self, Output, Usage, count, printable, progress, size};
 pub(crate) async fn put(home: &HomeDir, out: Output, put: Put) -> Result<()> {
     let mut options = put.keeping.options()?;
     options.stretch = put.stretch;
-    let Put { path, place, recursive, .. } = put;
+    let Put { path, place, recursive, force, .. } = put;
     if is_standard_stream(&path) {
         let name = place.named(&place.key).map_err(|error| Usage(error.to_string()))?;
         return put_one(home, out, &name, tokio::io::stdin(), None, &options).await;
@@ -40,7 +40,7 @@ pub(crate) async fn put(home: &HomeDir, out: Output, put: Put) -> Result<()> {
             ))
             .into());
         }
-        return put_tree(home, out, &path, &place, &options).await;
+        return put_tree(home, out, &path, &place, &options, force).await;
     }
     let mut key = place.key.clone();
     if key == place.directory() {
@@ -96,6 +96,7 @@ async fn put_tree(
     root: &Path,
     place: &Place,
     options: &PutOptions,
+    is_forced: bool,
 ) -> Result<()> {
     found_if_needed(home)?;
     let mut tally = Tally::default();
@@ -105,18 +106,23 @@ async fn put_tree(
             progress(Some(files.iter().filter_map(|found| found.bytes).sum())),
             RefCell::new(Remarks::default()),
         );
+        let finished =
+            if is_forced { Finished::new() } else { finished(client, place, options).await? };
+        let skipped = Cell::new(0u64);
         let store = async |found: &Found| {
+            if let Some(contents) = finished.get(found.name.key())
+                && (found.bytes.is_none() || contents.are_in(&found.path).await)
+            {
+                skipped.update(|skipped| skipped + 1);
+                bar.dec_length(found.bytes.unwrap_or(0));
+                return Ok(Some(found.bytes.unwrap_or(0)));
+            }
             let stored = match found.bytes {
                 Some(_) => {
-                    client
-                        .put(
-                            &found.name,
-                            bar.wrap_async_read(File::open(&found.path).await?),
-                            options,
-                        )
-                        .await?
+                    let file = bar.wrap_async_read(File::open(&found.path).await?);
+                    put_hashed(client, &found.name, file, options).await?
                 }
-                None => client.put(&found.name, tokio::io::empty(), options).await?,
+                None => put_hashed(client, &found.name, tokio::io::empty(), options).await?,
             };
             remarks.borrow_mut().add(&stored);
             Ok(Some(stored.size))
@@ -131,21 +137,58 @@ async fn put_tree(
             .await;
         bar.finish_and_clear();
         outcome.with_context(|| {
-            format!("stopped after storing {} of {}", tally.objects, count(files.len(), "object"))
+            format!(
+                "stopped after storing {} of {}, which a second run will not send again",
+                tally.objects,
+                count(files.len(), "object")
+            )
         })?;
 
-        let document =
-            remarks.borrow().tell(client, json!({ "objects": tally.objects, "size": tally.bytes }));
+        let document = remarks.borrow().tell(
+            client,
+            json!({ "objects": tally.objects, "size": tally.bytes, "skipped": skipped.get() }),
+        );
         let target = printable(format!("{}/{}", place.bucket, place.directory()));
         let text = format!(
-            "stored {} ({}) under {target}",
+            "stored {} ({}) under {target}{}",
             count(tally.objects, "object"),
-            size(tally.bytes)
+            size(tally.bytes),
+            already(skipped.get())
         );
         out.result(document, text)?;
         tally.require_no_failure("stored")
     })
     .await
+}
+
+/// What an earlier run has stored under `place`.
+async fn finished(client: &Client, place: &Place, options: &PutOptions) -> Result<Finished> {
+    let prefix = place.directory();
+    let found = entries(client, &place.bucket, &prefix).try_filter_map(async |entry| {
+        Ok(Contents::if_stored_as(&entry, options).map(|contents| (entry.key, contents)))
+    });
+    match found.try_collect().await {
+        Err(error)
+            if matches!(error.downcast_ref(), Some(Error::Refused(Refusal::NoSuchBucket))) =>
+        {
+            Ok(Finished::new())
+        }
+        // A name may have moved on since.
+        Ok(_) if client.provisional_reads() > 0 => Ok(Finished::new()),
+        found => found.with_context(|| format!("cannot store in {}", place.bucket)),
+    }
+}
+
+async fn put_hashed(
+    client: &Client,
+    name: &ObjectName,
+    source: impl AsyncRead + Unpin,
+    options: &PutOptions,
+) -> Result<Stored, Error> {
+    let mut source = Hashing::new(source);
+    let mut staged = client.stage(name, &mut source, options).await?;
+    staged.attributes_mut().extend(source.attributes(options));
+    staged.commit().await
 }
 
 /// Lists what is to be stored, and says what is left out.

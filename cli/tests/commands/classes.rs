@@ -5,7 +5,6 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use serde_json::Value;
 
-use crate::dev::kill;
 use crate::home::{Home, SEGMENT, eventually, noise, tree};
 use crate::s3;
 
@@ -52,7 +51,7 @@ fn classes_are_chosen_by_the_write_or_the_bucket_and_objects_are_converted() {
     assert!(home.json(&["plan", "redundancy", "--live"])["availability"].as_f64().unwrap() > 0.9);
 
     let lost = holders(&home.json(&["stat", "b/auto"]))[7].clone();
-    kill(&home, |node| node["id"] == lost);
+    home.kill(|node| node["id"] == lost);
     assert!(home.get("b/auto") == bytes);
     eventually("everything was verified", || home.run(&["verify"], b"").status.success());
 }
@@ -93,7 +92,7 @@ fn a_private_object_outlives_the_cloud_or_its_peers_and_its_owner_repairs_it() {
     lost.sort_by_key(|id| status["clusters"][0]["core"].as_array().unwrap().contains(id));
     lost.truncate(stat["survives"]["nodes"].as_u64().unwrap() as usize);
     assert!(holders.iter().filter(|id| !lost.contains(id)).count() < 33, "{stat}");
-    kill(&home, |node| lost.contains(&node["id"]));
+    home.kill(|node| lost.contains(&node["id"]));
     assert!(home.get("b/k") == bytes);
     server.status.store(500, SeqCst);
     home.fails(&["get", "b/k", "out"], 1, "the cloud failed");
@@ -106,6 +105,10 @@ fn a_private_object_outlives_the_cloud_or_its_peers_and_its_owner_repairs_it() {
     home.ok(&["dev", "add", "--nodes", &(nodes.as_array().unwrap().len() / 2).to_string()]);
     home.ok(&["repair"]);
     eventually("it no longer did", || home.json(&["status"])["private_repairs_due"] == 0);
+    // The exported key is all that a new machine needs, for the cloud too.
+    let laptop = Home::new();
+    laptop.output(&["key", "import"], home.ok(&["key", "export"]).as_bytes());
+    assert!(laptop.get("b/k") == bytes && laptop.json(&["cloud"]) == home.json(&["cloud"]));
     home.ok(&["rm", "b/k"]);
     assert!(tree(&home.path("cloud/sky")).iter().all(|(_, file)| file.is_none()));
     let endpoint = server.endpoint.clone();

@@ -4,7 +4,6 @@ use std::fs;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
-use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
 use crate::home::{Home, SEGMENT, eventually, noise, tree};
@@ -18,27 +17,6 @@ fn eight_nodes() -> (Home, Vec<Value>) {
         [4, 4]
     );
     (home, nodes)
-}
-
-/// Sends SIGKILL to the nodes that `is_chosen`, and returns their names once they have gone.
-pub(crate) fn kill(home: &Home, is_chosen: impl Fn(&Value) -> bool) -> Vec<String> {
-    let chosen = || {
-        Vec::from_iter(
-            home.json(&["dev", "ls"])
-                .as_array()
-                .unwrap()
-                .iter()
-                .filter(|node| is_chosen(node))
-                .cloned(),
-        )
-    };
-    let nodes = chosen();
-    for node in &nodes {
-        kill_process(Pid::from_raw(node["pid"].as_i64().unwrap() as i32).unwrap(), Signal::KILL)
-            .unwrap();
-    }
-    eventually("they had gone", || chosen().iter().all(|node| node["pid"].is_null()));
-    nodes.iter().map(|node| node["name"].as_str().unwrap().into()).collect()
 }
 
 /// Damages each whole segment in `store`, and returns how many there were. A node that was slow may have
@@ -61,14 +39,14 @@ fn work_goes_on_after_a_kill_and_survives_the_killing_of_all() {
     let (home, nodes) = eight_nodes();
     let proposer = home.json(&["status"])["clusters"][0]["proposer"].clone();
     for (round, victim) in [&proposer, &nodes[7]["id"]].into_iter().enumerate() {
-        let killed = kill(&home, |node| node["id"] == *victim);
+        let killed = home.kill(|node| node["id"] == *victim);
         home.put(&format!("b/{round}"), &noise(round, SEGMENT + 1));
         assert!(home.get(&format!("b/{round}")) == noise(round, SEGMENT + 1));
         assert_eq!(home.json(&["stat", &format!("b/{round}")])["healthy"], false);
         home.ok(&["dev", "start", &killed[0]]);
     }
     home.put("b/last", b"acknowledged a moment before");
-    assert_eq!(kill(&home, |_| true).len(), 8);
+    assert_eq!(home.kill(|_| true).len(), 8);
     home.fails(&["ls"], 1, "unavailable");
 
     home.ok(&["dev", "up"]);

@@ -6,7 +6,6 @@ use std::path::Path;
 
 use serde_json::Value;
 
-use crate::dev::kill;
 use crate::home::{Home, SEGMENT, eventually, noise};
 
 fn network(nodes: usize) -> (Home, Vec<Value>) {
@@ -38,7 +37,7 @@ fn strike(home: &Home, nodes: &[Value], round: usize, choose: impl Fn(&Value) ->
         status["clusters"].as_array().unwrap().iter().find(|it| it["label"] == label).unwrap(),
     );
     home.put(&format!("b/large-{round}"), &noise(round, SEGMENT + 1));
-    kill(home, |node| victims.contains(&node["id"]));
+    home.kill(|node| victims.contains(&node["id"]));
     nodes
         .iter()
         .filter(|node| victims.contains(&node["id"]))

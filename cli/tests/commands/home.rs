@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Output, Stdio};
 use std::time::Duration;
 
+use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
 pub(crate) const SEGMENT: usize = 4 << 20;
@@ -13,7 +14,7 @@ pub(crate) const SEGMENT: usize = 4 << 20;
 pub(crate) struct Home(tempfile::TempDir);
 
 /// A process that is killed when this is dropped.
-pub(crate) struct Server(Child);
+pub(crate) struct Server(pub(crate) Child);
 
 impl Home {
     pub(crate) fn new() -> Self {
@@ -90,6 +91,21 @@ impl Home {
             .collect()
     }
 
+    /// Sends SIGKILL to the dev nodes that `is_chosen`, and returns their names once they have gone.
+    pub(crate) fn kill(&self, is_chosen: impl Fn(&Value) -> bool) -> Vec<String> {
+        let chosen = || Vec::from_iter(self.dev_nodes().into_iter().filter(&is_chosen));
+        let nodes = chosen();
+        for node in &nodes {
+            signal(node["pid"].as_u64().unwrap() as u32, Signal::KILL);
+        }
+        eventually("they had gone", || chosen().iter().all(|node| node["pid"].is_null()));
+        nodes.iter().map(|node| node["name"].as_str().unwrap().into()).collect()
+    }
+
+    pub(crate) fn dev_nodes(&self) -> Vec<Value> {
+        self.json(&["dev", "ls"]).as_array().unwrap().clone()
+    }
+
     /// Runs `serve`, and returns once the node is listening.
     pub(crate) fn serve(&self) -> Server {
         self.serve_with(&[])
@@ -118,6 +134,10 @@ impl Drop for Server {
     fn drop(&mut self) {
         self.0.kill().and_then(|()| self.0.wait()).unwrap();
     }
+}
+
+pub(crate) fn signal(pid: u32, signal: Signal) {
+    kill_process(Pid::from_raw(pid as i32).unwrap(), signal).unwrap();
 }
 
 #[track_caller]

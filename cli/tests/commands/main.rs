@@ -1,10 +1,13 @@
 //! The real program, with real node processes on loopback.
 #![cfg(test)]
 
+mod admin;
 mod bench;
 mod classes;
 mod codec;
 mod dev;
+mod doctor;
+mod formats;
 mod healing;
 mod home;
 mod lab;
@@ -12,4 +15,6 @@ mod networks;
 mod objects;
 mod plan;
 mod reshaping;
+mod resuming;
 mod s3;
+mod salvage;

@@ -1,5 +1,6 @@
 //! What may enter the engine, and the checks on the way in.
 
+use bytes::Bytes;
 use malachite_types as m;
 use serde::{Deserialize, Serialize};
 
@@ -31,6 +32,18 @@ pub(crate) enum Input {
     Round(Vec<Statement>),
     Timeout { round: u32, step: Step },
     OwnBatch { round: u32, batch: Batch },
+}
+
+/// What goes into the write-ahead log.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Entry {
+    /// The operation that started the height. Without it, a replica that restarted would be left
+    /// voting alone, with nothing to wake the others by.
+    Woken(Bytes),
+    /// Voting is a function of its inputs, so replaying them casts the same votes again.
+    Input(Input),
+    /// A vote that was cast. Should a replay ever come out differently, the replica stops voting.
+    Signed(Statement),
 }
 
 impl Input {

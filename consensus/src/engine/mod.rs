@@ -16,11 +16,10 @@ use malachite_types::{
 
 use self::context::{Context, Height, Voter, Voters};
 use self::effects::Effects;
-pub(crate) use self::input::{Ballot, Input};
+pub(crate) use self::input::{Ballot, Entry, Input};
 use self::timers::Timers;
 pub use self::timers::Timing;
 use self::witness::Witness;
-use crate::message::Entry;
 use crate::{Certificate, Decision, Equivocation, Message, Signer, Statement, Step};
 
 /// What the engine has produced. The entries must be durable before the messages are sent.

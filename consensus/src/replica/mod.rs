@@ -16,8 +16,8 @@ use self::held::Held;
 use self::inbox::Inbox;
 use self::peers::Peers;
 use self::pool::Pool;
+use crate::engine::Entry;
 use crate::engine::{Ballot, Engine};
-use crate::message::Entry;
 use crate::{
     Application, Certificate, Decision, Equivocation, Error, MemberKey, Members, Message, Record,
     Signer, Timing,

@@ -8,8 +8,8 @@ use std::time::Duration;
 
 use super::pool::within_a_batch;
 use super::{Action, Replica};
+use crate::engine::Entry;
 use crate::engine::{Engine, Input};
-use crate::message::Entry;
 use crate::{Application, Batch, MAX_SUMMARY_BYTES, MemberKey, Message};
 
 /// Further ahead than this, we will catch up by fetching decisions instead.

@@ -11,8 +11,8 @@ use s3s::S3ErrorCode as Code;
 
 use self::chunks::Chunks;
 pub(crate) use self::wire::{PATIENCE, Wire};
-use crate::call::text;
 use crate::failure::{Result, fail, fail_as, require, unsupported};
+use crate::head::text;
 use crate::signature::Chain;
 
 pub(crate) struct Payload {

@@ -10,8 +10,9 @@ use datacube_planner::regenerating::{Way, mean_repair_cost};
 use serde::Serialize;
 
 use self::model::{HELPERS, NEEDED, Rule, Setting};
+use crate::figures::listed;
 use crate::plot::{Axis, Panel};
-use crate::report::{Findings, listed};
+use crate::report::Findings;
 use crate::{Options, side_by_side};
 
 /// The availability of peers, and the shards of a file.

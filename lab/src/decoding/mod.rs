@@ -11,8 +11,9 @@ use tokio::time::Instant;
 
 use self::peeling::Peeling;
 use crate::Options;
+use crate::figures::{extremes, listed};
 use crate::plot::{Axis, Panel};
-use crate::report::{Findings, extremes, listed};
+use crate::report::Findings;
 
 const INPUT_BLOCKS: usize = 100;
 const EPS: [f64; 5] = [0.01, 0.05, 0.1, 0.5, 0.9];

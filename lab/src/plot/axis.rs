@@ -5,7 +5,7 @@ use std::ops::Range;
 use plotters::coord::ranged1d::{DefaultFormatting, KeyPointHint, Ranged};
 use plotters::coord::types::RangedCoordf64;
 
-use crate::report::{extremes, rounded};
+use crate::figures::{extremes, rounded};
 
 #[derive(Clone)]
 pub(crate) struct Axis {

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use anyhow::{Result, ensure};
 
-use crate::report::extremes;
+use crate::figures::extremes;
 
 /// When each of some nodes was up.
 #[derive(Debug, Clone, PartialEq)]

@@ -12,8 +12,9 @@ use serde::Serialize;
 use self::baselines::{BLOCK, Spread};
 use self::replanning::Leg;
 use self::scenarios::{SCENARIOS, table_4};
+use crate::figures::{listed, rounded};
 use crate::plot::{Axis, Panel};
-use crate::report::{Findings, listed, rounded};
+use crate::report::Findings;
 use crate::{Options, side_by_side};
 
 const TIMINGS: [(Timing, &str); 2] =

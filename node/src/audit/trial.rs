@@ -173,7 +173,7 @@ async fn mend(
             Err(Failure::Silent(_)) => Verdict::Undecided,
             Err(_) => Verdict::Failed(Offence::NotStoring),
         },
-        Ok(Err(Failure::Refused(Refusal::Full))) => Verdict::Void,
+        Ok(Err(Failure::Refused(refusal))) if refusal.is_full() => Verdict::Void,
         Ok(Err(Failure::Silent(_))) => Verdict::Undecided,
         _ if record.unverified().kind.is_private() => Verdict::Void,
         _ => match node.fetcher.segment(Sought::recorded(record, None)).await {

@@ -4,7 +4,7 @@ use std::process::ExitCode;
 
 use clap::Parser;
 use datacube_node::Error;
-use datacube_node::program::{self, HomeArgs, NodeArgs};
+use datacube_node::program::{self, HomeArgs, LogArgs, NodeArgs};
 
 #[global_allocator]
 static ALLOCATOR: program::Allocator = program::Allocator;
@@ -18,11 +18,13 @@ struct Args {
     home: HomeArgs,
     #[command(flatten)]
     node: NodeArgs,
+    #[command(flatten)]
+    log: LogArgs,
 }
 
 fn main() -> ExitCode {
     let args = Args::parse();
-    program::log_to_stderr(tracing::Level::INFO);
+    args.log.start(tracing::Level::INFO);
     let outcome = program::block_on(async { program::serve(&args.home.open()?, &args.node).await });
     match outcome.map_err(Error::Stream).flatten() {
         Ok(()) => ExitCode::SUCCESS,

@@ -19,6 +19,7 @@ mod names;
 mod object_tests;
 mod operation;
 mod query;
+mod remains;
 mod rules;
 mod state;
 mod table;
@@ -38,6 +39,7 @@ pub(crate) use operation::{
     verify_each,
 };
 pub(crate) use query::{Answer, MAX_PAGE_ENTRIES, Query};
+pub(crate) use remains::{Remains, Remnant, Shelved};
 pub(crate) use rules::Effect;
 pub(crate) use state::State;
 pub(crate) use table::{Tables, parse};

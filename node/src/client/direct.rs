@@ -64,7 +64,7 @@ impl Client {
             sound: sound.into(),
             waits_for_all: spreader.is_some(),
         };
-        let (mut failed, mut is_full) = (Vec::new(), false);
+        let (mut failed, mut lack_of_room) = (Vec::new(), None);
         for attempt in 1..=delivery::ATTEMPTS {
             let record = &signed;
             let send = |holder: Member, holding: Holding| async move {
@@ -87,8 +87,8 @@ impl Client {
                 }
             };
             let failures = delivery.attempt(self.peers(), signed.unverified(), send).await;
-            is_full |=
-                failures.values().any(|failure| *failure == Some(Failure::Refused(Refusal::Full)));
+            let refusal = failures.values().flatten().find_map(Failure::lack_of_room);
+            lack_of_room = refusal.cloned().or(lack_of_room);
             failed.extend(failures.keys());
             if failures.is_empty() || attempt == delivery::ATTEMPTS {
                 break;
@@ -104,8 +104,10 @@ impl Client {
         let cloud = Holding { is_whole: false, shards: (0..record.kind.in_cloud()).collect() };
         match record.is_within(shares.values().chain([&cloud])) {
             true => Ok((signed, shares.into_values().collect())),
-            false if is_full => Err(Refusal::Full.into()),
-            false => Err(Error::Unavailable("too few nodes took their share of a segment".into())),
+            false => Err(lack_of_room.map_or_else(
+                || Error::Unavailable("too few nodes took their share of a segment".into()),
+                Into::into,
+            )),
         }
     }
 

@@ -24,6 +24,24 @@ impl Client {
         self.network()
     }
 
+    /// The network as its nodes report it, and if none does, why.
+    #[cfg(feature = "binary")]
+    pub(crate) async fn status(&self) -> (crate::admin::Status, Result<(), Error>) {
+        let (status, failures) = crate::admin::gather(self.peers()).await;
+        let is_silent = status.nodes.iter().all(|node| !node.up);
+        (status, if is_silent { Err(to_error(&failures)) } else { Ok(()) })
+    }
+
+    /// Whether a call from `caller` gets through to the node with `id`, if it says.
+    #[cfg(feature = "binary")]
+    pub(crate) async fn call_back(
+        &self,
+        caller: &datacube_overlay::Contact,
+        id: Id,
+    ) -> Option<bool> {
+        Some(self.peers().call(caller, crate::wire::CallBack(id)).await.ok()?.0)
+    }
+
     /// Makes a [`survey`](Self::survey), and returns the report of each node that answers, by its
     /// id. This needs no quorum, so it works when little else does.
     pub async fn reports(&self) -> Result<BTreeMap<Id, NodeReport>, Error> {

@@ -11,6 +11,7 @@ use std::time::Duration;
 use datacube_overlay::{Contact, PublicKey};
 use tokio::time::{Instant, timeout, timeout_at};
 
+use crate::Refusal;
 use crate::catalog::Tables;
 use crate::error::require;
 use crate::network::{Cluster, Network};
@@ -18,7 +19,6 @@ use crate::records::{Fate, Upload};
 use crate::serve::{Context, Serve};
 use crate::shared::Shared;
 use crate::wire::{GetFates, MAX_ITEMS, Round};
-use crate::{Refusal, succession};
 
 const HINT_PATIENCE: Duration = Duration::from_secs(1);
 const PATIENCE: Duration = Duration::from_secs(4);
@@ -99,7 +99,7 @@ async fn ended_at(node: &Arc<Shared>, network: &Network, uploads: &[Upload]) -> 
     let spares =
         Vec::from_iter(home.view().spares().filter(|_| bodies.len() == 1).map(|m| &m.contact));
     // The other side of a succession may have finished what this side has given up.
-    let (era, is_merging) = (home.view().era(), succession::is_merging(node).await);
+    let (era, is_merging) = (home.view().era(), node.is_merging().await);
     let is_calm = node.uploads.is_calm(node);
     let mut words = Vec::from_iter(uploads.iter().map(|_| Words::default()));
     let note = |words: &mut [Words], from: PublicKey, fates: Vec<Option<Fate>>| {

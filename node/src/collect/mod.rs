@@ -8,7 +8,6 @@ mod fate;
 mod reap;
 mod resolve;
 mod undertaker;
-mod uploads;
 
 use std::sync::Arc;
 
@@ -17,9 +16,8 @@ use tokio::time::sleep;
 pub(crate) use self::fate::has_ended;
 pub(crate) use self::reap::reap;
 pub(crate) use self::undertaker::finish;
-pub(crate) use self::uploads::Uploads;
 use crate::records::MAX_SEALED_BYTES;
-use crate::shared::Shared;
+use crate::shared::{Shared, uploads};
 
 /// With less room than this, a node copies a lot to gain a little.
 const TIGHT_BYTES: usize = 4 * MAX_SEALED_BYTES;

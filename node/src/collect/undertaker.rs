@@ -9,13 +9,13 @@ use datacube_overlay::{Contact, Id, Span, placement};
 use futures_util::{StreamExt, stream};
 use tokio::time::{sleep, timeout};
 
-use super::uploads::Stage;
 use super::{reap, resolve};
 use crate::Refusal;
 use crate::catalog::{MAX_RESOLVED, Resolution, Tables};
 use crate::network::Network;
 use crate::records::{Grave, Upload};
 use crate::shared::Shared;
+use crate::shared::uploads::Stage;
 use crate::wire::{Collect, VIEW_PATIENCE};
 
 const CALLS_AT_ONCE: usize = 32;

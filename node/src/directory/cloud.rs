@@ -7,11 +7,11 @@ use toml::Value;
 use super::{HomeDir, config, files};
 use crate::{Client, Error};
 
-const FILE: &str = "cloud.toml";
+pub(super) const FILE: &str = "cloud.toml";
 /// What clouds commonly promise.
 const USUAL_AVAILABILITY: f64 = 0.999;
 
-/// A cloud bucket, as in `cloud.toml`. It never leaves the home.
+/// A cloud bucket, as in `cloud.toml`. No node ever sees it.
 #[derive(Debug, Clone, PartialEq)]
 #[non_exhaustive]
 pub struct CloudConfig {

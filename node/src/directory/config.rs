@@ -1,6 +1,9 @@
 //! A node's own settings.
 
+use std::fmt;
+use std::net::SocketAddr;
 use std::path::Path;
+use std::str::FromStr;
 
 use bytesize::ByteSize;
 use datacube_overlay::Address;
@@ -24,8 +27,56 @@ pub struct Config {
     pub advertise: Option<Address>,
     /// The size at which the node takes no more objects.
     pub capacity_bytes: Option<u64>,
+    /// The most that the node takes of any one owner's objects.
+    pub quota_bytes: Option<u64>,
     /// The memory for `archive` segments that the node has read.
     pub cache_bytes: Option<u64>,
+    /// Where it serves its status page and its metrics.
+    pub admin: Option<AdminPort>,
+}
+
+/// Where a node serves its status page and its metrics. By default that is 127.0.0.1, on the TCP port
+/// that has the number of its UDP port.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "String")]
+#[non_exhaustive]
+pub enum AdminPort {
+    /// Nowhere.
+    Off,
+    /// This loopback address.
+    At(SocketAddr),
+}
+
+impl FromStr for AdminPort {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        let text = text.trim().to_ascii_lowercase().replace("localhost:", "127.0.0.1:");
+        match text.parse::<SocketAddr>() {
+            _ if text == "off" => Ok(Self::Off),
+            Ok(address) if address.ip().is_loopback() => Ok(Self::At(address)),
+            _ => Err(Error::Invalid(
+                "the admin port asks for no key, so it is `off` or on loopback, like 127.0.0.1:7441".into(),
+            )),
+        }
+    }
+}
+
+impl TryFrom<String> for AdminPort {
+    type Error = Error;
+
+    fn try_from(text: String) -> Result<Self, Error> {
+        text.parse()
+    }
+}
+
+impl fmt::Display for AdminPort {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Off => f.pad("off"),
+            Self::At(address) => address.fmt(f),
+        }
+    }
 }
 
 #[derive(Deserialize)]
@@ -34,16 +85,18 @@ struct Written {
     listen: Option<Address>,
     advertise: Option<Address>,
     capacity: Option<Spanned<Value>>,
+    quota: Option<Spanned<Value>>,
     cache: Option<Spanned<Value>>,
+    admin: Option<AdminPort>,
 }
 
 impl Config {
-    /// Reads a capacity as people type it, like `500GB` or `1.5 TiB`.
+    /// Reads a capacity or a quota as people type it, like `500GB` or `1.5 TiB`.
     pub fn parse_capacity(text: &str) -> Result<u64, Error> {
         match text.trim().parse::<ByteSize>() {
             Ok(ByteSize(bytes)) if bytes >= LEAST_CAPACITY_BYTES => Ok(bytes),
             _ => Err(Error::Invalid(
-                "a capacity is a size of at least 1 MiB, like 500GB or 1.5 TiB".into(),
+                "a capacity or a quota is a size of at least 1 MiB, like 500GB or 1.5 TiB".into(),
             )),
         }
     }
@@ -57,12 +110,14 @@ impl Config {
             listen: self.listen.clone().or(file.listen),
             advertise: self.advertise.clone().or(file.advertise),
             capacity_bytes: self.capacity_bytes.or(file.capacity_bytes),
+            quota_bytes: self.quota_bytes.or(file.quota_bytes),
             cache_bytes: self.cache_bytes.or(file.cache_bytes),
+            admin: self.admin.or(file.admin),
         })
     }
 
     fn parse(text: &str) -> Result<Self, String> {
-        let at = |offset: usize, cause: &dyn std::fmt::Display| {
+        let at = |offset: usize, cause: &dyn fmt::Display| {
             format!("line {}: {cause}", line_of(text, offset))
         };
         let written: Written = toml::from_str(text).map_err(|error| {
@@ -85,7 +140,9 @@ impl Config {
             listen: written.listen,
             advertise: written.advertise,
             capacity_bytes: size(written.capacity, Self::parse_capacity)?,
+            quota_bytes: size(written.quota, Self::parse_capacity)?,
             cache_bytes: size(written.cache, parse_cache)?,
+            admin: written.admin,
         })
     }
 
@@ -94,23 +151,24 @@ impl Config {
         if home.join(FILE).exists() && Self::default().over_file(home)? == *self {
             return Ok(());
         }
-        let quoted = |address: &Address| format!("\"{address}\"");
+        let quoted = |value: &dyn fmt::Display| format!("\"{value}\"");
+        let size = |bytes: Option<u64>| bytes.map(|bytes| bytes.min(i64::MAX as u64).to_string());
         // Port 0 asked for a free port once. The view remembers which it was.
         let listen = self.listen.as_ref().filter(|listen| listen.port() != 0);
-        let line = |name: &str, value: Option<String>, example: &str| match value {
-            Some(value) => format!("{name} = {value}"),
-            None => format!("# {name} = \"{example}\""),
-        };
-        let text = [
-            "# The UDP address to listen on. Without it, the node stays where it last was.".into(), line("listen", listen.map(quoted), "192.0.2.7:7440"),
-            "\n# The address that other machines use, if it is not the one above.".into(),
-            line("advertise", self.advertise.as_ref().map(quoted), "node.example.org:7440"),
-            "\n# The size at which this node takes no more objects, like \"500GB\" or a number of bytes.".into(),
-            line("capacity", self.capacity_bytes.map(|bytes| bytes.min(i64::MAX as u64).to_string()), "500GB"),
-            "\n# The memory for archive segments that this node has read.".into(),
-            line("cache", self.cache_bytes.map(|bytes| bytes.min(i64::MAX as u64).to_string()), "64MiB"),
+        #[rustfmt::skip]
+        let settings = [
+            ("listen", listen.map(|it| quoted(it)), "192.0.2.7:7440", "The UDP address to listen on. Without it, the node stays where it last was"),
+            ("advertise", self.advertise.as_ref().map(|it| quoted(it)), "node.example.org:7440", "The address that other machines use, if it is not the one above"),
+            ("capacity", size(self.capacity_bytes), "500GB", "The size at which this node takes no more objects, like \"500GB\" or a number of bytes"),
+            ("quota", size(self.quota_bytes), "100GB", "The most that it takes of any one owner's objects"),
+            ("cache", size(self.cache_bytes), "64MiB", "The memory for archive segments that it has read"),
+            ("admin", self.admin.map(|it| quoted(&it)), "127.0.0.1:7440", "The loopback TCP address of its status page and metrics, or \"off\""),
         ];
-        files::replace(&home.join(FILE), &text.join("\n"))
+        let text = settings.map(|(name, value, example, meaning)| match value {
+            Some(value) => format!("# {meaning}.\n{name} = {value}"),
+            None => format!("# {meaning}.\n# {name} = \"{example}\""),
+        });
+        files::replace(&home.join(FILE), &text.join("\n\n"))
     }
 }
 
@@ -157,9 +215,10 @@ mod tests {
     fn a_mistake_is_named_with_its_line() {
         for (text, expected) in [
             ("\nlisen = 'a:1'", "line 2: unknown field `lisen`"),
+            ("\nadmin = '0.0.0.0:80'", "line 2: the admin port asks for no key"),
             ("listen = 'nowhere'", "line 1: an address is a host and a port"),
-            ("\n\ncapacity = 500", "line 3: a capacity is a size"),
-            ("capacity = '1,5 TB'", "line 1: a capacity is a size"),
+            ("\n\ncapacity = 500", "line 3: a capacity or a quota is a size"),
+            ("capacity = '1,5 TB'", "line 1: a capacity or a quota is a size"),
         ] {
             let error = read(text.as_bytes()).unwrap_err();
             assert!(error.contains(expected), "{error}");
@@ -170,8 +229,14 @@ mod tests {
     fn what_is_written_reads_back_and_gives_way_to_what_is_passed() {
         let home = tempfile::tempdir().unwrap();
         let (listen, advertise) = (Some("[::1]:1".parse().unwrap()), Some("a:2".parse().unwrap()));
-        let saved =
-            Config { listen, advertise, capacity_bytes: Some(5_000_000), cache_bytes: Some(0) };
+        let saved = Config {
+            listen,
+            advertise,
+            capacity_bytes: Some(5_000_000),
+            quota_bytes: Some(2_000_000),
+            cache_bytes: Some(0),
+            admin: Some(AdminPort::Off),
+        };
         saved.write(home.path()).unwrap();
         let passed = Config { capacity_bytes: Some(7), ..Config::default() };
         assert_eq!(

@@ -41,35 +41,44 @@ impl HomeDir {
         self.connect_with(&Config::default()).await
     }
 
-    /// Like [`connect`](Self::connect). An embedded node takes its capacity from `overrides`.
+    /// Like [`connect`](Self::connect). An embedded node takes its capacity and quota from `overrides`.
     pub async fn connect_with(&self, overrides: &Config) -> Result<Connection, Error> {
         let network = self.network_or_init()?;
-        let (owner, node) = (self.require_key(keys::OWNER)?, self.node()?);
-        let local = match &node {
+        self.guard_secrets();
+        let local = match &self.node()? {
             Some(node) => self.find_node(node, &network, overrides).await?,
             None => Local::Absent,
         };
-        let nearby: Option<Address> = match &local {
+        let nearby = match &local {
             Local::Absent => None,
             Local::Guest { address, .. } | Local::Embedded(Running { address, .. }) => {
-                Some((*address).into())
+                Some(*address)
             }
         };
-        let own_key = node.map(|(_, node)| node.public_key());
-        let addresses =
-            network.clusters().iter().flat_map(|cluster| cluster.view().members()).map(|member| {
-                match &nearby {
-                    Some(address) if Some(member.contact.key) == own_key => address,
-                    _ => &member.contact.address,
-                }
-            });
+        Ok(Connection { client: self.client(network, nearby)?, home: self.clone(), local })
+    }
+
+    /// The owner's client. It reaches this home's own node at `nearby`, if that is given.
+    pub(super) fn client(
+        &self,
+        network: Network,
+        nearby: Option<SocketAddr>,
+    ) -> Result<Client, Error> {
+        let (owner, own_key) =
+            (self.require_key(keys::OWNER)?, self.node()?.map(|it| it.1.public_key()));
+        let own = own_key.zip(nearby.map(Address::from));
+        let members = network.clusters().iter().flat_map(|cluster| cluster.view().members());
+        let addresses = members.map(|member| match &own {
+            Some((key, address)) if *key == member.contact.key => address,
+            _ => &member.contact.address,
+        });
         let transport = Arc::new(running::client_transport(&owner, addresses)?);
         let client = Client::new(owner, network, transport, Environment::system());
         self.give_cloud_to(&client);
-        if let Some((key, address)) = own_key.zip(nearby) {
+        if let Some((key, address)) = own {
             client.reach_at(&key, address);
         }
-        Ok(Connection { client, home: self.clone(), local })
+        Ok(client)
     }
 
     /// Brings this home's views up to date from whichever node is at `address`, for when none is

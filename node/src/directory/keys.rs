@@ -1,12 +1,14 @@
 //! The secret keys in a home, and moving the owner's to another.
 
+use std::fs::{self, Permissions};
 use std::io::Read;
+use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 
 use datacube_overlay::{Id, Identity, encoding};
 use serde::{Deserialize, Serialize};
 
-use super::{HomeDir, files};
+use super::{HomeDir, cloud, files};
 use crate::{Environment, Error, Network};
 
 pub(super) const OWNER: &str = "owner.key";
@@ -14,6 +16,8 @@ pub(super) const NODE: &str = "node.key";
 pub(super) const NODE_ID: &str = "node.id";
 pub(super) const FORMER_NODE_ID: &str = "node.left";
 pub(super) const ADMISSION: &str = "admission.key";
+
+const SECRET_FILES: [&str; 5] = [OWNER, NODE, ADMISSION, cloud::FILE, "s3.credentials"];
 
 const SECRET_PREFIX: &str = "dcsecret";
 const ID_PREFIX: &str = "dcnode";
@@ -25,14 +29,16 @@ const VERSION: u16 = 1;
 struct Export {
     secret: [u8; 32],
     network: Network,
+    /// The text of `cloud.toml`, if the owner has a cloud.
+    cloud: Option<String>,
 }
 
 impl HomeDir {
     /// The owner's identity as one word of text. Whoever has it can read and delete everything that
-    /// the owner has stored.
+    /// the owner has stored. It has the keys to the owner's [cloud](Self::cloud) too.
     pub fn export_key(&self) -> Result<String, Error> {
-        let export =
-            Export { network: self.require_network()?, secret: *self.require_key(OWNER)?.secret() };
+        let (network, secret) = (self.require_network()?, *self.require_key(OWNER)?.secret());
+        let export = Export { network, secret, cloud: self.cloud_text()? };
         Ok(encoding::to_token(EXPORT_PREFIX, VERSION, &export))
     }
 
@@ -41,7 +47,14 @@ impl HomeDir {
     /// If the home had another owner, that one's export is saved, and its path returned.
     pub fn import_key(&self, source: impl Read) -> Result<Option<PathBuf>, Error> {
         let text = files::text_of(source).map_err(Error::Stream)?;
-        let Export { secret, network } = self.parse_export(&text)?;
+        let (secret, export) = parse_key(&text)?;
+        let (network, cloud) = match export {
+            Some(Export { network, cloud, .. }) => (Some(network), cloud),
+            None => (self.network()?, None),
+        };
+        let network = network.ok_or_else(|| {
+            Error::Invalid("this key does not say which network it is for; `datacube join` that first, then import it".into())
+        })?;
         let _turn = files::take_turn(&self.path)?;
         let current = self.network()?;
         if current.as_ref().is_some_and(|current| current.id() != network.id()) {
@@ -57,32 +70,53 @@ impl HomeDir {
             let export = Export {
                 secret: *old.secret(),
                 network: current.clone().unwrap_or(network.clone()),
+                cloud: self.cloud_text()?,
             };
             files::replace(&path, &encoding::to_token(EXPORT_PREFIX, VERSION, &export))?;
             saved = Some(path);
+        }
+        // The owner's own settings here may be newer than the export's.
+        if let Some(text) =
+            cloud.filter(|_| saved.is_some() || !self.path.join(cloud::FILE).exists())
+        {
+            files::replace(&self.path.join(cloud::FILE), &text)?;
         }
         self.write_key(OWNER, &secret)?;
         self.write_network(&current.map_or(network.clone(), |current| current.union(&network)))?;
         Ok(saved)
     }
 
-    /// Finds the key among comments, or inside the JSON that it was printed in. A bare `owner.key`
-    /// will do in a home that knows the network.
-    fn parse_export(&self, text: &str) -> Result<Export, Error> {
-        let text: String =
-            text.lines().filter(|line| !line.trim_start().starts_with('#')).collect();
-        let token =
-            |prefix| text[text.to_ascii_lowercase().find(prefix)?..].split(['"', '\'']).next();
-        let invalid = |cause: &dyn std::fmt::Display| {
-            Error::Invalid(format!("{cause}; it should be what `datacube key export` printed"))
+    fn cloud_text(&self) -> Result<Option<String>, Error> {
+        files::read_text(&self.path.join(cloud::FILE))
+    }
+
+    /// The owner in this home, if it has one. It needs no other file.
+    pub fn owner(&self) -> Result<Option<Identity>, Error> {
+        self.key(OWNER)
+    }
+
+    /// The owner in what [`export_key`](Self::export_key) gave, or in an `owner.key`.
+    pub fn exported_owner(source: impl Read) -> Result<Identity, Error> {
+        let (secret, _) = parse_key(&files::text_of(source).map_err(Error::Stream)?)?;
+        Ok(Identity::from_secret(secret))
+    }
+
+    /// The files of secrets that others than their owner can read or write.
+    pub(super) fn exposed_secrets(&self) -> Vec<PathBuf> {
+        let is_exposed = |path: &PathBuf| {
+            fs::metadata(path).is_ok_and(|it| it.permissions().mode() & 0o077 != 0)
         };
-        match (token(EXPORT_PREFIX), token(SECRET_PREFIX), self.network()?) {
-            (Some(export), ..) => encoding::from_token(EXPORT_PREFIX, VERSION, export).map_err(|cause| invalid(&cause)),
-            (_, Some(secret), Some(network)) => {
-                Ok(Export { secret: encoding::from_token(SECRET_PREFIX, VERSION, secret).map_err(|cause| invalid(&cause))?, network })
+        SECRET_FILES.iter().map(|file| self.path.join(file)).filter(is_exposed).collect()
+    }
+
+    /// A copy or a restore often loses a file's mode.
+    pub(super) fn guard_secrets(&self) {
+        for path in self.exposed_secrets() {
+            let file = path.display();
+            match fs::set_permissions(&path, Permissions::from_mode(0o600)) {
+                Ok(()) => tracing::warn!(%file, "other users could read a secret, and now cannot"),
+                Err(error) => tracing::warn!(%file, %error, "other users can read a secret"),
             }
-            (_, Some(_), None) => Err(Error::Invalid("this key does not say which network it is for; `datacube join` that first, then import it".into())),
-            _ => Err(invalid(&"there is no key in it")),
         }
     }
 
@@ -149,4 +183,21 @@ impl HomeDir {
     fn write_key(&self, file: &str, secret: &[u8; 32]) -> Result<(), Error> {
         files::replace(&self.path.join(file), &encoding::to_token(SECRET_PREFIX, VERSION, secret))
     }
+}
+
+/// Finds the key among comments, or inside the JSON that it was printed in. It is an export, or a bare
+/// `owner.key`.
+fn parse_key(text: &str) -> Result<([u8; 32], Option<Export>), Error> {
+    let text: String = text.lines().filter(|line| !line.trim_start().starts_with('#')).collect();
+    let token = |prefix| text[text.to_ascii_lowercase().find(prefix)?..].split(['"', '\'']).next();
+    let invalid = |cause: &dyn std::fmt::Display| {
+        Error::Invalid(format!("{cause}; it should be what `datacube key export` printed"))
+    };
+    let parsed = match (token(EXPORT_PREFIX), token(SECRET_PREFIX)) {
+        (Some(export), _) => encoding::from_token(EXPORT_PREFIX, VERSION, export)
+            .map(|export: Export| (export.secret, Some(export))),
+        (_, Some(bare)) => encoding::from_token(SECRET_PREFIX, VERSION, bare).map(|it| (it, None)),
+        _ => return Err(invalid(&"there is no key in it")),
+    };
+    parsed.map_err(|cause| invalid(&cause))
 }

@@ -10,6 +10,7 @@ use crate::Error;
 
 const NODE_LOCK: &str = "node.lock";
 const GUESTS_LOCK: &str = "guests.lock";
+const ADMIN_PREFIX: &str = "admin ";
 
 /// The right to run the node. The file says who has it and, once known, where the node listens.
 pub(super) struct NodeLock {
@@ -21,6 +22,7 @@ pub(super) struct NodeLock {
 pub(super) struct Holder {
     pub(super) pid: u32,
     pub(super) address: Option<SocketAddr>,
+    pub(super) admin: Option<SocketAddr>,
 }
 
 impl NodeLock {
@@ -43,6 +45,11 @@ impl NodeLock {
         self.file.write_all(format!("{address}\n").as_bytes()).map_err(Error::at(&self.path))
     }
 
+    pub(super) fn announce_admin(&mut self, address: SocketAddr) -> Result<(), Error> {
+        let line = format!("{ADMIN_PREFIX}{address}\n");
+        self.file.write_all(line.as_bytes()).map_err(Error::at(&self.path))
+    }
+
     /// Who has the lock, if anyone has and has said so yet.
     pub(super) fn holder(home: &Path) -> Result<Option<Holder>, Error> {
         let path = home.join(NODE_LOCK);
@@ -56,7 +63,8 @@ impl NodeLock {
         let pid = lines.next().and_then(|pid| pid.parse().ok());
         Ok(pid.map(|pid| Holder {
             pid,
-            address: lines.next().and_then(|address| address.parse().ok()),
+            address: lines.clone().find_map(|line| line.parse().ok()),
+            admin: lines.find_map(|line| line.strip_prefix(ADMIN_PREFIX)?.parse().ok()),
         }))
     }
 }

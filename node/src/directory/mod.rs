@@ -16,6 +16,8 @@ mod address;
 mod cloud;
 mod config;
 mod connection;
+#[cfg(feature = "binary")]
+mod doctor;
 #[cfg_attr(not(feature = "binary"), expect(unreachable_pub, reason = "only the programs use it"))]
 mod files;
 mod keys;
@@ -29,8 +31,10 @@ use std::path::{Path, PathBuf};
 use datacube_overlay::encoding;
 
 pub use self::cloud::CloudConfig;
-pub use self::config::Config;
+pub use self::config::{AdminPort, Config};
 pub use self::connection::Connection;
+#[cfg(feature = "binary")]
+pub use self::doctor::{Finding, Verdict, examine};
 #[cfg(feature = "binary")]
 pub use self::files::{text_of, text_within};
 use crate::{Error, Network};

@@ -1,6 +1,6 @@
 //! Running a home's node on real sockets and a real disk.
 
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,10 +8,12 @@ use std::time::Duration;
 use datacube_overlay::quic::Quic;
 use datacube_overlay::{Address, Contact, Id, Identity};
 use datacube_storage::{PackStore, Store};
+use tokio::net::TcpListener;
 use tokio::time::{Instant, sleep};
 
 use super::lock::NodeLock;
-use super::{Config, HomeDir, address};
+use super::{AdminPort, Config, HomeDir, address};
+use crate::admin::Admin;
 use crate::{Environment, Error, Network, Node, NodeOptions};
 
 pub(super) const STORE: &str = "store";
@@ -56,7 +58,8 @@ impl HomeDir {
     ) -> Result<(), Error> {
         let mut network = self.require_network()?;
         let (id, identity) = self.require_node()?;
-        let lock = self.wait_for_lock().await?;
+        let mut lock = self.wait_for_lock().await?;
+        self.guard_secrets();
         let mut config = overrides.over_file(&self.path)?;
         // Unless told otherwise, a node stays where the network last knew it to be.
         if config.listen.is_none() && config.advertise.is_none() {
@@ -68,6 +71,7 @@ impl HomeDir {
         }
         let listen = address::choose_listen(&config, &[])?;
         let advertised = address::advertised(&config, listen)?;
+        let admin = open_admin(config.admin, listen, &mut lock).await?;
 
         let mut running = self
             .start_node(
@@ -83,6 +87,7 @@ impl HomeDir {
 
         let mut shutdown = pin!(shutdown);
         let outcome = loop {
+            admin.as_ref().inspect(|admin| admin.show(running.node.shared()));
             let before = network.owner(&id).clone();
             tokio::select! {
                 biased;
@@ -117,6 +122,7 @@ impl HomeDir {
             }
         };
         running.node.stop().await;
+        tracing::info!("the node has stopped");
         outcome
     }
 
@@ -139,6 +145,11 @@ impl HomeDir {
     /// The process that is running this home's node, if one is.
     pub fn running_pid(&self) -> Result<Option<u32>, Error> {
         Ok(NodeLock::holder(&self.path)?.map(|holder| holder.pid))
+    }
+
+    /// Where this home's node is serving its status page and its metrics, if it is.
+    pub fn admin_address(&self) -> Result<Option<SocketAddr>, Error> {
+        Ok(NodeLock::holder(&self.path)?.and_then(|holder| holder.admin))
     }
 
     async fn wait_for_lock(&self) -> Result<NodeLock, Error> {
@@ -179,6 +190,7 @@ impl HomeDir {
         let options = NodeOptions {
             address: advertised,
             capacity_bytes: config.capacity_bytes,
+            quota_bytes: config.quota_bytes,
             cache_bytes: config
                 .cache_bytes
                 .map_or(NodeOptions::default().cache_bytes, |bytes| bytes as usize),
@@ -198,6 +210,30 @@ impl HomeDir {
         lock.announce(address)?;
         Ok(Running { node, store, first_bytes, address, lock })
     }
+}
+
+/// A port that was asked for must be free. If the usual one is not, any other will do.
+async fn open_admin(
+    wanted: Option<AdminPort>,
+    listen: SocketAddr,
+    lock: &mut NodeLock,
+) -> Result<Option<Admin>, Error> {
+    let usual = [listen.port(), 0].map(|port| SocketAddr::from((Ipv4Addr::LOCALHOST, port)));
+    let addresses = match &wanted {
+        Some(AdminPort::Off) => return Ok(None),
+        Some(AdminPort::At(address)) => std::slice::from_ref(address),
+        None => &usual,
+    };
+    let bound = TcpListener::bind(addresses).await.and_then(|it| Ok((it.local_addr()?, it)));
+    let (address, listener) = bound.map_err(|cause| {
+        let address = addresses[0];
+        Error::Setup(format!(
+            "cannot listen on TCP {address}: {cause}; choose another with --admin"
+        ))
+    })?;
+    lock.announce_admin(address)?;
+    tracing::info!(url = %format_args!("http://{address}/"), "the status page is up");
+    Ok(Some(Admin::start(listener)))
 }
 
 pub(super) fn client_transport<'a>(

@@ -26,10 +26,10 @@ impl Serve for StoreCopy {
             !record.kind.is_direct() && is_new && *self.0.signer() == context.peer,
             Refusal::MALFORMED,
         )?;
-        context.require_owner().await?;
+        inquiry::require_owner(context.node.clone(), context.peer).await?;
         let roles_epoch = roles_epoch_as_voter(context)?;
         context.node.pace.note_user();
-        let segment = context.body(record.bytes as usize).await?;
+        let segment = context.body(self.0.signer(), record.bytes as usize).await?;
         keep(&context.node, &self.0, segment, roles_epoch).await
     }
 }
@@ -70,7 +70,7 @@ impl Serve for Witness {
                 Refusal::OutOfStep,
             )?;
         }
-        node.disk.require_room(record.bytes as usize)?;
+        context.require_room(self.0.signer(), record.bytes as usize)?;
         let _turns = (context.allowance.witnessing.take(1).await, node.witnessing.take(1).await);
         let giver = context
             .sender
@@ -104,7 +104,12 @@ async fn keep(
     let (item, entries) = (Item::Segment(key), Disk::record_entries(signed));
     let turn = node.turns.of(&item);
     let mut promises = turn.lock().await;
-    node.disk.keep(entries.into_iter().chain([(keyspace::copy(&key), segment)]).collect()).await?;
+    node.disk
+        .keep_for(
+            Some(*signed.signer()),
+            entries.into_iter().chain([(keyspace::copy(&key), segment)]).collect(),
+        )
+        .await?;
     promises.make(&Holding::WHOLE);
     // If the seats changed while the copy was on its way, the walk that followed has missed it.
     if node.cluster().view().roles_epoch() != roles_epoch {

@@ -38,6 +38,7 @@ impl Serve for Submit {
             Operation::Bind { record, .. } => record.unverified().manifest.is_some(),
             other => matches!(other, Operation::Open(_) | Operation::Part(_)),
         };
+        let mut to_charge = verified.operation().owner().copied().filter(|_| stores_object);
 
         // The outcome is read from the catalog, so it is the same whichever member's copy of the
         // operation was decided, in whichever log, and however often this request is repeated.
@@ -49,8 +50,9 @@ impl Serve for Submit {
             {
                 break held;
             }
-            if stores_object {
-                node.disk.require_room(self.operation.len())?;
+            if let Some(owner) = to_charge.take() {
+                context.require_room(&owner, self.operation.len())?;
+                node.disk.quota().add(&owner, self.operation.len() as u64);
             }
             require(Instant::now() < deadline, Refusal::Stalled)?;
             held.log.send(Event::Submit(self.operation.clone())).await;

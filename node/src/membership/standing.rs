@@ -11,7 +11,7 @@ use crate::agreement::custody;
 use crate::catalog::News;
 use crate::session::Session;
 use crate::shared::{Event, Shared};
-use crate::{Error, Refusal, succession, upkeep};
+use crate::{Error, Refusal, upkeep};
 
 const RETRY: Duration = Duration::from_secs(1);
 const DRAIN_POLL: Duration = Duration::from_millis(100);
@@ -72,7 +72,7 @@ pub(crate) async fn run(node: Arc<Shared>) {
             (_, Role::Leaving)
                 if node.backlog.is_empty()
                     && custody::is_settled(&node)
-                    && !succession::is_merging(&node).await =>
+                    && !node.is_merging().await =>
             {
                 // Once it has gone it tends nothing, so what it has dropped must stay dropped.
                 node.disk.sync().await.ok().map(|()| News::Gone)

@@ -6,7 +6,7 @@ use std::str::FromStr;
 use datacube_overlay::{Era, Id, Signable, Signed, encoding};
 use serde::{Deserialize, Serialize};
 
-use super::{BodyKey, Class, Layout, Manifest, ObjectId};
+use super::{BodyKey, Class, INLINE_BYTES, Layout, Manifest, ObjectId};
 use crate::Error;
 
 /// The longest key, in bytes of UTF-8.
@@ -249,6 +249,14 @@ impl NameRecord {
     /// Its object, if that is made of segments.
     pub(crate) fn uploaded_object(&self) -> Option<ObjectId> {
         self.object().filter(|_| self.body().is_none())
+    }
+
+    /// About how long its body is, which is zero unless it is inline. `None` for a deletion.
+    pub(crate) fn body_bytes(&self) -> Option<usize> {
+        self.manifest.as_ref().map(|manifest| match manifest.layout {
+            Layout::Inline { .. } => manifest.size.min(INLINE_BYTES as u64) as usize,
+            _ => 0,
+        })
     }
 
     /// For an inline object, the key under which its body is held, and the body's hash.

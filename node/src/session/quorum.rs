@@ -76,7 +76,7 @@ impl<T: PartialEq> Tally<T> {
                 let vote = &tally.votes[last].1;
                 let needed = match vote {
                     // So many full nodes leave no quorum, and one at least is telling the truth.
-                    Err(Refusal::Full) => voters - quorum + 1,
+                    Err(refusal) if refusal.is_full() => voters - quorum + 1,
                     // One honest member's word settles this for good.
                     Err(Refusal::UsedInvitation | Refusal::Retired | Refusal::Evicted) => {
                         cluster.tolerated_liars() + 1

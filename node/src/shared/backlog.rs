@@ -77,6 +77,10 @@ impl Backlog {
         self.0.read(|queue| queue.failures.values().filter(|failures| **failures > 0).count())
     }
 
+    pub(crate) fn len(&self) -> usize {
+        self.0.read(|queue| queue.failures.len())
+    }
+
     pub(crate) fn is_empty(&self) -> bool {
         self.0.read(|queue| queue.next_time().is_none() && !queue.is_working)
     }

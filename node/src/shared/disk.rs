@@ -6,10 +6,10 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use bytes::Bytes;
-use datacube_overlay::{Id, Signed, encoding};
+use datacube_overlay::{Id, PublicKey, Signed, encoding};
 use datacube_storage::{Batch, Cache, Error, Store};
 
-use super::Backlog;
+use super::{Backlog, Quota};
 use crate::error::require;
 use crate::records::{Holding, Item, MAX_SHARDS, Rows, SegmentRecord, Upload};
 use crate::runtime::{Runtime, lock};
@@ -27,6 +27,7 @@ struct Inner {
     runtime: Runtime,
     backlog: Arc<Backlog>,
     capacity_bytes: Option<u64>,
+    quota: Quota,
     /// Bytes that are on their way into the store.
     reserved_bytes: AtomicU64,
     /// Keys whose values have failed their checksums. They count as not held, but are not deleted:
@@ -50,6 +51,7 @@ impl Disk {
             runtime,
             backlog,
             capacity_bytes: options.capacity_bytes,
+            quota: Quota::new(options.quota_bytes),
             cache: Cache::new(options.cache_bytes).into(),
             reserved_bytes,
             damaged,
@@ -65,12 +67,20 @@ impl Disk {
         self.0.capacity_bytes
     }
 
+    pub(crate) fn quota(&self) -> &Quota {
+        &self.0.quota
+    }
+
+    /// How much more it can take, if anything limits that.
+    pub(crate) fn free_bytes(&self) -> Option<u64> {
+        let within_capacity =
+            self.0.capacity_bytes.map(|all| all.saturating_sub(self.store().used_bytes()));
+        within_capacity.into_iter().chain(self.store().spare_bytes()).min()
+    }
+
     pub(crate) fn require_room(&self, bytes: usize) -> Result<(), Refusal> {
         let needed = self.0.reserved_bytes.load(SeqCst) + bytes as u64;
-        let within_capacity =
-            self.0.capacity_bytes.map(|all| all.checked_sub(self.store().used_bytes()));
-        let mut limits = within_capacity.into_iter().chain(self.store().spare_bytes().map(Some));
-        require(limits.all(|room| room.is_some_and(|room| needed <= room)), Refusal::Full)
+        require(self.free_bytes().is_none_or(|free| needed <= free), Refusal::Full)
     }
 
     /// Notes a value that has failed its checksum. Returns whether that is news.
@@ -97,12 +107,23 @@ impl Disk {
 
     /// Stores each value that is not there intact already, and returns once all are durable.
     pub(crate) async fn keep(&self, values: Vec<(Vec<u8>, Bytes)>) -> Result<(), Refusal> {
+        self.keep_for(None, values).await
+    }
+
+    /// The same, counting what is new toward the quota of `owner`.
+    pub(crate) async fn keep_for(
+        &self,
+        owner: Option<PublicKey>,
+        values: Vec<(Vec<u8>, Bytes)>,
+    ) -> Result<(), Refusal> {
         let disk = self.clone();
-        self.0.runtime.offload(move || disk.write(values)).await?;
+        let bytes = self.0.runtime.offload(move || disk.write(values)).await?;
+        owner.inspect(|owner| self.0.quota.add(owner, bytes));
         Ok(self.sync().await?)
     }
 
-    fn write(&self, values: Vec<(Vec<u8>, Bytes)>) -> Result<(), Refusal> {
+    /// Returns how many bytes were new.
+    fn write(&self, values: Vec<(Vec<u8>, Bytes)>) -> Result<u64, Refusal> {
         let (mut batch, mut bytes) = (Batch::new(), 0);
         let is_new = |(key, value): &&(Vec<u8>, Bytes)| {
             self.store().get(key).ok().flatten().as_ref() != Some(value)
@@ -118,7 +139,7 @@ impl Disk {
             written?;
         }
         values.iter().for_each(|(key, _)| self.note_sound(key));
-        Ok(())
+        Ok(bytes)
     }
 
     /// A segment's copy, or an inline body.
@@ -251,6 +272,7 @@ impl Disk {
         let mut batch = Batch::new();
         keys.iter().for_each(|key| _ = batch.delete(key.clone()));
         self.store().write(batch)?;
+        self.0.quota.note_deletion();
         keys.iter().for_each(|key| self.note_sound(key));
         Ok(())
     }

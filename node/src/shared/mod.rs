@@ -6,9 +6,12 @@ mod log;
 mod logs;
 mod owners;
 mod pace;
+mod quota;
 mod shelving;
 mod suspicions;
 mod turns;
+pub(crate) mod uploads;
+mod vigil;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::AtomicU64;
@@ -28,16 +31,17 @@ pub(crate) use self::log::{Event, Log, Snapshot, Witnesses};
 pub(crate) use self::logs::{Held, Logs};
 pub(crate) use self::owners::{Owners, Standing};
 pub(crate) use self::pace::Pace;
+pub(crate) use self::quota::{Quota, Usage};
 pub(crate) use self::shelving::{Reservation, Shelving};
 pub(crate) use self::suspicions::Suspicions;
 pub(crate) use self::turns::Turns;
-use crate::catalog::{Announcement, Motion, News, Operation, Verifier};
-use crate::collect::Uploads;
+use self::uploads::Uploads;
+pub(crate) use self::vigil::{BEATS_OF_A_GAP, Vigil};
+use crate::catalog::{Announcement, Former, Motion, News, Operation, Verifier};
 use crate::fetch::Fetcher;
 use crate::network::Cluster;
-use crate::runtime::{Budget, Runtime, Signal, Tempo, ago};
-use crate::succession::Vigil;
-use crate::wire::{Atlas, Attendance, Health, Peers, RepairCounts};
+use crate::runtime::{Budget, Runtime, Signal, Tempo, ago, lock};
+use crate::wire::{Atlas, Attendance, Health, Peers, RepairCounts, Risk};
 
 pub(crate) struct Shared {
     pub(crate) identity: Identity,
@@ -75,6 +79,9 @@ pub(crate) struct Shared {
     pub(crate) repairs: Mutex<RepairCounts>,
     /// The private segments that this node answers for and has found short, with their owners.
     pub(crate) owed: Mutex<BTreeMap<Id, PublicKey>>,
+    /// What it has fetched for repairs.
+    pub(crate) repaired_bytes: AtomicU64,
+    pub(crate) gauge: Signal<Gauge>,
     /// How often it has read its whole store back.
     pub(crate) scrubs: AtomicU64,
     /// The store has failed in a way that reopening it may mend.
@@ -91,6 +98,15 @@ pub(crate) struct Shared {
     pub(crate) relaying: Budget,
     pub(crate) proving: Budget,
     pub(crate) witnessing: Budget,
+}
+
+/// The last count of the data at risk, and when there may be another.
+#[derive(Default)]
+pub(crate) struct Gauge {
+    /// With when it was finished.
+    pub(crate) last: Option<(Risk, Instant)>,
+    pub(crate) rests_until: Option<Instant>,
+    pub(crate) is_counting: bool,
 }
 
 impl Shared {
@@ -125,6 +141,18 @@ impl Shared {
     /// Whether the network has no other node.
     pub(crate) fn is_alone(&self) -> bool {
         matches!(self.atlas().network().clusters(), [only] if only.view().members().len() == 1)
+    }
+
+    /// Whether this node may have records that the network does not.
+    pub(crate) async fn is_merging(&self) -> bool {
+        let disk = self.disk.clone();
+        let formers = self.runtime.offload(move || Former::all(disk.store())).await;
+        formers.map_or(true, |formers| formers.iter().any(|former| former.has_fallen))
+    }
+
+    /// The node that last said that it has a segment of this node's cluster in its cache.
+    pub(crate) fn last_reader(&self, segment: &Id) -> Option<Id> {
+        lock(&self.readers).get(segment).copied()
     }
 
     /// Whether this node is the first, in the order that `seed` gives, of those `members` that are

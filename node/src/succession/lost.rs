@@ -6,10 +6,9 @@ use std::sync::Arc;
 use datacube_overlay::{Contact, Era, Exit, Member};
 use tokio::time::{sleep, timeout};
 
-use super::Vigil;
 use crate::network::Network;
 use crate::runtime::lock;
-use crate::shared::Shared;
+use crate::shared::{Shared, Vigil};
 use crate::wire::Ping;
 
 const MAX_LOST: usize = 64;

@@ -24,13 +24,6 @@ const OPERATIONS_AT_ONCE: usize = 32;
 const SEGMENTS_AT_ONCE: usize = 2;
 const MAX_DOUBLINGS: u32 = 7;
 
-/// Whether this node may have records that the network does not.
-pub(crate) async fn is_merging(node: &Arc<Shared>) -> bool {
-    let reading = node.clone();
-    let formers = node.runtime.offload(move || Former::all(reading.disk.store())).await;
-    formers.map_or(true, |formers| formers.iter().any(|former| former.has_fallen))
-}
-
 pub(super) async fn run(node: Arc<Shared>) {
     let mut failures = 0;
     loop {

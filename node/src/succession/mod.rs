@@ -9,15 +9,14 @@ mod alerts;
 mod lost;
 mod mandate;
 mod merge;
-mod vigil;
+mod watch;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use datacube_overlay::{View, policy};
 
-pub(crate) use self::merge::{is_merging, record_segment};
-pub(crate) use self::vigil::Vigil;
+pub(crate) use self::merge::record_segment;
 use crate::network::Cluster;
 use crate::shared::Shared;
 
@@ -25,7 +24,7 @@ use crate::shared::Shared;
 const BEATS_TO_SETTLE: u32 = 4;
 
 pub(crate) fn start(node: &Arc<Shared>) {
-    node.runtime.spawn_essential(vigil::run(node.clone()));
+    node.runtime.spawn_essential(watch::run(node.clone()));
     node.runtime.spawn_essential(mandate::run(node.clone()));
     node.runtime.spawn_essential(merge::run(node.clone()));
     node.runtime.spawn_essential(lost::run(node.clone()));

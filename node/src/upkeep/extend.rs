@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use datacube_overlay::{PublicKey, Signed};
 
-use super::triage;
+use super::census;
 use crate::duty::{self, Choice};
 use crate::records::{Item, MAX_SHARDS, SegmentRecord};
 use crate::shared::Shared;
@@ -46,7 +46,7 @@ pub(super) async fn round(
 
 /// Whether the shards that are in place lack their margin.
 pub(crate) async fn is_short(node: &Arc<Shared>, record: &SegmentRecord) -> bool {
-    let census = triage::census(node, std::slice::from_ref(record)).await;
+    let census = census::of_segments(node, std::slice::from_ref(record)).await;
     census.iter().any(|census| !has_margin(record, &census.shards))
 }
 

@@ -5,13 +5,16 @@
 //! whoever had them before. Either way it makes no difference why something is missing: the node is
 //! new, was away, was outrun by a writer, or found rot.
 
+mod census;
 mod extend;
 mod hand_over;
 mod obtain;
 mod regenerate;
 mod relist;
+mod risk;
 mod tend;
 mod triage;
+mod usage;
 mod walk;
 
 use std::sync::Arc;
@@ -24,6 +27,7 @@ use tokio::time::{Instant, sleep};
 pub(crate) use self::extend::is_short;
 pub(crate) use self::obtain::whole;
 pub(crate) use self::relist::{has_vacancy, is_fair, relist};
+pub(crate) use self::risk::{COUNT_PATIENCE, risk};
 pub(crate) use self::tend::private_repairs_due;
 use self::tend::{Aim, tend};
 use self::walk::Walk;
@@ -38,11 +42,14 @@ const CHORES_PER_PAGE: usize = 128;
 /// so that an idle node's traffic does not grow with what it holds.
 const PATROLLED_PER_ROUND: usize = 32;
 const WALK_RETRY: Duration = Duration::from_secs(30);
+/// After going through everything to count it, a node rests for so many times as long.
+const REST_PER_COUNT: u32 = 20;
 
 pub(crate) async fn run(node: Arc<Shared>) {
     node.runtime.spawn_essential(patrol(node.clone()));
     node.runtime.spawn_essential(watch_views(node.clone()));
     node.runtime.spawn_essential(relist::muster(node.clone()));
+    node.runtime.spawn_essential(usage::run(node.clone()));
     loop {
         match node.backlog.next(CHORES_PER_PAGE).await {
             Some(chores) => {

@@ -2,10 +2,13 @@
 //! copy, and only then by decoding.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use bytes::Bytes;
-
 use datacube_overlay::{Contact, Id, Signed, placement};
+use futures_util::future::join_all;
+use tokio::time::timeout;
 
 use super::regenerate;
 use super::tend::Subject;
@@ -13,8 +16,10 @@ use crate::duty;
 use crate::fetch::{Sought, VerifiedShards};
 use crate::records::{Holding, Item, SegmentRecord};
 use crate::shared::{Disk, Shared};
-use crate::wire::{GetRecord, Hedge, Offer, race};
-use crate::{Error, Refusal, keeper, keyspace, relay};
+use crate::wire::{Cached, GetRecord, Hedge, Offer, race};
+use crate::{Error, Refusal, keeper, keyspace};
+
+const TELLING_PATIENCE: Duration = Duration::from_millis(200);
 
 /// Stores whatever of `due` the node lacks, trying `giver` early on.
 pub(super) async fn missing(
@@ -39,7 +44,10 @@ pub(super) async fn missing(
         }
         _ => return Ok(()),
     };
-    Ok(node.disk.keep(entries).await?)
+    let bytes: usize = entries.iter().map(|(_, value)| value.len()).sum();
+    node.disk.keep_for(subject.record.as_ref().map(|it| *it.signer()), entries).await?;
+    node.repaired_bytes.fetch_add(bytes as u64, Relaxed);
+    Ok(())
 }
 
 /// Has the first of the home's core get its copy, and returns that member. If the copy takes
@@ -60,7 +68,7 @@ pub(super) async fn defer(node: &Shared, segment: Id) -> Option<Contact> {
         record: None,
         is_handover: false,
     };
-    match tokio::time::timeout(node.round(), node.peers.call(&first, offer)).await {
+    match timeout(node.round(), node.peers.call(&first, offer)).await {
         Ok(taken) => taken.is_ok().then_some(first),
         Err(_) => {
             node.peers.shun(&first.key, node.round());
@@ -154,9 +162,19 @@ pub(crate) async fn whole(
         Err(in_hand) => {
             let segment =
                 node.fetcher.segment(Sought { in_hand, ..Sought::recorded(signed, giver) }).await?;
-            relay::keep(node, signed.unverified(), segment.clone()).await;
+            cache(node, signed.unverified(), segment.clone()).await;
             Ok(segment)
         }
+    }
+}
+
+/// Caches a segment that this node has decoded, and tells its home.
+async fn cache(node: &Arc<Shared>, record: &SegmentRecord, segment: Bytes) {
+    if record.kind.is_archive() && node.disk.cache(record, segment) {
+        let home = node.atlas().owner(&record.key);
+        let seats = home.view().seated().filter(|seat| node.peers.may_be_up(&seat.contact));
+        let calls = seats.map(|seat| node.peers.call(&seat.contact, Cached(record.key)));
+        let _ = timeout(TELLING_PATIENCE, join_all(calls)).await;
     }
 }
 

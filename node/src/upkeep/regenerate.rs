@@ -11,7 +11,7 @@ use datacube_overlay::{Contact, Signed};
 use datacube_planner::regenerating::Way;
 use tokio::time::timeout;
 
-use super::{obtain, triage};
+use super::{census, obtain};
 use crate::duty;
 use crate::error::require;
 use crate::fetch::VerifiedShards;
@@ -58,7 +58,8 @@ pub(super) async fn shards(
                 made = node.fetcher.shards(record, wanted, Vec::new(), giver.clone()).await;
             }
             Way::Regeneration => spoilt = regenerate(node, record, &code, wanted, &mut made).await,
-            _ => break,
+            // Decoding comes last, and is below.
+            _ => {}
         }
         if is_whole(&made) {
             return Ok(made);
@@ -114,7 +115,7 @@ async fn gather(
     code: &Code,
     lost: u32,
 ) -> Option<Help> {
-    let census = triage::census(node, std::slice::from_ref(record)).await.pop()?;
+    let census = census::of_segments(node, std::slice::from_ref(record)).await.pop()?;
     let (network, needed) = (node.atlas().network(), code.helpers() as usize);
     let mut duties = duty::of_segment(&network, record);
     duties.retain(|(holder, _)| !node.suspicions.is_guilty(&holder.contact.key));

@@ -8,7 +8,7 @@ use datacube_overlay::{Id, Member, Role, Signed};
 use tokio::time::{Instant, sleep};
 
 use super::tend::Subject;
-use super::{hand_over, triage};
+use super::{census, hand_over};
 use crate::catalog::Tables;
 use crate::duty;
 use crate::duty::roster::{self, Wishes};
@@ -16,7 +16,7 @@ use crate::records::{Item, Roster, SegmentRecord};
 use crate::runtime::ago;
 use crate::shared::Shared;
 use crate::wire::MAX_ITEMS;
-use crate::{Error, Refusal, relay, succession};
+use crate::{Error, Refusal, succession};
 
 /// Each of the core waits so many more retries than the one before it.
 const RETRIES_PER_PLACE: u32 = 3;
@@ -34,8 +34,7 @@ pub(crate) async fn relist(
     let record = signed.unverified();
     duty::survey(&node.peers, record, ago(node.beat())).await;
     let is_open = |member: &Member| is_open(node, member);
-    let wishes =
-        Wishes { is_open: &is_open, failed, favourite: relay::last_reader(node, &record.key) };
+    let wishes = Wishes { is_open: &is_open, failed, favourite: node.last_reader(&record.key) };
     let Some(next) = roster::next(&node.atlas().network(), record, &wishes) else {
         return Ok(None);
     };
@@ -117,7 +116,7 @@ pub(crate) async fn is_fair(node: &Arc<Shared>, agreed: &SegmentRecord, next: &R
             return true;
         }
     }
-    let Some(census) = triage::census(node, std::slice::from_ref(agreed)).await.pop() else {
+    let Some(census) = census::of_segments(node, std::slice::from_ref(agreed)).await.pop() else {
         return false;
     };
     let failing = failing(node, agreed, 0);

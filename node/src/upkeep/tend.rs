@@ -262,8 +262,11 @@ async fn supply(
                 .then_some((record.key, *signed.signer())),
         );
     }
-    let is_full =
-        |holder: &&Member| failures.contains(&(holder.contact.clone(), Refusal::Full.into()));
+    let is_full = |holder: &&Member| {
+        failures
+            .iter()
+            .any(|(from, failure)| *from == holder.contact && failure.lack_of_room().is_some())
+    };
     let full = Vec::from_iter(duties.iter().map(|(holder, _)| *holder).filter(is_full));
     match (is_first && !full.is_empty(), record.kind.is_listed()) {
         (true, true) => {

@@ -11,8 +11,8 @@ use datacube_overlay::{Genesis, Id, NetworkId, Signature, Signed, Term};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::NodeReport;
 use super::requests::*;
+use super::{NodeReport, Risk};
 use crate::catalog::Vouching;
 use crate::network::Link;
 use crate::records::{Fate, Holding, SegmentRecord, ShareReceipt};
@@ -25,7 +25,7 @@ pub(crate) const MAX_ITEMS: usize = 256;
 pub(crate) const MESSAGES_PER_CALL: usize = 64;
 
 /// Long enough for any node that is up.
-const QUICK: Duration = Duration::from_secs(10);
+pub(crate) const QUICK: Duration = Duration::from_secs(10);
 /// Longer than a node waits for agreement before saying that it has stalled.
 const AGREED: Duration = Duration::from_secs(30);
 /// Long enough for a segment on a slow, shared link. A dead peer is noticed sooner by the
@@ -122,6 +122,8 @@ requests! {
     Cached -> (), QUICK;
     GetReader -> Option<Id>, QUICK;
     GetHelp -> (), BULK;
+    GetRisk -> Risk, QUICK;
+    CallBack -> bool, QUICK;
 }
 
 impl Request {

@@ -22,6 +22,7 @@ pub(crate) use lookup::VIEW_PATIENCE;
 pub(crate) use messages::*;
 pub(crate) use peers::{Failure, Health, Peers, Reply};
 pub(crate) use race::{Hedge, race};
+pub(crate) use report::Risk;
 pub use report::{Attendance, NodeReport, Offence, RepairCounts, Suspicion};
 pub(crate) use requests::*;
 pub(crate) use round::Round;

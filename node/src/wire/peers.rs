@@ -36,6 +36,16 @@ pub(crate) enum Failure {
     Lied,
 }
 
+impl Failure {
+    /// The refusal, if it was for want of room.
+    pub(crate) fn lack_of_room(&self) -> Option<&Refusal> {
+        match self {
+            Self::Refused(refusal) if refusal.is_full() => Some(refusal),
+            _ => None,
+        }
+    }
+}
+
 /// How a peer last behaved, best first. This only ever decides whom to try first and how long to
 /// wait, never what is true.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]

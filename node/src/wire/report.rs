@@ -5,6 +5,8 @@ use std::time::Duration;
 use datacube_overlay::{Id, PublicKey};
 use serde::{Deserialize, Serialize};
 
+use crate::records::MAX_SEALED_BYTES;
+
 /// What a node says about itself.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -17,6 +19,14 @@ pub struct NodeReport {
     pub used_bytes: u64,
     /// The most that it will store, if there is a limit.
     pub capacity_bytes: Option<u64>,
+    /// How much more it can take, within that and its disk.
+    pub free_bytes: Option<u64>,
+    /// What its clock says, as the time since 1970.
+    pub clock: Duration,
+    /// The segments and small objects that are waiting for it to look at them.
+    pub pending_repairs: u64,
+    /// What it has fetched to make up its share, since it started.
+    pub repaired_bytes: u64,
     /// Whether it may still have data to fetch or to hand over.
     pub is_moving_data: bool,
     /// Agreement messages sent since it started.
@@ -41,6 +51,26 @@ pub struct NodeReport {
     pub archive_repairs: RepairCounts,
     /// The asker's `private` segments that it has found short, which only the asker can repair.
     pub private_repairs_due: u64,
+}
+
+impl NodeReport {
+    /// Whether it has no room for another segment.
+    pub fn is_full(&self) -> bool {
+        self.free_bytes.is_some_and(|free| free < MAX_SEALED_BYTES as u64)
+    }
+}
+
+/// How the segments and small objects that a node answers for stand.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Risk {
+    pub(crate) items: u64,
+    /// Some holder is down, or lacks its share.
+    pub(crate) short: u64,
+    /// Of those, the ones that would not outlive one more holder, and the ones that cannot be read now.
+    pub(crate) critical: u64,
+    pub(crate) unreadable: u64,
+    /// Of the count.
+    pub(crate) age: Duration,
 }
 
 /// Shards that were made again, by where from. The cheapest way is first.

@@ -48,6 +48,13 @@ pub(crate) struct GetViews {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct GetReport;
 
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct GetRisk;
+
+/// Asks whether a call gets through to the member with this id.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct CallBack(pub(crate) Id);
+
 /// Asks a voter to sign that a stage of an application is in order.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct Vouch {

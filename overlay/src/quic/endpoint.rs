@@ -6,7 +6,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use quinn::{
-    ClientConfig, Endpoint, EndpointConfig, MtuDiscoveryConfig, ServerConfig, TransportConfig,
+    ClientConfig, Connection, Endpoint, EndpointConfig, MtuDiscoveryConfig, ServerConfig,
+    TransportConfig,
 };
 use quinn_proto::RandomConnectionIdGenerator;
 
@@ -19,6 +20,12 @@ pub(super) const BULK_CALLS_PER_CONNECTION: usize = 4;
 const STREAM_WINDOW_BYTES: u32 = 1 << 20;
 const CONNECTION_WINDOW_BYTES: u32 = 2 * BULK_CALLS_PER_CONNECTION as u32 * STREAM_WINDOW_BYTES;
 const STREAMS_PER_CONNECTION: u32 = 256;
+/// These two are what a caller has until the server knows it.
+const STRANGERS_WINDOW_BYTES: u32 = 128 << 10;
+const STRANGERS_STREAMS: u32 = 16;
+/// Connections that have yet to be looked at, and what they may have sent meanwhile.
+const MAX_UNSEEN: usize = 512;
+const UNSEEN_BYTES: u64 = 16 << 10;
 /// A killed process sends no word, so this is how long it takes to notice one.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
 /// Where the path allows it, larger packets cut the work for each byte to a third.
@@ -42,9 +49,12 @@ pub fn bind(identity: &Identity, address: SocketAddr, serves: bool) -> io::Resul
 
     let (client, server) = tls::configs(identity).map_err(io::Error::other)?;
     let mut server = ServerConfig::with_crypto(Arc::new(server));
-    server.transport_config(transport(STREAMS_PER_CONNECTION, None)?);
+    server
+        .transport_config(transport(STRANGERS_STREAMS, STRANGERS_WINDOW_BYTES, None)?)
+        .max_incoming(MAX_UNSEEN)
+        .incoming_buffer_size(UNSEEN_BYTES);
     let mut client = ClientConfig::new(Arc::new(client));
-    client.transport_config(transport(0, Some(IDLE_TIMEOUT / 3))?);
+    client.transport_config(transport(0, CONNECTION_WINDOW_BYTES, Some(IDLE_TIMEOUT / 3))?);
 
     let mut endpoint =
         Endpoint::new(config, serves.then_some(server), socket, Arc::new(quinn::TokioRuntime))?;
@@ -52,8 +62,16 @@ pub fn bind(identity: &Identity, address: SocketAddr, serves: bool) -> io::Resul
     Ok(endpoint)
 }
 
+/// Gives the caller at the other end of `connection` all that a known one may use. Public as [`bind`] is.
+pub fn widen(connection: &Connection) {
+    connection.set_max_concurrent_bi_streams(STREAMS_PER_CONNECTION.into());
+    connection.set_receive_window(CONNECTION_WINDOW_BYTES.into());
+    connection.set_send_window(CONNECTION_WINDOW_BYTES.into());
+}
+
 fn transport(
     incoming_streams: u32,
+    window_bytes: u32,
     keep_alive: Option<Duration>,
 ) -> io::Result<Arc<TransportConfig>> {
     let mut discovery = MtuDiscoveryConfig::default();
@@ -64,8 +82,8 @@ fn transport(
         .max_concurrent_uni_streams(0u32.into())
         .datagram_receive_buffer_size(None)
         .stream_receive_window(STREAM_WINDOW_BYTES.into())
-        .receive_window(CONNECTION_WINDOW_BYTES.into())
-        .send_window(CONNECTION_WINDOW_BYTES.into())
+        .receive_window(window_bytes.into())
+        .send_window(window_bytes.into())
         .initial_rtt(Duration::from_millis(100))
         .max_idle_timeout(Some(IDLE_TIMEOUT.try_into().map_err(io::Error::other)?))
         .keep_alive_interval(keep_alive)

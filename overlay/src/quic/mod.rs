@@ -1,6 +1,8 @@
 //! The [`Transport`] over QUIC, with both ends authenticated by their Ed25519 keys.
 
+mod accept;
 mod endpoint;
+mod lobby;
 mod stream;
 mod tls;
 
@@ -14,17 +16,20 @@ use async_trait::async_trait;
 use dashmap::DashMap;
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
-use quinn::{Connection, Endpoint};
+use quinn::{Connection, ConnectionError, Endpoint, TransportErrorCode};
 use tokio::sync::{Mutex, Semaphore, mpsc};
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 #[doc(hidden)]
-pub use self::endpoint::bind as bare_endpoint;
-use self::stream::Incoming;
+pub use self::endpoint::{bind as bare_endpoint, widen as widen_bare};
 use crate::transport::{Error, Exchange, Frame};
 use crate::{Address, Contact, Identity, PublicKey, Transport};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+/// A server refuses a connection only while it is flooded.
+const REDIAL_PAUSE: Duration = Duration::from_millis(50);
+/// The TLS alert (RFC 7301).
+const NO_COMMON_PROTOCOL: u8 = 120;
 /// How long closing waits for the peers to be told.
 const FAREWELL: Duration = Duration::from_millis(20);
 const BULK_BODY_BYTES: usize = 64 << 10;
@@ -37,7 +42,7 @@ const UNUSED_PERIOD: Duration = Duration::from_secs(60);
 pub struct Quic {
     endpoint: Endpoint,
     links: Arc<DashMap<Contact, Arc<Link>>>,
-    incoming: Mutex<mpsc::Receiver<Incoming>>,
+    incoming: Mutex<mpsc::Receiver<accept::Arrival>>,
 }
 
 /// An outgoing connection, which every caller shares from the moment it is first dialled.
@@ -80,7 +85,7 @@ impl Quic {
         let endpoint = endpoint::bind(identity, address, serves)?;
         let (sender, receiver) = mpsc::channel(MAX_WAITING_REQUESTS);
         if serves {
-            tokio::spawn(accept_connections(endpoint.clone(), sender));
+            tokio::spawn(accept::connections(endpoint.clone(), sender));
         }
         let links = Arc::default();
         tokio::spawn(close_unused(Arc::downgrade(&links)));
@@ -118,7 +123,7 @@ impl Transport for Quic {
             };
             let result = stream::call(&connection, request.clone()).await;
             // A reset means that the peer has restarted and is there to be asked again.
-            let was_reset = connection.close_reason() == Some(quinn::ConnectionError::Reset);
+            let was_reset = connection.close_reason() == Some(ConnectionError::Reset);
             if result.is_ok() || !was_reset || !std::mem::take(&mut may_redial) {
                 return result;
             }
@@ -126,7 +131,9 @@ impl Transport for Quic {
     }
 
     async fn accept(&self) -> Option<Box<dyn Exchange>> {
-        Some(Box::new(self.incoming.lock().await.recv().await?))
+        // From here on, its head is the server's to count.
+        let (request, _room) = self.incoming.lock().await.recv().await?;
+        Some(Box::new(request))
     }
 
     async fn close(&self) {
@@ -143,7 +150,7 @@ impl Drop for Quic {
 
 async fn close_unused(links: Weak<DashMap<Contact, Arc<Link>>>) {
     loop {
-        tokio::time::sleep(UNUSED_PERIOD).await;
+        sleep(UNUSED_PERIOD).await;
         let Some(links) = links.upgrade() else { return };
         // A call that is still open has its own handle on the connection.
         links.retain(|_, link| link.was_used.swap(false, Relaxed));
@@ -161,28 +168,20 @@ async fn dial(endpoint: &Endpoint, address: &Address) -> Result<Connection, Erro
         let addresses = tokio::net::lookup_host(address.as_str()).await.map_err(unreachable)?;
         let address = addresses.min_by_key(|address| address.is_ipv6() != reaches_ipv6);
         let address = address.ok_or_else(|| unreachable("the name has no address"))?;
-        endpoint.connect(address, "datacube").map_err(unreachable)?.await.map_err(unreachable)
+        loop {
+            match endpoint.connect(address, "datacube").map_err(unreachable)?.await {
+                Err(ConnectionError::ConnectionClosed(close)) => match close.error_code {
+                    TransportErrorCode::CONNECTION_REFUSED => sleep(REDIAL_PAUSE).await,
+                    code if code == TransportErrorCode::crypto(NO_COMMON_PROTOCOL) => {
+                        break Err(Error::Version);
+                    }
+                    _ => break Err(unreachable(close)),
+                },
+                outcome => break outcome.map_err(unreachable),
+            }
+        }
     };
     timeout(CONNECT_TIMEOUT, dial).await.map_err(|_| unreachable("timed out"))?
-}
-
-async fn accept_connections(endpoint: Endpoint, requests: mpsc::Sender<Incoming>) {
-    while let Some(connecting) = endpoint.accept().await {
-        tokio::spawn(accept_streams(connecting, requests.clone()));
-    }
-}
-
-async fn accept_streams(connecting: quinn::Incoming, requests: mpsc::Sender<Incoming>) {
-    let Ok(connection) = connecting.await else { return };
-    let Some(peer) = tls::peer_key(&connection) else { return };
-    while let Ok((send, receive)) = connection.accept_bi().await {
-        let requests = requests.clone();
-        tokio::spawn(async move {
-            if let Ok(request) = Incoming::read(peer, send, receive).await {
-                let _ = requests.send(request).await;
-            }
-        });
-    }
 }
 
 fn unreachable(cause: impl ToString) -> Error {

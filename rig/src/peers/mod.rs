@@ -136,6 +136,10 @@ impl Exchange for Tampered<Box<dyn Exchange>> {
         self.0.peer()
     }
 
+    fn recognise(&self) {
+        self.0.recognise();
+    }
+
     fn head(&self) -> &Bytes {
         self.0.head()
     }

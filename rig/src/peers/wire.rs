@@ -22,11 +22,13 @@ macro_rules! kinds {
 kinds! {
     PING = 0,
     GET_VIEWS = 2,
+    GET_REPORT = 3,
     AGREEMENT = 5,
     SUBMIT = 7,
     ASK = 8,
     STORE_COPY = 9,
     STORE_SHARE = 11,
+    GET_RECORD = 12,
     GET_COPY = 13,
     GET_BLOCKS = 14,
     GET_SHARDS = 15,
@@ -110,7 +112,7 @@ pub(super) fn certify(log: LogId, header: Header, signers: &[Identity]) -> Certi
 }
 
 /// Bytes that are an encoding already.
-pub(super) struct Raw(pub(super) Vec<u8>);
+pub struct Raw(pub Vec<u8>);
 
 impl Serialize for Raw {
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {

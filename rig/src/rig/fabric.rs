@@ -8,7 +8,7 @@ use datacube_overlay::quic::Quic;
 use datacube_overlay::{Address, Identity, Transport};
 use datacube_storage::{MemoryStore, PackStore, Store};
 
-use super::Ether;
+use super::{Ether, Mains};
 use crate::Dice;
 
 pub(super) enum Fabric {
@@ -73,12 +73,12 @@ impl Fabric {
 }
 
 impl Disk {
-    pub(super) fn open(&self) -> Arc<dyn Store> {
+    pub(super) fn open(&self, mains: &Mains) -> Arc<dyn Store> {
         match self {
             Self::Packs(directory) => {
                 Arc::new(PackStore::open(directory).expect("the store opens"))
             }
-            Self::Memory(store) => store.clone(),
+            Self::Memory(store) => mains.supply(store.clone()),
         }
     }
 }

@@ -143,7 +143,7 @@ impl Rig {
         let node = Node::start(
             (host.id, host.identity.clone()),
             host.known.clone(),
-            host.disk.open(),
+            host.disk.open(&self.mains),
             transport,
             environment,
             options,

@@ -3,21 +3,27 @@
 mod ether;
 mod fabric;
 mod hosts;
+mod mains;
 
 use std::cell::Cell;
-use std::sync::Once;
+use std::sync::{Arc, Once};
 use std::time::Duration;
 
 use datacube_node::{Client, Environment, Error, Network, NodeOptions, ObjectName};
-use datacube_overlay::{Contact, Genesis, Guest, Id, Identity, Invitation, Member, Settings, View};
+use datacube_overlay::{
+    Contact, Genesis, Guest, Id, Identity, Invitation, Member, Settings, Transport, View,
+};
 use tokio::time::{Instant, sleep};
 
 pub use self::ether::{Ether, Links, Traffic, Weather};
 use self::fabric::Fabric;
 use self::hosts::Host;
+pub use self::mains::Mains;
 use crate::Dice;
 
 const PATIENCE: Duration = Duration::from_secs(180);
+
+thread_local!(static HAS_PANICKED: Cell<bool> = const { Cell::new(false) });
 
 /// What a network starts as.
 #[derive(Debug, Clone, Default)]
@@ -55,7 +61,6 @@ pub fn simulate<T>(seed: u64, nodes: usize, test: impl AsyncFnOnce(&mut Rig) -> 
 
 /// Like [`simulate`], from any `setup`.
 pub fn simulate_with<T>(seed: u64, setup: Setup, test: impl AsyncFnOnce(&mut Rig) -> T) -> T {
-    thread_local!(static HAS_PANICKED: Cell<bool> = const { Cell::new(false) });
     static HOOK: Once = Once::new();
     HOOK.call_once(|| {
         let usual = std::panic::take_hook();
@@ -72,6 +77,11 @@ pub fn simulate_with<T>(seed: u64, setup: Setup, test: impl AsyncFnOnce(&mut Rig
     });
     assert!(!HAS_PANICKED.get(), "a task panicked");
     result
+}
+
+/// Whether a task of this thread's simulation has panicked so far.
+pub fn has_panicked() -> bool {
+    HAS_PANICKED.get()
 }
 
 /// Waits until `holds`.
@@ -94,6 +104,8 @@ pub struct Rig {
     pub dice: Dice,
     /// For the nodes that are started from now on.
     pub options: NodeOptions,
+    /// For the simulated disks.
+    pub mains: Mains,
     scatters: bool,
     fabric: Fabric,
     environment: Environment,
@@ -115,6 +127,7 @@ impl Rig {
         let mut rig = Self {
             dice,
             options,
+            mains: Mains::new(),
             scatters,
             fabric,
             environment,
@@ -172,6 +185,11 @@ impl Rig {
             transport,
             self.fabric.environment(&mut self.dice),
         )
+    }
+
+    /// For sending frames by hand, as the first owner or as a node.
+    pub fn transport_of(&self, node: Option<usize>) -> Arc<dyn Transport> {
+        self.fabric.client(&node.map_or(self.owner.clone(), |node| self.secret(node)))
     }
 
     /// Admits a new owner, from beside a node.

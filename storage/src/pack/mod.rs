@@ -91,6 +91,18 @@ impl PackStore {
         })
     }
 
+    /// How much of a disk of this size is left out of [`Store::spare_bytes`], to compact in.
+    pub fn reserve_bytes(disk_bytes: u64) -> u64 {
+        RESERVE_BYTES.min(disk_bytes / 8)
+    }
+
+    /// Reads what is in the packs in `directory`, which may be damaged or read-only. It ignores their
+    /// index and writes nothing there. It makes an index of its own at `index`, which must not exist.
+    pub fn salvage(directory: &Path, index: &Path) -> Result<Arc<dyn Reader>, Error> {
+        let view = open::index_afresh(directory, index)?.view()?;
+        Ok(Arc::new(PackView::new(Files::new(directory.into()).into(), view, Arc::default())))
+    }
+
     /// What opening had to repair.
     pub fn recovery(&self) -> &Recovery {
         &self.recovery
@@ -207,7 +219,7 @@ impl Store for PackStore {
         let disk = rustix::fs::statvfs(&*self.directory).ok().filter(|disk| disk.f_blocks > 0)?;
         let [all, free] =
             [disk.f_blocks, disk.f_bavail].map(|blocks| blocks.saturating_mul(disk.f_frsize));
-        Some(free.saturating_sub(RESERVE_BYTES.min(all / 8)))
+        Some(free.saturating_sub(Self::reserve_bytes(all)))
     }
 
     fn compact(&self, is_urgent: bool) -> Result<bool, Error> {

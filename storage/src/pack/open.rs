@@ -68,6 +68,14 @@ pub(super) fn open(directory: &Path) -> Result<Opened, Error> {
     Ok(Opened { lock, index, writer, space, recovery })
 }
 
+/// A new index at `path` of the packs in `directory`, which is only read.
+pub(super) fn index_afresh(directory: &Path, path: &Path) -> Result<Index, Error> {
+    let (packs, (index, _)) = (list_packs(directory)?, Index::open(path)?);
+    let nowhere = Position { pack: PackId { number: 0, salt: 0 }, offset: 0 };
+    let tail = catch_up(directory, &packs, &index, None, &mut Recovery::default())?;
+    index.checkpoint(tail.map_or(nowhere, |(end, _)| end)).map(|()| index)
+}
+
 /// Deletes what a compaction that was cut short has left.
 fn remove_litter(directory: &Path) -> Result<(), Error> {
     for entry in fs::read_dir(directory).map_err(Error::at(directory))? {

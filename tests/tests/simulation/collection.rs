@@ -228,3 +228,41 @@ fn a_full_network_keeps_to_its_capacity_and_takes_writes_again_after_a_delete() 
         put(&client, &name("again"), &bytes).await.unwrap();
     });
 }
+
+#[test]
+fn an_owner_at_its_quota_is_refused_and_others_are_not_until_it_deletes() {
+    const QUOTA: usize = 200_000;
+    let mut setup = Setup::of(4).with_timeout(TIMEOUT);
+    setup.options.quota_bytes = Some(QUOTA as u64);
+    simulate_with(1, setup, async |rig| {
+        let (client, other) = (rig.client(), rig.owner_beside(0).await);
+        let other = rig.client_of(other, rig.network());
+        // The first are inline, and the second in segments.
+        for length in [4000, 30_000] {
+            let (bytes, mut stored) = (rig.dice.bytes(length), Vec::new());
+            let refusal = loop {
+                let next = name(&stored.len().to_string());
+                match put(&client, &next, &bytes).await {
+                    Ok(_) => stored.push(next),
+                    Err(error) => break error,
+                }
+                assert!(stored.len() * length <= QUOTA);
+            };
+            assert!(matches!(refusal, Error::Refused(Refusal::Quota)), "{refusal}");
+            assert!(stored.len() * length > QUOTA / 2);
+
+            // What has been acknowledged is repaired even on a node with a smaller quota.
+            rig.destroy(&[3]).await;
+            rig.options.quota_bytes = Some(1);
+            rig.restart(3).await;
+            rig.until_healthy(&stored).await;
+            put(&other, &"theirs/key".parse().unwrap(), &bytes).await.unwrap();
+            for name in &stored {
+                assert!(get(&client, name).await.unwrap() == bytes);
+                client.delete(name).await.unwrap();
+            }
+            tokio::time::sleep(Duration::from_secs(10 * TIMEOUT)).await;
+        }
+        put(&client, &name("again"), &[0; QUOTA / 2]).await.unwrap();
+    });
+}

@@ -11,6 +11,7 @@ mod classes;
 mod collection;
 mod collusion;
 mod durability;
+mod fuzzed;
 mod growth;
 mod latency;
 mod liars;
@@ -18,9 +19,13 @@ mod model;
 mod multipart;
 mod objects;
 mod partitions;
+mod power;
 mod private;
 mod repair;
 mod reshaping;
 mod routing;
 mod storms;
 mod succession;
+
+#[global_allocator]
+static ALLOCATOR: datacube_node::program::Allocator = datacube_node::program::Allocator;

@@ -8,10 +8,10 @@ use datacube_overlay::Era;
 use datacube_storage::Error;
 use tokio::time::sleep;
 
+use super::Shared;
 use crate::catalog::{State, Tables};
 use crate::records::Upload;
 use crate::runtime::lock;
-use crate::shared::Shared;
 
 const KEYS_PER_PAGE: usize = 4096;
 
@@ -33,7 +33,7 @@ struct Tracked {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Stage {
+pub(crate) enum Stage {
     Open { renewals: u64, era: Era },
     Ended { is_overwritten: bool },
 }
@@ -48,12 +48,12 @@ impl Uploads {
     }
 
     /// Whether the other side of any succession has had long enough to come back.
-    pub(super) fn is_calm(&self, node: &Shared) -> bool {
+    pub(crate) fn is_calm(&self, node: &Shared) -> bool {
         let tracked = lock(&self.tracked);
         latest_era(node) == tracked.era.0 && tracked.clock - tracked.era.1 >= node.tempo().reunion()
     }
 
-    pub(super) fn has_lapsed(&self, node: &Shared, upload: &Upload, renewals: u64) -> bool {
+    pub(crate) fn has_lapsed(&self, node: &Shared, upload: &Upload, renewals: u64) -> bool {
         let tracked = lock(&self.tracked);
         tracked.uploads.get(upload).is_some_and(|(stage, since)| {
             matches!(stage, Stage::Open { renewals: seen, .. } if *seen == renewals)
@@ -62,7 +62,7 @@ impl Uploads {
     }
 
     /// Up to `limit` that are above `after` and have been due for `overdue`, or with none at all.
-    pub(super) fn due(
+    pub(crate) fn due(
         &self,
         node: &Shared,
         overdue: Option<Duration>,
@@ -80,7 +80,7 @@ impl Uploads {
     }
 
     /// Catches up with the catalog.
-    pub(super) async fn update(&self, node: &Arc<Shared>) {
+    pub(crate) async fn update(&self, node: &Arc<Shared>) {
         let _alone = self.updating.lock().await;
         let touched = lock(&self.touched).replace(BTreeSet::new());
         let is_rescan = touched.is_none();
@@ -149,7 +149,7 @@ fn stages(
     uploads.into_iter().map(stage).collect()
 }
 
-pub(super) async fn run(node: Arc<Shared>) {
+pub(crate) async fn run(node: Arc<Shared>) {
     loop {
         sleep(node.beat()).await;
         node.uploads.update(&node).await;

@@ -12,21 +12,18 @@ use datacube_consensus::LogId;
 use datacube_overlay::{Contact, Exit, PublicKey, encoding};
 use datacube_storage::{Batch, Reader};
 use serde::{Deserialize, Serialize};
-use tokio::time::{Instant, sleep};
 
-use crate::agreement::custody;
+use super::Shared;
 use crate::keyspace;
 use crate::network::Cluster;
 use crate::runtime::lock;
-use crate::shared::Shared;
 use crate::wire::{Pong, Sighting};
 
-const SAVE_PERIOD: Duration = Duration::from_secs(300);
 /// After so long out of touch, a node may have missed being told of something.
-const BEATS_OF_A_GAP: u32 = 4;
+pub(crate) const BEATS_OF_A_GAP: u32 = 4;
 
 pub(crate) struct Vigil {
-    pub(super) kept: Mutex<Kept>,
+    pub(crate) kept: Mutex<Kept>,
     answers: Mutex<BTreeMap<PublicKey, Answer>>,
     /// For each log that has been without a quorum for half the membership timeout: for how long it
     /// has been fallen, which it is after the whole.
@@ -35,10 +32,10 @@ pub(crate) struct Vigil {
 
 /// What outlasts a restart.
 #[derive(Default, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Kept {
+pub(crate) struct Kept {
     absences: BTreeMap<(LogId, PublicKey), Absence>,
-    /// See [`super::lost`]. The latest are last.
-    pub(super) lost: Vec<Contact>,
+    /// The nodes that were written off, which are looked for now and then. The latest are last.
+    pub(crate) lost: Vec<Contact>,
 }
 
 #[derive(Default, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -96,25 +93,25 @@ impl Vigil {
     }
 
     /// Whether `peer` follows `log`, and has not seen it fall.
-    pub(super) fn finds_sound(&self, peer: &PublicKey, log: &LogId) -> bool {
+    pub(crate) fn finds_sound(&self, peer: &PublicKey, log: &LogId) -> bool {
         lock(&self.answers)
             .get(peer)
             .is_some_and(|answer| answer.logs.contains(log) && !answer.fallen.contains(log))
     }
 
     /// Whether `peer` is up and follows `log`.
-    pub(super) fn is_present(&self, node: &Shared, log: &LogId, peer: &PublicKey) -> bool {
+    pub(crate) fn is_present(&self, node: &Shared, log: &LogId, peer: &PublicKey) -> bool {
         *peer == node.key
             || (lock(&self.answers).get(peer).is_some_and(|answer| answer.logs.contains(log))
                 && self.silence(log, peer) <= node.beat() * BEATS_OF_A_GAP)
     }
 
     /// Whether it also passes its challenges.
-    pub(super) fn is_fit(&self, node: &Shared, log: &LogId, peer: &PublicKey) -> bool {
+    pub(crate) fn is_fit(&self, node: &Shared, log: &LogId, peer: &PublicKey) -> bool {
         self.is_present(node, log, peer) && node.suspicions.lasted(peer).is_zero()
     }
 
-    pub(super) fn silence(&self, log: &LogId, peer: &PublicKey) -> Duration {
+    pub(crate) fn silence(&self, log: &LogId, peer: &PublicKey) -> Duration {
         lock(&self.kept)
             .absences
             .get(&(*log, *peer))
@@ -134,8 +131,13 @@ impl Vigil {
         absences[cluster.quorum() - 1]
     }
 
-    fn count_beat(&self, node: &Shared) {
-        let (clusters, beat) = (custody::wanted(node, &node.atlas().network()), node.beat());
+    /// Whether every node that is watched has been of use within `time`.
+    pub(crate) fn is_quiet(&self, time: Duration) -> bool {
+        lock(&self.kept).absences.values().all(|absence| absence.idle <= time)
+    }
+
+    pub(crate) fn count_beat(&self, node: &Shared, clusters: &[Cluster]) {
+        let beat = node.beat();
         let (own, mut absences) = (node.logs.at(&node.id), BTreeMap::new());
         {
             let (answers, kept) = (&mut *lock(&self.answers), &mut *lock(&self.kept));
@@ -145,7 +147,7 @@ impl Vigil {
                 node.key,
                 Answer { logs, fallen: BTreeSet::new(), is_serving, is_counted: false },
             );
-            for cluster in &clusters {
+            for cluster in clusters {
                 let (log, view) = (cluster.log_id(), cluster.view());
                 for member in view
                     .members()
@@ -185,7 +187,7 @@ impl Vigil {
             answers.retain(|key, _| near.contains(key));
             answers.values_mut().for_each(|answer| answer.is_counted = true);
         }
-        self.judge(node, &clusters);
+        self.judge(node, clusters);
     }
 
     fn judge(&self, node: &Shared, clusters: &[Cluster]) {
@@ -228,29 +230,11 @@ impl Vigil {
         (*lock(&self.troubles), *lock(&node.atlas().fallen)) = (troubles, seen);
     }
 
-    pub(super) async fn save(node: &Arc<Shared>) {
+    pub(crate) async fn save(node: &Arc<Shared>) {
         let (saving, mut batch) = (node.clone(), Batch::new());
         batch.put(keyspace::VIGIL, encoding::encode(&*lock(&node.vigil.kept)));
         if let Err(error) = node.runtime.offload(move || saving.disk.store().write(batch)).await {
             tracing::warn!("what is known of silent nodes could not be saved: {error}");
-        }
-    }
-}
-
-pub(super) async fn run(node: Arc<Shared>) {
-    let (mut saved, mut was_quiet, mut gap) = (Instant::now(), false, Duration::ZERO);
-    loop {
-        sleep(node.beat()).await;
-        node.vigil.count_beat(&node);
-        let before = std::mem::replace(&mut gap, node.vigil.without_quorum(&node, &node.cluster()));
-        if gap.is_zero() && before >= node.beat() * BEATS_OF_A_GAP {
-            node.backlog.walk(Duration::ZERO);
-        }
-        let is_quiet =
-            lock(&node.vigil.kept).absences.values().all(|absence| absence.idle <= node.round());
-        if saved.elapsed() >= SAVE_PERIOD && !(is_quiet && was_quiet) {
-            (saved, was_quiet) = (Instant::now(), is_quiet);
-            Vigil::save(&node).await;
         }
     }
 }

@@ -1,0 +1,120 @@
+//! Telling which files of a tree an earlier run has finished. It goes by their contents, so there is no
+//! journal to lose, and a file that has changed since is never passed over.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::Path;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use datacube_node::{Attributes, Class, Entry, PutOptions};
+use md5::{Digest, Md5};
+use tokio::io::{AsyncRead, ReadBuf};
+
+/// The attributes that `put -r` keeps with each object. These names are a stored format.
+const HASH: &str = "blake3";
+const KEEPING: &str = "put-options";
+
+/// What an object's bytes must hash to.
+#[derive(Clone, Copy)]
+pub(super) struct Contents {
+    size: u64,
+    hash: Hash,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Hash {
+    Blake3(blake3::Hash),
+    Md5([u8; 16]),
+}
+
+/// By key.
+pub(super) type Finished = BTreeMap<String, Contents>;
+
+impl Contents {
+    /// Of any object, unless it was put together from parts.
+    pub(super) fn of(entry: &Entry) -> Option<Self> {
+        let blake3 = entry.attributes.get(HASH).and_then(|hex| hex.parse().ok());
+        Some(Self {
+            size: entry.size,
+            hash: blake3.map(Hash::Blake3).or(entry.md5.map(Hash::Md5))?,
+        })
+    }
+
+    /// Of an object that `put -r` has stored as `options` ask. MD5 is not enough here: two files can be
+    /// made to share one, and the second would then never be stored.
+    pub(super) fn if_stored_as(entry: &Entry, options: &PutOptions) -> Option<Self> {
+        let is_same = entry.attributes.get(KEEPING) == Some(&keeping(options))
+            && options.class.is_none_or(|class| {
+                class == entry.class || class == Class::Auto || entry.size == 0
+            });
+        Self::of(entry).filter(|it| is_same && matches!(it.hash, Hash::Blake3(_)))
+    }
+
+    /// Whether they are those of the plain file at `path`.
+    pub(super) async fn are_in(self, path: &Path) -> bool {
+        let path = path.to_owned();
+        let compare = move || {
+            let found = path.symlink_metadata()?;
+            Ok::<_, io::Error>(
+                found.is_file()
+                    && found.len() == self.size
+                    && self.hash.of(File::open(path)?)? == self.hash,
+            )
+        };
+        matches!(tokio::task::spawn_blocking(compare).await, Ok(Ok(true)))
+    }
+}
+
+impl Hash {
+    /// One of the same kind.
+    fn of(self, mut file: File) -> io::Result<Self> {
+        if let Self::Blake3(_) = self {
+            return Ok(Self::Blake3(blake3::Hasher::new().update_reader(file)?.finalize()));
+        }
+        let (mut hasher, mut buffer) = (Md5::new(), vec![0; 64 << 10]);
+        loop {
+            match file.read(&mut buffer)? {
+                0 => return Ok(Self::Md5(hasher.finalize().into())),
+                length => hasher.update(&buffer[..length]),
+            }
+        }
+    }
+}
+
+fn keeping(options: &PutOptions) -> String {
+    let class = options.class.map(|class| class.to_string()).unwrap_or_default();
+    format!("{class},{},{}", options.copies.unwrap_or(0), options.nines.unwrap_or(0))
+}
+
+/// Hashes the very bytes that are stored, since a file can change between two readings.
+pub(super) struct Hashing<R> {
+    source: R,
+    hasher: Box<blake3::Hasher>,
+}
+
+impl<R> Hashing<R> {
+    pub(super) fn new(source: R) -> Self {
+        Self { source, hasher: Box::default() }
+    }
+
+    /// What to keep with the object, once all has been read.
+    pub(super) fn attributes(&self, options: &PutOptions) -> Attributes {
+        [(HASH.into(), self.hasher.finalize().to_string()), (KEEPING.into(), keeping(options))]
+            .into()
+    }
+}
+
+impl<R: AsyncRead + Unpin> AsyncRead for Hashing<R> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let before = buffer.filled().len();
+        ready!(Pin::new(&mut self.source).poll_read(context, buffer))?;
+        self.hasher.update(&buffer.filled()[before..]);
+        Poll::Ready(Ok(()))
+    }
+}

@@ -1,0 +1,82 @@
+//! `doctor`, on homes with something wrong. `tests/machines.sh` has the faults that take a firewall.
+
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
+
+use serde_json::Value;
+
+use crate::home::{Home, eventually, noise};
+
+/// Each as `check: message`.
+fn problems(home: &Home) -> Vec<String> {
+    let output = home.run(&["doctor", "--json"], b"");
+    let document: Value = serde_json::from_slice(&output.stdout).unwrap();
+    let found =
+        document["checks"].as_array().unwrap().iter().filter(|it| it["verdict"] == "problem");
+    let found = Vec::from_iter(
+        found.map(|it| format!("{}: {}", it["check"], it["message"]).replace('"', "")),
+    );
+    assert_eq!(output.status.success(), found.is_empty());
+    found
+}
+
+#[track_caller]
+fn has_only(home: &Home, start: &str) {
+    assert!(
+        matches!(&problems(home)[..], [only] if only.starts_with(start)),
+        "{:?}",
+        problems(home)
+    );
+}
+
+#[test]
+fn it_finds_exposed_keys_a_nearly_full_node_and_a_misspelt_setting() {
+    let home = Home::new();
+    has_only(&home, "home: ");
+    home.put("b/k", &noise(0, 6_000_000));
+    assert!(problems(&home).is_empty());
+
+    let key = home.path("home/owner.key");
+    assert_eq!(fs::metadata(&key).unwrap().permissions().mode() & 0o777, 0o600);
+    fs::set_permissions(&key, Permissions::from_mode(0o644)).unwrap();
+    has_only(&home, "keys: other users can read them");
+    home.ok(&["ls"]);
+    assert!(problems(&home).is_empty());
+
+    fs::write(home.path("home/datacube.toml"), "capacity = '8MB'").unwrap();
+    has_only(&home, "disk: the node's capacity is nearly full");
+    fs::write(home.path("home/datacube.toml"), "\ncapasity = '8MB'").unwrap();
+    assert!(problems(&home)[0].contains("line 2: unknown field `capasity`"));
+}
+
+#[test]
+fn it_passes_nodes_at_a_host_name_and_on_ipv6_and_finds_an_address_that_leads_nowhere() {
+    let (first, second) = (Home::new(), Home::new());
+    let address = first.json(&["init", "--listen", "127.0.0.1:0"])["address"].clone();
+    let named = address.as_str().unwrap().replace("127.0.0.1", "localhost");
+    let _first = first.serve_with(&["--advertise", &named]);
+    eventually("it had its name", || first.json(&["status"])["nodes"][0]["address"] == named[..]);
+    assert!(problems(&first).is_empty());
+
+    // This socket is ours, and answers nothing.
+    let silent = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
+    let nowhere = silent.local_addr().unwrap().to_string();
+    second.ok(&[
+        "join",
+        &first.ok(&["invite"]),
+        "--listen",
+        "127.0.0.1:0",
+        "--advertise",
+        &nowhere,
+    ]);
+    has_only(&second, "node: it is not running");
+    let _second = second.serve_with(&["--listen", "127.0.0.1:0"]);
+    has_only(&second, &format!("address: the node cannot be reached at {nowhere}"));
+
+    let (third, client) = (Home::new(), Home::new());
+    third.ok(&["init", "--listen", "[::1]:0"]);
+    let _third = third.serve();
+    client.ok(&["join", &third.ok(&["invite", "--client"])]);
+    client.put("b/k", b"over IPv6");
+    assert!(problems(&third).is_empty() && problems(&client).is_empty());
+}

@@ -1,0 +1,188 @@
+//! The admin port. It only shows, and asks for no key, so it answers on loopback alone.
+
+use std::convert::Infallible;
+use std::net::IpAddr;
+use std::sync::{Arc, Mutex, Weak};
+use std::time::Duration;
+
+use bytes::Bytes;
+use http_body_util::Full;
+use hyper::header::{self, HeaderValue};
+use hyper::server::conn::http1;
+use hyper::{Method, Request, Response, StatusCode};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::oneshot;
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep, timeout};
+
+use super::report::readiness;
+use super::{Status, gather, metrics, page};
+use crate::runtime::{Job, lock};
+use crate::shared::Shared;
+
+const MAX_CONNECTIONS: usize = 32;
+const BUFFER_BYTES: usize = 16 << 10;
+const HEAD_PATIENCE: Duration = Duration::from_secs(5);
+const ANSWER_PATIENCE: Duration = Duration::from_secs(60);
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+/// Asking every node is not free, so those who look at about the same time see the same.
+const STATUS_LIFE: Duration = Duration::from_secs(1);
+
+const TEXT: &str = "text/plain; charset=utf-8";
+const POLICY: &str =
+    "default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'";
+
+type Answer = (StatusCode, &'static str, String);
+
+/// Serves until it is dropped.
+pub(crate) struct Admin {
+    window: Arc<Window>,
+    _serving: Job<()>,
+}
+
+#[derive(Default)]
+struct Window {
+    /// It must not keep a node alive, for that would keep its store locked.
+    node: Mutex<Weak<Shared>>,
+    status: tokio::sync::Mutex<Option<(Instant, Arc<Status>)>>,
+}
+
+impl Admin {
+    /// It is healthy, and not ready, until it is [shown](Self::show) a node.
+    pub(crate) fn start(listener: TcpListener) -> Self {
+        let window = Arc::<Window>::default();
+        Self { _serving: Job::start(accept(listener, window.clone())), window }
+    }
+
+    pub(crate) fn show(&self, node: &Arc<Shared>) {
+        *lock(&self.window.node) = Arc::downgrade(node);
+    }
+}
+
+async fn accept(listener: TcpListener, window: Arc<Window>) {
+    let mut connections = JoinSet::new();
+    loop {
+        tokio::select! {
+            biased;
+            Some(_) = connections.join_next() => {}
+            accepted = listener.accept(), if connections.len() < MAX_CONNECTIONS => match accepted {
+                Ok((socket, _)) => drop(connections.spawn(converse(socket, window.clone()))),
+                Err(_) => sleep(ACCEPT_PAUSE).await,
+            },
+        }
+    }
+}
+
+async fn converse(socket: TcpStream, window: Arc<Window>) {
+    let service = hyper::service::service_fn(|request| {
+        let window = window.clone();
+        async move { Ok::<_, Infallible>(respond(window.answer(request.map(drop)).await)) }
+    });
+    let mut builder = http1::Builder::new();
+    builder.timer(TokioTimer::new()).header_read_timeout(HEAD_PATIENCE);
+    builder.keep_alive(false).max_buf_size(BUFFER_BYTES);
+    let _ = timeout(ANSWER_PATIENCE, builder.serve_connection(TokioIo::new(socket), service)).await;
+}
+
+fn respond((code, kind, text): Answer) -> Response<Full<Bytes>> {
+    let mut response = Response::new(Full::from(text));
+    *response.status_mut() = code;
+    let headers = [
+        (header::CONTENT_TYPE, kind),
+        (header::ALLOW, "GET, HEAD"),
+        (header::CACHE_CONTROL, "no-store"),
+        (header::CONTENT_SECURITY_POLICY, POLICY),
+        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+    ];
+    response
+        .headers_mut()
+        .extend(headers.map(|(name, text)| (name, HeaderValue::from_static(text))));
+    response
+}
+
+impl Window {
+    async fn answer(&self, request: Request<()>) -> Answer {
+        let plain = |code, text: &str| (code, TEXT, format!("{text}\n"));
+        let unready =
+            |why: &str| plain(StatusCode::SERVICE_UNAVAILABLE, &format!("not ready: {why}"));
+        let host = request.headers().get(header::HOST);
+        if !host.is_none_or(|host| host.to_str().is_ok_and(is_local)) {
+            return plain(StatusCode::FORBIDDEN, "ask for this as localhost, or by its address");
+        }
+        if ![Method::GET, Method::HEAD].contains(request.method()) {
+            return plain(StatusCode::METHOD_NOT_ALLOWED, "this port only shows; use GET");
+        }
+        let answer = match request.uri().path() {
+            "/health" | "/healthz" => Some(plain(StatusCode::OK, "ok")),
+            "/ready" | "/readyz" => {
+                let readiness = self.ask(async |node| readiness(&node)).await;
+                readiness.map(|it| it.map_or_else(unready, |()| plain(StatusCode::OK, "ready")))
+            }
+            "/metrics" => self.ask(metrics::scrape).await.map(|scraped| match scraped {
+                Ok(text) => (StatusCode::OK, metrics::CONTENT_TYPE, text),
+                Err(refusal) => unready(&refusal.to_string()),
+            }),
+            "/status" => self.status().await.map(|(status, _)| {
+                let text = serde_json::to_string(&*status).expect("plain data always encodes");
+                (StatusCode::OK, "application/json", text + "\n")
+            }),
+            "/" => self.status().await.map(|(status, own)| {
+                (StatusCode::OK, "text/html; charset=utf-8", page::render(&status, &own))
+            }),
+            _ => Some(plain(
+                StatusCode::NOT_FOUND,
+                "there are /, /status, /metrics, /health and /ready",
+            )),
+        };
+        answer.unwrap_or_else(|| unready("it is opening its store"))
+    }
+
+    /// With the id of this node.
+    async fn status(&self) -> Option<(Arc<Status>, String)> {
+        let mut last = self.status.lock().await;
+        if last.as_ref().is_none_or(|(when, _)| when.elapsed() >= STATUS_LIFE) {
+            let status = self.ask(async |node| gather(&node.peers).await.0).await?;
+            *last = Some((Instant::now(), status.into()));
+        }
+        Some((last.as_ref()?.1.clone(), lock(&self.node).upgrade()?.id.to_string()))
+    }
+
+    /// Runs `work` as one of the node's own tasks, which end when it stops.
+    async fn ask<T: Send + 'static, F: Future<Output = T> + Send + 'static>(
+        &self,
+        work: impl FnOnce(Arc<Shared>) -> F,
+    ) -> Option<T> {
+        let (node, (sender, outcome)) = (lock(&self.node).upgrade()?, oneshot::channel());
+        let (runtime, work) = (node.runtime.clone(), work(node));
+        let _guard = runtime.spawn_guarded(async move { drop(sender.send(work.await)) });
+        outcome.await.ok()
+    }
+}
+
+/// A web page can have its own name lead to loopback, and then read whatever answers to that name.
+fn is_local(host: &str) -> bool {
+    let name =
+        host.rsplit_once(':').filter(|(_, port)| !port.ends_with(']')).map_or(host, |it| it.0);
+    name.eq_ignore_ascii_case("localhost")
+        || name.trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_localhost_and_addresses_are_answered_to() {
+        assert!(
+            ["localhost", "LOCALHOST:1", "127.0.0.1:7440", "[::1]", "[::1]:1"]
+                .into_iter()
+                .all(is_local)
+        );
+        assert!(
+            !["example.org", "localhost.example.org:1", "", "127.0.0.1.example.org"]
+                .into_iter()
+                .any(is_local)
+        );
+    }
+}

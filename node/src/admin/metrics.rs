@@ -1,0 +1,70 @@
+//! One node's figures, for Prometheus. The manual's page on monitoring lists them, and they are kept.
+
+use std::sync::Arc;
+
+use datacube_overlay::Role;
+use prometheus_client::encoding::text::encode;
+use prometheus_client::metrics::counter::ConstCounter;
+use prometheus_client::metrics::gauge::ConstGauge;
+use prometheus_client::metrics::info::Info;
+use prometheus_client::registry::Registry;
+
+use super::report::{is_up, readiness, report};
+use crate::Refusal;
+use crate::shared::Shared;
+use crate::upkeep;
+
+pub(super) const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+pub(super) async fn scrape(node: Arc<Shared>) -> Result<String, Refusal> {
+    let (risk, reading, own) = (upkeep::risk(&node).await, node.clone(), node.cluster());
+    let report = node.runtime.offload(move || report(&reading, &reading.key)).await?;
+    let (view, mut registry) = (own.view(), Registry::with_prefix("datacube"));
+    let labels = [
+        ("id", node.id.to_string()),
+        ("network", node.network_id.to_string()),
+        ("cluster", view.label().to_string()),
+        ("version", env!("CARGO_PKG_VERSION").into()),
+    ];
+    registry.register("node", "Which node this is", Info::new(labels));
+
+    let number = |count: usize| Some(count as u64);
+    let convictions = report.suspicions.iter().filter(|it| it.is_conviction).count();
+    let is_core = node.member().is_some_and(|me| me.role == Role::Core);
+    #[rustfmt::skip]
+    let gauges = [
+        ("ready", "Whether it is doing its part in a cluster that works", Some(readiness(&node).is_ok().into())),
+        ("core", "Whether it is in its cluster's core", Some(is_core.into())),
+        ("cluster_members", "The members of its cluster", number(view.members().len())),
+        ("cluster_members_up", "Those that answer it", number(view.members().iter().filter(|it| is_up(&node, it)).count())),
+        ("cluster_voters_up", "The voters among those", number(view.voters().filter(|it| is_up(&node, it)).count())),
+        ("cluster_quorum", "The voters that a write takes", number(own.quorum())),
+        ("log_height", "The batches of its cluster's log that it has committed", Some(report.height)),
+        ("used_bytes", "The size of its store", Some(report.used_bytes)),
+        ("free_bytes", "How much more it can take", report.free_bytes),
+        ("capacity_bytes", "The most that it is allowed to store", report.capacity_bytes),
+        ("items", "The segments and small objects that it counts for its cluster", risk.map(|it| it.items)),
+        ("items_short", "Those that lack a copy or a shard", risk.map(|it| it.short)),
+        ("items_critical", "Those that would not outlive one more node", risk.map(|it| it.critical)),
+        ("items_unreadable", "Those that cannot be read now", risk.map(|it| it.unreadable)),
+        ("repairs_pending", "The items that are waiting for it to look at them", Some(report.pending_repairs)),
+        ("repairs_failing", "Those that it has failed to mend so far", Some(report.failing_repairs)),
+        ("suspects", "The nodes that it holds something against", number(report.suspicions.len())),
+        ("suspects_convicted", "Those that it would have put out", number(convictions)),
+    ];
+    for (name, help, value) in gauges {
+        value.inspect(|value: &u64| registry.register(name, help, ConstGauge::new(*value)));
+    }
+    let counters = [
+        ("repaired_bytes", "What it has fetched to make up its share", report.repaired_bytes),
+        ("damaged_values", "Values that have failed their checksums", report.damage_found),
+        ("scrubs", "Readings of its whole store", report.scrubs),
+        ("agreement_messages", "Agreement messages sent", report.agreement_messages),
+    ];
+    for (name, help, value) in counters {
+        registry.register(name, help, ConstCounter::new(value));
+    }
+    let mut text = String::new();
+    encode(&mut text, &registry).expect("a string takes any text");
+    Ok(text)
+}

@@ -1,0 +1,149 @@
+//! The status page. It is one document with no script, and asks for nothing else.
+
+use maud::{DOCTYPE, Markup, PreEscaped, html};
+
+use super::cube;
+use super::status::{ClusterStatus, Status};
+use super::words::{count, period, size};
+
+const STYLE: &str = include_str!("page.css");
+const REFRESH_SECONDS: u32 = 10;
+
+/// As the node with the id `own` sees the network.
+pub(super) fn render(status: &Status, own: &str) -> String {
+    let page = html! {
+        (DOCTYPE)
+        html lang="en" {
+            head {
+                meta charset="utf-8";
+                meta name="viewport" content="width=device-width, initial-scale=1";
+                meta http-equiv="refresh" content=(REFRESH_SECONDS);
+                link rel="icon" href="data:,";
+                title { "DataCube " (status.network[..8]) }
+                style { (PreEscaped(STYLE)) }
+            }
+            body {
+                header {
+                    h1 { "DataCube" }
+                    p { "Network " code { (status.network[..8]) } ", as seen from node " code { (own[..8]) } }
+                    nav { a href="status" { "JSON" } a href="metrics" { "Metrics" } }
+                }
+                main {
+                    figure { (cube::draw(status, own)) (legend()) }
+                    .cards { (cards(status)) }
+                }
+                (suspicions(status))
+                @for cluster in &status.clusters { (table(status, cluster, own)) }
+            }
+        }
+    };
+    page.into_string()
+}
+
+fn legend() -> Markup {
+    let keys = [
+        ("good core", "core"),
+        ("good", "spare"),
+        ("warn core", "suspected"),
+        ("bad core", "not answering"),
+        ("good core own", "this node"),
+    ];
+    html! {
+        figcaption {
+            @for (class, meaning) in keys {
+                span { svg viewBox="-8 -8 16 16" { circle class={ "node " (class) } r="6" {} } (meaning) }
+            }
+        }
+    }
+}
+
+fn cards(status: &Status) -> Markup {
+    let (capacity, risk) = (&status.capacity, &status.risk);
+    let (nodes, up) = (status.nodes.len(), status.nodes.iter().filter(|node| node.up).count());
+    let stalled = status.clusters.iter().filter(|cluster| !cluster.is_working()).count();
+    let clusters = match stalled {
+        0 => format!("{}, with no quorum lost", count(status.clusters.len(), "cluster")),
+        _ => format!("no quorum in {stalled} of {}", count(status.clusters.len(), "cluster")),
+    };
+    let share = |part: u64, whole: u64| if whole == 0 { 0.0 } else { part as f64 / whole as f64 };
+    let fullness =
+        share(capacity.used_bytes, capacity.used_bytes.saturating_add(capacity.free_bytes));
+    let in_place = 1.0 - share(risk.short, risk.items).min(1.0);
+    let is_unsure = !risk.uncounted.is_empty();
+    let at_risk = match risk.short {
+        0 if is_unsure => "Unknown".into(),
+        0 => "None".into(),
+        short => format!("{short} short"),
+    };
+    let tone = |is_bad: bool, is_poor: bool| {
+        if is_bad {
+            "bad"
+        } else if is_poor {
+            "warn"
+        } else {
+            "good"
+        }
+    };
+    #[rustfmt::skip]
+    let cards = [
+        ("Nodes", tone(stalled > 0, up < nodes), format!("{up} of {nodes} up"), None, clusters),
+        ("Capacity", tone(capacity.full_nodes > 0, fullness > 0.9), size(capacity.used_bytes), Some(fullness), status.capacity_in_words()),
+        ("Data at risk", tone(risk.critical > 0 || risk.unreadable > 0, risk.short > 0 || is_unsure), at_risk, None, status.risk_in_words()),
+        ("Repair", tone(false, risk.short > 0), format!("{:.0}% in place", (in_place * 100.0).floor()), Some(in_place), status.repair_in_words()),
+    ];
+    html! {
+        @for (title, tone, figure, share, words) in cards {
+            section.card.(tone) {
+                h2 { (title) }
+                strong { (figure) }
+                @if let Some(share) = share { progress value=(format!("{share:.3}")) aria-label=(title) {} }
+                p { (words) }
+            }
+        }
+    }
+}
+
+fn suspicions(status: &Status) -> Markup {
+    let charges =
+        status.nodes.iter().flat_map(|node| node.suspicions.iter().map(move |it| (node, it)));
+    html! {
+        section #suspicions {
+            h2 { "Suspicions" }
+            @if charges.clone().next().is_none() {
+                p { "No node holds anything against another." }
+            } @else {
+                table {
+                    tr { th { "Node" } th { "Reason" } th { "Seen by" } th { "For" } th { "Verdict" } }
+                    @for (node, charge) in charges {
+                        tr {
+                            td { code { (node.id[..8]) } } td { (charge.reason) } td { code { (charge.by[..8]) } }
+                            td { (period(charge.seconds)) }
+                            td { @if charge.convicted { "would put it out" } @else { "watching" } }
+                        }
+                    }
+                }
+            }
+        }
+    }
+}
+
+fn table(status: &Status, cluster: &ClusterStatus, own: &str) -> Markup {
+    html! {
+        section.members {
+            h2 {
+                @if cluster.label.is_empty() { "The one cluster" } @else { "Cluster " (cluster.name()) }
+                small.bad[!cluster.is_working()] { (cluster.state_in_words()) }
+            }
+            table {
+                tr { @for heading in ["Node", "Role", "Address", "Stored", "Age", "Uptime", "State"] { th { (heading) } } }
+                @for node in status.nodes_of(cluster) {
+                    tr.own[node.id == own] {
+                        td { code { (node.id[..8]) } } td { (node.role) } td { (node.address) }
+                        @for figure in node.figures() { td { (figure) } }
+                        td.(cube::tone(node)) { (node.state) }
+                    }
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,82 @@
+//! What a node says of itself when it is asked.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use datacube_overlay::{Member, PublicKey, Role};
+
+use crate::Refusal;
+use crate::agreement::custody;
+use crate::catalog::Former;
+use crate::duty::roster;
+use crate::membership::routes;
+use crate::runtime::lock;
+use crate::serve::{Context, Serve};
+use crate::shared::Shared;
+use crate::wire::{CallBack, GetReport, Health, NodeReport, Ping};
+
+impl Serve for GetReport {
+    async fn serve(self, context: &mut Context) -> Result<NodeReport, Refusal> {
+        let asker = context.peer;
+        context.offload(move |node| report(node, &asker)).await
+    }
+}
+
+/// This may block.
+pub(super) fn report(node: &Shared, asker: &PublicKey) -> Result<NodeReport, Refusal> {
+    let held = node.logs.at(&node.id);
+    let attendance =
+        |member: &Member| Some((member.id, *lock(&node.attendance).get(&member.contact.key)?));
+    let formers = Former::all(node.disk.store())?;
+    Ok(NodeReport {
+        height: held.as_ref().map_or(0, |held| held.state.height()),
+        proposer: held.and_then(|held| *lock(&held.log.proposer)),
+        used_bytes: node.disk.store().used_bytes(),
+        capacity_bytes: node.disk.capacity_bytes(),
+        free_bytes: node.disk.free_bytes(),
+        clock: node.runtime.environment.wall_clock(),
+        pending_repairs: node.backlog.len() as u64,
+        repaired_bytes: node.repaired_bytes.load(Relaxed),
+        is_moving_data: !node.backlog.is_empty() || !custody::is_settled(node),
+        agreement_messages: node.agreement_messages.load(Relaxed),
+        suspicions: node.suspicions.report(),
+        failing_repairs: node.backlog.failing() as u64,
+        scrubs: node.scrubs.load(Relaxed),
+        damage_found: node.disk.damage_found(),
+        unmerged_catalogs: formers.iter().filter(|former| former.has_fallen).count() as u32,
+        routes: routes::count(node) as u32,
+        known_views: node.atlas().network().clusters().len() as u32,
+        attendance: node.cluster().view().members().iter().filter_map(attendance).collect(),
+        archive_repairs: *lock(&node.repairs),
+        private_repairs_due: crate::upkeep::private_repairs_due(node, asker),
+    })
+}
+
+/// Whether it has answered this node lately, or is this node.
+pub(super) fn is_up(node: &Shared, member: &Member) -> bool {
+    member.id == node.id
+        || matches!(node.peers.health(&member.contact.key), Health::Up | Health::Slow)
+}
+
+/// Whether the node is doing its part in a cluster that works, or else why not.
+pub(super) fn readiness(node: &Shared) -> Result<(), &'static str> {
+    let own = node.cluster();
+    let voters_up = own.view().voters().filter(|voter| is_up(node, voter)).count();
+    Err(match node.member() {
+        _ if node.is_store_broken.read(|is_broken| *is_broken) => "its store has failed",
+        None => "it is not a member, and is asking to be let back in",
+        Some(me) if me.role == Role::Joining => "it has yet to take its place",
+        _ if node.logs.at(&node.id).is_none() => "it is fetching its cluster's catalog",
+        _ if voters_up < own.quorum() => "too few of its cluster's voters answer",
+        _ => return Ok(()),
+    })
+}
+
+impl Serve for CallBack {
+    async fn serve(self, context: &mut Context) -> Result<bool, Refusal> {
+        let network = context.node.atlas().network();
+        let member = roster::member(&network, &self.0).ok_or(Refusal::Behind)?;
+        let call =
+            context.node.peers.exchange(&member.contact, Ping::default(), Default::default());
+        Ok(call.await.is_ok())
+    }
+}

@@ -1,0 +1,280 @@
+//! The whole network at one moment, from what its nodes report. The terminal and the page both show this,
+//! and its fields are those of `status --json`.
+#![expect(missing_docs, reason = "the manual's page on commands has the fields")]
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use datacube_overlay::{Address, Contact, Id, Member, Role};
+use futures_util::future::join_all;
+use serde::Serialize;
+use tokio::time::{Instant, timeout};
+
+use super::words;
+use crate::network::{Cluster, Network};
+use crate::upkeep::COUNT_PATIENCE;
+use crate::wire::{Failure, GetReport, GetRisk, NodeReport, Peers, RepairCounts, Risk};
+
+type Reports = BTreeMap<Id, NodeReport>;
+
+const ROLES: [(Role, &str); 4] = [
+    (Role::Core, "core"),
+    (Role::Spare, "spare"),
+    (Role::Joining, "joining"),
+    (Role::Leaving, "leaving"),
+];
+
+#[derive(Debug, Serialize)]
+pub struct Status {
+    pub network: String,
+    pub core_size: u8,
+    pub membership_timeout_seconds: u64,
+    pub private_repairs_due: u64,
+    pub(super) capacity: Capacity,
+    pub(super) risk: NetworkRisk,
+    pub(super) repair: Repair,
+    pub clusters: Vec<ClusterStatus>,
+    pub nodes: Vec<NodeStatus>,
+}
+
+/// Over the nodes that answer, as are the next two.
+#[derive(Debug, Serialize)]
+pub(super) struct Capacity {
+    pub(super) used_bytes: u64,
+    pub(super) free_bytes: u64,
+    pub(super) full_nodes: usize,
+}
+
+#[derive(Debug, Serialize)]
+pub(super) struct NetworkRisk {
+    pub(super) items: u64,
+    pub(super) short: u64,
+    pub(super) critical: u64,
+    pub(super) unreadable: u64,
+    pub(super) age_seconds: u64,
+    /// The labels of the clusters whose data is left out, in whole or in part.
+    pub(super) uncounted: Vec<String>,
+}
+
+#[derive(Debug, Serialize)]
+pub(super) struct Repair {
+    pub(super) pending: u64,
+    pub(super) failing: u64,
+    pub(super) repaired_bytes: u64,
+}
+
+#[derive(Debug, Serialize)]
+pub struct ClusterStatus {
+    pub label: String,
+    pub adopted: Vec<String>,
+    /// `working`, `merging`, `stalled` or `unreachable`.
+    pub state: &'static str,
+    pub core: Vec<String>,
+    pub spares: Vec<String>,
+    pub joining: Vec<String>,
+    pub leaving: Vec<String>,
+    pub voters: Vec<String>,
+    pub voters_up: usize,
+    pub proposer: Option<String>,
+    pub quorum: usize,
+    pub tolerated_liars: usize,
+    pub successions: u64,
+}
+
+#[derive(Debug, Serialize)]
+pub struct NodeStatus {
+    pub id: String,
+    pub cluster: String,
+    pub address: Address,
+    pub role: &'static str,
+    pub up: bool,
+    /// The middle one of the voters' measurements, so that no liar decides it.
+    pub availability: Option<f64>,
+    pub age_seconds: u64,
+    pub height: Option<u64>,
+    pub used_bytes: Option<u64>,
+    pub capacity_bytes: Option<u64>,
+    pub free_bytes: Option<u64>,
+    pub moving_data: Option<bool>,
+    pub agreement_messages: Option<u64>,
+    pub pending_repairs: Option<u64>,
+    pub failing_repairs: Option<u64>,
+    pub repaired_bytes: Option<u64>,
+    pub archive_repairs: Option<RepairCounts>,
+    pub scrubs: Option<u64>,
+    pub damage_found: Option<u64>,
+    pub unmerged_catalogs: Option<u32>,
+    pub(super) suspicions: Vec<Charge>,
+    /// How it is, in words.
+    #[serde(skip)]
+    pub state: String,
+}
+
+/// What one node holds against another.
+#[derive(Debug, Serialize)]
+pub(super) struct Charge {
+    pub(super) by: String,
+    pub(super) reason: String,
+    pub(super) seconds: u64,
+    pub(super) convicted: bool,
+}
+
+/// Asks every node. Also returns why each that is silent is so.
+pub(crate) async fn gather(peers: &Peers) -> (Status, Vec<(Contact, Failure)>) {
+    peers.survey_all(Instant::now()).await;
+    let network = peers.atlas().network();
+    let members = || network.clusters().iter().flat_map(|cluster| cluster.view().members());
+    let (reports, failures) = peers.ask_all(members().collect(), GetReport).await;
+    let counters = members().filter(|it| it.role == Role::Core && reports.contains_key(&it.id));
+    let risks = join_all(counters.map(async |member| {
+        let reply = timeout(COUNT_PATIENCE * 3 / 2, peers.call(&member.contact, GetRisk)).await;
+        Some((member.id, reply.ok()?.ok()?.0))
+    }));
+    let (risks, now) =
+        (risks.await.into_iter().flatten(), peers.runtime().environment.wall_clock());
+    (Status::new(&network, &reports, &risks.collect(), now), failures)
+}
+
+impl Status {
+    fn new(
+        network: &Network,
+        reports: &Reports,
+        risks: &BTreeMap<Id, Risk>,
+        now: Duration,
+    ) -> Self {
+        let (settings, clusters) = (network.settings(), network.clusters().iter());
+        let total = |of: fn(&NodeReport) -> u64| sum(reports.values().map(of));
+        let risk = |of: fn(&Risk) -> u64| sum(risks.values().map(of));
+        let is_uncounted = |cluster: &&Cluster| {
+            let up =
+                Vec::from_iter(cluster.view().core().filter(|it| reports.contains_key(&it.id)));
+            up.is_empty() || up.iter().any(|it| !risks.contains_key(&it.id))
+        };
+        let nodes = clusters.clone().flat_map(|cluster| {
+            let members = ROLES.iter().flat_map(move |(role, word)| {
+                cluster.view().with_role(*role).map(move |member| (member, *word))
+            });
+            members.map(move |member| NodeStatus::new(cluster, member, reports, now))
+        });
+        Self {
+            network: network.id().to_string(),
+            core_size: settings.core_size,
+            membership_timeout_seconds: settings.membership_timeout.as_secs(),
+            private_repairs_due: total(|it| it.private_repairs_due),
+            capacity: Capacity {
+                used_bytes: total(|it| it.used_bytes),
+                free_bytes: total(|it| it.free_bytes.unwrap_or(0)),
+                full_nodes: reports.values().filter(|it| it.is_full()).count(),
+            },
+            risk: NetworkRisk {
+                items: risk(|it| it.items),
+                short: risk(|it| it.short),
+                critical: risk(|it| it.critical),
+                unreadable: risk(|it| it.unreadable),
+                age_seconds: risks.values().map(|it| it.age.as_secs()).max().unwrap_or(0),
+                uncounted: Vec::from_iter(
+                    clusters.clone().filter(is_uncounted).map(|it| it.view().label().to_string()),
+                ),
+            },
+            repair: Repair {
+                pending: total(|it| it.pending_repairs),
+                failing: total(|it| it.failing_repairs),
+                repaired_bytes: total(|it| it.repaired_bytes),
+            },
+            nodes: nodes.collect(),
+            clusters: clusters.map(|cluster| ClusterStatus::new(cluster, reports)).collect(),
+        }
+    }
+
+    pub fn nodes_of(&self, cluster: &ClusterStatus) -> impl Iterator<Item = &NodeStatus> + Clone {
+        self.nodes.iter().filter(|node| node.cluster == cluster.label)
+    }
+}
+
+/// A node may report any number at all.
+fn sum(numbers: impl Iterator<Item = u64>) -> u64 {
+    numbers.fold(0, u64::saturating_add)
+}
+
+impl ClusterStatus {
+    fn new(cluster: &Cluster, reports: &Reports) -> Self {
+        let view = cluster.view();
+        let ids = |role| view.with_role(role).map(|member| member.id.to_string()).collect();
+        let adopted = view.span().labels().into_iter().filter(|label| *label != view.label());
+        let voters_up = view.voters().filter(|voter| reports.contains_key(&voter.id)).count();
+        let own = view.members().iter().filter_map(|member| reports.get(&member.id));
+        let proposer = own.max_by_key(|report| report.height).and_then(|report| report.proposer);
+        Self {
+            label: view.label().to_string(),
+            adopted: adopted.map(|label| label.to_string()).collect(),
+            state: match voters_up >= cluster.quorum() {
+                true if view.has_yielded() => "merging",
+                true => "working",
+                false if reports.is_empty() => "unreachable",
+                false => "stalled",
+            },
+            core: ids(Role::Core),
+            spares: ids(Role::Spare),
+            joining: ids(Role::Joining),
+            leaving: ids(Role::Leaving),
+            voters: view.voters().map(|member| member.id.to_string()).collect(),
+            voters_up,
+            proposer: proposer.and_then(|key| Some(view.member(&key)?.id.to_string())),
+            quorum: cluster.quorum(),
+            tolerated_liars: cluster.tolerated_liars(),
+            successions: view.era().number(),
+        }
+    }
+
+    pub fn is_working(&self) -> bool {
+        self.voters_up >= self.quorum
+    }
+}
+
+impl NodeStatus {
+    fn new(
+        cluster: &Cluster,
+        (member, role): (&Member, &'static str),
+        reports: &Reports,
+        now: Duration,
+    ) -> Self {
+        let suspicions = Vec::from_iter(reports.iter().filter_map(|(by, report)| {
+            let suspicion = report.suspicions.iter().find(|it| it.node == member.contact.key)?;
+            Some(Charge {
+                by: by.to_string(),
+                reason: suspicion.offence.to_string(),
+                seconds: suspicion.lasted.as_secs(),
+                convicted: suspicion.is_conviction,
+            })
+        }));
+        let voters = cluster.view().voters().filter_map(|voter| reports.get(&voter.id));
+        let seen = voters.flat_map(|report| &report.attendance).filter(|(id, _)| *id == member.id);
+        let mut shares = Vec::from_iter(seen.filter_map(|(_, seen)| seen.availability()));
+        shares.sort_by(f64::total_cmp);
+        let report = reports.get(&member.id);
+        Self {
+            id: member.id.to_string(),
+            cluster: cluster.view().label().to_string(),
+            address: member.contact.address.clone(),
+            role,
+            up: report.is_some(),
+            availability: shares.get(shares.len() / 2).map(|share| share.min(1.0)),
+            age_seconds: now.as_secs().saturating_sub(member.joined),
+            height: report.map(|it| it.height),
+            used_bytes: report.map(|it| it.used_bytes),
+            capacity_bytes: report.and_then(|it| it.capacity_bytes),
+            free_bytes: report.and_then(|it| it.free_bytes),
+            moving_data: report.map(|it| it.is_moving_data),
+            agreement_messages: report.map(|it| it.agreement_messages),
+            pending_repairs: report.map(|it| it.pending_repairs),
+            failing_repairs: report.map(|it| it.failing_repairs),
+            repaired_bytes: report.map(|it| it.repaired_bytes),
+            archive_repairs: report.map(|it| it.archive_repairs),
+            scrubs: report.map(|it| it.scrubs),
+            damage_found: report.map(|it| it.damage_found),
+            unmerged_catalogs: report.map(|it| it.unmerged_catalogs),
+            state: words::state(member, report, &suspicions),
+            suspicions,
+        }
+    }
+}

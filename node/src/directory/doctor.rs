@@ -1,0 +1,309 @@
+//! Looking a home over for what commonly goes wrong, with each finding's remedy.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use datacube_overlay::{Address, Id, Identity, Member};
+use futures_util::future::join_all;
+use serde::Serialize;
+use tokio::time::timeout;
+
+use super::{Config, HomeDir, address, keys, running};
+use crate::admin::{count, size};
+use crate::records::MAX_SEALED_BYTES;
+use crate::{Client, Environment, Error, Network, NodeReport};
+
+/// An invitation can be as short as this, and a reply takes far less.
+const CLOCK_TOLERANCE: Duration = Duration::from_secs(60);
+/// Under one part in this many is nearly full, unless that is still [`AMPLE_BYTES`].
+const NEARLY_FULL: u64 = 10;
+const AMPLE_BYTES: u64 = 50 << 30;
+const CALLERS: usize = 3;
+const SURVEY_PATIENCE: Duration = Duration::from_secs(20);
+
+/// The outcome of one check.
+#[derive(Debug, Serialize)]
+pub struct Finding {
+    /// What was checked, in a word.
+    pub check: &'static str,
+    /// How bad it is.
+    pub verdict: Verdict,
+    /// What was found, and what to do about it.
+    pub message: String,
+}
+
+/// How bad a [`Finding`] is.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Verdict {
+    /// Nothing is wrong.
+    Ok,
+    /// It could not be checked, or is no fault of this home's.
+    Note,
+    /// The operator should act.
+    Problem,
+}
+
+type Outcome = (Verdict, String);
+
+/// Checks `home`, as its node would run with `overrides`. It changes no key and no setting.
+pub async fn examine(home: &HomeDir, overrides: &Config) -> Vec<Finding> {
+    let mut findings = Vec::new();
+    let mut note = |check, (verdict, message)| findings.push(Finding { check, verdict, message });
+    let read = || {
+        let (network, config) = (home.require_network()?, overrides.over_file(&home.path)?);
+        home.require_key(keys::OWNER)?;
+        home.cloud()?;
+        Ok::<_, Error>((network, config, home.node()?, home.running_pid()?))
+    };
+    let (network, config, node, pid) = match read() {
+        Ok(read) => read,
+        Err(error) => {
+            note("home", (Verdict::Problem, error.to_string()));
+            return findings;
+        }
+    };
+    note(
+        "home",
+        (Verdict::Ok, format!("{} is in network {:.8}", home.path.display(), network.id())),
+    );
+    note("keys", secrets(home));
+
+    let own = node.as_ref().map(|(id, _)| *id);
+    let (client, reports) = match probe(home, &network, own).await {
+        Ok(probed) => probed,
+        Err(error) => {
+            note("udp", (Verdict::Problem, error.to_string()));
+            return findings;
+        }
+    };
+    let (network, now) = (client.network(), Environment::system().wall_clock());
+    let members = network.clusters().iter().flat_map(|cluster| cluster.view().members());
+    let others = Vec::from_iter(members.filter(|member| Some(member.id) != own));
+    let answering =
+        Vec::from_iter(others.iter().copied().filter(|it| reports.contains_key(&it.id)));
+    if let Some((id, identity)) = &node {
+        note(
+            "disk",
+            disk(home, reports.get(id).map_or(config.capacity_bytes, |it| it.capacity_bytes)),
+        );
+        note("node", process(pid, others.is_empty()));
+        if pid.is_some() {
+            note("address", advertised(&client, (*id, identity), &config, &answering).await);
+        }
+    }
+    if !others.is_empty() {
+        note("udp", udp(&others, answering.len()));
+    }
+    let clocks = answering.iter().filter_map(|it| Some(reports.get(&it.id)?.clock));
+    note("clock", clock(now, clocks.collect(), network.genesis().founded));
+    client.disconnect().await;
+    findings
+}
+
+/// A client that starts no node, and the reports of those that answer it.
+async fn probe(
+    home: &HomeDir,
+    network: &Network,
+    own: Option<Id>,
+) -> Result<(Client, BTreeMap<Id, NodeReport>), Error> {
+    let nearby = super::lock::NodeLock::holder(&home.path)?.and_then(|holder| holder.address);
+    let client = home.client(network.clone(), nearby.filter(|_| own.is_some()))?;
+    let members: usize = network.clusters().iter().map(|it| it.view().members().len()).sum();
+    if members == 1 && own.is_some() && nearby.is_none() {
+        return Ok((client, BTreeMap::new()));
+    }
+    let reports = timeout(SURVEY_PATIENCE, client.reports()).await;
+    Ok((client, reports.ok().and_then(Result::ok).unwrap_or_default()))
+}
+
+fn secrets(home: &HomeDir) -> Outcome {
+    let exposed = Vec::from_iter(home.exposed_secrets().iter().map(|it| it.display().to_string()));
+    match exposed.is_empty() {
+        true => (Verdict::Ok, "only this user can read them".into()),
+        false => (
+            Verdict::Problem,
+            format!("other users can read them; run `chmod 600 {}`", exposed.join(" ")),
+        ),
+    }
+}
+
+fn disk(home: &HomeDir, capacity_bytes: Option<u64>) -> Outcome {
+    let store = home.path.join(running::STORE);
+    let disk = match rustix::fs::statvfs(if store.exists() { &store } else { &home.path }) {
+        Ok(disk) => disk,
+        Err(cause) => return (Verdict::Note, format!("its size cannot be read: {cause}")),
+    };
+    let [all, free] = [disk.f_blocks, disk.f_bavail].map(|it| it.saturating_mul(disk.f_frsize));
+    let files = store.read_dir().into_iter().flatten().flatten();
+    let packs = files.filter(|file| file.path().extension().is_some_and(|it| it == "pack"));
+    let used_bytes: u64 = packs.filter_map(|pack| Some(pack.metadata().ok()?.len())).sum();
+    // The store keeps some of the disk back, to compact in.
+    let usable = free.saturating_sub(datacube_storage::PackStore::reserve_bytes(all));
+    let within = capacity_bytes.map(|capacity| (capacity.saturating_sub(used_bytes), capacity));
+    room(("the disk", "free some of it", usable, all), within)
+}
+
+/// Each limit is what is left of it, and the whole.
+fn room(disk: (&str, &str, u64, u64), capacity: Option<(u64, u64)>) -> Outcome {
+    let capacity = capacity.map(|(left, all)| ("the node's capacity", "raise it", left, all));
+    let mut limits = Vec::from_iter([disk].into_iter().chain(capacity));
+    limits.sort_by_key(|(_, _, left, _)| *left);
+    let is_low =
+        |left, all: u64| left < (all / NEARLY_FULL).clamp(MAX_SEALED_BYTES as u64, AMPLE_BYTES);
+    match limits.iter().find(|(_, _, left, all)| is_low(*left, *all)) {
+        Some((what, remedy, left, all)) => (
+            Verdict::Problem,
+            format!(
+                "{what} is nearly full, with room for {} of {}; {remedy}, or delete objects",
+                size(*left),
+                size(*all)
+            ),
+        ),
+        None => (Verdict::Ok, format!("there is room for {} more", size(limits[0].2))),
+    }
+}
+
+fn process(pid: Option<u32>, is_alone: bool) -> Outcome {
+    match pid {
+        Some(pid) => (Verdict::Ok, format!("process {pid} is running it")),
+        None if is_alone => (Verdict::Ok, "it is the only one, so each command runs it".into()),
+        None => (
+            Verdict::Problem,
+            "it is not running; start `datacube serve`, and run this again to check its address"
+                .into(),
+        ),
+    }
+}
+
+/// Other nodes' word counts for most, since a router may not pass a call from inside back in.
+async fn advertised(
+    client: &Client,
+    (id, identity): (Id, &Identity),
+    config: &Config,
+    answering: &[&Member],
+) -> Outcome {
+    let network = client.network();
+    let listed = network.owner(&id).view().member(&identity.public_key());
+    let listed = listed.map(|member| &member.contact.address);
+    let Some(address) = listed.or(config.advertise.as_ref()) else {
+        return (
+            Verdict::Note,
+            "the network does not list this node; it is asking to be let back in".into(),
+        );
+    };
+    let calls = answering.iter().take(CALLERS).map(|caller| client.call_back(&caller.contact, id));
+    let (calls, from_here) = tokio::join!(join_all(calls), dial(address, identity));
+    let calls = Vec::from_iter(calls.into_iter().flatten());
+    let remedy = "correct --advertise, or open and forward that UDP port";
+    match (calls.iter().filter(|it| **it).count(), from_here) {
+        (0, Ok(())) if calls.is_empty() => {
+            let is_local = address::resolve(address).is_ok_and(|it| it.ip().is_loopback());
+            let rest = if is_local {
+                "no other can, since it is loopback"
+            } else {
+                "no other node could be asked to try"
+            };
+            (Verdict::Note, format!("this machine reaches the node at {address}; {rest}"))
+        }
+        (0, Err(cause)) => (
+            Verdict::Problem,
+            format!("the node cannot be reached at {address}: {cause}; {remedy}"),
+        ),
+        (0, Ok(())) => (
+            Verdict::Problem,
+            format!(
+                "other nodes cannot reach {address}, though this machine can, so incoming UDP is blocked or the address is only local; {remedy}"
+            ),
+        ),
+        (reached, _) if reached < calls.len() => (
+            Verdict::Problem,
+            format!(
+                "only {reached} of {} that tried can reach {address}; {remedy}",
+                count(calls.len(), "node")
+            ),
+        ),
+        _ => (Verdict::Ok, format!("other nodes reach this one at {address}")),
+    }
+}
+
+async fn dial(address: &Address, node: &Identity) -> Result<(), String> {
+    address::resolve(address).map_err(|error| error.to_string())?;
+    let stranger = Identity::from_secret(Environment::system().random());
+    let transport = running::client_transport(&stranger, [address]).map_err(|it| it.to_string())?;
+    match transport.identify(address).await {
+        Ok(key) if key == node.public_key() => Ok(()),
+        Ok(_) => Err("another node answers there".into()),
+        Err(cause) => Err(cause.to_string()),
+    }
+}
+
+fn udp(others: &[&Member], answering: usize) -> Outcome {
+    let all = count(others.len(), "other node");
+    match answering {
+        0 => (
+            Verdict::Problem,
+            format!(
+                "none of {all} answers, so UDP is blocked here or they are all down; allow UDP to and from {}, for one",
+                others[0].contact.address
+            ),
+        ),
+        some if some < others.len() => {
+            (Verdict::Note, format!("{some} of {all} answer; `datacube status` shows which do not"))
+        }
+        _ => (Verdict::Ok, format!("it gets through to {all}")),
+    }
+}
+
+/// The middle one of the `others` is taken to be right. A reading is a little old when it is compared.
+fn clock(now: Duration, mut others: Vec<Duration>, founded_seconds: u64) -> Outcome {
+    others.sort();
+    let remedy = "turn on time synchronisation, or invitations and S3 requests will be refused";
+    match others.get(others.len() / 2) {
+        Some(theirs) if now.abs_diff(*theirs) > CLOCK_TOLERANCE => {
+            let (gap, side) = (
+                now.abs_diff(*theirs).as_secs(),
+                if now > *theirs { "ahead of" } else { "behind" },
+            );
+            (Verdict::Problem, format!("it is {gap} seconds {side} the other nodes'; {remedy}"))
+        }
+        Some(_) => (Verdict::Ok, "it agrees with the other nodes'".into()),
+        None if now + CLOCK_TOLERANCE < Duration::from_secs(founded_seconds) => {
+            (Verdict::Problem, format!("it says that this network has yet to be founded; {remedy}"))
+        }
+        None => (Verdict::Note, "there is no other node to compare it with".into()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_clock_is_judged_by_the_middle_of_the_others() {
+        let judge = |now, others: &[u64]| {
+            clock(
+                Duration::from_secs(now),
+                others.iter().copied().map(Duration::from_secs).collect(),
+                900,
+            )
+        };
+        assert_eq!(judge(1000, &[0, 990, 1010]).0, Verdict::Ok);
+        assert!(judge(1000, &[1000, 1300, 1301]).1.starts_with("it is 300 seconds behind"));
+        assert!(judge(5000, &[1000]).1.starts_with("it is 4000 seconds ahead"));
+        assert_eq!([judge(1000, &[]).0, judge(10, &[]).0], [Verdict::Note, Verdict::Problem]);
+    }
+
+    #[test]
+    fn either_the_disk_or_the_capacity_can_be_nearly_full() {
+        let judge =
+            |left: u64, all: u64, capacity| room(("the disk", "", left << 30, all << 30), capacity);
+        assert_eq!([judge(11, 100, None).0, judge(60, 8000, None).0], [Verdict::Ok; 2]);
+        assert!(judge(9, 100, Some((1 << 30, 2 << 30))).1.starts_with("the disk is nearly full"));
+        assert!(
+            judge(50, 100, Some((1 << 20, 1 << 30)))
+                .1
+                .starts_with("the node's capacity is nearly full")
+        );
+    }
+}

@@ -1,0 +1,134 @@
+//! Taking connections, and the requests on them.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use quinn::{Connection, Endpoint, RecvStream, SendStream};
+use tokio::sync::{OwnedSemaphorePermit, mpsc};
+use tokio::time::timeout;
+
+use super::lobby::{Lobby, Visit};
+use super::{CONNECT_TIMEOUT, endpoint, stream, tls};
+use crate::PublicKey;
+use crate::transport::{Error, Exchange, Frame};
+
+/// For the longest head on a slow link.
+const HEAD_PATIENCE: Duration = Duration::from_secs(30);
+
+/// A request whose head has been read, with the memory that this is counted against.
+pub(super) type Arrival = (Incoming, Option<OwnedSemaphorePermit>);
+
+pub(super) async fn connections(endpoint: Endpoint, requests: mpsc::Sender<Arrival>) {
+    let lobby = Lobby::new();
+    while let Some(incoming) = endpoint.accept().await {
+        if lobby.is_crowded() && !incoming.remote_address_validated() {
+            let _ = incoming.retry();
+            continue;
+        }
+        let Some(visit) = lobby.enter(incoming.remote_address().ip()) else {
+            incoming.refuse();
+            continue;
+        };
+        let requests = requests.clone();
+        tokio::spawn(async move {
+            streams(incoming, &visit, requests).await;
+            visit.end();
+        });
+        // Or a flood would leave this task no time to wait, and others none to run.
+        tokio::task::yield_now().await;
+    }
+}
+
+async fn streams(incoming: quinn::Incoming, visit: &Arc<Visit>, requests: mpsc::Sender<Arrival>) {
+    let connection = tokio::select! {
+        biased;
+        () = visit.evicted() => return,
+        outcome = timeout(CONNECT_TIMEOUT, incoming) => match outcome {
+            Ok(Ok(connection)) => connection,
+            _ => return,
+        },
+    };
+    let Some(peer) = tls::peer_key(&connection) else { return };
+    let caller = Caller { peer, connection: connection.clone(), visit: visit.clone() };
+    let serve = async {
+        while let Ok((send, receive)) = connection.accept_bi().await {
+            let (requests, reading) = (requests.clone(), caller.clone().read(send, receive));
+            tokio::spawn(async move {
+                if let Ok(Some(arrival)) = timeout(HEAD_PATIENCE, reading).await {
+                    let _ = requests.send(arrival).await;
+                }
+            });
+        }
+    };
+    tokio::select! {
+        biased;
+        () = visit.evicted() => connection.close(0u32.into(), b"too many connections"),
+        () = serve => {}
+    }
+}
+
+#[derive(Clone)]
+struct Caller {
+    peer: PublicKey,
+    connection: Connection,
+    visit: Arc<Visit>,
+}
+
+impl Caller {
+    async fn read(self, mut send: SendStream, mut receive: RecvStream) -> Option<Arrival> {
+        let lengths = stream::read_lengths(&mut receive).await;
+        if lengths == Err(Error::TooLarge) {
+            let _ = send.reset(stream::TOO_LARGE);
+        }
+        let [head_bytes, body_bytes] = lengths.ok()?;
+        let room = tokio::select! {
+            biased;
+            room = self.visit.room_for_head(head_bytes) => room,
+            _ = self.connection.closed() => return None,
+        };
+        let head = stream::read(&mut receive, head_bytes).await.ok()?;
+        Some((Incoming { caller: self, head, body_bytes, send, receive }, room))
+    }
+}
+
+pub(super) struct Incoming {
+    caller: Caller,
+    head: Bytes,
+    body_bytes: usize,
+    send: SendStream,
+    receive: RecvStream,
+}
+
+#[async_trait]
+impl Exchange for Incoming {
+    fn peer(&self) -> PublicKey {
+        self.caller.peer
+    }
+
+    fn recognise(&self) {
+        if self.caller.visit.recognise(self.caller.peer) {
+            endpoint::widen(&self.caller.connection);
+        }
+    }
+
+    fn head(&self) -> &Bytes {
+        &self.head
+    }
+
+    fn body_bytes(&self) -> usize {
+        self.body_bytes
+    }
+
+    async fn body(&mut self) -> Result<Bytes, Error> {
+        stream::read(&mut self.receive, self.body_bytes).await
+    }
+
+    async fn reply(self: Box<Self>, reply: Frame) {
+        let Self { mut send, receive, .. } = { *self };
+        drop(receive);
+        // A caller that has gone needs no reply.
+        let _ = stream::write(&mut send, reply).await;
+    }
+}

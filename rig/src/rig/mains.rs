@@ -1,0 +1,79 @@
+//! The power that all simulated disks share, which can be made to fail at an exact write.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, Ordering::SeqCst};
+
+use bytes::Bytes;
+use datacube_storage::{Batch, Error, MemoryStore, Reader, Store};
+
+/// It counts down the writes and flushes of every disk.
+#[derive(Clone)]
+pub struct Mains(Arc<AtomicI64>);
+
+impl Mains {
+    pub(super) fn new() -> Self {
+        Self(Arc::new(i64::MAX.into()))
+    }
+
+    /// Lets so many more writes and flushes through, and none after them.
+    pub fn fail_after(&self, steps: u32) {
+        self.0.store(steps.into(), SeqCst);
+    }
+
+    /// Whether one has been stopped.
+    pub fn has_failed(&self) -> bool {
+        self.0.load(SeqCst) < 0
+    }
+
+    /// Lets them all through again.
+    pub fn restore(&self) {
+        self.0.store(i64::MAX, SeqCst);
+    }
+
+    pub(super) fn supply(&self, store: Arc<MemoryStore>) -> Arc<dyn Store> {
+        Arc::new(Supplied(store, self.clone()))
+    }
+
+    fn step(&self) -> Result<(), Error> {
+        (self.0.fetch_sub(1, SeqCst) > 0).then_some(()).ok_or(Error::Stopped)
+    }
+}
+
+struct Supplied(Arc<MemoryStore>, Mains);
+
+impl Reader for Supplied {
+    fn get(&self, key: &[u8]) -> Result<Option<Bytes>, Error> {
+        self.0.get(key)
+    }
+
+    fn contains(&self, key: &[u8]) -> Result<bool, Error> {
+        self.0.contains(key)
+    }
+
+    fn keys(
+        &self,
+        prefix: &[u8],
+        after: Option<&[u8]>,
+        limit: usize,
+    ) -> Result<Vec<Vec<u8>>, Error> {
+        self.0.keys(prefix, after, limit)
+    }
+}
+
+impl Store for Supplied {
+    fn write(&self, batch: Batch) -> Result<(), Error> {
+        self.1.step().and_then(|()| self.0.write(batch))
+    }
+
+    fn sync(&self) -> Result<(), Error> {
+        self.1.step().and_then(|()| self.0.sync())
+    }
+
+    fn snapshot(&self) -> Result<Arc<dyn Reader>, Error> {
+        self.0.snapshot()
+    }
+
+    fn used_bytes(&self) -> u64 {
+        self.0.used_bytes()
+    }
+}

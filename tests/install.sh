@@ -1,0 +1,53 @@
+#!/usr/bin/env bash
+# Installs the last commit as a user would, from a git URL and from packages, and runs the demo with each.
+# Then builds each library's example in a project of its own. It takes most of an hour.
+#
+# Usage: tests/install.sh [from-git|from-packages|examples]...
+set -euo pipefail
+
+checkout=$(realpath "$(dirname "$0")/..")
+work=$(mktemp -d)
+trap 'rm -rf "$work"' EXIT
+export CARGO_TARGET_DIR=${CARGO_TARGET_DIR:-$work/target}
+fail() { echo "FAILED: $*" >&2; exit 1; }
+try() { "$work/$1/bin/datacube-node" --version && "$work/$1/bin/datacube" demo; }
+
+git clone --quiet "$checkout" "$work/clone"
+(cd "$work/clone" && cargo package --quiet --workspace --exclude datacube-bench --exclude datacube-tests --no-verify)
+mkdir -p "$work/crates"
+echo '[patch.crates-io]' >"$work/patch.toml"
+for package in "$CARGO_TARGET_DIR"/package/*.crate; do
+    name=$(basename "${package%-*}")
+    mkdir "$work/crates/$name"
+    tar -xzf "$package" -C "$work/crates/$name" --strip-components 1
+    echo "$name = { path = '$work/crates/$name' }" >>"$work/patch.toml"
+done
+cd "$work"
+
+from-git() {
+    cargo install --quiet --locked --root git --git "file://$work/clone" datacube-cli datacube-node
+    try git
+}
+
+from-packages() {
+    for name in cli node; do cargo install --quiet --config patch.toml --root packages --path "crates/datacube-$name"; done
+    try packages
+}
+
+examples() {
+    for name in codec planner consensus overlay storage node gateway; do
+        cargo new --quiet --vcs none "uses-$name"
+        cp "crates/datacube-$name"/examples/*.rs "uses-$name/src/main.rs"
+        echo "datacube-$name = '0.1'" >>"uses-$name/Cargo.toml"
+        (cd "uses-$name" && cargo run --quiet --config ../patch.toml) || fail "the example of $name"
+        echo "the example of $name ran"
+    done
+    for name in codec planner consensus; do
+        tree=$(cd "uses-$name" && cargo tree --quiet --config ../patch.toml --prefix none)
+        ! grep -E '^(quinn|rustls|hyper|http|reqwest|h2)' <<<"$tree" || fail "$name pulls in a network stack"
+    done
+}
+
+steps=("$@")
+((${#steps[@]})) || steps=(from-git from-packages examples)
+for step in "${steps[@]}"; do "$step"; done

@@ -1,0 +1,166 @@
+//! Any request to a real node from a member or an owner, and any reply to a real client.
+//!
+//! Making a network takes far longer than a frame does, so one serves for many inputs. It is the same
+//! network every time, and so the frames that it once sent are seeds that get past its door.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, LazyLock, Mutex, mpsc};
+use std::time::Duration;
+
+use bytes::Bytes;
+use datacube_node::{Class, Client, ObjectName};
+use datacube_overlay::transport::Frame;
+use datacube_overlay::{Contact, Id};
+use datacube_rig::peers::{Misbehaviour, wire};
+use datacube_rig::workload::{get, name, put_as};
+use datacube_rig::{Rig, Setup, simulate_with};
+use tokio::time::{sleep, timeout};
+
+const NODES: usize = 5;
+const INPUTS_PER_NETWORK: usize = 2000;
+const PATIENCE: Duration = Duration::from_secs(1);
+const OBJECTS: [(Class, usize); 4] =
+    [(Class::Hybrid, 100), (Class::Hybrid, 5000), (Class::Lean, 5000), (Class::Archive, 5000)];
+/// Where in a request it says whether it is from a node, and then which.
+const SENDER_AT: usize = 42;
+
+enum Input {
+    Request(Vec<u8>),
+    Reply(Vec<u8>),
+}
+
+type Job = (Input, mpsc::Sender<()>);
+
+/// The first byte picks the node. The rest is the head.
+pub(super) fn request(input: &[u8]) {
+    run(Input::Request(input.into()));
+}
+
+/// The first byte picks what a client does. The rest is a [`Patch`].
+pub(super) fn reply(input: &[u8]) {
+    run(Input::Reply(input.into()));
+}
+
+fn run(input: Input) {
+    static JOBS: LazyLock<mpsc::Sender<Job>> = LazyLock::new(|| {
+        let (jobs, queue) = mpsc::channel();
+        std::thread::spawn(move || {
+            loop {
+                serve(&queue);
+            }
+        });
+        jobs
+    });
+    let (done, outcome) = mpsc::channel();
+    JOBS.send((input, done)).ok().and_then(|()| outcome.recv().ok()).expect("nothing has panicked");
+}
+
+fn serve(queue: &mpsc::Receiver<Job>) {
+    simulate_with(0, Setup::of(1), async |rig| {
+        populate(rig).await;
+        for (input, done) in queue.iter().take(INPUTS_PER_NETWORK) {
+            match input {
+                Input::Request(input) => send(rig, &input).await,
+                Input::Reply(input) => read(rig, &input).await,
+            }
+            assert!(!datacube_rig::has_panicked(), "a task panicked");
+            let _ = done.send(());
+        }
+    });
+}
+
+fn object(number: usize) -> (ObjectName, Vec<u8>) {
+    (name(&number.to_string()), vec![number as u8; OBJECTS[number].1])
+}
+
+async fn populate(rig: &mut Rig) {
+    rig.grow(NODES - 1).await;
+    for (number, (class, _)) in OBJECTS.into_iter().enumerate() {
+        let (name, bytes) = object(number);
+        put_as(&rig.client(), class, &name, &bytes).await.expect("the nodes are up");
+    }
+}
+
+async fn send(rig: &Rig, input: &[u8]) {
+    let Some((to, head)) = input.split_first() else { return };
+    let id = head.get(SENDER_AT + 1..).and_then(|rest| rest.first_chunk()).copied().map(Id);
+    let (from, to) = ((0..NODES).find(|node| Some(rig.id(*node)) == id), usize::from(*to) % NODES);
+    let to = Contact { key: rig.key(to), address: rig.address(to) };
+    let frame = Frame { head: head.to_vec().into(), body: Bytes::new() };
+    let _ = timeout(PATIENCE, rig.transport_of(from).call(&to, frame)).await;
+}
+
+/// Changes every reply to one kind of request: the kind, an offset, how much to cut, and what to put there.
+struct Patch(Vec<u8>);
+
+impl Misbehaviour for Patch {
+    fn reply(&mut self, request: &Bytes, honest: &Frame) -> Option<Frame> {
+        let mut head = honest.head.to_vec();
+        if let Some(([kind, low, high, cut], bytes)) = self.0.split_first_chunk()
+            && wire::kind(request) == Some((*kind).into())
+        {
+            let start = usize::from(u16::from_le_bytes([*low, *high])) % (head.len() + 1);
+            head.splice(start..head.len().min(start + usize::from(*cut)), bytes.iter().copied());
+        }
+        Some(Frame { head: head.into(), ..honest.clone() })
+    }
+}
+
+async fn read(rig: &mut Rig, input: &[u8]) {
+    let Some((errand, patch)) = input.split_first() else { return };
+    // A client that knows only the genesis has views to read too.
+    let client =
+        rig.client_from(datacube_node::Network::new(Clone::clone(rig.network().genesis())));
+    let liars = Vec::from_iter((0..NODES).map(|node| rig.corrupt_node(node, Patch(patch.into()))));
+    let _ = timeout(PATIENCE, run_errand(&client, usize::from(*errand))).await;
+    liars.iter().for_each(|liar| liar.reform());
+}
+
+async fn run_errand(client: &Client, errand: usize) {
+    let (name, bytes) = object(errand % OBJECTS.len());
+    match errand / OBJECTS.len() % 4 {
+        0 => assert!(get(client, &name).await.ok().is_none_or(|found| found == bytes)),
+        1 => drop(async { client.verify(&client.open(&name).await?).await }.await),
+        2 => drop((client.list(name.bucket(), "", None, 9).await, client.buckets().await)),
+        _ => drop(datacube_node::program::status(client).await),
+    }
+}
+
+/// A few requests of each kind that the network sends by itself.
+pub(super) fn requests() -> Vec<Vec<u8>> {
+    let heads = Arc::new(Mutex::new(BTreeMap::<_, Vec<u8>>::new()));
+    simulate_with(0, Setup::of(1), async |rig| {
+        let (heads, network) = (heads.clone(), *rig.network().id());
+        rig.ether().block(move |_, frame| {
+            if frame.head.get(2..34) == Some(&network.0) {
+                let shape = (wire::kind(&frame.head), frame.head.len() / 64);
+                heads
+                    .lock()
+                    .expect("no holder panics")
+                    .insert(shape, [&[0], &frame.head[..]].concat());
+            }
+            false
+        });
+        populate(rig).await;
+        for errand in 0..4 * OBJECTS.len() {
+            run_errand(&rig.client(), errand).await;
+        }
+        rig.client().delete(&object(1).0).await.expect("it is there");
+        sleep(Duration::from_secs(100)).await;
+    });
+    heads.lock().expect("no holder panics").values().cloned().collect()
+}
+
+pub(super) fn replies() -> Vec<Vec<u8>> {
+    let kinds = [
+        wire::GET_VIEWS,
+        wire::GET_REPORT,
+        wire::ASK,
+        wire::GET_RECORD,
+        wire::GET_SHARDS,
+        wire::GET_HOLDINGS,
+        wire::PROVE,
+    ];
+    let seeds = kinds.into_iter().flat_map(|kind| (0..16).map(move |errand| (errand, kind as u8)));
+    seeds.map(|(errand, kind)| vec![errand, kind, 90 + errand, 0, 1, 255]).collect()
+}
