@@ -38,9 +38,13 @@ impl Sampler {
         assert!(count <= bound, "cannot draw {count} different numbers below {bound}");
         drawn.clear();
         drawn.reserve(count);
+        // Only a number whose bit is set can have been drawn, which spares most of the searching.
+        let mut seen = [0u64; 16];
         while drawn.len() < count {
             let number = self.below(bound);
-            if !drawn.contains(&number) {
+            let (word, bit) = (&mut seen[number / 64 % 16], 1 << (number % 64));
+            if *word & bit == 0 || (bound > 16 * 64 && !drawn.contains(&number)) {
+                *word |= bit;
                 drawn.push(number);
             }
         }

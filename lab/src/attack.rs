@@ -332,7 +332,9 @@ mod tests {
         let default = rows.iter().step_by(KINDS.len());
         let sum = |of: fn(&Row) -> f64| default.clone().map(of).sum::<f64>();
         // Each object is a target at least once.
-        assert!(rows.iter().all(|row| row.lies > 0) && sum(|it| it.reads.into()) >= 4.0);
+        assert!(sum(|it| it.reads.into()) >= 4.0);
+        // A draw with no object among its targets is over before anyone has been asked anything.
+        assert!(rows.iter().all(|row| row.lies > 0 || row.reads == 0));
         assert!(
             sum(|it| it.successes().into())
                 > sum(|it| f64::from(it.reads) * it.model_bound.unwrap())

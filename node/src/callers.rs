@@ -40,6 +40,8 @@ pub(crate) struct Allowance {
     /// Segments that it has asked this node to find.
     pub(crate) witnessing: Budget,
     pub(crate) relaying: Budget,
+    /// Each takes a socket.
+    pub(crate) calling_back: Budget,
     /// Agreement messages that the replica has not looked at yet.
     pub(crate) agreement: Budget,
 }
@@ -60,6 +62,7 @@ impl Callers {
                 proofs: Budget::new(PROOF_BYTES_PER_CALLER),
                 witnessing: Budget::new(1),
                 relaying: Budget::new(2),
+                calling_back: Budget::new(1),
                 agreement: Budget::new(AGREEMENT_BYTES_PER_CALLER),
             });
             callers.insert(caller, Arc::downgrade(&allowance));

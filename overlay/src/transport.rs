@@ -120,6 +120,12 @@ pub trait Transport: Send + Sync {
     /// A peer that is up can take as long as it likes, so callers set their own deadline.
     async fn call(&self, to: &Contact, request: Frame) -> Result<Frame, Error>;
 
+    /// Whether a caller that `to` has never dealt with would get through to it. A firewall may let in
+    /// only those whom its machine has called.
+    async fn reaches_afresh(&self, to: &Contact) -> bool {
+        self.call(to, Frame::default()).await.is_ok()
+    }
+
     /// The next request from anyone, or `None` once closed.
     async fn accept(&self) -> Option<Box<dyn Exchange>>;
 

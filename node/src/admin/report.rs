@@ -12,7 +12,7 @@ use crate::membership::routes;
 use crate::runtime::lock;
 use crate::serve::{Context, Serve};
 use crate::shared::Shared;
-use crate::wire::{CallBack, GetReport, Health, NodeReport, Ping};
+use crate::wire::{CallBack, GetReport, Health, NodeReport};
 
 impl Serve for GetReport {
     async fn serve(self, context: &mut Context) -> Result<NodeReport, Refusal> {
@@ -75,8 +75,7 @@ impl Serve for CallBack {
     async fn serve(self, context: &mut Context) -> Result<bool, Refusal> {
         let network = context.node.atlas().network();
         let member = roster::member(&network, &self.0).ok_or(Refusal::Behind)?;
-        let call =
-            context.node.peers.exchange(&member.contact, Ping::default(), Default::default());
-        Ok(call.await.is_ok())
+        let _turn = context.allowance.calling_back.take(1).await;
+        Ok(context.node.peers.transport().reaches_afresh(&member.contact).await)
     }
 }

@@ -62,6 +62,9 @@ impl Serve for Submit {
             let _ = timeout_at(deadline.min(Instant::now() + REMINDER), decided).await;
         };
 
+        if matches!(verified.operation(), Operation::Bind { .. }) && !stores_object {
+            node.disk.quota().note_deletion();
+        }
         let body = secure_body(context, verified).await?;
         let is_registered = guardian::is_registered(&node, self.position, &held).await
             && match body {

@@ -94,7 +94,13 @@ impl Session {
         tally: &Tally<T>,
     ) -> Result<(), Error> {
         let (peers, position) = (&self.0, attempts.position);
-        let has_changed = || peers.atlas().owner(&position).view().term() != cluster.view().term();
+        // Voters that have moved are as good as new ones.
+        let contacts =
+            |it: &Cluster| Vec::from_iter(it.view().voters().map(|it| it.contact.clone()));
+        let has_changed = || {
+            let now = peers.atlas().owner(&position);
+            now.view().term() != cluster.view().term() || contacts(&now) != contacts(cluster)
+        };
         if !has_changed() && tally.lacks_voters(cluster) {
             peers.find(position, Instant::now(), attempts.grace() * 4).await;
         }

@@ -1,6 +1,7 @@
 //! Counting what each owner has on this node, for its [quota](crate::shared::Quota).
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use datacube_overlay::PublicKey;
 use datacube_storage::Error;
@@ -13,6 +14,7 @@ use crate::records::{Holding, Item};
 use crate::shared::{Shared, Usage};
 
 const PAGE_ENTRIES: usize = 1024;
+const LEAST_REST: Duration = Duration::from_millis(250);
 
 pub(super) async fn run(node: Arc<Shared>) {
     loop {
@@ -22,7 +24,7 @@ pub(super) async fn run(node: Arc<Shared>) {
             Ok(usage) => node.disk.quota().end_count(usage),
             Err(error) => tracing::warn!(%error, "owners' usage could not be counted"),
         }
-        sleep(node.beat().max(started.elapsed() * REST_PER_COUNT)).await;
+        sleep(LEAST_REST.max(started.elapsed() * REST_PER_COUNT)).await;
     }
 }
 

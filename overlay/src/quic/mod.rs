@@ -130,6 +130,17 @@ impl Transport for Quic {
         }
     }
 
+    async fn reaches_afresh(&self, to: &Contact) -> bool {
+        // Nothing is sent after the handshake, so this key need be no secret.
+        let bind = |own: SocketAddr| {
+            endpoint::bind(&Identity::from_secret([0; 32]), (own.ip(), 0).into(), false)
+        };
+        match self.local_address().and_then(bind) {
+            Ok(endpoint) => connect(endpoint, to.clone()).await.is_ok(),
+            Err(_) => false,
+        }
+    }
+
     async fn accept(&self) -> Option<Box<dyn Exchange>> {
         // From here on, its head is the server's to count.
         let (request, _room) = self.incoming.lock().await.recv().await?;

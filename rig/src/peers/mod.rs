@@ -121,6 +121,10 @@ impl Transport for Tampered<Arc<dyn Transport>> {
         self.0.call(to, request).await
     }
 
+    async fn reaches_afresh(&self, to: &Contact) -> bool {
+        self.0.reaches_afresh(to).await
+    }
+
     async fn accept(&self) -> Option<Box<dyn Exchange>> {
         Some(Box::new(Tampered(self.0.accept().await?, self.1.clone())))
     }
