@@ -26,7 +26,7 @@ pub(crate) struct Rerun {
     /// Take fewer trials and smaller networks, to finish in seconds
     #[arg(long)]
     pub(crate) quick: bool,
-    /// For attack: the nodes in each network [default: 200]
+    /// For attack: the nodes in each network [default: 1000 for cores of four, and 150 for the larger]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(40..=2000))]
     pub(crate) nodes: Option<u16>,
     /// For timeout: a table of when your own nodes were up, with the columns node, start and end.

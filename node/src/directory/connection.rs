@@ -157,7 +157,8 @@ impl Connection {
             }
             node.stop().await;
             let compact = move || {
-                while has_written && store.compact(false)? {}
+                let is_tight = || store.spare_bytes().is_some_and(|spare| spare == 0);
+                while has_written && store.compact(is_tight())? {}
                 Ok::<_, datacube_storage::Error>(())
             };
             if let Ok(Err(error)) = tokio::task::spawn_blocking(compact).await {

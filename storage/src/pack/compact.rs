@@ -9,7 +9,7 @@ use std::sync::{Arc, PoisonError};
 use super::format::{PREAMBLE_BYTES, PackId, Position};
 use super::index::Location;
 use super::replay::{Record, scan};
-use super::{INDEX_FILE, NEXT_INDEX_FILE, PACK_BYTES, PackStore};
+use super::{INDEX_FILE, NEXT_INDEX_FILE, PACK_BYTES, PackStore, Tail};
 use crate::Error;
 
 /// Writers wait while this much is appended.
@@ -47,7 +47,10 @@ impl PackStore {
             return self.shrink_index().map(|()| true);
         }
         let doubled_bytes: u64 = retired.0.iter().map(|pack| pack.moved_bytes).sum();
-        let wasteful = self.tail()?.space.wasteful(is_urgent);
+        let wasteful = {
+            let Tail { space, reserve, .. } = &*self.tail()?;
+            space.wasteful(is_urgent).filter(|pack| reserve.has_room_for(space.live_bytes(*pack)))
+        };
         let Some(pack) = wasteful.filter(|_| doubled_bytes < PACK_BYTES.into()) else {
             if self.has_come_to_rest()? {
                 self.shrink_index()?;
@@ -177,7 +180,8 @@ impl PackStore {
         let [path, next] = [INDEX_FILE, NEXT_INDEX_FILE].map(|file| self.directory.join(file));
         let tail = &mut *self.tail()?;
         let bytes = fs::metadata(&path).map_err(Error::at(&path))?.len();
-        if bytes < tail.space.entry_bytes() * INDEX_BLOAT + INDEX_SLACK_BYTES {
+        let is_bloated = bytes >= tail.space.entry_bytes() * INDEX_BLOAT + INDEX_SLACK_BYTES;
+        if !is_bloated || !tail.reserve.has_room_for(bytes / 2) {
             return Ok(());
         }
         self.checkpoint(tail)?;

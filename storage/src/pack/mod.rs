@@ -11,6 +11,7 @@ mod format;
 mod index;
 mod open;
 mod replay;
+mod reserve;
 mod space;
 mod view;
 mod writer;
@@ -27,6 +28,7 @@ use self::files::Files;
 use self::format::Position;
 use self::index::Index;
 pub use self::open::Recovery;
+use self::reserve::Reserve;
 use self::space::Space;
 use self::view::PackView;
 use self::writer::{Flush, Writer};
@@ -35,12 +37,10 @@ use crate::{Batch, Change, Error, Reader, Store};
 const INDEX_FILE: &str = "index.redb";
 const NEXT_INDEX_FILE: &str = "index.next";
 
-/// A pack takes no further batch once it is this long.
+/// A pack takes no further batch once it is this long, or on a small disk less.
 const PACK_BYTES: u32 = 64 << 20;
 /// With the size of a pack, this bounds the replay after a crash.
 const BATCHES_PER_CHECKPOINT: u32 = 4096;
-/// Room on the disk to compact a pack in. A small disk gives an eighth of itself instead.
-const RESERVE_BYTES: u64 = 2 * PACK_BYTES as u64;
 
 /// A [`Store`] in a directory. Values of any size share pack files, so none costs an inode.
 pub struct PackStore {
@@ -58,6 +58,8 @@ pub struct PackStore {
     /// After a failed flush the kernel may have dropped the pages, and a retry would prove nothing.
     stopped: AtomicBool,
     used_bytes: AtomicU64,
+    /// What the reserve has in its file.
+    held_bytes: AtomicU64,
     flushes: AtomicU64,
     recovery: Recovery,
     _lock: File,
@@ -66,6 +68,7 @@ pub struct PackStore {
 struct Tail {
     writer: Writer,
     space: Space,
+    reserve: Reserve,
     batches_since_checkpoint: u32,
     burst: compact::Burst,
 }
@@ -73,13 +76,17 @@ struct Tail {
 impl PackStore {
     /// Opens the store in `directory`, creating or recovering it as needed.
     pub fn open(directory: impl AsRef<Path>) -> Result<Self, Error> {
-        let open::Opened { lock, index, writer, space, recovery } = open::open(directory.as_ref())?;
-        let tail = Tail { writer, space, batches_since_checkpoint: 0, burst: Default::default() };
+        let open::Opened { lock, index, writer, space, mut reserve, recovery } =
+            open::open(directory.as_ref())?;
+        let held_bytes = reserve.adjust(0).into();
+        let tail =
+            Tail { writer, space, reserve, batches_since_checkpoint: 0, burst: Default::default() };
         Ok(Self {
             directory: directory.as_ref().into(),
             files: Files::new(directory.as_ref().into()).into(),
             current: Mutex::new((index, Arc::default())),
             used_bytes: tail.space.used_bytes().into(),
+            held_bytes,
             retired: Mutex::default(),
             tail: Mutex::new(tail),
             flushing: Mutex::new(()),
@@ -93,7 +100,7 @@ impl PackStore {
 
     /// How much of a disk of this size is left out of [`Store::spare_bytes`], to compact in.
     pub fn reserve_bytes(disk_bytes: u64) -> u64 {
-        RESERVE_BYTES.min(disk_bytes / 8)
+        reserve::of_disk(disk_bytes)
     }
 
     /// Reads what is in the packs in `directory`, which may be damaged or read-only. It ignores their
@@ -131,7 +138,12 @@ impl PackStore {
         self.or_stop(flush.run())
     }
 
+    fn make_room(&self, tail: &mut Tail, bytes: usize) {
+        self.held_bytes.store(tail.reserve.adjust(bytes as u64), SeqCst);
+    }
+
     fn checkpoint(&self, tail: &mut Tail) -> Result<(), Error> {
+        self.make_room(tail, 0);
         let durable = self.flush(tail.writer.begin_flush())?;
         tail.writer.flushed(durable);
         tail.batches_since_checkpoint = 0;
@@ -154,7 +166,9 @@ impl PackStore {
     fn append(&self, tail: &mut Tail, changes: Vec<Change>) -> Result<(), Error> {
         if changes.is_empty() {
             return Ok(());
-        } else if tail.writer.end().offset >= PACK_BYTES {
+        }
+        self.make_room(tail, changes.iter().flat_map(|(_, value)| value).map(Bytes::len).sum());
+        if u64::from(tail.writer.end().offset) >= tail.reserve.pack_bytes {
             self.seal(tail)?;
         } else if tail.batches_since_checkpoint >= BATCHES_PER_CHECKPOINT {
             self.checkpoint(tail)?;
@@ -216,10 +230,7 @@ impl Store for PackStore {
     }
 
     fn spare_bytes(&self) -> Option<u64> {
-        let disk = rustix::fs::statvfs(&*self.directory).ok().filter(|disk| disk.f_blocks > 0)?;
-        let [all, free] =
-            [disk.f_blocks, disk.f_bavail].map(|blocks| blocks.saturating_mul(disk.f_frsize));
-        Some(free.saturating_sub(Self::reserve_bytes(all)))
+        reserve::spare_bytes(&self.directory, self.held_bytes.load(SeqCst))
     }
 
     fn compact(&self, is_urgent: bool) -> Result<bool, Error> {

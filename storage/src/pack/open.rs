@@ -7,6 +7,7 @@ use std::path::Path;
 use super::format::{self, PREAMBLE_BYTES, PackId, Position, RETIRED_EXTENSION};
 use super::index::Index;
 use super::replay::replay;
+use super::reserve::Reserve;
 use super::space::Space;
 use super::writer::Writer;
 use super::{INDEX_FILE, NEXT_INDEX_FILE};
@@ -28,6 +29,7 @@ pub(super) struct Opened {
     pub(super) index: Index,
     pub(super) writer: Writer,
     pub(super) space: Space,
+    pub(super) reserve: Reserve,
     pub(super) recovery: Recovery,
 }
 
@@ -35,6 +37,8 @@ pub(super) fn open(directory: &Path) -> Result<Opened, Error> {
     let lock = lock(directory)?;
     let packs = list_packs(directory)?;
     remove_litter(directory)?;
+    let mut reserve = Reserve::new(directory);
+    reserve.adjust(0);
     let path = directory.join(INDEX_FILE);
     let mut recovery = Recovery::default();
     let mut caught_up = None;
@@ -65,7 +69,7 @@ pub(super) fn open(directory: &Path) -> Result<Opened, Error> {
     index.checkpoint(writer.end())?;
     let mut space = Space::of(packs, writer.end());
     index.for_each(|key, location| space.note(key, None, Some(location)))?;
-    Ok(Opened { lock, index, writer, space, recovery })
+    Ok(Opened { lock, index, writer, space, reserve, recovery })
 }
 
 /// A new index at `path` of the packs in `directory`, which is only read.
