@@ -34,6 +34,7 @@ struct Haul {
 pub(crate) async fn run(home: &HomeDir, out: Output, args: args::Salvage) -> Result<()> {
     let (stores, root) = (find_stores(&args.homes)?, args.out);
     let owner = owner(home, args.key.as_deref(), &stores)?;
+    require_apart(&root, &stores)?;
     fs::create_dir_all(&root)
         .with_context(|| format!("cannot make the directory {}", root.display()))?;
     output::note(format!(
@@ -82,6 +83,21 @@ fn find_stores(directories: &[PathBuf]) -> Result<Vec<PathBuf>> {
         "there is nothing to read; name the homes of nodes, which have a `store` directory"
     );
     Ok(stores.into_iter().collect())
+}
+
+/// A bucket may be called `store`, so not even a home itself will do.
+fn require_apart(root: &Path, stores: &[PathBuf]) -> Result<()> {
+    let root = std::path::absolute(root)?;
+    let nearest = root.ancestors().find_map(|it| it.canonicalize().ok()).unwrap_or_default();
+    let is_within = |store: &PathBuf| {
+        nearest.starts_with(store) || (root.exists() && store.parent() == Some(&nearest))
+    };
+    ensure!(
+        !stores.iter().any(is_within),
+        "{} is a node's own directory; choose another --out",
+        root.display()
+    );
+    Ok(())
 }
 
 /// Git's packs have the same extension, and other names.
@@ -180,7 +196,7 @@ impl Haul {
             printable(root.display())
         );
         let (losses, is_complete) = (lost.len(), lost.is_empty() && knows_every_bucket);
-        out.result(json!({ "objects": objects, "size": bytes, "elsewhere": elsewhere, "lost": lost, "complete": is_complete }), text)?;
+        out.result(json!({ "objects": objects, "size": bytes, "elsewhere": elsewhere, "lost": lost, "complete": is_complete && objects > 0 }), text)?;
         let more = "if more nodes' homes survive, run this again with those too";
         ensure!(
             knows_every_bucket,

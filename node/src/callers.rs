@@ -9,26 +9,34 @@ use crate::Refusal;
 use crate::records::MAX_SEALED_BYTES;
 use crate::runtime::{Budget, Share, lock};
 
-const REQUESTS_PER_CALLER: usize = 512;
-/// Room for a dozen commands of one owner to be writing at full speed.
-const REQUEST_BYTES_PER_CALLER: usize = 56 << 20;
+/// The last is all that an owner's commands can have waiting, on as many connections as it may have. A write
+/// that is refused here is slower to try again than one that waits its turn.
+const QUEUE_PER_CALLER: Load = Load { requests: 512, head_bytes: 16 << 20, body_bytes: 256 << 20 };
 /// Well under half of the node's own budgets for the same things.
 const BULK_BYTES_PER_CALLER: usize = 4 * MAX_SEALED_BYTES;
 const PROOF_BYTES_PER_CALLER: usize = 512 << 10;
 const AGREEMENT_BYTES_PER_CALLER: usize = 4 << 20;
 
-/// Requests in progress, by their number and by the bytes that they have brought.
-pub(crate) struct Queue([Budget; 2]);
+/// Requests, and what they have brought: their heads, and the start of their bodies.
+#[derive(Clone, Copy)]
+pub(crate) struct Load {
+    pub(crate) requests: usize,
+    pub(crate) head_bytes: usize,
+    pub(crate) body_bytes: usize,
+}
+
+/// The requests in progress.
+pub(crate) struct Queue([Budget; 3]);
 
 impl Queue {
-    pub(crate) fn new(requests: usize, bytes: usize) -> Self {
-        Self([requests, bytes].map(Budget::new))
+    pub(crate) fn new(most: Load) -> Self {
+        Self([most.requests, most.head_bytes, most.body_bytes].map(Budget::new))
     }
 
-    /// A place for a request of `bytes`. It never waits, for what waits takes memory too.
-    pub(crate) fn join(&self, bytes: usize) -> Result<[Share; 2], Refusal> {
-        let shares = self.0[0].try_take(1).zip(self.0[1].try_take(bytes));
-        shares.map(Into::into).ok_or(Refusal::Busy)
+    /// It never waits, for what waits takes memory too.
+    pub(crate) fn join(&self, load: Load) -> Result<Vec<Share>, Refusal> {
+        let amounts = self.0.iter().zip([load.requests, load.head_bytes, load.body_bytes]);
+        amounts.map(|(budget, amount)| budget.try_take(amount).ok_or(Refusal::Busy)).collect()
     }
 }
 
@@ -56,7 +64,7 @@ impl Callers {
         callers.get(&caller).and_then(Weak::upgrade).unwrap_or_else(|| {
             callers.retain(|_, allowance| allowance.strong_count() > 0);
             let allowance = Arc::new(Allowance {
-                requests: Queue::new(REQUESTS_PER_CALLER, REQUEST_BYTES_PER_CALLER),
+                requests: Queue::new(QUEUE_PER_CALLER),
                 receiving: Budget::new(BULK_BYTES_PER_CALLER),
                 sending: Budget::new(BULK_BYTES_PER_CALLER),
                 proofs: Budget::new(PROOF_BYTES_PER_CALLER),

@@ -8,7 +8,7 @@ use datacube_overlay::{Id, encoding};
 use serde::Serialize;
 use tokio::time::{Instant, timeout};
 
-use crate::callers::{Callers, Queue};
+use crate::callers::{Callers, Load, Queue};
 use crate::error::require;
 use crate::runtime::Budget;
 use crate::serve::{CATCH_UP_PATIENCE, Context, Serve};
@@ -17,11 +17,10 @@ use crate::wire::{BULK, Envelope, PROTOCOL_VERSION, QUICK, Request};
 use crate::{Refusal, inquiry};
 
 /// Nodes are bounded by their number and their allowances, so neither of these can lock them out.
-const REQUESTS_OF_OWNERS: usize = 4096;
-const REQUESTS_OF_STRANGERS: usize = 256;
-/// The same, for what those requests have brought.
-const BYTES_OF_OWNERS: usize = 128 << 20;
-const BYTES_OF_STRANGERS: usize = 8 << 20;
+const QUEUE_OF_OWNERS: Load = Load { requests: 4096, head_bytes: 64 << 20, body_bytes: 512 << 20 };
+/// The transport takes in too little of a stranger's body to count.
+const QUEUE_OF_STRANGERS: Load = Load { requests: 256, head_bytes: 8 << 20, body_bytes: 0 };
+const REPLY_BYTES_OF_STRANGERS: usize = 8 << 20;
 /// The transport takes in no more of a body before it is asked for.
 const UNREAD_BODY_BYTES: usize = 1 << 20;
 /// So much of a reply to a stranger is always sent. The transport bounds how many there are.
@@ -44,9 +43,8 @@ enum Audience {
 }
 
 pub(crate) async fn run(node: Arc<Shared>) {
-    let owners = Queue::new(REQUESTS_OF_OWNERS, BYTES_OF_OWNERS);
-    let strangers = Queue::new(REQUESTS_OF_STRANGERS, BYTES_OF_STRANGERS);
-    let strangers_replies = Budget::new(BYTES_OF_STRANGERS);
+    let [owners, strangers] = [QUEUE_OF_OWNERS, QUEUE_OF_STRANGERS].map(Queue::new);
+    let strangers_replies = Budget::new(REPLY_BYTES_OF_STRANGERS);
     let door = Arc::new(Door { callers: Callers::default(), owners, strangers, strangers_replies });
     while let Some(exchange) = node.peers.transport().accept().await {
         let (allowance, door) = (door.callers.allowance(exchange.peer()), door.clone());
@@ -81,18 +79,19 @@ impl Door {
         sender: Option<(Id, u64)>,
         audience: Audience,
     ) -> Result<(), Refusal> {
-        let head_bytes = context.exchange.head().len();
-        let bytes = head_bytes + context.exchange.body_bytes().min(UNREAD_BODY_BYTES);
-        context.shares.extend(context.allowance.requests.join(bytes)?);
+        let load = Load {
+            requests: 1,
+            head_bytes: context.exchange.head().len(),
+            body_bytes: context.exchange.body_bytes().min(UNREAD_BODY_BYTES),
+        };
+        context.shares.extend(context.allowance.requests.join(load)?);
         let (node, peer) = (context.node.clone(), context.peer);
         let listed = || node.atlas().owner(&sender?.0).view().member(&peer).cloned();
         context.sender = listed();
         if context.sender.is_none() {
             let is_owner = peer == node.genesis.first_owner
                 || matches!(node.owners.get(&peer), Some(Standing::Admitted(_)));
-            // The transport takes in little of a stranger's body.
-            let place =
-                if is_owner { self.owners.join(bytes) } else { self.strangers.join(head_bytes) }?;
+            let place = if is_owner { &self.owners } else { &self.strangers }.join(load)?;
             match sender {
                 _ if audience == Audience::Anyone && !is_owner => {
                     context.shares.extend(place);
@@ -109,7 +108,7 @@ impl Door {
                 }
                 _ => return Err(Refusal::Stranger),
             }
-            context.shares.extend(if is_owner { place } else { self.owners.join(bytes)? });
+            context.shares.extend(if is_owner { place } else { self.owners.join(load)? });
         }
         context.is_recognised = true;
         context.exchange.recognise();

@@ -89,6 +89,13 @@ fn an_exported_key_is_enough_and_keys_that_are_no_paths_are_kept_too() {
     let homes = old.path("");
     let args = ["salvage", homes.to_str().unwrap(), "--out", "out"];
     new.fails(&args, 1, "whose objects?");
+    for out in ["home", "home/store/x"].map(|out| old.path(out)) {
+        new.fails(
+            &[&args[..3], &[out.to_str().unwrap(), "--key", "key"]].concat(),
+            1,
+            "choose another --out",
+        );
+    }
     new.fails(&["salvage", ".", "--out", "out"], 1, "there is no node's store in it");
     let result = new.json(&[&args[..], &["--key", "key"]].concat());
     assert_eq!(fs::read(new.path("out/b/a")).unwrap(), b"a");

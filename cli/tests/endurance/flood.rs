@@ -114,3 +114,14 @@ fn both_are_refused_while_an_honest_owner_is_served() {
     );
     assert!(counts.refused.load(SeqCst) > 0 && peak < MEMORY_CAP_BYTES);
 }
+
+#[test]
+fn two_dozen_large_writes_of_one_owner_wait_their_turns() {
+    let (home, bytes) = (&Home::new(), &noise(0, 5 * SEGMENT));
+    home.ok(&["dev", "up", "--nodes", "4"]);
+    std::thread::scope(|scope| {
+        (0..24)
+            .for_each(|number| drop(scope.spawn(move || home.put(&format!("b/{number}"), bytes))));
+    });
+    assert_eq!(home.keys("b").len(), 24);
+}
