@@ -8,7 +8,7 @@ cd "$(dirname "$0")"
 
 seconds=${1:-600}
 targets=("${@:2}")
-((${#targets[@]})) || targets=(requests replies packs shards tokens)
+((${#targets[@]})) || targets=(requests replies packs shards tokens s3)
 
 # With a target named, build scripts are left without the instrumentation.
 host=$(rustc -vV | sed -n 's/^host: //p')

@@ -44,8 +44,18 @@ pub(crate) async fn run(home: &HomeDir, out: Output, arguments: Cloud) -> Result
     }
     let CloudConfig { settings, availability, .. } = &config;
     let place = settings.endpoint.as_ref().or(settings.region.as_ref()).map_or("", String::as_str);
-    let document = json!({ "bucket": settings.bucket, "endpoint": settings.endpoint, "region": settings.region, "availability": availability });
-    out.result(document, printable(format!("private objects use the bucket {} at {place}, which works; plans count on an availability of {availability}", settings.bucket)))
+    let document = json!({
+        "bucket": settings.bucket,
+        "endpoint": settings.endpoint,
+        "region": settings.region,
+        "availability": availability,
+    });
+    let text = format!(
+        "private objects use the bucket {} at {place}, which works; \
+         plans count on an availability of {availability}",
+        settings.bucket
+    );
+    out.result(document, printable(text))
 }
 
 fn key(variable: &str) -> Option<String> {

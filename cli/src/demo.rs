@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use datacube_node::overlay::Settings;
-use datacube_node::{HomeDir, Network, ObjectName, PutOptions, Stat};
+use datacube_node::overlay::{Label, Settings};
+use datacube_node::{Client, HomeDir, Network, Object, ObjectName, PutOptions, Stat};
 use indicatif::ProgressStyle;
 use serde_json::json;
 use tokio::fs::File;
@@ -28,6 +28,33 @@ struct Stage {
     directory: tempfile::TempDir,
 }
 
+impl Stage {
+    async fn start() -> Result<(Self, HomeDir)> {
+        let directory = tempfile::Builder::new().prefix("datacube-demo-").tempdir()?;
+        let home = HomeDir::new(directory.path().join("home"));
+        let mut stage = Self { cluster: DevCluster::load(home.clone())?, directory };
+        let mut settings = Settings::default();
+        settings.membership_timeout = MEMBERSHIP_TIMEOUT;
+        let _starting = progress(None)
+            .with_style(ProgressStyle::default_spinner())
+            .with_message(format!("starting {NODES} nodes"));
+        stage.cluster.up(NODES, settings, None).await?;
+        Ok((stage, home))
+    }
+
+    /// Kills the nodes of a cluster and deletes their homes. Returns their ids.
+    fn destroy(&self, cluster: Label) -> Result<Vec<String>> {
+        let victims = self.cluster.nodes().into_iter().filter(|node| cluster.contains(&node.id));
+        let ids = victims.map(|victim| {
+            victim.kill()?;
+            ensure!(victim.home.running_pid()?.is_none(), "{} could not be killed", victim.name);
+            std::fs::remove_dir_all(victim.home.path())?;
+            Ok(victim.id.to_string())
+        });
+        ids.collect()
+    }
+}
+
 impl Drop for Stage {
     fn drop(&mut self) {
         for node in self.cluster.nodes() {
@@ -46,16 +73,7 @@ pub(crate) async fn run(out: Output, file: Option<PathBuf>) -> Result<()> {
         false => writeln!(std::io::stdout(), "{line}"),
     };
 
-    let directory = tempfile::Builder::new().prefix("datacube-demo-").tempdir()?;
-    let home = HomeDir::new(directory.path().join("home"));
-    let mut stage = Stage { cluster: DevCluster::load(home.clone())?, directory };
-    let mut settings = Settings::default();
-    settings.membership_timeout = MEMBERSHIP_TIMEOUT;
-    let starting = progress(None)
-        .with_style(ProgressStyle::default_spinner())
-        .with_message(format!("starting {NODES} nodes"));
-    stage.cluster.up(NODES, settings, None).await?;
-    drop(starting);
+    let (stage, home) = Stage::start().await?;
     let client = home.connect().await?;
     say(format!(
         "1. Started {NODES} node processes. They formed the clusters {}.",
@@ -74,14 +92,7 @@ pub(crate) async fn run(out: Output, file: Option<PathBuf>) -> Result<()> {
         stat.home
     ))?;
 
-    let victims = Vec::from_iter(
-        stage.cluster.nodes().into_iter().filter(|node| stat.home.contains(&node.id)),
-    );
-    for victim in &victims {
-        victim.kill()?;
-        ensure!(victim.home.running_pid()?.is_none(), "{} could not be killed", victim.name);
-        std::fs::remove_dir_all(victim.home.path())?;
-    }
+    let victims = stage.destroy(stat.home)?;
     let destroyed = Instant::now();
     say(format!(
         "3. Destroyed cluster {}: killed its {} and deleted their disks.",
@@ -90,13 +101,8 @@ pub(crate) async fn run(out: Output, file: Option<PathBuf>) -> Result<()> {
     ))?;
 
     let (object, fetched) = (client.open(&name).await?, stage.directory.path().join("fetched"));
-    client
-        .read(
-            &object,
-            ..,
-            progress(Some(object.size())).wrap_async_write(File::create(&fetched).await?),
-        )
-        .await?;
+    let sink = progress(Some(object.size())).wrap_async_write(File::create(&fetched).await?);
+    client.read(&object, .., sink).await?;
     ensure!(hash(&fetched).await? == original, "the file came back changed; please report this");
     say(format!(
         "4. Read it straight back. Its BLAKE3 hash, {:.16}, is that of the original.",
@@ -104,23 +110,7 @@ pub(crate) async fn run(out: Output, file: Option<PathBuf>) -> Result<()> {
     ))?;
 
     say("5. With no command given, its redundancy returns:".into())?;
-    let mut last = String::new();
-    let healed = loop {
-        ensure!(
-            destroyed.elapsed() < HEALING_PATIENCE,
-            "the network has not healed; please report this"
-        );
-        if let Ok(stat) = client.stat(&object).await {
-            let now = format!("{}, in the clusters {}", parts(&stat), labels(&client.network()));
-            if std::mem::replace(&mut last, now) != last {
-                say(format!("   {:>3} s: {last}", destroyed.elapsed().as_secs()))?;
-            }
-            if stat.is_healthy() {
-                break stat;
-            }
-        }
-        sleep(POLL).await;
-    };
+    let healed = watch_healing(&client, &object, destroyed, say).await?;
     let seconds = destroyed.elapsed().as_secs();
     client.put(&"demo/after".parse()?, &b"still writable"[..], &PutOptions::default()).await?;
     say(format!("6. It is healthy, and survives {}. Its bucket takes writes.", survival(&healed)))?;
@@ -131,11 +121,37 @@ pub(crate) async fn run(out: Output, file: Option<PathBuf>) -> Result<()> {
         "nodes": NODES,
         "size": stored.size,
         "home": stat.home.to_string(),
-        "destroyed": Vec::from_iter(victims.iter().map(|node| node.id.to_string())),
+        "destroyed": victims,
         "healed_after_seconds": seconds,
         "blake3": original.to_string(),
     });
     out.result(document, "7. Stopped the nodes and removed their data.")
+}
+
+/// Tells each change in what is held of `object`, until it is healthy.
+async fn watch_healing(
+    client: &Client,
+    object: &Object,
+    destroyed: Instant,
+    say: impl Fn(String) -> std::io::Result<()>,
+) -> Result<Stat> {
+    let mut last = String::new();
+    loop {
+        ensure!(
+            destroyed.elapsed() < HEALING_PATIENCE,
+            "the network has not healed; please report this"
+        );
+        if let Ok(stat) = client.stat(object).await {
+            let now = format!("{}, in the clusters {}", parts(&stat), labels(&client.network()));
+            if std::mem::replace(&mut last, now) != last {
+                say(format!("   {:>3} s: {last}", destroyed.elapsed().as_secs()))?;
+            }
+            if stat.is_healthy() {
+                return Ok(stat);
+            }
+        }
+        sleep(POLL).await;
+    }
 }
 
 fn labels(network: &Network) -> String {

@@ -1,9 +1,11 @@
 //! Where fetched bytes go. A file appears whole or not at all.
 
+use std::cell::RefCell;
+use std::collections::BTreeSet;
 use std::fs::{self, File, Permissions};
 use std::io::{self, ErrorKind, Write};
 use std::os::fd::{AsFd, AsRawFd};
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -92,10 +94,17 @@ impl Destination {
         Ok(bytes)
     }
 
-    pub(crate) async fn finish(mut self) -> Result<()> {
+    pub(crate) async fn finish(self) -> Result<()> {
+        self.finish_among(&Taken::default()).await
+    }
+
+    /// Like [`finish`](Self::finish), unless that would replace a file which is `taken`.
+    pub(crate) async fn finish_among(mut self, taken: &Taken) -> Result<()> {
         let Some(temporary) = self.temporary.take() else { return Ok(()) };
         self.with_file(File::sync_all).await?;
-        temporary.persist(&self.file, &self.path).with_context(|| cannot_write(&self.path))
+        taken.require_free(&self.path)?;
+        temporary.persist(&self.file, &self.path).with_context(|| cannot_write(&self.path))?;
+        taken.take(&self.path)
     }
 
     async fn with_file(
@@ -105,6 +114,32 @@ impl Destination {
         let file = self.file.clone();
         spawn_blocking(move || work(&file)).await?.with_context(|| cannot_write(&self.path))
     }
+}
+
+/// The files that one command has given to objects. On some disks, `A` and `a` are one file.
+#[derive(Default)]
+pub(crate) struct Taken(RefCell<BTreeSet<(u64, u64)>>);
+
+impl Taken {
+    pub(crate) fn require_free(&self, path: &Path) -> Result<()> {
+        if identity(path).is_some_and(|file| self.0.borrow().contains(&file)) {
+            bail!(
+                "{}: this disk takes it for another key's file; fetch it by itself, to another name",
+                cannot_write(path)
+            );
+        }
+        Ok(())
+    }
+
+    pub(crate) fn take(&self, path: &Path) -> Result<()> {
+        self.require_free(path).map(|()| self.0.borrow_mut().extend(identity(path)))
+    }
+}
+
+/// A file with several links has none, since replacing one of them leaves the others.
+fn identity(path: &Path) -> Option<(u64, u64)> {
+    let file = path.symlink_metadata().ok().filter(|file| file.nlink() == 1)?;
+    Some((file.dev(), file.ino()))
 }
 
 impl Temporary {
@@ -176,4 +211,26 @@ pub(crate) fn place_under(root: &Path, relative: &str) -> Result<PathBuf> {
 
 fn cannot_write(path: &Path) -> String {
     format!("cannot write {}", path.display())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn two_paths_to_one_file_are_not_given_to_two_objects() {
+        let (root, taken) = (tempfile::tempdir().unwrap(), Taken::default());
+        // This link does what a disk that ignores case would.
+        std::os::unix::fs::symlink(".", root.path().join("alias")).unwrap();
+        let fetch = async |name: &'static str| {
+            let destination = Destination::replacing(&root.path().join(name))?;
+            destination.write(name).await?;
+            destination.finish_among(&taken).await
+        };
+        fs::write(root.path().join("a"), "from before").unwrap();
+        fetch("a").await.unwrap();
+        assert!(fetch("alias/a").await.unwrap_err().to_string().contains("another key's file"));
+        fetch("alias/b").await.unwrap();
+        assert_eq!(fs::read(root.path().join("a")).unwrap(), b"a");
+    }
 }

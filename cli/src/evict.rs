@@ -12,6 +12,8 @@ use crate::output::{self, Output, Usage};
 /// As many as `status` shows. Fewer could name the wrong node by a slip.
 const LEAST_DIGITS: usize = 8;
 const DIGITS: usize = 64;
+const OWN_OWNER: &str =
+    "that is this home's own owner, who could then read nothing; evict it from another home";
 
 pub(crate) async fn run(home: &HomeDir, out: Output, evict: Evict) -> Result<()> {
     let (id, owner) = (
@@ -22,22 +24,26 @@ pub(crate) async fn run(home: &HomeDir, out: Output, evict: Evict) -> Result<()>
         let candidates = match (id, owner, &evict.owner_of) {
             (Some(id), ..) => by_id(client, &id).await?,
             (_, Some(key), _) => vec![Eviction::Owner(PublicKey(bytes(&key)))],
-            (.., Some(bucket)) => vec![Eviction::Owner(client.owner_of(bucket).await.context("cannot evict")?)],
+            (.., Some(bucket)) => {
+                vec![Eviction::Owner(client.owner_of(bucket).await.context("cannot evict")?)]
+            }
             _ => Vec::new(),
         };
         for eviction in candidates {
             if eviction == Eviction::Owner(client.owner()) {
-                bail!("that is this home's own owner, who could then read nothing; evict it from another home");
+                bail!(OWN_OWNER);
             }
             match (client.evict(eviction).await, eviction) {
                 (Err(Error::Refused(Refusal::Invalid(overlay::Error::NotMember))), _) => {}
                 (Err(error), _) => return Err(error).context("cannot evict"),
                 (Ok(()), Eviction::Node(id)) => {
                     output::note("what it held is now being rebuilt on other nodes");
-                    return out.result(json!({ "node": id.to_string(), "owner": null }), format!("evicted node {id:.8}"));
+                    let document = json!({ "node": id.to_string(), "owner": null });
+                    return out.result(document, format!("evicted node {id:.8}"));
                 }
                 (Ok(()), Eviction::Owner(key)) => {
-                    return out.result(json!({ "node": null, "owner": key.to_string() }), format!("evicted owner {key:.8}"));
+                    let document = json!({ "node": null, "owner": key.to_string() });
+                    return out.result(document, format!("evicted owner {key:.8}"));
                 }
                 _ => {}
             }

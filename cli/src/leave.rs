@@ -40,9 +40,9 @@ pub(crate) async fn leave(home: &HomeDir) -> Result<Id> {
         }
     };
     let left = tokio::select! {
-    biased;
-    left = home.leave() => left,
-    () = reminders => unreachable!("the reminders never end"),
+        biased;
+        left = home.leave() => left,
+        () = reminders => unreachable!("the reminders never end"),
     };
     if matches!(left, Err(Error::Unavailable(_))) {
         output::warn("the node may still leave when its cluster can next agree");

@@ -24,34 +24,59 @@ mod status;
 use std::io::Write;
 use std::process::ExitCode;
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 use clap::{CommandFactory, Parser};
 use clap_complete::Shell;
 use datacube_node::program;
 use tracing::Level;
 
-use crate::args::{Args, Command};
-use crate::output::Output;
+use crate::args::{Args, Command, Get, Put};
+use crate::output::{Interrupted, Output};
 
 #[global_allocator]
 static ALLOCATOR: program::Allocator = program::Allocator;
 
 fn main() -> ExitCode {
     let args = Args::parse();
-    let is_server = matches!(args.command, Command::Serve(_) | Command::S3(_));
-    args.log.start(match args.command {
-        _ if is_server => Level::INFO,
-        // Its simulated nodes would warn of every lie that they are told.
-        Command::Lab(_) => Level::ERROR,
-        _ => Level::WARN,
-    });
-    let sees_to_signals = is_server || matches!(args.command, Command::Bench(_));
+    args.log.start(args.command.log_level());
+    let resumes = args.command.resumes();
     let outcome = program::block_on(async {
-        if sees_to_signals { run(args).await } else { connect::interruptible(run(args)).await }
+        if args.command.sees_to_signals() {
+            run(args).await
+        } else {
+            connect::interruptible(run(args)).await
+        }
     });
     match outcome.map_err(Into::into).flatten() {
         Ok(()) => ExitCode::SUCCESS,
+        Err(error) if resumes && error.is::<Interrupted>() => {
+            output::fail(&anyhow!("{error}; run it again, and it goes on from where it was"))
+        }
         Err(error) => output::fail(&error),
+    }
+}
+
+impl Command {
+    fn log_level(&self) -> Level {
+        match self {
+            Self::Serve(_) | Self::S3(_) => Level::INFO,
+            // Its simulated nodes would warn of every lie that they are told.
+            Self::Lab(_) => Level::ERROR,
+            _ => Level::WARN,
+        }
+    }
+
+    /// Whether it has work to finish when it is told to stop.
+    fn sees_to_signals(&self) -> bool {
+        matches!(self, Self::Serve(_) | Self::S3(_) | Self::Bench(_))
+    }
+
+    fn resumes(&self) -> bool {
+        matches!(
+            self,
+            Self::Put(Put { recursive: true, force: false, .. })
+                | Self::Get(Get { recursive: true, .. })
+        )
     }
 }
 

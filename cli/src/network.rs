@@ -110,7 +110,12 @@ fn report_membership(home: &HomeDir, out: Output, network: &Network, verb: &str)
         ),
         None => format!("{verb} network {:.8} as an owner", network.id()),
     };
-    out.result(json!({ "network": network.id().to_string(), "node": id.map(|id| id.to_string()), "address": address }), text)
+    let document = json!({
+        "network": network.id().to_string(),
+        "node": id.map(|id| id.to_string()),
+        "address": address,
+    });
+    out.result(document, text)
 }
 
 fn note_if_local(network: &Network) {

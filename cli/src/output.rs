@@ -103,7 +103,7 @@ pub(crate) fn explain(error: &anyhow::Error) -> String {
             "delete something, or ask the nodes' operators to raise their quota"
         }
         Some(Error::Unavailable(_)) => {
-            "check that those nodes are running and that UDP reaches them; if they are gone, they are replaced after the membership timeout"
+            "check that those nodes are running and that UDP reaches them; `datacube status` says what to do if they are gone"
         }
         Some(Error::Cloud(datacube_node::cloud::Error::Settings(_))) => {
             "`datacube cloud --help` says how to set one up"
@@ -124,8 +124,7 @@ pub(crate) fn note(message: impl Display) {
 }
 
 pub(crate) fn tell(kind: &str, message: impl Display) {
-    // With standard error closed there is no one to tell.
-    let _ = writeln!(io::stderr(), "{kind}: {}", printable(message));
+    datacube_node::program::tell(kind, printable(message));
 }
 
 /// `text` with whatever a terminal would act on written out as an escape.

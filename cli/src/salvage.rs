@@ -2,7 +2,6 @@
 
 use std::collections::BTreeSet;
 use std::fs;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -13,7 +12,7 @@ use serde_json::{Value, json};
 use walkdir::WalkDir;
 
 use crate::args;
-use crate::destination::{Destination, place_under};
+use crate::destination::{Destination, Taken, place_under};
 use crate::output::{self, Output, count, printable, progress, size};
 
 /// Deep enough for the nodes of a dev network, from the directory that has its home.
@@ -27,8 +26,7 @@ struct Haul {
     bytes: u64,
     elsewhere: Vec<Value>,
     lost: Vec<Value>,
-    /// The inodes of the files that it has written. On some disks, `A` and `a` are one file.
-    written: BTreeSet<u64>,
+    taken: Taken,
 }
 
 pub(crate) async fn run(home: &HomeDir, out: Output, args: args::Salvage) -> Result<()> {
@@ -145,7 +143,7 @@ impl Haul {
             self.objects += 1;
             return Ok(());
         }
-        let usual = usual.filter(|path| inode(path).is_none_or(|it| !self.written.contains(&it)));
+        let usual = usual.filter(|path| self.taken.require_free(path).is_ok());
         let usual = usual.and_then(|path| Destination::replacing(&path).ok());
         let other = format!("{ELSEWHERE}/{}/{}", name.bucket(), relic.version());
         let is_elsewhere = usual.is_none();
@@ -165,8 +163,7 @@ impl Haul {
             bar.inc(piece.len() as u64);
             destination.write(piece).await?;
         }
-        destination.finish().await?;
-        self.written.extend(inode(&root.join(name.to_string())).filter(|_| !is_elsewhere));
+        destination.finish_among(&self.taken).await?;
         (self.objects, self.bytes) = (self.objects + 1, self.bytes + relic.size());
         if is_elsewhere {
             let (path, why) = (
@@ -176,7 +173,10 @@ impl Haul {
             fs::write(path.with_extension("key"), name.key())?;
             bar.suspend(|| output::note(format!("{name} {why}, so it is in {}", path.display())));
             self.elsewhere.push(json!({
-                "bucket": name.bucket(), "key": name.key(), "path": path.to_string_lossy(), "conflict": relic.is_conflict(),
+                "bucket": name.bucket(),
+                "key": name.key(),
+                "path": path.to_string_lossy(),
+                "conflict": relic.is_conflict(),
             }));
         }
         Ok(())
@@ -196,7 +196,14 @@ impl Haul {
             printable(root.display())
         );
         let (losses, is_complete) = (lost.len(), lost.is_empty() && knows_every_bucket);
-        out.result(json!({ "objects": objects, "size": bytes, "elsewhere": elsewhere, "lost": lost, "complete": is_complete && objects > 0 }), text)?;
+        let document = json!({
+            "objects": objects,
+            "size": bytes,
+            "elsewhere": elsewhere,
+            "lost": lost,
+            "complete": is_complete && objects > 0,
+        });
+        out.result(document, text)?;
         let more = "if more nodes' homes survive, run this again with those too";
         ensure!(
             knows_every_bucket,
@@ -209,10 +216,6 @@ impl Haul {
         );
         Ok(())
     }
-}
-
-fn inode(path: &Path) -> Option<u64> {
-    path.symlink_metadata().ok().map(|file| file.ino())
 }
 
 fn reason(relic: &Relic, error: &Error) -> String {

@@ -77,6 +77,7 @@ fn text(status: &Status) -> String {
         lines.push(format!("at risk:  {}", status.risk_in_words()));
         lines.push(format!("repair:   {}", status.repair_in_words()));
     }
+    lines.extend(status.advice_in_words().map(|advice| format!("to do:    {advice}")));
     lines.join("\n").trim_end().into()
 }
 

@@ -8,11 +8,12 @@ use std::ops::Range;
 use std::sync::LazyLock;
 
 /// A block, and what to multiply it by.
-pub type Term<'a> = (u8, &'a [u8]);
+pub(crate) type Term<'a> = (u8, &'a [u8]);
 
 /// An implementation of [`sum`] that this processor can run.
 #[derive(Debug, Clone, Copy)]
-pub struct Kernel {
+struct Kernel {
+    #[cfg_attr(not(test), expect(dead_code, reason = "a test that fails names its kernel"))]
     name: &'static str,
     /// Sums a start of this range of the blocks into the same range of the output, and returns where it
     /// stopped. Requires the kernel's processor features, and that all of them reach so far.
@@ -41,12 +42,12 @@ static PRODUCTS: [[u8; 256]; 256] = {
 };
 
 /// The product of `a` and `b`.
-pub fn multiply(a: u8, b: u8) -> u8 {
+pub(crate) fn multiply(a: u8, b: u8) -> u8 {
     PRODUCTS[usize::from(a)][usize::from(b)]
 }
 
 /// The inverse of `a`, unless it is zero.
-pub fn invert(a: u8) -> Option<u8> {
+pub(crate) fn invert(a: u8) -> Option<u8> {
     PRODUCTS[usize::from(a)].iter().position(|product| *product == 1).map(|inverse| inverse as u8)
 }
 
@@ -54,7 +55,7 @@ pub fn invert(a: u8) -> Option<u8> {
 ///
 /// # Panics
 /// If a block differs in length from `output`.
-pub fn sum(output: &mut [u8], terms: &[Term<'_>]) {
+pub(crate) fn sum(output: &mut [u8], terms: &[Term<'_>]) {
     FASTEST.sum(output, terms);
 }
 
@@ -80,7 +81,7 @@ pub(crate) fn sum_each(rows: &[Vec<Term<'_>>], block_bytes: usize) -> Vec<u8> {
 
 impl Kernel {
     /// Every kernel that this processor can run, fastest first. The last is the portable one.
-    pub fn available() -> Vec<Self> {
+    fn available() -> Vec<Self> {
         let mut kernels = Vec::new();
         #[cfg(target_arch = "x86_64")]
         if is_x86_feature_detected!("avx2") {
@@ -93,13 +94,8 @@ impl Kernel {
         kernels
     }
 
-    /// `gfni`, `avx2` or `portable`.
-    pub fn name(&self) -> &'static str {
-        self.name
-    }
-
     /// Like [`sum`], with this kernel.
-    pub fn sum(&self, output: &mut [u8], terms: &[Term<'_>]) {
+    fn sum(&self, output: &mut [u8], terms: &[Term<'_>]) {
         assert!(terms.iter().all(|(_, block)| block.len() == output.len()), "unequal blocks");
         // SAFETY: the lengths were checked just above.
         unsafe { self.run(output.as_mut_ptr(), terms, 0..output.len()) };
@@ -251,7 +247,7 @@ mod tests {
         let pool: Vec<u8> =
             (0..2000u32).map(|n| (n.wrapping_mul(2654435761) >> 13) as u8).collect();
         for kernel in Kernel::available() {
-            assert!(kernel.is_sound(), "{}", kernel.name());
+            assert!(kernel.is_sound(), "{}", kernel.name);
             for (length, count) in
                 (0..600).flat_map(|length| [0, 1, 13].map(|count| (length, count)))
             {
@@ -267,7 +263,7 @@ mod tests {
                     output[1..=length],
                     Vec::from_iter((0..length).map(byte)),
                     "{}",
-                    kernel.name()
+                    kernel.name
                 );
                 assert_eq!((output[0], output[length + 1]), (0xAA, 0xAA));
             }

@@ -6,7 +6,7 @@
 //! - [`Scheme`]: any of the three, behind one set of methods.
 //! - [`merkle`]: Merkle trees, with proofs for a run of leaves.
 //! - [`frame`]: shards that describe themselves, for keeping in plain files.
-//! - [`xor`] and [`gf256`]: the SIMD kernels under the codes.
+//! - [`xor`]: the SIMD kernel under the rateless codes.
 //!
 //! A decoder trusts the blocks that it is given. Check each shard against its
 //! [`fingerprint`](Scheme::fingerprint) first if it came from someone who may lie.
@@ -28,7 +28,7 @@
 mod bits;
 mod error;
 pub mod frame;
-pub mod gf256;
+mod gf256;
 pub mod lt;
 pub mod merkle;
 pub mod online;

@@ -25,7 +25,6 @@ mod members;
 mod message;
 mod record;
 mod replica;
-mod signatures;
 mod statement;
 
 pub use application::{Application, Outcome};

@@ -2,10 +2,10 @@
 
 use std::fmt;
 
+use datacube_signature::is_signed;
 use ed25519_dalek::{Signer as _, SigningKey};
 use serde::{Deserialize, Serialize};
 
-use crate::signatures::is_signed;
 use crate::{BatchId, Error, MemberKey};
 
 /// Names a log. Every signature covers it, so none can be carried over to another log. Derive it

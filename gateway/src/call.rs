@@ -14,6 +14,8 @@ use crate::payload::Payload;
 pub(crate) struct Call {
     pub(crate) client: Client,
     pub(crate) region: String,
+    /// What was asked for, without the query.
+    pub(crate) url: String,
     /// With those that a presigned URL carries in its query.
     pub(crate) headers: HeaderMap,
     pub(crate) query: Query,

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use datacube_node::{Client, Environment};
 use http::request::Parts;
+use http::uri::Scheme;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, Uri, header};
 use hyper::body::Incoming;
 use s3s::service::{S3Service, S3ServiceBuilder};
@@ -49,12 +50,18 @@ pub(crate) struct Front {
     client: Client,
     keys: Keys,
     domains: Vec<String>,
+    scheme: Scheme,
     checker: Checker,
     operations: S3Service,
 }
 
 impl Front {
-    pub(crate) fn new(client: Client, keys: Keys, mut domains: Vec<String>) -> Self {
+    pub(crate) fn new(
+        client: Client,
+        keys: Keys,
+        mut domains: Vec<String>,
+        scheme: Scheme,
+    ) -> Self {
         let mut builder = S3ServiceBuilder::new(Operations);
         builder.set_validation(Anything);
         domains.sort_by_key(|domain| std::cmp::Reverse(domain.len()));
@@ -63,6 +70,7 @@ impl Front {
             checker: Checker::new(keys.clone()),
             keys,
             domains,
+            scheme,
             operations: builder.build(),
         }
     }
@@ -78,11 +86,13 @@ impl Front {
         }
         let id = format!("{:016X}", u64::from_le_bytes(Environment::system().random()));
         tracing::debug!(id, method = %head.method, path = head.uri.path(), status = response.status().as_u16());
-        if let Some(xml) =
-            response.body().bytes().and_then(|xml| Some(xml.strip_suffix(b"</Error>")?.to_vec()))
+        if let Some(xml) = response
+            .body()
+            .bytes()
+            .filter(|_| !response.status().is_success())
+            .and_then(|xml| with_details(&xml, &id))
         {
-            *response.body_mut() =
-                [xml, format!("<RequestId>{id}</RequestId></Error>").into()].concat().into();
+            *response.body_mut() = xml.into();
         }
         response.headers_mut().extend(
             HeaderValue::try_from(id).map(|id| (HeaderName::from_static("x-amz-request-id"), id)),
@@ -98,9 +108,11 @@ impl Front {
         }
         let (headers, path) = (with_hoisted(&head.headers, &mut query)?, self.path_style(head));
         let payload = Payload::new(wire, &headers, || signature.chain(&self.keys))?;
+        let host = text(&head.headers, "host").unwrap_or_default();
         let call = Call {
             client: self.client.clone(),
             region: signature.region,
+            url: format!("{}://{host}{}", self.scheme, head.uri.path()),
             headers,
             query,
             payload: None.into(),
@@ -209,12 +221,28 @@ fn mended(call: &Call, xml: Bytes) -> Bytes {
     if call.query.get("attributes").is_some() {
         // In this one reply, AWS has no quotes round an ETag.
         text().replace("<ETag>\"", "<ETag>").replace("\"</ETag>", "</ETag>").into()
-    } else if xml.contains(&b'\r') {
-        // A parser would read it as a line feed, and so as another key.
-        text().replace('\r', "&#13;").into()
+    } else if xml.iter().any(|byte| needs_escape(char::from(*byte))) {
+        let escaped =
+            |c: char| if needs_escape(c) { format!("&#{};", u32::from(c)) } else { c.into() };
+        String::from_iter(text().chars().map(escaped)).into()
     } else {
         xml
     }
+}
+
+/// A parser would read a carriage return as a line feed, and so as another key. AWS escapes the rest too.
+fn needs_escape(c: char) -> bool {
+    c < ' ' && !matches!(c, '\t' | '\n')
+}
+
+/// Completes the XML of an error. Some of those that s3s makes have only a code.
+fn with_details(xml: &[u8], id: &str) -> Option<String> {
+    let start = str::from_utf8(xml.strip_suffix(b"</Error>")?).ok()?;
+    let message = match start.contains("<Message>") {
+        true => "",
+        false => "<Message>the request is not of the form that S3 has for it</Message>",
+    };
+    Some(format!("{start}{message}<RequestId>{id}</RequestId></Error>"))
 }
 
 fn internal_error() -> Response<Body> {

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use datacube_node::Client;
+use http::uri::Scheme;
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use rustls::pki_types::pem::PemObject;
@@ -75,7 +76,8 @@ impl Gateway {
 
     /// Serves until `stop` completes, and then gives requests in progress ten seconds to finish.
     pub async fn serve(self, listener: TcpListener, stop: impl Future<Output = ()>) {
-        let front = Arc::new(Front::new(self.client, self.keys, self.domains));
+        let scheme = if self.tls.is_some() { Scheme::HTTPS } else { Scheme::HTTP };
+        let front = Arc::new(Front::new(self.client, self.keys, self.domains, scheme));
         let (mut stop, stopping, mut connections) =
             (pin!(stop), CancellationToken::new(), JoinSet::new());
         loop {
@@ -84,7 +86,10 @@ impl Gateway {
                 () = &mut stop => break,
                 Some(_) = connections.join_next() => {}
                 accepted = listener.accept(), if connections.len() < MAX_CONNECTIONS => match accepted {
-                    Ok((socket, _)) => drop(connections.spawn(greet(socket, self.tls.clone(), front.clone(), stopping.clone()))),
+                    Ok((socket, _)) => {
+                        let (tls, front) = (self.tls.clone(), front.clone());
+                        connections.spawn(greet(socket, tls, front, stopping.clone()));
+                    }
                     Err(error) => {
                         tracing::warn!("a connection could not be accepted: {error}");
                         sleep(ACCEPT_PAUSE).await;

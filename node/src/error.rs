@@ -85,8 +85,10 @@ pub enum Refusal {
     /// No bucket has that name.
     #[error("there is no such bucket")]
     NoSuchBucket,
-    /// The upload's lease has lapsed, or it has ended in another way, or was never opened.
-    #[error("the upload was out of touch for so long that it was given up; try again")]
+    /// The upload's lease has lapsed or is from before a succession, or it has ended in another way, or was never opened.
+    #[error(
+        "the upload was given up, since it was out of touch or its cluster was replaced; try again"
+    )]
     NoLease,
     /// Another write to the same name took this version.
     #[error("other writes to the same name kept coming first")]

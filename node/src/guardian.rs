@@ -45,9 +45,9 @@ pub(crate) async fn is_registered(node: &Shared, position: Id, held: &Held) -> b
             return true;
         }
         tokio::select! {
-        biased;
-        is_witnessed = log.is_witnessed(&witnesses, held.state.height()) => return is_witnessed,
-        () = reshaped => {}
+            biased;
+            is_witnessed = log.is_witnessed(&witnesses, held.state.height()) => return is_witnessed,
+            () = reshaped => {}
         }
     }
 }

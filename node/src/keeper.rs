@@ -28,6 +28,8 @@ pub(crate) async fn require_genuine(
     signed: &Signed<SegmentRecord>,
     receipts: Vec<Vote>,
 ) -> Result<(), Refusal> {
+    // A hostile home would vouch for anything.
+    verify_segment(signed, &node.network_id)?;
     let (checking, record) = (node.clone(), signed.clone());
     let is_shown = node.runtime.offload(move || {
         let home = checking.atlas().owner(&record.unverified().key);
@@ -70,10 +72,7 @@ impl Serve for StoreShare {
         let (item, turn) = (Item::Segment(segment), node.turns.of(&Item::Segment(segment)));
         let mut promises = turn.lock().await;
         node.disk
-            .keep_for(
-                Some(*signed.signer()),
-                [entries, Disk::record_entries(&signed).into()].concat(),
-            )
+            .keep(Some(*signed.signer()), [entries, Disk::record_entries(&signed).into()].concat())
             .await?;
         promises.make(&holding);
 
@@ -93,7 +92,7 @@ fn entries(
 ) -> Result<Vec<(Vec<u8>, Bytes)>, Refusal> {
     let record = signed.unverified();
     if holding.is_whole {
-        require(record.is_segment(signed.signer(), &body), Refusal::Mismatch)?;
+        require(record.is_segment(&body) && record.can_prove(&body), Refusal::Mismatch)?;
         return Ok(vec![(keyspace::copy(&record.key), body)]);
     }
     let shards = VerifiedShards::sift(record, &holding.shards, &body);

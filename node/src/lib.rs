@@ -58,6 +58,7 @@ mod wire;
 #[doc(hidden)]
 pub mod program;
 
+pub use bytes::Bytes;
 pub use catalog::Eviction;
 pub use client::{
     Attributes, Bucket, BucketSettings, Client, Entry, Measurement, Multipart, Object, Page, Part,

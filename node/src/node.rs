@@ -37,6 +37,7 @@ pub struct NodeOptions {
     /// The memory for `archive` segments that it has read.
     pub cache_bytes: usize,
     /// How many decisions it keeps for peers that are behind. Beyond that, they get a snapshot.
+    #[doc(hidden)]
     pub kept_decisions: u64,
     /// Check each catalog against its certificate, and fetch it anew if it differs. Set this
     /// when the store has reported damage.
@@ -68,111 +69,28 @@ impl Node {
     /// others. If it has been away for longer than the membership timeout, it asks to be let back
     /// in.
     pub async fn start(
-        (id, identity): (Id, Identity),
+        id: Id,
+        identity: Identity,
         network: Network,
         store: Arc<dyn Store>,
         transport: Arc<dyn Transport>,
         environment: Environment,
         options: NodeOptions,
     ) -> Result<Self, Error> {
-        let (key, runtime) = (identity.public_key(), Runtime::new(environment));
-        let (loading, trusted) = (store.clone(), network.clone());
-        let load = move || {
-            claim(&*loading, trusted.id())?;
-            Ok::<_, Error>((
-                archive::restore(&*loading, &trusted, &id),
-                attendance::load(&*loading),
-                Vigil::load(&*loading),
-                Suspicions::load(loading.clone(), Tempo::of(trusted.settings())),
-            ))
-        };
-        let ((known, is_anchored), attendance, vigil, suspicions) = runtime.offload(load).await?;
-
-        let peers = Peers::new(
-            runtime.clone(),
-            transport,
-            Atlas::new(known, Some(store.clone())),
-            Some((id, key)),
-        );
-        let backlog = Arc::new(Backlog::default());
-        let (
-            turns,
-            logs,
-            shelving,
-            verifier,
-            heard,
-            endorsed,
-            owners,
-            agreement_messages,
-            has_left,
-        ) = Default::default();
-        let (uploads, pace, scrubs, is_store_broken) = Default::default();
-        let node = Arc::new(Shared {
-            identity,
-            key,
-            id,
-            genesis: network.genesis().clone(),
-            network_id: *network.id(),
-            address: options.address.clone(),
-            kept_decisions: options.kept_decisions,
-            fetcher: Fetcher::new(peers.clone()),
-            peers,
-            disk: Disk::new(store, runtime.clone(), backlog.clone(), &options),
-            turns,
-            logs,
-            shelving,
-            verifier,
-            backlog,
-            attendance: attendance.into(),
-            small: Default::default(),
-            readers: datacube_storage::Cache::new(READERS_BYTES).into(),
-            repairs: Default::default(),
-            owed: Default::default(),
-            repaired_bytes: Default::default(),
-            gauge: Default::default(),
-            relaying: Budget::new(SEGMENTS_RELAYED_AT_ONCE),
-            heard,
-            endorsed,
-            owners,
-            agreement_messages,
-            has_left,
-            vigil,
-            suspicions,
-            uploads,
-            pace,
-            scrubs,
-            is_store_broken,
-            receiving: Budget::new(RECEIVING_BYTES),
-            sending: Budget::new(SENDING_BYTES),
-            dispersing: Budget::new(DISPERSING_BYTES),
-            mending: Budget::new(MENDING_BYTES),
-            proving: Budget::new(SEGMENTS_PROVED_AT_ONCE),
-            witnessing: Budget::new(SEGMENTS_WITNESSED_AT_ONCE),
-            runtime: runtime.clone(),
-        });
+        let (node, is_anchored) =
+            assemble(id, identity, &network, store, transport, environment, &options).await?;
         let started = Self { shared: node.clone(), trusted: network.clone() };
         // The first decisions were the founder's alone. If it has lost them, it must not make them
         // again.
         let is_founding =
             network.owner(&id).view().epoch() == 0 && id == network.genesis().founder.0;
         let stored = custody::load(&node, is_founding, options.audits_catalog).await?;
-        runtime.spawn_sturdy(async move {
+        node.runtime.clone().spawn_sturdy(async move {
             if !is_anchored {
                 archive::anchor(&node, &network).await;
             }
             custody::resume(&node, stored);
-            let runtime = &node.runtime;
-            runtime.spawn_essential(server::run(node.clone()));
-            runtime.spawn_essential(custody::run(node.clone()));
-            runtime.spawn_essential(upkeep::run(node.clone()));
-            runtime.spawn_essential(heartbeat::run(node.clone()));
-            runtime.spawn_essential(attendance::run(node.clone()));
-            runtime.spawn_essential(routes::run(node.clone()));
-            runtime.spawn_essential(motions::run(node.clone()));
-            runtime.spawn_sturdy(standing::run(node.clone()));
-            succession::start(&node);
-            collect::start(&node);
-            audit::start(&node);
+            start_roles(&node);
         });
         Ok(started)
     }
@@ -184,13 +102,13 @@ impl Node {
 
     /// Waits until this node knows of a later view than `known` has. Returns `None` if the node
     /// stops first, which it does by itself only when its transport closes or it has met a bug.
-    pub async fn network_after(&self, known: &Network) -> Option<Network> {
+    pub(crate) async fn network_after(&self, known: &Network) -> Option<Network> {
         let newer =
             self.shared.atlas().wait_for(|own| Some(known.union(own)).filter(|all| all != known));
         tokio::select! {
-        biased;
-        network = newer => Some(network),
-        () = self.shared.runtime.cancelled() => None,
+            biased;
+            network = newer => Some(network),
+            () = self.shared.runtime.cancelled() => None,
         }
     }
 
@@ -226,6 +144,97 @@ impl Node {
         self.shared.runtime.stop().await;
         self.shared.peers.transport().close().await;
     }
+}
+
+/// What the roles share, as it was when the node last ran. Also returns whether its views are anchored in the `store`.
+async fn assemble(
+    id: Id,
+    identity: Identity,
+    network: &Network,
+    store: Arc<dyn Store>,
+    transport: Arc<dyn Transport>,
+    environment: Environment,
+    options: &NodeOptions,
+) -> Result<(Arc<Shared>, bool), Error> {
+    let (key, runtime) = (identity.public_key(), Runtime::new(environment));
+    let (loading, trusted) = (store.clone(), network.clone());
+    let load = move || {
+        claim(&*loading, trusted.id())?;
+        Ok::<_, Error>((
+            archive::restore(&*loading, &trusted, &id),
+            attendance::load(&*loading),
+            Vigil::load(&*loading),
+            Suspicions::load(loading.clone(), Tempo::of(trusted.settings())),
+        ))
+    };
+    let ((known, is_anchored), attendance, vigil, suspicions) = runtime.offload(load).await?;
+
+    let peers = Peers::new(
+        runtime.clone(),
+        transport,
+        Atlas::new(known, Some(store.clone())),
+        Some((id, key)),
+    );
+    let backlog = Arc::new(Backlog::default());
+    let node = Arc::new(Shared {
+        identity,
+        key,
+        id,
+        genesis: network.genesis().clone(),
+        network_id: *network.id(),
+        address: options.address.clone(),
+        kept_decisions: options.kept_decisions,
+        fetcher: Fetcher::new(peers.clone()),
+        peers,
+        disk: Disk::new(store, runtime.clone(), backlog.clone(), options),
+        turns: Default::default(),
+        logs: Default::default(),
+        shelving: Default::default(),
+        verifier: Default::default(),
+        backlog,
+        attendance: attendance.into(),
+        small: Default::default(),
+        readers: datacube_storage::Cache::new(READERS_BYTES).into(),
+        repairs: Default::default(),
+        owed: Default::default(),
+        repaired_bytes: Default::default(),
+        gauge: Default::default(),
+        relaying: Budget::new(SEGMENTS_RELAYED_AT_ONCE),
+        heard: Default::default(),
+        endorsed: Default::default(),
+        owners: Default::default(),
+        agreement_messages: Default::default(),
+        has_left: Default::default(),
+        vigil,
+        suspicions,
+        uploads: Default::default(),
+        pace: Default::default(),
+        scrubs: Default::default(),
+        is_store_broken: Default::default(),
+        receiving: Budget::new(RECEIVING_BYTES),
+        sending: Budget::new(SENDING_BYTES),
+        dispersing: Budget::new(DISPERSING_BYTES),
+        mending: Budget::new(MENDING_BYTES),
+        proving: Budget::new(SEGMENTS_PROVED_AT_ONCE),
+        witnessing: Budget::new(SEGMENTS_WITNESSED_AT_ONCE),
+        runtime,
+    });
+    Ok((node, is_anchored))
+}
+
+fn start_roles(node: &Arc<Shared>) {
+    let runtime = &node.runtime;
+    runtime.spawn_essential(server::run(node.clone()));
+    runtime.spawn_essential(custody::run(node.clone()));
+    runtime.spawn_essential(upkeep::run(node.clone()));
+    runtime.spawn_essential(heartbeat::run(node.clone()));
+    runtime.spawn_essential(attendance::run(node.clone()));
+    runtime.spawn_essential(routes::run(node.clone()));
+    runtime.spawn_essential(motions::run(node.clone()));
+    runtime.spawn_sturdy(standing::run(node.clone()));
+    succession::start(node);
+    collect::start(node);
+    audit::start(node);
 }
 
 impl Drop for Node {

@@ -1,8 +1,10 @@
 //! What the `datacube` and `datacube-node` programs share. This is no part of the library's API.
 
 use std::ffi::OsString;
-use std::io::{self, IsTerminal};
+use std::fmt::Display;
+use std::io::{self, IsTerminal, Write};
 use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use datacube_overlay::Address;
@@ -22,6 +24,11 @@ use crate::{AdminPort, Client, Config, Error, HomeDir};
 const BLOCKING_THREADS: usize = 16;
 /// A thread keeps the memory that it has used until it ends. An idle node wakes less often than this.
 const THREAD_REST: Duration = Duration::from_secs(1);
+
+/// The target of what [`tell`] logs, which no filter hides.
+const TOLD: &str = "datacube::program";
+
+static LOGS_JSON: AtomicBool = AtomicBool::new(false);
 
 /// The option that names the home.
 #[derive(Debug, clap::Args)]
@@ -109,7 +116,21 @@ impl LogArgs {
             LogFormat::Text => format.boxed(),
         };
         let filter = chosen.unwrap_or_else(|| Targets::new().with_target("datacube", level));
+        let filter = filter.with_target(TOLD, Level::INFO);
         tracing_subscriber::registry().with(format.with_filter(filter)).init();
+        LOGS_JSON.store(matches!(self.log_format, LogFormat::Json), Relaxed);
+    }
+}
+
+/// Tells the user something of this `kind`, such as an `error` or a `note`, on standard error. Where the log is
+/// JSON it is a line of that, so that all of standard error can be parsed.
+pub fn tell(kind: &str, message: impl Display) {
+    match kind {
+        // With standard error closed there is no one to tell.
+        _ if !LOGS_JSON.load(Relaxed) => _ = writeln!(io::stderr(), "{kind}: {message}"),
+        "note" => tracing::info!(target: TOLD, kind, "{message}"),
+        "error" => tracing::error!(target: TOLD, kind, "{message}"),
+        _ => tracing::warn!(target: TOLD, kind, "{message}"),
     }
 }
 

@@ -3,8 +3,8 @@
 
 use std::sync::Arc;
 
-use datacube_overlay::transport::Frame;
-use datacube_overlay::{Id, encoding};
+use datacube_overlay::transport::{Frame, MAX_UNREAD_BYTES};
+use datacube_overlay::{Id, Member, encoding};
 use serde::Serialize;
 use tokio::time::{Instant, timeout};
 
@@ -21,8 +21,6 @@ const QUEUE_OF_OWNERS: Load = Load { requests: 4096, head_bytes: 64 << 20, body_
 /// The transport takes in too little of a stranger's body to count.
 const QUEUE_OF_STRANGERS: Load = Load { requests: 256, head_bytes: 8 << 20, body_bytes: 0 };
 const REPLY_BYTES_OF_STRANGERS: usize = 8 << 20;
-/// The transport takes in no more of a body before it is asked for.
-const UNREAD_BODY_BYTES: usize = 1 << 20;
 /// So much of a reply to a stranger is always sent. The transport bounds how many there are.
 const SHORT_REPLY_BYTES: usize = 4 << 10;
 
@@ -82,37 +80,54 @@ impl Door {
         let load = Load {
             requests: 1,
             head_bytes: context.exchange.head().len(),
-            body_bytes: context.exchange.body_bytes().min(UNREAD_BODY_BYTES),
+            body_bytes: context.exchange.body_bytes().min(MAX_UNREAD_BYTES),
         };
         context.shares.extend(context.allowance.requests.join(load)?);
-        let (node, peer) = (context.node.clone(), context.peer);
-        let listed = || node.atlas().owner(&sender?.0).view().member(&peer).cloned();
-        context.sender = listed();
+        context.sender = listed(context, sender);
         if context.sender.is_none() {
-            let is_owner = peer == node.genesis.first_owner
-                || matches!(node.owners.get(&peer), Some(Standing::Admitted(_)));
+            let is_owner = is_known_owner(context);
             let place = if is_owner { &self.owners } else { &self.strangers }.join(load)?;
-            match sender {
-                _ if audience == Audience::Anyone && !is_owner => {
-                    context.shares.extend(place);
-                    return Ok(());
-                }
-                _ if audience == Audience::Anyone => {}
-                None if audience == Audience::OwnersAndNodes => {
-                    inquiry::require_owner(node.clone(), peer).await?;
-                }
-                Some((id, epoch)) if epoch > node.atlas().owner(&id).view().epoch() => {
-                    node.peers.find(id, Instant::now(), CATCH_UP_PATIENCE).await;
-                    context.sender = listed();
-                    require(context.sender.is_some(), Refusal::Behind)?;
-                }
-                _ => return Err(Refusal::Stranger),
+            if audience != Audience::Anyone {
+                vet(context, sender, audience).await?;
+            } else if !is_owner {
+                context.shares.extend(place);
+                return Ok(());
             }
             context.shares.extend(if is_owner { place } else { self.owners.join(load)? });
         }
         context.is_recognised = true;
         context.exchange.recognise();
         Ok(())
+    }
+}
+
+/// The caller, if this node's views have it where it says that it is.
+fn listed(context: &Context, sender: Option<(Id, u64)>) -> Option<Member> {
+    context.node.atlas().owner(&sender?.0).view().member(&context.peer).cloned()
+}
+
+fn is_known_owner(Context { node, peer, .. }: &Context) -> bool {
+    *peer == node.genesis.first_owner
+        || matches!(node.owners.get(peer), Some(Standing::Admitted(_)))
+}
+
+/// Finds out whether a caller that is not [`listed`] is an owner, or a node in a later view.
+async fn vet(
+    context: &mut Context,
+    sender: Option<(Id, u64)>,
+    audience: Audience,
+) -> Result<(), Refusal> {
+    let node = context.node.clone();
+    match sender {
+        None if audience == Audience::OwnersAndNodes => {
+            inquiry::require_owner(node, context.peer).await
+        }
+        Some((id, epoch)) if epoch > node.atlas().owner(&id).view().epoch() => {
+            node.peers.find(id, Instant::now(), CATCH_UP_PATIENCE).await;
+            context.sender = listed(context, sender);
+            require(context.sender.is_some(), Refusal::Behind)
+        }
+        _ => Err(Refusal::Stranger),
     }
 }
 

@@ -7,9 +7,10 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::view::MAX_CLUSTER_MEMBERS;
 use crate::{
-    Address, Contact, Error, Exit, Id, MAX_CLUSTER_MEMBERS, Member, PublicKey, Role, Settings,
-    Side, Span, Term, View, encoding,
+    Address, Contact, Error, Exit, Id, Member, PublicKey, Role, Settings, Side, Span, Term, View,
+    encoding,
 };
 
 /// A change that the voters make by their own judgement. See [`crate::policy`].
@@ -181,7 +182,8 @@ impl View {
             side.member(&member.contact.key).is_none_or(|own| own.id == member.id)
         });
         let members = seat(&members, &keys(side.core()), &keys(side.voters())).ok()?;
-        Some(self.successor(Some(right), self.span.join(&right.span)?, members, None))
+        let merged = self.successor(Some(right), self.span.join(&right.span)?, members, None);
+        Some(self.in_own_era(right, merged))
     }
 
     fn edited(&self, key: &PublicKey, edit: impl FnOnce(&mut Member)) -> Result<Self, Error> {

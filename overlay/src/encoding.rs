@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 use crate::Error;
 
 /// The most that one value may take to decode. A length that claims more is refused unallocated.
-pub const MAX_ENCODED_BYTES: usize = 4 << 20;
+const MAX_ENCODED_BYTES: usize = 4 << 20;
 
 const MAX_TOKEN_CHARS: usize = 2 * MAX_ENCODED_BYTES;
 const CHECKSUM_BYTES: usize = 4;

@@ -37,7 +37,7 @@ pub enum Error {
     /// The key is not in the cluster, or not in the state that the change needs.
     #[error("that node is not a member")]
     NotMember,
-    /// The cluster has [`MAX_CLUSTER_MEMBERS`](crate::MAX_CLUSTER_MEMBERS).
+    /// The cluster has as many members as it may.
     #[error("the cluster has no room for another node")]
     ClusterFull,
     /// The view cannot change in that way.

@@ -2,11 +2,11 @@
 
 use std::fmt;
 
+use datacube_signature::is_signed;
 use ed25519_dalek::{Signer, SigningKey};
 use serde::{Deserialize, Serialize};
 
 use crate::id::display_as_hex;
-use crate::signatures::is_signed;
 use crate::{Error, NetworkId, encoding};
 
 /// Something that can be signed.

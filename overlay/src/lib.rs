@@ -29,7 +29,6 @@ pub mod policy;
 #[cfg(feature = "quic")]
 pub mod quic;
 pub mod routing;
-mod signatures;
 mod span;
 mod succession;
 pub mod transport;
@@ -44,4 +43,4 @@ pub use invitation::{Admission, Application, Grant, Guest, Invitation};
 pub use span::Span;
 pub use succession::Era;
 pub use transport::{Address, Contact, Transport};
-pub use view::{Exit, MAX_CLUSTER_MEMBERS, Member, Role, Side, Term, View};
+pub use view::{Exit, Member, Role, Side, Term, View};

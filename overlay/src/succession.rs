@@ -33,7 +33,7 @@ impl Era {
 }
 
 impl View {
-    /// Changes with each succession. Clusters that merge take the later of theirs.
+    /// Changes with each succession. Clusters that merge keep the left one's, or begin a new one if the right's is later.
     pub fn era(&self) -> Era {
         Era::of(self.epoch)
     }
@@ -98,13 +98,30 @@ impl View {
         members: Vec<Member>,
         salt: &[u8],
     ) -> Self {
-        let mut next = self.successor(fallen, span, members, None);
-        let [a, b, ..] =
-            encoding::digest("datacube era 1", &(next.term, keys(&next.members), salt));
-        let number = self.era().max(fallen.map(Self::era).unwrap_or_default()).number() + 1;
+        let next = self.successor(fallen, span, members, None);
+        let salt = encoding::digest("datacube era 1", &(next.term, keys(&next.members), salt));
+        self.advance(fallen, next, salt)
+    }
+
+    /// The view `merged` of this one and `right`, in an era that no rival of this one can come to.
+    /// One that absorbed `right` too would otherwise share its era, if that is the later.
+    pub(crate) fn in_own_era(&self, right: &Self, merged: Self) -> Self {
+        if right.era() <= self.era() {
+            return merged;
+        }
+        self.advance(
+            Some(right),
+            merged,
+            encoding::digest("datacube era 1", &(self.term, right.term)),
+        )
+    }
+
+    /// Moves `next` to the era after those of this view and `other`.
+    fn advance(&self, other: Option<&Self>, mut next: Self, [a, b, ..]: [u8; 32]) -> Self {
+        let number = self.era().max(other.map(Self::era).unwrap_or_default()).number() + 1;
         let epoch = (number << SALT_BITS | u64::from(u16::from_le_bytes([a, b]))) << STEP_BITS;
         (next.epoch, next.incarnation, next.roles_epoch) = (epoch, epoch, epoch);
-        next.term = self.term_of(fallen, &next);
+        next.term = self.term_of(other, &next);
         next
     }
 
@@ -121,6 +138,17 @@ mod tests {
 
     fn succeeded(guardian: &View, fallen: &View) -> View {
         guardian.apply(&Change::Succeed(fallen.clone().into())).unwrap().remove(0)
+    }
+
+    #[test]
+    fn rivals_that_absorb_the_same_neighbour_of_a_later_era_are_in_different_eras() {
+        let step = |view: &View, change| view.apply(&change).unwrap().remove(0);
+        let [left, right] = halves();
+        let right = step(&step(&right, Change::Outrank), Change::Outrank);
+        let right = step(&right, Change::Yield(crate::Side::Left));
+        let [one, other] = [step(&left, Change::Outrank), left]
+            .map(|left| step(&left, Change::Absorb(right.clone().into())).era());
+        assert!(one != other && one.min(other) > right.era());
     }
 
     #[test]

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::{Contact, Genesis, Id, Label, NetworkId, PublicKey, Settings, Span, encoding};
 
 /// The most members that a cluster admits. A merge may take it to twice as many.
-pub const MAX_CLUSTER_MEMBERS: usize = 256;
+pub(crate) const MAX_CLUSTER_MEMBERS: usize = 256;
 
 /// What a member holds for its cluster.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]

@@ -109,3 +109,29 @@ async fn a_caller_has_few_streams_until_the_server_knows_it() {
         open.extend(timeout(Duration::from_secs(60), server.accept()).await.unwrap());
     }
 }
+
+#[tokio::test]
+async fn large_requests_that_were_given_up_unread_hold_up_no_other() {
+    let server = Quic::server(&identity(1), loopback()).unwrap();
+    let address = server.local_address().unwrap().into();
+    let client = Quic::client(&identity(2), loopback()).unwrap();
+    let (contact, request) =
+        (Contact { key: identity(1).public_key(), address }, frame("", MAX_BODY_BYTES));
+    let mut unread = Vec::new();
+    // Several times as many as would fill the connection's window.
+    for _ in 0..24 {
+        let arrival = async {
+            let exchange = timeout(Duration::from_secs(30), server.accept()).await;
+            let exchange = exchange.expect("the request was held up").unwrap();
+            exchange.recognise();
+            tokio::time::sleep(Duration::from_millis(20)).await;
+            exchange
+        };
+        tokio::select! {
+            biased;
+            reply = client.call(&contact, request.clone()) => panic!("{:?}", reply.err()),
+            exchange = arrival => unread.push(exchange),
+        }
+    }
+    assert!(unread[0].body().await.is_err());
+}

@@ -10,7 +10,7 @@ pub fn at_least(wanted: u64, trials: u64, chance: f64) -> f64 {
 
 /// The chance of fewer than `wanted` successes in `trials`, each with this `chance`. It takes time
 /// in proportion to `wanted`.
-pub fn fewer_than(wanted: u64, trials: u64, chance: f64) -> f64 {
+pub(crate) fn fewer_than(wanted: u64, trials: u64, chance: f64) -> f64 {
     match wanted {
         _ if wanted > trials => 1.0,
         _ => terms(0..wanted, trials, chance).sum::<f64>().clamp(0.0, 1.0),

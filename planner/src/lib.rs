@@ -27,7 +27,8 @@ pub mod redundancy;
 pub mod regenerating;
 pub mod upload;
 
-pub use binomial::{at_least, fewer_than};
+pub use binomial::at_least;
+use binomial::fewer_than;
 pub use error::Error;
 
 /// The chance of failure that so many `nines` allow: 0.0001 for four.

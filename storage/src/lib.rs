@@ -23,5 +23,5 @@ pub use bytes::Bytes;
 pub use cache::Cache;
 pub use error::Error;
 pub use memory::MemoryStore;
-pub use pack::{PackStore, Recovery};
+pub use pack::{Footprint, PackStore, Recovery};
 pub use store::{Batch, Change, MAX_BATCH_BYTES, MAX_KEY_BYTES, MAX_VALUE_BYTES, Reader, Store};

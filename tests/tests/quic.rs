@@ -77,7 +77,8 @@ async fn a_store_of_another_network_is_refused_by_name() {
         );
         let (network, options) = (Network::new(genesis), NodeOptions::default());
         Node::start(
-            (Id([position; 32]), identity.clone()),
+            Id([position; 32]),
+            identity.clone(),
             network,
             store.clone(),
             Arc::new(transport),

@@ -84,7 +84,8 @@ def test_a_wrong_list_is_refused_and_leaves_the_upload_open(s3, bucket):
     assert outcome(s3.upload_part, **upload, PartNumber=10001) == "400 InvalidArgument"
     assert outcome(s3.list_parts, **upload | {"Key": "other"}) == "404 NoSuchUpload"
     assert outcome(s3.list_parts, **upload | {"UploadId": "nonsense"}) == "404 NoSuchUpload"
-    s3.complete_multipart_upload(**upload, MultipartUpload={"Parts": [two]})
+    done = s3.complete_multipart_upload(**upload, MultipartUpload={"Parts": [two]})
+    assert done["Location"] == f"{s3.meta.endpoint_url}/{bucket}/key"
     assert read(s3, bucket, "key") == b""
 
 

@@ -66,7 +66,12 @@ async fn rerun(out: Output, arguments: Rerun) -> Result<()> {
     };
     let claims = String::from_iter(report.claims.iter().map(describe));
     out.result(
-        json!({ "experiment": experiment.name, "seed": seed, "claims": report.claims, "files": paths }),
+        json!({
+            "experiment": experiment.name,
+            "seed": seed,
+            "claims": report.claims,
+            "files": paths,
+        }),
         format!("{claims}wrote {}", printable(paths.join(", "))),
     )
 }

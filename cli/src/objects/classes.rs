@@ -93,14 +93,29 @@ pub(crate) async fn bucket(
             settings => settings.with_context(|| format!("cannot look up {name}"))?,
         };
         if is_change {
-            (settings.class, settings.copies) = (class.unwrap_or(settings.class), copies.unwrap_or(settings.copies));
-            (settings.nines, settings.stretch) = (nines.unwrap_or(settings.nines), stretch.unwrap_or(settings.stretch));
-            client.configure_bucket(&name, &settings).await.with_context(|| format!("cannot change {name}"))?;
-            output::note(format!("this is for new objects; `datacube convert -r {name}` applies it to those that are there"));
+            settings.class = class.unwrap_or(settings.class);
+            settings.copies = copies.unwrap_or(settings.copies);
+            settings.nines = nines.unwrap_or(settings.nines);
+            settings.stretch = stretch.unwrap_or(settings.stretch);
+            client
+                .configure_bucket(&name, &settings)
+                .await
+                .with_context(|| format!("cannot change {name}"))?;
+            output::note(format!(
+                "this is for new objects; `datacube convert -r {name}` changes the others"
+            ));
         }
         let BucketSettings { class, copies, nines, stretch, .. } = settings;
-        let fields = [("bucket", json!(name)), ("class", json!(class.to_string())), ("copies", json!(copies)), ("nines", json!(nines)), ("stretch", json!(stretch))];
-        let lines = fields.iter().map(|(label, value)| format!("{label:<8} {}", value.to_string().trim_matches('"')));
+        let fields = [
+            ("bucket", json!(name)),
+            ("class", json!(class.to_string())),
+            ("copies", json!(copies)),
+            ("nines", json!(nines)),
+            ("stretch", json!(stretch)),
+        ];
+        let lines = fields
+            .iter()
+            .map(|(label, value)| format!("{label:<8} {}", value.to_string().trim_matches('"')));
         let text = Vec::from_iter(lines).join("\n");
         out.result(Map::from_iter(fields.map(|(label, value)| (label.into(), value))).into(), text)
     })

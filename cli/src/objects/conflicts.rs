@@ -11,17 +11,37 @@ use crate::output::{self, Output, Usage, printable, size};
 pub(crate) async fn conflicts(home: &HomeDir, out: Output, place: Option<Place>) -> Result<()> {
     connected(home, async |client| {
         let (bucket, prefix) = place.as_ref().map(|place| (&place.bucket, &place.key[..])).unzip();
-        let objects = client.conflicts(bucket, prefix.unwrap_or_default()).await.context("cannot list the conflicts")?;
-        let written = |object: &Object| humantime::format_rfc3339_seconds(object.written()).to_string();
+        let objects = client
+            .conflicts(bucket, prefix.unwrap_or_default())
+            .await
+            .context("cannot list the conflicts")?;
+        let written =
+            |object: &Object| humantime::format_rfc3339_seconds(object.written()).to_string();
         let document = objects.iter().map(|object| {
             let (name, version) = (object.name(), object.version());
-            json!({ "bucket": name.bucket(), "key": name.key(), "version": version, "size": object.size(), "written": written(object) })
+            json!({
+                "bucket": name.bucket(),
+                "key": name.key(),
+                "version": version,
+                "size": object.size(),
+                "written": written(object),
+            })
         });
-        let line = |it: &Object| format!("{}  {}  {:>10}  {}", it.version(), written(it), size(it.size()), printable(it.name()));
+        let line = |it: &Object| {
+            format!(
+                "{}  {}  {:>10}  {}",
+                it.version(),
+                written(it),
+                size(it.size()),
+                printable(it.name())
+            )
+        };
         if objects.is_empty() {
             return out.result(json!([]), "no conflicts");
         }
-        output::note("`datacube get BUCKET/KEY --conflict VERSION` fetches one, and `datacube rm` with the same deletes it");
+        output::note(
+            "`datacube get` fetches one, and `datacube rm` deletes it, with --conflict VERSION",
+        );
         out.result(Value::from_iter(document), Vec::from_iter(objects.iter().map(line)).join("\n"))
     })
     .await

@@ -5,14 +5,14 @@ use std::ops::{Bound, RangeBounds};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
-use datacube_node::{Client, Entry, Error, HomeDir, ObjectName, ShareToken, overlay};
+use datacube_node::{Client, Entry, Error, HomeDir, Object, ObjectName, ShareToken, overlay};
 use serde_json::json;
 
 use super::many::{Tally, already, entries};
 use super::resume::Contents;
 use crate::args::{Get, Place};
 use crate::connect::connected;
-use crate::destination::{Destination, is_standard_stream, place_under};
+use crate::destination::{Destination, Taken, is_standard_stream, place_under};
 use crate::output::{Output, Usage, count, printable, progress, size};
 
 enum Source {
@@ -35,6 +35,26 @@ impl Source {
             }
         }
     }
+
+    async fn open(&self, client: &Client, conflict: Option<&str>) -> Result<Object> {
+        match (self, conflict) {
+            (Self::Name(name), Some(version)) => {
+                super::conflicts::find(client, name, version).await
+            }
+            (Self::Name(name), None) => {
+                let opened = super::or_suggest_recursion(client, name, client.open(name).await);
+                opened.await.with_context(|| format!("cannot get {name}"))
+            }
+            (Self::Token(token), _) => match client.open_shared(token).await {
+                Err(Error::NotFound) => {
+                    bail!(
+                        "the shared object has been overwritten or deleted; ask its owner for a new token"
+                    )
+                }
+                other => other.context("cannot get the shared object"),
+            },
+        }
+    }
 }
 
 pub(crate) async fn get(home: &HomeDir, out: Output, get: Get) -> Result<()> {
@@ -51,29 +71,35 @@ pub(crate) async fn get(home: &HomeDir, out: Output, get: Get) -> Result<()> {
         return Err(Usage("--conflict goes with BUCKET/KEY, and not with a token".into()).into());
     }
     connected(home, async |client| {
-        let object = match &source {
-            Source::Name(name) if get.conflict.is_some() => super::conflicts::find(client, name, get.conflict.as_deref().unwrap_or_default()).await?,
-            Source::Name(name) => super::or_suggest_recursion(client, name, client.open(name).await).await.with_context(|| format!("cannot get {name}"))?,
-            Source::Token(token) => match client.open_shared(token).await {
-                Err(Error::NotFound) => bail!("the shared object has been overwritten or deleted; ask its owner for a new token"),
-                other => other.context("cannot get the shared object")?,
-            },
-        };
+        let object = source.open(client, get.conflict.as_deref()).await?;
         let (name, path) = (object.name(), file_path(&get.path, object.name())?);
-        let range = get.range.as_ref().map_or((Bound::Unbounded, Bound::Unbounded), |range| (range.start_bound().cloned(), range.end_bound().cloned()));
+        let range = get.range.as_ref().map_or((Bound::Unbounded, Bound::Unbounded), |range| {
+            (range.start_bound().cloned(), range.end_bound().cloned())
+        });
         let expected = get.range.as_ref().map_or(object.size(), |range| {
             object.size().min(range.end().saturating_add(1)).saturating_sub(*range.start())
         });
 
         let destination = Destination::open(&path).await?;
-        let read = async { destination.receive(client.reader(&object, range)?, &progress(Some(expected))).await };
-        let (bytes, is_reported) = (read.await.with_context(|| format!("cannot get {name}"))?, destination.is_file());
+        let read = async {
+            destination.receive(client.reader(&object, range)?, &progress(Some(expected))).await
+        };
+        let (bytes, is_reported) =
+            (read.await.with_context(|| format!("cannot get {name}"))?, destination.is_file());
         destination.finish().await?;
         if !is_reported {
             return Ok(());
         }
-        let document = json!({ "bucket": name.bucket(), "key": name.key(), "size": bytes, "path": path.to_string_lossy() });
-        out.result(document, printable(format!("fetched {name} ({}) to {}", size(bytes), path.display())))
+        let document = json!({
+            "bucket": name.bucket(),
+            "key": name.key(),
+            "size": bytes,
+            "path": path.to_string_lossy(),
+        });
+        out.result(
+            document,
+            printable(format!("fetched {name} ({}) to {}", size(bytes), path.display())),
+        )
     })
     .await
 }
@@ -106,7 +132,7 @@ async fn get_tree(client: &Client, out: Output, place: &Place, root: &Path) -> R
     std::fs::create_dir_all(root)
         .with_context(|| format!("cannot make the directory {}", root.display()))?;
 
-    let (bar, skipped) = (progress(None), Cell::new(0u64));
+    let (bar, skipped, taken) = (progress(None), Cell::new(0u64), Taken::default());
     let fetch = async |entry: Entry| {
         let relative = &entry.key[prefix.len()..];
         if entry.key.ends_with('/') {
@@ -122,13 +148,14 @@ async fn get_tree(client: &Client, out: Output, place: &Place, root: &Path) -> R
         if let Some(contents) = Contents::of(&entry)
             && contents.are_in(&path).await
         {
+            taken.take(&path)?;
             skipped.update(|skipped| skipped + 1);
             return Ok(Some(entry.size));
         }
         let object = client.open(&place.named(&entry.key)?).await?;
         let destination = Destination::replacing(&path)?;
         let bytes = destination.receive(client.reader(&object, ..)?, &bar).await?;
-        destination.finish().await.map(|()| Some(bytes))
+        destination.finish_among(&taken).await.map(|()| Some(bytes))
     };
     let mut tally = Tally { bar: Some(bar.clone()), ..Tally::default() };
     let outcome = tally

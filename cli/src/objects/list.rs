@@ -26,10 +26,18 @@ pub(crate) async fn list(home: &HomeDir, out: Output, place: Option<Place>) -> R
             return rows.finish();
         };
         let mut entries = pin!(entries(client, bucket, prefix));
-        while let Some(entry) = entries.try_next().await.with_context(|| format!("cannot list {bucket}"))? {
+        while let Some(entry) =
+            entries.try_next().await.with_context(|| format!("cannot list {bucket}"))?
+        {
             let written = humantime::format_rfc3339_seconds(entry.written).to_string();
             let text = format!("{written}  {:>10}  {}", size(entry.size), printable(&entry.key));
-            rows.print(json!({ "key": entry.key, "size": entry.size, "class": entry.class.to_string(), "written": written }), text)?;
+            let document = json!({
+                "key": entry.key,
+                "size": entry.size,
+                "class": entry.class.to_string(),
+                "written": written,
+            });
+            rows.print(document, text)?;
         }
         rows.finish()
     })

@@ -29,7 +29,10 @@ fn document(object: &Object, stat: &Stat) -> Value {
             "key": segment.key.to_string(),
             "home": segment.home.to_string(),
             "copies": ids(&segment.copies),
-            "shards": Value::from_iter(shards.map(|(index, holders)| json!({ "index": index, "holders": ids(holders) }))),
+            "shards": Value::from_iter(shards.map(|(index, holders)| json!({
+                "index": index,
+                "holders": ids(holders),
+            }))),
             "shards_in_cloud": segment.in_cloud,
         })
     };
@@ -40,7 +43,12 @@ fn document(object: &Object, stat: &Stat) -> Value {
         "stored_bytes": stat.stored_bytes,
         "healthy": stat.is_healthy(),
         "home": stat.home.to_string(),
-        "survives": stat.survives.map(|it| json!({ "nodes": it.nodes, "cluster": it.cluster, "core": it.core, "cloud": it.cloud })),
+        "survives": stat.survives.map(|it| json!({
+            "nodes": it.nodes,
+            "cluster": it.cluster,
+            "core": it.core,
+            "cloud": it.cloud,
+        })),
         "cloud_fault": stat.cloud_fault,
         "inline_copies": ids(&stat.inline_copies),
         "segments": Value::from_iter(stat.segments.iter().map(segment)),

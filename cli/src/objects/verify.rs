@@ -108,9 +108,19 @@ impl Findings {
 
     fn report(self, out: Output, repairs: bool) -> Result<()> {
         let documents = self.short.iter().map(|(name, holders, words)| {
-            json!({ "bucket": name.bucket(), "key": name.key(), "holders": holders, "reason": words })
+            json!({
+                "bucket": name.bucket(),
+                "key": name.key(),
+                "holders": holders,
+                "reason": words,
+            })
         });
-        let document = json!({ "objects": self.objects, "repaired": self.repaired, "short": Value::from_iter(documents), "unlisted": self.unlisted });
+        let document = json!({
+            "objects": self.objects,
+            "repaired": self.repaired,
+            "short": Value::from_iter(documents),
+            "unlisted": self.unlisted,
+        });
         let mut lines = Vec::from_iter(
             self.short.iter().map(|(name, _, words)| printable(format!("{name}: {words}"))),
         );

@@ -45,7 +45,15 @@ async fn redundancy(home: &HomeArgs, out: Output, arguments: Redundancy) -> Resu
     let shards = redundancy::least_shards(availability, risk, fragments)?;
     let quotes = conditions.quotes(risk)?;
 
-    let quoted = |quote: &Quote| json!({ "class": quote.shape.class(), "shape": quote.shape.to_string(), "cost": quote.cost, "risk": quote.risk, "meets_target": quote.is_enough });
+    let quoted = |quote: &Quote| {
+        json!({
+            "class": quote.shape.class(),
+            "shape": quote.shape.to_string(),
+            "cost": quote.cost,
+            "risk": quote.risk,
+            "meets_target": quote.is_enough,
+        })
+    };
     let document = json!({
         "copies": copies,
         "shards": shards,
@@ -91,7 +99,14 @@ fn attack(out: Output, Attack { nodes, malicious, at_target, nines }: Attack) ->
          {nines} nines take a stretch of {stretch:.2} ({storage:.1} times the data in all), or {copies} more whole copies.",
         model.routes, model.hops
     );
-    let document = json!({ "pollution": polluted, "pollution_at_target": targeted, "route_success": route, "stretch": stretch, "storage": storage, "copies": copies });
+    let document = json!({
+        "pollution": polluted,
+        "pollution_at_target": targeted,
+        "route_success": route,
+        "stretch": stretch,
+        "storage": storage,
+        "copies": copies,
+    });
     out.result(document, text)
 }
 

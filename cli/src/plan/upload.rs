@@ -55,7 +55,12 @@ pub(super) async fn run(home: &HomeArgs, out: Output, arguments: Upload) -> Resu
         plan.packets.iter().sum::<u32>(),
         problem.needed
     ));
-    let document = json!({ "packets": plan.packets, "milliseconds": milliseconds, "retrievability": retrievability, "proven_optimal": plan.is_optimal });
+    let document = json!({
+        "packets": plan.packets,
+        "milliseconds": milliseconds,
+        "retrievability": retrievability,
+        "proven_optimal": plan.is_optimal,
+    });
     out.result(document, lines.join("\n"))
 }
 

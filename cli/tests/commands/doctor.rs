@@ -70,7 +70,7 @@ fn it_passes_nodes_at_a_host_name_and_on_ipv6_and_finds_an_address_that_leads_no
         &nowhere,
     ]);
     has_only(&second, "node: it is not running");
-    let _second = second.serve_with(&["--listen", "127.0.0.1:0"]);
+    let _second = second.serve();
     has_only(&second, &format!("address: the node cannot be reached at {nowhere}"));
 
     let (third, client) = (Home::new(), Home::new());
@@ -79,4 +79,28 @@ fn it_passes_nodes_at_a_host_name_and_on_ipv6_and_finds_an_address_that_leads_no
     client.ok(&["join", &third.ok(&["invite", "--client"])]);
     client.put("b/k", b"over IPv6");
     assert!(problems(&third).is_empty() && problems(&client).is_empty());
+}
+
+#[test]
+fn it_finds_a_cluster_with_no_quorum_and_status_says_what_to_do() {
+    let home = Home::new();
+    home.ok(&["dev", "up", "--nodes", "3"]);
+    assert!(problems(&home).is_empty() && !home.ok(&["status"]).contains("to do:"));
+    let first = home.dev_nodes()[0]["name"].clone();
+    assert_eq!(home.kill(|node| node["name"] != first).len(), 2);
+    has_only(&home, "quorum: 1 cluster cannot take writes; start the nodes at 127.0.0.1:");
+    assert!(home.ok(&["status"]).contains("gone for good, `datacube salvage`"));
+}
+
+#[test]
+fn a_fatal_error_is_a_log_line_when_logs_are_json() {
+    let home = Home::new();
+    let output = home
+        .command(&["serve", "--log-format", "json"])
+        .env("DATACUBE_LOG", "off")
+        .output()
+        .unwrap();
+    let line: Value = serde_json::from_slice(&output.stderr).unwrap();
+    assert!(!output.status.success() && line["level"] == "ERROR");
+    assert!(line["message"].as_str().unwrap().contains("is not part of a network"));
 }

@@ -2,7 +2,9 @@
 
 use std::fs;
 
-use crate::home::{Home, Server, eventually, noise, tree};
+use rustix::process::Signal;
+
+use crate::home::{Home, Server, eventually, noise, signal, tree};
 
 const FILES: usize = 150;
 
@@ -43,4 +45,23 @@ fn a_tree_that_was_cut_short_goes_on_from_where_it_was_in_both_directions() {
     assert!(tree(&home.path("out")) == tree(&home.path("in")));
     assert_eq!(home.json(&["put", "-r", "in/empty", "b/t/empty", "--force"])["skipped"], 0);
     assert_eq!(home.json(&["put", "-r", "in/empty", "b/t/empty", "--copies", "2"])["skipped"], 0);
+}
+
+#[test]
+fn a_tree_that_is_interrupted_says_that_it_will_resume() {
+    let home = Home::new();
+    home.put("b/t/k", b"");
+    // With the only node frozen, the command cannot end before its signal.
+    let server = home.serve();
+    signal(server.0.id(), Signal::STOP);
+    let get = home.command(&["get", "-r", "b/t", "out"]).spawn().unwrap();
+    let has_handler = || {
+        let status = fs::read_to_string(format!("/proc/{}/status", get.id())).unwrap();
+        let caught = status.split_whitespace().skip_while(|word| *word != "SigCgt:").nth(1);
+        u64::from_str_radix(caught.unwrap(), 16).unwrap() >> (Signal::TERM.as_raw() - 1) & 1 == 1
+    };
+    eventually("it had started", has_handler);
+    signal(get.id(), Signal::TERM);
+    let said = String::from_utf8(get.wait_with_output().unwrap().stderr).unwrap();
+    assert!(said.contains("interrupted; run it again"), "{said}");
 }

@@ -77,7 +77,7 @@ impl Code {
     }
 
     /// How many blocks pre-coding adds.
-    pub fn auxiliary_blocks(&self) -> usize {
+    pub(crate) fn auxiliary_blocks(&self) -> usize {
         self.auxiliary_blocks
     }
 

@@ -13,7 +13,8 @@ pub(crate) use self::program::Program;
 
 /// An implementation of [`sum`] that this processor can run.
 #[derive(Debug, Clone, Copy)]
-pub struct Kernel {
+struct Kernel {
+    #[cfg_attr(not(test), expect(dead_code, reason = "a test that fails names its kernel"))]
     name: &'static str,
     /// Sums so many bytes. Requires the kernel's processor features, that each source has that many
     /// to read, and that the output has room for them and overlaps no source.
@@ -32,7 +33,7 @@ pub fn sum(output: &mut [u8], sources: &[&[u8]]) {
 
 impl Kernel {
     /// Every kernel that this processor can run, fastest first. The last is the portable one.
-    pub fn available() -> Vec<Self> {
+    fn available() -> Vec<Self> {
         let mut kernels = Vec::new();
         #[cfg(target_arch = "x86_64")]
         {
@@ -51,13 +52,8 @@ impl Kernel {
         kernels
     }
 
-    /// `avx512`, `avx2`, `neon` or `portable`.
-    pub fn name(&self) -> &'static str {
-        self.name
-    }
-
     /// Like [`sum`], with this kernel.
-    pub fn sum(&self, output: &mut [u8], sources: &[&[u8]]) {
+    fn sum(&self, output: &mut [u8], sources: &[&[u8]]) {
         assert!(sources.iter().all(|source| source.len() == output.len()), "unequal blocks");
         let sources = Vec::from_iter(sources.iter().map(|source| source.as_ptr()));
         // SAFETY: `available` made this kernel only after detecting its features, the lengths were
@@ -133,7 +129,7 @@ mod tests {
         let pool: Vec<u8> =
             (0..4000u32).map(|n| (n.wrapping_mul(2654435761) >> 13) as u8).collect();
         let kernels = Kernel::available();
-        assert_eq!(kernels.last().unwrap().name(), "portable");
+        assert_eq!(kernels.last().unwrap().name, "portable");
         for length in 0..1200 {
             for degree in [0, 1, 2, 3, 9] {
                 let sources: Vec<&[u8]> = (0..degree).map(|n| &pool[n * 67..][..length]).collect();
@@ -142,7 +138,7 @@ mod tests {
                 for kernel in &kernels {
                     let mut output = vec![0xAA; length + 2];
                     kernel.sum(&mut output[1..=length], &sources);
-                    assert_eq!(output[1..=length], expected, "{}", kernel.name());
+                    assert_eq!(output[1..=length], expected, "{}", kernel.name);
                     assert_eq!((output[0], output[length + 1]), (0xAA, 0xAA));
                 }
             }

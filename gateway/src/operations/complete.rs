@@ -5,11 +5,9 @@ use std::collections::BTreeMap;
 use data_encoding::{HEXLOWER, HEXLOWER_PERMISSIVE};
 use datacube_node::{Multipart, ObjectName, Part};
 use md5::{Digest, Md5};
-use percent_encoding::utf8_percent_encode;
 use s3s::S3ErrorCode as Code;
 use s3s::dto::*;
 
-use super::list::ESCAPED;
 use super::write::commit;
 use crate::attributes::{self, etag};
 use crate::call::{Call, name};
@@ -47,7 +45,7 @@ pub(super) async fn complete(
         checksum => checksum?,
     };
     let mut output = CompleteMultipartUploadOutput {
-        location: Some(format!("/{}/{}", input.bucket, utf8_percent_encode(&input.key, ESCAPED))),
+        location: Some(call.url.clone()),
         bucket: Some(input.bucket),
         key: Some(input.key),
         e_tag: Some(ETag::Strong(etag)),

@@ -12,7 +12,7 @@ use crate::call::{self, Call, require_null, timestamp};
 use crate::failure::{Result, fail, require};
 
 const MAX_ENTRIES: i32 = 1000;
-pub(super) const ESCAPED: &AsciiSet =
+const ESCAPED: &AsciiSet =
     &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'_').remove(b'.').remove(b'~');
 
 /// What every kind of listing is asked.

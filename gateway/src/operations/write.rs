@@ -85,7 +85,7 @@ pub(super) async fn write(
         (Err(Error::Refused(Refusal::NoLease)), Destination::Object(..)) => {
             return Err(fail(
                 Code::RequestTimeout,
-                "the gateway was out of touch with the network for too long; try again",
+                "the gateway was out of touch for too long, or a cluster was replaced; try again",
             ));
         }
         (stored, _) => stored?,

@@ -89,7 +89,7 @@ fn cards(status: &Status) -> Markup {
         ("Nodes", tone(stalled > 0, up < nodes), format!("{up} of {nodes} up"), None, clusters),
         ("Capacity", tone(capacity.full_nodes > 0, fullness > 0.9), size(capacity.used_bytes), Some(fullness), status.capacity_in_words()),
         ("Data at risk", tone(risk.critical > 0 || risk.unreadable > 0, risk.short > 0 || is_unsure), at_risk, None, status.risk_in_words()),
-        ("Repair", tone(false, risk.short > 0), format!("{:.0}% in place", (in_place * 100.0).floor()), Some(in_place), status.repair_in_words()),
+        ("Repair", tone(false, risk.short > 0), format!("{:.0}% fully stored", (in_place * 100.0).floor()), Some(in_place), status.repair_in_words()),
     ];
     html! {
         @for (title, tone, figure, share, words) in cards {

@@ -29,6 +29,24 @@ pub(super) fn period(seconds: u64) -> String {
 }
 
 impl Status {
+    /// What to do, if some cluster takes no writes.
+    pub fn advice_in_words(&self) -> Option<String> {
+        let silent = self.clusters.iter().find(|cluster| cluster.voters_up < cluster.quorum)?;
+        let up = Vec::from_iter(self.nodes_of(silent).filter(|node| node.up));
+        let has_heirs = self.clusters.iter().any(ClusterStatus::is_working)
+            || 2 * up.len() > self.nodes_of(silent).count()
+            || up.iter().any(|node| node.role == "spare");
+        let otherwise = match has_heirs {
+            true => {
+                format!("others take their place after {}", period(self.membership_timeout_seconds))
+            }
+            false => "`datacube salvage` rebuilds your objects from the homes that are left".into(),
+        };
+        Some(format!(
+            "start the core nodes that are not answering; if they are gone for good, {otherwise}"
+        ))
+    }
+
     /// How much is stored, and how much more can be.
     pub fn capacity_in_words(&self) -> String {
         let (used, free) = (size(self.capacity.used_bytes), size(self.capacity.free_bytes));

@@ -173,7 +173,12 @@ impl Serve for GetSample {
 impl Serve for Accuse {
     async fn serve(self, context: &mut Context) -> Result<(), Refusal> {
         let (Self(suspect, challenge), node) = (self, &context.node);
-        let is_sound = !matches!(&challenge, Challenge::Shard(record, _) | Challenge::ListedCopy(record) if !record.unverified().is_well_formed());
+        let is_sound = match &challenge {
+            Challenge::Shard(record, _) | Challenge::ListedCopy(record) => {
+                record.unverified().is_well_formed()
+            }
+            _ => true,
+        };
         require(is_sound && node.logs.at(&suspect).is_some(), Refusal::OutOfStep)?;
         node.suspicions.add_lead(context.peer, suspect, challenge);
         Ok(())

@@ -13,7 +13,7 @@ use tokio::time::{Instant, timeout};
 use crate::catalog::{Answer, Fact, Query, Tables};
 use crate::duty;
 use crate::fetch::Sought;
-use crate::records::{Holding, Item, NameRecord, SegmentRecord, Upload};
+use crate::records::{Holding, Item, NameRecord, SegmentRecord, Upload, verify_segment};
 use crate::shared::Shared;
 use crate::wire::{Accuse, Ask, Attestation, Challenge, Failure, Offence, Offer, Ping};
 use crate::{Refusal, challenge, collect, inquiry};
@@ -90,11 +90,12 @@ async fn truth(node: &Arc<Shared>, member: &Member, challenge: &Challenge) -> Op
         })
     };
     let if_due = |record: Box<Signed<SegmentRecord>>, holding: Holding| {
-        let due = duty::share(
-            &duty::of_segment(&node.atlas().network(), record.unverified()),
-            &member.contact.key,
-        );
-        holding.without(&due).is_empty().then_some(Truth::Held(record, holding))
+        let verified = verify_segment(&record, &node.network_id).ok()?;
+        let due =
+            duty::share(&duty::of_segment(&node.atlas().network(), verified), &member.contact.key);
+        // Its key does not cover the shards that were added, so the holder may have been told otherwise.
+        let is_certain = holding.shards.iter().all(|index| *index < verified.first_shards());
+        (is_certain && holding.without(&due).is_empty()).then_some(Truth::Held(record, holding))
     };
     match challenge.clone() {
         Challenge::Copy(key) => {
@@ -117,7 +118,10 @@ async fn truth(node: &Arc<Shared>, member: &Member, challenge: &Challenge) -> Op
         Challenge::Shard(record, index) => {
             if_due(record, Holding { is_whole: false, shards: vec![index] })
         }
-        Challenge::ListedCopy(record) => if_due(record, Holding::WHOLE),
+        Challenge::ListedCopy(record) if record.unverified().kind.is_listed() => {
+            if_due(record, Holding::WHOLE)
+        }
+        Challenge::ListedCopy(_) => None,
     }
 }
 

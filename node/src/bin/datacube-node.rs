@@ -29,7 +29,7 @@ fn main() -> ExitCode {
     match outcome.map_err(Error::Stream).flatten() {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("error: {error}");
+            program::tell("error", error);
             ExitCode::FAILURE
         }
     }

@@ -14,6 +14,8 @@ pub(crate) enum Entry {
     Operations(Vec<Operation>),
     /// That takes receipts, which take the segment.
     Segment(Box<Signed<SegmentRecord>>),
+    /// Nothing can: that is up to the name.
+    Bound(Upload),
 }
 
 impl State {
@@ -21,7 +23,7 @@ impl State {
     /// rotted calls for none.
     pub(crate) fn items(&self, after: Option<&[u8]>, limit: usize) -> Result<Rows, Error> {
         let body = |record: &Signed<NameRecord>| {
-            record.unverified().body().map(|(key, _)| Item::Body(key))
+            record.unverified().body(record.signer()).map(|(key, _)| Item::Body(key))
         };
         let items = |key: &[u8]| match table::parse(key)? {
             (segment, table::SEGMENTS) => Some(vec![Item::Segment(segment)]),
@@ -131,8 +133,13 @@ impl State {
             table::FAREWELLS => vec![Operation::Announce(decode(value)?)],
             table::EVICTIONS => vec![Operation::Evict(decode(value)?)],
             table::FATES => match decode(value)? {
+                // The other side may have completed the upload with that part. It goes with the object.
+                Fate::Released(release) if release.unverified().part != 0 => Vec::new(),
                 Fate::Released(release) => vec![Operation::Release(*release)],
-                Fate::Bound | Fate::Aborted(_) => Vec::new(),
+                Fate::Bound => {
+                    return Ok(Entry::Bound(table::upload_of(key).ok_or(Error::Corrupt)?));
+                }
+                Fate::Aborted(_) => Vec::new(),
             },
             table::VARIANTS => {
                 let variants: Vec<Variant> = decode(value)?;

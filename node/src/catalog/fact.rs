@@ -50,7 +50,7 @@ impl State {
         let records =
             self.name(&key.name)?.into_iter().chain(variants.map(|variant| variant.record));
         Ok(records
-            .filter_map(|record| record.unverified().body())
+            .filter_map(|record| record.unverified().body(record.signer()))
             .find(|(own, _)| own == key)
             .map(|(_, hash)| hash))
     }
@@ -71,7 +71,10 @@ impl State {
                 let variants = self.variants(&body.name)?.into_iter().map(|variant| variant.record);
                 let mut records = variants.chain(self.name(&body.name)?);
                 self.body_hash(body)?.is_none()
-                    && records.any(|record| record.unverified().covers(body.era, body.version))
+                    && records.any(|record| {
+                        *record.signer() == body.owner
+                            && record.unverified().covers(body.era, body.version)
+                    })
             }
         })
     }

@@ -162,10 +162,62 @@ fn an_abort_takes_a_quorum_and_the_latest_lease_and_then_nothing_revives_the_upl
     assert_eq!(
         catalog.apply(&Operation::Merge(write(ALICE, None, RIVAL, 1))),
         Ok(Effect::Applied),
-        "the other side finished it"
+        "it is kept as a conflict"
     );
     assert_eq!(
         (catalog.state().fate(&upload()).unwrap(), catalog.objects()),
         (Some(Fate::Bound), (None, vec![1]))
     );
+}
+
+#[test]
+fn after_a_succession_an_upload_from_before_can_be_released_but_neither_bound_nor_aborted() {
+    let mut catalog = Catalog::new();
+    assert_eq!(catalog.apply(&lease(ALICE, 0)), Ok(Effect::Applied));
+    let mut catalog = catalog.outrank();
+    let record = write(ALICE, None, catalog.state().view().epoch(), 1);
+    for operation in [lease(ALICE, 1), Operation::Bind { record, body: "".into(), release: None }] {
+        assert_eq!(catalog.apply(&operation), Err(Refusal::NoLease));
+    }
+    assert_eq!(catalog.resolve(Resolution::Abort(upload(), 0), NODE), Ok(Effect::Settled));
+    assert_eq!(catalog.state().fate(&upload()).unwrap(), None);
+    assert_eq!(catalog.apply(&release(ALICE, 1)), Ok(Effect::Applied));
+}
+
+#[test]
+fn other_owners_can_neither_drop_a_body_nor_crowd_out_a_conflict() {
+    let inline = |who, earlier: Option<&Signed<NameRecord>>, epoch| {
+        let mut record = write(who, earlier, epoch, who).unverified().clone();
+        record.manifest.as_mut().unwrap().layout = Layout::Inline { hash: Id([who; 32]) };
+        signed(who, record)
+    };
+    let (mut catalog, own, twin) =
+        (Catalog::new().outrank(), inline(ALICE, None, OLD), inline(BOB, None, OLD));
+    let (body, _) = own.unverified().body(own.signer()).unwrap();
+    catalog.apply(&Operation::Merge(twin)).unwrap();
+    let (state, discard) = (catalog.state(), release(BOB, BOB).to_bytes());
+    let mut draft = Draft::new(&state);
+    draft.apply(&Verifier::default().verify(&discard, network().genesis()).unwrap()).unwrap();
+    assert!(matches!(&draft.bodies[..], [(dropped, None)] if *dropped != body));
+    catalog.apply(&release(BOB, BOB)).unwrap();
+    assert!(!catalog.state().shows(&Fact::Replaced(body)).unwrap());
+
+    let merges = (10..80).map(|who| catalog.apply(&Operation::Merge(write(who, None, OLD, who))));
+    assert_eq!(merges.last(), Some(Err(Refusal::Busy)));
+    for record in [own, write(ALICE, None, RIVAL, 1)] {
+        assert_eq!(catalog.apply(&Operation::Merge(record)), Ok(Effect::Applied));
+    }
+    assert!(catalog.objects().1.contains(&ALICE));
+}
+
+#[test]
+fn a_merge_brings_the_release_of_an_object_and_not_that_of_a_part() {
+    let catalog = Catalog::new();
+    for (part, operations) in [(0, 1), (7, 0)] {
+        let release = signed(ALICE, Release { part, ..Release::of(&name(), ObjectId([1; 16])) });
+        let key = table::fate(&Upload::of_release(&release)).0;
+        let value = datacube_overlay::encoding::encode(&Fate::Released(release.into()));
+        let entry = catalog.state().entry(&key, &value).unwrap();
+        assert!(matches!(entry, Entry::Operations(brought) if brought.len() == operations));
+    }
 }

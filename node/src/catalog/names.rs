@@ -11,7 +11,9 @@ use crate::records::{Fate, Grave, Item, Layout, NameRecord, ObjectId, Release, U
 
 /// Each takes a succession of its own, or another owner's claim to the bucket in one.
 const MAX_VARIANTS_PER_OWNER: usize = 16;
-const MAX_VARIANTS: usize = 64;
+/// Of all owners but the bucket's, who cannot crowd that one out. A name's variants are one entry, which
+/// must fit in a message after a full page of others.
+const MAX_FOREIGN_VARIANTS: usize = 24;
 
 impl Draft<'_> {
     pub(super) fn bind(
@@ -47,12 +49,16 @@ impl Draft<'_> {
         let is_next = *record == next.pledged(old, record.pledge);
         require(is_next && release.map(Upload::of_release) == replaced, Refusal::OutOfStep)?;
         if let Some(pledge) = &pledge {
-            require(self.fate(pledge)?.is_none(), Refusal::MALFORMED)?;
+            // A lease could lapse, and nothing that is bound may ever be aborted.
+            require(
+                self.fate(pledge)?.is_none() && self.lease(pledge)?.is_none(),
+                Refusal::MALFORMED,
+            )?;
         }
         let unfinished =
             self.unfinished(owner, &record.name, upload.map(|upload| upload.object))?;
         if let Some(upload) = &upload {
-            require(unfinished.is_some() || self.lease(upload)?.is_some(), Refusal::NoLease)?;
+            require(unfinished.is_some() || self.live_lease(upload)?.is_some(), Refusal::NoLease)?;
             self.close(upload, &Fate::Bound, None);
         }
         self.finish(unfinished);
@@ -66,8 +72,8 @@ impl Draft<'_> {
             );
         }
         self.make_current(signed, old);
-        self.drop_body(old);
-        self.bodies.extend(record.body().map(|(key, _)| (key, Some(body.clone()))));
+        self.drop_body(previous.as_ref());
+        self.bodies.extend(record.body(owner).map(|(key, _)| (key, Some(body.clone()))));
         Ok(Effect::Applied)
     }
 
@@ -75,13 +81,13 @@ impl Draft<'_> {
     /// name and the other a variant. So does any record in a bucket that is another owner's here.
     pub(super) fn merge(&mut self, signed: &Signed<NameRecord>) -> Verdict {
         let (record, owner) = (signed.unverified(), signed.signer());
-        let owns_bucket =
-            self.bucket(record.name.bucket())?.ok_or(Refusal::NoSuchBucket)?.signer() == owner;
+        let claim = self.bucket(record.name.bucket())?.ok_or(Refusal::NoSuchBucket)?;
+        let owns_bucket = claim.signer() == owner;
         let (current, mut variants) =
             (self.name(&record.name)?.filter(|_| owns_bucket), self.variants(&record.name)?);
         let upload = Upload::of_name(signed);
         let fate = upload.map(|upload| self.fate(&upload)).transpose()?.flatten();
-        // Either the other side has finished it, or it is a write that failed here and has lost its
+        // Either the abort is forged, or it is a write that failed and has lost its
         // segments. So it may be kept, and must not take the place of anything.
         let is_doubtful = matches!(fate, Some(Fate::Aborted(_)));
         let is_over =
@@ -118,18 +124,19 @@ impl Draft<'_> {
             record,
         }));
         let own = variants.iter().filter(|variant| variant.record.signer() == owner);
+        let foreign = variants.iter().filter(|variant| variant.record.signer() != claim.signer());
         require(
-            own.count() <= MAX_VARIANTS_PER_OWNER && variants.len() <= MAX_VARIANTS,
+            own.count() <= MAX_VARIANTS_PER_OWNER && foreign.count() <= MAX_FOREIGN_VARIANTS,
             Refusal::Busy,
         )?;
         let unfinished = self.unfinished(owner, &record.name, record.object())?;
 
         self.finish(unfinished);
         upload.inspect(|upload| self.close(upload, &Fate::Bound, None));
-        stale.iter().for_each(|variant| self.drop_body(Some(variant.record.unverified())));
+        stale.iter().for_each(|variant| self.drop_body(Some(&variant.record)));
         if wins {
             self.make_current(signed, old);
-            self.drop_body(old.filter(|old| is_overwritten(old)));
+            self.drop_body(current.as_ref().filter(|old| is_overwritten(old.unverified())));
         }
         let key = table::variants(record.name.bucket(), record.name.key());
         match variants.is_empty() {
@@ -137,7 +144,7 @@ impl Draft<'_> {
             true => self.delete(key),
             false => self.put(key, &variants),
         }
-        self.items.extend(record.body().map(|(key, _)| Item::Body(key)));
+        self.items.extend(record.body(owner).map(|(key, _)| Item::Body(key)));
         Ok(Effect::Applied)
     }
 
@@ -169,7 +176,7 @@ impl Draft<'_> {
             variant.is_discarded = true;
             let record = variant.record.unverified();
             grave = record.uploaded_object().map(|_| Grave::of(record, false));
-            self.drop_body(Some(record));
+            self.drop_body(Some(&variant.record));
             self.put(table::variants(name.bucket(), name.key()), &variants);
         }
         self.finish(unfinished);
@@ -188,12 +195,40 @@ impl Draft<'_> {
         self.last_name = Some(name.clone());
     }
 
-    fn drop_body(&mut self, record: Option<&NameRecord>) {
-        self.bodies.extend(record.and_then(NameRecord::body).map(|(key, _)| (key, None)));
+    fn drop_body(&mut self, record: Option<&Signed<NameRecord>>) {
+        let body = record.and_then(|record| record.unverified().body(record.signer()));
+        self.bodies.extend(body.map(|(key, _)| (key, None)));
     }
 }
 
 /// What an amendment leaves as it was.
 fn contents(record: &NameRecord) -> Option<(ObjectId, &Layout)> {
     record.manifest.as_ref().map(|manifest| (manifest.id, &manifest.layout))
+}
+
+#[cfg(test)]
+mod tests {
+    use datacube_overlay::transport::MAX_HEAD_BYTES;
+    use datacube_overlay::{Era, Id, encoding};
+
+    use super::*;
+    use crate::catalog::merge_tests::write;
+    use crate::catalog::tests::{ALICE, signed};
+    use crate::records::{Extent, Index, MAX_DESCRIPTION_BYTES, MAX_INDEXES, MAX_KEY_BYTES};
+
+    #[test]
+    fn the_most_variants_of_the_longest_record_leave_room_in_a_message_for_a_page() {
+        let (id, mut record) = (Id([0; 32]), write(ALICE, None, 0, 1).unverified().clone());
+        let extent =
+            Extent { segment: id, content: id, root: id.0, salt: [0; 16], plain_bytes: u32::MAX };
+        record.name = format!("{}/{}", "b".repeat(63), "k".repeat(MAX_KEY_BYTES)).parse().unwrap();
+        record.earlier = vec![(Era::of(u64::MAX), u64::MAX); 16];
+        let manifest = record.manifest.as_mut().unwrap();
+        manifest.description = vec![0; MAX_DESCRIPTION_BYTES].into();
+        manifest.layout =
+            Layout::Indexed(vec![Index { extent, covered_bytes: u64::MAX }; MAX_INDEXES]);
+        let variant = Variant { record: signed(ALICE, record), is_discarded: false };
+        let entry = encoding::encode(&vec![variant; MAX_VARIANTS_PER_OWNER + MAX_FOREIGN_VARIANTS]);
+        assert!(entry.len() + (640 << 10) <= MAX_HEAD_BYTES, "{}", entry.len());
+    }
 }

@@ -261,8 +261,8 @@ impl Operation {
             }
             Self::Bind { record, body, release } => {
                 release.iter().try_for_each(|release| release.verify(id).map(drop))?;
-                let fits = match verify_name(record, id)?.body() {
-                    Some((_, hash)) => body.len() <= MAX_BODY_BYTES && Id::of(body) == hash,
+                let fits = match verify_name(record, id)?.body_hash() {
+                    Some(hash) => body.len() <= MAX_BODY_BYTES && Id::of(body) == hash,
                     None => body.is_empty(),
                 };
                 require(fits, Refusal::MALFORMED)

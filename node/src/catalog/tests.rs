@@ -32,7 +32,7 @@ pub(crate) fn network() -> Network {
     Network::new(Genesis::new(admission, (Id([0; 32]), founder), owner, settings, 0))
 }
 
-pub(super) fn signed<T: Signable>(who: u8, value: T) -> Signed<T> {
+pub(crate) fn signed<T: Signable>(who: u8, value: T) -> Signed<T> {
     Signed::new(value, &identity(who), network().id())
 }
 
@@ -86,7 +86,7 @@ pub(super) fn record(who: u8, holder: u8) -> Operation {
     let upload = Upload {
         bucket: Id([0; 32]),
         object: ObjectId([1; 16]),
-        owner: identity(ALICE).public_key(),
+        owner: identity(who).public_key(),
         part: 0,
     };
     let (record, _) =
@@ -245,7 +245,6 @@ fn receipts_and_vouches_count_only_from_the_core() {
     let mut catalog = Catalog::new();
     assert_eq!(catalog.apply(&record(ALICE, BOB)), Err(Refusal::OutOfStep));
     assert_eq!(catalog.apply(&record(ALICE, NODE)), Ok(Effect::Applied));
-    assert_eq!(catalog.apply(&record(BOB, NODE)), Err(Refusal::NotOwner));
 
     assert_eq!(catalog.apply(&admit(BOB, NODE, Stage::Ticket)), Ok(Effect::Settled));
     assert_eq!(catalog.apply(&admit(STRANGER, NODE, Stage::Ticket)), Err(Refusal::UsedInvitation));
@@ -256,9 +255,12 @@ fn receipts_and_vouches_count_only_from_the_core() {
 
 #[test]
 fn one_owners_receipts_are_of_no_use_to_another() {
+    let Operation::Record { record: own, .. } = record(BOB, NODE) else { unreachable!() };
     let Operation::Record { record, receipts } = record(ALICE, NODE) else { unreachable!() };
-    let stolen = Operation::Record { record: signed(BOB, record.unverified().clone()), receipts };
-    assert_eq!(Catalog::new().apply(&stolen), Err(datacube_overlay::Error::Signature.into()));
+    let with_receipts =
+        |record| Catalog::new().apply(&Operation::Record { record, receipts: receipts.clone() });
+    assert_eq!(with_receipts(own), Err(datacube_overlay::Error::Signature.into()));
+    assert_eq!(with_receipts(signed(BOB, record.unverified().clone())), Err(Refusal::MALFORMED));
 }
 
 #[test]
@@ -286,7 +288,13 @@ fn a_lost_entry_shows_in_the_digest() {
 fn golden_bytes_pin_the_operations_and_the_catalog() {
     let (mut catalog, mut log) =
         (Catalog::new(), admit(BOB, NODE, Stage::Ticket).to_bytes().to_vec());
-    let extent = Extent { segment: Id([1; 32]), root: [2; 32], salt: [3; 16], plain_bytes: 4 };
+    let extent = Extent {
+        segment: Id([1; 32]),
+        content: Id([6; 32]),
+        root: [2; 32],
+        salt: [3; 16],
+        plain_bytes: 4,
+    };
     let indexed =
         bind(ALICE, 2, Some(Layout::Indexed(vec![Index { extent, covered_bytes: 5 }])), "");
     let enrol = Operation::Enrol(signed(
@@ -306,7 +314,7 @@ fn golden_bytes_pin_the_operations_and_the_catalog() {
         log.extend(operation.to_bytes());
     }
     let hashes = [Id::of(&log), Id::of(&Summary(vec![catalog.tip.part()]).to_bytes())];
-    assert_eq!(format!("{:.16} {:.16}", hashes[0], hashes[1]), "4300c21566e6a50b ab2724841651325a");
+    assert_eq!(format!("{:.16} {:.16}", hashes[0], hashes[1]), "72a8af09fbeb8407 7c8cab0f07a57b57");
 }
 
 proptest! {

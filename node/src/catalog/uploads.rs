@@ -1,4 +1,7 @@
 //! The rules for leases, and for clearing up after uploads that have ended.
+//!
+//! An upload is bound or aborted only in the era in which it began, which has one log. Otherwise one
+//! side of a partition could erase what the other has acknowledged.
 
 use datacube_overlay::{Id, Signable, Signed, Term};
 use serde::{Deserialize, Serialize};
@@ -50,6 +53,7 @@ impl Draft<'_> {
         let (lease, upload) = (signed.unverified(), Upload::of_lease(signed));
         // Even in a bucket that has been deleted, for a merge may bring the segments.
         self.claim_of(signed.signer(), &lease.bucket)?;
+        require(lease.era == self.view().era(), Refusal::NoLease)?;
         let is_later = self
             .lease(&upload)?
             .is_none_or(|earlier| earlier.unverified().renewals < lease.renewals);
@@ -62,14 +66,20 @@ impl Draft<'_> {
         Ok(Effect::Applied)
     }
 
+    /// The lease of `upload`, unless it is from another era.
+    pub(super) fn live_lease(&self, upload: &Upload) -> Result<Option<Lease>, Refusal> {
+        let lease = self.lease(upload)?.map(|signed| signed.unverified().clone());
+        Ok(lease.filter(|lease| lease.era == self.view().era()))
+    }
+
     pub(super) fn resolve(&mut self, resolved: &Resolved, votes: &[Vote]) -> Verdict {
         // Keys outside the span read as absent, so nothing is done to them.
         let (mut lapsed, mut graves, mut segments) = (None, Vec::new(), Vec::new());
         match &resolved.resolution {
             Resolution::Abort(upload, renewals) => {
                 lapsed = self
-                    .lease(upload)?
-                    .filter(|lease| lease.unverified().renewals == *renewals)
+                    .live_lease(upload)?
+                    .filter(|lease| lease.renewals == *renewals)
                     .and(Some(upload));
             }
             Resolution::Forget(uploads) => {

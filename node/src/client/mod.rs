@@ -24,6 +24,8 @@ mod staged;
 mod stat;
 mod survey;
 mod survival;
+#[cfg(test)]
+mod tests;
 mod writer;
 
 use std::collections::BTreeMap;
@@ -130,6 +132,7 @@ impl Client {
     }
 
     /// Reaches the node with this key at `address`, whatever the view says.
+    #[doc(hidden)]
     pub fn reach_at(&self, node: &PublicKey, address: Address) {
         self.peers().set_address(node, address);
     }

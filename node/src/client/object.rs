@@ -168,7 +168,7 @@ impl Client {
 
 fn assemble(token: ShareToken, record: NameRecord, bodies: Vec<Bytes>) -> Result<Object, Error> {
     let body = record
-        .body()
+        .body(&token.owner)
         .map(|(key, hash)| (key, bodies.into_iter().find(|body| Id::of(body) == hash)));
     let manifest =
         record.manifest.filter(|manifest| manifest.id == token.object).ok_or(Error::Forged)?;

@@ -148,14 +148,15 @@ impl Client {
     ) -> Result<Staged, Error> {
         options.check()?;
         let settings = self.settings_for(name.bucket(), options).await?;
-        let (object, mut start) = (ObjectId(self.runtime().environment.random()), Vec::new());
+        let mut start = Vec::new();
         fill(&mut source, &mut start, INLINE_BYTES + 1).await?;
-        let key = ObjectKey::new(&self.0.owner, &object);
 
         let is_inline =
             start.len() <= INLINE_BYTES && (settings.class != Class::Private || start.is_empty());
-        let (written, body, class, reason, md5, hold);
+        let (object, written, body, class, reason, md5, hold);
         if is_inline {
+            object = ObjectId(self.runtime().environment.random());
+            let key = ObjectKey::new(&self.0.owner, &object);
             let is_auto = settings.class == Class::Auto;
             (body, md5, hold) =
                 (Bytes::from(key.seal(&INLINE_SALT, &start)), Md5::digest(&start).into(), None);
@@ -165,7 +166,8 @@ impl Client {
             reason = is_auto.then(|| "it is small enough to be kept with its name".into());
         } else {
             let choice = self.choose(&settings, options).await?;
-            hold = Some(Hold::lease(self, name, object).await?);
+            (object, hold) = Hold::lease(self, name).await.map(|(id, hold)| (id, Some(hold)))?;
+            let key = ObjectKey::new(&self.0.owner, &object);
             let (client, bucket) = (self.clone(), name.bucket().clone());
             let upload = Upload { client, bucket, object, part: 0, key, method: choice.method };
             let mut writer = Writer::new(upload, choice.shortfalls);

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::ops::{Bound, Range, RangeBounds};
 
 use bytes::Bytes;
-use datacube_overlay::{Contact, Id, Signed, encoding};
+use datacube_overlay::{Contact, Signed, encoding};
 use futures_util::future::join;
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 
@@ -196,7 +196,7 @@ impl Client {
         let sealed = match sealed {
             Some(part) => part,
             None => {
-                let segment = self.whole(&token, key, record, reader).await?;
+                let segment = self.whole(&token, &extent, record, reader).await?;
                 (segment.len() == total).then(|| segment.slice(needed)).ok_or(Error::Forged)?
             }
         };
@@ -207,13 +207,13 @@ impl Client {
     async fn whole(
         &self,
         token: &ShareToken,
-        key: Id,
+        extent: &Extent,
         record: Option<Signed<SegmentRecord>>,
         last_reader: Option<Contact>,
     ) -> Result<Bytes, Error> {
         let fetcher = &self.0.fetcher;
         let Some(signed) = record else {
-            return fetcher.segment(Sought::new(key, token.owner)).await;
+            return fetcher.segment(Sought::new(extent.segment, token.owner, extent.content)).await;
         };
         if signed.unverified().kind.is_private() {
             return self.private_segment(&signed, self.folder_of(token)).await;

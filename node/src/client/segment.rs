@@ -19,7 +19,7 @@ use crate::delivery::{self, Receipt};
 use crate::duty::{self, Choice};
 use crate::network::Cluster;
 use crate::records::{
-    self, BucketName, CopyReceipt, Extent, Holding, ObjectId, Recipe, SegmentRecord, segment_key,
+    self, BucketName, CopyReceipt, Extent, Holding, ObjectId, Recipe, SegmentRecord,
 };
 use crate::session::{Attempts, Tally, ask_voters, unavailable};
 use crate::wire::{Call, Disperse, Failure, StoreCopy, VIEW_PATIENCE, Witness, race};
@@ -75,6 +75,7 @@ impl Upload {
             let (record, network) = (signed.unverified(), self.client.network());
             let extent = Extent {
                 segment: record.key,
+                content: record.content,
                 root: record.root,
                 salt,
                 plain_bytes: plain_bytes as u32,
@@ -124,15 +125,9 @@ impl Upload {
             let (salt, is_last) =
                 (client.runtime().environment.random(), !is_choosy || draws.next().is_none());
             let whole = Bytes::from(self.key.seal(&salt, &plain));
-            // Most keys can be judged before the work of encoding.
-            if is_last
-                || recipe.kind.is_direct()
-                || !is_dead(network.owner(&segment_key(&upload.owner, &whole)))
-            {
-                let (record, shards) = SegmentRecord::new(&whole, recipe, upload);
-                if is_last || !is_dead(network.owner(&record.key)) {
-                    return (salt, record, Parts { whole, shards });
-                }
+            let (record, shards) = SegmentRecord::new(&whole, recipe, upload);
+            if is_last || !is_dead(network.owner(&record.key)) {
+                return (salt, record, Parts { whole, shards });
             }
         }
     }

@@ -117,7 +117,7 @@ impl Staged {
             if check.is_some() {
                 return Err(Error::Invalid("a part cannot be committed on a condition".into()));
             }
-            hold.iter_mut().for_each(Hold::keep);
+            hold.iter_mut().try_for_each(Hold::keep)?;
             let part = client.signed(PartRecord { name: name.clone(), number, tag, manifest });
             client.0.session.submit(&Operation::Part(part)).await?
         } else {
@@ -127,7 +127,7 @@ impl Staged {
             check.map_or(Ok(()), |check| {
                 check(previous.as_ref().and_then(|it| it.manifest.as_ref()))
             })?;
-            hold.iter_mut().for_each(Hold::keep);
+            hold.iter_mut().try_for_each(Hold::keep)?;
             // It must be known that this very list of parts was bound, before any other is released.
             let check = check.or(matches!(target, Target::Whole { .. }).then_some(&|_| Ok(())));
             client.bind(&name, previous, Some(manifest), body, check).await?

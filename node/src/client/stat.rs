@@ -51,7 +51,7 @@ impl Stat {
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct SegmentStat {
-    /// Its hash.
+    /// The hash of its owner and its record.
     pub key: Id,
     /// The cluster that owns that key.
     pub home: Label,

@@ -12,7 +12,7 @@ use datacube_overlay::{Contact, PublicKey};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use crate::Refusal;
-use crate::catalog::Tables;
+use crate::catalog::{Former, State, Tables};
 use crate::error::require;
 use crate::network::{Cluster, Network};
 use crate::records::{Fate, Upload};
@@ -28,33 +28,45 @@ impl Serve for GetFates {
         require(self.0.len() <= MAX_ITEMS, Refusal::MALFORMED)?;
         let is_own = self.0.iter().all(|upload| upload.owner == context.peer);
         require(is_own || context.sender.is_some(), Refusal::NotOwner)?;
-        context
-            .consult(move |_, state| self.0.iter().map(|upload| Ok(state.fate(upload)?)).collect())
-            .await
+        context.consult(move |node, state| fates(node, state, &self.0)).await
     }
+}
+
+/// What `state` has for each of `uploads`. It is refused if that is an abort of one that this node has
+/// seen bound, which can only be from a snapshot that a hostile quorum has forged.
+fn fates(node: &Shared, state: &State, uploads: &[Upload]) -> Result<Vec<Option<Fate>>, Refusal> {
+    let fates: Vec<_> =
+        uploads.iter().map(|upload| state.fate(upload)).collect::<Result<_, _>>()?;
+    let is_abort = |(_, fate): &(_, &Option<Fate>)| matches!(fate, Some(Fate::Aborted(_)));
+    let aborted = Vec::from_iter(uploads.iter().zip(&fates).filter(is_abort));
+    if !aborted.is_empty() {
+        let store = node.disk.store().snapshot()?;
+        for former in Former::all(&*store)? {
+            let old = State::new(node.genesis.clone(), former.tip, store.clone());
+            let was_bound = |upload| matches!(old.fate(upload), Ok(Some(Fate::Bound)));
+            require(!aborted.iter().any(|(upload, _)| was_bound(upload)), Refusal::Behind)?;
+        }
+    }
+    Ok(fates)
 }
 
 /// Whether `upload` has certainly ended. That is seldom so, and one node's word will do for no.
 pub(crate) async fn has_ended(node: &Arc<Shared>, upload: Upload) -> bool {
-    let hint = match own_fates(node, vec![upload]).await {
-        Some(fates) => Some(fates),
-        None => {
-            let network = node.atlas().network();
-            let near = network.near(network.owner(&upload.bucket).view().span());
-            let mut seats =
-                node.peers.nearest_first(near.flat_map(|c| c.view().seated()), &random_id(node));
-            seats.retain(|peer| peer.key != node.key);
-            let Some(peer) = seats.first() else { return false };
-            let reply = timeout(HINT_PATIENCE, node.peers.call(peer, GetFates(vec![upload]))).await;
-            reply
-                .inspect_err(|_| node.peers.demote(&peer.key))
-                .ok()
-                .and_then(Result::ok)
-                .map(|(fates, _)| fates)
-        }
-    };
-    matches!(hint.as_deref(), Some([Some(Fate::Released(_) | Fate::Aborted(_))]))
+    matches!(rumour(node, upload).await, Some(Some(Fate::Released(_) | Fate::Aborted(_))))
         && !ended(node, vec![upload]).await.is_empty()
+}
+
+/// What one node says of the fate of `upload`, if it answers.
+async fn rumour(node: &Arc<Shared>, upload: Upload) -> Option<Option<Fate>> {
+    if let Some(mut fates) = own_fates(node, vec![upload]).await {
+        return fates.pop();
+    }
+    let network = node.atlas().network();
+    let near = network.near(network.owner(&upload.bucket).view().span());
+    let seats = node.peers.nearest_first(near.flat_map(|c| c.view().seated()), &random_id(node));
+    let peer = seats.iter().find(|peer| peer.key != node.key)?;
+    let reply = timeout(HINT_PATIENCE, node.peers.call(peer, GetFates(vec![upload]))).await;
+    reply.inspect_err(|_| node.peers.demote(&peer.key)).ok()?.ok()?.0.pop()
 }
 
 fn random_id(node: &Shared) -> datacube_overlay::Id {
@@ -80,9 +92,8 @@ async fn own_fates(node: &Arc<Shared>, uploads: Vec<Upload>) -> Option<Vec<Optio
         .logs
         .at(&position)
         .filter(|held| held.log.id == node.atlas().owner(&position).log_id())?;
-    node.runtime
-        .offload(move || uploads.iter().map(|upload| held.state.fate(upload).ok()).collect())
-        .await
+    let reading = node.clone();
+    node.runtime.offload(move || fates(&reading, &held.state, &uploads).ok()).await
 }
 
 /// Who has said what of one upload.
@@ -98,9 +109,6 @@ async fn ended_at(node: &Arc<Shared>, network: &Network, uploads: &[Upload]) -> 
     let bodies = Vec::from_iter(network.near(home.view().span()));
     let spares =
         Vec::from_iter(home.view().spares().filter(|_| bodies.len() == 1).map(|m| &m.contact));
-    // The other side of a succession may have finished what this side has given up.
-    let (era, is_merging) = (home.view().era(), node.is_merging().await);
-    let is_calm = node.uploads.is_calm(node);
     let mut words = Vec::from_iter(uploads.iter().map(|_| Words::default()));
     let note = |words: &mut [Words], from: PublicKey, fates: Vec<Option<Fate>>| {
         for ((upload, words), fate) in uploads.iter().zip(words).zip(fates) {
@@ -112,9 +120,8 @@ async fn ended_at(node: &Arc<Shared>, network: &Network, uploads: &[Upload]) -> 
                 {
                     words.released.insert(from)
                 }
-                Some(Fate::Aborted(then)) if !is_merging && (then == era || is_calm) => {
-                    words.aborted.insert(from)
-                }
+                // A part has no lease of its own.
+                Some(Fate::Aborted(_)) if upload.part == 0 => words.aborted.insert(from),
                 _ => words.denied.insert(from),
             };
         }

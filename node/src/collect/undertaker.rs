@@ -53,7 +53,7 @@ async fn work(node: &Arc<Shared>, overdue: Option<Duration>) {
         let (mut aborts, mut ended) = (Vec::new(), Vec::new());
         for (upload, stage) in due {
             match stage {
-                Stage::Open { renewals, .. } => {
+                Stage::Open { renewals } => {
                     aborts.push(resolve::carry(node, Resolution::Abort(upload, renewals)))
                 }
                 Stage::Ended { .. } => ended.push(upload),

@@ -8,7 +8,7 @@ use std::str::FromStr;
 use bytesize::ByteSize;
 use datacube_overlay::Address;
 use serde::Deserialize;
-use toml::{Spanned, Value};
+use toml::{Spanned, Table, Value};
 
 use super::files;
 use crate::Error;
@@ -16,6 +16,8 @@ use crate::Error;
 const FILE: &str = "datacube.toml";
 /// Less would be used up by the first few objects, and is more likely a forgotten unit.
 const LEAST_CAPACITY_BYTES: u64 = 1 << 20;
+/// Any more is a mistake, and TOML has no room for much more.
+const MAX_SIZE_BYTES: u64 = 1 << 60;
 
 /// A node's settings, as in `datacube.toml`. What is left out is chosen, or taken from that file.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -93,12 +95,11 @@ struct Written {
 impl Config {
     /// Reads a capacity or a quota as people type it, like `500GB` or `1.5 TiB`.
     pub fn parse_capacity(text: &str) -> Result<u64, Error> {
-        match text.trim().parse::<ByteSize>() {
-            Ok(ByteSize(bytes)) if bytes >= LEAST_CAPACITY_BYTES => Ok(bytes),
-            _ => Err(Error::Invalid(
-                "a capacity or a quota is a size of at least 1 MiB, like 500GB or 1.5 TiB".into(),
-            )),
-        }
+        parse_size(text).filter(|bytes| *bytes >= LEAST_CAPACITY_BYTES).ok_or_else(|| {
+            Error::Invalid(
+                "a capacity or a quota is a size from 1 MiB to 1 EiB, like 500GB or 1.5 TiB".into(),
+            )
+        })
     }
 
     /// These settings, with the gaps filled from the file in `home`.
@@ -120,12 +121,13 @@ impl Config {
         let at = |offset: usize, cause: &dyn fmt::Display| {
             format!("line {}: {cause}", line_of(text, offset))
         };
-        let written: Written = toml::from_str(text).map_err(|error| {
-            at(
-                error.span().map_or(0, |span| span.start),
-                &format!("{}; a setting looks like: capacity = \"500GB\"", error.message()),
-            )
+        let start = |error: &toml::de::Error| error.span().map_or(0, |span| span.start);
+        text.parse::<Table>().map_err(|error| {
+            let cause = format!("{}; a setting looks like: name = \"value\"", error.message());
+            at(start(&error), &cause)
         })?;
+        let written: Written =
+            toml::from_str(text).map_err(|error| at(start(&error), &error.message()))?;
         let size = |value: Option<Spanned<Value>>, parse: fn(&str) -> Result<u64, Error>| {
             let size = value.map(|value| {
                 let typed = value
@@ -146,6 +148,17 @@ impl Config {
         })
     }
 
+    /// Port 0 asked for a free port once. The view remembers which was `chosen`, unless another address
+    /// is advertised.
+    pub(super) fn settled(self, chosen: SocketAddr) -> Self {
+        match &self.listen {
+            Some(listen) if listen.port() == 0 => {
+                Self { listen: self.advertise.is_some().then(|| chosen.into()), ..self }
+            }
+            _ => self,
+        }
+    }
+
     /// Saves these settings, leaving the file alone if it says the same already.
     pub(super) fn write(&self, home: &Path) -> Result<(), Error> {
         if home.join(FILE).exists() && Self::default().over_file(home)? == *self {
@@ -153,11 +166,9 @@ impl Config {
         }
         let quoted = |value: &dyn fmt::Display| format!("\"{value}\"");
         let size = |bytes: Option<u64>| bytes.map(|bytes| bytes.min(i64::MAX as u64).to_string());
-        // Port 0 asked for a free port once. The view remembers which it was.
-        let listen = self.listen.as_ref().filter(|listen| listen.port() != 0);
         #[rustfmt::skip]
         let settings = [
-            ("listen", listen.map(|it| quoted(it)), "192.0.2.7:7440", "The UDP address to listen on. Without it, the node stays where it last was"),
+            ("listen", self.listen.as_ref().map(|it| quoted(it)), "192.0.2.7:7440", "The UDP address to listen on. Without it, the node stays where it last was"),
             ("advertise", self.advertise.as_ref().map(|it| quoted(it)), "node.example.org:7440", "The address that other machines use, if it is not the one above"),
             ("capacity", size(self.capacity_bytes), "500GB", "The size at which this node takes no more objects, like \"500GB\" or a number of bytes"),
             ("quota", size(self.quota_bytes), "100GB", "The most that it takes of any one owner's objects"),
@@ -172,9 +183,12 @@ impl Config {
     }
 }
 
+fn parse_size(text: &str) -> Option<u64> {
+    text.trim().parse().ok().map(|ByteSize(bytes)| bytes).filter(|bytes| *bytes <= MAX_SIZE_BYTES)
+}
+
 fn parse_cache(text: &str) -> Result<u64, Error> {
-    let bytes = text.trim().parse::<ByteSize>().map(|ByteSize(bytes)| bytes).ok();
-    let bytes = bytes.filter(|bytes| *bytes == 0 || *bytes >= LEAST_CAPACITY_BYTES);
+    let bytes = parse_size(text).filter(|bytes| *bytes == 0 || *bytes >= LEAST_CAPACITY_BYTES);
     bytes.ok_or_else(|| {
         Error::Invalid("a cache is 0, or a size of at least 1 MiB like 64MiB".into())
     })
@@ -218,6 +232,8 @@ mod tests {
             ("\nadmin = '0.0.0.0:80'", "line 2: the admin port asks for no key"),
             ("listen = 'nowhere'", "line 1: an address is a host and a port"),
             ("\n\ncapacity = 500", "line 3: a capacity or a quota is a size"),
+            ("quota = '99999999999 PB'", "line 1: a capacity or a quota is a size"),
+            ("listen 'a:1'", "; a setting looks like"),
             ("capacity = '1,5 TB'", "line 1: a capacity or a quota is a size"),
         ] {
             let error = read(text.as_bytes()).unwrap_err();

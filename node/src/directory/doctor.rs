@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use datacube_overlay::{Address, Id, Identity, Member};
+use datacube_storage::PackStore;
 use futures_util::future::join_all;
 use serde::Serialize;
 use tokio::time::timeout;
@@ -95,6 +96,9 @@ pub async fn examine(home: &HomeDir, overrides: &Config) -> Vec<Finding> {
     if !others.is_empty() {
         note("udp", udp(&others, answering.len()));
     }
+    if !answering.is_empty() {
+        note("quorum", quorum(&network, &reports));
+    }
     let clocks = answering.iter().filter_map(|it| Some(reports.get(&it.id)?.clock));
     note("clock", clock(now, clocks.collect(), network.genesis().founded));
     client.disconnect().await;
@@ -129,19 +133,13 @@ fn secrets(home: &HomeDir) -> Outcome {
 }
 
 fn disk(home: &HomeDir, capacity_bytes: Option<u64>) -> Outcome {
-    let store = home.path.join(running::STORE);
-    let disk = match rustix::fs::statvfs(if store.exists() { &store } else { &home.path }) {
-        Ok(disk) => disk,
+    let found = match PackStore::measure(&home.path.join(running::STORE)) {
+        Ok(found) => found,
         Err(cause) => return (Verdict::Note, format!("its size cannot be read: {cause}")),
     };
-    let [all, free] = [disk.f_blocks, disk.f_bavail].map(|it| it.saturating_mul(disk.f_frsize));
-    let files = store.read_dir().into_iter().flatten().flatten();
-    let packs = files.filter(|file| file.path().extension().is_some_and(|it| it == "pack"));
-    let used_bytes: u64 = packs.filter_map(|pack| Some(pack.metadata().ok()?.len())).sum();
-    // The store keeps some of the disk back, to compact in.
-    let usable = free.saturating_sub(datacube_storage::PackStore::reserve_bytes(all));
-    let within = capacity_bytes.map(|capacity| (capacity.saturating_sub(used_bytes), capacity));
-    room(("the disk", "free some of it", usable, all), within)
+    let within =
+        capacity_bytes.map(|capacity| (capacity.saturating_sub(found.used_bytes), capacity));
+    room(("the disk", "free some of it", found.spare_bytes, found.disk_bytes), within)
 }
 
 /// Each limit is what is left of it, and the whole.
@@ -253,6 +251,27 @@ fn udp(others: &[&Member], answering: usize) -> Outcome {
         }
         _ => (Verdict::Ok, format!("it gets through to {all}")),
     }
+}
+
+fn quorum(network: &Network, reports: &BTreeMap<Id, NodeReport>) -> Outcome {
+    let stalled = network.clusters().iter().filter_map(|cluster| {
+        let (up, silent): (Vec<_>, Vec<_>) =
+            cluster.view().voters().partition(|it| reports.contains_key(&it.id));
+        (up.len() < cluster.quorum()).then_some(silent)
+    });
+    let stalled = Vec::from_iter(stalled);
+    let Some(silent) = stalled.first() else {
+        return (Verdict::Ok, "enough of every core is up to take writes".into());
+    };
+    let silent =
+        Vec::from_iter(silent.iter().map(|voter| voter.contact.address.as_str())).join(", ");
+    let stalled = count(stalled.len(), "cluster");
+    (
+        Verdict::Problem,
+        format!(
+            "{stalled} cannot take writes; start the nodes at {silent}, and see `datacube status`"
+        ),
+    )
 }
 
 /// The middle one of the `others` is taken to be right. A reading is a little old when it is compared.

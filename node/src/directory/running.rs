@@ -73,16 +73,11 @@ impl HomeDir {
         let advertised = address::advertised(&config, listen)?;
         let admin = open_admin(config.admin, listen, &mut lock).await?;
 
-        let mut running = self
-            .start_node(
-                lock,
-                (id, identity.clone()),
-                network.clone(),
-                listen,
-                Some(advertised.clone()),
-                &config,
-            )
-            .await?;
+        let start = |lock, network| {
+            let (node, advertised) = ((id, identity.clone()), Some(advertised.clone()));
+            self.start_node(lock, node, network, listen, advertised, &config)
+        };
+        let mut running = start(lock, network.clone()).await?;
         tracing::info!("node {id:.8} of network {:.8} is serving at {advertised}", network.id());
 
         let mut shutdown = pin!(shutdown);
@@ -92,12 +87,13 @@ impl HomeDir {
             tokio::select! {
                 biased;
                 () = &mut shutdown => break Ok(()),
-                () = running.node.left() => break self.save_network(&running.node.network()).and_then(|()| self.forget_node()),
+                () = running.node.left() => {
+                    let saved = self.save_network(&running.node.network());
+                    break saved.and_then(|()| self.forget_node());
+                }
                 () = running.node.store_broken() => {
                     tracing::warn!("the store has failed, and is being opened again");
-                    let lock = running.stop(listen).await;
-                    let node = (id, identity.clone());
-                    running = self.start_node(lock, node, network.clone(), listen, Some(advertised.clone()), &config).await?;
+                    running = start(running.stop(listen).await, network.clone()).await?;
                 }
                 newer = running.node.network_after(&network) => match newer {
                     Some(newer) => network = newer,
@@ -198,7 +194,8 @@ impl HomeDir {
             ..NodeOptions::default()
         };
         let node = Node::start(
-            node,
+            node.0,
+            node.1,
             network,
             store.clone(),
             Arc::new(transport),

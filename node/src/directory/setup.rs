@@ -58,7 +58,7 @@ impl HomeDir {
             Environment::system().wall_clock().as_secs(),
         );
         let network = Network::new(genesis);
-        config.write(&self.path)?;
+        config.settled(listen).write(&self.path)?;
         self.write_node_id(&position)?;
         self.write_network(&network).map(|()| network)
     }
@@ -112,8 +112,11 @@ impl HomeDir {
         if is_for_node {
             let config = config.over_file(&self.path)?;
             let listen = address::choose_listen(&config, invitation.contacts())?;
-            node =
-                Some((address::advertised(&config, listen)?, self.key_or_new(keys::NODE)?, config));
+            node = Some((
+                address::advertised(&config, listen)?,
+                self.key_or_new(keys::NODE)?,
+                config.settled(listen),
+            ));
         }
         let owner = self.key_or_new(keys::OWNER)?;
 

@@ -170,6 +170,11 @@ impl Board<'_> {
             let better = better
                 .filter(|(_, load)| *load < self.loads()(&holder) && !(is_copy && load.0 > 0));
             self.holders[place] = Some(better.map_or(holder, |(id, _)| id));
+            // It may undo what an earlier move gained, and then it waits for the next roster.
+            let next = || self.record.roster.revised(self.holders.clone());
+            if better.is_some() && !is_fair(self.network, self.record, &next(), |_| false) {
+                self.holders[place] = Some(holder);
+            }
         }
     }
 
@@ -217,18 +222,21 @@ impl Board<'_> {
 
 #[cfg(test)]
 mod tests {
-    use datacube_overlay::{Contact, PublicKey, Settings};
+    use datacube_overlay::{Change, Contact, Label, PublicKey, Settings};
 
     use super::*;
     use crate::catalog::tests::{identity, network};
     use crate::records::{Kind, ObjectId, Recipe, Upload};
 
-    fn listed(kind: Kind, shards: u32) -> (Network, SegmentRecord) {
-        let view = (1..8u8).fold(network().genesis().first_view(), |view, node| {
+    fn view_of(nodes: u8) -> View {
+        (1..nodes).fold(network().genesis().first_view(), |view, node| {
             let (key, address) = (identity(node).public_key(), "a:1".parse().unwrap());
             let view = view.admit(Id([node.reverse_bits(); 32]), Contact { key, address }, 0);
             view.unwrap().ready(&key, &Settings::default()).unwrap()
-        });
+        })
+    }
+
+    fn listed(kind: Kind, shards: u32) -> (Network, SegmentRecord) {
         let upload = Upload {
             bucket: Id([0; 32]),
             object: ObjectId([0; 16]),
@@ -236,13 +244,36 @@ mod tests {
             part: 0,
         };
         let (network, (record, _)) = (
-            network().assuming(&[&view]),
+            network().assuming(&[&view_of(8)]),
             SegmentRecord::new(&[7; 10_000], Recipe { kind, shards }, upload),
         );
         assert!(has_vacancy(&network, &record, &Wishes::default()));
         let first = next(&network, &record, &Wishes::default()).unwrap();
         assert!(is_fair(&network, &record, &first, |_| false));
         (network, record.with_roster(first))
+    }
+
+    #[test]
+    fn the_voters_take_every_roster_that_evens_out_another() {
+        let whole = view_of(13);
+        let half = |byte| {
+            let span = Label::of(&Id([byte; 32]), 1).span();
+            let first = whole.members().iter().find(|member| span.contains(&member.id));
+            (span, vec![first.unwrap().contact.key])
+        };
+        let halves = whole.apply(&Change::Split([half(0), half(255)])).unwrap();
+        let network = network().assuming(&[&halves[0], &halves[1]]);
+        let (mut record, mut revisions) = (listed(Kind::Archive { needed: 5 }, 14).1, 0);
+        for seed in 0..=255 {
+            let holder = |roll: &u8| Some(whole.members()[usize::from(*roll) % 13].id);
+            let holders = Id::of(&[seed]).0[..14].iter().map(holder).collect();
+            record.roster = Roster { holders, ..Roster::default() };
+            while let Some(next) = next(&network, &record, &Wishes::default()) {
+                assert!(is_fair(&network, &record, &next, |_| false), "{seed}");
+                (record.roster, revisions) = (next, revisions + 1);
+            }
+        }
+        assert!(revisions > 256, "none took a second revision");
     }
 
     #[test]

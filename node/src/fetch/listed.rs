@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use datacube_codec::Hash;
-use datacube_overlay::{Contact, Id, PublicKey, Signed};
+use datacube_overlay::{Contact, Id, Signed};
 use datacube_planner::regenerating;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
@@ -107,9 +107,8 @@ impl Fetcher {
         signed: &Signed<SegmentRecord>,
         last_reader: Option<Contact>,
     ) -> Option<Bytes> {
-        let (record, owner): (_, PublicKey) = (signed.unverified().clone(), *signed.signer());
-        self.relay(signed, last_reader, None, move |segment, _| record.is_segment(&owner, segment))
-            .await
+        let record = signed.unverified().clone();
+        self.relay(signed, last_reader, None, move |segment, _| record.is_segment(segment)).await
     }
 
     /// Like [`relayed`](Self::relayed), for this run of its blocks.

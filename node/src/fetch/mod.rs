@@ -15,7 +15,7 @@ use tokio::time::Instant;
 pub(crate) use self::shards::VerifiedShards;
 use crate::Error;
 use crate::network::Cluster;
-use crate::records::{BodyKey, Leaves, SegmentRecord, segment_key, verify_segment};
+use crate::records::{BodyKey, Leaves, SegmentRecord, verify_segment};
 use crate::wire::{
     Failure, GetBlocks, GetBody, GetCopy, GetRecord, Health, Hedge, Peers, VIEW_PATIENCE, race,
 };
@@ -43,6 +43,8 @@ const EFFORTS: [Effort; 3] = [Effort::Hasty, Effort::Patient, Effort::Hasty];
 pub(crate) struct Sought {
     pub(crate) key: Id,
     pub(crate) owner: PublicKey,
+    pub(crate) content: Id,
+    /// Only a `hybrid` segment can be had without it.
     pub(crate) record: Option<SegmentRecord>,
     /// A node to try first.
     pub(crate) giver: Option<Contact>,
@@ -50,13 +52,17 @@ pub(crate) struct Sought {
 }
 
 impl Sought {
-    pub(crate) fn new(key: Id, owner: PublicKey) -> Self {
-        Self { key, owner, record: None, giver: None, in_hand: VerifiedShards::default() }
+    pub(crate) fn new(key: Id, owner: PublicKey, content: Id) -> Self {
+        Self { key, owner, content, record: None, giver: None, in_hand: VerifiedShards::default() }
     }
 
     pub(crate) fn recorded(signed: &Signed<SegmentRecord>, giver: Option<Contact>) -> Self {
         let record = signed.unverified();
-        Self { record: Some(record.clone()), giver, ..Self::new(record.key, *signed.signer()) }
+        Self {
+            record: Some(record.clone()),
+            giver,
+            ..Self::new(record.key, *signed.signer(), record.content)
+        }
     }
 }
 
@@ -219,15 +225,13 @@ impl Fetcher {
     }
 
     async fn copy(&self, holders: &[Contact], sought: &Sought) -> Option<Bytes> {
-        let Sought { key, owner, .. } = *sought;
+        let Sought { key, content, .. } = *sought;
         let copy = race(&self.peers, &self.large, holders, |holder| async move {
             let (((), copy), record) =
                 (self.peers.call(holder, GetCopy(key)).await?, sought.record.clone());
             let verify = move || {
-                let is_genuine = record.map_or_else(
-                    || segment_key(&owner, &copy) == key,
-                    |it| it.is_segment(&owner, &copy),
-                );
+                let is_genuine =
+                    record.map_or_else(|| Id::of(&copy) == content, |it| it.is_segment(&copy));
                 is_genuine.then_some(copy).ok_or(Failure::Lied)
             };
             self.peers.runtime().offload(verify).await

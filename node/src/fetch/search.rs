@@ -109,7 +109,7 @@ impl Fetcher {
         mut offers: BTreeMap<u32, Vec<Contact>>,
         effort: Effort,
     ) -> Option<Bytes> {
-        let (owner, mut shards) = (sought.owner, sought.in_hand.0.clone());
+        let mut shards = sought.in_hand.0.clone();
         while !record.decodes(shards.keys().copied()) {
             // Those in hand come first, so that the choice builds on them.
             let offered = offers.keys().filter(|index| !shards.contains_key(*index));
@@ -139,6 +139,6 @@ impl Fetcher {
                 }
             }
         }
-        self.peers.runtime().offload(move || record.decode(&owner, &shards)).await
+        self.peers.runtime().offload(move || record.decode(&shards)).await
     }
 }

@@ -97,15 +97,14 @@ async fn keep(
     roles_epoch: u64,
 ) -> Result<Signature, Refusal> {
     let (claimed, received, key) = (signed.clone(), segment.clone(), signed.unverified().key);
-    let is_described =
-        node.runtime.offload(move || claimed.unverified().describes(claimed.signer(), &received));
+    let is_described = node.runtime.offload(move || claimed.unverified().describes(&received));
     require(is_described.await, Refusal::Mismatch)?;
 
     let (item, entries) = (Item::Segment(key), Disk::record_entries(signed));
     let turn = node.turns.of(&item);
     let mut promises = turn.lock().await;
     node.disk
-        .keep_for(
+        .keep(
             Some(*signed.signer()),
             entries.into_iter().chain([(keyspace::copy(&key), segment)]).collect(),
         )

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use datacube_codec::online::{Code, Encoder, Graph};
+use datacube_codec::online::{Encoder, Graph};
 use datacube_overlay::{Contact, Signed};
 use tokio::time::{Instant, sleep, timeout_at};
 
@@ -53,11 +53,8 @@ impl Serve for Disperse {
         if described.kind.is_listed() {
             return super::listed::disperse(node, record, &self.receipts).await;
         }
-        let (graph, round, (awaited, receipts, signed_for)) = (
-            Graph::new(&Code::standard(), self.segment.0),
-            Round::new(&node.peers),
-            Default::default(),
-        );
+        let (graph, round, (awaited, receipts, signed_for)) =
+            (described.graph(), Round::new(&node.peers), Default::default());
         let mut dispersal = Dispersal {
             node,
             record,

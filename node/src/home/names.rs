@@ -62,6 +62,7 @@ impl Serve for Submit {
             let _ = timeout_at(deadline.min(Instant::now() + REMINDER), decided).await;
         };
 
+        // Only now can a count see that the name has gone.
         if matches!(verified.operation(), Operation::Bind { .. }) && !stores_object {
             node.disk.quota().note_deletion();
         }
@@ -84,7 +85,7 @@ async fn secure_body(
     let Operation::Bind { record, body, .. } = verified.operation().clone() else {
         return Ok(None);
     };
-    let Some((key, _)) = record.unverified().body() else { return Ok(None) };
+    let Some((key, _)) = record.unverified().body(record.signer()) else { return Ok(None) };
     let stored = keyspace::body(&key);
     let (is_held, is_current) = context
         .consult(move |_, state| {
@@ -94,7 +95,7 @@ async fn secure_body(
         })
         .await?;
     if is_current && !is_held {
-        context.node.disk.keep(vec![(keyspace::body(&key), body)]).await?;
+        context.node.disk.keep(None, vec![(keyspace::body(&key), body)]).await?;
         // A stand-in has it only until the core does.
         context.node.backlog.add(Item::Body(key.clone()), REMINDER);
     }
@@ -176,7 +177,9 @@ impl Serve for Ask {
             let answer =
                 state.answer(bucket.as_ref().map_or(&peer, |bucket| bucket.signer()), &query)?;
             let body = match &answer {
-                Answer::Name(Some(record)) if wants_body => record.unverified().body(),
+                Answer::Name(Some(record)) if wants_body => {
+                    record.unverified().body(record.signer())
+                }
                 _ => None,
             };
             // From the same moment as the name, since an overwrite drops the old body. One that was

@@ -75,7 +75,7 @@ impl Observer for Sightings<'_> {
         let floor = held.state.height().saturating_sub(READY_WITHIN_HEIGHTS).max(1);
         *key == node.key
             || (node.peers.may_be_up(&member.contact)
-                && node.suspicions.lasted(key).is_zero()
+                && node.suspicions.unfit_for(key).is_zero()
                 && self.silence(member) <= node.beat()
                 && held.log.confirmed_height(key) >= floor)
     }

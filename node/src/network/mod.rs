@@ -58,6 +58,7 @@ impl Network {
     }
 
     /// What this and `other` know together. Where their histories conflict, the later era counts.
+    #[doc(hidden)]
     pub fn union(&self, other: &Self) -> Self {
         if self.id() == other.id() { self.with(other.clusters()) } else { self.clone() }
     }

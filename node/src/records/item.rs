@@ -1,6 +1,6 @@
 //! What nodes hold beside the catalog.
 
-use datacube_overlay::{Era, Id};
+use datacube_overlay::{Era, Id, PublicKey};
 use serde::{Deserialize, Serialize};
 
 use super::{MAX_SHARDS, ObjectName};
@@ -32,6 +32,8 @@ pub(crate) struct BodyKey {
     pub(crate) name: ObjectName,
     pub(crate) era: Era,
     pub(crate) version: u64,
+    /// Any owner can have a record of its own merged beside a name.
+    pub(crate) owner: PublicKey,
 }
 
 impl BodyKey {

@@ -27,7 +27,6 @@ pub(crate) use object::{
 pub use object::{Class, MAX_ATTRIBUTE_BYTES};
 pub(crate) use roster::{Kind, Recipe, Roster};
 pub(crate) use segment::{
-    CopyReceipt, MAX_SEALED_BYTES, MAX_SHARDS, SegmentRecord, ShareReceipt, segment_key,
-    verify_segment,
+    CopyReceipt, MAX_SEALED_BYTES, MAX_SHARDS, SegmentRecord, ShareReceipt, verify_segment,
 };
 pub(crate) use upload::{Fate, Grave, Lease, Release, Upload};

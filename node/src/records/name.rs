@@ -3,7 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use datacube_overlay::{Era, Id, Signable, Signed, encoding};
+use datacube_overlay::{Era, Id, PublicKey, Signable, Signed, encoding};
 use serde::{Deserialize, Serialize};
 
 use super::{BodyKey, Class, INLINE_BYTES, Layout, Manifest, ObjectId};
@@ -248,7 +248,7 @@ impl NameRecord {
 
     /// Its object, if that is made of segments.
     pub(crate) fn uploaded_object(&self) -> Option<ObjectId> {
-        self.object().filter(|_| self.body().is_none())
+        self.object().filter(|_| self.body_hash().is_none())
     }
 
     /// About how long its body is, which is zero unless it is inline. `None` for a deletion.
@@ -259,10 +259,17 @@ impl NameRecord {
         })
     }
 
-    /// For an inline object, the key under which its body is held, and the body's hash.
-    pub(crate) fn body(&self) -> Option<(BodyKey, Id)> {
+    /// That of an inline object's body.
+    pub(crate) fn body_hash(&self) -> Option<Id> {
         let Layout::Inline { hash } = self.manifest.as_ref()?.layout else { return None };
-        Some((BodyKey { name: self.name.clone(), era: self.era, version: self.version }, hash))
+        Some(hash)
+    }
+
+    /// For an inline object of `owner`'s, the key under which its body is held, and the body's hash.
+    pub(crate) fn body(&self, owner: &PublicKey) -> Option<(BodyKey, Id)> {
+        let Self { era, version, .. } = *self;
+        self.body_hash()
+            .map(|hash| (BodyKey { name: self.name.clone(), era, version, owner: *owner }, hash))
     }
 }
 

@@ -144,6 +144,8 @@ pub(crate) enum Layout {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Extent {
     pub(crate) segment: Id,
+    /// As in its record, against which all of it can be verified.
+    pub(crate) content: Id,
     /// The root of its blocks, against which part of it can be verified.
     pub(crate) root: [u8; 32],
     /// Makes its encryption key unlike that of any other segment.

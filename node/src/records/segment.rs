@@ -24,7 +24,7 @@ const SHARDS_PER_PASS: usize = 12;
 /// Everything that follows from a segment's bytes, and the upload that it is part of.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct SegmentRecord {
-    /// See [`segment_key`], and for a direct kind [`Self::direct_key`].
+    /// See [`Self::key_for`].
     pub(crate) key: Id,
     pub(crate) bytes: u32,
     pub(crate) kind: Kind,
@@ -34,6 +34,8 @@ pub(crate) struct SegmentRecord {
     fingerprints: Vec<Hash>,
     /// The most shards that one node holds. So many, from the first, decode, unless it is private.
     sufficient: u32,
+    /// The hash of the segment, or for a direct kind its root. It seeds the code.
+    pub(crate) content: Id,
     /// The position of the bucket whose home has the upload's lease.
     bucket: Id,
     object: ObjectId,
@@ -59,20 +61,17 @@ impl Upload {
     }
 }
 
-/// The hash of a segment, keyed by its owner. With a plain hash, a node that had seen the bytes
-/// could record them as its own first, and so make the owner's write fail.
-pub(crate) fn segment_key(owner: &PublicKey, segment: &[u8]) -> Id {
-    Id(blake3::keyed_hash(&owner.0, segment).into())
-}
-
-/// The record in `signed`, if it is well formed and its signer's.
+/// The record in `signed`, if it is well formed, and it and its key are its signer's.
 pub(crate) fn verify_segment<'a>(
     signed: &'a Signed<SegmentRecord>,
     network: &NetworkId,
 ) -> Result<&'a SegmentRecord, Refusal> {
     let record = signed.verify(network)?;
-    let has_key = !record.kind.is_direct() || record.direct_key(signed.signer()) == record.key;
-    require(record.is_well_formed() && has_key, Refusal::MALFORMED).map(|()| record)
+    require(
+        record.is_well_formed() && record.key == record.key_for(signed.signer()),
+        Refusal::MALFORMED,
+    )
+    .map(|()| record)
 }
 
 impl SegmentRecord {
@@ -81,18 +80,19 @@ impl SegmentRecord {
     pub(crate) fn new(segment: &[u8], recipe: Recipe, upload: Upload) -> (Self, Vec<Bytes>) {
         let (Recipe { kind, mut shards }, Upload { bucket, object, owner, part }) =
             (recipe, upload);
-        let key = if kind.is_direct() { Id([0; 32]) } else { segment_key(&owner, segment) };
+        let content = if kind.is_direct() { Id([0; 32]) } else { Id::of(segment) };
         if kind.is_online() {
-            shards = kind.scheme().shards_with_margin(&key.0, shards).min(MAX_SHARDS);
+            shards = kind.scheme().shards_with_margin(&content.0, shards).min(MAX_SHARDS);
         }
         let (root, fingerprints, sufficient, added, roster) = Default::default();
         let mut record = Self {
-            key,
+            key: Id([0; 32]),
             bytes: segment.len() as u32,
             kind,
             root,
             fingerprints,
             sufficient,
+            content,
             bucket,
             object,
             part,
@@ -100,33 +100,35 @@ impl SegmentRecord {
             roster,
         };
         let shards = record.encode(segment, shards);
-        if kind.is_direct() {
-            record.key = record.direct_key(&owner);
-        }
+        record.key = record.key_for(&owner);
         record.roster.holders = vec![None; record.places()];
         (record, shards)
     }
 
     /// Whether encoding `segment` gives exactly this record. That is not asked of a direct one.
-    pub(crate) fn describes(&self, owner: &PublicKey, segment: &[u8]) -> bool {
+    pub(crate) fn describes(&self, segment: &[u8]) -> bool {
         let is_same = || {
             let mut made = self.clone();
             made.encode(segment, self.shards());
             made.added = made.fingerprints.split_off(self.fingerprints.len());
             made == *self
         };
-        self.is_well_formed()
-            && !self.kind.is_direct()
-            && self.is_segment(owner, segment)
-            && is_same()
+        self.is_well_formed() && !self.kind.is_direct() && self.is_segment(segment) && is_same()
     }
 
-    pub(crate) fn is_segment(&self, owner: &PublicKey, segment: &[u8]) -> bool {
+    pub(crate) fn is_segment(&self, segment: &[u8]) -> bool {
         segment.len() == self.bytes as usize
             && match self.kind.is_direct() {
                 true => self.leaves().plain_tree(segment).root() == self.root,
-                false => segment_key(owner, segment) == self.key,
+                false => Id::of(segment) == self.content,
             }
+    }
+
+    /// Whether a holder could meet a challenge with `segment`. A `lean` copy is kept outside the home,
+    /// which may have lied about its root.
+    pub(crate) fn can_prove(&self, segment: &[u8]) -> bool {
+        self.kind != Kind::Lean
+            || Encoder::new(&self.graph(), segment).merkle_tree().root() == self.root
     }
 
     /// This record with `more` shards, given its `segment`.
@@ -157,13 +159,17 @@ impl SegmentRecord {
         Self { roster, ..self.clone() }
     }
 
-    /// No one checks such a record against its bytes. Its key covers all that a holder is challenged
-    /// on, so that an owner cannot give a holder one thing and record another.
-    fn direct_key(&self, owner: &PublicKey) -> Id {
-        Id(encoding::digest(
-            "datacube direct segment 1",
-            &(owner, self.bytes, self.kind, self.root, &self.fingerprints),
-        ))
+    /// The hash of `owner` and of all else that it signs. Nodes store, challenge and erase by key, and
+    /// most never see the whole segment. So no one can pass another's segment off as its own and
+    /// release it, and no owner can give a holder one thing and have it challenged on another.
+    fn key_for(&self, owner: &PublicKey) -> Id {
+        let keyless = Self { key: Id([0; 32]), ..self.as_signed() };
+        Id(encoding::digest("datacube segment key 1", &(owner, keyless)))
+    }
+
+    /// That of its code, if that is the online one.
+    pub(crate) fn graph(&self) -> Graph {
+        Graph::new(&Code::standard(), self.content.0)
     }
 
     /// Sets all that follows from `segment`, with so many `shards`. Returns those, if it is private.
@@ -174,7 +180,7 @@ impl SegmentRecord {
             Vec::from_iter(made.chunks(shard_bytes).map(|shard| scheme.fingerprint(shard)))
         };
         if self.kind.is_online() {
-            let graph = Graph::new(&Code::standard(), self.key.0);
+            let graph = self.graph();
             let encoder = Encoder::new(&graph, segment);
             // First, since it leaves the encoder with the auxiliary blocks for every pass.
             (self.root, self.sufficient) =
@@ -187,6 +193,9 @@ impl SegmentRecord {
         }
         (self.root, self.sufficient) =
             (self.leaves().plain_tree(segment).root(), self.fixed_limit());
+        if self.kind.is_direct() {
+            self.content = Id(self.root);
+        }
         if self.kind.is_private() {
             let made = self.make_shards(segment, &indices);
             self.fingerprints = fingerprints(&made);
@@ -285,7 +294,9 @@ impl SegmentRecord {
     }
 
     pub(crate) fn is_shard(&self, index: u32, shard: &[u8]) -> bool {
-        self.fingerprint(index) == Some(&self.kind.scheme().fingerprint(shard))
+        // An owner could sign for one of another length, which no holder could prove.
+        shard.len() == self.shard_bytes()
+            && self.fingerprint(index) == Some(&self.kind.scheme().fingerprint(shard))
     }
 
     pub(crate) fn sufficient(&self) -> u32 {
@@ -296,18 +307,13 @@ impl SegmentRecord {
         Leaves::new(self.kind.is_online(), self.bytes as usize)
     }
 
-    /// What its code's graph is derived from.
-    fn seed(&self) -> &Hash {
-        if self.kind.is_direct() { &self.root } else { &self.key.0 }
-    }
-
     /// These shards of `segment`, end to end. There are none if one is beyond its code.
     pub(crate) fn make_shards(&self, segment: &[u8], indices: &[u32]) -> Bytes {
-        self.kind.scheme().shards(self.seed(), segment, indices).unwrap_or_default().into()
+        self.kind.scheme().shards(&self.content.0, segment, indices).unwrap_or_default().into()
     }
 
     pub(crate) fn decodes(&self, shards: impl IntoIterator<Item = u32>) -> bool {
-        self.kind.scheme().decodes(self.seed(), shards)
+        self.kind.scheme().decodes(&self.content.0, shards)
     }
 
     /// Whether the segment can be had from `holdings` together.
@@ -322,14 +328,14 @@ impl SegmentRecord {
 
     /// Few of the shards that are `available`, which decode. It favours the early ones.
     pub(crate) fn choose(&self, available: &[u32]) -> Option<Vec<u32>> {
-        self.kind.scheme().choose(self.seed(), available)
+        self.kind.scheme().choose(&self.content.0, available)
     }
 
     /// The segment, if `shards` decode to it.
-    pub(crate) fn decode(&self, owner: &PublicKey, shards: &BTreeMap<u32, Bytes>) -> Option<Bytes> {
+    pub(crate) fn decode(&self, shards: &BTreeMap<u32, Bytes>) -> Option<Bytes> {
         let shards = shards.iter().map(|(index, shard)| (*index, &shard[..]));
-        let segment = self.kind.scheme().decode(self.seed(), self.bytes as usize, shards).ok();
-        segment.filter(|segment| self.is_segment(owner, segment)).map(Bytes::from)
+        let segment = self.kind.scheme().decode(&self.content.0, self.bytes as usize, shards).ok();
+        segment.filter(|segment| self.is_segment(segment)).map(Bytes::from)
     }
 
     /// A run of its [`Leaves`], with their proof.
@@ -345,11 +351,7 @@ impl SegmentRecord {
             Some((proof, blocks[run].concat().into()))
         };
         match self.kind.is_online() {
-            true => prove(
-                Encoder::new(&Graph::new(&Code::standard(), self.key.0), segment)
-                    .composite_blocks()
-                    .collect(),
-            ),
+            true => prove(Encoder::new(&self.graph(), segment).composite_blocks().collect()),
             false => prove(segment.chunks(self.leaves().block_bytes).collect()),
         }
     }
@@ -381,6 +383,7 @@ impl Signable for ShareReceipt {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::catalog::tests::{identity, network};
 
     const OWNER: PublicKey = PublicKey([1; 32]);
     const SEGMENT: [u8; 10_000] = [7; 10_000];
@@ -398,8 +401,7 @@ mod tests {
             record(Kind::Lean, 24),
             record(Kind::Archive { needed: 7 }, 14),
         ] {
-            assert!(honest.describes(&OWNER, &SEGMENT) && !honest.describes(&OWNER, &SEGMENT[1..]));
-            assert!(!honest.describes(&PublicKey([2; 32]), &SEGMENT));
+            assert!(honest.describes(&SEGMENT) && !honest.describes(&SEGMENT[1..]));
             let edits: [fn(&mut SegmentRecord); 5] = [
                 |record| record.fingerprints[13][0] ^= 1,
                 |record| record.root[0] ^= 1,
@@ -410,23 +412,56 @@ mod tests {
             for edit in edits {
                 let mut planted = honest.clone();
                 edit(&mut planted);
-                assert!(!planted.describes(&OWNER, &SEGMENT));
+                assert!(!planted.describes(&SEGMENT));
             }
         }
     }
 
     #[test]
-    fn a_direct_key_covers_its_owner_and_all_that_a_holder_is_challenged_on() {
-        let honest = record(Kind::Private { in_cloud: 20 }, 60);
-        assert!(honest.is_well_formed() && honest.direct_key(&OWNER) == honest.key);
-        assert!(honest.direct_key(&PublicKey([2; 32])) != honest.key);
-        let edits: [fn(&mut SegmentRecord); 3] =
-            [|it| it.fingerprints[59][0] ^= 1, |it| it.root[0] ^= 1, |it| it.bytes += 1];
-        for edit in edits {
-            let mut planted = honest.clone();
-            edit(&mut planted);
-            assert!(planted.direct_key(&OWNER) != honest.key);
+    fn one_key_has_one_record_and_one_owner() {
+        let (network, owner, thief) = (*network().id(), identity(1), identity(2));
+        let passes = |who, record: SegmentRecord| {
+            verify_segment(&Signed::new(record, who, &network), &network).is_ok()
+        };
+        for (kind, shards) in [
+            (Kind::Hybrid, 24),
+            (Kind::Lean, 24),
+            (Kind::Archive { needed: 7 }, 14),
+            (Kind::Replicated { copies: 3 }, 0),
+            (Kind::Private { in_cloud: 20 }, 60),
+        ] {
+            let mut honest = record(kind, shards);
+            honest.key = honest.key_for(&owner.public_key());
+            assert!(passes(&owner, honest.clone()) && !passes(&thief, honest.clone()));
+            let edits: [fn(&mut SegmentRecord); 6] = [
+                |it| it.bytes += 1,
+                |it| it.root[0] ^= 1,
+                |it| it.content.0[0] ^= 1,
+                |it| it.object.0[0] ^= 1,
+                |it| it.part += 1,
+                |it| match it.fingerprints.last_mut() {
+                    Some(last) => last[0] ^= 1,
+                    None => it.bucket.0[0] ^= 1,
+                },
+            ];
+            for edit in edits {
+                let mut second = honest.clone();
+                edit(&mut second);
+                assert!(second.is_well_formed() && !passes(&owner, second));
+            }
         }
+    }
+
+    #[test]
+    fn no_holder_takes_what_it_could_not_prove_whatever_the_record_says() {
+        let mut private = record(Kind::Private { in_cloud: 20 }, 60);
+        private.fingerprints[30] = private.kind.scheme().fingerprint(&[1]);
+        assert!(!private.is_shard(30, &[1]));
+
+        let mut lean = record(Kind::Lean, 24);
+        assert!(lean.can_prove(&SEGMENT));
+        lean.root[0] ^= 1;
+        assert!(lean.is_segment(&SEGMENT) && !lean.can_prove(&SEGMENT));
     }
 
     #[test]

@@ -55,7 +55,7 @@ pub(crate) struct Lease {
     pub(crate) bucket: BucketName,
     pub(crate) object: ObjectId,
     pub(crate) renewals: u64,
-    /// That of the bucket's home, as the writer knew it.
+    /// That of the bucket's home when the upload began. In any other, it can neither be bound nor lapse.
     pub(crate) era: Era,
 }
 

@@ -46,12 +46,6 @@ impl Tempo {
         (self.0 * 2).max(SHORTEST_LEASE)
     }
 
-    /// How long after a succession an upload from before it is left alone, in case the other side
-    /// has finished it.
-    pub(crate) fn reunion(self) -> Duration {
-        self.lease() * 5
-    }
-
     /// The rest between two readings of the whole store.
     pub(crate) fn scrub_pause(self) -> Duration {
         self.0.min(DAY) * 2

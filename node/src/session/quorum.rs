@@ -57,9 +57,9 @@ impl<T: PartialEq> Tally<T> {
         let mut superseded = pin!(round.peers().superseded(attempts.position, cluster));
         loop {
             let next = tokio::select! {
-            biased;
-            next = round.next() => next,
-            () = &mut superseded => None,
+                biased;
+                next = round.next() => next,
+                () = &mut superseded => None,
             };
             let Some((member, reply)) = next else { break };
             match reply.map(|reply| (reply.stamp, read(&member, reply))) {

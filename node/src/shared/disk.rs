@@ -80,7 +80,7 @@ impl Disk {
 
     pub(crate) fn require_room(&self, bytes: usize) -> Result<(), Refusal> {
         let needed = self.0.reserved_bytes.load(SeqCst) + bytes as u64;
-        require(self.free_bytes().is_none_or(|free| needed <= free), Refusal::Full)
+        require(self.free_bytes().is_none_or(|free| needed.max(1) <= free), Refusal::Full)
     }
 
     /// Notes a value that has failed its checksum. Returns whether that is news.
@@ -105,13 +105,9 @@ impl Disk {
         self.0.runtime.flush(move || store.sync()).await
     }
 
-    /// Stores each value that is not there intact already, and returns once all are durable.
-    pub(crate) async fn keep(&self, values: Vec<(Vec<u8>, Bytes)>) -> Result<(), Refusal> {
-        self.keep_for(None, values).await
-    }
-
-    /// The same, counting what is new toward the quota of `owner`.
-    pub(crate) async fn keep_for(
+    /// Stores each value that is not there intact already, and returns once all are durable. What is
+    /// new counts toward the quota of `owner`.
+    pub(crate) async fn keep(
         &self,
         owner: Option<PublicKey>,
         values: Vec<(Vec<u8>, Bytes)>,
@@ -195,11 +191,10 @@ impl Disk {
 
     /// Like [`holding`](Self::holding), after reading all of it back.
     pub(crate) fn proven_holding(&self, item: &Item) -> Result<Holding, Error> {
-        for key in keys_of(item, &self.holding(item)?) {
-            // A failure is noted, and leaves the value out below.
-            let _ = self.read(item, &key);
-        }
-        self.holding(item)
+        let mut held = self.holding(item)?;
+        held.is_whole = held.is_whole && self.read_whole(item).is_ok();
+        held.shards.retain(|index| self.read_shard(item.position(), *index).is_ok());
+        Ok(held)
     }
 
     /// The record that came with this node's part of `segment`, unless it has rotted.
@@ -303,4 +298,33 @@ fn whole_key(item: &Item) -> Vec<u8> {
 fn keys_of(item: &Item, holding: &Holding) -> Vec<Vec<u8>> {
     let shards = holding.shards.iter().map(|&index| keyspace::shard(&item.position(), index));
     shards.chain(holding.is_whole.then(|| whole_key(item))).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use datacube_storage::MemoryStore;
+
+    use super::*;
+    use crate::Environment;
+
+    #[tokio::test]
+    async fn what_fails_to_be_read_back_is_not_proven_even_if_that_cannot_be_noted() {
+        let (store, runtime) = (Arc::new(MemoryStore::new()), Runtime::new(Environment::system()));
+        let disk = Disk::new(store.clone(), runtime, Arc::default(), &NodeOptions::default());
+        let (item, all) =
+            (Item::Segment(Id([1; 32])), Holding { is_whole: true, shards: vec![0, 1] });
+        let keys = keys_of(&item, &all);
+        disk.write(keys.iter().map(|key| (key.clone(), "value".into())).collect()).unwrap();
+        assert_eq!(disk.proven_holding(&item).unwrap(), all);
+
+        assert!((0..MAX_KNOWN_DAMAGED).all(|other| disk.note_damage(&other.to_le_bytes())));
+        assert!(
+            store.corrupt(&whole_key(&item))
+                && store.corrupt(&keyspace::shard(&item.position(), 0))
+        );
+        assert_eq!(
+            disk.proven_holding(&item).unwrap(),
+            Holding { is_whole: false, shards: vec![1] }
+        );
+    }
 }

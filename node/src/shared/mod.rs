@@ -172,7 +172,7 @@ impl Shared {
     ) -> Option<usize> {
         let keys = placement::ranked(members, seed).into_iter().map(|member| member.contact.key);
         let is_fit = |key: &PublicKey| {
-            self.peers.health(key) != Health::Down && self.suspicions.lasted(key).is_zero()
+            self.peers.health(key) != Health::Down && self.suspicions.unfit_for(key).is_zero()
         };
         keys.filter(|key| *key == self.key || is_fit(key)).position(|key| key == self.key)
     }

@@ -59,10 +59,20 @@ impl Case {
         }
     }
 
+    /// Whether it only lacks something of which a liar may be the one source.
+    fn is_excusable(&self) -> bool {
+        self.failing.as_ref().is_some_and(|failing| is_excusable(self.offence, &failing.challenge))
+    }
+
     /// An honest node on a poor link can lag for any length of time.
     fn is_conviction(&self, timeout: Duration) -> bool {
         self.lasted() >= timeout && self.offence != Offence::Lagging
     }
+}
+
+fn is_excusable(offence: Offence, challenge: &Challenge) -> bool {
+    offence == Offence::Lagging
+        && matches!(challenge, Challenge::Shard(..) | Challenge::ListedCopy(_))
 }
 
 impl Suspicions {
@@ -115,7 +125,11 @@ impl Suspicions {
         let (cases, now) = (&mut *lock(&self.cases), Instant::now());
         let is_slow = |offence| offence == Offence::Slowness;
         // Slowness is no failure, so it neither counts toward another offence nor hides one.
-        if cases.get(&key).is_some_and(|case| is_slow(case.offence) && !is_slow(offence)) {
+        // Nor does an excuse hide anything.
+        let gives_way = |case: &Case| {
+            is_slow(case.offence) || (case.is_excusable() && !is_excusable(offence, challenge))
+        };
+        if !is_slow(offence) && cases.get(&key).is_some_and(gives_way) {
             cases.remove(&key);
         }
         if cases.len() >= MAX_SUSPECTS && !cases.contains_key(&key) {
@@ -165,6 +179,12 @@ impl Suspicions {
         lock(&self.cases).get(key).map_or(Duration::ZERO, Case::lasted)
     }
 
+    /// For how long a node has been failing in a way that makes it of no use to its own cluster.
+    pub(crate) fn unfit_for(&self, key: &PublicKey) -> Duration {
+        let cases = lock(&self.cases);
+        cases.get(key).filter(|case| !case.is_excusable()).map_or(Duration::ZERO, Case::lasted)
+    }
+
     /// If a node is failing, for how long it has mended nothing, whatever the challenge or the excuse.
     pub(crate) fn unmended_for(&self, key: &PublicKey) -> Duration {
         let (lasted, since) = (self.lasted(key), lock(&self.unmended).get(key).copied());
@@ -205,5 +225,37 @@ impl Suspicions {
             is_conviction: case.is_conviction(self.timeout),
         };
         cases.iter().map(suspicion).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use datacube_storage::MemoryStore;
+
+    use super::*;
+    use crate::catalog::tests::{ALICE, network, signed};
+    use crate::records::{Kind, ObjectId, Recipe, SegmentRecord, Upload};
+
+    #[tokio::test]
+    async fn lacking_what_a_liar_may_withhold_is_no_absence_and_hides_nothing_worse() {
+        let suspicions =
+            Suspicions::load(Arc::new(MemoryStore::new()), Tempo::of(network().settings()));
+        let (key, id) = (PublicKey([1; 32]), Id([1; 32]));
+        let upload = Upload { bucket: id, object: ObjectId([0; 16]), owner: key, part: 0 };
+        let (record, _) = SegmentRecord::new(
+            &[7; 100],
+            Recipe { kind: Kind::Replicated { copies: 2 }, shards: 0 },
+            upload,
+        );
+        let lag = async |challenge: Challenge| {
+            for _ in 0..LEAST_FAILURES {
+                suspicions.fail(key, id, &challenge, Offence::Lagging);
+                tokio::time::sleep(Duration::from_millis(1)).await;
+            }
+        };
+        lag(Challenge::ListedCopy(signed(ALICE, record).into())).await;
+        assert!(suspicions.unfit_for(&key).is_zero() && !suspicions.unmended_for(&key).is_zero());
+        lag(Challenge::Copy(id)).await;
+        assert!(!suspicions.unfit_for(&key).is_zero());
     }
 }

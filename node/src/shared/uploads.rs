@@ -4,7 +4,6 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use datacube_overlay::Era;
 use datacube_storage::Error;
 use tokio::time::sleep;
 
@@ -27,14 +26,12 @@ pub(crate) struct Uploads {
 struct Tracked {
     /// It runs only while the cluster has a quorum, for otherwise no lease could be renewed.
     clock: Duration,
-    /// The latest era anywhere, and when it was first seen.
-    era: (Era, Duration),
     uploads: BTreeMap<Upload, (Stage, Duration)>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Stage {
-    Open { renewals: u64, era: Era },
+    Open { renewals: u64 },
     Ended { is_overwritten: bool },
 }
 
@@ -47,17 +44,10 @@ impl Uploads {
         *lock(&self.touched) = None;
     }
 
-    /// Whether the other side of any succession has had long enough to come back.
-    pub(crate) fn is_calm(&self, node: &Shared) -> bool {
-        let tracked = lock(&self.tracked);
-        latest_era(node) == tracked.era.0 && tracked.clock - tracked.era.1 >= node.tempo().reunion()
-    }
-
     pub(crate) fn has_lapsed(&self, node: &Shared, upload: &Upload, renewals: u64) -> bool {
         let tracked = lock(&self.tracked);
         tracked.uploads.get(upload).is_some_and(|(stage, since)| {
-            matches!(stage, Stage::Open { renewals: seen, .. } if *seen == renewals)
-                && tracked.clock - *since >= stage.life(node)
+            *stage == Stage::Open { renewals } && tracked.clock - *since >= stage.life(node)
         })
     }
 
@@ -106,21 +96,10 @@ impl Stage {
     /// How long it is left alone.
     fn life(self, node: &Shared) -> Duration {
         match self {
-            Self::Open { era, .. } if era == node.cluster().view().era() => node.tempo().lease(),
-            Self::Open { .. } => node.tempo().reunion(),
+            Self::Open { .. } => node.tempo().lease(),
             Self::Ended { is_overwritten } => node.round() * u32::from(is_overwritten),
         }
     }
-}
-
-fn latest_era(node: &Shared) -> Era {
-    node.atlas()
-        .network()
-        .clusters()
-        .iter()
-        .map(|cluster| cluster.view().era())
-        .max()
-        .unwrap_or_default()
 }
 
 fn stages(
@@ -138,7 +117,8 @@ fn stages(
     let stage = |upload: Upload| {
         let lease = state
             .lease(&upload)?
-            .map(|it| Stage::Open { renewals: it.unverified().renewals, era: it.unverified().era });
+            .filter(|it| it.unverified().era == state.view().era())
+            .map(|it| Stage::Open { renewals: it.unverified().renewals });
         Ok((
             upload,
             lease.or(state
@@ -154,10 +134,6 @@ pub(crate) async fn run(node: Arc<Shared>) {
         sleep(node.beat()).await;
         node.uploads.update(&node).await;
         let has_quorum = node.vigil.without_quorum(&node, &node.cluster()) <= node.beat();
-        let (era, tracked) = (latest_era(&node), &mut *lock(&node.uploads.tracked));
-        tracked.clock += node.beat() * u32::from(has_quorum);
-        if tracked.era.0 != era {
-            tracked.era = (era, tracked.clock);
-        }
+        lock(&node.uploads.tracked).clock += node.beat() * u32::from(has_quorum);
     }
 }

@@ -108,7 +108,7 @@ impl Vigil {
 
     /// Whether it also passes its challenges.
     pub(crate) fn is_fit(&self, node: &Shared, log: &LogId, peer: &PublicKey) -> bool {
-        self.is_present(node, log, peer) && node.suspicions.lasted(peer).is_zero()
+        self.is_present(node, log, peer) && node.suspicions.unfit_for(peer).is_zero()
     }
 
     pub(crate) fn silence(&self, log: &LogId, peer: &PublicKey) -> Duration {
@@ -123,7 +123,7 @@ impl Vigil {
         let absence = |key: PublicKey| {
             let idle =
                 kept.absences.get(&(log, key)).map_or(Duration::ZERO, |absence| absence.idle);
-            idle.max(node.suspicions.lasted(&key))
+            idle.max(node.suspicions.unfit_for(&key))
         };
         let mut absences =
             Vec::from_iter(cluster.view().voters().map(|voter| absence(voter.contact.key)));

@@ -10,12 +10,13 @@ use datacube_storage::{Batch, Error as StoreError};
 use futures_util::{StreamExt, stream};
 use tokio::time::sleep;
 
+use super::forgery;
 use crate::agreement::custody;
 use crate::catalog::{Draft, Effect, Entry, Fact, Former, Operation, State, Tables, Vote, parse};
 use crate::records::{CopyReceipt, SegmentRecord, Upload};
 use crate::session::Session;
 use crate::shared::{Held, Shared};
-use crate::wire::{Offence, Peers, Witness, canvass};
+use crate::wire::{Peers, Witness, canvass};
 use crate::{Error, Refusal, collect, inquiry};
 
 const KEYS_PER_PAGE: usize = 256;
@@ -39,7 +40,12 @@ pub(super) async fn run(node: Arc<Shared>) {
             if node.member().is_some() && has_every_log(&node) {
                 is_done &= merge(&node, former)
                     .await
-                    .inspect_err(|error| tracing::debug!("a merge will go on later: {error}"))
+                    .inspect_err(|error| match error {
+                        Error::Forged => tracing::warn!(
+                            "a catalog has been forged, and the true one is being kept"
+                        ),
+                        _ => tracing::debug!("a merge will go on later: {error}"),
+                    })
                     .is_ok();
             }
         }
@@ -144,15 +150,19 @@ impl Page {
         let ((position, _), value) = parse(key).zip(old.raw(key)?).ok_or(StoreError::Corrupt)?;
         let owner = node.atlas().owner(&position);
         let current = node.logs.at(&position).filter(|held| held.log.id == owner.log_id());
-        match &current {
+        let is_shared = match &current {
             None if !former.has_fallen => return Ok(()),
+            None => false,
             Some(held) if held.log.is_damaged.load(SeqCst) => return Err(Refusal::Behind.into()),
-            Some(held) if held.state.raw(key).map_err(Refusal::from)?.as_ref() == Some(&value) => {
-                return Ok(());
-            }
-            _ => {}
+            Some(held) => held.state.raw(key).map_err(Refusal::from)?.as_ref() == Some(&value),
+        };
+        let entry = old.entry(key, &value)?;
+        if let Some(held) = current.as_ref().filter(|_| !former.has_fallen) {
+            forgery::require_bound(node, (old, &held.state), &entry, is_shared)?;
         }
-        match old.entry(key, &value)? {
+        match entry {
+            _ if is_shared => {}
+            Entry::Bound(_) => {}
             Entry::Segment(record) => self.segments.push(*record),
             Entry::Operations(operations) => {
                 for operation in operations {
@@ -166,20 +176,14 @@ impl Page {
     }
 }
 
-/// Whether `current` lacks what `operation` brings from `old`. Within an era nothing can take a name
-/// back, so if it lacks one of those, whoever certified it has lied.
+/// Whether `current` lacks what `operation` brings from `old`.
 fn is_lacking(node: &Shared, old: &State, current: &Held, operation: &Operation) -> bool {
     let verified = node.verifier.verify(&operation.to_bytes(), &node.genesis);
     let verdict = verified.and_then(|verified| Draft::new(&current.state).apply(&verified));
-    let follows =
-        current.state.view().era() == old.view().era() && current.state.height() > old.height();
-    if follows
-        && matches!(operation, Operation::Merge(_))
+    if matches!(operation, Operation::Merge(_))
         && matches!(verdict, Err(Refusal::OutOfStep | Refusal::NoSuchBucket))
-        && let Some(certificate) = &current.state.tip.certificate
-        && current.state.is_intact()
     {
-        node.suspicions.convict_signers(certificate, Offence::Forgery);
+        forgery::convict(node, old, &current.state);
     }
     // What these are refused for may be put right by the entries that go before them.
     let is_dependent =

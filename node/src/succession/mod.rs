@@ -6,6 +6,7 @@
 //! following](crate::wire).
 
 mod alerts;
+mod forgery;
 mod lost;
 mod mandate;
 mod merge;

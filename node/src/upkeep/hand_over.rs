@@ -139,7 +139,7 @@ impl Serve for Offer {
             require(item == Item::Segment(record.unverified().key), Refusal::MALFORMED)?;
             keeper::require_genuine(&node, &record, Vec::new()).await?;
             if !subject.held.is_empty() {
-                node.disk.keep(Disk::record_entries(&record).into()).await?;
+                node.disk.keep(None, Disk::record_entries(&record).into()).await?;
                 // It may no longer be due all that it has.
                 node.backlog.add(item.clone(), node.beat());
             }

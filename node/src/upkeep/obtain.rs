@@ -45,7 +45,7 @@ pub(super) async fn missing(
         _ => return Ok(()),
     };
     let bytes: usize = entries.iter().map(|(_, value)| value.len()).sum();
-    node.disk.keep_for(subject.record.as_ref().map(|it| *it.signer()), entries).await?;
+    node.disk.keep(subject.record.as_ref().map(|it| *it.signer()), entries).await?;
     node.repaired_bytes.fetch_add(bytes as u64, Relaxed);
     Ok(())
 }
@@ -91,7 +91,7 @@ async fn parts(
     let reading = node.clone();
     let own = node.runtime.offload(move || reading.disk.read_whole(&Item::Segment(key))).await;
     let parts = match (own, record.kind.regenerating()) {
-        _ if missing.is_whole => vec![(keyspace::copy(&key), whole(node, signed, giver).await?)],
+        _ if missing.is_whole => vec![(keyspace::copy(&key), copy(node, signed, giver).await?)],
         (Ok(copy), _) => make(node, record, copy, &missing.shards).await.into_entries(&key),
         (_, Some(code)) => {
             regenerate::shards(node, signed, code, &missing.shards, giver).await?.into_entries(&key)
@@ -99,6 +99,16 @@ async fn parts(
         _ => shards(node, signed, &missing.shards, giver).await?.into_entries(&key),
     };
     Ok([parts, Disk::record_entries(signed).into()].concat())
+}
+
+async fn copy(
+    node: &Arc<Shared>,
+    signed: &Signed<SegmentRecord>,
+    giver: Option<Contact>,
+) -> Result<Bytes, Error> {
+    let (copy, record) = (whole(node, signed, giver).await?, signed.unverified().clone());
+    let check = move || record.can_prove(&copy).then_some(copy).ok_or(Refusal::Mismatch.into());
+    node.runtime.offload(check).await
 }
 
 async fn shards(

@@ -10,7 +10,7 @@ use super::{extend, hand_over, obtain, relist};
 use crate::catalog::Fact;
 use crate::duty::{self, Choice, Duties};
 use crate::network::Network;
-use crate::records::{Holding, Item, SegmentRecord, Upload};
+use crate::records::{Holding, Item, SegmentRecord, Upload, verify_segment};
 use crate::runtime::lock;
 use crate::serve::agreed_record;
 use crate::shared::{Disk, Shared};
@@ -52,7 +52,11 @@ impl Subject {
         let read = move || {
             let (agreed, filed, hash) = match &item {
                 Item::Segment(key) => {
-                    (agreed_record(&reading, key), reading.disk.record(key), None)
+                    // It says when to erase the segment, and a hostile home could forge it in a snapshot.
+                    let is_sound = |signed: &Signed<SegmentRecord>| {
+                        verify_segment(signed, &reading.network_id).is_ok_and(|it| it.key == *key)
+                    };
+                    (agreed_record(&reading, key).filter(is_sound), reading.disk.record(key), None)
                 }
                 Item::Body(key) => {
                     let hash =
@@ -227,7 +231,7 @@ async fn file(node: &Arc<Shared>, subject: &mut Subject) -> Result<bool, Error> 
         Some(record) if is_wanted && (!subject.is_filed || subject.is_outdated) => {
             // A full node still has to look after the rest.
             node.disk
-                .keep(Disk::record_entries(record).into())
+                .keep(None, Disk::record_entries(record).into())
                 .await
                 .or_else(|refusal| if refusal == Refusal::Full { Ok(()) } else { Err(refusal) })?;
             Ok(true)

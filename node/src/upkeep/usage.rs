@@ -67,6 +67,7 @@ fn weigh(catalog: &State, key: &[u8]) -> Option<(PublicKey, usize)> {
     let value = catalog.raw(key).ok()??;
     let (owner, body_bytes) = match catalog.entry(key, &value).ok()? {
         Entry::Segment(record) => (*record.signer(), 0),
+        Entry::Bound(_) => return None,
         Entry::Operations(operations) => match operations.first()? {
             Operation::Merge(record) => (*record.signer(), record.unverified().body_bytes()?),
             Operation::Release(_) => return None,

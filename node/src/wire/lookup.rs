@@ -128,9 +128,9 @@ impl Peers {
             std::future::pending().await
         };
         tokio::select! {
-        biased;
-        () = changed => {}
-        () = look => {}
+            biased;
+            () = changed => {}
+            () = look => {}
         }
     }
 

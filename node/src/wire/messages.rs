@@ -199,7 +199,12 @@ mod tests {
         ];
         let (log, body) = (
             LogId([2; 32]),
-            BodyKey { name: "b/k".parse().unwrap(), era: Default::default(), version: 1 },
+            BodyKey {
+                name: "b/k".parse().unwrap(),
+                era: Default::default(),
+                version: 1,
+                owner: datacube_overlay::PublicKey([3; 32]),
+            },
         );
         let requests: [Request; 7] = [
             Ping { heights: vec![(log, 7)], address: Some("a:1".parse().unwrap()) }.into(),
@@ -248,6 +253,6 @@ mod tests {
             );
             all.extend(head);
         }
-        assert_eq!(format!("{:.16}", Id::of(&all)), "5b3c8a5b2f27058a");
+        assert_eq!(format!("{:.16}", Id::of(&all)), "199f9304af20576e");
     }
 }

@@ -126,9 +126,9 @@ impl Exchange for Incoming {
     }
 
     async fn reply(self: Box<Self>, reply: Frame) {
-        let Self { mut send, receive, .. } = { *self };
+        let Self { send, receive, .. } = { *self };
         drop(receive);
         // A caller that has gone needs no reply.
-        let _ = stream::write(&mut send, reply).await;
+        let _ = stream::write(send, reply).await;
     }
 }

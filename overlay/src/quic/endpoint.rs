@@ -13,11 +13,12 @@ use quinn_proto::RandomConnectionIdGenerator;
 
 use super::tls;
 use crate::Identity;
+use crate::transport::MAX_UNREAD_BYTES;
 
 /// How many large requests a caller has open on a connection at once. A server may leave each
 /// unread for a while, and together they must not use up the window that small requests need.
 pub(super) const BULK_CALLS_PER_CONNECTION: usize = 4;
-const STREAM_WINDOW_BYTES: u32 = 1 << 20;
+const STREAM_WINDOW_BYTES: u32 = MAX_UNREAD_BYTES as u32;
 const CONNECTION_WINDOW_BYTES: u32 = 2 * BULK_CALLS_PER_CONNECTION as u32 * STREAM_WINDOW_BYTES;
 const STREAMS_PER_CONNECTION: u32 = 256;
 /// These two are what a caller has until the server knows it.

@@ -9,10 +9,11 @@ use crate::transport::{Error, Frame, MAX_BODY_BYTES, MAX_HEAD_BYTES};
 
 /// What a server resets a stream with, if the request is over the limits.
 pub(super) const TOO_LARGE: VarInt = VarInt::from_u32(1);
+const GIVEN_UP: VarInt = VarInt::from_u32(0);
 
 pub(super) async fn call(connection: &Connection, request: Frame) -> Result<Frame, Error> {
-    let (mut send, mut receive) = connection.open_bi().await.map_err(unreachable)?;
-    match write(&mut send, request).await {
+    let (send, mut receive) = connection.open_bi().await.map_err(unreachable)?;
+    match write(send, request).await {
         // A server that declines the body has still replied, to say why.
         Ok(()) | Err(WriteError::Stopped(_)) => {}
         Err(error) => return Err(unreachable(error)),
@@ -28,11 +29,33 @@ pub(super) fn check_size(head_bytes: usize, body_bytes: usize) -> Result<(), Err
         .ok_or(Error::TooLarge)
 }
 
-pub(super) async fn write(send: &mut SendStream, frame: Frame) -> Result<(), WriteError> {
+pub(super) async fn write(send: SendStream, frame: Frame) -> Result<(), WriteError> {
     let lengths = [frame.head.len(), frame.body.len()].map(|length| (length as u32).to_le_bytes());
-    let lengths = Bytes::copy_from_slice(lengths.as_flattened());
-    send.write_all_chunks(&mut [lengths, frame.head, frame.body]).await?;
-    Ok(send.finish()?)
+    let mut chunks = [Bytes::copy_from_slice(lengths.as_flattened()), frame.head, frame.body];
+    let (stopped, mut sending) = (send.stopped(), Sending { send, is_whole: false });
+    tokio::select! {
+        biased;
+        written = sending.send.write_all_chunks(&mut chunks) => written?,
+        // A write misses this if the stream's window and the connection's are both full.
+        Ok(Some(code)) = stopped => return Err(WriteError::Stopped(code)),
+    }
+    sending.is_whole = true;
+    Ok(sending.send.finish()?)
+}
+
+/// Takes back a frame that is given up half way. Left to wait until it was read, it would keep its part
+/// of the connection's window, and a few such would leave none for anything else.
+struct Sending {
+    send: SendStream,
+    is_whole: bool,
+}
+
+impl Drop for Sending {
+    fn drop(&mut self) {
+        if !self.is_whole {
+            let _ = self.send.reset(GIVEN_UP);
+        }
+    }
 }
 
 /// Of the head and the body that follow.

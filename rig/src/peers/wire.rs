@@ -60,7 +60,7 @@ pub fn kind(head: &[u8]) -> Option<u32> {
 }
 
 /// Whether `head` is of a node's challenge for a block.
-pub fn is_challenge(head: &[u8]) -> bool {
+pub(crate) fn is_challenge(head: &[u8]) -> bool {
     matches!(kind(head), Some(GET_BLOCKS | PROVE)) && head[42] == 1
 }
 

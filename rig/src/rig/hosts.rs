@@ -141,7 +141,8 @@ impl Rig {
         let (transport, environment) =
             (host.conduct.wrap(transport), self.fabric.environment(&mut self.dice));
         let node = Node::start(
-            (host.id, host.identity.clone()),
+            host.id,
+            host.identity.clone(),
             host.known.clone(),
             host.disk.open(&self.mains),
             transport,

@@ -9,7 +9,7 @@ use std::sync::{Arc, PoisonError};
 use super::format::{PREAMBLE_BYTES, PackId, Position};
 use super::index::Location;
 use super::replay::{Record, scan};
-use super::{INDEX_FILE, NEXT_INDEX_FILE, PACK_BYTES, PackStore, Tail};
+use super::{INDEX_FILE, NEXT_INDEX_FILE, PACK_BYTES, PackStore};
 use crate::Error;
 
 /// Writers wait while this much is appended.
@@ -48,8 +48,10 @@ impl PackStore {
         }
         let doubled_bytes: u64 = retired.0.iter().map(|pack| pack.moved_bytes).sum();
         let wasteful = {
-            let Tail { space, reserve, .. } = &*self.tail()?;
-            space.wasteful(is_urgent).filter(|pack| reserve.has_room_for(space.live_bytes(*pack)))
+            let space = &self.tail()?.space;
+            space
+                .wasteful(is_urgent)
+                .filter(|pack| self.reserve.has_room_for(space.live_bytes(*pack)))
         };
         let Some(pack) = wasteful.filter(|_| doubled_bytes < PACK_BYTES.into()) else {
             if self.has_come_to_rest()? {
@@ -181,7 +183,7 @@ impl PackStore {
         let tail = &mut *self.tail()?;
         let bytes = fs::metadata(&path).map_err(Error::at(&path))?.len();
         let is_bloated = bytes >= tail.space.entry_bytes() * INDEX_BLOAT + INDEX_SLACK_BYTES;
-        if !is_bloated || !tail.reserve.has_room_for(bytes / 2) {
+        if !is_bloated || !self.reserve.has_room_for(bytes / 2) {
             return Ok(());
         }
         self.checkpoint(tail)?;

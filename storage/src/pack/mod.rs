@@ -25,10 +25,10 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use bytes::Bytes;
 
 use self::files::Files;
-use self::format::Position;
+use self::format::{PackId, Position};
 use self::index::Index;
 pub use self::open::Recovery;
-use self::reserve::Reserve;
+use self::reserve::{Disk, Reserve};
 use self::space::Space;
 use self::view::PackView;
 use self::writer::{Flush, Writer};
@@ -58,17 +58,27 @@ pub struct PackStore {
     /// After a failed flush the kernel may have dropped the pages, and a retry would prove nothing.
     stopped: AtomicBool,
     used_bytes: AtomicU64,
-    /// What the reserve has in its file.
-    held_bytes: AtomicU64,
+    reserve: Reserve,
     flushes: AtomicU64,
     recovery: Recovery,
     _lock: File,
 }
 
+/// What [`PackStore::measure`] finds.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Footprint {
+    /// As [`Store::used_bytes`].
+    pub used_bytes: u64,
+    /// As [`Store::spare_bytes`].
+    pub spare_bytes: u64,
+    /// The size of the disk that it is on.
+    pub disk_bytes: u64,
+}
+
 struct Tail {
     writer: Writer,
     space: Space,
-    reserve: Reserve,
     batches_since_checkpoint: u32,
     burst: compact::Burst,
 }
@@ -76,17 +86,16 @@ struct Tail {
 impl PackStore {
     /// Opens the store in `directory`, creating or recovering it as needed.
     pub fn open(directory: impl AsRef<Path>) -> Result<Self, Error> {
-        let open::Opened { lock, index, writer, space, mut reserve, recovery } =
+        let open::Opened { lock, index, writer, space, reserve, recovery } =
             open::open(directory.as_ref())?;
-        let held_bytes = reserve.adjust(0).into();
-        let tail =
-            Tail { writer, space, reserve, batches_since_checkpoint: 0, burst: Default::default() };
+
+        let tail = Tail { writer, space, batches_since_checkpoint: 0, burst: Default::default() };
         Ok(Self {
             directory: directory.as_ref().into(),
             files: Files::new(directory.as_ref().into()).into(),
             current: Mutex::new((index, Arc::default())),
             used_bytes: tail.space.used_bytes().into(),
-            held_bytes,
+            reserve,
             retired: Mutex::default(),
             tail: Mutex::new(tail),
             flushing: Mutex::new(()),
@@ -98,9 +107,19 @@ impl PackStore {
         })
     }
 
-    /// How much of a disk of this size is left out of [`Store::spare_bytes`], to compact in.
-    pub fn reserve_bytes(disk_bytes: u64) -> u64 {
-        reserve::of_disk(disk_bytes)
+    /// Measures the store in `directory` without opening it, so another process may have it open. The
+    /// directory need not exist yet.
+    pub fn measure(directory: &Path) -> Result<Footprint, Error> {
+        let nearest = directory.ancestors().find(|it| it.exists()).unwrap_or(Path::new("."));
+        let disk = Disk::of(nearest).map_err(Error::at(nearest))?;
+        let files = directory.read_dir().into_iter().flatten().flatten();
+        let packs =
+            files.filter(|it| it.file_name().to_str().and_then(PackId::from_file_name).is_some());
+        Ok(Footprint {
+            used_bytes: packs.filter_map(|pack| Some(pack.metadata().ok()?.len())).sum(),
+            spare_bytes: Reserve::new(directory).spare_bytes(&disk),
+            disk_bytes: disk.all_bytes,
+        })
     }
 
     /// Reads what is in the packs in `directory`, which may be damaged or read-only. It ignores their
@@ -138,12 +157,8 @@ impl PackStore {
         self.or_stop(flush.run())
     }
 
-    fn make_room(&self, tail: &mut Tail, bytes: usize) {
-        self.held_bytes.store(tail.reserve.adjust(bytes as u64), SeqCst);
-    }
-
     fn checkpoint(&self, tail: &mut Tail) -> Result<(), Error> {
-        self.make_room(tail, 0);
+        self.reserve.adjust(0);
         let durable = self.flush(tail.writer.begin_flush())?;
         tail.writer.flushed(durable);
         tail.batches_since_checkpoint = 0;
@@ -167,8 +182,8 @@ impl PackStore {
         if changes.is_empty() {
             return Ok(());
         }
-        self.make_room(tail, changes.iter().flat_map(|(_, value)| value).map(Bytes::len).sum());
-        if u64::from(tail.writer.end().offset) >= tail.reserve.pack_bytes {
+        self.reserve.adjust(changes.iter().flat_map(|(_, value)| value).map(Bytes::len).sum());
+        if u64::from(tail.writer.end().offset) >= self.reserve.pack_bytes {
             self.seal(tail)?;
         } else if tail.batches_since_checkpoint >= BATCHES_PER_CHECKPOINT {
             self.checkpoint(tail)?;
@@ -230,7 +245,7 @@ impl Store for PackStore {
     }
 
     fn spare_bytes(&self) -> Option<u64> {
-        reserve::spare_bytes(&self.directory, self.held_bytes.load(SeqCst))
+        Disk::of(&self.directory).ok().map(|disk| self.reserve.spare_bytes(&disk))
     }
 
     fn compact(&self, is_urgent: bool) -> Result<bool, Error> {

@@ -37,7 +37,7 @@ pub(super) fn open(directory: &Path) -> Result<Opened, Error> {
     let lock = lock(directory)?;
     let packs = list_packs(directory)?;
     remove_litter(directory)?;
-    let mut reserve = Reserve::new(directory);
+    let reserve = Reserve::new(directory);
     reserve.adjust(0);
     let path = directory.join(INDEX_FILE);
     let mut recovery = Recovery::default();

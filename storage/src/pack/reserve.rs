@@ -4,7 +4,9 @@
 //! held as a file, which is let go when nothing else is left.
 
 use std::fs::{self, File};
+use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use super::PACK_BYTES;
 
@@ -13,65 +15,80 @@ const FILE: &str = "reserve.space";
 const RESERVE_BYTES: u64 = 2 * PACK_BYTES as u64;
 const TIGHT_BYTES: u64 = 2 << 30;
 
-pub(super) fn of_disk(disk_bytes: u64) -> u64 {
-    RESERVE_BYTES.min(disk_bytes / 8)
-}
-
 pub(super) struct Reserve {
     directory: PathBuf,
-    held_bytes: u64,
+    /// What is in the file.
+    held_bytes: AtomicU64,
     /// A pack takes no further batch once it is this long, so that it can be compacted in the reserve.
     pub(super) pack_bytes: u64,
 }
 
-/// What is free on the disk of `directory`, and its reserve.
-fn measure(directory: &Path) -> Option<(u64, u64)> {
-    let disk = rustix::fs::statvfs(directory).ok().filter(|disk| disk.f_blocks > 0)?;
-    let [all, free] = [disk.f_blocks, disk.f_bavail].map(|it| it.saturating_mul(disk.f_frsize));
-    Some((free, of_disk(all)))
+/// The file system that a directory is on.
+pub(super) struct Disk {
+    pub(super) all_bytes: u64,
+    free_bytes: u64,
 }
 
-/// What is free beyond the reserve, of which `held_bytes` are in the file.
-pub(super) fn spare_bytes(directory: &Path, held_bytes: u64) -> Option<u64> {
-    measure(directory).map(|(free, reserve)| (free + held_bytes).saturating_sub(reserve))
+impl Disk {
+    pub(super) fn of(directory: &Path) -> io::Result<Self> {
+        let disk = rustix::fs::statvfs(directory)?;
+        let [all_bytes, free_bytes] =
+            [disk.f_blocks, disk.f_bavail].map(|it| it.saturating_mul(disk.f_frsize));
+        (all_bytes > 0)
+            .then_some(Self { all_bytes, free_bytes })
+            .ok_or(io::ErrorKind::Unsupported.into())
+    }
+
+    fn reserve_bytes(&self) -> u64 {
+        RESERVE_BYTES.min(self.all_bytes / 8)
+    }
 }
 
 impl Reserve {
     pub(super) fn new(directory: &Path) -> Self {
-        let held_bytes = fs::metadata(directory.join(FILE)).map_or(0, |file| file.len());
-        let pack_bytes = measure(directory).map_or(RESERVE_BYTES, |(_, reserve)| reserve) / 2;
+        let pack_bytes = Disk::of(directory).map_or(RESERVE_BYTES, |disk| disk.reserve_bytes()) / 2;
+        let held_bytes = length(&directory.join(FILE)).into();
         Self { directory: directory.into(), held_bytes, pack_bytes }
+    }
+
+    /// What is free on `disk` beyond the reserve.
+    pub(super) fn spare_bytes(&self, disk: &Disk) -> u64 {
+        (disk.free_bytes + self.held_bytes.load(SeqCst)).saturating_sub(disk.reserve_bytes())
     }
 
     /// Whether `bytes` can be written and still leave the index room to grow, without which it stops.
     pub(super) fn has_room_for(&self, bytes: u64) -> bool {
-        let disk = measure(&self.directory);
-        disk.is_none_or(|(free, reserve)| bytes + reserve / 16 <= free + self.held_bytes)
+        Disk::of(&self.directory).ok().is_none_or(|disk| {
+            bytes + disk.reserve_bytes() / 16 <= disk.free_bytes + self.held_bytes.load(SeqCst)
+        })
     }
 
-    /// Call this before writing `bytes`. It returns how much is now held.
-    pub(super) fn adjust(&mut self, bytes: u64) -> u64 {
-        let Some((free, reserve)) = measure(&self.directory) else { return self.held_bytes };
-        let free = free.saturating_sub(bytes);
-        let path = || self.directory.join(FILE);
-        if self.held_bytes > 0 && !(reserve / 8..2 * TIGHT_BYTES).contains(&free) {
+    /// Takes the file or lets it go. The store's one writer calls this before it writes `bytes`.
+    pub(super) fn adjust(&self, bytes: usize) {
+        let Ok(disk) = Disk::of(&self.directory) else { return };
+        let (free, reserve) = (disk.free_bytes.saturating_sub(bytes as u64), disk.reserve_bytes());
+        let (is_held, path) = (self.held_bytes.load(SeqCst) > 0, || self.directory.join(FILE));
+        if is_held && !(reserve / 8..2 * TIGHT_BYTES).contains(&free) {
+            self.held_bytes.store(0, SeqCst);
             let _ = fs::remove_file(path());
-            self.held_bytes = 0;
-        } else if self.held_bytes == 0 && (reserve..TIGHT_BYTES).contains(&free) {
+        } else if !is_held && (reserve..TIGHT_BYTES).contains(&free) {
             // If the file system cannot do this, the reserve is only a convention.
             let _ = File::create(path()).and_then(|file| allocate(&file, reserve / 2));
-            self.held_bytes = fs::metadata(path()).map_or(0, |file| file.len());
+            self.held_bytes.store(length(&path()), SeqCst);
         }
-        self.held_bytes
     }
 }
 
+fn length(file: &Path) -> u64 {
+    fs::metadata(file).map_or(0, |file| file.len())
+}
+
 #[cfg(target_os = "linux")]
-fn allocate(file: &File, bytes: u64) -> std::io::Result<()> {
+fn allocate(file: &File, bytes: u64) -> io::Result<()> {
     Ok(rustix::fs::fallocate(file, rustix::fs::FallocateFlags::empty(), 0, bytes)?)
 }
 
 #[cfg(not(target_os = "linux"))]
-fn allocate(_: &File, _: u64) -> std::io::Result<()> {
-    Err(std::io::ErrorKind::Unsupported.into())
+fn allocate(_: &File, _: u64) -> io::Result<()> {
+    Err(io::ErrorKind::Unsupported.into())
 }

@@ -1,7 +1,8 @@
-//! What the fuzz targets do with their input. The tests run each on a few thousand mutations of its seeds,
+//! What the fuzz targets do with their input. The tests run each on a hundred mutations of its seeds,
 //! and `fuzz/run.sh` hands them to libFuzzer.
 
 mod packs;
+mod s3;
 mod shards;
 mod tokens;
 mod wire;
@@ -17,10 +18,11 @@ pub struct Target {
 }
 
 /// All of them.
-pub static TARGETS: [Target; 5] = [
+pub static TARGETS: [Target; 6] = [
     Target { name: "requests", run: wire::request, seeds: wire::requests },
     Target { name: "replies", run: wire::reply, seeds: wire::replies },
     Target { name: "packs", run: packs::run, seeds: packs::seeds },
     Target { name: "shards", run: shards::run, seeds: shards::seeds },
     Target { name: "tokens", run: tokens::run, seeds: tokens::seeds },
+    Target { name: "s3", run: s3::run, seeds: s3::seeds },
 ];

@@ -240,3 +240,14 @@ async fn headers_come_back_in_any_script() {
         assert_eq!(reply.headers[name].as_bytes(), text.as_bytes());
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn replies_escape_control_characters_and_every_error_has_a_message() {
+    let mut rig = Rig::over_quic(1, 1).await;
+    let s3 = &gateway(&mut rig).await;
+    s3.request("PUT", "box/a\u{1}\r").send("").await.ok();
+    let listing = s3.request("GET", "box").send("").await.ok();
+    assert!(str::from_utf8(&listing.body).unwrap().contains("<Key>a&#1;&#13;</Key>"));
+    let reply = s3.request("POST", "box").query("delete", "").send("<Delete").await;
+    assert_eq!((&reply.outcome()[..], reply.texts("<Message>").len()), ("400 MalformedXML", 1));
+}

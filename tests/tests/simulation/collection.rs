@@ -39,7 +39,7 @@ fn used_bytes(rig: &Rig) -> u64 {
     (0..rig.size()).map(|node| rig.store(node).used_bytes()).sum()
 }
 
-fn small_segments() -> PutOptions {
+pub(crate) fn small_segments() -> PutOptions {
     let mut options = PutOptions::default();
     options.segment_bytes = 5000;
     options

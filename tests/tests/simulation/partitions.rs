@@ -3,14 +3,14 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use datacube_node::{Client, Error, ObjectName};
+use datacube_node::{Client, Error, ObjectName, Refusal};
 use datacube_rig::workload::{SEGMENT_BYTES, get, put};
 use datacube_rig::{Rig, Weather, eventually, for_each_seed};
 use datacube_tests::scenario::is_settled;
-use futures_util::future::join_all;
-use tokio::time::sleep;
+use futures_util::future::{join, join_all};
+use tokio::time::{sleep, timeout};
 
-use crate::collection::segments_held;
+use crate::collection::{segments_held, small_segments};
 use crate::reshaping::{Objects, store_some, until_in_place};
 use crate::succession::{TIMEOUT, simulate_settled, successions, views};
 
@@ -170,6 +170,46 @@ fn parts_that_were_uploaded_and_buckets_that_were_deleted_on_either_side_stay_so
             client.stage_whole(upload, &parts).await.unwrap().commit().await.unwrap();
             assert_eq!(get(&client, upload.name()).await.unwrap(), b"part");
         }
+    });
+}
+
+#[test]
+fn an_upload_that_one_side_acknowledges_is_not_erased_by_the_other_however_long_they_are_apart() {
+    for_each_seed(1..2, |seed| {
+        simulate_settled(seed, 24, async |rig| {
+            let side = rig.numbers(views(rig)[..2].iter().flat_map(|view| view.members()));
+            let clients = [side[0], (0..).find(|node| !side.contains(node)).unwrap()]
+                .map(|node| rig.client_beside(node, None));
+            let mut uploads = Vec::new();
+            for turn in 0..9 {
+                let name: ObjectName = format!("slow-{turn}/key").parse().unwrap();
+                let bytes = rig.dice.bytes(20_000);
+                let staged = clients[turn % 2].stage(&name, &bytes[..], &small_segments()).await;
+                uploads.push((name, bytes, staged.unwrap()));
+            }
+            // Most are committed just after the cut, and the last after the successions.
+            let (.., late) = uploads.pop().unwrap();
+            let commits = uploads.into_iter().map(async |(name, bytes, staged)| {
+                sleep(Duration::from_secs(1)).await;
+                timeout(Duration::from_secs(20), staged.commit()).await.ok()?.ok()?;
+                Some((name, bytes))
+            });
+            let ((), outcomes) = join(part(rig, &side), join_all(commits)).await;
+            let acknowledged = Objects::from_iter(outcomes.into_iter().flatten());
+            assert!(matches!(late.commit().await, Err(Error::Refused(Refusal::NoLease))));
+            let readable = acknowledged.iter().map(async |(name, _)| {
+                join_all(clients.iter().map(|it| get(it, name))).await.iter().any(Result::is_ok)
+            });
+            assert!(join_all(readable).await.contains(&false), "none rests on the other side");
+
+            sleep(Duration::from_secs(12 * TIMEOUT)).await;
+            rig.ether().set_weather(Weather::default());
+            until_merged(rig).await;
+            for (name, bytes) in &acknowledged {
+                assert!(get(&rig.client(), name).await.unwrap() == *bytes);
+            }
+            until_in_place(rig, &acknowledged).await;
+        });
     });
 }
 

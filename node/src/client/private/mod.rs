@@ -105,7 +105,6 @@ impl Client {
     }
 
     /// Whether an honest voter of the bucket's home, and of each guardian, says that `upload` has ended.
-    /// An abort from before a succession does not count, for the other side may have finished it.
     async fn has_ended(&self, upload: Upload) -> bool {
         self.peers()
             .survey([upload.bucket], ago(self.peers().tempo().round()), VIEW_PATIENCE)
@@ -119,7 +118,7 @@ impl Client {
                 Upload::of_release(release) == upload
                     && self.signed_by(&self.owner(), release).is_ok()
             }
-            Some([Some(Fate::Aborted(era))]) => *era == home.era(),
+            Some([Some(Fate::Aborted(_))]) => true,
             _ => false,
         };
         network

@@ -181,7 +181,7 @@ impl Salvage {
     }
 
     fn body(&self, key: &ObjectKey, record: &NameRecord) -> Result<Bytes, Error> {
-        let (held_under, hash) = record.body().ok_or(Error::Forged)?;
+        let (held_under, hash) = record.body(&self.owner.public_key()).ok_or(Error::Forged)?;
         let body = self.values(&keyspace::body(&held_under)).find(|body| Id::of(body) == hash);
         key.open_chunk(&INLINE_SALT, &body.ok_or(Error::Unreadable(held_under.seed()))?)
     }
@@ -209,7 +209,7 @@ impl Salvage {
             }));
             let chosen = record.choose(&Vec::from_iter(shards.keys().copied()))?;
             shards.retain(|index, _| chosen.contains(index));
-            record.decode(&owner, &shards)
+            record.decode(&shards)
         })
     }
 
