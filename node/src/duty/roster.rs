@@ -114,10 +114,15 @@ pub(crate) fn is_fair(
     let gain = |group: &dyn Fn(&Id) -> Id| {
         crowding(&before, group).saturating_sub(crowding(&new.holders, group)) / 2
     };
+    let needless = || changes().filter(|(place, (old, _))| stays(old) && !is_lacking(*place));
+    let load =
+        |holders: &[Option<Id>], of: &Option<Id>| holders.iter().filter(|it| *it == of).count();
     *new == old.roster.revised(new.holders.clone())
         && changes().all(|(_, (old, new))| stays(new) || (new.is_none() && !stays(old)))
-        && changes().filter(|(place, (old, _))| stays(old) && !is_lacking(*place)).count()
+        && needless().count()
             <= gain(&|id| *id) + gain(&|id| network.owner(id).view().span().first())
+        // Or a gain among clusters would pay for heaping shards on one node.
+        && needless().all(|(_, (from, to))| load(&new.holders, to) <= load(&before, from))
 }
 
 /// Whether the roster of `record` has an empty place that could be filled.
@@ -253,16 +258,37 @@ mod tests {
         (network, record.with_roster(first))
     }
 
-    #[test]
-    fn the_voters_take_every_roster_that_evens_out_another() {
-        let whole = view_of(13);
+    fn split(whole: &View) -> Network {
         let half = |byte| {
             let span = Label::of(&Id([byte; 32]), 1).span();
             let first = whole.members().iter().find(|member| span.contains(&member.id));
             (span, vec![first.unwrap().contact.key])
         };
         let halves = whole.apply(&Change::Split([half(0), half(255)])).unwrap();
-        let network = network().assuming(&[&halves[0], &halves[1]]);
+        network().assuming(&[&halves[0], &halves[1]])
+    }
+
+    #[test]
+    fn evening_out_the_clusters_does_not_let_one_node_gather_shards() {
+        let network = split(&view_of(20));
+        let [left, right] = [0, 255].map(|byte| {
+            let members = network.owner(&Id([byte; 32])).view().members();
+            Vec::from_iter(members.iter().map(|member| Some(member.id)))
+        });
+        let mut record = listed(Kind::Archive { needed: 5 }, 12).1;
+        record.roster = Roster { holders: [&left[..9], &right[..3]].concat(), ..Roster::default() };
+        let is_taken = |right: &[Option<Id>]| {
+            let next = record.roster.revised([&left[..6], &right[3..6], &right[..3]].concat());
+            is_fair(&network, &record, &next, |_| false)
+        };
+        assert!(is_taken(&right));
+        assert!(!is_taken(&[&right[..3], &[right[0]; 3]].concat()));
+    }
+
+    #[test]
+    fn the_voters_take_every_roster_that_evens_out_another() {
+        let whole = view_of(13);
+        let network = split(&whole);
         let (mut record, mut revisions) = (listed(Kind::Archive { needed: 5 }, 14).1, 0);
         for seed in 0..=255 {
             let holder = |roll: &u8| Some(whole.members()[usize::from(*roll) % 13].id);
