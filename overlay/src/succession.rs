@@ -52,6 +52,8 @@ impl View {
             && self.incarnation == self.epoch
             && !self.has_yielded()
             && self.is_well_formed()
+            // A merge can begin an era too, and its certificate must not pass for a succession's.
+            && guardian.is_none_or(|it| !it.leads_to(Some(fallen), std::slice::from_ref(self)))
     }
 
     /// Whether these members are enough to reseat the core without its quorum. That takes a
@@ -146,8 +148,12 @@ mod tests {
         let [left, right] = halves();
         let right = step(&step(&right, Change::Outrank), Change::Outrank);
         let right = step(&right, Change::Yield(crate::Side::Left));
-        let [one, other] = [step(&left, Change::Outrank), left]
-            .map(|left| step(&left, Change::Absorb(right.clone().into())).era());
+        let [one, other] = [step(&left, Change::Outrank), left].map(|left| {
+            let merged = step(&left, Change::Absorb(right.clone().into()));
+            assert!(!merged.succeeds(Some(&left), &right));
+            assert!(succeeded(&left, &right).succeeds(Some(&left), &right));
+            merged.era()
+        });
         assert!(one != other && one.min(other) > right.era());
     }
 
