@@ -1,5 +1,6 @@
 //! The catalog as the application under the log, and everything that agreement keeps in the store.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -32,6 +33,15 @@ pub(super) fn load_state(node: &Shared, log: &LogId) -> Result<Option<State>, St
     }
 }
 
+/// The number of the record that follows those under `keys`, and whether an earlier one is missing.
+/// One that was unreadable when the index was rebuilt has no key.
+fn numbering(keys: &[Vec<u8>]) -> (u32, bool) {
+    let number = |key: &Vec<u8>| key.last_chunk().copied().map(u32::from_be_bytes);
+    let numbers = BTreeSet::from_iter(keys.iter().filter_map(number));
+    let next = numbers.last().map_or(0, |last| last.saturating_add(1));
+    (next, numbers.len() < next as usize)
+}
+
 /// Every method may block on the disk.
 pub(super) struct Ledger {
     node: Arc<Shared>,
@@ -61,7 +71,7 @@ impl Ledger {
         let Some(state) = load_state(&node, &log.id)?.map(Arc::new) else { return Ok(None) };
         let logged =
             store.keys(&keyspace::of_log(keyspace::WRITE_AHEAD_LOG, &log.id), None, usize::MAX)?;
-        let (mut records, mut has_gaps) = (Vec::new(), false);
+        let (mut records, (next_record, mut has_gaps)) = (Vec::new(), numbering(&logged));
         // Any others are left from before a snapshot, and go with the next commit.
         let undecided = keyspace::log_records(&log.id, state.height() + 1);
         for key in logged.iter().filter(|key| key.starts_with(&undecided)) {
@@ -70,9 +80,6 @@ impl Ledger {
                 record => records.extend(record?),
             }
         }
-        let numbers =
-            logged.iter().filter_map(|key| key.last_chunk().copied().map(u32::from_be_bytes));
-        let next_record = numbers.max().map_or(0, |last| last + 1);
         // What it voted for before a restart is not worked out again, so it could be anything.
         let is_voting = has_gaps || !records.is_empty();
         let ledger = Self {
@@ -189,8 +196,7 @@ impl Ledger {
 
     /// The same state, read from the store as it is now.
     pub(super) fn refresh(&mut self) -> Result<Arc<State>, StoreError> {
-        let (genesis, reader) = (self.node.genesis.clone(), self.node.disk.store().snapshot()?);
-        self.state = Arc::new(State::new(genesis, self.state.tip.clone(), reader));
+        self.state = Arc::new(self.state.reread(self.node.disk.store().snapshot()?));
         Ok(self.state.clone())
     }
 
@@ -274,5 +280,19 @@ impl Application for Ledger {
         keyspace::load(&*self.state.reader, &keyspace::decision(&self.log.id, height))
             .ok()
             .flatten()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_record_that_has_vanished_from_the_write_ahead_log_is_missed() {
+        let of = |numbers: &[u8]| {
+            numbering(&Vec::from_iter(numbers.iter().map(|it| vec![b'W', 0, 0, 0, *it])))
+        };
+        assert_eq!([of(&[]), of(&[0, 1, 2])], [(0, false), (3, false)]);
+        assert_eq!([of(&[1, 2]), of(&[0, 2])], [(3, true); 2]);
     }
 }

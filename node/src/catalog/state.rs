@@ -8,7 +8,6 @@ use datacube_storage::{Error, Reader};
 
 use super::{Digest, Tables, Tip, table};
 use crate::network::Cluster;
-
 use crate::runtime::lock;
 
 /// Never changes, so any number of readers can use one while agreement moves on.
@@ -24,6 +23,16 @@ pub(crate) struct State {
 impl State {
     pub(crate) fn new(genesis: Arc<Genesis>, tip: Tip, reader: Arc<dyn Reader>) -> Self {
         Self { genesis, tip, reader, scanned: Mutex::default() }
+    }
+
+    /// The same catalog through a later `reader`. A half that was scanned for a split is not scanned
+    /// again, as that can take longer than a round. The whole is, as it may have rotted since.
+    pub(crate) fn reread(&self, reader: Arc<dyn Reader>) -> Self {
+        let scanned = lock(&self.scanned).filter(|(span, _)| *span != self.view().span());
+        Self {
+            scanned: scanned.into(),
+            ..Self::new(self.genesis.clone(), self.tip.clone(), reader)
+        }
     }
 
     pub(crate) fn height(&self) -> u64 {

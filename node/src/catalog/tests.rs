@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use datacube_consensus::{Batch as Decided, BatchId, MemberKey};
 use datacube_overlay::{
-    Contact, Genesis, Guest, Id, Identity, Invitation, Settings, Signable, Signed, encoding,
+    Contact, Genesis, Guest, Id, Identity, Invitation, Label, Settings, Signable, Signed, encoding,
 };
 use datacube_storage::{Batch, MemoryStore, Store};
 use proptest::prelude::*;
@@ -281,6 +281,16 @@ fn a_lost_entry_shows_in_the_digest() {
         )
         .unwrap();
     assert!(!catalog.state().is_intact());
+}
+
+#[test]
+fn a_catalog_that_is_read_anew_keeps_the_scan_of_a_half_and_not_of_the_whole() {
+    let (state, emptied) = (Catalog::new().state(), || MemoryStore::new().snapshot().unwrap());
+    let half = Label::of(&"b".parse::<BucketName>().unwrap().position(), 1).span();
+    let digest = state.scan(half).unwrap();
+    assert!(digest.bytes() > 0);
+    assert!(state.reread(emptied()).scan(half).unwrap() == digest);
+    assert!(state.is_intact() && !state.reread(emptied()).is_intact());
 }
 
 /// Stored catalogs and logs are unreadable if these ever change.
