@@ -11,7 +11,7 @@ use datacube_node::overlay::{self, Address, Guest, Id, Invitation};
 use datacube_node::program::NodeArgs;
 use datacube_node::{Config, Environment, Error, HomeDir, Network};
 use serde_json::json;
-use tokio::time::timeout;
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::args::{Init, Key};
 use crate::destination::is_standard_stream;
@@ -19,6 +19,10 @@ use crate::output::{self, Output, Usage, printable};
 
 /// An invitation needs no node to be up, so it does not wait long for one.
 const SURVEY_PATIENCE: Duration = Duration::from_secs(2);
+/// For a `serve` that was put in the background a moment before: to begin, and to have its address recorded.
+const START_PATIENCE: Duration = Duration::from_millis(300);
+const SETTLING_PATIENCE: Duration = Duration::from_secs(10);
+const POLL: Duration = Duration::from_millis(20);
 
 pub(crate) fn init(home: &HomeDir, out: Output, init: Init) -> Result<()> {
     let position = Id(Environment::system().random());
@@ -46,6 +50,9 @@ pub(crate) async fn invite(
         }
         client.close().await?;
     }
+    if home.node_id()?.is_some() {
+        wait_for_node(home).await?;
+    }
     let token = home.invite(guest, valid_for)?.to_string();
     output::note("this token works once; use it with `datacube join TOKEN`");
     if let (Some(network), Some(id)) = (home.network()?, home.node_id()?) {
@@ -57,6 +64,23 @@ pub(crate) async fn invite(
         note_if_local(&network);
     }
     out.result(json!({ "token": token }), &token)
+}
+
+async fn wait_for_node(home: &HomeDir) -> Result<()> {
+    let began = Instant::now();
+    while home.running_pid()?.is_none() && began.elapsed() < START_PATIENCE {
+        sleep(POLL).await;
+    }
+    while home.is_settling()? {
+        if began.elapsed() > SETTLING_PATIENCE {
+            output::warn(
+                "this home's node is still starting or moving; if the token names an old address, use it with `datacube join --via ADDR`",
+            );
+            break;
+        }
+        sleep(POLL).await;
+    }
+    Ok(())
 }
 
 pub(crate) async fn join(
@@ -135,7 +159,6 @@ pub(crate) async fn key(home: &HomeDir, out: Output, key: Key) -> Result<()> {
     let named = |file: Option<PathBuf>| file.filter(|file| !is_standard_stream(file));
     match key {
         Key::Export { file } => {
-            crate::objects::found_if_needed(home)?;
             let key = home.export_key()?;
             let Some(file) = named(file) else { return out.result(json!({ "key": key }), &key) };
             anyhow::ensure!(

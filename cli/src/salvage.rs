@@ -120,7 +120,7 @@ fn owner(home: &HomeDir, key: Option<&Path>, stores: &[PathBuf]) -> Result<Ident
     match (owners.pop(), owners.is_empty()) {
         (Some(owner), true) => Ok(owner),
         _ => bail!(
-            "whose objects? Give the owner's exported key with --key FILE, or its home with --home DIR"
+            "whose objects? These homes do not have one owner between them. Give the owner's exported key with --key FILE, or its home with --home DIR"
         ),
     }
 }

@@ -17,10 +17,11 @@ const DEFAULT_NODES: usize = 8;
 
 pub(crate) async fn run(home: HomeDir, out: Output, command: Dev) -> Result<()> {
     let mut cluster = DevCluster::load(home)?;
-    ensure!(
-        !cluster.nodes().is_empty() || matches!(command, Dev::Up { .. } | Dev::Ls | Dev::Down),
-        "this home has no dev network; `datacube dev up` starts one"
-    );
+    if cluster.nodes().is_empty() && !matches!(command, Dev::Up { .. }) {
+        let words = "this home has no dev network; `datacube dev up` starts one, and --home names another home";
+        ensure!(matches!(command, Dev::Ls | Dev::Down), words);
+        output::note(words);
+    }
     match command {
         Dev::Up { nodes, settings, capacity } => {
             let existing = cluster.size();

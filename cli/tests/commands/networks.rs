@@ -120,3 +120,28 @@ fn a_node_stays_where_it_was_moved_to_and_an_old_key_can_follow() {
     laptop.output(&["key", "import", "--via", &moved], key.as_bytes());
     assert_eq!((laptop.get("b/k"), address()), (b"value".into(), moved));
 }
+
+#[test]
+fn an_invitation_made_as_the_node_moves_names_where_it_has_gone() {
+    let (host, guest) = (Home::new(), Home::new());
+    host.put("b/k", b"value");
+    let _server = host.serve_with(&["--listen", "127.0.0.2:0"]);
+    guest.ok(&["join", &host.ok(&["invite", "--client"])]);
+}
+
+#[test]
+fn an_empty_home_has_no_key_to_export_and_no_dev_network_to_stop() {
+    let home = Home::new();
+    home.fails(&["key", "export"], 1, "is not part of a network");
+    assert!(!home.path("home/owner.key").exists());
+    home.fails(&["dev", "down"], 0, "has no dev network");
+}
+
+#[test]
+fn the_only_node_warns_that_its_store_has_gone() {
+    let home = Home::new();
+    let said = home.output(&["put", "-", "b/k"], b"value").stderr;
+    assert!(!String::from_utf8_lossy(&said).contains("has gone"));
+    fs::remove_dir_all(home.path("home/store")).unwrap();
+    home.fails(&["ls"], 0, "has gone, and this is the only node");
+}

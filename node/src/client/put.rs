@@ -121,7 +121,7 @@ impl fmt::Display for Shortfall {
                 write!(f, "its class takes {wanted} nodes, and the network has {found}")
             }
             Self::Target => {
-                f.write_str("the nodes are too few, or too often down, for the nines asked for")
+                f.write_str("the nodes are too few, or too often down, for its target of nines")
             }
         }
     }

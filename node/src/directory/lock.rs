@@ -1,21 +1,28 @@
 //! Which process runs a home's node. The system drops a lock when its process dies, so nothing is
 //! ever stale.
 
+use std::fmt::Display;
 use std::fs::{File, OpenOptions, TryLockError};
 use std::io::{self, Write};
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
+use std::str::FromStr;
+
+use datacube_overlay::Address;
 
 use crate::Error;
 
 const NODE_LOCK: &str = "node.lock";
 const GUESTS_LOCK: &str = "guests.lock";
 const ADMIN_PREFIX: &str = "admin ";
+const ADVERTISED_PREFIX: &str = "advertised ";
 
 /// The right to run the node. The file says who has it and, once known, where the node listens.
 pub(super) struct NodeLock {
     file: File,
     path: PathBuf,
+    /// Whether the last process to have it got as far as listening.
+    pub(super) has_run: bool,
 }
 
 /// The process that has the [`NodeLock`].
@@ -23,6 +30,7 @@ pub(super) struct Holder {
     pub(super) pid: u32,
     pub(super) address: Option<SocketAddr>,
     pub(super) admin: Option<SocketAddr>,
+    pub(super) advertised: Option<Address>,
 }
 
 impl NodeLock {
@@ -34,19 +42,29 @@ impl NodeLock {
             if !succeeded(file.try_lock())? {
                 return Ok(None);
             }
+            let has_run = std::fs::read_to_string(&path)
+                .is_ok_and(|it| said::<SocketAddr>(&it, "").is_some());
             file.set_len(0)?;
             file.write_all(format!("{}\n", std::process::id()).as_bytes())?;
-            Ok(Some(file))
+            Ok(Some((file, has_run)))
         };
-        Ok(take().map_err(Error::at(&path))?.map(|file| Self { file, path }))
+        Ok(take().map_err(Error::at(&path))?.map(|(file, has_run)| Self { file, path, has_run }))
     }
 
     pub(super) fn announce(&mut self, address: SocketAddr) -> Result<(), Error> {
-        self.file.write_all(format!("{address}\n").as_bytes()).map_err(Error::at(&self.path))
+        self.say("", address)
     }
 
     pub(super) fn announce_admin(&mut self, address: SocketAddr) -> Result<(), Error> {
-        let line = format!("{ADMIN_PREFIX}{address}\n");
+        self.say(ADMIN_PREFIX, address)
+    }
+
+    pub(super) fn announce_advertised(&mut self, address: &Address) -> Result<(), Error> {
+        self.say(ADVERTISED_PREFIX, address)
+    }
+
+    fn say(&mut self, prefix: &str, address: impl Display) -> Result<(), Error> {
+        let line = format!("{prefix}{address}\n");
         self.file.write_all(line.as_bytes()).map_err(Error::at(&self.path))
     }
 
@@ -59,14 +77,23 @@ impl NodeLock {
             _ => Ok(String::new()),
         };
         let text = read().map_err(Error::at(&path))?;
-        let mut lines = text.split_inclusive('\n').filter_map(|line| line.strip_suffix('\n'));
-        let pid = lines.next().and_then(|pid| pid.parse().ok());
+        let pid = lines(&text).next().and_then(|pid| pid.parse().ok());
         Ok(pid.map(|pid| Holder {
             pid,
-            address: lines.clone().find_map(|line| line.parse().ok()),
-            admin: lines.find_map(|line| line.strip_prefix(ADMIN_PREFIX)?.parse().ok()),
+            address: said(&text, ""),
+            admin: said(&text, ADMIN_PREFIX),
+            advertised: said(&text, ADVERTISED_PREFIX),
         }))
     }
+}
+
+/// Those that have been written whole.
+fn lines(text: &str) -> impl Iterator<Item = &str> {
+    text.split_inclusive('\n').filter_map(|line| line.strip_suffix('\n'))
+}
+
+fn said<T: FromStr>(text: &str, prefix: &str) -> Option<T> {
+    lines(text).find_map(|line| line.strip_prefix(prefix)?.parse().ok())
 }
 
 /// Shared by each process that uses a node which another runs. A process that runs the node only

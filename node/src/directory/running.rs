@@ -71,6 +71,7 @@ impl HomeDir {
         }
         let listen = address::choose_listen(&config, &[])?;
         let advertised = address::advertised(&config, listen)?;
+        lock.announce_advertised(&advertised)?;
         let admin = open_admin(config.admin, listen, &mut lock).await?;
 
         let start = |lock, network| {
@@ -143,6 +144,18 @@ impl HomeDir {
         Ok(NodeLock::holder(&self.path)?.map(|holder| holder.pid))
     }
 
+    /// Whether a process is starting this home's node, or has it at an address that the network has
+    /// yet to record. An invitation made meanwhile may name the old one.
+    pub fn is_settling(&self) -> Result<bool, Error> {
+        let (Some(holder), Some(id)) = (NodeLock::holder(&self.path)?, self.node_id()?) else {
+            return Ok(false);
+        };
+        let network = self.require_network()?;
+        let me = network.owner(&id).view().members().iter().find(|member| member.id == id);
+        let is_moving = me.zip(holder.advertised).is_some_and(|(me, at)| me.contact.address != at);
+        Ok(holder.address.is_none() || is_moving)
+    }
+
     /// Where this home's node is serving its status page and its metrics, if it is.
     pub fn admin_address(&self) -> Result<Option<SocketAddr>, Error> {
         Ok(NodeLock::holder(&self.path)?.and_then(|holder| holder.admin))
@@ -173,11 +186,22 @@ impl HomeDir {
         advertised: Option<Address>,
         config: &Config,
     ) -> Result<Running, Error> {
+        let directory = self.path.join(STORE);
+        // Any other node fetches what it had.
+        if std::mem::take(&mut lock.has_run)
+            && matches!(network.clusters(), [only] if only.view().members().len() == 1)
+            && !directory.read_dir().is_ok_and(|mut files| files.next().is_some())
+        {
+            tracing::warn!(
+                "{} has gone, and this is the only node, so it starts empty; to have the old data, put that back before storing anything",
+                directory.display()
+            );
+        }
         // First, since a store reports damage only to the open that finds it.
         let bind =
             || Quic::server(&node.1, listen).and_then(|quic| Ok((quic.local_address()?, quic)));
         let (bound, transport) = bind().map_err(|cause| address::cannot_listen(listen, &cause))?;
-        let store = Arc::new(PackStore::open(self.path.join(STORE))?);
+        let store = Arc::new(PackStore::open(directory)?);
         let first_bytes = store.used_bytes();
         let recovery = store.recovery().clone();
         if recovery.rebuilt_index {
