@@ -33,8 +33,9 @@ fn lengths(head_bytes: u32, body_bytes: u32) -> Vec<u8> {
 /// Connects again and again, and each time sends all but the last byte of the longest heads.
 async fn pester(endpoint: quinn::Endpoint, node: SocketAddr, counts: Arc<Counts>) {
     static HEAD: [u8; MAX_HEAD_BYTES - 1] = [0; MAX_HEAD_BYTES - 1];
-    loop {
-        let Ok(connection) = endpoint.connect(node, "datacube").unwrap().await else {
+    // The endpoint stops when the test ends.
+    while let Ok(connecting) = endpoint.connect(node, "datacube") {
+        let Ok(connection) = connecting.await else {
             counts.refused.fetch_add(1, SeqCst);
             tokio::time::sleep(Duration::from_millis(500)).await;
             continue;

@@ -1,6 +1,8 @@
 //! S3 and command-line traffic in four classes for `DATACUBE_SECONDS`, while nodes are killed, added and retired.
 
+use std::fs;
 use std::io::{BufRead, BufReader};
+use std::path::Path;
 use std::process::Stdio;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
@@ -16,8 +18,39 @@ use crate::{memory, pause_up_to, roll, setting};
 const KEYS: [&str; 2] = ["dummy", "dummy-secret"];
 /// So few that the data, too, stops growing early.
 const NAMES: usize = 40;
-/// These are never stopped, so that their memory can be watched. Two are in a core, and two are spares.
+/// These are never stopped, so that their memory can be watched. The first to join and the last, so as to have both roles.
 const VETERANS: [usize; 4] = [0, 1, 10, 11];
+
+/// One process, looked at every second.
+#[derive(Default)]
+struct Watched {
+    pid: u32,
+    /// Null for the gateway.
+    id: Value,
+    resident: Vec<u64>,
+    files: Vec<u64>,
+    is_core: Vec<u64>,
+}
+
+impl Watched {
+    fn sample(&mut self, status: &Value) {
+        let mut nodes = status["nodes"].as_array().unwrap().iter();
+        self.is_core.push(nodes.any(|it| it["id"] == self.id && it["role"] == "core").into());
+        self.resident.push(memory(self.pid, "VmRSS:") >> 10);
+        self.files.push(fs::read_dir(format!("/proc/{}/fd", self.pid)).unwrap().count() as u64);
+    }
+}
+
+/// Restarts a node with a small cache. One that was still filling would look like a leak, or hide one.
+fn veteran(home: &Home, at: usize) -> Watched {
+    let node = home.dev_nodes().swap_remove(at);
+    let path = Path::new(node["dir"].as_str().unwrap()).join("datacube.toml");
+    fs::write(&path, fs::read_to_string(&path).unwrap() + "\ncache = '4MiB'\n").unwrap();
+    home.kill(|it| it["name"] == node["name"]);
+    home.ok(&["dev", "start", node["name"].as_str().unwrap()]);
+    let pid = home.dev_nodes()[at]["pid"].as_u64().unwrap() as u32;
+    Watched { pid, id: node["id"].clone(), ..Watched::default() }
+}
 
 struct Gateway(S3, tokio::runtime::Runtime);
 
@@ -78,23 +111,25 @@ fn disturb(home: &Home, turn: usize) -> &'static str {
     }
 }
 
-fn median(samples: &[u64]) -> u64 {
-    let mut samples = samples.to_vec();
-    samples.sort();
-    samples[samples.len() / 2]
+/// The median of each third.
+fn thirds(samples: &[u64]) -> Vec<u64> {
+    let median = |samples: &[u64]| {
+        let mut samples = samples.to_vec();
+        samples.sort();
+        samples[samples.len() / 2]
+    };
+    samples.chunks(samples.len().div_ceil(3)).map(median).collect()
 }
 
 #[test]
 fn every_acknowledged_object_is_intact_and_memory_and_open_files_are_flat() {
     let (home, is_over) = (&Home::new(), &AtomicBool::new(false));
-    let nodes = home.json(&["dev", "up", "--nodes", "12", "--membership-timeout", "15s"]);
+    home.ok(&["dev", "up", "--nodes", "12", "--membership-timeout", "15s"]);
     home.ok(&["bucket", "through-s3", "--class", "hybrid"]);
+    let mut watched = Vec::from(VETERANS.map(|at| veteran(home, at)));
     let (gateway, server) = Gateway::start(home);
-    let watched = VETERANS.map(|at| nodes[at]["pid"].as_u64().unwrap() as u32);
-    let mut watched = Vec::from_iter(
-        watched.into_iter().chain([server.0.id()]).map(|pid| (pid, [vec![], vec![]])),
-    );
-    let end = Instant::now() + Duration::from_secs(setting("DATACUBE_SECONDS", 60));
+    watched.push(Watched { pid: server.0.id(), ..Watched::default() });
+    let end = Instant::now() + Duration::from_secs(setting("DATACUBE_SECONDS", 1800));
 
     let ledgers = std::thread::scope(|scope| {
         let (ending, mut done) = (Ending(is_over), std::collections::BTreeMap::new());
@@ -104,13 +139,10 @@ fn every_acknowledged_object_is_intact_and_memory_and_open_files_are_flat() {
         ];
         for turn in (0..).take_while(|_| Instant::now() < end) {
             *done.entry(disturb(home, turn)).or_insert(0) += 1;
+            let status = home.json(&["status"]);
             for _ in 0..8 {
                 std::thread::sleep(Duration::from_secs(1));
-                for (pid, [resident, files]) in &mut watched {
-                    resident.push(memory(*pid, "VmRSS:") >> 10);
-                    files
-                        .push(std::fs::read_dir(format!("/proc/{pid}/fd")).unwrap().count() as u64);
-                }
+                watched.iter_mut().for_each(|it| it.sample(&status));
             }
         }
         println!("{done:?}");
@@ -121,12 +153,16 @@ fn every_acknowledged_object_is_intact_and_memory_and_open_files_are_flat() {
     ledgers[1].audit(home, "through-s3");
     eventually("every holder had its share", || home.run(&["verify"], b"").status.success());
 
-    // Caches fill in the first third. A node's cache of `archive` segments alone may be 64 MiB.
-    let thirds =
-        |samples: &Vec<u64>| Vec::from_iter(samples.chunks(samples.len().div_ceil(3)).map(median));
-    let figures = Vec::from_iter(watched.iter().map(|(_, samples)| samples.each_ref().map(thirds)));
-    println!("medians of each third, of MiB resident and of open files: {figures:?}");
-    for [resident, files] in figures {
-        assert!(resident[2] <= resident[1] * 5 / 4 + 8 && files[2] <= files[1] + 8);
+    let figures =
+        watched.iter().map(|it| [&it.resident, &it.files, &it.is_core].map(|it| thirds(it)));
+    let figures = Vec::from_iter(figures);
+    println!("medians of each third, of MiB resident, open files and core seats: {figures:?}");
+    // The index's cache fills in the first third. A core node takes in whole segments, so a spare that
+    // has been given a seat since the second is held to what the core nodes had then.
+    let seated = figures.iter().filter(|[.., is_core]| is_core[1] == 1);
+    let of_core = seated.map(|[resident, ..]| resident[1]).max().unwrap_or(0);
+    for [resident, files, is_core] in &figures {
+        let before = if is_core[2] > is_core[1] { of_core } else { resident[1] };
+        assert!(resident[2] <= before * 9 / 8 + 4 && files[2] <= files[1] + 8);
     }
 }
