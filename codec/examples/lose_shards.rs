@@ -4,7 +4,8 @@ use datacube_codec::online::{Code, Decoder, Encoder, Graph, Strategy};
 
 fn main() -> Result<(), datacube_codec::Error> {
     let data = b"any node derives the same check blocks from the key".repeat(1000);
-    let graph = Graph::new(&Code::standard(), *blake3::hash(&data).as_bytes());
+    // Any 32 bytes will do as the key. A store would use the hash of the data.
+    let graph = Graph::new(&Code::standard(), [7; 32]);
     let encoder = Encoder::new(&graph, &data);
     let shards: Vec<Vec<u8>> = (0..32).map(|index| encoder.shard(index)).collect();
 
