@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use bytes::Bytes;
-use datacube_consensus::LogId;
+use datacube_consensus::{Certificate, LogId};
 use datacube_overlay::{Contact, Span};
 use datacube_storage::{Batch, Error as StoreError, Store};
 
@@ -32,8 +32,7 @@ impl Serve for GetSnapshot {
             .pin(context.peer, height)
             .filter(|state| state.tip.ending.is_none())
             .ok_or(Refusal::Missing)?;
-        let certificate =
-            state.tip.certificate.clone().filter(|_| state.height() > state.cluster().since());
+        let certificate = state.tip.certificate.clone();
         // The caller can then ask this node for the view that goes with it.
         (context.position, context.held) =
             (state.view().span().first(), Some(Held { log: log.clone(), state }));
@@ -80,13 +79,9 @@ pub(super) async fn download(
     let cluster = node.atlas().owner(&span.first());
     // Or the peer's catalog would be judged by a view that it has yet to reach.
     require(stamp.epoch >= cluster.view().epoch(), Refusal::Behind)?;
-    require(
-        page.certificate.iter().all(|signed| cluster.has_certified(signed)),
-        Refusal::OutOfStep,
-    )?;
     let reservation = node.shelving.reserve(Generation(node.runtime.environment.random()));
     let generation = reservation.generation;
-    let tip = Tip::certified(cluster, page.certificate.clone(), [(span, generation)]);
+    let tip = offered(cluster, page.certificate.take(), (span, generation));
     let tip = tip.filter(|tip| tip.log_id() == log).ok_or(Refusal::OutOfStep)?;
 
     let reading = node.clone();
@@ -115,6 +110,19 @@ pub(super) async fn download(
         (page, _) =
             node.peers.call(peer, GetSnapshot(log, Some((tip.height, last.clone())))).await?;
     }
+}
+
+/// The catalog that a peer offers under `certificate`, if `cluster` bears that out.
+fn offered(
+    cluster: Cluster,
+    certificate: Option<Certificate>,
+    shelf: (Span, Generation),
+) -> Option<Tip> {
+    // Only the receiver can tell that it adds nothing: any certificate that names a view can pass it
+    // on, so two honest nodes may differ on the height at which it took effect.
+    let news = certificate.filter(|signed| !cluster.began_with(signed));
+    let is_genuine = news.iter().all(|signed| cluster.has_certified(signed));
+    Tip::certified(cluster, news, [shelf]).filter(|_| is_genuine)
 }
 
 /// How far this node is known to have got in `log`, even if its tip has rotted. From any lower, it
@@ -181,4 +189,36 @@ pub(super) fn install(node: &Shared, log: &Log, snapshot: &Snapshot) -> Result<b
 fn is_useful(log: &Log, own: &State, snapshot: &Tip) -> bool {
     snapshot.height > own.height()
         || (snapshot.height == own.height() && log.is_damaged.load(SeqCst))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::catalog::tests::{network, unsigned};
+    use crate::network::{Link, Part, Seal, Summary};
+
+    /// What a node makes of an unsigned offer, when it has had its view with the certificate of an
+    /// empty catalog at height 9.
+    fn offer(height: u64, catalog_bytes: u64) -> Option<Tip> {
+        let view = network().clusters()[0].view().clone();
+        let certify = |part: Part| unsigned(part.height, &Summary(vec![part]), &view);
+        let known = Digest::default().part(&view, 9);
+        let offer = certify(Part { height, catalog_bytes, ..known });
+        let link = Link { views: vec![view.clone()], seal: Seal::Consent(certify(known)) };
+        offered(
+            link.clusters().unwrap().remove(0),
+            Some(offer),
+            (Span::WHOLE, Generation(Default::default())),
+        )
+    }
+
+    #[test]
+    fn a_node_that_had_its_view_with_the_latest_certificate_takes_a_snapshot_at_that_height() {
+        assert_eq!(offer(9, 0).map(|tip| tip.height), Some(9));
+    }
+
+    #[test]
+    fn any_other_snapshot_needs_the_voters_signatures() {
+        assert!(offer(8, 0).is_none() && offer(10, 0).is_none() && offer(9, 1).is_none());
+    }
 }

@@ -1,9 +1,10 @@
 //! The rules, against operations that an honest client would never send.
 
 use bytes::Bytes;
-use datacube_consensus::{Batch as Decided, BatchId, MemberKey};
+use datacube_consensus::{Batch as Decided, BatchId, Certificate, MemberKey};
 use datacube_overlay::{
-    Contact, Genesis, Guest, Id, Identity, Invitation, Label, Settings, Signable, Signed, encoding,
+    Contact, Genesis, Guest, Id, Identity, Invitation, Label, Settings, Signable, Signed, View,
+    encoding,
 };
 use datacube_storage::{Batch, MemoryStore, Store};
 use proptest::prelude::*;
@@ -34,6 +35,14 @@ pub(crate) fn network() -> Network {
 
 pub(crate) fn signed<T: Signable>(who: u8, value: T) -> Signed<T> {
     Signed::new(value, &identity(who), network().id())
+}
+
+/// A certificate that none of the voters of `view` has signed.
+pub(crate) fn unsigned(height: u64, summary: &Summary, view: &View) -> Certificate {
+    let (parent, proposer) = (BatchId([0; 32]), MemberKey([0; 32]));
+    let batch =
+        Decided::new(height, parent, proposer, Vec::new(), summary.to_bytes(), voters(view));
+    encoding::decode(&encoding::encode(&(batch.header, 0u32, 0u64))).unwrap()
 }
 
 pub(super) fn admit(who: u8, voucher: u8, stage: Stage) -> Operation {
@@ -173,19 +182,9 @@ impl Catalog {
         );
         self.tip.digest = draft.digest().unwrap();
         if !draft.next_views.is_empty() {
-            let summary = draft.summary(self.tip.digest).unwrap().to_bytes();
-            let header = Decided::new(
-                1,
-                BatchId([0; 32]),
-                MemberKey([0; 32]),
-                Vec::new(),
-                summary,
-                voters(draft.view()),
-            )
-            .header;
             // The rules never look at who has signed.
-            let certificate = encoding::decode(&encoding::encode(&(header, 0u32, 0u64))).unwrap();
-            let link = draft.link(certificate);
+            let summary = draft.summary(self.tip.digest).unwrap();
+            let link = draft.link(unsigned(1, &summary, draft.view()));
             match draft.ends_log() {
                 true => self.tip.ending = Some(link),
                 false => self.tip.cluster = link.clusters().unwrap().remove(0),

@@ -7,7 +7,7 @@ use datacube_overlay::{Genesis, View, encoding};
 use serde::{Deserialize, Serialize};
 
 use super::summary::MAX_HEIGHT;
-use super::{Link, Part, Seal};
+use super::{Link, Part, Seal, Summary};
 
 /// A view that has been verified.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -68,6 +68,11 @@ impl Cluster {
     /// What takes someone from an earlier view of the same term to this one.
     pub(crate) fn link(&self) -> Option<Link> {
         Some(Link { views: vec![self.view().clone()], seal: Seal::Consent(self.proof()?.clone()) })
+    }
+
+    /// Whether `certificate` describes the catalog that this view came with, whoever has signed it.
+    pub(crate) fn began_with(&self, certificate: &Certificate) -> bool {
+        Summary::of(certificate).is_some_and(|it| it.part(&self.view) == Some(self.part()))
     }
 
     /// Whether this view's voters signed `certificate`, at a height after it took effect.

@@ -79,7 +79,7 @@ pub(crate) struct GetSnapshot(pub(crate) LogId, pub(crate) Option<(u64, Bytes)>)
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct SnapshotPage {
-    /// `None` if nothing has been decided since its view took effect.
+    /// Of the catalog's last batch. `None` if nothing has been decided since a founding or a reseating.
     pub(crate) certificate: Option<Certificate>,
     pub(crate) entries: Vec<(Bytes, Bytes)>,
     pub(crate) more: bool,
