@@ -40,8 +40,11 @@ pub(crate) async fn invite(
 ) -> Result<()> {
     let guest =
         if is_for_client { Guest::Owner } else { Guest::Node(Id(Environment::system().random())) };
-    // The token names nodes to apply to, and a home with no node has none to keep it informed.
-    if home.network()?.is_some() && home.node_id()?.is_none() {
+    let node_id = home.node_id()?;
+    if node_id.is_some() {
+        wait_for_node(home).await?;
+    } else if home.network()?.is_some() {
+        // The token names nodes to apply to, and a home with no node has none to keep it informed.
         let client = home.connect().await?;
         if timeout(SURVEY_PATIENCE, client.survey()).await.is_err() {
             output::warn(
@@ -50,12 +53,9 @@ pub(crate) async fn invite(
         }
         client.close().await?;
     }
-    if home.node_id()?.is_some() {
-        wait_for_node(home).await?;
-    }
     let token = home.invite(guest, valid_for)?.to_string();
     output::note("this token works once; use it with `datacube join TOKEN`");
-    if let (Some(network), Some(id)) = (home.network()?, home.node_id()?) {
+    if let (Some(network), Some(id)) = (home.network()?, node_id) {
         if network.owner(&id).view().core().count() == 1 && home.running_pid()?.is_none() {
             output::warn(
                 "this home's node is not running, and no one can join until `datacube serve` is",

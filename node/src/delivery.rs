@@ -8,7 +8,6 @@ use bytes::Bytes;
 use datacube_overlay::{Contact, Id, Member, Signed};
 
 use crate::catalog::Vote;
-use crate::duty::roster;
 use crate::network::Network;
 use crate::records::{Holding, SegmentRecord, ShareReceipt};
 use crate::wire::{Failure, Health, Peers, Round, StoreShare};
@@ -67,9 +66,7 @@ impl Delivery {
             (peers.atlas().network(), Round::new(peers), BTreeMap::new());
         for (id, missing) in self.outstanding(&network, record) {
             failed.insert(id, None);
-            if let Some(member) =
-                roster::member(&network, &id).filter(|it| peers.may_be_up(&it.contact))
-            {
+            if let Some(member) = network.member(&id).filter(|it| peers.may_be_up(&it.contact)) {
                 let sending = send(member.clone(), missing);
                 round.add(&member.contact, async move { (id, sending.await) });
             }
@@ -117,6 +114,7 @@ pub(crate) fn unsigned(
 }
 
 pub(crate) fn is_of_member(network: &Network, receipt: &Receipt) -> bool {
-    roster::member(network, &receipt.unverified().holder.0)
+    network
+        .member(&receipt.unverified().holder.0)
         .is_some_and(|member| member.contact.key == *receipt.signer())
 }

@@ -15,6 +15,7 @@ pub const MAX_HEAD_BYTES: usize = 2 << 20;
 /// The longest body of a frame.
 pub const MAX_BODY_BYTES: usize = 8 << 20;
 /// The most of a request's body that a transport takes in before the server asks for it.
+#[doc(hidden)]
 pub const MAX_UNREAD_BYTES: usize = 1 << 20;
 
 const MAX_HOST_BYTES: usize = 253;

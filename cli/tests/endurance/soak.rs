@@ -18,7 +18,8 @@ use crate::{memory, pause_up_to, roll, setting};
 const KEYS: [&str; 2] = ["dummy", "dummy-secret"];
 /// So few that the data, too, stops growing early.
 const NAMES: usize = 40;
-/// These are never stopped, so that their memory can be watched. The first to join and the last, so as to have both roles.
+/// These are never stopped, so that their memory can be watched. Two start in the core and two
+/// outside it, but as others leave, those tend to be given seats too.
 const VETERANS: [usize; 4] = [0, 1, 10, 11];
 
 /// One process, looked at every second.

@@ -17,7 +17,8 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::report::readiness;
-use super::{Status, gather, metrics, page};
+use super::status::{Status, gather};
+use super::{metrics, page};
 use crate::runtime::{Job, lock};
 use crate::shared::Shared;
 

@@ -11,6 +11,9 @@ mod status;
 mod words;
 
 pub(crate) use self::http::Admin;
+#[cfg(feature = "binary")]
 pub(crate) use self::status::gather;
+#[cfg(feature = "binary")]
 pub use self::status::{ClusterStatus, NodeStatus, Status};
+#[cfg(feature = "binary")]
 pub use self::words::{count, size};

@@ -7,7 +7,6 @@ use datacube_overlay::{Member, PublicKey, Role};
 use crate::Refusal;
 use crate::agreement::custody;
 use crate::catalog::Former;
-use crate::duty::roster;
 use crate::membership::routes;
 use crate::runtime::lock;
 use crate::serve::{Context, Serve};
@@ -74,7 +73,7 @@ pub(super) fn readiness(node: &Shared) -> Result<(), &'static str> {
 impl Serve for CallBack {
     async fn serve(self, context: &mut Context) -> Result<bool, Refusal> {
         let network = context.node.atlas().network();
-        let member = roster::member(&network, &self.0).ok_or(Refusal::Behind)?;
+        let member = network.member(&self.0).ok_or(Refusal::Behind)?;
         let _turn = context.allowance.calling_back.take(1).await;
         Ok(context.node.peers.transport().reaches_afresh(&member.contact).await)
     }

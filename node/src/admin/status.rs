@@ -1,6 +1,9 @@
 //! The whole network at one moment, from what its nodes report. The terminal and the page both show this,
 //! and its fields are those of `status --json`.
-#![expect(missing_docs, reason = "the manual's page on commands has the fields")]
+#![cfg_attr(
+    feature = "binary",
+    expect(missing_docs, reason = "the manual's page on commands has the fields")
+)]
 
 use std::collections::BTreeMap;
 use std::time::Duration;

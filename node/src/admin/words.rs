@@ -30,6 +30,7 @@ pub(super) fn period(seconds: u64) -> String {
 
 impl Status {
     /// What to do, if some cluster takes no writes.
+    #[cfg(feature = "binary")]
     pub fn advice_in_words(&self) -> Option<String> {
         let silent = self.clusters.iter().find(|cluster| cluster.voters_up < cluster.quorum)?;
         let up = Vec::from_iter(self.nodes_of(silent).filter(|node| node.up));

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 use datacube_consensus::Certificate;
-use datacube_overlay::{Application, Genesis, Term, View, encoding};
+use datacube_overlay::{Application, Era, Genesis, Term, View, encoding};
 use datacube_storage::{Batch, Error};
 use serde::Serialize;
 
@@ -140,6 +140,10 @@ impl<'a> Draft<'a> {
 impl Tables for Draft<'_> {
     fn genesis(&self) -> &Genesis {
         self.base.genesis()
+    }
+
+    fn era(&self) -> Era {
+        self.view().era()
     }
 
     fn raw(&self, key: &[u8]) -> Result<Option<Bytes>, Error> {

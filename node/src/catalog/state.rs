@@ -3,7 +3,7 @@
 use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
-use datacube_overlay::{Genesis, Span, View};
+use datacube_overlay::{Era, Genesis, Span, View};
 use datacube_storage::{Error, Reader};
 
 use super::{Digest, Tables, Tip, table};
@@ -126,6 +126,10 @@ impl State {
 impl Tables for State {
     fn genesis(&self) -> &Genesis {
         &self.genesis
+    }
+
+    fn era(&self) -> Era {
+        self.view().era()
     }
 
     fn raw(&self, key: &[u8]) -> Result<Option<Bytes>, Error> {

@@ -4,7 +4,7 @@
 use std::marker::PhantomData;
 
 use bytes::Bytes;
-use datacube_overlay::{Application, Genesis, Grant, Id, PublicKey, Signed, encoding};
+use datacube_overlay::{Application, Era, Genesis, Grant, Id, PublicKey, Signed, encoding};
 use datacube_storage::Error;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -158,6 +158,8 @@ pub(super) fn segment(segment: &Id) -> Key<Signed<SegmentRecord>> {
 pub(crate) trait Tables {
     fn genesis(&self) -> &Genesis;
 
+    fn era(&self) -> Era;
+
     fn raw(&self, key: &[u8]) -> Result<Option<Bytes>, Error>;
 
     /// The first `limit` keys that start with `prefix`.
@@ -193,6 +195,12 @@ pub(crate) trait Tables {
 
     fn lease(&self, upload: &Upload) -> Result<Option<Signed<Lease>>, Error> {
         self.get(&lease(upload))
+    }
+
+    /// The lease of `upload`, unless it is from another era.
+    fn live_lease(&self, upload: &Upload) -> Result<Option<Lease>, Error> {
+        let lease = self.lease(upload)?.map(|signed| signed.unverified().clone());
+        Ok(lease.filter(|lease| lease.era == self.era()))
     }
 
     fn fate(&self, upload: &Upload) -> Result<Option<Fate>, Error> {

@@ -66,12 +66,6 @@ impl Draft<'_> {
         Ok(Effect::Applied)
     }
 
-    /// The lease of `upload`, unless it is from another era.
-    pub(super) fn live_lease(&self, upload: &Upload) -> Result<Option<Lease>, Refusal> {
-        let lease = self.lease(upload)?.map(|signed| signed.unverified().clone());
-        Ok(lease.filter(|lease| lease.era == self.view().era()))
-    }
-
     pub(super) fn resolve(&mut self, resolved: &Resolved, votes: &[Vote]) -> Verdict {
         // Keys outside the span read as absent, so nothing is done to them.
         let (mut lapsed, mut graves, mut segments) = (None, Vec::new(), Vec::new());

@@ -145,7 +145,7 @@ impl Client {
             stat if stat.is_healthy() => return Ok(stat),
             _ => self.verify(object).await?,
         };
-        let has_departed = |id: &Id| roster::member(&self.network(), id).is_none();
+        let has_departed = |id: &Id| self.network().member(id).is_none();
         if object.class() != Class::Private
             || object.token.owner != self.owner()
             || !stat.short_holders.iter().any(has_departed)

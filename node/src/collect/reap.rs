@@ -8,7 +8,6 @@ use datacube_overlay::{Id, Signed};
 use super::{fate, resolve};
 use crate::Refusal;
 use crate::catalog::{MAX_RESOLVED, Resolution, Tables};
-use crate::duty::roster;
 use crate::error::require;
 use crate::records::{SegmentRecord, Upload};
 use crate::serve::{Context, Serve};
@@ -101,8 +100,7 @@ async fn tell_holders(node: Arc<Shared>, records: Vec<Signed<SegmentRecord>>) {
     node.fetcher.meet(uploads.keys()).await;
     let network = node.atlas().network();
     let calls = uploads.into_iter().filter_map(|(id, uploads)| {
-        let holder =
-            &roster::member(&network, &id).filter(|it| node.peers.may_be_up(&it.contact))?.contact;
+        let holder = &network.member(&id).filter(|it| node.peers.may_be_up(&it.contact))?.contact;
         Some(node.peers.call(holder, Collect(uploads.into_iter().collect())))
     });
     futures_util::future::join_all(calls).await;

@@ -146,12 +146,13 @@ impl HomeDir {
 
     /// Whether a process is starting this home's node, or has it at an address that the network has
     /// yet to record. An invitation made meanwhile may name the old one.
+    #[doc(hidden)]
     pub fn is_settling(&self) -> Result<bool, Error> {
         let (Some(holder), Some(id)) = (NodeLock::holder(&self.path)?, self.node_id()?) else {
             return Ok(false);
         };
         let network = self.require_network()?;
-        let me = network.owner(&id).view().members().iter().find(|member| member.id == id);
+        let me = network.member(&id);
         let is_moving = me.zip(holder.advertised).is_some_and(|(me, at)| me.contact.address != at);
         Ok(holder.address.is_none() || is_moving)
     }
@@ -189,7 +190,7 @@ impl HomeDir {
         let directory = self.path.join(STORE);
         // Any other node fetches what it had.
         if std::mem::take(&mut lock.has_run)
-            && matches!(network.clusters(), [only] if only.view().members().len() == 1)
+            && network.has_one_node()
             && !directory.read_dir().is_ok_and(|mut files| files.next().is_some())
         {
             tracing::warn!(

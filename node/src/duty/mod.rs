@@ -31,9 +31,8 @@ pub(crate) fn of_copies<'a>(network: &'a Network, home: &Id) -> Duties<'a> {
 /// The copies, and the shards for the keepers. With a roster, those on it that are still members.
 pub(crate) fn of_segment<'a>(network: &'a Network, record: &SegmentRecord) -> Duties<'a> {
     if record.kind.is_listed() {
-        let duty = |(id, share)| {
-            Some((roster::member(network, &id).filter(|it| it.role != Role::Leaving)?, share))
-        };
+        let duty =
+            |(id, share)| Some((network.member(&id).filter(|it| it.role != Role::Leaving)?, share));
         return record.shares().into_iter().filter_map(duty).collect();
     }
     [of_copies(network, &record.key), of_shards(network, record, Choice::First)].concat()

@@ -38,10 +38,6 @@ struct Board<'a> {
     holders: Vec<Option<Id>>,
 }
 
-pub(crate) fn member<'a>(network: &'a Network, id: &Id) -> Option<&'a Member> {
-    network.owner(id).view().members().iter().find(|member| member.id == *id)
-}
-
 /// The positions whose clusters have held part of `record`'s segment, or could be chosen to.
 pub(super) fn places(network: &Network, record: &SegmentRecord) -> Vec<Id> {
     let wanted = MAX_CLUSTERS.min(record.roster.holders.len() + SPARE_CLUSTERS);
@@ -132,7 +128,7 @@ pub(crate) fn has_vacancy(network: &Network, record: &SegmentRecord, wishes: &Wi
 }
 
 fn is_staying(network: &Network, id: &Id) -> bool {
-    member(network, id).is_some_and(|member| member.exit.is_none())
+    network.member(id).is_some_and(|member| member.exit.is_none())
 }
 
 /// The sum of the squares of each group's load. Every move that evens them out takes two off it.
@@ -190,7 +186,7 @@ impl Board<'_> {
             (self.record.kind.in_cloud() as usize, self.record.sufficient() as usize);
         for holder in BTreeSet::from_iter(self.holders[first..].iter().copied()) {
             let is_leaving = holder
-                .and_then(|id| member(self.network, &id))
+                .and_then(|id| self.network.member(&id))
                 .is_some_and(|it| it.exit == Some(Exit::Asked));
             if is_leaving || holder.is_none_or(|id| failed.contains(&id)) {
                 let heir =

@@ -11,7 +11,7 @@ use futures_util::stream::FuturesUnordered;
 use tokio::time::{Instant, timeout_at};
 
 use super::{Effort, Fetcher, Sought};
-use crate::duty::{self, roster};
+use crate::duty;
 use crate::records::{SegmentRecord, verify_segment};
 use crate::runtime::ago;
 use crate::wire::{Failure, GetReader, GetRecord, Relay, VIEW_PATIENCE, race};
@@ -50,14 +50,13 @@ impl Fetcher {
     /// Those of `ids` that are known members and seem to be up, nearest first.
     pub(super) fn contacts<'a>(&self, ids: impl Iterator<Item = &'a Id>, key: &Id) -> Vec<Contact> {
         let network = self.peers.atlas().network();
-        self.candidates(ids.filter_map(|id| roster::member(&network, id)), key, Effort::Hasty)
+        self.candidates(ids.filter_map(|id| network.member(id)), key, Effort::Hasty)
     }
 
     /// Looks up those of `ids` that are in no view in hand.
     pub(crate) async fn meet<'a>(&self, ids: impl Iterator<Item = &'a Id>) {
         let network = self.peers.atlas().network();
-        let unknown =
-            Vec::from_iter(ids.copied().filter(|id| roster::member(&network, id).is_none()));
+        let unknown = Vec::from_iter(ids.copied().filter(|id| network.member(id).is_none()));
         self.peers.survey(unknown, ago(self.peers.tempo().beat()), VIEW_PATIENCE).await;
     }
 

@@ -11,7 +11,7 @@ mod summary;
 
 use std::sync::Arc;
 
-use datacube_overlay::{Genesis, Id, NetworkId, Settings, Span, Term};
+use datacube_overlay::{Genesis, Id, Member, NetworkId, Settings, Span, Term};
 use serde::{Deserialize, Serialize};
 
 pub use self::cluster::Cluster;
@@ -73,6 +73,14 @@ impl Network {
 
     pub(crate) fn settings(&self) -> &Settings {
         &self.genesis.settings
+    }
+
+    pub(crate) fn member(&self, id: &Id) -> Option<&Member> {
+        self.owner(id).view().members().iter().find(|member| member.id == *id)
+    }
+
+    pub(crate) fn has_one_node(&self) -> bool {
+        matches!(self.clusters(), [only] if only.view().members().len() == 1)
     }
 
     pub(crate) fn overlapping(&self, span: Span) -> impl Iterator<Item = &Cluster> {

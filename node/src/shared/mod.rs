@@ -140,7 +140,7 @@ impl Shared {
 
     /// Whether the network has no other node.
     pub(crate) fn is_alone(&self) -> bool {
-        matches!(self.atlas().network().clusters(), [only] if only.view().members().len() == 1)
+        self.atlas().network().has_one_node()
     }
 
     /// Whether this node may have records that the network does not.

@@ -115,10 +115,7 @@ fn stages(
         is_scanning = after.is_some();
     }
     let stage = |upload: Upload| {
-        let lease = state
-            .lease(&upload)?
-            .filter(|it| it.unverified().era == state.view().era())
-            .map(|it| Stage::Open { renewals: it.unverified().renewals });
+        let lease = state.live_lease(&upload)?.map(|it| Stage::Open { renewals: it.renewals });
         Ok((
             upload,
             lease.or(state
