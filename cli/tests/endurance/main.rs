@@ -1,4 +1,4 @@
-//! Real processes under kills, floods and a long load. `docs/testing.md` has the commands.
+//! Real processes under kills, floods, a partition and a long load. `docs/testing.md` has the commands.
 #![cfg(test)]
 
 mod flood;
@@ -7,6 +7,7 @@ mod flood;
 mod home;
 mod kills;
 mod ledger;
+mod partition;
 mod soak;
 
 use std::time::Duration;
