@@ -56,9 +56,10 @@ fn class_named(name: &str) -> Result<Option<Class>> {
         "STANDARD_IA" | "ONEZONE_IA" => Class::Lean,
         "GLACIER" | "GLACIER_IR" | "DEEP_ARCHIVE" => Class::Archive,
         "INTELLIGENT_TIERING" => Class::Auto,
-        own => own
-            .parse()
-            .map_err(|error| fail(Code::InvalidStorageClass, format!("beside AWS's, {error}")))?,
+        own => own.parse().map_err(|error| {
+            fail(Code::InvalidStorageClass, format!("beside AWS's, {error}"))
+                .with("StorageClassRequested", own)
+        })?,
     }))
 }
 
@@ -88,11 +89,12 @@ pub(crate) fn options(call: &Call) -> Result<PutOptions> {
         .attributes
         .iter()
         .filter_map(|(name, value)| Some(name.strip_prefix(METADATA)?.len() + value.len()));
-    require(
-        metadata.sum::<usize>() <= MAX_METADATA_BYTES,
-        Code::MetadataTooLarge,
-        "an object's metadata is at most 2 KiB",
-    )?;
+    let metadata_bytes: usize = metadata.sum();
+    if metadata_bytes > MAX_METADATA_BYTES {
+        return Err(fail(Code::MetadataTooLarge, "an object's metadata is at most 2 KiB")
+            .with("Size", metadata_bytes)
+            .with("MaxSizeAllowed", MAX_METADATA_BYTES));
+    }
     set_tags(
         &mut options.attributes,
         checked_tags(Query::parse(call.header("x-amz-tagging").unwrap_or_default()).0)?,
@@ -173,23 +175,24 @@ pub(crate) fn set_tags(attributes: &mut Attributes, tags: Tags) {
 }
 
 pub(crate) fn checked_tags(pairs: Vec<(String, String)>) -> Result<Tags> {
-    let (count, tags) = (pairs.len(), Tags::from_iter(pairs));
-    require(
-        count <= MAX_TAGS && count == tags.len(),
-        Code::InvalidTag,
-        "an object has at most 10 tags, and no key twice",
-    )?;
-    let fits = |(key, value): (&String, &String)| {
-        (1..=MAX_TAG_KEY_CHARS).contains(&key.chars().count())
-            && value.chars().count() <= MAX_TAG_VALUE_CHARS
-            && !key.starts_with("aws:")
-    };
-    require(
-        tags.iter().all(fits),
-        Code::InvalidTag,
-        "a tag's key is 1 to 128 characters and does not start with aws:, and its value at most 256",
-    )
-    .map(|()| tags)
+    require(pairs.len() <= MAX_TAGS, Code::InvalidTag, "an object has at most 10 tags")?;
+    let mut tags = Tags::new();
+    for (key, value) in pairs {
+        let invalid = |message| fail(Code::InvalidTag, message).with("TagKey", &key);
+        if !(1..=MAX_TAG_KEY_CHARS).contains(&key.chars().count()) || key.starts_with("aws:") {
+            return Err(invalid(
+                "a tag's key is 1 to 128 characters, and does not start with aws:",
+            ));
+        }
+        if value.chars().count() > MAX_TAG_VALUE_CHARS {
+            return Err(invalid("a tag's value is at most 256 characters").with("TagValue", value));
+        }
+        if tags.contains_key(&key) {
+            return Err(invalid("two tags have the same key"));
+        }
+        tags.insert(key, value);
+    }
+    Ok(tags)
 }
 
 pub(crate) fn set_parts(

@@ -2,18 +2,29 @@
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use datacube_node::{BucketName, Client, Entry, Object, ObjectName};
-use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+use datacube_node::{BucketName, Client, Entry, MAX_PARTS, Object, ObjectName};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 use s3s::S3ErrorCode as Code;
 use s3s::dto::{Owner, Timestamp};
 
-use crate::failure::{Result, fail, require};
-use crate::head::{Query, text};
+use crate::failure::{Failure, Result, fail, invalid_argument};
+use crate::head::{Query, Target, check_key, text};
 use crate::payload::Payload;
+
+/// The headers that make a write conditional, as AWS spells them in an error.
+pub(crate) const CONDITIONS: [&str; 5] = [
+    "If-Match",
+    "If-None-Match",
+    "If-Unmodified-Since",
+    "x-amz-if-match-last-modified-time",
+    "x-amz-if-match-size",
+];
 
 pub(crate) struct Call {
     pub(crate) client: Client,
     pub(crate) region: String,
+    pub(crate) method: Method,
+    pub(crate) target: Target,
     /// What was asked for, without the query.
     pub(crate) url: String,
     /// With those that a presigned URL carries in its query.
@@ -22,11 +33,42 @@ pub(crate) struct Call {
     /// The body of an object or a part. Any other has been read and checked already.
     pub(crate) payload: Mutex<Option<Payload>>,
     pub(crate) reply: Mutex<(Option<StatusCode>, HeaderMap)>,
+    /// Why the operation failed. It goes round s3s, whose errors have no fields.
+    pub(crate) failure: Mutex<Option<Failure>>,
 }
 
 impl Call {
     pub(crate) fn header(&self, name: &str) -> Option<&str> {
         text(&self.headers, name)
+    }
+
+    pub(crate) fn part_number(&self) -> Result<Option<u32>> {
+        let Some(text) = self.query.get("partNumber") else { return Ok(None) };
+        match text.parse() {
+            Ok(number @ 1..=MAX_PARTS) => Ok(Some(number)),
+            _ => {
+                let message = format!("a part's number is from 1 to {MAX_PARTS}");
+                Err(invalid_argument("partNumber", text, message))
+            }
+        }
+    }
+
+    /// Adds the fields that follow from the code and the request alone.
+    pub(crate) fn explain(&self, failure: Failure) -> Failure {
+        let field = match failure.error.code() {
+            Code::NoSuchUpload | Code::InvalidPart | Code::InvalidPartOrder => {
+                self.query.get("uploadId").map(|id| ("UploadId", id))
+            }
+            Code::PreconditionFailed => {
+                let sent = CONDITIONS.into_iter().find(|name| self.headers.contains_key(*name));
+                sent.map(|name| ("Condition", name))
+            }
+            _ => None,
+        };
+        match field {
+            Some((name, value)) => failure.with(name, value),
+            None => failure.about(&self.target.bucket, &self.target.key),
+        }
     }
 
     pub(crate) fn take_payload(&self) -> Result<Payload> {
@@ -55,7 +97,8 @@ impl Call {
 
     pub(crate) async fn open(&self, name: &ObjectName, version: Option<&str>) -> Result<Object> {
         require_null(version)?;
-        Ok(self.client.open(name).await?)
+        let object = self.client.open(name).await;
+        object.map_err(|error| Failure::from(error).about(name.bucket().as_str(), name.key()))
     }
 }
 
@@ -65,25 +108,24 @@ pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 
 /// Any bucket that the command line can make is in reach, though S3 could not have made it.
 pub(crate) fn bucket(name: &str) -> Result<BucketName> {
-    name.parse()
-        .map_err(|error: datacube_node::Error| fail(Code::InvalidBucketName, error.to_string()))
+    name.parse().map_err(|error: datacube_node::Error| {
+        fail(Code::InvalidBucketName, error.to_string()).with("BucketName", name)
+    })
 }
 
 pub(crate) fn name(bucket_name: &str, key: &str) -> Result<ObjectName> {
-    require(
-        key.len() <= datacube_node::MAX_KEY_BYTES,
-        Code::KeyTooLongError,
-        "a key is at most 1024 bytes",
-    )?;
+    check_key(key)?;
     Ok(ObjectName::new(bucket(bucket_name)?, key)?)
 }
 
 pub(crate) fn require_null(version: Option<&str>) -> Result<()> {
-    require(
-        version.is_none_or(|it| it == "null"),
-        Code::InvalidArgument,
-        "buckets are not versioned, so the only version is null",
-    )
+    match version {
+        None | Some("null") => Ok(()),
+        Some(other) => {
+            let message = "buckets are not versioned, so the only version is null";
+            Err(invalid_argument("versionId", other, message))
+        }
+    }
 }
 
 /// In whole seconds, so that listings and headers agree.

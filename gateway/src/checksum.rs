@@ -178,7 +178,10 @@ impl Digests {
     pub(crate) fn of(call: &Call, has_checksum: bool) -> Result<Self> {
         let md5 = call.header("content-md5").map(|text| {
             let bytes = BASE64.decode(text.as_bytes()).ok().and_then(|bytes| bytes.try_into().ok());
-            bytes.ok_or_else(|| fail(Code::InvalidDigest, "Content-MD5 is not 16 bytes in base64"))
+            bytes.ok_or_else(|| {
+                fail(Code::InvalidDigest, "Content-MD5 is not 16 bytes in base64")
+                    .with("Content-MD5", text)
+            })
         });
         let mut digests = Self { md5: md5.transpose()?, ..Self::default() };
         if !has_checksum {
@@ -213,11 +216,14 @@ impl Digests {
         md5: Option<[u8; 16]>,
         checksum: Option<&Checksum>,
     ) -> Result<()> {
-        require(
-            self.md5.is_none() || self.md5 == md5,
-            Code::BadDigest,
-            "the Content-MD5 that was given is not that of the body",
-        )?;
+        if let Some(claimed) = self.md5
+            && md5 != Some(claimed)
+        {
+            let message = "the Content-MD5 that was given is not that of the body";
+            return Err(fail(Code::BadDigest, message)
+                .with("ExpectedDigest", BASE64.encode(&claimed))
+                .with("CalculatedDigest", BASE64.encode(&md5.unwrap_or_default())));
+        }
         let expected = self.algorithm.filter(|_| self.is_in_trailer).map(Algorithm::header);
         let is_as_declared = payload.trailers().iter().map(|(name, _)| name).eq(&expected);
         require(

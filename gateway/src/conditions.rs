@@ -5,7 +5,7 @@ use s3s::S3ErrorCode as Code;
 
 use crate::attributes::etag;
 use crate::call::{Call, modified};
-use crate::failure::{Result, require};
+use crate::failure::{Failure, Result, fail};
 
 /// Whether `list` is `*`, or has the ETag of `entry`. Quotes may be left out, as AWS allows.
 pub(crate) fn matches(list: &str, entry: &Entry, allows_weak: bool) -> bool {
@@ -29,15 +29,21 @@ pub(crate) fn is_unmodified(call: &Call, prefix: &str, entry: &Entry) -> Result<
     let holds = header("if-match")
         .map(|list| matches(list, entry, false))
         .or_else(|| is_no_later("if-unmodified-since"));
-    require(
-        holds != Some(false),
-        Code::PreconditionFailed,
-        "the object is not as the request required",
-    )?;
+    if holds == Some(false) {
+        let name = if header("if-match").is_some() { "If-Match" } else { "If-Unmodified-Since" };
+        return Err(unmet(prefix, name));
+    }
     Ok(header("if-none-match")
         .map(|list| matches(list, entry, true))
         .or_else(|| is_no_later("if-modified-since"))
         == Some(true))
+}
+
+/// The failure of the condition in the header that is `prefix` and then `name`.
+pub(crate) fn unmet(prefix: &str, name: &str) -> Failure {
+    let header = format!("{prefix}{name}");
+    fail(Code::PreconditionFailed, format!("the object does not meet {header}"))
+        .with("Condition", header)
 }
 
 /// Whether a range is wanted of this very object.

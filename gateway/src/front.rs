@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use datacube_node::{Client, Environment};
+use datacube_node::Client;
 use http::request::Parts;
 use http::uri::Scheme;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, Uri, header};
@@ -13,17 +13,13 @@ use s3s::{Body, S3ErrorCode as Code};
 
 use crate::call::{Call, lock};
 use crate::checksum::Digests;
-use crate::failure::{Result, fail, require};
-use crate::head::{Query, text};
+use crate::failure::{Failure, Result, fail, invalid_argument, require};
+use crate::head::{Query, Target, text};
 use crate::operations::Operations;
-use crate::payload::{Payload, Wire};
+use crate::payload::{Limit, Payload, Wire};
+use crate::reply::{Identifiers, random_id};
 use crate::signature::{Anything, Checker, Signature};
 use crate::{Keys, support};
-
-/// Enough for 10,000 parts, or for 1,000 keys that are all escapes.
-const MAX_XML_BYTES: u64 = 8 << 20;
-/// AWS's limit for one request.
-const MAX_OBJECT_BYTES: u64 = 5 << 30;
 
 const SIGNING_PARAMETERS: [&str; 6] = [
     "x-amz-algorithm",
@@ -51,6 +47,7 @@ pub(crate) struct Front {
     keys: Keys,
     domains: Vec<String>,
     scheme: Scheme,
+    host_id: String,
     checker: Checker,
     operations: S3Service,
 }
@@ -67,6 +64,7 @@ impl Front {
         domains.sort_by_key(|domain| std::cmp::Reverse(domain.len()));
         Self {
             client,
+            host_id: random_id(),
             checker: Checker::new(keys.clone()),
             keys,
             domains,
@@ -78,80 +76,64 @@ impl Front {
     pub(crate) async fn answer(&self, request: Request<Incoming>) -> Response<Body> {
         let (head, body) = request.into_parts();
         let wire = Wire::new(body.into(), head.headers.contains_key(header::EXPECT));
-        let mut response = self.dispatch(&head, wire.clone()).await.unwrap_or_else(|failure| {
-            failure.0.to_http_response().unwrap_or_else(|_| internal_error())
-        });
+        let ids = Identifiers {
+            request_id: random_id(),
+            host_id: self.host_id.clone(),
+            resource: head.uri.path().into(),
+        };
+        let outcome = self.dispatch(&head, wire.clone()).await;
+        let mut response = outcome.unwrap_or_else(|failure| ids.error_response(&failure));
         if !wire.drain().await {
             response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
         }
-        let id = format!("{:016X}", u64::from_le_bytes(Environment::system().random()));
-        tracing::debug!(id, method = %head.method, path = head.uri.path(), status = response.status().as_u16());
-        if let Some(xml) = response
-            .body()
-            .bytes()
-            .filter(|_| !response.status().is_success())
-            .and_then(|xml| with_details(&xml, &id))
-        {
-            *response.body_mut() = xml.into();
-        }
-        response.headers_mut().extend(
-            HeaderValue::try_from(id).map(|id| (HeaderName::from_static("x-amz-request-id"), id)),
-        );
+        tracing::debug!(id = ids.request_id, method = %head.method, path = head.uri.path(), status = response.status().as_u16());
+        ids.add_to(response.headers_mut());
         response
     }
 
     async fn dispatch(&self, head: &Parts, wire: Wire) -> Result<Response<Body>> {
         let mut query = Query::parse(head.uri.query().unwrap_or_default());
         let signature = Signature::of(head, &query)?;
-        if let Some(refusal) = self.checker.refusal(head).await? {
-            return Ok(refusal);
-        }
-        let (headers, path) = (with_hoisted(&head.headers, &mut query)?, self.path_style(head));
+        let path = self.path_style(head);
+        let target = Target::parse(&path)?;
+        self.checker.check(head, &signature).await?;
+        let headers = with_hoisted(&head.headers, &mut query)?;
         let payload = Payload::new(wire, &headers, || signature.chain(&self.keys))?;
         let host = text(&head.headers, "host").unwrap_or_default();
         let call = Call {
             client: self.client.clone(),
             region: signature.region,
+            method: head.method.clone(),
+            target,
             url: format!("{}://{host}{}", self.scheme, head.uri.path()),
             headers,
             query,
             payload: None.into(),
             reply: Default::default(),
+            failure: None.into(),
         };
         support::check_headers(&call)?;
+        call.part_number()?;
 
-        let has_key = path[1..].split_once('/').is_some_and(|(_, key)| !key.is_empty());
         let is_bulk = head.method == Method::PUT
-            && has_key
+            && !call.target.key.is_empty()
             && !call.headers.contains_key("x-amz-copy-source")
             && support::check_query(&call, "partNumber uploadId").is_ok();
         let body = if is_bulk {
             let has_length =
                 payload.has_length() || head.headers.contains_key(header::TRANSFER_ENCODING);
             require(has_length, Code::MissingContentLength, "the body needs a Content-Length")?;
-            *lock(&call.payload) = Some(payload.within(MAX_OBJECT_BYTES)?);
+            *lock(&call.payload) = Some(payload.within(Limit::Object)?);
             Vec::new()
         } else {
             // When an upload is completed, a checksum in a header is that of the object.
             let digests = Digests::of(&call, call.query.get("uploadId").is_none())?;
-            digests.read_all(payload.within(MAX_XML_BYTES)?).await?
+            digests.read_all(payload.within(Limit::Xml)?).await?
         };
 
         let call = Arc::new(call);
-        let mut response = self
-            .operations
-            .call(plain(head, &path, &call, body)?)
-            .await
-            .unwrap_or_else(|_| internal_error());
-        let (status, headers) = std::mem::take(&mut *lock(&call.reply));
-        if response.status().is_success() {
-            *response.status_mut() = status.unwrap_or(response.status());
-            response.headers_mut().extend(headers);
-            if let Some(xml) = response.body().bytes().filter(|xml| !xml.is_empty()) {
-                *response.body_mut() = mended(&call, xml).into();
-            }
-        }
-        Ok(response)
+        let request = plain(head, &path, &call, body)?;
+        perform(self.operations.clone(), call, request).await
     }
 
     /// The path, with the bucket first even if the host named it.
@@ -166,6 +148,46 @@ impl Front {
             .and_then(|it| it.strip_suffix('.'))
             .map_or_else(|| format!("/{path}"), |bucket| format!("/{bucket}/{path}"))
     }
+}
+
+/// Has s3s route `request` to its operation and write the reply.
+async fn perform(
+    operations: S3Service,
+    call: Arc<Call>,
+    request: Request<Body>,
+) -> Result<Response<Body>> {
+    let response = operations.call(request).await;
+    let mut response =
+        response.map_err(|_| fail(Code::InternalError, "the reply could not be written"))?;
+    if !response.status().is_success() {
+        let own = lock(&call.failure).take();
+        let failure = own.unwrap_or_else(|| refusal_by_s3s(&call, &response));
+        return Err(call.explain(failure));
+    }
+    let (status, headers) = std::mem::take(&mut *lock(&call.reply));
+    *response.status_mut() = status.unwrap_or(response.status());
+    response.headers_mut().extend(headers);
+    if let Some(xml) = response.body().bytes().filter(|xml| !xml.is_empty()) {
+        *response.body_mut() = mended(&call, xml).into();
+    }
+    Ok(response)
+}
+
+/// With no parameter to name an operation, one that s3s cannot route has the wrong method.
+fn refusal_by_s3s(call: &Call, response: &Response<Body>) -> Failure {
+    let failure = Failure::from_s3s(response);
+    if !failure.is(&Code::NotImplemented) || !call.query.0.is_empty() {
+        return failure;
+    }
+    let (kind, allowed) = match (&call.target.bucket[..], &call.target.key[..]) {
+        ("", _) => ("SERVICE", "GET"),
+        (_, "") => ("BUCKET", "GET, HEAD, PUT, DELETE"),
+        _ => ("OBJECT", "GET, HEAD, PUT, DELETE"),
+    };
+    fail(Code::MethodNotAllowed, format!("this URL takes only {allowed}"))
+        .with("Method", &call.method)
+        .with("ResourceType", kind)
+        .with_header(header::ALLOW, allowed)
 }
 
 /// The headers, with those that a presigned URL has moved into its `query`. They leave that, and so
@@ -184,7 +206,11 @@ fn with_hoisted(headers: &HeaderMap, query: &mut Query) -> Result<HeaderMap> {
                 .ok()
                 .zip(HeaderValue::from_bytes(value.as_bytes()).ok());
             let (name, value) = header.ok_or_else(|| {
-                fail(Code::InvalidArgument, format!("the parameter {name:?} cannot be a header"))
+                invalid_argument(
+                    &name,
+                    &value,
+                    format!("the parameter {name:?} cannot be a header"),
+                )
             })?;
             headers
                 .try_insert(name, value)
@@ -233,20 +259,4 @@ fn mended(call: &Call, xml: Bytes) -> Bytes {
 /// A parser would read a carriage return as a line feed, and so as another key. AWS escapes the rest too.
 fn needs_escape(c: char) -> bool {
     c < ' ' && !matches!(c, '\t' | '\n')
-}
-
-/// Completes the XML of an error. Some of those that s3s makes have only a code.
-fn with_details(xml: &[u8], id: &str) -> Option<String> {
-    let start = str::from_utf8(xml.strip_suffix(b"</Error>")?).ok()?;
-    let message = match start.contains("<Message>") {
-        true => "",
-        false => "<Message>the request is not of the form that S3 has for it</Message>",
-    };
-    Some(format!("{start}{message}<RequestId>{id}</RequestId></Error>"))
-}
-
-fn internal_error() -> Response<Body> {
-    let mut response = Response::new(Body::empty());
-    *response.status_mut() = http::StatusCode::INTERNAL_SERVER_ERROR;
-    response
 }

@@ -1,6 +1,40 @@
-//! Reading a request's query and headers.
+//! Reading a request's path, query and headers.
 
+use datacube_node::MAX_KEY_BYTES;
 use http::HeaderMap;
+use percent_encoding::percent_decode_str;
+use s3s::S3ErrorCode as Code;
+
+use crate::failure::{Result, fail};
+
+/// What a path names. The key is empty for a bucket, and both are for the list of buckets.
+pub(crate) struct Target {
+    pub(crate) bucket: String,
+    pub(crate) key: String,
+}
+
+impl Target {
+    /// Of `/BUCKET/KEY`, as a URL has it. The first slash may be left out.
+    pub(crate) fn parse(path: &str) -> Result<Self> {
+        let decoded = percent_decode_str(path).decode_utf8().map_err(|_| {
+            fail(Code::InvalidURI, "a bucket's name and a key must be UTF-8").with("URI", path)
+        })?;
+        let decoded = decoded.strip_prefix('/').unwrap_or(&decoded);
+        let (bucket, key) = decoded.split_once('/').unwrap_or((decoded, ""));
+        check_key(key)?;
+        Ok(Self { bucket: bucket.into(), key: key.into() })
+    }
+}
+
+pub(crate) fn check_key(key: &str) -> Result<()> {
+    if key.len() <= MAX_KEY_BYTES {
+        return Ok(());
+    }
+    let message = format!("a key is at most {MAX_KEY_BYTES} bytes, and this one has {}", key.len());
+    Err(fail(Code::KeyTooLongError, message)
+        .with("Size", key.len())
+        .with("MaxSizeAllowed", MAX_KEY_BYTES))
+}
 
 /// A query string, decoded.
 #[derive(Default)]

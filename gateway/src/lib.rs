@@ -21,9 +21,11 @@ mod head;
 mod keys;
 mod operations;
 mod payload;
+mod reply;
 mod server;
 mod signature;
 mod support;
+mod validity;
 
 pub use datacube_node as node;
 pub use keys::Keys;

@@ -2,26 +2,28 @@
 
 use async_trait::async_trait;
 use data_encoding::{HEXLOWER, HEXLOWER_PERMISSIVE};
+use datacube_node::Environment;
 use http::request::Parts;
-use http::{Extensions, HeaderMap, Method, Response, StatusCode, Uri, header};
+use http::{Extensions, HeaderMap, Method, StatusCode, Uri, header};
 use ring::hmac;
 use s3s::auth::{S3Auth, SecretKey};
 use s3s::service::{S3Service, S3ServiceBuilder};
 use s3s::{Body, S3ErrorCode as Code, S3Request, S3Response, S3Result};
 
 use crate::Keys;
-use crate::failure::{Result, fail, fail_as, require, unsupported};
+use crate::failure::{Failure, Result, fail, fail_as, require, unsupported};
 use crate::head::{Query, text};
+use crate::validity;
 
 const ALGORITHM: &str = "AWS4-HMAC-SHA256";
-const MAX_EXPIRY_SECONDS: u32 = 7 * 24 * 3600;
-/// s3s says this only of a signature that it has found to be right. Text from a request cannot pass
-/// for it, since that is escaped.
-const ODD_REGION: &[u8] = b"<Error><Code>InvalidRequest</Code><Message>invalid credential region";
+
+/// s3s starts a message so only for a signature that it has found to be right.
+const ODD_REGION: &str = "invalid credential region";
 
 /// What a request says of its signature.
 pub(crate) struct Signature {
     pub(crate) region: String,
+    access_key: String,
     /// The date, the region, the service and a constant.
     scope: String,
     time: String,
@@ -29,7 +31,7 @@ pub(crate) struct Signature {
 }
 
 impl Signature {
-    /// Refuses whatever is not version 4 or leaves something out, and checks nothing more.
+    /// Refuses whatever is not version 4, leaves something out or is out of date, and checks nothing more.
     pub(crate) fn of(head: &Parts, query: &Query) -> Result<Self> {
         let (authorization, is_presigned) =
             (text(&head.headers, "authorization"), query.get("X-Amz-Signature").is_some());
@@ -59,15 +61,11 @@ impl Signature {
             true => fail_as("AuthorizationQueryParametersError", StatusCode::BAD_REQUEST, what),
             false => fail(Code::AuthorizationHeaderMalformed, what),
         };
-        if is_presigned
-            && query
-                .get("X-Amz-Expires")
-                .and_then(|it| it.parse().ok())
-                .is_none_or(|it: u32| it > MAX_EXPIRY_SECONDS)
-        {
-            return Err(malformed(
-                "X-Amz-Expires must be from 0 to 604800 seconds, which is a week",
-            ));
+        let time = text(&head.headers, "x-amz-date").unwrap_or_default();
+        let now = Environment::system().wall_clock().as_secs();
+        match is_presigned {
+            true => validity::check_url(query, now)?,
+            false => validity::check_header(time, now)?,
         }
 
         // Exactly this form, so that s3s cannot be shown one list of headers and this another.
@@ -85,7 +83,7 @@ impl Signature {
             };
             found.ok_or_else(|| malformed(&format!("an {ALGORITHM} signature needs its {name}")))
         };
-        let scope = field("Credential")?.split_once('/').map_or("", |(_, scope)| scope);
+        let (access_key, scope) = field("Credential")?.split_once('/').unwrap_or_default();
         let [_, region, "s3", "aws4_request"] = Vec::from_iter(scope.split('/'))[..] else {
             return Err(malformed("a credential is KEY/DATE/REGION/s3/aws4_request"));
         };
@@ -102,18 +100,20 @@ impl Signature {
             return Err(fail(
                 Code::AccessDenied,
                 format!("the signature does not cover the header {name}"),
-            ));
+            )
+            .with("HeadersNotSigned", name));
         }
         // s3s would pass over such a value, as if it had not been sent.
         let is_text = head.headers.iter().all(|(name, value)| {
             !signed.contains(&name.as_str()) || str::from_utf8(value.as_bytes()).is_ok()
         });
         require(is_text, Code::InvalidArgument, "a signed header is not UTF-8")?;
-        let time = text(&head.headers, "x-amz-date").unwrap_or_default().into();
+
         Ok(Self {
             region: region.into(),
+            access_key: access_key.into(),
             scope: scope.into(),
-            time,
+            time: time.into(),
             value: field("Signature")?.into(),
         })
     }
@@ -133,7 +133,8 @@ impl Signature {
         let (scope, time) =
             ("20130524/us-east-1/s3/aws4_request".into(), "20130524T000000Z".into());
         let keys = Keys::new("example", "wJalrXUtnFEMI/K7MDENG/bPxRfiCYEXAMPLEKEY").unwrap();
-        Self { region: String::new(), scope, time, value: value.into() }.chain(&keys)
+        Self { region: String::new(), access_key: String::new(), scope, time, value: value.into() }
+            .chain(&keys)
     }
 }
 
@@ -174,16 +175,23 @@ impl Checker {
         Self(builder.build())
     }
 
-    /// The reply to give, unless the signature is right and in date.
-    pub(crate) async fn refusal(&self, head: &Parts) -> Result<Option<Response<Body>>> {
+    /// Fails unless `signature`, which was read from `head`, is right.
+    pub(crate) async fn check(&self, head: &Parts, signature: &Signature) -> Result<()> {
         let reply = self.0.call(http::Request::from_parts(head.clone(), Body::empty())).await;
         let reply =
             reply.map_err(|_| fail(Code::InternalError, "the signature could not be checked"))?;
-        let is_odd_region = reply
-            .body()
-            .bytes()
-            .is_some_and(|xml| xml.windows(ODD_REGION.len()).any(|text| text == ODD_REGION));
-        Ok((reply.status() != StatusCode::OK && !is_odd_region).then_some(reply))
+        if reply.status() == StatusCode::OK {
+            return Ok(());
+        }
+        let failure = Failure::from_s3s(&reply);
+        match failure.error.code() {
+            Code::InvalidRequest if failure.message().starts_with(ODD_REGION) => Ok(()),
+            Code::InvalidAccessKeyId => Err(failure.with("AWSAccessKeyId", &signature.access_key)),
+            Code::SignatureDoesNotMatch => Err(failure
+                .with("AWSAccessKeyId", &signature.access_key)
+                .with("SignatureProvided", &signature.value)),
+            _ => Err(failure),
+        }
     }
 }
 
@@ -198,7 +206,7 @@ impl S3Auth for Secret {
             Code::InvalidAccessKeyId,
             "that is not this gateway's access key",
         )
-        .map_err(|failure| failure.0)?;
+        .map_err(|failure| failure.error)?;
         Ok(self.0.secret_key().into())
     }
 }

@@ -3,7 +3,7 @@
 use s3s::S3ErrorCode as Code;
 
 use crate::call::Call;
-use crate::failure::{Result, require, unsupported};
+use crate::failure::{Result, invalid_argument, require, unsupported};
 
 /// After `x-amz-`: those that are acted on, and then those that ask for nothing here.
 const HEADERS: &[&str] = &[
@@ -50,7 +50,9 @@ pub(crate) fn check_headers(call: &Call) -> Result<()> {
     }
     for (name, value) in call.query.0.iter().filter(|(name, _)| name.starts_with("response-")) {
         let is_header = http::HeaderValue::from_bytes(value.as_bytes()).is_ok();
-        require(is_header, Code::InvalidArgument, &format!("{name:?} cannot be a header"))?;
+        if !is_header {
+            return Err(invalid_argument(name, value, format!("{name:?} cannot be a header")));
+        }
     }
     for name in call.headers.keys() {
         let Some(rest) = name.as_str().strip_prefix("x-amz-") else { continue };

@@ -62,7 +62,7 @@ def test_parts_come_in_any_order_are_replaced_and_outlive_the_gateway(home, s3, 
     assert etags == [found["ETag"]] * 2 and found["Metadata"] == {"a": "b"}
     second = s3.get_object(Bucket=bucket, Key="key", PartNumber=2)
     assert second["Body"].read() == PARTS[1] and second["PartsCount"] == 3
-    assert outcome(s3.get_object, Bucket=bucket, Key="key", PartNumber=4) == "400 InvalidPart"
+    assert outcome(s3.get_object, Bucket=bucket, Key="key", PartNumber=4) == "416 InvalidPartNumber"
     assert outcome(s3.abort_multipart_upload, **upload) == "404 NoSuchUpload"
 
 
@@ -125,7 +125,7 @@ def test_parts_are_copied_from_ranges(s3, bucket):
     )
     assert (
         outcome(s3.upload_part_copy, **source, PartNumber=3, CopySourceRange="bytes=0-9999999")
-        == "416 InvalidRange"
+        == "400 InvalidArgument"
     )
     s3.complete_multipart_upload(**upload, MultipartUpload={"Parts": parts})
     s3.delete_object(Bucket=bucket, Key="source")

@@ -4,7 +4,7 @@ use s3s::S3ErrorCode;
 use s3s::dto::*;
 
 use crate::call::{Call, bucket, name};
-use crate::failure::{Result, require, unsupported};
+use crate::failure::{Result, fail, unsupported};
 
 pub(super) async fn get_for_bucket(
     call: &Call,
@@ -51,8 +51,10 @@ fn grant(call: &Call) -> Grant {
 
 /// Any other list in a header has been refused already.
 fn require_private(call: &Call, policy: Option<AccessControlPolicy>) -> Result<()> {
-    let is_given = policy.is_some() || call.header("x-amz-acl").is_some();
-    require(is_given, S3ErrorCode::MissingSecurityHeader, "the request has no access list")?;
+    if policy.is_none() && call.header("x-amz-acl").is_none() {
+        return Err(fail(S3ErrorCode::MissingSecurityHeader, "the request has no access list")
+            .with("MissingHeaderName", "x-amz-acl"));
+    }
     let essence = |grant: Grant| (grant.grantee.and_then(|it| it.id), grant.permission);
     let is_private = policy.is_none_or(|policy| {
         policy.grants.into_iter().flatten().map(essence).eq([essence(grant(call))])

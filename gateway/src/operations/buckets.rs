@@ -5,7 +5,7 @@ use s3s::S3ErrorCode as Code;
 use s3s::dto::*;
 
 use crate::call::{Call, bucket, timestamp};
-use crate::failure::{Result, fail, require, unsupported};
+use crate::failure::{Result, fail, invalid_argument, require, unsupported};
 
 /// It goes without a name in a bucket's location.
 const FIRST_REGION: &str = "us-east-1";
@@ -75,11 +75,9 @@ pub(super) async fn versioning(
 
 pub(super) async fn list(call: &Call, input: ListBucketsInput) -> Result<ListBucketsOutput> {
     let limit = input.max_buckets.unwrap_or(MAX_BUCKETS);
-    require(
-        (1..=MAX_BUCKETS).contains(&limit),
-        Code::InvalidArgument,
-        "max-buckets must be from 1 to 10000",
-    )?;
+    if !(1..=MAX_BUCKETS).contains(&limit) {
+        return Err(invalid_argument("max-buckets", limit, "max-buckets must be from 1 to 10000"));
+    }
     let mut buckets = call.client.buckets().await?;
     buckets.retain(|it| {
         it.name.as_str().starts_with(input.prefix.as_deref().unwrap_or_default())

@@ -78,11 +78,14 @@ async fn assemble(
     let upload = call.client.multipart(name, &input.upload_id).await?;
     let parts = choose(call.client.parts(&upload, 0, usize::MAX).await?, listed)?;
     let sizes = Vec::from_iter(parts.iter().map(|part| part.entry().size));
-    require(
-        sizes.iter().rev().skip(1).all(|size| *size >= LEAST_PART_BYTES),
-        Code::EntityTooSmall,
-        "every part but the last must have at least 5 MiB",
-    )?;
+    let is_small = |part: &&Part| part.entry().size < LEAST_PART_BYTES;
+    if let Some(part) = parts.split_last().and_then(|(_, others)| others.iter().find(is_small)) {
+        return Err(fail(Code::EntityTooSmall, "every part but the last must have at least 5 MiB")
+            .with("ProposedSize", part.entry().size)
+            .with("MinSizeAllowed", LEAST_PART_BYTES)
+            .with("PartNumber", part.number())
+            .with("ETag", attributes::etag(part.entry())));
+    }
     require(
         input.mpu_object_size.is_none_or(|size| size as u64 == sizes.iter().sum::<u64>()),
         Code::InvalidRequest,
@@ -124,6 +127,8 @@ fn choose(stored: Vec<Part>, listed: Vec<CompletedPart>) -> Result<Vec<Part>> {
                 Code::InvalidPart,
                 format!("there is no part {number} with that ETag and checksum"),
             )
+            .with("PartNumber", number)
+            .with("ETag", listed.e_tag.as_ref().map_or("", ETag::value))
         })
     };
     listed.into_iter().map(find).collect()

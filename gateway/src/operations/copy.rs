@@ -1,7 +1,7 @@
 //! Copying, to an object or to a part. Objects share no segments, so the bytes go through the gateway.
 
 use datacube_node::{Error, Object, ObjectName};
-use percent_encoding::percent_decode_str;
+
 use s3s::S3ErrorCode as Code;
 use s3s::dto::{self, *};
 use tokio::sync::Semaphore;
@@ -13,7 +13,8 @@ use crate::attributes::{self, is_derived, is_tag};
 use crate::call::{Call, name, timestamp};
 use crate::checksum::{Algorithm, fields, fill};
 use crate::conditions;
-use crate::failure::{Result, fail, require};
+use crate::failure::{Result, fail, invalid_argument, require};
+use crate::head::Target;
 
 /// Each copy holds a segment while it waits to write, and the client does not count that for long.
 static TURNS: Semaphore = Semaphore::const_new(8);
@@ -93,28 +94,14 @@ pub(super) async fn object(call: &Call, input: CopyObjectInput) -> Result<CopyOb
 }
 
 pub(super) async fn part(call: &Call, input: UploadPartCopyInput) -> Result<UploadPartCopyOutput> {
-    let number = part_number(input.part_number)?;
+    let number = part_number(call)?;
     let (upload, original) = (
         multipart::find(call, &input.bucket, &input.key, &input.upload_id).await?,
         source(call).await?,
     );
-    let range = match input.copy_source_range.as_deref().map(dto::Range::parse) {
+    let range = match input.copy_source_range.as_deref() {
         None => 0..original.size(),
-        Some(Ok(dto::Range::Int { first, last: Some(last) })) if last < original.size() => {
-            first..last + 1
-        }
-        Some(Ok(dto::Range::Int { last: Some(_), .. })) => {
-            return Err(fail(
-                Code::InvalidRange,
-                format!("the source has only {} bytes", original.size()),
-            ));
-        }
-        Some(_) => {
-            return Err(fail(
-                Code::InvalidArgument,
-                "x-amz-copy-source-range must be bytes=FIRST-LAST",
-            ));
-        }
+        Some(text) => source_range(text, original.size())?,
     };
     let algorithm = attributes::checksum(upload.attributes()).map(|plan| plan.algorithm);
     let Written { e_tag, checksum, stored } =
@@ -123,6 +110,22 @@ pub(super) async fn part(call: &Call, input: UploadPartCopyInput) -> Result<Uplo
         CopyPartResult { e_tag, last_modified: timestamp(stored.written), ..Default::default() };
     fill(fields!(result), checksum);
     Ok(UploadPartCopyOutput { copy_part_result: Some(result), ..Default::default() })
+}
+
+/// Unlike a read's range, this one must lie wholly within the `size` of the source.
+fn source_range(text: &str, size: u64) -> Result<std::ops::Range<u64>> {
+    let name = "x-amz-copy-source-range";
+    let Ok(dto::Range::Int { first, last: Some(last) }) = dto::Range::parse(text) else {
+        return Err(invalid_argument(name, text, format!("{name} must be bytes=FIRST-LAST")));
+    };
+    let message = format!("the range passes the end of the source, which has {size} bytes");
+    if first >= size {
+        Err(fail(Code::InvalidRequest, message))
+    } else if last >= size {
+        Err(invalid_argument(name, text, message))
+    } else {
+        Ok(first..last + 1)
+    }
 }
 
 async fn copy(
@@ -143,25 +146,31 @@ async fn source(call: &Call) -> Result<Object> {
         .split_once("?versionId=")
         .map_or((header, None), |(path, version)| (path, Some(version)));
     let original = call.open(&source_name(path)?, version).await?;
-    let is_unmodified = conditions::is_unmodified(call, "x-amz-copy-source-", original.entry())?;
-    require(!is_unmodified, Code::PreconditionFailed, "the source is not as the request required")
-        .map(|()| original)
+    let prefix = "x-amz-copy-source-";
+    if conditions::is_unmodified(call, prefix, original.entry())? {
+        let has_etag = call.header("x-amz-copy-source-if-none-match").is_some();
+        return Err(conditions::unmet(
+            prefix,
+            if has_etag { "If-None-Match" } else { "If-Modified-Since" },
+        ));
+    }
+    Ok(original)
 }
 
 fn source_name(path: &str) -> Result<ObjectName> {
-    let path = percent_decode_str(path).decode_utf8().unwrap_or_default();
-    let (bucket, key) = path
-        .strip_prefix('/')
-        .unwrap_or(&path)
-        .split_once('/')
-        .ok_or_else(|| fail(Code::InvalidArgument, "x-amz-copy-source must be BUCKET/KEY"))?;
-    name(bucket, key)
+    match Target::parse(path) {
+        Ok(Target { bucket, key }) if !key.is_empty() => name(&bucket, &key),
+        Err(failure) if failure.is(&Code::KeyTooLongError) => Err(failure),
+        _ => Err(invalid_argument("x-amz-copy-source", path, "the source must be BUCKET/KEY")),
+    }
 }
 
 fn replaces(call: &Call, directive: &str) -> Result<bool> {
     match call.header(directive) {
         None | Some("COPY") => Ok(false),
         Some("REPLACE") => Ok(true),
-        Some(_) => Err(fail(Code::InvalidArgument, format!("{directive} must be COPY or REPLACE"))),
+        Some(other) => {
+            Err(invalid_argument(directive, other, format!("{directive} must be COPY or REPLACE")))
+        }
     }
 }

@@ -57,9 +57,9 @@ pub(super) async fn many(call: &Call, input: DeleteObjectsInput) -> Result<Delet
                 return Err(failure);
             }
             Err(failure) => errors.push(dto::Error {
-                code: Some(failure.0.code().as_str().into()),
+                code: Some(failure.error.code().as_str().into()),
                 key: Some(key),
-                message: failure.0.message().map(Into::into),
+                message: Some(failure.message().into()),
                 version_id,
             }),
         }

@@ -3,13 +3,13 @@
 use data_encoding::BASE64URL_NOPAD;
 use datacube_node::{Entry, Multipart, Page};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
-use s3s::S3ErrorCode as Code;
+
 use s3s::dto::*;
 
 use super::multipart::{checksum_plan, initiator};
 use crate::attributes::{checksum, etag, storage_class};
 use crate::call::{self, Call, require_null, timestamp};
-use crate::failure::{Result, fail, require};
+use crate::failure::{Result, invalid_argument};
 
 const MAX_ENTRIES: i32 = 1000;
 const ESCAPED: &AsciiSet =
@@ -24,31 +24,26 @@ struct Listing<'a> {
     is_encoded: bool,
 }
 
-pub(super) fn page_limit(asked: Option<i32>) -> Result<i32> {
-    require(
-        asked.is_none_or(|it| it >= 0),
-        Code::InvalidArgument,
-        "the most entries to list cannot be negative",
-    )?;
-    Ok(asked.map_or(MAX_ENTRIES, |it| it.min(MAX_ENTRIES)))
+/// `asked` is the value of the parameter or header `name`.
+pub(super) fn page_limit(name: &str, asked: Option<i32>) -> Result<i32> {
+    match asked.unwrap_or(MAX_ENTRIES) {
+        limit @ ..0 => Err(invalid_argument(name, limit, format!("{name} cannot be negative"))),
+        limit => Ok(limit.min(MAX_ENTRIES)),
+    }
 }
 
 impl<'a> Listing<'a> {
-    fn new(call: &'a Call, limit: Option<i32>) -> Result<Self> {
+    fn new(call: &'a Call, limit: i32) -> Result<Self> {
         let [prefix, delimiter, encoding] = ["prefix", "delimiter", "encoding-type"]
             .map(|name| call.query.get(name).unwrap_or_default());
-        require(
-            ["", "url"].contains(&encoding),
-            Code::InvalidArgument,
-            "the only encoding-type is url",
-        )?;
-        Ok(Self {
-            call,
-            prefix,
-            delimiter,
-            limit: page_limit(limit)?,
-            is_encoded: !encoding.is_empty(),
-        })
+        if !["", "url"].contains(&encoding) {
+            return Err(invalid_argument(
+                "encoding-type",
+                encoding,
+                "the only encoding-type is url",
+            ));
+        }
+        Ok(Self { call, prefix, delimiter, limit, is_encoded: !encoding.is_empty() })
     }
 
     /// A full page, though the network's may be shorter.
@@ -132,7 +127,7 @@ impl<'a> Listing<'a> {
 }
 
 pub(super) async fn v1(call: &Call, input: ListObjectsInput) -> Result<ListObjectsOutput> {
-    let listing = Listing::new(call, input.max_keys)?;
+    let listing = Listing::new(call, page_limit("max-keys", input.max_keys)?)?;
     let page = listing.page(&input.bucket, input.marker.as_deref()).await?;
     Ok(ListObjectsOutput {
         name: Some(input.bucket),
@@ -157,11 +152,15 @@ pub(super) async fn v2(call: &Call, input: ListObjectsV2Input) -> Result<ListObj
                 .ok()
                 .and_then(|key| String::from_utf8(key).ok());
             key.ok_or_else(|| {
-                fail(Code::InvalidArgument, "that continuation token did not come from a listing")
+                invalid_argument(
+                    "continuation-token",
+                    token,
+                    "that token did not come from a listing",
+                )
             })
         });
-    let (listing, after) =
-        (Listing::new(call, input.max_keys)?, resumed.transpose()?.or(input.start_after.clone()));
+    let listing = Listing::new(call, page_limit("max-keys", input.max_keys)?)?;
+    let after = resumed.transpose()?.or(input.start_after.clone());
     let page = listing.page(&input.bucket, after.as_deref()).await?;
     Ok(ListObjectsV2Output {
         name: Some(input.bucket),
@@ -190,7 +189,7 @@ pub(super) async fn versions(
     input: ListObjectVersionsInput,
 ) -> Result<ListObjectVersionsOutput> {
     require_null(input.version_id_marker.as_deref().filter(|it| !it.is_empty()))?;
-    let listing = Listing::new(call, input.max_keys)?;
+    let listing = Listing::new(call, page_limit("max-keys", input.max_keys)?)?;
     let page = listing.page(&input.bucket, input.key_marker.as_deref()).await?;
     let version = |entry| {
         let Object {
@@ -244,7 +243,8 @@ pub(super) async fn uploads(
     call: &Call,
     input: ListMultipartUploadsInput,
 ) -> Result<ListMultipartUploadsOutput> {
-    let (listing, bucket) = (Listing::new(call, input.max_uploads)?, call::bucket(&input.bucket)?);
+    let listing = Listing::new(call, page_limit("max-uploads", input.max_uploads)?)?;
+    let bucket = call::bucket(&input.bucket)?;
     let (key_marker, id_marker) =
         (input.key_marker.unwrap_or_default(), input.upload_id_marker.unwrap_or_default());
     let mut after = (!key_marker.is_empty())

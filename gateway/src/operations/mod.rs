@@ -14,12 +14,20 @@ mod write;
 
 use std::sync::Arc;
 
-use s3s::{S3ErrorCode, S3Request, S3Response, S3Result, dto};
+use s3s::{S3Error, S3ErrorCode, S3Request, S3Response, S3Result, dto};
 
-use crate::call::Call;
+use crate::call::{Call, lock};
+use crate::failure::Failure;
 use crate::support;
 
 pub(crate) struct Operations;
+
+/// Keeps `failure` for the reply, and gives s3s an error that stands for it.
+fn set_aside(call: &Call, failure: Failure) -> S3Error {
+    let code = failure.error.code().clone();
+    *lock(&call.failure) = Some(failure);
+    code.into()
+}
 
 macro_rules! operations {
     ($($method:ident($input:ident) -> $output:ident = $handler:path, $parameters:expr;)*) => {
@@ -27,8 +35,11 @@ macro_rules! operations {
         impl s3s::S3 for Operations {
             $(async fn $method(&self, request: S3Request<dto::$input>) -> S3Result<S3Response<dto::$output>> {
                 let call: &Arc<Call> = request.extensions.get().ok_or(S3ErrorCode::InternalError)?;
-                support::check_query(call, $parameters).map_err(|failure| failure.0)?;
-                $handler(call, request.input).await.map(S3Response::new).map_err(|failure| failure.0)
+                let outcome = async {
+                    support::check_query(call, $parameters)?;
+                    $handler(call, request.input).await
+                };
+                outcome.await.map(S3Response::new).map_err(|failure| set_aside(call, failure))
             })*
         }
     };

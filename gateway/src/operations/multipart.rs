@@ -1,6 +1,6 @@
 //! Beginning an upload in parts, adding to it, and giving it up.
 
-use datacube_node::{MAX_PARTS, Multipart};
+use datacube_node::Multipart;
 use s3s::S3ErrorCode as Code;
 use s3s::dto::*;
 
@@ -53,7 +53,8 @@ pub(super) async fn create(
 }
 
 pub(super) async fn put_part(call: &Call, input: UploadPartInput) -> Result<UploadPartOutput> {
-    let (number, digests) = (part_number(input.part_number)?, Digests::of(call, true)?);
+    let number = part_number(call)?;
+    let digests = Digests::of(call, true)?;
     let upload = find(call, &input.bucket, &input.key, &input.upload_id).await?;
     let planned = attributes::checksum(upload.attributes()).map(|plan| plan.algorithm);
     let is_as_planned =
@@ -74,7 +75,7 @@ pub(super) async fn put_part(call: &Call, input: UploadPartInput) -> Result<Uplo
 pub(super) async fn list_parts(call: &Call, input: ListPartsInput) -> Result<ListPartsOutput> {
     let (upload, limit) = (
         find(call, &input.bucket, &input.key, &input.upload_id).await?,
-        page_limit(input.max_parts)?,
+        page_limit("max-parts", input.max_parts)?,
     );
     let after = input.part_number_marker.unwrap_or(0).max(0);
     let mut parts = call.client.parts(&upload, after as u32, limit as usize + 1).await?;
@@ -123,10 +124,8 @@ pub(super) async fn find(call: &Call, bucket: &str, key: &str, id: &str) -> Resu
     Ok(call.client.multipart(&name(bucket, key)?, id).await?)
 }
 
-pub(super) fn part_number(number: i32) -> Result<u32> {
-    u32::try_from(number).ok().filter(|it| (1..=MAX_PARTS).contains(it)).ok_or_else(|| {
-        fail(Code::InvalidArgument, format!("a part's number is from 1 to {MAX_PARTS}"))
-    })
+pub(super) fn part_number(call: &Call) -> Result<u32> {
+    call.part_number()?.ok_or_else(|| fail(Code::InvalidRequest, "a part needs a partNumber"))
 }
 
 pub(super) fn checksum_plan(

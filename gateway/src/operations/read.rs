@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use datacube_node::{Entry, Error};
 use futures_util::{StreamExt, TryStreamExt, stream};
-use http::StatusCode;
+use http::{StatusCode, header};
 use s3s::dto::{self, *};
 use s3s::{Body, S3ErrorCode as Code};
 
@@ -13,7 +13,7 @@ use crate::attributes::{self, CONTENT_HEADERS, etag, part_count, storage_class};
 use crate::call::{Call, name, timestamp};
 use crate::checksum::{Checksum, fields, fill};
 use crate::conditions;
-use crate::failure::{Failure, Result, fail, require, unsupported};
+use crate::failure::{Failure, Result, fail, fail_as, invalid_argument, unsupported};
 
 pub(super) const PARAMETERS: &str = "partNumber versionId response-cache-control response-content-disposition response-content-encoding response-content-language response-content-type response-expires";
 
@@ -24,7 +24,7 @@ pub(super) async fn get(call: &Call, input: GetObjectInput) -> Result<GetObjectO
     let name = name(&input.bucket, &input.key)?;
     for _ in 0..ATTEMPTS {
         let object = call.open(&name, input.version_id.as_deref()).await?;
-        let Some(selection) = Selection::of(call, object.entry(), input.part_number)? else {
+        let Some(selection) = Selection::of(call, object.entry())? else {
             return Ok(Default::default());
         };
         // Before the status goes out, so that most failures can be told as such. A later one cuts the
@@ -47,7 +47,7 @@ pub(super) async fn get(call: &Call, input: GetObjectInput) -> Result<GetObjectO
 
 pub(super) async fn head(call: &Call, input: HeadObjectInput) -> Result<HeadObjectOutput> {
     let object = call.open(&name(&input.bucket, &input.key)?, input.version_id.as_deref()).await?;
-    Selection::of(call, object.entry(), input.part_number)?
+    Selection::of(call, object.entry())?
         .inspect(|selection| selection.announce(call, object.entry()));
     Ok(Default::default())
 }
@@ -61,7 +61,7 @@ struct Selection {
 
 impl Selection {
     /// `None` if the caller has them already, and has been told so.
-    fn of(call: &Call, entry: &Entry, part: Option<i32>) -> Result<Option<Self>> {
+    fn of(call: &Call, entry: &Entry) -> Result<Option<Self>> {
         if conditions::is_unmodified(call, "", entry)? {
             call.reply_as(StatusCode::NOT_MODIFIED);
             identify(call, entry);
@@ -77,7 +77,7 @@ impl Selection {
             .header("range")
             .and_then(|text| dto::Range::parse(text).ok())
             .filter(|_| conditions::allows_range(call, entry));
-        Ok(Some(match (range, part) {
+        Ok(Some(match (range, call.part_number()?) {
             (None, None) => whole,
             (Some(_), Some(_)) => {
                 return Err(fail(
@@ -87,9 +87,7 @@ impl Selection {
             }
             (Some(range), None) => {
                 let range = range.check(entry.size).ok().filter(|range| !range.is_empty());
-                let range = range.ok_or_else(|| {
-                    fail(Code::InvalidRange, format!("the object has only {} bytes", entry.size))
-                })?;
+                let range = range.ok_or_else(|| unsatisfiable(call, entry.size))?;
                 Self { range, is_partial: true, checksum: None }
             }
             (None, Some(number)) => {
@@ -99,16 +97,18 @@ impl Selection {
                         unsupported("reading by part, for an object with so many sizes of part,")
                     })?,
                 };
-                let index = usize::try_from(number)
-                    .ok()
-                    .and_then(|it| it.checked_sub(1))
-                    .filter(|it| *it < parts.len());
-                let index = index.ok_or_else(|| {
-                    fail(
-                        Code::InvalidPart,
-                        format!("the object's parts are numbered from 1 to {}", parts.len()),
+                let index = number as usize - 1;
+                if index >= parts.len() {
+                    let message =
+                        format!("the object's parts are numbered from 1 to {}", parts.len());
+                    return Err(fail_as(
+                        "InvalidPartNumber",
+                        StatusCode::RANGE_NOT_SATISFIABLE,
+                        message,
                     )
-                })?;
+                    .with("PartNumberRequested", number)
+                    .with("ActualPartCount", parts.len()));
+                }
                 let (start, (size, checksum)) =
                     (parts[..index].iter().map(|(size, _)| size).sum(), parts[index].clone());
                 Self { range: start..start + size, is_partial: size > 0, checksum }
@@ -168,6 +168,13 @@ impl Selection {
     }
 }
 
+fn unsatisfiable(call: &Call, size: u64) -> Failure {
+    fail(Code::InvalidRange, format!("the range is outside the object, which has {size} bytes"))
+        .with("RangeRequested", call.header("range").unwrap_or_default())
+        .with("ActualObjectSize", size)
+        .with_header(header::CONTENT_RANGE, &format!("bytes */{size}"))
+}
+
 /// What a cache needs.
 fn identify(call: &Call, entry: &Entry) {
     call.reply_with("etag", format!("\"{}\"", etag(entry)));
@@ -200,15 +207,10 @@ pub(super) async fn describe(
                 output.object_parts = describe_parts(
                     entry,
                     input.part_number_marker.unwrap_or(0),
-                    page_limit(input.max_parts)?,
+                    page_limit("x-amz-max-parts", input.max_parts)?,
                 )
             }
-            other => {
-                require(
-                    other == "Checksum",
-                    Code::InvalidArgument,
-                    "the attributes are ETag, Checksum, ObjectParts, StorageClass and ObjectSize",
-                )?;
+            "Checksum" => {
                 output.checksum = attributes::checksum(&entry.attributes).map(|checksum| {
                     let mut shown = dto::Checksum {
                         checksum_type: Some(ChecksumType::from_static(checksum.kind())),
@@ -217,6 +219,11 @@ pub(super) async fn describe(
                     fill(fields!(shown), Some(checksum));
                     shown
                 });
+            }
+            other => {
+                let message =
+                    "the attributes are ETag, Checksum, ObjectParts, StorageClass and ObjectSize";
+                return Err(invalid_argument("x-amz-object-attributes", other, message));
             }
         }
     }

@@ -4,16 +4,28 @@ mod chunks;
 mod wire;
 
 use bytes::Bytes;
-use data_encoding::HEXLOWER_PERMISSIVE;
+use data_encoding::{HEXLOWER, HEXLOWER_PERMISSIVE};
 use http::{HeaderMap, StatusCode};
 use ring::digest::{Context, SHA256};
 use s3s::S3ErrorCode as Code;
 
 use self::chunks::Chunks;
 pub(crate) use self::wire::{PATIENCE, Wire};
-use crate::failure::{Result, fail, fail_as, require, unsupported};
+use crate::failure::{Result, fail, fail_as, invalid_argument, require, unsupported};
 use crate::head::text;
 use crate::signature::Chain;
+
+/// Enough for 10,000 parts, or for 1,000 keys that are all escapes.
+const MAX_XML_BYTES: u64 = 8 << 20;
+/// AWS's limit for one request.
+const MAX_OBJECT_BYTES: u64 = 5 << 30;
+
+/// What a body holds, which decides how long it may be.
+#[derive(Clone, Copy)]
+pub(crate) enum Limit {
+    Object,
+    Xml,
+}
 
 pub(crate) struct Payload {
     wire: Wire,
@@ -21,7 +33,7 @@ pub(crate) struct Payload {
     /// The hash so far, and what it should come to.
     sha256: Option<Box<(Context, Vec<u8>)>>,
     declared_bytes: Option<u64>,
-    limit_bytes: u64,
+    limit: Limit,
     read_bytes: u64,
     has_ended: bool,
 }
@@ -50,7 +62,7 @@ impl Payload {
             text(headers, name)
                 .map(|it| {
                     it.parse()
-                        .map_err(|_| fail(Code::InvalidArgument, format!("{name} is not a length")))
+                        .map_err(|_| invalid_argument(name, it, format!("{name} is not a length")))
                 })
                 .transpose()
         };
@@ -72,7 +84,7 @@ impl Payload {
             chunks,
             sha256,
             declared_bytes,
-            limit_bytes: 0,
+            limit: Limit::Xml,
             read_bytes: 0,
             has_ended: false,
         })
@@ -82,18 +94,25 @@ impl Payload {
         self.declared_bytes.is_some()
     }
 
-    pub(crate) fn within(self, limit_bytes: u64) -> Result<Self> {
-        let payload = Self { limit_bytes, ..self };
+    pub(crate) fn within(self, limit: Limit) -> Result<Self> {
+        let payload = Self { limit, ..self };
         payload.require_within(payload.declared_bytes.unwrap_or(0)).map(|()| payload)
     }
 
     fn require_within(&self, bytes: u64) -> Result<()> {
-        match bytes <= self.limit_bytes {
-            true => Ok(()),
-            false => Err(fail(
-                Code::EntityTooLarge,
-                format!("the body of this request is at most {} MiB", self.limit_bytes >> 20),
-            )),
+        match self.limit {
+            Limit::Object if bytes > MAX_OBJECT_BYTES => {
+                let message =
+                    "one put or one part is at most 5 GiB; upload more than that in parts";
+                Err(fail(Code::EntityTooLarge, message)
+                    .with("ProposedSize", bytes)
+                    .with("MaxSizeAllowed", MAX_OBJECT_BYTES))
+            }
+            Limit::Xml if bytes > MAX_XML_BYTES => {
+                Err(fail(Code::MaxMessageLengthExceeded, "an XML body is at most 8 MiB")
+                    .with("MaxMessageLengthBytes", MAX_XML_BYTES))
+            }
+            Limit::Object | Limit::Xml => Ok(()),
         }
     }
 
@@ -105,23 +124,22 @@ impl Payload {
             None => self.wire.take(u64::MAX).await?,
         };
         self.read_bytes += piece.as_ref().map_or(0, |piece| piece.len() as u64);
-        let is_as_declared = self
-            .declared_bytes
-            .is_none_or(|all| self.read_bytes == all || (self.read_bytes < all && piece.is_some()));
-        require(
-            is_as_declared,
-            Code::IncompleteBody,
-            "the body is not as long as it was said to be",
-        )?;
+        if let Some(declared) = self.declared_bytes
+            && (self.read_bytes > declared || (self.read_bytes < declared && piece.is_none()))
+        {
+            return Err(fail(Code::IncompleteBody, "the body is not as long as it was said to be")
+                .with("NumberBytesExpected", declared)
+                .with("NumberBytesProvided", self.read_bytes));
+        }
         self.require_within(self.read_bytes)?;
         match (&piece, &mut self.sha256) {
             (Some(piece), Some(sha256)) => sha256.0.update(piece),
             (None, Some(sha256)) if sha256.0.clone().finish().as_ref() != sha256.1 => {
-                return Err(fail_as(
-                    "XAmzContentSHA256Mismatch",
-                    StatusCode::BAD_REQUEST,
-                    "the body is not the one that was signed",
-                ));
+                let computed = HEXLOWER.encode(sha256.0.clone().finish().as_ref());
+                let message = "the body is not the one that was signed";
+                return Err(fail_as("XAmzContentSHA256Mismatch", StatusCode::BAD_REQUEST, message)
+                    .with("ClientComputedContentSHA256", HEXLOWER.encode(&sha256.1))
+                    .with("S3ComputedContentSHA256", computed));
             }
             _ => self.has_ended = piece.is_none(),
         }

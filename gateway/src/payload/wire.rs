@@ -87,7 +87,8 @@ impl Inner {
         while self.pending.is_empty() {
             let next = timeout(PATIENCE, self.body.next()).await;
             self.is_broken |= !matches!(next, Ok(None | Some(Ok(_))));
-            match next.map_err(|_| fail(Code::RequestTimeout, "the body stopped arriving"))? {
+            let silent = |_| fail(Code::RequestTimeout, "none of the body arrived for 60 seconds");
+            match next.map_err(silent)? {
                 Some(piece) => {
                     self.pending =
                         piece.map_err(|_| fail(Code::IncompleteBody, "the body was cut short"))?

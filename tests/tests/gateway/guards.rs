@@ -160,7 +160,7 @@ async fn a_body_that_is_cut_short_or_too_long_leaves_no_object() {
     );
     assert_eq!(
         s3.request("POST", "box").query("delete", "").send(vec![b' '; 9 << 20]).await.outcome(),
-        "400 EntityTooLarge"
+        "400 MaxMessageLengthExceeded"
     );
 
     for sent in [0, 100, 5 << 20] {

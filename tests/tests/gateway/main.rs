@@ -1,6 +1,7 @@
 //! Gateways over nodes in one process, against requests that no SDK would send.
 #![cfg(test)]
 
+mod errors;
 mod guards;
 mod model;
 mod races;
