@@ -1,5 +1,5 @@
-//! The operations that are supported, each with the query parameters that it takes. s3s answers
-//! `NotImplemented` to the rest.
+//! The operations that are supported, each with the query parameters and whatever else it takes.
+//! s3s answers `NotImplemented` to the rest.
 
 mod access;
 mod buckets;
@@ -17,10 +17,25 @@ use std::sync::Arc;
 use s3s::{S3Error, S3ErrorCode, S3Request, S3Response, S3Result, dto};
 
 use crate::call::{Call, lock};
-use crate::failure::Failure;
+use crate::failure::{Failure, Result};
 use crate::support;
 
 pub(crate) struct Operations;
+
+/// What only some operations take.
+#[derive(PartialEq)]
+enum Extra {
+    /// The headers that make a write conditional.
+    Conditions,
+}
+
+fn check(call: &Call, parameters: &str, extras: &[Extra]) -> Result<()> {
+    support::check_query(call, parameters)?;
+    if !extras.contains(&Extra::Conditions) {
+        support::refuse_conditions(call)?;
+    }
+    Ok(())
+}
 
 /// Keeps `failure` for the reply, and gives s3s an error that stands for it.
 fn set_aside(call: &Call, failure: Failure) -> S3Error {
@@ -30,13 +45,13 @@ fn set_aside(call: &Call, failure: Failure) -> S3Error {
 }
 
 macro_rules! operations {
-    ($($method:ident($input:ident) -> $output:ident = $handler:path, $parameters:expr;)*) => {
+    ($($method:ident($input:ident) -> $output:ident = $handler:path, $parameters:expr $(, $extra:ident)*;)*) => {
         #[async_trait::async_trait]
         impl s3s::S3 for Operations {
             $(async fn $method(&self, request: S3Request<dto::$input>) -> S3Result<S3Response<dto::$output>> {
                 let call: &Arc<Call> = request.extensions.get().ok_or(S3ErrorCode::InternalError)?;
                 let outcome = async {
-                    support::check_query(call, $parameters)?;
+                    check(call, $parameters, &[$(Extra::$extra),*])?;
                     $handler(call, request.input).await
                 };
                 outcome.await.map(S3Response::new).map_err(|failure| set_aside(call, failure))
@@ -63,17 +78,18 @@ operations! {
     get_object(GetObjectInput) -> GetObjectOutput = read::get, read::PARAMETERS;
     head_object(HeadObjectInput) -> HeadObjectOutput = read::head, read::PARAMETERS;
     get_object_attributes(GetObjectAttributesInput) -> GetObjectAttributesOutput = read::describe, "attributes versionId";
-    put_object(PutObjectInput) -> PutObjectOutput = write::put, "";
-    copy_object(CopyObjectInput) -> CopyObjectOutput = copy::object, "";
-    delete_object(DeleteObjectInput) -> DeleteObjectOutput = delete::one, "versionId";
-    delete_objects(DeleteObjectsInput) -> DeleteObjectsOutput = delete::many, "delete";
+    put_object(PutObjectInput) -> PutObjectOutput = write::put, "", Conditions;
+    copy_object(CopyObjectInput) -> CopyObjectOutput = copy::object, "", Conditions;
+    delete_object(DeleteObjectInput) -> DeleteObjectOutput = delete::one, "versionId", Conditions;
+    delete_objects(DeleteObjectsInput) -> DeleteObjectsOutput = delete::many, "delete", Conditions;
     get_object_tagging(GetObjectTaggingInput) -> GetObjectTaggingOutput = tags::get, "tagging versionId";
     put_object_tagging(PutObjectTaggingInput) -> PutObjectTaggingOutput = tags::put, "tagging versionId";
     delete_object_tagging(DeleteObjectTaggingInput) -> DeleteObjectTaggingOutput = tags::delete, "tagging versionId";
-    create_multipart_upload(CreateMultipartUploadInput) -> CreateMultipartUploadOutput = multipart::create, "uploads";
+    // Some clients send a condition both here and to the completion, which evaluates it.
+    create_multipart_upload(CreateMultipartUploadInput) -> CreateMultipartUploadOutput = multipart::create, "uploads", Conditions;
     upload_part(UploadPartInput) -> UploadPartOutput = multipart::put_part, "partNumber uploadId";
     upload_part_copy(UploadPartCopyInput) -> UploadPartCopyOutput = copy::part, "partNumber uploadId";
     list_parts(ListPartsInput) -> ListPartsOutput = multipart::list_parts, "uploadId max-parts part-number-marker";
     abort_multipart_upload(AbortMultipartUploadInput) -> AbortMultipartUploadOutput = multipart::abort, "uploadId";
-    complete_multipart_upload(CompleteMultipartUploadInput) -> CompleteMultipartUploadOutput = complete::complete, "uploadId";
+    complete_multipart_upload(CompleteMultipartUploadInput) -> CompleteMultipartUploadOutput = complete::complete, "uploadId", Conditions;
 }

@@ -5,6 +5,7 @@ mod errors;
 mod guards;
 mod model;
 mod races;
+mod unknown;
 
 use datacube_bench::s3::{Reply, S3};
 use datacube_gateway::{Gateway, Keys};

@@ -1,0 +1,80 @@
+//! What the gateway does not act on is ignored, unless a success without it would mislead.
+
+use datacube_rig::Rig;
+
+use crate::{gateway, upload_one_part};
+
+const DATA: &str = "123456789";
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_header_or_parameter_whose_loss_misleads_no_one_is_ignored() {
+    let mut rig = Rig::over_quic(1, 1).await;
+    let s3 = gateway(&mut rig).await;
+    s3.request("PUT", "box/source").send(DATA).await.ok();
+    for (name, value) in [
+        ("x-amz-object-annotation-directive", "EXCLUDE"),
+        ("x-amz-object-annotation-directive", "COPY"),
+        ("x-amz-object-lock-legal-hold", "OFF"),
+        ("x-amz-object-lock-event-hold", "OFF"),
+        ("x-amz-server-side-encryption-bucket-key-enabled", "false"),
+        ("x-amz-grant-read", ""),
+        ("x-amz-bucket-namespace", "global"),
+        ("x-amz-object-ownership", "ObjectWriter"),
+        ("x-amz-next-years-hint", "7"),
+    ] {
+        s3.request("PUT", "box").header(name, value).send("").await.ok();
+        let copy = || s3.request("PUT", "box/key").header("x-amz-copy-source", "box/source");
+        copy().header(name, value).send("").await.ok();
+        s3.send(copy().query(name, value).presigned(60), "").await.ok();
+        assert_eq!(s3.request("GET", "box/key").header(name, value).send("").await.body, DATA);
+        s3.request("DELETE", "box/key").header(name, value).send("").await.ok();
+    }
+
+    let hinted = |method, path| s3.request(method, path).query("next-years-hint", 7);
+    hinted("PUT", "box/key").send("hinted").await.ok();
+    assert_eq!(hinted("GET", "box/key").send("").await.body, "hinted");
+    assert_eq!(hinted("GET", "box").send("").await.texts("<Key>"), ["key", "source"]);
+    let (id, xml) = upload_one_part(&s3, "box/big", DATA.into()).await;
+    hinted("PUT", "box/big").query("uploadId", &id).query("partNumber", 1).send(DATA).await.ok();
+    hinted("POST", "box/big").query("uploadId", &id).send(xml).await.ok();
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_header_or_parameter_whose_loss_would_mislead_is_refused_and_changes_nothing() {
+    let mut rig = Rig::over_quic(1, 1).await;
+    let s3 = gateway(&mut rig).await;
+    s3.request("PUT", "box/key").header("x-amz-tagging", "a=b").send(DATA).await.ok();
+    let (id, xml) = upload_one_part(&s3, "box/big", DATA.into()).await;
+    let put = || s3.request("PUT", "box/key");
+    let delete = |path| s3.request("DELETE", path);
+    for (request, header) in [
+        (delete("box/key").query("tagging", ""), "If-Match"),
+        (delete("box/big").query("uploadId", &id), "If-Match"),
+        (delete("box/big").query("uploadId", &id), "x-amz-if-match-initiated-time"),
+        (put(), "x-amz-if-match-size"),
+        (put(), "x-amz-next-years-encryption"),
+        (put(), "x-amz-retention-years"),
+        (put(), "x-amz-grant-read"),
+        (put(), "x-amz-checksum-sha512"),
+        (put(), "x-amz-website-redirect-location"),
+    ] {
+        let reply = request.header(&header.to_lowercase(), 7).send("").await;
+        assert_eq!(reply.outcome(), "501 NotImplemented", "{header}");
+        assert_eq!(reply.texts("<Header>"), [header]);
+    }
+    for (request, name, value) in [
+        (put(), "nextYearsSubresource", ""),
+        (put(), "retainUntil", "2030"),
+        (put(), "partNumber", "1"),
+        (put(), "uploadId", &id[..]),
+        (delete("box/key"), "nextYearsSubresource", ""),
+        (delete("box/key"), "annotation", "true"),
+        (s3.request("GET", "box/key"), "nextYearsSubresource", ""),
+    ] {
+        let reply = request.query(name, value).send("").await;
+        assert_eq!(reply.outcome(), "501 NotImplemented", "{name}");
+    }
+    let found = s3.request("GET", "box/key").send("").await;
+    assert_eq!((&found.body[..], found.header("x-amz-tagging-count")), (DATA.as_bytes(), "1"));
+    s3.request("POST", "box/big").query("uploadId", &id).send(xml).await.ok();
+}
