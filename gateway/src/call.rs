@@ -32,6 +32,8 @@ pub(crate) struct Call {
     pub(crate) query: Query,
     /// The body of an object or a part. Any other has been read and checked already.
     pub(crate) payload: Mutex<Option<Payload>>,
+    /// Whether there was any other body.
+    pub(crate) has_xml: bool,
     pub(crate) reply: Mutex<(Option<StatusCode>, HeaderMap)>,
     /// Why the operation failed. It goes round s3s, whose errors have no fields.
     pub(crate) failure: Mutex<Option<Failure>>,

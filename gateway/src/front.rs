@@ -100,7 +100,7 @@ impl Front {
         let headers = with_hoisted(&head.headers, &mut query)?;
         let payload = Payload::new(wire, &headers, || signature.chain(&self.keys))?;
         let host = text(&head.headers, "host").unwrap_or_default();
-        let call = Call {
+        let mut call = Call {
             client: self.client.clone(),
             region: signature.region,
             method: head.method.clone(),
@@ -109,6 +109,7 @@ impl Front {
             headers,
             query,
             payload: None.into(),
+            has_xml: false,
             reply: Default::default(),
             failure: None.into(),
         };
@@ -128,8 +129,9 @@ impl Front {
         } else {
             // When an upload is completed, a checksum in a header is that of the object.
             let digests = Digests::of(&call, call.query.get("uploadId").is_none())?;
-            digests.read_all(payload.within(Limit::Xml)?).await?
+            support::check_body(&digests.read_all(payload.within(Limit::Xml)?).await?)?
         };
+        call.has_xml = !body.is_empty();
 
         let call = Arc::new(call);
         let request = plain(head, &path, &call, body)?;

@@ -55,9 +55,11 @@ fn require_private(call: &Call, policy: Option<AccessControlPolicy>) -> Result<(
         return Err(fail(S3ErrorCode::MissingSecurityHeader, "the request has no access list")
             .with("MissingHeaderName", "x-amz-acl"));
     }
-    let essence = |grant: Grant| (grant.grantee.and_then(|it| it.id), grant.permission);
+    let essence = |grant: Grant| (grant.grantee.map(|it| (it.type_, it.id)), grant.permission);
     let is_private = policy.is_none_or(|policy| {
-        policy.grants.into_iter().flatten().map(essence).eq([essence(grant(call))])
+        let owner = policy.owner.and_then(|owner| owner.id);
+        let keeps_owner = owner.is_none() || owner == call.owner().id;
+        keeps_owner && policy.grants.into_iter().flatten().map(essence).eq([essence(grant(call))])
     });
     is_private.then_some(()).ok_or_else(|| unsupported("access for anyone but the owner"))
 }

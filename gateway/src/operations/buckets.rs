@@ -5,7 +5,7 @@ use s3s::S3ErrorCode as Code;
 use s3s::dto::*;
 
 use crate::call::{Call, bucket, timestamp};
-use crate::failure::{Result, fail, invalid_argument, require, unsupported};
+use crate::failure::{Result, fail, invalid_argument, require};
 
 /// It goes without a name in a bucket's location.
 const FIRST_REGION: &str = "us-east-1";
@@ -20,11 +20,8 @@ pub(super) async fn create(call: &Call, input: CreateBucketInput) -> Result<Crea
         Code::InvalidBucketName,
         "a new bucket's name is a host name of 3 to 63 lower-case letters, digits, '.' and '-'",
     )?;
-    let CreateBucketConfiguration { bucket: None, location: None, location_constraint } =
-        input.create_bucket_configuration.unwrap_or_default()
-    else {
-        return Err(unsupported("a directory bucket"));
-    };
+    let location_constraint =
+        input.create_bucket_configuration.and_then(|it| it.location_constraint);
     let region = location_constraint
         .as_ref()
         .map(|it| it.as_str())

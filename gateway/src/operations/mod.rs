@@ -17,7 +17,7 @@ use std::sync::Arc;
 use s3s::{S3Error, S3ErrorCode, S3Request, S3Response, S3Result, dto};
 
 use crate::call::{Call, lock};
-use crate::failure::{Failure, Result};
+use crate::failure::{Failure, Result, require};
 use crate::support;
 
 pub(crate) struct Operations;
@@ -27,6 +27,8 @@ pub(crate) struct Operations;
 enum Extra {
     /// The headers that make a write conditional.
     Conditions,
+    /// An XML body.
+    Xml,
 }
 
 fn check(call: &Call, parameters: &str, extras: &[Extra]) -> Result<()> {
@@ -34,7 +36,8 @@ fn check(call: &Call, parameters: &str, extras: &[Extra]) -> Result<()> {
     if !extras.contains(&Extra::Conditions) {
         support::refuse_conditions(call)?;
     }
-    Ok(())
+    let is_expected = !call.has_xml || extras.contains(&Extra::Xml);
+    require(is_expected, S3ErrorCode::UnexpectedContent, "this operation takes no body")
 }
 
 /// Keeps `failure` for the reply, and gives s3s an error that stands for it.
@@ -61,16 +64,16 @@ macro_rules! operations {
 }
 
 operations! {
-    create_bucket(CreateBucketInput) -> CreateBucketOutput = buckets::create, "";
+    create_bucket(CreateBucketInput) -> CreateBucketOutput = buckets::create, "", Xml;
     delete_bucket(DeleteBucketInput) -> DeleteBucketOutput = buckets::delete, "";
     head_bucket(HeadBucketInput) -> HeadBucketOutput = buckets::head, "";
     list_buckets(ListBucketsInput) -> ListBucketsOutput = buckets::list, "bucket-region continuation-token max-buckets prefix";
     get_bucket_location(GetBucketLocationInput) -> GetBucketLocationOutput = buckets::location, "location";
     get_bucket_versioning(GetBucketVersioningInput) -> GetBucketVersioningOutput = buckets::versioning, "versioning";
     get_bucket_acl(GetBucketAclInput) -> GetBucketAclOutput = access::get_for_bucket, "acl";
-    put_bucket_acl(PutBucketAclInput) -> PutBucketAclOutput = access::put_for_bucket, "acl";
+    put_bucket_acl(PutBucketAclInput) -> PutBucketAclOutput = access::put_for_bucket, "acl", Xml;
     get_object_acl(GetObjectAclInput) -> GetObjectAclOutput = access::get_for_object, "acl versionId";
-    put_object_acl(PutObjectAclInput) -> PutObjectAclOutput = access::put_for_object, "acl versionId";
+    put_object_acl(PutObjectAclInput) -> PutObjectAclOutput = access::put_for_object, "acl versionId", Xml;
     list_objects(ListObjectsInput) -> ListObjectsOutput = list::v1, "delimiter encoding-type marker max-keys prefix";
     list_objects_v2(ListObjectsV2Input) -> ListObjectsV2Output = list::v2, "list-type continuation-token delimiter encoding-type fetch-owner max-keys prefix start-after";
     list_object_versions(ListObjectVersionsInput) -> ListObjectVersionsOutput = list::versions, "versions delimiter encoding-type key-marker max-keys prefix version-id-marker";
@@ -81,9 +84,9 @@ operations! {
     put_object(PutObjectInput) -> PutObjectOutput = write::put, "", Conditions;
     copy_object(CopyObjectInput) -> CopyObjectOutput = copy::object, "", Conditions;
     delete_object(DeleteObjectInput) -> DeleteObjectOutput = delete::one, "versionId", Conditions;
-    delete_objects(DeleteObjectsInput) -> DeleteObjectsOutput = delete::many, "delete", Conditions;
+    delete_objects(DeleteObjectsInput) -> DeleteObjectsOutput = delete::many, "delete", Conditions, Xml;
     get_object_tagging(GetObjectTaggingInput) -> GetObjectTaggingOutput = tags::get, "tagging versionId";
-    put_object_tagging(PutObjectTaggingInput) -> PutObjectTaggingOutput = tags::put, "tagging versionId";
+    put_object_tagging(PutObjectTaggingInput) -> PutObjectTaggingOutput = tags::put, "tagging versionId", Xml;
     delete_object_tagging(DeleteObjectTaggingInput) -> DeleteObjectTaggingOutput = tags::delete, "tagging versionId";
     // Some clients send a condition both here and to the completion, which evaluates it.
     create_multipart_upload(CreateMultipartUploadInput) -> CreateMultipartUploadOutput = multipart::create, "uploads", Conditions;
@@ -91,5 +94,5 @@ operations! {
     upload_part_copy(UploadPartCopyInput) -> UploadPartCopyOutput = copy::part, "partNumber uploadId";
     list_parts(ListPartsInput) -> ListPartsOutput = multipart::list_parts, "uploadId max-parts part-number-marker";
     abort_multipart_upload(AbortMultipartUploadInput) -> AbortMultipartUploadOutput = multipart::abort, "uploadId";
-    complete_multipart_upload(CompleteMultipartUploadInput) -> CompleteMultipartUploadOutput = complete::complete, "uploadId", Conditions;
+    complete_multipart_upload(CompleteMultipartUploadInput) -> CompleteMultipartUploadOutput = complete::complete, "uploadId", Conditions, Xml;
 }

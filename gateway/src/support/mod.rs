@@ -3,9 +3,12 @@
 //! Clients add more with each release, so the default is to ignore one. It is refused only if it
 //! asks for something, and the client would be misled by a success without it.
 
+mod body;
 mod headers;
 mod parameters;
+mod xml;
 
+pub(crate) use self::body::check_body;
 pub(crate) use self::headers::{check_headers, refuse_conditions};
 pub(crate) use self::parameters::check_query;
 

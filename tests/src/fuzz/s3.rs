@@ -114,6 +114,8 @@ pub(super) fn seeds() -> Vec<Vec<u8>> {
         "POST box/big?uploadId=UPLOAD\n\n<CompleteMultipartUpload><Part><PartNumber>1</PartNumber>\
          <ETag>25f9e794323b453885f5181f1b624d0b</ETag></Part></CompleteMultipartUpload>",
         "POST box?delete\n\n<Delete><Object><Key>new</Key></Object></Delete>",
+        "POST box?delete\n\n<?xml version='1.0'?><Delete a='>'><!-- b --><New>off</New>\
+         <Object><Key><![CDATA[new]]></Key><New/></Object></Delete>",
         "DELETE box/new\nif-match:*",
     ];
     seeds.map(Vec::from).into()

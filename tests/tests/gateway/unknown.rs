@@ -78,3 +78,100 @@ async fn a_header_or_parameter_whose_loss_would_mislead_is_refused_and_changes_n
     assert_eq!((&found.body[..], found.header("x-amz-tagging-count")), (DATA.as_bytes(), "1"));
     s3.request("POST", "box/big").query("uploadId", &id).send(xml).await.ok();
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_bucket_is_not_made_without_the_tags_that_it_was_given() {
+    let mut rig = Rig::over_quic(1, 1).await;
+    let s3 = gateway(&mut rig).await;
+    let create = |fields: &str| {
+        let xml = format!("<CreateBucketConfiguration>{fields}</CreateBucketConfiguration>");
+        s3.request("PUT", "new").send(xml)
+    };
+    let reply = create("<Tags><Tag><Key>a</Key><Value>b</Value></Tag></Tags>").await;
+    assert_eq!(reply.outcome(), "501 NotImplemented");
+    assert!(reply.texts("<Message>")[0].contains("Tags"));
+    let directory = create("<Bucket><Type>Directory</Type></Bucket>").await;
+    assert_eq!(directory.outcome(), "501 NotImplemented");
+    assert_eq!(create("eu-west-1").await.outcome(), "400 MalformedXML");
+    assert_eq!(s3.request("HEAD", "new").send("").await.status, 404);
+    create("<Tags/>").await.ok();
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_unknown_element_anywhere_in_a_body_is_refused_unless_it_asks_for_nothing() {
+    let mut rig = Rig::over_quic(1, 1).await;
+    let s3 = gateway(&mut rig).await;
+    s3.request("PUT", "box/key").send(DATA).await.ok();
+    let (id, parts) = upload_one_part(&s3, "box/big", DATA.into()).await;
+    let acl = s3.request("GET", "box").query("acl", "").send("").await.ok();
+    let acl = str::from_utf8(&acl.body).unwrap();
+    let tags = "<Tagging><TagSet><Tag><Key>a</Key><Value>b</Value></Tag></TagSet></Tagging>";
+    let acl_elements = "AccessControlPolicy AccessControlList Grant Grantee Owner";
+    for (method, path, query, xml, elements) in [
+        ("PUT", "box", ("acl", ""), acl, acl_elements),
+        ("PUT", "box/key", ("acl", ""), acl, acl_elements),
+        ("PUT", "box/key", ("tagging", ""), tags, "Tagging TagSet Tag"),
+        ("POST", "box/big", ("uploadId", &id[..]), &parts[..], "CompleteMultipartUpload Part"),
+        (
+            "POST",
+            "box",
+            ("delete", ""),
+            "<Delete><Object><Key>key</Key></Object></Delete>",
+            "Delete Object",
+        ),
+    ] {
+        for (extra, outcome) in [
+            ("<New>1</New>", "501 NotImplemented"),
+            ("<New><Inner/></New>", "501 NotImplemented"),
+            ("<New days='1'/>", "501 NotImplemented"),
+            ("stray", "400 MalformedXML"),
+            ("<New/><Newer>false</Newer>", "200"),
+        ] {
+            for element in elements.split(' ') {
+                let end = format!("</{element}>");
+                let xml = xml.replace(&end, &format!("{extra}{end}"));
+                let reply = s3.request(method, path).query(query.0, query.1).send(xml).await;
+                assert_eq!(reply.outcome(), outcome, "{extra} in {element}");
+            }
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_key_that_is_partly_cdata_deletes_its_own_object() {
+    let mut rig = Rig::over_quic(1, 1).await;
+    let s3 = gateway(&mut rig).await;
+    for path in ["box/a", "box/a<&b"] {
+        s3.request("PUT", path).send(DATA).await.ok();
+    }
+    let xml = "<Delete><Object><Key>a<![CDATA[<&b]]></Key></Object></Delete>";
+    s3.request("POST", "box").query("delete", "").send(xml).await.ok();
+    assert_eq!(s3.request("GET", "box").send("").await.texts("<Key>"), ["a"]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_body_that_would_have_no_effect_is_refused() {
+    let mut rig = Rig::over_quic(1, 1).await;
+    let s3 = gateway(&mut rig).await;
+    s3.request("PUT", "box/key").send(DATA).await.ok();
+    for request in [
+        s3.request("PUT", "box/copy").header("x-amz-copy-source", "box/key"),
+        s3.request("POST", "box/big").query("uploads", ""),
+        s3.request("DELETE", "box/key"),
+    ] {
+        assert_eq!(request.send(DATA).await.outcome(), "400 UnexpectedContent");
+    }
+    let policy = s3.request("PUT", "box").query("policy", "").send("{}").await;
+    assert_eq!(policy.outcome(), "501 NotImplemented");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_access_list_that_names_another_owner_is_refused() {
+    let mut rig = Rig::over_quic(1, 1).await;
+    let s3 = gateway(&mut rig).await;
+    let acl = s3.request("GET", "box").query("acl", "").send("").await.ok();
+    let (before, owner) = str::from_utf8(&acl.body).unwrap().split_once("<Owner>").unwrap();
+    let xml = format!("{before}<Owner>{}", owner.replacen("<ID>", "<ID>other", 1));
+    let reply = s3.request("PUT", "box").query("acl", "").send(xml).await;
+    assert_eq!(reply.outcome(), "501 NotImplemented");
+}

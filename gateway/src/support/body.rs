@@ -1,0 +1,139 @@
+//! The rule, applied to an XML body. A field there is data that the client expects to be kept or
+//! obeyed, so losing any that asks for something would mislead.
+//!
+//! s3s would drop some unknown elements, all CDATA and any stray text, and call other unknown
+//! elements malformed even when they are empty.
+
+use super::asks_for_nothing;
+use super::xml::{Token, Tokens, cut_short, malformed};
+use crate::failure::{Result, unsupported};
+
+/// The root elements of the bodies that supported operations take.
+const ROOTS: [&str; 5] = [
+    "AccessControlPolicy",
+    "CompleteMultipartUpload",
+    "CreateBucketConfiguration",
+    "Delete",
+    "Tagging",
+];
+
+/// The elements that are acted on within `parent`. One that has none holds text.
+fn children(parent: &str) -> &'static [&'static str] {
+    match parent {
+        "AccessControlPolicy" => &["AccessControlList", "Owner"],
+        "AccessControlList" => &["Grant"],
+        "Grant" => &["Grantee", "Permission"],
+        "Grantee" | "Owner" => &["DisplayName", "ID"],
+        "CompleteMultipartUpload" => &["Part"],
+        "Part" => &[
+            "ChecksumCRC32",
+            "ChecksumCRC32C",
+            "ChecksumCRC64NVME",
+            "ChecksumSHA1",
+            "ChecksumSHA256",
+            "ETag",
+            "PartNumber",
+        ],
+        "CreateBucketConfiguration" => &["LocationConstraint"],
+        "Delete" => &["Object", "Quiet"],
+        "Object" => &["ETag", "Key", "LastModifiedTime", "Size", "VersionId"],
+        "Tagging" => &["TagSet"],
+        "TagSet" => &["Tag"],
+        "Tag" => &["Key", "Value"],
+        _ => &[],
+    }
+}
+
+/// Rewrites `body` with only the elements that are acted on, so that s3s has nothing to drop. One
+/// that no supported operation takes is left for the operation to refuse.
+pub(crate) fn check_body(body: &[u8]) -> Result<Vec<u8>> {
+    let text = String::from_utf8_lossy(body);
+    let mut tokens = Tokens(text.trim_start_matches('\u{feff}'));
+    let mut kept = String::new();
+    while let Some(token) = tokens.read()? {
+        match token {
+            Token::Text(text) if text.trim().is_empty() => {}
+            Token::Start { name, tag, is_empty } if kept.is_empty() && ROOTS.contains(&name) => {
+                kept.push_str(tag);
+                if !is_empty {
+                    copy_content(&mut tokens, name, &mut kept)?;
+                }
+            }
+            _ if kept.is_empty() => return Ok(body.into()),
+            _ => return Err(malformed("something follows the root element")),
+        }
+    }
+    str::from_utf8(body).map_err(|_| malformed("the body is not UTF-8"))?;
+    Ok(kept.into_bytes())
+}
+
+/// Copies up to the end tag of `parent`. It recurses only as deep as [`children`] nests.
+fn copy_content(tokens: &mut Tokens<'_>, parent: &str, kept: &mut String) -> Result<()> {
+    let known = children(parent);
+    loop {
+        match tokens.read()?.ok_or_else(cut_short)? {
+            Token::End { name } if name == parent => {
+                kept.push_str(&format!("</{name}>"));
+                return Ok(());
+            }
+            Token::Text(text) if known.is_empty() => kept.push_str(text),
+            Token::Literal(text) if known.is_empty() => {
+                kept.push_str(&text.replace('&', "&amp;").replace('<', "&lt;"));
+            }
+            Token::Text(text) if text.trim().is_empty() => {}
+            Token::Start { name, tag, is_empty } if known.contains(&name) => {
+                kept.push_str(tag);
+                if !is_empty {
+                    copy_content(tokens, name, kept)?;
+                }
+            }
+            Token::Start { name, tag, is_empty } if !known.is_empty() => {
+                let has_attribute = tag.matches('=').count() > tag.matches("xmlns").count();
+                if has_attribute || !(is_empty || holds_nothing(tokens, name)?) {
+                    return Err(unsupported(format_args!("the element {name:.64} in {parent}")));
+                }
+            }
+            _ => return Err(malformed(format!("{parent} holds something that it cannot"))),
+        }
+    }
+}
+
+/// Reads the content of the element `parent`, and returns whether that asks for nothing.
+fn holds_nothing(tokens: &mut Tokens<'_>, parent: &str) -> Result<bool> {
+    let mut value = String::new();
+    loop {
+        match tokens.read()?.ok_or_else(cut_short)? {
+            Token::Text(text) | Token::Literal(text) => value.push_str(text),
+            Token::End { name } if name == parent => return Ok(asks_for_nothing(parent, &value)),
+            Token::End { .. } => return Err(malformed("an end tag does not match its start")),
+            Token::Start { .. } => return Ok(false),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const BODY: &str = "\u{feff}<?xml version='1.0'?>\n<Delete xmlns='a>é'><!-- <Quiet> -->\n\
+        <Object><Key> é<![CDATA[<&]]>&amp; </Key ><New>false</New><Size/></Object><New/></Delete>\n";
+
+    #[test]
+    fn only_what_is_acted_on_is_kept_and_text_is_kept_exactly() {
+        let expected =
+            "<Delete xmlns='a>é'><Object><Key> é&lt;&amp;&amp; </Key><Size/></Object></Delete>";
+        assert_eq!(check_body(BODY.as_bytes()).unwrap(), expected.as_bytes());
+    }
+
+    #[test]
+    fn a_body_that_is_cut_is_refused_and_one_that_is_changed_never_panics() {
+        for at in BODY.find("<Delete").unwrap() + 1..BODY.trim_end().len() {
+            assert!(check_body(&BODY.as_bytes()[..at]).is_err(), "{at}");
+            for byte in *b"<>/'!?]" {
+                let mut changed = Vec::from(BODY);
+                changed[at] = byte;
+                let _ = check_body(&changed);
+            }
+        }
+    }
+}
