@@ -1,5 +1,6 @@
 //! One request whose signature has been checked, and what its reply has beside its XML.
 
+use std::sync::atomic::AtomicBool;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use datacube_node::{BucketName, Client, Entry, MAX_PARTS, Object, ObjectName};
@@ -35,6 +36,8 @@ pub(crate) struct Call {
     /// Whether there was any other body.
     pub(crate) has_xml: bool,
     pub(crate) reply: Mutex<(Option<StatusCode>, HeaderMap)>,
+    /// Whether the status 200 has gone out already, to keep the client waiting.
+    pub(crate) has_sent_status: AtomicBool,
     /// Why the operation failed. It goes round s3s, whose errors have no fields.
     pub(crate) failure: Mutex<Option<Failure>>,
 }

@@ -19,7 +19,7 @@ use crate::operations::Operations;
 use crate::payload::{Limit, Payload, Wire};
 use crate::reply::{Identifiers, random_id};
 use crate::signature::{Anything, Checker, Signature};
-use crate::{Keys, support};
+use crate::{Keys, keep_alive, support};
 
 const SIGNING_PARAMETERS: [&str; 6] = [
     "x-amz-algorithm",
@@ -81,7 +81,7 @@ impl Front {
             host_id: self.host_id.clone(),
             resource: head.uri.path().into(),
         };
-        let outcome = self.dispatch(&head, wire.clone()).await;
+        let outcome = self.dispatch(&head, wire.clone(), &ids).await;
         let mut response = outcome.unwrap_or_else(|failure| ids.error_response(&failure));
         if !wire.drain().await {
             response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
@@ -91,7 +91,12 @@ impl Front {
         response
     }
 
-    async fn dispatch(&self, head: &Parts, wire: Wire) -> Result<Response<Body>> {
+    async fn dispatch(
+        &self,
+        head: &Parts,
+        wire: Wire,
+        ids: &Identifiers,
+    ) -> Result<Response<Body>> {
         let mut query = Query::parse(head.uri.query().unwrap_or_default());
         let signature = Signature::of(head, &query)?;
         let path = self.path_style(head);
@@ -111,6 +116,7 @@ impl Front {
             payload: None.into(),
             has_xml: false,
             reply: Default::default(),
+            has_sent_status: false.into(),
             failure: None.into(),
         };
         support::check_headers(&call)?;
@@ -135,7 +141,11 @@ impl Front {
 
         let call = Arc::new(call);
         let request = plain(head, &path, &call, body)?;
-        perform(self.operations.clone(), call, request).await
+        let operation = perform(self.operations.clone(), call.clone(), request);
+        match keep_alive::applies_to(&call) {
+            true => keep_alive::respond(&call, ids, Box::pin(operation)).await,
+            false => operation.await,
+        }
     }
 
     /// The path, with the bucket first even if the host named it.

@@ -18,6 +18,7 @@ mod conditions;
 mod failure;
 mod front;
 mod head;
+mod keep_alive;
 mod keys;
 mod operations;
 mod payload;

@@ -74,6 +74,13 @@ impl Gateway {
         Ok(self)
     }
 
+    /// Serves one connection, for simulations, which have no sockets.
+    #[doc(hidden)]
+    pub async fn serve_connection(self, stream: impl AsyncRead + AsyncWrite + Unpin) {
+        let front = Arc::new(Front::new(self.client, self.keys, self.domains, Scheme::HTTP));
+        converse(stream, &front, &CancellationToken::new()).await;
+    }
+
     /// Serves until `stop` completes, and then gives requests in progress ten seconds to finish.
     pub async fn serve(self, listener: TcpListener, stop: impl Future<Output = ()>) {
         let scheme = if self.tls.is_some() { Scheme::HTTPS } else { Scheme::HTTP };

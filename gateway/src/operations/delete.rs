@@ -1,5 +1,8 @@
 //! Deleting objects. Deleting what is not there succeeds.
 
+use std::collections::BTreeSet;
+use std::sync::atomic::Ordering;
+
 use datacube_node::{Entry, Error};
 use futures_util::{StreamExt, stream};
 use s3s::S3ErrorCode as Code;
@@ -7,7 +10,7 @@ use s3s::dto::{self, *};
 
 use crate::call::{Call, name, require_null, timestamp};
 use crate::conditions;
-use crate::failure::{Result, require};
+use crate::failure::{Failure, Result, require};
 
 const MAX_OBJECTS: usize = 1000;
 /// Enough for agreement to batch them well.
@@ -33,38 +36,46 @@ pub(super) async fn many(call: &Call, input: DeleteObjectsInput) -> Result<Delet
         Code::MalformedXML,
         "a request deletes from 1 to 1000 objects",
     )?;
-    let mut outcomes = stream::iter(objects)
-        .map(|object| async move { (delete(call, bucket, &object).await, object) })
+    let objects = &objects;
+    let mut outcomes = stream::iter(0..objects.len())
+        .map(|index| async move { (index, delete(call, bucket, &objects[index]).await) })
         .buffer_unordered(AT_ONCE);
+    let mut pending = BTreeSet::from_iter(0..objects.len());
     let (mut deleted, mut errors) = (Vec::new(), Vec::new());
-    while let Some((outcome, ObjectIdentifier { key, version_id, .. })) = outcomes.next().await {
+    while let Some((index, outcome)) = outcomes.next().await {
         match outcome {
             Ok(()) if quiet == Some(true) => {}
             Ok(()) => {
-                deleted.push(DeletedObject { key: Some(key), version_id, ..Default::default() })
+                let ObjectIdentifier { key, version_id, .. } = objects[index].clone();
+                deleted.push(DeletedObject { key: Some(key), version_id, ..Default::default() });
             }
-            // The rest would fail in the same way, and a retry of them all does no harm.
-            Err(failure)
-                if [
-                    Code::NoSuchBucket,
-                    Code::InvalidBucketName,
-                    Code::AccessDenied,
-                    Code::ServiceUnavailable,
-                ]
-                .iter()
-                .any(|code| failure.is(code)) =>
-            {
-                return Err(failure);
+            Err(failure) if !is_shared(&failure) => errors.push(error(&objects[index], &failure)),
+            // A retry of them all does no harm.
+            Err(failure) if !call.has_sent_status.load(Ordering::Relaxed) => return Err(failure),
+            // After a 200, a client may look for errors only among the keys.
+            Err(failure) => {
+                errors.extend(pending.iter().map(|index| error(&objects[*index], &failure)));
+                break;
             }
-            Err(failure) => errors.push(dto::Error {
-                code: Some(failure.error.code().as_str().into()),
-                key: Some(key),
-                message: Some(failure.message().into()),
-                version_id,
-            }),
         }
+        pending.remove(&index);
     }
     Ok(DeleteObjectsOutput { deleted: Some(deleted), errors: Some(errors), ..Default::default() })
+}
+
+/// Whether the other objects would fail in the same way.
+fn is_shared(failure: &Failure) -> bool {
+    [Code::NoSuchBucket, Code::InvalidBucketName, Code::AccessDenied, Code::ServiceUnavailable]
+        .contains(failure.error.code())
+}
+
+fn error(object: &ObjectIdentifier, failure: &Failure) -> dto::Error {
+    dto::Error {
+        code: Some(failure.error.code().as_str().into()),
+        key: Some(object.key.clone()),
+        message: Some(failure.message().into()),
+        version_id: object.version_id.clone(),
+    }
 }
 
 async fn delete(call: &Call, bucket: &str, object: &ObjectIdentifier) -> Result<()> {

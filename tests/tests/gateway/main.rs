@@ -3,6 +3,7 @@
 
 mod errors;
 mod guards;
+mod keep_alive;
 mod model;
 mod races;
 mod unknown;
