@@ -15,6 +15,7 @@ mod attributes;
 mod call;
 mod checksum;
 mod conditions;
+mod connections;
 mod failure;
 mod front;
 mod head;

@@ -7,29 +7,26 @@ use std::time::Duration;
 
 use datacube_node::Client;
 use http::uri::Scheme;
+use http::{HeaderValue, header};
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::task::JoinSet;
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
-use tokio_util::sync::CancellationToken;
 
+use crate::connections::{Connections, MAX_CONNECTIONS, Slot};
 use crate::front::Front;
 use crate::payload::PATIENCE;
 use crate::{Error, Keys};
 
-/// Further ones wait to be accepted.
-const MAX_CONNECTIONS: usize = 512;
 const MAX_HEADERS: usize = 1024;
 /// For a request's head, and for each read of its body.
 const BUFFER_BYTES: usize = 256 << 10;
 /// How long requests in progress have to finish, once the gateway is told to stop.
 const GRACE: Duration = Duration::from_secs(10);
-const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
 /// An S3 server for one owner's objects.
 pub struct Gateway {
@@ -37,12 +34,19 @@ pub struct Gateway {
     keys: Keys,
     domains: Vec<String>,
     tls: Option<TlsAcceptor>,
+    max_connections: usize,
 }
 
 impl Gateway {
     /// One that serves `client`'s owner to whoever has these `keys`, over plain HTTP.
     pub fn new(client: Client, keys: Keys) -> Self {
-        Self { client, keys, domains: vec!["localhost".into()], tls: None }
+        Self {
+            client,
+            keys,
+            domains: vec!["localhost".into()],
+            tls: None,
+            max_connections: MAX_CONNECTIONS,
+        }
     }
 
     /// Takes the host `BUCKET.domain` to name a bucket, as it always takes `BUCKET.localhost`.
@@ -74,68 +78,83 @@ impl Gateway {
         Ok(self)
     }
 
+    /// Lowers the limit, for tests: one process may lack the descriptors for both ends of 512.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn with_max_connections(mut self, limit: usize) -> Self {
+        self.max_connections = limit.max(1);
+        self
+    }
+
     /// Serves one connection, for simulations, which have no sockets.
     #[doc(hidden)]
     pub async fn serve_connection(self, stream: impl AsyncRead + AsyncWrite + Unpin) {
         let front = Arc::new(Front::new(self.client, self.keys, self.domains, Scheme::HTTP));
-        converse(stream, &front, &CancellationToken::new()).await;
+        converse(stream, &front, &Arc::default()).await;
     }
 
     /// Serves until `stop` completes, and then gives requests in progress ten seconds to finish.
     pub async fn serve(self, listener: TcpListener, stop: impl Future<Output = ()>) {
         let scheme = if self.tls.is_some() { Scheme::HTTPS } else { Scheme::HTTP };
         let front = Arc::new(Front::new(self.client, self.keys, self.domains, scheme));
-        let (mut stop, stopping, mut connections) =
-            (pin!(stop), CancellationToken::new(), JoinSet::new());
-        loop {
-            tokio::select! {
-                biased;
-                () = &mut stop => break,
-                Some(_) = connections.join_next() => {}
-                accepted = listener.accept(), if connections.len() < MAX_CONNECTIONS => match accepted {
+        let mut connections = Connections::default();
+        let accepting = async {
+            loop {
+                match listener.accept().await {
                     Ok((socket, _)) => {
-                        let (tls, front) = (self.tls.clone(), front.clone());
-                        connections.spawn(greet(socket, tls, front, stopping.clone()));
+                        connections.make_room(self.max_connections).await;
+                        connections
+                            .spawn(|slot| greet(socket, self.tls.clone(), front.clone(), slot));
                     }
+                    // The usual cause is that no file descriptor is left.
                     Err(error) => {
                         tracing::warn!("a connection could not be accepted: {error}");
-                        sleep(ACCEPT_PAUSE).await;
+                        connections.close_one().await;
                     }
-                },
+                }
             }
+        };
+        tokio::select! {
+            biased;
+            () = stop => {}
+            () = accepting => {}
         }
         drop(listener);
-        stopping.cancel();
-        let _ = timeout(GRACE, async { while connections.join_next().await.is_some() {} }).await;
+        let _ = timeout(GRACE, connections.close_all()).await;
     }
 }
 
-async fn greet(
-    socket: TcpStream,
-    tls: Option<TlsAcceptor>,
-    front: Arc<Front>,
-    stopping: CancellationToken,
-) {
+async fn greet(socket: TcpStream, tls: Option<TlsAcceptor>, front: Arc<Front>, slot: Arc<Slot>) {
     // The first saves a small reply from waiting on an acknowledgement. The second drops a client that
     // stops reading, which would otherwise hold segments in memory for good.
     let _ = socket.set_nodelay(true);
     #[cfg(target_os = "linux")]
     let _ = socket2::SockRef::from(&socket).set_tcp_user_timeout(Some(PATIENCE));
-    let Some(tls) = tls else { return converse(socket, &front, &stopping).await };
-    match timeout(PATIENCE, tls.accept(socket)).await {
-        Ok(Ok(stream)) => converse(stream, &front, &stopping).await,
-        failed => tracing::debug!("a TLS handshake failed: {:?}", failed.map(Result::err)),
+    let Some(tls) = tls else { return converse(socket, &front, &slot).await };
+    match slot.closing.run_until_cancelled(timeout(PATIENCE, tls.accept(socket))).await {
+        Some(Ok(Ok(stream))) => converse(stream, &front, &slot).await,
+        Some(failed) => tracing::debug!("a TLS handshake failed: {:?}", failed.map(Result::err)),
+        None => {}
     }
 }
 
 async fn converse(
     stream: impl AsyncRead + AsyncWrite + Unpin,
     front: &Arc<Front>,
-    stopping: &CancellationToken,
+    slot: &Arc<Slot>,
 ) {
     let service = hyper::service::service_fn(|request| {
         let front = front.clone();
-        async move { Ok::<_, Infallible>(front.answer(request).await) }
+        let busy = slot.begin_request();
+        async move {
+            let mut response = front.answer(request).await;
+            if busy.must_make_room() {
+                response
+                    .headers_mut()
+                    .insert(header::CONNECTION, HeaderValue::from_static("close"));
+            }
+            Ok::<_, Infallible>(response.map(|body| busy.until_sent(body)))
+        }
     });
     let mut builder = http1::Builder::new();
     builder
@@ -144,7 +163,9 @@ async fn converse(
         .max_headers(MAX_HEADERS)
         .max_buf_size(BUFFER_BYTES);
     let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
-    if stopping.run_until_cancelled(connection.as_mut()).await.is_none() {
+    let has_ended = slot.closing.run_until_cancelled(connection.as_mut()).await.is_some();
+    // hyper would wait for the rest of a first head that has begun, so such a connection is dropped.
+    if !has_ended && slot.has_had_request() {
         connection.as_mut().graceful_shutdown();
         let _ = connection.await;
     }

@@ -1,6 +1,7 @@
 //! Gateways over nodes in one process, against requests that no SDK would send.
 #![cfg(test)]
 
+mod connections;
 mod errors;
 mod guards;
 mod keep_alive;
@@ -14,12 +15,16 @@ use datacube_rig::Rig;
 
 /// Starts a gateway, with a client of its own, and makes sure of the bucket `box`.
 async fn gateway(rig: &mut Rig) -> S3 {
+    gateway_with(rig, |gateway| gateway).await
+}
+
+async fn gateway_with(rig: &mut Rig, adjust: impl FnOnce(Gateway) -> Gateway) -> S3 {
     let (keys, listener) = (
         Keys::new("dummy", "dummy-secret").unwrap(),
         tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap(),
     );
     let s3 = S3::new(listener.local_addr().unwrap(), keys.access_key(), keys.secret_key());
-    tokio::spawn(Gateway::new(rig.client(), keys).serve(listener, std::future::pending()));
+    tokio::spawn(adjust(Gateway::new(rig.client(), keys)).serve(listener, std::future::pending()));
     s3.request("PUT", "box").send("").await.ok();
     s3
 }
