@@ -158,7 +158,7 @@ pub trait Exchange: Send {
     /// Reads the body. Call it at most once.
     async fn body(&mut self) -> Result<Bytes, Error>;
 
-    /// Sends the reply, and returns when it is on its way or cannot be delivered.
+    /// Sends the reply, and returns when it no longer takes much memory, or cannot be delivered.
     async fn reply(self: Box<Self>, reply: Frame);
 }
 

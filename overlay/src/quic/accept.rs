@@ -128,7 +128,6 @@ impl Exchange for Incoming {
     async fn reply(self: Box<Self>, reply: Frame) {
         let Self { send, receive, .. } = { *self };
         drop(receive);
-        // A caller that has gone needs no reply.
-        let _ = stream::write(send, reply).await;
+        stream::reply(send, reply).await;
     }
 }

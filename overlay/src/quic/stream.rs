@@ -4,7 +4,7 @@
 use bytes::Bytes;
 use quinn::{Connection, ReadError, ReadExactError, RecvStream, SendStream, VarInt, WriteError};
 
-use super::unreachable;
+use super::{BULK_BODY_BYTES, unreachable};
 use crate::transport::{Error, Frame, MAX_BODY_BYTES, MAX_HEAD_BYTES};
 
 /// What a server resets a stream with, if the request is over the limits.
@@ -13,7 +13,8 @@ const GIVEN_UP: VarInt = VarInt::from_u32(0);
 
 pub(super) async fn call(connection: &Connection, request: Frame) -> Result<Frame, Error> {
     let (send, mut receive) = connection.open_bi().await.map_err(unreachable)?;
-    match write(send, request).await {
+    let written = Sending { send, is_whole: false }.write(request).await;
+    match written {
         // A server that declines the body has still replied, to say why.
         Ok(()) | Err(WriteError::Stopped(_)) => {}
         Err(error) => return Err(unreachable(error)),
@@ -23,24 +24,21 @@ pub(super) async fn call(connection: &Connection, request: Frame) -> Result<Fram
     Ok(Frame { head, body: read(&mut receive, body_bytes).await? })
 }
 
+/// Sends a reply. A large one is waited for until the caller has it, because it takes memory till then.
+pub(super) async fn reply(send: SendStream, frame: Frame) {
+    let is_large = frame.body.len() > BULK_BODY_BYTES;
+    let mut sending = Sending { send, is_whole: false };
+    // A caller that has gone needs no reply.
+    if sending.write(frame).await.is_ok() && is_large {
+        sending.is_whole = false;
+        sending.is_whole = sending.send.stopped().await == Ok(None);
+    }
+}
+
 pub(super) fn check_size(head_bytes: usize, body_bytes: usize) -> Result<(), Error> {
     (head_bytes <= MAX_HEAD_BYTES && body_bytes <= MAX_BODY_BYTES)
         .then_some(())
         .ok_or(Error::TooLarge)
-}
-
-pub(super) async fn write(send: SendStream, frame: Frame) -> Result<(), WriteError> {
-    let lengths = [frame.head.len(), frame.body.len()].map(|length| (length as u32).to_le_bytes());
-    let mut chunks = [Bytes::copy_from_slice(lengths.as_flattened()), frame.head, frame.body];
-    let (stopped, mut sending) = (send.stopped(), Sending { send, is_whole: false });
-    tokio::select! {
-        biased;
-        written = sending.send.write_all_chunks(&mut chunks) => written?,
-        // A write misses this if the stream's window and the connection's are both full.
-        Ok(Some(code)) = stopped => return Err(WriteError::Stopped(code)),
-    }
-    sending.is_whole = true;
-    Ok(sending.send.finish()?)
 }
 
 /// Takes back a frame that is given up half way. Left to wait until it was read, it would keep its part
@@ -48,6 +46,23 @@ pub(super) async fn write(send: SendStream, frame: Frame) -> Result<(), WriteErr
 struct Sending {
     send: SendStream,
     is_whole: bool,
+}
+
+impl Sending {
+    async fn write(&mut self, frame: Frame) -> Result<(), WriteError> {
+        let lengths =
+            [frame.head.len(), frame.body.len()].map(|length| (length as u32).to_le_bytes());
+        let mut chunks = [Bytes::copy_from_slice(lengths.as_flattened()), frame.head, frame.body];
+        let stopped = self.send.stopped();
+        tokio::select! {
+            biased;
+            written = self.send.write_all_chunks(&mut chunks) => written?,
+            // A write misses this if the stream's window and the connection's are both full.
+            Ok(Some(code)) = stopped => return Err(WriteError::Stopped(code)),
+        }
+        self.is_whole = true;
+        Ok(self.send.finish()?)
+    }
 }
 
 impl Drop for Sending {
