@@ -1,6 +1,7 @@
 //! The [`Transport`] over QUIC, with both ends authenticated by their Ed25519 keys.
 
 mod accept;
+mod dial;
 mod endpoint;
 mod lobby;
 mod stream;
@@ -16,20 +17,19 @@ use async_trait::async_trait;
 use dashmap::DashMap;
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
-use quinn::{Connection, ConnectionError, Endpoint, TransportErrorCode};
+use quinn::{Connection, ConnectionError, Endpoint};
 use tokio::sync::{Mutex, Semaphore, mpsc};
 use tokio::time::{sleep, timeout};
 
+use self::dial::connect;
 #[doc(hidden)]
-pub use self::endpoint::{bind as bare_endpoint, widen as widen_bare};
+pub use self::endpoint::{
+    SOCKET_BUFFER_BYTES, bind as bare_endpoint, granted_buffer_bytes, widen as widen_bare,
+};
 use crate::transport::{Error, Exchange, Frame};
 use crate::{Address, Contact, Identity, PublicKey, Transport};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
-/// A server refuses a connection only while it is flooded.
-const REDIAL_PAUSE: Duration = Duration::from_millis(50);
-/// The TLS alert (RFC 7301).
-const NO_COMMON_PROTOCOL: u8 = 120;
 /// How long closing waits for the peers to be told.
 const FAREWELL: Duration = Duration::from_millis(20);
 const BULK_BODY_BYTES: usize = 64 << 10;
@@ -78,7 +78,8 @@ impl Quic {
 
     /// The key of whoever is at `address`. That says nothing of whether they are to be trusted.
     pub async fn identify(&self, address: &Address) -> Result<PublicKey, Error> {
-        tls::peer_key(&dial(&self.endpoint, address).await?).ok_or(Error::WrongPeer)
+        let connection = dial::dial(&self.endpoint, address, None).await?;
+        tls::peer_key(&connection).ok_or(Error::WrongPeer)
     }
 
     fn new(identity: &Identity, address: SocketAddr, serves: bool) -> io::Result<Self> {
@@ -166,33 +167,6 @@ async fn close_unused(links: Weak<DashMap<Contact, Arc<Link>>>) {
         // A call that is still open has its own handle on the connection.
         links.retain(|_, link| link.was_used.swap(false, Relaxed));
     }
-}
-
-async fn connect(endpoint: Endpoint, to: Contact) -> Result<Connection, Error> {
-    let connection = dial(&endpoint, &to.address).await?;
-    (tls::peer_key(&connection) == Some(to.key)).then_some(connection).ok_or(Error::WrongPeer)
-}
-
-async fn dial(endpoint: &Endpoint, address: &Address) -> Result<Connection, Error> {
-    let dial = async {
-        let reaches_ipv6 = endpoint.local_addr().map_err(unreachable)?.is_ipv6();
-        let addresses = tokio::net::lookup_host(address.as_str()).await.map_err(unreachable)?;
-        let address = addresses.min_by_key(|address| address.is_ipv6() != reaches_ipv6);
-        let address = address.ok_or_else(|| unreachable("the name has no address"))?;
-        loop {
-            match endpoint.connect(address, "datacube").map_err(unreachable)?.await {
-                Err(ConnectionError::ConnectionClosed(close)) => match close.error_code {
-                    TransportErrorCode::CONNECTION_REFUSED => sleep(REDIAL_PAUSE).await,
-                    code if code == TransportErrorCode::crypto(NO_COMMON_PROTOCOL) => {
-                        break Err(Error::Version);
-                    }
-                    _ => break Err(unreachable(close)),
-                },
-                outcome => break outcome.map_err(unreachable),
-            }
-        }
-    };
-    timeout(CONNECT_TIMEOUT, dial).await.map_err(|_| unreachable("timed out"))?
 }
 
 fn unreachable(cause: impl ToString) -> Error {
