@@ -8,7 +8,7 @@ mod inheritance;
 mod ledger;
 mod machine;
 mod outbox;
-mod snapshot;
+pub(crate) mod snapshot;
 mod sweep;
 
 use datacube_consensus::Message;

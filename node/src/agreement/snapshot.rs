@@ -48,7 +48,7 @@ impl Serve for GetSnapshot {
 }
 
 /// Those who should have the catalog for `span`, best first.
-pub(super) fn sources(node: &Shared, span: Span) -> Vec<Contact> {
+pub(crate) fn sources(node: &Shared, span: Span) -> Vec<Contact> {
     let (network, position) = (node.atlas().network(), span.first());
     let members = network.owner(&position).view().members();
     let guardians =
@@ -64,6 +64,73 @@ pub(super) fn sources(node: &Shared, span: Span) -> Vec<Contact> {
     sources
 }
 
+/// One peer's copy of a catalog, a page at a time. Only the last page shows whether the peer has
+/// told the truth in those before it.
+pub(crate) struct Pages<'a> {
+    node: &'a Shared,
+    peer: &'a Contact,
+    /// What the voters have certified.
+    tip: Tip,
+    first: Option<SnapshotPage>,
+    digest: Digest,
+    last_key: Bytes,
+    has_more: bool,
+}
+
+impl<'a> Pages<'a> {
+    /// Begins to read the catalog of `cluster`. It fails unless that has reached `least_height`.
+    pub(crate) async fn open(
+        node: &'a Shared,
+        cluster: &Cluster,
+        peer: &'a Contact,
+        least_height: u64,
+        generation: Generation,
+    ) -> Result<Self, Failure> {
+        let (log, span) = (cluster.log_id(), cluster.view().span());
+        let Reply { stamp, result, .. } =
+            node.peers.exchange(peer, GetSnapshot(log, None), Bytes::new()).await?;
+        let mut page = result?;
+        let cluster = node.atlas().owner(&span.first());
+        // Or the peer's catalog would be judged by a view that it has yet to reach.
+        require(stamp.epoch >= cluster.view().epoch(), Refusal::Behind)?;
+        let tip = offered(cluster, page.certificate.take(), (span, generation));
+        let tip = tip.filter(|tip| tip.log_id() == log).ok_or(Refusal::OutOfStep)?;
+        require(tip.height >= least_height, Refusal::Behind)?;
+        Ok(Self {
+            node,
+            peer,
+            tip,
+            first: Some(page),
+            digest: Digest::default(),
+            last_key: Bytes::new(),
+            has_more: true,
+        })
+    }
+
+    /// The next keys and values, or `None` once the whole catalog has been read and is genuine.
+    pub(crate) async fn next(&mut self) -> Result<Option<Vec<(Bytes, Bytes)>>, Failure> {
+        let page = match self.first.take() {
+            Some(page) => page,
+            None if !self.has_more => return Ok(None),
+            None => {
+                let after = Some((self.tip.height, self.last_key.clone()));
+                self.node.peers.call(self.peer, GetSnapshot(self.tip.log_id(), after)).await?.0
+            }
+        };
+        let span = self.tip.cluster.view().span();
+        let (digest, last_key) = (self.digest, self.last_key.clone());
+        let check = move || check_page(span, &page, digest, last_key).map(|sums| (page, sums));
+        let page;
+        (page, (self.digest, self.last_key)) = self.node.runtime.offload(check).await?;
+        self.has_more = page.more;
+        let is_too_long = self.digest.bytes() > self.tip.digest.bytes();
+        if is_too_long || (!page.more && self.digest != self.tip.digest) {
+            return Err(Failure::Lied);
+        }
+        Ok(Some(page.entries))
+    }
+}
+
 /// Writes the catalog that `peer` has for the log of `cluster` into a new generation, and verifies
 /// it. It is given up if the log that it is to `replace` overtakes it.
 pub(super) async fn download(
@@ -72,44 +139,25 @@ pub(super) async fn download(
     peer: &Contact,
     replace: Option<&Log>,
 ) -> Result<Box<Snapshot>, Failure> {
-    let (log, span) = (cluster.log_id(), cluster.view().span());
-    let Reply { stamp, result, .. } =
-        node.peers.exchange(peer, GetSnapshot(log, None), Bytes::new()).await?;
-    let mut page = result?;
-    let cluster = node.atlas().owner(&span.first());
-    // Or the peer's catalog would be judged by a view that it has yet to reach.
-    require(stamp.epoch >= cluster.view().epoch(), Refusal::Behind)?;
     let reservation = node.shelving.reserve(Generation(node.runtime.environment.random()));
     let generation = reservation.generation;
-    let tip = offered(cluster, page.certificate.take(), (span, generation));
-    let tip = tip.filter(|tip| tip.log_id() == log).ok_or(Refusal::OutOfStep)?;
+    let (reading, log) = (node.clone(), cluster.log_id());
+    let reached = node.runtime.offload(move || height_reached(reading.disk.store(), &log)).await;
+    let mut pages =
+        Pages::open(node, cluster, peer, reached.map_err(Refusal::from)?, generation).await?;
 
-    let reading = node.clone();
-    let floor = node
-        .runtime
-        .offload(move || height_reached(reading.disk.store(), &log))
-        .await
-        .map_err(Refusal::from)?;
-    require(tip.height >= floor, Refusal::Behind)?;
-
-    let (mut digest, mut last) = (Digest::default(), Bytes::new());
-    loop {
+    while let Some(entries) = pages.next().await? {
         // Checked at every page, so that a snapshot which the log has overtaken costs no more disk.
-        require(replace.is_none_or(|log| is_useful(log, &log.state(), &tip)), Refusal::Behind)?;
-        let (writing, more) = (node.clone(), page.more);
-        (digest, last) = node
-            .runtime
-            .offload(move || write_page(&writing, (span, generation), page, digest, last))
-            .await?;
-        if digest.bytes() > tip.digest.bytes() || (!more && digest != tip.digest) {
-            return Err(Failure::Lied);
+        let is_wanted = replace.is_none_or(|log| is_useful(log, &log.state(), &pages.tip));
+        require(is_wanted, Refusal::Behind)?;
+        let (writing, mut batch) = (node.clone(), Batch::new());
+        for (key, value) in entries {
+            batch.put(generation.key(&key), value);
         }
-        if !more {
-            return Ok(Box::new(Snapshot { tip, _reservation: reservation }));
-        }
-        (page, _) =
-            node.peers.call(peer, GetSnapshot(log, Some((tip.height, last.clone())))).await?;
+        let written = node.runtime.offload(move || writing.disk.store().write(batch)).await;
+        written.map_err(Refusal::from)?;
     }
+    Ok(Box::new(Snapshot { tip: pages.tip, _reservation: reservation }))
 }
 
 /// The catalog that a peer offers under `certificate`, if `cluster` bears that out.
@@ -140,28 +188,23 @@ fn height_reached(store: &dyn Store, log: &LogId) -> Result<u64, StoreError> {
 }
 
 /// Returns the digest so far and the last key.
-fn write_page(
-    node: &Shared,
-    (span, generation): (Span, Generation),
-    page: SnapshotPage,
+fn check_page(
+    span: Span,
+    page: &SnapshotPage,
     mut digest: Digest,
     mut last: Bytes,
 ) -> Result<(Digest, Bytes), Failure> {
-    let (before, count, mut batch) = (digest.bytes(), page.entries.len(), Batch::new());
-    for (key, value) in page.entries {
-        if key <= last || !parse(&key).is_some_and(|(position, _)| span.contains(&position)) {
+    let before = digest.bytes();
+    for (key, value) in &page.entries {
+        if *key <= last || !parse(key).is_some_and(|(position, _)| span.contains(&position)) {
             return Err(Failure::Lied);
         }
-        digest.add(&key, &value);
-        batch.put(generation.key(&key), value);
-        last = key;
+        digest.add(key, value);
+        last = key.clone();
     }
     // Short pages would let a peer draw the download out for ever.
-    if page.more && count < PAGE_ENTRIES && digest.bytes() - before < PAGE_BYTES as u64 {
-        return Err(Failure::Lied);
-    }
-    node.disk.store().write(batch).map_err(Refusal::from)?;
-    Ok((digest, last))
+    let is_short = page.entries.len() < PAGE_ENTRIES && digest.bytes() - before < PAGE_BYTES as u64;
+    if page.more && is_short { Err(Failure::Lied) } else { Ok((digest, last)) }
 }
 
 /// Puts a downloaded snapshot to use, unless the log has overtaken it. Returns whether it did.
