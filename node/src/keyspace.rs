@@ -17,6 +17,8 @@ pub(crate) const NETWORK: &[u8] = b"N";
 pub(crate) const ATTENDANCE: &[u8] = b"P";
 /// How long each node that is watched has been of no use to its cluster, and whom it has lost.
 pub(crate) const VIGIL: &[u8] = b"Q";
+/// Present from when the store is new, or may have lost something unseen, until it has its share.
+pub(crate) const REFILL: &[u8] = b"R";
 /// How far the scrub has come.
 pub(crate) const SCRUB: &[u8] = b"S";
 pub(crate) const LINKS: u8 = b'V';

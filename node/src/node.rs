@@ -2,17 +2,17 @@
 
 use std::sync::Arc;
 
-use datacube_overlay::{Address, Id, Identity, NetworkId, Transport};
+use datacube_overlay::{Address, Id, Identity, NetworkId, Role, Transport};
 use datacube_storage::{Batch, Store};
 
 use crate::agreement::custody;
 use crate::fetch::Fetcher;
 use crate::membership::{archive, attendance, heartbeat, motions, routes, standing};
 use crate::network::Network;
-use crate::runtime::{Budget, Environment, Runtime, Tempo};
-use crate::shared::{Backlog, Disk, Shared, Suspicions, Vigil};
+use crate::runtime::{Budget, Environment, Runtime, Signal, Tempo};
+use crate::shared::{Backlog, Disk, Refill, Shared, Suspicions, Vigil};
 use crate::wire::{Atlas, Peers, Route};
-use crate::{Error, audit, collect, keyspace, server, session, succession, upkeep};
+use crate::{Error, admin, audit, collect, keyspace, server, session, succession, upkeep};
 
 /// With the store's cache and the transport's windows, these bound a node's memory.
 const RECEIVING_BYTES: usize = 40 << 20;
@@ -39,8 +39,8 @@ pub struct NodeOptions {
     /// How many decisions it keeps for peers that are behind. Beyond that, they get a snapshot.
     #[doc(hidden)]
     pub kept_decisions: u64,
-    /// Check each catalog against its certificate, and fetch it anew if it differs. Set this
-    /// when the store has reported damage.
+    /// Check each catalog against its certificate, and fetch it anew if it differs. Then fetch
+    /// whatever else the store lacks. Set this when the store has reported damage.
     pub audits_catalog: bool,
 }
 
@@ -84,13 +84,14 @@ impl Node {
         // again.
         let is_founding =
             network.owner(&id).view().epoch() == 0 && id == network.genesis().founder.0;
+        let is_newcomer = network.member(&id).is_some_and(|me| me.role == Role::Joining);
         let stored = custody::load(&node, is_founding, options.audits_catalog).await?;
         node.runtime.clone().spawn_sturdy(async move {
             if !is_anchored {
                 archive::anchor(&node, &network).await;
             }
             custody::resume(&node, stored);
-            start_roles(&node);
+            start_roles(&node, is_newcomer);
         });
         Ok(started)
     }
@@ -121,6 +122,12 @@ impl Node {
     /// [`Client::retire`](crate::Client::retire).
     pub async fn left(&self) {
         self.shared.has_left.wait_for(|has_left| has_left.then_some(())).await;
+    }
+
+    /// What `/ready` answers: whether the node is doing its part, or else why not.
+    #[doc(hidden)]
+    pub fn readiness(&self) -> Result<(), String> {
+        admin::readiness(&self.shared)
     }
 
     pub(crate) fn shared(&self) -> &Arc<Shared> {
@@ -158,16 +165,23 @@ async fn assemble(
 ) -> Result<(Arc<Shared>, bool), Error> {
     let (key, runtime) = (identity.public_key(), Runtime::new(environment));
     let (loading, trusted) = (store.clone(), network.clone());
+    let is_in_doubt = options.audits_catalog;
     let load = move || {
         claim(&*loading, trusted.id())?;
+        if is_in_doubt {
+            loading.write(Batch::new().put(keyspace::REFILL, "").clone())?;
+            loading.sync()?;
+        }
         Ok::<_, Error>((
+            if loading.contains(keyspace::REFILL)? { Refill::Listing } else { Refill::Done },
             archive::restore(&*loading, &trusted, &id),
             attendance::load(&*loading),
             Vigil::load(&*loading),
             Suspicions::load(loading.clone(), Tempo::of(trusted.settings())),
         ))
     };
-    let ((known, is_anchored), attendance, vigil, suspicions) = runtime.offload(load).await?;
+    let (refill, (known, is_anchored), attendance, vigil, suspicions) =
+        runtime.offload(load).await?;
 
     let peers = Peers::new(
         runtime.clone(),
@@ -199,6 +213,7 @@ async fn assemble(
         owed: Default::default(),
         repaired_bytes: Default::default(),
         gauge: Default::default(),
+        refill: Signal::new(refill),
         relaying: Budget::new(SEGMENTS_RELAYED_AT_ONCE),
         heard: Default::default(),
         endorsed: Default::default(),
@@ -222,7 +237,7 @@ async fn assemble(
     Ok((node, is_anchored))
 }
 
-fn start_roles(node: &Arc<Shared>) {
+fn start_roles(node: &Arc<Shared>, is_newcomer: bool) {
     let runtime = &node.runtime;
     runtime.spawn_essential(server::run(node.clone()));
     runtime.spawn_essential(custody::run(node.clone()));
@@ -231,7 +246,7 @@ fn start_roles(node: &Arc<Shared>) {
     runtime.spawn_essential(attendance::run(node.clone()));
     runtime.spawn_essential(routes::run(node.clone()));
     runtime.spawn_essential(motions::run(node.clone()));
-    runtime.spawn_sturdy(standing::run(node.clone()));
+    runtime.spawn_sturdy(standing::run(node.clone(), is_newcomer));
     succession::start(node);
     collect::start(node);
     audit::start(node);
@@ -243,12 +258,14 @@ impl Drop for Node {
     }
 }
 
-/// Marks an empty store as belonging to `network`, and refuses one that belongs to another.
+/// Marks an empty store as belonging to `network` and due for a refill, and refuses one that belongs to another.
 fn claim(store: &dyn Store, network: &NetworkId) -> Result<(), Error> {
     match keyspace::network_of(store)? {
         // If the mark has rotted, the ids of the logs still keep one network's data from another's.
         None => {
-            Ok(store.write(Batch::new().put(keyspace::NETWORK, keyspace::mark(network)).clone())?)
+            let mut batch = Batch::new();
+            batch.put(keyspace::NETWORK, keyspace::mark(network)).put(keyspace::REFILL, "");
+            Ok(store.write(batch)?)
         }
         Some(found) if found == *network => Ok(()),
         Some(found) => Err(Error::Setup(format!(

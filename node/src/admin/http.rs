@@ -118,7 +118,9 @@ impl Window {
             "/health" | "/healthz" => Some(plain(StatusCode::OK, "ok")),
             "/ready" | "/readyz" => {
                 let readiness = self.ask(async |node| readiness(&node)).await;
-                readiness.map(|it| it.map_or_else(unready, |()| plain(StatusCode::OK, "ready")))
+                readiness.map(|it| {
+                    it.map_or_else(|why| unready(&why), |()| plain(StatusCode::OK, "ready"))
+                })
             }
             "/metrics" => self.ask(metrics::scrape).await.map(|scraped| match scraped {
                 Ok(text) => (StatusCode::OK, metrics::CONTENT_TYPE, text),

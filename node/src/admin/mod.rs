@@ -11,6 +11,7 @@ mod status;
 mod words;
 
 pub(crate) use self::http::Admin;
+pub(crate) use self::report::readiness;
 #[cfg(feature = "binary")]
 pub(crate) use self::status::gather;
 #[cfg(feature = "binary")]

@@ -4,13 +4,14 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use datacube_overlay::{Member, PublicKey, Role};
 
+use super::words::count;
 use crate::Refusal;
 use crate::agreement::custody;
 use crate::catalog::Former;
 use crate::membership::routes;
 use crate::runtime::lock;
 use crate::serve::{Context, Serve};
-use crate::shared::Shared;
+use crate::shared::{Refill, Shared};
 use crate::wire::{CallBack, GetReport, Health, NodeReport};
 
 impl Serve for GetReport {
@@ -26,6 +27,7 @@ pub(super) fn report(node: &Shared, asker: &PublicKey) -> Result<NodeReport, Ref
     let attendance =
         |member: &Member| Some((member.id, *lock(&node.attendance).get(&member.contact.key)?));
     let formers = Former::all(node.disk.store())?;
+    let refill = node.refill.read(|refill| *refill);
     Ok(NodeReport {
         height: held.as_ref().map_or(0, |held| held.state.height()),
         proposer: held.and_then(|held| *lock(&held.log.proposer)),
@@ -33,9 +35,11 @@ pub(super) fn report(node: &Shared, asker: &PublicKey) -> Result<NodeReport, Ref
         capacity_bytes: node.disk.capacity_bytes(),
         free_bytes: node.disk.free_bytes(),
         clock: node.runtime.environment.wall_clock(),
-        pending_repairs: node.backlog.len() as u64,
+        pending_repairs: refill.items_left().max(node.backlog.len() as u64),
         repaired_bytes: node.repaired_bytes.load(Relaxed),
-        is_moving_data: !node.backlog.is_empty() || !custody::is_settled(node),
+        is_moving_data: refill != Refill::Done
+            || !node.backlog.is_empty()
+            || !custody::is_settled(node),
         agreement_messages: node.agreement_messages.load(Relaxed),
         suspicions: node.suspicions.report(),
         failing_repairs: node.backlog.failing() as u64,
@@ -57,17 +61,23 @@ pub(super) fn is_up(node: &Shared, member: &Member) -> bool {
 }
 
 /// Whether the node is doing its part in a cluster that works, or else why not.
-pub(super) fn readiness(node: &Shared) -> Result<(), &'static str> {
+pub(crate) fn readiness(node: &Shared) -> Result<(), String> {
     let own = node.cluster();
     let voters_up = own.view().voters().filter(|voter| is_up(node, voter)).count();
-    Err(match node.member() {
+    let has_catalog = node.logs.at(&node.id).is_some_and(|held| !held.log.is_doubted.load(Relaxed));
+    let reason = match (node.member(), node.refill.read(|refill| *refill)) {
         _ if node.is_store_broken.read(|is_broken| *is_broken) => "its store has failed",
-        None => "it is not a member, and is asking to be let back in",
-        Some(me) if me.role == Role::Joining => "it has yet to take its place",
-        _ if node.logs.at(&node.id).is_none() => "it is fetching its cluster's catalog",
+        (None, _) => "it is not a member, and is asking to be let back in",
+        (Some(me), _) if me.role == Role::Joining => "it has yet to take its place",
+        _ if !has_catalog => "it is fetching its cluster's catalog",
         _ if voters_up < own.quorum() => "too few of its cluster's voters answer",
-        _ => return Ok(()),
-    })
+        (_, Refill::Listing) => "it is finding out what its store lacks",
+        (_, Refill::Fetching(left)) => {
+            return Err(format!("it has yet to fetch its share of {}", count(left, "item")));
+        }
+        (_, Refill::Done) => return Ok(()),
+    };
+    Err(reason.into())
 }
 
 impl Serve for CallBack {

@@ -127,15 +127,22 @@ pub(crate) async fn gather(peers: &Peers) -> (Status, Vec<(Contact, Failure)>) {
     peers.survey_all(Instant::now()).await;
     let network = peers.atlas().network();
     let members = || network.clusters().iter().flat_map(|cluster| cluster.view().members());
-    let (reports, failures) = peers.ask_all(members().collect(), GetReport).await;
+    let (mut reports, failures) = peers.ask_all(members().collect(), GetReport).await;
     let counters = members().filter(|it| it.role == Role::Core && reports.contains_key(&it.id));
     let risks = join_all(counters.map(async |member| {
         let reply = timeout(COUNT_PATIENCE * 3 / 2, peers.call(&member.contact, GetRisk)).await;
         Some((member.id, reply.ok()?.ok()?.0))
     }));
-    let (risks, now) =
-        (risks.await.into_iter().flatten(), peers.runtime().environment.wall_clock());
-    (Status::new(&network, &reports, &risks.collect(), now), failures)
+    let risks = BTreeMap::from_iter(risks.await.into_iter().flatten());
+    // A count queues repairs, and finds those that are the owner's to make.
+    let has_found = |member: &&Member| risks.get(&member.id).is_some_and(|risk| risk.short > 0);
+    let may_differ = members().filter(|member| {
+        has_found(member) || reports.get(&member.id).is_some_and(|it| it.private_repairs_due > 0)
+    });
+    let (later, _) = peers.ask_all(may_differ.collect(), GetReport).await;
+    reports.extend(later);
+    let now = peers.runtime().environment.wall_clock();
+    (Status::new(&network, &reports, &risks, now), failures)
 }
 
 impl Status {
@@ -187,6 +194,11 @@ impl Status {
             nodes: nodes.collect(),
             clusters: clusters.map(|cluster| ClusterStatus::new(cluster, reports)).collect(),
         }
+    }
+
+    /// How many items lack a copy or a shard. `None` if that is none, but not all were counted.
+    pub fn short_items(&self) -> Option<u64> {
+        Some(self.risk.short).filter(|short| *short > 0 || self.risk.uncounted.is_empty())
     }
 
     pub fn nodes_of(&self, cluster: &ClusterStatus) -> impl Iterator<Item = &NodeStatus> + Clone {

@@ -89,6 +89,7 @@ impl Status {
         let (repair, down) = (&self.repair, self.nodes.iter().filter(|node| !node.up).count());
         let busy = self.nodes.iter().filter(|node| node.moving_data == Some(true)).count();
         let mut parts = vec![match busy {
+            0 if self.risk.short > 0 => "waiting".into(),
             0 => "idle".into(),
             busy => format!("{} at work, with {} queued", count(busy, "node"), repair.pending),
         }];

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use datacube_overlay::{encoding, routing};
 use datacube_storage::{Batch, Error};
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::catalog::{Generation, Tables};
 use crate::keyspace::{self, CATALOG, DECISIONS, LINKS, TIP, UPLOADS, WRITE_AHEAD_LOG};
@@ -19,6 +19,8 @@ const BYTES_PER_VALUE: usize = 4 << 10;
 const PAGE_BYTES: usize = 4 << 20;
 const SAVE_PERIOD: Duration = Duration::from_secs(60);
 const SOURCES_TRIED: usize = 3;
+/// However much damage turns up, the scrub rests for so many times as long as it has run.
+const LEAST_REST_PER_PASS: u32 = 4;
 
 struct Page {
     bytes: usize,
@@ -30,12 +32,25 @@ pub(super) async fn run(node: Arc<Shared>) {
     node.runtime.spawn_essential(watch_store(node.clone()));
     sleep(node.round()).await;
     loop {
+        let started = Instant::now();
         match pass(&node).await {
             Ok(()) => _ = node.scrubs.fetch_add(1, SeqCst),
             Err(error) => note_failure(&node, &error),
         }
-        sleep(node.tempo().scrub_pause()).await;
+        rest(&node, started.elapsed()).await;
     }
+}
+
+/// Waits until the next pass is due. Damage seldom comes alone, so that is early if a read finds any.
+async fn rest(node: &Shared, last_pass: Duration) {
+    let damage_found = node.disk.damage_found();
+    let suspicion = async {
+        sleep(last_pass * LEAST_REST_PER_PASS).await;
+        while node.disk.damage_found() == damage_found {
+            sleep(node.round()).await;
+        }
+    };
+    let _ = timeout(node.tempo().scrub_pause(), suspicion).await;
 }
 
 async fn watch_store(node: Arc<Shared>) {
@@ -133,6 +148,7 @@ async fn replace(node: &Arc<Shared>, key: Vec<u8>) -> Result<(), Error> {
         // Of these, the key is all that matters.
         Some(DECISIONS | UPLOADS) => write(node, key, Some(Vec::new())).await,
         Some(LINKS) => fetch_link(node, key).await,
+        _ if key == keyspace::REFILL => write(node, key, Some(Vec::new())).await,
         _ if key == keyspace::NETWORK => {
             write(node, key, Some(keyspace::mark(&node.network_id))).await
         }

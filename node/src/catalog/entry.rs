@@ -18,6 +18,12 @@ pub(crate) enum Entry {
     Bound(Upload),
 }
 
+/// The record in an entry, if the entry is that of a segment.
+pub(crate) fn segment_in(key: &[u8], value: &[u8]) -> Option<Signed<SegmentRecord>> {
+    let (_, table) = table::parse(key)?;
+    (table == table::SEGMENTS).then(|| decode(value).ok())?
+}
+
 impl State {
     /// Up to `limit` keys above `after`, each with the items that its entry calls for. One that has
     /// rotted calls for none.

@@ -30,7 +30,7 @@ mod uploads;
 
 pub(crate) use digest::Digest;
 pub(crate) use draft::Draft;
-pub(crate) use entry::Entry;
+pub(crate) use entry::{Entry, segment_in};
 pub(crate) use fact::Fact;
 pub use members::Eviction;
 pub(crate) use members::check_ticket;

@@ -10,7 +10,7 @@ use serde::Serialize;
 use tokio::time::timeout;
 
 use super::{Config, HomeDir, address, keys, running};
-use crate::admin::{count, size};
+use crate::admin::{Status, count, size};
 use crate::records::MAX_SEALED_BYTES;
 use crate::{Client, Environment, Error, Network, NodeReport};
 
@@ -98,6 +98,9 @@ pub async fn examine(home: &HomeDir, overrides: &Config) -> Vec<Finding> {
     }
     if !answering.is_empty() {
         note("quorum", quorum(&network, &reports));
+    }
+    if !reports.is_empty() {
+        note("data", data(&client.status().await.0));
     }
     let clocks = answering.iter().filter_map(|it| Some(reports.get(&it.id)?.clock));
     note("clock", clock(now, clocks.collect(), network.genesis().founded));
@@ -272,6 +275,22 @@ fn quorum(network: &Network, reports: &BTreeMap<Id, NodeReport>) -> Outcome {
             "{stalled} cannot take writes; start the nodes at {silent}, and see `datacube status`"
         ),
     )
+}
+
+fn data(status: &Status) -> Outcome {
+    let risk = status.risk_in_words();
+    match status.short_items() {
+        _ if status.private_repairs_due > 0 => {
+            let due = count(status.private_repairs_due, "private segment");
+            (Verdict::Problem, format!("{due} of yours lost shards; run `datacube repair`"))
+        }
+        Some(0) => (Verdict::Ok, "everything has all its copies and shards".into()),
+        Some(_) => (
+            Verdict::Problem,
+            format!("{risk}; take no node down until `datacube status` shows none at risk"),
+        ),
+        None => (Verdict::Note, format!("at risk: {risk}; see `datacube status`")),
+    }
 }
 
 /// The middle one of the `others` is taken to be right. A reading is a little old when it is compared.

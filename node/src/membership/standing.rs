@@ -10,14 +10,14 @@ use tokio::time::{sleep, timeout};
 use crate::agreement::custody;
 use crate::catalog::News;
 use crate::session::Session;
-use crate::shared::{Event, Shared};
+use crate::shared::{Event, Refill, Shared};
 use crate::{Error, Refusal, upkeep};
 
 const RETRY: Duration = Duration::from_secs(1);
 const DRAIN_POLL: Duration = Duration::from_millis(100);
 
-/// Returns once the node has left.
-pub(crate) async fn run(node: Arc<Shared>) {
+/// Returns once the node has left. It `is_newcomer` if it started with no place yet, by its own views.
+pub(crate) async fn run(node: Arc<Shared>, is_newcomer: bool) {
     let (mut has_fetched, mut is_draining) = (false, false);
     loop {
         let (seen, cluster) = (node.atlas().version(), node.cluster());
@@ -64,7 +64,13 @@ pub(crate) async fn run(node: Arc<Shared>) {
                 has_fetched = true;
                 continue;
             }
-            (_, Role::Joining) => Some(News::Ready),
+            (_, Role::Joining) => {
+                // Nothing was ever placed on it, and its share is about to be handed over.
+                if is_newcomer {
+                    node.refill.update(|refill| *refill = Refill::Done);
+                }
+                Some(News::Ready)
+            }
             (_, Role::Leaving) if !std::mem::replace(&mut is_draining, true) => {
                 node.backlog.walk(Duration::ZERO);
                 continue;

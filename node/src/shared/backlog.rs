@@ -25,6 +25,8 @@ struct Queue {
     by_time: BTreeSet<(Instant, Item)>,
     /// For each chore in `by_time`, how often it has failed.
     failures: BTreeMap<Item, u32>,
+    /// The chores for which a count has found that some holder lacks its share.
+    short: BTreeSet<Item>,
     is_working: bool,
 }
 
@@ -49,6 +51,24 @@ impl Queue {
 impl Backlog {
     pub(crate) fn add(&self, chore: Item, delay: Duration) {
         self.0.update(|queue| queue.add(chore, delay, 0));
+    }
+
+    /// Adds an item that a count has found short, unless it is being tried already.
+    pub(crate) fn add_short(&self, chore: Item, delay: Duration) {
+        self.0.update(|queue| {
+            if queue.short.len() < MAX_CHORES {
+                queue.short.insert(chore.clone());
+            }
+            if !queue.failures.contains_key(&chore) {
+                queue.add(chore, delay, 0);
+            }
+        });
+    }
+
+    /// Whether a count has found `item` short since this was last asked.
+    pub(crate) fn take_short(&self, item: &Item) -> bool {
+        self.0.read(|queue| queue.short.contains(item))
+            && self.0.update(|queue| queue.short.remove(item))
     }
 
     /// Puts back a chore that has now failed once more than `failures` times.

@@ -82,6 +82,7 @@ pub(crate) struct Shared {
     /// What it has fetched for repairs.
     pub(crate) repaired_bytes: AtomicU64,
     pub(crate) gauge: Signal<Gauge>,
+    pub(crate) refill: Signal<Refill>,
     /// How often it has read its whole store back.
     pub(crate) scrubs: AtomicU64,
     /// The store has failed in a way that reopening it may mend.
@@ -107,6 +108,26 @@ pub(crate) struct Gauge {
     pub(crate) last: Option<(Risk, Instant)>,
     pub(crate) rests_until: Option<Instant>,
     pub(crate) is_counting: bool,
+    /// A node has said that it lost data since the last count began.
+    pub(crate) is_stale: bool,
+    /// How long the last count took.
+    pub(crate) took: Duration,
+}
+
+/// How far a node has come in fetching what its store should have.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Refill {
+    /// It is reading the catalogs, to learn what that is.
+    Listing,
+    /// It lacks its share of so many items.
+    Fetching(u64),
+    Done,
+}
+
+impl Refill {
+    pub(crate) fn items_left(self) -> u64 {
+        if let Self::Fetching(left) = self { left } else { 0 }
+    }
 }
 
 impl Shared {

@@ -8,11 +8,10 @@ use datacube_overlay::{Exit, Member, Role};
 use futures_util::{StreamExt, stream};
 use tokio::time::Instant;
 
-use crate::Refusal;
-
 use crate::serve::{Context, Serve};
 use crate::shared::Shared;
 use crate::wire::{Alert, VIEW_PATIENCE};
+use crate::{Refusal, upkeep};
 
 const CALLS_AT_ONCE: usize = 32;
 
@@ -75,6 +74,7 @@ impl Serve for Alert {
         let keeper = node.peers.find(self.0, Instant::now(), VIEW_PATIENCE).await;
         if self.1 {
             node.backlog.walk_for(keeper.view().span(), keeper.view().roles_epoch());
+            upkeep::recount(node);
         }
         Ok(())
     }

@@ -18,6 +18,20 @@ pub(super) struct Census {
     /// One for each holder that has answered.
     pub(super) shares: Vec<Holding>,
     pub(super) is_complete: bool,
+    /// Whether a holder that has answered lacks any of its share.
+    pub(super) has_gap: bool,
+}
+
+impl Census {
+    /// Whether the item can be read from these shares, without the one at `lost`. An inline body has
+    /// no `record`.
+    pub(super) fn is_readable(&self, record: Option<&SegmentRecord>, lost: Option<usize>) -> bool {
+        let left = self.shares.iter().enumerate().filter(|(at, _)| Some(*at) != lost);
+        let mut left = left.map(|(_, share)| share);
+        let Some(record) = record else { return left.any(|share| share.is_whole) };
+        let cloud = Holding { is_whole: false, shards: (0..record.kind.in_cloud()).collect() };
+        record.is_within(left.chain([&cloud]))
+    }
 }
 
 pub(super) async fn of_segments(node: &Arc<Shared>, records: &[SegmentRecord]) -> Vec<Census> {
@@ -49,6 +63,7 @@ pub(super) async fn take(node: &Arc<Shared>, subjects: Vec<(Item, Duties<'_>)>) 
             copies: held.iter().filter(|(.., held)| held.is_whole).map(|(id, ..)| *id).collect(),
             shards: held.iter().flat_map(|(.., held)| &held.shards).copied().collect(),
             is_complete: held.iter().filter(|(_, due, held)| *due == held).count() == duties.len(),
+            has_gap: held.iter().any(|(_, due, held)| *due != held),
             shares: held.into_iter().map(|(.., held)| held).collect(),
         }
     };

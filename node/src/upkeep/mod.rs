@@ -3,12 +3,15 @@
 //! A member of an item's home fetches for itself, from its own copy of the catalog. A keeper does
 //! not have that catalog, so it is offered its shards: by the home, by the holder of a twin, or by
 //! whoever had them before. Either way it makes no difference why something is missing: the node is
-//! new, was away, was outrun by a writer, or found rot.
+//! new, was away, was outrun by a writer, or found rot. Only a node that has lost its store cannot
+//! wait to be offered its share, and so [goes looking for it](refill).
 
 mod census;
 mod extend;
 mod hand_over;
+mod listing;
 mod obtain;
+mod refill;
 mod regenerate;
 mod relist;
 mod risk;
@@ -27,7 +30,7 @@ use tokio::time::{Instant, sleep};
 pub(crate) use self::extend::is_short;
 pub(crate) use self::obtain::whole;
 pub(crate) use self::relist::{has_vacancy, is_fair, relist};
-pub(crate) use self::risk::{COUNT_PATIENCE, risk};
+pub(crate) use self::risk::{COUNT_PATIENCE, recount, risk};
 pub(crate) use self::tend::private_repairs_due;
 use self::tend::{Aim, tend};
 use self::walk::Walk;
@@ -50,6 +53,7 @@ pub(crate) async fn run(node: Arc<Shared>) {
     node.runtime.spawn_essential(watch_views(node.clone()));
     node.runtime.spawn_essential(relist::muster(node.clone()));
     node.runtime.spawn_essential(usage::run(node.clone()));
+    node.runtime.spawn_sturdy(refill::run(node.clone()));
     loop {
         match node.backlog.next(CHORES_PER_PAGE).await {
             Some(chores) => {

@@ -52,7 +52,8 @@ pub(super) async fn missing(
 
 /// Has the first of the home's core get its copy, and returns that member. If the copy takes
 /// decoding, the others then need not all do it.
-pub(super) async fn defer(node: &Shared, segment: Id) -> Option<Contact> {
+pub(super) async fn defer(node: &Shared, subject: &Subject) -> Option<Contact> {
+    let segment = subject.item.position();
     let home = node.atlas().owner(&segment);
     // Each waits only for one before it, so none can wait for itself.
     let before = placement::ranked(home.view().core(), &segment)

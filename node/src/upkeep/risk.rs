@@ -1,21 +1,23 @@
 //! Counting the data that is short of its class, for an operator.
 //!
 //! Each item is counted by the first of its home's core that is up, so the nodes' counts add up to the
-//! network's. Nothing is counted unless someone asks.
+//! network's. Nothing is counted unless someone asks. What a count finds short is queued for repair.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use datacube_overlay::{Id, Member, Role, placement};
-use tokio::time::{Instant, timeout};
+use datacube_overlay::{Id, Member, Role, Signed, placement};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::REST_PER_COUNT;
 use super::census::{self, Census};
+use super::tend::{lacks_holders, note_private};
 use crate::Refusal;
 use crate::catalog::Tables;
 use crate::duty::{self, Choice};
-use crate::records::{Holding, Item, SegmentRecord};
+use crate::network::Network;
+use crate::records::{Item, SegmentRecord};
 use crate::serve::{Context, Serve};
 use crate::shared::{Gauge, Shared};
 use crate::wire::{GetRisk, MAX_ITEMS, Ping, Risk, VIEW_PATIENCE};
@@ -29,30 +31,61 @@ impl Serve for GetRisk {
     }
 }
 
-/// The latest count, if one has been finished.
+/// The latest count, if one has been finished and no node has reported a loss since.
 pub(crate) async fn risk(node: &Arc<Shared>) -> Option<Risk> {
+    start_count(node, |gauge| gauge.rests_until.is_none_or(|until| until <= Instant::now()));
+    let counted =
+        node.gauge.wait_for(|gauge| (!gauge.is_counting && !gauge.is_stale).then_some(()));
+    let _ = timeout(COUNT_PATIENCE, counted).await;
+    let last = node.gauge.read(|gauge| gauge.last.filter(|_| !gauge.is_stale));
+    last.map(|(risk, when)| Risk { age: when.elapsed(), ..risk })
+}
+
+/// Counts again soon, because a node has said that it lost data.
+pub(crate) fn recount(node: &Arc<Shared>) {
+    if node.gauge.update(|gauge| std::mem::replace(&mut gauge.is_stale, true)) {
+        return;
+    }
+    let node = node.clone();
+    node.runtime.clone().spawn(async move {
+        loop {
+            // The rest bounds what a node that cries wolf can cost.
+            let took = node.gauge.wait_for(|it| (!it.is_counting).then_some(it.took)).await;
+            sleep(took).await;
+            let forget = |gauge: &mut Gauge| {
+                (gauge.is_stale, gauge.last) = (false, None);
+                true
+            };
+            if start_count(&node, forget) {
+                break;
+            }
+        }
+    });
+}
+
+/// Starts a count if none is going on and it `is_due`, and returns whether it did.
+fn start_count(node: &Arc<Shared>, is_due: impl FnOnce(&mut Gauge) -> bool) -> bool {
     let starts = node.gauge.update(|gauge| {
-        let has_rested = gauge.rests_until.is_none_or(|until| until <= Instant::now());
-        has_rested && !std::mem::replace(&mut gauge.is_counting, true)
+        let starts = !gauge.is_counting && is_due(gauge);
+        gauge.is_counting |= starts;
+        starts
     });
     if starts {
         let node = node.clone();
         node.runtime.clone().spawn(async move {
-            let (started, risk) = (Instant::now(), count(&node).await);
+            let started = Instant::now();
+            let risk = count(&node).await;
+            let took = started.elapsed();
             // A short count has mostly waited for nodes that are down.
-            let rest = started.elapsed().saturating_sub(COUNT_PATIENCE) * REST_PER_COUNT;
+            let rest = took.saturating_sub(COUNT_PATIENCE) * REST_PER_COUNT;
             node.gauge.update(|gauge| {
-                *gauge = Gauge {
-                    last: risk.map(|risk| (risk, Instant::now())),
-                    rests_until: Some(Instant::now() + rest.max(started.elapsed())),
-                    is_counting: false,
-                }
+                gauge.last = risk.map(|risk| (risk, Instant::now()));
+                gauge.rests_until = Some(Instant::now() + rest.max(took));
+                (gauge.is_counting, gauge.took) = (false, took);
             });
         });
     }
-    let counted = node.gauge.wait_for(|gauge| (!gauge.is_counting).then_some(()));
-    let _ = timeout(COUNT_PATIENCE, counted).await;
-    node.gauge.read(|gauge| gauge.last).map(|(risk, when)| Risk { age: when.elapsed(), ..risk })
+    starts
 }
 
 async fn count(node: &Arc<Shared>) -> Option<Risk> {
@@ -67,7 +100,7 @@ async fn count(node: &Arc<Shared>) -> Option<Risk> {
         let items;
         (items, after) = node.runtime.offload(move || page(&reading, &up, after)).await?;
         let known = node.atlas().network();
-        let records = items.iter().filter_map(|(_, record)| record.as_ref());
+        let records = items.iter().filter_map(|(_, record)| Some(record.as_ref()?.unverified()));
         let places = records.flat_map(|it| duty::places(&known, it, Choice::First));
         let places = BTreeMap::from_iter(places.map(|at| (known.owner(&at).view().span(), at)));
         node.peers.survey(places.into_values(), node.lately(), VIEW_PATIENCE).await;
@@ -77,15 +110,27 @@ async fn count(node: &Arc<Shared>) -> Option<Risk> {
             (Item::Body(key), _) => (item.clone(), duty::of_body(&network, key)),
             (_, record) => (
                 item.clone(),
-                record.iter().flat_map(|it| duty::of_segment(&network, it)).collect(),
+                record.iter().flat_map(|it| duty::of_segment(&network, it.unverified())).collect(),
             ),
         });
         let found = census::take(node, subjects.collect()).await;
+        let judging = node.clone();
         let judge = move || {
-            items
-                .iter()
-                .zip(&found)
-                .for_each(|((_, record), it)| add(&mut risk, record.as_ref(), it));
+            for ((item, signed), census) in items.into_iter().zip(&found) {
+                let record = signed.as_ref().map(Signed::unverified);
+                let is_vacated = record.is_some_and(|it| is_vacated(&network, it));
+                add(&mut risk, record, census, is_vacated);
+                if let Some(private) =
+                    signed.as_ref().filter(|it| it.unverified().kind.is_private())
+                {
+                    let has_lost = census.has_gap || lacks_holders(&network, private.unverified());
+                    note_private(&judging, private, has_lost);
+                }
+                // A holder that is only away is waited for. A write may still be going on.
+                if census.has_gap || is_vacated {
+                    judging.backlog.add_short(item, judging.beat());
+                }
+            }
             risk
         };
         risk = node.runtime.offload(judge).await;
@@ -97,7 +142,7 @@ async fn count(node: &Arc<Shared>) -> Option<Risk> {
 }
 
 /// Items, each with its record if it is a segment, and the key to go on after.
-type Page = (Vec<(Item, Option<SegmentRecord>)>, Option<Vec<u8>>);
+type Page = (Vec<(Item, Option<Signed<SegmentRecord>>)>, Option<Vec<u8>>);
 
 fn page(node: &Shared, core: &[Member], after: Option<Vec<u8>>) -> Option<Page> {
     let held = node.logs.at(&node.id)?;
@@ -108,7 +153,7 @@ fn page(node: &Shared, core: &[Member], after: Option<Vec<u8>>) -> Option<Page> 
     let own = |item: Item| match &item {
         Item::Body(key) => is_first(&key.seed()).then_some((item, None)),
         Item::Segment(key) if is_first(key) => {
-            let record = held.state.segment(key).ok()??.unverified().clone();
+            let record = held.state.segment(key).ok()??;
             Some((item, Some(record)))
         }
         Item::Segment(_) => None,
@@ -117,28 +162,23 @@ fn page(node: &Shared, core: &[Member], after: Option<Vec<u8>>) -> Option<Page> 
     Some((items.take(MAX_ITEMS).collect(), last))
 }
 
-fn add(risk: &mut Risk, record: Option<&SegmentRecord>, census: &Census) {
+/// Whether anyone on its roster has departed, and so is no longer due anything.
+fn is_vacated(network: &Network, record: &SegmentRecord) -> bool {
+    record.kind.is_listed() && duty::of_segment(network, record).len() < record.shares().len()
+}
+
+fn add(risk: &mut Risk, record: Option<&SegmentRecord>, census: &Census, is_misplaced: bool) {
     risk.items += 1;
-    // Those on a roster who have departed are no longer due anything.
-    let is_all_listed =
-        record.is_none_or(|it| !it.kind.is_listed() || census.shares.len() == it.shares().len());
-    if census.is_complete && is_all_listed {
+    if census.is_complete && !is_misplaced {
         return;
     }
     risk.short += 1;
-    let can_be_read_without = |lost: Option<usize>| {
-        let left = census.shares.iter().enumerate().filter(|(at, _)| Some(*at) != lost);
-        let mut left = left.map(|(_, share)| share);
-        let Some(record) = record else { return left.any(|share| share.is_whole) };
-        let cloud = Holding { is_whole: false, shards: (0..record.kind.in_cloud()).collect() };
-        record.is_within(left.chain([&cloud]))
-    };
     if census.copies.len() > 1 {
         return;
     }
-    if !can_be_read_without(None) {
+    if !census.is_readable(record, None) {
         risk.unreadable += 1;
-    } else if !(0..census.shares.len()).all(|lost| can_be_read_without(Some(lost))) {
+    } else if !(0..census.shares.len()).all(|lost| census.is_readable(record, Some(lost))) {
         risk.critical += 1;
     }
 }

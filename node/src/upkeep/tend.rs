@@ -87,6 +87,10 @@ impl Subject {
         self.record.is_some() || self.hash.is_some()
     }
 
+    pub(super) fn is_private(&self) -> bool {
+        self.listed().is_some_and(|record| record.kind.is_private())
+    }
+
     /// Its record, if that has a roster.
     pub(super) fn listed(&self) -> Option<&SegmentRecord> {
         self.record.as_ref().map(Signed::unverified).filter(|record| record.kind.is_listed())
@@ -188,21 +192,10 @@ pub(super) async fn tend(
                 || inquiry::holds(node, Fact::Recorded(item.position(), None)).await?);
         return if is_pending { Err(Refusal::OutOfStep.into()) } else { Ok(()) };
     }
-    if subject.is_known() {
-        let lacks_copy = matches!(item, Item::Segment(_)) && due.is_whole && !subject.held.is_whole;
-        let giver = if lacks_copy && subject.listed().is_none() {
-            obtain::defer(node, item.position()).await
-        } else {
-            None
-        };
-        match obtain::missing(node, &subject, &due, giver).await {
-            Err(Error::Refused(Refusal::Missing))
-                if subject.listed().is_some_and(|it| it.kind.is_private()) => {}
-            outcome => outcome?,
-        }
-    }
+    // A node that has no room for its own share still sees that the others have theirs.
+    let fetched = fetch_share(node, &subject, &due).await;
     let is_idle_record = subject.is_filed && due.is_empty() && !subject.is_ward_of(node);
-    let released = match surplus.is_empty() && !is_idle_record {
+    let released = match fetched.is_err() || (surplus.is_empty() && !is_idle_record) {
         true => Ok(()),
         false => hand_over::release(node, &subject, &duties, surplus).await,
     };
@@ -212,10 +205,27 @@ pub(super) async fn tend(
     let supplied = supply(node, &subject, &duties, is_first).await;
     // The replies may have brought later views.
     let is_current = subject.duties(&node.atlas().network()) == duties;
-    revised
+    fetched
+        .and(revised)
         .and(released)
         .and(supplied)
         .and(is_current.then_some(()).ok_or(Refusal::OutOfStep.into()))
+}
+
+/// Stores whatever of `due` the node lacks, unless only the owner could make that.
+async fn fetch_share(node: &Arc<Shared>, subject: &Subject, due: &Holding) -> Result<(), Error> {
+    if !subject.is_known() {
+        return Ok(());
+    }
+    let is_hybrid = matches!(subject.item, Item::Segment(_)) && subject.listed().is_none();
+    let giver = match is_hybrid && due.is_whole && !subject.held.is_whole {
+        true => obtain::defer(node, subject).await,
+        false => None,
+    };
+    match obtain::missing(node, subject, due, giver).await {
+        Err(Error::Refused(Refusal::Missing)) if subject.is_private() => Ok(()),
+        outcome => outcome,
+    }
 }
 
 /// Sees that the node has the current record of a segment on file, if it should. Returns whether
@@ -247,24 +257,19 @@ async fn supply(
     duties: &Duties<'_>,
     is_first: bool,
 ) -> Result<(), Error> {
-    let relying = match subject.listed() {
-        Some(_) if is_first => duties.clone(),
-        _ => relying(node, is_first, duties),
+    // Those who follow the catalog fetch their own copies, unless a count has shown otherwise.
+    let was_found_short = node.backlog.take_short(&subject.item);
+    let relying = match was_found_short || (is_first && subject.listed().is_some()) {
+        true => duties.clone(),
+        false => relying(node, is_first, duties),
     };
     let mut failures = hand_over::offer_all(node, subject, relying, false).await;
     let Some(signed) = &subject.record else { return hand_over::require_none(&failures) };
     let (record, count) = (signed.unverified(), failures.len());
     if record.kind.is_private() {
         failures.retain(|(_, failure)| *failure != Failure::Refused(Refusal::Missing));
-        let has_lost = failures.len() < count
-            || duties.iter().map(|(_, due)| due.shards.len() as u32).sum::<u32>()
-                < record.shards() - record.kind.in_cloud();
-        let owed = &mut *lock(&node.owed);
-        owed.remove(&record.key);
-        owed.extend(
-            (is_first && has_lost && owed.len() < MAX_OWED)
-                .then_some((record.key, *signed.signer())),
-        );
+        let has_lost = failures.len() < count || lacks_holders(&node.atlas().network(), record);
+        note_private(node, signed, is_first && has_lost);
     }
     let is_full = |holder: &&Member| {
         failures
@@ -283,6 +288,22 @@ async fn supply(
         (false, _) => {}
     }
     hand_over::require_none(&failures)
+}
+
+/// Whether some shard of a private segment is neither in the cloud nor due to any member.
+pub(super) fn lacks_holders(network: &Network, record: &SegmentRecord) -> bool {
+    let duties = duty::of_segment(network, record);
+    let placed: usize = duties.iter().map(|(_, due)| due.shards.len()).sum();
+    placed < (record.shards() - record.kind.in_cloud()) as usize
+}
+
+/// Notes whether a private segment lacks shards that only its owner can make again.
+pub(super) fn note_private(node: &Shared, signed: &Signed<SegmentRecord>, has_lost: bool) {
+    let owed = &mut *lock(&node.owed);
+    owed.remove(&signed.unverified().key);
+    if has_lost && owed.len() < MAX_OWED {
+        owed.insert(signed.unverified().key, *signed.signer());
+    }
 }
 
 /// How many of `owner`'s private segments this node has found short. This may block.

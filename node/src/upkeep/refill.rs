@@ -1,0 +1,186 @@
+//! Filling a store that is new, or that has lost something without knowing what.
+//!
+//! The node [lists](super::listing) its share and then fetches it. It is not ready until then, so an
+//! operator who waits for that can go on to the next disk. The store records that a refill is due,
+//! and a restart only begins it again.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use datacube_storage::Batch;
+use futures_util::{StreamExt, stream};
+use tokio::time::{Instant, sleep};
+
+use super::listing::Listing;
+use super::tend::{Aim, Subject, tend};
+use super::walk::Walk;
+use super::{CHORES_PER_PAGE, census};
+use crate::agreement::custody;
+use crate::records::Item;
+use crate::shared::{Refill, Shared};
+use crate::wire::Alert;
+use crate::{Error, Refusal, duty, keyspace};
+
+/// Small items take round trips and little else. Large ones also wait for memory.
+const FETCHES_AT_ONCE: usize = 16;
+const ALERTS_AT_ONCE: usize = 32;
+const FIRST_PAUSE: Duration = Duration::from_millis(50);
+/// Between tries, the node rests for so many times as long as it takes to look through its store.
+const REST_PER_LOOK: u32 = 10;
+
+/// What came of trying to fetch the node's share of one item.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Outcome {
+    Settled,
+    /// Trying again would not help. The item's home has to find another holder, or tell the owner.
+    LeftToHome,
+    Failed,
+}
+
+pub(super) async fn run(node: Arc<Shared>) {
+    if node.refill.read(|refill| *refill == Refill::Done) {
+        return;
+    }
+    let waived = node.refill.wait_for(|refill| (*refill == Refill::Done).then_some(()));
+    tokio::select! {
+        biased;
+        () = waived => {}
+        () = refill(&node) => {}
+    }
+    // The store keeps writes in order, so a crash cannot keep this and lose what came before.
+    let writing = node.clone();
+    let forget = move || writing.disk.store().write(Batch::new().delete(keyspace::REFILL).clone());
+    if let Err(error) = node.runtime.offload(forget).await {
+        tracing::warn!("the end of the refill could not be recorded: {error}");
+    }
+    node.refill.update(|refill| *refill = Refill::Done);
+}
+
+async fn refill(node: &Arc<Shared>) {
+    let (mut listing, mut pause) = (Listing::default(), FIRST_PAUSE);
+    while !(has_place(node) && listing.advance(node).await) {
+        sleep(pause).await;
+        pause = node.beat().min(pause * 2);
+    }
+
+    let mut needs_homes = listing.has_run_out_of_room;
+    let (mut pause, mut has_fetched) = (FIRST_PAUSE, false);
+    loop {
+        let started = Instant::now();
+        let lacking = count_lacking(node).await;
+        let look = started.elapsed();
+        if let Ok(lacking @ 1..) = lacking {
+            if !std::mem::replace(&mut has_fetched, true) {
+                tracing::info!(
+                    items = lacking,
+                    "the store lacks part of its share, and is being refilled"
+                );
+            }
+            node.refill.update(|refill| *refill = Refill::Fetching(lacking));
+        }
+        let is_whole = fetch_all(node, &mut needs_homes).await;
+        if is_whole.unwrap_or(false) && has_place(node) {
+            break;
+        }
+        sleep(pause.max(look * REST_PER_LOOK)).await;
+        pause = node.round().min(pause * 2);
+    }
+    if needs_homes {
+        alert_homes(node).await;
+    }
+    if has_fetched {
+        tracing::info!("the store has been refilled");
+    }
+}
+
+/// Whether the node has its place in the view, and the catalogs that go with it.
+fn has_place(node: &Shared) -> bool {
+    node.member().is_some_and(|me| me.role != datacube_overlay::Role::Joining)
+        && custody::is_settled(node)
+}
+
+async fn count_lacking(node: &Arc<Shared>) -> Result<u64, Error> {
+    let (mut walk, mut count) = (Walk::default(), 0);
+    while let Some(items) = next_lacking(node, &mut walk).await? {
+        count += items.len() as u64;
+    }
+    Ok(count)
+}
+
+/// Tries every item that the node lacks, and returns whether none has failed.
+async fn fetch_all(node: &Arc<Shared>, needs_homes: &mut bool) -> Result<bool, Error> {
+    let (mut walk, started, mut is_whole) = (Walk::default(), Instant::now(), true);
+    while let Some(items) = next_lacking(node, &mut walk).await? {
+        let fetches = stream::iter(items).map(|item| fetch(node, item, started));
+        let mut fetches = fetches.buffer_unordered(FETCHES_AT_ONCE);
+        while let Some(outcome) = fetches.next().await {
+            *needs_homes |= outcome == Outcome::LeftToHome;
+            is_whole &= outcome != Outcome::Failed;
+            node.refill.update(|refill| match refill {
+                Refill::Fetching(left @ 2..) if outcome != Outcome::Failed => *left -= 1,
+                _ => {}
+            });
+        }
+    }
+    Ok(is_whole)
+}
+
+/// Those of the next items of `walk` of which the node lacks any of its share.
+async fn next_lacking(node: &Arc<Shared>, walk: &mut Walk) -> Result<Option<Vec<Item>>, Error> {
+    let Some(items) = walk.next(node, CHORES_PER_PAGE).await? else { return Ok(None) };
+    let mut lacking = Vec::new();
+    for item in items {
+        if is_lacking(node, &Subject::of(node, &item).await?) {
+            lacking.push(item);
+        }
+    }
+    Ok(Some(lacking))
+}
+
+fn is_lacking(node: &Shared, subject: &Subject) -> bool {
+    let due = duty::share(&subject.duties(&node.atlas().network()), &node.key);
+    subject.is_known() && !due.without(&subject.held).is_empty()
+}
+
+async fn fetch(node: &Arc<Shared>, item: Item, since: Instant) -> Outcome {
+    let tended = tend(node, &item, Aim::Duty, since, 0).await;
+    let Ok(subject) = Subject::of(node, &item).await else { return Outcome::Failed };
+    match tended {
+        _ if !is_lacking(node, &subject) => Outcome::Settled,
+        _ if subject.is_private() => Outcome::LeftToHome,
+        // No one wants it any more.
+        Ok(()) => Outcome::Settled,
+        Err(Error::Refused(Refusal::Full)) => Outcome::LeftToHome,
+        Err(Error::Unreadable(_)) if is_lost(node, &subject).await => {
+            tracing::warn!(
+                ?item,
+                "no holder has enough of this left; `datacube verify` names the object"
+            );
+            Outcome::LeftToHome
+        }
+        Err(_) => Outcome::Failed,
+    }
+}
+
+/// Whether every holder answers, and together they have too little.
+async fn is_lost(node: &Arc<Shared>, subject: &Subject) -> bool {
+    let network = node.atlas().network();
+    let duties = subject.duties(&network);
+    let holders = duties.len();
+    let record = subject.record.as_ref().map(|signed| signed.unverified());
+    let census = census::take(node, vec![(subject.item.clone(), duties)]).await;
+    census.iter().all(|it| it.shares.len() == holders && !it.is_readable(record, None))
+}
+
+/// Has the core of every cluster count its data again.
+async fn alert_homes(node: &Arc<Shared>) {
+    super::recount(node);
+    let network = node.atlas().network();
+    let cores = network.clusters().iter().flat_map(|cluster| cluster.view().core());
+    let others = cores.filter(|it| it.id != node.id && node.peers.may_be_up(&it.contact));
+    stream::iter(Vec::from_iter(others.map(|member| member.contact.clone())))
+        .for_each_concurrent(ALERTS_AT_ONCE, |peer| async move {
+            drop(node.peers.call(&peer, Alert(node.id, true)).await);
+        })
+        .await;
+}
