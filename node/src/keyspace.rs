@@ -13,6 +13,8 @@ pub(crate) const FORMAT_VERSION: u16 = 1;
 
 /// The id of the network that the store belongs to.
 pub(crate) const NETWORK: &[u8] = b"N";
+/// What tells this store from the others that its node has had.
+pub(crate) const STORE_ID: &[u8] = b"I";
 /// How well each of the other members has been answering.
 pub(crate) const ATTENDANCE: &[u8] = b"P";
 /// How long each node that is watched has been of no use to its cluster, and whom it has lost.

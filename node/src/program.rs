@@ -68,6 +68,16 @@ pub struct NodeArgs {
     admin: Option<AdminPort>,
 }
 
+/// The options of `serve`.
+#[derive(Debug, clap::Args)]
+pub struct ServeArgs {
+    #[command(flatten)]
+    node: NodeArgs,
+    /// Confirm that an empty store is on a new disk, and not on one that failed to mount
+    #[arg(long)]
+    new_disk: bool,
+}
+
 /// The option that shapes the log.
 #[derive(Debug, clap::Args)]
 pub struct LogArgs {
@@ -98,6 +108,7 @@ impl NodeArgs {
             quota_bytes: self.quota,
             cache_bytes: None,
             admin: self.admin,
+            is_new_disk: false,
         }
     }
 }
@@ -164,6 +175,7 @@ pub fn interrupted() -> io::Result<impl Future<Output = ()>> {
 }
 
 /// Runs the node of `home` until the process is told to stop.
-pub async fn serve(home: &HomeDir, node: &NodeArgs) -> Result<(), Error> {
-    home.serve(&node.config(), interrupted().map_err(Error::Stream)?).await
+pub async fn serve(home: &HomeDir, args: &ServeArgs) -> Result<(), Error> {
+    let config = Config { is_new_disk: args.new_disk, ..args.node.config() };
+    home.serve(&config, interrupted().map_err(Error::Stream)?).await
 }

@@ -148,7 +148,7 @@ pub(crate) enum Command {
         node: NodeArgs,
     },
     /// Run this home's node in the foreground
-    Serve(NodeArgs),
+    Serve(datacube_node::program::ServeArgs),
     /// Hand this home's data over to other nodes, then retire its node
     Leave,
     /// Put a node or an owner out of the network for good. This takes the admission key

@@ -4,7 +4,7 @@ use std::process::ExitCode;
 
 use clap::Parser;
 use datacube_node::Error;
-use datacube_node::program::{self, HomeArgs, LogArgs, NodeArgs};
+use datacube_node::program::{self, HomeArgs, LogArgs, ServeArgs};
 
 #[global_allocator]
 static ALLOCATOR: program::Allocator = program::Allocator;
@@ -17,7 +17,7 @@ struct Args {
     #[command(flatten)]
     home: HomeArgs,
     #[command(flatten)]
-    node: NodeArgs,
+    node: ServeArgs,
     #[command(flatten)]
     log: LogArgs,
 }

@@ -35,6 +35,9 @@ pub struct Config {
     pub cache_bytes: Option<u64>,
     /// Where it serves its status page and its metrics.
     pub admin: Option<AdminPort>,
+    /// Confirms that an empty store is on a new disk, and not on one that has failed to mount. It is
+    /// for one start, and is never saved.
+    pub is_new_disk: bool,
 }
 
 /// Where a node serves its status page and its metrics. By default that is 127.0.0.1, on the TCP port
@@ -114,6 +117,7 @@ impl Config {
             quota_bytes: self.quota_bytes.or(file.quota_bytes),
             cache_bytes: self.cache_bytes.or(file.cache_bytes),
             admin: self.admin.or(file.admin),
+            is_new_disk: self.is_new_disk,
         })
     }
 
@@ -145,6 +149,7 @@ impl Config {
             quota_bytes: size(written.quota, Self::parse_capacity)?,
             cache_bytes: size(written.cache, parse_cache)?,
             admin: written.admin,
+            is_new_disk: false,
         })
     }
 
@@ -252,6 +257,7 @@ mod tests {
             quota_bytes: Some(2_000_000),
             cache_bytes: Some(0),
             admin: Some(AdminPort::Off),
+            is_new_disk: false,
         };
         saved.write(home.path()).unwrap();
         let passed = Config { capacity_bytes: Some(7), ..Config::default() };

@@ -9,6 +9,7 @@ use futures_util::future::join_all;
 use serde::Serialize;
 use tokio::time::timeout;
 
+use super::lock::NodeLock;
 use super::{Config, HomeDir, address, keys, running};
 use crate::admin::{Status, count, size};
 use crate::records::MAX_SEALED_BYTES;
@@ -114,7 +115,7 @@ async fn probe(
     network: &Network,
     own: Option<Id>,
 ) -> Result<(Client, BTreeMap<Id, NodeReport>), Error> {
-    let nearby = super::lock::NodeLock::holder(&home.path)?.and_then(|holder| holder.address);
+    let nearby = NodeLock::holder(&home.path)?.and_then(|holder| holder.address);
     let client = home.client(network.clone(), nearby.filter(|_| own.is_some()))?;
     let members: usize = network.clusters().iter().map(|it| it.view().members().len()).sum();
     if members == 1 && own.is_some() && nearby.is_none() {
@@ -136,7 +137,10 @@ fn secrets(home: &HomeDir) -> Outcome {
 }
 
 fn disk(home: &HomeDir, capacity_bytes: Option<u64>) -> Outcome {
-    let found = match PackStore::measure(&home.path.join(running::STORE)) {
+    if let Err(error) = home.check_store(NodeLock::has_run_in(&home.path), false) {
+        return (Verdict::Problem, error.to_string());
+    }
+    let found = match PackStore::measure(&home.store_path()) {
         Ok(found) => found,
         Err(cause) => return (Verdict::Note, format!("its size cannot be read: {cause}")),
     };

@@ -5,6 +5,7 @@ use std::io::{self, ErrorKind, Read, Write};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 
+use super::store::cannot_write;
 use crate::Error;
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
@@ -55,7 +56,7 @@ pub(super) fn replace(path: &Path, text: &str) -> Result<(), Error> {
         file.persist(path)?;
         File::open(directory)?.sync_all()
     };
-    write().map_err(Error::at(path))
+    write().map_err(cannot_write(path))
 }
 
 /// Makes `directory` if need be, and waits until no other process is changing its files.

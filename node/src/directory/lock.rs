@@ -10,18 +10,20 @@ use std::str::FromStr;
 
 use datacube_overlay::Address;
 
+use super::store::cannot_write;
 use crate::Error;
 
 const NODE_LOCK: &str = "node.lock";
 const GUESTS_LOCK: &str = "guests.lock";
 const ADMIN_PREFIX: &str = "admin ";
 const ADVERTISED_PREFIX: &str = "advertised ";
+const HAS_RUN: &str = "has run";
 
 /// The right to run the node. The file says who has it and, once known, where the node listens.
 pub(super) struct NodeLock {
     file: File,
     path: PathBuf,
-    /// Whether the last process to have it got as far as listening.
+    /// Whether any process that had it before got as far as listening.
     pub(super) has_run: bool,
 }
 
@@ -42,13 +44,15 @@ impl NodeLock {
             if !succeeded(file.try_lock())? {
                 return Ok(None);
             }
-            let has_run = std::fs::read_to_string(&path)
-                .is_ok_and(|it| said::<SocketAddr>(&it, "").is_some());
+            let has_run = says_has_run(&path);
             file.set_len(0)?;
             file.write_all(format!("{}\n", std::process::id()).as_bytes())?;
+            if has_run {
+                file.write_all(format!("{HAS_RUN}\n").as_bytes())?;
+            }
             Ok(Some((file, has_run)))
         };
-        Ok(take().map_err(Error::at(&path))?.map(|(file, has_run)| Self { file, path, has_run }))
+        Ok(take().map_err(cannot_write(&path))?.map(|(file, has_run)| Self { file, path, has_run }))
     }
 
     pub(super) fn announce(&mut self, address: SocketAddr) -> Result<(), Error> {
@@ -68,6 +72,12 @@ impl NodeLock {
         self.file.write_all(line.as_bytes()).map_err(Error::at(&self.path))
     }
 
+    /// Like [`has_run`](Self::has_run), without taking the lock.
+    #[cfg(feature = "binary")]
+    pub(super) fn has_run_in(home: &Path) -> bool {
+        says_has_run(&home.join(NODE_LOCK))
+    }
+
     /// Who has the lock, if anyone has and has said so yet.
     pub(super) fn holder(home: &Path) -> Result<Option<Holder>, Error> {
         let path = home.join(NODE_LOCK);
@@ -85,6 +95,11 @@ impl NodeLock {
             advertised: said(&text, ADVERTISED_PREFIX),
         }))
     }
+}
+
+fn says_has_run(path: &Path) -> bool {
+    let text = std::fs::read_to_string(path).unwrap_or_default();
+    said::<SocketAddr>(&text, "").is_some() || lines(&text).any(|line| line == HAS_RUN)
 }
 
 /// Those that have been written whole.
@@ -117,7 +132,7 @@ impl GuestLock {
     ) -> Result<Option<Self>, Error> {
         let path = home.join(GUESTS_LOCK);
         let take = |file: File| Ok(succeeded(lock(&file))?.then_some(Self { _file: file }));
-        open(&path).and_then(take).map_err(Error::at(&path))
+        open(&path).and_then(take).map_err(cannot_write(&path))
     }
 }
 

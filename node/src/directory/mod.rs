@@ -10,6 +10,7 @@
 //! | `datacube.toml` | The node's settings |
 //! | `cloud.toml` | The owner's cloud bucket and its keys, if there is one |
 //! | `store/` | The node's data |
+//! | `store.id` | Which store the node last ran on |
 //! | `node.lock`, `guests.lock` | Who is running the node, and who is using it |
 
 mod address;
@@ -25,6 +26,7 @@ mod leave;
 mod lock;
 mod running;
 mod setup;
+mod store;
 
 use std::path::{Path, PathBuf};
 

@@ -12,11 +12,11 @@ use tokio::net::TcpListener;
 use tokio::time::{Instant, sleep};
 
 use super::lock::NodeLock;
+use super::store::Opened;
 use super::{AdminPort, Config, HomeDir, address};
 use crate::admin::Admin;
 use crate::{Environment, Error, Network, Node, NodeOptions};
 
-pub(super) const STORE: &str = "store";
 pub(super) const LOCK_POLL: Duration = Duration::from_millis(5);
 /// Long enough for a node that was told to stop, or a short command, to let go.
 const LOCK_PATIENCE: Duration = Duration::from_secs(3);
@@ -74,14 +74,17 @@ impl HomeDir {
         lock.announce_advertised(&advertised)?;
         let admin = open_admin(config.admin, listen, &mut lock).await?;
 
-        let start = |lock, network| {
+        let start = async |lock, network, config: &Config| {
             let (node, advertised) = ((id, identity.clone()), Some(advertised.clone()));
-            self.start_node(lock, node, network, listen, advertised, &config)
+            self.start_node(lock, node, network, listen, advertised, config).await
         };
-        let mut running = start(lock, network.clone()).await?;
+        let mut running = start(lock, network.clone(), &config).await?;
+        // It speaks of the disk that was there at the start, and of no later one.
+        config.is_new_disk = false;
         tracing::info!("node {id:.8} of network {:.8} is serving at {advertised}", network.id());
 
         let mut shutdown = pin!(shutdown);
+        let mut store_lost = pin!(self.until_store_is_lost());
         let outcome = loop {
             admin.as_ref().inspect(|admin| admin.show(running.node.shared()));
             let before = network.owner(&id).clone();
@@ -94,8 +97,9 @@ impl HomeDir {
                 }
                 () = running.node.store_broken() => {
                     tracing::warn!("the store has failed, and is being opened again");
-                    running = start(running.stop(listen).await, network.clone()).await?;
+                    running = start(running.stop(listen).await, network.clone(), &config).await?;
                 }
+                error = &mut store_lost => break Err(error),
                 newer = running.node.network_after(&network) => match newer {
                     Some(newer) => network = newer,
                     None => break Err(Error::Setup("the node stopped on an internal error; restart it".into())),
@@ -187,27 +191,14 @@ impl HomeDir {
         advertised: Option<Address>,
         config: &Config,
     ) -> Result<Running, Error> {
-        let directory = self.path.join(STORE);
-        // Any other node fetches what it had.
-        if std::mem::take(&mut lock.has_run)
-            && network.has_one_node()
-            && !directory.read_dir().is_ok_and(|mut files| files.next().is_some())
-        {
-            tracing::warn!(
-                "{} has gone, and this is the only node, so it starts empty; to have the old data, put that back before storing anything",
-                directory.display()
-            );
-        }
         // First, since a store reports damage only to the open that finds it.
         let bind =
             || Quic::server(&node.1, listen).and_then(|quic| Ok((quic.local_address()?, quic)));
         let (bound, transport) = bind().map_err(|cause| address::cannot_listen(listen, &cause))?;
-        let store = Arc::new(PackStore::open(directory)?);
+        let Opened { store, is_in_doubt, id: store_id } =
+            self.open_store(lock.has_run, config.is_new_disk, network.has_one_node())?;
+        let store = Arc::new(store);
         let first_bytes = store.used_bytes();
-        let recovery = store.recovery().clone();
-        if recovery.rebuilt_index {
-            tracing::warn!("the store's index was missing or damaged, and has been rebuilt");
-        }
         let options = NodeOptions {
             address: advertised,
             capacity_bytes: config.capacity_bytes,
@@ -215,7 +206,7 @@ impl HomeDir {
             cache_bytes: config
                 .cache_bytes
                 .map_or(NodeOptions::default().cache_bytes, |bytes| bytes as usize),
-            audits_catalog: recovery.rebuilt_index || recovery.damaged_regions > 0,
+            audits_catalog: is_in_doubt,
             ..NodeOptions::default()
         };
         let node = Node::start(
@@ -228,6 +219,7 @@ impl HomeDir {
             options,
         )
         .await?;
+        self.adopt_store(&store_id);
         let address = address::local(bound);
         lock.announce(address)?;
         Ok(Running { node, store, first_bytes, address, lock })
