@@ -71,10 +71,12 @@ pub(super) fn advertised(config: &Config, listen: SocketAddr) -> Result<Address,
 
 /// An address for a client's socket, from which it can reach `nodes`.
 pub(super) fn for_client<'a>(nodes: impl IntoIterator<Item = &'a Address>) -> SocketAddr {
-    let found: Vec<IpAddr> =
-        nodes.into_iter().filter_map(|node| Some(resolve(node).ok()?.ip())).collect();
+    // A name may have addresses of both families, and the node may listen on either.
+    let found = nodes.into_iter().filter_map(|node| node.as_str().to_socket_addrs().ok());
+    let found = Vec::from_iter(found.flatten().map(|address| address.ip()));
+    let has_ipv6 = || UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 0)).is_ok();
     let ip: IpAddr = match (
-        found.iter().any(IpAddr::is_ipv6),
+        found.iter().any(IpAddr::is_ipv6) && has_ipv6(),
         found.iter().all(|ip| *ip == Ipv4Addr::LOCALHOST),
     ) {
         (true, _) => Ipv6Addr::UNSPECIFIED.into(),
@@ -104,7 +106,8 @@ pub(super) fn cannot_listen(address: SocketAddr, cause: &io::Error) -> Error {
 
 /// Connecting a UDP socket sends nothing, and shows which local address the system would use.
 fn route_to(contact: &Contact) -> Option<IpAddr> {
-    let socket = UdpSocket::bind(for_client([&contact.address])).ok()?;
-    socket.connect(resolve(&contact.address).ok()?).ok()?;
+    let target = resolve(&contact.address).ok()?;
+    let socket = UdpSocket::bind(for_client([&target.into()])).ok()?;
+    socket.connect(target).ok()?;
     Some(socket.local_addr().ok()?.ip())
 }

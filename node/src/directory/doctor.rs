@@ -1,9 +1,10 @@
 //! Looking a home over for what commonly goes wrong, with each finding's remedy.
 
 use std::collections::BTreeMap;
+use std::io;
 use std::time::Duration;
 
-use datacube_overlay::{Address, Id, Identity, Member};
+use datacube_overlay::{Address, Id, Identity, Member, quic};
 use datacube_storage::PackStore;
 use futures_util::future::join_all;
 use serde::Serialize;
@@ -96,6 +97,7 @@ pub async fn examine(home: &HomeDir, overrides: &Config) -> Vec<Finding> {
     }
     if !others.is_empty() {
         note("udp", udp(&others, answering.len()));
+        note("buffers", buffers(quic::granted_buffer_bytes()));
     }
     if !answering.is_empty() {
         note("quorum", quorum(&network, &reports));
@@ -260,6 +262,28 @@ fn udp(others: &[&Member], answering: usize) -> Outcome {
     }
 }
 
+/// `granted` is the size of a socket's receive buffer, and of its send buffer.
+fn buffers(granted: io::Result<[usize; 2]>) -> Outcome {
+    let wanted = quic::SOCKET_BUFFER_BYTES;
+    let granted = match granted {
+        Ok(granted) => granted,
+        Err(cause) => return (Verdict::Note, format!("their size cannot be read: {cause}")),
+    };
+    let settings = ["net.core.rmem_max", "net.core.wmem_max"].into_iter().zip(granted);
+    let low = settings.filter(|(_, bytes)| *bytes < wanted);
+    let remedy = Vec::from_iter(low.map(|(setting, _)| format!("{setting}={wanted}")));
+    if remedy.is_empty() {
+        return (Verdict::Ok, format!("UDP sockets get their {}", size(wanted as u64)));
+    }
+    let message = format!(
+        "the system limits UDP sockets to {} of the {} that they ask for, which slows fast links; run `sysctl -w {}`, and keep that in /etc/sysctl.d",
+        size(granted[0].min(granted[1]) as u64),
+        size(wanted as u64),
+        remedy.join(" ")
+    );
+    (Verdict::Note, message)
+}
+
 fn quorum(network: &Network, reports: &BTreeMap<Id, NodeReport>) -> Outcome {
     let stalled = network.clusters().iter().filter_map(|cluster| {
         let (up, silent): (Vec<_>, Vec<_>) =
@@ -320,6 +344,14 @@ fn clock(now: Duration, mut others: Vec<Duration>, founded_seconds: u64) -> Outc
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn clamped_socket_buffers_are_reported_with_the_setting() {
+        let (verdict, message) = buffers(Ok([212_992, 4 << 20]));
+        assert_eq!(verdict, Verdict::Note);
+        assert!(message.contains("208.0 KiB") && message.contains("-w net.core.rmem_max=4194304`"));
+        assert_eq!(buffers(Ok([4 << 20; 2])).0, Verdict::Ok);
+    }
 
     #[test]
     fn a_clock_is_judged_by_the_middle_of_the_others() {

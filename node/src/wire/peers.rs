@@ -212,7 +212,10 @@ impl Peers {
         let reply = result.inspect_err(|error| {
             tracing::trace!(call = std::any::type_name::<C>(), "{}: {error}", to.address);
             self.with(&to.key, |peer| {
-                peer.health = Health::Down;
+                let was = std::mem::replace(&mut peer.health, Health::Down);
+                if was != Health::Down && self.0.member.is_some() {
+                    tracing::info!(node = %to.address, "a node does not answer: {error}");
+                }
                 // It may have moved again, and by now the view may know better.
                 peer.address.take_if(|address| self.0.member.is_some() && *address == to.address);
             })
