@@ -7,14 +7,17 @@ use datacube_overlay::PublicKey;
 
 use crate::Refusal;
 use crate::records::MAX_SEALED_BYTES;
-use crate::runtime::{Budget, Share, lock};
+use crate::runtime::{Budget, Lanes, Share, lock};
 
 /// The last is all that an owner's commands can have waiting, on as many connections as it may have. A write
 /// that is refused here is slower to try again than one that waits its turn.
 const QUEUE_PER_CALLER: Load = Load { requests: 512, head_bytes: 16 << 20, body_bytes: 256 << 20 };
 /// Well under half of the node's own budgets for the same things.
 const BULK_BYTES_PER_CALLER: usize = 4 * MAX_SEALED_BYTES;
+/// All of an owner's commands have one key. This is what four slow connections can have on the way.
+const SLOW_BYTES_PER_CALLER: usize = 4 * BULK_BYTES_PER_CALLER;
 const PROOF_BYTES_PER_CALLER: usize = 512 << 10;
+const RELAYING_BYTES_PER_CALLER: usize = 2 * MAX_SEALED_BYTES;
 const AGREEMENT_BYTES_PER_CALLER: usize = 4 << 20;
 
 /// Requests, and what they have brought: their heads, and the start of their bodies.
@@ -42,12 +45,12 @@ impl Queue {
 
 pub(crate) struct Allowance {
     pub(crate) requests: Queue,
-    pub(crate) receiving: Budget,
-    pub(crate) sending: Budget,
+    pub(crate) receiving: Lanes,
+    pub(crate) sending: Lanes,
     pub(crate) proofs: Budget,
     /// Segments that it has asked this node to find.
     pub(crate) witnessing: Budget,
-    pub(crate) relaying: Budget,
+    pub(crate) relaying: Lanes,
     /// Each takes a socket.
     pub(crate) calling_back: Budget,
     /// Agreement messages that the replica has not looked at yet.
@@ -65,11 +68,11 @@ impl Callers {
             callers.retain(|_, allowance| allowance.strong_count() > 0);
             let allowance = Arc::new(Allowance {
                 requests: Queue::new(QUEUE_PER_CALLER),
-                receiving: Budget::new(BULK_BYTES_PER_CALLER),
-                sending: Budget::new(BULK_BYTES_PER_CALLER),
+                receiving: Lanes::new(BULK_BYTES_PER_CALLER, SLOW_BYTES_PER_CALLER),
+                sending: Lanes::new(BULK_BYTES_PER_CALLER, SLOW_BYTES_PER_CALLER),
                 proofs: Budget::new(PROOF_BYTES_PER_CALLER),
                 witnessing: Budget::new(1),
-                relaying: Budget::new(2),
+                relaying: Lanes::new(RELAYING_BYTES_PER_CALLER, RELAYING_BYTES_PER_CALLER),
                 calling_back: Budget::new(1),
                 agreement: Budget::new(AGREEMENT_BYTES_PER_CALLER),
             });

@@ -9,7 +9,8 @@ use crate::agreement::custody;
 use crate::fetch::Fetcher;
 use crate::membership::{archive, attendance, heartbeat, motions, routes, standing};
 use crate::network::Network;
-use crate::runtime::{Budget, Environment, Runtime, Signal, Tempo};
+use crate::records::MAX_SEALED_BYTES;
+use crate::runtime::{Budget, Environment, Lanes, Runtime, Signal, Tempo};
 use crate::shared::{Backlog, Disk, Refill, Shared, Suspicions, Vigil};
 use crate::wire::{Atlas, Peers, Route};
 use crate::{Error, admin, audit, collect, keyspace, server, session, succession, upkeep};
@@ -18,11 +19,14 @@ use crate::{Error, admin, audit, collect, keyspace, server, session, succession,
 const RECEIVING_BYTES: usize = 40 << 20;
 const SENDING_BYTES: usize = 40 << 20;
 const DISPERSING_BYTES: usize = 36 << 20;
-const MENDING_BYTES: usize = 26 << 20;
+const MENDING_BYTES: usize = 42 << 20;
 const READERS_BYTES: usize = 2 << 20;
-const SEGMENTS_RELAYED_AT_ONCE: usize = 4;
+const RELAYING_BYTES: usize = 4 * MAX_SEALED_BYTES;
+const WITNESSING_BYTES: usize = 3 * MAX_SEALED_BYTES;
+/// For transfers that a slow caller keeps waiting, in each direction. Other work that a peer keeps
+/// waiting may take as much again as is given above.
+const SLOW_TRANSFER_BYTES: usize = 96 << 20;
 const SEGMENTS_PROVED_AT_ONCE: usize = 2;
-const SEGMENTS_WITNESSED_AT_ONCE: usize = 3;
 
 /// How one node is run. Nodes of a network need not agree on any of this.
 #[derive(Debug, Clone)]
@@ -214,7 +218,7 @@ async fn assemble(
         repaired_bytes: Default::default(),
         gauge: Default::default(),
         refill: Signal::new(refill),
-        relaying: Budget::new(SEGMENTS_RELAYED_AT_ONCE),
+        relaying: Lanes::new(RELAYING_BYTES, RELAYING_BYTES),
         heard: Default::default(),
         endorsed: Default::default(),
         owners: Default::default(),
@@ -226,12 +230,12 @@ async fn assemble(
         pace: Default::default(),
         scrubs: Default::default(),
         is_store_broken: Default::default(),
-        receiving: Budget::new(RECEIVING_BYTES),
-        sending: Budget::new(SENDING_BYTES),
-        dispersing: Budget::new(DISPERSING_BYTES),
-        mending: Budget::new(MENDING_BYTES),
+        receiving: Lanes::new(RECEIVING_BYTES, SLOW_TRANSFER_BYTES),
+        sending: Lanes::new(SENDING_BYTES, SLOW_TRANSFER_BYTES),
+        dispersing: Lanes::new(DISPERSING_BYTES, DISPERSING_BYTES),
+        mending: Lanes::new(MENDING_BYTES, MENDING_BYTES),
         proving: Budget::new(SEGMENTS_PROVED_AT_ONCE),
-        witnessing: Budget::new(SEGMENTS_WITNESSED_AT_ONCE),
+        witnessing: Lanes::new(WITNESSING_BYTES, WITNESSING_BYTES),
         runtime,
     });
     Ok((node, is_anchored))

@@ -11,8 +11,8 @@ use tokio::time::timeout;
 
 use crate::error::require;
 use crate::records::verify_segment;
-use crate::runtime::lock;
-use crate::serve::{Context, Serve};
+use crate::runtime::{lock, waiting_on_peer};
+use crate::serve::{Context, SLOW_WORK, Serve};
 use crate::wire::{Cached, GetReader, Relay};
 use crate::{Refusal, upkeep};
 
@@ -24,11 +24,18 @@ impl Serve for Relay {
         let node = context.node.clone();
         let record = verify_segment(&self.record, &node.network_id)?.clone();
         require(record.kind.is_archive(), Refusal::MALFORMED)?;
-        // Held until the reply has been sent, so that decoded segments cannot pile up.
-        context.shares.push(context.allowance.relaying.take(1).await);
-        context.shares.push(node.relaying.take(1).await);
-        let segment = timeout(PATIENCE, upkeep::whole(&node, &self.record, None)).await;
-        let segment = segment.ok().and_then(Result::ok).ok_or(Refusal::Missing)?;
+        let bytes = record.bytes as usize;
+        // Held until there is memory for the reply, so that decoded segments cannot pile up.
+        let mut memory =
+            [context.allowance.relaying.take(bytes).await, node.relaying.take(bytes).await];
+        let decoding = async {
+            let segment = timeout(PATIENCE, upkeep::whole(&node, &self.record, None)).await;
+            let segment = segment.ok().and_then(Result::ok).ok_or(Refusal::Missing)?;
+            context.reserve_reply(bytes, 0).await;
+            Ok::<_, Refusal>(segment)
+        };
+        let segment = waiting_on_peer(&mut memory, SLOW_WORK, decoding).await?;
+        drop(memory);
         let (proof, body) = match self.blocks {
             Some((first, count)) => context
                 .offload(move |_| record.prove(&segment, first, count))

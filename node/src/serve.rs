@@ -14,12 +14,17 @@ use crate::callers::Allowance;
 use crate::catalog::{State, Tables};
 use crate::error::require;
 use crate::records::SegmentRecord;
-use crate::runtime::Share;
+use crate::runtime::{Permit, Share, waiting_on_peer};
 use crate::shared::{Held, Shared};
 use crate::wire::{BULK, Call, Stamp};
 
 /// How long a request waits for this node to get as far as its caller.
 pub(crate) const CATCH_UP_PATIENCE: Duration = Duration::from_secs(3);
+
+/// A caller counts as slow if its body or its reply takes longer than this.
+pub(crate) const SLOW_TRANSFER: Duration = Duration::from_millis(250);
+/// The same for work that waits on other nodes, and includes their disks.
+pub(crate) const SLOW_WORK: Duration = Duration::from_secs(1);
 
 pub(crate) trait Serve: Call {
     fn serve(
@@ -47,6 +52,8 @@ pub(crate) struct Context {
     pub(crate) exchange: Box<dyn Exchange>,
     /// Memory that stays counted until the reply has been sent.
     pub(crate) shares: Vec<Share>,
+    /// The memory for the request's body or the reply's. No request has a large one of both.
+    pub(crate) permits: Vec<Permit>,
 }
 
 impl Context {
@@ -69,6 +76,7 @@ impl Context {
             reply_body,
             exchange,
             shares,
+            permits: Vec::new(),
         }
     }
 
@@ -145,21 +153,23 @@ impl Context {
     pub(crate) async fn body(&mut self, owner: &PublicKey, bytes: usize) -> Result<Bytes, Refusal> {
         require(self.exchange.body_bytes() == bytes, Refusal::Mismatch)?;
         self.require_room(owner, bytes)?;
-        self.shares.push(self.allowance.receiving.take(bytes).await);
-        self.shares.push(self.node.receiving.take(bytes).await);
-        timeout(BULK, self.exchange.body()).await.ok().and_then(Result::ok).ok_or(Refusal::Busy)
+        self.permits.push(self.allowance.receiving.take(bytes).await);
+        self.permits.push(self.node.receiving.take(bytes).await);
+        let body = timeout(BULK, self.exchange.body());
+        let body = waiting_on_peer(&mut self.permits, SLOW_TRANSFER, body).await;
+        body.ok().and_then(Result::ok).ok_or(Refusal::Busy)
     }
 
     /// Waits until there is memory for a reply of about `bytes`. A node's then also waits until
     /// repair may move `repair_bytes`.
     pub(crate) async fn reserve_reply(&mut self, bytes: usize, repair_bytes: usize) {
         // First, so that no one caller can book the time far ahead.
-        self.shares.push(self.allowance.sending.take(bytes).await);
+        self.permits.push(self.allowance.sending.take(bytes).await);
         match self.sender {
             Some(_) => self.node.pace.take(repair_bytes).await,
             None => self.node.pace.note_user(),
         }
-        self.shares.push(self.node.sending.take(bytes).await);
+        self.permits.push(self.node.sending.take(bytes).await);
     }
 
     /// Like [`offload`](Self::offload), for the answer to a challenge. It never waits for memory

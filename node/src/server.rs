@@ -10,8 +10,8 @@ use tokio::time::{Instant, timeout};
 
 use crate::callers::{Callers, Load, Queue};
 use crate::error::require;
-use crate::runtime::Budget;
-use crate::serve::{CATCH_UP_PATIENCE, Context, Serve};
+use crate::runtime::{Budget, waiting_on_peer};
+use crate::serve::{CATCH_UP_PATIENCE, Context, SLOW_TRANSFER, Serve};
 use crate::shared::{Shared, Standing};
 use crate::wire::{BULK, Envelope, PROTOCOL_VERSION, QUICK, Request};
 use crate::{Refusal, inquiry};
@@ -65,9 +65,16 @@ impl Door {
         }
         let patience = if context.is_recognised { BULK } else { QUICK };
         // The state is let go first, since a slow caller may take long to read the reply.
-        let Context { exchange, reply_body: body, shares: _shares, allowance: _allowance, .. } =
-            { context };
-        let _ = timeout(patience, exchange.reply(Frame { head: head.into(), body })).await;
+        let Context {
+            exchange,
+            reply_body: body,
+            shares: _shares,
+            allowance: _allowance,
+            mut permits,
+            ..
+        } = { context };
+        let sending = timeout(patience, exchange.reply(Frame { head: head.into(), body }));
+        let _ = waiting_on_peer(&mut permits, SLOW_TRANSFER, sending).await;
     }
 
     /// Finds room for the request, and makes sure that its caller is of the `audience`.

@@ -10,7 +10,8 @@ use tokio::time::timeout;
 
 use crate::error::require;
 use crate::records::{CopyReceipt, Holding, Item, MAX_SEALED_BYTES, SegmentRecord, verify_segment};
-use crate::serve::{Context, Serve, agreed_record};
+use crate::runtime::waiting_on_peer;
+use crate::serve::{Context, SLOW_WORK, Serve, agreed_record};
 use crate::shared::{Disk, Shared};
 use crate::wire::{GetBlocks, GetCopy, GetRecord, StoreCopy, Witness};
 use crate::{Refusal, inquiry, keyspace, upkeep};
@@ -71,13 +72,15 @@ impl Serve for Witness {
             )?;
         }
         context.require_room(self.0.signer(), record.bytes as usize)?;
-        let _turns = (context.allowance.witnessing.take(1).await, node.witnessing.take(1).await);
+        let _turn = context.allowance.witnessing.take(1).await;
+        let mut memory = [node.witnessing.take(record.bytes as usize).await];
         let giver = context
             .sender
             .as_ref()
             .map(|member| member.contact.clone())
             .filter(|giver| giver.key != node.key);
-        let segment = timeout(SEARCH_PATIENCE, upkeep::whole(&node, &self.0, giver)).await;
+        let search = timeout(SEARCH_PATIENCE, upkeep::whole(&node, &self.0, giver));
+        let segment = waiting_on_peer(&mut memory, SLOW_WORK, search).await;
         let segment = segment.ok().and_then(Result::ok).ok_or(Refusal::Missing)?;
         keep(&node, &self.0, segment, roles_epoch).await
     }
@@ -119,14 +122,9 @@ async fn keep(
 
 impl Serve for GetCopy {
     async fn serve(self, context: &mut Context) -> Result<(), Refusal> {
-        let record =
-            if context.sender.is_some() { context.record(self.0).await.ok() } else { None };
-        context
-            .reserve_reply(
-                MAX_SEALED_BYTES,
-                record.map_or(0, |record| record.unverified().bytes as usize),
-            )
-            .await;
+        let record = context.record(self.0).await;
+        let bytes = record.map_or(MAX_SEALED_BYTES, |record| record.unverified().bytes as usize);
+        context.reserve_reply(bytes, bytes).await;
         let copy = context.offload(move |node| node.disk.read_whole(&Item::Segment(self.0)));
         context.reply_body = copy.await?;
         Ok(())
@@ -136,6 +134,7 @@ impl Serve for GetCopy {
 impl Serve for GetBlocks {
     async fn serve(self, context: &mut Context) -> Result<Vec<Hash>, Refusal> {
         let record = context.record(self.segment).await?.unverified().clone();
+        let bytes = record.bytes as usize;
         let prove = move |node: &Shared| {
             let copy = node.disk.read_whole(&Item::Segment(self.segment))?;
             record.prove(&copy, self.first, self.count).ok_or(Refusal::MALFORMED)
@@ -143,7 +142,7 @@ impl Serve for GetBlocks {
         let (proof, blocks) = if self.count == 1 {
             context.prove(Code::standard().block_bytes(MAX_SEALED_BYTES), prove).await?
         } else {
-            context.reserve_reply(2 * MAX_SEALED_BYTES, 0).await;
+            context.reserve_reply(2 * bytes, 0).await;
             context.offload(prove).await?
         };
         context.reply_body = blocks;

@@ -12,7 +12,8 @@ use tokio::time::{Instant, sleep, timeout_at};
 use crate::catalog::Vote;
 use crate::duty::{self, Choice};
 use crate::records::{Holding, Item, SegmentRecord, ShareReceipt};
-use crate::serve::{Context, Serve};
+use crate::runtime::waiting_on_peer;
+use crate::serve::{Context, SLOW_WORK, Serve};
 use crate::shared::Shared;
 use crate::wire::{Disperse, Round};
 use crate::{Refusal, delivery};
@@ -49,32 +50,40 @@ impl Serve for Disperse {
         let (described, twins) =
             (record.unverified(), usize::from(node.genesis.settings.holders_per_shard));
         let shard_bytes = twins * described.shards() as usize * described.shard_bytes();
-        let _memory = node.dispersing.take(described.bytes as usize + shard_bytes).await;
-        if described.kind.is_listed() {
-            return super::listed::disperse(node, record, &self.receipts).await;
-        }
-        let (graph, round, (awaited, receipts, signed_for)) =
-            (described.graph(), Round::new(&node.peers), Default::default());
-        let mut dispersal = Dispersal {
-            node,
-            record,
-            votes: self.receipts,
-            graph,
-            round,
-            awaited,
-            receipts,
-            signed_for,
+        let mut memory = [node.dispersing.take(described.bytes as usize + shard_bytes).await];
+        let dispersal = async {
+            match record.unverified().kind.is_listed() {
+                true => super::listed::disperse(node, record, &self.receipts).await,
+                false => disperse(node, record, self.receipts).await,
+            }
         };
-
-        let is_done = dispersal.try_both().await? || {
-            sleep(PROBE_PATIENCE).await;
-            dispersal.try_both().await?
-        };
-        if !is_done {
-            dispersal.round.unanswered().for_each(|holder| node.peers.disgrace(&holder.key));
-        }
-        Ok(dispersal.receipts)
+        waiting_on_peer(&mut memory, SLOW_WORK, dispersal).await
     }
+}
+
+async fn disperse(
+    node: &Arc<Shared>,
+    record: Signed<SegmentRecord>,
+    votes: Vec<Vote>,
+) -> Result<Vec<Signed<ShareReceipt>>, Refusal> {
+    let mut dispersal = Dispersal {
+        node,
+        graph: record.unverified().graph(),
+        record,
+        votes,
+        round: Round::new(&node.peers),
+        awaited: Vec::new(),
+        receipts: Vec::new(),
+        signed_for: BTreeSet::new(),
+    };
+    let is_done = dispersal.try_both().await? || {
+        sleep(PROBE_PATIENCE).await;
+        dispersal.try_both().await?
+    };
+    if !is_done {
+        dispersal.round.unanswered().for_each(|holder| node.peers.disgrace(&holder.key));
+    }
+    Ok(dispersal.receipts)
 }
 
 impl Dispersal<'_> {

@@ -4,6 +4,8 @@ use std::sync::Arc;
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
+/// Clones draw on the same amount.
+#[derive(Clone)]
 pub(crate) struct Budget {
     free: Arc<Semaphore>,
     total: usize,

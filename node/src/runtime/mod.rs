@@ -2,6 +2,7 @@
 //! all three. Other time comes from tokio's clock, which a simulation pauses.
 
 mod budget;
+mod lanes;
 mod signal;
 mod tempo;
 
@@ -16,6 +17,7 @@ use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 use tracing::Instrument;
 
 pub(crate) use self::budget::{Budget, Share};
+pub(crate) use self::lanes::{Lanes, Permit, waiting_on_peer};
 pub(crate) use self::signal::Signal;
 pub(crate) use self::tempo::Tempo;
 

@@ -40,7 +40,7 @@ pub(crate) use self::vigil::{BEATS_OF_A_GAP, Vigil};
 use crate::catalog::{Announcement, Former, Motion, News, Operation, Verifier};
 use crate::fetch::Fetcher;
 use crate::network::Cluster;
-use crate::runtime::{Budget, Runtime, Signal, Tempo, ago, lock};
+use crate::runtime::{Budget, Lanes, Runtime, Signal, Tempo, ago, lock};
 use crate::wire::{Atlas, Attendance, Health, Peers, RepairCounts, Risk};
 
 pub(crate) struct Shared {
@@ -91,14 +91,14 @@ pub(crate) struct Shared {
     pub(crate) has_left: Signal<bool>,
     /// Separate, so that work which holds one while it waits for a peer cannot starve what that
     /// peer is waiting for.
-    pub(crate) receiving: Budget,
-    pub(crate) sending: Budget,
-    pub(crate) dispersing: Budget,
-    pub(crate) mending: Budget,
-    /// These count segments.
-    pub(crate) relaying: Budget,
+    pub(crate) receiving: Lanes,
+    pub(crate) sending: Lanes,
+    pub(crate) dispersing: Lanes,
+    pub(crate) mending: Lanes,
+    pub(crate) relaying: Lanes,
+    pub(crate) witnessing: Lanes,
+    /// This counts segments.
     pub(crate) proving: Budget,
-    pub(crate) witnessing: Budget,
 }
 
 /// The last count of the data at risk, and when there may be another.

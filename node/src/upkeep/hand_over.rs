@@ -16,7 +16,7 @@ use super::obtain;
 use super::tend::Subject;
 use crate::duty::{self, Duties};
 use crate::error::require;
-use crate::records::{Holding, Item, MAX_SEALED_BYTES, SegmentRecord};
+use crate::records::{Holding, Item, SegmentRecord};
 use crate::serve::{Context, Serve};
 use crate::shared::{Disk, Shared};
 use crate::wire::{Failure, Offer};
@@ -158,7 +158,6 @@ impl Serve for Offer {
             return Ok(());
         }
 
-        let _memory = node.mending.take(2 * MAX_SEALED_BYTES).await;
         let giver = context.sender.as_ref().map(|member| member.contact.clone());
         obtain::missing(&node, &subject, &holding, giver).await.map_err(|error| match error {
             Error::Refused(refusal) => refusal,
@@ -166,6 +165,7 @@ impl Serve for Offer {
         })?;
         let turn = node.turns.of(&item);
         let mut promises = turn.lock().await;
+        let _memory = node.mending.take(subject.bytes()).await;
         let held = context.offload(move |node| node.disk.proven_holding(&item)).await?;
         require(holding.without(&held).is_empty(), Refusal::Missing)?;
         node.disk.sync().await?;

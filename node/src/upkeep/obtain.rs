@@ -15,6 +15,8 @@ use super::tend::Subject;
 use crate::duty;
 use crate::fetch::{Sought, VerifiedShards};
 use crate::records::{Holding, Item, SegmentRecord};
+use crate::runtime::waiting_on_peer;
+use crate::serve::SLOW_WORK;
 use crate::shared::{Disk, Shared};
 use crate::wire::{Cached, GetRecord, Hedge, Offer, race};
 use crate::{Error, Refusal, keeper, keyspace};
@@ -36,14 +38,21 @@ pub(super) async fn missing(
     let _turn = turn.lock().await;
     let (reading, item) = (node.clone(), subject.item.clone());
     let missing = due.without(&node.runtime.offload(move || reading.disk.holding(&item)).await?);
-    let entries = match (&subject.item, &subject.record, subject.hash) {
-        _ if missing.is_empty() => return Ok(()),
-        (Item::Segment(_), Some(record), _) => parts(node, record, missing, giver).await?,
-        (Item::Body(key), _, Some(hash)) => {
-            vec![(keyspace::body(key), node.fetcher.body(key, hash, giver).await?)]
+    if missing.is_empty() {
+        return Ok(());
+    }
+    // For the item, and the shards that it is decoded from or made into.
+    let mut memory = [node.mending.take(2 * subject.bytes()).await];
+    let fetching = async {
+        match (&subject.item, &subject.record, subject.hash) {
+            (Item::Segment(_), Some(record), _) => parts(node, record, missing, giver).await,
+            (Item::Body(key), _, Some(hash)) => {
+                Ok(vec![(keyspace::body(key), node.fetcher.body(key, hash, giver).await?)])
+            }
+            _ => Ok(Vec::new()),
         }
-        _ => return Ok(()),
     };
+    let entries = waiting_on_peer(&mut memory, SLOW_WORK, fetching).await?;
     let bytes: usize = entries.iter().map(|(_, value)| value.len()).sum();
     node.disk.keep(subject.record.as_ref().map(|it| *it.signer()), entries).await?;
     node.repaired_bytes.fetch_add(bytes as u64, Relaxed);

@@ -10,7 +10,7 @@ use super::{extend, hand_over, obtain, relist};
 use crate::catalog::Fact;
 use crate::duty::{self, Choice, Duties};
 use crate::network::Network;
-use crate::records::{Holding, Item, SegmentRecord, Upload, verify_segment};
+use crate::records::{Holding, INLINE_BYTES, Item, SegmentRecord, Upload, verify_segment};
 use crate::runtime::lock;
 use crate::serve::agreed_record;
 use crate::shared::{Disk, Shared};
@@ -85,6 +85,11 @@ impl Subject {
 
     pub(super) fn is_known(&self) -> bool {
         self.record.is_some() || self.hash.is_some()
+    }
+
+    /// The size of the whole item, or for an inline body the most that it can be.
+    pub(super) fn bytes(&self) -> usize {
+        self.record.as_ref().map_or(INLINE_BYTES, |record| record.unverified().bytes as usize)
     }
 
     pub(super) fn is_private(&self) -> bool {
