@@ -19,20 +19,29 @@ const OVERFLOW_WALK_DELAY: Duration = Duration::from_secs(60);
 #[derive(Default)]
 pub(crate) struct Backlog(Signal<Queue>, Mutex<BTreeMap<Span, u64>>);
 
+/// Each has a worker of its own, so that a holder who is slow delays only the retries.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Lane {
+    FirstTries,
+    Retries,
+}
+
 #[derive(Default)]
 struct Queue {
     walk_at: Option<Instant>,
-    by_time: BTreeSet<(Instant, Item)>,
+    /// By [`Lane`], as is `is_working`.
+    by_time: [BTreeSet<(Instant, Item)>; 2],
     /// For each chore in `by_time`, how often it has failed.
     failures: BTreeMap<Item, u32>,
     /// The chores for which a count has found that some holder lacks its share.
     short: BTreeSet<Item>,
-    is_working: bool,
+    is_working: [bool; 2],
 }
 
 impl Queue {
-    fn next_time(&self) -> Option<Instant> {
-        self.by_time.first().map(|(at, _)| *at).into_iter().chain(self.walk_at).min()
+    fn next_time(&self, lane: Lane) -> Option<Instant> {
+        let chore = self.by_time[lane as usize].first().map(|(at, _)| *at);
+        chore.into_iter().chain(self.walk_at.filter(|_| lane == Lane::FirstTries)).min()
     }
 
     fn walk_by(&mut self, at: Instant) {
@@ -43,7 +52,8 @@ impl Queue {
         if self.failures.len() >= MAX_CHORES {
             self.walk_by(Instant::now() + OVERFLOW_WALK_DELAY);
         } else if self.failures.insert(chore.clone(), failures).is_none() {
-            self.by_time.insert((Instant::now() + delay, chore));
+            let lane = if failures == 0 { Lane::FirstTries } else { Lane::Retries };
+            self.by_time[lane as usize].insert((Instant::now() + delay, chore));
         }
     }
 }
@@ -101,30 +111,37 @@ impl Backlog {
         self.0.read(|queue| queue.failures.len())
     }
 
+    /// Whether there is room to put off many more chores.
+    pub(crate) fn has_room(&self) -> bool {
+        self.len() < MAX_CHORES / 2
+    }
+
     pub(crate) fn is_empty(&self) -> bool {
-        self.0.read(|queue| queue.next_time().is_none() && !queue.is_working)
+        self.0.read(|queue| {
+            queue.walk_at.is_none() && queue.failures.is_empty() && queue.is_working == [false; 2]
+        })
     }
 
     /// Waits for work. Returns up to `limit` chores with their failures, or `None` for a walk,
     /// which takes the place of every chore so far.
-    pub(crate) async fn next(&self, limit: usize) -> Option<Vec<(Item, u32)>> {
-        self.0.update(|queue| queue.is_working = false);
-        let mut due = self.0.wait_for(Queue::next_time).await;
-        while let Ok(sooner) =
-            timeout_at(due, self.0.wait_for(|queue| queue.next_time().filter(|at| *at < due))).await
-        {
+    pub(crate) async fn next(&self, lane: Lane, limit: usize) -> Option<Vec<(Item, u32)>> {
+        self.0.update(|queue| queue.is_working[lane as usize] = false);
+        let mut due = self.0.wait_for(|queue| queue.next_time(lane)).await;
+        loop {
+            let sooner = self.0.wait_for(|queue| queue.next_time(lane).filter(|at| *at < due));
+            let Ok(sooner) = timeout_at(due, sooner).await else { break };
             due = sooner;
         }
         self.0.update(|queue| {
             let now = Instant::now();
-            if queue.walk_at.is_some_and(|at| at <= now) {
-                *queue = Queue { is_working: true, ..Queue::default() };
+            queue.is_working[lane as usize] = true;
+            if lane == Lane::FirstTries && queue.walk_at.is_some_and(|at| at <= now) {
+                *queue = Queue { is_working: queue.is_working, ..Queue::default() };
                 return None;
             }
-            queue.is_working = true;
-            let mut chores = Vec::new();
-            while chores.len() < limit && queue.by_time.first().is_some_and(|(at, _)| *at <= now) {
-                let chore = queue.by_time.pop_first().map(|(_, chore)| chore);
+            let (waiting, mut chores) = (&mut queue.by_time[lane as usize], Vec::new());
+            while chores.len() < limit && waiting.first().is_some_and(|(at, _)| *at <= now) {
+                let chore = waiting.pop_first().map(|(_, chore)| chore);
                 chores.extend(chore.and_then(|chore| queue.failures.remove_entry(&chore)));
             }
             Some(chores)

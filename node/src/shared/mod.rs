@@ -25,7 +25,7 @@ use datacube_overlay::{
 use datacube_storage::Cache;
 use tokio::time::Instant;
 
-pub(crate) use self::backlog::Backlog;
+pub(crate) use self::backlog::{Backlog, Lane};
 pub(crate) use self::disk::Disk;
 pub(crate) use self::log::{Event, Log, Snapshot, Witnesses};
 pub(crate) use self::logs::{Held, Logs};

@@ -22,8 +22,10 @@ use crate::shared::{Disk, Shared};
 use crate::wire::{Failure, Offer};
 use crate::{Error, Refusal, keeper};
 
-/// A holder that takes longer goes on by itself, and holds up no other repair.
+/// A holder that takes longer goes on by itself, and is not asked again for as long.
 const OFFER_PATIENCE: Duration = Duration::from_secs(30);
+/// A holder that takes longer over a first try is left to the retries for a while.
+const HURRIED_PATIENCE: Duration = Duration::from_secs(3);
 
 pub(super) async fn release(
     node: &Arc<Shared>,
@@ -103,20 +105,31 @@ pub(super) async fn offer_all(
                 .filter(|_| !holding.is_whole || subject.listed().is_some())
                 .map(Box::new);
             let offer = Offer { item: subject.item.clone(), holding, record, is_handover };
-            let failure = match node.peers.is_worth_waiting_for(&holder.contact) {
-                true => timeout(OFFER_PATIENCE, node.peers.call(&holder.contact, offer))
-                    .await
-                    .unwrap_or_else(|_| {
-                        node.peers.shun(&holder.contact.key, OFFER_PATIENCE);
-                        Err(Refusal::Busy.into())
-                    })
-                    .err(),
-                false => Some(transport::Error::Unreachable("it is away".into()).into()),
-            };
+            let outcome = make_offer(node, &holder.contact, offer, subject.is_hurried).await;
+            let failure = outcome.err();
             failure.map(|failure| (holder.contact.clone(), failure))
         },
     );
     join_all(offers).await.into_iter().flatten().collect()
+}
+
+pub(super) async fn make_offer(
+    node: &Shared,
+    holder: &Contact,
+    offer: Offer,
+    is_hurried: bool,
+) -> Result<(), Failure> {
+    if !node.peers.is_worth_waiting_for(holder) {
+        return Err(transport::Error::Unreachable("it is away".into()).into());
+    }
+    require(!(is_hurried && node.peers.is_slow_to_repair(&holder.key)), Refusal::Busy)?;
+    let patience = if is_hurried { HURRIED_PATIENCE } else { OFFER_PATIENCE };
+    match timeout(patience, node.peers.call(holder, offer)).await {
+        Ok(outcome) => return outcome.map(drop),
+        Err(_) if is_hurried => node.peers.note_slow_to_repair(&holder.key, OFFER_PATIENCE),
+        Err(_) => node.peers.shun(&holder.key, OFFER_PATIENCE),
+    }
+    Err(Refusal::Busy.into())
 }
 
 pub(super) fn require_none(failures: &[(Contact, Failure)]) -> Result<(), Error> {

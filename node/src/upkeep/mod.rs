@@ -36,9 +36,8 @@ use self::tend::{Aim, tend};
 use self::walk::Walk;
 use crate::records::Item;
 use crate::runtime::ago;
-use crate::shared::Shared;
+use crate::shared::{Lane, Shared};
 
-/// Each can hold a segment, its shards and its decoding.
 const CHORES_AT_ONCE: usize = 3;
 const CHORES_PER_PAGE: usize = 128;
 /// How many items are checked each round when nothing is known to be wrong. It is a fixed number,
@@ -54,14 +53,10 @@ pub(crate) async fn run(node: Arc<Shared>) {
     node.runtime.spawn_essential(relist::muster(node.clone()));
     node.runtime.spawn_essential(usage::run(node.clone()));
     node.runtime.spawn_sturdy(refill::run(node.clone()));
+    node.runtime.spawn_essential(retry(node.clone()));
     loop {
-        match node.backlog.next(CHORES_PER_PAGE).await {
-            Some(chores) => {
-                // What has failed before may have done so for an old view.
-                let is_retry = chores.iter().any(|(_, failures)| *failures > 0);
-                let since = if is_retry { ago(node.beat()) } else { node.lately() };
-                tend_all(&node, chores, Aim::Duty, since).await;
-            }
+        match node.backlog.next(Lane::FirstTries, CHORES_PER_PAGE).await {
+            Some(chores) => tend_all(&node, chores, Aim::Duty, node.lately()).await,
             None => {
                 let (started, urgent) = (Instant::now(), triage::worst_first(&node).await);
                 tend_all(
@@ -74,6 +69,14 @@ pub(crate) async fn run(node: Arc<Shared>) {
                 walk(&node, Aim::Duty).await;
             }
         }
+    }
+}
+
+async fn retry(node: Arc<Shared>) {
+    loop {
+        let chores = node.backlog.next(Lane::Retries, CHORES_PER_PAGE).await;
+        // They may have failed for an old view.
+        tend_all(&node, chores.unwrap_or_default(), Aim::Duty, ago(node.beat())).await;
     }
 }
 

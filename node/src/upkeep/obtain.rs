@@ -10,8 +10,8 @@ use datacube_overlay::{Contact, Id, Signed, placement};
 use futures_util::future::join_all;
 use tokio::time::timeout;
 
-use super::regenerate;
 use super::tend::Subject;
+use super::{hand_over, regenerate};
 use crate::duty;
 use crate::fetch::{Sought, VerifiedShards};
 use crate::records::{Holding, Item, SegmentRecord};
@@ -78,13 +78,8 @@ pub(super) async fn defer(node: &Shared, subject: &Subject) -> Option<Contact> {
         record: None,
         is_handover: false,
     };
-    match timeout(node.round(), node.peers.call(&first, offer)).await {
-        Ok(taken) => taken.is_ok().then_some(first),
-        Err(_) => {
-            node.peers.shun(&first.key, node.round());
-            None
-        }
-    }
+    let taken = hand_over::make_offer(node, &first, offer, subject.is_hurried).await;
+    taken.is_ok().then_some(first)
 }
 
 async fn parts(

@@ -39,6 +39,8 @@ pub(super) struct Subject {
     /// For a body that its name is still bound to.
     pub(super) hash: Option<Id>,
     pub(super) held: Holding,
+    /// Whether to leave a slow holder for a retry, and get on with other items.
+    pub(super) is_hurried: bool,
     /// Whether the record is in a catalog that this node follows, and whether beside its data.
     is_agreed: bool,
     is_filed: bool,
@@ -72,6 +74,7 @@ impl Subject {
                 .any(|(one, other)| one.unverified().roster != other.unverified().roster);
             Ok(Self {
                 held,
+                is_hurried: false,
                 item,
                 record: agreed.or(filed),
                 hash,
@@ -144,6 +147,7 @@ pub(super) async fn tend(
     failures: u32,
 ) -> Result<(), Error> {
     let mut subject = Subject::of(node, item).await?;
+    subject.is_hurried = failures == 0 && node.backlog.has_room();
     if aim == Aim::Seat {
         let is_own = (subject.is_agreed || subject.hash.is_some())
             && subject.listed().is_none()

@@ -74,6 +74,7 @@ struct Peer {
     is_being_probed: bool,
     shunned_until: Option<Instant>,
     disgraced_until: Option<Instant>,
+    slow_to_repair_until: Option<Instant>,
     /// When its history was last compared with ours.
     contested: Option<Instant>,
 }
@@ -250,6 +251,15 @@ impl Peers {
     /// Notes a peer that answers pings and yet kept real work waiting.
     pub(crate) fn shun(&self, key: &PublicKey, time: Duration) {
         self.with(key, |peer| peer.shunned_until = Some(Instant::now() + time));
+    }
+
+    /// Notes a peer that took long to fetch its share of an item.
+    pub(crate) fn note_slow_to_repair(&self, key: &PublicKey, time: Duration) {
+        self.with(key, |peer| peer.slow_to_repair_until = Some(Instant::now() + time));
+    }
+
+    pub(crate) fn is_slow_to_repair(&self, key: &PublicKey) -> bool {
+        self.with(key, |peer| peer.slow_to_repair_until).is_some_and(|until| Instant::now() < until)
     }
 
     /// Notes a peer that kept a writer waiting. Repair does not go by this, since that peer is the
