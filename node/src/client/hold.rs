@@ -8,7 +8,7 @@ use crate::catalog::Operation;
 use crate::error::require;
 use crate::records::{BucketName, Lease, ObjectId, ObjectName, Release};
 use crate::runtime::Job;
-use crate::wire::VIEW_PATIENCE;
+use crate::wire::{Transfer, VIEW_PATIENCE};
 use crate::{Error, Refusal};
 
 /// Unless it is [kept](Self::keep), dropping this releases the segments. That is only quicker: a lease
@@ -18,6 +18,7 @@ pub(super) struct Hold {
     release: Option<Release>,
     /// With the job that renews it.
     lease: Option<(Lease, Job<()>)>,
+    _transfer: Transfer,
 }
 
 impl Hold {
@@ -36,13 +37,19 @@ impl Hold {
             }
         });
         let release = Some(Release { is_abort: true, ..Release::of(name, object) });
-        Ok((object, Self { client: client.clone(), release, lease: Some((lease, renewing)) }))
+        let (lease, _transfer) = (Some((lease, renewing)), client.peers().begin_transfer());
+        Ok((object, Self { client: client.clone(), release, lease, _transfer }))
     }
 
     /// For the segments of an upload in parts that have this `tag`.
     pub(super) fn part(client: &Client, name: &ObjectName, object: ObjectId, tag: u64) -> Self {
         let release = Some(Release { part: tag, ..Release::of(name, object) });
-        Self { client: client.clone(), release, lease: None }
+        Self {
+            client: client.clone(),
+            release,
+            lease: None,
+            _transfer: client.peers().begin_transfer(),
+        }
     }
 
     /// Must come before anything is submitted that refers to the segments. Even a submission that

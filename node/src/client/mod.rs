@@ -56,7 +56,7 @@ use crate::network::Network;
 use crate::records::BucketName;
 use crate::runtime::{Budget, Environment, Runtime};
 use crate::session::{Reading, Session, to_error};
-use crate::wire::{Atlas, Hedge, Peers, Ping};
+use crate::wire::{Atlas, Hedge, MAX_RECONNECTIONS, Peers, Ping};
 
 /// The segments in flight, over all of a client's transfers.
 const WINDOW_BYTES: usize = 6 * SEGMENT_BYTES;
@@ -152,6 +152,27 @@ impl Client {
     /// For a read, which may go round the voters.
     async fn read_catalog(&self, query: Query, wants_body: bool) -> Result<Reading, Error> {
         self.0.session.read(&self.owner(), query, wants_body, &self.0.provisional_reads).await
+    }
+
+    /// Runs one `step` of a transfer. It is repeated if it fails, or its result is not one that
+    /// `is_whole`, because this client's own connection was lost for a while.
+    async fn across_outages<T, F: Future<Output = Result<T, Error>>>(
+        &self,
+        step: impl Fn() -> F,
+        is_whole: impl Fn(&T) -> bool,
+    ) -> Result<T, Error> {
+        for _ in 0..MAX_RECONNECTIONS {
+            let started = Instant::now();
+            let outcome = step().await;
+            let is_in_doubt = match &outcome {
+                Ok(result) => !is_whole(result) && self.peers().has_lost_touch(started),
+                Err(error) => matches!(error, Error::Unavailable(_) | Error::Unreadable(_)),
+            };
+            if !(is_in_doubt && self.peers().has_reconnected(started).await) {
+                return outcome;
+            }
+        }
+        step().await
     }
 
     /// How many look-ups and listings so far have been [provisional](Object::is_provisional),

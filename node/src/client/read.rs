@@ -14,6 +14,7 @@ use crate::Error;
 use crate::fetch::Sought;
 use crate::records::{Class, Extent, Index, Layout, SegmentRecord};
 use crate::runtime::{Job, Share};
+use crate::wire::Transfer;
 
 const MAX_SEGMENTS_IN_FLIGHT: usize = 16;
 
@@ -29,6 +30,7 @@ pub struct Reader {
     /// Counts the piece that the caller has, for a while.
     lent: Option<Job<()>>,
     is_broken: bool,
+    _transfer: Transfer,
 }
 
 impl Reader {
@@ -120,6 +122,7 @@ impl Client {
             fetching: VecDeque::new(),
             lent: None,
             is_broken: false,
+            _transfer: self.peers().begin_transfer(),
         })
     }
 
@@ -127,7 +130,8 @@ impl Client {
     pub(super) async fn inline_body(&self, object: &Object) -> Result<Option<Bytes>, Error> {
         match (&object.manifest.layout, &object.body) {
             (Layout::Inline { hash }, Some((key, None))) => {
-                self.0.fetcher.body(key, *hash, None).await.map(Some)
+                let fetch = || self.0.fetcher.body(key, *hash, None);
+                self.across_outages(fetch, |_| true).await.map(Some)
             }
             (_, body) => Ok(body.as_ref().and_then(|(_, body)| body.clone())),
         }
@@ -167,6 +171,17 @@ impl Client {
 
     async fn fetch(
         self,
+        token: ShareToken,
+        class: Class,
+        extent: Extent,
+        wanted: Range<usize>,
+    ) -> Result<Bytes, Error> {
+        let fetch = || self.fetch_once(token.clone(), class, extent, wanted.clone());
+        self.across_outages(fetch, |_| true).await
+    }
+
+    async fn fetch_once(
+        &self,
         token: ShareToken,
         class: Class,
         extent: Extent,

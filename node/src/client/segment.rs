@@ -81,12 +81,15 @@ impl Upload {
                 plain_bytes: plain_bytes as u32,
             };
             let can_move = dead.len() + 1 < MAX_HOMES.min(network.clusters().len());
-            let placed = match recipe.kind.is_direct() {
-                true => self.place_directly(signed.clone(), &parts, can_move).await,
-                false => {
-                    self.place(&signed, StoreCopy(signed.clone()), &parts.whole, can_move).await
+            let place = || async {
+                match recipe.kind.is_direct() {
+                    true => self.place_directly(signed.clone(), &parts, can_move).await,
+                    false => {
+                        self.place(&signed, StoreCopy(signed.clone()), &parts.whole, can_move).await
+                    }
                 }
             };
+            let placed = self.client.across_outages(place, Vec::is_empty).await;
             match placed {
                 Err(Error::Unavailable(_)) if can_move => {
                     dead.push(self.client.network().owner(&record.key).view().span())

@@ -15,7 +15,7 @@ use self::quorum::describe;
 pub(crate) use self::quorum::{Tally, ask_voters, to_error};
 use crate::catalog::{Answer, Operation, Query};
 use crate::network::Cluster;
-use crate::wire::{Ask, Attestation, Failure, Peers, Route, Submit};
+use crate::wire::{Ask, Attestation, Failure, MAX_RECONNECTIONS, Peers, Route, Submit};
 use crate::{Error, Refusal};
 
 /// How long to keep trying: when enough nodes answer, when too few do, and when none has.
@@ -38,12 +38,20 @@ pub(crate) struct Attempts {
     started: Instant,
     failed: u32,
     changes: u32,
+    reconnections: u32,
     has_heard: bool,
 }
 
 impl Attempts {
     pub(crate) fn new(position: Id) -> Self {
-        Self { position, started: Instant::now(), failed: 0, changes: 0, has_heard: false }
+        Self {
+            position,
+            started: Instant::now(),
+            failed: 0,
+            changes: 0,
+            reconnections: 0,
+            has_heard: false,
+        }
     }
 
     /// It grows, so that a liar who replies first cannot keep cutting off the honest.
@@ -116,6 +124,12 @@ impl Session {
             false => attempts.started.elapsed() >= PATIENCE_WITH_SILENCE,
         };
         if is_over {
+            let Attempts { changes, reconnections, started, .. } = *attempts;
+            if reconnections < MAX_RECONNECTIONS && peers.has_reconnected(started).await {
+                let reconnections = reconnections + 1;
+                *attempts = Attempts { changes, reconnections, ..Attempts::new(position) };
+                return Ok(());
+            }
             return Err(unavailable(peers, cluster, describe(&tally.failures)));
         }
         sleep(FIRST_PAUSE * (1 << (attempts.failed - 1).min(MAX_DOUBLINGS))).await;

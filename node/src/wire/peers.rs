@@ -13,6 +13,7 @@ use datacube_overlay::{
 };
 use tokio::time::{Instant, timeout};
 
+use super::outage::Outages;
 use super::{Atlas, Call, Envelope, PROTOCOL_VERSION, Ping, Request, Stamp};
 use crate::Refusal;
 use crate::network::{Cluster, Network};
@@ -90,6 +91,8 @@ struct Inner {
     /// The id and the key of the caller, if it is a node.
     member: Option<(Id, PublicKey)>,
     peers: Mutex<BTreeMap<PublicKey, Peer>>,
+    /// Only a client keeps this up.
+    outages: Outages,
 }
 
 impl Peers {
@@ -107,6 +110,7 @@ impl Peers {
             atlas,
             member,
             peers: Mutex::default(),
+            outages: Outages::default(),
         }))
     }
 
@@ -133,11 +137,16 @@ impl Peers {
             atlas,
             member: None,
             peers: Mutex::default(),
+            outages: Outages::default(),
         }))
     }
 
     pub(crate) fn atlas(&self) -> &Atlas {
         &self.0.atlas
+    }
+
+    pub(super) fn outages(&self) -> &Outages {
+        &self.0.outages
     }
 
     pub(crate) fn member(&self) -> Option<(Id, PublicKey)> {
@@ -212,6 +221,7 @@ impl Peers {
             timeout(C::TIMEOUT, self.0.transport.call(&to, frame)).await.unwrap_or_else(timed_out);
         let reply = result.inspect_err(|error| {
             tracing::trace!(call = std::any::type_name::<C>(), "{}: {error}", to.address);
+            self.0.outages.note_silence(&to.key);
             self.with(&to.key, |peer| {
                 let was = std::mem::replace(&mut peer.health, Health::Down);
                 if was != Health::Down && self.0.member.is_some() {
@@ -221,6 +231,9 @@ impl Peers {
                 peer.address.take_if(|address| self.0.member.is_some() && *address == to.address);
             })
         })?;
+        if self.0.member.is_none() {
+            self.0.outages.note_reply(&to);
+        }
         self.with(&to.key, |peer| {
             peer.health = Health::Up;
             peer.fastest_reply =
@@ -266,6 +279,11 @@ impl Peers {
     /// very one that needs it.
     pub(crate) fn disgrace(&self, key: &PublicKey) {
         self.with(key, |peer| peer.disgraced_until = Some(Instant::now() + DISGRACE));
+    }
+
+    /// Forgets who has kept a writer waiting, since the fault was at this end.
+    pub(super) fn forgive_all(&self) {
+        lock(&self.0.peers).values_mut().for_each(|peer| peer.disgraced_until = None);
     }
 
     pub(crate) fn is_worth_a_writers_wait(&self, peer: &Contact) -> bool {

@@ -14,6 +14,9 @@ use super::{Call, Failure, Health, Peers};
 /// Once one node has answered a question that is put to all, how long the others have.
 const GRACE_OF_ALL: Duration = Duration::from_millis(1500);
 
+/// A timer that fires this late shows that the process has not been running.
+const OVERSLEPT: Duration = Duration::from_secs(2);
+
 /// Dropping a round abandons the calls that are still open, and frees what they hold.
 pub(crate) struct Round<'a, T> {
     peers: &'a Peers,
@@ -62,15 +65,25 @@ impl<'a, T> Round<'a, T> {
             Some((_, worst)) if self.open.iter().all(|to| self.peers.health(&to.key) > worst) => {
                 self.calls.next().now_or_never().flatten()
             }
-            Some((deadline, _)) => {
-                timeout_at(deadline, self.calls.next()).await.unwrap_or_else(|_| {
-                    self.open.iter().for_each(|to| self.peers.demote(&to.key));
-                    None
-                })
-            }
+            Some((deadline, _)) => self.next_by(deadline).await,
         }?;
         self.open.iter().position(|to| *to == done.0).map(|at| self.open.remove(at));
         Some(done)
+    }
+
+    async fn next_by(&mut self, deadline: Instant) -> Option<(Contact, T)> {
+        let waits = Instant::now() < deadline;
+        let mut outcome = timeout_at(deadline, self.calls.next()).await;
+        // This process was suspended. Its calls are about to fail for that, and no peer was slow.
+        if outcome.is_err() && waits && deadline.elapsed() > OVERSLEPT {
+            let later = Instant::now() + OVERSLEPT;
+            self.end = self.end.map(|(_, worst)| (later, worst));
+            outcome = timeout_at(later, self.calls.next()).await;
+        }
+        outcome.unwrap_or_else(|_| {
+            self.open.iter().for_each(|to| self.peers.demote(&to.key));
+            None
+        })
     }
 
     pub(crate) fn peers(&self) -> &'a Peers {
