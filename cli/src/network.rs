@@ -117,6 +117,11 @@ pub(crate) async fn join(
         }
     });
     let network = network.context("cannot join")?;
+    if matches!(invitation.grant().guest, Guest::Node(_))
+        && let Some(problem) = datacube_node::program::check_reach(home).await
+    {
+        output::warn(problem);
+    }
     report_membership(home, out, &network, "joined")
 }
 

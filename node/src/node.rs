@@ -224,6 +224,7 @@ async fn assemble(
         owners: Default::default(),
         agreement_messages: Default::default(),
         has_left: Default::default(),
+        is_unreachable: Default::default(),
         vigil,
         suspicions,
         uploads: Default::default(),

@@ -17,7 +17,7 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
 pub use crate::admin::{ClusterStatus, NodeStatus, Status, count, size};
-pub use crate::directory::{Finding, Verdict, examine, text_of, text_within};
+pub use crate::directory::{Finding, Verdict, check_reach, examine, text_of, text_within};
 use crate::{AdminPort, Client, Config, Error, HomeDir};
 
 /// Enough to keep a disk busy.

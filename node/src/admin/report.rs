@@ -12,7 +12,7 @@ use crate::membership::routes;
 use crate::runtime::lock;
 use crate::serve::{Context, Serve};
 use crate::shared::{Refill, Shared};
-use crate::wire::{CallBack, GetReport, Health, NodeReport};
+use crate::wire::{GetReport, Health, NodeReport};
 
 impl Serve for GetReport {
     async fn serve(self, context: &mut Context) -> Result<NodeReport, Refusal> {
@@ -68,7 +68,10 @@ pub(crate) fn readiness(node: &Shared) -> Result<(), String> {
     let reason = match (node.member(), node.refill.read(|refill| *refill)) {
         _ if node.is_store_broken.read(|is_broken| *is_broken) => "its store has failed",
         (None, _) => "it is not a member, and is asking to be let back in",
-        (Some(me), _) if me.role == Role::Joining => "it has yet to take its place",
+        (Some(me), _) if me.role == Role::Joining => match node.is_unreachable.load(Relaxed) {
+            true => "its cluster's voters cannot reach it; `datacube doctor` says what to do",
+            false => "it has yet to take its place",
+        },
         _ if !has_catalog => "it is fetching its cluster's catalog",
         _ if voters_up < own.quorum() => "too few of its cluster's voters answer",
         (_, Refill::Listing) => "it is finding out what its store lacks",
@@ -78,13 +81,4 @@ pub(crate) fn readiness(node: &Shared) -> Result<(), String> {
         (_, Refill::Done) => return Ok(()),
     };
     Err(reason.into())
-}
-
-impl Serve for CallBack {
-    async fn serve(self, context: &mut Context) -> Result<bool, Refusal> {
-        let network = context.node.atlas().network();
-        let member = network.member(&self.0).ok_or(Refusal::Behind)?;
-        let _turn = context.allowance.calling_back.take(1).await;
-        Ok(context.node.peers.transport().reaches_afresh(&member.contact).await)
-    }
 }

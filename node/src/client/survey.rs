@@ -42,6 +42,13 @@ impl Client {
         Some(self.peers().call(caller, crate::wire::CallBack(id)).await.ok()?.0)
     }
 
+    /// Whether the voters of its cluster have tried to call the node with `id`, and failed.
+    #[cfg(feature = "binary")]
+    pub(crate) async fn is_unreachable(&self, id: Id) -> bool {
+        use crate::membership::reach::{self, Reach};
+        reach::by_voters(self.peers(), self.network().owner(&id), id).await == Reach::Blocked
+    }
+
     /// Makes a [`survey`](Self::survey), and returns the report of each node that answers, by its
     /// id. This needs no quorum, so it works when little else does.
     pub async fn reports(&self) -> Result<BTreeMap<Id, NodeReport>, Error> {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::time::Duration;
 
-use datacube_overlay::{Address, Id, Identity, Member, quic};
+use datacube_overlay::{Address, Id, Identity, Member, Transport, quic};
 use datacube_storage::PackStore;
 use futures_util::future::join_all;
 use serde::Serialize;
@@ -22,6 +22,7 @@ const CLOCK_TOLERANCE: Duration = Duration::from_secs(60);
 const NEARLY_FULL: u64 = 10;
 const AMPLE_BYTES: u64 = 50 << 30;
 const CALLERS: usize = 3;
+const UNREACHABLE_REMEDY: &str = "correct --advertise, or open and forward that UDP port";
 const SURVEY_PATIENCE: Duration = Duration::from_secs(20);
 
 /// The outcome of one check.
@@ -109,6 +110,25 @@ pub async fn examine(home: &HomeDir, overrides: &Config) -> Vec<Finding> {
     note("clock", clock(now, clocks.collect(), network.genesis().founded));
     client.disconnect().await;
     findings
+}
+
+/// What is wrong, if the node that has just joined in `home` cannot be called. It listens in the
+/// node's place meanwhile.
+pub async fn check_reach(home: &HomeDir) -> Option<String> {
+    let (network, (id, identity)) = (home.network().ok()??, home.node().ok()??);
+    let address = network.member(&id)?.contact.address.clone();
+    let mut config = Config::default().over_file(&home.path).ok()?;
+    config.advertise.get_or_insert(address.clone());
+    let listener =
+        quic::Quic::server(&identity, address::choose_listen(&config, &[]).ok()?).ok()?;
+    let client = home.client(network, None).ok()?;
+    let is_unreachable = client.is_unreachable(id).await;
+    tokio::join!(client.disconnect(), listener.close());
+    is_unreachable.then(|| {
+        format!(
+            "other nodes cannot reach this one at {address}, and it takes no place until they can; {UNREACHABLE_REMEDY}"
+        )
+    })
 }
 
 /// A client that starts no node, and the reports of those that answer it.
@@ -202,7 +222,7 @@ async fn advertised(
     let calls = answering.iter().take(CALLERS).map(|caller| client.call_back(&caller.contact, id));
     let (calls, from_here) = tokio::join!(join_all(calls), dial(address, identity));
     let calls = Vec::from_iter(calls.into_iter().flatten());
-    let remedy = "correct --advertise, or open and forward that UDP port";
+    let remedy = UNREACHABLE_REMEDY;
     match (calls.iter().filter(|it| **it).count(), from_here) {
         (0, Ok(())) if calls.is_empty() => {
             let is_local = address::resolve(address).is_ok_and(|it| it.ip().is_loopback());

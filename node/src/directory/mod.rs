@@ -36,7 +36,7 @@ pub use self::cloud::CloudConfig;
 pub use self::config::{AdminPort, Config};
 pub use self::connection::Connection;
 #[cfg(feature = "binary")]
-pub use self::doctor::{Finding, Verdict, examine};
+pub use self::doctor::{Finding, Verdict, check_reach, examine};
 #[cfg(feature = "binary")]
 pub use self::files::{text_of, text_within};
 use crate::{Error, Network};

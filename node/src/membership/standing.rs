@@ -2,13 +2,16 @@
 //! ready, and at the end that it has handed everything over.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use datacube_overlay::{Exit, Role};
+use datacube_overlay::{Exit, Member, Role};
 use tokio::time::{sleep, timeout};
 
+use super::reach::{self, Reach};
 use crate::agreement::custody;
 use crate::catalog::News;
+use crate::network::Cluster;
 use crate::session::Session;
 use crate::shared::{Event, Refill, Shared};
 use crate::{Error, Refusal, upkeep};
@@ -19,6 +22,7 @@ const DRAIN_POLL: Duration = Duration::from_millis(100);
 /// Returns once the node has left. It `is_newcomer` if it started with no place yet, by its own views.
 pub(crate) async fn run(node: Arc<Shared>, is_newcomer: bool) {
     let (mut has_fetched, mut is_draining) = (false, false);
+    let mut reached_at = None;
     loop {
         let (seen, cluster) = (node.atlas().version(), node.cluster());
         let epoch = cluster.view().epoch();
@@ -46,7 +50,7 @@ pub(crate) async fn run(node: Arc<Shared>, is_newcomer: bool) {
                 ),
             }
             let _ = timeout(RETRY, node.atlas().changed_since(seen)).await;
-            has_fetched = false;
+            (has_fetched, reached_at) = (false, None);
             continue;
         };
         let held =
@@ -58,6 +62,13 @@ pub(crate) async fn run(node: Arc<Shared>, is_newcomer: bool) {
         let news = match (address, me.role) {
             _ if held.is_none() => None,
             (Some(address), _) => Some(News::Here(address)),
+            // A voter that cannot be called would raise the quorum, and never be part of one.
+            (_, Role::Joining) if reached_at.as_ref() != Some(&me.contact.address) => {
+                drop(held);
+                reached_at =
+                    is_reached(&node, &cluster, me).await.then(|| me.contact.address.clone());
+                continue;
+            }
             (_, Role::Joining) if !has_fetched => {
                 // So that a core of four means four copies, of what was stored earlier too.
                 upkeep::prepare_for_seat(&node).await;
@@ -99,4 +110,22 @@ pub(crate) async fn run(node: Arc<Shared>, is_newcomer: bool) {
             None => node.atlas().changed_since(seen).await,
         }
     }
+}
+
+/// Whether the voters can call this node. If not, it returns when it is worth asking again.
+async fn is_reached(node: &Shared, cluster: &Cluster, me: &Member) -> bool {
+    let seen = node.atlas().version();
+    let found = reach::by_voters(&node.peers, cluster, node.id).await;
+    match found {
+        Reach::Reached => node.is_unreachable.store(false, Relaxed),
+        Reach::Blocked if !node.is_unreachable.swap(true, Relaxed) => tracing::warn!(
+            "other nodes cannot reach this one at {}, so it waits to take its place; correct --advertise, or open and forward that UDP port",
+            me.contact.address
+        ),
+        _ => {}
+    }
+    if found != Reach::Reached {
+        let _ = timeout(RETRY, node.atlas().changed_since(seen)).await;
+    }
+    found == Reach::Reached
 }

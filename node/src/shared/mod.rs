@@ -14,7 +14,7 @@ pub(crate) mod uploads;
 mod vigil;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -89,6 +89,8 @@ pub(crate) struct Shared {
     pub(crate) is_store_broken: Signal<bool>,
     pub(crate) agreement_messages: AtomicU64,
     pub(crate) has_left: Signal<bool>,
+    /// The voters have failed to call it, so it waits to take its place.
+    pub(crate) is_unreachable: AtomicBool,
     /// Separate, so that work which holds one while it waits for a peer cannot starve what that
     /// peer is waiting for.
     pub(crate) receiving: Lanes,
