@@ -12,7 +12,15 @@ impl Client {
     /// Puts a node or an owner out of the network for good. It takes the network's `admission` key.
     pub async fn evict(&self, admission: &Identity, eviction: Eviction) -> Result<(), Error> {
         let signed = Signed::new(eviction, admission, self.network().id());
-        self.0.session.submit(&Operation::Evict(signed.clone())).await?;
+        let operation = Operation::Evict(signed.clone());
+        // Voters keep what they are sent until they have a quorum, and this cannot be undone.
+        self.locate(operation.position()).await.map_err(|error| match error {
+            Error::Unavailable(cause) => {
+                Error::Unavailable(format!("{cause}; nothing has changed"))
+            }
+            other => other,
+        })?;
+        self.0.session.submit(&operation).await?;
         if matches!(eviction, Eviction::Owner(_)) {
             let network = self.survey().await;
             let members = network.clusters().iter().flat_map(|cluster| cluster.view().members());

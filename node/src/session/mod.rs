@@ -80,6 +80,19 @@ pub(crate) fn unavailable(peers: &Peers, cluster: &Cluster, causes: String) -> E
     Error::Unavailable(format!("it takes {quorum} of {whose}, but {causes}"))
 }
 
+/// A voter may have `operation`, and have it agreed when there is a quorum again. This adds that to
+/// `error`, if the user would see the effect.
+fn as_pending(operation: &Operation, error: Error) -> Error {
+    let is_unseen =
+        matches!(operation, Operation::Lease(_) | Operation::Record { .. } | Operation::Release(_));
+    match error {
+        Error::Unavailable(cause) if !is_unseen => Error::Unavailable(format!(
+            "{cause}; the change is pending, and may take effect when enough nodes are back"
+        )),
+        other => other,
+    }
+}
+
 impl Session {
     /// What the quorum in `tally` said, unless that was a refusal which `is_passing`. From then on,
     /// peers are expected to have whatever the quorum had.
@@ -157,7 +170,8 @@ impl Session {
             if let Some(verdict) = self.conclude(&cluster, &mut tally, is_passing) {
                 return verdict.map(|()| registered_by.len() > cluster.tolerated_liars());
             }
-            self.recover(&mut attempts, &cluster, &tally).await?;
+            let recovered = self.recover(&mut attempts, &cluster, &tally).await;
+            recovered.map_err(|error| as_pending(operation, error))?;
         }
     }
 
