@@ -61,6 +61,7 @@ impl Remarks {
                 Shortfall::Target => {
                     ("target", "`datacube plan redundancy --live` shows what they can give")
                 }
+                Shortfall::Copies => ("copies", "`datacube status` shows which node to see to"),
                 Shortfall::Holders => ("holders", "`datacube repair` tries them again"),
                 Shortfall::Registration => {
                     ("registration", "the others will catch up when they can")

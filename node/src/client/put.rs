@@ -107,6 +107,8 @@ pub enum Shortfall {
     },
     /// The nodes are too few, or too often down, for the nines that were asked for.
     Target,
+    /// For some segment, a core node was down or had no room, and so has no copy.
+    Copies,
 }
 
 impl fmt::Display for Shortfall {
@@ -116,6 +118,7 @@ impl fmt::Display for Shortfall {
                 f.write_str("the nodes that answered took too few shards to rebuild it from")
             }
             Self::Registration => f.write_str("no node outside the core confirmed its records"),
+            Self::Copies => f.write_str("a core node is down or full, and did not take its copy"),
             Self::Holders => f.write_str("some of its holders did not confirm their share"),
             Self::Nodes { wanted, found } => {
                 write!(f, "its class takes {wanted} nodes, and the network has {found}")

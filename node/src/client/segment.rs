@@ -2,6 +2,7 @@
 //! holders get their shares first, and the home gets only the record.
 
 use std::collections::BTreeSet;
+use std::pin::pin;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -22,7 +23,9 @@ use crate::records::{
     self, BucketName, CopyReceipt, Extent, Holding, ObjectId, Recipe, SegmentRecord,
 };
 use crate::session::{Attempts, Tally, ask_voters, unavailable};
-use crate::wire::{Call, Disperse, Failure, StoreCopy, VIEW_PATIENCE, Witness, race};
+use crate::wire::{
+    Call, Disperse, Failure, Health, Reply, Round, StoreCopy, VIEW_PATIENCE, Witness, race,
+};
 use crate::{Error, Refusal};
 
 /// Shards are sent out again only if the views have changed meanwhile.
@@ -31,9 +34,10 @@ const MAX_DISPERSALS: usize = 3;
 /// record in its catalog and fetches the copy itself.
 const GRACE: Duration = Duration::from_secs(1);
 
-/// A segment whose home does not answer is encrypted afresh, to land in another. It is sent to so
-/// many homes at most, and so many keys are tried to find each.
+/// A segment whose home is silent or full is encrypted afresh, to land in another. It is sent to so
+/// many homes at most, and so many keys are tried to find each. A full home says so at once.
 const MAX_HOMES: usize = 3;
+const MAX_FULL_HOMES: usize = 8;
 const MAX_DRAWS: usize = 32;
 
 /// What the segments of one object have in common.
@@ -72,7 +76,7 @@ impl Upload {
             if recipe.kind.is_listed() {
                 signed = self.client.enrol(&signed, &[]).await;
             }
-            let (record, network) = (signed.unverified(), self.client.network());
+            let record = signed.unverified();
             let extent = Extent {
                 segment: record.key,
                 content: record.content,
@@ -80,7 +84,9 @@ impl Upload {
                 salt,
                 plain_bytes: plain_bytes as u32,
             };
-            let can_move = dead.len() + 1 < MAX_HOMES.min(network.clusters().len());
+            let has_other_home =
+                |most: usize| dead.len() + 1 < most.min(self.client.network().clusters().len());
+            let can_move = has_other_home(MAX_HOMES);
             let place = || async {
                 match recipe.kind.is_direct() {
                     true => self.place_directly(signed.clone(), &parts, can_move).await,
@@ -91,11 +97,15 @@ impl Upload {
             };
             let placed = self.client.across_outages(place, Vec::is_empty).await;
             match placed {
-                Err(Error::Unavailable(_)) if can_move => {
-                    dead.push(self.client.network().owner(&record.key).view().span())
-                }
+                Err(Error::Unavailable(_)) if can_move => {}
+                // The home of a direct segment holds none of it.
+                Err(Error::Refused(refusal))
+                    if refusal.is_full()
+                        && !recipe.kind.is_direct()
+                        && has_other_home(MAX_FULL_HOMES) => {}
                 outcome => return outcome.map(|shortfalls| Placed { extent, shortfalls }),
             }
+            dead.push(self.client.network().owner(&record.key).view().span());
             let key = self.key.clone();
             plain = self
                 .client
@@ -105,7 +115,8 @@ impl Upload {
         }
     }
 
-    /// Encrypts `plain` so that its home is not among the `dead` or known to be down, if it can.
+    /// Encrypts `plain` so that its home is as good as any, if it can: not among the `dead`, not known
+    /// to be down, and with as few voters as may be that are known to be full.
     fn seal(
         &self,
         plain: Bytes,
@@ -113,10 +124,12 @@ impl Upload {
         dead: &[Span],
     ) -> ([u8; 16], SegmentRecord, Parts) {
         let (client, network) = (&self.client, self.client.network());
-        let is_dead =
-            |home: &Cluster| dead.contains(&home.view().span()) || client.peers().is_out(home);
-        let is_choosy =
-            network.clusters().iter().any(is_dead) && !network.clusters().iter().all(is_dead);
+        let faults = |home: &Cluster| {
+            let is_dead = dead.contains(&home.view().span()) || client.peers().is_out(home);
+            let full = home.view().voters().filter(|it| client.peers().was_full(&it.contact.key));
+            (is_dead, if recipe.kind.is_direct() { 0 } else { full.count() })
+        };
+        let fewest_faults = network.clusters().iter().map(faults).min().unwrap_or_default();
         let upload = records::Upload {
             bucket: self.bucket.position(),
             object: self.object,
@@ -125,11 +138,10 @@ impl Upload {
         };
         let mut draws = 1..MAX_DRAWS;
         loop {
-            let (salt, is_last) =
-                (client.runtime().environment.random(), !is_choosy || draws.next().is_none());
+            let (salt, is_last) = (client.runtime().environment.random(), draws.next().is_none());
             let whole = Bytes::from(self.key.seal(&salt, &plain));
             let (record, shards) = SegmentRecord::new(&whole, recipe, upload);
-            if is_last || !is_dead(network.owner(&record.key)) {
+            if is_last || faults(network.owner(&record.key)) <= fewest_faults {
                 return (salt, record, Parts { whole, shards });
             }
         }
@@ -201,15 +213,21 @@ impl Upload {
             let mut tally = tally.await;
             if let Some(verdict) = session.conclude(&cluster, &mut tally, Refusal::is_passing) {
                 verdict?;
-                round.wind_down(GRACE);
-                let stragglers = async { while round.next().await.is_some() {} };
-                match join(self.record(signed, receipts), stragglers).await.0 {
+                let (recorded, has_all) =
+                    beside_stragglers(round, self.record(signed, receipts)).await;
+                let lacks_copy = !record.kind.is_listed() && (tally.has_failures() || !has_all);
+                match recorded {
+                    Ok(mut shortfalls) => {
+                        shortfalls.extend(lacks_copy.then_some(Shortfall::Copies));
+                        return Ok(shortfalls);
+                    }
                     // The voters have changed, and those receipts are no longer a quorum of them.
                     Err(Error::Refused(Refusal::OutOfStep)) => {}
-                    outcome => return outcome,
+                    Err(error) => return Err(error),
                 }
+            } else {
+                drop(round);
             }
-            drop(round);
             session.recover(&mut attempts, &cluster, &tally).await?;
             if can_move && tally.lacks_quorum && session.0.atlas().owner(&record.key) == cluster {
                 return Err(unavailable(&session.0, &cluster, String::new()));
@@ -338,4 +356,27 @@ impl Upload {
             record.decodes(held.iter().copied())
         })
     }
+}
+
+/// Runs `work` while the rest of the voters answer. Also returns whether they all have their copies,
+/// or are up and so will fetch them.
+async fn beside_stragglers<T>(
+    mut round: Round<'_, Result<Reply<Signature>, Failure>>,
+    work: impl Future<Output = T>,
+) -> (T, bool) {
+    round.wind_down(GRACE);
+    let (mut work, mut has_all) = (pin!(work), true);
+    let is_receipt = |reply: Result<Reply<_>, _>| reply.is_ok_and(|reply| reply.result.is_ok());
+    let outcome = loop {
+        tokio::select! {
+            biased;
+            outcome = &mut work => break outcome,
+            Some((_, reply)) = round.next_of_any() => has_all &= is_receipt(reply),
+        }
+    };
+    while let Some((_, reply)) = round.next().await {
+        has_all &= is_receipt(reply);
+    }
+    let is_up = |it: &Contact| matches!(round.peers().health(&it.key), Health::Up | Health::Slow);
+    (outcome, has_all && round.unanswered().all(is_up))
 }

@@ -51,7 +51,15 @@ impl Serve for Submit {
                 break held;
             }
             if let Some(owner) = to_charge.take() {
-                context.require_room(&owner, self.operation.len())?;
+                match verified.operation() {
+                    Operation::Bind { body, .. } if !body.is_empty() => {
+                        node.disk.require_room(self.operation.len())?;
+                    }
+                    _ => node.disk.require_room_for_name(self.operation.len())?,
+                }
+                if owner == context.peer {
+                    node.disk.quota().require(&owner, self.operation.len())?;
+                }
                 node.disk.quota().add(&owner, self.operation.len() as u64);
             }
             require(Instant::now() < deadline, Refusal::Stalled)?;

@@ -121,6 +121,10 @@ impl<T: PartialEq> Tally<T> {
         }
     }
 
+    pub(crate) fn has_failures(&self) -> bool {
+        !self.failures.is_empty()
+    }
+
     /// Whether too few answered as voters of `cluster` for its view to be trusted to be current.
     pub(super) fn lacks_voters(&self, cluster: &Cluster) -> bool {
         self.votes.len() < cluster.quorum() || cluster.view().has_yielded()

@@ -24,6 +24,8 @@ const NEARNESS_STEP: Duration = Duration::from_millis(20);
 /// Beyond this, what is known of peers is forgotten, and found out again.
 const MAX_PEERS: usize = 65_536;
 const DISGRACE: Duration = Duration::from_secs(600);
+/// A peer that had no room is taken to have none for this long.
+const FULL_FOR: Duration = Duration::from_secs(600);
 const LEARNING_PATIENCE: Duration = Duration::from_secs(5);
 
 /// Why a call gave no usable reply.
@@ -76,6 +78,7 @@ struct Peer {
     shunned_until: Option<Instant>,
     disgraced_until: Option<Instant>,
     slow_to_repair_until: Option<Instant>,
+    full_until: Option<Instant>,
     /// When its history was last compared with ours.
     contested: Option<Instant>,
 }
@@ -240,7 +243,13 @@ impl Peers {
                 Some(started.elapsed().min(peer.fastest_reply.unwrap_or(Duration::MAX)));
         });
         match encoding::decode_versioned(PROTOCOL_VERSION, &reply.head) {
-            Ok((stamp, result)) => Ok(Reply { stamp, result, body: reply.body }),
+            Ok((stamp, result)) => {
+                let reply = Reply { stamp, result, body: reply.body };
+                if reply.result.as_ref().is_err_and(Refusal::is_full) {
+                    self.note_full(&to.key);
+                }
+                Ok(reply)
+            }
             Err(version @ datacube_overlay::Error::Version(_)) => {
                 Err(Refusal::Invalid(version).into())
             }
@@ -264,6 +273,15 @@ impl Peers {
     /// Notes a peer that answers pings and yet kept real work waiting.
     pub(crate) fn shun(&self, key: &PublicKey, time: Duration) {
         self.with(key, |peer| peer.shunned_until = Some(Instant::now() + time));
+    }
+
+    pub(crate) fn note_full(&self, key: &PublicKey) {
+        self.with(key, |peer| peer.full_until = Some(Instant::now() + FULL_FOR));
+    }
+
+    /// Whether a peer has lately had no room.
+    pub(crate) fn was_full(&self, key: &PublicKey) -> bool {
+        self.with(key, |peer| peer.full_until).is_some_and(|until| Instant::now() < until)
     }
 
     /// Notes a peer that took long to fetch its share of an item.

@@ -67,8 +67,18 @@ impl<'a, T> Round<'a, T> {
             }
             Some((deadline, _)) => self.next_by(deadline).await,
         }?;
+        Some(self.close(done))
+    }
+
+    /// Like [`next`](Self::next), however long it takes and whoever it is from.
+    pub(crate) async fn next_of_any(&mut self) -> Option<(Contact, T)> {
+        let done = self.calls.next().await?;
+        Some(self.close(done))
+    }
+
+    fn close(&mut self, done: (Contact, T)) -> (Contact, T) {
         self.open.iter().position(|to| *to == done.0).map(|at| self.open.remove(at));
-        Some(done)
+        done
     }
 
     async fn next_by(&mut self, deadline: Instant) -> Option<(Contact, T)> {
