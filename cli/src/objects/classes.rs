@@ -62,6 +62,7 @@ impl Remarks {
                     ("target", "`datacube plan redundancy --live` shows what they can give")
                 }
                 Shortfall::Copies => ("copies", "`datacube status` shows which node to see to"),
+                Shortfall::Clusters => ("clusters", "it is spread out when that cluster is back"),
                 Shortfall::Holders => ("holders", "`datacube repair` tries them again"),
                 Shortfall::Registration => {
                     ("registration", "the others will catch up when they can")

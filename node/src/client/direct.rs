@@ -41,7 +41,7 @@ impl Client {
         let next = roster::next(
             &self.network(),
             record,
-            &Wishes { is_open: &is_open, failed, favourite: None },
+            &Wishes { is_open: &is_open, failed, ..Wishes::default() },
         );
         let roster = next.map_or(record.roster.clone(), |next| Roster {
             revision: record.roster.revision,

@@ -109,6 +109,8 @@ pub enum Shortfall {
     Target,
     /// For some segment, a core node was down or had no room, and so has no copy.
     Copies,
+    /// For some segment, the holders are in fewer clusters than they could be.
+    Clusters,
 }
 
 impl fmt::Display for Shortfall {
@@ -119,6 +121,9 @@ impl fmt::Display for Shortfall {
             }
             Self::Registration => f.write_str("no node outside the core confirmed its records"),
             Self::Copies => f.write_str("a core node is down or full, and did not take its copy"),
+            Self::Clusters => {
+                f.write_str("a cluster is down or full, so its holders are in too few clusters")
+            }
             Self::Holders => f.write_str("some of its holders did not confirm their share"),
             Self::Nodes { wanted, found } => {
                 write!(f, "its class takes {wanted} nodes, and the network has {found}")

@@ -6,7 +6,7 @@ use std::pin::pin;
 use std::time::Duration;
 
 use bytes::Bytes;
-use datacube_overlay::{Contact, Signature, Signed, Span};
+use datacube_overlay::{Contact, Id, Signature, Signed, Span};
 use futures_util::future::{join, join_all};
 use tokio::time::Instant;
 
@@ -17,7 +17,7 @@ use super::private::Spreader;
 use super::{Client, Shortfall};
 use crate::catalog::{Operation, Vote};
 use crate::delivery::{self, Receipt};
-use crate::duty::{self, Choice};
+use crate::duty::{self, Choice, roster};
 use crate::network::Cluster;
 use crate::records::{
     self, BucketName, CopyReceipt, Extent, Holding, ObjectId, Recipe, SegmentRecord,
@@ -164,6 +164,9 @@ impl Upload {
         shortfalls.extend(
             (!self.client.is_complete(signed.unverified(), &held)).then_some(Shortfall::Holders),
         );
+        let holders = signed.unverified().roster.holders.iter().flatten();
+        let is_gathered = roster::is_gathered(&self.client.network(), signed.unverified(), holders);
+        shortfalls.extend(is_gathered.then_some(Shortfall::Clusters));
         shortfalls.extend(
             spreader
                 .is_some_and(|it| !it.is_met_by(signed.unverified()))
@@ -279,7 +282,9 @@ impl Upload {
                 race(self.client.peers(), &self.client.0.dispersal, &senders, |sender| {
                     self.disperse(sender, record, request.clone())
                 });
-            if dispersed.await.is_ok() {
+            if let Ok(holders) = dispersed.await {
+                let is_gathered = roster::is_gathered(&self.client.network(), record, &holders);
+                shortfalls.extend(is_gathered.then_some(Shortfall::Clusters));
                 return Ok(shortfalls);
             }
             if self.client.network() == network {
@@ -295,12 +300,13 @@ impl Upload {
     }
 
     /// Succeeds if the holders themselves have signed for shards that decode, or with a roster for all.
+    /// Returns who they are.
     async fn disperse(
         &self,
         sender: &Contact,
         record: &SegmentRecord,
         request: Disperse,
-    ) -> Result<(), Failure> {
+    ) -> Result<Vec<Id>, Failure> {
         let (peers, started) = (self.client.peers(), Instant::now());
         let (mut receipts, _) = peers.call(sender, request).await?;
         let network = self.client.network();
@@ -318,12 +324,13 @@ impl Upload {
         holders.sort();
         holders.dedup_by_key(|(_, epoch)| *epoch);
         join_all(holders.iter().map(|(id, _)| peers.learn_from(sender, *id))).await;
+        let signers = Vec::from_iter(receipts.iter().map(|it| it.unverified().holder.0));
         if self.is_covered(record, &receipts) {
-            return Ok(());
+            return Ok(signers);
         }
         let places = duty::places(&self.client.network(), record, Choice::First).into_iter();
         peers.survey(places.filter(|_| network.clusters().len() > 1), started, VIEW_PATIENCE).await;
-        self.is_covered(record, &receipts).then_some(()).ok_or(Refusal::Missing.into())
+        self.is_covered(record, &receipts).then_some(signers).ok_or(Refusal::Missing.into())
     }
 
     /// A receipt is good only for the shards that its signer should hold, or could stand in for.

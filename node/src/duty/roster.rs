@@ -22,11 +22,13 @@ pub(crate) struct Wishes<'a> {
     pub(crate) failed: &'a [Id],
     /// The first choice among equals.
     pub(crate) favourite: Option<Id>,
+    /// Former holders that are known to have room, and so may be given a place again.
+    pub(crate) returning: &'a [Id],
 }
 
 impl Default for Wishes<'_> {
     fn default() -> Self {
-        Self { is_open: &|_| true, failed: &[], favourite: None }
+        Self { is_open: &|_| true, failed: &[], favourite: None, returning: &[] }
     }
 }
 
@@ -84,7 +86,7 @@ pub(crate) fn next(
     }
     // Apart from any filling, so that voters can judge the two separately.
     if board.holders == record.roster.holders && !record.kind.is_private() {
-        board.even_out();
+        board.even_out(wishes.returning);
     }
     (board.holders != record.roster.holders).then(|| record.roster.revised(board.holders))
 }
@@ -127,6 +129,32 @@ pub(crate) fn has_vacancy(network: &Network, record: &SegmentRecord, wishes: &Wi
     next(network, record, wishes).is_some_and(|next| filled(&next) > filled(&record.roster))
 }
 
+/// Whether `holders` are in fewer clusters than the segment of `record` could be. The owner of a
+/// private one has chosen them on other grounds.
+pub(crate) fn is_gathered<'a>(
+    network: &Network,
+    record: &SegmentRecord,
+    holders: impl IntoIterator<Item = &'a Id>,
+) -> bool {
+    let used = BTreeSet::from_iter(holders.into_iter().map(|id| network.owner(id).view().span()));
+    let possible = network.clusters().len().min(record.roster.holders.len()).min(MAX_CLUSTERS);
+    !record.kind.is_private() && used.len() < possible
+}
+
+/// The former holders whose clusters have less than half of an even share of the roster, as one does
+/// that was down during the write.
+pub(crate) fn passed_over<'a>(network: &'a Network, record: &SegmentRecord) -> Vec<&'a Member> {
+    let Roster { holders, former, .. } = &record.roster;
+    let cluster = |id: &Id| network.owner(id).view().span().first();
+    let (loads, clusters) = (loads(holders, &cluster), network.clusters().len());
+    let is_uneven = loads.values().any(|load| *load > 1) && !record.kind.is_private();
+    let is_underused = |id: &&Id| {
+        is_uneven && 2 * loads.get(&cluster(id)).copied().unwrap_or(0) * clusters < holders.len()
+    };
+    let members = former.iter().filter(is_underused).filter_map(|id| network.member(id));
+    members.filter(|member| member.is_staying()).collect()
+}
+
 fn is_staying(network: &Network, id: &Id) -> bool {
     network.member(id).is_some_and(|member| member.exit.is_none())
 }
@@ -162,12 +190,14 @@ impl Board<'_> {
         }
     }
 
-    /// It never goes back to a former holder, which may have been taken off for being full.
-    fn even_out(&mut self) {
+    /// A former holder may have been taken off for being full, so it gets nothing unless it is
+    /// `returning`.
+    fn even_out(&mut self, returning: &[Id]) {
+        let former = &self.record.roster.former;
         for place in (0..self.holders.len()).rev() {
             let Some(holder) = self.holders[place].take() else { continue };
             let is_copy = place < self.record.kind.copies();
-            let better = self.best(place, |id| !self.record.roster.former.contains(id));
+            let better = self.best(place, |id| !former.contains(id) || returning.contains(id));
             let better = better
                 .filter(|(_, load)| *load < self.loads()(&holder) && !(is_copy && load.0 > 0));
             self.holders[place] = Some(better.map_or(holder, |(id, _)| id));

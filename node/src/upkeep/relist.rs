@@ -12,10 +12,11 @@ use super::{census, hand_over};
 use crate::catalog::Tables;
 use crate::duty;
 use crate::duty::roster::{self, Wishes};
+use crate::error::require;
 use crate::records::{Item, Roster, SegmentRecord};
 use crate::runtime::ago;
 use crate::shared::Shared;
-use crate::wire::MAX_ITEMS;
+use crate::wire::{GetReport, MAX_ITEMS, NodeReport};
 use crate::{Error, Refusal, succession};
 
 /// Each of the core waits so many more retries than the one before it.
@@ -31,10 +32,20 @@ pub(crate) async fn relist(
     signed: &Signed<SegmentRecord>,
     failed: &[Id],
 ) -> Result<Option<Signed<SegmentRecord>>, Error> {
+    relist_with(node, signed, failed, &[]).await
+}
+
+async fn relist_with(
+    node: &Arc<Shared>,
+    signed: &Signed<SegmentRecord>,
+    failed: &[Id],
+    returning: &[Id],
+) -> Result<Option<Signed<SegmentRecord>>, Error> {
     let record = signed.unverified();
     duty::survey(&node.peers, record, ago(node.beat())).await;
     let is_open = |member: &Member| is_open(node, member);
-    let wishes = Wishes { is_open: &is_open, failed, favourite: node.last_reader(&record.key) };
+    let favourite = node.last_reader(&record.key);
+    let wishes = Wishes { is_open: &is_open, failed, favourite, returning };
     let Some(next) = roster::next(&node.atlas().network(), record, &wishes) else {
         return Ok(None);
     };
@@ -47,14 +58,34 @@ fn is_open(node: &Shared, member: &Member) -> bool {
         && node.suspicions.lasted(&member.contact.key).is_zero()
 }
 
-fn is_due(node: &Shared, record: &SegmentRecord, failed: &[Id]) -> bool {
+fn is_due(node: &Shared, record: &SegmentRecord, failed: &[Id], returning: &[Id]) -> bool {
     let is_open = |member: &Member| is_open(node, member);
-    roster::next(
-        &node.atlas().network(),
-        record,
-        &Wishes { is_open: &is_open, failed, favourite: None },
-    )
-    .is_some()
+    let wishes = Wishes { is_open: &is_open, failed, favourite: None, returning };
+    roster::next(&node.atlas().network(), record, &wishes).is_some()
+}
+
+/// Those who were [passed over](roster::passed_over), and now say that they have room.
+async fn returning(node: &Shared, record: &SegmentRecord) -> Vec<Id> {
+    let network = node.atlas().network();
+    let mut asked = roster::passed_over(&network, record);
+    asked.retain(|it| is_open(node, it) && !node.peers.was_full(&it.contact.key));
+    let (reports, _) = node.peers.ask_all(asked.clone(), GetReport).await;
+    for full in asked.iter().filter(|it| reports.get(&it.id).is_some_and(NodeReport::is_full)) {
+        node.peers.note_full(&full.contact.key);
+    }
+    reports.into_iter().filter(|(_, report)| !report.is_full()).map(|(id, _)| id).collect()
+}
+
+/// Whether the roster would take in more clusters if everyone were up. No view changes when they come
+/// back, so the chore has to be kept until then.
+fn awaits_cluster(node: &Shared, record: &SegmentRecord) -> bool {
+    let network = node.atlas().network();
+    let passed_over = roster::passed_over(&network, record).into_iter().map(|member| member.id);
+    let has_room = |member: &Member| !node.peers.was_full(&member.contact.key);
+    let wishes =
+        Wishes { is_open: &has_room, returning: &Vec::from_iter(passed_over), ..Wishes::default() };
+    roster::is_gathered(&network, record, record.roster.holders.iter().flatten())
+        && roster::next(&network, record, &wishes).is_some()
 }
 
 /// Whether the roster of `record` leaves out a holder that it could have. Nothing is let go on the
@@ -87,14 +118,16 @@ pub(super) async fn revise(
 ) -> Result<bool, Error> {
     let Some(old) = subject.record.clone() else { return Ok(false) };
     let failed = failing(node, old.unverified(), TIMEOUTS_TO_MEND);
-    if !is_due(node, old.unverified(), &failed) {
+    let returning = returning(node, old.unverified()).await;
+    if !is_due(node, old.unverified(), &failed, &returning) {
+        require(!awaits_cluster(node, old.unverified()), Refusal::OutOfStep)?;
         return Ok(false);
     }
     let place = node.place_among(node.cluster().view().core(), &subject.item.position());
     if place.is_none_or(|place| failures < place as u32 * RETRIES_PER_PLACE) {
         return Err(Refusal::OutOfStep.into());
     }
-    let Some(new) = relist(node, &old, &failed).await? else { return Ok(false) };
+    let Some(new) = relist_with(node, &old, &failed, &returning).await? else { return Ok(false) };
     let (network, before) = (node.atlas().network(), old.unverified().shares());
     let mut newcomers = duty::of_segment(&network, new.unverified());
     newcomers.retain(|(holder, due)| {

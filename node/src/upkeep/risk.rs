@@ -15,7 +15,7 @@ use super::census::{self, Census};
 use super::tend::{lacks_holders, note_private};
 use crate::Refusal;
 use crate::catalog::Tables;
-use crate::duty::{self, Choice};
+use crate::duty::{self, Choice, roster};
 use crate::network::Network;
 use crate::records::{Item, SegmentRecord};
 use crate::serve::{Context, Serve};
@@ -118,8 +118,8 @@ async fn count(node: &Arc<Shared>) -> Option<Risk> {
         let judge = move || {
             for ((item, signed), census) in items.into_iter().zip(&found) {
                 let record = signed.as_ref().map(Signed::unverified);
-                let is_vacated = record.is_some_and(|it| is_vacated(&network, it));
-                add(&mut risk, record, census, is_vacated);
+                let is_misplaced = record.is_some_and(|it| is_misplaced(&network, it));
+                add(&mut risk, record, census, is_misplaced);
                 if let Some(private) =
                     signed.as_ref().filter(|it| it.unverified().kind.is_private())
                 {
@@ -127,7 +127,7 @@ async fn count(node: &Arc<Shared>) -> Option<Risk> {
                     note_private(&judging, private, has_lost);
                 }
                 // A holder that is only away is waited for. A write may still be going on.
-                if census.has_gap || is_vacated {
+                if census.has_gap || is_misplaced {
                     judging.backlog.add_short(item, judging.beat());
                 }
             }
@@ -162,9 +162,11 @@ fn page(node: &Shared, core: &[Member], after: Option<Vec<u8>>) -> Option<Page> 
     Some((items.take(MAX_ITEMS).collect(), last))
 }
 
-/// Whether anyone on its roster has departed, and so is no longer due anything.
-fn is_vacated(network: &Network, record: &SegmentRecord) -> bool {
-    record.kind.is_listed() && duty::of_segment(network, record).len() < record.shares().len()
+/// Whether anyone on its roster has departed, or the roster is in too few clusters.
+fn is_misplaced(network: &Network, record: &SegmentRecord) -> bool {
+    record.kind.is_listed()
+        && (duty::of_segment(network, record).len() < record.shares().len()
+            || roster::is_gathered(network, record, record.roster.holders.iter().flatten()))
 }
 
 fn add(risk: &mut Risk, record: Option<&SegmentRecord>, census: &Census, is_misplaced: bool) {
