@@ -44,6 +44,8 @@ pub(crate) const SHARDS: u8 = b's';
 pub(crate) const UPLOADS: u8 = b'u';
 /// The record of each segment that the node has any part of.
 pub(crate) const RECORDS: u8 = b'r';
+/// The uploads that have ended, each with when to erase it, in milliseconds since 1970.
+pub(crate) const PENDING_DELETIONS: u8 = b'x';
 
 /// The value under [`NETWORK`].
 pub(crate) fn mark(network: &NetworkId) -> Vec<u8> {
@@ -102,6 +104,10 @@ pub(crate) fn record(segment: &Id) -> Vec<u8> {
 /// Each of the upload's keys goes on with a segment's.
 pub(crate) fn upload(upload: &Upload) -> Vec<u8> {
     encoding::encode(&(UPLOADS, upload))
+}
+
+pub(crate) fn pending_deletion(upload: &Upload) -> Vec<u8> {
+    encoding::encode(&(PENDING_DELETIONS, upload))
 }
 
 pub(crate) fn shards(segment: &Id) -> Vec<u8> {

@@ -146,7 +146,9 @@ async fn replace(node: &Arc<Shared>, key: Vec<u8>) -> Result<(), Error> {
         // Their own log writes these again.
         Some(TIP | WRITE_AHEAD_LOG) => Ok(()),
         // Of these, the key is all that matters.
-        Some(DECISIONS | UPLOADS) => write(node, key, Some(Vec::new())).await,
+        Some(DECISIONS | UPLOADS | keyspace::PENDING_DELETIONS) => {
+            write(node, key, Some(Vec::new())).await
+        }
         Some(LINKS) => fetch_link(node, key).await,
         _ if key == keyspace::REFILL => write(node, key, Some(Vec::new())).await,
         _ if key == keyspace::NETWORK => {

@@ -2,9 +2,10 @@
 //!
 //! A bucket's home knows when an upload has ended, and tells those who may hold part of it. That is
 //! only a hint: each holder makes sure for itself before it drops anything. One that was not told
-//! finds out when upkeep next comes to the segment.
+//! finds out when upkeep next comes to the segment. Either then [waits](grace) for reads to finish.
 
 mod fate;
+mod grace;
 mod reap;
 mod resolve;
 mod undertaker;
@@ -26,6 +27,7 @@ const BEATS_PER_COMPACTION: u32 = 2;
 pub(crate) fn start(node: &Arc<Shared>) {
     node.runtime.spawn_essential(uploads::run(node.clone()));
     node.runtime.spawn_essential(undertaker::run(node.clone()));
+    node.runtime.spawn_essential(grace::run(node.clone()));
     node.runtime.spawn_essential(compact(node.clone()));
 }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use datacube_overlay::{Id, Signed};
 
-use super::{fate, resolve};
+use super::{fate, grace, resolve};
 use crate::Refusal;
 use crate::catalog::{MAX_RESOLVED, Resolution, Tables};
 use crate::error::require;
@@ -21,18 +21,18 @@ impl Serve for Collect {
     }
 }
 
-/// Fails unless the node then has nothing of `uploads`.
+/// Fails unless all that the node has of `uploads` is then erased, or waiting to be.
 pub(super) async fn collect(node: &Arc<Shared>, mut uploads: Vec<Upload>) -> Result<(), Refusal> {
     let reading = node.clone();
     let held = node.runtime.offload(move || {
         uploads.retain(|upload| {
-            !reading.disk.segments_of(upload, 1).is_ok_and(|segments| segments.is_empty())
+            !reading.disk.segments_of(upload, None, 1).is_ok_and(|segments| segments.is_empty())
         });
         uploads
     });
     let held = held.await;
     let ended = fate::ended(node, held.clone()).await;
-    let mut left = Vec::from_iter(ended.iter().copied());
+    let mut left = Vec::from_iter(ended.iter().map(|upload| (*upload, None)));
     while !left.is_empty() {
         let reading = node.clone();
         let page;
@@ -44,15 +44,18 @@ pub(super) async fn collect(node: &Arc<Shared>, mut uploads: Vec<Upload>) -> Res
 
 type Page = Vec<(Upload, Vec<Id>)>;
 
+/// Uploads, each with the last of its segments that has been dealt with.
+type Cursors = Vec<(Upload, Option<(Upload, Id)>)>;
+
 /// Some segments of `uploads`, and those uploads that may have more.
-fn next_page(node: &Shared, mut uploads: Vec<Upload>) -> Result<(Page, Vec<Upload>), Refusal> {
+fn next_page(node: &Shared, mut uploads: Cursors) -> Result<(Page, Cursors), Refusal> {
     let (mut page, mut room) = (Page::new(), MAX_RESOLVED);
     while room > 0
-        && let Some(upload) = uploads.pop()
+        && let Some((upload, after)) = uploads.pop()
     {
-        let segments = node.disk.segments_of(&upload, room)?;
+        let segments = node.disk.segments_of(&upload, after.as_ref(), room)?;
         room -= segments.len();
-        uploads.extend((room == 0).then_some(upload));
+        uploads.extend((room == 0).then(|| (upload, segments.last().copied())));
         for run in segments.chunk_by(|one, next| one.0 == next.0) {
             page.push((run[0].0, run.iter().map(|(_, segment)| *segment).collect()));
         }
@@ -60,8 +63,8 @@ fn next_page(node: &Shared, mut uploads: Vec<Upload>) -> Result<(Page, Vec<Uploa
     Ok((page, uploads))
 }
 
-/// Deletes these segments of uploads that have ended. The first of their home's core also has their
-/// records dropped, or if it `is_overdue` any voter does.
+/// Has these segments of uploads that have ended erased, now or after their grace. The first of their
+/// home's core also has their records dropped from the catalog, or if it `is_overdue` any voter does.
 pub(crate) async fn reap(node: &Arc<Shared>, page: Page, is_overdue: bool) -> Result<(), Refusal> {
     let is_turn = |view: &datacube_overlay::View| {
         view.is_voter(&node.key)
@@ -78,6 +81,10 @@ pub(crate) async fn reap(node: &Arc<Shared>, page: Page, is_overdue: bool) -> Re
     node.runtime.spawn(tell_holders(node.clone(), records));
     // Space comes first. A record that is left has upkeep try again.
     let erase = move || {
+        let uploads = page.iter().map(|(upload, _)| *upload);
+        if !grace::cannot_wait(&erasing) && grace::postpone(&erasing, uploads).is_ok() {
+            return Ok(());
+        }
         page.iter().try_for_each(|(upload, segments)| erasing.disk.erase(Some(*upload), segments))
     };
     node.runtime.offload(erase).await?;

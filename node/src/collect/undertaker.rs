@@ -9,7 +9,7 @@ use datacube_overlay::{Contact, Id, Span, placement};
 use futures_util::{StreamExt, stream};
 use tokio::time::{sleep, timeout};
 
-use super::{reap, resolve};
+use super::{grace, reap, resolve};
 use crate::Refusal;
 use crate::catalog::{MAX_RESOLVED, Resolution, Tables};
 use crate::network::Network;
@@ -42,6 +42,7 @@ pub(crate) async fn finish(node: &Arc<Shared>) {
         node.uploads.update(node).await;
         work(node, None).await;
     }
+    grace::sweep(node, true).await;
 }
 
 async fn work(node: &Arc<Shared>, overdue: Option<Duration>) {

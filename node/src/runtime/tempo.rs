@@ -9,6 +9,7 @@ const SLOWEST_BEAT: Duration = Duration::from_secs(3);
 const FASTEST_RENEWAL: Duration = Duration::from_secs(1);
 /// A call can take nearly this long on a network that is merely busy.
 const SHORTEST_LEASE: Duration = Duration::from_secs(15);
+const LONGEST_READ_GRACE: Duration = Duration::from_secs(600);
 /// Rot and flaky nodes should be noticed no later for a timeout that is longer than this.
 const DAY: Duration = Duration::from_secs(24 * 3600);
 
@@ -44,6 +45,11 @@ impl Tempo {
     /// How long a lease lasts without one.
     pub(crate) fn lease(self) -> Duration {
         (self.0 * 2).max(SHORTEST_LEASE)
+    }
+
+    /// How long a holder keeps the segments of a deleted object, for reads that have begun.
+    pub(crate) fn read_grace(self) -> Duration {
+        (self.0 * 6).min(LONGEST_READ_GRACE)
     }
 
     /// The rest between two readings of the whole store.

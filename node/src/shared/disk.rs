@@ -243,17 +243,19 @@ impl Disk {
     }
 
     /// Up to `limit` of the segments of `upload` that the node has any part of, each with the upload
-    /// or the part of it that it belongs to.
+    /// or the part of it that it belongs to. They follow the one that is `after`.
     pub(crate) fn segments_of(
         &self,
         upload: &Upload,
+        after: Option<&(Upload, Id)>,
         limit: usize,
     ) -> Result<Vec<(Upload, Id)>, Error> {
         let mut prefix = keyspace::upload(upload);
         if upload.part == 0 {
             prefix.truncate(prefix.len() - size_of_val(&upload.part));
         }
-        let keys = self.store().keys(&prefix, None, limit)?;
+        let after = after.map(|(upload, segment)| index_key(upload, segment));
+        let keys = self.store().keys(&prefix, after.as_deref(), limit)?;
         Ok(keys.iter().filter_map(|key| encoding::decode(key.get(1..)?).ok()).collect())
     }
 

@@ -337,6 +337,10 @@ async fn collect(node: &Arc<Shared>, subject: &Subject) -> Result<bool, Error> {
             hand_over::discard(node, subject).await?;
         }
         (Item::Segment(key), Some(upload)) if collect::has_ended(node, upload).await => {
+            // Readers need the record during its grace, and the catalog is about to drop it.
+            if let Some(record) = subject.record.as_ref().filter(|_| !subject.is_filed) {
+                let _ = node.disk.keep(None, Disk::record_entries(record).into()).await;
+            }
             collect::reap(node, vec![(upload, vec![*key])], true).await?;
         }
         _ => return Ok(false),

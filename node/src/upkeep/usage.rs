@@ -9,8 +9,8 @@ use tokio::time::{Instant, sleep};
 
 use super::REST_PER_COUNT;
 use crate::catalog::{Entry, Operation, State, Tables};
-use crate::keyspace::RECORDS;
-use crate::records::{Holding, Item};
+use crate::keyspace::{RECORDS, pending_deletion};
+use crate::records::{Holding, Item, Upload};
 use crate::shared::{Shared, Usage};
 
 const PAGE_ENTRIES: usize = 1024;
@@ -88,6 +88,9 @@ fn add_segments(
         let (Some(signed), held) = (node.disk.record(key), node.disk.holding(item)?) else {
             continue;
         };
+        if node.disk.store().contains(&pending_deletion(&Upload::of_segment(&signed)))? {
+            continue;
+        }
         let parts = [held.within(&Holding::WHOLE), held.without(&Holding::WHOLE)];
         let bytes: usize = parts.iter().map(|part| signed.unverified().bytes_of(part)).sum();
         *usage.entry(*signed.signer()).or_default() += bytes as u64;
