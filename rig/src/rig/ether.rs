@@ -10,7 +10,7 @@ use bytes::Bytes;
 use datacube_overlay::transport::{Error, Exchange, Frame, MAX_BODY_BYTES, MAX_HEAD_BYTES};
 use datacube_overlay::{Address, Contact, PublicKey, Transport};
 use tokio::sync::{mpsc, oneshot};
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::peers::wire;
 use crate::{Dice, Trace};
@@ -28,6 +28,11 @@ pub struct Weather {
     pub severed: BTreeSet<[PublicKey; 2]>,
     /// How fast each body gets to these nodes. To others it takes no time.
     pub bytes_per_second: BTreeMap<PublicKey, u64>,
+    /// Machines on slow links, with the bytes a second in each direction. A body to or from one keeps
+    /// both ends waiting while it trickles, and shares the link with the others.
+    pub slow_links: BTreeMap<PublicKey, u64>,
+    /// These can call others, and no one can call them.
+    pub behind_nat: BTreeSet<PublicKey>,
     /// The links between all machines, in place of the usual few milliseconds.
     pub links: Option<Links>,
 }
@@ -56,7 +61,12 @@ pub struct Traffic {
     pub lost: u64,
     /// Frames stopped by a partition.
     pub blocked: u64,
+    /// The bytes of bodies that have crossed a slow link.
+    pub trickled_bytes: u64,
 }
+
+/// Bodies take turns on a slow link in pieces of this size.
+const PIECE_BYTES: usize = 16 << 10;
 
 type Filter = Box<dyn FnMut(&PublicKey, &Frame) -> bool + Send>;
 
@@ -188,6 +198,16 @@ impl Ether {
         if arrives { Ok(()) } else { Err(self.silence().await) }
     }
 
+    /// Waits while a body crosses whichever of the links at its `ends` are slow.
+    async fn trickle(&self, ends: [PublicKey; 2], mut bytes: usize) {
+        while bytes > 0 {
+            let piece = bytes.min(PIECE_BYTES);
+            let Some(sent) = self.state().book(ends, piece) else { return };
+            sleep_until(sent).await;
+            bytes -= piece;
+        }
+    }
+
     async fn silence(&self) -> Error {
         let wait = self.state().dice.millis(100..5000);
         sleep(wait).await;
@@ -196,6 +216,19 @@ impl Ether {
 }
 
 impl State {
+    /// Queues `bytes` on the slow links at these `ends`, and returns when they will have crossed.
+    fn book(&mut self, ends: [PublicKey; 2], bytes: usize) -> Option<Instant> {
+        let (now, mut sent) = (Instant::now(), None);
+        for (queues, end) in self.busy_until.iter_mut().zip(ends) {
+            let Some(rate) = self.weather.slow_links.get(&end) else { continue };
+            let free = queues.entry(end).or_insert(now);
+            *free = now.max(*free) + Duration::from_secs_f64(bytes as f64 / *rate as f64);
+            sent = sent.max(Some(*free));
+            self.traffic.trickled_bytes += bytes as u64;
+        }
+        sent
+    }
+
     fn delay(&mut self, ends: [PublicKey; 2], body_bytes: usize) -> Duration {
         let Self { dice, weather, busy_until, .. } = self;
         let at = |rate: u64| Duration::from_secs_f64(body_bytes as f64 / rate as f64);
@@ -225,13 +258,20 @@ struct Endpoint {
 #[async_trait]
 impl Transport for Endpoint {
     async fn call(&self, to: &Contact, frame: Frame) -> Result<Frame, Error> {
+        if self.ether.state().weather.behind_nat.contains(&to.key) {
+            self.ether.state().traffic.blocked += 1;
+            return Err(self.ether.silence().await);
+        }
         self.ether.carry(self.site, to.key, &frame, false).await?;
         let is_challenge = wire::is_challenge(&frame.head);
         let (reply_to, reply) = oneshot::channel();
         let listener = self.ether.state().listeners.get(to.address.as_str()).cloned();
         match listener {
             Some((key, _)) if key != to.key => return Err(Error::WrongPeer),
-            Some((_, requests)) => drop(requests.send(Request { peer: self.key, frame, reply_to })),
+            Some((_, requests)) => {
+                let (ether, ends) = (self.ether.clone(), [self.site, to.key]);
+                drop(requests.send(Request { ether, ends, peer: self.key, frame, reply_to }));
+            }
             None => drop(reply_to),
         }
         let Ok(reply) = reply.await else { return Err(self.ether.silence().await) };
@@ -246,6 +286,9 @@ impl Transport for Endpoint {
 }
 
 struct Request {
+    ether: Ether,
+    /// Where the caller is, and where the node is.
+    ends: [PublicKey; 2],
     peer: PublicKey,
     frame: Frame,
     reply_to: oneshot::Sender<Frame>,
@@ -266,10 +309,21 @@ impl Exchange for Request {
     }
 
     async fn body(&mut self) -> Result<Bytes, Error> {
+        tokio::select! {
+            biased;
+            () = self.ether.trickle(self.ends, self.frame.body.len()) => {}
+            () = self.reply_to.closed() => return Err(Error::Unreachable("given up".into())),
+        }
         Ok(std::mem::take(&mut self.frame.body))
     }
 
-    async fn reply(self: Box<Self>, reply: Frame) {
+    async fn reply(mut self: Box<Self>, reply: Frame) {
+        let [caller, node] = self.ends;
+        tokio::select! {
+            biased;
+            () = self.ether.trickle([node, caller], reply.body.len()) => {}
+            () = self.reply_to.closed() => return,
+        }
         let _ = self.reply_to.send(reply);
     }
 }

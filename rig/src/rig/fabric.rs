@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use datacube_node::Environment;
 use datacube_overlay::quic::Quic;
@@ -73,12 +74,12 @@ impl Fabric {
 }
 
 impl Disk {
-    pub(super) fn open(&self, mains: &Mains) -> Arc<dyn Store> {
+    pub(super) fn open(&self, mains: &Mains, is_full: Arc<AtomicBool>) -> Arc<dyn Store> {
         match self {
             Self::Packs(directory) => {
                 Arc::new(PackStore::open(directory).expect("the store opens"))
             }
-            Self::Memory(store) => mains.supply(store.clone()),
+            Self::Memory(store) => mains.supply(store.clone(), is_full),
         }
     }
 }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use datacube_node::{Client, Error, Network, Node};
 use datacube_overlay::{Address, Guest, Id, Identity, Member, PublicKey, Role, Transport};
@@ -19,6 +20,7 @@ pub(super) struct Host {
     pub(super) id: Id,
     address: Address,
     disk: Disk,
+    is_full: Arc<AtomicBool>,
     conduct: Conduct,
     /// What its home directory would have.
     known: Network,
@@ -131,7 +133,8 @@ impl Rig {
     fn enrol(&mut self, recruit: Recruit, known: Network) -> Arc<dyn Transport> {
         let Recruit { identity, id, address, transport } = recruit;
         let (disk, conduct) = (self.fabric.disk(), Conduct::default());
-        self.hosts.push(Host { identity, id, address, disk, conduct, known, node: None });
+        let is_full = Arc::default();
+        self.hosts.push(Host { identity, id, address, disk, is_full, conduct, known, node: None });
         transport
     }
 
@@ -144,7 +147,7 @@ impl Rig {
             host.id,
             host.identity.clone(),
             host.known.clone(),
-            host.disk.open(&self.mains),
+            host.disk.open(&self.mains, host.is_full.clone()),
             transport,
             environment,
             options,
@@ -216,6 +219,23 @@ impl Rig {
     /// Gives a node that is down an empty disk.
     pub fn wipe(&mut self, number: usize) {
         self.hosts[number].disk = self.fabric.disk();
+    }
+
+    /// Has something else fill a simulated node's disk, or give the space back. As in a real store, the
+    /// node's log still has its reserve.
+    pub fn set_full(&self, number: usize, is_full: bool) {
+        self.hosts[number].is_full.store(is_full, SeqCst);
+    }
+
+    /// Stops a node, gives it an empty disk, and starts it again.
+    pub async fn replace_disk(&mut self, number: usize) {
+        self.destroy(&[number]).await;
+        self.restart(number).await;
+    }
+
+    /// Whether a node is running, and says that it is ready.
+    pub fn is_ready(&self, number: usize) -> bool {
+        self.node(number).is_some_and(|node| node.readiness().is_ok())
     }
 
     /// Starts a node again from its disk, unless it is running.

@@ -1,7 +1,7 @@
 //! The power that all simulated disks share, which can be made to fail at an exact write.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicI64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::SeqCst};
 
 use bytes::Bytes;
 use datacube_storage::{Batch, Error, MemoryStore, Reader, Store};
@@ -30,8 +30,12 @@ impl Mains {
         self.0.store(i64::MAX, SeqCst);
     }
 
-    pub(super) fn supply(&self, store: Arc<MemoryStore>) -> Arc<dyn Store> {
-        Arc::new(Supplied(store, self.clone()))
+    pub(super) fn supply(
+        &self,
+        store: Arc<MemoryStore>,
+        is_full: Arc<AtomicBool>,
+    ) -> Arc<dyn Store> {
+        Arc::new(Supplied(store, self.clone(), is_full))
     }
 
     fn step(&self) -> Result<(), Error> {
@@ -39,7 +43,8 @@ impl Mains {
     }
 }
 
-struct Supplied(Arc<MemoryStore>, Mains);
+/// The last is whether something else has filled the disk.
+struct Supplied(Arc<MemoryStore>, Mains, Arc<AtomicBool>);
 
 impl Reader for Supplied {
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>, Error> {
@@ -75,5 +80,9 @@ impl Store for Supplied {
 
     fn used_bytes(&self) -> u64 {
         self.0.used_bytes()
+    }
+
+    fn spare_bytes(&self) -> Option<u64> {
+        self.2.load(SeqCst).then_some(0)
     }
 }

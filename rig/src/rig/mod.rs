@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use datacube_node::{Client, Environment, Error, Network, NodeOptions, ObjectName};
 use datacube_overlay::{
-    Contact, Genesis, Guest, Id, Identity, Invitation, Member, Settings, Transport, View,
+    Contact, Genesis, Guest, Id, Identity, Invitation, Member, PublicKey, Settings, Transport, View,
 };
 use tokio::time::{Instant, sleep};
 
@@ -185,6 +185,15 @@ impl Rig {
             transport,
             self.fabric.environment(&mut self.dice),
         )
+    }
+
+    /// A simulated client of the first owner on a machine of its own, and the key by which the
+    /// [`Weather`] knows that machine.
+    pub fn client_apart(&mut self) -> (Client, PublicKey) {
+        let site = self.identity().public_key();
+        let transport = self.ether().endpoint_beside(self.owner.public_key(), site);
+        let environment = self.fabric.environment(&mut self.dice);
+        (Client::new(self.owner.clone(), self.network(), transport, environment), site)
     }
 
     /// For sending frames by hand, as the first owner or as a node.
