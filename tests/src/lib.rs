@@ -5,5 +5,6 @@ pub mod fuzz;
 pub mod history;
 pub mod idle;
 pub mod malice;
+pub mod routine;
 pub mod scale;
 pub mod scenario;

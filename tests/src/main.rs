@@ -9,7 +9,7 @@ use clap::Parser;
 use datacube_rig::{Setup, parse_seeds, simulate_with};
 use datacube_tests::malice::Malice;
 use datacube_tests::scenario::{Counts, Scenario};
-use datacube_tests::{idle, scale};
+use datacube_tests::{idle, routine, scale};
 
 /// Runs real DataCube nodes on a virtual clock. The same arguments always give the same run.
 #[derive(Parser)]
@@ -22,6 +22,12 @@ enum Command {
         seeds: Range<u64>,
         #[command(flatten)]
         scenario: Scenario,
+    },
+    /// Replace, fill and spoil disks at the default settings, and require prompt repair after each
+    Routine {
+        /// One seed like 17, or a range like 0..1000, which leaves out its end
+        #[arg(long, default_value = "0..10", value_parser = parse_seeds)]
+        seeds: Range<u64>,
     },
     /// Grow a network, measure lookups and idle costs at each size, and then look up among liars
     Scale {
@@ -59,7 +65,10 @@ static ALLOCATOR: datacube_node::program::Allocator = datacube_node::program::Al
 
 fn main() -> ExitCode {
     match Command::parse() {
-        Command::Run { seeds, scenario } => run(seeds, &scenario),
+        Command::Run { seeds, scenario } => {
+            run(seeds, |seed| scenario.run(seed).0, |seed| scenario.replay(seed))
+        }
+        Command::Routine { seeds } => run(seeds, routine::run, routine::replay),
         Command::Scale { seed, nodes, liars } => measure(seed, nodes, liars),
         Command::Idle { seed, nodes, objects } => {
             println!("objects  idle frames/s  idle bytes/s");
@@ -80,18 +89,22 @@ fn main() -> ExitCode {
     }
 }
 
-fn run(seeds: Range<u64>, scenario: &Scenario) -> ExitCode {
+fn run(
+    seeds: Range<u64>,
+    run_one: impl Fn(u64) -> Counts + Sync,
+    replay: impl Fn(u64) -> String + Sync,
+) -> ExitCode {
     let (runs, shared) = (seeds.end - seeds.start, Mutex::new((seeds, Counts::default(), 0)));
     let shared = || shared.lock().expect("no holder panics");
     let work = || {
         while let Some(seed) = { shared().0.next() } {
-            match catch_unwind(AssertUnwindSafe(|| scenario.run(seed))) {
-                Ok((counts, _)) => {
+            match catch_unwind(AssertUnwindSafe(|| run_one(seed))) {
+                Ok(counts) => {
                     eprintln!("seed {seed}: {counts}");
                     counts.0.into_iter().for_each(|(what, times)| shared().1.add(what, times));
                 }
                 Err(_) => {
-                    println!("seed {seed} FAILED; replay with: {}", scenario.replay(seed));
+                    println!("seed {seed} FAILED; replay with: {}", replay(seed));
                     shared().2 += 1;
                 }
             }

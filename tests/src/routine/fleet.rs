@@ -1,0 +1,141 @@
+//! A network at the default settings, with objects of every class, and an operator to look after it.
+
+use std::time::Duration;
+
+use datacube_node::cloud::Cloud;
+use datacube_node::{Class, Client, Error, ObjectName, Stored, program};
+use datacube_rig::Rig;
+use datacube_rig::workload::{SEGMENT_BYTES, get, put_as};
+use tokio::time::{Instant, sleep};
+
+/// How soon after a fault has ended everything must have all its copies and shards again.
+pub const RECOVERY: Duration = Duration::from_secs(180);
+const CLASSES: [Class; 5] =
+    [Class::Hybrid, Class::Replicated, Class::Lean, Class::Archive, Class::Private];
+const BUCKETS: usize = 4;
+
+/// The objects that a network has acknowledged.
+pub struct Fleet {
+    cloud: Cloud,
+    /// Each with its class and its bytes.
+    pub objects: Vec<(ObjectName, Class, Vec<u8>)>,
+    writes: usize,
+    /// How often `status` has asked for `repair`.
+    pub repairs: u64,
+}
+
+impl Default for Fleet {
+    fn default() -> Self {
+        Self { cloud: Cloud::in_memory(), objects: Vec::new(), writes: 0, repairs: 0 }
+    }
+}
+
+impl Fleet {
+    /// A new client of the owner, as each command is.
+    pub fn owner(&self, rig: &mut Rig) -> Client {
+        let client = rig.client();
+        client.use_cloud(self.cloud.clone(), 0.999);
+        client
+    }
+
+    /// Writes one object of `bytes` bytes, and remembers it if that is acknowledged.
+    pub async fn store(
+        &mut self,
+        rig: &mut Rig,
+        class: Class,
+        bytes: usize,
+    ) -> Result<Stored, Error> {
+        self.writes += 1;
+        let name = format!("bucket-{}/{}", rig.dice.below(BUCKETS), self.writes);
+        let (name, bytes) = (name.parse().expect("it is valid"), rig.dice.bytes(bytes));
+        let stored = put_as(&self.owner(rig), class, &name, &bytes).await?;
+        self.objects.push((name, class, bytes));
+        Ok(stored)
+    }
+
+    /// Writes an object of each class and an inline one, and returns what came of each.
+    pub async fn store_each(&mut self, rig: &mut Rig) -> Vec<Result<Stored, Error>> {
+        let mut outcomes = vec![self.store(rig, Class::Hybrid, 100).await];
+        for class in CLASSES {
+            let bytes = 5000 + rig.dice.below(SEGMENT_BYTES);
+            outcomes.push(self.store(rig, class, bytes).await);
+        }
+        outcomes
+    }
+
+    /// Looks at `status`, and runs `repair` on the private objects if it asks. Returns whether it
+    /// showed nothing at risk.
+    pub async fn heed_status(&mut self, rig: &mut Rig) -> bool {
+        let client = self.owner(rig);
+        let (status, _) = program::status(&client).await;
+        if status.private_repairs_due > 0 {
+            self.repairs += 1;
+            for (name, ..) in self.objects.iter().filter(|(_, class, _)| *class == Class::Private) {
+                let repair = async { client.repair(&client.open(name).await?).await };
+                repair.await.unwrap_or_else(|error| panic!("{name} was not repaired: {error}"));
+            }
+        }
+        status.short_items() == Some(0) && status.private_repairs_due == 0
+    }
+
+    /// The objects that some holder lacks part of, by the holders' word.
+    pub async fn short(&self, rig: &mut Rig) -> Vec<(ObjectName, Class)> {
+        let (client, mut short) = (self.owner(rig), Vec::new());
+        for (name, class, _) in &self.objects {
+            let stat = async { client.stat(&client.open(name).await?).await };
+            if !stat.await.is_ok_and(|stat| stat.is_healthy()) {
+                short.push((name.clone(), *class));
+            }
+        }
+        short
+    }
+
+    /// Waits until every object has all its copies and shards, and returns how long that took. Only
+    /// then does it look at `status`, which would have had the network repair what it missed.
+    ///
+    /// # Panics
+    /// If that takes longer than [`RECOVERY`], or `status` does not agree.
+    pub async fn until_whole(&mut self, rig: &mut Rig, fault: &str) -> Duration {
+        let (started, mut pause) = (Instant::now(), Duration::from_secs(1));
+        loop {
+            let short = self.short(rig).await;
+            let needs_operator = short.iter().all(|(_, class)| *class == Class::Private);
+            if needs_operator && self.heed_status(rig).await {
+                assert_eq!(self.short(rig).await, [], "after {fault}, `status` missed these");
+                return started.elapsed();
+            }
+            assert!(started.elapsed() < RECOVERY, "after {fault}, these stayed short: {short:?}");
+            sleep(pause).await;
+            pause = (pause * 2).min(RECOVERY / 18);
+        }
+    }
+
+    /// Waits until `node` says that it is ready.
+    ///
+    /// # Panics
+    /// If that takes longer than [`RECOVERY`].
+    pub async fn until_ready(rig: &Rig, node: usize) {
+        let started = Instant::now();
+        while !rig.is_ready(node) {
+            let reason = rig.node(node).map(|node| node.readiness());
+            assert!(started.elapsed() < RECOVERY, "node {node} was never ready: {reason:?}");
+            sleep(Duration::from_millis(10)).await;
+        }
+    }
+
+    /// Reads every object back, and has every holder prove its share.
+    ///
+    /// # Panics
+    /// If any is not as it was written.
+    pub async fn verify(&self, rig: &mut Rig) {
+        let client = self.owner(rig);
+        for (name, class, bytes) in &self.objects {
+            let check = async {
+                let stat = client.verify(&client.open(name).await?).await?;
+                Ok::<_, Error>(stat.is_healthy() && get(&client, name).await? == *bytes)
+            };
+            let outcome = check.await;
+            assert!(matches!(outcome, Ok(true)), "{name}, of class {class}: {outcome:?}");
+        }
+    }
+}

@@ -1,0 +1,219 @@
+//! Disks that are new, full or failing, at the default membership timeout.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use datacube_node::{Class, Client, ObjectName, Shortfall, program};
+use datacube_rig::workload::{SEGMENT_BYTES, get, put_as};
+use datacube_rig::{Rig, Weather, eventually, for_each_seed, simulate};
+use datacube_storage::{Batch, Reader, Store};
+use datacube_tests::routine::{self, Fleet};
+use datacube_tests::scenario::{Counts, is_settled};
+use tokio::time::sleep;
+
+use crate::classes::{holders, stat};
+use crate::succession::views;
+
+/// Runs `test` on two clusters of six.
+pub(crate) fn on_twelve(test: impl AsyncFnOnce(&mut Rig)) {
+    simulate(1, 12, async |rig| {
+        eventually("it had split", async || views(rig).len() == 2 && is_settled(rig)).await;
+        sleep(Duration::from_secs(60)).await;
+        test(rig).await;
+    });
+}
+
+/// The name of `key` in a bucket whose home is the cluster of `node`.
+pub(crate) async fn name_at(rig: &mut Rig, node: usize, key: &str) -> ObjectName {
+    let client = rig.client();
+    for bucket in 0.. {
+        let name: ObjectName = format!("bucket-{bucket}/{key}").parse().unwrap();
+        put_as(&client, Class::Hybrid, &name, b"").await.unwrap();
+        if stat(&client, &name).await.home == rig.view(node).label() {
+            return name;
+        }
+    }
+    unreachable!()
+}
+
+async fn short_items(client: &Client) -> Option<u64> {
+    program::status(client).await.0.short_items()
+}
+
+#[test]
+fn a_fleet_recovers_from_each_routine_fault_in_minutes() {
+    let mut total = Counts::default();
+    for_each_seed(4..10, |seed| {
+        routine::run(seed).0.into_iter().for_each(|(what, times)| total.add(what, times));
+    });
+    let faults = ["disks replaced", "disks filled", "read errors", "bytes on slow links"];
+    for what in faults.into_iter().chain(["shortfalls", "private repairs"]) {
+        assert!(total.0.get(what).is_some_and(|times| *times > 0), "there were no {what}: {total}");
+    }
+}
+
+#[test]
+fn every_disk_can_be_replaced_as_soon_as_the_last_is_ready() {
+    on_twelve(async |rig| {
+        let mut fleet = Fleet::default();
+        for _ in 0..100 {
+            fleet.store(rig, Class::Replicated, 5000).await.unwrap();
+        }
+        for _ in 0..3 {
+            fleet.store_each(rig).await.into_iter().for_each(|stored| _ = stored.unwrap());
+        }
+        for node in 0..12 {
+            rig.replace_disk(node).await;
+            assert!(!rig.is_ready(node));
+            Fleet::until_ready(rig, node).await;
+            fleet.heed_status(rig).await;
+        }
+        assert!(fleet.repairs > 0);
+        fleet.verify(rig).await;
+    });
+}
+
+#[test]
+fn a_new_disk_is_not_ready_while_the_only_other_copy_is_away_even_across_a_restart() {
+    on_twelve(async |rig| {
+        let (client, name) = (rig.client(), name_at(rig, 0, "key").await);
+        let mut options = datacube_rig::workload::options();
+        (options.class, options.copies) = (Some(Class::Replicated), Some(2));
+        client.put(&name, &rig.dice.bytes(5000)[..], &options).await.unwrap();
+        let [away, replaced] = holders(rig, &stat(&client, &name).await)[..] else { panic!() };
+
+        rig.crash(away).await;
+        rig.replace_disk(replaced).await;
+        for _ in 0..2 {
+            sleep(Duration::from_secs(120)).await;
+            let reason = rig.node(replaced).unwrap().readiness().unwrap_err();
+            assert_eq!(reason, "it has yet to fetch its share of 1 item");
+            rig.crash(replaced).await;
+            rig.restart(replaced).await;
+        }
+        rig.restart(away).await;
+        Fleet::until_ready(rig, replaced).await;
+        assert!(stat(&client, &name).await.is_healthy());
+
+        // What is lost for good is reported, and holds no node back.
+        rig.destroy(&[away, replaced]).await;
+        for node in [away, replaced] {
+            rig.restart(node).await;
+        }
+        Fleet::until_ready(rig, replaced).await;
+        assert_eq!(short_items(&client).await, Some(1));
+    });
+}
+
+#[test]
+fn whatever_a_count_finds_short_is_repaired() {
+    on_twelve(async |rig| {
+        let mut fleet = Fleet::default();
+        for class in [Class::Hybrid, Class::Replicated, Class::Archive] {
+            for _ in 0..60 {
+                fleet.store(rig, class, 5000).await.unwrap();
+            }
+        }
+        sleep(Duration::from_secs(60)).await;
+        let (store, mut batch) = (rig.store(0), Batch::new());
+        for kind in [b"c", b"s", b"r"] {
+            store.keys(kind, None, 9999).unwrap().into_iter().for_each(|key| _ = batch.delete(key));
+        }
+        store.write(batch).unwrap();
+
+        let client = rig.client();
+        assert!(short_items(&client).await > Some(64));
+        sleep(Duration::from_secs(10)).await;
+        assert_eq!(short_items(&client).await, Some(0));
+    });
+}
+
+#[test]
+fn a_core_node_that_is_full_or_down_is_a_shortfall() {
+    simulate(1, 6, async |rig| {
+        let mut fleet = Fleet::default();
+        let mut shortfalls = async |rig: &mut Rig| {
+            Vec::from_iter(fleet.store(rig, Class::Hybrid, 5000).await.unwrap().shortfalls)
+        };
+        assert_eq!(shortfalls(rig).await, []);
+        rig.set_full(1, true);
+        assert_eq!(shortfalls(rig).await, [Shortfall::Copies]);
+        rig.set_full(1, false);
+        rig.crash(2).await;
+        assert_eq!(shortfalls(rig).await, [Shortfall::Copies]);
+    });
+}
+
+#[test]
+fn writes_go_to_another_home_when_two_of_a_core_are_full() {
+    on_twelve(async |rig| {
+        let name = name_at(rig, 0, "key").await;
+        let core = rig.numbers(rig.view(0).core());
+        let bytes = rig.dice.bytes(8 * SEGMENT_BYTES);
+        put_as(&rig.client(), Class::Hybrid, &name, &rig.dice.bytes(24 * SEGMENT_BYTES))
+            .await
+            .unwrap();
+        for node in &core[..2] {
+            sleep(Duration::from_secs(10)).await;
+            rig.crash(*node).await;
+            rig.options.capacity_bytes = Some(rig.store(*node).used_bytes());
+            rig.restart(*node).await;
+        }
+        for class in [Class::Hybrid, Class::Lean, Class::Archive] {
+            // The name of a bucket stays in its home, and has only so much room there.
+            let name = if class == Class::Hybrid {
+                format!("{}/other", name.bucket()).parse().unwrap()
+            } else {
+                name_elsewhere(rig, class).await
+            };
+            let client = rig.client();
+            put_as(&client, class, &name, &bytes).await.unwrap();
+            assert!(get(&client, &name).await.unwrap() == bytes);
+            let segments = stat(&client, &name).await.segments;
+            assert!(segments.iter().all(|segment| segment.home != rig.view(0).label()));
+        }
+    });
+}
+
+/// A name in a bucket whose home is not that of node 0.
+async fn name_elsewhere(rig: &mut Rig, class: Class) -> ObjectName {
+    let client = rig.client();
+    for bucket in 0.. {
+        let name: ObjectName = format!("other-{bucket}/{class}").parse().unwrap();
+        if put_as(&client, Class::Hybrid, &name, b"small").await.is_ok() {
+            return name;
+        }
+    }
+    unreachable!()
+}
+
+#[test]
+fn a_write_while_a_cluster_is_down_says_so_and_is_spread_when_it_returns() {
+    on_twelve(async |rig| {
+        let bucket = name_at(rig, 0, "key").await.bucket().clone();
+        let other = views(rig).into_iter().find(|view| *view != rig.view(0)).unwrap();
+        let cut_off = BTreeSet::from_iter(other.members().iter().map(|it| it.contact.key));
+        rig.ether().set_weather(Weather { cut_off, ..Weather::default() });
+        let mut names = Vec::new();
+        for class in [Class::Replicated, Class::Lean, Class::Archive] {
+            let name: ObjectName = format!("{bucket}/{class}").parse().unwrap();
+            let client = rig.client_beside(0, None);
+            let stored = put_as(&client, class, &name, &rig.dice.bytes(5000)).await.unwrap();
+            assert!(stored.shortfalls.contains(&Shortfall::Clusters), "{class}: {stored:?}");
+            names.push(name);
+        }
+        sleep(Duration::from_secs(300)).await;
+        rig.ether().set_weather(Weather::default());
+        sleep(Duration::from_secs(150)).await;
+
+        let client = rig.client();
+        for name in names {
+            let stat = stat(&client, &name).await;
+            let holders = holders(rig, &stat);
+            let there =
+                holders.iter().filter(|node| other.span().contains(&rig.id(**node))).count();
+            assert!(stat.is_healthy() && 3 * there >= holders.len(), "{name}: {holders:?}");
+        }
+        assert_eq!(short_items(&client).await, Some(0));
+    });
+}
