@@ -63,3 +63,12 @@ for is_serving in true false; do
     rm 4/ballast
 done
 echo "on a full disk, writes failed clearly, and reads, deletes and compaction worked"
+
+# The kernel does this to a file system that has failed.
+mount -o remount,ro 4
+complains 4 disk "read-only file system.*datacube salvage"
+said=$(on 4 ls 2>&1) && fail "a command ran on a read-only home"
+grep -q "datacube salvage" <<<"$said" || fail "the command said: $said"
+on 4 salvage 4 --out rescued
+cmp rescued/b/12 photos/3
+echo "a read-only home is reported, and salvage reads it"

@@ -1,26 +1,11 @@
 //! What an operator sees of running nodes: the admin port, `status` and the log.
 
 use std::fs;
-use std::io::{Read, Write};
-use std::net::TcpStream;
 
 use rustix::process::Signal;
 use serde_json::Value;
 
-use crate::home::{Home, Server, eventually, noise, signal};
-
-/// The status and the body.
-fn ask(page: &Value, request: &str, host: &str) -> (u16, String) {
-    let address = page.as_str().unwrap().trim_start_matches("http://").trim_end_matches('/');
-    let (mut socket, mut reply) = (TcpStream::connect(address).unwrap(), String::new());
-    write!(socket, "{request} HTTP/1.1\r\nHost: {host}\r\n\r\n").unwrap();
-    socket.read_to_string(&mut reply).unwrap();
-    (reply[9..12].parse().unwrap(), reply.split_once("\r\n\r\n").unwrap().1.into())
-}
-
-fn get(page: &Value, path: &str) -> (u16, String) {
-    ask(page, &format!("GET {path}"), "localhost")
-}
+use crate::home::{Home, Server, ask, eventually, get, noise, signal};
 
 #[test]
 fn the_port_and_the_terminal_tell_of_data_at_risk_and_of_a_lost_quorum() {

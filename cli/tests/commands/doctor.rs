@@ -61,17 +61,13 @@ fn it_passes_nodes_at_a_host_name_and_on_ipv6_and_finds_an_address_that_leads_no
     // This socket is ours, and answers nothing.
     let silent = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
     let nowhere = silent.local_addr().unwrap().to_string();
-    second.ok(&[
-        "join",
-        &first.ok(&["invite"]),
-        "--listen",
-        "127.0.0.1:0",
-        "--advertise",
-        &nowhere,
-    ]);
+    let join = ["join", &first.ok(&["invite"]), "--listen", "127.0.0.1:0", "--advertise", &nowhere];
+    let said = String::from_utf8(second.output(&join, b"").stderr).unwrap();
+    assert!(said.contains(&format!("other nodes cannot reach this one at {nowhere}")), "{said}");
     has_only(&second, "node: it is not running");
     let _second = second.serve();
     has_only(&second, &format!("address: the node cannot be reached at {nowhere}"));
+    first.put("b/k", b"the first node goes on alone");
 
     let (third, client) = (Home::new(), Home::new());
     third.ok(&["init", "--listen", "[::1]:0"]);

@@ -1,7 +1,8 @@
 //! A home in a temporary directory, and the program run in it.
 
 use std::fs;
-use std::io::Write;
+use std::io::{Read, Write};
+use std::net::TcpStream;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Output, Stdio};
 use std::time::Duration;
@@ -134,6 +135,19 @@ impl Drop for Server {
     fn drop(&mut self) {
         self.0.kill().and_then(|()| self.0.wait()).unwrap();
     }
+}
+
+/// The status and the body, from the admin port at `page`.
+pub(crate) fn ask(page: &Value, request: &str, host: &str) -> (u16, String) {
+    let address = page.as_str().unwrap().trim_start_matches("http://").trim_end_matches('/');
+    let (mut socket, mut reply) = (TcpStream::connect(address).unwrap(), String::new());
+    write!(socket, "{request} HTTP/1.1\r\nHost: {host}\r\n\r\n").unwrap();
+    socket.read_to_string(&mut reply).unwrap();
+    (reply[9..12].parse().unwrap(), reply.split_once("\r\n\r\n").unwrap().1.into())
+}
+
+pub(crate) fn get(page: &Value, path: &str) -> (u16, String) {
+    ask(page, &format!("GET {path}"), "localhost")
 }
 
 pub(crate) fn signal(pid: u32, signal: Signal) {

@@ -6,6 +6,7 @@ mod bench;
 mod classes;
 mod codec;
 mod dev;
+mod disks;
 mod doctor;
 mod formats;
 mod healing;

@@ -1,6 +1,7 @@
 //! Real processes under kills, floods, a partition and a long load. `docs/testing.md` has the commands.
 #![cfg(test)]
 
+mod disks;
 mod flood;
 #[expect(dead_code, reason = "the tests of commands use the rest")]
 #[path = "../commands/home.rs"]
@@ -8,7 +9,11 @@ mod home;
 mod kills;
 mod ledger;
 mod partition;
+#[expect(dead_code, reason = "the tests of commands use the rest")]
+#[path = "../commands/s3.rs"]
+mod s3;
 mod soak;
+mod suspension;
 
 use std::time::Duration;
 
