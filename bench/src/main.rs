@@ -4,6 +4,8 @@ mod bare;
 mod cube;
 mod figures;
 mod garage;
+mod link;
+mod links;
 mod load;
 mod process;
 mod scale;
@@ -42,6 +44,10 @@ enum Command {
     Footprint(garage::Options),
     /// `datacube get` beside a bare QUIC transfer, and again with a cluster dead
     Get,
+    /// Puts and gets of 64 KiB, alone and beside two clients on slow links
+    SlowClients,
+    /// A large read over a short link and over a long one
+    LongLink,
     /// One object, and one of ten times the size
     ScaleBytes {
         /// The size of the first
@@ -69,6 +75,8 @@ async fn main() -> Result<()> {
             Command::Small(garage) => versus::small(directory, &garage, rounds).await,
             Command::Footprint(garage) => versus::footprint(directory, &garage).await,
             Command::Get => transfer::run(directory, rounds).await,
+            Command::SlowClients => links::slow_clients(directory, rounds).await,
+            Command::LongLink => links::long_link(directory, rounds).await,
             Command::ScaleBytes { mebibytes } => scale::bytes(directory, mebibytes).await,
             Command::ScaleObjects { objects } => scale::objects(directory, objects as usize).await,
             Command::BareServer => bare::serve().await,
