@@ -6,24 +6,33 @@
 #[cfg(test)]
 mod tests;
 
+use std::collections::BTreeSet;
 use std::fmt;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::TryStreamExt;
-use object_store::aws::AmazonS3Builder;
+use object_store::aws::{AmazonS3, AmazonS3Builder};
+use object_store::client::{HttpError, HttpErrorKind};
+use object_store::list::{PaginatedListOptions, PaginatedListResult, PaginatedListStore};
 use object_store::path::Path;
 use object_store::{BackoffConfig, ClientOptions, ObjectStore, ObjectStoreExt, RetryConfig};
+use tokio::time::Instant;
 
 const RETRIES: usize = 5;
 const FIRST_BACKOFF: Duration = Duration::from_millis(200);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(4);
-const RETRY_PATIENCE: Duration = Duration::from_secs(30);
+/// object_store makes no retry once this long has passed since a request was first sent.
+const RETRY_TIMEOUT: Duration = Duration::from_secs(30);
+/// How often a transfer is begun, if each attempt fails too late for object_store to retry it.
+const SLOW_ATTEMPTS: usize = 3;
 /// Long enough for a few megabytes on a slow link.
-const REQUEST_PATIENCE: Duration = Duration::from_secs(300);
-/// For a request that carries no value, with its retries.
-const ANSWER_PATIENCE: Duration = Duration::from_secs(35);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(300);
+/// For a request that carries no value, with its retries. Each page of a listing is one request.
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(35);
+/// A page has up to a thousand names.
+const MAX_PAGES: usize = 100_000;
 /// Of what the cloud says, no more is passed on.
 const MAX_QUOTED_CHARS: usize = 200;
 
@@ -78,7 +87,12 @@ pub struct Cloud(Arc<Inner>);
 struct Inner {
     builder: AmazonS3Builder,
     /// Made at first use, since that reads the system's certificates.
-    store: OnceLock<Result<Arc<dyn ObjectStore>, Error>>,
+    store: OnceLock<Result<Backend, Error>>,
+}
+
+enum Backend {
+    S3(AmazonS3),
+    Memory(object_store::memory::InMemory),
 }
 
 impl Cloud {
@@ -120,13 +134,9 @@ impl Cloud {
             BackoffConfig { init_backoff: FIRST_BACKOFF, max_backoff: LONGEST_BACKOFF, base: 2.0 };
         let mut builder = AmazonS3Builder::new()
             .with_client_options(
-                ClientOptions::new().with_timeout(REQUEST_PATIENCE).with_allow_http(true),
+                ClientOptions::new().with_timeout(REQUEST_TIMEOUT).with_allow_http(true),
             )
-            .with_retry(RetryConfig {
-                backoff,
-                max_retries: RETRIES,
-                retry_timeout: RETRY_PATIENCE,
-            })
+            .with_retry(RetryConfig { backoff, max_retries: RETRIES, retry_timeout: RETRY_TIMEOUT })
             .with_disable_bulk_delete(true)
             .with_bucket_name(bucket)
             .with_region(region.as_deref().unwrap_or("us-east-1"))
@@ -140,36 +150,64 @@ impl Cloud {
 
     /// One that lives in this process, for tests.
     pub fn in_memory() -> Self {
-        let store: Arc<dyn ObjectStore> = Arc::new(object_store::memory::InMemory::new());
+        let store = Backend::Memory(object_store::memory::InMemory::new());
         Self(Arc::new(Inner { builder: AmazonS3Builder::new(), store: Ok(store).into() }))
     }
 
     /// Stores `value` under `path`, whose parts are separated by `/`.
     pub async fn put(&self, path: &str, value: Bytes) -> Result<(), Error> {
-        self.store()?.put(&Path::from(path), value.into()).await.map(drop).map_err(explain)
+        let (store, path) = (self.store()?, &Path::from(path));
+        let send = || {
+            let payload = value.clone().into();
+            async move { Ok(store.put(path, payload).await) }
+        };
+        transfer(send).await?.map(drop).map_err(explain)
     }
 
     /// The value under `path`, if there is one of exactly so many `bytes`.
     pub async fn get(&self, path: &str, bytes: u64) -> Result<Option<Bytes>, Error> {
-        match found(soon(self.store()?.get(&Path::from(path))).await?)? {
-            Some(value) if value.meta.size == bytes => {
-                value.bytes().await.map(Some).map_err(explain)
-            }
-            _ => Ok(None),
+        let (store, path) = (self.store()?, &Path::from(path));
+        let fetch = || async move {
+            Ok(match soon(store.get(path)).await? {
+                Ok(value) if value.meta.size == bytes => value.bytes().await.map(Some),
+                other => other.map(|_| None),
+            })
+        };
+        let fetched = found(transfer(fetch).await?)?;
+        if fetched.is_none() {
+            self.require_bucket(path).await?;
         }
+        Ok(fetched.flatten())
     }
 
     /// The length of the value under `path`, if there is one.
     pub async fn length(&self, path: &str) -> Result<Option<u64>, Error> {
-        Ok(found(soon(self.store()?.head(&Path::from(path))).await?)?.map(|meta| meta.size))
+        let path = Path::from(path);
+        let meta = found(soon(self.store()?.head(&path)).await?)?;
+        if meta.is_none() {
+            self.require_bucket(&path).await?;
+        }
+        Ok(meta.map(|meta| meta.size))
+    }
+
+    /// object_store calls every 404 `NotFound`, and the answer to a HEAD has no body to say what is
+    /// missing. A listing fails only if the bucket is.
+    async fn require_bucket(&self, path: &Path) -> Result<(), Error> {
+        let Backend::S3(s3) = self.backend()? else { return Ok(()) };
+        let options = PaginatedListOptions { max_keys: Some(1), ..Default::default() };
+        list_page(s3, path.as_ref(), options).await.map(drop)
     }
 
     /// The names of the folders directly under `folder`.
     pub async fn folders(&self, folder: &str) -> Result<Vec<String>, Error> {
-        let listed = soon(self.store()?.list_with_delimiter(Some(&Path::from(folder))))
-            .await?
-            .map_err(explain)?;
-        Ok(listed.common_prefixes.iter().filter_map(Path::filename).map(Into::into).collect())
+        let folder = Path::from(folder);
+        let folders = match self.backend()? {
+            Backend::S3(s3) => list_folders(s3, &folder).await?,
+            Backend::Memory(memory) => {
+                memory.list_with_delimiter(Some(&folder)).await.map_err(explain)?.common_prefixes
+            }
+        };
+        Ok(folders.iter().filter_map(Path::filename).map(Into::into).collect())
     }
 
     /// Deletes everything under `folder`, and returns how many bytes that was.
@@ -184,7 +222,14 @@ impl Cloud {
         futures_util::stream::iter(paths).try_for_each_concurrent(16, delete).await.map(|()| bytes)
     }
 
-    fn store(&self) -> Result<&Arc<dyn ObjectStore>, Error> {
+    fn store(&self) -> Result<&dyn ObjectStore, Error> {
+        Ok(match self.backend()? {
+            Backend::S3(s3) => s3,
+            Backend::Memory(memory) => memory,
+        })
+    }
+
+    fn backend(&self) -> Result<&Backend, Error> {
         let build = || {
             // It fails only if the program has chosen a provider already. This one is deprecated for
             // having no post-quantum key exchange.
@@ -196,7 +241,7 @@ impl Cloud {
                 .clone()
                 .build()
                 .map_err(|error| Error::Settings(root_cause(&error)))?;
-            Ok(Arc::new(store) as _)
+            Ok(Backend::S3(store))
         };
         self.0.store.get_or_init(build).as_ref().map_err(Clone::clone)
     }
@@ -209,11 +254,62 @@ fn is_endpoint(url: &reqwest::Url) -> bool {
         && url.as_str().parse::<http::Uri>().is_ok()
 }
 
+/// A page at a time, since `list_with_delimiter` fetches them all in one call.
+async fn list_folders(s3: &AmazonS3, folder: &Path) -> Result<Vec<Path>, Error> {
+    let prefix = if folder.as_ref().is_empty() { String::new() } else { format!("{folder}/") };
+    let mut folders = BTreeSet::new();
+    let mut options = PaginatedListOptions { delimiter: Some("/".into()), ..Default::default() };
+    for _ in 0..MAX_PAGES {
+        let page = list_page(s3, &prefix, options.clone()).await?;
+        folders.extend(page.result.common_prefixes);
+        match page.page_token.filter(|token| !token.is_empty()) {
+            None => return Ok(folders.into_iter().collect()),
+            same if same == options.page_token => break,
+            next => options.page_token = next,
+        }
+    }
+    Err(Error::Failed("its listing does not end".into()))
+}
+
+async fn list_page(
+    s3: &AmazonS3,
+    prefix: &str,
+    options: PaginatedListOptions,
+) -> Result<PaginatedListResult, Error> {
+    soon(s3.list_paginated(Some(prefix), options)).await?.map_err(explain)
+}
+
+/// Begins a transfer again if it failed too late for object_store to. A longer [`RETRY_TIMEOUT`]
+/// would not do: its retries reuse one signature, so it must stay under five minutes, and a single
+/// attempt can take that long.
+async fn transfer<T, F>(attempt: impl Fn() -> F) -> Result<object_store::Result<T>, Error>
+where
+    F: Future<Output = Result<object_store::Result<T>, Error>>,
+{
+    for _ in 1..SLOW_ATTEMPTS {
+        let began = Instant::now();
+        match attempt().await? {
+            Err(error) if began.elapsed() >= RETRY_TIMEOUT && is_transient(&error) => {}
+            outcome => return Ok(outcome),
+        }
+    }
+    attempt().await
+}
+
+/// A failure to connect takes seconds, so object_store has retried that already.
+fn is_transient(error: &object_store::Error) -> bool {
+    match code_and_status(&root_cause(error)) {
+        (Some("RequestTimeout"), _) => true,
+        (_, Some(status)) => ["5", "408", "429"].iter().any(|start| status.starts_with(start)),
+        _ => http_error(error).is_some_and(|it| it.kind() != HttpErrorKind::Connect),
+    }
+}
+
 async fn soon<T>(request: impl Future<Output = T>) -> Result<T, Error> {
     let silence = |_| {
-        Error::Unreachable(format!("it did not answer in {} seconds", ANSWER_PATIENCE.as_secs()))
+        Error::Unreachable(format!("it did not answer in {} seconds", ANSWER_TIMEOUT.as_secs()))
     };
-    tokio::time::timeout(ANSWER_PATIENCE, request).await.map_err(silence)
+    tokio::time::timeout(ANSWER_TIMEOUT, request).await.map_err(silence)
 }
 
 fn found<T>(result: object_store::Result<T>) -> Result<Option<T>, Error> {
@@ -227,22 +323,29 @@ fn found<T>(result: object_store::Result<T>) -> Result<Option<T>, Error> {
     }
 }
 
-/// The library gives the status and the S3 error only as text.
-fn explain(error: object_store::Error) -> Error {
-    let cause = root_cause(&error);
+/// The library gives the S3 error and the status only as text.
+fn code_and_status(cause: &str) -> (Option<&str>, Option<&str>) {
     let after = |start: &str| Some(cause.split_once(start)?.1);
     let code = after("<Code>").and_then(|rest| rest.split('<').next());
     let status = after("status code: ").and_then(|rest| rest.split(':').next());
+    (code, status)
+}
+
+fn http_error(error: &object_store::Error) -> Option<&HttpError> {
+    let first: &(dyn std::error::Error + 'static) = error;
+    std::iter::successors(Some(first), |error| error.source()).find_map(|it| it.downcast_ref())
+}
+
+/// A 404 about one value has been through [`found`] by now.
+fn explain(error: object_store::Error) -> Error {
+    let cause = root_cause(&error);
+    let (code, status) = code_and_status(&cause);
     let quoted: String = code.or(status).unwrap_or(&cause).chars().take(MAX_QUOTED_CHARS).collect();
-    let mut causes =
-        std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source());
     match (code, status.and_then(|status| status.get(..3))) {
-        (Some("NoSuchBucket"), _) => Error::NoBucket,
+        (Some("NoSuchBucket"), _) | (None, Some("404")) => Error::NoBucket,
         (Some("SlowDown"), _) | (_, Some("429")) => Error::Throttled,
         (_, Some("401" | "403")) => Error::Denied(quoted),
-        _ if causes.any(|cause| cause.is::<object_store::client::HttpError>()) => {
-            Error::Unreachable(quoted)
-        }
+        _ if http_error(&error).is_some() => Error::Unreachable(quoted),
         _ => Error::Failed(quoted),
     }
 }
