@@ -16,7 +16,7 @@ pub enum Error {
     /// The disk has no room. Nothing was written, and the store still works.
     #[error("the disk is full")]
     Full,
-    /// This value is no longer what was written. Other values may be fine.
+    /// This value is no longer what was written, or the disk cannot read it. Other values may be fine.
     #[error("a stored value is damaged")]
     Corrupt,
     /// Another process has the store open.

@@ -4,11 +4,13 @@
 
 use std::collections::VecDeque;
 use std::fs::{self, File};
+use std::io::ErrorKind;
 use std::sync::{Arc, PoisonError};
 
 use super::format::{PREAMBLE_BYTES, PackId, Position};
 use super::index::Location;
-use super::replay::{Record, scan};
+use super::medium;
+use super::scan::{Record, Scanner};
 use super::{INDEX_FILE, NEXT_INDEX_FILE, PACK_BYTES, PackStore};
 use crate::Error;
 
@@ -67,13 +69,15 @@ impl PackStore {
             tail.space.live_bytes(pack)
         };
         let path = pack.path(&self.directory);
-        let records = File::open(&path).and_then(|file| {
-            let bytes = u32::try_from(file.metadata()?.len()).unwrap_or(u32::MAX);
-            scan(&file, Position { pack, offset: PREAMBLE_BYTES }, bytes)
-        });
-        let Ok(records) = records else {
-            self.tail()?.space.note_stuck(pack);
-            return Ok(true);
+        let start = Position { pack, offset: PREAMBLE_BYTES };
+        let scanned =
+            medium::open_to_read(&path).and_then(|file| Scanner::new(file)?.records(start));
+        let records = match scanned {
+            Err(cause) if cause.kind() == ErrorKind::NotFound || medium::is_damage(&cause) => {
+                self.tail()?.space.note_stuck(pack);
+                return Ok(true);
+            }
+            scanned => scanned.map_err(Error::at(&path))?,
         };
         let mut left = &records[..];
         while !left.is_empty() {

@@ -10,7 +10,8 @@ use std::path::Path;
 
 use bytes::Bytes;
 
-const PAGE_BYTES: usize = 4096;
+use super::medium::{self, PAGE_BYTES};
+
 /// For less than this, waiting for the disk costs more than the cache does.
 pub(super) const BULK_BYTES: usize = 128 << 10;
 
@@ -55,19 +56,19 @@ impl Staging {
     pub(super) fn write(self, file: &File, direct: Option<&File>) -> io::Result<()> {
         let (bytes, offset) = (&self.buffer[self.start..], self.offset);
         let Some(direct) = direct.filter(|_| bytes.len() >= BULK_BYTES) else {
-            return file.write_all_at(bytes, offset);
+            return medium::write(file, bytes, offset);
         };
         let pages_at = offset.next_multiple_of(PAGE_BYTES as u64);
         let (head, rest) = bytes.split_at((pages_at - offset) as usize);
         let (pages, tail) = rest.split_at(rest.len() - rest.len() % PAGE_BYTES);
-        file.write_all_at(head, offset)?;
-        match direct.write_all_at(pages, pages_at) {
+        medium::write(file, head, offset)?;
+        match medium::write(direct, pages, pages_at) {
             Err(cause) if cause.kind() == ErrorKind::InvalidInput => {
-                file.write_all_at(pages, pages_at)
+                medium::write(file, pages, pages_at)
             }
             written => written,
         }?;
-        file.write_all_at(tail, pages_at + pages.len() as u64)
+        medium::write(file, tail, pages_at + pages.len() as u64)
     }
 }
 

@@ -9,6 +9,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use lru::LruCache;
 
 use super::format::PackId;
+use super::medium;
 
 const MAX_OPEN: NonZeroUsize = NonZeroUsize::new(16).unwrap();
 
@@ -31,10 +32,11 @@ impl Files {
         if let Some(file) = self.lock().get(&pack) {
             return Ok(file.clone());
         }
-        let file = Arc::new(File::open(self.path(pack)).or_else(|cause| match cause.kind() {
-            ErrorKind::NotFound => File::open(pack.retired_path(&self.directory)),
+        let file = medium::open_to_read(&self.path(pack)).or_else(|cause| match cause.kind() {
+            ErrorKind::NotFound => medium::open_to_read(&pack.retired_path(&self.directory)),
             _ => Err(cause),
-        })?);
+        });
+        let file = Arc::new(file?);
         self.lock().put(pack, file.clone());
         Ok(file)
     }

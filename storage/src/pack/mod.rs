@@ -6,12 +6,18 @@
 
 mod compact;
 mod direct;
+#[cfg(test)]
+mod fault_tests;
+#[cfg(test)]
+mod faults;
 mod files;
 mod format;
 mod index;
+mod medium;
 mod open;
 mod replay;
 mod reserve;
+mod scan;
 mod space;
 mod view;
 mod writer;
@@ -26,7 +32,7 @@ use bytes::Bytes;
 
 use self::files::Files;
 use self::format::{PackId, Position};
-use self::index::Index;
+use self::index::{Index, Location};
 pub use self::open::Recovery;
 use self::reserve::{Disk, Reserve};
 use self::space::Space;
@@ -81,6 +87,8 @@ struct Tail {
     space: Space,
     batches_since_checkpoint: u32,
     burst: compact::Burst,
+    /// The newest pack was begun because a write to the last one failed, and has taken none yet.
+    is_replacement: bool,
 }
 
 impl PackStore {
@@ -89,7 +97,13 @@ impl PackStore {
         let open::Opened { lock, index, writer, space, reserve, recovery } =
             open::open(directory.as_ref())?;
 
-        let tail = Tail { writer, space, batches_since_checkpoint: 0, burst: Default::default() };
+        let tail = Tail {
+            writer,
+            space,
+            batches_since_checkpoint: 0,
+            burst: Default::default(),
+            is_replacement: false,
+        };
         Ok(Self {
             directory: directory.as_ref().into(),
             files: Files::new(directory.as_ref().into()).into(),
@@ -188,10 +202,9 @@ impl PackStore {
         } else if tail.batches_since_checkpoint >= BATCHES_PER_CHECKPOINT {
             self.checkpoint(tail)?;
         }
-        let updates = match tail.writer.append(changes) {
-            stopped @ Err(Error::Stopped) => self.or_stop(stopped)?,
-            other => other?,
-        };
+        let locations = self.write_records(tail, &changes)?;
+        let located = changes.into_iter().zip(locations);
+        let updates = Vec::from_iter(located.map(|((key, value), at)| (key, value.map(|_| at))));
         tail.batches_since_checkpoint += 1;
         tail.burst.batches += 1;
         self.count(tail);
@@ -200,6 +213,21 @@ impl PackStore {
             tail.space.note(key, old, *new);
         }
         Ok(())
+    }
+
+    /// Writing part of a page reads the rest of it, so a pack whose last page is bad can take no more.
+    fn write_records(&self, tail: &mut Tail, changes: &[Change]) -> Result<Vec<Location>, Error> {
+        let mut written = tail.writer.append(changes);
+        if written.as_ref().is_err_and(Error::is_damage) && !tail.is_replacement {
+            self.seal(tail)?;
+            tail.is_replacement = true;
+            written = tail.writer.append(changes);
+        }
+        tail.is_replacement &= written.is_err();
+        match written {
+            Err(Error::Stopped) => self.or_stop(written),
+            _ => written,
+        }
     }
 
     fn count(&self, tail: &mut Tail) {
@@ -211,6 +239,12 @@ impl PackStore {
         // Under the lock, or the view could be of an index that has just been replaced.
         let current = self.current.lock().unwrap_or_else(PoisonError::into_inner);
         Ok(PackView::new(self.files.clone(), current.0.view()?, current.1.clone()))
+    }
+}
+
+impl Error {
+    fn is_damage(&self) -> bool {
+        matches!(self, Self::Io { cause, .. } if medium::is_damage(cause))
     }
 }
 

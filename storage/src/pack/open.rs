@@ -1,13 +1,15 @@
 //! Brings the index and the packs back into step.
 
 use std::fs::{self, File, TryLockError};
-use std::os::unix::fs::FileExt;
+use std::io::ErrorKind;
 use std::path::Path;
 
 use super::format::{self, PREAMBLE_BYTES, PackId, Position, RETIRED_EXTENSION};
 use super::index::Index;
+use super::medium::{self, is_damage};
 use super::replay::replay;
 use super::reserve::Reserve;
+use super::scan::Scanner;
 use super::space::Space;
 use super::writer::Writer;
 use super::{INDEX_FILE, NEXT_INDEX_FILE};
@@ -22,6 +24,14 @@ pub struct Recovery {
     /// Stretches of durable records that were found unreadable. Their keys are unknown, so each
     /// such key now reads as it was before that record was written.
     pub damaged_regions: u64,
+}
+
+/// How the newest pack ends.
+#[derive(Clone, Copy)]
+struct End {
+    position: Position,
+    /// How much of it is known to be durable, or `None` if it is too damaged to open.
+    durable_bytes: Option<u32>,
 }
 
 pub(super) struct Opened {
@@ -41,16 +51,7 @@ pub(super) fn open(directory: &Path) -> Result<Opened, Error> {
     reserve.adjust(0);
     let path = directory.join(INDEX_FILE);
     let mut recovery = Recovery::default();
-    let mut caught_up = None;
-    if let Ok((index, Some(marks))) = Index::open(&path)
-        && packs.iter().any(|&(pack, bytes)| {
-            pack == marks.checkpoint.pack && bytes >= marks.checkpoint.offset.into()
-        })
-    {
-        let tail = catch_up(directory, &packs, &index, Some(marks.checkpoint), &mut recovery)?;
-        caught_up = tail.is_some_and(|(end, _)| end >= marks.end).then_some((index, tail));
-    }
-    let (index, tail) = match caught_up {
+    let (index, end) = match reuse_index(directory, &packs, &mut recovery)? {
         Some(sound) => sound,
         None => {
             recovery = Recovery { rebuilt_index: !packs.is_empty(), damaged_regions: 0 };
@@ -58,12 +59,15 @@ pub(super) fn open(directory: &Path) -> Result<Opened, Error> {
                 fs::remove_file(&path).map_err(Error::at(&path))?;
             }
             let (index, _) = Index::open(&path)?;
-            let tail = catch_up(directory, &packs, &index, None, &mut recovery)?;
-            (index, tail)
+            let end = catch_up(directory, &packs, &index, None, &mut recovery)?;
+            (index, end)
         }
     };
-    let writer = match tail {
-        Some((end, durable_bytes)) => Writer::resume(directory, end, durable_bytes)?,
+    let writer = match end {
+        Some(End { position, durable_bytes: Some(durable_bytes) }) => {
+            Writer::resume(directory, position, durable_bytes)?
+        }
+        Some(end) => Writer::create(directory, end.position.pack.number.saturating_add(1))?,
         None => Writer::create(directory, 1)?,
     };
     index.checkpoint(writer.end())?;
@@ -72,12 +76,31 @@ pub(super) fn open(directory: &Path) -> Result<Opened, Error> {
     Ok(Opened { lock, index, writer, space, reserve, recovery })
 }
 
+/// The index on disk, brought up to date, or `None` if it must be rebuilt.
+fn reuse_index(
+    directory: &Path,
+    packs: &[(PackId, u64)],
+    recovery: &mut Recovery,
+) -> Result<Option<(Index, Option<End>)>, Error> {
+    let path = directory.join(INDEX_FILE);
+    let Ok((index, Some(marks))) = Index::open(&path) else { return Ok(None) };
+    let has_checkpoint = |&(pack, bytes): &(PackId, u64)| {
+        pack == marks.checkpoint.pack && bytes >= marks.checkpoint.offset.into()
+    };
+    if !packs.iter().any(has_checkpoint) {
+        return Ok(None);
+    }
+    let end = catch_up(directory, packs, &index, Some(marks.checkpoint), recovery)?;
+    Ok(end.is_some_and(|end| end.position >= marks.end).then_some((index, end)))
+}
+
 /// A new index at `path` of the packs in `directory`, which is only read.
 pub(super) fn index_afresh(directory: &Path, path: &Path) -> Result<Index, Error> {
-    let (packs, (index, _)) = (list_packs(directory)?, Index::open(path)?);
+    let packs = list_packs(directory)?;
+    let (index, _) = Index::open(path)?;
     let nowhere = Position { pack: PackId { number: 0, salt: 0 }, offset: 0 };
-    let tail = catch_up(directory, &packs, &index, None, &mut Recovery::default())?;
-    index.checkpoint(tail.map_or(nowhere, |(end, _)| end)).map(|()| index)
+    let end = catch_up(directory, &packs, &index, None, &mut Recovery::default())?;
+    index.checkpoint(end.map_or(nowhere, |end| end.position)).map(|()| index)
 }
 
 /// Deletes what a compaction that was cut short has left.
@@ -117,27 +140,31 @@ fn list_packs(directory: &Path) -> Result<Vec<(PackId, u64)>, Error> {
             continue;
         };
         let path = entry.path();
-        let file = File::open(&path).map_err(Error::at(&path))?;
         let mut preamble = [0; PREAMBLE_BYTES as usize];
-        if file.read_exact_at(&mut preamble, 0).is_ok() {
-            format::check_version(&preamble)?;
+        match medium::open_to_read(&path).and_then(|file| medium::read(&file, &mut preamble, 0)) {
+            Ok(()) => format::check_version(&preamble)?,
+            Err(cause) if cause.kind() == ErrorKind::UnexpectedEof || is_damage(&cause) => {}
+            Err(cause) => return Err(Error::at(&path)(cause)),
         }
-        packs.push((pack, file.metadata().map_err(Error::at(&path))?.len()));
+        let bytes = match path.metadata() {
+            Err(cause) if is_damage(&cause) => 0,
+            found => found.map_err(Error::at(&path))?.len(),
+        };
+        packs.push((pack, bytes));
     }
     packs.sort();
     Ok(packs)
 }
 
-/// Replays the packs from `checkpoint` into `index`. Returns where the newest ends, and how much of
-/// it is known to be durable.
+/// Replays the packs from `checkpoint` into `index`. Returns how the newest ends.
 fn catch_up(
     directory: &Path,
     packs: &[(PackId, u64)],
     index: &Index,
     checkpoint: Option<Position>,
     recovery: &mut Recovery,
-) -> Result<Option<(Position, u32)>, Error> {
-    let mut tail = None;
+) -> Result<Option<End>, Error> {
+    let mut end = None;
     for (at, &(pack, _)) in packs.iter().enumerate() {
         let start = match checkpoint {
             Some(checkpoint) if pack < checkpoint.pack => continue,
@@ -145,12 +172,19 @@ fn catch_up(
             _ => Position { pack, offset: PREAMBLE_BYTES },
         };
         let path = pack.path(directory);
-        let found = File::open(&path).and_then(|file| replay(&file, start, at + 1 == packs.len()));
-        let found = found.map_err(Error::at(&path))?;
-        let end = Position { pack, offset: found.end_offset };
-        index.update(&found.updates, end)?;
+        let mut scanner = match medium::open_to_read(&path).and_then(Scanner::new) {
+            Err(cause) if is_damage(&cause) => {
+                recovery.damaged_regions += 1;
+                end = Some(End { position: start, durable_bytes: None });
+                continue;
+            }
+            scanner => scanner.map_err(Error::at(&path))?,
+        };
+        let found = replay(&mut scanner, start, at + 1 == packs.len()).map_err(Error::at(&path))?;
+        let position = Position { pack, offset: found.end_offset };
+        index.update(&found.updates, position)?;
         recovery.damaged_regions += found.damaged_regions;
-        tail = Some((end, found.durable_bytes.max(start.offset)));
+        end = Some(End { position, durable_bytes: Some(found.durable_bytes.max(start.offset)) });
     }
-    Ok(tail)
+    Ok(end)
 }

@@ -1,7 +1,6 @@
 //! Reading the packs through the index as it was at one moment.
 
 use std::io::ErrorKind;
-use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -10,6 +9,7 @@ use super::direct;
 use super::files::Files;
 use super::format::{HEADER_BYTES, Header};
 use super::index::{IndexView, Location};
+use super::medium;
 use crate::{Error, MAX_KEY_BYTES, MAX_VALUE_BYTES, Reader};
 
 pub(super) struct PackView {
@@ -50,16 +50,11 @@ impl PackView {
         let mut record = vec![0; record_bytes as usize];
         self.files
             .open(position.pack)
-            .and_then(|file| file.read_exact_at(&mut record, position.offset.into()))
-            .map_err(|cause| {
-                // A disk reports a sector that it cannot read as an I/O error.
-                let is_bad_sector =
-                    cause.raw_os_error() == Some(rustix::io::Errno::IO.raw_os_error());
-                match cause.kind() {
-                    ErrorKind::NotFound | ErrorKind::UnexpectedEof => Error::Corrupt,
-                    _ if is_bad_sector => Error::Corrupt,
-                    _ => Error::Io { path: self.files.path(position.pack), cause },
-                }
+            .and_then(|file| medium::read(&file, &mut record, position.offset.into()))
+            .map_err(|cause| match cause.kind() {
+                ErrorKind::NotFound | ErrorKind::UnexpectedEof => Error::Corrupt,
+                _ if medium::is_damage(&cause) => Error::Corrupt,
+                _ => Error::Io { path: self.files.path(position.pack), cause },
             })?;
         Ok(record.into())
     }
