@@ -33,7 +33,8 @@ pub enum Error {
         /// What it said.
         cause: io::Error,
     },
-    /// The index failed. Reopening the store rebuilds it if need be.
+    /// The index failed. The store may then take no writes until it is reopened, which rebuilds the
+    /// index if it is damaged.
     #[error("the store's index failed: {0}")]
     Index(String),
     /// An earlier failure left it unknown what is on disk, so the store takes no more writes until

@@ -113,6 +113,25 @@ fn a_missing_or_damaged_index_is_rebuilt_across_packs() {
 }
 
 #[test]
+fn rot_in_the_header_of_the_index_is_never_taken_for_another_error() {
+    let directory = tempfile::tempdir().unwrap();
+    write_pair(&PackStore::open(&directory).unwrap(), 0);
+    let index = directory.path().join("index.redb");
+    let sound = fs::read(&index).unwrap();
+    let mut rebuilds = 0;
+    for at in 0..330 {
+        let mut bytes = sound.clone();
+        bytes[at] ^= 0x55;
+        fs::write(&index, bytes).unwrap();
+        let store =
+            PackStore::open(&directory).unwrap_or_else(|error| panic!("byte {at}: {error}"));
+        assert_eq!(key_count(&store), 2);
+        rebuilds += u32::from(store.recovery().rebuilt_index);
+    }
+    assert!(rebuilds > 0);
+}
+
+#[test]
 fn one_flush_serves_every_writer_that_came_before_it() {
     let directory = tempfile::tempdir().unwrap();
     let store = PackStore::open(&directory).unwrap();

@@ -209,9 +209,78 @@ fn compaction_tries_a_pack_again_after_an_error_that_is_not_damage() {
     assert!(fault.file_is_gone());
 }
 
+/// Calls `test` with a copy of a closed store, for each page of its index that has anything on it.
+fn for_each_index_page(mut test: impl FnMut(&Path, u64)) {
+    let directory = tempfile::tempdir().unwrap();
+    fill(&PackStore::open(&directory).unwrap());
+    let index = fs::read(directory.path().join(INDEX_FILE)).unwrap();
+    for (page, bytes) in (0..).zip(index.chunks(PAGE_BYTES)) {
+        if bytes.iter().any(|byte| *byte != 0) {
+            test(copy_of(directory.path()).path(), page);
+        }
+    }
+}
+
 #[track_caller]
 fn require_intact(store: &PackStore) {
     assert!((0..VALUE_BYTES.len()).all(|it| store.get(&[it as u8]).unwrap().unwrap() == value(it)));
+}
+
+#[test]
+fn an_index_with_a_bad_sector_is_rebuilt() {
+    let mut rebuilds = 0;
+    for_each_index_page(|directory, page| {
+        let fault = Fault::page(&directory.join(INDEX_FILE), page, Errno::IO);
+        let store = PackStore::open(directory).unwrap();
+        require_intact(&store);
+        assert_eq!(store.recovery().rebuilt_index, fault.has_fired());
+        rebuilds += u32::from(fault.has_fired());
+    });
+    assert!(rebuilds > 1);
+}
+
+#[test]
+fn an_index_page_that_fails_in_use_stops_writes_and_is_not_blamed_on_a_value() {
+    // More than the index's cache holds, so that some reads reach the file.
+    let key = |number: u32| [&number.to_be_bytes()[..], &[0; 2000]].concat();
+    let directory = tempfile::tempdir().unwrap();
+    let mut batch = Batch::new();
+    (0..5000).for_each(|number| _ = batch.put(key(number), "value"));
+    PackStore::open(&directory).unwrap().write(batch).unwrap();
+    let index = directory.path().join(INDEX_FILE);
+
+    for error in [Errno::NOMEM, Errno::IO] {
+        let store = PackStore::open(&directory).unwrap();
+        let pages = 1..index.metadata().unwrap().len() / PAGE;
+        let faults = Vec::from_iter(pages.map(|page| Fault::page(&index, page, error)));
+        let failure = (0..5000).find_map(|number| store.get(&key(number)).err()).unwrap();
+        assert!(faults.iter().any(|fault| fault.has_fired()));
+        // Callers delete or forget some values that are corrupt, and this one is sound.
+        assert!(matches!(failure, Error::Index(_)), "{failure}");
+        assert!(matches!(store.write(Batch::new().delete(key(0)).clone()), Err(Error::Stopped)));
+    }
+    let store = PackStore::open(&directory).unwrap();
+    assert!((0..5000).all(|number| store.get(&key(number)).unwrap().is_some()));
+}
+
+#[test]
+fn an_error_that_is_not_damage_fails_the_open_and_keeps_the_index() {
+    let directory = tempfile::tempdir().unwrap();
+    fill(&PackStore::open(&directory).unwrap());
+    for error in NOT_DAMAGE {
+        let fault = Fault::opening(&directory.path().join(INDEX_FILE), error);
+        let opened = PackStore::open(&directory);
+        assert!(fault.has_fired() && !fault.file_is_gone(), "{error}");
+        let code = Some(error.raw_os_error());
+        assert!(matches!(opened, Err(Error::Io { cause, .. }) if cause.raw_os_error() == code));
+    }
+    for_each_index_page(|directory, page| {
+        let fault = Fault::page(&directory.join(INDEX_FILE), page, Errno::NOMEM).once();
+        assert_eq!(PackStore::open(directory).is_err(), fault.has_fired());
+        assert!(!fault.file_is_gone());
+        drop(fault);
+        require_intact(&PackStore::open(directory).unwrap());
+    });
 }
 
 #[test]

@@ -8,9 +8,10 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::rc::{Rc, Weak};
 
+use redb::{BackendError, StorageBackend};
 use rustix::io::Errno;
 
-use super::medium::PAGE_BYTES;
+use super::medium::{self, PAGE_BYTES};
 
 thread_local! {
     static FAULTS: RefCell<Vec<Weak<Fault>>> = const { RefCell::new(Vec::new()) };
@@ -88,4 +89,36 @@ pub(super) fn on_write(file: &File, offset: u64, length: usize) -> io::Result<()
         offset.max(bad.start) < end.min(bad.end) && (offset > bad.start || end < bad.end)
     };
     fire(file.metadata()?.ino(), |bytes| bytes.is_some_and(is_partial))
+}
+
+/// An index file that meets the faults.
+#[derive(Debug)]
+pub(super) struct Backend(File);
+
+/// `None` if there is no file yet, which redb then makes in its own way.
+pub(super) fn backend(path: &Path) -> io::Result<Option<Backend>> {
+    let open = || medium::open(path, File::options().read(true).write(true)).map(Backend);
+    path.exists().then(open).transpose()
+}
+
+impl StorageBackend for Backend {
+    fn len(&self) -> Result<u64, BackendError> {
+        Ok(self.0.metadata()?.len())
+    }
+
+    fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
+        Ok(medium::read(&self.0, out, offset)?)
+    }
+
+    fn set_len(&self, length: u64) -> Result<(), BackendError> {
+        Ok(self.0.set_len(length)?)
+    }
+
+    fn sync_data(&self) -> Result<(), BackendError> {
+        Ok(self.0.sync_data()?)
+    }
+
+    fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
+        Ok(medium::write(&self.0, data, offset)?)
+    }
 }

@@ -1,12 +1,14 @@
 //! Where each key's record is. The packs are the truth; this can be rebuilt from them.
 
+use std::io::ErrorKind;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use redb::{Database, Durability, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
 
 use super::format::{PackId, Position};
+use super::medium;
 use crate::Error;
 use crate::store::scan_start;
 
@@ -57,16 +59,66 @@ impl Location {
 pub(super) type Update = (Vec<u8>, Option<Location>);
 
 #[derive(Clone)]
-pub(super) struct Index(Arc<Database>);
+pub(super) struct Index {
+    database: Arc<Database>,
+    /// Set by the first failure, to whether that was damage. After an I/O error, redb fails until
+    /// it is reopened, and no longer says why.
+    failure: Arc<OnceLock<bool>>,
+}
+
+/// Why the index failed.
+pub(super) enum Failure {
+    /// The file is at fault, and must be rebuilt.
+    Damage(String),
+    /// The file may be sound.
+    Other(redb::Error),
+}
+
+impl Failure {
+    fn of(error: redb::Error) -> Self {
+        let is_damage = match &error {
+            // The last two come of following a damaged pointer.
+            redb::Error::Io(cause) => {
+                medium::is_damage(cause)
+                    || matches!(
+                        cause.kind(),
+                        ErrorKind::InvalidData | ErrorKind::InvalidInput | ErrorKind::UnexpectedEof
+                    )
+            }
+            redb::Error::Corrupted(_)
+            | redb::Error::UpgradeRequired(_)
+            | redb::Error::TableDoesNotExist(_)
+            | redb::Error::TableIsMultimap(_)
+            | redb::Error::TableTypeMismatch(_)
+            | redb::Error::TypeDefinitionChanged(_) => true,
+            _ => false,
+        };
+        if is_damage { Self::Damage(error.to_string()) } else { Self::Other(error) }
+    }
+
+    /// As an error in opening the file at `path`.
+    pub(super) fn at(self, path: &Path) -> Error {
+        match self {
+            Self::Other(redb::Error::Io(cause)) => Error::at(path)(cause),
+            other => other.into_error(),
+        }
+    }
+
+    fn into_error(self) -> Error {
+        match self {
+            Self::Damage(words) => Error::Index(words),
+            Self::Other(error) => Error::Index(error.to_string()),
+        }
+    }
+}
 
 impl Index {
     /// Opens or creates the index, and returns its marks if it has any.
-    pub(super) fn open(path: &Path) -> Result<(Self, Option<Marks>), Error> {
-        guarded(|| {
-            let database = Database::builder()
-                .set_cache_size(CACHE_BYTES)
-                .set_check_integrity_on_open(true)
-                .create(path)?;
+    pub(super) fn open(path: &Path) -> Result<(Self, Option<Marks>), Failure> {
+        caught(|| {
+            let mut builder = Database::builder();
+            builder.set_cache_size(CACHE_BYTES).set_check_integrity_on_open(true);
+            let database = medium::open_database(&builder, path)?;
             let marks = match database.begin_read()?.open_table(MARKS) {
                 Err(redb::TableError::TableDoesNotExist(_)) => None,
                 table => {
@@ -79,7 +131,28 @@ impl Index {
                     marks.map(|(checkpoint, end)| Marks { checkpoint, end })
                 }
             };
-            Ok((Self(Arc::new(database)), marks))
+            Ok((Self { database: Arc::new(database), failure: Arc::default() }, marks))
+        })
+    }
+
+    /// Makes an index at `path`, where there is none.
+    pub(super) fn create(path: &Path) -> Result<Self, Error> {
+        Self::open(path).map(|(index, _)| index).map_err(|failure| failure.at(path))
+    }
+
+    /// Whether it is of no more use until it is reopened.
+    pub(super) fn has_failed(&self) -> bool {
+        self.failure.get().is_some()
+    }
+
+    pub(super) fn is_damaged(&self) -> bool {
+        self.failure.get() == Some(&true)
+    }
+
+    fn guarded<T>(&self, work: impl FnOnce() -> Result<T, redb::Error>) -> Result<T, Error> {
+        caught(work).map_err(|failure| {
+            self.failure.get_or_init(|| matches!(failure, Failure::Damage(_)));
+            failure.into_error()
         })
     }
 
@@ -90,8 +163,8 @@ impl Index {
         updates: &[Update],
         end: Position,
     ) -> Result<Vec<Option<Location>>, Error> {
-        guarded(|| {
-            let mut transaction = self.0.begin_write()?;
+        self.guarded(|| {
+            let mut transaction = self.database.begin_write()?;
             transaction.set_durability(Durability::None)?;
             let (mut table, mut outdated) = (transaction.open_table(LOCATIONS)?, Vec::new());
             for (key, location) in updates {
@@ -120,8 +193,8 @@ impl Index {
         pack: PackId,
         keys: impl Iterator<Item = &'a [u8]>,
     ) -> Result<(), Error> {
-        guarded(|| {
-            let mut transaction = self.0.begin_write()?;
+        self.guarded(|| {
+            let mut transaction = self.database.begin_write()?;
             transaction.set_durability(Durability::None)?;
             let mut shadows = transaction.open_table(SHADOWS)?;
             for key in keys {
@@ -134,16 +207,16 @@ impl Index {
 
     /// The numbers of the packs that have had outdated values for `key`.
     pub(super) fn shadows(&self, key: &[u8]) -> Result<Vec<u32>, Error> {
-        guarded(|| {
-            let shadows = self.0.begin_read()?.open_table(SHADOWS)?;
+        self.guarded(|| {
+            let shadows = self.database.begin_read()?.open_table(SHADOWS)?;
             shadows.range((key, 0)..=(key, u32::MAX))?.map(|entry| Ok(entry?.0.value().1)).collect()
         })
     }
 
     /// Calls `visit` with every key and its location.
     pub(super) fn for_each(&self, mut visit: impl FnMut(&[u8], Location)) -> Result<(), Error> {
-        guarded(|| {
-            for entry in self.0.begin_read()?.open_table(LOCATIONS)?.iter()? {
+        self.guarded(|| {
+            for entry in self.database.begin_read()?.open_table(LOCATIONS)?.iter()? {
                 let (key, location) = entry?;
                 visit(key.value(), Location::from_bytes(location.value()));
             }
@@ -154,9 +227,10 @@ impl Index {
     /// A new index at `path` with the same entries, and a checkpoint at `position`. redb cannot
     /// shrink a file that has readers.
     pub(super) fn copy_to(&self, path: &Path, position: Position) -> Result<Self, Error> {
-        let (mut copy, _) = Self::open(path)?;
-        guarded(|| {
-            let (source, target) = (self.0.begin_read()?, copy.0.begin_write()?);
+        let mut copy = Self::create(path)?;
+        // A copy that fails, perhaps for want of room, must not stop the original.
+        caught(|| {
+            let (source, target) = (self.database.begin_read()?, copy.database.begin_write()?);
             let (mut locations, mut shadows) =
                 (target.open_table(LOCATIONS)?, target.open_table(SHADOWS)?);
             for entry in source.open_table(LOCATIONS)?.iter()? {
@@ -168,18 +242,20 @@ impl Index {
             }
             drop((locations, shadows));
             Ok(target.commit()?)
-        })?;
+        })
+        .map_err(Failure::into_error)?;
         copy.checkpoint(position)?;
-        if let Some(database) = Arc::get_mut(&mut copy.0) {
-            guarded(|| Ok(database.compact(redb::CompactionMode::Balanced)?))?;
+        if let Some(database) = Arc::get_mut(&mut copy.database) {
+            caught(|| Ok(database.compact(redb::CompactionMode::Balanced)?))
+                .map_err(Failure::into_error)?;
         }
         Ok(copy)
     }
 
     /// Makes the index durable. The packs must be durable up to `position` already.
     pub(super) fn checkpoint(&self, position: Position) -> Result<(), Error> {
-        guarded(|| {
-            let mut transaction = self.0.begin_write()?;
+        self.guarded(|| {
+            let mut transaction = self.database.begin_write()?;
             transaction.set_quick_repair(true);
             transaction.open_table(LOCATIONS)?;
             transaction.open_table(SHADOWS)?;
@@ -191,8 +267,8 @@ impl Index {
     }
 
     pub(super) fn view(&self) -> Result<IndexView, Error> {
-        let table = guarded(|| Ok(self.0.begin_read()?.open_table(LOCATIONS)?))?;
-        Ok(IndexView { table, _index: self.clone() })
+        let table = self.guarded(|| Ok(self.database.begin_read()?.open_table(LOCATIONS)?))?;
+        Ok(IndexView { table, index: self.clone() })
     }
 }
 
@@ -204,12 +280,13 @@ fn mark(position: Position) -> [u8; 20] {
 pub(super) struct IndexView {
     table: ReadOnlyTable<&'static [u8], [u8; 20]>,
     /// It may have been replaced by a copy meanwhile.
-    _index: Index,
+    index: Index,
 }
 
 impl IndexView {
     pub(super) fn locate(&self, key: &[u8]) -> Result<Option<Location>, Error> {
-        guarded(|| Ok(self.table.get(key)?.map(|entry| Location::from_bytes(entry.value()))))
+        self.index
+            .guarded(|| Ok(self.table.get(key)?.map(|entry| Location::from_bytes(entry.value()))))
     }
 
     pub(super) fn keys(
@@ -218,7 +295,7 @@ impl IndexView {
         after: Option<&[u8]>,
         limit: usize,
     ) -> Result<Vec<Vec<u8>>, Error> {
-        guarded(|| {
+        self.index.guarded(|| {
             let mut keys = Vec::new();
             for entry in self.table.range(&scan_start(prefix, after)[..]..)?.take(limit) {
                 let key = entry?.0.value().to_vec();
@@ -233,9 +310,9 @@ impl IndexView {
 }
 
 /// redb checks its pages only when opening, and may panic on one that rots later.
-fn guarded<T>(work: impl FnOnce() -> Result<T, redb::Error>) -> Result<T, Error> {
+fn caught<T>(work: impl FnOnce() -> Result<T, redb::Error>) -> Result<T, Failure> {
     match catch_unwind(AssertUnwindSafe(work)) {
-        Ok(result) => result.map_err(|error| Error::Index(error.to_string())),
-        Err(_) => Err(Error::Index("a page is damaged".into())),
+        Ok(result) => result.map_err(Failure::of),
+        Err(_) => Err(Failure::Damage("a page is damaged".into())),
     }
 }

@@ -60,3 +60,14 @@ pub(super) fn write(file: &File, bytes: &[u8], offset: u64) -> io::Result<()> {
     faults::on_write(file, offset, bytes.len())?;
     file.write_all_at(bytes, offset)
 }
+
+pub(super) fn open_database(
+    builder: &redb::Builder,
+    path: &Path,
+) -> Result<redb::Database, redb::DatabaseError> {
+    #[cfg(test)]
+    if let Some(backend) = faults::backend(path)? {
+        return builder.create_with_backend(backend);
+    }
+    builder.create(path)
+}

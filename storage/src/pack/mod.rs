@@ -154,7 +154,9 @@ impl PackStore {
     }
 
     fn tail(&self) -> Result<MutexGuard<'_, Tail>, Error> {
-        self.tail.lock().ok().filter(|_| !self.stopped.load(SeqCst)).ok_or(Error::Stopped)
+        let tail = self.tail.lock().map_err(|_| Error::Stopped)?;
+        let is_stopped = self.stopped.load(SeqCst) || self.current().0.has_failed();
+        if is_stopped { Err(Error::Stopped) } else { Ok(tail) }
     }
 
     fn or_stop<T>(&self, result: Result<T, Error>) -> Result<T, Error> {

@@ -5,7 +5,7 @@ use std::io::ErrorKind;
 use std::path::Path;
 
 use super::format::{self, PREAMBLE_BYTES, PackId, Position, RETIRED_EXTENSION};
-use super::index::Index;
+use super::index::{Failure, Index};
 use super::medium::{self, is_damage};
 use super::replay::replay;
 use super::reserve::Reserve;
@@ -58,7 +58,7 @@ pub(super) fn open(directory: &Path) -> Result<Opened, Error> {
             if path.exists() {
                 fs::remove_file(&path).map_err(Error::at(&path))?;
             }
-            let (index, _) = Index::open(&path)?;
+            let index = Index::create(&path)?;
             let end = catch_up(directory, &packs, &index, None, &mut recovery)?;
             (index, end)
         }
@@ -83,21 +83,31 @@ fn reuse_index(
     recovery: &mut Recovery,
 ) -> Result<Option<(Index, Option<End>)>, Error> {
     let path = directory.join(INDEX_FILE);
-    let Ok((index, Some(marks))) = Index::open(&path) else { return Ok(None) };
+    let (index, marks) = match Index::open(&path) {
+        Ok((index, Some(marks))) => (index, marks),
+        Ok((_, None)) | Err(Failure::Damage(_)) => return Ok(None),
+        // The directory is locked, so this is a snapshot from before the store was reopened. It
+        // keeps the old file.
+        Err(Failure::Other(redb::Error::DatabaseAlreadyOpen)) => return Ok(None),
+        Err(failure) => return Err(failure.at(&path)),
+    };
     let has_checkpoint = |&(pack, bytes): &(PackId, u64)| {
         pack == marks.checkpoint.pack && bytes >= marks.checkpoint.offset.into()
     };
     if !packs.iter().any(has_checkpoint) {
         return Ok(None);
     }
-    let end = catch_up(directory, packs, &index, Some(marks.checkpoint), recovery)?;
+    let end = match catch_up(directory, packs, &index, Some(marks.checkpoint), recovery) {
+        Err(_) if index.is_damaged() => return Ok(None),
+        end => end?,
+    };
     Ok(end.is_some_and(|end| end.position >= marks.end).then_some((index, end)))
 }
 
 /// A new index at `path` of the packs in `directory`, which is only read.
 pub(super) fn index_afresh(directory: &Path, path: &Path) -> Result<Index, Error> {
     let packs = list_packs(directory)?;
-    let (index, _) = Index::open(path)?;
+    let index = Index::create(path)?;
     let nowhere = Position { pack: PackId { number: 0, salt: 0 }, offset: 0 };
     let end = catch_up(directory, &packs, &index, None, &mut Recovery::default())?;
     index.checkpoint(end.map_or(nowhere, |end| end.position)).map(|()| index)
