@@ -10,6 +10,7 @@ mod destination;
 mod dev;
 mod doctor;
 mod evict;
+mod key;
 mod lab;
 mod leave;
 mod network;
@@ -107,7 +108,7 @@ async fn run(args: Args) -> Result<()> {
         Command::Cloud(cloud) => cloud::run(&home()?, out, cloud).await,
         Command::Plan(plan) => plan::run(&args.home, out, plan).await,
         Command::Evict(evict) => evict::run(&home()?, out, evict).await,
-        Command::Key(key) => network::key(&home()?, out, key).await,
+        Command::Key(key) => key::run(&home()?, out, key).await,
         Command::Init(init) => network::init(&home()?, out, init),
         Command::Invite { client, expires } => {
             network::invite(&home()?, out, client, expires).await

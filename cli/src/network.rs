@@ -1,9 +1,6 @@
-//! The commands that set a home up: `init`, `invite`, `join` and `key`.
+//! The commands that set a home up: `init`, `invite` and `join`.
 
-use std::io::{IsTerminal, Read, Write};
 use std::net::SocketAddr;
-use std::os::unix::fs::OpenOptionsExt;
-use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
@@ -13,9 +10,8 @@ use datacube_node::{Config, Environment, Error, HomeDir, Network};
 use serde_json::json;
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::args::{Init, Key};
-use crate::destination::is_standard_stream;
-use crate::output::{self, Output, Usage, printable};
+use crate::args::Init;
+use crate::output::{self, Output};
 
 /// An invitation needs no node to be up, so it does not wait long for one.
 const SURVEY_PATIENCE: Duration = Duration::from_secs(2);
@@ -158,68 +154,4 @@ fn note_if_local(network: &Network) {
             "only this machine can reach the network; for others to join, serve with --listen IP:PORT, and invite them after that",
         );
     }
-}
-
-pub(crate) async fn key(home: &HomeDir, out: Output, key: Key) -> Result<()> {
-    let named = |file: Option<PathBuf>| file.filter(|file| !is_standard_stream(file));
-    match key {
-        Key::Export { file } => {
-            let key = home.export_key()?;
-            let Some(file) = named(file) else { return out.result(json!({ "key": key }), &key) };
-            anyhow::ensure!(
-                !file.exists(),
-                "{} exists, and may be another key; name a new file",
-                file.display()
-            );
-            write_secret(&file, &key)
-                .with_context(|| format!("cannot write {}", file.display()))?;
-            out.result(
-                json!({ "path": file.to_string_lossy() }),
-                printable(format!("wrote the owner's key to {}", file.display())),
-            )
-        }
-        Key::Import { file, via } => {
-            let source: Box<dyn Read + Send> = match named(file) {
-                // The key itself, where its file was meant. It is not repeated in any message.
-                Some(word) if word.to_string_lossy().starts_with("dcowner") && !word.exists() => {
-                    Box::new(std::io::Cursor::new(word.into_os_string().into_encoded_bytes()))
-                }
-                Some(file) => Box::new(
-                    std::fs::File::open(&file)
-                        .with_context(|| format!("cannot read {}", file.display()))?,
-                ),
-                None if std::io::stdin().is_terminal() => {
-                    return Err(
-                        Usage("name the file that has the key, or pipe the key in".into()).into()
-                    );
-                }
-                None => Box::new(std::io::stdin()),
-            };
-            let importing = home.clone();
-            let saved = tokio::task::spawn_blocking(move || importing.import_key(source))
-                .await?
-                .context("cannot import the key")?;
-            if let Some(saved) = &saved {
-                output::warn(format!(
-                    "this home had another owner, whose key is now in {}",
-                    saved.display()
-                ));
-            }
-            if let Some(address) = via {
-                home.find_network_at(&address)
-                    .await
-                    .context("the key is imported, but the network was not found")?;
-            }
-            out.result(
-                json!({ "previous": saved.as_deref().map(Path::to_string_lossy) }),
-                "imported the owner's key",
-            )
-        }
-    }
-}
-
-fn write_secret(path: &Path, secret: &str) -> std::io::Result<()> {
-    let mut file = std::fs::File::options().write(true).create_new(true).mode(0o600).open(path)?;
-    writeln!(file, "{secret}")?;
-    file.sync_all()
 }

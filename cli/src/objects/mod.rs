@@ -6,6 +6,7 @@ mod get;
 mod list;
 mod many;
 mod put;
+mod put_tree;
 mod resume;
 mod stat;
 mod verify;

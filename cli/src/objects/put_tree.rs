@@ -1,0 +1,181 @@
+//! `put -r`.
+
+use std::cell::{Cell, RefCell};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, anyhow};
+use datacube_node::{Client, Error, HomeDir, ObjectName, PutOptions, Refusal, Stored};
+use futures_util::{TryStreamExt, stream};
+use serde_json::json;
+use tokio::fs::File;
+use tokio::io::AsyncRead;
+use walkdir::WalkDir;
+
+use super::classes::Remarks;
+use super::many::{Tally, already, entries};
+use super::put::found_if_needed;
+use super::resume::{Contents, Finished, Hashing};
+use crate::args::Place;
+use crate::connect::connected;
+use crate::output::{self, Output, count, printable, progress, size};
+
+/// Something in a tree to store.
+struct Found {
+    path: PathBuf,
+    name: ObjectName,
+    /// `None` for an empty directory, which is kept as an empty object whose key ends in `/`.
+    bytes: Option<u64>,
+}
+
+pub(super) async fn put_tree(
+    home: &HomeDir,
+    out: Output,
+    root: &Path,
+    place: &Place,
+    options: &PutOptions,
+    is_forced: bool,
+) -> Result<()> {
+    found_if_needed(home)?;
+    let mut tally = Tally::default();
+    let files = survey(root, home.path(), place, &mut tally)?;
+    connected(home, async |client| {
+        let (bar, remarks) = (
+            progress(Some(files.iter().filter_map(|found| found.bytes).sum())),
+            RefCell::new(Remarks::default()),
+        );
+        let finished =
+            if is_forced { Finished::new() } else { finished(client, place, options).await? };
+        let skipped = Cell::new(0u64);
+        let store = async |found: &Found| {
+            if let Some(contents) = finished.get(found.name.key())
+                && (found.bytes.is_none() || contents.are_in(&found.path).await)
+            {
+                skipped.update(|skipped| skipped + 1);
+                bar.dec_length(found.bytes.unwrap_or(0));
+                return Ok(Some(found.bytes.unwrap_or(0)));
+            }
+            let stored = match found.bytes {
+                Some(_) => {
+                    let file = bar.wrap_async_read(File::open(&found.path).await?);
+                    put_hashed(client, &found.name, file, options).await?
+                }
+                None => put_hashed(client, &found.name, tokio::io::empty(), options).await?,
+            };
+            remarks.borrow_mut().add(&stored);
+            Ok(Some(stored.size))
+        };
+        tally.bar = Some(bar.clone());
+        let outcome = tally
+            .run(
+                stream::iter(files.iter().map(Ok)),
+                |found| format!("cannot store {}", found.path.display()),
+                store,
+            )
+            .await;
+        bar.finish_and_clear();
+        outcome.with_context(|| {
+            format!(
+                "stopped after storing {} of {}, which a second run will not send again",
+                tally.objects,
+                count(files.len(), "object")
+            )
+        })?;
+
+        let document = remarks.borrow().tell(
+            client,
+            json!({ "objects": tally.objects, "size": tally.bytes, "skipped": skipped.get() }),
+        );
+        let target = printable(format!("{}/{}", place.bucket, place.directory()));
+        let text = format!(
+            "stored {} ({}) under {target}{}",
+            count(tally.objects, "object"),
+            size(tally.bytes),
+            already(skipped.get())
+        );
+        out.result(document, text)?;
+        tally.require_no_failure("stored")
+    })
+    .await
+}
+
+/// What an earlier run has stored under `place`.
+async fn finished(client: &Client, place: &Place, options: &PutOptions) -> Result<Finished> {
+    let prefix = place.directory();
+    let found = entries(client, &place.bucket, &prefix).try_filter_map(async |entry| {
+        Ok(Contents::if_stored_as(&entry, options).map(|contents| (entry.key, contents)))
+    });
+    match found.try_collect().await {
+        Err(error)
+            if matches!(error.downcast_ref(), Some(Error::Refused(Refusal::NoSuchBucket))) =>
+        {
+            Ok(Finished::new())
+        }
+        // A name may have moved on since.
+        Ok(_) if client.provisional_reads() > 0 => Ok(Finished::new()),
+        found => found.with_context(|| format!("cannot store in {}", place.bucket)),
+    }
+}
+
+async fn put_hashed(
+    client: &Client,
+    name: &ObjectName,
+    source: impl AsyncRead + Unpin,
+    options: &PutOptions,
+) -> Result<Stored, Error> {
+    let mut source = Hashing::new(source);
+    let mut staged = client.stage(name, &mut source, options).await?;
+    staged.attributes_mut().extend(source.attributes(options));
+    staged.commit().await
+}
+
+/// Lists what is to be stored, and says what is left out.
+fn survey(root: &Path, home: &Path, place: &Place, tally: &mut Tally) -> Result<Vec<Found>> {
+    let is_home = |path: &Path| path.canonicalize().ok() == home.canonicalize().ok();
+    let (mut files, mut walk) = (Vec::new(), WalkDir::new(root).sort_by_file_name().into_iter());
+    while let Some(entry) = walk.next() {
+        let found = entry.map_err(|error| anyhow!("{error}")).and_then(|entry| {
+            let (path, is_directory) =
+                (entry.path(), entry.file_type().is_dir() || entry.depth() == 0);
+            if is_directory && is_home(path) {
+                // Its store would grow as fast as it was read.
+                output::warn(format!("left out {}, which is DataCube's own home", path.display()));
+                walk.skip_current_dir();
+            } else if !is_directory && !entry.file_type().is_file() {
+                output::warn(format!(
+                    "left out {}, which is a link or a special file",
+                    path.display()
+                ));
+            } else {
+                return describe(root, path, is_directory, place)
+                    .with_context(|| format!("cannot store {}", path.display()));
+            }
+            Ok(None)
+        });
+        match found {
+            Ok(found) => files.extend(found),
+            Err(error) => tally.fail(&error),
+        }
+    }
+    Ok(files)
+}
+
+fn describe(root: &Path, path: &Path, is_directory: bool, place: &Place) -> Result<Option<Found>> {
+    // The walk itself reports a directory that cannot be read.
+    if is_directory
+        && ((path == root && place.key.is_empty())
+            || !path.read_dir().is_ok_and(|mut entries| entries.next().is_none()))
+    {
+        return Ok(None);
+    }
+    let relative = path
+        .strip_prefix(root)?
+        .to_str()
+        .context("its name is not UTF-8, as a key must be; rename it")?;
+    let name = place.named(format!(
+        "{}{relative}{}",
+        place.directory(),
+        if is_directory && path != root { "/" } else { "" }
+    ))?;
+    let bytes = (!is_directory).then(|| path.metadata().map(|found| found.len())).transpose()?;
+    Ok(Some(Found { path: path.into(), name, bytes }))
+}
