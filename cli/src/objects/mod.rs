@@ -9,6 +9,7 @@ mod put;
 mod put_tree;
 mod resume;
 mod stat;
+mod steady;
 mod verify;
 
 use anyhow::{Context, Result};

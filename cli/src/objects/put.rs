@@ -1,16 +1,17 @@
 //! `put`: a file or standard input.
 
+use std::fs::File;
 use std::io::IsTerminal;
+use std::os::fd::AsFd;
 
 use anyhow::{Context, Result};
-use datacube_node::{HomeDir, ObjectName, PutOptions};
+use datacube_node::{Client, HomeDir, ObjectName, PutOptions, Staged, Stored};
 use indicatif::ProgressBar;
 use serde_json::json;
-use tokio::fs::File;
-use tokio::io::AsyncRead;
 
 use super::classes::Remarks;
 use super::put_tree::put_tree;
+use super::steady::{Reading, read_steady};
 use crate::args::Put;
 use crate::connect::connected;
 use crate::destination::is_standard_stream;
@@ -19,23 +20,23 @@ use crate::output::{self, Output, Usage, printable, progress, size};
 pub(crate) async fn put(home: &HomeDir, out: Output, put: Put) -> Result<()> {
     let mut options = put.keeping.options()?;
     options.stretch = put.stretch;
-    let Put { path, place, recursive, force, .. } = put;
-    if is_standard_stream(&path) {
+    let Put { path, place, .. } = &put;
+    if is_standard_stream(path) {
         let name = place.named(&place.key).map_err(|error| Usage(error.to_string()))?;
-        return put_one(home, out, &name, tokio::io::stdin(), None, &options).await;
+        let input = std::io::stdin().as_fd().try_clone_to_owned()?.into();
+        return put_one(home, out, &name, input, &options).await;
     }
 
     let cannot_read = || format!("cannot read {}", path.display());
-    let found = std::fs::metadata(&path).with_context(cannot_read)?;
-    if found.is_dir() {
-        if !recursive {
+    if std::fs::metadata(path).with_context(cannot_read)?.is_dir() {
+        if !put.recursive {
             return Err(Usage(format!(
                 "{} is a directory; add -r to store everything in it",
                 path.display()
             ))
             .into());
         }
-        return put_tree(home, out, &path, &place, &options, force).await;
+        return put_tree(home, out, &put, &options).await;
     }
     let mut key = place.key.clone();
     if key == place.directory() {
@@ -44,27 +45,27 @@ pub(crate) async fn put(home: &HomeDir, out: Output, put: Put) -> Result<()> {
             .and_then(|name| name.to_str())
             .context("the file's name is not UTF-8; give it a key")?;
     }
-    let file = File::open(&path).await.with_context(cannot_read)?;
-    put_one(home, out, &place.named(key)?, file, found.is_file().then_some(found.len()), &options)
-        .await
+    // Opening a pipe waits for its writer.
+    let file = tokio::fs::File::open(path).await.with_context(cannot_read)?.into_std().await;
+    put_one(home, out, &place.named(key)?, file, &options).await
 }
 
 async fn put_one(
     home: &HomeDir,
     out: Output,
     name: &ObjectName,
-    source: impl AsyncRead + Unpin,
-    bytes: Option<u64>,
+    file: File,
     options: &PutOptions,
 ) -> Result<()> {
+    let failure = || format!("cannot store {name}");
+    let bytes = Some(file.metadata()?).filter(|it| it.is_file()).map(|it| it.len());
     found_if_needed(home)?;
     connected(home, async |client| {
         // A spinner would draw over what is being typed.
-        let is_typed = bytes.is_none() && std::io::stdin().is_terminal();
-        let bar = if is_typed { ProgressBar::hidden() } else { progress(bytes) };
-        let stored = client.put(name, bar.wrap_async_read(source), options).await;
+        let bar = if file.is_terminal() { ProgressBar::hidden() } else { progress(bytes) };
+        let stored = store(client, name, file, &bar, options).await;
         drop(bar);
-        let stored = stored.with_context(|| format!("cannot store {name}"))?;
+        let stored = stored.with_context(failure)?;
         let mut remarks = Remarks::default();
         remarks.add(&stored);
         let mut document =
@@ -75,6 +76,32 @@ async fn put_one(
         out.result(document, format!("stored {} ({})", printable(name), size(stored.size)))
     })
     .await
+}
+
+async fn store(
+    client: &Client,
+    name: &ObjectName,
+    file: File,
+    bar: &ProgressBar,
+    options: &PutOptions,
+) -> Result<Stored> {
+    if file.metadata()?.is_file() {
+        let (staged, _) = stage_file(client, name, &file, bar, options).await?;
+        return Ok(staged.commit().await?);
+    }
+    Ok(client.put(name, bar.wrap_async_read(tokio::fs::File::from_std(file)), options).await?)
+}
+
+/// Stages the rest of a regular `file`, and returns the hash of that too.
+pub(super) async fn stage_file(
+    client: &Client,
+    name: &ObjectName,
+    file: &File,
+    bar: &ProgressBar,
+    options: &PutOptions,
+) -> Result<(Staged, blake3::Hash)> {
+    let stage = async |reading: &mut Reading<'_>| Ok(client.stage(name, reading, options).await?);
+    read_steady(file, bar, stage).await
 }
 
 pub(crate) fn found_if_needed(home: &HomeDir) -> Result<()> {

@@ -1,21 +1,21 @@
 //! `put -r`.
 
 use std::cell::{Cell, RefCell};
+use std::fs::File;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow};
 use datacube_node::{Client, Error, HomeDir, ObjectName, PutOptions, Refusal, Stored};
 use futures_util::{TryStreamExt, stream};
+use indicatif::ProgressBar;
 use serde_json::json;
-use tokio::fs::File;
-use tokio::io::AsyncRead;
 use walkdir::WalkDir;
 
 use super::classes::Remarks;
 use super::many::{Tally, already, entries};
-use super::put::found_if_needed;
-use super::resume::{Contents, Finished, Hashing};
-use crate::args::Place;
+use super::put::{found_if_needed, stage_file};
+use super::resume::{self, Contents, Finished};
+use crate::args::{Place, Put};
 use crate::connect::connected;
 use crate::output::{self, Output, count, printable, progress, size};
 
@@ -30,11 +30,10 @@ struct Found {
 pub(super) async fn put_tree(
     home: &HomeDir,
     out: Output,
-    root: &Path,
-    place: &Place,
+    put: &Put,
     options: &PutOptions,
-    is_forced: bool,
 ) -> Result<()> {
+    let Put { path: root, place, force, .. } = put;
     found_if_needed(home)?;
     let mut tally = Tally::default();
     let files = survey(root, home.path(), place, &mut tally)?;
@@ -44,7 +43,7 @@ pub(super) async fn put_tree(
             RefCell::new(Remarks::default()),
         );
         let finished =
-            if is_forced { Finished::new() } else { finished(client, place, options).await? };
+            if *force { Finished::new() } else { finished(client, place, options).await? };
         let skipped = Cell::new(0u64);
         let store = async |found: &Found| {
             if let Some(contents) = finished.get(found.name.key())
@@ -54,13 +53,7 @@ pub(super) async fn put_tree(
                 bar.dec_length(found.bytes.unwrap_or(0));
                 return Ok(Some(found.bytes.unwrap_or(0)));
             }
-            let stored = match found.bytes {
-                Some(_) => {
-                    let file = bar.wrap_async_read(File::open(&found.path).await?);
-                    put_hashed(client, &found.name, file, options).await?
-                }
-                None => put_hashed(client, &found.name, tokio::io::empty(), options).await?,
-            };
+            let stored = store_found(client, found, &bar, options).await?;
             remarks.borrow_mut().add(&stored);
             Ok(Some(stored.size))
         };
@@ -116,16 +109,18 @@ async fn finished(client: &Client, place: &Place, options: &PutOptions) -> Resul
     }
 }
 
-async fn put_hashed(
+async fn store_found(
     client: &Client,
-    name: &ObjectName,
-    source: impl AsyncRead + Unpin,
+    found: &Found,
+    bar: &ProgressBar,
     options: &PutOptions,
-) -> Result<Stored, Error> {
-    let mut source = Hashing::new(source);
-    let mut staged = client.stage(name, &mut source, options).await?;
-    staged.attributes_mut().extend(source.attributes(options));
-    staged.commit().await
+) -> Result<Stored> {
+    let (mut staged, hash) = match found.bytes {
+        Some(_) => stage_file(client, &found.name, &File::open(&found.path)?, bar, options).await?,
+        None => (client.stage(&found.name, tokio::io::empty(), options).await?, blake3::hash(&[])),
+    };
+    staged.attributes_mut().extend(resume::attributes(hash, options));
+    Ok(staged.commit().await?)
 }
 
 /// Lists what is to be stored, and says what is left out.

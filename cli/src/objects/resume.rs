@@ -88,6 +88,11 @@ fn keeping(options: &PutOptions) -> String {
     format!("{class},{},{}", options.copies.unwrap_or(0), options.nines.unwrap_or(0))
 }
 
+/// What to keep with an object of a tree, whose bytes have this `hash`.
+pub(super) fn attributes(hash: blake3::Hash, options: &PutOptions) -> Attributes {
+    [(HASH.into(), hash.to_string()), (KEEPING.into(), keeping(options))].into()
+}
+
 /// Hashes the very bytes that are stored, since a file can change between two readings.
 pub(super) struct Hashing<R> {
     source: R,
@@ -99,10 +104,9 @@ impl<R> Hashing<R> {
         Self { source, hasher: Box::default() }
     }
 
-    /// What to keep with the object, once all has been read.
-    pub(super) fn attributes(&self, options: &PutOptions) -> Attributes {
-        [(HASH.into(), self.hasher.finalize().to_string()), (KEEPING.into(), keeping(options))]
-            .into()
+    /// The hash of what has been read, and its length.
+    pub(super) fn finish(self) -> (blake3::Hash, u64) {
+        (self.hasher.finalize(), self.hasher.count())
     }
 }
 

@@ -19,3 +19,4 @@ mod reshaping;
 mod resuming;
 mod s3;
 mod salvage;
+mod sources;
