@@ -50,6 +50,7 @@ pub(crate) async fn run(home: &HomeDir, out: Output, bench: Bench) -> Result<()>
     let small = Load { first: 1, objects, bytes: object_size, at_once: parallel.into() };
     let (mut options, is_temporary) = (keeping.options()?, bucket.is_none());
     options.makes_bucket = false;
+    options.check_size(size.max(object_size))?;
     let tag = format!("bench-{:016x}", u64::from_le_bytes(Environment::system().random()));
     found_if_needed(home)?;
 

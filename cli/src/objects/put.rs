@@ -1,8 +1,9 @@
 //! `put`: a file or standard input.
 
 use std::fs::File;
-use std::io::IsTerminal;
+use std::io::{IsTerminal, Seek, SeekFrom};
 use std::os::fd::AsFd;
+use std::os::unix::fs::FileTypeExt;
 
 use anyhow::{Context, Result};
 use datacube_node::{Client, HomeDir, ObjectName, PutOptions, Staged, Stored};
@@ -58,7 +59,7 @@ async fn put_one(
     options: &PutOptions,
 ) -> Result<()> {
     let failure = || format!("cannot store {name}");
-    let bytes = Some(file.metadata()?).filter(|it| it.is_file()).map(|it| it.len());
+    let bytes = checked_length(&file, options).with_context(failure)?;
     found_if_needed(home)?;
     connected(home, async |client| {
         // A spinner would draw over what is being typed.
@@ -100,8 +101,28 @@ pub(super) async fn stage_file(
     bar: &ProgressBar,
     options: &PutOptions,
 ) -> Result<(Staged, blake3::Hash)> {
-    let stage = async |reading: &mut Reading<'_>| Ok(client.stage(name, reading, options).await?);
+    let stage = async |reading: &mut Reading<'_>| {
+        checked_length(file, options)?;
+        Ok(client.stage(name, reading, options).await?)
+    };
     read_steady(file, bar, stage).await
+}
+
+/// How much is left to read, if that can be known. It fails if that is too much for an object.
+fn checked_length(mut file: &File, options: &PutOptions) -> Result<Option<u64>> {
+    let found = file.metadata()?;
+    if !found.is_file() && !found.file_type().is_block_device() {
+        return Ok(None);
+    }
+    let start = file.stream_position()?;
+    let mut end = found.len();
+    if !found.is_file() {
+        end = file.seek(SeekFrom::End(0))?;
+        file.seek(SeekFrom::Start(start))?;
+    }
+    let bytes = end.saturating_sub(start);
+    options.check_size(bytes)?;
+    Ok(Some(bytes))
 }
 
 pub(crate) fn found_if_needed(home: &HomeDir) -> Result<()> {

@@ -46,3 +46,21 @@ fn standard_input_is_read_from_where_it_stands_and_a_file_of_no_true_length_to_i
     home.ok(&["put", "/proc/sys/kernel/random/uuid", "b/k"]);
     assert_eq!(home.get("b/k").len(), 37);
 }
+
+#[test]
+fn a_file_over_the_limit_is_refused_before_any_of_it_is_sent() {
+    let home = Home::new();
+    home.ok(&["init", "--capacity", "6MB"]);
+    fs::create_dir(home.path("in")).unwrap();
+    File::create(home.path("in/huge")).unwrap().set_len((8 << 40) + 1).unwrap();
+    fs::write(home.path("in/small"), "small").unwrap();
+
+    home.fails(&["put", "in/huge", "b/huge"], 1, "at most 8 TiB");
+    home.fails(&["put", "-r", "in", "b"], 1, "at most 8 TiB");
+    home.fails(&["bench", "--size", "9TiB"], 1, "at most 8 TiB");
+    let input = File::open(home.path("in/huge")).unwrap();
+    let redirected = home.command(&["put", "-", "b/huge"]).stdin(input).output().unwrap();
+    assert!(String::from_utf8_lossy(&redirected.stderr).contains("at most 8 TiB"));
+    assert_eq!(home.keys("b"), ["small"]);
+    assert!(home.json(&["status"])["capacity"]["used_bytes"].as_u64().unwrap() < 1 << 20);
+}

@@ -8,12 +8,13 @@ use md5::{Digest, Md5};
 use tokio::io::{AsyncRead, AsyncReadExt};
 
 use super::segment::{Placed, Upload};
-use super::{SLOW_CALLER, Shortfall};
+use super::{PutOptions, SEGMENT_BYTES, SLOW_CALLER, Shortfall};
 use crate::Error;
 use crate::records::{Extent, Index, Layout, MAX_DIRECT_EXTENTS, MAX_INDEXES};
 use crate::runtime::Job;
 
 const EXTENTS_PER_INDEX: usize = 16_384;
+const MAX_SEGMENTS: usize = MAX_INDEXES * EXTENTS_PER_INDEX;
 const MAX_SEGMENTS_IN_FLIGHT: usize = 16;
 
 pub(super) struct Writer {
@@ -68,6 +69,7 @@ impl Writer {
             if plain.is_empty() {
                 break;
             }
+            require_within_limit(self.segments() + in_flight.len() + 1, segment_bytes)?;
             let (memory, plain) =
                 (client.0.writing.take(plain.len()).await, Bytes::from(std::mem::take(&mut plain)));
             let (upload, runtime, hashed) =
@@ -93,6 +95,7 @@ impl Writer {
 
     /// Adds a segment that is stored already.
     pub(super) async fn append(&mut self, extent: Extent) -> Result<(), Error> {
+        require_within_limit(self.segments() + 1, SEGMENT_BYTES)?;
         if self.extents.len() == EXTENTS_PER_INDEX {
             self.store_index().await?;
         }
@@ -111,13 +114,11 @@ impl Writer {
         Ok(Written { layout, size: self.size, shortfalls: self.shortfalls })
     }
 
+    fn segments(&self) -> usize {
+        self.indexes.len() * EXTENTS_PER_INDEX + self.extents.len()
+    }
+
     async fn store_index(&mut self) -> Result<(), Error> {
-        if self.indexes.len() == MAX_INDEXES {
-            let limit = MAX_INDEXES * EXTENTS_PER_INDEX;
-            return Err(Error::Invalid(format!(
-                "an object is at most {limit} segments, which is 8 TiB"
-            )));
-        }
         let extents = std::mem::take(&mut self.extents);
         let Placed { extent, shortfalls } =
             self.upload.store(encoding::encode(&extents).into()).await?;
@@ -126,6 +127,27 @@ impl Writer {
         self.indexes.push(Index { extent, covered_bytes });
         Ok(())
     }
+}
+
+impl PutOptions {
+    /// Fails if an object of so many `bytes` is too large. A write finds that out only when it has
+    /// sent all that fits, so call this first if the size is known.
+    pub fn check_size(&self, bytes: u64) -> Result<(), Error> {
+        self.check()?;
+        let segments = bytes.div_ceil(self.segment_bytes as u64);
+        require_within_limit(segments.try_into().unwrap_or(usize::MAX), self.segment_bytes)
+    }
+}
+
+fn require_within_limit(segments: usize, segment_bytes: usize) -> Result<(), Error> {
+    if segments <= MAX_SEGMENTS {
+        return Ok(());
+    }
+    let limit = match segment_bytes {
+        SEGMENT_BYTES => "8 TiB".into(),
+        _ => format!("{MAX_SEGMENTS} segments of {segment_bytes} bytes"),
+    };
+    Err(Error::Invalid(format!("an object is at most {limit}; split it into several")))
 }
 
 /// Reads until `buffer` has `length` bytes or `source` ends.
@@ -140,4 +162,22 @@ pub(super) async fn fill(
     source.take(wanted as u64).read_to_end(buffer).await.map_err(Error::Stream)?;
     buffer.shrink_to_fit();
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_limit_is_exact_and_shrinks_with_the_segments() {
+        let mut options = PutOptions::default();
+        assert!(options.check_size(8 << 40).is_ok());
+        for bytes in [(8 << 40) + 1, u64::MAX] {
+            assert!(options.check_size(bytes).unwrap_err().to_string().contains("at most 8 TiB"));
+        }
+        options.segment_bytes = 8192;
+        assert!(
+            options.check_size(16 << 30).is_ok() && options.check_size((16 << 30) + 1).is_err()
+        );
+    }
 }
