@@ -1,6 +1,7 @@
 //! `demo`: the product's claim, acted out on real processes in a temporary directory.
 
 use std::io::Write;
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -30,7 +31,10 @@ struct Stage {
 
 impl Stage {
     async fn start() -> Result<(Self, HomeDir)> {
-        let directory = tempfile::Builder::new().prefix("datacube-demo-").tempdir()?;
+        // The file is fetched into it.
+        let private = std::fs::Permissions::from_mode(0o700);
+        let directory =
+            tempfile::Builder::new().prefix("datacube-demo-").permissions(private).tempdir()?;
         let home = HomeDir::new(directory.path().join("home"));
         let mut stage = Self { cluster: DevCluster::load(home.clone())?, directory };
         let mut settings = Settings::default();

@@ -1,11 +1,11 @@
-//! Where fetched bytes go. A file appears whole or not at all.
+//! Where fetched bytes go. A file appears whole or not at all, and is never more open than its original.
 
 use std::cell::RefCell;
 use std::collections::BTreeSet;
-use std::fs::{self, File, Permissions};
+use std::fs::{self, DirBuilder, File, Permissions};
 use std::io::{self, ErrorKind, Write};
 use std::os::fd::{AsFd, AsRawFd};
-use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -15,6 +15,9 @@ use indicatif::ProgressBar;
 use rustix::fs::{AtFlags, CWD, linkat};
 use tempfile::TempPath;
 use tokio::task::spawn_blocking;
+
+use crate::access::{Access, Origin};
+use crate::output;
 
 const TEMPORARY_PREFIX: &str = ".datacube-";
 
@@ -34,23 +37,24 @@ enum Temporary {
 
 impl Destination {
     /// For a path that the user typed: `-`, a special file, or a file, perhaps through a link.
-    pub(crate) async fn open(path: &Path) -> Result<Self> {
+    pub(crate) async fn open(path: &Path, original: Option<Access>) -> Result<Self> {
         let special = |file: File| Self { file: file.into(), path: path.into(), temporary: None };
         if is_standard_stream(path) {
             return Ok(special(std::io::stdout().as_fd().try_clone_to_owned()?.into()));
         }
         match fs::metadata(path) {
-            Ok(found) if found.is_file() => Self::replacing(&fs::canonicalize(path)?),
+            Ok(found) if found.is_file() => Self::replacing(&fs::canonicalize(path)?, original),
             Ok(found) if !found.is_dir() => {
                 let file = tokio::fs::File::options().write(true).open(path).await;
                 Ok(special(file.with_context(|| cannot_write(path))?.into_std().await))
             }
-            _ => Self::replacing(path),
+            _ => Self::replacing(path, original),
         }
     }
 
-    /// For a file at exactly `path`. A link that is there is replaced, not followed.
-    pub(crate) fn replacing(path: &Path) -> Result<Self> {
+    /// For a file at exactly `path`. A link that is there is replaced, not followed. It allows no
+    /// more than the `original` did, nor than the file that it replaces.
+    pub(crate) fn replacing(path: &Path, original: Option<Access>) -> Result<Self> {
         let existing = match fs::symlink_metadata(path) {
             Err(cause) if cause.kind() == ErrorKind::InvalidFilename => {
                 return Err(cause).with_context(|| cannot_write(path));
@@ -65,11 +69,16 @@ impl Destination {
         if !directory.is_dir() {
             bail!("{}: there is no directory {}", cannot_write(path), directory.display());
         }
-        let kept = existing
-            .filter(|found| found.is_file())
-            .map(|found| found.permissions().mode() & 0o777);
+        let replaced = existing.filter(|found| found.is_file()).map(|_| Access::at(path));
+        let mode = match (original, replaced) {
+            (Some(original), Some(replaced)) => {
+                original.mode_in(directory) & replaced.mode_in(directory)
+            }
+            (None, Some(replaced)) => replaced.mode_in(directory) & 0o700,
+            (original, None) => original.unwrap_or(Access::PRIVATE_FILE).mode_in(directory),
+        };
         let (file, temporary) =
-            Temporary::new(directory, kept.unwrap_or(0o666)).with_context(|| cannot_write(path))?;
+            Temporary::new(directory, mode).with_context(|| cannot_write(path))?;
         Ok(Self { file: file.into(), path: path.into(), temporary: Some(temporary) })
     }
 
@@ -188,25 +197,52 @@ pub(crate) fn is_standard_stream(path: &Path) -> bool {
 ///
 /// Keys are not paths, and anyone with the owner's key may have chosen them. So this refuses any
 /// that could lead outside `root`, by its own parts or through a link that is there already.
-pub(crate) fn place_under(root: &Path, relative: &str) -> Result<PathBuf> {
+pub(crate) fn place_under(root: &Path, relative: &str, origin: &Origin) -> Result<PathBuf> {
     let parts: Vec<&str> = relative.strip_suffix('/').unwrap_or(relative).split('/').collect();
     if parts.iter().any(|part| matches!(*part, "" | "." | "..") || part.contains('\0')) {
         bail!("its key is not a safe path; fetch it by itself, to a path of your choice");
     }
     let directories = parts.len() - usize::from(!relative.ends_with('/'));
     let mut path = root.to_owned();
-    for part in &parts[..directories] {
+    for (part, levels) in parts.iter().zip((0..directories).rev()) {
         path.push(part);
-        match fs::create_dir(&path) {
+        let original = origin.directory(levels);
+        match make_directory(&path, original) {
             Err(cause) if cause.kind() != ErrorKind::AlreadyExists => {
                 return Err(cause).with_context(|| cannot_write(&path));
             }
-            _ if fs::symlink_metadata(&path)?.is_dir() => {}
+            _ if fs::symlink_metadata(&path)?.is_dir() => restrict(&path, original),
             _ => bail!("{} is in the way: it is a file or a link, not a directory", path.display()),
         }
     }
     path.extend(&parts[directories..]);
     Ok(path)
+}
+
+/// Makes the directory `root` for a tree, with any that lead to it. One that exists is left as it is.
+pub(crate) fn make_root(root: &Path, original: Option<Access>) -> Result<()> {
+    let make = || {
+        root.parent().map_or(Ok(()), fs::create_dir_all)?;
+        make_directory(root, original)
+    };
+    // This also sees to a path like `a/.`, and fails if a file is in the way.
+    make()
+        .or_else(|_| DirBuilder::new().recursive(true).mode(0o700).create(root))
+        .with_context(|| format!("cannot make the directory {}", root.display()))
+}
+
+/// Its owner can always write in it, or nothing could be fetched into it.
+fn make_directory(path: &Path, original: Option<Access>) -> io::Result<()> {
+    let parent = path.parent().filter(|it| *it != Path::new("")).unwrap_or(Path::new("."));
+    let mode = original.unwrap_or(Access::PRIVATE_DIRECTORY).mode_in(parent);
+    DirBuilder::new().mode(mode | 0o700).create(path)
+}
+
+/// Makes something that is there already no more open than its `original`, if that is known.
+pub(crate) fn restrict(path: &Path, original: Option<Access>) {
+    if let Some(Err(cause)) = original.map(|original| original.restrict(path)) {
+        output::warn(format!("{} is more open than its original: {cause}", path.display()));
+    }
 }
 
 fn cannot_write(path: &Path) -> String {
@@ -223,7 +259,7 @@ mod tests {
         // This link does what a disk that ignores case would.
         std::os::unix::fs::symlink(".", root.path().join("alias")).unwrap();
         let fetch = async |name: &'static str| {
-            let destination = Destination::replacing(&root.path().join(name))?;
+            let destination = Destination::replacing(&root.path().join(name), None)?;
             destination.write(name).await?;
             destination.finish_among(&taken).await
         };

@@ -2,7 +2,8 @@
 
 use std::fs::File;
 use std::io::{self, IsTerminal, Read, Write};
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::fd::AsFd;
+use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
@@ -25,6 +26,9 @@ pub(crate) async fn run(home: &HomeDir, out: Output, key: Key) -> Result<()> {
 fn export(home: &HomeDir, out: Output, file: Option<PathBuf>) -> Result<()> {
     let key = home.export_key()?;
     let Some(file) = file else {
+        if let Err(cause) = make_output_private() {
+            output::warn(format!("other users may be able to read the key: {cause}"));
+        }
         return out.result(json!({ "key": key }), &key);
     };
     ensure!(!file.exists(), "{} exists, and may be another key; name a new file", file.display());
@@ -33,6 +37,17 @@ fn export(home: &HomeDir, out: Output, file: Option<PathBuf>) -> Result<()> {
         json!({ "path": file.to_string_lossy() }),
         printable(format!("wrote the owner's key to {}", file.display())),
     )
+}
+
+/// A shell makes the file of `> FILE` readable by all.
+fn make_output_private() -> io::Result<()> {
+    let output = File::from(io::stdout().as_fd().try_clone_to_owned()?);
+    let found = output.metadata()?;
+    let mode = found.permissions().mode();
+    if found.is_file() && mode & 0o077 != 0 {
+        output.set_permissions(PermissionsExt::from_mode(mode & 0o700))?;
+    }
+    Ok(())
 }
 
 fn write_secret(path: &Path, secret: &str) -> io::Result<()> {

@@ -1,5 +1,6 @@
 //! The `datacube` command. It parses, calls the libraries, and prints.
 
+mod access;
 mod args;
 mod bench;
 mod cloud;

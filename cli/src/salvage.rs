@@ -11,8 +11,9 @@ use indicatif::ProgressBar;
 use serde_json::{Value, json};
 use walkdir::WalkDir;
 
+use crate::access::Origin;
 use crate::args;
-use crate::destination::{Destination, Taken, place_under};
+use crate::destination::{Destination, Taken, make_root, place_under};
 use crate::output::{self, Output, count, printable, progress, size};
 
 /// Deep enough for the nodes of a dev network, from the directory that has its home.
@@ -33,8 +34,7 @@ pub(crate) async fn run(home: &HomeDir, out: Output, args: args::Salvage) -> Res
     let (stores, root) = (find_stores(&args.homes)?, args.out);
     let owner = owner(home, args.key.as_deref(), &stores)?;
     require_apart(&root, &stores)?;
-    fs::create_dir_all(&root)
-        .with_context(|| format!("cannot make the directory {}", root.display()))?;
+    make_root(&root, None)?;
     output::note(format!(
         "reading {} for owner {:.8}",
         count(stores.len(), "store"),
@@ -135,20 +135,23 @@ impl Haul {
         bar: &ProgressBar,
     ) -> Result<()> {
         let name = relic.name();
+        let origin = Origin::of(&salvage.attributes(relic).unwrap_or_default());
         let usual = Some(name.to_string()).filter(|_| !relic.is_conflict());
         let is_directory = name.key().ends_with('/');
         let usual = usual.filter(|_| !is_directory || relic.size() == 0);
-        let usual = usual.and_then(|usual| place_under(root, &usual).ok());
+        let usual = usual.and_then(|usual| place_under(root, &usual, &origin).ok());
         if is_directory && usual.is_some() {
             self.objects += 1;
             return Ok(());
         }
         let usual = usual.filter(|path| self.taken.require_free(path).is_ok());
-        let usual = usual.and_then(|path| Destination::replacing(&path).ok());
+        let usual = usual.and_then(|path| Destination::replacing(&path, origin.file).ok());
         let other = format!("{ELSEWHERE}/{}/{}", name.bucket(), relic.version());
         let is_elsewhere = usual.is_none();
-        let destination =
-            usual.map_or_else(|| Destination::replacing(&place_under(root, &other)?), Ok)?;
+        let destination = usual.map_or_else(
+            || Destination::replacing(&place_under(root, &other, &Origin::default())?, origin.file),
+            Ok,
+        )?;
 
         for piece in salvage.read(relic) {
             let piece = match piece {
@@ -170,7 +173,9 @@ impl Haul {
                 root.join(&other),
                 if relic.is_conflict() { "lost a merge" } else { "cannot be a path" },
             );
-            fs::write(path.with_extension("key"), name.key())?;
+            let key_file = Destination::replacing(&path.with_extension("key"), None)?;
+            key_file.write(name.key().to_owned()).await?;
+            key_file.finish().await?;
             bar.suspend(|| output::note(format!("{name} {why}, so it is in {}", path.display())));
             self.elsewhere.push(json!({
                 "bucket": name.bucket(),

@@ -10,6 +10,7 @@ use datacube_codec::Error;
 use datacube_codec::frame::{self, Code, HEADER_BYTES, Header, Source};
 use serde_json::json;
 
+use crate::access::Access;
 use crate::destination::Destination;
 use crate::output::{self, Output, count, printable, progress, size};
 
@@ -18,7 +19,8 @@ const HEADERS_TRIED: u64 = 64;
 
 pub(super) async fn decode(out: Output, directory: &Path, path: &Path) -> Result<()> {
     let (source, shards) = find_shards(directory)?;
-    let destination = Destination::open(path).await?;
+    let original = shards.iter().map(|shard| Access::at(shard).as_data()).reduce(Access::and);
+    let destination = Destination::open(path, original).await?;
     let (bar, mut whole, mut damaged) =
         (progress(Some(source.bytes)), blake3::Hasher::new(), BTreeSet::new());
     let mut outcome = Ok(());

@@ -9,6 +9,7 @@ use serde_json::json;
 use tokio::fs::File;
 use tokio::io::{AsyncReadExt, AsyncSeekExt};
 
+use crate::access::Access;
 use crate::destination::Destination;
 use crate::output::{Output, count, printable, progress, size};
 
@@ -40,8 +41,12 @@ pub(super) async fn encode(
         "{} has shards in it already; choose an empty directory",
         directory.display()
     );
-    let outputs =
-        paths.iter().map(|path| Destination::replacing(path)).collect::<Result<Vec<_>>>()?;
+    // Shards are not encrypted.
+    let original = Some(Access::at(path).as_data());
+    let outputs = paths
+        .iter()
+        .map(|path| Destination::replacing(path, original))
+        .collect::<Result<Vec<_>>>()?;
 
     file.rewind().await?;
     let (bar, mut written) = (progress(Some(source.bytes)), 0);

@@ -10,9 +10,12 @@ use serde_json::json;
 
 use super::many::{Tally, already, entries};
 use super::resume::Contents;
+use crate::access::Origin;
 use crate::args::{Get, Place};
 use crate::connect::connected;
-use crate::destination::{Destination, Taken, is_standard_stream, place_under};
+use crate::destination::{
+    Destination, Taken, is_standard_stream, make_root, place_under, restrict,
+};
 use crate::output::{Output, Usage, count, printable, progress, size};
 
 enum Source {
@@ -80,7 +83,8 @@ pub(crate) async fn get(home: &HomeDir, out: Output, get: Get) -> Result<()> {
             object.size().min(range.end().saturating_add(1)).saturating_sub(*range.start())
         });
 
-        let destination = Destination::open(&path).await?;
+        let destination =
+            Destination::open(&path, Origin::of(&object.entry().attributes).file).await?;
         let read = async {
             destination.receive(client.reader(&object, range)?, &progress(Some(expected))).await
         };
@@ -114,7 +118,8 @@ fn file_path(path: &Path, name: &ObjectName) -> Result<PathBuf> {
         );
         return Ok(path.into());
     }
-    let file = place_under(path, name.key().rsplit('/').next().unwrap_or_default());
+    let file =
+        place_under(path, name.key().rsplit('/').next().unwrap_or_default(), &Origin::default());
     let file = file.ok().filter(|file| !file.is_symlink());
     file.with_context(|| format!("{} is a directory; name a file to put {name} in", path.display()))
 }
@@ -122,38 +127,41 @@ fn file_path(path: &Path, name: &ObjectName) -> Result<PathBuf> {
 async fn get_tree(client: &Client, out: Output, place: &Place, root: &Path) -> Result<()> {
     let prefix = place.directory();
     let failure = || format!("cannot get {}/{prefix}", place.bucket);
-    if client.list(&place.bucket, &prefix, None, 1).await.with_context(failure)?.entries.is_empty()
-    {
+    let page = client.list(&place.bucket, &prefix, None, 1).await.with_context(failure)?;
+    let Some(first) = page.entries.first() else {
         bail!(
             "there is nothing under {}/{prefix}; `datacube ls` shows what there is, and one object needs no -r",
             place.bucket
         );
-    }
-    std::fs::create_dir_all(root)
-        .with_context(|| format!("cannot make the directory {}", root.display()))?;
+    };
+    let depth = first.key[prefix.len()..].matches('/').count();
+    make_root(root, Origin::of(&first.attributes).directory(depth))?;
 
     let (bar, skipped, taken) = (progress(None), Cell::new(0u64), Taken::default());
     let fetch = async |entry: Entry| {
         let relative = &entry.key[prefix.len()..];
+        let origin = Origin::of(&entry.attributes);
         if entry.key.ends_with('/') {
             anyhow::ensure!(
                 entry.size == 0,
                 "its key ends in / but it has contents; fetch it by itself"
             );
             return (!relative.is_empty())
-                .then(|| place_under(root, relative).map(|_| 0))
+                .then(|| place_under(root, relative, &origin).map(|_| 0))
                 .transpose();
         }
-        let path = place_under(root, relative)?;
+        let path = place_under(root, relative, &origin)?;
         if let Some(contents) = Contents::of(&entry)
             && contents.are_in(&path).await
         {
             taken.take(&path)?;
+            restrict(&path, origin.file);
             skipped.update(|skipped| skipped + 1);
             return Ok(Some(entry.size));
         }
         let object = client.open(&place.named(&entry.key)?).await?;
-        let destination = Destination::replacing(&path)?;
+        let destination =
+            Destination::replacing(&path, Origin::of(&object.entry().attributes).file)?;
         let bytes = destination.receive(client.reader(&object, ..)?, &bar).await?;
         destination.finish_among(&taken).await.map(|()| Some(bytes))
     };

@@ -13,6 +13,7 @@ use serde_json::json;
 use super::classes::Remarks;
 use super::put_tree::put_tree;
 use super::steady::{Reading, read_steady};
+use crate::access::{Access, Origin};
 use crate::args::Put;
 use crate::connect::connected;
 use crate::destination::is_standard_stream;
@@ -93,7 +94,7 @@ async fn store(
     Ok(client.put(name, bar.wrap_async_read(tokio::fs::File::from_std(file)), options).await?)
 }
 
-/// Stages the rest of a regular `file`, and returns the hash of that too.
+/// Stages the rest of a regular `file` with its permissions, and returns the hash of that too.
 pub(super) async fn stage_file(
     client: &Client,
     name: &ObjectName,
@@ -105,7 +106,10 @@ pub(super) async fn stage_file(
         checked_length(file, options)?;
         Ok(client.stage(name, reading, options).await?)
     };
-    read_steady(file, bar, stage).await
+    let (mut staged, hash) = read_steady(file, bar, stage).await?;
+    Origin { file: Some(Access::of(file)?), ..Origin::default() }
+        .record_in(staged.attributes_mut());
+    Ok((staged, hash))
 }
 
 /// How much is left to read, if that can be known. It fails if that is too much for an object.

@@ -15,6 +15,7 @@ use super::classes::Remarks;
 use super::many::{Tally, already, entries};
 use super::put::{found_if_needed, stage_file};
 use super::resume::{self, Contents, Finished};
+use crate::access::{Access, Origin};
 use crate::args::{Place, Put};
 use crate::connect::connected;
 use crate::output::{self, Output, count, printable, progress, size};
@@ -25,6 +26,8 @@ struct Found {
     name: ObjectName,
     /// `None` for an empty directory, which is kept as an empty object whose key ends in `/`.
     bytes: Option<u64>,
+    /// Of the directories that it is in, or is.
+    directories: Vec<Access>,
 }
 
 pub(super) async fn put_tree(
@@ -46,8 +49,9 @@ pub(super) async fn put_tree(
             if *force { Finished::new() } else { finished(client, place, options).await? };
         let skipped = Cell::new(0u64);
         let store = async |found: &Found| {
-            if let Some(contents) = finished.get(found.name.key())
+            if let Some((contents, origin)) = finished.get(found.name.key())
                 && (found.bytes.is_none() || contents.are_in(&found.path).await)
+                && update_origin(client, found, contents, origin).await?
             {
                 skipped.update(|skipped| skipped + 1);
                 bar.dec_length(found.bytes.unwrap_or(0));
@@ -95,7 +99,8 @@ pub(super) async fn put_tree(
 async fn finished(client: &Client, place: &Place, options: &PutOptions) -> Result<Finished> {
     let prefix = place.directory();
     let found = entries(client, &place.bucket, &prefix).try_filter_map(async |entry| {
-        Ok(Contents::if_stored_as(&entry, options).map(|contents| (entry.key, contents)))
+        let origin = Origin::of(&entry.attributes);
+        Ok(Contents::if_stored_as(&entry, options).map(|contents| (entry.key, (contents, origin))))
     });
     match found.try_collect().await {
         Err(error)
@@ -120,13 +125,44 @@ async fn store_found(
         None => (client.stage(&found.name, tokio::io::empty(), options).await?, blake3::hash(&[])),
     };
     staged.attributes_mut().extend(resume::attributes(hash, options));
+    Origin { file: None, directories: found.directories.clone() }
+        .record_in(staged.attributes_mut());
     Ok(staged.commit().await?)
+}
+
+/// Records a change of permissions without sending the `contents` again. Returns whether the object
+/// still has those.
+async fn update_origin(
+    client: &Client,
+    found: &Found,
+    contents: &Contents,
+    recorded: &Origin,
+) -> Result<bool> {
+    let file = found.bytes.map(|_| Access::at(&found.path));
+    let origin = Origin { file, directories: found.directories.clone() };
+    if origin == *recorded {
+        return Ok(true);
+    }
+    let update = async {
+        let object = client.open(&found.name).await?;
+        if Contents::of(object.entry()) != Some(*contents) {
+            return Err(Error::Replaced);
+        }
+        let mut attributes = object.entry().attributes.clone();
+        origin.record_in(&mut attributes);
+        client.amend(&object, attributes, false).await
+    };
+    match update.await {
+        Err(Error::NotFound | Error::Replaced | Error::Unreadable(_)) => Ok(false),
+        updated => Ok(updated.map(|_| true)?),
+    }
 }
 
 /// Lists what is to be stored, and says what is left out.
 fn survey(root: &Path, home: &Path, place: &Place, tally: &mut Tally) -> Result<Vec<Found>> {
     let is_home = |path: &Path| path.canonicalize().ok() == home.canonicalize().ok();
     let (mut files, mut walk) = (Vec::new(), WalkDir::new(root).sort_by_file_name().into_iter());
+    let mut directories = Vec::new();
     while let Some(entry) = walk.next() {
         let found = entry.map_err(|error| anyhow!("{error}")).and_then(|entry| {
             let (path, is_directory) =
@@ -141,7 +177,9 @@ fn survey(root: &Path, home: &Path, place: &Place, tally: &mut Tally) -> Result<
                     path.display()
                 ));
             } else {
-                return describe(root, path, is_directory, place)
+                directories.truncate(entry.depth());
+                directories.extend(is_directory.then(|| Access::at(path)));
+                return describe(root, path, is_directory, place, &directories)
                     .with_context(|| format!("cannot store {}", path.display()));
             }
             Ok(None)
@@ -154,7 +192,13 @@ fn survey(root: &Path, home: &Path, place: &Place, tally: &mut Tally) -> Result<
     Ok(files)
 }
 
-fn describe(root: &Path, path: &Path, is_directory: bool, place: &Place) -> Result<Option<Found>> {
+fn describe(
+    root: &Path,
+    path: &Path,
+    is_directory: bool,
+    place: &Place,
+    directories: &[Access],
+) -> Result<Option<Found>> {
     // The walk itself reports a directory that cannot be read.
     if is_directory
         && ((path == root && place.key.is_empty())
@@ -172,5 +216,5 @@ fn describe(root: &Path, path: &Path, is_directory: bool, place: &Place) -> Resu
         if is_directory && path != root { "/" } else { "" }
     ))?;
     let bytes = (!is_directory).then(|| path.metadata().map(|found| found.len())).transpose()?;
-    Ok(Some(Found { path: path.into(), name, bytes }))
+    Ok(Some(Found { path: path.into(), name, bytes, directories: directories.into() }))
 }

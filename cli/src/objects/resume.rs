@@ -12,12 +12,14 @@ use datacube_node::{Attributes, Class, Entry, PutOptions};
 use md5::{Digest, Md5};
 use tokio::io::{AsyncRead, ReadBuf};
 
+use crate::access::Origin;
+
 /// The attributes that `put -r` keeps with each object. These names are a stored format.
 const HASH: &str = "blake3";
 const KEEPING: &str = "put-options";
 
 /// What an object's bytes must hash to.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub(super) struct Contents {
     size: u64,
     hash: Hash,
@@ -30,7 +32,7 @@ enum Hash {
 }
 
 /// By key.
-pub(super) type Finished = BTreeMap<String, Contents>;
+pub(super) type Finished = BTreeMap<String, (Contents, Origin)>;
 
 impl Contents {
     /// Of any object, unless it was put together from parts.

@@ -7,6 +7,8 @@
 mod register;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::fs::Permissions;
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
@@ -16,6 +18,7 @@ use datacube_storage::PackStore;
 
 use self::register::Register;
 use super::cipher::{INLINE_SALT, ObjectKey};
+use super::description::{Attributes, Description};
 use crate::catalog::{Remains, Shelved};
 use crate::records::{
     BucketName, Class, Extent, Layout, Manifest, NameRecord, ObjectName, verify_segment,
@@ -80,6 +83,7 @@ impl Salvage {
     pub fn open(stores: &[PathBuf], owner: Identity, scratch: &Path) -> Result<Self, Error> {
         let scratch = tempfile::Builder::new()
             .prefix(".datacube-")
+            .permissions(Permissions::from_mode(0o700))
             .tempdir_in(scratch)
             .map_err(Error::at(scratch))?;
         let (mut opened, mut skipped) = (Vec::new(), Vec::new());
@@ -143,6 +147,12 @@ impl Salvage {
     fn has_catalog(&self, position: &Id) -> bool {
         let covering = self.catalogs.iter().filter(|it| it.span.contains(position));
         covering.max_by_key(|it| (it.age, it.is_intact)).is_some_and(|latest| latest.is_intact)
+    }
+
+    /// What was kept with `relic`.
+    pub fn attributes(&self, relic: &Relic) -> Result<Attributes, Error> {
+        let key = ObjectKey::new(&self.owner, &relic.manifest.id);
+        Ok(Description::open(&key, &relic.manifest.description)?.attributes)
     }
 
     /// The bytes of `relic`, verified, a piece at a time. A piece that too little is left of is
