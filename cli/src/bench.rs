@@ -17,7 +17,7 @@ use tokio::time::Instant;
 
 use crate::args::Bench;
 use crate::connect::connected_with;
-use crate::objects::{Remarks, found_if_needed};
+use crate::objects::{Remarks, found_if_needed, warn_of_unused};
 use crate::output::{Interrupted, Output, Usage, progress, size};
 
 /// So many objects of one size, with numbers from `first`.
@@ -62,6 +62,7 @@ pub(crate) async fn run(home: &HomeDir, out: Output, bench: Bench) -> Result<()>
             false => client.bucket(&bucket).await.map(drop),
         };
         ready.with_context(|| format!("cannot use the bucket {bucket}"))?;
+        warn_of_unused(client, &bucket, &options, None).await;
         let (remarks, begun, is_stopping) = Default::default();
         let run =
             Run { client, bucket, prefix: format!("{tag}/"), options, remarks, begun, is_stopping };

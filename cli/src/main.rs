@@ -84,6 +84,9 @@ impl Command {
 
 async fn run(args: Args) -> Result<()> {
     let (out, home) = (Output::new(args.json), || args.home.open());
+    if args.json && matches!(args.command, Command::Serve(_) | Command::Completions { .. }) {
+        output::warn("--json has no effect, since this command has no result to print as JSON");
+    }
     match args.command {
         Command::Put(put) => objects::put(&home()?, out, put).await,
         Command::Get(get) => objects::get(&home()?, out, get).await,

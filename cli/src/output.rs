@@ -30,6 +30,13 @@ impl Output {
         }
         Ok(())
     }
+
+    /// For a command whose bytes went to a device or a pipe, which may be standard output.
+    pub(crate) fn omit_result(self) {
+        if self.is_json {
+            warn("--json has no effect, since the bytes did not go to a regular file");
+        }
+    }
 }
 
 /// `value` as JSON. What JSON allows unescaped and a terminal would act on is escaped too.

@@ -216,9 +216,9 @@ pub(crate) struct Put {
     pub(crate) force: bool,
     #[command(flatten)]
     pub(crate) keeping: Keeping,
-    /// If this makes the bucket: how many times their data its shards add up to, from 1 to 4
-    #[arg(long, value_name = "X", default_value_t = 1.5, value_parser = stretch)]
-    pub(crate) stretch: f64,
+    /// If this makes the bucket: how many times their data its shards add up to, from 1 to 4 [default: 1.5]
+    #[arg(long, value_name = "X", value_parser = stretch)]
+    pub(crate) stretch: Option<f64>,
 }
 
 /// How objects are kept. What is left out is as their bucket says.
@@ -227,7 +227,7 @@ pub(crate) struct Keeping {
     /// hybrid, lean, replicated, archive, private or auto [a new bucket's: hybrid]
     #[arg(long)]
     pub(crate) class: Option<Class>,
-    /// For replicated, which it implies for an object: how many copies [a new bucket's: 3]
+    /// For replicated, which it implies: how many copies [a new bucket's: 3]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=16))]
     pub(crate) copies: Option<u8>,
     /// For archive, private and auto: the availability to aim at [a new bucket's: 5, for 99.999%]

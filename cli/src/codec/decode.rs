@@ -53,6 +53,7 @@ pub(super) async fn decode(out: Output, directory: &Path, path: &Path) -> Result
     if is_reported {
         out.result(json!({ "size": source.bytes, "damaged": damaged.len() }), text)
     } else {
+        out.omit_result();
         Ok(())
     }
 }

@@ -17,22 +17,75 @@ use crate::args::{Keeping, Place};
 use crate::connect::connected;
 use crate::output::{self, Output, Usage, count, printable, size};
 
+/// The classes that use each setting.
+const COPIES: &[Class] = &[Class::Replicated];
+const NINES: &[Class] = &[Class::Archive, Class::Private, Class::Auto];
+const STRETCH: &[Class] = &[Class::Hybrid, Class::Lean];
+
 impl Keeping {
+    /// Asking for copies can mean nothing but `replicated`.
+    fn implied_class(&self) -> Option<Class> {
+        self.class.or(self.copies.map(|_| Class::Replicated))
+    }
+
     pub(crate) fn options(&self) -> Result<PutOptions> {
         let is_for = |classes: &[Class]| self.class.is_none_or(|class| classes.contains(&class));
         ensure!(
-            self.copies.is_none() || is_for(&[Class::Replicated]),
+            self.copies.is_none() || is_for(COPIES),
             Usage("--copies is for --class replicated".into())
         );
         ensure!(
-            self.nines.is_none() || is_for(&[Class::Archive, Class::Private, Class::Auto]),
+            self.nines.is_none() || is_for(NINES),
             Usage("--nines is for --class archive, private or auto".into())
         );
         let mut options = PutOptions::default();
-        // Asking for copies can mean nothing else.
         (options.class, options.copies, options.nines) =
-            (self.class.or(self.copies.map(|_| Class::Replicated)), self.copies, self.nines);
+            (self.implied_class(), self.copies, self.nines);
         Ok(options)
+    }
+}
+
+/// Warns of each option of a write to `bucket` that will have no effect. The write itself reports a
+/// bucket that cannot be looked up.
+pub(crate) async fn warn_of_unused(
+    client: &Client,
+    bucket: &BucketName,
+    options: &PutOptions,
+    stretch: Option<f64>,
+) {
+    if options.nines.is_none() && stretch.is_none() {
+        return;
+    }
+    let existing = match client.bucket(bucket).await {
+        Ok(bucket) => Some(bucket.settings),
+        Err(Error::Refused(Refusal::NoSuchBucket)) => None,
+        Err(_) => return,
+    };
+    let class = options.class.unwrap_or(existing.unwrap_or_default().class);
+    warn_unless_used(class, None, options.nines, stretch);
+    if let (Some(asked), Some(settings)) = (stretch, existing)
+        && STRETCH.contains(&class)
+        && !settings.has_stretch(asked)
+    {
+        output::warn(format!(
+            "--stretch has no effect, since {bucket} exists and has a stretch of {}; `datacube bucket {bucket} --stretch {asked}` changes that",
+            settings.stretch
+        ));
+    }
+}
+
+fn warn_unless_used(class: Class, copies: Option<u8>, nines: Option<u8>, stretch: Option<f64>) {
+    for (option, is_given, classes) in [
+        ("--copies", copies.is_some(), COPIES),
+        ("--nines", nines.is_some(), NINES),
+        ("--stretch", stretch.is_some(), STRETCH),
+    ] {
+        if is_given && !classes.contains(&class) {
+            let classes = Vec::from_iter(classes.iter().map(Class::to_string)).join(" or ");
+            output::warn(format!(
+                "{option} has no effect on {class} objects; it is for --class {classes}"
+            ));
+        }
     }
 }
 
@@ -84,7 +137,8 @@ pub(crate) async fn bucket(
     keeping: Keeping,
     stretch: Option<f64>,
 ) -> Result<()> {
-    let Keeping { class, copies, nines } = keeping;
+    let class = keeping.implied_class();
+    let Keeping { copies, nines, .. } = keeping;
     let is_change = class.is_some() || copies.is_some() || nines.is_some() || stretch.is_some();
     if is_change {
         found_if_needed(home)?;
@@ -103,6 +157,7 @@ pub(crate) async fn bucket(
                 .configure_bucket(&name, &settings)
                 .await
                 .with_context(|| format!("cannot change {name}"))?;
+            warn_unless_used(settings.class, copies, nines, stretch);
             output::note(format!(
                 "this is for new objects; `datacube convert -r {name}` changes the others"
             ));
@@ -140,6 +195,7 @@ pub(crate) async fn convert(
     );
     let failure = || format!("cannot convert {bucket}/{}", place.key);
     connected(home, async |client| {
+        warn_of_unused(client, bucket, &options, None).await;
         let remarks = RefCell::new(Remarks::default());
         if !recursive {
             let name = place.named(&place.key)?;

@@ -92,6 +92,7 @@ pub(crate) async fn get(home: &HomeDir, out: Output, get: Get) -> Result<()> {
             (read.await.with_context(|| format!("cannot get {name}"))?, destination.is_file());
         destination.finish().await?;
         if !is_reported {
+            out.omit_result();
             return Ok(());
         }
         let document = json!({

@@ -16,7 +16,7 @@ use anyhow::{Context, Result};
 use datacube_node::{Client, Error, HomeDir, ObjectName};
 use serde_json::json;
 
-pub(crate) use self::classes::{Remarks, bucket, convert};
+pub(crate) use self::classes::{Remarks, bucket, convert, warn_of_unused};
 pub(crate) use self::conflicts::{conflicts, discard};
 pub(crate) use self::get::get;
 pub(crate) use self::list::list;

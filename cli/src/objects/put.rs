@@ -10,7 +10,7 @@ use datacube_node::{Client, HomeDir, ObjectName, PutOptions, Staged, Stored};
 use indicatif::ProgressBar;
 use serde_json::json;
 
-use super::classes::Remarks;
+use super::classes::{Remarks, warn_of_unused};
 use super::put_tree::put_tree;
 use super::steady::{Reading, read_steady};
 use crate::access::{Access, Origin};
@@ -21,12 +21,15 @@ use crate::output::{self, Output, Usage, printable, progress, size};
 
 pub(crate) async fn put(home: &HomeDir, out: Output, put: Put) -> Result<()> {
     let mut options = put.keeping.options()?;
-    options.stretch = put.stretch;
+    options.stretch = put.stretch.unwrap_or(options.stretch);
     let Put { path, place, .. } = &put;
     if is_standard_stream(path) {
         let name = place.named(&place.key).map_err(|error| Usage(error.to_string()))?;
+        if put.recursive {
+            output::warn("-r has no effect on standard input, which is stored as one object");
+        }
         let input = std::io::stdin().as_fd().try_clone_to_owned()?.into();
-        return put_one(home, out, &name, input, &options).await;
+        return put_one(home, out, &name, input, &options, put.stretch).await;
     }
 
     let cannot_read = || format!("cannot read {}", path.display());
@@ -49,7 +52,7 @@ pub(crate) async fn put(home: &HomeDir, out: Output, put: Put) -> Result<()> {
     }
     // Opening a pipe waits for its writer.
     let file = tokio::fs::File::open(path).await.with_context(cannot_read)?.into_std().await;
-    put_one(home, out, &place.named(key)?, file, &options).await
+    put_one(home, out, &place.named(key)?, file, &options, put.stretch).await
 }
 
 async fn put_one(
@@ -58,11 +61,13 @@ async fn put_one(
     name: &ObjectName,
     file: File,
     options: &PutOptions,
+    stretch: Option<f64>,
 ) -> Result<()> {
     let failure = || format!("cannot store {name}");
     let bytes = checked_length(&file, options).with_context(failure)?;
     found_if_needed(home)?;
     connected(home, async |client| {
+        warn_of_unused(client, name.bucket(), options, stretch).await;
         // A spinner would draw over what is being typed.
         let bar = if file.is_terminal() { ProgressBar::hidden() } else { progress(bytes) };
         let stored = store(client, name, file, &bar, options).await;

@@ -11,7 +11,7 @@ use indicatif::ProgressBar;
 use serde_json::json;
 use walkdir::WalkDir;
 
-use super::classes::Remarks;
+use super::classes::{Remarks, warn_of_unused};
 use super::many::{Tally, already, entries};
 use super::put::{found_if_needed, stage_file};
 use super::resume::{self, Contents, Finished};
@@ -41,6 +41,7 @@ pub(super) async fn put_tree(
     let mut tally = Tally::default();
     let files = survey(root, home.path(), place, &mut tally)?;
     connected(home, async |client| {
+        warn_of_unused(client, &place.bucket, options, put.stretch).await;
         let (bar, remarks) = (
             progress(Some(files.iter().filter_map(|found| found.bytes).sum())),
             RefCell::new(Remarks::default()),

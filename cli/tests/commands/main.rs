@@ -14,6 +14,7 @@ mod home;
 mod lab;
 mod networks;
 mod objects;
+mod options;
 mod permissions;
 mod plan;
 mod reshaping;

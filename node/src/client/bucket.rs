@@ -68,6 +68,12 @@ impl BucketSettings {
         }
     }
 
+    /// Whether asking for `stretch` gives what these have. It is rounded up to whole shards.
+    #[doc(hidden)]
+    pub fn has_stretch(&self, stretch: f64) -> bool {
+        Self { stretch, ..*self }.shards() == self.shards()
+    }
+
     pub(super) fn stretch_of(shards: u32) -> f64 {
         f64::from(shards) / f64::from(Code::standard().least_shards())
     }
