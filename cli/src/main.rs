@@ -105,9 +105,7 @@ async fn run(args: Args) -> Result<()> {
         Command::Bucket { name, keeping, stretch } => {
             objects::bucket(&home()?, out, name, keeping, stretch).await
         }
-        Command::Convert { place, recursive, keeping } => {
-            objects::convert(&home()?, out, place, recursive, keeping).await
-        }
+        Command::Convert(convert) => objects::convert(&home()?, out, convert).await,
         Command::S3(s3) => s3::run(&home()?, out, s3).await,
         Command::Cloud(cloud) => cloud::run(&home()?, out, cloud).await,
         Command::Plan(plan) => plan::run(&args.home, out, plan).await,

@@ -97,7 +97,7 @@ pub(crate) fn explain(error: &anyhow::Error) -> String {
             "`datacube ls` lists the buckets, and `datacube ls BUCKET` the objects in one"
         }
         Some(Error::Refused(Refusal::NotOwner)) => {
-            "use another bucket, or ask its owner for a `datacube share` token"
+            "only that owner can use the name, so choose another; `datacube ls` lists your buckets"
         }
         Some(Error::Refused(Refusal::UsedInvitation)) => "ask for a new one from `datacube invite`",
         Some(Error::Refused(Refusal::Invalid(

@@ -101,15 +101,7 @@ pub(crate) enum Command {
         stretch: Option<f64>,
     },
     /// Move an object or a tree to another class, or with no --class to its bucket's
-    Convert {
-        #[arg(value_name = "BUCKET/KEY")]
-        place: Place,
-        /// Also convert everything under KEY/, or with no key everything in the bucket
-        #[arg(short, long)]
-        recursive: bool,
-        #[command(flatten)]
-        keeping: Keeping,
-    },
+    Convert(Convert),
     /// Serve your buckets to S3 tools, in the foreground
     ///
     /// Its keys come from DATACUBE_S3_ACCESS_KEY and DATACUBE_S3_SECRET_KEY. Without those, it makes
@@ -219,6 +211,20 @@ pub(crate) struct Put {
     /// If this makes the bucket: how many times their data its shards add up to, from 1 to 4 [default: 1.5]
     #[arg(long, value_name = "X", value_parser = stretch)]
     pub(crate) stretch: Option<f64>,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Convert {
+    #[arg(value_name = "BUCKET/KEY")]
+    pub(crate) place: Place,
+    /// Also convert everything under KEY/, or with no key everything in the bucket, but for what is in that class already
+    #[arg(short, long)]
+    pub(crate) recursive: bool,
+    /// With -r, convert those too
+    #[arg(long, requires = "recursive")]
+    pub(crate) force: bool,
+    #[command(flatten)]
+    pub(crate) keeping: Keeping,
 }
 
 /// How objects are kept. What is left out is as their bucket says.

@@ -13,7 +13,7 @@ use serde_json::{Map, Value, json};
 
 use super::many::{Tally, entries};
 use super::{found_if_needed, or_suggest_recursion};
-use crate::args::{Keeping, Place};
+use crate::args::{Convert, Keeping};
 use crate::connect::connected;
 use crate::output::{self, Output, Usage, count, printable, size};
 
@@ -110,7 +110,10 @@ impl Remarks {
         self.choices.iter().for_each(output::note);
         let name = |shortfall: &Shortfall| {
             let (name, next_step) = match shortfall {
-                Shortfall::Nodes { .. } => ("nodes", "`datacube invite` adds nodes"),
+                Shortfall::Nodes { .. } => (
+                    "nodes",
+                    "`datacube invite` adds nodes, and an archive object uses them after `datacube convert`",
+                ),
                 Shortfall::Target => {
                     ("target", "`datacube plan redundancy --live` shows what they can give")
                 }
@@ -149,6 +152,7 @@ pub(crate) async fn bucket(
             settings => settings.with_context(|| format!("cannot look up {name}"))?,
         };
         if is_change {
+            let before = settings;
             settings.class = class.unwrap_or(settings.class);
             settings.copies = copies.unwrap_or(settings.copies);
             settings.nines = nines.unwrap_or(settings.nines);
@@ -158,8 +162,10 @@ pub(crate) async fn bucket(
                 .await
                 .with_context(|| format!("cannot change {name}"))?;
             warn_unless_used(settings.class, copies, nines, stretch);
+            // Without it, objects that are in the class already would be passed over.
+            let force = if settings.class == before.class { " --force" } else { "" };
             output::note(format!(
-                "this is for new objects; `datacube convert -r {name}` changes the others"
+                "this is for new objects; `datacube convert -r{force} {name}` changes the others"
             ));
         }
         let BucketSettings { class, copies, nines, stretch, .. } = settings;
@@ -179,13 +185,8 @@ pub(crate) async fn bucket(
     .await
 }
 
-pub(crate) async fn convert(
-    home: &HomeDir,
-    out: Output,
-    place: Place,
-    recursive: bool,
-    keeping: Keeping,
-) -> Result<()> {
+pub(crate) async fn convert(home: &HomeDir, out: Output, convert: Convert) -> Result<()> {
+    let Convert { place, recursive, force, keeping } = convert;
     let (options, bucket) = (keeping.options()?, &place.bucket);
     ensure!(
         recursive || !place.key.is_empty(),
@@ -222,7 +223,8 @@ pub(crate) async fn convert(
         let class = options
             .class
             .unwrap_or(client.bucket(bucket).await.with_context(failure)?.settings.class);
-        let done = Some(class).filter(|_| keeping.copies.is_none() && keeping.nines.is_none());
+        let done =
+            Some(class).filter(|_| !force && keeping.copies.is_none() && keeping.nines.is_none());
         let convert = async |key: String| {
             let converting = async {
                 match client.open(&place.named(key)?).await? {

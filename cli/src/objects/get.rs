@@ -4,8 +4,10 @@ use std::cell::Cell;
 use std::ops::{Bound, RangeBounds};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail};
-use datacube_node::{Client, Entry, Error, HomeDir, Object, ObjectName, ShareToken, overlay};
+use anyhow::{Context, Result, anyhow, bail};
+use datacube_node::{
+    Client, Entry, Error, HomeDir, Object, ObjectName, Refusal, ShareToken, overlay,
+};
 use serde_json::json;
 
 use super::many::{Tally, already, entries};
@@ -46,7 +48,10 @@ impl Source {
             }
             (Self::Name(name), None) => {
                 let opened = super::or_suggest_recursion(client, name, client.open(name).await);
-                opened.await.with_context(|| format!("cannot get {name}"))
+                opened
+                    .await
+                    .map_err(or_suggest_sharing)
+                    .with_context(|| format!("cannot get {name}"))
             }
             (Self::Token(token), _) => match client.open_shared(token).await {
                 Err(Error::NotFound) => {
@@ -57,6 +62,16 @@ impl Source {
                 other => other.context("cannot get the shared object"),
             },
         }
+    }
+}
+
+/// A token helps only someone who wants to read.
+fn or_suggest_sharing(error: anyhow::Error) -> anyhow::Error {
+    match error.downcast_ref() {
+        Some(Error::Refused(Refusal::NotOwner)) => anyhow!(
+            "{error}; ask its owner to `datacube share` each object, and `datacube get` the token"
+        ),
+        _ => error,
     }
 }
 
@@ -128,7 +143,8 @@ fn file_path(path: &Path, name: &ObjectName) -> Result<PathBuf> {
 async fn get_tree(client: &Client, out: Output, place: &Place, root: &Path) -> Result<()> {
     let prefix = place.directory();
     let failure = || format!("cannot get {}/{prefix}", place.bucket);
-    let page = client.list(&place.bucket, &prefix, None, 1).await.with_context(failure)?;
+    let page = client.list(&place.bucket, &prefix, None, 1).await;
+    let page = page.map_err(|error| or_suggest_sharing(error.into())).with_context(failure)?;
     let Some(first) = page.entries.first() else {
         bail!(
             "there is nothing under {}/{prefix}; `datacube ls` shows what there is, and one object needs no -r",

@@ -72,10 +72,11 @@ pub(super) async fn put_tree(
             .await;
         bar.finish_and_clear();
         outcome.with_context(|| {
+            let objects = count(files.len(), "object");
+            let run = if *force { "a run without --force" } else { "a second run" };
             format!(
-                "stopped after storing {} of {}, which a second run will not send again",
-                tally.objects,
-                count(files.len(), "object")
+                "stopped after storing {} of {objects}, which {run} will not send again",
+                tally.objects
             )
         })?;
 

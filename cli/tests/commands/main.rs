@@ -2,6 +2,7 @@
 #![cfg(test)]
 
 mod admin;
+mod advice;
 mod bench;
 mod classes;
 mod codec;

@@ -78,6 +78,11 @@ pub enum Error {
     /// It answered with some other failure.
     #[error("the cloud failed ({0})")]
     Failed(String),
+    /// What is wanted is in another owner's cloud, whose keys only that owner has.
+    #[error(
+        "too few of its shards are on nodes, and the rest are in its owner's cloud; ask its owner to run `datacube repair`"
+    )]
+    Foreign,
 }
 
 /// A bucket. Clones share their connections.

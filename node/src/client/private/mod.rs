@@ -148,9 +148,7 @@ impl Client {
     pub(super) fn folder_of(&self, token: &ShareToken) -> Result<Folder, cloud::Error> {
         match token.owner == self.owner() {
             true => self.folder(token.name.bucket(), token.object),
-            false => Err(cloud::Error::Settings(
-                "too few of its shards are on nodes, and the rest are in its owner's cloud".into(),
-            )),
+            false => Err(cloud::Error::Foreign),
         }
     }
 
