@@ -15,16 +15,23 @@ use crate::args::Key;
 use crate::destination::is_standard_stream;
 use crate::output::{self, Output, Usage, printable};
 
+const TOKEN_PREFIXES: [&str; 3] = ["dcowner", "dcfounder", "dcsecret"];
+
 pub(crate) async fn run(home: &HomeDir, out: Output, key: Key) -> Result<()> {
     let named = |file: Option<PathBuf>| file.filter(|file| !is_standard_stream(file));
     match key {
-        Key::Export { file } => export(home, out, named(file)),
+        Key::Export { file, admission } => export(home, out, named(file), admission),
         Key::Import { file, via } => import(home, out, named(file), via).await,
     }
 }
 
-fn export(home: &HomeDir, out: Output, file: Option<PathBuf>) -> Result<()> {
-    let key = home.export_key()?;
+fn export(home: &HomeDir, out: Output, file: Option<PathBuf>, with_admission: bool) -> Result<()> {
+    let key = if with_admission { home.export_key_with_admission()? } else { home.export_key()? };
+    if !with_admission && home.has_admission_key() {
+        output::note(
+            "this leaves out the admission key, without which no node can be added or evicted; keep a copy of `datacube key export --admission` too",
+        );
+    }
     let Some(file) = file else {
         if let Err(cause) = make_output_private() {
             output::warn(format!("other users may be able to read the key: {cause}"));
@@ -33,9 +40,11 @@ fn export(home: &HomeDir, out: Output, file: Option<PathBuf>) -> Result<()> {
     };
     ensure!(!file.exists(), "{} exists, and may be another key; name a new file", file.display());
     write_secret(&file, &key).with_context(|| format!("cannot write {}", file.display()))?;
+    let what =
+        if with_admission { "the owner's key and the admission key" } else { "the owner's key" };
     out.result(
         json!({ "path": file.to_string_lossy() }),
-        printable(format!("wrote the owner's key to {}", file.display())),
+        printable(format!("wrote {what} to {}", file.display())),
     )
 }
 
@@ -62,9 +71,11 @@ async fn import(
     file: Option<PathBuf>,
     via: Option<Address>,
 ) -> Result<()> {
+    let is_token =
+        |word: &Path| TOKEN_PREFIXES.iter().any(|it| word.to_string_lossy().starts_with(it));
     let source: Box<dyn Read + Send> = match file {
         // The key itself, where its file was meant. It is not repeated in any message.
-        Some(word) if word.to_string_lossy().starts_with("dcowner") && !word.exists() => {
+        Some(word) if is_token(&word) && !word.exists() => {
             Box::new(io::Cursor::new(word.into_os_string().into_encoded_bytes()))
         }
         Some(file) => {
@@ -75,6 +86,7 @@ async fn import(
         }
         None => Box::new(io::stdin()),
     };
+    let had_admission_key = home.has_admission_key();
     let importing = home.clone();
     let saved = tokio::task::spawn_blocking(move || importing.import_key(source))
         .await?
@@ -90,8 +102,9 @@ async fn import(
             .await
             .context("the key is imported, but the network was not found")?;
     }
-    out.result(
-        json!({ "previous": saved.as_deref().map(Path::to_string_lossy) }),
-        "imported the owner's key",
-    )
+    let text = match home.has_admission_key() && !had_admission_key {
+        true => "imported the key; this home can now invite and evict",
+        false => "imported the owner's key",
+    };
+    out.result(json!({ "previous": saved.as_deref().map(Path::to_string_lossy) }), text)
 }

@@ -24,6 +24,7 @@ pub(crate) fn init(home: &HomeDir, out: Output, init: Init) -> Result<()> {
     let position = Id(Environment::system().random());
     let network = home.init(&init.node.config(), init.settings.settings(), position)?;
     report_membership(home, out, &network, "started")?;
+    output::note("keep a copy of `datacube key export --admission` on another machine");
     note_if_local(&network);
     Ok(())
 }

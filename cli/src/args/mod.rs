@@ -296,8 +296,11 @@ pub(crate) enum Key {
     Export {
         /// Write it to this new file instead
         file: Option<PathBuf>,
+        /// Include the network's admission key. Whoever has that can invite and evict
+        #[arg(long)]
+        admission: bool,
     },
-    /// Make an exported identity this home's owner
+    /// Make an exported identity this home's owner, and take the admission key if that came with it
     Import {
         /// A file with what `key export` printed [default: standard input]
         file: Option<PathBuf>,

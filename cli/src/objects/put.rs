@@ -138,7 +138,7 @@ pub(crate) fn found_if_needed(home: &HomeDir) -> Result<()> {
     if home.network()?.is_none() {
         home.network_or_init()?;
         output::note(format!(
-            "started a network in {}; keep a copy of `datacube key export` somewhere safe",
+            "started a network in {}; keep a copy of `datacube key export --admission` somewhere safe",
             home.path().display()
         ));
     }

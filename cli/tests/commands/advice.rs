@@ -1,9 +1,79 @@
 //! What errors, notes and the docs tell a user to do, done.
 
-use crate::home::{Home, noise};
+use std::fs;
+
+use crate::home::{Home, eventually, noise};
+
+const README: &str = include_str!("../../../README.md");
 
 fn said(home: &Home, args: &[&str]) -> String {
     String::from_utf8(home.run(args, b"").stderr).unwrap()
+}
+
+#[test]
+fn a_founder_who_follows_the_readme_can_lose_the_first_machine_and_still_invite_and_evict() {
+    let first = Home::new();
+    let first_id = first.json(&["init"])["node"].as_str().unwrap().to_owned();
+    let founder = first.serve();
+    let others = [(); 2].map(|()| Home::new());
+    let _servers = others.each_ref().map(|home| {
+        home.ok(&["join", &first.ok(&["invite"])]);
+        home.serve()
+    });
+    eventually("the core had all three", || {
+        first.json(&["status"])["clusters"][0]["core"].as_array().unwrap().len() == 3
+    });
+    first.put("b/k", b"value");
+    let line = README.lines().find(|line| line.starts_with("datacube key export")).unwrap();
+    let export = Vec::from_iter(line.split_whitespace().skip(1).take_while(|word| *word != "#"));
+    first.ok(&export);
+    let key = fs::read(first.path(export.last().unwrap())).unwrap();
+    drop(founder);
+    drop(first);
+
+    let laptop = Home::new();
+    laptop.output(&["key", "import"], &key);
+    assert_eq!(laptop.get("b/k"), b"value");
+    Home::new().ok(&["join", &laptop.ok(&["invite", "--client"])]);
+    laptop.ok(&["evict", &first_id]);
+}
+
+#[test]
+fn the_admission_key_goes_only_where_it_is_asked_for_and_never_becomes_an_owner() {
+    let (first, laptop) = (Home::new(), Home::new());
+    first.put("b/k", b"value");
+    let _server = first.serve();
+    laptop.output(&["key", "import"], first.ok(&["key", "export"]).as_bytes());
+    laptop.fails(&["invite"], 1, "admission.key");
+
+    laptop.output(&["key", "import"], &fs::read(first.path("home/admission.key")).unwrap());
+    assert_eq!(laptop.get("b/k"), b"value");
+    laptop.ok(&["invite"]);
+    assert!(said(&first, &["key", "export"]).contains("key export --admission"));
+}
+
+#[test]
+fn a_damaged_key_is_restored_from_an_export() {
+    let home = Home::new();
+    home.put("b/k", b"value");
+    home.ok(&["key", "export", "my.key"]);
+    fs::write(home.path("home/owner.key"), "dcsecret0rotted").unwrap();
+    let advice = said(&home, &["ls", "b"]);
+    home.ok(&["key", "import", "my.key"]);
+    assert!(advice.contains("key import") && home.get("b/k") == b"value");
+
+    home.ok(&["key", "export", "--admission", "all.key"]);
+    assert_eq!(
+        Home::new().json(&[
+            "salvage",
+            home.path("home").to_str().unwrap(),
+            "--out",
+            "out",
+            "--key",
+            home.path("all.key").to_str().unwrap(),
+        ])["objects"],
+        1
+    );
 }
 
 #[test]
