@@ -102,3 +102,25 @@ fn the_convert_that_a_bucket_change_names_does_change_its_objects() {
         assert_eq!(home.json(&Vec::from_iter(command.split(' ')))["objects"], 1, "{change:?}");
     }
 }
+
+#[test]
+fn the_alerts_notice_a_dead_node_and_name_only_metrics_that_exist() {
+    let docs = include_str!("../../../docs/monitoring.md");
+    let metrics = include_str!("../../../node/src/admin/metrics.rs");
+    let rules = Vec::from_iter(docs.lines().filter_map(|line| line.trim().strip_prefix("expr: ")));
+    assert!(rules.contains(&r#"up{job="datacube"} == 0"#));
+    let words = rules.iter().flat_map(|rule| rule.split(|c: char| !c.is_alphabetic() && c != '_'));
+    for name in words.filter_map(|word| word.strip_prefix("datacube_")) {
+        assert!(metrics.contains(&format!("\"{}\"", name.trim_end_matches("_total"))), "{name}");
+    }
+}
+
+#[test]
+fn the_guide_lets_the_unit_write_where_it_moves_the_store() {
+    let mut guide = include_str!("../../../docs/operations.md").lines();
+    let store = guide.find_map(|line| line.strip_prefix("mv /var/lib/datacube/store ")).unwrap();
+    let steps = Vec::from_iter(guide.take_while(|line| *line != "```"));
+    for setting in ["ReadWritePaths", "RequiresMountsFor"] {
+        assert!(steps.contains(&format!("{setting}={store}").as_str()), "{setting}");
+    }
+}
