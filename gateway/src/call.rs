@@ -11,6 +11,7 @@ use s3s::dto::{Owner, Timestamp};
 use crate::failure::{Failure, Result, fail, invalid_argument};
 use crate::head::{Query, Target, check_key, text};
 use crate::payload::Payload;
+use crate::support::Content;
 
 /// The headers that make a write conditional, as AWS spells them in an error.
 pub(crate) const CONDITIONS: [&str; 5] = [
@@ -33,8 +34,8 @@ pub(crate) struct Call {
     pub(crate) query: Query,
     /// The body of an object or a part. Any other has been read and checked already.
     pub(crate) payload: Mutex<Option<Payload>>,
-    /// Whether there was any other body.
-    pub(crate) has_xml: bool,
+    /// What any other body held.
+    pub(crate) content: Content,
     pub(crate) reply: Mutex<(Option<StatusCode>, HeaderMap)>,
     /// Whether the status 200 has gone out already, to keep the client waiting.
     pub(crate) has_sent_status: AtomicBool,

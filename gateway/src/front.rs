@@ -19,6 +19,7 @@ use crate::operations::Operations;
 use crate::payload::{Limit, Payload, Wire};
 use crate::reply::{Identifiers, random_id};
 use crate::signature::{Anything, Checker, Signature};
+use crate::support::Content;
 use crate::{Keys, keep_alive, support};
 
 const SIGNING_PARAMETERS: [&str; 6] = [
@@ -114,7 +115,7 @@ impl Front {
             headers,
             query,
             payload: None.into(),
-            has_xml: false,
+            content: Content::Nothing,
             reply: Default::default(),
             has_sent_status: false.into(),
             failure: None.into(),
@@ -135,9 +136,11 @@ impl Front {
         } else {
             // When an upload is completed, a checksum in a header is that of the object.
             let digests = Digests::of(&call, call.query.get("uploadId").is_none())?;
-            support::check_body(&digests.read_all(payload.within(Limit::Xml)?).await?)?
+            let sent = digests.read_all(payload.within(Limit::Xml)?).await?;
+            let (content, body) = support::check_body(&sent)?;
+            call.content = content;
+            body
         };
-        call.has_xml = !body.is_empty();
 
         let call = Arc::new(call);
         let request = plain(head, &path, &call, body)?;

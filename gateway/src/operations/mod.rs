@@ -17,8 +17,8 @@ use std::sync::Arc;
 use s3s::{S3Error, S3ErrorCode, S3Request, S3Response, S3Result, dto};
 
 use crate::call::{Call, lock};
-use crate::failure::{Failure, Result, require};
-use crate::support;
+use crate::failure::{Failure, Result, fail};
+use crate::support::{self, Content};
 
 pub(crate) struct Operations;
 
@@ -36,8 +36,14 @@ fn check(call: &Call, parameters: &str, extras: &[Extra]) -> Result<()> {
     if !extras.contains(&Extra::Conditions) {
         support::refuse_conditions(call)?;
     }
-    let is_expected = !call.has_xml || extras.contains(&Extra::Xml);
-    require(is_expected, S3ErrorCode::UnexpectedContent, "this operation takes no body")
+    match (call.content, extras.contains(&Extra::Xml)) {
+        (Content::Nothing, _) | (Content::Xml, true) => Ok(()),
+        // s3s passes over text before the root element, and would then drop what it does not know.
+        (Content::Unchecked, true) => {
+            Err(fail(S3ErrorCode::MalformedXML, "the body does not start with its root element"))
+        }
+        (_, false) => Err(fail(S3ErrorCode::UnexpectedContent, "this operation takes no body")),
+    }
 }
 
 /// Keeps `failure` for the reply, and gives s3s an error that stands for it.

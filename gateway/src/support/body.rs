@@ -44,9 +44,18 @@ fn children(parent: &str) -> &'static [&'static str] {
     }
 }
 
-/// Rewrites `body` with only the elements that are acted on, so that s3s has nothing to drop. One
-/// that no supported operation takes is left for the operation to refuse.
-pub(crate) fn check_body(body: &[u8]) -> Result<Vec<u8>> {
+/// What a request's body holds, unless that is an object or a part.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Content {
+    Nothing,
+    /// Only elements that are acted on.
+    Xml,
+    /// No supported operation takes it, but the error depends on which operation it was sent to.
+    Unchecked,
+}
+
+/// Rewrites `body` with only the elements that are acted on, so that s3s has nothing to drop.
+pub(crate) fn check_body(body: &[u8]) -> Result<(Content, Vec<u8>)> {
     let text = String::from_utf8_lossy(body);
     let mut tokens = Tokens(text.trim_start_matches('\u{feff}'));
     let mut kept = String::new();
@@ -59,12 +68,13 @@ pub(crate) fn check_body(body: &[u8]) -> Result<Vec<u8>> {
                     copy_content(&mut tokens, name, &mut kept)?;
                 }
             }
-            _ if kept.is_empty() => return Ok(body.into()),
+            _ if kept.is_empty() => return Ok((Content::Unchecked, body.into())),
             _ => return Err(malformed("something follows the root element")),
         }
     }
     str::from_utf8(body).map_err(|_| malformed("the body is not UTF-8"))?;
-    Ok(kept.into_bytes())
+    let content = if kept.is_empty() { Content::Nothing } else { Content::Xml };
+    Ok((content, kept.into_bytes()))
 }
 
 /// Copies up to the end tag of `parent`. It recurses only as deep as [`children`] nests.
@@ -122,7 +132,7 @@ mod tests {
     fn only_what_is_acted_on_is_kept_and_text_is_kept_exactly() {
         let expected =
             "<Delete xmlns='a>é'><Object><Key> é&lt;&amp;&amp; </Key><Size/></Object></Delete>";
-        assert_eq!(check_body(BODY.as_bytes()).unwrap(), expected.as_bytes());
+        assert_eq!(check_body(BODY.as_bytes()).unwrap(), (Content::Xml, expected.into()));
     }
 
     #[test]

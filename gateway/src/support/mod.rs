@@ -8,7 +8,7 @@ mod headers;
 mod parameters;
 mod xml;
 
-pub(crate) use self::body::check_body;
+pub(crate) use self::body::{Content, check_body};
 pub(crate) use self::headers::{check_headers, refuse_conditions};
 pub(crate) use self::parameters::check_query;
 

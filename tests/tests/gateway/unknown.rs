@@ -93,6 +93,10 @@ async fn a_bucket_is_not_made_without_the_tags_that_it_was_given() {
     let directory = create("<Bucket><Type>Directory</Type></Bucket>").await;
     assert_eq!(directory.outcome(), "501 NotImplemented");
     assert_eq!(create("eu-west-1").await.outcome(), "400 MalformedXML");
+    let tags = "<CreateBucketConfiguration><Tags><Tag/></Tags></CreateBucketConfiguration>";
+    for xml in [format!("stray{tags}"), format!("<![CDATA[]]>{tags}"), "stray".into()] {
+        assert_eq!(s3.request("PUT", "new").send(xml).await.outcome(), "400 MalformedXML");
+    }
     assert_eq!(s3.request("HEAD", "new").send("").await.status, 404);
     create("<Tags/>").await.ok();
 }
