@@ -1,6 +1,6 @@
 //! Conditional requests, as in RFC 9110.
 
-use datacube_node::Entry;
+use datacube_node::{Entry, Error, ObjectName};
 use s3s::S3ErrorCode as Code;
 
 use crate::attributes::etag;
@@ -69,4 +69,16 @@ pub(crate) fn of_write(call: &Call) -> Option<impl Fn(Option<&Entry>) -> bool + 
             }
         }
     })
+}
+
+/// Fails if a write to `name` would not meet its condition now. Only the commit is atomic, but this
+/// tells the client before any bytes move.
+pub(crate) async fn check_early(call: &Call, name: &ObjectName) -> Result<()> {
+    let Some(holds) = of_write(call) else { return Ok(()) };
+    match call.client.open(name).await {
+        Ok(old) if holds(Some(old.entry())) => Ok(()),
+        Ok(_) => Err(Error::Unmet.into()),
+        Err(Error::NotFound) if holds(None) => Ok(()),
+        Err(error) => Err(error.into()),
+    }
 }

@@ -69,7 +69,8 @@ pub(super) async fn object(call: &Call, input: CopyObjectInput) -> Result<CopyOb
                 })?,
             }
         } else {
-            check_destination(call, &name).await?;
+            // The commit may come after an early 200, when a failure can no longer have its status.
+            conditions::check_early(call, &name).await?;
             let algorithm = asked.or(attributes::checksum(old).map(|it| it.algorithm));
             let Written { e_tag, checksum, stored } = copy(
                 call,
@@ -111,18 +112,6 @@ pub(super) async fn part(call: &Call, input: UploadPartCopyInput) -> Result<Uplo
         CopyPartResult { e_tag, last_modified: timestamp(stored.written), ..Default::default() };
     fill(fields!(result), checksum);
     Ok(UploadPartCopyOutput { copy_part_result: Some(result), ..Default::default() })
-}
-
-/// The commit decides a condition. But that may come after an early 200, so a condition that fails
-/// already is told now, with its own status and before any bytes move.
-async fn check_destination(call: &Call, name: &ObjectName) -> Result<()> {
-    let Some(holds) = conditions::of_write(call) else { return Ok(()) };
-    match call.client.open(name).await {
-        Ok(old) if holds(Some(old.entry())) => Ok(()),
-        Ok(_) => Err(Error::Unmet.into()),
-        Err(Error::NotFound) if holds(None) => Ok(()),
-        Err(error) => Err(error.into()),
-    }
 }
 
 /// Unlike a read's range, this one must lie wholly within the `size` of the source.

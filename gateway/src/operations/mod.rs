@@ -94,7 +94,7 @@ operations! {
     get_object_tagging(GetObjectTaggingInput) -> GetObjectTaggingOutput = tags::get, "tagging versionId";
     put_object_tagging(PutObjectTaggingInput) -> PutObjectTaggingOutput = tags::put, "tagging versionId", Xml;
     delete_object_tagging(DeleteObjectTaggingInput) -> DeleteObjectTaggingOutput = tags::delete, "tagging versionId";
-    // Some clients send a condition both here and to the completion, which evaluates it.
+    // Some clients send a condition here as well as to the completion, so it is not refused.
     create_multipart_upload(CreateMultipartUploadInput) -> CreateMultipartUploadOutput = multipart::create, "uploads", Conditions;
     upload_part(UploadPartInput) -> UploadPartOutput = multipart::put_part, "partNumber uploadId";
     upload_part_copy(UploadPartCopyInput) -> UploadPartCopyOutput = copy::part, "partNumber uploadId";

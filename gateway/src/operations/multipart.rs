@@ -9,6 +9,7 @@ use super::write::{Destination, Source, Written, write};
 use crate::attributes::{self, etag, storage_class};
 use crate::call::{Call, name, timestamp};
 use crate::checksum::{Algorithm, COMPOSITE, Checksum, Digests, FULL_OBJECT, fields, fill};
+use crate::conditions;
 use crate::failure::{Result, fail, require};
 
 pub(super) async fn create(
@@ -39,7 +40,9 @@ pub(super) async fn create(
         &mut options.attributes,
         plan.map(|(algorithm, kind)| Checksum { algorithm, text: kind.into() }).as_ref(),
     );
-    let upload = call.client.begin_multipart(&name(&input.bucket, &input.key)?, &options).await?;
+    let name = name(&input.bucket, &input.key)?;
+    conditions::check_early(call, &name).await?;
+    let upload = call.client.begin_multipart(&name, &options).await?;
     attributes::confirm_encryption(call);
     let (checksum_algorithm, checksum_type) = checksum_plan(&upload);
     Ok(CreateMultipartUploadOutput {

@@ -46,7 +46,9 @@ pub(crate) fn check_headers(call: &Call) -> Result<()> {
             "acl" => PRIVATE_ACLS.contains(&value) || asks_for_nothing(name, value),
             "bucket-namespace" => ["", "global"].contains(&value),
             "copy-source-range" => is_of_upload || value.is_empty(),
-            "if-match-last-modified-time" | "if-match-size" => call.method == Method::DELETE,
+            "if-match-last-modified-time" | "if-match-size" => {
+                call.method == Method::DELETE || value.is_empty()
+            }
             "server-side-encryption" => ["", "AES256"].contains(&value),
             "expected-bucket-owner" | "source-expected-bucket-owner" => {
                 let is_owner = value.is_empty() || call.owner().id.as_deref() == Some(value);

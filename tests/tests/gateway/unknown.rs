@@ -18,6 +18,7 @@ async fn a_header_or_parameter_whose_loss_misleads_no_one_is_ignored() {
         ("x-amz-object-lock-event-hold", "OFF"),
         ("x-amz-server-side-encryption-bucket-key-enabled", "false"),
         ("x-amz-grant-read", ""),
+        ("x-amz-if-match-size", ""),
         ("x-amz-bucket-namespace", "global"),
         ("x-amz-object-ownership", "ObjectWriter"),
         ("x-amz-next-years-hint", "7"),
@@ -77,6 +78,22 @@ async fn a_header_or_parameter_whose_loss_would_mislead_is_refused_and_changes_n
     let found = s3.request("GET", "box/key").send("").await;
     assert_eq!((&found.body[..], found.header("x-amz-tagging-count")), (DATA.as_bytes(), "1"));
     s3.request("POST", "box/big").query("uploadId", &id).send(xml).await.ok();
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_condition_on_beginning_an_upload_is_evaluated() {
+    let mut rig = Rig::over_quic(1, 1).await;
+    let s3 = gateway(&mut rig).await;
+    s3.request("PUT", "box/key").send(DATA).await.ok();
+    for (path, name, outcome) in [
+        ("box/key", "if-none-match", "412 PreconditionFailed"),
+        ("box/key", "if-match", "200"),
+        ("box/absent", "if-none-match", "200"),
+        ("box/absent", "if-match", "404 NoSuchKey"),
+    ] {
+        let begin = s3.request("POST", path).query("uploads", "").header(name, "*");
+        assert_eq!(begin.send("").await.outcome(), outcome, "{name} for {path}");
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]
