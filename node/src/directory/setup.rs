@@ -82,7 +82,7 @@ impl HomeDir {
             .filter(|key| key.public_key() == network.genesis().admission_key);
         key.ok_or_else(|| {
             let file = keys::ADMISSION;
-            Error::Setup(format!("this home does not have the network's {file}; do this from the home that founded the network"))
+            Error::Setup(format!("this home does not have the network's {file}; do this from the home that founded the network, or `datacube key import` what `key export --admission` gave there"))
         })
     }
 

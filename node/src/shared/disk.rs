@@ -17,8 +17,6 @@ use crate::runtime::{Runtime, lock};
 use crate::{NodeOptions, Refusal, keyspace};
 
 const MAX_KNOWN_DAMAGED: usize = 16_384;
-/// Names may take one part in this many beyond the capacity.
-const CAPACITY_PER_NAMES: u64 = 32;
 
 /// Methods that are not `async` may block, and are for use inside [`Runtime::offload`].
 #[derive(Clone)]
@@ -86,15 +84,9 @@ impl Disk {
     }
 
     /// Like [`require_room`](Self::require_room), for the name of an object whose data is elsewhere.
-    /// Names may go a little beyond the capacity, because a bucket cannot move to another home.
+    /// Only the disk limits that, and not the capacity, because a bucket cannot move to another home.
     pub(crate) fn require_room_for_name(&self, bytes: usize) -> Result<(), Refusal> {
-        let (store, bytes) = (self.store(), bytes as u64);
-        let is_within = |capacity: u64| {
-            store.used_bytes() + bytes <= capacity.saturating_add(capacity / CAPACITY_PER_NAMES)
-        };
-        let has_room = self.0.capacity_bytes.is_none_or(is_within)
-            && store.spare_bytes().is_none_or(|spare| bytes <= spare);
-        require(has_room, Refusal::Full)
+        require(self.store().spare_bytes().is_none_or(|spare| bytes as u64 <= spare), Refusal::Full)
     }
 
     /// Notes a value that has failed its checksum. Returns whether that is news.

@@ -9,11 +9,12 @@ use datacube_node::{
 use datacube_overlay::Id;
 use datacube_rig::peers::{Corrupter, Freeloader};
 use datacube_rig::workload::{SEGMENT_BYTES, get, name, options, put, put_as};
-use datacube_rig::{Rig, Setup, Weather, eventually, simulate, simulate_with};
+use datacube_rig::{Rig, Setup, Weather, eventually, for_each_seed, simulate, simulate_with};
 use datacube_storage::Reader;
 use tokio::time::sleep;
 
 use crate::audits::{is_member, watchers};
+use crate::collection::outlast_read_grace;
 use crate::reshaping::{Objects, until_in_place};
 use crate::succession::{TIMEOUT, simulate_settled, until_healed, views};
 
@@ -95,6 +96,7 @@ fn each_class_is_spread_as_soon_as_it_is_written_and_serves_ranges_and_deletion(
             client.delete(name).await.unwrap();
         }
         sleep(Duration::from_secs(10)).await;
+        outlast_read_grace().await;
         assert!(is_empty(rig));
     });
 }
@@ -235,32 +237,35 @@ fn holders_that_cheat_are_caught_in_every_class() {
         (Class::Lean, Offence::NotStoring),
         (Class::Archive, Offence::WrongData),
     ] {
-        simulate_settled(1, 14, async |rig| {
-            let objects = store(rig, &[class]).await;
-            let cheat = holders_of(rig, &objects[0].0).await.pop().unwrap();
-            let conduct = match offence {
-                Offence::WrongData => rig.corrupt_node(cheat, Corrupter::Data),
-                _ => rig.corrupt_node(cheat, Freeloader(rig.store(cheat))),
-            };
-            let client = rig.client();
-            let object = client.open(&objects[0].0).await.unwrap();
-            assert!(!client.verify(&object).await.unwrap().is_healthy());
-            // Each round samples one part of one segment.
-            for _ in 0..2 * TIMEOUT {
-                if watchers(rig, cheat, Some(offence)).await == 0 {
-                    sleep(Duration::from_secs(5)).await;
+        for_each_seed(1..2, |seed| {
+            simulate_settled(seed, 14, async |rig| {
+                let objects = store(rig, &[class]).await;
+                let cheat = holders_of(rig, &objects[0].0).await.pop().unwrap();
+                let conduct = match offence {
+                    Offence::WrongData => rig.corrupt_node(cheat, Corrupter::Data),
+                    _ => rig.corrupt_node(cheat, Freeloader(rig.store(cheat))),
+                };
+                let client = rig.client();
+                let object = client.open(&objects[0].0).await.unwrap();
+                assert!(!client.verify(&object).await.unwrap().is_healthy());
+                // Each round samples one part of one segment.
+                for _ in 0..2 * TIMEOUT {
+                    if watchers(rig, cheat, Some(offence)).await == 0 {
+                        sleep(Duration::from_secs(5)).await;
+                    }
                 }
-            }
-            assert!(watchers(rig, cheat, Some(offence)).await > 0);
-            eventually("others had its share", async || {
-                client.verify(&object).await.unwrap().is_healthy()
+                assert!(watchers(rig, cheat, Some(offence)).await > 0);
+                eventually("others had its share", async || {
+                    client.verify(&object).await.unwrap().is_healthy()
+                })
+                .await;
+                assert!(
+                    conduct.offences() > 0
+                        && (0..14).all(|node| node == cheat || is_member(rig, node))
+                );
+                rig.destroy(&[cheat]).await;
+                until_in_place(rig, &objects).await;
             })
-            .await;
-            assert!(
-                conduct.offences() > 0 && (0..14).all(|node| node == cheat || is_member(rig, node))
-            );
-            rig.destroy(&[cheat]).await;
-            until_in_place(rig, &objects).await;
         });
     }
 }
@@ -366,6 +371,7 @@ fn a_bucket_has_a_default_class_and_an_object_can_move_to_another() {
         put(&client, &name, b"later").await.unwrap();
         assert!(matches!(client.convert(&new, &options()).await, Err(Error::Replaced)));
         assert_eq!(get(&client, &name).await.unwrap(), b"later");
+        outlast_read_grace().await;
         eventually("nothing was left of the others", async || is_empty(rig)).await;
         assert!(matches!(client.convert(&new, &options()).await, Err(Error::Replaced)));
     });

@@ -35,6 +35,11 @@ pub(crate) fn segments_held(rig: &Rig) -> usize {
     count(rig, b"csbru", |_| true) + count(rig, b"C", |key| b"slg".contains(&key[1 + 8 + 32]))
 }
 
+/// Waits for as long as holders keep a deleted object for reads that have begun, and for their next sweep.
+pub(crate) async fn outlast_read_grace() {
+    sleep(Duration::from_secs(6 * TIMEOUT) * 11 / 10).await;
+}
+
 fn used_bytes(rig: &Rig) -> u64 {
     (0..rig.size()).map(|node| rig.store(node).used_bytes()).sum()
 }
@@ -68,6 +73,7 @@ fn deleting_returns_the_space_everywhere_even_on_nodes_that_were_away() {
             assert!(!rig.store(cut_off).keys(b"s", None, 1).unwrap().is_empty());
             rig.restart(stopped).await;
             rig.ether().set_weather(Weather::default());
+            outlast_read_grace().await;
             eventually("everything had gone", async || segments_held(rig) == 0).await;
             eventually("95% was back", async || {
                 used_bytes(rig).saturating_sub(empty) * 20 < full - empty
@@ -99,6 +105,7 @@ fn overwritten_versions_go_while_writes_go_on_and_a_late_reader_is_told() {
         let watch = async {
             put(&client, &name("key"), &[2; 9000]).await.unwrap();
             assert_eq!(client.read(&old, .., Vec::new()).await.unwrap(), 9000);
+            outlast_read_grace().await;
             eventually("it had gone", async || {
                 count(rig, b"csr", |key| key[1..].starts_with(&segment.0)) == 0
             })
@@ -129,6 +136,7 @@ fn an_upload_that_is_killed_at_any_moment_leaves_nothing() {
             }
             sleep(Duration::from_secs(TIMEOUT)).await;
             assert!(count(rig, b"c", |_| true) > 50 && count(rig, b"s", |_| true) > 50);
+            outlast_read_grace().await;
             eventually("everything had gone", async || segments_held(rig) == 0).await;
         });
     });
@@ -154,6 +162,7 @@ fn a_slow_upload_is_never_collected_and_one_that_was_cut_off_fails_whole() {
                 join(client.put(&name("key"), source, &small_segments()), feed).await;
             if is_cut_off {
                 assert!(matches!(stored, Err(Error::Refused(Refusal::NoLease))));
+                outlast_read_grace().await;
                 eventually("everything had gone", async || segments_held(rig) == 0).await;
             } else {
                 stored.unwrap();

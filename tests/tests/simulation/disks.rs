@@ -150,22 +150,12 @@ fn writes_go_to_another_home_when_two_of_a_core_are_full() {
         let name = name_at(rig, 0, "key").await;
         let core = rig.numbers(rig.view(0).core());
         let bytes = rig.dice.bytes(8 * SEGMENT_BYTES);
-        put_as(&rig.client(), Class::Hybrid, &name, &rig.dice.bytes(24 * SEGMENT_BYTES))
-            .await
-            .unwrap();
         for node in &core[..2] {
-            sleep(Duration::from_secs(10)).await;
             rig.crash(*node).await;
             rig.options.capacity_bytes = Some(rig.store(*node).used_bytes());
             rig.restart(*node).await;
         }
         for class in [Class::Hybrid, Class::Lean, Class::Archive] {
-            // The name of a bucket stays in its home, and has only so much room there.
-            let name = if class == Class::Hybrid {
-                format!("{}/other", name.bucket()).parse().unwrap()
-            } else {
-                name_elsewhere(rig, class).await
-            };
             let client = rig.client();
             put_as(&client, class, &name, &bytes).await.unwrap();
             assert!(get(&client, &name).await.unwrap() == bytes);
@@ -173,18 +163,6 @@ fn writes_go_to_another_home_when_two_of_a_core_are_full() {
             assert!(segments.iter().all(|segment| segment.home != rig.view(0).label()));
         }
     });
-}
-
-/// A name in a bucket whose home is not that of node 0.
-async fn name_elsewhere(rig: &mut Rig, class: Class) -> ObjectName {
-    let client = rig.client();
-    for bucket in 0.. {
-        let name: ObjectName = format!("other-{bucket}/{class}").parse().unwrap();
-        if put_as(&client, Class::Hybrid, &name, b"small").await.is_ok() {
-            return name;
-        }
-    }
-    unreachable!()
 }
 
 #[test]

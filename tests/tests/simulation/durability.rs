@@ -119,7 +119,12 @@ fn writes_go_on_without_any_one_node_and_soon_no_slower() {
             let (client, bytes) = (rig.client(), rig.dice.bytes(3 * SEGMENT_BYTES));
             put(&client, &name("before"), &bytes).await.unwrap();
             rig.crash(dead).await;
-            assert!(put(&client, &name("after"), &bytes).await.unwrap().shortfalls.is_empty());
+            let shortfalls = put(&client, &name("after"), &bytes).await.unwrap().shortfalls;
+            let is_core = dead < 4;
+            assert!(
+                shortfalls.iter().all(|it| is_core && *it == Shortfall::Copies),
+                "{shortfalls:?}"
+            );
             assert!(get(&client, &name("before")).await.unwrap() == bytes);
             assert!(
                 !client

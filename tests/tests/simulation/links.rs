@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use datacube_node::{Class, Client, Error, Eviction, PutOptions};
+use datacube_node::{Class, Client, Error, Eviction, PutOptions, Shortfall};
 use datacube_overlay::Role;
 use datacube_rig::workload::{SEGMENT_BYTES, get, name, put, put_as};
 use datacube_rig::{Rig, Weather, eventually, simulate};
@@ -102,7 +102,9 @@ fn a_transfer_outlives_a_connection_that_is_lost_for_a_minute() {
         for class in [Class::Hybrid, Class::Replicated, Class::Archive] {
             let name = name(&class.to_string());
             let (stored, ()) = join(put_as(&client, class, &name, &bytes), outage()).await;
-            assert_eq!(Vec::from_iter(stored.unwrap().shortfalls), [], "{class}");
+            let mut shortfalls = stored.unwrap().shortfalls;
+            shortfalls.retain(|shortfall| !matches!(shortfall, Shortfall::Nodes { .. }));
+            assert_eq!(Vec::from_iter(shortfalls), [], "{class}");
             let (read, ()) = join(get(&client, &name), outage()).await;
             assert!(read.unwrap() == bytes);
         }

@@ -10,7 +10,7 @@ use futures_util::future::{join, join_all};
 use tokio::io::AsyncWriteExt;
 use tokio::time::{sleep, timeout};
 
-use crate::collection::segments_held;
+use crate::collection::{outlast_read_grace, segments_held};
 use crate::succession::{TIMEOUT, home_of, simulate_settled};
 
 async fn add(client: &Client, upload: &Multipart, number: u32, bytes: &[u8]) {
@@ -41,6 +41,7 @@ fn an_upload_in_parts_outlives_leases_and_its_home_and_keeps_only_what_it_used()
                 add(&client, &upload, number, part).await;
             }
             drop(client.stage_part(&upload, 9, &b"never committed"[..]).await.unwrap());
+            outlast_read_grace().await;
             eventually("that one had gone", async || segments(rig) == 4).await;
             sleep(Duration::from_secs(3 * TIMEOUT)).await;
 
@@ -56,6 +57,7 @@ fn an_upload_in_parts_outlives_leases_and_its_home_and_keeps_only_what_it_used()
             let mut parts = other.parts(&upload, 0, usize::MAX).await.unwrap();
             assert_eq!(parts.remove(1).number(), 5);
             other.stage_whole(&upload, &parts).await.unwrap().commit().await.unwrap();
+            outlast_read_grace().await;
             eventually("the unused parts had gone", async || segments(rig) == 2).await;
 
             let object = other.open(&name).await.unwrap();
@@ -68,6 +70,7 @@ fn an_upload_in_parts_outlives_leases_and_its_home_and_keeps_only_what_it_used()
             other.delete(&name).await.unwrap();
             other.delete(&beside).await.unwrap();
             other.delete_bucket(name.bucket()).await.unwrap();
+            outlast_read_grace().await;
             eventually("everything had gone", async || segments_held(rig) == 0).await;
         });
     }

@@ -10,7 +10,7 @@ use datacube_tests::scenario::is_settled;
 use futures_util::future::{join, join_all};
 use tokio::time::{sleep, timeout};
 
-use crate::collection::{segments_held, small_segments};
+use crate::collection::{outlast_read_grace, segments_held, small_segments};
 use crate::reshaping::{Objects, store_some, until_in_place};
 use crate::succession::{TIMEOUT, simulate_settled, successions, views};
 
@@ -121,6 +121,7 @@ async fn write_on_both_sides_and_heal(rig: &mut Rig, side: &[usize]) -> [usize; 
     }
     assert!(client.conflicts(None, "").await.unwrap().is_empty());
     if counts == [16; 2] {
+        outlast_read_grace().await;
         eventually("the space came back", async || segments_held(rig) == 0).await;
     }
     counts

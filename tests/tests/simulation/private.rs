@@ -10,6 +10,7 @@ use datacube_storage::Reader;
 use tokio::time::sleep;
 
 use crate::classes::{holders, is_empty, stat};
+use crate::collection::outlast_read_grace;
 use crate::succession::{TIMEOUT, simulate_settled, views};
 
 fn owner(rig: &mut Rig, cloud: &Cloud) -> Client {
@@ -61,6 +62,7 @@ fn no_holder_ever_has_enough_and_only_the_owner_repairs() {
         }
         client.delete(&name).await.unwrap();
         assert_eq!(cloud.clear("datacube").await.unwrap(), 0);
+        outlast_read_grace().await;
         eventually("the nodes had dropped it", async || is_empty(rig)).await;
     });
 }

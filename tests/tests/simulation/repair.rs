@@ -146,6 +146,8 @@ fn segments_that_cannot_be_rebuilt_are_reported_and_hold_up_no_others() {
             sleep(Duration::from_millis(1)).await;
         }
         rig.crash(0).await;
+        // Whatever was on its way to it is not counted.
+        sleep(Duration::from_millis(10)).await;
         let (kept, before) = (copies(rig), rig.ether().body_bytes_to(&rig.key(0)));
         rig.restart(0).await;
         until_in_place(rig, &objects).await;
@@ -154,10 +156,8 @@ fn segments_that_cannot_be_rebuilt_are_reported_and_hold_up_no_others() {
         })
         .await;
         sleep(Duration::from_secs(120)).await;
-        assert!(
-            kept < 28
-                && rig.ether().body_bytes_to(&rig.key(0)) - before < (28 - kept as u64 + 1) * 5016
-        );
+        let fetched = rig.ether().body_bytes_to(&rig.key(0)) - before;
+        assert!(kept < 28 && fetched < (28 - kept as u64 + 1) * 5016, "{kept} {fetched}");
         assert_eq!(
             client.verify(&client.open(&lost[0].0).await.unwrap()).await.unwrap().survives,
             None
