@@ -61,6 +61,10 @@ impl PackStore {
             }
             return Ok(false);
         };
+        if pack.unread_path(&self.directory).try_exists().unwrap_or(true) {
+            self.tail()?.space.note_stuck(pack);
+            return Ok(true);
+        }
         let moved_bytes = {
             let tail = &mut *self.tail()?;
             if tail.writer.end().pack == pack {

@@ -173,6 +173,27 @@ fn a_pack_that_cannot_be_opened_for_damage_is_passed_over() {
     assert_eq!(store.get(&[0]).unwrap().unwrap(), value(0));
 }
 
+#[test]
+fn a_pack_that_was_unreadable_for_a_moment_is_kept_for_the_next_index() {
+    let directory = tempfile::tempdir().unwrap();
+    let index = directory.path().join(INDEX_FILE);
+    drop(wasteful(directory.path()));
+    fs::remove_file(&index).unwrap();
+    let fault = Fault::opening(&first_pack(directory.path()), Errno::IO);
+    drop(PackStore::open(&directory).unwrap());
+    assert!(fault.has_fired());
+    drop(fault);
+
+    let store = PackStore::open(&directory).unwrap();
+    while store.compact(true).unwrap() {}
+    drop(store);
+    fs::remove_file(&index).unwrap();
+    let store = PackStore::open(&directory).unwrap();
+    assert!(
+        (0..VALUE_BYTES.len()).all(|it| store.get(&[it as u8]).unwrap() == Some(value(it).into()))
+    );
+}
+
 /// A store whose first pack is worth compacting.
 fn wasteful(directory: &Path) -> (PackStore, Vec<Range<u64>>) {
     let store = PackStore::open(directory).unwrap();

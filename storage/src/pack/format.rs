@@ -52,6 +52,11 @@ impl PackId {
         self.path(directory).with_extension(RETIRED_EXTENSION)
     }
 
+    /// An empty file there says that the index may lack some of the pack's records.
+    pub(super) fn unread_path(&self, directory: &Path) -> PathBuf {
+        self.path(directory).with_extension("unread")
+    }
+
     pub(super) fn from_file_name(name: &str) -> Option<Self> {
         let (number, salt) = name.strip_suffix(".pack")?.split_once('-')?;
         let id = Self {

@@ -26,6 +26,13 @@ pub struct Recovery {
     pub damaged_regions: u64,
 }
 
+#[derive(Default)]
+struct Findings {
+    recovery: Recovery,
+    /// The packs that gave read errors, and so may have records that the index lacks.
+    unread: Vec<PackId>,
+}
+
 /// How the newest pack ends.
 #[derive(Clone, Copy)]
 struct End {
@@ -50,19 +57,21 @@ pub(super) fn open(directory: &Path) -> Result<Opened, Error> {
     let reserve = Reserve::new(directory);
     reserve.adjust(0);
     let path = directory.join(INDEX_FILE);
-    let mut recovery = Recovery::default();
-    let (index, end) = match reuse_index(directory, &packs, &mut recovery)? {
+    let mut findings = Findings::default();
+    let (index, end) = match reuse_index(directory, &packs, &mut findings)? {
         Some(sound) => sound,
         None => {
-            recovery = Recovery { rebuilt_index: !packs.is_empty(), damaged_regions: 0 };
+            findings = Findings::default();
+            findings.recovery.rebuilt_index = !packs.is_empty();
             if path.exists() {
                 fs::remove_file(&path).map_err(Error::at(&path))?;
             }
             let index = Index::create(&path)?;
-            let end = catch_up(directory, &packs, &index, None, &mut recovery)?;
+            let end = catch_up(directory, &packs, &index, None, &mut findings)?;
             (index, end)
         }
     };
+    mark_unread(directory, &packs, &findings)?;
     let writer = match end {
         Some(End { position, durable_bytes: Some(durable_bytes) }) => {
             Writer::resume(directory, position, durable_bytes)?
@@ -73,14 +82,14 @@ pub(super) fn open(directory: &Path) -> Result<Opened, Error> {
     index.checkpoint(writer.end())?;
     let mut space = Space::of(packs, writer.end());
     index.for_each(|key, location| space.note(key, None, Some(location)))?;
-    Ok(Opened { lock, index, writer, space, reserve, recovery })
+    Ok(Opened { lock, index, writer, space, reserve, recovery: findings.recovery })
 }
 
 /// The index on disk, brought up to date, or `None` if it must be rebuilt.
 fn reuse_index(
     directory: &Path,
     packs: &[(PackId, u64)],
-    recovery: &mut Recovery,
+    findings: &mut Findings,
 ) -> Result<Option<(Index, Option<End>)>, Error> {
     let path = directory.join(INDEX_FILE);
     let (index, marks) = match Index::open(&path) {
@@ -97,11 +106,30 @@ fn reuse_index(
     if !packs.iter().any(has_checkpoint) {
         return Ok(None);
     }
-    let end = match catch_up(directory, packs, &index, Some(marks.checkpoint), recovery) {
+    let end = match catch_up(directory, packs, &index, Some(marks.checkpoint), findings) {
         Err(_) if index.is_damaged() => return Ok(None),
         end => end?,
     };
     Ok(end.is_some_and(|end| end.position >= marks.end).then_some((index, end)))
+}
+
+/// Keeps compaction from the packs that could not be read in full. The error may pass, and then a
+/// rebuilt index or `salvage` finds their records.
+fn mark_unread(
+    directory: &Path,
+    packs: &[(PackId, u64)],
+    findings: &Findings,
+) -> Result<(), Error> {
+    for (pack, _) in packs {
+        let mark = pack.unread_path(directory);
+        if findings.unread.contains(pack) {
+            let create = || File::create(&mark).and_then(|_| File::open(directory)?.sync_all());
+            create().map_err(Error::at(&mark))?;
+        } else if findings.recovery.rebuilt_index && mark.exists() {
+            fs::remove_file(&mark).map_err(Error::at(&mark))?;
+        }
+    }
+    Ok(())
 }
 
 /// A new index at `path` of the packs in `directory`, which is only read.
@@ -109,7 +137,7 @@ pub(super) fn index_afresh(directory: &Path, path: &Path) -> Result<Index, Error
     let packs = list_packs(directory)?;
     let index = Index::create(path)?;
     let nowhere = Position { pack: PackId { number: 0, salt: 0 }, offset: 0 };
-    let end = catch_up(directory, &packs, &index, None, &mut Recovery::default())?;
+    let end = catch_up(directory, &packs, &index, None, &mut Findings::default())?;
     index.checkpoint(end.map_or(nowhere, |end| end.position)).map(|()| index)
 }
 
@@ -172,7 +200,7 @@ fn catch_up(
     packs: &[(PackId, u64)],
     index: &Index,
     checkpoint: Option<Position>,
-    recovery: &mut Recovery,
+    findings: &mut Findings,
 ) -> Result<Option<End>, Error> {
     let mut end = None;
     for (at, &(pack, _)) in packs.iter().enumerate() {
@@ -184,7 +212,8 @@ fn catch_up(
         let path = pack.path(directory);
         let mut scanner = match medium::open_to_read(&path).and_then(Scanner::new) {
             Err(cause) if is_damage(&cause) => {
-                recovery.damaged_regions += 1;
+                findings.recovery.damaged_regions += 1;
+                findings.unread.push(pack);
                 end = Some(End { position: start, durable_bytes: None });
                 continue;
             }
@@ -193,7 +222,8 @@ fn catch_up(
         let found = replay(&mut scanner, start, at + 1 == packs.len()).map_err(Error::at(&path))?;
         let position = Position { pack, offset: found.end_offset };
         index.update(&found.updates, position)?;
-        recovery.damaged_regions += found.damaged_regions;
+        findings.recovery.damaged_regions += found.damaged_regions;
+        findings.unread.extend(scanner.has_bad_pages().then_some(pack));
         end = Some(End { position, durable_bytes: Some(found.durable_bytes.max(start.offset)) });
     }
     Ok(end)

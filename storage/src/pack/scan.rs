@@ -37,6 +37,10 @@ impl Scanner {
         Ok(Self { file, file_bytes, bad_pages: BTreeSet::new() })
     }
 
+    pub(super) fn has_bad_pages(&self) -> bool {
+        !self.bad_pages.is_empty()
+    }
+
     /// Every record from `position` on whose header is intact, in order.
     pub(super) fn records(&mut self, mut position: Position) -> io::Result<Vec<Record>> {
         let mut records = Vec::new();
