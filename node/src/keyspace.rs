@@ -44,6 +44,8 @@ pub(crate) const SHARDS: u8 = b's';
 pub(crate) const UPLOADS: u8 = b'u';
 /// The record of each segment that the node has any part of.
 pub(crate) const RECORDS: u8 = b'r';
+/// Records from a peer's catalog, until the whole of it has been found genuine.
+pub(crate) const STAGED_RECORDS: u8 = b'l';
 /// The uploads that have ended, each with when to erase it, in milliseconds since 1970.
 pub(crate) const PENDING_DELETIONS: u8 = b'x';
 

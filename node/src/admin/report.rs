@@ -78,6 +78,7 @@ pub(crate) fn readiness(node: &Shared) -> Result<(), String> {
         (_, Refill::Fetching(left)) => {
             return Err(format!("it has yet to fetch its share of {}", count(left, "item")));
         }
+        (_, Refill::OutOfRoom(_)) => "its share does not fit; raise its capacity, or free its disk",
         (_, Refill::Done) => return Ok(()),
     };
     Err(reason.into())

@@ -123,12 +123,14 @@ pub(crate) enum Refill {
     Listing,
     /// It lacks its share of so many items.
     Fetching(u64),
+    /// The same, and some do not fit.
+    OutOfRoom(u64),
     Done,
 }
 
 impl Refill {
     pub(crate) fn items_left(self) -> u64 {
-        if let Self::Fetching(left) = self { left } else { 0 }
+        if let Self::Fetching(left) | Self::OutOfRoom(left) = self { left } else { 0 }
     }
 }
 

@@ -6,16 +6,19 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
-use datacube_overlay::{Signed, Span};
+use bytes::Bytes;
+use datacube_overlay::encoding::encode;
+use datacube_overlay::{Contact, Signed, Span};
 use datacube_storage::Batch;
 use tokio::time::Instant;
 
 use crate::agreement::snapshot::{self, Pages};
-use crate::catalog::{Generation, Tables, segment_in};
+use crate::catalog::{Generation, State, Tables, segment_in};
 use crate::error::require;
+use crate::keyspace::{self, STAGED_RECORDS};
 use crate::network::Cluster;
 use crate::records::{Item, SegmentRecord, verify_segment};
-use crate::shared::{Disk, Held, Shared};
+use crate::shared::{Disk, Shared};
 use crate::wire::{Failure, MAX_ITEMS, Ping};
 use crate::{Refusal, duty};
 
@@ -23,18 +26,20 @@ use crate::{Refusal, duty};
 #[derive(Default)]
 pub(super) struct Listing {
     done: Vec<Span>,
-    /// Whether some record did not fit into the store.
-    pub(super) has_run_out_of_room: bool,
+    /// Whether some record did not fit into the store, at the last try.
+    pub(super) lacks_room: bool,
 }
 
 impl Listing {
     /// Reads the catalogs that are left, and returns whether they have all been read now.
     pub(super) async fn advance(&mut self, node: &Arc<Shared>) -> bool {
         node.peers.survey_all(Instant::now()).await;
+        self.lacks_room = false;
         for cluster in node.atlas().network().clusters() {
             if !self.covers(cluster) {
-                match self.read(node, cluster).await {
+                match read(node, cluster).await {
                     Ok(()) => self.done.push(cluster.view().span()),
+                    Err(Failure::Refused(Refusal::Full)) => self.lacks_room = true,
                     Err(cause) => tracing::debug!("a catalog could not be read yet: {cause}"),
                 }
             }
@@ -46,69 +51,103 @@ impl Listing {
         let span = cluster.view().span();
         self.done.iter().any(|done| done.intersection(&span) == Some(span))
     }
+}
 
-    async fn read(&mut self, node: &Arc<Shared>, cluster: &Cluster) -> Result<(), Failure> {
-        let height = current_height(node, cluster).await?;
-        if let Some(held) = node.logs.held().into_iter().find(|it| it.log.id == cluster.log_id()) {
-            let is_sound = !held.log.is_damaged.load(SeqCst) || node.is_alone();
-            require(is_sound && held.state.height() >= height, Refusal::Behind)?;
-            return Ok(self.read_own(node, held).await?);
-        }
-        let mut outcome = Err(Refusal::Missing.into());
-        let sources = snapshot::sources(node, cluster.view().span());
-        for peer in sources.iter().filter(|peer| node.peers.may_be_up(peer)) {
-            let reading = async {
-                // The catalog is not stored, so any generation will do.
-                let mut pages =
-                    Pages::open(node, cluster, peer, height, Generation::default()).await?;
-                while let Some(entries) = pages.next().await? {
-                    let records = move || {
-                        let records = entries.iter().filter_map(|(key, it)| segment_in(key, it));
-                        Ok(records.collect())
-                    };
-                    self.file(node, records).await?;
-                }
-                Ok(())
-            };
-            outcome = reading.await;
-            if outcome.is_ok() {
-                break;
-            }
-        }
-        outcome
-    }
-
-    async fn read_own(&mut self, node: &Arc<Shared>, held: Held) -> Result<(), Refusal> {
-        let mut after = None::<Vec<u8>>;
-        loop {
-            let state = held.state.clone();
-            let keys;
-            (keys, after) =
-                node.runtime.offload(move || state.segments(after.as_deref(), MAX_ITEMS)).await?;
-            let (state, is_alone) = (held.state.clone(), node.is_alone());
-            let records = move || {
-                let records = keys.iter().filter_map(|key| state.segment(key).transpose());
-                // A node that is alone has no better catalog to wait for.
-                Ok(records.filter(|it| it.is_ok() || !is_alone).collect::<Result<_, _>>()?)
-            };
-            self.file(node, records).await?;
-            if after.is_none() {
-                return Ok(());
-            }
-        }
-    }
-
-    /// Files those of `records` that give the node a share which it lacks.
-    async fn file(
-        &mut self,
-        node: &Arc<Shared>,
-        records: impl FnOnce() -> Result<Vec<Signed<SegmentRecord>>, Refusal> + Send + 'static,
-    ) -> Result<(), Refusal> {
+async fn read(node: &Arc<Shared>, cluster: &Cluster) -> Result<(), Failure> {
+    let height = current_height(node, cluster).await?;
+    if let Some(held) = node.logs.held().into_iter().find(|it| it.log.id == cluster.log_id()) {
+        let is_sound = !held.log.is_damaged.load(SeqCst) || node.is_alone();
+        require(is_sound && held.state.height() >= height, Refusal::Behind)?;
         let filing = node.clone();
-        let outcome = node.runtime.offload(move || file(&filing, records()?)).await;
-        self.has_run_out_of_room |= outcome == Err(Refusal::Full);
-        outcome.or_else(|refusal| require(refusal == Refusal::Full, refusal))
+        return Ok(in_pages(node, move |after| file_own(&filing, &held.state, after)).await?);
     }
+    let mut outcome = Err(Refusal::Missing.into());
+    let sources = snapshot::sources(node, cluster.view().span());
+    for peer in sources.iter().filter(|peer| node.peers.may_be_up(peer)) {
+        unstage(node, false).await?;
+        outcome = stage(node, cluster, peer, height).await;
+        match &outcome {
+            Ok(()) => return Ok(unstage(node, true).await?),
+            Err(Failure::Refused(Refusal::Full)) if node.disk.require_room(0).is_err() => break,
+            Err(_) => {}
+        }
+    }
+    unstage(node, false).await?;
+    outcome
+}
+
+/// Runs `page` with the key that it last returned, until it returns none.
+async fn in_pages(
+    node: &Shared,
+    page: impl Fn(Option<Vec<u8>>) -> Result<Option<Vec<u8>>, Refusal> + Clone + Send + 'static,
+) -> Result<(), Refusal> {
+    let mut after = None;
+    loop {
+        let page = page.clone();
+        after = node.runtime.offload(move || page(after)).await?;
+        if after.is_none() {
+            return Ok(());
+        }
+    }
+}
+
+/// Files what the node needs from one page of a catalog that it follows.
+fn file_own(
+    node: &Shared,
+    state: &State,
+    after: Option<Vec<u8>>,
+) -> Result<Option<Vec<u8>>, Refusal> {
+    let (keys, last) = state.segments(after.as_deref(), MAX_ITEMS)?;
+    let records = keys.iter().filter_map(|key| state.segment(key).transpose());
+    // A node that is alone has no better catalog to wait for.
+    let records = records.filter(|it| it.is_ok() || !node.is_alone()).collect::<Result<_, _>>()?;
+    store(node, needed(node, records)?.iter().flat_map(Disk::record_entries)).map(|()| last)
+}
+
+/// Sets aside what the node needs from `peer`'s catalog. Until its last page, that may be forged.
+async fn stage(
+    node: &Arc<Shared>,
+    cluster: &Cluster,
+    peer: &Contact,
+    height: u64,
+) -> Result<(), Failure> {
+    // The catalog is not stored, so any generation will do.
+    let mut pages = Pages::open(node, cluster, peer, height, Generation::default()).await?;
+    while let Some(entries) = pages.next().await? {
+        let staging = node.clone();
+        let stage_page = move || {
+            let records = entries.iter().filter_map(|(key, value)| segment_in(key, value));
+            let entry = |signed: Signed<SegmentRecord>| {
+                (
+                    [&[STAGED_RECORDS], &signed.unverified().key.0[..]].concat(),
+                    encode(&signed).into(),
+                )
+            };
+            store(&staging, needed(&staging, records.collect())?.into_iter().map(entry))
+        };
+        node.runtime.offload(stage_page).await?;
+    }
+    Ok(())
+}
+
+/// Files the records that were set aside if they `are_genuine`, and otherwise drops them.
+async fn unstage(node: &Arc<Shared>, are_genuine: bool) -> Result<(), Refusal> {
+    let filing = node.clone();
+    let page = move |_| {
+        let store = filing.disk.store();
+        let (mut keys, mut batch) = (store.keys(&[STAGED_RECORDS], None, MAX_ITEMS)?, Batch::new());
+        for key in &keys {
+            if are_genuine && let Some(signed) = keyspace::load(store, key)? {
+                for (key, value) in Disk::record_entries(&signed) {
+                    batch.put(key, value);
+                }
+            }
+            batch.delete(key.clone());
+        }
+        store.write(batch)?;
+        Ok(keys.pop())
+    };
+    in_pages(node, page).await
 }
 
 /// A height that an honest voter of `cluster` has reached. An older catalog is certified too, and a
@@ -127,23 +166,30 @@ async fn current_height(node: &Shared, cluster: &Cluster) -> Result<u64, Refusal
     heights.into_iter().rev().nth(cluster.tolerated_liars()).ok_or(Refusal::Behind)
 }
 
-/// This may block.
-fn file(node: &Shared, records: Vec<Signed<SegmentRecord>>) -> Result<(), Refusal> {
-    let (network, mut batch) = (node.atlas().network(), Batch::new());
-    for signed in records.iter().filter(|it| it.unverified().is_well_formed()) {
+/// Those of `records` that give the node a share which it lacks, and that it does not have on file.
+fn needed(
+    node: &Shared,
+    records: Vec<Signed<SegmentRecord>>,
+) -> Result<Vec<Signed<SegmentRecord>>, Refusal> {
+    let (network, mut needed) = (node.atlas().network(), Vec::new());
+    for signed in records.into_iter().filter(|it| it.unverified().is_well_formed()) {
         let record = signed.unverified();
         let due = duty::share(&duty::of_segment(&network, record), &node.key);
         let is_lacking = !due.is_empty()
             && !due.without(&node.disk.holding(&Item::Segment(record.key))?).is_empty();
         if is_lacking
-            && node.disk.record(&record.key).as_ref() != Some(signed)
-            && verify_segment(signed, &node.network_id).is_ok()
+            && node.disk.record(&record.key).as_ref() != Some(&signed)
+            && verify_segment(&signed, &node.network_id).is_ok()
         {
-            for (key, value) in Disk::record_entries(signed) {
-                batch.put(key, value);
-            }
+            needed.push(signed);
         }
     }
+    Ok(needed)
+}
+
+fn store(node: &Shared, entries: impl Iterator<Item = (Vec<u8>, Bytes)>) -> Result<(), Refusal> {
+    let mut batch = Batch::new();
+    entries.for_each(|(key, value)| _ = batch.put(key, value));
     if batch.is_empty() {
         return Ok(());
     }

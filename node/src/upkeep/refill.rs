@@ -4,17 +4,18 @@
 //! operator who waits for that can go on to the next disk. The store records that a refill is due,
 //! and a restart only begins it again.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
 use datacube_storage::Batch;
 use futures_util::{StreamExt, stream};
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::listing::Listing;
 use super::tend::{Aim, Subject, tend};
 use super::walk::Walk;
-use super::{CHORES_PER_PAGE, census};
+use super::{CHORES_PER_PAGE, census, obtain};
 use crate::agreement::custody;
 use crate::records::Item;
 use crate::shared::{Refill, Shared};
@@ -24,16 +25,19 @@ use crate::{Error, Refusal, duty, keyspace};
 /// Small items take round trips and little else. Large ones also wait for memory.
 const FETCHES_AT_ONCE: usize = 16;
 const ALERTS_AT_ONCE: usize = 32;
+const ROUNDS_PER_ALERT: u32 = 10;
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
 /// Between tries, the node rests for so many times as long as it takes to look through its store.
 const REST_PER_LOOK: u32 = 10;
 
-/// What came of trying to fetch the node's share of one item.
-#[derive(Clone, Copy, PartialEq, Eq)]
+/// What came of trying to fetch the node's share of one item. The first two leave it nothing to do.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Outcome {
     Settled,
-    /// Trying again would not help. The item's home has to find another holder, or tell the owner.
-    LeftToHome,
+    /// No node can make it. The item's home has to tell the owner.
+    Lost,
+    /// It does not fit. The item's home may find another holder.
+    NoRoom,
     Failed,
 }
 
@@ -58,37 +62,47 @@ pub(super) async fn run(node: Arc<Shared>) {
 
 async fn refill(node: &Arc<Shared>) {
     let (mut listing, mut pause) = (Listing::default(), FIRST_PAUSE);
-    while !(has_place(node) && listing.advance(node).await) {
-        sleep(pause).await;
-        pause = node.beat().min(pause * 2);
-    }
-
-    let mut needs_homes = listing.has_run_out_of_room;
-    let (mut pause, mut has_fetched) = (FIRST_PAUSE, false);
+    let (mut has_lacked, mut last_alert) = (false, None::<Instant>);
     loop {
-        let started = Instant::now();
-        let lacking = count_lacking(node).await;
-        let look = started.elapsed();
-        if let Ok(lacking @ 1..) = lacking {
-            if !std::mem::replace(&mut has_fetched, true) {
-                tracing::info!(
-                    items = lacking,
-                    "the store lacks part of its share, and is being refilled"
-                );
-            }
-            node.refill.update(|refill| *refill = Refill::Fetching(lacking));
+        while !has_place(node) {
+            let _ =
+                timeout(FIRST_PAUSE * 10, node.atlas().changed_since(node.atlas().version())).await;
         }
-        let is_whole = fetch_all(node, &mut needs_homes).await;
-        if is_whole.unwrap_or(false) && has_place(node) {
+        // What the other clusters have is fetched even while one of them is down.
+        let is_listed = listing.advance(node).await;
+        let started = Instant::now();
+        let lacking = count_lacking(node).await.unwrap_or(0);
+        let look = started.elapsed();
+        if lacking > 0 && !std::mem::replace(&mut has_lacked, true) {
+            tracing::info!(
+                items = lacking,
+                "the store lacks part of its share, and is being refilled"
+            );
+        }
+        node.refill.update(|refill| {
+            *refill = if lacking > 0 { Refill::Fetching(lacking) } else { Refill::Listing };
+        });
+
+        let mut outcomes = fetch_all(node).await.unwrap_or([Outcome::Failed].into());
+        outcomes.extend(listing.lacks_room.then_some(Outcome::NoRoom));
+        let is_whole =
+            is_listed && outcomes.iter().all(|it| *it <= Outcome::Lost) && has_place(node);
+        let needs_homes = outcomes.contains(&Outcome::Lost) || outcomes.contains(&Outcome::NoRoom);
+        let may_alert = last_alert.is_none_or(|it| it.elapsed() >= node.round() * ROUNDS_PER_ALERT);
+        if needs_homes && (may_alert || is_whole) {
+            alert_homes(node).await;
+            last_alert = Some(Instant::now());
+        }
+        if is_whole {
             break;
+        }
+        if outcomes.contains(&Outcome::NoRoom) {
+            node.refill.update(|refill| *refill = Refill::OutOfRoom(refill.items_left()));
         }
         sleep(pause.max(look * REST_PER_LOOK)).await;
         pause = node.round().min(pause * 2);
     }
-    if needs_homes {
-        alert_homes(node).await;
-    }
-    if has_fetched {
+    if has_lacked {
         tracing::info!("the store has been refilled");
     }
 }
@@ -107,22 +121,21 @@ async fn count_lacking(node: &Arc<Shared>) -> Result<u64, Error> {
     Ok(count)
 }
 
-/// Tries every item that the node lacks, and returns whether none has failed.
-async fn fetch_all(node: &Arc<Shared>, needs_homes: &mut bool) -> Result<bool, Error> {
-    let (mut walk, started, mut is_whole) = (Walk::default(), Instant::now(), true);
+/// Tries every item that the node lacks, and returns the outcomes that there were.
+async fn fetch_all(node: &Arc<Shared>) -> Result<BTreeSet<Outcome>, Error> {
+    let (mut walk, started, mut outcomes) = (Walk::default(), Instant::now(), BTreeSet::new());
     while let Some(items) = next_lacking(node, &mut walk).await? {
         let fetches = stream::iter(items).map(|item| fetch(node, item, started));
         let mut fetches = fetches.buffer_unordered(FETCHES_AT_ONCE);
         while let Some(outcome) = fetches.next().await {
-            *needs_homes |= outcome == Outcome::LeftToHome;
-            is_whole &= outcome != Outcome::Failed;
+            outcomes.insert(outcome);
             node.refill.update(|refill| match refill {
-                Refill::Fetching(left @ 2..) if outcome != Outcome::Failed => *left -= 1,
+                Refill::Fetching(left @ 2..) if outcome <= Outcome::Lost => *left -= 1,
                 _ => {}
             });
         }
     }
-    Ok(is_whole)
+    Ok(outcomes)
 }
 
 /// Those of the next items of `walk` of which the node lacks any of its share.
@@ -147,19 +160,32 @@ async fn fetch(node: &Arc<Shared>, item: Item, since: Instant) -> Outcome {
     let Ok(subject) = Subject::of(node, &item).await else { return Outcome::Failed };
     match tended {
         _ if !is_lacking(node, &subject) => Outcome::Settled,
-        _ if subject.is_private() => Outcome::LeftToHome,
+        _ if subject.is_private() => Outcome::Lost,
         // No one wants it any more.
         Ok(()) => Outcome::Settled,
-        Err(Error::Refused(Refusal::Full)) => Outcome::LeftToHome,
+        Err(Error::Refused(Refusal::Full)) => match is_replaced(node, subject).await {
+            true => Outcome::Settled,
+            false => Outcome::NoRoom,
+        },
         Err(Error::Unreadable(_)) if is_lost(node, &subject).await => {
             tracing::warn!(
                 ?item,
                 "no holder has enough of this left; `datacube verify` names the object"
             );
-            Outcome::LeftToHome
+            Outcome::Lost
         }
         Err(_) => Outcome::Failed,
     }
+}
+
+/// Whether the home has agreed on a roster that does without this node.
+async fn is_replaced(node: &Arc<Shared>, mut subject: Subject) -> bool {
+    if subject.listed().is_none() {
+        return false;
+    }
+    let Some(latest) = obtain::record(node, subject.item.position()).await else { return false };
+    subject.record = Some(latest);
+    !is_lacking(node, &subject)
 }
 
 /// Whether every holder answers, and together they have too little.

@@ -106,6 +106,46 @@ fn a_new_disk_is_not_ready_while_the_only_other_copy_is_away_even_across_a_resta
 }
 
 #[test]
+fn a_new_disk_that_is_too_small_is_not_ready_until_its_share_is_somewhere() {
+    on_twelve(async |rig| {
+        let (mut fleet, spare) = (Fleet::default(), rig.numbers(rig.view(0).spares())[0]);
+        for (class, finds_another_holder) in [(Class::Replicated, true), (Class::Hybrid, false)] {
+            for _ in 0..20 {
+                fleet.store(rig, class, 5000).await.unwrap();
+            }
+            sleep(Duration::from_secs(60)).await;
+            rig.set_full(spare, true);
+            rig.replace_disk(spare).await;
+            if !finds_another_holder {
+                sleep(Duration::from_secs(300)).await;
+                assert!(rig.node(spare).unwrap().readiness().unwrap_err().contains("does not fit"));
+                rig.set_full(spare, false);
+            }
+            Fleet::until_ready(rig, spare).await;
+            rig.set_full(spare, false);
+            fleet.until_whole(rig, "a disk that was too small").await;
+        }
+    });
+}
+
+#[test]
+fn a_new_disk_fetches_what_it_can_while_a_cluster_is_down() {
+    on_twelve(async |rig| {
+        let (mut fleet, spare) = (Fleet::default(), rig.numbers(rig.view(0).spares())[0]);
+        for _ in 0..40 {
+            fleet.store(rig, Class::Replicated, 5000).await.unwrap();
+        }
+        sleep(Duration::from_secs(60)).await;
+        for node in rig.numbers(rig.view(1).core()) {
+            rig.crash(node).await;
+        }
+        rig.replace_disk(spare).await;
+        sleep(Duration::from_secs(25)).await;
+        assert!(!rig.is_ready(spare) && !rig.store(spare).keys(b"c", None, 1).unwrap().is_empty());
+    });
+}
+
+#[test]
 fn whatever_a_count_finds_short_is_repaired() {
     on_twelve(async |rig| {
         let mut fleet = Fleet::default();
