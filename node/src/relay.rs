@@ -18,6 +18,8 @@ use crate::{Refusal, upkeep};
 
 /// After this, the client is better off decoding for itself.
 const PATIENCE: Duration = Duration::from_secs(30);
+/// A search takes calls to many nodes, however small its caller says that the segment is.
+const LEAST_COST_BYTES: usize = 256 << 10;
 
 impl Serve for Relay {
     async fn serve(self, context: &mut Context) -> Result<Vec<Hash>, Refusal> {
@@ -26,8 +28,9 @@ impl Serve for Relay {
         require(record.kind.is_archive(), Refusal::MALFORMED)?;
         let bytes = record.bytes as usize;
         // Held until there is memory for the reply, so that decoded segments cannot pile up.
+        let cost = bytes.max(LEAST_COST_BYTES);
         let mut memory =
-            [context.allowance.relaying.take(bytes).await, node.relaying.take(bytes).await];
+            [context.allowance.relaying.take(cost).await, node.relaying.take(cost).await];
         let decoding = async {
             let segment = timeout(PATIENCE, upkeep::whole(&node, &self.record, None)).await;
             let segment = segment.ok().and_then(Result::ok).ok_or(Refusal::Missing)?;

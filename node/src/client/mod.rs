@@ -161,18 +161,23 @@ impl Client {
         step: impl Fn() -> F,
         is_whole: impl Fn(&T) -> bool,
     ) -> Result<T, Error> {
+        let mut started = Instant::now();
+        let mut outcome = step().await;
         for _ in 0..MAX_RECONNECTIONS {
-            let started = Instant::now();
-            let outcome = step().await;
             let is_in_doubt = match &outcome {
                 Ok(result) => !is_whole(result) && self.peers().has_lost_touch(started),
                 Err(error) => matches!(error, Error::Unavailable(_) | Error::Unreadable(_)),
             };
             if !(is_in_doubt && self.peers().has_reconnected(started).await) {
-                return outcome;
+                break;
             }
+            started = Instant::now();
+            outcome = match (outcome, step().await) {
+                (Ok(earlier), Err(_)) => return Ok(earlier),
+                (_, later) => later,
+            };
         }
-        step().await
+        outcome
     }
 
     /// How many look-ups and listings so far have been [provisional](Object::is_provisional),

@@ -112,6 +112,8 @@ pub(crate) struct Gauge {
     pub(crate) is_counting: bool,
     /// A node has said that it lost data since the last count began.
     pub(crate) is_stale: bool,
+    /// When each node that has said so lately did.
+    pub(crate) alerts: BTreeMap<PublicKey, Instant>,
     /// How long the last count took.
     pub(crate) took: Duration,
 }

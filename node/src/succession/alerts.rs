@@ -74,7 +74,7 @@ impl Serve for Alert {
         let keeper = node.peers.find(self.0, Instant::now(), VIEW_PATIENCE).await;
         if self.1 {
             node.backlog.walk_for(keeper.view().span(), keeper.view().roles_epoch());
-            upkeep::recount(node);
+            upkeep::recount(node, context.peer);
         }
         Ok(())
     }

@@ -200,7 +200,7 @@ async fn is_lost(node: &Arc<Shared>, subject: &Subject) -> bool {
 
 /// Has the core of every cluster count its data again.
 async fn alert_homes(node: &Arc<Shared>) {
-    super::recount(node);
+    super::recount(node, node.key);
     let network = node.atlas().network();
     let cores = network.clusters().iter().flat_map(|cluster| cluster.view().core());
     let others = cores.filter(|it| it.id != node.id && node.peers.may_be_up(&it.contact));

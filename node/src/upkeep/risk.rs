@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use datacube_overlay::{Id, Member, Role, Signed, placement};
+use datacube_overlay::{Id, Member, PublicKey, Role, Signed, placement};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::REST_PER_COUNT;
@@ -41,15 +41,22 @@ pub(crate) async fn risk(node: &Arc<Shared>) -> Option<Risk> {
     last.map(|(risk, when)| Risk { age: when.elapsed(), ..risk })
 }
 
-/// Counts again soon, because a node has said that it lost data.
-pub(crate) fn recount(node: &Arc<Shared>) {
-    if node.gauge.update(|gauge| std::mem::replace(&mut gauge.is_stale, true)) {
+/// Counts again soon, because the node with the key `from` has said that it lost data. No one node is
+/// heeded more often than counts are made anyway.
+pub(crate) fn recount(node: &Arc<Shared>, from: PublicKey) {
+    let starts = node.gauge.update(|gauge| {
+        let period = node.round().max(gauge.took * REST_PER_COUNT);
+        gauge.alerts.retain(|_, when| when.elapsed() < period);
+        let is_news = !gauge.alerts.contains_key(&from);
+        gauge.alerts.entry(from).or_insert_with(Instant::now);
+        is_news && !std::mem::replace(&mut gauge.is_stale, true)
+    });
+    if !starts {
         return;
     }
     let node = node.clone();
     node.runtime.clone().spawn(async move {
         loop {
-            // The rest bounds what a node that cries wolf can cost.
             let took = node.gauge.wait_for(|it| (!it.is_counting).then_some(it.took)).await;
             sleep(took).await;
             let forget = |gauge: &mut Gauge| {

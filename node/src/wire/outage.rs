@@ -33,13 +33,19 @@ pub(super) struct Outages {
 
 #[derive(Default)]
 struct State {
-    /// Nodes that have answered, each with whether its last call failed.
-    known: BTreeMap<PublicKey, (Contact, bool)>,
-    /// When one of them last stopped answering, and when one last began again.
-    lost_at: Option<Instant>,
+    /// The nodes that have answered.
+    known: BTreeMap<PublicKey, Known>,
+    /// When one of them last began to answer again.
     regained_at: Option<Instant>,
     /// Since when none of them has been reached.
     offline_since: Option<Instant>,
+}
+
+struct Known {
+    contact: Contact,
+    /// Whether its last call failed, and when one last did after it had been answering.
+    is_lost: bool,
+    lost_at: Option<Instant>,
 }
 
 /// While this exists, its client waits for a lost connection to return.
@@ -52,8 +58,8 @@ impl Outages {
         let state = &mut *lock(&self.state);
         state.offline_since = None;
         match state.known.get_mut(&from.key) {
-            Some((_, is_lost)) if *is_lost => {
-                *is_lost = false;
+            Some(known) if known.is_lost => {
+                known.is_lost = false;
                 state.regained_at = Some(Instant::now());
             }
             Some(_) => {}
@@ -61,16 +67,16 @@ impl Outages {
                 if state.known.len() >= MAX_KNOWN {
                     state.known.pop_first();
                 }
-                state.known.insert(from.key, (from.clone(), false));
+                let known = Known { contact: from.clone(), is_lost: false, lost_at: None };
+                state.known.insert(from.key, known);
             }
         }
     }
 
     pub(super) fn note_silence(&self, from: &PublicKey) {
         let state = &mut *lock(&self.state);
-        if let Some((_, is_lost @ false)) = state.known.get_mut(from) {
-            *is_lost = true;
-            state.lost_at = Some(Instant::now());
+        if let Some(known) = state.known.get_mut(from).filter(|known| !known.is_lost) {
+            (known.is_lost, known.lost_at) = (true, Some(Instant::now()));
         }
     }
 }
@@ -80,17 +86,19 @@ impl Peers {
         Transfer { _open: self.outages().transfers.clone() }
     }
 
-    /// Whether a node has stopped answering, or begun again, `since` then.
+    /// Whether more nodes have stopped answering `since` then than a core may have liars.
     pub(crate) fn has_lost_touch(&self, since: Instant) -> bool {
+        let liars = usize::from(self.atlas().network().settings().core_size.saturating_sub(1) / 3);
         let state = lock(&self.outages().state);
-        state.lost_at.max(state.regained_at) >= Some(since)
+        state.known.values().filter(|known| known.lost_at >= Some(since)).count() > liars
     }
 
     /// Whether work that began at `since` may have failed for a lost connection which is now back.
     pub(crate) async fn has_reconnected(&self, since: Instant) -> bool {
         let outages = self.outages();
         loop {
-            let known = Vec::from_iter(lock(&outages.state).known.values().map(|it| it.0.clone()));
+            let known =
+                Vec::from_iter(lock(&outages.state).known.values().map(|it| it.contact.clone()));
             if known.is_empty() {
                 return false;
             }
