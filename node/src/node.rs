@@ -225,6 +225,7 @@ async fn assemble(
         agreement_messages: Default::default(),
         has_left: Default::default(),
         is_unreachable: Default::default(),
+        last_called: Default::default(),
         vigil,
         suspicions,
         uploads: Default::default(),

@@ -10,7 +10,7 @@ use tokio::time::{Instant, timeout};
 
 use crate::callers::{Callers, Load, Queue};
 use crate::error::require;
-use crate::runtime::{Budget, waiting_on_peer};
+use crate::runtime::{Budget, lock, waiting_on_peer};
 use crate::serve::{CATCH_UP_PATIENCE, Context, SLOW_TRANSFER, Serve};
 use crate::shared::{Shared, Standing};
 use crate::wire::{BULK, Envelope, PROTOCOL_VERSION, QUICK, Request};
@@ -101,6 +101,9 @@ impl Door {
                 return Ok(());
             }
             context.shares.extend(if is_owner { place } else { self.owners.join(load)? });
+        }
+        if context.sender.is_some() && context.peer != context.node.key {
+            *lock(&context.node.last_called) = Some(Instant::now());
         }
         context.is_recognised = true;
         context.exchange.recognise();

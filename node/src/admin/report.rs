@@ -65,6 +65,9 @@ pub(crate) fn readiness(node: &Shared) -> Result<(), String> {
     let own = node.cluster();
     let voters_up = own.view().voters().filter(|voter| is_up(node, voter)).count();
     let has_catalog = node.logs.at(&node.id).is_some_and(|held| !held.log.is_doubted.load(Relaxed));
+    // Every voter pings it once a beat.
+    let is_called = own.view().voters().all(|voter| voter.id == node.id)
+        || lock(&node.last_called).is_some_and(|when| when.elapsed() < node.round());
     let reason = match (node.member(), node.refill.read(|refill| *refill)) {
         _ if node.is_store_broken.read(|is_broken| *is_broken) => "its store has failed",
         (None, _) => "it is not a member, and is asking to be let back in",
@@ -74,7 +77,8 @@ pub(crate) fn readiness(node: &Shared) -> Result<(), String> {
         },
         _ if !has_catalog => "it is fetching its cluster's catalog",
         _ if voters_up < own.quorum() => "too few of its cluster's voters answer",
-        (_, Refill::Listing) => "it is finding out what its store lacks",
+        _ if !is_called => "no other node calls it; `datacube doctor` checks its address",
+        (_, Refill::Listing) => "it is reading every cluster's catalog, to learn what it lacks",
         (_, Refill::Fetching(left)) => {
             return Err(format!("it has yet to fetch its share of {}", count(left, "item")));
         }

@@ -22,7 +22,8 @@ const CLOCK_TOLERANCE: Duration = Duration::from_secs(60);
 const NEARLY_FULL: u64 = 10;
 const AMPLE_BYTES: u64 = 50 << 30;
 const CALLERS: usize = 3;
-const UNREACHABLE_REMEDY: &str = "correct --advertise, or open and forward that UDP port";
+const UNREACHABLE_REMEDY: &str =
+    "correct `advertise` in datacube.toml or --advertise, or open and forward that UDP port";
 const SURVEY_PATIENCE: Duration = Duration::from_secs(20);
 
 /// The outcome of one check.

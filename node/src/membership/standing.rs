@@ -119,7 +119,7 @@ async fn is_reached(node: &Shared, cluster: &Cluster, me: &Member) -> bool {
     match found {
         Reach::Reached => node.is_unreachable.store(false, Relaxed),
         Reach::Blocked if !node.is_unreachable.swap(true, Relaxed) => tracing::warn!(
-            "other nodes cannot reach this one at {}, so it waits to take its place; correct --advertise, or open and forward that UDP port",
+            "other nodes cannot reach this one at {}, so it waits to take its place; correct `advertise` in datacube.toml or --advertise, or open and forward that UDP port",
             me.contact.address
         ),
         _ => {}

@@ -91,6 +91,8 @@ pub(crate) struct Shared {
     pub(crate) has_left: Signal<bool>,
     /// The voters have failed to call it, so it waits to take its place.
     pub(crate) is_unreachable: AtomicBool,
+    /// When another node last called it.
+    pub(crate) last_called: Mutex<Option<Instant>>,
     /// Separate, so that work which holds one while it waits for a peer cannot starve what that
     /// peer is waiting for.
     pub(crate) receiving: Lanes,

@@ -144,6 +144,12 @@ fn a_node_that_cannot_be_called_takes_no_seat_until_it_can() {
 
             rig.ether().set_weather(Weather::default());
             eventually("it had its seat", async || role(rig) == Role::Core).await;
+            Fleet::until_ready(rig, hidden).await;
+
+            let behind_nat = [rig.key(hidden)].into();
+            rig.ether().set_weather(Weather { behind_nat, ..Weather::default() });
+            sleep(Duration::from_secs(40)).await;
+            assert!(rig.node(hidden).unwrap().readiness().unwrap_err().contains("calls it"));
         });
     }
 }
