@@ -163,7 +163,9 @@ pub(crate) async fn bucket(
                 .with_context(|| format!("cannot change {name}"))?;
             warn_unless_used(settings.class, copies, nines, stretch);
             // Without it, objects that are in the class already would be passed over.
-            let force = if settings.class == before.class { " --force" } else { "" };
+            let is_only_class = copies.is_none() && nines.is_none() && stretch.is_none();
+            let force =
+                if is_only_class && settings.class != before.class { "" } else { " --force" };
             output::note(format!(
                 "this is for new objects; `datacube convert -r{force} {name}` changes the others"
             ));

@@ -137,7 +137,7 @@ impl Findings {
                 "a holder that is down keeps its share until the membership timeout, and `datacube status` shows which are down or full"
             }
             false => {
-                "the network repairs all but private objects by itself, and `datacube repair` repairs them all now"
+                "the network repairs all but private objects by itself, and `datacube repair` repairs them all now, unless `datacube status` shows a holder down or full"
             }
         };
         ensure!(

@@ -101,6 +101,8 @@ fn the_convert_that_a_bucket_change_names_does_change_its_objects() {
         let command = note.split('`').find_map(|it| it.strip_prefix("datacube ")).unwrap();
         assert_eq!(home.json(&Vec::from_iter(command.split(' ')))["objects"], 1, "{change:?}");
     }
+    home.ok(&["bucket", "b", "--class", "hybrid"]);
+    assert!(said(&home, &["bucket", "b", "--copies", "2"]).contains("convert -r --force"));
 }
 
 #[test]

@@ -23,6 +23,8 @@ fn an_empty_store_or_a_dangling_link_is_refused_until_it_is_said_to_be_a_new_dis
     fs::remove_dir_all(&store).unwrap();
     std::os::unix::fs::symlink("../disk/store", &store).unwrap();
     home.fails(&["ls"], 1, "is a link that leads nowhere");
+    home.fails(&["serve", "--new-disk"], 1, "mount its disk first");
+    fs::create_dir(home.path("disk")).unwrap();
     drop(home.serve_with(&["--new-disk"]));
     home.put("b/second", b"second");
     assert!(home.path("disk/store").is_dir() && home.keys("b") == ["second"]);

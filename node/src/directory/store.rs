@@ -88,8 +88,14 @@ impl HomeDir {
             _ => {}
         }
         if found == Found::DanglingLink {
-            let make = |target| std::fs::create_dir_all(self.path.join(target));
-            path.read_link().and_then(make).map_err(Error::at(&path))?;
+            // If the directory above is missing too, the disk is not mounted after all.
+            let target = self.path.join(path.read_link().map_err(Error::at(&path))?);
+            std::fs::create_dir(&target).map_err(|cause| {
+                Error::Setup(format!(
+                    "{} cannot be made: {cause}; mount its disk first",
+                    target.display()
+                ))
+            })?;
         }
 
         let store = PackStore::open(&path)?;
