@@ -34,6 +34,11 @@ pub use self::withholder::Withholder;
 
 /// One way to misbehave.
 pub trait Misbehaviour: Send + 'static {
+    /// Acts before the node sees a request with this head.
+    fn prepare(&mut self, request: &Bytes) {
+        let _ = request;
+    }
+
     /// What to send in place of `honest`, the reply to a request with this head. `None` keeps the
     /// caller waiting.
     fn reply(&mut self, request: &Bytes, honest: &Frame) -> Option<Frame> {
@@ -126,7 +131,9 @@ impl Transport for Tampered<Arc<dyn Transport>> {
     }
 
     async fn accept(&self) -> Option<Box<dyn Exchange>> {
-        Some(Box::new(Tampered(self.0.accept().await?, self.1.clone())))
+        let exchange = self.0.accept().await?;
+        self.1.consult(|misbehaviour| misbehaviour.prepare(exchange.head()));
+        Some(Box::new(Tampered(exchange, self.1.clone())))
     }
 
     async fn close(&self) {
