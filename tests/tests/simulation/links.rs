@@ -7,10 +7,10 @@ use datacube_overlay::Role;
 use datacube_rig::workload::{SEGMENT_BYTES, get, name, put, put_as};
 use datacube_rig::{Rig, Weather, eventually, simulate};
 use datacube_tests::routine::Fleet;
-use futures_util::future::{join, join3};
+use futures_util::future::{join, join_all, join3};
 use tokio::time::{Instant, sleep};
 
-use crate::classes::is_empty;
+use crate::classes::{is_empty, stat};
 use crate::disks::on_twelve;
 
 const TEN_MEGABITS: u64 = 1_250_000;
@@ -64,22 +64,27 @@ fn slow_clients_hold_up_no_other_client_of_their_owner() {
 fn a_slow_holder_does_not_hold_up_the_repair_of_the_others() {
     on_twelve(async |rig| {
         let mut fleet = Fleet::default();
-        for _ in 0..150 {
+        for _ in 0..400 {
             fleet.store(rig, Class::Replicated, 5000).await.unwrap();
         }
         sleep(Duration::from_secs(60)).await;
-        let [slow, evicted] = rig.numbers(rig.view(0).spares())[..] else { panic!() };
-        let slow_links = [(rig.key(slow), 200)].into();
+        let mut slow = [0, 1].map(|node| rig.numbers(rig.view(node).spares())).concat();
+        let evicted = slow.pop().unwrap();
+        let slow_links = slow.iter().map(|node| (rig.key(*node), 200)).collect();
         rig.ether().set_weather(Weather { slow_links, ..Weather::default() });
         rig.destroy(&[evicted]).await;
         let client = rig.client();
         client.evict(&rig.admission(), Eviction::Node(rig.id(evicted))).await.unwrap();
 
-        sleep(Duration::from_secs(20)).await;
+        sleep(Duration::from_secs(15)).await;
         assert!(rig.ether().traffic().trickled_bytes > 0);
-        for (name, ..) in &fleet.objects {
-            let short = crate::classes::stat(&client, name).await.short_holders;
-            assert!(short.iter().all(|id| *id == rig.id(slow)), "{name}: {short:?}");
+        let stats = join_all(fleet.objects.iter().map(|(name, ..)| stat(&client, name))).await;
+        for stat in stats {
+            let mut holders = stat.segments[0].copies.iter().chain(&stat.short_holders);
+            assert!(
+                stat.is_healthy() || holders.any(|id| slow.contains(&rig.number(id))),
+                "{stat:?}"
+            );
         }
     });
 }
