@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # The README's three machines, each a network namespace; then `doctor` behind a firewall and with a wrong
-# clock, and a file system that is really full. Needs root, iproute2, nftables and faketime.
+# clock, a file system that is really full and then read-only, and a name with two addresses.
+# Needs root, iproute2, nftables and faketime.
 #
 # Usage: tests/machines.sh [PATH-TO-DATACUBE]
 set -euo pipefail
@@ -72,3 +73,18 @@ grep -q "datacube salvage" <<<"$said" || fail "the command said: $said"
 on 4 salvage 4 --out rescued
 cmp rescued/b/12 photos/3
 echo "a read-only home is reported, and salvage reads it"
+
+# A name with an address of each family, whose node listens on IPv4, called from a node on both.
+add_host 5
+printf '::1 both.test\n127.0.0.1 both.test\n' >names
+# shellcheck disable=SC2016
+named=(ip netns exec "$prefix-5" unshare --mount sh -c 'mount --bind names /etc/hosts && exec "$@"' - "$datacube")
+"${named[@]}" --home 5 init --listen 127.0.0.1:7441 --advertise both.test:7441
+"${named[@]}" --home 5 serve 2>5.log &
+servers+=($!)
+eventually "the named node served" grep -q "is serving" 5.log
+"${named[@]}" --home 6 join "$("${named[@]}" --home 5 invite)" --listen '[::]:7442' --advertise 127.0.0.1:7442
+"${named[@]}" --home 6 serve 2>6.log &
+servers+=($!)
+eventually "both were in the core" says "2 of 2 core nodes up" "${named[@]}" --home 5 status
+echo "every address of a name is tried"
