@@ -16,7 +16,7 @@ use crate::error::require;
 use crate::records::{Item, Roster, SegmentRecord};
 use crate::runtime::ago;
 use crate::shared::Shared;
-use crate::wire::{GetReport, MAX_ITEMS, NodeReport};
+use crate::wire::{GetReport, MAX_ITEMS};
 use crate::{Error, Refusal, succession};
 
 /// Each of the core waits so many more retries than the one before it.
@@ -68,22 +68,17 @@ fn is_due(node: &Shared, record: &SegmentRecord, failed: &[Id], returning: &[Id]
 async fn returning(node: &Shared, record: &SegmentRecord) -> Vec<Id> {
     let network = node.atlas().network();
     let mut asked = roster::passed_over(&network, record);
-    asked.retain(|it| is_open(node, it) && !node.peers.was_full(&it.contact.key));
-    let (reports, _) = node.peers.ask_all(asked.clone(), GetReport).await;
-    for full in asked.iter().filter(|it| reports.get(&it.id).is_some_and(NodeReport::is_full)) {
-        node.peers.note_full(&full.contact.key);
-    }
+    asked.retain(|member| is_open(node, member));
+    let (reports, _) = node.peers.ask_all(asked, GetReport).await;
     reports.into_iter().filter(|(_, report)| !report.is_full()).map(|(id, _)| id).collect()
 }
 
-/// Whether the roster would take in more clusters if everyone were up. No view changes when they come
-/// back, so the chore has to be kept until then.
+/// Whether the roster would take in more clusters if everyone were up and had room. No view changes
+/// when they are, so the chore has to be kept until then.
 fn awaits_cluster(node: &Shared, record: &SegmentRecord) -> bool {
     let network = node.atlas().network();
     let passed_over = roster::passed_over(&network, record).into_iter().map(|member| member.id);
-    let has_room = |member: &Member| !node.peers.was_full(&member.contact.key);
-    let wishes =
-        Wishes { is_open: &has_room, returning: &Vec::from_iter(passed_over), ..Wishes::default() };
+    let wishes = Wishes { returning: &Vec::from_iter(passed_over), ..Wishes::default() };
     roster::is_gathered(&network, record, record.roster.holders.iter().flatten())
         && roster::next(&network, record, &wishes).is_some()
 }

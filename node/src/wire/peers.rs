@@ -275,7 +275,7 @@ impl Peers {
         self.with(key, |peer| peer.shunned_until = Some(Instant::now() + time));
     }
 
-    pub(crate) fn note_full(&self, key: &PublicKey) {
+    fn note_full(&self, key: &PublicKey) {
         self.with(key, |peer| peer.full_until = Some(Instant::now() + FULL_FOR));
     }
 

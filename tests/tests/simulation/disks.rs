@@ -206,6 +206,23 @@ fn writes_go_to_another_home_when_two_of_a_core_are_full() {
 }
 
 #[test]
+fn a_roster_is_spread_soon_after_a_full_cluster_has_room_again() {
+    on_twelve(async |rig| {
+        let name = name_at(rig, 0, "key").await;
+        let full = rig.numbers(rig.view(1).members());
+        full.iter().for_each(|node| rig.set_full(*node, true));
+        let stored = put_as(&rig.client(), Class::Lean, &name, &rig.dice.bytes(5000)).await;
+        stored.unwrap();
+        sleep(Duration::from_secs(120)).await;
+        assert_eq!(short_items(&rig.client()).await, Some(1));
+        full.iter().for_each(|node| rig.set_full(*node, false));
+        sleep(Duration::from_secs(120)).await;
+        let stat = stat(&rig.client(), &name).await;
+        assert!(stat.is_healthy() && holders(rig, &stat).iter().any(|node| full.contains(node)));
+    });
+}
+
+#[test]
 fn a_write_while_a_cluster_is_down_says_so_and_is_spread_when_it_returns() {
     on_twelve(async |rig| {
         let bucket = name_at(rig, 0, "key").await.bucket().clone();
