@@ -56,6 +56,14 @@ pub(crate) async fn has_ended(node: &Arc<Shared>, upload: Upload) -> bool {
         && !ended(node, vec![upload]).await.is_empty()
 }
 
+/// Whether two nodes in turn say that `upload` is part of no object, as of now.
+pub(crate) async fn seems_unnamed(node: &Arc<Shared>, upload: Upload) -> bool {
+    let says_so = async || {
+        rumour(node, upload.whole()).await.is_some_and(|it| !matches!(it, Some(Fate::Bound)))
+    };
+    says_so().await && says_so().await
+}
+
 /// What one node says of the fate of `upload`, if it answers.
 async fn rumour(node: &Arc<Shared>, upload: Upload) -> Option<Option<Fate>> {
     if let Some(mut fates) = own_fates(node, vec![upload]).await {

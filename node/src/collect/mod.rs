@@ -14,7 +14,7 @@ use std::sync::Arc;
 
 use tokio::time::sleep;
 
-pub(crate) use self::fate::has_ended;
+pub(crate) use self::fate::{has_ended, seems_unnamed};
 pub(crate) use self::reap::reap;
 pub(crate) use self::undertaker::finish;
 use crate::records::MAX_SEALED_BYTES;

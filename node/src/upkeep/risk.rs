@@ -3,24 +3,25 @@
 //! Each item is counted by the first of its home's core that is up, so the nodes' counts add up to the
 //! network's. Nothing is counted unless someone asks. What a count finds short is queued for repair.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
 use datacube_overlay::{Id, Member, PublicKey, Role, Signed, placement};
+use futures_util::future::join_all;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::REST_PER_COUNT;
 use super::census::{self, Census};
 use super::tend::{lacks_holders, note_private};
-use crate::Refusal;
 use crate::catalog::Tables;
 use crate::duty::{self, Choice, roster};
 use crate::network::Network;
-use crate::records::{Item, SegmentRecord};
+use crate::records::{Item, SegmentRecord, Upload};
 use crate::serve::{Context, Serve};
 use crate::shared::{Gauge, Shared};
 use crate::wire::{GetRisk, MAX_ITEMS, Ping, Risk, VIEW_PATIENCE};
+use crate::{Refusal, collect};
 
 /// An asker waits this long for a new count, and then gets the last.
 pub(crate) const COUNT_PATIENCE: Duration = Duration::from_secs(4);
@@ -121,10 +122,17 @@ async fn count(node: &Arc<Shared>) -> Option<Risk> {
             ),
         });
         let found = census::take(node, subjects.collect()).await;
+        let unnamed = unnamed_private(node, &network, &items, &found).await;
         let judging = node.clone();
         let judge = move || {
             for ((item, signed), census) in items.into_iter().zip(&found) {
                 let record = signed.as_ref().map(Signed::unverified);
+                if let Some(signed) =
+                    signed.as_ref().filter(|it| unnamed.contains(&Upload::of_segment(it)))
+                {
+                    note_private(&judging, signed, false);
+                    continue;
+                }
                 let is_misplaced = record.is_some_and(|it| is_misplaced(&network, it));
                 add(&mut risk, record, census, is_misplaced);
                 if let Some(private) =
@@ -146,6 +154,27 @@ async fn count(node: &Arc<Shared>) -> Option<Risk> {
         }
     }
     Some(risk)
+}
+
+/// The uploads whose private segments have lost shards, and that no name refers to. A write that
+/// has failed leaves such segments until its lease lapses, and `repair` could never find them.
+async fn unnamed_private(
+    node: &Arc<Shared>,
+    network: &Network,
+    items: &[(Item, Option<Signed<SegmentRecord>>)],
+    found: &[Census],
+) -> BTreeSet<Upload> {
+    let mut uploads = BTreeSet::new();
+    for ((_, signed), census) in items.iter().zip(found) {
+        let Some(signed) = signed.as_ref().filter(|it| it.unverified().kind.is_private()) else {
+            continue;
+        };
+        if census.has_gap || lacks_holders(network, signed.unverified()) {
+            uploads.insert(Upload::of_segment(signed));
+        }
+    }
+    let ask = |upload| async move { collect::seems_unnamed(node, upload).await.then_some(upload) };
+    join_all(uploads.into_iter().map(ask)).await.into_iter().flatten().collect()
 }
 
 /// Items, each with its record if it is a segment, and the key to go on after.

@@ -278,7 +278,9 @@ async fn supply(
     if record.kind.is_private() {
         failures.retain(|(_, failure)| *failure != Failure::Refused(Refusal::Missing));
         let has_lost = failures.len() < count || lacks_holders(&node.atlas().network(), record);
-        note_private(node, signed, is_first && has_lost);
+        let is_owed =
+            is_first && has_lost && !collect::seems_unnamed(node, Upload::of_segment(signed)).await;
+        note_private(node, signed, is_owed);
     }
     let is_full = |holder: &&Member| {
         failures

@@ -80,11 +80,20 @@ impl Fleet {
 
     /// The objects that some holder lacks part of, by the holders' word.
     pub async fn short(&self, rig: &mut Rig) -> Vec<(ObjectName, Class)> {
+        let all = self.objects.iter().map(|(name, class, _)| (name.clone(), *class));
+        self.short_among(rig, all.collect()).await
+    }
+
+    async fn short_among(
+        &self,
+        rig: &mut Rig,
+        objects: Vec<(ObjectName, Class)>,
+    ) -> Vec<(ObjectName, Class)> {
         let (client, mut short) = (self.owner(rig), Vec::new());
-        for (name, class, _) in &self.objects {
-            let stat = async { client.stat(&client.open(name).await?).await };
+        for (name, class) in objects {
+            let stat = async { client.stat(&client.open(&name).await?).await };
             if !stat.await.is_ok_and(|stat| stat.is_healthy()) {
-                short.push((name.clone(), *class));
+                short.push((name, class));
             }
         }
         short
@@ -97,16 +106,21 @@ impl Fleet {
     /// If that takes longer than [`RECOVERY`], or `status` does not agree.
     pub async fn until_whole(&mut self, rig: &mut Rig, fault: &str) -> Duration {
         let (started, mut pause) = (Instant::now(), Duration::from_secs(1));
+        let mut short = self.short(rig).await;
         loop {
-            let short = self.short(rig).await;
             let needs_operator = short.iter().all(|(_, class)| *class == Class::Private);
             if needs_operator && self.heed_status(rig).await {
-                assert_eq!(self.short(rig).await, [], "after {fault}, `status` missed these");
+                assert_eq!(
+                    self.short_among(rig, short).await,
+                    [],
+                    "after {fault}, `status` missed these"
+                );
                 return started.elapsed();
             }
             assert!(started.elapsed() < RECOVERY, "after {fault}, these stayed short: {short:?}");
             sleep(pause).await;
             pause = (pause * 2).min(RECOVERY / 18);
+            short = self.short_among(rig, short).await;
         }
     }
 

@@ -146,6 +146,21 @@ fn a_new_disk_fetches_what_it_can_while_a_cluster_is_down() {
 }
 
 #[test]
+fn status_asks_for_no_repair_of_a_private_write_that_never_finished() {
+    on_twelve(async |rig| {
+        let (mut fleet, name) = (Fleet::default(), name_at(rig, 0, "key").await);
+        let (client, mut options) = (fleet.owner(rig), datacube_rig::workload::options());
+        options.class = Some(Class::Private);
+        let _staged = client.stage(&name, &rig.dice.bytes(5000)[..], &options).await.unwrap();
+        let has_shards = |node: &usize| !rig.store(*node).keys(b"s", None, 1).unwrap().is_empty();
+        let holder = (0..12).find(has_shards).unwrap();
+        rig.replace_disk(holder).await;
+        Fleet::until_ready(rig, holder).await;
+        assert!(fleet.heed_status(rig).await && fleet.repairs == 0);
+    });
+}
+
+#[test]
 fn whatever_a_count_finds_short_is_repaired() {
     on_twelve(async |rig| {
         let mut fleet = Fleet::default();
