@@ -117,7 +117,13 @@ impl Fleet {
                 );
                 return started.elapsed();
             }
-            assert!(started.elapsed() < RECOVERY, "after {fault}, these stayed short: {short:?}");
+            if started.elapsed() >= RECOVERY {
+                let (status, _) = program::status(&self.owner(rig)).await;
+                let (risk, due) = (status.risk_in_words(), status.private_repairs_due);
+                panic!(
+                    "after {fault}, {short:?} stayed short; at risk: {risk}; repairs due: {due}"
+                );
+            }
             sleep(pause).await;
             pause = (pause * 2).min(RECOVERY / 18);
             short = self.short_among(rig, short).await;
