@@ -7,7 +7,9 @@ use std::fs::{self, File};
 use std::io::ErrorKind;
 use std::sync::{Arc, PoisonError};
 
-use super::format::{PREAMBLE_BYTES, PackId, Position};
+use bytes::Bytes;
+
+use super::format::{HEADER_BYTES, PREAMBLE_BYTES, PackId, Position};
 use super::index::Location;
 use super::medium;
 use super::scan::{Record, Scanner};
@@ -74,9 +76,11 @@ impl PackStore {
         };
         let path = pack.path(&self.directory);
         let start = Position { pack, offset: PREAMBLE_BYTES };
-        let scanned =
-            medium::open_to_read(&path).and_then(|file| Scanner::new(file)?.records(start));
-        let records = match scanned {
+        let scanned = medium::open_to_read(&path).and_then(|file| {
+            let mut scanner = Scanner::new(file)?;
+            Ok((scanner.records(start)?, scanner.file_bytes))
+        });
+        let (records, file_bytes) = match scanned {
             Err(cause) if cause.kind() == ErrorKind::NotFound || medium::is_damage(&cause) => {
                 self.tail()?.space.note_stuck(pack);
                 return Ok(true);
@@ -86,6 +90,10 @@ impl PackStore {
         let mut left = &records[..];
         while !left.is_empty() {
             left = &left[self.move_some(left)?..];
+        }
+        let read_bytes: u64 = records.iter().map(|it| u64::from(it.header.record_bytes())).sum();
+        if u64::from(PREAMBLE_BYTES) + read_bytes < file_bytes.into() {
+            self.renew_deletions(start)?;
         }
         retired.0.extend(self.retire(pack, &records, moved_bytes)?);
         Ok(true)
@@ -100,16 +108,39 @@ impl PackStore {
             let location = Location { position: *position, record_bytes: header.record_bytes() };
             count += 1;
             if header.is_deletion {
-                moves.push((key, location, None));
+                moves.push((&key[..], location, None));
             } else if view.locate(key)? == Some(location) {
                 match view.read(key, location) {
                     // It stays, and so does its pack. Most of it may be all that there is.
                     Err(Error::Corrupt) => {}
-                    value => moves.push((key, location, Some(value?))),
+                    value => moves.push((&key[..], location, Some(value?))),
                 }
                 bytes += location.record_bytes as usize;
             }
         }
+        self.append_moves(moves).map(|()| count)
+    }
+
+    /// Part of the pack that starts at `start` could not be read, and any deletion may have been
+    /// there. This writes every one that is still needed again, so that the pack can go.
+    fn renew_deletions(&self, start: Position) -> Result<(), Error> {
+        let mut after = None;
+        loop {
+            let mut keys = self.current().0.shadowed_keys(after.as_deref(), MOVE_RECORDS)?;
+            let deletions = keys.iter().map(|key| {
+                let record_bytes = (HEADER_BYTES + key.len()) as u32;
+                (&key[..], Location { position: start, record_bytes }, None)
+            });
+            self.append_moves(deletions.collect())?;
+            after = keys.pop();
+            if after.is_none() {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Appends each record that is still needed. One with no value is a deletion.
+    fn append_moves(&self, moves: Vec<(&[u8], Location, Option<Bytes>)>) -> Result<(), Error> {
         // Whatever was written meanwhile must not be overtaken.
         let tail = &mut *self.tail()?;
         let (view, (index, _), mut changes, mut carried_bytes) =
@@ -119,18 +150,18 @@ impl PackStore {
                 |number: &u32| *number != location.position.pack.number && tail.space.has(*number);
             match (view.locate(key)?, value) {
                 (Some(now), Some(value)) if now == location => {
-                    changes.push((key.clone(), Some(value)))
+                    changes.push((key.to_vec(), Some(value)))
                 }
                 (None, None) if index.shadows(key)?.iter().any(is_elsewhere) => {
                     carried_bytes += u64::from(location.record_bytes);
-                    changes.push((key.clone(), None));
+                    changes.push((key.to_vec(), None));
                 }
                 _ => {}
             }
         }
         self.append(tail, changes)?;
         tail.space.note_carried(tail.writer.end().pack, carried_bytes);
-        Ok(count)
+        Ok(())
     }
 
     fn retire(

@@ -8,7 +8,7 @@ use rustix::io::Errno;
 use tempfile::TempDir;
 
 use super::faults::Fault;
-use super::format::HEADER_BYTES;
+use super::format::{HEADER_BYTES, PREAMBLE_BYTES};
 use super::medium::PAGE_BYTES;
 use super::{INDEX_FILE, PackStore};
 use crate::{Batch, Error, Reader, Store};
@@ -38,9 +38,20 @@ fn fill(store: &PackStore) -> Vec<Range<u64>> {
     records
 }
 
-fn first_pack(directory: &Path) -> PathBuf {
+/// Oldest first.
+fn packs(directory: &Path) -> Vec<PathBuf> {
     let files = fs::read_dir(directory).unwrap().map(|entry| entry.unwrap().path());
-    files.filter(|path| path.extension().unwrap() == "pack").min().unwrap()
+    let mut packs = Vec::from_iter(files.filter(|path| path.extension().unwrap() == "pack"));
+    packs.sort();
+    packs
+}
+
+fn first_pack(directory: &Path) -> PathBuf {
+    packs(directory).remove(0)
+}
+
+fn start_next_pack(store: &PackStore) {
+    store.seal(&mut store.tail().unwrap()).unwrap();
 }
 
 /// The files as a crash would leave them.
@@ -218,6 +229,28 @@ fn compaction_moves_what_it_can_read_and_drops_the_pack_once_the_rest_is_repaire
     while store.compact(false).unwrap() {}
     assert!(fault.file_is_gone());
     assert!((0..records.len()).all(|it| store.get(&[it as u8]).unwrap().unwrap() == value(it)));
+}
+
+#[test]
+fn a_deletion_that_compaction_cannot_read_still_holds_in_the_next_index() {
+    let directory = tempfile::tempdir().unwrap();
+    let store = PackStore::open(&directory).unwrap();
+    put(&store, "kept", vec![0; 400_000]);
+    put(&store, "deleted", value(0));
+    start_next_pack(&store);
+    let before = store.used_bytes();
+    put(&store, "garbage", vec![0; 100_000]);
+    let page = (store.used_bytes() - before + u64::from(PREAMBLE_BYTES)) / PAGE;
+    store.write(Batch::new().delete("deleted").delete("garbage").clone()).unwrap();
+    start_next_pack(&store);
+
+    let fault = Fault::page(&packs(directory.path())[1], page, Errno::IO);
+    while store.compact(false).unwrap() {}
+    assert!(fault.has_fired() && fault.file_is_gone());
+    drop(store);
+    fs::remove_file(directory.path().join(INDEX_FILE)).unwrap();
+    let store = PackStore::open(&directory).unwrap();
+    assert_eq!(store.keys(&[], None, 9).unwrap(), [b"kept"]);
 }
 
 #[test]

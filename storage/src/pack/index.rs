@@ -1,6 +1,7 @@
 //! Where each key's record is. The packs are the truth; this can be rebuilt from them.
 
 use std::io::ErrorKind;
+use std::ops::Bound;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
 use std::sync::{Arc, OnceLock};
@@ -210,6 +211,23 @@ impl Index {
         self.guarded(|| {
             let shadows = self.database.begin_read()?.open_table(SHADOWS)?;
             shadows.range((key, 0)..=(key, u32::MAX))?.map(|entry| Ok(entry?.0.value().1)).collect()
+        })
+    }
+
+    /// Up to `limit` keys above `after` that have had outdated values in some pack, in order.
+    pub(super) fn shadowed_keys(
+        &self,
+        after: Option<&[u8]>,
+        limit: usize,
+    ) -> Result<Vec<Vec<u8>>, Error> {
+        self.guarded(|| {
+            let shadows = self.database.begin_read()?.open_table(SHADOWS)?;
+            let start = after.map_or(Bound::Unbounded, |key| Bound::Excluded((key, u32::MAX)));
+            let entries = shadows.range((start, Bound::Unbounded))?.take(limit);
+            let keys = entries.map(|entry| Ok(entry?.0.value().0.to_vec()));
+            let mut keys = keys.collect::<Result<Vec<_>, redb::Error>>()?;
+            keys.dedup();
+            Ok(keys)
         })
     }
 
