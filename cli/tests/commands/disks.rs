@@ -84,3 +84,24 @@ fn nothing_says_that_all_is_well_until_a_new_disk_has_been_refilled() {
     eventually("it was ready", || get(page, "/ready").0 == 200);
     home.ok(&["verify"]);
 }
+
+#[test]
+fn a_node_that_has_lost_an_old_pack_is_ready_only_when_it_has_that_data_again() {
+    let home = Home::new();
+    let nodes = home.json(&["dev", "up", "--nodes", "4"]);
+    // A pack takes 64 MiB, so the first is full and is not looked at when the node starts.
+    fs::write(home.path("file"), noise(0, 80 << 20)).unwrap();
+    home.ok(&["put", "file", "b/k"]);
+    home.ok(&["repair"]);
+    let [name, directory] = ["name", "dir"].map(|field| nodes[0][field].as_str().unwrap());
+    home.ok(&["dev", "stop", name]);
+    let files = fs::read_dir(format!("{directory}/store")).unwrap().map(|it| it.unwrap().path());
+    let packs = files.filter(|path| path.extension().is_some_and(|it| it == "pack"));
+    fs::remove_file(packs.min().unwrap()).unwrap();
+
+    home.ok(&["dev", "start", name]);
+    let page = &home.json(&["status", "--home", directory])["page"];
+    eventually("it was ready", || get(page, "/ready").0 == 200);
+    home.ok(&["verify"]);
+    assert!(fs::read_to_string(format!("{directory}/node.log")).unwrap().contains("are gone"));
+}

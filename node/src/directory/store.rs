@@ -18,6 +18,7 @@ const STORE: &str = "store";
 const STORE_ID: &str = "store.id";
 /// All that a new file system has in it.
 const LOST_AND_FOUND: &str = "lost+found";
+const KEYS_PER_BATCH: usize = 1024;
 const WATCH_PERIOD: Duration = Duration::from_secs(3);
 
 /// What is where the store should be.
@@ -103,6 +104,15 @@ impl HomeDir {
         if recovery.rebuilt_index {
             tracing::warn!("the store's index was missing or damaged, and has been rebuilt");
         }
+        if recovery.missing_values > 0 {
+            tracing::warn!(
+                "some pack files in {shown} are gone, cut short or unreadable; `datacube verify` names any object that is harmed"
+            );
+            // A node that is alone can fetch nothing, and its packs may yet be put back.
+            if !is_alone {
+                forget_missing_items(&store)?;
+            }
+        }
         let id = id_of(&store)?;
         // A damaged `store.id` counts as another store's.
         let last = files::read_text(&self.path.join(STORE_ID)).unwrap_or(Some(String::new()));
@@ -147,7 +157,7 @@ impl HomeDir {
         }
     }
 
-    fn has_had_store(&self) -> bool {
+    pub(super) fn has_had_store(&self) -> bool {
         self.path.join(STORE_ID).exists()
     }
 }
@@ -179,6 +189,20 @@ pub(super) fn cannot_write(path: &Path) -> impl FnOnce(io::Error) -> Error {
         )),
         _ => Error::at(path)(cause),
     }
+}
+
+/// Counts and the refill go by the index, so it must not list a copy or a shard that has gone.
+fn forget_missing_items(store: &PackStore) -> Result<(), Error> {
+    // First, so that the refill takes place even if the node dies now.
+    store.write(Batch::new().put(keyspace::REFILL, "").clone())?;
+    let mut keys = store.missing_keys()?;
+    keys.retain(|key| keyspace::item_of(key).is_some() && key[0] != keyspace::RECORDS);
+    for keys in keys.chunks(KEYS_PER_BATCH) {
+        let mut batch = Batch::new();
+        keys.iter().for_each(|key| _ = batch.delete(key.clone()));
+        store.write(batch)?;
+    }
+    Ok(())
 }
 
 /// The store's id, which it is given now if it has none.

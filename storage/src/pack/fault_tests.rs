@@ -254,6 +254,36 @@ fn a_deletion_that_compaction_cannot_read_still_holds_in_the_next_index() {
 }
 
 #[test]
+fn an_old_pack_that_is_gone_cut_short_or_cannot_be_opened_is_noticed_at_once() {
+    let directory = tempfile::tempdir().unwrap();
+    let store = PackStore::open(&directory).unwrap();
+    let records = fill(&store);
+    start_next_pack(&store);
+    put(&store, "later", value(0));
+    drop(store);
+    assert_eq!(PackStore::open(&directory).unwrap().recovery().damaged_regions, 0);
+
+    for (harm, first_missing) in [("remove", 0), ("cut", 6), ("spoil", 0)] {
+        let image = copy_of(directory.path());
+        let pack = first_pack(image.path());
+        let _fault = (harm == "spoil").then(|| Fault::opening(&pack, Errno::IO));
+        match harm {
+            "remove" => fs::remove_file(&pack).unwrap(),
+            "cut" => {
+                let file = fs::File::options().write(true).open(&pack).unwrap();
+                file.set_len(records[first_missing].end - 1).unwrap();
+            }
+            _ => {}
+        }
+        let store = PackStore::open(&image).unwrap();
+        assert!(store.recovery().damaged_regions > 0, "{harm}");
+        let missing = Vec::from_iter((first_missing..records.len()).map(|it| vec![it as u8]));
+        assert_eq!(store.missing_keys().unwrap(), missing, "{harm}");
+        assert_eq!(store.recovery().missing_values, missing.len() as u64);
+    }
+}
+
+#[test]
 fn compaction_tries_a_pack_again_after_an_error_that_is_not_damage() {
     let directory = tempfile::tempdir().unwrap();
     let (store, _) = wasteful(directory.path());

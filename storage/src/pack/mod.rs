@@ -148,6 +148,15 @@ impl PackStore {
         &self.recovery
     }
 
+    /// The keys whose values are [missing](Recovery::missing_values). Writers wait meanwhile.
+    pub fn missing_keys(&self) -> Result<Vec<Vec<u8>>, Error> {
+        let _tail = self.tail()?;
+        let packs = open::list_packs(&self.directory)?;
+        let mut keys = Vec::new();
+        self.current().0.for_each(|key, at| keys.extend(packs.lack(at).then(|| key.to_vec())))?;
+        Ok(keys)
+    }
+
     /// How many calls to [`Store::sync`] have had to flush the disk themselves.
     pub fn flushes(&self) -> u64 {
         self.flushes.load(SeqCst)

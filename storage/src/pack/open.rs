@@ -1,11 +1,12 @@
 //! Brings the index and the packs back into step.
 
+use std::collections::BTreeMap;
 use std::fs::{self, File, TryLockError};
 use std::io::ErrorKind;
 use std::path::Path;
 
 use super::format::{self, PREAMBLE_BYTES, PackId, Position, RETIRED_EXTENSION};
-use super::index::{Failure, Index};
+use super::index::{Failure, Index, Location};
 use super::medium::{self, is_damage};
 use super::replay::replay;
 use super::reserve::Reserve;
@@ -22,8 +23,28 @@ pub struct Recovery {
     /// The index was missing or damaged, and was rebuilt from the packs.
     pub rebuilt_index: bool,
     /// Stretches of durable records that were found unreadable. Their keys are unknown, so each
-    /// such key now reads as it was before that record was written.
+    /// such key now reads as it was before that record was written. The values that are missing
+    /// count as one more.
     pub damaged_regions: u64,
+    /// Values in packs that are gone, cut short or impossible to open. Their keys are still listed,
+    /// and reading one fails.
+    pub missing_values: u64,
+}
+
+/// The pack files in a directory.
+pub(super) struct Packs {
+    /// Each with its size, oldest first.
+    all: Vec<(PackId, u64)>,
+    /// The sizes of those that can be opened.
+    readable: BTreeMap<PackId, u64>,
+}
+
+impl Packs {
+    /// Whether the record at `location` is beyond what can be read.
+    pub(super) fn lack(&self, Location { position, record_bytes }: Location) -> bool {
+        let end = u64::from(position.offset) + u64::from(record_bytes);
+        self.readable.get(&position.pack).is_none_or(|bytes| *bytes < end)
+    }
 }
 
 #[derive(Default)]
@@ -52,13 +73,14 @@ pub(super) struct Opened {
 
 pub(super) fn open(directory: &Path) -> Result<Opened, Error> {
     let lock = lock(directory)?;
-    let packs = list_packs(directory)?;
+    let listed = list_packs(directory)?;
+    let packs = &listed.all;
     remove_litter(directory)?;
     let reserve = Reserve::new(directory);
     reserve.adjust(0);
     let path = directory.join(INDEX_FILE);
     let mut findings = Findings::default();
-    let (index, end) = match reuse_index(directory, &packs, &mut findings)? {
+    let (index, end) = match reuse_index(directory, packs, &mut findings)? {
         Some(sound) => sound,
         None => {
             findings = Findings::default();
@@ -67,11 +89,11 @@ pub(super) fn open(directory: &Path) -> Result<Opened, Error> {
                 fs::remove_file(&path).map_err(Error::at(&path))?;
             }
             let index = Index::create(&path)?;
-            let end = catch_up(directory, &packs, &index, None, &mut findings)?;
+            let end = catch_up(directory, packs, &index, None, &mut findings)?;
             (index, end)
         }
     };
-    mark_unread(directory, &packs, &findings)?;
+    mark_unread(directory, packs, &findings)?;
     let writer = match end {
         Some(End { position, durable_bytes: Some(durable_bytes) }) => {
             Writer::resume(directory, position, durable_bytes)?
@@ -80,9 +102,14 @@ pub(super) fn open(directory: &Path) -> Result<Opened, Error> {
         None => Writer::create(directory, 1)?,
     };
     index.checkpoint(writer.end())?;
-    let mut space = Space::of(packs, writer.end());
-    index.for_each(|key, location| space.note(key, None, Some(location)))?;
-    Ok(Opened { lock, index, writer, space, reserve, recovery: findings.recovery })
+    let mut space = Space::of(packs.clone(), writer.end());
+    let mut recovery = findings.recovery;
+    index.for_each(|key, location| {
+        space.note(key, None, Some(location));
+        recovery.missing_values += u64::from(listed.lack(location));
+    })?;
+    recovery.damaged_regions += u64::from(recovery.missing_values > 0);
+    Ok(Opened { lock, index, writer, space, reserve, recovery })
 }
 
 /// The index on disk, brought up to date, or `None` if it must be rebuilt.
@@ -134,7 +161,7 @@ fn mark_unread(
 
 /// A new index at `path` of the packs in `directory`, which is only read.
 pub(super) fn index_afresh(directory: &Path, path: &Path) -> Result<Index, Error> {
-    let packs = list_packs(directory)?;
+    let packs = list_packs(directory)?.all;
     let index = Index::create(path)?;
     let nowhere = Position { pack: PackId { number: 0, salt: 0 }, offset: 0 };
     let end = catch_up(directory, &packs, &index, None, &mut Findings::default())?;
@@ -169,9 +196,8 @@ fn lock(directory: &Path) -> Result<File, Error> {
     }
 }
 
-/// Each pack with its size, oldest first.
-fn list_packs(directory: &Path) -> Result<Vec<(PackId, u64)>, Error> {
-    let mut packs = Vec::new();
+pub(super) fn list_packs(directory: &Path) -> Result<Packs, Error> {
+    let (mut all, mut readable) = (Vec::new(), BTreeMap::new());
     for entry in fs::read_dir(directory).map_err(Error::at(directory))? {
         let entry = entry.map_err(Error::at(directory))?;
         let Some(pack) = entry.file_name().to_str().and_then(PackId::from_file_name) else {
@@ -179,7 +205,9 @@ fn list_packs(directory: &Path) -> Result<Vec<(PackId, u64)>, Error> {
         };
         let path = entry.path();
         let mut preamble = [0; PREAMBLE_BYTES as usize];
-        match medium::open_to_read(&path).and_then(|file| medium::read(&file, &mut preamble, 0)) {
+        let file = medium::open_to_read(&path);
+        let is_open = file.is_ok();
+        match file.and_then(|file| medium::read(&file, &mut preamble, 0)) {
             Ok(()) => format::check_version(&preamble)?,
             Err(cause) if cause.kind() == ErrorKind::UnexpectedEof || is_damage(&cause) => {}
             Err(cause) => return Err(Error::at(&path)(cause)),
@@ -188,10 +216,11 @@ fn list_packs(directory: &Path) -> Result<Vec<(PackId, u64)>, Error> {
             Err(cause) if is_damage(&cause) => 0,
             found => found.map_err(Error::at(&path))?.len(),
         };
-        packs.push((pack, bytes));
+        all.push((pack, bytes));
+        readable.extend(is_open.then_some((pack, bytes)));
     }
-    packs.sort();
-    Ok(packs)
+    all.sort();
+    Ok(Packs { all, readable })
 }
 
 /// Replays the packs from `checkpoint` into `index`. Returns how the newest ends.
