@@ -6,7 +6,7 @@ use datacube_overlay::{Member, PublicKey, Role};
 
 use super::words::count;
 use crate::Refusal;
-use crate::agreement::custody;
+use crate::agreement::{custody, recall};
 use crate::catalog::Former;
 use crate::membership::routes;
 use crate::runtime::lock;
@@ -75,6 +75,9 @@ pub(crate) fn readiness(node: &Shared) -> Result<(), String> {
             true => "its cluster's voters cannot reach it; `datacube doctor` says what to do",
             false => "it has yet to take its place",
         },
+        _ if !has_catalog && recall::needs_every_voter(node, &own) => {
+            "it lost its votes with its disk, and must hear from both other voters before it votes again"
+        }
         _ if !has_catalog => "it is fetching its cluster's catalog",
         _ if voters_up < own.quorum() => "too few of its cluster's voters answer",
         _ if !is_called => "no other node calls it; `datacube doctor` checks its address",

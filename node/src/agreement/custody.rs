@@ -12,10 +12,10 @@ use std::time::Duration;
 use datacube_consensus::LogId;
 use datacube_overlay::Member;
 use datacube_storage::{Batch, Error as StoreError};
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::DropGuard;
 
-use super::{driver, inheritance, ledger, snapshot, sweep};
+use super::{driver, inheritance, ledger, recall, snapshot, sweep};
 use crate::catalog::{State, Tip};
 use crate::network::{Cluster, Link, Network};
 use crate::runtime::lock;
@@ -256,9 +256,14 @@ async fn claim(node: Arc<Shared>, link: Link) -> Outcome {
 
 async fn download(node: Arc<Shared>, cluster: Cluster, may_inherit: bool) -> Outcome {
     sleep(if may_inherit { INHERITANCE_PATIENCE } else { Duration::ZERO }).await;
+    let started = Instant::now();
     loop {
+        let Some(height) = recall::least_height(&node, &cluster, started).await else {
+            sleep(RETRY).await;
+            continue;
+        };
         for peer in snapshot::sources(&node, cluster.view().span()) {
-            match snapshot::download(&node, &cluster, &peer, None).await {
+            match snapshot::download(&node, &cluster, &peer, height, None).await {
                 Ok(snapshot) => return Outcome::Downloaded(snapshot),
                 Err(cause) => tracing::debug!("no snapshot from {}: {cause}", peer.address),
             }
@@ -308,8 +313,6 @@ async fn secure(node: Arc<Shared>, log: Arc<Log>) -> Outcome {
         }
         sleep(RETRY.max(node.beat())).await;
         let span = state.view().span();
-        node.peers
-            .survey([span.first(), span.last()], tokio::time::Instant::now(), node.round())
-            .await;
+        node.peers.survey([span.first(), span.last()], Instant::now(), node.round()).await;
     }
 }

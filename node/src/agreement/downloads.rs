@@ -65,7 +65,7 @@ impl Downloads {
         self.is_running = true;
         let (node, log) = (self.node.clone(), self.log.clone());
         self.node.runtime.spawn(async move {
-            let downloaded = snapshot::download(&node, &cluster, &peer, Some(&log)).await;
+            let downloaded = snapshot::download(&node, &cluster, &peer, 0, Some(&log)).await;
             let downloaded = downloaded
                 .inspect_err(|cause| tracing::info!("no snapshot from {}: {cause}", peer.address));
             log.send(Event::Downloaded(downloaded.ok())).await;

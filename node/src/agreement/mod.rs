@@ -8,6 +8,7 @@ mod inheritance;
 mod ledger;
 mod machine;
 mod outbox;
+pub(crate) mod recall;
 pub(crate) mod snapshot;
 mod sweep;
 

@@ -132,19 +132,21 @@ impl<'a> Pages<'a> {
 }
 
 /// Writes the catalog that `peer` has for the log of `cluster` into a new generation, and verifies
-/// it. It is given up if the log that it is to `replace` overtakes it.
+/// it. It must have reached `least_height`, and is given up if the log that it is to `replace`
+/// overtakes it.
 pub(super) async fn download(
     node: &Arc<Shared>,
     cluster: &Cluster,
     peer: &Contact,
+    least_height: u64,
     replace: Option<&Log>,
 ) -> Result<Box<Snapshot>, Failure> {
     let reservation = node.shelving.reserve(Generation(node.runtime.environment.random()));
     let generation = reservation.generation;
     let (reading, log) = (node.clone(), cluster.log_id());
     let reached = node.runtime.offload(move || height_reached(reading.disk.store(), &log)).await;
-    let mut pages =
-        Pages::open(node, cluster, peer, reached.map_err(Refusal::from)?, generation).await?;
+    let least_height = least_height.max(reached.map_err(Refusal::from)?);
+    let mut pages = Pages::open(node, cluster, peer, least_height, generation).await?;
 
     while let Some(entries) = pages.next().await? {
         // Checked at every page, so that a snapshot which the log has overtaken costs no more disk.

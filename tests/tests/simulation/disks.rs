@@ -3,9 +3,9 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use datacube_node::{Class, Client, ObjectName, Shortfall, program};
-use datacube_rig::workload::{SEGMENT_BYTES, get, put_as};
-use datacube_rig::{Rig, Weather, eventually, for_each_seed, simulate};
+use datacube_node::{Class, Client, Error, ObjectName, Refusal, Shortfall, program};
+use datacube_rig::workload::{SEGMENT_BYTES, get, name, put, put_as};
+use datacube_rig::{Rig, Setup, Weather, eventually, for_each_seed, simulate, simulate_with};
 use datacube_storage::{Batch, Reader, Store};
 use datacube_tests::routine::{self, Fleet};
 use datacube_tests::scenario::{Counts, is_settled};
@@ -157,6 +157,44 @@ fn status_asks_for_no_repair_of_a_private_write_that_never_finished() {
         rig.replace_disk(holder).await;
         Fleet::until_ready(rig, holder).await;
         assert!(fleet.heed_status(rig).await && fleet.repairs == 0);
+    });
+}
+
+#[test]
+fn one_of_three_voters_with_a_new_disk_waits_for_the_one_that_has_the_last_write() {
+    simulate(1, 3, async |rig| {
+        let (name, [ahead, behind, replaced]) = (name("key"), [0, 1, 2]);
+        put(&rig.client(), &name, b"older").await.unwrap();
+        rig.until_healthy(std::slice::from_ref(&name)).await;
+        rig.crash(behind).await;
+        put(&rig.client(), &name, b"newer").await.unwrap();
+
+        rig.crash(ahead).await;
+        rig.restart(behind).await;
+        rig.replace_disk(replaced).await;
+        sleep(Duration::from_secs(120)).await;
+        let reason = rig.node(replaced).unwrap().readiness().unwrap_err();
+        assert!(reason.contains("both other voters"), "{reason}");
+        assert!(put(&rig.client(), &name, b"a fork").await.is_err());
+        assert_eq!(program::status(&rig.client()).await.0.clusters[0].state, "stalled");
+
+        rig.restart(ahead).await;
+        Fleet::until_ready(rig, replaced).await;
+        assert_eq!(get(&rig.client(), &name).await.unwrap(), b"newer");
+    });
+}
+
+#[test]
+fn one_of_three_voters_with_a_new_disk_waits_for_a_dead_one_only_until_the_timeout() {
+    simulate_with(1, Setup::of(3).with_timeout(60), async |rig| {
+        put(&rig.client(), &name("key"), b"kept").await.unwrap();
+        rig.until_healthy(&[name("key")]).await;
+        rig.destroy(&[1]).await;
+        rig.replace_disk(2).await;
+        sleep(Duration::from_secs(30)).await;
+        assert!(!rig.is_ready(2));
+        Fleet::until_ready(rig, 2).await;
+        assert_eq!(get(&rig.client(), &name("key")).await.unwrap(), b"kept");
     });
 }
 
