@@ -11,11 +11,13 @@ use datacube_overlay::{Id, PublicKey};
 use tokio::time::{Instant, sleep};
 
 pub(crate) use self::around::Reading;
-use self::quorum::describe;
 pub(crate) use self::quorum::{Tally, ask_voters, to_error};
+use self::quorum::{VoterRound, describe};
 use crate::catalog::{Answer, Operation, Query};
 use crate::network::Cluster;
-use crate::wire::{Ask, Attestation, Failure, MAX_RECONNECTIONS, Peers, Route, Submit};
+use crate::wire::{
+    Ask, Attestation, Failure, Health, MAX_RECONNECTIONS, Peers, Reply, Route, Submit, Submitted,
+};
 use crate::{Error, Refusal};
 
 /// How long to keep trying: when enough nodes answer, when too few do, and when none has.
@@ -93,6 +95,22 @@ fn as_pending(operation: &Operation, error: Error) -> Error {
     }
 }
 
+/// Whether the voter that sent `reply` has put the operation to the vote.
+fn has_taken(reply: &Reply<Submitted>) -> bool {
+    matches!(reply.result, Ok(_) | Err(Refusal::Stalled))
+}
+
+/// Whether any voter that has yet to answer in `round` takes the operation, or may have.
+async fn any_other_takes(round: &mut VoterRound<'_, Submit>) -> bool {
+    round.wind_down_for(Health::Slow, PATIENCE_WITHOUT_QUORUM);
+    while let Some((_, reply)) = round.next().await {
+        if reply.is_ok_and(|reply| has_taken(&reply)) {
+            return true;
+        }
+    }
+    round.unanswered().any(|voter| round.peers().health(&voter.key) != Health::Down)
+}
+
 impl Session {
     /// What the quorum in `tally` said, unless that was a refusal which `is_passing`. From then on,
     /// peers are expected to have whatever the quorum had.
@@ -158,15 +176,22 @@ impl Session {
         loop {
             let (cluster, mut registered_by) = (self.0.atlas().owner(&position), BTreeSet::new());
             let mut round = ask_voters(&self.0, &cluster, &request, &Bytes::new());
+            let mut is_taken = false;
             let tally = Tally::of(&mut round, &cluster, &attempts, |member, reply| {
+                is_taken |= has_taken(&reply);
                 registered_by.extend(reply.result?.is_registered.then_some(member.key));
                 Ok(())
             });
             let mut tally = tally.await;
+            // Full voters still vote, so one voter with room is enough to have the operation agreed.
+            // Their refusal would then be false, and they acknowledge it when they are asked again.
+            let may_land =
+                tally.is_out_of_room() && (is_taken || any_other_takes(&mut round).await);
             drop(round);
             // An operation that is out of step stays so. Its maker has to make another.
-            let is_passing =
-                |refusal: &Refusal| refusal.is_passing() && *refusal != Refusal::OutOfStep;
+            let is_passing = |refusal: &Refusal| {
+                may_land || (refusal.is_passing() && *refusal != Refusal::OutOfStep)
+            };
             if let Some(verdict) = self.conclude(&cluster, &mut tally, is_passing) {
                 return verdict.map(|()| registered_by.len() > cluster.tolerated_liars());
             }

@@ -121,6 +121,11 @@ impl<T: PartialEq> Tally<T> {
         }
     }
 
+    /// Whether it was decided by voters that have no room.
+    pub(super) fn is_out_of_room(&self) -> bool {
+        self.winner.is_some_and(|at| self.votes[at].1.as_ref().is_err_and(Refusal::is_full))
+    }
+
     pub(crate) fn has_failures(&self) -> bool {
         !self.failures.is_empty()
     }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use datacube_node::cloud::Cloud;
-use datacube_node::{Class, Client, Error, ObjectName, Stored, program};
+use datacube_node::{Class, Client, Error, ObjectName, Refusal, Stored, program};
 use datacube_rig::Rig;
 use datacube_rig::workload::{SEGMENT_BYTES, get, put_as};
 use tokio::time::{Instant, sleep};
@@ -19,6 +19,10 @@ pub struct Fleet {
     cloud: Cloud,
     /// Each with its class and its bytes.
     pub objects: Vec<(ObjectName, Class, Vec<u8>)>,
+    /// The writes that were refused, which must have had no effect.
+    refused: Vec<ObjectName>,
+    /// The private writes that met too few nodes, and so may have taken effect.
+    in_doubt: Vec<ObjectName>,
     writes: usize,
     /// How often `status` has asked for `repair`.
     pub repairs: u64,
@@ -26,7 +30,8 @@ pub struct Fleet {
 
 impl Default for Fleet {
     fn default() -> Self {
-        Self { cloud: Cloud::in_memory(), objects: Vec::new(), writes: 0, repairs: 0 }
+        let (objects, refused, in_doubt) = Default::default();
+        Self { cloud: Cloud::in_memory(), objects, refused, in_doubt, writes: 0, repairs: 0 }
     }
 }
 
@@ -48,9 +53,13 @@ impl Fleet {
         self.writes += 1;
         let name = format!("bucket-{}/{}", rig.dice.below(BUCKETS), self.writes);
         let (name, bytes) = (name.parse().expect("it is valid"), rig.dice.bytes(bytes));
-        let stored = put_as(&self.owner(rig), class, &name, &bytes).await?;
-        self.objects.push((name, class, bytes));
-        Ok(stored)
+        let outcome = put_as(&self.owner(rig), class, &name, &bytes).await;
+        match &outcome {
+            Ok(_) => self.objects.push((name, class, bytes)),
+            Err(Error::Refused(_)) => self.refused.push(name),
+            Err(_) => self.in_doubt.extend((class == Class::Private).then_some(name)),
+        }
+        outcome
     }
 
     /// Writes an object of each class and an inline one, and returns what came of each.
@@ -70,9 +79,13 @@ impl Fleet {
         let (status, _) = program::status(&client).await;
         if status.private_repairs_due > 0 {
             self.repairs += 1;
-            for (name, ..) in self.objects.iter().filter(|(_, class, _)| *class == Class::Private) {
-                let repair = async { client.repair(&client.open(name).await?).await };
-                repair.await.unwrap_or_else(|error| panic!("{name} was not repaired: {error}"));
+            let private = self.objects.iter().filter(|(_, class, _)| *class == Class::Private);
+            for name in private.map(|(name, ..)| name).chain(&self.in_doubt) {
+                match async { client.repair(&client.open(name).await?).await }.await {
+                    Err(error) if is_absent(&error) && self.in_doubt.contains(name) => {}
+                    Err(error) => panic!("{name} was not repaired: {error}"),
+                    Ok(_) => {}
+                }
             }
         }
         status.short_items() == Some(0) && status.private_repairs_due == 0
@@ -146,7 +159,7 @@ impl Fleet {
     /// Reads every object back, and has every holder prove its share.
     ///
     /// # Panics
-    /// If any is not as it was written.
+    /// If any is not as it was written, or a write that was refused has taken effect.
     pub async fn verify(&self, rig: &mut Rig) {
         let client = self.owner(rig);
         for (name, class, bytes) in &self.objects {
@@ -157,5 +170,12 @@ impl Fleet {
             let outcome = check.await;
             assert!(matches!(outcome, Ok(true)), "{name}, of class {class}: {outcome:?}");
         }
+        for name in &self.refused {
+            assert!(client.open(name).await.is_err_and(|it| is_absent(&it)), "{name} was refused");
+        }
     }
+}
+
+fn is_absent(error: &Error) -> bool {
+    matches!(error, Error::NotFound | Error::Refused(Refusal::NoSuchBucket))
 }

@@ -238,6 +238,25 @@ fn a_core_node_that_is_full_or_down_is_a_shortfall() {
 }
 
 #[test]
+fn a_write_that_is_refused_for_want_of_room_has_had_no_effect() {
+    simulate(1, 4, async |rig| {
+        let mut current = b"first".to_vec();
+        put(&rig.client(), &name("key"), &current).await.unwrap();
+        for node in 0..4 {
+            rig.set_full(node, true);
+            let next = rig.dice.bytes(100);
+            match put(&rig.client(), &name("key"), &next).await {
+                Ok(_) => current = next,
+                Err(error) => assert!(matches!(error, Error::Refused(Refusal::Full)), "{error}"),
+            }
+            sleep(Duration::from_secs(10)).await;
+            assert!(get(&rig.client(), &name("key")).await.unwrap() == current, "{node}");
+        }
+        assert!(put(&rig.client(), &name("key"), b"last").await.is_err());
+    });
+}
+
+#[test]
 fn writes_go_to_another_home_when_two_of_a_core_are_full() {
     on_twelve(async |rig| {
         let name = name_at(rig, 0, "key").await;
