@@ -56,7 +56,8 @@ pub(crate) async fn has_ended(node: &Arc<Shared>, upload: Upload) -> bool {
         && !ended(node, vec![upload]).await.is_empty()
 }
 
-/// Whether two nodes in turn say that `upload` is part of no object, as of now.
+/// Whether `upload` is part of no object as of now: by this node's own catalog if it follows that
+/// log, and otherwise by the word of a node drawn at random, twice over.
 pub(crate) async fn seems_unnamed(node: &Arc<Shared>, upload: Upload) -> bool {
     let says_so = async || {
         rumour(node, upload.whole()).await.is_some_and(|it| !matches!(it, Some(Fate::Bound)))

@@ -131,6 +131,10 @@ async fn count(node: &Arc<Shared>) -> Option<Risk> {
                     signed.as_ref().filter(|it| unnamed.contains(&Upload::of_segment(it)))
                 {
                     note_private(&judging, signed, false);
+                    // A part has been acknowledged, though it has no name until its upload is complete.
+                    if Upload::of_segment(signed).part != 0 {
+                        add(&mut risk, record, census, true);
+                    }
                     continue;
                 }
                 let is_misplaced = record.is_some_and(|it| is_misplaced(&network, it));

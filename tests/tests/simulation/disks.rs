@@ -161,6 +161,24 @@ fn status_asks_for_no_repair_of_a_private_write_that_never_finished() {
 }
 
 #[test]
+fn status_counts_a_private_part_that_is_short_before_its_upload_is_complete() {
+    on_twelve(async |rig| {
+        let (mut fleet, name) = (Fleet::default(), name_at(rig, 0, "key").await);
+        let (client, mut options) = (fleet.owner(rig), datacube_rig::workload::options());
+        options.class = Some(Class::Private);
+        let upload = client.begin_multipart(&name, &options).await.unwrap();
+        let part = client.stage_part(&upload, 1, &rig.dice.bytes(5000)[..]).await.unwrap();
+        part.commit().await.unwrap();
+        let has_shards = |node: &usize| !rig.store(*node).keys(b"s", None, 1).unwrap().is_empty();
+        let holder = (0..12).find(has_shards).unwrap();
+        rig.replace_disk(holder).await;
+        Fleet::until_ready(rig, holder).await;
+        assert_eq!(short_items(&client).await, Some(1));
+        assert!(!fleet.heed_status(rig).await && fleet.repairs == 0);
+    });
+}
+
+#[test]
 fn one_of_three_voters_with_a_new_disk_waits_for_the_one_that_has_the_last_write() {
     simulate(1, 3, async |rig| {
         let (name, [ahead, behind, replaced]) = (name("key"), [0, 1, 2]);
