@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result, bail};
 use datacube_node::overlay::{self, Id, PublicKey};
-use datacube_node::{Client, Error, Eviction, HomeDir, Refusal};
+use datacube_node::{Client, Error, Eviction, HomeDir, Refusal, program};
 use serde_json::json;
 
 use crate::args::Evict;
@@ -33,11 +33,16 @@ pub(crate) async fn run(home: &HomeDir, out: Output, evict: Evict) -> Result<()>
             if eviction == Eviction::Owner(client.owner()) {
                 bail!(OWN_OWNER);
             }
+            if let (Eviction::Node(id), false) = (eviction, evict.force) {
+                require_quorum_without(client, &id).await?;
+            }
             match (client.evict(eviction).await, eviction) {
                 (Err(Error::Refused(Refusal::Invalid(overlay::Error::NotMember))), _) => {}
                 (Err(error), _) => return Err(error).context("cannot evict"),
                 (Ok(()), Eviction::Node(id)) => {
-                    output::note("what it held is now being rebuilt on other nodes");
+                    output::note(
+                        "what it held is rebuilt wherever a node can take it; `datacube status` shows what is still at risk",
+                    );
                     let document = json!({ "node": id.to_string(), "owner": null });
                     return out.result(document, format!("evicted node {id:.8}"));
                 }
@@ -51,6 +56,17 @@ pub(crate) async fn run(home: &HomeDir, out: Output, evict: Evict) -> Result<()>
         bail!("this network has no such node or owner; `datacube status` lists the nodes")
     })
     .await
+}
+
+/// An eviction cannot be undone, and a cluster with no quorum cannot take another node in.
+async fn require_quorum_without(client: &Client, id: &Id) -> Result<()> {
+    // If no node answers, the eviction itself says so.
+    let reports = client.reports().await.unwrap_or_default();
+    anyhow::ensure!(
+        !program::would_stall_without(client.network().owner(id), id, &reports),
+        "node {id:.8} is up, and without it too few of its cluster would answer to take writes, so nothing has changed; check the id against `datacube status`, and start or evict the nodes that are down first, or add --force"
+    );
+    Ok(())
 }
 
 /// What `id` could mean. A node that has departed is not listed, and so takes its whole id.

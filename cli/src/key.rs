@@ -93,7 +93,7 @@ async fn import(
         .context("cannot import the key")?;
     if let Some(saved) = &saved {
         output::warn(format!(
-            "this home had another owner, whose key is now in {}",
+            "this home had another owner, whose key is now in {}; to reach that owner's objects, import that file into another home",
             saved.display()
         ));
     }

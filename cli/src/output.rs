@@ -104,7 +104,7 @@ pub(crate) fn explain(error: &anyhow::Error) -> String {
             datacube_node::overlay::Error::ExpiredInvitation,
         ))) => "ask for a new one from `datacube invite`",
         Some(Error::Refused(Refusal::Full)) => {
-            "`datacube status` shows which; delete something, raise its capacity or free its disk"
+            "`datacube status` shows which; raise its capacity, free its disk, or delete something and allow half a minute for the space to return"
         }
         Some(Error::Refused(Refusal::Quota)) => {
             "delete something, or ask the nodes' operators to raise their quota"

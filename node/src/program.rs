@@ -16,7 +16,7 @@ use tracing::Level;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
-pub use crate::admin::{ClusterStatus, NodeStatus, Status, count, size};
+pub use crate::admin::{ClusterStatus, NodeStatus, Status, count, size, would_stall_without};
 pub use crate::directory::{Finding, Verdict, check_reach, examine, text_of, text_within};
 use crate::{AdminPort, Client, Config, Error, HomeDir};
 

@@ -277,7 +277,7 @@ pub(crate) struct Get {
 }
 
 #[derive(clap::Args)]
-#[group(required = true, multiple = false)]
+#[command(group = clap::ArgGroup::new("whom").required(true).args(["id", "owner", "owner_of"]))]
 pub(crate) struct Evict {
     /// A node's id or the start of it, as `datacube status` shows it, or an owner's whole key
     #[arg(value_name = "ID")]
@@ -288,6 +288,9 @@ pub(crate) struct Evict {
     /// The owner of this bucket
     #[arg(long, value_name = "BUCKET")]
     pub(crate) owner_of: Option<BucketName>,
+    /// Evict a node even if too few of its cluster would be left up to take writes
+    #[arg(long, requires = "id")]
+    pub(crate) force: bool,
 }
 
 #[derive(Subcommand)]

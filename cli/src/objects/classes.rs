@@ -112,7 +112,7 @@ impl Remarks {
             let (name, next_step) = match shortfall {
                 Shortfall::Nodes { .. } => (
                     "nodes",
-                    "`datacube invite` adds nodes, and an archive object uses them after `datacube convert`",
+                    "`datacube invite` adds nodes; objects then spread by themselves, except archive ones, which need `datacube convert`",
                 ),
                 Shortfall::Target => {
                     ("target", "`datacube plan redundancy --live` shows what they can give")

@@ -100,3 +100,40 @@ fn a_fatal_error_is_a_log_line_when_logs_are_json() {
     assert!(!output.status.success() && line["level"] == "ERROR");
     assert!(line["message"].as_str().unwrap().contains("is not part of a network"));
 }
+
+#[test]
+fn it_says_when_the_store_has_gone_and_which_options_it_cannot_check() {
+    let home = Home::new();
+    home.put("b/k", b"bytes");
+    let said = |args: &[&str]| String::from_utf8(home.output(args, b"").stderr).unwrap();
+    assert_eq!(said(&["doctor", "--capacity", "1TB"]), "");
+    let server = home.serve();
+    assert!(said(&["doctor", "--capacity", "1TB"]).contains("--capacity has no effect"));
+    drop(server);
+
+    fs::rename(home.path("home/store"), home.path("aside")).unwrap();
+    assert!(matches!(&problems(&home)[..], [only] if only.contains("store has gone")));
+}
+
+#[test]
+fn the_last_quorum_is_not_evicted_by_a_slip_and_the_node_that_is_left_says_that_writes_stop() {
+    let home = Home::new();
+    let nodes = home.json(&["dev", "up", "--nodes", "3"]);
+    let [left, live, dead] = [0, 1, 2].map(|at| &nodes[at]);
+    let text = |node: &Value, field: &str| node[field].as_str().unwrap().to_owned();
+    home.kill(|node| node["id"] == dead["id"]);
+    home.fails(&["evict", &text(live, "id")], 1, "without it too few");
+    home.put("b/k", b"it still takes writes");
+
+    home.ok(&["evict", &text(live, "id"), "--force"]);
+    // An evicted voter gives up its vote in a later decision.
+    eventually("it had stalled", || home.json(&["status"])["clusters"][0]["state"] == "stalled");
+    let checks = |node: &Value| {
+        String::from_utf8(home.run(&["doctor", "--home", &text(node, "dir")], b"").stdout).unwrap()
+    };
+    let found = checks(left);
+    assert!(found.contains("PROBLEM  quorum") && found.contains(" buffers "), "{found}");
+
+    home.ok(&["dev", "start", &text(dead, "name")]);
+    eventually("it knew", || checks(live).contains("has left the network or was evicted"));
+}

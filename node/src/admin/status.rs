@@ -211,12 +211,34 @@ fn sum(numbers: impl Iterator<Item = u64>) -> u64 {
     numbers.fold(0, u64::saturating_add)
 }
 
+/// Whether `member` answers and has the catalog of `cluster`. One that has lost it reports no height.
+pub(crate) fn can_vote(cluster: &Cluster, member: &Member, reports: &Reports) -> bool {
+    reports.get(&member.id).is_some_and(|report| report.height > 0 || cluster.since() == 0)
+}
+
+/// Whether `cluster` takes writes now, and would stop if `node` were put out of it.
+#[cfg(feature = "binary")]
+pub fn would_stall_without(cluster: &Cluster, node: &Id, reports: &Reports) -> bool {
+    let view = cluster.view();
+    let is_up = |member: &&Member| can_vote(cluster, member, reports);
+    let mut voters = Vec::from_iter(view.voters().filter(|voter| voter.id != *node));
+    if voters.len() == view.voters().count()
+        || view.voters().filter(is_up).count() < cluster.quorum()
+    {
+        return false;
+    }
+    voters.extend(view.spares().filter(|spare| !spare.votes).max_by_key(is_up));
+    let keys = voters.iter().map(|voter| datacube_consensus::MemberKey(voter.contact.key.0));
+    let left = datacube_consensus::Members::new(keys);
+    left.is_ok_and(|left| voters.into_iter().filter(is_up).count() < left.quorum())
+}
+
 impl ClusterStatus {
     fn new(cluster: &Cluster, reports: &Reports) -> Self {
         let view = cluster.view();
         let ids = |role| view.with_role(role).map(|member| member.id.to_string()).collect();
         let adopted = view.span().labels().into_iter().filter(|label| *label != view.label());
-        let voters_up = view.voters().filter(|voter| reports.contains_key(&voter.id)).count();
+        let voters_up = view.voters().filter(|voter| can_vote(cluster, voter, reports)).count();
         let own = view.members().iter().filter_map(|member| reports.get(&member.id));
         let proposer = own.max_by_key(|report| report.height).and_then(|report| report.proposer);
         Self {

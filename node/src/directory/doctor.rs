@@ -12,7 +12,7 @@ use tokio::time::timeout;
 
 use super::lock::NodeLock;
 use super::{Config, HomeDir, address, keys, running};
-use crate::admin::{Status, count, size};
+use crate::admin::{Status, can_vote, count, size};
 use crate::records::MAX_SEALED_BYTES;
 use crate::{Client, Environment, Error, Network, NodeReport};
 
@@ -97,11 +97,15 @@ pub async fn examine(home: &HomeDir, overrides: &Config) -> Vec<Finding> {
             note("address", advertised(&client, (*id, identity), &config, &answering).await);
         }
     }
+    if node.is_none() && home.former_node_id().is_ok_and(|id| id.is_some()) {
+        let message = "it has left the network or was evicted, so this home is only a client; to add one, `datacube join` with a node's invitation";
+        note("node", (Verdict::Note, message.into()));
+    }
     if !others.is_empty() {
         note("udp", udp(&others, answering.len()));
         note("buffers", buffers(quic::granted_buffer_bytes()));
     }
-    if !answering.is_empty() {
+    if !reports.is_empty() && !others.is_empty() {
         note("quorum", quorum(&network, &reports));
     }
     if !reports.is_empty() {
@@ -162,6 +166,13 @@ fn secrets(home: &HomeDir) -> Outcome {
 fn disk(home: &HomeDir, capacity_bytes: Option<u64>) -> Outcome {
     if let Err(error) = home.check_store(NodeLock::has_run_in(&home.path), false) {
         return (Verdict::Problem, error.to_string());
+    }
+    if home.has_had_store() && !home.store_path().exists() {
+        let message = format!(
+            "{} has gone; put it back, or start the node without it to have it refilled from the others",
+            home.store_path().display()
+        );
+        return (Verdict::Problem, message);
     }
     let found = match PackStore::measure(&home.store_path()) {
         Ok(found) => found,
@@ -228,7 +239,7 @@ async fn advertised(
         (0, Ok(())) if calls.is_empty() => {
             let is_local = address::resolve(address).is_ok_and(|it| it.ip().is_loopback());
             let rest = if is_local {
-                "no other can, since it is loopback"
+                "no other machine can, since it is loopback"
             } else {
                 "no other node could be asked to try"
             };
@@ -272,7 +283,7 @@ fn udp(others: &[&Member], answering: usize) -> Outcome {
         0 => (
             Verdict::Problem,
             format!(
-                "none of {all} answers, so UDP is blocked here or they are all down; allow UDP to and from {}, for one",
+                "none of {all} answers, so they are all down or UDP is blocked here; start them, or allow UDP to and from their addresses, such as {}",
                 others[0].contact.address
             ),
         ),
@@ -307,23 +318,22 @@ fn buffers(granted: io::Result<[usize; 2]>) -> Outcome {
 
 fn quorum(network: &Network, reports: &BTreeMap<Id, NodeReport>) -> Outcome {
     let stalled = network.clusters().iter().filter_map(|cluster| {
-        let (up, silent): (Vec<_>, Vec<_>) =
-            cluster.view().voters().partition(|it| reports.contains_key(&it.id));
+        let (up, mut silent): (Vec<_>, Vec<_>) =
+            cluster.view().voters().partition(|it| can_vote(cluster, it, reports));
+        silent.retain(|voter| !reports.contains_key(&voter.id));
         (up.len() < cluster.quorum()).then_some(silent)
     });
     let stalled = Vec::from_iter(stalled);
     let Some(silent) = stalled.first() else {
         return (Verdict::Ok, "enough of every core is up to take writes".into());
     };
-    let silent =
-        Vec::from_iter(silent.iter().map(|voter| voter.contact.address.as_str())).join(", ");
+    let addresses = Vec::from_iter(silent.iter().map(|voter| voter.contact.address.as_str()));
+    let remedy = match addresses.is_empty() {
+        true => "wait for its nodes to fetch their catalogs".into(),
+        false => format!("start the nodes at {}", addresses.join(", ")),
+    };
     let stalled = count(stalled.len(), "cluster");
-    (
-        Verdict::Problem,
-        format!(
-            "{stalled} cannot take writes; start the nodes at {silent}, and see `datacube status`"
-        ),
-    )
+    (Verdict::Problem, format!("{stalled} cannot take writes; {remedy}, and see `datacube status`"))
 }
 
 fn data(status: &Status) -> Outcome {

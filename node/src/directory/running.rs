@@ -131,7 +131,7 @@ impl HomeDir {
         let (path, what) = (
             self.path.display(),
             if self.former_node_id()?.is_some() {
-                "'s node has left the network"
+                "'s node has left the network, or was evicted"
             } else {
                 " has no node"
             },
