@@ -12,10 +12,9 @@ mod words;
 
 pub(crate) use self::http::Admin;
 pub(crate) use self::report::readiness;
-pub(crate) use self::status::can_vote;
-#[cfg(feature = "binary")]
-pub(crate) use self::status::gather;
 #[cfg(feature = "binary")]
 pub use self::status::{ClusterStatus, NodeStatus, Status, would_stall_without};
+#[cfg(feature = "binary")]
+pub(crate) use self::status::{can_vote, gather};
 #[cfg(feature = "binary")]
 pub use self::words::{count, size};

@@ -197,6 +197,7 @@ impl Status {
     }
 
     /// How many items lack a copy or a shard. `None` if that is none, but not all were counted.
+    #[cfg(feature = "binary")]
     pub fn short_items(&self) -> Option<u64> {
         Some(self.risk.short).filter(|short| *short > 0 || self.risk.uncounted.is_empty())
     }
