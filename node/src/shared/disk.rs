@@ -180,19 +180,26 @@ impl Disk {
 
     /// What the index has of `item`, less what is known to be damaged.
     pub(crate) fn holding(&self, item: &Item) -> Result<Holding, Error> {
-        let is_sound = |key: &Vec<u8>| !lock(&self.0.damaged).contains(key);
-        let whole = whole_key(item);
-        let mut holding = Holding {
-            is_whole: self.store().contains(&whole)? && is_sound(&whole),
-            shards: Vec::new(),
+        Ok(self.sound_part(item, self.stored(item)?))
+    }
+
+    /// What the index has of `item`, damaged or not.
+    pub(crate) fn stored(&self, item: &Item) -> Result<Holding, Error> {
+        let is_whole = self.store().contains(&whole_key(item))?;
+        let Item::Segment(segment) = item else {
+            return Ok(Holding { is_whole, shards: Vec::new() });
         };
-        if let Item::Segment(segment) = item {
-            let keys = self.store().keys(&keyspace::shards(segment), None, MAX_SHARDS as usize)?;
-            let indices =
-                keys.iter().filter(|key| is_sound(key)).filter_map(|key| key.last_chunk());
-            holding.shards = indices.map(|index| u32::from_be_bytes(*index)).collect();
-        }
-        Ok(holding)
+        let keys = self.store().keys(&keyspace::shards(segment), None, MAX_SHARDS as usize)?;
+        let indices = keys.iter().filter_map(|key| key.last_chunk());
+        Ok(Holding { is_whole, shards: indices.map(|index| u32::from_be_bytes(*index)).collect() })
+    }
+
+    /// What is `stored` of `item`, less what is known to be damaged.
+    pub(crate) fn sound_part(&self, item: &Item, mut stored: Holding) -> Holding {
+        let damaged = lock(&self.0.damaged);
+        stored.is_whole &= !damaged.contains(&whole_key(item));
+        stored.shards.retain(|index| !damaged.contains(&keyspace::shard(&item.position(), *index)));
+        stored
     }
 
     /// Like [`holding`](Self::holding), after reading all of it back.

@@ -39,6 +39,8 @@ pub(super) struct Subject {
     /// For a body that its name is still bound to.
     pub(super) hash: Option<Id>,
     pub(super) held: Holding,
+    /// That and whatever is damaged, which is no use to others but takes space.
+    stored: Holding,
     /// Whether to leave a slow holder for a retry, and get on with other items.
     pub(super) is_hurried: bool,
     /// Whether the record is in a catalog that this node follows, and whether beside its data.
@@ -66,14 +68,15 @@ impl Subject {
                     (None, None, hash.transpose()?.flatten())
                 }
             };
-            let (is_agreed, is_filed, held) =
-                (agreed.is_some(), filed.is_some(), reading.disk.holding(&item)?);
+            let (is_agreed, is_filed) = (agreed.is_some(), filed.is_some());
+            let stored = reading.disk.stored(&item)?;
             let is_outdated = agreed
                 .iter()
                 .zip(&filed)
                 .any(|(one, other)| one.unverified().roster != other.unverified().roster);
             Ok(Self {
-                held,
+                held: reading.disk.sound_part(&item, stored.clone()),
+                stored,
                 is_hurried: false,
                 item,
                 record: agreed.or(filed),
@@ -161,7 +164,7 @@ pub(super) async fn tend(
     let Some(me) = node.member().filter(|me| me.role != Role::Joining) else { return Ok(()) };
     let is_only_cluster = node.atlas().network().clusters().len() == 1;
     let may_be_due = subject.is_known() && (is_only_cluster || me.role == Role::Core);
-    if (subject.held.is_empty() && !subject.is_filed && !may_be_due)
+    if (subject.stored.is_empty() && !subject.is_filed && !may_be_due)
         || collect(node, &subject).await?
     {
         return Ok(());
@@ -179,7 +182,7 @@ pub(super) async fn tend(
     let network = node.atlas().network();
     let duties = subject.duties(&network);
     let due = duty::share(&duties, &node.key);
-    let surplus = subject.held.without(&due);
+    let surplus = subject.stored.without(&due);
     // What its home has not recorded is of an upload that is still going on, or has been given up.
     let doubt = match (&subject.record, item) {
         _ if subject.is_agreed => None,
@@ -187,7 +190,7 @@ pub(super) async fn tend(
             (!surplus.is_empty()).then(|| Fact::recorded(record))
         }
         (_, Item::Segment(key)) => {
-            (subject.held.is_whole || due.is_whole).then_some(Fact::Recorded(*key, None))
+            (subject.stored.is_whole || due.is_whole).then_some(Fact::Recorded(*key, None))
         }
         _ => None,
     };
@@ -241,7 +244,7 @@ async fn fetch_share(node: &Arc<Shared>, subject: &Subject, due: &Holding) -> Re
 /// there is a record to go on with.
 async fn file(node: &Arc<Shared>, subject: &mut Subject) -> Result<bool, Error> {
     let Item::Segment(key) = subject.item else { return Ok(true) };
-    let is_wanted = !subject.held.is_empty() || subject.is_ward_of(node);
+    let is_wanted = !subject.stored.is_empty() || subject.is_ward_of(node);
     if is_wanted && !subject.is_agreed && (!subject.is_filed || subject.listed().is_some()) {
         let latest = obtain::record(node, key).await.or(subject.record.clone());
         subject.is_outdated = latest != std::mem::replace(&mut subject.record, latest.clone());

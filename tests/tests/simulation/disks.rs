@@ -240,6 +240,28 @@ fn whatever_a_count_finds_short_is_repaired() {
 }
 
 #[test]
+fn a_damaged_shard_that_belongs_elsewhere_is_dropped_once_its_holders_have_it() {
+    simulate(1, 8, async |rig| {
+        put(&rig.client(), &name("key"), &rig.dice.bytes(5000)).await.unwrap();
+        rig.until_healthy(&[name("key")]).await;
+        let [holder, former] = [4, 5];
+        rig.crash(holder).await;
+        rig.crash(former).await;
+        let (store, shards) = (rig.store(former), rig.store(holder).keys(b"s", None, 99).unwrap());
+        let shard = shards.iter().find(|key| !store.contains(key).unwrap()).unwrap();
+        store.write(Batch::new().put(shard.clone(), "rotten").clone()).unwrap();
+        assert!(store.corrupt(shard));
+
+        rig.restart(former).await;
+        sleep(Duration::from_secs(60)).await;
+        assert_eq!(rig.client().reports().await.unwrap()[&rig.id(former)].damage_found, 1);
+        assert!(store.contains(shard).unwrap());
+        rig.restart(holder).await;
+        eventually("it had gone", async || !store.contains(shard).unwrap()).await;
+    });
+}
+
+#[test]
 fn a_core_node_that_is_full_or_down_is_a_shortfall() {
     simulate(1, 6, async |rig| {
         let mut fleet = Fleet::default();
