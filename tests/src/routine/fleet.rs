@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use datacube_node::cloud::Cloud;
 use datacube_node::{Class, Client, Error, ObjectName, Refusal, Stored, program};
+use datacube_overlay::Id;
 use datacube_rig::Rig;
 use datacube_rig::workload::{SEGMENT_BYTES, get, put_as};
 use tokio::time::{Instant, sleep};
@@ -89,6 +90,17 @@ impl Fleet {
             }
         }
         status.short_items() == Some(0) && status.private_repairs_due == 0
+    }
+
+    /// The segments of all the objects.
+    pub async fn segments(&self, rig: &mut Rig) -> Vec<Id> {
+        let (client, mut segments) = (self.owner(rig), Vec::new());
+        for (name, ..) in &self.objects {
+            let stat = async { client.stat(&client.open(name).await?).await };
+            let stat = stat.await.unwrap_or_else(|error| panic!("{name} was not found: {error}"));
+            segments.extend(stat.segments.iter().map(|segment| segment.key));
+        }
+        segments
     }
 
     /// The objects that some holder lacks part of, by the holders' word.

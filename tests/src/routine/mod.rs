@@ -143,6 +143,11 @@ impl Run<'_> {
         spoilt.retain(|key| store.corrupt(key));
         self.counts.add("read errors", spoilt.len() as u64);
 
+        // What a failed write has left is kept until its lease lapses, and may have no other holder.
+        let segments = self.fleet.segments(self.rig).await;
+        spoilt
+            .retain(|key| key[0] == b'b' || segments.iter().any(|it| key[1..].starts_with(&it.0)));
+
         let (client, id) = (self.fleet.owner(self.rig), self.rig.id(node));
         for (name, ..) in &self.fleet.objects {
             let verify = async { client.verify(&client.open(name).await?).await };
