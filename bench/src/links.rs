@@ -67,19 +67,38 @@ pub(crate) async fn slow_clients(directory: &Path, rounds: usize) -> Result<()> 
 pub(crate) async fn long_link(directory: &Path, rounds: usize) -> Result<()> {
     let cube = Cube::start(directory, 4)?;
     transfer::put(&cube, "bench/long", LONG_MEBIBYTES)?;
-    let mut table = Table::new(&format!("{LONG_MEBIBYTES} MiB get at 1 Gbit/s, MB/s"));
+    let mut tables = ["the whole", "the second half"]
+        .map(|part| Table::new(&format!("{part} of a {LONG_MEBIBYTES} MiB get at 1 Gbit/s, MB/s")));
     for _ in 0..rounds {
         for round_trip in [Duration::from_millis(2), LONG_ROUND_TRIP] {
             let client = connect(&cube).await?;
             let _link = Link::before(&client, FAST_BITS_PER_SECOND, round_trip)?;
-            let taken = seconds(download(&client, "bench/long")).await?;
+            let rates = read_rates(&client, "bench/long").await?;
             let row = format!("{} ms of round trip", round_trip.as_millis());
-            table.add(&row, (LONG_MEBIBYTES << 20) as f64 / 1e6 / taken);
+            tables.iter_mut().zip(rates).for_each(|(table, rate)| table.add(&row, rate));
             client.close().await?;
         }
     }
-    table.print();
+    tables.iter().for_each(Table::print);
     Ok(())
+}
+
+/// The MB/s of a whole read, and of its second half, when the connections have left slow start.
+async fn read_rates(client: &Client, name: &str) -> Result<[f64; 2]> {
+    let started = Instant::now();
+    let object = client.open(&name.parse::<ObjectName>()?).await?;
+    let mut reader = client.reader(&object, ..)?;
+    let (mut bytes, mut half_way) = (0, (0, started));
+    while let Some(piece) = reader.next().await? {
+        bytes += piece.len() as u64;
+        if 2 * bytes <= object.size() {
+            half_way = (bytes, Instant::now());
+        }
+    }
+    let rate = |(before, since): (u64, Instant)| {
+        (bytes - before) as f64 / 1e6 / since.elapsed().as_secs_f64()
+    };
+    Ok([(0, started), half_way].map(rate))
 }
 
 /// Each has the same owner key, and connections of its own.

@@ -58,8 +58,10 @@ use crate::runtime::{Budget, Environment, Runtime};
 use crate::session::{Reading, Session, to_error};
 use crate::wire::{Atlas, Hedge, MAX_RECONNECTIONS, Peers, Ping};
 
-/// The segments in flight, over all of a client's transfers.
-const WINDOW_BYTES: usize = 6 * SEGMENT_BYTES;
+/// The segments that are being written, over all of a client's transfers.
+const WRITING_BYTES: usize = 6 * SEGMENT_BYTES;
+/// The segments that its reads have asked for early. Some arrive out of order, and wait.
+const READ_AHEAD_BYTES: usize = 11 * SEGMENT_BYTES;
 /// The segments that are waiting on callers' readers, and again on their writers.
 const WAITING_BYTES: usize = 12 * SEGMENT_BYTES;
 /// After this long, the segment that a caller keeps waiting no longer counts toward those. So slow callers
@@ -109,8 +111,8 @@ impl Client {
             dispersal: Hedge::at_least(DISPERSAL_PATIENCE),
             _tasks: peers.runtime().guard(),
             session: Session(peers),
-            writing: Budget::new(WINDOW_BYTES),
-            reading_ahead: Budget::new(WINDOW_BYTES),
+            writing: Budget::new(WRITING_BYTES),
+            reading_ahead: Budget::new(READ_AHEAD_BYTES),
             filling: Budget::new(WAITING_BYTES),
             handing_out: Budget::new(WAITING_BYTES),
             converting: Budget::new(CONVERTING_BYTES),

@@ -13,10 +13,13 @@ use super::{Client, Object, SEGMENT_BYTES, SLOW_CALLER, ShareToken};
 use crate::Error;
 use crate::fetch::Sought;
 use crate::records::{Class, Extent, Index, Layout, SegmentRecord};
-use crate::runtime::{Job, Share};
+use crate::runtime::{Budget, Job, Share};
 use crate::wire::Transfer;
 
 const MAX_SEGMENTS_IN_FLIGHT: usize = 16;
+/// What one read has on its way at once. It covers a gigabit link with 150 ms of round trip, and
+/// with more the link's queue overflows.
+const TRAVELLING_BYTES: usize = 8 * SEGMENT_BYTES;
 
 /// A read in progress, which hands out verified bytes in order.
 pub struct Reader {
@@ -27,6 +30,8 @@ pub struct Reader {
     indexes: VecDeque<(Index, Range<u64>)>,
     extents: VecDeque<(Extent, Range<u64>)>,
     fetching: VecDeque<(Job<Result<Bytes, Error>>, Share)>,
+    /// A segment that has arrived makes way for the next, though it may still wait for an earlier one.
+    travelling: Budget,
     /// Counts the piece that the caller has, for a while.
     lent: Option<Job<()>>,
     is_broken: bool,
@@ -69,10 +74,13 @@ impl Reader {
             };
             let Some(memory) = memory else { break };
             let wanted = within.start as usize..within.end as usize;
-            self.fetching.push_back((
-                Job::start(client.clone().fetch(token.clone(), class, extent, wanted)),
-                memory,
-            ));
+            let (bytes, travelling) = (wanted.len(), self.travelling.clone());
+            let fetch = client.clone().fetch(token.clone(), class, extent, wanted);
+            let job = Job::start(async move {
+                let _on_its_way = travelling.take(bytes).await;
+                fetch.await
+            });
+            self.fetching.push_back((job, memory));
             self.extents.pop_front();
         }
         let Some((job, memory)) = self.fetching.pop_front() else { return Ok(None) };
@@ -120,6 +128,7 @@ impl Client {
             indexes,
             extents,
             fetching: VecDeque::new(),
+            travelling: Budget::new(TRAVELLING_BYTES),
             lent: None,
             is_broken: false,
             _transfer: self.peers().begin_transfer(),
