@@ -35,7 +35,9 @@ fn nothing_is_lost_when_each_disk_is_replaced_as_soon_as_the_last_is_ready() {
         fs::remove_dir_all(format!("{directory}/store")).unwrap();
         let started = Instant::now();
         home.ok(&["dev", "start", &names[0]]);
-        let page = format!("http://{}/", node["address"].as_str().unwrap()).into();
+        // Not from `status`, whose count would have the other nodes help with the refill.
+        let log = fs::read_to_string(format!("{directory}/node.log")).unwrap();
+        let page = log.rsplit("url=").next().unwrap().lines().next().unwrap().into();
         eventually("it was ready", || get(&page, "/ready").0 == 200);
         waits.push(started.elapsed());
         if home.ok(&["status"]).contains("repair is due") {
