@@ -9,6 +9,10 @@ release=43798f0
 libraries=(codec consensus gateway node overlay planner storage)
 
 checkout=$(realpath "$(dirname "$0")/..")
+if [[ $(git -C "$checkout" rev-parse --is-shallow-repository) == true ]]; then
+    echo "not checked: a shallow clone may lack $release; run \`git fetch --unshallow\`" >&2
+    exit 0
+fi
 CARGO_TARGET_DIR=$(realpath -m "${CARGO_TARGET_DIR:-$checkout/target}")
 export CARGO_TARGET_DIR
 work=$(mktemp -d)
