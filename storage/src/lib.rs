@@ -12,7 +12,6 @@
 //! ```
 
 mod cache;
-#[cfg(feature = "cloud")]
 pub mod cloud;
 mod error;
 mod memory;
