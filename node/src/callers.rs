@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, Weak};
 
+use datacube_client::runtime::{Budget, Lanes, Share};
 use datacube_overlay::PublicKey;
-
-use crate::Refusal;
-use crate::records::MAX_SEALED_BYTES;
-use crate::runtime::{Budget, Lanes, Share, lock};
+use datacube_protocol::Refusal;
+use datacube_protocol::records::MAX_SEALED_BYTES;
+use datacube_protocol::sync::lock;
 
 /// The last is all that an owner's commands can have waiting, on as many connections as it may have. A write
 /// that is refused here is slower to try again than one that waits its turn.

@@ -1,25 +1,9 @@
 //! Who keeps a cluster's records beside the cluster itself.
 
-use datacube_overlay::{Id, Member, View};
+use datacube_overlay::Id;
+use datacube_protocol::placement::witnesses;
 
-use crate::network::{Cluster, Network};
-use crate::shared::{Held, Shared, Witnesses};
-
-/// Those whose copy of a batch lets it outlive the core of `view`: enough of a neighbour's seats
-/// for one to be honest, or in a network of one cluster any spare.
-pub(crate) fn witnesses(network: &Network, view: &View) -> Witnesses {
-    let key = |member: &Member| member.contact.key;
-    let group = |guardian: &Cluster| {
-        (Vec::from_iter(guardian.view().seated().map(key)), guardian.tolerated_liars() + 1)
-    };
-    match &network.guardians(view.span())[..] {
-        [] => {
-            let spares = Vec::from_iter(view.spares().map(key));
-            Vec::from_iter((!spares.is_empty()).then_some((spares, 1)))
-        }
-        guardians => guardians.iter().copied().map(group).collect(),
-    }
-}
+use crate::shared::{Held, Shared};
 
 /// Whether a guardian has the catalog for `position` as of `held`, or there is none that could.
 pub(crate) async fn is_registered(node: &Shared, position: Id, held: &Held) -> bool {

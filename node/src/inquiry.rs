@@ -3,17 +3,16 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use datacube_client::rpc::{Health, Round};
 use datacube_overlay::PublicKey;
+use datacube_protocol::Refusal;
+use datacube_protocol::catalog::{Eviction, Fact};
+use datacube_protocol::messages::{Ban, Inquire};
+use datacube_protocol::views::Cluster;
 use tokio::time::{Instant, timeout, timeout_at};
-
-use crate::Refusal;
-use crate::catalog::{Eviction, Fact};
-
-use crate::network::Cluster;
 
 use crate::serve::{CATCH_UP_PATIENCE, Context, Serve};
 use crate::shared::{Shared, Standing};
-use crate::wire::{Ban, Health, Inquire, Round};
 
 /// How long the home has to itself, before its guardians are asked too.
 const HOME_HEAD_START: Duration = Duration::from_millis(500);

@@ -4,19 +4,21 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use datacube_client::transfer::VerifiedShards;
 use datacube_codec::Hash;
 use datacube_overlay::Signed;
 use datacube_overlay::transport::MAX_BODY_BYTES;
+use datacube_protocol::catalog::{Fact, Vote, verify_each};
+use datacube_protocol::error::require;
+use datacube_protocol::messages::{GetBody, GetHoldings, GetShards, MAX_ITEMS, Prove, StoreShare};
+use datacube_protocol::records::{
+    CopyReceipt, Holding, Item, SegmentRecord, ShareReceipt, verify_segment,
+};
+use datacube_protocol::{Refusal, keyspace, placement};
 
-use crate::catalog::{Fact, Vote, verify_each};
-use crate::duty;
-use crate::error::require;
-use crate::fetch::VerifiedShards;
-use crate::records::{CopyReceipt, Holding, Item, SegmentRecord, ShareReceipt, verify_segment};
+use crate::inquiry;
 use crate::serve::{Context, Serve, known_record};
 use crate::shared::{Disk, Shared};
-use crate::wire::{GetBody, GetHoldings, GetShards, MAX_ITEMS, Prove, StoreShare};
-use crate::{Refusal, inquiry, keyspace};
 
 /// The home is still handing out shards when one arrives that belongs elsewhere.
 const HOME_HEAD_START: Duration = Duration::from_secs(5);
@@ -76,7 +78,9 @@ impl Serve for StoreShare {
             .await?;
         promises.make(&holding);
 
-        if duty::share(&duty::of_segment(&node.atlas().network(), record), &node.key) != holding {
+        if placement::share(&placement::of_segment(&node.atlas().network(), record), &node.key)
+            != holding
+        {
             node.backlog.add(item, HOME_HEAD_START);
         }
         let holder = (node.id, node.cluster().view().epoch());

@@ -26,53 +26,44 @@ mod admin;
 mod agreement;
 mod audit;
 mod callers;
-mod catalog;
-mod challenge;
-mod client;
 mod collect;
-mod delivery;
 mod directory;
-mod duty;
-mod error;
-mod fetch;
 mod guardian;
 mod home;
 mod inquiry;
 mod keeper;
-mod keyspace;
 mod membership;
-mod network;
 mod node;
-mod records;
-mod relay;
-mod runtime;
-mod serve;
-mod server;
-mod session;
-mod shared;
-mod succession;
-mod upkeep;
-mod wire;
-
 #[cfg(feature = "binary")]
 #[doc(hidden)]
 pub mod program;
+mod relay;
+mod serve;
+mod server;
+mod shared;
+mod succession;
+#[cfg(test)]
+mod tests;
+mod upkeep;
 
 pub use bytes::Bytes;
-pub use catalog::Eviction;
-pub use client::{
-    Attributes, Bucket, BucketSettings, Client, Entry, Measurement, Multipart, Object, Page, Part,
-    PutOptions, Reader, Relic, SEGMENT_BYTES, Salvage, SegmentStat, ShareToken, Shortfall, Staged,
-    Stat, Stored, Survival,
+pub use datacube_client::{
+    Attributes, Bucket, BucketSettings, Client, Entry, Environment, Measurement, Multipart, Object,
+    Page, Part, PutOptions, Reader, Relic, Route, SEGMENT_BYTES, Salvage, SegmentStat, ShareToken,
+    Shortfall, Staged, Stat, Stored, Survival,
 };
 pub use datacube_overlay as overlay;
+pub use datacube_protocol::catalog::Eviction;
+pub use datacube_protocol::messages::{Attendance, NodeReport, Offence, RepairCounts, Suspicion};
+pub use datacube_protocol::records::{
+    BucketName, Class, MAX_ATTRIBUTE_BYTES, MAX_KEY_BYTES, MAX_PARTS, ObjectName,
+};
+pub use datacube_protocol::views::{Cluster, Network};
+pub use datacube_protocol::{Error, Refusal};
 pub use datacube_storage::cloud;
-pub use directory::{AdminPort, CloudConfig, Config, Connection, HomeDir};
-pub use error::{Error, Refusal};
-pub use network::{Cluster, Network};
-pub use node::{Node, NodeOptions};
-pub use records::{BucketName, Class, MAX_ATTRIBUTE_BYTES, MAX_KEY_BYTES, MAX_PARTS, ObjectName};
-pub use runtime::Environment;
+
+pub use self::directory::{AdminPort, CloudConfig, Config, Connection, HomeDir};
+pub use self::node::{Node, NodeOptions};
+
 /// The runtime that all of this runs on, so that a program needs no other dependency.
 pub use tokio;
-pub use wire::{Attendance, NodeReport, Offence, RepairCounts, Route, Suspicion};

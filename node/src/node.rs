@@ -2,18 +2,21 @@
 
 use std::sync::Arc;
 
+use datacube_client::rpc::{Atlas, Peers};
+use datacube_client::runtime::{Budget, Lanes, Runtime, Signal};
+use datacube_client::transfer::Fetcher;
+use datacube_client::{Environment, Route, quorum};
 use datacube_overlay::{Address, Id, Identity, NetworkId, Role, Transport};
+use datacube_protocol::records::MAX_SEALED_BYTES;
+use datacube_protocol::timers::Tempo;
+use datacube_protocol::views::Network;
+use datacube_protocol::{Error, keyspace};
 use datacube_storage::{Batch, Store};
 
 use crate::agreement::custody;
-use crate::fetch::Fetcher;
 use crate::membership::{archive, attendance, heartbeat, motions, routes, standing};
-use crate::network::Network;
-use crate::records::MAX_SEALED_BYTES;
-use crate::runtime::{Budget, Environment, Lanes, Runtime, Signal, Tempo};
 use crate::shared::{Backlog, Disk, Refill, Shared, Suspicions, Vigil};
-use crate::wire::{Atlas, Peers, Route};
-use crate::{Error, admin, audit, collect, keyspace, server, session, succession, upkeep};
+use crate::{admin, audit, collect, server, succession, upkeep};
 
 /// With the store's cache and the transport's windows, these bound a node's memory.
 const RECEIVING_BYTES: usize = 40 << 20;
@@ -119,7 +122,7 @@ impl Node {
 
     /// Looks up the cluster that owns `position`, by way of this node's routing table.
     pub async fn locate(&self, position: Id) -> Result<Route, Error> {
-        session::locate(&self.shared.peers, position).await
+        quorum::locate(&self.shared.peers, position).await
     }
 
     /// Waits until this node has left the network for good, after

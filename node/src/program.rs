@@ -4,21 +4,27 @@ use std::ffi::OsString;
 use std::fmt::Display;
 use std::io::{self, IsTerminal, Write};
 use std::path::Path;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use datacube_client::Client;
+pub use datacube_client::admin::{
+    ClusterStatus, NodeStatus, Status, count, size, would_stall_without,
+};
 use datacube_overlay::Address;
-/// glibc's allocator lets each thread keep the segments that it has freed, which doubles a busy
-/// node's memory.
+use datacube_protocol::Error;
 pub use mimalloc::MiMalloc as Allocator;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::Level;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
-pub use crate::admin::{ClusterStatus, NodeStatus, Status, count, size, would_stall_without};
+use crate::directory::{AdminPort, Config, HomeDir};
 pub use crate::directory::{Finding, Verdict, check_reach, examine, text_of, text_within};
-use crate::{AdminPort, Client, Config, Error, HomeDir};
+
+/// glibc's allocator lets each thread keep the segments that it has freed, which doubles a busy
+/// node's memory.
 
 /// Enough to keep a disk busy.
 const BLOCKING_THREADS: usize = 16;

@@ -5,16 +5,18 @@
 
 use std::time::Duration;
 
+use datacube_client::runtime::waiting_on_peer;
 use datacube_codec::Hash;
 use datacube_overlay::Id;
+use datacube_protocol::Refusal;
+use datacube_protocol::error::require;
+use datacube_protocol::messages::{Cached, GetReader, Relay};
+use datacube_protocol::records::verify_segment;
+use datacube_protocol::sync::lock;
 use tokio::time::timeout;
 
-use crate::error::require;
-use crate::records::verify_segment;
-use crate::runtime::{lock, waiting_on_peer};
 use crate::serve::{Context, SLOW_WORK, Serve};
-use crate::wire::{Cached, GetReader, Relay};
-use crate::{Refusal, upkeep};
+use crate::upkeep;
 
 /// After this, the client is better off decoding for itself.
 const PATIENCE: Duration = Duration::from_secs(30);

@@ -5,18 +5,18 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use bytes::Bytes;
+use datacube_client::runtime::{Permit, Share, waiting_on_peer};
 use datacube_overlay::transport::Exchange;
 use datacube_overlay::{Id, Member, PublicKey, Signed};
+use datacube_protocol::Refusal;
+use datacube_protocol::catalog::{State, Tables};
+use datacube_protocol::error::require;
+use datacube_protocol::messages::{BULK, Call, Stamp};
+use datacube_protocol::records::SegmentRecord;
 use tokio::time::timeout;
 
-use crate::Refusal;
 use crate::callers::Allowance;
-use crate::catalog::{State, Tables};
-use crate::error::require;
-use crate::records::SegmentRecord;
-use crate::runtime::{Permit, Share, waiting_on_peer};
 use crate::shared::{Held, Shared};
-use crate::wire::{BULK, Call, Stamp};
 
 /// How long a request waits for this node to get as far as its caller.
 pub(crate) const CATCH_UP_PATIENCE: Duration = Duration::from_secs(3);

@@ -3,18 +3,20 @@
 
 use std::sync::Arc;
 
+use datacube_client::runtime::{Budget, waiting_on_peer};
 use datacube_overlay::transport::{Frame, MAX_UNREAD_BYTES};
 use datacube_overlay::{Id, Member, encoding};
+use datacube_protocol::Refusal;
+use datacube_protocol::error::require;
+use datacube_protocol::messages::{BULK, Envelope, PROTOCOL_VERSION, QUICK, Request};
+use datacube_protocol::sync::lock;
 use serde::Serialize;
 use tokio::time::{Instant, timeout};
 
 use crate::callers::{Callers, Load, Queue};
-use crate::error::require;
-use crate::runtime::{Budget, lock, waiting_on_peer};
+use crate::inquiry;
 use crate::serve::{CATCH_UP_PATIENCE, Context, SLOW_TRANSFER, Serve};
 use crate::shared::{Shared, Standing};
-use crate::wire::{BULK, Envelope, PROTOCOL_VERSION, QUICK, Request};
-use crate::{Refusal, inquiry};
 
 /// Nodes are bounded by their number and their allowances, so neither of these can lock them out.
 const QUEUE_OF_OWNERS: Load = Load { requests: 4096, head_bytes: 64 << 20, body_bytes: 512 << 20 };

@@ -6,9 +6,8 @@
 
 use std::f64::consts::TAU;
 
+use datacube_client::admin::{ClusterStatus, NodeStatus, Status};
 use maud::{Markup, html};
-
-use super::status::{ClusterStatus, NodeStatus, Status};
 
 type Point = (f64, f64);
 

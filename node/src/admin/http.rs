@@ -6,6 +6,9 @@ use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
 use bytes::Bytes;
+use datacube_client::admin::{Status, gather};
+use datacube_client::runtime::Job;
+use datacube_protocol::sync::lock;
 use http_body_util::Full;
 use hyper::header::{self, HeaderValue};
 use hyper::server::conn::http1;
@@ -17,9 +20,7 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::report::readiness;
-use super::status::{Status, gather};
 use super::{metrics, page};
-use crate::runtime::{Job, lock};
 use crate::shared::Shared;
 
 const MAX_CONNECTIONS: usize = 32;

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use datacube_overlay::Role;
+use datacube_protocol::Refusal;
 use prometheus_client::encoding::text::encode;
 use prometheus_client::metrics::counter::ConstCounter;
 use prometheus_client::metrics::gauge::ConstGauge;
@@ -10,7 +11,6 @@ use prometheus_client::metrics::info::Info;
 use prometheus_client::registry::Registry;
 
 use super::report::{is_up, readiness, report};
-use crate::Refusal;
 use crate::shared::Shared;
 use crate::upkeep;
 

@@ -1,10 +1,9 @@
 //! The status page. It is one document with no script, and asks for nothing else.
 
+use datacube_client::admin::{ClusterStatus, Status, count, period, size};
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
 use super::cube;
-use super::status::{ClusterStatus, Status};
-use super::words::{count, period, size};
 
 const STYLE: &str = include_str!("page.css");
 const REFRESH_SECONDS: u32 = 10;

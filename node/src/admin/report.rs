@@ -2,17 +2,19 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use datacube_client::admin::count;
+use datacube_client::rpc::Health;
 use datacube_overlay::{Member, PublicKey, Role};
+use datacube_protocol::Refusal;
+use datacube_protocol::catalog::Former;
+use datacube_protocol::messages::{GetReport, NodeReport};
+use datacube_protocol::sync::lock;
 
-use super::words::count;
-use crate::Refusal;
 use crate::agreement::{custody, recall};
-use crate::catalog::Former;
 use crate::membership::routes;
-use crate::runtime::lock;
 use crate::serve::{Context, Serve};
 use crate::shared::{Refill, Shared};
-use crate::wire::{GetReport, Health, NodeReport};
+use crate::upkeep;
 
 impl Serve for GetReport {
     async fn serve(self, context: &mut Context) -> Result<NodeReport, Refusal> {
@@ -28,30 +30,29 @@ pub(super) fn report(node: &Shared, asker: &PublicKey) -> Result<NodeReport, Ref
         |member: &Member| Some((member.id, *lock(&node.attendance).get(&member.contact.key)?));
     let formers = Former::all(node.disk.store())?;
     let refill = node.refill.read(|refill| *refill);
-    Ok(NodeReport {
-        height: held.as_ref().map_or(0, |held| held.state.height()),
-        proposer: held.and_then(|held| *lock(&held.log.proposer)),
-        used_bytes: node.disk.store().used_bytes(),
-        capacity_bytes: node.disk.capacity_bytes(),
-        free_bytes: node.disk.free_bytes(),
-        clock: node.runtime.environment.wall_clock(),
-        pending_repairs: refill.items_left().max(node.backlog.len() as u64),
-        repaired_bytes: node.repaired_bytes.load(Relaxed),
-        is_moving_data: refill != Refill::Done
-            || !node.backlog.is_empty()
-            || !custody::is_settled(node),
-        agreement_messages: node.agreement_messages.load(Relaxed),
-        suspicions: node.suspicions.report(),
-        failing_repairs: node.backlog.failing() as u64,
-        scrubs: node.scrubs.load(Relaxed),
-        damage_found: node.disk.damage_found(),
-        unmerged_catalogs: formers.iter().filter(|former| former.has_fallen).count() as u32,
-        routes: routes::count(node) as u32,
-        known_views: node.atlas().network().clusters().len() as u32,
-        attendance: node.cluster().view().members().iter().filter_map(attendance).collect(),
-        archive_repairs: *lock(&node.repairs),
-        private_repairs_due: crate::upkeep::private_repairs_due(node, asker),
-    })
+    let mut report = NodeReport::default();
+    report.height = held.as_ref().map_or(0, |held| held.state.height());
+    report.proposer = held.and_then(|held| *lock(&held.log.proposer));
+    report.used_bytes = node.disk.store().used_bytes();
+    report.capacity_bytes = node.disk.capacity_bytes();
+    report.free_bytes = node.disk.free_bytes();
+    report.clock = node.runtime.environment.wall_clock();
+    report.pending_repairs = refill.items_left().max(node.backlog.len() as u64);
+    report.repaired_bytes = node.repaired_bytes.load(Relaxed);
+    report.is_moving_data =
+        refill != Refill::Done || !node.backlog.is_empty() || !custody::is_settled(node);
+    report.agreement_messages = node.agreement_messages.load(Relaxed);
+    report.suspicions = node.suspicions.report();
+    report.failing_repairs = node.backlog.failing() as u64;
+    report.scrubs = node.scrubs.load(Relaxed);
+    report.damage_found = node.disk.damage_found();
+    report.unmerged_catalogs = formers.iter().filter(|former| former.has_fallen).count() as u32;
+    report.routes = routes::count(node) as u32;
+    report.known_views = node.atlas().network().clusters().len() as u32;
+    report.attendance = node.cluster().view().members().iter().filter_map(attendance).collect();
+    report.archive_repairs = *lock(&node.repairs);
+    report.private_repairs_due = upkeep::private_repairs_due(node, asker);
+    Ok(report)
 }
 
 /// Whether it has answered this node lately, or is this node.

@@ -9,19 +9,21 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use datacube_client::routing::History;
+use datacube_client::rpc::Round;
 use datacube_consensus::LogId;
 use datacube_overlay::Member;
+use datacube_protocol::catalog::{State, Tip};
+use datacube_protocol::messages::Ping;
+use datacube_protocol::sync::lock;
+use datacube_protocol::views::{Cluster, Link, Network};
+use datacube_protocol::{Error, keyspace, placement};
 use datacube_storage::{Batch, Error as StoreError};
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::DropGuard;
 
 use super::{driver, inheritance, ledger, recall, snapshot, sweep};
-use crate::catalog::{State, Tip};
-use crate::network::{Cluster, Link, Network};
-use crate::runtime::lock;
 use crate::shared::{Event, Held, Log, Shared, Snapshot};
-use crate::wire::{History, Ping, Round};
-use crate::{Error, guardian, keyspace};
 
 /// A log that is about to be inherited should not be downloaded as well.
 const INHERITANCE_PATIENCE: Duration = Duration::from_millis(500);
@@ -282,7 +284,7 @@ async fn secure(node: Arc<Shared>, log: Arc<Log>) -> Outcome {
         for owner in
             network.overlapping(state.view().span()).filter(|owner| !wanted.contains(owner))
         {
-            let witnesses = guardian::witnesses(&network, owner.view());
+            let witnesses = placement::witnesses(&network, owner.view());
             let guardians =
                 network.guardians(owner.view().span()).into_iter().flat_map(|c| c.view().seated());
             let asked =

@@ -3,13 +3,18 @@
 //! Each turn takes every waiting event, writes what the replica asks for, flushes once, and only
 //! then publishes states and sends messages. So nothing is ever said that a crash could unsay.
 
-use std::ops::ControlFlow::{self, Break, Continue};
+use std::ops::ControlFlow;
+use std::ops::ControlFlow::{Break, Continue};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use datacube_consensus::MemberKey;
 use datacube_overlay::{Member, PublicKey, Span};
+use datacube_protocol::catalog::{Former, State, Tip};
+use datacube_protocol::records::Item;
+use datacube_protocol::sync::lock;
+use datacube_protocol::{Error, keyspace};
 use datacube_storage::{Batch, Error as StoreError};
 use tokio::sync::mpsc::Receiver;
 use tokio::time::{Instant, timeout_at};
@@ -18,12 +23,7 @@ use super::downloads::Downloads;
 use super::machine::{Machine, Turn};
 use super::outbox::Outbox;
 use super::snapshot;
-use crate::catalog::{Former, State, Tip};
-
-use crate::records::Item;
-use crate::runtime::lock;
 use crate::shared::{Event, Log, Shared};
-use crate::{Error, keyspace};
 
 const EVENTS_PER_TURN: usize = 512;
 /// How long to go without a replica before trying the disk again.

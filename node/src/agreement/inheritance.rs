@@ -4,13 +4,13 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
+use datacube_protocol::catalog::{Former, Tip};
+use datacube_protocol::{Error, keyspace};
 use datacube_storage::Batch;
 use tokio::time::sleep;
 
 use super::{custody, ledger};
-use crate::catalog::{Former, Tip};
 use crate::shared::{Event, Held, Shared};
-use crate::{Error, keyspace};
 
 /// How long a log that has ended is still served, to members that missed its last decision.
 const LINGER: Duration = Duration::from_secs(30);

@@ -7,15 +7,15 @@ use std::sync::atomic::Ordering::SeqCst;
 use bytes::Bytes;
 use datacube_consensus::{Application, Decision, LogId, Outcome, Record};
 use datacube_overlay::encoding;
+use datacube_protocol::catalog::{Digest, Draft, Effect, State, Tip};
+use datacube_protocol::messages::Offence;
+use datacube_protocol::records::{Item, Upload};
+use datacube_protocol::sync::lock;
+use datacube_protocol::views::{Summary, voters};
+use datacube_protocol::{Error, Refusal, keyspace, placement};
 use datacube_storage::{Batch, Error as StoreError};
 
-use crate::catalog::{Digest, Draft, Effect, State, Tip};
-use crate::network::{Summary, voters};
-use crate::records::{Item, Upload};
-use crate::runtime::lock;
 use crate::shared::{Log, Shared};
-use crate::wire::Offence;
-use crate::{Error, Refusal, duty, keyspace};
 
 /// More than one, so that a log which a download held back shrinks again.
 const DECISIONS_CUT_PER_COMMIT: usize = 8;
@@ -205,7 +205,8 @@ impl Ledger {
         for (key, body) in &draft.bodies {
             match body {
                 Some(body)
-                    if duty::share(&duty::of_body(&network, key), &self.node.key).is_whole =>
+                    if placement::share(&placement::of_body(&network, key), &self.node.key)
+                        .is_whole =>
                 {
                     batch.put(keyspace::body(key), body.clone());
                 }

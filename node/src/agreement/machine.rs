@@ -2,20 +2,19 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-
 use std::time::Duration;
 
 use datacube_consensus::{Action, MemberKey, Message, Replica, Signer, Start, Timing};
 use datacube_overlay::{Contact, Member, PublicKey};
+use datacube_protocol::Error;
+use datacube_protocol::catalog::State;
+use datacube_protocol::messages::Offence;
+use datacube_protocol::records::{Item, Upload};
+use datacube_protocol::views::voters;
 use datacube_storage::Batch;
 
 use super::ledger::Ledger;
-use crate::Error;
-use crate::catalog::State;
-use crate::network::voters;
-use crate::records::{Item, Upload};
 use crate::shared::{Event, Log, Shared};
-use crate::wire::Offence;
 
 /// A state keeps the store as it was, which costs space while anything else is written.
 const READER_AGE: Duration = Duration::from_secs(10);

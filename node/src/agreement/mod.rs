@@ -13,12 +13,14 @@ pub(crate) mod snapshot;
 mod sweep;
 
 use datacube_consensus::Message;
+use datacube_protocol::Refusal;
+use datacube_protocol::error::require;
+use datacube_protocol::messages::{Agreement, MESSAGES_PER_CALL};
 
-use crate::error::require;
+pub(crate) use self::snapshot::Pages;
+use crate::audit;
 use crate::serve::{Context, Serve};
 use crate::shared::{Event, Held};
-use crate::wire::{Agreement, MESSAGES_PER_CALL};
-use crate::{Refusal, audit};
 
 impl Serve for Agreement {
     async fn serve(self, context: &mut Context) -> Result<(), Refusal> {

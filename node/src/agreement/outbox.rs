@@ -6,10 +6,10 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use datacube_consensus::{LogId, MemberKey, Message};
 use datacube_overlay::{Contact, PublicKey};
+use datacube_protocol::messages::{Agreement, MESSAGES_PER_CALL};
 use tokio::sync::Semaphore;
 
 use crate::shared::Shared;
-use crate::wire::{Agreement, MESSAGES_PER_CALL};
 
 /// Beyond this, messages to a peer are dropped. Agreement repeats whatever matters.
 const CALLS_PER_PEER: usize = 32;

@@ -4,11 +4,11 @@
 //! Among three they may share only the voter that has forgotten. With one that missed the last write,
 //! it would then make a quorum that knows nothing of that write, and decide its height again.
 
+use datacube_protocol::messages::Ping;
+use datacube_protocol::views::Cluster;
 use tokio::time::Instant;
 
-use crate::network::Cluster;
 use crate::shared::{Refill, Shared};
-use crate::wire::Ping;
 
 /// Whether this node must hear from every other voter of `cluster` before it takes its catalog.
 pub(crate) fn needs_every_voter(node: &Shared, cluster: &Cluster) -> bool {

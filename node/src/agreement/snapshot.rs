@@ -7,18 +7,19 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use bytes::Bytes;
+use datacube_client::rpc::{Failure, Health, Reply};
 use datacube_consensus::{Certificate, LogId};
 use datacube_overlay::{Contact, Span};
+use datacube_protocol::catalog::{Digest, Former, Generation, State, Tip, parse};
+use datacube_protocol::error::require;
+use datacube_protocol::messages::{GetSnapshot, SnapshotPage};
+use datacube_protocol::views::Cluster;
+use datacube_protocol::{Error, Refusal, keyspace};
 use datacube_storage::{Batch, Error as StoreError, Store};
 
 use super::ledger::load_state;
-use crate::catalog::{Digest, Former, Generation, State, Tip, parse};
-use crate::error::require;
-use crate::network::Cluster;
 use crate::serve::{Context, Serve};
 use crate::shared::{Held, Log, Shared, Snapshot};
-use crate::wire::{Failure, GetSnapshot, Health, Reply, SnapshotPage};
-use crate::{Error, Refusal, keyspace};
 
 const PAGE_ENTRIES: usize = 1024;
 const PAGE_BYTES: usize = 512 << 10;
@@ -238,9 +239,10 @@ fn is_useful(log: &Log, own: &State, snapshot: &Tip) -> bool {
 
 #[cfg(test)]
 mod tests {
+    use datacube_protocol::fixtures::{network, unsigned};
+    use datacube_protocol::views::{Link, Part, Seal, Summary};
+
     use super::*;
-    use crate::catalog::tests::{network, unsigned};
-    use crate::network::{Link, Part, Seal, Summary};
 
     /// What a node makes of an unsigned offer, when it has had its view with the certificate of an
     /// empty catalog at height 9.

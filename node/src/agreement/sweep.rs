@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
+use datacube_protocol::catalog::{Former, Generation, Tip, parse};
+use datacube_protocol::keyspace;
 use datacube_storage::{Batch, Error, Reader, Store};
 use tokio::time::sleep;
 
 use super::custody;
-use crate::catalog::{Former, Generation, Tip, parse};
-use crate::keyspace;
 use crate::shared::Shared;
 
 const KEYS_PER_BATCH: usize = 1024;

@@ -4,11 +4,12 @@ use std::sync::Arc;
 
 use datacube_consensus::{Certificate, Decision};
 use datacube_overlay::{Id, PublicKey, placement};
+use datacube_protocol::messages::{Expose, GetHead, Offence};
+use datacube_protocol::views::voters;
+use datacube_protocol::{Refusal, keyspace};
 
 use crate::serve::{Context, Serve};
 use crate::shared::{Held, Shared};
-use crate::wire::{Expose, GetHead, Offence};
-use crate::{Refusal, keyspace};
 
 impl Serve for GetHead {
     async fn serve(self, context: &mut Context) -> Result<Certificate, Refusal> {
@@ -66,7 +67,7 @@ async fn convict(node: &Arc<Shared>, held: &Held, pair: [Certificate; 2]) {
         // The first may be that of the batch that made the view, unless that was in the log before.
         let proof =
             cluster.proof().filter(|_| cluster.view().epoch() != cluster.view().incarnation());
-        let voters = crate::network::voters(cluster.view());
+        let voters = voters(cluster.view());
         let is_genuine =
             |it: &Certificate| proof == Some(it) || it.verify(&cluster.log_id(), &voters).is_ok();
         let culprits =

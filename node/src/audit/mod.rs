@@ -12,19 +12,19 @@ mod trial;
 use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex};
 
-use datacube_overlay::{Id, Member, Signed, placement};
+use datacube_overlay::placement::{probes, ranked};
+use datacube_overlay::{Id, Member, Signed};
+use datacube_protocol::catalog::Tables;
+use datacube_protocol::error::require;
+use datacube_protocol::messages::{Accuse, Challenge, GetSample};
+use datacube_protocol::records::SegmentRecord;
+use datacube_protocol::sync::lock;
+use datacube_protocol::{Refusal, keyspace, placement};
 use tokio::time::sleep;
 
 pub(crate) use self::forks::examine;
-use crate::catalog::Tables;
-use crate::duty;
-use crate::error::require;
-use crate::records::SegmentRecord;
-use crate::runtime::lock;
 use crate::serve::{Context, Serve};
 use crate::shared::{Held, Shared};
-use crate::wire::{Accuse, Challenge, GetSample};
-use crate::{Refusal, keyspace};
 
 const ENTRIES_SAMPLED: usize = 256;
 const BEATS_PER_RETRIAL: u32 = 2;
@@ -101,9 +101,8 @@ impl Court {
     /// Returns the record of the segment that it has picked.
     async fn sample_home(&self, held: &Held, turn: usize) -> Option<Signed<SegmentRecord>> {
         let (state, span) = (held.state.clone(), held.state.view().span());
-        let start = placement::probes(self.random_id())
-            .find(|place| span.contains(place))
-            .unwrap_or(span.first());
+        let start =
+            probes(self.random_id()).find(|place| span.contains(place)).unwrap_or(span.first());
         let sample = self.node.runtime.offload(move || {
             let (segment, name) = state.sample(start, ENTRIES_SAMPLED).ok()?;
             Some((segment.and_then(|key| state.segment(&key).ok()?), name))
@@ -124,7 +123,7 @@ impl Court {
     /// A segment that this node's cluster keeps shards of, on the word of one of its spares.
     async fn kept_record(&self) -> Option<Signed<SegmentRecord>> {
         let (own, peers) = (self.node.cluster(), &self.node.peers);
-        let mut spares = placement::ranked(own.view().spares(), &self.random_id()).into_iter();
+        let mut spares = ranked(own.view().spares(), &self.random_id()).into_iter();
         let spare =
             spares.find(|spare| spare.id != self.node.id && peers.may_be_up(&spare.contact))?;
         let (record, _) = peers.call(&spare.contact, GetSample(self.random_id())).await.ok()?;
@@ -133,13 +132,11 @@ impl Court {
 
     fn sample_shard(&self, record: Signed<SegmentRecord>, is_keeper: bool) {
         let (network, own) = (self.node.atlas().network(), self.node.cluster().view().span());
-        let mut duties = duty::of_segment(&network, record.unverified());
+        let mut duties = placement::of_segment(&network, record.unverified());
         duties.retain(|(holder, _)| !is_keeper || own.contains(&holder.id));
         let copies =
             duties.iter().filter(|(_, due)| due.is_whole && record.unverified().kind.is_listed());
-        if let Some(holder) =
-            placement::ranked(copies.map(|(holder, _)| *holder), &self.random_id()).first()
-        {
+        if let Some(holder) = ranked(copies.map(|(holder, _)| *holder), &self.random_id()).first() {
             self.summon(holder.id, vec![Challenge::ListedCopy(record.clone().into())]);
         }
         let indices = Vec::from_iter(duties.iter().flat_map(|(_, due)| &due.shards));

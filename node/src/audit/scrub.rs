@@ -4,14 +4,14 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
+use datacube_client::routing::History;
 use datacube_overlay::{encoding, routing};
+use datacube_protocol::catalog::{Generation, Tables};
+use datacube_protocol::keyspace::{self, CATALOG, DECISIONS, LINKS, TIP, UPLOADS, WRITE_AHEAD_LOG};
 use datacube_storage::{Batch, Error};
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::catalog::{Generation, Tables};
-use crate::keyspace::{self, CATALOG, DECISIONS, LINKS, TIP, UPLOADS, WRITE_AHEAD_LOG};
 use crate::shared::Shared;
-use crate::wire::History;
 
 const BYTES_PER_SECOND: f64 = (32 << 20) as f64;
 /// What it costs to find and open a value, however small.

@@ -6,17 +6,20 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use datacube_client::rpc::Failure;
+use datacube_client::transfer::{Sought, challenge};
 use datacube_overlay::{Contact, Id, Member, Role, Signed};
+use datacube_protocol::catalog::{Answer, Fact, Query, Tables};
+use datacube_protocol::messages::{Accuse, Ask, Attestation, Challenge, Offence, Offer, Ping};
+use datacube_protocol::records::{
+    Holding, Item, NameRecord, SegmentRecord, Upload, verify_segment,
+};
+use datacube_protocol::{Refusal, placement};
 use futures_util::future::join_all;
 use tokio::time::{Instant, timeout};
 
-use crate::catalog::{Answer, Fact, Query, Tables};
-use crate::duty;
-use crate::fetch::Sought;
-use crate::records::{Holding, Item, NameRecord, SegmentRecord, Upload, verify_segment};
 use crate::shared::Shared;
-use crate::wire::{Accuse, Ask, Attestation, Challenge, Failure, Offence, Offer, Ping};
-use crate::{Refusal, challenge, collect, inquiry};
+use crate::{collect, inquiry};
 
 const PATIENCE: Duration = Duration::from_secs(15);
 const SLOW: Duration = Duration::from_secs(5);
@@ -91,8 +94,10 @@ async fn truth(node: &Arc<Shared>, member: &Member, challenge: &Challenge) -> Op
     };
     let if_due = |record: Box<Signed<SegmentRecord>>, holding: Holding| {
         let verified = verify_segment(&record, &node.network_id).ok()?;
-        let due =
-            duty::share(&duty::of_segment(&node.atlas().network(), verified), &member.contact.key);
+        let due = placement::share(
+            &placement::of_segment(&node.atlas().network(), verified),
+            &member.contact.key,
+        );
         // Its key does not cover the shards that were added, so the holder may have been told otherwise.
         let is_certain = holding.shards.iter().all(|index| *index < verified.first_shards());
         (is_certain && holding.without(&due).is_empty()).then_some(Truth::Held(record, holding))

@@ -8,17 +8,18 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
+use datacube_client::rpc::Round;
 use datacube_overlay::{Contact, PublicKey};
+use datacube_protocol::Refusal;
+use datacube_protocol::catalog::{Former, State, Tables};
+use datacube_protocol::error::require;
+use datacube_protocol::messages::{GetFates, MAX_ITEMS};
+use datacube_protocol::records::{Fate, Upload};
+use datacube_protocol::views::{Cluster, Network};
 use tokio::time::{Instant, timeout, timeout_at};
 
-use crate::Refusal;
-use crate::catalog::{Former, State, Tables};
-use crate::error::require;
-use crate::network::{Cluster, Network};
-use crate::records::{Fate, Upload};
 use crate::serve::{Context, Serve};
 use crate::shared::Shared;
-use crate::wire::{GetFates, MAX_ITEMS, Round};
 
 const HINT_PATIENCE: Duration = Duration::from_secs(1);
 const PATIENCE: Duration = Duration::from_secs(4);

@@ -8,14 +8,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use datacube_overlay::{Role, encoding};
+use datacube_protocol::keyspace::{self, PENDING_DELETIONS};
+use datacube_protocol::messages::MAX_ITEMS;
+use datacube_protocol::records::Upload;
 use datacube_storage::{Batch, Error};
 use tokio::time::{Instant, sleep};
 
 use super::{TIGHT_BYTES, fate};
-use crate::keyspace::{self, PENDING_DELETIONS};
-use crate::records::Upload;
 use crate::shared::Shared;
-use crate::wire::MAX_ITEMS;
 
 const SWEEPS_PER_GRACE: u32 = 10;
 /// A node is short of room if what is free is less than one part in this many of what is used.

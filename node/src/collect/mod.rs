@@ -12,12 +12,12 @@ mod undertaker;
 
 use std::sync::Arc;
 
+use datacube_protocol::records::MAX_SEALED_BYTES;
 use tokio::time::sleep;
 
 pub(crate) use self::fate::{has_ended, seems_unnamed};
 pub(crate) use self::reap::reap;
 pub(crate) use self::undertaker::finish;
-use crate::records::MAX_SEALED_BYTES;
 use crate::shared::{Shared, uploads};
 
 /// With less room than this, a node copies a lot to gain a little.

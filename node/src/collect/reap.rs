@@ -4,15 +4,15 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use datacube_overlay::{Id, Signed};
+use datacube_protocol::Refusal;
+use datacube_protocol::catalog::{MAX_RESOLVED, Resolution, Tables};
+use datacube_protocol::error::require;
+use datacube_protocol::messages::{Collect, MAX_ITEMS};
+use datacube_protocol::records::{Item, SegmentRecord, Upload};
 
 use super::{fate, grace, resolve};
-use crate::Refusal;
-use crate::catalog::{MAX_RESOLVED, Resolution, Tables};
-use crate::error::require;
-use crate::records::{SegmentRecord, Upload};
 use crate::serve::{Context, Serve};
 use crate::shared::Shared;
-use crate::wire::{Collect, MAX_ITEMS};
 
 impl Serve for Collect {
     async fn serve(self, context: &mut Context) -> Result<(), Refusal> {
@@ -92,7 +92,7 @@ pub(crate) async fn reap(node: &Arc<Shared>, page: Page, is_overdue: bool) -> Re
         return Ok(());
     }
     resolve::carry(node, Resolution::Drop(recorded.clone())).await.inspect_err(|_| {
-        recorded.iter().for_each(|key| node.backlog.retry(crate::records::Item::Segment(*key), 0));
+        recorded.iter().for_each(|key| node.backlog.retry(Item::Segment(*key), 0));
     })
 }
 

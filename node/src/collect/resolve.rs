@@ -4,17 +4,18 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use datacube_client::rpc::canvass;
 use datacube_overlay::Signature;
+use datacube_protocol::Refusal;
+use datacube_protocol::catalog::{Draft, Effect, Operation, Resolution, Resolved, Tables, Vote};
+use datacube_protocol::error::require;
+use datacube_protocol::messages::Concur;
+use datacube_protocol::records::Upload;
 use tokio::time::timeout;
 
 use super::fate;
-use crate::Refusal;
-use crate::catalog::{Draft, Effect, Operation, Resolution, Resolved, Tables, Vote};
-use crate::error::require;
-use crate::records::Upload;
 use crate::serve::{Context, Serve};
 use crate::shared::{Event, Shared};
-use crate::wire::{Concur, canvass};
 
 const PATIENCE: Duration = Duration::from_secs(15);
 

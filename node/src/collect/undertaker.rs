@@ -5,18 +5,18 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
+use datacube_client::routing::VIEW_PATIENCE;
 use datacube_overlay::{Contact, Id, Span, placement};
+use datacube_protocol::Refusal;
+use datacube_protocol::catalog::{MAX_RESOLVED, Resolution, Tables};
+use datacube_protocol::messages::Collect;
+use datacube_protocol::records::{Grave, Upload};
+use datacube_protocol::views::Network;
 use futures_util::{StreamExt, stream};
 use tokio::time::{sleep, timeout};
 
 use super::{grace, reap, resolve};
-use crate::Refusal;
-use crate::catalog::{MAX_RESOLVED, Resolution, Tables};
-use crate::network::Network;
-use crate::records::{Grave, Upload};
-use crate::shared::Shared;
-use crate::shared::uploads::Stage;
-use crate::wire::{Collect, VIEW_PATIENCE};
+use crate::shared::{Shared, Stage};
 
 const CALLS_AT_ONCE: usize = 32;
 const ATTEMPTS: u32 = 3;

@@ -3,10 +3,11 @@
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs, UdpSocket};
 
+use datacube_client::Environment;
 use datacube_overlay::{Address, Contact};
+use datacube_protocol::Error;
 
-use super::Config;
-use crate::{Environment, Error};
+use super::config::Config;
 
 /// Below the range that systems lend to outgoing sockets, so that a port which is free now is
 /// likely to be free whenever the node starts.

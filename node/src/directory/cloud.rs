@@ -1,11 +1,12 @@
 //! The owner's cloud bucket, for the `private` class.
 
+use datacube_client::Client;
+use datacube_protocol::Error;
 use datacube_storage::cloud::{Cloud, Settings};
 use serde::Deserialize;
 use toml::Value;
 
 use super::{HomeDir, config, files};
-use crate::{Client, Error};
 
 pub(super) const FILE: &str = "cloud.toml";
 /// What clouds commonly promise.

@@ -7,11 +7,11 @@ use std::str::FromStr;
 
 use bytesize::ByteSize;
 use datacube_overlay::Address;
+use datacube_protocol::Error;
 use serde::Deserialize;
 use toml::{Spanned, Table, Value};
 
 use super::files;
-use crate::Error;
 
 const FILE: &str = "datacube.toml";
 /// Less would be used up by the first few objects, and is more likely a forgotten unit.

@@ -4,14 +4,18 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::ops::Deref;
 use std::sync::Arc;
 
+use datacube_client::{Client, Environment};
 use datacube_overlay::{Address, Id, Identity};
+use datacube_protocol::Error;
+use datacube_protocol::catalog::Eviction;
+use datacube_protocol::views::Network;
 use datacube_storage::Store;
 use tokio::time::sleep;
 
+use super::config::Config;
 use super::lock::{GuestLock, NodeLock};
 use super::running::{self, LOCK_POLL, Running};
-use super::{Config, HomeDir, keys};
-use crate::{Client, Environment, Error, Eviction, Network};
+use super::{HomeDir, keys};
 
 /// A [`Client`] that belongs to a [`HomeDir`].
 pub struct Connection {

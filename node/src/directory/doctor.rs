@@ -4,17 +4,21 @@ use std::collections::BTreeMap;
 use std::io;
 use std::time::Duration;
 
+use datacube_client::admin::{Status, can_vote, count, size};
+use datacube_client::{Client, Environment};
 use datacube_overlay::{Address, Id, Identity, Member, Transport, quic};
+use datacube_protocol::Error;
+use datacube_protocol::messages::NodeReport;
+use datacube_protocol::records::MAX_SEALED_BYTES;
+use datacube_protocol::views::Network;
 use datacube_storage::PackStore;
 use futures_util::future::join_all;
 use serde::Serialize;
 use tokio::time::timeout;
 
+use super::config::Config;
 use super::lock::NodeLock;
-use super::{Config, HomeDir, address, keys, running};
-use crate::admin::{Status, can_vote, count, size};
-use crate::records::MAX_SEALED_BYTES;
-use crate::{Client, Environment, Error, Network, NodeReport};
+use super::{HomeDir, address, keys, running};
 
 /// An invitation can be as short as this, and a reply takes far less.
 const CLOCK_TOLERANCE: Duration = Duration::from_secs(60);

@@ -5,8 +5,9 @@ use std::io::{self, ErrorKind, Read, Write};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 
+use datacube_protocol::Error;
+
 use super::store::cannot_write;
-use crate::Error;
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
 

@@ -5,11 +5,13 @@ use std::io::{ErrorKind, Read};
 use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 
+use datacube_client::Environment;
 use datacube_overlay::{Id, Identity, encoding};
+use datacube_protocol::Error;
+use datacube_protocol::views::Network;
 use serde::{Deserialize, Serialize};
 
 use super::{HomeDir, cloud, files};
-use crate::{Environment, Error, Network};
 
 pub(super) const OWNER: &str = "owner.key";
 pub(super) const NODE: &str = "node.key";

@@ -2,10 +2,11 @@
 
 use std::time::Duration;
 
+use datacube_protocol::Error;
 use tokio::time::sleep;
 
-use super::{Config, HomeDir, keys};
-use crate::Error;
+use super::config::Config;
+use super::{HomeDir, keys};
 
 const POLL: Duration = Duration::from_millis(50);
 

@@ -9,9 +9,9 @@ use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
 use datacube_overlay::Address;
+use datacube_protocol::Error;
 
 use super::store::cannot_write;
-use crate::Error;
 
 const NODE_LOCK: &str = "node.lock";
 const GUESTS_LOCK: &str = "guests.lock";

@@ -31,15 +31,14 @@ mod store;
 use std::path::{Path, PathBuf};
 
 use datacube_overlay::encoding;
+use datacube_protocol::Error;
+use datacube_protocol::views::Network;
 
 pub use self::cloud::CloudConfig;
 pub use self::config::{AdminPort, Config};
 pub use self::connection::Connection;
-#[cfg(feature = "binary")]
 pub use self::doctor::{Finding, Verdict, check_reach, examine};
-#[cfg(feature = "binary")]
 pub use self::files::{text_of, text_within};
-use crate::{Error, Network};
 
 const NETWORK_FILE: &str = "network";
 const NETWORK_PREFIX: &str = "dcnetwork";

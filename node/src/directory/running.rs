@@ -5,17 +5,21 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
+use datacube_client::Environment;
 use datacube_overlay::quic::Quic;
 use datacube_overlay::{Address, Contact, Id, Identity};
+use datacube_protocol::Error;
+use datacube_protocol::views::Network;
 use datacube_storage::{PackStore, Store};
 use tokio::net::TcpListener;
 use tokio::time::{Instant, sleep};
 
+use super::config::{AdminPort, Config};
 use super::lock::NodeLock;
 use super::store::Opened;
-use super::{AdminPort, Config, HomeDir, address};
+use super::{HomeDir, address};
 use crate::admin::Admin;
-use crate::{Environment, Error, Network, Node, NodeOptions};
+use crate::node::{Node, NodeOptions};
 
 pub(super) const LOCK_POLL: Duration = Duration::from_millis(5);
 /// Long enough for a node that was told to stop, or a short command, to let go.

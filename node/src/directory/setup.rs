@@ -3,10 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use datacube_client::{Client, Environment};
 use datacube_overlay::{Address, Contact, Genesis, Guest, Id, Identity, Invitation, Settings};
+use datacube_protocol::Error;
+use datacube_protocol::views::{Cluster, Network};
 
-use super::{Config, HomeDir, address, files, keys, running};
-use crate::{Client, Cluster, Environment, Error, Network};
+use super::config::Config;
+use super::{HomeDir, address, files, keys, running};
 
 impl HomeDir {
     /// Founds a network, with this home's node at `position` as its only member.

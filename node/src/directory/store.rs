@@ -6,13 +6,14 @@ use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use datacube_client::Environment;
 use datacube_overlay::Id;
+use datacube_protocol::{Error, keyspace};
 use datacube_storage::{Batch, PackStore, Store};
 use rustix::fs::Access;
 use tokio::time::sleep;
 
 use super::{HomeDir, files};
-use crate::{Environment, Error, keyspace};
 
 const STORE: &str = "store";
 const STORE_ID: &str = "store.id";

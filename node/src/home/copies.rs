@@ -3,18 +3,21 @@
 use std::time::Duration;
 
 use bytes::Bytes;
+use datacube_client::runtime::waiting_on_peer;
 use datacube_codec::Hash;
 use datacube_codec::online::Code;
 use datacube_overlay::{Signature, Signed};
+use datacube_protocol::error::require;
+use datacube_protocol::messages::{GetBlocks, GetCopy, GetRecord, StoreCopy, Witness};
+use datacube_protocol::records::{
+    CopyReceipt, Holding, Item, MAX_SEALED_BYTES, SegmentRecord, verify_segment,
+};
+use datacube_protocol::{Refusal, keyspace};
 use tokio::time::timeout;
 
-use crate::error::require;
-use crate::records::{CopyReceipt, Holding, Item, MAX_SEALED_BYTES, SegmentRecord, verify_segment};
-use crate::runtime::waiting_on_peer;
 use crate::serve::{Context, SLOW_WORK, Serve, agreed_record};
 use crate::shared::{Disk, Shared};
-use crate::wire::{GetBlocks, GetCopy, GetRecord, StoreCopy, Witness};
-use crate::{Refusal, inquiry, keyspace, upkeep};
+use crate::{inquiry, upkeep};
 
 /// The caller may have made the segment up, and then keep this node waiting for it.
 const SEARCH_PATIENCE: Duration = Duration::from_secs(120);

@@ -5,18 +5,20 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use datacube_client::rpc::Round;
+use datacube_client::runtime::waiting_on_peer;
+use datacube_client::transfer::delivery;
 use datacube_codec::online::{Encoder, Graph};
 use datacube_overlay::{Contact, Signed};
+use datacube_protocol::Refusal;
+use datacube_protocol::catalog::Vote;
+use datacube_protocol::messages::Disperse;
+use datacube_protocol::placement::{self, Choice};
+use datacube_protocol::records::{Holding, Item, SegmentRecord, ShareReceipt};
 use tokio::time::{Instant, sleep, timeout_at};
 
-use crate::catalog::Vote;
-use crate::duty::{self, Choice};
-use crate::records::{Holding, Item, SegmentRecord, ShareReceipt};
-use crate::runtime::waiting_on_peer;
 use crate::serve::{Context, SLOW_WORK, Serve};
 use crate::shared::Shared;
-use crate::wire::{Disperse, Round};
-use crate::{Refusal, delivery};
 
 /// How long to wait for the remaining holders, once enough have signed. One that is left out is
 /// given its shards later, by upkeep.
@@ -158,11 +160,11 @@ impl Dispersal<'_> {
     /// Leaves out the holders that are not worth waiting for, or are being waited for already.
     async fn parcels(&mut self, choice: Choice) -> Vec<Parcel> {
         let (node, record) = (self.node, self.record.unverified());
-        let places = duty::places(&node.atlas().network(), record, choice);
+        let places = placement::places(&node.atlas().network(), record, choice);
         node.peers.survey(places, node.lately(), VIEW_PATIENCE).await;
         let network = node.atlas().network();
         let parcels =
-            duty::of_shards(&network, record, choice).into_iter().map(|(holder, mut due)| {
+            placement::of_shards(&network, record, choice).into_iter().map(|(holder, mut due)| {
                 due.shards.retain(|index| !self.signed_for.contains(index));
                 (holder.contact.clone(), due.shards)
             });

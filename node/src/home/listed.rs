@@ -3,19 +3,21 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use datacube_client::routing::VIEW_PATIENCE;
+use datacube_client::transfer::{Delivery, Receipt, delivery};
 use datacube_overlay::{Member, Signed};
+use datacube_protocol::Refusal;
+use datacube_protocol::catalog::Vote;
+use datacube_protocol::error::require;
+use datacube_protocol::messages::Settle;
+use datacube_protocol::placement::{self, Choice};
+use datacube_protocol::records::{Holding, Item, MAX_SHARDS, SegmentRecord};
 use futures_util::future::join_all;
 use tokio::time::timeout;
 
-use crate::catalog::Vote;
-use crate::delivery::{self, Delivery, Receipt};
-use crate::duty::{self, Choice};
-use crate::error::require;
-use crate::records::{Holding, Item, MAX_SHARDS, SegmentRecord};
 use crate::serve::{Context, Serve, agreed_record};
 use crate::shared::Shared;
-use crate::wire::{Settle, VIEW_PATIENCE};
-use crate::{Refusal, upkeep};
+use crate::upkeep;
 
 /// A member that takes longer lets its copy go later, by upkeep.
 const SETTLING_PATIENCE: Duration = Duration::from_secs(1);
@@ -27,7 +29,7 @@ pub(super) async fn disperse(
 ) -> Result<Vec<Receipt>, Refusal> {
     let (reading, key, mut delivery) = (node.clone(), signed.unverified().key, Delivery::default());
     let copy = node.runtime.offload(move || reading.disk.read_whole(&Item::Segment(key))).await?;
-    duty::survey(&node.peers, signed.unverified(), node.lately()).await;
+    node.peers.survey_holders(signed.unverified(), node.lately()).await;
     for attempt in 1..=delivery::ATTEMPTS {
         let (record, copy) = (&signed, &copy);
         let send = |holder: Member, holding: Holding| async move {
@@ -64,7 +66,7 @@ impl Serve for Settle {
         require(receipts.len() <= 2 * MAX_SHARDS as usize, Refusal::MALFORMED)?;
         let signed =
             context.offload(move |node| agreed_record(node, &key)).await.ok_or(Refusal::Missing)?;
-        let places = duty::places(&node.atlas().network(), signed.unverified(), Choice::First);
+        let places = placement::places(&node.atlas().network(), signed.unverified(), Choice::First);
         node.peers.survey(places, node.lately(), VIEW_PATIENCE).await;
         let turn = node.turns.of(&Item::Segment(key));
         let _turn = turn.lock().await;

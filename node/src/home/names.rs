@@ -5,15 +5,17 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use bytes::Bytes;
+use datacube_client::rpc::{Hedge, race};
+use datacube_protocol::catalog::{Answer, Draft, Effect, Fact, Operation, Query, Tables, Verified};
+use datacube_protocol::error::require;
+use datacube_protocol::messages::{Ask, Attestation, Attested, GetHoldings, Submit, Submitted};
+use datacube_protocol::records::{BodyKey, Holding, Item};
+use datacube_protocol::{Refusal, keyspace, placement};
 use tokio::time::{Instant, timeout, timeout_at};
 
-use crate::catalog::{Answer, Draft, Effect, Fact, Operation, Query, Tables, Verified};
-use crate::error::require;
-use crate::records::{BodyKey, Holding, Item};
 use crate::serve::{Context, Serve};
 use crate::shared::{Event, Shared};
-use crate::wire::{Ask, Attestation, Attested, GetHoldings, Hedge, Submit, Submitted, race};
-use crate::{Refusal, duty, guardian, inquiry, keyspace};
+use crate::{guardian, inquiry};
 
 /// Time for several rounds of voting with a proposer down.
 const AGREEMENT_PATIENCE: Duration = Duration::from_secs(15);
@@ -115,8 +117,10 @@ async fn is_body_registered(node: &Arc<Shared>, key: BodyKey) -> bool {
     let registered = async {
         for attempt in 1.. {
             let (network, item) = (node.atlas().network(), &Item::Body(key.clone()));
-            let (duties, core) =
-                (duty::of_body(&network, &key), duty::of_copies(&network, &key.position()));
+            let (duties, core) = (
+                placement::of_body(&network, &key),
+                placement::of_copies(&network, &key.position()),
+            );
             let others = duties[core.len()..].iter().map(|(member, _)| *member);
             let (others, hedge) = (node.peers.nearest_first(others, &key.seed()), Hedge::default());
             let held = race(&node.peers, &hedge, &others, |other| async move {

@@ -1,12 +1,13 @@
 //! What a newcomer needs from a member.
 
 use datacube_overlay::Genesis;
+use datacube_protocol::Refusal;
+use datacube_protocol::catalog::{Fact, Stage, Vouched, Vouching, check_ticket};
+use datacube_protocol::error::require;
+use datacube_protocol::messages::{GetGenesis, Vouch};
 
-use crate::catalog::{Fact, Stage, Vouched, Vouching, check_ticket};
-use crate::error::require;
+use crate::inquiry;
 use crate::serve::{Context, Serve};
-use crate::wire::{GetGenesis, Vouch};
-use crate::{Refusal, inquiry};
 
 impl Serve for GetGenesis {
     async fn serve(self, context: &mut Context) -> Result<Genesis, Refusal> {

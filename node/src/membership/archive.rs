@@ -6,17 +6,19 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use datacube_client::routing::History;
+use datacube_client::rpc::{Failure, Health, Hedge, race, replay};
 use datacube_overlay::{Id, encoding, routing};
+use datacube_protocol::catalog::{Former, State};
+use datacube_protocol::error::require;
+use datacube_protocol::messages::{GetViews, Poll, Stance};
+use datacube_protocol::views::{Link, Network};
+use datacube_protocol::{Refusal, keyspace};
 use datacube_storage::Reader;
 use tokio::time::sleep;
 
-use crate::catalog::{Former, State};
-use crate::error::require;
-use crate::network::{Link, Network};
 use crate::serve::{Context, Serve};
 use crate::shared::Shared;
-use crate::wire::{Failure, GetViews, Health, Hedge, History, Poll, Stance, race, replay};
-use crate::{Refusal, keyspace};
 
 /// With one more link of the largest kind, a reply still fits in a frame.
 const REPLY_BYTES: usize = 256 << 10;

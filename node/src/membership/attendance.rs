@@ -6,13 +6,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use datacube_overlay::{PublicKey, encoding};
+use datacube_protocol::keyspace;
+use datacube_protocol::messages::Attendance;
+use datacube_protocol::sync::lock;
 use datacube_storage::{Batch, Reader};
 use tokio::time::{Instant, sleep};
 
-use crate::keyspace;
-use crate::runtime::lock;
 use crate::shared::Shared;
-use crate::wire::Attendance;
 
 const SAVE_PERIOD: Duration = Duration::from_secs(300);
 

@@ -4,15 +4,16 @@
 use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex};
 
+use datacube_client::rpc::{Health, Reply};
 use datacube_overlay::{Contact, Era, PublicKey};
+use datacube_protocol::Refusal;
+use datacube_protocol::messages::{Heights, Ping, Pong};
+use datacube_protocol::sync::lock;
 use tokio::time::{Instant, timeout_at};
 
-use crate::Refusal;
 use crate::agreement::custody;
-use crate::runtime::lock;
 use crate::serve::{Context, Serve};
 use crate::shared::{Event, Shared};
-use crate::wire::{Health, Heights, Ping, Pong, Reply};
 
 pub(crate) async fn run(node: Arc<Shared>) {
     // A ping to a dead member outlasts a beat, and the next waits for it.

@@ -6,6 +6,6 @@ pub(crate) mod archive;
 pub(crate) mod attendance;
 pub(crate) mod heartbeat;
 pub(crate) mod motions;
-pub(crate) mod reach;
+mod reach;
 pub(crate) mod routes;
 pub(crate) mod standing;

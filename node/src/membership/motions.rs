@@ -6,17 +6,19 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use datacube_client::rpc::canvass;
 use datacube_overlay::policy::{self, Observer};
 use datacube_overlay::{Change, Member, Signature, View};
+use datacube_protocol::Refusal;
+use datacube_protocol::catalog::{Draft, Effect, Motion, News, Operation, Vote};
+use datacube_protocol::error::require;
+use datacube_protocol::messages::Endorse;
+use datacube_protocol::sync::lock;
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::catalog::{Draft, Effect, Motion, News, Operation, Vote};
-use crate::error::require;
-use crate::runtime::lock;
 use crate::serve::{Context, Serve};
 use crate::shared::{Event, Held, Shared};
-use crate::wire::{Endorse, canvass};
-use crate::{Refusal, succession};
+use crate::succession;
 
 /// A follower this close to the tip has the catalog, and can catch up from the log in a moment.
 const READY_WITHIN_HEIGHTS: u64 = 16;

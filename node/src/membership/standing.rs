@@ -5,16 +5,17 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use datacube_client::quorum::Session;
+use datacube_client::routing::{Reach, reach};
 use datacube_overlay::{Exit, Member, Role};
+use datacube_protocol::catalog::News;
+use datacube_protocol::views::Cluster;
+use datacube_protocol::{Error, Refusal};
 use tokio::time::{sleep, timeout};
 
-use super::reach::{self, Reach};
 use crate::agreement::custody;
-use crate::catalog::News;
-use crate::network::Cluster;
-use crate::session::Session;
 use crate::shared::{Event, Refill, Shared};
-use crate::{Error, Refusal, upkeep};
+use crate::upkeep;
 
 const RETRY: Duration = Duration::from_secs(1);
 const DRAIN_POLL: Duration = Duration::from_millis(100);

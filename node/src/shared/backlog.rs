@@ -4,11 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Mutex;
 use std::time::Duration;
 
+use datacube_client::runtime::Signal;
 use datacube_overlay::Span;
+use datacube_protocol::records::Item;
+use datacube_protocol::sync::lock;
 use tokio::time::{Instant, timeout_at};
-
-use crate::records::Item;
-use crate::runtime::{Signal, lock};
 
 /// Beyond this, chores are forgotten, and a walk finds them again.
 const MAX_CHORES: usize = 16_384;

@@ -1,20 +1,23 @@
 //! The copies, shards and bodies that this node holds.
 
 use std::collections::BTreeSet;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use bytes::Bytes;
+use datacube_client::runtime::Runtime;
 use datacube_overlay::{Id, PublicKey, Signed, encoding};
+use datacube_protocol::error::require;
+use datacube_protocol::records::{Holding, Item, MAX_SHARDS, Rows, SegmentRecord, Upload};
+use datacube_protocol::sync::lock;
+use datacube_protocol::{Refusal, keyspace};
 use datacube_storage::{Batch, Cache, Error, Store};
 
-use super::{Backlog, Quota};
-use crate::error::require;
-use crate::records::{Holding, Item, MAX_SHARDS, Rows, SegmentRecord, Upload};
-use crate::runtime::{Runtime, lock};
-
-use crate::{NodeOptions, Refusal, keyspace};
+use super::backlog::Backlog;
+use super::quota::Quota;
+use crate::node::NodeOptions;
 
 const MAX_KNOWN_DAMAGED: usize = 16_384;
 
@@ -317,10 +320,10 @@ fn keys_of(item: &Item, holding: &Holding) -> Vec<Vec<u8>> {
 
 #[cfg(test)]
 mod tests {
+    use datacube_client::Environment;
     use datacube_storage::MemoryStore;
 
     use super::*;
-    use crate::Environment;
 
     #[tokio::test]
     async fn what_fails_to_be_read_back_is_not_proven_even_if_that_cannot_be_noted() {

@@ -1,21 +1,24 @@
 //! How the other roles see one log: the states that it publishes, and a way to give it events.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use bytes::Bytes;
+use datacube_client::runtime::{Share, Signal};
 use datacube_consensus::{LogId, Message};
 use datacube_overlay::PublicKey;
+use datacube_protocol::catalog::{State, Tip};
+use datacube_protocol::placement::Witnesses;
+use datacube_protocol::records::ObjectName;
+use datacube_protocol::sync::lock;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, timeout};
 
-use super::Reservation;
+use super::shelving::Reservation;
 use crate::callers::Allowance;
-use crate::catalog::{State, Tip};
-use crate::records::ObjectName;
-use crate::runtime::{Share, Signal, lock};
 
 const MAX_WAITING_EVENTS: usize = 1024;
 /// Readers who got different answers ask again at one height, so a few old states are kept. Each
@@ -55,9 +58,6 @@ pub(crate) struct Snapshot {
     pub(crate) tip: Tip,
     pub(crate) _reservation: Reservation,
 }
-
-/// Groups of followers, each with how many of it must have a batch for that to count as registered.
-pub(crate) type Witnesses = Vec<(Vec<PublicKey>, usize)>;
 
 #[derive(Default)]
 struct Confirmations {

@@ -3,13 +3,13 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use datacube_client::runtime::Signal;
 use datacube_consensus::LogId;
 use datacube_overlay::Id;
+use datacube_protocol::catalog::State;
+use datacube_protocol::messages::Heights;
 
-use super::Log;
-use crate::catalog::State;
-use crate::runtime::Signal;
-use crate::wire::Heights;
+use super::log::Log;
 
 /// A log, and its state at one moment.
 #[derive(Clone)]

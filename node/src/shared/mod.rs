@@ -18,30 +18,36 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use datacube_client::rpc::{Atlas, Health, Peers};
+use datacube_client::runtime::{Budget, Lanes, Runtime, Signal, ago};
+use datacube_client::transfer::Fetcher;
 use datacube_overlay::{
     Address, Genesis, Id, Identity, Member, NetworkId, PublicKey, Signable, Signature, Signed,
     placement,
 };
+use datacube_protocol::catalog::{Announcement, Former, Motion, News, Operation, Verifier};
+use datacube_protocol::messages::{Attendance, RepairCounts, Risk};
+use datacube_protocol::sync::lock;
+use datacube_protocol::timers::Tempo;
+use datacube_protocol::views::Cluster;
 use datacube_storage::Cache;
 use tokio::time::Instant;
 
 pub(crate) use self::backlog::{Backlog, Lane};
 pub(crate) use self::disk::Disk;
-pub(crate) use self::log::{Event, Log, Snapshot, Witnesses};
-pub(crate) use self::logs::{Held, Logs};
-pub(crate) use self::owners::{Owners, Standing};
-pub(crate) use self::pace::Pace;
-pub(crate) use self::quota::{Quota, Usage};
-pub(crate) use self::shelving::{Reservation, Shelving};
+pub(crate) use self::log::{Event, Log, Snapshot};
+pub(crate) use self::logs::Held;
+use self::logs::Logs;
+use self::owners::Owners;
+pub(crate) use self::owners::Standing;
+use self::pace::Pace;
+pub(crate) use self::quota::Usage;
+use self::shelving::Shelving;
 pub(crate) use self::suspicions::Suspicions;
-pub(crate) use self::turns::Turns;
+use self::turns::Turns;
+pub(crate) use self::uploads::Stage;
 use self::uploads::Uploads;
 pub(crate) use self::vigil::{BEATS_OF_A_GAP, Vigil};
-use crate::catalog::{Announcement, Former, Motion, News, Operation, Verifier};
-use crate::fetch::Fetcher;
-use crate::network::Cluster;
-use crate::runtime::{Budget, Lanes, Runtime, Signal, Tempo, ago, lock};
-use crate::wire::{Atlas, Attendance, Health, Peers, RepairCounts, Risk};
 
 pub(crate) struct Shared {
     pub(crate) identity: Identity,

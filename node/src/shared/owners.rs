@@ -4,9 +4,8 @@ use std::collections::BTreeMap;
 use std::sync::Mutex;
 
 use datacube_overlay::PublicKey;
+use datacube_protocol::sync::lock;
 use tokio::time::Instant;
-
-use crate::runtime::lock;
 
 const MAX_REMEMBERED: usize = 16_384;
 

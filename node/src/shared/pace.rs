@@ -3,9 +3,8 @@
 use std::sync::Mutex;
 use std::time::Duration;
 
+use datacube_protocol::sync::lock;
 use tokio::time::{Instant, sleep_until};
-
-use crate::runtime::lock;
 
 /// What repair gets while users are busy. It is never nothing, or a busy node would never heal.
 const BYTES_PER_SECOND: f64 = (8 << 20) as f64;

@@ -7,11 +7,10 @@
 
 use std::collections::BTreeMap;
 
+use datacube_client::runtime::Signal;
 use datacube_overlay::PublicKey;
-
-use crate::Refusal;
-use crate::error::require;
-use crate::runtime::Signal;
+use datacube_protocol::Refusal;
+use datacube_protocol::error::require;
 
 pub(crate) type Usage = BTreeMap<PublicKey, u64>;
 

@@ -3,8 +3,8 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use crate::catalog::Generation;
-use crate::runtime::Signal;
+use datacube_client::runtime::Signal;
+use datacube_protocol::catalog::Generation;
 
 #[derive(Default, Clone)]
 pub(crate) struct Shelving(Arc<Signal<Shelves>>);

@@ -10,13 +10,13 @@ use std::time::Duration;
 
 use datacube_consensus::Certificate;
 use datacube_overlay::{Id, PublicKey, encoding};
+use datacube_protocol::keyspace;
+use datacube_protocol::messages::{Challenge, Offence, Suspicion};
+use datacube_protocol::sync::lock;
+use datacube_protocol::timers::Tempo;
 use datacube_storage::{Batch, Store};
 use serde::Serialize;
 use tokio::time::Instant;
-
-use crate::keyspace;
-use crate::runtime::{Tempo, lock};
-use crate::wire::{Challenge, Offence, Suspicion};
 
 const MAX_SUSPECTS: usize = 1024;
 /// Fewer failures do not count, however far apart they are.
@@ -215,14 +215,9 @@ impl Suspicions {
 
     pub(crate) fn report(&self) -> Vec<Suspicion> {
         let cases = lock(&self.cases);
-        let suspicion = |(key, case): (&PublicKey, &Case)| Suspicion {
-            node: *key,
-            offence: case.offence,
-            lasted: case
-                .failing
-                .as_ref()
-                .map_or(Duration::ZERO, |failing| failing.last - failing.first),
-            is_conviction: case.is_conviction(self.timeout),
+        let suspicion = |(key, case): (&PublicKey, &Case)| {
+            let lasted = case.failing.as_ref().map_or(Duration::ZERO, |it| it.last - it.first);
+            Suspicion::new(*key, case.offence, lasted, case.is_conviction(self.timeout))
         };
         cases.iter().map(suspicion).collect()
     }
@@ -230,11 +225,11 @@ impl Suspicions {
 
 #[cfg(test)]
 mod tests {
+    use datacube_protocol::fixtures::{ALICE, network, signed};
+    use datacube_protocol::records::{Kind, ObjectId, Recipe, SegmentRecord, Upload};
     use datacube_storage::MemoryStore;
 
     use super::*;
-    use crate::catalog::tests::{ALICE, network, signed};
-    use crate::records::{Kind, ObjectId, Recipe, SegmentRecord, Upload};
 
     #[tokio::test]
     async fn lacking_what_a_liar_may_withhold_is_no_absence_and_hides_nothing_worse() {

@@ -4,8 +4,8 @@
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, Weak};
 
-use crate::records::{Holding, Item};
-use crate::runtime::lock;
+use datacube_protocol::records::{Holding, Item};
+use datacube_protocol::sync::lock;
 
 type Turn = tokio::sync::Mutex<Promises>;
 

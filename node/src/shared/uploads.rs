@@ -4,13 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use datacube_protocol::catalog::{State, Tables};
+use datacube_protocol::records::Upload;
+use datacube_protocol::sync::lock;
 use datacube_storage::Error;
 use tokio::time::sleep;
 
 use super::Shared;
-use crate::catalog::{State, Tables};
-use crate::records::Upload;
-use crate::runtime::lock;
 
 const KEYS_PER_PAGE: usize = 4096;
 

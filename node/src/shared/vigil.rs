@@ -8,16 +8,17 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use datacube_client::rpc::Sighting;
 use datacube_consensus::LogId;
 use datacube_overlay::{Contact, Exit, PublicKey, encoding};
+use datacube_protocol::keyspace;
+use datacube_protocol::messages::Pong;
+use datacube_protocol::sync::lock;
+use datacube_protocol::views::Cluster;
 use datacube_storage::{Batch, Reader};
 use serde::{Deserialize, Serialize};
 
 use super::Shared;
-use crate::keyspace;
-use crate::network::Cluster;
-use crate::runtime::lock;
-use crate::wire::{Pong, Sighting};
 
 /// After so long out of touch, a node may have missed being told of something.
 pub(crate) const BEATS_OF_A_GAP: u32 = 4;

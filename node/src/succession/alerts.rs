@@ -4,14 +4,16 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use datacube_client::routing::VIEW_PATIENCE;
 use datacube_overlay::{Exit, Member, Role};
+use datacube_protocol::Refusal;
+use datacube_protocol::messages::Alert;
 use futures_util::{StreamExt, stream};
 use tokio::time::Instant;
 
 use crate::serve::{Context, Serve};
 use crate::shared::Shared;
-use crate::wire::{Alert, VIEW_PATIENCE};
-use crate::{Refusal, upkeep};
+use crate::upkeep;
 
 const CALLS_AT_ONCE: usize = 32;
 

@@ -1,10 +1,11 @@
 //! What a catalog may not lose, since a hostile quorum can certify a snapshot with anything in it.
 
-use crate::catalog::{Entry, Operation, State, Tables};
-use crate::records::{Fate, Upload};
+use datacube_protocol::catalog::{Entry, Operation, State, Tables};
+use datacube_protocol::messages::Offence;
+use datacube_protocol::records::{Fate, Upload};
+use datacube_protocol::{Error, Refusal};
+
 use crate::shared::Shared;
-use crate::wire::Offence;
-use crate::{Error, Refusal};
 
 /// Fails if `current` no longer has an upload as bound that `entry` of `old` shows to be. Only its owner's
 /// release ends that. `is_shared` says that `current` has the very same entry.

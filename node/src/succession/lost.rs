@@ -4,12 +4,12 @@
 use std::sync::Arc;
 
 use datacube_overlay::{Contact, Era, Exit, Member};
+use datacube_protocol::messages::Ping;
+use datacube_protocol::sync::lock;
+use datacube_protocol::views::Network;
 use tokio::time::{sleep, timeout};
 
-use crate::network::Network;
-use crate::runtime::lock;
 use crate::shared::{Shared, Vigil};
-use crate::wire::Ping;
 
 const MAX_LOST: usize = 64;
 const BEATS_PER_CALL: u32 = 4;

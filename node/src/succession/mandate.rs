@@ -7,18 +7,20 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
+use datacube_client::routing::History;
+use datacube_client::rpc::canvass;
 use datacube_consensus::LogId;
 use datacube_overlay::policy::{self, Observer};
 use datacube_overlay::{Member, Signature, View, encoding};
+use datacube_protocol::Refusal;
+use datacube_protocol::catalog::Vote;
+use datacube_protocol::error::require;
+use datacube_protocol::messages::Reseat;
+use datacube_protocol::views::{Cluster, Link, Mandate, Reseating, Seal};
 use tokio::time::{sleep, timeout};
 
-use crate::Refusal;
-use crate::catalog::Vote;
-use crate::error::require;
-use crate::network::{Cluster, Link, Mandate, Reseating, Seal};
 use crate::serve::{Context, Serve};
 use crate::shared::{Held, Shared};
-use crate::wire::{History, Reseat, canvass};
 
 const PATIENCE: Duration = Duration::from_secs(2);
 

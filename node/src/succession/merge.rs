@@ -5,19 +5,21 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
+use datacube_client::quorum::{Session, record_segment};
 use datacube_overlay::Signed;
+use datacube_protocol::catalog::{
+    Draft, Effect, Entry, Fact, Former, Operation, State, Tables, parse,
+};
+use datacube_protocol::records::{SegmentRecord, Upload};
+use datacube_protocol::{Error, Refusal};
 use datacube_storage::{Batch, Error as StoreError};
 use futures_util::{StreamExt, stream};
 use tokio::time::sleep;
 
 use super::forgery;
 use crate::agreement::custody;
-use crate::catalog::{Draft, Effect, Entry, Fact, Former, Operation, State, Tables, Vote, parse};
-use crate::records::{CopyReceipt, SegmentRecord, Upload};
-use crate::session::Session;
 use crate::shared::{Held, Shared};
-use crate::wire::{Peers, Witness, canvass};
-use crate::{Error, Refusal, collect, inquiry};
+use crate::{collect, inquiry};
 
 const KEYS_PER_PAGE: usize = 256;
 const OPERATIONS_AT_ONCE: usize = 32;
@@ -231,20 +233,4 @@ async fn merge_segment(node: &Arc<Shared>, record: Signed<SegmentRecord>) -> Res
         Error::Refused(refusal) if is_final(&refusal) => Ok(()),
         error => Err(error),
     })
-}
-
-/// Has the voters of a segment's home find it, check it against `record`, and agree on that.
-pub(crate) async fn record_segment(
-    peers: &Peers,
-    record: &Signed<SegmentRecord>,
-) -> Result<(), Error> {
-    let (key, home) = (record.unverified().key, peers.atlas().owner(&record.unverified().key));
-    let (request, receipt) = (Witness(record.clone()), CopyReceipt(record));
-    let is_enough = |receipts: &[Vote]| receipts.len() >= home.quorum();
-    let receipts = canvass(peers, home.view().voters(), request, &receipt, None, is_enough).await;
-    let operation = Operation::Record {
-        record: record.clone(),
-        receipts: receipts.ok_or(Error::Unreadable(key))?,
-    };
-    Session(peers.clone()).submit(&operation).await.map(drop)
 }

@@ -16,9 +16,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use datacube_overlay::{View, policy};
+use datacube_protocol::views::Cluster;
 
-pub(crate) use self::merge::record_segment;
-use crate::network::Cluster;
 use crate::shared::Shared;
 
 /// Time for every survivor and guardian to get to the highest decision that any has.

@@ -4,11 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use datacube_overlay::Id;
+use datacube_protocol::messages::GetHoldings;
+use datacube_protocol::placement::{self, Duties};
+use datacube_protocol::records::{Holding, Item, SegmentRecord};
 
-use crate::duty::{self, Duties};
-use crate::records::{Holding, Item, SegmentRecord};
 use crate::shared::Shared;
-use crate::wire::GetHoldings;
 
 /// What is left of an item where it belongs, by the word of those holders that answer. Shards inside
 /// its home do not count, since they would be lost with it.
@@ -36,7 +36,8 @@ impl Census {
 
 pub(super) async fn of_segments(node: &Arc<Shared>, records: &[SegmentRecord]) -> Vec<Census> {
     let network = node.atlas().network();
-    let duties = records.iter().map(|it| (Item::Segment(it.key), duty::of_segment(&network, it)));
+    let duties =
+        records.iter().map(|it| (Item::Segment(it.key), placement::of_segment(&network, it)));
     take(node, duties.collect()).await
 }
 

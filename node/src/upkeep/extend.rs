@@ -7,13 +7,14 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use datacube_client::quorum::record_segment;
 use datacube_overlay::{PublicKey, Signed};
+use datacube_protocol::Error;
+use datacube_protocol::placement::{self, Choice};
+use datacube_protocol::records::{Item, MAX_SHARDS, SegmentRecord};
 
 use super::census;
-use crate::duty::{self, Choice};
-use crate::records::{Item, MAX_SHARDS, SegmentRecord};
 use crate::shared::Shared;
-use crate::{Error, succession};
 
 const SHARDS_PER_STEP: usize = 8;
 
@@ -25,7 +26,8 @@ pub(super) async fn round(
 ) -> Result<(), Error> {
     let (record, network) = (signed.unverified(), node.atlas().network());
     let would_do = |total: &u32| {
-        let duties = duty::of_shards_up_to(&network, record, Choice::First, *total).into_iter();
+        let duties =
+            placement::of_shards_up_to(&network, record, Choice::First, *total).into_iter();
         let willing = duties.filter(|(holder, _)| !refused.contains(&holder.contact.key));
         has_margin(record, &willing.flat_map(|(_, due)| due.shards).collect())
     };
@@ -40,8 +42,7 @@ pub(super) async fn round(
     let extend = move || {
         reading.disk.read_whole(&Item::Segment(record.key)).map(|copy| record.extended(&copy, more))
     };
-    succession::record_segment(&node.peers, &signed.amended(node.runtime.offload(extend).await?))
-        .await
+    record_segment(&node.peers, &signed.amended(node.runtime.offload(extend).await?)).await
 }
 
 /// Whether the shards that are in place lack their margin.

@@ -8,19 +8,22 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use datacube_client::rpc::Failure;
 use datacube_overlay::{Contact, Member, Signed, transport};
+use datacube_protocol::error::require;
+use datacube_protocol::messages::Offer;
+use datacube_protocol::placement::{self, Duties};
+use datacube_protocol::records::{Holding, Item, SegmentRecord};
+use datacube_protocol::{Error, Refusal};
 use futures_util::future::join_all;
 use tokio::time::{Instant, timeout};
 
 use super::obtain;
+use super::relist::has_vacancy;
 use super::tend::Subject;
-use crate::duty::{self, Duties};
-use crate::error::require;
-use crate::records::{Holding, Item, SegmentRecord};
+use crate::keeper;
 use crate::serve::{Context, Serve};
 use crate::shared::{Disk, Shared};
-use crate::wire::{Failure, Offer};
-use crate::{Error, Refusal, keeper};
 
 /// A holder that takes longer goes on by itself, and is not asked again for as long.
 const OFFER_PATIENCE: Duration = Duration::from_secs(30);
@@ -79,7 +82,7 @@ fn listed_heirs<'a>(
     }
     let is_enough = duties.len() == record.shares().len()
         && record.is_within(duties.iter().map(|(_, due)| due))
-        && !super::has_vacancy(node, record);
+        && !has_vacancy(node, record);
     // Its own share has just been fetched, if it lacked it.
     is_enough.then(|| duties.iter().filter(|(holder, _)| holder.id != node.id).cloned().collect())
 }
@@ -161,7 +164,7 @@ impl Serve for Offer {
         require(subject.is_known(), Refusal::Missing)?;
         let is_due = |subject: &Subject| {
             let network = node.atlas().network();
-            holding.without(&duty::share(&subject.duties(&network), &node.key)).is_empty()
+            holding.without(&placement::share(&subject.duties(&network), &node.key)).is_empty()
         };
         if !is_due(&subject) {
             subject.survey(&node, Instant::now()).await;

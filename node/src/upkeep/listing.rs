@@ -7,20 +7,21 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use bytes::Bytes;
+use datacube_client::rpc::Failure;
 use datacube_overlay::encoding::encode;
 use datacube_overlay::{Contact, Signed, Span};
+use datacube_protocol::catalog::{Generation, State, Tables, segment_in};
+use datacube_protocol::error::require;
+use datacube_protocol::keyspace::{self, STAGED_RECORDS};
+use datacube_protocol::messages::{MAX_ITEMS, Ping};
+use datacube_protocol::records::{Item, SegmentRecord, verify_segment};
+use datacube_protocol::views::Cluster;
+use datacube_protocol::{Refusal, placement};
 use datacube_storage::Batch;
 use tokio::time::Instant;
 
-use crate::agreement::snapshot::{self, Pages};
-use crate::catalog::{Generation, State, Tables, segment_in};
-use crate::error::require;
-use crate::keyspace::{self, STAGED_RECORDS};
-use crate::network::Cluster;
-use crate::records::{Item, SegmentRecord, verify_segment};
+use crate::agreement::{Pages, snapshot};
 use crate::shared::{Disk, Shared};
-use crate::wire::{Failure, MAX_ITEMS, Ping};
-use crate::{Refusal, duty};
 
 /// The parts of the network whose catalogs have been read.
 #[derive(Default)]
@@ -174,7 +175,7 @@ fn needed(
     let (network, mut needed) = (node.atlas().network(), Vec::new());
     for signed in records.into_iter().filter(|it| it.unverified().is_well_formed()) {
         let record = signed.unverified();
-        let due = duty::share(&duty::of_segment(&network, record), &node.key);
+        let due = placement::share(&placement::of_segment(&network, record), &node.key);
         let is_lacking = !due.is_empty()
             && !due.without(&node.disk.holding(&Item::Segment(record.key))?).is_empty();
         if is_lacking

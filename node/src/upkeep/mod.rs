@@ -23,19 +23,19 @@ mod walk;
 use std::sync::Arc;
 use std::time::Duration;
 
+use datacube_client::runtime::ago;
 use datacube_overlay::Role;
+use datacube_protocol::records::Item;
 use futures_util::{StreamExt, stream};
 use tokio::time::{Instant, sleep};
 
 pub(crate) use self::extend::is_short;
 pub(crate) use self::obtain::whole;
 pub(crate) use self::relist::{has_vacancy, is_fair, relist};
-pub(crate) use self::risk::{COUNT_PATIENCE, recount, risk};
+pub(crate) use self::risk::{recount, risk};
 pub(crate) use self::tend::private_repairs_due;
 use self::tend::{Aim, tend};
 use self::walk::Walk;
-use crate::records::Item;
-use crate::runtime::ago;
 use crate::shared::{Lane, Shared};
 
 const CHORES_AT_ONCE: usize = 3;

@@ -6,20 +6,23 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
-use datacube_overlay::{Contact, Id, Signed, placement};
+use datacube_client::rpc::{Hedge, race};
+use datacube_client::runtime::waiting_on_peer;
+use datacube_client::transfer::{Sought, VerifiedShards};
+use datacube_overlay::placement::ranked;
+use datacube_overlay::{Contact, Id, Signed};
+use datacube_protocol::error::require;
+use datacube_protocol::messages::{Cached, GetRecord, Offer};
+use datacube_protocol::records::{Holding, Item, SegmentRecord};
+use datacube_protocol::{Error, Refusal, keyspace, placement};
 use futures_util::future::join_all;
 use tokio::time::timeout;
 
 use super::tend::Subject;
 use super::{hand_over, regenerate};
-use crate::duty;
-use crate::fetch::{Sought, VerifiedShards};
-use crate::records::{Holding, Item, SegmentRecord};
-use crate::runtime::waiting_on_peer;
+use crate::keeper;
 use crate::serve::SLOW_WORK;
 use crate::shared::{Disk, Shared};
-use crate::wire::{Cached, GetRecord, Hedge, Offer, race};
-use crate::{Error, Refusal, keeper, keyspace};
 
 const TELLING_PATIENCE: Duration = Duration::from_millis(200);
 
@@ -65,9 +68,8 @@ pub(super) async fn defer(node: &Shared, subject: &Subject) -> Option<Contact> {
     let segment = subject.item.position();
     let home = node.atlas().owner(&segment);
     // Each waits only for one before it, so none can wait for itself.
-    let before = placement::ranked(home.view().core(), &segment)
-        .into_iter()
-        .take_while(|member| member.id != node.id);
+    let before =
+        ranked(home.view().core(), &segment).into_iter().take_while(|member| member.id != node.id);
     let mut before = before.map(|member| member.contact.clone());
     let first = before.find(|peer| {
         node.peers.is_worth_waiting_for(peer) && node.suspicions.lasted(&peer.key).is_zero()
@@ -123,7 +125,7 @@ async fn shards(
     giver: Option<Contact>,
 ) -> Result<VerifiedShards, Error> {
     let (record, network) = (signed.unverified(), node.atlas().network());
-    let mut twins = duty::of_segment(&network, record);
+    let mut twins = placement::of_segment(&network, record);
     twins.retain(|(twin, due)| {
         twin.id != node.id && due.shards.iter().any(|index| wanted.contains(index))
     });
@@ -158,7 +160,7 @@ pub(crate) async fn whole(
     giver: Option<Contact>,
 ) -> Result<Bytes, Error> {
     let (reading, record) = (node.clone(), signed.unverified().clone());
-    crate::error::require(!record.kind.is_private(), Refusal::Missing)?;
+    require(!record.kind.is_private(), Refusal::Missing)?;
     if let Some((_, segment)) = node.disk.cached(&record.key) {
         return Ok(segment);
     }
@@ -201,7 +203,7 @@ pub(super) async fn record(node: &Arc<Shared>, key: Id) -> Option<Signed<Segment
     );
     let found = race(&node.peers, &hedge, &members, |member| async move {
         let (record, _) = node.peers.call(member, GetRecord(key)).await?;
-        crate::error::require(record.unverified().key == key, Refusal::Mismatch)?;
+        require(record.unverified().key == key, Refusal::Mismatch)?;
         Ok(keeper::require_genuine(node, &record, Vec::new()).await.map(|()| record)?)
     });
     found.await.ok()

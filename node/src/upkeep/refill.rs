@@ -8,6 +8,9 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use datacube_protocol::messages::Alert;
+use datacube_protocol::records::Item;
+use datacube_protocol::{Error, Refusal, keyspace, placement};
 use datacube_storage::Batch;
 use futures_util::{StreamExt, stream};
 use tokio::time::{Instant, sleep, timeout};
@@ -17,10 +20,7 @@ use super::tend::{Aim, Subject, tend};
 use super::walk::Walk;
 use super::{CHORES_PER_PAGE, census, obtain};
 use crate::agreement::custody;
-use crate::records::Item;
 use crate::shared::{Refill, Shared};
-use crate::wire::Alert;
-use crate::{Error, Refusal, duty, keyspace};
 
 /// Small items take round trips and little else. Large ones also wait for memory.
 const FETCHES_AT_ONCE: usize = 16;
@@ -151,7 +151,7 @@ async fn next_lacking(node: &Arc<Shared>, walk: &mut Walk) -> Result<Option<Vec<
 }
 
 fn is_lacking(node: &Shared, subject: &Subject) -> bool {
-    let due = duty::share(&subject.duties(&node.atlas().network()), &node.key);
+    let due = placement::share(&subject.duties(&node.atlas().network()), &node.key);
     subject.is_known() && !due.without(&subject.held).is_empty()
 }
 

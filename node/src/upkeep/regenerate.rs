@@ -6,21 +6,21 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use datacube_client::rpc::Round;
+use datacube_client::transfer::VerifiedShards;
 use datacube_codec::regenerating::Code;
 use datacube_overlay::{Contact, Signed};
 use datacube_planner::regenerating::Way;
+use datacube_protocol::error::require;
+use datacube_protocol::messages::{GetHelp, Offence, RepairCounts};
+use datacube_protocol::records::SegmentRecord;
+use datacube_protocol::sync::lock;
+use datacube_protocol::{Error, Refusal, placement};
 use tokio::time::timeout;
 
 use super::{census, obtain};
-use crate::duty;
-use crate::error::require;
-use crate::fetch::VerifiedShards;
-use crate::records::SegmentRecord;
-use crate::runtime::lock;
 use crate::serve::{Context, Serve};
 use crate::shared::Shared;
-use crate::wire::{GetHelp, Offence, RepairCounts, Round};
-use crate::{Error, Refusal};
 
 const PATIENCE: Duration = Duration::from_secs(20);
 
@@ -117,7 +117,7 @@ async fn gather(
 ) -> Option<Help> {
     let census = census::of_segments(node, std::slice::from_ref(record)).await.pop()?;
     let (network, needed) = (node.atlas().network(), code.helpers() as usize);
-    let mut duties = duty::of_segment(&network, record);
+    let mut duties = placement::of_segment(&network, record);
     duties.retain(|(holder, _)| !node.suspicions.is_guilty(&holder.contact.key));
     let helpers = duties
         .iter()

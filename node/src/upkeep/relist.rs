@@ -4,20 +4,20 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use datacube_client::quorum::record_segment;
+use datacube_client::runtime::ago;
 use datacube_overlay::{Id, Member, Role, Signed};
+use datacube_protocol::catalog::Tables;
+use datacube_protocol::error::require;
+use datacube_protocol::messages::{GetReport, MAX_ITEMS};
+use datacube_protocol::placement::{self, Wishes, roster};
+use datacube_protocol::records::{Item, Roster, SegmentRecord};
+use datacube_protocol::{Error, Refusal};
 use tokio::time::{Instant, sleep};
 
 use super::tend::Subject;
 use super::{census, hand_over};
-use crate::catalog::Tables;
-use crate::duty;
-use crate::duty::roster::{self, Wishes};
-use crate::error::require;
-use crate::records::{Item, Roster, SegmentRecord};
-use crate::runtime::ago;
 use crate::shared::Shared;
-use crate::wire::{GetReport, MAX_ITEMS};
-use crate::{Error, Refusal, succession};
 
 /// Each of the core waits so many more retries than the one before it.
 const RETRIES_PER_PLACE: u32 = 3;
@@ -42,7 +42,7 @@ async fn relist_with(
     returning: &[Id],
 ) -> Result<Option<Signed<SegmentRecord>>, Error> {
     let record = signed.unverified();
-    duty::survey(&node.peers, record, ago(node.beat())).await;
+    node.peers.survey_holders(record, ago(node.beat())).await;
     let is_open = |member: &Member| is_open(node, member);
     let favourite = node.last_reader(&record.key);
     let wishes = Wishes { is_open: &is_open, failed, favourite, returning };
@@ -50,7 +50,7 @@ async fn relist_with(
         return Ok(None);
     };
     let next = signed.amended(record.with_roster(next));
-    succession::record_segment(&node.peers, &next).await.map(|()| Some(next))
+    record_segment(&node.peers, &next).await.map(|()| Some(next))
 }
 
 fn is_open(node: &Shared, member: &Member) -> bool {
@@ -97,7 +97,7 @@ pub(crate) fn has_vacancy(node: &Shared, record: &SegmentRecord) -> bool {
 /// The holders that have failed this node's challenges for so many membership timeouts.
 fn failing(node: &Shared, record: &SegmentRecord, timeouts: u32) -> Vec<Id> {
     let (network, limit) = (node.atlas().network(), node.tempo().timeout() * timeouts);
-    let holders = duty::of_segment(&network, record).into_iter().map(|(holder, _)| holder);
+    let holders = placement::of_segment(&network, record).into_iter().map(|(holder, _)| holder);
     holders
         .filter(|holder| node.suspicions.unmended_for(&holder.contact.key) > limit)
         .map(|holder| holder.id)
@@ -124,7 +124,7 @@ pub(super) async fn revise(
     }
     let Some(new) = relist_with(node, &old, &failed, &returning).await? else { return Ok(false) };
     let (network, before) = (node.atlas().network(), old.unverified().shares());
-    let mut newcomers = duty::of_segment(&network, new.unverified());
+    let mut newcomers = placement::of_segment(&network, new.unverified());
     newcomers.retain(|(holder, due)| {
         new.unverified().kind.is_archive() && before.get(&holder.id) != Some(due)
     });
@@ -139,7 +139,7 @@ pub(super) async fn revise(
 pub(crate) async fn is_fair(node: &Arc<Shared>, agreed: &SegmentRecord, next: &Roster) -> bool {
     let proposed = agreed.with_roster(next.clone());
     for since in [node.lately(), Instant::now()] {
-        duty::survey(&node.peers, &proposed, since).await;
+        node.peers.survey_holders(&proposed, since).await;
         if roster::is_fair(&node.atlas().network(), agreed, next, |_| false) {
             return true;
         }
@@ -186,7 +186,7 @@ fn muster_page(node: &Shared, after: Option<Vec<u8>>) -> Option<Vec<u8>> {
     let (segments, last) = held.state.segments(after.as_deref(), MAX_ITEMS).ok()?;
     for signed in segments.iter().filter_map(|key| held.state.segment(key).ok()?) {
         let record = signed.unverified();
-        let left = duty::of_segment(&network, record).len();
+        let left = placement::of_segment(&network, record).len();
         if record.kind.is_listed()
             && (left < record.shares().len()
                 || roster::next(&network, record, &Wishes::default()).is_some())

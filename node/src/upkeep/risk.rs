@@ -5,26 +5,25 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::time::Duration;
 
-use datacube_overlay::{Id, Member, PublicKey, Role, Signed, placement};
+use datacube_client::routing::VIEW_PATIENCE;
+use datacube_overlay::placement::ranked;
+use datacube_overlay::{Id, Member, PublicKey, Role, Signed};
+use datacube_protocol::Refusal;
+use datacube_protocol::catalog::Tables;
+use datacube_protocol::messages::{COUNT_PATIENCE, GetRisk, MAX_ITEMS, Ping, Risk};
+use datacube_protocol::placement::{self, Choice, roster};
+use datacube_protocol::records::{Item, SegmentRecord, Upload};
+use datacube_protocol::views::Network;
 use futures_util::future::join_all;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::REST_PER_COUNT;
 use super::census::{self, Census};
 use super::tend::{lacks_holders, note_private};
-use crate::catalog::Tables;
-use crate::duty::{self, Choice, roster};
-use crate::network::Network;
-use crate::records::{Item, SegmentRecord, Upload};
+use crate::collect;
 use crate::serve::{Context, Serve};
 use crate::shared::{Gauge, Shared};
-use crate::wire::{GetRisk, MAX_ITEMS, Ping, Risk, VIEW_PATIENCE};
-use crate::{Refusal, collect};
-
-/// An asker waits this long for a new count, and then gets the last.
-pub(crate) const COUNT_PATIENCE: Duration = Duration::from_secs(4);
 
 impl Serve for GetRisk {
     async fn serve(self, context: &mut Context) -> Result<Risk, Refusal> {
@@ -109,16 +108,19 @@ async fn count(node: &Arc<Shared>) -> Option<Risk> {
         (items, after) = node.runtime.offload(move || page(&reading, &up, after)).await?;
         let known = node.atlas().network();
         let records = items.iter().filter_map(|(_, record)| Some(record.as_ref()?.unverified()));
-        let places = records.flat_map(|it| duty::places(&known, it, Choice::First));
+        let places = records.flat_map(|it| placement::places(&known, it, Choice::First));
         let places = BTreeMap::from_iter(places.map(|at| (known.owner(&at).view().span(), at)));
         node.peers.survey(places.into_values(), node.lately(), VIEW_PATIENCE).await;
 
         let network = node.atlas().network();
         let subjects = items.iter().map(|(item, record)| match (item, record) {
-            (Item::Body(key), _) => (item.clone(), duty::of_body(&network, key)),
+            (Item::Body(key), _) => (item.clone(), placement::of_body(&network, key)),
             (_, record) => (
                 item.clone(),
-                record.iter().flat_map(|it| duty::of_segment(&network, it.unverified())).collect(),
+                record
+                    .iter()
+                    .flat_map(|it| placement::of_segment(&network, it.unverified()))
+                    .collect(),
             ),
         });
         let found = census::take(node, subjects.collect()).await;
@@ -188,8 +190,7 @@ fn page(node: &Shared, core: &[Member], after: Option<Vec<u8>>) -> Option<Page> 
     let held = node.logs.at(&node.id)?;
     let rows = held.state.items(after.as_deref(), MAX_ITEMS).ok()?;
     let last = rows.last().map(|(key, _)| key.clone());
-    let is_first =
-        |seed: &Id| placement::ranked(core, seed).first().is_some_and(|it| it.id == node.id);
+    let is_first = |seed: &Id| ranked(core, seed).first().is_some_and(|it| it.id == node.id);
     let own = |item: Item| match &item {
         Item::Body(key) => is_first(&key.seed()).then_some((item, None)),
         Item::Segment(key) if is_first(key) => {
@@ -205,7 +206,7 @@ fn page(node: &Shared, core: &[Member], after: Option<Vec<u8>>) -> Option<Page> 
 /// Whether anyone on its roster has departed, or the roster is in too few clusters.
 fn is_misplaced(network: &Network, record: &SegmentRecord) -> bool {
     record.kind.is_listed()
-        && (duty::of_segment(network, record).len() < record.shares().len()
+        && (placement::of_segment(network, record).len() < record.shares().len()
             || roster::is_gathered(network, record, record.roster.holders.iter().flatten()))
 }
 

@@ -3,19 +3,23 @@
 
 use std::sync::Arc;
 
+use datacube_client::routing::VIEW_PATIENCE;
+use datacube_client::rpc::Failure;
 use datacube_overlay::{Id, Member, PublicKey, Role, Signed};
+use datacube_protocol::catalog::Fact;
+use datacube_protocol::placement::{self, Choice, Duties};
+use datacube_protocol::records::{
+    Holding, INLINE_BYTES, Item, SegmentRecord, Upload, verify_segment,
+};
+use datacube_protocol::sync::lock;
+use datacube_protocol::views::Network;
+use datacube_protocol::{Error, Refusal};
 use tokio::time::Instant;
 
 use super::{extend, hand_over, obtain, relist};
-use crate::catalog::Fact;
-use crate::duty::{self, Choice, Duties};
-use crate::network::Network;
-use crate::records::{Holding, INLINE_BYTES, Item, SegmentRecord, Upload, verify_segment};
-use crate::runtime::lock;
 use crate::serve::agreed_record;
 use crate::shared::{Disk, Shared};
-use crate::wire::{Failure, VIEW_PATIENCE};
-use crate::{Error, Refusal, collect, inquiry};
+use crate::{collect, inquiry};
 
 /// A node keeps count of no more private segments that are short.
 const MAX_OWED: usize = 16_384;
@@ -119,9 +123,9 @@ impl Subject {
 
     pub(super) fn duties<'a>(&self, network: &'a Network) -> Duties<'a> {
         match (&self.item, &self.record) {
-            (Item::Body(key), _) => duty::of_body(network, key),
-            (Item::Segment(_), Some(record)) => duty::of_segment(network, record.unverified()),
-            (Item::Segment(key), None) => duty::of_copies(network, key),
+            (Item::Body(key), _) => placement::of_body(network, key),
+            (Item::Segment(_), Some(record)) => placement::of_segment(network, record.unverified()),
+            (Item::Segment(key), None) => placement::of_copies(network, key),
         }
     }
 
@@ -134,8 +138,10 @@ impl Subject {
             (Item::Body(key), _) => network.owner(&key.position()).view().span().borders().to_vec(),
             // A keeper's share follows from the home's view and its own. If each looked up all the
             // others too, that would be most of what a large network does.
-            _ if !is_home && duty::share(&self.duties(&network), &node.key) == self.held => return,
-            (_, Some(record)) => duty::places(&network, record.unverified(), Choice::First),
+            _ if !is_home && placement::share(&self.duties(&network), &node.key) == self.held => {
+                return;
+            }
+            (_, Some(record)) => placement::places(&network, record.unverified(), Choice::First),
             _ => Vec::new(),
         };
         node.peers.survey(others, since, VIEW_PATIENCE).await;
@@ -181,7 +187,7 @@ pub(super) async fn tend(
     };
     let network = node.atlas().network();
     let duties = subject.duties(&network);
-    let due = duty::share(&duties, &node.key);
+    let due = placement::share(&duties, &node.key);
     let surplus = subject.stored.without(&due);
     // What its home has not recorded is of an upload that is still going on, or has been given up.
     let doubt = match (&subject.record, item) {
@@ -306,7 +312,7 @@ async fn supply(
 
 /// Whether some shard of a private segment is neither in the cloud nor due to any member.
 pub(super) fn lacks_holders(network: &Network, record: &SegmentRecord) -> bool {
-    let duties = duty::of_segment(network, record);
+    let duties = placement::of_segment(network, record);
     let placed: usize = duties.iter().map(|(_, due)| due.shards.len()).sum();
     placed < (record.shards() - record.kind.in_cloud()) as usize
 }
@@ -357,7 +363,7 @@ async fn collect(node: &Arc<Shared>, subject: &Subject) -> Result<bool, Error> {
 /// every shard. A keeper answers for the twins of its own.
 fn relying<'a>(node: &Shared, is_first: bool, duties: &Duties<'a>) -> Duties<'a> {
     let (due, others) = (
-        duty::share(duties, &node.key),
+        placement::share(duties, &node.key),
         duties.iter().filter(|(holder, _)| holder.contact.key != node.key),
     );
     let concern = |theirs: &Holding| {

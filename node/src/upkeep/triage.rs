@@ -5,12 +5,12 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use datacube_overlay::Role;
+use datacube_protocol::catalog::Tables;
+use datacube_protocol::messages::MAX_ITEMS;
+use datacube_protocol::records::{Item, SegmentRecord};
 
 use super::census;
-use crate::catalog::Tables;
-use crate::records::{Item, SegmentRecord};
 use crate::shared::Shared;
-use crate::wire::MAX_ITEMS;
 
 /// The rest are found by the walk that follows.
 const MAX_URGENT: usize = 65_536;

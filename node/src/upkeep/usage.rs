@@ -4,13 +4,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use datacube_overlay::PublicKey;
+use datacube_protocol::catalog::{Entry, Operation, State, Tables};
+use datacube_protocol::keyspace::{RECORDS, pending_deletion};
+use datacube_protocol::records::{Holding, Item, Upload};
 use datacube_storage::Error;
 use tokio::time::{Instant, sleep};
 
 use super::REST_PER_COUNT;
-use crate::catalog::{Entry, Operation, State, Tables};
-use crate::keyspace::{RECORDS, pending_deletion};
-use crate::records::{Holding, Item, Upload};
 use crate::shared::{Shared, Usage};
 
 const PAGE_ENTRIES: usize = 1024;

@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use datacube_overlay::Id;
+use datacube_protocol::catalog::parse;
+use datacube_protocol::keyspace::{BODIES, COPIES, RECORDS, record};
+use datacube_protocol::records::Item;
 use datacube_storage::Error;
 
-use crate::catalog::parse;
-use crate::keyspace::{BODIES, COPIES, RECORDS, record};
-use crate::records::Item;
 use crate::shared::Shared;
 
 const HELD: [u8; 3] = [BODIES, COPIES, RECORDS];

@@ -1,0 +1,117 @@
+//! Using an invitation, and giving up the place that it gave.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use datacube_overlay::{Address, Application, Id, Identity, Invitation, Signed, Transport};
+use datacube_protocol::catalog::{Announcement, News, Operation, Stage, Vouched};
+use datacube_protocol::messages::{GetGenesis, Vouch};
+use datacube_protocol::views::Network;
+use datacube_protocol::{Error, Refusal};
+
+use crate::client::Client;
+use crate::quorum::{Attempts, Tally, ask_voters, to_error};
+use crate::routing::History;
+use crate::rpc::{Failure, Hedge, Peers, race};
+use crate::runtime::{Environment, Runtime};
+
+const INTRODUCTIONS: usize = 2;
+
+impl Client {
+    /// Has `owner` admitted to a network, and with it a node at an address if the invitation is for
+    /// one. `transport` must prove the owner's key.
+    ///
+    /// If this is cut short, call it again with the same keys.
+    pub async fn join(
+        invitation: &Invitation,
+        owner: &Identity,
+        node: Option<(&Identity, Address)>,
+        transport: Arc<dyn Transport>,
+        environment: Environment,
+    ) -> Result<Network, Error> {
+        let application = invitation.apply(owner, node).map_err(Refusal::Invalid)?;
+        let network = introduce(invitation, &transport, &environment).await?;
+        let client = Self::new(owner.clone(), network, transport, environment);
+        client.admit(&application, Stage::Ticket).await?;
+        if owner.public_key() != client.network().genesis().first_owner {
+            client.admit(&application, Stage::Owner).await?;
+        }
+        Ok(client.network())
+    }
+
+    /// Tells the network that the node at `id` is leaving for good. The node then hands over what
+    /// it has, and must keep running until [`Node::left`](crate::Node::left).
+    pub async fn retire(&self, id: Id, node: &Identity) -> Result<(), Error> {
+        let announcement = Announcement { id, epoch: 0, news: News::Leave };
+        let signed = Signed::new(announcement, node, self.network().id());
+        self.0.session.submit(&Operation::Announce(signed)).await.map(drop)
+    }
+
+    async fn admit(&self, application: &Application, stage: Stage) -> Result<(), Error> {
+        let (session, position) = (&self.0.session, stage.position(application));
+        let (request, mut attempts) =
+            (Vouch { application: application.clone().into(), stage }, Attempts::new(position));
+        loop {
+            let (cluster, mut vouches) = (self.peers().atlas().owner(&position), Vec::new());
+            let mut round = ask_voters(self.peers(), &cluster, &request, &Bytes::new());
+            let tally = Tally::of(&mut round, &cluster, &attempts, |member, reply| {
+                let vouch = reply.result?;
+                let is_genuine = member.key.verify(
+                    cluster.view().network(),
+                    &Vouched(application, stage, vouch.time),
+                    &vouch.signature,
+                );
+                (is_genuine.is_ok() && vouch.voter == member.key)
+                    .then(|| vouches.push(vouch))
+                    .ok_or(Failure::Lied)
+            });
+            let mut tally = tally.await;
+            drop(round);
+            if let Some(verdict) = session.conclude(&cluster, &mut tally, Refusal::is_passing) {
+                verdict?;
+                match session
+                    .submit(&Operation::Admit { application: application.clone(), stage, vouches })
+                    .await
+                {
+                    // The voters have changed, and those vouches are no longer a quorum of them.
+                    Err(Error::Refused(Refusal::OutOfStep)) => {}
+                    outcome => return outcome.map(drop),
+                }
+            }
+            session.recover(&mut attempts, &cluster, &tally).await?;
+        }
+    }
+}
+
+/// The network as one of the invitation's contacts knows it, verified back to the invitation's id.
+async fn introduce(
+    invitation: &Invitation,
+    transport: &Arc<dyn Transport>,
+    environment: &Environment,
+) -> Result<Network, Error> {
+    let runtime = Runtime::new(environment.clone());
+    let _ends = runtime.guard();
+    let first = invitation.contacts().first().ok_or(Refusal::MALFORMED)?;
+    let peers = &Peers::uninformed(runtime, transport.clone(), *invitation.network(), first);
+    let mut failures = Vec::new();
+    for _ in 0..INTRODUCTIONS {
+        let hedge = Hedge::default();
+        let introduced = race(peers, &hedge, invitation.contacts(), |contact| async move {
+            let genesis = peers.exchange_only(contact, GetGenesis, Bytes::new()).await?.result?;
+            if genesis.id() != *invitation.network() {
+                return Err(Failure::Lied);
+            }
+            let mut history = History::after(Network::new(genesis));
+            history.extend_past(peers, contact, invitation.pin()).await?;
+            Ok(history.network)
+        });
+        failures = match introduced.await {
+            Ok(network) => return Ok(network),
+            Err(failures) => failures,
+        };
+        if matches!(to_error(&failures), Error::Refused(_)) {
+            break;
+        }
+    }
+    Err(to_error(&failures))
+}

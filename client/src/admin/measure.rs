@@ -1,0 +1,88 @@
+//! How available a network's nodes have been, by what their own clusters have seen.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use datacube_overlay::{Id, Member, View, placement};
+use datacube_protocol::Error;
+use datacube_protocol::messages::{Attendance, GetReport};
+use tokio::time::Instant;
+
+use crate::client::Client;
+use crate::measurement::Measurement;
+use crate::quorum::to_error;
+use crate::routing::VIEW_PATIENCE;
+use crate::runtime::ago;
+
+/// So many clusters have more nodes than any class has holders.
+const CLUSTERS_SAMPLED: usize = 12;
+const PROBES: usize = 48;
+/// A short watch proves little. So a node starts out as if it had been this available for a while.
+const PRIOR: f64 = 0.95;
+/// However well it has done, its disk can still die.
+const BEST: f64 = 0.99;
+
+impl Client {
+    /// Measures the nodes that hold data: all of them, or in a large network those of a dozen
+    /// clusters. The result is reused for a while.
+    pub async fn measure(&self) -> Result<Arc<[Measurement]>, Error> {
+        let (mut last, tempo) = (self.0.measured.lock().await, self.peers().tempo());
+        if let Some((_, nodes)) = last.as_ref().filter(|(when, _)| when.elapsed() < tempo.round()) {
+            return Ok(nodes.clone());
+        }
+        let views = self.sample().await;
+        let (reports, failures) =
+            self.peers().ask_all(views.iter().flat_map(View::members).collect(), GetReport).await;
+        if reports.is_empty() {
+            return Err(to_error(&failures));
+        }
+        let prior = tempo.prior().as_secs_f64();
+        let estimate = |seen: &Attendance| {
+            (seen.up.as_secs_f64() + PRIOR * prior) / (seen.watched.as_secs_f64() + prior)
+        };
+        let measure = |view: &View, member: &Member| {
+            let voters = view.voters().filter_map(|voter| reports.get(&voter.id));
+            let seen = voters
+                .filter_map(|report| report.attendance.iter().find(|(id, _)| *id == member.id));
+            // The middle one, so that no liar decides it.
+            let mut estimates = Vec::from_iter(seen.map(|(_, seen)| estimate(seen)));
+            estimates.sort_by(f64::total_cmp);
+            let free = reports.get(&member.id).map(|it| {
+                it.capacity_bytes.map_or(u64::MAX, |all| all.saturating_sub(it.used_bytes))
+            });
+            let availability =
+                estimates.get(estimates.len() / 2).map_or(PRIOR, |estimate| estimate.min(BEST));
+            Measurement { id: member.id, availability, free_bytes: free.unwrap_or(0) }
+        };
+        let members =
+            views.iter().flat_map(|view| view.members().iter().map(move |member| (view, member)));
+        let nodes = members
+            .filter(|(_, member)| member.is_staying())
+            .map(|(view, member)| measure(view, member));
+        Ok(last.insert((Instant::now(), nodes.collect())).1.clone())
+    }
+
+    /// The current views of every cluster, or of some at random.
+    pub(crate) async fn sample(&self) -> Vec<View> {
+        let probes = Vec::from_iter(
+            placement::hash_chain(&Id(self.runtime().environment.random())).take(PROBES),
+        );
+        let sample = || {
+            let (network, mut places) = (self.network(), BTreeMap::new());
+            let all = network.clusters().iter().map(|cluster| cluster.view().span().first());
+            for place in probes.iter().copied().chain(all) {
+                if places.len() < CLUSTERS_SAMPLED {
+                    places.entry(network.owner(&place).view().span()).or_insert(place);
+                }
+            }
+            places
+        };
+        // Those in hand may have split since.
+        for _ in 0..3 {
+            self.peers()
+                .survey(sample().into_values(), ago(self.peers().tempo().round()), VIEW_PATIENCE)
+                .await;
+        }
+        sample().values().map(|place| self.peers().atlas().owner(place).view().clone()).collect()
+    }
+}

@@ -1,0 +1,347 @@
+//! The whole network at one moment, from what its nodes report. The terminal and the page both show this,
+//! and its fields are those of `status --json`.
+#![expect(missing_docs, reason = "the manual's page on commands has the fields")]
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use datacube_overlay::{Address, Contact, Exit, Id, Member, Role};
+use datacube_protocol::messages::{
+    COUNT_PATIENCE, GetReport, GetRisk, NodeReport, RepairCounts, Risk,
+};
+use datacube_protocol::views::{Cluster, Network};
+use futures_util::future::join_all;
+use serde::Serialize;
+use tokio::time::{Instant, timeout};
+
+use super::units::count;
+use crate::rpc::{Failure, Peers};
+
+type Reports = BTreeMap<Id, NodeReport>;
+
+const ROLES: [(Role, &str); 4] = [
+    (Role::Core, "core"),
+    (Role::Spare, "spare"),
+    (Role::Joining, "joining"),
+    (Role::Leaving, "leaving"),
+];
+
+#[derive(Debug, Serialize)]
+pub struct Status {
+    pub network: String,
+    pub core_size: u8,
+    pub membership_timeout_seconds: u64,
+    pub private_repairs_due: u64,
+    pub capacity: Capacity,
+    pub risk: NetworkRisk,
+    pub repair: Repair,
+    pub clusters: Vec<ClusterStatus>,
+    pub nodes: Vec<NodeStatus>,
+}
+
+/// Over the nodes that answer, as are the next two.
+#[derive(Debug, Serialize)]
+pub struct Capacity {
+    pub used_bytes: u64,
+    pub free_bytes: u64,
+    pub full_nodes: usize,
+}
+
+#[derive(Debug, Serialize)]
+pub struct NetworkRisk {
+    pub items: u64,
+    pub short: u64,
+    pub critical: u64,
+    pub unreadable: u64,
+    pub age_seconds: u64,
+    /// The labels of the clusters whose data is left out, in whole or in part.
+    pub uncounted: Vec<String>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Repair {
+    pub pending: u64,
+    pub failing: u64,
+    pub repaired_bytes: u64,
+}
+
+#[derive(Debug, Serialize)]
+pub struct ClusterStatus {
+    pub label: String,
+    pub adopted: Vec<String>,
+    /// `working`, `merging`, `stalled` or `unreachable`.
+    pub state: &'static str,
+    pub core: Vec<String>,
+    pub spares: Vec<String>,
+    pub joining: Vec<String>,
+    pub leaving: Vec<String>,
+    pub voters: Vec<String>,
+    pub voters_up: usize,
+    pub proposer: Option<String>,
+    pub quorum: usize,
+    pub tolerated_liars: usize,
+    pub successions: u64,
+}
+
+#[derive(Debug, Serialize)]
+pub struct NodeStatus {
+    pub id: String,
+    pub cluster: String,
+    pub address: Address,
+    pub role: &'static str,
+    pub up: bool,
+    /// The middle one of the voters' measurements, so that no liar decides it.
+    pub availability: Option<f64>,
+    pub age_seconds: u64,
+    pub height: Option<u64>,
+    pub used_bytes: Option<u64>,
+    pub capacity_bytes: Option<u64>,
+    pub free_bytes: Option<u64>,
+    pub moving_data: Option<bool>,
+    pub agreement_messages: Option<u64>,
+    pub pending_repairs: Option<u64>,
+    pub failing_repairs: Option<u64>,
+    pub repaired_bytes: Option<u64>,
+    pub archive_repairs: Option<RepairCounts>,
+    pub scrubs: Option<u64>,
+    pub damage_found: Option<u64>,
+    pub unmerged_catalogs: Option<u32>,
+    pub suspicions: Vec<Charge>,
+    /// How it is, in words.
+    #[serde(skip)]
+    pub state: String,
+}
+
+/// What one node holds against another.
+#[derive(Debug, Serialize)]
+pub struct Charge {
+    pub by: String,
+    pub reason: String,
+    pub seconds: u64,
+    pub convicted: bool,
+}
+
+/// Asks every node. Also returns why each that is silent is so.
+pub async fn gather(peers: &Peers) -> (Status, Vec<(Contact, Failure)>) {
+    peers.survey_all(Instant::now()).await;
+    let network = peers.atlas().network();
+    let members = || network.clusters().iter().flat_map(|cluster| cluster.view().members());
+    let (mut reports, failures) = peers.ask_all(members().collect(), GetReport).await;
+    let counters = members().filter(|it| it.role == Role::Core && reports.contains_key(&it.id));
+    let risks = join_all(counters.map(async |member| {
+        let reply = timeout(COUNT_PATIENCE * 3 / 2, peers.call(&member.contact, GetRisk)).await;
+        Some((member.id, reply.ok()?.ok()?.0))
+    }));
+    let risks = BTreeMap::from_iter(risks.await.into_iter().flatten());
+    // A count queues repairs, and finds those that are the owner's to make.
+    let has_found = |member: &&Member| risks.get(&member.id).is_some_and(|risk| risk.short > 0);
+    let may_differ = members().filter(|member| {
+        has_found(member) || reports.get(&member.id).is_some_and(|it| it.private_repairs_due > 0)
+    });
+    let (later, _) = peers.ask_all(may_differ.collect(), GetReport).await;
+    reports.extend(later);
+    let now = peers.runtime().environment.wall_clock();
+    (Status::new(&network, &reports, &risks, now), failures)
+}
+
+impl Status {
+    fn new(
+        network: &Network,
+        reports: &Reports,
+        risks: &BTreeMap<Id, Risk>,
+        now: Duration,
+    ) -> Self {
+        let (settings, clusters) = (network.settings(), network.clusters().iter());
+        let total = |of: fn(&NodeReport) -> u64| sum(reports.values().map(of));
+        let risk = |of: fn(&Risk) -> u64| sum(risks.values().map(of));
+        let is_uncounted = |cluster: &&Cluster| {
+            let up =
+                Vec::from_iter(cluster.view().core().filter(|it| reports.contains_key(&it.id)));
+            up.is_empty() || up.iter().any(|it| !risks.contains_key(&it.id))
+        };
+        let nodes = clusters.clone().flat_map(|cluster| {
+            let members = ROLES.iter().flat_map(move |(role, word)| {
+                cluster.view().with_role(*role).map(move |member| (member, *word))
+            });
+            members.map(move |member| NodeStatus::new(cluster, member, reports, now))
+        });
+        Self {
+            network: network.id().to_string(),
+            core_size: settings.core_size,
+            membership_timeout_seconds: settings.membership_timeout.as_secs(),
+            private_repairs_due: total(|it| it.private_repairs_due),
+            capacity: Capacity {
+                used_bytes: total(|it| it.used_bytes),
+                free_bytes: total(|it| it.free_bytes.unwrap_or(0)),
+                full_nodes: reports.values().filter(|it| it.is_full()).count(),
+            },
+            risk: NetworkRisk {
+                items: risk(|it| it.items),
+                short: risk(|it| it.short),
+                critical: risk(|it| it.critical),
+                unreadable: risk(|it| it.unreadable),
+                age_seconds: risks.values().map(|it| it.age.as_secs()).max().unwrap_or(0),
+                uncounted: Vec::from_iter(
+                    clusters.clone().filter(is_uncounted).map(|it| it.view().label().to_string()),
+                ),
+            },
+            repair: Repair {
+                pending: total(|it| it.pending_repairs),
+                failing: total(|it| it.failing_repairs),
+                repaired_bytes: total(|it| it.repaired_bytes),
+            },
+            nodes: nodes.collect(),
+            clusters: clusters.map(|cluster| ClusterStatus::new(cluster, reports)).collect(),
+        }
+    }
+
+    /// How many items lack a copy or a shard. `None` if that is none, but not all were counted.
+    pub fn short_items(&self) -> Option<u64> {
+        Some(self.risk.short).filter(|short| *short > 0 || self.risk.uncounted.is_empty())
+    }
+
+    pub fn nodes_of(&self, cluster: &ClusterStatus) -> impl Iterator<Item = &NodeStatus> + Clone {
+        self.nodes.iter().filter(|node| node.cluster == cluster.label)
+    }
+}
+
+/// A node may report any number at all.
+fn sum(numbers: impl Iterator<Item = u64>) -> u64 {
+    numbers.fold(0, u64::saturating_add)
+}
+
+/// Whether `member` answers and has the catalog of `cluster`. One that has lost it reports no height.
+pub fn can_vote(cluster: &Cluster, member: &Member, reports: &Reports) -> bool {
+    reports.get(&member.id).is_some_and(|report| report.height > 0 || cluster.since() == 0)
+}
+
+/// Whether `cluster` takes writes now, and would stop if `node` were put out of it.
+pub fn would_stall_without(cluster: &Cluster, node: &Id, reports: &Reports) -> bool {
+    let view = cluster.view();
+    let is_up = |member: &&Member| can_vote(cluster, member, reports);
+    let mut voters = Vec::from_iter(view.voters().filter(|voter| voter.id != *node));
+    if voters.len() == view.voters().count()
+        || view.voters().filter(is_up).count() < cluster.quorum()
+    {
+        return false;
+    }
+    voters.extend(view.spares().filter(|spare| !spare.votes).max_by_key(is_up));
+    let keys = voters.iter().map(|voter| datacube_consensus::MemberKey(voter.contact.key.0));
+    let left = datacube_consensus::Members::new(keys);
+    left.is_ok_and(|left| voters.into_iter().filter(is_up).count() < left.quorum())
+}
+
+impl ClusterStatus {
+    fn new(cluster: &Cluster, reports: &Reports) -> Self {
+        let view = cluster.view();
+        let ids = |role| view.with_role(role).map(|member| member.id.to_string()).collect();
+        let adopted = view.span().labels().into_iter().filter(|label| *label != view.label());
+        let voters_up = view.voters().filter(|voter| can_vote(cluster, voter, reports)).count();
+        let own = view.members().iter().filter_map(|member| reports.get(&member.id));
+        let proposer = own.max_by_key(|report| report.height).and_then(|report| report.proposer);
+        Self {
+            label: view.label().to_string(),
+            adopted: adopted.map(|label| label.to_string()).collect(),
+            state: match voters_up >= cluster.quorum() {
+                true if view.has_yielded() => "merging",
+                true => "working",
+                false if reports.is_empty() => "unreachable",
+                false => "stalled",
+            },
+            core: ids(Role::Core),
+            spares: ids(Role::Spare),
+            joining: ids(Role::Joining),
+            leaving: ids(Role::Leaving),
+            voters: view.voters().map(|member| member.id.to_string()).collect(),
+            voters_up,
+            proposer: proposer.and_then(|key| Some(view.member(&key)?.id.to_string())),
+            quorum: cluster.quorum(),
+            tolerated_liars: cluster.tolerated_liars(),
+            successions: view.era().number(),
+        }
+    }
+
+    pub fn is_working(&self) -> bool {
+        self.voters_up >= self.quorum
+    }
+}
+
+impl NodeStatus {
+    fn new(
+        cluster: &Cluster,
+        (member, role): (&Member, &'static str),
+        reports: &Reports,
+        now: Duration,
+    ) -> Self {
+        let suspicions = Vec::from_iter(reports.iter().filter_map(|(by, report)| {
+            let suspicion = report.suspicions.iter().find(|it| it.node == member.contact.key)?;
+            Some(Charge {
+                by: by.to_string(),
+                reason: suspicion.offence.to_string(),
+                seconds: suspicion.lasted.as_secs(),
+                convicted: suspicion.is_conviction,
+            })
+        }));
+        let voters = cluster.view().voters().filter_map(|voter| reports.get(&voter.id));
+        let seen = voters.flat_map(|report| &report.attendance).filter(|(id, _)| *id == member.id);
+        let mut shares = Vec::from_iter(seen.filter_map(|(_, seen)| seen.availability()));
+        shares.sort_by(f64::total_cmp);
+        let report = reports.get(&member.id);
+        Self {
+            id: member.id.to_string(),
+            cluster: cluster.view().label().to_string(),
+            address: member.contact.address.clone(),
+            role,
+            up: report.is_some(),
+            availability: shares.get(shares.len() / 2).map(|share| share.min(1.0)),
+            age_seconds: now.as_secs().saturating_sub(member.joined),
+            height: report.map(|it| it.height),
+            used_bytes: report.map(|it| it.used_bytes),
+            capacity_bytes: report.and_then(|it| it.capacity_bytes),
+            free_bytes: report.and_then(|it| it.free_bytes),
+            moving_data: report.map(|it| it.is_moving_data),
+            agreement_messages: report.map(|it| it.agreement_messages),
+            pending_repairs: report.map(|it| it.pending_repairs),
+            failing_repairs: report.map(|it| it.failing_repairs),
+            repaired_bytes: report.map(|it| it.repaired_bytes),
+            archive_repairs: report.map(|it| it.archive_repairs),
+            scrubs: report.map(|it| it.scrubs),
+            damage_found: report.map(|it| it.damage_found),
+            unmerged_catalogs: report.map(|it| it.unmerged_catalogs),
+            state: state(member, report, &suspicions),
+            suspicions,
+        }
+    }
+}
+
+pub(crate) fn state(member: &Member, report: Option<&NodeReport>, charges: &[Charge]) -> String {
+    let mut state = String::from(match report {
+        None => "not answering",
+        Some(report) if report.is_full() => "up, full or nearly",
+        Some(_) if member.role == Role::Leaving => "up, handing its data over",
+        Some(report) if report.is_moving_data => "up, checking its share",
+        Some(_) => "up",
+    });
+    state += match (member.role, member.votes, member.exit) {
+        (Role::Core, _, Some(Exit::Asked)) => "; leaving once another can take its seat",
+        (Role::Core, _, Some(_)) => "; departed, and no other can take its seat yet",
+        (Role::Core, false, _) => "; a spare votes in its place",
+        (Role::Spare, true, _) => "; votes in place of a core node",
+        _ => "",
+    };
+    for reason in BTreeSet::from_iter(charges.iter().map(|charge| &charge.reason)) {
+        let watchers = charges.iter().filter(|charge| charge.reason == *reason).count();
+        state += &format!("; {reason}, according to {}", count(watchers, "node"));
+    }
+    let counts = report.iter().flat_map(|report| {
+        [
+            (report.damage_found, "has found", "damaged value", ""),
+            (report.failing_repairs, "will retry", "repair", ""),
+            (report.unmerged_catalogs.into(), "has", "catalog", " to merge"),
+        ]
+    });
+    for (number, before, noun, after) in counts.filter(|(number, ..)| *number > 0) {
+        state += &format!("; {before} {}{after}", count(number, noun));
+    }
+    state
+}

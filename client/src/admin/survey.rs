@@ -1,0 +1,54 @@
+//! Finding clusters, and asking their nodes how they are.
+
+use std::collections::BTreeMap;
+
+use datacube_overlay::Id;
+use datacube_protocol::Error;
+use datacube_protocol::messages::{CallBack, GetReport, NodeReport};
+use datacube_protocol::views::Network;
+use tokio::time::Instant;
+
+use super::status::{Status, gather};
+use crate::client::Client;
+use crate::quorum::{self, to_error};
+use crate::routing::{Reach, Route, reach};
+
+impl Client {
+    /// Looks up the cluster that owns `position`.
+    pub async fn locate(&self, position: Id) -> Result<Route, Error> {
+        quorum::locate(self.peers(), position).await
+    }
+
+    /// Brings the view of every cluster up to date, as far as nodes answer, and returns them all.
+    /// Nothing else needs the whole network, and this takes longer the larger it is.
+    pub async fn survey(&self) -> Network {
+        self.peers().survey_all(Instant::now()).await;
+        self.network()
+    }
+
+    /// The network as its nodes report it, and if none does, why.
+    pub async fn status(&self) -> (Status, Result<(), Error>) {
+        let (status, failures) = gather(self.peers()).await;
+        let is_silent = status.nodes.iter().all(|node| !node.up);
+        (status, if is_silent { Err(to_error(&failures)) } else { Ok(()) })
+    }
+
+    /// Whether a call from `caller` gets through to the node with `id`, if it says.
+    pub async fn call_back(&self, caller: &datacube_overlay::Contact, id: Id) -> Option<bool> {
+        Some(self.peers().call(caller, CallBack(id)).await.ok()?.0)
+    }
+
+    /// Whether the voters of its cluster have tried to call the node with `id`, and failed.
+    pub async fn is_unreachable(&self, id: Id) -> bool {
+        reach::by_voters(self.peers(), self.network().owner(&id), id).await == Reach::Blocked
+    }
+
+    /// Makes a [`survey`](Self::survey), and returns the report of each node that answers, by its
+    /// id. This needs no quorum, so it works when little else does.
+    pub async fn reports(&self) -> Result<BTreeMap<Id, NodeReport>, Error> {
+        let network = self.survey().await;
+        let members = network.clusters().iter().flat_map(|cluster| cluster.view().members());
+        let (reports, failures) = self.peers().ask_all(members.collect(), GetReport).await;
+        if reports.is_empty() { Err(to_error(&failures)) } else { Ok(reports) }
+    }
+}

@@ -1,0 +1,193 @@
+//! Making and deleting buckets, and their settings.
+
+use std::time::SystemTime;
+
+use datacube_protocol::catalog::{Answer, Operation, Query};
+use datacube_protocol::records::{BucketName, BucketRecord, Enrolment, MAX_REGION_BYTES, time_of};
+use datacube_protocol::sync::lock;
+use datacube_protocol::{Error, Refusal};
+use tokio::time::Instant;
+
+use crate::client::Client;
+use crate::options::{BucketSettings, PutOptions};
+
+const MAX_REMEMBERED_BUCKETS: usize = 1024;
+const MAX_LOST_RACES: usize = 10;
+
+/// One of an owner's buckets.
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+pub struct Bucket {
+    /// Its name.
+    pub name: BucketName,
+    /// When it was made, by its maker's clock.
+    pub created: SystemTime,
+    /// What S3 clients are told, or empty. It has no other effect.
+    pub region: String,
+    /// How its new objects are kept.
+    pub settings: BucketSettings,
+}
+
+impl Client {
+    /// One of the owner's buckets.
+    pub async fn bucket(&self, name: &BucketName) -> Result<Bucket, Error> {
+        let record = self.own_bucket(
+            name,
+            self.read_catalog(Query::Bucket(name.clone()), false).await?.answer,
+        )?;
+        let (created, settings) = (time_of(record.created_millis), BucketSettings::of(&record));
+        Ok(Bucket { name: record.name, created, region: record.region, settings })
+    }
+
+    /// Makes a bucket, unless the owner has it already. Returns whether it did. The
+    /// [`region`](Bucket::region) is at most 64 bytes.
+    pub async fn create_bucket(
+        &self,
+        name: &BucketName,
+        settings: &BucketSettings,
+        region: &str,
+    ) -> Result<bool, Error> {
+        settings.check()?;
+        if region.len() > MAX_REGION_BYTES {
+            return Err(Error::Invalid(format!(
+                "a region's name is at most {MAX_REGION_BYTES} bytes"
+            )));
+        }
+        // The last claim comes first, so that one which is made meanwhile is never replaced.
+        let revision =
+            match self.0.session.ask(&self.owner(), Query::Claim(name.clone()), false).await {
+                Err(Error::Refused(Refusal::NoSuchBucket)) => 0,
+                Ok((Answer::Bucket(last), _)) => last.unverified().revision.saturating_add(1),
+                other => return other.and(Err(Error::Forged)),
+            };
+        match self.bucket_record(name).await {
+            Err(Error::Refused(Refusal::NoSuchBucket)) => {}
+            existing => return existing.map(|_| false),
+        }
+        let BucketSettings { class, copies, nines, .. } = *settings;
+        let record = BucketRecord {
+            name: name.clone(),
+            shards: settings.shards(),
+            class,
+            copies,
+            nines,
+            revision,
+            created_millis: self.now_millis(),
+            region: region.into(),
+            is_deleted: false,
+        };
+        self.enrol_bucket(&record).await?;
+        Ok(self.claim(&record).await? == record)
+    }
+
+    /// Gives `bucket` these `settings`, and makes it if there is none. Its objects stay as they are.
+    /// Other clients go by the old settings for up to half a minute.
+    pub async fn configure_bucket(
+        &self,
+        bucket: &BucketName,
+        settings: &BucketSettings,
+    ) -> Result<(), Error> {
+        self.create_bucket(bucket, settings, "").await?;
+        let old = self.bucket_record(bucket).await?;
+        if old != settings.apply_to(old.clone()) {
+            let new = settings.apply_to(BucketRecord {
+                revision: old.revision.saturating_add(1),
+                is_deleted: false,
+                ..old
+            });
+            self.enrol_bucket(&new).await?;
+            if self.claim(&new).await? != new {
+                return Err(Refusal::Superseded.into());
+            }
+        }
+        Ok(())
+    }
+
+    /// Deletes a bucket that has no objects, and aborts its uploads in parts. Only the same owner can
+    /// use its name again.
+    pub async fn delete_bucket(&self, name: &BucketName) -> Result<(), Error> {
+        for _ in 0..MAX_LOST_RACES {
+            let old = self.bucket_record(name).await?;
+            if !self.list(name, "", None, 1).await?.entries.is_empty() {
+                return Err(Refusal::NotEmpty.into());
+            }
+            self.abort_multiparts(name).await?;
+            let new =
+                BucketRecord { revision: old.revision.saturating_add(1), is_deleted: true, ..old };
+            match self.claim(&new).await {
+                Err(Error::Refused(Refusal::NoSuchBucket)) => {
+                    // If this fails, listing the buckets only takes a little longer.
+                    let _ = self.enrol_bucket(&new).await;
+                    return Ok(());
+                }
+                // It has been made again since.
+                Ok(now) if now.created_millis != new.created_millis => return Ok(()),
+                outcome => drop(outcome?),
+            }
+        }
+        Err(Refusal::Superseded.into())
+    }
+
+    /// How a write with these `options` is to be kept.
+    pub(crate) async fn settings_for(
+        &self,
+        bucket: &BucketName,
+        options: &PutOptions,
+    ) -> Result<BucketSettings, Error> {
+        let first = BucketSettings { stretch: options.stretch, ..BucketSettings::default() };
+        first.under(options).check()?;
+        let known = lock(&self.0.buckets).get(bucket).copied();
+        let settings = match known.filter(|(when, _)| when.elapsed() < self.peers().tempo().round())
+        {
+            Some((_, settings)) => settings,
+            None => BucketSettings::of(&match self.bucket_record(bucket).await {
+                Err(Error::Refused(Refusal::NoSuchBucket)) if options.makes_bucket => {
+                    self.create_bucket(bucket, &first, "").await?;
+                    self.bucket_record(bucket).await?
+                }
+                record => record?,
+            }),
+        };
+        settings.under(options).check().map(|()| settings.under(options))
+    }
+
+    pub(crate) fn forget_bucket(&self, name: &BucketName) {
+        lock(&self.0.buckets).remove(name);
+    }
+
+    /// For a write, which needs the voters in any case.
+    async fn bucket_record(&self, name: &BucketName) -> Result<BucketRecord, Error> {
+        let answer = self.0.session.ask(&self.owner(), Query::Bucket(name.clone()), false).await;
+        let record = self.own_bucket(name, answer.inspect_err(|_| self.forget_bucket(name))?.0)?;
+        let known = &mut *lock(&self.0.buckets);
+        if known.len() == MAX_REMEMBERED_BUCKETS {
+            known.pop_first();
+        }
+        known.insert(name.clone(), (Instant::now(), BucketSettings::of(&record)));
+        Ok(record)
+    }
+
+    fn own_bucket(&self, name: &BucketName, answer: Answer) -> Result<BucketRecord, Error> {
+        match answer {
+            Answer::Bucket(signed) if signed.unverified().name == *name => {
+                self.signed_by(&self.owner(), &signed).cloned()
+            }
+            _ => Err(Error::Forged),
+        }
+    }
+
+    async fn enrol_bucket(&self, record: &BucketRecord) -> Result<bool, Error> {
+        let enrolment = Enrolment {
+            name: record.name.clone(),
+            revision: record.revision,
+            is_struck_off: record.is_deleted,
+        };
+        self.0.session.submit(&Operation::Enrol(self.signed(enrolment))).await
+    }
+
+    /// Returns the bucket as it then is, for another record may have taken this one's revision.
+    async fn claim(&self, record: &BucketRecord) -> Result<BucketRecord, Error> {
+        self.0.session.submit(&Operation::Claim(self.signed(record.clone()))).await?;
+        self.bucket_record(&record.name).await
+    }
+}

@@ -1,0 +1,128 @@
+//! Encryption, in chunks that authenticate alone so that a range needs only its own.
+//!
+//! Each object has a key derived from the owner's secret and the object's random id. Each segment
+//! has a key derived from that and a random salt, so a chunk's number is a safe nonce.
+
+use std::ops::Range;
+
+use bytes::{Bytes, BytesMut};
+use datacube_overlay::Identity;
+use datacube_protocol::Error;
+use datacube_protocol::records::ObjectId;
+use ring::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
+use serde::{Deserialize, Serialize};
+
+const CHUNK_BYTES: usize = 64 << 10;
+const TAG_BYTES: usize = 16;
+const SEALED_CHUNK_BYTES: usize = CHUNK_BYTES + TAG_BYTES;
+
+/// The salt of an inline body, which is the only thing that its object's key ever encrypts.
+pub(crate) const INLINE_SALT: [u8; 16] = [0; 16];
+
+/// Decrypts one object and nothing else, so it can be shared.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct ObjectKey([u8; 32]);
+
+impl ObjectKey {
+    pub(crate) fn new(owner: &Identity, object: &ObjectId) -> Self {
+        Self(blake3::derive_key(
+            "datacube object key 1",
+            &[&owner.secret()[..], &object.0].concat(),
+        ))
+    }
+
+    pub(crate) fn seal(&self, salt: &[u8; 16], plain: &[u8]) -> Vec<u8> {
+        let (key, mut sealed) = (self.salted(salt), Vec::with_capacity(sealed_bytes(plain.len())));
+        for (number, chunk) in plain.chunks(CHUNK_BYTES).enumerate() {
+            let start = sealed.len();
+            sealed.extend_from_slice(chunk);
+            let tag =
+                key.seal_in_place_separate_tag(nonce(number), Aad::empty(), &mut sealed[start..]);
+            sealed
+                .extend_from_slice(tag.expect("a chunk is far below the cipher's limit").as_ref());
+        }
+        sealed
+    }
+
+    /// The plaintext in `wanted`, from exactly the bytes that [`covering`] gives for it. It takes the
+    /// place of those, unless they are shared.
+    pub(crate) fn open(
+        &self,
+        salt: &[u8; 16],
+        sealed: impl Into<BytesMut>,
+        wanted: Range<usize>,
+    ) -> Result<Bytes, Error> {
+        let (key, mut buffer, mut opened) = (self.salted(salt), sealed.into(), 0);
+        let (first, sealed_bytes) = (wanted.start / CHUNK_BYTES, buffer.len());
+        for (number, start) in (first..).zip((0..sealed_bytes).step_by(SEALED_CHUNK_BYTES)) {
+            let window = &mut buffer[opened..sealed_bytes.min(start + SEALED_CHUNK_BYTES)];
+            let plain = key.open_within(nonce(number), Aad::empty(), window, start - opened..);
+            opened += plain.map_err(|_| Error::Forged)?.len();
+        }
+        let within = wanted.start - first * CHUNK_BYTES..wanted.end - first * CHUNK_BYTES;
+        (within.end <= opened).then(|| buffer.freeze().slice(within)).ok_or(Error::Forged)
+    }
+
+    /// All of what was sealed as one chunk.
+    pub(crate) fn open_chunk(&self, salt: &[u8; 16], sealed: &[u8]) -> Result<Bytes, Error> {
+        self.open(salt, sealed, 0..sealed.len().saturating_sub(TAG_BYTES))
+    }
+
+    fn salted(&self, salt: &[u8; 16]) -> LessSafeKey {
+        let key = UnboundKey::new(&AES_256_GCM, blake3::keyed_hash(&self.0, salt).as_bytes());
+        LessSafeKey::new(key.expect("the key has the cipher's length"))
+    }
+}
+
+pub(crate) fn sealed_bytes(plain_bytes: usize) -> usize {
+    plain_bytes + plain_bytes.div_ceil(CHUNK_BYTES) * TAG_BYTES
+}
+
+/// The part of the ciphertext of `plain_bytes` that it takes to decrypt `wanted`.
+pub(crate) fn covering(plain_bytes: usize, wanted: &Range<usize>) -> Range<usize> {
+    let end = wanted.end.div_ceil(CHUNK_BYTES) * SEALED_CHUNK_BYTES;
+    wanted.start / CHUNK_BYTES * SEALED_CHUNK_BYTES..end.min(sealed_bytes(plain_bytes))
+}
+
+fn nonce(chunk: usize) -> Nonce {
+    let mut nonce = [0; 12];
+    nonce[..8].copy_from_slice(&(chunk as u64).to_le_bytes());
+    Nonce::assume_unique_for_key(nonce)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn key(object: u8) -> ObjectKey {
+        ObjectKey::new(&Identity::from_secret([1; 32]), &ObjectId([object; 16]))
+    }
+
+    #[test]
+    fn any_range_opens_from_just_the_chunks_that_cover_it() {
+        let plain: Vec<u8> = (0..2 * CHUNK_BYTES + 9).map(|n| (n % 251) as u8).collect();
+        let sealed = key(2).seal(&[3; 16], &plain);
+        assert_eq!(&blake3::hash(&sealed).to_hex()[..16], "12f28ddc495eec8d");
+        let edges =
+            [0, 1, CHUNK_BYTES - 1, CHUNK_BYTES, CHUNK_BYTES + 1, plain.len() - 1, plain.len()];
+        for wanted in
+            edges.iter().flat_map(|&a| edges.iter().filter(move |&&b| a < b).map(move |&b| a..b))
+        {
+            let part = &sealed[covering(plain.len(), &wanted)];
+            assert!(part.len() < wanted.len() + 2 * SEALED_CHUNK_BYTES);
+            assert!(key(2).open(&[3; 16], part, wanted.clone()).unwrap() == plain[wanted]);
+        }
+    }
+
+    #[test]
+    fn a_chunk_opens_only_whole_in_its_place_under_its_own_key() {
+        let sealed = key(2).seal(&[3; 16], &[0; 2 * CHUNK_BYTES]);
+        let (first, second) = sealed.split_at(SEALED_CHUNK_BYTES);
+        assert!(key(2).open(&[3; 16], first, 0..1).is_ok());
+        assert!(key(2).open(&[3; 16], second, 0..1).is_err());
+        assert!(key(2).open(&[3; 16], &first[1..], 0..1).is_err());
+        assert!(key(2).open(&[3; 16], first, 0..CHUNK_BYTES + 1).is_err());
+        assert!(key(2).open(&[4; 16], first, 0..1).is_err());
+        assert!(key(5).open(&[3; 16], first, 0..1).is_err());
+    }
+}

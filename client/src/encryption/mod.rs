@@ -1,0 +1,8 @@
+//! The encryption of objects and of their attributes. Only the owner has the keys.
+
+mod cipher;
+mod description;
+
+pub(crate) use self::cipher::{INLINE_SALT, ObjectKey, covering, sealed_bytes};
+pub use self::description::Attributes;
+pub(crate) use self::description::Description;

@@ -1,0 +1,150 @@
+//! Giving a class its numbers, for the network as it is now.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use datacube_overlay::View;
+use datacube_planner::classes::{Conditions, Quote, Shape};
+use datacube_planner::{nines_of, risk_of};
+use datacube_protocol::Error;
+use datacube_protocol::records::{Class, Kind, Recipe};
+
+use super::spreader::{Spreader, invalid};
+use super::stored::Shortfall;
+use crate::client::Client;
+use crate::measurement::Measurement;
+use crate::options::{BucketSettings, PutOptions};
+
+const FULL_ARCHIVE_NODES: u32 = 14;
+const LEAST_ARCHIVE_NODES: u32 = 4;
+/// `lean` should outlive its copy and one more node. That takes so many nodes, and so many shards
+/// left.
+const LEAST_LEAN_NODES: u32 = 4;
+const LEAN_SHARDS_LEFT: u32 = 19;
+
+/// How to make each segment of an object.
+#[derive(Clone)]
+pub(super) enum Method {
+    Fixed(Recipe),
+    Planned(Arc<Spreader>),
+}
+
+pub(super) struct Choice {
+    pub(super) class: Class,
+    pub(super) method: Method,
+    /// For `auto`.
+    pub(super) reason: Option<String>,
+    pub(super) shortfalls: BTreeSet<Shortfall>,
+}
+
+impl Choice {
+    fn of(shape: Shape) -> Result<Self, Error> {
+        let (class, kind, shards) = match shape {
+            Shape::Replicated { copies } => {
+                (Class::Replicated, Kind::Replicated { copies: copies as u8 }, 0)
+            }
+            Shape::Archive { needed, shards } => {
+                (Class::Archive, Kind::Archive { needed: needed as u8 }, shards)
+            }
+            Shape::Lean { shards } => (Class::Lean, Kind::Lean, shards),
+            Shape::Hybrid { shards } => (Class::Hybrid, Kind::Hybrid, shards),
+            other => return Err(Error::Invalid(format!("this release cannot store {other}"))),
+        };
+        Ok(Self {
+            class,
+            method: Method::Fixed(Recipe { kind, shards }),
+            reason: None,
+            shortfalls: BTreeSet::new(),
+        })
+    }
+
+    fn quoted(quote: &Quote) -> Result<Self, Error> {
+        let mut choice = Self::of(quote.shape)?;
+        choice.shortfalls.extend((!quote.is_enough).then_some(Shortfall::Target));
+        Ok(choice)
+    }
+
+    fn wanting(mut self, wanted: u32, found: u32) -> Self {
+        self.shortfalls.extend((found < wanted).then_some(Shortfall::Nodes { wanted, found }));
+        self
+    }
+}
+
+impl Client {
+    /// The network, as the planner takes it.
+    pub async fn conditions(&self) -> Result<Conditions, Error> {
+        let (nodes, network) = (self.measure().await?, self.network());
+        let mut conditions =
+            Conditions::new(Measurement::mean(&nodes), nodes.len() as u32).map_err(invalid)?;
+        (conditions.core_size, conditions.holders_per_shard) =
+            (network.settings().core_size.into(), network.settings().holders_per_shard.into());
+        Ok(conditions)
+    }
+
+    pub(super) async fn choose(
+        &self,
+        settings: &BucketSettings,
+        options: &PutOptions,
+    ) -> Result<Choice, Error> {
+        let (risk, shards) = (risk_of(settings.nines.into()), settings.shards());
+        let count = async || {
+            self.sample().await.iter().flat_map(View::members).filter(|it| it.is_staying()).count()
+                as u32
+        };
+        Ok(match settings.class {
+            Class::Hybrid => Choice::of(Shape::Hybrid { shards })?,
+            Class::Replicated => {
+                let copies = settings.copies.into();
+                Choice::of(Shape::Replicated { copies })?.wanting(copies, count().await)
+            }
+            Class::Lean => {
+                let nodes = count().await;
+                let holders = nodes.max(LEAST_LEAN_NODES) - 1;
+                let shards = shards.max((LEAN_SHARDS_LEFT * holders).div_ceil(holders - 1));
+                Choice::of(Shape::Lean { shards })?.wanting(LEAST_LEAN_NODES, nodes)
+            }
+            Class::Archive => {
+                let conditions = self.conditions().await?;
+                let quote = conditions.archive(risk).ok_or_else(|| {
+                    Error::Invalid(format!(
+                        "the archive class needs at least {LEAST_ARCHIVE_NODES} nodes, and this network has {}; add nodes, or use another class",
+                        conditions.nodes
+                    ))
+                })?;
+                Choice::quoted(&quote)?.wanting(FULL_ARCHIVE_NODES, conditions.nodes)
+            }
+            Class::Private => {
+                let method = Method::Planned(Arc::new(
+                    Spreader::new(self, settings.nines, options.replans).await?,
+                ));
+                Choice { class: Class::Private, method, reason: None, shortfalls: BTreeSet::new() }
+            }
+            _ => {
+                let conditions = self.conditions().await?;
+                let quotes = conditions.quotes(risk).map_err(invalid)?;
+                Choice {
+                    reason: Some(reason(&conditions, &quotes, settings.nines)),
+                    ..Choice::quoted(&quotes[0])?
+                }
+            }
+        })
+    }
+}
+
+fn reason(conditions: &Conditions, quotes: &[Quote], nines: u8) -> String {
+    let (Conditions { nodes, availability, .. }, best) = (conditions, &quotes[0]);
+    let verdict = match best.is_enough {
+        true => format!("is the cheapest that gives {nines} nines"),
+        false => format!(
+            "is the safest there is, and gives {:.1} nines of the {nines} asked for",
+            (nines_of(best.risk) * 10.0).floor() / 10.0
+        ),
+    };
+    let nodes = if *nodes == 1 { "1 node".into() } else { format!("{nodes} nodes") };
+    format!(
+        "{}, at {:.2} times the data, {verdict} on {nodes} up {:.1}% of the time",
+        best.shape,
+        best.cost,
+        availability * 100.0
+    )
+}

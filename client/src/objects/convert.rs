@@ -1,0 +1,35 @@
+//! Moving an object to another class.
+
+use datacube_protocol::Error;
+
+use super::object::Object;
+use super::stored::Stored;
+use crate::client::Client;
+use crate::options::{PutOptions, SEGMENT_BYTES};
+
+const PIPE_BYTES: usize = 1 << 20;
+
+impl Client {
+    /// Stores `object` again as `options` say, keeping its attributes and its time. That makes
+    /// a new version, which its old share tokens do not open.
+    ///
+    /// It fails with [`Error::Replaced`], and changes nothing, if the name has moved on meanwhile.
+    pub async fn convert(&self, object: &Object, options: &PutOptions) -> Result<Stored, Error> {
+        let _turn = self.0.converting.take(object.size().min(SEGMENT_BYTES as u64) as usize).await;
+        let ((sink, source), options) =
+            (tokio::io::duplex(PIPE_BYTES), &PutOptions { makes_bucket: false, ..options.clone() });
+        let (reading, staging) =
+            (self.read(object, .., sink), self.stage(object.name(), source, options));
+        let mut staged = match tokio::join!(biased; reading, staging) {
+            // Each fails when the other does, and this is the one that failed first.
+            (Err(Error::Stream(_)), Err(error)) | (Err(error), _) | (_, Err(error)) => {
+                return Err(error);
+            }
+            (Ok(_), Ok(staged)) => staged,
+        };
+        staged.attributes_mut().clone_from(&object.entry().attributes);
+        staged
+            .commit_as_of(object.manifest.written_millis, Some(&|old| object.require_same(old)))
+            .await
+    }
+}

@@ -1,0 +1,128 @@
+//! The classes whose owner gives each holder its share: `replicated` and `private`.
+
+use datacube_overlay::{Id, Member, Signed};
+use datacube_protocol::placement::{Wishes, roster};
+use datacube_protocol::records::{Holding, Roster, SegmentRecord};
+use datacube_protocol::{Error, Refusal};
+
+use super::parts::Parts;
+use super::spreader::Spreader;
+use crate::client::Client;
+use crate::quorum::record_segment;
+use crate::rpc::Failure;
+use crate::runtime::ago;
+use crate::transfer::{Delivery, delivery};
+
+impl Client {
+    /// `signed`, with anyone on its roster that could be, from among those that seem to be up. It
+    /// keeps its revision.
+    pub(super) async fn enrol(
+        &self,
+        signed: &Signed<SegmentRecord>,
+        failed: &[Id],
+    ) -> Signed<SegmentRecord> {
+        let (record, peers) = (signed.unverified(), self.peers());
+        peers.survey_holders(record, ago(peers.tempo().round())).await;
+        let is_open = |member: &Member| peers.is_worth_a_writers_wait(&member.contact);
+        let next = roster::next(
+            &self.network(),
+            record,
+            &Wishes { is_open: &is_open, failed, ..Wishes::default() },
+        );
+        let roster = next.map_or(record.roster.clone(), |next| Roster {
+            revision: record.roster.revision,
+            ..next
+        });
+        signed.amended(record.with_roster(roster))
+    }
+
+    /// Gives those on the roster their shares, unless they are `sound`, and replaces those that fail.
+    /// Returns the record with the roster as it then is, and the shares that are in place.
+    pub(super) async fn deliver(
+        &self,
+        mut signed: Signed<SegmentRecord>,
+        parts: &Parts,
+        sound: &[Id],
+        spreader: Option<&Spreader>,
+    ) -> Result<(Signed<SegmentRecord>, Vec<Holding>), Error> {
+        let mut delivery = Delivery {
+            receipts: Vec::new(),
+            sound: sound.into(),
+            waits_for_all: spreader.is_some(),
+        };
+        let (mut failed, mut lack_of_room) = (Vec::new(), None);
+        for attempt in 1..=delivery::ATTEMPTS {
+            let record = &signed;
+            let send = |holder: Member, holding: Holding| async move {
+                let transfer = async {
+                    let body = if holding.is_whole {
+                        parts.whole.clone()
+                    } else {
+                        parts.joined(holding.shards.iter().copied())
+                    };
+                    delivery::hand(self.peers(), &holder.contact, (record, &[]), &holding, body)
+                        .await
+                };
+                match spreader {
+                    Some(spreader) => {
+                        spreader
+                            .to_peer(holder.id, record.unverified().bytes_of(&holding), transfer)
+                            .await
+                    }
+                    None => transfer.await,
+                }
+            };
+            let failures = delivery.attempt(self.peers(), signed.unverified(), send).await;
+            let refusal = failures.values().flatten().find_map(Failure::lack_of_room);
+            lack_of_room = refusal.cloned().or(lack_of_room);
+            failed.extend(failures.keys());
+            if failures.is_empty() || attempt == delivery::ATTEMPTS {
+                break;
+            }
+            let next = self.enrol(&signed, &failed).await;
+            if std::mem::replace(&mut signed, next.clone()) == next {
+                break;
+            }
+        }
+        let (record, network) = (signed.unverified(), self.network());
+        let (missing, mut shares) = (delivery.outstanding(&network, record), record.shares());
+        shares.retain(|id, _| !missing.contains_key(id));
+        let cloud = Holding { is_whole: false, shards: (0..record.kind.in_cloud()).collect() };
+        match record.is_within(shares.values().chain([&cloud])) {
+            true => Ok((signed, shares.into_values().collect())),
+            false => Err(lack_of_room.map_or_else(
+                || Error::Unavailable("too few nodes took their share of a segment".into()),
+                Into::into,
+            )),
+        }
+    }
+
+    /// Has the home of a direct segment take up the holders in `signed`, whatever roster it has now.
+    pub(super) async fn impose(&self, signed: &Signed<SegmentRecord>) -> Result<(), Error> {
+        let (record, mut outcome) = (signed.unverified(), Ok(()));
+        for _ in 0..delivery::ATTEMPTS {
+            let agreed = self
+                .0
+                .fetcher
+                .record(record.key, signed.signer())
+                .await
+                .ok_or(Error::Unreadable(record.key))?;
+            let agreed = &agreed.unverified().roster;
+            let next =
+                signed.amended(record.with_roster(agreed.revised(record.roster.holders.clone())));
+            outcome = record_segment(self.peers(), &next).await;
+            if !matches!(outcome, Err(Error::Refused(Refusal::Superseded))) {
+                break;
+            }
+        }
+        outcome
+    }
+
+    /// Whether `held` is as much of a segment as the network has nodes for.
+    pub(super) fn is_complete(&self, record: &SegmentRecord, held: &[Holding]) -> bool {
+        let possible = roster::next(&self.network(), record, &Wishes::default());
+        let wanted = possible.as_ref().unwrap_or(&record.roster).holders.iter().flatten().count();
+        held.iter().map(|held| usize::from(held.is_whole) + held.shards.len()).sum::<usize>()
+            >= wanted
+    }
+}

@@ -1,0 +1,101 @@
+//! Keeping an upload's segments while it goes on, and giving them up if it comes to nothing.
+
+use datacube_overlay::Era;
+use datacube_protocol::catalog::Operation;
+use datacube_protocol::error::require;
+use datacube_protocol::records::{BucketName, Lease, ObjectId, ObjectName, Release};
+use datacube_protocol::{Error, Refusal};
+use tokio::time::{Instant, sleep};
+
+use crate::client::Client;
+use crate::routing::VIEW_PATIENCE;
+use crate::rpc::Transfer;
+use crate::runtime::Job;
+
+/// Unless it is [kept](Self::keep), dropping this releases the segments. That is only quicker: a lease
+/// also lapses, and a part goes with its whole.
+pub(super) struct Hold {
+    client: Client,
+    release: Option<Release>,
+    /// With the job that renews it.
+    lease: Option<(Lease, Job<()>)>,
+    _transfer: Transfer,
+}
+
+impl Hold {
+    /// Begins a new object. This comes before any segment, for one with no lease would never be collected.
+    pub(super) async fn lease(
+        client: &Client,
+        name: &ObjectName,
+    ) -> Result<(ObjectId, Self), Error> {
+        let lease = first_lease(client, name.bucket()).await?;
+        let (object, renewer, first) = (lease.object, client.clone(), lease.clone());
+        let renewing = Job::start(async move {
+            for renewals in 1.. {
+                sleep(renewer.peers().tempo().renewal()).await;
+                // One missed renewal does no harm, and a lost lease fails the bind.
+                let _ = submit(&renewer, Lease { renewals, ..first.clone() }).await;
+            }
+        });
+        let release = Some(Release { is_abort: true, ..Release::of(name, object) });
+        let (lease, _transfer) = (Some((lease, renewing)), client.peers().begin_transfer());
+        Ok((object, Self { client: client.clone(), release, lease, _transfer }))
+    }
+
+    /// For the segments of an upload in parts that have this `tag`.
+    pub(super) fn part(client: &Client, name: &ObjectName, object: ObjectId, tag: u64) -> Self {
+        let release = Some(Release { part: tag, ..Release::of(name, object) });
+        Self {
+            client: client.clone(),
+            release,
+            lease: None,
+            _transfer: client.peers().begin_transfer(),
+        }
+    }
+
+    /// Must come before anything is submitted that refers to the segments. Even a submission that
+    /// seems to fail may have landed, on the other side of a partition.
+    ///
+    /// Fails if the bucket's home has begun a new era since the lease was taken.
+    pub(super) fn keep(&mut self) -> Result<(), Refusal> {
+        if let Some((lease, _)) = &self.lease {
+            require(lease.era == era(&self.client, &lease.bucket), Refusal::NoLease)?;
+        }
+        self.release = None;
+        Ok(())
+    }
+}
+
+impl Drop for Hold {
+    fn drop(&mut self) {
+        if let Some(release) =
+            self.release.take().filter(|_| tokio::runtime::Handle::try_current().is_ok())
+        {
+            let client = self.client.clone();
+            self.client.runtime().spawn(async move { drop(client.release(release).await) });
+        }
+    }
+}
+
+async fn first_lease(client: &Client, bucket: &BucketName) -> Result<Lease, Error> {
+    loop {
+        // It is new each time, since an attempt that was refused may also have landed in its own era.
+        let object = ObjectId(client.runtime().environment.random());
+        let lease = Lease { bucket: bucket.clone(), object, renewals: 0, era: era(client, bucket) };
+        let outcome = submit(client, lease.clone()).await;
+        if matches!(outcome, Err(Error::Refused(Refusal::NoLease))) {
+            client.peers().survey([bucket.position()], Instant::now(), VIEW_PATIENCE).await;
+        }
+        if era(client, bucket) == lease.era {
+            return outcome.map(|_| lease);
+        }
+    }
+}
+
+fn era(client: &Client, bucket: &BucketName) -> Era {
+    client.peers().atlas().owner(&bucket.position()).view().era()
+}
+
+async fn submit(client: &Client, lease: Lease) -> Result<bool, Error> {
+    client.0.session.submit(&Operation::Lease(client.signed(lease))).await
+}

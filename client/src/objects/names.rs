@@ -1,0 +1,191 @@
+//! Looking names up, and binding them.
+
+use bytes::Bytes;
+use datacube_overlay::{PublicKey, Signable, Signed};
+use datacube_protocol::catalog::{Answer, Operation, Query};
+use datacube_protocol::records::{Manifest, NameRecord, ObjectId, ObjectName, Release};
+use datacube_protocol::{Error, Refusal};
+
+use super::list::Entry;
+use super::object::Object;
+use crate::client::Client;
+use crate::encryption::{Attributes, Description, ObjectKey};
+use crate::options::BucketSettings;
+
+/// Each loss is another writer's success, so this many means a name that is being fought over.
+const MAX_LOST_RACES: usize = 100;
+
+/// Says whether a write may replace this object, or none.
+pub(super) type Check<'a> = &'a (dyn Fn(Option<&Manifest>) -> Result<(), Error> + Sync);
+
+impl Client {
+    /// Deletes an object. Fails with [`Error::NotFound`] if there is none.
+    pub async fn delete(&self, name: &ObjectName) -> Result<(), Error> {
+        let record = self
+            .latest(name)
+            .await?
+            .filter(|record| record.manifest.is_some())
+            .ok_or(Error::NotFound)?;
+        self.bind(name, Some(record), None, Bytes::new(), None).await.map(drop)
+    }
+
+    /// Deletes an object only if it meets `condition`, in one atomic step. Otherwise it fails with
+    /// [`Error::Unmet`].
+    pub async fn delete_if(
+        &self,
+        name: &ObjectName,
+        condition: impl Fn(&Entry) -> bool + Sync,
+    ) -> Result<(), Error> {
+        let check =
+            |old: Option<&Manifest>| self.require_met(name, old, |old| old.is_some_and(&condition));
+        self.bind(name, self.latest(name).await?, None, Bytes::new(), Some(&check)).await.map(drop)
+    }
+
+    /// Gives `object` other attributes, and if it `is_rewritten` the present time, without moving its
+    /// bytes. Its share tokens go on working. It fails with [`Error::Replaced`], and changes nothing, if
+    /// the name has moved on.
+    pub async fn amend(
+        &self,
+        object: &Object,
+        attributes: Attributes,
+        is_rewritten: bool,
+    ) -> Result<Entry, Error> {
+        let (name, mut manifest) = (object.name(), object.manifest.clone());
+        manifest.description = Description { md5: object.entry().md5, attributes }
+            .seal(&object.token.key, self.runtime().environment.random())?;
+        manifest.is_amended = true;
+        if is_rewritten {
+            manifest.written_millis = self.now_millis();
+        }
+        let body =
+            self.unless_replaced(object, self.inline_body(object).await).await?.unwrap_or_default();
+        let (entry, check) =
+            (self.entry(name, &manifest)?, |old: Option<&Manifest>| object.require_same(old));
+        self.bind(name, self.latest(name).await?, Some(manifest), body, Some(&check))
+            .await
+            .map(|_| entry)
+    }
+
+    pub(super) fn require_met(
+        &self,
+        name: &ObjectName,
+        old: Option<&Manifest>,
+        condition: impl Fn(Option<&Entry>) -> bool,
+    ) -> Result<(), Error> {
+        match old.map(|old| self.entry(name, old)).transpose()? {
+            old if condition(old.as_ref()) => Ok(()),
+            old => Err(old.map_or(Error::NotFound, |_| Error::Unmet)),
+        }
+    }
+
+    /// One of the owner's objects, as a listing shows it.
+    pub(super) fn entry(&self, name: &ObjectName, manifest: &Manifest) -> Result<Entry, Error> {
+        Entry::of(name, manifest, &ObjectKey::new(&self.0.owner, &manifest.id))
+    }
+
+    pub(super) async fn release(&self, release: Release) -> Result<(), Error> {
+        self.0.session.submit(&Operation::Release(self.signed(release))).await.map(drop)
+    }
+
+    /// The record in an `answer` about `name`, which `owner` must have signed.
+    pub(super) fn name_record(
+        &self,
+        answer: Answer,
+        name: &ObjectName,
+        owner: &PublicKey,
+    ) -> Result<Option<NameRecord>, Error> {
+        match answer {
+            Answer::Name(None) => Ok(None),
+            Answer::Name(Some(signed)) if signed.unverified().name == *name => {
+                Ok(Some(self.signed_by(owner, &signed)?.clone()))
+            }
+            _ => Err(Error::Forged),
+        }
+    }
+
+    /// For a write, which needs the voters in any case.
+    pub(super) async fn latest(&self, name: &ObjectName) -> Result<Option<NameRecord>, Error> {
+        let (answer, _) =
+            self.0.session.ask(&self.owner(), Query::Name(name.clone()), false).await?;
+        self.name_record(answer, name, &self.owner())
+    }
+
+    /// The record that a write to `name` replaces.
+    pub(super) async fn replaced(
+        &self,
+        name: &ObjectName,
+        makes_bucket: bool,
+    ) -> Result<Option<NameRecord>, Error> {
+        match self.latest(name).await {
+            // The bucket was known, so it has just been deleted, or is of a side of a partition that
+            // has yet to be merged.
+            Err(Error::Refused(Refusal::NoSuchBucket)) if makes_bucket => {
+                self.create_bucket(name.bucket(), &BucketSettings::default(), "").await?;
+                self.latest(name).await
+            }
+            latest => latest,
+        }
+    }
+
+    /// Binds `name` in place of `previous`, or of whatever has come since and passes the `check`.
+    /// Returns whether the record is registered at a guardian.
+    pub(super) async fn bind(
+        &self,
+        name: &ObjectName,
+        mut previous: Option<NameRecord>,
+        manifest: Option<Manifest>,
+        body: Bytes,
+        check: Option<Check<'_>>,
+    ) -> Result<bool, Error> {
+        for _ in 0..MAX_LOST_RACES {
+            let old = previous.as_ref().and_then(|previous| previous.manifest.clone());
+            check.map_or(Ok(()), |check| check(old.as_ref()))?;
+            let era = self.peers().atlas().owner(&name.bucket().position()).view().era();
+            let pledge = check.map(|_| ObjectId(self.runtime().environment.random()));
+            let record = NameRecord::after(previous.as_ref(), name.clone(), era, manifest.clone())
+                .pledged(previous.as_ref(), pledge);
+            let replaced = previous
+                .as_ref()
+                .and_then(NameRecord::uploaded_object)
+                .filter(|_| !record.is_amended());
+            if replaced.is_some() && replaced == record.object() {
+                // Another client has completed this upload, which must not be released.
+                return Err(Refusal::NoLease.into());
+            }
+            let release = replaced.map(|object| self.signed(Release::of(name, object)));
+            let operation =
+                Operation::Bind { record: self.signed(record), body: body.clone(), release };
+            match self.0.session.submit(&operation).await {
+                Err(Error::Refused(Refusal::Superseded | Refusal::OutOfStep)) => {
+                    previous = self.latest(name).await?
+                }
+                outcome => {
+                    if let Some(old) = old.filter(|_| outcome.is_ok() && replaced.is_some()) {
+                        self.clear_cloud(name.bucket(), old.id, old.class).await;
+                    }
+                    return outcome;
+                }
+            }
+            // It may have been bound on the other side of a succession, and merged in since.
+            if previous.as_ref().is_some_and(|previous| {
+                previous.manifest.is_some() && previous.manifest == manifest
+            }) {
+                return Ok(true);
+            }
+        }
+        Err(Refusal::Superseded.into())
+    }
+
+    /// Even a core that lies as one can only withhold a record, not make one up.
+    pub(crate) fn signed_by<'a, T: Signable>(
+        &self,
+        owner: &PublicKey,
+        signed: &'a Signed<T>,
+    ) -> Result<&'a T, Error> {
+        signed
+            .verify(self.network().id())
+            .ok()
+            .filter(|_| signed.signer() == owner)
+            .ok_or(Error::Forged)
+    }
+}

@@ -1,0 +1,177 @@
+//! An object that has been looked up, and the token that lets someone else look it up.
+
+use std::fmt;
+use std::str::FromStr;
+use std::time::SystemTime;
+
+use bytes::Bytes;
+use datacube_overlay::{Id, NetworkId, PublicKey, encoding};
+use datacube_protocol::Error;
+use datacube_protocol::catalog::Query;
+use datacube_protocol::records::{BodyKey, Class, Manifest, NameRecord, ObjectId, ObjectName};
+use serde::{Deserialize, Serialize};
+
+use super::list::Entry;
+use crate::client::Client;
+use crate::encryption::ObjectKey;
+use crate::quorum::Reading;
+
+const TOKEN_PREFIX: &str = "dcshare";
+const TOKEN_VERSION: u16 = 1;
+
+/// One version of an object. Reading it gives that version's bytes, or [`Error::Replaced`]
+/// once it has been overwritten or deleted and its space taken back.
+#[derive(Clone)]
+pub struct Object {
+    pub(super) token: ShareToken,
+    pub(super) manifest: Manifest,
+    /// For an inline object, where its body is held, and the body if it came with the name.
+    pub(super) body: Option<(BodyKey, Option<Bytes>)>,
+    entry: Entry,
+    is_provisional: bool,
+}
+
+impl Object {
+    /// Its name.
+    pub fn name(&self) -> &ObjectName {
+        &self.token.name
+    }
+
+    /// Its length in bytes.
+    pub fn size(&self) -> u64 {
+        self.manifest.size
+    }
+
+    /// How it is kept.
+    pub fn class(&self) -> Class {
+        self.manifest.class
+    }
+
+    /// When it was written, by the writer's clock.
+    pub fn written(&self) -> SystemTime {
+        self.manifest.written()
+    }
+
+    /// All that a listing says of it, with its MD5 and its attributes.
+    pub fn entry(&self) -> &Entry {
+        &self.entry
+    }
+
+    pub(super) fn require_same(&self, current: Option<&Manifest>) -> Result<(), Error> {
+        (current == Some(&self.manifest)).then_some(()).ok_or(Error::Replaced)
+    }
+
+    /// Tells this version apart from every other, in 32 hex digits.
+    pub fn version(&self) -> String {
+        self.manifest.id.to_string()
+    }
+
+    /// Whether it was looked up among the guardians of its bucket's home, because that was silent or
+    /// lying. If the home is in fact alive and only out of reach, it may have a later version.
+    pub fn is_provisional(&self) -> bool {
+        self.is_provisional
+    }
+
+    /// A token with which any member of the network can read this version, until it is overwritten
+    /// or deleted.
+    pub fn share(&self) -> ShareToken {
+        self.token.clone()
+    }
+}
+
+impl fmt::Debug for Object {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Object")
+            .field("name", self.name())
+            .field("size", &self.size())
+            .finish_non_exhaustive()
+    }
+}
+
+/// The name and key of one object. It is a secret. As text it is one word, with no `/`.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct ShareToken {
+    network: NetworkId,
+    pub(super) owner: PublicKey,
+    pub(super) name: ObjectName,
+    pub(super) object: ObjectId,
+    pub(super) key: ObjectKey,
+}
+
+impl fmt::Display for ShareToken {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&encoding::to_token(TOKEN_PREFIX, TOKEN_VERSION, self))
+    }
+}
+
+impl fmt::Debug for ShareToken {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ShareToken").field("name", &self.name).finish_non_exhaustive()
+    }
+}
+
+impl FromStr for ShareToken {
+    type Err = datacube_overlay::Error;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        encoding::from_token(TOKEN_PREFIX, TOKEN_VERSION, text)
+    }
+}
+
+impl Client {
+    /// Looks up the latest version of one of the owner's objects.
+    pub async fn open(&self, name: &ObjectName) -> Result<Object, Error> {
+        let Reading { answer, bodies, is_provisional } =
+            self.read_catalog(Query::Name(name.clone()), true).await?;
+        let record = self.name_record(answer, name, &self.owner())?.ok_or(Error::NotFound)?;
+        Ok(Object { is_provisional, ..self.own_object(record, bodies)? })
+    }
+
+    pub(super) fn own_object(
+        &self,
+        record: NameRecord,
+        bodies: Vec<Bytes>,
+    ) -> Result<Object, Error> {
+        assemble(self.token(&record.name, record.object().ok_or(Error::NotFound)?), record, bodies)
+    }
+
+    pub(super) fn token(&self, name: &ObjectName, object: ObjectId) -> ShareToken {
+        let (network, key) = (*self.network().id(), ObjectKey::new(&self.0.owner, &object));
+        ShareToken { network, owner: self.owner(), name: name.clone(), object, key }
+    }
+
+    /// If part of `object` could not be had because its name has moved on, says that instead.
+    pub(super) async fn unless_replaced<T>(
+        &self,
+        object: &Object,
+        outcome: Result<T, Error>,
+    ) -> Result<T, Error> {
+        if matches!(outcome, Err(Error::Unreadable(_)))
+            && matches!(self.open_shared(&object.token).await, Err(Error::NotFound))
+        {
+            return Err(Error::Replaced);
+        }
+        outcome
+    }
+
+    /// Looks up an object that someone has shared.
+    pub async fn open_shared(&self, token: &ShareToken) -> Result<Object, Error> {
+        if token.network != *self.network().id() {
+            return Err(Error::Invalid("the token is for an object in another network".into()));
+        }
+        let query = Query::Shared(token.name.clone(), token.object);
+        let Reading { answer, bodies, is_provisional } = self.read_catalog(query, true).await?;
+        let record = self.name_record(answer, &token.name, &token.owner)?.ok_or(Error::NotFound)?;
+        Ok(Object { is_provisional, ..assemble(token.clone(), record, bodies)? })
+    }
+}
+
+fn assemble(token: ShareToken, record: NameRecord, bodies: Vec<Bytes>) -> Result<Object, Error> {
+    let body = record
+        .body(&token.owner)
+        .map(|(key, hash)| (key, bodies.into_iter().find(|body| Id::of(body) == hash)));
+    let manifest =
+        record.manifest.filter(|manifest| manifest.id == token.object).ok_or(Error::Forged)?;
+    let entry = Entry::of(&token.name, &manifest, &token.key)?;
+    Ok(Object { token, manifest, body, entry, is_provisional: false })
+}

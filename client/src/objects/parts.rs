@@ -1,0 +1,17 @@
+//! An encoded segment, ready to be sent.
+
+use bytes::Bytes;
+
+/// A segment, and if it is private all its shards.
+pub(super) struct Parts {
+    pub(super) whole: Bytes,
+    pub(super) shards: Vec<Bytes>,
+}
+
+impl Parts {
+    pub(super) fn joined(&self, indices: impl IntoIterator<Item = u32>) -> Bytes {
+        Vec::from_iter(indices.into_iter().map(|index| &self.shards[index as usize][..]))
+            .concat()
+            .into()
+    }
+}

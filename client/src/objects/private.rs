@@ -1,0 +1,214 @@
+//! The `private` class: what only its owner can do, since only the owner has the cloud's keys and may
+//! decode a segment.
+
+use std::collections::BTreeSet;
+
+use bytes::Bytes;
+use datacube_overlay::{Id, Member, Signed};
+use datacube_protocol::Error;
+use datacube_protocol::messages::GetFates;
+use datacube_protocol::records::{BucketName, Class, Fate, ObjectId, SegmentRecord, Upload};
+use datacube_protocol::sync::lock;
+use datacube_storage::cloud::{self, Cloud};
+
+use super::object::ShareToken;
+use super::parts::Parts;
+use crate::client::{Client, Sky};
+use crate::routing::VIEW_PATIENCE;
+use crate::runtime::ago;
+use crate::transfer::{Sought, VerifiedShards};
+
+/// Where one object's shards lie in the cloud: a value for each segment, with its shards end to end.
+#[derive(Clone)]
+pub(super) struct Folder {
+    cloud: Cloud,
+    path: String,
+}
+
+impl Folder {
+    pub(super) async fn put(&self, record: &SegmentRecord, parts: &Parts) -> Result<(), Error> {
+        Ok(self.cloud.put(&self.path_of(record), parts.joined(0..record.kind.in_cloud())).await?)
+    }
+
+    /// Those of its shards that are intact.
+    async fn get(&self, record: &SegmentRecord) -> Result<VerifiedShards, cloud::Error> {
+        let indices = Vec::from_iter(0..record.kind.in_cloud());
+        if indices.is_empty() {
+            return Ok(VerifiedShards::default());
+        }
+        let body = self
+            .cloud
+            .get(&self.path_of(record), (indices.len() * record.shard_bytes()) as u64)
+            .await?;
+        Ok(VerifiedShards::sift(record, &indices, &body.unwrap_or_default()))
+    }
+
+    /// The shards that it has. If it `reads` them, they are checked.
+    pub(super) async fn holding(
+        &self,
+        record: &SegmentRecord,
+        reads: bool,
+    ) -> Result<Vec<u32>, cloud::Error> {
+        let count = record.kind.in_cloud();
+        if reads || count == 0 {
+            return Ok(self.get(record).await?.indices().collect());
+        }
+        let is_there = self.cloud.length(&self.path_of(record)).await?
+            == Some(u64::from(count) * record.shard_bytes() as u64);
+        Ok((0..count).filter(|_| is_there).collect())
+    }
+
+    pub(super) async fn clear(&self) -> Result<u64, cloud::Error> {
+        self.cloud.clear(&self.path).await
+    }
+
+    fn path_of(&self, record: &SegmentRecord) -> String {
+        format!("{}/{}", self.path, record.key)
+    }
+}
+
+impl Client {
+    /// Gives the owner's `private` objects their `cloud`, which is up for this share of the time.
+    pub fn use_cloud(&self, cloud: Cloud, availability: f64) {
+        *lock(&self.0.sky) = Ok((cloud, availability));
+    }
+
+    /// Notes why the cloud that was set up cannot be used, for when something needs it.
+    pub fn lack_cloud(&self, cause: String) {
+        *lock(&self.0.sky) = Err(cloud::Error::Settings(cause));
+    }
+
+    /// Deletes from the cloud what is left of objects that were deleted without it, or never finished.
+    /// Returns how many bytes that was.
+    pub async fn sweep_cloud(&self) -> Result<u64, Error> {
+        let ((cloud, _), root, mut bytes) = (self.sky()?, self.cloud_root(), 0);
+        for bucket in
+            cloud.folders(&root).await?.iter().filter_map(|name| name.parse::<BucketName>().ok())
+        {
+            let names = cloud.folders(&format!("{root}/{bucket}")).await?;
+            for object in names.iter().filter_map(|name| ObjectId::parse(name)) {
+                let upload = Upload::new(&bucket, object, &self.owner());
+                if self.has_ended(upload).await {
+                    bytes += self.folder(&bucket, object)?.clear().await?;
+                }
+            }
+        }
+        Ok(bytes)
+    }
+
+    /// Whether an honest voter of the bucket's home, and of each guardian, says that `upload` has ended.
+    async fn has_ended(&self, upload: Upload) -> bool {
+        self.peers()
+            .survey([upload.bucket], ago(self.peers().tempo().round()), VIEW_PATIENCE)
+            .await;
+        let network = self.network();
+        let home = network.owner(&upload.bucket).view();
+        let voters = network.near(home.span()).flat_map(|cluster| cluster.view().voters());
+        let (said, _) = self.peers().ask_all(voters.collect(), GetFates(vec![upload])).await;
+        let says_so = |voter: &&Member| match said.get(&voter.id).map(Vec::as_slice) {
+            Some([Some(Fate::Released(release))]) => {
+                Upload::of_release(release) == upload
+                    && self.signed_by(&self.owner(), release).is_ok()
+            }
+            Some([Some(Fate::Aborted(_))]) => true,
+            _ => false,
+        };
+        network
+            .near(home.span())
+            .all(|it| it.view().voters().filter(says_so).count() > it.tolerated_liars())
+    }
+
+    pub(super) fn sky(&self) -> Sky {
+        lock(&self.0.sky).clone()
+    }
+
+    fn cloud_root(&self) -> String {
+        format!("datacube/{:.16}/{:.16}", self.network().id(), self.owner())
+    }
+
+    pub(super) fn folder(
+        &self,
+        bucket: &BucketName,
+        object: ObjectId,
+    ) -> Result<Folder, cloud::Error> {
+        Ok(Folder {
+            cloud: self.sky()?.0,
+            path: format!("{}/{bucket}/{object}", self.cloud_root()),
+        })
+    }
+
+    pub(super) fn folder_of(&self, token: &ShareToken) -> Result<Folder, cloud::Error> {
+        match token.owner == self.owner() {
+            true => self.folder(token.name.bucket(), token.object),
+            false => Err(cloud::Error::Foreign),
+        }
+    }
+
+    /// Deletes the cloud's part of an object that has been released.
+    pub(super) async fn clear_cloud(&self, bucket: &BucketName, object: ObjectId, class: Class) {
+        let clear = async { self.folder(bucket, object)?.clear().await };
+        if class == Class::Private
+            && let Err(error) = clear.await
+        {
+            tracing::warn!("its shards stay in the cloud until the next repair: {error}");
+        }
+    }
+
+    /// A private segment: from peers alone if they have enough, since a cloud charges for reads.
+    pub(super) async fn private_segment(
+        &self,
+        signed: &Signed<SegmentRecord>,
+        folder: Result<Folder, cloud::Error>,
+    ) -> Result<Bytes, Error> {
+        let (fetcher, mut sought) = (&self.0.fetcher, Sought::recorded(signed, None));
+        if let Some(segment) = fetcher.by_roster(&sought).await {
+            return Ok(segment);
+        }
+        let from_cloud = async { folder?.get(signed.unverified()).await }.await;
+        sought.in_hand = from_cloud.clone().unwrap_or_default();
+        fetcher
+            .segment(sought)
+            .await
+            .map_err(|error| from_cloud.map_or_else(Error::Cloud, |_| error))
+    }
+
+    /// Makes the shards of a private segment again, for the holders that are `short` or others in
+    /// their places, and for the cloud if it `lacks` any.
+    pub(super) async fn restore(
+        &self,
+        signed: &Signed<SegmentRecord>,
+        folder: Result<Folder, cloud::Error>,
+        short: &BTreeSet<Id>,
+        lacks: bool,
+    ) -> Result<(), Error> {
+        let (whole, record) =
+            (self.private_segment(signed, folder.clone()).await?, signed.unverified().clone());
+        let parts = self.runtime().offload(move || {
+            let made = record.make_shards(&whole, &Vec::from_iter(0..record.shards()));
+            Parts {
+                whole,
+                shards: made
+                    .chunks(record.shard_bytes())
+                    .map(|shard| made.slice_ref(shard))
+                    .collect(),
+            }
+        });
+        let (parts, mut sound) = (parts.await, signed.unverified().shares());
+        sound.retain(|id, _| !short.contains(id));
+        let (next, _) = self
+            .deliver(
+                self.enrol(signed, &[]).await,
+                &parts,
+                &Vec::from_iter(sound.into_keys()),
+                None,
+            )
+            .await?;
+        if next.unverified().roster.holders != signed.unverified().roster.holders {
+            self.impose(&next).await?;
+        }
+        if lacks {
+            folder?.put(signed.unverified(), &parts).await?;
+        }
+        Ok(())
+    }
+}

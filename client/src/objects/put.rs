@@ -1,0 +1,82 @@
+//! Storing an object: cut it into segments, store a few at a time, and then bind its name.
+
+use std::collections::BTreeSet;
+
+use bytes::Bytes;
+use datacube_overlay::Id;
+use datacube_protocol::Error;
+use datacube_protocol::records::{Class, INLINE_BYTES, Layout, ObjectId, ObjectName};
+use md5::{Digest, Md5};
+use tokio::io::AsyncRead;
+
+use super::hold::Hold;
+use super::segment::Upload;
+use super::staged::{Staged, Target};
+use super::stored::Stored;
+use super::writer::{Writer, Written, fill};
+use crate::client::Client;
+use crate::encryption::{Description, INLINE_SALT, ObjectKey};
+use crate::options::PutOptions;
+
+impl Client {
+    /// Stores all of `source` under `name`, replacing whatever was there, and makes the bucket if
+    /// there is none. Readers see the old object or the new one, never a part.
+    pub async fn put(
+        &self,
+        name: &ObjectName,
+        source: impl AsyncRead + Unpin,
+        options: &PutOptions,
+    ) -> Result<Stored, Error> {
+        self.stage(name, source, options).await?.commit().await
+    }
+
+    /// The first half of a [`put`](Self::put): stores all of `source`, and shows it to no one yet.
+    pub async fn stage(
+        &self,
+        name: &ObjectName,
+        mut source: impl AsyncRead + Unpin,
+        options: &PutOptions,
+    ) -> Result<Staged, Error> {
+        options.check()?;
+        let settings = self.settings_for(name.bucket(), options).await?;
+        let mut start = Vec::new();
+        fill(&mut source, &mut start, INLINE_BYTES + 1).await?;
+
+        let is_inline =
+            start.len() <= INLINE_BYTES && (settings.class != Class::Private || start.is_empty());
+        let (object, written, body, class, reason, md5, hold);
+        if is_inline {
+            object = ObjectId(self.runtime().environment.random());
+            let key = ObjectKey::new(&self.0.owner, &object);
+            let is_auto = settings.class == Class::Auto;
+            (body, md5, hold) =
+                (Bytes::from(key.seal(&INLINE_SALT, &start)), Md5::digest(&start).into(), None);
+            let layout = Layout::Inline { hash: Id::of(&body) };
+            written = Written { layout, size: start.len() as u64, shortfalls: BTreeSet::new() };
+            class = if is_auto { Class::Hybrid } else { settings.class };
+            reason = is_auto.then(|| "it is small enough to be kept with its name".into());
+        } else {
+            let choice = self.choose(&settings, options).await?;
+            (object, hold) = Hold::lease(self, name).await.map(|(id, hold)| (id, Some(hold)))?;
+            let key = ObjectKey::new(&self.0.owner, &object);
+            let (client, bucket) = (self.clone(), name.bucket().clone());
+            let upload = Upload { client, bucket, object, part: 0, key, method: choice.method };
+            let mut writer = Writer::new(upload, choice.shortfalls);
+            md5 = writer.write(source, start, options.segment_bytes).await?;
+            (written, body, class, reason) =
+                (writer.finish().await?, Bytes::new(), choice.class, choice.reason);
+        }
+        Ok(Staged {
+            client: self.clone(),
+            name: name.clone(),
+            object,
+            target: Target::Name { makes_bucket: options.makes_bucket },
+            written,
+            body,
+            class,
+            reason,
+            description: Description { md5: Some(md5), attributes: options.attributes.clone() },
+            hold,
+        })
+    }
+}

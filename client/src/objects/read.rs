@@ -1,0 +1,295 @@
+//! Reading all or part of an object, a few segments ahead of the caller.
+
+use std::collections::VecDeque;
+use std::ops::{Bound, Range, RangeBounds};
+
+use bytes::Bytes;
+use datacube_overlay::{Contact, Signed, encoding};
+use datacube_protocol::Error;
+use datacube_protocol::records::{Class, Extent, Index, Layout, SegmentRecord};
+use futures_util::future::join;
+use tokio::io::{AsyncWrite, AsyncWriteExt};
+
+use super::object::{Object, ShareToken};
+use crate::client::{Client, SLOW_CALLER};
+use crate::encryption::{INLINE_SALT, covering, sealed_bytes};
+use crate::options::SEGMENT_BYTES;
+use crate::rpc::Transfer;
+use crate::runtime::{Budget, Job, Share};
+use crate::transfer::Sought;
+
+const MAX_SEGMENTS_IN_FLIGHT: usize = 16;
+/// What one read has on its way at once. It covers a gigabit link with 150 ms of round trip, and
+/// with more the link's queue overflows.
+const TRAVELLING_BYTES: usize = 8 * SEGMENT_BYTES;
+
+/// A read in progress, which hands out verified bytes in order.
+pub struct Reader {
+    client: Client,
+    object: Object,
+    /// What is still to be fetched, each with the part of it that is wanted.
+    inline: Option<Range<u64>>,
+    indexes: VecDeque<(Index, Range<u64>)>,
+    extents: VecDeque<(Extent, Range<u64>)>,
+    fetching: VecDeque<(Job<Result<Bytes, Error>>, Share)>,
+    /// A segment that has arrived makes way for the next, though it may still wait for an earlier one.
+    travelling: Budget,
+    /// Counts the piece that the caller has, for a while.
+    lent: Option<Job<()>>,
+    is_broken: bool,
+    _transfer: Transfer,
+}
+
+impl Reader {
+    /// The next piece, of at most [`SEGMENT_BYTES`], or `None` at the end. After a call that fails or is
+    /// cancelled, every later one fails.
+    pub async fn next(&mut self) -> Result<Option<Bytes>, Error> {
+        if std::mem::replace(&mut self.is_broken, true) {
+            return Err(Error::Invalid("this read has failed or been cancelled".into()));
+        }
+        let outcome = self.advance().await;
+        self.is_broken = outcome.is_err();
+        self.client.unless_replaced(&self.object, outcome).await
+    }
+
+    async fn advance(&mut self) -> Result<Option<Bytes>, Error> {
+        self.lent = None;
+        let (client, token, class) = (&self.client, &self.object.token, self.object.class());
+        if let Some(Range { start, end }) = self.inline.take() {
+            let body = client.inline_body(&self.object).await?.ok_or(Error::Forged)?;
+            return token.key.open(&INLINE_SALT, body, start as usize..end as usize).map(Some);
+        }
+        while self.fetching.len() < MAX_SEGMENTS_IN_FLIGHT {
+            let Some((extent, within)) = self.extents.front().cloned() else {
+                let Some((index, within)) = self.indexes.pop_front() else { break };
+                self.extents = overlapping(
+                    &client.extents(token, class, &index).await?,
+                    |it| it.plain_bytes.into(),
+                    within,
+                )?;
+                continue;
+            };
+            // To wait for memory while holding some would let two reads block each other for ever.
+            let memory = match self.fetching.is_empty() {
+                true => Some(client.0.handing_out.take(extent.plain_bytes as usize).await),
+                false => client.0.reading_ahead.try_take(extent.plain_bytes as usize),
+            };
+            let Some(memory) = memory else { break };
+            let wanted = within.start as usize..within.end as usize;
+            let (bytes, travelling) = (wanted.len(), self.travelling.clone());
+            let fetch = client.clone().fetch(token.clone(), class, extent, wanted);
+            let job = Job::start(async move {
+                let _on_its_way = travelling.take(bytes).await;
+                fetch.await
+            });
+            self.fetching.push_back((job, memory));
+            self.extents.pop_front();
+        }
+        let Some((job, memory)) = self.fetching.pop_front() else { return Ok(None) };
+        let piece = job.finish().await?;
+        self.lent =
+            Some(Job::start(async move { (tokio::time::sleep(SLOW_CALLER).await, memory).0 }));
+        Ok(Some(piece))
+    }
+}
+
+impl Client {
+    /// Writes the bytes of `object` that lie in `range` to `sink`, and flushes it. Returns how
+    /// many.
+    ///
+    /// Only what covers the range is fetched, and nothing is written before it has been verified. A
+    /// range may run past the end, but must not start there.
+    pub async fn read(
+        &self,
+        object: &Object,
+        range: impl RangeBounds<u64>,
+        mut sink: impl AsyncWrite + Unpin,
+    ) -> Result<u64, Error> {
+        let (mut reader, mut bytes) = (self.reader(object, range)?, 0);
+        while let Some(piece) = reader.next().await? {
+            sink.write_all(&piece).await.map_err(Error::Stream)?;
+            bytes += piece.len() as u64;
+        }
+        sink.flush().await.map_err(Error::Stream).map(|()| bytes)
+    }
+
+    /// Like [`read`](Self::read), for a caller that takes the bytes piece by piece.
+    pub fn reader(&self, object: &Object, range: impl RangeBounds<u64>) -> Result<Reader, Error> {
+        let (range, (mut inline, mut indexes, mut extents)) =
+            (clamp(range, object.size())?, Default::default());
+        match &object.manifest.layout {
+            _ if range.is_empty() => {}
+            Layout::Inline { .. } => inline = Some(range),
+            Layout::Direct(all) => extents = overlapping(all, |it| it.plain_bytes.into(), range)?,
+            Layout::Indexed(all) => indexes = overlapping(all, |it| it.covered_bytes, range)?,
+        }
+        Ok(Reader {
+            client: self.clone(),
+            object: object.clone(),
+            inline,
+            indexes,
+            extents,
+            fetching: VecDeque::new(),
+            travelling: Budget::new(TRAVELLING_BYTES),
+            lent: None,
+            is_broken: false,
+            _transfer: self.peers().begin_transfer(),
+        })
+    }
+
+    /// The encrypted body of `object`, if it is inline.
+    pub(super) async fn inline_body(&self, object: &Object) -> Result<Option<Bytes>, Error> {
+        match (&object.manifest.layout, &object.body) {
+            (Layout::Inline { hash }, Some((key, None))) => {
+                let fetch = || self.0.fetcher.body(key, *hash, None);
+                self.across_outages(fetch, |_| true).await.map(Some)
+            }
+            (_, body) => Ok(body.as_ref().and_then(|(_, body)| body.clone())),
+        }
+    }
+
+    /// The extents of the bytes that `layout` stands for.
+    pub(super) async fn all_extents(
+        &self,
+        token: &ShareToken,
+        class: Class,
+        layout: &Layout,
+    ) -> Result<Vec<Extent>, Error> {
+        let mut extents = Vec::new();
+        match layout {
+            Layout::Inline { .. } => {}
+            Layout::Direct(all) => extents.extend(all),
+            Layout::Indexed(indexes) => {
+                for index in indexes {
+                    extents.extend(self.extents(token, class, index).await?);
+                }
+            }
+        }
+        Ok(extents)
+    }
+
+    /// The extents that `index` lists.
+    async fn extents(
+        &self,
+        token: &ShareToken,
+        class: Class,
+        index: &Index,
+    ) -> Result<Vec<Extent>, Error> {
+        let whole = 0..index.extent.plain_bytes as usize;
+        encoding::decode(&self.clone().fetch(token.clone(), class, index.extent, whole).await?)
+            .map_err(|_| Error::Forged)
+    }
+
+    async fn fetch(
+        self,
+        token: ShareToken,
+        class: Class,
+        extent: Extent,
+        wanted: Range<usize>,
+    ) -> Result<Bytes, Error> {
+        let fetch = || self.fetch_once(token.clone(), class, extent, wanted.clone());
+        self.across_outages(fetch, |_| true).await
+    }
+
+    async fn fetch_once(
+        &self,
+        token: ShareToken,
+        class: Class,
+        extent: Extent,
+        wanted: Range<usize>,
+    ) -> Result<Bytes, Error> {
+        let plain_bytes = extent.plain_bytes as usize;
+        if plain_bytes > SEGMENT_BYTES {
+            return Err(Error::Forged);
+        }
+        let (needed, total) = (covering(plain_bytes, &wanted), sealed_bytes(plain_bytes));
+        let (fetcher, key) = (&self.0.fetcher, extent.segment);
+        let (record, reader) = match class {
+            Class::Hybrid => (None, None),
+            _ => {
+                let reader = async {
+                    if class == Class::Archive { fetcher.last_reader(key).await } else { None }
+                };
+                let (record, reader) = join(fetcher.record(key, &token.owner), reader).await;
+                (Some(record.ok_or(Error::Unreadable(key))?), reader)
+            }
+        };
+        let mut sealed = None;
+        if needed.len() < total {
+            let listed = record.as_ref().map(|record| (record, reader.clone()));
+            sealed = fetcher.part((key, &extent.root, total), listed, needed.clone()).await;
+        }
+        let sealed = match sealed {
+            Some(part) => part,
+            None => {
+                let segment = self.whole(&token, &extent, record, reader).await?;
+                (segment.len() == total).then(|| segment.slice(needed)).ok_or(Error::Forged)?
+            }
+        };
+        self.runtime().offload(move || token.key.open(&extent.salt, sealed, wanted)).await
+    }
+
+    /// A segment. If it has a roster, this takes its `record`.
+    async fn whole(
+        &self,
+        token: &ShareToken,
+        extent: &Extent,
+        record: Option<Signed<SegmentRecord>>,
+        last_reader: Option<Contact>,
+    ) -> Result<Bytes, Error> {
+        let fetcher = &self.0.fetcher;
+        let Some(signed) = record else {
+            return fetcher.segment(Sought::new(extent.segment, token.owner, extent.content)).await;
+        };
+        if signed.unverified().kind.is_private() {
+            return self.private_segment(&signed, self.folder_of(token)).await;
+        }
+        if signed.unverified().kind.is_archive()
+            && let Some(segment) = fetcher.relayed(&signed, last_reader).await
+        {
+            return Ok(segment);
+        }
+        fetcher.segment(Sought::recorded(&signed, None)).await
+    }
+}
+
+/// Those of `pieces`, laid end to end, that `range` touches, each with the part of it that it does.
+fn overlapping<T: Copy>(
+    pieces: &[T],
+    length: impl Fn(&T) -> u64,
+    range: Range<u64>,
+) -> Result<VecDeque<(T, Range<u64>)>, Error> {
+    let (mut start, mut touched) = (0u64, VecDeque::new());
+    for piece in pieces {
+        let end = start.checked_add(length(piece)).ok_or(Error::Forged)?;
+        if start.max(range.start) < end.min(range.end) {
+            touched
+                .push_back((*piece, range.start.saturating_sub(start)..end.min(range.end) - start));
+        }
+        start = end;
+    }
+    // A short read must never pass for a whole one.
+    (start >= range.end).then_some(touched).ok_or(Error::Forged)
+}
+
+fn clamp(range: impl RangeBounds<u64>, size: u64) -> Result<Range<u64>, Error> {
+    let start = match range.start_bound() {
+        Bound::Included(&first) => first,
+        Bound::Excluded(&before) => before.saturating_add(1),
+        Bound::Unbounded => 0,
+    };
+    let end = match range.end_bound() {
+        Bound::Included(&last) => last.saturating_add(1),
+        Bound::Excluded(&end) => end,
+        Bound::Unbounded => size.max(start),
+    };
+    if start > end {
+        return Err(Error::Invalid("the range ends before it starts".into()));
+    }
+    if start > size || (start == size && end > size) {
+        return Err(Error::Invalid(format!(
+            "the range starts at byte {start}, but the object has only {size} bytes"
+        )));
+    }
+    Ok(start..end.min(size))
+}

@@ -1,0 +1,390 @@
+//! Storing one segment: copies, then agreement on its record, then shards. In a direct class, the
+//! holders get their shares first, and the home gets only the record.
+
+use std::collections::BTreeSet;
+use std::pin::pin;
+use std::time::Duration;
+
+use bytes::Bytes;
+use datacube_overlay::{Contact, Id, Signature, Signed, Span};
+use datacube_protocol::catalog::{Operation, Vote};
+use datacube_protocol::messages::{Call, Disperse, StoreCopy, Witness};
+use datacube_protocol::placement::{self, Choice, roster};
+use datacube_protocol::records::{
+    self, BucketName, CopyReceipt, Extent, Holding, ObjectId, Recipe, SegmentRecord,
+};
+use datacube_protocol::views::Cluster;
+use datacube_protocol::{Error, Refusal};
+use futures_util::future::{join, join_all};
+use tokio::time::Instant;
+
+use super::choice::Method;
+use super::parts::Parts;
+use super::spreader::Spreader;
+use super::stored::Shortfall;
+use crate::client::Client;
+use crate::encryption::{ObjectKey, sealed_bytes};
+use crate::quorum::{Attempts, Tally, ask_voters, unavailable};
+use crate::routing::VIEW_PATIENCE;
+use crate::rpc::{Failure, Health, Reply, Round, race};
+use crate::transfer::{Receipt, delivery};
+
+/// Shards are sent out again only if the views have changed meanwhile.
+const MAX_DISPERSALS: usize = 3;
+/// How long a member that is keeping up may take beyond the quorum. One that is left out finds the
+/// record in its catalog and fetches the copy itself.
+const GRACE: Duration = Duration::from_secs(1);
+
+/// A segment whose home is silent or full is encrypted afresh, to land in another. It is sent to so
+/// many homes at most, and so many keys are tried to find each. A full home says so at once.
+const MAX_HOMES: usize = 3;
+const MAX_FULL_HOMES: usize = 8;
+const MAX_DRAWS: usize = 32;
+
+/// What the segments of one object have in common.
+#[derive(Clone)]
+pub(super) struct Upload {
+    pub(super) client: Client,
+    pub(super) bucket: BucketName,
+    pub(super) object: ObjectId,
+    /// As [`records::Upload::part`].
+    pub(super) part: u64,
+    pub(super) key: ObjectKey,
+    pub(super) method: Method,
+}
+
+pub(super) struct Placed {
+    pub(super) extent: Extent,
+    pub(super) shortfalls: Vec<Shortfall>,
+}
+
+impl Upload {
+    pub(super) async fn store(&self, mut plain: Bytes) -> Result<Placed, Error> {
+        let mut dead = Vec::new();
+        loop {
+            let (upload, avoided, plain_bytes) = (self.clone(), dead.clone(), plain.len());
+            let (recipe, holders) = match &self.method {
+                Method::Fixed(recipe) => (*recipe, None),
+                Method::Planned(spreader) => spreader
+                    .next(sealed_bytes(plain_bytes))
+                    .await
+                    .map(|(recipe, all)| (recipe, Some(all)))?,
+            };
+            let (salt, mut record, parts) =
+                self.client.runtime().offload(move || upload.seal(plain, recipe, &avoided)).await;
+            record.roster.holders = holders.unwrap_or(record.roster.holders);
+            let mut signed = self.client.signed(record);
+            if recipe.kind.is_listed() {
+                signed = self.client.enrol(&signed, &[]).await;
+            }
+            let record = signed.unverified();
+            let extent = Extent {
+                segment: record.key,
+                content: record.content,
+                root: record.root,
+                salt,
+                plain_bytes: plain_bytes as u32,
+            };
+            let has_other_home =
+                |most: usize| dead.len() + 1 < most.min(self.client.network().clusters().len());
+            let can_move = has_other_home(MAX_HOMES);
+            let place = || async {
+                match recipe.kind.is_direct() {
+                    true => self.place_directly(signed.clone(), &parts, can_move).await,
+                    false => {
+                        self.place(&signed, StoreCopy(signed.clone()), &parts.whole, can_move).await
+                    }
+                }
+            };
+            let placed = self.client.across_outages(place, Vec::is_empty).await;
+            match placed {
+                Err(Error::Unavailable(_)) if can_move => {}
+                // The home of a direct segment holds none of it.
+                Err(Error::Refused(refusal))
+                    if refusal.is_full()
+                        && !recipe.kind.is_direct()
+                        && has_other_home(MAX_FULL_HOMES) => {}
+                outcome => return outcome.map(|shortfalls| Placed { extent, shortfalls }),
+            }
+            dead.push(self.client.network().owner(&record.key).view().span());
+            let key = self.key.clone();
+            plain = self
+                .client
+                .runtime()
+                .offload(move || key.open(&salt, parts.whole, 0..plain_bytes))
+                .await?;
+        }
+    }
+
+    /// Encrypts `plain` so that its home is as good as any, if it can: not among the `dead`, not known
+    /// to be down, and with as few voters as may be that are known to be full.
+    fn seal(
+        &self,
+        plain: Bytes,
+        recipe: Recipe,
+        dead: &[Span],
+    ) -> ([u8; 16], SegmentRecord, Parts) {
+        let (client, network) = (&self.client, self.client.network());
+        let faults = |home: &Cluster| {
+            let is_dead = dead.contains(&home.view().span()) || client.peers().is_out(home);
+            let full = home.view().voters().filter(|it| client.peers().was_full(&it.contact.key));
+            (is_dead, if recipe.kind.is_direct() { 0 } else { full.count() })
+        };
+        let fewest_faults = network.clusters().iter().map(faults).min().unwrap_or_default();
+        let upload = records::Upload {
+            bucket: self.bucket.position(),
+            object: self.object,
+            owner: client.owner(),
+            part: self.part,
+        };
+        let mut draws = 1..MAX_DRAWS;
+        loop {
+            let (salt, is_last) = (client.runtime().environment.random(), draws.next().is_none());
+            let whole = Bytes::from(self.key.seal(&salt, &plain));
+            let (record, shards) = SegmentRecord::new(&whole, recipe, upload);
+            if is_last || faults(network.owner(&record.key)) <= fewest_faults {
+                return (salt, record, Parts { whole, shards });
+            }
+        }
+    }
+
+    async fn place_directly(
+        &self,
+        signed: Signed<SegmentRecord>,
+        parts: &Parts,
+        can_move: bool,
+    ) -> Result<Vec<Shortfall>, Error> {
+        let spreader =
+            if let Method::Planned(spreader) = &self.method { Some(&**spreader) } else { None };
+        let delivering = self.client.deliver(signed.clone(), parts, &[], spreader);
+        let (delivered, lifted) =
+            join(delivering, self.send_to_cloud(signed.unverified(), parts, spreader)).await;
+        let (signed, held) = lifted.and(delivered)?;
+        let mut shortfalls =
+            self.place(&signed, Witness(signed.clone()), &Bytes::new(), can_move).await?;
+        shortfalls.extend(
+            (!self.client.is_complete(signed.unverified(), &held)).then_some(Shortfall::Holders),
+        );
+        let holders = signed.unverified().roster.holders.iter().flatten();
+        let is_gathered = roster::is_gathered(&self.client.network(), signed.unverified(), holders);
+        shortfalls.extend(is_gathered.then_some(Shortfall::Clusters));
+        shortfalls.extend(
+            spreader
+                .is_some_and(|it| !it.is_met_by(signed.unverified()))
+                .then_some(Shortfall::Target),
+        );
+        Ok(shortfalls)
+    }
+
+    async fn send_to_cloud(
+        &self,
+        record: &SegmentRecord,
+        parts: &Parts,
+        spreader: Option<&Spreader>,
+    ) -> Result<(), Error> {
+        let Some(spreader) = spreader.filter(|_| record.kind.in_cloud() > 0) else { return Ok(()) };
+        let (folder, bytes) = (
+            self.client.folder(&self.bucket, self.object)?,
+            record.kind.in_cloud() as usize * record.shard_bytes(),
+        );
+        spreader.to_cloud(bytes, folder.put(record, parts)).await
+    }
+
+    /// Has the voters sign for the record by `request`, and then agree on it. If it `can_move`, it does
+    /// not wait long for a home that is silent.
+    async fn place(
+        &self,
+        signed: &Signed<SegmentRecord>,
+        request: impl Call<Reply = Signature>,
+        sealed: &Bytes,
+        can_move: bool,
+    ) -> Result<Vec<Shortfall>, Error> {
+        let record = signed.unverified();
+        let (session, mut attempts) = (&self.client.0.session, Attempts::new(record.key));
+
+        loop {
+            let (cluster, mut receipts) = (session.0.atlas().owner(&record.key), Vec::new());
+            let mut round = ask_voters(&session.0, &cluster, &request, sealed);
+            let tally = Tally::of(&mut round, &cluster, &attempts, |member, reply| {
+                let receipt = reply.result?;
+                member
+                    .key
+                    .verify(cluster.view().network(), &CopyReceipt(signed), &receipt)
+                    .map_err(|_| Failure::Lied)?;
+                receipts.push((member.key, receipt));
+                Ok(())
+            });
+            let mut tally = tally.await;
+            if let Some(verdict) = session.conclude(&cluster, &mut tally, Refusal::is_passing) {
+                verdict?;
+                let (recorded, has_all) =
+                    beside_stragglers(round, self.record(signed, receipts)).await;
+                let lacks_copy = !record.kind.is_listed() && (tally.has_failures() || !has_all);
+                match recorded {
+                    Ok(mut shortfalls) => {
+                        shortfalls.extend(lacks_copy.then_some(Shortfall::Copies));
+                        return Ok(shortfalls);
+                    }
+                    // The voters have changed, and those receipts are no longer a quorum of them.
+                    Err(Error::Refused(Refusal::OutOfStep)) => {}
+                    Err(error) => return Err(error),
+                }
+            } else {
+                drop(round);
+            }
+            session.recover(&mut attempts, &cluster, &tally).await?;
+            if can_move && tally.lacks_quorum && session.0.atlas().owner(&record.key) == cluster {
+                return Err(unavailable(&session.0, &cluster, String::new()));
+            }
+        }
+    }
+
+    /// Has the record agreed and the shards sent out. Returns where that fell short.
+    async fn record(
+        &self,
+        signed: &Signed<SegmentRecord>,
+        receipts: Vec<Vote>,
+    ) -> Result<Vec<Shortfall>, Error> {
+        let (record, before) =
+            (signed.unverified(), self.client.peers().atlas().owner(&signed.unverified().key));
+        let operation = Operation::Record { record: signed.clone(), receipts: receipts.clone() };
+        let is_registered = match self.client.0.session.submit(&operation).await {
+            // It has been recorded with another roster, which need not be of those who have it.
+            Err(Error::Refused(Refusal::Superseded)) if record.kind.is_direct() => {
+                self.client.impose(signed).await.map(|()| false)?
+            }
+            Err(Error::Refused(Refusal::Superseded)) => false,
+            outcome => outcome?,
+        };
+        let mut shortfalls = Vec::from_iter((!is_registered).then_some(Shortfall::Registration));
+
+        if record.kind.is_direct() {
+            return Ok(shortfalls);
+        }
+
+        // They have the copy, even if they have lost their seats since.
+        let senders = before
+            .view()
+            .members()
+            .iter()
+            .filter(|member| receipts.iter().any(|(key, _)| *key == member.contact.key));
+        let mut senders = self.client.peers().nearest_first(senders, &record.key);
+        // One of these is honest, so asking more would only repeat its bad news.
+        senders.truncate(before.tolerated_liars() + 1);
+        let request = Disperse { segment: record.key, receipts };
+        for _ in 0..MAX_DISPERSALS {
+            let network = self.client.network();
+            if !record.kind.is_listed()
+                && placement::of_shards(&network, record, Choice::First).is_empty()
+            {
+                return Ok(shortfalls);
+            }
+            let dispersed =
+                race(self.client.peers(), &self.client.0.dispersal, &senders, |sender| {
+                    self.disperse(sender, record, request.clone())
+                });
+            if let Ok(holders) = dispersed.await {
+                let is_gathered = roster::is_gathered(&self.client.network(), record, &holders);
+                shortfalls.extend(is_gathered.then_some(Shortfall::Clusters));
+                return Ok(shortfalls);
+            }
+            if self.client.network() == network {
+                break;
+            }
+        }
+        shortfalls.push(if record.kind.is_listed() {
+            Shortfall::Holders
+        } else {
+            Shortfall::Shards
+        });
+        Ok(shortfalls)
+    }
+
+    /// Succeeds if the holders themselves have signed for shards that decode, or with a roster for all.
+    /// Returns who they are.
+    async fn disperse(
+        &self,
+        sender: &Contact,
+        record: &SegmentRecord,
+        request: Disperse,
+    ) -> Result<Vec<Id>, Failure> {
+        let (peers, started) = (self.client.peers(), Instant::now());
+        let (mut receipts, _) = peers.call(sender, request).await?;
+        let network = self.client.network();
+        receipts.truncate(
+            2 * record.shards() as usize * usize::from(network.settings().holders_per_shard),
+        );
+        receipts.retain(|receipt| {
+            receipt.verify(network.id()).is_ok_and(|said| said.segment == record.key)
+        });
+
+        // The sender has just heard from each holder, and so can prove its view.
+        let mut holders =
+            Vec::from_iter(receipts.iter().map(|receipt| receipt.unverified().holder));
+        holders.retain(|(id, epoch)| *epoch > network.owner(id).view().epoch());
+        holders.sort();
+        holders.dedup_by_key(|(_, epoch)| *epoch);
+        join_all(holders.iter().map(|(id, _)| peers.learn_from(sender, *id))).await;
+        let signers = Vec::from_iter(receipts.iter().map(|it| it.unverified().holder.0));
+        if self.is_covered(record, &receipts) {
+            return Ok(signers);
+        }
+        let places = placement::places(&self.client.network(), record, Choice::First).into_iter();
+        peers.survey(places.filter(|_| network.clusters().len() > 1), started, VIEW_PATIENCE).await;
+        self.is_covered(record, &receipts).then_some(signers).ok_or(Refusal::Missing.into())
+    }
+
+    /// A receipt is good only for the shards that its signer should hold, or could stand in for.
+    fn is_covered(&self, record: &SegmentRecord, receipts: &[Receipt]) -> bool {
+        let (network, mut held) = (self.client.network(), BTreeSet::new());
+        if record.kind.is_listed() {
+            // The home may have replaced some holders, and with too few others given some more.
+            let receipts =
+                Vec::from_iter(receipts.iter().filter(|it| delivery::is_of_member(&network, it)));
+            let signers = BTreeSet::from_iter(receipts.iter().map(|it| it.signer()));
+            let holdings = || receipts.iter().map(|it| &it.unverified().holding);
+            held.extend(
+                holdings().flat_map(|it| &it.shards).filter(|index| **index < record.shards()),
+            );
+            let all = Holding {
+                is_whole: holdings().any(|it| it.is_whole),
+                shards: held.into_iter().collect(),
+            };
+            return 2 * signers.len() > record.shares().len()
+                && self.client.is_complete(record, &[all]);
+        }
+        [Choice::First, Choice::Second].into_iter().any(|choice| {
+            let duties = placement::of_shards(&network, record, choice);
+            for receipt in receipts {
+                let due = placement::share(&duties, receipt.signer()).shards.into_iter();
+                held.extend(
+                    due.filter(|index| receipt.unverified().holding.shards.contains(index)),
+                );
+            }
+            record.decodes(held.iter().copied())
+        })
+    }
+}
+
+/// Runs `work` while the rest of the voters answer. Also returns whether they all have their copies,
+/// or are up and so will fetch them.
+async fn beside_stragglers<T>(
+    mut round: Round<'_, Result<Reply<Signature>, Failure>>,
+    work: impl Future<Output = T>,
+) -> (T, bool) {
+    round.wind_down(GRACE);
+    let (mut work, mut has_all) = (pin!(work), true);
+    let is_receipt = |reply: Result<Reply<_>, _>| reply.is_ok_and(|reply| reply.result.is_ok());
+    let outcome = loop {
+        tokio::select! {
+            biased;
+            outcome = &mut work => break outcome,
+            Some((_, reply)) = round.next_of_any() => has_all &= is_receipt(reply),
+        }
+    };
+    while let Some((_, reply)) = round.next().await {
+        has_all &= is_receipt(reply);
+    }
+    let is_up = |it: &Contact| matches!(round.peers().health(&it.key), Health::Up | Health::Slow);
+    (outcome, has_all && round.unanswered().all(is_up))
+}

@@ -1,0 +1,151 @@
+//! Bytes that are stored, and that no name refers to yet.
+
+use std::collections::BTreeSet;
+use std::fmt;
+
+use bytes::Bytes;
+use datacube_protocol::Error;
+use datacube_protocol::catalog::Operation;
+use datacube_protocol::records::{Cipher, Class, Manifest, ObjectId, ObjectName, PartRecord};
+
+use super::hold::Hold;
+use super::list::Entry;
+use super::names::Check;
+use super::stored::{Shortfall, Stored};
+use super::writer::Written;
+use crate::client::Client;
+use crate::encryption::{Attributes, Description, ObjectKey};
+
+/// An object or a part that takes effect when it is committed. If it is dropped instead, its space
+/// comes back.
+#[must_use = "it has no effect until it is committed"]
+pub struct Staged {
+    pub(super) client: Client,
+    pub(super) name: ObjectName,
+    pub(super) object: ObjectId,
+    pub(super) target: Target,
+    pub(super) written: Written,
+    /// Empty unless it is inline.
+    pub(super) body: Bytes,
+    pub(super) class: Class,
+    pub(super) reason: Option<String>,
+    pub(super) description: Description,
+    pub(super) hold: Option<Hold>,
+}
+
+pub(super) enum Target {
+    Name {
+        makes_bucket: bool,
+    },
+    Part {
+        number: u32,
+        tag: u64,
+    },
+    /// Completes an upload in parts, leaving out those with these tags.
+    Whole {
+        unused: BTreeSet<u64>,
+    },
+}
+
+impl Staged {
+    /// Its length in bytes.
+    pub fn size(&self) -> u64 {
+        self.written.size
+    }
+
+    /// The MD5 of its bytes, unless it was put together from parts.
+    pub fn md5(&self) -> Option<[u8; 16]> {
+        self.description.md5
+    }
+
+    /// What will be kept with it.
+    pub fn attributes_mut(&mut self) -> &mut Attributes {
+        &mut self.description.attributes
+    }
+
+    /// Makes it take the place of whatever has its name, or for a part its number.
+    pub async fn commit(self) -> Result<Stored, Error> {
+        let now = self.client.now_millis();
+        self.commit_as_of(now, None).await
+    }
+
+    /// Commits an object only if what it replaces meets `condition`, in one atomic step. Otherwise
+    /// it fails with [`Error::Unmet`], or with [`Error::NotFound`] if there is nothing to replace.
+    pub async fn commit_if(
+        self,
+        condition: impl Fn(Option<&Entry>) -> bool + Sync,
+    ) -> Result<Stored, Error> {
+        let (client, name) = (self.client.clone(), self.name.clone());
+        let check = |old: Option<&Manifest>| client.require_met(&name, old, &condition);
+        self.commit_as_of(client.now_millis(), Some(&check)).await
+    }
+
+    pub(super) async fn commit_as_of(
+        self,
+        written_millis: u64,
+        check: Option<Check<'_>>,
+    ) -> Result<Stored, Error> {
+        let Self {
+            client,
+            name,
+            object,
+            target,
+            written,
+            body,
+            class,
+            reason,
+            description,
+            mut hold,
+        } = self;
+        let Written { layout, size, mut shortfalls } = written;
+        let description = description.seal(
+            &ObjectKey::new(&client.0.owner, &object),
+            client.runtime().environment.random(),
+        )?;
+        let manifest = Manifest {
+            id: object,
+            size,
+            written_millis,
+            class,
+            cipher: Cipher::Aes256Gcm,
+            layout,
+            description,
+            is_amended: false,
+        };
+        let written = manifest.written();
+
+        let is_registered = if let Target::Part { number, tag } = target {
+            if check.is_some() {
+                return Err(Error::Invalid("a part cannot be committed on a condition".into()));
+            }
+            hold.iter_mut().try_for_each(Hold::keep)?;
+            let part = client.signed(PartRecord { name: name.clone(), number, tag, manifest });
+            client.0.session.submit(&Operation::Part(part)).await?
+        } else {
+            let previous = client
+                .replaced(&name, matches!(target, Target::Name { makes_bucket: true }))
+                .await?;
+            check.map_or(Ok(()), |check| {
+                check(previous.as_ref().and_then(|it| it.manifest.as_ref()))
+            })?;
+            hold.iter_mut().try_for_each(Hold::keep)?;
+            // It must be known that this very list of parts was bound, before any other is released.
+            let check = check.or(matches!(target, Target::Whole { .. }).then_some(&|_| Ok(())));
+            client.bind(&name, previous, Some(manifest), body, check).await?
+        };
+        if let Target::Whole { unused } = target {
+            client.release_parts(&name, object, unused).await;
+        }
+        shortfalls.extend((!is_registered).then_some(Shortfall::Registration));
+        Ok(Stored { size, class, written, reason, shortfalls })
+    }
+}
+
+impl fmt::Debug for Staged {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Staged")
+            .field("name", &self.name)
+            .field("size", &self.size())
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,393 @@
+//! Asking nodes what they hold, making them prove it, and having them fetch what they lack.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use datacube_overlay::{Id, Label, Member, Signed};
+use datacube_protocol::Error;
+use datacube_protocol::messages::{GetBody, GetHoldings, MAX_ITEMS, Offer};
+use datacube_protocol::placement::{self, Choice, Duties, Wishes, roster};
+use datacube_protocol::records::{BodyKey, Class, Holding, Item, Layout, SegmentRecord};
+use datacube_protocol::sync::lock;
+use datacube_protocol::views::Network;
+use futures_util::{StreamExt, stream};
+use tokio::time::{Instant, timeout};
+
+use super::object::Object;
+use super::survival::{SegmentStat, Survival};
+use crate::client::Client;
+use crate::encryption::sealed_bytes;
+use crate::options::PutOptions;
+use crate::quorum::record_segment;
+use crate::routing::VIEW_PATIENCE;
+use crate::transfer::challenge;
+
+const RECORDS_AT_ONCE: usize = 16;
+const CALLS_AT_ONCE: usize = 32;
+const PROOF_PATIENCE: std::time::Duration = std::time::Duration::from_secs(30);
+
+/// Where an object is, according to the nodes that answer now.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Stat {
+    /// The cluster that has its name.
+    pub home: Label,
+    /// What its copies and shards add up to.
+    pub stored_bytes: u64,
+    /// The nodes that should hold some part of it, and do not say or show that they do.
+    pub short_holders: BTreeSet<Id>,
+    /// For a `private` object, what is wrong with the part in the owner's cloud, if anything.
+    pub cloud_fault: Option<String>,
+    /// Its segments in order, and then any that list them. An object of up to 4 KiB has none.
+    pub segments: Vec<SegmentStat>,
+    /// For such a small object, the nodes that have it.
+    pub inline_copies: Vec<Id>,
+    /// What more it could lose. `None` if what is left cannot be read.
+    pub survives: Option<Survival>,
+}
+
+impl Stat {
+    /// Whether its class is fully met, as far as the size of the network allows.
+    pub fn is_healthy(&self) -> bool {
+        self.short_holders.is_empty() && self.cloud_fault.is_none()
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Depth {
+    Ask,
+    Verify,
+    /// Verifies, and has what is short fetched. What it then returns is out of date.
+    Mend,
+}
+
+/// A segment or an inline body, with what it is checked against.
+enum Piece {
+    Segment(Box<Signed<SegmentRecord>>),
+    Body(BodyKey, Id),
+}
+
+/// By node, what it has of one piece.
+type Holders = BTreeMap<Id, Holding>;
+
+impl Piece {
+    fn item(&self) -> Item {
+        match self {
+            Self::Segment(record) => Item::Segment(record.unverified().key),
+            Self::Body(key, _) => Item::Body(key.clone()),
+        }
+    }
+
+    fn duties<'a>(&self, network: &'a Network) -> Duties<'a> {
+        match self {
+            Self::Segment(record) => placement::of_segment(network, record.unverified()),
+            Self::Body(key, _) => placement::of_body(network, key),
+        }
+    }
+
+    /// Those who should hold some part of it, now or once its roster is revised, and do not.
+    fn short_holders(&self, network: &Network, holders: &Holders) -> BTreeSet<Id> {
+        let due = match self {
+            Self::Segment(signed) if signed.unverified().kind.is_listed() => {
+                let (record, next) = (
+                    signed.unverified(),
+                    roster::next(network, signed.unverified(), &Wishes::default()),
+                );
+                next.map_or(record.shares(), |next| next.shares(record.kind.copies()))
+            }
+            _ => self.duties(network).into_iter().map(|(member, due)| (member.id, due)).collect(),
+        };
+        let has = |id: &Id, due: &Holding| {
+            holders.get(id).is_some_and(|held| due.without(held).is_empty())
+        };
+        due.into_iter().filter(|(id, due)| !has(id, due)).map(|(id, _)| id).collect()
+    }
+
+    /// The positions whose clusters hold it.
+    fn places(&self, network: &Network) -> Vec<Id> {
+        let home = self.item().position();
+        let others = match self {
+            Self::Segment(record) => placement::places(network, record.unverified(), Choice::First),
+            Self::Body(..) => network.owner(&home).view().span().borders().into(),
+        };
+        [others, vec![home]].concat()
+    }
+}
+
+impl Client {
+    /// Asks every node of `object`'s homes and keepers what it has of it. Nodes answer from their
+    /// indexes, reading no data.
+    pub async fn stat(&self, object: &Object) -> Result<Stat, Error> {
+        self.examine(object, Depth::Ask).await
+    }
+
+    /// Like [`stat`](Self::stat), counting only what each node reads back and proves.
+    pub async fn verify(&self, object: &Object) -> Result<Stat, Error> {
+        self.examine(object, Depth::Verify).await
+    }
+
+    /// Has every holder that is short fetch its share now, and then [verifies](Self::verify). For a
+    /// `private` object, this client makes the shares, and replaces the holders that do not answer. If
+    /// some have departed and no node is free to follow them, it [converts](Self::convert) the object
+    /// to a new plan, with its bucket's target.
+    pub async fn repair(&self, object: &Object) -> Result<Stat, Error> {
+        let stat = match self.examine(object, Depth::Mend).await? {
+            stat if stat.is_healthy() => return Ok(stat),
+            _ => self.verify(object).await?,
+        };
+        let has_departed = |id: &Id| self.network().member(id).is_none();
+        if object.class() != Class::Private
+            || object.token.owner != self.owner()
+            || !stat.short_holders.iter().any(has_departed)
+        {
+            return Ok(stat);
+        }
+        Box::pin(
+            self.convert(
+                object,
+                &PutOptions { class: Some(Class::Private), ..PutOptions::default() },
+            ),
+        )
+        .await?;
+        self.verify(&self.open(object.name()).await?).await
+    }
+
+    async fn examine(&self, object: &Object, depth: Depth) -> Result<Stat, Error> {
+        let (started, home) = (Instant::now(), object.name().bucket().position());
+        let (stored_bytes, short_holders, segments, inline_copies) = Default::default();
+        let mut stat = Stat {
+            home: Label::ROOT,
+            stored_bytes,
+            short_holders,
+            cloud_fault: None,
+            segments,
+            inline_copies,
+            survives: Some(Survival::ANYTHING),
+        };
+        if let (Layout::Inline { hash }, Some((key, _))) = (&object.manifest.layout, &object.body) {
+            self.peers().survey([home], started, VIEW_PATIENCE).await;
+            self.add(&mut stat, object, vec![Piece::Body(key.clone(), *hash)], depth, started)
+                .await?;
+        }
+        for keys in self.segment_keys(object).await?.chunks(MAX_ITEMS) {
+            self.peers().survey(keys.iter().copied(), started, VIEW_PATIENCE).await;
+            let records = stream::iter(keys.iter().copied())
+                .map(|key| self.0.fetcher.record(key, &object.token.owner));
+            let records: Vec<_> = records.buffered(RECORDS_AT_ONCE).collect().await;
+            let piece = |(record, key): (Option<_>, &Id)| {
+                record.map(Box::new).map(Piece::Segment).ok_or(Error::Unreadable(*key))
+            };
+            let pieces = records.into_iter().zip(keys).map(piece).collect::<Result<_, _>>();
+            self.add(
+                &mut stat,
+                object,
+                self.unless_replaced(object, pieces).await?,
+                depth,
+                started,
+            )
+            .await?;
+        }
+        stat.home = self.network().owner(&home).view().label();
+        Ok(stat)
+    }
+
+    async fn segment_keys(&self, object: &Object) -> Result<Vec<Id>, Error> {
+        let layout = &object.manifest.layout;
+        let mut extents = self.all_extents(&object.token, object.class(), layout).await?;
+        if let Layout::Indexed(indexes) = layout {
+            extents.extend(indexes.iter().map(|index| index.extent));
+        }
+        Ok(extents.iter().map(|extent| extent.segment).collect())
+    }
+
+    async fn add(
+        &self,
+        stat: &mut Stat,
+        object: &Object,
+        pieces: Vec<Piece>,
+        depth: Depth,
+        since: Instant,
+    ) -> Result<(), Error> {
+        let known = self.network();
+        self.peers()
+            .survey(pieces.iter().flat_map(|piece| piece.places(&known)), since, VIEW_PATIENCE)
+            .await;
+        let network = self.network();
+        for (piece, holders) in pieces.iter().zip(self.holders(&network, &pieces, depth).await) {
+            let short = piece.short_holders(&network, &holders);
+            stat.short_holders.extend(&short);
+            let with = |has: &dyn Fn(&Holding) -> bool| {
+                Vec::from_iter(holders.iter().filter(|(_, held)| has(held)).map(|(id, _)| *id))
+            };
+            let (copies, mut lacks_cloud) = (with(&|held| held.is_whole), false);
+            let survives = match piece {
+                Piece::Body(..) => {
+                    stat.stored_bytes += (copies.len()
+                        * sealed_bytes(object.size().min(u32::MAX.into()) as usize))
+                        as u64;
+                    stat.inline_copies = copies;
+                    Survival::of(&network, &stat.inline_copies, None)
+                }
+                Piece::Segment(record) => {
+                    let (record, key) = (record.unverified(), record.unverified().key);
+                    let shards = Vec::from_iter(
+                        (0..record.shards())
+                            .map(|index| with(&|held| held.shards.contains(&index))),
+                    );
+                    let in_cloud = self.in_cloud(stat, object, record, depth).await;
+                    lacks_cloud = in_cloud.len() < record.kind.in_cloud() as usize;
+                    let count = shards.iter().flatten().count() + in_cloud.len();
+                    stat.stored_bytes += (copies.len() * record.bytes as usize
+                        + count * record.shard_bytes())
+                        as u64;
+                    let segment = SegmentStat {
+                        key,
+                        home: network.owner(&key).view().label(),
+                        copies,
+                        shards,
+                        in_cloud,
+                    };
+                    let survives =
+                        Survival::of(&network, &segment.copies, Some((record, &segment)));
+                    stat.segments.push(segment);
+                    survives
+                }
+            };
+            stat.survives = stat.survives.zip(survives).map(|(one, other)| one.least(other));
+            match piece {
+                _ if depth != Depth::Mend || (short.is_empty() && !lacks_cloud) => {}
+                Piece::Segment(signed) if signed.unverified().kind.is_private() => {
+                    self.restore(signed, self.folder_of(&object.token), &short, lacks_cloud)
+                        .await?;
+                }
+                _ => self.mend(piece, &short).await,
+            }
+        }
+        Ok(())
+    }
+
+    /// The shards of a segment that the owner's cloud has. What is wrong goes into `stat`.
+    async fn in_cloud(
+        &self,
+        stat: &mut Stat,
+        object: &Object,
+        record: &SegmentRecord,
+        depth: Depth,
+    ) -> Vec<u32> {
+        const LACKS: &str = "the cloud lacks some of its shards";
+        // One that cannot be used is not tried again for every segment.
+        if record.kind.in_cloud() == 0
+            || stat.cloud_fault.as_ref().is_some_and(|fault| fault != LACKS)
+        {
+            return Vec::new();
+        }
+        let held =
+            async { self.folder_of(&object.token)?.holding(record, depth != Depth::Ask).await }
+                .await;
+        match &held {
+            Ok(held) if held.len() == record.kind.in_cloud() as usize => {}
+            Ok(_) => stat.cloud_fault = Some(LACKS.into()),
+            Err(error) => stat.cloud_fault = Some(error.to_string()),
+        }
+        held.unwrap_or_default()
+    }
+
+    /// What the members of the clusters that hold `pieces` have of each.
+    async fn holders(&self, network: &Network, pieces: &[Piece], depth: Depth) -> Vec<Holders> {
+        let places = pieces.iter().flat_map(|piece| piece.places(network));
+        let spans = BTreeSet::from_iter(places.map(|place| network.owner(&place).view().span()));
+        let members = Vec::from_iter(
+            spans.iter().flat_map(|span| network.owner(&span.first()).view().members()),
+        );
+        let (said, _) = self
+            .peers()
+            .ask_all(members.clone(), GetHoldings(pieces.iter().map(Piece::item).collect()))
+            .await;
+        let claims = members.iter().flat_map(|member| {
+            let holdings =
+                said.get(&member.id).into_iter().flatten().take(pieces.len()).enumerate();
+            holdings
+                .filter(|(_, held)| !held.is_empty() && held.is_well_formed())
+                .map(|(at, held)| (at, *member, held.clone()))
+        });
+        let (mut claims, mut holders) =
+            (Vec::from_iter(claims), vec![Holders::new(); pieces.len()]);
+        claims.sort_by_key(|(at, ..)| *at);
+        // One that has stalled once is not waited for again.
+        let stalled = &std::sync::Mutex::new(BTreeSet::new());
+        let checks = Vec::from_iter(claims.into_iter().map(|(at, member, claim)| async move {
+            let shown = match depth {
+                Depth::Ask => Some(claim),
+                _ if lock(stalled).contains(&member.id) => None,
+                _ => timeout(PROOF_PATIENCE, self.shown(&pieces[at], member, claim)).await.ok(),
+            };
+            lock(stalled).extend(shown.is_none().then_some(member.id));
+            (at, member.id, shown.unwrap_or_default())
+        }));
+        for (at, id, held) in
+            stream::iter(checks).buffer_unordered(CALLS_AT_ONCE).collect::<Vec<_>>().await
+        {
+            holders[at].insert(id, held);
+        }
+        holders
+    }
+
+    /// As much of `claim` as `holder` can prove.
+    async fn shown(&self, piece: &Piece, holder: &Member, claim: Holding) -> Holding {
+        let (peers, holder, mut shown) = (self.peers(), &holder.contact, Holding::default());
+        match piece {
+            Piece::Body(key, hash) => {
+                shown.is_whole = peers
+                    .call(holder, GetBody(key.clone()))
+                    .await
+                    .is_ok_and(|((), body)| Id::of(&body) == *hash);
+            }
+            Piece::Segment(record) => {
+                shown.is_whole = claim.is_whole
+                    && challenge::copy(peers, holder, record.unverified()).await.is_ok();
+                if !claim.shards.is_empty() {
+                    shown.shards =
+                        challenge::shards(peers, holder, record.unverified(), &claim.shards)
+                            .await
+                            .unwrap_or_default();
+                }
+            }
+        }
+        shown
+    }
+
+    /// The same segment with the next roster, if one is due and its home takes it.
+    async fn revise(&self, piece: &Piece) -> Option<Piece> {
+        let Piece::Segment(signed) = piece else { return None };
+        let next = roster::next(&self.network(), signed.unverified(), &Wishes::default())?;
+        let next = signed.amended(signed.unverified().with_roster(next));
+        record_segment(self.peers(), &next).await.ok().map(|()| Piece::Segment(next.into()))
+    }
+
+    /// What fails shows when the object is verified again.
+    async fn mend(&self, piece: &Piece, short: &BTreeSet<Id>) {
+        let (network, revised) = (self.network(), self.revise(piece).await);
+        let piece = revised.as_ref().unwrap_or(piece);
+        let short = Vec::from_iter(
+            piece.duties(&network).into_iter().filter(|(holder, _)| short.contains(&holder.id)),
+        );
+        let (peers, record) =
+            (self.peers(), if let Piece::Segment(record) = piece { Some(record) } else { None });
+        let offer = |(holder, due): &(&Member, Holding)| {
+            let offer = Offer {
+                item: piece.item(),
+                holding: due.clone(),
+                record: record.cloned(),
+                is_handover: true,
+            };
+            let holder = holder.contact.clone();
+            async move { !peers.may_be_up(&holder) || peers.call(&holder, offer).await.is_ok() }
+        };
+        let offer_all = || futures_util::future::join_all(short.iter().map(offer));
+        // Its home may have lost the record, along with every guardian.
+        if let Some(record) = offer_all().await.contains(&false).then_some(record).flatten()
+            && record_segment(peers, &record.amended(record.unverified().afresh())).await.is_ok()
+        {
+            offer_all().await;
+        }
+    }
+}

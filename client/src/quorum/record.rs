@@ -1,0 +1,23 @@
+//! Having a segment's record agreed by its home cluster, without sending the segment.
+
+use datacube_overlay::Signed;
+use datacube_protocol::Error;
+use datacube_protocol::catalog::{Operation, Vote};
+use datacube_protocol::messages::Witness;
+use datacube_protocol::records::{CopyReceipt, SegmentRecord};
+
+use super::session::Session;
+use crate::rpc::{Peers, canvass};
+
+/// Has the voters of a segment's home find it, check it against `record`, and agree on that.
+pub async fn record_segment(peers: &Peers, record: &Signed<SegmentRecord>) -> Result<(), Error> {
+    let (key, home) = (record.unverified().key, peers.atlas().owner(&record.unverified().key));
+    let (request, receipt) = (Witness(record.clone()), CopyReceipt(record));
+    let is_enough = |receipts: &[Vote]| receipts.len() >= home.quorum();
+    let receipts = canvass(peers, home.view().voters(), request, &receipt, None, is_enough).await;
+    let operation = Operation::Record {
+        record: record.clone(),
+        receipts: receipts.ok_or(Error::Unreadable(key))?,
+    };
+    Session(peers.clone()).submit(&operation).await.map(drop)
+}

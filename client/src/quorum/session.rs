@@ -1,0 +1,218 @@
+//! Submitting an operation, or asking a question, until a quorum answers alike.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use bytes::Bytes;
+use datacube_overlay::{Id, PublicKey};
+use datacube_protocol::catalog::{Answer, Operation, Query};
+use datacube_protocol::messages::{Ask, Attestation, Submit, Submitted};
+use datacube_protocol::views::Cluster;
+use datacube_protocol::{Error, Refusal};
+use tokio::time::{Instant, sleep};
+
+use super::attempts::{Attempts, MAX_DOUBLINGS};
+use super::tally::{Tally, VoterRound, ask_voters, describe, to_error};
+use crate::routing::Route;
+use crate::rpc::{Failure, Health, MAX_RECONNECTIONS, Peers, Reply};
+
+/// How long to keep trying: when enough nodes answer, when too few do, and when none has.
+const PATIENCE: Duration = Duration::from_secs(20);
+const PATIENCE_WITHOUT_QUORUM: Duration = Duration::from_secs(9);
+const PATIENCE_WITH_SILENCE: Duration = Duration::from_secs(4);
+/// One slow attempt can use up all the time, and should still not be the only one.
+const LEAST_ATTEMPTS: u32 = 2;
+const FIRST_PAUSE: Duration = Duration::from_millis(10);
+/// Voters change only by a quorum's decision, so only a hostile core could keep it up this long.
+const MAX_CHANGES_OF_VOTERS: u32 = 100;
+
+pub struct Session(pub Peers);
+
+pub async fn locate(peers: &Peers, position: Id) -> Result<Route, Error> {
+    peers.look_up(position).await.map_err(|failures| match to_error(&failures) {
+        Error::Unavailable(causes) => unavailable(peers, &peers.atlas().owner(&position), causes),
+        refusal => refusal,
+    })
+}
+
+pub(crate) fn unavailable(peers: &Peers, cluster: &Cluster, causes: String) -> Error {
+    let (quorum, voters) = (cluster.quorum(), cluster.view().voters().count());
+    let causes = if causes.is_empty() { "they were slow, or did not agree".into() } else { causes };
+    let whose = match peers.atlas().network().clusters().len() {
+        1 if voters == 1 => {
+            return Error::Unavailable(format!("it takes its only node, but {causes}"));
+        }
+        1 => format!("its {voters} core nodes"),
+        _ => format!("the {voters} core nodes of cluster {}", cluster.view().label()),
+    };
+    Error::Unavailable(format!("it takes {quorum} of {whose}, but {causes}"))
+}
+
+/// A voter may have `operation`, and have it agreed when there is a quorum again. This adds that to
+/// `error`, if the user would see the effect.
+fn as_pending(operation: &Operation, error: Error) -> Error {
+    let is_unseen =
+        matches!(operation, Operation::Lease(_) | Operation::Record { .. } | Operation::Release(_));
+    match error {
+        Error::Unavailable(cause) if !is_unseen => Error::Unavailable(format!(
+            "{cause}; the change is pending, and may take effect when enough nodes are back"
+        )),
+        other => other,
+    }
+}
+
+/// Whether the voter that sent `reply` has put the operation to the vote.
+fn has_taken(reply: &Reply<Submitted>) -> bool {
+    matches!(reply.result, Ok(_) | Err(Refusal::Stalled))
+}
+
+/// Whether any voter that has yet to answer in `round` takes the operation, or may have.
+async fn any_other_takes(round: &mut VoterRound<'_, Submit>) -> bool {
+    round.wind_down_for(Health::Slow, PATIENCE_WITHOUT_QUORUM);
+    while let Some((_, reply)) = round.next().await {
+        if reply.is_ok_and(|reply| has_taken(&reply)) {
+            return true;
+        }
+    }
+    round.unanswered().any(|voter| round.peers().health(&voter.key) != Health::Down)
+}
+
+impl Session {
+    /// What the quorum in `tally` said, unless that was a refusal which `is_passing`. From then on,
+    /// peers are expected to have whatever the quorum had.
+    pub fn conclude<T: PartialEq>(
+        &self,
+        cluster: &Cluster,
+        tally: &mut Tally<T>,
+        is_passing: impl Fn(&Refusal) -> bool,
+    ) -> Option<Result<T, Error>> {
+        let (verdict, height) = tally.verdict(cluster, is_passing)?;
+        self.0.atlas().expect_height(cluster, height);
+        Some(verdict.map_err(Error::Refused))
+    }
+
+    /// Gets ready to try again after `tally` settled nothing, or gives up.
+    pub async fn recover<T: PartialEq>(
+        &self,
+        attempts: &mut Attempts,
+        cluster: &Cluster,
+        tally: &Tally<T>,
+    ) -> Result<(), Error> {
+        let (peers, position) = (&self.0, attempts.position);
+        // Voters that have moved are as good as new ones.
+        let contacts =
+            |it: &Cluster| Vec::from_iter(it.view().voters().map(|it| it.contact.clone()));
+        let has_changed = || {
+            let now = peers.atlas().owner(&position);
+            now.view().term() != cluster.view().term() || contacts(&now) != contacts(cluster)
+        };
+        if !has_changed() && tally.lacks_voters(cluster) {
+            peers.find(position, Instant::now(), attempts.grace() * 4).await;
+        }
+        if has_changed() && attempts.changes < MAX_CHANGES_OF_VOTERS {
+            *attempts = Attempts { changes: attempts.changes + 1, ..Attempts::new(position) };
+            return Ok(());
+        }
+        attempts.failed += 1;
+        attempts.has_heard |= tally.has_replies;
+        let patience = if tally.lacks_quorum { PATIENCE_WITHOUT_QUORUM } else { PATIENCE };
+        let is_over = match attempts.has_heard {
+            true => attempts.started.elapsed() >= patience && attempts.failed >= LEAST_ATTEMPTS,
+            false => attempts.started.elapsed() >= PATIENCE_WITH_SILENCE,
+        };
+        if is_over {
+            let Attempts { changes, reconnections, started, .. } = *attempts;
+            if reconnections < MAX_RECONNECTIONS && peers.has_reconnected(started).await {
+                let reconnections = reconnections + 1;
+                *attempts = Attempts { changes, reconnections, ..Attempts::new(position) };
+                return Ok(());
+            }
+            return Err(unavailable(peers, cluster, describe(&tally.failures)));
+        }
+        sleep(FIRST_PAUSE * (1 << (attempts.failed - 1).min(MAX_DOUBLINGS))).await;
+        Ok(())
+    }
+
+    /// Returns once a quorum has `operation`, or something later in its place, in its catalog on
+    /// disk. The result says whether a guardian has too.
+    pub async fn submit(&self, operation: &Operation) -> Result<bool, Error> {
+        let position = operation.position();
+        let (request, mut attempts) =
+            (Submit { position, operation: operation.to_bytes() }, Attempts::new(position));
+        loop {
+            let (cluster, mut registered_by) = (self.0.atlas().owner(&position), BTreeSet::new());
+            let mut round = ask_voters(&self.0, &cluster, &request, &Bytes::new());
+            let mut is_taken = false;
+            let tally = Tally::of(&mut round, &cluster, &attempts, |member, reply| {
+                is_taken |= has_taken(&reply);
+                registered_by.extend(reply.result?.is_registered.then_some(member.key));
+                Ok(())
+            });
+            let mut tally = tally.await;
+            // Full voters still vote, so one voter with room is enough to have the operation agreed.
+            // Their refusal would then be false, and they acknowledge it when they are asked again.
+            let may_land =
+                tally.is_out_of_room() && (is_taken || any_other_takes(&mut round).await);
+            drop(round);
+            // An operation that is out of step stays so. Its maker has to make another.
+            let is_passing = |refusal: &Refusal| {
+                may_land || (refusal.is_passing() && *refusal != Refusal::OutOfStep)
+            };
+            if let Some(verdict) = self.conclude(&cluster, &mut tally, is_passing) {
+                return verdict.map(|()| registered_by.len() > cluster.tolerated_liars());
+            }
+            let recovered = self.recover(&mut attempts, &cluster, &tally).await;
+            recovered.map_err(|error| as_pending(operation, error))?;
+        }
+    }
+
+    /// The answer that a quorum gives to `asker`'s `query`, with every body that came with it.
+    ///
+    /// Any two quorums share an honest member. So the answer is no older than a write that a quorum
+    /// has acknowledged, or than an answer that was returned before.
+    pub async fn ask(
+        &self,
+        asker: &PublicKey,
+        query: Query,
+        wants_body: bool,
+    ) -> Result<(Answer, Vec<Bytes>), Error> {
+        let position = query.position(asker);
+        let (mut attempts, mut at) = (Attempts::new(position), None);
+        loop {
+            let (cluster, mut bodies) = (self.0.atlas().owner(&position), Vec::new());
+            let (nonce, term) = (self.0.runtime().environment.random(), cluster.view().term());
+            let height = at.filter(|(of, _)| *of == term).map(|(_, height)| height);
+            let request = Ask {
+                position,
+                query: query.clone(),
+                nonce,
+                at: height,
+                wants_body,
+                is_for_witness: false,
+            };
+            let mut round = ask_voters(&self.0, &cluster, &request, &Bytes::new());
+            let tally = Tally::of(&mut round, &cluster, &attempts, |member, reply| {
+                let attested = reply.result?;
+                let attestation = Attestation(&request, reply.stamp, &attested.answer);
+                member
+                    .key
+                    .verify(cluster.view().network(), &attestation, &attested.signature)
+                    .map_err(|_| Failure::Lied)?;
+                bodies.push(reply.body);
+                Ok((attested.answer?, query.can_recur().then_some(reply.stamp.height)))
+            });
+            let mut tally = tally.await;
+            drop(round);
+            if let Some(verdict) = self.conclude(&cluster, &mut tally, Refusal::is_passing) {
+                return verdict.map(|(answer, _)| (answer, bodies));
+            }
+            // While writes go on, members are seldom all at one height. Any height will do that is
+            // no lower than those which a whole quorum has reported since this read began.
+            at = tally
+                .height_at_rank(cluster.quorum())
+                .filter(|_| height.is_none())
+                .map(|height| (term, height));
+            self.recover(&mut attempts, &cluster, &tally).await?;
+        }
+    }
+}

@@ -1,0 +1,178 @@
+//! Counting the voters' replies until a quorum say the same.
+
+use std::pin::pin;
+
+use bytes::Bytes;
+use datacube_overlay::Contact;
+use datacube_overlay::Error::Version;
+use datacube_protocol::messages::{Call, Stamp};
+use datacube_protocol::views::Cluster;
+use datacube_protocol::{Error, Refusal};
+
+use super::attempts::Attempts;
+use crate::rpc::{Failure, Health, Peers, Reply, Round};
+
+pub(crate) type VoterRound<'a, C> = Round<'a, Result<Reply<<C as Call>::Reply>, Failure>>;
+
+/// Sends `request` to every voter.
+pub(crate) fn ask_voters<'a, C: Call>(
+    peers: &'a Peers,
+    cluster: &'a Cluster,
+    request: &C,
+    body: &Bytes,
+) -> VoterRound<'a, C> {
+    let voters = cluster.view().voters().map(|member| &member.contact);
+    Round::each(peers, voters, |member| peers.exchange(member, request.clone(), body.clone()))
+}
+
+/// What one round of replies came to.
+pub struct Tally<T> {
+    /// From members who agree with the caller on who the voters are: each with its height.
+    votes: Vec<(u64, Result<T, Refusal>)>,
+    /// Each member that did not give an acceptable value, and why.
+    pub(super) failures: Vec<(Contact, Failure)>,
+    pub(super) has_replies: bool,
+    /// So many were silent that the rest could not have made a quorum.
+    pub lacks_quorum: bool,
+    winner: Option<usize>,
+}
+
+impl<T: PartialEq> Tally<T> {
+    /// Reads `round` until it is decided, or cannot be, or `cluster` turns out to have other
+    /// voters. `read` checks one reply, and reduces it to what must match.
+    pub async fn of<R>(
+        round: &mut Round<'_, Result<Reply<R>, Failure>>,
+        cluster: &Cluster,
+        attempts: &Attempts,
+        mut read: impl FnMut(&Contact, Reply<R>) -> Result<T, Failure>,
+    ) -> Self {
+        let (quorum, voters) = (cluster.quorum(), cluster.view().voters().count());
+        let mut tally = Self {
+            votes: Vec::new(),
+            failures: Vec::new(),
+            has_replies: false,
+            lacks_quorum: false,
+            winner: None,
+        };
+        let (mut replies, mut silent) = (0, 0);
+        let mut superseded = pin!(round.peers().superseded(attempts.position, cluster));
+        loop {
+            let next = tokio::select! {
+                biased;
+                next = round.next() => next,
+                () = &mut superseded => None,
+            };
+            let Some((member, reply)) = next else { break };
+            match reply.map(|reply| (reply.stamp, read(&member, reply))) {
+                Ok((stamp, result)) => {
+                    replies += 1;
+                    tally.count(cluster, member, stamp, result);
+                }
+                Err(failure) => {
+                    silent += 1;
+                    tally.failures.push((member, failure));
+                }
+            }
+            tally.winner = tally.votes.len().checked_sub(1).filter(|&last| {
+                let vote = &tally.votes[last].1;
+                let needed = match vote {
+                    // So many full nodes leave no quorum, and one at least is telling the truth.
+                    Err(refusal) if refusal.is_full() => voters - quorum + 1,
+                    // One honest member's word settles this for good.
+                    Err(Refusal::UsedInvitation | Refusal::Retired | Refusal::Evicted) => {
+                        cluster.tolerated_liars() + 1
+                    }
+                    _ => quorum,
+                };
+                tally.votes.iter().filter(|(_, other)| other == vote).count() >= needed
+            });
+            if tally.winner.is_some() {
+                break;
+            }
+            tally.lacks_quorum = silent > voters - quorum;
+            // Once a quorum has replied without matching, the rest get only so long.
+            if replies >= quorum || tally.lacks_quorum {
+                round.wind_down_for(Health::Slow, attempts.grace());
+            }
+        }
+        tally
+    }
+
+    fn count(
+        &mut self,
+        cluster: &Cluster,
+        member: Contact,
+        stamp: Stamp,
+        result: Result<T, Failure>,
+    ) {
+        self.has_replies = true;
+        if let Err(failure) = &result {
+            self.failures.push((member, failure.clone()));
+        }
+        let vote = match result {
+            Ok(value) => Ok(value),
+            Err(Failure::Refused(refusal)) => Err(refusal),
+            Err(_) => return,
+        };
+        // These nodes cannot even say which voters they know of.
+        let is_foreign =
+            matches!(vote, Err(Refusal::ForeignNetwork | Refusal::Invalid(Version(_))));
+        if stamp.term == Some(cluster.view().term()) || is_foreign {
+            self.votes.push((stamp.height, vote));
+        }
+    }
+
+    /// Whether it was decided by voters that have no room.
+    pub(super) fn is_out_of_room(&self) -> bool {
+        self.winner.is_some_and(|at| self.votes[at].1.as_ref().is_err_and(Refusal::is_full))
+    }
+
+    pub fn has_failures(&self) -> bool {
+        !self.failures.is_empty()
+    }
+
+    /// Whether too few answered as voters of `cluster` for its view to be trusted to be current.
+    pub(super) fn lacks_voters(&self, cluster: &Cluster) -> bool {
+        self.votes.len() < cluster.quorum() || cluster.view().has_yielded()
+    }
+
+    /// The `rank`th lowest height among the votes, counting from 1.
+    pub(super) fn height_at_rank(&self, rank: usize) -> Option<u64> {
+        let mut heights: Vec<u64> = self.votes.iter().map(|(height, _)| *height).collect();
+        heights.sort_unstable();
+        heights.get(rank.checked_sub(1)?).copied()
+    }
+
+    /// What the quorum said, unless that was a refusal which `is_passing`, and a height that an
+    /// honest member has certainly reached.
+    pub(super) fn verdict(
+        &mut self,
+        cluster: &Cluster,
+        is_passing: impl Fn(&Refusal) -> bool,
+    ) -> Option<(Result<T, Refusal>, u64)> {
+        let winner =
+            self.winner.filter(|&at| !self.votes[at].1.as_ref().is_err_and(&is_passing))?;
+        let honest =
+            self.height_at_rank(self.votes.len().saturating_sub(cluster.tolerated_liars()));
+        let (_, verdict) = self.votes.swap_remove(winner);
+        let is_ours = verdict != Err(Refusal::ForeignNetwork);
+        Some((verdict, honest.filter(|_| is_ours).unwrap_or(0)))
+    }
+}
+
+/// Says, for a person, what went wrong with each node.
+pub(super) fn describe(failures: &[(Contact, Failure)]) -> String {
+    let mut lines: Vec<_> =
+        failures.iter().map(|(node, failure)| format!("{}: {failure}", node.address)).collect();
+    lines.sort();
+    lines.join("; ")
+}
+
+/// The error for when no node gave what was asked: a lasting refusal if there was one.
+pub(crate) fn to_error(failures: &[(Contact, Failure)]) -> Error {
+    let refusal = failures.iter().find_map(|(_, failure)| match failure {
+        Failure::Refused(refusal) if !refusal.is_passing() => Some(refusal.clone()),
+        _ => None,
+    });
+    refusal.map_or_else(|| Error::Unavailable(describe(failures)), Error::Refused)
+}

@@ -1,0 +1,303 @@
+//! Finding the current view of the cluster that owns a position.
+//!
+//! The asker makes every hop itself, and each returns views that it verifies. So a liar can waste
+//! a turn but never misdirect. No node is asked twice, and when one is slow or no help the next
+//! turn goes to another cluster, which makes the routes disjoint.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::time::Duration;
+
+use datacube_overlay::{Contact, Id, Member, PublicKey, Term, routing};
+use datacube_protocol::placement::{self, Choice};
+use datacube_protocol::records::SegmentRecord;
+use datacube_protocol::views::Cluster;
+use futures_util::future::join_all;
+use tokio::time::{Instant, sleep, timeout, timeout_at};
+
+use crate::rpc::{Failure, Health, Peers, Round};
+
+/// How long one hop may take before another route is tried beside it.
+const HOP_PATIENCE: Duration = Duration::from_millis(300);
+const LOOKUP_PATIENCE: Duration = Duration::from_secs(15);
+/// How long other work waits for a cluster that is slow to confirm its view.
+pub const VIEW_PATIENCE: Duration = Duration::from_secs(3);
+/// Each pass of a survey follows every known cluster to at least one of those that it has become.
+const MAX_PASSES: usize = 64;
+const VOTERS_HEAD_START: Duration = Duration::from_millis(700);
+const MAX_ASKED: usize = 64;
+/// Other clusters to set out from, should the members last known for the target all be gone.
+const OTHER_STARTS: usize = 8;
+/// There is no such limit until someone has answered, since any one node would be a way back.
+const TRIES_PER_LEAD: u32 = 3;
+
+/// The outcome of a lookup.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Route {
+    /// The owner of the position, as a quorum of its voters have just confirmed.
+    pub cluster: Cluster,
+    /// How many nodes were asked, one through another, to reach a member of it.
+    pub hops: u32,
+}
+
+/// A cluster whose members may know more, by a position in it.
+#[derive(Clone, Copy)]
+struct Lead {
+    position: Id,
+    hops: u32,
+    tries: u32,
+}
+
+struct Lookup<'a> {
+    peers: &'a Peers,
+    target: Id,
+    leads: VecDeque<Lead>,
+    /// The hops to whatever the last answer has shown.
+    reach: u32,
+    asked: BTreeSet<PublicKey>,
+    /// The term that each node says it is serving the target in, and the hops that led to it.
+    answers: BTreeMap<PublicKey, (Option<Term>, u32)>,
+    failures: Vec<(Contact, Failure)>,
+}
+
+impl Peers {
+    /// Looks `target` up now. If that fails, returns why each node that was asked did.
+    pub async fn look_up(&self, target: Id) -> Result<Route, Vec<(Contact, Failure)>> {
+        let (started, network) = (Instant::now(), self.atlas().network());
+        let mut others = Vec::from_iter(network.clusters().iter().map(|c| c.view().span()));
+        others.retain(|span| !span.contains(&target));
+        let checked = |span| self.atlas().note(span).checked.filter(|(_, was_up)| *was_up);
+        others.sort_by_cached_key(|span| std::cmp::Reverse(checked(*span)));
+        let entry = self.member().map(|(id, _)| routing::next_hop(&id, &target));
+        let starts = [target].into_iter().chain(entry);
+        let starts = starts.chain(others.iter().take(OTHER_STARTS).map(|span| span.first()));
+        let leads = starts.map(|position| Lead { position, hops: 1, tries: 0 }).collect();
+
+        let (asked, answers, failures) = Default::default();
+        let mut lookup = Lookup { peers: self, target, leads, reach: 1, asked, answers, failures };
+        let was_known = checked(network.owner(&target).view().span()).is_some();
+        let route = timeout(LOOKUP_PATIENCE, lookup.run(was_known)).await.ok().flatten();
+        let span = self.atlas().owner(&target).view().span();
+        self.atlas().notes.update(|notes| {
+            let note = notes.entry(span).or_default();
+            note.checked = note.checked.max(Some((started, route.is_some())));
+        });
+        route.ok_or(lookup.failures)
+    }
+
+    /// The owner of `position`, after a lookup that began no earlier than `since`. Callers share
+    /// their lookups, and none waits for one that has taken longer than `patience`.
+    pub async fn find(&self, position: Id, since: Instant, patience: Duration) -> Cluster {
+        loop {
+            let cluster = self.atlas().owner(&position);
+            let span = cluster.view().span();
+            let started = self.atlas().notes.update(|notes| {
+                let note = notes.entry(span).or_default();
+                if note.checked.is_some_and(|(started, _)| started >= since) {
+                    return None;
+                }
+                Some(*note.checking.get_or_insert_with(|| {
+                    let peers = self.clone();
+                    self.runtime().spawn(async move {
+                        let _ = Box::pin(peers.look_up(position)).await;
+                        peers
+                            .atlas()
+                            .notes
+                            .update(|notes| notes.get_mut(&span).map(|n| n.checking.take()));
+                    });
+                    Instant::now()
+                }))
+            });
+            let Some(started) = started else { return cluster };
+            let ended = self.atlas().notes.wait_for(|notes| {
+                notes.get(&span).is_none_or(|note| note.checking != Some(started)).then_some(())
+            });
+            if timeout_at(started + patience, ended).await.is_err() {
+                return self.atlas().owner(&position);
+            }
+        }
+    }
+
+    /// Returns once `position` is known to have other voters than those of `cluster`. Run it beside
+    /// calls to those, which it leaves a moment to answer before it looks.
+    pub async fn superseded(&self, position: Id, cluster: &Cluster) {
+        let (started, term) = (Instant::now(), cluster.view().term());
+        let changed =
+            self.atlas().wait_for(|now| (now.owner(&position).view().term() != term).then_some(()));
+        let look = async {
+            sleep(VOTERS_HEAD_START).await;
+            self.find(position, started, LOOKUP_PATIENCE).await;
+            std::future::pending().await
+        };
+        tokio::select! {
+            biased;
+            () = changed => {}
+            () = look => {}
+        }
+    }
+
+    /// Like [`find`](Self::find), for many. A node's own cluster is left to its heartbeats.
+    pub async fn survey(
+        &self,
+        positions: impl IntoIterator<Item = Id>,
+        since: Instant,
+        patience: Duration,
+    ) {
+        let own = self.member().map(|(id, _)| self.atlas().owner(&id).view().span());
+        let foreign = positions.into_iter().filter(|at| own.is_none_or(|own| !own.contains(at)));
+        join_all(foreign.map(|position| self.find(position, since, patience))).await;
+    }
+
+    /// Brings up to date the views of the clusters that hold a segment. They may have split, and so
+    /// give other holders, which is why it is done twice.
+    pub async fn survey_holders(&self, record: &SegmentRecord, since: Instant) {
+        for _ in 0..2 {
+            let places = placement::places(&self.atlas().network(), record, Choice::First);
+            self.survey(places, since, VIEW_PATIENCE).await;
+        }
+    }
+
+    /// Like [`survey`](Self::survey), for every cluster there is.
+    pub async fn survey_all(&self, since: Instant) {
+        let spans =
+            || Vec::from_iter(self.atlas().network().clusters().iter().map(|c| c.view().span()));
+        for _ in 0..MAX_PASSES {
+            let before = spans();
+            self.survey(before.iter().map(|span| span.first()), since, VIEW_PATIENCE).await;
+            if spans() == before {
+                break;
+            }
+        }
+    }
+
+    /// Asks one node about `target`. If that is not its own, also learns the entry of its routing
+    /// table that leads there, and returns its position.
+    async fn hop(&self, member: &Member, target: Id) -> Hop {
+        let stamp = self.learn_from(&member.contact, target).await?;
+        if self.atlas().owner(&target).view().span().contains(&member.id) {
+            return Ok((stamp.term, None));
+        }
+        let entry = routing::next_hop(&member.id, &target);
+        self.learn_from(&member.contact, entry).await.map(|_| (None, Some(entry)))
+    }
+}
+
+/// What a node said of the target: the term that it serves it in, or where to go next.
+type Hop = Result<(Option<Term>, Option<Id>), Failure>;
+
+impl Lookup<'_> {
+    /// If the view in hand `was_known` to be good before, its voters are asked straight away.
+    async fn run(&mut self, mut was_known: bool) -> Option<Route> {
+        let (peers, target) = (self.peers, self.target);
+        let (mut round, mut term) = (Round::new(peers), peers.atlas().owner(&target).view().term());
+        loop {
+            let cluster = peers.atlas().owner(&target);
+            if std::mem::replace(&mut term, cluster.view().term()) != term {
+                self.start_over(term);
+                was_known = false;
+            }
+            let hops = self.hops_to(&cluster);
+            if cluster.view().count_voters(&self.agreeing(term)) >= cluster.quorum() {
+                return Some(Route { cluster, hops: hops.unwrap_or(0) });
+            }
+
+            // Once there is reason to think that these are the voters, all are asked at once.
+            let voters = cluster
+                .view()
+                .voters()
+                .filter(|member| (was_known || hops.is_some()) && self.is_unasked(member));
+            let mut next = Vec::from_iter(voters.map(|member| (member.clone(), hops.unwrap_or(1))));
+            if next.is_empty() && self.asked.len() < MAX_ASKED {
+                next.extend(self.next_lead());
+            }
+            let is_exhausted = next.is_empty();
+            for (member, hops) in next {
+                self.asked.insert(member.contact.key);
+                round.add(&member.contact.clone(), async move {
+                    (peers.hop(&member, target).await, hops)
+                });
+            }
+
+            let patience = if is_exhausted { LOOKUP_PATIENCE } else { HOP_PATIENCE };
+            while let Ok(done) = timeout(patience, round.next()).await {
+                match done {
+                    Some((contact, (hop, hops))) => self.note(contact, hop, hops),
+                    None if is_exhausted => return None,
+                    None => {}
+                }
+                // While the voters are being asked, there is no call for another route.
+                if !self.is_awaiting_voters(&round, term) {
+                    break;
+                }
+            }
+        }
+    }
+
+    /// Those who answered for a term before this one may have more to say by now.
+    fn start_over(&mut self, term: Term) {
+        self.asked.retain(|key| self.answers.get(key).is_none_or(|(said, _)| *said == Some(term)));
+        self.leads.retain(|lead| lead.position != self.target);
+        self.leads.push_front(Lead { position: self.target, hops: self.reach, tries: 0 });
+    }
+
+    fn note(&mut self, from: Contact, hop: Hop, hops: u32) {
+        match hop {
+            Err(failure) => self.failures.push((from, failure)),
+            Ok((said, entry)) => {
+                self.answers.insert(from.key, (said, hops));
+                self.reach = hops + 1;
+                if let Some(position) = entry {
+                    self.leads.push_front(Lead { position, hops: self.reach, tries: 0 });
+                }
+            }
+        }
+    }
+
+    /// How many hops it took to reach a member of `cluster`, if one has been reached.
+    fn hops_to(&self, cluster: &Cluster) -> Option<u32> {
+        let is_member =
+            self.peers.member().is_some_and(|(_, key)| cluster.view().member(&key).is_some());
+        let agreeing =
+            self.answers.values().filter(|(said, _)| *said == Some(cluster.view().term()));
+        agreeing.map(|(_, hops)| *hops).chain(is_member.then_some(0)).min()
+    }
+
+    /// Those who take `term` to be current, as the asker does.
+    fn agreeing(&self, term: Term) -> Vec<PublicKey> {
+        let others = self.answers.iter().filter(|(_, (said, _))| *said == Some(term));
+        others.map(|(key, _)| *key).chain(self.peers.member().map(|(_, key)| key)).collect()
+    }
+
+    /// Whether the open calls could complete a quorum for `term`, which does not have one yet.
+    fn is_awaiting_voters<T>(&self, round: &Round<'_, T>, term: Term) -> bool {
+        let (cluster, agreeing) = (self.peers.atlas().owner(&self.target), self.agreeing(term));
+        let open = round.unanswered().map(|contact| &contact.key);
+        cluster.view().term() == term
+            && cluster.view().count_voters(&agreeing) < cluster.quorum()
+            && cluster.view().count_voters(agreeing.iter().chain(open)) >= cluster.quorum()
+    }
+
+    fn is_unasked(&self, member: &Member) -> bool {
+        let key = member.contact.key;
+        !self.asked.contains(&key) && self.peers.member().is_none_or(|(_, own)| own != key)
+    }
+
+    /// The best member of the first lead that has one left. That lead then goes to the back.
+    fn next_lead(&mut self) -> Option<(Member, u32)> {
+        while let Some(lead) = self.leads.pop_front() {
+            let cluster = self.peers.atlas().owner(&lead.position);
+            let mut members = routing::nearest(cluster.view().members(), &self.target);
+            members.retain(|member| self.is_unasked(member));
+            members.sort_by_key(|member| self.peers.health(&member.contact.key) == Health::Down);
+            if let Some(member) = members.first()
+                && (lead.position == self.target
+                    || lead.tries < TRIES_PER_LEAD
+                    || self.answers.is_empty())
+            {
+                self.leads.push_back(Lead { tries: lead.tries + 1, ..lead });
+                return Some(((*member).clone(), lead.hops));
+            }
+        }
+        None
+    }
+}

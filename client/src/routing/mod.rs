@@ -1,0 +1,11 @@
+//! Finding the current view of the cluster that is responsible for a position.
+
+mod history;
+mod lookup;
+mod poll;
+pub mod reach;
+mod rivals;
+
+pub use self::history::History;
+pub use self::lookup::{Route, VIEW_PATIENCE};
+pub use self::reach::Reach;

@@ -1,0 +1,194 @@
+//! Putting a claim to the nodes in and beside the spans at stake.
+//!
+//! Each must show its invitation, so only the admission key can multiply them. The claim wins if
+//! more of them follow it than stand by what it would put out, and a tie goes to the later era.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use bytes::Bytes;
+use datacube_overlay::{Id, Member, PublicKey};
+use datacube_protocol::messages::{Poll, Stance};
+use datacube_protocol::views::{Cluster, Network, is_invited};
+use tokio::time::{Instant, timeout_at};
+
+use super::history::History;
+use crate::rpc::{Health, Peers, Round};
+
+const PATIENCE: Duration = Duration::from_millis(1500);
+/// Shared out among the clusters, so that one with invented members crowds out no other.
+const MAX_POLLED: usize = 512;
+const LEAST_POLLED_PER_CLUSTER: usize = 24;
+
+pub(super) struct Dispute<'a> {
+    /// What was believed until now, and its clusters that would be put out.
+    pub(super) own: &'a Network,
+    pub(super) displaced: Vec<Cluster>,
+    pub(super) claim: &'a History,
+}
+
+/// A node to ask.
+struct Voice<'a> {
+    member: &'a Member,
+    /// Which of the displaced it is asked about, and whether it can object. It can if it is of that
+    /// cluster or watches it. Any other may just not have heard yet.
+    subjects: BTreeMap<usize, bool>,
+}
+
+/// Of the nodes near one cluster.
+#[derive(Default)]
+struct Tally {
+    followers: BTreeSet<Id>,
+    objectors: BTreeSet<Id>,
+    /// Those who could object, and have not answered.
+    undecided: BTreeSet<Id>,
+}
+
+impl Peers {
+    /// How many follow the claim, and how many object.
+    pub(super) async fn poll(&self, dispute: &Dispute<'_>) -> (usize, usize) {
+        let (voices, mut round) = (dispute.voices(), Round::new(self));
+        let mut tallies = dispute.tallies(&voices);
+        let questions = Vec::from_iter(dispute.displaced.iter().map(|cluster| {
+            let position = cluster.view().span().first();
+            (position, dispute.claim.dawn(&position))
+        }));
+        for voice in &voices {
+            let poll = Poll(voice.subjects.keys().map(|subject| questions[*subject]).collect());
+            round.add(&voice.member.contact, async move {
+                (voice, self.stance(voice.member, poll).await)
+            });
+        }
+        let deadline = Instant::now() + PATIENCE;
+        while !dispute.is_certain(&tallies)
+            && let Ok(Some((_, (voice, stance)))) = timeout_at(deadline, round.next()).await
+        {
+            let is_self = self.member().is_some_and(|(_, key)| key == voice.member.contact.key);
+            dispute.hear(&mut tallies, voice, stance, is_self);
+            // Whoever was found to be down is not waited for, once the rest have had their say.
+            if tallies.iter().any(|tally| !tally.followers.is_empty())
+                && round.unanswered().all(|peer| self.health(&peer.key) == Health::Down)
+            {
+                round.wind_down_for(Health::Down, Duration::from_millis(100));
+            }
+        }
+        dispute.count(&tallies, |tally| tally.objectors.clone())
+    }
+
+    async fn stance(&self, member: &Member, poll: Poll) -> Option<Stance> {
+        if self.member().is_some_and(|(_, key)| key == member.contact.key) {
+            let era = |(position, _): &(Id, _)| (self.atlas().owner(position).view().era(), false);
+            return Some(Stance { sides: poll.0.iter().map(era).collect(), credential: None });
+        }
+        self.exchange_only(&member.contact, poll, Bytes::new()).await.ok()?.result.ok()
+    }
+}
+
+impl Dispute<'_> {
+    pub(super) fn is_won(&self, followers: usize, objectors: usize) -> bool {
+        let era = |network: &Network| {
+            let spans = self.displaced.iter().map(|cluster| cluster.view().span());
+            spans.flat_map(|span| network.overlapping(span)).map(|c| c.view().era()).max()
+        };
+        followers > 0 && (followers, era(&self.claim.network)) > (objectors, era(self.own))
+    }
+
+    fn voices<'a>(&'a self) -> Vec<Voice<'a>> {
+        let mut voices = BTreeMap::<(Id, PublicKey), Voice<'_>>::new();
+        let share = LEAST_POLLED_PER_CLUSTER.max(MAX_POLLED / 4 / self.displaced.len().max(1));
+        for (subject, displaced) in self.displaced.iter().enumerate() {
+            let span = displaced.view().span();
+            let mut add = |cluster: &'a Cluster, can_object: fn(&Member) -> bool| {
+                for member in foremost(cluster, share) {
+                    let new = Voice { member, subjects: BTreeMap::new() };
+                    let voice = voices.entry((member.id, member.contact.key)).or_insert(new);
+                    if voice.subjects.len() < Poll::MAX_QUESTIONS {
+                        *voice.subjects.entry(subject).or_default() |= can_object(member);
+                    }
+                }
+            };
+            add(displaced, |_| true);
+            self.own.near(span).for_each(|cluster| add(cluster, Member::is_seated));
+            // Not the claim's neighbours there, which it could draw from anywhere.
+            self.claim.network.overlapping(span).for_each(|cluster| add(cluster, |_| false));
+        }
+        voices.into_values().collect()
+    }
+
+    fn tallies(&self, voices: &[Voice<'_>]) -> Vec<Tally> {
+        let tally = |subject| {
+            let can_object =
+                voices.iter().filter(|voice| voice.subjects.get(&subject) == Some(&true));
+            Tally {
+                undecided: can_object.map(|voice| voice.member.id).collect(),
+                ..Tally::default()
+            }
+        };
+        (0..self.displaced.len()).map(tally).collect()
+    }
+
+    fn hear(
+        &self,
+        tallies: &mut [Tally],
+        voice: &Voice<'_>,
+        stance: Option<Stance>,
+        is_self: bool,
+    ) {
+        let (id, genesis) = (voice.member.id, self.own.genesis());
+        let stance = stance.filter(|stance| {
+            is_self || is_invited(voice.member, stance.credential.as_ref(), genesis)
+        });
+        let mut sides = stance.into_iter().flat_map(|stance| stance.sides);
+        for (subject, can_object) in &voice.subjects {
+            let (tally, view) = (&mut tallies[*subject], self.displaced[*subject].view());
+            tally.undecided.remove(&id);
+            let own = [view.era(), self.own.owner(&view.span().first()).view().era()];
+            match sides.next() {
+                Some((era, _)) if own.contains(&era) => {
+                    tally.objectors.extend(can_object.then_some(id))
+                }
+                Some((_, true)) => _ = tally.followers.insert(id),
+                _ => {}
+            }
+        }
+    }
+
+    /// Whether it wins even if everyone else objects.
+    fn is_certain(&self, tallies: &[Tally]) -> bool {
+        let (followers, objectors) =
+            self.count(tallies, |tally| &tally.objectors | &tally.undecided);
+        followers > objectors
+    }
+
+    /// The followers and the objectors, in all the spans that are contested. They are counted
+    /// together, so that both sides of a partition come to the same verdict. The others are left
+    /// out, or the followers of a true succession would carry a false one.
+    fn count(
+        &self,
+        tallies: &[Tally],
+        objectors: impl Fn(&Tally) -> BTreeSet<Id>,
+    ) -> (usize, usize) {
+        let (mut all, mut pro, mut contra) =
+            (BTreeSet::<&Id>::new(), BTreeSet::<&Id>::new(), BTreeSet::new());
+        for (tally, cluster) in tallies.iter().zip(&self.displaced) {
+            let objectors = objectors(tally);
+            all.extend(&tally.followers);
+            if objectors.len()
+                > cluster.tolerated_liars().min(tally.followers.len().saturating_sub(1))
+            {
+                pro.extend(&tally.followers);
+                contra.extend(objectors);
+            }
+        }
+        if contra.is_empty() { (all.len(), 0) } else { (pro.len(), contra.len()) }
+    }
+}
+
+/// Up to `count` members, those with seats first.
+fn foremost(cluster: &Cluster, count: usize) -> impl Iterator<Item = &Member> {
+    let others = cluster.view().members().iter().filter(|member| !member.is_seated());
+    cluster.view().seated().chain(others).take(count)
+}
+
+#[cfg(test)]
+mod tests;

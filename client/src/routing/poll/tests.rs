@@ -1,0 +1,115 @@
+//! Claims that a hostile core could make, against what the nodes nearby would answer.
+
+use datacube_overlay::{
+    Application, Change, Contact, Era, Guest, Invitation, Label, Settings, View,
+};
+use datacube_protocol::fixtures::{ADMISSION, ALICE, identity, network};
+
+use super::*;
+use crate::routing::rivals::lay_over;
+
+fn id(node: u8) -> Id {
+    Id([node.reverse_bits(); 32])
+}
+
+/// Node `n` is in the left half if `n` is even, and so on down.
+fn with(view: View, nodes: impl IntoIterator<Item = u8>) -> View {
+    nodes.into_iter().fold(view, |view, node| {
+        let contact = Contact { key: identity(node).public_key(), address: "a:1".parse().unwrap() };
+        view.admit(id(node), contact.clone(), 0)
+            .unwrap()
+            .ready(&contact.key, &Settings::default())
+            .unwrap()
+    })
+}
+
+fn halves(view: &View, bits: u8) -> Vec<View> {
+    let half = |edge: Id| {
+        let span = Label::of(&edge, bits).span();
+        let members = view.members().iter().filter(|member| span.contains(&member.id));
+        (span, members.take(4).map(|member| member.contact.key).collect())
+    };
+    view.apply(&Change::Split([view.span().first(), view.span().last()].map(half))).unwrap()
+}
+
+/// Of the nodes below 24, which are all that were invited.
+fn quarters() -> [View; 4] {
+    let whole = with(network().genesis().first_view(), 1..24);
+    let quarters = halves(&whole, 1).into_iter().flat_map(|half| halves(&half, 2));
+    Vec::from_iter(quarters).try_into().unwrap()
+}
+
+fn credential(member: &Member) -> Option<Application> {
+    let node = Some(member.id.0[0].reverse_bits()).filter(|node| *node < 24)?;
+    let (view, guest) = (network().genesis().first_view(), Guest::Node(member.id));
+    let invitation = Invitation::issue(&identity(ADMISSION), &view, guest, 9, [node; 32]);
+    invitation.apply(&identity(ALICE), Some((&identity(node), member.contact.address.clone()))).ok()
+}
+
+fn succeeded(guardian: &View, fallen: &View) -> View {
+    guardian.apply(&Change::Succeed(fallen.clone().into())).unwrap().remove(0)
+}
+
+/// The count, if each node answers with the `side` that it is on about each displaced view.
+fn count(
+    own: &[&View],
+    claim: &[&View],
+    displaced: &[&View],
+    side: impl Fn(&Member, &View) -> Option<(Era, bool)>,
+) -> (usize, usize) {
+    let (own, claim) = (network().assuming(own), History::after(network().assuming(claim)));
+    let clusters = displaced.iter().map(|view| own.owner(&view.span().first()).clone());
+    let dispute = Dispute { own: &own, displaced: clusters.collect(), claim: &claim };
+    let voices = dispute.voices();
+    let mut tallies = dispute.tallies(&voices);
+    for voice in &voices {
+        let sides =
+            voice.subjects.keys().map_while(|subject| side(voice.member, displaced[*subject]));
+        let stance = Stance { sides: sides.collect(), credential: credential(voice.member) };
+        dispute.hear(&mut tallies, voice, Some(stance), false);
+    }
+    dispute.count(&tallies, |tally| tally.objectors.clone())
+}
+
+#[test]
+fn invented_members_have_no_voice() {
+    let [a, b, c, d] = quarters();
+    let a = with(a, (24..=252).step_by(4));
+    let usurper = succeeded(&a, &b);
+    let side = |member: &Member, _: &View| {
+        Some(if a.span().contains(&member.id) { (usurper.era(), true) } else { (b.era(), false) })
+    };
+    assert_eq!(count(&[&a, &b, &c, &d], &[&usurper, &c, &d], &[&b], side), (6, 10));
+}
+
+#[test]
+fn those_who_are_in_a_later_era_by_another_way_do_not_follow() {
+    let [a, b, c, d] = quarters();
+    let usurper = succeeded(&a, &b);
+    let side = |_: &Member, _: &View| Some((usurper.era(), false));
+    assert_eq!(count(&[&a, &b, &c, &d], &[&usurper, &c, &d], &[&b], side), (0, 0));
+}
+
+#[test]
+fn a_true_succession_does_not_carry_a_false_one() {
+    let [a, b, c, d] = quarters();
+    let (usurper, heir) = (succeeded(&a, &b), succeeded(&c, &d));
+    let side = |member: &Member, subject: &View| match *subject == d {
+        _ if d.span().contains(&member.id) => None,
+        true => Some((heir.era(), true)),
+        false if a.span().contains(&member.id) => Some((usurper.era(), true)),
+        false => Some((b.era(), false)),
+    };
+    assert_eq!(count(&[&a, &b, &c, &d], &[&usurper, &heir], &[&b, &d], side), (6, 10));
+    assert_eq!(count(&[&a, &b, &c, &d], &[&a, &b, &heir], &[&d], side), (12, 0));
+}
+
+#[test]
+fn a_client_takes_a_longer_history_from_the_founder_for_a_rival() {
+    let ([a, b, c, d], first) = (quarters(), network().genesis().first_view());
+    let displaced = |view: &View| {
+        let history = History::after(network().assuming(&[view]));
+        lay_over(None, history, &network().assuming(&[&a, &b, &c, &d])).1.len()
+    };
+    assert_eq!((displaced(&first), displaced(&with(first.clone(), 100..200))), (0, 4));
+}

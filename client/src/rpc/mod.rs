@@ -1,0 +1,17 @@
+//! Calling nodes: one, the first of several that answers, or many at once.
+
+mod fan_out;
+mod outage;
+mod peers;
+mod race;
+mod reconnect;
+mod signatures;
+mod view_cache;
+
+pub use self::fan_out::Round;
+pub(crate) use self::outage::Transfer;
+pub use self::peers::{Failure, Health, Peers, Reply};
+pub use self::race::{Hedge, race};
+pub(crate) use self::reconnect::MAX_RECONNECTIONS;
+pub use self::signatures::canvass;
+pub use self::view_cache::{Atlas, Sighting, replay};

@@ -1,0 +1,402 @@
+//! Calls to other nodes, and what they have shown about who is up.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use bytes::Bytes;
+use datacube_overlay::transport::{self, Frame};
+use datacube_overlay::{
+    Address, Contact, Genesis, Id, Member, NetworkId, PublicKey, Settings, Transport, encoding,
+    placement,
+};
+use datacube_protocol::Refusal;
+use datacube_protocol::messages::{Call, Envelope, PROTOCOL_VERSION, Ping, Request, Stamp};
+use datacube_protocol::sync::lock;
+use datacube_protocol::timers::Tempo;
+use datacube_protocol::views::{Cluster, Network};
+use tokio::time::{Instant, timeout};
+
+use super::outage::Outages;
+use super::view_cache::Atlas;
+use crate::runtime::Runtime;
+
+/// Round trips that differ by less than this count as equally near, which spreads the load.
+const NEARNESS_STEP: Duration = Duration::from_millis(20);
+/// Beyond this, what is known of peers is forgotten, and found out again.
+const MAX_PEERS: usize = 65_536;
+const DISGRACE: Duration = Duration::from_secs(600);
+/// A peer that had no room is taken to have none for this long.
+const FULL_FOR: Duration = Duration::from_secs(600);
+const LEARNING_PATIENCE: Duration = Duration::from_secs(5);
+
+/// Why a call gave no usable reply.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum Failure {
+    #[error(transparent)]
+    Silent(#[from] transport::Error),
+    #[error(transparent)]
+    Refused(#[from] Refusal),
+    #[error("its reply is not genuine")]
+    Lied,
+}
+
+impl Failure {
+    /// The refusal, if it was for want of room.
+    pub fn lack_of_room(&self) -> Option<&Refusal> {
+        match self {
+            Self::Refused(refusal) if refusal.is_full() => Some(refusal),
+            _ => None,
+        }
+    }
+}
+
+/// How a peer last behaved, best first. This only ever decides whom to try first and how long to
+/// wait, never what is true.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Health {
+    Up,
+    #[default]
+    Unknown,
+    /// It was outrun, or sent something useless.
+    Slow,
+    Down,
+}
+
+pub struct Reply<T> {
+    pub stamp: Stamp,
+    pub result: Result<T, Refusal>,
+    pub body: Bytes,
+}
+
+#[derive(Default)]
+struct Peer {
+    health: Health,
+    fastest_reply: Option<Duration>,
+    first_called: Option<Instant>,
+    /// Where it is known to be, whatever the view says.
+    address: Option<Address>,
+    is_being_probed: bool,
+    shunned_until: Option<Instant>,
+    disgraced_until: Option<Instant>,
+    slow_to_repair_until: Option<Instant>,
+    full_until: Option<Instant>,
+    /// When its history was last compared with ours.
+    contested: Option<Instant>,
+}
+
+#[derive(Clone)]
+pub struct Peers(Arc<Inner>);
+
+struct Inner {
+    runtime: Runtime,
+    transport: Arc<dyn Transport>,
+    network: NetworkId,
+    atlas: Atlas,
+    /// The id and the key of the caller, if it is a node.
+    member: Option<(Id, PublicKey)>,
+    peers: Mutex<BTreeMap<PublicKey, Peer>>,
+    /// Only a client keeps this up.
+    outages: Outages,
+}
+
+impl Peers {
+    pub fn new(
+        runtime: Runtime,
+        transport: Arc<dyn Transport>,
+        atlas: Atlas,
+        member: Option<(Id, PublicKey)>,
+    ) -> Self {
+        let network = *atlas.network().id();
+        Self(Arc::new(Inner {
+            runtime,
+            transport,
+            network,
+            atlas,
+            member,
+            peers: Mutex::default(),
+            outages: Outages::default(),
+        }))
+    }
+
+    /// For a newcomer, who knows only the id of the `network` and whom to ask for the rest. Its
+    /// atlas is blank, and nothing that it is told will follow from that.
+    pub fn uninformed(
+        runtime: Runtime,
+        transport: Arc<dyn Transport>,
+        network: NetworkId,
+        first: &Contact,
+    ) -> Self {
+        let blank = Genesis::new(
+            first.key,
+            (Id([0; 32]), first.clone()),
+            first.key,
+            Settings::default(),
+            0,
+        );
+        let atlas = Atlas::new(Network::new(blank), None);
+        Self(Arc::new(Inner {
+            runtime,
+            transport,
+            network,
+            atlas,
+            member: None,
+            peers: Mutex::default(),
+            outages: Outages::default(),
+        }))
+    }
+
+    pub fn atlas(&self) -> &Atlas {
+        &self.0.atlas
+    }
+
+    pub(super) fn outages(&self) -> &Outages {
+        &self.0.outages
+    }
+
+    pub fn member(&self) -> Option<(Id, PublicKey)> {
+        self.0.member
+    }
+
+    pub fn tempo(&self) -> Tempo {
+        Tempo::of(self.atlas().network().settings())
+    }
+
+    pub fn runtime(&self) -> &Runtime {
+        &self.0.runtime
+    }
+
+    pub fn transport(&self) -> &dyn Transport {
+        &*self.0.transport
+    }
+
+    /// Makes a call whose refusal is as much a failure as silence.
+    pub async fn call<C: Call>(
+        &self,
+        to: &Contact,
+        request: C,
+    ) -> Result<(C::Reply, Bytes), Failure> {
+        let reply = self.exchange(to, request, Bytes::new()).await?;
+        Ok((reply.result?, reply.body))
+    }
+
+    /// Makes a call. If the reply shows that the peer has a later view, fetches that too.
+    pub async fn exchange<C: Call>(
+        &self,
+        to: &Contact,
+        request: C,
+        body: Bytes,
+    ) -> Result<Reply<C::Reply>, Failure> {
+        let reply = self.exchange_only(to, request, body).await?;
+        let Stamp { position, epoch, .. } = reply.stamp;
+        if epoch > self.atlas().owner(&position).view().epoch()
+            && !matches!(reply.result, Err(Refusal::ForeignNetwork))
+        {
+            // The reply stands whether or not its sender makes good the claim.
+            let _ = timeout(LEARNING_PATIENCE, Box::pin(self.learn_from(to, position))).await;
+        }
+        Ok(reply)
+    }
+
+    pub async fn exchange_only<C: Call>(
+        &self,
+        to: &Contact,
+        request: C,
+        body: Bytes,
+    ) -> Result<Reply<C::Reply>, Failure> {
+        let request: Request = request.into();
+        let envelope = Envelope {
+            network: self.0.network,
+            min_height: request.position().map_or(0, |position| self.atlas().height(&position)),
+            sender: self.0.member.map(|(id, _)| (id, self.atlas().owner(&id).view().epoch())),
+            request,
+        };
+        let frame =
+            Frame { head: encoding::encode_versioned(PROTOCOL_VERSION, &envelope).into(), body };
+        drop(envelope);
+        let address = self.with(&to.key, |peer| {
+            peer.first_called.get_or_insert_with(Instant::now);
+            peer.address.clone()
+        });
+        let to = Contact { key: to.key, address: address.unwrap_or_else(|| to.address.clone()) };
+
+        let started = Instant::now();
+        let timed_out = |_| Err(transport::Error::Unreachable("timed out".into()));
+        let result =
+            timeout(C::TIMEOUT, self.0.transport.call(&to, frame)).await.unwrap_or_else(timed_out);
+        let reply = result.inspect_err(|error| {
+            tracing::trace!(call = std::any::type_name::<C>(), "{}: {error}", to.address);
+            self.0.outages.note_silence(&to.key);
+            self.with(&to.key, |peer| {
+                let was = std::mem::replace(&mut peer.health, Health::Down);
+                if was != Health::Down && self.0.member.is_some() {
+                    tracing::info!(node = %to.address, "a node does not answer: {error}");
+                }
+                // It may have moved again, and by now the view may know better.
+                peer.address.take_if(|address| self.0.member.is_some() && *address == to.address);
+            })
+        })?;
+        if self.0.member.is_none() {
+            self.0.outages.note_reply(&to);
+        }
+        self.with(&to.key, |peer| {
+            peer.health = Health::Up;
+            peer.fastest_reply =
+                Some(started.elapsed().min(peer.fastest_reply.unwrap_or(Duration::MAX)));
+        });
+        match encoding::decode_versioned(PROTOCOL_VERSION, &reply.head) {
+            Ok((stamp, result)) => {
+                let reply = Reply { stamp, result, body: reply.body };
+                if reply.result.as_ref().is_err_and(Refusal::is_full) {
+                    self.note_full(&to.key);
+                }
+                Ok(reply)
+            }
+            Err(version @ datacube_overlay::Error::Version(_)) => {
+                Err(Refusal::Invalid(version).into())
+            }
+            Err(_) => Err(Failure::Lied),
+        }
+    }
+
+    pub fn health(&self, key: &PublicKey) -> Health {
+        self.with(key, |peer| peer.health)
+    }
+
+    pub fn set_health(&self, key: &PublicKey, health: Health) {
+        self.with(key, |peer| peer.health = health);
+    }
+
+    /// Notes that a peer was passed over. One that is down stays so.
+    pub fn demote(&self, key: &PublicKey) {
+        self.with(key, |peer| peer.health = peer.health.max(Health::Slow));
+    }
+
+    /// Notes a peer that answers pings and yet kept real work waiting.
+    pub fn shun(&self, key: &PublicKey, time: Duration) {
+        self.with(key, |peer| peer.shunned_until = Some(Instant::now() + time));
+    }
+
+    fn note_full(&self, key: &PublicKey) {
+        self.with(key, |peer| peer.full_until = Some(Instant::now() + FULL_FOR));
+    }
+
+    /// Whether a peer has lately had no room.
+    pub fn was_full(&self, key: &PublicKey) -> bool {
+        self.with(key, |peer| peer.full_until).is_some_and(|until| Instant::now() < until)
+    }
+
+    /// Notes a peer that took long to fetch its share of an item.
+    pub fn note_slow_to_repair(&self, key: &PublicKey, time: Duration) {
+        self.with(key, |peer| peer.slow_to_repair_until = Some(Instant::now() + time));
+    }
+
+    pub fn is_slow_to_repair(&self, key: &PublicKey) -> bool {
+        self.with(key, |peer| peer.slow_to_repair_until).is_some_and(|until| Instant::now() < until)
+    }
+
+    /// Notes a peer that kept a writer waiting. Repair does not go by this, since that peer is the
+    /// very one that needs it.
+    pub fn disgrace(&self, key: &PublicKey) {
+        self.with(key, |peer| peer.disgraced_until = Some(Instant::now() + DISGRACE));
+    }
+
+    /// Forgets who has kept a writer waiting, since the fault was at this end.
+    pub(super) fn forgive_all(&self) {
+        lock(&self.0.peers).values_mut().for_each(|peer| peer.disgraced_until = None);
+    }
+
+    pub fn is_worth_a_writers_wait(&self, peer: &Contact) -> bool {
+        let until = self.with(&peer.key, |peer| peer.disgraced_until);
+        self.is_worth_waiting_for(peer) && until.is_none_or(|until| until <= Instant::now())
+    }
+
+    /// Whether `peer` is not known to be down. If it is, this finds out whether it still is.
+    pub fn may_be_up(&self, peer: &Contact) -> bool {
+        let is_down = self.health(&peer.key) == Health::Down;
+        if is_down {
+            self.probe(peer);
+        }
+        !is_down
+    }
+
+    /// Whether this is a client that has been calling `peer` for `patience` and never had a reply. A
+    /// command starts out knowing nothing, and a dead node takes seconds to count as down.
+    pub fn is_mute(&self, peer: &PublicKey, patience: Duration) -> bool {
+        let unanswered =
+            self.with(peer, |it| it.first_called.filter(|_| it.fastest_reply.is_none()));
+        self.0.member.is_none() && unanswered.is_some_and(|since| since.elapsed() >= patience)
+    }
+
+    /// Whether so many voters are down that the rest are no quorum.
+    pub fn is_out(&self, cluster: &Cluster) -> bool {
+        cluster.view().voters().filter(|voter| self.may_be_up(&voter.contact)).count()
+            < cluster.quorum()
+    }
+
+    /// Whether it is time to compare histories with this peer again. If so, that starts the wait.
+    pub(crate) fn may_contest(&self, key: &PublicKey) -> bool {
+        let pause = self.tempo().beat() * 2;
+        self.with(key, |peer| {
+            let is_due = peer.contested.is_none_or(|last| last.elapsed() >= pause);
+            peer.contested = is_due.then(Instant::now).or(peer.contested);
+            is_due
+        })
+    }
+
+    pub fn is_worth_waiting_for(&self, peer: &Contact) -> bool {
+        self.may_be_up(peer)
+            && self.with(&peer.key, |peer| {
+                peer.shunned_until.is_none_or(|until| until <= Instant::now())
+            })
+    }
+
+    /// Where a peer that is up has been found, if that is not where it is `listed`.
+    pub fn moved(&self, listed: &Contact) -> Option<Contact> {
+        let address = self
+            .with(&listed.key, |peer| peer.address.clone().filter(|_| peer.health == Health::Up))?;
+        (address != listed.address).then_some(Contact { key: listed.key, address })
+    }
+
+    pub fn set_address(&self, key: &PublicKey, address: Address) {
+        self.with(key, |peer| peer.address = Some(address));
+    }
+
+    /// Finds out, in the background, about a peer that is not known to be up.
+    pub fn probe(&self, contact: &Contact) {
+        let starts = |peer: &mut Peer| {
+            peer.health != Health::Up && !std::mem::replace(&mut peer.is_being_probed, true)
+        };
+        if self.with(&contact.key, starts) {
+            let (peers, contact) = (self.clone(), contact.clone());
+            self.0.runtime.spawn(async move {
+                // The call records what it finds.
+                let _ = peers.call(&contact, Ping::default()).await;
+                peers.with(&contact.key, |peer| peer.is_being_probed = false);
+            });
+        }
+    }
+
+    /// `members` in the order to try them for `key`: the healthiest, and among those the nearest.
+    pub fn nearest_first<'a>(
+        &self,
+        members: impl IntoIterator<Item = &'a Member>,
+        key: &Id,
+    ) -> Vec<Contact> {
+        let mut contacts: Vec<_> =
+            placement::ranked(members, key).into_iter().map(|m| m.contact.clone()).collect();
+        let steps = |time: Duration| time.as_micros() / NEARNESS_STEP.as_micros();
+        contacts.sort_by_cached_key(|contact| {
+            self.with(&contact.key, |peer| (peer.health, peer.fastest_reply.map(steps)))
+        });
+        contacts
+    }
+
+    fn with<R>(&self, key: &PublicKey, work: impl FnOnce(&mut Peer) -> R) -> R {
+        let peers = &mut *lock(&self.0.peers);
+        if peers.len() >= MAX_PEERS {
+            peers.retain(|_, peer| peer.address.is_some() && peer.health == Health::Up);
+        }
+        work(peers.entry(*key).or_default())
+    }
+}

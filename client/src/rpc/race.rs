@@ -1,0 +1,85 @@
+//! Asking one node at a time for something that any of several can give.
+
+use std::sync::Mutex;
+use std::time::Duration;
+
+use datacube_overlay::Contact;
+use datacube_protocol::messages::BULK;
+use datacube_protocol::sync::lock;
+use tokio::time::{Instant, timeout};
+
+use super::fan_out::Round;
+use super::peers::{Failure, Peers};
+
+const FIRST_DELAY: Duration = Duration::from_secs(1);
+const LEAST_DELAY: Duration = Duration::from_millis(300);
+
+/// How long one kind of call usually takes, and so when to start the next beside it. A fixed delay
+/// would multiply the traffic on exactly the links that are slow already.
+pub struct Hedge {
+    least_delay: Duration,
+    usual: Mutex<Option<Duration>>,
+}
+
+impl Default for Hedge {
+    fn default() -> Self {
+        Self::at_least(LEAST_DELAY)
+    }
+}
+
+impl Hedge {
+    /// For calls that are costly to make twice.
+    pub fn at_least(least_delay: Duration) -> Self {
+        Self { least_delay, usual: Mutex::default() }
+    }
+
+    fn delay(&self) -> Duration {
+        self.least_delay.max(lock(&self.usual).map_or(FIRST_DELAY, |usual| usual * 3))
+    }
+
+    fn record(&self, taken: Duration) {
+        let usual = &mut *lock(&self.usual);
+        *usual = Some(usual.map_or(taken, |usual| (usual * 3 + taken) / 4));
+    }
+}
+
+/// The first success of `call`, tried on `contacts` in order. The next is started when one fails or
+/// is slow. If all fail, returns each failure.
+pub async fn race<'a, T, F>(
+    peers: &'a Peers,
+    hedge: &Hedge,
+    contacts: &'a [Contact],
+    call: impl Fn(&'a Contact) -> F,
+) -> Result<T, Vec<(Contact, Failure)>>
+where
+    F: Future<Output = Result<T, Failure>> + Send + 'a,
+{
+    let (mut round, mut failures) = (Round::new(peers), Vec::new());
+    let mut waiting = contacts.iter();
+    loop {
+        if let Some(contact) = waiting.next() {
+            let (started, call) = (Instant::now(), call(contact));
+            round.add(contact, async move { (call.await, started.elapsed()) });
+        }
+        let patience = if waiting.len() > 0 { hedge.delay() } else { BULK };
+        match timeout(patience, round.next()).await {
+            Ok(Some((winner, (Ok(value), taken)))) => {
+                hedge.record(taken);
+                let outrun = contacts.iter().take_while(|contact| **contact != winner);
+                let outrun =
+                    outrun.filter(|&contact| failures.iter().all(|(failed, _)| failed != contact));
+                outrun.for_each(|contact| peers.demote(&contact.key));
+                return Ok(value);
+            }
+            Ok(Some((contact, (Err(failure), _)))) => {
+                if failure == Failure::Lied {
+                    tracing::warn!(node = %contact.address, "a node sent data that does not verify");
+                    peers.demote(&contact.key);
+                }
+                failures.push((contact, failure));
+            }
+            Ok(None) => return Err(failures),
+            Err(_) => {}
+        }
+    }
+}

@@ -1,0 +1,36 @@
+//! A ceiling on the bytes, or the requests, that some kind of work may hold. Work beyond it waits its turn.
+
+use std::sync::Arc;
+
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+/// Clones draw on the same amount.
+#[derive(Clone)]
+pub struct Budget {
+    free: Arc<Semaphore>,
+    total: usize,
+}
+
+/// Part of a [`Budget`], returned when dropped.
+pub struct Share {
+    _permit: OwnedSemaphorePermit,
+}
+
+impl Budget {
+    pub fn new(total: usize) -> Self {
+        Self { free: Arc::new(Semaphore::new(total)), total }
+    }
+
+    pub async fn take(&self, amount: usize) -> Share {
+        let permit = self.free.clone().acquire_many_owned(amount.min(self.total) as u32).await;
+        Share { _permit: permit.expect("the semaphore is never closed") }
+    }
+
+    pub fn try_take(&self, amount: usize) -> Option<Share> {
+        self.free
+            .clone()
+            .try_acquire_many_owned(amount.min(self.total) as u32)
+            .ok()
+            .map(|_permit| Share { _permit })
+    }
+}

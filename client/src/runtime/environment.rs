@@ -1,0 +1,64 @@
+//! The wall clock and random numbers, real or simulated.
+
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, SystemTime};
+
+use datacube_protocol::sync::lock;
+use rand_chacha::ChaCha20Rng;
+use rand_chacha::rand_core::{Rng, SeedableRng};
+use tokio::time::Instant;
+
+/// Where a simulation's wall clock starts.
+const SIMULATED_EPOCH: Duration = Duration::from_secs(1_800_000_000);
+
+/// The world that a node or client runs in.
+#[derive(Clone)]
+pub struct Environment(Arc<World>);
+
+enum World {
+    System,
+    Simulated { random: Box<Mutex<ChaCha20Rng>>, start: Instant },
+}
+
+impl Environment {
+    /// The real one.
+    pub fn system() -> Self {
+        Self(Arc::new(World::System))
+    }
+
+    /// One that `seed` decides, for a single-threaded tokio runtime with a paused clock. It uses no
+    /// other thread. Its keys are predictable, so it is for tests only.
+    pub fn simulated(seed: u64) -> Self {
+        let random = ChaCha20Rng::from_seed(blake3::hash(&seed.to_le_bytes()).into());
+        Self(Arc::new(World::Simulated {
+            random: Box::new(Mutex::new(random)),
+            start: Instant::now(),
+        }))
+    }
+
+    /// Random bytes, fit for secrets.
+    pub fn random<const N: usize>(&self) -> [u8; N] {
+        let mut bytes = [0; N];
+        match &*self.0 {
+            #[allow(clippy::disallowed_methods)]
+            World::System => getrandom::fill(&mut bytes).expect("the system has random numbers"),
+            World::Simulated { random, .. } => lock(random).fill_bytes(&mut bytes),
+        }
+        bytes
+    }
+
+    /// The time since 1970. It expires invitations and labels objects, and never orders anything.
+    pub fn wall_clock(&self) -> Duration {
+        match &*self.0 {
+            #[allow(clippy::disallowed_methods)]
+            World::System => {
+                SystemTime::now().duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default()
+            }
+            World::Simulated { start, .. } => SIMULATED_EPOCH + start.elapsed(),
+        }
+    }
+
+    pub(super) fn is_simulated(&self) -> bool {
+        matches!(*self.0, World::Simulated { .. })
+    }
+}

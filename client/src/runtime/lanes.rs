@@ -1,0 +1,93 @@
+//! Memory for work that waits on a peer, divided so that a slow peer holds none that others need.
+//!
+//! Work starts in a fast lane, of which small transfers have their own. If its peer keeps it waiting,
+//! it moves to the slow lane and frees its place. Only when the slow lane is full does it stay where
+//! it is, so the three lanes together bound the memory.
+
+use std::time::Duration;
+
+use tokio::time::sleep;
+
+use super::budget::{Budget, Share};
+
+/// A transfer up to this size never waits behind a larger one.
+const SMALL_BYTES: usize = 256 << 10;
+/// The lane for those is so many times smaller than the one for the rest.
+const LARGE_PER_SMALL: usize = 4;
+
+pub struct Lanes {
+    small: Budget,
+    large: Budget,
+    slow: Budget,
+}
+
+/// Part of some [`Lanes`], returned when dropped.
+pub struct Permit {
+    _share: Share,
+    bytes: usize,
+    /// Until it has moved there.
+    slow_lane: Option<Budget>,
+}
+
+impl Lanes {
+    pub fn new(fast_bytes: usize, slow_bytes: usize) -> Self {
+        Self {
+            small: Budget::new(fast_bytes / LARGE_PER_SMALL),
+            large: Budget::new(fast_bytes),
+            slow: Budget::new(slow_bytes),
+        }
+    }
+
+    pub async fn take(&self, bytes: usize) -> Permit {
+        let lane = if bytes <= SMALL_BYTES { &self.small } else { &self.large };
+        Permit { _share: lane.take(bytes).await, bytes, slow_lane: Some(self.slow.clone()) }
+    }
+}
+
+/// Runs `work`, and moves `permits` to their slow lanes if it takes longer than `patience`.
+pub async fn waiting_on_peer<T>(
+    permits: &mut [Permit],
+    patience: Duration,
+    work: impl Future<Output = T>,
+) -> T {
+    let make_way = async {
+        if !permits.is_empty() {
+            sleep(patience).await;
+        }
+        for permit in permits {
+            if let Some(slow_lane) = &permit.slow_lane {
+                permit._share = slow_lane.take(permit.bytes).await;
+                permit.slow_lane = None;
+            }
+        }
+        std::future::pending().await
+    };
+    tokio::select! {
+        biased;
+        outcome = work => outcome,
+        never = make_way => never,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+
+    use super::*;
+
+    const LARGE: usize = 4 * SMALL_BYTES;
+
+    #[tokio::test(start_paused = true)]
+    async fn stalled_work_makes_way_until_the_slow_lane_is_full() {
+        let (lanes, patience) = (Lanes::new(LARGE, LARGE), Duration::from_secs(1));
+        let mut stalled = Vec::new();
+        for has_room in [true, false] {
+            let mut permit = [lanes.take(LARGE).await];
+            assert!(lanes.take(LARGE).now_or_never().is_none());
+            waiting_on_peer(&mut permit, patience, sleep(2 * patience)).await;
+            assert_eq!(lanes.take(LARGE).now_or_never().is_some(), has_room);
+            assert!(lanes.take(SMALL_BYTES).now_or_never().is_some());
+            stalled.push(permit);
+        }
+    }
+}

@@ -1,0 +1,14 @@
+//! The only source of threads, wall-clock time and randomness, so that a simulation can replace
+//! all three. Other time comes from tokio's clock, which a simulation pauses.
+
+mod budget;
+mod environment;
+mod lanes;
+mod signal;
+mod tasks;
+
+pub use self::budget::{Budget, Share};
+pub use self::environment::Environment;
+pub use self::lanes::{Lanes, Permit, waiting_on_peer};
+pub use self::signal::Signal;
+pub use self::tasks::{Job, Runtime, ago};

@@ -1,0 +1,127 @@
+//! The tasks of one node or client, and work that may block.
+
+use std::time::Duration;
+
+use tokio::time::Instant;
+use tokio_util::sync::{CancellationToken, DropGuard};
+use tokio_util::task::{AbortOnDropHandle, TaskTracker};
+use tracing::Instrument;
+
+use super::environment::Environment;
+
+/// The longest that a simulated flush takes, which is the window for a crash to lose writes.
+const SIMULATED_FLUSH_MILLIS: u8 = 4;
+
+/// The tasks of one node or client, which all end together.
+#[derive(Clone)]
+pub struct Runtime {
+    pub environment: Environment,
+    stop: CancellationToken,
+    tasks: TaskTracker,
+}
+
+impl Runtime {
+    pub fn new(environment: Environment) -> Self {
+        Self { environment, stop: CancellationToken::new(), tasks: TaskTracker::new() }
+    }
+
+    pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        let (stop, task) = (self.stop.clone(), Box::pin(task));
+        self.tasks.spawn(async move { stop.run_until_cancelled(task).await }.in_current_span());
+    }
+
+    /// Spawns a task that may end, but without which the rest must not go on if it panics.
+    pub fn spawn_sturdy(&self, task: impl Future<Output = ()> + Send + 'static) {
+        let guard = self.guard();
+        self.spawn(async move {
+            task.await;
+            guard.disarm();
+        });
+    }
+
+    /// Spawns a task that also ends when the returned guard is dropped.
+    pub fn spawn_guarded(&self, task: impl Future<Output = ()> + Send + 'static) -> DropGuard {
+        let dropped = CancellationToken::new();
+        let guard = dropped.clone().drop_guard();
+        self.spawn(async move { dropped.run_until_cancelled(task).await.unwrap_or_default() });
+        guard
+    }
+
+    /// Spawns a task without which the rest must not go on.
+    pub fn spawn_essential(&self, task: impl Future<Output = ()> + Send + 'static) {
+        let guard = self.guard();
+        self.spawn(async move {
+            let _guard = guard;
+            task.await;
+        });
+    }
+
+    /// Runs `work` where it may block on the disk or take a while.
+    pub async fn offload<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> T {
+        if self.environment.is_simulated() {
+            return work();
+        }
+        joined(self.tasks.spawn_blocking(work).await).await
+    }
+
+    /// Like [`offload`](Self::offload), for work that flushes a disk.
+    pub async fn flush<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> T {
+        if self.environment.is_simulated() {
+            let [roll] = self.environment.random();
+            tokio::time::sleep(Duration::from_millis((1 + roll % SIMULATED_FLUSH_MILLIS).into()))
+                .await;
+        }
+        self.offload(work).await
+    }
+
+    /// Ends every task when dropped.
+    pub fn guard(&self) -> DropGuard {
+        self.stop.clone().drop_guard()
+    }
+
+    pub fn cancel(&self) {
+        self.stop.cancel();
+    }
+
+    pub async fn cancelled(&self) {
+        self.stop.cancelled().await;
+    }
+
+    /// Ends every task, and returns when all have let go of what they held.
+    pub async fn stop(&self) {
+        self.cancel();
+        self.tasks.close();
+        self.tasks.wait().await;
+    }
+}
+
+/// Work that goes on while its owner does something else, and ends if its owner drops it.
+pub struct Job<T>(AbortOnDropHandle<T>);
+
+impl<T: Send + 'static> Job<T> {
+    pub fn start(work: impl Future<Output = T> + Send + 'static) -> Self {
+        Self(AbortOnDropHandle::new(tokio::spawn(work)))
+    }
+
+    pub fn is_finished(&self) -> bool {
+        self.0.is_finished()
+    }
+
+    pub async fn finish(self) -> T {
+        joined(self.0.await).await
+    }
+}
+
+async fn joined<T>(result: Result<T, tokio::task::JoinError>) -> T {
+    match result.map_err(tokio::task::JoinError::try_into_panic) {
+        Ok(value) => value,
+        Err(Ok(panic)) => std::panic::resume_unwind(panic),
+        // tokio is shutting down, and is about to drop the waiting task too.
+        Err(Err(_)) => std::future::pending().await,
+    }
+}
+
+/// The moment this long before now, or now on a clock that does not reach back so far.
+pub fn ago(time: Duration) -> Instant {
+    Instant::now().checked_sub(time).unwrap_or_else(Instant::now)
+}

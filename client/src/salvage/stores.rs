@@ -1,0 +1,194 @@
+//! Reading objects straight from the files of some stores.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs::Permissions;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use bytes::Bytes;
+use datacube_overlay::{Id, Identity, NetworkId, encoding};
+use datacube_protocol::catalog::{Remains, Shelved};
+use datacube_protocol::records::{
+    BucketName, Extent, Layout, NameRecord, ObjectName, verify_segment,
+};
+use datacube_protocol::{Error, keyspace};
+use datacube_storage::PackStore;
+
+use super::register::Register;
+use super::relic::Relic;
+use crate::encryption::{Attributes, Description, INLINE_SALT, ObjectKey};
+
+/// What is left of one owner's objects in some stores. Its methods block.
+pub struct Salvage {
+    owner: Identity,
+    network: NetworkId,
+    stores: Vec<Remains>,
+    catalogs: Vec<Shelved>,
+    skipped: Vec<(PathBuf, Error)>,
+    register: Register,
+    /// Last, so that the files in it have been closed when it is removed.
+    _scratch: tempfile::TempDir,
+}
+
+impl Salvage {
+    /// Reads the `store` directories of some nodes' homes, and changes nothing in them. Its own files go
+    /// in a temporary directory within `scratch`.
+    pub fn open(stores: &[PathBuf], owner: Identity, scratch: &Path) -> Result<Self, Error> {
+        let scratch = tempfile::Builder::new()
+            .prefix(".datacube-")
+            .permissions(Permissions::from_mode(0o700))
+            .tempdir_in(scratch)
+            .map_err(Error::at(scratch))?;
+        let (mut opened, mut skipped) = (Vec::new(), Vec::new());
+        let (mut networks, mut catalogs) = (BTreeSet::new(), Vec::new());
+        for (number, path) in stores.iter().enumerate() {
+            match open_store(path, &scratch.path().join(number.to_string()), &mut networks) {
+                Ok(store) => opened.push(store),
+                Err(error) => skipped.push((path.clone(), error)),
+            }
+        }
+        let network = match (Vec::from_iter(networks).as_slice(), skipped.first()) {
+            ([network], _) => *network,
+            ([], Some((path, error))) => {
+                return Err(Error::Setup(format!("{}: {error}", path.display())));
+            }
+            ([], None) => {
+                return Err(Error::Setup(
+                    "nothing that can be read is left in these stores".into(),
+                ));
+            }
+            ([one, other, ..], _) => {
+                return Err(Error::Setup(format!(
+                    "these stores are of different networks, {one:.8} and {other:.8}; salvage one at a time"
+                )));
+            }
+        };
+        let mut register =
+            Register::new(&scratch.path().join("names"), owner.public_key(), network)?;
+        for store in &mut opened {
+            catalogs.extend(store.sift(|remnant| register.add(remnant))?);
+        }
+        Ok(Self { owner, network, stores: opened, catalogs, skipped, register, _scratch: scratch })
+    }
+
+    /// The stores that could not be read at all, and why.
+    pub fn skipped(&self) -> &[(PathBuf, Error)] {
+        &self.skipped
+    }
+
+    /// The objects, in order of their names.
+    pub fn objects(&self) -> impl Iterator<Item = Result<Relic, Error>> {
+        self.register.relics()
+    }
+
+    /// Objects that are known to have existed, whose records are damaged in every store.
+    pub fn lost_names(&self) -> Result<Vec<ObjectName>, Error> {
+        Ok(self.register.rotted()?)
+    }
+
+    /// Buckets whose catalog is missing or damaged in every store, so that some of their objects may be
+    /// unknown, or known only as they once were.
+    pub fn lost_buckets(&self) -> Vec<BucketName> {
+        self.register.buckets().filter(|it| !self.has_catalog(&it.position())).cloned().collect()
+    }
+
+    /// Whether the owner's list of buckets has survived. If not, more may be lost than is known.
+    pub fn knows_every_bucket(&self) -> bool {
+        self.has_catalog(&Id(self.owner.public_key().0))
+    }
+
+    fn has_catalog(&self, position: &Id) -> bool {
+        let covering = self.catalogs.iter().filter(|it| it.span.contains(position));
+        covering.max_by_key(|it| (it.age, it.is_intact)).is_some_and(|latest| latest.is_intact)
+    }
+
+    /// What was kept with `relic`.
+    pub fn attributes(&self, relic: &Relic) -> Result<Attributes, Error> {
+        let key = ObjectKey::new(&self.owner, &relic.manifest.id);
+        Ok(Description::open(&key, &relic.manifest.description)?.attributes)
+    }
+
+    /// The bytes of `relic`, verified, a piece at a time. A piece that too little is left of is
+    /// [`Error::Unreadable`].
+    pub fn read(&self, relic: &Relic) -> impl Iterator<Item = Result<Bytes, Error>> {
+        let key = ObjectKey::new(&self.owner, &relic.manifest.id);
+        let (first, extents) = match self.contents(&key, relic) {
+            Ok((body, extents)) => (body.map(Ok), extents),
+            Err(error) => (Some(Err(error)), Vec::new()),
+        };
+        first.into_iter().chain(extents.into_iter().map(move |extent| self.piece(&key, &extent)))
+    }
+
+    /// Its inline body, or else its extents.
+    fn contents(
+        &self,
+        key: &ObjectKey,
+        relic: &Relic,
+    ) -> Result<(Option<Bytes>, Vec<Extent>), Error> {
+        let (mut body, mut extents) = (None, Vec::new());
+        match &relic.manifest.layout {
+            Layout::Inline { .. } => body = Some(self.body(key, &relic.record)?),
+            Layout::Direct(all) => extents.extend(all),
+            Layout::Indexed(indexes) => {
+                for index in indexes {
+                    let listed = encoding::decode::<Vec<Extent>>(&self.piece(key, &index.extent)?);
+                    extents.extend(listed.map_err(|_| Error::Forged)?);
+                }
+            }
+        }
+        let lengths = extents.iter().map(|extent: &Extent| u64::from(extent.plain_bytes));
+        if lengths.chain(body.as_ref().map(|body| body.len() as u64)).sum::<u64>() != relic.size() {
+            return Err(Error::Forged);
+        }
+        Ok((body, extents))
+    }
+
+    fn body(&self, key: &ObjectKey, record: &NameRecord) -> Result<Bytes, Error> {
+        let (held_under, hash) = record.body(&self.owner.public_key()).ok_or(Error::Forged)?;
+        let body = self.values(&keyspace::body(&held_under)).find(|body| Id::of(body) == hash);
+        key.open_chunk(&INLINE_SALT, &body.ok_or(Error::Unreadable(held_under.seed()))?)
+    }
+
+    fn piece(&self, key: &ObjectKey, extent: &Extent) -> Result<Bytes, Error> {
+        let open =
+            |sealed: Bytes| key.open(&extent.salt, sealed, 0..extent.plain_bytes as usize).ok();
+        let copy = self.values(&keyspace::copy(&extent.segment)).find_map(open);
+        copy.or_else(|| open(self.decode(extent.segment)?)).ok_or(Error::Unreadable(extent.segment))
+    }
+
+    /// The owner has not signed the fingerprints of shards that were added, so records can differ.
+    fn decode(&self, segment: Id) -> Option<Bytes> {
+        let (owner, mut tried) = (self.owner.public_key(), BTreeSet::new());
+        let mut records = self.stores.iter().flat_map(|store| store.records(&segment));
+        records.find_map(|signed| {
+            let record = verify_segment(&signed, &self.network).ok()?;
+            let fingerprints = (0..record.shards()).map(|index| record.fingerprint(index).copied());
+            if *signed.signer() != owner || !tried.insert(Vec::from_iter(fingerprints)) {
+                return None;
+            }
+            let mut shards = BTreeMap::from_iter((0..record.shards()).filter_map(|index| {
+                let stored = keyspace::shard(&segment, index);
+                self.values(&stored).find(|it| record.is_shard(index, it)).map(|it| (index, it))
+            }));
+            let chosen = record.choose(&Vec::from_iter(shards.keys().copied()))?;
+            shards.retain(|index, _| chosen.contains(index));
+            record.decode(&shards)
+        })
+    }
+
+    /// What each store has under `key`, if that passes its checksum.
+    fn values(&self, key: &[u8]) -> impl Iterator<Item = Bytes> {
+        self.stores.iter().filter_map(move |remains| remains.store.get(key).ok()?)
+    }
+}
+
+/// Also notes which network it is of.
+fn open_store(
+    path: &Path,
+    index: &Path,
+    networks: &mut BTreeSet<NetworkId>,
+) -> Result<Remains, Error> {
+    let remains = Remains::new(PackStore::salvage(path, index)?);
+    networks.extend(keyspace::network_of(&*remains.store)?.into_iter().chain(remains.networks()?));
+    Ok(remains)
+}

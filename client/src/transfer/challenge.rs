@@ -1,0 +1,43 @@
+//! Making a holder show that it has what it should, with one random block and its Merkle proof.
+//! To make the proof it has to read the whole, so an honest holder also finds any rot.
+
+use datacube_codec::merkle;
+use datacube_overlay::Contact;
+use datacube_protocol::messages::{GetBlocks, Prove};
+use datacube_protocol::records::SegmentRecord;
+
+use crate::rpc::{Failure, Peers};
+
+pub async fn copy(peers: &Peers, holder: &Contact, record: &SegmentRecord) -> Result<(), Failure> {
+    let leaves = record.leaves();
+    let first =
+        u32::from(u16::from_le_bytes(peers.runtime().environment.random())) % leaves.count as u32;
+    let (proof, block) =
+        peers.call(holder, GetBlocks { segment: record.key, first, count: 1 }).await?;
+    leaves.verify(&record.root, (first, 1), &block, &proof).then_some(()).ok_or(Failure::Lied)
+}
+
+/// Those of `indices` that `holder` has shown. It may lack some, but not lie about any.
+pub async fn shards(
+    peers: &Peers,
+    holder: &Contact,
+    record: &SegmentRecord,
+    indices: &[u32],
+) -> Result<Vec<u32>, Failure> {
+    let per_shard = record.kind.scheme().blocks_per_shard();
+    let pick =
+        |index: &u32| (*index, peers.runtime().environment.random::<1>()[0] % per_shard as u8);
+    let picks = Vec::from_iter(indices.iter().map(pick));
+    let (proofs, body) =
+        peers.call(holder, Prove { segment: record.key, blocks: picks.clone() }).await?;
+    let mut blocks = body.chunks(record.shard_bytes() / per_shard);
+    let shown = picks.into_iter().zip(proofs).filter_map(|(pick, proof)| Some((pick, proof?)));
+    let check = |((index, at), proof): ((u32, u8), Vec<_>)| {
+        let is_genuine =
+            record.fingerprint(index).zip(blocks.next()).is_some_and(|(root, block)| {
+                merkle::verify(root, per_shard, at.into(), [block], &proof)
+            });
+        is_genuine.then_some(index).ok_or(Failure::Lied)
+    };
+    shown.map(check).collect()
+}

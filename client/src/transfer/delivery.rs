@@ -1,0 +1,117 @@
+//! Giving holders their shares of a segment, and checking their receipts. An owner and a member of
+//! the segment's home do it the same way.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use bytes::Bytes;
+use datacube_overlay::{Contact, Id, Member, Signed};
+use datacube_protocol::catalog::Vote;
+use datacube_protocol::messages::StoreShare;
+use datacube_protocol::records::{Holding, SegmentRecord, ShareReceipt};
+use datacube_protocol::views::Network;
+
+use crate::rpc::{Failure, Health, Peers, Round};
+
+/// How long the other holders have at least, once one has answered.
+pub const PATIENCE: Duration = Duration::from_secs(8);
+
+/// A holder that fails is replaced, and its replacement, and no more.
+pub const ATTEMPTS: usize = 3;
+
+pub type Receipt = Signed<ShareReceipt>;
+
+/// Sends `body`, which is that `holding`. `votes` carried the record, if it has been agreed.
+pub async fn hand(
+    peers: &Peers,
+    holder: &Contact,
+    (record, votes): (&Signed<SegmentRecord>, &[Vote]),
+    holding: &Holding,
+    body: Bytes,
+) -> Result<Receipt, Failure> {
+    let request =
+        StoreShare { record: record.clone(), receipts: votes.into(), holding: holding.clone() };
+    let receipt = peers.exchange(holder, request, body).await?.result?;
+    let said = receipt
+        .verify(peers.atlas().network().id())
+        .ok()
+        .filter(|_| *receipt.signer() == holder.key);
+    let is_genuine = said
+        .is_some_and(|said| said.segment == record.unverified().key && said.holding == *holding);
+    is_genuine.then_some(receipt).ok_or(Failure::Lied)
+}
+
+/// The giving out of one segment, over several attempts.
+#[derive(Default)]
+pub struct Delivery {
+    pub receipts: Vec<Receipt>,
+    /// Holders that need nothing.
+    pub sound: Vec<Id>,
+    /// Each transfer has its own deadline, so none is given up for being last.
+    pub waits_for_all: bool,
+}
+
+impl Delivery {
+    /// Has `send` give each holder on the roster what it has not signed for. Returns the holders
+    /// that failed, each with why if it said.
+    pub async fn attempt<F>(
+        &mut self,
+        peers: &Peers,
+        record: &SegmentRecord,
+        send: impl Fn(Member, Holding) -> F,
+    ) -> BTreeMap<Id, Option<Failure>>
+    where
+        F: Future<Output = Result<Receipt, Failure>> + Send,
+    {
+        let (network, mut round, mut failed) =
+            (peers.atlas().network(), Round::new(peers), BTreeMap::new());
+        for (id, missing) in self.outstanding(&network, record) {
+            failed.insert(id, None);
+            if let Some(member) = network.member(&id).filter(|it| peers.may_be_up(&it.contact)) {
+                let sending = send(member.clone(), missing);
+                round.add(&member.contact, async move { (id, sending.await) });
+            }
+        }
+        while let Some((_, (id, outcome))) = round.next().await {
+            match outcome {
+                Ok(receipt) => {
+                    failed.remove(&id);
+                    self.receipts.push(receipt);
+                    if !self.waits_for_all {
+                        round.wind_down_for(Health::Down, PATIENCE);
+                    }
+                }
+                Err(failure) => _ = failed.insert(id, Some(failure)),
+            }
+        }
+        round.unanswered().for_each(|holder| peers.disgrace(&holder.key));
+        failed
+    }
+
+    pub fn outstanding(&self, network: &Network, record: &SegmentRecord) -> BTreeMap<Id, Holding> {
+        let mut shares = unsigned(network, record, &self.receipts);
+        shares.retain(|id, _| !self.sound.contains(id));
+        shares
+    }
+}
+
+/// What each holder on the roster has not signed for. The `receipts` must have been verified.
+pub fn unsigned(
+    network: &Network,
+    record: &SegmentRecord,
+    receipts: &[Receipt],
+) -> BTreeMap<Id, Holding> {
+    let mut shares = record.shares();
+    for receipt in receipts.iter().filter(|receipt| is_of_member(network, receipt)) {
+        let said = receipt.unverified();
+        shares.entry(said.holder.0).and_modify(|share| *share = share.without(&said.holding));
+    }
+    shares.retain(|_, share| !share.is_empty());
+    shares
+}
+
+pub fn is_of_member(network: &Network, receipt: &Receipt) -> bool {
+    network
+        .member(&receipt.unverified().holder.0)
+        .is_some_and(|member| member.contact.key == *receipt.signer())
+}

@@ -1,0 +1,317 @@
+//! Getting verified bytes from whoever has them. Readers and repairing nodes do it the same way.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use bytes::Bytes;
+use datacube_overlay::{Contact, Id, Member, PublicKey, Signed, placement};
+use datacube_protocol::Error;
+use datacube_protocol::messages::{GetBlocks, GetBody, GetCopy, GetRecord};
+use datacube_protocol::records::{BodyKey, Leaves, SegmentRecord, verify_segment};
+use datacube_protocol::views::Cluster;
+use tokio::time::Instant;
+
+use super::verified::VerifiedShards;
+use crate::routing::VIEW_PATIENCE;
+use crate::rpc::{Failure, Health, Hedge, Peers, race};
+
+pub(super) const GRACE: Duration = Duration::from_millis(500);
+/// How long a client waits for a node's first word, before it looks elsewhere.
+const FIRST_WORD: Duration = Duration::from_millis(500);
+/// So many shards' keepers are asked for a record that no home or guardian gives.
+const KEEPERS_ASKED: usize = 4;
+/// How long a node that reads for a client has to itself, and how long all such have.
+const RELAY_HEAD_START: Duration = Duration::from_secs(3);
+pub(super) const RELAY_PATIENCE: Duration = Duration::from_secs(20);
+
+/// A first attempt leaves out the nodes that seem down or slow, and goes by the views in hand.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Effort {
+    Hasty,
+    Patient,
+}
+
+/// Data that is being handed over can slip between two questions, so the search is made twice.
+const EFFORTS: [Effort; 3] = [Effort::Hasty, Effort::Patient, Effort::Hasty];
+
+/// A segment, and whatever is known that could help to get it.
+pub struct Sought {
+    pub key: Id,
+    pub owner: PublicKey,
+    pub content: Id,
+    /// Only a `hybrid` segment can be had without it.
+    pub record: Option<SegmentRecord>,
+    /// A node to try first.
+    pub giver: Option<Contact>,
+    pub in_hand: VerifiedShards,
+}
+
+impl Sought {
+    pub fn new(key: Id, owner: PublicKey, content: Id) -> Self {
+        Self { key, owner, content, record: None, giver: None, in_hand: VerifiedShards::default() }
+    }
+
+    pub fn recorded(signed: &Signed<SegmentRecord>, giver: Option<Contact>) -> Self {
+        let record = signed.unverified();
+        Self {
+            record: Some(record.clone()),
+            giver,
+            ..Self::new(record.key, *signed.signer(), record.content)
+        }
+    }
+}
+
+pub struct Fetcher {
+    pub(super) peers: Peers,
+    small: Hedge,
+    pub(super) large: Hedge,
+    pub(super) relaying: Hedge,
+}
+
+impl Fetcher {
+    pub fn new(peers: Peers) -> Self {
+        Self {
+            peers,
+            small: Hedge::default(),
+            large: Hedge::default(),
+            relaying: Hedge::at_least(RELAY_HEAD_START),
+        }
+    }
+
+    /// A segment: from a copy, or else from shards.
+    pub async fn segment(&self, sought: Sought) -> Result<Bytes, Error> {
+        let Sought { key, ref giver, .. } = sought;
+        if sought.record.as_ref().is_some_and(|record| record.kind.is_listed()) {
+            if let Some(segment) = self.by_roster(&sought).await {
+                return Ok(segment);
+            }
+            for effort in &EFFORTS[1..] {
+                if let Some(segment) = self.search(&sought, *effort, Instant::now()).await {
+                    return Ok(segment);
+                }
+            }
+            return Err(Error::Unreadable(key));
+        }
+        for effort in EFFORTS {
+            let started = Instant::now();
+            loop {
+                let (home, holders) =
+                    (self.peers.atlas().owner(&key), self.home_first(&key, giver.clone(), effort));
+                let superseded = self.peers.superseded(key, &home);
+                let copy = tokio::select! {
+                    biased;
+                    copy = self.copy(&holders, &sought) => copy,
+                    () = superseded => None,
+                    found = self.round_a_mute_home(&home, &sought), if effort == Effort::Hasty => Some(found),
+                };
+                if let Some(segment) = copy {
+                    return Ok(segment);
+                }
+                // Shards do not have to wait for a home that is out. The patient pass looks it up.
+                if effort == Effort::Patient || !self.is_out(&home) {
+                    self.peers.survey([key], started, VIEW_PATIENCE).await;
+                }
+                if self.peers.atlas().owner(&key).view().term() == home.view().term() {
+                    break;
+                }
+            }
+            if let Some(segment) = self.search(&sought, effort, started).await {
+                return Ok(segment);
+            }
+        }
+        Err(Error::Unreadable(key))
+    }
+
+    /// Part of a segment of `segment_bytes`, proved against its Merkle `root`, if a copy can be had.
+    /// If it has a roster, `listed` is its record and its last reader.
+    pub async fn part(
+        &self,
+        (key, root, segment_bytes): (Id, &[u8; 32], usize),
+        listed: Option<(&Signed<SegmentRecord>, Option<Contact>)>,
+        range: Range<usize>,
+    ) -> Option<Bytes> {
+        let record = listed.as_ref().map(|(signed, _)| signed.unverified());
+        let leaves =
+            Leaves::new(record.is_none_or(|record| record.kind.is_online()), segment_bytes);
+        let (first, count) = leaves.covering(&range);
+        let blocks = match listed {
+            Some((signed, reader)) if signed.unverified().kind.is_archive() => {
+                self.relayed_blocks(signed, reader, (first, count)).await?
+            }
+            _ => {
+                self.meet(
+                    record
+                        .iter()
+                        .flat_map(|it| it.roster.holders.iter().take(it.kind.copies()).flatten()),
+                )
+                .await;
+                let holders = record.map_or_else(
+                    || self.home_first(&key, None, Effort::Hasty),
+                    |record| self.copy_holders(record),
+                );
+                let blocks = race(&self.peers, &self.large, &holders, |holder| async move {
+                    let (proof, blocks) =
+                        self.peers.call(holder, GetBlocks { segment: key, first, count }).await?;
+                    leaves
+                        .verify(root, (first, count), &blocks, &proof)
+                        .then_some(blocks)
+                        .ok_or(Failure::Lied)
+                });
+                blocks.await.ok()?
+            }
+        };
+        let skipped = first as usize * leaves.block_bytes;
+        (range.end - skipped <= blocks.len())
+            .then(|| blocks.slice(range.start - skipped..range.end - skipped))
+    }
+
+    /// The inline body that is held under `key` and has this `hash`.
+    pub async fn body(
+        &self,
+        key: &BodyKey,
+        hash: Id,
+        giver: Option<Contact>,
+    ) -> Result<Bytes, Error> {
+        for effort in EFFORTS {
+            let started = Instant::now();
+            let holders = Vec::from_iter(
+                giver.clone().into_iter().chain(self.around(&key.position(), effort)),
+            );
+            let body = race(&self.peers, &self.small, &holders, |holder| async move {
+                let ((), body) = self.peers.call(holder, GetBody(key.clone())).await?;
+                (Id::of(&body) == hash).then_some(body).ok_or(Failure::Lied)
+            });
+            match body.await {
+                Ok(body) => return Ok(body),
+                Err(_) => self.survey_around(key.position(), started).await,
+            }
+        }
+        Err(Error::Unreadable(key.seed()))
+    }
+
+    /// The record that `owner` signed for a segment, from its home, a guardian or a keeper.
+    pub async fn record(&self, key: Id, owner: &PublicKey) -> Option<Signed<SegmentRecord>> {
+        let network = *self.peers.atlas().network().id();
+        for effort in [Effort::Hasty, Effort::Patient] {
+            let (started, mut members) = (Instant::now(), self.around(&key, effort));
+            if effort == Effort::Patient {
+                let links = Vec::from_iter(placement::hash_chain(&key).take(KEEPERS_ASKED));
+                self.peers.survey(links.iter().copied(), started, VIEW_PATIENCE).await;
+                for keeper in links.iter().map(|link| self.peers.atlas().owner(link)) {
+                    let others = self.candidates(keeper.view().members(), &key, effort).into_iter();
+                    members.extend(Vec::from_iter(others.filter(|other| !members.contains(other))));
+                }
+            }
+            members.sort_by_key(|member| self.peers.health(&member.key) == Health::Down);
+            let record = race(&self.peers, &self.small, &members, |member| async move {
+                let (signed, _) = self.peers.call(member, GetRecord(key)).await?;
+                let record =
+                    verify_segment(&signed, &network).ok().filter(|record| record.key == key);
+                (record.is_some() && signed.signer() == owner)
+                    .then_some(signed)
+                    .ok_or(Failure::Lied)
+            });
+            match record.await {
+                Ok(record) => return Some(record),
+                Err(_) => self.survey_around(key, started).await,
+            }
+        }
+        None
+    }
+
+    pub(super) async fn copy(&self, holders: &[Contact], sought: &Sought) -> Option<Bytes> {
+        let Sought { key, content, .. } = *sought;
+        let copy = race(&self.peers, &self.large, holders, |holder| async move {
+            let (((), copy), record) =
+                (self.peers.call(holder, GetCopy(key)).await?, sought.record.clone());
+            let verify = move || {
+                let is_genuine =
+                    record.map_or_else(|| Id::of(&copy) == content, |it| it.is_segment(&copy));
+                is_genuine.then_some(copy).ok_or(Failure::Lied)
+            };
+            self.peers.runtime().offload(verify).await
+        });
+        copy.await.ok()
+    }
+
+    /// Searches elsewhere if no voter of `home` answers a client's first calls. They are pinged, since a
+    /// copy takes long on a slow link. They may only be far away, so a failure here ends nothing.
+    async fn round_a_mute_home(&self, home: &Cluster, sought: &Sought) -> Bytes {
+        if self.peers.member().is_none() {
+            let started = Instant::now();
+            home.view().members().iter().for_each(|member| self.peers.probe(&member.contact));
+            tokio::time::sleep(FIRST_WORD + FIRST_WORD / 10).await;
+            if self.is_mute(home)
+                && let Some(segment) = Box::pin(self.search(sought, Effort::Hasty, started)).await
+            {
+                return segment;
+            }
+        }
+        std::future::pending().await
+    }
+
+    fn is_mute(&self, cluster: &Cluster) -> bool {
+        cluster.view().voters().all(|voter| self.peers.is_mute(&voter.contact.key, FIRST_WORD))
+    }
+
+    pub(super) fn is_out(&self, cluster: &Cluster) -> bool {
+        self.peers.is_out(cluster) || self.is_mute(cluster)
+    }
+
+    /// `giver`, and then those with a seat in the home of `key`.
+    pub(super) fn home_first(
+        &self,
+        key: &Id,
+        giver: Option<Contact>,
+        effort: Effort,
+    ) -> Vec<Contact> {
+        let mut seated =
+            self.candidates(self.peers.atlas().owner(key).view().seated(), key, effort);
+        seated.retain(|member| Some(member) != giver.as_ref());
+        giver.into_iter().chain(seated).collect()
+    }
+
+    /// The members of the home of `key`, and then those of its neighbours. With patience, also
+    /// those of the next nearest, where a few splits in a row may have left a former holder.
+    pub(super) fn around(&self, key: &Id, effort: Effort) -> Vec<Contact> {
+        let network = self.peers.atlas().network();
+        let mut clusters = vec![network.owner(key)];
+        for _ in 0..if effort == Effort::Hasty { 1 } else { 3 } {
+            for neighbour in
+                clusters.clone().into_iter().flat_map(|c| network.guardians(c.view().span()))
+            {
+                clusters.extend(Some(neighbour).filter(|neighbour| !clusters.contains(neighbour)));
+            }
+        }
+        let groups = clusters.iter().flat_map(|cluster| {
+            let (seated, others): (Vec<_>, Vec<_>) =
+                cluster.view().members().iter().partition(|m| m.is_seated());
+            [seated, others]
+        });
+        groups.flat_map(|group| self.candidates(group, key, effort)).collect()
+    }
+
+    async fn survey_around(&self, key: Id, since: Instant) {
+        self.peers.survey([key], since, VIEW_PATIENCE).await;
+        self.peers
+            .survey(self.peers.atlas().owner(&key).view().span().borders(), since, VIEW_PATIENCE)
+            .await;
+    }
+
+    /// A node does not ask itself.
+    pub(super) fn candidates<'a>(
+        &self,
+        members: impl IntoIterator<Item = &'a Member>,
+        key: &Id,
+        effort: Effort,
+    ) -> Vec<Contact> {
+        let mut contacts = self.peers.nearest_first(members, key);
+        contacts.retain(|contact| {
+            self.peers.member().is_none_or(|(_, own)| own != contact.key)
+                && (effort == Effort::Patient
+                    || (self.peers.may_be_up(contact)
+                        && !self.peers.is_mute(&contact.key, FIRST_WORD)))
+        });
+        contacts
+    }
+}

@@ -1,0 +1,14 @@
+//! Moving segments to and from their holders, with every byte verified. Clients and repairing nodes
+//! do it the same way.
+
+pub mod challenge;
+pub mod delivery;
+mod fetch;
+mod roster;
+mod search;
+mod shards;
+mod verified;
+
+pub use self::delivery::{Delivery, Receipt};
+pub use self::fetch::{Fetcher, Sought};
+pub use self::verified::VerifiedShards;

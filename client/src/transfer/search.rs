@@ -1,0 +1,146 @@
+//! Finding a segment that its home's core does not serve: a copy elsewhere, or shards that decode.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use bytes::Bytes;
+use datacube_overlay::placement::{hash_chain, probes};
+use datacube_overlay::{Contact, Id, Member, PublicKey};
+use datacube_protocol::messages::GetHoldings;
+use datacube_protocol::placement::{self, Choice};
+use datacube_protocol::records::{Item, SegmentRecord};
+use tokio::time::Instant;
+
+use super::fetch::{Effort, Fetcher, GRACE, Sought};
+use crate::routing::VIEW_PATIENCE;
+use crate::rpc::Round;
+use crate::runtime::ago;
+
+/// Who says that they have what.
+#[derive(Default)]
+struct Offers {
+    copies: Vec<Contact>,
+    shards: BTreeMap<u32, Vec<Contact>>,
+}
+
+impl Fetcher {
+    /// It goes by views that are no older than `since`.
+    pub(super) async fn search(
+        &self,
+        sought: &Sought,
+        effort: Effort,
+        since: Instant,
+    ) -> Option<Bytes> {
+        let record = match &sought.record {
+            Some(record) => record.clone(),
+            None => self.record(sought.key, &sought.owner).await?.unverified().clone(),
+        };
+        let Offers { copies, shards } = self.offers(&record, sought, effort, since).await;
+        if let Some(copy) = self.copy(&copies, sought).await {
+            return Some(copy);
+        }
+        // Whoever gave the record could have made up the fingerprints that were added to it.
+        let mut signed = shards.clone();
+        let has_added = !signed.split_off(&record.first_shards()).is_empty();
+        match self.decode(record.clone(), sought, signed, effort).await {
+            None if has_added => self.decode(record, sought, shards, effort).await,
+            decoded => decoded,
+        }
+    }
+
+    /// Asking, where the views could tell, also finds what has not reached its new holders yet.
+    async fn offers(
+        &self,
+        record: &SegmentRecord,
+        sought: &Sought,
+        effort: Effort,
+        since: Instant,
+    ) -> Offers {
+        let (network, key) = (self.peers.atlas().network(), record.key);
+        let mut places = placement::places(&network, record, Choice::First);
+        if record.kind.is_listed() {
+            places.extend(self.ever_listed(key).await);
+        } else if effort == Effort::Patient {
+            // Where shards wait for a keeper, or were put while the home had another span.
+            places.extend(placement::places(&network, record, Choice::Second));
+            let links = hash_chain(&key).take(record.shards() as usize);
+            places.extend(links.flat_map(|link| probes(link).take(3)));
+        }
+        let since =
+            if effort == Effort::Hasty { since.min(ago(self.peers.tempo().beat())) } else { since };
+        let is_worth_it = |at: &Id| effort == Effort::Patient || !self.is_out(network.owner(at));
+        self.peers.survey(places.iter().copied().filter(is_worth_it), since, VIEW_PATIENCE).await;
+        let (network, mut members) = (self.peers.atlas().network(), self.around(&key, effort));
+        let keepers = BTreeSet::from_iter(places.iter().map(|at| network.owner(at).view().span()));
+        let keepers = keepers.iter().flat_map(|span| network.owner(&span.first()).view().members());
+        members.extend(self.candidates(keepers, &key, effort));
+        members.sort_by_key(|member| member.key);
+        members.dedup();
+
+        let request = GetHoldings(vec![Item::Segment(key)]);
+        let mut round =
+            Round::each(&self.peers, &members, |member| self.peers.call(member, request.clone()));
+        let (mut offers, home) = (Offers::default(), network.owner(&key).view());
+        while let Some((member, result)) = round.next().await {
+            let Some(holding) = result.ok().and_then(|(mut holdings, _)| holdings.pop()) else {
+                continue;
+            };
+            let was_tried =
+                !record.kind.is_listed() && home.member(&member.key).is_some_and(Member::is_seated);
+            if holding.is_whole && !was_tried {
+                offers.copies.push(member.clone());
+            }
+            for index in (0..record.shards()).filter(|index| holding.shards.contains(index)) {
+                offers.shards.entry(index).or_default().push(member.clone());
+            }
+            if effort == Effort::Hasty
+                && (!offers.copies.is_empty()
+                    || record.decodes(BTreeSet::from_iter(
+                        offers.shards.keys().chain(sought.in_hand.0.keys()).copied(),
+                    )))
+            {
+                round.wind_down(GRACE);
+            }
+        }
+        offers
+    }
+
+    pub(super) async fn decode(
+        &self,
+        record: SegmentRecord,
+        sought: &Sought,
+        mut offers: BTreeMap<u32, Vec<Contact>>,
+        effort: Effort,
+    ) -> Option<Bytes> {
+        let mut shards = sought.in_hand.0.clone();
+        while !record.decodes(shards.keys().copied()) {
+            // Those in hand come first, so that the choice builds on them.
+            let offered = offers.keys().filter(|index| !shards.contains_key(*index));
+            let available: Vec<u32> = shards.keys().chain(offered).copied().collect();
+            let chosen = record.choose(&available)?;
+            let mut wanted: BTreeMap<PublicKey, (Contact, Vec<u32>)> = BTreeMap::new();
+            for index in chosen.into_iter().filter(|index| !shards.contains_key(index)) {
+                // Each offer is taken up once, so this loop ends.
+                let holders = offers.get_mut(&index)?;
+                let load = |holder: &Contact| {
+                    (self.peers.health(&holder.key), wanted.get(&holder.key).map(|(_, i)| i.len()))
+                };
+                let holder =
+                    holders.swap_remove((0..holders.len()).min_by_key(|&at| load(&holders[at]))?);
+                wanted.entry(holder.key).or_insert((holder, Vec::new())).1.push(index);
+            }
+            offers.retain(|_, holders| !holders.is_empty());
+
+            let mut round = Round::new(&self.peers);
+            for (holder, indices) in wanted.values() {
+                round.add(holder, self.shards_from(holder, &record, indices.clone()));
+            }
+            while let Some((_, result)) = round.next().await {
+                shards.extend(result.into_iter().flat_map(|verified| verified.0));
+                if effort == Effort::Hasty {
+                    round.wind_down(GRACE);
+                }
+            }
+        }
+        self.peers.runtime().offload(move || record.decode(&shards)).await
+    }
+}

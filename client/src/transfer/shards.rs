@@ -1,0 +1,80 @@
+//! Fetching single shards, without decoding the segment.
+
+use datacube_overlay::Contact;
+use datacube_protocol::Refusal;
+use datacube_protocol::messages::GetShards;
+use datacube_protocol::records::SegmentRecord;
+
+use super::fetch::{Effort, Fetcher};
+use super::verified::VerifiedShards;
+use crate::rpc::{Failure, Round, race};
+
+/// After this, a copy is the cheaper source.
+const TWIN_PATIENCE: std::time::Duration = std::time::Duration::from_secs(10);
+
+impl Fetcher {
+    /// As many of the `wanted` shards as can be had without decoding: from `twins`, each listed with
+    /// those that it should have, and the rest from `giver` or a node that has a copy.
+    pub async fn shards(
+        &self,
+        record: &SegmentRecord,
+        wanted: &[u32],
+        twins: Vec<(Contact, Vec<u32>)>,
+        giver: Option<Contact>,
+    ) -> VerifiedShards {
+        let (mut shards, mut left, mut round) =
+            (VerifiedShards::default(), wanted.to_vec(), Round::new(&self.peers));
+        for (twin, theirs) in twins.iter().filter(|(twin, _)| self.peers.is_worth_waiting_for(twin))
+        {
+            let asked = Vec::from_iter(left.extract_if(.., |index| theirs.contains(index)));
+            if !asked.is_empty() {
+                round.add(twin, self.shards_from(twin, record, asked));
+            }
+        }
+        let deadline = tokio::time::Instant::now() + TWIN_PATIENCE;
+        while let Ok(Some((_, sent))) = tokio::time::timeout_at(deadline, round.next()).await {
+            shards.0.extend(sent.into_iter().flat_map(|sent| sent.0));
+        }
+        round.unanswered().for_each(|twin| self.peers.shun(&twin.key, TWIN_PATIENCE * 6));
+        drop(round);
+        let left = &Vec::from_iter(wanted.iter().copied().filter(|index| !shards.has(*index)));
+        if !left.is_empty() {
+            // A former holder may still have the very shards.
+            let former = self.contacts(record.roster.former.iter(), &record.key);
+            let makers = [
+                former,
+                self.copy_holders(record),
+                self.home_first(&record.key, giver, Effort::Hasty),
+            ]
+            .concat();
+            let made = race(&self.peers, &self.large, &makers, |maker| async move {
+                let made = self.shards_from(maker, record, left.clone()).await?;
+                left.iter()
+                    .all(|index| made.has(*index))
+                    .then_some(made)
+                    .ok_or(Refusal::Missing.into())
+            });
+            shards.0.extend(made.await.into_iter().flat_map(|made| made.0));
+        }
+        shards.0.retain(|index, _| wanted.contains(index));
+        shards
+    }
+
+    pub async fn shards_from(
+        &self,
+        holder: &Contact,
+        record: &SegmentRecord,
+        indices: Vec<u32>,
+    ) -> Result<VerifiedShards, Failure> {
+        let (sent, body) =
+            self.peers.call(holder, GetShards { segment: record.key, indices }).await?;
+        let (record, count) = (record.clone(), sent.len());
+        let shards =
+            self.peers.runtime().offload(move || VerifiedShards::sift(&record, &sent, &body)).await;
+        if shards.0.len() < count {
+            tracing::warn!(node = %holder.address, "a node sent shards that do not verify");
+            self.peers.demote(&holder.key);
+        }
+        Ok(shards)
+    }
+}

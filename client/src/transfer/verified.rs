@@ -1,0 +1,46 @@
+//! Shards that have been checked against their record.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use datacube_overlay::Id;
+use datacube_protocol::keyspace;
+use datacube_protocol::records::SegmentRecord;
+
+/// Shards that match their fingerprints, by index.
+#[derive(Default, Clone)]
+pub struct VerifiedShards(pub(super) BTreeMap<u32, Bytes>);
+
+impl VerifiedShards {
+    /// Those of `shards` that are genuine.
+    pub fn of(record: &SegmentRecord, shards: impl Iterator<Item = (u32, Bytes)>) -> Self {
+        Self(shards.filter(|(index, shard)| record.is_shard(*index, shard)).collect())
+    }
+
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    pub fn has(&self, index: u32) -> bool {
+        self.0.contains_key(&index)
+    }
+
+    pub fn indices(&self) -> impl Iterator<Item = u32> {
+        self.0.keys().copied()
+    }
+
+    pub fn add(&mut self, more: Self) {
+        self.0.extend(more.0);
+    }
+
+    /// Each shard with its key in a store.
+    pub fn into_entries(self, segment: &Id) -> Vec<(Vec<u8>, Bytes)> {
+        self.0.into_iter().map(|(index, shard)| (keyspace::shard(segment, index), shard)).collect()
+    }
+
+    /// Those among `indices`, laid end to end in `body`, that are genuine.
+    pub fn sift(record: &SegmentRecord, indices: &[u32], body: &Bytes) -> Self {
+        let shards = indices.iter().zip(body.chunks(record.shard_bytes()));
+        Self::of(record, shards.map(|(&index, shard)| (index, body.slice_ref(shard))))
+    }
+}

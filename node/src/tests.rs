@@ -1,0 +1,83 @@
+//! Tests that need one real node, and send it requests that no client method would.
+
+use std::sync::Arc;
+
+use datacube_client::quorum::Session;
+use datacube_client::{Client, Environment, PutOptions};
+use datacube_overlay::quic::Quic;
+use datacube_overlay::{Contact, Genesis, Id, Identity, Settings, Span, encoding};
+use datacube_protocol::catalog::{Answer, Former, Generation, Operation, Query, Tip};
+use datacube_protocol::keyspace;
+use datacube_protocol::messages::GetFates;
+use datacube_protocol::records::{Fate, ObjectId, Upload};
+use datacube_protocol::views::Network;
+use datacube_storage::{Batch, MemoryStore, Reader, Store};
+
+use crate::node::{Node, NodeOptions};
+
+async fn one_node() -> (Node, Arc<MemoryStore>, Client) {
+    let (identity, store, loopback) =
+        (Identity::from_secret([1; 32]), Arc::new(MemoryStore::new()), ([127, 0, 0, 1], 0).into());
+    let (server, key) = (Quic::server(&identity, loopback).unwrap(), identity.public_key());
+    let founder = Contact { key, address: server.local_address().unwrap().into() };
+    let network =
+        Network::new(Genesis::new(key, (Id([0; 32]), founder), key, Settings::default(), 0));
+    let node = Node::start(
+        Id([0; 32]),
+        identity.clone(),
+        network.clone(),
+        store.clone(),
+        Arc::new(server),
+        Environment::system(),
+        NodeOptions::default(),
+    );
+    let node = node.await.unwrap();
+    let transport = Arc::new(Quic::client(&identity, loopback).unwrap());
+    let client = Client::new(identity, network, transport, Environment::system());
+    (node, store, client)
+}
+
+/// As when a member's catalog is replaced by a snapshot while the write is waiting on it.
+#[tokio::test]
+async fn a_member_that_has_an_inline_name_without_its_body_stores_that_before_acknowledging() {
+    let (_node, store, client) = one_node().await;
+    let (name, options) = ("b/k".parse().unwrap(), PutOptions::default());
+    client.put(&name, &b"small"[..], &options).await.unwrap();
+    let session = Session(client.peers().clone());
+    let asked = session.ask(&client.owner(), Query::Name(name), true).await.unwrap();
+    let (Answer::Name(Some(record)), [body, ..]) = (asked.0, &asked.1[..]) else {
+        panic!("it has a name")
+    };
+    let (key, _) = record.unverified().body(&client.owner()).expect("it is inline");
+    assert!(!body.is_empty());
+    store.write(Batch::new().delete(keyspace::body(&key)).clone()).unwrap();
+    client.put(&"b/other".parse().unwrap(), &b""[..], &options).await.unwrap();
+
+    let bind = Operation::Bind { record: *record, body: body.clone(), release: None };
+    session.submit(&bind).await.unwrap();
+    assert_eq!(store.crash(0).get(&keyspace::body(&key)).unwrap(), Some(body.clone()));
+}
+
+/// As when a hostile quorum has certified a snapshot in which it never was.
+#[tokio::test]
+async fn a_node_that_has_seen_an_upload_bound_does_not_say_that_it_was_aborted() {
+    let (_node, store, client) = one_node().await;
+    let (network, earlier) = (client.network(), Generation([9; 8]));
+    let uploads = [1, 2]
+        .map(|object| Upload::new(&"b".parse().unwrap(), ObjectId([object; 16]), &client.owner()));
+    let key = |it: &Upload| encoding::encode(&(it.bucket, b'u', it.object, it.owner, it.part));
+    let (aborted, mut batch) = (Fate::Aborted(Default::default()), Batch::new());
+    for upload in &uploads {
+        batch.put(Generation::default().key(&key(upload)), encoding::encode(&aborted));
+    }
+    batch.put(earlier.key(&key(&uploads[0])), encoding::encode(&Fate::Bound));
+    let tip = Tip { shelves: vec![(Span::WHOLE, earlier)], ..Tip::founded(network.genesis()) };
+    Former { tip, has_fallen: false }.write(&mut batch);
+    store.write(batch).unwrap();
+    client.put(&"b/k".parse().unwrap(), &b""[..], &PutOptions::default()).await.unwrap();
+
+    let founder = &network.genesis().founder.1;
+    let ask = async |upload| client.peers().call(founder, GetFates(vec![upload])).await;
+    assert!(ask(uploads[0]).await.is_err());
+    assert_eq!(ask(uploads[1]).await.unwrap().0, [Some(aborted)]);
+}

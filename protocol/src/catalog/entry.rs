@@ -1,0 +1,155 @@
+//! Going through a catalog, for what its entries call for.
+
+use datacube_overlay::{Application, Id, Signed};
+use datacube_storage::Error;
+
+use super::operation::{Operation, Stage};
+use super::state::State;
+use super::table::{self, Tables, decode};
+use crate::records::{
+    Fate, Item, NameRecord, ObjectName, Rows, SegmentRecord, Slot, Upload, Variant,
+};
+
+/// What it would take to put an entry into another catalog.
+pub enum Entry {
+    Operations(Vec<Operation>),
+    /// That takes receipts, which take the segment.
+    Segment(Box<Signed<SegmentRecord>>),
+    /// Nothing can: that is up to the name.
+    Bound(Upload),
+}
+
+/// The record in an entry, if the entry is that of a segment.
+pub fn segment_in(key: &[u8], value: &[u8]) -> Option<Signed<SegmentRecord>> {
+    let (_, table) = table::parse(key)?;
+    (table == table::SEGMENTS).then(|| decode(value).ok())?
+}
+
+impl State {
+    /// Up to `limit` keys above `after`, each with the items that its entry calls for. One that has
+    /// rotted calls for none.
+    pub fn items(&self, after: Option<&[u8]>, limit: usize) -> Result<Rows, Error> {
+        let body = |record: &Signed<NameRecord>| {
+            record.unverified().body(record.signer()).map(|(key, _)| Item::Body(key))
+        };
+        let items = |key: &[u8]| match table::parse(key)? {
+            (segment, table::SEGMENTS) => Some(vec![Item::Segment(segment)]),
+            (_, table::NAMES) => Some(Vec::from_iter(body(&decode(&self.raw(key).ok()??).ok()?))),
+            (_, table::VARIANTS) => {
+                let variants: Vec<Variant> = decode(&self.raw(key).ok()??).ok()?;
+                Some(
+                    variants
+                        .iter()
+                        .filter(|it| !it.is_discarded)
+                        .filter_map(|it| body(&it.record))
+                        .collect(),
+                )
+            }
+            _ => None,
+        };
+        let keys = self.keys(&[], after, limit)?.into_iter();
+        Ok(keys.map(|key| (key.clone(), items(&key).unwrap_or_default())).collect())
+    }
+
+    /// The uploads that have a lease or a grave, among `limit` keys above `after`, and the last of
+    /// those keys.
+    pub fn uploads(
+        &self,
+        after: Option<&[u8]>,
+        limit: usize,
+    ) -> Result<(Vec<Upload>, Option<Vec<u8>>), Error> {
+        let mut keys = self.keys(&[], after, limit)?;
+        let pending = keys
+            .iter()
+            .filter(|key| matches!(table::parse(key), Some((_, table::LEASES | table::GRAVES))));
+        Ok((pending.filter_map(|key| table::upload_of(key)).collect(), keys.pop()))
+    }
+
+    /// The segments among `limit` keys above `after`, and the last of those keys.
+    pub fn segments(
+        &self,
+        after: Option<&[u8]>,
+        limit: usize,
+    ) -> Result<(Vec<Id>, Option<Vec<u8>>), Error> {
+        let mut keys = self.keys(&[], after, limit)?;
+        let segments = keys
+            .iter()
+            .filter_map(|key| table::parse(key))
+            .filter(|(_, table)| *table == table::SEGMENTS);
+        Ok((segments.map(|(key, _)| key).collect(), keys.pop()))
+    }
+
+    /// A segment and a name from among the `limit` entries from `start` on, going round
+    /// at the end.
+    pub fn sample(
+        &self,
+        start: Id,
+        limit: usize,
+    ) -> Result<(Option<Id>, Option<ObjectName>), Error> {
+        let mut keys = self.keys(&[], Some(&start.0), limit)?;
+        keys.extend(self.keys(&[], None, limit - keys.len())?);
+        let in_table = |wanted: &'static [u8]| {
+            keys.iter().filter(move |key| {
+                table::parse(key).is_some_and(|(_, table)| wanted.contains(&table))
+            })
+        };
+        let names = Vec::from_iter(in_table(&[table::NAMES, table::TOMBSTONES]));
+        let name =
+            names.get(usize::from(start.0[31]) % names.len().max(1)).map(|key| self.raw(key));
+        let name = name
+            .transpose()?
+            .flatten()
+            .map(|value| decode::<Signed<NameRecord>>(&value))
+            .transpose()?;
+        let segment = in_table(&[table::SEGMENTS]).find_map(|key| table::parse(key));
+        Ok((segment.map(|(key, _)| key), name.map(|record| record.unverified().name.clone())))
+    }
+
+    /// What proves that the node at `id` was invited. The founder has nothing, and needs nothing.
+    pub fn credential(&self, id: &Id) -> Result<Option<Application>, Error> {
+        let (entries, _) = self.page(&table::tickets(*id).0, None, 1, usize::MAX)?;
+        entries.first().map(|(_, value)| decode(value)).transpose()
+    }
+
+    /// Up to `limit` keys above `after`.
+    pub fn keys_after(&self, after: Option<&[u8]>, limit: usize) -> Result<Vec<Vec<u8>>, Error> {
+        self.keys(&[], after, limit)
+    }
+
+    /// The entry under `key`, whose value is `value`.
+    pub fn entry(&self, key: &[u8], value: &[u8]) -> Result<Entry, Error> {
+        let (position, table) = table::parse(key).ok_or(Error::Corrupt)?;
+        let readmission = |stage| {
+            let joined = self.get(&table::node(&position))?.map_or(0, |node| node.joined);
+            Ok::<_, Error>(Operation::Readmit { application: decode(value)?, stage, joined })
+        };
+        Ok(Entry::Operations(match table {
+            table::SEGMENTS => return Ok(Entry::Segment(decode(value)?)),
+            table::BUCKETS => vec![Operation::Claim(decode(value)?)],
+            table::ENROLMENTS => vec![Operation::Enrol(decode(value)?)],
+            table::TICKETS => vec![readmission(Stage::Ticket)?],
+            table::OWNERS => vec![readmission(Stage::Owner)?],
+            table::LEASES => vec![Operation::Lease(decode(value)?)],
+            table::NAMES | table::TOMBSTONES => vec![Operation::Merge(decode(value)?)],
+            table::OPENINGS => vec![Operation::Open(decode(value)?)],
+            table::PARTS => vec![Operation::Part(decode::<Slot>(value)?.current)],
+            table::FAREWELLS => vec![Operation::Announce(decode(value)?)],
+            table::EVICTIONS => vec![Operation::Evict(decode(value)?)],
+            table::FATES => match decode(value)? {
+                // The other side may have completed the upload with that part. It goes with the object.
+                Fate::Released(release) if release.unverified().part != 0 => Vec::new(),
+                Fate::Released(release) => vec![Operation::Release(*release)],
+                Fate::Bound => {
+                    return Ok(Entry::Bound(table::upload_of(key).ok_or(Error::Corrupt)?));
+                }
+                Fate::Aborted(_) => Vec::new(),
+            },
+            table::VARIANTS => {
+                let variants: Vec<Variant> = decode(value)?;
+                let kept = variants.into_iter().filter(|variant| !variant.is_discarded);
+                kept.map(|variant| Operation::Merge(variant.record)).collect()
+            }
+            _ => Vec::new(),
+        }))
+    }
+}

@@ -1,0 +1,231 @@
+//! The rules for the operations that let owners and nodes in, and that change the view.
+
+use datacube_overlay::{
+    Admission, Application, Change, Contact, Id, Member, PublicKey, Role, Signed, View,
+};
+
+use super::digest::Digest;
+use super::draft::Draft;
+use super::eviction::Eviction;
+use super::operation::{Announcement, Motion, News, Stage, Vote, Vouching};
+use super::rules::{Effect, Verdict};
+use super::table::{self, Enlistment, Tables};
+use crate::error::{Refusal, require};
+use crate::views::{founders, is_founded};
+
+impl Enlistment {
+    fn new(key: PublicKey, joined: u64) -> Self {
+        Self { key, joined, epoch: 0, has_left: false, is_evicted: false }
+    }
+}
+
+impl Draft<'_> {
+    pub(super) fn admit(&mut self, application: &Application, vouches: &[Vouching]) -> Verdict {
+        let admission = application.verify(self.genesis())?;
+        if check_ticket(self, &admission)? {
+            return Ok(Effect::Settled);
+        }
+        self.require_quorum(vouches.iter().map(|vouch| &vouch.voter))?;
+        if let Some((id, contact)) = &admission.node {
+            require(self.enlistment(id)?.is_none(), datacube_overlay::Error::AlreadyMember.into())?;
+            // The middle one of a quorum's clocks lies between two honest ones.
+            let is_voter = |vouch: &&Vouching| self.base.view().is_voter(&vouch.voter);
+            let mut times = Vec::from_iter(vouches.iter().filter(is_voter).map(|vouch| vouch.time));
+            times.sort_unstable();
+            let (key, joined) = (contact.key, times[times.len() / 2]);
+            let next = self.view().admit(*id, contact.clone(), joined)?;
+            self.enlist(id, Enlistment::new(key, joined), next)?;
+        }
+        self.put(table::ticket(&admission.grant), application);
+        Ok(Effect::Applied)
+    }
+
+    pub(super) fn welcome(&mut self, application: &Application, vouches: &[Vouching]) -> Verdict {
+        if self.is_owner(&application.owner())? {
+            return Ok(Effect::Settled);
+        }
+        self.require_quorum(vouches.iter().map(|vouch| &vouch.voter))?;
+        self.put(table::owner(&application.owner()), application);
+        Ok(Effect::Applied)
+    }
+
+    /// The voters that vouched for it are unknown here, so its expiry goes unchecked. It is still
+    /// an invitation of this network, and still works once.
+    pub(super) fn readmit(
+        &mut self,
+        application: &Application,
+        stage: Stage,
+        joined: u64,
+    ) -> Verdict {
+        let admission = application.verify(self.genesis())?;
+        let is_known = match stage {
+            Stage::Ticket => check_ticket(self, &admission)?,
+            Stage::Owner => self.is_owner(&admission.owner)?,
+        };
+        if is_known {
+            return Ok(Effect::Settled);
+        }
+        require(self.view().era().number() > 0, Refusal::OutOfStep)?;
+        match (stage, &admission.node) {
+            (Stage::Owner, _) => self.put(table::owner(&admission.owner), application),
+            (Stage::Ticket, node) => {
+                if let Some((id, contact)) = node {
+                    require(self.enlistment(id)?.is_none(), Refusal::UsedInvitation)?;
+                    self.put(table::node(id), &Enlistment::new(contact.key, joined));
+                }
+                self.put(table::ticket(&admission.grant), application);
+            }
+        }
+        Ok(Effect::Applied)
+    }
+
+    pub(super) fn evict(&mut self, signed: &Signed<Eviction>) -> Verdict {
+        let (key, unknown) =
+            (table::eviction(signed.unverified().position()), datacube_overlay::Error::NotMember);
+        if self.get(&key)?.is_some() {
+            return Ok(Effect::Settled);
+        }
+        match signed.unverified() {
+            Eviction::Owner(owner) => require(self.is_owner(owner)?, unknown.into())?,
+            Eviction::Node(id) => {
+                let node = Enlistment { is_evicted: true, ..self.enlistment(id)?.ok_or(unknown)? };
+                match self.view().member(&node.key) {
+                    Some(_) => self.enlist(
+                        id,
+                        node,
+                        self.view().apply(&Change::Expel(node.key))?.remove(0),
+                    )?,
+                    None => self.put(table::node(id), &node),
+                }
+            }
+        }
+        self.put(key, signed);
+        Ok(Effect::Applied)
+    }
+
+    pub(super) fn announce(&mut self, signed: &Signed<Announcement>) -> Verdict {
+        let (Announcement { id, epoch, news }, key) = (signed.unverified(), signed.signer());
+        let mut node =
+            self.enlistment(id)?.filter(|node| node.key == *key).ok_or(Refusal::Stranger)?;
+        let view = self.view();
+        require(!node.is_evicted, Refusal::Evicted)?;
+        require(*epoch <= view.epoch(), Refusal::OutOfStep)?;
+        let next = match (news, view.member(key)) {
+            (News::Leave, _) if node.has_left => return Ok(Effect::Settled),
+            (News::Leave, None) => {
+                self.put(table::node(id), &Enlistment { has_left: true, ..node });
+                self.put(table::farewell(id), signed);
+                return Ok(Effect::Applied);
+            }
+            (News::Leave, Some(_)) => {
+                node.has_left = true;
+                view.leaving(key)?
+            }
+            (_, None) if node.has_left => return Err(Refusal::Retired),
+            _ if *epoch < node.epoch => return Ok(Effect::Settled),
+            (News::Here(address), None) => {
+                view.admit(*id, Contact { key: *key, address: address.clone() }, node.joined)?
+            }
+            (News::Here(address), Some(_)) => {
+                // If it fell silent while it was leaving, it goes on with that, unless it is the
+                // last.
+                let found = view.found(key, address.clone())?;
+                let leaving = found.leaving(key).ok().filter(|_| node.has_left);
+                node.has_left = leaving.is_some();
+                leaving.unwrap_or(found)
+            }
+            (News::Ready, Some(member)) if member.role != Role::Joining => {
+                return Ok(Effect::Settled);
+            }
+            (News::Ready, _) => view.ready(key, &self.genesis().settings)?,
+            (News::Gone, _) => view.gone(key)?,
+        };
+        self.enlist(id, node, next)?;
+        match news {
+            News::Leave => self.put(table::farewell(id), signed),
+            _ if !node.has_left => self.delete(table::farewell(id)),
+            _ => {}
+        }
+        Ok(Effect::Applied)
+    }
+
+    pub(super) fn carry(&mut self, motion: &Motion, votes: &[Vote]) -> Verdict {
+        let view = self.base.view();
+
+        // A voter takes its votes back by announcing itself, or they could be saved up and used
+        // late.
+        let mut standing = Vec::new();
+        for voter in votes.iter().filter_map(|(key, _)| view.member(key)) {
+            standing.extend((!self.has_spoken(voter, motion)?).then_some(&voter.contact.key));
+        }
+        self.require_quorum(standing)?;
+        if let Change::Depart(key) = &motion.change {
+            let member = view.member(key).ok_or(Refusal::OutOfStep)?;
+            require(!self.has_spoken(member, motion)?, Refusal::OutOfStep)?;
+        }
+        let next = motion.outcome(view).ok_or(Refusal::OutOfStep)?;
+        let absorbed = match (&motion.change, &motion.absorbed) {
+            (Change::Absorb(other) | Change::Succeed(other), Some(part))
+                if Digest::of(part).is_some() =>
+            {
+                Some((other.term(), part.clone()))
+            }
+            (Change::Absorb(_) | Change::Succeed(_), _) | (_, Some(_)) => {
+                return Err(Refusal::MALFORMED);
+            }
+            _ => None,
+        };
+        // Alone in its batch, so that what is handed over is a state that everyone has already.
+        require(self.is_empty(), Refusal::Busy)?;
+        if let Change::Split(_) = motion.change {
+            let founders = founders(&next, self.genesis()).ok_or(Refusal::OutOfStep)?;
+            let credentials = founders.iter().map(|member| self.base.credential(&member.id));
+            let credentials: Vec<_> = credentials.collect::<Result<_, _>>()?;
+            require(is_founded(&next, &credentials, self.genesis()), Refusal::OutOfStep)?;
+            self.credentials = credentials;
+        }
+        if let Change::Expel(key) = &motion.change
+            && let Some(id) = view.member(key).map(|member| member.id)
+            && let Some(node) = self.enlistment(&id)?
+        {
+            self.put(table::node(&id), &Enlistment { is_evicted: true, ..node });
+        }
+        (self.next_views, self.absorbed) = (next, absorbed);
+        self.is_succession = matches!(motion.change, Change::Succeed(_));
+        Ok(Effect::Applied)
+    }
+
+    fn has_spoken(&self, member: &Member, since: &Motion) -> Result<bool, Refusal> {
+        Ok(self.enlistment(&member.id)?.is_some_and(|node| node.epoch > since.epoch))
+    }
+
+    fn enlist(&mut self, id: &Id, node: Enlistment, next: View) -> Result<(), Refusal> {
+        // A certificate names one view, so a batch may change it only once.
+        require(self.next_views.is_empty(), Refusal::Busy)?;
+        self.put(table::node(id), &Enlistment { epoch: next.epoch(), ..node });
+        self.next_views = vec![next];
+        Ok(())
+    }
+
+    fn enlistment(&self, id: &Id) -> Result<Option<Enlistment>, Refusal> {
+        let ((founder, contact), joined) = (&self.genesis().founder, self.genesis().founded);
+        let first = Enlistment::new(contact.key, joined);
+        Ok(self.get(&table::node(id))?.or((id == founder).then_some(first)))
+    }
+}
+
+/// Whether these same guests have used the invitation already. Fails if others have.
+pub fn check_ticket(tables: &impl Tables, admission: &Admission) -> Result<bool, Refusal> {
+    match tables.get(&table::ticket(&admission.grant))? {
+        Some(earlier) => require(
+            holders(&earlier.verify(tables.genesis())?) == holders(admission),
+            Refusal::UsedInvitation,
+        )
+        .map(|()| true),
+        None => Ok(false),
+    }
+}
+
+fn holders(admission: &Admission) -> (PublicKey, Option<PublicKey>) {
+    (admission.owner, admission.node.as_ref().map(|(_, contact)| contact.key))
+}

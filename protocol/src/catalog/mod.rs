@@ -1,0 +1,49 @@
+//! A cluster's agreed state, and the rules by which operations change it.
+//!
+//! Every member keeps the catalog: the core to vote on it, and the spares so that they can take a
+//! seat. So do the guardians' cores, so that it outlives the cluster. It lives in the store, not in
+//! memory. Nothing here waits, sends, or reads a clock.
+
+mod digest;
+mod draft;
+mod entry;
+mod eviction;
+mod fact;
+#[cfg(test)]
+mod member_tests;
+mod members;
+#[cfg(test)]
+mod merge_tests;
+mod multipart;
+mod names;
+#[cfg(test)]
+mod object_tests;
+mod operation;
+mod query;
+mod remains;
+mod resolution;
+mod rules;
+mod state;
+mod table;
+#[cfg(test)]
+mod tests;
+mod tip;
+mod uploads;
+
+pub use self::digest::Digest;
+pub use self::draft::Draft;
+pub use self::entry::{Entry, segment_in};
+pub use self::eviction::Eviction;
+pub use self::fact::Fact;
+pub use self::members::check_ticket;
+pub use self::operation::{
+    Announcement, Motion, News, Operation, Stage, Verified, Verifier, Vote, Vouched, Vouching,
+    verify_each,
+};
+pub use self::query::{Answer, MAX_PAGE_ENTRIES, Query};
+pub use self::remains::{Remains, Remnant, Shelved};
+pub use self::resolution::{MAX_RESOLVED, Resolution, Resolved};
+pub use self::rules::Effect;
+pub use self::state::State;
+pub use self::table::{Tables, parse};
+pub use self::tip::{Former, Generation, Tip};

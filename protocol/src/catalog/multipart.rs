@@ -1,0 +1,73 @@
+//! The rules for uploads in parts. One ends when its name is bound to it, or when it is released.
+
+use datacube_overlay::{PublicKey, Signed};
+use datacube_storage::Error;
+
+use super::draft::Draft;
+use super::rules::{Effect, Verdict};
+use super::table::{self, Tables};
+use crate::error::{Refusal, require};
+use crate::records::{MAX_PARTS, ObjectId, ObjectName, Opening, PartRecord, Slot, Upload};
+
+const MAX_REPLACEMENTS: usize = 256;
+
+/// The entries of an upload in parts, found before anything is changed.
+pub(super) struct Unfinished {
+    opening: table::Key<Signed<Opening>>,
+    slots: Vec<table::Key<Slot>>,
+}
+
+impl Draft<'_> {
+    pub(super) fn open(&mut self, signed: &Signed<Opening>) -> Verdict {
+        let (Opening { name, object, .. }, owner) = (signed.unverified(), signed.signer());
+        if self.opening(owner, name, *object)?.is_some()
+            || self.fate(&Upload::new(name.bucket(), *object, owner))?.is_some()
+        {
+            return Ok(Effect::Settled);
+        }
+        self.standing(self.claim_of(owner, name.bucket())?).map_err(|refusal| match refusal {
+            // Deleting a bucket gives up its uploads, and a merge takes this refusal as final.
+            Refusal::NoSuchBucket => Refusal::NoLease,
+            other => other,
+        })?;
+        self.put(table::opening(name, *object), signed);
+        Ok(Effect::Applied)
+    }
+
+    pub(super) fn add_part(&mut self, signed: &Signed<PartRecord>) -> Verdict {
+        let PartRecord { name, number, tag, manifest } = signed.unverified();
+        self.opening(signed.signer(), name, manifest.id)?.ok_or(Refusal::NoLease)?;
+        let key = table::slot(name.bucket(), manifest.id, *number);
+        let replaced = self.get(&key)?.map_or(Vec::new(), |Slot { current, replaced }| {
+            [replaced, vec![current.unverified().tag]].concat()
+        });
+        if replaced.contains(tag) {
+            return Ok(Effect::Settled);
+        }
+        require(replaced.len() <= MAX_REPLACEMENTS, Refusal::Superseded)?;
+        self.put(key, &Slot { current: signed.clone(), replaced });
+        Ok(Effect::Applied)
+    }
+
+    /// The upload in parts of `object`, if `owner` has one open.
+    pub(super) fn unfinished(
+        &self,
+        owner: &PublicKey,
+        name: &ObjectName,
+        object: Option<ObjectId>,
+    ) -> Result<Option<Unfinished>, Error> {
+        let Some(object) = object else { return Ok(None) };
+        if self.opening(owner, name, object)?.is_none() {
+            return Ok(None);
+        }
+        let slots = self.keys_under(&table::slots(name.bucket(), object), MAX_PARTS as usize)?;
+        Ok(Some(Unfinished { opening: table::opening(name, object), slots }))
+    }
+
+    pub(super) fn finish(&mut self, upload: Option<Unfinished>) {
+        if let Some(Unfinished { opening, slots }) = upload {
+            self.delete(opening);
+            slots.into_iter().for_each(|slot| self.delete(slot));
+        }
+    }
+}

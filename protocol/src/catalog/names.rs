@@ -1,0 +1,234 @@
+//! The rules for names: binding the next version, and merging one from across a succession.
+
+use bytes::Bytes;
+use datacube_overlay::Signed;
+
+use super::draft::Draft;
+use super::rules::{Effect, Verdict};
+use super::table::{self, Tables};
+use crate::error::{Refusal, require};
+use crate::records::{Fate, Grave, Item, Layout, NameRecord, ObjectId, Release, Upload, Variant};
+
+/// Each takes a succession of its own, or another owner's claim to the bucket in one.
+const MAX_VARIANTS_PER_OWNER: usize = 16;
+/// Of all owners but the bucket's, who cannot crowd that one out. A name's variants are one entry, which
+/// must fit in a message after a full page of others.
+const MAX_FOREIGN_VARIANTS: usize = 24;
+
+impl Draft<'_> {
+    pub(super) fn bind(
+        &mut self,
+        signed: &Signed<NameRecord>,
+        body: &Bytes,
+        release: Option<&Signed<Release>>,
+    ) -> Verdict {
+        let (record, owner) = (signed.unverified(), signed.signer());
+        let claim = self.claim_of(owner, record.name.bucket())?;
+        let previous = self.name(&record.name)?;
+        let (old, era) = (previous.as_ref().map(Signed::unverified), self.view().era());
+        let pledge = record.pledge.map(|pledge| Upload::new(record.name.bucket(), pledge, owner));
+        if let Some(old) = old.filter(|old| old.covers(record.era, record.version)) {
+            let has_landed = match pledge {
+                Some(pledge) => self.fate(&pledge)? == Some(Fate::Bound),
+                // With a later version in place, there is no telling whether this one ever was. There is
+                // no need to, if a blind write has been bound since its writer read the name: it is as if
+                // this landed just before that one. If none has, this was not.
+                None => old.version > record.version && old.last_blind >= record.version,
+            };
+            return require(old == record || has_landed, Refusal::Superseded)
+                .map(|()| Effect::Settled);
+        }
+        self.standing(claim)?;
+        let next = NameRecord::after(old, record.name.clone(), era, record.manifest.clone());
+        let (mut upload, mut replaced) =
+            (Upload::of_name(signed), previous.as_ref().and_then(Upload::of_name));
+        if record.is_amended() {
+            require(old.map(contents) == Some(contents(record)), Refusal::OutOfStep)?;
+            (upload, replaced) = (None, None);
+        }
+        let is_next = *record == next.pledged(old, record.pledge);
+        require(is_next && release.map(Upload::of_release) == replaced, Refusal::OutOfStep)?;
+        if let Some(pledge) = &pledge {
+            // A lease could lapse, and nothing that is bound may ever be aborted.
+            require(
+                self.fate(pledge)?.is_none() && self.lease(pledge)?.is_none(),
+                Refusal::MALFORMED,
+            )?;
+        }
+        let unfinished =
+            self.unfinished(owner, &record.name, upload.map(|upload| upload.object))?;
+        if let Some(upload) = &upload {
+            require(unfinished.is_some() || self.live_lease(upload)?.is_some(), Refusal::NoLease)?;
+            self.close(upload, &Fate::Bound, None);
+        }
+        self.finish(unfinished);
+        pledge.inspect(|pledge| self.put(table::fate(pledge), &Fate::Bound));
+        if let Some((release, old)) = release.zip(old) {
+            let grave = Grave::of(old, record.manifest.is_some());
+            self.close(
+                &Upload::of_release(release),
+                &Fate::Released(release.clone().into()),
+                Some(grave),
+            );
+        }
+        self.make_current(signed, old);
+        self.drop_body(previous.as_ref());
+        self.bodies.extend(record.body(owner).map(|(key, _)| (key, Some(body.clone()))));
+        Ok(Effect::Applied)
+    }
+
+    /// Of two records neither of which was written over the other, the higher version becomes the
+    /// name and the other a variant. So does any record in a bucket that is another owner's here.
+    pub(super) fn merge(&mut self, signed: &Signed<NameRecord>) -> Verdict {
+        let (record, owner) = (signed.unverified(), signed.signer());
+        let claim = self.bucket(record.name.bucket())?.ok_or(Refusal::NoSuchBucket)?;
+        let owns_bucket = claim.signer() == owner;
+        let (current, mut variants) =
+            (self.name(&record.name)?.filter(|_| owns_bucket), self.variants(&record.name)?);
+        let upload = Upload::of_name(signed);
+        let fate = upload.map(|upload| self.fate(&upload)).transpose()?.flatten();
+        // Either the abort is forged, or it is a write that failed and has lost its
+        // segments. So it may be kept, and must not take the place of anything.
+        let is_doubtful = matches!(fate, Some(Fate::Aborted(_)));
+        let is_over =
+            matches!(fate, Some(Fate::Released(_))) || fate == Some(Fate::Aborted(record.era));
+        let own =
+            variants.iter().map(|variant| &variant.record).filter(|other| other.signer() == owner);
+        let mut known = own.chain(&current).map(Signed::unverified);
+        let is_known = known.any(|other| {
+            let is_twin = other.object().is_some() && other.object() == record.object();
+            let is_amendment = record.is_amended() && record.covers(other.era, other.version);
+            other.covers(record.era, record.version) || (is_twin && !is_amendment)
+        });
+        if is_over || is_known {
+            return Ok(Effect::Settled);
+        }
+        require(record.era < self.view().era(), Refusal::OutOfStep)?;
+
+        let rank = |record: &NameRecord| (record.version, record.era);
+        let old = current.as_ref().map(Signed::unverified);
+        let wins = owns_bucket && !is_doubtful && old.is_none_or(|old| rank(record) > rank(old));
+        let is_overwritten = |other: &NameRecord| record.covers(other.era, other.version);
+        let is_stale = |it: &mut Variant| {
+            !is_doubtful && it.record.signer() == owner && is_overwritten(it.record.unverified())
+        };
+        let stale = Vec::from_iter(variants.extract_if(.., is_stale));
+        let loser = if wins {
+            current.clone().filter(|old| !is_overwritten(old.unverified()))
+        } else {
+            Some(signed.clone())
+        };
+        // A deletion that loses has nothing to fetch, and is kept only to cover what it deleted.
+        variants.extend(loser.map(|record| Variant {
+            is_discarded: record.unverified().manifest.is_none(),
+            record,
+        }));
+        let own = variants.iter().filter(|variant| variant.record.signer() == owner);
+        let foreign = variants.iter().filter(|variant| variant.record.signer() != claim.signer());
+        require(
+            own.count() <= MAX_VARIANTS_PER_OWNER && foreign.count() <= MAX_FOREIGN_VARIANTS,
+            Refusal::Busy,
+        )?;
+        let unfinished = self.unfinished(owner, &record.name, record.object())?;
+
+        self.finish(unfinished);
+        upload.inspect(|upload| self.close(upload, &Fate::Bound, None));
+        stale.iter().for_each(|variant| self.drop_body(Some(&variant.record)));
+        if wins {
+            self.make_current(signed, old);
+            self.drop_body(current.as_ref().filter(|old| is_overwritten(old.unverified())));
+        }
+        let key = table::variants(record.name.bucket(), record.name.key());
+        match variants.is_empty() {
+            true if stale.is_empty() => {}
+            true => self.delete(key),
+            false => self.put(key, &variants),
+        }
+        self.items.extend(record.body(owner).map(|(key, _)| Item::Body(key)));
+        Ok(Effect::Applied)
+    }
+
+    /// Gives up an upload or a part, discards a variant, or takes in a release from across a succession.
+    pub(super) fn release(&mut self, signed: &Signed<Release>) -> Verdict {
+        let (Release { name, object, part, is_abort }, upload) =
+            (signed.unverified(), Upload::of_release(signed));
+        let has_it = |record: &Signed<NameRecord>| {
+            record.signer() == signed.signer()
+                && record.unverified().object() == Some(*object)
+                && *part == 0
+        };
+        let fate = self.fate(&upload)?;
+        if matches!(fate, Some(Fate::Released(_))) {
+            return Ok(Effect::Settled);
+        }
+        let unfinished = self.unfinished(signed.signer(), name, (*part == 0).then_some(*object))?;
+        require(!is_abort || fate != Some(Fate::Bound), Refusal::NoLease)?;
+        let (mut variants, mut grave) = (self.variants(name)?, Some(Grave::default()));
+        // It may have been taken from a write that failed, or from one that is only a variant here.
+        if let Some(current) = self.name(name)?.filter(has_it) {
+            let NameRecord { era, version, .. } = *current.unverified();
+            // Or it was amended here while the other side wrote over it.
+            let is_explained = current.unverified().is_amended()
+                || variants.iter().any(|variant| variant.record.unverified().covers(era, version));
+            return require(is_explained, Refusal::OutOfStep).map(|()| Effect::Settled);
+        }
+        if let Some(variant) = variants.iter_mut().find(|variant| has_it(&variant.record)) {
+            variant.is_discarded = true;
+            let record = variant.record.unverified();
+            grave = record.uploaded_object().map(|_| Grave::of(record, false));
+            self.drop_body(Some(&variant.record));
+            self.put(table::variants(name.bucket(), name.key()), &variants);
+        }
+        self.finish(unfinished);
+        self.close(&upload, &Fate::Released(signed.clone().into()), grave);
+        Ok(Effect::Applied)
+    }
+
+    fn make_current(&mut self, signed: &Signed<NameRecord>, previous: Option<&NameRecord>) {
+        let NameRecord { name, manifest, .. } = signed.unverified();
+        let (live, dead) = (table::name(name.bucket(), name.key()), table::tombstone(name));
+        let (now, other) = if manifest.is_some() { (live, dead) } else { (dead, live) };
+        self.put(now, signed);
+        if previous.is_some_and(|previous| previous.manifest.is_some() != manifest.is_some()) {
+            self.delete(other);
+        }
+        self.last_name = Some(name.clone());
+    }
+
+    fn drop_body(&mut self, record: Option<&Signed<NameRecord>>) {
+        let body = record.and_then(|record| record.unverified().body(record.signer()));
+        self.bodies.extend(body.map(|(key, _)| (key, None)));
+    }
+}
+
+/// What an amendment leaves as it was.
+fn contents(record: &NameRecord) -> Option<(ObjectId, &Layout)> {
+    record.manifest.as_ref().map(|manifest| (manifest.id, &manifest.layout))
+}
+
+#[cfg(test)]
+mod tests {
+    use datacube_overlay::transport::MAX_HEAD_BYTES;
+    use datacube_overlay::{Era, Id, encoding};
+
+    use super::*;
+    use crate::catalog::merge_tests::write;
+    use crate::fixtures::{ALICE, signed};
+    use crate::records::{Extent, Index, MAX_DESCRIPTION_BYTES, MAX_INDEXES, MAX_KEY_BYTES};
+
+    #[test]
+    fn the_most_variants_of_the_longest_record_leave_room_in_a_message_for_a_page() {
+        let (id, mut record) = (Id([0; 32]), write(ALICE, None, 0, 1).unverified().clone());
+        let extent =
+            Extent { segment: id, content: id, root: id.0, salt: [0; 16], plain_bytes: u32::MAX };
+        record.name = format!("{}/{}", "b".repeat(63), "k".repeat(MAX_KEY_BYTES)).parse().unwrap();
+        record.earlier = vec![(Era::of(u64::MAX), u64::MAX); 16];
+        let manifest = record.manifest.as_mut().unwrap();
+        manifest.description = vec![0; MAX_DESCRIPTION_BYTES].into();
+        manifest.layout =
+            Layout::Indexed(vec![Index { extent, covered_bytes: u64::MAX }; MAX_INDEXES]);
+        let variant = Variant { record: signed(ALICE, record), is_discarded: false };
+        let entry = encoding::encode(&vec![variant; MAX_VARIANTS_PER_OWNER + MAX_FOREIGN_VARIANTS]);
+        assert!(entry.len() + (640 << 10) <= MAX_HEAD_BYTES, "{}", entry.len());
+    }
+}

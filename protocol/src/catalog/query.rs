@@ -1,0 +1,225 @@
+//! What an owner may ask of the catalog. Members at one height give the same answer, to the byte.
+
+use datacube_overlay::{Id, PublicKey, Signed};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::state::State;
+use super::table::{self, Key, Tables};
+use crate::error::{Refusal, require};
+use crate::records::{
+    BucketName, BucketRecord, Enrolment, NameRecord, ObjectId, ObjectName, Opening, Slot, folder_of,
+};
+
+pub const MAX_PAGE_ENTRIES: usize = 1000;
+const MAX_PAGE_BYTES: usize = 512 << 10;
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Query {
+    /// A name of the asker's own.
+    Name(ObjectName),
+    /// Anyone's name, while it is bound to this object.
+    Shared(ObjectName, ObjectId),
+    /// A bucket of the asker's own.
+    Bucket(BucketName),
+    /// Of the keys that share a [folder](folder_of), only the first.
+    Names {
+        bucket: BucketName,
+        prefix: String,
+        delimiter: String,
+        after: Option<String>,
+        limit: u32,
+    },
+    Buckets {
+        after: Option<BucketName>,
+    },
+    /// The asker's variants in a bucket, which need not be its own.
+    Variants {
+        bucket: BucketName,
+        prefix: String,
+        after: Option<String>,
+    },
+    /// Whose a bucket is, even if it has been deleted.
+    Claim(BucketName),
+    /// The open uploads in parts, by key and then by id.
+    Openings {
+        bucket: BucketName,
+        prefix: String,
+        after: Option<(ObjectName, ObjectId)>,
+    },
+    /// One of those, and up to `limit` of its parts with numbers above `after`.
+    Parts {
+        name: ObjectName,
+        object: ObjectId,
+        after: u32,
+        limit: u32,
+    },
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Answer {
+    /// The latest record, which may be a tombstone.
+    Name(Option<Box<Signed<NameRecord>>>),
+    Bucket(Signed<BucketRecord>),
+    Names {
+        records: Vec<Signed<NameRecord>>,
+        more: bool,
+    },
+    Buckets {
+        records: Vec<Signed<Enrolment>>,
+        more: bool,
+    },
+    /// With the key to go on after, if there are more.
+    Variants {
+        records: Vec<Signed<NameRecord>>,
+        next: Option<String>,
+    },
+    Openings {
+        records: Vec<Signed<Opening>>,
+        more: bool,
+    },
+    Parts {
+        opening: Box<Signed<Opening>>,
+        slots: Vec<Slot>,
+        more: bool,
+    },
+}
+
+impl Query {
+    /// The position whose cluster can answer `asker`.
+    pub fn position(&self, asker: &PublicKey) -> Id {
+        match self {
+            Self::Name(name) | Self::Shared(name, _) | Self::Parts { name, .. } => {
+                name.bucket().position()
+            }
+            Self::Bucket(bucket)
+            | Self::Claim(bucket)
+            | Self::Names { bucket, .. }
+            | Self::Openings { bucket, .. }
+            | Self::Variants { bucket, .. } => bucket.position(),
+            Self::Buckets { .. } => Id(asker.0),
+        }
+    }
+
+    /// Whether its answer can go back to what it was, as a listing does when a name comes and goes.
+    /// Equal answers then show the same state only if they are from the same height.
+    pub fn can_recur(&self) -> bool {
+        matches!(
+            self,
+            Self::Shared(..) | Self::Names { .. } | Self::Variants { .. } | Self::Openings { .. }
+        )
+    }
+}
+
+impl State {
+    pub fn answer(&self, asker: &PublicKey, query: &Query) -> Result<Answer, Refusal> {
+        require(self.view().span().contains(&query.position(asker)), Refusal::OutOfStep)?;
+        Ok(match query {
+            Query::Name(name) => {
+                self.own_bucket(asker, name.bucket())?;
+                Answer::Name(self.name(name)?.map(Box::new))
+            }
+            Query::Shared(name, object) => {
+                Answer::Name(self.name(name)?.map(Box::new).filter(|record| {
+                    record
+                        .unverified()
+                        .manifest
+                        .as_ref()
+                        .is_some_and(|manifest| manifest.id == *object)
+                }))
+            }
+            Query::Bucket(name) => Answer::Bucket(self.own_bucket(asker, name)?),
+            Query::Claim(name) => Answer::Bucket(self.bucket(name)?.ok_or(Refusal::NoSuchBucket)?),
+            Query::Variants { bucket, prefix, after } => {
+                let after = after.as_ref().map(|key| table::variants(bucket, key));
+                let (groups, more) =
+                    self.list(table::variants(bucket, prefix), after, MAX_PAGE_ENTRIES)?;
+                let variants = groups.into_iter().flatten();
+                let next =
+                    variants.clone().last().map(|last| last.record.unverified().name.key().into());
+                let own = variants
+                    .filter(|variant| !variant.is_discarded && variant.record.signer() == asker);
+                Answer::Variants {
+                    records: own.map(|variant| variant.record).collect(),
+                    next: next.filter(|_| more),
+                }
+            }
+            Query::Names { bucket, prefix, delimiter, after, limit } => {
+                self.own_bucket(asker, bucket)?;
+                self.names(bucket, (prefix, delimiter), after.as_deref(), *limit as usize)?
+            }
+            Query::Openings { bucket, prefix, after } => {
+                self.own_bucket(asker, bucket)?;
+                let after = after.as_ref().map(|(name, object)| table::opening(name, *object));
+                let (records, more) =
+                    self.list(table::openings(bucket, prefix), after, MAX_PAGE_ENTRIES)?;
+                Answer::Openings { records, more }
+            }
+            Query::Parts { name, object, after, limit } => {
+                self.own_bucket(asker, name.bucket())?;
+                let opening = self.opening(asker, name, *object)?.ok_or(Refusal::NoLease)?.into();
+                let after = table::slot(name.bucket(), *object, *after);
+                let (slots, more) = match limit {
+                    0 => (Vec::new(), true),
+                    _ => self.list(
+                        table::slots(name.bucket(), *object),
+                        Some(after),
+                        *limit as usize,
+                    )?,
+                };
+                Answer::Parts { opening, slots, more }
+            }
+            Query::Buckets { after } => {
+                let after = after.as_ref().map(|name| table::enrolment(asker, name.as_str()));
+                let (records, more) =
+                    self.list(table::enrolment(asker, ""), after, MAX_PAGE_ENTRIES)?;
+                Answer::Buckets { records, more }
+            }
+        })
+    }
+
+    /// It steps over a folder in one seek, however much is in it.
+    fn names(
+        &self,
+        bucket: &BucketName,
+        (prefix, delimiter): (&str, &str),
+        after: Option<&str>,
+        limit: usize,
+    ) -> Result<Answer, Refusal> {
+        let start = table::name(bucket, prefix);
+        if delimiter.is_empty() {
+            let (records, more) =
+                self.list(start, after.map(|key| table::name(bucket, key)), limit)?;
+            return Ok(Answer::Names { records, more });
+        }
+        let beyond = |key: &str| match folder_of(key, prefix, delimiter) {
+            // No text has this byte in it.
+            Some(folder) => [table::name(bucket, folder).0, vec![u8::MAX]].concat(),
+            None => table::name(bucket, key).0,
+        };
+        let (mut records, mut bytes, mut after) = (Vec::new(), 0, after.map(beyond));
+        while let Some(key) = self.keys(&start.0, after.as_deref(), 1)?.pop() {
+            if records.len() == limit.clamp(1, MAX_PAGE_ENTRIES) || bytes >= MAX_PAGE_BYTES {
+                return Ok(Answer::Names { records, more: true });
+            }
+            let value = self.raw(&key)?.ok_or(Refusal::Disk)?;
+            let record: Signed<NameRecord> = table::decode(&value)?;
+            (bytes, after) = (bytes + value.len(), Some(beyond(record.unverified().name.key())));
+            records.push(record);
+        }
+        Ok(Answer::Names { records, more: false })
+    }
+
+    fn list<T: DeserializeOwned>(
+        &self,
+        prefix: Key<T>,
+        after: Option<Key<T>>,
+        limit: usize,
+    ) -> Result<(Vec<T>, bool), Refusal> {
+        let after = after.as_ref().map(|key| &key.0[..]);
+        let (entries, more) =
+            self.page(&prefix.0, after, limit.clamp(1, MAX_PAGE_ENTRIES), MAX_PAGE_BYTES)?;
+        let records = entries.iter().map(|(_, value)| table::decode(value));
+        Ok((records.collect::<Result<_, _>>()?, more))
+    }
+}

@@ -1,0 +1,120 @@
+//! Reading whatever catalogs a store has with no node running, whole or in part, current or not.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use datacube_overlay::{Id, NetworkId, Signed, Span};
+use datacube_storage::{Error, Reader};
+
+use super::digest::Digest;
+use super::table::{self, decode};
+use super::tip::{Former, Generation, Tip};
+use crate::keyspace::{self, CATALOG, TIP};
+use crate::records::{Enrolment, NameRecord, SegmentRecord, Variant};
+
+const PAGE_KEYS: usize = 1024;
+
+pub struct Remains {
+    pub store: Arc<dyn Reader>,
+    /// Those that [`sift`](Self::sift) has met.
+    generations: BTreeSet<Generation>,
+}
+
+/// An entry that says what an owner has. Nothing in it has been verified.
+pub enum Remnant {
+    Name(Box<Signed<NameRecord>>),
+    Variant(Box<Variant>),
+    Enrolment(Signed<Enrolment>),
+    /// A name whose record has rotted: the position of its bucket, and its key.
+    Rot(Id, String),
+}
+
+/// A catalog in a store.
+pub struct Shelved {
+    pub span: Span,
+    /// The later it is, the greater.
+    pub age: (u64, u64),
+    /// Whether its entries add up to the hash that was certified for it.
+    pub is_intact: bool,
+}
+
+impl Remains {
+    pub fn new(store: Arc<dyn Reader>) -> Self {
+        Self { store, generations: BTreeSet::new() }
+    }
+
+    /// Goes through every entry, and returns the catalogs that the store claims to have in whole.
+    pub fn sift(
+        &mut self,
+        mut visit: impl FnMut(Remnant) -> Result<(), Error>,
+    ) -> Result<Vec<Shelved>, Error> {
+        let mut tips = Vec::from_iter(self.tips()?.into_iter().map(|tip| (tip, Digest::default())));
+        let mut after = None;
+        loop {
+            let mut keys = self.store.keys(&[CATALOG], after.as_deref(), PAGE_KEYS)?;
+            for stored in &keys {
+                let Some((generation, key)) = Generation::split(stored) else { continue };
+                let Some((position, table)) = table::parse(key) else { continue };
+                self.generations.insert(generation);
+                let value = self.store.get(stored).ok().flatten();
+                let is_on =
+                    |(span, shelf): &(Span, _)| *shelf == generation && span.contains(&position);
+                for (_, digest) in tips.iter_mut().filter(|(tip, _)| tip.shelves.iter().any(is_on))
+                {
+                    value.as_ref().inspect(|value| digest.add(key, value));
+                }
+                let name = &key[position.0.len() + 1..];
+                remnants((position, table, name), value.as_deref())
+                    .into_iter()
+                    .try_for_each(&mut visit)?;
+            }
+            after = keys.pop();
+            if after.is_none() {
+                break;
+            }
+        }
+        let shelved = tips.into_iter().map(|(tip, digest)| Shelved {
+            span: tip.cluster.view().span(),
+            age: (tip.cluster.view().epoch(), tip.height),
+            is_intact: digest == tip.digest,
+        });
+        Ok(shelved.collect())
+    }
+
+    /// The networks that its catalogs are of.
+    pub fn networks(&self) -> Result<impl Iterator<Item = NetworkId> + use<>, Error> {
+        Ok(self.tips()?.into_iter().map(|tip| *tip.cluster.view().network()))
+    }
+
+    fn tips(&self) -> Result<Vec<Tip>, Error> {
+        let keys = self.store.keys(&[TIP], None, usize::MAX)?;
+        let tips = keys.iter().filter_map(|key| keyspace::load(&*self.store, key).ok()?);
+        Ok(tips.chain(Former::all(&*self.store)?.into_iter().map(|former| former.tip)).collect())
+    }
+
+    /// Every record that it has of a segment: beside its data, or in a catalog.
+    pub fn records(&self, segment: &Id) -> impl Iterator<Item = Signed<SegmentRecord>> {
+        let in_catalogs = self.generations.iter().map(|it| it.key(&table::segment(segment).0));
+        let keys = [keyspace::record(segment)].into_iter().chain(in_catalogs);
+        keys.filter_map(|key| keyspace::load(&*self.store, &key).ok()?)
+    }
+}
+
+/// What an entry says, given its position, its table and the rest of its key.
+fn remnants((position, table, name): (Id, u8, &[u8]), value: Option<&[u8]>) -> Vec<Remnant> {
+    let value = value.unwrap_or_default();
+    match table {
+        table::NAMES | table::TOMBSTONES => match decode(value) {
+            Ok(record) => vec![Remnant::Name(record)],
+            _ if table == table::NAMES => {
+                vec![Remnant::Rot(position, String::from_utf8_lossy(name).into())]
+            }
+            _ => Vec::new(),
+        },
+        table::VARIANTS => {
+            decode::<Vec<_>>(value).into_iter().flatten().map(Remnant::Variant).collect()
+        }
+        table::ENROLMENTS => Vec::from_iter(decode(value).map(Remnant::Enrolment)),
+        _ => Vec::new(),
+    }
+}

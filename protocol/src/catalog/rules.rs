@@ -1,0 +1,125 @@
+//! What each operation does to the catalog, and when it may.
+//!
+//! Every rule makes all its checks before its first change, so an operation that is not applied
+//! leaves the draft as it was.
+
+use datacube_overlay::{PublicKey, Signed, View};
+
+use super::draft::Draft;
+use super::operation::{Operation, Stage, Verified, Vote};
+use super::table::{self, Tables};
+use crate::error::{Refusal, require};
+use crate::records::{BucketRecord, Enrolment, Item, Roster, SegmentRecord};
+
+/// What became of an operation that was not refused.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Effect {
+    Applied,
+    /// The catalog has this change, or a later one in its place. So the operation has no business
+    /// in a batch, and whoever submitted it has what they asked for.
+    Settled,
+}
+
+pub(super) type Verdict = Result<Effect, Refusal>;
+
+impl Draft<'_> {
+    /// Applies `operation`. [`Refusal::Disk`] means that this member cannot tell.
+    pub fn apply(&mut self, operation: &Verified) -> Verdict {
+        let (base, operation) = (self.base, operation.operation());
+        require(base.view().span().contains(&operation.position()), Refusal::OutOfStep)?;
+        // From its last batch on, these keys are another log's.
+        require(base.tip.is_open(), Refusal::Behind)?;
+        require(!self.ends_log() && !self.next_views.iter().any(View::has_yielded), Refusal::Busy)?;
+        match operation {
+            Operation::Admit { application, stage: Stage::Ticket, vouches } => {
+                self.admit(application, vouches)
+            }
+            Operation::Admit { application, stage: Stage::Owner, vouches } => {
+                self.welcome(application, vouches)
+            }
+            Operation::Carry { motion, votes } => self.carry(motion, votes),
+            Operation::Announce(signed) => self.announce(signed),
+            Operation::Enrol(signed) => self.enrol(signed),
+            Operation::Claim(signed) => self.claim(signed),
+            Operation::Lease(signed) => self.renew(signed),
+            Operation::Record { record, receipts } => self.record(record, receipts),
+            Operation::Bind { record, body, release } => self.bind(record, body, release.as_ref()),
+            Operation::Release(signed) => self.release(signed),
+            Operation::Resolve { resolved, votes } => self.resolve(resolved, votes),
+            Operation::Evict(signed) => self.evict(signed),
+            Operation::Open(signed) => self.open(signed),
+            Operation::Part(signed) => self.add_part(signed),
+            Operation::Merge(record) => self.merge(record),
+            Operation::Readmit { application, stage, joined } => {
+                self.readmit(application, *stage, *joined)
+            }
+        }
+    }
+
+    fn enrol(&mut self, signed: &Signed<Enrolment>) -> Verdict {
+        // Of a deletion and a claim with one revision, either may have landed.
+        let rank = |it: &Enrolment| (it.revision, !it.is_struck_off);
+        let key = table::enrolment(signed.signer(), signed.unverified().name.as_str());
+        if self.get(&key)?.is_some_and(|old| rank(old.unverified()) >= rank(signed.unverified())) {
+            return Ok(Effect::Settled);
+        }
+        self.put(key, signed);
+        Ok(Effect::Applied)
+    }
+
+    fn claim(&mut self, signed: &Signed<BucketRecord>) -> Verdict {
+        let name = &signed.unverified().name;
+        if let Some(existing) = self.bucket(name)? {
+            require(existing.signer() == signed.signer(), Refusal::NotOwner)?;
+            if signed.unverified().revision <= existing.unverified().revision {
+                return Ok(Effect::Settled);
+            }
+        }
+        if signed.unverified().is_deleted {
+            let is_used = self.has_any(&table::name(name, ""))?
+                || self.has_any(&table::openings(name, ""))?;
+            require(!is_used, Refusal::NotEmpty)?;
+        }
+        self.put(table::bucket(name), signed);
+        Ok(Effect::Applied)
+    }
+
+    fn record(&mut self, signed: &Signed<SegmentRecord>, receipts: &[Vote]) -> Verdict {
+        let (new, key) = (signed.unverified(), signed.unverified().key);
+        match self.segment(&key)? {
+            Some(existing) => {
+                let old = existing.unverified();
+                let common = |record: &SegmentRecord| {
+                    record.cut_to(old.shards().min(new.shards())).with_roster(Roster::default())
+                };
+                require(
+                    existing.amended(common(old)) == signed.amended(common(new)),
+                    Refusal::NotOwner,
+                )?;
+                if old.roster != new.roster {
+                    require(
+                        old.roster.revision.checked_add(1) == Some(new.roster.revision),
+                        Refusal::Superseded,
+                    )?;
+                } else if new.shards() <= old.shards() {
+                    return Ok(Effect::Settled);
+                }
+            }
+            None => require(new.roster.revision == 0, Refusal::Superseded)?,
+        }
+        self.require_quorum(receipts.iter().map(|(voter, _)| voter))?;
+        self.put(table::segment(&key), signed);
+        self.items.push(Item::Segment(key));
+        Ok(Effect::Applied)
+    }
+
+    pub(super) fn require_quorum<'a>(
+        &self,
+        signers: impl IntoIterator<Item = &'a PublicKey>,
+    ) -> Result<(), Refusal> {
+        require(
+            self.base.view().count_voters(signers) >= self.base.cluster().quorum(),
+            Refusal::OutOfStep,
+        )
+    }
+}

@@ -1,0 +1,266 @@
+//! The catalog's tables. An entry's key is the position that decides which cluster it belongs to,
+//! then its table's byte, then whatever tells it apart there. So a span is one run of keys.
+
+use std::marker::PhantomData;
+
+use bytes::Bytes;
+use datacube_overlay::{Application, Era, Genesis, Grant, Id, PublicKey, Signed, encoding};
+use datacube_storage::Error;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::eviction::Eviction;
+use super::operation::Announcement;
+use crate::error::{Refusal, require};
+use crate::records::{
+    BucketName, BucketRecord, Enrolment, Fate, Grave, Lease, NameRecord, ObjectId, ObjectName,
+    Opening, SegmentRecord, Slot, Upload, Variant,
+};
+
+pub(super) const BUCKETS: u8 = b'b';
+pub(super) const ENROLMENTS: u8 = b'e';
+pub(super) const GRAVES: u8 = b'g';
+pub(super) const TICKETS: u8 = b'i';
+pub(super) const LEASES: u8 = b'l';
+const NODES: u8 = b'm';
+pub(super) const NAMES: u8 = b'n';
+pub(super) const OWNERS: u8 = b'o';
+pub(super) const OPENINGS: u8 = b'p';
+pub(super) const FAREWELLS: u8 = b'q';
+pub(super) const SEGMENTS: u8 = b's';
+pub(super) const TOMBSTONES: u8 = b't';
+pub(super) const FATES: u8 = b'u';
+pub(super) const EVICTIONS: u8 = b'v';
+pub(super) const VARIANTS: u8 = b'x';
+/// These sort after the openings, so that a merge comes to them second.
+pub(super) const PARTS: u8 = b'y';
+
+/// The key of an entry, or the start of several, whose values are `T`s.
+pub struct Key<T>(pub(super) Vec<u8>, PhantomData<T>);
+
+fn key<T>(position: Id, table: u8, rest: &[u8]) -> Key<T> {
+    Key([&position.0[..], &[table], rest].concat(), PhantomData)
+}
+
+/// The position and the table of an entry.
+pub fn parse(key: &[u8]) -> Option<(Id, u8)> {
+    let (position, rest) = key.split_first_chunk()?;
+    Some((Id(*position), *rest.first()?))
+}
+
+/// A node that was ever admitted. This outlasts its membership, so that it can come back.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Enlistment {
+    pub(super) key: PublicKey,
+    pub(super) joined: u64,
+    /// That of the view which its last announcement made. Anything said earlier is a replay.
+    pub(super) epoch: u64,
+    pub(super) has_left: bool,
+    /// It has been put out, by its cluster or by the admission key.
+    pub(super) is_evicted: bool,
+}
+
+pub(super) fn node(id: &Id) -> Key<Enlistment> {
+    key(*id, NODES, &[])
+}
+
+/// A node's word that it is leaving, kept so that it holds on both sides of a succession.
+pub(super) fn farewell(id: &Id) -> Key<Signed<Announcement>> {
+    key(*id, FAREWELLS, &[])
+}
+
+pub(super) fn owner(owner: &PublicKey) -> Key<Application> {
+    key(Id(owner.0), OWNERS, &[])
+}
+
+pub(super) fn eviction(position: Id) -> Key<Signed<Eviction>> {
+    key(position, EVICTIONS, &[])
+}
+
+/// An invitation that was used, with the application that proves it to anyone.
+pub(super) fn ticket(grant: &Grant) -> Key<Application> {
+    key(grant.position(), TICKETS, &grant.ticket.0)
+}
+
+pub(super) fn tickets(position: Id) -> Key<Application> {
+    key(position, TICKETS, &[])
+}
+
+pub(super) fn bucket(bucket: &BucketName) -> Key<Signed<BucketRecord>> {
+    key(bucket.position(), BUCKETS, &[])
+}
+
+pub(super) fn enrolment(owner: &PublicKey, bucket: &str) -> Key<Signed<Enrolment>> {
+    key(Id(owner.0), ENROLMENTS, bucket.as_bytes())
+}
+
+pub(super) fn name(bucket: &BucketName, name: &str) -> Key<Signed<NameRecord>> {
+    key(bucket.position(), NAMES, name.as_bytes())
+}
+
+/// Apart from the names, so that a listing never has to step over what was deleted.
+pub(super) fn tombstone(name: &ObjectName) -> Key<Signed<NameRecord>> {
+    key(name.bucket().position(), TOMBSTONES, name.key().as_bytes())
+}
+
+pub(super) fn variants(bucket: &BucketName, name: &str) -> Key<Vec<Variant>> {
+    key(bucket.position(), VARIANTS, name.as_bytes())
+}
+
+/// The uploads in parts whose keys start with `prefix`.
+pub(super) fn openings(bucket: &BucketName, prefix: &str) -> Key<Signed<Opening>> {
+    key(bucket.position(), OPENINGS, prefix.as_bytes())
+}
+
+pub(super) fn opening(name: &ObjectName, object: ObjectId) -> Key<Signed<Opening>> {
+    key(name.bucket().position(), OPENINGS, &[name.key().as_bytes(), &[0], &object.0].concat())
+}
+
+pub(super) fn slots(bucket: &BucketName, object: ObjectId) -> Key<Slot> {
+    key(bucket.position(), PARTS, &object.0)
+}
+
+pub(super) fn slot(bucket: &BucketName, object: ObjectId, number: u32) -> Key<Slot> {
+    key(bucket.position(), PARTS, &[&object.0[..], &number.to_be_bytes()].concat())
+}
+
+fn of_upload<T>(table: u8, upload: &Upload) -> Key<T> {
+    key(upload.bucket, table, &encoding::encode(&(upload.object, upload.owner, upload.part)))
+}
+
+/// The upload that a lease, a fate or a grave is of.
+pub(super) fn upload_of(key: &[u8]) -> Option<Upload> {
+    let (bucket, _, object, owner, part): (_, u8, _, _, _) = encoding::decode(key).ok()?;
+    Some(Upload { bucket, object, owner, part })
+}
+
+/// Present while the upload is open.
+pub(super) fn lease(upload: &Upload) -> Key<Signed<Lease>> {
+    of_upload(LEASES, upload)
+}
+
+/// Kept for good, so that a replayed lease cannot reopen an upload, and a holder that comes back
+/// can always be told.
+pub(super) fn fate(upload: &Upload) -> Key<Fate> {
+    of_upload(FATES, upload)
+}
+
+/// Present from an upload's end until its holders have been told.
+pub(super) fn grave(upload: &Upload) -> Key<Grave> {
+    of_upload(GRAVES, upload)
+}
+
+pub(super) fn segment(segment: &Id) -> Key<Signed<SegmentRecord>> {
+    key(*segment, SEGMENTS, &[])
+}
+
+/// Look-ups that a committed state and a draft share.
+pub trait Tables {
+    fn genesis(&self) -> &Genesis;
+
+    fn era(&self) -> Era;
+
+    fn raw(&self, key: &[u8]) -> Result<Option<Bytes>, Error>;
+
+    /// The first `limit` keys that start with `prefix`.
+    fn raw_keys(&self, prefix: &[u8], limit: usize) -> Result<Vec<Vec<u8>>, Error>;
+
+    fn keys_under<T>(&self, prefix: &Key<T>, limit: usize) -> Result<Vec<Key<T>>, Error> {
+        Ok(self.raw_keys(&prefix.0, limit)?.into_iter().map(|key| Key(key, PhantomData)).collect())
+    }
+
+    fn has_any<T>(&self, prefix: &Key<T>) -> Result<bool, Error> {
+        Ok(!self.keys_under(prefix, 1)?.is_empty())
+    }
+
+    fn get<T: DeserializeOwned>(&self, key: &Key<T>) -> Result<Option<T>, Error> {
+        self.raw(&key.0)?.map(|bytes| decode(&bytes)).transpose()
+    }
+
+    fn is_owner(&self, key: &PublicKey) -> Result<bool, Error> {
+        Ok(*key == self.genesis().first_owner || self.get(&owner(key))?.is_some())
+    }
+
+    /// The latest record of `object`, which may be a tombstone.
+    fn name(&self, object: &ObjectName) -> Result<Option<Signed<NameRecord>>, Error> {
+        match self.get(&name(object.bucket(), object.key()))? {
+            None => self.get(&tombstone(object)),
+            live => Ok(live),
+        }
+    }
+
+    fn variants(&self, name: &ObjectName) -> Result<Vec<Variant>, Error> {
+        Ok(self.get(&variants(name.bucket(), name.key()))?.unwrap_or_default())
+    }
+
+    fn lease(&self, upload: &Upload) -> Result<Option<Signed<Lease>>, Error> {
+        self.get(&lease(upload))
+    }
+
+    /// The lease of `upload`, unless it is from another era.
+    fn live_lease(&self, upload: &Upload) -> Result<Option<Lease>, Error> {
+        let lease = self.lease(upload)?.map(|signed| signed.unverified().clone());
+        Ok(lease.filter(|lease| lease.era == self.era()))
+    }
+
+    fn fate(&self, upload: &Upload) -> Result<Option<Fate>, Error> {
+        match self.get(&fate(upload))? {
+            None if upload.part != 0 => {
+                Ok(self.fate(&upload.whole())?.filter(|fate| matches!(fate, Fate::Released(_))))
+            }
+            own => Ok(own),
+        }
+    }
+
+    fn grave(&self, upload: &Upload) -> Result<Option<Grave>, Error> {
+        self.get(&grave(upload))
+    }
+
+    fn bucket(&self, name: &BucketName) -> Result<Option<Signed<BucketRecord>>, Error> {
+        self.get(&bucket(name))
+    }
+
+    /// A bucket that `owner` has, or has had.
+    fn claim_of(
+        &self,
+        owner: &PublicKey,
+        name: &BucketName,
+    ) -> Result<Signed<BucketRecord>, Refusal> {
+        let bucket = self.bucket(name)?.ok_or(Refusal::NoSuchBucket)?;
+        require(bucket.signer() == owner, Refusal::NotOwner).map(|()| bucket)
+    }
+
+    /// A bucket that `owner` has.
+    fn own_bucket(
+        &self,
+        owner: &PublicKey,
+        bucket: &BucketName,
+    ) -> Result<Signed<BucketRecord>, Refusal> {
+        self.standing(self.claim_of(owner, bucket)?)
+    }
+
+    /// `claim`, unless its bucket has been deleted.
+    fn standing(&self, claim: Signed<BucketRecord>) -> Result<Signed<BucketRecord>, Refusal> {
+        let BucketRecord { name: bucket, is_deleted, .. } = claim.unverified();
+        let exists = !is_deleted || self.has_any(&name(bucket, ""))?;
+        require(exists, Refusal::NoSuchBucket).map(|()| claim)
+    }
+
+    /// The upload in parts that `owner` has open under this name and id.
+    fn opening(
+        &self,
+        owner: &PublicKey,
+        name: &ObjectName,
+        object: ObjectId,
+    ) -> Result<Option<Signed<Opening>>, Error> {
+        Ok(self.get(&opening(name, object))?.filter(|opening| opening.signer() == owner))
+    }
+
+    fn segment(&self, key: &Id) -> Result<Option<Signed<SegmentRecord>>, Error> {
+        self.get(&segment(key))
+    }
+}
+
+pub(super) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Error> {
+    encoding::decode(bytes).map_err(|_| Error::Corrupt)
+}

@@ -1,0 +1,156 @@
+//! Where a catalog stands, and where in the store its entries are.
+//!
+//! A split or a merge moves no entry. It only deals the same shelves out to new tips, in one write.
+
+use datacube_consensus::{Certificate, LogId};
+use datacube_overlay::{Genesis, Span, encoding};
+use datacube_storage::{Batch, Error, Reader};
+use serde::{Deserialize, Serialize};
+
+use super::digest::Digest;
+use crate::keyspace;
+use crate::views::{Cluster, Link, Part, Summary};
+
+/// Sets one copy of some entries apart from any other in the store. A snapshot is downloaded into
+/// a new one, so that a crash halfway leaves the old one whole.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Generation(pub [u8; 8]);
+
+impl Generation {
+    /// The key in the store of the catalog's `key`.
+    pub fn key(self, key: &[u8]) -> Vec<u8> {
+        [&[keyspace::CATALOG], &self.0[..], key].concat()
+    }
+
+    /// Reverses [`key`](Self::key).
+    pub fn split(stored: &[u8]) -> Option<(Self, &[u8])> {
+        stored.get(1..)?.split_first_chunk().map(|(generation, key)| (Self(*generation), key))
+    }
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Tip {
+    pub cluster: Cluster,
+    /// Of the last batch. Until a log has one of its own, that is the last of the log before.
+    pub certificate: Option<Certificate>,
+    pub height: u64,
+    pub digest: Digest,
+    /// Which generation has each part of the span, in order.
+    pub shelves: Vec<(Span, Generation)>,
+    /// The change of span or era that was this log's last batch.
+    pub ending: Option<Link>,
+}
+
+/// A catalog that the node has stopped following. It is kept until all that is still live in it is
+/// in the catalogs that have taken its place.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Former {
+    pub tip: Tip,
+    /// It did not pass its keys on by its own decision, so it may have records that no other has.
+    pub has_fallen: bool,
+}
+
+impl Former {
+    pub fn key(&self) -> Vec<u8> {
+        [
+            &keyspace::of_log(keyspace::FORMER, &self.tip.log_id())[..],
+            &self.tip.height.to_be_bytes(),
+        ]
+        .concat()
+    }
+
+    pub fn write(&self, batch: &mut Batch) {
+        batch.put(self.key(), encoding::encode(self));
+    }
+
+    /// Those in a store that have not rotted.
+    pub fn all(store: &dyn Reader) -> Result<Vec<Self>, Error> {
+        let keys = store.keys(&[keyspace::FORMER], None, usize::MAX)?;
+        let formers = keys.iter().map(|key| keyspace::load(store, key));
+        formers
+            .filter(|former| !matches!(former, Err(Error::Corrupt)))
+            .filter_map(Result::transpose)
+            .collect()
+    }
+}
+
+impl Tip {
+    pub fn founded(genesis: &Genesis) -> Self {
+        let (cluster, shelves) =
+            (Cluster::founded(genesis), vec![(Span::WHOLE, Generation::default())]);
+        Self {
+            cluster,
+            certificate: None,
+            height: 0,
+            digest: Digest::default(),
+            shelves,
+            ending: None,
+        }
+    }
+
+    /// The catalog of `cluster`, to be found on `shelves`: as a verified `certificate` describes it,
+    /// or with none as it was when that view took effect.
+    pub fn certified(
+        cluster: Cluster,
+        certificate: Option<Certificate>,
+        shelves: impl IntoIterator<Item = (Span, Generation)>,
+    ) -> Option<Self> {
+        let (part, span) = match &certificate {
+            Some(certificate) => {
+                (Summary::of(certificate)?.part(cluster.view())?.clone(), cluster.view().span())
+            }
+            None => (cluster.part().clone(), cluster.view().span()),
+        };
+        let within =
+            |(shelf, generation): (Span, _)| Some((shelf.intersection(&span)?, generation));
+        let mut shelves = Vec::from_iter(shelves.into_iter().filter_map(within));
+        shelves.sort();
+        let certificate = certificate.or_else(|| cluster.proof().cloned());
+        Some(Self {
+            cluster,
+            certificate,
+            height: part.height,
+            digest: Digest::of(&part)?,
+            shelves,
+            ending: None,
+        })
+    }
+
+    /// The catalogs that `clusters` began with, if they are exactly those of `parents` together.
+    pub fn heirs(parents: &[&Self], clusters: Vec<Cluster>) -> Option<Vec<Self>> {
+        let shelves = || parents.iter().flat_map(|tip| &tip.shelves).copied();
+        let heirs = clusters.into_iter().map(|cluster| Self::certified(cluster, None, shelves()));
+        let heirs: Vec<Self> = heirs.collect::<Option<_>>()?;
+        let total = |mut tips: Vec<&Self>| {
+            tips.sort_by_key(|tip| tip.cluster.view().span());
+            let spans = tips.iter().map(|tip| Some(tip.cluster.view().span()));
+            Some((
+                spans.reduce(|a, b| a?.join(&b?))??,
+                tips.iter().map(|tip| tip.digest).reduce(Digest::plus),
+            ))
+        };
+        (total(heirs.iter().collect())? == total(parents.to_vec())?).then_some(heirs)
+    }
+
+    /// Whether its log can go on.
+    pub fn is_open(&self) -> bool {
+        self.ending.is_none() && !self.cluster.view().has_yielded()
+    }
+
+    /// The succession that ended its log, if one did.
+    pub fn claim(&self) -> Option<&Link> {
+        self.ending.as_ref().filter(|link| link.fallen().is_some())
+    }
+
+    pub fn log_id(&self) -> LogId {
+        self.cluster.log_id()
+    }
+
+    pub fn part(&self) -> Part {
+        self.digest.part(self.cluster.view(), self.height)
+    }
+
+    pub fn write(&self, batch: &mut Batch) {
+        batch.put(keyspace::of_log(keyspace::TIP, &self.log_id()), encoding::encode(self));
+    }
+}

@@ -1,0 +1,76 @@
+//! The rules for leases, and for clearing up after uploads that have ended.
+//!
+//! An upload is bound or aborted only in the era in which it began, which has one log. Otherwise one
+//! side of a partition could erase what the other has acknowledged.
+
+use datacube_overlay::Signed;
+
+use super::draft::Draft;
+use super::operation::Vote;
+use super::resolution::{Resolution, Resolved};
+use super::rules::{Effect, Verdict};
+use super::table::{self, Tables};
+use crate::error::{Refusal, require};
+use crate::records::{Fate, Grave, Lease, Upload};
+
+impl Draft<'_> {
+    pub(super) fn renew(&mut self, signed: &Signed<Lease>) -> Verdict {
+        let (lease, upload) = (signed.unverified(), Upload::of_lease(signed));
+        // Even in a bucket that has been deleted, for a merge may bring the segments.
+        self.claim_of(signed.signer(), &lease.bucket)?;
+        require(lease.era == self.view().era(), Refusal::NoLease)?;
+        let is_later = self
+            .lease(&upload)?
+            .is_none_or(|earlier| earlier.unverified().renewals < lease.renewals);
+        match self.fate(&upload)? {
+            Some(Fate::Aborted(_)) => return Err(Refusal::NoLease),
+            None if is_later => self.put(table::lease(&upload), signed),
+            _ => return Ok(Effect::Settled),
+        }
+        self.uploads.push(upload);
+        Ok(Effect::Applied)
+    }
+
+    pub(super) fn resolve(&mut self, resolved: &Resolved, votes: &[Vote]) -> Verdict {
+        // Keys outside the span read as absent, so nothing is done to them.
+        let (mut lapsed, mut graves, mut segments) = (None, Vec::new(), Vec::new());
+        match &resolved.resolution {
+            Resolution::Abort(upload, renewals) => {
+                lapsed = self
+                    .live_lease(upload)?
+                    .filter(|lease| lease.renewals == *renewals)
+                    .and(Some(upload));
+            }
+            Resolution::Forget(uploads) => {
+                for upload in uploads {
+                    graves.extend(self.grave(upload)?.and(Some(upload)));
+                }
+            }
+            Resolution::Drop(keys) => {
+                for key in keys {
+                    segments.extend(self.segment(key)?.and(Some(key)));
+                }
+            }
+        }
+        if lapsed.is_none() && graves.is_empty() && segments.is_empty() {
+            return Ok(Effect::Settled);
+        }
+        require(resolved.term == self.base.view().term(), Refusal::OutOfStep)?;
+        self.require_quorum(votes.iter().map(|(voter, _)| voter))?;
+        lapsed.inspect(|upload| {
+            self.close(upload, &Fate::Aborted(self.view().era()), Some(Grave::default()))
+        });
+        graves.iter().for_each(|upload| self.delete(table::grave(upload)));
+        self.uploads.extend(graves);
+        segments.into_iter().for_each(|key| self.delete(table::segment(key)));
+        Ok(Effect::Applied)
+    }
+
+    /// Ends the lease of `upload`, if it has one.
+    pub(super) fn close(&mut self, upload: &Upload, fate: &Fate, grave: Option<Grave>) {
+        self.delete(table::lease(upload));
+        self.put(table::fate(upload), fate);
+        grave.inspect(|grave| self.put(table::grave(upload), grave));
+        self.uploads.push(*upload);
+    }
+}

@@ -1,0 +1,11 @@
+//! Who should hold what in a network. Writing, upkeep and `stat` all go by this one account.
+
+mod assignments;
+mod guardians;
+pub mod roster;
+
+pub use self::assignments::{
+    Choice, Duties, of_body, of_copies, of_segment, of_shards, of_shards_up_to, places, share,
+};
+pub use self::guardians::{Witnesses, witnesses};
+pub use self::roster::Wishes;

@@ -1,0 +1,351 @@
+//! Whom to put on a segment's roster: any members, distinct while there are enough, and spread over
+//! clusters. A holder that is still a member is moved only to make that more true.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use datacube_overlay::{Exit, Id, Member, Span, View, placement};
+
+use crate::records::{Roster, SegmentRecord};
+use crate::views::Network;
+
+/// Holders are chosen from the clusters along a segment's hash chain: one for each place, a few
+/// more, and no more than this.
+const MAX_CLUSTERS: usize = 32;
+const SPARE_CLUSTERS: usize = 2;
+const MAX_LINKS: usize = 256;
+
+/// What a choice goes by, beside the views.
+pub struct Wishes<'a> {
+    /// Whether a member could be given something now.
+    pub is_open: &'a (dyn Fn(&Member) -> bool + Sync),
+    /// Holders to replace, if there is anyone to replace them with.
+    pub failed: &'a [Id],
+    /// The first choice among equals.
+    pub favourite: Option<Id>,
+    /// Former holders that are known to have room, and so may be given a place again.
+    pub returning: &'a [Id],
+}
+
+impl Default for Wishes<'_> {
+    fn default() -> Self {
+        Self { is_open: &|_| true, failed: &[], favourite: None, returning: &[] }
+    }
+}
+
+struct Board<'a> {
+    network: &'a Network,
+    record: &'a SegmentRecord,
+    /// Best first, other things being equal.
+    candidates: Vec<Id>,
+    holders: Vec<Option<Id>>,
+}
+
+/// The positions whose clusters have held part of `record`'s segment, or could be chosen to.
+pub(super) fn places(network: &Network, record: &SegmentRecord) -> Vec<Id> {
+    let wanted = MAX_CLUSTERS.min(record.roster.holders.len() + SPARE_CLUSTERS);
+    let mut places = BTreeMap::<Span, Id>::new();
+    if network.clusters().len() <= wanted {
+        return network.clusters().iter().map(|cluster| cluster.view().span().first()).collect();
+    }
+    for link in placement::hash_chain(&record.key).take(MAX_LINKS) {
+        places.insert(network.owner(&link).view().span(), link);
+        if places.len() == wanted {
+            break;
+        }
+    }
+    let listed = record.roster.holders.iter().flatten().chain(&record.roster.former);
+    places.extend(listed.map(|id| (network.owner(id).view().span(), *id)));
+    places.into_values().collect()
+}
+
+/// The roster that should follow that of `record`, if any should.
+pub fn next(network: &Network, record: &SegmentRecord, wishes: &Wishes<'_>) -> Option<Roster> {
+    if !record.kind.is_listed() {
+        return None;
+    }
+    let places = places(network, record).into_iter().chain(wishes.favourite);
+    let views = BTreeMap::<Span, &View>::from_iter(
+        places.map(|at| network.owner(&at).view()).map(|view| (view.span(), view)),
+    );
+    let is_candidate = |member: &&Member| {
+        member.is_staying() && !wishes.failed.contains(&member.id) && (wishes.is_open)(member)
+    };
+    let members = views.values().flat_map(|view| view.members()).filter(is_candidate);
+    let mut candidates =
+        Vec::from_iter(placement::ranked(members, &record.key).iter().map(|member| member.id));
+    candidates.sort_by_key(|id| (record.roster.former.contains(id), Some(*id) != wishes.favourite));
+
+    let mut board = Board { network, record, candidates, holders: record.roster.holders.clone() };
+    match record.kind.is_private() {
+        true => board.pass_shares_on(wishes.failed),
+        false => board.fill(wishes.failed),
+    }
+    // Apart from any filling, so that voters can judge the two separately.
+    if board.holders == record.roster.holders && !record.kind.is_private() {
+        board.even_out(wishes.returning);
+    }
+    (board.holders != record.roster.holders).then(|| record.roster.revised(board.holders))
+}
+
+/// Whether a home may go from the roster of `old` to `new`. `is_lacking` says whether the holder of a
+/// place is without it.
+pub fn is_fair(
+    network: &Network,
+    old: &SegmentRecord,
+    new: &Roster,
+    is_lacking: impl Fn(usize) -> bool,
+) -> bool {
+    let stays = |holder: &Option<Id>| holder.is_some_and(|id| is_staying(network, &id));
+    let (copies, mut before) = (old.kind.copies(), old.roster.holders.clone());
+    // A node that gets a copy gives up its shards, which is no move of those and no gain.
+    for (holder, next) in before.iter_mut().zip(&new.holders).skip(copies) {
+        if holder.is_some() && new.holders.iter().take(copies).any(|copy| copy == holder) {
+            *holder = next.filter(|id| is_staying(network, id));
+        }
+    }
+    let changes =
+        || before.iter().zip(&new.holders).enumerate().filter(|(_, (old, new))| old != new);
+    let gain = |group: &dyn Fn(&Id) -> Id| {
+        crowding(&before, group).saturating_sub(crowding(&new.holders, group)) / 2
+    };
+    let needless = || changes().filter(|(place, (old, _))| stays(old) && !is_lacking(*place));
+    let load =
+        |holders: &[Option<Id>], of: &Option<Id>| holders.iter().filter(|it| *it == of).count();
+    *new == old.roster.revised(new.holders.clone())
+        && changes().all(|(_, (old, new))| stays(new) || (new.is_none() && !stays(old)))
+        && needless().count()
+            <= gain(&|id| *id) + gain(&|id| network.owner(id).view().span().first())
+        // Or a gain among clusters would pay for heaping shards on one node.
+        && needless().all(|(_, (from, to))| load(&new.holders, to) <= load(&before, from))
+}
+
+/// Whether the roster of `record` has an empty place that could be filled.
+pub fn has_vacancy(network: &Network, record: &SegmentRecord, wishes: &Wishes<'_>) -> bool {
+    let filled = |roster: &Roster| roster.holders.iter().flatten().count();
+    next(network, record, wishes).is_some_and(|next| filled(&next) > filled(&record.roster))
+}
+
+/// Whether `holders` are in fewer clusters than the segment of `record` could be. The owner of a
+/// private one has chosen them on other grounds.
+pub fn is_gathered<'a>(
+    network: &Network,
+    record: &SegmentRecord,
+    holders: impl IntoIterator<Item = &'a Id>,
+) -> bool {
+    let used = BTreeSet::from_iter(holders.into_iter().map(|id| network.owner(id).view().span()));
+    let possible = network.clusters().len().min(record.roster.holders.len()).min(MAX_CLUSTERS);
+    !record.kind.is_private() && used.len() < possible
+}
+
+/// The former holders whose clusters have less than half of an even share of the roster, as one does
+/// that was down during the write.
+pub fn passed_over<'a>(network: &'a Network, record: &SegmentRecord) -> Vec<&'a Member> {
+    let Roster { holders, former, .. } = &record.roster;
+    let cluster = |id: &Id| network.owner(id).view().span().first();
+    let (loads, clusters) = (loads(holders, &cluster), network.clusters().len());
+    let is_uneven = loads.values().any(|load| *load > 1) && !record.kind.is_private();
+    let is_underused = |id: &&Id| {
+        is_uneven && 2 * loads.get(&cluster(id)).copied().unwrap_or(0) * clusters < holders.len()
+    };
+    let members = former.iter().filter(is_underused).filter_map(|id| network.member(id));
+    members.filter(|member| member.is_staying()).collect()
+}
+
+fn is_staying(network: &Network, id: &Id) -> bool {
+    network.member(id).is_some_and(|member| member.exit.is_none())
+}
+
+/// The sum of the squares of each group's load. Every move that evens them out takes two off it.
+fn crowding(holders: &[Option<Id>], group: &dyn Fn(&Id) -> Id) -> usize {
+    loads(holders, group).values().map(|load| load * load).sum()
+}
+
+fn loads(holders: &[Option<Id>], group: &dyn Fn(&Id) -> Id) -> BTreeMap<Id, usize> {
+    let mut loads = BTreeMap::new();
+    holders.iter().flatten().for_each(|id| *loads.entry(group(id)).or_default() += 1);
+    loads
+}
+
+impl Board<'_> {
+    fn fill(&mut self, failed: &[Id]) {
+        let network = self.network;
+        self.holders
+            .iter_mut()
+            .for_each(|holder| _ = holder.take_if(|id| !is_staying(network, id)));
+        for place in 0..self.holders.len() {
+            if self.holders[place].is_none_or(|id| failed.contains(&id))
+                && let Some((id, _)) = self.best(place, |_| true)
+            {
+                if place < self.record.kind.copies() {
+                    self.holders
+                        .iter_mut()
+                        .for_each(|holder| _ = holder.take_if(|other| *other == id));
+                }
+                self.holders[place] = Some(id);
+            }
+        }
+    }
+
+    /// A former holder may have been taken off for being full, so it gets nothing unless it is
+    /// `returning`.
+    fn even_out(&mut self, returning: &[Id]) {
+        let former = &self.record.roster.former;
+        for place in (0..self.holders.len()).rev() {
+            let Some(holder) = self.holders[place].take() else { continue };
+            let is_copy = place < self.record.kind.copies();
+            let better = self.best(place, |id| !former.contains(id) || returning.contains(id));
+            let better = better
+                .filter(|(_, load)| *load < self.loads()(&holder) && !(is_copy && load.0 > 0));
+            self.holders[place] = Some(better.map_or(holder, |(id, _)| id));
+            // It may undo what an earlier move gained, and then it waits for the next roster.
+            let next = || self.record.roster.revised(self.holders.clone());
+            if better.is_some() && !is_fair(self.network, self.record, &next(), |_| false) {
+                self.holders[place] = Some(holder);
+            }
+        }
+    }
+
+    /// Only the owner can make private shards again, so those of a holder that has vanished wait for
+    /// that. A share that does move stays in one piece, as the owner planned it.
+    fn pass_shares_on(&mut self, failed: &[Id]) {
+        let (first, limit) =
+            (self.record.kind.in_cloud() as usize, self.record.sufficient() as usize);
+        for holder in BTreeSet::from_iter(self.holders[first..].iter().copied()) {
+            let is_leaving = holder
+                .and_then(|id| self.network.member(&id))
+                .is_some_and(|it| it.exit == Some(Exit::Asked));
+            if is_leaving || holder.is_none_or(|id| failed.contains(&id)) {
+                let heir =
+                    self.best(first, |id| !self.holders.contains(&Some(*id))).map(|(id, _)| id);
+                let share =
+                    self.holders[first..].iter_mut().filter(|other| **other == holder).take(limit);
+                share.for_each(|place| *place = heir.or(holder.filter(|_| !is_leaving)));
+            }
+        }
+    }
+
+    /// Of the candidates that could take `place`, the one with least, and how much that is.
+    fn best(&self, place: usize, is_allowed: impl Fn(&Id) -> bool) -> Option<(Id, (usize, usize))> {
+        let (copies, load) = (self.record.kind.copies(), self.loads());
+        let limit = if place < copies { usize::MAX } else { self.record.sufficient() as usize };
+        let open = self
+            .candidates
+            .iter()
+            .filter(|id| is_allowed(id) && !self.holders[..copies].contains(&Some(**id)));
+        open.map(|id| (*id, load(id)))
+            .filter(|(_, load)| load.0 < limit)
+            .min_by_key(|(_, load)| *load)
+    }
+
+    /// For a node, how many places it has, and how many its cluster has.
+    fn loads(&self) -> impl Fn(&Id) -> (usize, usize) {
+        let cluster = |id: &Id| self.network.owner(id).view().span().first();
+        let (nodes, clusters) = (loads(&self.holders, &|id| *id), loads(&self.holders, &cluster));
+        move |id| {
+            (nodes.get(id).copied().unwrap_or(0), clusters.get(&cluster(id)).copied().unwrap_or(0))
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use datacube_overlay::{Change, Contact, Label, PublicKey, Settings};
+
+    use super::*;
+    use crate::fixtures::{identity, network};
+    use crate::records::{Kind, ObjectId, Recipe, Upload};
+
+    fn view_of(nodes: u8) -> View {
+        (1..nodes).fold(network().genesis().first_view(), |view, node| {
+            let (key, address) = (identity(node).public_key(), "a:1".parse().unwrap());
+            let view = view.admit(Id([node.reverse_bits(); 32]), Contact { key, address }, 0);
+            view.unwrap().ready(&key, &Settings::default()).unwrap()
+        })
+    }
+
+    fn listed(kind: Kind, shards: u32) -> (Network, SegmentRecord) {
+        let upload = Upload {
+            bucket: Id([0; 32]),
+            object: ObjectId([0; 16]),
+            owner: PublicKey([1; 32]),
+            part: 0,
+        };
+        let (network, (record, _)) = (
+            network().assuming(&[&view_of(8)]),
+            SegmentRecord::new(&[7; 10_000], Recipe { kind, shards }, upload),
+        );
+        assert!(has_vacancy(&network, &record, &Wishes::default()));
+        let first = next(&network, &record, &Wishes::default()).unwrap();
+        assert!(is_fair(&network, &record, &first, |_| false));
+        (network, record.with_roster(first))
+    }
+
+    fn split(whole: &View) -> Network {
+        let half = |byte| {
+            let span = Label::of(&Id([byte; 32]), 1).span();
+            let first = whole.members().iter().find(|member| span.contains(&member.id));
+            (span, vec![first.unwrap().contact.key])
+        };
+        let halves = whole.apply(&Change::Split([half(0), half(255)])).unwrap();
+        network().assuming(&[&halves[0], &halves[1]])
+    }
+
+    #[test]
+    fn evening_out_the_clusters_does_not_let_one_node_gather_shards() {
+        let network = split(&view_of(20));
+        let [left, right] = [0, 255].map(|byte| {
+            let members = network.owner(&Id([byte; 32])).view().members();
+            Vec::from_iter(members.iter().map(|member| Some(member.id)))
+        });
+        let mut record = listed(Kind::Archive { needed: 5 }, 12).1;
+        record.roster = Roster { holders: [&left[..9], &right[..3]].concat(), ..Roster::default() };
+        let is_taken = |right: &[Option<Id>]| {
+            let next = record.roster.revised([&left[..6], &right[3..6], &right[..3]].concat());
+            is_fair(&network, &record, &next, |_| false)
+        };
+        assert!(is_taken(&right));
+        assert!(!is_taken(&[&right[..3], &[right[0]; 3]].concat()));
+    }
+
+    #[test]
+    fn the_voters_take_every_roster_that_evens_out_another() {
+        let whole = view_of(13);
+        let network = split(&whole);
+        let (mut record, mut revisions) = (listed(Kind::Archive { needed: 5 }, 14).1, 0);
+        for seed in 0..=255 {
+            let holder = |roll: &u8| Some(whole.members()[usize::from(*roll) % 13].id);
+            let holders = Id::of(&[seed]).0[..14].iter().map(holder).collect();
+            record.roster = Roster { holders, ..Roster::default() };
+            while let Some(next) = next(&network, &record, &Wishes::default()) {
+                assert!(is_fair(&network, &record, &next, |_| false), "{seed}");
+                (record.roster, revisions) = (next, revisions + 1);
+            }
+        }
+        assert!(revisions > 256, "none took a second revision");
+    }
+
+    #[test]
+    fn no_holder_can_have_the_others_struck_off() {
+        for (kind, shards) in [(Kind::Replicated { copies: 3 }, 0), (Kind::Lean, 24)] {
+            let (network, record) = listed(kind, shards);
+            assert!(!has_vacancy(&network, &record, &Wishes::default()));
+            for holder in &record.roster.holders {
+                let mut alone = vec![None; record.roster.holders.len()];
+                alone[0] = *holder;
+                let alone = record.roster.revised(alone);
+                assert!(!is_fair(&network, &record, &alone, |_| true));
+                assert!(has_vacancy(&network, &record.with_roster(alone), &Wishes::default()));
+            }
+        }
+    }
+
+    #[test]
+    fn a_copy_moves_to_a_holder_of_shards_only_if_it_was_lost() {
+        let (network, record) = listed(Kind::Lean, 24);
+        let failed = [record.roster.holders[0].unwrap()];
+        let moved =
+            next(&network, &record, &Wishes { failed: &failed, ..Wishes::default() }).unwrap();
+        assert!(is_fair(&network, &record, &moved, |place| place == 0));
+        assert!(!is_fair(&network, &record, &moved, |_| false));
+    }
+}

@@ -1,0 +1,31 @@
+//! What owners sign and nodes keep. Each record proves itself, whoever hands it over.
+//!
+//! These types are the stored format: fields and variants are only ever added at the end, under a
+//! new format version.
+
+mod item;
+mod leaves;
+mod multipart;
+mod name;
+mod object;
+mod roster;
+mod segment;
+mod upload;
+
+pub use self::item::{Holding, Item, MAX_SHARDS, Rows};
+pub use self::leaves::Leaves;
+pub use self::multipart::{MAX_PARTS, Opening, PartRecord, Slot};
+pub(crate) use self::name::Variant;
+pub use self::name::{
+    BodyKey, BucketName, BucketRecord, Enrolment, MAX_KEY_BYTES, MAX_REGION_BYTES, NameRecord,
+    ObjectName, folder_of,
+};
+pub use self::object::{
+    Cipher, Class, Extent, INLINE_BYTES, Index, Layout, MAX_ATTRIBUTE_BYTES, MAX_DESCRIPTION_BYTES,
+    MAX_DIRECT_EXTENTS, MAX_INDEXES, Manifest, ObjectId, time_of,
+};
+pub use self::roster::{Kind, Recipe, Roster};
+pub use self::segment::{
+    CopyReceipt, MAX_SEALED_BYTES, SegmentRecord, ShareReceipt, verify_segment,
+};
+pub use self::upload::{Fate, Grave, Lease, Release, Upload};

@@ -1,0 +1,314 @@
+//! Buckets, keys, and the records that bind them to objects.
+
+use std::fmt;
+use std::str::FromStr;
+
+use datacube_overlay::{Era, Id, PublicKey, Signable, Signed, encoding};
+use serde::{Deserialize, Serialize};
+
+use super::object::{Class, INLINE_BYTES, Layout, Manifest, ObjectId};
+use crate::error::Error;
+
+/// The longest key, in bytes of UTF-8.
+pub const MAX_KEY_BYTES: usize = 1024;
+
+const MAX_BUCKET_BYTES: usize = 63;
+pub const MAX_REGION_BYTES: usize = 64;
+/// A record from before this many eras of writes to its name is taken to have been overwritten.
+const MAX_EARLIER_ERAS: usize = 16;
+
+/// A bucket's name: 1 to 63 ASCII letters, digits, `.`, `_` and `-`, starting with a letter or a
+/// digit. Names are shared by the whole network, and the first owner to use one keeps it.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(try_from = "String")]
+pub struct BucketName(String);
+
+impl BucketName {
+    /// The name.
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    /// The position whose cluster is the bucket's home.
+    pub fn position(&self) -> Id {
+        Id(encoding::digest("datacube bucket 1", self))
+    }
+}
+
+impl TryFrom<String> for BucketName {
+    type Error = Error;
+
+    fn try_from(name: String) -> Result<Self, Error> {
+        let is_valid = name.len() <= MAX_BUCKET_BYTES
+            && name.starts_with(|c: char| c.is_ascii_alphanumeric())
+            && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte));
+        is_valid.then_some(Self(name)).ok_or_else(|| {
+            Error::Invalid(format!(
+                "a bucket's name is 1 to {MAX_BUCKET_BYTES} ASCII letters, digits, '.', '_' and '-', \
+                 and starts with a letter or a digit, as in photos/2026/cat.jpg"
+            ))
+        })
+    }
+}
+
+impl FromStr for BucketName {
+    type Err = Error;
+
+    fn from_str(name: &str) -> Result<Self, Error> {
+        name.to_owned().try_into()
+    }
+}
+
+impl fmt::Display for BucketName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&self.0)
+    }
+}
+
+/// `bucket/key`. A key is any text of 1 to [`MAX_KEY_BYTES`] bytes, and never a path: `a//b` and
+/// `../c` are keys like any other.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(try_from = "(BucketName, String)")]
+pub struct ObjectName {
+    bucket: BucketName,
+    key: String,
+}
+
+impl ObjectName {
+    /// The name of `key` in `bucket`.
+    pub fn new(bucket: BucketName, key: impl Into<String>) -> Result<Self, Error> {
+        let key = key.into();
+        match key.len() {
+            1..=MAX_KEY_BYTES => Ok(Self { bucket, key }),
+            0 => {
+                Err(Error::Invalid("an object's name is BUCKET/KEY, and the key is missing".into()))
+            }
+            bytes => {
+                Err(Error::Invalid(format!("a key is at most {MAX_KEY_BYTES} bytes, not {bytes}")))
+            }
+        }
+    }
+
+    /// The bucket.
+    pub fn bucket(&self) -> &BucketName {
+        &self.bucket
+    }
+
+    /// The key within it.
+    pub fn key(&self) -> &str {
+        &self.key
+    }
+
+    /// The [folder](crate::Client::list_folded) that a listing would show in its place, if any.
+    pub fn folder(&self, prefix: &str, delimiter: &str) -> Option<&str> {
+        folder_of(&self.key, prefix, delimiter)
+    }
+}
+
+impl TryFrom<(BucketName, String)> for ObjectName {
+    type Error = Error;
+
+    fn try_from((bucket, key): (BucketName, String)) -> Result<Self, Error> {
+        Self::new(bucket, key)
+    }
+}
+
+impl FromStr for ObjectName {
+    type Err = Error;
+
+    fn from_str(name: &str) -> Result<Self, Error> {
+        let (bucket, key) = name.split_once('/').unwrap_or((name, ""));
+        Self::new(bucket.parse()?, key)
+    }
+}
+
+impl fmt::Display for ObjectName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}/{}", self.bucket, self.key)
+    }
+}
+
+/// What a listing of `prefix` shows in place of `key`: the key up to and including the first
+/// `delimiter` after that prefix, if there is one.
+pub fn folder_of<'a>(key: &'a str, prefix: &str, delimiter: &str) -> Option<&'a str> {
+    let at = key.strip_prefix(prefix)?.find(delimiter).filter(|_| !delimiter.is_empty())?;
+    key.get(..prefix.len() + at + delimiter.len())
+}
+
+/// Claims a bucket for its signer, and gives its settings.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct BucketRecord {
+    pub name: BucketName,
+    /// How many shards each segment gets at least, which is the bucket's stretch.
+    pub shards: u32,
+    /// What a write gets that does not say.
+    pub class: Class,
+    pub copies: u8,
+    pub nines: u8,
+    /// One more than that of the settings which these replace.
+    pub revision: u64,
+    pub created_millis: u64,
+    /// What S3 clients are told. It has no other effect.
+    pub region: String,
+    /// The name stays its owner's. A merge can bring objects back into it, and then it exists.
+    pub is_deleted: bool,
+}
+
+impl Signable for BucketRecord {
+    const PURPOSE: &'static str = "bucket";
+}
+
+/// Puts a bucket on its signer's list. It is written before a claim and struck off after a deletion,
+/// so the list never lacks a bucket, though it may have one that does not exist.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Enrolment {
+    pub name: BucketName,
+    /// That of the bucket's record.
+    pub revision: u64,
+    pub is_struck_off: bool,
+}
+
+impl Signable for Enrolment {
+    const PURPOSE: &'static str = "enrolment";
+}
+
+/// Binds a name to an object, or to none.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct NameRecord {
+    pub name: ObjectName,
+    /// One more than the record that it replaces. Order rests on this, never on a clock.
+    pub version: u64,
+    /// That of the bucket's home. Within an era a name has one history, and across eras it may fork.
+    pub era: Era,
+    /// For each other era, the last version of it that this record comes after.
+    pub earlier: Vec<(Era, u64)>,
+    /// `None` makes this a tombstone.
+    pub manifest: Option<Manifest>,
+    /// Set if the write rests on what it replaces. The home keeps this for good, as a fate, so that
+    /// its writer can learn whether it was bound even after it has been overwritten.
+    pub pledge: Option<ObjectId>,
+    /// The last version with no pledge, which took no notice of what it replaced.
+    pub last_blind: u64,
+}
+
+impl Signable for NameRecord {
+    const PURPOSE: &'static str = "name";
+}
+
+/// A write that was made beside the current one, on the other side of a succession.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Variant {
+    pub record: Signed<NameRecord>,
+    /// Its owner has no more use for it. It stays listed here, so that it is not merged in again.
+    pub is_discarded: bool,
+}
+
+impl NameRecord {
+    /// The record that comes next after `previous`, in `era`.
+    pub fn after(
+        previous: Option<&Self>,
+        name: ObjectName,
+        era: Era,
+        manifest: Option<Manifest>,
+    ) -> Self {
+        let history =
+            previous.iter().flat_map(|it| it.earlier.iter().copied().chain([(it.era, it.version)]));
+        let mut earlier = Vec::from_iter(history.filter(|(other, _)| *other != era));
+        earlier.sort_unstable();
+        earlier.drain(..earlier.len().saturating_sub(MAX_EARLIER_ERAS));
+        let version = previous.map_or(1, |previous| previous.version.saturating_add(1));
+        Self { name, version, era, earlier, manifest, pledge: None, last_blind: version }
+    }
+
+    /// This record, which comes after `previous`, with this `pledge`.
+    pub fn pledged(self, previous: Option<&Self>, pledge: Option<ObjectId>) -> Self {
+        let last_blind = pledge.map_or(self.version, |_| previous.map_or(0, |it| it.last_blind));
+        Self { pledge, last_blind, ..self }
+    }
+
+    /// Whether this is that version, or was written over it.
+    pub fn covers(&self, era: Era, version: u64) -> bool {
+        let mut history = self.earlier.iter().copied().chain([(self.era, self.version)]);
+        history.any(|(own, last)| own == era && version <= last)
+            || (self.earlier.len() == MAX_EARLIER_ERAS && era < self.earlier[0].0)
+    }
+
+    pub fn is_well_formed(&self) -> bool {
+        self.earlier.len() <= MAX_EARLIER_ERAS
+            && self.manifest.as_ref().is_none_or(Manifest::is_well_formed)
+    }
+
+    pub fn is_amended(&self) -> bool {
+        self.manifest.as_ref().is_some_and(|manifest| manifest.is_amended)
+    }
+
+    pub fn object(&self) -> Option<ObjectId> {
+        self.manifest.as_ref().map(|manifest| manifest.id)
+    }
+
+    /// Its object, if that is made of segments.
+    pub fn uploaded_object(&self) -> Option<ObjectId> {
+        self.object().filter(|_| self.body_hash().is_none())
+    }
+
+    /// About how long its body is, which is zero unless it is inline. `None` for a deletion.
+    pub fn body_bytes(&self) -> Option<usize> {
+        self.manifest.as_ref().map(|manifest| match manifest.layout {
+            Layout::Inline { .. } => manifest.size.min(INLINE_BYTES as u64) as usize,
+            _ => 0,
+        })
+    }
+
+    /// That of an inline object's body.
+    pub fn body_hash(&self) -> Option<Id> {
+        let Layout::Inline { hash } = self.manifest.as_ref()?.layout else { return None };
+        Some(hash)
+    }
+
+    /// For an inline object of `owner`'s, the key under which its body is held, and the body's hash.
+    pub fn body(&self, owner: &PublicKey) -> Option<(BodyKey, Id)> {
+        let Self { era, version, .. } = *self;
+        self.body_hash()
+            .map(|hash| (BodyKey { name: self.name.clone(), era, version, owner: *owner }, hash))
+    }
+}
+
+/// Names the body of an inline object. It is not the body's hash, so that no other record can ever
+/// share it, and so that a holder can tell whom to ask whether it is still wanted.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct BodyKey {
+    pub name: ObjectName,
+    pub era: Era,
+    pub version: u64,
+    /// Any owner can have a record of its own merged beside a name.
+    pub owner: PublicKey,
+}
+
+impl BodyKey {
+    pub fn position(&self) -> Id {
+        self.name.bucket().position()
+    }
+
+    /// Spreads the bodies of one bucket over the members.
+    pub fn seed(&self) -> Id {
+        Id(datacube_overlay::encoding::digest("datacube body 1", self))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn names_are_checked_when_typed_and_when_decoded() {
+        let long = format!("b/{}", "é".repeat(512));
+        for good in ["b/k", "B.1_-/a//b", "b/../x", "b//", "b/\n", &long] {
+            assert_eq!(good.parse::<ObjectName>().unwrap().to_string(), good);
+        }
+        for bad in ["", "b", "b/", "/k", "../k", "-b/k", "a b/k", "é/k", &format!("{long}x")] {
+            assert!(bad.parse::<ObjectName>().is_err(), "{bad:?}");
+            let parts = encoding::encode(&bad.split_once('/').unwrap_or((bad, "")));
+            assert!(encoding::decode::<ObjectName>(&parts).is_err());
+        }
+    }
+}

@@ -1,0 +1,477 @@
+//! What a segment is, how it is coded, and who has said that they hold it.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use bytes::Bytes;
+use datacube_codec::online::{Code, Encoder, Graph};
+use datacube_codec::{Hash, Scheme, merkle};
+use datacube_overlay::{Id, NetworkId, PublicKey, Signable, Signed, encoding};
+use datacube_planner::classes;
+use serde::{Deserialize, Serialize};
+
+use super::item::{Holding, MAX_SHARDS};
+use super::leaves::Leaves;
+use super::object::ObjectId;
+use super::roster::{Kind, MAX_FORMER, Recipe, Roster};
+use super::upload::Upload;
+use crate::error::{Refusal, require};
+
+/// The longest segment: 4 MiB, and room for the cipher's tags.
+pub const MAX_SEALED_BYTES: usize = (4 << 20) + 4096;
+
+/// Made in groups this size, so that fingerprinting never holds a whole stretch of shards.
+const SHARDS_PER_PASS: usize = 12;
+
+/// Everything that follows from a segment's bytes, and the upload that it is part of.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SegmentRecord {
+    /// See [`Self::key_for`].
+    pub key: Id,
+    pub bytes: u32,
+    pub kind: Kind,
+    /// The Merkle root of its [`Leaves`].
+    pub root: Hash,
+    /// One for each shard.
+    fingerprints: Vec<Hash>,
+    /// The most shards that one node holds. So many, from the first, decode, unless it is private.
+    sufficient: u32,
+    /// The hash of the segment, or for a direct kind its root. It seeds the code.
+    pub content: Id,
+    /// The position of the bucket whose home has the upload's lease.
+    bucket: Id,
+    object: ObjectId,
+    part: u64,
+    /// The fingerprints of shards that its home has added since. The owner has not signed these.
+    added: Vec<Hash>,
+    /// Nor this.
+    pub roster: Roster,
+}
+
+impl Signable for SegmentRecord {
+    const PURPOSE: &'static str = "segment";
+
+    fn covered(&self) -> impl Serialize {
+        self.as_signed()
+    }
+}
+
+impl Upload {
+    pub fn of_segment(signed: &Signed<SegmentRecord>) -> Self {
+        let SegmentRecord { bucket, object, part, .. } = *signed.unverified();
+        Self { bucket, object, owner: *signed.signer(), part }
+    }
+}
+
+/// The record in `signed`, if it is well formed, and it and its key are its signer's.
+pub fn verify_segment<'a>(
+    signed: &'a Signed<SegmentRecord>,
+    network: &NetworkId,
+) -> Result<&'a SegmentRecord, Refusal> {
+    let record = signed.verify(network)?;
+    require(
+        record.is_well_formed() && record.key == record.key_for(signed.signer()),
+        Refusal::MALFORMED,
+    )
+    .map(|()| record)
+}
+
+impl SegmentRecord {
+    /// Encodes `segment`, with no one yet on its roster. If it is private, this also returns its
+    /// shards, which no node can make.
+    pub fn new(segment: &[u8], recipe: Recipe, upload: Upload) -> (Self, Vec<Bytes>) {
+        let (Recipe { kind, mut shards }, Upload { bucket, object, owner, part }) =
+            (recipe, upload);
+        let content = if kind.is_direct() { Id([0; 32]) } else { Id::of(segment) };
+        if kind.is_online() {
+            shards = kind.scheme().shards_with_margin(&content.0, shards).min(MAX_SHARDS);
+        }
+        let (root, fingerprints, sufficient, added, roster) = Default::default();
+        let mut record = Self {
+            key: Id([0; 32]),
+            bytes: segment.len() as u32,
+            kind,
+            root,
+            fingerprints,
+            sufficient,
+            content,
+            bucket,
+            object,
+            part,
+            added,
+            roster,
+        };
+        let shards = record.encode(segment, shards);
+        record.key = record.key_for(&owner);
+        record.roster.holders = vec![None; record.places()];
+        (record, shards)
+    }
+
+    /// Whether encoding `segment` gives exactly this record. That is not asked of a direct one.
+    pub fn describes(&self, segment: &[u8]) -> bool {
+        let is_same = || {
+            let mut made = self.clone();
+            made.encode(segment, self.shards());
+            made.added = made.fingerprints.split_off(self.fingerprints.len());
+            made == *self
+        };
+        self.is_well_formed() && !self.kind.is_direct() && self.is_segment(segment) && is_same()
+    }
+
+    pub fn is_segment(&self, segment: &[u8]) -> bool {
+        segment.len() == self.bytes as usize
+            && match self.kind.is_direct() {
+                true => self.leaves().plain_tree(segment).root() == self.root,
+                false => Id::of(segment) == self.content,
+            }
+    }
+
+    /// Whether a holder could meet a challenge with `segment`. A `lean` copy is kept outside the home,
+    /// which may have lied about its root.
+    pub fn can_prove(&self, segment: &[u8]) -> bool {
+        self.kind != Kind::Lean
+            || Encoder::new(&self.graph(), segment).merkle_tree().root() == self.root
+    }
+
+    /// This record with `more` shards, given its `segment`.
+    pub fn extended(&self, segment: &[u8], more: u32) -> Self {
+        let mut whole = self.clone();
+        whole.encode(segment, self.shards() + more);
+        Self { added: whole.fingerprints.split_off(self.fingerprints.len()), ..self.clone() }
+    }
+
+    /// This record as it was when it had no more than `shards`.
+    pub fn cut_to(&self, shards: u32) -> Self {
+        let mut cut = self.clone();
+        cut.added.truncate(shards.saturating_sub(self.first_shards()) as usize);
+        cut
+    }
+
+    /// This record as a home takes it that does not have it yet.
+    pub fn afresh(&self) -> Self {
+        self.cut_to(0).with_roster(Roster { revision: 0, ..self.roster.clone() })
+    }
+
+    /// What its owner's signature covers.
+    fn as_signed(&self) -> Self {
+        self.cut_to(0).with_roster(Roster::default())
+    }
+
+    pub fn with_roster(&self, roster: Roster) -> Self {
+        Self { roster, ..self.clone() }
+    }
+
+    /// The hash of `owner` and of all else that it signs. Nodes store, challenge and erase by key, and
+    /// most never see the whole segment. So no one can pass another's segment off as its own and
+    /// release it, and no owner can give a holder one thing and have it challenged on another.
+    fn key_for(&self, owner: &PublicKey) -> Id {
+        let keyless = Self { key: Id([0; 32]), ..self.as_signed() };
+        Id(encoding::digest("datacube segment key 1", &(owner, keyless)))
+    }
+
+    /// That of its code, if that is the online one.
+    pub fn graph(&self) -> Graph {
+        Graph::new(&Code::standard(), self.content.0)
+    }
+
+    /// Sets all that follows from `segment`, with so many `shards`. Returns those, if it is private.
+    fn encode(&mut self, segment: &[u8], shards: u32) -> Vec<Bytes> {
+        let (scheme, indices, shard_bytes) =
+            (self.kind.scheme(), Vec::from_iter(0..shards), self.shard_bytes());
+        let fingerprints = |made: &[u8]| {
+            Vec::from_iter(made.chunks(shard_bytes).map(|shard| scheme.fingerprint(shard)))
+        };
+        if self.kind.is_online() {
+            let graph = self.graph();
+            let encoder = Encoder::new(&graph, segment);
+            // First, since it leaves the encoder with the auxiliary blocks for every pass.
+            (self.root, self.sufficient) =
+                (encoder.merkle_tree().root(), graph.sufficient_shards());
+            self.fingerprints = indices
+                .chunks(SHARDS_PER_PASS)
+                .flat_map(|group| fingerprints(&encoder.shards(group)))
+                .collect();
+            return Vec::new();
+        }
+        (self.root, self.sufficient) =
+            (self.leaves().plain_tree(segment).root(), self.fixed_limit());
+        if self.kind.is_direct() {
+            self.content = Id(self.root);
+        }
+        if self.kind.is_private() {
+            let made = self.make_shards(segment, &indices);
+            self.fingerprints = fingerprints(&made);
+            return made.chunks(shard_bytes).map(|shard| made.slice_ref(shard)).collect();
+        }
+        self.fingerprints = indices
+            .chunks(SHARDS_PER_PASS)
+            .flat_map(|group| fingerprints(&self.make_shards(segment, group)))
+            .collect();
+        Vec::new()
+    }
+
+    /// [`sufficient`](Self::sufficient), where it does not depend on a graph.
+    fn fixed_limit(&self) -> u32 {
+        match self.kind {
+            Kind::Archive { needed } => needed.into(),
+            Kind::Private { .. } => Scheme::lt().least_shards() - 1,
+            _ => 0,
+        }
+    }
+
+    pub fn is_well_formed(&self) -> bool {
+        let (shards, limit) =
+            (self.fingerprints.len() + self.added.len(), self.sufficient as usize);
+        let has_shape = match self.kind {
+            Kind::Hybrid | Kind::Lean => (1..=self.fingerprints.len()).contains(&limit),
+            Kind::Replicated { copies } => {
+                (1..=classes::MAX_COPIES).contains(&copies.into()) && shards == 0
+            }
+            Kind::Archive { .. } => {
+                self.kind.regenerating().is_some()
+                    && (limit..=classes::MAX_ARCHIVE_SHARDS as usize).contains(&shards)
+            }
+            Kind::Private { in_cloud } => usize::from(in_cloud) <= limit && limit < shards,
+        };
+        (1..=MAX_SEALED_BYTES).contains(&(self.bytes as usize))
+            && shards <= MAX_SHARDS as usize
+            && has_shape
+            && (self.kind.is_online() || self.sufficient == self.fixed_limit())
+            && if self.kind.is_listed() {
+                self.added.is_empty() && self.has_sound_roster()
+            } else {
+                self.roster == Roster::default()
+            }
+    }
+
+    /// No node has two copies, a copy and shards, or more shards than it may.
+    fn has_sound_roster(&self) -> bool {
+        let Roster { holders, former, .. } = &self.roster;
+        let listed = |places: usize| holders.iter().take(places).flatten().count();
+        let is_fair = |share: &Holding| {
+            share.shards.len() <= if share.is_whole { 0 } else { self.sufficient as usize }
+        };
+        holders.len() == self.places()
+            && former.len() <= MAX_FORMER
+            && listed(self.kind.in_cloud() as usize) == 0
+            && self.shares().values().all(is_fair)
+            && self.shares().values().filter(|share| share.is_whole).count()
+                == listed(self.kind.copies())
+    }
+
+    /// How many its roster has.
+    fn places(&self) -> usize {
+        if self.kind.is_listed() { self.kind.copies() + self.shards() as usize } else { 0 }
+    }
+
+    /// What falls to each node on its roster.
+    pub fn shares(&self) -> BTreeMap<Id, Holding> {
+        self.roster.shares(self.kind.copies())
+    }
+
+    pub fn shards(&self) -> u32 {
+        self.first_shards() + self.added.len() as u32
+    }
+
+    /// How many shards it was written with.
+    pub fn first_shards(&self) -> u32 {
+        self.fingerprints.len() as u32
+    }
+
+    pub fn fingerprint(&self, index: u32) -> Option<&Hash> {
+        self.fingerprints.iter().chain(&self.added).nth(index as usize)
+    }
+
+    pub fn shard_bytes(&self) -> usize {
+        self.kind.scheme().shard_bytes(self.bytes as usize)
+    }
+
+    /// The length of `holding`.
+    pub fn bytes_of(&self, holding: &Holding) -> usize {
+        if holding.is_whole {
+            self.bytes as usize
+        } else {
+            holding.shards.len() * self.shard_bytes()
+        }
+    }
+
+    pub fn is_shard(&self, index: u32, shard: &[u8]) -> bool {
+        // An owner could sign for one of another length, which no holder could prove.
+        shard.len() == self.shard_bytes()
+            && self.fingerprint(index) == Some(&self.kind.scheme().fingerprint(shard))
+    }
+
+    pub fn sufficient(&self) -> u32 {
+        self.sufficient
+    }
+
+    pub fn leaves(&self) -> Leaves {
+        Leaves::new(self.kind.is_online(), self.bytes as usize)
+    }
+
+    /// These shards of `segment`, end to end. There are none if one is beyond its code.
+    pub fn make_shards(&self, segment: &[u8], indices: &[u32]) -> Bytes {
+        self.kind.scheme().shards(&self.content.0, segment, indices).unwrap_or_default().into()
+    }
+
+    pub fn decodes(&self, shards: impl IntoIterator<Item = u32>) -> bool {
+        self.kind.scheme().decodes(&self.content.0, shards)
+    }
+
+    /// Whether the segment can be had from `holdings` together.
+    pub fn is_within<'a>(&self, holdings: impl Iterator<Item = &'a Holding> + Clone) -> bool {
+        let shards =
+            BTreeSet::from_iter(holdings.clone().flat_map(|holding| &holding.shards).copied());
+        holdings.into_iter().any(|holding| holding.is_whole) || self.decodes(shards)
+    }
+
+    /// Few of the shards that are `available`, which decode. It favours the early ones.
+    pub fn choose(&self, available: &[u32]) -> Option<Vec<u32>> {
+        self.kind.scheme().choose(&self.content.0, available)
+    }
+
+    /// The segment, if `shards` decode to it.
+    pub fn decode(&self, shards: &BTreeMap<u32, Bytes>) -> Option<Bytes> {
+        let shards = shards.iter().map(|(index, shard)| (*index, &shard[..]));
+        let segment = self.kind.scheme().decode(&self.content.0, self.bytes as usize, shards).ok();
+        segment.filter(|segment| self.is_segment(segment)).map(Bytes::from)
+    }
+
+    /// A run of its [`Leaves`], with their proof.
+    pub fn prove(&self, segment: &[u8], first: u32, count: u32) -> Option<(Vec<Hash>, Bytes)> {
+        let run = first as usize..first as usize + count as usize;
+        let prove = |blocks: Vec<&[u8]>| {
+            let proof = merkle::Tree::new(blocks.iter().copied()).prove(run.clone())?;
+            Some((proof, blocks[run].concat().into()))
+        };
+        match self.kind.is_online() {
+            true => prove(Encoder::new(&self.graph(), segment).composite_blocks().collect()),
+            false => prove(segment.chunks(self.leaves().block_bytes).collect()),
+        }
+    }
+}
+
+/// "I have this segment on disk, and encoding it gave me this record." It covers the owner's
+/// signature too, so that no one else can use it. For a direct record, or a later roster, it says
+/// only that the record is in order.
+#[derive(Serialize)]
+pub struct CopyReceipt<'a>(pub &'a Signed<SegmentRecord>);
+
+impl Signable for CopyReceipt<'_> {
+    const PURPOSE: &'static str = "copy receipt";
+}
+
+/// "I have this much of the segment on disk, and its record."
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ShareReceipt {
+    pub segment: Id,
+    pub holding: Holding,
+    /// The signer's id, and the epoch of its view.
+    pub holder: (Id, u64),
+}
+
+impl Signable for ShareReceipt {
+    const PURPOSE: &'static str = "share receipt";
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fixtures::{identity, network};
+
+    const OWNER: PublicKey = PublicKey([1; 32]);
+    const SEGMENT: [u8; 10_000] = [7; 10_000];
+
+    fn record(kind: Kind, shards: u32) -> SegmentRecord {
+        let upload =
+            Upload { bucket: Id([0; 32]), object: ObjectId([0; 16]), owner: OWNER, part: 0 };
+        SegmentRecord::new(&SEGMENT, Recipe { kind, shards }, upload).0
+    }
+
+    #[test]
+    fn a_writer_cannot_plant_a_bad_encoding() {
+        for honest in [
+            record(Kind::Hybrid, 24),
+            record(Kind::Lean, 24),
+            record(Kind::Archive { needed: 7 }, 14),
+        ] {
+            assert!(honest.describes(&SEGMENT) && !honest.describes(&SEGMENT[1..]));
+            let edits: [fn(&mut SegmentRecord); 5] = [
+                |record| record.fingerprints[13][0] ^= 1,
+                |record| record.root[0] ^= 1,
+                |record| record.bytes += 1,
+                |record| record.sufficient -= 1,
+                |record| record.fingerprints.truncate(record.sufficient as usize - 1),
+            ];
+            for edit in edits {
+                let mut planted = honest.clone();
+                edit(&mut planted);
+                assert!(!planted.describes(&SEGMENT));
+            }
+        }
+    }
+
+    #[test]
+    fn one_key_has_one_record_and_one_owner() {
+        let (network, owner, thief) = (*network().id(), identity(1), identity(2));
+        let passes = |who, record: SegmentRecord| {
+            verify_segment(&Signed::new(record, who, &network), &network).is_ok()
+        };
+        for (kind, shards) in [
+            (Kind::Hybrid, 24),
+            (Kind::Lean, 24),
+            (Kind::Archive { needed: 7 }, 14),
+            (Kind::Replicated { copies: 3 }, 0),
+            (Kind::Private { in_cloud: 20 }, 60),
+        ] {
+            let mut honest = record(kind, shards);
+            honest.key = honest.key_for(&owner.public_key());
+            assert!(passes(&owner, honest.clone()) && !passes(&thief, honest.clone()));
+            let edits: [fn(&mut SegmentRecord); 6] = [
+                |it| it.bytes += 1,
+                |it| it.root[0] ^= 1,
+                |it| it.content.0[0] ^= 1,
+                |it| it.object.0[0] ^= 1,
+                |it| it.part += 1,
+                |it| match it.fingerprints.last_mut() {
+                    Some(last) => last[0] ^= 1,
+                    None => it.bucket.0[0] ^= 1,
+                },
+            ];
+            for edit in edits {
+                let mut second = honest.clone();
+                edit(&mut second);
+                assert!(second.is_well_formed() && !passes(&owner, second));
+            }
+        }
+    }
+
+    #[test]
+    fn no_holder_takes_what_it_could_not_prove_whatever_the_record_says() {
+        let mut private = record(Kind::Private { in_cloud: 20 }, 60);
+        private.fingerprints[30] = private.kind.scheme().fingerprint(&[1]);
+        assert!(!private.is_shard(30, &[1]));
+
+        let mut lean = record(Kind::Lean, 24);
+        assert!(lean.can_prove(&SEGMENT));
+        lean.root[0] ^= 1;
+        assert!(lean.is_segment(&SEGMENT) && !lean.can_prove(&SEGMENT));
+    }
+
+    #[test]
+    fn no_roster_gives_one_node_more_than_it_may_have() {
+        let is_sound = |mut record: SegmentRecord, places: std::ops::Range<usize>| {
+            record.roster.holders[places].fill(Some(Id([1; 32])));
+            record.is_well_formed()
+        };
+        let private = || record(Kind::Private { in_cloud: 20 }, 60);
+        assert!(
+            is_sound(private(), 20..52)
+                && !is_sound(private(), 20..53)
+                && !is_sound(private(), 19..21)
+        );
+        assert!(
+            !is_sound(record(Kind::Replicated { copies: 3 }, 0), 0..2)
+                && !is_sound(record(Kind::Lean, 24), 0..2)
+        );
+    }
+}

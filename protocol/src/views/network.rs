@@ -1,0 +1,150 @@
+//! The latest verified view of every cluster.
+
+use std::sync::Arc;
+
+use datacube_overlay::{Genesis, Id, Member, NetworkId, Settings, Span, Term};
+use serde::{Deserialize, Serialize};
+
+use super::cluster::Cluster;
+use super::link::Link;
+
+/// A network's genesis, and for every id the latest verified view that covers it.
+///
+/// It need not be current. For a part of the network that has never mattered, the view is the one
+/// that the part had when it split off. Whoever holds one trusts it, so keep it with your keys.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "(Arc<Genesis>, Arc<Vec<Cluster>>)")]
+pub struct Network {
+    genesis: Arc<Genesis>,
+    /// In order, with no gap and no overlap.
+    clusters: Arc<Vec<Cluster>>,
+}
+
+impl Network {
+    /// The network as it was founded.
+    pub fn new(genesis: Genesis) -> Self {
+        Self { clusters: Arc::new(vec![Cluster::founded(&genesis)]), genesis: Arc::new(genesis) }
+    }
+
+    /// Its id.
+    pub fn id(&self) -> &NetworkId {
+        self.clusters[0].view().network()
+    }
+
+    /// What it started from.
+    pub fn genesis(&self) -> &Arc<Genesis> {
+        &self.genesis
+    }
+
+    /// Its clusters, in order of their spans.
+    pub fn clusters(&self) -> &[Cluster] {
+        &self.clusters
+    }
+
+    /// The cluster that owns `position`.
+    pub fn owner(&self, position: &Id) -> &Cluster {
+        &self.clusters[self.clusters.partition_point(|c| c.view().span().last() < *position)]
+    }
+
+    /// What this and `other` know together. Where their histories conflict, the later era counts.
+    #[doc(hidden)]
+    pub fn union(&self, other: &Self) -> Self {
+        if self.id() == other.id() { self.with(other.clusters()) } else { self.clone() }
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.genesis.settings
+    }
+
+    pub fn member(&self, id: &Id) -> Option<&Member> {
+        self.owner(id).view().members().iter().find(|member| member.id == *id)
+    }
+
+    pub fn has_one_node(&self) -> bool {
+        matches!(self.clusters(), [only] if only.view().members().len() == 1)
+    }
+
+    pub fn overlapping(&self, span: Span) -> impl Iterator<Item = &Cluster> {
+        self.clusters.iter().filter(move |cluster| cluster.view().span().overlaps(&span))
+    }
+
+    /// The neighbours of `span`: two, or fewer in a network of fewer than three clusters.
+    pub fn guardians(&self, span: Span) -> Vec<&Cluster> {
+        let outside = span.borders().into_iter().filter(|border| !span.contains(border));
+        let mut guardians = Vec::from_iter(outside.map(|border| self.owner(&border)));
+        guardians.dedup_by_key(|cluster| cluster.view().span());
+        guardians
+    }
+
+    /// The network after `link` and the terms that it ends, if it is genuine and comes next.
+    pub fn follow(&self, link: &Link) -> Option<(Self, Vec<Term>)> {
+        let (parent, other) = self.parents(link)?;
+        let next = self.trusting(link).filter(|_| link.is_sealed_by(parent, &self.genesis))?;
+        let terms = [parent].into_iter().chain(other).map(|cluster| cluster.view().term());
+        Some((next, terms.filter(|term| *term != link.views[0].term()).collect()))
+    }
+
+    /// The network after a link whose signatures were verified earlier, if it comes next.
+    pub fn trusting(&self, link: &Link) -> Option<Self> {
+        let (parent, other) = self.parents(link)?;
+        Some(self.with(&link.after(parent, other)?))
+    }
+
+    /// The cluster that `link` puts out, if it is a succession.
+    pub fn fallen(&self, link: &Link) -> Option<&Cluster> {
+        let (parent, other) = self.parents(link)?;
+        link.fallen().map(|_| other.unwrap_or(parent))
+    }
+
+    /// The clusters in `span` and beside it. One may come twice.
+    pub fn near(&self, span: Span) -> impl Iterator<Item = &Cluster> {
+        self.overlapping(span).chain(self.guardians(span))
+    }
+
+    /// Takes up `cluster` if it is a later view of a term that this knows.
+    pub fn within_term(&self, cluster: &Cluster) -> Self {
+        match self.owner(&cluster.view().span().first()).view().term() == cluster.view().term() {
+            true => self.with(std::slice::from_ref(cluster)),
+            false => self.clone(),
+        }
+    }
+
+    /// The cluster that made `link`, and the neighbour that it takes in.
+    fn parents(&self, link: &Link) -> Option<(&Cluster, Option<&Cluster>)> {
+        let first = self.owner(&link.views.first()?.span().first());
+        let last = self.owner(&link.views.last()?.span().last());
+        Some(match first.view().span() == last.view().span() {
+            true => (first, None),
+            false if link.fallen() == Some(first.view().term()) => (last, Some(first)),
+            false => (first, Some(last)),
+        })
+    }
+
+    fn with(&self, others: &[Cluster]) -> Self {
+        let is_later = |other: &&Cluster| {
+            let (span, epoch) = (other.view().span(), other.view().epoch());
+            [span.first(), span.last()].iter().all(|end| self.owner(end).view().epoch() < epoch)
+        };
+        let mut clusters = Vec::from_iter(others.iter().filter(is_later).cloned());
+        if clusters.is_empty() {
+            return self.clone();
+        }
+        let spans = Vec::from_iter(clusters.iter().map(|cluster| cluster.view().span()));
+        let is_kept = |own: &&Cluster| !spans.iter().any(|span| span.overlaps(&own.view().span()));
+        clusters.extend(self.clusters.iter().filter(is_kept).cloned());
+        clusters.sort_by_key(|cluster| cluster.view().span());
+        Self::try_from((self.genesis.clone(), Arc::new(clusters))).unwrap_or_else(|_| self.clone())
+    }
+}
+
+impl TryFrom<(Arc<Genesis>, Arc<Vec<Cluster>>)> for Network {
+    type Error = datacube_overlay::Error;
+
+    fn try_from(
+        (genesis, clusters): (Arc<Genesis>, Arc<Vec<Cluster>>),
+    ) -> Result<Self, Self::Error> {
+        let spans = clusters.iter().map(|cluster| Some(cluster.view().span()));
+        let is_whole = spans.reduce(|a, b| a?.join(&b?)) == Some(Some(Span::WHOLE));
+        is_whole.then_some(Self { genesis, clusters }).ok_or(datacube_overlay::Error::Malformed)
+    }
+}
