@@ -5,6 +5,8 @@ pub mod admin;
 mod buckets;
 mod client;
 mod encryption;
+#[doc(hidden)]
+pub mod home_dir;
 mod measurement;
 mod objects;
 mod options;
@@ -34,6 +36,7 @@ pub use datacube_storage::cloud;
 pub use self::buckets::Bucket;
 pub use self::client::Client;
 pub use self::encryption::Attributes;
+pub use self::home_dir::{ClientHome, CloudConfig};
 pub use self::measurement::Measurement;
 pub use self::objects::{
     Entry, Multipart, Object, Page, Part, Reader, SegmentStat, ShareToken, Shortfall, Staged, Stat,

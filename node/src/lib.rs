@@ -27,16 +27,13 @@ mod agreement;
 mod audit;
 mod callers;
 mod collect;
-mod directory;
 mod guardian;
 mod home;
+mod home_dir;
 mod inquiry;
 mod keeper;
 mod membership;
 mod node;
-#[cfg(feature = "binary")]
-#[doc(hidden)]
-pub mod program;
 mod relay;
 mod serve;
 mod server;
@@ -48,9 +45,9 @@ mod upkeep;
 
 pub use bytes::Bytes;
 pub use datacube_client::{
-    Attributes, Bucket, BucketSettings, Client, Entry, Environment, Measurement, Multipart, Object,
-    Page, Part, PutOptions, Reader, Relic, Route, SEGMENT_BYTES, Salvage, SegmentStat, ShareToken,
-    Shortfall, Staged, Stat, Stored, Survival,
+    Attributes, Bucket, BucketSettings, Client, ClientHome, CloudConfig, Entry, Environment,
+    Measurement, Multipart, Object, Page, Part, PutOptions, Reader, Relic, Route, SEGMENT_BYTES,
+    Salvage, SegmentStat, ShareToken, Shortfall, Staged, Stat, Stored, Survival,
 };
 pub use datacube_overlay as overlay;
 pub use datacube_protocol::catalog::Eviction;
@@ -62,8 +59,12 @@ pub use datacube_protocol::views::{Cluster, Network};
 pub use datacube_protocol::{Error, Refusal};
 pub use datacube_storage::cloud;
 
-pub use self::directory::{AdminPort, CloudConfig, Config, Connection, HomeDir};
+pub use self::home_dir::{AdminPort, Config, Connection, HomeDir};
 pub use self::node::{Node, NodeOptions};
+
+#[cfg(feature = "binary")]
+#[doc(hidden)]
+pub use self::home_dir::program;
 
 /// The runtime that all of this runs on, so that a program needs no other dependency.
 pub use tokio;

@@ -4,6 +4,7 @@ use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs, UdpSocket};
 
 use datacube_client::Environment;
+use datacube_client::home_dir::for_client;
 use datacube_overlay::{Address, Contact};
 use datacube_protocol::Error;
 
@@ -68,23 +69,6 @@ pub(super) fn advertised(config: &Config, listen: SocketAddr) -> Result<Address,
         )));
     }
     Ok(address)
-}
-
-/// An address for a client's socket, from which it can reach `nodes`.
-pub(super) fn for_client<'a>(nodes: impl IntoIterator<Item = &'a Address>) -> SocketAddr {
-    // A name may have addresses of both families, and the node may listen on either.
-    let found = nodes.into_iter().filter_map(|node| node.as_str().to_socket_addrs().ok());
-    let found = Vec::from_iter(found.flatten().map(|address| address.ip()));
-    let has_ipv6 = || UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 0)).is_ok();
-    let ip: IpAddr = match (
-        found.iter().any(IpAddr::is_ipv6) && has_ipv6(),
-        found.iter().all(|ip| *ip == Ipv4Addr::LOCALHOST),
-    ) {
-        (true, _) => Ipv6Addr::UNSPECIFIED.into(),
-        (false, true) if !found.is_empty() => Ipv4Addr::LOCALHOST.into(),
-        (false, _) => Ipv4Addr::UNSPECIFIED.into(),
-    };
-    SocketAddr::new(ip, 0)
 }
 
 /// Where this machine reaches a socket that is bound at `bound`.

@@ -4,6 +4,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::ops::Deref;
 use std::sync::Arc;
 
+use datacube_client::home_dir::{client_transport, keys};
 use datacube_client::{Client, Environment};
 use datacube_overlay::{Address, Id, Identity};
 use datacube_protocol::Error;
@@ -13,9 +14,9 @@ use datacube_storage::Store;
 use tokio::time::sleep;
 
 use super::config::Config;
+use super::home::HomeDir;
 use super::lock::{GuestLock, NodeLock};
 use super::running::{self, LOCK_POLL, Running};
-use super::{HomeDir, keys};
 
 /// A [`Client`] that belongs to a [`HomeDir`].
 pub struct Connection {
@@ -48,7 +49,7 @@ impl HomeDir {
     /// Like [`connect`](Self::connect). An embedded node takes its capacity and quota from `overrides`.
     pub async fn connect_with(&self, overrides: &Config) -> Result<Connection, Error> {
         let network = self.network_or_init()?;
-        self.guard_secrets();
+        self.owner_home.guard_secrets();
         let local = match &self.node()? {
             Some(node) => self.find_node(node, &network, overrides).await?,
             None => Local::Absent,
@@ -68,33 +69,23 @@ impl HomeDir {
         network: Network,
         nearby: Option<SocketAddr>,
     ) -> Result<Client, Error> {
-        let (owner, own_key) =
-            (self.require_key(keys::OWNER)?, self.node()?.map(|it| it.1.public_key()));
-        let own = own_key.zip(nearby.map(Address::from));
-        let members = network.clusters().iter().flat_map(|cluster| cluster.view().members());
-        let addresses = members.map(|member| match &own {
-            Some((key, address)) if *key == member.contact.key => address,
-            _ => &member.contact.address,
-        });
-        let transport = Arc::new(running::client_transport(&owner, addresses)?);
-        let client = Client::new(owner, network, transport, Environment::system());
-        self.give_cloud_to(&client);
-        if let Some((key, address)) = own {
-            client.reach_at(&key, address);
-        }
-        Ok(client)
+        let own_key = self.node()?.map(|(_, identity)| identity.public_key());
+        self.owner_home.client(network, own_key.zip(nearby.map(Address::from)))
     }
 
     /// Brings this home's views up to date from whichever node is at `address`, for when none is
     /// any longer where the home remembers. That node need not be trusted.
     pub async fn find_network_at(&self, address: &Address) -> Result<Network, Error> {
-        let (network, owner) = (self.require_network()?, self.require_key(keys::OWNER)?);
-        let transport = Arc::new(running::client_transport(&owner, [address])?);
+        let (network, owner) =
+            (self.owner_home.require_network()?, self.owner_home.require_key(keys::OWNER)?);
+        let transport = Arc::new(client_transport(&owner, [address])?);
         let node = running::identify(&transport, address).await?;
         let client = Client::new(owner, network, transport, Environment::system());
         let learnt = client.learn_from(&node).await;
         client.disconnect().await;
-        learnt.and_then(|()| self.save_network(&client.network())).map(|()| client.network())
+        learnt
+            .and_then(|()| self.owner_home.save_network(&client.network()))
+            .map(|()| client.network())
     }
 
     async fn find_node(
@@ -106,15 +97,15 @@ impl HomeDir {
         let is_whole_core =
             network.owner(&node.0).view().seated().all(|member| member.id == node.0);
         loop {
-            if let Some(guest) = GuestLock::try_share(&self.path)? {
-                match NodeLock::holder(&self.path)?.and_then(|holder| holder.address) {
+            if let Some(guest) = GuestLock::try_share(self.path())? {
+                match NodeLock::holder(self.path())?.and_then(|holder| holder.address) {
                     Some(address) => return Ok(Local::Guest { address, _lock: guest }),
                     None if !is_whole_core => return Ok(Local::Absent),
                     None => drop(guest),
                 }
-                if let Some(lock) = NodeLock::try_take(&self.path)? {
+                if let Some(lock) = NodeLock::try_take(self.path())? {
                     let (config, listen) =
-                        (overrides.over_file(&self.path)?, (Ipv4Addr::LOCALHOST, 0).into());
+                        (overrides.over_file(self.path())?, (Ipv4Addr::LOCALHOST, 0).into());
                     let running =
                         self.start_node(lock, node.clone(), network.clone(), listen, None, &config);
                     return Ok(Local::Embedded(running.await?));
@@ -139,14 +130,16 @@ impl Connection {
 
     /// Like [`Client::evict`], with the admission key that is in this home.
     pub async fn evict(&self, eviction: Eviction) -> Result<(), Error> {
-        self.client.evict(&self.home.admission_key(&self.client.network())?, eviction).await
+        self.client
+            .evict(&self.home.owner_home.admission_key(&self.client.network())?, eviction)
+            .await
     }
 
     /// Saves the latest view and disconnects. An embedded node is stopped, once any other
     /// connections that are using it have closed.
     pub async fn close(self) -> Result<(), Error> {
         self.client.disconnect().await;
-        let saved = self.home.save_network(&self.client.network());
+        let saved = self.home.owner_home.save_network(&self.client.network());
         if let Local::Embedded(Running { node, store, first_bytes, lock, .. }) = self.local {
             let alone = loop {
                 match GuestLock::try_take_alone(self.home.path())? {
@@ -169,7 +162,7 @@ impl Connection {
                 tracing::warn!("the store could not be compacted: {error}");
             }
             drop((lock, alone));
-            self.home.save_network(&network)?;
+            self.home.owner_home.save_network(&network)?;
         }
         saved
     }

@@ -6,12 +6,11 @@ use std::path::Path;
 use std::str::FromStr;
 
 use bytesize::ByteSize;
+use datacube_client::home_dir::{files, line_of};
 use datacube_overlay::Address;
 use datacube_protocol::Error;
 use serde::Deserialize;
 use toml::{Spanned, Table, Value};
-
-use super::files;
 
 const FILE: &str = "datacube.toml";
 /// Less would be used up by the first few objects, and is more likely a forgotten unit.
@@ -197,10 +196,6 @@ fn parse_cache(text: &str) -> Result<u64, Error> {
     bytes.ok_or_else(|| {
         Error::Invalid("a cache is 0, or a size of at least 1 MiB like 64MiB".into())
     })
-}
-
-pub(super) fn line_of(text: &str, offset: usize) -> usize {
-    1 + text.bytes().take(offset).filter(|&byte| byte == b'\n').count()
 }
 
 #[cfg(test)]

@@ -1,32 +1,4 @@
-//! A directory that holds an owner's keys and settings, and perhaps a node.
-//!
-//! | File | Holds |
-//! | --- | --- |
-//! | `owner.key` | The owner's secret, without which its objects cannot be read |
-//! | `node.key` | The node's secret |
-//! | `node.id` | The node's position. It becomes `node.left` when the node has left |
-//! | `admission.key` | The secret that signs invitations, where the network was founded |
-//! | `network` | The genesis and the latest verified views. Written last, it marks the set-up done |
-//! | `datacube.toml` | The node's settings |
-//! | `cloud.toml` | The owner's cloud bucket and its keys, if there is one |
-//! | `store/` | The node's data |
-//! | `store.id` | Which store the node last ran on |
-//! | `node.lock`, `guests.lock` | Who is running the node, and who is using it |
-
-mod address;
-mod cloud;
-mod config;
-mod connection;
-#[cfg(feature = "binary")]
-mod doctor;
-#[cfg_attr(not(feature = "binary"), expect(unreachable_pub, reason = "only the programs use it"))]
-mod files;
-mod keys;
-mod leave;
-mod lock;
-mod running;
-mod setup;
-mod store;
+//! The home directory itself, and its `network` file.
 
 use std::path::{Path, PathBuf};
 
@@ -34,24 +6,22 @@ use datacube_overlay::encoding;
 use datacube_protocol::Error;
 use datacube_protocol::views::Network;
 
-pub use self::cloud::CloudConfig;
-pub use self::config::{AdminPort, Config};
-pub use self::connection::Connection;
-pub use self::doctor::{Finding, Verdict, check_reach, examine};
-pub use self::files::{text_of, text_within};
+use super::files;
 
 const NETWORK_FILE: &str = "network";
 const NETWORK_PREFIX: &str = "dcnetwork";
 const NETWORK_VERSION: u16 = 1;
 const MAX_NETWORK_BYTES: usize = 512 << 10;
 
-/// A DataCube home. Making one touches nothing on disk.
+/// The directory that holds an owner's keys. Making this value touches nothing on disk.
+///
+/// `datacube join` sets such a directory up, and so does [`import_key`](Self::import_key).
 #[derive(Debug, Clone)]
-pub struct HomeDir {
-    path: PathBuf,
+pub struct ClientHome {
+    pub(super) path: PathBuf,
 }
 
-impl HomeDir {
+impl ClientHome {
     /// The home at `path`.
     pub fn new(path: impl Into<PathBuf>) -> Self {
         Self { path: path.into() }
@@ -78,15 +48,18 @@ impl HomeDir {
         network.map_err(|cause| Error::Setup(format!("{} cannot be read: {cause}", path.display())))
     }
 
-    fn require_network(&self) -> Result<Network, Error> {
+    #[doc(hidden)]
+    pub fn require_network(&self) -> Result<Network, Error> {
         self.network()?.ok_or_else(|| {
             let path = self.path.display();
             Error::Setup(format!("{path} is not part of a network; start one with `datacube init`, or use `datacube join`"))
         })
     }
 
-    /// Records what `network` adds to what other processes have recorded.
-    fn save_network(&self, network: &Network) -> Result<(), Error> {
+    /// Saves what `network` adds to the views in this home. Call it now and then with
+    /// [`Client::network`](crate::Client::network), so that the next start does not depend on nodes
+    /// that have left since.
+    pub fn save_network(&self, network: &Network) -> Result<(), Error> {
         let news = || {
             Ok::<_, Error>(match self.network()? {
                 Some(saved) => Some(saved.union(network)).filter(|all| *all != saved),
@@ -106,7 +79,8 @@ impl HomeDir {
         Ok(())
     }
 
-    fn write_network(&self, network: &Network) -> Result<(), Error> {
+    #[doc(hidden)]
+    pub fn write_network(&self, network: &Network) -> Result<(), Error> {
         files::replace(
             &self.path.join(NETWORK_FILE),
             &encoding::to_token(NETWORK_PREFIX, NETWORK_VERSION, network),

@@ -5,24 +5,22 @@ use std::io::{ErrorKind, Read};
 use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 
-use datacube_client::Environment;
-use datacube_overlay::{Id, Identity, encoding};
+use datacube_overlay::{Identity, encoding};
 use datacube_protocol::Error;
 use datacube_protocol::views::Network;
 use serde::{Deserialize, Serialize};
 
-use super::{HomeDir, cloud, files};
+use super::home::ClientHome;
+use super::{cloud, files};
+use crate::runtime::Environment;
 
-pub(super) const OWNER: &str = "owner.key";
-pub(super) const NODE: &str = "node.key";
-pub(super) const NODE_ID: &str = "node.id";
-pub(super) const FORMER_NODE_ID: &str = "node.left";
-pub(super) const ADMISSION: &str = "admission.key";
+pub const OWNER: &str = "owner.key";
+pub const NODE: &str = "node.key";
+pub const ADMISSION: &str = "admission.key";
 
 const SECRET_FILES: [&str; 5] = [OWNER, NODE, ADMISSION, cloud::FILE, "s3.credentials"];
 
 const SECRET_PREFIX: &str = "dcsecret";
-const ID_PREFIX: &str = "dcnode";
 const EXPORT_PREFIX: &str = "dcowner";
 const FOUNDER_PREFIX: &str = "dcfounder";
 const VERSION: u16 = 1;
@@ -53,7 +51,7 @@ enum Keys {
     },
 }
 
-impl HomeDir {
+impl ClientHome {
     /// The owner's identity as one word of text. Whoever has it can read and delete everything that
     /// the owner has stored. It has the keys to the owner's [cloud](Self::cloud) too.
     pub fn export_key(&self) -> Result<String, Error> {
@@ -179,7 +177,8 @@ impl HomeDir {
     }
 
     /// The files of secrets that others than their owner can read or write.
-    pub(super) fn exposed_secrets(&self) -> Vec<PathBuf> {
+    #[doc(hidden)]
+    pub fn exposed_secrets(&self) -> Vec<PathBuf> {
         let is_exposed = |path: &PathBuf| {
             fs::metadata(path).is_ok_and(|it| it.permissions().mode() & 0o077 != 0)
         };
@@ -187,7 +186,8 @@ impl HomeDir {
     }
 
     /// A copy or a restore often loses a file's mode.
-    pub(super) fn guard_secrets(&self) {
+    #[doc(hidden)]
+    pub fn guard_secrets(&self) {
         for path in self.exposed_secrets() {
             let file = path.display();
             match fs::set_permissions(&path, Permissions::from_mode(0o600)) {
@@ -197,7 +197,8 @@ impl HomeDir {
         }
     }
 
-    pub(super) fn key(&self, file: &str) -> Result<Option<Identity>, Error> {
+    #[doc(hidden)]
+    pub fn key(&self, file: &str) -> Result<Option<Identity>, Error> {
         let path = self.path.join(file);
         let parse = |text: String| {
             encoding::from_token(SECRET_PREFIX, VERSION, &text).map(Identity::from_secret)
@@ -208,49 +209,20 @@ impl HomeDir {
         })
     }
 
-    pub(super) fn require_key(&self, file: &str) -> Result<Identity, Error> {
+    #[doc(hidden)]
+    pub fn require_key(&self, file: &str) -> Result<Identity, Error> {
         let path = self.path.join(file);
         self.key(file)?
             .ok_or_else(|| Error::Setup(format!("{} is missing; {}", path.display(), remedy(file))))
     }
 
     /// The key in `file`, which is made if there is none. A key is never replaced.
-    pub(super) fn key_or_new(&self, file: &str) -> Result<Identity, Error> {
+    #[doc(hidden)]
+    pub fn key_or_new(&self, file: &str) -> Result<Identity, Error> {
         if self.key(file)?.is_none() {
             self.write_key(file, &Environment::system().random())?;
         }
         self.require_key(file)
-    }
-
-    /// The id of this home's node, if it has one.
-    pub fn node_id(&self) -> Result<Option<Id>, Error> {
-        self.read_id(NODE_ID)
-    }
-
-    /// The id of the node that this home had, if that has left and it has no other.
-    pub fn former_node_id(&self) -> Result<Option<Id>, Error> {
-        if self.node_id()?.is_some() { Ok(None) } else { self.read_id(FORMER_NODE_ID) }
-    }
-
-    fn read_id(&self, file: &str) -> Result<Option<Id>, Error> {
-        let path = self.path.join(file);
-        let id =
-            files::read_text(&path)?.map(|text| encoding::from_token(ID_PREFIX, VERSION, &text));
-        id.transpose().map_err(|cause| {
-            Error::Setup(format!(
-                "{} cannot be read: {cause}; restore it from a backup",
-                path.display()
-            ))
-        })
-    }
-
-    /// This home's node, if it has one that has been admitted.
-    pub(super) fn node(&self) -> Result<Option<(Id, Identity)>, Error> {
-        self.node_id()?.map(|id| Ok((id, self.require_key(NODE)?))).transpose()
-    }
-
-    pub(super) fn write_node_id(&self, id: &Id) -> Result<(), Error> {
-        files::replace(&self.path.join(NODE_ID), &encoding::to_token(ID_PREFIX, VERSION, id))
     }
 
     fn write_key(&self, file: &str, secret: &[u8; 32]) -> Result<(), Error> {
@@ -285,4 +257,16 @@ fn parse_key(text: &str) -> Result<Keys, Error> {
         return Err(invalid(&"there is no key in it"));
     };
     parsed.map_err(|cause| invalid(&cause))
+}
+
+impl ClientHome {
+    #[doc(hidden)]
+    pub fn admission_key(&self, network: &Network) -> Result<Identity, Error> {
+        let key =
+            self.key(ADMISSION)?.filter(|key| key.public_key() == network.genesis().admission_key);
+        key.ok_or_else(|| {
+            let file = ADMISSION;
+            Error::Setup(format!("this home does not have the network's {file}; do this from the home that founded the network, or `datacube key import` what `key export --admission` gave there"))
+        })
+    }
 }

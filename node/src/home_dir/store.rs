@@ -2,18 +2,19 @@
 //!
 //! The store has a random id, and `store.id` in the home says which store the node last ran on.
 
-use std::io::{self, ErrorKind};
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use datacube_client::Environment;
+use datacube_client::home_dir::{cannot_write, files};
 use datacube_overlay::Id;
 use datacube_protocol::{Error, keyspace};
 use datacube_storage::{Batch, PackStore, Store};
 use rustix::fs::Access;
 use tokio::time::sleep;
 
-use super::{HomeDir, files};
+use super::home::HomeDir;
 
 const STORE: &str = "store";
 const STORE_ID: &str = "store.id";
@@ -40,13 +41,13 @@ pub(super) struct Opened {
 
 impl HomeDir {
     pub(super) fn store_path(&self) -> PathBuf {
-        self.path.join(STORE)
+        self.path().join(STORE)
     }
 
     /// Fails if the node should not start on what is there now. `has_run` says whether a node has run
     /// in this home, which one from before `store.id` shows only by its lock file.
     pub(super) fn check_store(&self, has_run: bool, is_new_disk: bool) -> Result<(), Error> {
-        require_writable(&self.path)?;
+        require_writable(self.path())?;
         let path = self.store_path();
         let what = match look(&path)? {
             Found::Files => return require_writable(&path),
@@ -91,7 +92,7 @@ impl HomeDir {
         }
         if found == Found::DanglingLink {
             // If the directory above is missing too, the disk is not mounted after all.
-            let target = self.path.join(path.read_link().map_err(Error::at(&path))?);
+            let target = self.path().join(path.read_link().map_err(Error::at(&path))?);
             std::fs::create_dir(&target).map_err(|cause| {
                 Error::Setup(format!(
                     "{} cannot be made: {cause}; mount its disk first",
@@ -116,7 +117,7 @@ impl HomeDir {
         }
         let id = id_of(&store)?;
         // A damaged `store.id` counts as another store's.
-        let last = files::read_text(&self.path.join(STORE_ID)).unwrap_or(Some(String::new()));
+        let last = files::read_text(&self.path().join(STORE_ID)).unwrap_or(Some(String::new()));
         let is_another = found == Found::Files && last.is_some_and(|last| last.trim() != id);
         if is_another {
             tracing::warn!(
@@ -129,7 +130,7 @@ impl HomeDir {
 
     /// Records that the node runs on the store with this `id`.
     pub(super) fn adopt_store(&self, id: &str) {
-        let path = self.path.join(STORE_ID);
+        let path = self.path().join(STORE_ID);
         let is_known = files::read_text(&path).is_ok_and(|it| it.is_some_and(|it| it.trim() == id));
         // A full disk must not keep the node from starting, and so from deleting.
         if !is_known && let Err(error) = files::replace(&path, id) {
@@ -159,7 +160,7 @@ impl HomeDir {
     }
 
     pub(super) fn has_had_store(&self) -> bool {
-        self.path.join(STORE_ID).exists()
+        self.path().join(STORE_ID).exists()
     }
 }
 
@@ -179,17 +180,6 @@ fn look(path: &Path) -> Result<Found, Error> {
 fn require_writable(directory: &Path) -> Result<(), Error> {
     let access = rustix::fs::access(directory, Access::WRITE_OK);
     access.map_err(|cause| cannot_write(directory)(cause.into()))
-}
-
-/// Like [`Error::at`], with advice if the file system has become read-only, as one does when it fails.
-pub(super) fn cannot_write(path: &Path) -> impl FnOnce(io::Error) -> Error {
-    move |cause| match cause.kind() {
-        ErrorKind::ReadOnlyFilesystem => Error::Setup(format!(
-            "{} is on a read-only file system, so the disk may be failing; remount or replace it, or copy your objects out with `datacube salvage`",
-            path.display()
-        )),
-        _ => Error::at(path)(cause),
-    }
 }
 
 /// Counts and the refill go by the index, so it must not list a copy or a shard that has gone.

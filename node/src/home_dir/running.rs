@@ -14,10 +14,11 @@ use datacube_storage::{PackStore, Store};
 use tokio::net::TcpListener;
 use tokio::time::{Instant, sleep};
 
+use super::address;
 use super::config::{AdminPort, Config};
+use super::home::HomeDir;
 use super::lock::NodeLock;
 use super::store::Opened;
-use super::{HomeDir, address};
 use crate::admin::Admin;
 use crate::node::{Node, NodeOptions};
 
@@ -60,11 +61,11 @@ impl HomeDir {
         overrides: &Config,
         shutdown: impl Future<Output = ()>,
     ) -> Result<(), Error> {
-        let mut network = self.require_network()?;
+        let mut network = self.owner_home.require_network()?;
         let (id, identity) = self.require_node()?;
         let mut lock = self.wait_for_lock().await?;
-        self.guard_secrets();
-        let mut config = overrides.over_file(&self.path)?;
+        self.owner_home.guard_secrets();
+        let mut config = overrides.over_file(self.path())?;
         // Unless told otherwise, a node stays where the network last knew it to be.
         if config.listen.is_none() && config.advertise.is_none() {
             config.advertise = network
@@ -96,7 +97,7 @@ impl HomeDir {
                 biased;
                 () = &mut shutdown => break Ok(()),
                 () = running.node.left() => {
-                    let saved = self.save_network(&running.node.network());
+                    let saved = self.owner_home.save_network(&running.node.network());
                     break saved.and_then(|()| self.forget_node());
                 }
                 () = running.node.store_broken() => {
@@ -122,7 +123,7 @@ impl HomeDir {
                 );
             }
             // Clients in this home start from the file, which matters most when the node is down.
-            if let Err(error) = self.save_network(&network) {
+            if let Err(error) = self.owner_home.save_network(&network) {
                 tracing::warn!("the new view could not be saved: {error}");
             }
         };
@@ -133,7 +134,7 @@ impl HomeDir {
 
     pub(super) fn require_node(&self) -> Result<(Id, Identity), Error> {
         let (path, what) = (
-            self.path.display(),
+            self.path().display(),
             if self.former_node_id()?.is_some() {
                 "'s node has left the network, or was evicted"
             } else {
@@ -149,17 +150,17 @@ impl HomeDir {
 
     /// The process that is running this home's node, if one is.
     pub fn running_pid(&self) -> Result<Option<u32>, Error> {
-        Ok(NodeLock::holder(&self.path)?.map(|holder| holder.pid))
+        Ok(NodeLock::holder(self.path())?.map(|holder| holder.pid))
     }
 
     /// Whether a process is starting this home's node, or has it at an address that the network has
     /// yet to record. An invitation made meanwhile may name the old one.
     #[doc(hidden)]
     pub fn is_settling(&self) -> Result<bool, Error> {
-        let (Some(holder), Some(id)) = (NodeLock::holder(&self.path)?, self.node_id()?) else {
+        let (Some(holder), Some(id)) = (NodeLock::holder(self.path())?, self.node_id()?) else {
             return Ok(false);
         };
-        let network = self.require_network()?;
+        let network = self.owner_home.require_network()?;
         let me = network.member(&id);
         let is_moving = me.zip(holder.advertised).is_some_and(|(me, at)| me.contact.address != at);
         Ok(holder.address.is_none() || is_moving)
@@ -167,17 +168,17 @@ impl HomeDir {
 
     /// Where this home's node is serving its status page and its metrics, if it is.
     pub fn admin_address(&self) -> Result<Option<SocketAddr>, Error> {
-        Ok(NodeLock::holder(&self.path)?.and_then(|holder| holder.admin))
+        Ok(NodeLock::holder(self.path())?.and_then(|holder| holder.admin))
     }
 
     async fn wait_for_lock(&self) -> Result<NodeLock, Error> {
         let deadline = Instant::now() + LOCK_PATIENCE;
         loop {
-            if let Some(lock) = NodeLock::try_take(&self.path)? {
+            if let Some(lock) = NodeLock::try_take(self.path())? {
                 return Ok(lock);
             }
             if let Some(pid) = self.running_pid()?.filter(|_| Instant::now() >= deadline) {
-                let path = self.path.display();
+                let path = self.path().display();
                 return Err(Error::Setup(format!(
                     "process {pid} is already running the node in {path}; stop it first"
                 )));
@@ -252,15 +253,6 @@ async fn open_admin(
     lock.announce_admin(address)?;
     tracing::info!(url = %format_args!("http://{address}/"), "the status page is up");
     Ok(Some(Admin::start(listener)))
-}
-
-pub(super) fn client_transport<'a>(
-    owner: &Identity,
-    nodes: impl IntoIterator<Item = &'a Address>,
-) -> Result<Quic, Error> {
-    let address = address::for_client(nodes);
-    Quic::client(owner, address)
-        .map_err(|cause| Error::Setup(format!("cannot open a UDP socket on {address}: {cause}")))
 }
 
 /// Whoever is at `address`.

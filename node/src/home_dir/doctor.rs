@@ -5,6 +5,7 @@ use std::io;
 use std::time::Duration;
 
 use datacube_client::admin::{Status, can_vote, count, size};
+use datacube_client::home_dir::{client_transport, keys};
 use datacube_client::{Client, Environment};
 use datacube_overlay::{Address, Id, Identity, Member, Transport, quic};
 use datacube_protocol::Error;
@@ -16,9 +17,10 @@ use futures_util::future::join_all;
 use serde::Serialize;
 use tokio::time::timeout;
 
+use super::address;
 use super::config::Config;
+use super::home::HomeDir;
 use super::lock::NodeLock;
-use super::{HomeDir, address, keys, running};
 
 /// An invitation can be as short as this, and a reply takes far less.
 const CLOCK_TOLERANCE: Duration = Duration::from_secs(60);
@@ -60,8 +62,9 @@ pub async fn examine(home: &HomeDir, overrides: &Config) -> Vec<Finding> {
     let mut findings = Vec::new();
     let mut note = |check, (verdict, message)| findings.push(Finding { check, verdict, message });
     let read = || {
-        let (network, config) = (home.require_network()?, overrides.over_file(&home.path)?);
-        home.require_key(keys::OWNER)?;
+        let (network, config) =
+            (home.owner_home.require_network()?, overrides.over_file(home.path())?);
+        home.owner_home.require_key(keys::OWNER)?;
         home.cloud()?;
         Ok::<_, Error>((network, config, home.node()?, home.running_pid()?))
     };
@@ -74,7 +77,7 @@ pub async fn examine(home: &HomeDir, overrides: &Config) -> Vec<Finding> {
     };
     note(
         "home",
-        (Verdict::Ok, format!("{} is in network {:.8}", home.path.display(), network.id())),
+        (Verdict::Ok, format!("{} is in network {:.8}", home.path().display(), network.id())),
     );
     note("keys", secrets(home));
 
@@ -126,7 +129,7 @@ pub async fn examine(home: &HomeDir, overrides: &Config) -> Vec<Finding> {
 pub async fn check_reach(home: &HomeDir) -> Option<String> {
     let (network, (id, identity)) = (home.network().ok()??, home.node().ok()??);
     let address = network.member(&id)?.contact.address.clone();
-    let mut config = Config::default().over_file(&home.path).ok()?;
+    let mut config = Config::default().over_file(home.path()).ok()?;
     config.advertise.get_or_insert(address.clone());
     let listener =
         quic::Quic::server(&identity, address::choose_listen(&config, &[]).ok()?).ok()?;
@@ -146,7 +149,7 @@ async fn probe(
     network: &Network,
     own: Option<Id>,
 ) -> Result<(Client, BTreeMap<Id, NodeReport>), Error> {
-    let nearby = NodeLock::holder(&home.path)?.and_then(|holder| holder.address);
+    let nearby = NodeLock::holder(home.path())?.and_then(|holder| holder.address);
     let client = home.client(network.clone(), nearby.filter(|_| own.is_some()))?;
     let members: usize = network.clusters().iter().map(|it| it.view().members().len()).sum();
     if members == 1 && own.is_some() && nearby.is_none() {
@@ -157,7 +160,8 @@ async fn probe(
 }
 
 fn secrets(home: &HomeDir) -> Outcome {
-    let exposed = Vec::from_iter(home.exposed_secrets().iter().map(|it| it.display().to_string()));
+    let exposed =
+        Vec::from_iter(home.owner_home.exposed_secrets().iter().map(|it| it.display().to_string()));
     match exposed.is_empty() {
         true => (Verdict::Ok, "only this user can read them".into()),
         false => (
@@ -168,7 +172,7 @@ fn secrets(home: &HomeDir) -> Outcome {
 }
 
 fn disk(home: &HomeDir, capacity_bytes: Option<u64>) -> Outcome {
-    if let Err(error) = home.check_store(NodeLock::has_run_in(&home.path), false) {
+    if let Err(error) = home.check_store(NodeLock::has_run_in(home.path()), false) {
         return (Verdict::Problem, error.to_string());
     }
     if home.has_had_store() && !home.store_path().exists() {
@@ -273,7 +277,7 @@ async fn advertised(
 async fn dial(address: &Address, node: &Identity) -> Result<(), String> {
     address::resolve(address).map_err(|error| error.to_string())?;
     let stranger = Identity::from_secret(Environment::system().random());
-    let transport = running::client_transport(&stranger, [address]).map_err(|it| it.to_string())?;
+    let transport = client_transport(&stranger, [address]).map_err(|it| it.to_string())?;
     match transport.identify(address).await {
         Ok(key) if key == node.public_key() => Ok(()),
         Ok(_) => Err("another node answers there".into()),

@@ -8,10 +8,9 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
+use datacube_client::home_dir::cannot_write;
 use datacube_overlay::Address;
 use datacube_protocol::Error;
-
-use super::store::cannot_write;
 
 const NODE_LOCK: &str = "node.lock";
 const GUESTS_LOCK: &str = "guests.lock";

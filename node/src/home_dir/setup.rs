@@ -3,13 +3,15 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use datacube_client::home_dir::{client_transport, files, keys};
 use datacube_client::{Client, Environment};
 use datacube_overlay::{Address, Contact, Genesis, Guest, Id, Identity, Invitation, Settings};
 use datacube_protocol::Error;
 use datacube_protocol::views::{Cluster, Network};
 
 use super::config::Config;
-use super::{HomeDir, address, files, keys, running};
+use super::home::HomeDir;
+use super::{address, running};
 
 impl HomeDir {
     /// Founds a network, with this home's node at `position` as its only member.
@@ -19,7 +21,7 @@ impl HomeDir {
         settings: Settings,
         position: Id,
     ) -> Result<Network, Error> {
-        let _turn = files::take_turn(&self.path)?;
+        let _turn = files::take_turn(self.path())?;
         if let Some(network) = self.network()? {
             return Err(self.already_in(&network));
         }
@@ -31,7 +33,7 @@ impl HomeDir {
         if let Some(network) = self.network()? {
             return Ok(network);
         }
-        let _turn = files::take_turn(&self.path)?;
+        let _turn = files::take_turn(self.path())?;
         let position = Id(Environment::system().random());
         self.network()?
             .map_or_else(|| self.found(&Config::default(), Settings::default(), position), Ok)
@@ -47,11 +49,11 @@ impl HomeDir {
         if settings.membership_timeout < Duration::from_secs(1) {
             return Err(Error::Invalid("the membership timeout must be at least a second".into()));
         }
-        let config = config.over_file(&self.path)?;
+        let config = config.over_file(self.path())?;
         let listen = address::choose_listen(&config, &[])?;
         let address = address::advertised(&config, listen)?;
         let [admission, node, owner] =
-            [keys::ADMISSION, keys::NODE, keys::OWNER].map(|file| self.key_or_new(file));
+            [keys::ADMISSION, keys::NODE, keys::OWNER].map(|file| self.owner_home.key_or_new(file));
         let founder = Contact { key: node?.public_key(), address };
         let genesis = Genesis::new(
             admission?.public_key(),
@@ -61,15 +63,15 @@ impl HomeDir {
             Environment::system().wall_clock().as_secs(),
         );
         let network = Network::new(genesis);
-        config.settled(listen).write(&self.path)?;
+        config.settled(listen).write(self.path())?;
         self.write_node_id(&position)?;
-        self.write_network(&network).map(|()| network)
+        self.owner_home.write_network(&network).map(|()| network)
     }
 
     /// An invitation for `guest` that works once, for `valid_for`. This needs no node to be up.
     pub fn invite(&self, guest: Guest, valid_for: Duration) -> Result<Invitation, Error> {
-        let network = self.require_network()?;
-        let admission = self.admission_key(&network)?;
+        let network = self.owner_home.require_network()?;
+        let admission = self.owner_home.admission_key(&network)?;
         let environment = Environment::system();
         let expires =
             environment.wall_clock().saturating_add(valid_for).as_secs().saturating_add(1);
@@ -79,30 +81,19 @@ impl HomeDir {
         Ok(Invitation::issue(&admission, latest, guest, expires, environment.random()))
     }
 
-    pub(super) fn admission_key(&self, network: &Network) -> Result<Identity, Error> {
-        let key = self
-            .key(keys::ADMISSION)?
-            .filter(|key| key.public_key() == network.genesis().admission_key);
-        key.ok_or_else(|| {
-            let file = keys::ADMISSION;
-            Error::Setup(format!("this home does not have the network's {file}; do this from the home that founded the network, or `datacube key import` what `key export --admission` gave there"))
-        })
-    }
-
     /// `invitation`, to be taken up through the node at `address` and not those that it names, which
     /// may have gone. That node need not be trusted.
     pub async fn redirect(invitation: &Invitation, address: &Address) -> Result<Invitation, Error> {
         let stranger = Identity::from_secret(Environment::system().random());
-        Ok(invitation.via(
-            running::identify(&running::client_transport(&stranger, [address])?, address).await?,
-        ))
+        Ok(invitation
+            .via(running::identify(&client_transport(&stranger, [address])?, address).await?))
     }
 
     /// Joins a network. `config` is for the node, if the invitation is for one.
     ///
     /// The keys are on disk before anything is sent, so a join that is cut short can be repeated.
     pub async fn join(&self, invitation: &Invitation, config: &Config) -> Result<Network, Error> {
-        let _turn = files::take_turn(&self.path)?;
+        let _turn = files::take_turn(self.path())?;
         let is_for_node = matches!(invitation.grant().guest, Guest::Node(_));
         // A client may go on to run a node in its own network.
         if let Some(network) = self.network()?
@@ -113,18 +104,18 @@ impl HomeDir {
         self.require_no_store()?;
         let mut node = None;
         if is_for_node {
-            let config = config.over_file(&self.path)?;
+            let config = config.over_file(self.path())?;
             let listen = address::choose_listen(&config, invitation.contacts())?;
             node = Some((
                 address::advertised(&config, listen)?,
-                self.key_or_new(keys::NODE)?,
+                self.owner_home.key_or_new(keys::NODE)?,
                 config.settled(listen),
             ));
         }
-        let owner = self.key_or_new(keys::OWNER)?;
+        let owner = self.owner_home.key_or_new(keys::OWNER)?;
 
         let contacts = invitation.contacts().iter().map(|contact| &contact.address);
-        let transport = Arc::new(running::client_transport(&owner, contacts)?);
+        let transport = Arc::new(client_transport(&owner, contacts)?);
         let applicant = node.as_ref().map(|(address, identity, ..)| (identity, address.clone()));
         let joined =
             Client::join(invitation, &owner, applicant, transport.clone(), Environment::system())
@@ -134,9 +125,9 @@ impl HomeDir {
 
         let network = self.network()?.map_or(network.clone(), |known| known.union(&network));
         if let Some((_, _, config)) = &node {
-            config.write(&self.path)?;
+            config.write(self.path())?;
         }
-        self.write_network(&network)?;
+        self.owner_home.write_network(&network)?;
         if is_for_node {
             self.write_node_id(&invitation.grant().position())?;
         }
@@ -146,14 +137,14 @@ impl HomeDir {
     fn already_in(&self, network: &Network) -> Error {
         Error::Setup(format!(
             "{} is already part of network {:.8}; to start afresh, choose another directory with --home",
-            self.path.display(),
+            self.path().display(),
             network.id()
         ))
     }
 
     /// Data whose `network` file has gone must not end up under another network, or another node.
     fn require_no_store(&self) -> Result<(), Error> {
-        let (path, store) = (self.path.display(), self.store_path());
+        let (path, store) = (self.path().display(), self.store_path());
         match (store.exists(), self.network()?) {
             (false, _) => Ok(()),
             (true, Some(_)) => Err(Error::Setup(format!(

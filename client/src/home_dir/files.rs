@@ -7,12 +7,10 @@ use std::path::Path;
 
 use datacube_protocol::Error;
 
-use super::store::cannot_write;
-
 const MAX_FILE_BYTES: u64 = 1 << 20;
 
 /// The text of a file, or `None` if there is no such file.
-pub(super) fn read_text(path: &Path) -> Result<Option<String>, Error> {
+pub fn read_text(path: &Path) -> Result<Option<String>, Error> {
     match File::open(path) {
         Err(cause) if cause.kind() == ErrorKind::NotFound => Ok(None),
         file => file.and_then(text_of).map(Some).map_err(Error::at(path)),
@@ -48,7 +46,7 @@ pub fn text_within(source: impl Read, max_bytes: u64) -> io::Result<String> {
 }
 
 /// Makes `text` the durable contents of `path`, which only its owner can read.
-pub(super) fn replace(path: &Path, text: &str) -> Result<(), Error> {
+pub fn replace(path: &Path, text: &str) -> Result<(), Error> {
     let write = || {
         let directory = path.parent().ok_or(ErrorKind::InvalidInput)?;
         let mut file = tempfile::NamedTempFile::new_in(directory)?;
@@ -61,7 +59,7 @@ pub(super) fn replace(path: &Path, text: &str) -> Result<(), Error> {
 }
 
 /// Makes `directory` if need be, and waits until no other process is changing its files.
-pub(super) fn take_turn(directory: &Path) -> Result<File, Error> {
+pub fn take_turn(directory: &Path) -> Result<File, Error> {
     let take = || {
         if !fs::exists(directory)? {
             DirBuilder::new().recursive(true).mode(0o700).create(directory)?;
@@ -71,4 +69,19 @@ pub(super) fn take_turn(directory: &Path) -> Result<File, Error> {
         handle.lock().map(|()| handle)
     };
     take().map_err(Error::at(directory))
+}
+
+/// Like [`Error::at`], with advice if the file system has become read-only, as one does when it fails.
+pub fn cannot_write(path: &Path) -> impl FnOnce(io::Error) -> Error {
+    move |cause| match cause.kind() {
+        ErrorKind::ReadOnlyFilesystem => Error::Setup(format!(
+            "{} is on a read-only file system, so the disk may be failing; remount or replace it, or copy your objects out with `datacube salvage`",
+            path.display()
+        )),
+        _ => Error::at(path)(cause),
+    }
+}
+
+pub fn line_of(text: &str, offset: usize) -> usize {
+    1 + text.bytes().take(offset).filter(|&byte| byte == b'\n').count()
 }

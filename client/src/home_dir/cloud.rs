@@ -1,12 +1,13 @@
 //! The owner's cloud bucket, for the `private` class.
 
-use datacube_client::Client;
 use datacube_protocol::Error;
 use datacube_storage::cloud::{Cloud, Settings};
 use serde::Deserialize;
 use toml::Value;
 
-use super::{HomeDir, config, files};
+use super::files;
+use super::home::ClientHome;
+use crate::client::Client;
 
 pub(super) const FILE: &str = "cloud.toml";
 /// What clouds commonly promise.
@@ -51,13 +52,13 @@ impl CloudConfig {
     }
 }
 
-impl HomeDir {
+impl ClientHome {
     /// The cloud that this home has set up, if any.
     pub fn cloud(&self) -> Result<Option<CloudConfig>, Error> {
         let path = self.path.join(FILE);
         let Some(text) = files::read_text(&path)? else { return Ok(None) };
         let written: Written = toml::from_str(&text).map_err(|error| {
-            let line = config::line_of(&text, error.span().map_or(0, |span| span.start));
+            let line = files::line_of(&text, error.span().map_or(0, |span| span.start));
             Error::Setup(format!("{}, line {line}: {}", path.display(), error.message()))
         })?;
         let mut config = CloudConfig {

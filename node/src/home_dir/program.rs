@@ -12,6 +12,7 @@ use datacube_client::Client;
 pub use datacube_client::admin::{
     ClusterStatus, NodeStatus, Status, count, size, would_stall_without,
 };
+pub use datacube_client::home_dir::{text_of, text_within};
 use datacube_overlay::Address;
 use datacube_protocol::Error;
 pub use mimalloc::MiMalloc as Allocator;
@@ -20,8 +21,9 @@ use tracing::Level;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
-use crate::directory::{AdminPort, Config, HomeDir};
-pub use crate::directory::{Finding, Verdict, check_reach, examine, text_of, text_within};
+use super::config::{AdminPort, Config};
+pub use super::doctor::{Finding, Verdict, check_reach, examine};
+use super::home::HomeDir;
 
 /// glibc's allocator lets each thread keep the segments that it has freed, which doubles a busy
 /// node's memory.

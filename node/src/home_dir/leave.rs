@@ -2,11 +2,13 @@
 
 use std::time::Duration;
 
+use datacube_client::home_dir::keys;
 use datacube_protocol::Error;
 use tokio::time::sleep;
 
 use super::config::Config;
-use super::{HomeDir, keys};
+use super::home::HomeDir;
+use super::identity;
 
 const POLL: Duration = Duration::from_millis(50);
 
@@ -18,7 +20,7 @@ impl HomeDir {
     /// it is cut short, or fails with [`Error::Unavailable`], the node may carry on with it
     /// whenever it runs. Once it has left, this does nothing.
     pub async fn leave(&self) -> Result<(), Error> {
-        self.require_network()?;
+        self.owner_home.require_network()?;
         if self.former_node_id()?.is_some() {
             return Ok(());
         }
@@ -48,8 +50,8 @@ impl HomeDir {
     /// The store is left for the operator to delete. A node that was away while it was leaving has
     /// been replaced without handing anything over, and what it has may yet be wanted.
     pub(super) fn forget_node(&self) -> Result<(), Error> {
-        let [id, former, key] =
-            [keys::NODE_ID, keys::FORMER_NODE_ID, keys::NODE].map(|file| self.path.join(file));
+        let [id, former, key] = [identity::NODE_ID, identity::FORMER_NODE_ID, keys::NODE]
+            .map(|file| self.path().join(file));
         std::fs::rename(&id, former).map_err(Error::at(&id))?;
         std::fs::remove_file(&key).map_err(Error::at(&key))?;
         tracing::info!("this node has left the network");

@@ -1,0 +1,73 @@
+//! Making a client from a home's keys.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs, UdpSocket};
+use std::sync::Arc;
+
+use datacube_overlay::quic::Quic;
+use datacube_overlay::{Address, Identity, PublicKey};
+use datacube_protocol::Error;
+use datacube_protocol::views::Network;
+
+use super::home::ClientHome;
+use super::keys;
+use crate::client::Client;
+use crate::runtime::Environment;
+
+/// An address for a client's socket, from which it can reach `nodes`.
+pub fn for_client<'a>(nodes: impl IntoIterator<Item = &'a Address>) -> SocketAddr {
+    // A name may have addresses of both families, and the node may listen on either.
+    let found = nodes.into_iter().filter_map(|node| node.as_str().to_socket_addrs().ok());
+    let found = Vec::from_iter(found.flatten().map(|address| address.ip()));
+    let has_ipv6 = || UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 0)).is_ok();
+    let ip: IpAddr = match (
+        found.iter().any(IpAddr::is_ipv6) && has_ipv6(),
+        found.iter().all(|ip| *ip == Ipv4Addr::LOCALHOST),
+    ) {
+        (true, _) => Ipv6Addr::UNSPECIFIED.into(),
+        (false, true) if !found.is_empty() => Ipv4Addr::LOCALHOST.into(),
+        (false, _) => Ipv4Addr::UNSPECIFIED.into(),
+    };
+    SocketAddr::new(ip, 0)
+}
+
+pub fn client_transport<'a>(
+    owner: &Identity,
+    nodes: impl IntoIterator<Item = &'a Address>,
+) -> Result<Quic, Error> {
+    let address = for_client(nodes);
+    Quic::client(owner, address)
+        .map_err(|cause| Error::Setup(format!("cannot open a UDP socket on {address}: {cause}")))
+}
+
+impl ClientHome {
+    /// A client for this home's owner. It makes no call until it is used.
+    ///
+    /// It starts no node, so a network of one node needs `datacube serve` to be running.
+    pub async fn connect(&self) -> Result<Client, Error> {
+        let network = self.require_network()?;
+        self.guard_secrets();
+        self.client(network, None)
+    }
+
+    /// A client that reaches the `own` node at that address, whatever the views say.
+    #[doc(hidden)]
+    pub fn client(
+        &self,
+        network: Network,
+        own: Option<(PublicKey, Address)>,
+    ) -> Result<Client, Error> {
+        let owner = self.require_key(keys::OWNER)?;
+        let members = network.clusters().iter().flat_map(|cluster| cluster.view().members());
+        let addresses = members.map(|member| match &own {
+            Some((key, address)) if *key == member.contact.key => address,
+            _ => &member.contact.address,
+        });
+        let transport = Arc::new(client_transport(&owner, addresses)?);
+        let client = Client::new(owner, network, transport, Environment::system());
+        self.give_cloud_to(&client);
+        if let Some((key, address)) = own {
+            client.reach_at(&key, address);
+        }
+        Ok(client)
+    }
+}

@@ -1,0 +1,78 @@
+//! The home directory of an owner who may also run a node.
+
+use std::io::Read;
+use std::path::{Path, PathBuf};
+
+use datacube_client::{ClientHome, CloudConfig};
+use datacube_overlay::Identity;
+use datacube_protocol::Error;
+use datacube_protocol::views::Network;
+
+/// A DataCube home directory: all that a [`ClientHome`] has, and perhaps a node. Making this value
+/// touches nothing on disk.
+#[derive(Debug, Clone)]
+pub struct HomeDir {
+    pub(super) owner_home: ClientHome,
+}
+
+impl HomeDir {
+    /// The home at `path`.
+    pub fn new(path: impl Into<PathBuf>) -> Self {
+        Self { owner_home: ClientHome::new(path) }
+    }
+
+    /// The home in the platform's data directory, such as `~/.local/share/datacube`.
+    pub fn platform_default() -> Result<Self, Error> {
+        Ok(Self { owner_home: ClientHome::platform_default()? })
+    }
+
+    /// Where it is.
+    pub fn path(&self) -> &Path {
+        self.owner_home.path()
+    }
+
+    /// The network that it belongs to, as last verified, or `None` if it is not set up.
+    pub fn network(&self) -> Result<Option<Network>, Error> {
+        self.owner_home.network()
+    }
+
+    /// The owner in this home, if it has one. It needs no other file.
+    pub fn owner(&self) -> Result<Option<Identity>, Error> {
+        self.owner_home.owner()
+    }
+
+    /// Whether this home can invite and evict.
+    pub fn has_admission_key(&self) -> bool {
+        self.owner_home.has_admission_key()
+    }
+
+    /// See [`ClientHome::export_key`].
+    pub fn export_key(&self) -> Result<String, Error> {
+        self.owner_home.export_key()
+    }
+
+    /// See [`ClientHome::export_key_with_admission`].
+    pub fn export_key_with_admission(&self) -> Result<String, Error> {
+        self.owner_home.export_key_with_admission()
+    }
+
+    /// See [`ClientHome::import_key`].
+    pub fn import_key(&self, source: impl Read) -> Result<Option<PathBuf>, Error> {
+        self.owner_home.import_key(source)
+    }
+
+    /// See [`ClientHome::cloud`].
+    pub fn cloud(&self) -> Result<Option<CloudConfig>, Error> {
+        self.owner_home.cloud()
+    }
+
+    /// See [`ClientHome::set_cloud`].
+    pub fn set_cloud(&self, config: &CloudConfig) -> Result<(), Error> {
+        self.owner_home.set_cloud(config)
+    }
+
+    /// See [`ClientHome::exported_owner`].
+    pub fn exported_owner(source: impl Read) -> Result<Identity, Error> {
+        ClientHome::exported_owner(source)
+    }
+}

@@ -1,0 +1,45 @@
+//! The id and the key of a home's node.
+
+use datacube_client::home_dir::{files, keys};
+use datacube_overlay::{Id, Identity, encoding};
+use datacube_protocol::Error;
+
+use super::home::HomeDir;
+
+pub(super) const NODE_ID: &str = "node.id";
+pub(super) const FORMER_NODE_ID: &str = "node.left";
+const ID_PREFIX: &str = "dcnode";
+const VERSION: u16 = 1;
+
+impl HomeDir {
+    /// The id of this home's node, if it has one.
+    pub fn node_id(&self) -> Result<Option<Id>, Error> {
+        self.read_id(NODE_ID)
+    }
+
+    /// The id of the node that this home had, if that has left and it has no other.
+    pub fn former_node_id(&self) -> Result<Option<Id>, Error> {
+        if self.node_id()?.is_some() { Ok(None) } else { self.read_id(FORMER_NODE_ID) }
+    }
+
+    fn read_id(&self, file: &str) -> Result<Option<Id>, Error> {
+        let path = self.path().join(file);
+        let id =
+            files::read_text(&path)?.map(|text| encoding::from_token(ID_PREFIX, VERSION, &text));
+        id.transpose().map_err(|cause| {
+            Error::Setup(format!(
+                "{} cannot be read: {cause}; restore it from a backup",
+                path.display()
+            ))
+        })
+    }
+
+    /// This home's node, if it has one that has been admitted.
+    pub(super) fn node(&self) -> Result<Option<(Id, Identity)>, Error> {
+        self.node_id()?.map(|id| Ok((id, self.owner_home.require_key(keys::NODE)?))).transpose()
+    }
+
+    pub(super) fn write_node_id(&self, id: &Id) -> Result<(), Error> {
+        files::replace(&self.path().join(NODE_ID), &encoding::to_token(ID_PREFIX, VERSION, id))
+    }
+}
