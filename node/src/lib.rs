@@ -23,25 +23,22 @@
 //! only a record enters the log, carried by receipts, and blocks are placed in shards of eight.
 
 mod admin;
-mod agreement;
 mod audit;
-mod callers;
-mod collect;
-mod guardian;
-mod home;
+mod context;
+mod data;
+mod failover;
+mod gc;
+mod health;
 mod home_dir;
-mod inquiry;
-mod keeper;
 mod membership;
+mod metadata;
 mod node;
-mod relay;
-mod serve;
+mod repair;
+mod replication;
 mod server;
-mod shared;
-mod succession;
+mod store;
 #[cfg(test)]
 mod tests;
-mod upkeep;
 
 pub use bytes::Bytes;
 pub use datacube_client::{

@@ -13,10 +13,12 @@ use datacube_protocol::views::Network;
 use datacube_protocol::{Error, keyspace};
 use datacube_storage::{Batch, Store};
 
-use crate::agreement::custody;
-use crate::membership::{archive, attendance, heartbeat, motions, routes, standing};
-use crate::shared::{Backlog, Disk, Refill, Shared, Suspicions, Vigil};
-use crate::{admin, audit, collect, server, succession, upkeep};
+use crate::context::{Shared, Suspicions};
+use crate::health::{Vigil, failure_detector, heartbeat, watch};
+use crate::membership::{history, reconfigure, routes, standing};
+use crate::replication::{manager, open};
+use crate::store::{Backlog, Disk, Refill};
+use crate::{admin, audit, failover, gc, repair, server};
 
 /// With the store's cache and the transport's windows, these bound a node's memory.
 const RECEIVING_BYTES: usize = 40 << 20;
@@ -92,12 +94,12 @@ impl Node {
         let is_founding =
             network.owner(&id).view().epoch() == 0 && id == network.genesis().founder.0;
         let is_newcomer = network.member(&id).is_some_and(|me| me.role == Role::Joining);
-        let stored = custody::load(&node, is_founding, options.audits_catalog).await?;
+        let stored = open::load(&node, is_founding, options.audits_catalog).await?;
         node.runtime.clone().spawn_sturdy(async move {
             if !is_anchored {
-                archive::anchor(&node, &network).await;
+                history::anchor(&node, &network).await;
             }
-            custody::resume(&node, stored);
+            open::resume(&node, stored);
             start_roles(&node, is_newcomer);
         });
         Ok(started)
@@ -149,7 +151,7 @@ impl Node {
     /// Collects at once, with no regard for readers and writers. It is for a node that has none.
     pub(crate) async fn collect(&self) {
         if self.shared.is_alone() {
-            collect::finish(&self.shared).await;
+            gc::finish(&self.shared).await;
         }
     }
 
@@ -181,8 +183,8 @@ async fn assemble(
         }
         Ok::<_, Error>((
             if loading.contains(keyspace::REFILL)? { Refill::Listing } else { Refill::Done },
-            archive::restore(&*loading, &trusted, &id),
-            attendance::load(&*loading),
+            history::restore(&*loading, &trusted, &id),
+            failure_detector::load(&*loading),
             Vigil::load(&*loading),
             Suspicions::load(loading.clone(), Tempo::of(trusted.settings())),
         ))
@@ -249,15 +251,16 @@ async fn assemble(
 fn start_roles(node: &Arc<Shared>, is_newcomer: bool) {
     let runtime = &node.runtime;
     runtime.spawn_essential(server::run(node.clone()));
-    runtime.spawn_essential(custody::run(node.clone()));
-    runtime.spawn_essential(upkeep::run(node.clone()));
+    runtime.spawn_essential(manager::run(node.clone()));
+    runtime.spawn_essential(repair::run(node.clone()));
     runtime.spawn_essential(heartbeat::run(node.clone()));
-    runtime.spawn_essential(attendance::run(node.clone()));
+    runtime.spawn_essential(failure_detector::run(node.clone()));
     runtime.spawn_essential(routes::run(node.clone()));
-    runtime.spawn_essential(motions::run(node.clone()));
+    runtime.spawn_essential(reconfigure::run(node.clone()));
     runtime.spawn_sturdy(standing::run(node.clone(), is_newcomer));
-    succession::start(node);
-    collect::start(node);
+    runtime.spawn_essential(watch::run(node.clone()));
+    failover::start(node);
+    gc::start(node);
     audit::start(node);
 }
 

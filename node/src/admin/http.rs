@@ -21,7 +21,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::report::readiness;
 use super::{metrics, page};
-use crate::shared::Shared;
+use crate::context::Shared;
 
 const MAX_CONNECTIONS: usize = 32;
 const BUFFER_BYTES: usize = 16 << 10;

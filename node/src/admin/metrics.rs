@@ -11,13 +11,13 @@ use prometheus_client::metrics::info::Info;
 use prometheus_client::registry::Registry;
 
 use super::report::{is_up, readiness, report};
-use crate::shared::Shared;
-use crate::upkeep;
+use crate::context::Shared;
+use crate::repair;
 
 pub(super) const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
 pub(super) async fn scrape(node: Arc<Shared>) -> Result<String, Refusal> {
-    let (risk, reading, own) = (upkeep::risk(&node).await, node.clone(), node.cluster());
+    let (risk, reading, own) = (repair::risk(&node).await, node.clone(), node.cluster());
     let report = node.runtime.offload(move || report(&reading, &reading.key)).await?;
     let (view, mut registry) = (own.view(), Registry::with_prefix("datacube"));
     let labels = [

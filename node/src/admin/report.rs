@@ -10,11 +10,11 @@ use datacube_protocol::catalog::Former;
 use datacube_protocol::messages::{GetReport, NodeReport};
 use datacube_protocol::sync::lock;
 
-use crate::agreement::{custody, recall};
+use crate::context::{Context, Serve, Shared};
 use crate::membership::routes;
-use crate::serve::{Context, Serve};
-use crate::shared::{Refill, Shared};
-use crate::upkeep;
+use crate::repair;
+use crate::replication::{recall, wanted};
+use crate::store::Refill;
 
 impl Serve for GetReport {
     async fn serve(self, context: &mut Context) -> Result<NodeReport, Refusal> {
@@ -40,7 +40,7 @@ pub(super) fn report(node: &Shared, asker: &PublicKey) -> Result<NodeReport, Ref
     report.pending_repairs = refill.items_left().max(node.backlog.len() as u64);
     report.repaired_bytes = node.repaired_bytes.load(Relaxed);
     report.is_moving_data =
-        refill != Refill::Done || !node.backlog.is_empty() || !custody::is_settled(node);
+        refill != Refill::Done || !node.backlog.is_empty() || !wanted::is_settled(node);
     report.agreement_messages = node.agreement_messages.load(Relaxed);
     report.suspicions = node.suspicions.report();
     report.failing_repairs = node.backlog.failing() as u64;
@@ -51,7 +51,7 @@ pub(super) fn report(node: &Shared, asker: &PublicKey) -> Result<NodeReport, Ref
     report.known_views = node.atlas().network().clusters().len() as u32;
     report.attendance = node.cluster().view().members().iter().filter_map(attendance).collect();
     report.archive_repairs = *lock(&node.repairs);
-    report.private_repairs_due = upkeep::private_repairs_due(node, asker);
+    report.private_repairs_due = repair::private_repairs_due(node, asker);
     Ok(report)
 }
 

@@ -11,7 +11,7 @@ use datacube_protocol::keyspace::{self, CATALOG, DECISIONS, LINKS, TIP, UPLOADS,
 use datacube_storage::{Batch, Error};
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::shared::Shared;
+use crate::context::Shared;
 
 const BYTES_PER_SECOND: f64 = (32 << 20) as f64;
 /// What it costs to find and open a value, however small.

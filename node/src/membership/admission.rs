@@ -6,8 +6,8 @@ use datacube_protocol::catalog::{Fact, Stage, Vouched, Vouching, check_ticket};
 use datacube_protocol::error::require;
 use datacube_protocol::messages::{GetGenesis, Vouch};
 
-use crate::inquiry;
-use crate::serve::{Context, Serve};
+use crate::context::{Context, Serve};
+use crate::metadata::facts;
 
 impl Serve for GetGenesis {
     async fn serve(self, context: &mut Context) -> Result<Genesis, Refusal> {
@@ -32,7 +32,7 @@ impl Serve for Vouch {
             }
             Stage::Owner => {
                 require(
-                    inquiry::holds(&node, Fact::Admitted(grant, admission.owner)).await?,
+                    facts::holds(&node, Fact::Admitted(grant, admission.owner)).await?,
                     Refusal::Stranger,
                 )?;
             }

@@ -2,10 +2,8 @@
 //! cluster's shape when it needs it.
 
 mod admission;
-pub(crate) mod archive;
-pub(crate) mod attendance;
-pub(crate) mod heartbeat;
-pub(crate) mod motions;
+pub(crate) mod history;
 mod reach;
+pub(crate) mod reconfigure;
 pub(crate) mod routes;
 pub(crate) mod standing;

@@ -3,7 +3,7 @@
 use datacube_protocol::Refusal;
 use datacube_protocol::messages::CallBack;
 
-use crate::serve::{Context, Serve};
+use crate::context::{Context, Serve};
 
 impl Serve for CallBack {
     async fn serve(self, context: &mut Context) -> Result<bool, Refusal> {

@@ -7,7 +7,7 @@ use datacube_client::rpc::Health;
 use datacube_overlay::{Id, routing};
 use tokio::time::{Instant, timeout};
 
-use crate::shared::Shared;
+use crate::context::Shared;
 
 pub(super) const ALONE: &str = "no other member answers; if all have moved or gone, run `datacube status --via ADDR` in this \
     node's home and restart it";

@@ -13,9 +13,10 @@ use datacube_protocol::views::Cluster;
 use datacube_protocol::{Error, Refusal};
 use tokio::time::{sleep, timeout};
 
-use crate::agreement::custody;
-use crate::shared::{Event, Refill, Shared};
-use crate::upkeep;
+use crate::context::{Event, Shared};
+use crate::repair;
+use crate::replication::wanted;
+use crate::store::Refill;
 
 const RETRY: Duration = Duration::from_secs(1);
 const DRAIN_POLL: Duration = Duration::from_millis(100);
@@ -72,7 +73,7 @@ pub(crate) async fn run(node: Arc<Shared>, is_newcomer: bool) {
             }
             (_, Role::Joining) if !has_fetched => {
                 // So that a core of four means four copies, of what was stored earlier too.
-                upkeep::prepare_for_seat(&node).await;
+                repair::prepare_for_seat(&node).await;
                 has_fetched = true;
                 continue;
             }
@@ -89,7 +90,7 @@ pub(crate) async fn run(node: Arc<Shared>, is_newcomer: bool) {
             }
             (_, Role::Leaving)
                 if node.backlog.is_empty()
-                    && custody::is_settled(&node)
+                    && wanted::is_settled(&node)
                     && !node.is_merging().await =>
             {
                 // Once it has gone it tends nothing, so what it has dropped must stay dropped.

@@ -1,0 +1,235 @@
+//! What a role implements to serve one kind of request.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use bytes::Bytes;
+use datacube_client::runtime::{Permit, Share, waiting_on_peer};
+use datacube_overlay::transport::Exchange;
+use datacube_overlay::{Id, Member, PublicKey, Signed};
+use datacube_protocol::Refusal;
+use datacube_protocol::catalog::{State, Tables};
+use datacube_protocol::error::require;
+use datacube_protocol::messages::{BULK, Call, Stamp};
+use datacube_protocol::records::SegmentRecord;
+use tokio::time::timeout;
+
+use super::allowance::Allowance;
+use super::logs::Held;
+use super::shared::Shared;
+
+/// How long a request waits for this node to get as far as its caller.
+pub(crate) const CATCH_UP_PATIENCE: Duration = Duration::from_secs(3);
+
+/// A caller counts as slow if its body or its reply takes longer than this.
+pub(crate) const SLOW_TRANSFER: Duration = Duration::from_millis(250);
+/// The same for work that waits on other nodes, and includes their disks.
+pub(crate) const SLOW_WORK: Duration = Duration::from_secs(1);
+
+pub(crate) trait Serve: Call {
+    fn serve(
+        self,
+        context: &mut Context,
+    ) -> impl Future<Output = Result<Self::Reply, Refusal>> + Send;
+}
+
+/// One request in progress.
+pub(crate) struct Context {
+    pub(crate) node: Arc<Shared>,
+    pub(crate) peer: PublicKey,
+    /// The caller, if it is a node.
+    pub(crate) sender: Option<Member>,
+    /// Whether the caller has been found to be a node or an owner.
+    pub(crate) is_recognised: bool,
+    pub(crate) allowance: Arc<Allowance>,
+    /// What the request is about, or else this node's id.
+    pub(crate) position: Id,
+    /// The catalog for that position that the request is served from, and the reply stamped with.
+    pub(crate) held: Option<Held>,
+    /// The stamp to reply with, if a signature already covers one.
+    pub(crate) signed_stamp: Option<Stamp>,
+    pub(crate) reply_body: Bytes,
+    pub(crate) exchange: Box<dyn Exchange>,
+    /// Memory that stays counted until the reply has been sent.
+    pub(crate) shares: Vec<Share>,
+    /// The memory for the request's body or the reply's. No request has a large one of both.
+    pub(crate) permits: Vec<Permit>,
+}
+
+impl Context {
+    pub(crate) fn new(
+        node: Arc<Shared>,
+        allowance: Arc<Allowance>,
+        exchange: Box<dyn Exchange>,
+    ) -> Self {
+        let (peer, position) = (exchange.peer(), node.id);
+        let (sender, held, signed_stamp, reply_body, shares) = Default::default();
+        Self {
+            node,
+            peer,
+            sender,
+            is_recognised: false,
+            allowance,
+            position,
+            held,
+            signed_stamp,
+            reply_body,
+            exchange,
+            shares,
+            permits: Vec::new(),
+        }
+    }
+
+    pub(crate) fn stamp(&self) -> Stamp {
+        let state =
+            self.held.as_ref().map(|held| &held.state).filter(|state| state.tip.ending.is_none());
+        Stamp {
+            position: self.position,
+            epoch: self.node.atlas().owner(&self.position).view().epoch(),
+            term: state.map(|state| state.view().term()),
+            height: state.map_or(0, |state| state.height()),
+        }
+    }
+
+    pub(crate) fn held(&self) -> Result<Held, Refusal> {
+        self.held.clone().ok_or(Refusal::Behind)
+    }
+
+    /// Moves on to the first latest catalog that `is_wanted`. It stops waiting for one once the
+    /// keys are known to be with others.
+    async fn wait_until(
+        &mut self,
+        is_wanted: impl Fn(&Held) -> bool + Sync,
+    ) -> Result<Held, Refusal> {
+        let (node, position) = (&self.node, self.position);
+        let is_elsewhere = node.atlas().wait_for(|network| {
+            let own = network.owner(&node.id).view().span();
+            let mut near =
+                own.borders().into_iter().map(|border| network.owner(&border).view().span());
+            (!own.contains(&position) && !near.any(|span| span.contains(&position))).then_some(())
+        });
+        let waiting = async {
+            tokio::select! {
+                biased;
+                held = node.logs.when(&position, is_wanted) => Some(held),
+                () = is_elsewhere => None,
+            }
+        };
+        let found = timeout(CATCH_UP_PATIENCE, waiting).await.ok().flatten();
+        self.held = found.clone().or_else(|| node.logs.at(&position));
+        found.ok_or(Refusal::Behind)
+    }
+
+    pub(crate) async fn catch_up(&mut self, height: u64) -> Result<Held, Refusal> {
+        let is_own = self.node.cluster().view().span().contains(&self.position);
+        // Only a seat brings a neighbour's catalog, so there may be nothing to wait for.
+        require(
+            is_own || self.held.is_some() || self.node.member().is_some_and(|me| me.is_seated()),
+            Refusal::Behind,
+        )?;
+        self.wait_until(|held| held.state.height() >= height).await
+    }
+
+    /// The latest catalog, if this node may speak for it: it is a voter, and no other voters can
+    /// have taken over.
+    pub(crate) async fn as_voter(&mut self) -> Result<Held, Refusal> {
+        let key = self.node.key;
+        let votes = move |held: &Held| held.state.view().is_voter(&key);
+        let is_sure = |held: &Held| held.state.tip.is_open() && !held.log.is_closing(&held.state);
+        let held = self
+            .wait_until(|held| is_sure(held) || (held.state.tip.is_open() && !votes(held)))
+            .await?;
+        require(votes(&held), Refusal::OutOfStep)?;
+        require(!held.log.is_doubted.load(SeqCst), Refusal::Disk).map(|()| held)
+    }
+
+    /// Makes sure that the disk has room for `bytes` of `owner`'s, and if that is the caller, its quota too.
+    pub(crate) fn require_room(&self, owner: &PublicKey, bytes: usize) -> Result<(), Refusal> {
+        self.node.disk.require_room(bytes)?;
+        if *owner == self.peer { self.node.disk.quota().require(owner, bytes) } else { Ok(()) }
+    }
+
+    /// Reads the request's body, which must be `bytes` of `owner`'s, once there is memory and disk for it.
+    pub(crate) async fn body(&mut self, owner: &PublicKey, bytes: usize) -> Result<Bytes, Refusal> {
+        require(self.exchange.body_bytes() == bytes, Refusal::Mismatch)?;
+        self.require_room(owner, bytes)?;
+        self.permits.push(self.allowance.receiving.take(bytes).await);
+        self.permits.push(self.node.receiving.take(bytes).await);
+        let body = timeout(BULK, self.exchange.body());
+        let body = waiting_on_peer(&mut self.permits, SLOW_TRANSFER, body).await;
+        body.ok().and_then(Result::ok).ok_or(Refusal::Busy)
+    }
+
+    /// Waits until there is memory for a reply of about `bytes`. A node's then also waits until
+    /// repair may move `repair_bytes`.
+    pub(crate) async fn reserve_reply(&mut self, bytes: usize, repair_bytes: usize) {
+        // First, so that no one caller can book the time far ahead.
+        self.permits.push(self.allowance.sending.take(bytes).await);
+        match self.sender {
+            Some(_) => self.node.pace.take(repair_bytes).await,
+            None => self.node.pace.note_user(),
+        }
+        self.permits.push(self.node.sending.take(bytes).await);
+    }
+
+    /// Like [`offload`](Self::offload), for the answer to a challenge. It never waits for memory
+    /// that slow readers hold, or they could make the node seem to withhold.
+    pub(crate) async fn prove<T: Send + 'static>(
+        &mut self,
+        reply_bytes: usize,
+        work: impl FnOnce(&Shared) -> T + Send + 'static,
+    ) -> T {
+        self.shares.push(self.allowance.proofs.take(reply_bytes).await);
+        let _turn = self.node.proving.take(1).await;
+        self.offload(work).await
+    }
+
+    /// Runs `work` on the node, where it may block.
+    pub(crate) fn offload<T, W>(&self, work: W) -> impl Future<Output = T> + Send + use<T, W>
+    where
+        T: Send + 'static,
+        W: FnOnce(&Shared) -> T + Send + 'static,
+    {
+        let node = self.node.clone();
+        async move { node.runtime.clone().offload(move || work(&node)).await }
+    }
+
+    /// Like [`offload`](Self::offload), for reading the catalog. If that fails, a fresh copy of the
+    /// catalog is sent for.
+    pub(crate) fn consult<T, W>(
+        &self,
+        work: W,
+    ) -> impl Future<Output = Result<T, Refusal>> + Send + use<T, W>
+    where
+        T: Send + 'static,
+        W: FnOnce(&Shared, &State) -> Result<T, Refusal> + Send + 'static,
+    {
+        let held = self.held();
+        self.offload(|node| {
+            let Held { log, state } = held?;
+            work(node, &state).inspect_err(|refusal| {
+                log.is_damaged.fetch_or(*refusal == Refusal::Disk, SeqCst);
+            })
+        })
+    }
+
+    /// The record of a segment that this node has part of, or the home's catalog for.
+    pub(crate) fn record(
+        &self,
+        key: Id,
+    ) -> impl Future<Output = Result<Signed<SegmentRecord>, Refusal>> + Send + use<> {
+        self.offload(move |node| known_record(node, &key).ok_or(Refusal::Missing))
+    }
+}
+
+/// See [`Context::record`]. This may block.
+pub(crate) fn known_record(node: &Shared, key: &Id) -> Option<Signed<SegmentRecord>> {
+    agreed_record(node, key).or_else(|| node.disk.record(key))
+}
+
+/// The record in the home's catalog, if this node follows that. This may block.
+pub(crate) fn agreed_record(node: &Shared, key: &Id) -> Option<Signed<SegmentRecord>> {
+    let Held { log, state } = node.logs.at(key)?;
+    state.segment(key).inspect_err(|_| log.is_damaged.store(true, SeqCst)).ok()?
+}

@@ -1,0 +1,17 @@
+//! What every role of a node needs: who it is, its peers, its disk and its catalogs, and the request that is being served.
+
+mod allowance;
+mod incoming;
+mod log;
+mod logs;
+mod shared;
+mod suspicions;
+
+pub(crate) use self::allowance::{Callers, Load, Queue};
+pub(crate) use self::incoming::{
+    CATCH_UP_PATIENCE, Context, SLOW_TRANSFER, SLOW_WORK, Serve, agreed_record, known_record,
+};
+pub(crate) use self::log::{Event, Log, Snapshot};
+pub(crate) use self::logs::Held;
+pub(crate) use self::shared::{Gauge, Shared};
+pub(crate) use self::suspicions::Suspicions;

@@ -1,0 +1,161 @@
+//! Taking in whole segments, and giving out all or part of one.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use datacube_client::runtime::waiting_on_peer;
+use datacube_codec::Hash;
+use datacube_codec::online::Code;
+use datacube_overlay::{Signature, Signed};
+use datacube_protocol::error::require;
+use datacube_protocol::messages::{GetBlocks, GetCopy, GetRecord, StoreCopy, Witness};
+use datacube_protocol::records::{
+    CopyReceipt, Holding, Item, MAX_SEALED_BYTES, SegmentRecord, verify_segment,
+};
+use datacube_protocol::{Refusal, keyspace};
+use tokio::time::timeout;
+
+use crate::context::{Context, SLOW_WORK, Serve, Shared, agreed_record};
+use crate::metadata::facts;
+use crate::repair;
+use crate::store::Disk;
+
+/// The caller may have made the segment up, and then keep this node waiting for it.
+const SEARCH_PATIENCE: Duration = Duration::from_secs(120);
+
+impl Serve for StoreCopy {
+    async fn serve(self, context: &mut Context) -> Result<Signature, Refusal> {
+        let record = verify_segment(&self.0, &context.node.network_id)?;
+        let is_new = record.shards() == record.first_shards() && record.roster.revision == 0;
+        require(
+            !record.kind.is_direct() && is_new && *self.0.signer() == context.peer,
+            Refusal::MALFORMED,
+        )?;
+        facts::require_owner(context.node.clone(), context.peer).await?;
+        let roles_epoch = roles_epoch_as_voter(context)?;
+        context.node.pace.note_user();
+        let segment = context.body(self.0.signer(), record.bytes as usize).await?;
+        keep(&context.node, &self.0, segment, roles_epoch).await
+    }
+}
+
+impl Serve for Witness {
+    async fn serve(self, context: &mut Context) -> Result<Signature, Refusal> {
+        let (node, record) =
+            (context.node.clone(), verify_segment(&self.0, &context.node.network_id)?);
+        let is_owner = *self.0.signer() == context.peer;
+        require(context.sender.is_some() || is_owner, Refusal::MALFORMED)?;
+        facts::require_owner(node.clone(), *self.0.signer()).await?;
+        let (roles_epoch, key) = (roles_epoch_as_voter(context)?, record.key);
+        let agreed = context.offload(move |node| agreed_record(node, &key)).await;
+        // The owner's signature leaves out the roster, so only a merge may bring a first one for it.
+        let is_first = record.kind.is_listed() && record.roster.revision == 0 && agreed.is_none();
+        require(
+            is_owner || !is_first || node.cluster().view().era().number() > 0,
+            Refusal::OutOfStep,
+        )?;
+        if record.kind.is_direct() || record.roster.revision > 0 {
+            // The owner of a direct segment has just given these holders their shares.
+            if record.roster.revision > 0 && !(is_owner && record.kind.is_direct()) {
+                let agreed = agreed.ok_or(Refusal::Missing)?;
+                let (agreed, next) = (agreed.unverified(), &record.roster);
+                require(
+                    agreed.roster == *next || repair::is_fair(&node, agreed, next).await,
+                    Refusal::OutOfStep,
+                )?;
+            }
+            return Ok(node.sign(&CopyReceipt(&self.0)));
+        }
+        // Or any one node could have every segment stretched to the limit.
+        if record.shards()
+            > agreed.as_ref().map_or(record.first_shards(), |agreed| agreed.unverified().shards())
+        {
+            require(
+                repair::is_short(&node, agreed.ok_or(Refusal::Missing)?.unverified()).await,
+                Refusal::OutOfStep,
+            )?;
+        }
+        context.require_room(self.0.signer(), record.bytes as usize)?;
+        let _turn = context.allowance.witnessing.take(1).await;
+        let mut memory = [node.witnessing.take(record.bytes as usize).await];
+        let giver = context
+            .sender
+            .as_ref()
+            .map(|member| member.contact.clone())
+            .filter(|giver| giver.key != node.key);
+        let search = timeout(SEARCH_PATIENCE, repair::whole(&node, &self.0, giver));
+        let segment = waiting_on_peer(&mut memory, SLOW_WORK, search).await;
+        let segment = segment.ok().and_then(Result::ok).ok_or(Refusal::Missing)?;
+        keep(&node, &self.0, segment, roles_epoch).await
+    }
+}
+
+fn roles_epoch_as_voter(context: &Context) -> Result<u64, Refusal> {
+    let held = context.held()?;
+    require(held.state.view().is_voter(&context.node.key), Refusal::OutOfStep)
+        .map(|()| held.state.view().roles_epoch())
+}
+
+/// Stores `segment` if it is what `signed` describes, and returns the receipt.
+async fn keep(
+    node: &Shared,
+    signed: &Signed<SegmentRecord>,
+    segment: Bytes,
+    roles_epoch: u64,
+) -> Result<Signature, Refusal> {
+    let (claimed, received, key) = (signed.clone(), segment.clone(), signed.unverified().key);
+    let is_described = node.runtime.offload(move || claimed.unverified().describes(&received));
+    require(is_described.await, Refusal::Mismatch)?;
+
+    let (item, entries) = (Item::Segment(key), Disk::record_entries(signed));
+    let turn = node.turns.of(&item);
+    let mut promises = turn.lock().await;
+    node.disk
+        .keep(
+            Some(*signed.signer()),
+            entries.into_iter().chain([(keyspace::copy(&key), segment)]).collect(),
+        )
+        .await?;
+    promises.make(&Holding::WHOLE);
+    // If the seats changed while the copy was on its way, the walk that followed has missed it.
+    if node.cluster().view().roles_epoch() != roles_epoch {
+        node.backlog.add(item, node.beat());
+    }
+    Ok(node.sign(&CopyReceipt(signed)))
+}
+
+impl Serve for GetCopy {
+    async fn serve(self, context: &mut Context) -> Result<(), Refusal> {
+        let record = context.record(self.0).await;
+        let bytes = record.map_or(MAX_SEALED_BYTES, |record| record.unverified().bytes as usize);
+        context.reserve_reply(bytes, bytes).await;
+        let copy = context.offload(move |node| node.disk.read_whole(&Item::Segment(self.0)));
+        context.reply_body = copy.await?;
+        Ok(())
+    }
+}
+
+impl Serve for GetBlocks {
+    async fn serve(self, context: &mut Context) -> Result<Vec<Hash>, Refusal> {
+        let record = context.record(self.segment).await?.unverified().clone();
+        let bytes = record.bytes as usize;
+        let prove = move |node: &Shared| {
+            let copy = node.disk.read_whole(&Item::Segment(self.segment))?;
+            record.prove(&copy, self.first, self.count).ok_or(Refusal::MALFORMED)
+        };
+        let (proof, blocks) = if self.count == 1 {
+            context.prove(Code::standard().block_bytes(MAX_SEALED_BYTES), prove).await?
+        } else {
+            context.reserve_reply(2 * bytes, 0).await;
+            context.offload(prove).await?
+        };
+        context.reply_body = blocks;
+        Ok(proof)
+    }
+}
+
+impl Serve for GetRecord {
+    async fn serve(self, context: &mut Context) -> Result<Signed<SegmentRecord>, Refusal> {
+        context.record(self.0).await
+    }
+}

@@ -1,0 +1,185 @@
+//! Sending a new segment's shards to their holders.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use datacube_client::rpc::Round;
+use datacube_client::runtime::waiting_on_peer;
+use datacube_client::transfer::delivery;
+use datacube_codec::online::{Encoder, Graph};
+use datacube_overlay::{Contact, Signed};
+use datacube_protocol::Refusal;
+use datacube_protocol::catalog::Vote;
+use datacube_protocol::messages::Disperse;
+use datacube_protocol::placement::{self, Choice};
+use datacube_protocol::records::{Holding, Item, SegmentRecord, ShareReceipt};
+use tokio::time::{Instant, sleep, timeout_at};
+
+use super::disperse_roster;
+use crate::context::{Context, SLOW_WORK, Serve, Shared};
+
+/// How long to wait for the remaining holders, once enough have signed. One that is left out is
+/// given its shards later, by upkeep.
+const GRACE: Duration = Duration::from_secs(1);
+/// How long to wait for a keeper to confirm its view.
+const VIEW_PATIENCE: Duration = Duration::from_secs(1);
+/// How long each choice of holders has. If too few have signed after all, the writer is told of the
+/// shortfall, and a holder that has used up the time is not waited for again for a while.
+const PATIENCE: Duration = Duration::from_secs(8);
+
+/// Time for a holder that was passed over as down to answer the probe that it was sent instead.
+const PROBE_PATIENCE: Duration = Duration::from_millis(200);
+
+/// A holder, and the shards for it.
+type Parcel = (Contact, Vec<u32>);
+
+struct Dispersal<'a> {
+    node: &'a Arc<Shared>,
+    record: Signed<SegmentRecord>,
+    votes: Vec<Vote>,
+    graph: Graph,
+    round: Round<'a, (Option<Signed<ShareReceipt>>, Parcel)>,
+    awaited: Vec<Parcel>,
+    receipts: Vec<Signed<ShareReceipt>>,
+    signed_for: BTreeSet<u32>,
+}
+
+impl Serve for Disperse {
+    async fn serve(self, context: &mut Context) -> Result<Vec<Signed<ShareReceipt>>, Refusal> {
+        let (node, record) = (&context.node.clone(), context.record(self.segment).await?);
+        let (described, twins) =
+            (record.unverified(), usize::from(node.genesis.settings.holders_per_shard));
+        let shard_bytes = twins * described.shards() as usize * described.shard_bytes();
+        let mut memory = [node.dispersing.take(described.bytes as usize + shard_bytes).await];
+        let dispersal = async {
+            match record.unverified().kind.is_listed() {
+                true => disperse_roster::disperse(node, record, &self.receipts).await,
+                false => disperse(node, record, self.receipts).await,
+            }
+        };
+        waiting_on_peer(&mut memory, SLOW_WORK, dispersal).await
+    }
+}
+
+async fn disperse(
+    node: &Arc<Shared>,
+    record: Signed<SegmentRecord>,
+    votes: Vec<Vote>,
+) -> Result<Vec<Signed<ShareReceipt>>, Refusal> {
+    let mut dispersal = Dispersal {
+        node,
+        graph: record.unverified().graph(),
+        record,
+        votes,
+        round: Round::new(&node.peers),
+        awaited: Vec::new(),
+        receipts: Vec::new(),
+        signed_for: BTreeSet::new(),
+    };
+    let is_done = dispersal.try_both().await? || {
+        sleep(PROBE_PATIENCE).await;
+        dispersal.try_both().await?
+    };
+    if !is_done {
+        dispersal.round.unanswered().for_each(|holder| node.peers.disgrace(&holder.key));
+    }
+    Ok(dispersal.receipts)
+}
+
+impl Dispersal<'_> {
+    async fn try_both(&mut self) -> Result<bool, Refusal> {
+        Ok(self.send(Choice::First).await? || self.send(Choice::Second).await?)
+    }
+
+    /// Sends the shards that are not signed for to the holders of this `choice`, and waits for as
+    /// long as that could be enough. Returns whether it was.
+    async fn send(&mut self, choice: Choice) -> Result<bool, Refusal> {
+        let (node, parcels) = (self.node, self.parcels(choice).await);
+        let (reading, segment, lists, graph) =
+            (node.clone(), self.record.unverified().key, parcels.clone(), self.graph.clone());
+        let is_first = self.awaited.is_empty() && self.receipts.is_empty();
+        let encode = move || {
+            let copy = reading.disk.read_whole(&Item::Segment(segment))?;
+            let indices = Vec::from_iter(lists.iter().flat_map(|(_, indices)| indices).copied());
+            let mut shards = Bytes::from(Encoder::new(&graph, &copy).shards(&indices));
+            let shard_bytes = graph.code().shard_bytes(copy.len());
+            let bundles =
+                lists.iter().map(|(_, indices)| shards.split_to(indices.len() * shard_bytes));
+            // A holder that stalls keeps all of a shared buffer, and the budget has room for one.
+            let own =
+                |bundle: Bytes| if is_first { bundle } else { Bytes::copy_from_slice(&bundle) };
+            Ok::<Vec<Bytes>, Refusal>(bundles.map(own).collect())
+        };
+        let bundles =
+            if parcels.is_empty() { Vec::new() } else { node.runtime.offload(encode).await? };
+        for (parcel, bundle) in parcels.into_iter().zip(bundles) {
+            let (record, votes) = (self.record.clone(), self.votes.clone());
+            self.awaited.push(parcel.clone());
+            self.round.add(&parcel.0.clone(), async move {
+                let holding = Holding { is_whole: false, shards: parcel.1.clone() };
+                (
+                    delivery::hand(&node.peers, &parcel.0, (&record, &votes), &holding, bundle)
+                        .await
+                        .ok(),
+                    parcel,
+                )
+            });
+        }
+        self.collect().await;
+        Ok(self.decodes())
+    }
+
+    async fn collect(&mut self) {
+        let deadline = Instant::now() + PATIENCE;
+        while self.may_decode()
+            && let Ok(Some((_, (receipt, parcel)))) = timeout_at(deadline, self.round.next()).await
+        {
+            self.awaited.retain(|other| *other != parcel);
+            if let Some(receipt) = receipt {
+                self.receipts.push(receipt);
+                self.signed_for.extend(parcel.1);
+            }
+            if self.decodes() {
+                self.round.wind_down(GRACE);
+            }
+        }
+    }
+
+    /// Whether it would be enough if all who are still awaited signed.
+    fn may_decode(&self) -> bool {
+        let awaited = self.awaited.iter().flat_map(|(_, indices)| indices);
+        self.graph.decodes(BTreeSet::from_iter(self.signed_for.iter().chain(awaited).copied()))
+    }
+
+    fn decodes(&self) -> bool {
+        self.graph.decodes(self.signed_for.iter().copied())
+    }
+
+    /// Leaves out the holders that are not worth waiting for, or are being waited for already.
+    async fn parcels(&mut self, choice: Choice) -> Vec<Parcel> {
+        let (node, record) = (self.node, self.record.unverified());
+        let places = placement::places(&node.atlas().network(), record, choice);
+        node.peers.survey(places, node.lately(), VIEW_PATIENCE).await;
+        let network = node.atlas().network();
+        let parcels =
+            placement::of_shards(&network, record, choice).into_iter().map(|(holder, mut due)| {
+                due.shards.retain(|index| !self.signed_for.contains(index));
+                (holder.contact.clone(), due.shards)
+            });
+
+        let is_wanted = |parcel: &Parcel| {
+            !parcel.1.is_empty()
+                && !self.is_awaited(parcel)
+                && node.peers.is_worth_a_writers_wait(&parcel.0)
+        };
+        parcels.filter(is_wanted).collect()
+    }
+
+    fn is_awaited(&self, (holder, shards): &Parcel) -> bool {
+        self.awaited.iter().any(|(other, theirs)| {
+            other == holder && shards.iter().all(|index| theirs.contains(index))
+        })
+    }
+}

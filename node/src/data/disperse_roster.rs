@@ -1,0 +1,94 @@
+//! Sending a new segment's parts to the holders on its roster, and then letting the core's copies go.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use datacube_client::routing::VIEW_PATIENCE;
+use datacube_client::transfer::{Delivery, Receipt, delivery};
+use datacube_overlay::{Member, Signed};
+use datacube_protocol::Refusal;
+use datacube_protocol::catalog::Vote;
+use datacube_protocol::error::require;
+use datacube_protocol::messages::Settle;
+use datacube_protocol::placement::{self, Choice};
+use datacube_protocol::records::{Holding, Item, MAX_SHARDS, SegmentRecord};
+use futures_util::future::join_all;
+use tokio::time::timeout;
+
+use crate::context::{Context, Serve, Shared, agreed_record};
+use crate::repair;
+
+/// A member that takes longer lets its copy go later, by upkeep.
+const SETTLING_PATIENCE: Duration = Duration::from_secs(1);
+
+pub(super) async fn disperse(
+    node: &Arc<Shared>,
+    mut signed: Signed<SegmentRecord>,
+    votes: &[Vote],
+) -> Result<Vec<Receipt>, Refusal> {
+    let (reading, key, mut delivery) = (node.clone(), signed.unverified().key, Delivery::default());
+    let copy = node.runtime.offload(move || reading.disk.read_whole(&Item::Segment(key))).await?;
+    node.peers.survey_holders(signed.unverified(), node.lately()).await;
+    for attempt in 1..=delivery::ATTEMPTS {
+        let (record, copy) = (&signed, &copy);
+        let send = |holder: Member, holding: Holding| async move {
+            let (described, whole, part) =
+                (record.unverified().clone(), copy.clone(), holding.clone());
+            let make = move || {
+                if part.is_whole { whole } else { described.make_shards(&whole, &part.shards) }
+            };
+            let body = node.runtime.offload(make).await;
+            delivery::hand(&node.peers, &holder.contact, (record, votes), &holding, body).await
+        };
+        let failed = delivery.attempt(&node.peers, signed.unverified(), send).await;
+        if failed.is_empty() {
+            let (home, request) =
+                (node.atlas().owner(&key), Settle(key, delivery.receipts.clone()));
+            let seats = home.view().seated().filter(|seat| node.peers.may_be_up(&seat.contact));
+            let calls = seats.map(|seat| node.peers.call(&seat.contact, request.clone()));
+            let _ = timeout(SETTLING_PATIENCE, join_all(calls)).await;
+        }
+        if failed.is_empty() || attempt == delivery::ATTEMPTS {
+            break;
+        }
+        match repair::relist(node, &signed, &Vec::from_iter(failed.into_keys())).await {
+            Ok(Some(later)) => signed = later,
+            _ => break,
+        }
+    }
+    Ok(delivery.receipts)
+}
+
+impl Serve for Settle {
+    async fn serve(self, context: &mut Context) -> Result<(), Refusal> {
+        let (Self(key, receipts), node) = (self, context.node.clone());
+        require(receipts.len() <= 2 * MAX_SHARDS as usize, Refusal::MALFORMED)?;
+        let signed =
+            context.offload(move |node| agreed_record(node, &key)).await.ok_or(Refusal::Missing)?;
+        let places = placement::places(&node.atlas().network(), signed.unverified(), Choice::First);
+        node.peers.survey(places, node.lately(), VIEW_PATIENCE).await;
+        let turn = node.turns.of(&Item::Segment(key));
+        let _turn = turn.lock().await;
+        let settle = move |node: &Shared| {
+            let (record, shares) = (signed.unverified(), signed.unverified().shares());
+            let is_genuine = |receipt: &Receipt| {
+                receipt.verify(&node.network_id).is_ok_and(|said| said.segment == key)
+            };
+            // A later roster may have come with an offer, and have made this node a holder.
+            let is_current = node
+                .disk
+                .record(&key)
+                .is_none_or(|filed| filed.unverified().roster.revision <= record.roster.revision);
+            let is_safe = receipts.iter().all(is_genuine)
+                && delivery::unsigned(&node.atlas().network(), record, &receipts).is_empty()
+                && record.is_within(shares.values())
+                && !repair::has_vacancy(node, record);
+            require(is_current && is_safe, Refusal::OutOfStep)?;
+            match shares.get(&node.id).is_some_and(|share| share.is_whole) {
+                true => Ok(()),
+                false => Ok(node.disk.release(&Item::Segment(key), &Holding::WHOLE, true)?),
+            }
+        };
+        context.offload(settle).await
+    }
+}

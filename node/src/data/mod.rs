@@ -1,0 +1,8 @@
+//! Taking in copies and shards, and giving them out.
+
+mod copies;
+mod disperse;
+mod disperse_roster;
+mod relay;
+mod shares;
+pub(crate) mod usage;

@@ -1,0 +1,68 @@
+//! Reading `archive` segments on behalf of clients, which do not last long enough to keep a cache.
+//!
+//! The node that decodes a segment keeps it, and tells its home. The home sends the next reader
+//! there, and the next repair. Both are only hints, and are lost in a restart.
+
+use std::time::Duration;
+
+use datacube_client::runtime::waiting_on_peer;
+use datacube_codec::Hash;
+use datacube_overlay::Id;
+use datacube_protocol::Refusal;
+use datacube_protocol::error::require;
+use datacube_protocol::messages::{Cached, GetReader, Relay};
+use datacube_protocol::records::verify_segment;
+use datacube_protocol::sync::lock;
+use tokio::time::timeout;
+
+use crate::context::{Context, SLOW_WORK, Serve};
+use crate::repair;
+
+/// After this, the client is better off decoding for itself.
+const PATIENCE: Duration = Duration::from_secs(30);
+/// A search takes calls to many nodes, however small its caller says that the segment is.
+const LEAST_COST_BYTES: usize = 256 << 10;
+
+impl Serve for Relay {
+    async fn serve(self, context: &mut Context) -> Result<Vec<Hash>, Refusal> {
+        let node = context.node.clone();
+        let record = verify_segment(&self.record, &node.network_id)?.clone();
+        require(record.kind.is_archive(), Refusal::MALFORMED)?;
+        let bytes = record.bytes as usize;
+        // Held until there is memory for the reply, so that decoded segments cannot pile up.
+        let cost = bytes.max(LEAST_COST_BYTES);
+        let mut memory =
+            [context.allowance.relaying.take(cost).await, node.relaying.take(cost).await];
+        let decoding = async {
+            let segment = timeout(PATIENCE, repair::whole(&node, &self.record, None)).await;
+            let segment = segment.ok().and_then(Result::ok).ok_or(Refusal::Missing)?;
+            context.reserve_reply(bytes, 0).await;
+            Ok::<_, Refusal>(segment)
+        };
+        let segment = waiting_on_peer(&mut memory, SLOW_WORK, decoding).await?;
+        drop(memory);
+        let (proof, body) = match self.blocks {
+            Some((first, count)) => context
+                .offload(move |_| record.prove(&segment, first, count))
+                .await
+                .ok_or(Refusal::MALFORMED)?,
+            None => (Vec::new(), segment),
+        };
+        context.reply_body = body;
+        Ok(proof)
+    }
+}
+
+impl Serve for Cached {
+    async fn serve(self, context: &mut Context) -> Result<(), Refusal> {
+        let reader = context.sender.as_ref().ok_or(Refusal::Stranger)?.id;
+        lock(&context.node.readers).insert(self.0, reader, 0);
+        Ok(())
+    }
+}
+
+impl Serve for GetReader {
+    async fn serve(self, context: &mut Context) -> Result<Option<Id>, Refusal> {
+        Ok(context.node.last_reader(&self.0))
+    }
+}

@@ -1,0 +1,157 @@
+//! Taking in a share of a segment, and giving out shards, proofs of them, and inline bodies.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use datacube_client::transfer::VerifiedShards;
+use datacube_codec::Hash;
+use datacube_overlay::Signed;
+use datacube_overlay::transport::MAX_BODY_BYTES;
+use datacube_protocol::error::require;
+use datacube_protocol::messages::{GetBody, GetHoldings, GetShards, MAX_ITEMS, Prove, StoreShare};
+use datacube_protocol::records::{Holding, Item, SegmentRecord, ShareReceipt, verify_segment};
+use datacube_protocol::{Refusal, keyspace, placement};
+
+use crate::context::{Context, Serve};
+use crate::metadata::{facts, require_genuine};
+use crate::store::Disk;
+
+/// The home is still handing out shards when one arrives that belongs elsewhere.
+const HOME_HEAD_START: Duration = Duration::from_secs(5);
+
+impl Serve for StoreShare {
+    async fn serve(self, context: &mut Context) -> Result<Signed<ShareReceipt>, Refusal> {
+        let (Self { record: signed, receipts, holding }, node) = (self, context.node.clone());
+        require(
+            node.member().is_some_and(|me| me.is_seated() || me.is_staying()),
+            Refusal::OutOfStep,
+        )?;
+        let (record, segment) =
+            (verify_segment(&signed, &node.network_id)?, signed.unverified().key);
+        if record.kind.is_direct() {
+            require(*signed.signer() == context.peer, Refusal::NotOwner)?;
+            facts::require_owner(context.node.clone(), context.peer).await?;
+            node.pace.note_user();
+        } else {
+            require(context.sender.is_some(), Refusal::Stranger)?;
+            require_genuine(&node, &signed, receipts).await?;
+        }
+        let is_allowed = match record.kind.is_listed() {
+            true => {
+                record.shares().get(&node.id).is_some_and(|due| holding.without(due).is_empty())
+            }
+            false => !holding.is_whole && holding.shards.len() <= record.sufficient() as usize,
+        };
+        require(is_allowed && holding.is_well_formed(), Refusal::MALFORMED)?;
+
+        let body = context.body(signed.signer(), record.bytes_of(&holding)).await?;
+        let (sent, described) = (holding.clone(), signed.clone());
+        let entries = context.offload(move |_| entries(&described, &sent, body)).await?;
+        let (item, turn) = (Item::Segment(segment), node.turns.of(&Item::Segment(segment)));
+        let mut promises = turn.lock().await;
+        node.disk
+            .keep(Some(*signed.signer()), [entries, Disk::record_entries(&signed).into()].concat())
+            .await?;
+        promises.make(&holding);
+
+        if placement::share(&placement::of_segment(&node.atlas().network(), record), &node.key)
+            != holding
+        {
+            node.backlog.add(item, HOME_HEAD_START);
+        }
+        let holder = (node.id, node.cluster().view().epoch());
+        Ok(Signed::new(ShareReceipt { segment, holding, holder }, &node.identity, &node.network_id))
+    }
+}
+
+/// What to store, if `body` is that `holding`.
+fn entries(
+    signed: &Signed<SegmentRecord>,
+    holding: &Holding,
+    body: Bytes,
+) -> Result<Vec<(Vec<u8>, Bytes)>, Refusal> {
+    let record = signed.unverified();
+    if holding.is_whole {
+        require(record.is_segment(&body) && record.can_prove(&body), Refusal::Mismatch)?;
+        return Ok(vec![(keyspace::copy(&record.key), body)]);
+    }
+    let shards = VerifiedShards::sift(record, &holding.shards, &body);
+    require(shards.len() == holding.shards.len(), Refusal::Mismatch)
+        .map(|()| shards.into_entries(&record.key))
+}
+
+impl Serve for GetShards {
+    async fn serve(self, context: &mut Context) -> Result<Vec<u32>, Refusal> {
+        let Self { segment, indices } = self;
+        let (record, cached) = match context.node.disk.cached(&segment) {
+            Some((record, copy)) => (record, Some(copy)),
+            None => (context.record(segment).await?.unverified().clone(), None),
+        };
+        let bytes = indices.len().saturating_mul(record.shard_bytes());
+        require(
+            indices.len() <= record.shards() as usize && bytes <= MAX_BODY_BYTES,
+            Refusal::MALFORMED,
+        )?;
+        context.reserve_reply(bytes + record.bytes as usize, bytes).await;
+
+        let found = context.offload(move |node| {
+            if let Some(copy) =
+                cached.or_else(|| node.disk.read_whole(&Item::Segment(segment)).ok())
+            {
+                let shards = record.make_shards(&copy, &indices);
+                return (indices, shards);
+            }
+            let (mut sent, mut body) = (Vec::new(), Vec::new());
+            for index in indices {
+                if let Ok(shard) = node.disk.read_shard(segment, index) {
+                    sent.push(index);
+                    body.push(shard);
+                }
+            }
+            (sent, body.concat().into())
+        });
+        let sent;
+        (sent, context.reply_body) = found.await;
+        Ok(sent)
+    }
+}
+
+impl Serve for Prove {
+    async fn serve(self, context: &mut Context) -> Result<Vec<Option<Vec<Hash>>>, Refusal> {
+        let record = context.record(self.segment).await?.unverified().clone();
+        require(self.blocks.len() <= record.shards() as usize, Refusal::MALFORMED)?;
+        let scheme = record.kind.scheme();
+        let block_bytes = record.shard_bytes() / scheme.blocks_per_shard();
+        let proved = context.prove(self.blocks.len() * block_bytes, move |node| {
+            let mut body = Vec::new();
+            let prove = |&(index, at): &(u32, u8)| {
+                let (shard, at) =
+                    (node.disk.read_shard(self.segment, index).ok()?, usize::from(at));
+                let proof = scheme.shard_tree(&shard).prove(at..at + 1)?;
+                body.extend_from_slice(shard.chunks(block_bytes).nth(at)?);
+                Some(proof)
+            };
+            (self.blocks.iter().map(prove).collect(), body)
+        });
+        let (proofs, body) = proved.await;
+        context.reply_body = body.into();
+        Ok(proofs)
+    }
+}
+
+impl Serve for GetBody {
+    async fn serve(self, context: &mut Context) -> Result<(), Refusal> {
+        let body = context.offload(move |node| node.disk.read_whole(&Item::Body(self.0)));
+        context.reply_body = body.await?;
+        Ok(())
+    }
+}
+
+impl Serve for GetHoldings {
+    async fn serve(self, context: &mut Context) -> Result<Vec<Holding>, Refusal> {
+        require(self.0.len() <= MAX_ITEMS, Refusal::MALFORMED)?;
+        context
+            .offload(move |node| self.0.iter().map(|item| Ok(node.disk.holding(item)?)).collect())
+            .await
+    }
+}

@@ -1,0 +1,99 @@
+//! Counting what each owner has on this node, for its [quota](crate::shared::Quota).
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use datacube_overlay::PublicKey;
+use datacube_protocol::catalog::{Entry, Operation, State, Tables};
+use datacube_protocol::keyspace::{RECORDS, pending_deletion};
+use datacube_protocol::records::{Holding, Item, Upload};
+use datacube_storage::Error;
+use tokio::time::{Instant, sleep};
+
+use crate::context::Shared;
+use crate::store::{REST_PER_COUNT, Usage};
+
+const PAGE_ENTRIES: usize = 1024;
+const LEAST_REST: Duration = Duration::from_millis(250);
+
+pub(crate) async fn run(node: Arc<Shared>) {
+    loop {
+        node.disk.quota().begin_count().await;
+        let started = Instant::now();
+        match count(&node).await {
+            Ok(usage) => node.disk.quota().end_count(usage),
+            Err(error) => tracing::warn!(%error, "owners' usage could not be counted"),
+        }
+        sleep(LEAST_REST.max(started.elapsed() * REST_PER_COUNT)).await;
+    }
+}
+
+async fn count(node: &Arc<Shared>) -> Result<Usage, Error> {
+    let mut usage = Usage::new();
+    let catalogs = node.logs.held().into_iter().map(|held| Some(held.state));
+    for catalog in catalogs.chain([None]) {
+        let mut after = None;
+        loop {
+            let (reading, catalog) = (node.clone(), catalog.clone());
+            let page = move || match catalog {
+                Some(catalog) => add_entries(&catalog, after, &mut usage).map(|last| (usage, last)),
+                None => add_segments(&reading, after, &mut usage).map(|last| (usage, last)),
+            };
+            (usage, after) = node.runtime.offload(page).await?;
+            if after.is_none() {
+                break;
+            }
+        }
+    }
+    Ok(usage)
+}
+
+/// This and the next add one page, and return the key to go on after.
+fn add_entries(
+    catalog: &State,
+    after: Option<Vec<u8>>,
+    usage: &mut Usage,
+) -> Result<Option<Vec<u8>>, Error> {
+    let mut keys = catalog.keys_after(after.as_deref(), PAGE_ENTRIES)?;
+    for (owner, bytes) in keys.iter().filter_map(|key| weigh(catalog, key)) {
+        *usage.entry(owner).or_default() += bytes as u64;
+    }
+    Ok(keys.pop())
+}
+
+/// Whose an entry is, and how long with its body. One that has rotted is no one's. Nor is what a deletion
+/// leaves, since its owner could never be rid of that.
+fn weigh(catalog: &State, key: &[u8]) -> Option<(PublicKey, usize)> {
+    let value = catalog.raw(key).ok()??;
+    let (owner, body_bytes) = match catalog.entry(key, &value).ok()? {
+        Entry::Segment(record) => (*record.signer(), 0),
+        Entry::Bound(_) => return None,
+        Entry::Operations(operations) => match operations.first()? {
+            Operation::Merge(record) => (*record.signer(), record.unverified().body_bytes()?),
+            Operation::Release(_) => return None,
+            other => (*other.owner()?, 0),
+        },
+    };
+    Some((owner, key.len() + value.len() + body_bytes))
+}
+
+fn add_segments(
+    node: &Shared,
+    after: Option<Vec<u8>>,
+    usage: &mut Usage,
+) -> Result<Option<Vec<u8>>, Error> {
+    let mut rows = node.disk.items(RECORDS, after.as_deref(), PAGE_ENTRIES)?;
+    for item in rows.iter().flat_map(|(_, items)| items) {
+        let Item::Segment(key) = item else { continue };
+        let (Some(signed), held) = (node.disk.record(key), node.disk.holding(item)?) else {
+            continue;
+        };
+        if node.disk.store().contains(&pending_deletion(&Upload::of_segment(&signed)))? {
+            continue;
+        }
+        let parts = [held.within(&Holding::WHOLE), held.without(&Holding::WHOLE)];
+        let bytes: usize = parts.iter().map(|part| signed.unverified().bytes_of(part)).sum();
+        *usage.entry(*signed.signer()).or_default() += bytes as u64;
+    }
+    Ok(rows.pop().map(|(key, _)| key))
+}

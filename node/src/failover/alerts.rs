@@ -1,0 +1,82 @@
+//! Telling every home when a cluster has lost a holder, since only the homes know whose rosters had
+//! it, and which shards went together with their twins. Their patrols can take days to find out.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use datacube_client::routing::VIEW_PATIENCE;
+use datacube_overlay::{Exit, Member, Role};
+use datacube_protocol::Refusal;
+use datacube_protocol::messages::Alert;
+use futures_util::{StreamExt, stream};
+use tokio::time::Instant;
+
+use crate::context::{Context, Serve, Shared};
+use crate::repair;
+
+const CALLS_AT_ONCE: usize = 32;
+
+pub(super) async fn run(node: Arc<Shared>) {
+    let (mut before, mut departures) = (node.cluster(), VecDeque::<Instant>::new());
+    loop {
+        let now = node
+            .atlas()
+            .wait_for(|all| Some(all.owner(&node.id)).filter(|own| **own != before).cloned())
+            .await;
+        let (old, new) = (before.view(), now.view());
+        let has_died = |member: &&Member| {
+            member.exit != Some(Exit::Asked)
+                && new.span().contains(&member.id)
+                && new.member(&member.contact.key).is_none()
+        };
+        departures.extend(old.core().chain(old.spares()).filter(has_died).map(|_| Instant::now()));
+        departures.retain(|when| when.elapsed() < node.tempo().timeout());
+        let is_grave = old.era() != new.era()
+            || departures.len() >= node.genesis.settings.holders_per_shard.into();
+        let stays = |member: &Member| {
+            new.member(&member.contact.key).is_some_and(|it| it.role != Role::Leaving)
+        };
+        let has_lost = old
+            .members()
+            .iter()
+            .any(|it| it.role != Role::Leaving && new.span().contains(&it.id) && !stays(it));
+        if is_grave {
+            departures.clear();
+        }
+        // One of these is honest.
+        let place = node.place_among(new.core(), &new.span().first());
+        if (is_grave || has_lost) && place.is_some_and(|place| place <= now.tolerated_liars()) {
+            node.runtime.spawn(alert(node.clone(), is_grave));
+        }
+        before = now;
+    }
+}
+
+async fn alert(node: Arc<Shared>, is_grave: bool) {
+    node.peers.survey_all(node.lately()).await;
+    let (network, peers, id) = (node.atlas().network(), &node.peers, node.id);
+    // The neighbours see it for themselves.
+    let near = Vec::from_iter(network.near(node.cluster().view().span()));
+    let far = network.clusters().iter().filter(|cluster| !near.contains(cluster));
+    let cores = Vec::from_iter(
+        far.flat_map(|cluster| cluster.view().core()).map(|member| member.contact.clone()),
+    );
+    stream::iter(cores)
+        .for_each_concurrent(CALLS_AT_ONCE, |peer| async move {
+            drop(peers.call(&peer, Alert(id, is_grave)).await)
+        })
+        .await;
+}
+
+impl Serve for Alert {
+    async fn serve(self, context: &mut Context) -> Result<(), Refusal> {
+        let node = &context.node;
+        // A new view is all that it takes to have the rosters looked over.
+        let keeper = node.peers.find(self.0, Instant::now(), VIEW_PATIENCE).await;
+        if self.1 {
+            node.backlog.walk_for(keeper.view().span(), keeper.view().roles_epoch());
+            repair::recount(node, context.peer);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,82 @@
+//! Calling on nodes that were written off. After a partition, each side has dropped the other from
+//! its views, and nothing else would ever bring the two into touch.
+
+use std::sync::Arc;
+
+use datacube_overlay::{Contact, Era, Exit, Member};
+use datacube_protocol::messages::Ping;
+use datacube_protocol::sync::lock;
+use datacube_protocol::views::Network;
+use tokio::time::{sleep, timeout};
+
+use crate::context::Shared;
+use crate::health::Vigil;
+
+const MAX_LOST: usize = 64;
+const BEATS_PER_CALL: u32 = 4;
+
+pub(super) async fn run(node: Arc<Shared>) {
+    node.runtime.spawn_essential(keep_list(node.clone()));
+    for turn in usize::from(node.id.0[31]).. {
+        sleep(node.beat() * BEATS_PER_CALL).await;
+        let peer = {
+            let lost = &lock(&node.vigil.kept).lost;
+            lost.get(turn % lost.len().max(1)).cloned()
+        };
+        // The others learn from those with seats.
+        let Some(peer) = peer.filter(|_| node.member().as_ref().is_some_and(Member::is_seated))
+        else {
+            continue;
+        };
+        let calling = node.clone();
+        node.runtime.spawn(async move { call(&calling, &peer).await });
+    }
+}
+
+async fn call(node: &Shared, peer: &Contact) {
+    let ping = node.peers.exchange_only(peer, Ping::default(), Default::default());
+    if let Ok(Ok(reply)) = timeout(node.round(), ping).await
+        && reply.result.is_ok()
+        && Era::of(reply.stamp.epoch) != node.atlas().owner(&reply.stamp.position).view().era()
+    {
+        node.peers.contest(peer).await;
+    }
+}
+
+async fn keep_list(node: Arc<Shared>) {
+    let mut before = node.atlas().network();
+    loop {
+        let now = node.atlas().wait_for(|now| (*now != before).then(|| now.clone())).await;
+        let has_changed = {
+            let lost = &mut lock(&node.vigil.kept).lost;
+            let (was, members) =
+                (lost.clone(), now.clusters().iter().flat_map(|c| c.view().members()));
+            lost.extend(written_off(&node, &before, &now).filter(|peer| !was.contains(peer)));
+            lost.retain(|peer| members.clone().all(|member| member.contact.key != peer.key));
+            lost.drain(..lost.len().saturating_sub(MAX_LOST));
+            *lost != was
+        };
+        if has_changed {
+            Vigil::save(&node).await;
+        }
+        before = now;
+    }
+}
+
+/// Those who have gone unasked, from this node's cluster or in a succession.
+fn written_off<'a>(
+    node: &'a Shared,
+    before: &'a Network,
+    now: &'a Network,
+) -> impl Iterator<Item = Contact> + 'a {
+    let views = before.clusters().iter().map(|cluster| cluster.view());
+    let members = views.flat_map(|view| view.members().iter().map(move |member| (view, member)));
+    let gone = members.filter(|(view, member)| {
+        let next = now.owner(&member.id).view();
+        (next.era() != view.era() || view.span().contains(&node.id))
+            && member.exit != Some(Exit::Asked)
+            && member.id != node.id
+            && next.member(&member.contact.key).is_none()
+    });
+    gone.map(|(_, member)| member.contact.clone())
+}

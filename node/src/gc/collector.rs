@@ -1,0 +1,147 @@
+//! A voter's part in ending uploads: aborting those whose leases have lapsed, and telling the
+//! holders of those that have ended. One voter does it, and each of the others a round later.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use datacube_client::routing::VIEW_PATIENCE;
+use datacube_overlay::{Contact, Id, Span, placement};
+use datacube_protocol::Refusal;
+use datacube_protocol::catalog::{MAX_RESOLVED, Resolution, Tables};
+use datacube_protocol::messages::Collect;
+use datacube_protocol::records::{Grave, Upload};
+use datacube_protocol::views::Network;
+use futures_util::{StreamExt, stream};
+use tokio::time::{sleep, timeout};
+
+use super::tracker::Stage;
+use super::{delete, grace, resolve};
+use crate::context::Shared;
+
+const CALLS_AT_ONCE: usize = 32;
+const ATTEMPTS: u32 = 3;
+/// A holder that takes longer goes on by itself.
+const CALL_PATIENCE: Duration = Duration::from_secs(20);
+/// With the usual stretch, a segment has no more shards. Any others are left to their holders.
+const SHARDS_TOLD: usize = 32;
+
+pub(super) async fn run(node: Arc<Shared>) {
+    loop {
+        sleep(node.beat()).await;
+        let own = node.cluster();
+        if let Some(place) = node.place_among(own.view().voters(), &own.view().span().first()) {
+            work(&node, Some(node.round() * place as u32)).await;
+        }
+    }
+}
+
+/// Does now what would be done in time. Only for a node that no one else is using or reading from.
+pub(crate) async fn finish(node: &Arc<Shared>) {
+    // The first pass aborts, which leaves graves for the second.
+    for _ in 0..2 {
+        node.uploads.update(node).await;
+        work(node, None).await;
+    }
+    grace::sweep(node, true).await;
+}
+
+async fn work(node: &Arc<Shared>, overdue: Option<Duration>) {
+    let mut after = None;
+    loop {
+        let due = node.uploads.due(node, overdue, after, MAX_RESOLVED);
+        let Some((last, _)) = due.last() else { return };
+        after = Some(*last);
+        let (mut aborts, mut ended) = (Vec::new(), Vec::new());
+        for (upload, stage) in due {
+            match stage {
+                Stage::Open { renewals } => {
+                    aborts.push(resolve::carry(node, Resolution::Abort(upload, renewals)))
+                }
+                Stage::Ended { .. } => ended.push(upload),
+            }
+        }
+        futures_util::future::join_all(aborts).await;
+        if !ended.is_empty()
+            && let Err(refusal) = bury(node, ended).await
+        {
+            tracing::debug!("collection will be tried again: {refusal}");
+        }
+    }
+}
+
+async fn bury(node: &Arc<Shared>, uploads: Vec<Upload>) -> Result<(), Refusal> {
+    let (held, listed) = (node.logs.at(&node.id).ok_or(Refusal::Behind)?, uploads.clone());
+    let graves = node.runtime.offload(move || {
+        let grave = |upload| {
+            Some(held.state.grave(&upload).transpose()?.map(|grave| (upload, places(&grave))))
+        };
+        listed.into_iter().filter_map(grave).collect::<Result<Vec<_>, _>>()
+    });
+    let graves = graves.await?;
+    if graves.iter().any(|(_, places)| places.is_none()) {
+        node.peers.survey_all(node.lately()).await;
+    }
+    let (network, mut places) = (node.atlas().network(), BTreeMap::new());
+    for place in graves.iter().flat_map(|(_, places)| places.iter().flatten()) {
+        places.insert(network.owner(place).view().span(), *place);
+    }
+    node.peers.survey(places.into_values(), node.lately(), VIEW_PATIENCE).await;
+
+    let mut calls = addressees(&node.atlas().network(), &graves);
+    for attempt in 0..ATTEMPTS {
+        // One that is away asks when it is back.
+        calls.retain(|(peer, _)| peer.key == node.key || node.peers.may_be_up(peer));
+        sleep(node.beat() * attempt * u32::from(!calls.is_empty())).await;
+        let failed =
+            stream::iter(calls).map(|call| tell(node, call)).buffer_unordered(CALLS_AT_ONCE);
+        calls = failed.collect::<Vec<_>>().await.into_iter().flatten().collect();
+    }
+    resolve::carry(node, Resolution::Forget(uploads)).await
+}
+
+/// Returns the call if it has failed.
+async fn tell(
+    node: &Arc<Shared>,
+    (peer, uploads): (Contact, Vec<Upload>),
+) -> Option<(Contact, Vec<Upload>)> {
+    let has_failed = match peer.key == node.key {
+        true => delete::collect(node, uploads.clone()).await.is_err(),
+        false => timeout(CALL_PATIENCE, node.peers.call(&peer, Collect(uploads.clone())))
+            .await
+            .is_ok_and(|reply| reply.is_err()),
+    };
+    has_failed.then_some((peer, uploads))
+}
+
+/// The positions whose clusters may hold part of an upload, unless that could be any.
+fn places(grave: &Grave) -> Option<Vec<Id>> {
+    let places = |segment: &Id| {
+        let links = placement::hash_chain(segment).take(SHARDS_TOLD);
+        links.flat_map(|link| placement::probes(link).take(2)).chain([*segment])
+    };
+    Some(grave.segments.as_ref()?.iter().flat_map(places).collect())
+}
+
+fn addressees(
+    network: &Network,
+    graves: &[(Upload, Option<Vec<Id>>)],
+) -> Vec<(Contact, Vec<Upload>)> {
+    let mut uploads: BTreeMap<Span, Vec<Upload>> = BTreeMap::new();
+    for (upload, places) in graves {
+        let spans: BTreeSet<Span> = match places {
+            Some(places) => places.iter().map(|place| network.owner(place).view().span()).collect(),
+            None => network.clusters().iter().map(|cluster| cluster.view().span()).collect(),
+        };
+        spans.into_iter().for_each(|span| uploads.entry(span).or_default().push(*upload));
+    }
+    let calls = uploads.iter().flat_map(|(span, uploads)| {
+        network
+            .owner(&span.first())
+            .view()
+            .members()
+            .iter()
+            .map(|member| (member.contact.clone(), uploads.clone()))
+    });
+    calls.collect()
+}

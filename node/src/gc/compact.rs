@@ -1,0 +1,28 @@
+//! Compacting the store, which is what frees the space of deleted values.
+
+use std::sync::Arc;
+
+use tokio::time::sleep;
+
+use super::grace::TIGHT_BYTES;
+use crate::context::Shared;
+
+const BEATS_PER_COMPACTION: u32 = 2;
+
+pub(super) async fn run(node: Arc<Shared>) {
+    let mut was_failing = false;
+    loop {
+        let compacting = node.clone();
+        let step = move || {
+            compacting.disk.store().compact(compacting.disk.require_room(TIGHT_BYTES).is_err())
+        };
+        let outcome = node.runtime.offload(step).await;
+        if let Some(error) = outcome.as_ref().err().filter(|_| !was_failing) {
+            tracing::warn!("the store could not be compacted: {error}");
+        }
+        was_failing = outcome.is_err();
+        if !outcome.unwrap_or(false) {
+            sleep(node.beat() * BEATS_PER_COMPACTION).await;
+        }
+    }
+}

@@ -1,0 +1,115 @@
+//! Keeping the segments of an upload for a while after it has ended, so that a read which has begun
+//! can finish. A node that is short of room, or is leaving, does not wait.
+//!
+//! The deadline is by the wall clock, so that it outlasts a restart. It decides only when to erase:
+//! whether to is asked again at that time.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use datacube_overlay::{Role, encoding};
+use datacube_protocol::keyspace::{self, PENDING_DELETIONS};
+use datacube_protocol::messages::MAX_ITEMS;
+use datacube_protocol::records::{MAX_SEALED_BYTES, Upload};
+use datacube_storage::{Batch, Error};
+use tokio::time::{Instant, sleep};
+
+use super::outcomes;
+use crate::context::Shared;
+
+/// With less room than this, a node copies a lot to gain a little.
+pub(super) const TIGHT_BYTES: usize = 4 * MAX_SEALED_BYTES;
+const SWEEPS_PER_GRACE: u32 = 10;
+/// A node is short of room if what is free is less than one part in this many of what is used.
+const USED_PER_FREE: u64 = 8;
+/// If an upload's end is not confirmed within so many more periods of grace, it is left to upkeep.
+const GRACES_TO_CONFIRM: u32 = 6;
+
+/// Whether the node should erase at once.
+pub(super) fn cannot_wait(node: &Shared) -> bool {
+    let least_free = (node.disk.store().used_bytes() / USED_PER_FREE).max(TIGHT_BYTES as u64);
+    node.disk.free_bytes().is_some_and(|free| free < least_free)
+        || node.member().is_some_and(|me| me.role == Role::Leaving)
+}
+
+/// Has `uploads` erased when their grace is over, unless that is arranged already. This may block.
+pub(super) fn postpone(node: &Shared, uploads: impl Iterator<Item = Upload>) -> Result<(), Error> {
+    let due = node.runtime.environment.wall_clock() + node.tempo().read_grace();
+    let (store, mut batch) = (node.disk.store(), Batch::new());
+    for key in uploads.map(|upload| keyspace::pending_deletion(&upload)) {
+        if !store.contains(&key)? {
+            batch.put(key, encoding::encode(&(due.as_millis() as u64)));
+        }
+    }
+    if !batch.is_empty() {
+        store.write(batch)?;
+        node.disk.quota().note_deletion();
+    }
+    Ok(())
+}
+
+pub(super) async fn run(node: Arc<Shared>) {
+    let mut last = Instant::now();
+    loop {
+        sleep(node.beat()).await;
+        let asking = node.clone();
+        let is_urgent = node.runtime.offload(move || cannot_wait(&asking)).await;
+        if is_urgent || last.elapsed() >= node.tempo().read_grace() / SWEEPS_PER_GRACE {
+            sweep(&node, is_urgent).await;
+            last = Instant::now();
+        }
+    }
+}
+
+/// Erases the uploads whose grace is over, or if it `is_urgent` all that are waiting.
+pub(super) async fn sweep(node: &Arc<Shared>, is_urgent: bool) {
+    if let Err(error) = try_sweep(node, is_urgent).await {
+        tracing::debug!("deleted objects could not be erased yet: {error}");
+    }
+}
+
+async fn try_sweep(node: &Arc<Shared>, is_urgent: bool) -> Result<(), Error> {
+    let mut after = None;
+    loop {
+        let reading = node.clone();
+        let mut page = node.runtime.offload(move || pending(&reading, after)).await?;
+        let Some((last, _)) = page.last() else { return Ok(()) };
+        after = Some(*last);
+        page.retain(|(_, overdue)| is_urgent || overdue.is_some());
+
+        // A merge after a partition may have brought one back to life.
+        let ended = outcomes::ended(node, page.iter().map(|(upload, _)| *upload).collect()).await;
+        let patience = node.tempo().read_grace() * GRACES_TO_CONFIRM;
+        for (upload, overdue) in page {
+            let (erasing, has_ended) = (node.clone(), ended.contains(&upload));
+            if has_ended || overdue > Some(patience) {
+                node.runtime.offload(move || settle(&erasing, &upload, has_ended)).await?;
+            }
+        }
+    }
+}
+
+/// Some uploads that are waiting, each with how long ago its grace ended, if it has.
+fn pending(node: &Shared, after: Option<Upload>) -> Result<Vec<(Upload, Option<Duration>)>, Error> {
+    let (store, now) = (node.disk.store(), node.runtime.environment.wall_clock());
+    let after = after.as_ref().map(keyspace::pending_deletion);
+    let keys = store.keys(&[PENDING_DELETIONS], after.as_deref(), MAX_ITEMS)?;
+    let entry = |key: Vec<u8>| {
+        let due = keyspace::load(store, &key).ok().flatten().map(Duration::from_millis);
+        // One that has rotted, or is from before the clock was set back, is due now.
+        let due = due.filter(|due| *due <= now + node.tempo().read_grace()).unwrap_or(now);
+        Some((encoding::decode(key.get(1..)?).ok()?, now.checked_sub(due)))
+    };
+    Ok(keys.into_iter().filter_map(entry).collect())
+}
+
+/// Stops waiting for `upload`, and first erases it if it `has_ended`.
+fn settle(node: &Shared, upload: &Upload, has_ended: bool) -> Result<(), Error> {
+    while has_ended && let segments @ [_, ..] = &node.disk.segments_of(upload, None, MAX_ITEMS)?[..]
+    {
+        for (part, segment) in segments {
+            node.disk.erase(Some(*part), &[*segment])?;
+        }
+    }
+    node.disk.store().write(Batch::new().delete(keyspace::pending_deletion(upload)).clone())
+}

@@ -1,0 +1,28 @@
+//! Returning the space of objects that were deleted, overwritten or never finished.
+//!
+//! A bucket's home knows when an upload has ended, and tells those who may hold part of it. That is
+//! only a hint: each holder makes sure for itself before it drops anything. One that was not told
+//! finds out when upkeep next comes to the segment. Either then [waits](grace) for reads to finish.
+
+mod collector;
+mod compact;
+mod delete;
+mod grace;
+mod outcomes;
+mod resolve;
+mod tracker;
+
+use std::sync::Arc;
+
+pub(crate) use self::collector::finish;
+pub(crate) use self::delete::reap;
+pub(crate) use self::outcomes::{has_ended, seems_unnamed};
+pub(crate) use self::tracker::Uploads;
+use crate::context::Shared;
+
+pub(crate) fn start(node: &Arc<Shared>) {
+    node.runtime.spawn_essential(tracker::run(node.clone()));
+    node.runtime.spawn_essential(collector::run(node.clone()));
+    node.runtime.spawn_essential(grace::run(node.clone()));
+    node.runtime.spawn_essential(compact::run(node.clone()));
+}

@@ -1,0 +1,80 @@
+//! Getting a resolution into the log, on the word of a quorum that have each looked into it.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use datacube_client::rpc::canvass;
+use datacube_overlay::Signature;
+use datacube_protocol::Refusal;
+use datacube_protocol::catalog::{Draft, Effect, Operation, Resolution, Resolved, Tables, Vote};
+use datacube_protocol::error::require;
+use datacube_protocol::messages::Concur;
+use datacube_protocol::records::Upload;
+use tokio::time::timeout;
+
+use super::outcomes;
+use crate::context::{Context, Event, Serve, Shared};
+
+const PATIENCE: Duration = Duration::from_secs(15);
+
+/// Returns once this node's catalog has `resolution`, which the node must have found to be due.
+pub(super) async fn carry(node: &Arc<Shared>, resolution: Resolution) -> Result<(), Refusal> {
+    let carrying = async {
+        let held = node.logs.at(&node.id).filter(|held| held.state.view().is_voter(&node.key));
+        let cluster = held.ok_or(Refusal::OutOfStep)?.state.cluster().clone();
+        let resolved = Resolved { position: node.id, term: cluster.view().term(), resolution };
+        let (own, is_enough) =
+            ((node.key, node.sign(&resolved)), |votes: &[Vote]| votes.len() >= cluster.quorum());
+        let votes = canvass(
+            &node.peers,
+            cluster.view().voters(),
+            Concur(resolved.clone()),
+            &resolved,
+            Some(own),
+            is_enough,
+        );
+        let votes = votes.await.ok_or(Refusal::Stalled)?;
+        let operation = Operation::Resolve { resolved, votes }.to_bytes();
+        loop {
+            let held = node.logs.at(&node.id).ok_or(Refusal::Behind)?;
+            let (trying, state, bytes) = (node.clone(), held.state.clone(), operation.clone());
+            let verdict =
+                move || Draft::new(&state).apply(&trying.verifier.verify(&bytes, &trying.genesis)?);
+            if node.runtime.offload(verdict).await? == Effect::Settled {
+                return Ok(());
+            }
+            held.log.send(Event::Submit(operation.clone())).await;
+            let height = { held }.state.height();
+            node.logs.when(&node.id, |held| held.state.height() > height).await;
+        }
+    };
+    timeout(PATIENCE, carrying).await.unwrap_or(Err(Refusal::Stalled))
+}
+
+impl Serve for Concur {
+    async fn serve(self, context: &mut Context) -> Result<Signature, Refusal> {
+        let (Self(resolved), node, held) = (self, context.node.clone(), context.as_voter().await?);
+        let view = held.state.view();
+        require(view.term() == resolved.term && view.is_voter(&context.peer), Refusal::OutOfStep)?;
+        require(resolved.resolution.is_well_formed(), Refusal::MALFORMED)?;
+        let is_due = match resolved.resolution.clone() {
+            Resolution::Abort(upload, renewals) => {
+                node.uploads.has_lapsed(&node, &upload, renewals)
+            }
+            // If they were not told, they only find out later.
+            Resolution::Forget(_) => true,
+            Resolution::Drop(segments) => {
+                // One that is not recorded yet could be, and be live, by the time that this is used.
+                let uploads = context.consult(move |_, state| {
+                    let upload =
+                        |key| Ok(Upload::of_segment(&state.segment(key)?.ok_or(Refusal::Missing)?));
+                    segments.iter().map(upload).collect::<Result<BTreeSet<_>, _>>()
+                });
+                let uploads = uploads.await?;
+                outcomes::ended(&node, uploads.iter().copied().collect()).await == uploads
+            }
+        };
+        require(is_due, Refusal::OutOfStep).map(|()| node.sign(&resolved))
+    }
+}

@@ -1,0 +1,118 @@
+//! Members ping each other, and seated ones their neighbours' too. That shows who is up, and lets
+//! one that missed a decision or a view find out while agreement is silent.
+
+use std::collections::BTreeSet;
+use std::sync::{Arc, Mutex};
+
+use datacube_client::rpc::{Health, Reply};
+use datacube_overlay::{Contact, Era, PublicKey};
+use datacube_protocol::Refusal;
+use datacube_protocol::messages::{Heights, Ping, Pong};
+use datacube_protocol::sync::lock;
+use tokio::time::{Instant, timeout_at};
+
+use crate::context::{Context, Event, Serve, Shared};
+use crate::replication::wanted;
+
+pub(crate) async fn run(node: Arc<Shared>) {
+    // A ping to a dead member outlasts a beat, and the next waits for it.
+    let in_flight = Arc::new(Mutex::new(BTreeSet::new()));
+    let (mut next_beat, mut last) = (Instant::now(), Default::default());
+    loop {
+        let seen = node.atlas().version();
+        let now =
+            (partners(&node), Vec::from_iter(node.logs.heights().into_iter().map(|(log, _)| log)));
+        let is_due = Instant::now() >= next_beat;
+        // A new partner, or a new log, should not have to wait a whole beat to be heard of.
+        let (old_partners, old_logs): (Vec<Contact>, _) = std::mem::replace(&mut last, now.clone());
+        let is_news = |peer: &Contact| is_due || now.1 != old_logs || !old_partners.contains(peer);
+        for peer in now.0.iter().filter(|peer| is_news(peer)).cloned() {
+            if lock(&in_flight).insert(peer.key) || !is_due {
+                let (pinging, in_flight) = (node.clone(), in_flight.clone());
+                node.runtime.spawn(async move {
+                    ping(&pinging, &peer).await;
+                    lock(&in_flight).remove(&peer.key);
+                });
+            }
+        }
+        if is_due {
+            next_beat = Instant::now() + node.beat();
+            for held in node.logs.held() {
+                held.log.tidy();
+                held.log.send(Event::Tick).await;
+            }
+        }
+        let _ = timeout_at(next_beat, node.atlas().changed_since(seen)).await;
+    }
+}
+
+fn partners(node: &Shared) -> Vec<Contact> {
+    let (network, mut members) = (node.atlas().network(), Vec::new());
+    for cluster in wanted::wanted(node, &network) {
+        // A neighbour in trouble may be saved by its spares, or by its other guardian.
+        let (view, is_troubled) = (cluster.view(), node.vigil.is_troubled(&cluster));
+        let is_own = view.span().contains(&node.id);
+        members.extend(
+            view.members().iter().filter(|m| is_own || is_troubled || m.is_seated()).cloned(),
+        );
+        let guardians =
+            network.guardians(view.span()).into_iter().filter(|_| is_troubled && !is_own);
+        members.extend(guardians.flat_map(|guardian| guardian.view().seated()).cloned());
+    }
+    members.sort_by_key(|member| member.id);
+    members.dedup_by_key(|member| member.id);
+    members.into_iter().map(|member| member.contact).filter(|peer| peer.key != node.key).collect()
+}
+
+async fn ping(node: &Shared, peer: &Contact) {
+    let ping = Ping { heights: node.logs.heights(), address: node.address.clone() };
+    let reply = node.peers.exchange(peer, ping, Default::default()).await;
+    let Ok(Reply { stamp, result: Ok(pong), .. }) = reply else {
+        return node.vigil.missed(&peer.key);
+    };
+    // Hearsay is tried only on a member that is not where it should be, and dropped if it fails.
+    let own = node.cluster();
+    for member in own.view().members().iter().map(|member| member.contact.key) {
+        let told = pong
+            .moved
+            .iter()
+            .find(|told| told.key == member && node.peers.health(&member) == Health::Down);
+        told.inspect(|told| node.peers.set_address(&member, told.address.clone()));
+    }
+    // One that has gone over to a rival is as good as silent.
+    if Era::of(stamp.epoch) <= own.view().era() {
+        lock(&node.heard).insert(peer.key);
+    }
+    node.vigil.heard(peer.key, &pong, stamp.term.is_some());
+    compare(node, peer.key, pong.heights).await;
+}
+
+async fn compare(node: &Shared, peer: PublicKey, heights: Heights) {
+    for (id, _) in node.logs.heights().into_iter().filter(|_| !node.suspicions.is_guilty(&peer)) {
+        if let Some((log, (_, height))) =
+            node.logs.get(&id).zip(heights.iter().find(|(log, _)| *log == id))
+        {
+            log.send(Event::Height(peer, *height)).await;
+        }
+    }
+}
+
+impl Serve for Ping {
+    async fn serve(self, context: &mut Context) -> Result<Pong, Refusal> {
+        let (node, peer) = (&context.node, context.peer);
+        if context.sender.is_some() {
+            node.peers.set_health(&peer, Health::Up);
+            // The core may need this very member's vote to agree on its new address.
+            self.address.into_iter().for_each(|address| node.peers.set_address(&peer, address));
+            compare(node, peer, self.heights).await;
+        }
+        let own = node.cluster();
+        let moved =
+            own.view().members().iter().filter_map(|member| node.peers.moved(&member.contact));
+        Ok(Pong {
+            heights: node.logs.heights(),
+            moved: moved.collect(),
+            fallen: node.vigil.fallen_logs(),
+        })
+    }
+}

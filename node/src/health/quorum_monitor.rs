@@ -1,0 +1,241 @@
+//! For how long each cluster that this node follows has been without a quorum. A voter that keeps
+//! failing challenges counts as absent.
+//!
+//! Beats are counted and not timed, so a node that was itself suspended blames no one. Unlike
+//! attendance, they are counted while it is cut off, for that cannot be told from the rest dying.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use datacube_client::rpc::Sighting;
+use datacube_consensus::LogId;
+use datacube_overlay::{Contact, Exit, PublicKey, encoding};
+use datacube_protocol::keyspace;
+use datacube_protocol::messages::Pong;
+use datacube_protocol::sync::lock;
+use datacube_protocol::views::Cluster;
+use datacube_storage::{Batch, Reader};
+use serde::{Deserialize, Serialize};
+
+use crate::context::Shared;
+
+/// After so long out of touch, a node may have missed being told of something.
+pub(crate) const BEATS_OF_A_GAP: u32 = 4;
+
+pub(crate) struct Vigil {
+    pub(crate) kept: Mutex<Kept>,
+    answers: Mutex<BTreeMap<PublicKey, Answer>>,
+    /// For each log that has been without a quorum for half the membership timeout: for how long it
+    /// has been fallen, which it is after the whole.
+    troubles: Mutex<BTreeMap<LogId, Option<Duration>>>,
+}
+
+/// What outlasts a restart.
+#[derive(Default, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Kept {
+    absences: BTreeMap<(LogId, PublicKey), Absence>,
+    /// The nodes that were written off, which are looked for now and then. The latest are last.
+    pub(crate) lost: Vec<Contact>,
+}
+
+#[derive(Default, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+struct Absence {
+    /// Since it last said that it follows the log.
+    silent: Duration,
+    /// Since it also said that the log can go on.
+    idle: Duration,
+}
+
+/// A peer's reply to the last ping.
+struct Answer {
+    logs: BTreeSet<LogId>,
+    fallen: BTreeSet<LogId>,
+    is_serving: bool,
+    is_counted: bool,
+}
+
+impl Vigil {
+    /// Losing what was saved only makes a node slower to act.
+    pub(crate) fn load(store: &dyn Reader) -> Self {
+        let kept =
+            keyspace::load::<Kept>(store, keyspace::VIGIL).ok().flatten().unwrap_or_default();
+        Self { kept: kept.into(), answers: Mutex::default(), troubles: Mutex::default() }
+    }
+
+    pub(crate) fn heard(&self, peer: PublicKey, pong: &Pong, is_serving: bool) {
+        let logs = pong.heights.iter().take(64).map(|(log, _)| *log).collect();
+        let fallen = pong.fallen.iter().take(64).copied().collect();
+        lock(&self.answers).insert(peer, Answer { logs, fallen, is_serving, is_counted: false });
+    }
+
+    pub(crate) fn missed(&self, peer: &PublicKey) {
+        let answers = &mut *lock(&self.answers);
+        // A ping that was given up long after a later one was answered says nothing.
+        if answers.get(peer).is_some_and(|answer| answer.is_counted) {
+            answers.remove(peer);
+        }
+    }
+
+    pub(crate) fn is_troubled(&self, cluster: &Cluster) -> bool {
+        lock(&self.troubles).contains_key(&cluster.log_id())
+    }
+
+    pub(crate) fn fallen_for(&self, log: &LogId) -> Option<Duration> {
+        *lock(&self.troubles).get(log)?
+    }
+
+    pub(crate) fn fallen_logs(&self) -> Vec<LogId> {
+        lock(&self.troubles)
+            .iter()
+            .filter(|(_, fallen)| fallen.is_some())
+            .map(|(log, _)| *log)
+            .collect()
+    }
+
+    /// Whether `peer` follows `log`, and has not seen it fall.
+    pub(crate) fn finds_sound(&self, peer: &PublicKey, log: &LogId) -> bool {
+        lock(&self.answers)
+            .get(peer)
+            .is_some_and(|answer| answer.logs.contains(log) && !answer.fallen.contains(log))
+    }
+
+    /// Whether `peer` is up and follows `log`.
+    pub(crate) fn is_present(&self, node: &Shared, log: &LogId, peer: &PublicKey) -> bool {
+        *peer == node.key
+            || (lock(&self.answers).get(peer).is_some_and(|answer| answer.logs.contains(log))
+                && self.silence(log, peer) <= node.beat() * BEATS_OF_A_GAP)
+    }
+
+    /// Whether it also passes its challenges.
+    pub(crate) fn is_fit(&self, node: &Shared, log: &LogId, peer: &PublicKey) -> bool {
+        self.is_present(node, log, peer) && node.suspicions.unfit_for(peer).is_zero()
+    }
+
+    pub(crate) fn silence(&self, log: &LogId, peer: &PublicKey) -> Duration {
+        lock(&self.kept)
+            .absences
+            .get(&(*log, *peer))
+            .map_or(Duration::ZERO, |absence| absence.silent)
+    }
+
+    pub(crate) fn without_quorum(&self, node: &Shared, cluster: &Cluster) -> Duration {
+        let (kept, log) = (lock(&self.kept), cluster.log_id());
+        let absence = |key: PublicKey| {
+            let idle =
+                kept.absences.get(&(log, key)).map_or(Duration::ZERO, |absence| absence.idle);
+            idle.max(node.suspicions.unfit_for(&key))
+        };
+        let mut absences =
+            Vec::from_iter(cluster.view().voters().map(|voter| absence(voter.contact.key)));
+        absences.sort_unstable();
+        absences[cluster.quorum() - 1]
+    }
+
+    /// Whether every node that is watched has been of use within `time`.
+    pub(crate) fn is_quiet(&self, time: Duration) -> bool {
+        lock(&self.kept).absences.values().all(|absence| absence.idle <= time)
+    }
+
+    pub(crate) fn count_beat(&self, node: &Shared, clusters: &[Cluster]) {
+        let beat = node.beat();
+        let (own, mut absences) = (node.logs.at(&node.id), BTreeMap::new());
+        {
+            let (answers, kept) = (&mut *lock(&self.answers), &mut *lock(&self.kept));
+            let logs = node.logs.heights().into_iter().map(|(log, _)| log).collect();
+            let is_serving = own.is_some_and(|held| held.state.tip.ending.is_none());
+            answers.insert(
+                node.key,
+                Answer { logs, fallen: BTreeSet::new(), is_serving, is_counted: false },
+            );
+            for cluster in clusters {
+                let (log, view) = (cluster.log_id(), cluster.view());
+                for member in view
+                    .members()
+                    .iter()
+                    .filter(|m| m.is_seated() || view.span().contains(&node.id))
+                {
+                    let key = (log, member.contact.key);
+                    let Absence { silent, idle } =
+                        kept.absences.get(&key).copied().unwrap_or_default();
+                    let answer = answers
+                        .get(&key.1)
+                        .filter(|answer| !answer.is_counted && answer.logs.contains(&log));
+                    // One that has yielded and is not absorbed has stopped all the same.
+                    let is_serving =
+                        answer.is_some_and(|answer| answer.is_serving) && !view.has_yielded();
+                    let grown = |time: Duration, is_over| {
+                        if is_over { Duration::ZERO } else { time.saturating_add(beat) }
+                    };
+                    absences.insert(
+                        key,
+                        Absence {
+                            silent: grown(silent, answer.is_some()),
+                            idle: grown(idle, is_serving),
+                        },
+                    );
+                }
+            }
+            kept.absences = absences;
+            let network = node.atlas().network();
+            let near = BTreeSet::from_iter(
+                clusters
+                    .iter()
+                    .flat_map(|c| network.near(c.view().span()))
+                    .flat_map(|c| c.view().members())
+                    .map(|m| m.contact.key),
+            );
+            answers.retain(|key, _| near.contains(key));
+            answers.values_mut().for_each(|answer| answer.is_counted = true);
+        }
+        self.judge(node, clusters);
+    }
+
+    fn judge(&self, node: &Shared, clusters: &[Cluster]) {
+        let (mut troubles, mut seen) = (BTreeMap::new(), BTreeMap::new());
+        for cluster in clusters {
+            let (log, view, time) =
+                (cluster.log_id(), cluster.view(), self.without_quorum(node, cluster));
+            let held = node.logs.at(&view.span().first());
+            // A log that has ended in a succession which no one takes up will never go on.
+            let is_stranded = held
+                .as_ref()
+                .is_some_and(|held| held.log.id == log && held.state.tip.claim().is_some());
+            let timeout =
+                node.tempo().timeout().min(if is_stranded { node.round() } else { Duration::MAX });
+            if time < timeout / 2 {
+                continue;
+            }
+            let before = self.fallen_for(&log);
+            if time >= timeout && before.is_none() {
+                tracing::warn!(
+                    "cluster {:?} has had no sound quorum for too long, and is to be succeeded",
+                    view.label().to_string()
+                );
+            }
+            troubles.insert(
+                log,
+                (time >= timeout).then(|| before.map_or(Duration::ZERO, |time| time + node.beat())),
+            );
+            // Others may have begun to count a little earlier.
+            if time >= timeout.saturating_sub(node.round()) {
+                let holders =
+                    view.core().chain(view.spares()).filter(|m| m.exit != Some(Exit::Silent));
+                let keys =
+                    holders.filter(|_| view.span().contains(&node.id)).map(|m| m.contact.key);
+                let fit = keys.filter(|key| self.is_fit(node, &log, key)).collect();
+                let catalog_hash = held.map_or([0; 32], |held| held.state.tip.part().catalog_hash);
+                seen.insert(view.term(), Sighting { catalog_hash, fit });
+            }
+        }
+        (*lock(&self.troubles), *lock(&node.atlas().fallen)) = (troubles, seen);
+    }
+
+    pub(crate) async fn save(node: &Arc<Shared>) {
+        let (saving, mut batch) = (node.clone(), Batch::new());
+        batch.put(keyspace::VIGIL, encoding::encode(&*lock(&node.vigil.kept)));
+        if let Err(error) = node.runtime.offload(move || saving.disk.store().write(batch)).await {
+            tracing::warn!("what is known of silent nodes could not be saved: {error}");
+        }
+    }
+}

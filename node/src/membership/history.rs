@@ -1,0 +1,124 @@
+//! The links that a node keeps, by which it can prove any view that it has to anyone.
+//!
+//! So that none is missing, a node believes only what it has followed from the genesis. What it was
+//! started with serves to tell the true history from one that the founder has made up since.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use datacube_client::routing::History;
+use datacube_client::rpc::{Failure, Health, Hedge, race, replay};
+use datacube_overlay::{Id, encoding, routing};
+use datacube_protocol::catalog::{Former, State};
+use datacube_protocol::error::require;
+use datacube_protocol::messages::{GetViews, Poll, Stance};
+use datacube_protocol::views::{Link, Network};
+use datacube_protocol::{Refusal, keyspace};
+use datacube_storage::Reader;
+use tokio::time::sleep;
+
+use super::routes;
+use crate::context::{Context, Serve, Shared};
+
+/// With one more link of the largest kind, a reply still fits in a frame.
+const REPLY_BYTES: usize = 256 << 10;
+const RETRY: Duration = Duration::from_secs(1);
+
+impl Serve for GetViews {
+    async fn serve(self, context: &mut Context) -> Result<(Vec<Link>, bool), Refusal> {
+        let Self { toward, mut term, mut epoch } = self;
+        let latest = context.node.atlas().owner(&toward);
+        let links = context.offload(move |node| {
+            let (mut links, mut bytes) = (Vec::new(), 0);
+            while term != latest.view().term()
+                && let Some(link) =
+                    keyspace::load::<Link>(node.disk.store(), &keyspace::link(&term))?
+                && let Some(next) = link.views.iter().find(|view| view.span().contains(&toward))
+            {
+                if bytes >= REPLY_BYTES {
+                    return Ok((links, true));
+                }
+                (term, epoch, bytes) =
+                    (next.term(), next.epoch(), bytes + encoding::encode(&link).len());
+                links.push(link);
+            }
+            links.extend(
+                latest
+                    .link()
+                    .filter(|_| latest.view().term() == term && latest.view().epoch() > epoch),
+            );
+            Ok((links, false))
+        });
+        links.await
+    }
+}
+
+impl Serve for Poll {
+    async fn serve(self, context: &mut Context) -> Result<Stance, Refusal> {
+        require(self.0.len() <= Self::MAX_QUESTIONS, Refusal::MALFORMED)?;
+        let stance = context.offload(move |node| {
+            let side = |(position, term): &(Id, _)| {
+                (
+                    node.atlas().owner(position).view().era(),
+                    node.atlas().has_passed(position, *term),
+                )
+            };
+            // While it changes sides, it may have no catalog but a former one.
+            let reader = node.disk.store().snapshot()?;
+            let formers = Former::all(&*reader)?.into_iter();
+            let formers = formers.map(|former| {
+                Arc::new(State::new(node.genesis.clone(), former.tip, reader.clone()))
+            });
+            let mut states =
+                node.logs.at(&node.id).map(|held| held.state).into_iter().chain(formers);
+            let credential = states.find_map(|state| state.credential(&node.id).ok()?);
+            Ok(Stance { sides: self.0.iter().map(side).collect(), credential })
+        });
+        stance.await
+    }
+}
+
+/// The network as far as the links in `store` lead, and whether they pass through the term that
+/// `trusted` has for `id`.
+pub(crate) fn restore(store: &dyn Reader, trusted: &Network, id: &Id) -> (Network, bool) {
+    let (pin, mut is_anchored) = (trusted.owner(id).view(), false);
+    let first = Network::new(Clone::clone(trusted.genesis()));
+    let known = replay(store, first, |term| is_anchored |= term == pin.term());
+    // It may have left the branch that it was started with. That takes having been anchored.
+    is_anchored |= known.owner(id).view().era() > pin.era();
+    (trusted.clusters().iter().fold(known, |known, c| known.within_term(c)), is_anchored)
+}
+
+/// Fetches the links that lead to this node's cluster as `trusted` has it.
+pub(crate) async fn anchor(node: &Arc<Shared>, trusted: &Network) {
+    let own = trusted.owner(&node.id);
+    let everyone = trusted.clusters().iter().flat_map(|cluster| cluster.view().members());
+    let others =
+        routing::nearest(everyone, &node.id).into_iter().map(|member| member.contact.clone());
+    let (others, hedge) =
+        (Vec::from_iter(others.filter(|peer| peer.key != node.key)), Hedge::default());
+    if others.is_empty() {
+        return node.atlas().change(|known| known.union(trusted));
+    }
+    loop {
+        let history = race(&node.peers, &hedge, &others, |peer| async move {
+            let mut history = History::after(node.atlas().network());
+            history.extend_past(&node.peers, peer, (own.view().term(), node.id)).await?;
+            Ok::<_, Failure>(history)
+        });
+        if let Ok(history) = history.await
+            && node.peers.adopt(history).await.is_ok()
+        {
+            return node.atlas().change(|known| known.within_term(own));
+        }
+        // Its own links may be of a branch that has lost, and then lead to no term of the winner.
+        if let Some(peer) = others.iter().find(|peer| node.peers.health(&peer.key) == Health::Up) {
+            node.peers.contest(peer).await;
+            if node.cluster().view().era() >= own.view().era() && own.view().era().number() > 0 {
+                return;
+            }
+        }
+        tracing::warn!("{}", routes::ALONE);
+        sleep(RETRY.max(node.beat())).await;
+    }
+}

@@ -1,0 +1,150 @@
+//! Finding out what another cluster's catalog says, from its voters or else from its guardians.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use datacube_client::rpc::{Health, Round};
+use datacube_overlay::{PublicKey, Signed};
+use datacube_protocol::Refusal;
+use datacube_protocol::catalog::{Eviction, Fact, Vote, verify_each};
+use datacube_protocol::error::require;
+use datacube_protocol::messages::{Ban, Inquire};
+use datacube_protocol::records::{CopyReceipt, SegmentRecord, verify_segment};
+use datacube_protocol::views::Cluster;
+use tokio::time::{Instant, timeout, timeout_at};
+
+use super::owners::Standing;
+use crate::context::{CATCH_UP_PATIENCE, Context, Serve, Shared, known_record};
+
+/// How long the home has to itself, before its guardians are asked too.
+const HOME_HEAD_START: Duration = Duration::from_millis(500);
+const ATTEMPTS: usize = 3;
+
+impl Serve for Inquire {
+    async fn serve(self, context: &mut Context) -> Result<bool, Refusal> {
+        context.consult(move |_, state| Ok(state.shows(&self.0)?)).await
+    }
+}
+
+impl Serve for Ban {
+    async fn serve(self, context: &mut Context) -> Result<(), Refusal> {
+        if let Eviction::Owner(key) = Eviction::verify(&self.0, &context.node.genesis)? {
+            context.node.owners.set(key, Standing::Evicted);
+        }
+        Ok(())
+    }
+}
+
+pub(crate) async fn require_owner(node: Arc<Shared>, key: PublicKey) -> Result<(), Refusal> {
+    match node.owners.get(&key) {
+        Some(Standing::Evicted) => return Err(Refusal::Evicted),
+        Some(Standing::Admitted(when)) if when.elapsed() < node.round() => return Ok(()),
+        None if key != node.genesis.first_owner => {
+            if !holds(&node, Fact::Owner(key)).await? {
+                return Err(if is_evicted(&node, key).await {
+                    Refusal::Evicted
+                } else {
+                    Refusal::Stranger
+                });
+            }
+        }
+        // It may have been evicted while this node was away. Finding out holds nothing up.
+        _ => {
+            let asking = node.clone();
+            node.runtime.spawn(async move { _ = is_evicted(&asking, key).await });
+        }
+    }
+    node.owners.set(key, Standing::Admitted(Instant::now()));
+    Ok(())
+}
+
+async fn is_evicted(node: &Arc<Shared>, key: PublicKey) -> bool {
+    let is_evicted = holds(node, Fact::Evicted(key)).await == Ok(true);
+    if is_evicted {
+        node.owners.set(key, Standing::Evicted);
+    }
+    is_evicted
+}
+
+/// Whether `fact` holds. It fails if too few answer to tell.
+pub(crate) async fn holds(node: &Arc<Shared>, fact: Fact) -> Result<bool, Refusal> {
+    let position = fact.position();
+    for _ in 0..ATTEMPTS {
+        let (held, asked) = (node.logs.at(&position), fact.clone());
+        let own = node
+            .runtime
+            .offload(move || held.and_then(|held| Some((held.state.shows(&asked).ok()?, held))));
+        let own = own.await;
+        if own.as_ref().is_some_and(|(is_shown, _)| *is_shown) {
+            return Ok(true);
+        }
+        let home = node.atlas().owner(&position);
+        let is_current =
+            own.is_some_and(|(_, held)| held.state.view().term() == home.view().term());
+        tokio::select! {
+            biased;
+            Some(verdict) = poll(node, &home, &fact, is_current) => return Ok(verdict),
+            _ = timeout(CATCH_UP_PATIENCE, node.peers.superseded(position, &home)) => {}
+        }
+    }
+    Err(Refusal::Behind)
+}
+
+/// Asks the voters of `home`, and if they do not settle it those of its guardians too. `denies` is
+/// whether this node's own catalog, of the same term, says no.
+async fn poll(node: &Shared, home: &Cluster, fact: &Fact, denies: bool) -> Option<bool> {
+    let network = node.atlas().network();
+    let (guardians, mut round) = (network.guardians(home.view().span()), Round::new(&node.peers));
+    let (mut ayes, mut noes) = (Vec::new(), Vec::from_iter(denies.then_some(node.key)));
+    let up =
+        home.view().voters().filter(|voter| node.peers.health(&voter.contact.key) != Health::Down);
+    let head_start =
+        if up.count() > home.tolerated_liars() { HOME_HEAD_START } else { Duration::ZERO };
+    for (asked, patience) in [(&[home][..], head_start), (&guardians, CATCH_UP_PATIENCE)] {
+        let voters =
+            asked.iter().flat_map(|cluster| cluster.view().voters()).map(|voter| &voter.contact);
+        for voter in voters.filter(|voter| voter.key != node.key) {
+            round.add(voter, node.peers.exchange(voter, Inquire(fact.clone()), Default::default()));
+        }
+        let deadline = Instant::now() + patience;
+        loop {
+            // Yes takes one honest member. No takes a quorum, since whatever was acknowledged is
+            // with one.
+            let is_sure =
+                |cluster: &Cluster| cluster.view().count_voters(&ayes) > cluster.tolerated_liars();
+            if is_sure(home) || guardians.iter().copied().any(is_sure) {
+                return Some(true);
+            }
+            if home.view().count_voters(&noes) >= home.quorum() {
+                return Some(false);
+            }
+            let Ok(Some((voter, reply))) = timeout_at(deadline, round.next()).await else { break };
+            match reply.map(|reply| (reply.result, reply.stamp.term == Some(home.view().term()))) {
+                Ok((Ok(true), _)) => ayes.push(voter.key),
+                Ok((Ok(false), true)) => noes.push(voter.key),
+                _ => {}
+            }
+        }
+    }
+    None
+}
+
+/// Makes sure that `signed` is its home's record, so that no one node can plant another in its
+/// place.
+pub(crate) async fn require_genuine(
+    node: &Arc<Shared>,
+    signed: &Signed<SegmentRecord>,
+    receipts: Vec<Vote>,
+) -> Result<(), Refusal> {
+    // A hostile home would vouch for anything.
+    verify_segment(signed, &node.network_id)?;
+    let (checking, record) = (node.clone(), signed.clone());
+    let is_shown = node.runtime.offload(move || {
+        let home = checking.atlas().owner(&record.unverified().key);
+        known_record(&checking, &record.unverified().key).as_ref() == Some(&record)
+            || (home.view().count_voters(receipts.iter().map(|(voter, _)| voter))
+                > home.tolerated_liars()
+                && verify_each(&checking.network_id, &CopyReceipt(&record), &receipts).is_ok())
+    });
+    require(is_shown.await || holds(node, Fact::recorded(signed)).await?, Refusal::Missing)
+}

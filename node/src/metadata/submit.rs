@@ -1,0 +1,148 @@
+//! Having a caller's operation agreed, and acknowledging it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use datacube_client::rpc::{Hedge, race};
+use datacube_protocol::catalog::{Draft, Effect, Fact, Operation, Tables, Verified};
+use datacube_protocol::error::require;
+use datacube_protocol::messages::{GetHoldings, Submit, Submitted};
+use datacube_protocol::records::{BodyKey, Holding, Item};
+use datacube_protocol::{Refusal, keyspace, placement};
+use tokio::time::{Instant, timeout, timeout_at};
+
+use super::{facts, registration};
+use crate::context::{Context, Event, Serve, Shared};
+
+/// Time for several rounds of voting with a proposer down.
+const AGREEMENT_PATIENCE: Duration = Duration::from_secs(15);
+/// The replica forgets what is waiting when it restarts, so it is reminded.
+const REMINDER: Duration = Duration::from_secs(2);
+const BODY_POLL: Duration = Duration::from_millis(20);
+
+impl Serve for Submit {
+    async fn serve(self, context: &mut Context) -> Result<Submitted, Refusal> {
+        let bytes = self.operation.clone();
+        let verified = Arc::new(
+            context.offload(move |node| node.verifier.verify(&bytes, &node.genesis)).await?,
+        );
+        if let Some(owner) = verified.operation().owner() {
+            // A node passes on what it has from before a succession.
+            require(*owner == context.peer || context.sender.is_some(), Refusal::Stranger)?;
+            facts::require_owner(context.node.clone(), *owner).await?;
+        }
+        let is_readmission = matches!(verified.operation(), Operation::Readmit { .. });
+        require(!is_readmission || context.sender.is_some(), Refusal::Stranger)?;
+        let stores_object = match verified.operation() {
+            Operation::Bind { record, .. } => record.unverified().manifest.is_some(),
+            other => matches!(other, Operation::Open(_) | Operation::Part(_)),
+        };
+        let mut to_charge = verified.operation().owner().copied().filter(|_| stores_object);
+
+        // The outcome is read from the catalog, so it is the same whichever member's copy of the
+        // operation was decided, in whichever log, and however often this request is repeated.
+        let (deadline, node) = (Instant::now() + AGREEMENT_PATIENCE, context.node.clone());
+        let held = loop {
+            let (held, operation) = (context.as_voter().await?, verified.clone());
+            if context.consult(move |_, state| Draft::new(state).apply(&operation)).await?
+                == Effect::Settled
+            {
+                break held;
+            }
+            if let Some(owner) = to_charge.take() {
+                match verified.operation() {
+                    Operation::Bind { body, .. } if !body.is_empty() => {
+                        node.disk.require_room(self.operation.len())?;
+                    }
+                    _ => node.disk.require_room_for_name(self.operation.len())?,
+                }
+                if owner == context.peer {
+                    node.disk.quota().require(&owner, self.operation.len())?;
+                }
+                node.disk.quota().add(&owner, self.operation.len() as u64);
+            }
+            require(Instant::now() < deadline, Refusal::Stalled)?;
+            held.log.send(Event::Submit(self.operation.clone())).await;
+            let height = held.state.height();
+            drop(held);
+            let decided = node.logs.when(&self.position, |held| held.state.height() > height);
+            let _ = timeout_at(deadline.min(Instant::now() + REMINDER), decided).await;
+        };
+
+        // Only now can a count see that the name has gone.
+        if matches!(verified.operation(), Operation::Bind { .. }) && !stores_object {
+            node.disk.quota().note_deletion();
+        }
+        let body = secure_body(context, verified).await?;
+        let is_registered = registration::is_registered(&node, self.position, &held).await
+            && match body {
+                Some(key) => is_body_registered(&node, key).await,
+                None => true,
+            };
+        Ok(Submitted { is_registered })
+    }
+}
+
+/// If the operation bound an inline object that is still current, makes sure that its body is on
+/// disk, and returns its key. A catalog that came as a snapshot has the name without the body.
+async fn secure_body(
+    context: &mut Context,
+    verified: Arc<Verified>,
+) -> Result<Option<BodyKey>, Refusal> {
+    let Operation::Bind { record, body, .. } = verified.operation().clone() else {
+        return Ok(None);
+    };
+    let Some((key, _)) = record.unverified().body(record.signer()) else { return Ok(None) };
+    let stored = keyspace::body(&key);
+    let (is_held, is_current) = context
+        .consult(move |_, state| {
+            let is_current =
+                state.name(&record.unverified().name)?.is_some_and(|current| current == record);
+            Ok((state.reader.contains(&stored)?, is_current))
+        })
+        .await?;
+    if is_current && !is_held {
+        context.node.disk.keep(None, vec![(keyspace::body(&key), body)]).await?;
+        // A stand-in has it only until the core does.
+        context.node.backlog.add(Item::Body(key.clone()), REMINDER);
+    }
+    Ok(is_current.then_some(key))
+}
+
+/// Whether one of those outside the core who should have the body does. They find it in the log.
+async fn is_body_registered(node: &Arc<Shared>, key: BodyKey) -> bool {
+    let registered = async {
+        for attempt in 1.. {
+            let (network, item) = (node.atlas().network(), &Item::Body(key.clone()));
+            let (duties, core) = (
+                placement::of_body(&network, &key),
+                placement::of_copies(&network, &key.position()),
+            );
+            let others = duties[core.len()..].iter().map(|(member, _)| *member);
+            let (others, hedge) = (node.peers.nearest_first(others, &key.seed()), Hedge::default());
+            let held = race(&node.peers, &hedge, &others, |other| async move {
+                let has_it = other.key == node.key
+                    || node
+                        .peers
+                        .exchange(other, GetHoldings(vec![item.clone()]), Bytes::new())
+                        .await?
+                        .result?
+                        == [Holding::WHOLE];
+                has_it.then_some(()).ok_or(Refusal::Missing.into())
+            });
+            // One that has moved on may have dropped the body for a newer one.
+            let (own, fact) = (node.clone(), Fact::Replaced(key.clone()));
+            let is_replaced = move || {
+                own.logs
+                    .at(&fact.position())
+                    .is_some_and(|held| matches!(held.state.shows(&fact), Ok(true)))
+            };
+            if others.is_empty() || held.await.is_ok() || node.runtime.offload(is_replaced).await {
+                break;
+            }
+            tokio::time::sleep(BODY_POLL * attempt).await;
+        }
+    };
+    timeout(REMINDER, registered).await.is_ok()
+}

@@ -1,0 +1,63 @@
+//! Fetching this node's share of an item when another node offers it.
+
+use datacube_overlay::Signed;
+use datacube_protocol::error::require;
+use datacube_protocol::messages::Offer;
+use datacube_protocol::records::{Item, SegmentRecord};
+use datacube_protocol::{Error, Refusal, placement};
+use tokio::time::Instant;
+
+use super::fetch;
+use super::local::Subject;
+use crate::context::{Context, Serve};
+use crate::metadata::facts;
+use crate::store::Disk;
+
+impl Serve for Offer {
+    async fn serve(self, context: &mut Context) -> Result<(), Refusal> {
+        let (Self { item, holding, record, is_handover }, node) = (self, context.node.clone());
+        require(holding.is_well_formed(), Refusal::MALFORMED)?;
+        let mut subject = Subject::of(&node, &item).await?;
+        let is_news = |record: &Signed<SegmentRecord>| {
+            let (own, offered) =
+                (subject.record.as_ref().map(Signed::unverified), record.unverified());
+            own.is_none_or(|own| own.shards() < offered.shards() || own.roster != offered.roster)
+        };
+        if let Some(record) = record.filter(|record| is_news(record)) {
+            require(item == Item::Segment(record.unverified().key), Refusal::MALFORMED)?;
+            facts::require_genuine(&node, &record, Vec::new()).await?;
+            if !subject.held.is_empty() {
+                node.disk.keep(None, Disk::record_entries(&record).into()).await?;
+                // It may no longer be due all that it has.
+                node.backlog.add(item.clone(), node.beat());
+            }
+            subject.record = Some(*record);
+        }
+        require(subject.is_known(), Refusal::Missing)?;
+        let is_due = |subject: &Subject| {
+            let network = node.atlas().network();
+            holding.without(&placement::share(&subject.duties(&network), &node.key)).is_empty()
+        };
+        if !is_due(&subject) {
+            subject.survey(&node, Instant::now()).await;
+            require(is_due(&subject), Refusal::OutOfStep)?;
+        }
+        if !is_handover && holding.without(&subject.held).is_empty() {
+            return Ok(());
+        }
+
+        let giver = context.sender.as_ref().map(|member| member.contact.clone());
+        fetch::missing(&node, &subject, &holding, giver).await.map_err(|error| match error {
+            Error::Refused(refusal) => refusal,
+            _ => Refusal::Missing,
+        })?;
+        let turn = node.turns.of(&item);
+        let mut promises = turn.lock().await;
+        let _memory = node.mending.take(subject.bytes()).await;
+        let held = context.offload(move |node| node.disk.proven_holding(&item)).await?;
+        require(holding.without(&held).is_empty(), Refusal::Missing)?;
+        node.disk.sync().await?;
+        promises.make(&holding);
+        Ok(())
+    }
+}

@@ -1,0 +1,200 @@
+//! Finding every segment that a node should hold part of, when its store no longer says.
+//!
+//! Only a segment's home has its record, so the node reads the catalog of every cluster. It files
+//! the records that give it a share, and from then on upkeep treats them like any others.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+
+use bytes::Bytes;
+use datacube_client::rpc::Failure;
+use datacube_overlay::encoding::encode;
+use datacube_overlay::{Contact, Signed, Span};
+use datacube_protocol::catalog::{Generation, State, Tables, segment_in};
+use datacube_protocol::error::require;
+use datacube_protocol::keyspace::{self, STAGED_RECORDS};
+use datacube_protocol::messages::{MAX_ITEMS, Ping};
+use datacube_protocol::records::{Item, SegmentRecord, verify_segment};
+use datacube_protocol::views::Cluster;
+use datacube_protocol::{Refusal, placement};
+use datacube_storage::Batch;
+use tokio::time::Instant;
+
+use crate::context::Shared;
+use crate::replication::{Pages, snapshot};
+use crate::store::Disk;
+
+/// The parts of the network whose catalogs have been read.
+#[derive(Default)]
+pub(super) struct Listing {
+    done: Vec<Span>,
+    /// Whether some record did not fit into the store, at the last try.
+    pub(super) lacks_room: bool,
+}
+
+impl Listing {
+    /// Reads the catalogs that are left, and returns whether they have all been read now.
+    pub(super) async fn advance(&mut self, node: &Arc<Shared>) -> bool {
+        node.peers.survey_all(Instant::now()).await;
+        self.lacks_room = false;
+        for cluster in node.atlas().network().clusters() {
+            if !self.covers(cluster) {
+                match read(node, cluster).await {
+                    Ok(()) => self.done.push(cluster.view().span()),
+                    Err(Failure::Refused(Refusal::Full)) => self.lacks_room = true,
+                    Err(cause) => tracing::debug!("a catalog could not be read yet: {cause}"),
+                }
+            }
+        }
+        node.atlas().network().clusters().iter().all(|cluster| self.covers(cluster))
+    }
+
+    fn covers(&self, cluster: &Cluster) -> bool {
+        let span = cluster.view().span();
+        self.done.iter().any(|done| done.intersection(&span) == Some(span))
+    }
+}
+
+async fn read(node: &Arc<Shared>, cluster: &Cluster) -> Result<(), Failure> {
+    let height = current_height(node, cluster).await?;
+    if let Some(held) = node.logs.held().into_iter().find(|it| it.log.id == cluster.log_id()) {
+        let is_sound = !held.log.is_damaged.load(SeqCst) || node.is_alone();
+        require(is_sound && held.state.height() >= height, Refusal::Behind)?;
+        let filing = node.clone();
+        return Ok(in_pages(node, move |after| file_own(&filing, &held.state, after)).await?);
+    }
+    let mut outcome = Err(Refusal::Missing.into());
+    let sources = snapshot::sources(node, cluster.view().span());
+    for peer in sources.iter().filter(|peer| node.peers.may_be_up(peer)) {
+        unstage(node, false).await?;
+        outcome = stage(node, cluster, peer, height).await;
+        match &outcome {
+            Ok(()) => return Ok(unstage(node, true).await?),
+            Err(Failure::Refused(Refusal::Full)) if node.disk.require_room(0).is_err() => break,
+            Err(_) => {}
+        }
+    }
+    unstage(node, false).await?;
+    outcome
+}
+
+/// Runs `page` with the key that it last returned, until it returns none.
+async fn in_pages(
+    node: &Shared,
+    page: impl Fn(Option<Vec<u8>>) -> Result<Option<Vec<u8>>, Refusal> + Clone + Send + 'static,
+) -> Result<(), Refusal> {
+    let mut after = None;
+    loop {
+        let page = page.clone();
+        after = node.runtime.offload(move || page(after)).await?;
+        if after.is_none() {
+            return Ok(());
+        }
+    }
+}
+
+/// Files what the node needs from one page of a catalog that it follows.
+fn file_own(
+    node: &Shared,
+    state: &State,
+    after: Option<Vec<u8>>,
+) -> Result<Option<Vec<u8>>, Refusal> {
+    let (keys, last) = state.segments(after.as_deref(), MAX_ITEMS)?;
+    let records = keys.iter().filter_map(|key| state.segment(key).transpose());
+    // A node that is alone has no better catalog to wait for.
+    let records = records.filter(|it| it.is_ok() || !node.is_alone()).collect::<Result<_, _>>()?;
+    store(node, needed(node, records)?.iter().flat_map(Disk::record_entries)).map(|()| last)
+}
+
+/// Sets aside what the node needs from `peer`'s catalog. Until its last page, that may be forged.
+async fn stage(
+    node: &Arc<Shared>,
+    cluster: &Cluster,
+    peer: &Contact,
+    height: u64,
+) -> Result<(), Failure> {
+    // The catalog is not stored, so any generation will do.
+    let mut pages = Pages::open(node, cluster, peer, height, Generation::default()).await?;
+    while let Some(entries) = pages.next().await? {
+        let staging = node.clone();
+        let stage_page = move || {
+            let records = entries.iter().filter_map(|(key, value)| segment_in(key, value));
+            let entry = |signed: Signed<SegmentRecord>| {
+                (
+                    [&[STAGED_RECORDS], &signed.unverified().key.0[..]].concat(),
+                    encode(&signed).into(),
+                )
+            };
+            store(&staging, needed(&staging, records.collect())?.into_iter().map(entry))
+        };
+        node.runtime.offload(stage_page).await?;
+    }
+    Ok(())
+}
+
+/// Files the records that were set aside if they `are_genuine`, and otherwise drops them.
+async fn unstage(node: &Arc<Shared>, are_genuine: bool) -> Result<(), Refusal> {
+    let filing = node.clone();
+    let page = move |_| {
+        let store = filing.disk.store();
+        let (mut keys, mut batch) = (store.keys(&[STAGED_RECORDS], None, MAX_ITEMS)?, Batch::new());
+        for key in &keys {
+            if are_genuine && let Some(signed) = keyspace::load(store, key)? {
+                for (key, value) in Disk::record_entries(&signed) {
+                    batch.put(key, value);
+                }
+            }
+            batch.delete(key.clone());
+        }
+        store.write(batch)?;
+        Ok(keys.pop())
+    };
+    in_pages(node, page).await
+}
+
+/// A height that an honest voter of `cluster` has reached. An older catalog is certified too, and a
+/// liar could hide segments by giving that.
+async fn current_height(node: &Shared, cluster: &Cluster) -> Result<u64, Refusal> {
+    let others = Vec::from_iter(cluster.view().voters().filter(|voter| voter.id != node.id));
+    if others.is_empty() {
+        return Ok(0);
+    }
+    let (pongs, _) = node.peers.ask_all(others, Ping::default()).await;
+    let own = pongs.values().filter_map(|pong| {
+        pong.heights.iter().find(|(log, _)| *log == cluster.log_id()).map(|(_, height)| *height)
+    });
+    let mut heights = Vec::from_iter(own);
+    heights.sort_unstable();
+    heights.into_iter().rev().nth(cluster.tolerated_liars()).ok_or(Refusal::Behind)
+}
+
+/// Those of `records` that give the node a share which it lacks, and that it does not have on file.
+fn needed(
+    node: &Shared,
+    records: Vec<Signed<SegmentRecord>>,
+) -> Result<Vec<Signed<SegmentRecord>>, Refusal> {
+    let (network, mut needed) = (node.atlas().network(), Vec::new());
+    for signed in records.into_iter().filter(|it| it.unverified().is_well_formed()) {
+        let record = signed.unverified();
+        let due = placement::share(&placement::of_segment(&network, record), &node.key);
+        let is_lacking = !due.is_empty()
+            && !due.without(&node.disk.holding(&Item::Segment(record.key))?).is_empty();
+        if is_lacking
+            && node.disk.record(&record.key).as_ref() != Some(&signed)
+            && verify_segment(&signed, &node.network_id).is_ok()
+        {
+            needed.push(signed);
+        }
+    }
+    Ok(needed)
+}
+
+fn store(node: &Shared, entries: impl Iterator<Item = (Vec<u8>, Bytes)>) -> Result<(), Refusal> {
+    let mut batch = Batch::new();
+    entries.for_each(|(key, value)| _ = batch.put(key, value));
+    if batch.is_empty() {
+        return Ok(());
+    }
+    node.disk.require_room(0)?;
+    Ok(node.disk.store().write(batch)?)
+}

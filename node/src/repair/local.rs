@@ -1,0 +1,126 @@
+//! What this node knows of one item, and has of it.
+
+use std::sync::Arc;
+
+use datacube_client::routing::VIEW_PATIENCE;
+use datacube_overlay::{Id, Role, Signed};
+use datacube_protocol::Refusal;
+use datacube_protocol::placement::{self, Choice, Duties};
+use datacube_protocol::records::{Holding, INLINE_BYTES, Item, SegmentRecord, verify_segment};
+use datacube_protocol::views::Network;
+use tokio::time::Instant;
+
+use crate::context::{Shared, agreed_record};
+
+/// What a node knows of an item, and has of it.
+pub(super) struct Subject {
+    pub(super) item: Item,
+    /// For a segment.
+    pub(super) record: Option<Signed<SegmentRecord>>,
+    /// For a body that its name is still bound to.
+    pub(super) hash: Option<Id>,
+    pub(super) held: Holding,
+    /// That and whatever is damaged, which is no use to others but takes space.
+    pub(super) stored: Holding,
+    /// Whether to leave a slow holder for a retry, and get on with other items.
+    pub(super) is_hurried: bool,
+    /// Whether the record is in a catalog that this node follows, and whether beside its data.
+    pub(super) is_agreed: bool,
+    pub(super) is_filed: bool,
+    /// Whether the filed one has another roster than the one to go by.
+    pub(super) is_outdated: bool,
+}
+
+impl Subject {
+    pub(super) async fn of(node: &Arc<Shared>, item: &Item) -> Result<Self, Refusal> {
+        let (reading, item) = (node.clone(), item.clone());
+        let read = move || {
+            let (agreed, filed, hash) = match &item {
+                Item::Segment(key) => {
+                    // It says when to erase the segment, and a hostile home could forge it in a snapshot.
+                    let is_sound = |signed: &Signed<SegmentRecord>| {
+                        verify_segment(signed, &reading.network_id).is_ok_and(|it| it.key == *key)
+                    };
+                    (agreed_record(&reading, key).filter(is_sound), reading.disk.record(key), None)
+                }
+                Item::Body(key) => {
+                    let hash =
+                        reading.logs.at(&key.position()).map(|held| held.state.body_hash(key));
+                    (None, None, hash.transpose()?.flatten())
+                }
+            };
+            let (is_agreed, is_filed) = (agreed.is_some(), filed.is_some());
+            let stored = reading.disk.stored(&item)?;
+            let is_outdated = agreed
+                .iter()
+                .zip(&filed)
+                .any(|(one, other)| one.unverified().roster != other.unverified().roster);
+            Ok(Self {
+                held: reading.disk.sound_part(&item, stored.clone()),
+                stored,
+                is_hurried: false,
+                item,
+                record: agreed.or(filed),
+                hash,
+                is_agreed,
+                is_filed,
+                is_outdated,
+            })
+        };
+        node.runtime.offload(read).await
+    }
+
+    pub(super) fn is_known(&self) -> bool {
+        self.record.is_some() || self.hash.is_some()
+    }
+
+    /// The size of the whole item, or for an inline body the most that it can be.
+    pub(super) fn bytes(&self) -> usize {
+        self.record.as_ref().map_or(INLINE_BYTES, |record| record.unverified().bytes as usize)
+    }
+
+    pub(super) fn is_private(&self) -> bool {
+        self.listed().is_some_and(|record| record.kind.is_private())
+    }
+
+    /// Its record, if that has a roster.
+    pub(super) fn listed(&self) -> Option<&SegmentRecord> {
+        self.record.as_ref().map(Signed::unverified).filter(|record| record.kind.is_listed())
+    }
+
+    /// Whether `node` is of the core that keeps its roster. It then has the record on file, so that it
+    /// is found when its upload ends.
+    pub(super) fn is_ward_of(&self, node: &Shared) -> bool {
+        let is_core = node.member().is_some_and(|me| me.role == Role::Core);
+        self.listed().is_some()
+            && self.is_agreed
+            && is_core
+            && node.cluster().view().span().contains(&self.item.position())
+    }
+
+    pub(super) fn duties<'a>(&self, network: &'a Network) -> Duties<'a> {
+        match (&self.item, &self.record) {
+            (Item::Body(key), _) => placement::of_body(network, key),
+            (Item::Segment(_), Some(record)) => placement::of_segment(network, record.unverified()),
+            (Item::Segment(key), None) => placement::of_copies(network, key),
+        }
+    }
+
+    /// Brings up to date the views that say where it belongs: its home's, and then its keepers'.
+    pub(super) async fn survey(&self, node: &Shared, since: Instant) {
+        node.peers.survey([self.item.position()], since, VIEW_PATIENCE).await;
+        let network = node.atlas().network();
+        let is_home = network.owner(&self.item.position()).view().span().contains(&node.id);
+        let others = match (&self.item, &self.record) {
+            (Item::Body(key), _) => network.owner(&key.position()).view().span().borders().to_vec(),
+            // A keeper's share follows from the home's view and its own. If each looked up all the
+            // others too, that would be most of what a large network does.
+            _ if !is_home && placement::share(&self.duties(&network), &node.key) == self.held => {
+                return;
+            }
+            (_, Some(record)) => placement::places(&network, record.unverified(), Choice::First),
+            _ => Vec::new(),
+        };
+        node.peers.survey(others, since, VIEW_PATIENCE).await;
+    }
+}

@@ -1,0 +1,214 @@
+//! Filling a store that is new, or that has lost something without knowing what.
+//!
+//! The node [lists](super::listing) its share and then fetches it. It is not ready until then, so an
+//! operator who waits for that can go on to the next disk. The store records that a refill is due,
+//! and a restart only begins it again.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use datacube_protocol::messages::Alert;
+use datacube_protocol::records::Item;
+use datacube_protocol::{Error, Refusal, keyspace, placement};
+use datacube_storage::Batch;
+use futures_util::{StreamExt, stream};
+use tokio::time::{Instant, sleep, timeout};
+
+use super::listing::Listing;
+use super::local::Subject;
+use super::reconcile::{Aim, tend};
+use super::walk::{CHORES_PER_PAGE, Walk};
+use super::{inventory, risk, segment};
+use crate::context::Shared;
+use crate::replication::wanted;
+use crate::store::Refill;
+
+/// Small items take round trips and little else. Large ones also wait for memory.
+const FETCHES_AT_ONCE: usize = 16;
+const ALERTS_AT_ONCE: usize = 32;
+const ROUNDS_PER_ALERT: u32 = 10;
+const FIRST_PAUSE: Duration = Duration::from_millis(50);
+/// Between tries, the node rests for so many times as long as it takes to look through its store.
+const REST_PER_LOOK: u32 = 10;
+
+/// What came of trying to fetch the node's share of one item. The first two leave it nothing to do.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Outcome {
+    Settled,
+    /// No node can make it. The item's home has to tell the owner.
+    Lost,
+    /// It does not fit. The item's home may find another holder.
+    NoRoom,
+    Failed,
+}
+
+pub(super) async fn run(node: Arc<Shared>) {
+    if node.refill.read(|refill| *refill == Refill::Done) {
+        return;
+    }
+    let waived = node.refill.wait_for(|refill| (*refill == Refill::Done).then_some(()));
+    tokio::select! {
+        biased;
+        () = waived => {}
+        () = refill(&node) => {}
+    }
+    // The store keeps writes in order, so a crash cannot keep this and lose what came before.
+    let writing = node.clone();
+    let forget = move || writing.disk.store().write(Batch::new().delete(keyspace::REFILL).clone());
+    if let Err(error) = node.runtime.offload(forget).await {
+        tracing::warn!("the end of the refill could not be recorded: {error}");
+    }
+    node.refill.update(|refill| *refill = Refill::Done);
+}
+
+async fn refill(node: &Arc<Shared>) {
+    let (mut listing, mut pause) = (Listing::default(), FIRST_PAUSE);
+    let (mut has_lacked, mut last_alert) = (false, None::<Instant>);
+    loop {
+        while !has_place(node) {
+            let _ =
+                timeout(FIRST_PAUSE * 10, node.atlas().changed_since(node.atlas().version())).await;
+        }
+        // What the other clusters have is fetched even while one of them is down.
+        let is_listed = listing.advance(node).await;
+        let started = Instant::now();
+        let lacking = count_lacking(node).await.unwrap_or(0);
+        let look = started.elapsed();
+        if lacking > 0 && !std::mem::replace(&mut has_lacked, true) {
+            tracing::info!(
+                items = lacking,
+                "the store lacks part of its share, and is being refilled"
+            );
+        }
+        node.refill.update(|refill| {
+            *refill = if lacking > 0 { Refill::Fetching(lacking) } else { Refill::Listing };
+        });
+
+        let mut outcomes = fetch_all(node).await.unwrap_or([Outcome::Failed].into());
+        outcomes.extend(listing.lacks_room.then_some(Outcome::NoRoom));
+        let is_whole =
+            is_listed && outcomes.iter().all(|it| *it <= Outcome::Lost) && has_place(node);
+        let needs_homes = outcomes.contains(&Outcome::Lost) || outcomes.contains(&Outcome::NoRoom);
+        let may_alert = last_alert.is_none_or(|it| it.elapsed() >= node.round() * ROUNDS_PER_ALERT);
+        if needs_homes && (may_alert || is_whole) {
+            alert_homes(node).await;
+            last_alert = Some(Instant::now());
+        }
+        if is_whole {
+            break;
+        }
+        if outcomes.contains(&Outcome::NoRoom) {
+            node.refill.update(|refill| *refill = Refill::OutOfRoom(refill.items_left()));
+        }
+        sleep(pause.max(look * REST_PER_LOOK)).await;
+        pause = node.round().min(pause * 2);
+    }
+    if has_lacked {
+        tracing::info!("the store has been refilled");
+    }
+}
+
+/// Whether the node has its place in the view, and the catalogs that go with it.
+fn has_place(node: &Shared) -> bool {
+    node.member().is_some_and(|me| me.role != datacube_overlay::Role::Joining)
+        && wanted::is_settled(node)
+}
+
+async fn count_lacking(node: &Arc<Shared>) -> Result<u64, Error> {
+    let (mut walk, mut count) = (Walk::default(), 0);
+    while let Some(items) = next_lacking(node, &mut walk).await? {
+        count += items.len() as u64;
+    }
+    Ok(count)
+}
+
+/// Tries every item that the node lacks, and returns the outcomes that there were.
+async fn fetch_all(node: &Arc<Shared>) -> Result<BTreeSet<Outcome>, Error> {
+    let (mut walk, started, mut outcomes) = (Walk::default(), Instant::now(), BTreeSet::new());
+    while let Some(items) = next_lacking(node, &mut walk).await? {
+        let fetches = stream::iter(items).map(|item| fetch(node, item, started));
+        let mut fetches = fetches.buffer_unordered(FETCHES_AT_ONCE);
+        while let Some(outcome) = fetches.next().await {
+            outcomes.insert(outcome);
+            node.refill.update(|refill| match refill {
+                Refill::Fetching(left @ 2..) if outcome <= Outcome::Lost => *left -= 1,
+                _ => {}
+            });
+        }
+    }
+    Ok(outcomes)
+}
+
+/// Those of the next items of `walk` of which the node lacks any of its share.
+async fn next_lacking(node: &Arc<Shared>, walk: &mut Walk) -> Result<Option<Vec<Item>>, Error> {
+    let Some(items) = walk.next(node, CHORES_PER_PAGE).await? else { return Ok(None) };
+    let mut lacking = Vec::new();
+    for item in items {
+        if is_lacking(node, &Subject::of(node, &item).await?) {
+            lacking.push(item);
+        }
+    }
+    Ok(Some(lacking))
+}
+
+fn is_lacking(node: &Shared, subject: &Subject) -> bool {
+    let due = placement::share(&subject.duties(&node.atlas().network()), &node.key);
+    subject.is_known() && !due.without(&subject.held).is_empty()
+}
+
+async fn fetch(node: &Arc<Shared>, item: Item, since: Instant) -> Outcome {
+    let tended = tend(node, &item, Aim::Duty, since, 0).await;
+    let Ok(subject) = Subject::of(node, &item).await else { return Outcome::Failed };
+    match tended {
+        _ if !is_lacking(node, &subject) => Outcome::Settled,
+        _ if subject.is_private() => Outcome::Lost,
+        // No one wants it any more.
+        Ok(()) => Outcome::Settled,
+        Err(Error::Refused(Refusal::Full)) => match is_replaced(node, subject).await {
+            true => Outcome::Settled,
+            false => Outcome::NoRoom,
+        },
+        Err(Error::Unreadable(_)) if is_lost(node, &subject).await => {
+            tracing::warn!(
+                ?item,
+                "no holder has enough of this left; `datacube verify` names the object"
+            );
+            Outcome::Lost
+        }
+        Err(_) => Outcome::Failed,
+    }
+}
+
+/// Whether the home has agreed on a roster that does without this node.
+async fn is_replaced(node: &Arc<Shared>, mut subject: Subject) -> bool {
+    if subject.listed().is_none() {
+        return false;
+    }
+    let Some(latest) = segment::record(node, subject.item.position()).await else { return false };
+    subject.record = Some(latest);
+    !is_lacking(node, &subject)
+}
+
+/// Whether every holder answers, and together they have too little.
+async fn is_lost(node: &Arc<Shared>, subject: &Subject) -> bool {
+    let network = node.atlas().network();
+    let duties = subject.duties(&network);
+    let holders = duties.len();
+    let record = subject.record.as_ref().map(|signed| signed.unverified());
+    let census = inventory::take(node, vec![(subject.item.clone(), duties)]).await;
+    census.iter().all(|it| it.shares.len() == holders && !it.is_readable(record, None))
+}
+
+/// Has the core of every cluster count its data again.
+async fn alert_homes(node: &Arc<Shared>) {
+    risk::recount(node, node.key);
+    let network = node.atlas().network();
+    let cores = network.clusters().iter().flat_map(|cluster| cluster.view().core());
+    let others = cores.filter(|it| it.id != node.id && node.peers.may_be_up(&it.contact));
+    stream::iter(Vec::from_iter(others.map(|member| member.contact.clone())))
+        .for_each_concurrent(ALERTS_AT_ONCE, |peer| async move {
+            drop(node.peers.call(&peer, Alert(node.id, true)).await);
+        })
+        .await;
+}

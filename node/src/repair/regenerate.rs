@@ -1,0 +1,180 @@
+//! Making an `archive` shard again, by the cheapest way that is open: from this node's cache, from
+//! the last reader's, from a block of each of enough helpers, or by decoding.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use datacube_client::rpc::Round;
+use datacube_client::transfer::VerifiedShards;
+use datacube_codec::regenerating::Code;
+use datacube_overlay::{Contact, Signed};
+use datacube_planner::regenerating::Way;
+use datacube_protocol::error::require;
+use datacube_protocol::messages::{GetHelp, Offence, RepairCounts};
+use datacube_protocol::records::SegmentRecord;
+use datacube_protocol::sync::lock;
+use datacube_protocol::{Error, Refusal, placement};
+use tokio::time::timeout;
+
+use super::{inventory, segment};
+use crate::context::{Context, Serve, Shared};
+
+const PATIENCE: Duration = Duration::from_secs(20);
+
+/// By the index of each helper's own shard: who it is, and what it sent.
+type Help = BTreeMap<u32, (Contact, Bytes)>;
+
+pub(super) async fn shards(
+    node: &Arc<Shared>,
+    signed: &Signed<SegmentRecord>,
+    code: Code,
+    wanted: &[u32],
+    giver: Option<Contact>,
+) -> Result<VerifiedShards, Error> {
+    let record = signed.unverified();
+    let count = |way: fn(&mut RepairCounts) -> &mut u64| {
+        *way(&mut lock(&node.repairs)) += wanted.len() as u64
+    };
+    let is_whole = |shards: &VerifiedShards| wanted.iter().all(|index| shards.has(*index));
+    let (mut made, mut spoilt) = (VerifiedShards::default(), None);
+    for way in Way::in_turn(code.needed(), code.helpers(), wanted.len() as u32) {
+        match way {
+            Way::OwnCache => {
+                if let Some((_, segment)) = node.disk.cached(&record.key) {
+                    count(|counts| &mut counts.own_cache);
+                    return Ok(segment::make(node, record, segment, wanted).await);
+                }
+            }
+            Way::LastReader => {
+                if let Some(sent) = ask_last_reader(node, record, wanted).await.filter(is_whole) {
+                    count(|counts| &mut counts.last_reader);
+                    return Ok(sent);
+                }
+            }
+            Way::FormerHolder => {
+                made = node.fetcher.shards(record, wanted, Vec::new(), giver.clone()).await;
+            }
+            Way::Regeneration => spoilt = regenerate(node, record, &code, wanted, &mut made).await,
+            // Decoding comes last, and is below.
+            _ => {}
+        }
+        if is_whole(&made) {
+            return Ok(made);
+        }
+    }
+    let segment = segment::whole(node, signed, None).await?;
+    count(|counts| &mut counts.reconstructed);
+    if let Some((lost, help)) = spoilt {
+        let (judging, record, segment) = (node.clone(), record.clone(), segment.clone());
+        node.runtime.offload(move || blame(&judging, &record, &code, &segment, lost, help)).await;
+    }
+    Ok(segment::make(node, record, segment, wanted).await)
+}
+
+async fn ask_last_reader(
+    node: &Shared,
+    record: &SegmentRecord,
+    wanted: &[u32],
+) -> Option<VerifiedShards> {
+    let reader = node.fetcher.last_reader(record.key).await?;
+    timeout(PATIENCE, node.fetcher.shards_from(&reader, record, wanted.into())).await.ok()?.ok()
+}
+
+/// Adds to `made` what it can of `wanted`. If a shard comes out wrong, returns which, and the help.
+async fn regenerate(
+    node: &Arc<Shared>,
+    record: &SegmentRecord,
+    code: &Code,
+    wanted: &[u32],
+    made: &mut VerifiedShards,
+) -> Option<(u32, Help)> {
+    for &lost in Vec::from_iter(wanted.iter().filter(|index| !made.has(**index))) {
+        let help = gather(node, record, code, lost).await?;
+        let (code, described, blocks) = (code.clone(), record.clone(), help.clone());
+        let shard = node.runtime.offload(move || {
+            let blocks = blocks.iter().map(|(index, (_, block))| (*index, &block[..]));
+            let shard = code.regenerate(described.bytes as usize, lost, blocks).unwrap_or_default();
+            VerifiedShards::of(&described, [(lost, shard.into())].into_iter())
+        });
+        made.add(shard.await);
+        if !made.has(lost) {
+            return Some((lost, help));
+        }
+        lock(&node.repairs).regenerated += 1;
+    }
+    None
+}
+
+/// A block from each of enough helpers, if so many have their shards.
+async fn gather(
+    node: &Arc<Shared>,
+    record: &SegmentRecord,
+    code: &Code,
+    lost: u32,
+) -> Option<Help> {
+    let census = inventory::of_segments(node, std::slice::from_ref(record)).await.pop()?;
+    let (network, needed) = (node.atlas().network(), code.helpers() as usize);
+    let mut duties = placement::of_segment(&network, record);
+    duties.retain(|(holder, _)| !node.suspicions.is_guilty(&holder.contact.key));
+    let helpers = duties
+        .iter()
+        .flat_map(|(holder, due)| due.shards.iter().map(|index| (*index, &holder.contact)));
+    let mut helpers = Vec::from_iter(
+        helpers.filter(|(index, _)| *index != lost && census.shards.contains(index)),
+    );
+    let (mut help, mut round, block_bytes) =
+        (Help::new(), Round::new(&node.peers), code.block_bytes(record.bytes as usize));
+    while help.len() < needed {
+        let more = needed - help.len() - round.unanswered().count();
+        for (index, helper) in helpers.split_off(helpers.len().checked_sub(more)?) {
+            let call = timeout(
+                PATIENCE,
+                node.peers.call(helper, GetHelp { segment: record.key, index, lost }),
+            );
+            round.add(helper, async move { (index, call.await) });
+        }
+        if let (helper, (index, Ok(Ok(((), block))))) = round.next().await?
+            && block.len() == block_bytes
+        {
+            help.insert(index, (helper, block));
+        }
+    }
+    Some(help)
+}
+
+/// A block cannot be checked alone, but with the segment in hand each can. This may block.
+fn blame(
+    node: &Shared,
+    record: &SegmentRecord,
+    code: &Code,
+    segment: &[u8],
+    lost: u32,
+    help: Help,
+) {
+    for (index, (helper, block)) in help {
+        let shard = record.make_shards(segment, &[index]);
+        if record.is_shard(index, &shard)
+            && code.help(&shard, lost).is_ok_and(|right| right != block)
+        {
+            node.suspicions.convict(helper.key, Offence::WrongHelp, &(record.key, index, lost));
+        }
+    }
+}
+
+impl Serve for GetHelp {
+    async fn serve(self, context: &mut Context) -> Result<(), Refusal> {
+        let record = context.record(self.segment).await?.unverified().clone();
+        let code = record.kind.regenerating().ok_or(Refusal::MALFORMED)?;
+        context.reserve_reply(record.shard_bytes(), code.block_bytes(record.bytes as usize)).await;
+        let block = context.offload(move |node| {
+            let shard = node.disk.read_shard(self.segment, self.index)?;
+            // A wrong block is held against its sender for good.
+            require(record.is_shard(self.index, &shard), Refusal::Disk)?;
+            code.help(&shard, self.lost).map_err(|_| Refusal::MALFORMED)
+        });
+        context.reply_body = block.await?.into();
+        Ok(())
+    }
+}

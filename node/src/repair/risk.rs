@@ -1,0 +1,226 @@
+//! Counting the data that is short of its class, for an operator.
+//!
+//! Each item is counted by the first of its home's core that is up, so the nodes' counts add up to the
+//! network's. Nothing is counted unless someone asks. What a count finds short is queued for repair.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use datacube_client::routing::VIEW_PATIENCE;
+use datacube_overlay::placement::ranked;
+use datacube_overlay::{Id, Member, PublicKey, Role, Signed};
+use datacube_protocol::Refusal;
+use datacube_protocol::catalog::Tables;
+use datacube_protocol::messages::{COUNT_PATIENCE, GetRisk, MAX_ITEMS, Ping, Risk};
+use datacube_protocol::placement::{self, Choice, roster};
+use datacube_protocol::records::{Item, SegmentRecord, Upload};
+use datacube_protocol::views::Network;
+use futures_util::future::join_all;
+use tokio::time::{Instant, sleep, timeout};
+
+use super::inventory::{self, Census};
+use super::private::{lacks_holders, note_private};
+use crate::context::{Context, Gauge, Serve, Shared};
+use crate::gc;
+use crate::store::REST_PER_COUNT;
+
+impl Serve for GetRisk {
+    async fn serve(self, context: &mut Context) -> Result<Risk, Refusal> {
+        risk(&context.node).await.ok_or(Refusal::Busy)
+    }
+}
+
+/// The latest count, if one has been finished and no node has reported a loss since.
+pub(crate) async fn risk(node: &Arc<Shared>) -> Option<Risk> {
+    start_count(node, |gauge| gauge.rests_until.is_none_or(|until| until <= Instant::now()));
+    let counted =
+        node.gauge.wait_for(|gauge| (!gauge.is_counting && !gauge.is_stale).then_some(()));
+    let _ = timeout(COUNT_PATIENCE, counted).await;
+    let last = node.gauge.read(|gauge| gauge.last.filter(|_| !gauge.is_stale));
+    last.map(|(risk, when)| Risk { age: when.elapsed(), ..risk })
+}
+
+/// Counts again soon, because the node with the key `from` has said that it lost data. No one node is
+/// heeded more often than counts are made anyway.
+pub(crate) fn recount(node: &Arc<Shared>, from: PublicKey) {
+    let starts = node.gauge.update(|gauge| {
+        let period = node.round().max(gauge.took * REST_PER_COUNT);
+        gauge.alerts.retain(|_, when| when.elapsed() < period);
+        let is_news = !gauge.alerts.contains_key(&from);
+        gauge.alerts.entry(from).or_insert_with(Instant::now);
+        is_news && !std::mem::replace(&mut gauge.is_stale, true)
+    });
+    if !starts {
+        return;
+    }
+    let node = node.clone();
+    node.runtime.clone().spawn(async move {
+        loop {
+            let took = node.gauge.wait_for(|it| (!it.is_counting).then_some(it.took)).await;
+            sleep(took).await;
+            let forget = |gauge: &mut Gauge| {
+                (gauge.is_stale, gauge.last) = (false, None);
+                true
+            };
+            if start_count(&node, forget) {
+                break;
+            }
+        }
+    });
+}
+
+/// Starts a count if none is going on and it `is_due`, and returns whether it did.
+fn start_count(node: &Arc<Shared>, is_due: impl FnOnce(&mut Gauge) -> bool) -> bool {
+    let starts = node.gauge.update(|gauge| {
+        let starts = !gauge.is_counting && is_due(gauge);
+        gauge.is_counting |= starts;
+        starts
+    });
+    if starts {
+        let node = node.clone();
+        node.runtime.clone().spawn(async move {
+            let started = Instant::now();
+            let risk = count(&node).await;
+            let took = started.elapsed();
+            // A short count has mostly waited for nodes that are down.
+            let rest = took.saturating_sub(COUNT_PATIENCE) * REST_PER_COUNT;
+            node.gauge.update(|gauge| {
+                gauge.last = risk.map(|risk| (risk, Instant::now()));
+                gauge.rests_until = Some(Instant::now() + rest.max(took));
+                (gauge.is_counting, gauge.took) = (false, took);
+            });
+        });
+    }
+    starts
+}
+
+async fn count(node: &Arc<Shared>) -> Option<Risk> {
+    let (mut risk, mut after, own) = (Risk::default(), None, node.cluster());
+    let others =
+        own.view().core().filter(|it| it.id != node.id && node.peers.may_be_up(&it.contact));
+    let (pongs, _) = node.peers.ask_all(others.collect(), Ping::default()).await;
+    let up = own.view().core().filter(|it| it.id == node.id || pongs.contains_key(&it.id));
+    let up = Arc::<[Member]>::from_iter(up.cloned());
+    while node.member()?.role == Role::Core {
+        let (reading, up) = (node.clone(), up.clone());
+        let items;
+        (items, after) = node.runtime.offload(move || page(&reading, &up, after)).await?;
+        let known = node.atlas().network();
+        let records = items.iter().filter_map(|(_, record)| Some(record.as_ref()?.unverified()));
+        let places = records.flat_map(|it| placement::places(&known, it, Choice::First));
+        let places = BTreeMap::from_iter(places.map(|at| (known.owner(&at).view().span(), at)));
+        node.peers.survey(places.into_values(), node.lately(), VIEW_PATIENCE).await;
+
+        let network = node.atlas().network();
+        let subjects = items.iter().map(|(item, record)| match (item, record) {
+            (Item::Body(key), _) => (item.clone(), placement::of_body(&network, key)),
+            (_, record) => (
+                item.clone(),
+                record
+                    .iter()
+                    .flat_map(|it| placement::of_segment(&network, it.unverified()))
+                    .collect(),
+            ),
+        });
+        let found = inventory::take(node, subjects.collect()).await;
+        let unnamed = unnamed_private(node, &network, &items, &found).await;
+        let judging = node.clone();
+        let judge = move || {
+            for ((item, signed), census) in items.into_iter().zip(&found) {
+                let record = signed.as_ref().map(Signed::unverified);
+                if let Some(signed) =
+                    signed.as_ref().filter(|it| unnamed.contains(&Upload::of_segment(it)))
+                {
+                    note_private(&judging, signed, false);
+                    // A part has been acknowledged, though it has no name until its upload is complete.
+                    if Upload::of_segment(signed).part != 0 {
+                        add(&mut risk, record, census, true);
+                    }
+                    continue;
+                }
+                let is_misplaced = record.is_some_and(|it| is_misplaced(&network, it));
+                add(&mut risk, record, census, is_misplaced);
+                if let Some(private) =
+                    signed.as_ref().filter(|it| it.unverified().kind.is_private())
+                {
+                    let has_lost = census.has_gap || lacks_holders(&network, private.unverified());
+                    note_private(&judging, private, has_lost);
+                }
+                // A holder that is only away is waited for. A write may still be going on.
+                if census.has_gap || is_misplaced {
+                    judging.backlog.add_short(item, judging.beat());
+                }
+            }
+            risk
+        };
+        risk = node.runtime.offload(judge).await;
+        if after.is_none() {
+            break;
+        }
+    }
+    Some(risk)
+}
+
+/// The uploads whose private segments have lost shards, and that no name refers to. A write that
+/// has failed leaves such segments until its lease lapses, and `repair` could never find them.
+async fn unnamed_private(
+    node: &Arc<Shared>,
+    network: &Network,
+    items: &[(Item, Option<Signed<SegmentRecord>>)],
+    found: &[Census],
+) -> BTreeSet<Upload> {
+    let mut uploads = BTreeSet::new();
+    for ((_, signed), census) in items.iter().zip(found) {
+        let Some(signed) = signed.as_ref().filter(|it| it.unverified().kind.is_private()) else {
+            continue;
+        };
+        if census.has_gap || lacks_holders(network, signed.unverified()) {
+            uploads.insert(Upload::of_segment(signed));
+        }
+    }
+    let ask = |upload| async move { gc::seems_unnamed(node, upload).await.then_some(upload) };
+    join_all(uploads.into_iter().map(ask)).await.into_iter().flatten().collect()
+}
+
+/// Items, each with its record if it is a segment, and the key to go on after.
+type Page = (Vec<(Item, Option<Signed<SegmentRecord>>)>, Option<Vec<u8>>);
+
+fn page(node: &Shared, core: &[Member], after: Option<Vec<u8>>) -> Option<Page> {
+    let held = node.logs.at(&node.id)?;
+    let rows = held.state.items(after.as_deref(), MAX_ITEMS).ok()?;
+    let last = rows.last().map(|(key, _)| key.clone());
+    let is_first = |seed: &Id| ranked(core, seed).first().is_some_and(|it| it.id == node.id);
+    let own = |item: Item| match &item {
+        Item::Body(key) => is_first(&key.seed()).then_some((item, None)),
+        Item::Segment(key) if is_first(key) => {
+            let record = held.state.segment(key).ok()??;
+            Some((item, Some(record)))
+        }
+        Item::Segment(_) => None,
+    };
+    let items = rows.into_iter().flat_map(|(_, items)| items).filter_map(own);
+    Some((items.take(MAX_ITEMS).collect(), last))
+}
+
+/// Whether anyone on its roster has departed, or the roster is in too few clusters.
+fn is_misplaced(network: &Network, record: &SegmentRecord) -> bool {
+    record.kind.is_listed()
+        && (placement::of_segment(network, record).len() < record.shares().len()
+            || roster::is_gathered(network, record, record.roster.holders.iter().flatten()))
+}
+
+fn add(risk: &mut Risk, record: Option<&SegmentRecord>, census: &Census, is_misplaced: bool) {
+    risk.items += 1;
+    if census.is_complete && !is_misplaced {
+        return;
+    }
+    risk.short += 1;
+    if census.copies.len() > 1 {
+        return;
+    }
+    if !census.is_readable(record, None) {
+        risk.unreadable += 1;
+    } else if !(0..census.shares.len()).all(|lost| census.is_readable(record, Some(lost))) {
+        risk.critical += 1;
+    }
+}

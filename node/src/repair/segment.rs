@@ -1,0 +1,91 @@
+//! Getting a whole segment or its record, and making shards from it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use datacube_client::rpc::{Hedge, race};
+use datacube_client::transfer::{Sought, VerifiedShards};
+use datacube_overlay::{Contact, Id, Signed};
+use datacube_protocol::error::require;
+use datacube_protocol::messages::{Cached, GetRecord};
+use datacube_protocol::records::{Item, SegmentRecord};
+use datacube_protocol::{Error, Refusal};
+use futures_util::future::join_all;
+use tokio::time::timeout;
+
+use crate::context::Shared;
+use crate::metadata::facts;
+
+const TELLING_PATIENCE: Duration = Duration::from_millis(200);
+
+/// The `wanted` shards of `segment`.
+pub(super) async fn make(
+    node: &Shared,
+    record: &SegmentRecord,
+    segment: Bytes,
+    wanted: &[u32],
+) -> VerifiedShards {
+    let (record, wanted) = (record.clone(), wanted.to_vec());
+    node.runtime
+        .offload(move || {
+            VerifiedShards::sift(&record, &wanted, &record.make_shards(&segment, &wanted))
+        })
+        .await
+}
+
+/// The segment of a record, making use of whatever this node has of it. No node decodes a private one.
+pub(crate) async fn whole(
+    node: &Arc<Shared>,
+    signed: &Signed<SegmentRecord>,
+    giver: Option<Contact>,
+) -> Result<Bytes, Error> {
+    let (reading, record) = (node.clone(), signed.unverified().clone());
+    require(!record.kind.is_private(), Refusal::Missing)?;
+    if let Some((_, segment)) = node.disk.cached(&record.key) {
+        return Ok(segment);
+    }
+    let own = node.runtime.offload(move || {
+        let (disk, item) = (&reading.disk, Item::Segment(record.key));
+        disk.read_whole(&item).map_err(|_| {
+            let indices = disk.holding(&item).unwrap_or_default().shards.into_iter();
+            VerifiedShards::of(
+                &record,
+                indices.filter_map(|index| Some((index, disk.read_shard(record.key, index).ok()?))),
+            )
+        })
+    });
+    match own.await {
+        Ok(copy) => Ok(copy),
+        Err(in_hand) => {
+            let segment =
+                node.fetcher.segment(Sought { in_hand, ..Sought::recorded(signed, giver) }).await?;
+            cache(node, signed.unverified(), segment.clone()).await;
+            Ok(segment)
+        }
+    }
+}
+
+/// Caches a segment that this node has decoded, and tells its home.
+async fn cache(node: &Arc<Shared>, record: &SegmentRecord, segment: Bytes) {
+    if record.kind.is_archive() && node.disk.cache(record, segment) {
+        let home = node.atlas().owner(&record.key);
+        let seats = home.view().seated().filter(|seat| node.peers.may_be_up(&seat.contact));
+        let calls = seats.map(|seat| node.peers.call(&seat.contact, Cached(record.key)));
+        let _ = timeout(TELLING_PATIENCE, join_all(calls)).await;
+    }
+}
+
+/// The record of a segment, from its home.
+pub(super) async fn record(node: &Arc<Shared>, key: Id) -> Option<Signed<SegmentRecord>> {
+    let (members, hedge) = (
+        node.peers.nearest_first(node.atlas().owner(&key).view().members(), &key),
+        Hedge::default(),
+    );
+    let found = race(&node.peers, &hedge, &members, |member| async move {
+        let (record, _) = node.peers.call(member, GetRecord(key)).await?;
+        require(record.unverified().key == key, Refusal::Mismatch)?;
+        Ok(facts::require_genuine(node, &record, Vec::new()).await.map(|()| record)?)
+    });
+    found.await.ok()
+}

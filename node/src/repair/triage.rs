@@ -1,0 +1,64 @@
+//! Finding which of a home's segments are nearest to being lost, so that those are mended first.
+//! Asking who has what takes a call for hundreds of segments, and so far less time than mending.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use datacube_overlay::Role;
+use datacube_protocol::catalog::Tables;
+use datacube_protocol::messages::MAX_ITEMS;
+use datacube_protocol::records::{Item, SegmentRecord};
+
+use super::inventory;
+use crate::context::Shared;
+
+/// The rest are found by the walk that follows.
+const MAX_URGENT: usize = 65_536;
+
+/// The segments that this node has something to do for, worst first.
+pub(super) async fn worst_first(node: &Arc<Shared>) -> Vec<Item> {
+    let (mut urgent, mut after) = (BTreeSet::new(), None::<Vec<u8>>);
+    while node.member().is_some_and(|me| me.role == Role::Core) && !node.is_alone() {
+        let reading = node.clone();
+        let records;
+        (records, after) =
+            node.runtime.offload(move || page(&reading, after)).await.unwrap_or_default();
+        for (record, census) in records.iter().zip(inventory::of_segments(node, &records).await) {
+            let seats = node.cluster().view().core().count();
+            let (copies, wanted) = (
+                census.copies.len(),
+                if record.kind.is_listed() { record.kind.copies() } else { seats },
+            );
+            if copies < wanted
+                || census.shards.len() < (record.shards() - record.kind.in_cloud()) as usize
+            {
+                let decodes = record.decodes(census.shards.iter().copied());
+                urgent.insert((copies + usize::from(decodes), census.shards.len(), record.key));
+            }
+            if urgent.len() > MAX_URGENT {
+                urgent.pop_last();
+            }
+        }
+        if after.is_none() {
+            break;
+        }
+    }
+    urgent.into_iter().map(|(.., key)| Item::Segment(key)).collect()
+}
+
+/// The records of some segments that this node lacks or answers for, and the key to go on after.
+fn page(node: &Shared, after: Option<Vec<u8>>) -> Option<(Vec<SegmentRecord>, Option<Vec<u8>>)> {
+    let (held, own) = (node.logs.at(&node.id)?, node.cluster());
+    let rows = held.state.items(after.as_deref(), MAX_ITEMS).ok()?;
+    let concerns = |record: &SegmentRecord| {
+        let has_copy =
+            || node.disk.holding(&Item::Segment(record.key)).is_ok_and(|held| held.is_whole);
+        node.is_first(own.view().core(), &record.key) || (!record.kind.is_listed() && !has_copy())
+    };
+    let segments =
+        rows.iter().flat_map(|(_, items)| items).filter(|item| matches!(item, Item::Segment(_)));
+    let records = segments
+        .filter_map(|item| Some(held.state.segment(&item.position()).ok()??.unverified().clone()))
+        .filter(concerns);
+    Some((records.collect(), rows.last().map(|(key, _)| key.clone())))
+}

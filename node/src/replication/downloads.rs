@@ -1,0 +1,74 @@
+//! When to replace a catalog with a snapshot, and from whom. Sources take turns, so a liar cannot
+//! keep the honest from being asked.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use datacube_overlay::PublicKey;
+use tokio::time::Instant;
+
+use super::snapshot;
+use crate::context::{Event, Log, Shared};
+
+/// The pause after every source has failed.
+const PAUSE: Duration = Duration::from_secs(2);
+
+pub(super) struct Downloads {
+    node: Arc<Shared>,
+    log: Arc<Log>,
+    /// Peers that have said that their logs no longer reach back to ours.
+    offered: BTreeSet<PublicKey>,
+    tried: BTreeSet<PublicKey>,
+    is_running: bool,
+    not_before: Instant,
+}
+
+impl Downloads {
+    pub(super) fn new(node: Arc<Shared>, log: Arc<Log>) -> Self {
+        let (offered, tried) = Default::default();
+        Self { node, log, offered, tried, is_running: false, not_before: Instant::now() }
+    }
+
+    pub(super) fn offer(&mut self, from: PublicKey) {
+        self.offered.insert(from);
+    }
+
+    pub(super) fn finished(&mut self, has_succeeded: bool) {
+        self.is_running = false;
+        if has_succeeded {
+            self.offered.clear();
+        }
+    }
+
+    /// Starts a download if one is wanted. The replica goes on meanwhile, or a peer could stall it
+    /// by offering a snapshot slowly.
+    pub(super) fn advance(&mut self) {
+        let is_damaged = self.log.is_damaged.load(SeqCst);
+        if self.is_running
+            || (self.offered.is_empty() && !is_damaged)
+            || Instant::now() < self.not_before
+        {
+            return;
+        }
+        let cluster = self.log.state().cluster().clone();
+        let sources = snapshot::sources(&self.node, cluster.view().span()).into_iter();
+        let mut sources = sources.filter(|peer| is_damaged || self.offered.contains(&peer.key));
+        let Some(peer) = sources.find(|peer| !self.tried.contains(&peer.key)) else {
+            self.tried.clear();
+            self.not_before = Instant::now() + PAUSE;
+            return;
+        };
+        self.tried.insert(peer.key);
+        self.offered.remove(&peer.key);
+        self.is_running = true;
+        let (node, log) = (self.node.clone(), self.log.clone());
+        self.node.runtime.spawn(async move {
+            let downloaded = snapshot::download(&node, &cluster, &peer, 0, Some(&log)).await;
+            let downloaded = downloaded
+                .inspect_err(|cause| tracing::info!("no snapshot from {}: {cause}", peer.address));
+            log.send(Event::Downloaded(downloaded.ok())).await;
+        });
+    }
+}

@@ -1,0 +1,237 @@
+//! The loop that feeds one replica and performs its actions.
+//!
+//! Each turn takes every waiting event, writes what the replica asks for, flushes once, and only
+//! then publishes states and sends messages. So nothing is ever said that a crash could unsay.
+
+use std::ops::ControlFlow;
+use std::ops::ControlFlow::{Break, Continue};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use datacube_consensus::MemberKey;
+use datacube_overlay::{Member, PublicKey, Span};
+use datacube_protocol::catalog::{Former, State, Tip};
+use datacube_protocol::records::Item;
+use datacube_protocol::sync::lock;
+use datacube_protocol::{Error, keyspace};
+use datacube_storage::{Batch, Error as StoreError};
+use tokio::sync::mpsc::Receiver;
+use tokio::time::{Instant, timeout_at};
+
+use super::downloads::Downloads;
+use super::machine::{Machine, Turn};
+use super::outbox::Outbox;
+use super::snapshot;
+use crate::context::{Event, Log, Shared};
+
+const EVENTS_PER_TURN: usize = 512;
+/// How long to go without a replica before trying the disk again.
+const RECOVERY_PAUSE: Duration = Duration::from_secs(2);
+/// A new segment's writer is still handing out its copies and shards, so upkeep waits a while.
+const WRITER_HEAD_START: Duration = Duration::from_secs(5);
+
+/// Why a replica was stopped.
+#[derive(PartialEq, Eq)]
+enum Stop {
+    /// What is on disk has changed, or may have.
+    Reload,
+    Retire,
+    /// With whether it has fallen.
+    SetAside(bool),
+}
+
+/// Runs agreement on `log` until it is retired, or its tip is no longer in the store.
+pub(super) async fn run(node: Arc<Shared>, log: Arc<Log>, events: Receiver<Event>) {
+    let (outbox, downloads) =
+        (Outbox::new(node.clone(), log.id), Downloads::new(node.clone(), log.clone()));
+    let mut driver = Driver {
+        node: node.clone(),
+        log: log.clone(),
+        events,
+        outbox,
+        downloads,
+        has_installed: false,
+    };
+    let stop = loop {
+        let stop = match driver.run_replica().await {
+            Ok(stop) => stop,
+            // Whatever went wrong, the replica must not speak again until it has reread the disk.
+            Err(error) => {
+                tracing::error!("agreement is paused on this node: {error}");
+                driver.rest().await
+            }
+        };
+        if stop != Stop::Reload {
+            break stop;
+        }
+    };
+    let (deleting, key) = (node.clone(), keyspace::of_log(keyspace::TIP, &log.id));
+    let deleted = node.runtime.offload(move || {
+        let (store, mut batch) = (deleting.disk.store(), Batch::new());
+        if let Stop::SetAside(has_fallen) = stop {
+            let tip = match keyspace::load::<Tip>(store, &key) {
+                Err(StoreError::Corrupt) => Some(driver.log.state().tip.clone()),
+                tip => tip?,
+            };
+            tip.into_iter().for_each(|tip| Former { tip, has_fallen }.write(&mut batch));
+        }
+        store.write(batch.delete(key).clone())
+    });
+    if let Err(error) = deleted.await {
+        tracing::warn!("a log that is no longer needed could not be deleted: {error}");
+    }
+    node.logs.remove(&log.id);
+    node.shelving.ask_for_sweep();
+    node.atlas().stir();
+}
+
+struct Driver {
+    node: Arc<Shared>,
+    log: Arc<Log>,
+    events: Receiver<Event>,
+    outbox: Outbox,
+    downloads: Downloads,
+    has_installed: bool,
+}
+
+impl Driver {
+    /// Runs one replica from what is on disk.
+    async fn run_replica(&mut self) -> Result<Stop, Error> {
+        let (node, log) = (self.node.clone(), self.log.clone());
+        let Some(mut machine) = self.node.runtime.offload(move || Machine::load(node, log)).await?
+        else {
+            return Ok(Stop::Retire);
+        };
+        self.publish(machine.ledger.state.clone());
+        // Not before now, or the state that it replaces could be taken for sound.
+        if std::mem::take(&mut self.has_installed) {
+            self.log.is_damaged.store(false, SeqCst);
+            self.log.is_doubted.store(false, SeqCst);
+        }
+        self.node.backlog.walk(Duration::ZERO);
+        self.node.uploads.rescan();
+        let (origin, mut events) = (Instant::now(), Vec::new());
+        loop {
+            if let Break(stop) = self.take_orders(&mut events).await? {
+                return Ok(stop);
+            }
+            let (node, now, is_frozen) =
+                (self.node.clone(), origin.elapsed(), self.log.is_frozen());
+            let turn;
+            (machine, turn) = self
+                .node
+                .runtime
+                .offload(move || {
+                    let turn = machine.turn(&node, now, events, is_frozen);
+                    (machine, turn)
+                })
+                .await;
+            self.finish(turn?, &machine).await?;
+            self.downloads.advance();
+            events = self
+                .receive(machine.replica.next_deadline().map(|deadline| origin + deadline))
+                .await;
+        }
+    }
+
+    async fn receive(&mut self, deadline: Option<Instant>) -> Vec<Event> {
+        let mut events = Vec::new();
+        let receiving = self.events.recv_many(&mut events, EVENTS_PER_TURN);
+        match deadline {
+            Some(deadline) => drop(timeout_at(deadline, receiving).await),
+            None => drop(receiving.await),
+        }
+        events
+    }
+
+    async fn finish(&mut self, turn: Turn, machine: &Machine) -> Result<(), Error> {
+        if turn.needs_sync {
+            self.node.disk.sync().await?;
+        }
+        turn.states.into_iter().for_each(|state| self.publish(state));
+        self.outbox.send(turn.messages, &machine.audience);
+        let (state, replica) = (self.log.state(), &machine.replica);
+        // Spares hold part of their own cluster's segments only while there is no other.
+        let has_share =
+            |me: &Member| me.is_seated() || (me.is_staying() && state.view().span() == Span::WHOLE);
+        let has_share = state.view().member(&self.node.key).is_some_and(has_share);
+        for item in turn.items.into_iter().filter(|item| has_share || matches!(item, Item::Body(_)))
+        {
+            self.node.backlog.add(item, WRITER_HEAD_START);
+        }
+        if state.view().span().contains(&self.node.id) {
+            self.node.uploads.touch(turn.uploads);
+        }
+        let heights =
+            machine.audience.keys().map(|key| (*key, replica.confirmed_height(&MemberKey(key.0))));
+        self.log.confirm(heights.collect(), state.height());
+        *lock(&self.log.proposer) = Some(PublicKey(replica.proposer().0));
+        turn.snapshot_from.into_iter().for_each(|peer| self.downloads.offer(peer));
+        Ok(())
+    }
+
+    fn publish(&self, state: Arc<State>) {
+        let (atlas, tip) = (self.node.atlas(), &state.tip);
+        // A succession has to have a following first.
+        let link = tip
+            .ending
+            .clone()
+            .or_else(|| tip.cluster.link())
+            .filter(|link| link.fallen().is_none());
+        let has_changed = self.log.state().cluster() != state.cluster() || tip.ending.is_some();
+        self.node.logs.publish(&self.log, state.clone());
+        // The ledger has kept the link. One of a merge waits until the other side is verified too.
+        if has_changed {
+            let view = state.view();
+            tracing::debug!(span = ?view.span(), epoch = view.epoch(), has_ended = tip.ending.is_some(), "a log has a new view");
+        }
+        if has_changed
+            || atlas.owner(&tip.cluster.view().span().first()).view().epoch() < state.view().epoch()
+        {
+            atlas.change(|known| {
+                let next = link.as_ref().and_then(|link| known.trusting(link));
+                next.unwrap_or_else(|| known.within_term(&tip.cluster))
+            });
+            atlas.stir();
+        }
+        atlas.expect_height(state.cluster(), state.height());
+    }
+
+    /// Waits a while with no replica. A snapshot may still arrive, and may be the cure.
+    async fn rest(&mut self) -> Stop {
+        let until = Instant::now() + RECOVERY_PAUSE;
+        while Instant::now() < until {
+            self.downloads.advance();
+            let mut events = self.receive(Some(until)).await;
+            match self.take_orders(&mut events).await {
+                Ok(Break(stop)) => return stop,
+                Ok(Continue(())) => {}
+                Err(error) => tracing::error!("a snapshot could not be installed: {error}"),
+            }
+        }
+        Stop::Reload
+    }
+
+    /// Deals with those of `events` that are not for the replica.
+    async fn take_orders(&mut self, events: &mut Vec<Event>) -> Result<ControlFlow<Stop>, Error> {
+        for event in events.iter() {
+            match event {
+                Event::Retire => return Ok(Break(Stop::Retire)),
+                Event::SetAside { has_fallen } => return Ok(Break(Stop::SetAside(*has_fallen))),
+                _ => {}
+            }
+        }
+        let Some(Event::Downloaded(downloaded)) =
+            events.extract_if(.., |event| matches!(event, Event::Downloaded(_))).next()
+        else {
+            return Ok(Continue(()));
+        };
+        self.downloads.finished(downloaded.is_some());
+        let Some(snapshot) = downloaded else { return Ok(Continue(())) };
+        let (node, log) = (self.node.clone(), self.log.clone());
+        self.has_installed |=
+            self.node.runtime.flush(move || snapshot::install(&node, &log, &snapshot)).await?;
+        Ok(if self.has_installed { Break(Stop::Reload) } else { Continue(()) })
+    }
+}

@@ -1,0 +1,95 @@
+//! Catching a core that certifies one thing to some and another to others.
+
+use std::sync::Arc;
+
+use datacube_consensus::{Certificate, Decision};
+use datacube_overlay::{Id, PublicKey, placement};
+use datacube_protocol::messages::{Expose, GetHead, Offence};
+use datacube_protocol::views::voters;
+use datacube_protocol::{Refusal, keyspace};
+
+use crate::context::{Context, Held, Serve, Shared};
+
+impl Serve for GetHead {
+    async fn serve(self, context: &mut Context) -> Result<Certificate, Refusal> {
+        context.held()?.state.tip.certificate.clone().ok_or(Refusal::Missing)
+    }
+}
+
+/// Compares this node's log with that of one other that follows it.
+pub(crate) async fn compare(node: &Arc<Shared>, held: &Held) {
+    let (network, span) = (node.atlas().network(), held.state.view().span());
+    let followers = network.near(span).flat_map(|cluster| cluster.view().seated());
+    let followers = placement::ranked(followers, &Id(node.runtime.environment.random()));
+    let peer = followers
+        .into_iter()
+        .find(|peer| peer.id != node.id && node.peers.may_be_up(&peer.contact));
+    if let Some(peer) = peer
+        && let Ok((certificate, _)) = node.peers.call(&peer.contact, GetHead(span.first())).await
+    {
+        examine(node, held, certificate).await;
+    }
+}
+
+/// Sets `theirs` against the decision of `held` at that height, or the one before.
+pub(crate) async fn examine(node: &Arc<Shared>, held: &Held, theirs: Certificate) {
+    let (state, key) = (
+        held.state.clone(),
+        keyspace::decision(&held.log.id, theirs.header().height.min(held.state.height())),
+    );
+    if let Ok(Some(own)) =
+        node.runtime.offload(move || keyspace::load::<Decision>(&*state.reader, &key)).await
+    {
+        convict(node, held, [own.certificate, theirs]).await;
+    }
+}
+
+impl Serve for Expose {
+    async fn serve(self, context: &mut Context) -> Result<(), Refusal> {
+        convict(&context.node, &context.node.logs.at(&self.0).ok_or(Refusal::Behind)?, self.1)
+            .await;
+        Ok(())
+    }
+}
+
+/// If the two cannot both be, convicts those who have signed both. If that is news, it tells all
+/// who follow the log.
+async fn convict(node: &Arc<Shared>, held: &Held, pair: [Certificate; 2]) {
+    let (judging, cluster, evidence) = (node.clone(), held.state.cluster().clone(), pair.clone());
+    let judge = move || {
+        let [first, second] = &evidence;
+        let conflicts = match second.header().height.checked_sub(first.header().height) {
+            Some(0) => second.header().id() != first.header().id(),
+            Some(1) => second.header().parent != first.header().id(),
+            _ => false,
+        };
+        // The first may be that of the batch that made the view, unless that was in the log before.
+        let proof =
+            cluster.proof().filter(|_| cluster.view().epoch() != cluster.view().incarnation());
+        let voters = voters(cluster.view());
+        let is_genuine =
+            |it: &Certificate| proof == Some(it) || it.verify(&cluster.log_id(), &voters).is_ok();
+        let culprits =
+            second.signers().filter(|signer| first.signers().any(|other| other == *signer));
+        let culprits = Vec::from_iter(
+            culprits
+                .map(|signer| PublicKey(signer.0))
+                .filter(|key| !judging.suspicions.is_guilty(key)),
+        );
+        let is_news =
+            conflicts && !culprits.is_empty() && is_genuine(first) && cluster.has_certified(second);
+        for culprit in culprits.into_iter().filter(|_| is_news) {
+            judging.suspicions.convict(culprit, Offence::Fork, &evidence);
+        }
+        is_news
+    };
+    if node.runtime.offload(judge).await {
+        let (peers, network, span) =
+            (node.peers.clone(), node.atlas().network(), held.state.view().span());
+        node.runtime.spawn(async move {
+            let near = network.near(span).flat_map(|cluster| cluster.view().members());
+            let followers = near.filter(|member| member.is_seated() || span.contains(&member.id));
+            peers.ask_all(followers.collect(), Expose(span.first(), pair)).await;
+        });
+    }
+}

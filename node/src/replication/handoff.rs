@@ -1,0 +1,117 @@
+//! Starting a log from catalogs that the node has already, with no entry moved.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use datacube_protocol::catalog::{Former, Tip};
+use datacube_protocol::{Error, keyspace};
+use datacube_storage::Batch;
+use tokio::time::sleep;
+
+use super::{ledger, open, wanted};
+use crate::context::{Event, Held, Shared};
+
+/// How long a log that has ended is still served, to members that missed its last decision.
+const LINGER: Duration = Duration::from_secs(30);
+
+pub(super) async fn advance(node: &Arc<Shared>) -> Result<(), Error> {
+    set_aside_fallen(node).await;
+    bequeath(node).await?;
+    succeed(node).await
+}
+
+/// Stops following each log that has been succeeded, or is of a branch that has lost.
+async fn set_aside_fallen(node: &Arc<Shared>) {
+    for Held { log, state } in node.logs.held() {
+        let reading = node.clone();
+        if node.runtime.offload(move || reading.atlas().has_fallen(state.view())).await {
+            log.send(Event::SetAside { has_fallen: true }).await;
+            node.logs.until_gone(&log.id).await;
+        }
+    }
+}
+
+/// Passes on the catalog of each log that has ended by its own decision.
+async fn bequeath(node: &Arc<Shared>) -> Result<(), Error> {
+    for ended in node.logs.held() {
+        let link = ended.state.tip.ending.as_ref().filter(|link| link.fallen().is_none());
+        let Some(heirs) = link.and_then(|link| link.clusters()) else { continue };
+        let [_, after] = ended.state.view().span().borders();
+        let is_merge = heirs.len() == 1 && heirs[0].view().span() != ended.state.view().span();
+        let right =
+            node.logs.at(&after).filter(|right| is_merge && right.state.view().has_yielded());
+        let parents = Vec::from_iter([&ended].into_iter().chain(&right));
+        if let Some(heirs) = Tip::heirs(&sound_tips(&parents), heirs) {
+            install(node, heirs, &parents, &[]).await?;
+        }
+    }
+    Ok(())
+}
+
+/// Starts a successor from the catalog that fell, and that of its guardian if it had one.
+async fn succeed(node: &Arc<Shared>) -> Result<(), Error> {
+    for cluster in wanted::wanted(node, &node.atlas().network()) {
+        let (held, span, reading) = (node.logs.held(), cluster.view().span(), node.clone());
+        if wanted::has_reached(&held, &cluster) {
+            continue;
+        }
+        let is_guardian = |held: &&Held| {
+            held.state.view().span().overlaps(&span) && held.state.tip.claim().is_some()
+        };
+        let guardian = Vec::from_iter(held.iter().find(is_guardian));
+        for former in node.runtime.offload(move || Former::all(reading.disk.store())).await? {
+            let parents = [sound_tips(&guardian), vec![&former.tip]].concat();
+            if let Some(heirs) =
+                Tip::heirs(&parents, vec![cluster.clone()]).filter(|_| former.has_fallen)
+            {
+                install(node, heirs, &guardian, &[former]).await?;
+                break;
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Nothing is passed on from a catalog that may have lost an entry.
+fn sound_tips<'a>(parents: &[&'a Held]) -> Vec<&'a Tip> {
+    parents
+        .iter()
+        .filter(|held| !held.log.is_damaged.load(SeqCst))
+        .map(|held| &held.state.tip)
+        .collect()
+}
+
+/// Starts the logs of `tips`, in place of those of `parents` and `formers`.
+pub(super) async fn install(
+    node: &Arc<Shared>,
+    mut tips: Vec<Tip>,
+    parents: &[&Held],
+    formers: &[Former],
+) -> Result<(), Error> {
+    let (writing, held, mut batch) = (node.clone(), node.logs.held(), Batch::new());
+    tips.retain(|tip| {
+        !wanted::has_reached(&held, &tip.cluster) && node.logs.get(&tip.log_id()).is_none()
+    });
+    tips.iter().for_each(|tip| tip.write(&mut batch));
+    let replaced = parents.iter().map(|parent| keyspace::of_log(keyspace::TIP, &parent.log.id));
+    replaced.chain(formers.iter().map(Former::key)).for_each(|key| _ = batch.delete(key));
+    // Whether a former catalog was sound is no longer known.
+    let audits = !formers.is_empty();
+    let write = move || {
+        writing.disk.store().write(batch)?;
+        let states =
+            tips.iter().filter_map(|tip| ledger::load_state(&writing, &tip.log_id()).transpose());
+        let audit = |state| Ok((open::passes_audit(&writing, &state, audits)?, state));
+        states.map(|state| state.and_then(audit)).collect::<Result<Vec<_>, _>>()
+    };
+    let states = node.runtime.flush(write).await?;
+    open::start(node, states, &Vec::from_iter(parents.iter().map(|parent| parent.log.id)));
+    for log in parents.iter().map(|parent| parent.log.clone()) {
+        node.runtime.spawn(async move {
+            sleep(LINGER).await;
+            log.send(Event::Retire).await;
+        });
+    }
+    Ok(())
+}

@@ -1,0 +1,35 @@
+//! Passing another node's agreement messages to the replica of their log.
+
+use datacube_consensus::Message;
+use datacube_protocol::Refusal;
+use datacube_protocol::error::require;
+use datacube_protocol::messages::{Agreement, MESSAGES_PER_CALL};
+
+use super::forks;
+use crate::context::{Context, Event, Held, Serve};
+
+impl Serve for Agreement {
+    async fn serve(self, context: &mut Context) -> Result<(), Refusal> {
+        let Self(log, messages) = self;
+        require(messages.len() <= MESSAGES_PER_CALL, Refusal::MALFORMED)?;
+        require(!context.node.suspicions.is_guilty(&context.peer), Refusal::Evicted)?;
+        let log = context.node.logs.get(&log).ok_or(Refusal::Behind)?;
+        // The replica would only drop a decision that does not follow from its own.
+        for message in &messages {
+            let Message::Decisions(decisions) = message else { continue };
+            let held = Held { state: log.state(), log: log.clone() };
+            let last =
+                held.state.tip.certificate.as_ref().map(|certificate| certificate.header().id());
+            let mut next = decisions.iter().map(|decision| &decision.certificate);
+            let next = next.find(|next| next.header().height == held.state.height() + 1).cloned();
+            if let Some(next) = next.filter(|next| Some(next.header().parent) != last) {
+                forks::examine(&context.node, &held, next).await;
+            }
+        }
+        let bytes = context.exchange.head().len() + size_of_val(&messages[..]);
+        let room = context.allowance.agreement.try_take(bytes).ok_or(Refusal::Busy)?;
+        let (from, _held) = (context.peer, (room, context.allowance.clone()));
+        log.send(Event::Messages { from, messages, _held }).await;
+        Ok(())
+    }
+}

@@ -1,0 +1,299 @@
+//! The catalog as the application under the log, and everything that agreement keeps in the store.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+
+use bytes::Bytes;
+use datacube_consensus::{Application, Decision, LogId, Outcome, Record};
+use datacube_overlay::encoding;
+use datacube_protocol::catalog::{Digest, Draft, Effect, State, Tip};
+use datacube_protocol::messages::Offence;
+use datacube_protocol::records::{Item, Upload};
+use datacube_protocol::sync::lock;
+use datacube_protocol::views::{Summary, voters};
+use datacube_protocol::{Error, Refusal, keyspace, placement};
+use datacube_storage::{Batch, Error as StoreError};
+
+use crate::context::{Log, Shared};
+
+/// More than one, so that a log which a download held back shrinks again.
+const DECISIONS_CUT_PER_COMMIT: usize = 8;
+const DECISIONS_CUT_WHEN_IDLE: usize = 1024;
+
+/// The state that the store holds for `log`, made durable. One whose tip has rotted is as good as
+/// none, and is fetched again.
+pub(super) fn load_state(node: &Shared, log: &LogId) -> Result<Option<State>, StoreError> {
+    let store = node.disk.store();
+    let reader = store.snapshot()?;
+    store.sync()?;
+    match keyspace::load(&*reader, &keyspace::of_log(keyspace::TIP, log)) {
+        Err(StoreError::Corrupt) => Ok(None),
+        tip => Ok(tip?.map(|tip| State::new(node.genesis.clone(), tip, reader))),
+    }
+}
+
+/// The number of the record that follows those under `keys`, and whether an earlier one is missing.
+/// One that was unreadable when the index was rebuilt has no key.
+fn numbering(keys: &[Vec<u8>]) -> (u32, bool) {
+    let number = |key: &Vec<u8>| key.last_chunk().copied().map(u32::from_be_bytes);
+    let numbers = BTreeSet::from_iter(keys.iter().filter_map(number));
+    let next = numbers.last().map_or(0, |last| last.saturating_add(1));
+    (next, numbers.len() < next as usize)
+}
+
+/// Every method may block on the disk.
+pub(super) struct Ledger {
+    node: Arc<Shared>,
+    log: Arc<Log>,
+    /// The latest, which may not be durable yet.
+    pub(super) state: Arc<State>,
+    /// The keys of the write-ahead log's records, and the number of the next.
+    logged: Vec<Vec<u8>>,
+    next_record: u32,
+    /// Whether part of the write-ahead log could not be read.
+    pub(super) has_gaps: bool,
+    /// Whether this node has begun to vote at the next height, which will therefore be decided.
+    is_voting: bool,
+    /// Whether it has seen a batch for that height that would end the term.
+    may_close: bool,
+    /// Those whose leases or graves have changed, until the driver takes them.
+    pub(super) uploads: Vec<Upload>,
+}
+
+impl Ledger {
+    /// Reads the ledger from the store, with the write-ahead log.
+    pub(super) fn load(
+        node: Arc<Shared>,
+        log: Arc<Log>,
+    ) -> Result<Option<(Self, Vec<Record>)>, Error> {
+        let store = node.disk.store();
+        let Some(state) = load_state(&node, &log.id)?.map(Arc::new) else { return Ok(None) };
+        let logged =
+            store.keys(&keyspace::of_log(keyspace::WRITE_AHEAD_LOG, &log.id), None, usize::MAX)?;
+        let (mut records, (next_record, mut has_gaps)) = (Vec::new(), numbering(&logged));
+        // Any others are left from before a snapshot, and go with the next commit.
+        let undecided = keyspace::log_records(&log.id, state.height() + 1);
+        for key in logged.iter().filter(|key| key.starts_with(&undecided)) {
+            match keyspace::load(store, key) {
+                Err(StoreError::Corrupt) => has_gaps = true,
+                record => records.extend(record?),
+            }
+        }
+        // What it voted for before a restart is not worked out again, so it could be anything.
+        let is_voting = has_gaps || !records.is_empty();
+        let ledger = Self {
+            node,
+            log,
+            state,
+            logged,
+            next_record,
+            has_gaps,
+            is_voting,
+            may_close: is_voting,
+            uploads: Vec::new(),
+        };
+        ledger.tell_if_closing();
+        Ok(Some((ledger, records)))
+    }
+
+    pub(super) fn append(&mut self, record: &Record, batch: &mut Batch) {
+        let key = [
+            &keyspace::log_records(&self.log.id, self.state.height() + 1)[..],
+            &self.next_record.to_be_bytes(),
+        ]
+        .concat();
+        batch.put(key.clone(), encoding::encode(record));
+        self.logged.push(key);
+        self.next_record += 1;
+        self.is_voting = true;
+        self.tell_if_closing();
+    }
+
+    /// A batch that is merely shown to an idle node must not stop it, for then nothing would be
+    /// decided to start it again. A sole voter cannot miss a decision.
+    fn tell_if_closing(&self) {
+        let is_closing = self.is_voting && self.may_close && self.state.view().voters().count() > 1;
+        self.log.closing_height.store(self.state.height() + u64::from(is_closing), SeqCst);
+    }
+
+    /// Applies a decision, and returns the items that it calls for.
+    pub(super) fn commit(&mut self, decision: Decision) -> Result<Vec<Item>, Error> {
+        let base = self.state.clone();
+        let height = decision.certificate.header().height;
+        let outcome = self
+            .draft(&base, &decision.operations)
+            .filter(|(.., summary)| summary.to_bytes() == decision.certificate.header().summary);
+        let Some((draft, _, digest, _)) = outcome else {
+            // Either this catalog is not what it was, or a quorum has signed for a lie.
+            if base.is_intact() && self.draft(&base, &decision.operations).is_some() {
+                self.node.suspicions.convict_signers(&decision.certificate, Offence::Forgery);
+                return Err(Error::Forged);
+            }
+            self.log.is_damaged.store(true, SeqCst);
+            return Err(StoreError::Corrupt.into());
+        };
+
+        let mut batch = Batch::new();
+        draft.write(&mut batch);
+        let certificate = decision.certificate.clone();
+        let mut tip =
+            Tip { certificate: Some(certificate.clone()), height, digest, ..base.tip.clone() };
+        let (ends_term, ends_log) = (draft.ends_term(), draft.ends_log());
+        let link = draft.link(certificate);
+        // A succession is kept once it is taken up, and may have ended this term already.
+        let ended = ends_term
+            .then(|| base.view().term())
+            .into_iter()
+            .chain(draft.absorbed.as_ref().map(|(term, _)| *term));
+        for key in ended.filter(|_| !draft.is_succession).map(|term| keyspace::link(&term)) {
+            if !self.node.disk.store().contains(&key)? {
+                batch.put(key, encoding::encode(&link));
+            }
+        }
+        if ends_log {
+            tip.ending = Some(link);
+        } else if let Some(cluster) = link.clusters().and_then(|mut clusters| clusters.pop()) {
+            tip.cluster = cluster;
+        }
+        self.write_bodies(&draft, &mut batch);
+        let kept = if self.node.is_alone() { 1 } else { self.node.kept_decisions };
+        self.cut_log(height.saturating_sub(kept), DECISIONS_CUT_PER_COMMIT, &mut batch)?;
+        batch.put(keyspace::decision(&self.log.id, height), encoding::encode(&decision));
+        tip.write(&mut batch);
+        for key in self.logged.drain(..) {
+            batch.delete(key);
+        }
+        (self.next_record, self.is_voting, self.may_close) = (0, false, false);
+
+        let store = self.node.disk.store();
+        store.write(batch)?;
+        self.state = Arc::new(State::new(self.node.genesis.clone(), tip, store.snapshot()?));
+        if let Some(name) = draft.last_name {
+            *lock(&self.log.last_name) = Some(name);
+        }
+        self.uploads.extend(draft.uploads);
+        Ok(draft.items)
+    }
+
+    /// Lets go of the decisions up to `height`, and writes the tip again if it has rotted.
+    pub(super) fn tidy(&self, height: u64) -> Result<(), StoreError> {
+        let (store, mut batch) = (self.node.disk.store(), Batch::new());
+        // The last one says how far this node has been, should the tip be lost.
+        self.cut_log(
+            height.min(self.state.height().saturating_sub(1)),
+            DECISIONS_CUT_WHEN_IDLE,
+            &mut batch,
+        )?;
+        if matches!(
+            store.get(&keyspace::of_log(keyspace::TIP, &self.log.id)),
+            Err(StoreError::Corrupt)
+        ) {
+            self.state.tip.write(&mut batch);
+        }
+        if batch.is_empty() { Ok(()) } else { store.write(batch) }
+    }
+
+    /// The same state, read from the store as it is now.
+    pub(super) fn refresh(&mut self) -> Result<Arc<State>, StoreError> {
+        self.state = Arc::new(self.state.reread(self.node.disk.store().snapshot()?));
+        Ok(self.state.clone())
+    }
+
+    fn write_bodies(&self, draft: &Draft<'_>, batch: &mut Batch) {
+        let network = self.node.atlas().network();
+        for (key, body) in &draft.bodies {
+            match body {
+                Some(body)
+                    if placement::share(&placement::of_body(&network, key), &self.node.key)
+                        .is_whole =>
+                {
+                    batch.put(keyspace::body(key), body.clone());
+                }
+                Some(_) => {}
+                None => _ = batch.delete(keyspace::body(key)),
+            }
+        }
+    }
+
+    /// The catalog is itself the snapshot, so old decisions are needed only by peers that are
+    /// behind.
+    fn cut_log(&self, height: u64, limit: usize, batch: &mut Batch) -> Result<(), StoreError> {
+        let floor = height.min(self.log.lowest_pin().unwrap_or(height));
+        let decisions = keyspace::of_log(keyspace::DECISIONS, &self.log.id);
+        let oldest = self.state.reader.keys(&decisions, None, limit)?;
+        for key in oldest.into_iter().filter(|key| *key <= keyspace::decision(&self.log.id, floor))
+        {
+            batch.delete(key);
+        }
+        Ok(())
+    }
+
+    /// Tries `operations` on `base`. `None` if the catalog could not be read.
+    fn draft<'a>(
+        &self,
+        base: &'a State,
+        operations: &[Bytes],
+    ) -> Option<(Draft<'a>, Vec<bool>, Digest, Summary)> {
+        let mut draft = Draft::new(base);
+        let accepted = operations
+            .iter()
+            .map(|operation| self.apply(&mut draft, operation))
+            .collect::<Option<_>>()?;
+        let digest = draft.digest().ok()?;
+        let summary =
+            draft.summary(digest).inspect_err(|_| self.log.is_damaged.store(true, SeqCst)).ok()?;
+        Some((draft, accepted, digest, summary))
+    }
+
+    fn apply(&self, draft: &mut Draft<'_>, operation: &[u8]) -> Option<bool> {
+        match self
+            .node
+            .verifier
+            .verify(operation, &self.node.genesis)
+            .and_then(|verified| draft.apply(&verified))
+        {
+            Err(Refusal::Disk) => {
+                self.log.is_damaged.store(true, SeqCst);
+                None
+            }
+            verdict => Some(verdict == Ok(Effect::Applied)),
+        }
+    }
+}
+
+impl Application for Ledger {
+    fn is_valid(&mut self, operation: &Bytes) -> bool {
+        self.apply(&mut Draft::new(&self.state), operation) == Some(true)
+    }
+
+    fn execute(&mut self, operations: &[Bytes]) -> Option<Outcome> {
+        let (draft, accepted, _, summary) = self.draft(&self.state, operations)?;
+        let (ends_term, voters) = (draft.ends_term(), voters(draft.view()));
+        if ends_term {
+            self.may_close = true;
+            self.tell_if_closing();
+        }
+        Some(Outcome::new(accepted, summary.to_bytes(), voters))
+    }
+
+    fn decision(&mut self, height: u64) -> Option<Decision> {
+        keyspace::load(&*self.state.reader, &keyspace::decision(&self.log.id, height))
+            .ok()
+            .flatten()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_record_that_has_vanished_from_the_write_ahead_log_is_missed() {
+        let of = |numbers: &[u8]| {
+            numbering(&Vec::from_iter(numbers.iter().map(|it| vec![b'W', 0, 0, 0, *it])))
+        };
+        assert_eq!([of(&[]), of(&[0, 1, 2])], [(0, false), (3, false)]);
+        assert_eq!([of(&[1, 2]), of(&[0, 2])], [(3, true); 2]);
+    }
+}

@@ -1,0 +1,220 @@
+//! Which logs this node follows, as clusters split and merge and seats change hands.
+//!
+//! One that the node should follow and cannot [inherit](super::inheritance) is downloaded. One that
+//! it need not follow is dropped, but only once those who should have it do. Each step is one atomic
+//! write, so after a crash the node simply carries on.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use datacube_client::routing::History;
+use datacube_client::rpc::Round;
+use datacube_consensus::LogId;
+use datacube_protocol::messages::Ping;
+use datacube_protocol::sync::lock;
+use datacube_protocol::views::{Cluster, Link};
+use datacube_protocol::{Error, placement};
+use tokio::time::{Instant, sleep, timeout};
+use tokio_util::sync::DropGuard;
+
+use super::wanted::{has_reached, wanted};
+use super::{handoff, recall, snapshot, sweep};
+use crate::context::{Event, Log, Shared, Snapshot};
+
+/// A log that is about to be inherited should not be downloaded as well.
+const INHERITANCE_PATIENCE: Duration = Duration::from_millis(500);
+const FIRST_CLAIM_PAUSE: Duration = Duration::from_millis(50);
+const RETRY: Duration = Duration::from_secs(1);
+
+enum Outcome {
+    Downloaded(Box<Snapshot>),
+    /// The log is safe with others.
+    Secured(LogId),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Errand {
+    Download(LogId),
+    Secure(LogId),
+    /// Having the succession that ended this log taken up.
+    Claim(LogId),
+}
+
+struct Custody {
+    node: Arc<Shared>,
+    errands: BTreeMap<Errand, DropGuard>,
+    outcomes: Arc<Mutex<Vec<Outcome>>>,
+}
+
+pub(crate) async fn run(node: Arc<Shared>) {
+    node.runtime.spawn(sweep::run(node.clone()));
+    let mut custody =
+        Custody { node: node.clone(), errands: BTreeMap::new(), outcomes: Arc::default() };
+    loop {
+        let seen = node.atlas().version();
+        if let Err(error) = custody.advance().await {
+            tracing::error!("a catalog could not be taken over: {error}");
+        }
+        let _ = timeout(node.beat(), node.atlas().changed_since(seen)).await;
+    }
+}
+
+impl Custody {
+    async fn advance(&mut self) -> Result<(), Error> {
+        handoff::advance(&self.node).await?;
+        let (node, mut secured) = (self.node.clone(), Vec::new());
+        let outcomes = std::mem::take(&mut *lock(&self.outcomes));
+        for outcome in outcomes {
+            match outcome {
+                Outcome::Downloaded(snapshot) => {
+                    self.errands.remove(&Errand::Download(snapshot.tip.log_id()));
+                    handoff::install(&node, vec![snapshot.tip.clone()], &[], &[]).await?;
+                }
+                Outcome::Secured(log) => secured.push(log),
+            }
+        }
+
+        let (network, held) = (node.atlas().network(), node.logs.held());
+        let (wanted, mut errands) = (wanted(&node, &network), BTreeMap::new());
+        let is_member = node.member().is_some();
+        for cluster in wanted.iter().filter(|cluster| is_member && !has_reached(&held, cluster)) {
+            let may_inherit =
+                held.iter().any(|h| h.state.view().span().overlaps(&cluster.view().span()));
+            errands.extend([self.errand(
+                Errand::Download(cluster.log_id()),
+                download(node.clone(), cluster.clone(), may_inherit),
+            )]);
+        }
+        for ended in held
+            .iter()
+            .filter(|held| network.owner(&held.state.view().span().first()).log_id() == held.log.id)
+        {
+            if let Some(link) = ended.state.tip.claim().cloned() {
+                errands
+                    .extend([self.errand(Errand::Claim(ended.log.id), claim(node.clone(), link))]);
+            }
+        }
+        for old in held.iter().filter(|held| wanted.iter().all(|c| c.log_id() != held.log.id)) {
+            let span = old.state.view().span();
+            let is_covered =
+                wanted.iter().filter(|c| c.view().span().overlaps(&span)).all(|heir| {
+                    held.iter().any(|h| {
+                        h.log.id == heir.log_id()
+                            && h.state.view().epoch() > old.state.view().epoch()
+                    })
+                });
+            if is_covered && secured.contains(&old.log.id) {
+                // What was downloaded in its place is not taken on trust.
+                let is_replaced = wanted.iter().any(|heir| heir.view().span().overlaps(&span));
+                old.log
+                    .send(if is_replaced {
+                        Event::SetAside { has_fallen: false }
+                    } else {
+                        Event::Retire
+                    })
+                    .await;
+                node.logs.until_gone(&old.log.id).await;
+            } else if is_covered {
+                errands.extend([
+                    self.errand(Errand::Secure(old.log.id), secure(node.clone(), old.log.clone()))
+                ]);
+            }
+        }
+        self.errands = errands;
+        Ok(())
+    }
+
+    /// The errand that is under way for this purpose, or else a new one that does `work`.
+    fn errand(
+        &mut self,
+        purpose: Errand,
+        work: impl Future<Output = Outcome> + Send + 'static,
+    ) -> (Errand, DropGuard) {
+        let (node, outcomes) = (self.node.clone(), self.outcomes.clone());
+        let guard = self.errands.remove(&purpose).unwrap_or_else(|| {
+            self.node.runtime.spawn_guarded(async move {
+                let outcome = work.await;
+                lock(&outcomes).push(outcome);
+                node.atlas().stir();
+            })
+        });
+        (purpose, guard)
+    }
+}
+
+/// Goes on until it is no longer wanted.
+async fn claim(node: Arc<Shared>, link: Link) -> Outcome {
+    let mut pause = FIRST_CLAIM_PAUSE;
+    loop {
+        let mut history = History::after(node.atlas().network());
+        if history.follow(link.clone()).is_ok() {
+            let _ = node.peers.adopt_if_followed(history).await;
+        }
+        sleep(pause).await;
+        pause = node.round().min(pause * 2);
+    }
+}
+
+async fn download(node: Arc<Shared>, cluster: Cluster, may_inherit: bool) -> Outcome {
+    sleep(if may_inherit { INHERITANCE_PATIENCE } else { Duration::ZERO }).await;
+    let started = Instant::now();
+    loop {
+        let Some(height) = recall::least_height(&node, &cluster, started).await else {
+            sleep(RETRY).await;
+            continue;
+        };
+        for peer in snapshot::sources(&node, cluster.view().span()) {
+            match snapshot::download(&node, &cluster, &peer, height, None).await {
+                Ok(snapshot) => return Outcome::Downloaded(snapshot),
+                Err(cause) => tracing::debug!("no snapshot from {}: {cause}", peer.address),
+            }
+        }
+        sleep(RETRY).await;
+    }
+}
+
+/// Waits until everything in `log` is with a quorum of each cluster that owns part of it now, and
+/// with a guardian of that cluster. This node does not count, unless it follows that cluster's log.
+async fn secure(node: Arc<Shared>, log: Arc<Log>) -> Outcome {
+    loop {
+        let (network, state) = (node.atlas().network(), log.state());
+        let wanted = wanted(&node, &network);
+        let mut is_safe = true;
+        for owner in
+            network.overlapping(state.view().span()).filter(|owner| !wanted.contains(owner))
+        {
+            let witnesses = placement::witnesses(&network, owner.view());
+            let guardians =
+                network.guardians(owner.view().span()).into_iter().flat_map(|c| c.view().seated());
+            let asked =
+                owner.view().members().iter().chain(guardians).map(|member| &member.contact);
+            let asked = asked.filter(|contact| contact.key != node.key);
+            let mut round =
+                Round::each(&node.peers, asked, |to| node.peers.call(to, Ping::default()));
+            let (mut holders, mut is_enough) = (Vec::new(), false);
+            while !is_enough && let Some((contact, reply)) = round.next().await {
+                let has_it = |(id, height): &(LogId, u64)| {
+                    *id == owner.log_id() && *height >= state.height()
+                };
+                holders.extend(
+                    reply
+                        .is_ok_and(|(pong, _)| pong.heights.iter().any(has_it))
+                        .then_some(contact.key),
+                );
+                let has_group = |(keys, needed): &(Vec<_>, usize)| {
+                    keys.iter().filter(|key| holders.contains(key)).count() >= *needed
+                };
+                is_enough = owner.view().count_voters(&holders) >= owner.quorum()
+                    && (witnesses.is_empty() || witnesses.iter().any(has_group));
+            }
+            is_safe &= is_enough && owner.view().epoch() >= state.view().epoch();
+        }
+        if is_safe {
+            return Outcome::Secured(log.id);
+        }
+        sleep(RETRY.max(node.beat())).await;
+        let span = state.view().span();
+        node.peers.survey([span.first(), span.last()], Instant::now(), node.round()).await;
+    }
+}

@@ -1,0 +1,70 @@
+//! Sends agreement's messages without ever making agreement wait for a peer.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use datacube_consensus::{LogId, MemberKey, Message};
+use datacube_overlay::{Contact, PublicKey};
+use datacube_protocol::messages::{Agreement, MESSAGES_PER_CALL};
+use tokio::sync::Semaphore;
+
+use crate::context::Shared;
+
+/// Beyond this, messages to a peer are dropped. Agreement repeats whatever matters.
+const CALLS_PER_PEER: usize = 32;
+
+pub(super) struct Outbox {
+    node: Arc<Shared>,
+    log: LogId,
+    in_flight: BTreeMap<MemberKey, Arc<Semaphore>>,
+}
+
+impl Outbox {
+    pub(super) fn new(node: Arc<Shared>, log: LogId) -> Self {
+        Self { node, log, in_flight: BTreeMap::new() }
+    }
+
+    pub(super) fn send(
+        &mut self,
+        messages: Vec<(Vec<MemberKey>, Message)>,
+        audience: &BTreeMap<PublicKey, Contact>,
+    ) {
+        let mut calls: BTreeMap<MemberKey, Vec<Vec<Message>>> = BTreeMap::new();
+        for (to, message) in messages {
+            self.node.agreement_messages.fetch_add(to.len() as u64, Relaxed);
+            for peer in to {
+                let calls = calls.entry(peer).or_default();
+                // A frame has room for one message with operations in it.
+                let has_room = |call: &&mut Vec<Message>| {
+                    call.len() < MESSAGES_PER_CALL
+                        && !(is_large(&message) && call.iter().any(is_large))
+                };
+                match calls.last_mut().filter(has_room) {
+                    Some(call) => call.push(message.clone()),
+                    None => calls.push(vec![message.clone()]),
+                }
+            }
+        }
+        self.in_flight.retain(|peer, _| audience.contains_key(&PublicKey(peer.0)));
+        for (peer, calls) in calls {
+            let Some(contact) = audience.get(&PublicKey(peer.0)) else { continue };
+            let slots = self
+                .in_flight
+                .entry(peer)
+                .or_insert_with(|| Arc::new(Semaphore::new(CALLS_PER_PEER)));
+            for messages in calls {
+                let Ok(slot) = slots.clone().try_acquire_owned() else { break };
+                let (peers, contact, log) = (self.node.peers.clone(), contact.clone(), self.log);
+                self.node.runtime.spawn(async move {
+                    let _ = peers.call(&contact, Agreement(log, messages)).await;
+                    drop(slot);
+                });
+            }
+        }
+    }
+}
+
+fn is_large(message: &Message) -> bool {
+    matches!(message, Message::Operations(_) | Message::Proposal(..) | Message::Decisions(_))
+}

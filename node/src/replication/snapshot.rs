@@ -1,0 +1,270 @@
+//! Copying the catalog from one peer, for a node that the log no longer reaches back to.
+//!
+//! The peer is not trusted. The voters of a verified view have signed the snapshot's certificate,
+//! and that gives the hash and the size of the catalog.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+
+use bytes::Bytes;
+use datacube_client::rpc::{Failure, Health, Reply};
+use datacube_consensus::{Certificate, LogId};
+use datacube_overlay::{Contact, Span};
+use datacube_protocol::catalog::{Digest, Former, Generation, State, Tip, parse};
+use datacube_protocol::error::require;
+use datacube_protocol::messages::{GetSnapshot, SnapshotPage};
+use datacube_protocol::views::Cluster;
+use datacube_protocol::{Error, Refusal, keyspace};
+use datacube_storage::{Batch, Error as StoreError, Store};
+
+use super::ledger::load_state;
+use crate::context::{Context, Held, Log, Serve, Shared, Snapshot};
+
+const PAGE_ENTRIES: usize = 1024;
+const PAGE_BYTES: usize = 512 << 10;
+
+impl Serve for GetSnapshot {
+    async fn serve(self, context: &mut Context) -> Result<SnapshotPage, Refusal> {
+        let (height, after) = self.1.unzip();
+        let mut held = context.node.logs.held().into_iter();
+        let log = held.find(|held| held.log.id == self.0).ok_or(Refusal::Missing)?.log;
+        let state = log
+            .pin(context.peer, height)
+            .filter(|state| state.tip.ending.is_none())
+            .ok_or(Refusal::Missing)?;
+        let certificate = state.tip.certificate.clone();
+        // The caller can then ask this node for the view that goes with it.
+        (context.position, context.held) =
+            (state.view().span().first(), Some(Held { log: log.clone(), state }));
+        let page = context.consult(move |_, state| {
+            Ok(state.page(&[], after.as_deref(), PAGE_ENTRIES, PAGE_BYTES)?)
+        });
+        let (entries, more) = page.await?;
+        if !more {
+            log.unpin(&context.peer);
+        }
+        Ok(SnapshotPage { certificate, entries, more })
+    }
+}
+
+/// Those who should have the catalog for `span`, best first.
+pub(crate) fn sources(node: &Shared, span: Span) -> Vec<Contact> {
+    let (network, position) = (node.atlas().network(), span.first());
+    let members = network.owner(&position).view().members();
+    let guardians =
+        network.guardians(span).into_iter().flat_map(|cluster| cluster.view().members());
+    // One with no seat has it only by chance, but after a split it may be the only one that does.
+    let (guardians, bystanders): (Vec<_>, Vec<_>) =
+        guardians.partition(|member| member.is_seated());
+    let (seated, others): (Vec<_>, Vec<_>) = members.iter().partition(|member| member.is_seated());
+    let groups = [seated, others.into_iter().chain(guardians).collect(), bystanders];
+    let mut sources = groups.map(|group| node.peers.nearest_first(group, &node.id)).concat();
+    sources.sort_by_key(|peer| node.peers.health(&peer.key) == Health::Down);
+    sources.retain(|peer| peer.key != node.key);
+    sources
+}
+
+/// One peer's copy of a catalog, a page at a time. Only the last page shows whether the peer has
+/// told the truth in those before it.
+pub(crate) struct Pages<'a> {
+    node: &'a Shared,
+    peer: &'a Contact,
+    /// What the voters have certified.
+    tip: Tip,
+    first: Option<SnapshotPage>,
+    digest: Digest,
+    last_key: Bytes,
+    has_more: bool,
+}
+
+impl<'a> Pages<'a> {
+    /// Begins to read the catalog of `cluster`. It fails unless that has reached `least_height`.
+    pub(crate) async fn open(
+        node: &'a Shared,
+        cluster: &Cluster,
+        peer: &'a Contact,
+        least_height: u64,
+        generation: Generation,
+    ) -> Result<Self, Failure> {
+        let (log, span) = (cluster.log_id(), cluster.view().span());
+        let Reply { stamp, result, .. } =
+            node.peers.exchange(peer, GetSnapshot(log, None), Bytes::new()).await?;
+        let mut page = result?;
+        let cluster = node.atlas().owner(&span.first());
+        // Or the peer's catalog would be judged by a view that it has yet to reach.
+        require(stamp.epoch >= cluster.view().epoch(), Refusal::Behind)?;
+        let tip = offered(cluster, page.certificate.take(), (span, generation));
+        let tip = tip.filter(|tip| tip.log_id() == log).ok_or(Refusal::OutOfStep)?;
+        require(tip.height >= least_height, Refusal::Behind)?;
+        Ok(Self {
+            node,
+            peer,
+            tip,
+            first: Some(page),
+            digest: Digest::default(),
+            last_key: Bytes::new(),
+            has_more: true,
+        })
+    }
+
+    /// The next keys and values, or `None` once the whole catalog has been read and is genuine.
+    pub(crate) async fn next(&mut self) -> Result<Option<Vec<(Bytes, Bytes)>>, Failure> {
+        let page = match self.first.take() {
+            Some(page) => page,
+            None if !self.has_more => return Ok(None),
+            None => {
+                let after = Some((self.tip.height, self.last_key.clone()));
+                self.node.peers.call(self.peer, GetSnapshot(self.tip.log_id(), after)).await?.0
+            }
+        };
+        let span = self.tip.cluster.view().span();
+        let (digest, last_key) = (self.digest, self.last_key.clone());
+        let check = move || check_page(span, &page, digest, last_key).map(|sums| (page, sums));
+        let page;
+        (page, (self.digest, self.last_key)) = self.node.runtime.offload(check).await?;
+        self.has_more = page.more;
+        let is_too_long = self.digest.bytes() > self.tip.digest.bytes();
+        if is_too_long || (!page.more && self.digest != self.tip.digest) {
+            return Err(Failure::Lied);
+        }
+        Ok(Some(page.entries))
+    }
+}
+
+/// Writes the catalog that `peer` has for the log of `cluster` into a new generation, and verifies
+/// it. It must have reached `least_height`, and is given up if the log that it is to `replace`
+/// overtakes it.
+pub(super) async fn download(
+    node: &Arc<Shared>,
+    cluster: &Cluster,
+    peer: &Contact,
+    least_height: u64,
+    replace: Option<&Log>,
+) -> Result<Box<Snapshot>, Failure> {
+    let reservation = node.shelving.reserve(Generation(node.runtime.environment.random()));
+    let generation = reservation.generation;
+    let (reading, log) = (node.clone(), cluster.log_id());
+    let reached = node.runtime.offload(move || height_reached(reading.disk.store(), &log)).await;
+    let least_height = least_height.max(reached.map_err(Refusal::from)?);
+    let mut pages = Pages::open(node, cluster, peer, least_height, generation).await?;
+
+    while let Some(entries) = pages.next().await? {
+        // Checked at every page, so that a snapshot which the log has overtaken costs no more disk.
+        let is_wanted = replace.is_none_or(|log| is_useful(log, &log.state(), &pages.tip));
+        require(is_wanted, Refusal::Behind)?;
+        let (writing, mut batch) = (node.clone(), Batch::new());
+        for (key, value) in entries {
+            batch.put(generation.key(&key), value);
+        }
+        let written = node.runtime.offload(move || writing.disk.store().write(batch)).await;
+        written.map_err(Refusal::from)?;
+    }
+    Ok(Box::new(Snapshot { tip: pages.tip, _reservation: reservation }))
+}
+
+/// The catalog that a peer offers under `certificate`, if `cluster` bears that out.
+fn offered(
+    cluster: Cluster,
+    certificate: Option<Certificate>,
+    shelf: (Span, Generation),
+) -> Option<Tip> {
+    // Only the receiver can tell that it adds nothing: any certificate that names a view can pass it
+    // on, so two honest nodes may differ on the height at which it took effect.
+    let news = certificate.filter(|signed| !cluster.began_with(signed));
+    let is_genuine = news.iter().all(|signed| cluster.has_certified(signed));
+    Tip::certified(cluster, news, [shelf]).filter(|_| is_genuine)
+}
+
+/// How far this node is known to have got in `log`, even if its tip has rotted. From any lower, it
+/// would vote again at heights whose votes it has let go of.
+fn height_reached(store: &dyn Store, log: &LogId) -> Result<u64, StoreError> {
+    let highest = |kind| {
+        let prefix = keyspace::of_log(kind, log);
+        let last = store.keys(&prefix, None, usize::MAX)?.pop();
+        Ok::<_, StoreError>(
+            last.and_then(|key| key[prefix.len()..].first_chunk().copied())
+                .map_or(0, u64::from_be_bytes),
+        )
+    };
+    Ok(highest(keyspace::DECISIONS)?.max(highest(keyspace::WRITE_AHEAD_LOG)?.saturating_sub(1)))
+}
+
+/// Returns the digest so far and the last key.
+fn check_page(
+    span: Span,
+    page: &SnapshotPage,
+    mut digest: Digest,
+    mut last: Bytes,
+) -> Result<(Digest, Bytes), Failure> {
+    let before = digest.bytes();
+    for (key, value) in &page.entries {
+        if *key <= last || !parse(key).is_some_and(|(position, _)| span.contains(&position)) {
+            return Err(Failure::Lied);
+        }
+        digest.add(key, value);
+        last = key.clone();
+    }
+    // Short pages would let a peer draw the download out for ever.
+    let is_short = page.entries.len() < PAGE_ENTRIES && digest.bytes() - before < PAGE_BYTES as u64;
+    if page.more && is_short { Err(Failure::Lied) } else { Ok((digest, last)) }
+}
+
+/// Puts a downloaded snapshot to use, unless the log has overtaken it. Returns whether it did.
+pub(super) fn install(node: &Shared, log: &Log, snapshot: &Snapshot) -> Result<bool, Error> {
+    // From the store and not from what was published, which a failure can leave a batch behind.
+    let current = load_state(node, &log.id)?;
+    let Some(current) = current.filter(|current| is_useful(log, current, &snapshot.tip)) else {
+        return Ok(false);
+    };
+    let mut batch = Batch::new();
+    // A hostile core can certify a snapshot that leaves records out.
+    if snapshot.tip.height > current.height() {
+        Former { tip: current.tip, has_fallen: false }.write(&mut batch);
+    }
+    snapshot.tip.write(&mut batch);
+    batch.delete(keyspace::of_log(keyspace::AUDIT_DUE, &log.id));
+    node.disk.store().write(batch)?;
+    node.disk.store().sync()?;
+
+    tracing::info!(height = snapshot.tip.height, "installed a snapshot of the catalog");
+    Ok(true)
+}
+
+/// Never backwards: the write-ahead log has only the votes of the height after the current one.
+fn is_useful(log: &Log, own: &State, snapshot: &Tip) -> bool {
+    snapshot.height > own.height()
+        || (snapshot.height == own.height() && log.is_damaged.load(SeqCst))
+}
+
+#[cfg(test)]
+mod tests {
+    use datacube_protocol::fixtures::{network, unsigned};
+    use datacube_protocol::views::{Link, Part, Seal, Summary};
+
+    use super::*;
+
+    /// What a node makes of an unsigned offer, when it has had its view with the certificate of an
+    /// empty catalog at height 9.
+    fn offer(height: u64, catalog_bytes: u64) -> Option<Tip> {
+        let view = network().clusters()[0].view().clone();
+        let certify = |part: Part| unsigned(part.height, &Summary(vec![part]), &view);
+        let known = Digest::default().part(&view, 9);
+        let offer = certify(Part { height, catalog_bytes, ..known });
+        let link = Link { views: vec![view.clone()], seal: Seal::Consent(certify(known)) };
+        offered(
+            link.clusters().unwrap().remove(0),
+            Some(offer),
+            (Span::WHOLE, Generation(Default::default())),
+        )
+    }
+
+    #[test]
+    fn a_node_that_had_its_view_with_the_latest_certificate_takes_a_snapshot_at_that_height() {
+        assert_eq!(offer(9, 0).map(|tip| tip.height), Some(9));
+    }
+
+    #[test]
+    fn any_other_snapshot_needs_the_voters_signatures() {
+        assert!(offer(8, 0).is_none() && offer(10, 0).is_none() && offer(9, 1).is_none());
+    }
+}

@@ -1,0 +1,100 @@
+//! Deleting what is left in the store of catalogs and logs that the node no longer has.
+
+use std::sync::Arc;
+
+use datacube_protocol::catalog::{Former, Generation, Tip, parse};
+use datacube_protocol::keyspace;
+use datacube_storage::{Batch, Error, Reader, Store};
+use tokio::time::sleep;
+
+use super::wanted;
+use crate::context::Shared;
+
+const KEYS_PER_BATCH: usize = 1024;
+
+pub(super) async fn run(node: Arc<Shared>) {
+    node.shelving.ask_for_sweep();
+    loop {
+        node.shelving.until_untidy().await;
+        // What a rotted tip named may be wanted until there is a replacement: its votes certainly
+        // are.
+        while !wanted::is_settled(&node) {
+            sleep(node.beat()).await;
+        }
+        let sweeping = node.clone();
+        if let Err(error) = node.runtime.offload(move || sweep(&sweeping)).await {
+            tracing::warn!("old catalogs could not be deleted: {error}");
+        }
+    }
+}
+
+/// Whatever no tip names at one moment, and is not being downloaded, never will be named again.
+fn sweep(node: &Shared) -> Result<(), Error> {
+    let store = node.disk.store();
+    let (reader, reserved) = node.shelving.inspect(|reserved| (store.snapshot(), reserved.clone()));
+    let (reader, mut tips) = (reader?, Vec::<Tip>::new());
+    for key in reader.keys(&[keyspace::TIP], None, usize::MAX)? {
+        match keyspace::load(&*reader, &key) {
+            // It may have rotted under a log that is running, and will be written again.
+            Err(Error::Corrupt)
+                if keyspace::log_of(&key).is_some_and(|log| node.logs.get(&log).is_some()) =>
+            {
+                return Ok(());
+            }
+            Err(Error::Corrupt) => store.write(Batch::new().delete(key).clone())?,
+            tip => tips.extend(tip?),
+        }
+    }
+    let formers = Former::all(&*reader)?;
+    delete_unless(store, &*reader, keyspace::CATALOG, |key| {
+        let (generation, entry) = Generation::split(key)?;
+        let (position, _) = parse(entry)?;
+        let mut shelves = tips
+            .iter()
+            .chain(formers.iter().map(|former| &former.tip))
+            .flat_map(|tip| &tip.shelves);
+        let shelf = shelves.find(|(span, named)| *named == generation && span.contains(&position));
+        let last = shelf.map(|(span, _)| span.last().0);
+        last.or(reserved.contains(&generation).then_some([u8::MAX; 32]))
+            .map(|last| generation.key(&last))
+    })?;
+    [keyspace::DECISIONS, keyspace::WRITE_AHEAD_LOG, keyspace::AUDIT_DUE].into_iter().try_for_each(
+        |kind| {
+            delete_unless(store, &*reader, kind, |key| {
+                let log = keyspace::log_of(key)?;
+                let is_kept =
+                    node.logs.get(&log).is_some() || tips.iter().any(|tip| tip.log_id() == log);
+                is_kept.then(|| keyspace::of_log(kind, &log))
+            })
+        },
+    )
+}
+
+/// Deletes the keys of `kind`. For one that must stay, `kept` gives the start of the last key that
+/// stays with it, so that no time is spent on what is in use.
+fn delete_unless(
+    store: &dyn Store,
+    reader: &dyn Reader,
+    kind: u8,
+    kept: impl Fn(&[u8]) -> Option<Vec<u8>>,
+) -> Result<(), Error> {
+    let mut after: Option<Vec<u8>> = None;
+    loop {
+        let (keys, mut batch) =
+            (reader.keys(&[kind], after.as_deref(), KEYS_PER_BATCH)?, Batch::new());
+        if keys.is_empty() {
+            return Ok(());
+        }
+        for key in keys {
+            if let Some(last) = kept(&key) {
+                after = Some([&last[..], &[u8::MAX; 16]].concat().max(key));
+                break;
+            }
+            batch.delete(key.clone());
+            after = Some(key);
+        }
+        if !batch.is_empty() {
+            store.write(batch)?;
+        }
+    }
+}

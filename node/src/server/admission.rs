@@ -1,0 +1,220 @@
+//! Takes each request, decides whether its caller may make it, and hands it to the role that serves
+//! it.
+
+use std::sync::Arc;
+
+use datacube_client::runtime::{Budget, waiting_on_peer};
+use datacube_overlay::transport::{Frame, MAX_UNREAD_BYTES};
+use datacube_overlay::{Id, Member, encoding};
+use datacube_protocol::Refusal;
+use datacube_protocol::error::require;
+use datacube_protocol::messages::{BULK, Envelope, PROTOCOL_VERSION, QUICK, Request};
+use datacube_protocol::sync::lock;
+use serde::Serialize;
+use tokio::time::{Instant, timeout};
+
+use crate::context::{
+    CATCH_UP_PATIENCE, Callers, Context, Load, Queue, SLOW_TRANSFER, Serve, Shared,
+};
+use crate::metadata::{Standing, facts};
+
+/// Nodes are bounded by their number and their allowances, so neither of these can lock them out.
+const QUEUE_OF_OWNERS: Load = Load { requests: 4096, head_bytes: 64 << 20, body_bytes: 512 << 20 };
+/// The transport takes in too little of a stranger's body to count.
+const QUEUE_OF_STRANGERS: Load = Load { requests: 256, head_bytes: 8 << 20, body_bytes: 0 };
+const REPLY_BYTES_OF_STRANGERS: usize = 8 << 20;
+/// So much of a reply to a stranger is always sent. The transport bounds how many there are.
+const SHORT_REPLY_BYTES: usize = 4 << 10;
+
+struct Door {
+    callers: Callers,
+    owners: Queue,
+    strangers: Queue,
+    strangers_replies: Budget,
+}
+
+/// Who may make a request.
+#[derive(PartialEq, Eq)]
+enum Audience {
+    /// Anyone who knows the network's id. It is how the invited, and nodes that were away, get in.
+    Anyone,
+    OwnersAndNodes,
+    Nodes,
+}
+
+pub(crate) async fn run(node: Arc<Shared>) {
+    let [owners, strangers] = [QUEUE_OF_OWNERS, QUEUE_OF_STRANGERS].map(Queue::new);
+    let strangers_replies = Budget::new(REPLY_BYTES_OF_STRANGERS);
+    let door = Arc::new(Door { callers: Callers::default(), owners, strangers, strangers_replies });
+    while let Some(exchange) = node.peers.transport().accept().await {
+        let (allowance, door) = (door.callers.allowance(exchange.peer()), door.clone());
+        let context = Context::new(node.clone(), allowance, exchange);
+        node.runtime.spawn(async move { door.answer(context).await });
+    }
+}
+
+impl Door {
+    async fn answer(&self, mut context: Context) {
+        let head = handle(self, &mut context).await;
+        let mut head = head.unwrap_or_else(|refusal| reply_head::<()>(&context, Err(refusal)));
+        // A stranger that is slow to take its reply must not keep others from the door.
+        if !context.is_recognised {
+            context.shares.clear();
+            match self.strangers_replies.try_take(head.len().saturating_sub(SHORT_REPLY_BYTES)) {
+                Some(share) => context.shares.push(share),
+                None => head = reply_head::<()>(&context, Err(Refusal::Busy)),
+            }
+        }
+        let patience = if context.is_recognised { BULK } else { QUICK };
+        // The state is let go first, since a slow caller may take long to read the reply.
+        let Context {
+            exchange,
+            reply_body: body,
+            shares: _shares,
+            allowance: _allowance,
+            mut permits,
+            ..
+        } = { context };
+        let sending = timeout(patience, exchange.reply(Frame { head: head.into(), body }));
+        let _ = waiting_on_peer(&mut permits, SLOW_TRANSFER, sending).await;
+    }
+
+    /// Finds room for the request, and makes sure that its caller is of the `audience`.
+    async fn enter(
+        &self,
+        context: &mut Context,
+        sender: Option<(Id, u64)>,
+        audience: Audience,
+    ) -> Result<(), Refusal> {
+        let load = Load {
+            requests: 1,
+            head_bytes: context.exchange.head().len(),
+            body_bytes: context.exchange.body_bytes().min(MAX_UNREAD_BYTES),
+        };
+        context.shares.extend(context.allowance.requests.join(load)?);
+        context.sender = listed(context, sender);
+        if context.sender.is_none() {
+            let is_owner = is_known_owner(context);
+            let place = if is_owner { &self.owners } else { &self.strangers }.join(load)?;
+            if audience != Audience::Anyone {
+                vet(context, sender, audience).await?;
+            } else if !is_owner {
+                context.shares.extend(place);
+                return Ok(());
+            }
+            context.shares.extend(if is_owner { place } else { self.owners.join(load)? });
+        }
+        if context.sender.is_some() && context.peer != context.node.key {
+            *lock(&context.node.last_called) = Some(Instant::now());
+        }
+        context.is_recognised = true;
+        context.exchange.recognise();
+        Ok(())
+    }
+}
+
+/// The caller, if this node's views have it where it says that it is.
+fn listed(context: &Context, sender: Option<(Id, u64)>) -> Option<Member> {
+    context.node.atlas().owner(&sender?.0).view().member(&context.peer).cloned()
+}
+
+fn is_known_owner(Context { node, peer, .. }: &Context) -> bool {
+    *peer == node.genesis.first_owner
+        || matches!(node.owners.get(peer), Some(Standing::Admitted(_)))
+}
+
+/// Finds out whether a caller that is not [`listed`] is an owner, or a node in a later view.
+async fn vet(
+    context: &mut Context,
+    sender: Option<(Id, u64)>,
+    audience: Audience,
+) -> Result<(), Refusal> {
+    let node = context.node.clone();
+    match sender {
+        None if audience == Audience::OwnersAndNodes => {
+            facts::require_owner(node, context.peer).await
+        }
+        Some((id, epoch)) if epoch > node.atlas().owner(&id).view().epoch() => {
+            node.peers.find(id, Instant::now(), CATCH_UP_PATIENCE).await;
+            context.sender = listed(context, sender);
+            require(context.sender.is_some(), Refusal::Behind)
+        }
+        _ => Err(Refusal::Stranger),
+    }
+}
+
+async fn handle(door: &Door, context: &mut Context) -> Result<Vec<u8>, Refusal> {
+    use Request::*;
+    let Envelope { network, min_height, sender, request } =
+        encoding::decode_versioned(PROTOCOL_VERSION, context.exchange.head())?;
+    require(network == context.node.network_id, Refusal::ForeignNetwork)?;
+    context.position = request.position().unwrap_or(context.node.id);
+    context.held = context.node.logs.at(&context.position);
+    let audience = match request {
+        // An operation carries its own authority, which `Submit` looks into.
+        Ping(_) | GetGenesis(_) | GetViews(_) | Vouch(_) | Submit(_) | Poll(_) | Ban(_) => {
+            Audience::Anyone
+        }
+        Agreement(_) | GetSnapshot(_) | Settle(_) | Cached(_) | GetHelp(_) | Endorse(_)
+        | Inquire(_) | Reseat(_) | Concur(_) | Collect(_) | GetSample(_) | GetHead(_)
+        | Accuse(_) | Alert(_) | Expose(_) => Audience::Nodes,
+        _ => Audience::OwnersAndNodes,
+    };
+    door.enter(context, sender, audience).await?;
+    if request.waits_for_caller() {
+        context.catch_up(min_height).await?;
+    }
+    match request {
+        Ping(request) => respond(request, context).await,
+        GetGenesis(request) => respond(request, context).await,
+        GetViews(request) => respond(request, context).await,
+        GetReport(request) => respond(request, context).await,
+        Vouch(request) => respond(request, context).await,
+        Agreement(request) => respond(request, context).await,
+        GetSnapshot(request) => respond(request, context).await,
+        Submit(request) => respond(request, context).await,
+        Ask(request) => respond(request, context).await,
+        StoreCopy(request) => respond(request, context).await,
+        Disperse(request) => respond(request, context).await,
+        StoreShare(request) => respond(request, context).await,
+        GetRecord(request) => respond(request, context).await,
+        GetCopy(request) => respond(request, context).await,
+        GetBlocks(request) => respond(request, context).await,
+        GetShards(request) => respond(request, context).await,
+        GetBody(request) => respond(request, context).await,
+        GetHoldings(request) => respond(request, context).await,
+        Offer(request) => respond(request, context).await,
+        Endorse(request) => respond(request, context).await,
+        Inquire(request) => respond(request, context).await,
+        Poll(request) => respond(request, context).await,
+        Reseat(request) => respond(request, context).await,
+        Witness(request) => respond(request, context).await,
+        GetFates(request) => respond(request, context).await,
+        Concur(request) => respond(request, context).await,
+        Collect(request) => respond(request, context).await,
+        Prove(request) => respond(request, context).await,
+        GetSample(request) => respond(request, context).await,
+        GetHead(request) => respond(request, context).await,
+        Accuse(request) => respond(request, context).await,
+        Alert(request) => respond(request, context).await,
+        Ban(request) => respond(request, context).await,
+        Expose(request) => respond(request, context).await,
+        Settle(request) => respond(request, context).await,
+        Relay(request) => respond(request, context).await,
+        Cached(request) => respond(request, context).await,
+        GetReader(request) => respond(request, context).await,
+        GetHelp(request) => respond(request, context).await,
+        GetRisk(request) => respond(request, context).await,
+        CallBack(request) => respond(request, context).await,
+    }
+}
+
+async fn respond<S: Serve>(request: S, context: &mut Context) -> Result<Vec<u8>, Refusal> {
+    let reply = Box::pin(request.serve(context)).await?;
+    Ok(reply_head(context, Ok(reply)))
+}
+
+fn reply_head<T: Serialize>(context: &Context, result: Result<T, Refusal>) -> Vec<u8> {
+    let stamp = context.signed_stamp.unwrap_or_else(|| context.stamp());
+    encoding::encode_versioned(PROTOCOL_VERSION, &(stamp, result))
+}

@@ -1,0 +1,5 @@
+//! Accepting requests, deciding who may make each, and passing it to the role that serves it.
+
+mod admission;
+
+pub(crate) use self::admission::run;

@@ -1,0 +1,348 @@
+//! The copies, shards and bodies that this node holds.
+
+use std::collections::BTreeSet;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use bytes::Bytes;
+use datacube_client::runtime::Runtime;
+use datacube_overlay::{Id, PublicKey, Signed, encoding};
+use datacube_protocol::error::require;
+use datacube_protocol::records::{Holding, Item, MAX_SHARDS, Rows, SegmentRecord, Upload};
+use datacube_protocol::sync::lock;
+use datacube_protocol::{Refusal, keyspace};
+use datacube_storage::{Batch, Cache, Error, Store};
+
+use super::quota::Quota;
+use super::repair_queue::Backlog;
+use crate::node::NodeOptions;
+
+const MAX_KNOWN_DAMAGED: usize = 16_384;
+
+/// Methods that are not `async` may block, and are for use inside [`Runtime::offload`].
+#[derive(Clone)]
+pub(crate) struct Disk(Arc<Inner>);
+
+struct Inner {
+    store: Arc<dyn Store>,
+    runtime: Runtime,
+    backlog: Arc<Backlog>,
+    capacity_bytes: Option<u64>,
+    quota: Quota,
+    /// Bytes that are on their way into the store.
+    reserved_bytes: AtomicU64,
+    /// Keys whose values have failed their checksums. They count as not held, but are not deleted:
+    /// until it is replaced, most of a damaged value may be all that there is.
+    damaged: Mutex<BTreeSet<Vec<u8>>>,
+    damage_found: AtomicU64,
+    /// In memory. What is here does not count as held.
+    cache: Mutex<Cache<Id, (SegmentRecord, Bytes)>>,
+}
+
+impl Disk {
+    pub(crate) fn new(
+        store: Arc<dyn Store>,
+        runtime: Runtime,
+        backlog: Arc<Backlog>,
+        options: &NodeOptions,
+    ) -> Self {
+        let (reserved_bytes, damaged, damage_found) = Default::default();
+        Self(Arc::new(Inner {
+            store,
+            runtime,
+            backlog,
+            capacity_bytes: options.capacity_bytes,
+            quota: Quota::new(options.quota_bytes),
+            cache: Cache::new(options.cache_bytes).into(),
+            reserved_bytes,
+            damaged,
+            damage_found,
+        }))
+    }
+
+    pub(crate) fn store(&self) -> &dyn Store {
+        &*self.0.store
+    }
+
+    pub(crate) fn capacity_bytes(&self) -> Option<u64> {
+        self.0.capacity_bytes
+    }
+
+    pub(crate) fn quota(&self) -> &Quota {
+        &self.0.quota
+    }
+
+    /// How much more it can take, if anything limits that.
+    pub(crate) fn free_bytes(&self) -> Option<u64> {
+        let within_capacity =
+            self.0.capacity_bytes.map(|all| all.saturating_sub(self.store().used_bytes()));
+        within_capacity.into_iter().chain(self.store().spare_bytes()).min()
+    }
+
+    pub(crate) fn require_room(&self, bytes: usize) -> Result<(), Refusal> {
+        let needed = self.0.reserved_bytes.load(SeqCst) + bytes as u64;
+        require(self.free_bytes().is_none_or(|free| needed.max(1) <= free), Refusal::Full)
+    }
+
+    /// Like [`require_room`](Self::require_room), for the name of an object whose data is elsewhere.
+    /// Only the disk limits that, and not the capacity, because a bucket cannot move to another home.
+    pub(crate) fn require_room_for_name(&self, bytes: usize) -> Result<(), Refusal> {
+        require(self.store().spare_bytes().is_none_or(|spare| bytes as u64 <= spare), Refusal::Full)
+    }
+
+    /// Notes a value that has failed its checksum. Returns whether that is news.
+    pub(crate) fn note_damage(&self, key: &[u8]) -> bool {
+        let damaged = &mut *lock(&self.0.damaged);
+        let is_news = damaged.len() < MAX_KNOWN_DAMAGED && damaged.insert(key.to_vec());
+        self.0.damage_found.fetch_add(is_news.into(), SeqCst);
+        is_news
+    }
+
+    /// Notes a value that has passed, or gone.
+    pub(crate) fn note_sound(&self, key: &[u8]) {
+        lock(&self.0.damaged).remove(key);
+    }
+
+    pub(crate) fn damage_found(&self) -> u64 {
+        self.0.damage_found.load(SeqCst)
+    }
+
+    pub(crate) async fn sync(&self) -> Result<(), Error> {
+        let store = self.0.store.clone();
+        self.0.runtime.flush(move || store.sync()).await
+    }
+
+    /// Stores each value that is not there intact already, and returns once all are durable. What is
+    /// new counts toward the quota of `owner`.
+    pub(crate) async fn keep(
+        &self,
+        owner: Option<PublicKey>,
+        values: Vec<(Vec<u8>, Bytes)>,
+    ) -> Result<(), Refusal> {
+        let disk = self.clone();
+        let bytes = self.0.runtime.offload(move || disk.write(values)).await?;
+        owner.inspect(|owner| self.0.quota.add(owner, bytes));
+        Ok(self.sync().await?)
+    }
+
+    /// Returns how many bytes were new.
+    fn write(&self, values: Vec<(Vec<u8>, Bytes)>) -> Result<u64, Refusal> {
+        let (mut batch, mut bytes) = (Batch::new(), 0);
+        let is_new = |(key, value): &&(Vec<u8>, Bytes)| {
+            self.store().get(key).ok().flatten().as_ref() != Some(value)
+        };
+        for (key, value) in values.iter().filter(is_new) {
+            batch.put(key.clone(), value.clone());
+            bytes += value.len() as u64;
+        }
+        if !batch.is_empty() {
+            self.0.reserved_bytes.fetch_add(bytes, SeqCst);
+            let written = self.require_room(0).and_then(|()| Ok(self.store().write(batch)?));
+            self.0.reserved_bytes.fetch_sub(bytes, SeqCst);
+            written?;
+        }
+        values.iter().for_each(|(key, _)| self.note_sound(key));
+        Ok(bytes)
+    }
+
+    /// A segment's copy, or an inline body.
+    pub(crate) fn read_whole(&self, item: &Item) -> Result<Bytes, Refusal> {
+        self.read(item, &whole_key(item))
+    }
+
+    /// Returns whether there is room for it.
+    pub(crate) fn cache(&self, record: &SegmentRecord, segment: Bytes) -> bool {
+        // Its record, and its last block's padding, are counted as a page.
+        let bytes = segment.len() + 4096;
+        lock(&self.0.cache).insert(record.key, (record.clone(), segment), bytes)
+    }
+
+    pub(crate) fn cached(&self, segment: &Id) -> Option<(SegmentRecord, Bytes)> {
+        lock(&self.0.cache).get(segment).cloned()
+    }
+
+    pub(crate) fn read_shard(&self, segment: Id, index: u32) -> Result<Bytes, Refusal> {
+        self.read(&Item::Segment(segment), &keyspace::shard(&segment, index))
+    }
+
+    /// The value under `key`, which is part of `item`. If it has rotted, its repair is begun.
+    fn read(&self, item: &Item, key: &[u8]) -> Result<Bytes, Refusal> {
+        match self.store().get(key) {
+            Err(Error::Corrupt) => {
+                if self.note_damage(key) {
+                    tracing::warn!(?item, "stored data is damaged, and will be fetched again");
+                    self.0.backlog.add(item.clone(), Duration::ZERO);
+                }
+                Err(Refusal::Disk)
+            }
+            other => other?.ok_or(Refusal::Missing),
+        }
+    }
+
+    /// What the index has of `item`, less what is known to be damaged.
+    pub(crate) fn holding(&self, item: &Item) -> Result<Holding, Error> {
+        Ok(self.sound_part(item, self.stored(item)?))
+    }
+
+    /// What the index has of `item`, damaged or not.
+    pub(crate) fn stored(&self, item: &Item) -> Result<Holding, Error> {
+        let is_whole = self.store().contains(&whole_key(item))?;
+        let Item::Segment(segment) = item else {
+            return Ok(Holding { is_whole, shards: Vec::new() });
+        };
+        let keys = self.store().keys(&keyspace::shards(segment), None, MAX_SHARDS as usize)?;
+        let indices = keys.iter().filter_map(|key| key.last_chunk());
+        Ok(Holding { is_whole, shards: indices.map(|index| u32::from_be_bytes(*index)).collect() })
+    }
+
+    /// What is `stored` of `item`, less what is known to be damaged.
+    pub(crate) fn sound_part(&self, item: &Item, mut stored: Holding) -> Holding {
+        let damaged = lock(&self.0.damaged);
+        stored.is_whole &= !damaged.contains(&whole_key(item));
+        stored.shards.retain(|index| !damaged.contains(&keyspace::shard(&item.position(), *index)));
+        stored
+    }
+
+    /// Like [`holding`](Self::holding), after reading all of it back.
+    pub(crate) fn proven_holding(&self, item: &Item) -> Result<Holding, Error> {
+        let mut held = self.holding(item)?;
+        held.is_whole = held.is_whole && self.read_whole(item).is_ok();
+        held.shards.retain(|index| self.read_shard(item.position(), *index).is_ok());
+        Ok(held)
+    }
+
+    /// The record that came with this node's part of `segment`, unless it has rotted.
+    pub(crate) fn record(&self, segment: &Id) -> Option<Signed<SegmentRecord>> {
+        keyspace::load(self.store(), &keyspace::record(segment)).ok().flatten()
+    }
+
+    /// What goes into the store beside any part of a segment.
+    pub(crate) fn record_entries(record: &Signed<SegmentRecord>) -> [(Vec<u8>, Bytes); 2] {
+        let segment = &record.unverified().key;
+        [
+            (keyspace::record(segment), encoding::encode(record).into()),
+            (index_key(&Upload::of_segment(record), segment), Bytes::new()),
+        ]
+    }
+
+    /// Deletes `surplus`, and unless it `keeps_record` that too if nothing is left. The caller must have
+    /// the item's turn.
+    pub(crate) fn release(
+        &self,
+        item: &Item,
+        surplus: &Holding,
+        keeps_record: bool,
+    ) -> Result<(), Error> {
+        if let Item::Segment(segment) = item
+            && !keeps_record
+            && self.holding(item)?.without(surplus).is_empty()
+        {
+            return self.erase(self.record(segment).as_ref().map(Upload::of_segment), &[*segment]);
+        }
+        self.delete(keys_of(item, surplus))
+    }
+
+    /// Up to `limit` of the segments of `upload` that the node has any part of, each with the upload
+    /// or the part of it that it belongs to. They follow the one that is `after`.
+    pub(crate) fn segments_of(
+        &self,
+        upload: &Upload,
+        after: Option<&(Upload, Id)>,
+        limit: usize,
+    ) -> Result<Vec<(Upload, Id)>, Error> {
+        let mut prefix = keyspace::upload(upload);
+        if upload.part == 0 {
+            prefix.truncate(prefix.len() - size_of_val(&upload.part));
+        }
+        let after = after.map(|(upload, segment)| index_key(upload, segment));
+        let keys = self.store().keys(&prefix, after.as_deref(), limit)?;
+        Ok(keys.iter().filter_map(|key| encoding::decode(key.get(1..)?).ok()).collect())
+    }
+
+    /// Deletes every trace of these `segments` of `upload`, damaged or not.
+    pub(crate) fn erase(&self, upload: Option<Upload>, segments: &[Id]) -> Result<(), Error> {
+        let mut keys = Vec::new();
+        for segment in segments {
+            lock(&self.0.cache).remove(segment);
+            keys.extend(self.store().keys(
+                &keyspace::shards(segment),
+                None,
+                MAX_SHARDS as usize,
+            )?);
+            keys.extend(
+                Some(keyspace::copy(segment))
+                    .filter(|key| !matches!(self.store().contains(key), Ok(false))),
+            );
+            keys.push(keyspace::record(segment));
+            keys.extend(upload.map(|upload| index_key(&upload, segment)));
+        }
+        self.delete(keys)
+    }
+
+    fn delete(&self, keys: Vec<Vec<u8>>) -> Result<(), Error> {
+        let mut batch = Batch::new();
+        keys.iter().for_each(|key| _ = batch.delete(key.clone()));
+        self.store().write(batch)?;
+        self.0.quota.note_deletion();
+        keys.iter().for_each(|key| self.note_sound(key));
+        Ok(())
+    }
+
+    /// Up to `limit` of the items that have a key of this `kind` above `after`, each with that key.
+    pub(crate) fn items(
+        &self,
+        kind: u8,
+        after: Option<&[u8]>,
+        limit: usize,
+    ) -> Result<Rows, Error> {
+        let keys = self.store().keys(&[kind], after, limit)?.into_iter();
+        Ok(keys.map(|key| (key.clone(), Vec::from_iter(keyspace::item_of(&key)))).collect())
+    }
+}
+
+fn index_key(upload: &Upload, segment: &Id) -> Vec<u8> {
+    [&keyspace::upload(upload)[..], &segment.0].concat()
+}
+
+fn whole_key(item: &Item) -> Vec<u8> {
+    match item {
+        Item::Segment(segment) => keyspace::copy(segment),
+        Item::Body(key) => keyspace::body(key),
+    }
+}
+
+fn keys_of(item: &Item, holding: &Holding) -> Vec<Vec<u8>> {
+    let shards = holding.shards.iter().map(|&index| keyspace::shard(&item.position(), index));
+    shards.chain(holding.is_whole.then(|| whole_key(item))).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use datacube_client::Environment;
+    use datacube_storage::MemoryStore;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn what_fails_to_be_read_back_is_not_proven_even_if_that_cannot_be_noted() {
+        let (store, runtime) = (Arc::new(MemoryStore::new()), Runtime::new(Environment::system()));
+        let disk = Disk::new(store.clone(), runtime, Arc::default(), &NodeOptions::default());
+        let (item, all) =
+            (Item::Segment(Id([1; 32])), Holding { is_whole: true, shards: vec![0, 1] });
+        let keys = keys_of(&item, &all);
+        disk.write(keys.iter().map(|key| (key.clone(), "value".into())).collect()).unwrap();
+        assert_eq!(disk.proven_holding(&item).unwrap(), all);
+
+        assert!((0..MAX_KNOWN_DAMAGED).all(|other| disk.note_damage(&other.to_le_bytes())));
+        assert!(
+            store.corrupt(&whole_key(&item))
+                && store.corrupt(&keyspace::shard(&item.position(), 0))
+        );
+        assert_eq!(
+            disk.proven_holding(&item).unwrap(),
+            Holding { is_whole: false, shards: vec![1] }
+        );
+    }
+}

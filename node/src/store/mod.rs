@@ -1,0 +1,15 @@
+//! What this node has on disk beside its catalogs, and the locks, queue and limits that guard it.
+
+mod disk;
+mod item_locks;
+mod quota;
+mod refill;
+mod repair_queue;
+mod throttle;
+
+pub(crate) use self::disk::Disk;
+pub(crate) use self::item_locks::Turns;
+pub(crate) use self::quota::{REST_PER_COUNT, Usage};
+pub(crate) use self::refill::Refill;
+pub(crate) use self::repair_queue::{Backlog, Lane};
+pub(crate) use self::throttle::Pace;
