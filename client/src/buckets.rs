@@ -137,7 +137,8 @@ impl Client {
         let first = BucketSettings { stretch: options.stretch, ..BucketSettings::default() };
         first.under(options).check()?;
         let known = lock(&self.0.buckets).get(bucket).copied();
-        let settings = match known.filter(|(when, _)| when.elapsed() < self.peers().tempo().round())
+        let settings = match known
+            .filter(|(when, _)| when.elapsed() < self.peers().timers().audit_interval())
         {
             Some((_, settings)) => settings,
             None => BucketSettings::of(&match self.bucket_record(bucket).await {

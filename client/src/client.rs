@@ -19,7 +19,7 @@ use tokio_util::sync::DropGuard;
 use crate::measurement::Measurement;
 use crate::options::{BucketSettings, SEGMENT_BYTES};
 use crate::quorum::{Reading, Session, to_error};
-use crate::rpc::{Atlas, Hedge, MAX_RECONNECTIONS, Peers};
+use crate::rpc::{Hedge, MAX_RECONNECTIONS, Peers, ViewCache};
 use crate::runtime::{Budget, Environment, Runtime};
 use crate::transfer::Fetcher;
 
@@ -36,7 +36,7 @@ pub(crate) const SLOW_CALLER: Duration = Duration::from_secs(1);
 const CONVERTING_BYTES: usize = WAITING_BYTES / 3;
 
 /// The least time that a member has to send out shards before another steps in.
-const DISPERSAL_PATIENCE: Duration = Duration::from_secs(3);
+const DISPERSAL_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// An owner's handle on a network. Clones share their connections and their bound on memory.
 #[derive(Clone)]
@@ -55,7 +55,7 @@ pub(crate) struct Inner {
     /// These two are as of the time beside them.
     pub(crate) buckets: Mutex<BTreeMap<BucketName, (Instant, BucketSettings)>>,
     pub(crate) measured: tokio::sync::Mutex<Option<(Instant, Arc<[Measurement]>)>>,
-    pub(crate) sky: Mutex<Sky>,
+    pub(crate) cloud_access: Mutex<CloudAccess>,
     provisional_reads: AtomicU64,
     _tasks: DropGuard,
 }
@@ -69,11 +69,11 @@ impl Client {
         environment: Environment,
     ) -> Self {
         let peers =
-            Peers::new(Runtime::new(environment), transport, Atlas::new(network, None), None);
+            Peers::new(Runtime::new(environment), transport, ViewCache::new(network, None), None);
         Self(Arc::new(Inner {
             owner,
             fetcher: Fetcher::new(peers.clone()),
-            dispersal: Hedge::at_least(DISPERSAL_PATIENCE),
+            dispersal: Hedge::at_least(DISPERSAL_TIMEOUT),
             _tasks: peers.runtime().guard(),
             session: Session(peers),
             writing: Budget::new(WRITING_BYTES),
@@ -83,7 +83,7 @@ impl Client {
             converting: Budget::new(CONVERTING_BYTES),
             buckets: Mutex::default(),
             measured: Default::default(),
-            sky: no_cloud().into(),
+            cloud_access: no_cloud().into(),
             provisional_reads: 0.into(),
         }))
     }
@@ -95,7 +95,7 @@ impl Client {
 
     /// The network as this client has last verified it. Keep it, to start from next time.
     pub fn network(&self) -> Network {
-        self.peers().atlas().network()
+        self.peers().views().network()
     }
 
     /// Reaches the node with this key at `address`, whatever the view says.
@@ -185,8 +185,8 @@ impl Client {
 }
 
 /// The owner's cloud and how available it is, or why there is none.
-pub(crate) type Sky = Result<(Cloud, f64), cloud::Error>;
+pub(crate) type CloudAccess = Result<(Cloud, f64), cloud::Error>;
 
-pub(crate) fn no_cloud() -> Sky {
+pub(crate) fn no_cloud() -> CloudAccess {
     Err(cloud::Error::Settings("the private class needs a cloud bucket, and none is set up".into()))
 }

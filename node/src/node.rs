@@ -2,29 +2,29 @@
 
 use std::sync::Arc;
 
-use datacube_client::rpc::{Atlas, Peers};
+use datacube_client::rpc::{Peers, ViewCache};
 use datacube_client::runtime::{Budget, Lanes, Runtime, Signal};
 use datacube_client::transfer::Fetcher;
 use datacube_client::{Environment, Route, quorum};
 use datacube_overlay::{Address, Id, Identity, NetworkId, Role, Transport};
 use datacube_protocol::records::MAX_SEALED_BYTES;
-use datacube_protocol::timers::Tempo;
+use datacube_protocol::timers::Timers;
 use datacube_protocol::views::Network;
 use datacube_protocol::{Error, keyspace};
 use datacube_storage::{Batch, Store};
 
 use crate::context::{Shared, Suspicions};
-use crate::health::{Vigil, failure_detector, heartbeat, watch};
+use crate::health::{QuorumMonitor, failure_detector, heartbeat, watch};
 use crate::membership::{history, reconfigure, routes, standing};
 use crate::replication::{manager, open};
-use crate::store::{Backlog, Disk, Refill};
+use crate::store::{Disk, Refill, RepairQueue};
 use crate::{admin, audit, failover, gc, repair, server};
 
 /// With the store's cache and the transport's windows, these bound a node's memory.
 const RECEIVING_BYTES: usize = 40 << 20;
 const SENDING_BYTES: usize = 40 << 20;
 const DISPERSING_BYTES: usize = 36 << 20;
-const MENDING_BYTES: usize = 42 << 20;
+const REPAIRING_BYTES: usize = 42 << 20;
 const READERS_BYTES: usize = 2 << 20;
 const RELAYING_BYTES: usize = 4 * MAX_SEALED_BYTES;
 const WITNESSING_BYTES: usize = 3 * MAX_SEALED_BYTES;
@@ -92,7 +92,7 @@ impl Node {
         // The first decisions were the founder's alone. If it has lost them, it must not make them
         // again.
         let is_founding =
-            network.owner(&id).view().epoch() == 0 && id == network.genesis().founder.0;
+            network.cluster_of(&id).view().epoch() == 0 && id == network.genesis().founder.0;
         let is_newcomer = network.member(&id).is_some_and(|me| me.role == Role::Joining);
         let stored = open::load(&node, is_founding, options.audits_catalog).await?;
         node.runtime.clone().spawn_sturdy(async move {
@@ -107,14 +107,14 @@ impl Node {
 
     /// The network as this node knows it.
     pub fn network(&self) -> Network {
-        self.trusted.union(&self.shared.atlas().network())
+        self.trusted.union(&self.shared.views().network())
     }
 
     /// Waits until this node knows of a later view than `known` has. Returns `None` if the node
     /// stops first, which it does by itself only when its transport closes or it has met a bug.
     pub(crate) async fn network_after(&self, known: &Network) -> Option<Network> {
         let newer =
-            self.shared.atlas().wait_for(|own| Some(known.union(own)).filter(|all| all != known));
+            self.shared.views().wait_for(|own| Some(known.union(own)).filter(|all| all != known));
         tokio::select! {
             biased;
             network = newer => Some(network),
@@ -185,20 +185,20 @@ async fn assemble(
             if loading.contains(keyspace::REFILL)? { Refill::Listing } else { Refill::Done },
             history::restore(&*loading, &trusted, &id),
             failure_detector::load(&*loading),
-            Vigil::load(&*loading),
-            Suspicions::load(loading.clone(), Tempo::of(trusted.settings())),
+            QuorumMonitor::load(&*loading),
+            Suspicions::load(loading.clone(), Timers::of(trusted.settings())),
         ))
     };
-    let (refill, (known, is_anchored), attendance, vigil, suspicions) =
+    let (refill, (known, is_anchored), attendance, quorum_monitor, suspicions) =
         runtime.offload(load).await?;
 
     let peers = Peers::new(
         runtime.clone(),
         transport,
-        Atlas::new(known, Some(store.clone())),
+        ViewCache::new(known, Some(store.clone())),
         Some((id, key)),
     );
-    let backlog = Arc::new(Backlog::default());
+    let repair_queue = Arc::new(RepairQueue::default());
     let node = Arc::new(Shared {
         identity,
         key,
@@ -209,19 +209,19 @@ async fn assemble(
         kept_decisions: options.kept_decisions,
         fetcher: Fetcher::new(peers.clone()),
         peers,
-        disk: Disk::new(store, runtime.clone(), backlog.clone(), options),
-        turns: Default::default(),
+        disk: Disk::new(store, runtime.clone(), repair_queue.clone(), options),
+        item_locks: Default::default(),
         logs: Default::default(),
-        shelving: Default::default(),
+        staging: Default::default(),
         verifier: Default::default(),
-        backlog,
+        repair_queue,
         attendance: attendance.into(),
         small: Default::default(),
         readers: datacube_storage::Cache::new(READERS_BYTES).into(),
         repairs: Default::default(),
         owed: Default::default(),
         repaired_bytes: Default::default(),
-        gauge: Default::default(),
+        risk_count: Default::default(),
         refill: Signal::new(refill),
         relaying: Lanes::new(RELAYING_BYTES, RELAYING_BYTES),
         heard: Default::default(),
@@ -231,16 +231,16 @@ async fn assemble(
         has_left: Default::default(),
         is_unreachable: Default::default(),
         last_called: Default::default(),
-        vigil,
+        quorum_monitor,
         suspicions,
         uploads: Default::default(),
-        pace: Default::default(),
+        throttle: Default::default(),
         scrubs: Default::default(),
         is_store_broken: Default::default(),
         receiving: Lanes::new(RECEIVING_BYTES, SLOW_TRANSFER_BYTES),
         sending: Lanes::new(SENDING_BYTES, SLOW_TRANSFER_BYTES),
         dispersing: Lanes::new(DISPERSING_BYTES, DISPERSING_BYTES),
-        mending: Lanes::new(MENDING_BYTES, MENDING_BYTES),
+        repairing: Lanes::new(REPAIRING_BYTES, REPAIRING_BYTES),
         proving: Budget::new(SEGMENTS_PROVED_AT_ONCE),
         witnessing: Lanes::new(WITNESSING_BYTES, WITNESSING_BYTES),
         runtime,

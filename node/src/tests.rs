@@ -8,8 +8,8 @@ use datacube_overlay::quic::Quic;
 use datacube_overlay::{Contact, Genesis, Id, Identity, Settings, Span, encoding};
 use datacube_protocol::catalog::{Answer, Former, Generation, Operation, Query, Tip};
 use datacube_protocol::keyspace;
-use datacube_protocol::messages::GetFates;
-use datacube_protocol::records::{Fate, ObjectId, Upload};
+use datacube_protocol::messages::GetUploadOutcomes;
+use datacube_protocol::records::{ObjectId, Upload, UploadOutcome};
 use datacube_protocol::views::Network;
 use datacube_storage::{Batch, MemoryStore, Reader, Store};
 
@@ -66,18 +66,18 @@ async fn a_node_that_has_seen_an_upload_bound_does_not_say_that_it_was_aborted()
     let uploads = [1, 2]
         .map(|object| Upload::new(&"b".parse().unwrap(), ObjectId([object; 16]), &client.owner()));
     let key = |it: &Upload| encoding::encode(&(it.bucket, b'u', it.object, it.owner, it.part));
-    let (aborted, mut batch) = (Fate::Aborted(Default::default()), Batch::new());
+    let (aborted, mut batch) = (UploadOutcome::Aborted(Default::default()), Batch::new());
     for upload in &uploads {
         batch.put(Generation::default().key(&key(upload)), encoding::encode(&aborted));
     }
-    batch.put(earlier.key(&key(&uploads[0])), encoding::encode(&Fate::Bound));
-    let tip = Tip { shelves: vec![(Span::WHOLE, earlier)], ..Tip::founded(network.genesis()) };
-    Former { tip, has_fallen: false }.write(&mut batch);
+    batch.put(earlier.key(&key(&uploads[0])), encoding::encode(&UploadOutcome::Bound));
+    let tip = Tip { locations: vec![(Span::WHOLE, earlier)], ..Tip::founded(network.genesis()) };
+    Former { tip, was_failed_over: false }.write(&mut batch);
     store.write(batch).unwrap();
     client.put(&"b/k".parse().unwrap(), &b""[..], &PutOptions::default()).await.unwrap();
 
     let founder = &network.genesis().founder.1;
-    let ask = async |upload| client.peers().call(founder, GetFates(vec![upload])).await;
+    let ask = async |upload| client.peers().call(founder, GetUploadOutcomes(vec![upload])).await;
     assert!(ask(uploads[0]).await.is_err());
     assert_eq!(ask(uploads[1]).await.unwrap().0, [Some(aborted)]);
 }

@@ -134,7 +134,7 @@ pub enum Refusal {
 
 impl Refusal {
     /// Whether asking again later could give another answer, with no one doing anything about it.
-    pub fn is_passing(&self) -> bool {
+    pub fn is_transient(&self) -> bool {
         matches!(
             self,
             Self::OutOfStep

@@ -16,9 +16,9 @@ pub const NETWORK: &[u8] = b"N";
 /// What tells this store from the others that its node has had.
 pub const STORE_ID: &[u8] = b"I";
 /// How well each of the other members has been answering.
-pub const ATTENDANCE: &[u8] = b"P";
+pub const FAILURE_DETECTOR: &[u8] = b"P";
 /// How long each node that is watched has been of no use to its cluster, and whom it has lost.
-pub const VIGIL: &[u8] = b"Q";
+pub const QUORUM_MONITOR: &[u8] = b"Q";
 /// Present from when the store is new, or may have lost something unseen, until it has its share.
 pub const REFILL: &[u8] = b"R";
 /// How far the scrub has come.
@@ -47,7 +47,7 @@ pub const RECORDS: u8 = b'r';
 /// Records from a peer's catalog, until the whole of it has been found genuine.
 pub const STAGED_RECORDS: u8 = b'l';
 /// The uploads that have ended, each with when to erase it, in milliseconds since 1970.
-pub const PENDING_DELETIONS: u8 = b'x';
+pub const DELAYED_DELETES: u8 = b'x';
 
 /// The value under [`NETWORK`].
 pub fn mark(network: &NetworkId) -> Vec<u8> {
@@ -108,8 +108,8 @@ pub fn upload(upload: &Upload) -> Vec<u8> {
     encoding::encode(&(UPLOADS, upload))
 }
 
-pub fn pending_deletion(upload: &Upload) -> Vec<u8> {
-    encoding::encode(&(PENDING_DELETIONS, upload))
+pub fn delayed_delete(upload: &Upload) -> Vec<u8> {
+    encoding::encode(&(DELAYED_DELETES, upload))
 }
 
 pub fn shards(segment: &Id) -> Vec<u8> {

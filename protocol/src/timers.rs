@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use datacube_overlay::Settings;
 
-const FASTEST_BEAT: Duration = Duration::from_millis(250);
-const SLOWEST_BEAT: Duration = Duration::from_secs(3);
+const SHORTEST_HEARTBEAT: Duration = Duration::from_millis(250);
+const LONGEST_HEARTBEAT: Duration = Duration::from_secs(3);
 const FASTEST_RENEWAL: Duration = Duration::from_secs(1);
 /// A call can take nearly this long on a network that is merely busy.
 const SHORTEST_LEASE: Duration = Duration::from_secs(15);
@@ -14,9 +14,9 @@ const LONGEST_READ_GRACE: Duration = Duration::from_secs(600);
 const DAY: Duration = Duration::from_secs(24 * 3600);
 
 #[derive(Debug, Clone, Copy)]
-pub struct Tempo(Duration);
+pub struct Timers(Duration);
 
-impl Tempo {
+impl Timers {
     pub fn of(settings: &Settings) -> Self {
         // Far beyond any use, and short of overflowing a clock.
         Self(settings.membership_timeout.min(Duration::from_secs(1 << 32)))
@@ -28,13 +28,13 @@ impl Tempo {
     }
 
     /// The time between pings.
-    pub fn beat(self) -> Duration {
-        (self.0 / 10).clamp(FASTEST_BEAT, SLOWEST_BEAT)
+    pub fn heartbeat_interval(self) -> Duration {
+        (self.0 / 10).clamp(SHORTEST_HEARTBEAT, LONGEST_HEARTBEAT)
     }
 
     /// The time between audits, and for which the view of a distant cluster is taken to be current.
-    pub fn round(self) -> Duration {
-        self.beat() * 10
+    pub fn audit_interval(self) -> Duration {
+        self.heartbeat_interval() * 10
     }
 
     /// The time between a writer's renewals of its lease.

@@ -3,7 +3,7 @@
 use datacube_overlay::{Identity, PublicKey, Signed};
 use datacube_protocol::Error;
 use datacube_protocol::catalog::{Answer, Eviction, Operation, Query};
-use datacube_protocol::messages::Ban;
+use datacube_protocol::messages::PushEviction;
 use datacube_protocol::records::BucketName;
 
 use crate::client::Client;
@@ -24,7 +24,7 @@ impl Client {
         if matches!(eviction, Eviction::Owner(_)) {
             let network = self.survey().await;
             let members = network.clusters().iter().flat_map(|cluster| cluster.view().members());
-            self.peers().ask_all(members.collect(), Ban(signed)).await;
+            self.peers().ask_all(members.collect(), PushEviction(signed)).await;
         }
         Ok(())
     }

@@ -52,9 +52,9 @@ impl Client {
         let (request, mut attempts) =
             (Vouch { application: application.clone().into(), stage }, Attempts::new(position));
         loop {
-            let (cluster, mut vouches) = (self.peers().atlas().owner(&position), Vec::new());
-            let mut round = ask_voters(self.peers(), &cluster, &request, &Bytes::new());
-            let tally = Tally::of(&mut round, &cluster, &attempts, |member, reply| {
+            let (cluster, mut vouches) = (self.peers().views().cluster_of(&position), Vec::new());
+            let mut calls = ask_voters(self.peers(), &cluster, &request, &Bytes::new());
+            let tally = Tally::of(&mut calls, &cluster, &attempts, |member, reply| {
                 let vouch = reply.result?;
                 let is_genuine = member.key.verify(
                     cluster.view().network(),
@@ -66,8 +66,8 @@ impl Client {
                     .ok_or(Failure::Lied)
             });
             let mut tally = tally.await;
-            drop(round);
-            if let Some(verdict) = session.conclude(&cluster, &mut tally, Refusal::is_passing) {
+            drop(calls);
+            if let Some(verdict) = session.conclude(&cluster, &mut tally, Refusal::is_transient) {
                 verdict?;
                 match session
                     .submit(&Operation::Admit { application: application.clone(), stage, vouches })

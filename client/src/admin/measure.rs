@@ -11,7 +11,7 @@ use tokio::time::Instant;
 use crate::client::Client;
 use crate::measurement::Measurement;
 use crate::quorum::to_error;
-use crate::routing::VIEW_PATIENCE;
+use crate::routing::VIEW_TIMEOUT;
 use crate::runtime::ago;
 
 /// So many clusters have more nodes than any class has holders.
@@ -26,8 +26,10 @@ impl Client {
     /// Measures the nodes that hold data: all of them, or in a large network those of a dozen
     /// clusters. The result is reused for a while.
     pub async fn measure(&self) -> Result<Arc<[Measurement]>, Error> {
-        let (mut last, tempo) = (self.0.measured.lock().await, self.peers().tempo());
-        if let Some((_, nodes)) = last.as_ref().filter(|(when, _)| when.elapsed() < tempo.round()) {
+        let (mut last, timers) = (self.0.measured.lock().await, self.peers().timers());
+        if let Some((_, nodes)) =
+            last.as_ref().filter(|(when, _)| when.elapsed() < timers.audit_interval())
+        {
             return Ok(nodes.clone());
         }
         let views = self.sample().await;
@@ -36,7 +38,7 @@ impl Client {
         if reports.is_empty() {
             return Err(to_error(&failures));
         }
-        let prior = tempo.prior().as_secs_f64();
+        let prior = timers.prior().as_secs_f64();
         let estimate = |seen: &Attendance| {
             (seen.up.as_secs_f64() + PRIOR * prior) / (seen.watched.as_secs_f64() + prior)
         };
@@ -72,7 +74,7 @@ impl Client {
             let all = network.clusters().iter().map(|cluster| cluster.view().span().first());
             for place in probes.iter().copied().chain(all) {
                 if places.len() < CLUSTERS_SAMPLED {
-                    places.entry(network.owner(&place).view().span()).or_insert(place);
+                    places.entry(network.cluster_of(&place).view().span()).or_insert(place);
                 }
             }
             places
@@ -80,9 +82,16 @@ impl Client {
         // Those in hand may have split since.
         for _ in 0..3 {
             self.peers()
-                .survey(sample().into_values(), ago(self.peers().tempo().round()), VIEW_PATIENCE)
+                .survey(
+                    sample().into_values(),
+                    ago(self.peers().timers().audit_interval()),
+                    VIEW_TIMEOUT,
+                )
                 .await;
         }
-        sample().values().map(|place| self.peers().atlas().owner(place).view().clone()).collect()
+        sample()
+            .values()
+            .map(|place| self.peers().views().cluster_of(place).view().clone())
+            .collect()
     }
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use datacube_overlay::{Address, Contact, Exit, Id, Member, Role};
 use datacube_protocol::messages::{
-    COUNT_PATIENCE, GetReport, GetRisk, NodeReport, RepairCounts, Risk,
+    COUNT_TIMEOUT, GetReport, GetRisk, NodeReport, RepairCounts, Risk,
 };
 use datacube_protocol::views::{Cluster, Network};
 use futures_util::future::join_all;
@@ -124,12 +124,12 @@ pub struct Charge {
 /// Asks every node. Also returns why each that is silent is so.
 pub async fn gather(peers: &Peers) -> (Status, Vec<(Contact, Failure)>) {
     peers.survey_all(Instant::now()).await;
-    let network = peers.atlas().network();
+    let network = peers.views().network();
     let members = || network.clusters().iter().flat_map(|cluster| cluster.view().members());
     let (mut reports, failures) = peers.ask_all(members().collect(), GetReport).await;
     let counters = members().filter(|it| it.role == Role::Core && reports.contains_key(&it.id));
     let risks = join_all(counters.map(async |member| {
-        let reply = timeout(COUNT_PATIENCE * 3 / 2, peers.call(&member.contact, GetRisk)).await;
+        let reply = timeout(COUNT_TIMEOUT * 3 / 2, peers.call(&member.contact, GetRisk)).await;
         Some((member.id, reply.ok()?.ok()?.0))
     }));
     let risks = BTreeMap::from_iter(risks.await.into_iter().flatten());

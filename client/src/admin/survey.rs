@@ -40,7 +40,7 @@ impl Client {
 
     /// Whether the voters of its cluster have tried to call the node with `id`, and failed.
     pub async fn is_unreachable(&self, id: Id) -> bool {
-        reach::by_voters(self.peers(), self.network().owner(&id), id).await == Reach::Blocked
+        reach::by_voters(self.peers(), self.network().cluster_of(&id), id).await == Reach::Blocked
     }
 
     /// Makes a [`survey`](Self::survey), and returns the report of each node that answers, by its

@@ -8,10 +8,10 @@ impl Status {
     pub fn advice_in_words(&self) -> Option<String> {
         let silent = self.clusters.iter().find(|cluster| cluster.voters_up < cluster.quorum)?;
         let up = Vec::from_iter(self.nodes_of(silent).filter(|node| node.up));
-        let has_heirs = self.clusters.iter().any(ClusterStatus::is_working)
+        let has_successors = self.clusters.iter().any(ClusterStatus::is_working)
             || 2 * up.len() > self.nodes_of(silent).count()
             || up.iter().any(|node| node.role == "spare");
-        let otherwise = match has_heirs {
+        let otherwise = match has_successors {
             true => {
                 format!("others take their place after {}", period(self.membership_timeout_seconds))
             }

@@ -75,7 +75,7 @@ impl ClientHome {
     /// Saves `config`, in a file that only this user can read.
     pub fn set_cloud(&self, config: &CloudConfig) -> Result<(), Error> {
         config.open()?;
-        let _turn = files::take_turn(&self.path)?;
+        let _guard = files::lock_directory(&self.path)?;
         let Settings { endpoint, region, bucket, access_key, secret_key, .. } = &config.settings;
         let texts = [
             ("endpoint", endpoint.as_ref()),

@@ -59,7 +59,7 @@ pub fn replace(path: &Path, text: &str) -> Result<(), Error> {
 }
 
 /// Makes `directory` if need be, and waits until no other process is changing its files.
-pub fn take_turn(directory: &Path) -> Result<File, Error> {
+pub fn lock_directory(directory: &Path) -> Result<File, Error> {
     let take = || {
         if !fs::exists(directory)? {
             DirBuilder::new().recursive(true).mode(0o700).create(directory)?;

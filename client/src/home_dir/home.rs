@@ -67,7 +67,7 @@ impl ClientHome {
             })
         };
         if news()?.is_some() {
-            let _turn = files::take_turn(&self.path)?;
+            let _guard = files::lock_directory(&self.path)?;
             // Views are only a head start, and a file too long to read would be the end of the
             // home.
             if let Some(all) =

@@ -91,14 +91,14 @@ impl ClientHome {
                     Error::Invalid("this key does not say which network it is for; `datacube join` that first, then import it".into())
                 })?;
                 if Identity::from_secret(secret).public_key() == network.genesis().admission_key {
-                    let _lock = files::take_turn(&self.path)?;
+                    let _lock = files::lock_directory(&self.path)?;
                     return self.import_admission(&secret).map(|()| None);
                 }
                 (Export { secret, network, cloud: None }, None)
             }
         };
         let Export { secret, network, cloud } = owner;
-        let _lock = files::take_turn(&self.path)?;
+        let _lock = files::lock_directory(&self.path)?;
         let current = self.network()?;
         if current.as_ref().is_some_and(|current| current.id() != network.id()) {
             let path = self.path.display();

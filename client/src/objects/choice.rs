@@ -9,7 +9,7 @@ use datacube_planner::{nines_of, risk_of};
 use datacube_protocol::Error;
 use datacube_protocol::records::{Class, Kind, Recipe};
 
-use super::spreader::{Spreader, invalid};
+use super::planner::{UploadPlanner, invalid};
 use super::stored::Shortfall;
 use crate::client::Client;
 use crate::measurement::Measurement;
@@ -26,7 +26,7 @@ const LEAN_SHARDS_LEFT: u32 = 19;
 #[derive(Clone)]
 pub(super) enum Method {
     Fixed(Recipe),
-    Planned(Arc<Spreader>),
+    Planned(Arc<UploadPlanner>),
 }
 
 pub(super) struct Choice {
@@ -115,7 +115,7 @@ impl Client {
             }
             Class::Private => {
                 let method = Method::Planned(Arc::new(
-                    Spreader::new(self, settings.nines, options.replans).await?,
+                    UploadPlanner::new(self, settings.nines, options.replans).await?,
                 ));
                 Choice { class: Class::Private, method, reason: None, shortfalls: BTreeSet::new() }
             }

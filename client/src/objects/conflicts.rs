@@ -25,12 +25,12 @@ impl Client {
         for bucket in buckets {
             let mut after = None;
             loop {
-                let query = Query::Variants {
+                let query = Query::Conflicts {
                     bucket: bucket.clone(),
                     prefix: prefix.into(),
                     after: after.clone(),
                 };
-                let Answer::Variants { records, next } =
+                let Answer::Conflicts { records, next } =
                     self.read_catalog(query, false).await?.answer
                 else {
                     return Err(Error::Forged);

@@ -15,7 +15,8 @@ impl Client {
     ///
     /// It fails with [`Error::Replaced`], and changes nothing, if the name has moved on meanwhile.
     pub async fn convert(&self, object: &Object, options: &PutOptions) -> Result<Stored, Error> {
-        let _turn = self.0.converting.take(object.size().min(SEGMENT_BYTES as u64) as usize).await;
+        let _permit =
+            self.0.converting.take(object.size().min(SEGMENT_BYTES as u64) as usize).await;
         let ((sink, source), options) =
             (tokio::io::duplex(PIPE_BYTES), &PutOptions { makes_bucket: false, ..options.clone() });
         let (reading, staging) =

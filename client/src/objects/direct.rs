@@ -1,12 +1,12 @@
 //! The classes whose owner gives each holder its share: `replicated` and `private`.
 
 use datacube_overlay::{Id, Member, Signed};
-use datacube_protocol::placement::{Wishes, roster};
+use datacube_protocol::placement::{Preferences, roster};
 use datacube_protocol::records::{Holding, Roster, SegmentRecord};
 use datacube_protocol::{Error, Refusal};
 
 use super::parts::Parts;
-use super::spreader::Spreader;
+use super::planner::UploadPlanner;
 use crate::client::Client;
 use crate::quorum::record_segment;
 use crate::rpc::Failure;
@@ -22,12 +22,12 @@ impl Client {
         failed: &[Id],
     ) -> Signed<SegmentRecord> {
         let (record, peers) = (signed.unverified(), self.peers());
-        peers.survey_holders(record, ago(peers.tempo().round())).await;
+        peers.survey_holders(record, ago(peers.timers().audit_interval())).await;
         let is_open = |member: &Member| peers.is_worth_a_writers_wait(&member.contact);
         let next = roster::next(
             &self.network(),
             record,
-            &Wishes { is_open: &is_open, failed, ..Wishes::default() },
+            &Preferences { is_open: &is_open, failed, ..Preferences::default() },
         );
         let roster = next.map_or(record.roster.clone(), |next| Roster {
             revision: record.roster.revision,
@@ -43,12 +43,12 @@ impl Client {
         mut signed: Signed<SegmentRecord>,
         parts: &Parts,
         sound: &[Id],
-        spreader: Option<&Spreader>,
+        planner: Option<&UploadPlanner>,
     ) -> Result<(Signed<SegmentRecord>, Vec<Holding>), Error> {
         let mut delivery = Delivery {
             receipts: Vec::new(),
             sound: sound.into(),
-            waits_for_all: spreader.is_some(),
+            waits_for_all: planner.is_some(),
         };
         let (mut failed, mut lack_of_room) = (Vec::new(), None);
         for attempt in 1..=delivery::ATTEMPTS {
@@ -63,9 +63,9 @@ impl Client {
                     delivery::hand(self.peers(), &holder.contact, (record, &[]), &holding, body)
                         .await
                 };
-                match spreader {
-                    Some(spreader) => {
-                        spreader
+                match planner {
+                    Some(planner) => {
+                        planner
                             .to_peer(holder.id, record.unverified().bytes_of(&holding), transfer)
                             .await
                     }
@@ -120,7 +120,7 @@ impl Client {
 
     /// Whether `held` is as much of a segment as the network has nodes for.
     pub(super) fn is_complete(&self, record: &SegmentRecord, held: &[Holding]) -> bool {
-        let possible = roster::next(&self.network(), record, &Wishes::default());
+        let possible = roster::next(&self.network(), record, &Preferences::default());
         let wanted = possible.as_ref().unwrap_or(&record.roster).holders.iter().flatten().count();
         held.iter().map(|held| usize::from(held.is_whole) + held.shards.len()).sum::<usize>()
             >= wanted

@@ -137,7 +137,7 @@ impl Client {
         // Only a merge can put objects into a bucket that was deleted, and that takes a succession.
         enrolled.retain(|it| {
             !it.is_struck_off
-                || network.owner(&it.name.position()).view().era() != Default::default()
+                || network.cluster_of(&it.name.position()).view().era() != Default::default()
         });
         let mut found = stream::iter(enrolled)
             .map(|it| async move { self.bucket(&it.name).await })

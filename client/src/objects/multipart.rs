@@ -8,14 +8,15 @@ use bytes::Bytes;
 use datacube_overlay::Signed;
 use datacube_protocol::catalog::{Answer, MAX_PAGE_ENTRIES, Operation, Query};
 use datacube_protocol::records::{
-    BucketName, Class, Layout, MAX_PARTS, ObjectId, ObjectName, Opening, Release, Slot, time_of,
+    BucketName, Class, Layout, MAX_PARTS, MultipartUpload, ObjectId, ObjectName, Release, Slot,
+    time_of,
 };
 use datacube_protocol::{Error, Refusal};
 use futures_util::{StreamExt, stream};
 use tokio::io::AsyncRead;
 
 use super::choice::{Choice, Method};
-use super::hold::Hold;
+use super::guard::UploadGuard;
 use super::list::{Entry, require_key_length};
 use super::segment::Upload;
 use super::staged::{Staged, Target};
@@ -30,29 +31,29 @@ const RELEASES_AT_ONCE: usize = 32;
 /// After that, whatever is done with it fails with [`Refusal::NoLease`].
 #[derive(Debug, Clone)]
 pub struct Multipart {
-    opening: Opening,
+    multipart: MultipartUpload,
     attributes: Attributes,
 }
 
 impl Multipart {
     /// The name that it will be bound to.
     pub fn name(&self) -> &ObjectName {
-        &self.opening.name
+        &self.multipart.name
     }
 
     /// 32 hex digits, which become the object's [version](crate::Object::version).
     pub fn id(&self) -> String {
-        self.opening.object.to_string()
+        self.multipart.object.to_string()
     }
 
     /// When it was begun, by the clock of the client that did so.
     pub fn started(&self) -> SystemTime {
-        time_of(self.opening.started_millis)
+        time_of(self.multipart.started_millis)
     }
 
     /// How it is kept.
     pub fn class(&self) -> Class {
-        self.opening.class
+        self.multipart.class
     }
 
     /// Those that it was begun with.
@@ -112,7 +113,7 @@ impl Client {
         let (object, attributes) = (ObjectId(id), options.attributes.clone());
         let description = Description { md5: None, attributes: attributes.clone() }
             .seal(&ObjectKey::new(&self.0.owner, &object), self.runtime().environment.random())?;
-        let opening = Opening {
+        let multipart = MultipartUpload {
             name: name.clone(),
             object,
             started_millis,
@@ -122,15 +123,15 @@ impl Client {
             shards,
             description,
         };
-        self.0.session.submit(&Operation::Open(self.signed(opening.clone()))).await?;
-        Ok(Multipart { opening, attributes })
+        self.0.session.submit(&Operation::Open(self.signed(multipart.clone()))).await?;
+        Ok(Multipart { multipart, attributes })
     }
 
     /// Finds an open upload by its name and its [id](Multipart::id).
     pub async fn multipart(&self, name: &ObjectName, id: &str) -> Result<Multipart, Error> {
         let object = ObjectId::parse(id).unwrap_or(ObjectId([0; 16]));
-        let (opening, ..) = self.slots(name, object, 0, 0).await?;
-        Ok(opening)
+        let (multipart, ..) = self.slots(name, object, 0, 0).await?;
+        Ok(multipart)
     }
 
     /// The open uploads whose keys start with `prefix`, by key and then by id, from just `after` a name
@@ -145,9 +146,13 @@ impl Client {
         let after = after.map(|(name, id)| {
             (name.clone(), ObjectId::parse(id).unwrap_or(ObjectId([u8::MAX; 16])))
         });
-        let query =
-            Query::Openings { bucket: bucket.clone(), prefix: prefix.into(), after: after.clone() };
-        let Answer::Openings { records, .. } = self.read_catalog(query, false).await?.answer else {
+        let query = Query::Multiparts {
+            bucket: bucket.clone(),
+            prefix: prefix.into(),
+            after: after.clone(),
+        };
+        let Answer::Multiparts { records, .. } = self.read_catalog(query, false).await?.answer
+        else {
             return Err(Error::Forged);
         };
         let uploads = records
@@ -160,7 +165,7 @@ impl Client {
         let places = after
             .iter()
             .map(|(name, object)| place(name, object))
-            .chain(uploads.iter().map(|it| place(it.name(), &it.opening.object)));
+            .chain(uploads.iter().map(|it| place(it.name(), &it.multipart.object)));
         let is_sound = places.is_sorted_by(|one, next| one < next)
             && uploads.iter().all(|it| it.name().bucket() == bucket);
         is_sound.then_some(uploads).ok_or(Error::Forged)
@@ -195,7 +200,7 @@ impl Client {
         after: u32,
         limit: usize,
     ) -> Result<Vec<Part>, Error> {
-        let Opening { name, object, .. } = &upload.opening;
+        let MultipartUpload { name, object, .. } = &upload.multipart;
         let part = |Slot { current, .. }: Slot| {
             let record = current.unverified();
             let (entry, layout) =
@@ -208,7 +213,7 @@ impl Client {
     /// Lays `parts` end to end, without moving their bytes. Committing that completes `upload`, and gives
     /// up its other parts.
     pub async fn stage_whole(&self, upload: &Multipart, parts: &[Part]) -> Result<Staged, Error> {
-        let Opening { name, object, class, .. } = &upload.opening;
+        let MultipartUpload { name, object, class, .. } = &upload.multipart;
         if parts.iter().any(|part| part.whole != *object) {
             return Err(Error::Invalid("one of the parts is of another upload".into()));
         }
@@ -236,7 +241,7 @@ impl Client {
 
     /// Gives `upload` up, and its space comes back.
     pub async fn abort_multipart(&self, upload: &Multipart) -> Result<(), Error> {
-        let Opening { name, object, class, .. } = &upload.opening;
+        let MultipartUpload { name, object, class, .. } = &upload.multipart;
         self.release(Release { is_abort: true, ..Release::of(name, *object) }).await?;
         self.clear_cloud(name.bucket(), *object, *class).await;
         Ok(())
@@ -258,8 +263,9 @@ impl Client {
             .await;
     }
 
-    async fn part_writer(&self, upload: &Multipart) -> Result<(Writer, Hold, u64), Error> {
-        let Opening { ref name, object, class, copies, nines, shards, .. } = upload.opening;
+    async fn part_writer(&self, upload: &Multipart) -> Result<(Writer, UploadGuard, u64), Error> {
+        let MultipartUpload { ref name, object, class, copies, nines, shards, .. } =
+            upload.multipart;
         let settings =
             BucketSettings { class, copies, nines, stretch: BucketSettings::stretch_of(shards) };
         let Choice { method, shortfalls, .. } =
@@ -274,18 +280,18 @@ impl Client {
             key,
             method,
         };
-        Ok((Writer::new(upload, shortfalls), Hold::part(self, name, object, part), part))
+        Ok((Writer::new(upload, shortfalls), UploadGuard::part(self, name, object, part), part))
     }
 
     async fn staged(
         &self,
         upload: &Multipart,
         target: Target,
-        (writer, hold): (Writer, Hold),
+        (writer, hold): (Writer, UploadGuard),
         description: Description,
     ) -> Result<Staged, Error> {
-        let (Opening { name, object, class, .. }, written) =
-            (upload.opening.clone(), writer.finish().await?);
+        let (MultipartUpload { name, object, class, .. }, written) =
+            (upload.multipart.clone(), writer.finish().await?);
         Ok(Staged {
             client: self.clone(),
             name,
@@ -311,7 +317,7 @@ impl Client {
             let (wanted, slots) =
                 ((limit - all.len()).min(MAX_PAGE_ENTRIES) as u32, &mut Vec::new());
             (_, *slots, has_more) =
-                self.slots(upload.name(), upload.opening.object, after, wanted).await?;
+                self.slots(upload.name(), upload.multipart.object, after, wanted).await?;
             has_more &= !slots.is_empty();
             after = slots.last().map_or(after, |slot| slot.current.unverified().number);
             all.append(slots);
@@ -328,7 +334,7 @@ impl Client {
         limit: u32,
     ) -> Result<(Multipart, Vec<Slot>, bool), Error> {
         let query = Query::Parts { name: name.clone(), object, after, limit };
-        let (Answer::Parts { opening, slots, more }, _) =
+        let (Answer::Parts { multipart, slots, more }, _) =
             self.0.session.ask(&self.owner(), query, false).await?
         else {
             return Err(Error::Forged);
@@ -341,21 +347,21 @@ impl Client {
                 return Err(Error::Forged);
             }
         }
-        match self.multipart_of(&opening)? {
-            upload if upload.name() == name && upload.opening.object == object => {
+        match self.multipart_of(&multipart)? {
+            upload if upload.name() == name && upload.multipart.object == object => {
                 Ok((upload, slots, more))
             }
             _ => Err(Error::Forged),
         }
     }
 
-    fn multipart_of(&self, signed: &Signed<Opening>) -> Result<Multipart, Error> {
-        let opening = self.signed_by(&self.owner(), signed)?.clone();
+    fn multipart_of(&self, signed: &Signed<MultipartUpload>) -> Result<Multipart, Error> {
+        let multipart = self.signed_by(&self.owner(), signed)?.clone();
         let Description { attributes, .. } = Description::open(
-            &ObjectKey::new(&self.0.owner, &opening.object),
-            &opening.description,
+            &ObjectKey::new(&self.0.owner, &multipart.object),
+            &multipart.description,
         )?;
-        Ok(Multipart { opening, attributes })
+        Ok(Multipart { multipart, attributes })
     }
 
     /// Aborts every upload in parts in `bucket`.

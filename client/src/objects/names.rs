@@ -140,10 +140,10 @@ impl Client {
         for _ in 0..MAX_LOST_RACES {
             let old = previous.as_ref().and_then(|previous| previous.manifest.clone());
             check.map_or(Ok(()), |check| check(old.as_ref()))?;
-            let era = self.peers().atlas().owner(&name.bucket().position()).view().era();
-            let pledge = check.map(|_| ObjectId(self.runtime().environment.random()));
+            let era = self.peers().views().cluster_of(&name.bucket().position()).view().era();
+            let write_id = check.map(|_| ObjectId(self.runtime().environment.random()));
             let record = NameRecord::after(previous.as_ref(), name.clone(), era, manifest.clone())
-                .pledged(previous.as_ref(), pledge);
+                .with_write_id(previous.as_ref(), write_id);
             let replaced = previous
                 .as_ref()
                 .and_then(NameRecord::uploaded_object)

@@ -6,17 +6,19 @@ use std::collections::BTreeSet;
 use bytes::Bytes;
 use datacube_overlay::{Id, Member, Signed};
 use datacube_protocol::Error;
-use datacube_protocol::messages::GetFates;
-use datacube_protocol::records::{BucketName, Class, Fate, ObjectId, SegmentRecord, Upload};
+use datacube_protocol::messages::GetUploadOutcomes;
+use datacube_protocol::records::{
+    BucketName, Class, ObjectId, SegmentRecord, Upload, UploadOutcome,
+};
 use datacube_protocol::sync::lock;
 use datacube_storage::cloud::{self, Cloud};
 
 use super::object::ShareToken;
 use super::parts::Parts;
-use crate::client::{Client, Sky};
-use crate::routing::VIEW_PATIENCE;
+use crate::client::{Client, CloudAccess};
+use crate::routing::VIEW_TIMEOUT;
 use crate::runtime::ago;
-use crate::transfer::{Sought, VerifiedShards};
+use crate::transfer::{FetchTarget, VerifiedShards};
 
 /// Where one object's shards lie in the cloud: a value for each segment, with its shards end to end.
 #[derive(Clone)]
@@ -70,18 +72,18 @@ impl Folder {
 impl Client {
     /// Gives the owner's `private` objects their `cloud`, which is up for this share of the time.
     pub fn use_cloud(&self, cloud: Cloud, availability: f64) {
-        *lock(&self.0.sky) = Ok((cloud, availability));
+        *lock(&self.0.cloud_access) = Ok((cloud, availability));
     }
 
     /// Notes why the cloud that was set up cannot be used, for when something needs it.
     pub fn lack_cloud(&self, cause: String) {
-        *lock(&self.0.sky) = Err(cloud::Error::Settings(cause));
+        *lock(&self.0.cloud_access) = Err(cloud::Error::Settings(cause));
     }
 
     /// Deletes from the cloud what is left of objects that were deleted without it, or never finished.
     /// Returns how many bytes that was.
     pub async fn sweep_cloud(&self) -> Result<u64, Error> {
-        let ((cloud, _), root, mut bytes) = (self.sky()?, self.cloud_root(), 0);
+        let ((cloud, _), root, mut bytes) = (self.cloud_access()?, self.cloud_root(), 0);
         for bucket in
             cloud.folders(&root).await?.iter().filter_map(|name| name.parse::<BucketName>().ok())
         {
@@ -99,18 +101,19 @@ impl Client {
     /// Whether an honest voter of the bucket's home, and of each guardian, says that `upload` has ended.
     async fn has_ended(&self, upload: Upload) -> bool {
         self.peers()
-            .survey([upload.bucket], ago(self.peers().tempo().round()), VIEW_PATIENCE)
+            .survey([upload.bucket], ago(self.peers().timers().audit_interval()), VIEW_TIMEOUT)
             .await;
         let network = self.network();
-        let home = network.owner(&upload.bucket).view();
+        let home = network.cluster_of(&upload.bucket).view();
         let voters = network.near(home.span()).flat_map(|cluster| cluster.view().voters());
-        let (said, _) = self.peers().ask_all(voters.collect(), GetFates(vec![upload])).await;
+        let (said, _) =
+            self.peers().ask_all(voters.collect(), GetUploadOutcomes(vec![upload])).await;
         let says_so = |voter: &&Member| match said.get(&voter.id).map(Vec::as_slice) {
-            Some([Some(Fate::Released(release))]) => {
+            Some([Some(UploadOutcome::Released(release))]) => {
                 Upload::of_release(release) == upload
                     && self.signed_by(&self.owner(), release).is_ok()
             }
-            Some([Some(Fate::Aborted(_))]) => true,
+            Some([Some(UploadOutcome::Aborted(_))]) => true,
             _ => false,
         };
         network
@@ -118,8 +121,8 @@ impl Client {
             .all(|it| it.view().voters().filter(says_so).count() > it.tolerated_liars())
     }
 
-    pub(super) fn sky(&self) -> Sky {
-        lock(&self.0.sky).clone()
+    pub(super) fn cloud_access(&self) -> CloudAccess {
+        lock(&self.0.cloud_access).clone()
     }
 
     fn cloud_root(&self) -> String {
@@ -132,7 +135,7 @@ impl Client {
         object: ObjectId,
     ) -> Result<Folder, cloud::Error> {
         Ok(Folder {
-            cloud: self.sky()?.0,
+            cloud: self.cloud_access()?.0,
             path: format!("{}/{bucket}/{object}", self.cloud_root()),
         })
     }
@@ -160,25 +163,25 @@ impl Client {
         signed: &Signed<SegmentRecord>,
         folder: Result<Folder, cloud::Error>,
     ) -> Result<Bytes, Error> {
-        let (fetcher, mut sought) = (&self.0.fetcher, Sought::recorded(signed, None));
-        if let Some(segment) = fetcher.by_roster(&sought).await {
+        let (fetcher, mut target) = (&self.0.fetcher, FetchTarget::recorded(signed, None));
+        if let Some(segment) = fetcher.by_roster(&target).await {
             return Ok(segment);
         }
         let from_cloud = async { folder?.get(signed.unverified()).await }.await;
-        sought.in_hand = from_cloud.clone().unwrap_or_default();
+        target.in_hand = from_cloud.clone().unwrap_or_default();
         fetcher
-            .segment(sought)
+            .segment(target)
             .await
             .map_err(|error| from_cloud.map_or_else(Error::Cloud, |_| error))
     }
 
-    /// Makes the shards of a private segment again, for the holders that are `short` or others in
+    /// Makes the shards of a private segment again, for the holders that are `degraded` or others in
     /// their places, and for the cloud if it `lacks` any.
     pub(super) async fn restore(
         &self,
         signed: &Signed<SegmentRecord>,
         folder: Result<Folder, cloud::Error>,
-        short: &BTreeSet<Id>,
+        degraded: &BTreeSet<Id>,
         lacks: bool,
     ) -> Result<(), Error> {
         let (whole, record) =
@@ -194,7 +197,7 @@ impl Client {
             }
         });
         let (parts, mut sound) = (parts.await, signed.unverified().shares());
-        sound.retain(|id, _| !short.contains(id));
+        sound.retain(|id, _| !degraded.contains(id));
         let (next, _) = self
             .deliver(
                 self.enrol(signed, &[]).await,

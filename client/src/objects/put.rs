@@ -9,7 +9,7 @@ use datacube_protocol::records::{Class, INLINE_BYTES, Layout, ObjectId, ObjectNa
 use md5::{Digest, Md5};
 use tokio::io::AsyncRead;
 
-use super::hold::Hold;
+use super::guard::UploadGuard;
 use super::segment::Upload;
 use super::staged::{Staged, Target};
 use super::stored::Stored;
@@ -57,7 +57,8 @@ impl Client {
             reason = is_auto.then(|| "it is small enough to be kept with its name".into());
         } else {
             let choice = self.choose(&settings, options).await?;
-            (object, hold) = Hold::lease(self, name).await.map(|(id, hold)| (id, Some(hold)))?;
+            (object, hold) =
+                UploadGuard::lease(self, name).await.map(|(id, hold)| (id, Some(hold)))?;
             let key = ObjectKey::new(&self.0.owner, &object);
             let (client, bucket) = (self.clone(), name.bucket().clone());
             let upload = Upload { client, bucket, object, part: 0, key, method: choice.method };

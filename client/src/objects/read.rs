@@ -15,8 +15,8 @@ use crate::client::{Client, SLOW_CALLER};
 use crate::encryption::{INLINE_SALT, covering, sealed_bytes};
 use crate::options::SEGMENT_BYTES;
 use crate::rpc::Transfer;
-use crate::runtime::{Budget, Job, Share};
-use crate::transfer::Sought;
+use crate::runtime::{Budget, Job, Permit};
+use crate::transfer::FetchTarget;
 
 const MAX_SEGMENTS_IN_FLIGHT: usize = 16;
 /// What one read has on its way at once. It covers a gigabit link with 150 ms of round trip, and
@@ -31,7 +31,7 @@ pub struct Reader {
     inline: Option<Range<u64>>,
     indexes: VecDeque<(Index, Range<u64>)>,
     extents: VecDeque<(Extent, Range<u64>)>,
-    fetching: VecDeque<(Job<Result<Bytes, Error>>, Share)>,
+    fetching: VecDeque<(Job<Result<Bytes, Error>>, Permit)>,
     /// A segment that has arrived makes way for the next, though it may still wait for an earlier one.
     travelling: Budget,
     /// Counts the piece that the caller has, for a while.
@@ -239,7 +239,9 @@ impl Client {
     ) -> Result<Bytes, Error> {
         let fetcher = &self.0.fetcher;
         let Some(signed) = record else {
-            return fetcher.segment(Sought::new(extent.segment, token.owner, extent.content)).await;
+            return fetcher
+                .segment(FetchTarget::new(extent.segment, token.owner, extent.content))
+                .await;
         };
         if signed.unverified().kind.is_private() {
             return self.private_segment(&signed, self.folder_of(token)).await;
@@ -249,7 +251,7 @@ impl Client {
         {
             return Ok(segment);
         }
-        fetcher.segment(Sought::recorded(&signed, None)).await
+        fetcher.segment(FetchTarget::recorded(&signed, None)).await
     }
 }
 

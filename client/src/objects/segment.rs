@@ -8,7 +8,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use datacube_overlay::{Contact, Id, Signature, Signed, Span};
 use datacube_protocol::catalog::{Operation, Vote};
-use datacube_protocol::messages::{Call, Disperse, StoreCopy, Witness};
+use datacube_protocol::messages::{Call, CheckRecord, Disperse, StoreCopy};
 use datacube_protocol::placement::{self, Choice, roster};
 use datacube_protocol::records::{
     self, BucketName, CopyReceipt, Extent, Holding, ObjectId, Recipe, SegmentRecord,
@@ -20,13 +20,13 @@ use tokio::time::Instant;
 
 use super::choice::Method;
 use super::parts::Parts;
-use super::spreader::Spreader;
+use super::planner::UploadPlanner;
 use super::stored::Shortfall;
 use crate::client::Client;
 use crate::encryption::{ObjectKey, sealed_bytes};
 use crate::quorum::{Attempts, Tally, ask_voters, unavailable};
-use crate::routing::VIEW_PATIENCE;
-use crate::rpc::{Failure, Health, Reply, Round, race};
+use crate::routing::VIEW_TIMEOUT;
+use crate::rpc::{Failure, FanOut, Health, Reply, race};
 use crate::transfer::{Receipt, delivery};
 
 /// Shards are sent out again only if the views have changed meanwhile.
@@ -65,7 +65,7 @@ impl Upload {
             let (upload, avoided, plain_bytes) = (self.clone(), dead.clone(), plain.len());
             let (recipe, holders) = match &self.method {
                 Method::Fixed(recipe) => (*recipe, None),
-                Method::Planned(spreader) => spreader
+                Method::Planned(planner) => planner
                     .next(sealed_bytes(plain_bytes))
                     .await
                     .map(|(recipe, all)| (recipe, Some(all)))?,
@@ -74,7 +74,7 @@ impl Upload {
                 self.client.runtime().offload(move || upload.seal(plain, recipe, &avoided)).await;
             record.roster.holders = holders.unwrap_or(record.roster.holders);
             let mut signed = self.client.signed(record);
-            if recipe.kind.is_listed() {
+            if recipe.kind.has_roster() {
                 signed = self.client.enrol(&signed, &[]).await;
             }
             let record = signed.unverified();
@@ -89,7 +89,7 @@ impl Upload {
                 |most: usize| dead.len() + 1 < most.min(self.client.network().clusters().len());
             let can_move = has_other_home(MAX_HOMES);
             let place = || async {
-                match recipe.kind.is_direct() {
+                match recipe.kind.is_written_directly() {
                     true => self.place_directly(signed.clone(), &parts, can_move).await,
                     false => {
                         self.place(&signed, StoreCopy(signed.clone()), &parts.whole, can_move).await
@@ -102,11 +102,11 @@ impl Upload {
                 // The home of a direct segment holds none of it.
                 Err(Error::Refused(refusal))
                     if refusal.is_full()
-                        && !recipe.kind.is_direct()
+                        && !recipe.kind.is_written_directly()
                         && has_other_home(MAX_FULL_HOMES) => {}
                 outcome => return outcome.map(|shortfalls| Placed { extent, shortfalls }),
             }
-            dead.push(self.client.network().owner(&record.key).view().span());
+            dead.push(self.client.network().cluster_of(&record.key).view().span());
             let key = self.key.clone();
             plain = self
                 .client
@@ -128,7 +128,7 @@ impl Upload {
         let faults = |home: &Cluster| {
             let is_dead = dead.contains(&home.view().span()) || client.peers().is_out(home);
             let full = home.view().voters().filter(|it| client.peers().was_full(&it.contact.key));
-            (is_dead, if recipe.kind.is_direct() { 0 } else { full.count() })
+            (is_dead, if recipe.kind.is_written_directly() { 0 } else { full.count() })
         };
         let fewest_faults = network.clusters().iter().map(faults).min().unwrap_or_default();
         let upload = records::Upload {
@@ -142,7 +142,7 @@ impl Upload {
             let (salt, is_last) = (client.runtime().environment.random(), draws.next().is_none());
             let whole = Bytes::from(self.key.seal(&salt, &plain));
             let (record, shards) = SegmentRecord::new(&whole, recipe, upload);
-            if is_last || faults(network.owner(&record.key)) <= fewest_faults {
+            if is_last || faults(network.cluster_of(&record.key)) <= fewest_faults {
                 return (salt, record, Parts { whole, shards });
             }
         }
@@ -154,14 +154,14 @@ impl Upload {
         parts: &Parts,
         can_move: bool,
     ) -> Result<Vec<Shortfall>, Error> {
-        let spreader =
-            if let Method::Planned(spreader) = &self.method { Some(&**spreader) } else { None };
-        let delivering = self.client.deliver(signed.clone(), parts, &[], spreader);
+        let planner =
+            if let Method::Planned(planner) = &self.method { Some(&**planner) } else { None };
+        let delivering = self.client.deliver(signed.clone(), parts, &[], planner);
         let (delivered, lifted) =
-            join(delivering, self.send_to_cloud(signed.unverified(), parts, spreader)).await;
+            join(delivering, self.send_to_cloud(signed.unverified(), parts, planner)).await;
         let (signed, held) = lifted.and(delivered)?;
         let mut shortfalls =
-            self.place(&signed, Witness(signed.clone()), &Bytes::new(), can_move).await?;
+            self.place(&signed, CheckRecord(signed.clone()), &Bytes::new(), can_move).await?;
         shortfalls.extend(
             (!self.client.is_complete(signed.unverified(), &held)).then_some(Shortfall::Holders),
         );
@@ -169,7 +169,7 @@ impl Upload {
         let is_gathered = roster::is_gathered(&self.client.network(), signed.unverified(), holders);
         shortfalls.extend(is_gathered.then_some(Shortfall::Clusters));
         shortfalls.extend(
-            spreader
+            planner
                 .is_some_and(|it| !it.is_met_by(signed.unverified()))
                 .then_some(Shortfall::Target),
         );
@@ -180,14 +180,14 @@ impl Upload {
         &self,
         record: &SegmentRecord,
         parts: &Parts,
-        spreader: Option<&Spreader>,
+        planner: Option<&UploadPlanner>,
     ) -> Result<(), Error> {
-        let Some(spreader) = spreader.filter(|_| record.kind.in_cloud() > 0) else { return Ok(()) };
+        let Some(planner) = planner.filter(|_| record.kind.in_cloud() > 0) else { return Ok(()) };
         let (folder, bytes) = (
             self.client.folder(&self.bucket, self.object)?,
             record.kind.in_cloud() as usize * record.shard_bytes(),
         );
-        spreader.to_cloud(bytes, folder.put(record, parts)).await
+        planner.to_cloud(bytes, folder.put(record, parts)).await
     }
 
     /// Has the voters sign for the record by `request`, and then agree on it. If it `can_move`, it does
@@ -203,9 +203,9 @@ impl Upload {
         let (session, mut attempts) = (&self.client.0.session, Attempts::new(record.key));
 
         loop {
-            let (cluster, mut receipts) = (session.0.atlas().owner(&record.key), Vec::new());
-            let mut round = ask_voters(&session.0, &cluster, &request, sealed);
-            let tally = Tally::of(&mut round, &cluster, &attempts, |member, reply| {
+            let (cluster, mut receipts) = (session.0.views().cluster_of(&record.key), Vec::new());
+            let mut calls = ask_voters(&session.0, &cluster, &request, sealed);
+            let tally = Tally::of(&mut calls, &cluster, &attempts, |member, reply| {
                 let receipt = reply.result?;
                 member
                     .key
@@ -215,11 +215,11 @@ impl Upload {
                 Ok(())
             });
             let mut tally = tally.await;
-            if let Some(verdict) = session.conclude(&cluster, &mut tally, Refusal::is_passing) {
+            if let Some(verdict) = session.conclude(&cluster, &mut tally, Refusal::is_transient) {
                 verdict?;
                 let (recorded, has_all) =
-                    beside_stragglers(round, self.record(signed, receipts)).await;
-                let lacks_copy = !record.kind.is_listed() && (tally.has_failures() || !has_all);
+                    beside_stragglers(calls, self.record(signed, receipts)).await;
+                let lacks_copy = !record.kind.has_roster() && (tally.has_failures() || !has_all);
                 match recorded {
                     Ok(mut shortfalls) => {
                         shortfalls.extend(lacks_copy.then_some(Shortfall::Copies));
@@ -230,10 +230,13 @@ impl Upload {
                     Err(error) => return Err(error),
                 }
             } else {
-                drop(round);
+                drop(calls);
             }
             session.recover(&mut attempts, &cluster, &tally).await?;
-            if can_move && tally.lacks_quorum && session.0.atlas().owner(&record.key) == cluster {
+            if can_move
+                && tally.lacks_quorum
+                && session.0.views().cluster_of(&record.key) == cluster
+            {
                 return Err(unavailable(&session.0, &cluster, String::new()));
             }
         }
@@ -246,11 +249,11 @@ impl Upload {
         receipts: Vec<Vote>,
     ) -> Result<Vec<Shortfall>, Error> {
         let (record, before) =
-            (signed.unverified(), self.client.peers().atlas().owner(&signed.unverified().key));
+            (signed.unverified(), self.client.peers().views().cluster_of(&signed.unverified().key));
         let operation = Operation::Record { record: signed.clone(), receipts: receipts.clone() };
         let is_registered = match self.client.0.session.submit(&operation).await {
             // It has been recorded with another roster, which need not be of those who have it.
-            Err(Error::Refused(Refusal::Superseded)) if record.kind.is_direct() => {
+            Err(Error::Refused(Refusal::Superseded)) if record.kind.is_written_directly() => {
                 self.client.impose(signed).await.map(|()| false)?
             }
             Err(Error::Refused(Refusal::Superseded)) => false,
@@ -258,7 +261,7 @@ impl Upload {
         };
         let mut shortfalls = Vec::from_iter((!is_registered).then_some(Shortfall::Registration));
 
-        if record.kind.is_direct() {
+        if record.kind.is_written_directly() {
             return Ok(shortfalls);
         }
 
@@ -274,7 +277,7 @@ impl Upload {
         let request = Disperse { segment: record.key, receipts };
         for _ in 0..MAX_DISPERSALS {
             let network = self.client.network();
-            if !record.kind.is_listed()
+            if !record.kind.has_roster()
                 && placement::of_shards(&network, record, Choice::First).is_empty()
             {
                 return Ok(shortfalls);
@@ -292,7 +295,7 @@ impl Upload {
                 break;
             }
         }
-        shortfalls.push(if record.kind.is_listed() {
+        shortfalls.push(if record.kind.has_roster() {
             Shortfall::Holders
         } else {
             Shortfall::Shards
@@ -321,7 +324,7 @@ impl Upload {
         // The sender has just heard from each holder, and so can prove its view.
         let mut holders =
             Vec::from_iter(receipts.iter().map(|receipt| receipt.unverified().holder));
-        holders.retain(|(id, epoch)| *epoch > network.owner(id).view().epoch());
+        holders.retain(|(id, epoch)| *epoch > network.cluster_of(id).view().epoch());
         holders.sort();
         holders.dedup_by_key(|(_, epoch)| *epoch);
         join_all(holders.iter().map(|(id, _)| peers.learn_from(sender, *id))).await;
@@ -330,14 +333,14 @@ impl Upload {
             return Ok(signers);
         }
         let places = placement::places(&self.client.network(), record, Choice::First).into_iter();
-        peers.survey(places.filter(|_| network.clusters().len() > 1), started, VIEW_PATIENCE).await;
+        peers.survey(places.filter(|_| network.clusters().len() > 1), started, VIEW_TIMEOUT).await;
         self.is_covered(record, &receipts).then_some(signers).ok_or(Refusal::Missing.into())
     }
 
     /// A receipt is good only for the shards that its signer should hold, or could stand in for.
     fn is_covered(&self, record: &SegmentRecord, receipts: &[Receipt]) -> bool {
         let (network, mut held) = (self.client.network(), BTreeSet::new());
-        if record.kind.is_listed() {
+        if record.kind.has_roster() {
             // The home may have replaced some holders, and with too few others given some more.
             let receipts =
                 Vec::from_iter(receipts.iter().filter(|it| delivery::is_of_member(&network, it)));
@@ -354,9 +357,9 @@ impl Upload {
                 && self.client.is_complete(record, &[all]);
         }
         [Choice::First, Choice::Second].into_iter().any(|choice| {
-            let duties = placement::of_shards(&network, record, choice);
+            let assignments = placement::of_shards(&network, record, choice);
             for receipt in receipts {
-                let due = placement::share(&duties, receipt.signer()).shards.into_iter();
+                let due = placement::share(&assignments, receipt.signer()).shards.into_iter();
                 held.extend(
                     due.filter(|index| receipt.unverified().holding.shards.contains(index)),
                 );
@@ -369,22 +372,22 @@ impl Upload {
 /// Runs `work` while the rest of the voters answer. Also returns whether they all have their copies,
 /// or are up and so will fetch them.
 async fn beside_stragglers<T>(
-    mut round: Round<'_, Result<Reply<Signature>, Failure>>,
+    mut calls: FanOut<'_, Result<Reply<Signature>, Failure>>,
     work: impl Future<Output = T>,
 ) -> (T, bool) {
-    round.wind_down(GRACE);
+    calls.wind_down(GRACE);
     let (mut work, mut has_all) = (pin!(work), true);
     let is_receipt = |reply: Result<Reply<_>, _>| reply.is_ok_and(|reply| reply.result.is_ok());
     let outcome = loop {
         tokio::select! {
             biased;
             outcome = &mut work => break outcome,
-            Some((_, reply)) = round.next_of_any() => has_all &= is_receipt(reply),
+            Some((_, reply)) = calls.next_of_any() => has_all &= is_receipt(reply),
         }
     };
-    while let Some((_, reply)) = round.next().await {
+    while let Some((_, reply)) = calls.next().await {
         has_all &= is_receipt(reply);
     }
-    let is_up = |it: &Contact| matches!(round.peers().health(&it.key), Health::Up | Health::Slow);
-    (outcome, has_all && round.unanswered().all(is_up))
+    let is_up = |it: &Contact| matches!(calls.peers().health(&it.key), Health::Up | Health::Slow);
+    (outcome, has_all && calls.unanswered().all(is_up))
 }

@@ -8,7 +8,7 @@ use datacube_protocol::Error;
 use datacube_protocol::catalog::Operation;
 use datacube_protocol::records::{Cipher, Class, Manifest, ObjectId, ObjectName, PartRecord};
 
-use super::hold::Hold;
+use super::guard::UploadGuard;
 use super::list::Entry;
 use super::names::Check;
 use super::stored::{Shortfall, Stored};
@@ -30,7 +30,7 @@ pub struct Staged {
     pub(super) class: Class,
     pub(super) reason: Option<String>,
     pub(super) description: Description,
-    pub(super) hold: Option<Hold>,
+    pub(super) hold: Option<UploadGuard>,
 }
 
 pub(super) enum Target {
@@ -118,7 +118,7 @@ impl Staged {
             if check.is_some() {
                 return Err(Error::Invalid("a part cannot be committed on a condition".into()));
             }
-            hold.iter_mut().try_for_each(Hold::keep)?;
+            hold.iter_mut().try_for_each(UploadGuard::keep)?;
             let part = client.signed(PartRecord { name: name.clone(), number, tag, manifest });
             client.0.session.submit(&Operation::Part(part)).await?
         } else {
@@ -128,7 +128,7 @@ impl Staged {
             check.map_or(Ok(()), |check| {
                 check(previous.as_ref().and_then(|it| it.manifest.as_ref()))
             })?;
-            hold.iter_mut().try_for_each(Hold::keep)?;
+            hold.iter_mut().try_for_each(UploadGuard::keep)?;
             // It must be known that this very list of parts was bound, before any other is released.
             let check = check.or(matches!(target, Target::Whole { .. }).then_some(&|_| Ok(())));
             client.bind(&name, previous, Some(manifest), body, check).await?

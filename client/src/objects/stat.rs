@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use datacube_overlay::{Id, Label, Member, Signed};
 use datacube_protocol::Error;
 use datacube_protocol::messages::{GetBody, GetHoldings, MAX_ITEMS, Offer};
-use datacube_protocol::placement::{self, Choice, Duties, Wishes, roster};
+use datacube_protocol::placement::{self, Assignments, Choice, Preferences, roster};
 use datacube_protocol::records::{BodyKey, Class, Holding, Item, Layout, SegmentRecord};
 use datacube_protocol::sync::lock;
 use datacube_protocol::views::Network;
@@ -18,12 +18,12 @@ use crate::client::Client;
 use crate::encryption::sealed_bytes;
 use crate::options::PutOptions;
 use crate::quorum::record_segment;
-use crate::routing::VIEW_PATIENCE;
+use crate::routing::VIEW_TIMEOUT;
 use crate::transfer::challenge;
 
 const RECORDS_AT_ONCE: usize = 16;
 const CALLS_AT_ONCE: usize = 32;
-const PROOF_PATIENCE: std::time::Duration = std::time::Duration::from_secs(30);
+const PROOF_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(30);
 
 /// Where an object is, according to the nodes that answer now.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -54,10 +54,10 @@ impl Stat {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Depth {
-    Ask,
+    Claims,
     Verify,
     /// Verifies, and has what is short fetched. What it then returns is out of date.
-    Mend,
+    Repair,
 }
 
 /// A segment or an inline body, with what it is checked against.
@@ -77,7 +77,7 @@ impl Piece {
         }
     }
 
-    fn duties<'a>(&self, network: &'a Network) -> Duties<'a> {
+    fn assignments<'a>(&self, network: &'a Network) -> Assignments<'a> {
         match self {
             Self::Segment(record) => placement::of_segment(network, record.unverified()),
             Self::Body(key, _) => placement::of_body(network, key),
@@ -87,14 +87,18 @@ impl Piece {
     /// Those who should hold some part of it, now or once its roster is revised, and do not.
     fn short_holders(&self, network: &Network, holders: &Holders) -> BTreeSet<Id> {
         let due = match self {
-            Self::Segment(signed) if signed.unverified().kind.is_listed() => {
+            Self::Segment(signed) if signed.unverified().kind.has_roster() => {
                 let (record, next) = (
                     signed.unverified(),
-                    roster::next(network, signed.unverified(), &Wishes::default()),
+                    roster::next(network, signed.unverified(), &Preferences::default()),
                 );
                 next.map_or(record.shares(), |next| next.shares(record.kind.copies()))
             }
-            _ => self.duties(network).into_iter().map(|(member, due)| (member.id, due)).collect(),
+            _ => self
+                .assignments(network)
+                .into_iter()
+                .map(|(member, due)| (member.id, due))
+                .collect(),
         };
         let has = |id: &Id, due: &Holding| {
             holders.get(id).is_some_and(|held| due.without(held).is_empty())
@@ -107,7 +111,7 @@ impl Piece {
         let home = self.item().position();
         let others = match self {
             Self::Segment(record) => placement::places(network, record.unverified(), Choice::First),
-            Self::Body(..) => network.owner(&home).view().span().borders().into(),
+            Self::Body(..) => network.cluster_of(&home).view().span().borders().into(),
         };
         [others, vec![home]].concat()
     }
@@ -117,7 +121,7 @@ impl Client {
     /// Asks every node of `object`'s homes and keepers what it has of it. Nodes answer from their
     /// indexes, reading no data.
     pub async fn stat(&self, object: &Object) -> Result<Stat, Error> {
-        self.examine(object, Depth::Ask).await
+        self.examine(object, Depth::Claims).await
     }
 
     /// Like [`stat`](Self::stat), counting only what each node reads back and proves.
@@ -130,7 +134,7 @@ impl Client {
     /// some have departed and no node is free to follow them, it [converts](Self::convert) the object
     /// to a new plan, with its bucket's target.
     pub async fn repair(&self, object: &Object) -> Result<Stat, Error> {
-        let stat = match self.examine(object, Depth::Mend).await? {
+        let stat = match self.examine(object, Depth::Repair).await? {
             stat if stat.is_healthy() => return Ok(stat),
             _ => self.verify(object).await?,
         };
@@ -164,12 +168,12 @@ impl Client {
             survives: Some(Survival::ANYTHING),
         };
         if let (Layout::Inline { hash }, Some((key, _))) = (&object.manifest.layout, &object.body) {
-            self.peers().survey([home], started, VIEW_PATIENCE).await;
+            self.peers().survey([home], started, VIEW_TIMEOUT).await;
             self.add(&mut stat, object, vec![Piece::Body(key.clone(), *hash)], depth, started)
                 .await?;
         }
         for keys in self.segment_keys(object).await?.chunks(MAX_ITEMS) {
-            self.peers().survey(keys.iter().copied(), started, VIEW_PATIENCE).await;
+            self.peers().survey(keys.iter().copied(), started, VIEW_TIMEOUT).await;
             let records = stream::iter(keys.iter().copied())
                 .map(|key| self.0.fetcher.record(key, &object.token.owner));
             let records: Vec<_> = records.buffered(RECORDS_AT_ONCE).collect().await;
@@ -186,7 +190,7 @@ impl Client {
             )
             .await?;
         }
-        stat.home = self.network().owner(&home).view().label();
+        stat.home = self.network().cluster_of(&home).view().label();
         Ok(stat)
     }
 
@@ -209,12 +213,12 @@ impl Client {
     ) -> Result<(), Error> {
         let known = self.network();
         self.peers()
-            .survey(pieces.iter().flat_map(|piece| piece.places(&known)), since, VIEW_PATIENCE)
+            .survey(pieces.iter().flat_map(|piece| piece.places(&known)), since, VIEW_TIMEOUT)
             .await;
         let network = self.network();
         for (piece, holders) in pieces.iter().zip(self.holders(&network, &pieces, depth).await) {
-            let short = piece.short_holders(&network, &holders);
-            stat.short_holders.extend(&short);
+            let degraded = piece.short_holders(&network, &holders);
+            stat.short_holders.extend(&degraded);
             let with = |has: &dyn Fn(&Holding) -> bool| {
                 Vec::from_iter(holders.iter().filter(|(_, held)| has(held)).map(|(id, _)| *id))
             };
@@ -241,7 +245,7 @@ impl Client {
                         as u64;
                     let segment = SegmentStat {
                         key,
-                        home: network.owner(&key).view().label(),
+                        home: network.cluster_of(&key).view().label(),
                         copies,
                         shards,
                         in_cloud,
@@ -254,12 +258,12 @@ impl Client {
             };
             stat.survives = stat.survives.zip(survives).map(|(one, other)| one.least(other));
             match piece {
-                _ if depth != Depth::Mend || (short.is_empty() && !lacks_cloud) => {}
+                _ if depth != Depth::Repair || (degraded.is_empty() && !lacks_cloud) => {}
                 Piece::Segment(signed) if signed.unverified().kind.is_private() => {
-                    self.restore(signed, self.folder_of(&object.token), &short, lacks_cloud)
+                    self.restore(signed, self.folder_of(&object.token), &degraded, lacks_cloud)
                         .await?;
                 }
-                _ => self.mend(piece, &short).await,
+                _ => self.repair_holders(piece, &degraded).await,
             }
         }
         Ok(())
@@ -281,7 +285,7 @@ impl Client {
             return Vec::new();
         }
         let held =
-            async { self.folder_of(&object.token)?.holding(record, depth != Depth::Ask).await }
+            async { self.folder_of(&object.token)?.holding(record, depth != Depth::Claims).await }
                 .await;
         match &held {
             Ok(held) if held.len() == record.kind.in_cloud() as usize => {}
@@ -294,9 +298,10 @@ impl Client {
     /// What the members of the clusters that hold `pieces` have of each.
     async fn holders(&self, network: &Network, pieces: &[Piece], depth: Depth) -> Vec<Holders> {
         let places = pieces.iter().flat_map(|piece| piece.places(network));
-        let spans = BTreeSet::from_iter(places.map(|place| network.owner(&place).view().span()));
+        let spans =
+            BTreeSet::from_iter(places.map(|place| network.cluster_of(&place).view().span()));
         let members = Vec::from_iter(
-            spans.iter().flat_map(|span| network.owner(&span.first()).view().members()),
+            spans.iter().flat_map(|span| network.cluster_of(&span.first()).view().members()),
         );
         let (said, _) = self
             .peers()
@@ -316,9 +321,9 @@ impl Client {
         let stalled = &std::sync::Mutex::new(BTreeSet::new());
         let checks = Vec::from_iter(claims.into_iter().map(|(at, member, claim)| async move {
             let shown = match depth {
-                Depth::Ask => Some(claim),
+                Depth::Claims => Some(claim),
                 _ if lock(stalled).contains(&member.id) => None,
-                _ => timeout(PROOF_PATIENCE, self.shown(&pieces[at], member, claim)).await.ok(),
+                _ => timeout(PROOF_TIMEOUT, self.shown(&pieces[at], member, claim)).await.ok(),
             };
             lock(stalled).extend(shown.is_none().then_some(member.id));
             (at, member.id, shown.unwrap_or_default())
@@ -358,17 +363,20 @@ impl Client {
     /// The same segment with the next roster, if one is due and its home takes it.
     async fn revise(&self, piece: &Piece) -> Option<Piece> {
         let Piece::Segment(signed) = piece else { return None };
-        let next = roster::next(&self.network(), signed.unverified(), &Wishes::default())?;
+        let next = roster::next(&self.network(), signed.unverified(), &Preferences::default())?;
         let next = signed.amended(signed.unverified().with_roster(next));
         record_segment(self.peers(), &next).await.ok().map(|()| Piece::Segment(next.into()))
     }
 
     /// What fails shows when the object is verified again.
-    async fn mend(&self, piece: &Piece, short: &BTreeSet<Id>) {
+    async fn repair_holders(&self, piece: &Piece, degraded: &BTreeSet<Id>) {
         let (network, revised) = (self.network(), self.revise(piece).await);
         let piece = revised.as_ref().unwrap_or(piece);
-        let short = Vec::from_iter(
-            piece.duties(&network).into_iter().filter(|(holder, _)| short.contains(&holder.id)),
+        let degraded = Vec::from_iter(
+            piece
+                .assignments(&network)
+                .into_iter()
+                .filter(|(holder, _)| degraded.contains(&holder.id)),
         );
         let (peers, record) =
             (self.peers(), if let Piece::Segment(record) = piece { Some(record) } else { None });
@@ -382,7 +390,7 @@ impl Client {
             let holder = holder.contact.clone();
             async move { !peers.may_be_up(&holder) || peers.call(&holder, offer).await.is_ok() }
         };
-        let offer_all = || futures_util::future::join_all(short.iter().map(offer));
+        let offer_all = || futures_util::future::join_all(degraded.iter().map(offer));
         // Its home may have lost the record, along with every guardian.
         if let Some(record) = offer_all().await.contains(&false).then_some(record).flatten()
             && record_segment(peers, &record.amended(record.unverified().afresh())).await.is_ok()

@@ -69,7 +69,7 @@ impl Survival {
         let at_risk =
             copies.iter().take(1).chain(shards.iter().flatten().filter(|_| copies.is_empty()));
         let views = BTreeMap::from_iter(
-            at_risk.map(|id| network.owner(id).view()).map(|view| (view.span(), view)),
+            at_risk.map(|id| network.cluster_of(id).view()).map(|view| (view.span(), view)),
         );
         Some(Self {
             nodes: (copies.len() + more).checked_sub(1)?,

@@ -56,13 +56,13 @@ impl Writer {
             {
                 self.land(job).await?;
             }
-            let mut share = Some(client.0.filling.take(segment_bytes).await);
+            let mut permit = Some(client.0.filling.take(segment_bytes).await);
             {
                 let mut filling = std::pin::pin!(fill(&mut source, &mut plain, segment_bytes));
                 match tokio::time::timeout(SLOW_CALLER, &mut filling).await {
                     Ok(filled) => filled?,
                     Err(_) => {
-                        share.take();
+                        permit.take();
                         filling.await?
                     }
                 }

@@ -12,15 +12,15 @@ use std::time::Duration;
 use bytes::Bytes;
 use datacube_overlay::{Member, PublicKey};
 use datacube_protocol::catalog::{Answer, Query};
-use datacube_protocol::messages::{Ask, Attestation};
+use datacube_protocol::messages::{Attestation, ReadCatalog};
 use datacube_protocol::views::{Cluster, Network};
 use datacube_protocol::{Error, Refusal};
 use futures_util::future::join;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::session::Session;
-use crate::routing::VIEW_PATIENCE;
-use crate::rpc::{Health, Round};
+use crate::routing::VIEW_TIMEOUT;
+use crate::rpc::{FanOut, Health};
 
 /// How long the voters have to themselves, unless they are known to be down.
 const HEAD_START: Duration = Duration::from_secs(2);
@@ -42,7 +42,7 @@ struct Question<'a> {
 
 /// One witness's answer.
 #[derive(Clone)]
-struct Testimony {
+struct WitnessAnswer {
     witness: PublicKey,
     height: u64,
     answer: Result<Answer, Refusal>,
@@ -50,7 +50,7 @@ struct Testimony {
 }
 
 /// Witnesses of whom so many agreeing are believed, and so many answering have missed no write.
-struct Panel<'a> {
+struct WitnessGroup<'a> {
     members: Vec<&'a Member>,
     believed: usize,
     complete: usize,
@@ -67,8 +67,8 @@ impl Session {
     ) -> Result<Reading, Error> {
         let (question, position) =
             (&Question { asker, query: &query, wants_body, counted }, query.position(asker));
-        let home = || self.0.atlas().owner(&position);
-        if self.0.atlas().is_distrusted(home().view()) {
+        let home = || self.0.views().cluster_of(&position);
+        if self.0.views().is_distrusted(home().view()) {
             let stale = || {
                 Error::Unavailable(
                     "its core serves old records, and too few of its guardians answer".into(),
@@ -103,36 +103,36 @@ impl Session {
 
     /// Asks the voters, and once in a beat a few of their guardians too.
     async fn ask_and_compare(&self, question: &Question<'_>) -> Result<Reading, Error> {
-        let (atlas, position) = (self.0.atlas(), question.query.position(question.asker));
-        let (home, ask) = (atlas.owner(&position), || {
+        let (views, position) = (self.0.views(), question.query.position(question.asker));
+        let (home, ask) = (views.cluster_of(&position), || {
             self.ask(question.asker, question.query.clone(), question.wants_body)
         });
-        let is_due = atlas.should_compare(&home, self.0.tempo().beat());
+        let is_due = views.should_compare(&home, self.0.timers().heartbeat_interval());
         let (mut reply, other) =
             join(ask(), async { if is_due { self.second_opinion(question).await } else { None } })
                 .await;
-        let is_old =
-            |reply: &Result<(Answer, _), Error>, other: &Testimony| match (reply, &other.answer) {
-                // A guardian that is behind may not have heard of its deletion.
-                (Err(Error::Refused(Refusal::NoSuchBucket)), Ok(_)) => {
-                    other.height >= atlas.height(&position)
-                }
-                (Ok((own @ Answer::Name(_), _)), Ok(theirs)) if !question.query.can_recur() => {
-                    version(own) < version(theirs)
-                }
-                (Ok((own, _)), Ok(theirs)) => {
-                    own != theirs && other.height >= atlas.height(&position)
-                }
-                _ => false,
-            };
+        let is_old = |reply: &Result<(Answer, _), Error>, other: &WitnessAnswer| match (
+            reply,
+            &other.answer,
+        ) {
+            // A guardian that is behind may not have heard of its deletion.
+            (Err(Error::Refused(Refusal::NoSuchBucket)), Ok(_)) => {
+                other.height >= views.height(&position)
+            }
+            (Ok((own @ Answer::Name(_), _)), Ok(theirs)) if !question.query.can_recur() => {
+                version(own) < version(theirs)
+            }
+            (Ok((own, _)), Ok(theirs)) => own != theirs && other.height >= views.height(&position),
+            _ => false,
+        };
         if let Some(other) =
-            other.filter(|other| is_old(&reply, other) && atlas.owner(&position) == home)
+            other.filter(|other| is_old(&reply, other) && views.cluster_of(&position) == home)
         {
             // A write may have come between. Honest voters now get that far before they answer.
-            atlas.expect_height(&home, other.height);
+            views.expect_height(&home, other.height);
             reply = ask().await;
             if is_old(&reply, &other)
-                && atlas.owner(&position) == home
+                && views.cluster_of(&position) == home
                 && self
                     .second_opinion(question)
                     .await
@@ -142,7 +142,7 @@ impl Session {
                     "the core of cluster {:?} serves old records, and is being read around",
                     home.view().label().to_string()
                 );
-                atlas.distrust(home.view());
+                views.distrust(home.view());
                 return provisional(question, &other, std::slice::from_ref(&other));
             }
         }
@@ -150,62 +150,65 @@ impl Session {
     }
 
     /// What just enough of a guardian say, if they say so soon.
-    async fn second_opinion(&self, question: &Question<'_>) -> Option<Testimony> {
+    async fn second_opinion(&self, question: &Question<'_>) -> Option<WitnessAnswer> {
         let (network, position) =
-            (self.0.atlas().network(), question.query.position(question.asker));
-        let (home, mut panels) = (network.owner(&position), guardians(&network, &position));
-        for panel in &mut panels {
+            (self.0.views().network(), question.query.position(question.asker));
+        let (home, mut groups) = (network.cluster_of(&position), guardians(&network, &position));
+        for group in &mut groups {
             // Against a core that answers, a few spares are not enough.
-            panel.believed = panel
+            group.believed = group
                 .believed
                 .max(home.tolerated_liars() + 1)
-                .max(if network.clusters().len() == 1 { panel.complete } else { 0 });
-            panel.members.retain(|member| self.0.may_be_up(&member.contact));
-            panel.members.truncate(panel.believed);
+                .max(if network.clusters().len() == 1 { group.complete } else { 0 });
+            group.members.retain(|member| self.0.may_be_up(&member.contact));
+            group.members.truncate(group.believed);
         }
-        panels.retain(|panel| panel.members.len() == panel.believed);
+        groups.retain(|group| group.members.len() == group.believed);
         let heard = timeout(
             GRACE,
-            self.hear(question, &panels, |heard| best(&panels, heard).is_some(), Duration::ZERO),
+            self.hear(question, &groups, |heard| best(&groups, heard).is_some(), Duration::ZERO),
         );
-        best(&panels, &heard.await.ok()?)
+        best(&groups, &heard.await.ok()?)
     }
 
     async fn ask_around(&self, question: &Question<'_>) -> Option<Result<Reading, Error>> {
         let (started, position, mut has_surveyed) =
             (Instant::now(), question.query.position(question.asker), false);
         loop {
-            let network = self.0.atlas().network();
-            let (home, mut panels) = (network.owner(&position), guardians(&network, &position));
-            if !self.0.atlas().is_distrusted(home.view()) {
+            let network = self.0.views().network();
+            let (home, mut groups) =
+                (network.cluster_of(&position), guardians(&network, &position));
+            if !self.0.views().is_distrusted(home.view()) {
                 // A write that a quorum has is with one of any so many voters.
                 let (members, believed) =
                     (Vec::from_iter(home.view().voters()), home.tolerated_liars() + 1);
-                panels.push(Panel {
+                groups.push(WitnessGroup {
                     complete: members.len() - home.quorum() + 1,
                     members,
                     believed,
                 });
             }
-            let is_complete = |heard: &[Testimony]| {
-                panels.iter().any(|panel| panel.among(heard).count() >= panel.complete)
+            let is_complete = |heard: &[WitnessAnswer]| {
+                groups.iter().any(|group| group.among(heard).count() >= group.complete)
             };
-            let heard = self.hear(question, &panels, is_complete, GRACE).await;
-            let Some(believed) = best(&panels, &heard).filter(|_| is_complete(&heard)) else {
+            let heard = self.hear(question, &groups, is_complete, GRACE).await;
+            let Some(believed) = best(&groups, &heard).filter(|_| is_complete(&heard)) else {
                 if std::mem::replace(&mut has_surveyed, true) {
                     return None;
                 }
-                self.0.survey(home.view().span().borders(), started, VIEW_PATIENCE).await;
-                if self.0.atlas().network() == network {
+                self.0.survey(home.view().span().borders(), started, VIEW_TIMEOUT).await;
+                if self.0.views().network() == network {
                     return None;
                 }
                 continue;
             };
             // One that is ahead may be lying, or the only one to have heard. The others soon will.
-            let is_ahead = |other: &Testimony| {
+            let is_ahead = |other: &WitnessAnswer| {
                 other.height > believed.height && other.answer != believed.answer
             };
-            if !heard.iter().any(is_ahead) || started.elapsed() >= self.0.tempo().beat() * 2 {
+            if !heard.iter().any(is_ahead)
+                || started.elapsed() >= self.0.timers().heartbeat_interval() * 2
+            {
                 tracing::debug!("cluster {:?} was read around", home.view().label().to_string());
                 return Some(provisional(question, &believed, &heard));
             }
@@ -217,17 +220,17 @@ impl Session {
     async fn hear(
         &self,
         question: &Question<'_>,
-        panels: &[Panel<'_>],
-        is_enough: impl Fn(&[Testimony]) -> bool,
+        groups: &[WitnessGroup<'_>],
+        is_enough: impl Fn(&[WitnessAnswer]) -> bool,
         grace: Duration,
-    ) -> Vec<Testimony> {
+    ) -> Vec<WitnessAnswer> {
         let Question { asker, query, wants_body, .. } = *question;
         let (position, nonce, network) = (
             query.position(asker),
             self.0.runtime().environment.random(),
-            self.0.atlas().network(),
+            self.0.views().network(),
         );
-        let request = Ask {
+        let request = ReadCatalog {
             position,
             query: query.clone(),
             nonce,
@@ -236,16 +239,16 @@ impl Session {
             is_for_witness: true,
         };
         let witnesses =
-            panels.iter().flat_map(|panel| &panel.members).map(|member| &member.contact);
-        let (mut round, mut heard) = (
-            Round::each(&self.0, witnesses, |peer| {
+            groups.iter().flat_map(|group| &group.members).map(|member| &member.contact);
+        let (mut calls, mut heard) = (
+            FanOut::each(&self.0, witnesses, |peer| {
                 self.0.exchange(peer, request.clone(), Bytes::new())
             }),
             Vec::new(),
         );
         let started = Instant::now();
         while let Ok(Some((peer, reply))) =
-            tokio::time::timeout_at(started + 2 * VIEW_PATIENCE, round.next()).await
+            tokio::time::timeout_at(started + 2 * VIEW_TIMEOUT, calls.next()).await
         {
             if let Ok(reply) = reply
                 && let Ok(attested) = reply.result
@@ -257,10 +260,10 @@ impl Session {
                         &attested.signature,
                     )
                     .is_ok()
-                && !attested.answer.as_ref().is_err_and(Refusal::is_passing)
-                && heard.iter().all(|earlier: &Testimony| earlier.witness != peer.key)
+                && !attested.answer.as_ref().is_err_and(Refusal::is_transient)
+                && heard.iter().all(|earlier: &WitnessAnswer| earlier.witness != peer.key)
             {
-                heard.push(Testimony {
+                heard.push(WitnessAnswer {
                     witness: peer.key,
                     height: reply.stamp.height,
                     answer: attested.answer,
@@ -269,7 +272,7 @@ impl Session {
             }
             match is_enough(&heard) {
                 true if grace.is_zero() => break,
-                true => round.wind_down_for(Health::Slow, grace),
+                true => calls.wind_down_for(Health::Slow, grace),
                 false => {}
             }
         }
@@ -277,40 +280,41 @@ impl Session {
     }
 }
 
-impl Panel<'_> {
-    fn among<'a>(&self, heard: &'a [Testimony]) -> impl Iterator<Item = &'a Testimony> {
-        heard.iter().filter(|testimony| {
-            self.members.iter().any(|member| member.contact.key == testimony.witness)
-        })
+impl WitnessGroup<'_> {
+    fn among<'a>(&self, heard: &'a [WitnessAnswer]) -> impl Iterator<Item = &'a WitnessAnswer> {
+        heard
+            .iter()
+            .filter(|answer| self.members.iter().any(|member| member.contact.key == answer.witness))
     }
 }
 
 /// The seats of each guardian of `position`, or in a network of one cluster its spares.
-fn guardians<'a>(network: &'a Network, position: &datacube_overlay::Id) -> Vec<Panel<'a>> {
-    let home = network.owner(position);
-    let panel = |guardian: &'a Cluster| Panel {
+fn guardians<'a>(network: &'a Network, position: &datacube_overlay::Id) -> Vec<WitnessGroup<'a>> {
+    let home = network.cluster_of(position);
+    let group = |guardian: &'a Cluster| WitnessGroup {
         members: guardian.view().seated().collect(),
         believed: guardian.tolerated_liars() + 1,
         complete: guardian.quorum(),
     };
     let spares = Vec::from_iter(home.view().spares().filter(|_| network.clusters().len() == 1));
     let (believed, complete) = (spares.len().min(home.tolerated_liars() + 1), spares.len() / 2 + 1);
-    let spares = (!spares.is_empty()).then_some(Panel { members: spares, believed, complete });
-    network.guardians(home.view().span()).into_iter().map(panel).chain(spares).collect()
+    let spares =
+        (!spares.is_empty()).then_some(WitnessGroup { members: spares, believed, complete });
+    network.guardians(home.view().span()).into_iter().map(group).chain(spares).collect()
 }
 
 /// The latest answer that enough of one panel give, at a height that an honest one has reached.
-fn best(panels: &[Panel<'_>], heard: &[Testimony]) -> Option<Testimony> {
-    let believed = panels.iter().flat_map(|panel| {
-        panel.among(heard).filter(|one| {
-            panel
+fn best(groups: &[WitnessGroup<'_>], heard: &[WitnessAnswer]) -> Option<WitnessAnswer> {
+    let believed = groups.iter().flat_map(|group| {
+        group.among(heard).filter(|one| {
+            group
                 .among(heard)
                 .filter(|other| other.answer == one.answer && other.height >= one.height)
                 .count()
-                >= panel.believed
+                >= group.believed
         })
     });
-    believed.max_by_key(|testimony| testimony.height).cloned()
+    believed.max_by_key(|answer| answer.height).cloned()
 }
 
 fn version(answer: &Answer) -> u64 {
@@ -322,10 +326,10 @@ fn version(answer: &Answer) -> u64 {
 
 fn provisional(
     question: &Question<'_>,
-    believed: &Testimony,
-    heard: &[Testimony],
+    believed: &WitnessAnswer,
+    heard: &[WitnessAnswer],
 ) -> Result<Reading, Error> {
     question.counted.fetch_add(1, Relaxed);
-    let bodies = heard.iter().map(|testimony| testimony.body.clone()).collect();
+    let bodies = heard.iter().map(|answer| answer.body.clone()).collect();
     Ok(Reading { answer: believed.answer.clone()?, bodies, is_provisional: true })
 }

@@ -3,18 +3,19 @@
 use datacube_overlay::Signed;
 use datacube_protocol::Error;
 use datacube_protocol::catalog::{Operation, Vote};
-use datacube_protocol::messages::Witness;
+use datacube_protocol::messages::CheckRecord;
 use datacube_protocol::records::{CopyReceipt, SegmentRecord};
 
 use super::session::Session;
-use crate::rpc::{Peers, canvass};
+use crate::rpc::{Peers, collect_signatures};
 
 /// Has the voters of a segment's home find it, check it against `record`, and agree on that.
 pub async fn record_segment(peers: &Peers, record: &Signed<SegmentRecord>) -> Result<(), Error> {
-    let (key, home) = (record.unverified().key, peers.atlas().owner(&record.unverified().key));
-    let (request, receipt) = (Witness(record.clone()), CopyReceipt(record));
+    let (key, home) = (record.unverified().key, peers.views().cluster_of(&record.unverified().key));
+    let (request, receipt) = (CheckRecord(record.clone()), CopyReceipt(record));
     let is_enough = |receipts: &[Vote]| receipts.len() >= home.quorum();
-    let receipts = canvass(peers, home.view().voters(), request, &receipt, None, is_enough).await;
+    let receipts =
+        collect_signatures(peers, home.view().voters(), request, &receipt, None, is_enough).await;
     let operation = Operation::Record {
         record: record.clone(),
         receipts: receipts.ok_or(Error::Unreadable(key))?,

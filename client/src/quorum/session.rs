@@ -6,20 +6,20 @@ use std::time::Duration;
 use bytes::Bytes;
 use datacube_overlay::{Id, PublicKey};
 use datacube_protocol::catalog::{Answer, Operation, Query};
-use datacube_protocol::messages::{Ask, Attestation, Submit, Submitted};
+use datacube_protocol::messages::{Attestation, ReadCatalog, Submit, Submitted};
 use datacube_protocol::views::Cluster;
 use datacube_protocol::{Error, Refusal};
 use tokio::time::{Instant, sleep};
 
 use super::attempts::{Attempts, MAX_DOUBLINGS};
-use super::tally::{Tally, VoterRound, ask_voters, describe, to_error};
+use super::tally::{Tally, VoterCalls, ask_voters, describe, to_error};
 use crate::routing::Route;
 use crate::rpc::{Failure, Health, MAX_RECONNECTIONS, Peers, Reply};
 
 /// How long to keep trying: when enough nodes answer, when too few do, and when none has.
-const PATIENCE: Duration = Duration::from_secs(20);
-const PATIENCE_WITHOUT_QUORUM: Duration = Duration::from_secs(9);
-const PATIENCE_WITH_SILENCE: Duration = Duration::from_secs(4);
+const TIMEOUT: Duration = Duration::from_secs(20);
+const TIMEOUT_WITHOUT_QUORUM: Duration = Duration::from_secs(9);
+const TIMEOUT_WITH_SILENCE: Duration = Duration::from_secs(4);
 /// One slow attempt can use up all the time, and should still not be the only one.
 const LEAST_ATTEMPTS: u32 = 2;
 const FIRST_PAUSE: Duration = Duration::from_millis(10);
@@ -30,7 +30,9 @@ pub struct Session(pub Peers);
 
 pub async fn locate(peers: &Peers, position: Id) -> Result<Route, Error> {
     peers.look_up(position).await.map_err(|failures| match to_error(&failures) {
-        Error::Unavailable(causes) => unavailable(peers, &peers.atlas().owner(&position), causes),
+        Error::Unavailable(causes) => {
+            unavailable(peers, &peers.views().cluster_of(&position), causes)
+        }
         refusal => refusal,
     })
 }
@@ -38,7 +40,7 @@ pub async fn locate(peers: &Peers, position: Id) -> Result<Route, Error> {
 pub(crate) fn unavailable(peers: &Peers, cluster: &Cluster, causes: String) -> Error {
     let (quorum, voters) = (cluster.quorum(), cluster.view().voters().count());
     let causes = if causes.is_empty() { "they were slow, or did not agree".into() } else { causes };
-    let whose = match peers.atlas().network().clusters().len() {
+    let whose = match peers.views().network().clusters().len() {
         1 if voters == 1 => {
             return Error::Unavailable(format!("it takes its only node, but {causes}"));
         }
@@ -66,28 +68,28 @@ fn has_taken(reply: &Reply<Submitted>) -> bool {
     matches!(reply.result, Ok(_) | Err(Refusal::Stalled))
 }
 
-/// Whether any voter that has yet to answer in `round` takes the operation, or may have.
-async fn any_other_takes(round: &mut VoterRound<'_, Submit>) -> bool {
-    round.wind_down_for(Health::Slow, PATIENCE_WITHOUT_QUORUM);
-    while let Some((_, reply)) = round.next().await {
+/// Whether any voter that has yet to answer in `calls` takes the operation, or may have.
+async fn any_other_takes(calls: &mut VoterCalls<'_, Submit>) -> bool {
+    calls.wind_down_for(Health::Slow, TIMEOUT_WITHOUT_QUORUM);
+    while let Some((_, reply)) = calls.next().await {
         if reply.is_ok_and(|reply| has_taken(&reply)) {
             return true;
         }
     }
-    round.unanswered().any(|voter| round.peers().health(&voter.key) != Health::Down)
+    calls.unanswered().any(|voter| calls.peers().health(&voter.key) != Health::Down)
 }
 
 impl Session {
-    /// What the quorum in `tally` said, unless that was a refusal which `is_passing`. From then on,
+    /// What the quorum in `tally` said, unless that was a refusal which `is_transient`. From then on,
     /// peers are expected to have whatever the quorum had.
     pub fn conclude<T: PartialEq>(
         &self,
         cluster: &Cluster,
         tally: &mut Tally<T>,
-        is_passing: impl Fn(&Refusal) -> bool,
+        is_transient: impl Fn(&Refusal) -> bool,
     ) -> Option<Result<T, Error>> {
-        let (verdict, height) = tally.verdict(cluster, is_passing)?;
-        self.0.atlas().expect_height(cluster, height);
+        let (verdict, height) = tally.verdict(cluster, is_transient)?;
+        self.0.views().expect_height(cluster, height);
         Some(verdict.map_err(Error::Refused))
     }
 
@@ -103,7 +105,7 @@ impl Session {
         let contacts =
             |it: &Cluster| Vec::from_iter(it.view().voters().map(|it| it.contact.clone()));
         let has_changed = || {
-            let now = peers.atlas().owner(&position);
+            let now = peers.views().cluster_of(&position);
             now.view().term() != cluster.view().term() || contacts(&now) != contacts(cluster)
         };
         if !has_changed() && tally.lacks_voters(cluster) {
@@ -115,10 +117,10 @@ impl Session {
         }
         attempts.failed += 1;
         attempts.has_heard |= tally.has_replies;
-        let patience = if tally.lacks_quorum { PATIENCE_WITHOUT_QUORUM } else { PATIENCE };
+        let time_limit = if tally.lacks_quorum { TIMEOUT_WITHOUT_QUORUM } else { TIMEOUT };
         let is_over = match attempts.has_heard {
-            true => attempts.started.elapsed() >= patience && attempts.failed >= LEAST_ATTEMPTS,
-            false => attempts.started.elapsed() >= PATIENCE_WITH_SILENCE,
+            true => attempts.started.elapsed() >= time_limit && attempts.failed >= LEAST_ATTEMPTS,
+            false => attempts.started.elapsed() >= TIMEOUT_WITH_SILENCE,
         };
         if is_over {
             let Attempts { changes, reconnections, started, .. } = *attempts;
@@ -140,10 +142,11 @@ impl Session {
         let (request, mut attempts) =
             (Submit { position, operation: operation.to_bytes() }, Attempts::new(position));
         loop {
-            let (cluster, mut registered_by) = (self.0.atlas().owner(&position), BTreeSet::new());
-            let mut round = ask_voters(&self.0, &cluster, &request, &Bytes::new());
+            let (cluster, mut registered_by) =
+                (self.0.views().cluster_of(&position), BTreeSet::new());
+            let mut calls = ask_voters(&self.0, &cluster, &request, &Bytes::new());
             let mut is_taken = false;
-            let tally = Tally::of(&mut round, &cluster, &attempts, |member, reply| {
+            let tally = Tally::of(&mut calls, &cluster, &attempts, |member, reply| {
                 is_taken |= has_taken(&reply);
                 registered_by.extend(reply.result?.is_registered.then_some(member.key));
                 Ok(())
@@ -152,13 +155,13 @@ impl Session {
             // Full voters still vote, so one voter with room is enough to have the operation agreed.
             // Their refusal would then be false, and they acknowledge it when they are asked again.
             let may_land =
-                tally.is_out_of_room() && (is_taken || any_other_takes(&mut round).await);
-            drop(round);
+                tally.is_out_of_room() && (is_taken || any_other_takes(&mut calls).await);
+            drop(calls);
             // An operation that is out of step stays so. Its maker has to make another.
-            let is_passing = |refusal: &Refusal| {
-                may_land || (refusal.is_passing() && *refusal != Refusal::OutOfStep)
+            let is_transient = |refusal: &Refusal| {
+                may_land || (refusal.is_transient() && *refusal != Refusal::OutOfStep)
             };
-            if let Some(verdict) = self.conclude(&cluster, &mut tally, is_passing) {
+            if let Some(verdict) = self.conclude(&cluster, &mut tally, is_transient) {
                 return verdict.map(|()| registered_by.len() > cluster.tolerated_liars());
             }
             let recovered = self.recover(&mut attempts, &cluster, &tally).await;
@@ -179,10 +182,10 @@ impl Session {
         let position = query.position(asker);
         let (mut attempts, mut at) = (Attempts::new(position), None);
         loop {
-            let (cluster, mut bodies) = (self.0.atlas().owner(&position), Vec::new());
+            let (cluster, mut bodies) = (self.0.views().cluster_of(&position), Vec::new());
             let (nonce, term) = (self.0.runtime().environment.random(), cluster.view().term());
             let height = at.filter(|(of, _)| *of == term).map(|(_, height)| height);
-            let request = Ask {
+            let request = ReadCatalog {
                 position,
                 query: query.clone(),
                 nonce,
@@ -190,8 +193,8 @@ impl Session {
                 wants_body,
                 is_for_witness: false,
             };
-            let mut round = ask_voters(&self.0, &cluster, &request, &Bytes::new());
-            let tally = Tally::of(&mut round, &cluster, &attempts, |member, reply| {
+            let mut calls = ask_voters(&self.0, &cluster, &request, &Bytes::new());
+            let tally = Tally::of(&mut calls, &cluster, &attempts, |member, reply| {
                 let attested = reply.result?;
                 let attestation = Attestation(&request, reply.stamp, &attested.answer);
                 member
@@ -202,8 +205,8 @@ impl Session {
                 Ok((attested.answer?, query.can_recur().then_some(reply.stamp.height)))
             });
             let mut tally = tally.await;
-            drop(round);
-            if let Some(verdict) = self.conclude(&cluster, &mut tally, Refusal::is_passing) {
+            drop(calls);
+            if let Some(verdict) = self.conclude(&cluster, &mut tally, Refusal::is_transient) {
                 return verdict.map(|(answer, _)| (answer, bodies));
             }
             // While writes go on, members are seldom all at one height. Any height will do that is

@@ -10,9 +10,9 @@ use datacube_protocol::views::Cluster;
 use datacube_protocol::{Error, Refusal};
 
 use super::attempts::Attempts;
-use crate::rpc::{Failure, Health, Peers, Reply, Round};
+use crate::rpc::{Failure, FanOut, Health, Peers, Reply};
 
-pub(crate) type VoterRound<'a, C> = Round<'a, Result<Reply<<C as Call>::Reply>, Failure>>;
+pub(crate) type VoterCalls<'a, C> = FanOut<'a, Result<Reply<<C as Call>::Reply>, Failure>>;
 
 /// Sends `request` to every voter.
 pub(crate) fn ask_voters<'a, C: Call>(
@@ -20,9 +20,9 @@ pub(crate) fn ask_voters<'a, C: Call>(
     cluster: &'a Cluster,
     request: &C,
     body: &Bytes,
-) -> VoterRound<'a, C> {
+) -> VoterCalls<'a, C> {
     let voters = cluster.view().voters().map(|member| &member.contact);
-    Round::each(peers, voters, |member| peers.exchange(member, request.clone(), body.clone()))
+    FanOut::each(peers, voters, |member| peers.exchange(member, request.clone(), body.clone()))
 }
 
 /// What one round of replies came to.
@@ -38,10 +38,10 @@ pub struct Tally<T> {
 }
 
 impl<T: PartialEq> Tally<T> {
-    /// Reads `round` until it is decided, or cannot be, or `cluster` turns out to have other
+    /// Reads `calls` until it is decided, or cannot be, or `cluster` turns out to have other
     /// voters. `read` checks one reply, and reduces it to what must match.
     pub async fn of<R>(
-        round: &mut Round<'_, Result<Reply<R>, Failure>>,
+        calls: &mut FanOut<'_, Result<Reply<R>, Failure>>,
         cluster: &Cluster,
         attempts: &Attempts,
         mut read: impl FnMut(&Contact, Reply<R>) -> Result<T, Failure>,
@@ -55,11 +55,11 @@ impl<T: PartialEq> Tally<T> {
             winner: None,
         };
         let (mut replies, mut silent) = (0, 0);
-        let mut superseded = pin!(round.peers().superseded(attempts.position, cluster));
+        let mut superseded = pin!(calls.peers().superseded(attempts.position, cluster));
         loop {
             let next = tokio::select! {
                 biased;
-                next = round.next() => next,
+                next = calls.next() => next,
                 () = &mut superseded => None,
             };
             let Some((member, reply)) = next else { break };
@@ -92,7 +92,7 @@ impl<T: PartialEq> Tally<T> {
             tally.lacks_quorum = silent > voters - quorum;
             // Once a quorum has replied without matching, the rest get only so long.
             if replies >= quorum || tally.lacks_quorum {
-                round.wind_down_for(Health::Slow, attempts.grace());
+                calls.wind_down_for(Health::Slow, attempts.grace());
             }
         }
         tally
@@ -143,15 +143,15 @@ impl<T: PartialEq> Tally<T> {
         heights.get(rank.checked_sub(1)?).copied()
     }
 
-    /// What the quorum said, unless that was a refusal which `is_passing`, and a height that an
+    /// What the quorum said, unless that was a refusal which `is_transient`, and a height that an
     /// honest member has certainly reached.
     pub(super) fn verdict(
         &mut self,
         cluster: &Cluster,
-        is_passing: impl Fn(&Refusal) -> bool,
+        is_transient: impl Fn(&Refusal) -> bool,
     ) -> Option<(Result<T, Refusal>, u64)> {
         let winner =
-            self.winner.filter(|&at| !self.votes[at].1.as_ref().is_err_and(&is_passing))?;
+            self.winner.filter(|&at| !self.votes[at].1.as_ref().is_err_and(&is_transient))?;
         let honest =
             self.height_at_rank(self.votes.len().saturating_sub(cluster.tolerated_liars()));
         let (_, verdict) = self.votes.swap_remove(winner);
@@ -171,7 +171,7 @@ pub(super) fn describe(failures: &[(Contact, Failure)]) -> String {
 /// The error for when no node gave what was asked: a lasting refusal if there was one.
 pub(crate) fn to_error(failures: &[(Contact, Failure)]) -> Error {
     let refusal = failures.iter().find_map(|(_, failure)| match failure {
-        Failure::Refused(refusal) if !refusal.is_passing() => Some(refusal.clone()),
+        Failure::Refused(refusal) if !refusal.is_transient() => Some(refusal.clone()),
         _ => None,
     });
     refusal.map_or_else(|| Error::Unavailable(describe(failures)), Error::Refused)

@@ -19,30 +19,30 @@ pub struct History {
     /// Each term that has ended on the way, with the link that ended it.
     pub links: Vec<(Term, Link)>,
     /// The successions among those.
-    pub(super) falls: Vec<Fall>,
+    pub(super) failovers: Vec<Failover>,
     /// The latest era that the source has claimed to know for the target.
     claimed: Era,
 }
 
-pub(super) struct Fall {
+pub(super) struct Failover {
     pub(super) cluster: Cluster,
     /// Of its catalog, as the successor took it over.
     pub(super) catalog_hash: [u8; 32],
     /// Whether its own members reseated it.
-    pub(super) is_mandate: bool,
+    pub(super) is_forced: bool,
     /// The history up to then: its network, and how many links.
     pub(super) before: (Network, usize),
 }
 
 impl History {
     pub fn after(network: Network) -> Self {
-        Self { network, links: Vec::new(), falls: Vec::new(), claimed: Era::default() }
+        Self { network, links: Vec::new(), failovers: Vec::new(), claimed: Era::default() }
     }
 
     /// All that `from` knows, from the genesis on.
     pub async fn whole(peers: &Peers, from: &Contact) -> Result<Self, Failure> {
         let mut history =
-            Self::after(Network::new(Clone::clone(peers.atlas().network().genesis())));
+            Self::after(Network::new(Clone::clone(peers.views().network().genesis())));
         history.extend_everywhere(peers, from).await.map(|()| history)
     }
 
@@ -50,15 +50,15 @@ impl History {
         let mut next = Some(Span::WHOLE.first());
         while let Some(position) = next {
             self.extend(peers, from, position).await?;
-            let [_, after] = self.network.owner(&position).view().span().borders();
+            let [_, after] = self.network.cluster_of(&position).view().span().borders();
             next = Some(after).filter(|after| *after > position);
         }
         Ok(())
     }
 
     /// The first term of the era that `position` is in.
-    pub(super) fn dawn(&self, position: &Id) -> Term {
-        let latest = self.network.owner(position).view();
+    pub(super) fn first_term_of_era(&self, position: &Id) -> Term {
+        let latest = self.network.cluster_of(position).view();
         let mut views = self.links.iter().flat_map(|(_, link)| &link.views);
         views
             .find(|view| view.era() == latest.era() && view.span().contains(position))
@@ -67,8 +67,10 @@ impl History {
     }
 
     /// Goes back to just before this one of its falls.
-    pub(super) fn undo(&mut self, fall: usize) {
-        if let Some(Fall { before: (network, links), .. }) = self.falls.drain(fall..).next() {
+    pub(super) fn undo(&mut self, failover: usize) {
+        if let Some(Failover { before: (network, links), .. }) =
+            self.failovers.drain(failover..).next()
+        {
             self.network = network;
             self.links.truncate(links);
         }
@@ -83,17 +85,19 @@ impl History {
         pin: (Term, Id),
     ) -> Result<(), Failure> {
         let has_met = |network: &Network, links: &[(Term, Link)]| {
-            network.owner(&pin.1).view().term() == pin.0
+            network.cluster_of(&pin.1).view().term() == pin.0
                 || links.iter().any(|(ended, _)| *ended == pin.0)
         };
         loop {
             let before = self.links.len();
             match self.extend(peers, from, pin.1).await {
                 _ if has_met(&self.network, &self.links) => {
-                    let is_later = |Fall { before: (network, links), .. }: &Fall| {
+                    let is_later = |Failover { before: (network, links), .. }: &Failover| {
                         has_met(network, &self.links[..*links])
                     };
-                    self.undo(self.falls.iter().position(is_later).unwrap_or(self.falls.len()));
+                    self.undo(
+                        self.failovers.iter().position(is_later).unwrap_or(self.failovers.len()),
+                    );
                     return Ok(());
                 }
                 Err(Failure::Refused(Refusal::Busy)) if self.links.len() > before => {}
@@ -114,7 +118,7 @@ impl History {
         let (mut detours, mut idle_pages) = (Vec::<(Id, u64)>::new(), 0);
         for _ in 0..MAX_PAGES {
             let (toward, goal) = detours.last().copied().unwrap_or((target, u64::MAX));
-            let known = self.network.owner(&toward).view();
+            let known = self.network.cluster_of(&toward).view();
             let (term, epoch) = (known.term(), known.epoch());
             let reply =
                 peers.exchange_only(from, GetViews { toward, term, epoch }, Bytes::new()).await?;
@@ -124,7 +128,7 @@ impl History {
             }
             links.retain(|link| link.views.iter().all(|view| view.epoch() <= goal));
             let unverified = links.into_iter().find_map(|link| self.follow(link).err());
-            let stuck = self.network.owner(&toward).view();
+            let stuck = self.network.cluster_of(&toward).view();
             idle_pages = if stuck.epoch() == epoch { idle_pages + 1 } else { 0 };
             match unverified.as_ref().map(|link| &link.views[..]) {
                 _ if idle_pages > MAX_IDLE_PAGES => return Err(Failure::Lied),
@@ -147,12 +151,12 @@ impl History {
     pub fn follow(&mut self, link: Link) -> Result<(), Box<Link>> {
         let Some((network, ended)) = self.network.follow(&link) else { return Err(link.into()) };
         if let Some((cluster, (_, catalog_hash))) =
-            self.network.fallen(&link).cloned().zip(link.fall())
+            self.network.failed_cluster(&link).cloned().zip(link.failover())
         {
-            self.falls.push(Fall {
+            self.failovers.push(Failover {
                 cluster,
                 catalog_hash,
-                is_mandate: matches!(link.seal, Seal::Mandate(_)),
+                is_forced: matches!(link.seal, Seal::ForcedReconfiguration(_)),
                 before: (self.network.clone(), self.links.len()),
             });
         }
@@ -165,10 +169,10 @@ impl History {
 impl Peers {
     /// Learns what `from` knows of the owner of `position`, and returns where `from` stands.
     pub async fn learn_from(&self, from: &Contact, position: Id) -> Result<Stamp, Failure> {
-        let known = self.atlas().network();
+        let known = self.views().network();
         let mut history = History::after(known.clone());
         let outcome = history.extend(self, from, position).await;
-        let is_out_of_reach = history.claimed > history.network.owner(&position).view().era();
+        let is_out_of_reach = history.claimed > history.network.cluster_of(&position).view().era();
         if history.network != known {
             self.adopt_if_followed(history).await?;
         }
@@ -182,7 +186,7 @@ impl Peers {
         let peers = self.clone();
         Ok(self
             .runtime()
-            .offload(move || peers.atlas().adopt(&history.network, &history.links))
+            .offload(move || peers.views().adopt(&history.network, &history.links))
             .await?)
     }
 }

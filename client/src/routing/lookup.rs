@@ -14,13 +14,13 @@ use datacube_protocol::views::Cluster;
 use futures_util::future::join_all;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
-use crate::rpc::{Failure, Health, Peers, Round};
+use crate::rpc::{Failure, FanOut, Health, Peers};
 
 /// How long one hop may take before another route is tried beside it.
-const HOP_PATIENCE: Duration = Duration::from_millis(300);
-const LOOKUP_PATIENCE: Duration = Duration::from_secs(15);
+const HOP_TIMEOUT: Duration = Duration::from_millis(300);
+const LOOKUP_TIMEOUT: Duration = Duration::from_secs(15);
 /// How long other work waits for a cluster that is slow to confirm its view.
-pub const VIEW_PATIENCE: Duration = Duration::from_secs(3);
+pub const VIEW_TIMEOUT: Duration = Duration::from_secs(3);
 /// Each pass of a survey follows every known cluster to at least one of those that it has become.
 const MAX_PASSES: usize = 64;
 const VOTERS_HEAD_START: Duration = Duration::from_millis(700);
@@ -63,10 +63,10 @@ struct Lookup<'a> {
 impl Peers {
     /// Looks `target` up now. If that fails, returns why each node that was asked did.
     pub async fn look_up(&self, target: Id) -> Result<Route, Vec<(Contact, Failure)>> {
-        let (started, network) = (Instant::now(), self.atlas().network());
+        let (started, network) = (Instant::now(), self.views().network());
         let mut others = Vec::from_iter(network.clusters().iter().map(|c| c.view().span()));
         others.retain(|span| !span.contains(&target));
-        let checked = |span| self.atlas().note(span).checked.filter(|(_, was_up)| *was_up);
+        let checked = |span| self.views().note(span).checked.filter(|(_, was_up)| *was_up);
         others.sort_by_cached_key(|span| std::cmp::Reverse(checked(*span)));
         let entry = self.member().map(|(id, _)| routing::next_hop(&id, &target));
         let starts = [target].into_iter().chain(entry);
@@ -75,10 +75,10 @@ impl Peers {
 
         let (asked, answers, failures) = Default::default();
         let mut lookup = Lookup { peers: self, target, leads, reach: 1, asked, answers, failures };
-        let was_known = checked(network.owner(&target).view().span()).is_some();
-        let route = timeout(LOOKUP_PATIENCE, lookup.run(was_known)).await.ok().flatten();
-        let span = self.atlas().owner(&target).view().span();
-        self.atlas().notes.update(|notes| {
+        let was_known = checked(network.cluster_of(&target).view().span()).is_some();
+        let route = timeout(LOOKUP_TIMEOUT, lookup.run(was_known)).await.ok().flatten();
+        let span = self.views().cluster_of(&target).view().span();
+        self.views().notes.update(|notes| {
             let note = notes.entry(span).or_default();
             note.checked = note.checked.max(Some((started, route.is_some())));
         });
@@ -86,12 +86,12 @@ impl Peers {
     }
 
     /// The owner of `position`, after a lookup that began no earlier than `since`. Callers share
-    /// their lookups, and none waits for one that has taken longer than `patience`.
-    pub async fn find(&self, position: Id, since: Instant, patience: Duration) -> Cluster {
+    /// their lookups, and none waits for one that has taken longer than `time_limit`.
+    pub async fn find(&self, position: Id, since: Instant, time_limit: Duration) -> Cluster {
         loop {
-            let cluster = self.atlas().owner(&position);
+            let cluster = self.views().cluster_of(&position);
             let span = cluster.view().span();
-            let started = self.atlas().notes.update(|notes| {
+            let started = self.views().notes.update(|notes| {
                 let note = notes.entry(span).or_default();
                 if note.checked.is_some_and(|(started, _)| started >= since) {
                     return None;
@@ -101,7 +101,7 @@ impl Peers {
                     self.runtime().spawn(async move {
                         let _ = Box::pin(peers.look_up(position)).await;
                         peers
-                            .atlas()
+                            .views()
                             .notes
                             .update(|notes| notes.get_mut(&span).map(|n| n.checking.take()));
                     });
@@ -109,11 +109,11 @@ impl Peers {
                 }))
             });
             let Some(started) = started else { return cluster };
-            let ended = self.atlas().notes.wait_for(|notes| {
+            let ended = self.views().notes.wait_for(|notes| {
                 notes.get(&span).is_none_or(|note| note.checking != Some(started)).then_some(())
             });
-            if timeout_at(started + patience, ended).await.is_err() {
-                return self.atlas().owner(&position);
+            if timeout_at(started + time_limit, ended).await.is_err() {
+                return self.views().cluster_of(&position);
             }
         }
     }
@@ -122,11 +122,12 @@ impl Peers {
     /// calls to those, which it leaves a moment to answer before it looks.
     pub async fn superseded(&self, position: Id, cluster: &Cluster) {
         let (started, term) = (Instant::now(), cluster.view().term());
-        let changed =
-            self.atlas().wait_for(|now| (now.owner(&position).view().term() != term).then_some(()));
+        let changed = self
+            .views()
+            .wait_for(|now| (now.cluster_of(&position).view().term() != term).then_some(()));
         let look = async {
             sleep(VOTERS_HEAD_START).await;
-            self.find(position, started, LOOKUP_PATIENCE).await;
+            self.find(position, started, LOOKUP_TIMEOUT).await;
             std::future::pending().await
         };
         tokio::select! {
@@ -141,29 +142,29 @@ impl Peers {
         &self,
         positions: impl IntoIterator<Item = Id>,
         since: Instant,
-        patience: Duration,
+        time_limit: Duration,
     ) {
-        let own = self.member().map(|(id, _)| self.atlas().owner(&id).view().span());
+        let own = self.member().map(|(id, _)| self.views().cluster_of(&id).view().span());
         let foreign = positions.into_iter().filter(|at| own.is_none_or(|own| !own.contains(at)));
-        join_all(foreign.map(|position| self.find(position, since, patience))).await;
+        join_all(foreign.map(|position| self.find(position, since, time_limit))).await;
     }
 
     /// Brings up to date the views of the clusters that hold a segment. They may have split, and so
     /// give other holders, which is why it is done twice.
     pub async fn survey_holders(&self, record: &SegmentRecord, since: Instant) {
         for _ in 0..2 {
-            let places = placement::places(&self.atlas().network(), record, Choice::First);
-            self.survey(places, since, VIEW_PATIENCE).await;
+            let places = placement::places(&self.views().network(), record, Choice::First);
+            self.survey(places, since, VIEW_TIMEOUT).await;
         }
     }
 
     /// Like [`survey`](Self::survey), for every cluster there is.
     pub async fn survey_all(&self, since: Instant) {
         let spans =
-            || Vec::from_iter(self.atlas().network().clusters().iter().map(|c| c.view().span()));
+            || Vec::from_iter(self.views().network().clusters().iter().map(|c| c.view().span()));
         for _ in 0..MAX_PASSES {
             let before = spans();
-            self.survey(before.iter().map(|span| span.first()), since, VIEW_PATIENCE).await;
+            self.survey(before.iter().map(|span| span.first()), since, VIEW_TIMEOUT).await;
             if spans() == before {
                 break;
             }
@@ -174,7 +175,7 @@ impl Peers {
     /// table that leads there, and returns its position.
     async fn hop(&self, member: &Member, target: Id) -> Hop {
         let stamp = self.learn_from(&member.contact, target).await?;
-        if self.atlas().owner(&target).view().span().contains(&member.id) {
+        if self.views().cluster_of(&target).view().span().contains(&member.id) {
             return Ok((stamp.term, None));
         }
         let entry = routing::next_hop(&member.id, &target);
@@ -189,9 +190,10 @@ impl Lookup<'_> {
     /// If the view in hand `was_known` to be good before, its voters are asked straight away.
     async fn run(&mut self, mut was_known: bool) -> Option<Route> {
         let (peers, target) = (self.peers, self.target);
-        let (mut round, mut term) = (Round::new(peers), peers.atlas().owner(&target).view().term());
+        let (mut calls, mut term) =
+            (FanOut::new(peers), peers.views().cluster_of(&target).view().term());
         loop {
-            let cluster = peers.atlas().owner(&target);
+            let cluster = peers.views().cluster_of(&target);
             if std::mem::replace(&mut term, cluster.view().term()) != term {
                 self.start_over(term);
                 was_known = false;
@@ -213,20 +215,20 @@ impl Lookup<'_> {
             let is_exhausted = next.is_empty();
             for (member, hops) in next {
                 self.asked.insert(member.contact.key);
-                round.add(&member.contact.clone(), async move {
+                calls.add(&member.contact.clone(), async move {
                     (peers.hop(&member, target).await, hops)
                 });
             }
 
-            let patience = if is_exhausted { LOOKUP_PATIENCE } else { HOP_PATIENCE };
-            while let Ok(done) = timeout(patience, round.next()).await {
+            let time_limit = if is_exhausted { LOOKUP_TIMEOUT } else { HOP_TIMEOUT };
+            while let Ok(done) = timeout(time_limit, calls.next()).await {
                 match done {
                     Some((contact, (hop, hops))) => self.note(contact, hop, hops),
                     None if is_exhausted => return None,
                     None => {}
                 }
                 // While the voters are being asked, there is no call for another route.
-                if !self.is_awaiting_voters(&round, term) {
+                if !self.is_awaiting_voters(&calls, term) {
                     break;
                 }
             }
@@ -269,9 +271,10 @@ impl Lookup<'_> {
     }
 
     /// Whether the open calls could complete a quorum for `term`, which does not have one yet.
-    fn is_awaiting_voters<T>(&self, round: &Round<'_, T>, term: Term) -> bool {
-        let (cluster, agreeing) = (self.peers.atlas().owner(&self.target), self.agreeing(term));
-        let open = round.unanswered().map(|contact| &contact.key);
+    fn is_awaiting_voters<T>(&self, calls: &FanOut<'_, T>, term: Term) -> bool {
+        let (cluster, agreeing) =
+            (self.peers.views().cluster_of(&self.target), self.agreeing(term));
+        let open = calls.unanswered().map(|contact| &contact.key);
         cluster.view().term() == term
             && cluster.view().count_voters(&agreeing) < cluster.quorum()
             && cluster.view().count_voters(agreeing.iter().chain(open)) >= cluster.quorum()
@@ -285,7 +288,7 @@ impl Lookup<'_> {
     /// The best member of the first lead that has one left. That lead then goes to the back.
     fn next_lead(&mut self) -> Option<(Member, u32)> {
         while let Some(lead) = self.leads.pop_front() {
-            let cluster = self.peers.atlas().owner(&lead.position);
+            let cluster = self.peers.views().cluster_of(&lead.position);
             let mut members = routing::nearest(cluster.view().members(), &self.target);
             members.retain(|member| self.is_unasked(member));
             members.sort_by_key(|member| self.peers.health(&member.contact.key) == Health::Down);

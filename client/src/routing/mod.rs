@@ -7,5 +7,5 @@ pub mod reach;
 mod rivals;
 
 pub use self::history::History;
-pub use self::lookup::{Route, VIEW_PATIENCE};
+pub use self::lookup::{Route, VIEW_TIMEOUT};
 pub use self::reach::Reach;

@@ -8,14 +8,14 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use datacube_overlay::{Id, Member, PublicKey};
-use datacube_protocol::messages::{Poll, Stance};
+use datacube_protocol::messages::{Poll, PollReply};
 use datacube_protocol::views::{Cluster, Network, is_invited};
 use tokio::time::{Instant, timeout_at};
 
 use super::history::History;
-use crate::rpc::{Health, Peers, Round};
+use crate::rpc::{FanOut, Health, Peers};
 
-const PATIENCE: Duration = Duration::from_millis(1500);
+const TIMEOUT: Duration = Duration::from_millis(1500);
 /// Shared out among the clusters, so that one with invented members crowds out no other.
 const MAX_POLLED: usize = 512;
 const LEAST_POLLED_PER_CLUSTER: usize = 24;
@@ -28,7 +28,7 @@ pub(super) struct Dispute<'a> {
 }
 
 /// A node to ask.
-struct Voice<'a> {
+struct Respondent<'a> {
     member: &'a Member,
     /// Which of the displaced it is asked about, and whether it can object. It can if it is of that
     /// cluster or watches it. Any other may just not have heard yet.
@@ -47,38 +47,41 @@ struct Tally {
 impl Peers {
     /// How many follow the claim, and how many object.
     pub(super) async fn poll(&self, dispute: &Dispute<'_>) -> (usize, usize) {
-        let (voices, mut round) = (dispute.voices(), Round::new(self));
-        let mut tallies = dispute.tallies(&voices);
+        let (respondents, mut calls) = (dispute.respondents(), FanOut::new(self));
+        let mut tallies = dispute.tallies(&respondents);
         let questions = Vec::from_iter(dispute.displaced.iter().map(|cluster| {
             let position = cluster.view().span().first();
-            (position, dispute.claim.dawn(&position))
+            (position, dispute.claim.first_term_of_era(&position))
         }));
-        for voice in &voices {
-            let poll = Poll(voice.subjects.keys().map(|subject| questions[*subject]).collect());
-            round.add(&voice.member.contact, async move {
-                (voice, self.stance(voice.member, poll).await)
+        for respondent in &respondents {
+            let poll =
+                Poll(respondent.subjects.keys().map(|subject| questions[*subject]).collect());
+            calls.add(&respondent.member.contact, async move {
+                (respondent, self.stance(respondent.member, poll).await)
             });
         }
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + TIMEOUT;
         while !dispute.is_certain(&tallies)
-            && let Ok(Some((_, (voice, stance)))) = timeout_at(deadline, round.next()).await
+            && let Ok(Some((_, (respondent, stance)))) = timeout_at(deadline, calls.next()).await
         {
-            let is_self = self.member().is_some_and(|(_, key)| key == voice.member.contact.key);
-            dispute.hear(&mut tallies, voice, stance, is_self);
+            let is_self =
+                self.member().is_some_and(|(_, key)| key == respondent.member.contact.key);
+            dispute.hear(&mut tallies, respondent, stance, is_self);
             // Whoever was found to be down is not waited for, once the rest have had their say.
             if tallies.iter().any(|tally| !tally.followers.is_empty())
-                && round.unanswered().all(|peer| self.health(&peer.key) == Health::Down)
+                && calls.unanswered().all(|peer| self.health(&peer.key) == Health::Down)
             {
-                round.wind_down_for(Health::Down, Duration::from_millis(100));
+                calls.wind_down_for(Health::Down, Duration::from_millis(100));
             }
         }
         dispute.count(&tallies, |tally| tally.objectors.clone())
     }
 
-    async fn stance(&self, member: &Member, poll: Poll) -> Option<Stance> {
+    async fn stance(&self, member: &Member, poll: Poll) -> Option<PollReply> {
         if self.member().is_some_and(|(_, key)| key == member.contact.key) {
-            let era = |(position, _): &(Id, _)| (self.atlas().owner(position).view().era(), false);
-            return Some(Stance { sides: poll.0.iter().map(era).collect(), credential: None });
+            let era =
+                |(position, _): &(Id, _)| (self.views().cluster_of(position).view().era(), false);
+            return Some(PollReply { sides: poll.0.iter().map(era).collect(), credential: None });
         }
         self.exchange_only(&member.contact, poll, Bytes::new()).await.ok()?.result.ok()
     }
@@ -93,17 +96,18 @@ impl Dispute<'_> {
         followers > 0 && (followers, era(&self.claim.network)) > (objectors, era(self.own))
     }
 
-    fn voices<'a>(&'a self) -> Vec<Voice<'a>> {
-        let mut voices = BTreeMap::<(Id, PublicKey), Voice<'_>>::new();
+    fn respondents<'a>(&'a self) -> Vec<Respondent<'a>> {
+        let mut respondents = BTreeMap::<(Id, PublicKey), Respondent<'_>>::new();
         let share = LEAST_POLLED_PER_CLUSTER.max(MAX_POLLED / 4 / self.displaced.len().max(1));
         for (subject, displaced) in self.displaced.iter().enumerate() {
             let span = displaced.view().span();
             let mut add = |cluster: &'a Cluster, can_object: fn(&Member) -> bool| {
                 for member in foremost(cluster, share) {
-                    let new = Voice { member, subjects: BTreeMap::new() };
-                    let voice = voices.entry((member.id, member.contact.key)).or_insert(new);
-                    if voice.subjects.len() < Poll::MAX_QUESTIONS {
-                        *voice.subjects.entry(subject).or_default() |= can_object(member);
+                    let new = Respondent { member, subjects: BTreeMap::new() };
+                    let respondent =
+                        respondents.entry((member.id, member.contact.key)).or_insert(new);
+                    if respondent.subjects.len() < Poll::MAX_QUESTIONS {
+                        *respondent.subjects.entry(subject).or_default() |= can_object(member);
                     }
                 }
             };
@@ -112,15 +116,16 @@ impl Dispute<'_> {
             // Not the claim's neighbours there, which it could draw from anywhere.
             self.claim.network.overlapping(span).for_each(|cluster| add(cluster, |_| false));
         }
-        voices.into_values().collect()
+        respondents.into_values().collect()
     }
 
-    fn tallies(&self, voices: &[Voice<'_>]) -> Vec<Tally> {
+    fn tallies(&self, respondents: &[Respondent<'_>]) -> Vec<Tally> {
         let tally = |subject| {
-            let can_object =
-                voices.iter().filter(|voice| voice.subjects.get(&subject) == Some(&true));
+            let can_object = respondents
+                .iter()
+                .filter(|respondent| respondent.subjects.get(&subject) == Some(&true));
             Tally {
-                undecided: can_object.map(|voice| voice.member.id).collect(),
+                undecided: can_object.map(|respondent| respondent.member.id).collect(),
                 ..Tally::default()
             }
         };
@@ -130,19 +135,19 @@ impl Dispute<'_> {
     fn hear(
         &self,
         tallies: &mut [Tally],
-        voice: &Voice<'_>,
-        stance: Option<Stance>,
+        respondent: &Respondent<'_>,
+        stance: Option<PollReply>,
         is_self: bool,
     ) {
-        let (id, genesis) = (voice.member.id, self.own.genesis());
+        let (id, genesis) = (respondent.member.id, self.own.genesis());
         let stance = stance.filter(|stance| {
-            is_self || is_invited(voice.member, stance.credential.as_ref(), genesis)
+            is_self || is_invited(respondent.member, stance.credential.as_ref(), genesis)
         });
         let mut sides = stance.into_iter().flat_map(|stance| stance.sides);
-        for (subject, can_object) in &voice.subjects {
+        for (subject, can_object) in &respondent.subjects {
             let (tally, view) = (&mut tallies[*subject], self.displaced[*subject].view());
             tally.undecided.remove(&id);
-            let own = [view.era(), self.own.owner(&view.span().first()).view().era()];
+            let own = [view.era(), self.own.cluster_of(&view.span().first()).view().era()];
             match sides.next() {
                 Some((era, _)) if own.contains(&era) => {
                     tally.objectors.extend(can_object.then_some(id))

@@ -4,7 +4,7 @@ use datacube_overlay::Id;
 use datacube_protocol::messages::CallBack;
 use datacube_protocol::views::Cluster;
 
-use crate::rpc::{Peers, Round};
+use crate::rpc::{FanOut, Peers};
 
 /// What the voters have found.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -21,9 +21,9 @@ pub enum Reach {
 pub async fn by_voters(peers: &Peers, cluster: &Cluster, id: Id) -> Reach {
     let voters = cluster.view().voters().map(|voter| &voter.contact);
     let spare_votes = cluster.view().voters().count() - cluster.quorum();
-    let mut round = Round::each(peers, voters, |voter| peers.call(voter, CallBack(id)));
+    let mut calls = FanOut::each(peers, voters, |voter| peers.call(voter, CallBack(id)));
     let (mut reached, mut blocked) = (0, 0);
-    while let Some((_, reply)) = round.next().await {
+    while let Some((_, reply)) = calls.next().await {
         match reply {
             Ok((true, _)) => reached += 1,
             Ok((false, _)) => blocked += 1,

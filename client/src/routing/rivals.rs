@@ -21,16 +21,17 @@ use super::history::History;
 use super::poll::Dispute;
 use crate::rpc::{Peers, replay};
 
-const CONTEST_PATIENCE: Duration = Duration::from_secs(30);
+const CONTEST_TIMEOUT: Duration = Duration::from_secs(30);
 
 impl Peers {
     /// Takes up `history`, which goes on from what is known, or else the part of it that has no
     /// succession.
     pub async fn adopt_if_followed(&self, mut history: History) -> Result<(), Refusal> {
-        if let Some(first) = history.falls.first() {
-            let displaced = history.falls.iter().map(|fall| fall.cluster.clone()).collect();
+        if let Some(first) = history.failovers.first() {
+            let displaced =
+                history.failovers.iter().map(|failover| failover.cluster.clone()).collect();
             let dispute = Dispute { own: &first.before.0, displaced, claim: &history };
-            if !self.has_seen_falls(&history) && !self.settle(&dispute).await {
+            if !self.has_seen_failures(&history) && !self.settle(&dispute).await {
                 history.undo(0);
             }
         }
@@ -45,7 +46,7 @@ impl Peers {
         // It goes on if the caller stops waiting.
         let (peers, peer, (done, ended)) = (self.clone(), peer.clone(), oneshot::channel::<()>());
         self.runtime().spawn(async move {
-            let _ = timeout(CONTEST_PATIENCE, Box::pin(peers.compare_with(&peer))).await;
+            let _ = timeout(CONTEST_TIMEOUT, Box::pin(peers.compare_with(&peer))).await;
             drop(done);
         });
         let _ = ended.await;
@@ -53,12 +54,12 @@ impl Peers {
 
     async fn compare_with(&self, peer: &Contact) {
         let Ok(history) = History::whole(self, peer).await else { return };
-        let _alone = self.atlas().contest.lock().await;
-        let (peers, own) = (self.clone(), self.atlas().network());
+        let _alone = self.views().contest.lock().await;
+        let (peers, own) = (self.clone(), self.views().network());
         let known = own.clone();
         let (history, displaced) = self
             .runtime()
-            .offload(move || lay_over(peers.atlas().archive.as_deref(), history, &known))
+            .offload(move || lay_over(peers.views().archive.as_deref(), history, &known))
             .await;
         let dispute = Dispute { own: &own, displaced, claim: &history };
         let is_later = |old: &Cluster| {
@@ -80,18 +81,20 @@ impl Peers {
     }
 
     /// Whether this node can take the successions up on its own sightings.
-    fn has_seen_falls(&self, history: &History) -> bool {
-        let (seen, seats) = (lock(&self.atlas().fallen), history.network.settings().core_size);
-        history.falls.iter().all(|fall| {
-            let Some(seen) = seen.get(&fall.cluster.view().term()) else { return false };
-            let successor = history.network.owner(&fall.cluster.view().span().first()).view();
+    fn has_seen_failures(&self, history: &History) -> bool {
+        let (seen, seats) = (lock(&self.views().failed), history.network.settings().core_size);
+        history.failovers.iter().all(|failover| {
+            let Some(seen) = seen.get(&failover.cluster.view().term()) else { return false };
+            let successor =
+                history.network.cluster_of(&failover.cluster.view().span().first()).view();
             let is_member = self.member().is_some_and(|(_, key)| successor.member(&key).is_some());
             // One spare can be a mandate, and must not seat itself over the heads of the others.
             let is_fair = seen.fit.is_empty()
                 || (is_member
                     && successor.count_voters(&seen.fit) >= seen.fit.len().min(seats.into()));
             // Without the catalog that it starts from, it could be taken up with no one to serve it.
-            (!is_member || seen.catalog_hash == fall.catalog_hash) && (!fall.is_mandate || is_fair)
+            (!is_member || seen.catalog_hash == failover.catalog_hash)
+                && (!failover.is_forced || is_fair)
         })
     }
 
@@ -100,15 +103,17 @@ impl Peers {
         let (followers, objectors) = self.poll(dispute).await;
         let wins = dispute.is_won(followers, objectors);
         tracing::debug!(followers, objectors, wins, "a succession was put to the nodes near it");
-        if let Some(own) =
-            self.member().map(|(id, _)| self.atlas().owner(&id)).filter(|_| !wins && followers > 0)
+        if let Some(own) = self
+            .member()
+            .map(|(id, _)| self.views().cluster_of(&id))
+            .filter(|_| !wins && followers > 0)
         {
             let (view, mut rivals) =
                 (own.view(), dispute.claim.network.overlapping(own.view().span()));
             if dispute.displaced.iter().any(|cluster| cluster.view().span().overlaps(&view.span()))
                 && rivals.any(|rival| rival.view().era() >= view.era())
             {
-                self.atlas().outrank(view.term(), followers > own.tolerated_liars());
+                self.views().outrank(view.term(), followers > own.tolerated_liars());
             }
         }
         wins
@@ -137,12 +142,12 @@ pub(super) fn lay_over(
             });
         !terms.contains(&view.term()) && !may_be_ahead
     };
-    let is_news = |fallen: &&Cluster| {
-        let known = own.owner(&fallen.view().span().first()).view();
-        known.term() == fallen.view().term()
-            || (terms.contains(&known.term()) && known.epoch() < fallen.view().epoch())
+    let is_news = |failed: &&Cluster| {
+        let known = own.cluster_of(&failed.view().span().first()).view();
+        known.term() == failed.view().term()
+            || (terms.contains(&known.term()) && known.epoch() < failed.view().epoch())
     };
-    let fallen = history.falls.iter().map(|fall| &fall.cluster).filter(is_news);
-    let displaced = own.clusters().iter().filter(has_parted).chain(fallen).cloned().collect();
+    let failed = history.failovers.iter().map(|failover| &failover.cluster).filter(is_news);
+    let displaced = own.clusters().iter().filter(has_parted).chain(failed).cloned().collect();
     (history, displaced)
 }

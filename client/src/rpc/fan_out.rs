@@ -19,7 +19,7 @@ const GRACE_OF_ALL: Duration = Duration::from_millis(1500);
 const OVERSLEPT: Duration = Duration::from_secs(2);
 
 /// Dropping a round abandons the calls that are still open, and frees what they hold.
-pub struct Round<'a, T> {
+pub struct FanOut<'a, T> {
     peers: &'a Peers,
     calls: FuturesUnordered<BoxFuture<'a, (Contact, T)>>,
     open: Vec<Contact>,
@@ -28,7 +28,7 @@ pub struct Round<'a, T> {
     end: Option<(Instant, Health)>,
 }
 
-impl<'a, T> Round<'a, T> {
+impl<'a, T> FanOut<'a, T> {
     pub fn new(peers: &'a Peers) -> Self {
         Self {
             peers,
@@ -48,9 +48,9 @@ impl<'a, T> Round<'a, T> {
     where
         F: Future<Output = T> + Send + 'a,
     {
-        let mut round = Self::new(peers);
-        contacts.into_iter().for_each(|contact| round.add(contact, call(contact)));
-        round
+        let mut calls = Self::new(peers);
+        contacts.into_iter().for_each(|contact| calls.add(contact, call(contact)));
+        calls
     }
 
     pub fn add(&mut self, to: &Contact, call: impl Future<Output = T> + Send + 'a) {
@@ -117,7 +117,7 @@ impl<'a, T> Round<'a, T> {
     }
 }
 
-impl<T> Drop for Round<'_, T> {
+impl<T> Drop for FanOut<'_, T> {
     fn drop(&mut self) {
         // A peer that is always last would otherwise never be heard from, and so never waited for.
         self.open.iter().for_each(|to| self.peers.probe(to));
@@ -131,17 +131,17 @@ impl Peers {
         members: Vec<&Member>,
         request: C,
     ) -> (BTreeMap<Id, C::Reply>, Vec<(Contact, Failure)>) {
-        let mut round = Round::new(self);
+        let mut calls = FanOut::new(self);
         for member in members {
             let call = self.call(&member.contact, request.clone());
-            round.add(&member.contact, async move { (member.id, call.await) });
+            calls.add(&member.contact, async move { (member.id, call.await) });
         }
         let (mut replies, mut failures) = (BTreeMap::new(), Vec::new());
-        while let Some((contact, (id, result))) = round.next().await {
+        while let Some((contact, (id, result))) = calls.next().await {
             match result {
                 Ok((reply, _)) => {
                     replies.insert(id, reply);
-                    round.wind_down_for(Health::Down, GRACE_OF_ALL);
+                    calls.wind_down_for(Health::Down, GRACE_OF_ALL);
                 }
                 Err(failure) => failures.push((contact, failure)),
             }

@@ -8,10 +8,10 @@ mod reconnect;
 mod signatures;
 mod view_cache;
 
-pub use self::fan_out::Round;
+pub use self::fan_out::FanOut;
 pub(crate) use self::outage::Transfer;
 pub use self::peers::{Failure, Health, Peers, Reply};
 pub use self::race::{Hedge, race};
 pub(crate) use self::reconnect::MAX_RECONNECTIONS;
-pub use self::signatures::canvass;
-pub use self::view_cache::{Atlas, Sighting, replay};
+pub use self::signatures::collect_signatures;
+pub use self::view_cache::{FailureSeen, ViewCache, replay};

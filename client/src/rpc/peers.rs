@@ -13,12 +13,12 @@ use datacube_overlay::{
 use datacube_protocol::Refusal;
 use datacube_protocol::messages::{Call, Envelope, PROTOCOL_VERSION, Ping, Request, Stamp};
 use datacube_protocol::sync::lock;
-use datacube_protocol::timers::Tempo;
+use datacube_protocol::timers::Timers;
 use datacube_protocol::views::{Cluster, Network};
 use tokio::time::{Instant, timeout};
 
 use super::outage::Outages;
-use super::view_cache::Atlas;
+use super::view_cache::ViewCache;
 use crate::runtime::Runtime;
 
 /// Round trips that differ by less than this count as equally near, which spreads the load.
@@ -28,7 +28,7 @@ const MAX_PEERS: usize = 65_536;
 const DISGRACE: Duration = Duration::from_secs(600);
 /// A peer that had no room is taken to have none for this long.
 const FULL_FOR: Duration = Duration::from_secs(600);
-const LEARNING_PATIENCE: Duration = Duration::from_secs(5);
+const LEARNING_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Why a call gave no usable reply.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -92,7 +92,7 @@ struct Inner {
     runtime: Runtime,
     transport: Arc<dyn Transport>,
     network: NetworkId,
-    atlas: Atlas,
+    views: ViewCache,
     /// The id and the key of the caller, if it is a node.
     member: Option<(Id, PublicKey)>,
     peers: Mutex<BTreeMap<PublicKey, Peer>>,
@@ -104,15 +104,15 @@ impl Peers {
     pub fn new(
         runtime: Runtime,
         transport: Arc<dyn Transport>,
-        atlas: Atlas,
+        views: ViewCache,
         member: Option<(Id, PublicKey)>,
     ) -> Self {
-        let network = *atlas.network().id();
+        let network = *views.network().id();
         Self(Arc::new(Inner {
             runtime,
             transport,
             network,
-            atlas,
+            views,
             member,
             peers: Mutex::default(),
             outages: Outages::default(),
@@ -134,20 +134,20 @@ impl Peers {
             Settings::default(),
             0,
         );
-        let atlas = Atlas::new(Network::new(blank), None);
+        let views = ViewCache::new(Network::new(blank), None);
         Self(Arc::new(Inner {
             runtime,
             transport,
             network,
-            atlas,
+            views,
             member: None,
             peers: Mutex::default(),
             outages: Outages::default(),
         }))
     }
 
-    pub fn atlas(&self) -> &Atlas {
-        &self.0.atlas
+    pub fn views(&self) -> &ViewCache {
+        &self.0.views
     }
 
     pub(super) fn outages(&self) -> &Outages {
@@ -158,8 +158,8 @@ impl Peers {
         self.0.member
     }
 
-    pub fn tempo(&self) -> Tempo {
-        Tempo::of(self.atlas().network().settings())
+    pub fn timers(&self) -> Timers {
+        Timers::of(self.views().network().settings())
     }
 
     pub fn runtime(&self) -> &Runtime {
@@ -189,11 +189,11 @@ impl Peers {
     ) -> Result<Reply<C::Reply>, Failure> {
         let reply = self.exchange_only(to, request, body).await?;
         let Stamp { position, epoch, .. } = reply.stamp;
-        if epoch > self.atlas().owner(&position).view().epoch()
+        if epoch > self.views().cluster_of(&position).view().epoch()
             && !matches!(reply.result, Err(Refusal::ForeignNetwork))
         {
             // The reply stands whether or not its sender makes good the claim.
-            let _ = timeout(LEARNING_PATIENCE, Box::pin(self.learn_from(to, position))).await;
+            let _ = timeout(LEARNING_TIMEOUT, Box::pin(self.learn_from(to, position))).await;
         }
         Ok(reply)
     }
@@ -207,8 +207,8 @@ impl Peers {
         let request: Request = request.into();
         let envelope = Envelope {
             network: self.0.network,
-            min_height: request.position().map_or(0, |position| self.atlas().height(&position)),
-            sender: self.0.member.map(|(id, _)| (id, self.atlas().owner(&id).view().epoch())),
+            min_height: request.position().map_or(0, |position| self.views().height(&position)),
+            sender: self.0.member.map(|(id, _)| (id, self.views().cluster_of(&id).view().epoch())),
             request,
         };
         let frame =
@@ -320,12 +320,12 @@ impl Peers {
         !is_down
     }
 
-    /// Whether this is a client that has been calling `peer` for `patience` and never had a reply. A
+    /// Whether this is a client that has been calling `peer` for `time_limit` and never had a reply. A
     /// command starts out knowing nothing, and a dead node takes seconds to count as down.
-    pub fn is_mute(&self, peer: &PublicKey, patience: Duration) -> bool {
+    pub fn has_never_answered(&self, peer: &PublicKey, time_limit: Duration) -> bool {
         let unanswered =
             self.with(peer, |it| it.first_called.filter(|_| it.fastest_reply.is_none()));
-        self.0.member.is_none() && unanswered.is_some_and(|since| since.elapsed() >= patience)
+        self.0.member.is_none() && unanswered.is_some_and(|since| since.elapsed() >= time_limit)
     }
 
     /// Whether so many voters are down that the rest are no quorum.
@@ -336,7 +336,7 @@ impl Peers {
 
     /// Whether it is time to compare histories with this peer again. If so, that starts the wait.
     pub(crate) fn may_contest(&self, key: &PublicKey) -> bool {
-        let pause = self.tempo().beat() * 2;
+        let pause = self.timers().heartbeat_interval() * 2;
         self.with(key, |peer| {
             let is_due = peer.contested.is_none_or(|last| last.elapsed() >= pause);
             peer.contested = is_due.then(Instant::now).or(peer.contested);

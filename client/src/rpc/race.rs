@@ -8,7 +8,7 @@ use datacube_protocol::messages::BULK;
 use datacube_protocol::sync::lock;
 use tokio::time::{Instant, timeout};
 
-use super::fan_out::Round;
+use super::fan_out::FanOut;
 use super::peers::{Failure, Peers};
 
 const FIRST_DELAY: Duration = Duration::from_secs(1);
@@ -54,15 +54,15 @@ pub async fn race<'a, T, F>(
 where
     F: Future<Output = Result<T, Failure>> + Send + 'a,
 {
-    let (mut round, mut failures) = (Round::new(peers), Vec::new());
+    let (mut calls, mut failures) = (FanOut::new(peers), Vec::new());
     let mut waiting = contacts.iter();
     loop {
         if let Some(contact) = waiting.next() {
             let (started, call) = (Instant::now(), call(contact));
-            round.add(contact, async move { (call.await, started.elapsed()) });
+            calls.add(contact, async move { (call.await, started.elapsed()) });
         }
-        let patience = if waiting.len() > 0 { hedge.delay() } else { BULK };
-        match timeout(patience, round.next()).await {
+        let time_limit = if waiting.len() > 0 { hedge.delay() } else { BULK };
+        match timeout(time_limit, calls.next()).await {
             Ok(Some((winner, (Ok(value), taken)))) => {
                 hedge.record(taken);
                 let outrun = contacts.iter().take_while(|contact| **contact != winner);

@@ -8,16 +8,16 @@ use datacube_protocol::messages::Ping;
 use datacube_protocol::sync::lock;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::fan_out::Round;
+use super::fan_out::FanOut;
 use super::outage::Transfer;
 use super::peers::{Health, Peers};
 
 /// How long a transfer waits for any node to answer again.
-const OUTAGE_PATIENCE: Duration = Duration::from_secs(120);
+const OUTAGE_TIMEOUT: Duration = Duration::from_secs(120);
 /// One step of a transfer is repeated for no more lost connections than this.
 pub(crate) const MAX_RECONNECTIONS: u32 = 4;
 /// Time for a handshake and a ping.
-const PING_PATIENCE: Duration = Duration::from_secs(2);
+const PING_TIMEOUT: Duration = Duration::from_secs(2);
 const PING_PAUSE: Duration = Duration::from_secs(1);
 
 impl Peers {
@@ -27,9 +27,9 @@ impl Peers {
 
     /// Whether more nodes have stopped answering `since` then than a core may have liars.
     pub fn has_lost_touch(&self, since: Instant) -> bool {
-        let liars = usize::from(self.atlas().network().settings().core_size.saturating_sub(1) / 3);
+        let faulty = usize::from(self.views().network().settings().core_size.saturating_sub(1) / 3);
         let state = lock(&self.outages().state);
-        state.known.values().filter(|known| known.lost_at >= Some(since)).count() > liars
+        state.known.values().filter(|known| known.lost_at >= Some(since)).count() > faulty
     }
 
     /// Whether work that began at `since` may have failed for a lost connection which is now back.
@@ -53,7 +53,7 @@ impl Peers {
                 tracing::warn!("no node answers; waiting two minutes for the connection to return");
                 Instant::now()
             });
-            if offline_since.elapsed() >= OUTAGE_PATIENCE {
+            if offline_since.elapsed() >= OUTAGE_TIMEOUT {
                 return false;
             }
             sleep(PING_PAUSE).await;
@@ -62,15 +62,15 @@ impl Peers {
 
     /// Pings all of `nodes`, which also corrects what is known of their health.
     async fn any_answers(&self, nodes: &[Contact]) -> bool {
-        let mut round = Round::each(self, nodes, |node| self.call(node, Ping::default()));
+        let mut calls = FanOut::each(self, nodes, |node| self.call(node, Ping::default()));
         let mut has_answer = false;
         let pings = async {
-            while let Some((_, reply)) = round.next().await {
+            while let Some((_, reply)) = calls.next().await {
                 has_answer |= reply.is_ok();
             }
         };
-        let _ = timeout(PING_PATIENCE, pings).await;
-        for silent in round.unanswered().filter(|_| !has_answer) {
+        let _ = timeout(PING_TIMEOUT, pings).await;
+        for silent in calls.unanswered().filter(|_| !has_answer) {
             self.outages().note_silence(&silent.key);
             self.set_health(&silent.key, Health::Down);
         }

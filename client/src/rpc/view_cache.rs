@@ -7,7 +7,7 @@ use std::time::Duration;
 use datacube_overlay::{Era, Id, PublicKey, Span, Term, View, encoding};
 use datacube_protocol::keyspace;
 use datacube_protocol::sync::lock;
-use datacube_protocol::timers::Tempo;
+use datacube_protocol::timers::Timers;
 use datacube_protocol::views::{Cluster, Link, Network};
 use datacube_storage::{Batch, Error, Reader, Store};
 use tokio::time::Instant;
@@ -18,14 +18,14 @@ use crate::runtime::Signal;
 /// too few followers to be sure of. It takes an honest node that long to become one.
 const CONCESSIONS: u32 = 4;
 
-pub struct Atlas {
+pub struct ViewCache {
     /// With a number that goes up whenever anything has changed shape.
     known: Signal<(u64, Network)>,
     pub(crate) notes: Signal<BTreeMap<Span, Note>>,
     /// A node keeps every link that it has verified, and so can prove every view that it has.
     pub(crate) archive: Option<Arc<dyn Store>>,
     /// The terms that this node has seen fall for itself.
-    pub fallen: Mutex<BTreeMap<Term, Sighting>>,
+    pub failed: Mutex<BTreeMap<Term, FailureSeen>>,
     /// This node's last few terms that had a rival of a later era and fewer followers, and when that
     /// was last found.
     outranked: Mutex<Vec<(Term, Instant)>>,
@@ -35,7 +35,7 @@ pub struct Atlas {
 }
 
 /// What a node knows of a cluster that it has seen fall.
-pub struct Sighting {
+pub struct FailureSeen {
     /// Of its own copy.
     pub catalog_hash: [u8; 32],
     /// If it is the node's own cluster: the members that could be seated.
@@ -56,14 +56,14 @@ pub(crate) struct Note {
     pub(crate) checking: Option<Instant>,
 }
 
-impl Atlas {
+impl ViewCache {
     pub fn new(network: Network, archive: Option<Arc<dyn Store>>) -> Self {
-        let (notes, fallen, outranked, contest, adopting) = Default::default();
+        let (notes, failed, outranked, contest, adopting) = Default::default();
         Self {
             known: Signal::new((0, network)),
             notes,
             archive,
-            fallen,
+            failed,
             outranked,
             contest,
             adopting,
@@ -74,8 +74,8 @@ impl Atlas {
         self.known.read(|(_, network)| network.clone())
     }
 
-    pub fn owner(&self, position: &Id) -> Cluster {
-        self.known.read(|(_, network)| network.owner(position).clone())
+    pub fn cluster_of(&self, position: &Id) -> Cluster {
+        self.known.read(|(_, network)| network.cluster_of(position).clone())
     }
 
     /// Waits until `look` finds something.
@@ -92,7 +92,7 @@ impl Atlas {
     }
 
     /// Wakes those who wait for a change of shape, such as a log that has begun or ended.
-    pub fn stir(&self) {
+    pub fn notify(&self) {
         self.known.update(|(version, _)| *version += 1);
     }
 
@@ -119,13 +119,13 @@ impl Atlas {
         self.known.update(|(version, known)| (*version, *known) = (*version + 1, next(known)));
         let network = self.network();
         self.notes.update(|notes| {
-            notes.retain(|span, _| network.owner(&span.first()).view().span() == *span);
+            notes.retain(|span, _| network.cluster_of(&span.first()).view().span() == *span);
         });
     }
 
     /// The height that members should have reached before they answer about `position`.
     pub fn height(&self, position: &Id) -> u64 {
-        let cluster = self.owner(position);
+        let cluster = self.cluster_of(position);
         let (era, height) = self.note(cluster.view().span()).height;
         cluster.since().max(if era == cluster.view().era() { height } else { 0 })
     }
@@ -160,14 +160,15 @@ impl Atlas {
 
     /// Whether the keys of `view` have come to their present owners by way of a succession, or of
     /// another branch. This may block.
-    pub fn has_fallen(&self, view: &View) -> bool {
+    pub fn was_failed_over(&self, view: &View) -> bool {
         let Some(archive) = &self.archive else { return false };
         [view.span().first(), view.span().last()].iter().any(|position| {
-            let (latest, mut term) = (self.owner(position), view.term());
+            let (latest, mut term) = (self.cluster_of(position), view.term());
             while latest.view().era() > view.era() && term != latest.view().term() {
                 let link =
                     keyspace::load::<Link>(&**archive, &keyspace::link(&term)).ok().flatten();
-                let views = link.filter(|link| link.fallen() != Some(term)).map(|link| link.views);
+                let views =
+                    link.filter(|link| link.failed_term() != Some(term)).map(|link| link.views);
                 match views.iter().flatten().find(|next| next.span().contains(position)) {
                     Some(next) => term = next.term(),
                     None => return true,
@@ -179,7 +180,7 @@ impl Atlas {
 
     /// Whether the way to the present owner of `position` has led through `term`. This may block.
     pub fn has_passed(&self, position: &Id, mut term: Term) -> bool {
-        let latest = self.owner(position).view().term();
+        let latest = self.cluster_of(position).view().term();
         while term != latest {
             let link = self.archive.as_ref().and_then(|archive| {
                 keyspace::load::<Link>(&**archive, &keyspace::link(&term)).ok()?
@@ -200,7 +201,7 @@ impl Atlas {
     /// may be the rival, it is done only now and then.
     pub(crate) fn outrank(&self, term: Term, certain: bool) {
         let (outranked, now) = (&mut *lock(&self.outranked), Instant::now());
-        let window = Tempo::of(self.network().settings()).timeout() * CONCESSIONS;
+        let window = Timers::of(self.network().settings()).timeout() * CONCESSIONS;
         outranked.retain(|(other, when)| *other != term && now - *when < window);
         if certain || outranked.len() < CONCESSIONS as usize {
             outranked.drain(..outranked.len().saturating_sub(CONCESSIONS as usize));
@@ -244,10 +245,10 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_lone_rival_cannot_keep_a_cluster_changing_eras() {
-        let (atlas, second) = (Atlas::new(network(), None), Duration::from_secs(1));
+        let (views, second) = (ViewCache::new(network(), None), Duration::from_secs(1));
         let gives_way = |term: u8, certain| {
-            atlas.outrank(Term([term; 32]), certain);
-            atlas.is_outranked(Term([term; 32]), second)
+            views.outrank(Term([term; 32]), certain);
+            views.is_outranked(Term([term; 32]), second)
         };
         assert_eq!(
             [1, 2, 3, 4, 5].map(|term| gives_way(term, false)),

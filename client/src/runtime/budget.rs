@@ -12,7 +12,7 @@ pub struct Budget {
 }
 
 /// Part of a [`Budget`], returned when dropped.
-pub struct Share {
+pub struct Permit {
     _permit: OwnedSemaphorePermit,
 }
 
@@ -21,16 +21,16 @@ impl Budget {
         Self { free: Arc::new(Semaphore::new(total)), total }
     }
 
-    pub async fn take(&self, amount: usize) -> Share {
+    pub async fn take(&self, amount: usize) -> Permit {
         let permit = self.free.clone().acquire_many_owned(amount.min(self.total) as u32).await;
-        Share { _permit: permit.expect("the semaphore is never closed") }
+        Permit { _permit: permit.expect("the semaphore is never closed") }
     }
 
-    pub fn try_take(&self, amount: usize) -> Option<Share> {
+    pub fn try_take(&self, amount: usize) -> Option<Permit> {
         self.free
             .clone()
             .try_acquire_many_owned(amount.min(self.total) as u32)
             .ok()
-            .map(|_permit| Share { _permit })
+            .map(|_permit| Permit { _permit })
     }
 }

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use tokio::time::sleep;
 
-use super::budget::{Budget, Share};
+use super::budget::{Budget, Permit};
 
 /// A transfer up to this size never waits behind a larger one.
 const SMALL_BYTES: usize = 256 << 10;
@@ -22,8 +22,8 @@ pub struct Lanes {
 }
 
 /// Part of some [`Lanes`], returned when dropped.
-pub struct Permit {
-    _share: Share,
+pub struct LanePermit {
+    _permit: Permit,
     bytes: usize,
     /// Until it has moved there.
     slow_lane: Option<Budget>,
@@ -38,25 +38,25 @@ impl Lanes {
         }
     }
 
-    pub async fn take(&self, bytes: usize) -> Permit {
+    pub async fn take(&self, bytes: usize) -> LanePermit {
         let lane = if bytes <= SMALL_BYTES { &self.small } else { &self.large };
-        Permit { _share: lane.take(bytes).await, bytes, slow_lane: Some(self.slow.clone()) }
+        LanePermit { _permit: lane.take(bytes).await, bytes, slow_lane: Some(self.slow.clone()) }
     }
 }
 
-/// Runs `work`, and moves `permits` to their slow lanes if it takes longer than `patience`.
+/// Runs `work`, and moves `permits` to their slow lanes if it takes longer than `time_limit`.
 pub async fn waiting_on_peer<T>(
-    permits: &mut [Permit],
-    patience: Duration,
+    permits: &mut [LanePermit],
+    time_limit: Duration,
     work: impl Future<Output = T>,
 ) -> T {
     let make_way = async {
         if !permits.is_empty() {
-            sleep(patience).await;
+            sleep(time_limit).await;
         }
         for permit in permits {
             if let Some(slow_lane) = &permit.slow_lane {
-                permit._share = slow_lane.take(permit.bytes).await;
+                permit._permit = slow_lane.take(permit.bytes).await;
                 permit.slow_lane = None;
             }
         }
@@ -79,12 +79,12 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn stalled_work_makes_way_until_the_slow_lane_is_full() {
-        let (lanes, patience) = (Lanes::new(LARGE, LARGE), Duration::from_secs(1));
+        let (lanes, time_limit) = (Lanes::new(LARGE, LARGE), Duration::from_secs(1));
         let mut stalled = Vec::new();
         for has_room in [true, false] {
             let mut permit = [lanes.take(LARGE).await];
             assert!(lanes.take(LARGE).now_or_never().is_none());
-            waiting_on_peer(&mut permit, patience, sleep(2 * patience)).await;
+            waiting_on_peer(&mut permit, time_limit, sleep(2 * time_limit)).await;
             assert_eq!(lanes.take(LARGE).now_or_never().is_some(), has_room);
             assert!(lanes.take(SMALL_BYTES).now_or_never().is_some());
             stalled.push(permit);

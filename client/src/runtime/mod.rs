@@ -7,8 +7,8 @@ mod lanes;
 mod signal;
 mod tasks;
 
-pub use self::budget::{Budget, Share};
+pub use self::budget::{Budget, Permit};
 pub use self::environment::Environment;
-pub use self::lanes::{Lanes, Permit, waiting_on_peer};
+pub use self::lanes::{LanePermit, Lanes, waiting_on_peer};
 pub use self::signal::Signal;
 pub use self::tasks::{Job, Runtime, ago};

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
 use datacube_overlay::{Id, NetworkId, PublicKey, Signable, Signed, encoding};
-use datacube_protocol::catalog::Remnant;
+use datacube_protocol::catalog::FoundEntry;
 use datacube_protocol::keyspace;
 use datacube_protocol::records::{BucketName, NameRecord, ObjectName};
 use datacube_storage::{Batch, Error, PackStore, Reader, Store};
@@ -35,7 +35,7 @@ struct Claim {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 enum Standing {
     Current,
-    Variant,
+    Conflict,
     Discarded,
 }
 
@@ -45,22 +45,22 @@ impl Register {
         Ok(Self { owner, network, names: PackStore::open(path)?, buckets, rotted })
     }
 
-    pub(super) fn add(&mut self, remnant: Remnant) -> Result<(), Error> {
-        match remnant {
-            Remnant::Name(record) => self.claim(&record, Standing::Current)?,
-            Remnant::Variant(it) if it.is_discarded => {
+    pub(super) fn add(&mut self, entry: FoundEntry) -> Result<(), Error> {
+        match entry {
+            FoundEntry::Name(record) => self.claim(&record, Standing::Current)?,
+            FoundEntry::Conflict(it) if it.is_discarded => {
                 self.claim(&it.record, Standing::Discarded)?
             }
-            Remnant::Variant(it) => self.claim(&it.record, Standing::Variant)?,
-            Remnant::Enrolment(signed) if self.is_owners(&signed) => {
+            FoundEntry::Conflict(it) => self.claim(&it.record, Standing::Conflict)?,
+            FoundEntry::Enrolment(signed) if self.is_owners(&signed) => {
                 let it = signed.unverified();
                 let known = self.buckets.entry(it.name.clone()).or_default();
                 *known = (*known).max((it.revision, !it.is_struck_off));
             }
-            Remnant::Rot(bucket, key) if self.rotted.len() < MAX_ROTTED => {
+            FoundEntry::Rot(bucket, key) if self.rotted.len() < MAX_ROTTED => {
                 self.rotted.insert((bucket, key));
             }
-            Remnant::Enrolment(_) | Remnant::Rot(..) => {}
+            FoundEntry::Enrolment(_) | FoundEntry::Rot(..) => {}
         }
         Ok(())
     }
@@ -177,6 +177,6 @@ mod tests {
         );
         assert_eq!(outcome(&[(&left, Discarded), (&right, Current)]), [(3, false)]);
         // A write whose upload was given up on the other side is kept beside what it replaced.
-        assert_eq!(outcome(&[(&left, Variant), (&first, Current)]), [(1, false), (2, true)]);
+        assert_eq!(outcome(&[(&left, Conflict), (&first, Current)]), [(1, false), (2, true)]);
     }
 }

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
 use datacube_overlay::{Id, Identity, NetworkId, encoding};
-use datacube_protocol::catalog::{Remains, Shelved};
+use datacube_protocol::catalog::{OfflineStore, StoredCatalog};
 use datacube_protocol::records::{
     BucketName, Extent, Layout, NameRecord, ObjectName, verify_segment,
 };
@@ -22,8 +22,8 @@ use crate::encryption::{Attributes, Description, INLINE_SALT, ObjectKey};
 pub struct Salvage {
     owner: Identity,
     network: NetworkId,
-    stores: Vec<Remains>,
-    catalogs: Vec<Shelved>,
+    stores: Vec<OfflineStore>,
+    catalogs: Vec<StoredCatalog>,
     skipped: Vec<(PathBuf, Error)>,
     register: Register,
     /// Last, so that the files in it have been closed when it is removed.
@@ -66,7 +66,7 @@ impl Salvage {
         let mut register =
             Register::new(&scratch.path().join("names"), owner.public_key(), network)?;
         for store in &mut opened {
-            catalogs.extend(store.sift(|remnant| register.add(remnant))?);
+            catalogs.extend(store.sift(|entry| register.add(entry))?);
         }
         Ok(Self { owner, network, stores: opened, catalogs, skipped, register, _scratch: scratch })
     }
@@ -178,7 +178,7 @@ impl Salvage {
 
     /// What each store has under `key`, if that passes its checksum.
     fn values(&self, key: &[u8]) -> impl Iterator<Item = Bytes> {
-        self.stores.iter().filter_map(move |remains| remains.store.get(key).ok()?)
+        self.stores.iter().filter_map(move |offline| offline.store.get(key).ok()?)
     }
 }
 
@@ -187,8 +187,8 @@ fn open_store(
     path: &Path,
     index: &Path,
     networks: &mut BTreeSet<NetworkId>,
-) -> Result<Remains, Error> {
-    let remains = Remains::new(PackStore::salvage(path, index)?);
-    networks.extend(keyspace::network_of(&*remains.store)?.into_iter().chain(remains.networks()?));
-    Ok(remains)
+) -> Result<OfflineStore, Error> {
+    let offline = OfflineStore::new(PackStore::salvage(path, index)?);
+    networks.extend(keyspace::network_of(&*offline.store)?.into_iter().chain(offline.networks()?));
+    Ok(offline)
 }

@@ -11,10 +11,10 @@ use datacube_protocol::messages::StoreShare;
 use datacube_protocol::records::{Holding, SegmentRecord, ShareReceipt};
 use datacube_protocol::views::Network;
 
-use crate::rpc::{Failure, Health, Peers, Round};
+use crate::rpc::{Failure, FanOut, Health, Peers};
 
 /// How long the other holders have at least, once one has answered.
-pub const PATIENCE: Duration = Duration::from_secs(8);
+pub const TIMEOUT: Duration = Duration::from_secs(8);
 
 /// A holder that fails is replaced, and its replacement, and no more.
 pub const ATTEMPTS: usize = 3;
@@ -33,7 +33,7 @@ pub async fn hand(
         StoreShare { record: record.clone(), receipts: votes.into(), holding: holding.clone() };
     let receipt = peers.exchange(holder, request, body).await?.result?;
     let said = receipt
-        .verify(peers.atlas().network().id())
+        .verify(peers.views().network().id())
         .ok()
         .filter(|_| *receipt.signer() == holder.key);
     let is_genuine = said
@@ -63,28 +63,28 @@ impl Delivery {
     where
         F: Future<Output = Result<Receipt, Failure>> + Send,
     {
-        let (network, mut round, mut failed) =
-            (peers.atlas().network(), Round::new(peers), BTreeMap::new());
+        let (network, mut calls, mut failed) =
+            (peers.views().network(), FanOut::new(peers), BTreeMap::new());
         for (id, missing) in self.outstanding(&network, record) {
             failed.insert(id, None);
             if let Some(member) = network.member(&id).filter(|it| peers.may_be_up(&it.contact)) {
                 let sending = send(member.clone(), missing);
-                round.add(&member.contact, async move { (id, sending.await) });
+                calls.add(&member.contact, async move { (id, sending.await) });
             }
         }
-        while let Some((_, (id, outcome))) = round.next().await {
+        while let Some((_, (id, outcome))) = calls.next().await {
             match outcome {
                 Ok(receipt) => {
                     failed.remove(&id);
                     self.receipts.push(receipt);
                     if !self.waits_for_all {
-                        round.wind_down_for(Health::Down, PATIENCE);
+                        calls.wind_down_for(Health::Down, TIMEOUT);
                     }
                 }
                 Err(failure) => _ = failed.insert(id, Some(failure)),
             }
         }
-        round.unanswered().for_each(|holder| peers.disgrace(&holder.key));
+        calls.unanswered().for_each(|holder| peers.disgrace(&holder.key));
         failed
     }
 

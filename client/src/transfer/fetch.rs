@@ -12,7 +12,7 @@ use datacube_protocol::views::Cluster;
 use tokio::time::Instant;
 
 use super::verified::VerifiedShards;
-use crate::routing::VIEW_PATIENCE;
+use crate::routing::VIEW_TIMEOUT;
 use crate::rpc::{Failure, Health, Hedge, Peers, race};
 
 pub(super) const GRACE: Duration = Duration::from_millis(500);
@@ -22,40 +22,47 @@ const FIRST_WORD: Duration = Duration::from_millis(500);
 const KEEPERS_ASKED: usize = 4;
 /// How long a node that reads for a client has to itself, and how long all such have.
 const RELAY_HEAD_START: Duration = Duration::from_secs(3);
-pub(super) const RELAY_PATIENCE: Duration = Duration::from_secs(20);
+pub(super) const RELAY_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// A first attempt leaves out the nodes that seem down or slow, and goes by the views in hand.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Effort {
-    Hasty,
-    Patient,
+    Quick,
+    Thorough,
 }
 
 /// Data that is being handed over can slip between two questions, so the search is made twice.
-const EFFORTS: [Effort; 3] = [Effort::Hasty, Effort::Patient, Effort::Hasty];
+const EFFORTS: [Effort; 3] = [Effort::Quick, Effort::Thorough, Effort::Quick];
 
 /// A segment, and whatever is known that could help to get it.
-pub struct Sought {
+pub struct FetchTarget {
     pub key: Id,
     pub owner: PublicKey,
     pub content: Id,
     /// Only a `hybrid` segment can be had without it.
     pub record: Option<SegmentRecord>,
     /// A node to try first.
-    pub giver: Option<Contact>,
+    pub preferred: Option<Contact>,
     pub in_hand: VerifiedShards,
 }
 
-impl Sought {
+impl FetchTarget {
     pub fn new(key: Id, owner: PublicKey, content: Id) -> Self {
-        Self { key, owner, content, record: None, giver: None, in_hand: VerifiedShards::default() }
+        Self {
+            key,
+            owner,
+            content,
+            record: None,
+            preferred: None,
+            in_hand: VerifiedShards::default(),
+        }
     }
 
-    pub fn recorded(signed: &Signed<SegmentRecord>, giver: Option<Contact>) -> Self {
+    pub fn recorded(signed: &Signed<SegmentRecord>, preferred: Option<Contact>) -> Self {
         let record = signed.unverified();
         Self {
             record: Some(record.clone()),
-            giver,
+            preferred,
             ..Self::new(record.key, *signed.signer(), record.content)
         }
     }
@@ -79,14 +86,14 @@ impl Fetcher {
     }
 
     /// A segment: from a copy, or else from shards.
-    pub async fn segment(&self, sought: Sought) -> Result<Bytes, Error> {
-        let Sought { key, ref giver, .. } = sought;
-        if sought.record.as_ref().is_some_and(|record| record.kind.is_listed()) {
-            if let Some(segment) = self.by_roster(&sought).await {
+    pub async fn segment(&self, target: FetchTarget) -> Result<Bytes, Error> {
+        let FetchTarget { key, ref preferred, .. } = target;
+        if target.record.as_ref().is_some_and(|record| record.kind.has_roster()) {
+            if let Some(segment) = self.by_roster(&target).await {
                 return Ok(segment);
             }
             for effort in &EFFORTS[1..] {
-                if let Some(segment) = self.search(&sought, *effort, Instant::now()).await {
+                if let Some(segment) = self.search(&target, *effort, Instant::now()).await {
                     return Ok(segment);
                 }
             }
@@ -95,27 +102,29 @@ impl Fetcher {
         for effort in EFFORTS {
             let started = Instant::now();
             loop {
-                let (home, holders) =
-                    (self.peers.atlas().owner(&key), self.home_first(&key, giver.clone(), effort));
+                let (home, holders) = (
+                    self.peers.views().cluster_of(&key),
+                    self.home_first(&key, preferred.clone(), effort),
+                );
                 let superseded = self.peers.superseded(key, &home);
                 let copy = tokio::select! {
                     biased;
-                    copy = self.copy(&holders, &sought) => copy,
+                    copy = self.copy(&holders, &target) => copy,
                     () = superseded => None,
-                    found = self.round_a_mute_home(&home, &sought), if effort == Effort::Hasty => Some(found),
+                    found = self.search_if_home_is_silent(&home, &target), if effort == Effort::Quick => Some(found),
                 };
                 if let Some(segment) = copy {
                     return Ok(segment);
                 }
                 // Shards do not have to wait for a home that is out. The patient pass looks it up.
-                if effort == Effort::Patient || !self.is_out(&home) {
-                    self.peers.survey([key], started, VIEW_PATIENCE).await;
+                if effort == Effort::Thorough || !self.is_out(&home) {
+                    self.peers.survey([key], started, VIEW_TIMEOUT).await;
                 }
-                if self.peers.atlas().owner(&key).view().term() == home.view().term() {
+                if self.peers.views().cluster_of(&key).view().term() == home.view().term() {
                     break;
                 }
             }
-            if let Some(segment) = self.search(&sought, effort, started).await {
+            if let Some(segment) = self.search(&target, effort, started).await {
                 return Ok(segment);
             }
         }
@@ -139,14 +148,14 @@ impl Fetcher {
                 self.relayed_blocks(signed, reader, (first, count)).await?
             }
             _ => {
-                self.meet(
+                self.look_up_members(
                     record
                         .iter()
                         .flat_map(|it| it.roster.holders.iter().take(it.kind.copies()).flatten()),
                 )
                 .await;
                 let holders = record.map_or_else(
-                    || self.home_first(&key, None, Effort::Hasty),
+                    || self.home_first(&key, None, Effort::Quick),
                     |record| self.copy_holders(record),
                 );
                 let blocks = race(&self.peers, &self.large, &holders, |holder| async move {
@@ -170,12 +179,12 @@ impl Fetcher {
         &self,
         key: &BodyKey,
         hash: Id,
-        giver: Option<Contact>,
+        preferred: Option<Contact>,
     ) -> Result<Bytes, Error> {
         for effort in EFFORTS {
             let started = Instant::now();
             let holders = Vec::from_iter(
-                giver.clone().into_iter().chain(self.around(&key.position(), effort)),
+                preferred.clone().into_iter().chain(self.around(&key.position(), effort)),
             );
             let body = race(&self.peers, &self.small, &holders, |holder| async move {
                 let ((), body) = self.peers.call(holder, GetBody(key.clone())).await?;
@@ -191,13 +200,13 @@ impl Fetcher {
 
     /// The record that `owner` signed for a segment, from its home, a guardian or a keeper.
     pub async fn record(&self, key: Id, owner: &PublicKey) -> Option<Signed<SegmentRecord>> {
-        let network = *self.peers.atlas().network().id();
-        for effort in [Effort::Hasty, Effort::Patient] {
+        let network = *self.peers.views().network().id();
+        for effort in [Effort::Quick, Effort::Thorough] {
             let (started, mut members) = (Instant::now(), self.around(&key, effort));
-            if effort == Effort::Patient {
+            if effort == Effort::Thorough {
                 let links = Vec::from_iter(placement::hash_chain(&key).take(KEEPERS_ASKED));
-                self.peers.survey(links.iter().copied(), started, VIEW_PATIENCE).await;
-                for keeper in links.iter().map(|link| self.peers.atlas().owner(link)) {
+                self.peers.survey(links.iter().copied(), started, VIEW_TIMEOUT).await;
+                for keeper in links.iter().map(|link| self.peers.views().cluster_of(link)) {
                     let others = self.candidates(keeper.view().members(), &key, effort).into_iter();
                     members.extend(Vec::from_iter(others.filter(|other| !members.contains(other))));
                 }
@@ -219,11 +228,11 @@ impl Fetcher {
         None
     }
 
-    pub(super) async fn copy(&self, holders: &[Contact], sought: &Sought) -> Option<Bytes> {
-        let Sought { key, content, .. } = *sought;
+    pub(super) async fn copy(&self, holders: &[Contact], target: &FetchTarget) -> Option<Bytes> {
+        let FetchTarget { key, content, .. } = *target;
         let copy = race(&self.peers, &self.large, holders, |holder| async move {
             let (((), copy), record) =
-                (self.peers.call(holder, GetCopy(key)).await?, sought.record.clone());
+                (self.peers.call(holder, GetCopy(key)).await?, target.record.clone());
             let verify = move || {
                 let is_genuine =
                     record.map_or_else(|| Id::of(&copy) == content, |it| it.is_segment(&copy));
@@ -236,13 +245,13 @@ impl Fetcher {
 
     /// Searches elsewhere if no voter of `home` answers a client's first calls. They are pinged, since a
     /// copy takes long on a slow link. They may only be far away, so a failure here ends nothing.
-    async fn round_a_mute_home(&self, home: &Cluster, sought: &Sought) -> Bytes {
+    async fn search_if_home_is_silent(&self, home: &Cluster, target: &FetchTarget) -> Bytes {
         if self.peers.member().is_none() {
             let started = Instant::now();
             home.view().members().iter().for_each(|member| self.peers.probe(&member.contact));
             tokio::time::sleep(FIRST_WORD + FIRST_WORD / 10).await;
-            if self.is_mute(home)
-                && let Some(segment) = Box::pin(self.search(sought, Effort::Hasty, started)).await
+            if self.has_never_answered(home)
+                && let Some(segment) = Box::pin(self.search(target, Effort::Quick, started)).await
             {
                 return segment;
             }
@@ -250,33 +259,36 @@ impl Fetcher {
         std::future::pending().await
     }
 
-    fn is_mute(&self, cluster: &Cluster) -> bool {
-        cluster.view().voters().all(|voter| self.peers.is_mute(&voter.contact.key, FIRST_WORD))
+    fn has_never_answered(&self, cluster: &Cluster) -> bool {
+        cluster
+            .view()
+            .voters()
+            .all(|voter| self.peers.has_never_answered(&voter.contact.key, FIRST_WORD))
     }
 
     pub(super) fn is_out(&self, cluster: &Cluster) -> bool {
-        self.peers.is_out(cluster) || self.is_mute(cluster)
+        self.peers.is_out(cluster) || self.has_never_answered(cluster)
     }
 
-    /// `giver`, and then those with a seat in the home of `key`.
+    /// `preferred`, and then those with a seat in the home of `key`.
     pub(super) fn home_first(
         &self,
         key: &Id,
-        giver: Option<Contact>,
+        preferred: Option<Contact>,
         effort: Effort,
     ) -> Vec<Contact> {
         let mut seated =
-            self.candidates(self.peers.atlas().owner(key).view().seated(), key, effort);
-        seated.retain(|member| Some(member) != giver.as_ref());
-        giver.into_iter().chain(seated).collect()
+            self.candidates(self.peers.views().cluster_of(key).view().seated(), key, effort);
+        seated.retain(|member| Some(member) != preferred.as_ref());
+        preferred.into_iter().chain(seated).collect()
     }
 
     /// The members of the home of `key`, and then those of its neighbours. With patience, also
     /// those of the next nearest, where a few splits in a row may have left a former holder.
     pub(super) fn around(&self, key: &Id, effort: Effort) -> Vec<Contact> {
-        let network = self.peers.atlas().network();
-        let mut clusters = vec![network.owner(key)];
-        for _ in 0..if effort == Effort::Hasty { 1 } else { 3 } {
+        let network = self.peers.views().network();
+        let mut clusters = vec![network.cluster_of(key)];
+        for _ in 0..if effort == Effort::Quick { 1 } else { 3 } {
             for neighbour in
                 clusters.clone().into_iter().flat_map(|c| network.guardians(c.view().span()))
             {
@@ -292,9 +304,13 @@ impl Fetcher {
     }
 
     async fn survey_around(&self, key: Id, since: Instant) {
-        self.peers.survey([key], since, VIEW_PATIENCE).await;
+        self.peers.survey([key], since, VIEW_TIMEOUT).await;
         self.peers
-            .survey(self.peers.atlas().owner(&key).view().span().borders(), since, VIEW_PATIENCE)
+            .survey(
+                self.peers.views().cluster_of(&key).view().span().borders(),
+                since,
+                VIEW_TIMEOUT,
+            )
             .await;
     }
 
@@ -308,9 +324,9 @@ impl Fetcher {
         let mut contacts = self.peers.nearest_first(members, key);
         contacts.retain(|contact| {
             self.peers.member().is_none_or(|(_, own)| own != contact.key)
-                && (effort == Effort::Patient
+                && (effort == Effort::Thorough
                     || (self.peers.may_be_up(contact)
-                        && !self.peers.is_mute(&contact.key, FIRST_WORD)))
+                        && !self.peers.has_never_answered(&contact.key, FIRST_WORD)))
         });
         contacts
     }

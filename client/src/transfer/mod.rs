@@ -10,5 +10,5 @@ mod shards;
 mod verified;
 
 pub use self::delivery::{Delivery, Receipt};
-pub use self::fetch::{Fetcher, Sought};
+pub use self::fetch::{FetchTarget, Fetcher};
 pub use self::verified::VerifiedShards;

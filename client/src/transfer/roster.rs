@@ -13,8 +13,8 @@ use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use tokio::time::{Instant, timeout_at};
 
-use super::fetch::{Effort, Fetcher, RELAY_PATIENCE, Sought};
-use crate::routing::VIEW_PATIENCE;
+use super::fetch::{Effort, FetchTarget, Fetcher, RELAY_TIMEOUT};
+use crate::routing::VIEW_TIMEOUT;
 use crate::rpc::{Failure, race};
 use crate::runtime::ago;
 
@@ -25,21 +25,21 @@ const HINT_GRACE: Duration = Duration::from_millis(200);
 
 impl Fetcher {
     /// A segment from the holders that its roster names and that seem to be up, and no others.
-    pub async fn by_roster(&self, sought: &Sought) -> Option<Bytes> {
-        let record = sought.record.as_ref()?;
-        self.meet(record.roster.holders.iter().flatten()).await;
-        if let Some(copy) = self.copy(&self.copy_holders(record), sought).await {
+    pub async fn by_roster(&self, target: &FetchTarget) -> Option<Bytes> {
+        let record = target.record.as_ref()?;
+        self.look_up_members(record.roster.holders.iter().flatten()).await;
+        if let Some(copy) = self.copy(&self.copy_holders(record), target).await {
             return Some(copy);
         }
-        let network = self.peers.atlas().network();
-        let mut duties = placement::of_segment(&network, record);
-        duties.retain(|(holder, _)| {
-            !self.candidates([*holder], &record.key, Effort::Hasty).is_empty()
+        let network = self.peers.views().network();
+        let mut assignments = placement::of_segment(&network, record);
+        assignments.retain(|(holder, _)| {
+            !self.candidates([*holder], &record.key, Effort::Quick).is_empty()
         });
-        let offers = duties.iter().flat_map(|(holder, due)| {
+        let offers = assignments.iter().flat_map(|(holder, due)| {
             due.shards.iter().map(|index| (*index, vec![holder.contact.clone()]))
         });
-        self.decode(record.clone(), sought, offers.collect(), Effort::Hasty).await
+        self.decode(record.clone(), target, offers.collect(), Effort::Quick).await
     }
 
     pub(super) fn copy_holders(&self, record: &SegmentRecord) -> Vec<Contact> {
@@ -51,22 +51,24 @@ impl Fetcher {
 
     /// Those of `ids` that are known members and seem to be up, nearest first.
     pub(super) fn contacts<'a>(&self, ids: impl Iterator<Item = &'a Id>, key: &Id) -> Vec<Contact> {
-        let network = self.peers.atlas().network();
-        self.candidates(ids.filter_map(|id| network.member(id)), key, Effort::Hasty)
+        let network = self.peers.views().network();
+        self.candidates(ids.filter_map(|id| network.member(id)), key, Effort::Quick)
     }
 
     /// Looks up those of `ids` that are in no view in hand.
-    pub async fn meet<'a>(&self, ids: impl Iterator<Item = &'a Id>) {
-        let network = self.peers.atlas().network();
+    pub async fn look_up_members<'a>(&self, ids: impl Iterator<Item = &'a Id>) {
+        let network = self.peers.views().network();
         let unknown = Vec::from_iter(ids.copied().filter(|id| network.member(id).is_none()));
-        self.peers.survey(unknown, ago(self.peers.tempo().beat()), VIEW_PATIENCE).await;
+        self.peers
+            .survey(unknown, ago(self.peers.timers().heartbeat_interval()), VIEW_TIMEOUT)
+            .await;
     }
 
     /// Everyone that any member of its home has on the roster of a segment. The one who gave its
     /// record may have been behind, or lying.
     pub(super) async fn ever_listed(&self, key: Id) -> Vec<Id> {
-        let network = self.peers.atlas().network();
-        let near = network.near(network.owner(&key).view().span());
+        let network = self.peers.views().network();
+        let near = network.near(network.cluster_of(&key).view().span());
         let (records, _) = self
             .peers
             .ask_all(near.flat_map(|c| c.view().seated()).collect(), GetRecord(key))
@@ -85,11 +87,11 @@ impl Fetcher {
     /// The node that its home says has a segment in its cache. All its seats are asked, since one that is
     /// new or has restarted does not know.
     pub async fn last_reader(&self, key: Id) -> Option<Contact> {
-        let seats = self.home_first(&key, None, Effort::Hasty);
+        let seats = self.home_first(&key, None, Effort::Quick);
         let mut calls = FuturesUnordered::from_iter(
             seats.iter().map(|seat| self.peers.call(seat, GetReader(key))),
         );
-        let (mut hints, mut deadline) = (Vec::new(), Instant::now() + VIEW_PATIENCE);
+        let (mut hints, mut deadline) = (Vec::new(), Instant::now() + VIEW_TIMEOUT);
         while let Ok(Some(reply)) = timeout_at(deadline, calls.next()).await {
             let Ok((hint, _)) = reply else { continue };
             if let Some(reader) = self.contacts(hint.iter(), &key).pop() {
@@ -98,7 +100,7 @@ impl Fetcher {
             hints.extend(hint);
             deadline = deadline.min(Instant::now() + HINT_GRACE);
         }
-        self.meet(hints.iter()).await;
+        self.look_up_members(hints.iter()).await;
         self.contacts(hints.iter(), &key).pop()
     }
 
@@ -134,7 +136,7 @@ impl Fetcher {
         is_genuine: impl Fn(&[u8], &[Hash]) -> bool + Clone + Send + Sync + 'static,
     ) -> Option<Bytes> {
         let (network, seed) =
-            (self.peers.atlas().network(), Id(self.peers.runtime().environment.random()));
+            (self.peers.views().network(), Id(self.peers.runtime().environment.random()));
         let members = network.clusters().iter().flat_map(|cluster| cluster.view().members());
         // By chance and not by how each last behaved, or those that were used once would be again.
         let members = datacube_overlay::placement::ranked(
@@ -154,6 +156,6 @@ impl Fetcher {
                 .offload(move || is_genuine(&body, &proof).then_some(body).ok_or(Failure::Lied))
                 .await
         });
-        tokio::time::timeout(RELAY_PATIENCE, read).await.ok()?.ok()
+        tokio::time::timeout(RELAY_TIMEOUT, read).await.ok()?.ok()
     }
 }

@@ -10,9 +10,9 @@ use datacube_protocol::placement::{self, Choice};
 use datacube_protocol::records::{Item, SegmentRecord};
 use tokio::time::Instant;
 
-use super::fetch::{Effort, Fetcher, GRACE, Sought};
-use crate::routing::VIEW_PATIENCE;
-use crate::rpc::Round;
+use super::fetch::{Effort, FetchTarget, Fetcher, GRACE};
+use crate::routing::VIEW_TIMEOUT;
+use crate::rpc::FanOut;
 use crate::runtime::ago;
 
 /// Who says that they have what.
@@ -26,23 +26,23 @@ impl Fetcher {
     /// It goes by views that are no older than `since`.
     pub(super) async fn search(
         &self,
-        sought: &Sought,
+        target: &FetchTarget,
         effort: Effort,
         since: Instant,
     ) -> Option<Bytes> {
-        let record = match &sought.record {
+        let record = match &target.record {
             Some(record) => record.clone(),
-            None => self.record(sought.key, &sought.owner).await?.unverified().clone(),
+            None => self.record(target.key, &target.owner).await?.unverified().clone(),
         };
-        let Offers { copies, shards } = self.offers(&record, sought, effort, since).await;
-        if let Some(copy) = self.copy(&copies, sought).await {
+        let Offers { copies, shards } = self.offers(&record, target, effort, since).await;
+        if let Some(copy) = self.copy(&copies, target).await {
             return Some(copy);
         }
         // Whoever gave the record could have made up the fingerprints that were added to it.
         let mut signed = shards.clone();
         let has_added = !signed.split_off(&record.first_shards()).is_empty();
-        match self.decode(record.clone(), sought, signed, effort).await {
-            None if has_added => self.decode(record, sought, shards, effort).await,
+        match self.decode(record.clone(), target, signed, effort).await {
+            None if has_added => self.decode(record, target, shards, effort).await,
             decoded => decoded,
         }
     }
@@ -51,54 +51,60 @@ impl Fetcher {
     async fn offers(
         &self,
         record: &SegmentRecord,
-        sought: &Sought,
+        target: &FetchTarget,
         effort: Effort,
         since: Instant,
     ) -> Offers {
-        let (network, key) = (self.peers.atlas().network(), record.key);
+        let (network, key) = (self.peers.views().network(), record.key);
         let mut places = placement::places(&network, record, Choice::First);
-        if record.kind.is_listed() {
+        if record.kind.has_roster() {
             places.extend(self.ever_listed(key).await);
-        } else if effort == Effort::Patient {
+        } else if effort == Effort::Thorough {
             // Where shards wait for a keeper, or were put while the home had another span.
             places.extend(placement::places(&network, record, Choice::Second));
             let links = hash_chain(&key).take(record.shards() as usize);
             places.extend(links.flat_map(|link| probes(link).take(3)));
         }
-        let since =
-            if effort == Effort::Hasty { since.min(ago(self.peers.tempo().beat())) } else { since };
-        let is_worth_it = |at: &Id| effort == Effort::Patient || !self.is_out(network.owner(at));
-        self.peers.survey(places.iter().copied().filter(is_worth_it), since, VIEW_PATIENCE).await;
-        let (network, mut members) = (self.peers.atlas().network(), self.around(&key, effort));
-        let keepers = BTreeSet::from_iter(places.iter().map(|at| network.owner(at).view().span()));
-        let keepers = keepers.iter().flat_map(|span| network.owner(&span.first()).view().members());
+        let since = if effort == Effort::Quick {
+            since.min(ago(self.peers.timers().heartbeat_interval()))
+        } else {
+            since
+        };
+        let is_worth_it =
+            |at: &Id| effort == Effort::Thorough || !self.is_out(network.cluster_of(at));
+        self.peers.survey(places.iter().copied().filter(is_worth_it), since, VIEW_TIMEOUT).await;
+        let (network, mut members) = (self.peers.views().network(), self.around(&key, effort));
+        let keepers =
+            BTreeSet::from_iter(places.iter().map(|at| network.cluster_of(at).view().span()));
+        let keepers =
+            keepers.iter().flat_map(|span| network.cluster_of(&span.first()).view().members());
         members.extend(self.candidates(keepers, &key, effort));
         members.sort_by_key(|member| member.key);
         members.dedup();
 
         let request = GetHoldings(vec![Item::Segment(key)]);
-        let mut round =
-            Round::each(&self.peers, &members, |member| self.peers.call(member, request.clone()));
-        let (mut offers, home) = (Offers::default(), network.owner(&key).view());
-        while let Some((member, result)) = round.next().await {
+        let mut calls =
+            FanOut::each(&self.peers, &members, |member| self.peers.call(member, request.clone()));
+        let (mut offers, home) = (Offers::default(), network.cluster_of(&key).view());
+        while let Some((member, result)) = calls.next().await {
             let Some(holding) = result.ok().and_then(|(mut holdings, _)| holdings.pop()) else {
                 continue;
             };
-            let was_tried =
-                !record.kind.is_listed() && home.member(&member.key).is_some_and(Member::is_seated);
+            let was_tried = !record.kind.has_roster()
+                && home.member(&member.key).is_some_and(Member::is_seated);
             if holding.is_whole && !was_tried {
                 offers.copies.push(member.clone());
             }
             for index in (0..record.shards()).filter(|index| holding.shards.contains(index)) {
                 offers.shards.entry(index).or_default().push(member.clone());
             }
-            if effort == Effort::Hasty
+            if effort == Effort::Quick
                 && (!offers.copies.is_empty()
                     || record.decodes(BTreeSet::from_iter(
-                        offers.shards.keys().chain(sought.in_hand.0.keys()).copied(),
+                        offers.shards.keys().chain(target.in_hand.0.keys()).copied(),
                     )))
             {
-                round.wind_down(GRACE);
+                calls.wind_down(GRACE);
             }
         }
         offers
@@ -107,11 +113,11 @@ impl Fetcher {
     pub(super) async fn decode(
         &self,
         record: SegmentRecord,
-        sought: &Sought,
+        target: &FetchTarget,
         mut offers: BTreeMap<u32, Vec<Contact>>,
         effort: Effort,
     ) -> Option<Bytes> {
-        let mut shards = sought.in_hand.0.clone();
+        let mut shards = target.in_hand.0.clone();
         while !record.decodes(shards.keys().copied()) {
             // Those in hand come first, so that the choice builds on them.
             let offered = offers.keys().filter(|index| !shards.contains_key(*index));
@@ -130,14 +136,14 @@ impl Fetcher {
             }
             offers.retain(|_, holders| !holders.is_empty());
 
-            let mut round = Round::new(&self.peers);
+            let mut calls = FanOut::new(&self.peers);
             for (holder, indices) in wanted.values() {
-                round.add(holder, self.shards_from(holder, &record, indices.clone()));
+                calls.add(holder, self.shards_from(holder, &record, indices.clone()));
             }
-            while let Some((_, result)) = round.next().await {
+            while let Some((_, result)) = calls.next().await {
                 shards.extend(result.into_iter().flat_map(|verified| verified.0));
-                if effort == Effort::Hasty {
-                    round.wind_down(GRACE);
+                if effort == Effort::Quick {
+                    calls.wind_down(GRACE);
                 }
             }
         }

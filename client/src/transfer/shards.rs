@@ -7,36 +7,36 @@ use datacube_protocol::records::SegmentRecord;
 
 use super::fetch::{Effort, Fetcher};
 use super::verified::VerifiedShards;
-use crate::rpc::{Failure, Round, race};
+use crate::rpc::{Failure, FanOut, race};
 
 /// After this, a copy is the cheaper source.
-const TWIN_PATIENCE: std::time::Duration = std::time::Duration::from_secs(10);
+const TWIN_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(10);
 
 impl Fetcher {
     /// As many of the `wanted` shards as can be had without decoding: from `twins`, each listed with
-    /// those that it should have, and the rest from `giver` or a node that has a copy.
+    /// those that it should have, and the rest from `preferred` or a node that has a copy.
     pub async fn shards(
         &self,
         record: &SegmentRecord,
         wanted: &[u32],
         twins: Vec<(Contact, Vec<u32>)>,
-        giver: Option<Contact>,
+        preferred: Option<Contact>,
     ) -> VerifiedShards {
-        let (mut shards, mut left, mut round) =
-            (VerifiedShards::default(), wanted.to_vec(), Round::new(&self.peers));
+        let (mut shards, mut left, mut calls) =
+            (VerifiedShards::default(), wanted.to_vec(), FanOut::new(&self.peers));
         for (twin, theirs) in twins.iter().filter(|(twin, _)| self.peers.is_worth_waiting_for(twin))
         {
             let asked = Vec::from_iter(left.extract_if(.., |index| theirs.contains(index)));
             if !asked.is_empty() {
-                round.add(twin, self.shards_from(twin, record, asked));
+                calls.add(twin, self.shards_from(twin, record, asked));
             }
         }
-        let deadline = tokio::time::Instant::now() + TWIN_PATIENCE;
-        while let Ok(Some((_, sent))) = tokio::time::timeout_at(deadline, round.next()).await {
+        let deadline = tokio::time::Instant::now() + TWIN_TIMEOUT;
+        while let Ok(Some((_, sent))) = tokio::time::timeout_at(deadline, calls.next()).await {
             shards.0.extend(sent.into_iter().flat_map(|sent| sent.0));
         }
-        round.unanswered().for_each(|twin| self.peers.shun(&twin.key, TWIN_PATIENCE * 6));
-        drop(round);
+        calls.unanswered().for_each(|twin| self.peers.shun(&twin.key, TWIN_TIMEOUT * 6));
+        drop(calls);
         let left = &Vec::from_iter(wanted.iter().copied().filter(|index| !shards.has(*index)));
         if !left.is_empty() {
             // A former holder may still have the very shards.
@@ -44,7 +44,7 @@ impl Fetcher {
             let makers = [
                 former,
                 self.copy_holders(record),
-                self.home_first(&record.key, giver, Effort::Hasty),
+                self.home_first(&record.key, preferred, Effort::Quick),
             ]
             .concat();
             let made = race(&self.peers, &self.large, &makers, |maker| async move {

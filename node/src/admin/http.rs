@@ -25,8 +25,8 @@ use crate::context::Shared;
 
 const MAX_CONNECTIONS: usize = 32;
 const BUFFER_BYTES: usize = 16 << 10;
-const HEAD_PATIENCE: Duration = Duration::from_secs(5);
-const ANSWER_PATIENCE: Duration = Duration::from_secs(60);
+const HEAD_TIMEOUT: Duration = Duration::from_secs(5);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(60);
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 /// Asking every node is not free, so those who look at about the same time see the same.
 const STATUS_LIFE: Duration = Duration::from_secs(1);
@@ -82,9 +82,9 @@ async fn converse(socket: TcpStream, window: Arc<Window>) {
         async move { Ok::<_, Infallible>(respond(window.answer(request.map(drop)).await)) }
     });
     let mut builder = http1::Builder::new();
-    builder.timer(TokioTimer::new()).header_read_timeout(HEAD_PATIENCE);
+    builder.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT);
     builder.keep_alive(false).max_buf_size(BUFFER_BYTES);
-    let _ = timeout(ANSWER_PATIENCE, builder.serve_connection(TokioIo::new(socket), service)).await;
+    let _ = timeout(ANSWER_TIMEOUT, builder.serve_connection(TokioIo::new(socket), service)).await;
 }
 
 fn respond((code, kind, text): Answer) -> Response<Full<Bytes>> {

@@ -37,18 +37,19 @@ pub(super) fn report(node: &Shared, asker: &PublicKey) -> Result<NodeReport, Ref
     report.capacity_bytes = node.disk.capacity_bytes();
     report.free_bytes = node.disk.free_bytes();
     report.clock = node.runtime.environment.wall_clock();
-    report.pending_repairs = refill.items_left().max(node.backlog.len() as u64);
+    report.pending_repairs = refill.items_left().max(node.repair_queue.len() as u64);
     report.repaired_bytes = node.repaired_bytes.load(Relaxed);
     report.is_moving_data =
-        refill != Refill::Done || !node.backlog.is_empty() || !wanted::is_settled(node);
+        refill != Refill::Done || !node.repair_queue.is_empty() || !wanted::is_settled(node);
     report.agreement_messages = node.agreement_messages.load(Relaxed);
     report.suspicions = node.suspicions.report();
-    report.failing_repairs = node.backlog.failing() as u64;
+    report.failing_repairs = node.repair_queue.failing() as u64;
     report.scrubs = node.scrubs.load(Relaxed);
     report.damage_found = node.disk.damage_found();
-    report.unmerged_catalogs = formers.iter().filter(|former| former.has_fallen).count() as u32;
+    report.unmerged_catalogs =
+        formers.iter().filter(|former| former.was_failed_over).count() as u32;
     report.routes = routes::count(node) as u32;
-    report.known_views = node.atlas().network().clusters().len() as u32;
+    report.known_views = node.views().network().clusters().len() as u32;
     report.attendance = node.cluster().view().members().iter().filter_map(attendance).collect();
     report.archive_repairs = *lock(&node.repairs);
     report.private_repairs_due = repair::private_repairs_due(node, asker);
@@ -68,7 +69,7 @@ pub(crate) fn readiness(node: &Shared) -> Result<(), String> {
     let has_catalog = node.logs.at(&node.id).is_some_and(|held| !held.log.is_doubted.load(Relaxed));
     // Every voter pings it once a beat.
     let is_called = own.view().voters().all(|voter| voter.id == node.id)
-        || lock(&node.last_called).is_some_and(|when| when.elapsed() < node.round());
+        || lock(&node.last_called).is_some_and(|when| when.elapsed() < node.audit_interval());
     let reason = match (node.member(), node.refill.read(|refill| *refill)) {
         _ if node.is_store_broken.read(|is_broken| *is_broken) => "its store has failed",
         (None, _) => "it is not a member, and is asking to be let back in",

@@ -7,10 +7,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use datacube_client::rpc::Failure;
-use datacube_client::transfer::{Sought, challenge};
+use datacube_client::transfer::{FetchTarget, challenge};
 use datacube_overlay::{Contact, Id, Member, Role, Signed};
 use datacube_protocol::catalog::{Answer, Fact, Query, Tables};
-use datacube_protocol::messages::{Accuse, Ask, Attestation, Challenge, Offence, Offer, Ping};
+use datacube_protocol::messages::{
+    Attestation, Challenge, Offence, Offer, Ping, ReadCatalog, ReportSuspect,
+};
 use datacube_protocol::records::{
     Holding, Item, NameRecord, SegmentRecord, Upload, verify_segment,
 };
@@ -22,15 +24,15 @@ use crate::context::Shared;
 use crate::gc;
 use crate::metadata::facts;
 
-const PATIENCE: Duration = Duration::from_secs(15);
+const TIMEOUT: Duration = Duration::from_secs(15);
 const SLOW: Duration = Duration::from_secs(5);
-const MENDING_PATIENCE: Duration = Duration::from_secs(60);
+const REPAIR_TIMEOUT: Duration = Duration::from_secs(60);
 /// Those who were told and have not found the same are told again after so many more failures.
 const FAILURES_PER_ACCUSATION: u32 = 8;
 
 /// What a challenge is checked against.
 enum Truth {
-    Held(Box<Signed<SegmentRecord>>, Holding),
+    HeldCatalog(Box<Signed<SegmentRecord>>, Holding),
     Name(Box<Signed<NameRecord>>),
 }
 
@@ -44,7 +46,7 @@ enum Verdict {
 
 /// Returns whether the member at `id` is still in the clear.
 pub(super) async fn hold(node: &Arc<Shared>, id: Id, challenge: &Challenge) -> bool {
-    let cluster = node.atlas().owner(&id);
+    let cluster = node.views().cluster_of(&id);
     let member = cluster.view().members().iter().find(|member| member.id == id);
     let Some(member) = member.filter(|member| node.peers.may_be_up(&member.contact)) else {
         return false;
@@ -72,23 +74,23 @@ pub(super) async fn hold(node: &Arc<Shared>, id: Id, challenge: &Challenge) -> b
 
 /// Tells those who could act on it: its cluster, and if it has a seat that cluster's guardians.
 async fn accuse(node: &Shared, suspect: &Member, challenge: &Challenge) {
-    let network = node.atlas().network();
-    let view = network.owner(&suspect.id).view();
+    let network = node.views().network();
+    let view = network.cluster_of(&suspect.id).view();
     let guardians = network.guardians(view.span()).into_iter().filter(|_| suspect.is_seated());
     let judges =
         view.members().iter().chain(guardians.flat_map(|guardian| guardian.view().seated()));
     let judges = judges.filter(|judge| {
         ![node.id, suspect.id].contains(&judge.id) && node.peers.may_be_up(&judge.contact)
     });
-    let calls =
-        judges.map(|judge| node.peers.call(&judge.contact, Accuse(suspect.id, challenge.clone())));
-    let _ = timeout(node.beat(), join_all(calls)).await;
+    let calls = judges
+        .map(|judge| node.peers.call(&judge.contact, ReportSuspect(suspect.id, challenge.clone())));
+    let _ = timeout(node.heartbeat_interval(), join_all(calls)).await;
 }
 
 /// `None` if `member` need not be able to meet the challenge.
 async fn truth(node: &Arc<Shared>, member: &Member, challenge: &Challenge) -> Option<Truth> {
     let catalog = |position: &Id| {
-        let owner = node.atlas().owner(position);
+        let owner = node.views().cluster_of(position);
         node.logs.at(position).filter(|held| {
             held.log.id == owner.log_id() && owner.view().span().contains(&member.id)
         })
@@ -96,19 +98,20 @@ async fn truth(node: &Arc<Shared>, member: &Member, challenge: &Challenge) -> Op
     let if_due = |record: Box<Signed<SegmentRecord>>, holding: Holding| {
         let verified = verify_segment(&record, &node.network_id).ok()?;
         let due = placement::share(
-            &placement::of_segment(&node.atlas().network(), verified),
+            &placement::of_segment(&node.views().network(), verified),
             &member.contact.key,
         );
         // Its key does not cover the shards that were added, so the holder may have been told otherwise.
         let is_certain = holding.shards.iter().all(|index| *index < verified.first_shards());
-        (is_certain && holding.without(&due).is_empty()).then_some(Truth::Held(record, holding))
+        (is_certain && holding.without(&due).is_empty())
+            .then_some(Truth::HeldCatalog(record, holding))
     };
     match challenge.clone() {
         Challenge::Copy(key) => {
             let held = catalog(&key).filter(|_| member.role == Role::Core)?;
             let record = node.runtime.offload(move || held.state.segment(&key)).await.ok()??;
-            (!record.unverified().kind.is_listed())
-                .then(|| Truth::Held(record.into(), Holding::WHOLE))
+            (!record.unverified().kind.has_roster())
+                .then(|| Truth::HeldCatalog(record.into(), Holding::WHOLE))
         }
         Challenge::Name(name) => {
             let held = catalog(&name.bucket().position()).filter(|_| member.votes)?;
@@ -124,7 +127,7 @@ async fn truth(node: &Arc<Shared>, member: &Member, challenge: &Challenge) -> Op
         Challenge::Shard(record, index) => {
             if_due(record, Holding { is_whole: false, shards: vec![index] })
         }
-        Challenge::ListedCopy(record) if record.unverified().kind.is_listed() => {
+        Challenge::ListedCopy(record) if record.unverified().kind.has_roster() => {
             if_due(record, Holding::WHOLE)
         }
         Challenge::ListedCopy(_) => None,
@@ -138,27 +141,27 @@ async fn judge(node: &Arc<Shared>, peer: &Contact, truth: &Truth) -> Verdict {
         return Verdict::Passed;
     }
     // With a record that its home has not agreed, a liar could have any node fail.
-    if let Truth::Held(record, _) = truth
+    if let Truth::HeldCatalog(record, _) = truth
         && facts::holds(node, Fact::recorded(record)).await != Ok(true)
     {
         return Verdict::Void;
     }
     match (outcome, truth) {
         (Ok(()), _) => Verdict::Failed(Offence::Slowness),
-        (Err(Failure::Lied), Truth::Held(..)) => Verdict::Failed(Offence::WrongData),
+        (Err(Failure::Lied), Truth::HeldCatalog(..)) => Verdict::Failed(Offence::WrongData),
         (Err(Failure::Lied), Truth::Name(_)) => Verdict::Failed(Offence::StaleName),
         (Err(Failure::Silent(_)), _) => match node.peers.call(peer, Ping::default()).await {
             Ok(_) => Verdict::Failed(Offence::Withholding),
             Err(_) => Verdict::Undecided,
         },
         (Err(Failure::Refused(_)), Truth::Name(_)) => Verdict::Failed(Offence::Lagging),
-        (Err(Failure::Refused(_)), Truth::Held(record, holding)) => {
-            mend(node, peer, truth, record, holding).await
+        (Err(Failure::Refused(_)), Truth::HeldCatalog(record, holding)) => {
+            repair_holders(node, peer, truth, record, holding).await
         }
     }
 }
 
-async fn mend(
+async fn repair_holders(
     node: &Arc<Shared>,
     peer: &Contact,
     truth: &Truth,
@@ -170,14 +173,14 @@ async fn mend(
         return Verdict::Void;
     }
     // Whatever has cost it this has probably cost it more of the same segment.
-    node.backlog.add(item.clone(), Duration::ZERO);
+    node.repair_queue.add(item.clone(), Duration::ZERO);
     let offer = Offer {
         item,
         holding: holding.clone(),
         record: Some(record.clone().into()),
         is_handover: true,
     };
-    match timeout(MENDING_PATIENCE, node.peers.call(peer, offer)).await {
+    match timeout(REPAIR_TIMEOUT, node.peers.call(peer, offer)).await {
         Ok(Ok(_)) => match attempt(node, peer, truth).await {
             Ok(()) => Verdict::Passed,
             Err(Failure::Silent(_)) => Verdict::Undecided,
@@ -186,7 +189,7 @@ async fn mend(
         Ok(Err(Failure::Refused(refusal))) if refusal.is_full() => Verdict::Void,
         Ok(Err(Failure::Silent(_))) => Verdict::Undecided,
         _ if record.unverified().kind.is_private() => Verdict::Void,
-        _ => match node.fetcher.segment(Sought::recorded(record, None)).await {
+        _ => match node.fetcher.segment(FetchTarget::recorded(record, None)).await {
             Ok(_) => Verdict::Failed(Offence::Lagging),
             Err(_) => Verdict::Void,
         },
@@ -196,10 +199,10 @@ async fn mend(
 async fn attempt(node: &Shared, peer: &Contact, truth: &Truth) -> Result<(), Failure> {
     let attempt = async {
         match truth {
-            Truth::Held(record, holding) if holding.is_whole => {
+            Truth::HeldCatalog(record, holding) if holding.is_whole => {
                 challenge::copy(&node.peers, peer, record.unverified()).await
             }
-            Truth::Held(record, holding) => {
+            Truth::HeldCatalog(record, holding) => {
                 let shown =
                     challenge::shards(&node.peers, peer, record.unverified(), &holding.shards)
                         .await?;
@@ -209,7 +212,7 @@ async fn attempt(node: &Shared, peer: &Contact, truth: &Truth) -> Result<(), Fai
         }
     };
     let timed_out = || datacube_overlay::transport::Error::Unreachable("timed out".into()).into();
-    timeout(PATIENCE, attempt).await.unwrap_or_else(|_| Err(timed_out()))
+    timeout(TIMEOUT, attempt).await.unwrap_or_else(|_| Err(timed_out()))
 }
 
 /// The request says how far this node has got, and an honest voter gets as far before it answers.
@@ -221,8 +224,8 @@ async fn ask_name(
     let (name, nonce) = (&known.unverified().name, node.runtime.environment.random());
     let (position, query) = (name.bucket().position(), Query::Name(name.clone()));
     let request =
-        Ask { position, query, nonce, at: None, wants_body: false, is_for_witness: false };
-    let era = node.atlas().owner(&position).view().era();
+        ReadCatalog { position, query, nonce, at: None, wants_body: false, is_for_witness: false };
+    let era = node.views().cluster_of(&position).view().era();
     let reply = node.peers.exchange(peer, request.clone(), Default::default()).await?;
     let attested = reply.result?;
     let attestation = Attestation(&request, reply.stamp, &attested.answer);
@@ -238,7 +241,7 @@ async fn ask_name(
         {
             Ok(())
         }
-        Err(refusal) if refusal.is_passing() => Err(refusal.into()),
+        Err(refusal) if refusal.is_transient() => Err(refusal.into()),
         _ if datacube_overlay::Era::of(reply.stamp.epoch) != era => Err(Refusal::OutOfStep.into()),
         _ => Err(Failure::Lied),
     }

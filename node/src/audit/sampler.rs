@@ -7,45 +7,45 @@ use datacube_overlay::placement::{probes, ranked};
 use datacube_overlay::{Id, Member, Signed};
 use datacube_protocol::catalog::Tables;
 use datacube_protocol::error::require;
-use datacube_protocol::messages::{Accuse, Challenge, GetSample};
+use datacube_protocol::messages::{Challenge, GetSample, ReportSuspect};
 use datacube_protocol::records::SegmentRecord;
 use datacube_protocol::sync::lock;
 use datacube_protocol::{Refusal, keyspace, placement};
 use tokio::time::sleep;
 
 use super::{check, scrub};
-use crate::context::{Context, Held, Serve, Shared};
+use crate::context::{Context, HeldCatalog, Serve, Shared};
 use crate::replication::forks;
 
 const ENTRIES_SAMPLED: usize = 256;
-const BEATS_PER_RETRIAL: u32 = 2;
+const HEARTBEATS_PER_RETRY: u32 = 2;
 
 /// Runs trials, one at a time for each suspect.
 #[derive(Clone)]
-struct Court {
+struct Auditor {
     node: Arc<Shared>,
-    on_trial: Arc<Mutex<BTreeSet<Id>>>,
+    in_progress: Arc<Mutex<BTreeSet<Id>>>,
 }
 
 pub(crate) fn start(node: &Arc<Shared>) {
-    let court = Court { node: node.clone(), on_trial: Arc::default() };
+    let auditor = Auditor { node: node.clone(), in_progress: Arc::default() };
     node.runtime.spawn_essential(scrub::run(node.clone()));
-    node.runtime.spawn_essential(court.clone().sample());
-    node.runtime.spawn_essential(court.pursue());
+    node.runtime.spawn_essential(auditor.clone().sample());
+    node.runtime.spawn_essential(auditor.pursue());
 }
 
-impl Court {
+impl Auditor {
     /// Puts each of `challenges` to the member at `id`, until it fails one.
-    fn summon(&self, id: Id, challenges: Vec<Challenge>) {
-        if id != self.node.id && lock(&self.on_trial).insert(id) {
-            let court = self.clone();
+    fn challenge_member(&self, id: Id, challenges: Vec<Challenge>) {
+        if id != self.node.id && lock(&self.in_progress).insert(id) {
+            let auditor = self.clone();
             self.node.runtime.spawn(async move {
                 for challenge in challenges {
-                    if !check::hold(&court.node, id, &challenge).await {
+                    if !check::hold(&auditor.node, id, &challenge).await {
                         break;
                     }
                 }
-                lock(&court.on_trial).remove(&id);
+                lock(&auditor.in_progress).remove(&id);
             });
         }
     }
@@ -53,10 +53,10 @@ impl Court {
     /// Repeats the challenges that are being failed, and tries those that others say are.
     async fn pursue(self) {
         loop {
-            sleep(self.node.beat() * BEATS_PER_RETRIAL).await;
+            sleep(self.node.heartbeat_interval() * HEARTBEATS_PER_RETRY).await;
             for (key, id, challenge) in self.node.suspicions.open_cases() {
-                match self.node.atlas().owner(&id).view().member(&key) {
-                    Some(_) => self.summon(id, vec![challenge]),
+                match self.node.views().cluster_of(&id).view().member(&key) {
+                    Some(_) => self.challenge_member(id, vec![challenge]),
                     None => self.node.suspicions.clear(&key, &challenge, false),
                 }
             }
@@ -64,13 +64,13 @@ impl Court {
                 .suspicions
                 .take_leads()
                 .into_iter()
-                .for_each(|(id, challenge)| self.summon(id, vec![challenge]));
+                .for_each(|(id, challenge)| self.challenge_member(id, vec![challenge]));
         }
     }
 
     async fn sample(self) {
         for turn in 0usize.. {
-            sleep(self.node.round()).await;
+            sleep(self.node.audit_interval()).await;
             let (logs, node) = (self.node.logs.held(), &self.node);
             let Some(held) = logs.get(turn % logs.len().max(1)).filter(|_| node.member().is_some())
             else {
@@ -90,7 +90,7 @@ impl Court {
     }
 
     /// Returns the record of the segment that it has picked.
-    async fn sample_home(&self, held: &Held, turn: usize) -> Option<Signed<SegmentRecord>> {
+    async fn sample_home(&self, held: &HeldCatalog, turn: usize) -> Option<Signed<SegmentRecord>> {
         let (state, span) = (held.state.clone(), held.state.view().span());
         let start =
             probes(self.random_id()).find(|place| span.contains(place)).unwrap_or(span.first());
@@ -103,11 +103,14 @@ impl Court {
         let challenges = name.map(Challenge::Name).into_iter().chain(
             record
                 .iter()
-                .filter(|it| !it.unverified().kind.is_listed())
+                .filter(|it| !it.unverified().kind.has_roster())
                 .map(|it| Challenge::Copy(it.unverified().key)),
         );
         let challenges = Vec::from_iter(challenges);
-        held.state.view().seated().for_each(|member| self.summon(member.id, challenges.clone()));
+        held.state
+            .view()
+            .seated()
+            .for_each(|member| self.challenge_member(member.id, challenges.clone()));
         record
     }
 
@@ -122,21 +125,22 @@ impl Court {
     }
 
     fn sample_shard(&self, record: Signed<SegmentRecord>, is_keeper: bool) {
-        let (network, own) = (self.node.atlas().network(), self.node.cluster().view().span());
-        let mut duties = placement::of_segment(&network, record.unverified());
-        duties.retain(|(holder, _)| !is_keeper || own.contains(&holder.id));
-        let copies =
-            duties.iter().filter(|(_, due)| due.is_whole && record.unverified().kind.is_listed());
+        let (network, own) = (self.node.views().network(), self.node.cluster().view().span());
+        let mut assignments = placement::of_segment(&network, record.unverified());
+        assignments.retain(|(holder, _)| !is_keeper || own.contains(&holder.id));
+        let copies = assignments
+            .iter()
+            .filter(|(_, due)| due.is_whole && record.unverified().kind.has_roster());
         if let Some(holder) = ranked(copies.map(|(holder, _)| *holder), &self.random_id()).first() {
-            self.summon(holder.id, vec![Challenge::ListedCopy(record.clone().into())]);
+            self.challenge_member(holder.id, vec![Challenge::ListedCopy(record.clone().into())]);
         }
-        let indices = Vec::from_iter(duties.iter().flat_map(|(_, due)| &due.shards));
+        let indices = Vec::from_iter(assignments.iter().flat_map(|(_, due)| &due.shards));
         let Some(&&index) = indices.get(usize::from(self.random_id().0[0]) % indices.len().max(1))
         else {
             return;
         };
-        for (holder, _) in duties.iter().filter(|(_, due)| due.shards.contains(&index)) {
-            self.summon(holder.id, vec![Challenge::Shard(record.clone().into(), index)]);
+        for (holder, _) in assignments.iter().filter(|(_, due)| due.shards.contains(&index)) {
+            self.challenge_member(holder.id, vec![Challenge::Shard(record.clone().into(), index)]);
         }
     }
 
@@ -158,7 +162,7 @@ impl Serve for GetSample {
     }
 }
 
-impl Serve for Accuse {
+impl Serve for ReportSuspect {
     async fn serve(self, context: &mut Context) -> Result<(), Refusal> {
         let (Self(suspect, challenge), node) = (self, &context.node);
         let is_sound = match &challenge {

@@ -30,7 +30,7 @@ struct Page {
 
 pub(super) async fn run(node: Arc<Shared>) {
     node.runtime.spawn_essential(watch_store(node.clone()));
-    sleep(node.round()).await;
+    sleep(node.audit_interval()).await;
     loop {
         let started = Instant::now();
         match pass(&node).await {
@@ -47,15 +47,15 @@ async fn rest(node: &Shared, last_pass: Duration) {
     let suspicion = async {
         sleep(last_pass * LEAST_REST_PER_PASS).await;
         while node.disk.damage_found() == damage_found {
-            sleep(node.round()).await;
+            sleep(node.audit_interval()).await;
         }
     };
-    let _ = timeout(node.tempo().scrub_pause(), suspicion).await;
+    let _ = timeout(node.timers().scrub_pause(), suspicion).await;
 }
 
 async fn watch_store(node: Arc<Shared>) {
     loop {
-        sleep(node.round()).await;
+        sleep(node.audit_interval()).await;
         let writing = node.clone();
         if let Err(error) =
             node.runtime.offload(move || writing.disk.store().write(Batch::new())).await
@@ -90,7 +90,7 @@ async fn pass(node: &Arc<Shared>) -> Result<(), Error> {
             write(node, keyspace::SCRUB.into(), Some(last.clone())).await?;
         }
         after = Some(last);
-        node.pace.take(page.bytes).await;
+        node.throttle.take(page.bytes).await;
         sleep(Duration::from_secs_f64(page.bytes as f64 / BYTES_PER_SECOND)).await;
     }
     // An entry that the index has lost fails no checksum.
@@ -126,7 +126,7 @@ async fn replace(node: &Arc<Shared>, key: Vec<u8>) -> Result<(), Error> {
         tracing::warn!("stored data is damaged, and will be fetched again");
     }
     if let Some(item) = keyspace::item_of(&key) {
-        node.backlog.add(item, Duration::ZERO);
+        node.repair_queue.add(item, Duration::ZERO);
         return Ok(());
     }
     node.disk.note_sound(&key);
@@ -146,7 +146,7 @@ async fn replace(node: &Arc<Shared>, key: Vec<u8>) -> Result<(), Error> {
         // Their own log writes these again.
         Some(TIP | WRITE_AHEAD_LOG) => Ok(()),
         // Of these, the key is all that matters.
-        Some(DECISIONS | UPLOADS | keyspace::PENDING_DELETIONS) => {
+        Some(DECISIONS | UPLOADS | keyspace::DELAYED_DELETES) => {
             write(node, key, Some(Vec::new())).await
         }
         Some(LINKS) => fetch_link(node, key).await,
@@ -167,7 +167,7 @@ async fn fetch_link(node: &Arc<Shared>, key: Vec<u8>) -> Result<(), Error> {
         others.filter(|peer| peer.key != node.key && node.peers.may_be_up(peer)).take(SOURCES_TRIED)
     {
         if let Ok(history) = History::whole(&node.peers, peer).await
-            && history.network.owner(&node.id).view().term() == own.view().term()
+            && history.network.cluster_of(&node.id).view().term() == own.view().term()
             && let Some((_, link)) =
                 history.links.iter().find(|(term, _)| keyspace::link(term) == key)
         {

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, Weak};
 
-use datacube_client::runtime::{Budget, Lanes, Share};
+use datacube_client::runtime::{Budget, Lanes, Permit};
 use datacube_overlay::PublicKey;
 use datacube_protocol::Refusal;
 use datacube_protocol::records::MAX_SEALED_BYTES;
@@ -37,7 +37,7 @@ impl Queue {
     }
 
     /// It never waits, for what waits takes memory too.
-    pub(crate) fn join(&self, load: Load) -> Result<Vec<Share>, Refusal> {
+    pub(crate) fn join(&self, load: Load) -> Result<Vec<Permit>, Refusal> {
         let amounts = self.0.iter().zip([load.requests, load.head_bytes, load.body_bytes]);
         amounts.map(|(budget, amount)| budget.try_take(amount).ok_or(Refusal::Busy)).collect()
     }

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use bytes::Bytes;
-use datacube_client::runtime::{Permit, Share, waiting_on_peer};
+use datacube_client::runtime::{LanePermit, Permit, waiting_on_peer};
 use datacube_overlay::transport::Exchange;
 use datacube_overlay::{Id, Member, PublicKey, Signed};
 use datacube_protocol::Refusal;
@@ -16,11 +16,11 @@ use datacube_protocol::records::SegmentRecord;
 use tokio::time::timeout;
 
 use super::allowance::Allowance;
-use super::logs::Held;
+use super::logs::HeldCatalog;
 use super::shared::Shared;
 
 /// How long a request waits for this node to get as far as its caller.
-pub(crate) const CATCH_UP_PATIENCE: Duration = Duration::from_secs(3);
+pub(crate) const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// A caller counts as slow if its body or its reply takes longer than this.
 pub(crate) const SLOW_TRANSFER: Duration = Duration::from_millis(250);
@@ -46,15 +46,15 @@ pub(crate) struct Context {
     /// What the request is about, or else this node's id.
     pub(crate) position: Id,
     /// The catalog for that position that the request is served from, and the reply stamped with.
-    pub(crate) held: Option<Held>,
+    pub(crate) held: Option<HeldCatalog>,
     /// The stamp to reply with, if a signature already covers one.
     pub(crate) signed_stamp: Option<Stamp>,
     pub(crate) reply_body: Bytes,
     pub(crate) exchange: Box<dyn Exchange>,
     /// Memory that stays counted until the reply has been sent.
-    pub(crate) shares: Vec<Share>,
-    /// The memory for the request's body or the reply's. No request has a large one of both.
     pub(crate) permits: Vec<Permit>,
+    /// The memory for the request's body or the reply's. No request has a large one of both.
+    pub(crate) lane_permits: Vec<LanePermit>,
 }
 
 impl Context {
@@ -64,7 +64,7 @@ impl Context {
         exchange: Box<dyn Exchange>,
     ) -> Self {
         let (peer, position) = (exchange.peer(), node.id);
-        let (sender, held, signed_stamp, reply_body, shares) = Default::default();
+        let (sender, held, signed_stamp, reply_body, permits) = Default::default();
         Self {
             node,
             peer,
@@ -76,8 +76,8 @@ impl Context {
             signed_stamp,
             reply_body,
             exchange,
-            shares,
-            permits: Vec::new(),
+            permits,
+            lane_permits: Vec::new(),
         }
     }
 
@@ -86,13 +86,13 @@ impl Context {
             self.held.as_ref().map(|held| &held.state).filter(|state| state.tip.ending.is_none());
         Stamp {
             position: self.position,
-            epoch: self.node.atlas().owner(&self.position).view().epoch(),
+            epoch: self.node.views().cluster_of(&self.position).view().epoch(),
             term: state.map(|state| state.view().term()),
             height: state.map_or(0, |state| state.height()),
         }
     }
 
-    pub(crate) fn held(&self) -> Result<Held, Refusal> {
+    pub(crate) fn held(&self) -> Result<HeldCatalog, Refusal> {
         self.held.clone().ok_or(Refusal::Behind)
     }
 
@@ -100,13 +100,13 @@ impl Context {
     /// keys are known to be with others.
     async fn wait_until(
         &mut self,
-        is_wanted: impl Fn(&Held) -> bool + Sync,
-    ) -> Result<Held, Refusal> {
+        is_wanted: impl Fn(&HeldCatalog) -> bool + Sync,
+    ) -> Result<HeldCatalog, Refusal> {
         let (node, position) = (&self.node, self.position);
-        let is_elsewhere = node.atlas().wait_for(|network| {
-            let own = network.owner(&node.id).view().span();
+        let is_elsewhere = node.views().wait_for(|network| {
+            let own = network.cluster_of(&node.id).view().span();
             let mut near =
-                own.borders().into_iter().map(|border| network.owner(&border).view().span());
+                own.borders().into_iter().map(|border| network.cluster_of(&border).view().span());
             (!own.contains(&position) && !near.any(|span| span.contains(&position))).then_some(())
         });
         let waiting = async {
@@ -116,12 +116,12 @@ impl Context {
                 () = is_elsewhere => None,
             }
         };
-        let found = timeout(CATCH_UP_PATIENCE, waiting).await.ok().flatten();
+        let found = timeout(CATCH_UP_TIMEOUT, waiting).await.ok().flatten();
         self.held = found.clone().or_else(|| node.logs.at(&position));
         found.ok_or(Refusal::Behind)
     }
 
-    pub(crate) async fn catch_up(&mut self, height: u64) -> Result<Held, Refusal> {
+    pub(crate) async fn catch_up(&mut self, height: u64) -> Result<HeldCatalog, Refusal> {
         let is_own = self.node.cluster().view().span().contains(&self.position);
         // Only a seat brings a neighbour's catalog, so there may be nothing to wait for.
         require(
@@ -133,10 +133,11 @@ impl Context {
 
     /// The latest catalog, if this node may speak for it: it is a voter, and no other voters can
     /// have taken over.
-    pub(crate) async fn as_voter(&mut self) -> Result<Held, Refusal> {
+    pub(crate) async fn as_voter(&mut self) -> Result<HeldCatalog, Refusal> {
         let key = self.node.key;
-        let votes = move |held: &Held| held.state.view().is_voter(&key);
-        let is_sure = |held: &Held| held.state.tip.is_open() && !held.log.is_closing(&held.state);
+        let votes = move |held: &HeldCatalog| held.state.view().is_voter(&key);
+        let is_sure =
+            |held: &HeldCatalog| held.state.tip.is_open() && !held.log.is_closing(&held.state);
         let held = self
             .wait_until(|held| is_sure(held) || (held.state.tip.is_open() && !votes(held)))
             .await?;
@@ -154,10 +155,10 @@ impl Context {
     pub(crate) async fn body(&mut self, owner: &PublicKey, bytes: usize) -> Result<Bytes, Refusal> {
         require(self.exchange.body_bytes() == bytes, Refusal::Mismatch)?;
         self.require_room(owner, bytes)?;
-        self.permits.push(self.allowance.receiving.take(bytes).await);
-        self.permits.push(self.node.receiving.take(bytes).await);
+        self.lane_permits.push(self.allowance.receiving.take(bytes).await);
+        self.lane_permits.push(self.node.receiving.take(bytes).await);
         let body = timeout(BULK, self.exchange.body());
-        let body = waiting_on_peer(&mut self.permits, SLOW_TRANSFER, body).await;
+        let body = waiting_on_peer(&mut self.lane_permits, SLOW_TRANSFER, body).await;
         body.ok().and_then(Result::ok).ok_or(Refusal::Busy)
     }
 
@@ -165,12 +166,12 @@ impl Context {
     /// repair may move `repair_bytes`.
     pub(crate) async fn reserve_reply(&mut self, bytes: usize, repair_bytes: usize) {
         // First, so that no one caller can book the time far ahead.
-        self.permits.push(self.allowance.sending.take(bytes).await);
+        self.lane_permits.push(self.allowance.sending.take(bytes).await);
         match self.sender {
-            Some(_) => self.node.pace.take(repair_bytes).await,
-            None => self.node.pace.note_user(),
+            Some(_) => self.node.throttle.take(repair_bytes).await,
+            None => self.node.throttle.note_user(),
         }
-        self.permits.push(self.node.sending.take(bytes).await);
+        self.lane_permits.push(self.node.sending.take(bytes).await);
     }
 
     /// Like [`offload`](Self::offload), for the answer to a challenge. It never waits for memory
@@ -180,8 +181,8 @@ impl Context {
         reply_bytes: usize,
         work: impl FnOnce(&Shared) -> T + Send + 'static,
     ) -> T {
-        self.shares.push(self.allowance.proofs.take(reply_bytes).await);
-        let _turn = self.node.proving.take(1).await;
+        self.permits.push(self.allowance.proofs.take(reply_bytes).await);
+        let _permit = self.node.proving.take(1).await;
         self.offload(work).await
     }
 
@@ -207,7 +208,7 @@ impl Context {
     {
         let held = self.held();
         self.offload(|node| {
-            let Held { log, state } = held?;
+            let HeldCatalog { log, state } = held?;
             work(node, &state).inspect_err(|refusal| {
                 log.is_damaged.fetch_or(*refusal == Refusal::Disk, SeqCst);
             })
@@ -230,6 +231,6 @@ pub(crate) fn known_record(node: &Shared, key: &Id) -> Option<Signed<SegmentReco
 
 /// The record in the home's catalog, if this node follows that. This may block.
 pub(crate) fn agreed_record(node: &Shared, key: &Id) -> Option<Signed<SegmentRecord>> {
-    let Held { log, state } = node.logs.at(key)?;
+    let HeldCatalog { log, state } = node.logs.at(key)?;
     state.segment(key).inspect_err(|_| log.is_damaged.store(true, SeqCst)).ok()?
 }

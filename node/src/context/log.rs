@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use bytes::Bytes;
-use datacube_client::runtime::{Share, Signal};
+use datacube_client::runtime::{Permit, Signal};
 use datacube_consensus::{LogId, Message};
 use datacube_overlay::PublicKey;
 use datacube_protocol::catalog::{State, Tip};
@@ -30,7 +30,7 @@ const PIN_AGE: Duration = Duration::from_secs(60);
 /// Long enough to carry a succession through. If it takes longer and the catalog has moved on, the
 /// succession is not taken up.
 const FREEZE: Duration = Duration::from_secs(3);
-const REGISTRATION_PATIENCE: Duration = Duration::from_secs(3);
+const REGISTRATION_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub(crate) enum Event {
     Submit(Bytes),
@@ -38,7 +38,7 @@ pub(crate) enum Event {
     Messages {
         from: PublicKey,
         messages: Vec<Message>,
-        _held: (Share, Arc<Allowance>),
+        _held: (Permit, Arc<Allowance>),
     },
     Height(PublicKey, u64),
     /// A snapshot download has ended, with this if it is verified and on disk.
@@ -49,7 +49,7 @@ pub(crate) enum Event {
     Retire,
     /// The node stops following this log, and keeps its catalog as a [`Former`](crate::catalog::Former).
     SetAside {
-        has_fallen: bool,
+        was_failed_over: bool,
     },
 }
 
@@ -232,7 +232,7 @@ impl Log {
             let is_hopeless = !enough(&|key| !known.lagging.contains(key));
             enough(&|key| has_it(known, key)).then_some(true).or(is_hopeless.then_some(false))
         });
-        timeout(REGISTRATION_PATIENCE, outcome).await.unwrap_or_else(|_| {
+        timeout(REGISTRATION_TIMEOUT, outcome).await.unwrap_or_else(|_| {
             self.confirmations.update(|known| {
                 let keys = witnesses.iter().flat_map(|(keys, _)| keys);
                 let behind = Vec::from_iter(keys.filter(|key| !has_it(known, key)));

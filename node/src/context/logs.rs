@@ -13,7 +13,7 @@ use super::log::Log;
 
 /// A log, and its state at one moment.
 #[derive(Clone)]
-pub(crate) struct Held {
+pub(crate) struct HeldCatalog {
     pub(crate) log: Arc<Log>,
     pub(crate) state: Arc<State>,
 }
@@ -24,7 +24,7 @@ pub(crate) struct Logs(Signal<BTreeMap<LogId, Entry>>);
 struct Entry {
     log: Arc<Log>,
     /// Its catalog has passed to its heirs. It stays a while, for members that missed its end.
-    is_bequeathed: bool,
+    is_handed_off: bool,
 }
 
 impl Logs {
@@ -33,17 +33,21 @@ impl Logs {
     }
 
     /// Every log whose catalog this node has.
-    pub(crate) fn held(&self) -> Vec<Held> {
+    pub(crate) fn held(&self) -> Vec<HeldCatalog> {
         self.0.read(|logs| held(logs).collect())
     }
 
     /// The latest catalog that this node has for `position`.
-    pub(crate) fn at(&self, position: &Id) -> Option<Held> {
+    pub(crate) fn at(&self, position: &Id) -> Option<HeldCatalog> {
         self.0.read(|logs| latest(logs, position))
     }
 
     /// The first latest catalog for `position` that `is_wanted`.
-    pub(crate) async fn when(&self, position: &Id, is_wanted: impl Fn(&Held) -> bool) -> Held {
+    pub(crate) async fn when(
+        &self,
+        position: &Id,
+        is_wanted: impl Fn(&HeldCatalog) -> bool,
+    ) -> HeldCatalog {
         self.0.wait_for(|logs| latest(logs, position).filter(&is_wanted)).await
     }
 
@@ -60,11 +64,11 @@ impl Logs {
         self.0.update(|_| log.publish(state));
     }
 
-    /// Adds `logs`, which take the place of `bequeathed` in the same instant.
-    pub(crate) fn add(&self, logs: impl IntoIterator<Item = Arc<Log>>, bequeathed: &[LogId]) {
+    /// Adds `logs`, which take the place of `handed_off` in the same instant.
+    pub(crate) fn add(&self, logs: impl IntoIterator<Item = Arc<Log>>, handed_off: &[LogId]) {
         self.0.update(|all| {
-            all.extend(logs.into_iter().map(|log| (log.id, Entry { log, is_bequeathed: false })));
-            all.iter_mut().for_each(|(id, entry)| entry.is_bequeathed |= bequeathed.contains(id));
+            all.extend(logs.into_iter().map(|log| (log.id, Entry { log, is_handed_off: false })));
+            all.iter_mut().for_each(|(id, entry)| entry.is_handed_off |= handed_off.contains(id));
         });
     }
 
@@ -73,12 +77,12 @@ impl Logs {
     }
 }
 
-fn held(logs: &BTreeMap<LogId, Entry>) -> impl Iterator<Item = Held> {
-    let logs = logs.values().filter(|entry| !entry.is_bequeathed);
-    logs.map(|entry| Held { log: entry.log.clone(), state: entry.log.state() })
+fn held(logs: &BTreeMap<LogId, Entry>) -> impl Iterator<Item = HeldCatalog> {
+    let logs = logs.values().filter(|entry| !entry.is_handed_off);
+    logs.map(|entry| HeldCatalog { log: entry.log.clone(), state: entry.log.state() })
 }
 
-fn latest(logs: &BTreeMap<LogId, Entry>, position: &Id) -> Option<Held> {
+fn latest(logs: &BTreeMap<LogId, Entry>, position: &Id) -> Option<HeldCatalog> {
     let covering = held(logs).filter(|held| held.state.view().span().contains(position));
     covering.max_by_key(|held| held.state.view().epoch())
 }

@@ -5,17 +5,19 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use datacube_client::rpc::{Atlas, Health, Peers};
+use datacube_client::rpc::{Health, Peers, ViewCache};
 use datacube_client::runtime::{Budget, Lanes, Runtime, Signal, ago};
 use datacube_client::transfer::Fetcher;
 use datacube_overlay::{
     Address, Genesis, Id, Identity, Member, NetworkId, PublicKey, Signable, Signature, Signed,
     placement,
 };
-use datacube_protocol::catalog::{Announcement, Former, Motion, News, Operation, Verifier};
+use datacube_protocol::catalog::{
+    Announcement, Former, News, Operation, Reconfiguration, Verifier,
+};
 use datacube_protocol::messages::{Attendance, RepairCounts, Risk};
 use datacube_protocol::sync::lock;
-use datacube_protocol::timers::Tempo;
+use datacube_protocol::timers::Timers;
 use datacube_protocol::views::Cluster;
 use datacube_storage::Cache;
 use tokio::time::Instant;
@@ -23,10 +25,10 @@ use tokio::time::Instant;
 use super::logs::Logs;
 use super::suspicions::Suspicions;
 use crate::gc::Uploads;
-use crate::health::Vigil;
+use crate::health::QuorumMonitor;
 use crate::metadata::Owners;
-use crate::replication::Shelving;
-use crate::store::{Backlog, Disk, Pace, Refill, Turns};
+use crate::replication::SnapshotStaging;
+use crate::store::{Disk, ItemLocks, Refill, RepairQueue, Throttle};
 
 pub(crate) struct Shared {
     pub(crate) identity: Identity,
@@ -42,23 +44,23 @@ pub(crate) struct Shared {
     pub(crate) peers: Peers,
     pub(crate) fetcher: Fetcher,
     pub(crate) disk: Disk,
-    pub(crate) turns: Turns,
+    pub(crate) item_locks: ItemLocks,
     pub(crate) logs: Logs,
-    pub(crate) shelving: Shelving,
+    pub(crate) staging: SnapshotStaging,
     pub(crate) verifier: Verifier,
-    pub(crate) backlog: Arc<Backlog>,
+    pub(crate) repair_queue: Arc<RepairQueue>,
     pub(crate) attendance: Mutex<BTreeMap<PublicKey, Attendance>>,
     /// Those who have answered a ping in this beat.
     pub(crate) heard: Mutex<BTreeSet<PublicKey>>,
     /// The motions that this node has signed, and that may yet be carried.
-    pub(crate) endorsed: Mutex<Vec<Motion>>,
+    pub(crate) endorsed: Mutex<Vec<Reconfiguration>>,
     /// When a cluster nearby was last small, by the id at which it ended.
     pub(crate) small: Mutex<BTreeMap<Id, Instant>>,
     pub(crate) owners: Owners,
-    pub(crate) vigil: Vigil,
+    pub(crate) quorum_monitor: QuorumMonitor,
     pub(crate) suspicions: Suspicions,
     pub(crate) uploads: Uploads,
-    pub(crate) pace: Pace,
+    pub(crate) throttle: Throttle,
     /// For segments of this node's cluster, the last node to cache each.
     pub(crate) readers: Mutex<Cache<Id, Id>>,
     pub(crate) repairs: Mutex<RepairCounts>,
@@ -66,7 +68,7 @@ pub(crate) struct Shared {
     pub(crate) owed: Mutex<BTreeMap<Id, PublicKey>>,
     /// What it has fetched for repairs.
     pub(crate) repaired_bytes: AtomicU64,
-    pub(crate) gauge: Signal<Gauge>,
+    pub(crate) risk_count: Signal<RiskCount>,
     pub(crate) refill: Signal<Refill>,
     /// How often it has read its whole store back.
     pub(crate) scrubs: AtomicU64,
@@ -83,7 +85,7 @@ pub(crate) struct Shared {
     pub(crate) receiving: Lanes,
     pub(crate) sending: Lanes,
     pub(crate) dispersing: Lanes,
-    pub(crate) mending: Lanes,
+    pub(crate) repairing: Lanes,
     pub(crate) relaying: Lanes,
     pub(crate) witnessing: Lanes,
     /// This counts segments.
@@ -92,7 +94,7 @@ pub(crate) struct Shared {
 
 /// The last count of the data at risk, and when there may be another.
 #[derive(Default)]
-pub(crate) struct Gauge {
+pub(crate) struct RiskCount {
     /// With when it was finished.
     pub(crate) last: Option<(Risk, Instant)>,
     pub(crate) rests_until: Option<Instant>,
@@ -108,13 +110,13 @@ pub(crate) struct Gauge {
 impl Shared {
     /// The newest views known. They run ahead of the catalogs' while the node catches up. They say
     /// whom to talk to and what to hold; who may vote always follows from a catalog's own view.
-    pub(crate) fn atlas(&self) -> &Atlas {
-        self.peers.atlas()
+    pub(crate) fn views(&self) -> &ViewCache {
+        self.peers.views()
     }
 
     /// The cluster that owns this node's id.
     pub(crate) fn cluster(&self) -> Cluster {
-        self.atlas().owner(&self.id)
+        self.views().cluster_of(&self.id)
     }
 
     /// This node as that cluster lists it, unless it has departed.
@@ -136,14 +138,14 @@ impl Shared {
 
     /// Whether the network has no other node.
     pub(crate) fn is_alone(&self) -> bool {
-        self.atlas().network().has_one_node()
+        self.views().network().has_one_node()
     }
 
     /// Whether this node may have records that the network does not.
     pub(crate) async fn is_merging(&self) -> bool {
         let disk = self.disk.clone();
         let formers = self.runtime.offload(move || Former::all(disk.store())).await;
-        formers.map_or(true, |formers| formers.iter().any(|former| former.has_fallen))
+        formers.map_or(true, |formers| formers.iter().any(|former| former.was_failed_over))
     }
 
     /// The node that last said that it has a segment of this node's cluster in its cache.
@@ -173,20 +175,20 @@ impl Shared {
         keys.filter(|key| *key == self.key || is_fit(key)).position(|key| key == self.key)
     }
 
-    pub(crate) fn tempo(&self) -> Tempo {
-        Tempo::of(&self.genesis.settings)
+    pub(crate) fn timers(&self) -> Timers {
+        Timers::of(&self.genesis.settings)
     }
 
-    pub(crate) fn beat(&self) -> Duration {
-        self.tempo().beat()
+    pub(crate) fn heartbeat_interval(&self) -> Duration {
+        self.timers().heartbeat_interval()
     }
 
-    pub(crate) fn round(&self) -> Duration {
-        self.tempo().round()
+    pub(crate) fn audit_interval(&self) -> Duration {
+        self.timers().audit_interval()
     }
 
     /// A round ago.
     pub(crate) fn lately(&self) -> Instant {
-        ago(self.round())
+        ago(self.audit_interval())
     }
 }

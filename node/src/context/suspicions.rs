@@ -13,7 +13,7 @@ use datacube_overlay::{Id, PublicKey, encoding};
 use datacube_protocol::keyspace;
 use datacube_protocol::messages::{Challenge, Offence, Suspicion};
 use datacube_protocol::sync::lock;
-use datacube_protocol::timers::Tempo;
+use datacube_protocol::timers::Timers;
 use datacube_storage::{Batch, Store};
 use serde::Serialize;
 use tokio::time::Instant;
@@ -29,7 +29,7 @@ pub(crate) struct Suspicions {
     /// The challenge that each other node last said had been failed, and by whom.
     leads: Mutex<BTreeMap<PublicKey, (Id, Challenge)>>,
     /// When each first failed a challenge, if it has not since passed one that it had failed.
-    unmended: Mutex<BTreeMap<PublicKey, Instant>>,
+    failing_since: Mutex<BTreeMap<PublicKey, Instant>>,
 }
 
 struct Case {
@@ -77,7 +77,7 @@ fn is_excusable(offence: Offence, challenge: &Challenge) -> bool {
 
 impl Suspicions {
     /// With the convictions that `store` has. This may block.
-    pub(crate) fn load(store: Arc<dyn Store>, tempo: Tempo) -> Self {
+    pub(crate) fn load(store: Arc<dyn Store>, timers: Timers) -> Self {
         let keys = store.keys(keyspace::EVIDENCE, None, MAX_SUSPECTS).unwrap_or_default();
         let case = |key: &Vec<u8>| {
             let (offence, _): (_, Vec<u8>) = keyspace::load(&*store, key).ok()??;
@@ -86,10 +86,10 @@ impl Suspicions {
         let cases = Mutex::new(keys.iter().filter_map(case).collect());
         Self {
             store,
-            timeout: tempo.timeout(),
+            timeout: timers.timeout(),
             cases,
             leads: Mutex::default(),
-            unmended: Mutex::default(),
+            failing_since: Mutex::default(),
         }
     }
 
@@ -142,9 +142,9 @@ impl Suspicions {
         else {
             return 0;
         };
-        let unmended = &mut *lock(&self.unmended);
-        if !is_slow(offence) && unmended.len() < MAX_SUSPECTS {
-            unmended.entry(key).or_insert(now);
+        let failing_since = &mut *lock(&self.failing_since);
+        if !is_slow(offence) && failing_since.len() < MAX_SUSPECTS {
+            failing_since.entry(key).or_insert(now);
         }
         // Time spent lagging is not held against one that goes on to do worse.
         if case.offence == Offence::Lagging && offence != Offence::Lagging {
@@ -169,7 +169,7 @@ impl Suspicions {
         if cases.get(key).is_some_and(is_over) {
             cases.remove(key);
             if was_passed {
-                lock(&self.unmended).remove(key);
+                lock(&self.failing_since).remove(key);
             }
         }
     }
@@ -186,8 +186,8 @@ impl Suspicions {
     }
 
     /// If a node is failing, for how long it has mended nothing, whatever the challenge or the excuse.
-    pub(crate) fn unmended_for(&self, key: &PublicKey) -> Duration {
-        let (lasted, since) = (self.lasted(key), lock(&self.unmended).get(key).copied());
+    pub(crate) fn failing_for(&self, key: &PublicKey) -> Duration {
+        let (lasted, since) = (self.lasted(key), lock(&self.failing_since).get(key).copied());
         since.filter(|_| !lasted.is_zero()).map_or(lasted, |since| lasted.max(since.elapsed()))
     }
 
@@ -234,7 +234,7 @@ mod tests {
     #[tokio::test]
     async fn lacking_what_a_liar_may_withhold_is_no_absence_and_hides_nothing_worse() {
         let suspicions =
-            Suspicions::load(Arc::new(MemoryStore::new()), Tempo::of(network().settings()));
+            Suspicions::load(Arc::new(MemoryStore::new()), Timers::of(network().settings()));
         let (key, id) = (PublicKey([1; 32]), Id([1; 32]));
         let upload = Upload { bucket: id, object: ObjectId([0; 16]), owner: key, part: 0 };
         let (record, _) = SegmentRecord::new(
@@ -249,7 +249,7 @@ mod tests {
             }
         };
         lag(Challenge::ListedCopy(signed(ALICE, record).into())).await;
-        assert!(suspicions.unfit_for(&key).is_zero() && !suspicions.unmended_for(&key).is_zero());
+        assert!(suspicions.unfit_for(&key).is_zero() && !suspicions.failing_for(&key).is_zero());
         lag(Challenge::Copy(id)).await;
         assert!(!suspicions.unfit_for(&key).is_zero());
     }

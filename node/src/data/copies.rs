@@ -8,7 +8,7 @@ use datacube_codec::Hash;
 use datacube_codec::online::Code;
 use datacube_overlay::{Signature, Signed};
 use datacube_protocol::error::require;
-use datacube_protocol::messages::{GetBlocks, GetCopy, GetRecord, StoreCopy, Witness};
+use datacube_protocol::messages::{CheckRecord, GetBlocks, GetCopy, GetRecord, StoreCopy};
 use datacube_protocol::records::{
     CopyReceipt, Holding, Item, MAX_SEALED_BYTES, SegmentRecord, verify_segment,
 };
@@ -21,25 +21,25 @@ use crate::repair;
 use crate::store::Disk;
 
 /// The caller may have made the segment up, and then keep this node waiting for it.
-const SEARCH_PATIENCE: Duration = Duration::from_secs(120);
+const SEARCH_TIMEOUT: Duration = Duration::from_secs(120);
 
 impl Serve for StoreCopy {
     async fn serve(self, context: &mut Context) -> Result<Signature, Refusal> {
         let record = verify_segment(&self.0, &context.node.network_id)?;
         let is_new = record.shards() == record.first_shards() && record.roster.revision == 0;
         require(
-            !record.kind.is_direct() && is_new && *self.0.signer() == context.peer,
+            !record.kind.is_written_directly() && is_new && *self.0.signer() == context.peer,
             Refusal::MALFORMED,
         )?;
         facts::require_owner(context.node.clone(), context.peer).await?;
         let roles_epoch = roles_epoch_as_voter(context)?;
-        context.node.pace.note_user();
+        context.node.throttle.note_user();
         let segment = context.body(self.0.signer(), record.bytes as usize).await?;
         keep(&context.node, &self.0, segment, roles_epoch).await
     }
 }
 
-impl Serve for Witness {
+impl Serve for CheckRecord {
     async fn serve(self, context: &mut Context) -> Result<Signature, Refusal> {
         let (node, record) =
             (context.node.clone(), verify_segment(&self.0, &context.node.network_id)?);
@@ -49,14 +49,14 @@ impl Serve for Witness {
         let (roles_epoch, key) = (roles_epoch_as_voter(context)?, record.key);
         let agreed = context.offload(move |node| agreed_record(node, &key)).await;
         // The owner's signature leaves out the roster, so only a merge may bring a first one for it.
-        let is_first = record.kind.is_listed() && record.roster.revision == 0 && agreed.is_none();
+        let is_first = record.kind.has_roster() && record.roster.revision == 0 && agreed.is_none();
         require(
             is_owner || !is_first || node.cluster().view().era().number() > 0,
             Refusal::OutOfStep,
         )?;
-        if record.kind.is_direct() || record.roster.revision > 0 {
+        if record.kind.is_written_directly() || record.roster.revision > 0 {
             // The owner of a direct segment has just given these holders their shares.
-            if record.roster.revision > 0 && !(is_owner && record.kind.is_direct()) {
+            if record.roster.revision > 0 && !(is_owner && record.kind.is_written_directly()) {
                 let agreed = agreed.ok_or(Refusal::Missing)?;
                 let (agreed, next) = (agreed.unverified(), &record.roster);
                 require(
@@ -71,19 +71,19 @@ impl Serve for Witness {
             > agreed.as_ref().map_or(record.first_shards(), |agreed| agreed.unverified().shards())
         {
             require(
-                repair::is_short(&node, agreed.ok_or(Refusal::Missing)?.unverified()).await,
+                repair::lacks_margin(&node, agreed.ok_or(Refusal::Missing)?.unverified()).await,
                 Refusal::OutOfStep,
             )?;
         }
         context.require_room(self.0.signer(), record.bytes as usize)?;
-        let _turn = context.allowance.witnessing.take(1).await;
+        let _permit = context.allowance.witnessing.take(1).await;
         let mut memory = [node.witnessing.take(record.bytes as usize).await];
-        let giver = context
+        let preferred = context
             .sender
             .as_ref()
             .map(|member| member.contact.clone())
-            .filter(|giver| giver.key != node.key);
-        let search = timeout(SEARCH_PATIENCE, repair::whole(&node, &self.0, giver));
+            .filter(|preferred| preferred.key != node.key);
+        let search = timeout(SEARCH_TIMEOUT, repair::whole(&node, &self.0, preferred));
         let segment = waiting_on_peer(&mut memory, SLOW_WORK, search).await;
         let segment = segment.ok().and_then(Result::ok).ok_or(Refusal::Missing)?;
         keep(&node, &self.0, segment, roles_epoch).await
@@ -108,8 +108,8 @@ async fn keep(
     require(is_described.await, Refusal::Mismatch)?;
 
     let (item, entries) = (Item::Segment(key), Disk::record_entries(signed));
-    let turn = node.turns.of(&item);
-    let mut promises = turn.lock().await;
+    let item_lock = node.item_locks.of(&item);
+    let mut promises = item_lock.lock().await;
     node.disk
         .keep(
             Some(*signed.signer()),
@@ -119,7 +119,7 @@ async fn keep(
     promises.make(&Holding::WHOLE);
     // If the seats changed while the copy was on its way, the walk that followed has missed it.
     if node.cluster().view().roles_epoch() != roles_epoch {
-        node.backlog.add(item, node.beat());
+        node.repair_queue.add(item, node.heartbeat_interval());
     }
     Ok(node.sign(&CopyReceipt(signed)))
 }

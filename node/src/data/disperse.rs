@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use datacube_client::rpc::Round;
+use datacube_client::rpc::FanOut;
 use datacube_client::runtime::waiting_on_peer;
 use datacube_client::transfer::delivery;
 use datacube_codec::online::{Encoder, Graph};
@@ -24,13 +24,13 @@ use crate::context::{Context, SLOW_WORK, Serve, Shared};
 /// given its shards later, by upkeep.
 const GRACE: Duration = Duration::from_secs(1);
 /// How long to wait for a keeper to confirm its view.
-const VIEW_PATIENCE: Duration = Duration::from_secs(1);
+const VIEW_TIMEOUT: Duration = Duration::from_secs(1);
 /// How long each choice of holders has. If too few have signed after all, the writer is told of the
 /// shortfall, and a holder that has used up the time is not waited for again for a while.
-const PATIENCE: Duration = Duration::from_secs(8);
+const TIMEOUT: Duration = Duration::from_secs(8);
 
 /// Time for a holder that was passed over as down to answer the probe that it was sent instead.
-const PROBE_PATIENCE: Duration = Duration::from_millis(200);
+const PROBE_TIMEOUT: Duration = Duration::from_millis(200);
 
 /// A holder, and the shards for it.
 type Parcel = (Contact, Vec<u32>);
@@ -40,7 +40,7 @@ struct Dispersal<'a> {
     record: Signed<SegmentRecord>,
     votes: Vec<Vote>,
     graph: Graph,
-    round: Round<'a, (Option<Signed<ShareReceipt>>, Parcel)>,
+    calls: FanOut<'a, (Option<Signed<ShareReceipt>>, Parcel)>,
     awaited: Vec<Parcel>,
     receipts: Vec<Signed<ShareReceipt>>,
     signed_for: BTreeSet<u32>,
@@ -54,7 +54,7 @@ impl Serve for Disperse {
         let shard_bytes = twins * described.shards() as usize * described.shard_bytes();
         let mut memory = [node.dispersing.take(described.bytes as usize + shard_bytes).await];
         let dispersal = async {
-            match record.unverified().kind.is_listed() {
+            match record.unverified().kind.has_roster() {
                 true => disperse_roster::disperse(node, record, &self.receipts).await,
                 false => disperse(node, record, self.receipts).await,
             }
@@ -73,17 +73,17 @@ async fn disperse(
         graph: record.unverified().graph(),
         record,
         votes,
-        round: Round::new(&node.peers),
+        calls: FanOut::new(&node.peers),
         awaited: Vec::new(),
         receipts: Vec::new(),
         signed_for: BTreeSet::new(),
     };
     let is_done = dispersal.try_both().await? || {
-        sleep(PROBE_PATIENCE).await;
+        sleep(PROBE_TIMEOUT).await;
         dispersal.try_both().await?
     };
     if !is_done {
-        dispersal.round.unanswered().for_each(|holder| node.peers.disgrace(&holder.key));
+        dispersal.calls.unanswered().for_each(|holder| node.peers.disgrace(&holder.key));
     }
     Ok(dispersal.receipts)
 }
@@ -117,7 +117,7 @@ impl Dispersal<'_> {
         for (parcel, bundle) in parcels.into_iter().zip(bundles) {
             let (record, votes) = (self.record.clone(), self.votes.clone());
             self.awaited.push(parcel.clone());
-            self.round.add(&parcel.0.clone(), async move {
+            self.calls.add(&parcel.0.clone(), async move {
                 let holding = Holding { is_whole: false, shards: parcel.1.clone() };
                 (
                     delivery::hand(&node.peers, &parcel.0, (&record, &votes), &holding, bundle)
@@ -132,9 +132,9 @@ impl Dispersal<'_> {
     }
 
     async fn collect(&mut self) {
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + TIMEOUT;
         while self.may_decode()
-            && let Ok(Some((_, (receipt, parcel)))) = timeout_at(deadline, self.round.next()).await
+            && let Ok(Some((_, (receipt, parcel)))) = timeout_at(deadline, self.calls.next()).await
         {
             self.awaited.retain(|other| *other != parcel);
             if let Some(receipt) = receipt {
@@ -142,7 +142,7 @@ impl Dispersal<'_> {
                 self.signed_for.extend(parcel.1);
             }
             if self.decodes() {
-                self.round.wind_down(GRACE);
+                self.calls.wind_down(GRACE);
             }
         }
     }
@@ -160,9 +160,9 @@ impl Dispersal<'_> {
     /// Leaves out the holders that are not worth waiting for, or are being waited for already.
     async fn parcels(&mut self, choice: Choice) -> Vec<Parcel> {
         let (node, record) = (self.node, self.record.unverified());
-        let places = placement::places(&node.atlas().network(), record, choice);
-        node.peers.survey(places, node.lately(), VIEW_PATIENCE).await;
-        let network = node.atlas().network();
+        let places = placement::places(&node.views().network(), record, choice);
+        node.peers.survey(places, node.lately(), VIEW_TIMEOUT).await;
+        let network = node.views().network();
         let parcels =
             placement::of_shards(&network, record, choice).into_iter().map(|(holder, mut due)| {
                 due.shards.retain(|index| !self.signed_for.contains(index));

@@ -3,13 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use datacube_client::routing::VIEW_PATIENCE;
+use datacube_client::routing::VIEW_TIMEOUT;
 use datacube_client::transfer::{Delivery, Receipt, delivery};
 use datacube_overlay::{Member, Signed};
 use datacube_protocol::Refusal;
 use datacube_protocol::catalog::Vote;
 use datacube_protocol::error::require;
-use datacube_protocol::messages::Settle;
+use datacube_protocol::messages::ConfirmPlacement;
 use datacube_protocol::placement::{self, Choice};
 use datacube_protocol::records::{Holding, Item, MAX_SHARDS, SegmentRecord};
 use futures_util::future::join_all;
@@ -19,7 +19,7 @@ use crate::context::{Context, Serve, Shared, agreed_record};
 use crate::repair;
 
 /// A member that takes longer lets its copy go later, by upkeep.
-const SETTLING_PATIENCE: Duration = Duration::from_secs(1);
+const SETTLING_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub(super) async fn disperse(
     node: &Arc<Shared>,
@@ -43,15 +43,15 @@ pub(super) async fn disperse(
         let failed = delivery.attempt(&node.peers, signed.unverified(), send).await;
         if failed.is_empty() {
             let (home, request) =
-                (node.atlas().owner(&key), Settle(key, delivery.receipts.clone()));
+                (node.views().cluster_of(&key), ConfirmPlacement(key, delivery.receipts.clone()));
             let seats = home.view().seated().filter(|seat| node.peers.may_be_up(&seat.contact));
             let calls = seats.map(|seat| node.peers.call(&seat.contact, request.clone()));
-            let _ = timeout(SETTLING_PATIENCE, join_all(calls)).await;
+            let _ = timeout(SETTLING_TIMEOUT, join_all(calls)).await;
         }
         if failed.is_empty() || attempt == delivery::ATTEMPTS {
             break;
         }
-        match repair::relist(node, &signed, &Vec::from_iter(failed.into_keys())).await {
+        match repair::replace_holders(node, &signed, &Vec::from_iter(failed.into_keys())).await {
             Ok(Some(later)) => signed = later,
             _ => break,
         }
@@ -59,16 +59,16 @@ pub(super) async fn disperse(
     Ok(delivery.receipts)
 }
 
-impl Serve for Settle {
+impl Serve for ConfirmPlacement {
     async fn serve(self, context: &mut Context) -> Result<(), Refusal> {
         let (Self(key, receipts), node) = (self, context.node.clone());
         require(receipts.len() <= 2 * MAX_SHARDS as usize, Refusal::MALFORMED)?;
         let signed =
             context.offload(move |node| agreed_record(node, &key)).await.ok_or(Refusal::Missing)?;
-        let places = placement::places(&node.atlas().network(), signed.unverified(), Choice::First);
-        node.peers.survey(places, node.lately(), VIEW_PATIENCE).await;
-        let turn = node.turns.of(&Item::Segment(key));
-        let _turn = turn.lock().await;
+        let places = placement::places(&node.views().network(), signed.unverified(), Choice::First);
+        node.peers.survey(places, node.lately(), VIEW_TIMEOUT).await;
+        let item_lock = node.item_locks.of(&Item::Segment(key));
+        let _guard = item_lock.lock().await;
         let settle = move |node: &Shared| {
             let (record, shares) = (signed.unverified(), signed.unverified().shares());
             let is_genuine = |receipt: &Receipt| {
@@ -80,7 +80,7 @@ impl Serve for Settle {
                 .record(&key)
                 .is_none_or(|filed| filed.unverified().roster.revision <= record.roster.revision);
             let is_safe = receipts.iter().all(is_genuine)
-                && delivery::unsigned(&node.atlas().network(), record, &receipts).is_empty()
+                && delivery::unsigned(&node.views().network(), record, &receipts).is_empty()
                 && record.is_within(shares.values())
                 && !repair::has_vacancy(node, record);
             require(is_current && is_safe, Refusal::OutOfStep)?;

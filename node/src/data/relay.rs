@@ -10,7 +10,7 @@ use datacube_codec::Hash;
 use datacube_overlay::Id;
 use datacube_protocol::Refusal;
 use datacube_protocol::error::require;
-use datacube_protocol::messages::{Cached, GetReader, Relay};
+use datacube_protocol::messages::{GetReader, Relay, ReportCached};
 use datacube_protocol::records::verify_segment;
 use datacube_protocol::sync::lock;
 use tokio::time::timeout;
@@ -19,7 +19,7 @@ use crate::context::{Context, SLOW_WORK, Serve};
 use crate::repair;
 
 /// After this, the client is better off decoding for itself.
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 /// A search takes calls to many nodes, however small its caller says that the segment is.
 const LEAST_COST_BYTES: usize = 256 << 10;
 
@@ -34,7 +34,7 @@ impl Serve for Relay {
         let mut memory =
             [context.allowance.relaying.take(cost).await, node.relaying.take(cost).await];
         let decoding = async {
-            let segment = timeout(PATIENCE, repair::whole(&node, &self.record, None)).await;
+            let segment = timeout(TIMEOUT, repair::whole(&node, &self.record, None)).await;
             let segment = segment.ok().and_then(Result::ok).ok_or(Refusal::Missing)?;
             context.reserve_reply(bytes, 0).await;
             Ok::<_, Refusal>(segment)
@@ -53,7 +53,7 @@ impl Serve for Relay {
     }
 }
 
-impl Serve for Cached {
+impl Serve for ReportCached {
     async fn serve(self, context: &mut Context) -> Result<(), Refusal> {
         let reader = context.sender.as_ref().ok_or(Refusal::Stranger)?.id;
         lock(&context.node.readers).insert(self.0, reader, 0);

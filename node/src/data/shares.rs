@@ -28,15 +28,15 @@ impl Serve for StoreShare {
         )?;
         let (record, segment) =
             (verify_segment(&signed, &node.network_id)?, signed.unverified().key);
-        if record.kind.is_direct() {
+        if record.kind.is_written_directly() {
             require(*signed.signer() == context.peer, Refusal::NotOwner)?;
             facts::require_owner(context.node.clone(), context.peer).await?;
-            node.pace.note_user();
+            node.throttle.note_user();
         } else {
             require(context.sender.is_some(), Refusal::Stranger)?;
             require_genuine(&node, &signed, receipts).await?;
         }
-        let is_allowed = match record.kind.is_listed() {
+        let is_allowed = match record.kind.has_roster() {
             true => {
                 record.shares().get(&node.id).is_some_and(|due| holding.without(due).is_empty())
             }
@@ -47,17 +47,18 @@ impl Serve for StoreShare {
         let body = context.body(signed.signer(), record.bytes_of(&holding)).await?;
         let (sent, described) = (holding.clone(), signed.clone());
         let entries = context.offload(move |_| entries(&described, &sent, body)).await?;
-        let (item, turn) = (Item::Segment(segment), node.turns.of(&Item::Segment(segment)));
-        let mut promises = turn.lock().await;
+        let (item, item_lock) =
+            (Item::Segment(segment), node.item_locks.of(&Item::Segment(segment)));
+        let mut promises = item_lock.lock().await;
         node.disk
             .keep(Some(*signed.signer()), [entries, Disk::record_entries(&signed).into()].concat())
             .await?;
         promises.make(&holding);
 
-        if placement::share(&placement::of_segment(&node.atlas().network(), record), &node.key)
+        if placement::share(&placement::of_segment(&node.views().network(), record), &node.key)
             != holding
         {
-            node.backlog.add(item, HOME_HEAD_START);
+            node.repair_queue.add(item, HOME_HEAD_START);
         }
         let holder = (node.id, node.cluster().view().epoch());
         Ok(Signed::new(ShareReceipt { segment, holding, holder }, &node.identity, &node.network_id))

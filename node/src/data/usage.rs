@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use datacube_overlay::PublicKey;
 use datacube_protocol::catalog::{Entry, Operation, State, Tables};
-use datacube_protocol::keyspace::{RECORDS, pending_deletion};
+use datacube_protocol::keyspace::{RECORDS, delayed_delete};
 use datacube_protocol::records::{Holding, Item, Upload};
 use datacube_storage::Error;
 use tokio::time::{Instant, sleep};
@@ -88,7 +88,7 @@ fn add_segments(
         let (Some(signed), held) = (node.disk.record(key), node.disk.holding(item)?) else {
             continue;
         };
-        if node.disk.store().contains(&pending_deletion(&Upload::of_segment(&signed)))? {
+        if node.disk.store().contains(&delayed_delete(&Upload::of_segment(&signed)))? {
             continue;
         }
         let parts = [held.within(&Holding::WHOLE), held.without(&Holding::WHOLE)];

@@ -4,10 +4,10 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use datacube_client::routing::VIEW_PATIENCE;
+use datacube_client::routing::VIEW_TIMEOUT;
 use datacube_overlay::{Exit, Member, Role};
 use datacube_protocol::Refusal;
-use datacube_protocol::messages::Alert;
+use datacube_protocol::messages::ReportLoss;
 use futures_util::{StreamExt, stream};
 use tokio::time::Instant;
 
@@ -20,8 +20,8 @@ pub(super) async fn run(node: Arc<Shared>) {
     let (mut before, mut departures) = (node.cluster(), VecDeque::<Instant>::new());
     loop {
         let now = node
-            .atlas()
-            .wait_for(|all| Some(all.owner(&node.id)).filter(|own| **own != before).cloned())
+            .views()
+            .wait_for(|all| Some(all.cluster_of(&node.id)).filter(|own| **own != before).cloned())
             .await;
         let (old, new) = (before.view(), now.view());
         let has_died = |member: &&Member| {
@@ -30,8 +30,8 @@ pub(super) async fn run(node: Arc<Shared>) {
                 && new.member(&member.contact.key).is_none()
         };
         departures.extend(old.core().chain(old.spares()).filter(has_died).map(|_| Instant::now()));
-        departures.retain(|when| when.elapsed() < node.tempo().timeout());
-        let is_grave = old.era() != new.era()
+        departures.retain(|when| when.elapsed() < node.timers().timeout());
+        let is_severe = old.era() != new.era()
             || departures.len() >= node.genesis.settings.holders_per_shard.into();
         let stays = |member: &Member| {
             new.member(&member.contact.key).is_some_and(|it| it.role != Role::Leaving)
@@ -40,21 +40,21 @@ pub(super) async fn run(node: Arc<Shared>) {
             .members()
             .iter()
             .any(|it| it.role != Role::Leaving && new.span().contains(&it.id) && !stays(it));
-        if is_grave {
+        if is_severe {
             departures.clear();
         }
         // One of these is honest.
         let place = node.place_among(new.core(), &new.span().first());
-        if (is_grave || has_lost) && place.is_some_and(|place| place <= now.tolerated_liars()) {
-            node.runtime.spawn(alert(node.clone(), is_grave));
+        if (is_severe || has_lost) && place.is_some_and(|place| place <= now.tolerated_liars()) {
+            node.runtime.spawn(alert(node.clone(), is_severe));
         }
         before = now;
     }
 }
 
-async fn alert(node: Arc<Shared>, is_grave: bool) {
+async fn alert(node: Arc<Shared>, is_severe: bool) {
     node.peers.survey_all(node.lately()).await;
-    let (network, peers, id) = (node.atlas().network(), &node.peers, node.id);
+    let (network, peers, id) = (node.views().network(), &node.peers, node.id);
     // The neighbours see it for themselves.
     let near = Vec::from_iter(network.near(node.cluster().view().span()));
     let far = network.clusters().iter().filter(|cluster| !near.contains(cluster));
@@ -63,18 +63,18 @@ async fn alert(node: Arc<Shared>, is_grave: bool) {
     );
     stream::iter(cores)
         .for_each_concurrent(CALLS_AT_ONCE, |peer| async move {
-            drop(peers.call(&peer, Alert(id, is_grave)).await)
+            drop(peers.call(&peer, ReportLoss(id, is_severe)).await)
         })
         .await;
 }
 
-impl Serve for Alert {
+impl Serve for ReportLoss {
     async fn serve(self, context: &mut Context) -> Result<(), Refusal> {
         let node = &context.node;
         // A new view is all that it takes to have the rosters looked over.
-        let keeper = node.peers.find(self.0, Instant::now(), VIEW_PATIENCE).await;
+        let keeper = node.peers.find(self.0, Instant::now(), VIEW_TIMEOUT).await;
         if self.1 {
-            node.backlog.walk_for(keeper.view().span(), keeper.view().roles_epoch());
+            node.repair_queue.walk_for(keeper.view().span(), keeper.view().roles_epoch());
             repair::recount(node, context.peer);
         }
         Ok(())

@@ -8,30 +8,30 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use datacube_client::routing::History;
-use datacube_client::rpc::canvass;
+use datacube_client::rpc::collect_signatures;
 use datacube_consensus::LogId;
 use datacube_overlay::policy::{self, Observer};
 use datacube_overlay::{Member, Signature, View, encoding};
 use datacube_protocol::Refusal;
 use datacube_protocol::catalog::Vote;
 use datacube_protocol::error::require;
-use datacube_protocol::messages::Reseat;
-use datacube_protocol::views::{Cluster, Link, Mandate, Reseating, Seal};
+use datacube_protocol::messages::SignReseating;
+use datacube_protocol::views::{Cluster, ForcedReconfiguration, Link, Reseating, Seal};
 use tokio::time::{sleep, timeout};
 
-use crate::context::{Context, Held, Serve, Shared};
+use crate::context::{Context, HeldCatalog, Serve, Shared};
 
-const PATIENCE: Duration = Duration::from_secs(2);
+const TIMEOUT: Duration = Duration::from_secs(2);
 
-struct Sightings<'a>(&'a Shared, LogId);
+struct Observations<'a>(&'a Shared, LogId);
 
-impl Observer for Sightings<'_> {
+impl Observer for Observations<'_> {
     fn silence(&self, member: &Member) -> Duration {
-        self.0.vigil.silence(&self.1, &member.contact.key)
+        self.0.quorum_monitor.silence(&self.1, &member.contact.key)
     }
 
     fn is_ready(&self, member: &Member) -> bool {
-        self.0.vigil.is_fit(self.0, &self.1, &member.contact.key)
+        self.0.quorum_monitor.is_fit(self.0, &self.1, &member.contact.key)
     }
 
     fn ready_left_neighbour(&self) -> Option<View> {
@@ -48,23 +48,27 @@ impl Observer for Sightings<'_> {
 }
 
 struct Proposal {
-    fallen: Cluster,
-    held: Held,
+    failed: Cluster,
+    held: HeldCatalog,
     next: View,
     reseating: Reseating,
 }
 
 impl Proposal {
     fn of(node: &Shared) -> Option<Self> {
-        let (fallen, held) = (node.cluster(), node.logs.at(&node.id)?);
-        let (view, seen) = (fallen.view(), Sightings(node, fallen.log_id()));
-        node.vigil.fallen_for(&seen.1).filter(|time| *time >= node.beat())?;
+        let (failed, held) = (node.cluster(), node.logs.at(&node.id)?);
+        let (view, seen) = (failed.view(), Observations(node, failed.log_id()));
+        node.quorum_monitor
+            .failed_for(&seen.1)
+            .filter(|time| *time >= node.heartbeat_interval())?;
         // Against a core that answers, it is no use unless the others would take it up.
-        let present =
-            view.members().iter().filter(|m| node.vigil.is_present(node, &seen.1, &m.contact.key));
+        let present = view
+            .members()
+            .iter()
+            .filter(|m| node.quorum_monitor.is_present(node, &seen.1, &m.contact.key));
         let (fit, suspect): (Vec<_>, Vec<_>) = present.partition(|member| seen.is_ready(member));
         let is_sound = held.state.view().span() == view.span() && !held.log.is_damaged.load(SeqCst);
-        let height = held.state.height().max(fallen.since()) + 1;
+        let height = held.state.height().max(failed.since()) + 1;
         let start = encoding::encode(&(height, held.state.tip.part().catalog_hash));
         let next =
             policy::successor(view, &start, &node.genesis.settings, &seen).filter(|next| {
@@ -72,38 +76,47 @@ impl Proposal {
             })?;
 
         let reseating =
-            Reseating { fallen: view.digest(), next: held.state.tip.digest.part(&next, height) };
-        Some(Self { fallen, held, next, reseating })
+            Reseating { failed: view.digest(), next: held.state.tip.digest.part(&next, height) };
+        Some(Self { failed, held, next, reseating })
     }
 }
 
 pub(super) async fn run(node: Arc<Shared>) {
     loop {
-        sleep(node.beat()).await;
+        sleep(node.heartbeat_interval()).await;
         let Some(proposal) = Proposal::of(&node) else { continue };
-        let Proposal { fallen, held, next, reseating } = proposal;
+        let Proposal { failed, held, next, reseating } = proposal;
         let own = (node.key, node.sign(&reseating));
-        let is_enough = |votes: &[Vote]| fallen.view().is_mandate(votes.iter().map(|(key, _)| key));
-        let request = Reseat(reseating.clone());
-        let votes =
-            canvass(&node.peers, next.members().iter(), request, &reseating, Some(own), is_enough);
-        let Ok(Some(votes)) = timeout(PATIENCE, votes).await else { continue };
+        let is_enough = |votes: &[Vote]| failed.view().is_mandate(votes.iter().map(|(key, _)| key));
+        let request = SignReseating(reseating.clone());
+        let votes = collect_signatures(
+            &node.peers,
+            next.members().iter(),
+            request,
+            &reseating,
+            Some(own),
+            is_enough,
+        );
+        let Ok(Some(votes)) = timeout(TIMEOUT, votes).await else { continue };
         held.log.freeze();
-        let mandate = Mandate {
+        let forced = ForcedReconfiguration {
             reseating,
-            fallen: fallen.view().clone(),
-            proof: fallen.proof().cloned(),
+            failed: failed.view().clone(),
+            proof: failed.proof().cloned(),
             votes,
         };
-        let mut history = History::after(node.atlas().network());
-        if history.follow(Link { views: vec![next], seal: Seal::Mandate(mandate.into()) }).is_ok() {
+        let mut history = History::after(node.views().network());
+        if history
+            .follow(Link { views: vec![next], seal: Seal::ForcedReconfiguration(forced.into()) })
+            .is_ok()
+        {
             tracing::info!("the members have reseated the core");
             let _ = node.peers.adopt_if_followed(history).await;
         }
     }
 }
 
-impl Serve for Reseat {
+impl Serve for SignReseating {
     async fn serve(self, context: &mut Context) -> Result<Signature, Refusal> {
         let own = Proposal::of(&context.node).ok_or(Refusal::OutOfStep)?;
         require(own.reseating == self.0, Refusal::OutOfStep)?;

@@ -2,7 +2,7 @@
 
 use datacube_protocol::catalog::{Entry, Operation, State, Tables};
 use datacube_protocol::messages::Offence;
-use datacube_protocol::records::{Fate, Upload};
+use datacube_protocol::records::{Upload, UploadOutcome};
 use datacube_protocol::{Error, Refusal};
 
 use crate::context::Shared;
@@ -27,12 +27,12 @@ pub(super) fn require_bound(
         _ => Vec::new(),
     };
     for upload in uploads {
-        let is_sound = match current.fate(&upload).map_err(Refusal::from)? {
-            Some(Fate::Bound) => true,
-            Some(Fate::Released(release)) => {
+        let is_sound = match current.upload_outcome(&upload).map_err(Refusal::from)? {
+            Some(UploadOutcome::Bound) => true,
+            Some(UploadOutcome::Released(release)) => {
                 Upload::of_release(&release) == upload && release.verify(&node.network_id).is_ok()
             }
-            Some(Fate::Aborted(_)) => false,
+            Some(UploadOutcome::Aborted(_)) => false,
             // A successor may have begun from an earlier catalog, and then the name is merged.
             None => !is_shared && !follows(old, current),
         };

@@ -10,17 +10,17 @@ use datacube_protocol::views::Network;
 use tokio::time::{sleep, timeout};
 
 use crate::context::Shared;
-use crate::health::Vigil;
+use crate::health::QuorumMonitor;
 
 const MAX_LOST: usize = 64;
-const BEATS_PER_CALL: u32 = 4;
+const HEARTBEATS_PER_CALL: u32 = 4;
 
 pub(super) async fn run(node: Arc<Shared>) {
     node.runtime.spawn_essential(keep_list(node.clone()));
     for turn in usize::from(node.id.0[31]).. {
-        sleep(node.beat() * BEATS_PER_CALL).await;
+        sleep(node.heartbeat_interval() * HEARTBEATS_PER_CALL).await;
         let peer = {
-            let lost = &lock(&node.vigil.kept).lost;
+            let lost = &lock(&node.quorum_monitor.kept).lost;
             lost.get(turn % lost.len().max(1)).cloned()
         };
         // The others learn from those with seats.
@@ -35,20 +35,20 @@ pub(super) async fn run(node: Arc<Shared>) {
 
 async fn call(node: &Shared, peer: &Contact) {
     let ping = node.peers.exchange_only(peer, Ping::default(), Default::default());
-    if let Ok(Ok(reply)) = timeout(node.round(), ping).await
+    if let Ok(Ok(reply)) = timeout(node.audit_interval(), ping).await
         && reply.result.is_ok()
-        && Era::of(reply.stamp.epoch) != node.atlas().owner(&reply.stamp.position).view().era()
+        && Era::of(reply.stamp.epoch) != node.views().cluster_of(&reply.stamp.position).view().era()
     {
         node.peers.contest(peer).await;
     }
 }
 
 async fn keep_list(node: Arc<Shared>) {
-    let mut before = node.atlas().network();
+    let mut before = node.views().network();
     loop {
-        let now = node.atlas().wait_for(|now| (*now != before).then(|| now.clone())).await;
+        let now = node.views().wait_for(|now| (*now != before).then(|| now.clone())).await;
         let has_changed = {
-            let lost = &mut lock(&node.vigil.kept).lost;
+            let lost = &mut lock(&node.quorum_monitor.kept).lost;
             let (was, members) =
                 (lost.clone(), now.clusters().iter().flat_map(|c| c.view().members()));
             lost.extend(written_off(&node, &before, &now).filter(|peer| !was.contains(peer)));
@@ -57,7 +57,7 @@ async fn keep_list(node: Arc<Shared>) {
             *lost != was
         };
         if has_changed {
-            Vigil::save(&node).await;
+            QuorumMonitor::save(&node).await;
         }
         before = now;
     }
@@ -72,7 +72,7 @@ fn written_off<'a>(
     let views = before.clusters().iter().map(|cluster| cluster.view());
     let members = views.flat_map(|view| view.members().iter().map(move |member| (view, member)));
     let gone = members.filter(|(view, member)| {
-        let next = now.owner(&member.id).view();
+        let next = now.cluster_of(&member.id).view();
         (next.era() != view.era() || view.span().contains(&node.id))
             && member.exit != Some(Exit::Asked)
             && member.id != node.id

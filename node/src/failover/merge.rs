@@ -17,7 +17,7 @@ use futures_util::{StreamExt, stream};
 use tokio::time::sleep;
 
 use super::forgery;
-use crate::context::{Held, Shared};
+use crate::context::{HeldCatalog, Shared};
 use crate::gc;
 use crate::metadata::facts;
 use crate::replication::wanted;
@@ -31,7 +31,7 @@ const MAX_DOUBLINGS: u32 = 7;
 pub(super) async fn run(node: Arc<Shared>) {
     let mut failures = 0;
     loop {
-        sleep(node.beat() * (1 << failures.min(MAX_DOUBLINGS))).await;
+        sleep(node.heartbeat_interval() * (1 << failures.min(MAX_DOUBLINGS))).await;
         let reading = node.clone();
         let formers = node
             .runtime
@@ -57,7 +57,7 @@ pub(super) async fn run(node: Arc<Shared>) {
 }
 
 fn has_every_log(node: &Shared) -> bool {
-    wanted::wanted(node, &node.atlas().network())
+    wanted::wanted(node, &node.views().network())
         .iter()
         .all(|cluster| node.logs.get(&cluster.log_id()).is_some())
 }
@@ -99,7 +99,7 @@ async fn merge(node: &Arc<Shared>, former: Former) -> Result<(), Error> {
     node.runtime
         .offload(move || deleting.disk.store().write(Batch::new().delete(former.key()).clone()))
         .await?;
-    node.shelving.ask_for_sweep();
+    node.staging.ask_for_sweep();
     Ok(())
 }
 
@@ -151,16 +151,16 @@ impl Page {
         key: &[u8],
     ) -> Result<(), Error> {
         let ((position, _), value) = parse(key).zip(old.raw(key)?).ok_or(StoreError::Corrupt)?;
-        let owner = node.atlas().owner(&position);
+        let owner = node.views().cluster_of(&position);
         let current = node.logs.at(&position).filter(|held| held.log.id == owner.log_id());
         let is_shared = match &current {
-            None if !former.has_fallen => return Ok(()),
+            None if !former.was_failed_over => return Ok(()),
             None => false,
             Some(held) if held.log.is_damaged.load(SeqCst) => return Err(Refusal::Behind.into()),
             Some(held) => held.state.raw(key).map_err(Refusal::from)?.as_ref() == Some(&value),
         };
         let entry = old.entry(key, &value)?;
-        if let Some(held) = current.as_ref().filter(|_| !former.has_fallen) {
+        if let Some(held) = current.as_ref().filter(|_| !former.was_failed_over) {
             forgery::require_bound(node, (old, &held.state), &entry, is_shared)?;
         }
         match entry {
@@ -180,7 +180,7 @@ impl Page {
 }
 
 /// Whether `current` lacks what `operation` brings from `old`.
-fn is_lacking(node: &Shared, old: &State, current: &Held, operation: &Operation) -> bool {
+fn is_lacking(node: &Shared, old: &State, current: &HeldCatalog, operation: &Operation) -> bool {
     let verified = node.verifier.verify(&operation.to_bytes(), &node.genesis);
     let verdict = verified.and_then(|verified| Draft::new(&current.state).apply(&verified));
     if matches!(operation, Operation::Merge(_))

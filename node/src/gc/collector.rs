@@ -5,12 +5,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use datacube_client::routing::VIEW_PATIENCE;
+use datacube_client::routing::VIEW_TIMEOUT;
 use datacube_overlay::{Contact, Id, Span, placement};
 use datacube_protocol::Refusal;
 use datacube_protocol::catalog::{MAX_RESOLVED, Resolution, Tables};
 use datacube_protocol::messages::Collect;
-use datacube_protocol::records::{Grave, Upload};
+use datacube_protocol::records::{PendingDeletion, Upload};
 use datacube_protocol::views::Network;
 use futures_util::{StreamExt, stream};
 use tokio::time::{sleep, timeout};
@@ -22,16 +22,16 @@ use crate::context::Shared;
 const CALLS_AT_ONCE: usize = 32;
 const ATTEMPTS: u32 = 3;
 /// A holder that takes longer goes on by itself.
-const CALL_PATIENCE: Duration = Duration::from_secs(20);
+const CALL_TIMEOUT: Duration = Duration::from_secs(20);
 /// With the usual stretch, a segment has no more shards. Any others are left to their holders.
 const SHARDS_TOLD: usize = 32;
 
 pub(super) async fn run(node: Arc<Shared>) {
     loop {
-        sleep(node.beat()).await;
+        sleep(node.heartbeat_interval()).await;
         let own = node.cluster();
         if let Some(place) = node.place_among(own.view().voters(), &own.view().span().first()) {
-            work(&node, Some(node.round() * place as u32)).await;
+            work(&node, Some(node.audit_interval() * place as u32)).await;
         }
     }
 }
@@ -56,48 +56,53 @@ async fn work(node: &Arc<Shared>, overdue: Option<Duration>) {
         for (upload, stage) in due {
             match stage {
                 Stage::Open { renewals } => {
-                    aborts.push(resolve::carry(node, Resolution::Abort(upload, renewals)))
+                    aborts.push(resolve::commit(node, Resolution::Abort(upload, renewals)))
                 }
                 Stage::Ended { .. } => ended.push(upload),
             }
         }
         futures_util::future::join_all(aborts).await;
         if !ended.is_empty()
-            && let Err(refusal) = bury(node, ended).await
+            && let Err(refusal) = notify_holders(node, ended).await
         {
             tracing::debug!("collection will be tried again: {refusal}");
         }
     }
 }
 
-async fn bury(node: &Arc<Shared>, uploads: Vec<Upload>) -> Result<(), Refusal> {
+async fn notify_holders(node: &Arc<Shared>, uploads: Vec<Upload>) -> Result<(), Refusal> {
     let (held, listed) = (node.logs.at(&node.id).ok_or(Refusal::Behind)?, uploads.clone());
-    let graves = node.runtime.offload(move || {
-        let grave = |upload| {
-            Some(held.state.grave(&upload).transpose()?.map(|grave| (upload, places(&grave))))
+    let pending_deletions = node.runtime.offload(move || {
+        let pending_deletion = |upload| {
+            Some(
+                held.state
+                    .pending_deletion(&upload)
+                    .transpose()?
+                    .map(|pending_deletion| (upload, places(&pending_deletion))),
+            )
         };
-        listed.into_iter().filter_map(grave).collect::<Result<Vec<_>, _>>()
+        listed.into_iter().filter_map(pending_deletion).collect::<Result<Vec<_>, _>>()
     });
-    let graves = graves.await?;
-    if graves.iter().any(|(_, places)| places.is_none()) {
+    let pending_deletions = pending_deletions.await?;
+    if pending_deletions.iter().any(|(_, places)| places.is_none()) {
         node.peers.survey_all(node.lately()).await;
     }
-    let (network, mut places) = (node.atlas().network(), BTreeMap::new());
-    for place in graves.iter().flat_map(|(_, places)| places.iter().flatten()) {
-        places.insert(network.owner(place).view().span(), *place);
+    let (network, mut places) = (node.views().network(), BTreeMap::new());
+    for place in pending_deletions.iter().flat_map(|(_, places)| places.iter().flatten()) {
+        places.insert(network.cluster_of(place).view().span(), *place);
     }
-    node.peers.survey(places.into_values(), node.lately(), VIEW_PATIENCE).await;
+    node.peers.survey(places.into_values(), node.lately(), VIEW_TIMEOUT).await;
 
-    let mut calls = addressees(&node.atlas().network(), &graves);
+    let mut calls = addressees(&node.views().network(), &pending_deletions);
     for attempt in 0..ATTEMPTS {
         // One that is away asks when it is back.
         calls.retain(|(peer, _)| peer.key == node.key || node.peers.may_be_up(peer));
-        sleep(node.beat() * attempt * u32::from(!calls.is_empty())).await;
+        sleep(node.heartbeat_interval() * attempt * u32::from(!calls.is_empty())).await;
         let failed =
             stream::iter(calls).map(|call| tell(node, call)).buffer_unordered(CALLS_AT_ONCE);
         calls = failed.collect::<Vec<_>>().await.into_iter().flatten().collect();
     }
-    resolve::carry(node, Resolution::Forget(uploads)).await
+    resolve::commit(node, Resolution::Forget(uploads)).await
 }
 
 /// Returns the call if it has failed.
@@ -107,7 +112,7 @@ async fn tell(
 ) -> Option<(Contact, Vec<Upload>)> {
     let has_failed = match peer.key == node.key {
         true => delete::collect(node, uploads.clone()).await.is_err(),
-        false => timeout(CALL_PATIENCE, node.peers.call(&peer, Collect(uploads.clone())))
+        false => timeout(CALL_TIMEOUT, node.peers.call(&peer, Collect(uploads.clone())))
             .await
             .is_ok_and(|reply| reply.is_err()),
     };
@@ -115,29 +120,31 @@ async fn tell(
 }
 
 /// The positions whose clusters may hold part of an upload, unless that could be any.
-fn places(grave: &Grave) -> Option<Vec<Id>> {
+fn places(pending_deletion: &PendingDeletion) -> Option<Vec<Id>> {
     let places = |segment: &Id| {
         let links = placement::hash_chain(segment).take(SHARDS_TOLD);
         links.flat_map(|link| placement::probes(link).take(2)).chain([*segment])
     };
-    Some(grave.segments.as_ref()?.iter().flat_map(places).collect())
+    Some(pending_deletion.segments.as_ref()?.iter().flat_map(places).collect())
 }
 
 fn addressees(
     network: &Network,
-    graves: &[(Upload, Option<Vec<Id>>)],
+    pending_deletions: &[(Upload, Option<Vec<Id>>)],
 ) -> Vec<(Contact, Vec<Upload>)> {
     let mut uploads: BTreeMap<Span, Vec<Upload>> = BTreeMap::new();
-    for (upload, places) in graves {
+    for (upload, places) in pending_deletions {
         let spans: BTreeSet<Span> = match places {
-            Some(places) => places.iter().map(|place| network.owner(place).view().span()).collect(),
+            Some(places) => {
+                places.iter().map(|place| network.cluster_of(place).view().span()).collect()
+            }
             None => network.clusters().iter().map(|cluster| cluster.view().span()).collect(),
         };
         spans.into_iter().for_each(|span| uploads.entry(span).or_default().push(*upload));
     }
     let calls = uploads.iter().flat_map(|(span, uploads)| {
         network
-            .owner(&span.first())
+            .cluster_of(&span.first())
             .view()
             .members()
             .iter()

@@ -7,7 +7,7 @@ use tokio::time::sleep;
 use super::grace::TIGHT_BYTES;
 use crate::context::Shared;
 
-const BEATS_PER_COMPACTION: u32 = 2;
+const HEARTBEATS_PER_COMPACTION: u32 = 2;
 
 pub(super) async fn run(node: Arc<Shared>) {
     let mut was_failing = false;
@@ -22,7 +22,7 @@ pub(super) async fn run(node: Arc<Shared>) {
         }
         was_failing = outcome.is_err();
         if !outcome.unwrap_or(false) {
-            sleep(node.beat() * BEATS_PER_COMPACTION).await;
+            sleep(node.heartbeat_interval() * HEARTBEATS_PER_COMPACTION).await;
         }
     }
 }

@@ -36,7 +36,7 @@ pub(super) async fn collect(node: &Arc<Shared>, mut uploads: Vec<Upload>) -> Res
         let reading = node.clone();
         let page;
         (page, left) = node.runtime.offload(move || next_page(&reading, left)).await?;
-        reap(node, page, false).await?;
+        delete_segments(node, page, false).await?;
     }
     require(ended.len() == held.len(), Refusal::Behind)
 }
@@ -64,7 +64,11 @@ fn next_page(node: &Shared, mut uploads: Cursors) -> Result<(Page, Cursors), Ref
 
 /// Has these segments of uploads that have ended erased, now or after their grace. The first of their
 /// home's core also has their records dropped from the catalog, or if it `is_overdue` any voter does.
-pub(crate) async fn reap(node: &Arc<Shared>, page: Page, is_overdue: bool) -> Result<(), Refusal> {
+pub(crate) async fn delete_segments(
+    node: &Arc<Shared>,
+    page: Page,
+    is_overdue: bool,
+) -> Result<(), Refusal> {
     let is_turn = |view: &datacube_overlay::View| {
         view.is_voter(&node.key)
             && (is_overdue || node.is_first(view.core().filter(|m| m.votes), &view.span().first()))
@@ -90,8 +94,8 @@ pub(crate) async fn reap(node: &Arc<Shared>, page: Page, is_overdue: bool) -> Re
     if recorded.is_empty() {
         return Ok(());
     }
-    resolve::carry(node, Resolution::Drop(recorded.clone())).await.inspect_err(|_| {
-        recorded.iter().for_each(|key| node.backlog.retry(Item::Segment(*key), 0));
+    resolve::commit(node, Resolution::Drop(recorded.clone())).await.inspect_err(|_| {
+        recorded.iter().for_each(|key| node.repair_queue.retry(Item::Segment(*key), 0));
     })
 }
 
@@ -103,8 +107,8 @@ async fn tell_holders(node: Arc<Shared>, records: Vec<Signed<SegmentRecord>>) {
             uploads.entry(holder).or_default().insert(Upload::of_segment(record));
         }
     }
-    node.fetcher.meet(uploads.keys()).await;
-    let network = node.atlas().network();
+    node.fetcher.look_up_members(uploads.keys()).await;
+    let network = node.views().network();
     let calls = uploads.into_iter().filter_map(|(id, uploads)| {
         let holder = &network.member(&id).filter(|it| node.peers.may_be_up(&it.contact))?.contact;
         Some(node.peers.call(holder, Collect(uploads.into_iter().collect())))

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use datacube_overlay::{Role, encoding};
-use datacube_protocol::keyspace::{self, PENDING_DELETIONS};
+use datacube_protocol::keyspace::{self, DELAYED_DELETES};
 use datacube_protocol::messages::MAX_ITEMS;
 use datacube_protocol::records::{MAX_SEALED_BYTES, Upload};
 use datacube_storage::{Batch, Error};
@@ -34,9 +34,9 @@ pub(super) fn cannot_wait(node: &Shared) -> bool {
 
 /// Has `uploads` erased when their grace is over, unless that is arranged already. This may block.
 pub(super) fn postpone(node: &Shared, uploads: impl Iterator<Item = Upload>) -> Result<(), Error> {
-    let due = node.runtime.environment.wall_clock() + node.tempo().read_grace();
+    let due = node.runtime.environment.wall_clock() + node.timers().read_grace();
     let (store, mut batch) = (node.disk.store(), Batch::new());
-    for key in uploads.map(|upload| keyspace::pending_deletion(&upload)) {
+    for key in uploads.map(|upload| keyspace::delayed_delete(&upload)) {
         if !store.contains(&key)? {
             batch.put(key, encoding::encode(&(due.as_millis() as u64)));
         }
@@ -51,10 +51,10 @@ pub(super) fn postpone(node: &Shared, uploads: impl Iterator<Item = Upload>) -> 
 pub(super) async fn run(node: Arc<Shared>) {
     let mut last = Instant::now();
     loop {
-        sleep(node.beat()).await;
+        sleep(node.heartbeat_interval()).await;
         let asking = node.clone();
         let is_urgent = node.runtime.offload(move || cannot_wait(&asking)).await;
-        if is_urgent || last.elapsed() >= node.tempo().read_grace() / SWEEPS_PER_GRACE {
+        if is_urgent || last.elapsed() >= node.timers().read_grace() / SWEEPS_PER_GRACE {
             sweep(&node, is_urgent).await;
             last = Instant::now();
         }
@@ -79,10 +79,10 @@ async fn try_sweep(node: &Arc<Shared>, is_urgent: bool) -> Result<(), Error> {
 
         // A merge after a partition may have brought one back to life.
         let ended = outcomes::ended(node, page.iter().map(|(upload, _)| *upload).collect()).await;
-        let patience = node.tempo().read_grace() * GRACES_TO_CONFIRM;
+        let time_limit = node.timers().read_grace() * GRACES_TO_CONFIRM;
         for (upload, overdue) in page {
             let (erasing, has_ended) = (node.clone(), ended.contains(&upload));
-            if has_ended || overdue > Some(patience) {
+            if has_ended || overdue > Some(time_limit) {
                 node.runtime.offload(move || settle(&erasing, &upload, has_ended)).await?;
             }
         }
@@ -92,12 +92,12 @@ async fn try_sweep(node: &Arc<Shared>, is_urgent: bool) -> Result<(), Error> {
 /// Some uploads that are waiting, each with how long ago its grace ended, if it has.
 fn pending(node: &Shared, after: Option<Upload>) -> Result<Vec<(Upload, Option<Duration>)>, Error> {
     let (store, now) = (node.disk.store(), node.runtime.environment.wall_clock());
-    let after = after.as_ref().map(keyspace::pending_deletion);
-    let keys = store.keys(&[PENDING_DELETIONS], after.as_deref(), MAX_ITEMS)?;
+    let after = after.as_ref().map(keyspace::delayed_delete);
+    let keys = store.keys(&[DELAYED_DELETES], after.as_deref(), MAX_ITEMS)?;
     let entry = |key: Vec<u8>| {
         let due = keyspace::load(store, &key).ok().flatten().map(Duration::from_millis);
         // One that has rotted, or is from before the clock was set back, is due now.
-        let due = due.filter(|due| *due <= now + node.tempo().read_grace()).unwrap_or(now);
+        let due = due.filter(|due| *due <= now + node.timers().read_grace()).unwrap_or(now);
         Some((encoding::decode(key.get(1..)?).ok()?, now.checked_sub(due)))
     };
     Ok(keys.into_iter().filter_map(entry).collect())
@@ -111,5 +111,5 @@ fn settle(node: &Shared, upload: &Upload, has_ended: bool) -> Result<(), Error> 
             node.disk.erase(Some(*part), &[*segment])?;
         }
     }
-    node.disk.store().write(Batch::new().delete(keyspace::pending_deletion(upload)).clone())
+    node.disk.store().write(Batch::new().delete(keyspace::delayed_delete(upload)).clone())
 }

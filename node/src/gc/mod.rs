@@ -15,7 +15,7 @@ mod tracker;
 use std::sync::Arc;
 
 pub(crate) use self::collector::finish;
-pub(crate) use self::delete::reap;
+pub(crate) use self::delete::delete_segments;
 pub(crate) use self::outcomes::{has_ended, seems_unnamed};
 pub(crate) use self::tracker::Uploads;
 use crate::context::Shared;

@@ -8,73 +8,84 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use datacube_client::rpc::Round;
+use datacube_client::rpc::FanOut;
 use datacube_overlay::{Contact, PublicKey};
 use datacube_protocol::Refusal;
 use datacube_protocol::catalog::{Former, State, Tables};
 use datacube_protocol::error::require;
-use datacube_protocol::messages::{GetFates, MAX_ITEMS};
-use datacube_protocol::records::{Fate, Upload};
+use datacube_protocol::messages::{GetUploadOutcomes, MAX_ITEMS};
+use datacube_protocol::records::{Upload, UploadOutcome};
 use datacube_protocol::views::{Cluster, Network};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use crate::context::{Context, Serve, Shared};
 
-const HINT_PATIENCE: Duration = Duration::from_secs(1);
-const PATIENCE: Duration = Duration::from_secs(4);
+const HINT_TIMEOUT: Duration = Duration::from_secs(1);
+const TIMEOUT: Duration = Duration::from_secs(4);
 
-impl Serve for GetFates {
-    async fn serve(self, context: &mut Context) -> Result<Vec<Option<Fate>>, Refusal> {
+impl Serve for GetUploadOutcomes {
+    async fn serve(self, context: &mut Context) -> Result<Vec<Option<UploadOutcome>>, Refusal> {
         require(self.0.len() <= MAX_ITEMS, Refusal::MALFORMED)?;
         let is_own = self.0.iter().all(|upload| upload.owner == context.peer);
         require(is_own || context.sender.is_some(), Refusal::NotOwner)?;
-        context.consult(move |node, state| fates(node, state, &self.0)).await
+        context.consult(move |node, state| upload_outcomes(node, state, &self.0)).await
     }
 }
 
 /// What `state` has for each of `uploads`. It is refused if that is an abort of one that this node has
 /// seen bound, which can only be from a snapshot that a hostile quorum has forged.
-fn fates(node: &Shared, state: &State, uploads: &[Upload]) -> Result<Vec<Option<Fate>>, Refusal> {
-    let fates: Vec<_> =
-        uploads.iter().map(|upload| state.fate(upload)).collect::<Result<_, _>>()?;
-    let is_abort = |(_, fate): &(_, &Option<Fate>)| matches!(fate, Some(Fate::Aborted(_)));
-    let aborted = Vec::from_iter(uploads.iter().zip(&fates).filter(is_abort));
+fn upload_outcomes(
+    node: &Shared,
+    state: &State,
+    uploads: &[Upload],
+) -> Result<Vec<Option<UploadOutcome>>, Refusal> {
+    let outcomes: Vec<_> =
+        uploads.iter().map(|upload| state.upload_outcome(upload)).collect::<Result<_, _>>()?;
+    let is_abort = |(_, outcome): &(_, &Option<UploadOutcome>)| {
+        matches!(outcome, Some(UploadOutcome::Aborted(_)))
+    };
+    let aborted = Vec::from_iter(uploads.iter().zip(&outcomes).filter(is_abort));
     if !aborted.is_empty() {
         let store = node.disk.store().snapshot()?;
         for former in Former::all(&*store)? {
             let old = State::new(node.genesis.clone(), former.tip, store.clone());
-            let was_bound = |upload| matches!(old.fate(upload), Ok(Some(Fate::Bound)));
+            let was_bound =
+                |upload| matches!(old.upload_outcome(upload), Ok(Some(UploadOutcome::Bound)));
             require(!aborted.iter().any(|(upload, _)| was_bound(upload)), Refusal::Behind)?;
         }
     }
-    Ok(fates)
+    Ok(outcomes)
 }
 
 /// Whether `upload` has certainly ended. That is seldom so, and one node's word will do for no.
 pub(crate) async fn has_ended(node: &Arc<Shared>, upload: Upload) -> bool {
-    matches!(rumour(node, upload).await, Some(Some(Fate::Released(_) | Fate::Aborted(_))))
-        && !ended(node, vec![upload]).await.is_empty()
+    matches!(
+        ask_one_node(node, upload).await,
+        Some(Some(UploadOutcome::Released(_) | UploadOutcome::Aborted(_)))
+    ) && !ended(node, vec![upload]).await.is_empty()
 }
 
 /// Whether `upload` is part of no object as of now: by this node's own catalog if it follows that
 /// log, and otherwise by the word of a node drawn at random, twice over.
 pub(crate) async fn seems_unnamed(node: &Arc<Shared>, upload: Upload) -> bool {
     let says_so = async || {
-        rumour(node, upload.whole()).await.is_some_and(|it| !matches!(it, Some(Fate::Bound)))
+        ask_one_node(node, upload.whole())
+            .await
+            .is_some_and(|it| !matches!(it, Some(UploadOutcome::Bound)))
     };
     says_so().await && says_so().await
 }
 
 /// What one node says of the fate of `upload`, if it answers.
-async fn rumour(node: &Arc<Shared>, upload: Upload) -> Option<Option<Fate>> {
-    if let Some(mut fates) = own_fates(node, vec![upload]).await {
-        return fates.pop();
+async fn ask_one_node(node: &Arc<Shared>, upload: Upload) -> Option<Option<UploadOutcome>> {
+    if let Some(mut outcomes) = own_outcomes(node, vec![upload]).await {
+        return outcomes.pop();
     }
-    let network = node.atlas().network();
-    let near = network.near(network.owner(&upload.bucket).view().span());
+    let network = node.views().network();
+    let near = network.near(network.cluster_of(&upload.bucket).view().span());
     let seats = node.peers.nearest_first(near.flat_map(|c| c.view().seated()), &random_id(node));
     let peer = seats.iter().find(|peer| peer.key != node.key)?;
-    let reply = timeout(HINT_PATIENCE, node.peers.call(peer, GetFates(vec![upload]))).await;
+    let reply = timeout(HINT_TIMEOUT, node.peers.call(peer, GetUploadOutcomes(vec![upload]))).await;
     reply.inspect_err(|_| node.peers.demote(&peer.key)).ok()?.ok()?.0.pop()
 }
 
@@ -85,9 +96,9 @@ fn random_id(node: &Shared) -> datacube_overlay::Id {
 /// Those of `uploads` that have certainly ended.
 pub(super) async fn ended(node: &Arc<Shared>, uploads: Vec<Upload>) -> BTreeSet<Upload> {
     let (network, mut homes, mut ended) =
-        (node.atlas().network(), BTreeMap::<_, Vec<_>>::new(), BTreeSet::new());
+        (node.views().network(), BTreeMap::<_, Vec<_>>::new(), BTreeSet::new());
     for upload in uploads {
-        homes.entry(network.owner(&upload.bucket).view().span()).or_default().push(upload);
+        homes.entry(network.cluster_of(&upload.bucket).view().span()).or_default().push(upload);
     }
     for uploads in homes.values().flat_map(|uploads| uploads.chunks(MAX_ITEMS)) {
         ended.extend(ended_at(node, &network, uploads).await);
@@ -95,81 +106,85 @@ pub(super) async fn ended(node: &Arc<Shared>, uploads: Vec<Upload>) -> BTreeSet<
     ended
 }
 
-async fn own_fates(node: &Arc<Shared>, uploads: Vec<Upload>) -> Option<Vec<Option<Fate>>> {
+async fn own_outcomes(
+    node: &Arc<Shared>,
+    uploads: Vec<Upload>,
+) -> Option<Vec<Option<UploadOutcome>>> {
     let position = uploads.first()?.bucket;
     let held = node
         .logs
         .at(&position)
-        .filter(|held| held.log.id == node.atlas().owner(&position).log_id())?;
+        .filter(|held| held.log.id == node.views().cluster_of(&position).log_id())?;
     let reading = node.clone();
-    node.runtime.offload(move || fates(&reading, &held.state, &uploads).ok()).await
+    node.runtime.offload(move || upload_outcomes(&reading, &held.state, &uploads).ok()).await
 }
 
 /// Who has said what of one upload.
 #[derive(Default)]
-struct Words {
+struct Reports {
     released: BTreeSet<PublicKey>,
     aborted: BTreeSet<PublicKey>,
     denied: BTreeSet<PublicKey>,
 }
 
 async fn ended_at(node: &Arc<Shared>, network: &Network, uploads: &[Upload]) -> Vec<Upload> {
-    let home = network.owner(&uploads[0].bucket);
+    let home = network.cluster_of(&uploads[0].bucket);
     let bodies = Vec::from_iter(network.near(home.view().span()));
     let spares =
         Vec::from_iter(home.view().spares().filter(|_| bodies.len() == 1).map(|m| &m.contact));
-    let mut words = Vec::from_iter(uploads.iter().map(|_| Words::default()));
-    let note = |words: &mut [Words], from: PublicKey, fates: Vec<Option<Fate>>| {
-        for ((upload, words), fate) in uploads.iter().zip(words).zip(fates) {
-            match fate {
-                Some(Fate::Released(release))
+    let mut reports = Vec::from_iter(uploads.iter().map(|_| Reports::default()));
+    let note = |reports: &mut [Reports], from: PublicKey, outcomes: Vec<Option<UploadOutcome>>| {
+        for ((upload, reports), outcome) in uploads.iter().zip(reports).zip(outcomes) {
+            match outcome {
+                Some(UploadOutcome::Released(release))
                     if Upload::of_release(&release).includes(upload)
-                        && (!words.released.is_empty()
+                        && (!reports.released.is_empty()
                             || release.verify(&node.network_id).is_ok()) =>
                 {
-                    words.released.insert(from)
+                    reports.released.insert(from)
                 }
                 // A part has no lease of its own.
-                Some(Fate::Aborted(_)) if upload.part == 0 => words.aborted.insert(from),
-                _ => words.denied.insert(from),
+                Some(UploadOutcome::Aborted(_)) if upload.part == 0 => reports.aborted.insert(from),
+                _ => reports.denied.insert(from),
             };
         }
     };
-    let has_ended = |words: &Words| {
+    let has_ended = |reports: &Reports| {
         let has_said = |body: &&Cluster, said: &BTreeSet<_>| {
             body.view().count_voters(said) > body.tolerated_liars()
         };
         let is_countersigned = spares.is_empty()
-            || 2 * spares.iter().filter(|m| words.aborted.contains(&m.key)).count() > spares.len();
-        words.released.contains(&node.key)
-            || bodies.iter().any(|body| has_said(body, &words.released))
-            || (is_countersigned && bodies.iter().all(|body| has_said(body, &words.aborted)))
+            || 2 * spares.iter().filter(|m| reports.aborted.contains(&m.key)).count()
+                > spares.len();
+        reports.released.contains(&node.key)
+            || bodies.iter().any(|body| has_said(body, &reports.released))
+            || (is_countersigned && bodies.iter().all(|body| has_said(body, &reports.aborted)))
     };
-    let is_settled = |words: &Words| {
-        has_ended(words) || home.view().count_voters(&words.denied) >= home.quorum()
+    let is_settled = |reports: &Reports| {
+        has_ended(reports) || home.view().count_voters(&reports.denied) >= home.quorum()
     };
 
-    if let Some(fates) = own_fates(node, uploads.to_vec()).await {
-        note(&mut words, node.key, fates);
+    if let Some(outcomes) = own_outcomes(node, uploads.to_vec()).await {
+        note(&mut reports, node.key, outcomes);
     }
     let voters = bodies.iter().flat_map(|body| body.view().voters()).map(|member| &member.contact);
     let asked: Vec<&Contact> =
         voters.chain(spares.iter().copied()).filter(|peer| peer.key != node.key).collect();
-    let (mut round, deadline) = (Round::new(&node.peers), Instant::now() + PATIENCE);
-    if !words.iter().all(is_settled) {
-        asked
-            .iter()
-            .for_each(|peer| round.add(peer, node.peers.call(peer, GetFates(uploads.to_vec()))));
+    let (mut calls, deadline) = (FanOut::new(&node.peers), Instant::now() + TIMEOUT);
+    if !reports.iter().all(is_settled) {
+        asked.iter().for_each(|peer| {
+            calls.add(peer, node.peers.call(peer, GetUploadOutcomes(uploads.to_vec())))
+        });
     }
-    while !words.iter().all(is_settled)
-        && let Ok(Some((peer, reply))) = timeout_at(deadline, round.next()).await
+    while !reports.iter().all(is_settled)
+        && let Ok(Some((peer, reply))) = timeout_at(deadline, calls.next()).await
     {
-        note(&mut words, peer.key, reply.map(|(fates, _)| fates).unwrap_or_default());
+        note(&mut reports, peer.key, reply.map(|(outcomes, _)| outcomes).unwrap_or_default());
     }
     uploads
         .iter()
-        .zip(&words)
-        .filter(|(_, words)| has_ended(words))
+        .zip(&reports)
+        .filter(|(_, reports)| has_ended(reports))
         .map(|(upload, _)| *upload)
         .collect()
 }

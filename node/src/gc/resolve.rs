@@ -4,32 +4,32 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use datacube_client::rpc::canvass;
+use datacube_client::rpc::collect_signatures;
 use datacube_overlay::Signature;
 use datacube_protocol::Refusal;
 use datacube_protocol::catalog::{Draft, Effect, Operation, Resolution, Resolved, Tables, Vote};
 use datacube_protocol::error::require;
-use datacube_protocol::messages::Concur;
+use datacube_protocol::messages::SignResolution;
 use datacube_protocol::records::Upload;
 use tokio::time::timeout;
 
 use super::outcomes;
 use crate::context::{Context, Event, Serve, Shared};
 
-const PATIENCE: Duration = Duration::from_secs(15);
+const TIMEOUT: Duration = Duration::from_secs(15);
 
 /// Returns once this node's catalog has `resolution`, which the node must have found to be due.
-pub(super) async fn carry(node: &Arc<Shared>, resolution: Resolution) -> Result<(), Refusal> {
-    let carrying = async {
+pub(super) async fn commit(node: &Arc<Shared>, resolution: Resolution) -> Result<(), Refusal> {
+    let committing = async {
         let held = node.logs.at(&node.id).filter(|held| held.state.view().is_voter(&node.key));
         let cluster = held.ok_or(Refusal::OutOfStep)?.state.cluster().clone();
         let resolved = Resolved { position: node.id, term: cluster.view().term(), resolution };
         let (own, is_enough) =
             ((node.key, node.sign(&resolved)), |votes: &[Vote]| votes.len() >= cluster.quorum());
-        let votes = canvass(
+        let votes = collect_signatures(
             &node.peers,
             cluster.view().voters(),
-            Concur(resolved.clone()),
+            SignResolution(resolved.clone()),
             &resolved,
             Some(own),
             is_enough,
@@ -49,10 +49,10 @@ pub(super) async fn carry(node: &Arc<Shared>, resolution: Resolution) -> Result<
             node.logs.when(&node.id, |held| held.state.height() > height).await;
         }
     };
-    timeout(PATIENCE, carrying).await.unwrap_or(Err(Refusal::Stalled))
+    timeout(TIMEOUT, committing).await.unwrap_or(Err(Refusal::Stalled))
 }
 
-impl Serve for Concur {
+impl Serve for SignResolution {
     async fn serve(self, context: &mut Context) -> Result<Signature, Refusal> {
         let (Self(resolved), node, held) = (self, context.node.clone(), context.as_voter().await?);
         let view = held.state.view();

@@ -96,8 +96,8 @@ impl Stage {
     /// How long it is left alone.
     fn life(self, node: &Shared) -> Duration {
         match self {
-            Self::Open { .. } => node.tempo().lease(),
-            Self::Ended { is_overwritten } => node.round() * u32::from(is_overwritten),
+            Self::Open { .. } => node.timers().lease(),
+            Self::Ended { is_overwritten } => node.audit_interval() * u32::from(is_overwritten),
         }
     }
 }
@@ -118,9 +118,9 @@ fn stages(
         let lease = state.live_lease(&upload)?.map(|it| Stage::Open { renewals: it.renewals });
         Ok((
             upload,
-            lease.or(state
-                .grave(&upload)?
-                .map(|grave| Stage::Ended { is_overwritten: grave.is_overwritten })),
+            lease.or(state.pending_deletion(&upload)?.map(|pending_deletion| Stage::Ended {
+                is_overwritten: pending_deletion.is_overwritten,
+            })),
         ))
     };
     uploads.into_iter().map(stage).collect()
@@ -128,9 +128,10 @@ fn stages(
 
 pub(crate) async fn run(node: Arc<Shared>) {
     loop {
-        sleep(node.beat()).await;
+        sleep(node.heartbeat_interval()).await;
         node.uploads.update(&node).await;
-        let has_quorum = node.vigil.without_quorum(&node, &node.cluster()) <= node.beat();
-        lock(&node.uploads.tracked).clock += node.beat() * u32::from(has_quorum);
+        let has_quorum =
+            node.quorum_monitor.without_quorum(&node, &node.cluster()) <= node.heartbeat_interval();
+        lock(&node.uploads.tracked).clock += node.heartbeat_interval() * u32::from(has_quorum);
     }
 }

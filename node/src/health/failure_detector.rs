@@ -18,19 +18,19 @@ const SAVE_PERIOD: Duration = Duration::from_secs(300);
 
 /// What was last saved. Losing it only makes a node slower to think that another has departed.
 pub(crate) fn load(store: &dyn Reader) -> BTreeMap<PublicKey, Attendance> {
-    keyspace::load(store, keyspace::ATTENDANCE).ok().flatten().unwrap_or_default()
+    keyspace::load(store, keyspace::FAILURE_DETECTOR).ok().flatten().unwrap_or_default()
 }
 
 pub(crate) async fn run(node: Arc<Shared>) {
     let mut saved = Instant::now();
     loop {
-        sleep(node.beat()).await;
-        count_beat(&node);
+        sleep(node.heartbeat_interval()).await;
+        count_heartbeat(&node);
         let all = lock(&node.attendance).clone();
         if saved.elapsed() >= SAVE_PERIOD && !all.is_empty() {
             saved = Instant::now();
             let (saving, mut batch) = (node.clone(), Batch::new());
-            batch.put(keyspace::ATTENDANCE, encoding::encode(&all));
+            batch.put(keyspace::FAILURE_DETECTOR, encoding::encode(&all));
             if let Err(error) = node.runtime.offload(move || saving.disk.store().write(batch)).await
             {
                 tracing::warn!("the members' attendance could not be saved: {error}");
@@ -40,7 +40,7 @@ pub(crate) async fn run(node: Arc<Shared>) {
 }
 
 /// Beats are counted and not timed, so a node that was itself suspended blames no one.
-fn count_beat(node: &Shared) {
+fn count_heartbeat(node: &Shared) {
     let (heard, cluster) = (std::mem::take(&mut *lock(&node.heard)), node.cluster());
     // Nor does one that is cut off.
     let is_in_touch =
@@ -54,15 +54,17 @@ fn count_beat(node: &Shared) {
         .map(|member| member.contact.key)
         .filter(|key| *key != node.key)
     {
-        let (attendance, beat) =
-            (all.entry(key).or_default(), node.beat() * u32::from(is_in_touch));
+        let (attendance, interval) =
+            (all.entry(key).or_default(), node.heartbeat_interval() * u32::from(is_in_touch));
         // A node is admitted a while before it is started, and that is not held against it.
         if heard.contains(&key) || !attendance.up.is_zero() {
-            attendance.watched += beat;
+            attendance.watched += interval;
         }
         match heard.contains(&key) {
-            true => (attendance.up, attendance.silence) = (attendance.up + beat, Duration::ZERO),
-            false => attendance.silence += beat,
+            true => {
+                (attendance.up, attendance.silence) = (attendance.up + interval, Duration::ZERO)
+            }
+            false => attendance.silence += interval,
         }
     }
 }

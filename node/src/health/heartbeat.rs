@@ -17,12 +17,12 @@ use crate::replication::wanted;
 pub(crate) async fn run(node: Arc<Shared>) {
     // A ping to a dead member outlasts a beat, and the next waits for it.
     let in_flight = Arc::new(Mutex::new(BTreeSet::new()));
-    let (mut next_beat, mut last) = (Instant::now(), Default::default());
+    let (mut next_heartbeat, mut last) = (Instant::now(), Default::default());
     loop {
-        let seen = node.atlas().version();
+        let seen = node.views().version();
         let now =
             (partners(&node), Vec::from_iter(node.logs.heights().into_iter().map(|(log, _)| log)));
-        let is_due = Instant::now() >= next_beat;
+        let is_due = Instant::now() >= next_heartbeat;
         // A new partner, or a new log, should not have to wait a whole beat to be heard of.
         let (old_partners, old_logs): (Vec<Contact>, _) = std::mem::replace(&mut last, now.clone());
         let is_news = |peer: &Contact| is_due || now.1 != old_logs || !old_partners.contains(peer);
@@ -36,21 +36,21 @@ pub(crate) async fn run(node: Arc<Shared>) {
             }
         }
         if is_due {
-            next_beat = Instant::now() + node.beat();
+            next_heartbeat = Instant::now() + node.heartbeat_interval();
             for held in node.logs.held() {
                 held.log.tidy();
                 held.log.send(Event::Tick).await;
             }
         }
-        let _ = timeout_at(next_beat, node.atlas().changed_since(seen)).await;
+        let _ = timeout_at(next_heartbeat, node.views().changed_since(seen)).await;
     }
 }
 
 fn partners(node: &Shared) -> Vec<Contact> {
-    let (network, mut members) = (node.atlas().network(), Vec::new());
+    let (network, mut members) = (node.views().network(), Vec::new());
     for cluster in wanted::wanted(node, &network) {
         // A neighbour in trouble may be saved by its spares, or by its other guardian.
-        let (view, is_troubled) = (cluster.view(), node.vigil.is_troubled(&cluster));
+        let (view, is_troubled) = (cluster.view(), node.quorum_monitor.is_troubled(&cluster));
         let is_own = view.span().contains(&node.id);
         members.extend(
             view.members().iter().filter(|m| is_own || is_troubled || m.is_seated()).cloned(),
@@ -68,7 +68,7 @@ async fn ping(node: &Shared, peer: &Contact) {
     let ping = Ping { heights: node.logs.heights(), address: node.address.clone() };
     let reply = node.peers.exchange(peer, ping, Default::default()).await;
     let Ok(Reply { stamp, result: Ok(pong), .. }) = reply else {
-        return node.vigil.missed(&peer.key);
+        return node.quorum_monitor.missed(&peer.key);
     };
     // Hearsay is tried only on a member that is not where it should be, and dropped if it fails.
     let own = node.cluster();
@@ -83,7 +83,7 @@ async fn ping(node: &Shared, peer: &Contact) {
     if Era::of(stamp.epoch) <= own.view().era() {
         lock(&node.heard).insert(peer.key);
     }
-    node.vigil.heard(peer.key, &pong, stamp.term.is_some());
+    node.quorum_monitor.heard(peer.key, &pong, stamp.term.is_some());
     compare(node, peer.key, pong.heights).await;
 }
 
@@ -112,7 +112,7 @@ impl Serve for Ping {
         Ok(Pong {
             heights: node.logs.heights(),
             moved: moved.collect(),
-            fallen: node.vigil.fallen_logs(),
+            failed: node.quorum_monitor.failed_logs(),
         })
     }
 }

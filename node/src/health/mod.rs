@@ -5,4 +5,4 @@ pub(crate) mod heartbeat;
 mod quorum_monitor;
 pub(crate) mod watch;
 
-pub(crate) use self::quorum_monitor::Vigil;
+pub(crate) use self::quorum_monitor::QuorumMonitor;

@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use datacube_client::rpc::Sighting;
+use datacube_client::rpc::FailureSeen;
 use datacube_consensus::LogId;
 use datacube_overlay::{Contact, Exit, PublicKey, encoding};
 use datacube_protocol::keyspace;
@@ -21,9 +21,9 @@ use serde::{Deserialize, Serialize};
 use crate::context::Shared;
 
 /// After so long out of touch, a node may have missed being told of something.
-pub(crate) const BEATS_OF_A_GAP: u32 = 4;
+pub(crate) const HEARTBEATS_OF_A_GAP: u32 = 4;
 
-pub(crate) struct Vigil {
+pub(crate) struct QuorumMonitor {
     pub(crate) kept: Mutex<Kept>,
     answers: Mutex<BTreeMap<PublicKey, Answer>>,
     /// For each log that has been without a quorum for half the membership timeout: for how long it
@@ -50,23 +50,25 @@ struct Absence {
 /// A peer's reply to the last ping.
 struct Answer {
     logs: BTreeSet<LogId>,
-    fallen: BTreeSet<LogId>,
+    failed: BTreeSet<LogId>,
     is_serving: bool,
     is_counted: bool,
 }
 
-impl Vigil {
+impl QuorumMonitor {
     /// Losing what was saved only makes a node slower to act.
     pub(crate) fn load(store: &dyn Reader) -> Self {
-        let kept =
-            keyspace::load::<Kept>(store, keyspace::VIGIL).ok().flatten().unwrap_or_default();
+        let kept = keyspace::load::<Kept>(store, keyspace::QUORUM_MONITOR)
+            .ok()
+            .flatten()
+            .unwrap_or_default();
         Self { kept: kept.into(), answers: Mutex::default(), troubles: Mutex::default() }
     }
 
     pub(crate) fn heard(&self, peer: PublicKey, pong: &Pong, is_serving: bool) {
         let logs = pong.heights.iter().take(64).map(|(log, _)| *log).collect();
-        let fallen = pong.fallen.iter().take(64).copied().collect();
-        lock(&self.answers).insert(peer, Answer { logs, fallen, is_serving, is_counted: false });
+        let failed = pong.failed.iter().take(64).copied().collect();
+        lock(&self.answers).insert(peer, Answer { logs, failed, is_serving, is_counted: false });
     }
 
     pub(crate) fn missed(&self, peer: &PublicKey) {
@@ -81,14 +83,14 @@ impl Vigil {
         lock(&self.troubles).contains_key(&cluster.log_id())
     }
 
-    pub(crate) fn fallen_for(&self, log: &LogId) -> Option<Duration> {
+    pub(crate) fn failed_for(&self, log: &LogId) -> Option<Duration> {
         *lock(&self.troubles).get(log)?
     }
 
-    pub(crate) fn fallen_logs(&self) -> Vec<LogId> {
+    pub(crate) fn failed_logs(&self) -> Vec<LogId> {
         lock(&self.troubles)
             .iter()
-            .filter(|(_, fallen)| fallen.is_some())
+            .filter(|(_, failed)| failed.is_some())
             .map(|(log, _)| *log)
             .collect()
     }
@@ -97,14 +99,14 @@ impl Vigil {
     pub(crate) fn finds_sound(&self, peer: &PublicKey, log: &LogId) -> bool {
         lock(&self.answers)
             .get(peer)
-            .is_some_and(|answer| answer.logs.contains(log) && !answer.fallen.contains(log))
+            .is_some_and(|answer| answer.logs.contains(log) && !answer.failed.contains(log))
     }
 
     /// Whether `peer` is up and follows `log`.
     pub(crate) fn is_present(&self, node: &Shared, log: &LogId, peer: &PublicKey) -> bool {
         *peer == node.key
             || (lock(&self.answers).get(peer).is_some_and(|answer| answer.logs.contains(log))
-                && self.silence(log, peer) <= node.beat() * BEATS_OF_A_GAP)
+                && self.silence(log, peer) <= node.heartbeat_interval() * HEARTBEATS_OF_A_GAP)
     }
 
     /// Whether it also passes its challenges.
@@ -137,8 +139,8 @@ impl Vigil {
         lock(&self.kept).absences.values().all(|absence| absence.idle <= time)
     }
 
-    pub(crate) fn count_beat(&self, node: &Shared, clusters: &[Cluster]) {
-        let beat = node.beat();
+    pub(crate) fn count_heartbeat(&self, node: &Shared, clusters: &[Cluster]) {
+        let interval = node.heartbeat_interval();
         let (own, mut absences) = (node.logs.at(&node.id), BTreeMap::new());
         {
             let (answers, kept) = (&mut *lock(&self.answers), &mut *lock(&self.kept));
@@ -146,7 +148,7 @@ impl Vigil {
             let is_serving = own.is_some_and(|held| held.state.tip.ending.is_none());
             answers.insert(
                 node.key,
-                Answer { logs, fallen: BTreeSet::new(), is_serving, is_counted: false },
+                Answer { logs, failed: BTreeSet::new(), is_serving, is_counted: false },
             );
             for cluster in clusters {
                 let (log, view) = (cluster.log_id(), cluster.view());
@@ -165,7 +167,7 @@ impl Vigil {
                     let is_serving =
                         answer.is_some_and(|answer| answer.is_serving) && !view.has_yielded();
                     let grown = |time: Duration, is_over| {
-                        if is_over { Duration::ZERO } else { time.saturating_add(beat) }
+                        if is_over { Duration::ZERO } else { time.saturating_add(interval) }
                     };
                     absences.insert(
                         key,
@@ -177,7 +179,7 @@ impl Vigil {
                 }
             }
             kept.absences = absences;
-            let network = node.atlas().network();
+            let network = node.views().network();
             let near = BTreeSet::from_iter(
                 clusters
                     .iter()
@@ -201,12 +203,15 @@ impl Vigil {
             let is_stranded = held
                 .as_ref()
                 .is_some_and(|held| held.log.id == log && held.state.tip.claim().is_some());
-            let timeout =
-                node.tempo().timeout().min(if is_stranded { node.round() } else { Duration::MAX });
+            let timeout = node.timers().timeout().min(if is_stranded {
+                node.audit_interval()
+            } else {
+                Duration::MAX
+            });
             if time < timeout / 2 {
                 continue;
             }
-            let before = self.fallen_for(&log);
+            let before = self.failed_for(&log);
             if time >= timeout && before.is_none() {
                 tracing::warn!(
                     "cluster {:?} has had no sound quorum for too long, and is to be succeeded",
@@ -215,25 +220,27 @@ impl Vigil {
             }
             troubles.insert(
                 log,
-                (time >= timeout).then(|| before.map_or(Duration::ZERO, |time| time + node.beat())),
+                (time >= timeout).then(|| {
+                    before.map_or(Duration::ZERO, |time| time + node.heartbeat_interval())
+                }),
             );
             // Others may have begun to count a little earlier.
-            if time >= timeout.saturating_sub(node.round()) {
+            if time >= timeout.saturating_sub(node.audit_interval()) {
                 let holders =
                     view.core().chain(view.spares()).filter(|m| m.exit != Some(Exit::Silent));
                 let keys =
                     holders.filter(|_| view.span().contains(&node.id)).map(|m| m.contact.key);
                 let fit = keys.filter(|key| self.is_fit(node, &log, key)).collect();
                 let catalog_hash = held.map_or([0; 32], |held| held.state.tip.part().catalog_hash);
-                seen.insert(view.term(), Sighting { catalog_hash, fit });
+                seen.insert(view.term(), FailureSeen { catalog_hash, fit });
             }
         }
-        (*lock(&self.troubles), *lock(&node.atlas().fallen)) = (troubles, seen);
+        (*lock(&self.troubles), *lock(&node.views().failed)) = (troubles, seen);
     }
 
     pub(crate) async fn save(node: &Arc<Shared>) {
         let (saving, mut batch) = (node.clone(), Batch::new());
-        batch.put(keyspace::VIGIL, encoding::encode(&*lock(&node.vigil.kept)));
+        batch.put(keyspace::QUORUM_MONITOR, encoding::encode(&*lock(&node.quorum_monitor.kept)));
         if let Err(error) = node.runtime.offload(move || saving.disk.store().write(batch)).await {
             tracing::warn!("what is known of silent nodes could not be saved: {error}");
         }

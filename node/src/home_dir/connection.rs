@@ -95,7 +95,7 @@ impl HomeDir {
         overrides: &Config,
     ) -> Result<Local, Error> {
         let is_whole_core =
-            network.owner(&node.0).view().seated().all(|member| member.id == node.0);
+            network.cluster_of(&node.0).view().seated().all(|member| member.id == node.0);
         loop {
             if let Some(guest) = GuestLock::try_share(self.path())? {
                 match NodeLock::holder(self.path())?.and_then(|holder| holder.address) {

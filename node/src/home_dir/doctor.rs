@@ -30,7 +30,7 @@ const AMPLE_BYTES: u64 = 50 << 30;
 const CALLERS: usize = 3;
 const UNREACHABLE_REMEDY: &str =
     "correct `advertise` in datacube.toml or --advertise, or open and forward that UDP port";
-const SURVEY_PATIENCE: Duration = Duration::from_secs(20);
+const SURVEY_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// The outcome of one check.
 #[derive(Debug, Serialize)]
@@ -155,7 +155,7 @@ async fn probe(
     if members == 1 && own.is_some() && nearby.is_none() {
         return Ok((client, BTreeMap::new()));
     }
-    let reports = timeout(SURVEY_PATIENCE, client.reports()).await;
+    let reports = timeout(SURVEY_TIMEOUT, client.reports()).await;
     Ok((client, reports.ok().and_then(Result::ok).unwrap_or_default()))
 }
 
@@ -231,7 +231,7 @@ async fn advertised(
     answering: &[&Member],
 ) -> Outcome {
     let network = client.network();
-    let listed = network.owner(&id).view().member(&identity.public_key());
+    let listed = network.cluster_of(&id).view().member(&identity.public_key());
     let listed = listed.map(|member| &member.contact.address);
     let Some(address) = listed.or(config.advertise.as_ref()) else {
         return (

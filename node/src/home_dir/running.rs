@@ -24,10 +24,10 @@ use crate::node::{Node, NodeOptions};
 
 pub(super) const LOCK_POLL: Duration = Duration::from_millis(5);
 /// Long enough for a node that was told to stop, or a short command, to let go.
-const LOCK_PATIENCE: Duration = Duration::from_secs(3);
+const LOCK_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// QUIC keeps its socket until the connections have drained.
-const DRAIN_PATIENCE: Duration = Duration::from_secs(30);
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub(super) struct Running {
     pub(super) node: Node,
@@ -43,7 +43,7 @@ pub(super) struct Running {
 impl Running {
     /// Returns once the store is closed, and the socket at `listen` too unless that takes long.
     async fn stop(self, listen: SocketAddr) -> NodeLock {
-        let (Self { node, store, lock, .. }, deadline) = (self, Instant::now() + DRAIN_PATIENCE);
+        let (Self { node, store, lock, .. }, deadline) = (self, Instant::now() + DRAIN_TIMEOUT);
         node.stop().await;
         drop(store);
         while std::net::UdpSocket::bind(listen).is_err() && Instant::now() < deadline {
@@ -69,7 +69,7 @@ impl HomeDir {
         // Unless told otherwise, a node stays where the network last knew it to be.
         if config.listen.is_none() && config.advertise.is_none() {
             config.advertise = network
-                .owner(&id)
+                .cluster_of(&id)
                 .view()
                 .member(&identity.public_key())
                 .map(|me| me.contact.address.clone());
@@ -92,7 +92,7 @@ impl HomeDir {
         let mut store_lost = pin!(self.until_store_is_lost());
         let outcome = loop {
             admin.as_ref().inspect(|admin| admin.show(running.node.shared()));
-            let before = network.owner(&id).clone();
+            let before = network.cluster_of(&id).clone();
             tokio::select! {
                 biased;
                 () = &mut shutdown => break Ok(()),
@@ -110,7 +110,7 @@ impl HomeDir {
                     None => break Err(Error::Setup("the node stopped on an internal error; restart it".into())),
                 },
             }
-            let view = network.owner(&id).view();
+            let view = network.cluster_of(&id).view();
             if view != before.view() {
                 let (label, core, spares) =
                     (view.label().to_string(), view.core().count(), view.spares().count());
@@ -172,7 +172,7 @@ impl HomeDir {
     }
 
     async fn wait_for_lock(&self) -> Result<NodeLock, Error> {
-        let deadline = Instant::now() + LOCK_PATIENCE;
+        let deadline = Instant::now() + LOCK_TIMEOUT;
         loop {
             if let Some(lock) = NodeLock::try_take(self.path())? {
                 return Ok(lock);

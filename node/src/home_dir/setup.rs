@@ -21,7 +21,7 @@ impl HomeDir {
         settings: Settings,
         position: Id,
     ) -> Result<Network, Error> {
-        let _turn = files::take_turn(self.path())?;
+        let _guard = files::lock_directory(self.path())?;
         if let Some(network) = self.network()? {
             return Err(self.already_in(&network));
         }
@@ -33,7 +33,7 @@ impl HomeDir {
         if let Some(network) = self.network()? {
             return Ok(network);
         }
-        let _turn = files::take_turn(self.path())?;
+        let _guard = files::lock_directory(self.path())?;
         let position = Id(Environment::system().random());
         self.network()?
             .map_or_else(|| self.found(&Config::default(), Settings::default(), position), Ok)
@@ -93,7 +93,7 @@ impl HomeDir {
     ///
     /// The keys are on disk before anything is sent, so a join that is cut short can be repeated.
     pub async fn join(&self, invitation: &Invitation, config: &Config) -> Result<Network, Error> {
-        let _turn = files::take_turn(self.path())?;
+        let _guard = files::lock_directory(self.path())?;
         let is_for_node = matches!(invitation.grant().guest, Guest::Node(_));
         // A client may go on to run a node in its own network.
         if let Some(network) = self.network()?

@@ -11,7 +11,7 @@ use datacube_client::rpc::{Failure, Health, Hedge, race, replay};
 use datacube_overlay::{Id, encoding, routing};
 use datacube_protocol::catalog::{Former, State};
 use datacube_protocol::error::require;
-use datacube_protocol::messages::{GetViews, Poll, Stance};
+use datacube_protocol::messages::{GetViews, Poll, PollReply};
 use datacube_protocol::views::{Link, Network};
 use datacube_protocol::{Refusal, keyspace};
 use datacube_storage::Reader;
@@ -27,7 +27,7 @@ const RETRY: Duration = Duration::from_secs(1);
 impl Serve for GetViews {
     async fn serve(self, context: &mut Context) -> Result<(Vec<Link>, bool), Refusal> {
         let Self { toward, mut term, mut epoch } = self;
-        let latest = context.node.atlas().owner(&toward);
+        let latest = context.node.views().cluster_of(&toward);
         let links = context.offload(move |node| {
             let (mut links, mut bytes) = (Vec::new(), 0);
             while term != latest.view().term()
@@ -54,13 +54,13 @@ impl Serve for GetViews {
 }
 
 impl Serve for Poll {
-    async fn serve(self, context: &mut Context) -> Result<Stance, Refusal> {
+    async fn serve(self, context: &mut Context) -> Result<PollReply, Refusal> {
         require(self.0.len() <= Self::MAX_QUESTIONS, Refusal::MALFORMED)?;
         let stance = context.offload(move |node| {
             let side = |(position, term): &(Id, _)| {
                 (
-                    node.atlas().owner(position).view().era(),
-                    node.atlas().has_passed(position, *term),
+                    node.views().cluster_of(position).view().era(),
+                    node.views().has_passed(position, *term),
                 )
             };
             // While it changes sides, it may have no catalog but a former one.
@@ -72,7 +72,7 @@ impl Serve for Poll {
             let mut states =
                 node.logs.at(&node.id).map(|held| held.state).into_iter().chain(formers);
             let credential = states.find_map(|state| state.credential(&node.id).ok()?);
-            Ok(Stance { sides: self.0.iter().map(side).collect(), credential })
+            Ok(PollReply { sides: self.0.iter().map(side).collect(), credential })
         });
         stance.await
     }
@@ -81,35 +81,35 @@ impl Serve for Poll {
 /// The network as far as the links in `store` lead, and whether they pass through the term that
 /// `trusted` has for `id`.
 pub(crate) fn restore(store: &dyn Reader, trusted: &Network, id: &Id) -> (Network, bool) {
-    let (pin, mut is_anchored) = (trusted.owner(id).view(), false);
+    let (pin, mut is_anchored) = (trusted.cluster_of(id).view(), false);
     let first = Network::new(Clone::clone(trusted.genesis()));
     let known = replay(store, first, |term| is_anchored |= term == pin.term());
     // It may have left the branch that it was started with. That takes having been anchored.
-    is_anchored |= known.owner(id).view().era() > pin.era();
+    is_anchored |= known.cluster_of(id).view().era() > pin.era();
     (trusted.clusters().iter().fold(known, |known, c| known.within_term(c)), is_anchored)
 }
 
 /// Fetches the links that lead to this node's cluster as `trusted` has it.
 pub(crate) async fn anchor(node: &Arc<Shared>, trusted: &Network) {
-    let own = trusted.owner(&node.id);
+    let own = trusted.cluster_of(&node.id);
     let everyone = trusted.clusters().iter().flat_map(|cluster| cluster.view().members());
     let others =
         routing::nearest(everyone, &node.id).into_iter().map(|member| member.contact.clone());
     let (others, hedge) =
         (Vec::from_iter(others.filter(|peer| peer.key != node.key)), Hedge::default());
     if others.is_empty() {
-        return node.atlas().change(|known| known.union(trusted));
+        return node.views().change(|known| known.union(trusted));
     }
     loop {
         let history = race(&node.peers, &hedge, &others, |peer| async move {
-            let mut history = History::after(node.atlas().network());
+            let mut history = History::after(node.views().network());
             history.extend_past(&node.peers, peer, (own.view().term(), node.id)).await?;
             Ok::<_, Failure>(history)
         });
         if let Ok(history) = history.await
             && node.peers.adopt(history).await.is_ok()
         {
-            return node.atlas().change(|known| known.within_term(own));
+            return node.views().change(|known| known.within_term(own));
         }
         // Its own links may be of a branch that has lost, and then lead to no term of the winner.
         if let Some(peer) = others.iter().find(|peer| node.peers.health(&peer.key) == Health::Up) {
@@ -119,6 +119,6 @@ pub(crate) async fn anchor(node: &Arc<Shared>, trusted: &Network) {
             }
         }
         tracing::warn!("{}", routes::ALONE);
-        sleep(RETRY.max(node.beat())).await;
+        sleep(RETRY.max(node.heartbeat_interval())).await;
     }
 }

@@ -7,9 +7,9 @@ use crate::context::{Context, Serve};
 
 impl Serve for CallBack {
     async fn serve(self, context: &mut Context) -> Result<bool, Refusal> {
-        let network = context.node.atlas().network();
+        let network = context.node.views().network();
         let member = network.member(&self.0).ok_or(Refusal::Behind)?;
-        let _turn = context.allowance.calling_back.take(1).await;
+        let _permit = context.allowance.calling_back.take(1).await;
         Ok(context.node.peers.transport().reaches_afresh(&member.contact).await)
     }
 }

@@ -6,45 +6,45 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use datacube_client::rpc::canvass;
+use datacube_client::rpc::collect_signatures;
 use datacube_overlay::policy::{self, Observer};
 use datacube_overlay::{Change, Member, Signature, View};
 use datacube_protocol::Refusal;
-use datacube_protocol::catalog::{Draft, Effect, Motion, News, Operation, Vote};
+use datacube_protocol::catalog::{Draft, Effect, News, Operation, Reconfiguration, Vote};
 use datacube_protocol::error::require;
-use datacube_protocol::messages::Endorse;
+use datacube_protocol::messages::SignReconfiguration;
 use datacube_protocol::sync::lock;
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::context::{Context, Event, Held, Serve, Shared};
+use crate::context::{Context, Event, HeldCatalog, Serve, Shared};
 use crate::failover;
 
 /// A follower this close to the tip has the catalog, and can catch up from the log in a moment.
 const READY_WITHIN_HEIGHTS: u64 = 16;
 /// After a change, members need a moment to say that they have followed it.
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
-const ENDORSEMENT_PATIENCE: Duration = Duration::from_secs(2);
+const ENDORSEMENT_TIMEOUT: Duration = Duration::from_secs(2);
 const CHANGES_TRIED: usize = 4;
 
 /// What this node has seen, as of one state of its cluster's catalog.
-struct Sightings<'a>(&'a Shared, &'a Held);
+struct Observations<'a>(&'a Shared, &'a HeldCatalog);
 
-impl Sightings<'_> {
-    fn right_neighbour(&self) -> Option<Held> {
+impl Observations<'_> {
+    fn right_neighbour(&self) -> Option<HeldCatalog> {
         let [_, after] = self.1.state.view().span().borders();
         let right = self.0.logs.at(&after)?;
         let is_sound = !right.log.is_damaged.load(std::sync::atomic::Ordering::SeqCst);
-        (is_sound && *right.state.cluster() == self.0.atlas().owner(&after)).then_some(right)
+        (is_sound && *right.state.cluster() == self.0.views().cluster_of(&after)).then_some(right)
     }
 
-    fn motions(&self) -> Vec<Motion> {
+    fn reconfigurations(&self) -> Vec<Reconfiguration> {
         let view = self.1.state.view();
         // A node that knows of later voters than its catalog does has nothing useful to say.
         let is_current =
             self.1.state.tip.is_open() && self.0.cluster().view().term() == view.term();
         let changes =
             policy::wanted(view, &self.0.genesis.settings, self).into_iter().filter(|_| is_current);
-        let motion = |change| {
+        let reconfiguration = |change| {
             let absorbed = match &change {
                 Change::Absorb(other) | Change::Succeed(other) => {
                     self.0.logs.at(&other.span().first())
@@ -52,7 +52,7 @@ impl Sightings<'_> {
                 _ => None,
             };
             let absorbed = absorbed.map(|held| held.state.tip.part());
-            Motion {
+            Reconfiguration {
                 position: view.span().first(),
                 term: view.term(),
                 epoch: view.epoch(),
@@ -60,11 +60,11 @@ impl Sightings<'_> {
                 absorbed,
             }
         };
-        changes.map(motion).collect()
+        changes.map(reconfiguration).collect()
     }
 }
 
-impl Observer for Sightings<'_> {
+impl Observer for Observations<'_> {
     fn silence(&self, member: &Member) -> Duration {
         let key = &member.contact.key;
         let silence = lock(&self.0.attendance).get(key).map(|attendance| attendance.silence);
@@ -77,13 +77,13 @@ impl Observer for Sightings<'_> {
         *key == node.key
             || (node.peers.may_be_up(&member.contact)
                 && node.suspicions.unfit_for(key).is_zero()
-                && self.silence(member) <= node.beat()
+                && self.silence(member) <= node.heartbeat_interval()
                 && held.log.confirmed_height(key) >= floor)
     }
 
     fn ready_left_neighbour(&self) -> Option<View> {
         let [before, _] = self.1.state.view().span().borders();
-        let left = self.0.atlas().owner(&before);
+        let left = self.0.views().cluster_of(&before);
         let ready = left.view().voters().filter(|member| self.is_ready(member));
         (ready.count() >= left.quorum()).then(|| left.view().clone())
     }
@@ -95,7 +95,7 @@ impl Observer for Sightings<'_> {
     fn was_lately_small(&self) -> bool {
         lock(&self.0.small)
             .get(&self.1.state.view().span().last())
-            .is_some_and(|when| when.elapsed() < self.0.tempo().timeout())
+            .is_some_and(|when| when.elapsed() < self.0.timers().timeout())
     }
 
     fn is_guilty(&self, member: &Member) -> bool {
@@ -107,20 +107,20 @@ impl Observer for Sightings<'_> {
     }
 
     fn is_outranked(&self) -> bool {
-        self.0.atlas().is_outranked(self.1.state.view().term(), self.0.round())
+        self.0.views().is_outranked(self.1.state.view().term(), self.0.audit_interval())
     }
 }
 
 /// A cluster can grow between its neighbour's yielding and its own absorbing, and must absorb it
 /// all the same.
 async fn remember_small(node: Arc<Shared>) {
-    let mut before = node.atlas().network();
+    let mut before = node.views().network();
     loop {
-        let now = node.atlas().wait_for(|now| (*now != before).then(|| now.clone())).await;
+        let now = node.views().wait_for(|now| (*now != before).then(|| now.clone())).await;
         {
             let small = &mut *lock(&node.small);
-            small.retain(|_, when| when.elapsed() < node.tempo().timeout());
-            let near = before.near(before.owner(&node.id).view().span()).map(|c| c.view());
+            small.retain(|_, when| when.elapsed() < node.timers().timeout());
+            let near = before.near(before.cluster_of(&node.id).view().span()).map(|c| c.view());
             let were_small = near.filter(|view| policy::is_small(view, &node.genesis.settings));
             small.extend(were_small.map(|view| (view.span().last(), Instant::now())));
         }
@@ -132,66 +132,78 @@ pub(crate) async fn run(node: Arc<Shared>) {
     node.runtime.spawn_essential(remember_small(node.clone()));
     let mut pause = FIRST_PAUSE;
     loop {
-        let seen = node.atlas().version();
+        let seen = node.views().version();
         sleep(FIRST_PAUSE).await;
         if let Some(held) =
             node.logs.at(&node.id).filter(|held| held.state.view().is_voter(&node.key))
         {
-            let wanted = Sightings(&node, &held).motions();
+            let wanted = Observations(&node, &held).reconfigurations();
             take_back(&node, &held, &wanted).await;
-            for motion in wanted.into_iter().take(CHANGES_TRIED) {
+            for reconfiguration in wanted.into_iter().take(CHANGES_TRIED) {
                 if let Ok(Some(votes)) =
-                    timeout(ENDORSEMENT_PATIENCE, gather(&node, &held, &motion)).await
+                    timeout(ENDORSEMENT_TIMEOUT, gather(&node, &held, &reconfiguration)).await
                 {
                     held.log
-                        .send(Event::Submit(Operation::Carry { motion, votes }.to_bytes()))
+                        .send(Event::Submit(
+                            Operation::Reconfigure { reconfiguration, votes }.to_bytes(),
+                        ))
                         .await;
                     break;
                 }
             }
         }
-        let has_changed = timeout(pause, node.atlas().changed_since(seen)).await.is_ok();
-        pause = if has_changed { FIRST_PAUSE } else { node.beat().min(pause * 2) };
+        let has_changed = timeout(pause, node.views().changed_since(seen)).await.is_ok();
+        pause = if has_changed { FIRST_PAUSE } else { node.heartbeat_interval().min(pause * 2) };
     }
 }
 
-async fn gather(node: &Shared, held: &Held, motion: &Motion) -> Option<Vec<Vote>> {
-    let (cluster, own) = (held.state.cluster(), (node.key, endorse(node, motion)));
+async fn gather(
+    node: &Shared,
+    held: &HeldCatalog,
+    reconfiguration: &Reconfiguration,
+) -> Option<Vec<Vote>> {
+    let (cluster, own) = (held.state.cluster(), (node.key, endorse(node, reconfiguration)));
     let is_enough = |votes: &[Vote]| votes.len() >= cluster.quorum();
-    canvass(
+    collect_signatures(
         &node.peers,
         cluster.view().voters(),
-        Endorse(motion.clone()),
-        motion,
+        SignReconfiguration(reconfiguration.clone()),
+        reconfiguration,
         Some(own),
         is_enough,
     )
     .await
 }
 
-fn endorse(node: &Shared, motion: &Motion) -> Signature {
-    if let Change::Succeed(fallen) = &motion.change {
-        node.logs.at(&fallen.span().first()).inspect(|held| held.log.freeze());
+fn endorse(node: &Shared, reconfiguration: &Reconfiguration) -> Signature {
+    if let Change::Succeed(failed) = &reconfiguration.change {
+        node.logs.at(&failed.span().first()).inspect(|held| held.log.freeze());
     }
     let endorsed = &mut *lock(&node.endorsed);
-    match endorsed.iter_mut().find(|earlier| earlier.change == motion.change) {
-        Some(earlier) if earlier.epoch > motion.epoch => {}
-        Some(earlier) => *earlier = motion.clone(),
-        None => endorsed.push(motion.clone()),
+    match endorsed.iter_mut().find(|earlier| earlier.change == reconfiguration.change) {
+        Some(earlier) if earlier.epoch > reconfiguration.epoch => {}
+        Some(earlier) => *earlier = reconfiguration.clone(),
+        None => endorsed.push(reconfiguration.clone()),
     }
-    node.sign(motion)
+    node.sign(reconfiguration)
 }
 
 /// Voids this node's votes, if any is for a motion that could still be carried and is no longer
 /// `wanted`. Otherwise a member that had collected them could unseat another long after its return.
-async fn take_back(node: &Arc<Shared>, held: &Held, wanted: &[Motion]) {
+async fn take_back(node: &Arc<Shared>, held: &HeldCatalog, wanted: &[Reconfiguration]) {
     let view = held.state.view();
     let regret = {
         let endorsed = &mut *lock(&node.endorsed);
-        endorsed.retain(|motion| motion.epoch > view.epoch() || motion.outcome(view).is_some());
-        let unwanted =
-            endorsed.iter().filter(|old| wanted.iter().all(|motion| motion.change != old.change));
-        unwanted.map(|motion| motion.epoch).filter(|epoch| *epoch <= view.epoch()).max()
+        endorsed.retain(|reconfiguration| {
+            reconfiguration.epoch > view.epoch() || reconfiguration.outcome(view).is_some()
+        });
+        let unwanted = endorsed.iter().filter(|old| {
+            wanted.iter().all(|reconfiguration| reconfiguration.change != old.change)
+        });
+        unwanted
+            .map(|reconfiguration| reconfiguration.epoch)
+            .filter(|epoch| *epoch <= view.epoch())
+            .max()
     };
     let Some((epoch, me)) = regret.zip(view.member(&node.key)) else { return };
     let news = News::Here(me.contact.address.clone());
@@ -200,18 +212,25 @@ async fn take_back(node: &Arc<Shared>, held: &Held, wanted: &[Motion]) {
     let verdict =
         move || Draft::new(&state).apply(&trying.verifier.verify(&bytes, &trying.genesis)?);
     match node.runtime.offload(verdict).await {
-        Ok(Effect::Settled) => lock(&node.endorsed).retain(|motion| motion.epoch > epoch),
+        Ok(Effect::Settled) => {
+            lock(&node.endorsed).retain(|reconfiguration| reconfiguration.epoch > epoch)
+        }
         _ => held.log.send(Event::Submit(operation)).await,
     }
 }
 
-impl Serve for Endorse {
+impl Serve for SignReconfiguration {
     async fn serve(self, context: &mut Context) -> Result<Signature, Refusal> {
-        let (Self(motion), node, held) = (self, &context.node, context.held()?);
+        let (Self(reconfiguration), node, held) = (self, &context.node, context.held()?);
         let view = held.state.view();
-        require(motion.is_in_step(view) && view.is_voter(&node.key), Refusal::OutOfStep)?;
-        let is_wanted = |own: Motion| Motion { epoch: motion.epoch, ..own } == motion;
-        require(Sightings(node, &held).motions().into_iter().any(is_wanted), Refusal::OutOfStep)?;
-        Ok(endorse(node, &motion))
+        require(reconfiguration.is_in_step(view) && view.is_voter(&node.key), Refusal::OutOfStep)?;
+        let is_wanted = |own: Reconfiguration| {
+            Reconfiguration { epoch: reconfiguration.epoch, ..own } == reconfiguration
+        };
+        require(
+            Observations(node, &held).reconfigurations().into_iter().any(is_wanted),
+            Refusal::OutOfStep,
+        )?;
+        Ok(endorse(node, &reconfiguration))
     }
 }

@@ -15,14 +15,14 @@ pub(super) const ALONE: &str = "no other member answers; if all have moved or go
 pub(crate) async fn run(node: Arc<Shared>) {
     let mut was_alone = false;
     loop {
-        let (seen, span) = (node.atlas().version(), node.cluster().view().span());
-        node.peers.survey(positions(&node), node.lately(), node.beat()).await;
+        let (seen, span) = (node.views().version(), node.cluster().view().span());
+        node.peers.survey(positions(&node), node.lately(), node.heartbeat_interval()).await;
         // Heartbeats tell a node of its own cluster, unless all whom it knows there have gone.
         let own = node.cluster();
         let others = own.view().voters().filter(|member| member.contact.key != node.key);
         let down = others.filter(|member| node.peers.health(&member.contact.key) == Health::Down);
         if down.count() > own.tolerated_liars() || node.member().is_none() {
-            node.peers.find(node.id, Instant::now(), node.beat()).await;
+            node.peers.find(node.id, Instant::now(), node.heartbeat_interval()).await;
         }
         let others = || own.view().members().iter().filter(|member| member.contact.key != node.key);
         let is_alone = others().count() > 0
@@ -32,19 +32,19 @@ pub(crate) async fn run(node: Arc<Shared>) {
         }
         was_alone = is_alone;
         let reshaped = async {
-            node.atlas().changed_since(seen).await;
-            node.atlas()
-                .wait_for(|now| (now.owner(&node.id).view().span() != span).then_some(()))
+            node.views().changed_since(seen).await;
+            node.views()
+                .wait_for(|now| (now.cluster_of(&node.id).view().span() != span).then_some(()))
                 .await;
         };
-        let _ = timeout(node.beat(), reshaped).await;
+        let _ = timeout(node.heartbeat_interval(), reshaped).await;
     }
 }
 
 /// How many other clusters this node keeps track of.
 pub(crate) fn count(node: &Shared) -> usize {
-    let network = node.atlas().network();
-    BTreeSet::from_iter(positions(node).iter().map(|at| network.owner(at).view().span())).len()
+    let network = node.views().network();
+    BTreeSet::from_iter(positions(node).iter().map(|at| network.cluster_of(at).view().span())).len()
 }
 
 fn positions(node: &Shared) -> Vec<Id> {

@@ -26,7 +26,7 @@ pub(crate) async fn run(node: Arc<Shared>, is_newcomer: bool) {
     let (mut has_fetched, mut is_draining) = (false, false);
     let mut reached_at = None;
     loop {
-        let (seen, cluster) = (node.atlas().version(), node.cluster());
+        let (seen, cluster) = (node.views().version(), node.cluster());
         let epoch = cluster.view().epoch();
         let Some(me) = cluster.view().member(&node.key) else {
             // It is no one's follower, so it must ask like a client.
@@ -51,7 +51,7 @@ pub(crate) async fn run(node: Arc<Shared>, is_newcomer: bool) {
                     "this node was away for longer than the membership timeout, and has rejoined"
                 ),
             }
-            let _ = timeout(RETRY, node.atlas().changed_since(seen)).await;
+            let _ = timeout(RETRY, node.views().changed_since(seen)).await;
             (has_fetched, reached_at) = (false, None);
             continue;
         };
@@ -85,11 +85,11 @@ pub(crate) async fn run(node: Arc<Shared>, is_newcomer: bool) {
                 Some(News::Ready)
             }
             (_, Role::Leaving) if !std::mem::replace(&mut is_draining, true) => {
-                node.backlog.walk(Duration::ZERO);
+                node.repair_queue.walk(Duration::ZERO);
                 continue;
             }
             (_, Role::Leaving)
-                if node.backlog.is_empty()
+                if node.repair_queue.is_empty()
                     && wanted::is_settled(&node)
                     && !node.is_merging().await =>
             {
@@ -107,16 +107,16 @@ pub(crate) async fn run(node: Arc<Shared>, is_newcomer: bool) {
                 let epoch = held.state.view().epoch();
                 held.log.send(Event::Submit(node.announce(epoch, news).to_bytes())).await;
                 drop(held);
-                let _ = timeout(RETRY, node.atlas().changed_since(seen)).await;
+                let _ = timeout(RETRY, node.views().changed_since(seen)).await;
             }
-            None => node.atlas().changed_since(seen).await,
+            None => node.views().changed_since(seen).await,
         }
     }
 }
 
 /// Whether the voters can call this node. If not, it returns when it is worth asking again.
 async fn is_reached(node: &Shared, cluster: &Cluster, me: &Member) -> bool {
-    let seen = node.atlas().version();
+    let seen = node.views().version();
     let found = reach::by_voters(&node.peers, cluster, node.id).await;
     match found {
         Reach::Reached => node.is_unreachable.store(false, Relaxed),
@@ -127,7 +127,7 @@ async fn is_reached(node: &Shared, cluster: &Cluster, me: &Member) -> bool {
         _ => {}
     }
     if found != Reach::Reached {
-        let _ = timeout(RETRY, node.atlas().changed_since(seen)).await;
+        let _ = timeout(RETRY, node.views().changed_since(seen)).await;
     }
     found == Reach::Reached
 }

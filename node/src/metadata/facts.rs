@@ -3,30 +3,30 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use datacube_client::rpc::{Health, Round};
+use datacube_client::rpc::{FanOut, Health};
 use datacube_overlay::{PublicKey, Signed};
 use datacube_protocol::Refusal;
 use datacube_protocol::catalog::{Eviction, Fact, Vote, verify_each};
 use datacube_protocol::error::require;
-use datacube_protocol::messages::{Ban, Inquire};
+use datacube_protocol::messages::{CheckFact, PushEviction};
 use datacube_protocol::records::{CopyReceipt, SegmentRecord, verify_segment};
 use datacube_protocol::views::Cluster;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::owners::Standing;
-use crate::context::{CATCH_UP_PATIENCE, Context, Serve, Shared, known_record};
+use crate::context::{CATCH_UP_TIMEOUT, Context, Serve, Shared, known_record};
 
 /// How long the home has to itself, before its guardians are asked too.
 const HOME_HEAD_START: Duration = Duration::from_millis(500);
 const ATTEMPTS: usize = 3;
 
-impl Serve for Inquire {
+impl Serve for CheckFact {
     async fn serve(self, context: &mut Context) -> Result<bool, Refusal> {
         context.consult(move |_, state| Ok(state.shows(&self.0)?)).await
     }
 }
 
-impl Serve for Ban {
+impl Serve for PushEviction {
     async fn serve(self, context: &mut Context) -> Result<(), Refusal> {
         if let Eviction::Owner(key) = Eviction::verify(&self.0, &context.node.genesis)? {
             context.node.owners.set(key, Standing::Evicted);
@@ -38,7 +38,7 @@ impl Serve for Ban {
 pub(crate) async fn require_owner(node: Arc<Shared>, key: PublicKey) -> Result<(), Refusal> {
     match node.owners.get(&key) {
         Some(Standing::Evicted) => return Err(Refusal::Evicted),
-        Some(Standing::Admitted(when)) if when.elapsed() < node.round() => return Ok(()),
+        Some(Standing::Admitted(when)) if when.elapsed() < node.audit_interval() => return Ok(()),
         None if key != node.genesis.first_owner => {
             if !holds(&node, Fact::Owner(key)).await? {
                 return Err(if is_evicted(&node, key).await {
@@ -78,13 +78,13 @@ pub(crate) async fn holds(node: &Arc<Shared>, fact: Fact) -> Result<bool, Refusa
         if own.as_ref().is_some_and(|(is_shown, _)| *is_shown) {
             return Ok(true);
         }
-        let home = node.atlas().owner(&position);
+        let home = node.views().cluster_of(&position);
         let is_current =
             own.is_some_and(|(_, held)| held.state.view().term() == home.view().term());
         tokio::select! {
             biased;
             Some(verdict) = poll(node, &home, &fact, is_current) => return Ok(verdict),
-            _ = timeout(CATCH_UP_PATIENCE, node.peers.superseded(position, &home)) => {}
+            _ = timeout(CATCH_UP_TIMEOUT, node.peers.superseded(position, &home)) => {}
         }
     }
     Err(Refusal::Behind)
@@ -93,20 +93,23 @@ pub(crate) async fn holds(node: &Arc<Shared>, fact: Fact) -> Result<bool, Refusa
 /// Asks the voters of `home`, and if they do not settle it those of its guardians too. `denies` is
 /// whether this node's own catalog, of the same term, says no.
 async fn poll(node: &Shared, home: &Cluster, fact: &Fact, denies: bool) -> Option<bool> {
-    let network = node.atlas().network();
-    let (guardians, mut round) = (network.guardians(home.view().span()), Round::new(&node.peers));
+    let network = node.views().network();
+    let (guardians, mut calls) = (network.guardians(home.view().span()), FanOut::new(&node.peers));
     let (mut ayes, mut noes) = (Vec::new(), Vec::from_iter(denies.then_some(node.key)));
     let up =
         home.view().voters().filter(|voter| node.peers.health(&voter.contact.key) != Health::Down);
     let head_start =
         if up.count() > home.tolerated_liars() { HOME_HEAD_START } else { Duration::ZERO };
-    for (asked, patience) in [(&[home][..], head_start), (&guardians, CATCH_UP_PATIENCE)] {
+    for (asked, time_limit) in [(&[home][..], head_start), (&guardians, CATCH_UP_TIMEOUT)] {
         let voters =
             asked.iter().flat_map(|cluster| cluster.view().voters()).map(|voter| &voter.contact);
         for voter in voters.filter(|voter| voter.key != node.key) {
-            round.add(voter, node.peers.exchange(voter, Inquire(fact.clone()), Default::default()));
+            calls.add(
+                voter,
+                node.peers.exchange(voter, CheckFact(fact.clone()), Default::default()),
+            );
         }
-        let deadline = Instant::now() + patience;
+        let deadline = Instant::now() + time_limit;
         loop {
             // Yes takes one honest member. No takes a quorum, since whatever was acknowledged is
             // with one.
@@ -118,7 +121,7 @@ async fn poll(node: &Shared, home: &Cluster, fact: &Fact, denies: bool) -> Optio
             if home.view().count_voters(&noes) >= home.quorum() {
                 return Some(false);
             }
-            let Ok(Some((voter, reply))) = timeout_at(deadline, round.next()).await else { break };
+            let Ok(Some((voter, reply))) = timeout_at(deadline, calls.next()).await else { break };
             match reply.map(|reply| (reply.result, reply.stamp.term == Some(home.view().term()))) {
                 Ok((Ok(true), _)) => ayes.push(voter.key),
                 Ok((Ok(false), true)) => noes.push(voter.key),
@@ -140,7 +143,7 @@ pub(crate) async fn require_genuine(
     verify_segment(signed, &node.network_id)?;
     let (checking, record) = (node.clone(), signed.clone());
     let is_shown = node.runtime.offload(move || {
-        let home = checking.atlas().owner(&record.unverified().key);
+        let home = checking.views().cluster_of(&record.unverified().key);
         known_record(&checking, &record.unverified().key).as_ref() == Some(&record)
             || (home.view().count_voters(receipts.iter().map(|(voter, _)| voter))
                 > home.tolerated_liars()

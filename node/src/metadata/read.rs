@@ -4,14 +4,14 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use datacube_protocol::catalog::{Answer, Query, Tables};
 use datacube_protocol::error::require;
-use datacube_protocol::messages::{Ask, Attestation, Attested};
+use datacube_protocol::messages::{Attestation, Attested, ReadCatalog};
 use datacube_protocol::records::Item;
 use datacube_protocol::{Refusal, keyspace};
 
 use super::registration;
 use crate::context::{Context, Serve};
 
-impl Serve for Ask {
+impl Serve for ReadCatalog {
     async fn serve(self, context: &mut Context) -> Result<Attested, Refusal> {
         if let Some(height) = self.at {
             context.catch_up(height).await?;

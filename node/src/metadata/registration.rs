@@ -3,24 +3,24 @@
 use datacube_overlay::Id;
 use datacube_protocol::placement::witnesses;
 
-use crate::context::{Held, Shared};
+use crate::context::{HeldCatalog, Shared};
 
 /// Whether a guardian has the catalog for `position` as of `held`, or there is none that could.
-pub(crate) async fn is_registered(node: &Shared, position: Id, held: &Held) -> bool {
+pub(crate) async fn is_registered(node: &Shared, position: Id, held: &HeldCatalog) -> bool {
     let current = || {
-        let log = node.logs.at(&position).map_or(held.log.clone(), |heir| heir.log);
-        (witnesses(&node.atlas().network(), log.state().view()), log)
+        let log = node.logs.at(&position).map_or(held.log.clone(), |successor| successor.log);
+        (witnesses(&node.views().network(), log.state().view()), log)
     };
     loop {
-        let (mut seen, (witnesses, log)) = (node.atlas().version(), current());
+        let (mut seen, (witnesses, log)) = (node.views().version(), current());
         // The cluster or its guardians may change meanwhile, and then it is others who will have
         // it.
         let reshaped = async {
             loop {
-                node.atlas().changed_since(seen).await;
-                seen = node.atlas().version();
-                let (now, heir) = current();
-                if now != witnesses || heir.id != log.id {
+                node.views().changed_since(seen).await;
+                seen = node.views().version();
+                let (now, successor) = current();
+                if now != witnesses || successor.id != log.id {
                     return;
                 }
             }

@@ -16,7 +16,7 @@ use super::{facts, registration};
 use crate::context::{Context, Event, Serve, Shared};
 
 /// Time for several rounds of voting with a proposer down.
-const AGREEMENT_PATIENCE: Duration = Duration::from_secs(15);
+const AGREEMENT_TIMEOUT: Duration = Duration::from_secs(15);
 /// The replica forgets what is waiting when it restarts, so it is reminded.
 const REMINDER: Duration = Duration::from_secs(2);
 const BODY_POLL: Duration = Duration::from_millis(20);
@@ -42,7 +42,7 @@ impl Serve for Submit {
 
         // The outcome is read from the catalog, so it is the same whichever member's copy of the
         // operation was decided, in whichever log, and however often this request is repeated.
-        let (deadline, node) = (Instant::now() + AGREEMENT_PATIENCE, context.node.clone());
+        let (deadline, node) = (Instant::now() + AGREEMENT_TIMEOUT, context.node.clone());
         let held = loop {
             let (held, operation) = (context.as_voter().await?, verified.clone());
             if context.consult(move |_, state| Draft::new(state).apply(&operation)).await?
@@ -105,7 +105,7 @@ async fn secure_body(
     if is_current && !is_held {
         context.node.disk.keep(None, vec![(keyspace::body(&key), body)]).await?;
         // A stand-in has it only until the core does.
-        context.node.backlog.add(Item::Body(key.clone()), REMINDER);
+        context.node.repair_queue.add(Item::Body(key.clone()), REMINDER);
     }
     Ok(is_current.then_some(key))
 }
@@ -114,12 +114,12 @@ async fn secure_body(
 async fn is_body_registered(node: &Arc<Shared>, key: BodyKey) -> bool {
     let registered = async {
         for attempt in 1.. {
-            let (network, item) = (node.atlas().network(), &Item::Body(key.clone()));
-            let (duties, core) = (
+            let (network, item) = (node.views().network(), &Item::Body(key.clone()));
+            let (assignments, core) = (
                 placement::of_body(&network, &key),
                 placement::of_copies(&network, &key.position()),
             );
-            let others = duties[core.len()..].iter().map(|(member, _)| *member);
+            let others = assignments[core.len()..].iter().map(|(member, _)| *member);
             let (others, hedge) = (node.peers.nearest_first(others, &key.seed()), Hedge::default());
             let held = race(&node.peers, &hedge, &others, |other| async move {
                 let has_it = other.key == node.key

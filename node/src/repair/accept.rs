@@ -8,7 +8,7 @@ use datacube_protocol::{Error, Refusal, placement};
 use tokio::time::Instant;
 
 use super::fetch;
-use super::local::Subject;
+use super::local::LocalItem;
 use crate::context::{Context, Serve};
 use crate::metadata::facts;
 use crate::store::Disk;
@@ -17,43 +17,43 @@ impl Serve for Offer {
     async fn serve(self, context: &mut Context) -> Result<(), Refusal> {
         let (Self { item, holding, record, is_handover }, node) = (self, context.node.clone());
         require(holding.is_well_formed(), Refusal::MALFORMED)?;
-        let mut subject = Subject::of(&node, &item).await?;
+        let mut local = LocalItem::of(&node, &item).await?;
         let is_news = |record: &Signed<SegmentRecord>| {
             let (own, offered) =
-                (subject.record.as_ref().map(Signed::unverified), record.unverified());
+                (local.record.as_ref().map(Signed::unverified), record.unverified());
             own.is_none_or(|own| own.shards() < offered.shards() || own.roster != offered.roster)
         };
         if let Some(record) = record.filter(|record| is_news(record)) {
             require(item == Item::Segment(record.unverified().key), Refusal::MALFORMED)?;
             facts::require_genuine(&node, &record, Vec::new()).await?;
-            if !subject.held.is_empty() {
+            if !local.held.is_empty() {
                 node.disk.keep(None, Disk::record_entries(&record).into()).await?;
                 // It may no longer be due all that it has.
-                node.backlog.add(item.clone(), node.beat());
+                node.repair_queue.add(item.clone(), node.heartbeat_interval());
             }
-            subject.record = Some(*record);
+            local.record = Some(*record);
         }
-        require(subject.is_known(), Refusal::Missing)?;
-        let is_due = |subject: &Subject| {
-            let network = node.atlas().network();
-            holding.without(&placement::share(&subject.duties(&network), &node.key)).is_empty()
+        require(local.is_known(), Refusal::Missing)?;
+        let is_due = |local: &LocalItem| {
+            let network = node.views().network();
+            holding.without(&placement::share(&local.assignments(&network), &node.key)).is_empty()
         };
-        if !is_due(&subject) {
-            subject.survey(&node, Instant::now()).await;
-            require(is_due(&subject), Refusal::OutOfStep)?;
+        if !is_due(&local) {
+            local.survey(&node, Instant::now()).await;
+            require(is_due(&local), Refusal::OutOfStep)?;
         }
-        if !is_handover && holding.without(&subject.held).is_empty() {
+        if !is_handover && holding.without(&local.held).is_empty() {
             return Ok(());
         }
 
-        let giver = context.sender.as_ref().map(|member| member.contact.clone());
-        fetch::missing(&node, &subject, &holding, giver).await.map_err(|error| match error {
+        let preferred = context.sender.as_ref().map(|member| member.contact.clone());
+        fetch::missing(&node, &local, &holding, preferred).await.map_err(|error| match error {
             Error::Refused(refusal) => refusal,
             _ => Refusal::Missing,
         })?;
-        let turn = node.turns.of(&item);
-        let mut promises = turn.lock().await;
-        let _memory = node.mending.take(subject.bytes()).await;
+        let item_lock = node.item_locks.of(&item);
+        let mut promises = item_lock.lock().await;
+        let _memory = node.repairing.take(local.bytes()).await;
         let held = context.offload(move |node| node.disk.proven_holding(&item)).await?;
         require(holding.without(&held).is_empty(), Refusal::Missing)?;
         node.disk.sync().await?;

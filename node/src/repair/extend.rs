@@ -19,23 +19,23 @@ use crate::context::Shared;
 const SHARDS_PER_STEP: usize = 8;
 
 /// Adds as many as it takes to have a margin without those who have `refused`, if any number would.
-pub(super) async fn round(
+pub(super) async fn add_shards(
     node: &Arc<Shared>,
     signed: &Signed<SegmentRecord>,
     refused: &[PublicKey],
 ) -> Result<(), Error> {
-    let (record, network) = (signed.unverified(), node.atlas().network());
+    let (record, network) = (signed.unverified(), node.views().network());
     let would_do = |total: &u32| {
-        let duties =
+        let assignments =
             placement::of_shards_up_to(&network, record, Choice::First, *total).into_iter();
-        let willing = duties.filter(|(holder, _)| !refused.contains(&holder.contact.key));
+        let willing = assignments.filter(|(holder, _)| !refused.contains(&holder.contact.key));
         has_margin(record, &willing.flat_map(|(_, due)| due.shards).collect())
     };
     let total = (record.shards()..=MAX_SHARDS).step_by(SHARDS_PER_STEP).find(would_do);
     let Some(more) = total.map(|total| total - record.shards()).filter(|more| *more > 0) else {
         return Ok(());
     };
-    if !is_short(node, record).await {
+    if !lacks_margin(node, record).await {
         return Ok(());
     }
     let (reading, record) = (node.clone(), record.clone());
@@ -46,9 +46,9 @@ pub(super) async fn round(
 }
 
 /// Whether the shards that are in place lack their margin.
-pub(crate) async fn is_short(node: &Arc<Shared>, record: &SegmentRecord) -> bool {
-    let census = inventory::of_segments(node, std::slice::from_ref(record)).await;
-    census.iter().any(|census| !has_margin(record, &census.shards))
+pub(crate) async fn lacks_margin(node: &Arc<Shared>, record: &SegmentRecord) -> bool {
+    let inventory = inventory::of_segments(node, std::slice::from_ref(record)).await;
+    inventory.iter().any(|inventory| !has_margin(record, &inventory.shards))
 }
 
 /// Whether `shards` decode without any one of them.

@@ -13,53 +13,53 @@ use datacube_protocol::messages::Offer;
 use datacube_protocol::records::{Holding, Item, SegmentRecord};
 use datacube_protocol::{Error, Refusal, keyspace, placement};
 
-use super::local::Subject;
+use super::local::LocalItem;
 use super::segment::{make, whole};
 use super::{offer, regenerate};
 use crate::context::{SLOW_WORK, Shared};
 use crate::store::Disk;
 
-/// Stores whatever of `due` the node lacks, trying `giver` early on.
+/// Stores whatever of `due` the node lacks, trying `preferred` early on.
 pub(super) async fn missing(
     node: &Arc<Shared>,
-    subject: &Subject,
+    local: &LocalItem,
     due: &Holding,
-    giver: Option<Contact>,
+    preferred: Option<Contact>,
 ) -> Result<(), Error> {
-    if due.without(&subject.held).is_empty() {
+    if due.without(&local.held).is_empty() {
         return Ok(());
     }
     // Several may be offering the same thing, and only the first is taken up.
-    let turn = node.turns.of(&subject.item);
-    let _turn = turn.lock().await;
-    let (reading, item) = (node.clone(), subject.item.clone());
+    let item_lock = node.item_locks.of(&local.item);
+    let _guard = item_lock.lock().await;
+    let (reading, item) = (node.clone(), local.item.clone());
     let missing = due.without(&node.runtime.offload(move || reading.disk.holding(&item)).await?);
     if missing.is_empty() {
         return Ok(());
     }
     // For the item, and the shards that it is decoded from or made into.
-    let mut memory = [node.mending.take(2 * subject.bytes()).await];
+    let mut memory = [node.repairing.take(2 * local.bytes()).await];
     let fetching = async {
-        match (&subject.item, &subject.record, subject.hash) {
-            (Item::Segment(_), Some(record), _) => parts(node, record, missing, giver).await,
+        match (&local.item, &local.record, local.hash) {
+            (Item::Segment(_), Some(record), _) => parts(node, record, missing, preferred).await,
             (Item::Body(key), _, Some(hash)) => {
-                Ok(vec![(keyspace::body(key), node.fetcher.body(key, hash, giver).await?)])
+                Ok(vec![(keyspace::body(key), node.fetcher.body(key, hash, preferred).await?)])
             }
             _ => Ok(Vec::new()),
         }
     };
     let entries = waiting_on_peer(&mut memory, SLOW_WORK, fetching).await?;
     let bytes: usize = entries.iter().map(|(_, value)| value.len()).sum();
-    node.disk.keep(subject.record.as_ref().map(|it| *it.signer()), entries).await?;
+    node.disk.keep(local.record.as_ref().map(|it| *it.signer()), entries).await?;
     node.repaired_bytes.fetch_add(bytes as u64, Relaxed);
     Ok(())
 }
 
 /// Has the first of the home's core get its copy, and returns that member. If the copy takes
 /// decoding, the others then need not all do it.
-pub(super) async fn defer(node: &Shared, subject: &Subject) -> Option<Contact> {
-    let segment = subject.item.position();
-    let home = node.atlas().owner(&segment);
+pub(super) async fn defer(node: &Shared, local: &LocalItem) -> Option<Contact> {
+    let segment = local.item.position();
+    let home = node.views().cluster_of(&segment);
     // Each waits only for one before it, so none can wait for itself.
     let before =
         ranked(home.view().core(), &segment).into_iter().take_while(|member| member.id != node.id);
@@ -73,7 +73,7 @@ pub(super) async fn defer(node: &Shared, subject: &Subject) -> Option<Contact> {
         record: None,
         is_handover: false,
     };
-    let taken = offer::make_offer(node, &first, offer, subject.is_hurried).await;
+    let taken = offer::make_offer(node, &first, offer, local.is_hurried).await;
     taken.is_ok().then_some(first)
 }
 
@@ -81,22 +81,22 @@ async fn parts(
     node: &Arc<Shared>,
     signed: &Signed<SegmentRecord>,
     missing: Holding,
-    giver: Option<Contact>,
+    preferred: Option<Contact>,
 ) -> Result<Vec<(Vec<u8>, Bytes)>, Error> {
     let (record, key) = (signed.unverified(), signed.unverified().key);
     let bytes = record.bytes_of(&missing);
     // A full node would otherwise download the same bytes at every retry.
     node.disk.require_room(bytes)?;
-    node.pace.take(bytes).await;
+    node.throttle.take(bytes).await;
     let reading = node.clone();
     let own = node.runtime.offload(move || reading.disk.read_whole(&Item::Segment(key))).await;
     let parts = match (own, record.kind.regenerating()) {
-        _ if missing.is_whole => vec![(keyspace::copy(&key), copy(node, signed, giver).await?)],
+        _ if missing.is_whole => vec![(keyspace::copy(&key), copy(node, signed, preferred).await?)],
         (Ok(copy), _) => make(node, record, copy, &missing.shards).await.into_entries(&key),
-        (_, Some(code)) => {
-            regenerate::shards(node, signed, code, &missing.shards, giver).await?.into_entries(&key)
-        }
-        _ => shards(node, signed, &missing.shards, giver).await?.into_entries(&key),
+        (_, Some(code)) => regenerate::shards(node, signed, code, &missing.shards, preferred)
+            .await?
+            .into_entries(&key),
+        _ => shards(node, signed, &missing.shards, preferred).await?.into_entries(&key),
     };
     Ok([parts, Disk::record_entries(signed).into()].concat())
 }
@@ -104,9 +104,9 @@ async fn parts(
 pub(super) async fn copy(
     node: &Arc<Shared>,
     signed: &Signed<SegmentRecord>,
-    giver: Option<Contact>,
+    preferred: Option<Contact>,
 ) -> Result<Bytes, Error> {
-    let (copy, record) = (whole(node, signed, giver).await?, signed.unverified().clone());
+    let (copy, record) = (whole(node, signed, preferred).await?, signed.unverified().clone());
     let check = move || record.can_prove(&copy).then_some(copy).ok_or(Refusal::Mismatch.into());
     node.runtime.offload(check).await
 }
@@ -115,18 +115,18 @@ async fn shards(
     node: &Arc<Shared>,
     signed: &Signed<SegmentRecord>,
     wanted: &[u32],
-    giver: Option<Contact>,
+    preferred: Option<Contact>,
 ) -> Result<VerifiedShards, Error> {
-    let (record, network) = (signed.unverified(), node.atlas().network());
+    let (record, network) = (signed.unverified(), node.views().network());
     let mut twins = placement::of_segment(&network, record);
     twins.retain(|(twin, due)| {
         twin.id != node.id && due.shards.iter().any(|index| wanted.contains(index))
     });
     let twins = twins.into_iter().map(|(twin, due)| (twin.contact.clone(), due.shards)).collect();
-    let mut shards = node.fetcher.shards(record, wanted, twins, giver.clone()).await;
+    let mut shards = node.fetcher.shards(record, wanted, twins, preferred.clone()).await;
     let left = Vec::from_iter(wanted.iter().copied().filter(|index| !shards.has(*index)));
     if !left.is_empty() {
-        shards.add(make(node, record, whole(node, signed, giver).await?, &left).await);
+        shards.add(make(node, record, whole(node, signed, preferred).await?, &left).await);
     }
     Ok(shards)
 }

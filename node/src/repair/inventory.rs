@@ -5,14 +5,14 @@ use std::sync::Arc;
 
 use datacube_overlay::Id;
 use datacube_protocol::messages::GetHoldings;
-use datacube_protocol::placement::{self, Duties};
+use datacube_protocol::placement::{self, Assignments};
 use datacube_protocol::records::{Holding, Item, SegmentRecord};
 
 use crate::context::Shared;
 
 /// What is left of an item where it belongs, by the word of those holders that answer. Shards inside
 /// its home do not count, since they would be lost with it.
-pub(super) struct Census {
+pub(super) struct Inventory {
     pub(super) copies: Vec<Id>,
     pub(super) shards: BTreeSet<u32>,
     /// One for each holder that has answered.
@@ -22,7 +22,7 @@ pub(super) struct Census {
     pub(super) has_gap: bool,
 }
 
-impl Census {
+impl Inventory {
     /// Whether the item can be read from these shares, without the one at `lost`. An inline body has
     /// no `record`.
     pub(super) fn is_readable(&self, record: Option<&SegmentRecord>, lost: Option<usize>) -> bool {
@@ -34,18 +34,21 @@ impl Census {
     }
 }
 
-pub(super) async fn of_segments(node: &Arc<Shared>, records: &[SegmentRecord]) -> Vec<Census> {
-    let network = node.atlas().network();
-    let duties =
+pub(super) async fn of_segments(node: &Arc<Shared>, records: &[SegmentRecord]) -> Vec<Inventory> {
+    let network = node.views().network();
+    let assignments =
         records.iter().map(|it| (Item::Segment(it.key), placement::of_segment(&network, it)));
-    take(node, duties.collect()).await
+    take(node, assignments.collect()).await
 }
 
 /// Of each item, among the holders beside it.
-pub(super) async fn take(node: &Arc<Shared>, subjects: Vec<(Item, Duties<'_>)>) -> Vec<Census> {
-    let (items, duties): (Vec<_>, Vec<_>) = subjects.into_iter().unzip();
+pub(super) async fn take(
+    node: &Arc<Shared>,
+    subjects: Vec<(Item, Assignments<'_>)>,
+) -> Vec<Inventory> {
+    let (items, assignments): (Vec<_>, Vec<_>) = subjects.into_iter().unzip();
     let holders =
-        BTreeMap::from_iter(duties.iter().flatten().map(|(holder, _)| (holder.id, *holder)));
+        BTreeMap::from_iter(assignments.iter().flatten().map(|(holder, _)| (holder.id, *holder)));
     let others = holders
         .into_values()
         .filter(|holder| holder.id != node.id && node.peers.may_be_up(&holder.contact));
@@ -55,18 +58,19 @@ pub(super) async fn take(node: &Arc<Shared>, subjects: Vec<(Item, Duties<'_>)>) 
     let own =
         move || items.iter().map(|item| reading.disk.holding(item).unwrap_or_default()).collect();
     holdings.insert(node.id, node.runtime.offload(own).await);
-    let census = |(at, duties): (usize, &Duties<'_>)| {
-        let held = duties.iter().filter_map(|(holder, due)| {
+    let inventory = |(at, assignments): (usize, &Assignments<'_>)| {
+        let held = assignments.iter().filter_map(|(holder, due)| {
             Some((holder.id, due, due.within(holdings.get(&holder.id)?.get(at)?)))
         });
         let held = Vec::from_iter(held);
-        Census {
+        Inventory {
             copies: held.iter().filter(|(.., held)| held.is_whole).map(|(id, ..)| *id).collect(),
             shards: held.iter().flat_map(|(.., held)| &held.shards).copied().collect(),
-            is_complete: held.iter().filter(|(_, due, held)| *due == held).count() == duties.len(),
+            is_complete: held.iter().filter(|(_, due, held)| *due == held).count()
+                == assignments.len(),
             has_gap: held.iter().any(|(_, due, held)| *due != held),
             shares: held.into_iter().map(|(.., held)| held).collect(),
         }
     };
-    duties.iter().enumerate().map(census).collect()
+    assignments.iter().enumerate().map(inventory).collect()
 }

@@ -37,7 +37,7 @@ impl Listing {
     pub(super) async fn advance(&mut self, node: &Arc<Shared>) -> bool {
         node.peers.survey_all(Instant::now()).await;
         self.lacks_room = false;
-        for cluster in node.atlas().network().clusters() {
+        for cluster in node.views().network().clusters() {
             if !self.covers(cluster) {
                 match read(node, cluster).await {
                     Ok(()) => self.done.push(cluster.view().span()),
@@ -46,7 +46,7 @@ impl Listing {
                 }
             }
         }
-        node.atlas().network().clusters().iter().all(|cluster| self.covers(cluster))
+        node.views().network().clusters().iter().all(|cluster| self.covers(cluster))
     }
 
     fn covers(&self, cluster: &Cluster) -> bool {
@@ -173,7 +173,7 @@ fn needed(
     node: &Shared,
     records: Vec<Signed<SegmentRecord>>,
 ) -> Result<Vec<Signed<SegmentRecord>>, Refusal> {
-    let (network, mut needed) = (node.atlas().network(), Vec::new());
+    let (network, mut needed) = (node.views().network(), Vec::new());
     for signed in records.into_iter().filter(|it| it.unverified().is_well_formed()) {
         let record = signed.unverified();
         let due = placement::share(&placement::of_segment(&network, record), &node.key);

@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use datacube_client::routing::VIEW_PATIENCE;
+use datacube_client::routing::VIEW_TIMEOUT;
 use datacube_overlay::{Id, Role, Signed};
 use datacube_protocol::Refusal;
-use datacube_protocol::placement::{self, Choice, Duties};
+use datacube_protocol::placement::{self, Assignments, Choice};
 use datacube_protocol::records::{Holding, INLINE_BYTES, Item, SegmentRecord, verify_segment};
 use datacube_protocol::views::Network;
 use tokio::time::Instant;
@@ -13,7 +13,7 @@ use tokio::time::Instant;
 use crate::context::{Shared, agreed_record};
 
 /// What a node knows of an item, and has of it.
-pub(super) struct Subject {
+pub(super) struct LocalItem {
     pub(super) item: Item,
     /// For a segment.
     pub(super) record: Option<Signed<SegmentRecord>>,
@@ -31,7 +31,7 @@ pub(super) struct Subject {
     pub(super) is_outdated: bool,
 }
 
-impl Subject {
+impl LocalItem {
     pub(super) async fn of(node: &Arc<Shared>, item: &Item) -> Result<Self, Refusal> {
         let (reading, item) = (node.clone(), item.clone());
         let read = move || {
@@ -85,12 +85,12 @@ impl Subject {
 
     /// Its record, if that has a roster.
     pub(super) fn listed(&self) -> Option<&SegmentRecord> {
-        self.record.as_ref().map(Signed::unverified).filter(|record| record.kind.is_listed())
+        self.record.as_ref().map(Signed::unverified).filter(|record| record.kind.has_roster())
     }
 
     /// Whether `node` is of the core that keeps its roster. It then has the record on file, so that it
     /// is found when its upload ends.
-    pub(super) fn is_ward_of(&self, node: &Shared) -> bool {
+    pub(super) fn roster_is_kept_by(&self, node: &Shared) -> bool {
         let is_core = node.member().is_some_and(|me| me.role == Role::Core);
         self.listed().is_some()
             && self.is_agreed
@@ -98,7 +98,7 @@ impl Subject {
             && node.cluster().view().span().contains(&self.item.position())
     }
 
-    pub(super) fn duties<'a>(&self, network: &'a Network) -> Duties<'a> {
+    pub(super) fn assignments<'a>(&self, network: &'a Network) -> Assignments<'a> {
         match (&self.item, &self.record) {
             (Item::Body(key), _) => placement::of_body(network, key),
             (Item::Segment(_), Some(record)) => placement::of_segment(network, record.unverified()),
@@ -108,19 +108,23 @@ impl Subject {
 
     /// Brings up to date the views that say where it belongs: its home's, and then its keepers'.
     pub(super) async fn survey(&self, node: &Shared, since: Instant) {
-        node.peers.survey([self.item.position()], since, VIEW_PATIENCE).await;
-        let network = node.atlas().network();
-        let is_home = network.owner(&self.item.position()).view().span().contains(&node.id);
+        node.peers.survey([self.item.position()], since, VIEW_TIMEOUT).await;
+        let network = node.views().network();
+        let is_home = network.cluster_of(&self.item.position()).view().span().contains(&node.id);
         let others = match (&self.item, &self.record) {
-            (Item::Body(key), _) => network.owner(&key.position()).view().span().borders().to_vec(),
+            (Item::Body(key), _) => {
+                network.cluster_of(&key.position()).view().span().borders().to_vec()
+            }
             // A keeper's share follows from the home's view and its own. If each looked up all the
             // others too, that would be most of what a large network does.
-            _ if !is_home && placement::share(&self.duties(&network), &node.key) == self.held => {
+            _ if !is_home
+                && placement::share(&self.assignments(&network), &node.key) == self.held =>
+            {
                 return;
             }
             (_, Some(record)) => placement::places(&network, record.unverified(), Choice::First),
             _ => Vec::new(),
         };
-        node.peers.survey(others, since, VIEW_PATIENCE).await;
+        node.peers.survey(others, since, VIEW_TIMEOUT).await;
     }
 }

@@ -25,9 +25,9 @@ mod segment;
 mod triage;
 mod walk;
 
-pub(crate) use self::extend::is_short;
+pub(crate) use self::extend::lacks_margin;
 pub(crate) use self::private::private_repairs_due;
 pub(crate) use self::risk::{recount, risk};
-pub(crate) use self::rosters::{has_vacancy, is_fair, relist};
+pub(crate) use self::rosters::{has_vacancy, is_fair, replace_holders};
 pub(crate) use self::scheduler::{prepare_for_seat, run};
 pub(crate) use self::segment::whole;

@@ -6,35 +6,35 @@ use datacube_client::rpc::Failure;
 use datacube_overlay::{Contact, transport};
 use datacube_protocol::error::require;
 use datacube_protocol::messages::Offer;
-use datacube_protocol::placement::Duties;
+use datacube_protocol::placement::Assignments;
 use datacube_protocol::{Error, Refusal};
 use futures_util::future::join_all;
 use tokio::time::timeout;
 
-use super::local::Subject;
+use super::local::LocalItem;
 use crate::context::Shared;
 
 /// A holder that takes longer goes on by itself, and is not asked again for as long.
-const OFFER_PATIENCE: Duration = Duration::from_secs(30);
+const OFFER_TIMEOUT: Duration = Duration::from_secs(30);
 /// A holder that takes longer over a first try is left to the retries for a while.
-const HURRIED_PATIENCE: Duration = Duration::from_secs(3);
+const HURRIED_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// Returns each of `holders` that does not say that it has what it is listed with, and why.
 pub(super) async fn offer_all(
     node: &Shared,
-    subject: &Subject,
-    holders: Duties<'_>,
+    local: &LocalItem,
+    holders: Assignments<'_>,
     is_handover: bool,
 ) -> Vec<(Contact, Failure)> {
     let offers = holders.into_iter().filter(|(_, holding)| !holding.is_empty()).map(
         |(holder, holding)| async move {
-            let record = subject
+            let record = local
                 .record
                 .clone()
-                .filter(|_| !holding.is_whole || subject.listed().is_some())
+                .filter(|_| !holding.is_whole || local.listed().is_some())
                 .map(Box::new);
-            let offer = Offer { item: subject.item.clone(), holding, record, is_handover };
-            let outcome = make_offer(node, &holder.contact, offer, subject.is_hurried).await;
+            let offer = Offer { item: local.item.clone(), holding, record, is_handover };
+            let outcome = make_offer(node, &holder.contact, offer, local.is_hurried).await;
             let failure = outcome.err();
             failure.map(|failure| (holder.contact.clone(), failure))
         },
@@ -52,11 +52,11 @@ pub(super) async fn make_offer(
         return Err(transport::Error::Unreachable("it is away".into()).into());
     }
     require(!(is_hurried && node.peers.is_slow_to_repair(&holder.key)), Refusal::Busy)?;
-    let patience = if is_hurried { HURRIED_PATIENCE } else { OFFER_PATIENCE };
-    match timeout(patience, node.peers.call(holder, offer)).await {
+    let time_limit = if is_hurried { HURRIED_TIMEOUT } else { OFFER_TIMEOUT };
+    match timeout(time_limit, node.peers.call(holder, offer)).await {
         Ok(outcome) => return outcome.map(drop),
-        Err(_) if is_hurried => node.peers.note_slow_to_repair(&holder.key, OFFER_PATIENCE),
-        Err(_) => node.peers.shun(&holder.key, OFFER_PATIENCE),
+        Err(_) if is_hurried => node.peers.note_slow_to_repair(&holder.key, OFFER_TIMEOUT),
+        Err(_) => node.peers.shun(&holder.key, OFFER_TIMEOUT),
     }
     Err(Refusal::Busy.into())
 }

@@ -13,8 +13,8 @@ const MAX_OWED: usize = 16_384;
 
 /// Whether some shard of a private segment is neither in the cloud nor due to any member.
 pub(super) fn lacks_holders(network: &Network, record: &SegmentRecord) -> bool {
-    let duties = placement::of_segment(network, record);
-    let placed: usize = duties.iter().map(|(_, due)| due.shards.len()).sum();
+    let assignments = placement::of_segment(network, record);
+    let placed: usize = assignments.iter().map(|(_, due)| due.shards.len()).sum();
     placed < (record.shards() - record.kind.in_cloud()) as usize
 }
 

@@ -6,12 +6,12 @@ use std::sync::Arc;
 use datacube_client::rpc::Failure;
 use datacube_overlay::{Member, Role};
 use datacube_protocol::catalog::Fact;
-use datacube_protocol::placement::{self, Duties};
+use datacube_protocol::placement::{self, Assignments};
 use datacube_protocol::records::{Holding, Item, Upload};
 use datacube_protocol::{Error, Refusal};
 use tokio::time::Instant;
 
-use super::local::Subject;
+use super::local::LocalItem;
 use super::private::{lacks_holders, note_private};
 use super::{extend, fetch, hand_over, offer, rosters, segment};
 use crate::context::Shared;
@@ -24,62 +24,60 @@ const TRIES_FOR_A_WRITER: u32 = 6;
 
 /// What to bring the node's holdings into line with.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Aim {
+pub(super) enum Goal {
     /// Its place in the view.
-    Duty,
+    Share,
     /// The seat in the core that it is about to take.
     Seat,
 }
 
-pub(super) async fn tend(
+pub(super) async fn reconcile(
     node: &Arc<Shared>,
     item: &Item,
-    aim: Aim,
+    goal: Goal,
     since: Instant,
     failures: u32,
 ) -> Result<(), Error> {
-    let mut subject = Subject::of(node, item).await?;
-    subject.is_hurried = failures == 0 && node.backlog.has_room();
-    if aim == Aim::Seat {
-        let is_own = (subject.is_agreed || subject.hash.is_some())
-            && subject.listed().is_none()
+    let mut local = LocalItem::of(node, item).await?;
+    local.is_hurried = failures == 0 && node.repair_queue.has_room();
+    if goal == Goal::Seat {
+        let is_own = (local.is_agreed || local.hash.is_some())
+            && local.listed().is_none()
             && node.cluster().view().span().contains(&item.position());
         return if is_own {
-            fetch::missing(node, &subject, &Holding::WHOLE, None).await
+            fetch::missing(node, &local, &Holding::WHOLE, None).await
         } else {
             Ok(())
         };
     }
     let Some(me) = node.member().filter(|me| me.role != Role::Joining) else { return Ok(()) };
-    let is_only_cluster = node.atlas().network().clusters().len() == 1;
-    let may_be_due = subject.is_known() && (is_only_cluster || me.role == Role::Core);
-    if (subject.stored.is_empty() && !subject.is_filed && !may_be_due)
-        || collect(node, &subject).await?
-    {
+    let is_only_cluster = node.views().network().clusters().len() == 1;
+    let may_be_due = local.is_known() && (is_only_cluster || me.role == Role::Core);
+    if (local.stored.is_empty() && !local.is_filed && !may_be_due) || collect(node, &local).await? {
         return Ok(());
     }
-    if !file(node, &mut subject).await? {
+    if !file(node, &mut local).await? {
         return Ok(());
     }
 
-    subject.survey(node, since).await;
-    let revised = if subject.is_ward_of(node) {
-        rosters::revise(node, &mut subject, failures).await
+    local.survey(node, since).await;
+    let revised = if local.roster_is_kept_by(node) {
+        rosters::revise(node, &mut local, failures).await
     } else {
         Ok(false)
     };
-    let network = node.atlas().network();
-    let duties = subject.duties(&network);
-    let due = placement::share(&duties, &node.key);
-    let surplus = subject.stored.without(&due);
+    let network = node.views().network();
+    let assignments = local.assignments(&network);
+    let due = placement::share(&assignments, &node.key);
+    let surplus = local.stored.without(&due);
     // What its home has not recorded is of an upload that is still going on, or has been given up.
-    let doubt = match (&subject.record, item) {
-        _ if subject.is_agreed => None,
-        (Some(record), _) if subject.listed().is_some() => {
+    let doubt = match (&local.record, item) {
+        _ if local.is_agreed => None,
+        (Some(record), _) if local.listed().is_some() => {
             (!surplus.is_empty()).then(|| Fact::recorded(record))
         }
         (_, Item::Segment(key)) => {
-            (subject.stored.is_whole || due.is_whole).then_some(Fact::Recorded(*key, None))
+            (local.stored.is_whole || due.is_whole).then_some(Fact::Recorded(*key, None))
         }
         _ => None,
     };
@@ -88,24 +86,24 @@ pub(super) async fn tend(
     {
         // A node that is leaving goes once it has no chores, so this one must not be dropped while
         // the roster has only moved on, or the writer may be about to have it recorded.
-        let is_pending = subject.listed().is_some()
+        let is_pending = local.listed().is_some()
             && ((me.role == Role::Leaving && failures < TRIES_FOR_A_WRITER)
                 || facts::holds(node, Fact::Recorded(item.position(), None)).await?);
         return if is_pending { Err(Refusal::OutOfStep.into()) } else { Ok(()) };
     }
     // A node that has no room for its own share still sees that the others have theirs.
-    let fetched = fetch_share(node, &subject, &due).await;
-    let is_idle_record = subject.is_filed && due.is_empty() && !subject.is_ward_of(node);
+    let fetched = fetch_share(node, &local, &due).await;
+    let is_idle_record = local.is_filed && due.is_empty() && !local.roster_is_kept_by(node);
     let released = match fetched.is_err() || (surplus.is_empty() && !is_idle_record) {
         true => Ok(()),
-        false => hand_over::release(node, &subject, &duties, surplus).await,
+        false => hand_over::release(node, &local, &assignments, surplus).await,
     };
 
-    let home = network.owner(&item.position()).view();
+    let home = network.cluster_of(&item.position()).view();
     let is_first = node.is_first(home.core(), &item.position()) || matches!(revised, Ok(true));
-    let supplied = supply(node, &subject, &duties, is_first).await;
+    let supplied = supply(node, &local, &assignments, is_first).await;
     // The replies may have brought later views.
-    let is_current = subject.duties(&node.atlas().network()) == duties;
+    let is_current = local.assignments(&node.views().network()) == assignments;
     fetched
         .and(revised)
         .and(released)
@@ -114,32 +112,32 @@ pub(super) async fn tend(
 }
 
 /// Stores whatever of `due` the node lacks, unless only the owner could make that.
-async fn fetch_share(node: &Arc<Shared>, subject: &Subject, due: &Holding) -> Result<(), Error> {
-    if !subject.is_known() {
+async fn fetch_share(node: &Arc<Shared>, local: &LocalItem, due: &Holding) -> Result<(), Error> {
+    if !local.is_known() {
         return Ok(());
     }
-    let is_hybrid = matches!(subject.item, Item::Segment(_)) && subject.listed().is_none();
-    let giver = match is_hybrid && due.is_whole && !subject.held.is_whole {
-        true => fetch::defer(node, subject).await,
+    let is_hybrid = matches!(local.item, Item::Segment(_)) && local.listed().is_none();
+    let preferred = match is_hybrid && due.is_whole && !local.held.is_whole {
+        true => fetch::defer(node, local).await,
         false => None,
     };
-    match fetch::missing(node, subject, due, giver).await {
-        Err(Error::Refused(Refusal::Missing)) if subject.is_private() => Ok(()),
+    match fetch::missing(node, local, due, preferred).await {
+        Err(Error::Refused(Refusal::Missing)) if local.is_private() => Ok(()),
         outcome => outcome,
     }
 }
 
 /// Sees that the node has the current record of a segment on file, if it should. Returns whether
 /// there is a record to go on with.
-async fn file(node: &Arc<Shared>, subject: &mut Subject) -> Result<bool, Error> {
-    let Item::Segment(key) = subject.item else { return Ok(true) };
-    let is_wanted = !subject.stored.is_empty() || subject.is_ward_of(node);
-    if is_wanted && !subject.is_agreed && (!subject.is_filed || subject.listed().is_some()) {
-        let latest = segment::record(node, key).await.or(subject.record.clone());
-        subject.is_outdated = latest != std::mem::replace(&mut subject.record, latest.clone());
+async fn file(node: &Arc<Shared>, local: &mut LocalItem) -> Result<bool, Error> {
+    let Item::Segment(key) = local.item else { return Ok(true) };
+    let is_wanted = !local.stored.is_empty() || local.roster_is_kept_by(node);
+    if is_wanted && !local.is_agreed && (!local.is_filed || local.listed().is_some()) {
+        let latest = segment::record(node, key).await.or(local.record.clone());
+        local.is_outdated = latest != std::mem::replace(&mut local.record, latest.clone());
     }
-    match &subject.record {
-        Some(record) if is_wanted && (!subject.is_filed || subject.is_outdated) => {
+    match &local.record {
+        Some(record) if is_wanted && (!local.is_filed || local.is_outdated) => {
             // A full node still has to look after the rest.
             node.disk
                 .keep(None, Disk::record_entries(record).into())
@@ -154,22 +152,22 @@ async fn file(node: &Arc<Shared>, subject: &mut Subject) -> Result<bool, Error> 
 /// Sees that those who rely on this node have their shares, or are replaced if they are full.
 async fn supply(
     node: &Arc<Shared>,
-    subject: &Subject,
-    duties: &Duties<'_>,
+    local: &LocalItem,
+    assignments: &Assignments<'_>,
     is_first: bool,
 ) -> Result<(), Error> {
     // Those who follow the catalog fetch their own copies, unless a count has shown otherwise.
-    let was_found_short = node.backlog.take_short(&subject.item);
-    let relying = match was_found_short || (is_first && subject.listed().is_some()) {
-        true => duties.clone(),
-        false => relying(node, is_first, duties),
+    let was_found_degraded = node.repair_queue.take_degraded(&local.item);
+    let relying = match was_found_degraded || (is_first && local.listed().is_some()) {
+        true => assignments.clone(),
+        false => relying(node, is_first, assignments),
     };
-    let mut failures = offer::offer_all(node, subject, relying, false).await;
-    let Some(signed) = &subject.record else { return offer::require_none(&failures) };
+    let mut failures = offer::offer_all(node, local, relying, false).await;
+    let Some(signed) = &local.record else { return offer::require_none(&failures) };
     let (record, count) = (signed.unverified(), failures.len());
     if record.kind.is_private() {
         failures.retain(|(_, failure)| *failure != Failure::Refused(Refusal::Missing));
-        let has_lost = failures.len() < count || lacks_holders(&node.atlas().network(), record);
+        let has_lost = failures.len() < count || lacks_holders(&node.views().network(), record);
         let is_owed =
             is_first && has_lost && !gc::seems_unnamed(node, Upload::of_segment(signed)).await;
         note_private(node, signed, is_owed);
@@ -179,13 +177,14 @@ async fn supply(
             .iter()
             .any(|(from, failure)| *from == holder.contact && failure.lack_of_room().is_some())
     };
-    let full = Vec::from_iter(duties.iter().map(|(holder, _)| *holder).filter(is_full));
-    match (is_first && !full.is_empty(), record.kind.is_listed()) {
+    let full = Vec::from_iter(assignments.iter().map(|(holder, _)| *holder).filter(is_full));
+    match (is_first && !full.is_empty(), record.kind.has_roster()) {
         (true, true) => {
-            _ = rosters::relist(node, signed, &Vec::from_iter(full.iter().map(|it| it.id))).await?
+            _ = rosters::replace_holders(node, signed, &Vec::from_iter(full.iter().map(|it| it.id)))
+                .await?
         }
         (true, false) => {
-            extend::round(node, signed, &Vec::from_iter(full.iter().map(|it| it.contact.key)))
+            extend::add_shards(node, signed, &Vec::from_iter(full.iter().map(|it| it.contact.key)))
                 .await?
         }
         (false, _) => {}
@@ -194,20 +193,19 @@ async fn supply(
 }
 
 /// Drops the item if no one wants it any more, and returns whether it did.
-async fn collect(node: &Arc<Shared>, subject: &Subject) -> Result<bool, Error> {
-    match (&subject.item, subject.record.as_ref().map(Upload::of_segment)) {
+async fn collect(node: &Arc<Shared>, local: &LocalItem) -> Result<bool, Error> {
+    match (&local.item, local.record.as_ref().map(Upload::of_segment)) {
         (Item::Body(key), _)
-            if subject.hash.is_none()
-                && facts::holds(node, Fact::Replaced(key.clone())).await? =>
+            if local.hash.is_none() && facts::holds(node, Fact::Replaced(key.clone())).await? =>
         {
-            hand_over::discard(node, subject).await?;
+            hand_over::discard(node, local).await?;
         }
         (Item::Segment(key), Some(upload)) if gc::has_ended(node, upload).await => {
             // Readers need the record during its grace, and the catalog is about to drop it.
-            if let Some(record) = subject.record.as_ref().filter(|_| !subject.is_filed) {
+            if let Some(record) = local.record.as_ref().filter(|_| !local.is_filed) {
                 let _ = node.disk.keep(None, Disk::record_entries(record).into()).await;
             }
-            gc::reap(node, vec![(upload, vec![*key])], true).await?;
+            gc::delete_segments(node, vec![(upload, vec![*key])], true).await?;
         }
         _ => return Ok(false),
     }
@@ -216,10 +214,10 @@ async fn collect(node: &Arc<Shared>, subject: &Subject) -> Result<bool, Error> {
 
 /// The shards that this node should see that others have. The first of the home's core answers for
 /// every shard. A keeper answers for the twins of its own.
-fn relying<'a>(node: &Shared, is_first: bool, duties: &Duties<'a>) -> Duties<'a> {
+fn relying<'a>(node: &Shared, is_first: bool, assignments: &Assignments<'a>) -> Assignments<'a> {
     let (due, others) = (
-        placement::share(duties, &node.key),
-        duties.iter().filter(|(holder, _)| holder.contact.key != node.key),
+        placement::share(assignments, &node.key),
+        assignments.iter().filter(|(holder, _)| holder.contact.key != node.key),
     );
     let concern = |theirs: &Holding| {
         let shards = Holding { is_whole: false, shards: theirs.shards.clone() };

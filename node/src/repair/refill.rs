@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use datacube_protocol::messages::Alert;
+use datacube_protocol::messages::ReportLoss;
 use datacube_protocol::records::Item;
 use datacube_protocol::{Error, Refusal, keyspace, placement};
 use datacube_storage::Batch;
@@ -16,9 +16,9 @@ use futures_util::{StreamExt, stream};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::listing::Listing;
-use super::local::Subject;
-use super::reconcile::{Aim, tend};
-use super::walk::{CHORES_PER_PAGE, Walk};
+use super::local::LocalItem;
+use super::reconcile::{Goal, reconcile};
+use super::walk::{ITEMS_PER_PAGE, Walk};
 use super::{inventory, risk, segment};
 use crate::context::Shared;
 use crate::replication::wanted;
@@ -27,7 +27,7 @@ use crate::store::Refill;
 /// Small items take round trips and little else. Large ones also wait for memory.
 const FETCHES_AT_ONCE: usize = 16;
 const ALERTS_AT_ONCE: usize = 32;
-const ROUNDS_PER_ALERT: u32 = 10;
+const INTERVALS_PER_ALERT: u32 = 10;
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
 /// Between tries, the node rests for so many times as long as it takes to look through its store.
 const REST_PER_LOOK: u32 = 10;
@@ -68,10 +68,10 @@ async fn refill(node: &Arc<Shared>) {
     loop {
         while !has_place(node) {
             let _ =
-                timeout(FIRST_PAUSE * 10, node.atlas().changed_since(node.atlas().version())).await;
+                timeout(FIRST_PAUSE * 10, node.views().changed_since(node.views().version())).await;
         }
         // What the other clusters have is fetched even while one of them is down.
-        let is_listed = listing.advance(node).await;
+        let has_roster = listing.advance(node).await;
         let started = Instant::now();
         let lacking = count_lacking(node).await.unwrap_or(0);
         let look = started.elapsed();
@@ -88,9 +88,10 @@ async fn refill(node: &Arc<Shared>) {
         let mut outcomes = fetch_all(node).await.unwrap_or([Outcome::Failed].into());
         outcomes.extend(listing.lacks_room.then_some(Outcome::NoRoom));
         let is_whole =
-            is_listed && outcomes.iter().all(|it| *it <= Outcome::Lost) && has_place(node);
+            has_roster && outcomes.iter().all(|it| *it <= Outcome::Lost) && has_place(node);
         let needs_homes = outcomes.contains(&Outcome::Lost) || outcomes.contains(&Outcome::NoRoom);
-        let may_alert = last_alert.is_none_or(|it| it.elapsed() >= node.round() * ROUNDS_PER_ALERT);
+        let may_alert =
+            last_alert.is_none_or(|it| it.elapsed() >= node.audit_interval() * INTERVALS_PER_ALERT);
         if needs_homes && (may_alert || is_whole) {
             alert_homes(node).await;
             last_alert = Some(Instant::now());
@@ -102,7 +103,7 @@ async fn refill(node: &Arc<Shared>) {
             node.refill.update(|refill| *refill = Refill::OutOfRoom(refill.items_left()));
         }
         sleep(pause.max(look * REST_PER_LOOK)).await;
-        pause = node.round().min(pause * 2);
+        pause = node.audit_interval().min(pause * 2);
     }
     if has_lacked {
         tracing::info!("the store has been refilled");
@@ -142,34 +143,34 @@ async fn fetch_all(node: &Arc<Shared>) -> Result<BTreeSet<Outcome>, Error> {
 
 /// Those of the next items of `walk` of which the node lacks any of its share.
 async fn next_lacking(node: &Arc<Shared>, walk: &mut Walk) -> Result<Option<Vec<Item>>, Error> {
-    let Some(items) = walk.next(node, CHORES_PER_PAGE).await? else { return Ok(None) };
+    let Some(items) = walk.next(node, ITEMS_PER_PAGE).await? else { return Ok(None) };
     let mut lacking = Vec::new();
     for item in items {
-        if is_lacking(node, &Subject::of(node, &item).await?) {
+        if is_lacking(node, &LocalItem::of(node, &item).await?) {
             lacking.push(item);
         }
     }
     Ok(Some(lacking))
 }
 
-fn is_lacking(node: &Shared, subject: &Subject) -> bool {
-    let due = placement::share(&subject.duties(&node.atlas().network()), &node.key);
-    subject.is_known() && !due.without(&subject.held).is_empty()
+fn is_lacking(node: &Shared, local: &LocalItem) -> bool {
+    let due = placement::share(&local.assignments(&node.views().network()), &node.key);
+    local.is_known() && !due.without(&local.held).is_empty()
 }
 
 async fn fetch(node: &Arc<Shared>, item: Item, since: Instant) -> Outcome {
-    let tended = tend(node, &item, Aim::Duty, since, 0).await;
-    let Ok(subject) = Subject::of(node, &item).await else { return Outcome::Failed };
-    match tended {
-        _ if !is_lacking(node, &subject) => Outcome::Settled,
-        _ if subject.is_private() => Outcome::Lost,
+    let reconciled = reconcile(node, &item, Goal::Share, since, 0).await;
+    let Ok(local) = LocalItem::of(node, &item).await else { return Outcome::Failed };
+    match reconciled {
+        _ if !is_lacking(node, &local) => Outcome::Settled,
+        _ if local.is_private() => Outcome::Lost,
         // No one wants it any more.
         Ok(()) => Outcome::Settled,
-        Err(Error::Refused(Refusal::Full)) => match is_replaced(node, subject).await {
+        Err(Error::Refused(Refusal::Full)) => match is_replaced(node, local).await {
             true => Outcome::Settled,
             false => Outcome::NoRoom,
         },
-        Err(Error::Unreadable(_)) if is_lost(node, &subject).await => {
+        Err(Error::Unreadable(_)) if is_lost(node, &local).await => {
             tracing::warn!(
                 ?item,
                 "no holder has enough of this left; `datacube verify` names the object"
@@ -181,34 +182,34 @@ async fn fetch(node: &Arc<Shared>, item: Item, since: Instant) -> Outcome {
 }
 
 /// Whether the home has agreed on a roster that does without this node.
-async fn is_replaced(node: &Arc<Shared>, mut subject: Subject) -> bool {
-    if subject.listed().is_none() {
+async fn is_replaced(node: &Arc<Shared>, mut local: LocalItem) -> bool {
+    if local.listed().is_none() {
         return false;
     }
-    let Some(latest) = segment::record(node, subject.item.position()).await else { return false };
-    subject.record = Some(latest);
-    !is_lacking(node, &subject)
+    let Some(latest) = segment::record(node, local.item.position()).await else { return false };
+    local.record = Some(latest);
+    !is_lacking(node, &local)
 }
 
 /// Whether every holder answers, and together they have too little.
-async fn is_lost(node: &Arc<Shared>, subject: &Subject) -> bool {
-    let network = node.atlas().network();
-    let duties = subject.duties(&network);
-    let holders = duties.len();
-    let record = subject.record.as_ref().map(|signed| signed.unverified());
-    let census = inventory::take(node, vec![(subject.item.clone(), duties)]).await;
-    census.iter().all(|it| it.shares.len() == holders && !it.is_readable(record, None))
+async fn is_lost(node: &Arc<Shared>, local: &LocalItem) -> bool {
+    let network = node.views().network();
+    let assignments = local.assignments(&network);
+    let holders = assignments.len();
+    let record = local.record.as_ref().map(|signed| signed.unverified());
+    let inventory = inventory::take(node, vec![(local.item.clone(), assignments)]).await;
+    inventory.iter().all(|it| it.shares.len() == holders && !it.is_readable(record, None))
 }
 
 /// Has the core of every cluster count its data again.
 async fn alert_homes(node: &Arc<Shared>) {
     risk::recount(node, node.key);
-    let network = node.atlas().network();
+    let network = node.views().network();
     let cores = network.clusters().iter().flat_map(|cluster| cluster.view().core());
     let others = cores.filter(|it| it.id != node.id && node.peers.may_be_up(&it.contact));
     stream::iter(Vec::from_iter(others.map(|member| member.contact.clone())))
         .for_each_concurrent(ALERTS_AT_ONCE, |peer| async move {
-            drop(node.peers.call(&peer, Alert(node.id, true)).await);
+            drop(node.peers.call(&peer, ReportLoss(node.id, true)).await);
         })
         .await;
 }

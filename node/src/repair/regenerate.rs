@@ -6,13 +6,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use datacube_client::rpc::Round;
+use datacube_client::rpc::FanOut;
 use datacube_client::transfer::VerifiedShards;
 use datacube_codec::regenerating::Code;
 use datacube_overlay::{Contact, Signed};
 use datacube_planner::regenerating::Way;
 use datacube_protocol::error::require;
-use datacube_protocol::messages::{GetHelp, Offence, RepairCounts};
+use datacube_protocol::messages::{GetRepairBlock, Offence, RepairCounts};
 use datacube_protocol::records::SegmentRecord;
 use datacube_protocol::sync::lock;
 use datacube_protocol::{Error, Refusal, placement};
@@ -21,7 +21,7 @@ use tokio::time::timeout;
 use super::{inventory, segment};
 use crate::context::{Context, Serve, Shared};
 
-const PATIENCE: Duration = Duration::from_secs(20);
+const TIMEOUT: Duration = Duration::from_secs(20);
 
 /// By the index of each helper's own shard: who it is, and what it sent.
 type Help = BTreeMap<u32, (Contact, Bytes)>;
@@ -31,7 +31,7 @@ pub(super) async fn shards(
     signed: &Signed<SegmentRecord>,
     code: Code,
     wanted: &[u32],
-    giver: Option<Contact>,
+    preferred: Option<Contact>,
 ) -> Result<VerifiedShards, Error> {
     let record = signed.unverified();
     let count = |way: fn(&mut RepairCounts) -> &mut u64| {
@@ -54,7 +54,7 @@ pub(super) async fn shards(
                 }
             }
             Way::FormerHolder => {
-                made = node.fetcher.shards(record, wanted, Vec::new(), giver.clone()).await;
+                made = node.fetcher.shards(record, wanted, Vec::new(), preferred.clone()).await;
             }
             Way::Regeneration => spoilt = regenerate(node, record, &code, wanted, &mut made).await,
             // Decoding comes last, and is below.
@@ -79,7 +79,7 @@ async fn ask_last_reader(
     wanted: &[u32],
 ) -> Option<VerifiedShards> {
     let reader = node.fetcher.last_reader(record.key).await?;
-    timeout(PATIENCE, node.fetcher.shards_from(&reader, record, wanted.into())).await.ok()?.ok()
+    timeout(TIMEOUT, node.fetcher.shards_from(&reader, record, wanted.into())).await.ok()?.ok()
 }
 
 /// Adds to `made` what it can of `wanted`. If a shard comes out wrong, returns which, and the help.
@@ -114,28 +114,28 @@ async fn gather(
     code: &Code,
     lost: u32,
 ) -> Option<Help> {
-    let census = inventory::of_segments(node, std::slice::from_ref(record)).await.pop()?;
-    let (network, needed) = (node.atlas().network(), code.helpers() as usize);
-    let mut duties = placement::of_segment(&network, record);
-    duties.retain(|(holder, _)| !node.suspicions.is_guilty(&holder.contact.key));
-    let helpers = duties
+    let inventory = inventory::of_segments(node, std::slice::from_ref(record)).await.pop()?;
+    let (network, needed) = (node.views().network(), code.helpers() as usize);
+    let mut assignments = placement::of_segment(&network, record);
+    assignments.retain(|(holder, _)| !node.suspicions.is_guilty(&holder.contact.key));
+    let helpers = assignments
         .iter()
         .flat_map(|(holder, due)| due.shards.iter().map(|index| (*index, &holder.contact)));
     let mut helpers = Vec::from_iter(
-        helpers.filter(|(index, _)| *index != lost && census.shards.contains(index)),
+        helpers.filter(|(index, _)| *index != lost && inventory.shards.contains(index)),
     );
-    let (mut help, mut round, block_bytes) =
-        (Help::new(), Round::new(&node.peers), code.block_bytes(record.bytes as usize));
+    let (mut help, mut calls, block_bytes) =
+        (Help::new(), FanOut::new(&node.peers), code.block_bytes(record.bytes as usize));
     while help.len() < needed {
-        let more = needed - help.len() - round.unanswered().count();
+        let more = needed - help.len() - calls.unanswered().count();
         for (index, helper) in helpers.split_off(helpers.len().checked_sub(more)?) {
             let call = timeout(
-                PATIENCE,
-                node.peers.call(helper, GetHelp { segment: record.key, index, lost }),
+                TIMEOUT,
+                node.peers.call(helper, GetRepairBlock { segment: record.key, index, lost }),
             );
-            round.add(helper, async move { (index, call.await) });
+            calls.add(helper, async move { (index, call.await) });
         }
-        if let (helper, (index, Ok(Ok(((), block))))) = round.next().await?
+        if let (helper, (index, Ok(Ok(((), block))))) = calls.next().await?
             && block.len() == block_bytes
         {
             help.insert(index, (helper, block));
@@ -163,7 +163,7 @@ fn blame(
     }
 }
 
-impl Serve for GetHelp {
+impl Serve for GetRepairBlock {
     async fn serve(self, context: &mut Context) -> Result<(), Refusal> {
         let record = context.record(self.segment).await?.unverified().clone();
         let code = record.kind.regenerating().ok_or(Refusal::MALFORMED)?;

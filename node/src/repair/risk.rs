@@ -6,21 +6,21 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use datacube_client::routing::VIEW_PATIENCE;
+use datacube_client::routing::VIEW_TIMEOUT;
 use datacube_overlay::placement::ranked;
 use datacube_overlay::{Id, Member, PublicKey, Role, Signed};
 use datacube_protocol::Refusal;
 use datacube_protocol::catalog::Tables;
-use datacube_protocol::messages::{COUNT_PATIENCE, GetRisk, MAX_ITEMS, Ping, Risk};
+use datacube_protocol::messages::{COUNT_TIMEOUT, GetRisk, MAX_ITEMS, Ping, Risk};
 use datacube_protocol::placement::{self, Choice, roster};
 use datacube_protocol::records::{Item, SegmentRecord, Upload};
 use datacube_protocol::views::Network;
 use futures_util::future::join_all;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::inventory::{self, Census};
+use super::inventory::{self, Inventory};
 use super::private::{lacks_holders, note_private};
-use crate::context::{Context, Gauge, Serve, Shared};
+use crate::context::{Context, RiskCount, Serve, Shared};
 use crate::gc;
 use crate::store::REST_PER_COUNT;
 
@@ -32,23 +32,26 @@ impl Serve for GetRisk {
 
 /// The latest count, if one has been finished and no node has reported a loss since.
 pub(crate) async fn risk(node: &Arc<Shared>) -> Option<Risk> {
-    start_count(node, |gauge| gauge.rests_until.is_none_or(|until| until <= Instant::now()));
-    let counted =
-        node.gauge.wait_for(|gauge| (!gauge.is_counting && !gauge.is_stale).then_some(()));
-    let _ = timeout(COUNT_PATIENCE, counted).await;
-    let last = node.gauge.read(|gauge| gauge.last.filter(|_| !gauge.is_stale));
+    start_count(node, |risk_count| {
+        risk_count.rests_until.is_none_or(|until| until <= Instant::now())
+    });
+    let counted = node
+        .risk_count
+        .wait_for(|risk_count| (!risk_count.is_counting && !risk_count.is_stale).then_some(()));
+    let _ = timeout(COUNT_TIMEOUT, counted).await;
+    let last = node.risk_count.read(|risk_count| risk_count.last.filter(|_| !risk_count.is_stale));
     last.map(|(risk, when)| Risk { age: when.elapsed(), ..risk })
 }
 
 /// Counts again soon, because the node with the key `from` has said that it lost data. No one node is
 /// heeded more often than counts are made anyway.
 pub(crate) fn recount(node: &Arc<Shared>, from: PublicKey) {
-    let starts = node.gauge.update(|gauge| {
-        let period = node.round().max(gauge.took * REST_PER_COUNT);
-        gauge.alerts.retain(|_, when| when.elapsed() < period);
-        let is_news = !gauge.alerts.contains_key(&from);
-        gauge.alerts.entry(from).or_insert_with(Instant::now);
-        is_news && !std::mem::replace(&mut gauge.is_stale, true)
+    let starts = node.risk_count.update(|risk_count| {
+        let period = node.audit_interval().max(risk_count.took * REST_PER_COUNT);
+        risk_count.alerts.retain(|_, when| when.elapsed() < period);
+        let is_news = !risk_count.alerts.contains_key(&from);
+        risk_count.alerts.entry(from).or_insert_with(Instant::now);
+        is_news && !std::mem::replace(&mut risk_count.is_stale, true)
     });
     if !starts {
         return;
@@ -56,10 +59,10 @@ pub(crate) fn recount(node: &Arc<Shared>, from: PublicKey) {
     let node = node.clone();
     node.runtime.clone().spawn(async move {
         loop {
-            let took = node.gauge.wait_for(|it| (!it.is_counting).then_some(it.took)).await;
+            let took = node.risk_count.wait_for(|it| (!it.is_counting).then_some(it.took)).await;
             sleep(took).await;
-            let forget = |gauge: &mut Gauge| {
-                (gauge.is_stale, gauge.last) = (false, None);
+            let forget = |risk_count: &mut RiskCount| {
+                (risk_count.is_stale, risk_count.last) = (false, None);
                 true
             };
             if start_count(&node, forget) {
@@ -70,10 +73,10 @@ pub(crate) fn recount(node: &Arc<Shared>, from: PublicKey) {
 }
 
 /// Starts a count if none is going on and it `is_due`, and returns whether it did.
-fn start_count(node: &Arc<Shared>, is_due: impl FnOnce(&mut Gauge) -> bool) -> bool {
-    let starts = node.gauge.update(|gauge| {
-        let starts = !gauge.is_counting && is_due(gauge);
-        gauge.is_counting |= starts;
+fn start_count(node: &Arc<Shared>, is_due: impl FnOnce(&mut RiskCount) -> bool) -> bool {
+    let starts = node.risk_count.update(|risk_count| {
+        let starts = !risk_count.is_counting && is_due(risk_count);
+        risk_count.is_counting |= starts;
         starts
     });
     if starts {
@@ -83,11 +86,11 @@ fn start_count(node: &Arc<Shared>, is_due: impl FnOnce(&mut Gauge) -> bool) -> b
             let risk = count(&node).await;
             let took = started.elapsed();
             // A short count has mostly waited for nodes that are down.
-            let rest = took.saturating_sub(COUNT_PATIENCE) * REST_PER_COUNT;
-            node.gauge.update(|gauge| {
-                gauge.last = risk.map(|risk| (risk, Instant::now()));
-                gauge.rests_until = Some(Instant::now() + rest.max(took));
-                (gauge.is_counting, gauge.took) = (false, took);
+            let rest = took.saturating_sub(COUNT_TIMEOUT) * REST_PER_COUNT;
+            node.risk_count.update(|risk_count| {
+                risk_count.last = risk.map(|risk| (risk, Instant::now()));
+                risk_count.rests_until = Some(Instant::now() + rest.max(took));
+                (risk_count.is_counting, risk_count.took) = (false, took);
             });
         });
     }
@@ -105,13 +108,14 @@ async fn count(node: &Arc<Shared>) -> Option<Risk> {
         let (reading, up) = (node.clone(), up.clone());
         let items;
         (items, after) = node.runtime.offload(move || page(&reading, &up, after)).await?;
-        let known = node.atlas().network();
+        let known = node.views().network();
         let records = items.iter().filter_map(|(_, record)| Some(record.as_ref()?.unverified()));
         let places = records.flat_map(|it| placement::places(&known, it, Choice::First));
-        let places = BTreeMap::from_iter(places.map(|at| (known.owner(&at).view().span(), at)));
-        node.peers.survey(places.into_values(), node.lately(), VIEW_PATIENCE).await;
+        let places =
+            BTreeMap::from_iter(places.map(|at| (known.cluster_of(&at).view().span(), at)));
+        node.peers.survey(places.into_values(), node.lately(), VIEW_TIMEOUT).await;
 
-        let network = node.atlas().network();
+        let network = node.views().network();
         let subjects = items.iter().map(|(item, record)| match (item, record) {
             (Item::Body(key), _) => (item.clone(), placement::of_body(&network, key)),
             (_, record) => (
@@ -126,7 +130,7 @@ async fn count(node: &Arc<Shared>) -> Option<Risk> {
         let unnamed = unnamed_private(node, &network, &items, &found).await;
         let judging = node.clone();
         let judge = move || {
-            for ((item, signed), census) in items.into_iter().zip(&found) {
+            for ((item, signed), inventory) in items.into_iter().zip(&found) {
                 let record = signed.as_ref().map(Signed::unverified);
                 if let Some(signed) =
                     signed.as_ref().filter(|it| unnamed.contains(&Upload::of_segment(it)))
@@ -134,21 +138,22 @@ async fn count(node: &Arc<Shared>) -> Option<Risk> {
                     note_private(&judging, signed, false);
                     // A part has been acknowledged, though it has no name until its upload is complete.
                     if Upload::of_segment(signed).part != 0 {
-                        add(&mut risk, record, census, true);
+                        add(&mut risk, record, inventory, true);
                     }
                     continue;
                 }
                 let is_misplaced = record.is_some_and(|it| is_misplaced(&network, it));
-                add(&mut risk, record, census, is_misplaced);
+                add(&mut risk, record, inventory, is_misplaced);
                 if let Some(private) =
                     signed.as_ref().filter(|it| it.unverified().kind.is_private())
                 {
-                    let has_lost = census.has_gap || lacks_holders(&network, private.unverified());
+                    let has_lost =
+                        inventory.has_gap || lacks_holders(&network, private.unverified());
                     note_private(&judging, private, has_lost);
                 }
                 // A holder that is only away is waited for. A write may still be going on.
-                if census.has_gap || is_misplaced {
-                    judging.backlog.add_short(item, judging.beat());
+                if inventory.has_gap || is_misplaced {
+                    judging.repair_queue.add_degraded(item, judging.heartbeat_interval());
                 }
             }
             risk
@@ -167,14 +172,14 @@ async fn unnamed_private(
     node: &Arc<Shared>,
     network: &Network,
     items: &[(Item, Option<Signed<SegmentRecord>>)],
-    found: &[Census],
+    found: &[Inventory],
 ) -> BTreeSet<Upload> {
     let mut uploads = BTreeSet::new();
-    for ((_, signed), census) in items.iter().zip(found) {
+    for ((_, signed), inventory) in items.iter().zip(found) {
         let Some(signed) = signed.as_ref().filter(|it| it.unverified().kind.is_private()) else {
             continue;
         };
-        if census.has_gap || lacks_holders(network, signed.unverified()) {
+        if inventory.has_gap || lacks_holders(network, signed.unverified()) {
             uploads.insert(Upload::of_segment(signed));
         }
     }
@@ -204,23 +209,23 @@ fn page(node: &Shared, core: &[Member], after: Option<Vec<u8>>) -> Option<Page> 
 
 /// Whether anyone on its roster has departed, or the roster is in too few clusters.
 fn is_misplaced(network: &Network, record: &SegmentRecord) -> bool {
-    record.kind.is_listed()
+    record.kind.has_roster()
         && (placement::of_segment(network, record).len() < record.shares().len()
             || roster::is_gathered(network, record, record.roster.holders.iter().flatten()))
 }
 
-fn add(risk: &mut Risk, record: Option<&SegmentRecord>, census: &Census, is_misplaced: bool) {
+fn add(risk: &mut Risk, record: Option<&SegmentRecord>, inventory: &Inventory, is_misplaced: bool) {
     risk.items += 1;
-    if census.is_complete && !is_misplaced {
+    if inventory.is_complete && !is_misplaced {
         return;
     }
     risk.short += 1;
-    if census.copies.len() > 1 {
+    if inventory.copies.len() > 1 {
         return;
     }
-    if !census.is_readable(record, None) {
+    if !inventory.is_readable(record, None) {
         risk.unreadable += 1;
-    } else if !(0..census.shares.len()).all(|lost| census.is_readable(record, Some(lost))) {
+    } else if !(0..inventory.shares.len()).all(|lost| inventory.is_readable(record, Some(lost))) {
         risk.critical += 1;
     }
 }

@@ -10,43 +10,43 @@ use datacube_overlay::{Id, Member, Role, Signed};
 use datacube_protocol::catalog::Tables;
 use datacube_protocol::error::require;
 use datacube_protocol::messages::{GetReport, MAX_ITEMS};
-use datacube_protocol::placement::{self, Wishes, roster};
+use datacube_protocol::placement::{self, Preferences, roster};
 use datacube_protocol::records::{Item, Roster, SegmentRecord};
 use datacube_protocol::{Error, Refusal};
 use tokio::time::{Instant, sleep};
 
-use super::local::Subject;
+use super::local::LocalItem;
 use super::{inventory, offer};
 use crate::context::Shared;
 
 /// Each of the core waits so many more retries than the one before it.
 const RETRIES_PER_PLACE: u32 = 3;
 /// A muster takes no more than this share of the time, however often views change.
-const MUSTER_REST_FACTOR: u32 = 10;
+const REST_PER_SCAN: u32 = 10;
 /// A holder that fails challenges has so many membership timeouts to mend before it is replaced.
-const TIMEOUTS_TO_MEND: u32 = 2;
+const TIMEOUTS_TO_RECOVER: u32 = 2;
 
 /// Has the next roster agreed, if there should be one, and returns the record with it.
-pub(crate) async fn relist(
+pub(crate) async fn replace_holders(
     node: &Arc<Shared>,
     signed: &Signed<SegmentRecord>,
     failed: &[Id],
 ) -> Result<Option<Signed<SegmentRecord>>, Error> {
-    relist_with(node, signed, failed, &[]).await
+    replace_holders_with(node, signed, failed, &[]).await
 }
 
-async fn relist_with(
+async fn replace_holders_with(
     node: &Arc<Shared>,
     signed: &Signed<SegmentRecord>,
     failed: &[Id],
     returning: &[Id],
 ) -> Result<Option<Signed<SegmentRecord>>, Error> {
     let record = signed.unverified();
-    node.peers.survey_holders(record, ago(node.beat())).await;
+    node.peers.survey_holders(record, ago(node.heartbeat_interval())).await;
     let is_open = |member: &Member| is_open(node, member);
     let favourite = node.last_reader(&record.key);
-    let wishes = Wishes { is_open: &is_open, failed, favourite, returning };
-    let Some(next) = roster::next(&node.atlas().network(), record, &wishes) else {
+    let preferences = Preferences { is_open: &is_open, failed, favourite, returning };
+    let Some(next) = roster::next(&node.views().network(), record, &preferences) else {
         return Ok(None);
     };
     let next = signed.amended(record.with_roster(next));
@@ -60,13 +60,13 @@ fn is_open(node: &Shared, member: &Member) -> bool {
 
 fn is_due(node: &Shared, record: &SegmentRecord, failed: &[Id], returning: &[Id]) -> bool {
     let is_open = |member: &Member| is_open(node, member);
-    let wishes = Wishes { is_open: &is_open, failed, favourite: None, returning };
-    roster::next(&node.atlas().network(), record, &wishes).is_some()
+    let preferences = Preferences { is_open: &is_open, failed, favourite: None, returning };
+    roster::next(&node.views().network(), record, &preferences).is_some()
 }
 
 /// Those who were [passed over](roster::passed_over), and now say that they have room.
 async fn returning(node: &Shared, record: &SegmentRecord) -> Vec<Id> {
-    let network = node.atlas().network();
+    let network = node.views().network();
     let mut asked = roster::passed_over(&network, record);
     asked.retain(|member| is_open(node, member));
     let (reports, _) = node.peers.ask_all(asked, GetReport).await;
@@ -76,11 +76,12 @@ async fn returning(node: &Shared, record: &SegmentRecord) -> Vec<Id> {
 /// Whether the roster would take in more clusters if everyone were up and had room. No view changes
 /// when they are, so the chore has to be kept until then.
 fn awaits_cluster(node: &Shared, record: &SegmentRecord) -> bool {
-    let network = node.atlas().network();
+    let network = node.views().network();
     let passed_over = roster::passed_over(&network, record).into_iter().map(|member| member.id);
-    let wishes = Wishes { returning: &Vec::from_iter(passed_over), ..Wishes::default() };
+    let preferences =
+        Preferences { returning: &Vec::from_iter(passed_over), ..Preferences::default() };
     roster::is_gathered(&network, record, record.roster.holders.iter().flatten())
-        && roster::next(&network, record, &wishes).is_some()
+        && roster::next(&network, record, &preferences).is_some()
 }
 
 /// Whether the roster of `record` leaves out a holder that it could have. Nothing is let go on the
@@ -88,50 +89,52 @@ fn awaits_cluster(node: &Shared, record: &SegmentRecord) -> bool {
 pub(crate) fn has_vacancy(node: &Shared, record: &SegmentRecord) -> bool {
     let is_open = |member: &Member| is_open(node, member);
     roster::has_vacancy(
-        &node.atlas().network(),
+        &node.views().network(),
         record,
-        &Wishes { is_open: &is_open, ..Wishes::default() },
+        &Preferences { is_open: &is_open, ..Preferences::default() },
     )
 }
 
 /// The holders that have failed this node's challenges for so many membership timeouts.
 fn failing(node: &Shared, record: &SegmentRecord, timeouts: u32) -> Vec<Id> {
-    let (network, limit) = (node.atlas().network(), node.tempo().timeout() * timeouts);
+    let (network, limit) = (node.views().network(), node.timers().timeout() * timeouts);
     let holders = placement::of_segment(&network, record).into_iter().map(|(holder, _)| holder);
     holders
-        .filter(|holder| node.suspicions.unmended_for(&holder.contact.key) > limit)
+        .filter(|holder| node.suspicions.failing_for(&holder.contact.key) > limit)
         .map(|holder| holder.id)
         .collect()
 }
 
-/// Revises the roster of `subject` if that is due, and returns whether it did. It fails if that is
+/// Revises the roster of `local` if that is due, and returns whether it did. It fails if that is
 /// still for another to do. This is the chore's try after so many `failures`.
 pub(super) async fn revise(
     node: &Arc<Shared>,
-    subject: &mut Subject,
+    local: &mut LocalItem,
     failures: u32,
 ) -> Result<bool, Error> {
-    let Some(old) = subject.record.clone() else { return Ok(false) };
-    let failed = failing(node, old.unverified(), TIMEOUTS_TO_MEND);
+    let Some(old) = local.record.clone() else { return Ok(false) };
+    let failed = failing(node, old.unverified(), TIMEOUTS_TO_RECOVER);
     let returning = returning(node, old.unverified()).await;
     if !is_due(node, old.unverified(), &failed, &returning) {
         require(!awaits_cluster(node, old.unverified()), Refusal::OutOfStep)?;
         return Ok(false);
     }
-    let place = node.place_among(node.cluster().view().core(), &subject.item.position());
+    let place = node.place_among(node.cluster().view().core(), &local.item.position());
     if place.is_none_or(|place| failures < place as u32 * RETRIES_PER_PLACE) {
         return Err(Refusal::OutOfStep.into());
     }
-    let Some(new) = relist_with(node, &old, &failed, &returning).await? else { return Ok(false) };
-    let (network, before) = (node.atlas().network(), old.unverified().shares());
+    let Some(new) = replace_holders_with(node, &old, &failed, &returning).await? else {
+        return Ok(false);
+    };
+    let (network, before) = (node.views().network(), old.unverified().shares());
     let mut newcomers = placement::of_segment(&network, new.unverified());
     newcomers.retain(|(holder, due)| {
         new.unverified().kind.is_archive() && before.get(&holder.id) != Some(due)
     });
     newcomers.truncate(1);
-    subject.record = Some(new);
+    local.record = Some(new);
     // If it has to decode the segment, the others can then be served from its cache.
-    offer::offer_all(node, subject, newcomers, false).await;
+    offer::offer_all(node, local, newcomers, false).await;
     Ok(true)
 }
 
@@ -140,29 +143,29 @@ pub(crate) async fn is_fair(node: &Arc<Shared>, agreed: &SegmentRecord, next: &R
     let proposed = agreed.with_roster(next.clone());
     for since in [node.lately(), Instant::now()] {
         node.peers.survey_holders(&proposed, since).await;
-        if roster::is_fair(&node.atlas().network(), agreed, next, |_| false) {
+        if roster::is_fair(&node.views().network(), agreed, next, |_| false) {
             return true;
         }
     }
-    let Some(census) = inventory::of_segments(node, std::slice::from_ref(agreed)).await.pop()
+    let Some(inventory) = inventory::of_segments(node, std::slice::from_ref(agreed)).await.pop()
     else {
         return false;
     };
     let failing = failing(node, agreed, 0);
     let is_lacking = |place: usize| match place.checked_sub(agreed.kind.copies()) {
         _ if agreed.roster.holders[place].is_some_and(|id| failing.contains(&id)) => true,
-        Some(index) => !census.shards.contains(&(index as u32)),
-        None => agreed.roster.holders[place].is_none_or(|id| !census.copies.contains(&id)),
+        Some(index) => !inventory.shards.contains(&(index as u32)),
+        None => agreed.roster.holders[place].is_none_or(|id| !inventory.copies.contains(&id)),
     };
-    roster::is_fair(&node.atlas().network(), agreed, next, is_lacking)
+    roster::is_fair(&node.views().network(), agreed, next, is_lacking)
 }
 
 /// Whenever the members of any cluster change, finds the rosters that this affects. That takes no
 /// calls, so a change far away costs only those segments that had a holder there.
-pub(super) async fn muster(node: Arc<Shared>) {
+pub(super) async fn scan_rosters(node: Arc<Shared>) {
     let mut last = Vec::new();
     loop {
-        let changed = node.atlas().wait_for(|network| {
+        let changed = node.views().wait_for(|network| {
             let now = Vec::from_iter(
                 network.clusters().iter().map(|c| (c.view().span(), c.view().roles_epoch())),
             );
@@ -172,28 +175,28 @@ pub(super) async fn muster(node: Arc<Shared>) {
         let (started, mut after) = (Instant::now(), None);
         while node.member().is_some_and(|me| me.role == Role::Core) {
             let reading = node.clone();
-            after = node.runtime.offload(move || muster_page(&reading, after)).await;
+            after = node.runtime.offload(move || scan_page(&reading, after)).await;
             if after.is_none() {
                 break;
             }
         }
-        sleep(node.beat().max(started.elapsed() * MUSTER_REST_FACTOR)).await;
+        sleep(node.heartbeat_interval().max(started.elapsed() * REST_PER_SCAN)).await;
     }
 }
 
 /// Returns the key to go on after.
-fn muster_page(node: &Shared, after: Option<Vec<u8>>) -> Option<Vec<u8>> {
-    let (held, network) = (node.logs.at(&node.id)?, node.atlas().network());
+fn scan_page(node: &Shared, after: Option<Vec<u8>>) -> Option<Vec<u8>> {
+    let (held, network) = (node.logs.at(&node.id)?, node.views().network());
     let (segments, last) = held.state.segments(after.as_deref(), MAX_ITEMS).ok()?;
     for signed in segments.iter().filter_map(|key| held.state.segment(key).ok()?) {
         let record = signed.unverified();
         let left = placement::of_segment(&network, record).len();
-        if record.kind.is_listed()
+        if record.kind.has_roster()
             && (left < record.shares().len()
-                || roster::next(&network, record, &Wishes::default()).is_some())
+                || roster::next(&network, record, &Preferences::default()).is_some())
         {
             // Those with the fewest holders left come first.
-            node.backlog.add(Item::Segment(record.key), Duration::from_millis(left as u64));
+            node.repair_queue.add(Item::Segment(record.key), Duration::from_millis(left as u64));
         }
     }
     last

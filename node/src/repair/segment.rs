@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use datacube_client::rpc::{Hedge, race};
-use datacube_client::transfer::{Sought, VerifiedShards};
+use datacube_client::transfer::{FetchTarget, VerifiedShards};
 use datacube_overlay::{Contact, Id, Signed};
 use datacube_protocol::error::require;
-use datacube_protocol::messages::{Cached, GetRecord};
+use datacube_protocol::messages::{GetRecord, ReportCached};
 use datacube_protocol::records::{Item, SegmentRecord};
 use datacube_protocol::{Error, Refusal};
 use futures_util::future::join_all;
@@ -17,7 +17,7 @@ use tokio::time::timeout;
 use crate::context::Shared;
 use crate::metadata::facts;
 
-const TELLING_PATIENCE: Duration = Duration::from_millis(200);
+const TELLING_TIMEOUT: Duration = Duration::from_millis(200);
 
 /// The `wanted` shards of `segment`.
 pub(super) async fn make(
@@ -38,7 +38,7 @@ pub(super) async fn make(
 pub(crate) async fn whole(
     node: &Arc<Shared>,
     signed: &Signed<SegmentRecord>,
-    giver: Option<Contact>,
+    preferred: Option<Contact>,
 ) -> Result<Bytes, Error> {
     let (reading, record) = (node.clone(), signed.unverified().clone());
     require(!record.kind.is_private(), Refusal::Missing)?;
@@ -58,8 +58,10 @@ pub(crate) async fn whole(
     match own.await {
         Ok(copy) => Ok(copy),
         Err(in_hand) => {
-            let segment =
-                node.fetcher.segment(Sought { in_hand, ..Sought::recorded(signed, giver) }).await?;
+            let segment = node
+                .fetcher
+                .segment(FetchTarget { in_hand, ..FetchTarget::recorded(signed, preferred) })
+                .await?;
             cache(node, signed.unverified(), segment.clone()).await;
             Ok(segment)
         }
@@ -69,17 +71,17 @@ pub(crate) async fn whole(
 /// Caches a segment that this node has decoded, and tells its home.
 async fn cache(node: &Arc<Shared>, record: &SegmentRecord, segment: Bytes) {
     if record.kind.is_archive() && node.disk.cache(record, segment) {
-        let home = node.atlas().owner(&record.key);
+        let home = node.views().cluster_of(&record.key);
         let seats = home.view().seated().filter(|seat| node.peers.may_be_up(&seat.contact));
-        let calls = seats.map(|seat| node.peers.call(&seat.contact, Cached(record.key)));
-        let _ = timeout(TELLING_PATIENCE, join_all(calls)).await;
+        let calls = seats.map(|seat| node.peers.call(&seat.contact, ReportCached(record.key)));
+        let _ = timeout(TELLING_TIMEOUT, join_all(calls)).await;
     }
 }
 
 /// The record of a segment, from its home.
 pub(super) async fn record(node: &Arc<Shared>, key: Id) -> Option<Signed<SegmentRecord>> {
     let (members, hedge) = (
-        node.peers.nearest_first(node.atlas().owner(&key).view().members(), &key),
+        node.peers.nearest_first(node.views().cluster_of(&key).view().members(), &key),
         Hedge::default(),
     );
     let found = race(&node.peers, &hedge, &members, |member| async move {

@@ -23,17 +23,18 @@ pub(super) async fn worst_first(node: &Arc<Shared>) -> Vec<Item> {
         let records;
         (records, after) =
             node.runtime.offload(move || page(&reading, after)).await.unwrap_or_default();
-        for (record, census) in records.iter().zip(inventory::of_segments(node, &records).await) {
+        for (record, inventory) in records.iter().zip(inventory::of_segments(node, &records).await)
+        {
             let seats = node.cluster().view().core().count();
             let (copies, wanted) = (
-                census.copies.len(),
-                if record.kind.is_listed() { record.kind.copies() } else { seats },
+                inventory.copies.len(),
+                if record.kind.has_roster() { record.kind.copies() } else { seats },
             );
             if copies < wanted
-                || census.shards.len() < (record.shards() - record.kind.in_cloud()) as usize
+                || inventory.shards.len() < (record.shards() - record.kind.in_cloud()) as usize
             {
-                let decodes = record.decodes(census.shards.iter().copied());
-                urgent.insert((copies + usize::from(decodes), census.shards.len(), record.key));
+                let decodes = record.decodes(inventory.shards.iter().copied());
+                urgent.insert((copies + usize::from(decodes), inventory.shards.len(), record.key));
             }
             if urgent.len() > MAX_URGENT {
                 urgent.pop_last();
@@ -53,7 +54,7 @@ fn page(node: &Shared, after: Option<Vec<u8>>) -> Option<(Vec<SegmentRecord>, Op
     let concerns = |record: &SegmentRecord| {
         let has_copy =
             || node.disk.holding(&Item::Segment(record.key)).is_ok_and(|held| held.is_whole);
-        node.is_first(own.view().core(), &record.key) || (!record.kind.is_listed() && !has_copy())
+        node.is_first(own.view().core(), &record.key) || (!record.kind.has_roster() && !has_copy())
     };
     let segments =
         rows.iter().flat_map(|(_, items)| items).filter(|item| matches!(item, Item::Segment(_)));

@@ -10,7 +10,7 @@ use datacube_storage::Error;
 
 use crate::context::Shared;
 
-pub(super) const CHORES_PER_PAGE: usize = 128;
+pub(super) const ITEMS_PER_PAGE: usize = 128;
 const HELD: [u8; 3] = [BODIES, COPIES, RECORDS];
 
 /// Each page is from the latest state. Whatever is added behind the walk has its own chore.

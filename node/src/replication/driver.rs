@@ -69,12 +69,12 @@ pub(super) async fn run(node: Arc<Shared>, log: Arc<Log>, events: Receiver<Event
     let (deleting, key) = (node.clone(), keyspace::of_log(keyspace::TIP, &log.id));
     let deleted = node.runtime.offload(move || {
         let (store, mut batch) = (deleting.disk.store(), Batch::new());
-        if let Stop::SetAside(has_fallen) = stop {
+        if let Stop::SetAside(was_failed_over) = stop {
             let tip = match keyspace::load::<Tip>(store, &key) {
                 Err(StoreError::Corrupt) => Some(driver.log.state().tip.clone()),
                 tip => tip?,
             };
-            tip.into_iter().for_each(|tip| Former { tip, has_fallen }.write(&mut batch));
+            tip.into_iter().for_each(|tip| Former { tip, was_failed_over }.write(&mut batch));
         }
         store.write(batch.delete(key).clone())
     });
@@ -82,8 +82,8 @@ pub(super) async fn run(node: Arc<Shared>, log: Arc<Log>, events: Receiver<Event
         tracing::warn!("a log that is no longer needed could not be deleted: {error}");
     }
     node.logs.remove(&log.id);
-    node.shelving.ask_for_sweep();
-    node.atlas().stir();
+    node.staging.ask_for_sweep();
+    node.views().notify();
 }
 
 struct Driver {
@@ -109,7 +109,7 @@ impl Driver {
             self.log.is_damaged.store(false, SeqCst);
             self.log.is_doubted.store(false, SeqCst);
         }
-        self.node.backlog.walk(Duration::ZERO);
+        self.node.repair_queue.walk(Duration::ZERO);
         self.node.uploads.rescan();
         let (origin, mut events) = (Instant::now(), Vec::new());
         loop {
@@ -158,7 +158,7 @@ impl Driver {
         let has_share = state.view().member(&self.node.key).is_some_and(has_share);
         for item in turn.items.into_iter().filter(|item| has_share || matches!(item, Item::Body(_)))
         {
-            self.node.backlog.add(item, WRITER_HEAD_START);
+            self.node.repair_queue.add(item, WRITER_HEAD_START);
         }
         if state.view().span().contains(&self.node.id) {
             self.node.uploads.touch(turn.uploads);
@@ -172,13 +172,13 @@ impl Driver {
     }
 
     fn publish(&self, state: Arc<State>) {
-        let (atlas, tip) = (self.node.atlas(), &state.tip);
+        let (views, tip) = (self.node.views(), &state.tip);
         // A succession has to have a following first.
         let link = tip
             .ending
             .clone()
             .or_else(|| tip.cluster.link())
-            .filter(|link| link.fallen().is_none());
+            .filter(|link| link.failed_term().is_none());
         let has_changed = self.log.state().cluster() != state.cluster() || tip.ending.is_some();
         self.node.logs.publish(&self.log, state.clone());
         // The ledger has kept the link. One of a merge waits until the other side is verified too.
@@ -187,15 +187,16 @@ impl Driver {
             tracing::debug!(span = ?view.span(), epoch = view.epoch(), has_ended = tip.ending.is_some(), "a log has a new view");
         }
         if has_changed
-            || atlas.owner(&tip.cluster.view().span().first()).view().epoch() < state.view().epoch()
+            || views.cluster_of(&tip.cluster.view().span().first()).view().epoch()
+                < state.view().epoch()
         {
-            atlas.change(|known| {
+            views.change(|known| {
                 let next = link.as_ref().and_then(|link| known.trusting(link));
                 next.unwrap_or_else(|| known.within_term(&tip.cluster))
             });
-            atlas.stir();
+            views.notify();
         }
-        atlas.expect_height(state.cluster(), state.height());
+        views.expect_height(state.cluster(), state.height());
     }
 
     /// Waits a while with no replica. A snapshot may still arrive, and may be the cure.
@@ -218,7 +219,9 @@ impl Driver {
         for event in events.iter() {
             match event {
                 Event::Retire => return Ok(Break(Stop::Retire)),
-                Event::SetAside { has_fallen } => return Ok(Break(Stop::SetAside(*has_fallen))),
+                Event::SetAside { was_failed_over } => {
+                    return Ok(Break(Stop::SetAside(*was_failed_over)));
+                }
                 _ => {}
             }
         }

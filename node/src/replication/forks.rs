@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use datacube_consensus::{Certificate, Decision};
 use datacube_overlay::{Id, PublicKey, placement};
-use datacube_protocol::messages::{Expose, GetHead, Offence};
+use datacube_protocol::messages::{GetHead, Offence, ReportFork};
 use datacube_protocol::views::voters;
 use datacube_protocol::{Refusal, keyspace};
 
-use crate::context::{Context, Held, Serve, Shared};
+use crate::context::{Context, HeldCatalog, Serve, Shared};
 
 impl Serve for GetHead {
     async fn serve(self, context: &mut Context) -> Result<Certificate, Refusal> {
@@ -17,8 +17,8 @@ impl Serve for GetHead {
 }
 
 /// Compares this node's log with that of one other that follows it.
-pub(crate) async fn compare(node: &Arc<Shared>, held: &Held) {
-    let (network, span) = (node.atlas().network(), held.state.view().span());
+pub(crate) async fn compare(node: &Arc<Shared>, held: &HeldCatalog) {
+    let (network, span) = (node.views().network(), held.state.view().span());
     let followers = network.near(span).flat_map(|cluster| cluster.view().seated());
     let followers = placement::ranked(followers, &Id(node.runtime.environment.random()));
     let peer = followers
@@ -32,7 +32,7 @@ pub(crate) async fn compare(node: &Arc<Shared>, held: &Held) {
 }
 
 /// Sets `theirs` against the decision of `held` at that height, or the one before.
-pub(crate) async fn examine(node: &Arc<Shared>, held: &Held, theirs: Certificate) {
+pub(crate) async fn examine(node: &Arc<Shared>, held: &HeldCatalog, theirs: Certificate) {
     let (state, key) = (
         held.state.clone(),
         keyspace::decision(&held.log.id, theirs.header().height.min(held.state.height())),
@@ -44,7 +44,7 @@ pub(crate) async fn examine(node: &Arc<Shared>, held: &Held, theirs: Certificate
     }
 }
 
-impl Serve for Expose {
+impl Serve for ReportFork {
     async fn serve(self, context: &mut Context) -> Result<(), Refusal> {
         convict(&context.node, &context.node.logs.at(&self.0).ok_or(Refusal::Behind)?, self.1)
             .await;
@@ -54,7 +54,7 @@ impl Serve for Expose {
 
 /// If the two cannot both be, convicts those who have signed both. If that is news, it tells all
 /// who follow the log.
-async fn convict(node: &Arc<Shared>, held: &Held, pair: [Certificate; 2]) {
+async fn convict(node: &Arc<Shared>, held: &HeldCatalog, pair: [Certificate; 2]) {
     let (judging, cluster, evidence) = (node.clone(), held.state.cluster().clone(), pair.clone());
     let judge = move || {
         let [first, second] = &evidence;
@@ -85,11 +85,11 @@ async fn convict(node: &Arc<Shared>, held: &Held, pair: [Certificate; 2]) {
     };
     if node.runtime.offload(judge).await {
         let (peers, network, span) =
-            (node.peers.clone(), node.atlas().network(), held.state.view().span());
+            (node.peers.clone(), node.views().network(), held.state.view().span());
         node.runtime.spawn(async move {
             let near = network.near(span).flat_map(|cluster| cluster.view().members());
             let followers = near.filter(|member| member.is_seated() || span.contains(&member.id));
-            peers.ask_all(followers.collect(), Expose(span.first(), pair)).await;
+            peers.ask_all(followers.collect(), ReportFork(span.first(), pair)).await;
         });
     }
 }

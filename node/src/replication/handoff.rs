@@ -10,40 +10,41 @@ use datacube_storage::Batch;
 use tokio::time::sleep;
 
 use super::{ledger, open, wanted};
-use crate::context::{Event, Held, Shared};
+use crate::context::{Event, HeldCatalog, Shared};
 
 /// How long a log that has ended is still served, to members that missed its last decision.
 const LINGER: Duration = Duration::from_secs(30);
 
 pub(super) async fn advance(node: &Arc<Shared>) -> Result<(), Error> {
-    set_aside_fallen(node).await;
-    bequeath(node).await?;
+    set_aside_failed(node).await;
+    hand_off(node).await?;
     succeed(node).await
 }
 
 /// Stops following each log that has been succeeded, or is of a branch that has lost.
-async fn set_aside_fallen(node: &Arc<Shared>) {
-    for Held { log, state } in node.logs.held() {
+async fn set_aside_failed(node: &Arc<Shared>) {
+    for HeldCatalog { log, state } in node.logs.held() {
         let reading = node.clone();
-        if node.runtime.offload(move || reading.atlas().has_fallen(state.view())).await {
-            log.send(Event::SetAside { has_fallen: true }).await;
+        if node.runtime.offload(move || reading.views().was_failed_over(state.view())).await {
+            log.send(Event::SetAside { was_failed_over: true }).await;
             node.logs.until_gone(&log.id).await;
         }
     }
 }
 
 /// Passes on the catalog of each log that has ended by its own decision.
-async fn bequeath(node: &Arc<Shared>) -> Result<(), Error> {
+async fn hand_off(node: &Arc<Shared>) -> Result<(), Error> {
     for ended in node.logs.held() {
-        let link = ended.state.tip.ending.as_ref().filter(|link| link.fallen().is_none());
-        let Some(heirs) = link.and_then(|link| link.clusters()) else { continue };
+        let link = ended.state.tip.ending.as_ref().filter(|link| link.failed_term().is_none());
+        let Some(successors) = link.and_then(|link| link.clusters()) else { continue };
         let [_, after] = ended.state.view().span().borders();
-        let is_merge = heirs.len() == 1 && heirs[0].view().span() != ended.state.view().span();
+        let is_merge =
+            successors.len() == 1 && successors[0].view().span() != ended.state.view().span();
         let right =
             node.logs.at(&after).filter(|right| is_merge && right.state.view().has_yielded());
         let parents = Vec::from_iter([&ended].into_iter().chain(&right));
-        if let Some(heirs) = Tip::heirs(&sound_tips(&parents), heirs) {
-            install(node, heirs, &parents, &[]).await?;
+        if let Some(successors) = Tip::successors(&sound_tips(&parents), successors) {
+            install(node, successors, &parents, &[]).await?;
         }
     }
     Ok(())
@@ -51,21 +52,21 @@ async fn bequeath(node: &Arc<Shared>) -> Result<(), Error> {
 
 /// Starts a successor from the catalog that fell, and that of its guardian if it had one.
 async fn succeed(node: &Arc<Shared>) -> Result<(), Error> {
-    for cluster in wanted::wanted(node, &node.atlas().network()) {
+    for cluster in wanted::wanted(node, &node.views().network()) {
         let (held, span, reading) = (node.logs.held(), cluster.view().span(), node.clone());
         if wanted::has_reached(&held, &cluster) {
             continue;
         }
-        let is_guardian = |held: &&Held| {
+        let is_guardian = |held: &&HeldCatalog| {
             held.state.view().span().overlaps(&span) && held.state.tip.claim().is_some()
         };
         let guardian = Vec::from_iter(held.iter().find(is_guardian));
         for former in node.runtime.offload(move || Former::all(reading.disk.store())).await? {
             let parents = [sound_tips(&guardian), vec![&former.tip]].concat();
-            if let Some(heirs) =
-                Tip::heirs(&parents, vec![cluster.clone()]).filter(|_| former.has_fallen)
+            if let Some(successors) =
+                Tip::successors(&parents, vec![cluster.clone()]).filter(|_| former.was_failed_over)
             {
-                install(node, heirs, &guardian, &[former]).await?;
+                install(node, successors, &guardian, &[former]).await?;
                 break;
             }
         }
@@ -74,7 +75,7 @@ async fn succeed(node: &Arc<Shared>) -> Result<(), Error> {
 }
 
 /// Nothing is passed on from a catalog that may have lost an entry.
-fn sound_tips<'a>(parents: &[&'a Held]) -> Vec<&'a Tip> {
+fn sound_tips<'a>(parents: &[&'a HeldCatalog]) -> Vec<&'a Tip> {
     parents
         .iter()
         .filter(|held| !held.log.is_damaged.load(SeqCst))
@@ -86,7 +87,7 @@ fn sound_tips<'a>(parents: &[&'a Held]) -> Vec<&'a Tip> {
 pub(super) async fn install(
     node: &Arc<Shared>,
     mut tips: Vec<Tip>,
-    parents: &[&Held],
+    parents: &[&HeldCatalog],
     formers: &[Former],
 ) -> Result<(), Error> {
     let (writing, held, mut batch) = (node.clone(), node.logs.held(), Batch::new());

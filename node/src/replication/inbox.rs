@@ -6,7 +6,7 @@ use datacube_protocol::error::require;
 use datacube_protocol::messages::{Agreement, MESSAGES_PER_CALL};
 
 use super::forks;
-use crate::context::{Context, Event, Held, Serve};
+use crate::context::{Context, Event, HeldCatalog, Serve};
 
 impl Serve for Agreement {
     async fn serve(self, context: &mut Context) -> Result<(), Refusal> {
@@ -17,7 +17,7 @@ impl Serve for Agreement {
         // The replica would only drop a decision that does not follow from its own.
         for message in &messages {
             let Message::Decisions(decisions) = message else { continue };
-            let held = Held { state: log.state(), log: log.clone() };
+            let held = HeldCatalog { state: log.state(), log: log.clone() };
             let last =
                 held.state.tip.certificate.as_ref().map(|certificate| certificate.header().id());
             let mut next = decisions.iter().map(|decision| &decision.certificate);

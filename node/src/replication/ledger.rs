@@ -146,7 +146,7 @@ impl Ledger {
             .then(|| base.view().term())
             .into_iter()
             .chain(draft.absorbed.as_ref().map(|(term, _)| *term));
-        for key in ended.filter(|_| !draft.is_succession).map(|term| keyspace::link(&term)) {
+        for key in ended.filter(|_| !draft.is_failover).map(|term| keyspace::link(&term)) {
             if !self.node.disk.store().contains(&key)? {
                 batch.put(key, encoding::encode(&link));
             }
@@ -201,7 +201,7 @@ impl Ledger {
     }
 
     fn write_bodies(&self, draft: &Draft<'_>, batch: &mut Batch) {
-        let network = self.node.atlas().network();
+        let network = self.node.views().network();
         for (key, body) in &draft.bodies {
             match body {
                 Some(body)

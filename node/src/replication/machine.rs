@@ -118,7 +118,7 @@ impl Machine {
         node.disk.store().write(unwritten)?;
         turn.uploads = std::mem::take(&mut self.ledger.uploads);
         let (since, height) = self.refreshed;
-        if now > since + READER_AGE.min(node.round()) && self.ledger.state.tip.is_open() {
+        if now > since + READER_AGE.min(node.audit_interval()) && self.ledger.state.tip.is_open() {
             self.refreshed = (now, self.ledger.state.height());
             self.ledger.tidy(if height == self.refreshed.1 {
                 self.height_of_all(node)
@@ -146,11 +146,11 @@ impl Machine {
 
     fn update_audience(&mut self, node: &Shared) {
         let own = self.ledger.state.view();
-        let source = (node.atlas().version(), own.epoch());
+        let source = (node.views().version(), own.epoch());
         if self.audience_of.replace(source) == Some(source) {
             return;
         }
-        let network = node.atlas().network();
+        let network = node.views().network();
         let mut members = Vec::from_iter(own.members());
         for cluster in
             network.overlapping(own.span()).filter(|cluster| cluster.view().epoch() >= own.epoch())

@@ -9,7 +9,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use datacube_client::routing::History;
-use datacube_client::rpc::Round;
+use datacube_client::rpc::FanOut;
 use datacube_consensus::LogId;
 use datacube_protocol::messages::Ping;
 use datacube_protocol::sync::lock;
@@ -23,7 +23,7 @@ use super::{handoff, recall, snapshot, sweep};
 use crate::context::{Event, Log, Shared, Snapshot};
 
 /// A log that is about to be inherited should not be downloaded as well.
-const INHERITANCE_PATIENCE: Duration = Duration::from_millis(500);
+const HANDOFF_TIMEOUT: Duration = Duration::from_millis(500);
 const FIRST_CLAIM_PAUSE: Duration = Duration::from_millis(50);
 const RETRY: Duration = Duration::from_secs(1);
 
@@ -34,33 +34,33 @@ enum Outcome {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Errand {
+enum Task {
     Download(LogId),
     Secure(LogId),
     /// Having the succession that ended this log taken up.
     Claim(LogId),
 }
 
-struct Custody {
+struct ReplicaManager {
     node: Arc<Shared>,
-    errands: BTreeMap<Errand, DropGuard>,
+    tasks: BTreeMap<Task, DropGuard>,
     outcomes: Arc<Mutex<Vec<Outcome>>>,
 }
 
 pub(crate) async fn run(node: Arc<Shared>) {
     node.runtime.spawn(sweep::run(node.clone()));
-    let mut custody =
-        Custody { node: node.clone(), errands: BTreeMap::new(), outcomes: Arc::default() };
+    let mut manager =
+        ReplicaManager { node: node.clone(), tasks: BTreeMap::new(), outcomes: Arc::default() };
     loop {
-        let seen = node.atlas().version();
-        if let Err(error) = custody.advance().await {
+        let seen = node.views().version();
+        if let Err(error) = manager.advance().await {
             tracing::error!("a catalog could not be taken over: {error}");
         }
-        let _ = timeout(node.beat(), node.atlas().changed_since(seen)).await;
+        let _ = timeout(node.heartbeat_interval(), node.views().changed_since(seen)).await;
     }
 }
 
-impl Custody {
+impl ReplicaManager {
     async fn advance(&mut self) -> Result<(), Error> {
         handoff::advance(&self.node).await?;
         let (node, mut secured) = (self.node.clone(), Vec::new());
@@ -68,75 +68,74 @@ impl Custody {
         for outcome in outcomes {
             match outcome {
                 Outcome::Downloaded(snapshot) => {
-                    self.errands.remove(&Errand::Download(snapshot.tip.log_id()));
+                    self.tasks.remove(&Task::Download(snapshot.tip.log_id()));
                     handoff::install(&node, vec![snapshot.tip.clone()], &[], &[]).await?;
                 }
                 Outcome::Secured(log) => secured.push(log),
             }
         }
 
-        let (network, held) = (node.atlas().network(), node.logs.held());
-        let (wanted, mut errands) = (wanted(&node, &network), BTreeMap::new());
+        let (network, held) = (node.views().network(), node.logs.held());
+        let (wanted, mut tasks) = (wanted(&node, &network), BTreeMap::new());
         let is_member = node.member().is_some();
         for cluster in wanted.iter().filter(|cluster| is_member && !has_reached(&held, cluster)) {
-            let may_inherit =
+            let expects_handoff =
                 held.iter().any(|h| h.state.view().span().overlaps(&cluster.view().span()));
-            errands.extend([self.errand(
-                Errand::Download(cluster.log_id()),
-                download(node.clone(), cluster.clone(), may_inherit),
+            tasks.extend([self.task(
+                Task::Download(cluster.log_id()),
+                download(node.clone(), cluster.clone(), expects_handoff),
             )]);
         }
-        for ended in held
-            .iter()
-            .filter(|held| network.owner(&held.state.view().span().first()).log_id() == held.log.id)
-        {
+        for ended in held.iter().filter(|held| {
+            network.cluster_of(&held.state.view().span().first()).log_id() == held.log.id
+        }) {
             if let Some(link) = ended.state.tip.claim().cloned() {
-                errands
-                    .extend([self.errand(Errand::Claim(ended.log.id), claim(node.clone(), link))]);
+                tasks.extend([self.task(Task::Claim(ended.log.id), claim(node.clone(), link))]);
             }
         }
         for old in held.iter().filter(|held| wanted.iter().all(|c| c.log_id() != held.log.id)) {
             let span = old.state.view().span();
             let is_covered =
-                wanted.iter().filter(|c| c.view().span().overlaps(&span)).all(|heir| {
+                wanted.iter().filter(|c| c.view().span().overlaps(&span)).all(|successor| {
                     held.iter().any(|h| {
-                        h.log.id == heir.log_id()
+                        h.log.id == successor.log_id()
                             && h.state.view().epoch() > old.state.view().epoch()
                     })
                 });
             if is_covered && secured.contains(&old.log.id) {
                 // What was downloaded in its place is not taken on trust.
-                let is_replaced = wanted.iter().any(|heir| heir.view().span().overlaps(&span));
+                let is_replaced =
+                    wanted.iter().any(|successor| successor.view().span().overlaps(&span));
                 old.log
                     .send(if is_replaced {
-                        Event::SetAside { has_fallen: false }
+                        Event::SetAside { was_failed_over: false }
                     } else {
                         Event::Retire
                     })
                     .await;
                 node.logs.until_gone(&old.log.id).await;
             } else if is_covered {
-                errands.extend([
-                    self.errand(Errand::Secure(old.log.id), secure(node.clone(), old.log.clone()))
+                tasks.extend([
+                    self.task(Task::Secure(old.log.id), secure(node.clone(), old.log.clone()))
                 ]);
             }
         }
-        self.errands = errands;
+        self.tasks = tasks;
         Ok(())
     }
 
     /// The errand that is under way for this purpose, or else a new one that does `work`.
-    fn errand(
+    fn task(
         &mut self,
-        purpose: Errand,
+        purpose: Task,
         work: impl Future<Output = Outcome> + Send + 'static,
-    ) -> (Errand, DropGuard) {
+    ) -> (Task, DropGuard) {
         let (node, outcomes) = (self.node.clone(), self.outcomes.clone());
-        let guard = self.errands.remove(&purpose).unwrap_or_else(|| {
+        let guard = self.tasks.remove(&purpose).unwrap_or_else(|| {
             self.node.runtime.spawn_guarded(async move {
                 let outcome = work.await;
                 lock(&outcomes).push(outcome);
-                node.atlas().stir();
+                node.views().notify();
             })
         });
         (purpose, guard)
@@ -147,17 +146,17 @@ impl Custody {
 async fn claim(node: Arc<Shared>, link: Link) -> Outcome {
     let mut pause = FIRST_CLAIM_PAUSE;
     loop {
-        let mut history = History::after(node.atlas().network());
+        let mut history = History::after(node.views().network());
         if history.follow(link.clone()).is_ok() {
             let _ = node.peers.adopt_if_followed(history).await;
         }
         sleep(pause).await;
-        pause = node.round().min(pause * 2);
+        pause = node.audit_interval().min(pause * 2);
     }
 }
 
-async fn download(node: Arc<Shared>, cluster: Cluster, may_inherit: bool) -> Outcome {
-    sleep(if may_inherit { INHERITANCE_PATIENCE } else { Duration::ZERO }).await;
+async fn download(node: Arc<Shared>, cluster: Cluster, expects_handoff: bool) -> Outcome {
+    sleep(if expects_handoff { HANDOFF_TIMEOUT } else { Duration::ZERO }).await;
     let started = Instant::now();
     loop {
         let Some(height) = recall::least_height(&node, &cluster, started).await else {
@@ -178,7 +177,7 @@ async fn download(node: Arc<Shared>, cluster: Cluster, may_inherit: bool) -> Out
 /// with a guardian of that cluster. This node does not count, unless it follows that cluster's log.
 async fn secure(node: Arc<Shared>, log: Arc<Log>) -> Outcome {
     loop {
-        let (network, state) = (node.atlas().network(), log.state());
+        let (network, state) = (node.views().network(), log.state());
         let wanted = wanted(&node, &network);
         let mut is_safe = true;
         for owner in
@@ -190,10 +189,10 @@ async fn secure(node: Arc<Shared>, log: Arc<Log>) -> Outcome {
             let asked =
                 owner.view().members().iter().chain(guardians).map(|member| &member.contact);
             let asked = asked.filter(|contact| contact.key != node.key);
-            let mut round =
-                Round::each(&node.peers, asked, |to| node.peers.call(to, Ping::default()));
+            let mut calls =
+                FanOut::each(&node.peers, asked, |to| node.peers.call(to, Ping::default()));
             let (mut holders, mut is_enough) = (Vec::new(), false);
-            while !is_enough && let Some((contact, reply)) = round.next().await {
+            while !is_enough && let Some((contact, reply)) = calls.next().await {
                 let has_it = |(id, height): &(LogId, u64)| {
                     *id == owner.log_id() && *height >= state.height()
                 };
@@ -213,8 +212,8 @@ async fn secure(node: Arc<Shared>, log: Arc<Log>) -> Outcome {
         if is_safe {
             return Outcome::Secured(log.id);
         }
-        sleep(RETRY.max(node.beat())).await;
+        sleep(RETRY.max(node.heartbeat_interval())).await;
         let span = state.view().span();
-        node.peers.survey([span.first(), span.last()], Instant::now(), node.round()).await;
+        node.peers.survey([span.first(), span.last()], Instant::now(), node.audit_interval()).await;
     }
 }

@@ -18,4 +18,4 @@ mod sweep;
 pub(crate) mod wanted;
 
 pub(crate) use self::snapshot::Pages;
-pub(crate) use self::staging::{Reservation, Shelving};
+pub(crate) use self::staging::{Reservation, SnapshotStaging};

@@ -69,7 +69,7 @@ pub(super) fn passes_audit(
 }
 
 /// Each state comes with whether it is intact as far as is known.
-pub(super) fn start(node: &Arc<Shared>, states: Vec<(bool, State)>, bequeathed: &[LogId]) {
+pub(super) fn start(node: &Arc<Shared>, states: Vec<(bool, State)>, handed_off: &[LogId]) {
     let is_alone = node.is_alone();
     let open = |(is_intact, state): (bool, State)| {
         let (log, events) = Log::new(state.into());
@@ -79,9 +79,9 @@ pub(super) fn start(node: &Arc<Shared>, states: Vec<(bool, State)>, bequeathed: 
         (Arc::new(log), events)
     };
     let (logs, events): (Vec<_>, Vec<_>) = states.into_iter().map(open).unzip();
-    node.logs.add(logs.clone(), bequeathed);
+    node.logs.add(logs.clone(), handed_off);
     for (log, events) in logs.iter().zip(events) {
         node.runtime.spawn_sturdy(driver::run(node.clone(), log.clone(), events));
     }
-    node.atlas().stir();
+    node.views().notify();
 }

@@ -24,14 +24,14 @@ pub(crate) fn needs_every_voter(node: &Shared, cluster: &Cluster) -> bool {
 /// tell. A voter that stays silent for the membership timeout after `since` is taken to be gone.
 pub(super) async fn least_height(node: &Shared, cluster: &Cluster, since: Instant) -> Option<u64> {
     // The voters may have changed since the download began.
-    let latest = node.atlas().owner(&cluster.view().span().first());
+    let latest = node.views().cluster_of(&cluster.view().span().first());
     if !needs_every_voter(node, &latest) {
         return Some(0);
     }
     let others = Vec::from_iter(latest.view().voters().filter(|voter| voter.id != node.id));
     let asked = others.len();
     let (pongs, _) = node.peers.ask_all(others, Ping::default()).await;
-    if pongs.len() < asked && since.elapsed() < node.tempo().timeout() {
+    if pongs.len() < asked && since.elapsed() < node.timers().timeout() {
         return None;
     }
     let heights = pongs.values().flat_map(|pong| &pong.heights);

@@ -18,7 +18,7 @@ use datacube_protocol::{Error, Refusal, keyspace};
 use datacube_storage::{Batch, Error as StoreError, Store};
 
 use super::ledger::load_state;
-use crate::context::{Context, Held, Log, Serve, Shared, Snapshot};
+use crate::context::{Context, HeldCatalog, Log, Serve, Shared, Snapshot};
 
 const PAGE_ENTRIES: usize = 1024;
 const PAGE_BYTES: usize = 512 << 10;
@@ -35,7 +35,7 @@ impl Serve for GetSnapshot {
         let certificate = state.tip.certificate.clone();
         // The caller can then ask this node for the view that goes with it.
         (context.position, context.held) =
-            (state.view().span().first(), Some(Held { log: log.clone(), state }));
+            (state.view().span().first(), Some(HeldCatalog { log: log.clone(), state }));
         let page = context.consult(move |_, state| {
             Ok(state.page(&[], after.as_deref(), PAGE_ENTRIES, PAGE_BYTES)?)
         });
@@ -49,8 +49,8 @@ impl Serve for GetSnapshot {
 
 /// Those who should have the catalog for `span`, best first.
 pub(crate) fn sources(node: &Shared, span: Span) -> Vec<Contact> {
-    let (network, position) = (node.atlas().network(), span.first());
-    let members = network.owner(&position).view().members();
+    let (network, position) = (node.views().network(), span.first());
+    let members = network.cluster_of(&position).view().members();
     let guardians =
         network.guardians(span).into_iter().flat_map(|cluster| cluster.view().members());
     // One with no seat has it only by chance, but after a split it may be the only one that does.
@@ -90,7 +90,7 @@ impl<'a> Pages<'a> {
         let Reply { stamp, result, .. } =
             node.peers.exchange(peer, GetSnapshot(log, None), Bytes::new()).await?;
         let mut page = result?;
-        let cluster = node.atlas().owner(&span.first());
+        let cluster = node.views().cluster_of(&span.first());
         // Or the peer's catalog would be judged by a view that it has yet to reach.
         require(stamp.epoch >= cluster.view().epoch(), Refusal::Behind)?;
         let tip = offered(cluster, page.certificate.take(), (span, generation));
@@ -141,7 +141,7 @@ pub(super) async fn download(
     least_height: u64,
     replace: Option<&Log>,
 ) -> Result<Box<Snapshot>, Failure> {
-    let reservation = node.shelving.reserve(Generation(node.runtime.environment.random()));
+    let reservation = node.staging.reserve(Generation(node.runtime.environment.random()));
     let generation = reservation.generation;
     let (reading, log) = (node.clone(), cluster.log_id());
     let reached = node.runtime.offload(move || height_reached(reading.disk.store(), &log)).await;
@@ -166,13 +166,13 @@ pub(super) async fn download(
 fn offered(
     cluster: Cluster,
     certificate: Option<Certificate>,
-    shelf: (Span, Generation),
+    location: (Span, Generation),
 ) -> Option<Tip> {
     // Only the receiver can tell that it adds nothing: any certificate that names a view can pass it
     // on, so two honest nodes may differ on the height at which it took effect.
     let news = certificate.filter(|signed| !cluster.began_with(signed));
     let is_genuine = news.iter().all(|signed| cluster.has_certified(signed));
-    Tip::certified(cluster, news, [shelf]).filter(|_| is_genuine)
+    Tip::certified(cluster, news, [location]).filter(|_| is_genuine)
 }
 
 /// How far this node is known to have got in `log`, even if its tip has rotted. From any lower, it
@@ -219,7 +219,7 @@ pub(super) fn install(node: &Shared, log: &Log, snapshot: &Snapshot) -> Result<b
     let mut batch = Batch::new();
     // A hostile core can certify a snapshot that leaves records out.
     if snapshot.tip.height > current.height() {
-        Former { tip: current.tip, has_fallen: false }.write(&mut batch);
+        Former { tip: current.tip, was_failed_over: false }.write(&mut batch);
     }
     snapshot.tip.write(&mut batch);
     batch.delete(keyspace::of_log(keyspace::AUDIT_DUE, &log.id));

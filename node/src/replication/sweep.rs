@@ -13,13 +13,13 @@ use crate::context::Shared;
 const KEYS_PER_BATCH: usize = 1024;
 
 pub(super) async fn run(node: Arc<Shared>) {
-    node.shelving.ask_for_sweep();
+    node.staging.ask_for_sweep();
     loop {
-        node.shelving.until_untidy().await;
+        node.staging.until_untidy().await;
         // What a rotted tip named may be wanted until there is a replacement: its votes certainly
         // are.
         while !wanted::is_settled(&node) {
-            sleep(node.beat()).await;
+            sleep(node.heartbeat_interval()).await;
         }
         let sweeping = node.clone();
         if let Err(error) = node.runtime.offload(move || sweep(&sweeping)).await {
@@ -31,7 +31,7 @@ pub(super) async fn run(node: Arc<Shared>) {
 /// Whatever no tip names at one moment, and is not being downloaded, never will be named again.
 fn sweep(node: &Shared) -> Result<(), Error> {
     let store = node.disk.store();
-    let (reader, reserved) = node.shelving.inspect(|reserved| (store.snapshot(), reserved.clone()));
+    let (reader, reserved) = node.staging.inspect(|reserved| (store.snapshot(), reserved.clone()));
     let (reader, mut tips) = (reader?, Vec::<Tip>::new());
     for key in reader.keys(&[keyspace::TIP], None, usize::MAX)? {
         match keyspace::load(&*reader, &key) {
@@ -49,12 +49,13 @@ fn sweep(node: &Shared) -> Result<(), Error> {
     delete_unless(store, &*reader, keyspace::CATALOG, |key| {
         let (generation, entry) = Generation::split(key)?;
         let (position, _) = parse(entry)?;
-        let mut shelves = tips
+        let mut locations = tips
             .iter()
             .chain(formers.iter().map(|former| &former.tip))
-            .flat_map(|tip| &tip.shelves);
-        let shelf = shelves.find(|(span, named)| *named == generation && span.contains(&position));
-        let last = shelf.map(|(span, _)| span.last().0);
+            .flat_map(|tip| &tip.locations);
+        let location =
+            locations.find(|(span, named)| *named == generation && span.contains(&position));
+        let last = location.map(|(span, _)| span.last().0);
         last.or(reserved.contains(&generation).then_some([u8::MAX; 32]))
             .map(|last| generation.key(&last))
     })?;

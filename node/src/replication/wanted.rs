@@ -3,25 +3,25 @@
 use datacube_overlay::Member;
 use datacube_protocol::views::{Cluster, Network};
 
-use crate::context::{Held, Shared};
+use crate::context::{HeldCatalog, Shared};
 
 /// The clusters whose logs this node should follow.
 pub(crate) fn wanted(node: &Shared, network: &Network) -> Vec<Cluster> {
-    let own = network.owner(&node.id);
+    let own = network.cluster_of(&node.id);
     let is_seated = own.view().member(&node.key).is_some_and(Member::is_seated);
-    let wards = network.guardians(own.view().span()).into_iter().filter(|_| is_seated);
-    [own].into_iter().chain(wards).cloned().collect()
+    let guarded = network.guardians(own.view().span()).into_iter().filter(|_| is_seated);
+    [own].into_iter().chain(guarded).cloned().collect()
 }
 
 /// Whether this node follows every log that it should, and no other.
 pub(crate) fn is_settled(node: &Shared) -> bool {
-    let (wanted, held) = (wanted(node, &node.atlas().network()), node.logs.held());
+    let (wanted, held) = (wanted(node, &node.views().network()), node.logs.held());
     wanted.len() == held.len() && wanted.iter().all(|c| held.iter().any(|h| h.log.id == c.log_id()))
 }
 
 /// Whether this node has the log of `cluster`, or one that came after it. It must then never start
 /// that log afresh, for it may have voted in it and no longer know how.
-pub(super) fn has_reached(held: &[Held], cluster: &Cluster) -> bool {
+pub(super) fn has_reached(held: &[HeldCatalog], cluster: &Cluster) -> bool {
     held.iter().map(|held| held.state.view()).any(|view| {
         view.span().overlaps(&cluster.view().span()) && view.epoch() >= cluster.view().incarnation()
     })

@@ -14,7 +14,7 @@ use serde::Serialize;
 use tokio::time::{Instant, timeout};
 
 use crate::context::{
-    CATCH_UP_PATIENCE, Callers, Context, Load, Queue, SLOW_TRANSFER, Serve, Shared,
+    CATCH_UP_TIMEOUT, Callers, Context, Load, Queue, SLOW_TRANSFER, Serve, Shared,
 };
 use crate::metadata::{Standing, facts};
 
@@ -26,7 +26,7 @@ const REPLY_BYTES_OF_STRANGERS: usize = 8 << 20;
 /// So much of a reply to a stranger is always sent. The transport bounds how many there are.
 const SHORT_REPLY_BYTES: usize = 4 << 10;
 
-struct Door {
+struct AdmissionControl {
     callers: Callers,
     owners: Queue,
     strangers: Queue,
@@ -45,38 +45,44 @@ enum Audience {
 pub(crate) async fn run(node: Arc<Shared>) {
     let [owners, strangers] = [QUEUE_OF_OWNERS, QUEUE_OF_STRANGERS].map(Queue::new);
     let strangers_replies = Budget::new(REPLY_BYTES_OF_STRANGERS);
-    let door = Arc::new(Door { callers: Callers::default(), owners, strangers, strangers_replies });
+    let admission = Arc::new(AdmissionControl {
+        callers: Callers::default(),
+        owners,
+        strangers,
+        strangers_replies,
+    });
     while let Some(exchange) = node.peers.transport().accept().await {
-        let (allowance, door) = (door.callers.allowance(exchange.peer()), door.clone());
+        let (allowance, admission) =
+            (admission.callers.allowance(exchange.peer()), admission.clone());
         let context = Context::new(node.clone(), allowance, exchange);
-        node.runtime.spawn(async move { door.answer(context).await });
+        node.runtime.spawn(async move { admission.answer(context).await });
     }
 }
 
-impl Door {
+impl AdmissionControl {
     async fn answer(&self, mut context: Context) {
         let head = handle(self, &mut context).await;
         let mut head = head.unwrap_or_else(|refusal| reply_head::<()>(&context, Err(refusal)));
         // A stranger that is slow to take its reply must not keep others from the door.
         if !context.is_recognised {
-            context.shares.clear();
+            context.permits.clear();
             match self.strangers_replies.try_take(head.len().saturating_sub(SHORT_REPLY_BYTES)) {
-                Some(share) => context.shares.push(share),
+                Some(permit) => context.permits.push(permit),
                 None => head = reply_head::<()>(&context, Err(Refusal::Busy)),
             }
         }
-        let patience = if context.is_recognised { BULK } else { QUICK };
+        let time_limit = if context.is_recognised { BULK } else { QUICK };
         // The state is let go first, since a slow caller may take long to read the reply.
         let Context {
             exchange,
             reply_body: body,
-            shares: _shares,
+            permits: _permits,
             allowance: _allowance,
-            mut permits,
+            mut lane_permits,
             ..
         } = { context };
-        let sending = timeout(patience, exchange.reply(Frame { head: head.into(), body }));
-        let _ = waiting_on_peer(&mut permits, SLOW_TRANSFER, sending).await;
+        let sending = timeout(time_limit, exchange.reply(Frame { head: head.into(), body }));
+        let _ = waiting_on_peer(&mut lane_permits, SLOW_TRANSFER, sending).await;
     }
 
     /// Finds room for the request, and makes sure that its caller is of the `audience`.
@@ -91,7 +97,7 @@ impl Door {
             head_bytes: context.exchange.head().len(),
             body_bytes: context.exchange.body_bytes().min(MAX_UNREAD_BYTES),
         };
-        context.shares.extend(context.allowance.requests.join(load)?);
+        context.permits.extend(context.allowance.requests.join(load)?);
         context.sender = listed(context, sender);
         if context.sender.is_none() {
             let is_owner = is_known_owner(context);
@@ -99,10 +105,10 @@ impl Door {
             if audience != Audience::Anyone {
                 vet(context, sender, audience).await?;
             } else if !is_owner {
-                context.shares.extend(place);
+                context.permits.extend(place);
                 return Ok(());
             }
-            context.shares.extend(if is_owner { place } else { self.owners.join(load)? });
+            context.permits.extend(if is_owner { place } else { self.owners.join(load)? });
         }
         if context.sender.is_some() && context.peer != context.node.key {
             *lock(&context.node.last_called) = Some(Instant::now());
@@ -115,7 +121,7 @@ impl Door {
 
 /// The caller, if this node's views have it where it says that it is.
 fn listed(context: &Context, sender: Option<(Id, u64)>) -> Option<Member> {
-    context.node.atlas().owner(&sender?.0).view().member(&context.peer).cloned()
+    context.node.views().cluster_of(&sender?.0).view().member(&context.peer).cloned()
 }
 
 fn is_known_owner(Context { node, peer, .. }: &Context) -> bool {
@@ -134,8 +140,8 @@ async fn vet(
         None if audience == Audience::OwnersAndNodes => {
             facts::require_owner(node, context.peer).await
         }
-        Some((id, epoch)) if epoch > node.atlas().owner(&id).view().epoch() => {
-            node.peers.find(id, Instant::now(), CATCH_UP_PATIENCE).await;
+        Some((id, epoch)) if epoch > node.views().cluster_of(&id).view().epoch() => {
+            node.peers.find(id, Instant::now(), CATCH_UP_TIMEOUT).await;
             context.sender = listed(context, sender);
             require(context.sender.is_some(), Refusal::Behind)
         }
@@ -143,7 +149,7 @@ async fn vet(
     }
 }
 
-async fn handle(door: &Door, context: &mut Context) -> Result<Vec<u8>, Refusal> {
+async fn handle(admission: &AdmissionControl, context: &mut Context) -> Result<Vec<u8>, Refusal> {
     use Request::*;
     let Envelope { network, min_height, sender, request } =
         encoding::decode_versioned(PROTOCOL_VERSION, context.exchange.head())?;
@@ -152,15 +158,26 @@ async fn handle(door: &Door, context: &mut Context) -> Result<Vec<u8>, Refusal> 
     context.held = context.node.logs.at(&context.position);
     let audience = match request {
         // An operation carries its own authority, which `Submit` looks into.
-        Ping(_) | GetGenesis(_) | GetViews(_) | Vouch(_) | Submit(_) | Poll(_) | Ban(_) => {
-            Audience::Anyone
-        }
-        Agreement(_) | GetSnapshot(_) | Settle(_) | Cached(_) | GetHelp(_) | Endorse(_)
-        | Inquire(_) | Reseat(_) | Concur(_) | Collect(_) | GetSample(_) | GetHead(_)
-        | Accuse(_) | Alert(_) | Expose(_) => Audience::Nodes,
+        Ping(_) | GetGenesis(_) | GetViews(_) | Vouch(_) | Submit(_) | Poll(_)
+        | PushEviction(_) => Audience::Anyone,
+        Agreement(_)
+        | GetSnapshot(_)
+        | ConfirmPlacement(_)
+        | ReportCached(_)
+        | GetRepairBlock(_)
+        | SignReconfiguration(_)
+        | CheckFact(_)
+        | SignReseating(_)
+        | SignResolution(_)
+        | Collect(_)
+        | GetSample(_)
+        | GetHead(_)
+        | ReportSuspect(_)
+        | ReportLoss(_)
+        | ReportFork(_) => Audience::Nodes,
         _ => Audience::OwnersAndNodes,
     };
-    door.enter(context, sender, audience).await?;
+    admission.enter(context, sender, audience).await?;
     if request.waits_for_caller() {
         context.catch_up(min_height).await?;
     }
@@ -173,7 +190,7 @@ async fn handle(door: &Door, context: &mut Context) -> Result<Vec<u8>, Refusal> 
         Agreement(request) => respond(request, context).await,
         GetSnapshot(request) => respond(request, context).await,
         Submit(request) => respond(request, context).await,
-        Ask(request) => respond(request, context).await,
+        ReadCatalog(request) => respond(request, context).await,
         StoreCopy(request) => respond(request, context).await,
         Disperse(request) => respond(request, context).await,
         StoreShare(request) => respond(request, context).await,
@@ -184,26 +201,26 @@ async fn handle(door: &Door, context: &mut Context) -> Result<Vec<u8>, Refusal> 
         GetBody(request) => respond(request, context).await,
         GetHoldings(request) => respond(request, context).await,
         Offer(request) => respond(request, context).await,
-        Endorse(request) => respond(request, context).await,
-        Inquire(request) => respond(request, context).await,
+        SignReconfiguration(request) => respond(request, context).await,
+        CheckFact(request) => respond(request, context).await,
         Poll(request) => respond(request, context).await,
-        Reseat(request) => respond(request, context).await,
-        Witness(request) => respond(request, context).await,
-        GetFates(request) => respond(request, context).await,
-        Concur(request) => respond(request, context).await,
+        SignReseating(request) => respond(request, context).await,
+        CheckRecord(request) => respond(request, context).await,
+        GetUploadOutcomes(request) => respond(request, context).await,
+        SignResolution(request) => respond(request, context).await,
         Collect(request) => respond(request, context).await,
         Prove(request) => respond(request, context).await,
         GetSample(request) => respond(request, context).await,
         GetHead(request) => respond(request, context).await,
-        Accuse(request) => respond(request, context).await,
-        Alert(request) => respond(request, context).await,
-        Ban(request) => respond(request, context).await,
-        Expose(request) => respond(request, context).await,
-        Settle(request) => respond(request, context).await,
+        ReportSuspect(request) => respond(request, context).await,
+        ReportLoss(request) => respond(request, context).await,
+        PushEviction(request) => respond(request, context).await,
+        ReportFork(request) => respond(request, context).await,
+        ConfirmPlacement(request) => respond(request, context).await,
         Relay(request) => respond(request, context).await,
-        Cached(request) => respond(request, context).await,
+        ReportCached(request) => respond(request, context).await,
         GetReader(request) => respond(request, context).await,
-        GetHelp(request) => respond(request, context).await,
+        GetRepairBlock(request) => respond(request, context).await,
         GetRisk(request) => respond(request, context).await,
         CallBack(request) => respond(request, context).await,
     }

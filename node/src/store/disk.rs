@@ -16,7 +16,7 @@ use datacube_protocol::{Refusal, keyspace};
 use datacube_storage::{Batch, Cache, Error, Store};
 
 use super::quota::Quota;
-use super::repair_queue::Backlog;
+use super::repair_queue::RepairQueue;
 use crate::node::NodeOptions;
 
 const MAX_KNOWN_DAMAGED: usize = 16_384;
@@ -28,7 +28,7 @@ pub(crate) struct Disk(Arc<Inner>);
 struct Inner {
     store: Arc<dyn Store>,
     runtime: Runtime,
-    backlog: Arc<Backlog>,
+    repair_queue: Arc<RepairQueue>,
     capacity_bytes: Option<u64>,
     quota: Quota,
     /// Bytes that are on their way into the store.
@@ -45,14 +45,14 @@ impl Disk {
     pub(crate) fn new(
         store: Arc<dyn Store>,
         runtime: Runtime,
-        backlog: Arc<Backlog>,
+        repair_queue: Arc<RepairQueue>,
         options: &NodeOptions,
     ) -> Self {
         let (reserved_bytes, damaged, damage_found) = Default::default();
         Self(Arc::new(Inner {
             store,
             runtime,
-            backlog,
+            repair_queue,
             capacity_bytes: options.capacity_bytes,
             quota: Quota::new(options.quota_bytes),
             cache: Cache::new(options.cache_bytes).into(),
@@ -173,7 +173,7 @@ impl Disk {
             Err(Error::Corrupt) => {
                 if self.note_damage(key) {
                     tracing::warn!(?item, "stored data is damaged, and will be fetched again");
-                    self.0.backlog.add(item.clone(), Duration::ZERO);
+                    self.0.repair_queue.add(item.clone(), Duration::ZERO);
                 }
                 Err(Refusal::Disk)
             }

@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, Weak};
 use datacube_protocol::records::{Holding, Item};
 use datacube_protocol::sync::lock;
 
-type Turn = tokio::sync::Mutex<Promises>;
+type ItemLock = tokio::sync::Mutex<Promises>;
 
 /// When this node last told another that it has each part of an item.
 #[derive(Default)]
@@ -39,16 +39,16 @@ fn parts(holding: &Holding) -> impl Iterator<Item = Option<u32>> {
 
 /// An item is remembered only while someone has its turn in hand.
 #[derive(Default)]
-pub(crate) struct Turns(Mutex<BTreeMap<Item, Weak<Turn>>>);
+pub(crate) struct ItemLocks(Mutex<BTreeMap<Item, Weak<ItemLock>>>);
 
-impl Turns {
-    pub(crate) fn of(&self, item: &Item) -> Arc<Turn> {
-        let turns = &mut *lock(&self.0);
-        turns.get(item).and_then(Weak::upgrade).unwrap_or_else(|| {
-            turns.retain(|_, turn| turn.strong_count() > 0);
-            let turn = Arc::default();
-            turns.insert(item.clone(), Arc::downgrade(&turn));
-            turn
+impl ItemLocks {
+    pub(crate) fn of(&self, item: &Item) -> Arc<ItemLock> {
+        let item_locks = &mut *lock(&self.0);
+        item_locks.get(item).and_then(Weak::upgrade).unwrap_or_else(|| {
+            item_locks.retain(|_, item_lock| item_lock.strong_count() > 0);
+            let item_lock = Arc::default();
+            item_locks.insert(item.clone(), Arc::downgrade(&item_lock));
+            item_lock
         })
     }
 }

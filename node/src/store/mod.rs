@@ -8,8 +8,8 @@ mod repair_queue;
 mod throttle;
 
 pub(crate) use self::disk::Disk;
-pub(crate) use self::item_locks::Turns;
+pub(crate) use self::item_locks::ItemLocks;
 pub(crate) use self::quota::{REST_PER_COUNT, Usage};
 pub(crate) use self::refill::Refill;
-pub(crate) use self::repair_queue::{Backlog, Lane};
-pub(crate) use self::throttle::Pace;
+pub(crate) use self::repair_queue::{Lane, RepairQueue};
+pub(crate) use self::throttle::Throttle;

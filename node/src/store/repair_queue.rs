@@ -11,13 +11,13 @@ use datacube_protocol::sync::lock;
 use tokio::time::{Instant, timeout_at};
 
 /// Beyond this, chores are forgotten, and a walk finds them again.
-const MAX_CHORES: usize = 16_384;
+const MAX_QUEUED: usize = 16_384;
 const FIRST_RETRY: Duration = Duration::from_secs(1);
 const MAX_DOUBLINGS: u32 = 6;
 const OVERFLOW_WALK_DELAY: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
-pub(crate) struct Backlog(Signal<Queue>, Mutex<BTreeMap<Span, u64>>);
+pub(crate) struct RepairQueue(Signal<Queue>, Mutex<BTreeMap<Span, u64>>);
 
 /// Each has a worker of its own, so that a holder who is slow delays only the retries.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -34,57 +34,57 @@ struct Queue {
     /// For each chore in `by_time`, how often it has failed.
     failures: BTreeMap<Item, u32>,
     /// The chores for which a count has found that some holder lacks its share.
-    short: BTreeSet<Item>,
+    degraded: BTreeSet<Item>,
     is_working: [bool; 2],
 }
 
 impl Queue {
     fn next_time(&self, lane: Lane) -> Option<Instant> {
-        let chore = self.by_time[lane as usize].first().map(|(at, _)| *at);
-        chore.into_iter().chain(self.walk_at.filter(|_| lane == Lane::FirstTries)).min()
+        let item = self.by_time[lane as usize].first().map(|(at, _)| *at);
+        item.into_iter().chain(self.walk_at.filter(|_| lane == Lane::FirstTries)).min()
     }
 
     fn walk_by(&mut self, at: Instant) {
         self.walk_at = Some(self.walk_at.map_or(at, |earlier| earlier.min(at)));
     }
 
-    fn add(&mut self, chore: Item, delay: Duration, failures: u32) {
-        if self.failures.len() >= MAX_CHORES {
+    fn add(&mut self, item: Item, delay: Duration, failures: u32) {
+        if self.failures.len() >= MAX_QUEUED {
             self.walk_by(Instant::now() + OVERFLOW_WALK_DELAY);
-        } else if self.failures.insert(chore.clone(), failures).is_none() {
+        } else if self.failures.insert(item.clone(), failures).is_none() {
             let lane = if failures == 0 { Lane::FirstTries } else { Lane::Retries };
-            self.by_time[lane as usize].insert((Instant::now() + delay, chore));
+            self.by_time[lane as usize].insert((Instant::now() + delay, item));
         }
     }
 }
 
-impl Backlog {
-    pub(crate) fn add(&self, chore: Item, delay: Duration) {
-        self.0.update(|queue| queue.add(chore, delay, 0));
+impl RepairQueue {
+    pub(crate) fn add(&self, item: Item, delay: Duration) {
+        self.0.update(|queue| queue.add(item, delay, 0));
     }
 
     /// Adds an item that a count has found short, unless it is being tried already.
-    pub(crate) fn add_short(&self, chore: Item, delay: Duration) {
+    pub(crate) fn add_degraded(&self, item: Item, delay: Duration) {
         self.0.update(|queue| {
-            if queue.short.len() < MAX_CHORES {
-                queue.short.insert(chore.clone());
+            if queue.degraded.len() < MAX_QUEUED {
+                queue.degraded.insert(item.clone());
             }
-            if !queue.failures.contains_key(&chore) {
-                queue.add(chore, delay, 0);
+            if !queue.failures.contains_key(&item) {
+                queue.add(item, delay, 0);
             }
         });
     }
 
     /// Whether a count has found `item` short since this was last asked.
-    pub(crate) fn take_short(&self, item: &Item) -> bool {
-        self.0.read(|queue| queue.short.contains(item))
-            && self.0.update(|queue| queue.short.remove(item))
+    pub(crate) fn take_degraded(&self, item: &Item) -> bool {
+        self.0.read(|queue| queue.degraded.contains(item))
+            && self.0.update(|queue| queue.degraded.remove(item))
     }
 
     /// Puts back a chore that has now failed once more than `failures` times.
-    pub(crate) fn retry(&self, chore: Item, failures: u32) {
+    pub(crate) fn retry(&self, item: Item, failures: u32) {
         let delay = FIRST_RETRY * (1 << failures.min(MAX_DOUBLINGS));
-        self.0.update(|queue| queue.add(chore, delay, failures.saturating_add(1)));
+        self.0.update(|queue| queue.add(item, delay, failures.saturating_add(1)));
     }
 
     /// Asks for a walk over everything that the node has or should have.
@@ -113,7 +113,7 @@ impl Backlog {
 
     /// Whether there is room to put off many more chores.
     pub(crate) fn has_room(&self) -> bool {
-        self.len() < MAX_CHORES / 2
+        self.len() < MAX_QUEUED / 2
     }
 
     pub(crate) fn is_empty(&self) -> bool {
@@ -139,12 +139,12 @@ impl Backlog {
                 *queue = Queue { is_working: queue.is_working, ..Queue::default() };
                 return None;
             }
-            let (waiting, mut chores) = (&mut queue.by_time[lane as usize], Vec::new());
-            while chores.len() < limit && waiting.first().is_some_and(|(at, _)| *at <= now) {
-                let chore = waiting.pop_first().map(|(_, chore)| chore);
-                chores.extend(chore.and_then(|chore| queue.failures.remove_entry(&chore)));
+            let (waiting, mut items) = (&mut queue.by_time[lane as usize], Vec::new());
+            while items.len() < limit && waiting.first().is_some_and(|(at, _)| *at <= now) {
+                let item = waiting.pop_first().map(|(_, item)| item);
+                items.extend(item.and_then(|item| queue.failures.remove_entry(&item)));
             }
-            Some(chores)
+            Some(items)
         })
     }
 }

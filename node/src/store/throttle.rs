@@ -11,7 +11,7 @@ const BYTES_PER_SECOND: f64 = (8 << 20) as f64;
 const BUSY_FOR: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
-pub(crate) struct Pace(Mutex<Times>);
+pub(crate) struct Throttle(Mutex<Times>);
 
 #[derive(Default)]
 struct Times {
@@ -19,7 +19,7 @@ struct Times {
     next_free: Option<Instant>,
 }
 
-impl Pace {
+impl Throttle {
     pub(crate) fn note_user(&self) {
         lock(&self.0).last_user = Some(Instant::now());
     }
@@ -47,15 +47,15 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn repair_is_held_back_only_while_users_are_busy() {
-        let (pace, started) = (Pace::default(), Instant::now());
+        let (throttle, started) = (Throttle::default(), Instant::now());
         for _ in 0..11 {
-            pace.note_user();
-            pace.take(4 << 20).await;
+            throttle.note_user();
+            throttle.take(4 << 20).await;
         }
         assert_eq!(started.elapsed().as_secs(), 5);
         tokio::time::sleep(2 * BUSY_FOR).await;
-        pace.take(1 << 30).await;
-        pace.take(1 << 30).await;
+        throttle.take(1 << 30).await;
+        throttle.take(1 << 30).await;
         assert_eq!(started.elapsed().as_secs(), 7);
     }
 }

@@ -21,7 +21,7 @@ pub struct Draft<'a> {
     pub next_views: Vec<View>,
     /// The last term and state of the neighbour that the batch absorbs or succeeds.
     pub absorbed: Option<(Term, Part)>,
-    pub is_succession: bool,
+    pub is_failover: bool,
     /// For a split: what admitted the founders of its halves.
     pub(super) credentials: Vec<Option<Application>>,
     /// Inline bodies that came, or with `None` went. Only some members hold each, so they are no
@@ -40,7 +40,7 @@ impl<'a> Draft<'a> {
             changes,
             next_views,
             absorbed,
-            is_succession,
+            is_failover,
             credentials,
             bodies,
             items,
@@ -52,7 +52,7 @@ impl<'a> Draft<'a> {
             changes,
             next_views,
             absorbed,
-            is_succession,
+            is_failover,
             credentials,
             bodies,
             items,
@@ -108,7 +108,7 @@ impl<'a> Draft<'a> {
             }
             ([merged], Some((_, right))) => {
                 let sum = digest.plus(Digest::of(right).ok_or(Error::Corrupt)?);
-                vec![sum.part(merged, height.max(right.bequeathed_height()))]
+                vec![sum.part(merged, height.max(right.handoff_height()))]
             }
             (next, _) => vec![digest.part(next.first().unwrap_or(self.base.view()), height)],
         }))
@@ -117,7 +117,7 @@ impl<'a> Draft<'a> {
     /// The change of view, if there is one, under the batch's `certificate`.
     pub fn link(&self, certificate: Certificate) -> Link {
         let seal = match (&self.absorbed, &self.next_views[..]) {
-            (Some((term, part)), _) if self.is_succession => {
+            (Some((term, part)), _) if self.is_failover => {
                 Seal::Guardian(certificate, *term, part.catalog_hash)
             }
             (_, [_, _]) => Seal::Split(certificate, self.credentials.clone()),

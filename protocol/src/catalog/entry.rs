@@ -7,7 +7,7 @@ use super::operation::{Operation, Stage};
 use super::state::State;
 use super::table::{self, Tables, decode};
 use crate::records::{
-    Fate, Item, NameRecord, ObjectName, Rows, SegmentRecord, Slot, Upload, Variant,
+    Conflict, Item, NameRecord, ObjectName, Rows, SegmentRecord, Slot, Upload, UploadOutcome,
 };
 
 /// What it would take to put an entry into another catalog.
@@ -35,10 +35,10 @@ impl State {
         let items = |key: &[u8]| match table::parse(key)? {
             (segment, table::SEGMENTS) => Some(vec![Item::Segment(segment)]),
             (_, table::NAMES) => Some(Vec::from_iter(body(&decode(&self.raw(key).ok()??).ok()?))),
-            (_, table::VARIANTS) => {
-                let variants: Vec<Variant> = decode(&self.raw(key).ok()??).ok()?;
+            (_, table::CONFLICTS) => {
+                let conflicts: Vec<Conflict> = decode(&self.raw(key).ok()??).ok()?;
                 Some(
-                    variants
+                    conflicts
                         .iter()
                         .filter(|it| !it.is_discarded)
                         .filter_map(|it| body(&it.record))
@@ -59,9 +59,9 @@ impl State {
         limit: usize,
     ) -> Result<(Vec<Upload>, Option<Vec<u8>>), Error> {
         let mut keys = self.keys(&[], after, limit)?;
-        let pending = keys
-            .iter()
-            .filter(|key| matches!(table::parse(key), Some((_, table::LEASES | table::GRAVES))));
+        let pending = keys.iter().filter(|key| {
+            matches!(table::parse(key), Some((_, table::LEASES | table::PENDING_DELETIONS)))
+        });
         Ok((pending.filter_map(|key| table::upload_of(key)).collect(), keys.pop()))
     }
 
@@ -131,23 +131,23 @@ impl State {
             table::OWNERS => vec![readmission(Stage::Owner)?],
             table::LEASES => vec![Operation::Lease(decode(value)?)],
             table::NAMES | table::TOMBSTONES => vec![Operation::Merge(decode(value)?)],
-            table::OPENINGS => vec![Operation::Open(decode(value)?)],
+            table::MULTIPARTS => vec![Operation::Open(decode(value)?)],
             table::PARTS => vec![Operation::Part(decode::<Slot>(value)?.current)],
-            table::FAREWELLS => vec![Operation::Announce(decode(value)?)],
+            table::LEAVE_NOTICES => vec![Operation::Announce(decode(value)?)],
             table::EVICTIONS => vec![Operation::Evict(decode(value)?)],
-            table::FATES => match decode(value)? {
+            table::UPLOAD_OUTCOMES => match decode(value)? {
                 // The other side may have completed the upload with that part. It goes with the object.
-                Fate::Released(release) if release.unverified().part != 0 => Vec::new(),
-                Fate::Released(release) => vec![Operation::Release(*release)],
-                Fate::Bound => {
+                UploadOutcome::Released(release) if release.unverified().part != 0 => Vec::new(),
+                UploadOutcome::Released(release) => vec![Operation::Release(*release)],
+                UploadOutcome::Bound => {
                     return Ok(Entry::Bound(table::upload_of(key).ok_or(Error::Corrupt)?));
                 }
-                Fate::Aborted(_) => Vec::new(),
+                UploadOutcome::Aborted(_) => Vec::new(),
             },
-            table::VARIANTS => {
-                let variants: Vec<Variant> = decode(value)?;
-                let kept = variants.into_iter().filter(|variant| !variant.is_discarded);
-                kept.map(|variant| Operation::Merge(variant.record)).collect()
+            table::CONFLICTS => {
+                let conflicts: Vec<Conflict> = decode(value)?;
+                let kept = conflicts.into_iter().filter(|conflict| !conflict.is_discarded);
+                kept.map(|conflict| Operation::Merge(conflict.record)).collect()
             }
             _ => Vec::new(),
         }))

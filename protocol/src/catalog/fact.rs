@@ -46,10 +46,10 @@ impl Fact {
 impl State {
     /// The hash of the body under `key`, if a name or a variant of one still has it.
     pub fn body_hash(&self, key: &BodyKey) -> Result<Option<Id>, Error> {
-        let variants =
-            self.variants(&key.name)?.into_iter().filter(|variant| !variant.is_discarded);
+        let conflicts =
+            self.conflicts(&key.name)?.into_iter().filter(|conflict| !conflict.is_discarded);
         let records =
-            self.name(&key.name)?.into_iter().chain(variants.map(|variant| variant.record));
+            self.name(&key.name)?.into_iter().chain(conflicts.map(|conflict| conflict.record));
         Ok(records
             .filter_map(|record| record.unverified().body(record.signer()))
             .find(|(own, _)| own == key)
@@ -69,8 +69,9 @@ impl State {
                 })
             }),
             Fact::Replaced(body) => {
-                let variants = self.variants(&body.name)?.into_iter().map(|variant| variant.record);
-                let mut records = variants.chain(self.name(&body.name)?);
+                let conflicts =
+                    self.conflicts(&body.name)?.into_iter().map(|conflict| conflict.record);
+                let mut records = conflicts.chain(self.name(&body.name)?);
                 self.body_hash(body)?.is_none()
                     && records.any(|record| {
                         *record.signer() == body.owner

@@ -58,9 +58,9 @@ impl Catalog {
         Operation::Announce(Signed::new(announcement, &node(number), network().id()))
     }
 
-    fn motion(&self, change: Change, voters: &[u8]) -> Operation {
+    fn reconfiguration(&self, change: Change, voters: &[u8]) -> Operation {
         let view = self.state().view().clone();
-        let motion = Motion {
+        let reconfiguration = Reconfiguration {
             position: id(0),
             term: view.term(),
             epoch: view.epoch(),
@@ -69,9 +69,11 @@ impl Catalog {
         };
         let votes = voters
             .iter()
-            .map(|voter| (node(*voter).public_key(), node(*voter).sign(view.network(), &motion)))
+            .map(|voter| {
+                (node(*voter).public_key(), node(*voter).sign(view.network(), &reconfiguration))
+            })
             .collect();
-        Operation::Carry { motion, votes }
+        Operation::Reconfigure { reconfiguration, votes }
     }
 
     fn standing(&self, number: u8) -> Option<(Role, Option<Exit>)> {
@@ -94,9 +96,12 @@ fn depart(number: u8) -> Change {
 fn it_takes_a_quorum_of_the_voters_to_put_a_member_out_and_it_can_come_back() {
     let mut catalog = Catalog::of_nodes(6);
     for voters in [&[0, 1][..], &[0, 1, 1], &[0, 1, 4]] {
-        assert_eq!(catalog.apply(&catalog.motion(depart(5), voters)), Err(Refusal::OutOfStep));
+        assert_eq!(
+            catalog.apply(&catalog.reconfiguration(depart(5), voters)),
+            Err(Refusal::OutOfStep)
+        );
     }
-    let departure = catalog.motion(depart(5), &[0, 1, 2]);
+    let departure = catalog.reconfiguration(depart(5), &[0, 1, 2]);
     assert_eq!((catalog.apply(&departure), catalog.standing(5)), (Ok(Effect::Applied), None));
     let back = catalog.announcement(5, here());
     assert_eq!(
@@ -115,7 +120,7 @@ fn a_motion_that_was_saved_up_fails_once_its_subject_or_one_of_its_voters_has_sp
         [(5, Err(Refusal::OutOfStep)), (1, Err(Refusal::OutOfStep)), (3, Ok(Effect::Applied))]
     {
         let mut catalog = Catalog::of_nodes(6);
-        let saved = catalog.motion(depart(5), &[0, 1, 2]);
+        let saved = catalog.reconfiguration(depart(5), &[0, 1, 2]);
         assert_eq!(catalog.apply(&catalog.announcement(speaker, here())), Ok(Effect::Applied));
         assert_eq!(catalog.apply(&saved), verdict);
     }
@@ -127,7 +132,7 @@ fn a_node_that_fell_silent_while_leaving_goes_on_leaving_and_once_gone_stays_gon
     for operation in [catalog.announcement(3, News::Leave), catalog.announcement(4, News::Leave)] {
         assert_eq!(catalog.apply(&operation), Ok(Effect::Applied));
     }
-    assert_eq!(catalog.apply(&catalog.motion(depart(3), &[0, 1, 2])), Ok(Effect::Applied));
+    assert_eq!(catalog.apply(&catalog.reconfiguration(depart(3), &[0, 1, 2])), Ok(Effect::Applied));
     assert_eq!(catalog.apply(&catalog.announcement(3, here())), Ok(Effect::Applied));
     assert_eq!(catalog.standing(3), Some((Role::Core, Some(Exit::Asked))));
     assert_eq!(catalog.apply(&catalog.announcement(4, News::Gone)), Ok(Effect::Applied));
@@ -143,18 +148,20 @@ fn a_split_deals_out_every_entry_and_its_log_then_takes_nothing() {
             Vec::from_iter((first..8).step_by(2).map(|n| node(n).public_key())),
         )
     };
-    assert!(catalog.apply(&catalog.motion(Change::Yield(Side::Left), &[0, 1, 2])).is_err());
+    assert!(
+        catalog.apply(&catalog.reconfiguration(Change::Yield(Side::Left), &[0, 1, 2])).is_err()
+    );
     assert_eq!(
-        catalog.apply(&catalog.motion(Change::Split([half(0), half(1)]), &[0, 1, 2])),
+        catalog.apply(&catalog.reconfiguration(Change::Split([half(0), half(1)]), &[0, 1, 2])),
         Ok(Effect::Applied)
     );
     assert_eq!(catalog.apply(&catalog.announcement(1, here())), Err(Refusal::Behind));
     let genesis: &Genesis = &network().genesis().clone();
-    for heir in
-        Tip::heirs(&[&catalog.tip], catalog.tip.ending.as_ref().unwrap().clusters().unwrap())
+    for successor in
+        Tip::successors(&[&catalog.tip], catalog.tip.ending.as_ref().unwrap().clusters().unwrap())
             .unwrap()
     {
-        let state = State::new(genesis.clone().into(), heir, catalog.state().reader);
+        let state = State::new(genesis.clone().into(), successor, catalog.state().reader);
         assert!(state.is_intact() && state.tip.digest.bytes() > 0);
     }
 }
@@ -166,7 +173,7 @@ fn a_split_must_show_that_each_half_has_enough_members_who_were_invited() {
             let core = (first..2 * voters).step_by(2).map(|n| node(n).public_key());
             (datacube_overlay::Label::of(&id(first), 1).span(), core.collect())
         };
-        catalog.apply(&catalog.motion(Change::Split([half(0), half(1)]), &[0, 1, 2]))
+        catalog.apply(&catalog.reconfiguration(Change::Split([half(0), half(1)]), &[0, 1, 2]))
     };
     assert_eq!(split(&mut Catalog::of_nodes(11), 4), Err(Refusal::OutOfStep));
     let (mut catalog, genesis) = (Catalog::of_nodes(12), network().genesis().clone());

@@ -7,13 +7,13 @@ use datacube_overlay::{
 use super::digest::Digest;
 use super::draft::Draft;
 use super::eviction::Eviction;
-use super::operation::{Announcement, Motion, News, Stage, Vote, Vouching};
+use super::operation::{Announcement, News, Reconfiguration, Stage, Vote, Vouching};
 use super::rules::{Effect, Verdict};
-use super::table::{self, Enlistment, Tables};
+use super::table::{self, NodeRecord, Tables};
 use crate::error::{Refusal, require};
 use crate::views::{founders, is_founded};
 
-impl Enlistment {
+impl NodeRecord {
     fn new(key: PublicKey, joined: u64) -> Self {
         Self { key, joined, epoch: 0, has_left: false, is_evicted: false }
     }
@@ -27,14 +27,17 @@ impl Draft<'_> {
         }
         self.require_quorum(vouches.iter().map(|vouch| &vouch.voter))?;
         if let Some((id, contact)) = &admission.node {
-            require(self.enlistment(id)?.is_none(), datacube_overlay::Error::AlreadyMember.into())?;
+            require(
+                self.node_record(id)?.is_none(),
+                datacube_overlay::Error::AlreadyMember.into(),
+            )?;
             // The middle one of a quorum's clocks lies between two honest ones.
             let is_voter = |vouch: &&Vouching| self.base.view().is_voter(&vouch.voter);
             let mut times = Vec::from_iter(vouches.iter().filter(is_voter).map(|vouch| vouch.time));
             times.sort_unstable();
             let (key, joined) = (contact.key, times[times.len() / 2]);
             let next = self.view().admit(*id, contact.clone(), joined)?;
-            self.enlist(id, Enlistment::new(key, joined), next)?;
+            self.record_node(id, NodeRecord::new(key, joined), next)?;
         }
         self.put(table::ticket(&admission.grant), application);
         Ok(Effect::Applied)
@@ -70,8 +73,8 @@ impl Draft<'_> {
             (Stage::Owner, _) => self.put(table::owner(&admission.owner), application),
             (Stage::Ticket, node) => {
                 if let Some((id, contact)) = node {
-                    require(self.enlistment(id)?.is_none(), Refusal::UsedInvitation)?;
-                    self.put(table::node(id), &Enlistment::new(contact.key, joined));
+                    require(self.node_record(id)?.is_none(), Refusal::UsedInvitation)?;
+                    self.put(table::node(id), &NodeRecord::new(contact.key, joined));
                 }
                 self.put(table::ticket(&admission.grant), application);
             }
@@ -88,9 +91,9 @@ impl Draft<'_> {
         match signed.unverified() {
             Eviction::Owner(owner) => require(self.is_owner(owner)?, unknown.into())?,
             Eviction::Node(id) => {
-                let node = Enlistment { is_evicted: true, ..self.enlistment(id)?.ok_or(unknown)? };
+                let node = NodeRecord { is_evicted: true, ..self.node_record(id)?.ok_or(unknown)? };
                 match self.view().member(&node.key) {
-                    Some(_) => self.enlist(
+                    Some(_) => self.record_node(
                         id,
                         node,
                         self.view().apply(&Change::Expel(node.key))?.remove(0),
@@ -106,15 +109,15 @@ impl Draft<'_> {
     pub(super) fn announce(&mut self, signed: &Signed<Announcement>) -> Verdict {
         let (Announcement { id, epoch, news }, key) = (signed.unverified(), signed.signer());
         let mut node =
-            self.enlistment(id)?.filter(|node| node.key == *key).ok_or(Refusal::Stranger)?;
+            self.node_record(id)?.filter(|node| node.key == *key).ok_or(Refusal::Stranger)?;
         let view = self.view();
         require(!node.is_evicted, Refusal::Evicted)?;
         require(*epoch <= view.epoch(), Refusal::OutOfStep)?;
         let next = match (news, view.member(key)) {
             (News::Leave, _) if node.has_left => return Ok(Effect::Settled),
             (News::Leave, None) => {
-                self.put(table::node(id), &Enlistment { has_left: true, ..node });
-                self.put(table::farewell(id), signed);
+                self.put(table::node(id), &NodeRecord { has_left: true, ..node });
+                self.put(table::leave_notice(id), signed);
                 return Ok(Effect::Applied);
             }
             (News::Leave, Some(_)) => {
@@ -140,31 +143,36 @@ impl Draft<'_> {
             (News::Ready, _) => view.ready(key, &self.genesis().settings)?,
             (News::Gone, _) => view.gone(key)?,
         };
-        self.enlist(id, node, next)?;
+        self.record_node(id, node, next)?;
         match news {
-            News::Leave => self.put(table::farewell(id), signed),
-            _ if !node.has_left => self.delete(table::farewell(id)),
+            News::Leave => self.put(table::leave_notice(id), signed),
+            _ if !node.has_left => self.delete(table::leave_notice(id)),
             _ => {}
         }
         Ok(Effect::Applied)
     }
 
-    pub(super) fn carry(&mut self, motion: &Motion, votes: &[Vote]) -> Verdict {
+    pub(super) fn reconfigure(
+        &mut self,
+        reconfiguration: &Reconfiguration,
+        votes: &[Vote],
+    ) -> Verdict {
         let view = self.base.view();
 
         // A voter takes its votes back by announcing itself, or they could be saved up and used
         // late.
         let mut standing = Vec::new();
         for voter in votes.iter().filter_map(|(key, _)| view.member(key)) {
-            standing.extend((!self.has_spoken(voter, motion)?).then_some(&voter.contact.key));
+            standing
+                .extend((!self.has_spoken(voter, reconfiguration)?).then_some(&voter.contact.key));
         }
         self.require_quorum(standing)?;
-        if let Change::Depart(key) = &motion.change {
+        if let Change::Depart(key) = &reconfiguration.change {
             let member = view.member(key).ok_or(Refusal::OutOfStep)?;
-            require(!self.has_spoken(member, motion)?, Refusal::OutOfStep)?;
+            require(!self.has_spoken(member, reconfiguration)?, Refusal::OutOfStep)?;
         }
-        let next = motion.outcome(view).ok_or(Refusal::OutOfStep)?;
-        let absorbed = match (&motion.change, &motion.absorbed) {
+        let next = reconfiguration.outcome(view).ok_or(Refusal::OutOfStep)?;
+        let absorbed = match (&reconfiguration.change, &reconfiguration.absorbed) {
             (Change::Absorb(other) | Change::Succeed(other), Some(part))
                 if Digest::of(part).is_some() =>
             {
@@ -177,39 +185,39 @@ impl Draft<'_> {
         };
         // Alone in its batch, so that what is handed over is a state that everyone has already.
         require(self.is_empty(), Refusal::Busy)?;
-        if let Change::Split(_) = motion.change {
+        if let Change::Split(_) = reconfiguration.change {
             let founders = founders(&next, self.genesis()).ok_or(Refusal::OutOfStep)?;
             let credentials = founders.iter().map(|member| self.base.credential(&member.id));
             let credentials: Vec<_> = credentials.collect::<Result<_, _>>()?;
             require(is_founded(&next, &credentials, self.genesis()), Refusal::OutOfStep)?;
             self.credentials = credentials;
         }
-        if let Change::Expel(key) = &motion.change
+        if let Change::Expel(key) = &reconfiguration.change
             && let Some(id) = view.member(key).map(|member| member.id)
-            && let Some(node) = self.enlistment(&id)?
+            && let Some(node) = self.node_record(&id)?
         {
-            self.put(table::node(&id), &Enlistment { is_evicted: true, ..node });
+            self.put(table::node(&id), &NodeRecord { is_evicted: true, ..node });
         }
         (self.next_views, self.absorbed) = (next, absorbed);
-        self.is_succession = matches!(motion.change, Change::Succeed(_));
+        self.is_failover = matches!(reconfiguration.change, Change::Succeed(_));
         Ok(Effect::Applied)
     }
 
-    fn has_spoken(&self, member: &Member, since: &Motion) -> Result<bool, Refusal> {
-        Ok(self.enlistment(&member.id)?.is_some_and(|node| node.epoch > since.epoch))
+    fn has_spoken(&self, member: &Member, since: &Reconfiguration) -> Result<bool, Refusal> {
+        Ok(self.node_record(&member.id)?.is_some_and(|node| node.epoch > since.epoch))
     }
 
-    fn enlist(&mut self, id: &Id, node: Enlistment, next: View) -> Result<(), Refusal> {
+    fn record_node(&mut self, id: &Id, node: NodeRecord, next: View) -> Result<(), Refusal> {
         // A certificate names one view, so a batch may change it only once.
         require(self.next_views.is_empty(), Refusal::Busy)?;
-        self.put(table::node(id), &Enlistment { epoch: next.epoch(), ..node });
+        self.put(table::node(id), &NodeRecord { epoch: next.epoch(), ..node });
         self.next_views = vec![next];
         Ok(())
     }
 
-    fn enlistment(&self, id: &Id) -> Result<Option<Enlistment>, Refusal> {
+    fn node_record(&self, id: &Id) -> Result<Option<NodeRecord>, Refusal> {
         let ((founder, contact), joined) = (&self.genesis().founder, self.genesis().founded);
-        let first = Enlistment::new(contact.key, joined);
+        let first = NodeRecord::new(contact.key, joined);
         Ok(self.get(&table::node(id))?.or((id == founder).then_some(first)))
     }
 }

@@ -55,19 +55,25 @@ pub(super) fn upload() -> Upload {
 impl Catalog {
     pub(super) fn outrank(mut self) -> Self {
         let view = self.state().view().clone();
-        let motion = Motion {
+        let reconfiguration = Reconfiguration {
             position: Id([0; 32]),
             term: view.term(),
             epoch: view.epoch(),
             change: Change::Outrank,
             absorbed: None,
         };
-        let votes =
-            vec![(identity(NODE).public_key(), identity(NODE).sign(network().id(), &motion))];
-        assert_eq!(self.apply(&Operation::Carry { motion, votes }), Ok(Effect::Applied));
-        self.tip = Tip::heirs(&[&self.tip], self.tip.ending.as_ref().unwrap().clusters().unwrap())
-            .unwrap()
-            .remove(0);
+        let votes = vec![(
+            identity(NODE).public_key(),
+            identity(NODE).sign(network().id(), &reconfiguration),
+        )];
+        assert_eq!(
+            self.apply(&Operation::Reconfigure { reconfiguration, votes }),
+            Ok(Effect::Applied)
+        );
+        self.tip =
+            Tip::successors(&[&self.tip], self.tip.ending.as_ref().unwrap().clusters().unwrap())
+                .unwrap()
+                .remove(0);
         self
     }
 
@@ -83,15 +89,15 @@ impl Catalog {
     pub(super) fn objects(&self) -> (Option<u8>, Vec<u8>) {
         let number =
             |record: &Signed<NameRecord>| record.unverified().object().map(|object| object.0[0]);
-        let variants = self
+        let conflicts = self
             .state()
-            .variants(&name())
+            .conflicts(&name())
             .unwrap()
             .into_iter()
-            .filter(|variant| !variant.is_discarded);
+            .filter(|conflict| !conflict.is_discarded);
         (
             self.state().name(&name()).unwrap().and_then(|it| number(&it)),
-            variants.filter_map(|it| number(&it.record)).collect(),
+            conflicts.filter_map(|it| number(&it.record)).collect(),
         )
     }
 }
@@ -166,8 +172,8 @@ fn an_abort_takes_a_quorum_and_the_latest_lease_and_then_nothing_revives_the_upl
         "it is kept as a conflict"
     );
     assert_eq!(
-        (catalog.state().fate(&upload()).unwrap(), catalog.objects()),
-        (Some(Fate::Bound), (None, vec![1]))
+        (catalog.state().upload_outcome(&upload()).unwrap(), catalog.objects()),
+        (Some(UploadOutcome::Bound), (None, vec![1]))
     );
 }
 
@@ -181,7 +187,7 @@ fn after_a_succession_an_upload_from_before_can_be_released_but_neither_bound_no
         assert_eq!(catalog.apply(&operation), Err(Refusal::NoLease));
     }
     assert_eq!(catalog.resolve(Resolution::Abort(upload(), 0), NODE), Ok(Effect::Settled));
-    assert_eq!(catalog.state().fate(&upload()).unwrap(), None);
+    assert_eq!(catalog.state().upload_outcome(&upload()).unwrap(), None);
     assert_eq!(catalog.apply(&release(ALICE, 1)), Ok(Effect::Applied));
 }
 
@@ -216,8 +222,8 @@ fn a_merge_brings_the_release_of_an_object_and_not_that_of_a_part() {
     let catalog = Catalog::new();
     for (part, operations) in [(0, 1), (7, 0)] {
         let release = signed(ALICE, Release { part, ..Release::of(&name(), ObjectId([1; 16])) });
-        let key = table::fate(&Upload::of_release(&release)).0;
-        let value = datacube_overlay::encoding::encode(&Fate::Released(release.into()));
+        let key = table::upload_outcome(&Upload::of_release(&release)).0;
+        let value = datacube_overlay::encoding::encode(&UploadOutcome::Released(release.into()));
         let entry = catalog.state().entry(&key, &value).unwrap();
         assert!(matches!(entry, Entry::Operations(brought) if brought.len() == operations));
     }

@@ -18,9 +18,9 @@ mod multipart;
 mod names;
 #[cfg(test)]
 mod object_tests;
+mod offline;
 mod operation;
 mod query;
-mod remains;
 mod resolution;
 mod rules;
 mod state;
@@ -36,12 +36,12 @@ pub use self::entry::{Entry, segment_in};
 pub use self::eviction::Eviction;
 pub use self::fact::Fact;
 pub use self::members::check_ticket;
+pub use self::offline::{FoundEntry, OfflineStore, StoredCatalog};
 pub use self::operation::{
-    Announcement, Motion, News, Operation, Stage, Verified, Verifier, Vote, Vouched, Vouching,
-    verify_each,
+    Announcement, News, Operation, Reconfiguration, Stage, Verified, Verifier, Vote, Vouched,
+    Vouching, verify_each,
 };
 pub use self::query::{Answer, MAX_PAGE_ENTRIES, Query};
-pub use self::remains::{Remains, Remnant, Shelved};
 pub use self::resolution::{MAX_RESOLVED, Resolution, Resolved};
 pub use self::rules::Effect;
 pub use self::state::State;

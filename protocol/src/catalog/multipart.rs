@@ -7,21 +7,21 @@ use super::draft::Draft;
 use super::rules::{Effect, Verdict};
 use super::table::{self, Tables};
 use crate::error::{Refusal, require};
-use crate::records::{MAX_PARTS, ObjectId, ObjectName, Opening, PartRecord, Slot, Upload};
+use crate::records::{MAX_PARTS, MultipartUpload, ObjectId, ObjectName, PartRecord, Slot, Upload};
 
 const MAX_REPLACEMENTS: usize = 256;
 
 /// The entries of an upload in parts, found before anything is changed.
 pub(super) struct Unfinished {
-    opening: table::Key<Signed<Opening>>,
+    multipart: table::Key<Signed<MultipartUpload>>,
     slots: Vec<table::Key<Slot>>,
 }
 
 impl Draft<'_> {
-    pub(super) fn open(&mut self, signed: &Signed<Opening>) -> Verdict {
-        let (Opening { name, object, .. }, owner) = (signed.unverified(), signed.signer());
-        if self.opening(owner, name, *object)?.is_some()
-            || self.fate(&Upload::new(name.bucket(), *object, owner))?.is_some()
+    pub(super) fn open(&mut self, signed: &Signed<MultipartUpload>) -> Verdict {
+        let (MultipartUpload { name, object, .. }, owner) = (signed.unverified(), signed.signer());
+        if self.multipart(owner, name, *object)?.is_some()
+            || self.upload_outcome(&Upload::new(name.bucket(), *object, owner))?.is_some()
         {
             return Ok(Effect::Settled);
         }
@@ -30,13 +30,13 @@ impl Draft<'_> {
             Refusal::NoSuchBucket => Refusal::NoLease,
             other => other,
         })?;
-        self.put(table::opening(name, *object), signed);
+        self.put(table::multipart(name, *object), signed);
         Ok(Effect::Applied)
     }
 
     pub(super) fn add_part(&mut self, signed: &Signed<PartRecord>) -> Verdict {
         let PartRecord { name, number, tag, manifest } = signed.unverified();
-        self.opening(signed.signer(), name, manifest.id)?.ok_or(Refusal::NoLease)?;
+        self.multipart(signed.signer(), name, manifest.id)?.ok_or(Refusal::NoLease)?;
         let key = table::slot(name.bucket(), manifest.id, *number);
         let replaced = self.get(&key)?.map_or(Vec::new(), |Slot { current, replaced }| {
             [replaced, vec![current.unverified().tag]].concat()
@@ -57,16 +57,16 @@ impl Draft<'_> {
         object: Option<ObjectId>,
     ) -> Result<Option<Unfinished>, Error> {
         let Some(object) = object else { return Ok(None) };
-        if self.opening(owner, name, object)?.is_none() {
+        if self.multipart(owner, name, object)?.is_none() {
             return Ok(None);
         }
         let slots = self.keys_under(&table::slots(name.bucket(), object), MAX_PARTS as usize)?;
-        Ok(Some(Unfinished { opening: table::opening(name, object), slots }))
+        Ok(Some(Unfinished { multipart: table::multipart(name, object), slots }))
     }
 
     pub(super) fn finish(&mut self, upload: Option<Unfinished>) {
-        if let Some(Unfinished { opening, slots }) = upload {
-            self.delete(opening);
+        if let Some(Unfinished { multipart, slots }) = upload {
+            self.delete(multipart);
             slots.into_iter().for_each(|slot| self.delete(slot));
         }
     }

@@ -7,13 +7,15 @@ use super::draft::Draft;
 use super::rules::{Effect, Verdict};
 use super::table::{self, Tables};
 use crate::error::{Refusal, require};
-use crate::records::{Fate, Grave, Item, Layout, NameRecord, ObjectId, Release, Upload, Variant};
+use crate::records::{
+    Conflict, Item, Layout, NameRecord, ObjectId, PendingDeletion, Release, Upload, UploadOutcome,
+};
 
 /// Each takes a succession of its own, or another owner's claim to the bucket in one.
-const MAX_VARIANTS_PER_OWNER: usize = 16;
+const MAX_CONFLICTS_PER_OWNER: usize = 16;
 /// Of all owners but the bucket's, who cannot crowd that one out. A name's variants are one entry, which
 /// must fit in a message after a full page of others.
-const MAX_FOREIGN_VARIANTS: usize = 24;
+const MAX_FOREIGN_CONFLICTS: usize = 24;
 
 impl Draft<'_> {
     pub(super) fn bind(
@@ -26,10 +28,11 @@ impl Draft<'_> {
         let claim = self.claim_of(owner, record.name.bucket())?;
         let previous = self.name(&record.name)?;
         let (old, era) = (previous.as_ref().map(Signed::unverified), self.view().era());
-        let pledge = record.pledge.map(|pledge| Upload::new(record.name.bucket(), pledge, owner));
+        let write_id =
+            record.write_id.map(|write_id| Upload::new(record.name.bucket(), write_id, owner));
         if let Some(old) = old.filter(|old| old.covers(record.era, record.version)) {
-            let has_landed = match pledge {
-                Some(pledge) => self.fate(&pledge)? == Some(Fate::Bound),
+            let has_landed = match write_id {
+                Some(write_id) => self.upload_outcome(&write_id)? == Some(UploadOutcome::Bound),
                 // With a later version in place, there is no telling whether this one ever was. There is
                 // no need to, if a blind write has been bound since its writer read the name: it is as if
                 // this landed just before that one. If none has, this was not.
@@ -46,12 +49,12 @@ impl Draft<'_> {
             require(old.map(contents) == Some(contents(record)), Refusal::OutOfStep)?;
             (upload, replaced) = (None, None);
         }
-        let is_next = *record == next.pledged(old, record.pledge);
+        let is_next = *record == next.with_write_id(old, record.write_id);
         require(is_next && release.map(Upload::of_release) == replaced, Refusal::OutOfStep)?;
-        if let Some(pledge) = &pledge {
+        if let Some(write_id) = &write_id {
             // A lease could lapse, and nothing that is bound may ever be aborted.
             require(
-                self.fate(pledge)?.is_none() && self.lease(pledge)?.is_none(),
+                self.upload_outcome(write_id)?.is_none() && self.lease(write_id)?.is_none(),
                 Refusal::MALFORMED,
             )?;
         }
@@ -59,16 +62,17 @@ impl Draft<'_> {
             self.unfinished(owner, &record.name, upload.map(|upload| upload.object))?;
         if let Some(upload) = &upload {
             require(unfinished.is_some() || self.live_lease(upload)?.is_some(), Refusal::NoLease)?;
-            self.close(upload, &Fate::Bound, None);
+            self.close(upload, &UploadOutcome::Bound, None);
         }
         self.finish(unfinished);
-        pledge.inspect(|pledge| self.put(table::fate(pledge), &Fate::Bound));
+        write_id
+            .inspect(|write_id| self.put(table::upload_outcome(write_id), &UploadOutcome::Bound));
         if let Some((release, old)) = release.zip(old) {
-            let grave = Grave::of(old, record.manifest.is_some());
+            let pending_deletion = PendingDeletion::of(old, record.manifest.is_some());
             self.close(
                 &Upload::of_release(release),
-                &Fate::Released(release.clone().into()),
-                Some(grave),
+                &UploadOutcome::Released(release.clone().into()),
+                Some(pending_deletion),
             );
         }
         self.make_current(signed, old);
@@ -83,17 +87,19 @@ impl Draft<'_> {
         let (record, owner) = (signed.unverified(), signed.signer());
         let claim = self.bucket(record.name.bucket())?.ok_or(Refusal::NoSuchBucket)?;
         let owns_bucket = claim.signer() == owner;
-        let (current, mut variants) =
-            (self.name(&record.name)?.filter(|_| owns_bucket), self.variants(&record.name)?);
+        let (current, mut conflicts) =
+            (self.name(&record.name)?.filter(|_| owns_bucket), self.conflicts(&record.name)?);
         let upload = Upload::of_name(signed);
-        let fate = upload.map(|upload| self.fate(&upload)).transpose()?.flatten();
+        let outcome = upload.map(|upload| self.upload_outcome(&upload)).transpose()?.flatten();
         // Either the abort is forged, or it is a write that failed and has lost its
         // segments. So it may be kept, and must not take the place of anything.
-        let is_doubtful = matches!(fate, Some(Fate::Aborted(_)));
-        let is_over =
-            matches!(fate, Some(Fate::Released(_))) || fate == Some(Fate::Aborted(record.era));
-        let own =
-            variants.iter().map(|variant| &variant.record).filter(|other| other.signer() == owner);
+        let is_doubtful = matches!(outcome, Some(UploadOutcome::Aborted(_)));
+        let is_over = matches!(outcome, Some(UploadOutcome::Released(_)))
+            || outcome == Some(UploadOutcome::Aborted(record.era));
+        let own = conflicts
+            .iter()
+            .map(|conflict| &conflict.record)
+            .filter(|other| other.signer() == owner);
         let mut known = own.chain(&current).map(Signed::unverified);
         let is_known = known.any(|other| {
             let is_twin = other.object().is_some() && other.object() == record.object();
@@ -109,40 +115,41 @@ impl Draft<'_> {
         let old = current.as_ref().map(Signed::unverified);
         let wins = owns_bucket && !is_doubtful && old.is_none_or(|old| rank(record) > rank(old));
         let is_overwritten = |other: &NameRecord| record.covers(other.era, other.version);
-        let is_stale = |it: &mut Variant| {
+        let is_stale = |it: &mut Conflict| {
             !is_doubtful && it.record.signer() == owner && is_overwritten(it.record.unverified())
         };
-        let stale = Vec::from_iter(variants.extract_if(.., is_stale));
+        let stale = Vec::from_iter(conflicts.extract_if(.., is_stale));
         let loser = if wins {
             current.clone().filter(|old| !is_overwritten(old.unverified()))
         } else {
             Some(signed.clone())
         };
         // A deletion that loses has nothing to fetch, and is kept only to cover what it deleted.
-        variants.extend(loser.map(|record| Variant {
+        conflicts.extend(loser.map(|record| Conflict {
             is_discarded: record.unverified().manifest.is_none(),
             record,
         }));
-        let own = variants.iter().filter(|variant| variant.record.signer() == owner);
-        let foreign = variants.iter().filter(|variant| variant.record.signer() != claim.signer());
+        let own = conflicts.iter().filter(|conflict| conflict.record.signer() == owner);
+        let foreign =
+            conflicts.iter().filter(|conflict| conflict.record.signer() != claim.signer());
         require(
-            own.count() <= MAX_VARIANTS_PER_OWNER && foreign.count() <= MAX_FOREIGN_VARIANTS,
+            own.count() <= MAX_CONFLICTS_PER_OWNER && foreign.count() <= MAX_FOREIGN_CONFLICTS,
             Refusal::Busy,
         )?;
         let unfinished = self.unfinished(owner, &record.name, record.object())?;
 
         self.finish(unfinished);
-        upload.inspect(|upload| self.close(upload, &Fate::Bound, None));
-        stale.iter().for_each(|variant| self.drop_body(Some(&variant.record)));
+        upload.inspect(|upload| self.close(upload, &UploadOutcome::Bound, None));
+        stale.iter().for_each(|conflict| self.drop_body(Some(&conflict.record)));
         if wins {
             self.make_current(signed, old);
             self.drop_body(current.as_ref().filter(|old| is_overwritten(old.unverified())));
         }
-        let key = table::variants(record.name.bucket(), record.name.key());
-        match variants.is_empty() {
+        let key = table::conflicts(record.name.bucket(), record.name.key());
+        match conflicts.is_empty() {
             true if stale.is_empty() => {}
             true => self.delete(key),
-            false => self.put(key, &variants),
+            false => self.put(key, &conflicts),
         }
         self.items.extend(record.body(owner).map(|(key, _)| Item::Body(key)));
         Ok(Effect::Applied)
@@ -157,30 +164,33 @@ impl Draft<'_> {
                 && record.unverified().object() == Some(*object)
                 && *part == 0
         };
-        let fate = self.fate(&upload)?;
-        if matches!(fate, Some(Fate::Released(_))) {
+        let outcome = self.upload_outcome(&upload)?;
+        if matches!(outcome, Some(UploadOutcome::Released(_))) {
             return Ok(Effect::Settled);
         }
         let unfinished = self.unfinished(signed.signer(), name, (*part == 0).then_some(*object))?;
-        require(!is_abort || fate != Some(Fate::Bound), Refusal::NoLease)?;
-        let (mut variants, mut grave) = (self.variants(name)?, Some(Grave::default()));
+        require(!is_abort || outcome != Some(UploadOutcome::Bound), Refusal::NoLease)?;
+        let (mut conflicts, mut pending_deletion) =
+            (self.conflicts(name)?, Some(PendingDeletion::default()));
         // It may have been taken from a write that failed, or from one that is only a variant here.
         if let Some(current) = self.name(name)?.filter(has_it) {
             let NameRecord { era, version, .. } = *current.unverified();
             // Or it was amended here while the other side wrote over it.
             let is_explained = current.unverified().is_amended()
-                || variants.iter().any(|variant| variant.record.unverified().covers(era, version));
+                || conflicts
+                    .iter()
+                    .any(|conflict| conflict.record.unverified().covers(era, version));
             return require(is_explained, Refusal::OutOfStep).map(|()| Effect::Settled);
         }
-        if let Some(variant) = variants.iter_mut().find(|variant| has_it(&variant.record)) {
-            variant.is_discarded = true;
-            let record = variant.record.unverified();
-            grave = record.uploaded_object().map(|_| Grave::of(record, false));
-            self.drop_body(Some(&variant.record));
-            self.put(table::variants(name.bucket(), name.key()), &variants);
+        if let Some(conflict) = conflicts.iter_mut().find(|conflict| has_it(&conflict.record)) {
+            conflict.is_discarded = true;
+            let record = conflict.record.unverified();
+            pending_deletion = record.uploaded_object().map(|_| PendingDeletion::of(record, false));
+            self.drop_body(Some(&conflict.record));
+            self.put(table::conflicts(name.bucket(), name.key()), &conflicts);
         }
         self.finish(unfinished);
-        self.close(&upload, &Fate::Released(signed.clone().into()), grave);
+        self.close(&upload, &UploadOutcome::Released(signed.clone().into()), pending_deletion);
         Ok(Effect::Applied)
     }
 
@@ -227,8 +237,9 @@ mod tests {
         manifest.description = vec![0; MAX_DESCRIPTION_BYTES].into();
         manifest.layout =
             Layout::Indexed(vec![Index { extent, covered_bytes: u64::MAX }; MAX_INDEXES]);
-        let variant = Variant { record: signed(ALICE, record), is_discarded: false };
-        let entry = encoding::encode(&vec![variant; MAX_VARIANTS_PER_OWNER + MAX_FOREIGN_VARIANTS]);
+        let conflict = Conflict { record: signed(ALICE, record), is_discarded: false };
+        let entry =
+            encoding::encode(&vec![conflict; MAX_CONFLICTS_PER_OWNER + MAX_FOREIGN_CONFLICTS]);
         assert!(entry.len() + (640 << 10) <= MAX_HEAD_BYTES, "{}", entry.len());
     }
 }

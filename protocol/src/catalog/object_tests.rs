@@ -21,13 +21,15 @@ fn changed(
     signed(ALICE, record)
 }
 
-fn pledged(
+fn with_write_id(
     record: &Signed<NameRecord>,
     previous: Option<&Signed<NameRecord>>,
-    pledge: u8,
+    write_id: u8,
 ) -> Signed<NameRecord> {
     changed(record, |it| {
-        *it = it.clone().pledged(previous.map(Signed::unverified), Some(ObjectId([pledge; 16])))
+        *it = it
+            .clone()
+            .with_write_id(previous.map(Signed::unverified), Some(ObjectId([write_id; 16])))
     })
 }
 
@@ -48,7 +50,7 @@ pub(super) fn open(object: u8) -> Operation {
     let (object, description) = (ObjectId([object; 16]), "".into());
     Operation::Open(signed(
         ALICE,
-        Opening {
+        MultipartUpload {
             name: name(),
             object,
             started_millis: 0,
@@ -85,7 +87,10 @@ impl Catalog {
     }
 
     fn is_released(&self, part: u64) -> bool {
-        matches!(self.state().fate(&Upload { part, ..upload() }).unwrap(), Some(Fate::Released(_)))
+        matches!(
+            self.state().upload_outcome(&Upload { part, ..upload() }).unwrap(),
+            Some(UploadOutcome::Released(_))
+        )
     }
 
     fn ask_bucket(&self) -> Result<Answer, Refusal> {
@@ -103,7 +108,7 @@ impl Catalog {
 
 #[test]
 fn only_the_conditional_write_that_landed_is_told_so_even_once_it_is_overwritten() {
-    let [winner, loser] = [1, 2].map(|it| pledged(&write(ALICE, None, 0, it), None, it + 10));
+    let [winner, loser] = [1, 2].map(|it| with_write_id(&write(ALICE, None, 0, it), None, it + 10));
     let mut catalog = Catalog::with(&[
         lease(ALICE, 0),
         bind(&winner, 0),
@@ -116,8 +121,8 @@ fn only_the_conditional_write_that_landed_is_told_so_even_once_it_is_overwritten
 #[test]
 fn a_blind_write_that_loses_only_to_conditional_ones_is_not_told_that_it_landed() {
     let first = write(ALICE, None, 0, 1);
-    let second = pledged(&amendment(&first, 0, 1), Some(&first), 11);
-    let third = pledged(&amendment(&second, 0, 1), Some(&second), 12);
+    let second = with_write_id(&amendment(&first, 0, 1), Some(&first), 11);
+    let third = with_write_id(&amendment(&second, 0, 1), Some(&second), 12);
     let mut catalog =
         Catalog::with(&[lease(ALICE, 0), bind(&first, 0), bind(&second, 0), bind(&third, 0)]);
     assert_eq!(

@@ -17,7 +17,7 @@ use super::resolution::Resolved;
 use crate::error::{Refusal, require};
 use crate::records::{
     BucketRecord, CopyReceipt, Enrolment, INLINE_BYTES, Lease, MAX_REGION_BYTES, MAX_SHARDS,
-    NameRecord, Opening, PartRecord, Release, SegmentRecord, verify_segment,
+    MultipartUpload, NameRecord, PartRecord, Release, SegmentRecord, verify_segment,
 };
 use crate::sync::lock;
 use crate::views::Part;
@@ -37,8 +37,8 @@ pub enum Operation {
         vouches: Vec<Vouching>,
     },
     /// Makes a change that a quorum of the voters want.
-    Carry {
-        motion: Motion,
+    Reconfigure {
+        reconfiguration: Reconfiguration,
         votes: Vec<Vote>,
     },
     Announce(Signed<Announcement>),
@@ -72,7 +72,7 @@ pub enum Operation {
         stage: Stage,
         joined: u64,
     },
-    Open(Signed<Opening>),
+    Open(Signed<MultipartUpload>),
     Part(Signed<PartRecord>),
 }
 
@@ -114,7 +114,7 @@ pub struct Vouching {
 
 /// A change, and the view that it was found necessary in.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Motion {
+pub struct Reconfiguration {
     pub position: Id,
     pub term: Term,
     pub epoch: u64,
@@ -123,7 +123,7 @@ pub struct Motion {
     pub absorbed: Option<Part>,
 }
 
-impl Motion {
+impl Reconfiguration {
     /// Nodes that join or move meanwhile make no difference, or any one could hold every motion up.
     pub fn is_in_step(&self, view: &View) -> bool {
         self.term == view.term() && (view.roles_epoch()..=view.epoch()).contains(&self.epoch)
@@ -138,7 +138,7 @@ impl Motion {
     }
 }
 
-impl Signable for Motion {
+impl Signable for Reconfiguration {
     const PURPOSE: &'static str = "motion";
 }
 
@@ -186,7 +186,7 @@ impl Operation {
             Self::Admit { application, stage, .. } | Self::Readmit { application, stage, .. } => {
                 stage.position(application)
             }
-            Self::Carry { motion, .. } => motion.position,
+            Self::Reconfigure { reconfiguration, .. } => reconfiguration.position,
             Self::Announce(signed) => signed.unverified().id,
             Self::Enrol(signed) => Id(signed.signer().0),
             Self::Claim(signed) => signed.unverified().name.position(),
@@ -208,7 +208,7 @@ impl Operation {
     pub fn owner(&self) -> Option<&PublicKey> {
         match self {
             Self::Admit { .. }
-            | Self::Carry { .. }
+            | Self::Reconfigure { .. }
             | Self::Announce(_)
             | Self::Resolve { .. }
             | Self::Evict(_)
@@ -242,7 +242,7 @@ impl Operation {
                     )
                 })?)
             }
-            Self::Carry { motion, votes } => verify_each(id, motion, votes),
+            Self::Reconfigure { reconfiguration, votes } => verify_each(id, reconfiguration, votes),
             Self::Announce(signed) => Ok(signed.verify(id).map(drop)?),
             Self::Enrol(signed) => Ok(signed.verify(id).map(drop)?),
             Self::Lease(signed) => Ok(signed.verify(id).map(drop)?),

@@ -8,7 +8,8 @@ use super::state::State;
 use super::table::{self, Key, Tables};
 use crate::error::{Refusal, require};
 use crate::records::{
-    BucketName, BucketRecord, Enrolment, NameRecord, ObjectId, ObjectName, Opening, Slot, folder_of,
+    BucketName, BucketRecord, Enrolment, MultipartUpload, NameRecord, ObjectId, ObjectName, Slot,
+    folder_of,
 };
 
 pub const MAX_PAGE_ENTRIES: usize = 1000;
@@ -34,7 +35,7 @@ pub enum Query {
         after: Option<BucketName>,
     },
     /// The asker's variants in a bucket, which need not be its own.
-    Variants {
+    Conflicts {
         bucket: BucketName,
         prefix: String,
         after: Option<String>,
@@ -42,7 +43,7 @@ pub enum Query {
     /// Whose a bucket is, even if it has been deleted.
     Claim(BucketName),
     /// The open uploads in parts, by key and then by id.
-    Openings {
+    Multiparts {
         bucket: BucketName,
         prefix: String,
         after: Option<(ObjectName, ObjectId)>,
@@ -70,16 +71,16 @@ pub enum Answer {
         more: bool,
     },
     /// With the key to go on after, if there are more.
-    Variants {
+    Conflicts {
         records: Vec<Signed<NameRecord>>,
         next: Option<String>,
     },
-    Openings {
-        records: Vec<Signed<Opening>>,
+    Multiparts {
+        records: Vec<Signed<MultipartUpload>>,
         more: bool,
     },
     Parts {
-        opening: Box<Signed<Opening>>,
+        multipart: Box<Signed<MultipartUpload>>,
         slots: Vec<Slot>,
         more: bool,
     },
@@ -95,8 +96,8 @@ impl Query {
             Self::Bucket(bucket)
             | Self::Claim(bucket)
             | Self::Names { bucket, .. }
-            | Self::Openings { bucket, .. }
-            | Self::Variants { bucket, .. } => bucket.position(),
+            | Self::Multiparts { bucket, .. }
+            | Self::Conflicts { bucket, .. } => bucket.position(),
             Self::Buckets { .. } => Id(asker.0),
         }
     }
@@ -106,7 +107,10 @@ impl Query {
     pub fn can_recur(&self) -> bool {
         matches!(
             self,
-            Self::Shared(..) | Self::Names { .. } | Self::Variants { .. } | Self::Openings { .. }
+            Self::Shared(..)
+                | Self::Names { .. }
+                | Self::Conflicts { .. }
+                | Self::Multiparts { .. }
         )
     }
 }
@@ -130,17 +134,17 @@ impl State {
             }
             Query::Bucket(name) => Answer::Bucket(self.own_bucket(asker, name)?),
             Query::Claim(name) => Answer::Bucket(self.bucket(name)?.ok_or(Refusal::NoSuchBucket)?),
-            Query::Variants { bucket, prefix, after } => {
-                let after = after.as_ref().map(|key| table::variants(bucket, key));
+            Query::Conflicts { bucket, prefix, after } => {
+                let after = after.as_ref().map(|key| table::conflicts(bucket, key));
                 let (groups, more) =
-                    self.list(table::variants(bucket, prefix), after, MAX_PAGE_ENTRIES)?;
-                let variants = groups.into_iter().flatten();
+                    self.list(table::conflicts(bucket, prefix), after, MAX_PAGE_ENTRIES)?;
+                let conflicts = groups.into_iter().flatten();
                 let next =
-                    variants.clone().last().map(|last| last.record.unverified().name.key().into());
-                let own = variants
-                    .filter(|variant| !variant.is_discarded && variant.record.signer() == asker);
-                Answer::Variants {
-                    records: own.map(|variant| variant.record).collect(),
+                    conflicts.clone().last().map(|last| last.record.unverified().name.key().into());
+                let own = conflicts
+                    .filter(|conflict| !conflict.is_discarded && conflict.record.signer() == asker);
+                Answer::Conflicts {
+                    records: own.map(|conflict| conflict.record).collect(),
                     next: next.filter(|_| more),
                 }
             }
@@ -148,16 +152,17 @@ impl State {
                 self.own_bucket(asker, bucket)?;
                 self.names(bucket, (prefix, delimiter), after.as_deref(), *limit as usize)?
             }
-            Query::Openings { bucket, prefix, after } => {
+            Query::Multiparts { bucket, prefix, after } => {
                 self.own_bucket(asker, bucket)?;
-                let after = after.as_ref().map(|(name, object)| table::opening(name, *object));
+                let after = after.as_ref().map(|(name, object)| table::multipart(name, *object));
                 let (records, more) =
-                    self.list(table::openings(bucket, prefix), after, MAX_PAGE_ENTRIES)?;
-                Answer::Openings { records, more }
+                    self.list(table::multiparts(bucket, prefix), after, MAX_PAGE_ENTRIES)?;
+                Answer::Multiparts { records, more }
             }
             Query::Parts { name, object, after, limit } => {
                 self.own_bucket(asker, name.bucket())?;
-                let opening = self.opening(asker, name, *object)?.ok_or(Refusal::NoLease)?.into();
+                let multipart =
+                    self.multipart(asker, name, *object)?.ok_or(Refusal::NoLease)?.into();
                 let after = table::slot(name.bucket(), *object, *after);
                 let (slots, more) = match limit {
                     0 => (Vec::new(), true),
@@ -167,7 +172,7 @@ impl State {
                         *limit as usize,
                     )?,
                 };
-                Answer::Parts { opening, slots, more }
+                Answer::Parts { multipart, slots, more }
             }
             Query::Buckets { after } => {
                 let after = after.as_ref().map(|name| table::enrolment(asker, name.as_str()));

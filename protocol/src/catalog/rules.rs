@@ -37,7 +37,9 @@ impl Draft<'_> {
             Operation::Admit { application, stage: Stage::Owner, vouches } => {
                 self.welcome(application, vouches)
             }
-            Operation::Carry { motion, votes } => self.carry(motion, votes),
+            Operation::Reconfigure { reconfiguration, votes } => {
+                self.reconfigure(reconfiguration, votes)
+            }
             Operation::Announce(signed) => self.announce(signed),
             Operation::Enrol(signed) => self.enrol(signed),
             Operation::Claim(signed) => self.claim(signed),
@@ -77,7 +79,7 @@ impl Draft<'_> {
         }
         if signed.unverified().is_deleted {
             let is_used = self.has_any(&table::name(name, ""))?
-                || self.has_any(&table::openings(name, ""))?;
+                || self.has_any(&table::multiparts(name, ""))?;
             require(!is_used, Refusal::NotEmpty)?;
         }
         self.put(table::bucket(name), signed);

@@ -52,7 +52,8 @@ impl State {
     /// The key in the store of the catalog's `key`, if that is in its span.
     pub(super) fn stored_key(&self, key: &[u8]) -> Option<Vec<u8>> {
         let (position, _) = table::parse(key)?;
-        let (_, generation) = self.tip.shelves.iter().find(|(span, _)| span.contains(&position))?;
+        let (_, generation) =
+            self.tip.locations.iter().find(|(span, _)| span.contains(&position))?;
         Some(generation.key(key))
     }
 
@@ -64,7 +65,7 @@ impl State {
         limit: usize,
     ) -> Result<Vec<Vec<u8>>, Error> {
         let mut keys = Vec::new();
-        for (span, generation) in &self.tip.shelves {
+        for (span, generation) in &self.tip.locations {
             // Every key is longer than its position, and so lies above that.
             let (first, skipped) = (span.first(), generation.key(&[]).len());
             let after = generation.key(after.unwrap_or_default().max(&first.0));

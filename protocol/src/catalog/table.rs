@@ -13,25 +13,25 @@ use super::eviction::Eviction;
 use super::operation::Announcement;
 use crate::error::{Refusal, require};
 use crate::records::{
-    BucketName, BucketRecord, Enrolment, Fate, Grave, Lease, NameRecord, ObjectId, ObjectName,
-    Opening, SegmentRecord, Slot, Upload, Variant,
+    BucketName, BucketRecord, Conflict, Enrolment, Lease, MultipartUpload, NameRecord, ObjectId,
+    ObjectName, PendingDeletion, SegmentRecord, Slot, Upload, UploadOutcome,
 };
 
 pub(super) const BUCKETS: u8 = b'b';
 pub(super) const ENROLMENTS: u8 = b'e';
-pub(super) const GRAVES: u8 = b'g';
+pub(super) const PENDING_DELETIONS: u8 = b'g';
 pub(super) const TICKETS: u8 = b'i';
 pub(super) const LEASES: u8 = b'l';
 const NODES: u8 = b'm';
 pub(super) const NAMES: u8 = b'n';
 pub(super) const OWNERS: u8 = b'o';
-pub(super) const OPENINGS: u8 = b'p';
-pub(super) const FAREWELLS: u8 = b'q';
+pub(super) const MULTIPARTS: u8 = b'p';
+pub(super) const LEAVE_NOTICES: u8 = b'q';
 pub(super) const SEGMENTS: u8 = b's';
 pub(super) const TOMBSTONES: u8 = b't';
-pub(super) const FATES: u8 = b'u';
+pub(super) const UPLOAD_OUTCOMES: u8 = b'u';
 pub(super) const EVICTIONS: u8 = b'v';
-pub(super) const VARIANTS: u8 = b'x';
+pub(super) const CONFLICTS: u8 = b'x';
 /// These sort after the openings, so that a merge comes to them second.
 pub(super) const PARTS: u8 = b'y';
 
@@ -50,7 +50,7 @@ pub fn parse(key: &[u8]) -> Option<(Id, u8)> {
 
 /// A node that was ever admitted. This outlasts its membership, so that it can come back.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Enlistment {
+pub(super) struct NodeRecord {
     pub(super) key: PublicKey,
     pub(super) joined: u64,
     /// That of the view which its last announcement made. Anything said earlier is a replay.
@@ -60,13 +60,13 @@ pub(super) struct Enlistment {
     pub(super) is_evicted: bool,
 }
 
-pub(super) fn node(id: &Id) -> Key<Enlistment> {
+pub(super) fn node(id: &Id) -> Key<NodeRecord> {
     key(*id, NODES, &[])
 }
 
 /// A node's word that it is leaving, kept so that it holds on both sides of a succession.
-pub(super) fn farewell(id: &Id) -> Key<Signed<Announcement>> {
-    key(*id, FAREWELLS, &[])
+pub(super) fn leave_notice(id: &Id) -> Key<Signed<Announcement>> {
+    key(*id, LEAVE_NOTICES, &[])
 }
 
 pub(super) fn owner(owner: &PublicKey) -> Key<Application> {
@@ -103,17 +103,17 @@ pub(super) fn tombstone(name: &ObjectName) -> Key<Signed<NameRecord>> {
     key(name.bucket().position(), TOMBSTONES, name.key().as_bytes())
 }
 
-pub(super) fn variants(bucket: &BucketName, name: &str) -> Key<Vec<Variant>> {
-    key(bucket.position(), VARIANTS, name.as_bytes())
+pub(super) fn conflicts(bucket: &BucketName, name: &str) -> Key<Vec<Conflict>> {
+    key(bucket.position(), CONFLICTS, name.as_bytes())
 }
 
 /// The uploads in parts whose keys start with `prefix`.
-pub(super) fn openings(bucket: &BucketName, prefix: &str) -> Key<Signed<Opening>> {
-    key(bucket.position(), OPENINGS, prefix.as_bytes())
+pub(super) fn multiparts(bucket: &BucketName, prefix: &str) -> Key<Signed<MultipartUpload>> {
+    key(bucket.position(), MULTIPARTS, prefix.as_bytes())
 }
 
-pub(super) fn opening(name: &ObjectName, object: ObjectId) -> Key<Signed<Opening>> {
-    key(name.bucket().position(), OPENINGS, &[name.key().as_bytes(), &[0], &object.0].concat())
+pub(super) fn multipart(name: &ObjectName, object: ObjectId) -> Key<Signed<MultipartUpload>> {
+    key(name.bucket().position(), MULTIPARTS, &[name.key().as_bytes(), &[0], &object.0].concat())
 }
 
 pub(super) fn slots(bucket: &BucketName, object: ObjectId) -> Key<Slot> {
@@ -141,13 +141,13 @@ pub(super) fn lease(upload: &Upload) -> Key<Signed<Lease>> {
 
 /// Kept for good, so that a replayed lease cannot reopen an upload, and a holder that comes back
 /// can always be told.
-pub(super) fn fate(upload: &Upload) -> Key<Fate> {
-    of_upload(FATES, upload)
+pub(super) fn upload_outcome(upload: &Upload) -> Key<UploadOutcome> {
+    of_upload(UPLOAD_OUTCOMES, upload)
 }
 
 /// Present from an upload's end until its holders have been told.
-pub(super) fn grave(upload: &Upload) -> Key<Grave> {
-    of_upload(GRAVES, upload)
+pub(super) fn pending_deletion(upload: &Upload) -> Key<PendingDeletion> {
+    of_upload(PENDING_DELETIONS, upload)
 }
 
 pub(super) fn segment(segment: &Id) -> Key<Signed<SegmentRecord>> {
@@ -189,8 +189,8 @@ pub trait Tables {
         }
     }
 
-    fn variants(&self, name: &ObjectName) -> Result<Vec<Variant>, Error> {
-        Ok(self.get(&variants(name.bucket(), name.key()))?.unwrap_or_default())
+    fn conflicts(&self, name: &ObjectName) -> Result<Vec<Conflict>, Error> {
+        Ok(self.get(&conflicts(name.bucket(), name.key()))?.unwrap_or_default())
     }
 
     fn lease(&self, upload: &Upload) -> Result<Option<Signed<Lease>>, Error> {
@@ -203,17 +203,17 @@ pub trait Tables {
         Ok(lease.filter(|lease| lease.era == self.era()))
     }
 
-    fn fate(&self, upload: &Upload) -> Result<Option<Fate>, Error> {
-        match self.get(&fate(upload))? {
-            None if upload.part != 0 => {
-                Ok(self.fate(&upload.whole())?.filter(|fate| matches!(fate, Fate::Released(_))))
-            }
+    fn upload_outcome(&self, upload: &Upload) -> Result<Option<UploadOutcome>, Error> {
+        match self.get(&upload_outcome(upload))? {
+            None if upload.part != 0 => Ok(self
+                .upload_outcome(&upload.whole())?
+                .filter(|outcome| matches!(outcome, UploadOutcome::Released(_)))),
             own => Ok(own),
         }
     }
 
-    fn grave(&self, upload: &Upload) -> Result<Option<Grave>, Error> {
-        self.get(&grave(upload))
+    fn pending_deletion(&self, upload: &Upload) -> Result<Option<PendingDeletion>, Error> {
+        self.get(&pending_deletion(upload))
     }
 
     fn bucket(&self, name: &BucketName) -> Result<Option<Signed<BucketRecord>>, Error> {
@@ -247,13 +247,13 @@ pub trait Tables {
     }
 
     /// The upload in parts that `owner` has open under this name and id.
-    fn opening(
+    fn multipart(
         &self,
         owner: &PublicKey,
         name: &ObjectName,
         object: ObjectId,
-    ) -> Result<Option<Signed<Opening>>, Error> {
-        Ok(self.get(&opening(name, object))?.filter(|opening| opening.signer() == owner))
+    ) -> Result<Option<Signed<MultipartUpload>>, Error> {
+        Ok(self.get(&multipart(name, object))?.filter(|multipart| multipart.signer() == owner))
     }
 
     fn segment(&self, key: &Id) -> Result<Option<Signed<SegmentRecord>>, Error> {

@@ -98,7 +98,7 @@ fn bind(who: u8, version: u64, layout: Option<Layout>, body: &'static str) -> Op
                 era: Default::default(),
                 earlier: Vec::new(),
                 manifest,
-                pledge: None,
+                write_id: None,
                 last_blind: version,
             },
         ),

@@ -36,7 +36,7 @@ pub struct Tip {
     pub height: u64,
     pub digest: Digest,
     /// Which generation has each part of the span, in order.
-    pub shelves: Vec<(Span, Generation)>,
+    pub locations: Vec<(Span, Generation)>,
     /// The change of span or era that was this log's last batch.
     pub ending: Option<Link>,
 }
@@ -47,7 +47,7 @@ pub struct Tip {
 pub struct Former {
     pub tip: Tip,
     /// It did not pass its keys on by its own decision, so it may have records that no other has.
-    pub has_fallen: bool,
+    pub was_failed_over: bool,
 }
 
 impl Former {
@@ -76,24 +76,24 @@ impl Former {
 
 impl Tip {
     pub fn founded(genesis: &Genesis) -> Self {
-        let (cluster, shelves) =
+        let (cluster, locations) =
             (Cluster::founded(genesis), vec![(Span::WHOLE, Generation::default())]);
         Self {
             cluster,
             certificate: None,
             height: 0,
             digest: Digest::default(),
-            shelves,
+            locations,
             ending: None,
         }
     }
 
-    /// The catalog of `cluster`, to be found on `shelves`: as a verified `certificate` describes it,
+    /// The catalog of `cluster`, to be found on `locations`: as a verified `certificate` describes it,
     /// or with none as it was when that view took effect.
     pub fn certified(
         cluster: Cluster,
         certificate: Option<Certificate>,
-        shelves: impl IntoIterator<Item = (Span, Generation)>,
+        locations: impl IntoIterator<Item = (Span, Generation)>,
     ) -> Option<Self> {
         let (part, span) = match &certificate {
             Some(certificate) => {
@@ -102,25 +102,26 @@ impl Tip {
             None => (cluster.part().clone(), cluster.view().span()),
         };
         let within =
-            |(shelf, generation): (Span, _)| Some((shelf.intersection(&span)?, generation));
-        let mut shelves = Vec::from_iter(shelves.into_iter().filter_map(within));
-        shelves.sort();
+            |(location, generation): (Span, _)| Some((location.intersection(&span)?, generation));
+        let mut locations = Vec::from_iter(locations.into_iter().filter_map(within));
+        locations.sort();
         let certificate = certificate.or_else(|| cluster.proof().cloned());
         Some(Self {
             cluster,
             certificate,
             height: part.height,
             digest: Digest::of(&part)?,
-            shelves,
+            locations,
             ending: None,
         })
     }
 
     /// The catalogs that `clusters` began with, if they are exactly those of `parents` together.
-    pub fn heirs(parents: &[&Self], clusters: Vec<Cluster>) -> Option<Vec<Self>> {
-        let shelves = || parents.iter().flat_map(|tip| &tip.shelves).copied();
-        let heirs = clusters.into_iter().map(|cluster| Self::certified(cluster, None, shelves()));
-        let heirs: Vec<Self> = heirs.collect::<Option<_>>()?;
+    pub fn successors(parents: &[&Self], clusters: Vec<Cluster>) -> Option<Vec<Self>> {
+        let locations = || parents.iter().flat_map(|tip| &tip.locations).copied();
+        let successors =
+            clusters.into_iter().map(|cluster| Self::certified(cluster, None, locations()));
+        let successors: Vec<Self> = successors.collect::<Option<_>>()?;
         let total = |mut tips: Vec<&Self>| {
             tips.sort_by_key(|tip| tip.cluster.view().span());
             let spans = tips.iter().map(|tip| Some(tip.cluster.view().span()));
@@ -129,7 +130,7 @@ impl Tip {
                 tips.iter().map(|tip| tip.digest).reduce(Digest::plus),
             ))
         };
-        (total(heirs.iter().collect())? == total(parents.to_vec())?).then_some(heirs)
+        (total(successors.iter().collect())? == total(parents.to_vec())?).then_some(successors)
     }
 
     /// Whether its log can go on.
@@ -139,7 +140,7 @@ impl Tip {
 
     /// The succession that ended its log, if one did.
     pub fn claim(&self) -> Option<&Link> {
-        self.ending.as_ref().filter(|link| link.fallen().is_some())
+        self.ending.as_ref().filter(|link| link.failed_term().is_some())
     }
 
     pub fn log_id(&self) -> LogId {

@@ -11,7 +11,7 @@ use super::resolution::{Resolution, Resolved};
 use super::rules::{Effect, Verdict};
 use super::table::{self, Tables};
 use crate::error::{Refusal, require};
-use crate::records::{Fate, Grave, Lease, Upload};
+use crate::records::{Lease, PendingDeletion, Upload, UploadOutcome};
 
 impl Draft<'_> {
     pub(super) fn renew(&mut self, signed: &Signed<Lease>) -> Verdict {
@@ -22,8 +22,8 @@ impl Draft<'_> {
         let is_later = self
             .lease(&upload)?
             .is_none_or(|earlier| earlier.unverified().renewals < lease.renewals);
-        match self.fate(&upload)? {
-            Some(Fate::Aborted(_)) => return Err(Refusal::NoLease),
+        match self.upload_outcome(&upload)? {
+            Some(UploadOutcome::Aborted(_)) => return Err(Refusal::NoLease),
             None if is_later => self.put(table::lease(&upload), signed),
             _ => return Ok(Effect::Settled),
         }
@@ -33,7 +33,7 @@ impl Draft<'_> {
 
     pub(super) fn resolve(&mut self, resolved: &Resolved, votes: &[Vote]) -> Verdict {
         // Keys outside the span read as absent, so nothing is done to them.
-        let (mut lapsed, mut graves, mut segments) = (None, Vec::new(), Vec::new());
+        let (mut lapsed, mut pending_deletions, mut segments) = (None, Vec::new(), Vec::new());
         match &resolved.resolution {
             Resolution::Abort(upload, renewals) => {
                 lapsed = self
@@ -43,7 +43,7 @@ impl Draft<'_> {
             }
             Resolution::Forget(uploads) => {
                 for upload in uploads {
-                    graves.extend(self.grave(upload)?.and(Some(upload)));
+                    pending_deletions.extend(self.pending_deletion(upload)?.and(Some(upload)));
                 }
             }
             Resolution::Drop(keys) => {
@@ -52,25 +52,36 @@ impl Draft<'_> {
                 }
             }
         }
-        if lapsed.is_none() && graves.is_empty() && segments.is_empty() {
+        if lapsed.is_none() && pending_deletions.is_empty() && segments.is_empty() {
             return Ok(Effect::Settled);
         }
         require(resolved.term == self.base.view().term(), Refusal::OutOfStep)?;
         self.require_quorum(votes.iter().map(|(voter, _)| voter))?;
         lapsed.inspect(|upload| {
-            self.close(upload, &Fate::Aborted(self.view().era()), Some(Grave::default()))
+            self.close(
+                upload,
+                &UploadOutcome::Aborted(self.view().era()),
+                Some(PendingDeletion::default()),
+            )
         });
-        graves.iter().for_each(|upload| self.delete(table::grave(upload)));
-        self.uploads.extend(graves);
+        pending_deletions.iter().for_each(|upload| self.delete(table::pending_deletion(upload)));
+        self.uploads.extend(pending_deletions);
         segments.into_iter().for_each(|key| self.delete(table::segment(key)));
         Ok(Effect::Applied)
     }
 
     /// Ends the lease of `upload`, if it has one.
-    pub(super) fn close(&mut self, upload: &Upload, fate: &Fate, grave: Option<Grave>) {
+    pub(super) fn close(
+        &mut self,
+        upload: &Upload,
+        outcome: &UploadOutcome,
+        pending_deletion: Option<PendingDeletion>,
+    ) {
         self.delete(table::lease(upload));
-        self.put(table::fate(upload), fate);
-        grave.inspect(|grave| self.put(table::grave(upload), grave));
+        self.put(table::upload_outcome(upload), outcome);
+        pending_deletion.inspect(|pending_deletion| {
+            self.put(table::pending_deletion(upload), pending_deletion)
+        });
         self.uploads.push(*upload);
     }
 }

@@ -8,14 +8,16 @@ mod requests;
 mod table;
 
 pub use self::report::{
-    Attendance, COUNT_PATIENCE, NodeReport, Offence, RepairCounts, Risk, Suspicion,
+    Attendance, COUNT_TIMEOUT, NodeReport, Offence, RepairCounts, Risk, Suspicion,
 };
 pub use self::requests::{
-    Accuse, Agreement, Alert, Ask, Attestation, Attested, Ban, Cached, CallBack, Challenge,
-    Collect, Concur, Disperse, Endorse, Expose, GetBlocks, GetBody, GetCopy, GetFates, GetGenesis,
-    GetHead, GetHelp, GetHoldings, GetReader, GetRecord, GetReport, GetRisk, GetSample, GetShards,
-    GetSnapshot, GetViews, Heights, Inquire, Offer, Ping, Poll, Pong, Prove, Relay, Reseat, Settle,
-    SnapshotPage, Stamp, Stance, StoreCopy, StoreShare, Submit, Submitted, Vouch, Witness,
+    Agreement, Attestation, Attested, CallBack, Challenge, CheckFact, CheckRecord, Collect,
+    ConfirmPlacement, Disperse, GetBlocks, GetBody, GetCopy, GetGenesis, GetHead, GetHoldings,
+    GetReader, GetRecord, GetRepairBlock, GetReport, GetRisk, GetSample, GetShards, GetSnapshot,
+    GetUploadOutcomes, GetViews, Heights, Offer, Ping, Poll, PollReply, Pong, Prove, PushEviction,
+    ReadCatalog, Relay, ReportCached, ReportFork, ReportLoss, ReportSuspect, SignReconfiguration,
+    SignReseating, SignResolution, SnapshotPage, Stamp, StoreCopy, StoreShare, Submit, Submitted,
+    Vouch,
 };
 pub use self::table::{
     BULK, Call, Envelope, MAX_ITEMS, MESSAGES_PER_CALL, PROTOCOL_VERSION, QUICK, Request,

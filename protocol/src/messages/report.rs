@@ -172,4 +172,4 @@ impl Attendance {
 }
 
 /// An asker waits this long for a new count, and then gets the last.
-pub const COUNT_PATIENCE: Duration = Duration::from_secs(4);
+pub const COUNT_TIMEOUT: Duration = Duration::from_secs(4);

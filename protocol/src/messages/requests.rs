@@ -5,7 +5,7 @@ use datacube_consensus::{Certificate, LogId, Message};
 use datacube_overlay::{Address, Application, Contact, Era, Id, Signable, Signature, Signed, Term};
 use serde::{Deserialize, Serialize};
 
-use crate::catalog::{Answer, Eviction, Fact, Motion, Query, Resolved, Stage, Vote};
+use crate::catalog::{Answer, Eviction, Fact, Query, Reconfiguration, Resolved, Stage, Vote};
 use crate::error::Refusal;
 use crate::records::{BodyKey, Holding, Item, ObjectName, SegmentRecord, ShareReceipt, Upload};
 use crate::views::Reseating;
@@ -29,7 +29,7 @@ pub struct Pong {
     /// anything.
     pub moved: Vec<Contact>,
     /// Those of its logs that have had no quorum for the membership timeout.
-    pub fallen: Vec<LogId>,
+    pub failed: Vec<LogId>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -63,11 +63,11 @@ pub struct Vouch {
 
 /// Asks a voter to sign a motion, if it wants the same change.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Endorse(pub Motion);
+pub struct SignReconfiguration(pub Reconfiguration);
 
 /// Asks whether the catalog shows a fact.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Inquire(pub Fact);
+pub struct CheckFact(pub Fact);
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Agreement(pub LogId, pub Vec<Message>);
@@ -100,7 +100,7 @@ pub struct Submitted {
 /// Asks a question of the catalog. The reply's body is that of an inline object, if it was asked
 /// for and the member has it.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Ask {
+pub struct ReadCatalog {
     pub position: Id,
     pub query: Query,
     pub nonce: [u8; 16],
@@ -119,7 +119,7 @@ pub struct Attested {
 }
 
 #[derive(Serialize)]
-pub struct Attestation<'a>(pub &'a Ask, pub Stamp, pub &'a Result<Answer, Refusal>);
+pub struct Attestation<'a>(pub &'a ReadCatalog, pub Stamp, pub &'a Result<Answer, Refusal>);
 
 impl Signable for Attestation<'_> {
     const PURPOSE: &'static str = "answer";
@@ -190,7 +190,7 @@ pub struct Offer {
 pub struct Poll(pub Vec<(Id, Term)>);
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Stance {
+pub struct PollReply {
     /// For each position: the era that it follows, and whether it came there through that term.
     pub sides: Vec<(Era, bool)>,
     /// What proves that it was invited.
@@ -199,20 +199,20 @@ pub struct Stance {
 
 /// Asks a member to sign, if it would reseat its cluster's core in the same way.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Reseat(pub Reseating);
+pub struct SignReseating(pub Reseating);
 
 /// Like [`StoreCopy`], but the voter has the segment or finds it for itself. For a direct record, or
 /// a later roster, it needs no segment.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Witness(pub Signed<SegmentRecord>);
+pub struct CheckRecord(pub Signed<SegmentRecord>);
 
 /// Asks what has become of uploads that have one home.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct GetFates(pub Vec<Upload>);
+pub struct GetUploadOutcomes(pub Vec<Upload>);
 
 /// Asks a voter to sign a resolution, if it finds the same.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Concur(pub Resolved);
+pub struct SignResolution(pub Resolved);
 
 /// Says that uploads have ended. The node makes sure of that, and then drops what it has of them.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -237,11 +237,11 @@ pub struct GetHead(pub Id);
 /// Says that the node at this position has failed a challenge. It counts for nothing, except that
 /// the receiver makes the same challenge.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Accuse(pub Id, pub Challenge);
+pub struct ReportSuspect(pub Id, pub Challenge);
 
 /// Two certificates of the log that owns a position, which conflict.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Expose(pub Id, pub [Certificate; 2]);
+pub struct ReportFork(pub Id, pub [Certificate; 2]);
 
 /// Something that a node can be made to show that it has.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -255,15 +255,15 @@ pub enum Challenge {
 /// Says that the cluster at this position has lost a holder, and whether also shards that it cannot
 /// copy from their twins.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Alert(pub Id, pub bool);
+pub struct ReportLoss(pub Id, pub bool);
 
 /// Tells a node at once of what it would otherwise learn by asking.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Ban(pub Signed<Eviction>);
+pub struct PushEviction(pub Signed<Eviction>);
 
 /// Shows a member of a segment's home that everyone on its roster has their share.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Settle(pub Id, pub Vec<Signed<ShareReceipt>>);
+pub struct ConfirmPlacement(pub Id, pub Vec<Signed<ShareReceipt>>);
 
 /// Asks a node to read a segment and keep it in its cache. The reply's body is the segment, or the
 /// run of blocks with this first and this count, and then the reply is their proof.
@@ -275,7 +275,7 @@ pub struct Relay {
 
 /// Tells a member of a segment's home that the caller has it in its cache.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Cached(pub Id);
+pub struct ReportCached(pub Id);
 
 /// Asks which node last said so.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -283,7 +283,7 @@ pub struct GetReader(pub Id);
 
 /// Asks the holder of the shard at `index` for its block toward the `lost` one.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct GetHelp {
+pub struct GetRepairBlock {
     pub segment: Id,
     pub index: u32,
     pub lost: u32,

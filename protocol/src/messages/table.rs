@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::report::{NodeReport, Risk};
 use super::requests::*;
 use crate::catalog::Vouching;
-use crate::records::{Fate, Holding, SegmentRecord, ShareReceipt};
+use crate::records::{Holding, SegmentRecord, ShareReceipt, UploadOutcome};
 use crate::views::Link;
 
 pub const PROTOCOL_VERSION: u16 = 1;
@@ -75,7 +75,7 @@ requests! {
     Agreement -> (), QUICK;
     GetSnapshot -> SnapshotPage, AGREED;
     Submit -> Submitted, AGREED;
-    Ask -> Attested, AGREED;
+    ReadCatalog -> Attested, AGREED;
     StoreCopy -> Signature, BULK;
     Disperse -> Vec<Signed<ShareReceipt>>, BULK;
     StoreShare -> Signed<ShareReceipt>, BULK;
@@ -86,26 +86,26 @@ requests! {
     GetBody -> (), QUICK;
     GetHoldings -> Vec<Holding>, QUICK;
     Offer -> (), BULK;
-    Endorse -> Signature, QUICK;
-    Inquire -> bool, QUICK;
-    Poll -> Stance, QUICK;
-    Reseat -> Signature, QUICK;
-    Witness -> Signature, BULK;
-    GetFates -> Vec<Option<Fate>>, QUICK;
-    Concur -> Signature, AGREED;
+    SignReconfiguration -> Signature, QUICK;
+    CheckFact -> bool, QUICK;
+    Poll -> PollReply, QUICK;
+    SignReseating -> Signature, QUICK;
+    CheckRecord -> Signature, BULK;
+    GetUploadOutcomes -> Vec<Option<UploadOutcome>>, QUICK;
+    SignResolution -> Signature, AGREED;
     Collect -> (), BULK;
     Prove -> Vec<Option<Vec<Hash>>>, BULK;
     GetSample -> Signed<SegmentRecord>, QUICK;
     GetHead -> Certificate, QUICK;
-    Accuse -> (), QUICK;
-    Alert -> (), QUICK;
-    Ban -> (), QUICK;
-    Expose -> (), QUICK;
-    Settle -> (), QUICK;
+    ReportSuspect -> (), QUICK;
+    ReportLoss -> (), QUICK;
+    PushEviction -> (), QUICK;
+    ReportFork -> (), QUICK;
+    ConfirmPlacement -> (), QUICK;
     Relay -> Vec<Hash>, BULK;
-    Cached -> (), QUICK;
+    ReportCached -> (), QUICK;
     GetReader -> Option<Id>, QUICK;
-    GetHelp -> (), BULK;
+    GetRepairBlock -> (), BULK;
     GetRisk -> Risk, QUICK;
     CallBack -> bool, QUICK;
 }
@@ -117,18 +117,18 @@ impl Request {
             Self::GetViews(request) => Some(request.toward),
             Self::Vouch(request) => Some(request.stage.position(&request.application)),
             Self::Submit(request) => Some(request.position),
-            Self::Ask(request) => Some(request.position),
+            Self::ReadCatalog(request) => Some(request.position),
             Self::StoreCopy(request) => Some(request.0.unverified().key),
             Self::Disperse(request) => Some(request.segment),
             Self::GetRecord(request) => Some(request.0),
             Self::Offer(request) => request.record.is_none().then(|| request.item.position()),
-            Self::Settle(request) => Some(request.0),
-            Self::Endorse(request) => Some(request.0.position),
-            Self::Inquire(request) => Some(request.0.position()),
+            Self::ConfirmPlacement(request) => Some(request.0),
+            Self::SignReconfiguration(request) => Some(request.0.position),
+            Self::CheckFact(request) => Some(request.0.position()),
 
-            Self::Witness(request) => Some(request.0.unverified().key),
-            Self::GetFates(request) => request.0.first().map(|upload| upload.bucket),
-            Self::Concur(request) => Some(request.0.position),
+            Self::CheckRecord(request) => Some(request.0.unverified().key),
+            Self::GetUploadOutcomes(request) => request.0.first().map(|upload| upload.bucket),
+            Self::SignResolution(request) => Some(request.0.position),
             Self::GetHead(request) => Some(request.0),
             _ => None,
         }
@@ -140,7 +140,7 @@ impl Request {
             // Views are how a node that is behind stops being so, and records also come with shards.
             Self::GetViews(_) | Self::GetRecord(_) | Self::GetHead(_) => false,
             // The caller may have its height from the very voters that it doubts.
-            Self::Ask(request) => !request.is_for_witness,
+            Self::ReadCatalog(request) => !request.is_for_witness,
             other => other.position().is_some(),
         }
     }
@@ -195,7 +195,7 @@ mod tests {
         let requests: [Request; 7] = [
             Ping { heights: vec![(log, 7)], address: Some("a:1".parse().unwrap()) }.into(),
             Agreement(log, messages).into(),
-            Ask {
+            ReadCatalog {
                 position: id,
                 query: Query::Name(body.name.clone()),
                 nonce: [8; 16],
@@ -206,7 +206,7 @@ mod tests {
             .into(),
             GetViews { toward: id, term: Term([2; 32]), epoch: 3 }.into(),
             GetBlocks { segment: id, first: 3, count: 4 }.into(),
-            Inquire(Fact::Replaced(body.clone())).into(),
+            CheckFact(Fact::Replaced(body.clone())).into(),
             Offer {
                 item: Item::Body(body),
                 holding: Holding::WHOLE,

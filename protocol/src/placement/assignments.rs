@@ -9,7 +9,7 @@ use crate::records::{BodyKey, Holding, SegmentRecord};
 use crate::views::Network;
 
 /// Each member that should hold any of one item, with what.
-pub type Duties<'a> = Vec<(&'a Member, Holding)>;
+pub type Assignments<'a> = Vec<(&'a Member, Holding)>;
 
 /// Which of its places a shard is sent to.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -21,23 +21,23 @@ pub enum Choice {
 }
 
 /// A copy for each of the home's core.
-pub fn of_copies<'a>(network: &'a Network, home: &Id) -> Duties<'a> {
-    network.owner(home).view().core().map(|member| (member, Holding::WHOLE)).collect()
+pub fn of_copies<'a>(network: &'a Network, home: &Id) -> Assignments<'a> {
+    network.cluster_of(home).view().core().map(|member| (member, Holding::WHOLE)).collect()
 }
 
 /// The copies, and the shards for the keepers. With a roster, those on it that are still members.
-pub fn of_segment<'a>(network: &'a Network, record: &SegmentRecord) -> Duties<'a> {
-    if record.kind.is_listed() {
-        let duty =
+pub fn of_segment<'a>(network: &'a Network, record: &SegmentRecord) -> Assignments<'a> {
+    if record.kind.has_roster() {
+        let assignment =
             |(id, share)| Some((network.member(&id).filter(|it| it.role != Role::Leaving)?, share));
-        return record.shares().into_iter().filter_map(duty).collect();
+        return record.shares().into_iter().filter_map(assignment).collect();
     }
     [of_copies(network, &record.key), of_shards(network, record, Choice::First)].concat()
 }
 
 /// Positions in each cluster that has to do with its shards, or with its roster.
 pub fn places(network: &Network, record: &SegmentRecord, choice: Choice) -> Vec<Id> {
-    if record.kind.is_listed() {
+    if record.kind.has_roster() {
         return roster::places(network, record);
     }
     links(network, record, choice, record.shards()).into_iter().map(|(.., place)| place).collect()
@@ -50,14 +50,14 @@ fn links(
     choice: Choice,
     total: u32,
 ) -> Vec<(u32, Id, Id)> {
-    let home = network.owner(&record.key).view().span();
+    let home = network.cluster_of(&record.key).view().span();
     let place = |(index, link)| {
         let first = placement::shard_position(link, &[home]);
         let place = match choice {
             // In a network of one cluster, its spares are the keepers.
             Choice::First => first.unwrap_or(link),
             Choice::Second => {
-                placement::shard_position(link, &[home, network.owner(&first?).view().span()])?
+                placement::shard_position(link, &[home, network.cluster_of(&first?).view().span()])?
             }
         };
         Some((index, link, place))
@@ -66,7 +66,11 @@ fn links(
 }
 
 /// Of a segment with no roster.
-pub fn of_shards<'a>(network: &'a Network, record: &SegmentRecord, choice: Choice) -> Duties<'a> {
+pub fn of_shards<'a>(
+    network: &'a Network,
+    record: &SegmentRecord,
+    choice: Choice,
+) -> Assignments<'a> {
     of_shards_up_to(network, record, choice, record.shards())
 }
 
@@ -76,21 +80,21 @@ pub fn of_shards_up_to<'a>(
     record: &SegmentRecord,
     choice: Choice,
     total: u32,
-) -> Duties<'a> {
+) -> Assignments<'a> {
     // A shard that was added is placed by itself, so that it moves none that was there before.
     let mut groups: BTreeMap<(Span, u32), (Vec<u32>, Vec<Id>)> = BTreeMap::new();
     for (index, link, place) in links(network, record, choice, total) {
         let group = (
-            network.owner(&place).view().span(),
+            network.cluster_of(&place).view().span(),
             if index < record.first_shards() { 0 } else { index },
         );
         let (indices, links) = groups.entry(group).or_default();
         indices.push(index);
         links.push(link);
     }
-    let mut duties: BTreeMap<Id, (&Member, Holding)> = BTreeMap::new();
+    let mut assignments: BTreeMap<Id, (&Member, Holding)> = BTreeMap::new();
     for ((span, _), (indices, links)) in groups {
-        let keeper = network.owner(&span.first()).view();
+        let keeper = network.cluster_of(&span.first()).view();
         let holders = placement::shard_holders(
             keeper,
             network.settings(),
@@ -103,17 +107,17 @@ pub fn of_shards_up_to<'a>(
             .zip(holders)
             .flat_map(|(index, all)| all.into_iter().map(move |m| (index, m)))
         {
-            let (_, due) = duties.entry(holder.id).or_insert((holder, Holding::default()));
+            let (_, due) = assignments.entry(holder.id).or_insert((holder, Holding::default()));
             due.shards.extend((due.shards.len() < record.sufficient() as usize).then_some(index));
         }
     }
-    duties.into_values().collect()
+    assignments.into_values().collect()
 }
 
 /// An inline body is too small to code, so the home's core has it whole, and so do a few members of
 /// each guardian's. They follow the home's log, and find it there.
-pub fn of_body<'a>(network: &'a Network, key: &BodyKey) -> Duties<'a> {
-    let home = network.owner(&key.position()).view();
+pub fn of_body<'a>(network: &'a Network, key: &BodyKey) -> Assignments<'a> {
+    let home = network.cluster_of(&key.position()).view();
     let groups = match &network.guardians(home.span())[..] {
         [] => vec![placement::ranked(home.spares(), &key.seed())],
         guardians => {
@@ -126,7 +130,7 @@ pub fn of_body<'a>(network: &'a Network, key: &BodyKey) -> Duties<'a> {
 }
 
 /// What falls to the member with `key`.
-pub fn share(duties: &Duties<'_>, key: &PublicKey) -> Holding {
-    let own = duties.iter().find(|(member, _)| member.contact.key == *key);
+pub fn share(assignments: &Assignments<'_>, key: &PublicKey) -> Holding {
+    let own = assignments.iter().find(|(member, _)| member.contact.key == *key);
     own.map(|(_, holding)| holding.clone()).unwrap_or_default()
 }

@@ -5,7 +5,7 @@ mod guardians;
 pub mod roster;
 
 pub use self::assignments::{
-    Choice, Duties, of_body, of_copies, of_segment, of_shards, of_shards_up_to, places, share,
+    Assignments, Choice, of_body, of_copies, of_segment, of_shards, of_shards_up_to, places, share,
 };
 pub use self::guardians::{Witnesses, witnesses};
-pub use self::roster::Wishes;
+pub use self::roster::Preferences;

@@ -15,7 +15,7 @@ const SPARE_CLUSTERS: usize = 2;
 const MAX_LINKS: usize = 256;
 
 /// What a choice goes by, beside the views.
-pub struct Wishes<'a> {
+pub struct Preferences<'a> {
     /// Whether a member could be given something now.
     pub is_open: &'a (dyn Fn(&Member) -> bool + Sync),
     /// Holders to replace, if there is anyone to replace them with.
@@ -26,13 +26,13 @@ pub struct Wishes<'a> {
     pub returning: &'a [Id],
 }
 
-impl Default for Wishes<'_> {
+impl Default for Preferences<'_> {
     fn default() -> Self {
         Self { is_open: &|_| true, failed: &[], favourite: None, returning: &[] }
     }
 }
 
-struct Board<'a> {
+struct Selection<'a> {
     network: &'a Network,
     record: &'a SegmentRecord,
     /// Best first, other things being equal.
@@ -48,43 +48,51 @@ pub(super) fn places(network: &Network, record: &SegmentRecord) -> Vec<Id> {
         return network.clusters().iter().map(|cluster| cluster.view().span().first()).collect();
     }
     for link in placement::hash_chain(&record.key).take(MAX_LINKS) {
-        places.insert(network.owner(&link).view().span(), link);
+        places.insert(network.cluster_of(&link).view().span(), link);
         if places.len() == wanted {
             break;
         }
     }
     let listed = record.roster.holders.iter().flatten().chain(&record.roster.former);
-    places.extend(listed.map(|id| (network.owner(id).view().span(), *id)));
+    places.extend(listed.map(|id| (network.cluster_of(id).view().span(), *id)));
     places.into_values().collect()
 }
 
 /// The roster that should follow that of `record`, if any should.
-pub fn next(network: &Network, record: &SegmentRecord, wishes: &Wishes<'_>) -> Option<Roster> {
-    if !record.kind.is_listed() {
+pub fn next(
+    network: &Network,
+    record: &SegmentRecord,
+    preferences: &Preferences<'_>,
+) -> Option<Roster> {
+    if !record.kind.has_roster() {
         return None;
     }
-    let places = places(network, record).into_iter().chain(wishes.favourite);
+    let places = places(network, record).into_iter().chain(preferences.favourite);
     let views = BTreeMap::<Span, &View>::from_iter(
-        places.map(|at| network.owner(&at).view()).map(|view| (view.span(), view)),
+        places.map(|at| network.cluster_of(&at).view()).map(|view| (view.span(), view)),
     );
     let is_candidate = |member: &&Member| {
-        member.is_staying() && !wishes.failed.contains(&member.id) && (wishes.is_open)(member)
+        member.is_staying()
+            && !preferences.failed.contains(&member.id)
+            && (preferences.is_open)(member)
     };
     let members = views.values().flat_map(|view| view.members()).filter(is_candidate);
     let mut candidates =
         Vec::from_iter(placement::ranked(members, &record.key).iter().map(|member| member.id));
-    candidates.sort_by_key(|id| (record.roster.former.contains(id), Some(*id) != wishes.favourite));
+    candidates
+        .sort_by_key(|id| (record.roster.former.contains(id), Some(*id) != preferences.favourite));
 
-    let mut board = Board { network, record, candidates, holders: record.roster.holders.clone() };
+    let mut selection =
+        Selection { network, record, candidates, holders: record.roster.holders.clone() };
     match record.kind.is_private() {
-        true => board.pass_shares_on(wishes.failed),
-        false => board.fill(wishes.failed),
+        true => selection.pass_shares_on(preferences.failed),
+        false => selection.fill(preferences.failed),
     }
     // Apart from any filling, so that voters can judge the two separately.
-    if board.holders == record.roster.holders && !record.kind.is_private() {
-        board.even_out(wishes.returning);
+    if selection.holders == record.roster.holders && !record.kind.is_private() {
+        selection.even_out(preferences.returning);
     }
-    (board.holders != record.roster.holders).then(|| record.roster.revised(board.holders))
+    (selection.holders != record.roster.holders).then(|| record.roster.revised(selection.holders))
 }
 
 /// Whether a home may go from the roster of `old` to `new`. `is_lacking` says whether the holder of a
@@ -114,15 +122,19 @@ pub fn is_fair(
     *new == old.roster.revised(new.holders.clone())
         && changes().all(|(_, (old, new))| stays(new) || (new.is_none() && !stays(old)))
         && needless().count()
-            <= gain(&|id| *id) + gain(&|id| network.owner(id).view().span().first())
+            <= gain(&|id| *id) + gain(&|id| network.cluster_of(id).view().span().first())
         // Or a gain among clusters would pay for heaping shards on one node.
         && needless().all(|(_, (from, to))| load(&new.holders, to) <= load(&before, from))
 }
 
 /// Whether the roster of `record` has an empty place that could be filled.
-pub fn has_vacancy(network: &Network, record: &SegmentRecord, wishes: &Wishes<'_>) -> bool {
+pub fn has_vacancy(
+    network: &Network,
+    record: &SegmentRecord,
+    preferences: &Preferences<'_>,
+) -> bool {
     let filled = |roster: &Roster| roster.holders.iter().flatten().count();
-    next(network, record, wishes).is_some_and(|next| filled(&next) > filled(&record.roster))
+    next(network, record, preferences).is_some_and(|next| filled(&next) > filled(&record.roster))
 }
 
 /// Whether `holders` are in fewer clusters than the segment of `record` could be. The owner of a
@@ -132,7 +144,8 @@ pub fn is_gathered<'a>(
     record: &SegmentRecord,
     holders: impl IntoIterator<Item = &'a Id>,
 ) -> bool {
-    let used = BTreeSet::from_iter(holders.into_iter().map(|id| network.owner(id).view().span()));
+    let used =
+        BTreeSet::from_iter(holders.into_iter().map(|id| network.cluster_of(id).view().span()));
     let possible = network.clusters().len().min(record.roster.holders.len()).min(MAX_CLUSTERS);
     !record.kind.is_private() && used.len() < possible
 }
@@ -141,7 +154,7 @@ pub fn is_gathered<'a>(
 /// that was down during the write.
 pub fn passed_over<'a>(network: &'a Network, record: &SegmentRecord) -> Vec<&'a Member> {
     let Roster { holders, former, .. } = &record.roster;
-    let cluster = |id: &Id| network.owner(id).view().span().first();
+    let cluster = |id: &Id| network.cluster_of(id).view().span().first();
     let (loads, clusters) = (loads(holders, &cluster), network.clusters().len());
     let is_uneven = loads.values().any(|load| *load > 1) && !record.kind.is_private();
     let is_underused = |id: &&Id| {
@@ -166,7 +179,7 @@ fn loads(holders: &[Option<Id>], group: &dyn Fn(&Id) -> Id) -> BTreeMap<Id, usiz
     loads
 }
 
-impl Board<'_> {
+impl Selection<'_> {
     fn fill(&mut self, failed: &[Id]) {
         let network = self.network;
         self.holders
@@ -215,11 +228,11 @@ impl Board<'_> {
                 .and_then(|id| self.network.member(&id))
                 .is_some_and(|it| it.exit == Some(Exit::Asked));
             if is_leaving || holder.is_none_or(|id| failed.contains(&id)) {
-                let heir =
+                let successor =
                     self.best(first, |id| !self.holders.contains(&Some(*id))).map(|(id, _)| id);
                 let share =
                     self.holders[first..].iter_mut().filter(|other| **other == holder).take(limit);
-                share.for_each(|place| *place = heir.or(holder.filter(|_| !is_leaving)));
+                share.for_each(|place| *place = successor.or(holder.filter(|_| !is_leaving)));
             }
         }
     }
@@ -239,7 +252,7 @@ impl Board<'_> {
 
     /// For a node, how many places it has, and how many its cluster has.
     fn loads(&self) -> impl Fn(&Id) -> (usize, usize) {
-        let cluster = |id: &Id| self.network.owner(id).view().span().first();
+        let cluster = |id: &Id| self.network.cluster_of(id).view().span().first();
         let (nodes, clusters) = (loads(&self.holders, &|id| *id), loads(&self.holders, &cluster));
         move |id| {
             (nodes.get(id).copied().unwrap_or(0), clusters.get(&cluster(id)).copied().unwrap_or(0))
@@ -274,8 +287,8 @@ mod tests {
             network().assuming(&[&view_of(8)]),
             SegmentRecord::new(&[7; 10_000], Recipe { kind, shards }, upload),
         );
-        assert!(has_vacancy(&network, &record, &Wishes::default()));
-        let first = next(&network, &record, &Wishes::default()).unwrap();
+        assert!(has_vacancy(&network, &record, &Preferences::default()));
+        let first = next(&network, &record, &Preferences::default()).unwrap();
         assert!(is_fair(&network, &record, &first, |_| false));
         (network, record.with_roster(first))
     }
@@ -294,7 +307,7 @@ mod tests {
     fn evening_out_the_clusters_does_not_let_one_node_gather_shards() {
         let network = split(&view_of(20));
         let [left, right] = [0, 255].map(|byte| {
-            let members = network.owner(&Id([byte; 32])).view().members();
+            let members = network.cluster_of(&Id([byte; 32])).view().members();
             Vec::from_iter(members.iter().map(|member| Some(member.id)))
         });
         let mut record = listed(Kind::Archive { needed: 5 }, 12).1;
@@ -316,7 +329,7 @@ mod tests {
             let holder = |roll: &u8| Some(whole.members()[usize::from(*roll) % 13].id);
             let holders = Id::of(&[seed]).0[..14].iter().map(holder).collect();
             record.roster = Roster { holders, ..Roster::default() };
-            while let Some(next) = next(&network, &record, &Wishes::default()) {
+            while let Some(next) = next(&network, &record, &Preferences::default()) {
                 assert!(is_fair(&network, &record, &next, |_| false), "{seed}");
                 (record.roster, revisions) = (next, revisions + 1);
             }
@@ -328,13 +341,13 @@ mod tests {
     fn no_holder_can_have_the_others_struck_off() {
         for (kind, shards) in [(Kind::Replicated { copies: 3 }, 0), (Kind::Lean, 24)] {
             let (network, record) = listed(kind, shards);
-            assert!(!has_vacancy(&network, &record, &Wishes::default()));
+            assert!(!has_vacancy(&network, &record, &Preferences::default()));
             for holder in &record.roster.holders {
                 let mut alone = vec![None; record.roster.holders.len()];
                 alone[0] = *holder;
                 let alone = record.roster.revised(alone);
                 assert!(!is_fair(&network, &record, &alone, |_| true));
-                assert!(has_vacancy(&network, &record.with_roster(alone), &Wishes::default()));
+                assert!(has_vacancy(&network, &record.with_roster(alone), &Preferences::default()));
             }
         }
     }
@@ -344,7 +357,8 @@ mod tests {
         let (network, record) = listed(Kind::Lean, 24);
         let failed = [record.roster.holders[0].unwrap()];
         let moved =
-            next(&network, &record, &Wishes { failed: &failed, ..Wishes::default() }).unwrap();
+            next(&network, &record, &Preferences { failed: &failed, ..Preferences::default() })
+                .unwrap();
         assert!(is_fair(&network, &record, &moved, |place| place == 0));
         assert!(!is_fair(&network, &record, &moved, |_| false));
     }

@@ -14,8 +14,8 @@ mod upload;
 
 pub use self::item::{Holding, Item, MAX_SHARDS, Rows};
 pub use self::leaves::Leaves;
-pub use self::multipart::{MAX_PARTS, Opening, PartRecord, Slot};
-pub(crate) use self::name::Variant;
+pub use self::multipart::{MAX_PARTS, MultipartUpload, PartRecord, Slot};
+pub(crate) use self::name::Conflict;
 pub use self::name::{
     BodyKey, BucketName, BucketRecord, Enrolment, MAX_KEY_BYTES, MAX_REGION_BYTES, NameRecord,
     ObjectName, folder_of,
@@ -28,4 +28,4 @@ pub use self::roster::{Kind, Recipe, Roster};
 pub use self::segment::{
     CopyReceipt, MAX_SEALED_BYTES, SegmentRecord, ShareReceipt, verify_segment,
 };
-pub use self::upload::{Fate, Grave, Lease, Release, Upload};
+pub use self::upload::{Lease, PendingDeletion, Release, Upload, UploadOutcome};

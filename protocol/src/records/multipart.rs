@@ -13,7 +13,7 @@ pub const MAX_PARTS: u32 = 10_000;
 
 /// Opens an upload in parts. It stands in for a lease, and never lapses.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Opening {
+pub struct MultipartUpload {
     pub name: ObjectName,
     pub object: ObjectId,
     pub started_millis: u64,
@@ -26,7 +26,7 @@ pub struct Opening {
     pub description: Bytes,
 }
 
-impl Opening {
+impl MultipartUpload {
     pub fn is_well_formed(&self) -> bool {
         self.class != Class::Auto
             && self.shards <= MAX_SHARDS
@@ -34,7 +34,7 @@ impl Opening {
     }
 }
 
-impl Signable for Opening {
+impl Signable for MultipartUpload {
     const PURPOSE: &'static str = "opening";
 }
 

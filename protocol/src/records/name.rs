@@ -186,7 +186,7 @@ pub struct NameRecord {
     pub manifest: Option<Manifest>,
     /// Set if the write rests on what it replaces. The home keeps this for good, as a fate, so that
     /// its writer can learn whether it was bound even after it has been overwritten.
-    pub pledge: Option<ObjectId>,
+    pub write_id: Option<ObjectId>,
     /// The last version with no pledge, which took no notice of what it replaced.
     pub last_blind: u64,
 }
@@ -197,7 +197,7 @@ impl Signable for NameRecord {
 
 /// A write that was made beside the current one, on the other side of a succession.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Variant {
+pub struct Conflict {
     pub record: Signed<NameRecord>,
     /// Its owner has no more use for it. It stays listed here, so that it is not merged in again.
     pub is_discarded: bool,
@@ -217,13 +217,13 @@ impl NameRecord {
         earlier.sort_unstable();
         earlier.drain(..earlier.len().saturating_sub(MAX_EARLIER_ERAS));
         let version = previous.map_or(1, |previous| previous.version.saturating_add(1));
-        Self { name, version, era, earlier, manifest, pledge: None, last_blind: version }
+        Self { name, version, era, earlier, manifest, write_id: None, last_blind: version }
     }
 
-    /// This record, which comes after `previous`, with this `pledge`.
-    pub fn pledged(self, previous: Option<&Self>, pledge: Option<ObjectId>) -> Self {
-        let last_blind = pledge.map_or(self.version, |_| previous.map_or(0, |it| it.last_blind));
-        Self { pledge, last_blind, ..self }
+    /// This record, which comes after `previous`, with this `write_id`.
+    pub fn with_write_id(self, previous: Option<&Self>, write_id: Option<ObjectId>) -> Self {
+        let last_blind = write_id.map_or(self.version, |_| previous.map_or(0, |it| it.last_blind));
+        Self { write_id, last_blind, ..self }
     }
 
     /// Whether this is that version, or was written over it.

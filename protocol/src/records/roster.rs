@@ -48,12 +48,12 @@ pub struct Roster {
 
 impl Kind {
     /// Whether its record has a [`Roster`]. Otherwise the views alone say who holds it.
-    pub fn is_listed(self) -> bool {
+    pub fn has_roster(self) -> bool {
         self != Self::Hybrid
     }
 
     /// Whether its owner gives the parts straight to their holders, and its home never sees it.
-    pub fn is_direct(self) -> bool {
+    pub fn is_written_directly(self) -> bool {
         matches!(self, Self::Replicated { .. } | Self::Private { .. })
     }
 

@@ -81,7 +81,7 @@ impl SegmentRecord {
     pub fn new(segment: &[u8], recipe: Recipe, upload: Upload) -> (Self, Vec<Bytes>) {
         let (Recipe { kind, mut shards }, Upload { bucket, object, owner, part }) =
             (recipe, upload);
-        let content = if kind.is_direct() { Id([0; 32]) } else { Id::of(segment) };
+        let content = if kind.is_written_directly() { Id([0; 32]) } else { Id::of(segment) };
         if kind.is_online() {
             shards = kind.scheme().shards_with_margin(&content.0, shards).min(MAX_SHARDS);
         }
@@ -114,12 +114,15 @@ impl SegmentRecord {
             made.added = made.fingerprints.split_off(self.fingerprints.len());
             made == *self
         };
-        self.is_well_formed() && !self.kind.is_direct() && self.is_segment(segment) && is_same()
+        self.is_well_formed()
+            && !self.kind.is_written_directly()
+            && self.is_segment(segment)
+            && is_same()
     }
 
     pub fn is_segment(&self, segment: &[u8]) -> bool {
         segment.len() == self.bytes as usize
-            && match self.kind.is_direct() {
+            && match self.kind.is_written_directly() {
                 true => self.leaves().plain_tree(segment).root() == self.root,
                 false => Id::of(segment) == self.content,
             }
@@ -194,7 +197,7 @@ impl SegmentRecord {
         }
         (self.root, self.sufficient) =
             (self.leaves().plain_tree(segment).root(), self.fixed_limit());
-        if self.kind.is_direct() {
+        if self.kind.is_written_directly() {
             self.content = Id(self.root);
         }
         if self.kind.is_private() {
@@ -236,7 +239,7 @@ impl SegmentRecord {
             && shards <= MAX_SHARDS as usize
             && has_shape
             && (self.kind.is_online() || self.sufficient == self.fixed_limit())
-            && if self.kind.is_listed() {
+            && if self.kind.has_roster() {
                 self.added.is_empty() && self.has_sound_roster()
             } else {
                 self.roster == Roster::default()
@@ -260,7 +263,7 @@ impl SegmentRecord {
 
     /// How many its roster has.
     fn places(&self) -> usize {
-        if self.kind.is_listed() { self.kind.copies() + self.shards() as usize } else { 0 }
+        if self.kind.has_roster() { self.kind.copies() + self.shards() as usize } else { 0 }
     }
 
     /// What falls to each node on its roster.

@@ -87,7 +87,7 @@ impl Signable for Release {
 
 /// What has become of an upload that is no longer open.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Fate {
+pub enum UploadOutcome {
     Bound,
     Released(Box<Signed<Release>>),
     /// Its lease lapsed in this era.
@@ -96,14 +96,14 @@ pub enum Fate {
 
 /// An upload that has ended, whose holders have yet to be told.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Grave {
+pub struct PendingDeletion {
     /// Its segments, if its name listed them. Otherwise they could be anywhere.
     pub segments: Option<Vec<Id>>,
     /// Another object has taken its place, so someone may be in the middle of reading it.
     pub is_overwritten: bool,
 }
 
-impl Grave {
+impl PendingDeletion {
     pub fn of(record: &NameRecord, is_overwritten: bool) -> Self {
         let segments = match record.manifest.as_ref().map(|manifest| &manifest.layout) {
             Some(Layout::Direct(extents)) => {

@@ -26,17 +26,17 @@ pub enum Seal {
     /// A guardian's voters decided to succeed this term, from the catalog with this hash.
     Guardian(Certificate, Term, [u8; 32]),
     /// The cluster's own members reseated its core.
-    Mandate(Box<Mandate>),
+    ForcedReconfiguration(Box<ForcedReconfiguration>),
     /// The voters before decided to split. With it is what admitted the
     /// [founders](policy::founders) of each half.
     Split(Certificate, Vec<Option<Application>>),
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Mandate {
+pub struct ForcedReconfiguration {
     pub reseating: Reseating,
     /// The view whose members signed, and the certificate of the batch that made it.
-    pub fallen: View,
+    pub failed: View,
     pub proof: Option<Certificate>,
     pub votes: Vec<(PublicKey, Signature)>,
 }
@@ -44,7 +44,7 @@ pub struct Mandate {
 /// "The view with this hash has had no quorum for the membership timeout. This should follow it."
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Reseating {
-    pub fallen: [u8; 32],
+    pub failed: [u8; 32],
     pub next: Part,
 }
 
@@ -54,17 +54,17 @@ impl Signable for Reseating {
 
 impl Link {
     /// The term that it ends without consent, if it is a succession.
-    pub fn fallen(&self) -> Option<Term> {
-        self.fall().map(|(term, _)| term)
+    pub fn failed_term(&self) -> Option<Term> {
+        self.failover().map(|(term, _)| term)
     }
 
     /// That term, and the hash of its catalog as the successor takes it over.
-    pub fn fall(&self) -> Option<(Term, [u8; 32])> {
+    pub fn failover(&self) -> Option<(Term, [u8; 32])> {
         match &self.seal {
             Seal::Consent(_) | Seal::Split(..) => None,
             Seal::Guardian(_, term, catalog_hash) => Some((*term, *catalog_hash)),
-            Seal::Mandate(mandate) => {
-                Some((mandate.fallen.term(), mandate.reseating.next.catalog_hash))
+            Seal::ForcedReconfiguration(forced) => {
+                Some((forced.failed.term(), forced.reseating.next.catalog_hash))
             }
         }
     }
@@ -77,7 +77,9 @@ impl Link {
             | Seal::Split(certificate, _) => {
                 (Summary::of(certificate)?, Some(Arc::new(certificate.clone())))
             }
-            Seal::Mandate(mandate) => (Summary(vec![mandate.reseating.next.clone()]), None),
+            Seal::ForcedReconfiguration(forced) => {
+                (Summary(vec![forced.reseating.next.clone()]), None)
+            }
         };
         let cluster = |view: &View| {
             Some(Cluster::new(view.clone(), summary.part(view)?.clone(), proof.clone()))
@@ -93,12 +95,12 @@ impl Link {
             | (Seal::Split(certificate, _), views @ [_, _], None) => {
                 (view.leads_to(other_view, views), certificate.header().height)
             }
-            (Seal::Guardian(certificate, term, _), [next], Some(fallen)) => (
-                fallen.term() == *term && next.succeeds(Some(view), fallen),
+            (Seal::Guardian(certificate, term, _), [next], Some(failed)) => (
+                failed.term() == *term && next.succeeds(Some(view), failed),
                 certificate.header().height,
             ),
-            (Seal::Mandate(mandate), [next], None) => {
-                (mandate.fallen.term() == view.term() && next.succeeds(None, view), 0)
+            (Seal::ForcedReconfiguration(forced), [next], None) => {
+                (forced.failed.term() == view.term() && next.succeeds(None, view), 0)
             }
             _ => return None,
         };
@@ -106,8 +108,8 @@ impl Link {
         // has fallen may have gone further than its successor knew.
         let floor = height.max(
             other
-                .filter(|_| self.fallen().is_none())
-                .map_or(0, |other| other.part().bequeathed_height()),
+                .filter(|_| self.failed_term().is_none())
+                .map_or(0, |other| other.part().handoff_height()),
         );
         self.clusters().filter(|next| {
             is_next && next.iter().all(|cluster| (floor..=MAX_HEIGHT).contains(&cluster.since()))
@@ -116,7 +118,7 @@ impl Link {
 
     /// Whether those who signed it could speak for `parent`.
     pub(super) fn is_sealed_by(&self, parent: &Cluster, genesis: &Genesis) -> bool {
-        let Mandate { reseating, fallen, proof, votes } = match &self.seal {
+        let ForcedReconfiguration { reseating, failed, proof, votes } = match &self.seal {
             Seal::Consent(certificate) | Seal::Guardian(certificate, ..) => {
                 return parent.has_certified(certificate);
             }
@@ -124,20 +126,20 @@ impl Link {
                 return parent.has_certified(certificate)
                     && is_founded(&self.views, credentials, genesis);
             }
-            Seal::Mandate(mandate) => &**mandate,
+            Seal::ForcedReconfiguration(forced) => &**forced,
         };
         let made_it = |proof: &Certificate| {
-            Summary::of(proof).is_some_and(|summary| summary.part(fallen).is_some())
+            Summary::of(proof).is_some_and(|summary| summary.part(failed).is_some())
                 && parent.has_certified(proof)
         };
         let signers = BTreeSet::from_iter(votes.iter().map(|(key, _)| key));
-        (fallen == parent.view() || proof.as_ref().is_some_and(made_it))
-            && reseating.fallen == fallen.digest()
+        (failed == parent.view() || proof.as_ref().is_some_and(made_it))
+            && reseating.failed == failed.digest()
             && signers.len() == votes.len()
-            && fallen.is_mandate(signers)
+            && failed.is_mandate(signers)
             && votes.iter().all(|(key, vote)| {
-                fallen.member(key).is_some()
-                    && key.verify(fallen.network(), reseating, vote).is_ok()
+                failed.member(key).is_some()
+                    && key.verify(failed.network(), reseating, vote).is_ok()
             })
     }
 }

@@ -11,7 +11,7 @@ mod network;
 mod summary;
 
 pub use self::cluster::{Cluster, voters};
-pub use self::link::{Link, Mandate, Reseating, Seal, is_invited};
+pub use self::link::{ForcedReconfiguration, Link, Reseating, Seal, is_invited};
 pub(crate) use self::link::{founders, is_founded};
 pub use self::network::Network;
 pub use self::summary::{Part, Summary};

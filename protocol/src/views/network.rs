@@ -41,8 +41,13 @@ impl Network {
         &self.clusters
     }
 
-    /// The cluster that owns `position`.
+    /// Another name for [`cluster_of`](Self::cluster_of).
     pub fn owner(&self, position: &Id) -> &Cluster {
+        self.cluster_of(position)
+    }
+
+    /// The cluster that is responsible for `position`.
+    pub fn cluster_of(&self, position: &Id) -> &Cluster {
         &self.clusters[self.clusters.partition_point(|c| c.view().span().last() < *position)]
     }
 
@@ -57,7 +62,7 @@ impl Network {
     }
 
     pub fn member(&self, id: &Id) -> Option<&Member> {
-        self.owner(id).view().members().iter().find(|member| member.id == *id)
+        self.cluster_of(id).view().members().iter().find(|member| member.id == *id)
     }
 
     pub fn has_one_node(&self) -> bool {
@@ -71,7 +76,7 @@ impl Network {
     /// The neighbours of `span`: two, or fewer in a network of fewer than three clusters.
     pub fn guardians(&self, span: Span) -> Vec<&Cluster> {
         let outside = span.borders().into_iter().filter(|border| !span.contains(border));
-        let mut guardians = Vec::from_iter(outside.map(|border| self.owner(&border)));
+        let mut guardians = Vec::from_iter(outside.map(|border| self.cluster_of(&border)));
         guardians.dedup_by_key(|cluster| cluster.view().span());
         guardians
     }
@@ -91,9 +96,9 @@ impl Network {
     }
 
     /// The cluster that `link` puts out, if it is a succession.
-    pub fn fallen(&self, link: &Link) -> Option<&Cluster> {
+    pub fn failed_cluster(&self, link: &Link) -> Option<&Cluster> {
         let (parent, other) = self.parents(link)?;
-        link.fallen().map(|_| other.unwrap_or(parent))
+        link.failed_term().map(|_| other.unwrap_or(parent))
     }
 
     /// The clusters in `span` and beside it. One may come twice.
@@ -103,7 +108,8 @@ impl Network {
 
     /// Takes up `cluster` if it is a later view of a term that this knows.
     pub fn within_term(&self, cluster: &Cluster) -> Self {
-        match self.owner(&cluster.view().span().first()).view().term() == cluster.view().term() {
+        match self.cluster_of(&cluster.view().span().first()).view().term() == cluster.view().term()
+        {
             true => self.with(std::slice::from_ref(cluster)),
             false => self.clone(),
         }
@@ -111,11 +117,11 @@ impl Network {
 
     /// The cluster that made `link`, and the neighbour that it takes in.
     fn parents(&self, link: &Link) -> Option<(&Cluster, Option<&Cluster>)> {
-        let first = self.owner(&link.views.first()?.span().first());
-        let last = self.owner(&link.views.last()?.span().last());
+        let first = self.cluster_of(&link.views.first()?.span().first());
+        let last = self.cluster_of(&link.views.last()?.span().last());
         Some(match first.view().span() == last.view().span() {
             true => (first, None),
-            false if link.fallen() == Some(first.view().term()) => (last, Some(first)),
+            false if link.failed_term() == Some(first.view().term()) => (last, Some(first)),
             false => (first, Some(last)),
         })
     }
@@ -123,7 +129,9 @@ impl Network {
     fn with(&self, others: &[Cluster]) -> Self {
         let is_later = |other: &&Cluster| {
             let (span, epoch) = (other.view().span(), other.view().epoch());
-            [span.first(), span.last()].iter().all(|end| self.owner(end).view().epoch() < epoch)
+            [span.first(), span.last()]
+                .iter()
+                .all(|end| self.cluster_of(end).view().epoch() < epoch)
         };
         let mut clusters = Vec::from_iter(others.iter().filter(is_later).cloned());
         if clusters.is_empty() {

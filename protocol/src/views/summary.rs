@@ -9,7 +9,7 @@ const SUMMARY_VERSION: u16 = 1;
 /// No honest log gets near these. A hostile core could leap to the last height there is, and leave
 /// whoever came after it no room. So a height above the first is not inherited, and one above the
 /// second is not believed.
-const MAX_BEQUEATHED_HEIGHT: u64 = 1 << 61;
+const MAX_HANDOFF_HEIGHT: u64 = 1 << 61;
 pub(super) const MAX_HEIGHT: u64 = 1 << 62;
 
 /// One part, or after a split two.
@@ -29,8 +29,8 @@ pub struct Part {
 
 impl Part {
     /// Where a log that takes this catalog in must start, at least.
-    pub fn bequeathed_height(&self) -> u64 {
-        if self.height <= MAX_BEQUEATHED_HEIGHT { self.height } else { 0 }
+    pub fn handoff_height(&self) -> u64 {
+        if self.height <= MAX_HANDOFF_HEIGHT { self.height } else { 0 }
     }
 }
 

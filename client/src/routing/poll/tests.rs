@@ -46,8 +46,8 @@ fn credential(member: &Member) -> Option<Application> {
     invitation.apply(&identity(ALICE), Some((&identity(node), member.contact.address.clone()))).ok()
 }
 
-fn succeeded(guardian: &View, fallen: &View) -> View {
-    guardian.apply(&Change::Succeed(fallen.clone().into())).unwrap().remove(0)
+fn succeeded(guardian: &View, failed: &View) -> View {
+    guardian.apply(&Change::Succeed(failed.clone().into())).unwrap().remove(0)
 }
 
 /// The count, if each node answers with the `side` that it is on about each displaced view.
@@ -58,15 +58,18 @@ fn count(
     side: impl Fn(&Member, &View) -> Option<(Era, bool)>,
 ) -> (usize, usize) {
     let (own, claim) = (network().assuming(own), History::after(network().assuming(claim)));
-    let clusters = displaced.iter().map(|view| own.owner(&view.span().first()).clone());
+    let clusters = displaced.iter().map(|view| own.cluster_of(&view.span().first()).clone());
     let dispute = Dispute { own: &own, displaced: clusters.collect(), claim: &claim };
-    let voices = dispute.voices();
-    let mut tallies = dispute.tallies(&voices);
-    for voice in &voices {
-        let sides =
-            voice.subjects.keys().map_while(|subject| side(voice.member, displaced[*subject]));
-        let stance = Stance { sides: sides.collect(), credential: credential(voice.member) };
-        dispute.hear(&mut tallies, voice, Some(stance), false);
+    let respondents = dispute.respondents();
+    let mut tallies = dispute.tallies(&respondents);
+    for respondent in &respondents {
+        let sides = respondent
+            .subjects
+            .keys()
+            .map_while(|subject| side(respondent.member, displaced[*subject]));
+        let stance =
+            PollReply { sides: sides.collect(), credential: credential(respondent.member) };
+        dispute.hear(&mut tallies, respondent, Some(stance), false);
     }
     dispute.count(&tallies, |tally| tally.objectors.clone())
 }
@@ -93,15 +96,15 @@ fn those_who_are_in_a_later_era_by_another_way_do_not_follow() {
 #[test]
 fn a_true_succession_does_not_carry_a_false_one() {
     let [a, b, c, d] = quarters();
-    let (usurper, heir) = (succeeded(&a, &b), succeeded(&c, &d));
+    let (usurper, successor) = (succeeded(&a, &b), succeeded(&c, &d));
     let side = |member: &Member, subject: &View| match *subject == d {
         _ if d.span().contains(&member.id) => None,
-        true => Some((heir.era(), true)),
+        true => Some((successor.era(), true)),
         false if a.span().contains(&member.id) => Some((usurper.era(), true)),
         false => Some((b.era(), false)),
     };
-    assert_eq!(count(&[&a, &b, &c, &d], &[&usurper, &heir], &[&b, &d], side), (6, 10));
-    assert_eq!(count(&[&a, &b, &c, &d], &[&a, &b, &heir], &[&d], side), (12, 0));
+    assert_eq!(count(&[&a, &b, &c, &d], &[&usurper, &successor], &[&b, &d], side), (6, 10));
+    assert_eq!(count(&[&a, &b, &c, &d], &[&a, &b, &successor], &[&d], side), (12, 0));
 }
 
 #[test]

@@ -36,7 +36,7 @@ const NOMINAL_RATE: f64 = 1e8;
 /// A peer, or with `None` the cloud.
 type Who = Option<Id>;
 
-pub(crate) struct Spreader {
+pub(crate) struct UploadPlanner {
     runtime: Runtime,
     nines: u8,
     replans: bool,
@@ -54,14 +54,14 @@ struct Candidate {
     free_bytes: u64,
     has_failed: bool,
     /// Its seconds a byte: as measured, and as they were when the plan was made.
-    pace: Option<f64>,
-    planned_pace: Option<f64>,
+    seconds_per_byte: Option<f64>,
+    planned_seconds_per_byte: Option<f64>,
 }
 
-impl Spreader {
+impl UploadPlanner {
     /// It fails at once if there is no cloud, or no plan.
     pub(super) async fn new(client: &Client, nines: u8, replans: bool) -> Result<Self, Error> {
-        let (_, availability) = client.sky()?;
+        let (_, availability) = client.cloud_access()?;
         let (mut peers, seed) =
             (client.measure().await?.to_vec(), client.runtime().environment.random());
         peers.sort_by_cached_key(|peer| *blake3::keyed_hash(&seed, &peer.id.0).as_bytes());
@@ -70,8 +70,8 @@ impl Spreader {
             availability,
             free_bytes,
             has_failed: false,
-            pace: None,
-            planned_pace: None,
+            seconds_per_byte: None,
+            planned_seconds_per_byte: None,
         };
         let peers = peers.into_iter().map(|Measurement { id, availability, free_bytes }| {
             candidate(Some(id), availability, free_bytes)
@@ -79,7 +79,7 @@ impl Spreader {
         let candidates = Mutex::new(
             [candidate(None, availability, u64::MAX)].into_iter().chain(peers).collect(),
         );
-        let spreader = Self {
+        let planner = Self {
             runtime: client.runtime().clone(),
             nines,
             replans,
@@ -87,7 +87,7 @@ impl Spreader {
             plan: Default::default(),
             lanes: Mutex::default(),
         };
-        spreader.next(0).await.map(|_| spreader)
+        planner.next(0).await.map(|_| planner)
     }
 
     /// How to encode the next segment, which has so many `bytes`, and who gets each shard.
@@ -123,7 +123,7 @@ impl Spreader {
         transfer: impl Future<Output = Result<(), Error>>,
     ) -> Result<(), Error> {
         let lane = lock(&self.lanes).entry(None).or_default().clone();
-        let (_turn, started) = (lane.lock().await, Instant::now());
+        let (_alone, started) = (lane.lock().await, Instant::now());
         transfer.await.inspect(|()| self.note(None, Some((bytes, started.elapsed()))))
     }
 
@@ -135,18 +135,18 @@ impl Spreader {
         transfer: impl Future<Output = Result<T, Failure>>,
     ) -> Result<T, Failure> {
         let lane = lock(&self.lanes).entry(Some(peer)).or_default().clone();
-        let (_turn, started) = (lane.lock().await, Instant::now());
+        let (_alone, started) = (lane.lock().await, Instant::now());
         require(
             !lock(&self.candidates).iter().any(|it| it.who == Some(peer) && it.has_failed),
             Refusal::Busy,
         )?;
         let stalls = async {
             let limit = || {
-                usual_pace(&lock(&self.candidates))
+                usual_seconds_per_byte(&lock(&self.candidates))
                     .map_or(f64::INFINITY, |usual| usual * bytes as f64 * STALL)
             };
             while {
-                sleep(delivery::PATIENCE).await;
+                sleep(delivery::TIMEOUT).await;
                 started.elapsed().as_secs_f64() < limit()
             } {}
         };
@@ -164,7 +164,12 @@ impl Spreader {
         for candidate in lock(&self.candidates).iter_mut().filter(|candidate| candidate.who == who)
         {
             match transfer.map(|(bytes, time)| (time.as_secs_f64() / bytes as f64).max(1e-12)) {
-                Some(pace) => candidate.pace = Some(pace.midpoint(candidate.pace.unwrap_or(pace))),
+                Some(seconds_per_byte) => {
+                    candidate.seconds_per_byte = Some(
+                        seconds_per_byte
+                            .midpoint(candidate.seconds_per_byte.unwrap_or(seconds_per_byte)),
+                    )
+                }
                 None => (candidate.has_failed, candidate.free_bytes) = (true, 0),
             }
         }
@@ -192,11 +197,11 @@ impl Spreader {
 
     fn has_slowed(&self, plan: &[u32]) -> bool {
         let candidates = lock(&self.candidates);
-        let usual = usual_pace(&candidates);
+        let usual = usual_seconds_per_byte(&candidates);
         let is_slow = |it: &Candidate| {
-            it.pace
-                .zip(it.planned_pace.or(usual))
-                .is_some_and(|(pace, expected)| pace > expected * SLOWDOWN)
+            it.seconds_per_byte
+                .zip(it.planned_seconds_per_byte.or(usual))
+                .is_some_and(|(seconds_per_byte, expected)| seconds_per_byte > expected * SLOWDOWN)
         };
         candidates.iter().zip(plan).any(|(candidate, shards)| *shards > 0 && is_slow(candidate))
     }
@@ -205,10 +210,11 @@ impl Spreader {
     async fn solve(&self, last: &[u32], shard_bytes: u64) -> Result<Vec<u32>, Error> {
         let (holders, uplink) = {
             let candidates = &mut *lock(&self.candidates);
-            let usual = usual_pace(candidates).filter(|_| self.replans);
+            let usual = usual_seconds_per_byte(candidates).filter(|_| self.replans);
             let holders = Vec::from_iter(candidates.iter_mut().map(|it| {
-                it.planned_pace = it.pace;
-                let rate = usual.map_or(NOMINAL_RATE, |usual| 8.0 / it.pace.unwrap_or(usual));
+                it.planned_seconds_per_byte = it.seconds_per_byte;
+                let rate =
+                    usual.map_or(NOMINAL_RATE, |usual| 8.0 / it.seconds_per_byte.unwrap_or(usual));
                 let mut holder = Holder::new(it.availability, rate);
                 holder.room = (it.free_bytes / shard_bytes).min(MAX_SHARDS.into()) as u32;
                 holder
@@ -259,10 +265,11 @@ impl Spreader {
 }
 
 /// The middle one of those that have been measured.
-fn usual_pace(candidates: &[Candidate]) -> Option<f64> {
-    let mut paces = Vec::from_iter(candidates.iter().filter_map(|candidate| candidate.pace));
-    paces.sort_by(f64::total_cmp);
-    paces.get(paces.len().saturating_sub(1) / 2).copied()
+fn usual_seconds_per_byte(candidates: &[Candidate]) -> Option<f64> {
+    let mut measured =
+        Vec::from_iter(candidates.iter().filter_map(|candidate| candidate.seconds_per_byte));
+    measured.sort_by(f64::total_cmp);
+    measured.get(measured.len().saturating_sub(1) / 2).copied()
 }
 
 pub(super) fn invalid(error: datacube_planner::Error) -> Error {

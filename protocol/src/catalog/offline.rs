@@ -10,27 +10,27 @@ use super::digest::Digest;
 use super::table::{self, decode};
 use super::tip::{Former, Generation, Tip};
 use crate::keyspace::{self, CATALOG, TIP};
-use crate::records::{Enrolment, NameRecord, SegmentRecord, Variant};
+use crate::records::{Conflict, Enrolment, NameRecord, SegmentRecord};
 
 const PAGE_KEYS: usize = 1024;
 
-pub struct Remains {
+pub struct OfflineStore {
     pub store: Arc<dyn Reader>,
     /// Those that [`sift`](Self::sift) has met.
     generations: BTreeSet<Generation>,
 }
 
 /// An entry that says what an owner has. Nothing in it has been verified.
-pub enum Remnant {
+pub enum FoundEntry {
     Name(Box<Signed<NameRecord>>),
-    Variant(Box<Variant>),
+    Conflict(Box<Conflict>),
     Enrolment(Signed<Enrolment>),
     /// A name whose record has rotted: the position of its bucket, and its key.
     Rot(Id, String),
 }
 
 /// A catalog in a store.
-pub struct Shelved {
+pub struct StoredCatalog {
     pub span: Span,
     /// The later it is, the greater.
     pub age: (u64, u64),
@@ -38,7 +38,7 @@ pub struct Shelved {
     pub is_intact: bool,
 }
 
-impl Remains {
+impl OfflineStore {
     pub fn new(store: Arc<dyn Reader>) -> Self {
         Self { store, generations: BTreeSet::new() }
     }
@@ -46,8 +46,8 @@ impl Remains {
     /// Goes through every entry, and returns the catalogs that the store claims to have in whole.
     pub fn sift(
         &mut self,
-        mut visit: impl FnMut(Remnant) -> Result<(), Error>,
-    ) -> Result<Vec<Shelved>, Error> {
+        mut visit: impl FnMut(FoundEntry) -> Result<(), Error>,
+    ) -> Result<Vec<StoredCatalog>, Error> {
         let mut tips = Vec::from_iter(self.tips()?.into_iter().map(|tip| (tip, Digest::default())));
         let mut after = None;
         loop {
@@ -57,14 +57,16 @@ impl Remains {
                 let Some((position, table)) = table::parse(key) else { continue };
                 self.generations.insert(generation);
                 let value = self.store.get(stored).ok().flatten();
-                let is_on =
-                    |(span, shelf): &(Span, _)| *shelf == generation && span.contains(&position);
-                for (_, digest) in tips.iter_mut().filter(|(tip, _)| tip.shelves.iter().any(is_on))
+                let is_on = |(span, location): &(Span, _)| {
+                    *location == generation && span.contains(&position)
+                };
+                for (_, digest) in
+                    tips.iter_mut().filter(|(tip, _)| tip.locations.iter().any(is_on))
                 {
                     value.as_ref().inspect(|value| digest.add(key, value));
                 }
                 let name = &key[position.0.len() + 1..];
-                remnants((position, table, name), value.as_deref())
+                entries_in((position, table, name), value.as_deref())
                     .into_iter()
                     .try_for_each(&mut visit)?;
             }
@@ -73,12 +75,12 @@ impl Remains {
                 break;
             }
         }
-        let shelved = tips.into_iter().map(|(tip, digest)| Shelved {
+        let catalogs = tips.into_iter().map(|(tip, digest)| StoredCatalog {
             span: tip.cluster.view().span(),
             age: (tip.cluster.view().epoch(), tip.height),
             is_intact: digest == tip.digest,
         });
-        Ok(shelved.collect())
+        Ok(catalogs.collect())
     }
 
     /// The networks that its catalogs are of.
@@ -101,20 +103,20 @@ impl Remains {
 }
 
 /// What an entry says, given its position, its table and the rest of its key.
-fn remnants((position, table, name): (Id, u8, &[u8]), value: Option<&[u8]>) -> Vec<Remnant> {
+fn entries_in((position, table, name): (Id, u8, &[u8]), value: Option<&[u8]>) -> Vec<FoundEntry> {
     let value = value.unwrap_or_default();
     match table {
         table::NAMES | table::TOMBSTONES => match decode(value) {
-            Ok(record) => vec![Remnant::Name(record)],
+            Ok(record) => vec![FoundEntry::Name(record)],
             _ if table == table::NAMES => {
-                vec![Remnant::Rot(position, String::from_utf8_lossy(name).into())]
+                vec![FoundEntry::Rot(position, String::from_utf8_lossy(name).into())]
             }
             _ => Vec::new(),
         },
-        table::VARIANTS => {
-            decode::<Vec<_>>(value).into_iter().flatten().map(Remnant::Variant).collect()
+        table::CONFLICTS => {
+            decode::<Vec<_>>(value).into_iter().flatten().map(FoundEntry::Conflict).collect()
         }
-        table::ENROLMENTS => Vec::from_iter(decode(value).map(Remnant::Enrolment)),
+        table::ENROLMENTS => Vec::from_iter(decode(value).map(FoundEntry::Enrolment)),
         _ => Vec::new(),
     }
 }

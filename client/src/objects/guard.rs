@@ -8,13 +8,13 @@ use datacube_protocol::{Error, Refusal};
 use tokio::time::{Instant, sleep};
 
 use crate::client::Client;
-use crate::routing::VIEW_PATIENCE;
+use crate::routing::VIEW_TIMEOUT;
 use crate::rpc::Transfer;
 use crate::runtime::Job;
 
 /// Unless it is [kept](Self::keep), dropping this releases the segments. That is only quicker: a lease
 /// also lapses, and a part goes with its whole.
-pub(super) struct Hold {
+pub(super) struct UploadGuard {
     client: Client,
     release: Option<Release>,
     /// With the job that renews it.
@@ -22,7 +22,7 @@ pub(super) struct Hold {
     _transfer: Transfer,
 }
 
-impl Hold {
+impl UploadGuard {
     /// Begins a new object. This comes before any segment, for one with no lease would never be collected.
     pub(super) async fn lease(
         client: &Client,
@@ -32,7 +32,7 @@ impl Hold {
         let (object, renewer, first) = (lease.object, client.clone(), lease.clone());
         let renewing = Job::start(async move {
             for renewals in 1.. {
-                sleep(renewer.peers().tempo().renewal()).await;
+                sleep(renewer.peers().timers().renewal()).await;
                 // One missed renewal does no harm, and a lost lease fails the bind.
                 let _ = submit(&renewer, Lease { renewals, ..first.clone() }).await;
             }
@@ -66,7 +66,7 @@ impl Hold {
     }
 }
 
-impl Drop for Hold {
+impl Drop for UploadGuard {
     fn drop(&mut self) {
         if let Some(release) =
             self.release.take().filter(|_| tokio::runtime::Handle::try_current().is_ok())
@@ -84,7 +84,7 @@ async fn first_lease(client: &Client, bucket: &BucketName) -> Result<Lease, Erro
         let lease = Lease { bucket: bucket.clone(), object, renewals: 0, era: era(client, bucket) };
         let outcome = submit(client, lease.clone()).await;
         if matches!(outcome, Err(Error::Refused(Refusal::NoLease))) {
-            client.peers().survey([bucket.position()], Instant::now(), VIEW_PATIENCE).await;
+            client.peers().survey([bucket.position()], Instant::now(), VIEW_TIMEOUT).await;
         }
         if era(client, bucket) == lease.era {
             return outcome.map(|_| lease);
@@ -93,7 +93,7 @@ async fn first_lease(client: &Client, bucket: &BucketName) -> Result<Lease, Erro
 }
 
 fn era(client: &Client, bucket: &BucketName) -> Era {
-    client.peers().atlas().owner(&bucket.position()).view().era()
+    client.peers().views().cluster_of(&bucket.position()).view().era()
 }
 
 async fn submit(client: &Client, lease: Lease) -> Result<bool, Error> {
