@@ -35,7 +35,8 @@ impl Client {
             name,
             self.read_catalog(Query::Bucket(name.clone()), false).await?.answer,
         )?;
-        let (created, settings) = (time_of(record.created_millis), BucketSettings::of(&record));
+        let created = time_of(record.created_millis);
+        let settings = BucketSettings::of(&record);
         Ok(Bucket { name: record.name, created, region: record.region, settings })
     }
 

@@ -22,7 +22,8 @@ pub fn network() -> Network {
         key: identity(NODE).public_key(),
         address: "a:1".parse().expect("it is well formed"),
     };
-    let (admission, owner) = (identity(ADMISSION).public_key(), identity(ALICE).public_key());
+    let admission = identity(ADMISSION).public_key();
+    let owner = identity(ALICE).public_key();
     // The pinned bytes must not move with a default.
     let mut settings = Settings::default();
     settings.membership_timeout = std::time::Duration::from_secs(24 * 3600);
@@ -35,7 +36,8 @@ pub fn signed<T: Signable>(who: u8, value: T) -> Signed<T> {
 
 /// A certificate that none of the voters of `view` has signed.
 pub fn unsigned(height: u64, summary: &Summary, view: &View) -> Certificate {
-    let (parent, proposer) = (BatchId([0; 32]), MemberKey([0; 32]));
+    let parent = BatchId([0; 32]);
+    let proposer = MemberKey([0; 32]);
     let batch =
         Decided::new(height, parent, proposer, Vec::new(), summary.to_bytes(), voters(view));
     encoding::decode(&encoding::encode(&(batch.header, 0u32, 0u64))).expect("it is well formed")

@@ -48,11 +48,13 @@ impl Client {
     }
 
     async fn admit(&self, application: &Application, stage: Stage) -> Result<(), Error> {
-        let (session, position) = (&self.0.session, stage.position(application));
-        let (request, mut attempts) =
-            (Vouch { application: application.clone().into(), stage }, Attempts::new(position));
+        let session = &self.0.session;
+        let position = stage.position(application);
+        let request = Vouch { application: application.clone().into(), stage };
+        let mut attempts = Attempts::new(position);
         loop {
-            let (cluster, mut vouches) = (self.peers().views().cluster_of(&position), Vec::new());
+            let cluster = self.peers().views().cluster_of(&position);
+            let mut vouches = Vec::new();
             let mut calls = ask_voters(self.peers(), &cluster, &request, &Bytes::new());
             let tally = Tally::of(&mut calls, &cluster, &attempts, |member, reply| {
                 let vouch = reply.result?;

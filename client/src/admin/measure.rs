@@ -26,7 +26,8 @@ impl Client {
     /// Measures the nodes that hold data: all of them, or in a large network those of a dozen
     /// clusters. The result is reused for a while.
     pub async fn measure(&self) -> Result<Arc<[Measurement]>, Error> {
-        let (mut last, timers) = (self.0.measured.lock().await, self.peers().timers());
+        let mut last = self.0.measured.lock().await;
+        let timers = self.peers().timers();
         if let Some((_, nodes)) =
             last.as_ref().filter(|(when, _)| when.elapsed() < timers.audit_interval())
         {
@@ -70,7 +71,8 @@ impl Client {
             placement::hash_chain(&Id(self.runtime().environment.random())).take(PROBES),
         );
         let sample = || {
-            let (network, mut places) = (self.network(), BTreeMap::new());
+            let network = self.network();
+            let mut places = BTreeMap::new();
             let all = network.clusters().iter().map(|cluster| cluster.view().span().first());
             for place in probes.iter().copied().chain(all) {
                 if places.len() < CLUSTERS_SAMPLED {

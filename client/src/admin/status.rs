@@ -151,7 +151,8 @@ impl Status {
         risks: &BTreeMap<Id, Risk>,
         now: Duration,
     ) -> Self {
-        let (settings, clusters) = (network.settings(), network.clusters().iter());
+        let settings = network.settings();
+        let clusters = network.clusters().iter();
         let total = |of: fn(&NodeReport) -> u64| sum(reports.values().map(of));
         let risk = |of: fn(&Risk) -> u64| sum(risks.values().map(of));
         let is_uncounted = |cluster: &&Cluster| {

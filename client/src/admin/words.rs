@@ -24,7 +24,8 @@ impl Status {
 
     /// How much is stored, and how much more can be.
     pub fn capacity_in_words(&self) -> String {
-        let (used, free) = (size(self.capacity.used_bytes), size(self.capacity.free_bytes));
+        let used = size(self.capacity.used_bytes);
+        let free = size(self.capacity.free_bytes);
         match self.capacity.full_nodes {
             0 => format!("{used} used and {free} free"),
             full => format!("{used} used and {free} free, with {} full", count(full, "node")),
@@ -33,7 +34,8 @@ impl Status {
 
     /// What is short of its class.
     pub fn risk_in_words(&self) -> String {
-        let (risk, mut parts) = (&self.risk, Vec::new());
+        let risk = &self.risk;
+        let mut parts = Vec::new();
         let all = format!("{} segments and small objects", risk.items);
         match risk.short {
             _ if risk.items == 0 && !risk.uncounted.is_empty() => {}
@@ -60,7 +62,8 @@ impl Status {
 
     /// What the nodes are doing about that.
     pub fn repair_in_words(&self) -> String {
-        let (repair, down) = (&self.repair, self.nodes.iter().filter(|node| !node.up).count());
+        let repair = &self.repair;
+        let down = self.nodes.iter().filter(|node| !node.up).count();
         let busy = self.nodes.iter().filter(|node| node.moving_data == Some(true)).count();
         let mut parts = vec![match busy {
             0 if self.risk.short > 0 => "waiting".into(),

@@ -32,7 +32,8 @@ impl ObjectKey {
     }
 
     pub(crate) fn seal(&self, salt: &[u8; 16], plain: &[u8]) -> Vec<u8> {
-        let (key, mut sealed) = (self.salted(salt), Vec::with_capacity(sealed_bytes(plain.len())));
+        let key = self.salted(salt);
+        let mut sealed = Vec::with_capacity(sealed_bytes(plain.len()));
         for (number, chunk) in plain.chunks(CHUNK_BYTES).enumerate() {
             let start = sealed.len();
             sealed.extend_from_slice(chunk);
@@ -52,8 +53,11 @@ impl ObjectKey {
         sealed: impl Into<BytesMut>,
         wanted: Range<usize>,
     ) -> Result<Bytes, Error> {
-        let (key, mut buffer, mut opened) = (self.salted(salt), sealed.into(), 0);
-        let (first, sealed_bytes) = (wanted.start / CHUNK_BYTES, buffer.len());
+        let key = self.salted(salt);
+        let mut buffer = sealed.into();
+        let mut opened = 0;
+        let first = wanted.start / CHUNK_BYTES;
+        let sealed_bytes = buffer.len();
         for (number, start) in (first..).zip((0..sealed_bytes).step_by(SEALED_CHUNK_BYTES)) {
             let window = &mut buffer[opened..sealed_bytes.min(start + SEALED_CHUNK_BYTES)];
             let plain = key.open_within(nonce(number), Aad::empty(), window, start - opened..);

@@ -73,7 +73,8 @@ impl Choice {
 impl Client {
     /// The network, as the planner takes it.
     pub async fn conditions(&self) -> Result<Conditions, Error> {
-        let (nodes, network) = (self.measure().await?, self.network());
+        let nodes = self.measure().await?;
+        let network = self.network();
         let mut conditions =
             Conditions::new(Measurement::mean(&nodes), nodes.len() as u32).map_err(invalid)?;
         (conditions.core_size, conditions.holders_per_shard) =
@@ -86,7 +87,8 @@ impl Client {
         settings: &BucketSettings,
         options: &PutOptions,
     ) -> Result<Choice, Error> {
-        let (risk, shards) = (risk_of(settings.nines.into()), settings.shards());
+        let risk = risk_of(settings.nines.into());
+        let shards = settings.shards();
         let count = async || {
             self.sample().await.iter().flat_map(View::members).filter(|it| it.is_staying()).count()
                 as u32
@@ -132,7 +134,8 @@ impl Client {
 }
 
 fn reason(conditions: &Conditions, quotes: &[Quote], nines: u8) -> String {
-    let (Conditions { nodes, availability, .. }, best) = (conditions, &quotes[0]);
+    let Conditions { nodes, availability, .. } = conditions;
+    let best = &quotes[0];
     let verdict = match best.is_enough {
         true => format!("is the cheapest that gives {nines} nines"),
         false => format!(

@@ -55,7 +55,8 @@ impl Client {
 
     /// Deletes one of the [`conflicts`](Self::conflicts). It never deletes a name's current version.
     pub async fn discard(&self, object: &Object) -> Result<(), Error> {
-        let (name, id) = (object.name(), object.manifest.id);
+        let name = object.name();
+        let id = object.manifest.id;
         let is_current = || Error::Invalid("that is the current version of its name".into());
         // The bucket may be another owner's.
         if self.latest(name).await.is_ok_and(|latest| latest.and_then(|it| it.object()) == Some(id))

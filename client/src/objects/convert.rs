@@ -17,10 +17,10 @@ impl Client {
     pub async fn convert(&self, object: &Object, options: &PutOptions) -> Result<Stored, Error> {
         let _permit =
             self.0.converting.take(object.size().min(SEGMENT_BYTES as u64) as usize).await;
-        let ((sink, source), options) =
-            (tokio::io::duplex(PIPE_BYTES), &PutOptions { makes_bucket: false, ..options.clone() });
-        let (reading, staging) =
-            (self.read(object, .., sink), self.stage(object.name(), source, options));
+        let (sink, source) = tokio::io::duplex(PIPE_BYTES);
+        let options = &PutOptions { makes_bucket: false, ..options.clone() };
+        let reading = self.read(object, .., sink);
+        let staging = self.stage(object.name(), source, options);
         let mut staged = match tokio::join!(biased; reading, staging) {
             // Each fails when the other does, and this is the one that failed first.
             (Err(Error::Stream(_)), Err(error)) | (Err(error), _) | (_, Err(error)) => {

@@ -21,7 +21,8 @@ impl Client {
         signed: &Signed<SegmentRecord>,
         failed: &[Id],
     ) -> Signed<SegmentRecord> {
-        let (record, peers) = (signed.unverified(), self.peers());
+        let record = signed.unverified();
+        let peers = self.peers();
         peers.survey_holders(record, ago(peers.timers().audit_interval())).await;
         let is_open = |member: &Member| peers.is_worth_a_writers_wait(&member.contact);
         let next = roster::next(
@@ -50,7 +51,8 @@ impl Client {
             sound: sound.into(),
             waits_for_all: planner.is_some(),
         };
-        let (mut failed, mut lack_of_room) = (Vec::new(), None);
+        let mut failed = Vec::new();
+        let mut lack_of_room = None;
         for attempt in 1..=delivery::ATTEMPTS {
             let record = &signed;
             let send = |holder: Member, holding: Holding| async move {
@@ -84,8 +86,10 @@ impl Client {
                 break;
             }
         }
-        let (record, network) = (signed.unverified(), self.network());
-        let (missing, mut shares) = (delivery.outstanding(&network, record), record.shares());
+        let record = signed.unverified();
+        let network = self.network();
+        let missing = delivery.outstanding(&network, record);
+        let mut shares = record.shares();
         shares.retain(|id, _| !missing.contains_key(id));
         let cloud = Holding { is_whole: false, shards: (0..record.kind.in_cloud()).collect() };
         match record.is_within(shares.values().chain([&cloud])) {
@@ -99,7 +103,8 @@ impl Client {
 
     /// Has the home of a direct segment take up the holders in `signed`, whatever roster it has now.
     pub(super) async fn impose(&self, signed: &Signed<SegmentRecord>) -> Result<(), Error> {
-        let (record, mut outcome) = (signed.unverified(), Ok(()));
+        let record = signed.unverified();
+        let mut outcome = Ok(());
         for _ in 0..delivery::ATTEMPTS {
             let agreed = self
                 .0

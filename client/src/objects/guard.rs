@@ -29,7 +29,9 @@ impl UploadGuard {
         name: &ObjectName,
     ) -> Result<(ObjectId, Self), Error> {
         let lease = first_lease(client, name.bucket()).await?;
-        let (object, renewer, first) = (lease.object, client.clone(), lease.clone());
+        let object = lease.object;
+        let renewer = client.clone();
+        let first = lease.clone();
         let renewing = Job::start(async move {
             for renewals in 1.. {
                 sleep(renewer.peers().timers().renewal()).await;
@@ -38,7 +40,8 @@ impl UploadGuard {
             }
         });
         let release = Some(Release { is_abort: true, ..Release::of(name, object) });
-        let (lease, _transfer) = (Some((lease, renewing)), client.peers().begin_transfer());
+        let lease = Some((lease, renewing));
+        let _transfer = client.peers().begin_transfer();
         Ok((object, Self { client: client.clone(), release, lease, _transfer }))
     }
 

@@ -111,11 +111,12 @@ impl Client {
             return Err(Error::Forged);
         };
 
-        let (mut page, mut last) = (Page { is_provisional, ..Page::default() }, after);
+        let mut page = Page { is_provisional, ..Page::default() };
+        let mut last = after;
         for signed in &records {
             let record = self.signed_by(&self.owner(), signed)?;
-            let (key, folder) =
-                (record.name.key(), folder_of(record.name.key(), prefix, delimiter));
+            let key = record.name.key();
+            let folder = folder_of(record.name.key(), prefix, delimiter);
             let shown = Some(folder.unwrap_or(key));
             let belongs = record.name.bucket() == bucket && key.starts_with(prefix) && shown > last;
             let manifest = record.manifest.as_ref().filter(|_| belongs).ok_or(Error::Forged)?;
@@ -133,7 +134,8 @@ impl Client {
 
     /// The owner's buckets, in order.
     pub async fn buckets(&self) -> Result<Vec<Bucket>, Error> {
-        let (mut enrolled, network) = (self.enrolled().await?, self.network());
+        let mut enrolled = self.enrolled().await?;
+        let network = self.network();
         // Only a merge can put objects into a bucket that was deleted, and that takes a succession.
         enrolled.retain(|it| {
             !it.is_struck_off

@@ -95,8 +95,9 @@ impl Client {
         // An upload is long, so it does not go by what is remembered of its bucket.
         self.forget_bucket(name.bucket());
         let settings = self.settings_for(name.bucket(), options).await?;
-        let (Choice { class, method, .. }, mut copies, mut shards) =
-            (self.choose(&settings, options).await?, settings.copies, settings.shards());
+        let Choice { class, method, .. } = self.choose(&settings, options).await?;
+        let mut copies = settings.copies;
+        let mut shards = settings.shards();
         match (settings.class, class, method) {
             (Class::Auto, Class::Replicated, Method::Fixed(recipe)) => {
                 copies = recipe.kind.copies() as u8
@@ -107,10 +108,11 @@ impl Client {
             _ => {}
         }
         // The time comes first, so that the uploads of one key are listed as they were begun.
-        let (started_millis, mut id) =
-            (self.now_millis(), self.runtime().environment.random::<16>());
+        let started_millis = self.now_millis();
+        let mut id = self.runtime().environment.random::<16>();
         id[..6].copy_from_slice(&started_millis.to_be_bytes()[2..]);
-        let (object, attributes) = (ObjectId(id), options.attributes.clone());
+        let object = ObjectId(id);
+        let attributes = options.attributes.clone();
         let description = Description { md5: None, attributes: attributes.clone() }
             .seal(&ObjectKey::new(&self.0.owner, &object), self.runtime().environment.random())?;
         let multipart = MultipartUpload {
@@ -203,8 +205,8 @@ impl Client {
         let MultipartUpload { name, object, .. } = &upload.multipart;
         let part = |Slot { current, .. }: Slot| {
             let record = current.unverified();
-            let (entry, layout) =
-                (self.entry(name, &record.manifest)?, record.manifest.layout.clone());
+            let entry = self.entry(name, &record.manifest)?;
+            let layout = record.manifest.layout.clone();
             Ok(Part { number: record.number, entry, whole: *object, tag: record.tag, layout })
         };
         self.all_slots(upload, after, limit).await?.into_iter().map(part).collect()
@@ -222,8 +224,8 @@ impl Client {
             slots.flat_map(|slot| [slot.replaced, vec![slot.current.unverified().tag]].concat()),
         );
         // No one signs the list of those that were replaced, so it could name anything.
-        let ((mut writer, hold, tag), token) =
-            (self.part_writer(upload).await?, self.token(name, *object));
+        let (mut writer, hold, tag) = self.part_writer(upload).await?;
+        let token = self.token(name, *object);
         parts.iter().map(|part| part.tag).chain([0, tag]).for_each(|used| _ = unused.remove(&used));
         for part in parts {
             for extent in self.all_extents(&token, *class, &part.layout).await? {
@@ -290,8 +292,8 @@ impl Client {
         (writer, hold): (Writer, UploadGuard),
         description: Description,
     ) -> Result<Staged, Error> {
-        let (MultipartUpload { name, object, class, .. }, written) =
-            (upload.multipart.clone(), writer.finish().await?);
+        let MultipartUpload { name, object, class, .. } = upload.multipart.clone();
+        let written = writer.finish().await?;
         Ok(Staged {
             client: self.clone(),
             name,
@@ -312,10 +314,11 @@ impl Client {
         mut after: u32,
         limit: usize,
     ) -> Result<Vec<Slot>, Error> {
-        let (mut all, mut has_more) = (Vec::new(), true);
+        let mut all = Vec::new();
+        let mut has_more = true;
         while has_more && all.len() < limit {
-            let (wanted, slots) =
-                ((limit - all.len()).min(MAX_PAGE_ENTRIES) as u32, &mut Vec::new());
+            let wanted = (limit - all.len()).min(MAX_PAGE_ENTRIES) as u32;
+            let slots = &mut Vec::new();
             (_, *slots, has_more) =
                 self.slots(upload.name(), upload.multipart.object, after, wanted).await?;
             has_more &= !slots.is_empty();

@@ -50,7 +50,8 @@ impl Client {
         attributes: Attributes,
         is_rewritten: bool,
     ) -> Result<Entry, Error> {
-        let (name, mut manifest) = (object.name(), object.manifest.clone());
+        let name = object.name();
+        let mut manifest = object.manifest.clone();
         manifest.description = Description { md5: object.entry().md5, attributes }
             .seal(&object.token.key, self.runtime().environment.random())?;
         manifest.is_amended = true;
@@ -59,8 +60,8 @@ impl Client {
         }
         let body =
             self.unless_replaced(object, self.inline_body(object).await).await?.unwrap_or_default();
-        let (entry, check) =
-            (self.entry(name, &manifest)?, |old: Option<&Manifest>| object.require_same(old));
+        let entry = self.entry(name, &manifest)?;
+        let check = |old: Option<&Manifest>| object.require_same(old);
         self.bind(name, self.latest(name).await?, Some(manifest), body, Some(&check))
             .await
             .map(|_| entry)

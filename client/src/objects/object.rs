@@ -136,7 +136,8 @@ impl Client {
     }
 
     pub(super) fn token(&self, name: &ObjectName, object: ObjectId) -> ShareToken {
-        let (network, key) = (*self.network().id(), ObjectKey::new(&self.0.owner, &object));
+        let network = *self.network().id();
+        let key = ObjectKey::new(&self.0.owner, &object);
         ShareToken { network, owner: self.owner(), name: name.clone(), object, key }
     }
 

@@ -62,8 +62,8 @@ impl UploadPlanner {
     /// It fails at once if there is no cloud, or no plan.
     pub(super) async fn new(client: &Client, nines: u8, replans: bool) -> Result<Self, Error> {
         let (_, availability) = client.cloud_access()?;
-        let (mut peers, seed) =
-            (client.measure().await?.to_vec(), client.runtime().environment.random());
+        let mut peers = client.measure().await?.to_vec();
+        let seed = client.runtime().environment.random();
         peers.sort_by_cached_key(|peer| *blake3::keyed_hash(&seed, &peer.id.0).as_bytes());
         let candidate = |who, availability, free_bytes| Candidate {
             who,
@@ -92,8 +92,8 @@ impl UploadPlanner {
 
     /// How to encode the next segment, which has so many `bytes`, and who gets each shard.
     pub(super) async fn next(&self, bytes: usize) -> Result<(Recipe, Vec<Option<Id>>), Error> {
-        let (mut plan, shard_bytes) =
-            (self.plan.lock().await, Scheme::lt().shard_bytes(bytes) as u64);
+        let mut plan = self.plan.lock().await;
+        let shard_bytes = Scheme::lt().shard_bytes(bytes) as u64;
         let fits = lock(&self.candidates)
             .iter()
             .zip(&*plan)
@@ -123,7 +123,8 @@ impl UploadPlanner {
         transfer: impl Future<Output = Result<(), Error>>,
     ) -> Result<(), Error> {
         let lane = lock(&self.lanes).entry(None).or_default().clone();
-        let (_alone, started) = (lane.lock().await, Instant::now());
+        let _alone = lane.lock().await;
+        let started = Instant::now();
         transfer.await.inspect(|()| self.note(None, Some((bytes, started.elapsed()))))
     }
 
@@ -135,7 +136,8 @@ impl UploadPlanner {
         transfer: impl Future<Output = Result<T, Failure>>,
     ) -> Result<T, Failure> {
         let lane = lock(&self.lanes).entry(Some(peer)).or_default().clone();
-        let (_alone, started) = (lane.lock().await, Instant::now());
+        let _alone = lane.lock().await;
+        let started = Instant::now();
         require(
             !lock(&self.candidates).iter().any(|it| it.who == Some(peer) && it.has_failed),
             Refusal::Busy,

@@ -83,7 +83,9 @@ impl Client {
     /// Deletes from the cloud what is left of objects that were deleted without it, or never finished.
     /// Returns how many bytes that was.
     pub async fn sweep_cloud(&self) -> Result<u64, Error> {
-        let ((cloud, _), root, mut bytes) = (self.cloud_access()?, self.cloud_root(), 0);
+        let (cloud, _) = self.cloud_access()?;
+        let root = self.cloud_root();
+        let mut bytes = 0;
         for bucket in
             cloud.folders(&root).await?.iter().filter_map(|name| name.parse::<BucketName>().ok())
         {
@@ -163,7 +165,8 @@ impl Client {
         signed: &Signed<SegmentRecord>,
         folder: Result<Folder, cloud::Error>,
     ) -> Result<Bytes, Error> {
-        let (fetcher, mut target) = (&self.0.fetcher, FetchTarget::recorded(signed, None));
+        let fetcher = &self.0.fetcher;
+        let mut target = FetchTarget::recorded(signed, None);
         if let Some(segment) = fetcher.by_roster(&target).await {
             return Ok(segment);
         }
@@ -184,8 +187,8 @@ impl Client {
         degraded: &BTreeSet<Id>,
         lacks: bool,
     ) -> Result<(), Error> {
-        let (whole, record) =
-            (self.private_segment(signed, folder.clone()).await?, signed.unverified().clone());
+        let whole = self.private_segment(signed, folder.clone()).await?;
+        let record = signed.unverified().clone();
         let parts = self.runtime().offload(move || {
             let made = record.make_shards(&whole, &Vec::from_iter(0..record.shards()));
             Parts {
@@ -196,7 +199,8 @@ impl Client {
                     .collect(),
             }
         });
-        let (parts, mut sound) = (parts.await, signed.unverified().shares());
+        let parts = parts.await;
+        let mut sound = signed.unverified().shares();
         sound.retain(|id, _| !degraded.contains(id));
         let (next, _) = self
             .deliver(

@@ -60,7 +60,8 @@ impl Client {
             (object, hold) =
                 UploadGuard::lease(self, name).await.map(|(id, hold)| (id, Some(hold)))?;
             let key = ObjectKey::new(&self.0.owner, &object);
-            let (client, bucket) = (self.clone(), name.bucket().clone());
+            let client = self.clone();
+            let bucket = name.bucket().clone();
             let upload = Upload { client, bucket, object, part: 0, key, method: choice.method };
             let mut writer = Writer::new(upload, choice.shortfalls);
             md5 = writer.write(source, start, options.segment_bytes).await?;

@@ -54,7 +54,9 @@ impl Reader {
 
     async fn advance(&mut self) -> Result<Option<Bytes>, Error> {
         self.lent = None;
-        let (client, token, class) = (&self.client, &self.object.token, self.object.class());
+        let client = &self.client;
+        let token = &self.object.token;
+        let class = self.object.class();
         if let Some(Range { start, end }) = self.inline.take() {
             let body = client.inline_body(&self.object).await?.ok_or(Error::Forged)?;
             return token.key.open(&INLINE_SALT, body, start as usize..end as usize).map(Some);
@@ -76,7 +78,8 @@ impl Reader {
             };
             let Some(memory) = memory else { break };
             let wanted = within.start as usize..within.end as usize;
-            let (bytes, travelling) = (wanted.len(), self.travelling.clone());
+            let bytes = wanted.len();
+            let travelling = self.travelling.clone();
             let fetch = client.clone().fetch(token.clone(), class, extent, wanted);
             let job = Job::start(async move {
                 let _on_its_way = travelling.take(bytes).await;
@@ -105,7 +108,8 @@ impl Client {
         range: impl RangeBounds<u64>,
         mut sink: impl AsyncWrite + Unpin,
     ) -> Result<u64, Error> {
-        let (mut reader, mut bytes) = (self.reader(object, range)?, 0);
+        let mut reader = self.reader(object, range)?;
+        let mut bytes = 0;
         while let Some(piece) = reader.next().await? {
             sink.write_all(&piece).await.map_err(Error::Stream)?;
             bytes += piece.len() as u64;
@@ -115,8 +119,8 @@ impl Client {
 
     /// Like [`read`](Self::read), for a caller that takes the bytes piece by piece.
     pub fn reader(&self, object: &Object, range: impl RangeBounds<u64>) -> Result<Reader, Error> {
-        let (range, (mut inline, mut indexes, mut extents)) =
-            (clamp(range, object.size())?, Default::default());
+        let range = clamp(range, object.size())?;
+        let (mut inline, mut indexes, mut extents) = Default::default();
         match &object.manifest.layout {
             _ if range.is_empty() => {}
             Layout::Inline { .. } => inline = Some(range),
@@ -202,8 +206,10 @@ impl Client {
         if plain_bytes > SEGMENT_BYTES {
             return Err(Error::Forged);
         }
-        let (needed, total) = (covering(plain_bytes, &wanted), sealed_bytes(plain_bytes));
-        let (fetcher, key) = (&self.0.fetcher, extent.segment);
+        let needed = covering(plain_bytes, &wanted);
+        let total = sealed_bytes(plain_bytes);
+        let fetcher = &self.0.fetcher;
+        let key = extent.segment;
         let (record, reader) = match class {
             Class::Hybrid => (None, None),
             _ => {
@@ -261,7 +267,8 @@ fn overlapping<T: Copy>(
     length: impl Fn(&T) -> u64,
     range: Range<u64>,
 ) -> Result<VecDeque<(T, Range<u64>)>, Error> {
-    let (mut start, mut touched) = (0u64, VecDeque::new());
+    let mut start = 0u64;
+    let mut touched = VecDeque::new();
     for piece in pieces {
         let end = start.checked_add(length(piece)).ok_or(Error::Forged)?;
         if start.max(range.start) < end.min(range.end) {

@@ -62,7 +62,9 @@ impl Upload {
     pub(super) async fn store(&self, mut plain: Bytes) -> Result<Placed, Error> {
         let mut dead = Vec::new();
         loop {
-            let (upload, avoided, plain_bytes) = (self.clone(), dead.clone(), plain.len());
+            let upload = self.clone();
+            let avoided = dead.clone();
+            let plain_bytes = plain.len();
             let (recipe, holders) = match &self.method {
                 Method::Fixed(recipe) => (*recipe, None),
                 Method::Planned(planner) => planner
@@ -124,7 +126,8 @@ impl Upload {
         recipe: Recipe,
         dead: &[Span],
     ) -> ([u8; 16], SegmentRecord, Parts) {
-        let (client, network) = (&self.client, self.client.network());
+        let client = &self.client;
+        let network = self.client.network();
         let faults = |home: &Cluster| {
             let is_dead = dead.contains(&home.view().span()) || client.peers().is_out(home);
             let full = home.view().voters().filter(|it| client.peers().was_full(&it.contact.key));
@@ -139,7 +142,8 @@ impl Upload {
         };
         let mut draws = 1..MAX_DRAWS;
         loop {
-            let (salt, is_last) = (client.runtime().environment.random(), draws.next().is_none());
+            let salt = client.runtime().environment.random();
+            let is_last = draws.next().is_none();
             let whole = Bytes::from(self.key.seal(&salt, &plain));
             let (record, shards) = SegmentRecord::new(&whole, recipe, upload);
             if is_last || faults(network.cluster_of(&record.key)) <= fewest_faults {
@@ -183,10 +187,8 @@ impl Upload {
         planner: Option<&UploadPlanner>,
     ) -> Result<(), Error> {
         let Some(planner) = planner.filter(|_| record.kind.in_cloud() > 0) else { return Ok(()) };
-        let (folder, bytes) = (
-            self.client.folder(&self.bucket, self.object)?,
-            record.kind.in_cloud() as usize * record.shard_bytes(),
-        );
+        let folder = self.client.folder(&self.bucket, self.object)?;
+        let bytes = record.kind.in_cloud() as usize * record.shard_bytes();
         planner.to_cloud(bytes, folder.put(record, parts)).await
     }
 
@@ -200,10 +202,12 @@ impl Upload {
         can_move: bool,
     ) -> Result<Vec<Shortfall>, Error> {
         let record = signed.unverified();
-        let (session, mut attempts) = (&self.client.0.session, Attempts::new(record.key));
+        let session = &self.client.0.session;
+        let mut attempts = Attempts::new(record.key);
 
         loop {
-            let (cluster, mut receipts) = (session.0.views().cluster_of(&record.key), Vec::new());
+            let cluster = session.0.views().cluster_of(&record.key);
+            let mut receipts = Vec::new();
             let mut calls = ask_voters(&session.0, &cluster, &request, sealed);
             let tally = Tally::of(&mut calls, &cluster, &attempts, |member, reply| {
                 let receipt = reply.result?;
@@ -248,8 +252,8 @@ impl Upload {
         signed: &Signed<SegmentRecord>,
         receipts: Vec<Vote>,
     ) -> Result<Vec<Shortfall>, Error> {
-        let (record, before) =
-            (signed.unverified(), self.client.peers().views().cluster_of(&signed.unverified().key));
+        let record = signed.unverified();
+        let before = self.client.peers().views().cluster_of(&signed.unverified().key);
         let operation = Operation::Record { record: signed.clone(), receipts: receipts.clone() };
         let is_registered = match self.client.0.session.submit(&operation).await {
             // It has been recorded with another roster, which need not be of those who have it.
@@ -311,7 +315,8 @@ impl Upload {
         record: &SegmentRecord,
         request: Disperse,
     ) -> Result<Vec<Id>, Failure> {
-        let (peers, started) = (self.client.peers(), Instant::now());
+        let peers = self.client.peers();
+        let started = Instant::now();
         let (mut receipts, _) = peers.call(sender, request).await?;
         let network = self.client.network();
         receipts.truncate(
@@ -339,7 +344,8 @@ impl Upload {
 
     /// A receipt is good only for the shards that its signer should hold, or could stand in for.
     fn is_covered(&self, record: &SegmentRecord, receipts: &[Receipt]) -> bool {
-        let (network, mut held) = (self.client.network(), BTreeSet::new());
+        let network = self.client.network();
+        let mut held = BTreeSet::new();
         if record.kind.has_roster() {
             // The home may have replaced some holders, and with too few others given some more.
             let receipts =
@@ -376,7 +382,8 @@ async fn beside_stragglers<T>(
     work: impl Future<Output = T>,
 ) -> (T, bool) {
     calls.wind_down(GRACE);
-    let (mut work, mut has_all) = (pin!(work), true);
+    let mut work = pin!(work);
+    let mut has_all = true;
     let is_receipt = |reply: Result<Reply<_>, _>| reply.is_ok_and(|reply| reply.result.is_ok());
     let outcome = loop {
         tokio::select! {

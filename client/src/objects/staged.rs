@@ -75,7 +75,8 @@ impl Staged {
         self,
         condition: impl Fn(Option<&Entry>) -> bool + Sync,
     ) -> Result<Stored, Error> {
-        let (client, name) = (self.client.clone(), self.name.clone());
+        let client = self.client.clone();
+        let name = self.name.clone();
         let check = |old: Option<&Manifest>| client.require_met(&name, old, &condition);
         self.commit_as_of(client.now_millis(), Some(&check)).await
     }

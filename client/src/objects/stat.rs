@@ -88,10 +88,8 @@ impl Piece {
     fn short_holders(&self, network: &Network, holders: &Holders) -> BTreeSet<Id> {
         let due = match self {
             Self::Segment(signed) if signed.unverified().kind.has_roster() => {
-                let (record, next) = (
-                    signed.unverified(),
-                    roster::next(network, signed.unverified(), &Preferences::default()),
-                );
+                let record = signed.unverified();
+                let next = roster::next(network, signed.unverified(), &Preferences::default());
                 next.map_or(record.shares(), |next| next.shares(record.kind.copies()))
             }
             _ => self
@@ -156,7 +154,8 @@ impl Client {
     }
 
     async fn examine(&self, object: &Object, depth: Depth) -> Result<Stat, Error> {
-        let (started, home) = (Instant::now(), object.name().bucket().position());
+        let started = Instant::now();
+        let home = object.name().bucket().position();
         let (stored_bytes, short_holders, segments, inline_copies) = Default::default();
         let mut stat = Stat {
             home: Label::ROOT,
@@ -222,7 +221,8 @@ impl Client {
             let with = |has: &dyn Fn(&Holding) -> bool| {
                 Vec::from_iter(holders.iter().filter(|(_, held)| has(held)).map(|(id, _)| *id))
             };
-            let (copies, mut lacks_cloud) = (with(&|held| held.is_whole), false);
+            let copies = with(&|held| held.is_whole);
+            let mut lacks_cloud = false;
             let survives = match piece {
                 Piece::Body(..) => {
                     stat.stored_bytes += (copies.len()
@@ -314,8 +314,8 @@ impl Client {
                 .filter(|(_, held)| !held.is_empty() && held.is_well_formed())
                 .map(|(at, held)| (at, *member, held.clone()))
         });
-        let (mut claims, mut holders) =
-            (Vec::from_iter(claims), vec![Holders::new(); pieces.len()]);
+        let mut claims = Vec::from_iter(claims);
+        let mut holders = vec![Holders::new(); pieces.len()];
         claims.sort_by_key(|(at, ..)| *at);
         // One that has stalled once is not waited for again.
         let stalled = &std::sync::Mutex::new(BTreeSet::new());
@@ -338,7 +338,9 @@ impl Client {
 
     /// As much of `claim` as `holder` can prove.
     async fn shown(&self, piece: &Piece, holder: &Member, claim: Holding) -> Holding {
-        let (peers, holder, mut shown) = (self.peers(), &holder.contact, Holding::default());
+        let peers = self.peers();
+        let holder = &holder.contact;
+        let mut shown = Holding::default();
         match piece {
             Piece::Body(key, hash) => {
                 shown.is_whole = peers
@@ -370,7 +372,8 @@ impl Client {
 
     /// What fails shows when the object is verified again.
     async fn repair_holders(&self, piece: &Piece, degraded: &BTreeSet<Id>) {
-        let (network, revised) = (self.network(), self.revise(piece).await);
+        let network = self.network();
+        let revised = self.revise(piece).await;
         let piece = revised.as_ref().unwrap_or(piece);
         let degraded = Vec::from_iter(
             piece
@@ -378,8 +381,8 @@ impl Client {
                 .into_iter()
                 .filter(|(holder, _)| degraded.contains(&holder.id)),
         );
-        let (peers, record) =
-            (self.peers(), if let Piece::Segment(record) = piece { Some(record) } else { None });
+        let peers = self.peers();
+        let record = if let Piece::Segment(record) = piece { Some(record) } else { None };
         let offer = |(holder, due): &(&Member, Holding)| {
             let offer = Offer {
                 item: piece.item(),

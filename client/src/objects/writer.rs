@@ -46,8 +46,10 @@ impl Writer {
         mut plain: Vec<u8>,
         segment_bytes: usize,
     ) -> Result<[u8; 16], Error> {
-        let (client, mut in_flight) = (self.upload.client.clone(), VecDeque::new());
-        let (mut hashing, mut has_more) = (Job::start(async { Md5::new() }), true);
+        let client = self.upload.client.clone();
+        let mut in_flight = VecDeque::new();
+        let mut hashing = Job::start(async { Md5::new() });
+        let mut has_more = true;
         while has_more {
             // Looking at the oldest as soon as it is done brings a failure out early.
             while (in_flight.len() >= MAX_SEGMENTS_IN_FLIGHT
@@ -72,10 +74,11 @@ impl Writer {
                 break;
             }
             require_within_limit(self.segments() + in_flight.len() + 1, segment_bytes)?;
-            let (memory, plain) =
-                (client.0.writing.take(plain.len()).await, Bytes::from(std::mem::take(&mut plain)));
-            let (upload, runtime, hashed) =
-                (self.upload.clone(), client.runtime().clone(), plain.clone());
+            let memory = client.0.writing.take(plain.len()).await;
+            let plain = Bytes::from(std::mem::take(&mut plain));
+            let upload = self.upload.clone();
+            let runtime = client.runtime().clone();
+            let hashed = plain.clone();
             in_flight.push_back(Job::start(async move { (upload.store(plain).await, memory).0 }));
             let hasher = hashing.finish().await;
             hashing =

@@ -65,8 +65,8 @@ impl Session {
         wants_body: bool,
         counted: &AtomicU64,
     ) -> Result<Reading, Error> {
-        let (question, position) =
-            (&Question { asker, query: &query, wants_body, counted }, query.position(asker));
+        let question = &Question { asker, query: &query, wants_body, counted };
+        let position = query.position(asker);
         let home = || self.0.views().cluster_of(&position);
         if self.0.views().is_distrusted(home().view()) {
             let stale = || {
@@ -103,10 +103,10 @@ impl Session {
 
     /// Asks the voters, and once in a beat a few of their guardians too.
     async fn ask_and_compare(&self, question: &Question<'_>) -> Result<Reading, Error> {
-        let (views, position) = (self.0.views(), question.query.position(question.asker));
-        let (home, ask) = (views.cluster_of(&position), || {
-            self.ask(question.asker, question.query.clone(), question.wants_body)
-        });
+        let views = self.0.views();
+        let position = question.query.position(question.asker);
+        let home = views.cluster_of(&position);
+        let ask = || self.ask(question.asker, question.query.clone(), question.wants_body);
         let is_due = views.should_compare(&home, self.0.timers().heartbeat_interval());
         let (mut reply, other) =
             join(ask(), async { if is_due { self.second_opinion(question).await } else { None } })
@@ -151,9 +151,10 @@ impl Session {
 
     /// What just enough of a guardian say, if they say so soon.
     async fn second_opinion(&self, question: &Question<'_>) -> Option<WitnessAnswer> {
-        let (network, position) =
-            (self.0.views().network(), question.query.position(question.asker));
-        let (home, mut groups) = (network.cluster_of(&position), guardians(&network, &position));
+        let network = self.0.views().network();
+        let position = question.query.position(question.asker);
+        let home = network.cluster_of(&position);
+        let mut groups = guardians(&network, &position);
         for group in &mut groups {
             // Against a core that answers, a few spares are not enough.
             group.believed = group
@@ -172,16 +173,17 @@ impl Session {
     }
 
     async fn ask_around(&self, question: &Question<'_>) -> Option<Result<Reading, Error>> {
-        let (started, position, mut has_surveyed) =
-            (Instant::now(), question.query.position(question.asker), false);
+        let started = Instant::now();
+        let position = question.query.position(question.asker);
+        let mut has_surveyed = false;
         loop {
             let network = self.0.views().network();
-            let (home, mut groups) =
-                (network.cluster_of(&position), guardians(&network, &position));
+            let home = network.cluster_of(&position);
+            let mut groups = guardians(&network, &position);
             if !self.0.views().is_distrusted(home.view()) {
                 // A write that a quorum has is with one of any so many voters.
-                let (members, believed) =
-                    (Vec::from_iter(home.view().voters()), home.tolerated_liars() + 1);
+                let members = Vec::from_iter(home.view().voters());
+                let believed = home.tolerated_liars() + 1;
                 groups.push(WitnessGroup {
                     complete: members.len() - home.quorum() + 1,
                     members,
@@ -225,11 +227,9 @@ impl Session {
         grace: Duration,
     ) -> Vec<WitnessAnswer> {
         let Question { asker, query, wants_body, .. } = *question;
-        let (position, nonce, network) = (
-            query.position(asker),
-            self.0.runtime().environment.random(),
-            self.0.views().network(),
-        );
+        let position = query.position(asker);
+        let nonce = self.0.runtime().environment.random();
+        let network = self.0.views().network();
         let request = ReadCatalog {
             position,
             query: query.clone(),
@@ -240,12 +240,10 @@ impl Session {
         };
         let witnesses =
             groups.iter().flat_map(|group| &group.members).map(|member| &member.contact);
-        let (mut calls, mut heard) = (
-            FanOut::each(&self.0, witnesses, |peer| {
-                self.0.exchange(peer, request.clone(), Bytes::new())
-            }),
-            Vec::new(),
-        );
+        let mut calls = FanOut::each(&self.0, witnesses, |peer| {
+            self.0.exchange(peer, request.clone(), Bytes::new())
+        });
+        let mut heard = Vec::new();
         let started = Instant::now();
         while let Ok(Some((peer, reply))) =
             tokio::time::timeout_at(started + 2 * VIEW_TIMEOUT, calls.next()).await
@@ -297,7 +295,8 @@ fn guardians<'a>(network: &'a Network, position: &datacube_overlay::Id) -> Vec<W
         complete: guardian.quorum(),
     };
     let spares = Vec::from_iter(home.view().spares().filter(|_| network.clusters().len() == 1));
-    let (believed, complete) = (spares.len().min(home.tolerated_liars() + 1), spares.len() / 2 + 1);
+    let believed = spares.len().min(home.tolerated_liars() + 1);
+    let complete = spares.len() / 2 + 1;
     let spares =
         (!spares.is_empty()).then_some(WitnessGroup { members: spares, believed, complete });
     network.guardians(home.view().span()).into_iter().map(group).chain(spares).collect()

@@ -11,8 +11,10 @@ use crate::rpc::{Peers, collect_signatures};
 
 /// Has the voters of a segment's home find it, check it against `record`, and agree on that.
 pub async fn record_segment(peers: &Peers, record: &Signed<SegmentRecord>) -> Result<(), Error> {
-    let (key, home) = (record.unverified().key, peers.views().cluster_of(&record.unverified().key));
-    let (request, receipt) = (CheckRecord(record.clone()), CopyReceipt(record));
+    let key = record.unverified().key;
+    let home = peers.views().cluster_of(&record.unverified().key);
+    let request = CheckRecord(record.clone());
+    let receipt = CopyReceipt(record);
     let is_enough = |receipts: &[Vote]| receipts.len() >= home.quorum();
     let receipts =
         collect_signatures(peers, home.view().voters(), request, &receipt, None, is_enough).await;

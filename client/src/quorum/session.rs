@@ -38,7 +38,8 @@ pub async fn locate(peers: &Peers, position: Id) -> Result<Route, Error> {
 }
 
 pub(crate) fn unavailable(peers: &Peers, cluster: &Cluster, causes: String) -> Error {
-    let (quorum, voters) = (cluster.quorum(), cluster.view().voters().count());
+    let quorum = cluster.quorum();
+    let voters = cluster.view().voters().count();
     let causes = if causes.is_empty() { "they were slow, or did not agree".into() } else { causes };
     let whose = match peers.views().network().clusters().len() {
         1 if voters == 1 => {
@@ -100,7 +101,8 @@ impl Session {
         cluster: &Cluster,
         tally: &Tally<T>,
     ) -> Result<(), Error> {
-        let (peers, position) = (&self.0, attempts.position);
+        let peers = &self.0;
+        let position = attempts.position;
         // Voters that have moved are as good as new ones.
         let contacts =
             |it: &Cluster| Vec::from_iter(it.view().voters().map(|it| it.contact.clone()));
@@ -139,11 +141,11 @@ impl Session {
     /// disk. The result says whether a guardian has too.
     pub async fn submit(&self, operation: &Operation) -> Result<bool, Error> {
         let position = operation.position();
-        let (request, mut attempts) =
-            (Submit { position, operation: operation.to_bytes() }, Attempts::new(position));
+        let request = Submit { position, operation: operation.to_bytes() };
+        let mut attempts = Attempts::new(position);
         loop {
-            let (cluster, mut registered_by) =
-                (self.0.views().cluster_of(&position), BTreeSet::new());
+            let cluster = self.0.views().cluster_of(&position);
+            let mut registered_by = BTreeSet::new();
             let mut calls = ask_voters(&self.0, &cluster, &request, &Bytes::new());
             let mut is_taken = false;
             let tally = Tally::of(&mut calls, &cluster, &attempts, |member, reply| {
@@ -180,10 +182,13 @@ impl Session {
         wants_body: bool,
     ) -> Result<(Answer, Vec<Bytes>), Error> {
         let position = query.position(asker);
-        let (mut attempts, mut at) = (Attempts::new(position), None);
+        let mut attempts = Attempts::new(position);
+        let mut at = None;
         loop {
-            let (cluster, mut bodies) = (self.0.views().cluster_of(&position), Vec::new());
-            let (nonce, term) = (self.0.runtime().environment.random(), cluster.view().term());
+            let cluster = self.0.views().cluster_of(&position);
+            let mut bodies = Vec::new();
+            let nonce = self.0.runtime().environment.random();
+            let term = cluster.view().term();
             let height = at.filter(|(of, _)| *of == term).map(|(_, height)| height);
             let request = ReadCatalog {
                 position,

@@ -46,7 +46,8 @@ impl<T: PartialEq> Tally<T> {
         attempts: &Attempts,
         mut read: impl FnMut(&Contact, Reply<R>) -> Result<T, Failure>,
     ) -> Self {
-        let (quorum, voters) = (cluster.quorum(), cluster.view().voters().count());
+        let quorum = cluster.quorum();
+        let voters = cluster.view().voters().count();
         let mut tally = Self {
             votes: Vec::new(),
             failures: Vec::new(),
@@ -54,7 +55,8 @@ impl<T: PartialEq> Tally<T> {
             lacks_quorum: false,
             winner: None,
         };
-        let (mut replies, mut silent) = (0, 0);
+        let mut replies = 0;
+        let mut silent = 0;
         let mut superseded = pin!(calls.peers().superseded(attempts.position, cluster));
         loop {
             let next = tokio::select! {

@@ -115,11 +115,13 @@ impl History {
     ) -> Result<Stamp, Failure> {
         // A merge can be verified only with both sides up to date, which may take a detour along
         // the other side. Each is a position there, with the epoch of the merge at which it ends.
-        let (mut detours, mut idle_pages) = (Vec::<(Id, u64)>::new(), 0);
+        let mut detours = Vec::<(Id, u64)>::new();
+        let mut idle_pages = 0;
         for _ in 0..MAX_PAGES {
             let (toward, goal) = detours.last().copied().unwrap_or((target, u64::MAX));
             let known = self.network.cluster_of(&toward).view();
-            let (term, epoch) = (known.term(), known.epoch());
+            let term = known.term();
+            let epoch = known.epoch();
             let reply =
                 peers.exchange_only(from, GetViews { toward, term, epoch }, Bytes::new()).await?;
             let (mut links, more) = reply.result?;

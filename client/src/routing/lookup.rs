@@ -63,7 +63,8 @@ struct Lookup<'a> {
 impl Peers {
     /// Looks `target` up now. If that fails, returns why each node that was asked did.
     pub async fn look_up(&self, target: Id) -> Result<Route, Vec<(Contact, Failure)>> {
-        let (started, network) = (Instant::now(), self.views().network());
+        let started = Instant::now();
+        let network = self.views().network();
         let mut others = Vec::from_iter(network.clusters().iter().map(|c| c.view().span()));
         others.retain(|span| !span.contains(&target));
         let checked = |span| self.views().note(span).checked.filter(|(_, was_up)| *was_up);
@@ -121,7 +122,8 @@ impl Peers {
     /// Returns once `position` is known to have other voters than those of `cluster`. Run it beside
     /// calls to those, which it leaves a moment to answer before it looks.
     pub async fn superseded(&self, position: Id, cluster: &Cluster) {
-        let (started, term) = (Instant::now(), cluster.view().term());
+        let started = Instant::now();
+        let term = cluster.view().term();
         let changed = self
             .views()
             .wait_for(|now| (now.cluster_of(&position).view().term() != term).then_some(()));
@@ -189,9 +191,10 @@ type Hop = Result<(Option<Term>, Option<Id>), Failure>;
 impl Lookup<'_> {
     /// If the view in hand `was_known` to be good before, its voters are asked straight away.
     async fn run(&mut self, mut was_known: bool) -> Option<Route> {
-        let (peers, target) = (self.peers, self.target);
-        let (mut calls, mut term) =
-            (FanOut::new(peers), peers.views().cluster_of(&target).view().term());
+        let peers = self.peers;
+        let target = self.target;
+        let mut calls = FanOut::new(peers);
+        let mut term = peers.views().cluster_of(&target).view().term();
         loop {
             let cluster = peers.views().cluster_of(&target);
             if std::mem::replace(&mut term, cluster.view().term()) != term {
@@ -272,8 +275,8 @@ impl Lookup<'_> {
 
     /// Whether the open calls could complete a quorum for `term`, which does not have one yet.
     fn is_awaiting_voters<T>(&self, calls: &FanOut<'_, T>, term: Term) -> bool {
-        let (cluster, agreeing) =
-            (self.peers.views().cluster_of(&self.target), self.agreeing(term));
+        let cluster = self.peers.views().cluster_of(&self.target);
+        let agreeing = self.agreeing(term);
         let open = calls.unanswered().map(|contact| &contact.key);
         cluster.view().term() == term
             && cluster.view().count_voters(&agreeing) < cluster.quorum()

@@ -47,7 +47,8 @@ struct Tally {
 impl Peers {
     /// How many follow the claim, and how many object.
     pub(super) async fn poll(&self, dispute: &Dispute<'_>) -> (usize, usize) {
-        let (respondents, mut calls) = (dispute.respondents(), FanOut::new(self));
+        let respondents = dispute.respondents();
+        let mut calls = FanOut::new(self);
         let mut tallies = dispute.tallies(&respondents);
         let questions = Vec::from_iter(dispute.displaced.iter().map(|cluster| {
             let position = cluster.view().span().first();
@@ -139,13 +140,15 @@ impl Dispute<'_> {
         stance: Option<PollReply>,
         is_self: bool,
     ) {
-        let (id, genesis) = (respondent.member.id, self.own.genesis());
+        let id = respondent.member.id;
+        let genesis = self.own.genesis();
         let stance = stance.filter(|stance| {
             is_self || is_invited(respondent.member, stance.credential.as_ref(), genesis)
         });
         let mut sides = stance.into_iter().flat_map(|stance| stance.sides);
         for (subject, can_object) in &respondent.subjects {
-            let (tally, view) = (&mut tallies[*subject], self.displaced[*subject].view());
+            let tally = &mut tallies[*subject];
+            let view = self.displaced[*subject].view();
             tally.undecided.remove(&id);
             let own = [view.era(), self.own.cluster_of(&view.span().first()).view().era()];
             match sides.next() {
@@ -173,8 +176,9 @@ impl Dispute<'_> {
         tallies: &[Tally],
         objectors: impl Fn(&Tally) -> BTreeSet<Id>,
     ) -> (usize, usize) {
-        let (mut all, mut pro, mut contra) =
-            (BTreeSet::<&Id>::new(), BTreeSet::<&Id>::new(), BTreeSet::new());
+        let mut all = BTreeSet::<&Id>::new();
+        let mut pro = BTreeSet::<&Id>::new();
+        let mut contra = BTreeSet::new();
         for (tally, cluster) in tallies.iter().zip(&self.displaced) {
             let objectors = objectors(tally);
             all.extend(&tally.followers);

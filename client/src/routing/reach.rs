@@ -22,7 +22,8 @@ pub async fn by_voters(peers: &Peers, cluster: &Cluster, id: Id) -> Reach {
     let voters = cluster.view().voters().map(|voter| &voter.contact);
     let spare_votes = cluster.view().voters().count() - cluster.quorum();
     let mut calls = FanOut::each(peers, voters, |voter| peers.call(voter, CallBack(id)));
-    let (mut reached, mut blocked) = (0, 0);
+    let mut reached = 0;
+    let mut blocked = 0;
     while let Some((_, reply)) = calls.next().await {
         match reply {
             Ok((true, _)) => reached += 1,

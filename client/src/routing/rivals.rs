@@ -44,7 +44,9 @@ impl Peers {
             return;
         }
         // It goes on if the caller stops waiting.
-        let (peers, peer, (done, ended)) = (self.clone(), peer.clone(), oneshot::channel::<()>());
+        let peers = self.clone();
+        let peer = peer.clone();
+        let (done, ended) = oneshot::channel::<()>();
         self.runtime().spawn(async move {
             let _ = timeout(CONTEST_TIMEOUT, Box::pin(peers.compare_with(&peer))).await;
             drop(done);
@@ -55,7 +57,8 @@ impl Peers {
     async fn compare_with(&self, peer: &Contact) {
         let Ok(history) = History::whole(self, peer).await else { return };
         let _alone = self.views().contest.lock().await;
-        let (peers, own) = (self.clone(), self.views().network());
+        let peers = self.clone();
+        let own = self.views().network();
         let known = own.clone();
         let (history, displaced) = self
             .runtime()
@@ -82,7 +85,8 @@ impl Peers {
 
     /// Whether this node can take the successions up on its own sightings.
     fn has_seen_failures(&self, history: &History) -> bool {
-        let (seen, seats) = (lock(&self.views().failed), history.network.settings().core_size);
+        let seen = lock(&self.views().failed);
+        let seats = history.network.settings().core_size;
         history.failovers.iter().all(|failover| {
             let Some(seen) = seen.get(&failover.cluster.view().term()) else { return false };
             let successor =
@@ -108,8 +112,8 @@ impl Peers {
             .map(|(id, _)| self.views().cluster_of(&id))
             .filter(|_| !wins && followers > 0)
         {
-            let (view, mut rivals) =
-                (own.view(), dispute.claim.network.overlapping(own.view().span()));
+            let view = own.view();
+            let mut rivals = dispute.claim.network.overlapping(own.view().span());
             if dispute.displaced.iter().any(|cluster| cluster.view().span().overlaps(&view.span()))
                 && rivals.any(|rival| rival.view().era() >= view.era())
             {
@@ -133,8 +137,8 @@ pub(super) fn lay_over(
     }
     history.network = own.clusters().iter().fold(history.network, |all, own| all.within_term(own));
     let has_parted = |cluster: &&Cluster| {
-        let (view, mut theirs) =
-            (cluster.view(), history.network.overlapping(cluster.view().span()));
+        let view = cluster.view();
+        let mut theirs = history.network.overlapping(cluster.view().span());
         // A client has no archive to tell it where it is merely ahead.
         let may_be_ahead = archive.is_none()
             && theirs.all(|other| {

@@ -136,7 +136,8 @@ impl Peers {
             let call = self.call(&member.contact, request.clone());
             calls.add(&member.contact, async move { (member.id, call.await) });
         }
-        let (mut replies, mut failures) = (BTreeMap::new(), Vec::new());
+        let mut replies = BTreeMap::new();
+        let mut failures = Vec::new();
         while let Some((contact, (id, result))) = calls.next().await {
             match result {
                 Ok((reply, _)) => {

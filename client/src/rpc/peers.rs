@@ -368,7 +368,8 @@ impl Peers {
             peer.health != Health::Up && !std::mem::replace(&mut peer.is_being_probed, true)
         };
         if self.with(&contact.key, starts) {
-            let (peers, contact) = (self.clone(), contact.clone());
+            let peers = self.clone();
+            let contact = contact.clone();
             self.0.runtime.spawn(async move {
                 // The call records what it finds.
                 let _ = peers.call(&contact, Ping::default()).await;

@@ -54,11 +54,13 @@ pub async fn race<'a, T, F>(
 where
     F: Future<Output = Result<T, Failure>> + Send + 'a,
 {
-    let (mut calls, mut failures) = (FanOut::new(peers), Vec::new());
+    let mut calls = FanOut::new(peers);
+    let mut failures = Vec::new();
     let mut waiting = contacts.iter();
     loop {
         if let Some(contact) = waiting.next() {
-            let (started, call) = (Instant::now(), call(contact));
+            let started = Instant::now();
+            let call = call(contact);
             calls.add(contact, async move { (call.await, started.elapsed()) });
         }
         let time_limit = if waiting.len() > 0 { hedge.delay() } else { BULK };

@@ -22,7 +22,8 @@ pub async fn collect_signatures<'a>(
     own: Option<Vote>,
     is_enough: impl Fn(&[Vote]) -> bool,
 ) -> Option<Vec<Vote>> {
-    let (network, mut votes) = (*peers.views().network().id(), Vec::from_iter(own));
+    let network = *peers.views().network().id();
+    let mut votes = Vec::from_iter(own);
     let others = members
         .map(|member| &member.contact)
         .filter(|peer| own.is_none_or(|(key, _)| key != peer.key));

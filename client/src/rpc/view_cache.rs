@@ -163,7 +163,8 @@ impl ViewCache {
     pub fn was_failed_over(&self, view: &View) -> bool {
         let Some(archive) = &self.archive else { return false };
         [view.span().first(), view.span().last()].iter().any(|position| {
-            let (latest, mut term) = (self.cluster_of(position), view.term());
+            let latest = self.cluster_of(position);
+            let mut term = view.term();
             while latest.view().era() > view.era() && term != latest.view().term() {
                 let link =
                     keyspace::load::<Link>(&**archive, &keyspace::link(&term)).ok().flatten();
@@ -200,7 +201,8 @@ impl ViewCache {
     /// Notes that `term` should give way to a new era. If that is not `certain`, because liars alone
     /// may be the rival, it is done only now and then.
     pub(crate) fn outrank(&self, term: Term, certain: bool) {
-        let (outranked, now) = (&mut *lock(&self.outranked), Instant::now());
+        let outranked = &mut *lock(&self.outranked);
+        let now = Instant::now();
         let window = Timers::of(self.network().settings()).timeout() * CONCESSIONS;
         outranked.retain(|(other, when)| *other != term && now - *when < window);
         if certain || outranked.len() < CONCESSIONS as usize {
@@ -245,7 +247,8 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_lone_rival_cannot_keep_a_cluster_changing_eras() {
-        let (views, second) = (ViewCache::new(network(), None), Duration::from_secs(1));
+        let views = ViewCache::new(network(), None);
+        let second = Duration::from_secs(1);
         let gives_way = |term: u8, certain| {
             views.outrank(Term([term; 32]), certain);
             views.is_outranked(Term([term; 32]), second)

@@ -79,7 +79,8 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn stalled_work_makes_way_until_the_slow_lane_is_full() {
-        let (lanes, time_limit) = (Lanes::new(LARGE, LARGE), Duration::from_secs(1));
+        let lanes = Lanes::new(LARGE, LARGE);
+        let time_limit = Duration::from_secs(1);
         let mut stalled = Vec::new();
         for has_room in [true, false] {
             let mut permit = [lanes.take(LARGE).await];

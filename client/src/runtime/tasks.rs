@@ -26,7 +26,8 @@ impl Runtime {
     }
 
     pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
-        let (stop, task) = (self.stop.clone(), Box::pin(task));
+        let stop = self.stop.clone();
+        let task = Box::pin(task);
         self.tasks.spawn(async move { stop.run_until_cancelled(task).await }.in_current_span());
     }
 

@@ -70,7 +70,8 @@ impl Register {
     }
 
     fn claim(&mut self, signed: &Signed<NameRecord>, standing: Standing) -> Result<(), Error> {
-        let (record, key) = (signed.unverified(), key_of(&signed.unverified().name));
+        let record = signed.unverified();
+        let key = key_of(&signed.unverified().name);
         let mut claims: Vec<Claim> = keyspace::load(&self.names, &key)?.unwrap_or_default();
         let is_known = |it: &Claim| it.record == *record && it.standing >= standing;
         if claims.iter().any(is_known) || !self.is_owners(signed) {
@@ -87,8 +88,8 @@ impl Register {
     }
 
     pub(super) fn rotted(&self) -> Result<Vec<ObjectName>, Error> {
-        let (buckets, mut lost) =
-            (BTreeMap::from_iter(self.buckets.keys().map(|it| (it.position(), it))), Vec::new());
+        let buckets = BTreeMap::from_iter(self.buckets.keys().map(|it| (it.position(), it)));
+        let mut lost = Vec::new();
         for (position, key) in &self.rotted {
             if let Some(Ok(name)) =
                 buckets.get(position).map(|&it| ObjectName::new(it.clone(), key))
@@ -167,7 +168,8 @@ mod tests {
     #[test]
     fn stale_stores_revive_nothing_and_the_two_sides_of_a_partition_are_both_kept() {
         let first = after(None, 0, Some(1));
-        let (left, deletion) = (after(Some(&first), 0, Some(2)), after(Some(&first), 0, None));
+        let left = after(Some(&first), 0, Some(2));
+        let deletion = after(Some(&first), 0, None);
         let right = after(Some(&first), 1, Some(3));
         assert_eq!(outcome(&[(&first, Current), (&left, Current)]), [(2, false)]);
         assert_eq!(outcome(&[(&first, Current), (&deletion, Current)]), []);

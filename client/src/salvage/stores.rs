@@ -39,8 +39,10 @@ impl Salvage {
             .permissions(Permissions::from_mode(0o700))
             .tempdir_in(scratch)
             .map_err(Error::at(scratch))?;
-        let (mut opened, mut skipped) = (Vec::new(), Vec::new());
-        let (mut networks, mut catalogs) = (BTreeSet::new(), Vec::new());
+        let mut opened = Vec::new();
+        let mut skipped = Vec::new();
+        let mut networks = BTreeSet::new();
+        let mut catalogs = Vec::new();
         for (number, path) in stores.iter().enumerate() {
             match open_store(path, &scratch.path().join(number.to_string()), &mut networks) {
                 Ok(store) => opened.push(store),
@@ -125,7 +127,8 @@ impl Salvage {
         key: &ObjectKey,
         relic: &Relic,
     ) -> Result<(Option<Bytes>, Vec<Extent>), Error> {
-        let (mut body, mut extents) = (None, Vec::new());
+        let mut body = None;
+        let mut extents = Vec::new();
         match &relic.manifest.layout {
             Layout::Inline { .. } => body = Some(self.body(key, &relic.record)?),
             Layout::Direct(all) => extents.extend(all),
@@ -158,7 +161,8 @@ impl Salvage {
 
     /// The owner has not signed the fingerprints of shards that were added, so records can differ.
     fn decode(&self, segment: Id) -> Option<Bytes> {
-        let (owner, mut tried) = (self.owner.public_key(), BTreeSet::new());
+        let owner = self.owner.public_key();
+        let mut tried = BTreeSet::new();
         let mut records = self.stores.iter().flat_map(|store| store.records(&segment));
         records.find_map(|signed| {
             let record = verify_segment(&signed, &self.network).ok()?;

@@ -63,8 +63,9 @@ impl Delivery {
     where
         F: Future<Output = Result<Receipt, Failure>> + Send,
     {
-        let (network, mut calls, mut failed) =
-            (peers.views().network(), FanOut::new(peers), BTreeMap::new());
+        let network = peers.views().network();
+        let mut calls = FanOut::new(peers);
+        let mut failed = BTreeMap::new();
         for (id, missing) in self.outstanding(&network, record) {
             failed.insert(id, None);
             if let Some(member) = network.member(&id).filter(|it| peers.may_be_up(&it.contact)) {

@@ -102,10 +102,8 @@ impl Fetcher {
         for effort in EFFORTS {
             let started = Instant::now();
             loop {
-                let (home, holders) = (
-                    self.peers.views().cluster_of(&key),
-                    self.home_first(&key, preferred.clone(), effort),
-                );
+                let home = self.peers.views().cluster_of(&key);
+                let holders = self.home_first(&key, preferred.clone(), effort);
                 let superseded = self.peers.superseded(key, &home);
                 let copy = tokio::select! {
                     biased;
@@ -202,7 +200,8 @@ impl Fetcher {
     pub async fn record(&self, key: Id, owner: &PublicKey) -> Option<Signed<SegmentRecord>> {
         let network = *self.peers.views().network().id();
         for effort in [Effort::Quick, Effort::Thorough] {
-            let (started, mut members) = (Instant::now(), self.around(&key, effort));
+            let started = Instant::now();
+            let mut members = self.around(&key, effort);
             if effort == Effort::Thorough {
                 let links = Vec::from_iter(placement::hash_chain(&key).take(KEEPERS_ASKED));
                 self.peers.survey(links.iter().copied(), started, VIEW_TIMEOUT).await;
@@ -231,8 +230,8 @@ impl Fetcher {
     pub(super) async fn copy(&self, holders: &[Contact], target: &FetchTarget) -> Option<Bytes> {
         let FetchTarget { key, content, .. } = *target;
         let copy = race(&self.peers, &self.large, holders, |holder| async move {
-            let (((), copy), record) =
-                (self.peers.call(holder, GetCopy(key)).await?, target.record.clone());
+            let ((), copy) = self.peers.call(holder, GetCopy(key)).await?;
+            let record = target.record.clone();
             let verify = move || {
                 let is_genuine =
                     record.map_or_else(|| Id::of(&copy) == content, |it| it.is_segment(&copy));

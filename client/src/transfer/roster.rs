@@ -91,7 +91,8 @@ impl Fetcher {
         let mut calls = FuturesUnordered::from_iter(
             seats.iter().map(|seat| self.peers.call(seat, GetReader(key))),
         );
-        let (mut hints, mut deadline) = (Vec::new(), Instant::now() + VIEW_TIMEOUT);
+        let mut hints = Vec::new();
+        let mut deadline = Instant::now() + VIEW_TIMEOUT;
         while let Ok(Some(reply)) = timeout_at(deadline, calls.next()).await {
             let Ok((hint, _)) = reply else { continue };
             if let Some(reader) = self.contacts(hint.iter(), &key).pop() {
@@ -121,7 +122,8 @@ impl Fetcher {
         last_reader: Option<Contact>,
         run: (u32, u32),
     ) -> Option<Bytes> {
-        let (leaves, root) = (signed.unverified().leaves(), signed.unverified().root);
+        let leaves = signed.unverified().leaves();
+        let root = signed.unverified().root;
         self.relay(signed, last_reader, Some(run), move |blocks, proof| {
             leaves.verify(&root, run, blocks, proof)
         })
@@ -135,8 +137,8 @@ impl Fetcher {
         blocks: Option<(u32, u32)>,
         is_genuine: impl Fn(&[u8], &[Hash]) -> bool + Clone + Send + Sync + 'static,
     ) -> Option<Bytes> {
-        let (network, seed) =
-            (self.peers.views().network(), Id(self.peers.runtime().environment.random()));
+        let network = self.peers.views().network();
+        let seed = Id(self.peers.runtime().environment.random());
         let members = network.clusters().iter().flat_map(|cluster| cluster.view().members());
         // By chance and not by how each last behaved, or those that were used once would be again.
         let members = datacube_overlay::placement::ranked(

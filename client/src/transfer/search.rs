@@ -55,7 +55,8 @@ impl Fetcher {
         effort: Effort,
         since: Instant,
     ) -> Offers {
-        let (network, key) = (self.peers.views().network(), record.key);
+        let network = self.peers.views().network();
+        let key = record.key;
         let mut places = placement::places(&network, record, Choice::First);
         if record.kind.has_roster() {
             places.extend(self.ever_listed(key).await);
@@ -73,7 +74,8 @@ impl Fetcher {
         let is_worth_it =
             |at: &Id| effort == Effort::Thorough || !self.is_out(network.cluster_of(at));
         self.peers.survey(places.iter().copied().filter(is_worth_it), since, VIEW_TIMEOUT).await;
-        let (network, mut members) = (self.peers.views().network(), self.around(&key, effort));
+        let network = self.peers.views().network();
+        let mut members = self.around(&key, effort);
         let keepers =
             BTreeSet::from_iter(places.iter().map(|at| network.cluster_of(at).view().span()));
         let keepers =
@@ -85,7 +87,8 @@ impl Fetcher {
         let request = GetHoldings(vec![Item::Segment(key)]);
         let mut calls =
             FanOut::each(&self.peers, &members, |member| self.peers.call(member, request.clone()));
-        let (mut offers, home) = (Offers::default(), network.cluster_of(&key).view());
+        let mut offers = Offers::default();
+        let home = network.cluster_of(&key).view();
         while let Some((member, result)) = calls.next().await {
             let Some(holding) = result.ok().and_then(|(mut holdings, _)| holdings.pop()) else {
                 continue;

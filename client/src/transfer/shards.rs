@@ -22,8 +22,9 @@ impl Fetcher {
         twins: Vec<(Contact, Vec<u32>)>,
         preferred: Option<Contact>,
     ) -> VerifiedShards {
-        let (mut shards, mut left, mut calls) =
-            (VerifiedShards::default(), wanted.to_vec(), FanOut::new(&self.peers));
+        let mut shards = VerifiedShards::default();
+        let mut left = wanted.to_vec();
+        let mut calls = FanOut::new(&self.peers);
         for (twin, theirs) in twins.iter().filter(|(twin, _)| self.peers.is_worth_waiting_for(twin))
         {
             let asked = Vec::from_iter(left.extract_if(.., |index| theirs.contains(index)));
@@ -68,7 +69,8 @@ impl Fetcher {
     ) -> Result<VerifiedShards, Failure> {
         let (sent, body) =
             self.peers.call(holder, GetShards { segment: record.key, indices }).await?;
-        let (record, count) = (record.clone(), sent.len());
+        let record = record.clone();
+        let count = sent.len();
         let shards =
             self.peers.runtime().offload(move || VerifiedShards::sift(&record, &sent, &body)).await;
         if shards.0.len() < count {

@@ -176,7 +176,8 @@ fn a_split_must_show_that_each_half_has_enough_members_who_were_invited() {
         catalog.apply(&catalog.reconfiguration(Change::Split([half(0), half(1)]), &[0, 1, 2]))
     };
     assert_eq!(split(&mut Catalog::of_nodes(11), 4), Err(Refusal::OutOfStep));
-    let (mut catalog, genesis) = (Catalog::of_nodes(12), network().genesis().clone());
+    let mut catalog = Catalog::of_nodes(12);
+    let genesis = network().genesis().clone();
     assert_eq!(split(&mut catalog, 1), Err(Refusal::OutOfStep));
     assert_eq!(split(&mut catalog, 4), Ok(Effect::Applied));
 

@@ -35,7 +35,8 @@ impl Draft<'_> {
             let is_voter = |vouch: &&Vouching| self.base.view().is_voter(&vouch.voter);
             let mut times = Vec::from_iter(vouches.iter().filter(is_voter).map(|vouch| vouch.time));
             times.sort_unstable();
-            let (key, joined) = (contact.key, times[times.len() / 2]);
+            let key = contact.key;
+            let joined = times[times.len() / 2];
             let next = self.view().admit(*id, contact.clone(), joined)?;
             self.record_node(id, NodeRecord::new(key, joined), next)?;
         }
@@ -83,8 +84,8 @@ impl Draft<'_> {
     }
 
     pub(super) fn evict(&mut self, signed: &Signed<Eviction>) -> Verdict {
-        let (key, unknown) =
-            (table::eviction(signed.unverified().position()), datacube_overlay::Error::NotMember);
+        let key = table::eviction(signed.unverified().position());
+        let unknown = datacube_overlay::Error::NotMember;
         if self.get(&key)?.is_some() {
             return Ok(Effect::Settled);
         }
@@ -107,7 +108,8 @@ impl Draft<'_> {
     }
 
     pub(super) fn announce(&mut self, signed: &Signed<Announcement>) -> Verdict {
-        let (Announcement { id, epoch, news }, key) = (signed.unverified(), signed.signer());
+        let Announcement { id, epoch, news } = signed.unverified();
+        let key = signed.signer();
         let mut node =
             self.node_record(id)?.filter(|node| node.key == *key).ok_or(Refusal::Stranger)?;
         let view = self.view();
@@ -216,7 +218,8 @@ impl Draft<'_> {
     }
 
     fn node_record(&self, id: &Id) -> Result<Option<NodeRecord>, Refusal> {
-        let ((founder, contact), joined) = (&self.genesis().founder, self.genesis().founded);
+        let (founder, contact) = &self.genesis().founder;
+        let joined = self.genesis().founded;
         let first = NodeRecord::new(contact.key, joined);
         Ok(self.get(&table::node(id))?.or((id == founder).then_some(first)))
     }

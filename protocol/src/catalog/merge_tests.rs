@@ -22,7 +22,9 @@ pub(super) fn write(
     epoch: u64,
     object: u8,
 ) -> Signed<NameRecord> {
-    let (class, cipher, layout) = (Class::Hybrid, Cipher::Aes256Gcm, Layout::Direct(Vec::new()));
+    let class = Class::Hybrid;
+    let cipher = Cipher::Aes256Gcm;
+    let layout = Layout::Direct(Vec::new());
     let manifest = Manifest {
         id: ObjectId([object; 16]),
         size: 0,
@@ -105,7 +107,8 @@ impl Catalog {
 #[test]
 fn in_any_order_a_merge_keeps_the_last_write_of_each_side_and_nothing_overwritten() {
     let base = write(ALICE, None, OLD, 1);
-    let (own, theirs) = (write(ALICE, Some(&base), OLD, 2), write(ALICE, Some(&base), RIVAL, 3));
+    let own = write(ALICE, Some(&base), OLD, 2);
+    let theirs = write(ALICE, Some(&base), RIVAL, 3);
     let records = [base, own, write(ALICE, Some(&theirs), RIVAL, 4), theirs];
     for order in (0..256)
         .map(|n| [n & 3, n >> 2 & 3, n >> 4 & 3, n >> 6])
@@ -130,7 +133,8 @@ fn in_any_order_a_merge_keeps_the_last_write_of_each_side_and_nothing_overwritte
 
 #[test]
 fn a_deletion_covers_what_it_deleted_and_not_a_write_beside_it() {
-    let (mut catalog, base) = (Catalog::new().outrank(), write(ALICE, None, OLD, 1));
+    let mut catalog = Catalog::new().outrank();
+    let base = write(ALICE, None, OLD, 1);
     for record in [
         write(ALICE, Some(&base), RIVAL, 0),
         base.clone(),
@@ -198,11 +202,13 @@ fn other_owners_can_neither_drop_a_body_nor_crowd_out_a_conflict() {
         record.manifest.as_mut().unwrap().layout = Layout::Inline { hash: Id([who; 32]) };
         signed(who, record)
     };
-    let (mut catalog, own, twin) =
-        (Catalog::new().outrank(), inline(ALICE, None, OLD), inline(BOB, None, OLD));
+    let mut catalog = Catalog::new().outrank();
+    let own = inline(ALICE, None, OLD);
+    let twin = inline(BOB, None, OLD);
     let (body, _) = own.unverified().body(own.signer()).unwrap();
     catalog.apply(&Operation::Merge(twin)).unwrap();
-    let (state, discard) = (catalog.state(), release(BOB, BOB).to_bytes());
+    let state = catalog.state();
+    let discard = release(BOB, BOB).to_bytes();
     let mut draft = Draft::new(&state);
     draft.apply(&Verifier::default().verify(&discard, network().genesis()).unwrap()).unwrap();
     assert!(matches!(&draft.bodies[..], [(dropped, None)] if *dropped != body));

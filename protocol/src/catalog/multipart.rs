@@ -19,7 +19,8 @@ pub(super) struct Unfinished {
 
 impl Draft<'_> {
     pub(super) fn open(&mut self, signed: &Signed<MultipartUpload>) -> Verdict {
-        let (MultipartUpload { name, object, .. }, owner) = (signed.unverified(), signed.signer());
+        let MultipartUpload { name, object, .. } = signed.unverified();
+        let owner = signed.signer();
         if self.multipart(owner, name, *object)?.is_some()
             || self.upload_outcome(&Upload::new(name.bucket(), *object, owner))?.is_some()
         {

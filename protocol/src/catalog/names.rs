@@ -24,10 +24,12 @@ impl Draft<'_> {
         body: &Bytes,
         release: Option<&Signed<Release>>,
     ) -> Verdict {
-        let (record, owner) = (signed.unverified(), signed.signer());
+        let record = signed.unverified();
+        let owner = signed.signer();
         let claim = self.claim_of(owner, record.name.bucket())?;
         let previous = self.name(&record.name)?;
-        let (old, era) = (previous.as_ref().map(Signed::unverified), self.view().era());
+        let old = previous.as_ref().map(Signed::unverified);
+        let era = self.view().era();
         let write_id =
             record.write_id.map(|write_id| Upload::new(record.name.bucket(), write_id, owner));
         if let Some(old) = old.filter(|old| old.covers(record.era, record.version)) {
@@ -43,8 +45,8 @@ impl Draft<'_> {
         }
         self.standing(claim)?;
         let next = NameRecord::after(old, record.name.clone(), era, record.manifest.clone());
-        let (mut upload, mut replaced) =
-            (Upload::of_name(signed), previous.as_ref().and_then(Upload::of_name));
+        let mut upload = Upload::of_name(signed);
+        let mut replaced = previous.as_ref().and_then(Upload::of_name);
         if record.is_amended() {
             require(old.map(contents) == Some(contents(record)), Refusal::OutOfStep)?;
             (upload, replaced) = (None, None);
@@ -84,11 +86,12 @@ impl Draft<'_> {
     /// Of two records neither of which was written over the other, the higher version becomes the
     /// name and the other a variant. So does any record in a bucket that is another owner's here.
     pub(super) fn merge(&mut self, signed: &Signed<NameRecord>) -> Verdict {
-        let (record, owner) = (signed.unverified(), signed.signer());
+        let record = signed.unverified();
+        let owner = signed.signer();
         let claim = self.bucket(record.name.bucket())?.ok_or(Refusal::NoSuchBucket)?;
         let owns_bucket = claim.signer() == owner;
-        let (current, mut conflicts) =
-            (self.name(&record.name)?.filter(|_| owns_bucket), self.conflicts(&record.name)?);
+        let current = self.name(&record.name)?.filter(|_| owns_bucket);
+        let mut conflicts = self.conflicts(&record.name)?;
         let upload = Upload::of_name(signed);
         let outcome = upload.map(|upload| self.upload_outcome(&upload)).transpose()?.flatten();
         // Either the abort is forged, or it is a write that failed and has lost its
@@ -157,8 +160,8 @@ impl Draft<'_> {
 
     /// Gives up an upload or a part, discards a variant, or takes in a release from across a succession.
     pub(super) fn release(&mut self, signed: &Signed<Release>) -> Verdict {
-        let (Release { name, object, part, is_abort }, upload) =
-            (signed.unverified(), Upload::of_release(signed));
+        let Release { name, object, part, is_abort } = signed.unverified();
+        let upload = Upload::of_release(signed);
         let has_it = |record: &Signed<NameRecord>| {
             record.signer() == signed.signer()
                 && record.unverified().object() == Some(*object)
@@ -170,8 +173,8 @@ impl Draft<'_> {
         }
         let unfinished = self.unfinished(signed.signer(), name, (*part == 0).then_some(*object))?;
         require(!is_abort || outcome != Some(UploadOutcome::Bound), Refusal::NoLease)?;
-        let (mut conflicts, mut pending_deletion) =
-            (self.conflicts(name)?, Some(PendingDeletion::default()));
+        let mut conflicts = self.conflicts(name)?;
+        let mut pending_deletion = Some(PendingDeletion::default());
         // It may have been taken from a write that failed, or from one that is only a variant here.
         if let Some(current) = self.name(name)?.filter(has_it) {
             let NameRecord { era, version, .. } = *current.unverified();
@@ -196,7 +199,8 @@ impl Draft<'_> {
 
     fn make_current(&mut self, signed: &Signed<NameRecord>, previous: Option<&NameRecord>) {
         let NameRecord { name, manifest, .. } = signed.unverified();
-        let (live, dead) = (table::name(name.bucket(), name.key()), table::tombstone(name));
+        let live = table::name(name.bucket(), name.key());
+        let dead = table::tombstone(name);
         let (now, other) = if manifest.is_some() { (live, dead) } else { (dead, live) };
         self.put(now, signed);
         if previous.is_some_and(|previous| previous.manifest.is_some() != manifest.is_some()) {
@@ -228,7 +232,8 @@ mod tests {
 
     #[test]
     fn the_most_variants_of_the_longest_record_leave_room_in_a_message_for_a_page() {
-        let (id, mut record) = (Id([0; 32]), write(ALICE, None, 0, 1).unverified().clone());
+        let id = Id([0; 32]);
+        let mut record = write(ALICE, None, 0, 1).unverified().clone();
         let extent =
             Extent { segment: id, content: id, root: id.0, salt: [0; 16], plain_bytes: u32::MAX };
         record.name = format!("{}/{}", "b".repeat(63), "k".repeat(MAX_KEY_BYTES)).parse().unwrap();

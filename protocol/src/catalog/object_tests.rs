@@ -47,7 +47,8 @@ fn bind(record: &Signed<NameRecord>, replaced: u8) -> Operation {
 }
 
 pub(super) fn open(object: u8) -> Operation {
-    let (object, description) = (ObjectId([object; 16]), "".into());
+    let object = ObjectId([object; 16]);
+    let description = "".into();
     Operation::Open(signed(
         ALICE,
         MultipartUpload {
@@ -141,7 +142,8 @@ fn an_amendment_keeps_its_object_and_can_bring_in_no_other() {
     assert_eq!(catalog.apply(&bind(&amendment(&first, 0, 1), 0)), APPLIED);
     assert!(!catalog.is_released(0));
 
-    let (mut catalog, second) = (Catalog::new().outrank(), amendment(&first, 0, 1));
+    let mut catalog = Catalog::new().outrank();
+    let second = amendment(&first, 0, 1);
     for record in [&first, &second] {
         assert_eq!(catalog.apply(&Operation::Merge(record.clone())), APPLIED);
     }
@@ -186,8 +188,8 @@ fn completing_ends_an_upload_in_parts_and_its_parts_last_as_long_as_the_object()
 
 #[test]
 fn an_upload_in_parts_ends_when_it_is_aborted_or_was_completed_across_a_succession() {
-    let (mut catalog, whole) =
-        (Catalog::with(&[open(1), part(1, 1, 7), abort(ALICE)]), write(ALICE, None, 0, 1));
+    let mut catalog = Catalog::with(&[open(1), part(1, 1, 7), abort(ALICE)]);
+    let whole = write(ALICE, None, 0, 1);
     assert!(!catalog.has_parts() && catalog.is_released(7));
     assert_eq!(catalog.apply(&bind(&whole, 0)), Err(Refusal::NoLease));
 
@@ -198,7 +200,8 @@ fn an_upload_in_parts_ends_when_it_is_aborted_or_was_completed_across_a_successi
 
 #[test]
 fn only_an_empty_bucket_is_deleted_and_a_merge_that_fills_it_brings_it_back() {
-    let (mut catalog, first) = (Catalog::with(&[open(1)]), write(ALICE, None, 0, 1));
+    let mut catalog = Catalog::with(&[open(1)]);
+    let first = write(ALICE, None, 0, 1);
     for step in [bind(&first, 0), bind(&write(ALICE, Some(&first), 0, 0), 1)] {
         assert_eq!(catalog.apply(&catalog.next_claim(true)), Err(Refusal::NotEmpty));
         assert_eq!(catalog.apply(&step), APPLIED);
@@ -210,10 +213,8 @@ fn only_an_empty_bucket_is_deleted_and_a_merge_that_fills_it_brings_it_back() {
     assert_eq!(catalog.apply(&tests::claim(BOB)), Err(Refusal::NotOwner));
     assert_eq!(catalog.apply(&open(2)), Err(Refusal::NoLease));
 
-    let (mut catalog, beside) = (
-        catalog.outrank(),
-        write(ALICE, Some(&write(ALICE, Some(&first), 1 << 24, 2)), 1 << 24, 3),
-    );
+    let mut catalog = catalog.outrank();
+    let beside = write(ALICE, Some(&write(ALICE, Some(&first), 1 << 24, 2)), 1 << 24, 3);
     assert_eq!(catalog.apply(&Operation::Merge(beside)), APPLIED);
     assert!(catalog.ask_bucket().is_ok());
 }
@@ -221,8 +222,9 @@ fn only_an_empty_bucket_is_deleted_and_a_merge_that_fills_it_brings_it_back() {
 #[test]
 fn a_batch_sees_its_own_names_when_it_deletes_a_bucket() {
     let catalog = Catalog::with(&[lease(ALICE, 0)]);
-    let (state, first, deletion) =
-        (catalog.state(), write(ALICE, None, 0, 1), catalog.next_claim(true));
+    let state = catalog.state();
+    let first = write(ALICE, None, 0, 1);
+    let deletion = catalog.next_claim(true);
     let mut draft = Draft::new(&state);
     let batch =
         [bind(&first, 0), deletion.clone(), bind(&write(ALICE, Some(&first), 0, 0), 1), deletion];

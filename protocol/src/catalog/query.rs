@@ -202,7 +202,9 @@ impl State {
             Some(folder) => [table::name(bucket, folder).0, vec![u8::MAX]].concat(),
             None => table::name(bucket, key).0,
         };
-        let (mut records, mut bytes, mut after) = (Vec::new(), 0, after.map(beyond));
+        let mut records = Vec::new();
+        let mut bytes = 0;
+        let mut after = after.map(beyond);
         while let Some(key) = self.keys(&start.0, after.as_deref(), 1)?.pop() {
             if records.len() == limit.clamp(1, MAX_PAGE_ENTRIES) || bytes >= MAX_PAGE_BYTES {
                 return Ok(Answer::Names { records, more: true });

@@ -25,7 +25,8 @@ pub(super) type Verdict = Result<Effect, Refusal>;
 impl Draft<'_> {
     /// Applies `operation`. [`Refusal::Disk`] means that this member cannot tell.
     pub fn apply(&mut self, operation: &Verified) -> Verdict {
-        let (base, operation) = (self.base, operation.operation());
+        let base = self.base;
+        let operation = operation.operation();
         require(base.view().span().contains(&operation.position()), Refusal::OutOfStep)?;
         // From its last batch on, these keys are another log's.
         require(base.tip.is_open(), Refusal::Behind)?;
@@ -87,7 +88,8 @@ impl Draft<'_> {
     }
 
     fn record(&mut self, signed: &Signed<SegmentRecord>, receipts: &[Vote]) -> Verdict {
-        let (new, key) = (signed.unverified(), signed.unverified().key);
+        let new = signed.unverified();
+        let key = signed.unverified().key;
         match self.segment(&key)? {
             Some(existing) => {
                 let old = existing.unverified();

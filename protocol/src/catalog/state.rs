@@ -67,7 +67,8 @@ impl State {
         let mut keys = Vec::new();
         for (span, generation) in &self.tip.locations {
             // Every key is longer than its position, and so lies above that.
-            let (first, skipped) = (span.first(), generation.key(&[]).len());
+            let first = span.first();
+            let skipped = generation.key(&[]).len();
             let after = generation.key(after.unwrap_or_default().max(&first.0));
             let stored =
                 self.reader.keys(&generation.key(prefix), Some(&after), limit - keys.len())?;
@@ -89,7 +90,8 @@ impl State {
         limit: usize,
         limit_bytes: usize,
     ) -> Result<(Vec<(Bytes, Bytes)>, bool), Error> {
-        let (mut entries, mut bytes) = (Vec::new(), 0);
+        let mut entries = Vec::new();
+        let mut bytes = 0;
         for key in self.keys(prefix, after, limit + 1)? {
             if entries.len() == limit || bytes >= limit_bytes {
                 return Ok((entries, true));
@@ -106,7 +108,8 @@ impl State {
         if let Some((_, digest)) = lock(&self.scanned).filter(|(scanned, _)| *scanned == span) {
             return Ok(digest);
         }
-        let (mut digest, mut after) = (Digest::default(), Bytes::from(span.first().0.to_vec()));
+        let mut digest = Digest::default();
+        let mut after = Bytes::from(span.first().0.to_vec());
         loop {
             let (mut entries, more) = self.page(&[], Some(&after), 1024, 1 << 20)?;
             entries.retain(|(key, _)| table::parse(key).is_some_and(|(at, _)| span.contains(&at)));

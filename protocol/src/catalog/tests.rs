@@ -78,7 +78,8 @@ pub(super) fn record(who: u8, holder: u8) -> Operation {
 }
 
 fn bind(who: u8, version: u64, layout: Option<Layout>, body: &'static str) -> Operation {
-    let (class, cipher) = (Class::Hybrid, Cipher::Aes256Gcm);
+    let class = Class::Hybrid;
+    let cipher = Cipher::Aes256Gcm;
     let manifest = layout.map(|layout| Manifest {
         id: ObjectId([1; 16]),
         size: 0,
@@ -141,7 +142,8 @@ impl Catalog {
     }
 
     fn apply_bytes(&mut self, bytes: &[u8]) -> Result<Effect, Refusal> {
-        let (state, mut batch) = (self.state(), Batch::new());
+        let state = self.state();
+        let mut batch = Batch::new();
         let mut draft = Draft::new(&state);
         let verdict = Verifier::default()
             .verify(bytes, state.genesis())
@@ -256,7 +258,8 @@ fn a_lost_entry_shows_in_the_digest() {
 
 #[test]
 fn a_catalog_that_is_read_anew_keeps_the_scan_of_a_half_and_not_of_the_whole() {
-    let (state, emptied) = (Catalog::new().state(), || MemoryStore::new().snapshot().unwrap());
+    let state = Catalog::new().state();
+    let emptied = || MemoryStore::new().snapshot().unwrap();
     let half = Label::of(&"b".parse::<BucketName>().unwrap().position(), 1).span();
     let digest = state.scan(half).unwrap();
     assert!(digest.bytes() > 0);
@@ -267,8 +270,8 @@ fn a_catalog_that_is_read_anew_keeps_the_scan_of_a_half_and_not_of_the_whole() {
 /// Stored catalogs and logs are unreadable if these ever change.
 #[test]
 fn golden_bytes_pin_the_operations_and_the_catalog() {
-    let (mut catalog, mut log) =
-        (Catalog::new(), admit(BOB, NODE, Stage::Ticket).to_bytes().to_vec());
+    let mut catalog = Catalog::new();
+    let mut log = admit(BOB, NODE, Stage::Ticket).to_bytes().to_vec();
     let extent = Extent {
         segment: Id([1; 32]),
         content: Id([6; 32]),

@@ -76,8 +76,8 @@ impl Former {
 
 impl Tip {
     pub fn founded(genesis: &Genesis) -> Self {
-        let (cluster, locations) =
-            (Cluster::founded(genesis), vec![(Span::WHOLE, Generation::default())]);
+        let cluster = Cluster::founded(genesis);
+        let locations = vec![(Span::WHOLE, Generation::default())];
         Self {
             cluster,
             certificate: None,

@@ -15,7 +15,8 @@ use crate::records::{Lease, PendingDeletion, Upload, UploadOutcome};
 
 impl Draft<'_> {
     pub(super) fn renew(&mut self, signed: &Signed<Lease>) -> Verdict {
-        let (lease, upload) = (signed.unverified(), Upload::of_lease(signed));
+        let lease = signed.unverified();
+        let upload = Upload::of_lease(signed);
         // Even in a bucket that has been deleted, for a merge may bring the segments.
         self.claim_of(signed.signer(), &lease.bucket)?;
         require(lease.era == self.view().era(), Refusal::NoLease)?;
@@ -33,7 +34,9 @@ impl Draft<'_> {
 
     pub(super) fn resolve(&mut self, resolved: &Resolved, votes: &[Vote]) -> Verdict {
         // Keys outside the span read as absent, so nothing is done to them.
-        let (mut lapsed, mut pending_deletions, mut segments) = (None, Vec::new(), Vec::new());
+        let mut lapsed = None;
+        let mut pending_deletions = Vec::new();
+        let mut segments = Vec::new();
         match &resolved.resolution {
             Resolution::Abort(upload, renewals) => {
                 lapsed = self

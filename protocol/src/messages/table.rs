@@ -161,7 +161,8 @@ mod tests {
     /// Nodes of different releases stop understanding each other if these ever change.
     #[test]
     fn golden_bytes_pin_the_requests_and_replies() {
-        let (id, signer) = (Id([1; 32]), Signer::new(LogId([2; 32]), &[3; 32]));
+        let id = Id([1; 32]);
+        let signer = Signer::new(LogId([2; 32]), &[3; 32]);
         let members = Members::new([signer.key()]).unwrap();
         let batch = Batch::new(
             1,
@@ -183,15 +184,13 @@ mod tests {
             Message::Status { height: 5, reply: true },
             Message::Cut(6),
         ];
-        let (log, body) = (
-            LogId([2; 32]),
-            BodyKey {
-                name: "b/k".parse().unwrap(),
-                era: Default::default(),
-                version: 1,
-                owner: datacube_overlay::PublicKey([3; 32]),
-            },
-        );
+        let log = LogId([2; 32]);
+        let body = BodyKey {
+            name: "b/k".parse().unwrap(),
+            era: Default::default(),
+            version: 1,
+            owner: datacube_overlay::PublicKey([3; 32]),
+        };
         let requests: [Request; 7] = [
             Ping { heights: vec![(log, 7)], address: Some("a:1".parse().unwrap()) }.into(),
             Agreement(log, messages).into(),

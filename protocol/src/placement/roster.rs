@@ -104,7 +104,8 @@ pub fn is_fair(
     is_lacking: impl Fn(usize) -> bool,
 ) -> bool {
     let stays = |holder: &Option<Id>| holder.is_some_and(|id| is_staying(network, &id));
-    let (copies, mut before) = (old.kind.copies(), old.roster.holders.clone());
+    let copies = old.kind.copies();
+    let mut before = old.roster.holders.clone();
     // A node that gets a copy gives up its shards, which is no move of those and no gain.
     for (holder, next) in before.iter_mut().zip(&new.holders).skip(copies) {
         if holder.is_some() && new.holders.iter().take(copies).any(|copy| copy == holder) {
@@ -155,7 +156,8 @@ pub fn is_gathered<'a>(
 pub fn passed_over<'a>(network: &'a Network, record: &SegmentRecord) -> Vec<&'a Member> {
     let Roster { holders, former, .. } = &record.roster;
     let cluster = |id: &Id| network.cluster_of(id).view().span().first();
-    let (loads, clusters) = (loads(holders, &cluster), network.clusters().len());
+    let loads = loads(holders, &cluster);
+    let clusters = network.clusters().len();
     let is_uneven = loads.values().any(|load| *load > 1) && !record.kind.is_private();
     let is_underused = |id: &&Id| {
         is_uneven && 2 * loads.get(&cluster(id)).copied().unwrap_or(0) * clusters < holders.len()
@@ -221,8 +223,8 @@ impl Selection<'_> {
     /// Only the owner can make private shards again, so those of a holder that has vanished wait for
     /// that. A share that does move stays in one piece, as the owner planned it.
     fn pass_shares_on(&mut self, failed: &[Id]) {
-        let (first, limit) =
-            (self.record.kind.in_cloud() as usize, self.record.sufficient() as usize);
+        let first = self.record.kind.in_cloud() as usize;
+        let limit = self.record.sufficient() as usize;
         for holder in BTreeSet::from_iter(self.holders[first..].iter().copied()) {
             let is_leaving = holder
                 .and_then(|id| self.network.member(&id))
@@ -239,7 +241,8 @@ impl Selection<'_> {
 
     /// Of the candidates that could take `place`, the one with least, and how much that is.
     fn best(&self, place: usize, is_allowed: impl Fn(&Id) -> bool) -> Option<(Id, (usize, usize))> {
-        let (copies, load) = (self.record.kind.copies(), self.loads());
+        let copies = self.record.kind.copies();
+        let load = self.loads();
         let limit = if place < copies { usize::MAX } else { self.record.sufficient() as usize };
         let open = self
             .candidates
@@ -253,7 +256,8 @@ impl Selection<'_> {
     /// For a node, how many places it has, and how many its cluster has.
     fn loads(&self) -> impl Fn(&Id) -> (usize, usize) {
         let cluster = |id: &Id| self.network.cluster_of(id).view().span().first();
-        let (nodes, clusters) = (loads(&self.holders, &|id| *id), loads(&self.holders, &cluster));
+        let nodes = loads(&self.holders, &|id| *id);
+        let clusters = loads(&self.holders, &cluster);
         move |id| {
             (nodes.get(id).copied().unwrap_or(0), clusters.get(&cluster(id)).copied().unwrap_or(0))
         }
@@ -270,7 +274,8 @@ mod tests {
 
     fn view_of(nodes: u8) -> View {
         (1..nodes).fold(network().genesis().first_view(), |view, node| {
-            let (key, address) = (identity(node).public_key(), "a:1".parse().unwrap());
+            let key = identity(node).public_key();
+            let address = "a:1".parse().unwrap();
             let view = view.admit(Id([node.reverse_bits(); 32]), Contact { key, address }, 0);
             view.unwrap().ready(&key, &Settings::default()).unwrap()
         })
@@ -283,10 +288,8 @@ mod tests {
             owner: PublicKey([1; 32]),
             part: 0,
         };
-        let (network, (record, _)) = (
-            network().assuming(&[&view_of(8)]),
-            SegmentRecord::new(&[7; 10_000], Recipe { kind, shards }, upload),
-        );
+        let network = network().assuming(&[&view_of(8)]);
+        let (record, _) = SegmentRecord::new(&[7; 10_000], Recipe { kind, shards }, upload);
         assert!(has_vacancy(&network, &record, &Preferences::default()));
         let first = next(&network, &record, &Preferences::default()).unwrap();
         assert!(is_fair(&network, &record, &first, |_| false));
@@ -324,7 +327,8 @@ mod tests {
     fn the_voters_take_every_roster_that_evens_out_another() {
         let whole = view_of(13);
         let network = split(&whole);
-        let (mut record, mut revisions) = (listed(Kind::Archive { needed: 5 }, 14).1, 0);
+        let mut record = listed(Kind::Archive { needed: 5 }, 14).1;
+        let mut revisions = 0;
         for seed in 0..=255 {
             let holder = |roll: &u8| Some(whole.members()[usize::from(*roll) % 13].id);
             let holders = Id::of(&[seed]).0[..14].iter().map(holder).collect();

@@ -15,7 +15,8 @@ pub struct Leaves {
 
 impl Leaves {
     pub fn new(is_online: bool, segment_bytes: usize) -> Self {
-        let (code, block_bytes) = (Code::standard(), Code::standard().block_bytes(segment_bytes));
+        let code = Code::standard();
+        let block_bytes = Code::standard().block_bytes(segment_bytes);
         let count =
             if is_online { code.composite_blocks() } else { segment_bytes.div_ceil(block_bytes) };
         Self { count, block_bytes }

@@ -79,8 +79,8 @@ impl SegmentRecord {
     /// Encodes `segment`, with no one yet on its roster. If it is private, this also returns its
     /// shards, which no node can make.
     pub fn new(segment: &[u8], recipe: Recipe, upload: Upload) -> (Self, Vec<Bytes>) {
-        let (Recipe { kind, mut shards }, Upload { bucket, object, owner, part }) =
-            (recipe, upload);
+        let Recipe { kind, mut shards } = recipe;
+        let Upload { bucket, object, owner, part } = upload;
         let content = if kind.is_written_directly() { Id([0; 32]) } else { Id::of(segment) };
         if kind.is_online() {
             shards = kind.scheme().shards_with_margin(&content.0, shards).min(MAX_SHARDS);
@@ -178,8 +178,9 @@ impl SegmentRecord {
 
     /// Sets all that follows from `segment`, with so many `shards`. Returns those, if it is private.
     fn encode(&mut self, segment: &[u8], shards: u32) -> Vec<Bytes> {
-        let (scheme, indices, shard_bytes) =
-            (self.kind.scheme(), Vec::from_iter(0..shards), self.shard_bytes());
+        let scheme = self.kind.scheme();
+        let indices = Vec::from_iter(0..shards);
+        let shard_bytes = self.shard_bytes();
         let fingerprints = |made: &[u8]| {
             Vec::from_iter(made.chunks(shard_bytes).map(|shard| scheme.fingerprint(shard)))
         };
@@ -222,8 +223,8 @@ impl SegmentRecord {
     }
 
     pub fn is_well_formed(&self) -> bool {
-        let (shards, limit) =
-            (self.fingerprints.len() + self.added.len(), self.sufficient as usize);
+        let shards = self.fingerprints.len() + self.added.len();
+        let limit = self.sufficient as usize;
         let has_shape = match self.kind {
             Kind::Hybrid | Kind::Lean => (1..=self.fingerprints.len()).contains(&limit),
             Kind::Replicated { copies } => {
@@ -415,7 +416,9 @@ mod tests {
 
     #[test]
     fn one_key_has_one_record_and_one_owner() {
-        let (network, owner, thief) = (*network().id(), identity(1), identity(2));
+        let network = *network().id();
+        let owner = identity(1);
+        let thief = identity(2);
         let passes = |who, record: SegmentRecord| {
             verify_segment(&Signed::new(record, who, &network), &network).is_ok()
         };

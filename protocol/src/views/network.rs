@@ -128,7 +128,8 @@ impl Network {
 
     fn with(&self, others: &[Cluster]) -> Self {
         let is_later = |other: &&Cluster| {
-            let (span, epoch) = (other.view().span(), other.view().epoch());
+            let span = other.view().span();
+            let epoch = other.view().epoch();
             [span.first(), span.last()]
                 .iter()
                 .all(|end| self.cluster_of(end).view().epoch() < epoch)

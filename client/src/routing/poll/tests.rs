@@ -41,7 +41,8 @@ fn quarters() -> [View; 4] {
 
 fn credential(member: &Member) -> Option<Application> {
     let node = Some(member.id.0[0].reverse_bits()).filter(|node| *node < 24)?;
-    let (view, guest) = (network().genesis().first_view(), Guest::Node(member.id));
+    let view = network().genesis().first_view();
+    let guest = Guest::Node(member.id);
     let invitation = Invitation::issue(&identity(ADMISSION), &view, guest, 9, [node; 32]);
     invitation.apply(&identity(ALICE), Some((&identity(node), member.contact.address.clone()))).ok()
 }
@@ -57,7 +58,8 @@ fn count(
     displaced: &[&View],
     side: impl Fn(&Member, &View) -> Option<(Era, bool)>,
 ) -> (usize, usize) {
-    let (own, claim) = (network().assuming(own), History::after(network().assuming(claim)));
+    let own = network().assuming(own);
+    let claim = History::after(network().assuming(claim));
     let clusters = displaced.iter().map(|view| own.cluster_of(&view.span().first()).clone());
     let dispute = Dispute { own: &own, displaced: clusters.collect(), claim: &claim };
     let respondents = dispute.respondents();
@@ -96,7 +98,8 @@ fn those_who_are_in_a_later_era_by_another_way_do_not_follow() {
 #[test]
 fn a_true_succession_does_not_carry_a_false_one() {
     let [a, b, c, d] = quarters();
-    let (usurper, successor) = (succeeded(&a, &b), succeeded(&c, &d));
+    let usurper = succeeded(&a, &b);
+    let successor = succeeded(&c, &d);
     let side = |member: &Member, subject: &View| match *subject == d {
         _ if d.span().contains(&member.id) => None,
         true => Some((successor.era(), true)),
@@ -109,7 +112,8 @@ fn a_true_succession_does_not_carry_a_false_one() {
 
 #[test]
 fn a_client_takes_a_longer_history_from_the_founder_for_a_rival() {
-    let ([a, b, c, d], first) = (quarters(), network().genesis().first_view());
+    let [a, b, c, d] = quarters();
+    let first = network().genesis().first_view();
     let displaced = |view: &View| {
         let history = History::after(network().assuming(&[view]));
         lay_over(None, history, &network().assuming(&[&a, &b, &c, &d])).1.len()
