@@ -172,8 +172,10 @@ async fn assemble(
     environment: Environment,
     options: &NodeOptions,
 ) -> Result<(Arc<Shared>, bool), Error> {
-    let (key, runtime) = (identity.public_key(), Runtime::new(environment));
-    let (loading, trusted) = (store.clone(), network.clone());
+    let key = identity.public_key();
+    let runtime = Runtime::new(environment);
+    let loading = store.clone();
+    let trusted = network.clone();
     let is_in_doubt = options.audits_catalog;
     let load = move || {
         claim(&*loading, trusted.id())?;

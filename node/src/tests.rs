@@ -16,9 +16,11 @@ use datacube_storage::{Batch, MemoryStore, Reader, Store};
 use crate::node::{Node, NodeOptions};
 
 async fn one_node() -> (Node, Arc<MemoryStore>, Client) {
-    let (identity, store, loopback) =
-        (Identity::from_secret([1; 32]), Arc::new(MemoryStore::new()), ([127, 0, 0, 1], 0).into());
-    let (server, key) = (Quic::server(&identity, loopback).unwrap(), identity.public_key());
+    let identity = Identity::from_secret([1; 32]);
+    let store = Arc::new(MemoryStore::new());
+    let loopback = ([127, 0, 0, 1], 0).into();
+    let server = Quic::server(&identity, loopback).unwrap();
+    let key = identity.public_key();
     let founder = Contact { key, address: server.local_address().unwrap().into() };
     let network =
         Network::new(Genesis::new(key, (Id([0; 32]), founder), key, Settings::default(), 0));
@@ -41,7 +43,8 @@ async fn one_node() -> (Node, Arc<MemoryStore>, Client) {
 #[tokio::test]
 async fn a_member_that_has_an_inline_name_without_its_body_stores_that_before_acknowledging() {
     let (_node, store, client) = one_node().await;
-    let (name, options) = ("b/k".parse().unwrap(), PutOptions::default());
+    let name = "b/k".parse().unwrap();
+    let options = PutOptions::default();
     client.put(&name, &b"small"[..], &options).await.unwrap();
     let session = Session(client.peers().clone());
     let asked = session.ask(&client.owner(), Query::Name(name), true).await.unwrap();
@@ -62,11 +65,13 @@ async fn a_member_that_has_an_inline_name_without_its_body_stores_that_before_ac
 #[tokio::test]
 async fn a_node_that_has_seen_an_upload_bound_does_not_say_that_it_was_aborted() {
     let (_node, store, client) = one_node().await;
-    let (network, earlier) = (client.network(), Generation([9; 8]));
+    let network = client.network();
+    let earlier = Generation([9; 8]);
     let uploads = [1, 2]
         .map(|object| Upload::new(&"b".parse().unwrap(), ObjectId([object; 16]), &client.owner()));
     let key = |it: &Upload| encoding::encode(&(it.bucket, b'u', it.object, it.owner, it.part));
-    let (aborted, mut batch) = (UploadOutcome::Aborted(Default::default()), Batch::new());
+    let aborted = UploadOutcome::Aborted(Default::default());
+    let mut batch = Batch::new();
     for upload in &uploads {
         batch.put(Generation::default().key(&key(upload)), encoding::encode(&aborted));
     }

@@ -157,8 +157,10 @@ impl Window {
         &self,
         work: impl FnOnce(Arc<Shared>) -> F,
     ) -> Option<T> {
-        let (node, (sender, outcome)) = (lock(&self.node).upgrade()?, oneshot::channel());
-        let (runtime, work) = (node.runtime.clone(), work(node));
+        let node = lock(&self.node).upgrade()?;
+        let (sender, outcome) = oneshot::channel();
+        let runtime = node.runtime.clone();
+        let work = work(node);
         let _guard = runtime.spawn_guarded(async move { drop(sender.send(work.await)) });
         outcome.await.ok()
     }

@@ -17,9 +17,12 @@ use crate::repair;
 pub(super) const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
 pub(super) async fn scrape(node: Arc<Shared>) -> Result<String, Refusal> {
-    let (risk, reading, own) = (repair::risk(&node).await, node.clone(), node.cluster());
+    let risk = repair::risk(&node).await;
+    let reading = node.clone();
+    let own = node.cluster();
     let report = node.runtime.offload(move || report(&reading, &reading.key)).await?;
-    let (view, mut registry) = (own.view(), Registry::with_prefix("datacube"));
+    let view = own.view();
+    let mut registry = Registry::with_prefix("datacube");
     let labels = [
         ("id", node.id.to_string()),
         ("network", node.network_id.to_string()),

@@ -57,8 +57,10 @@ fn legend() -> Markup {
 }
 
 fn cards(status: &Status) -> Markup {
-    let (capacity, risk) = (&status.capacity, &status.risk);
-    let (nodes, up) = (status.nodes.len(), status.nodes.iter().filter(|node| node.up).count());
+    let capacity = &status.capacity;
+    let risk = &status.risk;
+    let nodes = status.nodes.len();
+    let up = status.nodes.iter().filter(|node| node.up).count();
     let stalled = status.clusters.iter().filter(|cluster| !cluster.is_working()).count();
     let clusters = match stalled {
         0 => format!("{}, with no quorum lost", count(status.clusters.len(), "cluster")),

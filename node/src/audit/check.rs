@@ -168,7 +168,8 @@ async fn repair_holders(
     record: &Signed<SegmentRecord>,
     holding: &Holding,
 ) -> Verdict {
-    let (item, upload) = (Item::Segment(record.unverified().key), Upload::of_segment(record));
+    let item = Item::Segment(record.unverified().key);
+    let upload = Upload::of_segment(record);
     if gc::has_ended(node, upload).await {
         return Verdict::Void;
     }
@@ -221,8 +222,10 @@ async fn ask_name(
     peer: &Contact,
     known: &Signed<NameRecord>,
 ) -> Result<(), Failure> {
-    let (name, nonce) = (&known.unverified().name, node.runtime.environment.random());
-    let (position, query) = (name.bucket().position(), Query::Name(name.clone()));
+    let name = &known.unverified().name;
+    let nonce = node.runtime.environment.random();
+    let position = name.bucket().position();
+    let query = Query::Name(name.clone());
     let request =
         ReadCatalog { position, query, nonce, at: None, wants_body: false, is_for_witness: false };
     let era = node.views().cluster_of(&position).view().era();

@@ -71,7 +71,8 @@ impl Auditor {
     async fn sample(self) {
         for turn in 0usize.. {
             sleep(self.node.audit_interval()).await;
-            let (logs, node) = (self.node.logs.held(), &self.node);
+            let logs = self.node.logs.held();
+            let node = &self.node;
             let Some(held) = logs.get(turn % logs.len().max(1)).filter(|_| node.member().is_some())
             else {
                 continue;
@@ -91,14 +92,16 @@ impl Auditor {
 
     /// Returns the record of the segment that it has picked.
     async fn sample_home(&self, held: &HeldCatalog, turn: usize) -> Option<Signed<SegmentRecord>> {
-        let (state, span) = (held.state.clone(), held.state.view().span());
+        let state = held.state.clone();
+        let span = held.state.view().span();
         let start =
             probes(self.random_id()).find(|place| span.contains(place)).unwrap_or(span.first());
         let sample = self.node.runtime.offload(move || {
             let (segment, name) = state.sample(start, ENTRIES_SAMPLED).ok()?;
             Some((segment.and_then(|key| state.segment(&key).ok()?), name))
         });
-        let ((record, name), last) = (sample.await?, lock(&held.log.last_name).clone());
+        let (record, name) = sample.await?;
+        let last = lock(&held.log.last_name).clone();
         let name = if turn.is_multiple_of(2) { last.or(name) } else { name.or(last) };
         let challenges = name.map(Challenge::Name).into_iter().chain(
             record
@@ -116,7 +119,8 @@ impl Auditor {
 
     /// A segment that this node's cluster keeps shards of, on the word of one of its spares.
     async fn kept_record(&self) -> Option<Signed<SegmentRecord>> {
-        let (own, peers) = (self.node.cluster(), &self.node.peers);
+        let own = self.node.cluster();
+        let peers = &self.node.peers;
         let mut spares = ranked(own.view().spares(), &self.random_id()).into_iter();
         let spare =
             spares.find(|spare| spare.id != self.node.id && peers.may_be_up(&spare.contact))?;
@@ -125,7 +129,8 @@ impl Auditor {
     }
 
     fn sample_shard(&self, record: Signed<SegmentRecord>, is_keeper: bool) {
-        let (network, own) = (self.node.views().network(), self.node.cluster().view().span());
+        let network = self.node.views().network();
+        let own = self.node.cluster().view().span();
         let mut assignments = placement::of_segment(&network, record.unverified());
         assignments.retain(|(holder, _)| !is_keeper || own.contains(&holder.id));
         let copies = assignments
@@ -164,7 +169,8 @@ impl Serve for GetSample {
 
 impl Serve for ReportSuspect {
     async fn serve(self, context: &mut Context) -> Result<(), Refusal> {
-        let (Self(suspect, challenge), node) = (self, &context.node);
+        let Self(suspect, challenge) = self;
+        let node = &context.node;
         let is_sound = match &challenge {
             Challenge::Shard(record, _) | Challenge::ListedCopy(record) => {
                 record.unverified().is_well_formed()

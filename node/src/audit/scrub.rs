@@ -76,7 +76,8 @@ fn note_failure(node: &Shared, error: &Error) {
 async fn pass(node: &Arc<Shared>) -> Result<(), Error> {
     let reading = node.clone();
     let saved = node.runtime.offload(move || reading.disk.store().get(keyspace::SCRUB)).await;
-    let (mut after, mut saved_at) = (saved.ok().flatten().map(Vec::from), Instant::now());
+    let mut after = saved.ok().flatten().map(Vec::from);
+    let mut saved_at = Instant::now();
     let mut has_saved = after.is_some();
     loop {
         let reading = node.clone();
@@ -95,7 +96,8 @@ async fn pass(node: &Arc<Shared>) -> Result<(), Error> {
     }
     // An entry that the index has lost fails no checksum.
     for held in node.logs.held().into_iter().filter(|held| held.state.tip.is_open()) {
-        let (state, is_alone) = (held.state.clone(), node.is_alone());
+        let state = held.state.clone();
+        let is_alone = node.is_alone();
         if !node.runtime.offload(move || state.is_intact()).await {
             tracing::warn!("the catalog is damaged, and will be fetched again");
             held.log.is_doubted.fetch_or(!is_alone && !held.log.is_damaged.load(SeqCst), SeqCst);
@@ -106,7 +108,8 @@ async fn pass(node: &Arc<Shared>) -> Result<(), Error> {
 }
 
 fn read_page(node: &Shared, after: Option<Vec<u8>>) -> Result<Page, Error> {
-    let (store, mut page) = (node.disk.store(), Page { bytes: 0, damaged: Vec::new(), last: None });
+    let store = node.disk.store();
+    let mut page = Page { bytes: 0, damaged: Vec::new(), last: None };
     for key in store.keys(&[], after.as_deref(), PAGE_BYTES / BYTES_PER_VALUE)? {
         match store.get(&key) {
             Ok(value) => page.bytes += BYTES_PER_VALUE + value.map_or(0, |value| value.len()),
@@ -132,8 +135,8 @@ async fn replace(node: &Arc<Shared>, key: Vec<u8>) -> Result<(), Error> {
     node.disk.note_sound(&key);
     match key.first().copied() {
         Some(CATALOG) => {
-            let (logs, entry) =
-                (node.logs.held(), Generation::split(&key).map(|(_, entry)| entry.to_vec()));
+            let logs = node.logs.held();
+            let entry = Generation::split(&key).map(|(_, entry)| entry.to_vec());
             let mark = move || {
                 let rotted = logs.iter().filter(|held| {
                     entry.as_ref().is_some_and(|entry| held.state.raw(entry).is_err())
@@ -178,7 +181,8 @@ async fn fetch_link(node: &Arc<Shared>, key: Vec<u8>) -> Result<(), Error> {
 }
 
 async fn write(node: &Arc<Shared>, key: Vec<u8>, value: Option<Vec<u8>>) -> Result<(), Error> {
-    let (writing, mut batch) = (node.clone(), Batch::new());
+    let writing = node.clone();
+    let mut batch = Batch::new();
     match value {
         Some(value) => batch.put(key, value),
         None => batch.delete(key),

@@ -63,7 +63,8 @@ impl Context {
         allowance: Arc<Allowance>,
         exchange: Box<dyn Exchange>,
     ) -> Self {
-        let (peer, position) = (exchange.peer(), node.id);
+        let peer = exchange.peer();
+        let position = node.id;
         let (sender, held, signed_stamp, reply_body, permits) = Default::default();
         Self {
             node,
@@ -102,7 +103,8 @@ impl Context {
         &mut self,
         is_wanted: impl Fn(&HeldCatalog) -> bool + Sync,
     ) -> Result<HeldCatalog, Refusal> {
-        let (node, position) = (&self.node, self.position);
+        let node = &self.node;
+        let position = self.position;
         let is_elsewhere = node.views().wait_for(|network| {
             let own = network.cluster_of(&node.id).view().span();
             let mut near =

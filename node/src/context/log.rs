@@ -134,7 +134,8 @@ impl Log {
 
     /// It is not prolonged, or followers that agreed with each other would never catch up.
     pub(crate) fn freeze(&self) {
-        let (until, now) = (&mut *lock(&self.frozen_until), Instant::now());
+        let until = &mut *lock(&self.frozen_until);
+        let now = Instant::now();
         if until.is_none_or(|until| now > until + FREEZE) {
             *until = Some(now + FREEZE);
         }

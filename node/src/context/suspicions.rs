@@ -122,7 +122,8 @@ impl Suspicions {
         challenge: &Challenge,
         offence: Offence,
     ) -> u32 {
-        let (cases, now) = (&mut *lock(&self.cases), Instant::now());
+        let cases = &mut *lock(&self.cases);
+        let now = Instant::now();
         let is_slow = |offence| offence == Offence::Slowness;
         // Slowness is no failure, so it neither counts toward another offence nor hides one.
         // Nor does an excuse hide anything.
@@ -187,7 +188,8 @@ impl Suspicions {
 
     /// If a node is failing, for how long it has mended nothing, whatever the challenge or the excuse.
     pub(crate) fn failing_for(&self, key: &PublicKey) -> Duration {
-        let (lasted, since) = (self.lasted(key), lock(&self.failing_since).get(key).copied());
+        let lasted = self.lasted(key);
+        let since = lock(&self.failing_since).get(key).copied();
         since.filter(|_| !lasted.is_zero()).map_or(lasted, |since| lasted.max(since.elapsed()))
     }
 
@@ -235,7 +237,8 @@ mod tests {
     async fn lacking_what_a_liar_may_withhold_is_no_absence_and_hides_nothing_worse() {
         let suspicions =
             Suspicions::load(Arc::new(MemoryStore::new()), Timers::of(network().settings()));
-        let (key, id) = (PublicKey([1; 32]), Id([1; 32]));
+        let key = PublicKey([1; 32]);
+        let id = Id([1; 32]);
         let upload = Upload { bucket: id, object: ObjectId([0; 16]), owner: key, part: 0 };
         let (record, _) = SegmentRecord::new(
             &[7; 100],

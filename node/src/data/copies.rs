@@ -41,12 +41,13 @@ impl Serve for StoreCopy {
 
 impl Serve for CheckRecord {
     async fn serve(self, context: &mut Context) -> Result<Signature, Refusal> {
-        let (node, record) =
-            (context.node.clone(), verify_segment(&self.0, &context.node.network_id)?);
+        let node = context.node.clone();
+        let record = verify_segment(&self.0, &context.node.network_id)?;
         let is_owner = *self.0.signer() == context.peer;
         require(context.sender.is_some() || is_owner, Refusal::MALFORMED)?;
         facts::require_owner(node.clone(), *self.0.signer()).await?;
-        let (roles_epoch, key) = (roles_epoch_as_voter(context)?, record.key);
+        let roles_epoch = roles_epoch_as_voter(context)?;
+        let key = record.key;
         let agreed = context.offload(move |node| agreed_record(node, &key)).await;
         // The owner's signature leaves out the roster, so only a merge may bring a first one for it.
         let is_first = record.kind.has_roster() && record.roster.revision == 0 && agreed.is_none();
@@ -58,7 +59,8 @@ impl Serve for CheckRecord {
             // The owner of a direct segment has just given these holders their shares.
             if record.roster.revision > 0 && !(is_owner && record.kind.is_written_directly()) {
                 let agreed = agreed.ok_or(Refusal::Missing)?;
-                let (agreed, next) = (agreed.unverified(), &record.roster);
+                let agreed = agreed.unverified();
+                let next = &record.roster;
                 require(
                     agreed.roster == *next || repair::is_fair(&node, agreed, next).await,
                     Refusal::OutOfStep,
@@ -103,11 +105,14 @@ async fn keep(
     segment: Bytes,
     roles_epoch: u64,
 ) -> Result<Signature, Refusal> {
-    let (claimed, received, key) = (signed.clone(), segment.clone(), signed.unverified().key);
+    let claimed = signed.clone();
+    let received = segment.clone();
+    let key = signed.unverified().key;
     let is_described = node.runtime.offload(move || claimed.unverified().describes(&received));
     require(is_described.await, Refusal::Mismatch)?;
 
-    let (item, entries) = (Item::Segment(key), Disk::record_entries(signed));
+    let item = Item::Segment(key);
+    let entries = Disk::record_entries(signed);
     let item_lock = node.item_locks.of(&item);
     let mut promises = item_lock.lock().await;
     node.disk

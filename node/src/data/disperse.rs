@@ -48,9 +48,10 @@ struct Dispersal<'a> {
 
 impl Serve for Disperse {
     async fn serve(self, context: &mut Context) -> Result<Vec<Signed<ShareReceipt>>, Refusal> {
-        let (node, record) = (&context.node.clone(), context.record(self.segment).await?);
-        let (described, twins) =
-            (record.unverified(), usize::from(node.genesis.settings.holders_per_shard));
+        let node = &context.node.clone();
+        let record = context.record(self.segment).await?;
+        let described = record.unverified();
+        let twins = usize::from(node.genesis.settings.holders_per_shard);
         let shard_bytes = twins * described.shards() as usize * described.shard_bytes();
         let mut memory = [node.dispersing.take(described.bytes as usize + shard_bytes).await];
         let dispersal = async {
@@ -96,9 +97,12 @@ impl Dispersal<'_> {
     /// Sends the shards that are not signed for to the holders of this `choice`, and waits for as
     /// long as that could be enough. Returns whether it was.
     async fn send(&mut self, choice: Choice) -> Result<bool, Refusal> {
-        let (node, parcels) = (self.node, self.parcels(choice).await);
-        let (reading, segment, lists, graph) =
-            (node.clone(), self.record.unverified().key, parcels.clone(), self.graph.clone());
+        let node = self.node;
+        let parcels = self.parcels(choice).await;
+        let reading = node.clone();
+        let segment = self.record.unverified().key;
+        let lists = parcels.clone();
+        let graph = self.graph.clone();
         let is_first = self.awaited.is_empty() && self.receipts.is_empty();
         let encode = move || {
             let copy = reading.disk.read_whole(&Item::Segment(segment))?;
@@ -115,7 +119,8 @@ impl Dispersal<'_> {
         let bundles =
             if parcels.is_empty() { Vec::new() } else { node.runtime.offload(encode).await? };
         for (parcel, bundle) in parcels.into_iter().zip(bundles) {
-            let (record, votes) = (self.record.clone(), self.votes.clone());
+            let record = self.record.clone();
+            let votes = self.votes.clone();
             self.awaited.push(parcel.clone());
             self.calls.add(&parcel.0.clone(), async move {
                 let holding = Holding { is_whole: false, shards: parcel.1.clone() };
@@ -159,7 +164,8 @@ impl Dispersal<'_> {
 
     /// Leaves out the holders that are not worth waiting for, or are being waited for already.
     async fn parcels(&mut self, choice: Choice) -> Vec<Parcel> {
-        let (node, record) = (self.node, self.record.unverified());
+        let node = self.node;
+        let record = self.record.unverified();
         let places = placement::places(&node.views().network(), record, choice);
         node.peers.survey(places, node.lately(), VIEW_TIMEOUT).await;
         let network = node.views().network();

@@ -26,14 +26,18 @@ pub(super) async fn disperse(
     mut signed: Signed<SegmentRecord>,
     votes: &[Vote],
 ) -> Result<Vec<Receipt>, Refusal> {
-    let (reading, key, mut delivery) = (node.clone(), signed.unverified().key, Delivery::default());
+    let reading = node.clone();
+    let key = signed.unverified().key;
+    let mut delivery = Delivery::default();
     let copy = node.runtime.offload(move || reading.disk.read_whole(&Item::Segment(key))).await?;
     node.peers.survey_holders(signed.unverified(), node.lately()).await;
     for attempt in 1..=delivery::ATTEMPTS {
-        let (record, copy) = (&signed, &copy);
+        let record = &signed;
+        let copy = &copy;
         let send = |holder: Member, holding: Holding| async move {
-            let (described, whole, part) =
-                (record.unverified().clone(), copy.clone(), holding.clone());
+            let described = record.unverified().clone();
+            let whole = copy.clone();
+            let part = holding.clone();
             let make = move || {
                 if part.is_whole { whole } else { described.make_shards(&whole, &part.shards) }
             };
@@ -42,8 +46,8 @@ pub(super) async fn disperse(
         };
         let failed = delivery.attempt(&node.peers, signed.unverified(), send).await;
         if failed.is_empty() {
-            let (home, request) =
-                (node.views().cluster_of(&key), ConfirmPlacement(key, delivery.receipts.clone()));
+            let home = node.views().cluster_of(&key);
+            let request = ConfirmPlacement(key, delivery.receipts.clone());
             let seats = home.view().seated().filter(|seat| node.peers.may_be_up(&seat.contact));
             let calls = seats.map(|seat| node.peers.call(&seat.contact, request.clone()));
             let _ = timeout(SETTLING_TIMEOUT, join_all(calls)).await;
@@ -61,7 +65,8 @@ pub(super) async fn disperse(
 
 impl Serve for ConfirmPlacement {
     async fn serve(self, context: &mut Context) -> Result<(), Refusal> {
-        let (Self(key, receipts), node) = (self, context.node.clone());
+        let Self(key, receipts) = self;
+        let node = context.node.clone();
         require(receipts.len() <= 2 * MAX_SHARDS as usize, Refusal::MALFORMED)?;
         let signed =
             context.offload(move |node| agreed_record(node, &key)).await.ok_or(Refusal::Missing)?;
@@ -70,7 +75,8 @@ impl Serve for ConfirmPlacement {
         let item_lock = node.item_locks.of(&Item::Segment(key));
         let _guard = item_lock.lock().await;
         let settle = move |node: &Shared| {
-            let (record, shares) = (signed.unverified(), signed.unverified().shares());
+            let record = signed.unverified();
+            let shares = signed.unverified().shares();
             let is_genuine = |receipt: &Receipt| {
                 receipt.verify(&node.network_id).is_ok_and(|said| said.segment == key)
             };

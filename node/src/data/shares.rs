@@ -21,13 +21,14 @@ const HOME_HEAD_START: Duration = Duration::from_secs(5);
 
 impl Serve for StoreShare {
     async fn serve(self, context: &mut Context) -> Result<Signed<ShareReceipt>, Refusal> {
-        let (Self { record: signed, receipts, holding }, node) = (self, context.node.clone());
+        let Self { record: signed, receipts, holding } = self;
+        let node = context.node.clone();
         require(
             node.member().is_some_and(|me| me.is_seated() || me.is_staying()),
             Refusal::OutOfStep,
         )?;
-        let (record, segment) =
-            (verify_segment(&signed, &node.network_id)?, signed.unverified().key);
+        let record = verify_segment(&signed, &node.network_id)?;
+        let segment = signed.unverified().key;
         if record.kind.is_written_directly() {
             require(*signed.signer() == context.peer, Refusal::NotOwner)?;
             facts::require_owner(context.node.clone(), context.peer).await?;
@@ -45,10 +46,11 @@ impl Serve for StoreShare {
         require(is_allowed && holding.is_well_formed(), Refusal::MALFORMED)?;
 
         let body = context.body(signed.signer(), record.bytes_of(&holding)).await?;
-        let (sent, described) = (holding.clone(), signed.clone());
+        let sent = holding.clone();
+        let described = signed.clone();
         let entries = context.offload(move |_| entries(&described, &sent, body)).await?;
-        let (item, item_lock) =
-            (Item::Segment(segment), node.item_locks.of(&Item::Segment(segment)));
+        let item = Item::Segment(segment);
+        let item_lock = node.item_locks.of(&Item::Segment(segment));
         let mut promises = item_lock.lock().await;
         node.disk
             .keep(Some(*signed.signer()), [entries, Disk::record_entries(&signed).into()].concat())
@@ -102,7 +104,8 @@ impl Serve for GetShards {
                 let shards = record.make_shards(&copy, &indices);
                 return (indices, shards);
             }
-            let (mut sent, mut body) = (Vec::new(), Vec::new());
+            let mut sent = Vec::new();
+            let mut body = Vec::new();
             for index in indices {
                 if let Ok(shard) = node.disk.read_shard(segment, index) {
                     sent.push(index);
@@ -126,8 +129,8 @@ impl Serve for Prove {
         let proved = context.prove(self.blocks.len() * block_bytes, move |node| {
             let mut body = Vec::new();
             let prove = |&(index, at): &(u32, u8)| {
-                let (shard, at) =
-                    (node.disk.read_shard(self.segment, index).ok()?, usize::from(at));
+                let shard = node.disk.read_shard(self.segment, index).ok()?;
+                let at = usize::from(at);
                 let proof = scheme.shard_tree(&shard).prove(at..at + 1)?;
                 body.extend_from_slice(shard.chunks(block_bytes).nth(at)?);
                 Some(proof)

@@ -34,7 +34,8 @@ async fn count(node: &Arc<Shared>) -> Result<Usage, Error> {
     for catalog in catalogs.chain([None]) {
         let mut after = None;
         loop {
-            let (reading, catalog) = (node.clone(), catalog.clone());
+            let reading = node.clone();
+            let catalog = catalog.clone();
             let page = move || match catalog {
                 Some(catalog) => add_entries(&catalog, after, &mut usage).map(|last| (usage, last)),
                 None => add_segments(&reading, after, &mut usage).map(|last| (usage, last)),

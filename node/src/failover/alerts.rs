@@ -17,13 +17,15 @@ use crate::repair;
 const CALLS_AT_ONCE: usize = 32;
 
 pub(super) async fn run(node: Arc<Shared>) {
-    let (mut before, mut departures) = (node.cluster(), VecDeque::<Instant>::new());
+    let mut before = node.cluster();
+    let mut departures = VecDeque::<Instant>::new();
     loop {
         let now = node
             .views()
             .wait_for(|all| Some(all.cluster_of(&node.id)).filter(|own| **own != before).cloned())
             .await;
-        let (old, new) = (before.view(), now.view());
+        let old = before.view();
+        let new = now.view();
         let has_died = |member: &&Member| {
             member.exit != Some(Exit::Asked)
                 && new.span().contains(&member.id)
@@ -54,7 +56,9 @@ pub(super) async fn run(node: Arc<Shared>) {
 
 async fn alert(node: Arc<Shared>, is_severe: bool) {
     node.peers.survey_all(node.lately()).await;
-    let (network, peers, id) = (node.views().network(), &node.peers, node.id);
+    let network = node.views().network();
+    let peers = &node.peers;
+    let id = node.id;
     // The neighbours see it for themselves.
     let near = Vec::from_iter(network.near(node.cluster().view().span()));
     let far = network.clusters().iter().filter(|cluster| !near.contains(cluster));

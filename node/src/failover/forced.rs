@@ -56,8 +56,10 @@ struct Proposal {
 
 impl Proposal {
     fn of(node: &Shared) -> Option<Self> {
-        let (failed, held) = (node.cluster(), node.logs.at(&node.id)?);
-        let (view, seen) = (failed.view(), Observations(node, failed.log_id()));
+        let failed = node.cluster();
+        let held = node.logs.at(&node.id)?;
+        let view = failed.view();
+        let seen = Observations(node, failed.log_id());
         node.quorum_monitor
             .failed_for(&seen.1)
             .filter(|time| *time >= node.heartbeat_interval())?;

@@ -49,8 +49,8 @@ async fn keep_list(node: Arc<Shared>) {
         let now = node.views().wait_for(|now| (*now != before).then(|| now.clone())).await;
         let has_changed = {
             let lost = &mut lock(&node.quorum_monitor.kept).lost;
-            let (was, members) =
-                (lost.clone(), now.clusters().iter().flat_map(|c| c.view().members()));
+            let was = lost.clone();
+            let members = now.clusters().iter().flat_map(|c| c.view().members());
             lost.extend(written_off(&node, &before, &now).filter(|peer| !was.contains(peer)));
             lost.retain(|peer| members.clone().all(|member| member.contact.key != peer.key));
             lost.drain(..lost.len().saturating_sub(MAX_LOST));

@@ -64,10 +64,13 @@ fn has_every_log(node: &Shared) -> bool {
 
 /// What fails holds up nothing else.
 async fn merge(node: &Arc<Shared>, former: Former) -> Result<(), Error> {
-    let (former, mut after, mut outcome, mut deletions) =
-        (Arc::new(former), None, Ok(()), Vec::new());
+    let former = Arc::new(former);
+    let mut after = None;
+    let mut outcome = Ok(());
+    let mut deletions = Vec::new();
     loop {
-        let (reading, old) = (node.clone(), former.clone());
+        let reading = node.clone();
+        let old = former.clone();
         let page;
         (page, after) = node.runtime.offload(move || Page::after(&reading, &old, after)).await?;
         // It is sent again after the last page, by when its bucket's names have been deleted.
@@ -129,10 +132,8 @@ impl Page {
     ) -> Result<(Self, Option<Vec<u8>>), Error> {
         let old =
             State::new(node.genesis.clone(), former.tip.clone(), node.disk.store().snapshot()?);
-        let (mut keys, mut page) = (
-            old.keys_after(after.as_deref(), KEYS_PER_PAGE)?,
-            Self { operations: Vec::new(), segments: Vec::new(), outcome: Ok(()) },
-        );
+        let mut keys = old.keys_after(after.as_deref(), KEYS_PER_PAGE)?;
+        let mut page = Self { operations: Vec::new(), segments: Vec::new(), outcome: Ok(()) };
         for key in &keys {
             match page.add(node, former, &old, key) {
                 // The other holders of this catalog have what has rotted here.
@@ -223,7 +224,8 @@ async fn submit(node: &Shared, operation: Operation) -> Result<(), Error> {
 }
 
 async fn merge_segment(node: &Arc<Shared>, record: Signed<SegmentRecord>) -> Result<(), Error> {
-    let (key, upload) = (record.unverified().key, Upload::of_segment(&record));
+    let key = record.unverified().key;
+    let upload = Upload::of_segment(&record);
     if facts::holds(node, Fact::Recorded(key, None)).await? || gc::has_ended(node, upload).await {
         return Ok(());
     }

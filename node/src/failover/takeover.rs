@@ -13,10 +13,11 @@ const HEARTBEATS_TO_SETTLE: u32 = 4;
 /// A neighbour of `own` that it should succeed now. Each that has a better claim is first given a
 /// membership timeout in which to make it.
 pub(crate) fn fallen_neighbour(node: &Shared, own: &View) -> Option<View> {
-    let (network, settling) =
-        (node.views().network(), node.heartbeat_interval() * HEARTBEATS_TO_SETTLE);
+    let network = node.views().network();
+    let settling = node.heartbeat_interval() * HEARTBEATS_TO_SETTLE;
     let is_due = |guarded: &&Cluster| {
-        let (view, log) = (guarded.view(), guarded.log_id());
+        let view = guarded.view();
+        let log = guarded.log_id();
         let has_catalog = node.logs.at(&view.span().first()).is_some_and(|held| {
             held.state.view().span() == view.span() && !held.log.is_damaged.load(SeqCst)
         });

@@ -52,7 +52,8 @@ async fn work(node: &Arc<Shared>, overdue: Option<Duration>) {
         let due = node.uploads.due(node, overdue, after, MAX_RESOLVED);
         let Some((last, _)) = due.last() else { return };
         after = Some(*last);
-        let (mut aborts, mut ended) = (Vec::new(), Vec::new());
+        let mut aborts = Vec::new();
+        let mut ended = Vec::new();
         for (upload, stage) in due {
             match stage {
                 Stage::Open { renewals } => {
@@ -71,7 +72,8 @@ async fn work(node: &Arc<Shared>, overdue: Option<Duration>) {
 }
 
 async fn notify_holders(node: &Arc<Shared>, uploads: Vec<Upload>) -> Result<(), Refusal> {
-    let (held, listed) = (node.logs.at(&node.id).ok_or(Refusal::Behind)?, uploads.clone());
+    let held = node.logs.at(&node.id).ok_or(Refusal::Behind)?;
+    let listed = uploads.clone();
     let pending_deletions = node.runtime.offload(move || {
         let pending_deletion = |upload| {
             Some(
@@ -87,7 +89,8 @@ async fn notify_holders(node: &Arc<Shared>, uploads: Vec<Upload>) -> Result<(), 
     if pending_deletions.iter().any(|(_, places)| places.is_none()) {
         node.peers.survey_all(node.lately()).await;
     }
-    let (network, mut places) = (node.views().network(), BTreeMap::new());
+    let network = node.views().network();
+    let mut places = BTreeMap::new();
     for place in pending_deletions.iter().flat_map(|(_, places)| places.iter().flatten()) {
         places.insert(network.cluster_of(place).view().span(), *place);
     }

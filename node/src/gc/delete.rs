@@ -48,7 +48,8 @@ type Cursors = Vec<(Upload, Option<(Upload, Id)>)>;
 
 /// Some segments of `uploads`, and those uploads that may have more.
 fn next_page(node: &Shared, mut uploads: Cursors) -> Result<(Page, Cursors), Refusal> {
-    let (mut page, mut room) = (Page::new(), MAX_RESOLVED);
+    let mut page = Page::new();
+    let mut room = MAX_RESOLVED;
     while room > 0
         && let Some((upload, after)) = uploads.pop()
     {
@@ -73,13 +74,14 @@ pub(crate) async fn delete_segments(
         view.is_voter(&node.key)
             && (is_overdue || node.is_first(view.core().filter(|m| m.votes), &view.span().first()))
     };
-    let (held, listed) =
-        (node.logs.at(&node.id).filter(|held| is_turn(held.state.view())), page.clone());
+    let held = node.logs.at(&node.id).filter(|held| is_turn(held.state.view()));
+    let listed = page.clone();
     let recorded = node.runtime.offload(move || {
         let segments = listed.into_iter().flat_map(|(_, segments)| segments);
         Vec::from_iter(segments.filter_map(|key| held.as_ref()?.state.segment(&key).ok()?))
     });
-    let (records, erasing) = (recorded.await, node.clone());
+    let records = recorded.await;
+    let erasing = node.clone();
     let recorded = Vec::from_iter(records.iter().map(|record| record.unverified().key));
     node.runtime.spawn(tell_holders(node.clone(), records));
     // Space comes first. A record that is left has upkeep try again.

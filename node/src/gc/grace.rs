@@ -35,7 +35,8 @@ pub(super) fn cannot_wait(node: &Shared) -> bool {
 /// Has `uploads` erased when their grace is over, unless that is arranged already. This may block.
 pub(super) fn postpone(node: &Shared, uploads: impl Iterator<Item = Upload>) -> Result<(), Error> {
     let due = node.runtime.environment.wall_clock() + node.timers().read_grace();
-    let (store, mut batch) = (node.disk.store(), Batch::new());
+    let store = node.disk.store();
+    let mut batch = Batch::new();
     for key in uploads.map(|upload| keyspace::delayed_delete(&upload)) {
         if !store.contains(&key)? {
             batch.put(key, encoding::encode(&(due.as_millis() as u64)));
@@ -81,7 +82,8 @@ async fn try_sweep(node: &Arc<Shared>, is_urgent: bool) -> Result<(), Error> {
         let ended = outcomes::ended(node, page.iter().map(|(upload, _)| *upload).collect()).await;
         let time_limit = node.timers().read_grace() * GRACES_TO_CONFIRM;
         for (upload, overdue) in page {
-            let (erasing, has_ended) = (node.clone(), ended.contains(&upload));
+            let erasing = node.clone();
+            let has_ended = ended.contains(&upload);
             if has_ended || overdue > Some(time_limit) {
                 node.runtime.offload(move || settle(&erasing, &upload, has_ended)).await?;
             }
@@ -91,7 +93,8 @@ async fn try_sweep(node: &Arc<Shared>, is_urgent: bool) -> Result<(), Error> {
 
 /// Some uploads that are waiting, each with how long ago its grace ended, if it has.
 fn pending(node: &Shared, after: Option<Upload>) -> Result<Vec<(Upload, Option<Duration>)>, Error> {
-    let (store, now) = (node.disk.store(), node.runtime.environment.wall_clock());
+    let store = node.disk.store();
+    let now = node.runtime.environment.wall_clock();
     let after = after.as_ref().map(keyspace::delayed_delete);
     let keys = store.keys(&[DELAYED_DELETES], after.as_deref(), MAX_ITEMS)?;
     let entry = |key: Vec<u8>| {

@@ -95,8 +95,9 @@ fn random_id(node: &Shared) -> datacube_overlay::Id {
 
 /// Those of `uploads` that have certainly ended.
 pub(super) async fn ended(node: &Arc<Shared>, uploads: Vec<Upload>) -> BTreeSet<Upload> {
-    let (network, mut homes, mut ended) =
-        (node.views().network(), BTreeMap::<_, Vec<_>>::new(), BTreeSet::new());
+    let network = node.views().network();
+    let mut homes = BTreeMap::<_, Vec<_>>::new();
+    let mut ended = BTreeSet::new();
     for upload in uploads {
         homes.entry(network.cluster_of(&upload.bucket).view().span()).or_default().push(upload);
     }
@@ -170,7 +171,8 @@ async fn ended_at(node: &Arc<Shared>, network: &Network, uploads: &[Upload]) -> 
     let voters = bodies.iter().flat_map(|body| body.view().voters()).map(|member| &member.contact);
     let asked: Vec<&Contact> =
         voters.chain(spares.iter().copied()).filter(|peer| peer.key != node.key).collect();
-    let (mut calls, deadline) = (FanOut::new(&node.peers), Instant::now() + TIMEOUT);
+    let mut calls = FanOut::new(&node.peers);
+    let deadline = Instant::now() + TIMEOUT;
     if !reports.iter().all(is_settled) {
         asked.iter().for_each(|peer| {
             calls.add(peer, node.peers.call(peer, GetUploadOutcomes(uploads.to_vec())))

@@ -24,8 +24,8 @@ pub(super) async fn commit(node: &Arc<Shared>, resolution: Resolution) -> Result
         let held = node.logs.at(&node.id).filter(|held| held.state.view().is_voter(&node.key));
         let cluster = held.ok_or(Refusal::OutOfStep)?.state.cluster().clone();
         let resolved = Resolved { position: node.id, term: cluster.view().term(), resolution };
-        let (own, is_enough) =
-            ((node.key, node.sign(&resolved)), |votes: &[Vote]| votes.len() >= cluster.quorum());
+        let own = (node.key, node.sign(&resolved));
+        let is_enough = |votes: &[Vote]| votes.len() >= cluster.quorum();
         let votes = collect_signatures(
             &node.peers,
             cluster.view().voters(),
@@ -38,7 +38,9 @@ pub(super) async fn commit(node: &Arc<Shared>, resolution: Resolution) -> Result
         let operation = Operation::Resolve { resolved, votes }.to_bytes();
         loop {
             let held = node.logs.at(&node.id).ok_or(Refusal::Behind)?;
-            let (trying, state, bytes) = (node.clone(), held.state.clone(), operation.clone());
+            let trying = node.clone();
+            let state = held.state.clone();
+            let bytes = operation.clone();
             let verdict =
                 move || Draft::new(&state).apply(&trying.verifier.verify(&bytes, &trying.genesis)?);
             if node.runtime.offload(verdict).await? == Effect::Settled {
@@ -54,7 +56,9 @@ pub(super) async fn commit(node: &Arc<Shared>, resolution: Resolution) -> Result
 
 impl Serve for SignResolution {
     async fn serve(self, context: &mut Context) -> Result<Signature, Refusal> {
-        let (Self(resolved), node, held) = (self, context.node.clone(), context.as_voter().await?);
+        let Self(resolved) = self;
+        let node = context.node.clone();
+        let held = context.as_voter().await?;
         let view = held.state.view();
         require(view.term() == resolved.term && view.is_voter(&context.peer), Refusal::OutOfStep)?;
         require(resolved.resolution.is_well_formed(), Refusal::MALFORMED)?;

@@ -106,8 +106,9 @@ fn stages(
     state: &State,
     touched: Option<BTreeSet<Upload>>,
 ) -> Result<BTreeMap<Upload, Option<Stage>>, Error> {
-    let (mut is_scanning, mut uploads, mut after) =
-        (touched.is_none(), touched.unwrap_or_default(), None);
+    let mut is_scanning = touched.is_none();
+    let mut uploads = touched.unwrap_or_default();
+    let mut after = None;
     while is_scanning {
         let page;
         (page, after) = state.uploads(after.as_deref(), KEYS_PER_PAGE)?;

@@ -29,7 +29,8 @@ pub(crate) async fn run(node: Arc<Shared>) {
         let all = lock(&node.attendance).clone();
         if saved.elapsed() >= SAVE_PERIOD && !all.is_empty() {
             saved = Instant::now();
-            let (saving, mut batch) = (node.clone(), Batch::new());
+            let saving = node.clone();
+            let mut batch = Batch::new();
             batch.put(keyspace::FAILURE_DETECTOR, encoding::encode(&all));
             if let Err(error) = node.runtime.offload(move || saving.disk.store().write(batch)).await
             {
@@ -41,7 +42,8 @@ pub(crate) async fn run(node: Arc<Shared>) {
 
 /// Beats are counted and not timed, so a node that was itself suspended blames no one.
 fn count_heartbeat(node: &Shared) {
-    let (heard, cluster) = (std::mem::take(&mut *lock(&node.heard)), node.cluster());
+    let heard = std::mem::take(&mut *lock(&node.heard));
+    let cluster = node.cluster();
     // Nor does one that is cut off.
     let is_in_touch =
         cluster.view().count_voters(heard.iter().chain([&node.key])) >= cluster.quorum();
@@ -54,8 +56,8 @@ fn count_heartbeat(node: &Shared) {
         .map(|member| member.contact.key)
         .filter(|key| *key != node.key)
     {
-        let (attendance, interval) =
-            (all.entry(key).or_default(), node.heartbeat_interval() * u32::from(is_in_touch));
+        let attendance = all.entry(key).or_default();
+        let interval = node.heartbeat_interval() * u32::from(is_in_touch);
         // A node is admitted a while before it is started, and that is not held against it.
         if heard.contains(&key) || !attendance.up.is_zero() {
             attendance.watched += interval;

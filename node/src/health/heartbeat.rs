@@ -17,7 +17,8 @@ use crate::replication::wanted;
 pub(crate) async fn run(node: Arc<Shared>) {
     // A ping to a dead member outlasts a beat, and the next waits for it.
     let in_flight = Arc::new(Mutex::new(BTreeSet::new()));
-    let (mut next_heartbeat, mut last) = (Instant::now(), Default::default());
+    let mut next_heartbeat = Instant::now();
+    let mut last = Default::default();
     loop {
         let seen = node.views().version();
         let now =
@@ -28,7 +29,8 @@ pub(crate) async fn run(node: Arc<Shared>) {
         let is_news = |peer: &Contact| is_due || now.1 != old_logs || !old_partners.contains(peer);
         for peer in now.0.iter().filter(|peer| is_news(peer)).cloned() {
             if lock(&in_flight).insert(peer.key) || !is_due {
-                let (pinging, in_flight) = (node.clone(), in_flight.clone());
+                let pinging = node.clone();
+                let in_flight = in_flight.clone();
                 node.runtime.spawn(async move {
                     ping(&pinging, &peer).await;
                     lock(&in_flight).remove(&peer.key);
@@ -47,10 +49,12 @@ pub(crate) async fn run(node: Arc<Shared>) {
 }
 
 fn partners(node: &Shared) -> Vec<Contact> {
-    let (network, mut members) = (node.views().network(), Vec::new());
+    let network = node.views().network();
+    let mut members = Vec::new();
     for cluster in wanted::wanted(node, &network) {
         // A neighbour in trouble may be saved by its spares, or by its other guardian.
-        let (view, is_troubled) = (cluster.view(), node.quorum_monitor.is_troubled(&cluster));
+        let view = cluster.view();
+        let is_troubled = node.quorum_monitor.is_troubled(&cluster);
         let is_own = view.span().contains(&node.id);
         members.extend(
             view.members().iter().filter(|m| is_own || is_troubled || m.is_seated()).cloned(),
@@ -99,7 +103,8 @@ async fn compare(node: &Shared, peer: PublicKey, heights: Heights) {
 
 impl Serve for Ping {
     async fn serve(self, context: &mut Context) -> Result<Pong, Refusal> {
-        let (node, peer) = (&context.node, context.peer);
+        let node = &context.node;
+        let peer = context.peer;
         if context.sender.is_some() {
             node.peers.set_health(&peer, Health::Up);
             // The core may need this very member's vote to agree on its new address.

@@ -122,7 +122,8 @@ impl QuorumMonitor {
     }
 
     pub(crate) fn without_quorum(&self, node: &Shared, cluster: &Cluster) -> Duration {
-        let (kept, log) = (lock(&self.kept), cluster.log_id());
+        let kept = lock(&self.kept);
+        let log = cluster.log_id();
         let absence = |key: PublicKey| {
             let idle =
                 kept.absences.get(&(log, key)).map_or(Duration::ZERO, |absence| absence.idle);
@@ -141,9 +142,11 @@ impl QuorumMonitor {
 
     pub(crate) fn count_heartbeat(&self, node: &Shared, clusters: &[Cluster]) {
         let interval = node.heartbeat_interval();
-        let (own, mut absences) = (node.logs.at(&node.id), BTreeMap::new());
+        let own = node.logs.at(&node.id);
+        let mut absences = BTreeMap::new();
         {
-            let (answers, kept) = (&mut *lock(&self.answers), &mut *lock(&self.kept));
+            let answers = &mut *lock(&self.answers);
+            let kept = &mut *lock(&self.kept);
             let logs = node.logs.heights().into_iter().map(|(log, _)| log).collect();
             let is_serving = own.is_some_and(|held| held.state.tip.ending.is_none());
             answers.insert(
@@ -151,7 +154,8 @@ impl QuorumMonitor {
                 Answer { logs, failed: BTreeSet::new(), is_serving, is_counted: false },
             );
             for cluster in clusters {
-                let (log, view) = (cluster.log_id(), cluster.view());
+                let log = cluster.log_id();
+                let view = cluster.view();
                 for member in view
                     .members()
                     .iter()
@@ -194,10 +198,12 @@ impl QuorumMonitor {
     }
 
     fn judge(&self, node: &Shared, clusters: &[Cluster]) {
-        let (mut troubles, mut seen) = (BTreeMap::new(), BTreeMap::new());
+        let mut troubles = BTreeMap::new();
+        let mut seen = BTreeMap::new();
         for cluster in clusters {
-            let (log, view, time) =
-                (cluster.log_id(), cluster.view(), self.without_quorum(node, cluster));
+            let log = cluster.log_id();
+            let view = cluster.view();
+            let time = self.without_quorum(node, cluster);
             let held = node.logs.at(&view.span().first());
             // A log that has ended in a succession which no one takes up will never go on.
             let is_stranded = held
@@ -239,7 +245,8 @@ impl QuorumMonitor {
     }
 
     pub(crate) async fn save(node: &Arc<Shared>) {
-        let (saving, mut batch) = (node.clone(), Batch::new());
+        let saving = node.clone();
+        let mut batch = Batch::new();
         batch.put(keyspace::QUORUM_MONITOR, encoding::encode(&*lock(&node.quorum_monitor.kept)));
         if let Err(error) = node.runtime.offload(move || saving.disk.store().write(batch)).await {
             tracing::warn!("what is known of silent nodes could not be saved: {error}");

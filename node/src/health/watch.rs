@@ -12,7 +12,9 @@ use crate::replication::wanted;
 const SAVE_PERIOD: Duration = Duration::from_secs(300);
 
 pub(crate) async fn run(node: Arc<Shared>) {
-    let (mut saved, mut was_quiet, mut gap) = (Instant::now(), false, Duration::ZERO);
+    let mut saved = Instant::now();
+    let mut was_quiet = false;
+    let mut gap = Duration::ZERO;
     loop {
         sleep(node.heartbeat_interval()).await;
         node.quorum_monitor.count_heartbeat(&node, &wanted::wanted(&node, &node.views().network()));

@@ -244,7 +244,8 @@ mod tests {
     #[test]
     fn what_is_written_reads_back_and_gives_way_to_what_is_passed() {
         let home = tempfile::tempdir().unwrap();
-        let (listen, advertise) = (Some("[::1]:1".parse().unwrap()), Some("a:2".parse().unwrap()));
+        let listen = Some("[::1]:1".parse().unwrap());
+        let advertise = Some("a:2".parse().unwrap());
         let saved = Config {
             listen,
             advertise,

@@ -76,8 +76,8 @@ impl HomeDir {
     /// Brings this home's views up to date from whichever node is at `address`, for when none is
     /// any longer where the home remembers. That node need not be trusted.
     pub async fn find_network_at(&self, address: &Address) -> Result<Network, Error> {
-        let (network, owner) =
-            (self.owner_home.require_network()?, self.owner_home.require_key(keys::OWNER)?);
+        let network = self.owner_home.require_network()?;
+        let owner = self.owner_home.require_key(keys::OWNER)?;
         let transport = Arc::new(client_transport(&owner, [address])?);
         let node = running::identify(&transport, address).await?;
         let client = Client::new(owner, network, transport, Environment::system());
@@ -104,8 +104,8 @@ impl HomeDir {
                     None => drop(guest),
                 }
                 if let Some(lock) = NodeLock::try_take(self.path())? {
-                    let (config, listen) =
-                        (overrides.over_file(self.path())?, (Ipv4Addr::LOCALHOST, 0).into());
+                    let config = overrides.over_file(self.path())?;
+                    let listen = (Ipv4Addr::LOCALHOST, 0).into();
                     let running =
                         self.start_node(lock, node.clone(), network.clone(), listen, None, &config);
                     return Ok(Local::Embedded(running.await?));
@@ -148,7 +148,8 @@ impl Connection {
                 }
             };
             // It is never up for long enough to return space in the usual way.
-            let (network, has_written) = (node.network(), store.used_bytes() != first_bytes);
+            let network = node.network();
+            let has_written = store.used_bytes() != first_bytes;
             if has_written {
                 node.collect().await;
             }

@@ -62,8 +62,8 @@ pub async fn examine(home: &HomeDir, overrides: &Config) -> Vec<Finding> {
     let mut findings = Vec::new();
     let mut note = |check, (verdict, message)| findings.push(Finding { check, verdict, message });
     let read = || {
-        let (network, config) =
-            (home.owner_home.require_network()?, overrides.over_file(home.path())?);
+        let network = home.owner_home.require_network()?;
+        let config = overrides.over_file(home.path())?;
         home.owner_home.require_key(keys::OWNER)?;
         home.cloud()?;
         Ok::<_, Error>((network, config, home.node()?, home.running_pid()?))
@@ -89,7 +89,8 @@ pub async fn examine(home: &HomeDir, overrides: &Config) -> Vec<Finding> {
             return findings;
         }
     };
-    let (network, now) = (client.network(), Environment::system().wall_clock());
+    let network = client.network();
+    let now = Environment::system().wall_clock();
     let members = network.clusters().iter().flat_map(|cluster| cluster.view().members());
     let others = Vec::from_iter(members.filter(|member| Some(member.id) != own));
     let answering =
@@ -127,7 +128,8 @@ pub async fn examine(home: &HomeDir, overrides: &Config) -> Vec<Finding> {
 /// What is wrong, if the node that has just joined in `home` cannot be called. It listens in the
 /// node's place meanwhile.
 pub async fn check_reach(home: &HomeDir) -> Option<String> {
-    let (network, (id, identity)) = (home.network().ok()??, home.node().ok()??);
+    let network = home.network().ok()??;
+    let (id, identity) = home.node().ok()??;
     let address = network.member(&id)?.contact.address.clone();
     let mut config = Config::default().over_file(home.path()).ok()?;
     config.advertise.get_or_insert(address.clone());
@@ -366,10 +368,8 @@ fn clock(now: Duration, mut others: Vec<Duration>, founded_seconds: u64) -> Outc
     let remedy = "turn on time synchronisation, or invitations and S3 requests will be refused";
     match others.get(others.len() / 2) {
         Some(theirs) if now.abs_diff(*theirs) > CLOCK_TOLERANCE => {
-            let (gap, side) = (
-                now.abs_diff(*theirs).as_secs(),
-                if now > *theirs { "ahead of" } else { "behind" },
-            );
+            let gap = now.abs_diff(*theirs).as_secs();
+            let side = if now > *theirs { "ahead of" } else { "behind" };
             (Verdict::Problem, format!("it is {gap} seconds {side} the other nodes'; {remedy}"))
         }
         Some(_) => (Verdict::Ok, "it agrees with the other nodes'".into()),

@@ -43,7 +43,8 @@ pub(super) struct Running {
 impl Running {
     /// Returns once the store is closed, and the socket at `listen` too unless that takes long.
     async fn stop(self, listen: SocketAddr) -> NodeLock {
-        let (Self { node, store, lock, .. }, deadline) = (self, Instant::now() + DRAIN_TIMEOUT);
+        let Self { node, store, lock, .. } = self;
+        let deadline = Instant::now() + DRAIN_TIMEOUT;
         node.stop().await;
         drop(store);
         while std::net::UdpSocket::bind(listen).is_err() && Instant::now() < deadline {
@@ -80,7 +81,8 @@ impl HomeDir {
         let admin = open_admin(config.admin, listen, &mut lock).await?;
 
         let start = async |lock, network, config: &Config| {
-            let (node, advertised) = ((id, identity.clone()), Some(advertised.clone()));
+            let node = (id, identity.clone());
+            let advertised = Some(advertised.clone());
             self.start_node(lock, node, network, listen, advertised, config).await
         };
         let mut running = start(lock, network.clone(), &config).await?;
@@ -112,8 +114,9 @@ impl HomeDir {
             }
             let view = network.cluster_of(&id).view();
             if view != before.view() {
-                let (label, core, spares) =
-                    (view.label().to_string(), view.core().count(), view.spares().count());
+                let label = view.label().to_string();
+                let core = view.core().count();
+                let spares = view.spares().count();
                 tracing::info!(
                     label,
                     core,
@@ -133,14 +136,12 @@ impl HomeDir {
     }
 
     pub(super) fn require_node(&self) -> Result<(Id, Identity), Error> {
-        let (path, what) = (
-            self.path().display(),
-            if self.former_node_id()?.is_some() {
-                "'s node has left the network, or was evicted"
-            } else {
-                " has no node"
-            },
-        );
+        let path = self.path().display();
+        let what = if self.former_node_id()?.is_some() {
+            "'s node has left the network, or was evicted"
+        } else {
+            " has no node"
+        };
         self.node()?.ok_or_else(|| {
             Error::Setup(format!(
                 "{path}{what}; to add one, `datacube join` with a node's invitation"

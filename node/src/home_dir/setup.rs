@@ -144,7 +144,8 @@ impl HomeDir {
 
     /// Data whose `network` file has gone must not end up under another network, or another node.
     fn require_no_store(&self) -> Result<(), Error> {
-        let (path, store) = (self.path().display(), self.store_path());
+        let path = self.path().display();
+        let store = self.store_path();
         match (store.exists(), self.network()?) {
             (false, _) => Ok(()),
             (true, Some(_)) => Err(Error::Setup(format!(

@@ -17,12 +17,13 @@ impl Serve for GetGenesis {
 
 impl Serve for Vouch {
     async fn serve(self, context: &mut Context) -> Result<Vouching, Refusal> {
-        let (Self { application, stage }, node) = (self, context.node.clone());
+        let Self { application, stage } = self;
+        let node = context.node.clone();
         let admission = application.verify(&node.genesis)?;
         require(admission.owner == context.peer, Refusal::Stranger)?;
         context.as_voter().await?;
-        let (grant, time) =
-            (admission.grant.clone(), node.runtime.environment.wall_clock().as_secs());
+        let grant = admission.grant.clone();
+        let time = node.runtime.environment.wall_clock().as_secs();
         match stage {
             // A join that was cut short can be finished at any time.
             Stage::Ticket => {

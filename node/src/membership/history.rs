@@ -29,7 +29,8 @@ impl Serve for GetViews {
         let Self { toward, mut term, mut epoch } = self;
         let latest = context.node.views().cluster_of(&toward);
         let links = context.offload(move |node| {
-            let (mut links, mut bytes) = (Vec::new(), 0);
+            let mut links = Vec::new();
+            let mut bytes = 0;
             while term != latest.view().term()
                 && let Some(link) =
                     keyspace::load::<Link>(node.disk.store(), &keyspace::link(&term))?
@@ -81,7 +82,8 @@ impl Serve for Poll {
 /// The network as far as the links in `store` lead, and whether they pass through the term that
 /// `trusted` has for `id`.
 pub(crate) fn restore(store: &dyn Reader, trusted: &Network, id: &Id) -> (Network, bool) {
-    let (pin, mut is_anchored) = (trusted.cluster_of(id).view(), false);
+    let pin = trusted.cluster_of(id).view();
+    let mut is_anchored = false;
     let first = Network::new(Clone::clone(trusted.genesis()));
     let known = replay(store, first, |term| is_anchored |= term == pin.term());
     // It may have left the branch that it was started with. That takes having been anchored.
@@ -95,8 +97,8 @@ pub(crate) async fn anchor(node: &Arc<Shared>, trusted: &Network) {
     let everyone = trusted.clusters().iter().flat_map(|cluster| cluster.view().members());
     let others =
         routing::nearest(everyone, &node.id).into_iter().map(|member| member.contact.clone());
-    let (others, hedge) =
-        (Vec::from_iter(others.filter(|peer| peer.key != node.key)), Hedge::default());
+    let others = Vec::from_iter(others.filter(|peer| peer.key != node.key));
+    let hedge = Hedge::default();
     if others.is_empty() {
         return node.views().change(|known| known.union(trusted));
     }

@@ -72,7 +72,8 @@ impl Observer for Observations<'_> {
     }
 
     fn is_ready(&self, member: &Member) -> bool {
-        let (Self(node, held), key) = (self, &member.contact.key);
+        let Self(node, held) = self;
+        let key = &member.contact.key;
         let floor = held.state.height().saturating_sub(READY_WITHIN_HEIGHTS).max(1);
         *key == node.key
             || (node.peers.may_be_up(&member.contact)
@@ -162,7 +163,8 @@ async fn gather(
     held: &HeldCatalog,
     reconfiguration: &Reconfiguration,
 ) -> Option<Vec<Vote>> {
-    let (cluster, own) = (held.state.cluster(), (node.key, endorse(node, reconfiguration)));
+    let cluster = held.state.cluster();
+    let own = (node.key, endorse(node, reconfiguration));
     let is_enough = |votes: &[Vote]| votes.len() >= cluster.quorum();
     collect_signatures(
         &node.peers,
@@ -208,7 +210,9 @@ async fn take_back(node: &Arc<Shared>, held: &HeldCatalog, wanted: &[Reconfigura
     let Some((epoch, me)) = regret.zip(view.member(&node.key)) else { return };
     let news = News::Here(me.contact.address.clone());
     let operation = node.announce(epoch, news).to_bytes();
-    let (trying, state, bytes) = (node.clone(), held.state.clone(), operation.clone());
+    let trying = node.clone();
+    let state = held.state.clone();
+    let bytes = operation.clone();
     let verdict =
         move || Draft::new(&state).apply(&trying.verifier.verify(&bytes, &trying.genesis)?);
     match node.runtime.offload(verdict).await {
@@ -221,7 +225,9 @@ async fn take_back(node: &Arc<Shared>, held: &HeldCatalog, wanted: &[Reconfigura
 
 impl Serve for SignReconfiguration {
     async fn serve(self, context: &mut Context) -> Result<Signature, Refusal> {
-        let (Self(reconfiguration), node, held) = (self, &context.node, context.held()?);
+        let Self(reconfiguration) = self;
+        let node = &context.node;
+        let held = context.held()?;
         let view = held.state.view();
         require(reconfiguration.is_in_step(view) && view.is_voter(&node.key), Refusal::OutOfStep)?;
         let is_wanted = |own: Reconfiguration| {

@@ -15,7 +15,8 @@ pub(super) const ALONE: &str = "no other member answers; if all have moved or go
 pub(crate) async fn run(node: Arc<Shared>) {
     let mut was_alone = false;
     loop {
-        let (seen, span) = (node.views().version(), node.cluster().view().span());
+        let seen = node.views().version();
+        let span = node.cluster().view().span();
         node.peers.survey(positions(&node), node.lately(), node.heartbeat_interval()).await;
         // Heartbeats tell a node of its own cluster, unless all whom it knows there have gone.
         let own = node.cluster();

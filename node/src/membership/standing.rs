@@ -23,10 +23,12 @@ const DRAIN_POLL: Duration = Duration::from_millis(100);
 
 /// Returns once the node has left. It `is_newcomer` if it started with no place yet, by its own views.
 pub(crate) async fn run(node: Arc<Shared>, is_newcomer: bool) {
-    let (mut has_fetched, mut is_draining) = (false, false);
+    let mut has_fetched = false;
+    let mut is_draining = false;
     let mut reached_at = None;
     loop {
-        let (seen, cluster) = (node.views().version(), node.cluster());
+        let seen = node.views().version();
+        let cluster = node.cluster();
         let epoch = cluster.view().epoch();
         let Some(me) = cluster.view().member(&node.key) else {
             // It is no one's follower, so it must ask like a client.

@@ -70,7 +70,8 @@ async fn is_evicted(node: &Arc<Shared>, key: PublicKey) -> bool {
 pub(crate) async fn holds(node: &Arc<Shared>, fact: Fact) -> Result<bool, Refusal> {
     let position = fact.position();
     for _ in 0..ATTEMPTS {
-        let (held, asked) = (node.logs.at(&position), fact.clone());
+        let held = node.logs.at(&position);
+        let asked = fact.clone();
         let own = node
             .runtime
             .offload(move || held.and_then(|held| Some((held.state.shows(&asked).ok()?, held))));
@@ -94,8 +95,10 @@ pub(crate) async fn holds(node: &Arc<Shared>, fact: Fact) -> Result<bool, Refusa
 /// whether this node's own catalog, of the same term, says no.
 async fn poll(node: &Shared, home: &Cluster, fact: &Fact, denies: bool) -> Option<bool> {
     let network = node.views().network();
-    let (guardians, mut calls) = (network.guardians(home.view().span()), FanOut::new(&node.peers));
-    let (mut ayes, mut noes) = (Vec::new(), Vec::from_iter(denies.then_some(node.key)));
+    let guardians = network.guardians(home.view().span());
+    let mut calls = FanOut::new(&node.peers);
+    let mut ayes = Vec::new();
+    let mut noes = Vec::from_iter(denies.then_some(node.key));
     let up =
         home.view().voters().filter(|voter| node.peers.health(&voter.contact.key) != Health::Down);
     let head_start =
@@ -141,7 +144,8 @@ pub(crate) async fn require_genuine(
 ) -> Result<(), Refusal> {
     // A hostile home would vouch for anything.
     verify_segment(signed, &node.network_id)?;
-    let (checking, record) = (node.clone(), signed.clone());
+    let checking = node.clone();
+    let record = signed.clone();
     let is_shown = node.runtime.offload(move || {
         let home = checking.views().cluster_of(&record.unverified().key);
         known_record(&checking, &record.unverified().key).as_ref() == Some(&record)

@@ -40,7 +40,9 @@ impl Serve for ReadCatalog {
         if !self.is_for_witness {
             registration::is_registered(&context.node, self.position, &held).await;
         }
-        let (peer, is_node, query) = (context.peer, context.sender.is_some(), self.query.clone());
+        let peer = context.peer;
+        let is_node = context.sender.is_some();
+        let query = self.query.clone();
         let wants_body = self.wants_body;
         let found = context.consult(move |node, state| {
             // A node's challenge is answered as the owner's question would be.

@@ -12,7 +12,8 @@ pub(crate) async fn is_registered(node: &Shared, position: Id, held: &HeldCatalo
         (witnesses(&node.views().network(), log.state().view()), log)
     };
     loop {
-        let (mut seen, (witnesses, log)) = (node.views().version(), current());
+        let mut seen = node.views().version();
+        let (witnesses, log) = current();
         // The cluster or its guardians may change meanwhile, and then it is others who will have
         // it.
         let reshaped = async {

@@ -42,9 +42,11 @@ impl Serve for Submit {
 
         // The outcome is read from the catalog, so it is the same whichever member's copy of the
         // operation was decided, in whichever log, and however often this request is repeated.
-        let (deadline, node) = (Instant::now() + AGREEMENT_TIMEOUT, context.node.clone());
+        let deadline = Instant::now() + AGREEMENT_TIMEOUT;
+        let node = context.node.clone();
         let held = loop {
-            let (held, operation) = (context.as_voter().await?, verified.clone());
+            let held = context.as_voter().await?;
+            let operation = verified.clone();
             if context.consult(move |_, state| Draft::new(state).apply(&operation)).await?
                 == Effect::Settled
             {
@@ -114,13 +116,13 @@ async fn secure_body(
 async fn is_body_registered(node: &Arc<Shared>, key: BodyKey) -> bool {
     let registered = async {
         for attempt in 1.. {
-            let (network, item) = (node.views().network(), &Item::Body(key.clone()));
-            let (assignments, core) = (
-                placement::of_body(&network, &key),
-                placement::of_copies(&network, &key.position()),
-            );
+            let network = node.views().network();
+            let item = &Item::Body(key.clone());
+            let assignments = placement::of_body(&network, &key);
+            let core = placement::of_copies(&network, &key.position());
             let others = assignments[core.len()..].iter().map(|(member, _)| *member);
-            let (others, hedge) = (node.peers.nearest_first(others, &key.seed()), Hedge::default());
+            let others = node.peers.nearest_first(others, &key.seed());
+            let hedge = Hedge::default();
             let held = race(&node.peers, &hedge, &others, |other| async move {
                 let has_it = other.key == node.key
                     || node
@@ -132,7 +134,8 @@ async fn is_body_registered(node: &Arc<Shared>, key: BodyKey) -> bool {
                 has_it.then_some(()).ok_or(Refusal::Missing.into())
             });
             // One that has moved on may have dropped the body for a newer one.
-            let (own, fact) = (node.clone(), Fact::Replaced(key.clone()));
+            let own = node.clone();
+            let fact = Fact::Replaced(key.clone());
             let is_replaced = move || {
                 own.logs
                     .at(&fact.position())

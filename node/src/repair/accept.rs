@@ -15,12 +15,13 @@ use crate::store::Disk;
 
 impl Serve for Offer {
     async fn serve(self, context: &mut Context) -> Result<(), Refusal> {
-        let (Self { item, holding, record, is_handover }, node) = (self, context.node.clone());
+        let Self { item, holding, record, is_handover } = self;
+        let node = context.node.clone();
         require(holding.is_well_formed(), Refusal::MALFORMED)?;
         let mut local = LocalItem::of(&node, &item).await?;
         let is_news = |record: &Signed<SegmentRecord>| {
-            let (own, offered) =
-                (local.record.as_ref().map(Signed::unverified), record.unverified());
+            let own = local.record.as_ref().map(Signed::unverified);
+            let offered = record.unverified();
             own.is_none_or(|own| own.shards() < offered.shards() || own.roster != offered.roster)
         };
         if let Some(record) = record.filter(|record| is_news(record)) {

@@ -24,7 +24,8 @@ pub(super) async fn add_shards(
     signed: &Signed<SegmentRecord>,
     refused: &[PublicKey],
 ) -> Result<(), Error> {
-    let (record, network) = (signed.unverified(), node.views().network());
+    let record = signed.unverified();
+    let network = node.views().network();
     let would_do = |total: &u32| {
         let assignments =
             placement::of_shards_up_to(&network, record, Choice::First, *total).into_iter();
@@ -38,7 +39,8 @@ pub(super) async fn add_shards(
     if !lacks_margin(node, record).await {
         return Ok(());
     }
-    let (reading, record) = (node.clone(), record.clone());
+    let reading = node.clone();
+    let record = record.clone();
     let extend = move || {
         reading.disk.read_whole(&Item::Segment(record.key)).map(|copy| record.extended(&copy, more))
     };

@@ -32,7 +32,8 @@ pub(super) async fn missing(
     // Several may be offering the same thing, and only the first is taken up.
     let item_lock = node.item_locks.of(&local.item);
     let _guard = item_lock.lock().await;
-    let (reading, item) = (node.clone(), local.item.clone());
+    let reading = node.clone();
+    let item = local.item.clone();
     let missing = due.without(&node.runtime.offload(move || reading.disk.holding(&item)).await?);
     if missing.is_empty() {
         return Ok(());
@@ -83,7 +84,8 @@ async fn parts(
     missing: Holding,
     preferred: Option<Contact>,
 ) -> Result<Vec<(Vec<u8>, Bytes)>, Error> {
-    let (record, key) = (signed.unverified(), signed.unverified().key);
+    let record = signed.unverified();
+    let key = signed.unverified().key;
     let bytes = record.bytes_of(&missing);
     // A full node would otherwise download the same bytes at every retry.
     node.disk.require_room(bytes)?;
@@ -106,7 +108,8 @@ pub(super) async fn copy(
     signed: &Signed<SegmentRecord>,
     preferred: Option<Contact>,
 ) -> Result<Bytes, Error> {
-    let (copy, record) = (whole(node, signed, preferred).await?, signed.unverified().clone());
+    let copy = whole(node, signed, preferred).await?;
+    let record = signed.unverified().clone();
     let check = move || record.can_prove(&copy).then_some(copy).ok_or(Refusal::Mismatch.into());
     node.runtime.offload(check).await
 }
@@ -117,7 +120,8 @@ async fn shards(
     wanted: &[u32],
     preferred: Option<Contact>,
 ) -> Result<VerifiedShards, Error> {
-    let (record, network) = (signed.unverified(), node.views().network());
+    let record = signed.unverified();
+    let network = node.views().network();
     let mut twins = placement::of_segment(&network, record);
     twins.retain(|(twin, due)| {
         twin.id != node.id && due.shards.iter().any(|index| wanted.contains(index))

@@ -41,8 +41,9 @@ pub(super) async fn release(
     require_none(&offer_all(node, local, successors, is_handover).await)?;
     let current = item_lock.lock().await;
     require(is_handover && !current.touch(&surplus, promises), Refusal::OutOfStep)?;
-    let (releasing, item, keeps_record) =
-        (node.clone(), local.item.clone(), local.roster_is_kept_by(node));
+    let releasing = node.clone();
+    let item = local.item.clone();
+    let keeps_record = local.roster_is_kept_by(node);
     Ok(node.runtime.offload(move || releasing.disk.release(&item, &surplus, keeps_record)).await?)
 }
 
@@ -84,6 +85,7 @@ fn listed_heirs<'a>(
 
 /// Drops a body that its name has moved on from.
 pub(super) async fn discard(node: &Arc<Shared>, local: &LocalItem) -> Result<(), Error> {
-    let (releasing, item) = (node.clone(), local.item.clone());
+    let releasing = node.clone();
+    let item = local.item.clone();
     Ok(node.runtime.offload(move || releasing.disk.release(&item, &Holding::WHOLE, false)).await?)
 }

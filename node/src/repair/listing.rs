@@ -137,7 +137,8 @@ async fn unstage(node: &Arc<Shared>, are_genuine: bool) -> Result<(), Refusal> {
     let filing = node.clone();
     let page = move |_| {
         let store = filing.disk.store();
-        let (mut keys, mut batch) = (store.keys(&[STAGED_RECORDS], None, MAX_ITEMS)?, Batch::new());
+        let mut keys = store.keys(&[STAGED_RECORDS], None, MAX_ITEMS)?;
+        let mut batch = Batch::new();
         for key in &keys {
             if are_genuine && let Some(signed) = keyspace::load(store, key)? {
                 for (key, value) in Disk::record_entries(&signed) {
@@ -173,7 +174,8 @@ fn needed(
     node: &Shared,
     records: Vec<Signed<SegmentRecord>>,
 ) -> Result<Vec<Signed<SegmentRecord>>, Refusal> {
-    let (network, mut needed) = (node.views().network(), Vec::new());
+    let network = node.views().network();
+    let mut needed = Vec::new();
     for signed in records.into_iter().filter(|it| it.unverified().is_well_formed()) {
         let record = signed.unverified();
         let due = placement::share(&placement::of_segment(&network, record), &node.key);

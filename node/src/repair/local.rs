@@ -33,7 +33,8 @@ pub(super) struct LocalItem {
 
 impl LocalItem {
     pub(super) async fn of(node: &Arc<Shared>, item: &Item) -> Result<Self, Refusal> {
-        let (reading, item) = (node.clone(), item.clone());
+        let reading = node.clone();
+        let item = item.clone();
         let read = move || {
             let (agreed, filed, hash) = match &item {
                 Item::Segment(key) => {
@@ -49,7 +50,8 @@ impl LocalItem {
                     (None, None, hash.transpose()?.flatten())
                 }
             };
-            let (is_agreed, is_filed) = (agreed.is_some(), filed.is_some());
+            let is_agreed = agreed.is_some();
+            let is_filed = filed.is_some();
             let stored = reading.disk.stored(&item)?;
             let is_outdated = agreed
                 .iter()

@@ -164,7 +164,8 @@ async fn supply(
     };
     let mut failures = offer::offer_all(node, local, relying, false).await;
     let Some(signed) = &local.record else { return offer::require_none(&failures) };
-    let (record, count) = (signed.unverified(), failures.len());
+    let record = signed.unverified();
+    let count = failures.len();
     if record.kind.is_private() {
         failures.retain(|(_, failure)| *failure != Failure::Refused(Refusal::Missing));
         let has_lost = failures.len() < count || lacks_holders(&node.views().network(), record);
@@ -215,10 +216,8 @@ async fn collect(node: &Arc<Shared>, local: &LocalItem) -> Result<bool, Error> {
 /// The shards that this node should see that others have. The first of the home's core answers for
 /// every shard. A keeper answers for the twins of its own.
 fn relying<'a>(node: &Shared, is_first: bool, assignments: &Assignments<'a>) -> Assignments<'a> {
-    let (due, others) = (
-        placement::share(assignments, &node.key),
-        assignments.iter().filter(|(holder, _)| holder.contact.key != node.key),
-    );
+    let due = placement::share(assignments, &node.key);
+    let others = assignments.iter().filter(|(holder, _)| holder.contact.key != node.key);
     let concern = |theirs: &Holding| {
         let shards = Holding { is_whole: false, shards: theirs.shards.clone() };
         if is_first { shards } else { shards.within(&due) }

@@ -63,8 +63,10 @@ pub(super) async fn run(node: Arc<Shared>) {
 }
 
 async fn refill(node: &Arc<Shared>) {
-    let (mut listing, mut pause) = (Listing::default(), FIRST_PAUSE);
-    let (mut has_lacked, mut last_alert) = (false, None::<Instant>);
+    let mut listing = Listing::default();
+    let mut pause = FIRST_PAUSE;
+    let mut has_lacked = false;
+    let mut last_alert = None::<Instant>;
     loop {
         while !has_place(node) {
             let _ =
@@ -117,7 +119,8 @@ fn has_place(node: &Shared) -> bool {
 }
 
 async fn count_lacking(node: &Arc<Shared>) -> Result<u64, Error> {
-    let (mut walk, mut count) = (Walk::default(), 0);
+    let mut walk = Walk::default();
+    let mut count = 0;
     while let Some(items) = next_lacking(node, &mut walk).await? {
         count += items.len() as u64;
     }
@@ -126,7 +129,9 @@ async fn count_lacking(node: &Arc<Shared>) -> Result<u64, Error> {
 
 /// Tries every item that the node lacks, and returns the outcomes that there were.
 async fn fetch_all(node: &Arc<Shared>) -> Result<BTreeSet<Outcome>, Error> {
-    let (mut walk, started, mut outcomes) = (Walk::default(), Instant::now(), BTreeSet::new());
+    let mut walk = Walk::default();
+    let started = Instant::now();
+    let mut outcomes = BTreeSet::new();
     while let Some(items) = next_lacking(node, &mut walk).await? {
         let fetches = stream::iter(items).map(|item| fetch(node, item, started));
         let mut fetches = fetches.buffer_unordered(FETCHES_AT_ONCE);

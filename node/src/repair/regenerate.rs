@@ -38,7 +38,8 @@ pub(super) async fn shards(
         *way(&mut lock(&node.repairs)) += wanted.len() as u64
     };
     let is_whole = |shards: &VerifiedShards| wanted.iter().all(|index| shards.has(*index));
-    let (mut made, mut spoilt) = (VerifiedShards::default(), None);
+    let mut made = VerifiedShards::default();
+    let mut spoilt = None;
     for way in Way::in_turn(code.needed(), code.helpers(), wanted.len() as u32) {
         match way {
             Way::OwnCache => {
@@ -67,7 +68,9 @@ pub(super) async fn shards(
     let segment = segment::whole(node, signed, None).await?;
     count(|counts| &mut counts.reconstructed);
     if let Some((lost, help)) = spoilt {
-        let (judging, record, segment) = (node.clone(), record.clone(), segment.clone());
+        let judging = node.clone();
+        let record = record.clone();
+        let segment = segment.clone();
         node.runtime.offload(move || blame(&judging, &record, &code, &segment, lost, help)).await;
     }
     Ok(segment::make(node, record, segment, wanted).await)
@@ -92,7 +95,9 @@ async fn regenerate(
 ) -> Option<(u32, Help)> {
     for &lost in Vec::from_iter(wanted.iter().filter(|index| !made.has(**index))) {
         let help = gather(node, record, code, lost).await?;
-        let (code, described, blocks) = (code.clone(), record.clone(), help.clone());
+        let code = code.clone();
+        let described = record.clone();
+        let blocks = help.clone();
         let shard = node.runtime.offload(move || {
             let blocks = blocks.iter().map(|(index, (_, block))| (*index, &block[..]));
             let shard = code.regenerate(described.bytes as usize, lost, blocks).unwrap_or_default();
@@ -115,7 +120,8 @@ async fn gather(
     lost: u32,
 ) -> Option<Help> {
     let inventory = inventory::of_segments(node, std::slice::from_ref(record)).await.pop()?;
-    let (network, needed) = (node.views().network(), code.helpers() as usize);
+    let network = node.views().network();
+    let needed = code.helpers() as usize;
     let mut assignments = placement::of_segment(&network, record);
     assignments.retain(|(holder, _)| !node.suspicions.is_guilty(&holder.contact.key));
     let helpers = assignments
@@ -124,8 +130,9 @@ async fn gather(
     let mut helpers = Vec::from_iter(
         helpers.filter(|(index, _)| *index != lost && inventory.shards.contains(index)),
     );
-    let (mut help, mut calls, block_bytes) =
-        (Help::new(), FanOut::new(&node.peers), code.block_bytes(record.bytes as usize));
+    let mut help = Help::new();
+    let mut calls = FanOut::new(&node.peers);
+    let block_bytes = code.block_bytes(record.bytes as usize);
     while help.len() < needed {
         let more = needed - help.len() - calls.unanswered().count();
         for (index, helper) in helpers.split_off(helpers.len().checked_sub(more)?) {

@@ -98,14 +98,17 @@ fn start_count(node: &Arc<Shared>, is_due: impl FnOnce(&mut RiskCount) -> bool) 
 }
 
 async fn count(node: &Arc<Shared>) -> Option<Risk> {
-    let (mut risk, mut after, own) = (Risk::default(), None, node.cluster());
+    let mut risk = Risk::default();
+    let mut after = None;
+    let own = node.cluster();
     let others =
         own.view().core().filter(|it| it.id != node.id && node.peers.may_be_up(&it.contact));
     let (pongs, _) = node.peers.ask_all(others.collect(), Ping::default()).await;
     let up = own.view().core().filter(|it| it.id == node.id || pongs.contains_key(&it.id));
     let up = Arc::<[Member]>::from_iter(up.cloned());
     while node.member()?.role == Role::Core {
-        let (reading, up) = (node.clone(), up.clone());
+        let reading = node.clone();
+        let up = up.clone();
         let items;
         (items, after) = node.runtime.offload(move || page(&reading, &up, after)).await?;
         let known = node.views().network();

@@ -97,7 +97,8 @@ pub(crate) fn has_vacancy(node: &Shared, record: &SegmentRecord) -> bool {
 
 /// The holders that have failed this node's challenges for so many membership timeouts.
 fn failing(node: &Shared, record: &SegmentRecord, timeouts: u32) -> Vec<Id> {
-    let (network, limit) = (node.views().network(), node.timers().timeout() * timeouts);
+    let network = node.views().network();
+    let limit = node.timers().timeout() * timeouts;
     let holders = placement::of_segment(&network, record).into_iter().map(|(holder, _)| holder);
     holders
         .filter(|holder| node.suspicions.failing_for(&holder.contact.key) > limit)
@@ -126,7 +127,8 @@ pub(super) async fn revise(
     let Some(new) = replace_holders_with(node, &old, &failed, &returning).await? else {
         return Ok(false);
     };
-    let (network, before) = (node.views().network(), old.unverified().shares());
+    let network = node.views().network();
+    let before = old.unverified().shares();
     let mut newcomers = placement::of_segment(&network, new.unverified());
     newcomers.retain(|(holder, due)| {
         new.unverified().kind.is_archive() && before.get(&holder.id) != Some(due)
@@ -172,7 +174,8 @@ pub(super) async fn scan_rosters(node: Arc<Shared>) {
             (now != last).then_some(now)
         });
         last = changed.await;
-        let (started, mut after) = (Instant::now(), None);
+        let started = Instant::now();
+        let mut after = None;
         while node.member().is_some_and(|me| me.role == Role::Core) {
             let reading = node.clone();
             after = node.runtime.offload(move || scan_page(&reading, after)).await;
@@ -186,7 +189,8 @@ pub(super) async fn scan_rosters(node: Arc<Shared>) {
 
 /// Returns the key to go on after.
 fn scan_page(node: &Shared, after: Option<Vec<u8>>) -> Option<Vec<u8>> {
-    let (held, network) = (node.logs.at(&node.id)?, node.views().network());
+    let held = node.logs.at(&node.id)?;
+    let network = node.views().network();
     let (segments, last) = held.state.segments(after.as_deref(), MAX_ITEMS).ok()?;
     for signed in segments.iter().filter_map(|key| held.state.segment(key).ok()?) {
         let record = signed.unverified();

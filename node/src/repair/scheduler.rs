@@ -33,7 +33,8 @@ pub(crate) async fn run(node: Arc<Shared>) {
         match node.repair_queue.next(Lane::FirstTries, ITEMS_PER_PAGE).await {
             Some(tasks) => reconcile_all(&node, tasks, Goal::Share, node.lately()).await,
             None => {
-                let (started, urgent) = (Instant::now(), triage::worst_first(&node).await);
+                let started = Instant::now();
+                let urgent = triage::worst_first(&node).await;
                 reconcile_all(
                     &node,
                     urgent.into_iter().map(|item| (item, 0)).collect(),
@@ -68,7 +69,8 @@ pub(crate) async fn prepare_for_seat(node: &Arc<Shared>) {
 
 /// Tends everything. What fails goes into the backlog, and holds up nothing else.
 pub(super) async fn walk(node: &Arc<Shared>, goal: Goal) {
-    let (mut walk, started) = (Walk::default(), Instant::now());
+    let mut walk = Walk::default();
+    let started = Instant::now();
     while match goal {
         Goal::Seat => node.cluster().view().has_vacant_seat(&node.genesis.settings),
         Goal::Share => node.member().is_some_and(|me| me.role != Role::Joining),

@@ -26,7 +26,8 @@ pub(super) async fn make(
     segment: Bytes,
     wanted: &[u32],
 ) -> VerifiedShards {
-    let (record, wanted) = (record.clone(), wanted.to_vec());
+    let record = record.clone();
+    let wanted = wanted.to_vec();
     node.runtime
         .offload(move || {
             VerifiedShards::sift(&record, &wanted, &record.make_shards(&segment, &wanted))
@@ -40,13 +41,15 @@ pub(crate) async fn whole(
     signed: &Signed<SegmentRecord>,
     preferred: Option<Contact>,
 ) -> Result<Bytes, Error> {
-    let (reading, record) = (node.clone(), signed.unverified().clone());
+    let reading = node.clone();
+    let record = signed.unverified().clone();
     require(!record.kind.is_private(), Refusal::Missing)?;
     if let Some((_, segment)) = node.disk.cached(&record.key) {
         return Ok(segment);
     }
     let own = node.runtime.offload(move || {
-        let (disk, item) = (&reading.disk, Item::Segment(record.key));
+        let disk = &reading.disk;
+        let item = Item::Segment(record.key);
         disk.read_whole(&item).map_err(|_| {
             let indices = disk.holding(&item).unwrap_or_default().shards.into_iter();
             VerifiedShards::of(
@@ -80,10 +83,8 @@ async fn cache(node: &Arc<Shared>, record: &SegmentRecord, segment: Bytes) {
 
 /// The record of a segment, from its home.
 pub(super) async fn record(node: &Arc<Shared>, key: Id) -> Option<Signed<SegmentRecord>> {
-    let (members, hedge) = (
-        node.peers.nearest_first(node.views().cluster_of(&key).view().members(), &key),
-        Hedge::default(),
-    );
+    let members = node.peers.nearest_first(node.views().cluster_of(&key).view().members(), &key);
+    let hedge = Hedge::default();
     let found = race(&node.peers, &hedge, &members, |member| async move {
         let (record, _) = node.peers.call(member, GetRecord(key)).await?;
         require(record.unverified().key == key, Refusal::Mismatch)?;

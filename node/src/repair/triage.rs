@@ -17,7 +17,8 @@ const MAX_URGENT: usize = 65_536;
 
 /// The segments that this node has something to do for, worst first.
 pub(super) async fn worst_first(node: &Arc<Shared>) -> Vec<Item> {
-    let (mut urgent, mut after) = (BTreeSet::new(), None::<Vec<u8>>);
+    let mut urgent = BTreeSet::new();
+    let mut after = None::<Vec<u8>>;
     while node.member().is_some_and(|me| me.role == Role::Core) && !node.is_alone() {
         let reading = node.clone();
         let records;
@@ -26,10 +27,8 @@ pub(super) async fn worst_first(node: &Arc<Shared>) -> Vec<Item> {
         for (record, inventory) in records.iter().zip(inventory::of_segments(node, &records).await)
         {
             let seats = node.cluster().view().core().count();
-            let (copies, wanted) = (
-                inventory.copies.len(),
-                if record.kind.has_roster() { record.kind.copies() } else { seats },
-            );
+            let copies = inventory.copies.len();
+            let wanted = if record.kind.has_roster() { record.kind.copies() } else { seats };
             if copies < wanted
                 || inventory.shards.len() < (record.shards() - record.kind.in_cloud()) as usize
             {
@@ -49,7 +48,8 @@ pub(super) async fn worst_first(node: &Arc<Shared>) -> Vec<Item> {
 
 /// The records of some segments that this node lacks or answers for, and the key to go on after.
 fn page(node: &Shared, after: Option<Vec<u8>>) -> Option<(Vec<SegmentRecord>, Option<Vec<u8>>)> {
-    let (held, own) = (node.logs.at(&node.id)?, node.cluster());
+    let held = node.logs.at(&node.id)?;
+    let own = node.cluster();
     let rows = held.state.items(after.as_deref(), MAX_ITEMS).ok()?;
     let concerns = |record: &SegmentRecord| {
         let has_copy =

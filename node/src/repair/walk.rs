@@ -28,7 +28,8 @@ impl Walk {
         node: &Arc<Shared>,
         limit: usize,
     ) -> Result<Option<Vec<Item>>, Error> {
-        let (mut walk, reading) = (self.clone(), node.clone());
+        let mut walk = self.clone();
+        let reading = node.clone();
         let page;
         (page, *self) = node.runtime.offload(move || (walk.page(&reading, limit), walk)).await;
         page
@@ -52,7 +53,8 @@ impl Walk {
         let is_catalog = self.stage == HELD.len();
         self.after = rows.last().map(|(key, _)| key.clone());
         self.stage += usize::from(rows.is_empty());
-        let (own, mut items) = (node.cluster().view().span(), Vec::new());
+        let own = node.cluster().view().span();
+        let mut items = Vec::new();
         let is_copies = HELD.get(self.stage) == Some(&COPIES);
         for item in rows.into_iter().flat_map(|(_, items)| items) {
             // It comes up again, by its record.

@@ -63,7 +63,8 @@ impl Downloads {
         self.tried.insert(peer.key);
         self.offered.remove(&peer.key);
         self.is_running = true;
-        let (node, log) = (self.node.clone(), self.log.clone());
+        let node = self.node.clone();
+        let log = self.log.clone();
         self.node.runtime.spawn(async move {
             let downloaded = snapshot::download(&node, &cluster, &peer, 0, Some(&log)).await;
             let downloaded = downloaded

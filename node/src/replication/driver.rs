@@ -43,8 +43,8 @@ enum Stop {
 
 /// Runs agreement on `log` until it is retired, or its tip is no longer in the store.
 pub(super) async fn run(node: Arc<Shared>, log: Arc<Log>, events: Receiver<Event>) {
-    let (outbox, downloads) =
-        (Outbox::new(node.clone(), log.id), Downloads::new(node.clone(), log.clone()));
+    let outbox = Outbox::new(node.clone(), log.id);
+    let downloads = Downloads::new(node.clone(), log.clone());
     let mut driver = Driver {
         node: node.clone(),
         log: log.clone(),
@@ -66,9 +66,11 @@ pub(super) async fn run(node: Arc<Shared>, log: Arc<Log>, events: Receiver<Event
             break stop;
         }
     };
-    let (deleting, key) = (node.clone(), keyspace::of_log(keyspace::TIP, &log.id));
+    let deleting = node.clone();
+    let key = keyspace::of_log(keyspace::TIP, &log.id);
     let deleted = node.runtime.offload(move || {
-        let (store, mut batch) = (deleting.disk.store(), Batch::new());
+        let store = deleting.disk.store();
+        let mut batch = Batch::new();
         if let Stop::SetAside(was_failed_over) = stop {
             let tip = match keyspace::load::<Tip>(store, &key) {
                 Err(StoreError::Corrupt) => Some(driver.log.state().tip.clone()),
@@ -98,7 +100,8 @@ struct Driver {
 impl Driver {
     /// Runs one replica from what is on disk.
     async fn run_replica(&mut self) -> Result<Stop, Error> {
-        let (node, log) = (self.node.clone(), self.log.clone());
+        let node = self.node.clone();
+        let log = self.log.clone();
         let Some(mut machine) = self.node.runtime.offload(move || Machine::load(node, log)).await?
         else {
             return Ok(Stop::Retire);
@@ -111,13 +114,15 @@ impl Driver {
         }
         self.node.repair_queue.walk(Duration::ZERO);
         self.node.uploads.rescan();
-        let (origin, mut events) = (Instant::now(), Vec::new());
+        let origin = Instant::now();
+        let mut events = Vec::new();
         loop {
             if let Break(stop) = self.take_orders(&mut events).await? {
                 return Ok(stop);
             }
-            let (node, now, is_frozen) =
-                (self.node.clone(), origin.elapsed(), self.log.is_frozen());
+            let node = self.node.clone();
+            let now = origin.elapsed();
+            let is_frozen = self.log.is_frozen();
             let turn;
             (machine, turn) = self
                 .node
@@ -151,7 +156,8 @@ impl Driver {
         }
         turn.states.into_iter().for_each(|state| self.publish(state));
         self.outbox.send(turn.messages, &machine.audience);
-        let (state, replica) = (self.log.state(), &machine.replica);
+        let state = self.log.state();
+        let replica = &machine.replica;
         // Spares hold part of their own cluster's segments only while there is no other.
         let has_share =
             |me: &Member| me.is_seated() || (me.is_staying() && state.view().span() == Span::WHOLE);
@@ -172,7 +178,8 @@ impl Driver {
     }
 
     fn publish(&self, state: Arc<State>) {
-        let (views, tip) = (self.node.views(), &state.tip);
+        let views = self.node.views();
+        let tip = &state.tip;
         // A succession has to have a following first.
         let link = tip
             .ending
@@ -232,7 +239,8 @@ impl Driver {
         };
         self.downloads.finished(downloaded.is_some());
         let Some(snapshot) = downloaded else { return Ok(Continue(())) };
-        let (node, log) = (self.node.clone(), self.log.clone());
+        let node = self.node.clone();
+        let log = self.log.clone();
         self.has_installed |=
             self.node.runtime.flush(move || snapshot::install(&node, &log, &snapshot)).await?;
         Ok(if self.has_installed { Break(Stop::Reload) } else { Continue(()) })

@@ -18,7 +18,8 @@ impl Serve for GetHead {
 
 /// Compares this node's log with that of one other that follows it.
 pub(crate) async fn compare(node: &Arc<Shared>, held: &HeldCatalog) {
-    let (network, span) = (node.views().network(), held.state.view().span());
+    let network = node.views().network();
+    let span = held.state.view().span();
     let followers = network.near(span).flat_map(|cluster| cluster.view().seated());
     let followers = placement::ranked(followers, &Id(node.runtime.environment.random()));
     let peer = followers
@@ -33,10 +34,8 @@ pub(crate) async fn compare(node: &Arc<Shared>, held: &HeldCatalog) {
 
 /// Sets `theirs` against the decision of `held` at that height, or the one before.
 pub(crate) async fn examine(node: &Arc<Shared>, held: &HeldCatalog, theirs: Certificate) {
-    let (state, key) = (
-        held.state.clone(),
-        keyspace::decision(&held.log.id, theirs.header().height.min(held.state.height())),
-    );
+    let state = held.state.clone();
+    let key = keyspace::decision(&held.log.id, theirs.header().height.min(held.state.height()));
     if let Ok(Some(own)) =
         node.runtime.offload(move || keyspace::load::<Decision>(&*state.reader, &key)).await
     {
@@ -55,7 +54,9 @@ impl Serve for ReportFork {
 /// If the two cannot both be, convicts those who have signed both. If that is news, it tells all
 /// who follow the log.
 async fn convict(node: &Arc<Shared>, held: &HeldCatalog, pair: [Certificate; 2]) {
-    let (judging, cluster, evidence) = (node.clone(), held.state.cluster().clone(), pair.clone());
+    let judging = node.clone();
+    let cluster = held.state.cluster().clone();
+    let evidence = pair.clone();
     let judge = move || {
         let [first, second] = &evidence;
         let conflicts = match second.header().height.checked_sub(first.header().height) {
@@ -84,8 +85,9 @@ async fn convict(node: &Arc<Shared>, held: &HeldCatalog, pair: [Certificate; 2])
         is_news
     };
     if node.runtime.offload(judge).await {
-        let (peers, network, span) =
-            (node.peers.clone(), node.views().network(), held.state.view().span());
+        let peers = node.peers.clone();
+        let network = node.views().network();
+        let span = held.state.view().span();
         node.runtime.spawn(async move {
             let near = network.near(span).flat_map(|cluster| cluster.view().members());
             let followers = near.filter(|member| member.is_seated() || span.contains(&member.id));

@@ -53,7 +53,9 @@ async fn hand_off(node: &Arc<Shared>) -> Result<(), Error> {
 /// Starts a successor from the catalog that fell, and that of its guardian if it had one.
 async fn succeed(node: &Arc<Shared>) -> Result<(), Error> {
     for cluster in wanted::wanted(node, &node.views().network()) {
-        let (held, span, reading) = (node.logs.held(), cluster.view().span(), node.clone());
+        let held = node.logs.held();
+        let span = cluster.view().span();
+        let reading = node.clone();
         if wanted::has_reached(&held, &cluster) {
             continue;
         }
@@ -90,7 +92,9 @@ pub(super) async fn install(
     parents: &[&HeldCatalog],
     formers: &[Former],
 ) -> Result<(), Error> {
-    let (writing, held, mut batch) = (node.clone(), node.logs.held(), Batch::new());
+    let writing = node.clone();
+    let held = node.logs.held();
+    let mut batch = Batch::new();
     tips.retain(|tip| {
         !wanted::has_reached(&held, &tip.cluster) && node.logs.get(&tip.log_id()).is_none()
     });

@@ -28,7 +28,8 @@ impl Serve for Agreement {
         }
         let bytes = context.exchange.head().len() + size_of_val(&messages[..]);
         let room = context.allowance.agreement.try_take(bytes).ok_or(Refusal::Busy)?;
-        let (from, _held) = (context.peer, (room, context.allowance.clone()));
+        let from = context.peer;
+        let _held = (room, context.allowance.clone());
         log.send(Event::Messages { from, messages, _held }).await;
         Ok(())
     }

@@ -71,7 +71,8 @@ impl Ledger {
         let Some(state) = load_state(&node, &log.id)?.map(Arc::new) else { return Ok(None) };
         let logged =
             store.keys(&keyspace::of_log(keyspace::WRITE_AHEAD_LOG, &log.id), None, usize::MAX)?;
-        let (mut records, (next_record, mut has_gaps)) = (Vec::new(), numbering(&logged));
+        let mut records = Vec::new();
+        let (next_record, mut has_gaps) = numbering(&logged);
         // Any others are left from before a snapshot, and go with the next commit.
         let undecided = keyspace::log_records(&log.id, state.height() + 1);
         for key in logged.iter().filter(|key| key.starts_with(&undecided)) {
@@ -139,7 +140,8 @@ impl Ledger {
         let certificate = decision.certificate.clone();
         let mut tip =
             Tip { certificate: Some(certificate.clone()), height, digest, ..base.tip.clone() };
-        let (ends_term, ends_log) = (draft.ends_term(), draft.ends_log());
+        let ends_term = draft.ends_term();
+        let ends_log = draft.ends_log();
         let link = draft.link(certificate);
         // A succession is kept once it is taken up, and may have ended this term already.
         let ended = ends_term
@@ -178,7 +180,8 @@ impl Ledger {
 
     /// Lets go of the decisions up to `height`, and writes the tip again if it has rotted.
     pub(super) fn tidy(&self, height: u64) -> Result<(), StoreError> {
-        let (store, mut batch) = (self.node.disk.store(), Batch::new());
+        let store = self.node.disk.store();
+        let mut batch = Batch::new();
         // The last one says how far this node has been, should the tip be lost.
         self.cut_log(
             height.min(self.state.height().saturating_sub(1)),
@@ -269,7 +272,8 @@ impl Application for Ledger {
 
     fn execute(&mut self, operations: &[Bytes]) -> Option<Outcome> {
         let (draft, accepted, _, summary) = self.draft(&self.state, operations)?;
-        let (ends_term, voters) = (draft.ends_term(), voters(draft.view()));
+        let ends_term = draft.ends_term();
+        let voters = voters(draft.view());
         if ends_term {
             self.may_close = true;
             self.tell_if_closing();

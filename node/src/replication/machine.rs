@@ -48,7 +48,8 @@ impl Machine {
         let Some((ledger, records)) = Ledger::load(node.clone(), log.clone())? else {
             return Ok(None);
         };
-        let (state, view) = (&ledger.state, ledger.state.view());
+        let state = &ledger.state;
+        let view = ledger.state.view();
 
         let is_newborn =
             view.epoch() == view.incarnation() && state.height() == state.cluster().since();
@@ -93,7 +94,8 @@ impl Machine {
                 Event::Downloaded(_) | Event::Tick | Event::Retire | Event::SetAside { .. } => {}
             }
         }
-        let (mut turn, mut unwritten) = (Turn::default(), Batch::new());
+        let mut turn = Turn::default();
+        let mut unwritten = Batch::new();
         while let Some(action) = self.replica.poll_action(now, &mut self.ledger) {
             match action {
                 Action::Append(record) => self.ledger.append(&record, &mut unwritten),
@@ -132,8 +134,8 @@ impl Machine {
 
     /// A height that every follower has reached, of those that this node hears from.
     fn height_of_all(&self, node: &Shared) -> u64 {
-        let (view, is_seated) =
-            (self.ledger.state.view(), node.member().as_ref().is_some_and(Member::is_seated));
+        let view = self.ledger.state.view();
+        let is_seated = node.member().as_ref().is_some_and(Member::is_seated);
         let is_known = |key: &PublicKey, height: u64| match view.member(key) {
             Some(member) => member.is_seated() || view.span().contains(&node.id),
             None => is_seated && height > 0,

@@ -63,7 +63,8 @@ pub(crate) async fn run(node: Arc<Shared>) {
 impl ReplicaManager {
     async fn advance(&mut self) -> Result<(), Error> {
         handoff::advance(&self.node).await?;
-        let (node, mut secured) = (self.node.clone(), Vec::new());
+        let node = self.node.clone();
+        let mut secured = Vec::new();
         let outcomes = std::mem::take(&mut *lock(&self.outcomes));
         for outcome in outcomes {
             match outcome {
@@ -75,8 +76,10 @@ impl ReplicaManager {
             }
         }
 
-        let (network, held) = (node.views().network(), node.logs.held());
-        let (wanted, mut tasks) = (wanted(&node, &network), BTreeMap::new());
+        let network = node.views().network();
+        let held = node.logs.held();
+        let wanted = wanted(&node, &network);
+        let mut tasks = BTreeMap::new();
         let is_member = node.member().is_some();
         for cluster in wanted.iter().filter(|cluster| is_member && !has_reached(&held, cluster)) {
             let expects_handoff =
@@ -130,7 +133,8 @@ impl ReplicaManager {
         purpose: Task,
         work: impl Future<Output = Outcome> + Send + 'static,
     ) -> (Task, DropGuard) {
-        let (node, outcomes) = (self.node.clone(), self.outcomes.clone());
+        let node = self.node.clone();
+        let outcomes = self.outcomes.clone();
         let guard = self.tasks.remove(&purpose).unwrap_or_else(|| {
             self.node.runtime.spawn_guarded(async move {
                 let outcome = work.await;
@@ -177,7 +181,8 @@ async fn download(node: Arc<Shared>, cluster: Cluster, expects_handoff: bool) ->
 /// with a guardian of that cluster. This node does not count, unless it follows that cluster's log.
 async fn secure(node: Arc<Shared>, log: Arc<Log>) -> Outcome {
     loop {
-        let (network, state) = (node.views().network(), log.state());
+        let network = node.views().network();
+        let state = log.state();
         let wanted = wanted(&node, &network);
         let mut is_safe = true;
         for owner in
@@ -191,7 +196,8 @@ async fn secure(node: Arc<Shared>, log: Arc<Log>) -> Outcome {
             let asked = asked.filter(|contact| contact.key != node.key);
             let mut calls =
                 FanOut::each(&node.peers, asked, |to| node.peers.call(to, Ping::default()));
-            let (mut holders, mut is_enough) = (Vec::new(), false);
+            let mut holders = Vec::new();
+            let mut is_enough = false;
             while !is_enough && let Some((contact, reply)) = calls.next().await {
                 let has_it = |(id, height): &(LogId, u64)| {
                     *id == owner.log_id() && *height >= state.height()

@@ -52,8 +52,8 @@ pub(super) fn passes_audit(
     state: &State,
     is_asked_for: bool,
 ) -> Result<bool, StoreError> {
-    let (store, key) =
-        (node.disk.store(), keyspace::of_log(keyspace::AUDIT_DUE, &state.tip.log_id()));
+    let store = node.disk.store();
+    let key = keyspace::of_log(keyspace::AUDIT_DUE, &state.tip.log_id());
     if is_asked_for {
         store.write(Batch::new().put(key.clone(), "").clone())?;
         store.sync()?;

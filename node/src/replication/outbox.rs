@@ -55,7 +55,9 @@ impl Outbox {
                 .or_insert_with(|| Arc::new(Semaphore::new(CALLS_PER_PEER)));
             for messages in calls {
                 let Ok(slot) = slots.clone().try_acquire_owned() else { break };
-                let (peers, contact, log) = (self.node.peers.clone(), contact.clone(), self.log);
+                let peers = self.node.peers.clone();
+                let contact = contact.clone();
+                let log = self.log;
                 self.node.runtime.spawn(async move {
                     let _ = peers.call(&contact, Agreement(log, messages)).await;
                     drop(slot);

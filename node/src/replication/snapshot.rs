@@ -49,7 +49,8 @@ impl Serve for GetSnapshot {
 
 /// Those who should have the catalog for `span`, best first.
 pub(crate) fn sources(node: &Shared, span: Span) -> Vec<Contact> {
-    let (network, position) = (node.views().network(), span.first());
+    let network = node.views().network();
+    let position = span.first();
     let members = network.cluster_of(&position).view().members();
     let guardians =
         network.guardians(span).into_iter().flat_map(|cluster| cluster.view().members());
@@ -86,7 +87,8 @@ impl<'a> Pages<'a> {
         least_height: u64,
         generation: Generation,
     ) -> Result<Self, Failure> {
-        let (log, span) = (cluster.log_id(), cluster.view().span());
+        let log = cluster.log_id();
+        let span = cluster.view().span();
         let Reply { stamp, result, .. } =
             node.peers.exchange(peer, GetSnapshot(log, None), Bytes::new()).await?;
         let mut page = result?;
@@ -118,7 +120,8 @@ impl<'a> Pages<'a> {
             }
         };
         let span = self.tip.cluster.view().span();
-        let (digest, last_key) = (self.digest, self.last_key.clone());
+        let digest = self.digest;
+        let last_key = self.last_key.clone();
         let check = move || check_page(span, &page, digest, last_key).map(|sums| (page, sums));
         let page;
         (page, (self.digest, self.last_key)) = self.node.runtime.offload(check).await?;
@@ -143,7 +146,8 @@ pub(super) async fn download(
 ) -> Result<Box<Snapshot>, Failure> {
     let reservation = node.staging.reserve(Generation(node.runtime.environment.random()));
     let generation = reservation.generation;
-    let (reading, log) = (node.clone(), cluster.log_id());
+    let reading = node.clone();
+    let log = cluster.log_id();
     let reached = node.runtime.offload(move || height_reached(reading.disk.store(), &log)).await;
     let least_height = least_height.max(reached.map_err(Refusal::from)?);
     let mut pages = Pages::open(node, cluster, peer, least_height, generation).await?;
@@ -152,7 +156,8 @@ pub(super) async fn download(
         // Checked at every page, so that a snapshot which the log has overtaken costs no more disk.
         let is_wanted = replace.is_none_or(|log| is_useful(log, &log.state(), &pages.tip));
         require(is_wanted, Refusal::Behind)?;
-        let (writing, mut batch) = (node.clone(), Batch::new());
+        let writing = node.clone();
+        let mut batch = Batch::new();
         for (key, value) in entries {
             batch.put(generation.key(&key), value);
         }

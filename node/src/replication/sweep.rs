@@ -32,7 +32,8 @@ pub(super) async fn run(node: Arc<Shared>) {
 fn sweep(node: &Shared) -> Result<(), Error> {
     let store = node.disk.store();
     let (reader, reserved) = node.staging.inspect(|reserved| (store.snapshot(), reserved.clone()));
-    let (reader, mut tips) = (reader?, Vec::<Tip>::new());
+    let reader = reader?;
+    let mut tips = Vec::<Tip>::new();
     for key in reader.keys(&[keyspace::TIP], None, usize::MAX)? {
         match keyspace::load(&*reader, &key) {
             // It may have rotted under a log that is running, and will be written again.
@@ -81,8 +82,8 @@ fn delete_unless(
 ) -> Result<(), Error> {
     let mut after: Option<Vec<u8>> = None;
     loop {
-        let (keys, mut batch) =
-            (reader.keys(&[kind], after.as_deref(), KEYS_PER_BATCH)?, Batch::new());
+        let keys = reader.keys(&[kind], after.as_deref(), KEYS_PER_BATCH)?;
+        let mut batch = Batch::new();
         if keys.is_empty() {
             return Ok(());
         }

@@ -15,7 +15,8 @@ pub(crate) fn wanted(node: &Shared, network: &Network) -> Vec<Cluster> {
 
 /// Whether this node follows every log that it should, and no other.
 pub(crate) fn is_settled(node: &Shared) -> bool {
-    let (wanted, held) = (wanted(node, &node.views().network()), node.logs.held());
+    let wanted = wanted(node, &node.views().network());
+    let held = node.logs.held();
     wanted.len() == held.len() && wanted.iter().all(|c| held.iter().any(|h| h.log.id == c.log_id()))
 }
 

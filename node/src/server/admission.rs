@@ -52,8 +52,8 @@ pub(crate) async fn run(node: Arc<Shared>) {
         strangers_replies,
     });
     while let Some(exchange) = node.peers.transport().accept().await {
-        let (allowance, admission) =
-            (admission.callers.allowance(exchange.peer()), admission.clone());
+        let allowance = admission.callers.allowance(exchange.peer());
+        let admission = admission.clone();
         let context = Context::new(node.clone(), allowance, exchange);
         node.runtime.spawn(async move { admission.answer(context).await });
     }

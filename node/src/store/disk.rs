@@ -129,7 +129,8 @@ impl Disk {
 
     /// Returns how many bytes were new.
     fn write(&self, values: Vec<(Vec<u8>, Bytes)>) -> Result<u64, Refusal> {
-        let (mut batch, mut bytes) = (Batch::new(), 0);
+        let mut batch = Batch::new();
+        let mut bytes = 0;
         let is_new = |(key, value): &&(Vec<u8>, Bytes)| {
             self.store().get(key).ok().flatten().as_ref() != Some(value)
         };
@@ -327,10 +328,11 @@ mod tests {
 
     #[tokio::test]
     async fn what_fails_to_be_read_back_is_not_proven_even_if_that_cannot_be_noted() {
-        let (store, runtime) = (Arc::new(MemoryStore::new()), Runtime::new(Environment::system()));
+        let store = Arc::new(MemoryStore::new());
+        let runtime = Runtime::new(Environment::system());
         let disk = Disk::new(store.clone(), runtime, Arc::default(), &NodeOptions::default());
-        let (item, all) =
-            (Item::Segment(Id([1; 32])), Holding { is_whole: true, shards: vec![0, 1] });
+        let item = Item::Segment(Id([1; 32]));
+        let all = Holding { is_whole: true, shards: vec![0, 1] };
         let keys = keys_of(&item, &all);
         disk.write(keys.iter().map(|key| (key.clone(), "value".into())).collect()).unwrap();
         assert_eq!(disk.proven_holding(&item).unwrap(), all);

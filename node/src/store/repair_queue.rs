@@ -139,7 +139,8 @@ impl RepairQueue {
                 *queue = Queue { is_working: queue.is_working, ..Queue::default() };
                 return None;
             }
-            let (waiting, mut items) = (&mut queue.by_time[lane as usize], Vec::new());
+            let waiting = &mut queue.by_time[lane as usize];
+            let mut items = Vec::new();
             while items.len() < limit && waiting.first().is_some_and(|(at, _)| *at <= now) {
                 let item = waiting.pop_first().map(|(_, item)| item);
                 items.extend(item.and_then(|item| queue.failures.remove_entry(&item)));

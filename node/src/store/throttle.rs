@@ -27,7 +27,8 @@ impl Throttle {
     /// Waits until repair may move `bytes`.
     pub(crate) async fn take(&self, bytes: usize) {
         let start = {
-            let (times, now) = (&mut *lock(&self.0), Instant::now());
+            let times = &mut *lock(&self.0);
+            let now = Instant::now();
             if times.last_user.is_none_or(|last| now - last > BUSY_FOR) {
                 times.next_free = None;
                 return;
@@ -47,7 +48,8 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn repair_is_held_back_only_while_users_are_busy() {
-        let (throttle, started) = (Throttle::default(), Instant::now());
+        let throttle = Throttle::default();
+        let started = Instant::now();
         for _ in 0..11 {
             throttle.note_user();
             throttle.take(4 << 20).await;
