@@ -15,6 +15,7 @@ use datacube_protocol::messages::{Call, Envelope, PROTOCOL_VERSION, Ping, Reques
 use datacube_protocol::sync::lock;
 use datacube_protocol::timers::Timers;
 use datacube_protocol::views::{Cluster, Network};
+use futures_util::future::BoxFuture;
 use tokio::time::{Instant, timeout};
 
 use super::outage::Outages;
@@ -193,57 +194,25 @@ impl Peers {
             && !matches!(reply.result, Err(Refusal::ForeignNetwork))
         {
             // The reply stands whether or not its sender makes good the claim.
-            let _ = timeout(LEARNING_TIMEOUT, Box::pin(self.learn_from(to, position))).await;
+            self.try_to_learn_from(to, position).await;
         }
         Ok(reply)
     }
 
+    fn try_to_learn_from<'a>(&'a self, peer: &'a Contact, position: Id) -> BoxFuture<'a, ()> {
+        Box::pin(
+            async move { _ = timeout(LEARNING_TIMEOUT, self.learn_from(peer, position)).await },
+        )
+    }
+
+    /// Makes a call, and does not follow up on the views that the reply may show.
     pub async fn exchange_only<C: Call>(
         &self,
         to: &Contact,
         request: C,
         body: Bytes,
     ) -> Result<Reply<C::Reply>, Failure> {
-        let request: Request = request.into();
-        let envelope = Envelope {
-            network: self.0.network,
-            min_height: request.position().map_or(0, |position| self.views().height(&position)),
-            sender: self.0.member.map(|(id, _)| (id, self.views().cluster_of(&id).view().epoch())),
-            request,
-        };
-        let frame =
-            Frame { head: encoding::encode_versioned(PROTOCOL_VERSION, &envelope).into(), body };
-        drop(envelope);
-        let address = self.with(&to.key, |peer| {
-            peer.first_called.get_or_insert_with(Instant::now);
-            peer.address.clone()
-        });
-        let to = Contact { key: to.key, address: address.unwrap_or_else(|| to.address.clone()) };
-
-        let started = Instant::now();
-        let timed_out = |_| Err(transport::Error::Unreachable("timed out".into()));
-        let result =
-            timeout(C::TIMEOUT, self.0.transport.call(&to, frame)).await.unwrap_or_else(timed_out);
-        let reply = result.inspect_err(|error| {
-            tracing::trace!(call = std::any::type_name::<C>(), "{}: {error}", to.address);
-            self.0.outages.note_silence(&to.key);
-            self.with(&to.key, |peer| {
-                let was = std::mem::replace(&mut peer.health, Health::Down);
-                if was != Health::Down && self.0.member.is_some() {
-                    tracing::info!(node = %to.address, "a node does not answer: {error}");
-                }
-                // It may have moved again, and by now the view may know better.
-                peer.address.take_if(|address| self.0.member.is_some() && *address == to.address);
-            })
-        })?;
-        if self.0.member.is_none() {
-            self.0.outages.note_reply(&to);
-        }
-        self.with(&to.key, |peer| {
-            peer.health = Health::Up;
-            peer.fastest_reply =
-                Some(started.elapsed().min(peer.fastest_reply.unwrap_or(Duration::MAX)));
-        });
+        let reply = self.send(to, request.into(), body).await?;
         match encoding::decode_versioned(PROTOCOL_VERSION, &reply.head) {
             Ok((stamp, result)) => {
                 let reply = Reply { stamp, result, body: reply.body };
@@ -257,6 +226,68 @@ impl Peers {
             }
             Err(_) => Err(Failure::Lied),
         }
+    }
+
+    /// Sends a request, and notes what the outcome shows of the peer's health. It is boxed so that
+    /// it is compiled once, and not once for each kind of request.
+    fn send<'a>(
+        &'a self,
+        to: &'a Contact,
+        request: Request,
+        body: Bytes,
+    ) -> BoxFuture<'a, Result<Frame, Failure>> {
+        let (name, time_limit) = (request.name(), request.timeout());
+        let position = request.catalog_use().position();
+        let envelope = Envelope {
+            network: self.0.network,
+            min_height: position.map_or(0, |position| self.views().height(&position)),
+            sender: self.0.member.map(|(id, _)| (id, self.views().cluster_of(&id).view().epoch())),
+            request,
+        };
+        let frame =
+            Frame { head: encoding::encode_versioned(PROTOCOL_VERSION, &envelope).into(), body };
+        let address = self.with(&to.key, |peer| {
+            peer.first_called.get_or_insert_with(Instant::now);
+            peer.address.clone()
+        });
+        let to = Contact { key: to.key, address: address.unwrap_or_else(|| to.address.clone()) };
+        Box::pin(async move {
+            let started = Instant::now();
+            let timed_out = |_| Err(transport::Error::Unreachable("timed out".into()));
+            let call = timeout(time_limit, self.0.transport.call(&to, frame));
+            let result = call.await.unwrap_or_else(timed_out);
+            match &result {
+                Ok(_) => self.note_reply(&to, started.elapsed()),
+                Err(error) => {
+                    tracing::trace!(call = name, "{}: {error}", to.address);
+                    self.note_silence(&to, error);
+                }
+            }
+            Ok(result?)
+        })
+    }
+
+    fn note_reply(&self, from: &Contact, round_trip: Duration) {
+        if self.0.member.is_none() {
+            self.0.outages.note_reply(from);
+        }
+        self.with(&from.key, |peer| {
+            peer.health = Health::Up;
+            peer.fastest_reply = Some(round_trip.min(peer.fastest_reply.unwrap_or(Duration::MAX)));
+        });
+    }
+
+    fn note_silence(&self, from: &Contact, error: &transport::Error) {
+        let is_node = self.0.member.is_some();
+        self.0.outages.note_silence(&from.key);
+        self.with(&from.key, |peer| {
+            let was = std::mem::replace(&mut peer.health, Health::Down);
+            if was != Health::Down && is_node {
+                tracing::info!(node = %from.address, "a node does not answer: {error}");
+            }
+            // It may have moved again, and by now the view may know better.
+            peer.address.take_if(|address| is_node && *address == from.address);
+        });
     }
 
     pub fn health(&self, key: &PublicKey) -> Health {

@@ -8,8 +8,11 @@ use datacube_overlay::transport::{Frame, MAX_UNREAD_BYTES};
 use datacube_overlay::{Id, Member, encoding};
 use datacube_protocol::Refusal;
 use datacube_protocol::error::require;
-use datacube_protocol::messages::{BULK, Envelope, PROTOCOL_VERSION, QUICK, Request};
+use datacube_protocol::messages::{
+    Audience, BULK, CatalogUse, Envelope, Handle, PROTOCOL_VERSION, QUICK,
+};
 use datacube_protocol::sync::lock;
+use futures_util::future::BoxFuture;
 use serde::Serialize;
 use tokio::time::{Instant, timeout};
 
@@ -31,15 +34,6 @@ struct AdmissionControl {
     owners: Queue,
     strangers: Queue,
     strangers_replies: Budget,
-}
-
-/// Who may make a request.
-#[derive(PartialEq, Eq)]
-enum Audience {
-    /// Anyone who knows the network's id. It is how the invited, and nodes that were away, get in.
-    Anyone,
-    OwnersAndNodes,
-    Nodes,
 }
 
 pub(crate) async fn run(node: Arc<Shared>) {
@@ -150,85 +144,31 @@ async fn vet(
 }
 
 async fn handle(admission: &AdmissionControl, context: &mut Context) -> Result<Vec<u8>, Refusal> {
-    use Request::*;
     let Envelope { network, min_height, sender, request } =
         encoding::decode_versioned(PROTOCOL_VERSION, context.exchange.head())?;
     require(network == context.node.network_id, Refusal::ForeignNetwork)?;
-    context.position = request.position().unwrap_or(context.node.id);
+    context.position = request.catalog_use().position().unwrap_or(context.node.id);
     context.held = context.node.logs.at(&context.position);
-    let audience = match request {
-        // An operation carries its own authority, which `Submit` looks into.
-        Ping(_) | GetGenesis(_) | GetViews(_) | Vouch(_) | Submit(_) | Poll(_)
-        | PushEviction(_) => Audience::Anyone,
-        Agreement(_)
-        | GetSnapshot(_)
-        | ConfirmPlacement(_)
-        | ReportCached(_)
-        | GetRepairBlock(_)
-        | SignReconfiguration(_)
-        | CheckFact(_)
-        | SignReseating(_)
-        | SignResolution(_)
-        | Collect(_)
-        | GetSample(_)
-        | GetHead(_)
-        | ReportSuspect(_)
-        | ReportLoss(_)
-        | ReportFork(_) => Audience::Nodes,
-        _ => Audience::OwnersAndNodes,
-    };
-    admission.enter(context, sender, audience).await?;
-    if request.waits_for_caller() {
+    admission.enter(context, sender, request.audience()).await?;
+    if let CatalogUse::CaughtUp(_) = request.catalog_use() {
         context.catch_up(min_height).await?;
     }
-    match request {
-        Ping(request) => respond(request, context).await,
-        GetGenesis(request) => respond(request, context).await,
-        GetViews(request) => respond(request, context).await,
-        GetReport(request) => respond(request, context).await,
-        Vouch(request) => respond(request, context).await,
-        Agreement(request) => respond(request, context).await,
-        GetSnapshot(request) => respond(request, context).await,
-        Submit(request) => respond(request, context).await,
-        ReadCatalog(request) => respond(request, context).await,
-        StoreCopy(request) => respond(request, context).await,
-        Disperse(request) => respond(request, context).await,
-        StoreShare(request) => respond(request, context).await,
-        GetRecord(request) => respond(request, context).await,
-        GetCopy(request) => respond(request, context).await,
-        GetBlocks(request) => respond(request, context).await,
-        GetShards(request) => respond(request, context).await,
-        GetBody(request) => respond(request, context).await,
-        GetHoldings(request) => respond(request, context).await,
-        Offer(request) => respond(request, context).await,
-        SignReconfiguration(request) => respond(request, context).await,
-        CheckFact(request) => respond(request, context).await,
-        Poll(request) => respond(request, context).await,
-        SignReseating(request) => respond(request, context).await,
-        CheckRecord(request) => respond(request, context).await,
-        GetUploadOutcomes(request) => respond(request, context).await,
-        SignResolution(request) => respond(request, context).await,
-        Collect(request) => respond(request, context).await,
-        Prove(request) => respond(request, context).await,
-        GetSample(request) => respond(request, context).await,
-        GetHead(request) => respond(request, context).await,
-        ReportSuspect(request) => respond(request, context).await,
-        ReportLoss(request) => respond(request, context).await,
-        PushEviction(request) => respond(request, context).await,
-        ReportFork(request) => respond(request, context).await,
-        ConfirmPlacement(request) => respond(request, context).await,
-        Relay(request) => respond(request, context).await,
-        ReportCached(request) => respond(request, context).await,
-        GetReader(request) => respond(request, context).await,
-        GetRepairBlock(request) => respond(request, context).await,
-        GetRisk(request) => respond(request, context).await,
-        CallBack(request) => respond(request, context).await,
-    }
+    request.dispatch(Dispatch(context)).await
 }
 
-async fn respond<S: Serve>(request: S, context: &mut Context) -> Result<Vec<u8>, Refusal> {
-    let reply = Box::pin(request.serve(context)).await?;
-    Ok(reply_head(context, Ok(reply)))
+/// Passes a request of any kind to its handler.
+struct Dispatch<'a>(&'a mut Context);
+
+/// The work of serving a request, which gives the head of the reply.
+type Serving<'a> = BoxFuture<'a, Result<Vec<u8>, Refusal>>;
+
+impl<'a, S: Serve> Handle<S, Serving<'a>> for Dispatch<'a> {
+    fn handle(self, request: S) -> Serving<'a> {
+        Box::pin(async move {
+            let reply = request.serve(self.0).await?;
+            Ok(reply_head(self.0, Ok(reply)))
+        })
+    }
 }
 
 fn reply_head<T: Serialize>(context: &Context, result: Result<T, Refusal>) -> Vec<u8> {

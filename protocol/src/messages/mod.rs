@@ -20,5 +20,6 @@ pub use self::requests::{
     Vouch,
 };
 pub use self::table::{
-    BULK, Call, Envelope, MAX_ITEMS, MESSAGES_PER_CALL, PROTOCOL_VERSION, QUICK, Request,
+    Audience, BULK, Call, CatalogUse, Envelope, Handle, MAX_ITEMS, MESSAGES_PER_CALL,
+    PROTOCOL_VERSION, QUICK, Request,
 };

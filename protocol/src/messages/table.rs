@@ -1,4 +1,4 @@
-//! The list of requests.
+//! The table of requests: the number, reply, timeout and audience of each, and the catalog that it needs.
 
 use std::time::Duration;
 
@@ -8,6 +8,7 @@ use datacube_overlay::{Genesis, Id, NetworkId, Signature, Signed};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use self::CatalogUse::{AsIs, CaughtUp, Unused};
 use super::report::{NodeReport, Risk};
 use super::requests::*;
 use crate::catalog::Vouching;
@@ -40,21 +41,107 @@ pub struct Envelope {
     pub request: Request,
 }
 
+/// A request, with the type of its reply.
 pub trait Call: Into<Request> + Clone + Send + Sync + 'static {
     type Reply: Serialize + DeserializeOwned + Send + 'static;
-    const TIMEOUT: Duration;
+}
+
+/// Who may make a request.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Audience {
+    /// Anyone who knows the network's id. Invited newcomers, and nodes that were away, get in by
+    /// these requests.
+    Anyone,
+    OwnersAndNodes,
+    Nodes,
+}
+
+/// Which catalog a request is served from.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum CatalogUse {
+    /// None.
+    Unused,
+    /// The catalog for this position, however far behind the node may be.
+    AsIs(Id),
+    /// The catalog for this position, once the node has reached the height that the caller has seen.
+    CaughtUp(Id),
+}
+
+impl CatalogUse {
+    pub fn position(self) -> Option<Id> {
+        match self {
+            Unused => None,
+            AsIs(position) | CaughtUp(position) => Some(position),
+        }
+    }
+}
+
+/// Something that can take a request of type `C`. See [`Request::dispatch`].
+pub trait Handle<C, Output> {
+    fn handle(self, request: C) -> Output;
 }
 
 macro_rules! requests {
-    ($($name:ident -> $reply:ty, $timeout:ident;)*) => {
+    ($(
+        $number:literal $name:ident -> $reply:ty, $timeout:ident, $audience:ident
+        $(, |$request:ident| $catalog:expr)?;
+    )*) => {
         #[derive(Debug, Serialize, Deserialize)]
         pub enum Request {
             $($name($name),)*
         }
+
+        // The encoding numbers a variant by its place, so a row must never move.
+        const _: () = {
+            enum Place {
+                $($name,)*
+            }
+            $(assert!(Place::$name as u32 == $number, "a request's number is its place in the table");)*
+        };
+
+        impl Request {
+            /// Its name, for logs.
+            pub fn name(&self) -> &'static str {
+                match self {
+                    $(Self::$name(_) => stringify!($name),)*
+                }
+            }
+
+            /// How long its caller waits for a reply.
+            pub fn timeout(&self) -> Duration {
+                match self {
+                    $(Self::$name(_) => $timeout,)*
+                }
+            }
+
+            pub fn audience(&self) -> Audience {
+                match self {
+                    $(Self::$name(_) => Audience::$audience,)*
+                }
+            }
+
+            pub fn catalog_use(&self) -> CatalogUse {
+                match self {
+                    $($(Self::$name($request) => $catalog,)?)*
+                    _ => Unused,
+                }
+            }
+
+            /// Passes the request to `handler`, which must take every kind. So a node does not
+            /// compile until it serves each row of the table.
+            pub fn dispatch<H, Output>(self, handler: H) -> Output
+            where
+                $(H: Handle<$name, Output>,)*
+            {
+                match self {
+                    $(Self::$name(request) => handler.handle(request),)*
+                }
+            }
+        }
+
         $(
             impl Call for $name {
                 type Reply = $reply;
-                const TIMEOUT: Duration = $timeout;
             }
 
             impl From<$name> for Request {
@@ -66,84 +153,57 @@ macro_rules! requests {
     };
 }
 
+// Each row has the request's number, its type, its reply, its timeout and its audience. Last comes
+// the catalog that it is served from, if it needs one. New rows go at the end.
 requests! {
-    Ping -> Pong, QUICK;
-    GetGenesis -> Genesis, QUICK;
-    GetViews -> (Vec<Link>, bool), QUICK;
-    GetReport -> NodeReport, QUICK;
-    Vouch -> Vouching, AGREED;
-    Agreement -> (), QUICK;
-    GetSnapshot -> SnapshotPage, AGREED;
-    Submit -> Submitted, AGREED;
-    ReadCatalog -> Attested, AGREED;
-    StoreCopy -> Signature, BULK;
-    Disperse -> Vec<Signed<ShareReceipt>>, BULK;
-    StoreShare -> Signed<ShareReceipt>, BULK;
-    GetRecord -> Signed<SegmentRecord>, QUICK;
-    GetCopy -> (), BULK;
-    GetBlocks -> Vec<Hash>, BULK;
-    GetShards -> Vec<u32>, BULK;
-    GetBody -> (), QUICK;
-    GetHoldings -> Vec<Holding>, QUICK;
-    Offer -> (), BULK;
-    SignReconfiguration -> Signature, QUICK;
-    CheckFact -> bool, QUICK;
-    Poll -> PollReply, QUICK;
-    SignReseating -> Signature, QUICK;
-    CheckRecord -> Signature, BULK;
-    GetUploadOutcomes -> Vec<Option<UploadOutcome>>, QUICK;
-    SignResolution -> Signature, AGREED;
-    Collect -> (), BULK;
-    Prove -> Vec<Option<Vec<Hash>>>, BULK;
-    GetSample -> Signed<SegmentRecord>, QUICK;
-    GetHead -> Certificate, QUICK;
-    ReportSuspect -> (), QUICK;
-    ReportLoss -> (), QUICK;
-    PushEviction -> (), QUICK;
-    ReportFork -> (), QUICK;
-    ConfirmPlacement -> (), QUICK;
-    Relay -> Vec<Hash>, BULK;
-    ReportCached -> (), QUICK;
-    GetReader -> Option<Id>, QUICK;
-    GetRepairBlock -> (), BULK;
-    GetRisk -> Risk, QUICK;
-    CallBack -> bool, QUICK;
-}
-
-impl Request {
-    /// The position whose catalog it is served from, if it needs one.
-    pub fn position(&self) -> Option<Id> {
-        match self {
-            Self::GetViews(request) => Some(request.toward),
-            Self::Vouch(request) => Some(request.stage.position(&request.application)),
-            Self::Submit(request) => Some(request.position),
-            Self::ReadCatalog(request) => Some(request.position),
-            Self::StoreCopy(request) => Some(request.0.unverified().key),
-            Self::Disperse(request) => Some(request.segment),
-            Self::GetRecord(request) => Some(request.0),
-            Self::Offer(request) => request.record.is_none().then(|| request.item.position()),
-            Self::ConfirmPlacement(request) => Some(request.0),
-            Self::SignReconfiguration(request) => Some(request.0.position),
-            Self::CheckFact(request) => Some(request.0.position()),
-
-            Self::CheckRecord(request) => Some(request.0.unverified().key),
-            Self::GetUploadOutcomes(request) => request.0.first().map(|upload| upload.bucket),
-            Self::SignResolution(request) => Some(request.0.position),
-            Self::GetHead(request) => Some(request.0),
-            _ => None,
-        }
-    }
-
-    /// Whether the node should first get as far in that catalog's log as the caller has seen.
-    pub fn waits_for_caller(&self) -> bool {
-        match self {
-            // Views are how a node that is behind stops being so, and records also come with shards.
-            Self::GetViews(_) | Self::GetRecord(_) | Self::GetHead(_) => false,
-            // The caller may have its height from the very voters that it doubts.
-            Self::ReadCatalog(request) => !request.is_for_witness,
-            other => other.position().is_some(),
-        }
-    }
+    0 Ping -> Pong, QUICK, Anyone;
+    1 GetGenesis -> Genesis, QUICK, Anyone;
+    // Views are how a node that is behind catches up, so it must not wait to have done so.
+    2 GetViews -> (Vec<Link>, bool), QUICK, Anyone, |it| AsIs(it.toward);
+    3 GetReport -> NodeReport, QUICK, OwnersAndNodes;
+    4 Vouch -> Vouching, AGREED, Anyone, |it| CaughtUp(it.stage.position(&it.application));
+    5 Agreement -> (), QUICK, Nodes;
+    6 GetSnapshot -> SnapshotPage, AGREED, Nodes;
+    // An operation carries its own authority, which the handler checks.
+    7 Submit -> Submitted, AGREED, Anyone, |it| CaughtUp(it.position);
+    // A caller that asks a witness may have its height from the very voters that it doubts.
+    8 ReadCatalog -> Attested, AGREED, OwnersAndNodes,
+        |it| if it.is_for_witness { AsIs(it.position) } else { CaughtUp(it.position) };
+    9 StoreCopy -> Signature, BULK, OwnersAndNodes, |it| CaughtUp(it.0.unverified().key);
+    10 Disperse -> Vec<Signed<ShareReceipt>>, BULK, OwnersAndNodes, |it| CaughtUp(it.segment);
+    11 StoreShare -> Signed<ShareReceipt>, BULK, OwnersAndNodes;
+    // A holder that does not follow the catalog has the record beside its shards.
+    12 GetRecord -> Signed<SegmentRecord>, QUICK, OwnersAndNodes, |it| AsIs(it.0);
+    13 GetCopy -> (), BULK, OwnersAndNodes;
+    14 GetBlocks -> Vec<Hash>, BULK, OwnersAndNodes;
+    15 GetShards -> Vec<u32>, BULK, OwnersAndNodes;
+    16 GetBody -> (), QUICK, OwnersAndNodes;
+    17 GetHoldings -> Vec<Holding>, QUICK, OwnersAndNodes;
+    18 Offer -> (), BULK, OwnersAndNodes,
+        |it| if it.record.is_none() { CaughtUp(it.item.position()) } else { Unused };
+    19 SignReconfiguration -> Signature, QUICK, Nodes, |it| CaughtUp(it.0.position);
+    20 CheckFact -> bool, QUICK, Nodes, |it| CaughtUp(it.0.position());
+    21 Poll -> PollReply, QUICK, Anyone;
+    22 SignReseating -> Signature, QUICK, Nodes;
+    23 CheckRecord -> Signature, BULK, OwnersAndNodes, |it| CaughtUp(it.0.unverified().key);
+    24 GetUploadOutcomes -> Vec<Option<UploadOutcome>>, QUICK, OwnersAndNodes,
+        |it| it.0.first().map_or(Unused, |upload| CaughtUp(upload.bucket));
+    25 SignResolution -> Signature, AGREED, Nodes, |it| CaughtUp(it.0.position);
+    26 Collect -> (), BULK, Nodes;
+    27 Prove -> Vec<Option<Vec<Hash>>>, BULK, OwnersAndNodes;
+    28 GetSample -> Signed<SegmentRecord>, QUICK, Nodes;
+    29 GetHead -> Certificate, QUICK, Nodes, |it| AsIs(it.0);
+    30 ReportSuspect -> (), QUICK, Nodes;
+    31 ReportLoss -> (), QUICK, Nodes;
+    32 PushEviction -> (), QUICK, Anyone;
+    33 ReportFork -> (), QUICK, Nodes;
+    34 ConfirmPlacement -> (), QUICK, Nodes, |it| CaughtUp(it.0);
+    35 Relay -> Vec<Hash>, BULK, OwnersAndNodes;
+    36 ReportCached -> (), QUICK, Nodes;
+    37 GetReader -> Option<Id>, QUICK, OwnersAndNodes;
+    38 GetRepairBlock -> (), BULK, Nodes;
+    39 GetRisk -> Risk, QUICK, OwnersAndNodes;
+    40 CallBack -> bool, QUICK, OwnersAndNodes;
 }
 
 #[cfg(test)]
