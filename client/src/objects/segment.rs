@@ -26,7 +26,7 @@ use crate::client::Client;
 use crate::encryption::{ObjectKey, sealed_bytes};
 use crate::quorum::{Attempts, Tally, ask_voters, unavailable};
 use crate::routing::VIEW_TIMEOUT;
-use crate::rpc::{Failure, FanOut, Health, Reply, race};
+use crate::rpc::{BackOff, Failure, FanOut, Health, Reply, race};
 use crate::transfer::{Receipt, delivery};
 
 /// Shards are sent out again only if the views have changed meanwhile.
@@ -130,7 +130,10 @@ impl Upload {
         let network = self.client.network();
         let faults = |home: &Cluster| {
             let is_dead = dead.contains(&home.view().span()) || client.peers().is_out(home);
-            let full = home.view().voters().filter(|it| client.peers().was_full(&it.contact.key));
+            let full = home
+                .view()
+                .voters()
+                .filter(|it| client.peers().is_backing_off(&it.contact.key, BackOff::Full));
             (is_dead, if recipe.kind.is_written_directly() { 0 } else { full.count() })
         };
         let fewest_faults = network.clusters().iter().map(faults).min().unwrap_or_default();

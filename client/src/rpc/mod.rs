@@ -1,5 +1,6 @@
 //! Calling nodes: one, the first of several that answers, or many at once.
 
+mod back_off;
 mod fan_out;
 mod outage;
 mod peers;
@@ -8,6 +9,7 @@ mod reconnect;
 mod signatures;
 mod view_cache;
 
+pub use self::back_off::BackOff;
 pub use self::fan_out::FanOut;
 pub(crate) use self::outage::Transfer;
 pub use self::peers::{Failure, Health, Peers, Reply};

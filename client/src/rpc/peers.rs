@@ -18,6 +18,7 @@ use datacube_protocol::views::{Cluster, Network};
 use futures_util::future::BoxFuture;
 use tokio::time::{Instant, timeout};
 
+use super::back_off::BackOff;
 use super::outage::Outages;
 use super::view_cache::ViewCache;
 use crate::runtime::Runtime;
@@ -26,9 +27,6 @@ use crate::runtime::Runtime;
 const NEARNESS_STEP: Duration = Duration::from_millis(20);
 /// Beyond this, what is known of peers is forgotten, and found out again.
 const MAX_PEERS: usize = 65_536;
-const DISGRACE: Duration = Duration::from_secs(600);
-/// A peer that had no room is taken to have none for this long.
-const FULL_FOR: Duration = Duration::from_secs(600);
 const LEARNING_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Why a call gave no usable reply.
@@ -78,10 +76,8 @@ struct Peer {
     /// Where it is known to be, whatever the view says.
     address: Option<Address>,
     is_being_probed: bool,
-    shunned_until: Option<Instant>,
-    disgraced_until: Option<Instant>,
-    slow_to_repair_until: Option<Instant>,
-    full_until: Option<Instant>,
+    /// When each back-off from it ends.
+    back_offs: BTreeMap<BackOff, Instant>,
     /// When its history was last compared with ours.
     contested: Option<Instant>,
 }
@@ -217,7 +213,7 @@ impl Peers {
             Ok((stamp, result)) => {
                 let reply = Reply { stamp, result, body: reply.body };
                 if reply.result.as_ref().is_err_and(Refusal::is_full) {
-                    self.note_full(&to.key);
+                    self.back_off(&to.key, BackOff::Full);
                 }
                 Ok(reply)
             }
@@ -303,43 +299,32 @@ impl Peers {
         self.with(key, |peer| peer.health = peer.health.max(Health::Slow));
     }
 
-    /// Notes a peer that answers pings and yet kept real work waiting.
-    pub fn shun(&self, key: &PublicKey, time: Duration) {
-        self.with(key, |peer| peer.shunned_until = Some(Instant::now() + time));
+    /// Avoids a peer for a while, for this `reason`.
+    pub fn back_off(&self, key: &PublicKey, reason: BackOff) {
+        self.back_off_for(key, reason, reason.period());
     }
 
-    fn note_full(&self, key: &PublicKey) {
-        self.with(key, |peer| peer.full_until = Some(Instant::now() + FULL_FOR));
+    /// Like [`back_off`](Self::back_off), for another `period` than the usual one.
+    pub(crate) fn back_off_for(&self, key: &PublicKey, reason: BackOff, period: Duration) {
+        self.with(key, |peer| peer.back_offs.insert(reason, Instant::now() + period));
     }
 
-    /// Whether a peer has lately had no room.
-    pub fn was_full(&self, key: &PublicKey) -> bool {
-        self.with(key, |peer| peer.full_until).is_some_and(|until| Instant::now() < until)
+    pub fn is_backing_off(&self, key: &PublicKey, reason: BackOff) -> bool {
+        let until = self.with(key, |peer| peer.back_offs.get(&reason).copied());
+        until.is_some_and(|until| Instant::now() < until)
     }
 
-    /// Notes a peer that took long to fetch its share of an item.
-    pub fn note_slow_to_repair(&self, key: &PublicKey, time: Duration) {
-        self.with(key, |peer| peer.slow_to_repair_until = Some(Instant::now() + time));
+    /// Stops avoiding any peer for this `reason`.
+    pub(super) fn end_back_offs(&self, reason: BackOff) {
+        lock(&self.0.peers).values_mut().for_each(|peer| _ = peer.back_offs.remove(&reason));
     }
 
-    pub fn is_slow_to_repair(&self, key: &PublicKey) -> bool {
-        self.with(key, |peer| peer.slow_to_repair_until).is_some_and(|until| Instant::now() < until)
-    }
-
-    /// Notes a peer that kept a writer waiting. Repair does not go by this, since that peer is the
-    /// very one that needs it.
-    pub fn disgrace(&self, key: &PublicKey) {
-        self.with(key, |peer| peer.disgraced_until = Some(Instant::now() + DISGRACE));
-    }
-
-    /// Forgets who has kept a writer waiting, since the fault was at this end.
-    pub(super) fn forgive_all(&self) {
-        lock(&self.0.peers).values_mut().for_each(|peer| peer.disgraced_until = None);
+    pub fn is_worth_waiting_for(&self, peer: &Contact) -> bool {
+        self.may_be_up(peer) && !self.is_backing_off(&peer.key, BackOff::Stalled)
     }
 
     pub fn is_worth_a_writers_wait(&self, peer: &Contact) -> bool {
-        let until = self.with(&peer.key, |peer| peer.disgraced_until);
-        self.is_worth_waiting_for(peer) && until.is_none_or(|until| until <= Instant::now())
+        self.is_worth_waiting_for(peer) && !self.is_backing_off(&peer.key, BackOff::SlowToWrite)
     }
 
     /// Whether `peer` is not known to be down. If it is, this finds out whether it still is.
@@ -373,13 +358,6 @@ impl Peers {
             peer.contested = is_due.then(Instant::now).or(peer.contested);
             is_due
         })
-    }
-
-    pub fn is_worth_waiting_for(&self, peer: &Contact) -> bool {
-        self.may_be_up(peer)
-            && self.with(&peer.key, |peer| {
-                peer.shunned_until.is_none_or(|until| until <= Instant::now())
-            })
     }
 
     /// Where a peer that is up has been found, if that is not where it is `listed`.

@@ -8,6 +8,7 @@ use datacube_protocol::messages::Ping;
 use datacube_protocol::sync::lock;
 use tokio::time::{Instant, sleep, timeout};
 
+use super::back_off::BackOff;
 use super::fan_out::FanOut;
 use super::outage::Transfer;
 use super::peers::{Health, Peers};
@@ -43,7 +44,7 @@ impl Peers {
             }
             let is_online = self.any_answers(&known).await;
             if lock(&outages.state).regained_at >= Some(since) {
-                self.forgive_all();
+                self.end_back_offs(BackOff::SlowToWrite);
                 return true;
             }
             if is_online || Arc::strong_count(&outages.transfers) == 1 {

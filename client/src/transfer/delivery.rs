@@ -11,7 +11,7 @@ use datacube_protocol::messages::StoreShare;
 use datacube_protocol::records::{Holding, SegmentRecord, ShareReceipt};
 use datacube_protocol::views::Network;
 
-use crate::rpc::{Failure, FanOut, Health, Peers};
+use crate::rpc::{BackOff, Failure, FanOut, Health, Peers};
 
 /// How long the other holders have at least, once one has answered.
 pub const TIMEOUT: Duration = Duration::from_secs(8);
@@ -85,7 +85,7 @@ impl Delivery {
                 Err(failure) => _ = failed.insert(id, Some(failure)),
             }
         }
-        calls.unanswered().for_each(|holder| peers.disgrace(&holder.key));
+        calls.unanswered().for_each(|holder| peers.back_off(&holder.key, BackOff::SlowToWrite));
         failed
     }
 

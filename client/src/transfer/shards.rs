@@ -7,7 +7,7 @@ use datacube_protocol::records::SegmentRecord;
 
 use super::fetch::{Effort, Fetcher};
 use super::verified::VerifiedShards;
-use crate::rpc::{Failure, FanOut, race};
+use crate::rpc::{BackOff, Failure, FanOut, race};
 
 /// After this, a copy is the cheaper source.
 const TWIN_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(10);
@@ -36,7 +36,9 @@ impl Fetcher {
         while let Ok(Some((_, sent))) = tokio::time::timeout_at(deadline, calls.next()).await {
             shards.0.extend(sent.into_iter().flat_map(|sent| sent.0));
         }
-        calls.unanswered().for_each(|twin| self.peers.shun(&twin.key, TWIN_TIMEOUT * 6));
+        calls.unanswered().for_each(|twin| {
+            self.peers.back_off_for(&twin.key, BackOff::Stalled, TWIN_TIMEOUT * 6)
+        });
         drop(calls);
         let left = &Vec::from_iter(wanted.iter().copied().filter(|index| !shards.has(*index)));
         if !left.is_empty() {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use datacube_client::rpc::FanOut;
+use datacube_client::rpc::{BackOff, FanOut};
 use datacube_client::runtime::waiting_on_peer;
 use datacube_client::transfer::delivery;
 use datacube_codec::online::{Encoder, Graph};
@@ -84,7 +84,10 @@ async fn disperse(
         dispersal.try_both().await?
     };
     if !is_done {
-        dispersal.calls.unanswered().for_each(|holder| node.peers.disgrace(&holder.key));
+        dispersal
+            .calls
+            .unanswered()
+            .for_each(|holder| node.peers.back_off(&holder.key, BackOff::SlowToWrite));
     }
     Ok(dispersal.receipts)
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use datacube_client::rpc::Failure;
+use datacube_client::rpc::{BackOff, Failure};
 use datacube_overlay::{Contact, transport};
 use datacube_protocol::error::require;
 use datacube_protocol::messages::Offer;
@@ -14,7 +14,7 @@ use tokio::time::timeout;
 use super::local::LocalItem;
 use crate::context::Shared;
 
-/// A holder that takes longer goes on by itself, and is not asked again for as long.
+/// A holder that takes longer goes on by itself, and is not asked again for a while.
 const OFFER_TIMEOUT: Duration = Duration::from_secs(30);
 /// A holder that takes longer over a first try is left to the retries for a while.
 const HURRIED_TIMEOUT: Duration = Duration::from_secs(3);
@@ -51,12 +51,15 @@ pub(super) async fn make_offer(
     if !node.peers.is_worth_waiting_for(holder) {
         return Err(transport::Error::Unreachable("it is away".into()).into());
     }
-    require(!(is_hurried && node.peers.is_slow_to_repair(&holder.key)), Refusal::Busy)?;
+    require(
+        !(is_hurried && node.peers.is_backing_off(&holder.key, BackOff::SlowToRepair)),
+        Refusal::Busy,
+    )?;
     let time_limit = if is_hurried { HURRIED_TIMEOUT } else { OFFER_TIMEOUT };
     match timeout(time_limit, node.peers.call(holder, offer)).await {
         Ok(outcome) => return outcome.map(drop),
-        Err(_) if is_hurried => node.peers.note_slow_to_repair(&holder.key, OFFER_TIMEOUT),
-        Err(_) => node.peers.shun(&holder.key, OFFER_TIMEOUT),
+        Err(_) if is_hurried => node.peers.back_off(&holder.key, BackOff::SlowToRepair),
+        Err(_) => node.peers.back_off(&holder.key, BackOff::Stalled),
     }
     Err(Refusal::Busy.into())
 }
