@@ -7,7 +7,7 @@ use datacube_overlay::View;
 use datacube_planner::classes::{Conditions, Quote, Shape};
 use datacube_planner::{nines_of, risk_of};
 use datacube_protocol::Error;
-use datacube_protocol::records::{Class, Kind, Recipe};
+use datacube_protocol::records::{Class, Kind, Recipe, Sizing};
 
 use super::planner::{UploadPlanner, invalid};
 use super::stored::Shortfall;
@@ -39,19 +39,15 @@ pub(super) struct Choice {
 
 impl Choice {
     fn of(shape: Shape) -> Result<Self, Error> {
-        let (class, kind, shards) = match shape {
-            Shape::Replicated { copies } => {
-                (Class::Replicated, Kind::Replicated { copies: copies as u8 }, 0)
-            }
-            Shape::Archive { needed, shards } => {
-                (Class::Archive, Kind::Archive { needed: needed as u8 }, shards)
-            }
-            Shape::Lean { shards } => (Class::Lean, Kind::Lean, shards),
-            Shape::Hybrid { shards } => (Class::Hybrid, Kind::Hybrid, shards),
+        let (kind, shards) = match shape {
+            Shape::Replicated { copies } => (Kind::Replicated { copies: copies as u8 }, 0),
+            Shape::Archive { needed, shards } => (Kind::Archive { needed: needed as u8 }, shards),
+            Shape::Lean { shards } => (Kind::Lean, shards),
+            Shape::Hybrid { shards } => (Kind::Hybrid, shards),
             other => return Err(Error::Invalid(format!("this release cannot store {other}"))),
         };
         Ok(Self {
-            class,
+            class: kind.class(),
             method: Method::Fixed(Recipe { kind, shards }),
             reason: None,
             shortfalls: BTreeSet::new(),
@@ -93,19 +89,19 @@ impl Client {
             self.sample().await.iter().flat_map(View::members).filter(|it| it.is_staying()).count()
                 as u32
         };
-        Ok(match settings.class {
-            Class::Hybrid => Choice::of(Shape::Hybrid { shards })?,
-            Class::Replicated => {
+        Ok(match Sizing::of(settings.class) {
+            Sizing::Stretch => Choice::of(Shape::Hybrid { shards })?,
+            Sizing::Copies => {
                 let copies = settings.copies.into();
                 Choice::of(Shape::Replicated { copies })?.wanting(copies, count().await)
             }
-            Class::Lean => {
+            Sizing::StretchWithMargin => {
                 let nodes = count().await;
                 let holders = nodes.max(LEAST_LEAN_NODES) - 1;
                 let shards = shards.max((LEAN_SHARDS_LEFT * holders).div_ceil(holders - 1));
                 Choice::of(Shape::Lean { shards })?.wanting(LEAST_LEAN_NODES, nodes)
             }
-            Class::Archive => {
+            Sizing::CodeForTarget => {
                 let conditions = self.conditions().await?;
                 let quote = conditions.archive(risk).ok_or_else(|| {
                     Error::Invalid(format!(
@@ -115,13 +111,13 @@ impl Client {
                 })?;
                 Choice::quoted(&quote)?.wanting(FULL_ARCHIVE_NODES, conditions.nodes)
             }
-            Class::Private => {
+            Sizing::UploadPlan => {
                 let method = Method::Planned(Arc::new(
                     UploadPlanner::new(self, settings.nines, options.replans).await?,
                 ));
-                Choice { class: Class::Private, method, reason: None, shortfalls: BTreeSet::new() }
+                Choice { class: settings.class, method, reason: None, shortfalls: BTreeSet::new() }
             }
-            _ => {
+            Sizing::CheapestClass => {
                 let conditions = self.conditions().await?;
                 let quotes = conditions.quotes(risk).map_err(invalid)?;
                 Choice {

@@ -8,8 +8,8 @@ use bytes::Bytes;
 use datacube_overlay::Signed;
 use datacube_protocol::catalog::{Answer, MAX_PAGE_ENTRIES, Operation, Query};
 use datacube_protocol::records::{
-    BucketName, Class, Layout, MAX_PARTS, MultipartUpload, ObjectId, ObjectName, Release, Slot,
-    time_of,
+    BucketName, Class, Layout, MAX_PARTS, MultipartUpload, ObjectId, ObjectName, Release, Sizing,
+    Slot, time_of,
 };
 use datacube_protocol::{Error, Refusal};
 use futures_util::{StreamExt, stream};
@@ -98,14 +98,13 @@ impl Client {
         let Choice { class, method, .. } = self.choose(&settings, options).await?;
         let mut copies = settings.copies;
         let mut shards = settings.shards();
-        match (settings.class, class, method) {
-            (Class::Auto, Class::Replicated, Method::Fixed(recipe)) => {
-                copies = recipe.kind.copies() as u8
+        // Every part is to be kept as `auto` has now chosen.
+        if let (Class::Auto, Method::Fixed(recipe)) = (settings.class, method) {
+            match Sizing::of(class) {
+                Sizing::Copies => copies = recipe.kind.copies() as u8,
+                Sizing::Stretch | Sizing::StretchWithMargin => shards = recipe.shards,
+                Sizing::CodeForTarget | Sizing::UploadPlan | Sizing::CheapestClass => {}
             }
-            (Class::Auto, Class::Hybrid | Class::Lean, Method::Fixed(recipe)) => {
-                shards = recipe.shards
-            }
-            _ => {}
         }
         // The time comes first, so that the uploads of one key are listed as they were begun.
         let started_millis = self.now_millis();

@@ -8,7 +8,7 @@ use datacube_overlay::{Id, Member, Signed};
 use datacube_protocol::Error;
 use datacube_protocol::messages::GetUploadOutcomes;
 use datacube_protocol::records::{
-    BucketName, Class, ObjectId, SegmentRecord, Upload, UploadOutcome,
+    BucketName, Class, ObjectId, Profile, SegmentRecord, Upload, UploadOutcome,
 };
 use datacube_protocol::sync::lock;
 use datacube_storage::cloud::{self, Cloud};
@@ -152,7 +152,7 @@ impl Client {
     /// Deletes the cloud's part of an object that has been released.
     pub(super) async fn clear_cloud(&self, bucket: &BucketName, object: ObjectId, class: Class) {
         let clear = async { self.folder(bucket, object)?.clear().await };
-        if class == Class::Private
+        if Profile::of(class).is_some_and(Profile::uses_cloud)
             && let Err(error) = clear.await
         {
             tracing::warn!("its shards stay in the cloud until the next repair: {error}");

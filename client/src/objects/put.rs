@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use bytes::Bytes;
 use datacube_overlay::Id;
 use datacube_protocol::Error;
-use datacube_protocol::records::{Class, INLINE_BYTES, Layout, ObjectId, ObjectName};
+use datacube_protocol::records::{Class, INLINE_BYTES, Layout, ObjectId, ObjectName, Profile};
 use md5::{Digest, Md5};
 use tokio::io::AsyncRead;
 
@@ -42,8 +42,8 @@ impl Client {
         let mut start = Vec::new();
         fill(&mut source, &mut start, INLINE_BYTES + 1).await?;
 
-        let is_inline =
-            start.len() <= INLINE_BYTES && (settings.class != Class::Private || start.is_empty());
+        let may_inline = Profile::of(settings.class).is_none_or(|it| it.inlines_small_objects);
+        let is_inline = start.len() <= INLINE_BYTES && (may_inline || start.is_empty());
         let (object, written, body, class, reason, md5, hold);
         if is_inline {
             object = ObjectId(self.runtime().environment.random());

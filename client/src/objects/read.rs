@@ -6,7 +6,7 @@ use std::ops::{Bound, Range, RangeBounds};
 use bytes::Bytes;
 use datacube_overlay::{Contact, Signed, encoding};
 use datacube_protocol::Error;
-use datacube_protocol::records::{Class, Extent, Index, Layout, SegmentRecord};
+use datacube_protocol::records::{Class, Extent, Index, Layout, Profile, ReadPath, SegmentRecord};
 use futures_util::future::join;
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 
@@ -210,14 +210,16 @@ impl Client {
         let total = sealed_bytes(plain_bytes);
         let fetcher = &self.0.fetcher;
         let key = extent.segment;
-        let (record, reader) = match class {
-            Class::Hybrid => (None, None),
-            _ => {
-                let reader = async {
-                    if class == Class::Archive { fetcher.last_reader(key).await } else { None }
-                };
-                let (record, reader) = join(fetcher.record(key, &token.owner), reader).await;
-                (Some(record.ok_or(Error::Unreadable(key))?), reader)
+        let record =
+            || async { fetcher.record(key, &token.owner).await.ok_or(Error::Unreadable(key)) };
+        let (record, reader) = match Profile::of(class).map(|it| it.read_path) {
+            Some(ReadPath::Home) => (None, None),
+            Some(ReadPath::Roster | ReadPath::RosterThenCloud) | None => {
+                (Some(record().await?), None)
+            }
+            Some(ReadPath::Relay) => {
+                let (record, reader) = join(record(), fetcher.last_reader(key)).await;
+                (Some(record?), reader)
             }
         };
         let mut sealed = None;
@@ -249,12 +251,14 @@ impl Client {
                 .segment(FetchTarget::new(extent.segment, token.owner, extent.content))
                 .await;
         };
-        if signed.unverified().kind.is_private() {
-            return self.private_segment(&signed, self.folder_of(token)).await;
-        }
-        if signed.unverified().kind.is_archive()
-            && let Some(segment) = fetcher.relayed(&signed, last_reader).await
-        {
+        let relayed = match signed.unverified().kind.profile().read_path {
+            ReadPath::RosterThenCloud => {
+                return self.private_segment(&signed, self.folder_of(token)).await;
+            }
+            ReadPath::Relay => fetcher.relayed(&signed, last_reader).await,
+            ReadPath::Home | ReadPath::Roster => None,
+        };
+        if let Some(segment) = relayed {
             return Ok(segment);
         }
         fetcher.segment(FetchTarget::recorded(&signed, None)).await

@@ -6,7 +6,9 @@ use datacube_overlay::{Id, Label, Member, Signed};
 use datacube_protocol::Error;
 use datacube_protocol::messages::{GetBody, GetHoldings, MAX_ITEMS, Offer};
 use datacube_protocol::placement::{self, Assignments, Choice, Preferences, roster};
-use datacube_protocol::records::{BodyKey, Class, Holding, Item, Layout, SegmentRecord};
+use datacube_protocol::records::{
+    BodyKey, Holding, Item, Layout, Placement, Profile, SegmentRecord,
+};
 use datacube_protocol::sync::lock;
 use datacube_protocol::views::Network;
 use futures_util::{StreamExt, stream};
@@ -137,7 +139,9 @@ impl Client {
             _ => self.verify(object).await?,
         };
         let has_departed = |id: &Id| self.network().member(id).is_none();
-        if object.class() != Class::Private
+        let is_planned =
+            Profile::of(object.class()).is_some_and(|it| it.placement == Placement::OwnersPlan);
+        if !is_planned
             || object.token.owner != self.owner()
             || !stat.short_holders.iter().any(has_departed)
         {
@@ -146,7 +150,7 @@ impl Client {
         Box::pin(
             self.convert(
                 object,
-                &PutOptions { class: Some(Class::Private), ..PutOptions::default() },
+                &PutOptions { class: Some(object.class()), ..PutOptions::default() },
             ),
         )
         .await?;
@@ -259,7 +263,7 @@ impl Client {
             stat.survives = stat.survives.zip(survives).map(|(one, other)| one.least(other));
             match piece {
                 _ if depth != Depth::Repair || (degraded.is_empty() && !lacks_cloud) => {}
-                Piece::Segment(signed) if signed.unverified().kind.is_private() => {
+                Piece::Segment(signed) if signed.unverified().kind.is_repaired_by_owner() => {
                     self.restore(signed, self.folder_of(&object.token), &degraded, lacks_cloud)
                         .await?;
                 }

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use datacube_codec::lt;
 use datacube_overlay::{Id, Label};
-use datacube_protocol::records::SegmentRecord;
+use datacube_protocol::records::{Coding, SegmentRecord};
 use datacube_protocol::views::Network;
 
 /// What the data of an object could lose in the next instant, and still be read.
@@ -55,15 +55,18 @@ impl Survival {
         let is_copy = |id: &Id| copies.contains(id);
         let others =
             shards.iter().map(|holders| Vec::from_iter(holders.iter().filter(|id| !is_copy(id))));
-        let more = match segment.map(|(record, _)| record) {
-            _ if !decodes(&is_copy, in_cloud) => 0,
-            Some(record) if record.kind.is_archive() => by_count(others, record.sufficient()),
-            Some(record) if record.kind.is_private() => {
-                by_count(others, lt::STANDARD_NEEDED.saturating_sub(in_cloud.len() as u32)).max(1)
-            }
-            _ => by_rank(others.collect(), |lost| {
-                decodes(&|id| is_copy(id) || lost.contains(&id), &[])
-            }),
+        let more = match segment.filter(|_| decodes(&is_copy, in_cloud)) {
+            None => 0,
+            Some((record, _)) => match record.kind.profile().coding {
+                Coding::Regenerating => by_count(others, record.sufficient()),
+                Coding::Lt => {
+                    by_count(others, lt::STANDARD_NEEDED.saturating_sub(in_cloud.len() as u32))
+                        .max(1)
+                }
+                Coding::None | Coding::Online => by_rank(others.collect(), |lost| {
+                    decodes(&|id| is_copy(id) || lost.contains(&id), &[])
+                }),
+            },
         };
         // Only a loss that takes every copy can matter.
         let at_risk =

@@ -142,7 +142,7 @@ impl Fetcher {
             Leaves::new(record.is_none_or(|record| record.kind.is_online()), segment_bytes);
         let (first, count) = leaves.covering(&range);
         let blocks = match listed {
-            Some((signed, reader)) if signed.unverified().kind.is_archive() => {
+            Some((signed, reader)) if signed.unverified().kind.is_relayed() => {
                 self.relayed_blocks(signed, reader, (first, count)).await?
             }
             _ => {

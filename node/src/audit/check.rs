@@ -189,7 +189,7 @@ async fn repair_holders(
         },
         Ok(Err(Failure::Refused(refusal))) if refusal.is_full() => Verdict::Void,
         Ok(Err(Failure::Silent(_))) => Verdict::Undecided,
-        _ if record.unverified().kind.is_private() => Verdict::Void,
+        _ if record.unverified().kind.is_repaired_by_owner() => Verdict::Void,
         _ => match node.fetcher.segment(FetchTarget::recorded(record, None)).await {
             Ok(_) => Verdict::Failed(Offence::Lagging),
             Err(_) => Verdict::Void,

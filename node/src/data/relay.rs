@@ -27,7 +27,7 @@ impl Serve for Relay {
     async fn serve(self, context: &mut Context) -> Result<Vec<Hash>, Refusal> {
         let node = context.node.clone();
         let record = verify_segment(&self.record, &node.network_id)?.clone();
-        require(record.kind.is_archive(), Refusal::MALFORMED)?;
+        require(record.kind.is_relayed(), Refusal::MALFORMED)?;
         let bytes = record.bytes as usize;
         // Held until there is memory for the reply, so that decoded segments cannot pile up.
         let cost = bytes.max(LEAST_COST_BYTES);

@@ -81,8 +81,8 @@ impl LocalItem {
         self.record.as_ref().map_or(INLINE_BYTES, |record| record.unverified().bytes as usize)
     }
 
-    pub(super) fn is_private(&self) -> bool {
-        self.listed().is_some_and(|record| record.kind.is_private())
+    pub(super) fn is_repaired_by_owner(&self) -> bool {
+        self.listed().is_some_and(|record| record.kind.is_repaired_by_owner())
     }
 
     /// Its record, if that has a roster.

@@ -122,7 +122,7 @@ async fn fetch_share(node: &Arc<Shared>, local: &LocalItem, due: &Holding) -> Re
         false => None,
     };
     match fetch::missing(node, local, due, preferred).await {
-        Err(Error::Refused(Refusal::Missing)) if local.is_private() => Ok(()),
+        Err(Error::Refused(Refusal::Missing)) if local.is_repaired_by_owner() => Ok(()),
         outcome => outcome,
     }
 }
@@ -166,7 +166,7 @@ async fn supply(
     let Some(signed) = &local.record else { return offer::require_none(&failures) };
     let record = signed.unverified();
     let count = failures.len();
-    if record.kind.is_private() {
+    if record.kind.is_repaired_by_owner() {
         failures.retain(|(_, failure)| *failure != Failure::Refused(Refusal::Missing));
         let has_lost = failures.len() < count || lacks_holders(&node.views().network(), record);
         let is_owed =

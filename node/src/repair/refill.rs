@@ -168,7 +168,7 @@ async fn fetch(node: &Arc<Shared>, item: Item, since: Instant) -> Outcome {
     let Ok(local) = LocalItem::of(node, &item).await else { return Outcome::Failed };
     match reconciled {
         _ if !is_lacking(node, &local) => Outcome::Settled,
-        _ if local.is_private() => Outcome::Lost,
+        _ if local.is_repaired_by_owner() => Outcome::Lost,
         // No one wants it any more.
         Ok(()) => Outcome::Settled,
         Err(Error::Refused(Refusal::Full)) => match is_replaced(node, local).await {

@@ -148,7 +148,7 @@ async fn count(node: &Arc<Shared>) -> Option<Risk> {
                 let is_misplaced = record.is_some_and(|it| is_misplaced(&network, it));
                 add(&mut risk, record, inventory, is_misplaced);
                 if let Some(private) =
-                    signed.as_ref().filter(|it| it.unverified().kind.is_private())
+                    signed.as_ref().filter(|it| it.unverified().kind.is_repaired_by_owner())
                 {
                     let has_lost =
                         inventory.has_gap || lacks_holders(&network, private.unverified());
@@ -179,7 +179,8 @@ async fn unnamed_private(
 ) -> BTreeSet<Upload> {
     let mut uploads = BTreeSet::new();
     for ((_, signed), inventory) in items.iter().zip(found) {
-        let Some(signed) = signed.as_ref().filter(|it| it.unverified().kind.is_private()) else {
+        let Some(signed) = signed.as_ref().filter(|it| it.unverified().kind.is_repaired_by_owner())
+        else {
             continue;
         };
         if inventory.has_gap || lacks_holders(network, signed.unverified()) {

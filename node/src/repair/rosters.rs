@@ -131,7 +131,7 @@ pub(super) async fn revise(
     let before = old.unverified().shares();
     let mut newcomers = placement::of_segment(&network, new.unverified());
     newcomers.retain(|(holder, due)| {
-        new.unverified().kind.is_archive() && before.get(&holder.id) != Some(due)
+        new.unverified().kind.is_relayed() && before.get(&holder.id) != Some(due)
     });
     newcomers.truncate(1);
     local.record = Some(new);

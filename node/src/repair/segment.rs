@@ -43,7 +43,7 @@ pub(crate) async fn whole(
 ) -> Result<Bytes, Error> {
     let reading = node.clone();
     let record = signed.unverified().clone();
-    require(!record.kind.is_private(), Refusal::Missing)?;
+    require(!record.kind.is_repaired_by_owner(), Refusal::Missing)?;
     if let Some((_, segment)) = node.disk.cached(&record.key) {
         return Ok(segment);
     }
@@ -73,7 +73,7 @@ pub(crate) async fn whole(
 
 /// Caches a segment that this node has decoded, and tells its home.
 async fn cache(node: &Arc<Shared>, record: &SegmentRecord, segment: Bytes) {
-    if record.kind.is_archive() && node.disk.cache(record, segment) {
+    if record.kind.is_relayed() && node.disk.cache(record, segment) {
         let home = node.views().cluster_of(&record.key);
         let seats = home.view().seated().filter(|seat| node.peers.may_be_up(&seat.contact));
         let calls = seats.map(|seat| node.peers.call(&seat.contact, ReportCached(record.key)));

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use datacube_overlay::{Exit, Id, Member, Span, View, placement};
 
-use crate::records::{Roster, SegmentRecord};
+use crate::records::{Placement, Roster, SegmentRecord};
 use crate::views::Network;
 
 /// Holders are chosen from the clusters along a segment's hash chain: one for each place, a few
@@ -84,12 +84,12 @@ pub fn next(
 
     let mut selection =
         Selection { network, record, candidates, holders: record.roster.holders.clone() };
-    match record.kind.is_private() {
-        true => selection.pass_shares_on(preferences.failed),
-        false => selection.fill(preferences.failed),
+    match record.kind.profile().placement {
+        Placement::Views | Placement::Roster => selection.fill(preferences.failed),
+        Placement::OwnersPlan => selection.pass_shares_on(preferences.failed),
     }
     // Apart from any filling, so that voters can judge the two separately.
-    if selection.holders == record.roster.holders && !record.kind.is_private() {
+    if selection.holders == record.roster.holders && record.kind.is_balanced_by_home() {
         selection.even_out(preferences.returning);
     }
     (selection.holders != record.roster.holders).then(|| record.roster.revised(selection.holders))
@@ -148,7 +148,7 @@ pub fn is_gathered<'a>(
     let used =
         BTreeSet::from_iter(holders.into_iter().map(|id| network.cluster_of(id).view().span()));
     let possible = network.clusters().len().min(record.roster.holders.len()).min(MAX_CLUSTERS);
-    !record.kind.is_private() && used.len() < possible
+    record.kind.is_balanced_by_home() && used.len() < possible
 }
 
 /// The former holders whose clusters have less than half of an even share of the roster, as one does
@@ -158,7 +158,7 @@ pub fn passed_over<'a>(network: &'a Network, record: &SegmentRecord) -> Vec<&'a 
     let cluster = |id: &Id| network.cluster_of(id).view().span().first();
     let loads = loads(holders, &cluster);
     let clusters = network.clusters().len();
-    let is_uneven = loads.values().any(|load| *load > 1) && !record.kind.is_private();
+    let is_uneven = loads.values().any(|load| *load > 1) && record.kind.is_balanced_by_home();
     let is_underused = |id: &&Id| {
         is_uneven && 2 * loads.get(&cluster(id)).copied().unwrap_or(0) * clusters < holders.len()
     };

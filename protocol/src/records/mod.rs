@@ -3,6 +3,7 @@
 //! These types are the stored format: fields and variants are only ever added at the end, under a
 //! new format version.
 
+mod class;
 mod item;
 mod leaves;
 mod multipart;
@@ -12,6 +13,9 @@ mod roster;
 mod segment;
 mod upload;
 
+pub use self::class::{
+    Class, Coding, Kind, Placement, Profile, ReadPath, Recipe, Repairer, Sizing, WritePath,
+};
 pub use self::item::{Holding, Item, MAX_SHARDS, Rows};
 pub use self::leaves::Leaves;
 pub use self::multipart::{MAX_PARTS, MultipartUpload, PartRecord, Slot};
@@ -21,10 +25,10 @@ pub use self::name::{
     ObjectName, folder_of,
 };
 pub use self::object::{
-    Cipher, Class, Extent, INLINE_BYTES, Index, Layout, MAX_ATTRIBUTE_BYTES, MAX_DESCRIPTION_BYTES,
+    Cipher, Extent, INLINE_BYTES, Index, Layout, MAX_ATTRIBUTE_BYTES, MAX_DESCRIPTION_BYTES,
     MAX_DIRECT_EXTENTS, MAX_INDEXES, Manifest, ObjectId, time_of,
 };
-pub use self::roster::{Kind, Recipe, Roster};
+pub use self::roster::Roster;
 pub use self::segment::{
     CopyReceipt, MAX_SEALED_BYTES, SegmentRecord, ShareReceipt, verify_segment,
 };

@@ -4,9 +4,10 @@ use bytes::Bytes;
 use datacube_overlay::{Signable, Signed};
 use serde::{Deserialize, Serialize};
 
+use super::class::Class;
 use super::item::MAX_SHARDS;
 use super::name::ObjectName;
-use super::object::{Class, Layout, MAX_DESCRIPTION_BYTES, Manifest, ObjectId};
+use super::object::{Layout, MAX_DESCRIPTION_BYTES, Manifest, ObjectId};
 
 /// The highest number that a part may have. The lowest is 1.
 pub const MAX_PARTS: u32 = 10_000;

@@ -6,7 +6,8 @@ use std::str::FromStr;
 use datacube_overlay::{Era, Id, PublicKey, Signable, Signed, encoding};
 use serde::{Deserialize, Serialize};
 
-use super::object::{Class, INLINE_BYTES, Layout, Manifest, ObjectId};
+use super::class::Class;
+use super::object::{INLINE_BYTES, Layout, Manifest, ObjectId};
 use crate::error::Error;
 
 /// The longest key, in bytes of UTF-8.

@@ -1,14 +1,13 @@
 //! Where an object's bytes are.
 
 use std::fmt;
-use std::str::FromStr;
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use datacube_overlay::Id;
 use serde::{Deserialize, Serialize};
 
-use crate::error::Error;
+use super::class::Class;
 
 /// An object up to this size lives inside its name record, and needs no segment.
 pub const INLINE_BYTES: usize = 4096;
@@ -22,54 +21,6 @@ pub const MAX_DESCRIPTION_BYTES: usize = MAX_ATTRIBUTE_BYTES + 128;
 
 /// The end of the year 9999, beyond which dates cannot be written down.
 const LAST_MILLIS: u64 = 253_402_300_799_999;
-
-/// How an object is kept.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub enum Class {
-    /// A copy on each of its home's core, and Online-coded shards on spares, in other clusters if
-    /// there are any.
-    #[default]
-    Hybrid,
-    /// One copy, and Online-coded shards with one holder each.
-    Lean,
-    /// Whole copies, in different clusters.
-    Replicated,
-    /// Shards of a regenerating code, and no copy.
-    Archive,
-    /// LT-coded shards on peers and in the owner's cloud, none of which has enough to decode. Only
-    /// the owner can repair it.
-    Private,
-    /// The cheapest of the first four that meets a target. No object has this class.
-    Auto,
-}
-
-const CLASSES: [(Class, &str); 6] = [
-    (Class::Hybrid, "hybrid"),
-    (Class::Lean, "lean"),
-    (Class::Replicated, "replicated"),
-    (Class::Archive, "archive"),
-    (Class::Private, "private"),
-    (Class::Auto, "auto"),
-];
-
-impl fmt::Display for Class {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(CLASSES[*self as usize].1)
-    }
-}
-
-impl FromStr for Class {
-    type Err = Error;
-
-    fn from_str(name: &str) -> Result<Self, Error> {
-        let class = CLASSES.iter().find(|(_, own)| own.eq_ignore_ascii_case(name.trim()));
-        let names = || CLASSES.map(|(_, name)| name).join(", ");
-        class
-            .map(|(class, _)| *class)
-            .ok_or_else(|| Error::Invalid(format!("the classes are {}", names())))
-    }
-}
 
 /// Random, and new for every upload. The object's encryption key is derived from it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

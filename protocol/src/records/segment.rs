@@ -9,10 +9,11 @@ use datacube_overlay::{Id, NetworkId, PublicKey, Signable, Signed, encoding};
 use datacube_planner::classes;
 use serde::{Deserialize, Serialize};
 
+use super::class::{Kind, Recipe};
 use super::item::{Holding, MAX_SHARDS};
 use super::leaves::Leaves;
 use super::object::ObjectId;
-use super::roster::{Kind, MAX_FORMER, Recipe, Roster};
+use super::roster::{MAX_FORMER, Roster};
 use super::upload::Upload;
 use crate::error::{Refusal, require};
 
@@ -201,7 +202,7 @@ impl SegmentRecord {
         if self.kind.is_written_directly() {
             self.content = Id(self.root);
         }
-        if self.kind.is_private() {
+        if self.kind.is_repaired_by_owner() {
             let made = self.make_shards(segment, &indices);
             self.fingerprints = fingerprints(&made);
             return made.chunks(shard_bytes).map(|shard| made.slice_ref(shard)).collect();
@@ -218,7 +219,7 @@ impl SegmentRecord {
         match self.kind {
             Kind::Archive { needed } => needed.into(),
             Kind::Private { .. } => Scheme::lt().least_shards() - 1,
-            _ => 0,
+            Kind::Hybrid | Kind::Lean | Kind::Replicated { .. } => 0,
         }
     }
 
