@@ -37,8 +37,6 @@ mod repair;
 mod replication;
 mod server;
 mod store;
-#[cfg(test)]
-mod tests;
 
 pub use bytes::Bytes;
 pub use datacube_client::{

@@ -287,3 +287,6 @@ fn claim(store: &dyn Store, network: &NetworkId) -> Result<(), Error> {
         ))),
     }
 }
+
+#[cfg(test)]
+mod tests;

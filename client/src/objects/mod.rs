@@ -15,6 +15,7 @@ mod private;
 mod put;
 mod read;
 mod segment;
+mod span;
 mod staged;
 mod stat;
 mod stored;

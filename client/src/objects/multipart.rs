@@ -14,11 +14,13 @@ use datacube_protocol::records::{
 use datacube_protocol::{Error, Refusal};
 use futures_util::{StreamExt, stream};
 use tokio::io::AsyncRead;
+use tracing::Instrument;
 
 use super::choice::{Choice, Method};
 use super::guard::UploadGuard;
 use super::list::{Entry, require_key_length};
 use super::segment::Upload;
+use super::span::span;
 use super::staged::{Staged, Target};
 use super::writer::Writer;
 use crate::client::Client;
@@ -184,7 +186,12 @@ impl Client {
             return Err(Error::Invalid(format!("a part's number is from 1 to {MAX_PARTS}")));
         }
         let (mut writer, hold, tag) = self.part_writer(upload).await?;
-        let md5 = Some(writer.write(source, Vec::new(), SEGMENT_BYTES).await?);
+        let md5 = Some(
+            writer
+                .write(source, Vec::new(), SEGMENT_BYTES)
+                .instrument(span("put", upload.name()))
+                .await?,
+        );
         self.staged(
             upload,
             Target::Part { number, tag },

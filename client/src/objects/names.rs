@@ -5,9 +5,11 @@ use datacube_overlay::{PublicKey, Signable, Signed};
 use datacube_protocol::catalog::{Answer, Operation, Query};
 use datacube_protocol::records::{Manifest, NameRecord, ObjectId, ObjectName, Release};
 use datacube_protocol::{Error, Refusal};
+use tracing::Instrument;
 
 use super::list::Entry;
 use super::object::Object;
+use super::span::span;
 use crate::client::Client;
 use crate::encryption::{Attributes, Description, ObjectKey};
 use crate::options::BucketSettings;
@@ -21,12 +23,11 @@ pub(super) type Check<'a> = &'a (dyn Fn(Option<&Manifest>) -> Result<(), Error> 
 impl Client {
     /// Deletes an object. Fails with [`Error::NotFound`] if there is none.
     pub async fn delete(&self, name: &ObjectName) -> Result<(), Error> {
-        let record = self
-            .latest(name)
-            .await?
-            .filter(|record| record.manifest.is_some())
-            .ok_or(Error::NotFound)?;
-        self.bind(name, Some(record), None, Bytes::new(), None).await.map(drop)
+        let delete = async {
+            let record = self.latest(name).await?.filter(|record| record.manifest.is_some());
+            self.bind(name, Some(record.ok_or(Error::NotFound)?), None, Bytes::new(), None).await
+        };
+        delete.instrument(span("delete", name)).await.map(drop)
     }
 
     /// Deletes an object only if it meets `condition`, in one atomic step. Otherwise it fails with
@@ -38,7 +39,10 @@ impl Client {
     ) -> Result<(), Error> {
         let check =
             |old: Option<&Manifest>| self.require_met(name, old, |old| old.is_some_and(&condition));
-        self.bind(name, self.latest(name).await?, None, Bytes::new(), Some(&check)).await.map(drop)
+        let delete = async {
+            self.bind(name, self.latest(name).await?, None, Bytes::new(), Some(&check)).await
+        };
+        delete.instrument(span("delete", name)).await.map(drop)
     }
 
     /// Gives `object` other attributes, and if it `is_rewritten` the present time, without moving its

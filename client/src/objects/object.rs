@@ -10,8 +10,10 @@ use datacube_protocol::Error;
 use datacube_protocol::catalog::Query;
 use datacube_protocol::records::{BodyKey, Class, Manifest, NameRecord, ObjectId, ObjectName};
 use serde::{Deserialize, Serialize};
+use tracing::Instrument;
 
 use super::list::Entry;
+use super::span::span;
 use crate::client::Client;
 use crate::encryption::ObjectKey;
 use crate::quorum::Reading;
@@ -121,8 +123,10 @@ impl FromStr for ShareToken {
 impl Client {
     /// Looks up the latest version of one of the owner's objects.
     pub async fn open(&self, name: &ObjectName) -> Result<Object, Error> {
-        let Reading { answer, bodies, is_provisional } =
-            self.read_catalog(Query::Name(name.clone()), true).await?;
+        let Reading { answer, bodies, is_provisional } = self
+            .read_catalog(Query::Name(name.clone()), true)
+            .instrument(span("get", name))
+            .await?;
         let record = self.name_record(answer, name, &self.owner())?.ok_or(Error::NotFound)?;
         Ok(Object { is_provisional, ..self.own_object(record, bodies)? })
     }
@@ -161,7 +165,8 @@ impl Client {
             return Err(Error::Invalid("the token is for an object in another network".into()));
         }
         let query = Query::Shared(token.name.clone(), token.object);
-        let Reading { answer, bodies, is_provisional } = self.read_catalog(query, true).await?;
+        let Reading { answer, bodies, is_provisional } =
+            self.read_catalog(query, true).instrument(span("get", &token.name)).await?;
         let record = self.name_record(answer, &token.name, &token.owner)?.ok_or(Error::NotFound)?;
         Ok(Object { is_provisional, ..assemble(token.clone(), record, bodies)? })
     }

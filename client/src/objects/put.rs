@@ -8,9 +8,11 @@ use datacube_protocol::Error;
 use datacube_protocol::records::{Class, INLINE_BYTES, Layout, ObjectId, ObjectName, Profile};
 use md5::{Digest, Md5};
 use tokio::io::AsyncRead;
+use tracing::Instrument;
 
 use super::guard::UploadGuard;
 use super::segment::Upload;
+use super::span::span;
 use super::staged::{Staged, Target};
 use super::stored::Stored;
 use super::writer::{Writer, Written, fill};
@@ -32,6 +34,15 @@ impl Client {
 
     /// The first half of a [`put`](Self::put): stores all of `source`, and shows it to no one yet.
     pub async fn stage(
+        &self,
+        name: &ObjectName,
+        source: impl AsyncRead + Unpin,
+        options: &PutOptions,
+    ) -> Result<Staged, Error> {
+        self.store_source(name, source, options).instrument(span("put", name)).await
+    }
+
+    async fn store_source(
         &self,
         name: &ObjectName,
         mut source: impl AsyncRead + Unpin,

@@ -9,8 +9,10 @@ use datacube_protocol::Error;
 use datacube_protocol::records::{Class, Extent, Index, Layout, Profile, ReadPath, SegmentRecord};
 use futures_util::future::join;
 use tokio::io::{AsyncWrite, AsyncWriteExt};
+use tracing::Instrument;
 
 use super::object::{Object, ShareToken};
+use super::span::span;
 use crate::client::{Client, SLOW_CALLER};
 use crate::encryption::{INLINE_SALT, covering, sealed_bytes};
 use crate::options::SEGMENT_BYTES;
@@ -47,7 +49,8 @@ impl Reader {
         if std::mem::replace(&mut self.is_broken, true) {
             return Err(Error::Invalid("this read has failed or been cancelled".into()));
         }
-        let outcome = self.advance().await;
+        let span = span("get", self.object.name());
+        let outcome = self.advance().instrument(span).await;
         self.is_broken = outcome.is_err();
         self.client.unless_replaced(&self.object, outcome).await
     }

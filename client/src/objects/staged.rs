@@ -7,10 +7,13 @@ use bytes::Bytes;
 use datacube_protocol::Error;
 use datacube_protocol::catalog::Operation;
 use datacube_protocol::records::{Cipher, Class, Manifest, ObjectId, ObjectName, PartRecord};
+use futures_util::future::BoxFuture;
+use tracing::Instrument;
 
 use super::guard::UploadGuard;
 use super::list::Entry;
 use super::names::Check;
+use super::span::span;
 use super::stored::{Shortfall, Stored};
 use super::writer::Written;
 use crate::client::Client;
@@ -81,11 +84,16 @@ impl Staged {
         self.commit_as_of(client.now_millis(), Some(&check)).await
     }
 
-    pub(super) async fn commit_as_of(
+    pub(super) fn commit_as_of<'a>(
         self,
         written_millis: u64,
-        check: Option<Check<'_>>,
-    ) -> Result<Stored, Error> {
+        check: Option<Check<'a>>,
+    ) -> BoxFuture<'a, Result<Stored, Error>> {
+        let span = span("put", &self.name);
+        Box::pin(self.publish(written_millis, check).instrument(span))
+    }
+
+    async fn publish(self, written_millis: u64, check: Option<Check<'_>>) -> Result<Stored, Error> {
         let Self {
             client,
             name,

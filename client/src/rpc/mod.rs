@@ -7,6 +7,7 @@ mod peers;
 mod race;
 mod reconnect;
 mod signatures;
+mod trace;
 mod view_cache;
 
 pub use self::back_off::BackOff;
@@ -16,4 +17,5 @@ pub use self::peers::{Failure, Health, Peers, Reply};
 pub use self::race::{Hedge, race};
 pub(crate) use self::reconnect::MAX_RECONNECTIONS;
 pub use self::signatures::collect_signatures;
+pub use self::trace::RequestId;
 pub use self::view_cache::{FailureSeen, ViewCache, replay};

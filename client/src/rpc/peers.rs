@@ -17,9 +17,11 @@ use datacube_protocol::timers::Timers;
 use datacube_protocol::views::{Cluster, Network};
 use futures_util::future::BoxFuture;
 use tokio::time::{Instant, timeout};
+use tracing::{Instrument, debug_span};
 
 use super::back_off::BackOff;
 use super::outage::Outages;
+use super::trace::RequestId;
 use super::view_cache::ViewCache;
 use crate::runtime::Runtime;
 
@@ -247,20 +249,26 @@ impl Peers {
             peer.address.clone()
         });
         let to = Contact { key: to.key, address: address.unwrap_or_else(|| to.address.clone()) };
-        Box::pin(async move {
+        let span =
+            debug_span!("call", request = %name, id = %RequestId(&frame.head), to = %to.address);
+        let call = async move {
             let started = Instant::now();
             let timed_out = |_| Err(transport::Error::Unreachable("timed out".into()));
             let call = timeout(time_limit, self.0.transport.call(&to, frame));
             let result = call.await.unwrap_or_else(timed_out);
             match &result {
-                Ok(_) => self.note_reply(&to, started.elapsed()),
+                Ok(_) => {
+                    tracing::trace!("answered");
+                    self.note_reply(&to, started.elapsed());
+                }
                 Err(error) => {
-                    tracing::trace!(call = name, "{}: {error}", to.address);
+                    tracing::trace!("no answer: {error}");
                     self.note_silence(&to, error);
                 }
             }
             Ok(result?)
-        })
+        };
+        Box::pin(call.instrument(span))
     }
 
     fn note_reply(&self, from: &Contact, round_trip: Duration) {

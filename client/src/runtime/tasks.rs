@@ -1,18 +1,24 @@
 //! The tasks of one node or client, and work that may block.
 
+use std::any::Any;
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
+use tokio::task::JoinHandle;
 use tokio::time::Instant;
 use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::{AbortOnDropHandle, TaskTracker};
-use tracing::Instrument;
+use tracing::{Instrument, Span};
 
 use super::environment::Environment;
 
 /// The longest that a simulated flush takes, which is the window for a crash to lose writes.
 const SIMULATED_FLUSH_MILLIS: u8 = 4;
 
-/// The tasks of one node or client, which all end together.
+type AnyOutput = Box<dyn Any + Send>;
+
+/// The tasks of one node or client, which all end together. Each runs in the tracing span of its
+/// caller.
 #[derive(Clone)]
 pub struct Runtime {
     pub environment: Environment,
@@ -26,8 +32,12 @@ impl Runtime {
     }
 
     pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        self.spawn_boxed(Box::pin(task));
+    }
+
+    /// Takes a box, so that tokio's task machinery is compiled once and not for every caller.
+    fn spawn_boxed(&self, task: BoxFuture<'static, ()>) {
         let stop = self.stop.clone();
-        let task = Box::pin(task);
         self.tasks.spawn(async move { stop.run_until_cancelled(task).await }.in_current_span());
     }
 
@@ -62,7 +72,13 @@ impl Runtime {
         if self.environment.is_simulated() {
             return work();
         }
-        joined(self.tasks.spawn_blocking(work).await).await
+        let output = joined(self.spawn_blocking(Box::new(|| Box::new(work()))).await).await;
+        *output.downcast().expect("it is what `work` returned")
+    }
+
+    fn spawn_blocking(&self, work: Box<dyn FnOnce() -> AnyOutput + Send>) -> JoinHandle<AnyOutput> {
+        let span = Span::current();
+        self.tasks.spawn_blocking(move || span.in_scope(work))
     }
 
     /// Like [`offload`](Self::offload), for work that flushes a disk.
@@ -101,6 +117,7 @@ pub struct Job<T>(AbortOnDropHandle<T>);
 
 impl<T: Send + 'static> Job<T> {
     pub fn start(work: impl Future<Output = T> + Send + 'static) -> Self {
+        let work: BoxFuture<'static, T> = Box::pin(work.in_current_span());
         Self(AbortOnDropHandle::new(tokio::spawn(work)))
     }
 

@@ -8,6 +8,7 @@ use datacube_overlay::Role;
 use datacube_protocol::records::Item;
 use futures_util::{StreamExt, stream};
 use tokio::time::{Instant, sleep};
+use tracing::Instrument;
 
 use super::reconcile::{Goal, reconcile};
 use super::walk::{ITEMS_PER_PAGE, Walk};
@@ -129,7 +130,9 @@ async fn watch_views(node: Arc<Shared>) {
 async fn reconcile_all(node: &Arc<Shared>, tasks: Vec<(Item, u32)>, goal: Goal, since: Instant) {
     let reconciling =
         stream::iter(tasks).for_each_concurrent(ITEMS_AT_ONCE, |(item, failures)| async move {
-            if let Err(error) = reconcile(node, &item, goal, since, failures).await {
+            let span = tracing::debug_span!("repair", ?item);
+            if let Err(error) = reconcile(node, &item, goal, since, failures).instrument(span).await
+            {
                 tracing::debug!(?item, failures, "upkeep will try again: {error}");
                 node.repair_queue.retry(item, failures);
             }

@@ -3,6 +3,7 @@
 
 use std::sync::Arc;
 
+use datacube_client::rpc::RequestId;
 use datacube_client::runtime::{Budget, waiting_on_peer};
 use datacube_overlay::transport::{Frame, MAX_UNREAD_BYTES};
 use datacube_overlay::{Id, Member, encoding};
@@ -15,6 +16,8 @@ use datacube_protocol::sync::lock;
 use futures_util::future::BoxFuture;
 use serde::Serialize;
 use tokio::time::{Instant, timeout};
+use tracing::field::{Empty, display};
+use tracing::{Instrument, Span, debug_span};
 
 use crate::context::{
     CATCH_UP_TIMEOUT, Callers, Context, Load, Queue, SLOW_TRANSFER, Serve, Shared,
@@ -49,13 +52,18 @@ pub(crate) async fn run(node: Arc<Shared>) {
         let allowance = admission.callers.allowance(exchange.peer());
         let admission = admission.clone();
         let context = Context::new(node.clone(), allowance, exchange);
-        node.runtime.spawn(async move { admission.answer(context).await });
+        let span = debug_span!("serve", request = Empty, id = %RequestId(context.exchange.head()), from = %format_args!("{:.8}", context.peer));
+        node.runtime.spawn(async move { admission.answer(context).await }.instrument(span));
     }
 }
 
 impl AdmissionControl {
     async fn answer(&self, mut context: Context) {
         let head = handle(self, &mut context).await;
+        match &head {
+            Ok(_) => tracing::trace!("served"),
+            Err(refusal) => tracing::trace!("refused: {refusal}"),
+        }
         let mut head = head.unwrap_or_else(|refusal| reply_head::<()>(&context, Err(refusal)));
         // A stranger that is slow to take its reply must not keep others from the door.
         if !context.is_recognised {
@@ -146,6 +154,7 @@ async fn vet(
 async fn handle(admission: &AdmissionControl, context: &mut Context) -> Result<Vec<u8>, Refusal> {
     let Envelope { network, min_height, sender, request } =
         encoding::decode_versioned(PROTOCOL_VERSION, context.exchange.head())?;
+    Span::current().record("request", display(request.name()));
     require(network == context.node.network_id, Refusal::ForeignNetwork)?;
     context.position = request.catalog_use().position().unwrap_or(context.node.id);
     context.held = context.node.logs.at(&context.position);

@@ -86,3 +86,35 @@ async fn a_node_that_has_seen_an_upload_bound_does_not_say_that_it_was_aborted()
     assert!(ask(uploads[0]).await.is_err());
     assert_eq!(ask(uploads[1]).await.unwrap().0, [Some(aborted)]);
 }
+
+/// Collects what is logged.
+#[derive(Clone, Default)]
+struct Lines(Arc<std::sync::Mutex<Vec<u8>>>);
+
+impl std::io::Write for Lines {
+    fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
+        self.0.lock().unwrap().write(bytes)
+    }
+
+    fn flush(&mut self) -> std::io::Result<()> {
+        Ok(())
+    }
+}
+
+#[tokio::test]
+async fn a_put_can_be_followed_from_the_client_into_the_node_by_its_spans() {
+    let lines = Lines::default();
+    let writer = lines.clone();
+    let logger = tracing_subscriber::fmt().with_writer(move || writer.clone());
+    // Global, because whether a span is of interest is cached for all threads.
+    logger.with_max_level(tracing::Level::TRACE).init();
+    let (_node, _, client) = one_node().await;
+    let name = "b/followed".parse().unwrap();
+    client.put(&name, &[7; 10_000][..], &PutOptions::default()).await.unwrap();
+
+    let log = String::from_utf8(lines.0.lock().unwrap().clone()).unwrap();
+    let call = r#"object{operation=put bucket=b key="followed"}:call{request=StoreCopy id="#;
+    let (_, rest) = log.split_once(call).expect("the call is logged inside the put");
+    let served = format!("serve{{id={} ", &rest[..8]);
+    assert!(log.lines().any(|line| line.contains(&served) && line.contains("request=StoreCopy")));
+}
