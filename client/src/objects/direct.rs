@@ -1,8 +1,8 @@
 //! The classes whose owner gives each holder its share: `replicated` and `private`.
 
-use datacube_overlay::{Id, Member, Signed};
+use datacube_overlay::{Id, Member};
 use datacube_protocol::placement::{Preferences, roster};
-use datacube_protocol::records::{Holding, Roster, SegmentRecord};
+use datacube_protocol::records::{Holding, Roster, SegmentRecord, VerifiedRecord};
 use datacube_protocol::{Error, Refusal};
 
 use super::parts::Parts;
@@ -14,38 +14,28 @@ use crate::runtime::ago;
 use crate::transfer::{Delivery, delivery};
 
 impl Client {
-    /// `signed`, with anyone on its roster that could be, from among those that seem to be up. It
+    /// Fills the roster of `record` as far as it can, from the nodes that seem to be up. The roster
     /// keeps its revision.
-    pub(super) async fn enrol(
-        &self,
-        signed: &Signed<SegmentRecord>,
-        failed: &[Id],
-    ) -> Signed<SegmentRecord> {
-        let record = signed.unverified();
+    pub(super) async fn enrol(&self, record: &VerifiedRecord, failed: &[Id]) -> VerifiedRecord {
         let peers = self.peers();
         peers.survey_holders(record, ago(peers.timers().audit_interval())).await;
         let is_open = |member: &Member| peers.is_worth_a_writers_wait(&member.contact);
-        let next = roster::next(
-            &self.network(),
-            record,
-            &Preferences { is_open: &is_open, failed, ..Preferences::default() },
-        );
-        let roster = next.map_or(record.roster.clone(), |next| Roster {
-            revision: record.roster.revision,
-            ..next
-        });
-        signed.amended(record.with_roster(roster))
+        let preferences = Preferences { is_open: &is_open, failed, ..Preferences::default() };
+        match roster::next(&self.network(), record, &preferences) {
+            Some(next) => record.with_roster(Roster { revision: record.roster.revision, ..next }),
+            None => record.clone(),
+        }
     }
 
     /// Gives those on the roster their shares, unless they are `sound`, and replaces those that fail.
     /// Returns the record with the roster as it then is, and the shares that are in place.
     pub(super) async fn deliver(
         &self,
-        mut signed: Signed<SegmentRecord>,
+        mut record: VerifiedRecord,
         parts: &Parts,
         sound: &[Id],
         planner: Option<&UploadPlanner>,
-    ) -> Result<(Signed<SegmentRecord>, Vec<Holding>), Error> {
+    ) -> Result<(VerifiedRecord, Vec<Holding>), Error> {
         let mut delivery = Delivery {
             receipts: Vec::new(),
             sound: sound.into(),
@@ -54,7 +44,7 @@ impl Client {
         let mut failed = Vec::new();
         let mut lack_of_room = None;
         for attempt in 1..=delivery::ATTEMPTS {
-            let record = &signed;
+            let current = &record;
             let send = |holder: Member, holding: Holding| async move {
                 let transfer = async {
                     let body = if holding.is_whole {
@@ -62,38 +52,42 @@ impl Client {
                     } else {
                         parts.joined(holding.shards.iter().copied())
                     };
-                    delivery::hand(self.peers(), &holder.contact, (record, &[]), &holding, body)
-                        .await
+                    delivery::hand(
+                        self.peers(),
+                        &holder.contact,
+                        (current.signed(), &[]),
+                        &holding,
+                        body,
+                    )
+                    .await
                 };
                 match planner {
                     Some(planner) => {
-                        planner
-                            .to_peer(holder.id, record.unverified().bytes_of(&holding), transfer)
-                            .await
+                        planner.to_peer(holder.id, current.bytes_of(&holding), transfer).await
                     }
                     None => transfer.await,
                 }
             };
-            let failures = delivery.attempt(self.peers(), signed.unverified(), send).await;
+            let failures = delivery.attempt(self.peers(), current, send).await;
             let refusal = failures.values().flatten().find_map(Failure::lack_of_room);
             lack_of_room = refusal.cloned().or(lack_of_room);
             failed.extend(failures.keys());
             if failures.is_empty() || attempt == delivery::ATTEMPTS {
                 break;
             }
-            let next = self.enrol(&signed, &failed).await;
-            if std::mem::replace(&mut signed, next.clone()) == next {
+            let next = self.enrol(&record, &failed).await;
+            if std::mem::replace(&mut record, next.clone()) == next {
                 break;
             }
         }
-        let record = signed.unverified();
+
         let network = self.network();
-        let missing = delivery.outstanding(&network, record);
+        let missing = delivery.outstanding(&network, &record);
         let mut shares = record.shares();
         shares.retain(|id, _| !missing.contains_key(id));
         let cloud = Holding { is_whole: false, shards: (0..record.kind.in_cloud()).collect() };
         match record.is_within(shares.values().chain([&cloud])) {
-            true => Ok((signed, shares.into_values().collect())),
+            true => Ok((record, shares.into_values().collect())),
             false => Err(lack_of_room.map_or_else(
                 || Error::Unavailable("too few nodes took their share of a segment".into()),
                 Into::into,
@@ -101,21 +95,18 @@ impl Client {
         }
     }
 
-    /// Has the home of a direct segment take up the holders in `signed`, whatever roster it has now.
-    pub(super) async fn impose(&self, signed: &Signed<SegmentRecord>) -> Result<(), Error> {
-        let record = signed.unverified();
+    /// Has the home of a direct segment take up the holders in `record`, whatever roster it has now.
+    pub(super) async fn impose(&self, record: &VerifiedRecord) -> Result<(), Error> {
         let mut outcome = Ok(());
         for _ in 0..delivery::ATTEMPTS {
             let agreed = self
                 .0
                 .fetcher
-                .record(record.key, signed.signer())
+                .record(record.key, record.owner())
                 .await
                 .ok_or(Error::Unreadable(record.key))?;
-            let agreed = &agreed.unverified().roster;
-            let next =
-                signed.amended(record.with_roster(agreed.revised(record.roster.holders.clone())));
-            outcome = record_segment(self.peers(), &next).await;
+            let next = record.with_roster(agreed.roster.revised(record.roster.holders.clone()));
+            outcome = record_segment(self.peers(), next.signed()).await;
             if !matches!(outcome, Err(Error::Refused(Refusal::Superseded))) {
                 break;
             }

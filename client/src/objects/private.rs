@@ -4,11 +4,11 @@
 use std::collections::BTreeSet;
 
 use bytes::Bytes;
-use datacube_overlay::{Id, Member, Signed};
+use datacube_overlay::{Id, Member};
 use datacube_protocol::Error;
 use datacube_protocol::messages::GetUploadOutcomes;
 use datacube_protocol::records::{
-    BucketName, Class, ObjectId, Profile, SegmentRecord, Upload, UploadOutcome,
+    BucketName, Class, ObjectId, Profile, SegmentRecord, Upload, UploadOutcome, VerifiedRecord,
 };
 use datacube_protocol::sync::lock;
 use datacube_storage::cloud::{self, Cloud};
@@ -162,15 +162,15 @@ impl Client {
     /// A private segment: from peers alone if they have enough, since a cloud charges for reads.
     pub(super) async fn private_segment(
         &self,
-        signed: &Signed<SegmentRecord>,
+        record: &VerifiedRecord,
         folder: Result<Folder, cloud::Error>,
     ) -> Result<Bytes, Error> {
         let fetcher = &self.0.fetcher;
-        let mut target = FetchTarget::recorded(signed, None);
+        let mut target = FetchTarget::recorded(record, None);
         if let Some(segment) = fetcher.by_roster(&target).await {
             return Ok(segment);
         }
-        let from_cloud = async { folder?.get(signed.unverified()).await }.await;
+        let from_cloud = async { folder?.get(record).await }.await;
         target.in_hand = from_cloud.clone().unwrap_or_default();
         fetcher
             .segment(target)
@@ -182,14 +182,15 @@ impl Client {
     /// their places, and for the cloud if it `lacks` any.
     pub(super) async fn restore(
         &self,
-        signed: &Signed<SegmentRecord>,
+        record: &VerifiedRecord,
         folder: Result<Folder, cloud::Error>,
         degraded: &BTreeSet<Id>,
         lacks: bool,
     ) -> Result<(), Error> {
-        let whole = self.private_segment(signed, folder.clone()).await?;
-        let record = signed.unverified().clone();
+        let whole = self.private_segment(record, folder.clone()).await?;
+        let owned = record.clone();
         let parts = self.runtime().offload(move || {
+            let record = owned;
             let made = record.make_shards(&whole, &Vec::from_iter(0..record.shards()));
             Parts {
                 whole,
@@ -200,21 +201,21 @@ impl Client {
             }
         });
         let parts = parts.await;
-        let mut sound = signed.unverified().shares();
+        let mut sound = record.shares();
         sound.retain(|id, _| !degraded.contains(id));
         let (next, _) = self
             .deliver(
-                self.enrol(signed, &[]).await,
+                self.enrol(record, &[]).await,
                 &parts,
                 &Vec::from_iter(sound.into_keys()),
                 None,
             )
             .await?;
-        if next.unverified().roster.holders != signed.unverified().roster.holders {
+        if next.roster.holders != record.roster.holders {
             self.impose(&next).await?;
         }
         if lacks {
-            folder?.put(signed.unverified(), &parts).await?;
+            folder?.put(record, &parts).await?;
         }
         Ok(())
     }

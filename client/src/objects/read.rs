@@ -4,9 +4,9 @@ use std::collections::VecDeque;
 use std::ops::{Bound, Range, RangeBounds};
 
 use bytes::Bytes;
-use datacube_overlay::{Contact, Signed, encoding};
+use datacube_overlay::{Contact, encoding};
 use datacube_protocol::Error;
-use datacube_protocol::records::{Class, Extent, Index, Layout, Profile, ReadPath, SegmentRecord};
+use datacube_protocol::records::{Class, Extent, Index, Layout, Profile, ReadPath, VerifiedRecord};
 use futures_util::future::join;
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tracing::Instrument;
@@ -245,26 +245,26 @@ impl Client {
         &self,
         token: &ShareToken,
         extent: &Extent,
-        record: Option<Signed<SegmentRecord>>,
+        record: Option<VerifiedRecord>,
         last_reader: Option<Contact>,
     ) -> Result<Bytes, Error> {
         let fetcher = &self.0.fetcher;
-        let Some(signed) = record else {
+        let Some(record) = record else {
             return fetcher
                 .segment(FetchTarget::new(extent.segment, token.owner, extent.content))
                 .await;
         };
-        let relayed = match signed.unverified().kind.profile().read_path {
+        let relayed = match record.kind.profile().read_path {
             ReadPath::RosterThenCloud => {
-                return self.private_segment(&signed, self.folder_of(token)).await;
+                return self.private_segment(&record, self.folder_of(token)).await;
             }
-            ReadPath::Relay => fetcher.relayed(&signed, last_reader).await,
+            ReadPath::Relay => fetcher.relayed(&record, last_reader).await,
             ReadPath::Home | ReadPath::Roster => None,
         };
         if let Some(segment) = relayed {
             return Ok(segment);
         }
-        fetcher.segment(FetchTarget::recorded(&signed, None)).await
+        fetcher.segment(FetchTarget::recorded(&record, None)).await
     }
 }
 

@@ -6,12 +6,12 @@ use std::pin::pin;
 use std::time::Duration;
 
 use bytes::Bytes;
-use datacube_overlay::{Contact, Id, Signature, Signed, Span};
+use datacube_overlay::{Contact, Id, Signature, Span};
 use datacube_protocol::catalog::{Operation, Vote};
 use datacube_protocol::messages::{Call, CheckRecord, Disperse, StoreCopy};
 use datacube_protocol::placement::{self, Choice, roster};
 use datacube_protocol::records::{
-    self, BucketName, CopyReceipt, Extent, Holding, ObjectId, Recipe, SegmentRecord,
+    self, BucketName, CopyReceipt, Extent, Holding, ObjectId, Recipe, SegmentRecord, VerifiedRecord,
 };
 use datacube_protocol::views::Cluster;
 use datacube_protocol::{Error, Refusal};
@@ -75,11 +75,12 @@ impl Upload {
             let (salt, mut record, parts) =
                 self.client.runtime().offload(move || upload.seal(plain, recipe, &avoided)).await;
             record.roster.holders = holders.unwrap_or(record.roster.holders);
-            let mut signed = self.client.signed(record);
+            let mut record =
+                VerifiedRecord::sign(record, &self.client.0.owner, self.client.network().id());
             if recipe.kind.has_roster() {
-                signed = self.client.enrol(&signed, &[]).await;
+                record = self.client.enrol(&record, &[]).await;
             }
-            let record = signed.unverified();
+
             let extent = Extent {
                 segment: record.key,
                 content: record.content,
@@ -92,9 +93,15 @@ impl Upload {
             let can_move = has_other_home(MAX_HOMES);
             let place = || async {
                 match recipe.kind.is_written_directly() {
-                    true => self.place_directly(signed.clone(), &parts, can_move).await,
+                    true => self.place_directly(record.clone(), &parts, can_move).await,
                     false => {
-                        self.place(&signed, StoreCopy(signed.clone()), &parts.whole, can_move).await
+                        self.place(
+                            &record,
+                            StoreCopy(record.signed().clone()),
+                            &parts.whole,
+                            can_move,
+                        )
+                        .await
                     }
                 }
             };
@@ -157,29 +164,25 @@ impl Upload {
 
     async fn place_directly(
         &self,
-        signed: Signed<SegmentRecord>,
+        record: VerifiedRecord,
         parts: &Parts,
         can_move: bool,
     ) -> Result<Vec<Shortfall>, Error> {
         let planner =
             if let Method::Planned(planner) = &self.method { Some(&**planner) } else { None };
-        let delivering = self.client.deliver(signed.clone(), parts, &[], planner);
+        let delivering = self.client.deliver(record.clone(), parts, &[], planner);
         let (delivered, lifted) =
-            join(delivering, self.send_to_cloud(signed.unverified(), parts, planner)).await;
-        let (signed, held) = lifted.and(delivered)?;
-        let mut shortfalls =
-            self.place(&signed, CheckRecord(signed.clone()), &Bytes::new(), can_move).await?;
-        shortfalls.extend(
-            (!self.client.is_complete(signed.unverified(), &held)).then_some(Shortfall::Holders),
-        );
-        let holders = signed.unverified().roster.holders.iter().flatten();
-        let is_gathered = roster::is_gathered(&self.client.network(), signed.unverified(), holders);
+            join(delivering, self.send_to_cloud(&record, parts, planner)).await;
+        let (record, held) = lifted.and(delivered)?;
+        let mut shortfalls = self
+            .place(&record, CheckRecord(record.signed().clone()), &Bytes::new(), can_move)
+            .await?;
+        shortfalls.extend((!self.client.is_complete(&record, &held)).then_some(Shortfall::Holders));
+        let holders = record.roster.holders.iter().flatten();
+        let is_gathered = roster::is_gathered(&self.client.network(), &record, holders);
         shortfalls.extend(is_gathered.then_some(Shortfall::Clusters));
-        shortfalls.extend(
-            planner
-                .is_some_and(|it| !it.is_met_by(signed.unverified()))
-                .then_some(Shortfall::Target),
-        );
+        shortfalls
+            .extend(planner.is_some_and(|it| !it.is_met_by(&record)).then_some(Shortfall::Target));
         Ok(shortfalls)
     }
 
@@ -199,12 +202,11 @@ impl Upload {
     /// not wait long for a home that is silent.
     async fn place(
         &self,
-        signed: &Signed<SegmentRecord>,
+        record: &VerifiedRecord,
         request: impl Call<Reply = Signature>,
         sealed: &Bytes,
         can_move: bool,
     ) -> Result<Vec<Shortfall>, Error> {
-        let record = signed.unverified();
         let session = &self.client.0.session;
         let mut attempts = Attempts::new(record.key);
 
@@ -216,7 +218,7 @@ impl Upload {
                 let receipt = reply.result?;
                 member
                     .key
-                    .verify(cluster.view().network(), &CopyReceipt(signed), &receipt)
+                    .verify(cluster.view().network(), &CopyReceipt(record.signed()), &receipt)
                     .map_err(|_| Failure::Lied)?;
                 receipts.push((member.key, receipt));
                 Ok(())
@@ -225,7 +227,7 @@ impl Upload {
             if let Some(verdict) = session.conclude(&cluster, &mut tally, Refusal::is_transient) {
                 verdict?;
                 let (recorded, has_all) =
-                    beside_stragglers(calls, self.record(signed, receipts)).await;
+                    beside_stragglers(calls, self.record(record, receipts)).await;
                 let lacks_copy = !record.kind.has_roster() && (tally.has_failures() || !has_all);
                 match recorded {
                     Ok(mut shortfalls) => {
@@ -252,16 +254,16 @@ impl Upload {
     /// Has the record agreed and the shards sent out. Returns where that fell short.
     async fn record(
         &self,
-        signed: &Signed<SegmentRecord>,
+        record: &VerifiedRecord,
         receipts: Vec<Vote>,
     ) -> Result<Vec<Shortfall>, Error> {
-        let record = signed.unverified();
-        let before = self.client.peers().views().cluster_of(&signed.unverified().key);
-        let operation = Operation::Record { record: signed.clone(), receipts: receipts.clone() };
+        let before = self.client.peers().views().cluster_of(&record.key);
+        let operation =
+            Operation::Record { record: record.signed().clone(), receipts: receipts.clone() };
         let is_registered = match self.client.0.session.submit(&operation).await {
             // It has been recorded with another roster, which need not be of those who have it.
             Err(Error::Refused(Refusal::Superseded)) if record.kind.is_written_directly() => {
-                self.client.impose(signed).await.map(|()| false)?
+                self.client.impose(record).await.map(|()| false)?
             }
             Err(Error::Refused(Refusal::Superseded)) => false,
             outcome => outcome?,

@@ -2,12 +2,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use datacube_overlay::{Id, Label, Member, Signed};
+use datacube_overlay::{Id, Label, Member};
 use datacube_protocol::Error;
 use datacube_protocol::messages::{GetBody, GetHoldings, MAX_ITEMS, Offer};
 use datacube_protocol::placement::{self, Assignments, Choice, Preferences, roster};
 use datacube_protocol::records::{
-    BodyKey, Holding, Item, Layout, Placement, Profile, SegmentRecord,
+    BodyKey, Holding, Item, Layout, Placement, Profile, SegmentRecord, VerifiedRecord,
 };
 use datacube_protocol::sync::lock;
 use datacube_protocol::views::Network;
@@ -64,7 +64,7 @@ enum Depth {
 
 /// A segment or an inline body, with what it is checked against.
 enum Piece {
-    Segment(Box<Signed<SegmentRecord>>),
+    Segment(Box<VerifiedRecord>),
     Body(BodyKey, Id),
 }
 
@@ -74,14 +74,14 @@ type Holders = BTreeMap<Id, Holding>;
 impl Piece {
     fn item(&self) -> Item {
         match self {
-            Self::Segment(record) => Item::Segment(record.unverified().key),
+            Self::Segment(record) => Item::Segment(record.key),
             Self::Body(key, _) => Item::Body(key.clone()),
         }
     }
 
     fn assignments<'a>(&self, network: &'a Network) -> Assignments<'a> {
         match self {
-            Self::Segment(record) => placement::of_segment(network, record.unverified()),
+            Self::Segment(record) => placement::of_segment(network, record),
             Self::Body(key, _) => placement::of_body(network, key),
         }
     }
@@ -89,9 +89,8 @@ impl Piece {
     /// Those who should hold some part of it, now or once its roster is revised, and do not.
     fn short_holders(&self, network: &Network, holders: &Holders) -> BTreeSet<Id> {
         let due = match self {
-            Self::Segment(signed) if signed.unverified().kind.has_roster() => {
-                let record = signed.unverified();
-                let next = roster::next(network, signed.unverified(), &Preferences::default());
+            Self::Segment(record) if record.kind.has_roster() => {
+                let next = roster::next(network, record, &Preferences::default());
                 next.map_or(record.shares(), |next| next.shares(record.kind.copies()))
             }
             _ => self
@@ -110,7 +109,7 @@ impl Piece {
     fn places(&self, network: &Network) -> Vec<Id> {
         let home = self.item().position();
         let others = match self {
-            Self::Segment(record) => placement::places(network, record.unverified(), Choice::First),
+            Self::Segment(record) => placement::places(network, record, Choice::First),
             Self::Body(..) => network.cluster_of(&home).view().span().borders().into(),
         };
         [others, vec![home]].concat()
@@ -236,7 +235,7 @@ impl Client {
                     Survival::of(&network, &stat.inline_copies, None)
                 }
                 Piece::Segment(record) => {
-                    let (record, key) = (record.unverified(), record.unverified().key);
+                    let key = record.key;
                     let shards = Vec::from_iter(
                         (0..record.shards())
                             .map(|index| with(&|held| held.shards.contains(&index))),
@@ -263,8 +262,8 @@ impl Client {
             stat.survives = stat.survives.zip(survives).map(|(one, other)| one.least(other));
             match piece {
                 _ if depth != Depth::Repair || (degraded.is_empty() && !lacks_cloud) => {}
-                Piece::Segment(signed) if signed.unverified().kind.is_repaired_by_owner() => {
-                    self.restore(signed, self.folder_of(&object.token), &degraded, lacks_cloud)
+                Piece::Segment(record) if record.kind.is_repaired_by_owner() => {
+                    self.restore(record, self.folder_of(&object.token), &degraded, lacks_cloud)
                         .await?;
                 }
                 _ => self.repair_holders(piece, &degraded).await,
@@ -353,13 +352,12 @@ impl Client {
                     .is_ok_and(|((), body)| Id::of(&body) == *hash);
             }
             Piece::Segment(record) => {
-                shown.is_whole = claim.is_whole
-                    && challenge::copy(peers, holder, record.unverified()).await.is_ok();
+                shown.is_whole =
+                    claim.is_whole && challenge::copy(peers, holder, record).await.is_ok();
                 if !claim.shards.is_empty() {
-                    shown.shards =
-                        challenge::shards(peers, holder, record.unverified(), &claim.shards)
-                            .await
-                            .unwrap_or_default();
+                    shown.shards = challenge::shards(peers, holder, record, &claim.shards)
+                        .await
+                        .unwrap_or_default();
                 }
             }
         }
@@ -368,10 +366,10 @@ impl Client {
 
     /// The same segment with the next roster, if one is due and its home takes it.
     async fn revise(&self, piece: &Piece) -> Option<Piece> {
-        let Piece::Segment(signed) = piece else { return None };
-        let next = roster::next(&self.network(), signed.unverified(), &Preferences::default())?;
-        let next = signed.amended(signed.unverified().with_roster(next));
-        record_segment(self.peers(), &next).await.ok().map(|()| Piece::Segment(next.into()))
+        let Piece::Segment(record) = piece else { return None };
+        let next = roster::next(&self.network(), record, &Preferences::default())?;
+        let next = record.with_roster(next);
+        record_segment(self.peers(), next.signed()).await.ok().map(|()| Piece::Segment(next.into()))
     }
 
     /// What fails shows when the object is verified again.
@@ -391,7 +389,7 @@ impl Client {
             let offer = Offer {
                 item: piece.item(),
                 holding: due.clone(),
-                record: record.cloned(),
+                record: record.map(|record| record.signed().clone().into()),
                 is_handover: true,
             };
             let holder = holder.contact.clone();
@@ -400,7 +398,7 @@ impl Client {
         let offer_all = || futures_util::future::join_all(degraded.iter().map(offer));
         // Its home may have lost the record, along with every guardian.
         if let Some(record) = offer_all().await.contains(&false).then_some(record).flatten()
-            && record_segment(peers, &record.amended(record.unverified().afresh())).await.is_ok()
+            && record_segment(peers, &record.signed().amended(record.afresh())).await.is_ok()
         {
             offer_all().await;
         }

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use datacube_overlay::{Id, Identity, NetworkId, encoding};
 use datacube_protocol::catalog::{OfflineStore, StoredCatalog};
 use datacube_protocol::records::{
-    BucketName, Extent, Layout, NameRecord, ObjectName, verify_segment,
+    BucketName, Extent, Layout, NameRecord, ObjectName, VerifiedRecord,
 };
 use datacube_protocol::{Error, keyspace};
 use datacube_storage::PackStore;
@@ -165,9 +165,9 @@ impl Salvage {
         let mut tried = BTreeSet::new();
         let mut records = self.stores.iter().flat_map(|store| store.records(&segment));
         records.find_map(|signed| {
-            let record = verify_segment(&signed, &self.network).ok()?;
+            let record = VerifiedRecord::new(signed, &self.network).ok()?;
             let fingerprints = (0..record.shards()).map(|index| record.fingerprint(index).copied());
-            if *signed.signer() != owner || !tried.insert(Vec::from_iter(fingerprints)) {
+            if *record.owner() != owner || !tried.insert(Vec::from_iter(fingerprints)) {
                 return None;
             }
             let mut shards = BTreeMap::from_iter((0..record.shards()).filter_map(|index| {

@@ -4,10 +4,10 @@ use std::ops::Range;
 use std::time::Duration;
 
 use bytes::Bytes;
-use datacube_overlay::{Contact, Id, Member, PublicKey, Signed, placement};
+use datacube_overlay::{Contact, Id, Member, PublicKey, placement};
 use datacube_protocol::Error;
 use datacube_protocol::messages::{GetBlocks, GetBody, GetCopy, GetRecord};
-use datacube_protocol::records::{BodyKey, Leaves, SegmentRecord, verify_segment};
+use datacube_protocol::records::{BodyKey, Leaves, SegmentRecord, VerifiedRecord};
 use datacube_protocol::views::Cluster;
 use tokio::time::Instant;
 
@@ -58,12 +58,11 @@ impl FetchTarget {
         }
     }
 
-    pub fn recorded(signed: &Signed<SegmentRecord>, preferred: Option<Contact>) -> Self {
-        let record = signed.unverified();
+    pub fn recorded(record: &VerifiedRecord, preferred: Option<Contact>) -> Self {
         Self {
-            record: Some(record.clone()),
+            record: Some(SegmentRecord::clone(record)),
             preferred,
-            ..Self::new(record.key, *signed.signer(), record.content)
+            ..Self::new(record.key, *record.owner(), record.content)
         }
     }
 }
@@ -134,16 +133,16 @@ impl Fetcher {
     pub async fn part(
         &self,
         (key, root, segment_bytes): (Id, &[u8; 32], usize),
-        listed: Option<(&Signed<SegmentRecord>, Option<Contact>)>,
+        listed: Option<(&VerifiedRecord, Option<Contact>)>,
         range: Range<usize>,
     ) -> Option<Bytes> {
-        let record = listed.as_ref().map(|(signed, _)| signed.unverified());
+        let record = listed.as_ref().map(|(record, _)| *record);
         let leaves =
             Leaves::new(record.is_none_or(|record| record.kind.is_online()), segment_bytes);
         let (first, count) = leaves.covering(&range);
         let blocks = match listed {
-            Some((signed, reader)) if signed.unverified().kind.is_relayed() => {
-                self.relayed_blocks(signed, reader, (first, count)).await?
+            Some((record, reader)) if record.kind.is_relayed() => {
+                self.relayed_blocks(record, reader, (first, count)).await?
             }
             _ => {
                 self.look_up_members(
@@ -197,7 +196,7 @@ impl Fetcher {
     }
 
     /// The record that `owner` signed for a segment, from its home, a guardian or a keeper.
-    pub async fn record(&self, key: Id, owner: &PublicKey) -> Option<Signed<SegmentRecord>> {
+    pub async fn record(&self, key: Id, owner: &PublicKey) -> Option<VerifiedRecord> {
         let network = *self.peers.views().network().id();
         for effort in [Effort::Quick, Effort::Thorough] {
             let started = Instant::now();
@@ -213,11 +212,8 @@ impl Fetcher {
             members.sort_by_key(|member| self.peers.health(&member.key) == Health::Down);
             let record = race(&self.peers, &self.small, &members, |member| async move {
                 let (signed, _) = self.peers.call(member, GetRecord(key)).await?;
-                let record =
-                    verify_segment(&signed, &network).ok().filter(|record| record.key == key);
-                (record.is_some() && signed.signer() == owner)
-                    .then_some(signed)
-                    .ok_or(Failure::Lied)
+                let record = VerifiedRecord::new(signed, &network).ok();
+                record.filter(|it| it.key == key && it.owner() == owner).ok_or(Failure::Lied)
             });
             match record.await {
                 Ok(record) => return Some(record),

@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use datacube_codec::Hash;
-use datacube_overlay::{Contact, Id, Signed};
+use datacube_overlay::{Contact, Id};
 use datacube_planner::regenerating;
 use datacube_protocol::messages::{GetReader, GetRecord, Relay};
 use datacube_protocol::placement;
-use datacube_protocol::records::{SegmentRecord, verify_segment};
+use datacube_protocol::records::{SegmentRecord, VerifiedRecord};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use tokio::time::{Instant, timeout_at};
@@ -74,8 +74,9 @@ impl Fetcher {
             .ask_all(near.flat_map(|c| c.view().seated()).collect(), GetRecord(key))
             .await;
         let mut ids = Vec::new();
-        for record in
-            records.values().filter_map(|signed| verify_segment(signed, network.id()).ok())
+        for record in records
+            .into_values()
+            .filter_map(|signed| VerifiedRecord::new(signed, network.id()).ok())
         {
             ids.extend(record.roster.holders.iter().flatten().chain(&record.roster.former));
         }
@@ -108,23 +109,23 @@ impl Fetcher {
     /// An `archive` segment, read by `last_reader` or else by some other node.
     pub async fn relayed(
         &self,
-        signed: &Signed<SegmentRecord>,
+        record: &VerifiedRecord,
         last_reader: Option<Contact>,
     ) -> Option<Bytes> {
-        let record = signed.unverified().clone();
-        self.relay(signed, last_reader, None, move |segment, _| record.is_segment(segment)).await
+        let expected = record.clone();
+        self.relay(record, last_reader, None, move |segment, _| expected.is_segment(segment)).await
     }
 
     /// Like [`relayed`](Self::relayed), for this run of its blocks.
     pub(super) async fn relayed_blocks(
         &self,
-        signed: &Signed<SegmentRecord>,
+        record: &VerifiedRecord,
         last_reader: Option<Contact>,
         run: (u32, u32),
     ) -> Option<Bytes> {
-        let leaves = signed.unverified().leaves();
-        let root = signed.unverified().root;
-        self.relay(signed, last_reader, Some(run), move |blocks, proof| {
+        let leaves = record.leaves();
+        let root = record.root;
+        self.relay(record, last_reader, Some(run), move |blocks, proof| {
             leaves.verify(&root, run, blocks, proof)
         })
         .await
@@ -132,7 +133,7 @@ impl Fetcher {
 
     async fn relay(
         &self,
-        signed: &Signed<SegmentRecord>,
+        record: &VerifiedRecord,
         last_reader: Option<Contact>,
         blocks: Option<(u32, u32)>,
         is_genuine: impl Fn(&[u8], &[Hash]) -> bool + Clone + Send + Sync + 'static,
@@ -151,7 +152,7 @@ impl Fetcher {
         let is_genuine = &is_genuine;
         let read = race(&self.peers, &self.relaying, &relays, |relay| async move {
             let (proof, body) =
-                self.peers.call(relay, Relay { record: signed.clone(), blocks }).await?;
+                self.peers.call(relay, Relay { record: record.signed().clone(), blocks }).await?;
             let is_genuine = is_genuine.clone();
             self.peers
                 .runtime()

@@ -32,7 +32,7 @@ impl Fetcher {
     ) -> Option<Bytes> {
         let record = match &target.record {
             Some(record) => record.clone(),
-            None => self.record(target.key, &target.owner).await?.unverified().clone(),
+            None => SegmentRecord::clone(&*self.record(target.key, &target.owner).await?),
         };
         let Offers { copies, shards } = self.offers(&record, target, effort, since).await;
         if let Some(copy) = self.copy(&copies, target).await {

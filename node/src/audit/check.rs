@@ -14,7 +14,7 @@ use datacube_protocol::messages::{
     Attestation, Challenge, Offence, Offer, Ping, ReadCatalog, ReportSuspect,
 };
 use datacube_protocol::records::{
-    Holding, Item, NameRecord, SegmentRecord, Upload, verify_segment,
+    Holding, Item, NameRecord, SegmentRecord, Upload, VerifiedRecord,
 };
 use datacube_protocol::{Refusal, placement};
 use futures_util::future::join_all;
@@ -32,7 +32,7 @@ const FAILURES_PER_ACCUSATION: u32 = 8;
 
 /// What a challenge is checked against.
 enum Truth {
-    HeldCatalog(Box<Signed<SegmentRecord>>, Holding),
+    Holding(Box<Signed<SegmentRecord>>, Holding),
     Name(Box<Signed<NameRecord>>),
 }
 
@@ -96,22 +96,21 @@ async fn truth(node: &Arc<Shared>, member: &Member, challenge: &Challenge) -> Op
         })
     };
     let if_due = |record: Box<Signed<SegmentRecord>>, holding: Holding| {
-        let verified = verify_segment(&record, &node.network_id).ok()?;
+        let verified = VerifiedRecord::new((*record).clone(), &node.network_id).ok()?;
         let due = placement::share(
-            &placement::of_segment(&node.views().network(), verified),
+            &placement::of_segment(&node.views().network(), &verified),
             &member.contact.key,
         );
         // Its key does not cover the shards that were added, so the holder may have been told otherwise.
         let is_certain = holding.shards.iter().all(|index| *index < verified.first_shards());
-        (is_certain && holding.without(&due).is_empty())
-            .then_some(Truth::HeldCatalog(record, holding))
+        (is_certain && holding.without(&due).is_empty()).then_some(Truth::Holding(record, holding))
     };
     match challenge.clone() {
         Challenge::Copy(key) => {
             let held = catalog(&key).filter(|_| member.role == Role::Core)?;
             let record = node.runtime.offload(move || held.state.segment(&key)).await.ok()??;
             (!record.unverified().kind.has_roster())
-                .then(|| Truth::HeldCatalog(record.into(), Holding::WHOLE))
+                .then(|| Truth::Holding(record.into(), Holding::WHOLE))
         }
         Challenge::Name(name) => {
             let held = catalog(&name.bucket().position()).filter(|_| member.votes)?;
@@ -141,21 +140,21 @@ async fn judge(node: &Arc<Shared>, peer: &Contact, truth: &Truth) -> Verdict {
         return Verdict::Passed;
     }
     // With a record that its home has not agreed, a liar could have any node fail.
-    if let Truth::HeldCatalog(record, _) = truth
+    if let Truth::Holding(record, _) = truth
         && facts::holds(node, Fact::recorded(record)).await != Ok(true)
     {
         return Verdict::Void;
     }
     match (outcome, truth) {
         (Ok(()), _) => Verdict::Failed(Offence::Slowness),
-        (Err(Failure::Lied), Truth::HeldCatalog(..)) => Verdict::Failed(Offence::WrongData),
+        (Err(Failure::Lied), Truth::Holding(..)) => Verdict::Failed(Offence::WrongData),
         (Err(Failure::Lied), Truth::Name(_)) => Verdict::Failed(Offence::StaleName),
         (Err(Failure::Silent(_)), _) => match node.peers.call(peer, Ping::default()).await {
             Ok(_) => Verdict::Failed(Offence::Withholding),
             Err(_) => Verdict::Undecided,
         },
         (Err(Failure::Refused(_)), Truth::Name(_)) => Verdict::Failed(Offence::Lagging),
-        (Err(Failure::Refused(_)), Truth::HeldCatalog(record, holding)) => {
+        (Err(Failure::Refused(_)), Truth::Holding(record, holding)) => {
             repair_holders(node, peer, truth, record, holding).await
         }
     }
@@ -190,20 +189,25 @@ async fn repair_holders(
         Ok(Err(Failure::Refused(refusal))) if refusal.is_full() => Verdict::Void,
         Ok(Err(Failure::Silent(_))) => Verdict::Undecided,
         _ if record.unverified().kind.is_repaired_by_owner() => Verdict::Void,
-        _ => match node.fetcher.segment(FetchTarget::recorded(record, None)).await {
-            Ok(_) => Verdict::Failed(Offence::Lagging),
-            Err(_) => Verdict::Void,
-        },
+        _ if is_fetchable(node, record).await => Verdict::Failed(Offence::Lagging),
+        _ => Verdict::Void,
     }
+}
+
+/// Whether this node can fetch the segment. If it cannot, a holder is not to blame for lacking it.
+async fn is_fetchable(node: &Shared, signed: &Signed<SegmentRecord>) -> bool {
+    let record = signed.unverified();
+    let target = FetchTarget::new(record.key, *signed.signer(), record.content);
+    node.fetcher.segment(FetchTarget { record: Some(record.clone()), ..target }).await.is_ok()
 }
 
 async fn attempt(node: &Shared, peer: &Contact, truth: &Truth) -> Result<(), Failure> {
     let attempt = async {
         match truth {
-            Truth::HeldCatalog(record, holding) if holding.is_whole => {
+            Truth::Holding(record, holding) if holding.is_whole => {
                 challenge::copy(&node.peers, peer, record.unverified()).await
             }
-            Truth::HeldCatalog(record, holding) => {
+            Truth::Holding(record, holding) => {
                 let shown =
                     challenge::shards(&node.peers, peer, record.unverified(), &holding.shards)
                         .await?;

@@ -8,7 +8,7 @@ use datacube_overlay::{Id, Member, Signed};
 use datacube_protocol::catalog::Tables;
 use datacube_protocol::error::require;
 use datacube_protocol::messages::{Challenge, GetSample, ReportSuspect};
-use datacube_protocol::records::SegmentRecord;
+use datacube_protocol::records::{SegmentRecord, VerifiedRecord};
 use datacube_protocol::sync::lock;
 use datacube_protocol::{Refusal, keyspace, placement};
 use tokio::time::sleep;
@@ -161,7 +161,7 @@ impl Serve for GetSample {
                 node.disk.store().keys(&[keyspace::RECORDS], after, 1).ok()?.pop()
             };
             let key = first(Some(&keyspace::record(&self.0))).or_else(|| first(None))?;
-            node.disk.record(&keyspace::item_of(&key)?.position())
+            node.disk.record(&keyspace::item_of(&key)?.position()).map(VerifiedRecord::into_signed)
         });
         sample.await.ok_or(Refusal::Missing)
     }

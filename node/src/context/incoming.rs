@@ -12,7 +12,7 @@ use datacube_protocol::Refusal;
 use datacube_protocol::catalog::{State, Tables};
 use datacube_protocol::error::require;
 use datacube_protocol::messages::{BULK, Call, Stamp};
-use datacube_protocol::records::SegmentRecord;
+use datacube_protocol::records::{SegmentRecord, VerifiedRecord};
 use tokio::time::timeout;
 
 use super::allowance::Allowance;
@@ -228,7 +228,7 @@ impl Context {
 
 /// See [`Context::record`]. This may block.
 pub(crate) fn known_record(node: &Shared, key: &Id) -> Option<Signed<SegmentRecord>> {
-    agreed_record(node, key).or_else(|| node.disk.record(key))
+    agreed_record(node, key).or_else(|| node.disk.record(key).map(VerifiedRecord::into_signed))
 }
 
 /// The record in the home's catalog, if this node follows that. This may block.

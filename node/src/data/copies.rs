@@ -10,7 +10,7 @@ use datacube_overlay::{Signature, Signed};
 use datacube_protocol::error::require;
 use datacube_protocol::messages::{CheckRecord, GetBlocks, GetCopy, GetRecord, StoreCopy};
 use datacube_protocol::records::{
-    CopyReceipt, Holding, Item, MAX_SEALED_BYTES, SegmentRecord, verify_segment,
+    CopyReceipt, Holding, Item, MAX_SEALED_BYTES, SegmentRecord, VerifiedRecord,
 };
 use datacube_protocol::{Refusal, keyspace};
 use tokio::time::timeout;
@@ -25,27 +25,27 @@ const SEARCH_TIMEOUT: Duration = Duration::from_secs(120);
 
 impl Serve for StoreCopy {
     async fn serve(self, context: &mut Context) -> Result<Signature, Refusal> {
-        let record = verify_segment(&self.0, &context.node.network_id)?;
+        let record = VerifiedRecord::new(self.0, &context.node.network_id)?;
         let is_new = record.shards() == record.first_shards() && record.roster.revision == 0;
         require(
-            !record.kind.is_written_directly() && is_new && *self.0.signer() == context.peer,
+            !record.kind.is_written_directly() && is_new && *record.owner() == context.peer,
             Refusal::MALFORMED,
         )?;
         facts::require_owner(context.node.clone(), context.peer).await?;
         let roles_epoch = roles_epoch_as_voter(context)?;
         context.node.throttle.note_user();
-        let segment = context.body(self.0.signer(), record.bytes as usize).await?;
-        keep(&context.node, &self.0, segment, roles_epoch).await
+        let segment = context.body(record.owner(), record.bytes as usize).await?;
+        keep(&context.node, &record, segment, roles_epoch).await
     }
 }
 
 impl Serve for CheckRecord {
     async fn serve(self, context: &mut Context) -> Result<Signature, Refusal> {
         let node = context.node.clone();
-        let record = verify_segment(&self.0, &context.node.network_id)?;
-        let is_owner = *self.0.signer() == context.peer;
+        let record = VerifiedRecord::new(self.0, &context.node.network_id)?;
+        let is_owner = *record.owner() == context.peer;
         require(context.sender.is_some() || is_owner, Refusal::MALFORMED)?;
-        facts::require_owner(node.clone(), *self.0.signer()).await?;
+        facts::require_owner(node.clone(), *record.owner()).await?;
         let roles_epoch = roles_epoch_as_voter(context)?;
         let key = record.key;
         let agreed = context.offload(move |node| agreed_record(node, &key)).await;
@@ -66,7 +66,7 @@ impl Serve for CheckRecord {
                     Refusal::OutOfStep,
                 )?;
             }
-            return Ok(node.sign(&CopyReceipt(&self.0)));
+            return Ok(node.sign(&CopyReceipt(record.signed())));
         }
         // Or any one node could have every segment stretched to the limit.
         if record.shards()
@@ -77,7 +77,7 @@ impl Serve for CheckRecord {
                 Refusal::OutOfStep,
             )?;
         }
-        context.require_room(self.0.signer(), record.bytes as usize)?;
+        context.require_room(record.owner(), record.bytes as usize)?;
         let _permit = context.allowance.witnessing.take(1).await;
         let mut memory = [node.witnessing.take(record.bytes as usize).await];
         let preferred = context
@@ -85,10 +85,10 @@ impl Serve for CheckRecord {
             .as_ref()
             .map(|member| member.contact.clone())
             .filter(|preferred| preferred.key != node.key);
-        let search = timeout(SEARCH_TIMEOUT, repair::whole(&node, &self.0, preferred));
+        let search = timeout(SEARCH_TIMEOUT, repair::whole(&node, &record, preferred));
         let segment = waiting_on_peer(&mut memory, SLOW_WORK, search).await;
         let segment = segment.ok().and_then(Result::ok).ok_or(Refusal::Missing)?;
-        keep(&node, &self.0, segment, roles_epoch).await
+        keep(&node, &record, segment, roles_epoch).await
     }
 }
 
@@ -98,26 +98,26 @@ fn roles_epoch_as_voter(context: &Context) -> Result<u64, Refusal> {
         .map(|()| held.state.view().roles_epoch())
 }
 
-/// Stores `segment` if it is what `signed` describes, and returns the receipt.
+/// Stores `segment` if it is what `record` describes, and returns the receipt.
 async fn keep(
     node: &Shared,
-    signed: &Signed<SegmentRecord>,
+    record: &VerifiedRecord,
     segment: Bytes,
     roles_epoch: u64,
 ) -> Result<Signature, Refusal> {
-    let claimed = signed.clone();
+    let claimed = record.clone();
     let received = segment.clone();
-    let key = signed.unverified().key;
-    let is_described = node.runtime.offload(move || claimed.unverified().describes(&received));
+    let key = record.key;
+    let is_described = node.runtime.offload(move || claimed.describes(&received));
     require(is_described.await, Refusal::Mismatch)?;
 
     let item = Item::Segment(key);
-    let entries = Disk::record_entries(signed);
+    let entries = Disk::record_entries(record);
     let item_lock = node.item_locks.of(&item);
     let mut promises = item_lock.lock().await;
     node.disk
         .keep(
-            Some(*signed.signer()),
+            Some(*record.owner()),
             entries.into_iter().chain([(keyspace::copy(&key), segment)]).collect(),
         )
         .await?;
@@ -126,7 +126,7 @@ async fn keep(
     if node.cluster().view().roles_epoch() != roles_epoch {
         node.repair_queue.add(item, node.heartbeat_interval());
     }
-    Ok(node.sign(&CopyReceipt(signed)))
+    Ok(node.sign(&CopyReceipt(record.signed())))
 }
 
 impl Serve for GetCopy {

@@ -56,7 +56,7 @@ pub(super) async fn disperse(
             break;
         }
         match repair::replace_holders(node, &signed, &Vec::from_iter(failed.into_keys())).await {
-            Ok(Some(later)) => signed = later,
+            Ok(Some(roster)) => signed = signed.amended(signed.unverified().with_roster(roster)),
             _ => break,
         }
     }
@@ -84,7 +84,7 @@ impl Serve for ConfirmPlacement {
             let is_current = node
                 .disk
                 .record(&key)
-                .is_none_or(|filed| filed.unverified().roster.revision <= record.roster.revision);
+                .is_none_or(|filed| filed.roster.revision <= record.roster.revision);
             let is_safe = receipts.iter().all(is_genuine)
                 && delivery::unsigned(&node.views().network(), record, &receipts).is_empty()
                 && record.is_within(shares.values())

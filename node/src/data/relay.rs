@@ -11,7 +11,7 @@ use datacube_overlay::Id;
 use datacube_protocol::Refusal;
 use datacube_protocol::error::require;
 use datacube_protocol::messages::{GetReader, Relay, ReportCached};
-use datacube_protocol::records::verify_segment;
+use datacube_protocol::records::VerifiedRecord;
 use datacube_protocol::sync::lock;
 use tokio::time::timeout;
 
@@ -26,7 +26,7 @@ const LEAST_COST_BYTES: usize = 256 << 10;
 impl Serve for Relay {
     async fn serve(self, context: &mut Context) -> Result<Vec<Hash>, Refusal> {
         let node = context.node.clone();
-        let record = verify_segment(&self.record, &node.network_id)?.clone();
+        let record = VerifiedRecord::new(self.record, &node.network_id)?;
         require(record.kind.is_relayed(), Refusal::MALFORMED)?;
         let bytes = record.bytes as usize;
         // Held until there is memory for the reply, so that decoded segments cannot pile up.
@@ -34,7 +34,7 @@ impl Serve for Relay {
         let mut memory =
             [context.allowance.relaying.take(cost).await, node.relaying.take(cost).await];
         let decoding = async {
-            let segment = timeout(TIMEOUT, repair::whole(&node, &self.record, None)).await;
+            let segment = timeout(TIMEOUT, repair::whole(&node, &record, None)).await;
             let segment = segment.ok().and_then(Result::ok).ok_or(Refusal::Missing)?;
             context.reserve_reply(bytes, 0).await;
             Ok::<_, Refusal>(segment)

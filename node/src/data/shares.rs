@@ -9,7 +9,7 @@ use datacube_overlay::Signed;
 use datacube_overlay::transport::MAX_BODY_BYTES;
 use datacube_protocol::error::require;
 use datacube_protocol::messages::{GetBody, GetHoldings, GetShards, MAX_ITEMS, Prove, StoreShare};
-use datacube_protocol::records::{Holding, Item, SegmentRecord, ShareReceipt, verify_segment};
+use datacube_protocol::records::{Holding, Item, ShareReceipt, VerifiedRecord};
 use datacube_protocol::{Refusal, keyspace, placement};
 
 use crate::context::{Context, Serve};
@@ -27,15 +27,15 @@ impl Serve for StoreShare {
             node.member().is_some_and(|me| me.is_seated() || me.is_staying()),
             Refusal::OutOfStep,
         )?;
-        let record = verify_segment(&signed, &node.network_id)?;
-        let segment = signed.unverified().key;
+        let record = VerifiedRecord::new(signed, &node.network_id)?;
+        let segment = record.key;
         if record.kind.is_written_directly() {
-            require(*signed.signer() == context.peer, Refusal::NotOwner)?;
+            require(*record.owner() == context.peer, Refusal::NotOwner)?;
             facts::require_owner(context.node.clone(), context.peer).await?;
             node.throttle.note_user();
         } else {
             require(context.sender.is_some(), Refusal::Stranger)?;
-            require_genuine(&node, &signed, receipts).await?;
+            require_genuine(&node, &record, receipts).await?;
         }
         let is_allowed = match record.kind.has_roster() {
             true => {
@@ -45,19 +45,19 @@ impl Serve for StoreShare {
         };
         require(is_allowed && holding.is_well_formed(), Refusal::MALFORMED)?;
 
-        let body = context.body(signed.signer(), record.bytes_of(&holding)).await?;
+        let body = context.body(record.owner(), record.bytes_of(&holding)).await?;
         let sent = holding.clone();
-        let described = signed.clone();
+        let described = record.clone();
         let entries = context.offload(move |_| entries(&described, &sent, body)).await?;
         let item = Item::Segment(segment);
         let item_lock = node.item_locks.of(&Item::Segment(segment));
         let mut promises = item_lock.lock().await;
         node.disk
-            .keep(Some(*signed.signer()), [entries, Disk::record_entries(&signed).into()].concat())
+            .keep(Some(*record.owner()), [entries, Disk::record_entries(&record).into()].concat())
             .await?;
         promises.make(&holding);
 
-        if placement::share(&placement::of_segment(&node.views().network(), record), &node.key)
+        if placement::share(&placement::of_segment(&node.views().network(), &record), &node.key)
             != holding
         {
             node.repair_queue.add(item, HOME_HEAD_START);
@@ -69,11 +69,10 @@ impl Serve for StoreShare {
 
 /// What to store, if `body` is that `holding`.
 fn entries(
-    signed: &Signed<SegmentRecord>,
+    record: &VerifiedRecord,
     holding: &Holding,
     body: Bytes,
 ) -> Result<Vec<(Vec<u8>, Bytes)>, Refusal> {
-    let record = signed.unverified();
     if holding.is_whole {
         require(record.is_segment(&body) && record.can_prove(&body), Refusal::Mismatch)?;
         return Ok(vec![(keyspace::copy(&record.key), body)]);

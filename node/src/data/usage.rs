@@ -6,7 +6,7 @@ use std::time::Duration;
 use datacube_overlay::PublicKey;
 use datacube_protocol::catalog::{Entry, Operation, State, Tables};
 use datacube_protocol::keyspace::{RECORDS, delayed_delete};
-use datacube_protocol::records::{Holding, Item, Upload};
+use datacube_protocol::records::{Holding, Item};
 use datacube_storage::Error;
 use tokio::time::{Instant, sleep};
 
@@ -86,15 +86,15 @@ fn add_segments(
     let mut rows = node.disk.items(RECORDS, after.as_deref(), PAGE_ENTRIES)?;
     for item in rows.iter().flat_map(|(_, items)| items) {
         let Item::Segment(key) = item else { continue };
-        let (Some(signed), held) = (node.disk.record(key), node.disk.holding(item)?) else {
+        let (Some(record), held) = (node.disk.record(key), node.disk.holding(item)?) else {
             continue;
         };
-        if node.disk.store().contains(&delayed_delete(&Upload::of_segment(&signed)))? {
+        if node.disk.store().contains(&delayed_delete(&record.upload()))? {
             continue;
         }
         let parts = [held.within(&Holding::WHOLE), held.without(&Holding::WHOLE)];
-        let bytes: usize = parts.iter().map(|part| signed.unverified().bytes_of(part)).sum();
-        *usage.entry(*signed.signer()).or_default() += bytes as u64;
+        let bytes: usize = parts.iter().map(|part| record.bytes_of(part)).sum();
+        *usage.entry(*record.owner()).or_default() += bytes as u64;
     }
     Ok(rows.pop().map(|(key, _)| key))
 }

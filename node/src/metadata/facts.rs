@@ -4,12 +4,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use datacube_client::rpc::{FanOut, Health};
-use datacube_overlay::{PublicKey, Signed};
+use datacube_overlay::PublicKey;
 use datacube_protocol::Refusal;
 use datacube_protocol::catalog::{Eviction, Fact, Vote, verify_each};
 use datacube_protocol::error::require;
 use datacube_protocol::messages::{CheckFact, PushEviction};
-use datacube_protocol::records::{CopyReceipt, SegmentRecord, verify_segment};
+use datacube_protocol::records::{CopyReceipt, VerifiedRecord};
 use datacube_protocol::views::Cluster;
 use tokio::time::{Instant, timeout, timeout_at};
 
@@ -135,23 +135,22 @@ async fn poll(node: &Shared, home: &Cluster, fact: &Fact, denies: bool) -> Optio
     None
 }
 
-/// Makes sure that `signed` is its home's record, so that no one node can plant another in its
-/// place.
+/// Makes sure that `record` is the one that its home cluster has agreed, so that no single node can
+/// plant another roster in its place. `receipts` can show that without a call.
 pub(crate) async fn require_genuine(
     node: &Arc<Shared>,
-    signed: &Signed<SegmentRecord>,
+    record: &VerifiedRecord,
     receipts: Vec<Vote>,
 ) -> Result<(), Refusal> {
-    // A hostile home would vouch for anything.
-    verify_segment(signed, &node.network_id)?;
     let checking = node.clone();
-    let record = signed.clone();
+    let claimed = record.clone();
     let is_shown = node.runtime.offload(move || {
-        let home = checking.views().cluster_of(&record.unverified().key);
-        known_record(&checking, &record.unverified().key).as_ref() == Some(&record)
-            || (home.view().count_voters(receipts.iter().map(|(voter, _)| voter))
-                > home.tolerated_liars()
-                && verify_each(&checking.network_id, &CopyReceipt(&record), &receipts).is_ok())
+        let home = checking.views().cluster_of(&claimed.key);
+        let signers = home.view().count_voters(receipts.iter().map(|(voter, _)| voter));
+        known_record(&checking, &claimed.key).as_ref() == Some(claimed.signed())
+            || (signers > home.tolerated_liars()
+                && verify_each(&checking.network_id, &CopyReceipt(claimed.signed()), &receipts)
+                    .is_ok())
     });
-    require(is_shown.await || holds(node, Fact::recorded(signed)).await?, Refusal::Missing)
+    require(is_shown.await || holds(node, Fact::recorded(record.signed())).await?, Refusal::Missing)
 }

@@ -3,7 +3,7 @@
 use datacube_overlay::Signed;
 use datacube_protocol::error::require;
 use datacube_protocol::messages::Offer;
-use datacube_protocol::records::{Item, SegmentRecord};
+use datacube_protocol::records::{Item, SegmentRecord, VerifiedRecord};
 use datacube_protocol::{Error, Refusal, placement};
 use tokio::time::Instant;
 
@@ -20,19 +20,20 @@ impl Serve for Offer {
         require(holding.is_well_formed(), Refusal::MALFORMED)?;
         let mut local = LocalItem::of(&node, &item).await?;
         let is_news = |record: &Signed<SegmentRecord>| {
-            let own = local.record.as_ref().map(Signed::unverified);
+            let own = local.record.as_ref();
             let offered = record.unverified();
             own.is_none_or(|own| own.shards() < offered.shards() || own.roster != offered.roster)
         };
         if let Some(record) = record.filter(|record| is_news(record)) {
             require(item == Item::Segment(record.unverified().key), Refusal::MALFORMED)?;
+            let record = VerifiedRecord::new(*record, &node.network_id)?;
             facts::require_genuine(&node, &record, Vec::new()).await?;
             if !local.held.is_empty() {
                 node.disk.keep(None, Disk::record_entries(&record).into()).await?;
                 // It may no longer be due all that it has.
                 node.repair_queue.add(item.clone(), node.heartbeat_interval());
             }
-            local.record = Some(*record);
+            local.record = Some(record);
         }
         require(local.is_known(), Refusal::Missing)?;
         let is_due = |local: &LocalItem| {

@@ -8,10 +8,10 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use datacube_client::quorum::record_segment;
-use datacube_overlay::{PublicKey, Signed};
+use datacube_overlay::PublicKey;
 use datacube_protocol::Error;
 use datacube_protocol::placement::{self, Choice};
-use datacube_protocol::records::{Item, MAX_SHARDS, SegmentRecord};
+use datacube_protocol::records::{Item, MAX_SHARDS, SegmentRecord, VerifiedRecord};
 
 use super::inventory;
 use crate::context::Shared;
@@ -21,10 +21,9 @@ const SHARDS_PER_STEP: usize = 8;
 /// Adds as many as it takes to have a margin without those who have `refused`, if any number would.
 pub(super) async fn add_shards(
     node: &Arc<Shared>,
-    signed: &Signed<SegmentRecord>,
+    record: &VerifiedRecord,
     refused: &[PublicKey],
 ) -> Result<(), Error> {
-    let record = signed.unverified();
     let network = node.views().network();
     let would_do = |total: &u32| {
         let assignments =
@@ -40,11 +39,12 @@ pub(super) async fn add_shards(
         return Ok(());
     }
     let reading = node.clone();
-    let record = record.clone();
+    let original = record.clone();
     let extend = move || {
-        reading.disk.read_whole(&Item::Segment(record.key)).map(|copy| record.extended(&copy, more))
+        let copy = reading.disk.read_whole(&Item::Segment(original.key));
+        copy.map(|copy| original.extended(&copy, more))
     };
-    record_segment(&node.peers, &signed.amended(node.runtime.offload(extend).await?)).await
+    record_segment(&node.peers, &record.signed().amended(node.runtime.offload(extend).await?)).await
 }
 
 /// Whether the shards that are in place lack their margin.

@@ -7,10 +7,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use bytes::Bytes;
 use datacube_client::runtime::waiting_on_peer;
 use datacube_client::transfer::VerifiedShards;
+use datacube_overlay::Contact;
 use datacube_overlay::placement::ranked;
-use datacube_overlay::{Contact, Signed};
 use datacube_protocol::messages::Offer;
-use datacube_protocol::records::{Holding, Item, SegmentRecord};
+use datacube_protocol::records::{Holding, Item, VerifiedRecord};
 use datacube_protocol::{Error, Refusal, keyspace, placement};
 
 use super::local::LocalItem;
@@ -51,7 +51,7 @@ pub(super) async fn missing(
     };
     let entries = waiting_on_peer(&mut memory, SLOW_WORK, fetching).await?;
     let bytes: usize = entries.iter().map(|(_, value)| value.len()).sum();
-    node.disk.keep(local.record.as_ref().map(|it| *it.signer()), entries).await?;
+    node.disk.keep(local.record.as_ref().map(|it| *it.owner()), entries).await?;
     node.repaired_bytes.fetch_add(bytes as u64, Relaxed);
     Ok(())
 }
@@ -80,12 +80,11 @@ pub(super) async fn defer(node: &Shared, local: &LocalItem) -> Option<Contact> {
 
 async fn parts(
     node: &Arc<Shared>,
-    signed: &Signed<SegmentRecord>,
+    record: &VerifiedRecord,
     missing: Holding,
     preferred: Option<Contact>,
 ) -> Result<Vec<(Vec<u8>, Bytes)>, Error> {
-    let record = signed.unverified();
-    let key = signed.unverified().key;
+    let key = record.key;
     let bytes = record.bytes_of(&missing);
     // A full node would otherwise download the same bytes at every retry.
     node.disk.require_room(bytes)?;
@@ -93,34 +92,33 @@ async fn parts(
     let reading = node.clone();
     let own = node.runtime.offload(move || reading.disk.read_whole(&Item::Segment(key))).await;
     let parts = match (own, record.kind.regenerating()) {
-        _ if missing.is_whole => vec![(keyspace::copy(&key), copy(node, signed, preferred).await?)],
+        _ if missing.is_whole => vec![(keyspace::copy(&key), copy(node, record, preferred).await?)],
         (Ok(copy), _) => make(node, record, copy, &missing.shards).await.into_entries(&key),
-        (_, Some(code)) => regenerate::shards(node, signed, code, &missing.shards, preferred)
+        (_, Some(code)) => regenerate::shards(node, record, code, &missing.shards, preferred)
             .await?
             .into_entries(&key),
-        _ => shards(node, signed, &missing.shards, preferred).await?.into_entries(&key),
+        _ => shards(node, record, &missing.shards, preferred).await?.into_entries(&key),
     };
-    Ok([parts, Disk::record_entries(signed).into()].concat())
+    Ok([parts, Disk::record_entries(record).into()].concat())
 }
 
 pub(super) async fn copy(
     node: &Arc<Shared>,
-    signed: &Signed<SegmentRecord>,
+    record: &VerifiedRecord,
     preferred: Option<Contact>,
 ) -> Result<Bytes, Error> {
-    let copy = whole(node, signed, preferred).await?;
-    let record = signed.unverified().clone();
+    let copy = whole(node, record, preferred).await?;
+    let record = record.clone();
     let check = move || record.can_prove(&copy).then_some(copy).ok_or(Refusal::Mismatch.into());
     node.runtime.offload(check).await
 }
 
 async fn shards(
     node: &Arc<Shared>,
-    signed: &Signed<SegmentRecord>,
+    record: &VerifiedRecord,
     wanted: &[u32],
     preferred: Option<Contact>,
 ) -> Result<VerifiedShards, Error> {
-    let record = signed.unverified();
     let network = node.views().network();
     let mut twins = placement::of_segment(&network, record);
     twins.retain(|(twin, due)| {
@@ -130,7 +128,7 @@ async fn shards(
     let mut shards = node.fetcher.shards(record, wanted, twins, preferred.clone()).await;
     let left = Vec::from_iter(wanted.iter().copied().filter(|index| !shards.has(*index)));
     if !left.is_empty() {
-        shards.add(make(node, record, whole(node, signed, preferred).await?, &left).await);
+        shards.add(make(node, record, whole(node, record, preferred).await?, &left).await);
     }
     Ok(shards)
 }

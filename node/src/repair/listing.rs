@@ -12,9 +12,9 @@ use datacube_overlay::encoding::encode;
 use datacube_overlay::{Contact, Signed, Span};
 use datacube_protocol::catalog::{Generation, State, Tables, segment_in};
 use datacube_protocol::error::require;
-use datacube_protocol::keyspace::{self, STAGED_RECORDS};
+use datacube_protocol::keyspace::STAGED_RECORDS;
 use datacube_protocol::messages::{MAX_ITEMS, Ping};
-use datacube_protocol::records::{Item, SegmentRecord, verify_segment};
+use datacube_protocol::records::{Item, SegmentRecord, VerifiedRecord};
 use datacube_protocol::views::Cluster;
 use datacube_protocol::{Refusal, placement};
 use datacube_storage::Batch;
@@ -119,11 +119,8 @@ async fn stage(
         let staging = node.clone();
         let stage_page = move || {
             let records = entries.iter().filter_map(|(key, value)| segment_in(key, value));
-            let entry = |signed: Signed<SegmentRecord>| {
-                (
-                    [&[STAGED_RECORDS], &signed.unverified().key.0[..]].concat(),
-                    encode(&signed).into(),
-                )
+            let entry = |record: VerifiedRecord| {
+                ([&[STAGED_RECORDS], &record.key.0[..]].concat(), encode(record.signed()).into())
             };
             store(&staging, needed(&staging, records.collect())?.into_iter().map(entry))
         };
@@ -140,8 +137,8 @@ async fn unstage(node: &Arc<Shared>, are_genuine: bool) -> Result<(), Refusal> {
         let mut keys = store.keys(&[STAGED_RECORDS], None, MAX_ITEMS)?;
         let mut batch = Batch::new();
         for key in &keys {
-            if are_genuine && let Some(signed) = keyspace::load(store, key)? {
-                for (key, value) in Disk::record_entries(&signed) {
+            if are_genuine && let Some(record) = VerifiedRecord::load(store, key)? {
+                for (key, value) in Disk::record_entries(&record) {
                     batch.put(key, value);
                 }
             }
@@ -173,7 +170,7 @@ async fn current_height(node: &Shared, cluster: &Cluster) -> Result<u64, Refusal
 fn needed(
     node: &Shared,
     records: Vec<Signed<SegmentRecord>>,
-) -> Result<Vec<Signed<SegmentRecord>>, Refusal> {
+) -> Result<Vec<VerifiedRecord>, Refusal> {
     let network = node.views().network();
     let mut needed = Vec::new();
     for signed in records.into_iter().filter(|it| it.unverified().is_well_formed()) {
@@ -181,11 +178,9 @@ fn needed(
         let due = placement::share(&placement::of_segment(&network, record), &node.key);
         let is_lacking = !due.is_empty()
             && !due.without(&node.disk.holding(&Item::Segment(record.key))?).is_empty();
-        if is_lacking
-            && node.disk.record(&record.key).as_ref() != Some(&signed)
-            && verify_segment(&signed, &node.network_id).is_ok()
+        if is_lacking && node.disk.record(&record.key).is_none_or(|filed| *filed.signed() != signed)
         {
-            needed.push(signed);
+            needed.extend(VerifiedRecord::new(signed, &node.network_id));
         }
     }
     Ok(needed)

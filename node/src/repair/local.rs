@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use datacube_client::routing::VIEW_TIMEOUT;
-use datacube_overlay::{Id, Role, Signed};
+use datacube_overlay::{Id, Role};
 use datacube_protocol::Refusal;
 use datacube_protocol::placement::{self, Assignments, Choice};
-use datacube_protocol::records::{Holding, INLINE_BYTES, Item, SegmentRecord, verify_segment};
+use datacube_protocol::records::{Holding, INLINE_BYTES, Item, SegmentRecord, VerifiedRecord};
 use datacube_protocol::views::Network;
 use tokio::time::Instant;
 
@@ -16,7 +16,7 @@ use crate::context::{Shared, agreed_record};
 pub(super) struct LocalItem {
     pub(super) item: Item,
     /// For a segment.
-    pub(super) record: Option<Signed<SegmentRecord>>,
+    pub(super) record: Option<VerifiedRecord>,
     /// For a body that its name is still bound to.
     pub(super) hash: Option<Id>,
     pub(super) held: Holding,
@@ -39,10 +39,9 @@ impl LocalItem {
             let (agreed, filed, hash) = match &item {
                 Item::Segment(key) => {
                     // It says when to erase the segment, and a hostile home could forge it in a snapshot.
-                    let is_sound = |signed: &Signed<SegmentRecord>| {
-                        verify_segment(signed, &reading.network_id).is_ok_and(|it| it.key == *key)
-                    };
-                    (agreed_record(&reading, key).filter(is_sound), reading.disk.record(key), None)
+                    let agreed = agreed_record(&reading, key)
+                        .and_then(|signed| VerifiedRecord::new(signed, &reading.network_id).ok());
+                    (agreed.filter(|record| record.key == *key), reading.disk.record(key), None)
                 }
                 Item::Body(key) => {
                     let hash =
@@ -53,10 +52,8 @@ impl LocalItem {
             let is_agreed = agreed.is_some();
             let is_filed = filed.is_some();
             let stored = reading.disk.stored(&item)?;
-            let is_outdated = agreed
-                .iter()
-                .zip(&filed)
-                .any(|(one, other)| one.unverified().roster != other.unverified().roster);
+            let is_outdated =
+                agreed.iter().zip(&filed).any(|(one, other)| one.roster != other.roster);
             Ok(Self {
                 held: reading.disk.sound_part(&item, stored.clone()),
                 stored,
@@ -78,7 +75,7 @@ impl LocalItem {
 
     /// The size of the whole item, or for an inline body the most that it can be.
     pub(super) fn bytes(&self) -> usize {
-        self.record.as_ref().map_or(INLINE_BYTES, |record| record.unverified().bytes as usize)
+        self.record.as_ref().map_or(INLINE_BYTES, |record| record.bytes as usize)
     }
 
     pub(super) fn is_repaired_by_owner(&self) -> bool {
@@ -87,7 +84,7 @@ impl LocalItem {
 
     /// Its record, if that has a roster.
     pub(super) fn listed(&self) -> Option<&SegmentRecord> {
-        self.record.as_ref().map(Signed::unverified).filter(|record| record.kind.has_roster())
+        self.record.as_deref().filter(|record| record.kind.has_roster())
     }
 
     /// Whether `node` is of the core that keeps its roster. It then has the record on file, so that it
@@ -103,7 +100,7 @@ impl LocalItem {
     pub(super) fn assignments<'a>(&self, network: &'a Network) -> Assignments<'a> {
         match (&self.item, &self.record) {
             (Item::Body(key), _) => placement::of_body(network, key),
-            (Item::Segment(_), Some(record)) => placement::of_segment(network, record.unverified()),
+            (Item::Segment(_), Some(record)) => placement::of_segment(network, record),
             (Item::Segment(key), None) => placement::of_copies(network, key),
         }
     }
@@ -124,7 +121,7 @@ impl LocalItem {
             {
                 return;
             }
-            (_, Some(record)) => placement::places(&network, record.unverified(), Choice::First),
+            (_, Some(record)) => placement::places(&network, record, Choice::First),
             _ => Vec::new(),
         };
         node.peers.survey(others, since, VIEW_TIMEOUT).await;

@@ -28,11 +28,9 @@ pub(super) async fn offer_all(
 ) -> Vec<(Contact, Failure)> {
     let offers = holders.into_iter().filter(|(_, holding)| !holding.is_empty()).map(
         |(holder, holding)| async move {
-            let record = local
-                .record
-                .clone()
-                .filter(|_| !holding.is_whole || local.listed().is_some())
-                .map(Box::new);
+            let record =
+                local.record.as_ref().filter(|_| !holding.is_whole || local.listed().is_some());
+            let record = record.map(|record| Box::new(record.signed().clone()));
             let offer = Offer { item: local.item.clone(), holding, record, is_handover };
             let outcome = make_offer(node, &holder.contact, offer, local.is_hurried).await;
             let failure = outcome.err();

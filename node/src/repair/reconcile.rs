@@ -7,7 +7,7 @@ use datacube_client::rpc::Failure;
 use datacube_overlay::{Member, Role};
 use datacube_protocol::catalog::Fact;
 use datacube_protocol::placement::{self, Assignments};
-use datacube_protocol::records::{Holding, Item, Upload};
+use datacube_protocol::records::{Holding, Item, VerifiedRecord};
 use datacube_protocol::{Error, Refusal};
 use tokio::time::Instant;
 
@@ -74,7 +74,7 @@ pub(super) async fn reconcile(
     let doubt = match (&local.record, item) {
         _ if local.is_agreed => None,
         (Some(record), _) if local.listed().is_some() => {
-            (!surplus.is_empty()).then(|| Fact::recorded(record))
+            (!surplus.is_empty()).then(|| Fact::recorded(record.signed()))
         }
         (_, Item::Segment(key)) => {
             (local.stored.is_whole || due.is_whole).then_some(Fact::Recorded(*key, None))
@@ -163,15 +163,14 @@ async fn supply(
         false => relying(node, is_first, assignments),
     };
     let mut failures = offer::offer_all(node, local, relying, false).await;
-    let Some(signed) = &local.record else { return offer::require_none(&failures) };
-    let record = signed.unverified();
+    let Some(record) = &local.record else { return offer::require_none(&failures) };
+
     let count = failures.len();
     if record.kind.is_repaired_by_owner() {
         failures.retain(|(_, failure)| *failure != Failure::Refused(Refusal::Missing));
         let has_lost = failures.len() < count || lacks_holders(&node.views().network(), record);
-        let is_owed =
-            is_first && has_lost && !gc::seems_unnamed(node, Upload::of_segment(signed)).await;
-        note_private(node, signed, is_owed);
+        let is_owed = is_first && has_lost && !gc::seems_unnamed(node, record.upload()).await;
+        note_private(node, record.signed(), is_owed);
     }
     let is_full = |holder: &&Member| {
         failures
@@ -181,11 +180,15 @@ async fn supply(
     let full = Vec::from_iter(assignments.iter().map(|(holder, _)| *holder).filter(is_full));
     match (is_first && !full.is_empty(), record.kind.has_roster()) {
         (true, true) => {
-            _ = rosters::replace_holders(node, signed, &Vec::from_iter(full.iter().map(|it| it.id)))
-                .await?
+            _ = rosters::replace_holders(
+                node,
+                record.signed(),
+                &Vec::from_iter(full.iter().map(|it| it.id)),
+            )
+            .await?
         }
         (true, false) => {
-            extend::add_shards(node, signed, &Vec::from_iter(full.iter().map(|it| it.contact.key)))
+            extend::add_shards(node, record, &Vec::from_iter(full.iter().map(|it| it.contact.key)))
                 .await?
         }
         (false, _) => {}
@@ -195,7 +198,7 @@ async fn supply(
 
 /// Drops the item if no one wants it any more, and returns whether it did.
 async fn collect(node: &Arc<Shared>, local: &LocalItem) -> Result<bool, Error> {
-    match (&local.item, local.record.as_ref().map(Upload::of_segment)) {
+    match (&local.item, local.record.as_ref().map(VerifiedRecord::upload)) {
         (Item::Body(key), _)
             if local.hash.is_none() && facts::holds(node, Fact::Replaced(key.clone())).await? =>
         {

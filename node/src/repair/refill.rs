@@ -201,7 +201,7 @@ async fn is_lost(node: &Arc<Shared>, local: &LocalItem) -> bool {
     let network = node.views().network();
     let assignments = local.assignments(&network);
     let holders = assignments.len();
-    let record = local.record.as_ref().map(|signed| signed.unverified());
+    let record = local.record.as_deref();
     let inventory = inventory::take(node, vec![(local.item.clone(), assignments)]).await;
     inventory.iter().all(|it| it.shares.len() == holders && !it.is_readable(record, None))
 }

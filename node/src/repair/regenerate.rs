@@ -9,11 +9,11 @@ use bytes::Bytes;
 use datacube_client::rpc::FanOut;
 use datacube_client::transfer::VerifiedShards;
 use datacube_codec::regenerating::Code;
-use datacube_overlay::{Contact, Signed};
+use datacube_overlay::Contact;
 use datacube_planner::regenerating::Way;
 use datacube_protocol::error::require;
 use datacube_protocol::messages::{GetRepairBlock, Offence, RepairCounts};
-use datacube_protocol::records::SegmentRecord;
+use datacube_protocol::records::{SegmentRecord, VerifiedRecord};
 use datacube_protocol::sync::lock;
 use datacube_protocol::{Error, Refusal, placement};
 use tokio::time::timeout;
@@ -28,12 +28,11 @@ type Help = BTreeMap<u32, (Contact, Bytes)>;
 
 pub(super) async fn shards(
     node: &Arc<Shared>,
-    signed: &Signed<SegmentRecord>,
+    record: &VerifiedRecord,
     code: Code,
     wanted: &[u32],
     preferred: Option<Contact>,
 ) -> Result<VerifiedShards, Error> {
-    let record = signed.unverified();
     let count = |way: fn(&mut RepairCounts) -> &mut u64| {
         *way(&mut lock(&node.repairs)) += wanted.len() as u64
     };
@@ -65,7 +64,7 @@ pub(super) async fn shards(
             return Ok(made);
         }
     }
-    let segment = segment::whole(node, signed, None).await?;
+    let segment = segment::whole(node, record, None).await?;
     count(|counts| &mut counts.reconstructed);
     if let Some((lost, help)) = spoilt {
         let judging = node.clone();

@@ -26,12 +26,12 @@ const REST_PER_SCAN: u32 = 10;
 /// A holder that fails challenges has so many membership timeouts to mend before it is replaced.
 const TIMEOUTS_TO_RECOVER: u32 = 2;
 
-/// Has the next roster agreed, if there should be one, and returns the record with it.
+/// Has the next roster agreed, if there should be one, and returns it.
 pub(crate) async fn replace_holders(
     node: &Arc<Shared>,
     signed: &Signed<SegmentRecord>,
     failed: &[Id],
-) -> Result<Option<Signed<SegmentRecord>>, Error> {
+) -> Result<Option<Roster>, Error> {
     replace_holders_with(node, signed, failed, &[]).await
 }
 
@@ -40,7 +40,7 @@ async fn replace_holders_with(
     signed: &Signed<SegmentRecord>,
     failed: &[Id],
     returning: &[Id],
-) -> Result<Option<Signed<SegmentRecord>>, Error> {
+) -> Result<Option<Roster>, Error> {
     let record = signed.unverified();
     node.peers.survey_holders(record, ago(node.heartbeat_interval())).await;
     let is_open = |member: &Member| is_open(node, member);
@@ -49,8 +49,9 @@ async fn replace_holders_with(
     let Some(next) = roster::next(&node.views().network(), record, &preferences) else {
         return Ok(None);
     };
-    let next = signed.amended(record.with_roster(next));
-    record_segment(&node.peers, &next).await.map(|()| Some(next))
+    record_segment(&node.peers, &signed.amended(record.with_roster(next.clone())))
+        .await
+        .map(|()| Some(next))
 }
 
 fn is_open(node: &Shared, member: &Member) -> bool {
@@ -114,25 +115,24 @@ pub(super) async fn revise(
     failures: u32,
 ) -> Result<bool, Error> {
     let Some(old) = local.record.clone() else { return Ok(false) };
-    let failed = failing(node, old.unverified(), TIMEOUTS_TO_RECOVER);
-    let returning = returning(node, old.unverified()).await;
-    if !is_due(node, old.unverified(), &failed, &returning) {
-        require(!awaits_cluster(node, old.unverified()), Refusal::OutOfStep)?;
+    let failed = failing(node, &old, TIMEOUTS_TO_RECOVER);
+    let returning = returning(node, &old).await;
+    if !is_due(node, &old, &failed, &returning) {
+        require(!awaits_cluster(node, &old), Refusal::OutOfStep)?;
         return Ok(false);
     }
     let place = node.place_among(node.cluster().view().core(), &local.item.position());
     if place.is_none_or(|place| failures < place as u32 * RETRIES_PER_PLACE) {
         return Err(Refusal::OutOfStep.into());
     }
-    let Some(new) = replace_holders_with(node, &old, &failed, &returning).await? else {
+    let Some(roster) = replace_holders_with(node, old.signed(), &failed, &returning).await? else {
         return Ok(false);
     };
+    let new = old.with_roster(roster);
     let network = node.views().network();
-    let before = old.unverified().shares();
-    let mut newcomers = placement::of_segment(&network, new.unverified());
-    newcomers.retain(|(holder, due)| {
-        new.unverified().kind.is_relayed() && before.get(&holder.id) != Some(due)
-    });
+    let before = old.shares();
+    let mut newcomers = placement::of_segment(&network, &new);
+    newcomers.retain(|(holder, due)| new.kind.is_relayed() && before.get(&holder.id) != Some(due));
     newcomers.truncate(1);
     local.record = Some(new);
     // If it has to decode the segment, the others can then be served from its cache.

@@ -6,10 +6,10 @@ use std::time::Duration;
 use bytes::Bytes;
 use datacube_client::rpc::{Hedge, race};
 use datacube_client::transfer::{FetchTarget, VerifiedShards};
-use datacube_overlay::{Contact, Id, Signed};
+use datacube_overlay::{Contact, Id};
 use datacube_protocol::error::require;
 use datacube_protocol::messages::{GetRecord, ReportCached};
-use datacube_protocol::records::{Item, SegmentRecord};
+use datacube_protocol::records::{Item, SegmentRecord, VerifiedRecord};
 use datacube_protocol::{Error, Refusal};
 use futures_util::future::join_all;
 use tokio::time::timeout;
@@ -38,17 +38,17 @@ pub(super) async fn make(
 /// The segment of a record, making use of whatever this node has of it. No node decodes a private one.
 pub(crate) async fn whole(
     node: &Arc<Shared>,
-    signed: &Signed<SegmentRecord>,
+    record: &VerifiedRecord,
     preferred: Option<Contact>,
 ) -> Result<Bytes, Error> {
     let reading = node.clone();
-    let record = signed.unverified().clone();
+    let wanted = record.clone();
     require(!record.kind.is_repaired_by_owner(), Refusal::Missing)?;
     if let Some((_, segment)) = node.disk.cached(&record.key) {
         return Ok(segment);
     }
     let own = node.runtime.offload(move || {
-        let disk = &reading.disk;
+        let (disk, record) = (&reading.disk, wanted);
         let item = Item::Segment(record.key);
         disk.read_whole(&item).map_err(|_| {
             let indices = disk.holding(&item).unwrap_or_default().shards.into_iter();
@@ -63,9 +63,9 @@ pub(crate) async fn whole(
         Err(in_hand) => {
             let segment = node
                 .fetcher
-                .segment(FetchTarget { in_hand, ..FetchTarget::recorded(signed, preferred) })
+                .segment(FetchTarget { in_hand, ..FetchTarget::recorded(record, preferred) })
                 .await?;
-            cache(node, signed.unverified(), segment.clone()).await;
+            cache(node, record, segment.clone()).await;
             Ok(segment)
         }
     }
@@ -82,12 +82,13 @@ async fn cache(node: &Arc<Shared>, record: &SegmentRecord, segment: Bytes) {
 }
 
 /// The record of a segment, from its home.
-pub(super) async fn record(node: &Arc<Shared>, key: Id) -> Option<Signed<SegmentRecord>> {
+pub(super) async fn record(node: &Arc<Shared>, key: Id) -> Option<VerifiedRecord> {
     let members = node.peers.nearest_first(node.views().cluster_of(&key).view().members(), &key);
     let hedge = Hedge::default();
     let found = race(&node.peers, &hedge, &members, |member| async move {
         let (record, _) = node.peers.call(member, GetRecord(key)).await?;
         require(record.unverified().key == key, Refusal::Mismatch)?;
+        let record = VerifiedRecord::new(record, &node.network_id)?;
         Ok(facts::require_genuine(node, &record, Vec::new()).await.map(|()| record)?)
     });
     found.await.ok()

@@ -8,9 +8,11 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use datacube_client::runtime::Runtime;
-use datacube_overlay::{Id, PublicKey, Signed, encoding};
+use datacube_overlay::{Id, PublicKey, encoding};
 use datacube_protocol::error::require;
-use datacube_protocol::records::{Holding, Item, MAX_SHARDS, Rows, SegmentRecord, Upload};
+use datacube_protocol::records::{
+    Holding, Item, MAX_SHARDS, Rows, SegmentRecord, Upload, VerifiedRecord,
+};
 use datacube_protocol::sync::lock;
 use datacube_protocol::{Refusal, keyspace};
 use datacube_storage::{Batch, Cache, Error, Store};
@@ -215,16 +217,16 @@ impl Disk {
     }
 
     /// The record that came with this node's part of `segment`, unless it has rotted.
-    pub(crate) fn record(&self, segment: &Id) -> Option<Signed<SegmentRecord>> {
-        keyspace::load(self.store(), &keyspace::record(segment)).ok().flatten()
+    pub(crate) fn record(&self, segment: &Id) -> Option<VerifiedRecord> {
+        VerifiedRecord::load(self.store(), &keyspace::record(segment)).ok().flatten()
     }
 
     /// What goes into the store beside any part of a segment.
-    pub(crate) fn record_entries(record: &Signed<SegmentRecord>) -> [(Vec<u8>, Bytes); 2] {
-        let segment = &record.unverified().key;
+    pub(crate) fn record_entries(record: &VerifiedRecord) -> [(Vec<u8>, Bytes); 2] {
+        let segment = &record.key;
         [
-            (keyspace::record(segment), encoding::encode(record).into()),
-            (index_key(&Upload::of_segment(record), segment), Bytes::new()),
+            (keyspace::record(segment), encoding::encode(record.signed()).into()),
+            (index_key(&record.upload(), segment), Bytes::new()),
         ]
     }
 
@@ -240,7 +242,8 @@ impl Disk {
             && !keeps_record
             && self.holding(item)?.without(surplus).is_empty()
         {
-            return self.erase(self.record(segment).as_ref().map(Upload::of_segment), &[*segment]);
+            return self
+                .erase(self.record(segment).as_ref().map(VerifiedRecord::upload), &[*segment]);
         }
         self.delete(keys_of(item, surplus))
     }

@@ -17,7 +17,7 @@ use super::resolution::Resolved;
 use crate::error::{Refusal, require};
 use crate::records::{
     BucketRecord, CopyReceipt, Enrolment, INLINE_BYTES, Lease, MAX_REGION_BYTES, MAX_SHARDS,
-    MultipartUpload, NameRecord, PartRecord, Release, SegmentRecord, verify_segment,
+    MultipartUpload, NameRecord, PartRecord, Release, SegmentRecord, VerifiedRecord,
 };
 use crate::sync::lock;
 use crate::views::Part;
@@ -256,7 +256,7 @@ impl Operation {
             Self::Open(signed) => require(signed.verify(id)?.is_well_formed(), Refusal::MALFORMED),
             Self::Part(signed) => require(signed.verify(id)?.is_well_formed(), Refusal::MALFORMED),
             Self::Record { record, receipts } => {
-                verify_segment(record, id)?;
+                VerifiedRecord::new(record.clone(), id)?;
                 verify_each(id, &CopyReceipt(record), receipts)
             }
             Self::Bind { record, body, release } => {

@@ -12,6 +12,7 @@ mod object;
 mod roster;
 mod segment;
 mod upload;
+mod verified;
 
 pub use self::class::{
     Class, Coding, Kind, Placement, Profile, ReadPath, Recipe, Repairer, Sizing, WritePath,
@@ -29,7 +30,6 @@ pub use self::object::{
     MAX_DIRECT_EXTENTS, MAX_INDEXES, Manifest, ObjectId, time_of,
 };
 pub use self::roster::Roster;
-pub use self::segment::{
-    CopyReceipt, MAX_SEALED_BYTES, SegmentRecord, ShareReceipt, verify_segment,
-};
+pub use self::segment::{CopyReceipt, MAX_SEALED_BYTES, SegmentRecord, ShareReceipt};
 pub use self::upload::{Lease, PendingDeletion, Release, Upload, UploadOutcome};
+pub use self::verified::VerifiedRecord;

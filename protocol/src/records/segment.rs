@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use bytes::Bytes;
 use datacube_codec::online::{Code, Encoder, Graph};
 use datacube_codec::{Hash, Scheme, merkle};
-use datacube_overlay::{Id, NetworkId, PublicKey, Signable, Signed, encoding};
+use datacube_overlay::{Id, PublicKey, Signable, Signed, encoding};
 use datacube_planner::classes;
 use serde::{Deserialize, Serialize};
 
@@ -15,7 +15,6 @@ use super::leaves::Leaves;
 use super::object::ObjectId;
 use super::roster::{MAX_FORMER, Roster};
 use super::upload::Upload;
-use crate::error::{Refusal, require};
 
 /// The longest segment: 4 MiB, and room for the cipher's tags.
 pub const MAX_SEALED_BYTES: usize = (4 << 20) + 4096;
@@ -61,19 +60,6 @@ impl Upload {
         let SegmentRecord { bucket, object, part, .. } = *signed.unverified();
         Self { bucket, object, owner: *signed.signer(), part }
     }
-}
-
-/// The record in `signed`, if it is well formed, and it and its key are its signer's.
-pub fn verify_segment<'a>(
-    signed: &'a Signed<SegmentRecord>,
-    network: &NetworkId,
-) -> Result<&'a SegmentRecord, Refusal> {
-    let record = signed.verify(network)?;
-    require(
-        record.is_well_formed() && record.key == record.key_for(signed.signer()),
-        Refusal::MALFORMED,
-    )
-    .map(|()| record)
 }
 
 impl SegmentRecord {
@@ -167,7 +153,7 @@ impl SegmentRecord {
     /// The hash of `owner` and of all else that it signs. Nodes store, challenge and erase by key, and
     /// most never see the whole segment. So no one can pass another's segment off as its own and
     /// release it, and no owner can give a holder one thing and have it challenged on another.
-    fn key_for(&self, owner: &PublicKey) -> Id {
+    pub(super) fn key_for(&self, owner: &PublicKey) -> Id {
         let keyless = Self { key: Id([0; 32]), ..self.as_signed() };
         Id(encoding::digest("datacube segment key 1", &(owner, keyless)))
     }
@@ -421,7 +407,8 @@ mod tests {
         let owner = identity(1);
         let thief = identity(2);
         let passes = |who, record: SegmentRecord| {
-            verify_segment(&Signed::new(record, who, &network), &network).is_ok()
+            crate::records::VerifiedRecord::new(Signed::new(record, who, &network), &network)
+                .is_ok()
         };
         for (kind, shards) in [
             (Kind::Hybrid, 24),
