@@ -10,16 +10,16 @@ use datacube_protocol::catalog::Former;
 use datacube_protocol::messages::{GetReport, NodeReport};
 use datacube_protocol::sync::lock;
 
-use crate::context::{Context, Serve, Shared};
+use crate::context::{Incoming, Serve, Shared};
 use crate::membership::routes;
 use crate::repair;
 use crate::replication::{recall, wanted};
 use crate::store::Refill;
 
 impl Serve for GetReport {
-    async fn serve(self, context: &mut Context) -> Result<NodeReport, Refusal> {
-        let asker = context.peer;
-        context.offload(move |node| report(node, &asker)).await
+    async fn serve(self, incoming: &mut Incoming) -> Result<NodeReport, Refusal> {
+        let asker = incoming.peer;
+        incoming.offload(move |node| report(node, &asker)).await
     }
 }
 

@@ -14,7 +14,7 @@ use datacube_protocol::{Refusal, keyspace, placement};
 use tokio::time::sleep;
 
 use super::{check, scrub};
-use crate::context::{Context, HeldCatalog, Serve, Shared};
+use crate::context::{HeldCatalog, Incoming, Serve, Shared};
 use crate::replication::forks;
 
 const ENTRIES_SAMPLED: usize = 256;
@@ -155,8 +155,8 @@ impl Auditor {
 }
 
 impl Serve for GetSample {
-    async fn serve(self, context: &mut Context) -> Result<Signed<SegmentRecord>, Refusal> {
-        let sample = context.offload(move |node| {
+    async fn serve(self, incoming: &mut Incoming) -> Result<Signed<SegmentRecord>, Refusal> {
+        let sample = incoming.offload(move |node| {
             let first = |after: Option<&[u8]>| {
                 node.disk.store().keys(&[keyspace::RECORDS], after, 1).ok()?.pop()
             };
@@ -168,9 +168,9 @@ impl Serve for GetSample {
 }
 
 impl Serve for ReportSuspect {
-    async fn serve(self, context: &mut Context) -> Result<(), Refusal> {
+    async fn serve(self, incoming: &mut Incoming) -> Result<(), Refusal> {
         let Self(suspect, challenge) = self;
-        let node = &context.node;
+        let node = &incoming.node;
         let is_sound = match &challenge {
             Challenge::Shard(record, _) | Challenge::ListedCopy(record) => {
                 record.unverified().is_well_formed()
@@ -178,7 +178,7 @@ impl Serve for ReportSuspect {
             _ => true,
         };
         require(is_sound && node.logs.at(&suspect).is_some(), Refusal::OutOfStep)?;
-        node.suspicions.add_lead(context.peer, suspect, challenge);
+        node.suspicions.add_lead(incoming.peer, suspect, challenge);
         Ok(())
     }
 }

@@ -30,12 +30,12 @@ pub(crate) const SLOW_WORK: Duration = Duration::from_secs(1);
 pub(crate) trait Serve: Call {
     fn serve(
         self,
-        context: &mut Context,
+        incoming: &mut Incoming,
     ) -> impl Future<Output = Result<Self::Reply, Refusal>> + Send;
 }
 
 /// One request in progress.
-pub(crate) struct Context {
+pub(crate) struct Incoming {
     pub(crate) node: Arc<Shared>,
     pub(crate) peer: PublicKey,
     /// The caller, if it is a node.
@@ -57,7 +57,7 @@ pub(crate) struct Context {
     pub(crate) lane_permits: Vec<LanePermit>,
 }
 
-impl Context {
+impl Incoming {
     pub(crate) fn new(
         node: Arc<Shared>,
         allowance: Arc<Allowance>,
@@ -226,7 +226,7 @@ impl Context {
     }
 }
 
-/// See [`Context::record`]. This may block.
+/// See [`Incoming::record`]. This may block.
 pub(crate) fn known_record(node: &Shared, key: &Id) -> Option<Signed<SegmentRecord>> {
     agreed_record(node, key).or_else(|| node.disk.record(key).map(VerifiedRecord::into_signed))
 }

@@ -9,7 +9,7 @@ mod suspicions;
 
 pub(crate) use self::allowance::{Callers, Load, Queue};
 pub(crate) use self::incoming::{
-    CATCH_UP_TIMEOUT, Context, SLOW_TRANSFER, SLOW_WORK, Serve, agreed_record, known_record,
+    CATCH_UP_TIMEOUT, Incoming, SLOW_TRANSFER, SLOW_WORK, Serve, agreed_record, known_record,
 };
 pub(crate) use self::log::{Event, Log, Snapshot};
 pub(crate) use self::logs::HeldCatalog;

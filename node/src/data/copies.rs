@@ -15,7 +15,7 @@ use datacube_protocol::records::{
 use datacube_protocol::{Refusal, keyspace};
 use tokio::time::timeout;
 
-use crate::context::{Context, SLOW_WORK, Serve, Shared, agreed_record};
+use crate::context::{Incoming, SLOW_WORK, Serve, Shared, agreed_record};
 use crate::metadata::facts;
 use crate::repair;
 use crate::store::Disk;
@@ -24,31 +24,31 @@ use crate::store::Disk;
 const SEARCH_TIMEOUT: Duration = Duration::from_secs(120);
 
 impl Serve for StoreCopy {
-    async fn serve(self, context: &mut Context) -> Result<Signature, Refusal> {
-        let record = VerifiedRecord::new(self.0, &context.node.network_id)?;
+    async fn serve(self, incoming: &mut Incoming) -> Result<Signature, Refusal> {
+        let record = VerifiedRecord::new(self.0, &incoming.node.network_id)?;
         let is_new = record.shards() == record.first_shards() && record.roster.revision == 0;
         require(
-            !record.kind.is_written_directly() && is_new && *record.owner() == context.peer,
+            !record.kind.is_written_directly() && is_new && *record.owner() == incoming.peer,
             Refusal::MALFORMED,
         )?;
-        facts::require_owner(context.node.clone(), context.peer).await?;
-        let roles_epoch = roles_epoch_as_voter(context)?;
-        context.node.throttle.note_user();
-        let segment = context.body(record.owner(), record.bytes as usize).await?;
-        keep(&context.node, &record, segment, roles_epoch).await
+        facts::require_owner(incoming.node.clone(), incoming.peer).await?;
+        let roles_epoch = roles_epoch_as_voter(incoming)?;
+        incoming.node.throttle.note_user();
+        let segment = incoming.body(record.owner(), record.bytes as usize).await?;
+        keep(&incoming.node, &record, segment, roles_epoch).await
     }
 }
 
 impl Serve for CheckRecord {
-    async fn serve(self, context: &mut Context) -> Result<Signature, Refusal> {
-        let node = context.node.clone();
-        let record = VerifiedRecord::new(self.0, &context.node.network_id)?;
-        let is_owner = *record.owner() == context.peer;
-        require(context.sender.is_some() || is_owner, Refusal::MALFORMED)?;
+    async fn serve(self, incoming: &mut Incoming) -> Result<Signature, Refusal> {
+        let node = incoming.node.clone();
+        let record = VerifiedRecord::new(self.0, &incoming.node.network_id)?;
+        let is_owner = *record.owner() == incoming.peer;
+        require(incoming.sender.is_some() || is_owner, Refusal::MALFORMED)?;
         facts::require_owner(node.clone(), *record.owner()).await?;
-        let roles_epoch = roles_epoch_as_voter(context)?;
+        let roles_epoch = roles_epoch_as_voter(incoming)?;
         let key = record.key;
-        let agreed = context.offload(move |node| agreed_record(node, &key)).await;
+        let agreed = incoming.offload(move |node| agreed_record(node, &key)).await;
         // The owner's signature leaves out the roster, so only a merge may bring a first one for it.
         let is_first = record.kind.has_roster() && record.roster.revision == 0 && agreed.is_none();
         require(
@@ -77,10 +77,10 @@ impl Serve for CheckRecord {
                 Refusal::OutOfStep,
             )?;
         }
-        context.require_room(record.owner(), record.bytes as usize)?;
-        let _permit = context.allowance.witnessing.take(1).await;
+        incoming.require_room(record.owner(), record.bytes as usize)?;
+        let _permit = incoming.allowance.witnessing.take(1).await;
         let mut memory = [node.witnessing.take(record.bytes as usize).await];
-        let preferred = context
+        let preferred = incoming
             .sender
             .as_ref()
             .map(|member| member.contact.clone())
@@ -92,9 +92,9 @@ impl Serve for CheckRecord {
     }
 }
 
-fn roles_epoch_as_voter(context: &Context) -> Result<u64, Refusal> {
-    let held = context.held()?;
-    require(held.state.view().is_voter(&context.node.key), Refusal::OutOfStep)
+fn roles_epoch_as_voter(incoming: &Incoming) -> Result<u64, Refusal> {
+    let held = incoming.held()?;
+    require(held.state.view().is_voter(&incoming.node.key), Refusal::OutOfStep)
         .map(|()| held.state.view().roles_epoch())
 }
 
@@ -130,37 +130,37 @@ async fn keep(
 }
 
 impl Serve for GetCopy {
-    async fn serve(self, context: &mut Context) -> Result<(), Refusal> {
-        let record = context.record(self.0).await;
+    async fn serve(self, incoming: &mut Incoming) -> Result<(), Refusal> {
+        let record = incoming.record(self.0).await;
         let bytes = record.map_or(MAX_SEALED_BYTES, |record| record.unverified().bytes as usize);
-        context.reserve_reply(bytes, bytes).await;
-        let copy = context.offload(move |node| node.disk.read_whole(&Item::Segment(self.0)));
-        context.reply_body = copy.await?;
+        incoming.reserve_reply(bytes, bytes).await;
+        let copy = incoming.offload(move |node| node.disk.read_whole(&Item::Segment(self.0)));
+        incoming.reply_body = copy.await?;
         Ok(())
     }
 }
 
 impl Serve for GetBlocks {
-    async fn serve(self, context: &mut Context) -> Result<Vec<Hash>, Refusal> {
-        let record = context.record(self.segment).await?.unverified().clone();
+    async fn serve(self, incoming: &mut Incoming) -> Result<Vec<Hash>, Refusal> {
+        let record = incoming.record(self.segment).await?.unverified().clone();
         let bytes = record.bytes as usize;
         let prove = move |node: &Shared| {
             let copy = node.disk.read_whole(&Item::Segment(self.segment))?;
             record.prove(&copy, self.first, self.count).ok_or(Refusal::MALFORMED)
         };
         let (proof, blocks) = if self.count == 1 {
-            context.prove(Code::standard().block_bytes(MAX_SEALED_BYTES), prove).await?
+            incoming.prove(Code::standard().block_bytes(MAX_SEALED_BYTES), prove).await?
         } else {
-            context.reserve_reply(2 * bytes, 0).await;
-            context.offload(prove).await?
+            incoming.reserve_reply(2 * bytes, 0).await;
+            incoming.offload(prove).await?
         };
-        context.reply_body = blocks;
+        incoming.reply_body = blocks;
         Ok(proof)
     }
 }
 
 impl Serve for GetRecord {
-    async fn serve(self, context: &mut Context) -> Result<Signed<SegmentRecord>, Refusal> {
-        context.record(self.0).await
+    async fn serve(self, incoming: &mut Incoming) -> Result<Signed<SegmentRecord>, Refusal> {
+        incoming.record(self.0).await
     }
 }

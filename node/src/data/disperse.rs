@@ -18,7 +18,7 @@ use datacube_protocol::records::{Holding, Item, SegmentRecord, ShareReceipt};
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::disperse_roster;
-use crate::context::{Context, SLOW_WORK, Serve, Shared};
+use crate::context::{Incoming, SLOW_WORK, Serve, Shared};
 
 /// How long to wait for the remaining holders, once enough have signed. One that is left out is
 /// given its shards later, by upkeep.
@@ -47,9 +47,9 @@ struct Dispersal<'a> {
 }
 
 impl Serve for Disperse {
-    async fn serve(self, context: &mut Context) -> Result<Vec<Signed<ShareReceipt>>, Refusal> {
-        let node = &context.node.clone();
-        let record = context.record(self.segment).await?;
+    async fn serve(self, incoming: &mut Incoming) -> Result<Vec<Signed<ShareReceipt>>, Refusal> {
+        let node = &incoming.node.clone();
+        let record = incoming.record(self.segment).await?;
         let described = record.unverified();
         let twins = usize::from(node.genesis.settings.holders_per_shard);
         let shard_bytes = twins * described.shards() as usize * described.shard_bytes();

@@ -15,7 +15,7 @@ use datacube_protocol::records::{Holding, Item, MAX_SHARDS, SegmentRecord};
 use futures_util::future::join_all;
 use tokio::time::timeout;
 
-use crate::context::{Context, Serve, Shared, agreed_record};
+use crate::context::{Incoming, Serve, Shared, agreed_record};
 use crate::repair;
 
 /// A member that takes longer lets its copy go later, by upkeep.
@@ -64,12 +64,14 @@ pub(super) async fn disperse(
 }
 
 impl Serve for ConfirmPlacement {
-    async fn serve(self, context: &mut Context) -> Result<(), Refusal> {
+    async fn serve(self, incoming: &mut Incoming) -> Result<(), Refusal> {
         let Self(key, receipts) = self;
-        let node = context.node.clone();
+        let node = incoming.node.clone();
         require(receipts.len() <= 2 * MAX_SHARDS as usize, Refusal::MALFORMED)?;
-        let signed =
-            context.offload(move |node| agreed_record(node, &key)).await.ok_or(Refusal::Missing)?;
+        let signed = incoming
+            .offload(move |node| agreed_record(node, &key))
+            .await
+            .ok_or(Refusal::Missing)?;
         let places = placement::places(&node.views().network(), signed.unverified(), Choice::First);
         node.peers.survey(places, node.lately(), VIEW_TIMEOUT).await;
         let item_lock = node.item_locks.of(&Item::Segment(key));
@@ -95,6 +97,6 @@ impl Serve for ConfirmPlacement {
                 false => Ok(node.disk.release(&Item::Segment(key), &Holding::WHOLE, true)?),
             }
         };
-        context.offload(settle).await
+        incoming.offload(settle).await
     }
 }

@@ -15,7 +15,7 @@ use datacube_protocol::records::VerifiedRecord;
 use datacube_protocol::sync::lock;
 use tokio::time::timeout;
 
-use crate::context::{Context, SLOW_WORK, Serve};
+use crate::context::{Incoming, SLOW_WORK, Serve};
 use crate::repair;
 
 /// After this, the client is better off decoding for itself.
@@ -24,45 +24,45 @@ const TIMEOUT: Duration = Duration::from_secs(30);
 const LEAST_COST_BYTES: usize = 256 << 10;
 
 impl Serve for Relay {
-    async fn serve(self, context: &mut Context) -> Result<Vec<Hash>, Refusal> {
-        let node = context.node.clone();
+    async fn serve(self, incoming: &mut Incoming) -> Result<Vec<Hash>, Refusal> {
+        let node = incoming.node.clone();
         let record = VerifiedRecord::new(self.record, &node.network_id)?;
         require(record.kind.is_relayed(), Refusal::MALFORMED)?;
         let bytes = record.bytes as usize;
         // Held until there is memory for the reply, so that decoded segments cannot pile up.
         let cost = bytes.max(LEAST_COST_BYTES);
         let mut memory =
-            [context.allowance.relaying.take(cost).await, node.relaying.take(cost).await];
+            [incoming.allowance.relaying.take(cost).await, node.relaying.take(cost).await];
         let decoding = async {
             let segment = timeout(TIMEOUT, repair::whole(&node, &record, None)).await;
             let segment = segment.ok().and_then(Result::ok).ok_or(Refusal::Missing)?;
-            context.reserve_reply(bytes, 0).await;
+            incoming.reserve_reply(bytes, 0).await;
             Ok::<_, Refusal>(segment)
         };
         let segment = waiting_on_peer(&mut memory, SLOW_WORK, decoding).await?;
         drop(memory);
         let (proof, body) = match self.blocks {
-            Some((first, count)) => context
+            Some((first, count)) => incoming
                 .offload(move |_| record.prove(&segment, first, count))
                 .await
                 .ok_or(Refusal::MALFORMED)?,
             None => (Vec::new(), segment),
         };
-        context.reply_body = body;
+        incoming.reply_body = body;
         Ok(proof)
     }
 }
 
 impl Serve for ReportCached {
-    async fn serve(self, context: &mut Context) -> Result<(), Refusal> {
-        let reader = context.sender.as_ref().ok_or(Refusal::Stranger)?.id;
-        lock(&context.node.readers).insert(self.0, reader, 0);
+    async fn serve(self, incoming: &mut Incoming) -> Result<(), Refusal> {
+        let reader = incoming.sender.as_ref().ok_or(Refusal::Stranger)?.id;
+        lock(&incoming.node.readers).insert(self.0, reader, 0);
         Ok(())
     }
 }
 
 impl Serve for GetReader {
-    async fn serve(self, context: &mut Context) -> Result<Option<Id>, Refusal> {
-        Ok(context.node.last_reader(&self.0))
+    async fn serve(self, incoming: &mut Incoming) -> Result<Option<Id>, Refusal> {
+        Ok(incoming.node.last_reader(&self.0))
     }
 }

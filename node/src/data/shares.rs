@@ -12,7 +12,7 @@ use datacube_protocol::messages::{GetBody, GetHoldings, GetShards, MAX_ITEMS, Pr
 use datacube_protocol::records::{Holding, Item, ShareReceipt, VerifiedRecord};
 use datacube_protocol::{Refusal, keyspace, placement};
 
-use crate::context::{Context, Serve};
+use crate::context::{Incoming, Serve};
 use crate::metadata::{facts, require_genuine};
 use crate::store::Disk;
 
@@ -20,9 +20,9 @@ use crate::store::Disk;
 const HOME_HEAD_START: Duration = Duration::from_secs(5);
 
 impl Serve for StoreShare {
-    async fn serve(self, context: &mut Context) -> Result<Signed<ShareReceipt>, Refusal> {
+    async fn serve(self, incoming: &mut Incoming) -> Result<Signed<ShareReceipt>, Refusal> {
         let Self { record: signed, receipts, holding } = self;
-        let node = context.node.clone();
+        let node = incoming.node.clone();
         require(
             node.member().is_some_and(|me| me.is_seated() || me.is_staying()),
             Refusal::OutOfStep,
@@ -30,11 +30,11 @@ impl Serve for StoreShare {
         let record = VerifiedRecord::new(signed, &node.network_id)?;
         let segment = record.key;
         if record.kind.is_written_directly() {
-            require(*record.owner() == context.peer, Refusal::NotOwner)?;
-            facts::require_owner(context.node.clone(), context.peer).await?;
+            require(*record.owner() == incoming.peer, Refusal::NotOwner)?;
+            facts::require_owner(incoming.node.clone(), incoming.peer).await?;
             node.throttle.note_user();
         } else {
-            require(context.sender.is_some(), Refusal::Stranger)?;
+            require(incoming.sender.is_some(), Refusal::Stranger)?;
             require_genuine(&node, &record, receipts).await?;
         }
         let is_allowed = match record.kind.has_roster() {
@@ -45,10 +45,10 @@ impl Serve for StoreShare {
         };
         require(is_allowed && holding.is_well_formed(), Refusal::MALFORMED)?;
 
-        let body = context.body(record.owner(), record.bytes_of(&holding)).await?;
+        let body = incoming.body(record.owner(), record.bytes_of(&holding)).await?;
         let sent = holding.clone();
         let described = record.clone();
-        let entries = context.offload(move |_| entries(&described, &sent, body)).await?;
+        let entries = incoming.offload(move |_| entries(&described, &sent, body)).await?;
         let item = Item::Segment(segment);
         let item_lock = node.item_locks.of(&Item::Segment(segment));
         let mut promises = item_lock.lock().await;
@@ -83,20 +83,20 @@ fn entries(
 }
 
 impl Serve for GetShards {
-    async fn serve(self, context: &mut Context) -> Result<Vec<u32>, Refusal> {
+    async fn serve(self, incoming: &mut Incoming) -> Result<Vec<u32>, Refusal> {
         let Self { segment, indices } = self;
-        let (record, cached) = match context.node.disk.cached(&segment) {
+        let (record, cached) = match incoming.node.disk.cached(&segment) {
             Some((record, copy)) => (record, Some(copy)),
-            None => (context.record(segment).await?.unverified().clone(), None),
+            None => (incoming.record(segment).await?.unverified().clone(), None),
         };
         let bytes = indices.len().saturating_mul(record.shard_bytes());
         require(
             indices.len() <= record.shards() as usize && bytes <= MAX_BODY_BYTES,
             Refusal::MALFORMED,
         )?;
-        context.reserve_reply(bytes + record.bytes as usize, bytes).await;
+        incoming.reserve_reply(bytes + record.bytes as usize, bytes).await;
 
-        let found = context.offload(move |node| {
+        let found = incoming.offload(move |node| {
             if let Some(copy) =
                 cached.or_else(|| node.disk.read_whole(&Item::Segment(segment)).ok())
             {
@@ -114,18 +114,18 @@ impl Serve for GetShards {
             (sent, body.concat().into())
         });
         let sent;
-        (sent, context.reply_body) = found.await;
+        (sent, incoming.reply_body) = found.await;
         Ok(sent)
     }
 }
 
 impl Serve for Prove {
-    async fn serve(self, context: &mut Context) -> Result<Vec<Option<Vec<Hash>>>, Refusal> {
-        let record = context.record(self.segment).await?.unverified().clone();
+    async fn serve(self, incoming: &mut Incoming) -> Result<Vec<Option<Vec<Hash>>>, Refusal> {
+        let record = incoming.record(self.segment).await?.unverified().clone();
         require(self.blocks.len() <= record.shards() as usize, Refusal::MALFORMED)?;
         let scheme = record.kind.scheme();
         let block_bytes = record.shard_bytes() / scheme.blocks_per_shard();
-        let proved = context.prove(self.blocks.len() * block_bytes, move |node| {
+        let proved = incoming.prove(self.blocks.len() * block_bytes, move |node| {
             let mut body = Vec::new();
             let prove = |&(index, at): &(u32, u8)| {
                 let shard = node.disk.read_shard(self.segment, index).ok()?;
@@ -137,23 +137,23 @@ impl Serve for Prove {
             (self.blocks.iter().map(prove).collect(), body)
         });
         let (proofs, body) = proved.await;
-        context.reply_body = body.into();
+        incoming.reply_body = body.into();
         Ok(proofs)
     }
 }
 
 impl Serve for GetBody {
-    async fn serve(self, context: &mut Context) -> Result<(), Refusal> {
-        let body = context.offload(move |node| node.disk.read_whole(&Item::Body(self.0)));
-        context.reply_body = body.await?;
+    async fn serve(self, incoming: &mut Incoming) -> Result<(), Refusal> {
+        let body = incoming.offload(move |node| node.disk.read_whole(&Item::Body(self.0)));
+        incoming.reply_body = body.await?;
         Ok(())
     }
 }
 
 impl Serve for GetHoldings {
-    async fn serve(self, context: &mut Context) -> Result<Vec<Holding>, Refusal> {
+    async fn serve(self, incoming: &mut Incoming) -> Result<Vec<Holding>, Refusal> {
         require(self.0.len() <= MAX_ITEMS, Refusal::MALFORMED)?;
-        context
+        incoming
             .offload(move |node| self.0.iter().map(|item| Ok(node.disk.holding(item)?)).collect())
             .await
     }

@@ -11,7 +11,7 @@ use datacube_protocol::messages::ReportLoss;
 use futures_util::{StreamExt, stream};
 use tokio::time::Instant;
 
-use crate::context::{Context, Serve, Shared};
+use crate::context::{Incoming, Serve, Shared};
 use crate::repair;
 
 const CALLS_AT_ONCE: usize = 32;
@@ -73,13 +73,13 @@ async fn alert(node: Arc<Shared>, is_severe: bool) {
 }
 
 impl Serve for ReportLoss {
-    async fn serve(self, context: &mut Context) -> Result<(), Refusal> {
-        let node = &context.node;
+    async fn serve(self, incoming: &mut Incoming) -> Result<(), Refusal> {
+        let node = &incoming.node;
         // A new view is all that it takes to have the rosters looked over.
         let keeper = node.peers.find(self.0, Instant::now(), VIEW_TIMEOUT).await;
         if self.1 {
             node.repair_queue.walk_for(keeper.view().span(), keeper.view().roles_epoch());
-            repair::recount(node, context.peer);
+            repair::recount(node, incoming.peer);
         }
         Ok(())
     }

@@ -19,7 +19,7 @@ use datacube_protocol::messages::SignReseating;
 use datacube_protocol::views::{Cluster, ForcedReconfiguration, Link, Reseating, Seal};
 use tokio::time::{sleep, timeout};
 
-use crate::context::{Context, HeldCatalog, Serve, Shared};
+use crate::context::{HeldCatalog, Incoming, Serve, Shared};
 
 const TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -119,10 +119,10 @@ pub(super) async fn run(node: Arc<Shared>) {
 }
 
 impl Serve for SignReseating {
-    async fn serve(self, context: &mut Context) -> Result<Signature, Refusal> {
-        let own = Proposal::of(&context.node).ok_or(Refusal::OutOfStep)?;
+    async fn serve(self, incoming: &mut Incoming) -> Result<Signature, Refusal> {
+        let own = Proposal::of(&incoming.node).ok_or(Refusal::OutOfStep)?;
         require(own.reseating == self.0, Refusal::OutOfStep)?;
         own.held.log.freeze();
-        Ok(context.node.sign(&self.0))
+        Ok(incoming.node.sign(&self.0))
     }
 }

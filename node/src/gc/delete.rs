@@ -11,12 +11,12 @@ use datacube_protocol::messages::{Collect, MAX_ITEMS};
 use datacube_protocol::records::{Item, SegmentRecord, Upload};
 
 use super::{grace, outcomes, resolve};
-use crate::context::{Context, Serve, Shared};
+use crate::context::{Incoming, Serve, Shared};
 
 impl Serve for Collect {
-    async fn serve(self, context: &mut Context) -> Result<(), Refusal> {
+    async fn serve(self, incoming: &mut Incoming) -> Result<(), Refusal> {
         require(self.0.len() <= MAX_ITEMS, Refusal::MALFORMED)?;
-        collect(&context.node, self.0).await
+        collect(&incoming.node, self.0).await
     }
 }
 

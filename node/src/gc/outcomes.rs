@@ -18,17 +18,17 @@ use datacube_protocol::records::{Upload, UploadOutcome};
 use datacube_protocol::views::{Cluster, Network};
 use tokio::time::{Instant, timeout, timeout_at};
 
-use crate::context::{Context, Serve, Shared};
+use crate::context::{Incoming, Serve, Shared};
 
 const HINT_TIMEOUT: Duration = Duration::from_secs(1);
 const TIMEOUT: Duration = Duration::from_secs(4);
 
 impl Serve for GetUploadOutcomes {
-    async fn serve(self, context: &mut Context) -> Result<Vec<Option<UploadOutcome>>, Refusal> {
+    async fn serve(self, incoming: &mut Incoming) -> Result<Vec<Option<UploadOutcome>>, Refusal> {
         require(self.0.len() <= MAX_ITEMS, Refusal::MALFORMED)?;
-        let is_own = self.0.iter().all(|upload| upload.owner == context.peer);
-        require(is_own || context.sender.is_some(), Refusal::NotOwner)?;
-        context.consult(move |node, state| upload_outcomes(node, state, &self.0)).await
+        let is_own = self.0.iter().all(|upload| upload.owner == incoming.peer);
+        require(is_own || incoming.sender.is_some(), Refusal::NotOwner)?;
+        incoming.consult(move |node, state| upload_outcomes(node, state, &self.0)).await
     }
 }
 

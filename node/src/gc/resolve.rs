@@ -14,7 +14,7 @@ use datacube_protocol::records::Upload;
 use tokio::time::timeout;
 
 use super::outcomes;
-use crate::context::{Context, Event, Serve, Shared};
+use crate::context::{Event, Incoming, Serve, Shared};
 
 const TIMEOUT: Duration = Duration::from_secs(15);
 
@@ -55,12 +55,12 @@ pub(super) async fn commit(node: &Arc<Shared>, resolution: Resolution) -> Result
 }
 
 impl Serve for SignResolution {
-    async fn serve(self, context: &mut Context) -> Result<Signature, Refusal> {
+    async fn serve(self, incoming: &mut Incoming) -> Result<Signature, Refusal> {
         let Self(resolved) = self;
-        let node = context.node.clone();
-        let held = context.as_voter().await?;
+        let node = incoming.node.clone();
+        let held = incoming.as_voter().await?;
         let view = held.state.view();
-        require(view.term() == resolved.term && view.is_voter(&context.peer), Refusal::OutOfStep)?;
+        require(view.term() == resolved.term && view.is_voter(&incoming.peer), Refusal::OutOfStep)?;
         require(resolved.resolution.is_well_formed(), Refusal::MALFORMED)?;
         let is_due = match resolved.resolution.clone() {
             Resolution::Abort(upload, renewals) => {
@@ -70,7 +70,7 @@ impl Serve for SignResolution {
             Resolution::Forget(_) => true,
             Resolution::Drop(segments) => {
                 // One that is not recorded yet could be, and be live, by the time that this is used.
-                let uploads = context.consult(move |_, state| {
+                let uploads = incoming.consult(move |_, state| {
                     let upload =
                         |key| Ok(Upload::of_segment(&state.segment(key)?.ok_or(Refusal::Missing)?));
                     segments.iter().map(upload).collect::<Result<BTreeSet<_>, _>>()

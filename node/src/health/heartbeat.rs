@@ -11,7 +11,7 @@ use datacube_protocol::messages::{Heights, Ping, Pong};
 use datacube_protocol::sync::lock;
 use tokio::time::{Instant, timeout_at};
 
-use crate::context::{Context, Event, Serve, Shared};
+use crate::context::{Event, Incoming, Serve, Shared};
 use crate::replication::wanted;
 
 pub(crate) async fn run(node: Arc<Shared>) {
@@ -102,10 +102,10 @@ async fn compare(node: &Shared, peer: PublicKey, heights: Heights) {
 }
 
 impl Serve for Ping {
-    async fn serve(self, context: &mut Context) -> Result<Pong, Refusal> {
-        let node = &context.node;
-        let peer = context.peer;
-        if context.sender.is_some() {
+    async fn serve(self, incoming: &mut Incoming) -> Result<Pong, Refusal> {
+        let node = &incoming.node;
+        let peer = incoming.peer;
+        if incoming.sender.is_some() {
             node.peers.set_health(&peer, Health::Up);
             // The core may need this very member's vote to agree on its new address.
             self.address.into_iter().for_each(|address| node.peers.set_address(&peer, address));

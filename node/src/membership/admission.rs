@@ -6,28 +6,28 @@ use datacube_protocol::catalog::{Fact, Stage, Vouched, Vouching, check_ticket};
 use datacube_protocol::error::require;
 use datacube_protocol::messages::{GetGenesis, Vouch};
 
-use crate::context::{Context, Serve};
+use crate::context::{Incoming, Serve};
 use crate::metadata::facts;
 
 impl Serve for GetGenesis {
-    async fn serve(self, context: &mut Context) -> Result<Genesis, Refusal> {
-        Ok(Genesis::clone(&context.node.genesis))
+    async fn serve(self, incoming: &mut Incoming) -> Result<Genesis, Refusal> {
+        Ok(Genesis::clone(&incoming.node.genesis))
     }
 }
 
 impl Serve for Vouch {
-    async fn serve(self, context: &mut Context) -> Result<Vouching, Refusal> {
+    async fn serve(self, incoming: &mut Incoming) -> Result<Vouching, Refusal> {
         let Self { application, stage } = self;
-        let node = context.node.clone();
+        let node = incoming.node.clone();
         let admission = application.verify(&node.genesis)?;
-        require(admission.owner == context.peer, Refusal::Stranger)?;
-        context.as_voter().await?;
+        require(admission.owner == incoming.peer, Refusal::Stranger)?;
+        incoming.as_voter().await?;
         let grant = admission.grant.clone();
         let time = node.runtime.environment.wall_clock().as_secs();
         match stage {
             // A join that was cut short can be finished at any time.
             Stage::Ticket => {
-                if !context.consult(move |_, state| check_ticket(state, &admission)).await? {
+                if !incoming.consult(move |_, state| check_ticket(state, &admission)).await? {
                     grant.check_time(time)?;
                 }
             }

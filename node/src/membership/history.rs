@@ -18,17 +18,17 @@ use datacube_storage::Reader;
 use tokio::time::sleep;
 
 use super::routes;
-use crate::context::{Context, Serve, Shared};
+use crate::context::{Incoming, Serve, Shared};
 
 /// With one more link of the largest kind, a reply still fits in a frame.
 const REPLY_BYTES: usize = 256 << 10;
 const RETRY: Duration = Duration::from_secs(1);
 
 impl Serve for GetViews {
-    async fn serve(self, context: &mut Context) -> Result<(Vec<Link>, bool), Refusal> {
+    async fn serve(self, incoming: &mut Incoming) -> Result<(Vec<Link>, bool), Refusal> {
         let Self { toward, mut term, mut epoch } = self;
-        let latest = context.node.views().cluster_of(&toward);
-        let links = context.offload(move |node| {
+        let latest = incoming.node.views().cluster_of(&toward);
+        let links = incoming.offload(move |node| {
             let mut links = Vec::new();
             let mut bytes = 0;
             while term != latest.view().term()
@@ -55,9 +55,9 @@ impl Serve for GetViews {
 }
 
 impl Serve for Poll {
-    async fn serve(self, context: &mut Context) -> Result<PollReply, Refusal> {
+    async fn serve(self, incoming: &mut Incoming) -> Result<PollReply, Refusal> {
         require(self.0.len() <= Self::MAX_QUESTIONS, Refusal::MALFORMED)?;
-        let stance = context.offload(move |node| {
+        let stance = incoming.offload(move |node| {
             let side = |(position, term): &(Id, _)| {
                 (
                     node.views().cluster_of(position).view().era(),

@@ -16,7 +16,7 @@ use datacube_protocol::messages::SignReconfiguration;
 use datacube_protocol::sync::lock;
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::context::{Context, Event, HeldCatalog, Serve, Shared};
+use crate::context::{Event, HeldCatalog, Incoming, Serve, Shared};
 use crate::failover;
 
 /// A follower this close to the tip has the catalog, and can catch up from the log in a moment.
@@ -224,10 +224,10 @@ async fn take_back(node: &Arc<Shared>, held: &HeldCatalog, wanted: &[Reconfigura
 }
 
 impl Serve for SignReconfiguration {
-    async fn serve(self, context: &mut Context) -> Result<Signature, Refusal> {
+    async fn serve(self, incoming: &mut Incoming) -> Result<Signature, Refusal> {
         let Self(reconfiguration) = self;
-        let node = &context.node;
-        let held = context.held()?;
+        let node = &incoming.node;
+        let held = incoming.held()?;
         let view = held.state.view();
         require(reconfiguration.is_in_step(view) && view.is_voter(&node.key), Refusal::OutOfStep)?;
         let is_wanted = |own: Reconfiguration| {

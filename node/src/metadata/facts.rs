@@ -14,22 +14,22 @@ use datacube_protocol::views::Cluster;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::owners::Standing;
-use crate::context::{CATCH_UP_TIMEOUT, Context, Serve, Shared, known_record};
+use crate::context::{CATCH_UP_TIMEOUT, Incoming, Serve, Shared, known_record};
 
 /// How long the home has to itself, before its guardians are asked too.
 const HOME_HEAD_START: Duration = Duration::from_millis(500);
 const ATTEMPTS: usize = 3;
 
 impl Serve for CheckFact {
-    async fn serve(self, context: &mut Context) -> Result<bool, Refusal> {
-        context.consult(move |_, state| Ok(state.shows(&self.0)?)).await
+    async fn serve(self, incoming: &mut Incoming) -> Result<bool, Refusal> {
+        incoming.consult(move |_, state| Ok(state.shows(&self.0)?)).await
     }
 }
 
 impl Serve for PushEviction {
-    async fn serve(self, context: &mut Context) -> Result<(), Refusal> {
-        if let Eviction::Owner(key) = Eviction::verify(&self.0, &context.node.genesis)? {
-            context.node.owners.set(key, Standing::Evicted);
+    async fn serve(self, incoming: &mut Incoming) -> Result<(), Refusal> {
+        if let Eviction::Owner(key) = Eviction::verify(&self.0, &incoming.node.genesis)? {
+            incoming.node.owners.set(key, Standing::Evicted);
         }
         Ok(())
     }

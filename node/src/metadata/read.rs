@@ -9,19 +9,19 @@ use datacube_protocol::records::Item;
 use datacube_protocol::{Refusal, keyspace};
 
 use super::registration;
-use crate::context::{Context, Serve};
+use crate::context::{Incoming, Serve};
 
 impl Serve for ReadCatalog {
-    async fn serve(self, context: &mut Context) -> Result<Attested, Refusal> {
+    async fn serve(self, incoming: &mut Incoming) -> Result<Attested, Refusal> {
         if let Some(height) = self.at {
-            context.catch_up(height).await?;
+            incoming.catch_up(height).await?;
         }
         let mut held =
-            if self.is_for_witness { context.held()? } else { context.as_voter().await? };
+            if self.is_for_witness { incoming.held()? } else { incoming.as_voter().await? };
         require(!held.log.is_doubted.load(SeqCst), Refusal::Disk)?;
         // Not even as a witness does it speak for keys that it may have voted away.
         let may_be_passed =
-            held.state.view().is_voter(&context.node.key) && held.log.is_closing(&held.state);
+            held.state.view().is_voter(&incoming.node.key) && held.log.is_closing(&held.state);
         require(
             !(self.is_for_witness && (may_be_passed || held.state.tip.ending.is_some())),
             Refusal::Behind,
@@ -33,18 +33,18 @@ impl Serve for ReadCatalog {
                 .state_at(height)
                 .filter(|state| state.view().term() == term)
                 .ok_or(Refusal::OutOfStep)?;
-            context.held = Some(held.clone());
+            incoming.held = Some(held.clone());
         }
         // What a reader has seen should outlive the cluster, so a guardian gets it first if one
         // can.
         if !self.is_for_witness {
-            registration::is_registered(&context.node, self.position, &held).await;
+            registration::is_registered(&incoming.node, self.position, &held).await;
         }
-        let peer = context.peer;
-        let is_node = context.sender.is_some();
+        let peer = incoming.peer;
+        let is_node = incoming.sender.is_some();
         let query = self.query.clone();
         let wants_body = self.wants_body;
-        let found = context.consult(move |node, state| {
+        let found = incoming.consult(move |node, state| {
             // A node's challenge is answered as the owner's question would be.
             let bucket = match &query {
                 Query::Name(name) if is_node => state.bucket(name.bucket())?,
@@ -67,11 +67,11 @@ impl Serve for ReadCatalog {
             Ok((answer, body.unwrap_or_default()))
         });
         let answer = found.await.map(|(answer, body)| {
-            context.reply_body = body;
+            incoming.reply_body = body;
             answer
         });
-        let stamp = *context.signed_stamp.insert(context.stamp());
-        let signature = context.node.sign(&Attestation(&self, stamp, &answer));
+        let stamp = *incoming.signed_stamp.insert(incoming.stamp());
+        let signature = incoming.node.sign(&Attestation(&self, stamp, &answer));
         Ok(Attested { answer, signature })
     }
 }

@@ -13,7 +13,7 @@ use datacube_protocol::{Refusal, keyspace, placement};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::{facts, registration};
-use crate::context::{Context, Event, Serve, Shared};
+use crate::context::{Event, Incoming, Serve, Shared};
 
 /// Time for several rounds of voting with a proposer down.
 const AGREEMENT_TIMEOUT: Duration = Duration::from_secs(15);
@@ -22,18 +22,18 @@ const REMINDER: Duration = Duration::from_secs(2);
 const BODY_POLL: Duration = Duration::from_millis(20);
 
 impl Serve for Submit {
-    async fn serve(self, context: &mut Context) -> Result<Submitted, Refusal> {
+    async fn serve(self, incoming: &mut Incoming) -> Result<Submitted, Refusal> {
         let bytes = self.operation.clone();
         let verified = Arc::new(
-            context.offload(move |node| node.verifier.verify(&bytes, &node.genesis)).await?,
+            incoming.offload(move |node| node.verifier.verify(&bytes, &node.genesis)).await?,
         );
         if let Some(owner) = verified.operation().owner() {
             // A node passes on what it has from before a succession.
-            require(*owner == context.peer || context.sender.is_some(), Refusal::Stranger)?;
-            facts::require_owner(context.node.clone(), *owner).await?;
+            require(*owner == incoming.peer || incoming.sender.is_some(), Refusal::Stranger)?;
+            facts::require_owner(incoming.node.clone(), *owner).await?;
         }
         let is_readmission = matches!(verified.operation(), Operation::Readmit { .. });
-        require(!is_readmission || context.sender.is_some(), Refusal::Stranger)?;
+        require(!is_readmission || incoming.sender.is_some(), Refusal::Stranger)?;
         let stores_object = match verified.operation() {
             Operation::Bind { record, .. } => record.unverified().manifest.is_some(),
             other => matches!(other, Operation::Open(_) | Operation::Part(_)),
@@ -43,11 +43,11 @@ impl Serve for Submit {
         // The outcome is read from the catalog, so it is the same whichever member's copy of the
         // operation was decided, in whichever log, and however often this request is repeated.
         let deadline = Instant::now() + AGREEMENT_TIMEOUT;
-        let node = context.node.clone();
+        let node = incoming.node.clone();
         let held = loop {
-            let held = context.as_voter().await?;
+            let held = incoming.as_voter().await?;
             let operation = verified.clone();
-            if context.consult(move |_, state| Draft::new(state).apply(&operation)).await?
+            if incoming.consult(move |_, state| Draft::new(state).apply(&operation)).await?
                 == Effect::Settled
             {
                 break held;
@@ -59,7 +59,7 @@ impl Serve for Submit {
                     }
                     _ => node.disk.require_room_for_name(self.operation.len())?,
                 }
-                if owner == context.peer {
+                if owner == incoming.peer {
                     node.disk.quota().require(&owner, self.operation.len())?;
                 }
                 node.disk.quota().add(&owner, self.operation.len() as u64);
@@ -76,7 +76,7 @@ impl Serve for Submit {
         if matches!(verified.operation(), Operation::Bind { .. }) && !stores_object {
             node.disk.quota().note_deletion();
         }
-        let body = secure_body(context, verified).await?;
+        let body = secure_body(incoming, verified).await?;
         let is_registered = registration::is_registered(&node, self.position, &held).await
             && match body {
                 Some(key) => is_body_registered(&node, key).await,
@@ -89,7 +89,7 @@ impl Serve for Submit {
 /// If the operation bound an inline object that is still current, makes sure that its body is on
 /// disk, and returns its key. A catalog that came as a snapshot has the name without the body.
 async fn secure_body(
-    context: &mut Context,
+    incoming: &mut Incoming,
     verified: Arc<Verified>,
 ) -> Result<Option<BodyKey>, Refusal> {
     let Operation::Bind { record, body, .. } = verified.operation().clone() else {
@@ -97,7 +97,7 @@ async fn secure_body(
     };
     let Some((key, _)) = record.unverified().body(record.signer()) else { return Ok(None) };
     let stored = keyspace::body(&key);
-    let (is_held, is_current) = context
+    let (is_held, is_current) = incoming
         .consult(move |_, state| {
             let is_current =
                 state.name(&record.unverified().name)?.is_some_and(|current| current == record);
@@ -105,9 +105,9 @@ async fn secure_body(
         })
         .await?;
     if is_current && !is_held {
-        context.node.disk.keep(None, vec![(keyspace::body(&key), body)]).await?;
+        incoming.node.disk.keep(None, vec![(keyspace::body(&key), body)]).await?;
         // A stand-in has it only until the core does.
-        context.node.repair_queue.add(Item::Body(key.clone()), REMINDER);
+        incoming.node.repair_queue.add(Item::Body(key.clone()), REMINDER);
     }
     Ok(is_current.then_some(key))
 }

@@ -9,14 +9,14 @@ use tokio::time::Instant;
 
 use super::fetch;
 use super::local::LocalItem;
-use crate::context::{Context, Serve};
+use crate::context::{Incoming, Serve};
 use crate::metadata::facts;
 use crate::store::Disk;
 
 impl Serve for Offer {
-    async fn serve(self, context: &mut Context) -> Result<(), Refusal> {
+    async fn serve(self, incoming: &mut Incoming) -> Result<(), Refusal> {
         let Self { item, holding, record, is_handover } = self;
-        let node = context.node.clone();
+        let node = incoming.node.clone();
         require(holding.is_well_formed(), Refusal::MALFORMED)?;
         let mut local = LocalItem::of(&node, &item).await?;
         let is_news = |record: &Signed<SegmentRecord>| {
@@ -48,7 +48,7 @@ impl Serve for Offer {
             return Ok(());
         }
 
-        let preferred = context.sender.as_ref().map(|member| member.contact.clone());
+        let preferred = incoming.sender.as_ref().map(|member| member.contact.clone());
         fetch::missing(&node, &local, &holding, preferred).await.map_err(|error| match error {
             Error::Refused(refusal) => refusal,
             _ => Refusal::Missing,
@@ -56,7 +56,7 @@ impl Serve for Offer {
         let item_lock = node.item_locks.of(&item);
         let mut promises = item_lock.lock().await;
         let _memory = node.repairing.take(local.bytes()).await;
-        let held = context.offload(move |node| node.disk.proven_holding(&item)).await?;
+        let held = incoming.offload(move |node| node.disk.proven_holding(&item)).await?;
         require(holding.without(&held).is_empty(), Refusal::Missing)?;
         node.disk.sync().await?;
         promises.make(&holding);

@@ -19,7 +19,7 @@ use datacube_protocol::{Error, Refusal, placement};
 use tokio::time::timeout;
 
 use super::{inventory, segment};
-use crate::context::{Context, Serve, Shared};
+use crate::context::{Incoming, Serve, Shared};
 
 const TIMEOUT: Duration = Duration::from_secs(20);
 
@@ -170,17 +170,17 @@ fn blame(
 }
 
 impl Serve for GetRepairBlock {
-    async fn serve(self, context: &mut Context) -> Result<(), Refusal> {
-        let record = context.record(self.segment).await?.unverified().clone();
+    async fn serve(self, incoming: &mut Incoming) -> Result<(), Refusal> {
+        let record = incoming.record(self.segment).await?.unverified().clone();
         let code = record.kind.regenerating().ok_or(Refusal::MALFORMED)?;
-        context.reserve_reply(record.shard_bytes(), code.block_bytes(record.bytes as usize)).await;
-        let block = context.offload(move |node| {
+        incoming.reserve_reply(record.shard_bytes(), code.block_bytes(record.bytes as usize)).await;
+        let block = incoming.offload(move |node| {
             let shard = node.disk.read_shard(self.segment, self.index)?;
             // A wrong block is held against its sender for good.
             require(record.is_shard(self.index, &shard), Refusal::Disk)?;
             code.help(&shard, self.lost).map_err(|_| Refusal::MALFORMED)
         });
-        context.reply_body = block.await?.into();
+        incoming.reply_body = block.await?.into();
         Ok(())
     }
 }

@@ -20,13 +20,13 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::inventory::{self, Inventory};
 use super::private::{lacks_holders, note_private};
-use crate::context::{Context, RiskCount, Serve, Shared};
+use crate::context::{Incoming, RiskCount, Serve, Shared};
 use crate::gc;
 use crate::store::REST_PER_COUNT;
 
 impl Serve for GetRisk {
-    async fn serve(self, context: &mut Context) -> Result<Risk, Refusal> {
-        risk(&context.node).await.ok_or(Refusal::Busy)
+    async fn serve(self, incoming: &mut Incoming) -> Result<Risk, Refusal> {
+        risk(&incoming.node).await.ok_or(Refusal::Busy)
     }
 }
 

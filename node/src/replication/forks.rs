@@ -8,11 +8,11 @@ use datacube_protocol::messages::{GetHead, Offence, ReportFork};
 use datacube_protocol::views::voters;
 use datacube_protocol::{Refusal, keyspace};
 
-use crate::context::{Context, HeldCatalog, Serve, Shared};
+use crate::context::{HeldCatalog, Incoming, Serve, Shared};
 
 impl Serve for GetHead {
-    async fn serve(self, context: &mut Context) -> Result<Certificate, Refusal> {
-        context.held()?.state.tip.certificate.clone().ok_or(Refusal::Missing)
+    async fn serve(self, incoming: &mut Incoming) -> Result<Certificate, Refusal> {
+        incoming.held()?.state.tip.certificate.clone().ok_or(Refusal::Missing)
     }
 }
 
@@ -44,8 +44,8 @@ pub(crate) async fn examine(node: &Arc<Shared>, held: &HeldCatalog, theirs: Cert
 }
 
 impl Serve for ReportFork {
-    async fn serve(self, context: &mut Context) -> Result<(), Refusal> {
-        convict(&context.node, &context.node.logs.at(&self.0).ok_or(Refusal::Behind)?, self.1)
+    async fn serve(self, incoming: &mut Incoming) -> Result<(), Refusal> {
+        convict(&incoming.node, &incoming.node.logs.at(&self.0).ok_or(Refusal::Behind)?, self.1)
             .await;
         Ok(())
     }

@@ -6,14 +6,14 @@ use datacube_protocol::error::require;
 use datacube_protocol::messages::{Agreement, MESSAGES_PER_CALL};
 
 use super::forks;
-use crate::context::{Context, Event, HeldCatalog, Serve};
+use crate::context::{Event, HeldCatalog, Incoming, Serve};
 
 impl Serve for Agreement {
-    async fn serve(self, context: &mut Context) -> Result<(), Refusal> {
+    async fn serve(self, incoming: &mut Incoming) -> Result<(), Refusal> {
         let Self(log, messages) = self;
         require(messages.len() <= MESSAGES_PER_CALL, Refusal::MALFORMED)?;
-        require(!context.node.suspicions.is_guilty(&context.peer), Refusal::Evicted)?;
-        let log = context.node.logs.get(&log).ok_or(Refusal::Behind)?;
+        require(!incoming.node.suspicions.is_guilty(&incoming.peer), Refusal::Evicted)?;
+        let log = incoming.node.logs.get(&log).ok_or(Refusal::Behind)?;
         // The replica would only drop a decision that does not follow from its own.
         for message in &messages {
             let Message::Decisions(decisions) = message else { continue };
@@ -23,13 +23,13 @@ impl Serve for Agreement {
             let mut next = decisions.iter().map(|decision| &decision.certificate);
             let next = next.find(|next| next.header().height == held.state.height() + 1).cloned();
             if let Some(next) = next.filter(|next| Some(next.header().parent) != last) {
-                forks::examine(&context.node, &held, next).await;
+                forks::examine(&incoming.node, &held, next).await;
             }
         }
-        let bytes = context.exchange.head().len() + size_of_val(&messages[..]);
-        let room = context.allowance.agreement.try_take(bytes).ok_or(Refusal::Busy)?;
-        let from = context.peer;
-        let _held = (room, context.allowance.clone());
+        let bytes = incoming.exchange.head().len() + size_of_val(&messages[..]);
+        let room = incoming.allowance.agreement.try_take(bytes).ok_or(Refusal::Busy)?;
+        let from = incoming.peer;
+        let _held = (room, incoming.allowance.clone());
         log.send(Event::Messages { from, messages, _held }).await;
         Ok(())
     }

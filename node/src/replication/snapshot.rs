@@ -18,30 +18,30 @@ use datacube_protocol::{Error, Refusal, keyspace};
 use datacube_storage::{Batch, Error as StoreError, Store};
 
 use super::ledger::load_state;
-use crate::context::{Context, HeldCatalog, Log, Serve, Shared, Snapshot};
+use crate::context::{HeldCatalog, Incoming, Log, Serve, Shared, Snapshot};
 
 const PAGE_ENTRIES: usize = 1024;
 const PAGE_BYTES: usize = 512 << 10;
 
 impl Serve for GetSnapshot {
-    async fn serve(self, context: &mut Context) -> Result<SnapshotPage, Refusal> {
+    async fn serve(self, incoming: &mut Incoming) -> Result<SnapshotPage, Refusal> {
         let (height, after) = self.1.unzip();
-        let mut held = context.node.logs.held().into_iter();
+        let mut held = incoming.node.logs.held().into_iter();
         let log = held.find(|held| held.log.id == self.0).ok_or(Refusal::Missing)?.log;
         let state = log
-            .pin(context.peer, height)
+            .pin(incoming.peer, height)
             .filter(|state| state.tip.ending.is_none())
             .ok_or(Refusal::Missing)?;
         let certificate = state.tip.certificate.clone();
         // The caller can then ask this node for the view that goes with it.
-        (context.position, context.held) =
+        (incoming.position, incoming.held) =
             (state.view().span().first(), Some(HeldCatalog { log: log.clone(), state }));
-        let page = context.consult(move |_, state| {
+        let page = incoming.consult(move |_, state| {
             Ok(state.page(&[], after.as_deref(), PAGE_ENTRIES, PAGE_BYTES)?)
         });
         let (entries, more) = page.await?;
         if !more {
-            log.unpin(&context.peer);
+            log.unpin(&incoming.peer);
         }
         Ok(SnapshotPage { certificate, entries, more })
     }

@@ -20,7 +20,7 @@ use tracing::field::{Empty, display};
 use tracing::{Instrument, Span, debug_span};
 
 use crate::context::{
-    CATCH_UP_TIMEOUT, Callers, Context, Load, Queue, SLOW_TRANSFER, Serve, Shared,
+    CATCH_UP_TIMEOUT, Callers, Incoming, Load, Queue, SLOW_TRANSFER, Serve, Shared,
 };
 use crate::metadata::{Standing, facts};
 
@@ -51,38 +51,38 @@ pub(crate) async fn run(node: Arc<Shared>) {
     while let Some(exchange) = node.peers.transport().accept().await {
         let allowance = admission.callers.allowance(exchange.peer());
         let admission = admission.clone();
-        let context = Context::new(node.clone(), allowance, exchange);
-        let span = debug_span!("serve", request = Empty, id = %RequestId(context.exchange.head()), from = %format_args!("{:.8}", context.peer));
-        node.runtime.spawn(async move { admission.answer(context).await }.instrument(span));
+        let incoming = Incoming::new(node.clone(), allowance, exchange);
+        let span = debug_span!("serve", request = Empty, id = %RequestId(incoming.exchange.head()), from = %format_args!("{:.8}", incoming.peer));
+        node.runtime.spawn(async move { admission.answer(incoming).await }.instrument(span));
     }
 }
 
 impl AdmissionControl {
-    async fn answer(&self, mut context: Context) {
-        let head = handle(self, &mut context).await;
+    async fn answer(&self, mut incoming: Incoming) {
+        let head = handle(self, &mut incoming).await;
         match &head {
             Ok(_) => tracing::trace!("served"),
             Err(refusal) => tracing::trace!("refused: {refusal}"),
         }
-        let mut head = head.unwrap_or_else(|refusal| reply_head::<()>(&context, Err(refusal)));
+        let mut head = head.unwrap_or_else(|refusal| reply_head::<()>(&incoming, Err(refusal)));
         // A stranger that is slow to take its reply must not keep others from the door.
-        if !context.is_recognised {
-            context.permits.clear();
+        if !incoming.is_recognised {
+            incoming.permits.clear();
             match self.strangers_replies.try_take(head.len().saturating_sub(SHORT_REPLY_BYTES)) {
-                Some(permit) => context.permits.push(permit),
-                None => head = reply_head::<()>(&context, Err(Refusal::Busy)),
+                Some(permit) => incoming.permits.push(permit),
+                None => head = reply_head::<()>(&incoming, Err(Refusal::Busy)),
             }
         }
-        let time_limit = if context.is_recognised { BULK } else { QUICK };
+        let time_limit = if incoming.is_recognised { BULK } else { QUICK };
         // The state is let go first, since a slow caller may take long to read the reply.
-        let Context {
+        let Incoming {
             exchange,
             reply_body: body,
             permits: _permits,
             allowance: _allowance,
             mut lane_permits,
             ..
-        } = { context };
+        } = { incoming };
         let sending = timeout(time_limit, exchange.reply(Frame { head: head.into(), body }));
         let _ = waiting_on_peer(&mut lane_permits, SLOW_TRANSFER, sending).await;
     }
@@ -90,83 +90,83 @@ impl AdmissionControl {
     /// Finds room for the request, and makes sure that its caller is of the `audience`.
     async fn enter(
         &self,
-        context: &mut Context,
+        incoming: &mut Incoming,
         sender: Option<(Id, u64)>,
         audience: Audience,
     ) -> Result<(), Refusal> {
         let load = Load {
             requests: 1,
-            head_bytes: context.exchange.head().len(),
-            body_bytes: context.exchange.body_bytes().min(MAX_UNREAD_BYTES),
+            head_bytes: incoming.exchange.head().len(),
+            body_bytes: incoming.exchange.body_bytes().min(MAX_UNREAD_BYTES),
         };
-        context.permits.extend(context.allowance.requests.join(load)?);
-        context.sender = listed(context, sender);
-        if context.sender.is_none() {
-            let is_owner = is_known_owner(context);
+        incoming.permits.extend(incoming.allowance.requests.join(load)?);
+        incoming.sender = listed(incoming, sender);
+        if incoming.sender.is_none() {
+            let is_owner = is_known_owner(incoming);
             let place = if is_owner { &self.owners } else { &self.strangers }.join(load)?;
             if audience != Audience::Anyone {
-                vet(context, sender, audience).await?;
+                vet(incoming, sender, audience).await?;
             } else if !is_owner {
-                context.permits.extend(place);
+                incoming.permits.extend(place);
                 return Ok(());
             }
-            context.permits.extend(if is_owner { place } else { self.owners.join(load)? });
+            incoming.permits.extend(if is_owner { place } else { self.owners.join(load)? });
         }
-        if context.sender.is_some() && context.peer != context.node.key {
-            *lock(&context.node.last_called) = Some(Instant::now());
+        if incoming.sender.is_some() && incoming.peer != incoming.node.key {
+            *lock(&incoming.node.last_called) = Some(Instant::now());
         }
-        context.is_recognised = true;
-        context.exchange.recognise();
+        incoming.is_recognised = true;
+        incoming.exchange.recognise();
         Ok(())
     }
 }
 
 /// The caller, if this node's views have it where it says that it is.
-fn listed(context: &Context, sender: Option<(Id, u64)>) -> Option<Member> {
-    context.node.views().cluster_of(&sender?.0).view().member(&context.peer).cloned()
+fn listed(incoming: &Incoming, sender: Option<(Id, u64)>) -> Option<Member> {
+    incoming.node.views().cluster_of(&sender?.0).view().member(&incoming.peer).cloned()
 }
 
-fn is_known_owner(Context { node, peer, .. }: &Context) -> bool {
+fn is_known_owner(Incoming { node, peer, .. }: &Incoming) -> bool {
     *peer == node.genesis.first_owner
         || matches!(node.owners.get(peer), Some(Standing::Admitted(_)))
 }
 
 /// Finds out whether a caller that is not [`listed`] is an owner, or a node in a later view.
 async fn vet(
-    context: &mut Context,
+    incoming: &mut Incoming,
     sender: Option<(Id, u64)>,
     audience: Audience,
 ) -> Result<(), Refusal> {
-    let node = context.node.clone();
+    let node = incoming.node.clone();
     match sender {
         None if audience == Audience::OwnersAndNodes => {
-            facts::require_owner(node, context.peer).await
+            facts::require_owner(node, incoming.peer).await
         }
         Some((id, epoch)) if epoch > node.views().cluster_of(&id).view().epoch() => {
             node.peers.find(id, Instant::now(), CATCH_UP_TIMEOUT).await;
-            context.sender = listed(context, sender);
-            require(context.sender.is_some(), Refusal::Behind)
+            incoming.sender = listed(incoming, sender);
+            require(incoming.sender.is_some(), Refusal::Behind)
         }
         _ => Err(Refusal::Stranger),
     }
 }
 
-async fn handle(admission: &AdmissionControl, context: &mut Context) -> Result<Vec<u8>, Refusal> {
+async fn handle(admission: &AdmissionControl, incoming: &mut Incoming) -> Result<Vec<u8>, Refusal> {
     let Envelope { network, min_height, sender, request } =
-        encoding::decode_versioned(PROTOCOL_VERSION, context.exchange.head())?;
+        encoding::decode_versioned(PROTOCOL_VERSION, incoming.exchange.head())?;
     Span::current().record("request", display(request.name()));
-    require(network == context.node.network_id, Refusal::ForeignNetwork)?;
-    context.position = request.catalog_use().position().unwrap_or(context.node.id);
-    context.held = context.node.logs.at(&context.position);
-    admission.enter(context, sender, request.audience()).await?;
+    require(network == incoming.node.network_id, Refusal::ForeignNetwork)?;
+    incoming.position = request.catalog_use().position().unwrap_or(incoming.node.id);
+    incoming.held = incoming.node.logs.at(&incoming.position);
+    admission.enter(incoming, sender, request.audience()).await?;
     if let CatalogUse::CaughtUp(_) = request.catalog_use() {
-        context.catch_up(min_height).await?;
+        incoming.catch_up(min_height).await?;
     }
-    request.dispatch(Dispatch(context)).await
+    request.dispatch(Dispatch(incoming)).await
 }
 
 /// Passes a request of any kind to its handler.
-struct Dispatch<'a>(&'a mut Context);
+struct Dispatch<'a>(&'a mut Incoming);
 
 /// The work of serving a request, which gives the head of the reply.
 type Serving<'a> = BoxFuture<'a, Result<Vec<u8>, Refusal>>;
@@ -180,7 +180,7 @@ impl<'a, S: Serve> Handle<S, Serving<'a>> for Dispatch<'a> {
     }
 }
 
-fn reply_head<T: Serialize>(context: &Context, result: Result<T, Refusal>) -> Vec<u8> {
-    let stamp = context.signed_stamp.unwrap_or_else(|| context.stamp());
+fn reply_head<T: Serialize>(incoming: &Incoming, result: Result<T, Refusal>) -> Vec<u8> {
+    let stamp = incoming.signed_stamp.unwrap_or_else(|| incoming.stamp());
     encoding::encode_versioned(PROTOCOL_VERSION, &(stamp, result))
 }
