@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use datacube_client::rpc::{Peers, ViewCache};
-use datacube_client::runtime::{Budget, Lanes, Runtime, Signal};
+use datacube_client::runtime::{Lanes, Runtime};
 use datacube_client::transfer::Fetcher;
 use datacube_client::{Environment, Route, quorum};
 use datacube_overlay::{Address, Id, Identity, NetworkId, Role, Transport};
@@ -13,25 +13,18 @@ use datacube_protocol::views::Network;
 use datacube_protocol::{Error, keyspace};
 use datacube_storage::{Batch, Store};
 
-use crate::context::{Shared, Suspicions};
+use crate::context::{Context, Shared, Suspicions};
 use crate::health::{QuorumMonitor, failure_detector, heartbeat, watch};
 use crate::membership::{history, reconfigure, routes, standing};
 use crate::replication::{manager, open};
-use crate::store::{Disk, Refill, RepairQueue};
+use crate::store::{Disk, Limits, Refill, RepairQueue};
 use crate::{admin, audit, failover, gc, repair, server};
 
-/// With the store's cache and the transport's windows, these bound a node's memory.
-const RECEIVING_BYTES: usize = 40 << 20;
-const SENDING_BYTES: usize = 40 << 20;
 const DISPERSING_BYTES: usize = 36 << 20;
 const REPAIRING_BYTES: usize = 42 << 20;
 const READERS_BYTES: usize = 2 << 20;
 const RELAYING_BYTES: usize = 4 * MAX_SEALED_BYTES;
 const WITNESSING_BYTES: usize = 3 * MAX_SEALED_BYTES;
-/// For transfers that a slow caller keeps waiting, in each direction. Other work that a peer keeps
-/// waiting may take as much again as is given above.
-const SLOW_TRANSFER_BYTES: usize = 96 << 20;
-const SEGMENTS_PROVED_AT_ONCE: usize = 2;
 
 /// How one node is run. Nodes of a network need not agree on any of this.
 #[derive(Debug, Clone)]
@@ -201,22 +194,30 @@ async fn assemble(
         Some((id, key)),
     );
     let repair_queue = Arc::new(RepairQueue::default());
-    let node = Arc::new(Shared {
+    let limits = Limits {
+        capacity_bytes: options.capacity_bytes,
+        quota_bytes: options.quota_bytes,
+        cache_bytes: options.cache_bytes,
+    };
+    let context = Arc::new(Context {
         identity,
         key,
         id,
         genesis: network.genesis().clone(),
         network_id: *network.id(),
-        address: options.address.clone(),
-        kept_decisions: options.kept_decisions,
         fetcher: Fetcher::new(peers.clone()),
         peers,
-        disk: Disk::new(store, runtime.clone(), repair_queue.clone(), options),
-        item_locks: Default::default(),
+        disk: Disk::new(store, runtime.clone(), repair_queue.clone(), limits, refill),
         logs: Default::default(),
-        staging: Default::default(),
-        verifier: Default::default(),
+        suspicions,
         repair_queue,
+        runtime,
+    });
+    let node = Arc::new(Shared {
+        context: context.clone(),
+        address: options.address.clone(),
+        kept_decisions: options.kept_decisions,
+        staging: Default::default(),
         attendance: attendance.into(),
         small: Default::default(),
         readers: datacube_storage::Cache::new(READERS_BYTES).into(),
@@ -224,7 +225,6 @@ async fn assemble(
         owed: Default::default(),
         repaired_bytes: Default::default(),
         risk_count: Default::default(),
-        refill: Signal::new(refill),
         relaying: Lanes::new(RELAYING_BYTES, RELAYING_BYTES),
         heard: Default::default(),
         endorsed: Default::default(),
@@ -234,18 +234,12 @@ async fn assemble(
         is_unreachable: Default::default(),
         last_called: Default::default(),
         quorum_monitor,
-        suspicions,
         uploads: Default::default(),
-        throttle: Default::default(),
         scrubs: Default::default(),
         is_store_broken: Default::default(),
-        receiving: Lanes::new(RECEIVING_BYTES, SLOW_TRANSFER_BYTES),
-        sending: Lanes::new(SENDING_BYTES, SLOW_TRANSFER_BYTES),
         dispersing: Lanes::new(DISPERSING_BYTES, DISPERSING_BYTES),
         repairing: Lanes::new(REPAIRING_BYTES, REPAIRING_BYTES),
-        proving: Budget::new(SEGMENTS_PROVED_AT_ONCE),
         witnessing: Lanes::new(WITNESSING_BYTES, WITNESSING_BYTES),
-        runtime,
     });
     Ok((node, is_anchored))
 }

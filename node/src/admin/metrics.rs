@@ -50,7 +50,7 @@ pub(super) async fn scrape(node: Arc<Shared>) -> Result<String, Refusal> {
         ("items_short", "Those that lack a copy or a shard", risk.map(|it| it.short)),
         ("items_critical", "Those that would not outlive one more node", risk.map(|it| it.critical)),
         ("items_unreadable", "Those that cannot be read now", risk.map(|it| it.unreadable)),
-        ("items_missing", "The items that it has yet to fetch for a new or damaged store", Some(node.refill.read(|it| it.items_left()))),
+        ("items_missing", "The items that it has yet to fetch for a new or damaged store", Some(node.disk.refill().read(|it| it.items_left()))),
         ("repairs_pending", "The items that are waiting for it to look at them", Some(report.pending_repairs)),
         ("repairs_failing", "Those that it has failed to mend so far", Some(report.failing_repairs)),
         ("suspects", "The nodes that it holds something against", number(report.suspicions.len())),

@@ -1,5 +1,6 @@
 //! What a node says of itself when it is asked.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use datacube_client::admin::count;
@@ -17,9 +18,16 @@ use crate::replication::{recall, wanted};
 use crate::store::Refill;
 
 impl Serve for GetReport {
-    async fn serve(self, incoming: &mut Incoming) -> Result<NodeReport, Refusal> {
+    type Role = Shared;
+
+    async fn serve(
+        self,
+        node: &Arc<Shared>,
+        incoming: &mut Incoming,
+    ) -> Result<NodeReport, Refusal> {
         let asker = incoming.peer;
-        incoming.offload(move |node| report(node, &asker)).await
+        let reading = node.clone();
+        node.runtime.offload(move || report(&reading, &asker)).await
     }
 }
 
@@ -29,7 +37,7 @@ pub(super) fn report(node: &Shared, asker: &PublicKey) -> Result<NodeReport, Ref
     let attendance =
         |member: &Member| Some((member.id, *lock(&node.attendance).get(&member.contact.key)?));
     let formers = Former::all(node.disk.store())?;
-    let refill = node.refill.read(|refill| *refill);
+    let refill = node.disk.refill().read(|refill| *refill);
     let mut report = NodeReport::default();
     report.height = held.as_ref().map_or(0, |held| held.state.height());
     report.proposer = held.and_then(|held| *lock(&held.log.proposer));
@@ -70,7 +78,7 @@ pub(crate) fn readiness(node: &Shared) -> Result<(), String> {
     // Every voter pings it once a beat.
     let is_called = own.view().voters().all(|voter| voter.id == node.id)
         || lock(&node.last_called).is_some_and(|when| when.elapsed() < node.audit_interval());
-    let reason = match (node.member(), node.refill.read(|refill| *refill)) {
+    let reason = match (node.member(), node.disk.refill().read(|refill| *refill)) {
         _ if node.is_store_broken.read(|is_broken| *is_broken) => "its store has failed",
         (None, _) => "it is not a member, and is asking to be let back in",
         (Some(me), _) if me.role == Role::Joining => match node.is_unreachable.load(Relaxed) {

@@ -155,7 +155,13 @@ impl Auditor {
 }
 
 impl Serve for GetSample {
-    async fn serve(self, incoming: &mut Incoming) -> Result<Signed<SegmentRecord>, Refusal> {
+    type Role = Shared;
+
+    async fn serve(
+        self,
+        _: &Arc<Shared>,
+        incoming: &mut Incoming,
+    ) -> Result<Signed<SegmentRecord>, Refusal> {
         let sample = incoming.offload(move |node| {
             let first = |after: Option<&[u8]>| {
                 node.disk.store().keys(&[keyspace::RECORDS], after, 1).ok()?.pop()
@@ -168,9 +174,11 @@ impl Serve for GetSample {
 }
 
 impl Serve for ReportSuspect {
-    async fn serve(self, incoming: &mut Incoming) -> Result<(), Refusal> {
+    type Role = Shared;
+
+    async fn serve(self, node: &Arc<Shared>, incoming: &mut Incoming) -> Result<(), Refusal> {
         let Self(suspect, challenge) = self;
-        let node = &incoming.node;
+
         let is_sound = match &challenge {
             Challenge::Shard(record, _) | Challenge::ListedCopy(record) => {
                 record.unverified().is_well_formed()

@@ -91,7 +91,7 @@ async fn pass(node: &Arc<Shared>) -> Result<(), Error> {
             write(node, keyspace::SCRUB.into(), Some(last.clone())).await?;
         }
         after = Some(last);
-        node.throttle.take(page.bytes).await;
+        node.disk.throttle().take(page.bytes).await;
         sleep(Duration::from_secs_f64(page.bytes as f64 / BYTES_PER_SECOND)).await;
     }
     // An entry that the index has lost fails no checksum.

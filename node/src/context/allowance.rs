@@ -20,6 +20,13 @@ const PROOF_BYTES_PER_CALLER: usize = 512 << 10;
 const RELAYING_BYTES_PER_CALLER: usize = 2 * MAX_SEALED_BYTES;
 const AGREEMENT_BYTES_PER_CALLER: usize = 4 << 20;
 
+/// With the roles' budgets, the store's cache and the transport's windows, these bound a node's memory.
+const RECEIVING_BYTES: usize = 40 << 20;
+const SENDING_BYTES: usize = 40 << 20;
+/// For transfers that a slow caller keeps waiting, in each direction.
+const SLOW_TRANSFER_BYTES: usize = 96 << 20;
+const SEGMENTS_PROVED_AT_ONCE: usize = 2;
+
 /// Requests, and what they have brought: their heads, and the start of their bodies.
 #[derive(Clone, Copy)]
 pub(crate) struct Load {
@@ -55,6 +62,27 @@ pub(crate) struct Allowance {
     pub(crate) calling_back: Budget,
     /// Agreement messages that the replica has not looked at yet.
     pub(crate) agreement: Budget,
+}
+
+/// The memory that the requests of all callers may take together.
+///
+/// Each kind of work has a budget of its own, here or in its role. So work that holds memory while it
+/// waits for a peer cannot starve the request that this peer is waiting for.
+pub(crate) struct ServerBudgets {
+    pub(super) receiving: Lanes,
+    pub(super) sending: Lanes,
+    /// This counts segments.
+    pub(super) proving: Budget,
+}
+
+impl Default for ServerBudgets {
+    fn default() -> Self {
+        Self {
+            receiving: Lanes::new(RECEIVING_BYTES, SLOW_TRANSFER_BYTES),
+            sending: Lanes::new(SENDING_BYTES, SLOW_TRANSFER_BYTES),
+            proving: Budget::new(SEGMENTS_PROVED_AT_ONCE),
+        }
+    }
 }
 
 /// A caller is remembered only while it has something in progress.

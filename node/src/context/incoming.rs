@@ -15,9 +15,9 @@ use datacube_protocol::messages::{BULK, Call, Stamp};
 use datacube_protocol::records::{SegmentRecord, VerifiedRecord};
 use tokio::time::timeout;
 
-use super::allowance::Allowance;
+use super::allowance::{Allowance, ServerBudgets};
 use super::logs::HeldCatalog;
-use super::shared::Shared;
+use super::node::Context;
 
 /// How long a request waits for this node to get as far as its caller.
 pub(crate) const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(3);
@@ -27,22 +27,28 @@ pub(crate) const SLOW_TRANSFER: Duration = Duration::from_millis(250);
 /// The same for work that waits on other nodes, and includes their disks.
 pub(crate) const SLOW_WORK: Duration = Duration::from_secs(1);
 
+/// The handler of one kind of request.
 pub(crate) trait Serve: Call {
+    /// The role whose state it needs, or [`Context`] if it needs no more than that.
+    type Role: Send + Sync + 'static;
+
     fn serve(
         self,
+        role: &Arc<Self::Role>,
         incoming: &mut Incoming,
     ) -> impl Future<Output = Result<Self::Reply, Refusal>> + Send;
 }
 
 /// One request in progress.
 pub(crate) struct Incoming {
-    pub(crate) node: Arc<Shared>,
+    pub(crate) node: Arc<Context>,
     pub(crate) peer: PublicKey,
     /// The caller, if it is a node.
     pub(crate) sender: Option<Member>,
     /// Whether the caller has been found to be a node or an owner.
     pub(crate) is_recognised: bool,
     pub(crate) allowance: Arc<Allowance>,
+    budgets: Arc<ServerBudgets>,
     /// What the request is about, or else this node's id.
     pub(crate) position: Id,
     /// The catalog for that position that the request is served from, and the reply stamped with.
@@ -59,8 +65,9 @@ pub(crate) struct Incoming {
 
 impl Incoming {
     pub(crate) fn new(
-        node: Arc<Shared>,
+        node: Arc<Context>,
         allowance: Arc<Allowance>,
+        budgets: Arc<ServerBudgets>,
         exchange: Box<dyn Exchange>,
     ) -> Self {
         let peer = exchange.peer();
@@ -72,6 +79,7 @@ impl Incoming {
             sender,
             is_recognised: false,
             allowance,
+            budgets,
             position,
             held,
             signed_stamp,
@@ -158,7 +166,7 @@ impl Incoming {
         require(self.exchange.body_bytes() == bytes, Refusal::Mismatch)?;
         self.require_room(owner, bytes)?;
         self.lane_permits.push(self.allowance.receiving.take(bytes).await);
-        self.lane_permits.push(self.node.receiving.take(bytes).await);
+        self.lane_permits.push(self.budgets.receiving.take(bytes).await);
         let body = timeout(BULK, self.exchange.body());
         let body = waiting_on_peer(&mut self.lane_permits, SLOW_TRANSFER, body).await;
         body.ok().and_then(Result::ok).ok_or(Refusal::Busy)
@@ -170,10 +178,10 @@ impl Incoming {
         // First, so that no one caller can book the time far ahead.
         self.lane_permits.push(self.allowance.sending.take(bytes).await);
         match self.sender {
-            Some(_) => self.node.throttle.take(repair_bytes).await,
-            None => self.node.throttle.note_user(),
+            Some(_) => self.node.disk.throttle().take(repair_bytes).await,
+            None => self.node.disk.throttle().note_user(),
         }
-        self.lane_permits.push(self.node.sending.take(bytes).await);
+        self.lane_permits.push(self.budgets.sending.take(bytes).await);
     }
 
     /// Like [`offload`](Self::offload), for the answer to a challenge. It never waits for memory
@@ -181,10 +189,10 @@ impl Incoming {
     pub(crate) async fn prove<T: Send + 'static>(
         &mut self,
         reply_bytes: usize,
-        work: impl FnOnce(&Shared) -> T + Send + 'static,
+        work: impl FnOnce(&Context) -> T + Send + 'static,
     ) -> T {
         self.permits.push(self.allowance.proofs.take(reply_bytes).await);
-        let _permit = self.node.proving.take(1).await;
+        let _permit = self.budgets.proving.take(1).await;
         self.offload(work).await
     }
 
@@ -192,7 +200,7 @@ impl Incoming {
     pub(crate) fn offload<T, W>(&self, work: W) -> impl Future<Output = T> + Send + use<T, W>
     where
         T: Send + 'static,
-        W: FnOnce(&Shared) -> T + Send + 'static,
+        W: FnOnce(&Context) -> T + Send + 'static,
     {
         let node = self.node.clone();
         async move { node.runtime.clone().offload(move || work(&node)).await }
@@ -206,7 +214,7 @@ impl Incoming {
     ) -> impl Future<Output = Result<T, Refusal>> + Send + use<T, W>
     where
         T: Send + 'static,
-        W: FnOnce(&Shared, &State) -> Result<T, Refusal> + Send + 'static,
+        W: FnOnce(&Context, &State) -> Result<T, Refusal> + Send + 'static,
     {
         let held = self.held();
         self.offload(|node| {
@@ -227,12 +235,12 @@ impl Incoming {
 }
 
 /// See [`Incoming::record`]. This may block.
-pub(crate) fn known_record(node: &Shared, key: &Id) -> Option<Signed<SegmentRecord>> {
+pub(crate) fn known_record(node: &Context, key: &Id) -> Option<Signed<SegmentRecord>> {
     agreed_record(node, key).or_else(|| node.disk.record(key).map(VerifiedRecord::into_signed))
 }
 
 /// The record in the home's catalog, if this node follows that. This may block.
-pub(crate) fn agreed_record(node: &Shared, key: &Id) -> Option<Signed<SegmentRecord>> {
+pub(crate) fn agreed_record(node: &Context, key: &Id) -> Option<Signed<SegmentRecord>> {
     let HeldCatalog { log, state } = node.logs.at(key)?;
     state.segment(key).inspect_err(|_| log.is_damaged.store(true, SeqCst)).ok()?
 }

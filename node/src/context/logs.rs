@@ -6,7 +6,7 @@ use std::sync::Arc;
 use datacube_client::runtime::Signal;
 use datacube_consensus::LogId;
 use datacube_overlay::Id;
-use datacube_protocol::catalog::State;
+use datacube_protocol::catalog::{State, Verifier};
 use datacube_protocol::messages::Heights;
 
 use super::log::Log;
@@ -19,7 +19,11 @@ pub(crate) struct HeldCatalog {
 }
 
 #[derive(Default)]
-pub(crate) struct Logs(Signal<BTreeMap<LogId, Entry>>);
+pub(crate) struct Logs {
+    entries: Signal<BTreeMap<LogId, Entry>>,
+    /// It remembers the operations that have passed, so that each is checked once.
+    pub(super) verifier: Verifier,
+}
 
 struct Entry {
     log: Arc<Log>,
@@ -29,17 +33,17 @@ struct Entry {
 
 impl Logs {
     pub(crate) fn get(&self, id: &LogId) -> Option<Arc<Log>> {
-        self.0.read(|logs| logs.get(id).map(|entry| entry.log.clone()))
+        self.entries.read(|logs| logs.get(id).map(|entry| entry.log.clone()))
     }
 
     /// Every log whose catalog this node has.
     pub(crate) fn held(&self) -> Vec<HeldCatalog> {
-        self.0.read(|logs| held(logs).collect())
+        self.entries.read(|logs| held(logs).collect())
     }
 
     /// The latest catalog that this node has for `position`.
     pub(crate) fn at(&self, position: &Id) -> Option<HeldCatalog> {
-        self.0.read(|logs| latest(logs, position))
+        self.entries.read(|logs| latest(logs, position))
     }
 
     /// The first latest catalog for `position` that `is_wanted`.
@@ -48,32 +52,32 @@ impl Logs {
         position: &Id,
         is_wanted: impl Fn(&HeldCatalog) -> bool,
     ) -> HeldCatalog {
-        self.0.wait_for(|logs| latest(logs, position).filter(&is_wanted)).await
+        self.entries.wait_for(|logs| latest(logs, position).filter(&is_wanted)).await
     }
 
     pub(crate) async fn until_gone(&self, id: &LogId) {
-        self.0.wait_for(|logs| (!logs.contains_key(id)).then_some(())).await;
+        self.entries.wait_for(|logs| (!logs.contains_key(id)).then_some(())).await;
     }
 
     pub(crate) fn heights(&self) -> Heights {
-        self.0
+        self.entries
             .read(|logs| logs.iter().map(|(id, entry)| (*id, entry.log.state().height())).collect())
     }
 
     pub(crate) fn publish(&self, log: &Log, state: Arc<State>) {
-        self.0.update(|_| log.publish(state));
+        self.entries.update(|_| log.publish(state));
     }
 
     /// Adds `logs`, which take the place of `handed_off` in the same instant.
     pub(crate) fn add(&self, logs: impl IntoIterator<Item = Arc<Log>>, handed_off: &[LogId]) {
-        self.0.update(|all| {
+        self.entries.update(|all| {
             all.extend(logs.into_iter().map(|log| (log.id, Entry { log, is_handed_off: false })));
             all.iter_mut().for_each(|(id, entry)| entry.is_handed_off |= handed_off.contains(id));
         });
     }
 
     pub(crate) fn remove(&self, id: &LogId) {
-        self.0.update(|logs| logs.remove(id));
+        self.entries.update(|logs| logs.remove(id));
     }
 }
 

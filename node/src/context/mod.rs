@@ -4,14 +4,16 @@ mod allowance;
 mod incoming;
 mod log;
 mod logs;
+mod node;
 mod shared;
 mod suspicions;
 
-pub(crate) use self::allowance::{Callers, Load, Queue};
+pub(crate) use self::allowance::{Callers, Load, Queue, ServerBudgets};
 pub(crate) use self::incoming::{
     CATCH_UP_TIMEOUT, Incoming, SLOW_TRANSFER, SLOW_WORK, Serve, agreed_record, known_record,
 };
 pub(crate) use self::log::{Event, Log, Snapshot};
 pub(crate) use self::logs::HeldCatalog;
+pub(crate) use self::node::Context;
 pub(crate) use self::shared::{RiskCount, Shared};
 pub(crate) use self::suspicions::Suspicions;

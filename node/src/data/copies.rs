@@ -1,5 +1,6 @@
 //! Taking in whole segments, and giving out all or part of one.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -15,7 +16,7 @@ use datacube_protocol::records::{
 use datacube_protocol::{Refusal, keyspace};
 use tokio::time::timeout;
 
-use crate::context::{Incoming, SLOW_WORK, Serve, Shared, agreed_record};
+use crate::context::{Context, Incoming, SLOW_WORK, Serve, Shared, agreed_record};
 use crate::metadata::facts;
 use crate::repair;
 use crate::store::Disk;
@@ -24,25 +25,36 @@ use crate::store::Disk;
 const SEARCH_TIMEOUT: Duration = Duration::from_secs(120);
 
 impl Serve for StoreCopy {
-    async fn serve(self, incoming: &mut Incoming) -> Result<Signature, Refusal> {
-        let record = VerifiedRecord::new(self.0, &incoming.node.network_id)?;
+    type Role = Shared;
+
+    async fn serve(
+        self,
+        node: &Arc<Shared>,
+        incoming: &mut Incoming,
+    ) -> Result<Signature, Refusal> {
+        let record = VerifiedRecord::new(self.0, &node.network_id)?;
         let is_new = record.shards() == record.first_shards() && record.roster.revision == 0;
         require(
             !record.kind.is_written_directly() && is_new && *record.owner() == incoming.peer,
             Refusal::MALFORMED,
         )?;
-        facts::require_owner(incoming.node.clone(), incoming.peer).await?;
+        facts::require_owner(node.clone(), incoming.peer).await?;
         let roles_epoch = roles_epoch_as_voter(incoming)?;
-        incoming.node.throttle.note_user();
+        node.disk.throttle().note_user();
         let segment = incoming.body(record.owner(), record.bytes as usize).await?;
-        keep(&incoming.node, &record, segment, roles_epoch).await
+        keep(node, &record, segment, roles_epoch).await
     }
 }
 
 impl Serve for CheckRecord {
-    async fn serve(self, incoming: &mut Incoming) -> Result<Signature, Refusal> {
-        let node = incoming.node.clone();
-        let record = VerifiedRecord::new(self.0, &incoming.node.network_id)?;
+    type Role = Shared;
+
+    async fn serve(
+        self,
+        node: &Arc<Shared>,
+        incoming: &mut Incoming,
+    ) -> Result<Signature, Refusal> {
+        let record = VerifiedRecord::new(self.0, &node.network_id)?;
         let is_owner = *record.owner() == incoming.peer;
         require(incoming.sender.is_some() || is_owner, Refusal::MALFORMED)?;
         facts::require_owner(node.clone(), *record.owner()).await?;
@@ -62,7 +74,7 @@ impl Serve for CheckRecord {
                 let agreed = agreed.unverified();
                 let next = &record.roster;
                 require(
-                    agreed.roster == *next || repair::is_fair(&node, agreed, next).await,
+                    agreed.roster == *next || repair::is_fair(node, agreed, next).await,
                     Refusal::OutOfStep,
                 )?;
             }
@@ -73,7 +85,7 @@ impl Serve for CheckRecord {
             > agreed.as_ref().map_or(record.first_shards(), |agreed| agreed.unverified().shards())
         {
             require(
-                repair::lacks_margin(&node, agreed.ok_or(Refusal::Missing)?.unverified()).await,
+                repair::lacks_margin(node, agreed.ok_or(Refusal::Missing)?.unverified()).await,
                 Refusal::OutOfStep,
             )?;
         }
@@ -85,10 +97,10 @@ impl Serve for CheckRecord {
             .as_ref()
             .map(|member| member.contact.clone())
             .filter(|preferred| preferred.key != node.key);
-        let search = timeout(SEARCH_TIMEOUT, repair::whole(&node, &record, preferred));
+        let search = timeout(SEARCH_TIMEOUT, repair::whole(node, &record, preferred));
         let segment = waiting_on_peer(&mut memory, SLOW_WORK, search).await;
         let segment = segment.ok().and_then(Result::ok).ok_or(Refusal::Missing)?;
-        keep(&node, &record, segment, roles_epoch).await
+        keep(node, &record, segment, roles_epoch).await
     }
 }
 
@@ -113,7 +125,7 @@ async fn keep(
 
     let item = Item::Segment(key);
     let entries = Disk::record_entries(record);
-    let item_lock = node.item_locks.of(&item);
+    let item_lock = node.disk.item_lock(&item);
     let mut promises = item_lock.lock().await;
     node.disk
         .keep(
@@ -130,7 +142,9 @@ async fn keep(
 }
 
 impl Serve for GetCopy {
-    async fn serve(self, incoming: &mut Incoming) -> Result<(), Refusal> {
+    type Role = Shared;
+
+    async fn serve(self, _: &Arc<Shared>, incoming: &mut Incoming) -> Result<(), Refusal> {
         let record = incoming.record(self.0).await;
         let bytes = record.map_or(MAX_SEALED_BYTES, |record| record.unverified().bytes as usize);
         incoming.reserve_reply(bytes, bytes).await;
@@ -141,10 +155,12 @@ impl Serve for GetCopy {
 }
 
 impl Serve for GetBlocks {
-    async fn serve(self, incoming: &mut Incoming) -> Result<Vec<Hash>, Refusal> {
+    type Role = Shared;
+
+    async fn serve(self, _: &Arc<Shared>, incoming: &mut Incoming) -> Result<Vec<Hash>, Refusal> {
         let record = incoming.record(self.segment).await?.unverified().clone();
         let bytes = record.bytes as usize;
-        let prove = move |node: &Shared| {
+        let prove = move |node: &Context| {
             let copy = node.disk.read_whole(&Item::Segment(self.segment))?;
             record.prove(&copy, self.first, self.count).ok_or(Refusal::MALFORMED)
         };
@@ -160,7 +176,13 @@ impl Serve for GetBlocks {
 }
 
 impl Serve for GetRecord {
-    async fn serve(self, incoming: &mut Incoming) -> Result<Signed<SegmentRecord>, Refusal> {
+    type Role = Shared;
+
+    async fn serve(
+        self,
+        _: &Arc<Shared>,
+        incoming: &mut Incoming,
+    ) -> Result<Signed<SegmentRecord>, Refusal> {
         incoming.record(self.0).await
     }
 }

@@ -47,8 +47,13 @@ struct Dispersal<'a> {
 }
 
 impl Serve for Disperse {
-    async fn serve(self, incoming: &mut Incoming) -> Result<Vec<Signed<ShareReceipt>>, Refusal> {
-        let node = &incoming.node.clone();
+    type Role = Shared;
+
+    async fn serve(
+        self,
+        node: &Arc<Shared>,
+        incoming: &mut Incoming,
+    ) -> Result<Vec<Signed<ShareReceipt>>, Refusal> {
         let record = incoming.record(self.segment).await?;
         let described = record.unverified();
         let twins = usize::from(node.genesis.settings.holders_per_shard);

@@ -15,7 +15,7 @@ use datacube_protocol::records::{Holding, Item, MAX_SHARDS, SegmentRecord};
 use futures_util::future::join_all;
 use tokio::time::timeout;
 
-use crate::context::{Incoming, Serve, Shared, agreed_record};
+use crate::context::{Context, Incoming, Serve, Shared, agreed_record};
 use crate::repair;
 
 /// A member that takes longer lets its copy go later, by upkeep.
@@ -64,9 +64,11 @@ pub(super) async fn disperse(
 }
 
 impl Serve for ConfirmPlacement {
-    async fn serve(self, incoming: &mut Incoming) -> Result<(), Refusal> {
+    type Role = Shared;
+
+    async fn serve(self, node: &Arc<Shared>, incoming: &mut Incoming) -> Result<(), Refusal> {
         let Self(key, receipts) = self;
-        let node = incoming.node.clone();
+
         require(receipts.len() <= 2 * MAX_SHARDS as usize, Refusal::MALFORMED)?;
         let signed = incoming
             .offload(move |node| agreed_record(node, &key))
@@ -74,9 +76,9 @@ impl Serve for ConfirmPlacement {
             .ok_or(Refusal::Missing)?;
         let places = placement::places(&node.views().network(), signed.unverified(), Choice::First);
         node.peers.survey(places, node.lately(), VIEW_TIMEOUT).await;
-        let item_lock = node.item_locks.of(&Item::Segment(key));
+        let item_lock = node.disk.item_lock(&Item::Segment(key));
         let _guard = item_lock.lock().await;
-        let settle = move |node: &Shared| {
+        let settle = move |node: &Context| {
             let record = signed.unverified();
             let shares = signed.unverified().shares();
             let is_genuine = |receipt: &Receipt| {

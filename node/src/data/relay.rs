@@ -3,6 +3,7 @@
 //! The node that decodes a segment keeps it, and tells its home. The home sends the next reader
 //! there, and the next repair. Both are only hints, and are lost in a restart.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use datacube_client::runtime::waiting_on_peer;
@@ -15,7 +16,7 @@ use datacube_protocol::records::VerifiedRecord;
 use datacube_protocol::sync::lock;
 use tokio::time::timeout;
 
-use crate::context::{Incoming, SLOW_WORK, Serve};
+use crate::context::{Incoming, SLOW_WORK, Serve, Shared};
 use crate::repair;
 
 /// After this, the client is better off decoding for itself.
@@ -24,8 +25,13 @@ const TIMEOUT: Duration = Duration::from_secs(30);
 const LEAST_COST_BYTES: usize = 256 << 10;
 
 impl Serve for Relay {
-    async fn serve(self, incoming: &mut Incoming) -> Result<Vec<Hash>, Refusal> {
-        let node = incoming.node.clone();
+    type Role = Shared;
+
+    async fn serve(
+        self,
+        node: &Arc<Shared>,
+        incoming: &mut Incoming,
+    ) -> Result<Vec<Hash>, Refusal> {
         let record = VerifiedRecord::new(self.record, &node.network_id)?;
         require(record.kind.is_relayed(), Refusal::MALFORMED)?;
         let bytes = record.bytes as usize;
@@ -34,7 +40,7 @@ impl Serve for Relay {
         let mut memory =
             [incoming.allowance.relaying.take(cost).await, node.relaying.take(cost).await];
         let decoding = async {
-            let segment = timeout(TIMEOUT, repair::whole(&node, &record, None)).await;
+            let segment = timeout(TIMEOUT, repair::whole(node, &record, None)).await;
             let segment = segment.ok().and_then(Result::ok).ok_or(Refusal::Missing)?;
             incoming.reserve_reply(bytes, 0).await;
             Ok::<_, Refusal>(segment)
@@ -54,15 +60,19 @@ impl Serve for Relay {
 }
 
 impl Serve for ReportCached {
-    async fn serve(self, incoming: &mut Incoming) -> Result<(), Refusal> {
+    type Role = Shared;
+
+    async fn serve(self, node: &Arc<Shared>, incoming: &mut Incoming) -> Result<(), Refusal> {
         let reader = incoming.sender.as_ref().ok_or(Refusal::Stranger)?.id;
-        lock(&incoming.node.readers).insert(self.0, reader, 0);
+        lock(&node.readers).insert(self.0, reader, 0);
         Ok(())
     }
 }
 
 impl Serve for GetReader {
-    async fn serve(self, incoming: &mut Incoming) -> Result<Option<Id>, Refusal> {
-        Ok(incoming.node.last_reader(&self.0))
+    type Role = Shared;
+
+    async fn serve(self, node: &Arc<Shared>, _: &mut Incoming) -> Result<Option<Id>, Refusal> {
+        Ok(node.last_reader(&self.0))
     }
 }

@@ -1,5 +1,6 @@
 //! Taking in a share of a segment, and giving out shards, proofs of them, and inline bodies.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -12,7 +13,7 @@ use datacube_protocol::messages::{GetBody, GetHoldings, GetShards, MAX_ITEMS, Pr
 use datacube_protocol::records::{Holding, Item, ShareReceipt, VerifiedRecord};
 use datacube_protocol::{Refusal, keyspace, placement};
 
-use crate::context::{Incoming, Serve};
+use crate::context::{Incoming, Serve, Shared};
 use crate::metadata::{facts, require_genuine};
 use crate::store::Disk;
 
@@ -20,9 +21,15 @@ use crate::store::Disk;
 const HOME_HEAD_START: Duration = Duration::from_secs(5);
 
 impl Serve for StoreShare {
-    async fn serve(self, incoming: &mut Incoming) -> Result<Signed<ShareReceipt>, Refusal> {
+    type Role = Shared;
+
+    async fn serve(
+        self,
+        node: &Arc<Shared>,
+        incoming: &mut Incoming,
+    ) -> Result<Signed<ShareReceipt>, Refusal> {
         let Self { record: signed, receipts, holding } = self;
-        let node = incoming.node.clone();
+
         require(
             node.member().is_some_and(|me| me.is_seated() || me.is_staying()),
             Refusal::OutOfStep,
@@ -31,11 +38,11 @@ impl Serve for StoreShare {
         let segment = record.key;
         if record.kind.is_written_directly() {
             require(*record.owner() == incoming.peer, Refusal::NotOwner)?;
-            facts::require_owner(incoming.node.clone(), incoming.peer).await?;
-            node.throttle.note_user();
+            facts::require_owner(node.clone(), incoming.peer).await?;
+            node.disk.throttle().note_user();
         } else {
             require(incoming.sender.is_some(), Refusal::Stranger)?;
-            require_genuine(&node, &record, receipts).await?;
+            require_genuine(node, &record, receipts).await?;
         }
         let is_allowed = match record.kind.has_roster() {
             true => {
@@ -50,7 +57,7 @@ impl Serve for StoreShare {
         let described = record.clone();
         let entries = incoming.offload(move |_| entries(&described, &sent, body)).await?;
         let item = Item::Segment(segment);
-        let item_lock = node.item_locks.of(&Item::Segment(segment));
+        let item_lock = node.disk.item_lock(&Item::Segment(segment));
         let mut promises = item_lock.lock().await;
         node.disk
             .keep(Some(*record.owner()), [entries, Disk::record_entries(&record).into()].concat())
@@ -83,9 +90,11 @@ fn entries(
 }
 
 impl Serve for GetShards {
-    async fn serve(self, incoming: &mut Incoming) -> Result<Vec<u32>, Refusal> {
+    type Role = Shared;
+
+    async fn serve(self, node: &Arc<Shared>, incoming: &mut Incoming) -> Result<Vec<u32>, Refusal> {
         let Self { segment, indices } = self;
-        let (record, cached) = match incoming.node.disk.cached(&segment) {
+        let (record, cached) = match node.disk.cached(&segment) {
             Some((record, copy)) => (record, Some(copy)),
             None => (incoming.record(segment).await?.unverified().clone(), None),
         };
@@ -120,7 +129,13 @@ impl Serve for GetShards {
 }
 
 impl Serve for Prove {
-    async fn serve(self, incoming: &mut Incoming) -> Result<Vec<Option<Vec<Hash>>>, Refusal> {
+    type Role = Shared;
+
+    async fn serve(
+        self,
+        _: &Arc<Shared>,
+        incoming: &mut Incoming,
+    ) -> Result<Vec<Option<Vec<Hash>>>, Refusal> {
         let record = incoming.record(self.segment).await?.unverified().clone();
         require(self.blocks.len() <= record.shards() as usize, Refusal::MALFORMED)?;
         let scheme = record.kind.scheme();
@@ -143,7 +158,9 @@ impl Serve for Prove {
 }
 
 impl Serve for GetBody {
-    async fn serve(self, incoming: &mut Incoming) -> Result<(), Refusal> {
+    type Role = Shared;
+
+    async fn serve(self, _: &Arc<Shared>, incoming: &mut Incoming) -> Result<(), Refusal> {
         let body = incoming.offload(move |node| node.disk.read_whole(&Item::Body(self.0)));
         incoming.reply_body = body.await?;
         Ok(())
@@ -151,7 +168,13 @@ impl Serve for GetBody {
 }
 
 impl Serve for GetHoldings {
-    async fn serve(self, incoming: &mut Incoming) -> Result<Vec<Holding>, Refusal> {
+    type Role = Shared;
+
+    async fn serve(
+        self,
+        _: &Arc<Shared>,
+        incoming: &mut Incoming,
+    ) -> Result<Vec<Holding>, Refusal> {
         require(self.0.len() <= MAX_ITEMS, Refusal::MALFORMED)?;
         incoming
             .offload(move |node| self.0.iter().map(|item| Ok(node.disk.holding(item)?)).collect())

@@ -73,8 +73,9 @@ async fn alert(node: Arc<Shared>, is_severe: bool) {
 }
 
 impl Serve for ReportLoss {
-    async fn serve(self, incoming: &mut Incoming) -> Result<(), Refusal> {
-        let node = &incoming.node;
+    type Role = Shared;
+
+    async fn serve(self, node: &Arc<Shared>, incoming: &mut Incoming) -> Result<(), Refusal> {
         // A new view is all that it takes to have the rosters looked over.
         let keeper = node.peers.find(self.0, Instant::now(), VIEW_TIMEOUT).await;
         if self.1 {

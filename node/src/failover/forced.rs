@@ -119,10 +119,12 @@ pub(super) async fn run(node: Arc<Shared>) {
 }
 
 impl Serve for SignReseating {
-    async fn serve(self, incoming: &mut Incoming) -> Result<Signature, Refusal> {
-        let own = Proposal::of(&incoming.node).ok_or(Refusal::OutOfStep)?;
+    type Role = Shared;
+
+    async fn serve(self, node: &Arc<Shared>, _: &mut Incoming) -> Result<Signature, Refusal> {
+        let own = Proposal::of(node).ok_or(Refusal::OutOfStep)?;
         require(own.reseating == self.0, Refusal::OutOfStep)?;
         own.held.log.freeze();
-        Ok(incoming.node.sign(&self.0))
+        Ok(node.sign(&self.0))
     }
 }

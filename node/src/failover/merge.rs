@@ -7,9 +7,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use datacube_client::quorum::{Session, record_segment};
 use datacube_overlay::Signed;
-use datacube_protocol::catalog::{
-    Draft, Effect, Entry, Fact, Former, Operation, State, Tables, parse,
-};
+use datacube_protocol::catalog::{Effect, Entry, Fact, Former, Operation, State, Tables, parse};
 use datacube_protocol::records::{SegmentRecord, Upload};
 use datacube_protocol::{Error, Refusal};
 use datacube_storage::{Batch, Error as StoreError};
@@ -182,8 +180,7 @@ impl Page {
 
 /// Whether `current` lacks what `operation` brings from `old`.
 fn is_lacking(node: &Shared, old: &State, current: &HeldCatalog, operation: &Operation) -> bool {
-    let verified = node.verifier.verify(&operation.to_bytes(), &node.genesis);
-    let verdict = verified.and_then(|verified| Draft::new(&current.state).apply(&verified));
+    let verdict = node.dry_run(&current.state, &operation.to_bytes());
     if matches!(operation, Operation::Merge(_))
         && matches!(verdict, Err(Refusal::OutOfStep | Refusal::NoSuchBucket))
     {

@@ -14,9 +14,11 @@ use super::{grace, outcomes, resolve};
 use crate::context::{Incoming, Serve, Shared};
 
 impl Serve for Collect {
-    async fn serve(self, incoming: &mut Incoming) -> Result<(), Refusal> {
+    type Role = Shared;
+
+    async fn serve(self, node: &Arc<Shared>, _: &mut Incoming) -> Result<(), Refusal> {
         require(self.0.len() <= MAX_ITEMS, Refusal::MALFORMED)?;
-        collect(&incoming.node, self.0).await
+        collect(node, self.0).await
     }
 }
 

@@ -18,13 +18,19 @@ use datacube_protocol::records::{Upload, UploadOutcome};
 use datacube_protocol::views::{Cluster, Network};
 use tokio::time::{Instant, timeout, timeout_at};
 
-use crate::context::{Incoming, Serve, Shared};
+use crate::context::{Context, Incoming, Serve, Shared};
 
 const HINT_TIMEOUT: Duration = Duration::from_secs(1);
 const TIMEOUT: Duration = Duration::from_secs(4);
 
 impl Serve for GetUploadOutcomes {
-    async fn serve(self, incoming: &mut Incoming) -> Result<Vec<Option<UploadOutcome>>, Refusal> {
+    type Role = Shared;
+
+    async fn serve(
+        self,
+        _: &Arc<Shared>,
+        incoming: &mut Incoming,
+    ) -> Result<Vec<Option<UploadOutcome>>, Refusal> {
         require(self.0.len() <= MAX_ITEMS, Refusal::MALFORMED)?;
         let is_own = self.0.iter().all(|upload| upload.owner == incoming.peer);
         require(is_own || incoming.sender.is_some(), Refusal::NotOwner)?;
@@ -35,7 +41,7 @@ impl Serve for GetUploadOutcomes {
 /// What `state` has for each of `uploads`. It is refused if that is an abort of one that this node has
 /// seen bound, which can only be from a snapshot that a hostile quorum has forged.
 fn upload_outcomes(
-    node: &Shared,
+    node: &Context,
     state: &State,
     uploads: &[Upload],
 ) -> Result<Vec<Option<UploadOutcome>>, Refusal> {

@@ -7,7 +7,7 @@ use std::time::Duration;
 use datacube_client::rpc::collect_signatures;
 use datacube_overlay::Signature;
 use datacube_protocol::Refusal;
-use datacube_protocol::catalog::{Draft, Effect, Operation, Resolution, Resolved, Tables, Vote};
+use datacube_protocol::catalog::{Effect, Operation, Resolution, Resolved, Tables, Vote};
 use datacube_protocol::error::require;
 use datacube_protocol::messages::SignResolution;
 use datacube_protocol::records::Upload;
@@ -41,8 +41,7 @@ pub(super) async fn commit(node: &Arc<Shared>, resolution: Resolution) -> Result
             let trying = node.clone();
             let state = held.state.clone();
             let bytes = operation.clone();
-            let verdict =
-                move || Draft::new(&state).apply(&trying.verifier.verify(&bytes, &trying.genesis)?);
+            let verdict = move || trying.dry_run(&state, &bytes);
             if node.runtime.offload(verdict).await? == Effect::Settled {
                 return Ok(());
             }
@@ -55,17 +54,21 @@ pub(super) async fn commit(node: &Arc<Shared>, resolution: Resolution) -> Result
 }
 
 impl Serve for SignResolution {
-    async fn serve(self, incoming: &mut Incoming) -> Result<Signature, Refusal> {
+    type Role = Shared;
+
+    async fn serve(
+        self,
+        node: &Arc<Shared>,
+        incoming: &mut Incoming,
+    ) -> Result<Signature, Refusal> {
         let Self(resolved) = self;
-        let node = incoming.node.clone();
+
         let held = incoming.as_voter().await?;
         let view = held.state.view();
         require(view.term() == resolved.term && view.is_voter(&incoming.peer), Refusal::OutOfStep)?;
         require(resolved.resolution.is_well_formed(), Refusal::MALFORMED)?;
         let is_due = match resolved.resolution.clone() {
-            Resolution::Abort(upload, renewals) => {
-                node.uploads.has_lapsed(&node, &upload, renewals)
-            }
+            Resolution::Abort(upload, renewals) => node.uploads.has_lapsed(node, &upload, renewals),
             // If they were not told, they only find out later.
             Resolution::Forget(_) => true,
             Resolution::Drop(segments) => {
@@ -76,7 +79,7 @@ impl Serve for SignResolution {
                     segments.iter().map(upload).collect::<Result<BTreeSet<_>, _>>()
                 });
                 let uploads = uploads.await?;
-                outcomes::ended(&node, uploads.iter().copied().collect()).await == uploads
+                outcomes::ended(node, uploads.iter().copied().collect()).await == uploads
             }
         };
         require(is_due, Refusal::OutOfStep).map(|()| node.sign(&resolved))

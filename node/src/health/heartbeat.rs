@@ -102,8 +102,9 @@ async fn compare(node: &Shared, peer: PublicKey, heights: Heights) {
 }
 
 impl Serve for Ping {
-    async fn serve(self, incoming: &mut Incoming) -> Result<Pong, Refusal> {
-        let node = &incoming.node;
+    type Role = Shared;
+
+    async fn serve(self, node: &Arc<Shared>, incoming: &mut Incoming) -> Result<Pong, Refusal> {
         let peer = incoming.peer;
         if incoming.sender.is_some() {
             node.peers.set_health(&peer, Health::Up);

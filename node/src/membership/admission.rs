@@ -1,24 +1,30 @@
 //! What a newcomer needs from a member.
 
+use std::sync::Arc;
+
 use datacube_overlay::Genesis;
 use datacube_protocol::Refusal;
 use datacube_protocol::catalog::{Fact, Stage, Vouched, Vouching, check_ticket};
 use datacube_protocol::error::require;
 use datacube_protocol::messages::{GetGenesis, Vouch};
 
-use crate::context::{Incoming, Serve};
+use crate::context::{Incoming, Serve, Shared};
 use crate::metadata::facts;
 
 impl Serve for GetGenesis {
-    async fn serve(self, incoming: &mut Incoming) -> Result<Genesis, Refusal> {
-        Ok(Genesis::clone(&incoming.node.genesis))
+    type Role = Shared;
+
+    async fn serve(self, node: &Arc<Shared>, _: &mut Incoming) -> Result<Genesis, Refusal> {
+        Ok(Genesis::clone(&node.genesis))
     }
 }
 
 impl Serve for Vouch {
-    async fn serve(self, incoming: &mut Incoming) -> Result<Vouching, Refusal> {
+    type Role = Shared;
+
+    async fn serve(self, node: &Arc<Shared>, incoming: &mut Incoming) -> Result<Vouching, Refusal> {
         let Self { application, stage } = self;
-        let node = incoming.node.clone();
+
         let admission = application.verify(&node.genesis)?;
         require(admission.owner == incoming.peer, Refusal::Stranger)?;
         incoming.as_voter().await?;
@@ -33,7 +39,7 @@ impl Serve for Vouch {
             }
             Stage::Owner => {
                 require(
-                    facts::holds(&node, Fact::Admitted(grant, admission.owner)).await?,
+                    facts::holds(node, Fact::Admitted(grant, admission.owner)).await?,
                     Refusal::Stranger,
                 )?;
             }

@@ -25,9 +25,15 @@ const REPLY_BYTES: usize = 256 << 10;
 const RETRY: Duration = Duration::from_secs(1);
 
 impl Serve for GetViews {
-    async fn serve(self, incoming: &mut Incoming) -> Result<(Vec<Link>, bool), Refusal> {
+    type Role = Shared;
+
+    async fn serve(
+        self,
+        node: &Arc<Shared>,
+        incoming: &mut Incoming,
+    ) -> Result<(Vec<Link>, bool), Refusal> {
         let Self { toward, mut term, mut epoch } = self;
-        let latest = incoming.node.views().cluster_of(&toward);
+        let latest = node.views().cluster_of(&toward);
         let links = incoming.offload(move |node| {
             let mut links = Vec::new();
             let mut bytes = 0;
@@ -55,7 +61,9 @@ impl Serve for GetViews {
 }
 
 impl Serve for Poll {
-    async fn serve(self, incoming: &mut Incoming) -> Result<PollReply, Refusal> {
+    type Role = Shared;
+
+    async fn serve(self, _: &Arc<Shared>, incoming: &mut Incoming) -> Result<PollReply, Refusal> {
         require(self.0.len() <= Self::MAX_QUESTIONS, Refusal::MALFORMED)?;
         let stance = incoming.offload(move |node| {
             let side = |(position, term): &(Id, _)| {

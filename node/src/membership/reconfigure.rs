@@ -10,7 +10,7 @@ use datacube_client::rpc::collect_signatures;
 use datacube_overlay::policy::{self, Observer};
 use datacube_overlay::{Change, Member, Signature, View};
 use datacube_protocol::Refusal;
-use datacube_protocol::catalog::{Draft, Effect, News, Operation, Reconfiguration, Vote};
+use datacube_protocol::catalog::{Effect, News, Operation, Reconfiguration, Vote};
 use datacube_protocol::error::require;
 use datacube_protocol::messages::SignReconfiguration;
 use datacube_protocol::sync::lock;
@@ -213,8 +213,7 @@ async fn take_back(node: &Arc<Shared>, held: &HeldCatalog, wanted: &[Reconfigura
     let trying = node.clone();
     let state = held.state.clone();
     let bytes = operation.clone();
-    let verdict =
-        move || Draft::new(&state).apply(&trying.verifier.verify(&bytes, &trying.genesis)?);
+    let verdict = move || trying.dry_run(&state, &bytes);
     match node.runtime.offload(verdict).await {
         Ok(Effect::Settled) => {
             lock(&node.endorsed).retain(|reconfiguration| reconfiguration.epoch > epoch)
@@ -224,9 +223,15 @@ async fn take_back(node: &Arc<Shared>, held: &HeldCatalog, wanted: &[Reconfigura
 }
 
 impl Serve for SignReconfiguration {
-    async fn serve(self, incoming: &mut Incoming) -> Result<Signature, Refusal> {
+    type Role = Shared;
+
+    async fn serve(
+        self,
+        node: &Arc<Shared>,
+        incoming: &mut Incoming,
+    ) -> Result<Signature, Refusal> {
         let Self(reconfiguration) = self;
-        let node = &incoming.node;
+
         let held = incoming.held()?;
         let view = held.state.view();
         require(reconfiguration.is_in_step(view) && view.is_voter(&node.key), Refusal::OutOfStep)?;

@@ -82,7 +82,7 @@ pub(crate) async fn run(node: Arc<Shared>, is_newcomer: bool) {
             (_, Role::Joining) => {
                 // Nothing was ever placed on it, and its share is about to be handed over.
                 if is_newcomer {
-                    node.refill.update(|refill| *refill = Refill::Done);
+                    node.disk.refill().update(|refill| *refill = Refill::Done);
                 }
                 Some(News::Ready)
             }

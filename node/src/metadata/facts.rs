@@ -21,15 +21,19 @@ const HOME_HEAD_START: Duration = Duration::from_millis(500);
 const ATTEMPTS: usize = 3;
 
 impl Serve for CheckFact {
-    async fn serve(self, incoming: &mut Incoming) -> Result<bool, Refusal> {
+    type Role = Shared;
+
+    async fn serve(self, _: &Arc<Shared>, incoming: &mut Incoming) -> Result<bool, Refusal> {
         incoming.consult(move |_, state| Ok(state.shows(&self.0)?)).await
     }
 }
 
 impl Serve for PushEviction {
-    async fn serve(self, incoming: &mut Incoming) -> Result<(), Refusal> {
-        if let Eviction::Owner(key) = Eviction::verify(&self.0, &incoming.node.genesis)? {
-            incoming.node.owners.set(key, Standing::Evicted);
+    type Role = Shared;
+
+    async fn serve(self, node: &Arc<Shared>, _: &mut Incoming) -> Result<(), Refusal> {
+        if let Eviction::Owner(key) = Eviction::verify(&self.0, &node.genesis)? {
+            node.owners.set(key, Standing::Evicted);
         }
         Ok(())
     }

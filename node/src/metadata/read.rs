@@ -1,5 +1,6 @@
 //! Answering a query of the catalog, with a signature.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use datacube_protocol::catalog::{Answer, Query, Tables};
@@ -9,10 +10,12 @@ use datacube_protocol::records::Item;
 use datacube_protocol::{Refusal, keyspace};
 
 use super::registration;
-use crate::context::{Incoming, Serve};
+use crate::context::{Incoming, Serve, Shared};
 
 impl Serve for ReadCatalog {
-    async fn serve(self, incoming: &mut Incoming) -> Result<Attested, Refusal> {
+    type Role = Shared;
+
+    async fn serve(self, node: &Arc<Shared>, incoming: &mut Incoming) -> Result<Attested, Refusal> {
         if let Some(height) = self.at {
             incoming.catch_up(height).await?;
         }
@@ -21,7 +24,7 @@ impl Serve for ReadCatalog {
         require(!held.log.is_doubted.load(SeqCst), Refusal::Disk)?;
         // Not even as a witness does it speak for keys that it may have voted away.
         let may_be_passed =
-            held.state.view().is_voter(&incoming.node.key) && held.log.is_closing(&held.state);
+            held.state.view().is_voter(&node.key) && held.log.is_closing(&held.state);
         require(
             !(self.is_for_witness && (may_be_passed || held.state.tip.ending.is_some())),
             Refusal::Behind,
@@ -38,7 +41,7 @@ impl Serve for ReadCatalog {
         // What a reader has seen should outlive the cluster, so a guardian gets it first if one
         // can.
         if !self.is_for_witness {
-            registration::is_registered(&incoming.node, self.position, &held).await;
+            registration::is_registered(node, self.position, &held).await;
         }
         let peer = incoming.peer;
         let is_node = incoming.sender.is_some();
@@ -71,7 +74,7 @@ impl Serve for ReadCatalog {
             answer
         });
         let stamp = *incoming.signed_stamp.insert(incoming.stamp());
-        let signature = incoming.node.sign(&Attestation(&self, stamp, &answer));
+        let signature = node.sign(&Attestation(&self, stamp, &answer));
         Ok(Attested { answer, signature })
     }
 }

@@ -22,15 +22,19 @@ const REMINDER: Duration = Duration::from_secs(2);
 const BODY_POLL: Duration = Duration::from_millis(20);
 
 impl Serve for Submit {
-    async fn serve(self, incoming: &mut Incoming) -> Result<Submitted, Refusal> {
+    type Role = Shared;
+
+    async fn serve(
+        self,
+        node: &Arc<Shared>,
+        incoming: &mut Incoming,
+    ) -> Result<Submitted, Refusal> {
         let bytes = self.operation.clone();
-        let verified = Arc::new(
-            incoming.offload(move |node| node.verifier.verify(&bytes, &node.genesis)).await?,
-        );
+        let verified = Arc::new(incoming.offload(move |node| node.verify(&bytes)).await?);
         if let Some(owner) = verified.operation().owner() {
             // A node passes on what it has from before a succession.
             require(*owner == incoming.peer || incoming.sender.is_some(), Refusal::Stranger)?;
-            facts::require_owner(incoming.node.clone(), *owner).await?;
+            facts::require_owner(node.clone(), *owner).await?;
         }
         let is_readmission = matches!(verified.operation(), Operation::Readmit { .. });
         require(!is_readmission || incoming.sender.is_some(), Refusal::Stranger)?;
@@ -43,7 +47,7 @@ impl Serve for Submit {
         // The outcome is read from the catalog, so it is the same whichever member's copy of the
         // operation was decided, in whichever log, and however often this request is repeated.
         let deadline = Instant::now() + AGREEMENT_TIMEOUT;
-        let node = incoming.node.clone();
+
         let held = loop {
             let held = incoming.as_voter().await?;
             let operation = verified.clone();
@@ -77,9 +81,9 @@ impl Serve for Submit {
             node.disk.quota().note_deletion();
         }
         let body = secure_body(incoming, verified).await?;
-        let is_registered = registration::is_registered(&node, self.position, &held).await
+        let is_registered = registration::is_registered(node, self.position, &held).await
             && match body {
-                Some(key) => is_body_registered(&node, key).await,
+                Some(key) => is_body_registered(node, key).await,
                 None => true,
             };
         Ok(Submitted { is_registered })

@@ -1,5 +1,7 @@
 //! Fetching this node's share of an item when another node offers it.
 
+use std::sync::Arc;
+
 use datacube_overlay::Signed;
 use datacube_protocol::error::require;
 use datacube_protocol::messages::Offer;
@@ -9,16 +11,18 @@ use tokio::time::Instant;
 
 use super::fetch;
 use super::local::LocalItem;
-use crate::context::{Incoming, Serve};
+use crate::context::{Incoming, Serve, Shared};
 use crate::metadata::facts;
 use crate::store::Disk;
 
 impl Serve for Offer {
-    async fn serve(self, incoming: &mut Incoming) -> Result<(), Refusal> {
+    type Role = Shared;
+
+    async fn serve(self, node: &Arc<Shared>, incoming: &mut Incoming) -> Result<(), Refusal> {
         let Self { item, holding, record, is_handover } = self;
-        let node = incoming.node.clone();
+
         require(holding.is_well_formed(), Refusal::MALFORMED)?;
-        let mut local = LocalItem::of(&node, &item).await?;
+        let mut local = LocalItem::of(node, &item).await?;
         let is_news = |record: &Signed<SegmentRecord>| {
             let own = local.record.as_ref();
             let offered = record.unverified();
@@ -27,7 +31,7 @@ impl Serve for Offer {
         if let Some(record) = record.filter(|record| is_news(record)) {
             require(item == Item::Segment(record.unverified().key), Refusal::MALFORMED)?;
             let record = VerifiedRecord::new(*record, &node.network_id)?;
-            facts::require_genuine(&node, &record, Vec::new()).await?;
+            facts::require_genuine(node, &record, Vec::new()).await?;
             if !local.held.is_empty() {
                 node.disk.keep(None, Disk::record_entries(&record).into()).await?;
                 // It may no longer be due all that it has.
@@ -41,7 +45,7 @@ impl Serve for Offer {
             holding.without(&placement::share(&local.assignments(&network), &node.key)).is_empty()
         };
         if !is_due(&local) {
-            local.survey(&node, Instant::now()).await;
+            local.survey(node, Instant::now()).await;
             require(is_due(&local), Refusal::OutOfStep)?;
         }
         if !is_handover && holding.without(&local.held).is_empty() {
@@ -49,11 +53,11 @@ impl Serve for Offer {
         }
 
         let preferred = incoming.sender.as_ref().map(|member| member.contact.clone());
-        fetch::missing(&node, &local, &holding, preferred).await.map_err(|error| match error {
+        fetch::missing(node, &local, &holding, preferred).await.map_err(|error| match error {
             Error::Refused(refusal) => refusal,
             _ => Refusal::Missing,
         })?;
-        let item_lock = node.item_locks.of(&item);
+        let item_lock = node.disk.item_lock(&item);
         let mut promises = item_lock.lock().await;
         let _memory = node.repairing.take(local.bytes()).await;
         let held = incoming.offload(move |node| node.disk.proven_holding(&item)).await?;

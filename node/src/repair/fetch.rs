@@ -30,7 +30,7 @@ pub(super) async fn missing(
         return Ok(());
     }
     // Several may be offering the same thing, and only the first is taken up.
-    let item_lock = node.item_locks.of(&local.item);
+    let item_lock = node.disk.item_lock(&local.item);
     let _guard = item_lock.lock().await;
     let reading = node.clone();
     let item = local.item.clone();
@@ -88,7 +88,7 @@ async fn parts(
     let bytes = record.bytes_of(&missing);
     // A full node would otherwise download the same bytes at every retry.
     node.disk.require_room(bytes)?;
-    node.throttle.take(bytes).await;
+    node.disk.throttle().take(bytes).await;
     let reading = node.clone();
     let own = node.runtime.offload(move || reading.disk.read_whole(&Item::Segment(key))).await;
     let parts = match (own, record.kind.regenerating()) {

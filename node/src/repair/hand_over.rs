@@ -36,7 +36,7 @@ pub(super) async fn release(
     };
     let is_handover = !successors.iter().any(is_away);
 
-    let item_lock = node.item_locks.of(&local.item);
+    let item_lock = node.disk.item_lock(&local.item);
     let promises = item_lock.lock().await.count();
     require_none(&offer_all(node, local, successors, is_handover).await)?;
     let current = item_lock.lock().await;

@@ -44,10 +44,10 @@ enum Outcome {
 }
 
 pub(super) async fn run(node: Arc<Shared>) {
-    if node.refill.read(|refill| *refill == Refill::Done) {
+    if node.disk.refill().read(|refill| *refill == Refill::Done) {
         return;
     }
-    let waived = node.refill.wait_for(|refill| (*refill == Refill::Done).then_some(()));
+    let waived = node.disk.refill().wait_for(|refill| (*refill == Refill::Done).then_some(()));
     tokio::select! {
         biased;
         () = waived => {}
@@ -59,7 +59,7 @@ pub(super) async fn run(node: Arc<Shared>) {
     if let Err(error) = node.runtime.offload(forget).await {
         tracing::warn!("the end of the refill could not be recorded: {error}");
     }
-    node.refill.update(|refill| *refill = Refill::Done);
+    node.disk.refill().update(|refill| *refill = Refill::Done);
 }
 
 async fn refill(node: &Arc<Shared>) {
@@ -83,7 +83,7 @@ async fn refill(node: &Arc<Shared>) {
                 "the store lacks part of its share, and is being refilled"
             );
         }
-        node.refill.update(|refill| {
+        node.disk.refill().update(|refill| {
             *refill = if lacking > 0 { Refill::Fetching(lacking) } else { Refill::Listing };
         });
 
@@ -102,7 +102,7 @@ async fn refill(node: &Arc<Shared>) {
             break;
         }
         if outcomes.contains(&Outcome::NoRoom) {
-            node.refill.update(|refill| *refill = Refill::OutOfRoom(refill.items_left()));
+            node.disk.refill().update(|refill| *refill = Refill::OutOfRoom(refill.items_left()));
         }
         sleep(pause.max(look * REST_PER_LOOK)).await;
         pause = node.audit_interval().min(pause * 2);
@@ -137,7 +137,7 @@ async fn fetch_all(node: &Arc<Shared>) -> Result<BTreeSet<Outcome>, Error> {
         let mut fetches = fetches.buffer_unordered(FETCHES_AT_ONCE);
         while let Some(outcome) = fetches.next().await {
             outcomes.insert(outcome);
-            node.refill.update(|refill| match refill {
+            node.disk.refill().update(|refill| match refill {
                 Refill::Fetching(left @ 2..) if outcome <= Outcome::Lost => *left -= 1,
                 _ => {}
             });

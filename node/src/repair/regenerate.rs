@@ -170,7 +170,9 @@ fn blame(
 }
 
 impl Serve for GetRepairBlock {
-    async fn serve(self, incoming: &mut Incoming) -> Result<(), Refusal> {
+    type Role = Shared;
+
+    async fn serve(self, _: &Arc<Shared>, incoming: &mut Incoming) -> Result<(), Refusal> {
         let record = incoming.record(self.segment).await?.unverified().clone();
         let code = record.kind.regenerating().ok_or(Refusal::MALFORMED)?;
         incoming.reserve_reply(record.shard_bytes(), code.block_bytes(record.bytes as usize)).await;

@@ -25,8 +25,10 @@ use crate::gc;
 use crate::store::REST_PER_COUNT;
 
 impl Serve for GetRisk {
-    async fn serve(self, incoming: &mut Incoming) -> Result<Risk, Refusal> {
-        risk(&incoming.node).await.ok_or(Refusal::Busy)
+    type Role = Shared;
+
+    async fn serve(self, node: &Arc<Shared>, _: &mut Incoming) -> Result<Risk, Refusal> {
+        risk(node).await.ok_or(Refusal::Busy)
     }
 }
 

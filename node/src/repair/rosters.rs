@@ -17,7 +17,7 @@ use tokio::time::{Instant, sleep};
 
 use super::local::LocalItem;
 use super::{inventory, offer};
-use crate::context::Shared;
+use crate::context::{Context, Shared};
 
 /// Each of the core waits so many more retries than the one before it.
 const RETRIES_PER_PLACE: u32 = 3;
@@ -54,7 +54,7 @@ async fn replace_holders_with(
         .map(|()| Some(next))
 }
 
-fn is_open(node: &Shared, member: &Member) -> bool {
+fn is_open(node: &Context, member: &Member) -> bool {
     node.peers.is_worth_waiting_for(&member.contact)
         && node.suspicions.lasted(&member.contact.key).is_zero()
 }
@@ -87,7 +87,7 @@ fn awaits_cluster(node: &Shared, record: &SegmentRecord) -> bool {
 
 /// Whether the roster of `record` leaves out a holder that it could have. Nothing is let go on the
 /// strength of such a roster, whoever had it agreed.
-pub(crate) fn has_vacancy(node: &Shared, record: &SegmentRecord) -> bool {
+pub(crate) fn has_vacancy(node: &Context, record: &SegmentRecord) -> bool {
     let is_open = |member: &Member| is_open(node, member);
     roster::has_vacancy(
         &node.views().network(),

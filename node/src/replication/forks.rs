@@ -11,7 +11,9 @@ use datacube_protocol::{Refusal, keyspace};
 use crate::context::{HeldCatalog, Incoming, Serve, Shared};
 
 impl Serve for GetHead {
-    async fn serve(self, incoming: &mut Incoming) -> Result<Certificate, Refusal> {
+    type Role = Shared;
+
+    async fn serve(self, _: &Arc<Shared>, incoming: &mut Incoming) -> Result<Certificate, Refusal> {
         incoming.held()?.state.tip.certificate.clone().ok_or(Refusal::Missing)
     }
 }
@@ -44,9 +46,10 @@ pub(crate) async fn examine(node: &Arc<Shared>, held: &HeldCatalog, theirs: Cert
 }
 
 impl Serve for ReportFork {
-    async fn serve(self, incoming: &mut Incoming) -> Result<(), Refusal> {
-        convict(&incoming.node, &incoming.node.logs.at(&self.0).ok_or(Refusal::Behind)?, self.1)
-            .await;
+    type Role = Shared;
+
+    async fn serve(self, node: &Arc<Shared>, _: &mut Incoming) -> Result<(), Refusal> {
+        convict(node, &node.logs.at(&self.0).ok_or(Refusal::Behind)?, self.1).await;
         Ok(())
     }
 }

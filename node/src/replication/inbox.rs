@@ -1,19 +1,23 @@
 //! Passing another node's agreement messages to the replica of their log.
 
+use std::sync::Arc;
+
 use datacube_consensus::Message;
 use datacube_protocol::Refusal;
 use datacube_protocol::error::require;
 use datacube_protocol::messages::{Agreement, MESSAGES_PER_CALL};
 
 use super::forks;
-use crate::context::{Event, HeldCatalog, Incoming, Serve};
+use crate::context::{Event, HeldCatalog, Incoming, Serve, Shared};
 
 impl Serve for Agreement {
-    async fn serve(self, incoming: &mut Incoming) -> Result<(), Refusal> {
+    type Role = Shared;
+
+    async fn serve(self, node: &Arc<Shared>, incoming: &mut Incoming) -> Result<(), Refusal> {
         let Self(log, messages) = self;
         require(messages.len() <= MESSAGES_PER_CALL, Refusal::MALFORMED)?;
-        require(!incoming.node.suspicions.is_guilty(&incoming.peer), Refusal::Evicted)?;
-        let log = incoming.node.logs.get(&log).ok_or(Refusal::Behind)?;
+        require(!node.suspicions.is_guilty(&incoming.peer), Refusal::Evicted)?;
+        let log = node.logs.get(&log).ok_or(Refusal::Behind)?;
         // The replica would only drop a decision that does not follow from its own.
         for message in &messages {
             let Message::Decisions(decisions) = message else { continue };
@@ -23,7 +27,7 @@ impl Serve for Agreement {
             let mut next = decisions.iter().map(|decision| &decision.certificate);
             let next = next.find(|next| next.header().height == held.state.height() + 1).cloned();
             if let Some(next) = next.filter(|next| Some(next.header().parent) != last) {
-                forks::examine(&incoming.node, &held, next).await;
+                forks::examine(node, &held, next).await;
             }
         }
         let bytes = incoming.exchange.head().len() + size_of_val(&messages[..]);

@@ -250,12 +250,7 @@ impl Ledger {
     }
 
     fn apply(&self, draft: &mut Draft<'_>, operation: &[u8]) -> Option<bool> {
-        match self
-            .node
-            .verifier
-            .verify(operation, &self.node.genesis)
-            .and_then(|verified| draft.apply(&verified))
-        {
+        match self.node.verify(operation).and_then(|verified| draft.apply(&verified)) {
             Err(Refusal::Disk) => {
                 self.log.is_damaged.store(true, SeqCst);
                 None

@@ -17,7 +17,7 @@ pub(crate) fn needs_every_voter(node: &Shared, cluster: &Cluster) -> bool {
     voters > 1
         && 2 * cluster.quorum() == voters + 1
         && cluster.view().is_voter(&node.key)
-        && node.refill.read(|refill| *refill != Refill::Done)
+        && node.disk.refill().read(|refill| *refill != Refill::Done)
 }
 
 /// The least height of a catalog of `cluster` that the node may start from, or `None` while it cannot

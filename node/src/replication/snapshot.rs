@@ -24,9 +24,15 @@ const PAGE_ENTRIES: usize = 1024;
 const PAGE_BYTES: usize = 512 << 10;
 
 impl Serve for GetSnapshot {
-    async fn serve(self, incoming: &mut Incoming) -> Result<SnapshotPage, Refusal> {
+    type Role = Shared;
+
+    async fn serve(
+        self,
+        node: &Arc<Shared>,
+        incoming: &mut Incoming,
+    ) -> Result<SnapshotPage, Refusal> {
         let (height, after) = self.1.unzip();
-        let mut held = incoming.node.logs.held().into_iter();
+        let mut held = node.logs.held().into_iter();
         let log = held.find(|held| held.log.id == self.0).ok_or(Refusal::Missing)?.log;
         let state = log
             .pin(incoming.peer, height)

@@ -6,21 +6,18 @@ use std::sync::Arc;
 use datacube_client::rpc::RequestId;
 use datacube_client::runtime::{Budget, waiting_on_peer};
 use datacube_overlay::transport::{Frame, MAX_UNREAD_BYTES};
-use datacube_overlay::{Id, Member, encoding};
+use datacube_overlay::{Id, Member, PublicKey, encoding};
 use datacube_protocol::Refusal;
 use datacube_protocol::error::require;
-use datacube_protocol::messages::{
-    Audience, BULK, CatalogUse, Envelope, Handle, PROTOCOL_VERSION, QUICK,
-};
+use datacube_protocol::messages::{Audience, BULK, CatalogUse, Envelope, PROTOCOL_VERSION, QUICK};
 use datacube_protocol::sync::lock;
-use futures_util::future::BoxFuture;
-use serde::Serialize;
 use tokio::time::{Instant, timeout};
 use tracing::field::{Empty, display};
 use tracing::{Instrument, Span, debug_span};
 
+use super::dispatch::{Dispatch, reply_head};
 use crate::context::{
-    CATCH_UP_TIMEOUT, Callers, Incoming, Load, Queue, SLOW_TRANSFER, Serve, Shared,
+    CATCH_UP_TIMEOUT, Callers, Incoming, Load, Queue, SLOW_TRANSFER, ServerBudgets, Shared,
 };
 use crate::metadata::{Standing, facts};
 
@@ -33,6 +30,7 @@ const REPLY_BYTES_OF_STRANGERS: usize = 8 << 20;
 const SHORT_REPLY_BYTES: usize = 4 << 10;
 
 struct AdmissionControl {
+    roles: Arc<Shared>,
     callers: Callers,
     owners: Queue,
     strangers: Queue,
@@ -43,15 +41,17 @@ pub(crate) async fn run(node: Arc<Shared>) {
     let [owners, strangers] = [QUEUE_OF_OWNERS, QUEUE_OF_STRANGERS].map(Queue::new);
     let strangers_replies = Budget::new(REPLY_BYTES_OF_STRANGERS);
     let admission = Arc::new(AdmissionControl {
+        roles: node.clone(),
         callers: Callers::default(),
         owners,
         strangers,
         strangers_replies,
     });
+    let budgets = Arc::new(ServerBudgets::default());
     while let Some(exchange) = node.peers.transport().accept().await {
         let allowance = admission.callers.allowance(exchange.peer());
         let admission = admission.clone();
-        let incoming = Incoming::new(node.clone(), allowance, exchange);
+        let incoming = Incoming::new(node.context.clone(), allowance, budgets.clone(), exchange);
         let span = debug_span!("serve", request = Empty, id = %RequestId(incoming.exchange.head()), from = %format_args!("{:.8}", incoming.peer));
         node.runtime.spawn(async move { admission.answer(incoming).await }.instrument(span));
     }
@@ -102,10 +102,10 @@ impl AdmissionControl {
         incoming.permits.extend(incoming.allowance.requests.join(load)?);
         incoming.sender = listed(incoming, sender);
         if incoming.sender.is_none() {
-            let is_owner = is_known_owner(incoming);
+            let is_owner = is_known_owner(&self.roles, &incoming.peer);
             let place = if is_owner { &self.owners } else { &self.strangers }.join(load)?;
             if audience != Audience::Anyone {
-                vet(incoming, sender, audience).await?;
+                vet(&self.roles, incoming, sender, audience).await?;
             } else if !is_owner {
                 incoming.permits.extend(place);
                 return Ok(());
@@ -113,7 +113,7 @@ impl AdmissionControl {
             incoming.permits.extend(if is_owner { place } else { self.owners.join(load)? });
         }
         if incoming.sender.is_some() && incoming.peer != incoming.node.key {
-            *lock(&incoming.node.last_called) = Some(Instant::now());
+            *lock(&self.roles.last_called) = Some(Instant::now());
         }
         incoming.is_recognised = true;
         incoming.exchange.recognise();
@@ -126,21 +126,21 @@ fn listed(incoming: &Incoming, sender: Option<(Id, u64)>) -> Option<Member> {
     incoming.node.views().cluster_of(&sender?.0).view().member(&incoming.peer).cloned()
 }
 
-fn is_known_owner(Incoming { node, peer, .. }: &Incoming) -> bool {
+fn is_known_owner(node: &Shared, peer: &PublicKey) -> bool {
     *peer == node.genesis.first_owner
         || matches!(node.owners.get(peer), Some(Standing::Admitted(_)))
 }
 
 /// Finds out whether a caller that is not [`listed`] is an owner, or a node in a later view.
 async fn vet(
+    node: &Arc<Shared>,
     incoming: &mut Incoming,
     sender: Option<(Id, u64)>,
     audience: Audience,
 ) -> Result<(), Refusal> {
-    let node = incoming.node.clone();
     match sender {
         None if audience == Audience::OwnersAndNodes => {
-            facts::require_owner(node, incoming.peer).await
+            facts::require_owner(node.clone(), incoming.peer).await
         }
         Some((id, epoch)) if epoch > node.views().cluster_of(&id).view().epoch() => {
             node.peers.find(id, Instant::now(), CATCH_UP_TIMEOUT).await;
@@ -162,25 +162,5 @@ async fn handle(admission: &AdmissionControl, incoming: &mut Incoming) -> Result
     if let CatalogUse::CaughtUp(_) = request.catalog_use() {
         incoming.catch_up(min_height).await?;
     }
-    request.dispatch(Dispatch(incoming)).await
-}
-
-/// Passes a request of any kind to its handler.
-struct Dispatch<'a>(&'a mut Incoming);
-
-/// The work of serving a request, which gives the head of the reply.
-type Serving<'a> = BoxFuture<'a, Result<Vec<u8>, Refusal>>;
-
-impl<'a, S: Serve> Handle<S, Serving<'a>> for Dispatch<'a> {
-    fn handle(self, request: S) -> Serving<'a> {
-        Box::pin(async move {
-            let reply = request.serve(self.0).await?;
-            Ok(reply_head(self.0, Ok(reply)))
-        })
-    }
-}
-
-fn reply_head<T: Serialize>(incoming: &Incoming, result: Result<T, Refusal>) -> Vec<u8> {
-    let stamp = incoming.signed_stamp.unwrap_or_else(|| incoming.stamp());
-    encoding::encode_versioned(PROTOCOL_VERSION, &(stamp, result))
+    request.dispatch(Dispatch { roles: &admission.roles, incoming }).await
 }

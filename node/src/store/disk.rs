@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use bytes::Bytes;
-use datacube_client::runtime::Runtime;
+use datacube_client::runtime::{Runtime, Signal};
 use datacube_overlay::{Id, PublicKey, encoding};
 use datacube_protocol::error::require;
 use datacube_protocol::records::{
@@ -17,11 +17,21 @@ use datacube_protocol::sync::lock;
 use datacube_protocol::{Refusal, keyspace};
 use datacube_storage::{Batch, Cache, Error, Store};
 
+use super::item_locks::{ItemLock, ItemLocks};
 use super::quota::Quota;
+use super::refill::Refill;
 use super::repair_queue::RepairQueue;
-use crate::node::NodeOptions;
+use super::throttle::Throttle;
 
 const MAX_KNOWN_DAMAGED: usize = 16_384;
+
+/// What the operator allows the node.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Limits {
+    pub(crate) capacity_bytes: Option<u64>,
+    pub(crate) quota_bytes: Option<u64>,
+    pub(crate) cache_bytes: usize,
+}
 
 /// Methods that are not `async` may block, and are for use inside [`Runtime::offload`].
 #[derive(Clone)]
@@ -33,6 +43,9 @@ struct Inner {
     repair_queue: Arc<RepairQueue>,
     capacity_bytes: Option<u64>,
     quota: Quota,
+    item_locks: ItemLocks,
+    throttle: Throttle,
+    refill: Signal<Refill>,
     /// Bytes that are on their way into the store.
     reserved_bytes: AtomicU64,
     /// Keys whose values have failed their checksums. They count as not held, but are not deleted:
@@ -48,16 +61,20 @@ impl Disk {
         store: Arc<dyn Store>,
         runtime: Runtime,
         repair_queue: Arc<RepairQueue>,
-        options: &NodeOptions,
+        limits: Limits,
+        refill: Refill,
     ) -> Self {
         let (reserved_bytes, damaged, damage_found) = Default::default();
         Self(Arc::new(Inner {
             store,
             runtime,
             repair_queue,
-            capacity_bytes: options.capacity_bytes,
-            quota: Quota::new(options.quota_bytes),
-            cache: Cache::new(options.cache_bytes).into(),
+            capacity_bytes: limits.capacity_bytes,
+            quota: Quota::new(limits.quota_bytes),
+            cache: Cache::new(limits.cache_bytes).into(),
+            item_locks: ItemLocks::default(),
+            throttle: Throttle::default(),
+            refill: Signal::new(refill),
             reserved_bytes,
             damaged,
             damage_found,
@@ -74,6 +91,20 @@ impl Disk {
 
     pub(crate) fn quota(&self) -> &Quota {
         &self.0.quota
+    }
+
+    /// The lock that must be held while `item` is fetched, promised or dropped.
+    pub(crate) fn item_lock(&self, item: &Item) -> Arc<ItemLock> {
+        self.0.item_locks.of(item)
+    }
+
+    pub(crate) fn throttle(&self) -> &Throttle {
+        &self.0.throttle
+    }
+
+    /// How far the node has come in filling this disk, if it is new or has lost something.
+    pub(crate) fn refill(&self) -> &Signal<Refill> {
+        &self.0.refill
     }
 
     /// How much more it can take, if anything limits that.
@@ -333,7 +364,8 @@ mod tests {
     async fn what_fails_to_be_read_back_is_not_proven_even_if_that_cannot_be_noted() {
         let store = Arc::new(MemoryStore::new());
         let runtime = Runtime::new(Environment::system());
-        let disk = Disk::new(store.clone(), runtime, Arc::default(), &NodeOptions::default());
+        let disk =
+            Disk::new(store.clone(), runtime, Arc::default(), Limits::default(), Refill::Done);
         let item = Item::Segment(Id([1; 32]));
         let all = Holding { is_whole: true, shards: vec![0, 1] };
         let keys = keys_of(&item, &all);

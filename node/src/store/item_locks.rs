@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, Weak};
 use datacube_protocol::records::{Holding, Item};
 use datacube_protocol::sync::lock;
 
-type ItemLock = tokio::sync::Mutex<Promises>;
+pub(crate) type ItemLock = tokio::sync::Mutex<Promises>;
 
 /// When this node last told another that it has each part of an item.
 #[derive(Default)]

@@ -7,9 +7,8 @@ mod refill;
 mod repair_queue;
 mod throttle;
 
-pub(crate) use self::disk::Disk;
-pub(crate) use self::item_locks::ItemLocks;
+pub(crate) use self::disk::{Disk, Limits};
+
 pub(crate) use self::quota::{REST_PER_COUNT, Usage};
 pub(crate) use self::refill::Refill;
 pub(crate) use self::repair_queue::{Lane, RepairQueue};
-pub(crate) use self::throttle::Throttle;

@@ -1,0 +1,131 @@
+//! What every role of a node has in common.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use datacube_client::rpc::{Health, Peers, ViewCache};
+use datacube_client::runtime::{Runtime, ago};
+use datacube_client::transfer::Fetcher;
+use datacube_overlay::{
+    Genesis, Id, Identity, Member, NetworkId, PublicKey, Signable, Signature, Signed, placement,
+};
+use datacube_protocol::Refusal;
+use datacube_protocol::catalog::{
+    Announcement, Draft, Effect, Former, News, Operation, State, Verified,
+};
+use datacube_protocol::timers::Timers;
+use datacube_protocol::views::Cluster;
+use tokio::time::Instant;
+
+use super::logs::Logs;
+use super::suspicions::Suspicions;
+use crate::store::{Disk, RepairQueue};
+
+/// Who this node is, and the few things that every role needs. State that only some roles use is in
+/// the type of the role that owns it.
+pub(crate) struct Context {
+    pub(crate) identity: Identity,
+    pub(crate) key: PublicKey,
+    pub(crate) id: Id,
+    pub(crate) genesis: Arc<Genesis>,
+    pub(crate) network_id: NetworkId,
+    pub(crate) runtime: Runtime,
+    pub(crate) peers: Peers,
+    pub(crate) fetcher: Fetcher,
+    pub(crate) disk: Disk,
+    pub(crate) logs: Logs,
+    pub(crate) suspicions: Suspicions,
+    /// Any role may find an item that needs repair.
+    pub(crate) repair_queue: Arc<RepairQueue>,
+}
+
+impl Context {
+    /// The newest views known. They run ahead of the catalogs' while the node catches up. They say
+    /// whom to talk to and what to hold; who may vote always follows from a catalog's own view.
+    pub(crate) fn views(&self) -> &ViewCache {
+        self.peers.views()
+    }
+
+    /// The cluster that owns this node's id.
+    pub(crate) fn cluster(&self) -> Cluster {
+        self.views().cluster_of(&self.id)
+    }
+
+    /// This node as that cluster lists it, unless it has departed.
+    pub(crate) fn member(&self) -> Option<Member> {
+        self.cluster().view().member(&self.key).cloned()
+    }
+
+    pub(crate) fn sign(&self, value: &impl Signable) -> Signature {
+        self.identity.sign(&self.network_id, value)
+    }
+
+    /// Checks the signatures of an encoded operation. This may block.
+    pub(crate) fn verify(&self, operation: &[u8]) -> Result<Verified, Refusal> {
+        self.logs.verifier.verify(operation, &self.genesis)
+    }
+
+    /// What an encoded operation would do to `state`. Nothing is changed. This may block.
+    pub(crate) fn dry_run(&self, state: &State, operation: &[u8]) -> Result<Effect, Refusal> {
+        Draft::new(state).apply(&self.verify(operation)?)
+    }
+
+    pub(crate) fn announce(&self, epoch: u64, news: News) -> Operation {
+        Operation::Announce(Signed::new(
+            Announcement { id: self.id, epoch, news },
+            &self.identity,
+            &self.network_id,
+        ))
+    }
+
+    /// Whether the network has no other node.
+    pub(crate) fn is_alone(&self) -> bool {
+        self.views().network().has_one_node()
+    }
+
+    /// Whether this node may have records that the network does not.
+    pub(crate) async fn is_merging(&self) -> bool {
+        let disk = self.disk.clone();
+        let formers = self.runtime.offload(move || Former::all(disk.store())).await;
+        formers.map_or(true, |formers| formers.iter().any(|former| former.was_failed_over))
+    }
+
+    /// Whether this node is the first, in the order that `seed` gives, of those `members` that are
+    /// up. That is how one of them comes to do what any could.
+    pub(crate) fn is_first<'a>(
+        &self,
+        members: impl Iterator<Item = &'a Member>,
+        seed: &Id,
+    ) -> bool {
+        self.place_among(members, seed) == Some(0)
+    }
+
+    pub(crate) fn place_among<'a>(
+        &self,
+        members: impl Iterator<Item = &'a Member>,
+        seed: &Id,
+    ) -> Option<usize> {
+        let keys = placement::ranked(members, seed).into_iter().map(|member| member.contact.key);
+        let is_fit = |key: &PublicKey| {
+            self.peers.health(key) != Health::Down && self.suspicions.unfit_for(key).is_zero()
+        };
+        keys.filter(|key| *key == self.key || is_fit(key)).position(|key| key == self.key)
+    }
+
+    pub(crate) fn timers(&self) -> Timers {
+        Timers::of(&self.genesis.settings)
+    }
+
+    pub(crate) fn heartbeat_interval(&self) -> Duration {
+        self.timers().heartbeat_interval()
+    }
+
+    pub(crate) fn audit_interval(&self) -> Duration {
+        self.timers().audit_interval()
+    }
+
+    /// A round ago.
+    pub(crate) fn lately(&self) -> Instant {
+        ago(self.audit_interval())
+    }
+}
