@@ -16,7 +16,7 @@ use datacube_storage::{Batch, Store};
 use crate::context::{Context, Shared, Suspicions};
 use crate::health::{QuorumMonitor, failure_detector, heartbeat, watch};
 use crate::membership::{history, reconfigure, routes, standing};
-use crate::replication::{manager, open};
+use crate::replication::{Replication, manager, open};
 use crate::store::{Disk, Limits, Refill, RepairQueue};
 use crate::{admin, audit, failover, gc, repair, server};
 
@@ -92,7 +92,7 @@ impl Node {
             if !is_anchored {
                 history::anchor(&node, &network).await;
             }
-            open::resume(&node, stored);
+            open::resume(&node.replication, stored);
             start_roles(&node, is_newcomer);
         });
         Ok(started)
@@ -213,11 +213,11 @@ async fn assemble(
         repair_queue,
         runtime,
     });
+    let replication = Arc::new(Replication::new(context.clone(), options.kept_decisions));
     let node = Arc::new(Shared {
+        replication: replication.clone(),
         context: context.clone(),
         address: options.address.clone(),
-        kept_decisions: options.kept_decisions,
-        staging: Default::default(),
         attendance: attendance.into(),
         small: Default::default(),
         readers: datacube_storage::Cache::new(READERS_BYTES).into(),
@@ -229,7 +229,6 @@ async fn assemble(
         heard: Default::default(),
         endorsed: Default::default(),
         owners: Default::default(),
-        agreement_messages: Default::default(),
         has_left: Default::default(),
         is_unreachable: Default::default(),
         last_called: Default::default(),
@@ -247,7 +246,7 @@ async fn assemble(
 fn start_roles(node: &Arc<Shared>, is_newcomer: bool) {
     let runtime = &node.runtime;
     runtime.spawn_essential(server::run(node.clone()));
-    runtime.spawn_essential(manager::run(node.clone()));
+    runtime.spawn_essential(manager::run(node.replication.clone()));
     runtime.spawn_essential(repair::run(node.clone()));
     runtime.spawn_essential(heartbeat::run(node.clone()));
     runtime.spawn_essential(failure_detector::run(node.clone()));

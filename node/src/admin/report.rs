@@ -49,7 +49,7 @@ pub(super) fn report(node: &Shared, asker: &PublicKey) -> Result<NodeReport, Ref
     report.repaired_bytes = node.repaired_bytes.load(Relaxed);
     report.is_moving_data =
         refill != Refill::Done || !node.repair_queue.is_empty() || !wanted::is_settled(node);
-    report.agreement_messages = node.agreement_messages.load(Relaxed);
+    report.agreement_messages = node.replication.messages_sent();
     report.suspicions = node.suspicions.report();
     report.failing_repairs = node.repair_queue.failing() as u64;
     report.scrubs = node.scrubs.load(Relaxed);

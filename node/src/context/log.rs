@@ -18,7 +18,6 @@ use tokio::sync::mpsc;
 use tokio::time::{Instant, timeout};
 
 use super::allowance::Allowance;
-use crate::replication::Reservation;
 
 const MAX_WAITING_EVENTS: usize = 1024;
 /// Readers who got different answers ask again at one height, so a few old states are kept. Each
@@ -56,7 +55,8 @@ pub(crate) enum Event {
 /// A catalog that is in the store, but that no tip there names yet.
 pub(crate) struct Snapshot {
     pub(crate) tip: Tip,
-    pub(crate) _reservation: Reservation,
+    /// Keeps its entries from being swept away.
+    pub(crate) _reservation: Box<dyn Send + Sync>,
 }
 
 #[derive(Default)]

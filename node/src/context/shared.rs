@@ -17,15 +17,13 @@ use super::node::Context;
 use crate::gc::Uploads;
 use crate::health::QuorumMonitor;
 use crate::metadata::Owners;
-use crate::replication::SnapshotStaging;
+use crate::replication::Replication;
 
 pub(crate) struct Shared {
+    pub(crate) replication: Arc<Replication>,
     pub(crate) context: Arc<Context>,
     /// Where others should find this node, if it wants to be found.
     pub(crate) address: Option<Address>,
-    /// How many decisions of each log it keeps for peers that are behind.
-    pub(crate) kept_decisions: u64,
-    pub(crate) staging: SnapshotStaging,
     pub(crate) attendance: Mutex<BTreeMap<PublicKey, Attendance>>,
     /// Those who have answered a ping in this beat.
     pub(crate) heard: Mutex<BTreeSet<PublicKey>>,
@@ -48,7 +46,6 @@ pub(crate) struct Shared {
     pub(crate) scrubs: AtomicU64,
     /// The store has failed in a way that reopening it may mend.
     pub(crate) is_store_broken: Signal<bool>,
-    pub(crate) agreement_messages: AtomicU64,
     pub(crate) has_left: Signal<bool>,
     /// The voters have failed to call it, so it waits to take its place.
     pub(crate) is_unreachable: AtomicBool,

@@ -100,7 +100,7 @@ async fn merge(node: &Arc<Shared>, former: Former) -> Result<(), Error> {
     node.runtime
         .offload(move || deleting.disk.store().write(Batch::new().delete(former.key()).clone()))
         .await?;
-    node.staging.ask_for_sweep();
+    node.replication.ask_for_sweep();
     Ok(())
 }
 

@@ -16,8 +16,6 @@ const KEYS_PER_PAGE: usize = 4096;
 
 #[derive(Default)]
 pub(crate) struct Uploads {
-    /// Those that have changed. `None` if any may have.
-    touched: Mutex<Option<BTreeSet<Upload>>>,
     tracked: Mutex<Tracked>,
     updating: tokio::sync::Mutex<()>,
 }
@@ -36,14 +34,6 @@ pub(crate) enum Stage {
 }
 
 impl Uploads {
-    pub(crate) fn touch(&self, uploads: Vec<Upload>) {
-        lock(&self.touched).iter_mut().for_each(|touched| touched.extend(&uploads));
-    }
-
-    pub(crate) fn rescan(&self) {
-        *lock(&self.touched) = None;
-    }
-
     pub(crate) fn has_lapsed(&self, node: &Shared, upload: &Upload, renewals: u64) -> bool {
         let tracked = lock(&self.tracked);
         tracked.uploads.get(upload).is_some_and(|(stage, since)| {
@@ -72,11 +62,13 @@ impl Uploads {
     /// Catches up with the catalog.
     pub(crate) async fn update(&self, node: &Arc<Shared>) {
         let _alone = self.updating.lock().await;
-        let touched = lock(&self.touched).replace(BTreeSet::new());
+        let touched = node.replication.take_changed_uploads();
         let is_rescan = touched.is_none();
-        let Some(held) = node.logs.at(&node.id) else { return self.rescan() };
+        let Some(held) = node.logs.at(&node.id) else {
+            return node.replication.invalidate_uploads();
+        };
         let Ok(stages) = node.runtime.offload(move || stages(&held.state, touched)).await else {
-            return self.rescan();
+            return node.replication.invalidate_uploads();
         };
         let Tracked { clock, uploads, .. } = &mut *lock(&self.tracked);
         if is_rescan {

@@ -21,7 +21,7 @@ use datacube_storage::Batch;
 use tokio::time::Instant;
 
 use crate::context::Shared;
-use crate::replication::{Pages, snapshot};
+use crate::replication::{Pages, heights, snapshot};
 use crate::store::Disk;
 
 /// The parts of the network whose catalogs have been read.
@@ -153,17 +153,11 @@ async fn unstage(node: &Arc<Shared>, are_genuine: bool) -> Result<(), Refusal> {
 /// A height that an honest voter of `cluster` has reached. An older catalog is certified too, and a
 /// liar could hide segments by giving that.
 async fn current_height(node: &Shared, cluster: &Cluster) -> Result<u64, Refusal> {
-    let others = Vec::from_iter(cluster.view().voters().filter(|voter| voter.id != node.id));
-    if others.is_empty() {
+    if cluster.view().voters().all(|voter| voter.id == node.id) {
         return Ok(0);
     }
-    let (pongs, _) = node.peers.ask_all(others, Ping::default()).await;
-    let own = pongs.values().filter_map(|pong| {
-        pong.heights.iter().find(|(log, _)| *log == cluster.log_id()).map(|(_, height)| *height)
-    });
-    let mut heights = Vec::from_iter(own);
-    heights.sort_unstable();
-    heights.into_iter().rev().nth(cluster.tolerated_liars()).ok_or(Refusal::Behind)
+    let voters = heights::of_other_voters(node, cluster, cluster.log_id()).await;
+    voters.heights.get(cluster.tolerated_liars()).copied().ok_or(Refusal::Behind)
 }
 
 /// Those of `records` that give the node a share which it lacks, and that it does not have on file.

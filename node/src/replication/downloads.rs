@@ -10,13 +10,14 @@ use datacube_overlay::PublicKey;
 use tokio::time::Instant;
 
 use super::snapshot;
-use crate::context::{Event, Log, Shared};
+use super::state::Replication;
+use crate::context::{Context, Event, Log};
 
 /// The pause after every source has failed.
 const PAUSE: Duration = Duration::from_secs(2);
 
 pub(super) struct Downloads {
-    node: Arc<Shared>,
+    replication: Arc<Replication>,
     log: Arc<Log>,
     /// Peers that have said that their logs no longer reach back to ours.
     offered: BTreeSet<PublicKey>,
@@ -26,9 +27,9 @@ pub(super) struct Downloads {
 }
 
 impl Downloads {
-    pub(super) fn new(node: Arc<Shared>, log: Arc<Log>) -> Self {
+    pub(super) fn new(replication: Arc<Replication>, log: Arc<Log>) -> Self {
         let (offered, tried) = Default::default();
-        Self { node, log, offered, tried, is_running: false, not_before: Instant::now() }
+        Self { replication, log, offered, tried, is_running: false, not_before: Instant::now() }
     }
 
     pub(super) fn offer(&mut self, from: PublicKey) {
@@ -53,7 +54,7 @@ impl Downloads {
             return;
         }
         let cluster = self.log.state().cluster().clone();
-        let sources = snapshot::sources(&self.node, cluster.view().span()).into_iter();
+        let sources = snapshot::sources(&self.replication.node, cluster.view().span()).into_iter();
         let mut sources = sources.filter(|peer| is_damaged || self.offered.contains(&peer.key));
         let Some(peer) = sources.find(|peer| !self.tried.contains(&peer.key)) else {
             self.tried.clear();
@@ -63,10 +64,10 @@ impl Downloads {
         self.tried.insert(peer.key);
         self.offered.remove(&peer.key);
         self.is_running = true;
-        let node = self.node.clone();
+        let replication = self.replication.clone();
         let log = self.log.clone();
-        self.node.runtime.spawn(async move {
-            let downloaded = snapshot::download(&node, &cluster, &peer, 0, Some(&log)).await;
+        self.replication.node.runtime.spawn(async move {
+            let downloaded = snapshot::download(&replication, &cluster, &peer, 0, Some(&log)).await;
             let downloaded = downloaded
                 .inspect_err(|cause| tracing::info!("no snapshot from {}: {cause}", peer.address));
             log.send(Event::Downloaded(downloaded.ok())).await;

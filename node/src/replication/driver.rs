@@ -3,8 +3,7 @@
 //! Each turn takes every waiting event, writes what the replica asks for, flushes once, and only
 //! then publishes states and sends messages. So nothing is ever said that a crash could unsay.
 
-use std::ops::ControlFlow;
-use std::ops::ControlFlow::{Break, Continue};
+use std::ops::ControlFlow::{self, Break, Continue};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
@@ -23,7 +22,8 @@ use super::downloads::Downloads;
 use super::machine::{Machine, Turn};
 use super::outbox::Outbox;
 use super::snapshot;
-use crate::context::{Event, Log, Shared};
+use super::state::Replication;
+use crate::context::{Context, Event, Log};
 
 const EVENTS_PER_TURN: usize = 512;
 /// How long to go without a replica before trying the disk again.
@@ -42,11 +42,13 @@ enum Stop {
 }
 
 /// Runs agreement on `log` until it is retired, or its tip is no longer in the store.
-pub(super) async fn run(node: Arc<Shared>, log: Arc<Log>, events: Receiver<Event>) {
-    let outbox = Outbox::new(node.clone(), log.id);
-    let downloads = Downloads::new(node.clone(), log.clone());
+pub(super) async fn run(replication: Arc<Replication>, log: Arc<Log>, events: Receiver<Event>) {
+    let node = &replication.node;
+    let outbox = Outbox::new(replication.clone(), log.id);
+    let downloads = Downloads::new(replication.clone(), log.clone());
     let mut driver = Driver {
         node: node.clone(),
+        replication: replication.clone(),
         log: log.clone(),
         events,
         outbox,
@@ -84,12 +86,13 @@ pub(super) async fn run(node: Arc<Shared>, log: Arc<Log>, events: Receiver<Event
         tracing::warn!("a log that is no longer needed could not be deleted: {error}");
     }
     node.logs.remove(&log.id);
-    node.staging.ask_for_sweep();
+    replication.staging.ask_for_sweep();
     node.views().notify();
 }
 
 struct Driver {
-    node: Arc<Shared>,
+    node: Arc<Context>,
+    replication: Arc<Replication>,
     log: Arc<Log>,
     events: Receiver<Event>,
     outbox: Outbox,
@@ -100,9 +103,10 @@ struct Driver {
 impl Driver {
     /// Runs one replica from what is on disk.
     async fn run_replica(&mut self) -> Result<Stop, Error> {
-        let node = self.node.clone();
+        let replication = self.replication.clone();
         let log = self.log.clone();
-        let Some(mut machine) = self.node.runtime.offload(move || Machine::load(node, log)).await?
+        let Some(mut machine) =
+            self.node.runtime.offload(move || Machine::load(&replication, log)).await?
         else {
             return Ok(Stop::Retire);
         };
@@ -113,7 +117,7 @@ impl Driver {
             self.log.is_doubted.store(false, SeqCst);
         }
         self.node.repair_queue.walk(Duration::ZERO);
-        self.node.uploads.rescan();
+        self.replication.invalidate_uploads();
         let origin = Instant::now();
         let mut events = Vec::new();
         loop {
@@ -155,6 +159,11 @@ impl Driver {
             self.node.disk.sync().await?;
         }
         turn.states.into_iter().for_each(|state| self.publish(state));
+        assert_eq!(
+            self.log.state().height(),
+            machine.ledger.state.height(),
+            "no vote is sent before the state that it follows from is durable"
+        );
         self.outbox.send(turn.messages, &machine.audience);
         let state = self.log.state();
         let replica = &machine.replica;
@@ -167,7 +176,7 @@ impl Driver {
             self.node.repair_queue.add(item, WRITER_HEAD_START);
         }
         if state.view().span().contains(&self.node.id) {
-            self.node.uploads.touch(turn.uploads);
+            self.replication.note_changed_uploads(turn.uploads);
         }
         let heights =
             machine.audience.keys().map(|key| (*key, replica.confirmed_height(&MemberKey(key.0))));

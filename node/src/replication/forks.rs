@@ -8,18 +8,22 @@ use datacube_protocol::messages::{GetHead, Offence, ReportFork};
 use datacube_protocol::views::voters;
 use datacube_protocol::{Refusal, keyspace};
 
-use crate::context::{HeldCatalog, Incoming, Serve, Shared};
+use crate::context::{Context, HeldCatalog, Incoming, Serve};
 
 impl Serve for GetHead {
-    type Role = Shared;
+    type Role = Context;
 
-    async fn serve(self, _: &Arc<Shared>, incoming: &mut Incoming) -> Result<Certificate, Refusal> {
+    async fn serve(
+        self,
+        _: &Arc<Context>,
+        incoming: &mut Incoming,
+    ) -> Result<Certificate, Refusal> {
         incoming.held()?.state.tip.certificate.clone().ok_or(Refusal::Missing)
     }
 }
 
 /// Compares this node's log with that of one other that follows it.
-pub(crate) async fn compare(node: &Arc<Shared>, held: &HeldCatalog) {
+pub(crate) async fn compare(node: &Arc<Context>, held: &HeldCatalog) {
     let network = node.views().network();
     let span = held.state.view().span();
     let followers = network.near(span).flat_map(|cluster| cluster.view().seated());
@@ -35,7 +39,7 @@ pub(crate) async fn compare(node: &Arc<Shared>, held: &HeldCatalog) {
 }
 
 /// Sets `theirs` against the decision of `held` at that height, or the one before.
-pub(crate) async fn examine(node: &Arc<Shared>, held: &HeldCatalog, theirs: Certificate) {
+pub(crate) async fn examine(node: &Arc<Context>, held: &HeldCatalog, theirs: Certificate) {
     let state = held.state.clone();
     let key = keyspace::decision(&held.log.id, theirs.header().height.min(held.state.height()));
     if let Ok(Some(own)) =
@@ -46,9 +50,9 @@ pub(crate) async fn examine(node: &Arc<Shared>, held: &HeldCatalog, theirs: Cert
 }
 
 impl Serve for ReportFork {
-    type Role = Shared;
+    type Role = Context;
 
-    async fn serve(self, node: &Arc<Shared>, _: &mut Incoming) -> Result<(), Refusal> {
+    async fn serve(self, node: &Arc<Context>, _: &mut Incoming) -> Result<(), Refusal> {
         convict(node, &node.logs.at(&self.0).ok_or(Refusal::Behind)?, self.1).await;
         Ok(())
     }
@@ -56,7 +60,7 @@ impl Serve for ReportFork {
 
 /// If the two cannot both be, convicts those who have signed both. If that is news, it tells all
 /// who follow the log.
-async fn convict(node: &Arc<Shared>, held: &HeldCatalog, pair: [Certificate; 2]) {
+async fn convict(node: &Arc<Context>, held: &HeldCatalog, pair: [Certificate; 2]) {
     let judging = node.clone();
     let cluster = held.state.cluster().clone();
     let evidence = pair.clone();

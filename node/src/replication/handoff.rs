@@ -9,20 +9,22 @@ use datacube_protocol::{Error, keyspace};
 use datacube_storage::Batch;
 use tokio::time::sleep;
 
+use super::state::Replication;
 use super::{ledger, open, wanted};
-use crate::context::{Event, HeldCatalog, Shared};
+use crate::context::{Context, Event, HeldCatalog};
 
 /// How long a log that has ended is still served, to members that missed its last decision.
 const LINGER: Duration = Duration::from_secs(30);
 
-pub(super) async fn advance(node: &Arc<Shared>) -> Result<(), Error> {
+pub(super) async fn advance(replication: &Arc<Replication>) -> Result<(), Error> {
+    let node = &replication.node;
     set_aside_failed(node).await;
-    hand_off(node).await?;
-    succeed(node).await
+    hand_off(replication).await?;
+    succeed(replication).await
 }
 
 /// Stops following each log that has been succeeded, or is of a branch that has lost.
-async fn set_aside_failed(node: &Arc<Shared>) {
+async fn set_aside_failed(node: &Arc<Context>) {
     for HeldCatalog { log, state } in node.logs.held() {
         let reading = node.clone();
         if node.runtime.offload(move || reading.views().was_failed_over(state.view())).await {
@@ -33,7 +35,8 @@ async fn set_aside_failed(node: &Arc<Shared>) {
 }
 
 /// Passes on the catalog of each log that has ended by its own decision.
-async fn hand_off(node: &Arc<Shared>) -> Result<(), Error> {
+async fn hand_off(replication: &Arc<Replication>) -> Result<(), Error> {
+    let node = &replication.node;
     for ended in node.logs.held() {
         let link = ended.state.tip.ending.as_ref().filter(|link| link.failed_term().is_none());
         let Some(successors) = link.and_then(|link| link.clusters()) else { continue };
@@ -44,14 +47,15 @@ async fn hand_off(node: &Arc<Shared>) -> Result<(), Error> {
             node.logs.at(&after).filter(|right| is_merge && right.state.view().has_yielded());
         let parents = Vec::from_iter([&ended].into_iter().chain(&right));
         if let Some(successors) = Tip::successors(&sound_tips(&parents), successors) {
-            install(node, successors, &parents, &[]).await?;
+            install(replication, successors, &parents, &[]).await?;
         }
     }
     Ok(())
 }
 
 /// Starts a successor from the catalog that fell, and that of its guardian if it had one.
-async fn succeed(node: &Arc<Shared>) -> Result<(), Error> {
+async fn succeed(replication: &Arc<Replication>) -> Result<(), Error> {
+    let node = &replication.node;
     for cluster in wanted::wanted(node, &node.views().network()) {
         let held = node.logs.held();
         let span = cluster.view().span();
@@ -68,7 +72,7 @@ async fn succeed(node: &Arc<Shared>) -> Result<(), Error> {
             if let Some(successors) =
                 Tip::successors(&parents, vec![cluster.clone()]).filter(|_| former.was_failed_over)
             {
-                install(node, successors, &guardian, &[former]).await?;
+                install(replication, successors, &guardian, &[former]).await?;
                 break;
             }
         }
@@ -87,11 +91,12 @@ fn sound_tips<'a>(parents: &[&'a HeldCatalog]) -> Vec<&'a Tip> {
 
 /// Starts the logs of `tips`, in place of those of `parents` and `formers`.
 pub(super) async fn install(
-    node: &Arc<Shared>,
+    replication: &Arc<Replication>,
     mut tips: Vec<Tip>,
     parents: &[&HeldCatalog],
     formers: &[Former],
 ) -> Result<(), Error> {
+    let node = &replication.node;
     let writing = node.clone();
     let held = node.logs.held();
     let mut batch = Batch::new();
@@ -111,7 +116,7 @@ pub(super) async fn install(
         states.map(|state| state.and_then(audit)).collect::<Result<Vec<_>, _>>()
     };
     let states = node.runtime.flush(write).await?;
-    open::start(node, states, &Vec::from_iter(parents.iter().map(|parent| parent.log.id)));
+    open::start(replication, states, &Vec::from_iter(parents.iter().map(|parent| parent.log.id)));
     for log in parents.iter().map(|parent| parent.log.clone()) {
         node.runtime.spawn(async move {
             sleep(LINGER).await;

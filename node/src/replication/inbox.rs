@@ -8,12 +8,12 @@ use datacube_protocol::error::require;
 use datacube_protocol::messages::{Agreement, MESSAGES_PER_CALL};
 
 use super::forks;
-use crate::context::{Event, HeldCatalog, Incoming, Serve, Shared};
+use crate::context::{Context, Event, HeldCatalog, Incoming, Serve};
 
 impl Serve for Agreement {
-    type Role = Shared;
+    type Role = Context;
 
-    async fn serve(self, node: &Arc<Shared>, incoming: &mut Incoming) -> Result<(), Refusal> {
+    async fn serve(self, node: &Arc<Context>, incoming: &mut Incoming) -> Result<(), Refusal> {
         let Self(log, messages) = self;
         require(messages.len() <= MESSAGES_PER_CALL, Refusal::MALFORMED)?;
         require(!node.suspicions.is_guilty(&incoming.peer), Refusal::Evicted)?;

@@ -15,7 +15,8 @@ use datacube_protocol::views::{Summary, voters};
 use datacube_protocol::{Error, Refusal, keyspace, placement};
 use datacube_storage::{Batch, Error as StoreError};
 
-use crate::context::{Log, Shared};
+use super::state::Replication;
+use crate::context::{Context, Log};
 
 /// More than one, so that a log which a download held back shrinks again.
 const DECISIONS_CUT_PER_COMMIT: usize = 8;
@@ -23,7 +24,7 @@ const DECISIONS_CUT_WHEN_IDLE: usize = 1024;
 
 /// The state that the store holds for `log`, made durable. One whose tip has rotted is as good as
 /// none, and is fetched again.
-pub(super) fn load_state(node: &Shared, log: &LogId) -> Result<Option<State>, StoreError> {
+pub(super) fn load_state(node: &Context, log: &LogId) -> Result<Option<State>, StoreError> {
     let store = node.disk.store();
     let reader = store.snapshot()?;
     store.sync()?;
@@ -44,8 +45,9 @@ fn numbering(keys: &[Vec<u8>]) -> (u32, bool) {
 
 /// Every method may block on the disk.
 pub(super) struct Ledger {
-    node: Arc<Shared>,
+    node: Arc<Context>,
     log: Arc<Log>,
+    kept_decisions: u64,
     /// The latest, which may not be durable yet.
     pub(super) state: Arc<State>,
     /// The keys of the write-ahead log's records, and the number of the next.
@@ -64,9 +66,10 @@ pub(super) struct Ledger {
 impl Ledger {
     /// Reads the ledger from the store, with the write-ahead log.
     pub(super) fn load(
-        node: Arc<Shared>,
+        replication: &Replication,
         log: Arc<Log>,
     ) -> Result<Option<(Self, Vec<Record>)>, Error> {
+        let node = replication.node.clone();
         let store = node.disk.store();
         let Some(state) = load_state(&node, &log.id)?.map(Arc::new) else { return Ok(None) };
         let logged =
@@ -86,6 +89,7 @@ impl Ledger {
         let ledger = Self {
             node,
             log,
+            kept_decisions: replication.kept_decisions,
             state,
             logged,
             next_record,
@@ -159,7 +163,7 @@ impl Ledger {
             tip.cluster = cluster;
         }
         self.write_bodies(&draft, &mut batch);
-        let kept = if self.node.is_alone() { 1 } else { self.node.kept_decisions };
+        let kept = if self.node.is_alone() { 1 } else { self.kept_decisions };
         self.cut_log(height.saturating_sub(kept), DECISIONS_CUT_PER_COMMIT, &mut batch)?;
         batch.put(keyspace::decision(&self.log.id, height), encoding::encode(&decision));
         tip.write(&mut batch);

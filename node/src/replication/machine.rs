@@ -14,7 +14,8 @@ use datacube_protocol::views::voters;
 use datacube_storage::Batch;
 
 use super::ledger::Ledger;
-use crate::context::{Event, Log, Shared};
+use super::state::Replication;
+use crate::context::{Context, Event, Log};
 
 /// A state keeps the store as it was, which costs space while anything else is written.
 const READER_AGE: Duration = Duration::from_secs(10);
@@ -44,8 +45,11 @@ pub(super) struct Turn {
 
 impl Machine {
     /// `None` if the store has no readable tip for `log`.
-    pub(super) fn load(node: Arc<Shared>, log: Arc<Log>) -> Result<Option<Box<Self>>, Error> {
-        let Some((ledger, records)) = Ledger::load(node.clone(), log.clone())? else {
+    pub(super) fn load(
+        replication: &Replication,
+        log: Arc<Log>,
+    ) -> Result<Option<Box<Self>>, Error> {
+        let Some((ledger, records)) = Ledger::load(replication, log.clone())? else {
             return Ok(None);
         };
         let state = &ledger.state;
@@ -57,7 +61,7 @@ impl Machine {
             Some(certificate) => Start::After(certificate),
             None => Start::Inherited(state.height(), voters(view)),
         };
-        let signer = Signer::new(log.id, node.identity.secret());
+        let signer = Signer::new(log.id, replication.node.identity.secret());
         let mut replica = Replica::new(signer, Timing::default(), start, records);
         // A core that needs every vote would never decide again, and has no liar to exploit a
         // lapse.
@@ -73,7 +77,7 @@ impl Machine {
 
     pub(super) fn turn(
         &mut self,
-        node: &Shared,
+        node: &Context,
         now: Duration,
         events: Vec<Event>,
         is_frozen: bool,
@@ -133,7 +137,7 @@ impl Machine {
     }
 
     /// A height that every follower has reached, of those that this node hears from.
-    fn height_of_all(&self, node: &Shared) -> u64 {
+    fn height_of_all(&self, node: &Context) -> u64 {
         let view = self.ledger.state.view();
         let is_seated = node.member().as_ref().is_some_and(Member::is_seated);
         let is_known = |key: &PublicKey, height: u64| match view.member(key) {
@@ -146,7 +150,7 @@ impl Machine {
         heights.map(|(_, height)| height).min().unwrap_or(u64::MAX)
     }
 
-    fn update_audience(&mut self, node: &Shared) {
+    fn update_audience(&mut self, node: &Context) {
         let own = self.ledger.state.view();
         let source = (node.views().version(), own.epoch());
         if self.audience_of.replace(source) == Some(source) {

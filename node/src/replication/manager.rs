@@ -18,9 +18,10 @@ use datacube_protocol::{Error, placement};
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::DropGuard;
 
+use super::state::Replication;
 use super::wanted::{has_reached, wanted};
 use super::{handoff, recall, snapshot, sweep};
-use crate::context::{Event, Log, Shared, Snapshot};
+use crate::context::{Context, Event, Log, Snapshot};
 
 /// A log that is about to be inherited should not be downloaded as well.
 const HANDOFF_TIMEOUT: Duration = Duration::from_millis(500);
@@ -42,15 +43,19 @@ enum Task {
 }
 
 struct ReplicaManager {
-    node: Arc<Shared>,
+    replication: Arc<Replication>,
     tasks: BTreeMap<Task, DropGuard>,
     outcomes: Arc<Mutex<Vec<Outcome>>>,
 }
 
-pub(crate) async fn run(node: Arc<Shared>) {
-    node.runtime.spawn(sweep::run(node.clone()));
-    let mut manager =
-        ReplicaManager { node: node.clone(), tasks: BTreeMap::new(), outcomes: Arc::default() };
+pub(crate) async fn run(replication: Arc<Replication>) {
+    let node = &replication.node;
+    node.runtime.spawn(sweep::run(replication.clone()));
+    let mut manager = ReplicaManager {
+        replication: replication.clone(),
+        tasks: BTreeMap::new(),
+        outcomes: Arc::default(),
+    };
     loop {
         let seen = node.views().version();
         if let Err(error) = manager.advance().await {
@@ -62,15 +67,16 @@ pub(crate) async fn run(node: Arc<Shared>) {
 
 impl ReplicaManager {
     async fn advance(&mut self) -> Result<(), Error> {
-        handoff::advance(&self.node).await?;
-        let node = self.node.clone();
+        handoff::advance(&self.replication).await?;
+        let node = self.replication.node.clone();
         let mut secured = Vec::new();
         let outcomes = std::mem::take(&mut *lock(&self.outcomes));
         for outcome in outcomes {
             match outcome {
                 Outcome::Downloaded(snapshot) => {
                     self.tasks.remove(&Task::Download(snapshot.tip.log_id()));
-                    handoff::install(&node, vec![snapshot.tip.clone()], &[], &[]).await?;
+                    handoff::install(&self.replication, vec![snapshot.tip.clone()], &[], &[])
+                        .await?;
                 }
                 Outcome::Secured(log) => secured.push(log),
             }
@@ -86,7 +92,7 @@ impl ReplicaManager {
                 held.iter().any(|h| h.state.view().span().overlaps(&cluster.view().span()));
             tasks.extend([self.task(
                 Task::Download(cluster.log_id()),
-                download(node.clone(), cluster.clone(), expects_handoff),
+                download(self.replication.clone(), cluster.clone(), expects_handoff),
             )]);
         }
         for ended in held.iter().filter(|held| {
@@ -106,6 +112,10 @@ impl ReplicaManager {
                     })
                 });
             if is_covered && secured.contains(&old.log.id) {
+                assert!(
+                    old.log.id != network.cluster_of(&node.id).log_id(),
+                    "a node never drops its own cluster's log"
+                );
                 // What was downloaded in its place is not taken on trust.
                 let is_replaced =
                     wanted.iter().any(|successor| successor.view().span().overlaps(&span));
@@ -133,10 +143,10 @@ impl ReplicaManager {
         purpose: Task,
         work: impl Future<Output = Outcome> + Send + 'static,
     ) -> (Task, DropGuard) {
-        let node = self.node.clone();
+        let node = self.replication.node.clone();
         let outcomes = self.outcomes.clone();
         let guard = self.tasks.remove(&purpose).unwrap_or_else(|| {
-            self.node.runtime.spawn_guarded(async move {
+            self.replication.node.runtime.spawn_guarded(async move {
                 let outcome = work.await;
                 lock(&outcomes).push(outcome);
                 node.views().notify();
@@ -147,7 +157,7 @@ impl ReplicaManager {
 }
 
 /// Goes on until it is no longer wanted.
-async fn claim(node: Arc<Shared>, link: Link) -> Outcome {
+async fn claim(node: Arc<Context>, link: Link) -> Outcome {
     let mut pause = FIRST_CLAIM_PAUSE;
     loop {
         let mut history = History::after(node.views().network());
@@ -159,16 +169,21 @@ async fn claim(node: Arc<Shared>, link: Link) -> Outcome {
     }
 }
 
-async fn download(node: Arc<Shared>, cluster: Cluster, expects_handoff: bool) -> Outcome {
+async fn download(
+    replication: Arc<Replication>,
+    cluster: Cluster,
+    expects_handoff: bool,
+) -> Outcome {
+    let node = &replication.node;
     sleep(if expects_handoff { HANDOFF_TIMEOUT } else { Duration::ZERO }).await;
     let started = Instant::now();
     loop {
-        let Some(height) = recall::least_height(&node, &cluster, started).await else {
+        let Some(height) = recall::least_height(node, &cluster, started).await else {
             sleep(RETRY).await;
             continue;
         };
-        for peer in snapshot::sources(&node, cluster.view().span()) {
-            match snapshot::download(&node, &cluster, &peer, height, None).await {
+        for peer in snapshot::sources(node, cluster.view().span()) {
+            match snapshot::download(&replication, &cluster, &peer, height, None).await {
                 Ok(snapshot) => return Outcome::Downloaded(snapshot),
                 Err(cause) => tracing::debug!("no snapshot from {}: {cause}", peer.address),
             }
@@ -179,7 +194,7 @@ async fn download(node: Arc<Shared>, cluster: Cluster, expects_handoff: bool) ->
 
 /// Waits until everything in `log` is with a quorum of each cluster that owns part of it now, and
 /// with a guardian of that cluster. This node does not count, unless it follows that cluster's log.
-async fn secure(node: Arc<Shared>, log: Arc<Log>) -> Outcome {
+async fn secure(node: Arc<Context>, log: Arc<Log>) -> Outcome {
     loop {
         let network = node.views().network();
         let state = log.state();

@@ -5,6 +5,7 @@ mod downloads;
 mod driver;
 pub(crate) mod forks;
 mod handoff;
+pub(crate) mod heights;
 mod inbox;
 mod ledger;
 mod machine;
@@ -14,8 +15,9 @@ mod outbox;
 pub(crate) mod recall;
 pub(crate) mod snapshot;
 mod staging;
+mod state;
 mod sweep;
 pub(crate) mod wanted;
 
 pub(crate) use self::snapshot::Pages;
-pub(crate) use self::staging::{Reservation, SnapshotStaging};
+pub(crate) use self::state::Replication;

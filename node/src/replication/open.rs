@@ -8,15 +8,16 @@ use datacube_protocol::catalog::{State, Tip};
 use datacube_protocol::{Error, keyspace};
 use datacube_storage::{Batch, Error as StoreError};
 
+use super::state::Replication;
 use super::{driver, ledger};
-use crate::context::{Log, Shared};
+use crate::context::{Context, Log};
 
 /// The logs that a store holds, each with whether its catalog is intact as far as is known.
 pub(crate) struct Stored(Vec<(bool, State)>);
 
 /// Reads the logs in the store. If `audits`, their catalogs are checked.
 pub(crate) async fn load(
-    node: &Arc<Shared>,
+    node: &Arc<Context>,
     is_founding: bool,
     audits: bool,
 ) -> Result<Stored, Error> {
@@ -41,14 +42,14 @@ pub(crate) async fn load(
 }
 
 /// Starts following them.
-pub(crate) fn resume(node: &Arc<Shared>, Stored(stored): Stored) {
-    start(node, stored, &[]);
+pub(crate) fn resume(replication: &Arc<Replication>, Stored(stored): Stored) {
+    start(replication, stored, &[]);
 }
 
 /// A catalog with a record missing reads as if all were well, so the doubt is kept on disk until it
 /// has been dispelled.
 pub(super) fn passes_audit(
-    node: &Shared,
+    node: &Context,
     state: &State,
     is_asked_for: bool,
 ) -> Result<bool, StoreError> {
@@ -69,7 +70,12 @@ pub(super) fn passes_audit(
 }
 
 /// Each state comes with whether it is intact as far as is known.
-pub(super) fn start(node: &Arc<Shared>, states: Vec<(bool, State)>, handed_off: &[LogId]) {
+pub(super) fn start(
+    replication: &Arc<Replication>,
+    states: Vec<(bool, State)>,
+    handed_off: &[LogId],
+) {
+    let node = &replication.node;
     let is_alone = node.is_alone();
     let open = |(is_intact, state): (bool, State)| {
         let (log, events) = Log::new(state.into());
@@ -81,7 +87,7 @@ pub(super) fn start(node: &Arc<Shared>, states: Vec<(bool, State)>, handed_off: 
     let (logs, events): (Vec<_>, Vec<_>) = states.into_iter().map(open).unzip();
     node.logs.add(logs.clone(), handed_off);
     for (log, events) in logs.iter().zip(events) {
-        node.runtime.spawn_sturdy(driver::run(node.clone(), log.clone(), events));
+        node.runtime.spawn_sturdy(driver::run(replication.clone(), log.clone(), events));
     }
     node.views().notify();
 }

@@ -9,20 +9,21 @@ use datacube_overlay::{Contact, PublicKey};
 use datacube_protocol::messages::{Agreement, MESSAGES_PER_CALL};
 use tokio::sync::Semaphore;
 
-use crate::context::Shared;
+use super::state::Replication;
+use crate::context::Context;
 
 /// Beyond this, messages to a peer are dropped. Agreement repeats whatever matters.
 const CALLS_PER_PEER: usize = 32;
 
 pub(super) struct Outbox {
-    node: Arc<Shared>,
+    replication: Arc<Replication>,
     log: LogId,
     in_flight: BTreeMap<MemberKey, Arc<Semaphore>>,
 }
 
 impl Outbox {
-    pub(super) fn new(node: Arc<Shared>, log: LogId) -> Self {
-        Self { node, log, in_flight: BTreeMap::new() }
+    pub(super) fn new(replication: Arc<Replication>, log: LogId) -> Self {
+        Self { replication, log, in_flight: BTreeMap::new() }
     }
 
     pub(super) fn send(
@@ -32,7 +33,7 @@ impl Outbox {
     ) {
         let mut calls: BTreeMap<MemberKey, Vec<Vec<Message>>> = BTreeMap::new();
         for (to, message) in messages {
-            self.node.agreement_messages.fetch_add(to.len() as u64, Relaxed);
+            self.replication.messages_sent.fetch_add(to.len() as u64, Relaxed);
             for peer in to {
                 let calls = calls.entry(peer).or_default();
                 // A frame has room for one message with operations in it.
@@ -55,10 +56,10 @@ impl Outbox {
                 .or_insert_with(|| Arc::new(Semaphore::new(CALLS_PER_PEER)));
             for messages in calls {
                 let Ok(slot) = slots.clone().try_acquire_owned() else { break };
-                let peers = self.node.peers.clone();
+                let peers = self.replication.node.peers.clone();
                 let contact = contact.clone();
                 let log = self.log;
-                self.node.runtime.spawn(async move {
+                self.replication.node.runtime.spawn(async move {
                     let _ = peers.call(&contact, Agreement(log, messages)).await;
                     drop(slot);
                 });

@@ -8,11 +8,12 @@ use datacube_protocol::messages::Ping;
 use datacube_protocol::views::Cluster;
 use tokio::time::Instant;
 
-use crate::context::Shared;
+use super::heights;
+use crate::context::Context;
 use crate::store::Refill;
 
 /// Whether this node must hear from every other voter of `cluster` before it takes its catalog.
-pub(crate) fn needs_every_voter(node: &Shared, cluster: &Cluster) -> bool {
+pub(crate) fn needs_every_voter(node: &Context, cluster: &Cluster) -> bool {
     let voters = cluster.view().voters().count();
     voters > 1
         && 2 * cluster.quorum() == voters + 1
@@ -22,19 +23,15 @@ pub(crate) fn needs_every_voter(node: &Shared, cluster: &Cluster) -> bool {
 
 /// The least height of a catalog of `cluster` that the node may start from, or `None` while it cannot
 /// tell. A voter that stays silent for the membership timeout after `since` is taken to be gone.
-pub(super) async fn least_height(node: &Shared, cluster: &Cluster, since: Instant) -> Option<u64> {
+pub(super) async fn least_height(node: &Context, cluster: &Cluster, since: Instant) -> Option<u64> {
     // The voters may have changed since the download began.
     let latest = node.views().cluster_of(&cluster.view().span().first());
     if !needs_every_voter(node, &latest) {
         return Some(0);
     }
-    let others = Vec::from_iter(latest.view().voters().filter(|voter| voter.id != node.id));
-    let asked = others.len();
-    let (pongs, _) = node.peers.ask_all(others, Ping::default()).await;
-    if pongs.len() < asked && since.elapsed() < node.timers().timeout() {
+    let voters = heights::of_other_voters(node, &latest, cluster.log_id()).await;
+    if !voters.have_all_answered && since.elapsed() < node.timers().timeout() {
         return None;
     }
-    let heights = pongs.values().flat_map(|pong| &pong.heights);
-    let heights = heights.filter(|(log, _)| *log == cluster.log_id()).map(|(_, height)| *height);
-    Some(heights.max().unwrap_or(0))
+    Some(voters.heights.first().copied().unwrap_or(0))
 }

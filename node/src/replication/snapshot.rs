@@ -18,17 +18,18 @@ use datacube_protocol::{Error, Refusal, keyspace};
 use datacube_storage::{Batch, Error as StoreError, Store};
 
 use super::ledger::load_state;
-use crate::context::{HeldCatalog, Incoming, Log, Serve, Shared, Snapshot};
+use super::state::Replication;
+use crate::context::{Context, HeldCatalog, Incoming, Log, Serve, Snapshot};
 
 const PAGE_ENTRIES: usize = 1024;
 const PAGE_BYTES: usize = 512 << 10;
 
 impl Serve for GetSnapshot {
-    type Role = Shared;
+    type Role = Context;
 
     async fn serve(
         self,
-        node: &Arc<Shared>,
+        node: &Arc<Context>,
         incoming: &mut Incoming,
     ) -> Result<SnapshotPage, Refusal> {
         let (height, after) = self.1.unzip();
@@ -54,7 +55,7 @@ impl Serve for GetSnapshot {
 }
 
 /// Those who should have the catalog for `span`, best first.
-pub(crate) fn sources(node: &Shared, span: Span) -> Vec<Contact> {
+pub(crate) fn sources(node: &Context, span: Span) -> Vec<Contact> {
     let network = node.views().network();
     let position = span.first();
     let members = network.cluster_of(&position).view().members();
@@ -74,7 +75,7 @@ pub(crate) fn sources(node: &Shared, span: Span) -> Vec<Contact> {
 /// One peer's copy of a catalog, a page at a time. Only the last page shows whether the peer has
 /// told the truth in those before it.
 pub(crate) struct Pages<'a> {
-    node: &'a Shared,
+    node: &'a Context,
     peer: &'a Contact,
     /// What the voters have certified.
     tip: Tip,
@@ -87,7 +88,7 @@ pub(crate) struct Pages<'a> {
 impl<'a> Pages<'a> {
     /// Begins to read the catalog of `cluster`. It fails unless that has reached `least_height`.
     pub(crate) async fn open(
-        node: &'a Shared,
+        node: &'a Context,
         cluster: &Cluster,
         peer: &'a Contact,
         least_height: u64,
@@ -144,13 +145,14 @@ impl<'a> Pages<'a> {
 /// it. It must have reached `least_height`, and is given up if the log that it is to `replace`
 /// overtakes it.
 pub(super) async fn download(
-    node: &Arc<Shared>,
+    replication: &Arc<Replication>,
     cluster: &Cluster,
     peer: &Contact,
     least_height: u64,
     replace: Option<&Log>,
 ) -> Result<Box<Snapshot>, Failure> {
-    let reservation = node.staging.reserve(Generation(node.runtime.environment.random()));
+    let node = &replication.node;
+    let reservation = replication.staging.reserve(Generation(node.runtime.environment.random()));
     let generation = reservation.generation;
     let reading = node.clone();
     let log = cluster.log_id();
@@ -170,7 +172,7 @@ pub(super) async fn download(
         let written = node.runtime.offload(move || writing.disk.store().write(batch)).await;
         written.map_err(Refusal::from)?;
     }
-    Ok(Box::new(Snapshot { tip: pages.tip, _reservation: reservation }))
+    Ok(Box::new(Snapshot { tip: pages.tip, _reservation: Box::new(reservation) }))
 }
 
 /// The catalog that a peer offers under `certificate`, if `cluster` bears that out.
@@ -221,7 +223,7 @@ fn check_page(
 }
 
 /// Puts a downloaded snapshot to use, unless the log has overtaken it. Returns whether it did.
-pub(super) fn install(node: &Shared, log: &Log, snapshot: &Snapshot) -> Result<bool, Error> {
+pub(super) fn install(node: &Context, log: &Log, snapshot: &Snapshot) -> Result<bool, Error> {
     // From the store and not from what was published, which a failure can leave a batch behind.
     let current = load_state(node, &log.id)?;
     let Some(current) = current.filter(|current| is_useful(log, current, &snapshot.tip)) else {

@@ -7,7 +7,7 @@ use datacube_client::runtime::Signal;
 use datacube_protocol::catalog::Generation;
 
 #[derive(Default, Clone)]
-pub(crate) struct SnapshotStaging(Arc<Signal<Reservations>>);
+pub(super) struct SnapshotStaging(Arc<Signal<Reservations>>);
 
 #[derive(Default)]
 struct Reservations {
@@ -16,37 +16,37 @@ struct Reservations {
 }
 
 /// Keeps a generation from being swept. Hold it until a tip that names the generation is written.
-pub(crate) struct Reservation {
-    pub(crate) generation: Generation,
+pub(super) struct Reservation {
+    pub(super) generation: Generation,
     staging: SnapshotStaging,
 }
 
 impl SnapshotStaging {
-    pub(crate) fn reserve(&self, generation: Generation) -> Reservation {
-        self.0.update(|locations| locations.reserved.insert(generation));
+    pub(super) fn reserve(&self, generation: Generation) -> Reservation {
+        self.0.update(|reservations| reservations.reserved.insert(generation));
         Reservation { generation, staging: self.clone() }
     }
 
     /// Runs `look` on the reserved generations, while none can be reserved or let go.
-    pub(crate) fn inspect<R>(&self, look: impl FnOnce(&BTreeSet<Generation>) -> R) -> R {
-        self.0.read(|locations| look(&locations.reserved))
+    pub(super) fn inspect<R>(&self, look: impl FnOnce(&BTreeSet<Generation>) -> R) -> R {
+        self.0.read(|reservations| look(&reservations.reserved))
     }
 
-    pub(crate) fn ask_for_sweep(&self) {
-        self.0.update(|locations| locations.is_untidy = true);
+    pub(super) fn ask_for_sweep(&self) {
+        self.0.update(|reservations| reservations.is_untidy = true);
     }
 
-    pub(crate) async fn until_untidy(&self) {
-        self.0.wait_for(|locations| locations.is_untidy.then_some(())).await;
-        self.0.update(|locations| locations.is_untidy = false);
+    pub(super) async fn until_untidy(&self) {
+        self.0.wait_for(|reservations| reservations.is_untidy.then_some(())).await;
+        self.0.update(|reservations| reservations.is_untidy = false);
     }
 }
 
 impl Drop for Reservation {
     fn drop(&mut self) {
-        self.staging.0.update(|locations| {
-            locations.reserved.remove(&self.generation);
-            locations.is_untidy = true;
+        self.staging.0.update(|reservations| {
+            reservations.reserved.remove(&self.generation);
+            reservations.is_untidy = true;
         });
     }
 }

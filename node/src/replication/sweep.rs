@@ -7,21 +7,23 @@ use datacube_protocol::keyspace;
 use datacube_storage::{Batch, Error, Reader, Store};
 use tokio::time::sleep;
 
+use super::state::Replication;
 use super::wanted;
-use crate::context::Shared;
+use crate::context::Context;
 
 const KEYS_PER_BATCH: usize = 1024;
 
-pub(super) async fn run(node: Arc<Shared>) {
-    node.staging.ask_for_sweep();
+pub(super) async fn run(replication: Arc<Replication>) {
+    let node = &replication.node;
+    replication.staging.ask_for_sweep();
     loop {
-        node.staging.until_untidy().await;
+        replication.staging.until_untidy().await;
         // What a rotted tip named may be wanted until there is a replacement: its votes certainly
         // are.
-        while !wanted::is_settled(&node) {
+        while !wanted::is_settled(node) {
             sleep(node.heartbeat_interval()).await;
         }
-        let sweeping = node.clone();
+        let sweeping = replication.clone();
         if let Err(error) = node.runtime.offload(move || sweep(&sweeping)).await {
             tracing::warn!("old catalogs could not be deleted: {error}");
         }
@@ -29,9 +31,11 @@ pub(super) async fn run(node: Arc<Shared>) {
 }
 
 /// Whatever no tip names at one moment, and is not being downloaded, never will be named again.
-fn sweep(node: &Shared) -> Result<(), Error> {
+fn sweep(replication: &Replication) -> Result<(), Error> {
+    let node = &replication.node;
     let store = node.disk.store();
-    let (reader, reserved) = node.staging.inspect(|reserved| (store.snapshot(), reserved.clone()));
+    let (reader, reserved) =
+        replication.staging.inspect(|reserved| (store.snapshot(), reserved.clone()));
     let reader = reader?;
     let mut tips = Vec::<Tip>::new();
     for key in reader.keys(&[keyspace::TIP], None, usize::MAX)? {

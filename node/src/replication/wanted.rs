@@ -3,10 +3,10 @@
 use datacube_overlay::Member;
 use datacube_protocol::views::{Cluster, Network};
 
-use crate::context::{HeldCatalog, Shared};
+use crate::context::{Context, HeldCatalog};
 
 /// The clusters whose logs this node should follow.
-pub(crate) fn wanted(node: &Shared, network: &Network) -> Vec<Cluster> {
+pub(crate) fn wanted(node: &Context, network: &Network) -> Vec<Cluster> {
     let own = network.cluster_of(&node.id);
     let is_seated = own.view().member(&node.key).is_some_and(Member::is_seated);
     let guarded = network.guardians(own.view().span()).into_iter().filter(|_| is_seated);
@@ -14,7 +14,7 @@ pub(crate) fn wanted(node: &Shared, network: &Network) -> Vec<Cluster> {
 }
 
 /// Whether this node follows every log that it should, and no other.
-pub(crate) fn is_settled(node: &Shared) -> bool {
+pub(crate) fn is_settled(node: &Context) -> bool {
     let wanted = wanted(node, &node.views().network());
     let held = node.logs.held();
     wanted.len() == held.len() && wanted.iter().all(|c| held.iter().any(|h| h.log.id == c.log_id()))
