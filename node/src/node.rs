@@ -16,6 +16,7 @@ use datacube_storage::{Batch, Store};
 use crate::context::{Context, Shared, Suspicions};
 use crate::health::{QuorumMonitor, failure_detector, heartbeat, watch};
 use crate::membership::{history, reconfigure, routes, standing};
+use crate::metadata::Metadata;
 use crate::replication::{Replication, manager, open};
 use crate::store::{Disk, Limits, Refill, RepairQueue};
 use crate::{admin, audit, failover, gc, repair, server};
@@ -214,7 +215,9 @@ async fn assemble(
         runtime,
     });
     let replication = Arc::new(Replication::new(context.clone(), options.kept_decisions));
+    let metadata = Arc::new(Metadata::new(context.clone()));
     let node = Arc::new(Shared {
+        metadata: metadata.clone(),
         replication: replication.clone(),
         context: context.clone(),
         address: options.address.clone(),
@@ -228,7 +231,6 @@ async fn assemble(
         relaying: Lanes::new(RELAYING_BYTES, RELAYING_BYTES),
         heard: Default::default(),
         endorsed: Default::default(),
-        owners: Default::default(),
         has_left: Default::default(),
         is_unreachable: Default::default(),
         last_called: Default::default(),

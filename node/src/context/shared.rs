@@ -16,10 +16,11 @@ use tokio::time::Instant;
 use super::node::Context;
 use crate::gc::Uploads;
 use crate::health::QuorumMonitor;
-use crate::metadata::Owners;
+use crate::metadata::Metadata;
 use crate::replication::Replication;
 
 pub(crate) struct Shared {
+    pub(crate) metadata: Arc<Metadata>,
     pub(crate) replication: Arc<Replication>,
     pub(crate) context: Arc<Context>,
     /// Where others should find this node, if it wants to be found.
@@ -31,7 +32,6 @@ pub(crate) struct Shared {
     pub(crate) endorsed: Mutex<Vec<Reconfiguration>>,
     /// When a cluster nearby was last small, by the id at which it ended.
     pub(crate) small: Mutex<BTreeMap<Id, Instant>>,
-    pub(crate) owners: Owners,
     pub(crate) quorum_monitor: QuorumMonitor,
     pub(crate) uploads: Uploads,
     /// For segments of this node's cluster, the last node to cache each.

@@ -17,9 +17,8 @@ use datacube_protocol::{Refusal, keyspace};
 use tokio::time::timeout;
 
 use crate::context::{Context, Incoming, SLOW_WORK, Serve, Shared, agreed_record};
-use crate::metadata::facts;
-use crate::repair;
 use crate::store::Disk;
+use crate::{metadata, repair};
 
 /// The caller may have made the segment up, and then keep this node waiting for it.
 const SEARCH_TIMEOUT: Duration = Duration::from_secs(120);
@@ -38,7 +37,7 @@ impl Serve for StoreCopy {
             !record.kind.is_written_directly() && is_new && *record.owner() == incoming.peer,
             Refusal::MALFORMED,
         )?;
-        facts::require_owner(node.clone(), incoming.peer).await?;
+        metadata::require_owner(&node.metadata, incoming.peer).await?;
         let roles_epoch = roles_epoch_as_voter(incoming)?;
         node.disk.throttle().note_user();
         let segment = incoming.body(record.owner(), record.bytes as usize).await?;
@@ -57,7 +56,7 @@ impl Serve for CheckRecord {
         let record = VerifiedRecord::new(self.0, &node.network_id)?;
         let is_owner = *record.owner() == incoming.peer;
         require(incoming.sender.is_some() || is_owner, Refusal::MALFORMED)?;
-        facts::require_owner(node.clone(), *record.owner()).await?;
+        metadata::require_owner(&node.metadata, *record.owner()).await?;
         let roles_epoch = roles_epoch_as_voter(incoming)?;
         let key = record.key;
         let agreed = incoming.offload(move |node| agreed_record(node, &key)).await;

@@ -14,7 +14,7 @@ use datacube_protocol::records::{Holding, Item, ShareReceipt, VerifiedRecord};
 use datacube_protocol::{Refusal, keyspace, placement};
 
 use crate::context::{Incoming, Serve, Shared};
-use crate::metadata::{facts, require_genuine};
+use crate::metadata::{self, require_genuine};
 use crate::store::Disk;
 
 /// The home is still handing out shards when one arrives that belongs elsewhere.
@@ -38,7 +38,7 @@ impl Serve for StoreShare {
         let segment = record.key;
         if record.kind.is_written_directly() {
             require(*record.owner() == incoming.peer, Refusal::NotOwner)?;
-            facts::require_owner(node.clone(), incoming.peer).await?;
+            metadata::require_owner(&node.metadata, incoming.peer).await?;
             node.disk.throttle().note_user();
         } else {
             require(incoming.sender.is_some(), Refusal::Stranger)?;

@@ -4,74 +4,30 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use datacube_client::rpc::{FanOut, Health};
-use datacube_overlay::PublicKey;
 use datacube_protocol::Refusal;
-use datacube_protocol::catalog::{Eviction, Fact, Vote, verify_each};
+use datacube_protocol::catalog::{Fact, Vote, verify_each};
 use datacube_protocol::error::require;
-use datacube_protocol::messages::{CheckFact, PushEviction};
+use datacube_protocol::messages::CheckFact;
 use datacube_protocol::records::{CopyReceipt, VerifiedRecord};
 use datacube_protocol::views::Cluster;
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::owners::Standing;
-use crate::context::{CATCH_UP_TIMEOUT, Incoming, Serve, Shared, known_record};
+use crate::context::{CATCH_UP_TIMEOUT, Context, Incoming, Serve, known_record};
 
 /// How long the home has to itself, before its guardians are asked too.
 const HOME_HEAD_START: Duration = Duration::from_millis(500);
 const ATTEMPTS: usize = 3;
 
 impl Serve for CheckFact {
-    type Role = Shared;
+    type Role = Context;
 
-    async fn serve(self, _: &Arc<Shared>, incoming: &mut Incoming) -> Result<bool, Refusal> {
+    async fn serve(self, _: &Arc<Context>, incoming: &mut Incoming) -> Result<bool, Refusal> {
         incoming.consult(move |_, state| Ok(state.shows(&self.0)?)).await
     }
 }
 
-impl Serve for PushEviction {
-    type Role = Shared;
-
-    async fn serve(self, node: &Arc<Shared>, _: &mut Incoming) -> Result<(), Refusal> {
-        if let Eviction::Owner(key) = Eviction::verify(&self.0, &node.genesis)? {
-            node.owners.set(key, Standing::Evicted);
-        }
-        Ok(())
-    }
-}
-
-pub(crate) async fn require_owner(node: Arc<Shared>, key: PublicKey) -> Result<(), Refusal> {
-    match node.owners.get(&key) {
-        Some(Standing::Evicted) => return Err(Refusal::Evicted),
-        Some(Standing::Admitted(when)) if when.elapsed() < node.audit_interval() => return Ok(()),
-        None if key != node.genesis.first_owner => {
-            if !holds(&node, Fact::Owner(key)).await? {
-                return Err(if is_evicted(&node, key).await {
-                    Refusal::Evicted
-                } else {
-                    Refusal::Stranger
-                });
-            }
-        }
-        // It may have been evicted while this node was away. Finding out holds nothing up.
-        _ => {
-            let asking = node.clone();
-            node.runtime.spawn(async move { _ = is_evicted(&asking, key).await });
-        }
-    }
-    node.owners.set(key, Standing::Admitted(Instant::now()));
-    Ok(())
-}
-
-async fn is_evicted(node: &Arc<Shared>, key: PublicKey) -> bool {
-    let is_evicted = holds(node, Fact::Evicted(key)).await == Ok(true);
-    if is_evicted {
-        node.owners.set(key, Standing::Evicted);
-    }
-    is_evicted
-}
-
 /// Whether `fact` holds. It fails if too few answer to tell.
-pub(crate) async fn holds(node: &Arc<Shared>, fact: Fact) -> Result<bool, Refusal> {
+pub(crate) async fn holds(node: &Arc<Context>, fact: Fact) -> Result<bool, Refusal> {
     let position = fact.position();
     for _ in 0..ATTEMPTS {
         let held = node.logs.at(&position);
@@ -97,7 +53,7 @@ pub(crate) async fn holds(node: &Arc<Shared>, fact: Fact) -> Result<bool, Refusa
 
 /// Asks the voters of `home`, and if they do not settle it those of its guardians too. `denies` is
 /// whether this node's own catalog, of the same term, says no.
-async fn poll(node: &Shared, home: &Cluster, fact: &Fact, denies: bool) -> Option<bool> {
+async fn poll(node: &Context, home: &Cluster, fact: &Fact, denies: bool) -> Option<bool> {
     let network = node.views().network();
     let guardians = network.guardians(home.view().span());
     let mut calls = FanOut::new(&node.peers);
@@ -142,7 +98,7 @@ async fn poll(node: &Shared, home: &Cluster, fact: &Fact, denies: bool) -> Optio
 /// Makes sure that `record` is the one that its home cluster has agreed, so that no single node can
 /// plant another roster in its place. `receipts` can show that without a call.
 pub(crate) async fn require_genuine(
-    node: &Arc<Shared>,
+    node: &Arc<Context>,
     record: &VerifiedRecord,
     receipts: Vec<Vote>,
 ) -> Result<(), Refusal> {

@@ -4,7 +4,9 @@ pub(crate) mod facts;
 mod owners;
 mod read;
 mod registration;
+mod state;
 mod submit;
 
 pub(crate) use self::facts::require_genuine;
-pub(crate) use self::owners::{Owners, Standing};
+pub(crate) use self::owners::require_owner;
+pub(crate) use self::state::Metadata;

@@ -1,36 +1,58 @@
-//! The keys that their homes have shown to be owners, and those that have been put out.
+//! Making sure that a key is an owner's, and has not been evicted.
 
-use std::collections::BTreeMap;
-use std::sync::Mutex;
+use std::sync::Arc;
 
 use datacube_overlay::PublicKey;
-use datacube_protocol::sync::lock;
+use datacube_protocol::Refusal;
+use datacube_protocol::catalog::{Eviction, Fact};
+use datacube_protocol::messages::PushEviction;
 use tokio::time::Instant;
 
-const MAX_REMEMBERED: usize = 16_384;
+use super::facts::holds;
+use super::state::{Metadata, Standing};
+use crate::context::{Incoming, Serve};
 
-#[derive(Clone, Copy)]
-pub(crate) enum Standing {
-    /// As of then.
-    Admitted(Instant),
-    Evicted,
+impl Serve for PushEviction {
+    type Role = Metadata;
+
+    async fn serve(self, metadata: &Arc<Metadata>, _: &mut Incoming) -> Result<(), Refusal> {
+        let node = &metadata.node;
+        if let Eviction::Owner(key) = Eviction::verify(&self.0, &node.genesis)? {
+            metadata.set_standing(key, Standing::Evicted);
+        }
+        Ok(())
+    }
 }
 
-#[derive(Default)]
-pub(crate) struct Owners(Mutex<BTreeMap<PublicKey, Standing>>);
-
-impl Owners {
-    pub(crate) fn get(&self, key: &PublicKey) -> Option<Standing> {
-        lock(&self.0).get(key).copied()
-    }
-
-    pub(crate) fn set(&self, key: PublicKey, standing: Standing) {
-        let owners = &mut *lock(&self.0);
-        if owners.len() == MAX_REMEMBERED {
-            owners.pop_first();
+pub(crate) async fn require_owner(metadata: &Arc<Metadata>, key: PublicKey) -> Result<(), Refusal> {
+    let node = &metadata.node;
+    match metadata.standing(&key) {
+        Some(Standing::Evicted) => return Err(Refusal::Evicted),
+        Some(Standing::Admitted(when)) if when.elapsed() < node.audit_interval() => return Ok(()),
+        None if key != node.genesis.first_owner => {
+            if !holds(node, Fact::Owner(key)).await? {
+                return Err(if is_evicted(metadata, key).await {
+                    Refusal::Evicted
+                } else {
+                    Refusal::Stranger
+                });
+            }
         }
-        if !matches!(owners.get(&key), Some(Standing::Evicted)) {
-            owners.insert(key, standing);
+        // It may have been evicted while this node was away. Finding out holds nothing up.
+        _ => {
+            let asking = metadata.clone();
+            node.runtime.spawn(async move { _ = is_evicted(&asking, key).await });
         }
     }
+    metadata.set_standing(key, Standing::Admitted(Instant::now()));
+    Ok(())
+}
+
+async fn is_evicted(metadata: &Arc<Metadata>, key: PublicKey) -> bool {
+    let node = &metadata.node;
+    let is_evicted = holds(node, Fact::Evicted(key)).await == Ok(true);
+    if is_evicted {
+        metadata.set_standing(key, Standing::Evicted);
+    }
+    is_evicted
 }

@@ -10,12 +10,16 @@ use datacube_protocol::records::Item;
 use datacube_protocol::{Refusal, keyspace};
 
 use super::registration;
-use crate::context::{Incoming, Serve, Shared};
+use crate::context::{Context, Incoming, Serve};
 
 impl Serve for ReadCatalog {
-    type Role = Shared;
+    type Role = Context;
 
-    async fn serve(self, node: &Arc<Shared>, incoming: &mut Incoming) -> Result<Attested, Refusal> {
+    async fn serve(
+        self,
+        node: &Arc<Context>,
+        incoming: &mut Incoming,
+    ) -> Result<Attested, Refusal> {
         if let Some(height) = self.at {
             incoming.catch_up(height).await?;
         }

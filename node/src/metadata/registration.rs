@@ -3,10 +3,10 @@
 use datacube_overlay::Id;
 use datacube_protocol::placement::witnesses;
 
-use crate::context::{HeldCatalog, Shared};
+use crate::context::{Context, HeldCatalog};
 
 /// Whether a guardian has the catalog for `position` as of `held`, or there is none that could.
-pub(crate) async fn is_registered(node: &Shared, position: Id, held: &HeldCatalog) -> bool {
+pub(crate) async fn is_registered(node: &Context, position: Id, held: &HeldCatalog) -> bool {
     let current = || {
         let log = node.logs.at(&position).map_or(held.log.clone(), |successor| successor.log);
         (witnesses(&node.views().network(), log.state().view()), log)

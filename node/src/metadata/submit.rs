@@ -12,8 +12,10 @@ use datacube_protocol::records::{BodyKey, Holding, Item};
 use datacube_protocol::{Refusal, keyspace, placement};
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::{facts, registration};
-use crate::context::{Event, Incoming, Serve, Shared};
+use super::owners::require_owner;
+use super::registration;
+use super::state::Metadata;
+use crate::context::{Context, Event, Incoming, Serve};
 
 /// Time for several rounds of voting with a proposer down.
 const AGREEMENT_TIMEOUT: Duration = Duration::from_secs(15);
@@ -22,19 +24,20 @@ const REMINDER: Duration = Duration::from_secs(2);
 const BODY_POLL: Duration = Duration::from_millis(20);
 
 impl Serve for Submit {
-    type Role = Shared;
+    type Role = Metadata;
 
     async fn serve(
         self,
-        node: &Arc<Shared>,
+        metadata: &Arc<Metadata>,
         incoming: &mut Incoming,
     ) -> Result<Submitted, Refusal> {
+        let node = &metadata.node;
         let bytes = self.operation.clone();
         let verified = Arc::new(incoming.offload(move |node| node.verify(&bytes)).await?);
         if let Some(owner) = verified.operation().owner() {
             // A node passes on what it has from before a succession.
             require(*owner == incoming.peer || incoming.sender.is_some(), Refusal::Stranger)?;
-            facts::require_owner(node.clone(), *owner).await?;
+            require_owner(metadata, *owner).await?;
         }
         let is_readmission = matches!(verified.operation(), Operation::Readmit { .. });
         require(!is_readmission || incoming.sender.is_some(), Refusal::Stranger)?;
@@ -80,6 +83,7 @@ impl Serve for Submit {
         if matches!(verified.operation(), Operation::Bind { .. }) && !stores_object {
             node.disk.quota().note_deletion();
         }
+        assert!(held.state.view().is_voter(&node.key), "only a voter acknowledges an operation");
         let body = secure_body(incoming, verified).await?;
         let is_registered = registration::is_registered(node, self.position, &held).await
             && match body {
@@ -117,7 +121,7 @@ async fn secure_body(
 }
 
 /// Whether one of those outside the core who should have the body does. They find it in the log.
-async fn is_body_registered(node: &Arc<Shared>, key: BodyKey) -> bool {
+async fn is_body_registered(node: &Arc<Context>, key: BodyKey) -> bool {
     let registered = async {
         for attempt in 1.. {
             let network = node.views().network();

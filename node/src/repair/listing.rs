@@ -13,7 +13,7 @@ use datacube_overlay::{Contact, Signed, Span};
 use datacube_protocol::catalog::{Generation, State, Tables, segment_in};
 use datacube_protocol::error::require;
 use datacube_protocol::keyspace::STAGED_RECORDS;
-use datacube_protocol::messages::{MAX_ITEMS, Ping};
+use datacube_protocol::messages::MAX_ITEMS;
 use datacube_protocol::records::{Item, SegmentRecord, VerifiedRecord};
 use datacube_protocol::views::Cluster;
 use datacube_protocol::{Refusal, placement};

@@ -11,7 +11,7 @@ use tokio::time::Instant;
 
 use super::snapshot;
 use super::state::Replication;
-use crate::context::{Context, Event, Log};
+use crate::context::{Event, Log};
 
 /// The pause after every source has failed.
 const PAUSE: Duration = Duration::from_secs(2);

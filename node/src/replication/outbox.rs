@@ -10,7 +10,6 @@ use datacube_protocol::messages::{Agreement, MESSAGES_PER_CALL};
 use tokio::sync::Semaphore;
 
 use super::state::Replication;
-use crate::context::Context;
 
 /// Beyond this, messages to a peer are dropped. Agreement repeats whatever matters.
 const CALLS_PER_PEER: usize = 32;

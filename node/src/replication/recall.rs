@@ -4,7 +4,6 @@
 //! Among three they may share only the voter that has forgotten. With one that missed the last write,
 //! it would then make a quorum that knows nothing of that write, and decide its height again.
 
-use datacube_protocol::messages::Ping;
 use datacube_protocol::views::Cluster;
 use tokio::time::Instant;
 

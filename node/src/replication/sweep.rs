@@ -9,7 +9,6 @@ use tokio::time::sleep;
 
 use super::state::Replication;
 use super::wanted;
-use crate::context::Context;
 
 const KEYS_PER_BATCH: usize = 1024;
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use datacube_client::rpc::RequestId;
 use datacube_client::runtime::{Budget, waiting_on_peer};
 use datacube_overlay::transport::{Frame, MAX_UNREAD_BYTES};
-use datacube_overlay::{Id, Member, PublicKey, encoding};
+use datacube_overlay::{Id, Member, encoding};
 use datacube_protocol::Refusal;
 use datacube_protocol::error::require;
 use datacube_protocol::messages::{Audience, BULK, CatalogUse, Envelope, PROTOCOL_VERSION, QUICK};
@@ -19,7 +19,7 @@ use super::dispatch::{Dispatch, reply_head};
 use crate::context::{
     CATCH_UP_TIMEOUT, Callers, Incoming, Load, Queue, SLOW_TRANSFER, ServerBudgets, Shared,
 };
-use crate::metadata::{Standing, facts};
+use crate::metadata;
 
 /// Nodes are bounded by their number and their allowances, so neither of these can lock them out.
 const QUEUE_OF_OWNERS: Load = Load { requests: 4096, head_bytes: 64 << 20, body_bytes: 512 << 20 };
@@ -102,7 +102,7 @@ impl AdmissionControl {
         incoming.permits.extend(incoming.allowance.requests.join(load)?);
         incoming.sender = listed(incoming, sender);
         if incoming.sender.is_none() {
-            let is_owner = is_known_owner(&self.roles, &incoming.peer);
+            let is_owner = self.roles.metadata.is_known_owner(&incoming.peer);
             let place = if is_owner { &self.owners } else { &self.strangers }.join(load)?;
             if audience != Audience::Anyone {
                 vet(&self.roles, incoming, sender, audience).await?;
@@ -126,11 +126,6 @@ fn listed(incoming: &Incoming, sender: Option<(Id, u64)>) -> Option<Member> {
     incoming.node.views().cluster_of(&sender?.0).view().member(&incoming.peer).cloned()
 }
 
-fn is_known_owner(node: &Shared, peer: &PublicKey) -> bool {
-    *peer == node.genesis.first_owner
-        || matches!(node.owners.get(peer), Some(Standing::Admitted(_)))
-}
-
 /// Finds out whether a caller that is not [`listed`] is an owner, or a node in a later view.
 async fn vet(
     node: &Arc<Shared>,
@@ -140,7 +135,7 @@ async fn vet(
 ) -> Result<(), Refusal> {
     match sender {
         None if audience == Audience::OwnersAndNodes => {
-            facts::require_owner(node.clone(), incoming.peer).await
+            metadata::require_owner(&node.metadata, incoming.peer).await
         }
         Some((id, epoch)) if epoch > node.views().cluster_of(&id).view().epoch() => {
             node.peers.find(id, Instant::now(), CATCH_UP_TIMEOUT).await;

@@ -9,6 +9,7 @@ use futures_util::future::BoxFuture;
 use serde::Serialize;
 
 use crate::context::{Context, Incoming, Serve, Shared};
+use crate::metadata::Metadata;
 use crate::replication::Replication;
 
 /// Gives out the role of type `R`.
@@ -62,3 +63,5 @@ pub(super) fn reply_head<T: Serialize>(incoming: &Incoming, result: Result<T, Re
 provides!(context: Context);
 
 provides!(replication: Replication);
+
+provides!(metadata: Metadata);
