@@ -14,7 +14,7 @@ use datacube_protocol::{Error, keyspace};
 use datacube_storage::{Batch, Store};
 
 use crate::context::{Context, Shared, Suspicions};
-use crate::health::{QuorumMonitor, failure_detector, heartbeat, watch};
+use crate::health::{HealthMonitor, heartbeat, watch};
 use crate::membership::{history, reconfigure, routes, standing};
 use crate::metadata::Metadata;
 use crate::replication::{Replication, manager, open};
@@ -180,13 +180,10 @@ async fn assemble(
         Ok::<_, Error>((
             if loading.contains(keyspace::REFILL)? { Refill::Listing } else { Refill::Done },
             history::restore(&*loading, &trusted, &id),
-            failure_detector::load(&*loading),
-            QuorumMonitor::load(&*loading),
             Suspicions::load(loading.clone(), Timers::of(trusted.settings())),
         ))
     };
-    let (refill, (known, is_anchored), attendance, quorum_monitor, suspicions) =
-        runtime.offload(load).await?;
+    let (refill, (known, is_anchored), suspicions) = runtime.offload(load).await?;
 
     let peers = Peers::new(
         runtime.clone(),
@@ -216,12 +213,16 @@ async fn assemble(
     });
     let replication = Arc::new(Replication::new(context.clone(), options.kept_decisions));
     let metadata = Arc::new(Metadata::new(context.clone()));
+    let health = Arc::new({
+        let (loading, address) = (context.clone(), options.address.clone());
+        context.runtime.offload(move || HealthMonitor::load(loading, address)).await
+    });
     let node = Arc::new(Shared {
+        health: health.clone(),
         metadata: metadata.clone(),
         replication: replication.clone(),
         context: context.clone(),
         address: options.address.clone(),
-        attendance: attendance.into(),
         small: Default::default(),
         readers: datacube_storage::Cache::new(READERS_BYTES).into(),
         repairs: Default::default(),
@@ -229,12 +230,9 @@ async fn assemble(
         repaired_bytes: Default::default(),
         risk_count: Default::default(),
         relaying: Lanes::new(RELAYING_BYTES, RELAYING_BYTES),
-        heard: Default::default(),
         endorsed: Default::default(),
         has_left: Default::default(),
         is_unreachable: Default::default(),
-        last_called: Default::default(),
-        quorum_monitor,
         uploads: Default::default(),
         scrubs: Default::default(),
         is_store_broken: Default::default(),
@@ -250,12 +248,12 @@ fn start_roles(node: &Arc<Shared>, is_newcomer: bool) {
     runtime.spawn_essential(server::run(node.clone()));
     runtime.spawn_essential(manager::run(node.replication.clone()));
     runtime.spawn_essential(repair::run(node.clone()));
-    runtime.spawn_essential(heartbeat::run(node.clone()));
-    runtime.spawn_essential(failure_detector::run(node.clone()));
+    runtime.spawn_essential(heartbeat::run(node.health.clone()));
+    runtime.spawn_essential(watch::detect_failures(node.health.clone()));
     runtime.spawn_essential(routes::run(node.clone()));
     runtime.spawn_essential(reconfigure::run(node.clone()));
     runtime.spawn_sturdy(standing::run(node.clone(), is_newcomer));
-    runtime.spawn_essential(watch::run(node.clone()));
+    runtime.spawn_essential(watch::monitor_quorums(node.health.clone()));
     failover::start(node);
     gc::start(node);
     audit::start(node);

@@ -34,8 +34,9 @@ impl Serve for GetReport {
 /// This may block.
 pub(super) fn report(node: &Shared, asker: &PublicKey) -> Result<NodeReport, Refusal> {
     let held = node.logs.at(&node.id);
-    let attendance =
-        |member: &Member| Some((member.id, *lock(&node.attendance).get(&member.contact.key)?));
+    let uptime = |member: &Member| {
+        Some((member.id, node.health.failure_detector.uptime(&member.contact.key)?))
+    };
     let formers = Former::all(node.disk.store())?;
     let refill = node.disk.refill().read(|refill| *refill);
     let mut report = NodeReport::default();
@@ -58,7 +59,7 @@ pub(super) fn report(node: &Shared, asker: &PublicKey) -> Result<NodeReport, Ref
         formers.iter().filter(|former| former.was_failed_over).count() as u32;
     report.routes = routes::count(node) as u32;
     report.known_views = node.views().network().clusters().len() as u32;
-    report.attendance = node.cluster().view().members().iter().filter_map(attendance).collect();
+    report.attendance = node.cluster().view().members().iter().filter_map(uptime).collect();
     report.archive_repairs = *lock(&node.repairs);
     report.private_repairs_due = repair::private_repairs_due(node, asker);
     Ok(report)
@@ -77,7 +78,7 @@ pub(crate) fn readiness(node: &Shared) -> Result<(), String> {
     let has_catalog = node.logs.at(&node.id).is_some_and(|held| !held.log.is_doubted.load(Relaxed));
     // Every voter pings it once a beat.
     let is_called = own.view().voters().all(|voter| voter.id == node.id)
-        || lock(&node.last_called).is_some_and(|when| when.elapsed() < node.audit_interval());
+        || node.health.was_called_within(node.audit_interval());
     let reason = match (node.member(), node.disk.refill().read(|refill| *refill)) {
         _ if node.is_store_broken.read(|is_broken| *is_broken) => "its store has failed",
         (None, _) => "it is not a member, and is asking to be let back in",

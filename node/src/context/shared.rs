@@ -1,6 +1,6 @@
 //! The state that all the roles of one node share.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -8,31 +8,28 @@ use std::time::Duration;
 use datacube_client::runtime::{Lanes, Signal};
 use datacube_overlay::{Address, Id, PublicKey};
 use datacube_protocol::catalog::Reconfiguration;
-use datacube_protocol::messages::{Attendance, RepairCounts, Risk};
+use datacube_protocol::messages::{RepairCounts, Risk};
 use datacube_protocol::sync::lock;
 use datacube_storage::Cache;
 use tokio::time::Instant;
 
 use super::node::Context;
 use crate::gc::Uploads;
-use crate::health::QuorumMonitor;
+use crate::health::HealthMonitor;
 use crate::metadata::Metadata;
 use crate::replication::Replication;
 
 pub(crate) struct Shared {
+    pub(crate) health: Arc<HealthMonitor>,
     pub(crate) metadata: Arc<Metadata>,
     pub(crate) replication: Arc<Replication>,
     pub(crate) context: Arc<Context>,
     /// Where others should find this node, if it wants to be found.
     pub(crate) address: Option<Address>,
-    pub(crate) attendance: Mutex<BTreeMap<PublicKey, Attendance>>,
-    /// Those who have answered a ping in this beat.
-    pub(crate) heard: Mutex<BTreeSet<PublicKey>>,
     /// The motions that this node has signed, and that may yet be carried.
     pub(crate) endorsed: Mutex<Vec<Reconfiguration>>,
     /// When a cluster nearby was last small, by the id at which it ended.
     pub(crate) small: Mutex<BTreeMap<Id, Instant>>,
-    pub(crate) quorum_monitor: QuorumMonitor,
     pub(crate) uploads: Uploads,
     /// For segments of this node's cluster, the last node to cache each.
     pub(crate) readers: Mutex<Cache<Id, Id>>,
@@ -49,8 +46,6 @@ pub(crate) struct Shared {
     pub(crate) has_left: Signal<bool>,
     /// The voters have failed to call it, so it waits to take its place.
     pub(crate) is_unreachable: AtomicBool,
-    /// When another node last called it.
-    pub(crate) last_called: Mutex<Option<Instant>>,
     pub(crate) dispersing: Lanes,
     pub(crate) repairing: Lanes,
     pub(crate) relaying: Lanes,

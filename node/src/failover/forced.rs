@@ -27,11 +27,11 @@ struct Observations<'a>(&'a Shared, LogId);
 
 impl Observer for Observations<'_> {
     fn silence(&self, member: &Member) -> Duration {
-        self.0.quorum_monitor.silence(&self.1, &member.contact.key)
+        self.0.health.quorum_monitor.silence(&self.1, &member.contact.key)
     }
 
     fn is_ready(&self, member: &Member) -> bool {
-        self.0.quorum_monitor.is_fit(self.0, &self.1, &member.contact.key)
+        self.0.health.quorum_monitor.is_fit(self.0, &self.1, &member.contact.key)
     }
 
     fn ready_left_neighbour(&self) -> Option<View> {
@@ -60,14 +60,15 @@ impl Proposal {
         let held = node.logs.at(&node.id)?;
         let view = failed.view();
         let seen = Observations(node, failed.log_id());
-        node.quorum_monitor
+        node.health
+            .quorum_monitor
             .failed_for(&seen.1)
             .filter(|time| *time >= node.heartbeat_interval())?;
         // Against a core that answers, it is no use unless the others would take it up.
         let present = view
             .members()
             .iter()
-            .filter(|m| node.quorum_monitor.is_present(node, &seen.1, &m.contact.key));
+            .filter(|m| node.health.quorum_monitor.is_present(node, &seen.1, &m.contact.key));
         let (fit, suspect): (Vec<_>, Vec<_>) = present.partition(|member| seen.is_ready(member));
         let is_sound = held.state.view().span() == view.span() && !held.log.is_damaged.load(SeqCst);
         let height = held.state.height().max(failed.since()) + 1;

@@ -5,12 +5,10 @@ use std::sync::Arc;
 
 use datacube_overlay::{Contact, Era, Exit, Member};
 use datacube_protocol::messages::Ping;
-use datacube_protocol::sync::lock;
 use datacube_protocol::views::Network;
 use tokio::time::{sleep, timeout};
 
 use crate::context::Shared;
-use crate::health::QuorumMonitor;
 
 const MAX_LOST: usize = 64;
 const HEARTBEATS_PER_CALL: u32 = 4;
@@ -19,10 +17,10 @@ pub(super) async fn run(node: Arc<Shared>) {
     node.runtime.spawn_essential(keep_list(node.clone()));
     for turn in usize::from(node.id.0[31]).. {
         sleep(node.heartbeat_interval() * HEARTBEATS_PER_CALL).await;
-        let peer = {
-            let lost = &lock(&node.quorum_monitor.kept).lost;
-            lost.get(turn % lost.len().max(1)).cloned()
-        };
+        let peer = node
+            .health
+            .quorum_monitor
+            .with_lost(|lost| lost.get(turn % lost.len().max(1)).cloned());
         // The others learn from those with seats.
         let Some(peer) = peer.filter(|_| node.member().as_ref().is_some_and(Member::is_seated))
         else {
@@ -47,17 +45,16 @@ async fn keep_list(node: Arc<Shared>) {
     let mut before = node.views().network();
     loop {
         let now = node.views().wait_for(|now| (*now != before).then(|| now.clone())).await;
-        let has_changed = {
-            let lost = &mut lock(&node.quorum_monitor.kept).lost;
+        let has_changed = node.health.quorum_monitor.with_lost(|lost| {
             let was = lost.clone();
             let members = now.clusters().iter().flat_map(|c| c.view().members());
             lost.extend(written_off(&node, &before, &now).filter(|peer| !was.contains(peer)));
             lost.retain(|peer| members.clone().all(|member| member.contact.key != peer.key));
             lost.drain(..lost.len().saturating_sub(MAX_LOST));
             *lost != was
-        };
+        });
         if has_changed {
-            QuorumMonitor::save(&node).await;
+            node.health.quorum_monitor.save(&node).await;
         }
         before = now;
     }

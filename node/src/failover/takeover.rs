@@ -25,7 +25,7 @@ pub(crate) fn fallen_neighbour(node: &Shared, own: &View) -> Option<View> {
             view.members()
                 .iter()
                 .map(|m| &m.contact.key)
-                .filter(|key| node.quorum_monitor.is_fit(node, &log, key)),
+                .filter(|key| node.health.quorum_monitor.is_fit(node, &log, key)),
         );
         let others = Vec::from_iter(
             network.guardians(view.span()).into_iter().filter(|c| c.view().span() != own.span()),
@@ -36,12 +36,12 @@ pub(crate) fn fallen_neighbour(node: &Shared, own: &View) -> Option<View> {
             other
                 .view()
                 .seated()
-                .filter(|m| node.quorum_monitor.finds_sound(&m.contact.key, &log))
+                .filter(|m| node.health.quorum_monitor.finds_sound(&m.contact.key, &log))
                 .count()
                 > other.tolerated_liars()
         };
         let is_beside = own.span().join(&view.span()).or(view.span().join(&own.span())).is_some();
-        node.quorum_monitor.failed_for(&log).is_some_and(|time| {
+        node.health.quorum_monitor.failed_for(&log).is_some_and(|time| {
             time >= settling + (node.timers().timeout() + settling) * better_claims
         }) && is_beside
             && has_catalog

@@ -123,8 +123,8 @@ pub(crate) async fn run(node: Arc<Shared>) {
     loop {
         sleep(node.heartbeat_interval()).await;
         node.uploads.update(&node).await;
-        let has_quorum =
-            node.quorum_monitor.without_quorum(&node, &node.cluster()) <= node.heartbeat_interval();
+        let has_quorum = node.health.quorum_monitor.without_quorum(&node, &node.cluster())
+            <= node.heartbeat_interval();
         lock(&node.uploads.tracked).clock += node.heartbeat_interval() * u32::from(has_quorum);
     }
 }

@@ -1,8 +1,10 @@
-//! How each other member of the cluster has been answering. It decides when one has departed, and
-//! is kept across restarts, since τ is usually longer than a node's uptime can be relied on to be.
+//! How each other member of the cluster has been answering pings.
+//!
+//! This decides when a member has departed. It is kept across restarts, because the membership
+//! timeout is usually longer than a node can be relied on to stay up.
 
-use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use datacube_overlay::{PublicKey, encoding};
@@ -10,63 +12,77 @@ use datacube_protocol::keyspace;
 use datacube_protocol::messages::Attendance;
 use datacube_protocol::sync::lock;
 use datacube_storage::{Batch, Reader};
-use tokio::time::{Instant, sleep};
 
-use crate::context::Shared;
+use crate::context::Context;
 
-const SAVE_PERIOD: Duration = Duration::from_secs(300);
-
-/// What was last saved. Losing it only makes a node slower to think that another has departed.
-pub(crate) fn load(store: &dyn Reader) -> BTreeMap<PublicKey, Attendance> {
-    keyspace::load(store, keyspace::FAILURE_DETECTOR).ok().flatten().unwrap_or_default()
+pub(crate) struct FailureDetector {
+    members: Mutex<BTreeMap<PublicKey, Attendance>>,
+    /// The members that have answered in this heartbeat interval.
+    heard: Mutex<BTreeSet<PublicKey>>,
 }
 
-pub(crate) async fn run(node: Arc<Shared>) {
-    let mut saved = Instant::now();
-    loop {
-        sleep(node.heartbeat_interval()).await;
-        count_heartbeat(&node);
-        let all = lock(&node.attendance).clone();
-        if saved.elapsed() >= SAVE_PERIOD && !all.is_empty() {
-            saved = Instant::now();
-            let saving = node.clone();
-            let mut batch = Batch::new();
-            batch.put(keyspace::FAILURE_DETECTOR, encoding::encode(&all));
-            if let Err(error) = node.runtime.offload(move || saving.disk.store().write(batch)).await
-            {
-                tracing::warn!("the members' attendance could not be saved: {error}");
-            }
-        }
+impl FailureDetector {
+    /// Reads what was last saved. Losing that only makes a node slower to find that another has gone.
+    pub(super) fn load(store: &dyn Reader) -> Self {
+        let saved = keyspace::load(store, keyspace::FAILURE_DETECTOR).ok().flatten();
+        Self { members: Mutex::new(saved.unwrap_or_default()), heard: Mutex::default() }
     }
-}
 
-/// Beats are counted and not timed, so a node that was itself suspended blames no one.
-fn count_heartbeat(node: &Shared) {
-    let heard = std::mem::take(&mut *lock(&node.heard));
-    let cluster = node.cluster();
-    // Nor does one that is cut off.
-    let is_in_touch =
-        cluster.view().count_voters(heard.iter().chain([&node.key])) >= cluster.quorum();
-    let all = &mut *lock(&node.attendance);
-    all.retain(|key, _| cluster.view().member(key).is_some());
-    for key in cluster
-        .view()
-        .members()
-        .iter()
-        .map(|member| member.contact.key)
-        .filter(|key| *key != node.key)
-    {
-        let attendance = all.entry(key).or_default();
-        let interval = node.heartbeat_interval() * u32::from(is_in_touch);
-        // A node is admitted a while before it is started, and that is not held against it.
-        if heard.contains(&key) || !attendance.up.is_zero() {
-            attendance.watched += interval;
+    /// Returns whether there was anything to save.
+    pub(super) async fn save(&self, node: &Arc<Context>) -> bool {
+        let members = lock(&self.members).clone();
+        if members.is_empty() {
+            return false;
         }
-        match heard.contains(&key) {
-            true => {
-                (attendance.up, attendance.silence) = (attendance.up + interval, Duration::ZERO)
+        let saving = node.clone();
+        let mut batch = Batch::new();
+        batch.put(keyspace::FAILURE_DETECTOR, encoding::encode(&members));
+        if let Err(error) = node.runtime.offload(move || saving.disk.store().write(batch)).await {
+            tracing::warn!("the members' uptimes could not be saved: {error}");
+        }
+        true
+    }
+
+    pub(super) fn note_answer(&self, member: PublicKey) {
+        lock(&self.heard).insert(member);
+    }
+
+    /// For how long a member has been watched, up and silent.
+    pub(crate) fn uptime(&self, member: &PublicKey) -> Option<Attendance> {
+        lock(&self.members).get(member).copied()
+    }
+
+    /// For how long a member has not answered.
+    pub(crate) fn silence(&self, member: &PublicKey) -> Duration {
+        let silence = self.uptime(member).map(|uptime| uptime.silence);
+        silence.filter(|_| !lock(&self.heard).contains(member)).unwrap_or_default()
+    }
+
+    /// Ends one heartbeat interval. Intervals are counted and not timed, so a node that was itself
+    /// suspended blames no one.
+    pub(super) fn count_heartbeat(&self, node: &Context) {
+        let heard = std::mem::take(&mut *lock(&self.heard));
+        let cluster = node.cluster();
+        // Nor does a node that is cut off from a quorum.
+        let is_in_touch =
+            cluster.view().count_voters(heard.iter().chain([&node.key])) >= cluster.quorum();
+        let interval = node.heartbeat_interval() * u32::from(is_in_touch);
+
+        let members = &mut *lock(&self.members);
+        members.retain(|key, _| cluster.view().member(key).is_some());
+        let keys = cluster.view().members().iter().map(|member| member.contact.key);
+        for key in keys.filter(|key| *key != node.key) {
+            let uptime = members.entry(key).or_default();
+            // A node is admitted a while before it is started, and that is not held against it.
+            if heard.contains(&key) || !uptime.up.is_zero() {
+                uptime.watched += interval;
             }
-            false => attendance.silence += interval,
+            if heard.contains(&key) {
+                uptime.up += interval;
+                uptime.silence = Duration::ZERO;
+            } else {
+                uptime.silence += interval;
+            }
         }
     }
 }

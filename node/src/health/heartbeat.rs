@@ -11,25 +11,29 @@ use datacube_protocol::messages::{Heights, Ping, Pong};
 use datacube_protocol::sync::lock;
 use tokio::time::{Instant, timeout_at};
 
-use crate::context::{Event, Incoming, Serve, Shared};
+use super::state::HealthMonitor;
+use crate::context::{Context, Event, Incoming, Serve};
 use crate::replication::wanted;
 
-pub(crate) async fn run(node: Arc<Shared>) {
+pub(crate) async fn run(health: Arc<HealthMonitor>) {
+    let node = &health.node;
     // A ping to a dead member outlasts a beat, and the next waits for it.
     let in_flight = Arc::new(Mutex::new(BTreeSet::new()));
     let mut next_heartbeat = Instant::now();
     let mut last = Default::default();
     loop {
         let seen = node.views().version();
-        let now =
-            (partners(&node), Vec::from_iter(node.logs.heights().into_iter().map(|(log, _)| log)));
+        let now = (
+            partners(&health),
+            Vec::from_iter(node.logs.heights().into_iter().map(|(log, _)| log)),
+        );
         let is_due = Instant::now() >= next_heartbeat;
         // A new partner, or a new log, should not have to wait a whole beat to be heard of.
         let (old_partners, old_logs): (Vec<Contact>, _) = std::mem::replace(&mut last, now.clone());
         let is_news = |peer: &Contact| is_due || now.1 != old_logs || !old_partners.contains(peer);
         for peer in now.0.iter().filter(|peer| is_news(peer)).cloned() {
             if lock(&in_flight).insert(peer.key) || !is_due {
-                let pinging = node.clone();
+                let pinging = health.clone();
                 let in_flight = in_flight.clone();
                 node.runtime.spawn(async move {
                     ping(&pinging, &peer).await;
@@ -48,13 +52,14 @@ pub(crate) async fn run(node: Arc<Shared>) {
     }
 }
 
-fn partners(node: &Shared) -> Vec<Contact> {
+fn partners(health: &HealthMonitor) -> Vec<Contact> {
+    let node = &health.node;
     let network = node.views().network();
     let mut members = Vec::new();
     for cluster in wanted::wanted(node, &network) {
         // A neighbour in trouble may be saved by its spares, or by its other guardian.
         let view = cluster.view();
-        let is_troubled = node.quorum_monitor.is_troubled(&cluster);
+        let is_troubled = health.quorum_monitor.is_troubled(&cluster);
         let is_own = view.span().contains(&node.id);
         members.extend(
             view.members().iter().filter(|m| is_own || is_troubled || m.is_seated()).cloned(),
@@ -68,11 +73,12 @@ fn partners(node: &Shared) -> Vec<Contact> {
     members.into_iter().map(|member| member.contact).filter(|peer| peer.key != node.key).collect()
 }
 
-async fn ping(node: &Shared, peer: &Contact) {
-    let ping = Ping { heights: node.logs.heights(), address: node.address.clone() };
+async fn ping(health: &HealthMonitor, peer: &Contact) {
+    let node = &health.node;
+    let ping = Ping { heights: node.logs.heights(), address: health.address.clone() };
     let reply = node.peers.exchange(peer, ping, Default::default()).await;
     let Ok(Reply { stamp, result: Ok(pong), .. }) = reply else {
-        return node.quorum_monitor.missed(&peer.key);
+        return health.quorum_monitor.missed(&peer.key);
     };
     // Hearsay is tried only on a member that is not where it should be, and dropped if it fails.
     let own = node.cluster();
@@ -85,13 +91,13 @@ async fn ping(node: &Shared, peer: &Contact) {
     }
     // One that has gone over to a rival is as good as silent.
     if Era::of(stamp.epoch) <= own.view().era() {
-        lock(&node.heard).insert(peer.key);
+        health.failure_detector.note_answer(peer.key);
     }
-    node.quorum_monitor.heard(peer.key, &pong, stamp.term.is_some());
+    health.quorum_monitor.heard(peer.key, &pong, stamp.term.is_some());
     compare(node, peer.key, pong.heights).await;
 }
 
-async fn compare(node: &Shared, peer: PublicKey, heights: Heights) {
+async fn compare(node: &Context, peer: PublicKey, heights: Heights) {
     for (id, _) in node.logs.heights().into_iter().filter(|_| !node.suspicions.is_guilty(&peer)) {
         if let Some((log, (_, height))) =
             node.logs.get(&id).zip(heights.iter().find(|(log, _)| *log == id))
@@ -102,9 +108,14 @@ async fn compare(node: &Shared, peer: PublicKey, heights: Heights) {
 }
 
 impl Serve for Ping {
-    type Role = Shared;
+    type Role = HealthMonitor;
 
-    async fn serve(self, node: &Arc<Shared>, incoming: &mut Incoming) -> Result<Pong, Refusal> {
+    async fn serve(
+        self,
+        health: &Arc<HealthMonitor>,
+        incoming: &mut Incoming,
+    ) -> Result<Pong, Refusal> {
+        let node = &health.node;
         let peer = incoming.peer;
         if incoming.sender.is_some() {
             node.peers.set_health(&peer, Health::Up);
@@ -118,7 +129,7 @@ impl Serve for Ping {
         Ok(Pong {
             heights: node.logs.heights(),
             moved: moved.collect(),
-            failed: node.quorum_monitor.failed_logs(),
+            failed: health.quorum_monitor.failed_logs(),
         })
     }
 }

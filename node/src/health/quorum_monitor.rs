@@ -18,13 +18,13 @@ use datacube_protocol::views::Cluster;
 use datacube_storage::{Batch, Reader};
 use serde::{Deserialize, Serialize};
 
-use crate::context::Shared;
+use crate::context::Context;
 
 /// After so long out of touch, a node may have missed being told of something.
 pub(crate) const HEARTBEATS_OF_A_GAP: u32 = 4;
 
 pub(crate) struct QuorumMonitor {
-    pub(crate) kept: Mutex<Kept>,
+    kept: Mutex<Kept>,
     answers: Mutex<BTreeMap<PublicKey, Answer>>,
     /// For each log that has been without a quorum for half the membership timeout: for how long it
     /// has been fallen, which it is after the whole.
@@ -33,10 +33,10 @@ pub(crate) struct QuorumMonitor {
 
 /// What outlasts a restart.
 #[derive(Default, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Kept {
+struct Kept {
     absences: BTreeMap<(LogId, PublicKey), Absence>,
     /// The nodes that were written off, which are looked for now and then. The latest are last.
-    pub(crate) lost: Vec<Contact>,
+    lost: Vec<Contact>,
 }
 
 #[derive(Default, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -57,7 +57,7 @@ struct Answer {
 
 impl QuorumMonitor {
     /// Losing what was saved only makes a node slower to act.
-    pub(crate) fn load(store: &dyn Reader) -> Self {
+    pub(super) fn load(store: &dyn Reader) -> Self {
         let kept = keyspace::load::<Kept>(store, keyspace::QUORUM_MONITOR)
             .ok()
             .flatten()
@@ -65,13 +65,13 @@ impl QuorumMonitor {
         Self { kept: kept.into(), answers: Mutex::default(), troubles: Mutex::default() }
     }
 
-    pub(crate) fn heard(&self, peer: PublicKey, pong: &Pong, is_serving: bool) {
+    pub(super) fn heard(&self, peer: PublicKey, pong: &Pong, is_serving: bool) {
         let logs = pong.heights.iter().take(64).map(|(log, _)| *log).collect();
         let failed = pong.failed.iter().take(64).copied().collect();
         lock(&self.answers).insert(peer, Answer { logs, failed, is_serving, is_counted: false });
     }
 
-    pub(crate) fn missed(&self, peer: &PublicKey) {
+    pub(super) fn missed(&self, peer: &PublicKey) {
         let answers = &mut *lock(&self.answers);
         // A ping that was given up long after a later one was answered says nothing.
         if answers.get(peer).is_some_and(|answer| answer.is_counted) {
@@ -79,7 +79,13 @@ impl QuorumMonitor {
         }
     }
 
-    pub(crate) fn is_troubled(&self, cluster: &Cluster) -> bool {
+    /// Runs `work` on the list of nodes that were dropped from the views without asking to be. The
+    /// list is saved with the rest.
+    pub(crate) fn with_lost<R>(&self, work: impl FnOnce(&mut Vec<Contact>) -> R) -> R {
+        work(&mut lock(&self.kept).lost)
+    }
+
+    pub(super) fn is_troubled(&self, cluster: &Cluster) -> bool {
         lock(&self.troubles).contains_key(&cluster.log_id())
     }
 
@@ -87,7 +93,7 @@ impl QuorumMonitor {
         *lock(&self.troubles).get(log)?
     }
 
-    pub(crate) fn failed_logs(&self) -> Vec<LogId> {
+    pub(super) fn failed_logs(&self) -> Vec<LogId> {
         lock(&self.troubles)
             .iter()
             .filter(|(_, failed)| failed.is_some())
@@ -103,14 +109,14 @@ impl QuorumMonitor {
     }
 
     /// Whether `peer` is up and follows `log`.
-    pub(crate) fn is_present(&self, node: &Shared, log: &LogId, peer: &PublicKey) -> bool {
+    pub(crate) fn is_present(&self, node: &Context, log: &LogId, peer: &PublicKey) -> bool {
         *peer == node.key
             || (lock(&self.answers).get(peer).is_some_and(|answer| answer.logs.contains(log))
                 && self.silence(log, peer) <= node.heartbeat_interval() * HEARTBEATS_OF_A_GAP)
     }
 
     /// Whether it also passes its challenges.
-    pub(crate) fn is_fit(&self, node: &Shared, log: &LogId, peer: &PublicKey) -> bool {
+    pub(crate) fn is_fit(&self, node: &Context, log: &LogId, peer: &PublicKey) -> bool {
         self.is_present(node, log, peer) && node.suspicions.unfit_for(peer).is_zero()
     }
 
@@ -121,7 +127,7 @@ impl QuorumMonitor {
             .map_or(Duration::ZERO, |absence| absence.silent)
     }
 
-    pub(crate) fn without_quorum(&self, node: &Shared, cluster: &Cluster) -> Duration {
+    pub(crate) fn without_quorum(&self, node: &Context, cluster: &Cluster) -> Duration {
         let kept = lock(&self.kept);
         let log = cluster.log_id();
         let absence = |key: PublicKey| {
@@ -136,11 +142,11 @@ impl QuorumMonitor {
     }
 
     /// Whether every node that is watched has been of use within `time`.
-    pub(crate) fn is_quiet(&self, time: Duration) -> bool {
+    pub(super) fn is_quiet(&self, time: Duration) -> bool {
         lock(&self.kept).absences.values().all(|absence| absence.idle <= time)
     }
 
-    pub(crate) fn count_heartbeat(&self, node: &Shared, clusters: &[Cluster]) {
+    pub(super) fn count_heartbeat(&self, node: &Context, clusters: &[Cluster]) {
         let interval = node.heartbeat_interval();
         let own = node.logs.at(&node.id);
         let mut absences = BTreeMap::new();
@@ -197,7 +203,7 @@ impl QuorumMonitor {
         self.judge(node, clusters);
     }
 
-    fn judge(&self, node: &Shared, clusters: &[Cluster]) {
+    fn judge(&self, node: &Context, clusters: &[Cluster]) {
         let mut troubles = BTreeMap::new();
         let mut seen = BTreeMap::new();
         for cluster in clusters {
@@ -244,10 +250,10 @@ impl QuorumMonitor {
         (*lock(&self.troubles), *lock(&node.views().failed)) = (troubles, seen);
     }
 
-    pub(crate) async fn save(node: &Arc<Shared>) {
+    pub(crate) async fn save(&self, node: &Arc<Context>) {
         let saving = node.clone();
         let mut batch = Batch::new();
-        batch.put(keyspace::QUORUM_MONITOR, encoding::encode(&*lock(&node.quorum_monitor.kept)));
+        batch.put(keyspace::QUORUM_MONITOR, encoding::encode(&*lock(&self.kept)));
         if let Err(error) = node.runtime.offload(move || saving.disk.store().write(batch)).await {
             tracing::warn!("what is known of silent nodes could not be saved: {error}");
         }

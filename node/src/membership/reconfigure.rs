@@ -66,9 +66,7 @@ impl Observations<'_> {
 
 impl Observer for Observations<'_> {
     fn silence(&self, member: &Member) -> Duration {
-        let key = &member.contact.key;
-        let silence = lock(&self.0.attendance).get(key).map(|attendance| attendance.silence);
-        silence.filter(|_| !lock(&self.0.heard).contains(key)).unwrap_or_default()
+        self.0.health.failure_detector.silence(&member.contact.key)
     }
 
     fn is_ready(&self, member: &Member) -> bool {

@@ -10,7 +10,6 @@ use datacube_overlay::{Id, Member, encoding};
 use datacube_protocol::Refusal;
 use datacube_protocol::error::require;
 use datacube_protocol::messages::{Audience, BULK, CatalogUse, Envelope, PROTOCOL_VERSION, QUICK};
-use datacube_protocol::sync::lock;
 use tokio::time::{Instant, timeout};
 use tracing::field::{Empty, display};
 use tracing::{Instrument, Span, debug_span};
@@ -113,7 +112,7 @@ impl AdmissionControl {
             incoming.permits.extend(if is_owner { place } else { self.owners.join(load)? });
         }
         if incoming.sender.is_some() && incoming.peer != incoming.node.key {
-            *lock(&self.roles.last_called) = Some(Instant::now());
+            self.roles.health.note_call();
         }
         incoming.is_recognised = true;
         incoming.exchange.recognise();

@@ -9,6 +9,7 @@ use futures_util::future::BoxFuture;
 use serde::Serialize;
 
 use crate::context::{Context, Incoming, Serve, Shared};
+use crate::health::HealthMonitor;
 use crate::metadata::Metadata;
 use crate::replication::Replication;
 
@@ -65,3 +66,5 @@ provides!(context: Context);
 provides!(replication: Replication);
 
 provides!(metadata: Metadata);
+
+provides!(health: HealthMonitor);
