@@ -14,12 +14,13 @@ use datacube_protocol::{Error, keyspace};
 use datacube_storage::{Batch, Store};
 
 use crate::context::{Context, Shared, Suspicions};
+use crate::gc::{self, UploadCollector};
 use crate::health::{HealthMonitor, heartbeat, watch};
 use crate::membership::{history, reconfigure, routes, standing};
 use crate::metadata::Metadata;
 use crate::replication::{Replication, manager, open};
 use crate::store::{Disk, Limits, Refill, RepairQueue};
-use crate::{admin, audit, failover, gc, repair, server};
+use crate::{admin, audit, failover, repair, server};
 
 const DISPERSING_BYTES: usize = 36 << 20;
 const REPAIRING_BYTES: usize = 42 << 20;
@@ -145,7 +146,7 @@ impl Node {
     /// Collects at once, with no regard for readers and writers. It is for a node that has none.
     pub(crate) async fn collect(&self) {
         if self.shared.is_alone() {
-            gc::finish(&self.shared).await;
+            gc::finish(&self.shared.collector).await;
         }
     }
 
@@ -217,7 +218,10 @@ async fn assemble(
         let (loading, address) = (context.clone(), options.address.clone());
         context.runtime.offload(move || HealthMonitor::load(loading, address)).await
     });
+    let collector =
+        Arc::new(UploadCollector::new(context.clone(), replication.clone(), health.clone()));
     let node = Arc::new(Shared {
+        collector: collector.clone(),
         health: health.clone(),
         metadata: metadata.clone(),
         replication: replication.clone(),
@@ -233,7 +237,6 @@ async fn assemble(
         endorsed: Default::default(),
         has_left: Default::default(),
         is_unreachable: Default::default(),
-        uploads: Default::default(),
         scrubs: Default::default(),
         is_store_broken: Default::default(),
         dispersing: Lanes::new(DISPERSING_BYTES, DISPERSING_BYTES),
@@ -255,7 +258,7 @@ fn start_roles(node: &Arc<Shared>, is_newcomer: bool) {
     runtime.spawn_sturdy(standing::run(node.clone(), is_newcomer));
     runtime.spawn_essential(watch::monitor_quorums(node.health.clone()));
     failover::start(node);
-    gc::start(node);
+    gc::start(&node.collector);
     audit::start(node);
 }
 

@@ -14,12 +14,13 @@ use datacube_storage::Cache;
 use tokio::time::Instant;
 
 use super::node::Context;
-use crate::gc::Uploads;
+use crate::gc::UploadCollector;
 use crate::health::HealthMonitor;
 use crate::metadata::Metadata;
 use crate::replication::Replication;
 
 pub(crate) struct Shared {
+    pub(crate) collector: Arc<UploadCollector>,
     pub(crate) health: Arc<HealthMonitor>,
     pub(crate) metadata: Arc<Metadata>,
     pub(crate) replication: Arc<Replication>,
@@ -30,7 +31,6 @@ pub(crate) struct Shared {
     pub(crate) endorsed: Mutex<Vec<Reconfiguration>>,
     /// When a cluster nearby was last small, by the id at which it ended.
     pub(crate) small: Mutex<BTreeMap<Id, Instant>>,
-    pub(crate) uploads: Uploads,
     /// For segments of this node's cluster, the last node to cache each.
     pub(crate) readers: Mutex<Cache<Id, Id>>,
     pub(crate) repairs: Mutex<RepairCounts>,

@@ -5,4 +5,3 @@ mod disperse;
 mod disperse_roster;
 mod relay;
 mod shares;
-pub(crate) mod usage;

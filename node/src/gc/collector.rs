@@ -15,9 +15,10 @@ use datacube_protocol::views::Network;
 use futures_util::{StreamExt, stream};
 use tokio::time::{sleep, timeout};
 
-use super::tracker::Stage;
+use super::plan::UploadStep;
+use super::tracker::UploadCollector;
 use super::{delete, grace, resolve};
-use crate::context::Shared;
+use crate::context::Context;
 
 const CALLS_AT_ONCE: usize = 32;
 const ATTEMPTS: u32 = 3;
@@ -26,40 +27,44 @@ const CALL_TIMEOUT: Duration = Duration::from_secs(20);
 /// With the usual stretch, a segment has no more shards. Any others are left to their holders.
 const SHARDS_TOLD: usize = 32;
 
-pub(super) async fn run(node: Arc<Shared>) {
+pub(super) async fn run(collector: Arc<UploadCollector>) {
+    let node = &collector.node;
     loop {
         sleep(node.heartbeat_interval()).await;
         let own = node.cluster();
         if let Some(place) = node.place_among(own.view().voters(), &own.view().span().first()) {
-            work(&node, Some(node.audit_interval() * place as u32)).await;
+            work(&collector, Some(node.audit_interval() * place as u32)).await;
         }
     }
 }
 
 /// Does now what would be done in time. Only for a node that no one else is using or reading from.
-pub(crate) async fn finish(node: &Arc<Shared>) {
+pub(crate) async fn finish(collector: &Arc<UploadCollector>) {
+    let node = &collector.node;
     // The first pass aborts, which leaves graves for the second.
     for _ in 0..2 {
-        node.uploads.update(node).await;
-        work(node, None).await;
+        collector.update().await;
+        work(collector, None).await;
     }
     grace::sweep(node, true).await;
 }
 
-async fn work(node: &Arc<Shared>, overdue: Option<Duration>) {
+async fn work(collector: &Arc<UploadCollector>, delay: Option<Duration>) {
+    let node = &collector.node;
     let mut after = None;
     loop {
-        let due = node.uploads.due(node, overdue, after, MAX_RESOLVED);
+        let due = collector.due(delay, after, MAX_RESOLVED);
         let Some((last, _)) = due.last() else { return };
         after = Some(*last);
         let mut aborts = Vec::new();
         let mut ended = Vec::new();
-        for (upload, stage) in due {
-            match stage {
-                Stage::Open { renewals } => {
+        for (upload, step) in due {
+            match step {
+                UploadStep::Wait => {}
+                UploadStep::Abort { renewals } => {
                     aborts.push(resolve::commit(node, Resolution::Abort(upload, renewals)))
                 }
-                Stage::Ended { .. } => ended.push(upload),
+                UploadStep::NotifyHolders => ended.push(upload),
             }
         }
         futures_util::future::join_all(aborts).await;
@@ -71,7 +76,7 @@ async fn work(node: &Arc<Shared>, overdue: Option<Duration>) {
     }
 }
 
-async fn notify_holders(node: &Arc<Shared>, uploads: Vec<Upload>) -> Result<(), Refusal> {
+async fn notify_holders(node: &Arc<Context>, uploads: Vec<Upload>) -> Result<(), Refusal> {
     let held = node.logs.at(&node.id).ok_or(Refusal::Behind)?;
     let listed = uploads.clone();
     let pending_deletions = node.runtime.offload(move || {
@@ -110,7 +115,7 @@ async fn notify_holders(node: &Arc<Shared>, uploads: Vec<Upload>) -> Result<(), 
 
 /// Returns the call if it has failed.
 async fn tell(
-    node: &Arc<Shared>,
+    node: &Arc<Context>,
     (peer, uploads): (Contact, Vec<Upload>),
 ) -> Option<(Contact, Vec<Upload>)> {
     let has_failed = match peer.key == node.key {

@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use tokio::time::sleep;
 
-use super::grace::TIGHT_BYTES;
-use crate::context::Shared;
+use super::plan::TIGHT_BYTES;
+use crate::context::Context;
 
 const HEARTBEATS_PER_COMPACTION: u32 = 2;
 
-pub(super) async fn run(node: Arc<Shared>) {
+pub(super) async fn run(node: Arc<Context>) {
     let mut was_failing = false;
     loop {
         let compacting = node.clone();

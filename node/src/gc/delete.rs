@@ -11,19 +11,19 @@ use datacube_protocol::messages::{Collect, MAX_ITEMS};
 use datacube_protocol::records::{Item, SegmentRecord, Upload};
 
 use super::{grace, outcomes, resolve};
-use crate::context::{Incoming, Serve, Shared};
+use crate::context::{Context, Incoming, Serve};
 
 impl Serve for Collect {
-    type Role = Shared;
+    type Role = Context;
 
-    async fn serve(self, node: &Arc<Shared>, _: &mut Incoming) -> Result<(), Refusal> {
+    async fn serve(self, node: &Arc<Context>, _: &mut Incoming) -> Result<(), Refusal> {
         require(self.0.len() <= MAX_ITEMS, Refusal::MALFORMED)?;
         collect(node, self.0).await
     }
 }
 
 /// Fails unless all that the node has of `uploads` is then erased, or waiting to be.
-pub(super) async fn collect(node: &Arc<Shared>, mut uploads: Vec<Upload>) -> Result<(), Refusal> {
+pub(super) async fn collect(node: &Arc<Context>, mut uploads: Vec<Upload>) -> Result<(), Refusal> {
     let reading = node.clone();
     let held = node.runtime.offload(move || {
         uploads.retain(|upload| {
@@ -49,7 +49,7 @@ type Page = Vec<(Upload, Vec<Id>)>;
 type Cursors = Vec<(Upload, Option<(Upload, Id)>)>;
 
 /// Some segments of `uploads`, and those uploads that may have more.
-fn next_page(node: &Shared, mut uploads: Cursors) -> Result<(Page, Cursors), Refusal> {
+fn next_page(node: &Context, mut uploads: Cursors) -> Result<(Page, Cursors), Refusal> {
     let mut page = Page::new();
     let mut room = MAX_RESOLVED;
     while room > 0
@@ -68,7 +68,7 @@ fn next_page(node: &Shared, mut uploads: Cursors) -> Result<(Page, Cursors), Ref
 /// Has these segments of uploads that have ended erased, now or after their grace. The first of their
 /// home's core also has their records dropped from the catalog, or if it `is_overdue` any voter does.
 pub(crate) async fn delete_segments(
-    node: &Arc<Shared>,
+    node: &Arc<Context>,
     page: Page,
     is_overdue: bool,
 ) -> Result<(), Refusal> {
@@ -104,7 +104,7 @@ pub(crate) async fn delete_segments(
 }
 
 /// Those on a roster can be anywhere, and the bucket's home does not know where.
-async fn tell_holders(node: Arc<Shared>, records: Vec<Signed<SegmentRecord>>) {
+async fn tell_holders(node: Arc<Context>, records: Vec<Signed<SegmentRecord>>) {
     let mut uploads = BTreeMap::<Id, BTreeSet<Upload>>::new();
     for record in &records {
         for holder in record.unverified().shares().into_keys().filter(|id| *id != node.id) {

@@ -10,30 +10,24 @@ use std::time::Duration;
 use datacube_overlay::{Role, encoding};
 use datacube_protocol::keyspace::{self, DELAYED_DELETES};
 use datacube_protocol::messages::MAX_ITEMS;
-use datacube_protocol::records::{MAX_SEALED_BYTES, Upload};
+use datacube_protocol::records::Upload;
 use datacube_storage::{Batch, Error};
 use tokio::time::{Instant, sleep};
 
 use super::outcomes;
-use crate::context::Shared;
+use super::plan::{self, DeletionStep};
+use crate::context::Context;
 
-/// With less room than this, a node copies a lot to gain a little.
-pub(super) const TIGHT_BYTES: usize = 4 * MAX_SEALED_BYTES;
 const SWEEPS_PER_GRACE: u32 = 10;
-/// A node is short of room if what is free is less than one part in this many of what is used.
-const USED_PER_FREE: u64 = 8;
-/// If an upload's end is not confirmed within so many more periods of grace, it is left to upkeep.
-const GRACES_TO_CONFIRM: u32 = 6;
 
-/// Whether the node should erase at once.
-pub(super) fn cannot_wait(node: &Shared) -> bool {
-    let least_free = (node.disk.store().used_bytes() / USED_PER_FREE).max(TIGHT_BYTES as u64);
-    node.disk.free_bytes().is_some_and(|free| free < least_free)
-        || node.member().is_some_and(|me| me.role == Role::Leaving)
+/// Whether the node should erase at once. This may block.
+pub(super) fn cannot_wait(node: &Context) -> bool {
+    let is_leaving = node.member().is_some_and(|me| me.role == Role::Leaving);
+    plan::skips_grace(node.disk.store().used_bytes(), node.disk.free_bytes(), is_leaving)
 }
 
 /// Has `uploads` erased when their grace is over, unless that is arranged already. This may block.
-pub(super) fn postpone(node: &Shared, uploads: impl Iterator<Item = Upload>) -> Result<(), Error> {
+pub(super) fn postpone(node: &Context, uploads: impl Iterator<Item = Upload>) -> Result<(), Error> {
     let due = node.runtime.environment.wall_clock() + node.timers().read_grace();
     let store = node.disk.store();
     let mut batch = Batch::new();
@@ -49,7 +43,7 @@ pub(super) fn postpone(node: &Shared, uploads: impl Iterator<Item = Upload>) -> 
     Ok(())
 }
 
-pub(super) async fn run(node: Arc<Shared>) {
+pub(super) async fn run(node: Arc<Context>) {
     let mut last = Instant::now();
     loop {
         sleep(node.heartbeat_interval()).await;
@@ -63,13 +57,13 @@ pub(super) async fn run(node: Arc<Shared>) {
 }
 
 /// Erases the uploads whose grace is over, or if it `is_urgent` all that are waiting.
-pub(super) async fn sweep(node: &Arc<Shared>, is_urgent: bool) {
+pub(super) async fn sweep(node: &Arc<Context>, is_urgent: bool) {
     if let Err(error) = try_sweep(node, is_urgent).await {
         tracing::debug!("deleted objects could not be erased yet: {error}");
     }
 }
 
-async fn try_sweep(node: &Arc<Shared>, is_urgent: bool) -> Result<(), Error> {
+async fn try_sweep(node: &Arc<Context>, is_urgent: bool) -> Result<(), Error> {
     let mut after = None;
     loop {
         let reading = node.clone();
@@ -78,21 +72,27 @@ async fn try_sweep(node: &Arc<Shared>, is_urgent: bool) -> Result<(), Error> {
         after = Some(*last);
         page.retain(|(_, overdue)| is_urgent || overdue.is_some());
 
-        // A merge after a partition may have brought one back to life.
         let ended = outcomes::ended(node, page.iter().map(|(upload, _)| *upload).collect()).await;
-        let time_limit = node.timers().read_grace() * GRACES_TO_CONFIRM;
         for (upload, overdue) in page {
-            let erasing = node.clone();
-            let has_ended = ended.contains(&upload);
-            if has_ended || overdue > Some(time_limit) {
-                node.runtime.offload(move || settle(&erasing, &upload, has_ended)).await?;
+            let holder = node.clone();
+            match plan::for_deletion(ended.contains(&upload), overdue, node.timers()) {
+                DeletionStep::Erase => {
+                    node.runtime.offload(move || erase(&holder, &upload)).await?
+                }
+                DeletionStep::Forget => {
+                    node.runtime.offload(move || forget(&holder, &upload)).await?
+                }
+                DeletionStep::AskAgainLater => {}
             }
         }
     }
 }
 
 /// Some uploads that are waiting, each with how long ago its grace ended, if it has.
-fn pending(node: &Shared, after: Option<Upload>) -> Result<Vec<(Upload, Option<Duration>)>, Error> {
+fn pending(
+    node: &Context,
+    after: Option<Upload>,
+) -> Result<Vec<(Upload, Option<Duration>)>, Error> {
     let store = node.disk.store();
     let now = node.runtime.environment.wall_clock();
     let after = after.as_ref().map(keyspace::delayed_delete);
@@ -106,13 +106,17 @@ fn pending(node: &Shared, after: Option<Upload>) -> Result<Vec<(Upload, Option<D
     Ok(keys.into_iter().filter_map(entry).collect())
 }
 
-/// Stops waiting for `upload`, and first erases it if it `has_ended`.
-fn settle(node: &Shared, upload: &Upload, has_ended: bool) -> Result<(), Error> {
-    while has_ended && let segments @ [_, ..] = &node.disk.segments_of(upload, None, MAX_ITEMS)?[..]
-    {
+fn erase(node: &Context, upload: &Upload) -> Result<(), Error> {
+    while let segments @ [_, ..] = &node.disk.segments_of(upload, None, MAX_ITEMS)?[..] {
         for (part, segment) in segments {
+            assert!(upload.includes(part), "only the segments of an ended upload are erased");
             node.disk.erase(Some(*part), &[*segment])?;
         }
     }
+    forget(node, upload)
+}
+
+/// Takes `upload` off the list of deletions that are waiting.
+fn forget(node: &Context, upload: &Upload) -> Result<(), Error> {
     node.disk.store().write(Batch::new().delete(keyspace::delayed_delete(upload)).clone())
 }

@@ -9,20 +9,23 @@ mod compact;
 mod delete;
 mod grace;
 mod outcomes;
+mod plan;
 mod resolve;
 mod tracker;
+mod usage;
 
 use std::sync::Arc;
 
 pub(crate) use self::collector::finish;
 pub(crate) use self::delete::delete_segments;
 pub(crate) use self::outcomes::{has_ended, seems_unnamed};
-pub(crate) use self::tracker::Uploads;
-use crate::context::Shared;
+pub(crate) use self::tracker::UploadCollector;
 
-pub(crate) fn start(node: &Arc<Shared>) {
-    node.runtime.spawn_essential(tracker::run(node.clone()));
-    node.runtime.spawn_essential(collector::run(node.clone()));
+pub(crate) fn start(collector: &Arc<UploadCollector>) {
+    let node = &collector.node;
+    node.runtime.spawn_essential(tracker::run(collector.clone()));
+    node.runtime.spawn_essential(collector::run(collector.clone()));
     node.runtime.spawn_essential(grace::run(node.clone()));
     node.runtime.spawn_essential(compact::run(node.clone()));
+    node.runtime.spawn_essential(usage::run(node.clone()));
 }

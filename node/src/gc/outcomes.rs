@@ -1,8 +1,5 @@
-//! Making sure that an upload has ended, before dropping any of it.
-//!
-//! A release takes its owner's signature, so no core can make one up. It also takes the word of an
-//! honest node that it was committed, since a write that failed has one too. An abort has no such
-//! signature, so it takes that word from the home and from every guardian.
+//! Asking whether an upload has ended, before any of it is dropped. [`plan::verdict`] weighs the
+//! answers.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -18,17 +15,18 @@ use datacube_protocol::records::{Upload, UploadOutcome};
 use datacube_protocol::views::{Cluster, Network};
 use tokio::time::{Instant, timeout, timeout_at};
 
-use crate::context::{Context, Incoming, Serve, Shared};
+use super::plan::{self, Evidence, Verdict, Votes};
+use crate::context::{Context, Incoming, Serve};
 
 const HINT_TIMEOUT: Duration = Duration::from_secs(1);
 const TIMEOUT: Duration = Duration::from_secs(4);
 
 impl Serve for GetUploadOutcomes {
-    type Role = Shared;
+    type Role = Context;
 
     async fn serve(
         self,
-        _: &Arc<Shared>,
+        _: &Arc<Context>,
         incoming: &mut Incoming,
     ) -> Result<Vec<Option<UploadOutcome>>, Refusal> {
         require(self.0.len() <= MAX_ITEMS, Refusal::MALFORMED)?;
@@ -64,7 +62,7 @@ fn upload_outcomes(
 }
 
 /// Whether `upload` has certainly ended. That is seldom so, and one node's word will do for no.
-pub(crate) async fn has_ended(node: &Arc<Shared>, upload: Upload) -> bool {
+pub(crate) async fn has_ended(node: &Arc<Context>, upload: Upload) -> bool {
     matches!(
         ask_one_node(node, upload).await,
         Some(Some(UploadOutcome::Released(_) | UploadOutcome::Aborted(_)))
@@ -73,7 +71,7 @@ pub(crate) async fn has_ended(node: &Arc<Shared>, upload: Upload) -> bool {
 
 /// Whether `upload` is part of no object as of now: by this node's own catalog if it follows that
 /// log, and otherwise by the word of a node drawn at random, twice over.
-pub(crate) async fn seems_unnamed(node: &Arc<Shared>, upload: Upload) -> bool {
+pub(crate) async fn seems_unnamed(node: &Arc<Context>, upload: Upload) -> bool {
     let says_so = async || {
         ask_one_node(node, upload.whole())
             .await
@@ -83,7 +81,7 @@ pub(crate) async fn seems_unnamed(node: &Arc<Shared>, upload: Upload) -> bool {
 }
 
 /// What one node says of the fate of `upload`, if it answers.
-async fn ask_one_node(node: &Arc<Shared>, upload: Upload) -> Option<Option<UploadOutcome>> {
+async fn ask_one_node(node: &Arc<Context>, upload: Upload) -> Option<Option<UploadOutcome>> {
     if let Some(mut outcomes) = own_outcomes(node, vec![upload]).await {
         return outcomes.pop();
     }
@@ -95,12 +93,12 @@ async fn ask_one_node(node: &Arc<Shared>, upload: Upload) -> Option<Option<Uploa
     reply.inspect_err(|_| node.peers.demote(&peer.key)).ok()?.ok()?.0.pop()
 }
 
-fn random_id(node: &Shared) -> datacube_overlay::Id {
+fn random_id(node: &Context) -> datacube_overlay::Id {
     datacube_overlay::Id(node.runtime.environment.random())
 }
 
 /// Those of `uploads` that have certainly ended.
-pub(super) async fn ended(node: &Arc<Shared>, uploads: Vec<Upload>) -> BTreeSet<Upload> {
+pub(super) async fn ended(node: &Arc<Context>, uploads: Vec<Upload>) -> BTreeSet<Upload> {
     let network = node.views().network();
     let mut homes = BTreeMap::<_, Vec<_>>::new();
     let mut ended = BTreeSet::new();
@@ -114,7 +112,7 @@ pub(super) async fn ended(node: &Arc<Shared>, uploads: Vec<Upload>) -> BTreeSet<
 }
 
 async fn own_outcomes(
-    node: &Arc<Shared>,
+    node: &Arc<Context>,
     uploads: Vec<Upload>,
 ) -> Option<Vec<Option<UploadOutcome>>> {
     let position = uploads.first()?.bucket;
@@ -134,11 +132,11 @@ struct Reports {
     denied: BTreeSet<PublicKey>,
 }
 
-async fn ended_at(node: &Arc<Shared>, network: &Network, uploads: &[Upload]) -> Vec<Upload> {
+async fn ended_at(node: &Arc<Context>, network: &Network, uploads: &[Upload]) -> Vec<Upload> {
     let home = network.cluster_of(&uploads[0].bucket);
-    let bodies = Vec::from_iter(network.near(home.view().span()));
+    let clusters = Vec::from_iter(network.near(home.view().span()));
     let spares =
-        Vec::from_iter(home.view().spares().filter(|_| bodies.len() == 1).map(|m| &m.contact));
+        Vec::from_iter(home.view().spares().filter(|_| clusters.len() == 1).map(|m| &m.contact));
     let mut reports = Vec::from_iter(uploads.iter().map(|_| Reports::default()));
     let note = |reports: &mut [Reports], from: PublicKey, outcomes: Vec<Option<UploadOutcome>>| {
         for ((upload, reports), outcome) in uploads.iter().zip(reports).zip(outcomes) {
@@ -156,25 +154,30 @@ async fn ended_at(node: &Arc<Shared>, network: &Network, uploads: &[Upload]) -> 
             };
         }
     };
-    let has_ended = |reports: &Reports| {
-        let has_said = |body: &&Cluster, said: &BTreeSet<_>| {
-            body.view().count_voters(said) > body.tolerated_liars()
+    let verdict = |reports: &Reports| {
+        let votes = |cluster: &&Cluster| Votes {
+            released: cluster.view().count_voters(&reports.released),
+            aborted: cluster.view().count_voters(&reports.aborted),
+            tolerated: cluster.tolerated_liars(),
         };
-        let is_countersigned = spares.is_empty()
-            || 2 * spares.iter().filter(|m| reports.aborted.contains(&m.key)).count()
-                > spares.len();
-        reports.released.contains(&node.key)
-            || bodies.iter().any(|body| has_said(body, &reports.released))
-            || (is_countersigned && bodies.iter().all(|body| has_said(body, &reports.aborted)))
+        plan::verdict(&Evidence {
+            is_released_here: reports.released.contains(&node.key),
+            clusters: clusters.iter().map(votes).collect(),
+            spares: spares.len(),
+            spares_that_saw_abort: spares
+                .iter()
+                .filter(|it| reports.aborted.contains(&it.key))
+                .count(),
+            is_denied_by_quorum: home.view().count_voters(&reports.denied) >= home.quorum(),
+        })
     };
-    let is_settled = |reports: &Reports| {
-        has_ended(reports) || home.view().count_voters(&reports.denied) >= home.quorum()
-    };
+    let is_settled = |reports: &Reports| verdict(reports) != Verdict::Unknown;
 
     if let Some(outcomes) = own_outcomes(node, uploads.to_vec()).await {
         note(&mut reports, node.key, outcomes);
     }
-    let voters = bodies.iter().flat_map(|body| body.view().voters()).map(|member| &member.contact);
+    let voters =
+        clusters.iter().flat_map(|cluster| cluster.view().voters()).map(|member| &member.contact);
     let asked: Vec<&Contact> =
         voters.chain(spares.iter().copied()).filter(|peer| peer.key != node.key).collect();
     let mut calls = FanOut::new(&node.peers);
@@ -192,7 +195,7 @@ async fn ended_at(node: &Arc<Shared>, network: &Network, uploads: &[Upload]) -> 
     uploads
         .iter()
         .zip(&reports)
-        .filter(|(_, reports)| has_ended(reports))
+        .filter(|(_, reports)| verdict(reports) == Verdict::Ended)
         .map(|(upload, _)| *upload)
         .collect()
 }

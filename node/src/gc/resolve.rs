@@ -14,16 +14,18 @@ use datacube_protocol::records::Upload;
 use tokio::time::timeout;
 
 use super::outcomes;
-use crate::context::{Event, Incoming, Serve, Shared};
+use super::tracker::UploadCollector;
+use crate::context::{Context, Event, Incoming, Serve};
 
 const TIMEOUT: Duration = Duration::from_secs(15);
 
 /// Returns once this node's catalog has `resolution`, which the node must have found to be due.
-pub(super) async fn commit(node: &Arc<Shared>, resolution: Resolution) -> Result<(), Refusal> {
+pub(super) async fn commit(node: &Arc<Context>, resolution: Resolution) -> Result<(), Refusal> {
     let committing = async {
         let held = node.logs.at(&node.id).filter(|held| held.state.view().is_voter(&node.key));
         let cluster = held.ok_or(Refusal::OutOfStep)?.state.cluster().clone();
         let resolved = Resolved { position: node.id, term: cluster.view().term(), resolution };
+        assert!(cluster.view().is_voter(&node.key), "only a voter signs a resolution");
         let own = (node.key, node.sign(&resolved));
         let is_enough = |votes: &[Vote]| votes.len() >= cluster.quorum();
         let votes = collect_signatures(
@@ -54,13 +56,14 @@ pub(super) async fn commit(node: &Arc<Shared>, resolution: Resolution) -> Result
 }
 
 impl Serve for SignResolution {
-    type Role = Shared;
+    type Role = UploadCollector;
 
     async fn serve(
         self,
-        node: &Arc<Shared>,
+        collector: &Arc<UploadCollector>,
         incoming: &mut Incoming,
     ) -> Result<Signature, Refusal> {
+        let node = &collector.node;
         let Self(resolved) = self;
 
         let held = incoming.as_voter().await?;
@@ -68,7 +71,7 @@ impl Serve for SignResolution {
         require(view.term() == resolved.term && view.is_voter(&incoming.peer), Refusal::OutOfStep)?;
         require(resolved.resolution.is_well_formed(), Refusal::MALFORMED)?;
         let is_due = match resolved.resolution.clone() {
-            Resolution::Abort(upload, renewals) => node.uploads.has_lapsed(node, &upload, renewals),
+            Resolution::Abort(upload, renewals) => collector.has_lapsed(&upload, renewals),
             // If they were not told, they only find out later.
             Resolution::Forget(_) => true,
             Resolution::Drop(segments) => {

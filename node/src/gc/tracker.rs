@@ -1,6 +1,7 @@
-//! The leases and graves in this node's own catalog, and for how long each has been as it is.
+//! The open and the ended uploads in this node's own catalog, and for how long each has been so.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Bound;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -10,67 +11,83 @@ use datacube_protocol::sync::lock;
 use datacube_storage::Error;
 use tokio::time::sleep;
 
-use crate::context::Shared;
+use super::plan::{self, Stage, UploadStep};
+use crate::context::Context;
+use crate::health::HealthMonitor;
+use crate::replication::Replication;
 
 const KEYS_PER_PAGE: usize = 4096;
 
-#[derive(Default)]
-pub(crate) struct Uploads {
+/// The role that ends abandoned uploads, and has the space of ended ones returned.
+pub(crate) struct UploadCollector {
+    pub(super) node: Arc<Context>,
+    replication: Arc<Replication>,
+    health: Arc<HealthMonitor>,
     tracked: Mutex<Tracked>,
     updating: tokio::sync::Mutex<()>,
 }
 
 #[derive(Default)]
 struct Tracked {
-    /// It runs only while the cluster has a quorum, for otherwise no lease could be renewed.
+    /// It runs only while the cluster has a quorum, because otherwise no lease could be renewed.
     clock: Duration,
+    /// Each with the time on that clock at which it reached its stage.
     uploads: BTreeMap<Upload, (Stage, Duration)>,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Stage {
-    Open { renewals: u64 },
-    Ended { is_overwritten: bool },
-}
+impl UploadCollector {
+    pub(crate) fn new(
+        node: Arc<Context>,
+        replication: Arc<Replication>,
+        health: Arc<HealthMonitor>,
+    ) -> Self {
+        Self { node, replication, health, tracked: Mutex::default(), updating: Default::default() }
+    }
 
-impl Uploads {
-    pub(crate) fn has_lapsed(&self, node: &Shared, upload: &Upload, renewals: u64) -> bool {
+    /// Whether the lease of `upload` has had this number of `renewals` for too long.
+    pub(super) fn has_lapsed(&self, upload: &Upload, renewals: u64) -> bool {
         let tracked = lock(&self.tracked);
         tracked.uploads.get(upload).is_some_and(|(stage, since)| {
-            *stage == Stage::Open { renewals } && tracked.clock - *since >= stage.life(node)
+            let step = plan::for_upload(*stage, tracked.clock - *since, self.node.timers());
+            step == UploadStep::Abort { renewals }
         })
     }
 
-    /// Up to `limit` that are above `after` and have been due for `overdue`, or with none at all.
-    pub(crate) fn due(
+    /// Up to `limit` of the uploads above `after` for which a step has been due for `delay`. With no
+    /// `delay`, every step counts as due.
+    pub(super) fn due(
         &self,
-        node: &Shared,
-        overdue: Option<Duration>,
+        delay: Option<Duration>,
         after: Option<Upload>,
         limit: usize,
-    ) -> Vec<(Upload, Stage)> {
+    ) -> Vec<(Upload, UploadStep)> {
         let tracked = lock(&self.tracked);
-        let above = after.map_or(std::ops::Bound::Unbounded, std::ops::Bound::Excluded);
-        let due = tracked.uploads.range((above, std::ops::Bound::Unbounded)).filter(
-            |(_, (stage, since))| {
-                overdue.is_none_or(|overdue| tracked.clock - *since >= stage.life(node) + overdue)
-            },
-        );
-        due.take(limit).map(|(upload, (stage, _))| (*upload, *stage)).collect()
+        let above = after.map_or(Bound::Unbounded, Bound::Excluded);
+        let step = |(upload, (stage, since)): (&Upload, &(Stage, Duration))| {
+            let age = match delay {
+                Some(delay) => (tracked.clock - *since).checked_sub(delay)?,
+                None => Duration::MAX,
+            };
+            let step = plan::for_upload(*stage, age, self.node.timers());
+            (step != UploadStep::Wait).then_some((*upload, step))
+        };
+        tracked.uploads.range((above, Bound::Unbounded)).filter_map(step).take(limit).collect()
     }
 
     /// Catches up with the catalog.
-    pub(crate) async fn update(&self, node: &Arc<Shared>) {
+    pub(super) async fn update(&self) {
+        let node = &self.node;
         let _alone = self.updating.lock().await;
-        let touched = node.replication.take_changed_uploads();
-        let is_rescan = touched.is_none();
+        let changed = self.replication.take_changed_uploads();
+        let is_rescan = changed.is_none();
         let Some(held) = node.logs.at(&node.id) else {
-            return node.replication.invalidate_uploads();
+            return self.replication.invalidate_uploads();
         };
-        let Ok(stages) = node.runtime.offload(move || stages(&held.state, touched)).await else {
-            return node.replication.invalidate_uploads();
+        let Ok(stages) = node.runtime.offload(move || stages(&held.state, changed)).await else {
+            return self.replication.invalidate_uploads();
         };
-        let Tracked { clock, uploads, .. } = &mut *lock(&self.tracked);
+
+        let Tracked { clock, uploads } = &mut *lock(&self.tracked);
         if is_rescan {
             uploads.retain(|upload, _| stages.contains_key(upload));
         }
@@ -84,22 +101,13 @@ impl Uploads {
     }
 }
 
-impl Stage {
-    /// How long it is left alone.
-    fn life(self, node: &Shared) -> Duration {
-        match self {
-            Self::Open { .. } => node.timers().lease(),
-            Self::Ended { is_overwritten } => node.audit_interval() * u32::from(is_overwritten),
-        }
-    }
-}
-
+/// The stage of each upload that has `changed`, or with `None` of every upload in the catalog.
 fn stages(
     state: &State,
-    touched: Option<BTreeSet<Upload>>,
+    changed: Option<BTreeSet<Upload>>,
 ) -> Result<BTreeMap<Upload, Option<Stage>>, Error> {
-    let mut is_scanning = touched.is_none();
-    let mut uploads = touched.unwrap_or_default();
+    let mut is_scanning = changed.is_none();
+    let mut uploads = changed.unwrap_or_default();
     let mut after = None;
     while is_scanning {
         let page;
@@ -119,12 +127,14 @@ fn stages(
     uploads.into_iter().map(stage).collect()
 }
 
-pub(crate) async fn run(node: Arc<Shared>) {
+pub(super) async fn run(collector: Arc<UploadCollector>) {
+    let node = &collector.node;
+    let interval = node.heartbeat_interval();
     loop {
-        sleep(node.heartbeat_interval()).await;
-        node.uploads.update(&node).await;
-        let has_quorum = node.health.quorum_monitor.without_quorum(&node, &node.cluster())
-            <= node.heartbeat_interval();
-        lock(&node.uploads.tracked).clock += node.heartbeat_interval() * u32::from(has_quorum);
+        sleep(interval).await;
+        collector.update().await;
+        let has_quorum =
+            collector.health.quorum_monitor.without_quorum(node, &node.cluster()) <= interval;
+        lock(&collector.tracked).clock += interval * u32::from(has_quorum);
     }
 }

@@ -14,7 +14,6 @@ use super::reconcile::{Goal, reconcile};
 use super::walk::{ITEMS_PER_PAGE, Walk};
 use super::{refill, rosters, triage};
 use crate::context::Shared;
-use crate::data::usage;
 use crate::store::Lane;
 
 const ITEMS_AT_ONCE: usize = 3;
@@ -27,7 +26,7 @@ pub(crate) async fn run(node: Arc<Shared>) {
     node.runtime.spawn_essential(scan_slowly(node.clone()));
     node.runtime.spawn_essential(watch_views(node.clone()));
     node.runtime.spawn_essential(rosters::scan_rosters(node.clone()));
-    node.runtime.spawn_essential(usage::run(node.clone()));
+
     node.runtime.spawn_sturdy(refill::run(node.clone()));
     node.runtime.spawn_essential(retry(node.clone()));
     loop {

@@ -9,6 +9,7 @@ use futures_util::future::BoxFuture;
 use serde::Serialize;
 
 use crate::context::{Context, Incoming, Serve, Shared};
+use crate::gc::UploadCollector;
 use crate::health::HealthMonitor;
 use crate::metadata::Metadata;
 use crate::replication::Replication;
@@ -68,3 +69,5 @@ provides!(replication: Replication);
 provides!(metadata: Metadata);
 
 provides!(health: HealthMonitor);
+
+provides!(collector: UploadCollector);

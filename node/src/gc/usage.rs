@@ -10,13 +10,13 @@ use datacube_protocol::records::{Holding, Item};
 use datacube_storage::Error;
 use tokio::time::{Instant, sleep};
 
-use crate::context::Shared;
+use crate::context::Context;
 use crate::store::{REST_PER_COUNT, Usage};
 
 const PAGE_ENTRIES: usize = 1024;
 const LEAST_REST: Duration = Duration::from_millis(250);
 
-pub(crate) async fn run(node: Arc<Shared>) {
+pub(super) async fn run(node: Arc<Context>) {
     loop {
         node.disk.quota().begin_count().await;
         let started = Instant::now();
@@ -28,7 +28,7 @@ pub(crate) async fn run(node: Arc<Shared>) {
     }
 }
 
-async fn count(node: &Arc<Shared>) -> Result<Usage, Error> {
+async fn count(node: &Arc<Context>) -> Result<Usage, Error> {
     let mut usage = Usage::new();
     let catalogs = node.logs.held().into_iter().map(|held| Some(held.state));
     for catalog in catalogs.chain([None]) {
@@ -79,7 +79,7 @@ fn weigh(catalog: &State, key: &[u8]) -> Option<(PublicKey, usize)> {
 }
 
 fn add_segments(
-    node: &Shared,
+    node: &Context,
     after: Option<Vec<u8>>,
     usage: &mut Usage,
 ) -> Result<Option<Vec<u8>>, Error> {

@@ -1,0 +1,227 @@
+//! The decisions of garbage collection, as functions of what a node has seen. Nothing here reads a
+//! clock, a disk or the network.
+
+use std::time::Duration;
+
+use datacube_protocol::records::MAX_SEALED_BYTES;
+use datacube_protocol::timers::Timers;
+
+/// With less room than this, compaction copies a lot to gain a little.
+pub(super) const TIGHT_BYTES: usize = 4 * MAX_SEALED_BYTES;
+/// A node is low on room if what is free is less than one part in this many of what is used.
+const USED_PER_FREE: u64 = 8;
+/// If the end of an upload is not confirmed within this many more grace periods, the node stops
+/// asking. Repair finds the segments again.
+const GRACES_TO_CONFIRM: u32 = 6;
+
+/// Where an upload stands in its bucket's catalog.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Stage {
+    Open { renewals: u64 },
+    Ended { is_overwritten: bool },
+}
+
+/// What a voter does about one upload in its catalog.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum UploadStep {
+    Wait,
+    /// The lease has lapsed. The abort holds only if it has had no more `renewals` by then.
+    Abort {
+        renewals: u64,
+    },
+    NotifyHolders,
+}
+
+/// `age` is for how long the upload has been at this `stage`.
+pub(super) fn for_upload(stage: Stage, age: Duration, timers: Timers) -> UploadStep {
+    match stage {
+        Stage::Open { renewals } if age >= timers.lease() => UploadStep::Abort { renewals },
+        Stage::Open { .. } => UploadStep::Wait,
+        Stage::Ended { is_overwritten: true } if age < timers.audit_interval() => UploadStep::Wait,
+        Stage::Ended { .. } => UploadStep::NotifyHolders,
+    }
+}
+
+/// What the voters of one cluster have said of an upload.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Votes {
+    /// Those that have shown its owner's release.
+    pub(super) released: usize,
+    pub(super) aborted: usize,
+    /// How many of the voters may be malicious.
+    pub(super) tolerated: usize,
+}
+
+/// All that a node has heard of an upload.
+#[derive(Debug, Clone)]
+pub(super) struct Evidence {
+    /// This node's own copy of the catalog has the owner's release.
+    pub(super) is_released_here: bool,
+    /// From the bucket's home cluster, and from each of its guardians.
+    pub(super) clusters: Vec<Votes>,
+    /// In a network of one cluster, the spares stand in for guardians. Otherwise these are zero.
+    pub(super) spares: usize,
+    pub(super) spares_that_saw_abort: usize,
+    /// A quorum of the home cluster's voters have shown neither a release nor an abort.
+    pub(super) is_denied_by_quorum: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Verdict {
+    /// Its data may be deleted.
+    Ended,
+    Live,
+    /// More answers are needed. Without them, the data stays.
+    Unknown,
+}
+
+/// A release has its owner's signature, so no core can make one up. But a write that failed has one
+/// too, so one honest node must say that it was committed. An abort has no such signature, so an
+/// honest node of the home cluster and one of every guardian must say so.
+pub(super) fn verdict(seen: &Evidence) -> Verdict {
+    let is_released =
+        seen.is_released_here || seen.clusters.iter().any(|it| it.released > it.tolerated);
+    let do_spares_agree = seen.spares == 0 || 2 * seen.spares_that_saw_abort > seen.spares;
+    let is_aborted = do_spares_agree && seen.clusters.iter().all(|it| it.aborted > it.tolerated);
+    if is_released || is_aborted {
+        Verdict::Ended
+    } else if seen.is_denied_by_quorum {
+        Verdict::Live
+    } else {
+        Verdict::Unknown
+    }
+}
+
+/// Whether a node erases an ended upload at once, without a grace period for readers.
+pub(super) fn skips_grace(used_bytes: u64, free_bytes: Option<u64>, is_leaving: bool) -> bool {
+    let least_free = (used_bytes / USED_PER_FREE).max(TIGHT_BYTES as u64);
+    is_leaving || free_bytes.is_some_and(|free| free < least_free)
+}
+
+/// What a holder does about a deletion that it has put off.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum DeletionStep {
+    Erase,
+    AskAgainLater,
+    /// Keeps the data, and stops asking.
+    Forget,
+}
+
+/// `has_ended` is the answer to a fresh question, since a merge after a partition can revive an
+/// upload. `overdue` is how long ago the grace period ended, if it has.
+pub(super) fn for_deletion(
+    has_ended: bool,
+    overdue: Option<Duration>,
+    timers: Timers,
+) -> DeletionStep {
+    if has_ended {
+        DeletionStep::Erase
+    } else if overdue > Some(timers.read_grace() * GRACES_TO_CONFIRM) {
+        DeletionStep::Forget
+    } else {
+        DeletionStep::AskAgainLater
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use datacube_overlay::Settings;
+
+    use super::*;
+
+    const HOUR: u64 = 3600;
+
+    /// Those of the default membership timeout, which is three days.
+    fn timers() -> Timers {
+        Timers::of(&Settings::default())
+    }
+
+    #[test]
+    fn a_lease_lapses_after_two_timeouts_and_an_overwrite_waits_for_one_audit_interval() {
+        let open = Stage::Open { renewals: 7 };
+        let [deleted, overwritten] =
+            [false, true].map(|is_overwritten| Stage::Ended { is_overwritten });
+        for (stage, seconds, expected) in [
+            (open, 144 * HOUR - 1, UploadStep::Wait),
+            (open, 144 * HOUR, UploadStep::Abort { renewals: 7 }),
+            (deleted, 0, UploadStep::NotifyHolders),
+            (overwritten, 29, UploadStep::Wait),
+            (overwritten, 30, UploadStep::NotifyHolders),
+        ] {
+            assert_eq!(
+                for_upload(stage, Duration::from_secs(seconds), timers()),
+                expected,
+                "{stage:?} for {seconds} s"
+            );
+        }
+    }
+
+    #[test]
+    fn an_upload_has_ended_only_on_the_word_of_enough_voters() {
+        use Verdict::*;
+        // Each cluster has a core of four, and gives how many said released and how many aborted.
+        #[rustfmt::skip]
+        let cases: [(&str, &[_], _, _); 9] = [
+            ("silence",                        &[(0, 0), (0, 0), (0, 0)], (0, 0), Unknown),
+            ("one release in each cluster",    &[(1, 0), (1, 0), (1, 0)], (0, 0), Unknown),
+            ("two releases at a guardian",     &[(0, 0), (2, 0), (0, 0)], (0, 0), Ended),
+            ("an abort by a hostile core",     &[(0, 4), (0, 0), (0, 0)], (0, 0), Unknown),
+            ("an abort that a guardian lacks", &[(0, 4), (0, 4), (0, 1)], (0, 0), Unknown),
+            ("an abort that all have",         &[(0, 2), (0, 2), (0, 2)], (0, 0), Ended),
+            ("one cluster with no spares",     &[(0, 2)],                 (0, 0), Ended),
+            ("half of the spares",             &[(0, 4)],                 (2, 4), Unknown),
+            ("most of the spares",             &[(0, 2)],                 (3, 4), Ended),
+        ];
+        for (case, clusters, (spares_that_saw_abort, spares), expected) in cases {
+            let votes = |&(released, aborted)| Votes { released, aborted, tolerated: 1 };
+            let seen = Evidence {
+                is_released_here: false,
+                clusters: clusters.iter().map(votes).collect(),
+                spares,
+                spares_that_saw_abort,
+                is_denied_by_quorum: false,
+            };
+            assert_eq!(verdict(&seen), expected, "{case}");
+            let denied = verdict(&Evidence { is_denied_by_quorum: true, ..seen.clone() });
+            assert_eq!(denied, if expected == Ended { Ended } else { Live }, "{case}");
+            assert_eq!(verdict(&Evidence { is_released_here: true, ..seen }), Ended, "{case}");
+        }
+    }
+
+    #[test]
+    fn only_a_node_that_is_leaving_or_low_on_room_skips_the_grace_period() {
+        for (used_mib, free_mib, is_leaving, expected) in [
+            (800, None, false, false),
+            (800, None, true, true),
+            (800, Some(100), false, false),
+            (800, Some(99), false, true),
+            (0, Some(17), false, false),
+            (0, Some(16), false, true),
+        ] {
+            let free_bytes = free_mib.map(|mib: u64| mib << 20);
+            assert_eq!(
+                skips_grace(used_mib << 20, free_bytes, is_leaving),
+                expected,
+                "{used_mib} {free_mib:?}"
+            );
+        }
+    }
+
+    #[test]
+    fn a_deletion_that_is_not_confirmed_never_erases() {
+        use DeletionStep::*;
+        for (has_ended, overdue, expected) in [
+            (true, None, Erase),
+            (true, Some(2 * HOUR), Erase),
+            (false, None, AskAgainLater),
+            (false, Some(HOUR), AskAgainLater),
+            (false, Some(HOUR + 1), Forget),
+        ] {
+            assert_eq!(
+                for_deletion(has_ended, overdue.map(Duration::from_secs), timers()),
+                expected,
+                "{overdue:?}"
+            );
+        }
+    }
+}
