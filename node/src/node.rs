@@ -18,13 +18,12 @@ use crate::gc::{self, UploadCollector};
 use crate::health::{HealthMonitor, heartbeat, watch};
 use crate::membership::{history, reconfigure, routes, standing};
 use crate::metadata::Metadata;
+use crate::repair::{self, Repair};
 use crate::replication::{Replication, manager, open};
 use crate::store::{Disk, Limits, Refill, RepairQueue};
-use crate::{admin, audit, failover, repair, server};
+use crate::{admin, audit, failover, server};
 
 const DISPERSING_BYTES: usize = 36 << 20;
-const REPAIRING_BYTES: usize = 42 << 20;
-const READERS_BYTES: usize = 2 << 20;
 const RELAYING_BYTES: usize = 4 * MAX_SEALED_BYTES;
 const WITNESSING_BYTES: usize = 3 * MAX_SEALED_BYTES;
 
@@ -220,7 +219,9 @@ async fn assemble(
     });
     let collector =
         Arc::new(UploadCollector::new(context.clone(), replication.clone(), health.clone()));
+    let repair = Arc::new(Repair::new(context.clone()));
     let node = Arc::new(Shared {
+        repair: repair.clone(),
         collector: collector.clone(),
         health: health.clone(),
         metadata: metadata.clone(),
@@ -228,11 +229,6 @@ async fn assemble(
         context: context.clone(),
         address: options.address.clone(),
         small: Default::default(),
-        readers: datacube_storage::Cache::new(READERS_BYTES).into(),
-        repairs: Default::default(),
-        owed: Default::default(),
-        repaired_bytes: Default::default(),
-        risk_count: Default::default(),
         relaying: Lanes::new(RELAYING_BYTES, RELAYING_BYTES),
         endorsed: Default::default(),
         has_left: Default::default(),
@@ -240,7 +236,6 @@ async fn assemble(
         scrubs: Default::default(),
         is_store_broken: Default::default(),
         dispersing: Lanes::new(DISPERSING_BYTES, DISPERSING_BYTES),
-        repairing: Lanes::new(REPAIRING_BYTES, REPAIRING_BYTES),
         witnessing: Lanes::new(WITNESSING_BYTES, WITNESSING_BYTES),
     });
     Ok((node, is_anchored))
@@ -250,7 +245,7 @@ fn start_roles(node: &Arc<Shared>, is_newcomer: bool) {
     let runtime = &node.runtime;
     runtime.spawn_essential(server::run(node.clone()));
     runtime.spawn_essential(manager::run(node.replication.clone()));
-    runtime.spawn_essential(repair::run(node.clone()));
+    runtime.spawn_essential(repair::run(node.repair.clone()));
     runtime.spawn_essential(heartbeat::run(node.health.clone()));
     runtime.spawn_essential(watch::detect_failures(node.health.clone()));
     runtime.spawn_essential(routes::run(node.clone()));

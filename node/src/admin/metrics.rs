@@ -17,7 +17,7 @@ use crate::repair;
 pub(super) const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
 pub(super) async fn scrape(node: Arc<Shared>) -> Result<String, Refusal> {
-    let risk = repair::risk(&node).await;
+    let risk = repair::risk(&node.repair).await;
     let reading = node.clone();
     let own = node.cluster();
     let report = node.runtime.offload(move || report(&reading, &reading.key)).await?;

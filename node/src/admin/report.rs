@@ -47,7 +47,7 @@ pub(super) fn report(node: &Shared, asker: &PublicKey) -> Result<NodeReport, Ref
     report.free_bytes = node.disk.free_bytes();
     report.clock = node.runtime.environment.wall_clock();
     report.pending_repairs = refill.items_left().max(node.repair_queue.len() as u64);
-    report.repaired_bytes = node.repaired_bytes.load(Relaxed);
+    report.repaired_bytes = node.repair.repaired_bytes();
     report.is_moving_data =
         refill != Refill::Done || !node.repair_queue.is_empty() || !wanted::is_settled(node);
     report.agreement_messages = node.replication.messages_sent();
@@ -60,8 +60,8 @@ pub(super) fn report(node: &Shared, asker: &PublicKey) -> Result<NodeReport, Ref
     report.routes = routes::count(node) as u32;
     report.known_views = node.views().network().clusters().len() as u32;
     report.attendance = node.cluster().view().members().iter().filter_map(uptime).collect();
-    report.archive_repairs = *lock(&node.repairs);
-    report.private_repairs_due = repair::private_repairs_due(node, asker);
+    report.archive_repairs = node.repair.archive_repairs();
+    report.private_repairs_due = repair::private_repairs_due(&node.repair, asker);
     Ok(report)
 }
 

@@ -55,7 +55,9 @@ pub(super) async fn disperse(
         if failed.is_empty() || attempt == delivery::ATTEMPTS {
             break;
         }
-        match repair::replace_holders(node, &signed, &Vec::from_iter(failed.into_keys())).await {
+        match repair::replace_holders(&node.repair, &signed, &Vec::from_iter(failed.into_keys()))
+            .await
+        {
             Ok(Some(roster)) => signed = signed.amended(signed.unverified().with_roster(roster)),
             _ => break,
         }

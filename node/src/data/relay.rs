@@ -13,7 +13,6 @@ use datacube_protocol::Refusal;
 use datacube_protocol::error::require;
 use datacube_protocol::messages::{GetReader, Relay, ReportCached};
 use datacube_protocol::records::VerifiedRecord;
-use datacube_protocol::sync::lock;
 use tokio::time::timeout;
 
 use crate::context::{Incoming, SLOW_WORK, Serve, Shared};
@@ -64,7 +63,7 @@ impl Serve for ReportCached {
 
     async fn serve(self, node: &Arc<Shared>, incoming: &mut Incoming) -> Result<(), Refusal> {
         let reader = incoming.sender.as_ref().ok_or(Refusal::Stranger)?.id;
-        lock(&node.readers).insert(self.0, reader, 0);
+        node.repair.note_reader(self.0, reader);
         Ok(())
     }
 }
@@ -73,6 +72,6 @@ impl Serve for GetReader {
     type Role = Shared;
 
     async fn serve(self, node: &Arc<Shared>, _: &mut Incoming) -> Result<Option<Id>, Refusal> {
-        Ok(node.last_reader(&self.0))
+        Ok(node.repair.last_reader(&self.0))
     }
 }

@@ -80,7 +80,7 @@ impl Serve for ReportLoss {
         let keeper = node.peers.find(self.0, Instant::now(), VIEW_TIMEOUT).await;
         if self.1 {
             node.repair_queue.walk_for(keeper.view().span(), keeper.view().roles_epoch());
-            repair::recount(node, incoming.peer);
+            repair::recount(&node.repair, incoming.peer);
         }
         Ok(())
     }

@@ -75,7 +75,7 @@ pub(crate) async fn run(node: Arc<Shared>, is_newcomer: bool) {
             }
             (_, Role::Joining) if !has_fetched => {
                 // So that a core of four means four copies, of what was stored earlier too.
-                repair::prepare_for_seat(&node).await;
+                repair::prepare_for_seat(&node.repair).await;
                 has_fetched = true;
                 continue;
             }

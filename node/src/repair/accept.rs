@@ -11,14 +11,16 @@ use tokio::time::Instant;
 
 use super::fetch;
 use super::local::LocalItem;
-use crate::context::{Incoming, Serve, Shared};
+use super::state::Repair;
+use crate::context::{Incoming, Serve};
 use crate::metadata::facts;
 use crate::store::Disk;
 
 impl Serve for Offer {
-    type Role = Shared;
+    type Role = Repair;
 
-    async fn serve(self, node: &Arc<Shared>, incoming: &mut Incoming) -> Result<(), Refusal> {
+    async fn serve(self, repair: &Arc<Repair>, incoming: &mut Incoming) -> Result<(), Refusal> {
+        let node = &repair.node;
         let Self { item, holding, record, is_handover } = self;
 
         require(holding.is_well_formed(), Refusal::MALFORMED)?;
@@ -53,13 +55,13 @@ impl Serve for Offer {
         }
 
         let preferred = incoming.sender.as_ref().map(|member| member.contact.clone());
-        fetch::missing(node, &local, &holding, preferred).await.map_err(|error| match error {
+        fetch::missing(repair, &local, &holding, preferred).await.map_err(|error| match error {
             Error::Refused(refusal) => refusal,
             _ => Refusal::Missing,
         })?;
         let item_lock = node.disk.item_lock(&item);
         let mut promises = item_lock.lock().await;
-        let _memory = node.repairing.take(local.bytes()).await;
+        let _memory = repair.memory.take(local.bytes()).await;
         let held = incoming.offload(move |node| node.disk.proven_holding(&item)).await?;
         require(holding.without(&held).is_empty(), Refusal::Missing)?;
         node.disk.sync().await?;

@@ -14,13 +14,13 @@ use datacube_protocol::placement::{self, Choice};
 use datacube_protocol::records::{Item, MAX_SHARDS, SegmentRecord, VerifiedRecord};
 
 use super::inventory;
-use crate::context::Shared;
+use crate::context::Context;
 
 const SHARDS_PER_STEP: usize = 8;
 
 /// Adds as many as it takes to have a margin without those who have `refused`, if any number would.
 pub(super) async fn add_shards(
-    node: &Arc<Shared>,
+    node: &Arc<Context>,
     record: &VerifiedRecord,
     refused: &[PublicKey],
 ) -> Result<(), Error> {
@@ -48,7 +48,7 @@ pub(super) async fn add_shards(
 }
 
 /// Whether the shards that are in place lack their margin.
-pub(crate) async fn lacks_margin(node: &Arc<Shared>, record: &SegmentRecord) -> bool {
+pub(crate) async fn lacks_margin(node: &Arc<Context>, record: &SegmentRecord) -> bool {
     let inventory = inventory::of_segments(node, std::slice::from_ref(record)).await;
     inventory.iter().any(|inventory| !has_margin(record, &inventory.shards))
 }

@@ -15,17 +15,19 @@ use datacube_protocol::{Error, Refusal, keyspace, placement};
 
 use super::local::LocalItem;
 use super::segment::{make, whole};
+use super::state::Repair;
 use super::{offer, regenerate};
-use crate::context::{SLOW_WORK, Shared};
+use crate::context::{Context, SLOW_WORK};
 use crate::store::Disk;
 
 /// Stores whatever of `due` the node lacks, trying `preferred` early on.
 pub(super) async fn missing(
-    node: &Arc<Shared>,
+    repair: &Arc<Repair>,
     local: &LocalItem,
     due: &Holding,
     preferred: Option<Contact>,
 ) -> Result<(), Error> {
+    let node = &repair.node;
     if due.without(&local.held).is_empty() {
         return Ok(());
     }
@@ -39,10 +41,10 @@ pub(super) async fn missing(
         return Ok(());
     }
     // For the item, and the shards that it is decoded from or made into.
-    let mut memory = [node.repairing.take(2 * local.bytes()).await];
+    let mut memory = [repair.memory.take(2 * local.bytes()).await];
     let fetching = async {
         match (&local.item, &local.record, local.hash) {
-            (Item::Segment(_), Some(record), _) => parts(node, record, missing, preferred).await,
+            (Item::Segment(_), Some(record), _) => parts(repair, record, missing, preferred).await,
             (Item::Body(key), _, Some(hash)) => {
                 Ok(vec![(keyspace::body(key), node.fetcher.body(key, hash, preferred).await?)])
             }
@@ -52,13 +54,13 @@ pub(super) async fn missing(
     let entries = waiting_on_peer(&mut memory, SLOW_WORK, fetching).await?;
     let bytes: usize = entries.iter().map(|(_, value)| value.len()).sum();
     node.disk.keep(local.record.as_ref().map(|it| *it.owner()), entries).await?;
-    node.repaired_bytes.fetch_add(bytes as u64, Relaxed);
+    repair.repaired_bytes.fetch_add(bytes as u64, Relaxed);
     Ok(())
 }
 
 /// Has the first of the home's core get its copy, and returns that member. If the copy takes
 /// decoding, the others then need not all do it.
-pub(super) async fn defer(node: &Shared, local: &LocalItem) -> Option<Contact> {
+pub(super) async fn defer(node: &Context, local: &LocalItem) -> Option<Contact> {
     let segment = local.item.position();
     let home = node.views().cluster_of(&segment);
     // Each waits only for one before it, so none can wait for itself.
@@ -79,11 +81,12 @@ pub(super) async fn defer(node: &Shared, local: &LocalItem) -> Option<Contact> {
 }
 
 async fn parts(
-    node: &Arc<Shared>,
+    repair: &Arc<Repair>,
     record: &VerifiedRecord,
     missing: Holding,
     preferred: Option<Contact>,
 ) -> Result<Vec<(Vec<u8>, Bytes)>, Error> {
+    let node = &repair.node;
     let key = record.key;
     let bytes = record.bytes_of(&missing);
     // A full node would otherwise download the same bytes at every retry.
@@ -94,7 +97,7 @@ async fn parts(
     let parts = match (own, record.kind.regenerating()) {
         _ if missing.is_whole => vec![(keyspace::copy(&key), copy(node, record, preferred).await?)],
         (Ok(copy), _) => make(node, record, copy, &missing.shards).await.into_entries(&key),
-        (_, Some(code)) => regenerate::shards(node, record, code, &missing.shards, preferred)
+        (_, Some(code)) => regenerate::shards(repair, record, code, &missing.shards, preferred)
             .await?
             .into_entries(&key),
         _ => shards(node, record, &missing.shards, preferred).await?.into_entries(&key),
@@ -103,7 +106,7 @@ async fn parts(
 }
 
 pub(super) async fn copy(
-    node: &Arc<Shared>,
+    node: &Arc<Context>,
     record: &VerifiedRecord,
     preferred: Option<Contact>,
 ) -> Result<Bytes, Error> {
@@ -114,7 +117,7 @@ pub(super) async fn copy(
 }
 
 async fn shards(
-    node: &Arc<Shared>,
+    node: &Arc<Context>,
     record: &VerifiedRecord,
     wanted: &[u32],
     preferred: Option<Contact>,

@@ -16,10 +16,10 @@ use datacube_protocol::{Error, Refusal};
 use super::local::LocalItem;
 use super::offer::{offer_all, require_none};
 use super::rosters::has_vacancy;
-use crate::context::Shared;
+use crate::context::Context;
 
 pub(super) async fn release(
-    node: &Arc<Shared>,
+    node: &Arc<Context>,
     local: &LocalItem,
     assignments: &Assignments<'_>,
     surplus: Holding,
@@ -49,7 +49,7 @@ pub(super) async fn release(
 
 /// Who must show what, before this node may drop `surplus`.
 fn successors<'a>(
-    node: &Shared,
+    node: &Context,
     assignments: &Assignments<'a>,
     surplus: &Holding,
 ) -> Assignments<'a> {
@@ -66,7 +66,7 @@ fn successors<'a>(
 /// The same for a segment with a roster, unless that has to be revised first. A copy, or a shard
 /// that no one can take, goes only if the whole roster is in place and is enough.
 fn listed_heirs<'a>(
-    node: &Shared,
+    node: &Context,
     record: &SegmentRecord,
     assignments: &Assignments<'a>,
     surplus: &Holding,
@@ -84,7 +84,7 @@ fn listed_heirs<'a>(
 }
 
 /// Drops a body that its name has moved on from.
-pub(super) async fn discard(node: &Arc<Shared>, local: &LocalItem) -> Result<(), Error> {
+pub(super) async fn discard(node: &Arc<Context>, local: &LocalItem) -> Result<(), Error> {
     let releasing = node.clone();
     let item = local.item.clone();
     Ok(node.runtime.offload(move || releasing.disk.release(&item, &Holding::WHOLE, false)).await?)

@@ -8,7 +8,7 @@ use datacube_protocol::messages::GetHoldings;
 use datacube_protocol::placement::{self, Assignments};
 use datacube_protocol::records::{Holding, Item, SegmentRecord};
 
-use crate::context::Shared;
+use crate::context::Context;
 
 /// What is left of an item where it belongs, by the word of those holders that answer. Shards inside
 /// its home do not count, since they would be lost with it.
@@ -34,7 +34,7 @@ impl Inventory {
     }
 }
 
-pub(super) async fn of_segments(node: &Arc<Shared>, records: &[SegmentRecord]) -> Vec<Inventory> {
+pub(super) async fn of_segments(node: &Arc<Context>, records: &[SegmentRecord]) -> Vec<Inventory> {
     let network = node.views().network();
     let assignments =
         records.iter().map(|it| (Item::Segment(it.key), placement::of_segment(&network, it)));
@@ -43,7 +43,7 @@ pub(super) async fn of_segments(node: &Arc<Shared>, records: &[SegmentRecord]) -
 
 /// Of each item, among the holders beside it.
 pub(super) async fn take(
-    node: &Arc<Shared>,
+    node: &Arc<Context>,
     subjects: Vec<(Item, Assignments<'_>)>,
 ) -> Vec<Inventory> {
     let (items, assignments): (Vec<_>, Vec<_>) = subjects.into_iter().unzip();

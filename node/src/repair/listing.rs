@@ -20,7 +20,7 @@ use datacube_protocol::{Refusal, placement};
 use datacube_storage::Batch;
 use tokio::time::Instant;
 
-use crate::context::Shared;
+use crate::context::Context;
 use crate::replication::{Pages, heights, snapshot};
 use crate::store::Disk;
 
@@ -34,7 +34,7 @@ pub(super) struct Listing {
 
 impl Listing {
     /// Reads the catalogs that are left, and returns whether they have all been read now.
-    pub(super) async fn advance(&mut self, node: &Arc<Shared>) -> bool {
+    pub(super) async fn advance(&mut self, node: &Arc<Context>) -> bool {
         node.peers.survey_all(Instant::now()).await;
         self.lacks_room = false;
         for cluster in node.views().network().clusters() {
@@ -55,7 +55,7 @@ impl Listing {
     }
 }
 
-async fn read(node: &Arc<Shared>, cluster: &Cluster) -> Result<(), Failure> {
+async fn read(node: &Arc<Context>, cluster: &Cluster) -> Result<(), Failure> {
     let height = current_height(node, cluster).await?;
     if let Some(held) = node.logs.held().into_iter().find(|it| it.log.id == cluster.log_id()) {
         let is_sound = !held.log.is_damaged.load(SeqCst) || node.is_alone();
@@ -80,7 +80,7 @@ async fn read(node: &Arc<Shared>, cluster: &Cluster) -> Result<(), Failure> {
 
 /// Runs `page` with the key that it last returned, until it returns none.
 async fn in_pages(
-    node: &Shared,
+    node: &Context,
     page: impl Fn(Option<Vec<u8>>) -> Result<Option<Vec<u8>>, Refusal> + Clone + Send + 'static,
 ) -> Result<(), Refusal> {
     let mut after = None;
@@ -95,7 +95,7 @@ async fn in_pages(
 
 /// Files what the node needs from one page of a catalog that it follows.
 fn file_own(
-    node: &Shared,
+    node: &Context,
     state: &State,
     after: Option<Vec<u8>>,
 ) -> Result<Option<Vec<u8>>, Refusal> {
@@ -108,7 +108,7 @@ fn file_own(
 
 /// Sets aside what the node needs from `peer`'s catalog. Until its last page, that may be forged.
 async fn stage(
-    node: &Arc<Shared>,
+    node: &Arc<Context>,
     cluster: &Cluster,
     peer: &Contact,
     height: u64,
@@ -130,7 +130,7 @@ async fn stage(
 }
 
 /// Files the records that were set aside if they `are_genuine`, and otherwise drops them.
-async fn unstage(node: &Arc<Shared>, are_genuine: bool) -> Result<(), Refusal> {
+async fn unstage(node: &Arc<Context>, are_genuine: bool) -> Result<(), Refusal> {
     let filing = node.clone();
     let page = move |_| {
         let store = filing.disk.store();
@@ -152,7 +152,7 @@ async fn unstage(node: &Arc<Shared>, are_genuine: bool) -> Result<(), Refusal> {
 
 /// A height that an honest voter of `cluster` has reached. An older catalog is certified too, and a
 /// liar could hide segments by giving that.
-async fn current_height(node: &Shared, cluster: &Cluster) -> Result<u64, Refusal> {
+async fn current_height(node: &Context, cluster: &Cluster) -> Result<u64, Refusal> {
     if cluster.view().voters().all(|voter| voter.id == node.id) {
         return Ok(0);
     }
@@ -162,7 +162,7 @@ async fn current_height(node: &Shared, cluster: &Cluster) -> Result<u64, Refusal
 
 /// Those of `records` that give the node a share which it lacks, and that it does not have on file.
 fn needed(
-    node: &Shared,
+    node: &Context,
     records: Vec<Signed<SegmentRecord>>,
 ) -> Result<Vec<VerifiedRecord>, Refusal> {
     let network = node.views().network();
@@ -180,7 +180,7 @@ fn needed(
     Ok(needed)
 }
 
-fn store(node: &Shared, entries: impl Iterator<Item = (Vec<u8>, Bytes)>) -> Result<(), Refusal> {
+fn store(node: &Context, entries: impl Iterator<Item = (Vec<u8>, Bytes)>) -> Result<(), Refusal> {
     let mut batch = Batch::new();
     entries.for_each(|(key, value)| _ = batch.put(key, value));
     if batch.is_empty() {

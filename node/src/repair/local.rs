@@ -10,7 +10,7 @@ use datacube_protocol::records::{Holding, INLINE_BYTES, Item, SegmentRecord, Ver
 use datacube_protocol::views::Network;
 use tokio::time::Instant;
 
-use crate::context::{Shared, agreed_record};
+use crate::context::{Context, agreed_record};
 
 /// What a node knows of an item, and has of it.
 pub(super) struct LocalItem {
@@ -32,7 +32,7 @@ pub(super) struct LocalItem {
 }
 
 impl LocalItem {
-    pub(super) async fn of(node: &Arc<Shared>, item: &Item) -> Result<Self, Refusal> {
+    pub(super) async fn of(node: &Arc<Context>, item: &Item) -> Result<Self, Refusal> {
         let reading = node.clone();
         let item = item.clone();
         let read = move || {
@@ -89,7 +89,7 @@ impl LocalItem {
 
     /// Whether `node` is of the core that keeps its roster. It then has the record on file, so that it
     /// is found when its upload ends.
-    pub(super) fn roster_is_kept_by(&self, node: &Shared) -> bool {
+    pub(super) fn roster_is_kept_by(&self, node: &Context) -> bool {
         let is_core = node.member().is_some_and(|me| me.role == Role::Core);
         self.listed().is_some()
             && self.is_agreed
@@ -106,7 +106,7 @@ impl LocalItem {
     }
 
     /// Brings up to date the views that say where it belongs: its home's, and then its keepers'.
-    pub(super) async fn survey(&self, node: &Shared, since: Instant) {
+    pub(super) async fn survey(&self, node: &Context, since: Instant) {
         node.peers.survey([self.item.position()], since, VIEW_TIMEOUT).await;
         let network = node.views().network();
         let is_home = network.cluster_of(&self.item.position()).view().span().contains(&node.id);

@@ -22,6 +22,7 @@ mod risk;
 mod rosters;
 mod scheduler;
 mod segment;
+mod state;
 mod triage;
 mod walk;
 
@@ -31,3 +32,4 @@ pub(crate) use self::risk::{recount, risk};
 pub(crate) use self::rosters::{has_vacancy, is_fair, replace_holders};
 pub(crate) use self::scheduler::{prepare_for_seat, run};
 pub(crate) use self::segment::whole;
+pub(crate) use self::state::Repair;

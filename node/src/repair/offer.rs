@@ -12,7 +12,7 @@ use futures_util::future::join_all;
 use tokio::time::timeout;
 
 use super::local::LocalItem;
-use crate::context::Shared;
+use crate::context::Context;
 
 /// A holder that takes longer goes on by itself, and is not asked again for a while.
 const OFFER_TIMEOUT: Duration = Duration::from_secs(30);
@@ -21,7 +21,7 @@ const HURRIED_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// Returns each of `holders` that does not say that it has what it is listed with, and why.
 pub(super) async fn offer_all(
-    node: &Shared,
+    node: &Context,
     local: &LocalItem,
     holders: Assignments<'_>,
     is_handover: bool,
@@ -41,7 +41,7 @@ pub(super) async fn offer_all(
 }
 
 pub(super) async fn make_offer(
-    node: &Shared,
+    node: &Context,
     holder: &Contact,
     offer: Offer,
     is_hurried: bool,

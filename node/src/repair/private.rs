@@ -6,7 +6,8 @@ use datacube_protocol::records::SegmentRecord;
 use datacube_protocol::sync::lock;
 use datacube_protocol::views::Network;
 
-use crate::context::{Shared, agreed_record};
+use super::state::Repair;
+use crate::context::agreed_record;
 
 /// A node keeps count of no more private segments that are short.
 const MAX_OWED: usize = 16_384;
@@ -19,8 +20,8 @@ pub(super) fn lacks_holders(network: &Network, record: &SegmentRecord) -> bool {
 }
 
 /// Notes whether a private segment lacks shards that only its owner can make again.
-pub(super) fn note_private(node: &Shared, signed: &Signed<SegmentRecord>, has_lost: bool) {
-    let owed = &mut *lock(&node.owed);
+pub(super) fn note_private(repair: &Repair, signed: &Signed<SegmentRecord>, has_lost: bool) {
+    let owed = &mut *lock(&repair.left_to_owners);
     owed.remove(&signed.unverified().key);
     if has_lost && owed.len() < MAX_OWED {
         owed.insert(signed.unverified().key, *signed.signer());
@@ -28,13 +29,14 @@ pub(super) fn note_private(node: &Shared, signed: &Signed<SegmentRecord>, has_lo
 }
 
 /// How many of `owner`'s private segments this node has found short. This may block.
-pub(crate) fn private_repairs_due(node: &Shared, owner: &PublicKey) -> u64 {
-    let mut owed = lock(&node.owed).clone();
+pub(crate) fn private_repairs_due(repair: &Repair, owner: &PublicKey) -> u64 {
+    let node = &repair.node;
+    let mut owed = lock(&repair.left_to_owners).clone();
     owed.retain(|_, other| other == owner);
     let is_live = |key: &&Id| {
         node.cluster().view().span().contains(key) && agreed_record(node, key).is_some()
     };
     let (live, gone): (Vec<_>, Vec<_>) = owed.keys().partition(is_live);
-    gone.into_iter().for_each(|key| _ = lock(&node.owed).remove(key));
+    gone.into_iter().for_each(|key| _ = lock(&repair.left_to_owners).remove(key));
     live.len() as u64
 }

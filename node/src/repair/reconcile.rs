@@ -13,8 +13,9 @@ use tokio::time::Instant;
 
 use super::local::LocalItem;
 use super::private::{lacks_holders, note_private};
+use super::state::Repair;
 use super::{extend, fetch, hand_over, offer, rosters, segment};
-use crate::context::Shared;
+use crate::context::Context;
 use crate::gc;
 use crate::metadata::facts;
 use crate::store::Disk;
@@ -32,12 +33,13 @@ pub(super) enum Goal {
 }
 
 pub(super) async fn reconcile(
-    node: &Arc<Shared>,
+    repair: &Arc<Repair>,
     item: &Item,
     goal: Goal,
     since: Instant,
     failures: u32,
 ) -> Result<(), Error> {
+    let node = &repair.node;
     let mut local = LocalItem::of(node, item).await?;
     local.is_hurried = failures == 0 && node.repair_queue.has_room();
     if goal == Goal::Seat {
@@ -45,7 +47,7 @@ pub(super) async fn reconcile(
             && local.listed().is_none()
             && node.cluster().view().span().contains(&item.position());
         return if is_own {
-            fetch::missing(node, &local, &Holding::WHOLE, None).await
+            fetch::missing(repair, &local, &Holding::WHOLE, None).await
         } else {
             Ok(())
         };
@@ -62,7 +64,7 @@ pub(super) async fn reconcile(
 
     local.survey(node, since).await;
     let revised = if local.roster_is_kept_by(node) {
-        rosters::revise(node, &mut local, failures).await
+        rosters::revise(repair, &mut local, failures).await
     } else {
         Ok(false)
     };
@@ -92,7 +94,7 @@ pub(super) async fn reconcile(
         return if is_pending { Err(Refusal::OutOfStep.into()) } else { Ok(()) };
     }
     // A node that has no room for its own share still sees that the others have theirs.
-    let fetched = fetch_share(node, &local, &due).await;
+    let fetched = fetch_share(repair, &local, &due).await;
     let is_idle_record = local.is_filed && due.is_empty() && !local.roster_is_kept_by(node);
     let released = match fetched.is_err() || (surplus.is_empty() && !is_idle_record) {
         true => Ok(()),
@@ -101,7 +103,7 @@ pub(super) async fn reconcile(
 
     let home = network.cluster_of(&item.position()).view();
     let is_first = node.is_first(home.core(), &item.position()) || matches!(revised, Ok(true));
-    let supplied = supply(node, &local, &assignments, is_first).await;
+    let supplied = supply(repair, &local, &assignments, is_first).await;
     // The replies may have brought later views.
     let is_current = local.assignments(&node.views().network()) == assignments;
     fetched
@@ -112,7 +114,8 @@ pub(super) async fn reconcile(
 }
 
 /// Stores whatever of `due` the node lacks, unless only the owner could make that.
-async fn fetch_share(node: &Arc<Shared>, local: &LocalItem, due: &Holding) -> Result<(), Error> {
+async fn fetch_share(repair: &Arc<Repair>, local: &LocalItem, due: &Holding) -> Result<(), Error> {
+    let node = &repair.node;
     if !local.is_known() {
         return Ok(());
     }
@@ -121,7 +124,7 @@ async fn fetch_share(node: &Arc<Shared>, local: &LocalItem, due: &Holding) -> Re
         true => fetch::defer(node, local).await,
         false => None,
     };
-    match fetch::missing(node, local, due, preferred).await {
+    match fetch::missing(repair, local, due, preferred).await {
         Err(Error::Refused(Refusal::Missing)) if local.is_repaired_by_owner() => Ok(()),
         outcome => outcome,
     }
@@ -129,7 +132,7 @@ async fn fetch_share(node: &Arc<Shared>, local: &LocalItem, due: &Holding) -> Re
 
 /// Sees that the node has the current record of a segment on file, if it should. Returns whether
 /// there is a record to go on with.
-async fn file(node: &Arc<Shared>, local: &mut LocalItem) -> Result<bool, Error> {
+async fn file(node: &Arc<Context>, local: &mut LocalItem) -> Result<bool, Error> {
     let Item::Segment(key) = local.item else { return Ok(true) };
     let is_wanted = !local.stored.is_empty() || local.roster_is_kept_by(node);
     if is_wanted && !local.is_agreed && (!local.is_filed || local.listed().is_some()) {
@@ -151,11 +154,12 @@ async fn file(node: &Arc<Shared>, local: &mut LocalItem) -> Result<bool, Error> 
 
 /// Sees that those who rely on this node have their shares, or are replaced if they are full.
 async fn supply(
-    node: &Arc<Shared>,
+    repair: &Arc<Repair>,
     local: &LocalItem,
     assignments: &Assignments<'_>,
     is_first: bool,
 ) -> Result<(), Error> {
+    let node = &repair.node;
     // Those who follow the catalog fetch their own copies, unless a count has shown otherwise.
     let was_found_degraded = node.repair_queue.take_degraded(&local.item);
     let relying = match was_found_degraded || (is_first && local.listed().is_some()) {
@@ -170,7 +174,7 @@ async fn supply(
         failures.retain(|(_, failure)| *failure != Failure::Refused(Refusal::Missing));
         let has_lost = failures.len() < count || lacks_holders(&node.views().network(), record);
         let is_owed = is_first && has_lost && !gc::seems_unnamed(node, record.upload()).await;
-        note_private(node, record.signed(), is_owed);
+        note_private(repair, record.signed(), is_owed);
     }
     let is_full = |holder: &&Member| {
         failures
@@ -181,7 +185,7 @@ async fn supply(
     match (is_first && !full.is_empty(), record.kind.has_roster()) {
         (true, true) => {
             _ = rosters::replace_holders(
-                node,
+                repair,
                 record.signed(),
                 &Vec::from_iter(full.iter().map(|it| it.id)),
             )
@@ -197,7 +201,7 @@ async fn supply(
 }
 
 /// Drops the item if no one wants it any more, and returns whether it did.
-async fn collect(node: &Arc<Shared>, local: &LocalItem) -> Result<bool, Error> {
+async fn collect(node: &Arc<Context>, local: &LocalItem) -> Result<bool, Error> {
     match (&local.item, local.record.as_ref().map(VerifiedRecord::upload)) {
         (Item::Body(key), _)
             if local.hash.is_none() && facts::holds(node, Fact::Replaced(key.clone())).await? =>
@@ -218,7 +222,7 @@ async fn collect(node: &Arc<Shared>, local: &LocalItem) -> Result<bool, Error> {
 
 /// The shards that this node should see that others have. The first of the home's core answers for
 /// every shard. A keeper answers for the twins of its own.
-fn relying<'a>(node: &Shared, is_first: bool, assignments: &Assignments<'a>) -> Assignments<'a> {
+fn relying<'a>(node: &Context, is_first: bool, assignments: &Assignments<'a>) -> Assignments<'a> {
     let due = placement::share(assignments, &node.key);
     let others = assignments.iter().filter(|(holder, _)| holder.contact.key != node.key);
     let concern = |theirs: &Holding| {

@@ -18,9 +18,10 @@ use tokio::time::{Instant, sleep, timeout};
 use super::listing::Listing;
 use super::local::LocalItem;
 use super::reconcile::{Goal, reconcile};
+use super::state::Repair;
 use super::walk::{ITEMS_PER_PAGE, Walk};
 use super::{inventory, risk, segment};
-use crate::context::Shared;
+use crate::context::Context;
 use crate::replication::wanted;
 use crate::store::Refill;
 
@@ -43,7 +44,8 @@ enum Outcome {
     Failed,
 }
 
-pub(super) async fn run(node: Arc<Shared>) {
+pub(super) async fn run(repair: Arc<Repair>) {
+    let node = &repair.node;
     if node.disk.refill().read(|refill| *refill == Refill::Done) {
         return;
     }
@@ -51,7 +53,7 @@ pub(super) async fn run(node: Arc<Shared>) {
     tokio::select! {
         biased;
         () = waived => {}
-        () = refill(&node) => {}
+        () = refill(&repair) => {}
     }
     // The store keeps writes in order, so a crash cannot keep this and lose what came before.
     let writing = node.clone();
@@ -62,7 +64,8 @@ pub(super) async fn run(node: Arc<Shared>) {
     node.disk.refill().update(|refill| *refill = Refill::Done);
 }
 
-async fn refill(node: &Arc<Shared>) {
+async fn refill(repair: &Arc<Repair>) {
+    let node = &repair.node;
     let mut listing = Listing::default();
     let mut pause = FIRST_PAUSE;
     let mut has_lacked = false;
@@ -87,7 +90,7 @@ async fn refill(node: &Arc<Shared>) {
             *refill = if lacking > 0 { Refill::Fetching(lacking) } else { Refill::Listing };
         });
 
-        let mut outcomes = fetch_all(node).await.unwrap_or([Outcome::Failed].into());
+        let mut outcomes = fetch_all(repair).await.unwrap_or([Outcome::Failed].into());
         outcomes.extend(listing.lacks_room.then_some(Outcome::NoRoom));
         let is_whole =
             has_roster && outcomes.iter().all(|it| *it <= Outcome::Lost) && has_place(node);
@@ -95,7 +98,7 @@ async fn refill(node: &Arc<Shared>) {
         let may_alert =
             last_alert.is_none_or(|it| it.elapsed() >= node.audit_interval() * INTERVALS_PER_ALERT);
         if needs_homes && (may_alert || is_whole) {
-            alert_homes(node).await;
+            alert_homes(repair).await;
             last_alert = Some(Instant::now());
         }
         if is_whole {
@@ -113,12 +116,12 @@ async fn refill(node: &Arc<Shared>) {
 }
 
 /// Whether the node has its place in the view, and the catalogs that go with it.
-fn has_place(node: &Shared) -> bool {
+fn has_place(node: &Context) -> bool {
     node.member().is_some_and(|me| me.role != datacube_overlay::Role::Joining)
         && wanted::is_settled(node)
 }
 
-async fn count_lacking(node: &Arc<Shared>) -> Result<u64, Error> {
+async fn count_lacking(node: &Arc<Context>) -> Result<u64, Error> {
     let mut walk = Walk::default();
     let mut count = 0;
     while let Some(items) = next_lacking(node, &mut walk).await? {
@@ -128,12 +131,13 @@ async fn count_lacking(node: &Arc<Shared>) -> Result<u64, Error> {
 }
 
 /// Tries every item that the node lacks, and returns the outcomes that there were.
-async fn fetch_all(node: &Arc<Shared>) -> Result<BTreeSet<Outcome>, Error> {
+async fn fetch_all(repair: &Arc<Repair>) -> Result<BTreeSet<Outcome>, Error> {
+    let node = &repair.node;
     let mut walk = Walk::default();
     let started = Instant::now();
     let mut outcomes = BTreeSet::new();
     while let Some(items) = next_lacking(node, &mut walk).await? {
-        let fetches = stream::iter(items).map(|item| fetch(node, item, started));
+        let fetches = stream::iter(items).map(|item| fetch(repair, item, started));
         let mut fetches = fetches.buffer_unordered(FETCHES_AT_ONCE);
         while let Some(outcome) = fetches.next().await {
             outcomes.insert(outcome);
@@ -147,7 +151,7 @@ async fn fetch_all(node: &Arc<Shared>) -> Result<BTreeSet<Outcome>, Error> {
 }
 
 /// Those of the next items of `walk` of which the node lacks any of its share.
-async fn next_lacking(node: &Arc<Shared>, walk: &mut Walk) -> Result<Option<Vec<Item>>, Error> {
+async fn next_lacking(node: &Arc<Context>, walk: &mut Walk) -> Result<Option<Vec<Item>>, Error> {
     let Some(items) = walk.next(node, ITEMS_PER_PAGE).await? else { return Ok(None) };
     let mut lacking = Vec::new();
     for item in items {
@@ -158,13 +162,14 @@ async fn next_lacking(node: &Arc<Shared>, walk: &mut Walk) -> Result<Option<Vec<
     Ok(Some(lacking))
 }
 
-fn is_lacking(node: &Shared, local: &LocalItem) -> bool {
+fn is_lacking(node: &Context, local: &LocalItem) -> bool {
     let due = placement::share(&local.assignments(&node.views().network()), &node.key);
     local.is_known() && !due.without(&local.held).is_empty()
 }
 
-async fn fetch(node: &Arc<Shared>, item: Item, since: Instant) -> Outcome {
-    let reconciled = reconcile(node, &item, Goal::Share, since, 0).await;
+async fn fetch(repair: &Arc<Repair>, item: Item, since: Instant) -> Outcome {
+    let node = &repair.node;
+    let reconciled = reconcile(repair, &item, Goal::Share, since, 0).await;
     let Ok(local) = LocalItem::of(node, &item).await else { return Outcome::Failed };
     match reconciled {
         _ if !is_lacking(node, &local) => Outcome::Settled,
@@ -187,7 +192,7 @@ async fn fetch(node: &Arc<Shared>, item: Item, since: Instant) -> Outcome {
 }
 
 /// Whether the home has agreed on a roster that does without this node.
-async fn is_replaced(node: &Arc<Shared>, mut local: LocalItem) -> bool {
+async fn is_replaced(node: &Arc<Context>, mut local: LocalItem) -> bool {
     if local.listed().is_none() {
         return false;
     }
@@ -197,7 +202,7 @@ async fn is_replaced(node: &Arc<Shared>, mut local: LocalItem) -> bool {
 }
 
 /// Whether every holder answers, and together they have too little.
-async fn is_lost(node: &Arc<Shared>, local: &LocalItem) -> bool {
+async fn is_lost(node: &Arc<Context>, local: &LocalItem) -> bool {
     let network = node.views().network();
     let assignments = local.assignments(&network);
     let holders = assignments.len();
@@ -207,8 +212,9 @@ async fn is_lost(node: &Arc<Shared>, local: &LocalItem) -> bool {
 }
 
 /// Has the core of every cluster count its data again.
-async fn alert_homes(node: &Arc<Shared>) {
-    risk::recount(node, node.key);
+async fn alert_homes(repair: &Arc<Repair>) {
+    let node = &repair.node;
+    risk::recount(repair, node.key);
     let network = node.views().network();
     let cores = network.clusters().iter().flat_map(|cluster| cluster.view().core());
     let others = cores.filter(|it| it.id != node.id && node.peers.may_be_up(&it.contact));

@@ -18,8 +18,9 @@ use datacube_protocol::sync::lock;
 use datacube_protocol::{Error, Refusal, placement};
 use tokio::time::timeout;
 
+use super::state::Repair;
 use super::{inventory, segment};
-use crate::context::{Incoming, Serve, Shared};
+use crate::context::{Context, Incoming, Serve};
 
 const TIMEOUT: Duration = Duration::from_secs(20);
 
@@ -27,14 +28,15 @@ const TIMEOUT: Duration = Duration::from_secs(20);
 type Help = BTreeMap<u32, (Contact, Bytes)>;
 
 pub(super) async fn shards(
-    node: &Arc<Shared>,
+    repair: &Arc<Repair>,
     record: &VerifiedRecord,
     code: Code,
     wanted: &[u32],
     preferred: Option<Contact>,
 ) -> Result<VerifiedShards, Error> {
+    let node = &repair.node;
     let count = |way: fn(&mut RepairCounts) -> &mut u64| {
-        *way(&mut lock(&node.repairs)) += wanted.len() as u64
+        *way(&mut lock(&repair.archive_repairs)) += wanted.len() as u64
     };
     let is_whole = |shards: &VerifiedShards| wanted.iter().all(|index| shards.has(*index));
     let mut made = VerifiedShards::default();
@@ -56,7 +58,9 @@ pub(super) async fn shards(
             Way::FormerHolder => {
                 made = node.fetcher.shards(record, wanted, Vec::new(), preferred.clone()).await;
             }
-            Way::Regeneration => spoilt = regenerate(node, record, &code, wanted, &mut made).await,
+            Way::Regeneration => {
+                spoilt = regenerate(repair, record, &code, wanted, &mut made).await
+            }
             // Decoding comes last, and is below.
             _ => {}
         }
@@ -76,7 +80,7 @@ pub(super) async fn shards(
 }
 
 async fn ask_last_reader(
-    node: &Shared,
+    node: &Context,
     record: &SegmentRecord,
     wanted: &[u32],
 ) -> Option<VerifiedShards> {
@@ -86,12 +90,13 @@ async fn ask_last_reader(
 
 /// Adds to `made` what it can of `wanted`. If a shard comes out wrong, returns which, and the help.
 async fn regenerate(
-    node: &Arc<Shared>,
+    repair: &Arc<Repair>,
     record: &SegmentRecord,
     code: &Code,
     wanted: &[u32],
     made: &mut VerifiedShards,
 ) -> Option<(u32, Help)> {
+    let node = &repair.node;
     for &lost in Vec::from_iter(wanted.iter().filter(|index| !made.has(**index))) {
         let help = gather(node, record, code, lost).await?;
         let code = code.clone();
@@ -106,14 +111,14 @@ async fn regenerate(
         if !made.has(lost) {
             return Some((lost, help));
         }
-        lock(&node.repairs).regenerated += 1;
+        lock(&repair.archive_repairs).regenerated += 1;
     }
     None
 }
 
 /// A block from each of enough helpers, if so many have their shards.
 async fn gather(
-    node: &Arc<Shared>,
+    node: &Arc<Context>,
     record: &SegmentRecord,
     code: &Code,
     lost: u32,
@@ -152,7 +157,7 @@ async fn gather(
 
 /// A block cannot be checked alone, but with the segment in hand each can. This may block.
 fn blame(
-    node: &Shared,
+    node: &Context,
     record: &SegmentRecord,
     code: &Code,
     segment: &[u8],
@@ -170,9 +175,9 @@ fn blame(
 }
 
 impl Serve for GetRepairBlock {
-    type Role = Shared;
+    type Role = Context;
 
-    async fn serve(self, _: &Arc<Shared>, incoming: &mut Incoming) -> Result<(), Refusal> {
+    async fn serve(self, _: &Arc<Context>, incoming: &mut Incoming) -> Result<(), Refusal> {
         let record = incoming.record(self.segment).await?.unverified().clone();
         let code = record.kind.regenerating().ok_or(Refusal::MALFORMED)?;
         incoming.reserve_reply(record.shard_bytes(), code.block_bytes(record.bytes as usize)).await;

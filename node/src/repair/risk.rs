@@ -20,35 +20,38 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::inventory::{self, Inventory};
 use super::private::{lacks_holders, note_private};
-use crate::context::{Incoming, RiskCount, Serve, Shared};
+use super::state::{Repair, RiskCount};
+use crate::context::{Context, Incoming, Serve};
 use crate::gc;
 use crate::store::REST_PER_COUNT;
 
 impl Serve for GetRisk {
-    type Role = Shared;
+    type Role = Repair;
 
-    async fn serve(self, node: &Arc<Shared>, _: &mut Incoming) -> Result<Risk, Refusal> {
-        risk(node).await.ok_or(Refusal::Busy)
+    async fn serve(self, repair: &Arc<Repair>, _: &mut Incoming) -> Result<Risk, Refusal> {
+        risk(repair).await.ok_or(Refusal::Busy)
     }
 }
 
 /// The latest count, if one has been finished and no node has reported a loss since.
-pub(crate) async fn risk(node: &Arc<Shared>) -> Option<Risk> {
-    start_count(node, |risk_count| {
+pub(crate) async fn risk(repair: &Arc<Repair>) -> Option<Risk> {
+    start_count(repair, |risk_count| {
         risk_count.rests_until.is_none_or(|until| until <= Instant::now())
     });
-    let counted = node
+    let counted = repair
         .risk_count
         .wait_for(|risk_count| (!risk_count.is_counting && !risk_count.is_stale).then_some(()));
     let _ = timeout(COUNT_TIMEOUT, counted).await;
-    let last = node.risk_count.read(|risk_count| risk_count.last.filter(|_| !risk_count.is_stale));
+    let last =
+        repair.risk_count.read(|risk_count| risk_count.last.filter(|_| !risk_count.is_stale));
     last.map(|(risk, when)| Risk { age: when.elapsed(), ..risk })
 }
 
 /// Counts again soon, because the node with the key `from` has said that it lost data. No one node is
 /// heeded more often than counts are made anyway.
-pub(crate) fn recount(node: &Arc<Shared>, from: PublicKey) {
-    let starts = node.risk_count.update(|risk_count| {
+pub(crate) fn recount(repair: &Arc<Repair>, from: PublicKey) {
+    let node = &repair.node;
+    let starts = repair.risk_count.update(|risk_count| {
         let period = node.audit_interval().max(risk_count.took * REST_PER_COUNT);
         risk_count.alerts.retain(|_, when| when.elapsed() < period);
         let is_news = !risk_count.alerts.contains_key(&from);
@@ -58,16 +61,16 @@ pub(crate) fn recount(node: &Arc<Shared>, from: PublicKey) {
     if !starts {
         return;
     }
-    let node = node.clone();
-    node.runtime.clone().spawn(async move {
+    let repair = repair.clone();
+    node.runtime.spawn(async move {
         loop {
-            let took = node.risk_count.wait_for(|it| (!it.is_counting).then_some(it.took)).await;
+            let took = repair.risk_count.wait_for(|it| (!it.is_counting).then_some(it.took)).await;
             sleep(took).await;
             let forget = |risk_count: &mut RiskCount| {
                 (risk_count.is_stale, risk_count.last) = (false, None);
                 true
             };
-            if start_count(&node, forget) {
+            if start_count(&repair, forget) {
                 break;
             }
         }
@@ -75,21 +78,22 @@ pub(crate) fn recount(node: &Arc<Shared>, from: PublicKey) {
 }
 
 /// Starts a count if none is going on and it `is_due`, and returns whether it did.
-fn start_count(node: &Arc<Shared>, is_due: impl FnOnce(&mut RiskCount) -> bool) -> bool {
-    let starts = node.risk_count.update(|risk_count| {
+fn start_count(repair: &Arc<Repair>, is_due: impl FnOnce(&mut RiskCount) -> bool) -> bool {
+    let node = &repair.node;
+    let starts = repair.risk_count.update(|risk_count| {
         let starts = !risk_count.is_counting && is_due(risk_count);
         risk_count.is_counting |= starts;
         starts
     });
     if starts {
-        let node = node.clone();
-        node.runtime.clone().spawn(async move {
+        let repair = repair.clone();
+        node.runtime.spawn(async move {
             let started = Instant::now();
-            let risk = count(&node).await;
+            let risk = count(&repair).await;
             let took = started.elapsed();
             // A short count has mostly waited for nodes that are down.
             let rest = took.saturating_sub(COUNT_TIMEOUT) * REST_PER_COUNT;
-            node.risk_count.update(|risk_count| {
+            repair.risk_count.update(|risk_count| {
                 risk_count.last = risk.map(|risk| (risk, Instant::now()));
                 risk_count.rests_until = Some(Instant::now() + rest.max(took));
                 (risk_count.is_counting, risk_count.took) = (false, took);
@@ -99,7 +103,8 @@ fn start_count(node: &Arc<Shared>, is_due: impl FnOnce(&mut RiskCount) -> bool) 
     starts
 }
 
-async fn count(node: &Arc<Shared>) -> Option<Risk> {
+async fn count(repair: &Arc<Repair>) -> Option<Risk> {
+    let node = &repair.node;
     let mut risk = Risk::default();
     let mut after = None;
     let own = node.cluster();
@@ -133,7 +138,7 @@ async fn count(node: &Arc<Shared>) -> Option<Risk> {
         });
         let found = inventory::take(node, subjects.collect()).await;
         let unnamed = unnamed_private(node, &network, &items, &found).await;
-        let judging = node.clone();
+        let judging = repair.clone();
         let judge = move || {
             for ((item, signed), inventory) in items.into_iter().zip(&found) {
                 let record = signed.as_ref().map(Signed::unverified);
@@ -158,7 +163,7 @@ async fn count(node: &Arc<Shared>) -> Option<Risk> {
                 }
                 // A holder that is only away is waited for. A write may still be going on.
                 if inventory.has_gap || is_misplaced {
-                    judging.repair_queue.add_degraded(item, judging.heartbeat_interval());
+                    judging.node.repair_queue.add_degraded(item, judging.node.heartbeat_interval());
                 }
             }
             risk
@@ -174,7 +179,7 @@ async fn count(node: &Arc<Shared>) -> Option<Risk> {
 /// The uploads whose private segments have lost shards, and that no name refers to. A write that
 /// has failed leaves such segments until its lease lapses, and `repair` could never find them.
 async fn unnamed_private(
-    node: &Arc<Shared>,
+    node: &Arc<Context>,
     network: &Network,
     items: &[(Item, Option<Signed<SegmentRecord>>)],
     found: &[Inventory],
@@ -196,7 +201,7 @@ async fn unnamed_private(
 /// Items, each with its record if it is a segment, and the key to go on after.
 type Page = (Vec<(Item, Option<Signed<SegmentRecord>>)>, Option<Vec<u8>>);
 
-fn page(node: &Shared, core: &[Member], after: Option<Vec<u8>>) -> Option<Page> {
+fn page(node: &Context, core: &[Member], after: Option<Vec<u8>>) -> Option<Page> {
     let held = node.logs.at(&node.id)?;
     let rows = held.state.items(after.as_deref(), MAX_ITEMS).ok()?;
     let last = rows.last().map(|(key, _)| key.clone());

@@ -16,8 +16,9 @@ use datacube_protocol::{Error, Refusal};
 use tokio::time::{Instant, sleep};
 
 use super::local::LocalItem;
+use super::state::Repair;
 use super::{inventory, offer};
-use crate::context::{Context, Shared};
+use crate::context::Context;
 
 /// Each of the core waits so many more retries than the one before it.
 const RETRIES_PER_PLACE: u32 = 3;
@@ -28,23 +29,24 @@ const TIMEOUTS_TO_RECOVER: u32 = 2;
 
 /// Has the next roster agreed, if there should be one, and returns it.
 pub(crate) async fn replace_holders(
-    node: &Arc<Shared>,
+    repair: &Arc<Repair>,
     signed: &Signed<SegmentRecord>,
     failed: &[Id],
 ) -> Result<Option<Roster>, Error> {
-    replace_holders_with(node, signed, failed, &[]).await
+    replace_holders_with(repair, signed, failed, &[]).await
 }
 
 async fn replace_holders_with(
-    node: &Arc<Shared>,
+    repair: &Arc<Repair>,
     signed: &Signed<SegmentRecord>,
     failed: &[Id],
     returning: &[Id],
 ) -> Result<Option<Roster>, Error> {
+    let node = &repair.node;
     let record = signed.unverified();
     node.peers.survey_holders(record, ago(node.heartbeat_interval())).await;
     let is_open = |member: &Member| is_open(node, member);
-    let favourite = node.last_reader(&record.key);
+    let favourite = repair.last_reader(&record.key);
     let preferences = Preferences { is_open: &is_open, failed, favourite, returning };
     let Some(next) = roster::next(&node.views().network(), record, &preferences) else {
         return Ok(None);
@@ -59,14 +61,14 @@ fn is_open(node: &Context, member: &Member) -> bool {
         && node.suspicions.lasted(&member.contact.key).is_zero()
 }
 
-fn is_due(node: &Shared, record: &SegmentRecord, failed: &[Id], returning: &[Id]) -> bool {
+fn is_due(node: &Context, record: &SegmentRecord, failed: &[Id], returning: &[Id]) -> bool {
     let is_open = |member: &Member| is_open(node, member);
     let preferences = Preferences { is_open: &is_open, failed, favourite: None, returning };
     roster::next(&node.views().network(), record, &preferences).is_some()
 }
 
 /// Those who were [passed over](roster::passed_over), and now say that they have room.
-async fn returning(node: &Shared, record: &SegmentRecord) -> Vec<Id> {
+async fn returning(node: &Context, record: &SegmentRecord) -> Vec<Id> {
     let network = node.views().network();
     let mut asked = roster::passed_over(&network, record);
     asked.retain(|member| is_open(node, member));
@@ -76,7 +78,7 @@ async fn returning(node: &Shared, record: &SegmentRecord) -> Vec<Id> {
 
 /// Whether the roster would take in more clusters if everyone were up and had room. No view changes
 /// when they are, so the chore has to be kept until then.
-fn awaits_cluster(node: &Shared, record: &SegmentRecord) -> bool {
+fn awaits_cluster(node: &Context, record: &SegmentRecord) -> bool {
     let network = node.views().network();
     let passed_over = roster::passed_over(&network, record).into_iter().map(|member| member.id);
     let preferences =
@@ -97,7 +99,7 @@ pub(crate) fn has_vacancy(node: &Context, record: &SegmentRecord) -> bool {
 }
 
 /// The holders that have failed this node's challenges for so many membership timeouts.
-fn failing(node: &Shared, record: &SegmentRecord, timeouts: u32) -> Vec<Id> {
+fn failing(node: &Context, record: &SegmentRecord, timeouts: u32) -> Vec<Id> {
     let network = node.views().network();
     let limit = node.timers().timeout() * timeouts;
     let holders = placement::of_segment(&network, record).into_iter().map(|(holder, _)| holder);
@@ -110,10 +112,11 @@ fn failing(node: &Shared, record: &SegmentRecord, timeouts: u32) -> Vec<Id> {
 /// Revises the roster of `local` if that is due, and returns whether it did. It fails if that is
 /// still for another to do. This is the chore's try after so many `failures`.
 pub(super) async fn revise(
-    node: &Arc<Shared>,
+    repair: &Arc<Repair>,
     local: &mut LocalItem,
     failures: u32,
 ) -> Result<bool, Error> {
+    let node = &repair.node;
     let Some(old) = local.record.clone() else { return Ok(false) };
     let failed = failing(node, &old, TIMEOUTS_TO_RECOVER);
     let returning = returning(node, &old).await;
@@ -125,7 +128,8 @@ pub(super) async fn revise(
     if place.is_none_or(|place| failures < place as u32 * RETRIES_PER_PLACE) {
         return Err(Refusal::OutOfStep.into());
     }
-    let Some(roster) = replace_holders_with(node, old.signed(), &failed, &returning).await? else {
+    let Some(roster) = replace_holders_with(repair, old.signed(), &failed, &returning).await?
+    else {
         return Ok(false);
     };
     let new = old.with_roster(roster);
@@ -141,7 +145,7 @@ pub(super) async fn revise(
 }
 
 /// Whether this voter would have the roster of `agreed` followed by `next`.
-pub(crate) async fn is_fair(node: &Arc<Shared>, agreed: &SegmentRecord, next: &Roster) -> bool {
+pub(crate) async fn is_fair(node: &Arc<Context>, agreed: &SegmentRecord, next: &Roster) -> bool {
     let proposed = agreed.with_roster(next.clone());
     for since in [node.lately(), Instant::now()] {
         node.peers.survey_holders(&proposed, since).await;
@@ -164,7 +168,7 @@ pub(crate) async fn is_fair(node: &Arc<Shared>, agreed: &SegmentRecord, next: &R
 
 /// Whenever the members of any cluster change, finds the rosters that this affects. That takes no
 /// calls, so a change far away costs only those segments that had a holder there.
-pub(super) async fn scan_rosters(node: Arc<Shared>) {
+pub(super) async fn scan_rosters(node: Arc<Context>) {
     let mut last = Vec::new();
     loop {
         let changed = node.views().wait_for(|network| {
@@ -188,7 +192,7 @@ pub(super) async fn scan_rosters(node: Arc<Shared>) {
 }
 
 /// Returns the key to go on after.
-fn scan_page(node: &Shared, after: Option<Vec<u8>>) -> Option<Vec<u8>> {
+fn scan_page(node: &Context, after: Option<Vec<u8>>) -> Option<Vec<u8>> {
     let held = node.logs.at(&node.id)?;
     let network = node.views().network();
     let (segments, last) = held.state.segments(after.as_deref(), MAX_ITEMS).ok()?;

@@ -11,9 +11,10 @@ use tokio::time::{Instant, sleep};
 use tracing::Instrument;
 
 use super::reconcile::{Goal, reconcile};
+use super::state::Repair;
 use super::walk::{ITEMS_PER_PAGE, Walk};
 use super::{refill, rosters, triage};
-use crate::context::Shared;
+use crate::context::Context;
 use crate::store::Lane;
 
 const ITEMS_AT_ONCE: usize = 3;
@@ -22,38 +23,40 @@ const ITEMS_AT_ONCE: usize = 3;
 const SCANNED_PER_INTERVAL: usize = 32;
 const WALK_RETRY: Duration = Duration::from_secs(30);
 
-pub(crate) async fn run(node: Arc<Shared>) {
-    node.runtime.spawn_essential(scan_slowly(node.clone()));
+pub(crate) async fn run(repair: Arc<Repair>) {
+    let node = &repair.node;
+    node.runtime.spawn_essential(scan_slowly(repair.clone()));
     node.runtime.spawn_essential(watch_views(node.clone()));
     node.runtime.spawn_essential(rosters::scan_rosters(node.clone()));
 
-    node.runtime.spawn_sturdy(refill::run(node.clone()));
-    node.runtime.spawn_essential(retry(node.clone()));
+    node.runtime.spawn_sturdy(refill::run(repair.clone()));
+    node.runtime.spawn_essential(retry(repair.clone()));
     loop {
         match node.repair_queue.next(Lane::FirstTries, ITEMS_PER_PAGE).await {
-            Some(tasks) => reconcile_all(&node, tasks, Goal::Share, node.lately()).await,
+            Some(tasks) => reconcile_all(&repair, tasks, Goal::Share, node.lately()).await,
             None => {
                 let started = Instant::now();
-                let urgent = triage::worst_first(&node).await;
+                let urgent = triage::worst_first(node).await;
                 reconcile_all(
-                    &node,
+                    &repair,
                     urgent.into_iter().map(|item| (item, 0)).collect(),
                     Goal::Share,
                     started,
                 )
                 .await;
-                walk(&node, Goal::Share).await;
+                walk(&repair, Goal::Share).await;
             }
         }
     }
 }
 
-async fn retry(node: Arc<Shared>) {
+async fn retry(repair: Arc<Repair>) {
+    let node = &repair.node;
     loop {
         let tasks = node.repair_queue.next(Lane::Retries, ITEMS_PER_PAGE).await;
         // They may have failed for an old view.
         reconcile_all(
-            &node,
+            &repair,
             tasks.unwrap_or_default(),
             Goal::Share,
             ago(node.heartbeat_interval()),
@@ -63,12 +66,13 @@ async fn retry(node: Arc<Shared>) {
 }
 
 /// Fetches the copies that go with the seat that this node is about to take, if one is vacant.
-pub(crate) async fn prepare_for_seat(node: &Arc<Shared>) {
-    walk(node, Goal::Seat).await;
+pub(crate) async fn prepare_for_seat(repair: &Arc<Repair>) {
+    walk(repair, Goal::Seat).await;
 }
 
 /// Tends everything. What fails goes into the backlog, and holds up nothing else.
-pub(super) async fn walk(node: &Arc<Shared>, goal: Goal) {
+pub(super) async fn walk(repair: &Arc<Repair>, goal: Goal) {
+    let node = &repair.node;
     let mut walk = Walk::default();
     let started = Instant::now();
     while match goal {
@@ -78,7 +82,7 @@ pub(super) async fn walk(node: &Arc<Shared>, goal: Goal) {
         match walk.next(node, ITEMS_PER_PAGE).await {
             Ok(Some(items)) => {
                 reconcile_all(
-                    node,
+                    repair,
                     items.into_iter().map(|item| (item, 0)).collect(),
                     goal,
                     started,
@@ -92,24 +96,25 @@ pub(super) async fn walk(node: &Arc<Shared>, goal: Goal) {
 }
 
 /// A node is not told when a distant cluster changes, so it goes round and round its items, slowly.
-async fn scan_slowly(node: Arc<Shared>) {
+async fn scan_slowly(repair: Arc<Repair>) {
+    let node = &repair.node;
     let mut walk = Walk::default();
     loop {
         sleep(node.audit_interval()).await;
         let mut items = Vec::new();
         while items.len() < SCANNED_PER_INTERVAL {
-            let Ok(Some(page)) = walk.next(&node, SCANNED_PER_INTERVAL - items.len()).await else {
+            let Ok(Some(page)) = walk.next(node, SCANNED_PER_INTERVAL - items.len()).await else {
                 walk = Walk::default();
                 break;
             };
             items.extend(page.into_iter().map(|item| (item, 0)));
         }
-        reconcile_all(&node, items, Goal::Share, node.lately()).await;
+        reconcile_all(&repair, items, Goal::Share, node.lately()).await;
     }
 }
 
 /// Asks for a walk whenever the holders change in this node's cluster or a neighbour.
-async fn watch_views(node: Arc<Shared>) {
+async fn watch_views(node: Arc<Context>) {
     let mut last = Vec::new();
     loop {
         let changed = node.views().wait_for(|network| {
@@ -126,11 +131,13 @@ async fn watch_views(node: Arc<Shared>) {
 }
 
 /// The views that it goes by are no older than `since`.
-async fn reconcile_all(node: &Arc<Shared>, tasks: Vec<(Item, u32)>, goal: Goal, since: Instant) {
+async fn reconcile_all(repair: &Arc<Repair>, tasks: Vec<(Item, u32)>, goal: Goal, since: Instant) {
+    let node = &repair.node;
     let reconciling =
         stream::iter(tasks).for_each_concurrent(ITEMS_AT_ONCE, |(item, failures)| async move {
             let span = tracing::debug_span!("repair", ?item);
-            if let Err(error) = reconcile(node, &item, goal, since, failures).instrument(span).await
+            if let Err(error) =
+                reconcile(repair, &item, goal, since, failures).instrument(span).await
             {
                 tracing::debug!(?item, failures, "upkeep will try again: {error}");
                 node.repair_queue.retry(item, failures);

@@ -14,14 +14,14 @@ use datacube_protocol::{Error, Refusal};
 use futures_util::future::join_all;
 use tokio::time::timeout;
 
-use crate::context::Shared;
+use crate::context::Context;
 use crate::metadata::facts;
 
 const TELLING_TIMEOUT: Duration = Duration::from_millis(200);
 
 /// The `wanted` shards of `segment`.
 pub(super) async fn make(
-    node: &Shared,
+    node: &Context,
     record: &SegmentRecord,
     segment: Bytes,
     wanted: &[u32],
@@ -37,7 +37,7 @@ pub(super) async fn make(
 
 /// The segment of a record, making use of whatever this node has of it. No node decodes a private one.
 pub(crate) async fn whole(
-    node: &Arc<Shared>,
+    node: &Arc<Context>,
     record: &VerifiedRecord,
     preferred: Option<Contact>,
 ) -> Result<Bytes, Error> {
@@ -72,7 +72,7 @@ pub(crate) async fn whole(
 }
 
 /// Caches a segment that this node has decoded, and tells its home.
-async fn cache(node: &Arc<Shared>, record: &SegmentRecord, segment: Bytes) {
+async fn cache(node: &Arc<Context>, record: &SegmentRecord, segment: Bytes) {
     if record.kind.is_relayed() && node.disk.cache(record, segment) {
         let home = node.views().cluster_of(&record.key);
         let seats = home.view().seated().filter(|seat| node.peers.may_be_up(&seat.contact));
@@ -82,7 +82,7 @@ async fn cache(node: &Arc<Shared>, record: &SegmentRecord, segment: Bytes) {
 }
 
 /// The record of a segment, from its home.
-pub(super) async fn record(node: &Arc<Shared>, key: Id) -> Option<VerifiedRecord> {
+pub(super) async fn record(node: &Arc<Context>, key: Id) -> Option<VerifiedRecord> {
     let members = node.peers.nearest_first(node.views().cluster_of(&key).view().members(), &key);
     let hedge = Hedge::default();
     let found = race(&node.peers, &hedge, &members, |member| async move {

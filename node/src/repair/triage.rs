@@ -10,13 +10,13 @@ use datacube_protocol::messages::MAX_ITEMS;
 use datacube_protocol::records::{Item, SegmentRecord};
 
 use super::inventory;
-use crate::context::Shared;
+use crate::context::Context;
 
 /// The rest are found by the walk that follows.
 const MAX_URGENT: usize = 65_536;
 
 /// The segments that this node has something to do for, worst first.
-pub(super) async fn worst_first(node: &Arc<Shared>) -> Vec<Item> {
+pub(super) async fn worst_first(node: &Arc<Context>) -> Vec<Item> {
     let mut urgent = BTreeSet::new();
     let mut after = None::<Vec<u8>>;
     while node.member().is_some_and(|me| me.role == Role::Core) && !node.is_alone() {
@@ -47,7 +47,7 @@ pub(super) async fn worst_first(node: &Arc<Shared>) -> Vec<Item> {
 }
 
 /// The records of some segments that this node lacks or answers for, and the key to go on after.
-fn page(node: &Shared, after: Option<Vec<u8>>) -> Option<(Vec<SegmentRecord>, Option<Vec<u8>>)> {
+fn page(node: &Context, after: Option<Vec<u8>>) -> Option<(Vec<SegmentRecord>, Option<Vec<u8>>)> {
     let held = node.logs.at(&node.id)?;
     let own = node.cluster();
     let rows = held.state.items(after.as_deref(), MAX_ITEMS).ok()?;

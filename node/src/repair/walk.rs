@@ -8,7 +8,7 @@ use datacube_protocol::keyspace::{BODIES, COPIES, RECORDS, record};
 use datacube_protocol::records::Item;
 use datacube_storage::Error;
 
-use crate::context::Shared;
+use crate::context::Context;
 
 pub(super) const ITEMS_PER_PAGE: usize = 128;
 const HELD: [u8; 3] = [BODIES, COPIES, RECORDS];
@@ -25,7 +25,7 @@ impl Walk {
     /// Up to `limit` more items, which may be none, or `None` at the end.
     pub(super) async fn next(
         &mut self,
-        node: &Arc<Shared>,
+        node: &Arc<Context>,
         limit: usize,
     ) -> Result<Option<Vec<Item>>, Error> {
         let mut walk = self.clone();
@@ -35,7 +35,7 @@ impl Walk {
         page
     }
 
-    fn page(&mut self, node: &Shared, limit: usize) -> Result<Option<Vec<Item>>, Error> {
+    fn page(&mut self, node: &Context, limit: usize) -> Result<Option<Vec<Item>>, Error> {
         let after = self.after.as_deref();
         let rows = match HELD.get(self.stage) {
             Some(kind) => node.disk.items(*kind, after, limit)?,

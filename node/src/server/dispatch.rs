@@ -12,6 +12,7 @@ use crate::context::{Context, Incoming, Serve, Shared};
 use crate::gc::UploadCollector;
 use crate::health::HealthMonitor;
 use crate::metadata::Metadata;
+use crate::repair::Repair;
 use crate::replication::Replication;
 
 /// Gives out the role of type `R`.
@@ -71,3 +72,5 @@ provides!(metadata: Metadata);
 provides!(health: HealthMonitor);
 
 provides!(collector: UploadCollector);
+
+provides!(repair: Repair);
