@@ -10,6 +10,7 @@ use datacube_protocol::records::{Holding, INLINE_BYTES, Item, SegmentRecord, Ver
 use datacube_protocol::views::Network;
 use tokio::time::Instant;
 
+use super::plan::{Form, Seen};
 use crate::context::{Context, agreed_record};
 
 /// What a node knows of an item, and has of it.
@@ -95,6 +96,28 @@ impl LocalItem {
             && self.is_agreed
             && is_core
             && node.cluster().view().span().contains(&self.item.position())
+    }
+
+    pub(super) fn form(&self) -> Form {
+        match self.item {
+            Item::Body(_) => Form::InlineBody,
+            Item::Segment(_) if self.listed().is_some() => Form::SegmentWithRoster,
+            Item::Segment(_) => Form::Segment,
+        }
+    }
+
+    /// What the rules of repair need to know, if these are the item's `assignments`.
+    pub(super) fn observe(&self, node: &Context, assignments: &Assignments<'_>) -> Seen {
+        Seen {
+            form: self.form(),
+            is_known: self.is_known(),
+            is_agreed: self.is_agreed,
+            is_filed: self.is_filed,
+            keeps_roster: self.roster_is_kept_by(node),
+            held: self.held.clone(),
+            stored: self.stored.clone(),
+            due: placement::share(assignments, &node.key),
+        }
     }
 
     pub(super) fn assignments<'a>(&self, network: &'a Network) -> Assignments<'a> {

@@ -14,6 +14,7 @@ mod inventory;
 mod listing;
 mod local;
 mod offer;
+mod plan;
 mod private;
 mod reconcile;
 mod refill;

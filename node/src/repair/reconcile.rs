@@ -6,12 +6,13 @@ use std::sync::Arc;
 use datacube_client::rpc::Failure;
 use datacube_overlay::{Member, Role};
 use datacube_protocol::catalog::Fact;
-use datacube_protocol::placement::{self, Assignments};
+use datacube_protocol::placement::Assignments;
 use datacube_protocol::records::{Holding, Item, VerifiedRecord};
 use datacube_protocol::{Error, Refusal};
 use tokio::time::Instant;
 
 use super::local::LocalItem;
+use super::plan::{self, Confirmation, Seen, Step};
 use super::private::{lacks_holders, note_private};
 use super::state::Repair;
 use super::{extend, fetch, hand_over, offer, rosters, segment};
@@ -70,40 +71,29 @@ pub(super) async fn reconcile(
     };
     let network = node.views().network();
     let assignments = local.assignments(&network);
-    let due = placement::share(&assignments, &node.key);
-    let surplus = local.stored.without(&due);
-    // What its home has not recorded is of an upload that is still going on, or has been given up.
-    let doubt = match (&local.record, item) {
-        _ if local.is_agreed => None,
-        (Some(record), _) if local.listed().is_some() => {
-            (!surplus.is_empty()).then(|| Fact::recorded(record.signed()))
-        }
-        (_, Item::Segment(key)) => {
-            (local.stored.is_whole || due.is_whole).then_some(Fact::Recorded(*key, None))
-        }
-        _ => None,
-    };
-    if let Some(fact) = doubt
-        && !facts::holds(node, fact).await?
-    {
-        // A node that is leaving goes once it has no chores, so this one must not be dropped while
-        // the roster has only moved on, or the writer may be about to have it recorded.
-        let is_pending = local.listed().is_some()
-            && ((me.role == Role::Leaving && failures < TRIES_FOR_A_WRITER)
-                || facts::holds(node, Fact::Recorded(item.position(), None)).await?);
-        return if is_pending { Err(Refusal::OutOfStep.into()) } else { Ok(()) };
+    let seen = local.observe(node, &assignments);
+    if !is_confirmed(node, &local, &seen, me.role, failures).await? {
+        return Ok(());
     }
-    // A node that has no room for its own share still sees that the others have theirs.
-    let fetched = fetch_share(repair, &local, &due).await;
-    let is_idle_record = local.is_filed && due.is_empty() && !local.roster_is_kept_by(node);
-    let released = match fetched.is_err() || (surplus.is_empty() && !is_idle_record) {
-        true => Ok(()),
-        false => hand_over::release(node, &local, &assignments, surplus).await,
-    };
 
-    let home = network.cluster_of(&item.position()).view();
-    let is_first = node.is_first(home.core(), &item.position()) || matches!(revised, Ok(true));
-    let supplied = supply(repair, &local, &assignments, is_first).await;
+    let [mut fetched, mut released, mut supplied] = [Ok(()), Ok(()), Ok(())];
+    for step in plan::steps(&seen) {
+        match step {
+            Step::Fetch { defers } => {
+                fetched = fetch_share(repair, &local, &seen.due, defers).await
+            }
+            Step::HandOver(_) if fetched.is_err() => {}
+            Step::HandOver(surplus) => {
+                released = hand_over::release(node, &local, &assignments, surplus).await
+            }
+            Step::Supply => {
+                let home = network.cluster_of(&item.position()).view();
+                let is_first =
+                    node.is_first(home.core(), &item.position()) || matches!(revised, Ok(true));
+                supplied = supply(repair, &local, &assignments, is_first).await;
+            }
+        }
+    }
     // The replies may have brought later views.
     let is_current = local.assignments(&node.views().network()) == assignments;
     fetched
@@ -113,17 +103,39 @@ pub(super) async fn reconcile(
         .and(is_current.then_some(()).ok_or(Refusal::OutOfStep.into()))
 }
 
-/// Stores whatever of `due` the node lacks, unless only the owner could make that.
-async fn fetch_share(repair: &Arc<Repair>, local: &LocalItem, due: &Holding) -> Result<(), Error> {
-    let node = &repair.node;
-    if !local.is_known() {
-        return Ok(());
+/// Whether the home cluster confirms what the plan depends on. It fails if the item must be tried again.
+async fn is_confirmed(
+    node: &Arc<Context>,
+    local: &LocalItem,
+    seen: &Seen,
+    role: Role,
+    failures: u32,
+) -> Result<bool, Error> {
+    let recorded = Fact::Recorded(local.item.position(), None);
+    match (plan::confirmation(seen), &local.record) {
+        (None, _) => Ok(true),
+        (Some(Confirmation::Roster), Some(record)) => {
+            if facts::holds(node, Fact::recorded(record.signed())).await? {
+                return Ok(true);
+            }
+            // A leaving node goes once its queue is empty. So the item stays queued while the roster
+            // has only moved on, or the writer may be about to have the segment recorded.
+            let awaits_writer = role == Role::Leaving && failures < TRIES_FOR_A_WRITER;
+            let is_pending = awaits_writer || facts::holds(node, recorded).await?;
+            if is_pending { Err(Refusal::OutOfStep.into()) } else { Ok(false) }
+        }
+        (Some(_), _) => Ok(facts::holds(node, recorded).await?),
     }
-    let is_hybrid = matches!(local.item, Item::Segment(_)) && local.listed().is_none();
-    let preferred = match is_hybrid && due.is_whole && !local.held.is_whole {
-        true => fetch::defer(node, local).await,
-        false => None,
-    };
+}
+
+/// Stores whatever of `due` the node lacks, unless only the owner could make that.
+async fn fetch_share(
+    repair: &Arc<Repair>,
+    local: &LocalItem,
+    due: &Holding,
+    defers: bool,
+) -> Result<(), Error> {
+    let preferred = if defers { fetch::defer(&repair.node, local).await } else { None };
     match fetch::missing(repair, local, due, preferred).await {
         Err(Error::Refused(Refusal::Missing)) if local.is_repaired_by_owner() => Ok(()),
         outcome => outcome,
@@ -160,12 +172,10 @@ async fn supply(
     is_first: bool,
 ) -> Result<(), Error> {
     let node = &repair.node;
-    // Those who follow the catalog fetch their own copies, unless a count has shown otherwise.
+
     let was_found_degraded = node.repair_queue.take_degraded(&local.item);
-    let relying = match was_found_degraded || (is_first && local.listed().is_some()) {
-        true => assignments.clone(),
-        false => relying(node, is_first, assignments),
-    };
+    let responsibility = plan::responsibility(local.form(), is_first, was_found_degraded);
+    let relying = plan::offers(responsibility, &node.key, assignments);
     let mut failures = offer::offer_all(node, local, relying, false).await;
     let Some(record) = &local.record else { return offer::require_none(&failures) };
 
@@ -218,16 +228,4 @@ async fn collect(node: &Arc<Context>, local: &LocalItem) -> Result<bool, Error> 
         _ => return Ok(false),
     }
     Ok(true)
-}
-
-/// The shards that this node should see that others have. The first of the home's core answers for
-/// every shard. A keeper answers for the twins of its own.
-fn relying<'a>(node: &Context, is_first: bool, assignments: &Assignments<'a>) -> Assignments<'a> {
-    let due = placement::share(assignments, &node.key);
-    let others = assignments.iter().filter(|(holder, _)| holder.contact.key != node.key);
-    let concern = |theirs: &Holding| {
-        let shards = Holding { is_whole: false, shards: theirs.shards.clone() };
-        if is_first { shards } else { shards.within(&due) }
-    };
-    others.map(|(holder, theirs)| (*holder, concern(theirs))).collect()
 }
