@@ -3,17 +3,17 @@
 use std::sync::Arc;
 
 use datacube_client::rpc::{Peers, ViewCache};
-use datacube_client::runtime::{Lanes, Runtime};
+use datacube_client::runtime::Runtime;
 use datacube_client::transfer::Fetcher;
 use datacube_client::{Environment, Route, quorum};
 use datacube_overlay::{Address, Id, Identity, NetworkId, Role, Transport};
-use datacube_protocol::records::MAX_SEALED_BYTES;
 use datacube_protocol::timers::Timers;
 use datacube_protocol::views::Network;
 use datacube_protocol::{Error, keyspace};
 use datacube_storage::{Batch, Store};
 
 use crate::context::{Context, Shared, Suspicions};
+use crate::data::Data;
 use crate::gc::{self, UploadCollector};
 use crate::health::{HealthMonitor, heartbeat, watch};
 use crate::membership::{history, reconfigure, routes, standing};
@@ -22,10 +22,6 @@ use crate::repair::{self, Repair};
 use crate::replication::{Replication, manager, open};
 use crate::store::{Disk, Limits, Refill, RepairQueue};
 use crate::{admin, audit, failover, server};
-
-const DISPERSING_BYTES: usize = 36 << 20;
-const RELAYING_BYTES: usize = 4 * MAX_SEALED_BYTES;
-const WITNESSING_BYTES: usize = 3 * MAX_SEALED_BYTES;
 
 /// How one node is run. Nodes of a network need not agree on any of this.
 #[derive(Debug, Clone)]
@@ -220,7 +216,9 @@ async fn assemble(
     let collector =
         Arc::new(UploadCollector::new(context.clone(), replication.clone(), health.clone()));
     let repair = Arc::new(Repair::new(context.clone()));
+    let data = Arc::new(Data::new(context.clone(), metadata.clone(), repair.clone()));
     let node = Arc::new(Shared {
+        data: data.clone(),
         repair: repair.clone(),
         collector: collector.clone(),
         health: health.clone(),
@@ -229,14 +227,11 @@ async fn assemble(
         context: context.clone(),
         address: options.address.clone(),
         small: Default::default(),
-        relaying: Lanes::new(RELAYING_BYTES, RELAYING_BYTES),
         endorsed: Default::default(),
         has_left: Default::default(),
         is_unreachable: Default::default(),
         scrubs: Default::default(),
         is_store_broken: Default::default(),
-        dispersing: Lanes::new(DISPERSING_BYTES, DISPERSING_BYTES),
-        witnessing: Lanes::new(WITNESSING_BYTES, WITNESSING_BYTES),
     });
     Ok((node, is_anchored))
 }

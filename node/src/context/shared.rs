@@ -4,12 +4,13 @@ use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex};
 
-use datacube_client::runtime::{Lanes, Signal};
+use datacube_client::runtime::Signal;
 use datacube_overlay::{Address, Id};
 use datacube_protocol::catalog::Reconfiguration;
 use tokio::time::Instant;
 
 use super::node::Context;
+use crate::data::Data;
 use crate::gc::UploadCollector;
 use crate::health::HealthMonitor;
 use crate::metadata::Metadata;
@@ -17,6 +18,7 @@ use crate::repair::Repair;
 use crate::replication::Replication;
 
 pub(crate) struct Shared {
+    pub(crate) data: Arc<Data>,
     pub(crate) repair: Arc<Repair>,
     pub(crate) collector: Arc<UploadCollector>,
     pub(crate) health: Arc<HealthMonitor>,
@@ -36,9 +38,6 @@ pub(crate) struct Shared {
     pub(crate) has_left: Signal<bool>,
     /// The voters have failed to call it, so it waits to take its place.
     pub(crate) is_unreachable: AtomicBool,
-    pub(crate) dispersing: Lanes,
-    pub(crate) relaying: Lanes,
-    pub(crate) witnessing: Lanes,
 }
 
 impl std::ops::Deref for Shared {

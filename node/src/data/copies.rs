@@ -16,7 +16,8 @@ use datacube_protocol::records::{
 use datacube_protocol::{Refusal, keyspace};
 use tokio::time::timeout;
 
-use crate::context::{Context, Incoming, SLOW_WORK, Serve, Shared, agreed_record};
+use super::state::Data;
+use crate::context::{Context, Incoming, SLOW_WORK, Serve, agreed_record};
 use crate::store::Disk;
 use crate::{metadata, repair};
 
@@ -24,20 +25,17 @@ use crate::{metadata, repair};
 const SEARCH_TIMEOUT: Duration = Duration::from_secs(120);
 
 impl Serve for StoreCopy {
-    type Role = Shared;
+    type Role = Data;
 
-    async fn serve(
-        self,
-        node: &Arc<Shared>,
-        incoming: &mut Incoming,
-    ) -> Result<Signature, Refusal> {
+    async fn serve(self, data: &Arc<Data>, incoming: &mut Incoming) -> Result<Signature, Refusal> {
+        let node = &data.node;
         let record = VerifiedRecord::new(self.0, &node.network_id)?;
         let is_new = record.shards() == record.first_shards() && record.roster.revision == 0;
         require(
             !record.kind.is_written_directly() && is_new && *record.owner() == incoming.peer,
             Refusal::MALFORMED,
         )?;
-        metadata::require_owner(&node.metadata, incoming.peer).await?;
+        metadata::require_owner(&data.metadata, incoming.peer).await?;
         let roles_epoch = roles_epoch_as_voter(incoming)?;
         node.disk.throttle().note_user();
         let segment = incoming.body(record.owner(), record.bytes as usize).await?;
@@ -46,17 +44,14 @@ impl Serve for StoreCopy {
 }
 
 impl Serve for CheckRecord {
-    type Role = Shared;
+    type Role = Data;
 
-    async fn serve(
-        self,
-        node: &Arc<Shared>,
-        incoming: &mut Incoming,
-    ) -> Result<Signature, Refusal> {
+    async fn serve(self, data: &Arc<Data>, incoming: &mut Incoming) -> Result<Signature, Refusal> {
+        let node = &data.node;
         let record = VerifiedRecord::new(self.0, &node.network_id)?;
         let is_owner = *record.owner() == incoming.peer;
         require(incoming.sender.is_some() || is_owner, Refusal::MALFORMED)?;
-        metadata::require_owner(&node.metadata, *record.owner()).await?;
+        metadata::require_owner(&data.metadata, *record.owner()).await?;
         let roles_epoch = roles_epoch_as_voter(incoming)?;
         let key = record.key;
         let agreed = incoming.offload(move |node| agreed_record(node, &key)).await;
@@ -90,7 +85,7 @@ impl Serve for CheckRecord {
         }
         incoming.require_room(record.owner(), record.bytes as usize)?;
         let _permit = incoming.allowance.witnessing.take(1).await;
-        let mut memory = [node.witnessing.take(record.bytes as usize).await];
+        let mut memory = [data.witnessing.take(record.bytes as usize).await];
         let preferred = incoming
             .sender
             .as_ref()
@@ -111,7 +106,7 @@ fn roles_epoch_as_voter(incoming: &Incoming) -> Result<u64, Refusal> {
 
 /// Stores `segment` if it is what `record` describes, and returns the receipt.
 async fn keep(
-    node: &Shared,
+    node: &Context,
     record: &VerifiedRecord,
     segment: Bytes,
     roles_epoch: u64,
@@ -122,6 +117,7 @@ async fn keep(
     let is_described = node.runtime.offload(move || claimed.describes(&received));
     require(is_described.await, Refusal::Mismatch)?;
 
+    assert_eq!(segment.len(), record.bytes as usize, "a receipt is for the whole segment");
     let item = Item::Segment(key);
     let entries = Disk::record_entries(record);
     let item_lock = node.disk.item_lock(&item);
@@ -141,9 +137,9 @@ async fn keep(
 }
 
 impl Serve for GetCopy {
-    type Role = Shared;
+    type Role = Context;
 
-    async fn serve(self, _: &Arc<Shared>, incoming: &mut Incoming) -> Result<(), Refusal> {
+    async fn serve(self, _: &Arc<Context>, incoming: &mut Incoming) -> Result<(), Refusal> {
         let record = incoming.record(self.0).await;
         let bytes = record.map_or(MAX_SEALED_BYTES, |record| record.unverified().bytes as usize);
         incoming.reserve_reply(bytes, bytes).await;
@@ -154,9 +150,9 @@ impl Serve for GetCopy {
 }
 
 impl Serve for GetBlocks {
-    type Role = Shared;
+    type Role = Context;
 
-    async fn serve(self, _: &Arc<Shared>, incoming: &mut Incoming) -> Result<Vec<Hash>, Refusal> {
+    async fn serve(self, _: &Arc<Context>, incoming: &mut Incoming) -> Result<Vec<Hash>, Refusal> {
         let record = incoming.record(self.segment).await?.unverified().clone();
         let bytes = record.bytes as usize;
         let prove = move |node: &Context| {
@@ -175,11 +171,11 @@ impl Serve for GetBlocks {
 }
 
 impl Serve for GetRecord {
-    type Role = Shared;
+    type Role = Context;
 
     async fn serve(
         self,
-        _: &Arc<Shared>,
+        _: &Arc<Context>,
         incoming: &mut Incoming,
     ) -> Result<Signed<SegmentRecord>, Refusal> {
         incoming.record(self.0).await

@@ -18,7 +18,8 @@ use datacube_protocol::records::{Holding, Item, SegmentRecord, ShareReceipt};
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::disperse_roster;
-use crate::context::{Incoming, SLOW_WORK, Serve, Shared};
+use super::state::Data;
+use crate::context::{Context, Incoming, SLOW_WORK, Serve};
 
 /// How long to wait for the remaining holders, once enough have signed. One that is left out is
 /// given its shards later, by upkeep.
@@ -36,7 +37,7 @@ const PROBE_TIMEOUT: Duration = Duration::from_millis(200);
 type Parcel = (Contact, Vec<u32>);
 
 struct Dispersal<'a> {
-    node: &'a Arc<Shared>,
+    node: &'a Arc<Context>,
     record: Signed<SegmentRecord>,
     votes: Vec<Vote>,
     graph: Graph,
@@ -47,21 +48,22 @@ struct Dispersal<'a> {
 }
 
 impl Serve for Disperse {
-    type Role = Shared;
+    type Role = Data;
 
     async fn serve(
         self,
-        node: &Arc<Shared>,
+        data: &Arc<Data>,
         incoming: &mut Incoming,
     ) -> Result<Vec<Signed<ShareReceipt>>, Refusal> {
+        let node = &data.node;
         let record = incoming.record(self.segment).await?;
         let described = record.unverified();
         let twins = usize::from(node.genesis.settings.holders_per_shard);
         let shard_bytes = twins * described.shards() as usize * described.shard_bytes();
-        let mut memory = [node.dispersing.take(described.bytes as usize + shard_bytes).await];
+        let mut memory = [data.dispersing.take(described.bytes as usize + shard_bytes).await];
         let dispersal = async {
             match record.unverified().kind.has_roster() {
-                true => disperse_roster::disperse(node, record, &self.receipts).await,
+                true => disperse_roster::disperse(data, record, &self.receipts).await,
                 false => disperse(node, record, self.receipts).await,
             }
         };
@@ -70,7 +72,7 @@ impl Serve for Disperse {
 }
 
 async fn disperse(
-    node: &Arc<Shared>,
+    node: &Arc<Context>,
     record: Signed<SegmentRecord>,
     votes: Vec<Vote>,
 ) -> Result<Vec<Signed<ShareReceipt>>, Refusal> {

@@ -15,17 +15,19 @@ use datacube_protocol::records::{Holding, Item, MAX_SHARDS, SegmentRecord};
 use futures_util::future::join_all;
 use tokio::time::timeout;
 
-use crate::context::{Context, Incoming, Serve, Shared, agreed_record};
+use super::state::Data;
+use crate::context::{Context, Incoming, Serve, agreed_record};
 use crate::repair;
 
 /// A member that takes longer lets its copy go later, by upkeep.
 const SETTLING_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub(super) async fn disperse(
-    node: &Arc<Shared>,
+    data: &Arc<Data>,
     mut signed: Signed<SegmentRecord>,
     votes: &[Vote],
 ) -> Result<Vec<Receipt>, Refusal> {
+    let node = &data.node;
     let reading = node.clone();
     let key = signed.unverified().key;
     let mut delivery = Delivery::default();
@@ -55,7 +57,7 @@ pub(super) async fn disperse(
         if failed.is_empty() || attempt == delivery::ATTEMPTS {
             break;
         }
-        match repair::replace_holders(&node.repair, &signed, &Vec::from_iter(failed.into_keys()))
+        match repair::replace_holders(&data.repair, &signed, &Vec::from_iter(failed.into_keys()))
             .await
         {
             Ok(Some(roster)) => signed = signed.amended(signed.unverified().with_roster(roster)),
@@ -66,9 +68,9 @@ pub(super) async fn disperse(
 }
 
 impl Serve for ConfirmPlacement {
-    type Role = Shared;
+    type Role = Context;
 
-    async fn serve(self, node: &Arc<Shared>, incoming: &mut Incoming) -> Result<(), Refusal> {
+    async fn serve(self, node: &Arc<Context>, incoming: &mut Incoming) -> Result<(), Refusal> {
         let Self(key, receipts) = self;
 
         require(receipts.len() <= 2 * MAX_SHARDS as usize, Refusal::MALFORMED)?;

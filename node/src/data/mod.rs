@@ -5,3 +5,6 @@ mod disperse;
 mod disperse_roster;
 mod relay;
 mod shares;
+mod state;
+
+pub(crate) use self::state::Data;

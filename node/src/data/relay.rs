@@ -15,7 +15,8 @@ use datacube_protocol::messages::{GetReader, Relay, ReportCached};
 use datacube_protocol::records::VerifiedRecord;
 use tokio::time::timeout;
 
-use crate::context::{Incoming, SLOW_WORK, Serve, Shared};
+use super::state::Data;
+use crate::context::{Incoming, SLOW_WORK, Serve};
 use crate::repair;
 
 /// After this, the client is better off decoding for itself.
@@ -24,20 +25,17 @@ const TIMEOUT: Duration = Duration::from_secs(30);
 const LEAST_COST_BYTES: usize = 256 << 10;
 
 impl Serve for Relay {
-    type Role = Shared;
+    type Role = Data;
 
-    async fn serve(
-        self,
-        node: &Arc<Shared>,
-        incoming: &mut Incoming,
-    ) -> Result<Vec<Hash>, Refusal> {
+    async fn serve(self, data: &Arc<Data>, incoming: &mut Incoming) -> Result<Vec<Hash>, Refusal> {
+        let node = &data.node;
         let record = VerifiedRecord::new(self.record, &node.network_id)?;
         require(record.kind.is_relayed(), Refusal::MALFORMED)?;
         let bytes = record.bytes as usize;
         // Held until there is memory for the reply, so that decoded segments cannot pile up.
         let cost = bytes.max(LEAST_COST_BYTES);
         let mut memory =
-            [incoming.allowance.relaying.take(cost).await, node.relaying.take(cost).await];
+            [incoming.allowance.relaying.take(cost).await, data.relaying.take(cost).await];
         let decoding = async {
             let segment = timeout(TIMEOUT, repair::whole(node, &record, None)).await;
             let segment = segment.ok().and_then(Result::ok).ok_or(Refusal::Missing)?;
@@ -59,19 +57,19 @@ impl Serve for Relay {
 }
 
 impl Serve for ReportCached {
-    type Role = Shared;
+    type Role = Data;
 
-    async fn serve(self, node: &Arc<Shared>, incoming: &mut Incoming) -> Result<(), Refusal> {
+    async fn serve(self, data: &Arc<Data>, incoming: &mut Incoming) -> Result<(), Refusal> {
         let reader = incoming.sender.as_ref().ok_or(Refusal::Stranger)?.id;
-        node.repair.note_reader(self.0, reader);
+        data.repair.note_reader(self.0, reader);
         Ok(())
     }
 }
 
 impl Serve for GetReader {
-    type Role = Shared;
+    type Role = Data;
 
-    async fn serve(self, node: &Arc<Shared>, _: &mut Incoming) -> Result<Option<Id>, Refusal> {
-        Ok(node.repair.last_reader(&self.0))
+    async fn serve(self, data: &Arc<Data>, _: &mut Incoming) -> Result<Option<Id>, Refusal> {
+        Ok(data.repair.last_reader(&self.0))
     }
 }

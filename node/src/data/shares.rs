@@ -13,7 +13,8 @@ use datacube_protocol::messages::{GetBody, GetHoldings, GetShards, MAX_ITEMS, Pr
 use datacube_protocol::records::{Holding, Item, ShareReceipt, VerifiedRecord};
 use datacube_protocol::{Refusal, keyspace, placement};
 
-use crate::context::{Incoming, Serve, Shared};
+use super::state::Data;
+use crate::context::{Context, Incoming, Serve};
 use crate::metadata::{self, require_genuine};
 use crate::store::Disk;
 
@@ -21,13 +22,14 @@ use crate::store::Disk;
 const HOME_HEAD_START: Duration = Duration::from_secs(5);
 
 impl Serve for StoreShare {
-    type Role = Shared;
+    type Role = Data;
 
     async fn serve(
         self,
-        node: &Arc<Shared>,
+        data: &Arc<Data>,
         incoming: &mut Incoming,
     ) -> Result<Signed<ShareReceipt>, Refusal> {
+        let node = &data.node;
         let Self { record: signed, receipts, holding } = self;
 
         require(
@@ -38,7 +40,7 @@ impl Serve for StoreShare {
         let segment = record.key;
         if record.kind.is_written_directly() {
             require(*record.owner() == incoming.peer, Refusal::NotOwner)?;
-            metadata::require_owner(&node.metadata, incoming.peer).await?;
+            metadata::require_owner(&data.metadata, incoming.peer).await?;
             node.disk.throttle().note_user();
         } else {
             require(incoming.sender.is_some(), Refusal::Stranger)?;
@@ -56,6 +58,8 @@ impl Serve for StoreShare {
         let sent = holding.clone();
         let described = record.clone();
         let entries = incoming.offload(move |_| entries(&described, &sent, body)).await?;
+        let parts = usize::from(holding.is_whole) + holding.shards.len();
+        assert_eq!(entries.len(), parts, "a receipt covers only what is stored");
         let item = Item::Segment(segment);
         let item_lock = node.disk.item_lock(&Item::Segment(segment));
         let mut promises = item_lock.lock().await;
@@ -90,9 +94,13 @@ fn entries(
 }
 
 impl Serve for GetShards {
-    type Role = Shared;
+    type Role = Context;
 
-    async fn serve(self, node: &Arc<Shared>, incoming: &mut Incoming) -> Result<Vec<u32>, Refusal> {
+    async fn serve(
+        self,
+        node: &Arc<Context>,
+        incoming: &mut Incoming,
+    ) -> Result<Vec<u32>, Refusal> {
         let Self { segment, indices } = self;
         let (record, cached) = match node.disk.cached(&segment) {
             Some((record, copy)) => (record, Some(copy)),
@@ -129,11 +137,11 @@ impl Serve for GetShards {
 }
 
 impl Serve for Prove {
-    type Role = Shared;
+    type Role = Context;
 
     async fn serve(
         self,
-        _: &Arc<Shared>,
+        _: &Arc<Context>,
         incoming: &mut Incoming,
     ) -> Result<Vec<Option<Vec<Hash>>>, Refusal> {
         let record = incoming.record(self.segment).await?.unverified().clone();
@@ -158,9 +166,9 @@ impl Serve for Prove {
 }
 
 impl Serve for GetBody {
-    type Role = Shared;
+    type Role = Context;
 
-    async fn serve(self, _: &Arc<Shared>, incoming: &mut Incoming) -> Result<(), Refusal> {
+    async fn serve(self, _: &Arc<Context>, incoming: &mut Incoming) -> Result<(), Refusal> {
         let body = incoming.offload(move |node| node.disk.read_whole(&Item::Body(self.0)));
         incoming.reply_body = body.await?;
         Ok(())
@@ -168,11 +176,11 @@ impl Serve for GetBody {
 }
 
 impl Serve for GetHoldings {
-    type Role = Shared;
+    type Role = Context;
 
     async fn serve(
         self,
-        _: &Arc<Shared>,
+        _: &Arc<Context>,
         incoming: &mut Incoming,
     ) -> Result<Vec<Holding>, Refusal> {
         require(self.0.len() <= MAX_ITEMS, Refusal::MALFORMED)?;

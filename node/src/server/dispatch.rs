@@ -9,6 +9,7 @@ use futures_util::future::BoxFuture;
 use serde::Serialize;
 
 use crate::context::{Context, Incoming, Serve, Shared};
+use crate::data::Data;
 use crate::gc::UploadCollector;
 use crate::health::HealthMonitor;
 use crate::metadata::Metadata;
@@ -74,3 +75,5 @@ provides!(health: HealthMonitor);
 provides!(collector: UploadCollector);
 
 provides!(repair: Repair);
+
+provides!(data: Data);
