@@ -14,6 +14,7 @@ use datacube_storage::{Batch, Store};
 
 use crate::context::{Context, Shared, Suspicions};
 use crate::data::Data;
+use crate::failover::{self, Failover};
 use crate::gc::{self, UploadCollector};
 use crate::health::{HealthMonitor, heartbeat, watch};
 use crate::membership::{history, reconfigure, routes, standing};
@@ -21,7 +22,7 @@ use crate::metadata::Metadata;
 use crate::repair::{self, Repair};
 use crate::replication::{Replication, manager, open};
 use crate::store::{Disk, Limits, Refill, RepairQueue};
-use crate::{admin, audit, failover, server};
+use crate::{admin, audit, server};
 
 /// How one node is run. Nodes of a network need not agree on any of this.
 #[derive(Debug, Clone)]
@@ -217,7 +218,14 @@ async fn assemble(
         Arc::new(UploadCollector::new(context.clone(), replication.clone(), health.clone()));
     let repair = Arc::new(Repair::new(context.clone()));
     let data = Arc::new(Data::new(context.clone(), metadata.clone(), repair.clone()));
+    let failover = Arc::new(Failover::new(
+        context.clone(),
+        replication.clone(),
+        health.clone(),
+        repair.clone(),
+    ));
     let node = Arc::new(Shared {
+        failover: failover.clone(),
         data: data.clone(),
         repair: repair.clone(),
         collector: collector.clone(),
@@ -247,7 +255,7 @@ fn start_roles(node: &Arc<Shared>, is_newcomer: bool) {
     runtime.spawn_essential(reconfigure::run(node.clone()));
     runtime.spawn_sturdy(standing::run(node.clone(), is_newcomer));
     runtime.spawn_essential(watch::monitor_quorums(node.health.clone()));
-    failover::start(node);
+    failover::start(&node.failover);
     gc::start(&node.collector);
     audit::start(node);
 }

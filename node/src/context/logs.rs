@@ -2,10 +2,11 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 
 use datacube_client::runtime::Signal;
 use datacube_consensus::LogId;
-use datacube_overlay::Id;
+use datacube_overlay::{Id, Span};
 use datacube_protocol::catalog::{State, Verifier};
 use datacube_protocol::messages::Heights;
 
@@ -16,6 +17,13 @@ use super::log::Log;
 pub(crate) struct HeldCatalog {
     pub(crate) log: Arc<Log>,
     pub(crate) state: Arc<State>,
+}
+
+impl HeldCatalog {
+    /// Whether it is the catalog of exactly `span`, and is not known to be damaged.
+    pub(crate) fn is_sound_for(&self, span: Span) -> bool {
+        self.state.view().span() == span && !self.log.is_damaged.load(SeqCst)
+    }
 }
 
 #[derive(Default)]

@@ -11,6 +11,7 @@ use tokio::time::Instant;
 
 use super::node::Context;
 use crate::data::Data;
+use crate::failover::Failover;
 use crate::gc::UploadCollector;
 use crate::health::HealthMonitor;
 use crate::metadata::Metadata;
@@ -18,6 +19,7 @@ use crate::repair::Repair;
 use crate::replication::Replication;
 
 pub(crate) struct Shared {
+    pub(crate) failover: Arc<Failover>,
     pub(crate) data: Arc<Data>,
     pub(crate) repair: Arc<Repair>,
     pub(crate) collector: Arc<UploadCollector>,

@@ -11,12 +11,13 @@ use datacube_protocol::messages::ReportLoss;
 use futures_util::{StreamExt, stream};
 use tokio::time::Instant;
 
-use crate::context::{Incoming, Serve, Shared};
+use super::state::Failover;
+use crate::context::{Context, Incoming, Serve};
 use crate::repair;
 
 const CALLS_AT_ONCE: usize = 32;
 
-pub(super) async fn run(node: Arc<Shared>) {
+pub(super) async fn run(node: Arc<Context>) {
     let mut before = node.cluster();
     let mut departures = VecDeque::<Instant>::new();
     loop {
@@ -54,7 +55,7 @@ pub(super) async fn run(node: Arc<Shared>) {
     }
 }
 
-async fn alert(node: Arc<Shared>, is_severe: bool) {
+async fn alert(node: Arc<Context>, is_severe: bool) {
     node.peers.survey_all(node.lately()).await;
     let network = node.views().network();
     let peers = &node.peers;
@@ -73,14 +74,15 @@ async fn alert(node: Arc<Shared>, is_severe: bool) {
 }
 
 impl Serve for ReportLoss {
-    type Role = Shared;
+    type Role = Failover;
 
-    async fn serve(self, node: &Arc<Shared>, incoming: &mut Incoming) -> Result<(), Refusal> {
+    async fn serve(self, failover: &Arc<Failover>, incoming: &mut Incoming) -> Result<(), Refusal> {
+        let node = &failover.node;
         // A new view is all that it takes to have the rosters looked over.
         let keeper = node.peers.find(self.0, Instant::now(), VIEW_TIMEOUT).await;
         if self.1 {
             node.repair_queue.walk_for(keeper.view().span(), keeper.view().roles_epoch());
-            repair::recount(&node.repair, incoming.peer);
+            repair::recount(&failover.repair, incoming.peer);
         }
         Ok(())
     }

@@ -4,7 +4,6 @@
 //! ones could still both be signed, one after the other. That is a fork like any other.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use datacube_client::routing::History;
@@ -19,19 +18,26 @@ use datacube_protocol::messages::SignReseating;
 use datacube_protocol::views::{Cluster, ForcedReconfiguration, Link, Reseating, Seal};
 use tokio::time::{sleep, timeout};
 
-use crate::context::{HeldCatalog, Incoming, Serve, Shared};
+use super::plan::{self, OwnCluster};
+use super::state::Failover;
+use crate::context::{Context, HeldCatalog, Incoming, Serve};
+use crate::health::QuorumMonitor;
 
 const TIMEOUT: Duration = Duration::from_secs(2);
 
-struct Observations<'a>(&'a Shared, LogId);
+struct Observations<'a> {
+    node: &'a Context,
+    monitor: &'a QuorumMonitor,
+    log: LogId,
+}
 
 impl Observer for Observations<'_> {
     fn silence(&self, member: &Member) -> Duration {
-        self.0.health.quorum_monitor.silence(&self.1, &member.contact.key)
+        self.monitor.silence(&self.log, &member.contact.key)
     }
 
     fn is_ready(&self, member: &Member) -> bool {
-        self.0.health.quorum_monitor.is_fit(self.0, &self.1, &member.contact.key)
+        self.monitor.is_fit(self.node, &self.log, &member.contact.key)
     }
 
     fn ready_left_neighbour(&self) -> Option<View> {
@@ -43,7 +49,7 @@ impl Observer for Observations<'_> {
     }
 
     fn is_guilty(&self, member: &Member) -> bool {
-        self.0.suspicions.is_guilty(&member.contact.key)
+        self.node.suspicions.is_guilty(&member.contact.key)
     }
 }
 
@@ -55,39 +61,43 @@ struct Proposal {
 }
 
 impl Proposal {
-    fn of(node: &Shared) -> Option<Self> {
+    /// What this node would sign now, if anything.
+    fn of(failover: &Failover) -> Option<Self> {
+        let node = &failover.node;
         let failed = node.cluster();
         let held = node.logs.at(&node.id)?;
         let view = failed.view();
-        let seen = Observations(node, failed.log_id());
-        node.health
-            .quorum_monitor
-            .failed_for(&seen.1)
-            .filter(|time| *time >= node.heartbeat_interval())?;
-        // Against a core that answers, it is no use unless the others would take it up.
-        let present = view
-            .members()
-            .iter()
-            .filter(|m| node.health.quorum_monitor.is_present(node, &seen.1, &m.contact.key));
+        let monitor = &failover.health.quorum_monitor;
+        let seen = Observations { node, monitor, log: failed.log_id() };
+
+        let present =
+            view.members().iter().filter(|it| monitor.is_present(node, &seen.log, &it.contact.key));
         let (fit, suspect): (Vec<_>, Vec<_>) = present.partition(|member| seen.is_ready(member));
-        let is_sound = held.state.view().span() == view.span() && !held.log.is_damaged.load(SeqCst);
+        let own = OwnCluster {
+            failed_for: monitor.failed_for(&seen.log),
+            has_catalog: held.is_sound_for(view.span()),
+            fit: fit.len(),
+            suspect: suspect.len(),
+        };
+        if !plan::should_force_reconfiguration(&own, node.timers()) {
+            return None;
+        }
+
         let height = held.state.height().max(failed.since()) + 1;
         let start = encoding::encode(&(height, held.state.tip.part().catalog_hash));
-        let next =
-            policy::successor(view, &start, &node.genesis.settings, &seen).filter(|next| {
-                is_sound && fit.len() >= suspect.len() && next.member(&node.key).is_some()
-            })?;
-
+        let next = policy::successor(view, &start, &node.genesis.settings, &seen)
+            .filter(|next| next.member(&node.key).is_some())?;
         let reseating =
             Reseating { failed: view.digest(), next: held.state.tip.digest.part(&next, height) };
         Some(Self { failed, held, next, reseating })
     }
 }
 
-pub(super) async fn run(node: Arc<Shared>) {
+pub(super) async fn run(failover: Arc<Failover>) {
+    let node = &failover.node;
     loop {
         sleep(node.heartbeat_interval()).await;
-        let Some(proposal) = Proposal::of(&node) else { continue };
+        let Some(proposal) = Proposal::of(&failover) else { continue };
         let Proposal { failed, held, next, reseating } = proposal;
         let own = (node.key, node.sign(&reseating));
         let is_enough = |votes: &[Vote]| failed.view().is_mandate(votes.iter().map(|(key, _)| key));
@@ -120,10 +130,11 @@ pub(super) async fn run(node: Arc<Shared>) {
 }
 
 impl Serve for SignReseating {
-    type Role = Shared;
+    type Role = Failover;
 
-    async fn serve(self, node: &Arc<Shared>, _: &mut Incoming) -> Result<Signature, Refusal> {
-        let own = Proposal::of(node).ok_or(Refusal::OutOfStep)?;
+    async fn serve(self, failover: &Arc<Failover>, _: &mut Incoming) -> Result<Signature, Refusal> {
+        let node = &failover.node;
+        let own = Proposal::of(failover).ok_or(Refusal::OutOfStep)?;
         require(own.reseating == self.0, Refusal::OutOfStep)?;
         own.held.log.freeze();
         Ok(node.sign(&self.0))

@@ -5,12 +5,12 @@ use datacube_protocol::messages::Offence;
 use datacube_protocol::records::{Upload, UploadOutcome};
 use datacube_protocol::{Error, Refusal};
 
-use crate::context::Shared;
+use crate::context::Context;
 
 /// Fails if `current` no longer has an upload as bound that `entry` of `old` shows to be. Only its owner's
 /// release ends that. `is_shared` says that `current` has the very same entry.
 pub(super) fn require_bound(
-    node: &Shared,
+    node: &Context,
     (old, current): (&State, &State),
     entry: &Entry,
     is_shared: bool,
@@ -46,7 +46,7 @@ pub(super) fn require_bound(
 
 /// `current` lacks something of `old` that nothing within an era can take back. The voters of a
 /// later term may only have inherited that.
-pub(super) fn convict(node: &Shared, old: &State, current: &State) {
+pub(super) fn convict(node: &Context, old: &State, current: &State) {
     if follows(old, current)
         && current.view().term() == old.view().term()
         && let Some(certificate) = &current.tip.certificate

@@ -8,16 +8,18 @@ use datacube_protocol::messages::Ping;
 use datacube_protocol::views::Network;
 use tokio::time::{sleep, timeout};
 
-use crate::context::Shared;
+use super::state::Failover;
+use crate::context::Context;
 
 const MAX_LOST: usize = 64;
 const HEARTBEATS_PER_CALL: u32 = 4;
 
-pub(super) async fn run(node: Arc<Shared>) {
-    node.runtime.spawn_essential(keep_list(node.clone()));
+pub(super) async fn run(failover: Arc<Failover>) {
+    let node = &failover.node;
+    node.runtime.spawn_essential(keep_list(failover.clone()));
     for turn in usize::from(node.id.0[31]).. {
         sleep(node.heartbeat_interval() * HEARTBEATS_PER_CALL).await;
-        let peer = node
+        let peer = failover
             .health
             .quorum_monitor
             .with_lost(|lost| lost.get(turn % lost.len().max(1)).cloned());
@@ -31,7 +33,7 @@ pub(super) async fn run(node: Arc<Shared>) {
     }
 }
 
-async fn call(node: &Shared, peer: &Contact) {
+async fn call(node: &Context, peer: &Contact) {
     let ping = node.peers.exchange_only(peer, Ping::default(), Default::default());
     if let Ok(Ok(reply)) = timeout(node.audit_interval(), ping).await
         && reply.result.is_ok()
@@ -41,20 +43,21 @@ async fn call(node: &Shared, peer: &Contact) {
     }
 }
 
-async fn keep_list(node: Arc<Shared>) {
+async fn keep_list(failover: Arc<Failover>) {
+    let node = &failover.node;
     let mut before = node.views().network();
     loop {
         let now = node.views().wait_for(|now| (*now != before).then(|| now.clone())).await;
-        let has_changed = node.health.quorum_monitor.with_lost(|lost| {
+        let has_changed = failover.health.quorum_monitor.with_lost(|lost| {
             let was = lost.clone();
             let members = now.clusters().iter().flat_map(|c| c.view().members());
-            lost.extend(written_off(&node, &before, &now).filter(|peer| !was.contains(peer)));
+            lost.extend(written_off(node, &before, &now).filter(|peer| !was.contains(peer)));
             lost.retain(|peer| members.clone().all(|member| member.contact.key != peer.key));
             lost.drain(..lost.len().saturating_sub(MAX_LOST));
             *lost != was
         });
         if has_changed {
-            node.health.quorum_monitor.save(&node).await;
+            failover.health.quorum_monitor.save(node).await;
         }
         before = now;
     }
@@ -62,7 +65,7 @@ async fn keep_list(node: Arc<Shared>) {
 
 /// Those who have gone unasked, from this node's cluster or in a succession.
 fn written_off<'a>(
-    node: &'a Shared,
+    node: &'a Context,
     before: &'a Network,
     now: &'a Network,
 ) -> impl Iterator<Item = Contact> + 'a {

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use datacube_client::quorum::{Session, record_segment};
 use datacube_overlay::Signed;
-use datacube_protocol::catalog::{Effect, Entry, Fact, Former, Operation, State, Tables, parse};
+use datacube_protocol::catalog::{Entry, Fact, Former, Operation, State, Tables, parse};
 use datacube_protocol::records::{SegmentRecord, Upload};
 use datacube_protocol::{Error, Refusal};
 use datacube_storage::{Batch, Error as StoreError};
@@ -15,7 +15,9 @@ use futures_util::{StreamExt, stream};
 use tokio::time::sleep;
 
 use super::forgery;
-use crate::context::{HeldCatalog, Shared};
+use super::plan::{self, MergeStep, Merged, is_final};
+use super::state::Failover;
+use crate::context::{Context, HeldCatalog};
 use crate::gc;
 use crate::metadata::facts;
 use crate::replication::wanted;
@@ -26,7 +28,8 @@ const OPERATIONS_AT_ONCE: usize = 32;
 const SEGMENTS_AT_ONCE: usize = 2;
 const MAX_DOUBLINGS: u32 = 7;
 
-pub(super) async fn run(node: Arc<Shared>) {
+pub(super) async fn run(failover: Arc<Failover>) {
+    let node = &failover.node;
     let mut failures = 0;
     loop {
         sleep(node.heartbeat_interval() * (1 << failures.min(MAX_DOUBLINGS))).await;
@@ -38,8 +41,8 @@ pub(super) async fn run(node: Arc<Shared>) {
             .unwrap_or_default();
         let mut is_done = true;
         for former in formers {
-            if node.member().is_some() && has_every_log(&node) {
-                is_done &= merge(&node, former)
+            if node.member().is_some() && has_every_log(node) {
+                is_done &= merge(&failover, former)
                     .await
                     .inspect_err(|error| match error {
                         Error::Forged => tracing::warn!(
@@ -54,14 +57,15 @@ pub(super) async fn run(node: Arc<Shared>) {
     }
 }
 
-fn has_every_log(node: &Shared) -> bool {
+fn has_every_log(node: &Context) -> bool {
     wanted::wanted(node, &node.views().network())
         .iter()
         .all(|cluster| node.logs.get(&cluster.log_id()).is_some())
 }
 
 /// What fails holds up nothing else.
-async fn merge(node: &Arc<Shared>, former: Former) -> Result<(), Error> {
+async fn merge(failover: &Arc<Failover>, former: Former) -> Result<(), Error> {
+    let node = &failover.node;
     let former = Arc::new(former);
     let mut after = None;
     let mut outcome = Ok(());
@@ -75,7 +79,9 @@ async fn merge(node: &Arc<Shared>, former: Former) -> Result<(), Error> {
         let is_deletion = |it: &&Operation| matches!(it, Operation::Claim(signed) if signed.unverified().is_deleted);
         deletions.extend(page.operations.iter().filter(is_deletion).cloned());
         let mut phases = BTreeMap::<_, Vec<_>>::new();
-        page.operations.into_iter().for_each(|it| phases.entry(phase(&it)).or_default().push(it));
+        page.operations
+            .into_iter()
+            .for_each(|it| phases.entry(Merged::of(&it).phase()).or_default().push(it));
         for operations in phases.into_values() {
             let submitted = stream::iter(operations)
                 .map(|it| submit(node, it))
@@ -100,17 +106,8 @@ async fn merge(node: &Arc<Shared>, former: Former) -> Result<(), Error> {
     node.runtime
         .offload(move || deleting.disk.store().write(Batch::new().delete(former.key()).clone()))
         .await?;
-    node.replication.ask_for_sweep();
+    failover.replication.ask_for_sweep();
     Ok(())
-}
-
-/// A name needs its bucket, a part needs its opening, and a release needs the name to have moved on.
-fn phase(operation: &Operation) -> u8 {
-    match operation {
-        Operation::Claim(_) => 0,
-        Operation::Part(_) | Operation::Release(_) => 2,
-        _ => 1,
-    }
 }
 
 /// What some entries of a former catalog have that the current ones may lack.
@@ -124,7 +121,7 @@ struct Page {
 impl Page {
     /// Also returns the key to go on after.
     fn after(
-        node: &Shared,
+        node: &Context,
         former: &Former,
         after: Option<Vec<u8>>,
     ) -> Result<(Self, Option<Vec<u8>>), Error> {
@@ -144,7 +141,7 @@ impl Page {
 
     fn add(
         &mut self,
-        node: &Shared,
+        node: &Context,
         former: &Former,
         old: &State,
         key: &[u8],
@@ -179,37 +176,16 @@ impl Page {
 }
 
 /// Whether `current` lacks what `operation` brings from `old`.
-fn is_lacking(node: &Shared, old: &State, current: &HeldCatalog, operation: &Operation) -> bool {
-    let verdict = node.dry_run(&current.state, &operation.to_bytes());
-    if matches!(operation, Operation::Merge(_))
-        && matches!(verdict, Err(Refusal::OutOfStep | Refusal::NoSuchBucket))
-    {
+fn is_lacking(node: &Context, old: &State, current: &HeldCatalog, operation: &Operation) -> bool {
+    let dry_run = node.dry_run(&current.state, &operation.to_bytes());
+    let step = plan::merge_step(Merged::of(operation), &dry_run);
+    if step == MergeStep::SuspectAndSubmit {
         forgery::convict(node, old, &current.state);
     }
-    // What these are refused for may be put right by the entries that go before them.
-    let is_dependent =
-        matches!(operation, Operation::Claim(_) | Operation::Open(_) | Operation::Part(_));
-    let may_pass = |refusal| {
-        !is_final(&refusal)
-            || (is_dependent && matches!(refusal, Refusal::NoLease | Refusal::NotEmpty))
-    };
-    verdict.map_or_else(may_pass, |effect| effect == Effect::Applied)
+    step != MergeStep::Skip
 }
 
-/// Whether the current catalog has settled the matter the other way.
-fn is_final(refusal: &Refusal) -> bool {
-    matches!(
-        refusal,
-        Refusal::NotOwner
-            | Refusal::UsedInvitation
-            | Refusal::NoLease
-            | Refusal::NotEmpty
-            | Refusal::Evicted
-            | Refusal::Invalid(datacube_overlay::Error::LastNode)
-    )
-}
-
-async fn submit(node: &Shared, operation: Operation) -> Result<(), Error> {
+async fn submit(node: &Context, operation: Operation) -> Result<(), Error> {
     match Session(node.peers.clone()).submit(&operation).await {
         Err(Error::Refused(refusal)) if is_final(&refusal) => Ok(()),
         // Its name has been merged and still has the object. Had that failed, all this would be repeated.
@@ -220,7 +196,7 @@ async fn submit(node: &Shared, operation: Operation) -> Result<(), Error> {
     }
 }
 
-async fn merge_segment(node: &Arc<Shared>, record: Signed<SegmentRecord>) -> Result<(), Error> {
+async fn merge_segment(node: &Arc<Context>, record: Signed<SegmentRecord>) -> Result<(), Error> {
     let key = record.unverified().key;
     let upload = Upload::of_segment(&record);
     if facts::holds(node, Fact::Recorded(key, None)).await? || gc::has_ended(node, upload).await {

@@ -10,16 +10,19 @@ mod forced;
 mod forgery;
 mod lost;
 mod merge;
+mod plan;
+mod state;
 mod takeover;
 
 use std::sync::Arc;
 
-pub(crate) use self::takeover::fallen_neighbour;
-use crate::context::Shared;
+pub(crate) use self::state::Failover;
+pub(crate) use self::takeover::neighbour_to_take_over;
 
-pub(crate) fn start(node: &Arc<Shared>) {
-    node.runtime.spawn_essential(forced::run(node.clone()));
-    node.runtime.spawn_essential(merge::run(node.clone()));
-    node.runtime.spawn_essential(lost::run(node.clone()));
+pub(crate) fn start(failover: &Arc<Failover>) {
+    let node = &failover.node;
+    node.runtime.spawn_essential(forced::run(failover.clone()));
+    node.runtime.spawn_essential(merge::run(failover.clone()));
+    node.runtime.spawn_essential(lost::run(failover.clone()));
     node.runtime.spawn_essential(alerts::run(node.clone()));
 }

@@ -1,51 +1,44 @@
-//! When a guardian takes over the keys of a neighbour that has lost its quorum.
-
-use std::sync::atomic::Ordering::SeqCst;
+//! Observing the clusters that this node guards, to find one whose keys its own cluster should take.
 
 use datacube_overlay::{View, policy};
-use datacube_protocol::views::Cluster;
+use datacube_protocol::views::{Cluster, Network};
 
-use crate::context::Shared;
+use super::plan::{self, Neighbour};
+use super::state::Failover;
 
-/// Time for every survivor and guardian to get to the highest decision that any has.
-const HEARTBEATS_TO_SETTLE: u32 = 4;
-
-/// A neighbour of `own` that it should succeed now. Each that has a better claim is first given a
-/// membership timeout in which to make it.
-pub(crate) fn fallen_neighbour(node: &Shared, own: &View) -> Option<View> {
-    let network = node.views().network();
-    let settling = node.heartbeat_interval() * HEARTBEATS_TO_SETTLE;
-    let is_due = |guarded: &&Cluster| {
-        let view = guarded.view();
-        let log = guarded.log_id();
-        let has_catalog = node.logs.at(&view.span().first()).is_some_and(|held| {
-            held.state.view().span() == view.span() && !held.log.is_damaged.load(SeqCst)
-        });
-        let fit = Vec::from_iter(
-            view.members()
-                .iter()
-                .map(|m| &m.contact.key)
-                .filter(|key| node.health.quorum_monitor.is_fit(node, &log, key)),
-        );
-        let others = Vec::from_iter(
-            network.guardians(view.span()).into_iter().filter(|c| c.view().span() != own.span()),
-        );
-        let better_claims =
-            u32::from(view.is_mandate(fit)) + u32::from(!policy::is_first_heir(own, view));
-        let objects = |other: &&Cluster| {
-            other
-                .view()
-                .seated()
-                .filter(|m| node.health.quorum_monitor.finds_sound(&m.contact.key, &log))
-                .count()
-                > other.tolerated_liars()
-        };
-        let is_beside = own.span().join(&view.span()).or(view.span().join(&own.span())).is_some();
-        node.health.quorum_monitor.failed_for(&log).is_some_and(|time| {
-            time >= settling + (node.timers().timeout() + settling) * better_claims
-        }) && is_beside
-            && has_catalog
-            && !others.iter().any(objects)
+/// A neighbour of the cluster `own` that has lost its quorum, and that it should take over now.
+pub(crate) fn neighbour_to_take_over(failover: &Failover, own: &View) -> Option<View> {
+    let network = failover.node.views().network();
+    let is_due = |neighbour: &&Cluster| {
+        plan::should_take_over(&observe(failover, &network, own, neighbour), failover.node.timers())
     };
-    network.guardians(own.span()).into_iter().find(is_due).map(|guarded| guarded.view().clone())
+    let neighbour = network.guardians(own.span()).into_iter().find(is_due)?;
+    Some(neighbour.view().clone())
+}
+
+fn observe(failover: &Failover, network: &Network, own: &View, neighbour: &Cluster) -> Neighbour {
+    let node = &failover.node;
+    let monitor = &failover.health.quorum_monitor;
+    let view = neighbour.view();
+    let log = neighbour.log_id();
+
+    let members = view.members().iter().map(|member| &member.contact.key);
+    let fit = Vec::from_iter(members.filter(|key| monitor.is_fit(node, &log, key)));
+    let vouches = |other: &Cluster| {
+        let seated = other.view().seated();
+        seated.filter(|it| monitor.finds_sound(&it.contact.key, &log)).count()
+            > other.tolerated_liars()
+    };
+    let mut guardians = network.guardians(view.span()).into_iter();
+    Neighbour {
+        failed_for: monitor.failed_for(&log),
+        has_catalog: node
+            .logs
+            .at(&view.span().first())
+            .is_some_and(|held| held.is_sound_for(view.span())),
+        is_adjacent: own.span().join(&view.span()).or(view.span().join(&own.span())).is_some(),
+        can_recover: view.is_mandate(fit),
+        is_first_in_line: policy::is_first_heir(own, view),
+        is_vouched_for: guardians.any(|it| it.view().span() != own.span() && vouches(it)),
+    }
 }

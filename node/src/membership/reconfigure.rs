@@ -102,7 +102,7 @@ impl Observer for Observations<'_> {
     }
 
     fn fallen_neighbour(&self) -> Option<View> {
-        failover::fallen_neighbour(self.0, self.1.state.view())
+        failover::neighbour_to_take_over(&self.0.failover, self.1.state.view())
     }
 
     fn is_outranked(&self) -> bool {

@@ -10,6 +10,7 @@ use serde::Serialize;
 
 use crate::context::{Context, Incoming, Serve, Shared};
 use crate::data::Data;
+use crate::failover::Failover;
 use crate::gc::UploadCollector;
 use crate::health::HealthMonitor;
 use crate::metadata::Metadata;
@@ -77,3 +78,5 @@ provides!(collector: UploadCollector);
 provides!(repair: Repair);
 
 provides!(data: Data);
+
+provides!(failover: Failover);

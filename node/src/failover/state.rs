@@ -1,0 +1,28 @@
+//! What failover needs of the other roles.
+
+use std::sync::Arc;
+
+use crate::context::Context;
+use crate::health::HealthMonitor;
+use crate::repair::Repair;
+use crate::replication::Replication;
+
+/// The role that passes a cluster's keys on when it has lost its quorum, and merges the two sides
+/// afterwards. It keeps nothing in memory: what it knows is in the quorum monitor and on disk.
+pub(crate) struct Failover {
+    pub(super) node: Arc<Context>,
+    pub(super) replication: Arc<Replication>,
+    pub(super) health: Arc<HealthMonitor>,
+    pub(super) repair: Arc<Repair>,
+}
+
+impl Failover {
+    pub(crate) fn new(
+        node: Arc<Context>,
+        replication: Arc<Replication>,
+        health: Arc<HealthMonitor>,
+        repair: Arc<Repair>,
+    ) -> Self {
+        Self { node, replication, health, repair }
+    }
+}
