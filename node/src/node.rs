@@ -12,6 +12,7 @@ use datacube_protocol::views::Network;
 use datacube_protocol::{Error, keyspace};
 use datacube_storage::{Batch, Store};
 
+use crate::audit::{self, Auditor};
 use crate::context::{Context, Shared, Suspicions};
 use crate::data::Data;
 use crate::failover::{self, Failover};
@@ -22,7 +23,7 @@ use crate::metadata::Metadata;
 use crate::repair::{self, Repair};
 use crate::replication::{Replication, manager, open};
 use crate::store::{Disk, Limits, Refill, RepairQueue};
-use crate::{admin, audit, server};
+use crate::{admin, server};
 
 /// How one node is run. Nodes of a network need not agree on any of this.
 #[derive(Debug, Clone)]
@@ -136,7 +137,7 @@ impl Node {
 
     /// Waits until the store has failed in a way that opening it again may mend.
     pub(crate) async fn store_broken(&self) {
-        self.shared.is_store_broken.wait_for(|is_broken| is_broken.then_some(())).await;
+        self.shared.auditor.until_store_is_broken().await;
     }
 
     /// Collects at once, with no regard for readers and writers. It is for a node that has none.
@@ -224,7 +225,9 @@ async fn assemble(
         health.clone(),
         repair.clone(),
     ));
+    let auditor = Arc::new(Auditor::new(context.clone()));
     let node = Arc::new(Shared {
+        auditor: auditor.clone(),
         failover: failover.clone(),
         data: data.clone(),
         repair: repair.clone(),
@@ -238,8 +241,6 @@ async fn assemble(
         endorsed: Default::default(),
         has_left: Default::default(),
         is_unreachable: Default::default(),
-        scrubs: Default::default(),
-        is_store_broken: Default::default(),
     });
     Ok((node, is_anchored))
 }
@@ -257,7 +258,7 @@ fn start_roles(node: &Arc<Shared>, is_newcomer: bool) {
     runtime.spawn_essential(watch::monitor_quorums(node.health.clone()));
     failover::start(&node.failover);
     gc::start(&node.collector);
-    audit::start(node);
+    audit::start(&node.auditor);
 }
 
 impl Drop for Node {

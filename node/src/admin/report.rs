@@ -53,7 +53,7 @@ pub(super) fn report(node: &Shared, asker: &PublicKey) -> Result<NodeReport, Ref
     report.agreement_messages = node.replication.messages_sent();
     report.suspicions = node.suspicions.report();
     report.failing_repairs = node.repair_queue.failing() as u64;
-    report.scrubs = node.scrubs.load(Relaxed);
+    report.scrubs = node.auditor.scrubs();
     report.damage_found = node.disk.damage_found();
     report.unmerged_catalogs =
         formers.iter().filter(|former| former.was_failed_over).count() as u32;
@@ -80,7 +80,7 @@ pub(crate) fn readiness(node: &Shared) -> Result<(), String> {
     let is_called = own.view().voters().all(|voter| voter.id == node.id)
         || node.health.was_called_within(node.audit_interval());
     let reason = match (node.member(), node.disk.refill().read(|refill| *refill)) {
-        _ if node.is_store_broken.read(|is_broken| *is_broken) => "its store has failed",
+        _ if node.auditor.is_store_broken() => "its store has failed",
         (None, _) => "it is not a member, and is asking to be let back in",
         (Some(me), _) if me.role == Role::Joining => match node.is_unreachable.load(Relaxed) {
             true => "its cluster's voters cannot reach it; `datacube doctor` says what to do",

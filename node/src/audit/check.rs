@@ -20,7 +20,7 @@ use datacube_protocol::{Refusal, placement};
 use futures_util::future::join_all;
 use tokio::time::{Instant, timeout};
 
-use crate::context::Shared;
+use crate::context::Context;
 use crate::gc;
 use crate::metadata::facts;
 
@@ -45,7 +45,7 @@ enum Verdict {
 }
 
 /// Returns whether the member at `id` is still in the clear.
-pub(super) async fn hold(node: &Arc<Shared>, id: Id, challenge: &Challenge) -> bool {
+pub(super) async fn challenge_member(node: &Arc<Context>, id: Id, challenge: &Challenge) -> bool {
     let cluster = node.views().cluster_of(&id);
     let member = cluster.view().members().iter().find(|member| member.id == id);
     let Some(member) = member.filter(|member| node.peers.may_be_up(&member.contact)) else {
@@ -73,7 +73,7 @@ pub(super) async fn hold(node: &Arc<Shared>, id: Id, challenge: &Challenge) -> b
 }
 
 /// Tells those who could act on it: its cluster, and if it has a seat that cluster's guardians.
-async fn accuse(node: &Shared, suspect: &Member, challenge: &Challenge) {
+async fn accuse(node: &Context, suspect: &Member, challenge: &Challenge) {
     let network = node.views().network();
     let view = network.cluster_of(&suspect.id).view();
     let guardians = network.guardians(view.span()).into_iter().filter(|_| suspect.is_seated());
@@ -88,7 +88,7 @@ async fn accuse(node: &Shared, suspect: &Member, challenge: &Challenge) {
 }
 
 /// `None` if `member` need not be able to meet the challenge.
-async fn truth(node: &Arc<Shared>, member: &Member, challenge: &Challenge) -> Option<Truth> {
+async fn truth(node: &Arc<Context>, member: &Member, challenge: &Challenge) -> Option<Truth> {
     let catalog = |position: &Id| {
         let owner = node.views().cluster_of(position);
         node.logs.at(position).filter(|held| {
@@ -133,7 +133,7 @@ async fn truth(node: &Arc<Shared>, member: &Member, challenge: &Challenge) -> Op
     }
 }
 
-async fn judge(node: &Arc<Shared>, peer: &Contact, truth: &Truth) -> Verdict {
+async fn judge(node: &Arc<Context>, peer: &Contact, truth: &Truth) -> Verdict {
     let started = Instant::now();
     let outcome = attempt(node, peer, truth).await;
     if outcome.is_ok() && started.elapsed() < SLOW {
@@ -161,7 +161,7 @@ async fn judge(node: &Arc<Shared>, peer: &Contact, truth: &Truth) -> Verdict {
 }
 
 async fn repair_holders(
-    node: &Arc<Shared>,
+    node: &Arc<Context>,
     peer: &Contact,
     truth: &Truth,
     record: &Signed<SegmentRecord>,
@@ -195,13 +195,13 @@ async fn repair_holders(
 }
 
 /// Whether this node can fetch the segment. If it cannot, a holder is not to blame for lacking it.
-async fn is_fetchable(node: &Shared, signed: &Signed<SegmentRecord>) -> bool {
+async fn is_fetchable(node: &Context, signed: &Signed<SegmentRecord>) -> bool {
     let record = signed.unverified();
     let target = FetchTarget::new(record.key, *signed.signer(), record.content);
     node.fetcher.segment(FetchTarget { record: Some(record.clone()), ..target }).await.is_ok()
 }
 
-async fn attempt(node: &Shared, peer: &Contact, truth: &Truth) -> Result<(), Failure> {
+async fn attempt(node: &Context, peer: &Contact, truth: &Truth) -> Result<(), Failure> {
     let attempt = async {
         match truth {
             Truth::Holding(record, holding) if holding.is_whole => {
@@ -222,7 +222,7 @@ async fn attempt(node: &Shared, peer: &Contact, truth: &Truth) -> Result<(), Fai
 
 /// The request says how far this node has got, and an honest voter gets as far before it answers.
 async fn ask_name(
-    node: &Shared,
+    node: &Context,
     peer: &Contact,
     known: &Signed<NameRecord>,
 ) -> Result<(), Failure> {

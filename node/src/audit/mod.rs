@@ -8,5 +8,15 @@
 mod check;
 mod sampler;
 mod scrub;
+mod state;
 
-pub(crate) use self::sampler::start;
+use std::sync::Arc;
+
+pub(crate) use self::state::Auditor;
+
+pub(crate) fn start(auditor: &Arc<Auditor>) {
+    let runtime = &auditor.node.runtime;
+    runtime.spawn_essential(scrub::run(auditor.clone()));
+    runtime.spawn_essential(auditor.clone().sample());
+    runtime.spawn_essential(auditor.clone().repeat_failed());
+}

@@ -1,7 +1,6 @@
 //! Choosing whom to challenge, and for what.
 
-use std::collections::BTreeSet;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use datacube_overlay::placement::{probes, ranked};
 use datacube_overlay::{Id, Member, Signed};
@@ -13,35 +12,22 @@ use datacube_protocol::sync::lock;
 use datacube_protocol::{Refusal, keyspace, placement};
 use tokio::time::sleep;
 
-use super::{check, scrub};
-use crate::context::{HeldCatalog, Incoming, Serve, Shared};
+use super::check;
+use super::state::Auditor;
+use crate::context::{Context, HeldCatalog, Incoming, Serve};
 use crate::replication::forks;
 
 const ENTRIES_SAMPLED: usize = 256;
 const HEARTBEATS_PER_RETRY: u32 = 2;
 
-/// Runs trials, one at a time for each suspect.
-#[derive(Clone)]
-struct Auditor {
-    node: Arc<Shared>,
-    in_progress: Arc<Mutex<BTreeSet<Id>>>,
-}
-
-pub(crate) fn start(node: &Arc<Shared>) {
-    let auditor = Auditor { node: node.clone(), in_progress: Arc::default() };
-    node.runtime.spawn_essential(scrub::run(node.clone()));
-    node.runtime.spawn_essential(auditor.clone().sample());
-    node.runtime.spawn_essential(auditor.pursue());
-}
-
 impl Auditor {
     /// Puts each of `challenges` to the member at `id`, until it fails one.
-    fn challenge_member(&self, id: Id, challenges: Vec<Challenge>) {
+    fn challenge_member(self: &Arc<Self>, id: Id, challenges: Vec<Challenge>) {
         if id != self.node.id && lock(&self.in_progress).insert(id) {
             let auditor = self.clone();
             self.node.runtime.spawn(async move {
                 for challenge in challenges {
-                    if !check::hold(&auditor.node, id, &challenge).await {
+                    if !check::challenge_member(&auditor.node, id, &challenge).await {
                         break;
                     }
                 }
@@ -51,7 +37,7 @@ impl Auditor {
     }
 
     /// Repeats the challenges that are being failed, and tries those that others say are.
-    async fn pursue(self) {
+    pub(super) async fn repeat_failed(self: Arc<Self>) {
         loop {
             sleep(self.node.heartbeat_interval() * HEARTBEATS_PER_RETRY).await;
             for (key, id, challenge) in self.node.suspicions.open_cases() {
@@ -68,7 +54,7 @@ impl Auditor {
         }
     }
 
-    async fn sample(self) {
+    pub(super) async fn sample(self: Arc<Self>) {
         for turn in 0usize.. {
             sleep(self.node.audit_interval()).await;
             let logs = self.node.logs.held();
@@ -91,7 +77,11 @@ impl Auditor {
     }
 
     /// Returns the record of the segment that it has picked.
-    async fn sample_home(&self, held: &HeldCatalog, turn: usize) -> Option<Signed<SegmentRecord>> {
+    async fn sample_home(
+        self: &Arc<Self>,
+        held: &HeldCatalog,
+        turn: usize,
+    ) -> Option<Signed<SegmentRecord>> {
         let state = held.state.clone();
         let span = held.state.view().span();
         let start =
@@ -128,7 +118,7 @@ impl Auditor {
         record.unverified().is_well_formed().then_some(record)
     }
 
-    fn sample_shard(&self, record: Signed<SegmentRecord>, is_keeper: bool) {
+    fn sample_shard(self: &Arc<Self>, record: Signed<SegmentRecord>, is_keeper: bool) {
         let network = self.node.views().network();
         let own = self.node.cluster().view().span();
         let mut assignments = placement::of_segment(&network, record.unverified());
@@ -155,11 +145,11 @@ impl Auditor {
 }
 
 impl Serve for GetSample {
-    type Role = Shared;
+    type Role = Context;
 
     async fn serve(
         self,
-        _: &Arc<Shared>,
+        _: &Arc<Context>,
         incoming: &mut Incoming,
     ) -> Result<Signed<SegmentRecord>, Refusal> {
         let sample = incoming.offload(move |node| {
@@ -174,9 +164,9 @@ impl Serve for GetSample {
 }
 
 impl Serve for ReportSuspect {
-    type Role = Shared;
+    type Role = Context;
 
-    async fn serve(self, node: &Arc<Shared>, incoming: &mut Incoming) -> Result<(), Refusal> {
+    async fn serve(self, node: &Arc<Context>, incoming: &mut Incoming) -> Result<(), Refusal> {
         let Self(suspect, challenge) = self;
 
         let is_sound = match &challenge {

@@ -11,7 +11,8 @@ use datacube_protocol::keyspace::{self, CATALOG, DECISIONS, LINKS, TIP, UPLOADS,
 use datacube_storage::{Batch, Error};
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::context::Shared;
+use super::state::Auditor;
+use crate::context::Context;
 
 const BYTES_PER_SECOND: f64 = (32 << 20) as f64;
 /// What it costs to find and open a value, however small.
@@ -28,21 +29,22 @@ struct Page {
     last: Option<Vec<u8>>,
 }
 
-pub(super) async fn run(node: Arc<Shared>) {
-    node.runtime.spawn_essential(watch_store(node.clone()));
+pub(super) async fn run(auditor: Arc<Auditor>) {
+    let node = &auditor.node;
+    node.runtime.spawn_essential(watch_store(auditor.clone()));
     sleep(node.audit_interval()).await;
     loop {
         let started = Instant::now();
-        match pass(&node).await {
-            Ok(()) => _ = node.scrubs.fetch_add(1, SeqCst),
-            Err(error) => note_failure(&node, &error),
+        match pass(node).await {
+            Ok(()) => _ = auditor.scrubs.fetch_add(1, SeqCst),
+            Err(error) => note_failure(&auditor, &error),
         }
-        rest(&node, started.elapsed()).await;
+        rest(node, started.elapsed()).await;
     }
 }
 
 /// Waits until the next pass is due. Damage seldom comes alone, so that is early if a read finds any.
-async fn rest(node: &Shared, last_pass: Duration) {
+async fn rest(node: &Context, last_pass: Duration) {
     let damage_found = node.disk.damage_found();
     let suspicion = async {
         sleep(last_pass * LEAST_REST_PER_PASS).await;
@@ -53,27 +55,28 @@ async fn rest(node: &Shared, last_pass: Duration) {
     let _ = timeout(node.timers().scrub_pause(), suspicion).await;
 }
 
-async fn watch_store(node: Arc<Shared>) {
+async fn watch_store(auditor: Arc<Auditor>) {
+    let node = &auditor.node;
     loop {
         sleep(node.audit_interval()).await;
         let writing = node.clone();
         if let Err(error) =
             node.runtime.offload(move || writing.disk.store().write(Batch::new())).await
         {
-            note_failure(&node, &error);
+            note_failure(&auditor, &error);
         }
     }
 }
 
-fn note_failure(node: &Shared, error: &Error) {
+fn note_failure(auditor: &Auditor, error: &Error) {
     tracing::warn!("the store could not be read back: {error}");
     if matches!(error, Error::Index(_) | Error::Stopped) {
-        node.is_store_broken.update(|is_broken| *is_broken = true);
+        auditor.is_store_broken.update(|is_broken| *is_broken = true);
     }
 }
 
 /// It goes on from where the last one was cut short.
-async fn pass(node: &Arc<Shared>) -> Result<(), Error> {
+async fn pass(node: &Arc<Context>) -> Result<(), Error> {
     let reading = node.clone();
     let saved = node.runtime.offload(move || reading.disk.store().get(keyspace::SCRUB)).await;
     let mut after = saved.ok().flatten().map(Vec::from);
@@ -107,7 +110,7 @@ async fn pass(node: &Arc<Shared>) -> Result<(), Error> {
     if has_saved { write(node, keyspace::SCRUB.into(), None).await } else { Ok(()) }
 }
 
-fn read_page(node: &Shared, after: Option<Vec<u8>>) -> Result<Page, Error> {
+fn read_page(node: &Context, after: Option<Vec<u8>>) -> Result<Page, Error> {
     let store = node.disk.store();
     let mut page = Page { bytes: 0, damaged: Vec::new(), last: None };
     for key in store.keys(&[], after.as_deref(), PAGE_BYTES / BYTES_PER_VALUE)? {
@@ -124,7 +127,7 @@ fn read_page(node: &Shared, after: Option<Vec<u8>>) -> Result<Page, Error> {
     Ok(page)
 }
 
-async fn replace(node: &Arc<Shared>, key: Vec<u8>) -> Result<(), Error> {
+async fn replace(node: &Arc<Context>, key: Vec<u8>) -> Result<(), Error> {
     if node.disk.note_damage(&key) {
         tracing::warn!("stored data is damaged, and will be fetched again");
     }
@@ -162,7 +165,7 @@ async fn replace(node: &Arc<Shared>, key: Vec<u8>) -> Result<(), Error> {
 }
 
 /// Takes the link under `key` from a node whose history ends where this one's does.
-async fn fetch_link(node: &Arc<Shared>, key: Vec<u8>) -> Result<(), Error> {
+async fn fetch_link(node: &Arc<Context>, key: Vec<u8>) -> Result<(), Error> {
     let own = node.cluster();
     let others =
         routing::nearest(own.view().members(), &node.id).into_iter().map(|member| &member.contact);
@@ -180,7 +183,7 @@ async fn fetch_link(node: &Arc<Shared>, key: Vec<u8>) -> Result<(), Error> {
     Ok(())
 }
 
-async fn write(node: &Arc<Shared>, key: Vec<u8>, value: Option<Vec<u8>>) -> Result<(), Error> {
+async fn write(node: &Arc<Context>, key: Vec<u8>, value: Option<Vec<u8>>) -> Result<(), Error> {
     let writing = node.clone();
     let mut batch = Batch::new();
     match value {

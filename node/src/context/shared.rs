@@ -1,7 +1,7 @@
 //! The state that all the roles of one node share.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex};
 
 use datacube_client::runtime::Signal;
@@ -10,6 +10,7 @@ use datacube_protocol::catalog::Reconfiguration;
 use tokio::time::Instant;
 
 use super::node::Context;
+use crate::audit::Auditor;
 use crate::data::Data;
 use crate::failover::Failover;
 use crate::gc::UploadCollector;
@@ -19,6 +20,7 @@ use crate::repair::Repair;
 use crate::replication::Replication;
 
 pub(crate) struct Shared {
+    pub(crate) auditor: Arc<Auditor>,
     pub(crate) failover: Arc<Failover>,
     pub(crate) data: Arc<Data>,
     pub(crate) repair: Arc<Repair>,
@@ -33,10 +35,6 @@ pub(crate) struct Shared {
     pub(crate) endorsed: Mutex<Vec<Reconfiguration>>,
     /// When a cluster nearby was last small, by the id at which it ended.
     pub(crate) small: Mutex<BTreeMap<Id, Instant>>,
-    /// How often it has read its whole store back.
-    pub(crate) scrubs: AtomicU64,
-    /// The store has failed in a way that reopening it may mend.
-    pub(crate) is_store_broken: Signal<bool>,
     pub(crate) has_left: Signal<bool>,
     /// The voters have failed to call it, so it waits to take its place.
     pub(crate) is_unreachable: AtomicBool,

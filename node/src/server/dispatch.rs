@@ -8,6 +8,7 @@ use datacube_protocol::messages::{Handle, PROTOCOL_VERSION};
 use futures_util::future::BoxFuture;
 use serde::Serialize;
 
+use crate::audit::Auditor;
 use crate::context::{Context, Incoming, Serve, Shared};
 use crate::data::Data;
 use crate::failover::Failover;
@@ -80,3 +81,5 @@ provides!(repair: Repair);
 provides!(data: Data);
 
 provides!(failover: Failover);
+
+provides!(auditor: Auditor);
