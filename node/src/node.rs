@@ -18,7 +18,7 @@ use crate::data::Data;
 use crate::failover::{self, Failover};
 use crate::gc::{self, UploadCollector};
 use crate::health::{HealthMonitor, heartbeat, watch};
-use crate::membership::{history, reconfigure, routes, standing};
+use crate::membership::{Membership, history, reconfigure, routes, standing};
 use crate::metadata::Metadata;
 use crate::repair::{self, Repair};
 use crate::replication::{Replication, manager, open};
@@ -122,7 +122,7 @@ impl Node {
     /// Waits until this node has left the network for good, after
     /// [`Client::retire`](crate::Client::retire).
     pub async fn left(&self) {
-        self.shared.has_left.wait_for(|has_left| has_left.then_some(())).await;
+        self.shared.membership.until_left().await;
     }
 
     /// What `/ready` answers: whether the node is doing its part, or else why not.
@@ -226,7 +226,15 @@ async fn assemble(
         repair.clone(),
     ));
     let auditor = Arc::new(Auditor::new(context.clone()));
+    let membership = Arc::new(Membership::new(
+        context.clone(),
+        health.clone(),
+        repair.clone(),
+        failover.clone(),
+        options.address.clone(),
+    ));
     let node = Arc::new(Shared {
+        membership: membership.clone(),
         auditor: auditor.clone(),
         failover: failover.clone(),
         data: data.clone(),
@@ -236,11 +244,6 @@ async fn assemble(
         metadata: metadata.clone(),
         replication: replication.clone(),
         context: context.clone(),
-        address: options.address.clone(),
-        small: Default::default(),
-        endorsed: Default::default(),
-        has_left: Default::default(),
-        is_unreachable: Default::default(),
     });
     Ok((node, is_anchored))
 }
@@ -252,9 +255,9 @@ fn start_roles(node: &Arc<Shared>, is_newcomer: bool) {
     runtime.spawn_essential(repair::run(node.repair.clone()));
     runtime.spawn_essential(heartbeat::run(node.health.clone()));
     runtime.spawn_essential(watch::detect_failures(node.health.clone()));
-    runtime.spawn_essential(routes::run(node.clone()));
-    runtime.spawn_essential(reconfigure::run(node.clone()));
-    runtime.spawn_sturdy(standing::run(node.clone(), is_newcomer));
+    runtime.spawn_essential(routes::run(node.context.clone()));
+    runtime.spawn_essential(reconfigure::run(node.membership.clone()));
+    runtime.spawn_sturdy(standing::run(node.membership.clone(), is_newcomer));
     runtime.spawn_essential(watch::monitor_quorums(node.health.clone()));
     failover::start(&node.failover);
     gc::start(&node.collector);

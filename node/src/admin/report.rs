@@ -82,7 +82,7 @@ pub(crate) fn readiness(node: &Shared) -> Result<(), String> {
     let reason = match (node.member(), node.disk.refill().read(|refill| *refill)) {
         _ if node.auditor.is_store_broken() => "its store has failed",
         (None, _) => "it is not a member, and is asking to be let back in",
-        (Some(me), _) if me.role == Role::Joining => match node.is_unreachable.load(Relaxed) {
+        (Some(me), _) if me.role == Role::Joining => match node.membership.is_unreachable() {
             true => "its cluster's voters cannot reach it; `datacube doctor` says what to do",
             false => "it has yet to take its place",
         },

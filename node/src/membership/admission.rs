@@ -8,21 +8,25 @@ use datacube_protocol::catalog::{Fact, Stage, Vouched, Vouching, check_ticket};
 use datacube_protocol::error::require;
 use datacube_protocol::messages::{GetGenesis, Vouch};
 
-use crate::context::{Incoming, Serve, Shared};
+use crate::context::{Context, Incoming, Serve};
 use crate::metadata::facts;
 
 impl Serve for GetGenesis {
-    type Role = Shared;
+    type Role = Context;
 
-    async fn serve(self, node: &Arc<Shared>, _: &mut Incoming) -> Result<Genesis, Refusal> {
+    async fn serve(self, node: &Arc<Context>, _: &mut Incoming) -> Result<Genesis, Refusal> {
         Ok(Genesis::clone(&node.genesis))
     }
 }
 
 impl Serve for Vouch {
-    type Role = Shared;
+    type Role = Context;
 
-    async fn serve(self, node: &Arc<Shared>, incoming: &mut Incoming) -> Result<Vouching, Refusal> {
+    async fn serve(
+        self,
+        node: &Arc<Context>,
+        incoming: &mut Incoming,
+    ) -> Result<Vouching, Refusal> {
         let Self { application, stage } = self;
 
         let admission = application.verify(&node.genesis)?;

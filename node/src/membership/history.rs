@@ -18,18 +18,18 @@ use datacube_storage::Reader;
 use tokio::time::sleep;
 
 use super::routes;
-use crate::context::{Incoming, Serve, Shared};
+use crate::context::{Context, Incoming, Serve};
 
 /// With one more link of the largest kind, a reply still fits in a frame.
 const REPLY_BYTES: usize = 256 << 10;
 const RETRY: Duration = Duration::from_secs(1);
 
 impl Serve for GetViews {
-    type Role = Shared;
+    type Role = Context;
 
     async fn serve(
         self,
-        node: &Arc<Shared>,
+        node: &Arc<Context>,
         incoming: &mut Incoming,
     ) -> Result<(Vec<Link>, bool), Refusal> {
         let Self { toward, mut term, mut epoch } = self;
@@ -61,9 +61,9 @@ impl Serve for GetViews {
 }
 
 impl Serve for Poll {
-    type Role = Shared;
+    type Role = Context;
 
-    async fn serve(self, _: &Arc<Shared>, incoming: &mut Incoming) -> Result<PollReply, Refusal> {
+    async fn serve(self, _: &Arc<Context>, incoming: &mut Incoming) -> Result<PollReply, Refusal> {
         require(self.0.len() <= Self::MAX_QUESTIONS, Refusal::MALFORMED)?;
         let stance = incoming.offload(move |node| {
             let side = |(position, term): &(Id, _)| {
@@ -100,7 +100,7 @@ pub(crate) fn restore(store: &dyn Reader, trusted: &Network, id: &Id) -> (Networ
 }
 
 /// Fetches the links that lead to this node's cluster as `trusted` has it.
-pub(crate) async fn anchor(node: &Arc<Shared>, trusted: &Network) {
+pub(crate) async fn anchor(node: &Arc<Context>, trusted: &Network) {
     let own = trusted.cluster_of(&node.id);
     let everyone = trusted.clusters().iter().flat_map(|cluster| cluster.view().members());
     let others =

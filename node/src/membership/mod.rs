@@ -7,3 +7,6 @@ mod reach;
 pub(crate) mod reconfigure;
 pub(crate) mod routes;
 pub(crate) mod standing;
+mod state;
+
+pub(crate) use self::state::Membership;

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use datacube_protocol::Refusal;
 use datacube_protocol::messages::CallBack;
 
-use crate::context::{Incoming, Serve, Shared};
+use crate::context::{Context, Incoming, Serve};
 
 impl Serve for CallBack {
-    type Role = Shared;
+    type Role = Context;
 
-    async fn serve(self, node: &Arc<Shared>, incoming: &mut Incoming) -> Result<bool, Refusal> {
+    async fn serve(self, node: &Arc<Context>, incoming: &mut Incoming) -> Result<bool, Refusal> {
         let network = node.views().network();
         let member = network.member(&self.0).ok_or(Refusal::Behind)?;
         let _permit = incoming.allowance.calling_back.take(1).await;

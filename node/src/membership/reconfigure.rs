@@ -16,7 +16,8 @@ use datacube_protocol::messages::SignReconfiguration;
 use datacube_protocol::sync::lock;
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::context::{Event, HeldCatalog, Incoming, Serve, Shared};
+use super::state::Membership;
+use crate::context::{Context, Event, HeldCatalog, Incoming, Serve};
 use crate::failover;
 
 /// A follower this close to the tip has the catalog, and can catch up from the log in a moment.
@@ -27,27 +28,37 @@ const ENDORSEMENT_TIMEOUT: Duration = Duration::from_secs(2);
 const CHANGES_TRIED: usize = 4;
 
 /// What this node has seen, as of one state of its cluster's catalog.
-struct Observations<'a>(&'a Shared, &'a HeldCatalog);
+struct Observations<'a> {
+    node: &'a Context,
+    membership: &'a Membership,
+    held: &'a HeldCatalog,
+}
 
-impl Observations<'_> {
+impl<'a> Observations<'a> {
+    fn new(membership: &'a Membership, held: &'a HeldCatalog) -> Self {
+        Self { node: &membership.node, membership, held }
+    }
+
     fn right_neighbour(&self) -> Option<HeldCatalog> {
-        let [_, after] = self.1.state.view().span().borders();
-        let right = self.0.logs.at(&after)?;
+        let [_, after] = self.held.state.view().span().borders();
+        let right = self.node.logs.at(&after)?;
         let is_sound = !right.log.is_damaged.load(std::sync::atomic::Ordering::SeqCst);
-        (is_sound && *right.state.cluster() == self.0.views().cluster_of(&after)).then_some(right)
+        (is_sound && *right.state.cluster() == self.node.views().cluster_of(&after))
+            .then_some(right)
     }
 
     fn reconfigurations(&self) -> Vec<Reconfiguration> {
-        let view = self.1.state.view();
+        let view = self.held.state.view();
         // A node that knows of later voters than its catalog does has nothing useful to say.
         let is_current =
-            self.1.state.tip.is_open() && self.0.cluster().view().term() == view.term();
-        let changes =
-            policy::wanted(view, &self.0.genesis.settings, self).into_iter().filter(|_| is_current);
+            self.held.state.tip.is_open() && self.node.cluster().view().term() == view.term();
+        let changes = policy::wanted(view, &self.node.genesis.settings, self)
+            .into_iter()
+            .filter(|_| is_current);
         let reconfiguration = |change| {
             let absorbed = match &change {
                 Change::Absorb(other) | Change::Succeed(other) => {
-                    self.0.logs.at(&other.span().first())
+                    self.node.logs.at(&other.span().first())
                 }
                 _ => None,
             };
@@ -66,11 +77,11 @@ impl Observations<'_> {
 
 impl Observer for Observations<'_> {
     fn silence(&self, member: &Member) -> Duration {
-        self.0.health.failure_detector.silence(&member.contact.key)
+        self.membership.health.failure_detector.silence(&member.contact.key)
     }
 
     fn is_ready(&self, member: &Member) -> bool {
-        let Self(node, held) = self;
+        let Self { node, held, .. } = self;
         let key = &member.contact.key;
         let floor = held.state.height().saturating_sub(READY_WITHIN_HEIGHTS).max(1);
         *key == node.key
@@ -81,8 +92,8 @@ impl Observer for Observations<'_> {
     }
 
     fn ready_left_neighbour(&self) -> Option<View> {
-        let [before, _] = self.1.state.view().span().borders();
-        let left = self.0.views().cluster_of(&before);
+        let [before, _] = self.held.state.view().span().borders();
+        let left = self.node.views().cluster_of(&before);
         let ready = left.view().voters().filter(|member| self.is_ready(member));
         (ready.count() >= left.quorum()).then(|| left.view().clone())
     }
@@ -92,32 +103,33 @@ impl Observer for Observations<'_> {
     }
 
     fn was_lately_small(&self) -> bool {
-        lock(&self.0.small)
-            .get(&self.1.state.view().span().last())
-            .is_some_and(|when| when.elapsed() < self.0.timers().timeout())
+        lock(&self.membership.last_small)
+            .get(&self.held.state.view().span().last())
+            .is_some_and(|when| when.elapsed() < self.node.timers().timeout())
     }
 
     fn is_guilty(&self, member: &Member) -> bool {
-        self.0.suspicions.is_guilty(&member.contact.key)
+        self.node.suspicions.is_guilty(&member.contact.key)
     }
 
     fn fallen_neighbour(&self) -> Option<View> {
-        failover::neighbour_to_take_over(&self.0.failover, self.1.state.view())
+        failover::neighbour_to_take_over(&self.membership.failover, self.held.state.view())
     }
 
     fn is_outranked(&self) -> bool {
-        self.0.views().is_outranked(self.1.state.view().term(), self.0.audit_interval())
+        self.node.views().is_outranked(self.held.state.view().term(), self.node.audit_interval())
     }
 }
 
 /// A cluster can grow between its neighbour's yielding and its own absorbing, and must absorb it
 /// all the same.
-async fn remember_small(node: Arc<Shared>) {
+async fn remember_small(membership: Arc<Membership>) {
+    let node = &membership.node;
     let mut before = node.views().network();
     loop {
         let now = node.views().wait_for(|now| (*now != before).then(|| now.clone())).await;
         {
-            let small = &mut *lock(&node.small);
+            let small = &mut *lock(&membership.last_small);
             small.retain(|_, when| when.elapsed() < node.timers().timeout());
             let near = before.near(before.cluster_of(&node.id).view().span()).map(|c| c.view());
             let were_small = near.filter(|view| policy::is_small(view, &node.genesis.settings));
@@ -127,8 +139,9 @@ async fn remember_small(node: Arc<Shared>) {
     }
 }
 
-pub(crate) async fn run(node: Arc<Shared>) {
-    node.runtime.spawn_essential(remember_small(node.clone()));
+pub(crate) async fn run(membership: Arc<Membership>) {
+    let node = &membership.node;
+    node.runtime.spawn_essential(remember_small(membership.clone()));
     let mut pause = FIRST_PAUSE;
     loop {
         let seen = node.views().version();
@@ -136,11 +149,11 @@ pub(crate) async fn run(node: Arc<Shared>) {
         if let Some(held) =
             node.logs.at(&node.id).filter(|held| held.state.view().is_voter(&node.key))
         {
-            let wanted = Observations(&node, &held).reconfigurations();
-            take_back(&node, &held, &wanted).await;
+            let wanted = Observations::new(&membership, &held).reconfigurations();
+            take_back(&membership, &held, &wanted).await;
             for reconfiguration in wanted.into_iter().take(CHANGES_TRIED) {
                 if let Ok(Some(votes)) =
-                    timeout(ENDORSEMENT_TIMEOUT, gather(&node, &held, &reconfiguration)).await
+                    timeout(ENDORSEMENT_TIMEOUT, gather(&membership, &held, &reconfiguration)).await
                 {
                     held.log
                         .send(Event::Submit(
@@ -157,12 +170,14 @@ pub(crate) async fn run(node: Arc<Shared>) {
 }
 
 async fn gather(
-    node: &Shared,
+    membership: &Membership,
     held: &HeldCatalog,
     reconfiguration: &Reconfiguration,
 ) -> Option<Vec<Vote>> {
+    let node = &membership.node;
     let cluster = held.state.cluster();
-    let own = (node.key, endorse(node, reconfiguration));
+    assert!(cluster.view().is_voter(&node.key), "only a voter signs a reconfiguration");
+    let own = (node.key, endorse(membership, reconfiguration));
     let is_enough = |votes: &[Vote]| votes.len() >= cluster.quorum();
     collect_signatures(
         &node.peers,
@@ -175,11 +190,12 @@ async fn gather(
     .await
 }
 
-fn endorse(node: &Shared, reconfiguration: &Reconfiguration) -> Signature {
+fn endorse(membership: &Membership, reconfiguration: &Reconfiguration) -> Signature {
+    let node = &membership.node;
     if let Change::Succeed(failed) = &reconfiguration.change {
         node.logs.at(&failed.span().first()).inspect(|held| held.log.freeze());
     }
-    let endorsed = &mut *lock(&node.endorsed);
+    let endorsed = &mut *lock(&membership.endorsed);
     match endorsed.iter_mut().find(|earlier| earlier.change == reconfiguration.change) {
         Some(earlier) if earlier.epoch > reconfiguration.epoch => {}
         Some(earlier) => *earlier = reconfiguration.clone(),
@@ -190,10 +206,11 @@ fn endorse(node: &Shared, reconfiguration: &Reconfiguration) -> Signature {
 
 /// Voids this node's votes, if any is for a motion that could still be carried and is no longer
 /// `wanted`. Otherwise a member that had collected them could unseat another long after its return.
-async fn take_back(node: &Arc<Shared>, held: &HeldCatalog, wanted: &[Reconfiguration]) {
+async fn take_back(membership: &Arc<Membership>, held: &HeldCatalog, wanted: &[Reconfiguration]) {
+    let node = &membership.node;
     let view = held.state.view();
     let regret = {
-        let endorsed = &mut *lock(&node.endorsed);
+        let endorsed = &mut *lock(&membership.endorsed);
         endorsed.retain(|reconfiguration| {
             reconfiguration.epoch > view.epoch() || reconfiguration.outcome(view).is_some()
         });
@@ -214,20 +231,21 @@ async fn take_back(node: &Arc<Shared>, held: &HeldCatalog, wanted: &[Reconfigura
     let verdict = move || trying.dry_run(&state, &bytes);
     match node.runtime.offload(verdict).await {
         Ok(Effect::Settled) => {
-            lock(&node.endorsed).retain(|reconfiguration| reconfiguration.epoch > epoch)
+            lock(&membership.endorsed).retain(|reconfiguration| reconfiguration.epoch > epoch)
         }
         _ => held.log.send(Event::Submit(operation)).await,
     }
 }
 
 impl Serve for SignReconfiguration {
-    type Role = Shared;
+    type Role = Membership;
 
     async fn serve(
         self,
-        node: &Arc<Shared>,
+        membership: &Arc<Membership>,
         incoming: &mut Incoming,
     ) -> Result<Signature, Refusal> {
+        let node = &membership.node;
         let Self(reconfiguration) = self;
 
         let held = incoming.held()?;
@@ -237,9 +255,9 @@ impl Serve for SignReconfiguration {
             Reconfiguration { epoch: reconfiguration.epoch, ..own } == reconfiguration
         };
         require(
-            Observations(node, &held).reconfigurations().into_iter().any(is_wanted),
+            Observations::new(membership, &held).reconfigurations().into_iter().any(is_wanted),
             Refusal::OutOfStep,
         )?;
-        Ok(endorse(node, &reconfiguration))
+        Ok(endorse(membership, &reconfiguration))
     }
 }

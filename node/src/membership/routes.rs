@@ -7,12 +7,12 @@ use datacube_client::rpc::Health;
 use datacube_overlay::{Id, routing};
 use tokio::time::{Instant, timeout};
 
-use crate::context::Shared;
+use crate::context::Context;
 
 pub(super) const ALONE: &str = "no other member answers; if all have moved or gone, run `datacube status --via ADDR` in this \
     node's home and restart it";
 
-pub(crate) async fn run(node: Arc<Shared>) {
+pub(crate) async fn run(node: Arc<Context>) {
     let mut was_alone = false;
     loop {
         let seen = node.views().version();
@@ -43,12 +43,12 @@ pub(crate) async fn run(node: Arc<Shared>) {
 }
 
 /// How many other clusters this node keeps track of.
-pub(crate) fn count(node: &Shared) -> usize {
+pub(crate) fn count(node: &Context) -> usize {
     let network = node.views().network();
     BTreeSet::from_iter(positions(node).iter().map(|at| network.cluster_of(at).view().span())).len()
 }
 
-fn positions(node: &Shared) -> Vec<Id> {
+fn positions(node: &Context) -> Vec<Id> {
     let span = node.cluster().view().span();
     let all = span.borders().into_iter().chain(routing::table(&node.id, &span));
     all.filter(|position| !span.contains(position)).collect()

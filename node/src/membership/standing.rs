@@ -13,7 +13,8 @@ use datacube_protocol::views::Cluster;
 use datacube_protocol::{Error, Refusal};
 use tokio::time::{sleep, timeout};
 
-use crate::context::{Event, Shared};
+use super::state::Membership;
+use crate::context::Event;
 use crate::repair;
 use crate::replication::wanted;
 use crate::store::Refill;
@@ -22,7 +23,8 @@ const RETRY: Duration = Duration::from_secs(1);
 const DRAIN_POLL: Duration = Duration::from_millis(100);
 
 /// Returns once the node has left. It `is_newcomer` if it started with no place yet, by its own views.
-pub(crate) async fn run(node: Arc<Shared>, is_newcomer: bool) {
+pub(crate) async fn run(membership: Arc<Membership>, is_newcomer: bool) {
+    let node = &membership.node;
     let mut has_fetched = false;
     let mut is_draining = false;
     let mut reached_at = None;
@@ -32,19 +34,21 @@ pub(crate) async fn run(node: Arc<Shared>, is_newcomer: bool) {
         let epoch = cluster.view().epoch();
         let Some(me) = cluster.view().member(&node.key) else {
             // It is no one's follower, so it must ask like a client.
-            let Some(address) = node.address.clone() else { return std::future::pending().await };
+            let Some(address) = membership.address.clone() else {
+                return std::future::pending().await;
+            };
             match Session(node.peers.clone())
                 .submit(&node.announce(epoch, News::Here(address)))
                 .await
             {
                 Err(Error::Refused(Refusal::Retired)) => {
-                    return node.has_left.update(|left| *left = true);
+                    return membership.has_left.update(|left| *left = true);
                 }
                 Err(Error::Refused(Refusal::Evicted)) => {
                     tracing::error!(
                         "this node has been evicted, and needs a new invitation to join again"
                     );
-                    return node.has_left.update(|left| *left = true);
+                    return membership.has_left.update(|left| *left = true);
                 }
                 Err(error) => {
                     tracing::warn!("this node was away too long, and cannot rejoin yet: {error}")
@@ -59,7 +63,7 @@ pub(crate) async fn run(node: Arc<Shared>, is_newcomer: bool) {
         };
         let held =
             node.logs.at(&node.id).filter(|held| held.state.view().member(&node.key).is_some());
-        let address = node
+        let address = membership
             .address
             .clone()
             .filter(|address| *address != me.contact.address || me.exit == Some(Exit::Silent));
@@ -70,12 +74,12 @@ pub(crate) async fn run(node: Arc<Shared>, is_newcomer: bool) {
             (_, Role::Joining) if reached_at.as_ref() != Some(&me.contact.address) => {
                 drop(held);
                 reached_at =
-                    is_reached(&node, &cluster, me).await.then(|| me.contact.address.clone());
+                    is_reached(&membership, &cluster, me).await.then(|| me.contact.address.clone());
                 continue;
             }
             (_, Role::Joining) if !has_fetched => {
                 // So that a core of four means four copies, of what was stored earlier too.
-                repair::prepare_for_seat(&node.repair).await;
+                repair::prepare_for_seat(&membership.repair).await;
                 has_fetched = true;
                 continue;
             }
@@ -92,7 +96,7 @@ pub(crate) async fn run(node: Arc<Shared>, is_newcomer: bool) {
             }
             (_, Role::Leaving)
                 if node.repair_queue.is_empty()
-                    && wanted::is_settled(&node)
+                    && wanted::is_settled(node)
                     && !node.is_merging().await =>
             {
                 // Once it has gone it tends nothing, so what it has dropped must stay dropped.
@@ -117,12 +121,13 @@ pub(crate) async fn run(node: Arc<Shared>, is_newcomer: bool) {
 }
 
 /// Whether the voters can call this node. If not, it returns when it is worth asking again.
-async fn is_reached(node: &Shared, cluster: &Cluster, me: &Member) -> bool {
+async fn is_reached(membership: &Membership, cluster: &Cluster, me: &Member) -> bool {
+    let node = &membership.node;
     let seen = node.views().version();
     let found = reach::by_voters(&node.peers, cluster, node.id).await;
     match found {
-        Reach::Reached => node.is_unreachable.store(false, Relaxed),
-        Reach::Blocked if !node.is_unreachable.swap(true, Relaxed) => tracing::warn!(
+        Reach::Reached => membership.is_unreachable.store(false, Relaxed),
+        Reach::Blocked if !membership.is_unreachable.swap(true, Relaxed) => tracing::warn!(
             "other nodes cannot reach this one at {}, so it waits to take its place; correct `advertise` in datacube.toml or --advertise, or open and forward that UDP port",
             me.contact.address
         ),

@@ -14,6 +14,7 @@ use crate::data::Data;
 use crate::failover::Failover;
 use crate::gc::UploadCollector;
 use crate::health::HealthMonitor;
+use crate::membership::Membership;
 use crate::metadata::Metadata;
 use crate::repair::Repair;
 use crate::replication::Replication;
@@ -83,3 +84,5 @@ provides!(data: Data);
 provides!(failover: Failover);
 
 provides!(auditor: Auditor);
+
+provides!(membership: Membership);
