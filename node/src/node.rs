@@ -12,8 +12,9 @@ use datacube_protocol::views::Network;
 use datacube_protocol::{Error, keyspace};
 use datacube_storage::{Batch, Store};
 
+use crate::admin::{self, Reporter};
 use crate::audit::{self, Auditor};
-use crate::context::{Context, Shared, Suspicions};
+use crate::context::{Context, Suspicions};
 use crate::data::Data;
 use crate::failover::{self, Failover};
 use crate::gc::{self, UploadCollector};
@@ -22,8 +23,8 @@ use crate::membership::{Membership, history, reconfigure, routes, standing};
 use crate::metadata::Metadata;
 use crate::repair::{self, Repair};
 use crate::replication::{Replication, manager, open};
+use crate::server::{self, Roles};
 use crate::store::{Disk, Limits, Refill, RepairQueue};
-use crate::{admin, server};
 
 /// How one node is run. Nodes of a network need not agree on any of this.
 #[derive(Debug, Clone)]
@@ -60,7 +61,7 @@ impl Default for NodeOptions {
 
 /// A member of a network. Dropping it ends its tasks, which is no worse than a crash.
 pub struct Node {
-    shared: Arc<Shared>,
+    roles: Arc<Roles>,
     /// What it was started with.
     trusted: Network,
 }
@@ -79,8 +80,9 @@ impl Node {
         options: NodeOptions,
     ) -> Result<Self, Error> {
         let (node, is_anchored) =
-            assemble(id, identity, &network, store, transport, environment, &options).await?;
-        let started = Self { shared: node.clone(), trusted: network.clone() };
+            load_context(id, identity, &network, store, transport, environment, &options).await?;
+        let roles = Arc::new(make_roles(node.clone(), &options).await);
+        let started = Self { roles: roles.clone(), trusted: network.clone() };
         // The first decisions were the founder's alone. If it has lost them, it must not make them
         // again.
         let is_founding =
@@ -91,71 +93,74 @@ impl Node {
             if !is_anchored {
                 history::anchor(&node, &network).await;
             }
-            open::resume(&node.replication, stored);
-            start_roles(&node, is_newcomer);
+            open::resume(&roles.replication, stored);
+            start_roles(&roles, is_newcomer);
         });
         Ok(started)
     }
 
     /// The network as this node knows it.
     pub fn network(&self) -> Network {
-        self.trusted.union(&self.shared.views().network())
+        self.trusted.union(&self.roles.node.views().network())
     }
 
     /// Waits until this node knows of a later view than `known` has. Returns `None` if the node
     /// stops first, which it does by itself only when its transport closes or it has met a bug.
     pub(crate) async fn network_after(&self, known: &Network) -> Option<Network> {
-        let newer =
-            self.shared.views().wait_for(|own| Some(known.union(own)).filter(|all| all != known));
+        let newer = self
+            .roles
+            .node
+            .views()
+            .wait_for(|own| Some(known.union(own)).filter(|all| all != known));
         tokio::select! {
             biased;
             network = newer => Some(network),
-            () = self.shared.runtime.cancelled() => None,
+            () = self.roles.node.runtime.cancelled() => None,
         }
     }
 
     /// Looks up the cluster that owns `position`, by way of this node's routing table.
     pub async fn locate(&self, position: Id) -> Result<Route, Error> {
-        quorum::locate(&self.shared.peers, position).await
+        quorum::locate(&self.roles.node.peers, position).await
     }
 
     /// Waits until this node has left the network for good, after
     /// [`Client::retire`](crate::Client::retire).
     pub async fn left(&self) {
-        self.shared.membership.until_left().await;
+        self.roles.membership.until_left().await;
     }
 
     /// What `/ready` answers: whether the node is doing its part, or else why not.
     #[doc(hidden)]
     pub fn readiness(&self) -> Result<(), String> {
-        admin::readiness(&self.shared)
+        admin::readiness(&self.roles.reporter)
     }
 
-    pub(crate) fn shared(&self) -> &Arc<Shared> {
-        &self.shared
+    pub(crate) fn reporter(&self) -> &Arc<Reporter> {
+        &self.roles.reporter
     }
 
     /// Waits until the store has failed in a way that opening it again may mend.
     pub(crate) async fn store_broken(&self) {
-        self.shared.auditor.until_store_is_broken().await;
+        self.roles.auditor.until_store_is_broken().await;
     }
 
     /// Collects at once, with no regard for readers and writers. It is for a node that has none.
     pub(crate) async fn collect(&self) {
-        if self.shared.is_alone() {
-            gc::finish(&self.shared.collector).await;
+        if self.roles.node.is_alone() {
+            gc::finish(&self.roles.collector).await;
         }
     }
 
     /// Stops the node and closes its transport.
     pub async fn stop(self) {
-        self.shared.runtime.stop().await;
-        self.shared.peers.transport().close().await;
+        self.roles.node.runtime.stop().await;
+        self.roles.node.peers.transport().close().await;
     }
 }
 
 /// What the roles share, as it was when the node last ran. Also returns whether its views are anchored in the `store`.
-async fn assemble(
+async fn load_context(
     id: Id,
     identity: Identity,
     network: &Network,
@@ -163,7 +168,7 @@ async fn assemble(
     transport: Arc<dyn Transport>,
     environment: Environment,
     options: &NodeOptions,
-) -> Result<(Arc<Shared>, bool), Error> {
+) -> Result<(Arc<Context>, bool), Error> {
     let key = identity.public_key();
     let runtime = Runtime::new(environment);
     let loading = store.clone();
@@ -195,7 +200,7 @@ async fn assemble(
         quota_bytes: options.quota_bytes,
         cache_bytes: options.cache_bytes,
     };
-    let context = Arc::new(Context {
+    let node = Arc::new(Context {
         identity,
         key,
         id,
@@ -209,64 +214,74 @@ async fn assemble(
         repair_queue,
         runtime,
     });
-    let replication = Arc::new(Replication::new(context.clone(), options.kept_decisions));
-    let metadata = Arc::new(Metadata::new(context.clone()));
-    let health = Arc::new({
-        let (loading, address) = (context.clone(), options.address.clone());
-        context.runtime.offload(move || HealthMonitor::load(loading, address)).await
-    });
+    Ok((node, is_anchored))
+}
+
+/// Makes each role from those that it depends on, lowest first.
+async fn make_roles(node: Arc<Context>, options: &NodeOptions) -> Roles {
+    let replication = Arc::new(Replication::new(node.clone(), options.kept_decisions));
+    let metadata = Arc::new(Metadata::new(node.clone()));
+    let loading = node.clone();
+    let address = options.address.clone();
+    let health =
+        Arc::new(node.runtime.offload(move || HealthMonitor::load(loading, address)).await);
     let collector =
-        Arc::new(UploadCollector::new(context.clone(), replication.clone(), health.clone()));
-    let repair = Arc::new(Repair::new(context.clone()));
-    let data = Arc::new(Data::new(context.clone(), metadata.clone(), repair.clone()));
-    let failover = Arc::new(Failover::new(
-        context.clone(),
-        replication.clone(),
-        health.clone(),
-        repair.clone(),
-    ));
-    let auditor = Arc::new(Auditor::new(context.clone()));
+        Arc::new(UploadCollector::new(node.clone(), replication.clone(), health.clone()));
+    let repair = Arc::new(Repair::new(node.clone()));
+    let data = Arc::new(Data::new(node.clone(), metadata.clone(), repair.clone()));
+    let failover =
+        Arc::new(Failover::new(node.clone(), replication.clone(), health.clone(), repair.clone()));
+    let auditor = Arc::new(Auditor::new(node.clone()));
     let membership = Arc::new(Membership::new(
-        context.clone(),
+        node.clone(),
         health.clone(),
         repair.clone(),
         failover.clone(),
         options.address.clone(),
     ));
-    let node = Arc::new(Shared {
-        membership: membership.clone(),
-        auditor: auditor.clone(),
-        failover: failover.clone(),
-        data: data.clone(),
-        repair: repair.clone(),
-        collector: collector.clone(),
-        health: health.clone(),
-        metadata: metadata.clone(),
+    let reporter = Arc::new(Reporter {
+        node: node.clone(),
         replication: replication.clone(),
-        context: context.clone(),
+        health: health.clone(),
+        repair: repair.clone(),
+        auditor: auditor.clone(),
+        membership: membership.clone(),
     });
-    Ok((node, is_anchored))
+    Roles {
+        node,
+        replication,
+        metadata,
+        health,
+        collector,
+        repair,
+        data,
+        failover,
+        auditor,
+        membership,
+        reporter,
+    }
 }
 
-fn start_roles(node: &Arc<Shared>, is_newcomer: bool) {
-    let runtime = &node.runtime;
-    runtime.spawn_essential(server::run(node.clone()));
-    runtime.spawn_essential(manager::run(node.replication.clone()));
-    runtime.spawn_essential(repair::run(node.repair.clone()));
-    runtime.spawn_essential(heartbeat::run(node.health.clone()));
-    runtime.spawn_essential(watch::detect_failures(node.health.clone()));
-    runtime.spawn_essential(routes::run(node.context.clone()));
-    runtime.spawn_essential(reconfigure::run(node.membership.clone()));
-    runtime.spawn_sturdy(standing::run(node.membership.clone(), is_newcomer));
-    runtime.spawn_essential(watch::monitor_quorums(node.health.clone()));
-    failover::start(&node.failover);
-    gc::start(&node.collector);
-    audit::start(&node.auditor);
+/// Starts every task that runs for as long as the node does.
+fn start_roles(roles: &Arc<Roles>, is_newcomer: bool) {
+    let runtime = &roles.node.runtime;
+    runtime.spawn_essential(server::run(roles.clone()));
+    runtime.spawn_essential(manager::run(roles.replication.clone()));
+    runtime.spawn_essential(repair::run(roles.repair.clone()));
+    runtime.spawn_essential(heartbeat::run(roles.health.clone()));
+    runtime.spawn_essential(watch::detect_failures(roles.health.clone()));
+    runtime.spawn_essential(routes::run(roles.node.clone()));
+    runtime.spawn_essential(reconfigure::run(roles.membership.clone()));
+    runtime.spawn_sturdy(standing::run(roles.membership.clone(), is_newcomer));
+    runtime.spawn_essential(watch::monitor_quorums(roles.health.clone()));
+    failover::start(&roles.failover);
+    gc::start(&roles.collector);
+    audit::start(&roles.auditor);
 }
 
 impl Drop for Node {
     fn drop(&mut self) {
-        self.shared.runtime.cancel();
+        self.roles.node.runtime.cancel();
     }
 }
 

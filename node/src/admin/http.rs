@@ -20,8 +20,8 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::report::readiness;
+use super::state::Reporter;
 use super::{metrics, page};
-use crate::context::Shared;
 
 const MAX_CONNECTIONS: usize = 32;
 const BUFFER_BYTES: usize = 16 << 10;
@@ -38,7 +38,7 @@ const POLICY: &str =
 type Answer = (StatusCode, &'static str, String);
 
 /// Serves until it is dropped.
-pub(crate) struct Admin {
+pub(crate) struct AdminServer {
     window: Arc<Window>,
     _serving: Job<()>,
 }
@@ -46,19 +46,19 @@ pub(crate) struct Admin {
 #[derive(Default)]
 struct Window {
     /// It must not keep a node alive, for that would keep its store locked.
-    node: Mutex<Weak<Shared>>,
+    reporter: Mutex<Weak<Reporter>>,
     status: tokio::sync::Mutex<Option<(Instant, Arc<Status>)>>,
 }
 
-impl Admin {
+impl AdminServer {
     /// It is healthy, and not ready, until it is [shown](Self::show) a node.
     pub(crate) fn start(listener: TcpListener) -> Self {
         let window = Arc::<Window>::default();
         Self { _serving: Job::start(accept(listener, window.clone())), window }
     }
 
-    pub(crate) fn show(&self, node: &Arc<Shared>) {
-        *lock(&self.window.node) = Arc::downgrade(node);
+    pub(crate) fn show(&self, reporter: &Arc<Reporter>) {
+        *lock(&self.window.reporter) = Arc::downgrade(reporter);
     }
 }
 
@@ -118,7 +118,7 @@ impl Window {
         let answer = match request.uri().path() {
             "/health" | "/healthz" => Some(plain(StatusCode::OK, "ok")),
             "/ready" | "/readyz" => {
-                let readiness = self.ask(async |node| readiness(&node)).await;
+                let readiness = self.ask(async |reporter| readiness(&reporter)).await;
                 readiness.map(|it| {
                     it.map_or_else(|why| unready(&why), |()| plain(StatusCode::OK, "ready"))
                 })
@@ -146,21 +146,21 @@ impl Window {
     async fn status(&self) -> Option<(Arc<Status>, String)> {
         let mut last = self.status.lock().await;
         if last.as_ref().is_none_or(|(when, _)| when.elapsed() >= STATUS_LIFE) {
-            let status = self.ask(async |node| gather(&node.peers).await.0).await?;
+            let status = self.ask(async |reporter| gather(&reporter.node.peers).await.0).await?;
             *last = Some((Instant::now(), status.into()));
         }
-        Some((last.as_ref()?.1.clone(), lock(&self.node).upgrade()?.id.to_string()))
+        Some((last.as_ref()?.1.clone(), lock(&self.reporter).upgrade()?.node.id.to_string()))
     }
 
     /// Runs `work` as one of the node's own tasks, which end when it stops.
     async fn ask<T: Send + 'static, F: Future<Output = T> + Send + 'static>(
         &self,
-        work: impl FnOnce(Arc<Shared>) -> F,
+        work: impl FnOnce(Arc<Reporter>) -> F,
     ) -> Option<T> {
-        let node = lock(&self.node).upgrade()?;
+        let reporter = lock(&self.reporter).upgrade()?;
         let (sender, outcome) = oneshot::channel();
-        let runtime = node.runtime.clone();
-        let work = work(node);
+        let runtime = reporter.node.runtime.clone();
+        let work = work(reporter);
         let _guard = runtime.spawn_guarded(async move { drop(sender.send(work.await)) });
         outcome.await.ok()
     }

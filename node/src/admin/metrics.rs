@@ -11,16 +11,17 @@ use prometheus_client::metrics::info::Info;
 use prometheus_client::registry::Registry;
 
 use super::report::{is_up, readiness, report};
-use crate::context::Shared;
+use super::state::Reporter;
 use crate::repair;
 
 pub(super) const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
-pub(super) async fn scrape(node: Arc<Shared>) -> Result<String, Refusal> {
-    let risk = repair::risk(&node.repair).await;
-    let reading = node.clone();
+pub(super) async fn scrape(reporter: Arc<Reporter>) -> Result<String, Refusal> {
+    let node = &reporter.node;
+    let risk = repair::risk(&reporter.repair).await;
+    let reading = reporter.clone();
     let own = node.cluster();
-    let report = node.runtime.offload(move || report(&reading, &reading.key)).await?;
+    let report = node.runtime.offload(move || report(&reading, &reading.node.key)).await?;
     let view = own.view();
     let mut registry = Registry::with_prefix("datacube");
     let labels = [
@@ -36,11 +37,11 @@ pub(super) async fn scrape(node: Arc<Shared>) -> Result<String, Refusal> {
     let is_core = node.member().is_some_and(|me| me.role == Role::Core);
     #[rustfmt::skip]
     let gauges = [
-        ("ready", "Whether it is doing its part in a cluster that works", Some(readiness(&node).is_ok().into())),
+        ("ready", "Whether it is doing its part in a cluster that works", Some(readiness(&reporter).is_ok().into())),
         ("core", "Whether it is in its cluster's core", Some(is_core.into())),
         ("cluster_members", "The members of its cluster", number(view.members().len())),
-        ("cluster_members_up", "Those that answer it", number(view.members().iter().filter(|it| is_up(&node, it)).count())),
-        ("cluster_voters_up", "The voters among those", number(view.voters().filter(|it| is_up(&node, it)).count())),
+        ("cluster_members_up", "Those that answer it", number(view.members().iter().filter(|it| is_up(node, it)).count())),
+        ("cluster_voters_up", "The voters among those", number(view.voters().filter(|it| is_up(node, it)).count())),
         ("cluster_quorum", "The voters that a write takes", number(own.quorum())),
         ("log_height", "The batches of its cluster's log that it has committed", Some(report.height)),
         ("used_bytes", "The size of its store", Some(report.used_bytes)),

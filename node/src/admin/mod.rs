@@ -5,6 +5,8 @@ mod http;
 mod metrics;
 mod page;
 mod report;
+mod state;
 
-pub(crate) use self::http::Admin;
+pub(crate) use self::http::AdminServer;
 pub(crate) use self::report::readiness;
+pub(crate) use self::state::Reporter;

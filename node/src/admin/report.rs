@@ -11,31 +11,34 @@ use datacube_protocol::catalog::Former;
 use datacube_protocol::messages::{GetReport, NodeReport};
 use datacube_protocol::sync::lock;
 
-use crate::context::{Incoming, Serve, Shared};
+use super::state::Reporter;
+use crate::context::{Context, Incoming, Serve};
 use crate::membership::routes;
 use crate::repair;
 use crate::replication::{recall, wanted};
 use crate::store::Refill;
 
 impl Serve for GetReport {
-    type Role = Shared;
+    type Role = Reporter;
 
     async fn serve(
         self,
-        node: &Arc<Shared>,
+        reporter: &Arc<Reporter>,
         incoming: &mut Incoming,
     ) -> Result<NodeReport, Refusal> {
+        let node = &reporter.node;
         let asker = incoming.peer;
-        let reading = node.clone();
+        let reading = reporter.clone();
         node.runtime.offload(move || report(&reading, &asker)).await
     }
 }
 
 /// This may block.
-pub(super) fn report(node: &Shared, asker: &PublicKey) -> Result<NodeReport, Refusal> {
+pub(super) fn report(reporter: &Reporter, asker: &PublicKey) -> Result<NodeReport, Refusal> {
+    let node = &reporter.node;
     let held = node.logs.at(&node.id);
     let uptime = |member: &Member| {
-        Some((member.id, node.health.failure_detector.uptime(&member.contact.key)?))
+        Some((member.id, reporter.health.failure_detector.uptime(&member.contact.key)?))
     };
     let formers = Former::all(node.disk.store())?;
     let refill = node.disk.refill().read(|refill| *refill);
@@ -47,42 +50,43 @@ pub(super) fn report(node: &Shared, asker: &PublicKey) -> Result<NodeReport, Ref
     report.free_bytes = node.disk.free_bytes();
     report.clock = node.runtime.environment.wall_clock();
     report.pending_repairs = refill.items_left().max(node.repair_queue.len() as u64);
-    report.repaired_bytes = node.repair.repaired_bytes();
+    report.repaired_bytes = reporter.repair.repaired_bytes();
     report.is_moving_data =
         refill != Refill::Done || !node.repair_queue.is_empty() || !wanted::is_settled(node);
-    report.agreement_messages = node.replication.messages_sent();
+    report.agreement_messages = reporter.replication.messages_sent();
     report.suspicions = node.suspicions.report();
     report.failing_repairs = node.repair_queue.failing() as u64;
-    report.scrubs = node.auditor.scrubs();
+    report.scrubs = reporter.auditor.scrubs();
     report.damage_found = node.disk.damage_found();
     report.unmerged_catalogs =
         formers.iter().filter(|former| former.was_failed_over).count() as u32;
     report.routes = routes::count(node) as u32;
     report.known_views = node.views().network().clusters().len() as u32;
     report.attendance = node.cluster().view().members().iter().filter_map(uptime).collect();
-    report.archive_repairs = node.repair.archive_repairs();
-    report.private_repairs_due = repair::private_repairs_due(&node.repair, asker);
+    report.archive_repairs = reporter.repair.archive_repairs();
+    report.private_repairs_due = repair::private_repairs_due(&reporter.repair, asker);
     Ok(report)
 }
 
 /// Whether it has answered this node lately, or is this node.
-pub(super) fn is_up(node: &Shared, member: &Member) -> bool {
+pub(super) fn is_up(node: &Context, member: &Member) -> bool {
     member.id == node.id
         || matches!(node.peers.health(&member.contact.key), Health::Up | Health::Slow)
 }
 
 /// Whether the node is doing its part in a cluster that works, or else why not.
-pub(crate) fn readiness(node: &Shared) -> Result<(), String> {
+pub(crate) fn readiness(reporter: &Reporter) -> Result<(), String> {
+    let node = &reporter.node;
     let own = node.cluster();
     let voters_up = own.view().voters().filter(|voter| is_up(node, voter)).count();
     let has_catalog = node.logs.at(&node.id).is_some_and(|held| !held.log.is_doubted.load(Relaxed));
     // Every voter pings it once a beat.
     let is_called = own.view().voters().all(|voter| voter.id == node.id)
-        || node.health.was_called_within(node.audit_interval());
+        || reporter.health.was_called_within(node.audit_interval());
     let reason = match (node.member(), node.disk.refill().read(|refill| *refill)) {
-        _ if node.auditor.is_store_broken() => "its store has failed",
+        _ if reporter.auditor.is_store_broken() => "its store has failed",
         (None, _) => "it is not a member, and is asking to be let back in",
-        (Some(me), _) if me.role == Role::Joining => match node.membership.is_unreachable() {
+        (Some(me), _) if me.role == Role::Joining => match reporter.membership.is_unreachable() {
             true => "its cluster's voters cannot reach it; `datacube doctor` says what to do",
             false => "it has yet to take its place",
         },

@@ -5,7 +5,7 @@ mod incoming;
 mod log;
 mod logs;
 mod node;
-mod shared;
+
 mod suspicions;
 
 pub(crate) use self::allowance::{Callers, Load, Queue, ServerBudgets};
@@ -15,5 +15,5 @@ pub(crate) use self::incoming::{
 pub(crate) use self::log::{Event, Log, Snapshot};
 pub(crate) use self::logs::HeldCatalog;
 pub(crate) use self::node::Context;
-pub(crate) use self::shared::Shared;
+
 pub(crate) use self::suspicions::Suspicions;

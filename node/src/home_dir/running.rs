@@ -19,7 +19,7 @@ use super::config::{AdminPort, Config};
 use super::home::HomeDir;
 use super::lock::NodeLock;
 use super::store::Opened;
-use crate::admin::Admin;
+use crate::admin::AdminServer;
 use crate::node::{Node, NodeOptions};
 
 pub(super) const LOCK_POLL: Duration = Duration::from_millis(5);
@@ -93,7 +93,7 @@ impl HomeDir {
         let mut shutdown = pin!(shutdown);
         let mut store_lost = pin!(self.until_store_is_lost());
         let outcome = loop {
-            admin.as_ref().inspect(|admin| admin.show(running.node.shared()));
+            admin.as_ref().inspect(|admin| admin.show(running.node.reporter()));
             let before = network.cluster_of(&id).clone();
             tokio::select! {
                 biased;
@@ -237,7 +237,7 @@ async fn open_admin(
     wanted: Option<AdminPort>,
     listen: SocketAddr,
     lock: &mut NodeLock,
-) -> Result<Option<Admin>, Error> {
+) -> Result<Option<AdminServer>, Error> {
     let usual = [listen.port(), 0].map(|port| SocketAddr::from((Ipv4Addr::LOCALHOST, port)));
     let addresses = match &wanted {
         Some(AdminPort::Off) => return Ok(None),
@@ -253,7 +253,7 @@ async fn open_admin(
     })?;
     lock.announce_admin(address)?;
     tracing::info!(url = %format_args!("http://{address}/"), "the status page is up");
-    Ok(Some(Admin::start(listener)))
+    Ok(Some(AdminServer::start(listener)))
 }
 
 /// Whoever is at `address`.

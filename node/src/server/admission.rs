@@ -15,8 +15,9 @@ use tracing::field::{Empty, display};
 use tracing::{Instrument, Span, debug_span};
 
 use super::dispatch::{Dispatch, reply_head};
+use super::roles::Roles;
 use crate::context::{
-    CATCH_UP_TIMEOUT, Callers, Incoming, Load, Queue, SLOW_TRANSFER, ServerBudgets, Shared,
+    CATCH_UP_TIMEOUT, Callers, Incoming, Load, Queue, SLOW_TRANSFER, ServerBudgets,
 };
 use crate::metadata;
 
@@ -29,18 +30,19 @@ const REPLY_BYTES_OF_STRANGERS: usize = 8 << 20;
 const SHORT_REPLY_BYTES: usize = 4 << 10;
 
 struct AdmissionControl {
-    roles: Arc<Shared>,
+    roles: Arc<Roles>,
     callers: Callers,
     owners: Queue,
     strangers: Queue,
     strangers_replies: Budget,
 }
 
-pub(crate) async fn run(node: Arc<Shared>) {
+pub(crate) async fn run(roles: Arc<Roles>) {
+    let node = &roles.node;
     let [owners, strangers] = [QUEUE_OF_OWNERS, QUEUE_OF_STRANGERS].map(Queue::new);
     let strangers_replies = Budget::new(REPLY_BYTES_OF_STRANGERS);
     let admission = Arc::new(AdmissionControl {
-        roles: node.clone(),
+        roles: roles.clone(),
         callers: Callers::default(),
         owners,
         strangers,
@@ -50,7 +52,7 @@ pub(crate) async fn run(node: Arc<Shared>) {
     while let Some(exchange) = node.peers.transport().accept().await {
         let allowance = admission.callers.allowance(exchange.peer());
         let admission = admission.clone();
-        let incoming = Incoming::new(node.context.clone(), allowance, budgets.clone(), exchange);
+        let incoming = Incoming::new(node.clone(), allowance, budgets.clone(), exchange);
         let span = debug_span!("serve", request = Empty, id = %RequestId(incoming.exchange.head()), from = %format_args!("{:.8}", incoming.peer));
         node.runtime.spawn(async move { admission.answer(incoming).await }.instrument(span));
     }
@@ -127,14 +129,15 @@ fn listed(incoming: &Incoming, sender: Option<(Id, u64)>) -> Option<Member> {
 
 /// Finds out whether a caller that is not [`listed`] is an owner, or a node in a later view.
 async fn vet(
-    node: &Arc<Shared>,
+    roles: &Roles,
     incoming: &mut Incoming,
     sender: Option<(Id, u64)>,
     audience: Audience,
 ) -> Result<(), Refusal> {
+    let node = &roles.node;
     match sender {
         None if audience == Audience::OwnersAndNodes => {
-            metadata::require_owner(&node.metadata, incoming.peer).await
+            metadata::require_owner(&roles.metadata, incoming.peer).await
         }
         Some((id, epoch)) if epoch > node.views().cluster_of(&id).view().epoch() => {
             node.peers.find(id, Instant::now(), CATCH_UP_TIMEOUT).await;

@@ -2,5 +2,7 @@
 
 mod admission;
 mod dispatch;
+mod roles;
 
 pub(crate) use self::admission::run;
+pub(crate) use self::roles::Roles;

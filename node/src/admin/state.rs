@@ -1,0 +1,20 @@
+//! The roles whose state a node reports.
+
+use std::sync::Arc;
+
+use crate::audit::Auditor;
+use crate::context::Context;
+use crate::health::HealthMonitor;
+use crate::membership::Membership;
+use crate::repair::Repair;
+use crate::replication::Replication;
+
+/// The role that says how this node is: to `status`, to Prometheus and on the status page.
+pub(crate) struct Reporter {
+    pub(crate) node: Arc<Context>,
+    pub(crate) replication: Arc<Replication>,
+    pub(crate) health: Arc<HealthMonitor>,
+    pub(crate) repair: Arc<Repair>,
+    pub(crate) auditor: Arc<Auditor>,
+    pub(crate) membership: Arc<Membership>,
+}
