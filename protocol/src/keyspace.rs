@@ -6,7 +6,8 @@ use datacube_overlay::{Id, NetworkId, PublicKey, Term, encoding};
 use datacube_storage::{Error, Reader};
 use serde::de::DeserializeOwned;
 
-use crate::records::{BodyKey, Item, Upload};
+use crate::error;
+use crate::records::{BodyKey, Item, Upload, VerifiedRecord};
 
 /// The format of everything in the store. It is written in the [`NETWORK`] record.
 pub const FORMAT_VERSION: u16 = 1;
@@ -56,11 +57,11 @@ pub fn mark(network: &NetworkId) -> Vec<u8> {
 
 /// The network that a store belongs to, unless it is empty or its mark has rotted. It fails for a store
 /// of another format.
-pub fn network_of(store: &dyn Reader) -> Result<Option<NetworkId>, crate::Error> {
+pub fn network_of(store: &dyn Reader) -> Result<Option<NetworkId>, error::Error> {
     let mark = store.get(NETWORK).ok().flatten();
     let network = mark.map(|mark| encoding::decode_versioned(FORMAT_VERSION, &mark)).transpose();
     network
-        .map_err(|cause| crate::Error::Setup(format!("this node's store cannot be read: {cause}")))
+        .map_err(|cause| error::Error::Setup(format!("this node's store cannot be read: {cause}")))
 }
 
 pub fn of_log(kind: u8, log: &LogId) -> Vec<u8> {
@@ -135,4 +136,10 @@ pub fn item_of(key: &[u8]) -> Option<Item> {
 pub fn load<T: DeserializeOwned>(reader: &dyn Reader, key: &[u8]) -> Result<Option<T>, Error> {
     let decode = |bytes: bytes::Bytes| encoding::decode(&bytes).map_err(|_| Error::Corrupt);
     reader.get(key)?.map(decode).transpose()
+}
+
+/// Reads back a segment's record, which was verified before it was written. The store's checksum
+/// shows that it has not changed since.
+pub fn load_record(store: &dyn Reader, key: &[u8]) -> Result<Option<VerifiedRecord>, Error> {
+    Ok(load(store, key)?.map(VerifiedRecord::from_own_store))
 }

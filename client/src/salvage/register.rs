@@ -101,7 +101,7 @@ impl Register {
         Ok(lost)
     }
 
-    pub(super) fn relics(&self) -> impl Iterator<Item = Result<Relic, crate::Error>> {
+    pub(super) fn relics(&self) -> impl Iterator<Item = Result<Relic, datacube_protocol::Error>> {
         let mut after = Some(Vec::new());
         let names = std::iter::from_fn(move || {
             let key = self.names.keys(&[], Some(&after.take()?), 1).map(|mut keys| keys.pop());

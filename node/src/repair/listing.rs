@@ -12,7 +12,7 @@ use datacube_overlay::encoding::encode;
 use datacube_overlay::{Contact, Signed, Span};
 use datacube_protocol::catalog::{Generation, State, Tables, segment_in};
 use datacube_protocol::error::require;
-use datacube_protocol::keyspace::STAGED_RECORDS;
+use datacube_protocol::keyspace::{self, STAGED_RECORDS};
 use datacube_protocol::messages::MAX_ITEMS;
 use datacube_protocol::records::{Item, SegmentRecord, VerifiedRecord};
 use datacube_protocol::views::Cluster;
@@ -137,7 +137,7 @@ async fn unstage(node: &Arc<Context>, are_genuine: bool) -> Result<(), Refusal> 
         let mut keys = store.keys(&[STAGED_RECORDS], None, MAX_ITEMS)?;
         let mut batch = Batch::new();
         for key in &keys {
-            if are_genuine && let Some(record) = VerifiedRecord::load(store, key)? {
+            if are_genuine && let Some(record) = keyspace::load_record(store, key)? {
                 for (key, value) in Disk::record_entries(&record) {
                     batch.put(key, value);
                 }

@@ -249,7 +249,7 @@ impl Disk {
 
     /// The record that came with this node's part of `segment`, unless it has rotted.
     pub(crate) fn record(&self, segment: &Id) -> Option<VerifiedRecord> {
-        VerifiedRecord::load(self.store(), &keyspace::record(segment)).ok().flatten()
+        keyspace::load_record(self.store(), &keyspace::record(segment)).ok().flatten()
     }
 
     /// What goes into the store beside any part of a segment.

@@ -3,13 +3,11 @@
 use std::ops::Deref;
 
 use datacube_overlay::{Identity, NetworkId, PublicKey, Signed};
-use datacube_storage::Reader;
 
 use super::roster::Roster;
 use super::segment::SegmentRecord;
 use super::upload::Upload;
 use crate::error::{Refusal, require};
-use crate::keyspace;
 
 /// A segment's record that is well formed, is signed by its owner, and has the key that goes with
 /// that owner. Storing, fetching and deleting a segment all take this type, so none of them can be
@@ -33,10 +31,9 @@ impl VerifiedRecord {
         Self(Signed::new(record, owner, network))
     }
 
-    /// Reads back a record that was verified before it was written to this node's own store. The
-    /// store's checksum shows that it has not changed.
-    pub fn load(store: &dyn Reader, key: &[u8]) -> Result<Option<Self>, datacube_storage::Error> {
-        Ok(keyspace::load(store, key)?.map(Self))
+    /// For a record that was verified before it was written to this node's own store.
+    pub(crate) fn from_own_store(signed: Signed<SegmentRecord>) -> Self {
+        Self(signed)
     }
 
     /// The record as it is sent and stored.
