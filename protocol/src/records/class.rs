@@ -17,8 +17,8 @@ use crate::error::Error;
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Class {
-    /// A copy on each of its home's core, and Online-coded shards on spares, in other clusters if
-    /// there are any.
+    /// A copy on each core member of the segment's home cluster, and Online-coded shards on spares.
+    /// The spares are in other clusters, if there are any.
     #[default]
     Hybrid,
     /// One copy, and Online-coded shards with one holder each.
@@ -27,14 +27,15 @@ pub enum Class {
     Replicated,
     /// Shards of a regenerating code, and no copy.
     Archive,
-    /// LT-coded shards on peers and in the owner's cloud, none of which has enough to decode. Only
-    /// the owner can repair it.
+    /// LT-coded shards on peers and in the owner's cloud. No single holder has enough to decode,
+    /// and only the owner can repair the object.
     Private,
-    /// The cheapest of the first four that meets a target. No object has this class.
+    /// The cheapest of the first four classes that meets the target availability. It is resolved at
+    /// the time of writing, so no stored object has this class.
     Auto,
 }
 
-/// In the order of the variants.
+/// Every class, in the order of the enum.
 const CLASSES: [Class; 6] =
     [Class::Hybrid, Class::Lean, Class::Replicated, Class::Archive, Class::Private, Class::Auto];
 
@@ -50,7 +51,7 @@ pub struct Profile {
     pub inlines_small_objects: bool,
 }
 
-/// What says which nodes hold a segment.
+/// What determines which nodes hold a segment.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Placement {
     /// The views alone: copies on the home cluster's core, and shards where their keys fall.
@@ -93,7 +94,7 @@ pub enum ReadPath {
     RosterThenCloud,
 }
 
-/// Who makes a lost copy or shard again.
+/// Who rebuilds a lost copy or shard.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Repairer {
     Nodes,
@@ -104,9 +105,9 @@ pub enum Repairer {
 /// How a writer chooses the numbers in a segment's [`Recipe`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Sizing {
-    /// As many shards as the bucket's stretch gives.
+    /// The bucket's shard count, which follows from its stretch factor.
     Stretch,
-    /// The same, or more if the shards of one node could not otherwise be spared.
+    /// The bucket's shard count, or more if the segment would not otherwise survive losing a node.
     StretchWithMargin,
     /// As many copies as the bucket asks for.
     Copies,
@@ -221,7 +222,7 @@ impl FromStr for Class {
     }
 }
 
-/// A class, with its numbers.
+/// A class with its parameters, as stored in a segment record.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Kind {
     Hybrid,
@@ -232,7 +233,7 @@ pub enum Kind {
     Archive {
         needed: u8,
     },
-    /// The first so many shards are in the owner's cloud.
+    /// The first `in_cloud` shards are in the owner's cloud.
     Private {
         in_cloud: u8,
     },
@@ -242,7 +243,8 @@ pub enum Kind {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Recipe {
     pub kind: Kind,
-    /// Online-coded shards get more, if these would have no margin.
+    /// The number of shards. An Online-coded segment gets more if this many would not survive the
+    /// loss of any one shard.
     pub shards: u32,
 }
 
@@ -261,7 +263,7 @@ impl Kind {
         Profile::of(self.class()).expect("no kind has the class `auto`")
     }
 
-    /// Whether its record has a [`Roster`](super::Roster).
+    /// Whether the segment's record has a [`Roster`](super::Roster).
     pub fn has_roster(self) -> bool {
         match self.profile().placement {
             Placement::Views => false,
@@ -269,7 +271,7 @@ impl Kind {
         }
     }
 
-    /// Whether its home cluster keeps the roster full and evenly spread.
+    /// Whether the home cluster keeps the segment's holders complete and evenly spread.
     pub fn is_balanced_by_home(self) -> bool {
         match self.profile().placement {
             Placement::Views | Placement::Roster => true,
@@ -284,7 +286,7 @@ impl Kind {
         }
     }
 
-    /// Whether nodes read it for clients, and cache it.
+    /// Whether clients read the segment through a node, which decodes and caches it.
     pub fn is_relayed(self) -> bool {
         match self.profile().read_path {
             ReadPath::Relay => true,
@@ -321,7 +323,8 @@ impl Kind {
         }
     }
 
-    /// The code of its shards. The result means nothing if it has no shards, or is not well formed.
+    /// The erasure code of the shards. The result is meaningless if this kind has no shards, or if
+    /// its parameters are invalid.
     pub fn scheme(self) -> Scheme {
         match self.profile().coding {
             Coding::None | Coding::Online => Scheme::online(),
@@ -332,7 +335,7 @@ impl Kind {
         }
     }
 
-    /// Its regenerating code, if it has one and its numbers are valid.
+    /// The regenerating code, if this kind has one and its parameters are valid.
     pub fn regenerating(self) -> Option<regenerating::Code> {
         match self {
             Self::Archive { needed } => regenerating::Code::new(needed.into()).ok(),

@@ -1,4 +1,4 @@
-//! What nodes hold beside the catalog.
+//! The data that nodes hold outside the catalog: segments and the bodies of inline objects.
 
 use datacube_overlay::Id;
 use datacube_planner::classes;
@@ -6,18 +6,18 @@ use serde::{Deserialize, Serialize};
 
 use super::name::BodyKey;
 
-/// Something that is placed, fetched and handed over as one.
+/// The unit of placement and repair: a segment, or the body of an inline object.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Item {
     Segment(Id),
     Body(BodyKey),
 }
 
-/// Some keys in order, each with the items that it stands for.
+/// Catalog keys in order, each with the items that its entry refers to.
 pub type Rows = Vec<(Vec<u8>, Vec<Item>)>;
 
 impl Item {
-    /// The position whose cluster is its home.
+    /// The position that determines the item's home cluster.
     pub fn position(&self) -> Id {
         match self {
             Self::Segment(key) => *key,
@@ -40,7 +40,8 @@ impl Holding {
         *self == Self::default()
     }
 
-    /// Whether it lists each shard once, and so cannot be made to cost more than a segment does.
+    /// Whether the shard indices are in range and strictly ascending. A peer therefore cannot
+    /// repeat an index to make a holding cost more than a whole segment does.
     pub fn is_well_formed(&self) -> bool {
         self.shards.is_sorted_by(|a, b| a < b)
             && self.shards.iter().all(|index| *index < MAX_SHARDS)

@@ -1,12 +1,13 @@
-//! The blocks under a segment's Merkle root, by which part of a copy is proved.
+//! The blocks under a segment's Merkle root, which let a reader verify part of a copy.
 
 use std::ops::Range;
 
 use datacube_codec::online::Code;
 use datacube_codec::{Hash, merkle};
 
-/// With an Online code, they are its composite blocks. Otherwise they are just the segment, cut at
-/// the same places.
+/// The number and size of the leaves of a segment's Merkle tree. With an Online code, the leaves
+/// are the code's composite blocks. Otherwise they are the segment itself, cut at the same
+/// boundaries.
 #[derive(Clone, Copy)]
 pub struct Leaves {
     pub count: usize,
@@ -26,13 +27,13 @@ impl Leaves {
         merkle::Tree::new(segment.chunks(self.block_bytes))
     }
 
-    /// The first of those that cover `bytes`, and how many they are.
+    /// The index of the first leaf that covers `bytes`, and the number of leaves that do.
     pub fn covering(&self, bytes: &Range<usize>) -> (u32, u32) {
         let first = bytes.start / self.block_bytes;
         (first as u32, (bytes.end.div_ceil(self.block_bytes) - first) as u32)
     }
 
-    /// Whether `blocks` are that run under `root`.
+    /// Whether `proof` shows that `blocks` are the `count` leaves from `first` on, under `root`.
     pub fn verify(
         &self,
         root: &Hash,

@@ -1,4 +1,4 @@
-//! What owners sign and nodes keep. Each record proves itself, whoever hands it over.
+//! The records that owners sign and nodes store. Each can be verified whichever node supplies it.
 //!
 //! These types are the stored format: fields and variants are only ever added at the end, under a
 //! new format version.

@@ -1,4 +1,4 @@
-//! An object that is uploaded in parts, by any of its owner's clients and over any length of time.
+//! Multipart uploads. Any of the owner's clients may add parts, over any length of time.
 
 use bytes::Bytes;
 use datacube_overlay::{Signable, Signed};
@@ -12,7 +12,7 @@ use super::object::{Layout, MAX_DESCRIPTION_BYTES, Manifest, ObjectId};
 /// The highest number that a part may have. The lowest is 1.
 pub const MAX_PARTS: u32 = 10_000;
 
-/// Opens an upload in parts. It stands in for a lease, and never lapses.
+/// Opens a multipart upload. It takes the place of a lease, and never expires.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct MultipartUpload {
     pub name: ObjectName,
@@ -23,7 +23,7 @@ pub struct MultipartUpload {
     pub copies: u8,
     pub nines: u8,
     pub shards: u32,
-    /// Its attributes, encrypted.
+    /// The object's attributes, encrypted.
     pub description: Bytes,
 }
 
@@ -39,14 +39,14 @@ impl Signable for MultipartUpload {
     const PURPOSE: &'static str = "opening";
 }
 
-/// One part, whose segments are stored.
+/// One part of a multipart upload, recorded after its segments have been stored.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PartRecord {
     pub name: ObjectName,
     pub number: u32,
-    /// Marks its segments, as [`Upload::part`](super::Upload::part).
+    /// Identifies the part's segments. See [`Upload::part`](super::Upload::part).
     pub tag: u64,
-    /// Its id is that of the whole.
+    /// The part's manifest. The id in it is that of the whole object.
     pub manifest: Manifest,
 }
 
@@ -63,11 +63,11 @@ impl Signable for PartRecord {
     const PURPOSE: &'static str = "part";
 }
 
-/// What has been uploaded under one number.
+/// What has been uploaded under one part number.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Slot {
     pub current: Signed<PartRecord>,
-    /// The tags of the parts before it. They are kept until the upload ends, for someone may be
-    /// about to complete it with one of them.
+    /// The tags of earlier parts with this number. Those parts are kept until the upload ends,
+    /// because a client may be about to complete the upload with one of them.
     pub replaced: Vec<u64>,
 }

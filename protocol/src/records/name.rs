@@ -15,7 +15,8 @@ pub const MAX_KEY_BYTES: usize = 1024;
 
 const MAX_BUCKET_BYTES: usize = 63;
 pub const MAX_REGION_BYTES: usize = 64;
-/// A record from before this many eras of writes to its name is taken to have been overwritten.
+/// The most earlier eras that a name record lists. Once the list is full, a record from an era
+/// older than all of those listed counts as overwritten.
 const MAX_EARLIER_ERAS: usize = 16;
 
 /// A bucket's name: 1 to 63 ASCII letters, digits, `.`, `_` and `-`, starting with a letter or a
@@ -30,7 +31,7 @@ impl BucketName {
         &self.0
     }
 
-    /// The position whose cluster is the bucket's home.
+    /// The position that determines the bucket's home cluster.
     pub fn position(&self) -> Id {
         Id(encoding::digest("datacube bucket 1", self))
     }
@@ -95,12 +96,13 @@ impl ObjectName {
         &self.bucket
     }
 
-    /// The key within it.
+    /// The key within the bucket.
     pub fn key(&self) -> &str {
         &self.key
     }
 
-    /// The [folder](crate::Client::list_folded) that a listing would show in its place, if any.
+    /// The folder that a listing of `prefix` would show in place of this name, if any. The folder
+    /// is the key up to and including the first `delimiter` after `prefix`.
     pub fn folder(&self, prefix: &str, delimiter: &str) -> Option<&str> {
         folder_of(&self.key, prefix, delimiter)
     }
@@ -140,18 +142,19 @@ pub fn folder_of<'a>(key: &'a str, prefix: &str, delimiter: &str) -> Option<&'a 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct BucketRecord {
     pub name: BucketName,
-    /// How many shards each segment gets at least, which is the bucket's stretch.
+    /// The least number of shards for each segment. This is how the bucket's stretch is stored.
     pub shards: u32,
-    /// What a write gets that does not say.
+    /// The class of a write that does not specify one.
     pub class: Class,
     pub copies: u8,
     pub nines: u8,
-    /// One more than that of the settings which these replace.
+    /// One more than the revision of the bucket record that this one replaces.
     pub revision: u64,
     pub created_millis: u64,
-    /// What S3 clients are told. It has no other effect.
+    /// The region that is reported to S3 clients. It has no other effect.
     pub region: String,
-    /// The name stays its owner's. A merge can bring objects back into it, and then it exists.
+    /// Whether the bucket has been deleted. The name still belongs to its owner. If a merge after a
+    /// failover brings objects back into the bucket, the bucket exists again.
     pub is_deleted: bool,
 }
 
@@ -159,13 +162,15 @@ impl Signable for BucketRecord {
     const PURPOSE: &'static str = "bucket";
 }
 
-/// Puts a bucket on its signer's list. It is written before a claim and struck off after a deletion,
-/// so the list never lacks a bucket, though it may have one that does not exist.
+/// An entry in its signer's list of buckets. The entry is written before the bucket is claimed, and
+/// marked as removed after the bucket is deleted. So the list never misses a bucket, though it may
+/// include one that does not exist.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Enrolment {
     pub name: BucketName,
-    /// That of the bucket's record.
+    /// The revision of the bucket's record.
     pub revision: u64,
+    /// Whether the bucket has been removed from the list.
     pub is_struck_off: bool,
 }
 
@@ -177,18 +182,22 @@ impl Signable for Enrolment {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct NameRecord {
     pub name: ObjectName,
-    /// One more than the record that it replaces. Order rests on this, never on a clock.
+    /// One more than the version of the record that this one replaces. Writes are ordered by
+    /// version, never by a clock.
     pub version: u64,
-    /// That of the bucket's home. Within an era a name has one history, and across eras it may fork.
+    /// The era of the bucket's home cluster at the time of writing. Within an era a name has one
+    /// history, but across eras the history may fork.
     pub era: Era,
-    /// For each other era, the last version of it that this record comes after.
+    /// For each other era in this record's history, the last version that was written in that era.
     pub earlier: Vec<(Era, u64)>,
     /// `None` makes this a tombstone.
     pub manifest: Option<Manifest>,
-    /// Set if the write rests on what it replaces. The home keeps this for good, as a fate, so that
-    /// its writer can learn whether it was bound even after it has been overwritten.
+    /// The conditional-write id, set if the write depends on the record that it replaces. The home
+    /// cluster keeps the id for ever as an upload outcome, so the writer can learn whether the
+    /// write took effect even after the name has been overwritten.
     pub write_id: Option<ObjectId>,
-    /// The last version with no pledge, which took no notice of what it replaced.
+    /// The latest version, up to this one, that was a blind write: one with no `write_id`, which
+    /// did not depend on the record that it replaced.
     pub last_blind: u64,
 }
 
@@ -196,11 +205,12 @@ impl Signable for NameRecord {
     const PURPOSE: &'static str = "name";
 }
 
-/// A write that was made beside the current one, on the other side of a succession.
+/// A write that is concurrent with a name's current record, because the two were made on different
+/// sides of a failover.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Conflict {
     pub record: Signed<NameRecord>,
-    /// Its owner has no more use for it. It stays listed here, so that it is not merged in again.
+    /// Whether the owner has discarded this write. It stays listed so that it is not merged again.
     pub is_discarded: bool,
 }
 
@@ -221,13 +231,13 @@ impl NameRecord {
         Self { name, version, era, earlier, manifest, write_id: None, last_blind: version }
     }
 
-    /// This record, which comes after `previous`, with this `write_id`.
+    /// Sets `write_id`, and sets `last_blind` to match. `previous` is the record being replaced.
     pub fn with_write_id(self, previous: Option<&Self>, write_id: Option<ObjectId>) -> Self {
         let last_blind = write_id.map_or(self.version, |_| previous.map_or(0, |it| it.last_blind));
         Self { write_id, last_blind, ..self }
     }
 
-    /// Whether this is that version, or was written over it.
+    /// Whether this record is `version` of `era`, or directly or indirectly overwrote that version.
     pub fn covers(&self, era: Era, version: u64) -> bool {
         let mut history = self.earlier.iter().copied().chain([(self.era, self.version)]);
         history.any(|(own, last)| own == era && version <= last)
@@ -247,12 +257,13 @@ impl NameRecord {
         self.manifest.as_ref().map(|manifest| manifest.id)
     }
 
-    /// Its object, if that is made of segments.
+    /// The object's id, if the object is stored in segments and not inline.
     pub fn uploaded_object(&self) -> Option<ObjectId> {
         self.object().filter(|_| self.body_hash().is_none())
     }
 
-    /// About how long its body is, which is zero unless it is inline. `None` for a deletion.
+    /// The approximate length of the inline body, or zero if the object is not inline. `None` for a
+    /// tombstone.
     pub fn body_bytes(&self) -> Option<usize> {
         self.manifest.as_ref().map(|manifest| match manifest.layout {
             Layout::Inline { .. } => manifest.size.min(INLINE_BYTES as u64) as usize,
@@ -260,13 +271,13 @@ impl NameRecord {
         })
     }
 
-    /// That of an inline object's body.
+    /// The hash of the body, if the object is inline.
     pub fn body_hash(&self) -> Option<Id> {
         let Layout::Inline { hash } = self.manifest.as_ref()?.layout else { return None };
         Some(hash)
     }
 
-    /// For an inline object of `owner`'s, the key under which its body is held, and the body's hash.
+    /// If the object is inline, the key under which its body is stored, and the body's hash.
     pub fn body(&self, owner: &PublicKey) -> Option<(BodyKey, Id)> {
         let Self { era, version, .. } = *self;
         self.body_hash()
@@ -274,14 +285,16 @@ impl NameRecord {
     }
 }
 
-/// Names the body of an inline object. It is not the body's hash, so that no other record can ever
-/// share it, and so that a holder can tell whom to ask whether it is still wanted.
+/// Identifies the body of an inline object. The body's hash is not used for this, for two reasons:
+/// no two records can ever share a body, and a holder can tell from the key which cluster to ask
+/// whether the body is still wanted.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct BodyKey {
     pub name: ObjectName,
     pub era: Era,
     pub version: u64,
-    /// Any owner can have a record of its own merged beside a name.
+    /// Keeps owners' bodies apart, since any owner's record can be merged in as a conflict of a
+    /// name.
     pub owner: PublicKey,
 }
 
@@ -290,7 +303,7 @@ impl BodyKey {
         self.name.bucket().position()
     }
 
-    /// Spreads the bodies of one bucket over the members.
+    /// A hash for ranking holders, which spreads the bodies of one bucket over the members.
     pub fn seed(&self) -> Id {
         Id(datacube_overlay::encoding::digest("datacube body 1", self))
     }

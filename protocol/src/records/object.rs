@@ -1,4 +1,4 @@
-//! Where an object's bytes are.
+//! An object's manifest, which says where the object's bytes are.
 
 use std::fmt;
 use std::time::{Duration, SystemTime};
@@ -14,21 +14,23 @@ pub const INLINE_BYTES: usize = 4096;
 /// A longer list of extents moves out of the name record, into segments of its own.
 pub const MAX_DIRECT_EXTENTS: usize = 64;
 pub const MAX_INDEXES: usize = 128;
-/// The most that an object's attributes may add up to, counting names, values and 16 bytes for each.
+/// The limit on the total size of an object's attributes. Each attribute counts as its name, its
+/// value and 16 more bytes.
 pub const MAX_ATTRIBUTE_BYTES: usize = 16 << 10;
-/// With a salt, a hash and the cipher's tag.
+/// The limit on an encrypted description: the attributes, plus a salt, a hash and the cipher's tag.
 pub const MAX_DESCRIPTION_BYTES: usize = MAX_ATTRIBUTE_BYTES + 128;
 
-/// The end of the year 9999, beyond which dates cannot be written down.
+/// The end of the year 9999. Later dates cannot be formatted.
 const LAST_MILLIS: u64 = 253_402_300_799_999;
 
-/// Random, and new for every upload. The object's encryption key is derived from it.
+/// An object's id, random and new for every upload. The object's encryption key is derived from it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct ObjectId(pub [u8; 16]);
 
+/// How an object is encrypted.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Cipher {
-    /// AES-256-GCM, over chunks of 64 KiB that each authenticate alone.
+    /// AES-256-GCM, over chunks of 64 KiB that are each authenticated separately.
     Aes256Gcm,
 }
 
@@ -39,25 +41,27 @@ impl fmt::Display for ObjectId {
 }
 
 impl ObjectId {
-    /// The id that is written as `text`.
+    /// Parses an id, which must be exactly as it is displayed: 32 lowercase hexadecimal digits.
     pub fn parse(text: &str) -> Option<Self> {
         let id = Self(u128::from_str_radix(text, 16).ok()?.to_be_bytes());
         (id.to_string() == text).then_some(id)
     }
 }
 
+/// Describes one object: its size, class and encryption, and where its bytes are.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Manifest {
     pub id: ObjectId,
     pub size: u64,
-    /// By the writer's clock, in milliseconds since 1970. For people only.
+    /// The time of writing by the writer's clock, in milliseconds since 1970. It does not order
+    /// writes.
     pub written_millis: u64,
     pub class: Class,
     pub cipher: Cipher,
     pub layout: Layout,
-    /// Its MD5 and its attributes, encrypted.
+    /// The object's MD5 and attributes, encrypted.
     pub description: Bytes,
-    /// An earlier record of this name had the same object, with other attributes.
+    /// Whether this write changed only the attributes, and kept the previous record's object.
     pub is_amended: bool,
 }
 
@@ -81,6 +85,8 @@ pub fn time_of(millis: u64) -> SystemTime {
     SystemTime::UNIX_EPOCH + Duration::from_millis(millis.min(LAST_MILLIS))
 }
 
+/// Where an object's bytes are: with its name record, in segments that the record lists (`Direct`),
+/// or in segments that are listed in index segments (`Indexed`).
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Layout {
     /// The encrypted body travels with the record.
@@ -95,11 +101,11 @@ pub enum Layout {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Extent {
     pub segment: Id,
-    /// As in its record, against which all of it can be verified.
+    /// The segment record's `content` hash, against which the whole segment can be verified.
     pub content: Id,
-    /// The root of its blocks, against which part of it can be verified.
+    /// The Merkle root of the segment's blocks, against which a byte range can be verified.
     pub root: [u8; 32],
-    /// Makes its encryption key unlike that of any other segment.
+    /// Makes the segment's encryption key differ from that of every other segment.
     pub salt: [u8; 16],
     pub plain_bytes: u32,
 }

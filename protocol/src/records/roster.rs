@@ -7,21 +7,23 @@ use serde::{Deserialize, Serialize};
 
 use super::item::Holding;
 
-/// A roster remembers so many who were once on it.
+/// The most former holders that a roster remembers.
 pub(crate) const MAX_FORMER: usize = 48;
 
-/// The holders of a segment. Its owner names the first, and after that its home keeps this current.
+/// The holders of a segment. The owner chooses the first holders, and after that the segment's home
+/// cluster keeps the list up to date.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Roster {
     pub revision: u32,
-    /// One for each copy, and then one for each shard. `None` if no node can take it.
+    /// One place for each copy, then one for each shard. A place is `None` if no node can take it.
     pub holders: Vec<Option<Id>>,
-    /// Those who were taken off it, latest last. They may not have handed over yet.
+    /// The nodes that were removed from the roster, most recent last. They may still have data that
+    /// they have not handed over.
     pub former: Vec<Id>,
 }
 
 impl Roster {
-    /// What falls to each holder, if the first so many places are `copies`.
+    /// What each holder should hold, given that the first `copies` places are whole copies.
     pub fn shares(&self, copies: usize) -> BTreeMap<Id, Holding> {
         let mut shares = BTreeMap::<Id, Holding>::new();
         for (place, holder) in self.holders.iter().enumerate() {

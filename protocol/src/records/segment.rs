@@ -1,4 +1,4 @@
-//! What a segment is, how it is coded, and who has said that they hold it.
+//! A segment's record, its encoding, and the receipts that holders sign for it.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -19,31 +19,32 @@ use super::upload::Upload;
 /// The longest segment: 4 MiB, and room for the cipher's tags.
 pub const MAX_SEALED_BYTES: usize = (4 << 20) + 4096;
 
-/// Made in groups this size, so that fingerprinting never holds a whole stretch of shards.
+/// Shards are made in groups of this size, so fingerprinting never has them all in memory.
 const SHARDS_PER_PASS: usize = 12;
 
-/// Everything that follows from a segment's bytes, and the upload that it is part of.
+/// A segment's metadata: what is computed from its bytes, and the upload that it is part of.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SegmentRecord {
-    /// See [`Self::key_for`].
+    /// The segment's key: a hash of the owner's public key and the other signed fields.
     pub key: Id,
     pub bytes: u32,
     pub kind: Kind,
     /// The Merkle root of its [`Leaves`].
     pub root: Hash,
-    /// One for each shard.
+    /// One fingerprint for each shard that the segment was written with.
     fingerprints: Vec<Hash>,
-    /// The most shards that one node holds. So many, from the first, decode, unless it is private.
+    /// The most shards that one node may hold. Except in the `private` class, the first
+    /// `sufficient` shards are enough to decode.
     sufficient: u32,
-    /// The hash of the segment, or for a direct kind its root. It seeds the code.
+    /// The segment's hash, or `root` for a kind that is written directly. It seeds the code.
     pub content: Id,
-    /// The position of the bucket whose home has the upload's lease.
+    /// The position of the bucket, whose home cluster has the upload's lease.
     bucket: Id,
     object: ObjectId,
     part: u64,
-    /// The fingerprints of shards that its home has added since. The owner has not signed these.
+    /// The fingerprints of shards that the home cluster added later. The owner does not sign them.
     added: Vec<Hash>,
-    /// Nor this.
+    /// The holders, in the classes that list them. The owner does not sign the roster.
     pub roster: Roster,
 }
 
@@ -63,8 +64,8 @@ impl Upload {
 }
 
 impl SegmentRecord {
-    /// Encodes `segment`, with no one yet on its roster. If it is private, this also returns its
-    /// shards, which no node can make.
+    /// Encodes `segment` and returns its record, with no holders on the roster. For a `private`
+    /// segment it also returns the shards, because no node can make those.
     pub fn new(segment: &[u8], recipe: Recipe, upload: Upload) -> (Self, Vec<Bytes>) {
         let Recipe { kind, mut shards } = recipe;
         let Upload { bucket, object, owner, part } = upload;
@@ -93,7 +94,7 @@ impl SegmentRecord {
         (record, shards)
     }
 
-    /// Whether encoding `segment` gives exactly this record. That is not asked of a direct one.
+    /// Whether encoding `segment` gives exactly this record. False for a directly written kind.
     pub fn describes(&self, segment: &[u8]) -> bool {
         let is_same = || {
             let mut made = self.clone();
@@ -115,8 +116,8 @@ impl SegmentRecord {
             }
     }
 
-    /// Whether a holder could meet a challenge with `segment`. A `lean` copy is kept outside the home,
-    /// which may have lied about its root.
+    /// Whether a holder of `segment` could pass a challenge against `root`. A `lean` copy is kept
+    /// outside the home cluster, which may have vouched for a wrong root.
     pub fn can_prove(&self, segment: &[u8]) -> bool {
         self.kind != Kind::Lean
             || Encoder::new(&self.graph(), segment).merkle_tree().root() == self.root
@@ -136,7 +137,7 @@ impl SegmentRecord {
         cut
     }
 
-    /// This record as a home takes it that does not have it yet.
+    /// This record for a home cluster that lacks it: no added shards, and roster revision 0.
     pub fn afresh(&self) -> Self {
         self.cut_to(0).with_roster(Roster { revision: 0, ..self.roster.clone() })
     }
@@ -150,20 +151,22 @@ impl SegmentRecord {
         Self { roster, ..self.clone() }
     }
 
-    /// The hash of `owner` and of all else that it signs. Nodes store, challenge and erase by key, and
-    /// most never see the whole segment. So no one can pass another's segment off as its own and
-    /// release it, and no owner can give a holder one thing and have it challenged on another.
+    /// The segment key: a hash of `owner` and of every other field that the owner signs.
+    ///
+    /// Nodes store, challenge and erase by key, and most never see the whole segment. Hashing the
+    /// owner stops anyone from claiming another's segment and releasing it. Hashing the rest stops
+    /// an owner from giving a holder one thing and having the holder challenged on another.
     pub(super) fn key_for(&self, owner: &PublicKey) -> Id {
         let keyless = Self { key: Id([0; 32]), ..self.as_signed() };
         Id(encoding::digest("datacube segment key 1", &(owner, keyless)))
     }
 
-    /// That of its code, if that is the online one.
+    /// The graph of the segment's Online code. Meaningless for other codes.
     pub fn graph(&self) -> Graph {
         Graph::new(&Code::standard(), self.content.0)
     }
 
-    /// Sets all that follows from `segment`, with so many `shards`. Returns those, if it is private.
+    /// Sets the fields computed from `segment`, for `shards` shards. Returns the shards if private.
     fn encode(&mut self, segment: &[u8], shards: u32) -> Vec<Bytes> {
         let scheme = self.kind.scheme();
         let indices = Vec::from_iter(0..shards);
@@ -174,7 +177,7 @@ impl SegmentRecord {
         if self.kind.is_online() {
             let graph = self.graph();
             let encoder = Encoder::new(&graph, segment);
-            // First, since it leaves the encoder with the auxiliary blocks for every pass.
+            // The tree comes first: building it caches the auxiliary blocks for every pass.
             (self.root, self.sufficient) =
                 (encoder.merkle_tree().root(), graph.sufficient_shards());
             self.fingerprints = indices
@@ -200,7 +203,7 @@ impl SegmentRecord {
         Vec::new()
     }
 
-    /// [`sufficient`](Self::sufficient), where it does not depend on a graph.
+    /// The value of [`sufficient`](Self::sufficient) for codes where no graph determines it.
     fn fixed_limit(&self) -> u32 {
         match self.kind {
             Kind::Archive { needed } => needed.into(),
@@ -234,7 +237,7 @@ impl SegmentRecord {
             }
     }
 
-    /// No node has two copies, a copy and shards, or more shards than it may.
+    /// Checks the roster: no node may have two copies, a copy and shards, or too many shards.
     fn has_sound_roster(&self) -> bool {
         let Roster { holders, former, .. } = &self.roster;
         let listed = |places: usize| holders.iter().take(places).flatten().count();
@@ -249,12 +252,12 @@ impl SegmentRecord {
                 == listed(self.kind.copies())
     }
 
-    /// How many its roster has.
+    /// The number of places on the roster.
     fn places(&self) -> usize {
         if self.kind.has_roster() { self.kind.copies() + self.shards() as usize } else { 0 }
     }
 
-    /// What falls to each node on its roster.
+    /// What each node on the roster should hold.
     pub fn shares(&self) -> BTreeMap<Id, Holding> {
         self.roster.shares(self.kind.copies())
     }
@@ -276,7 +279,7 @@ impl SegmentRecord {
         self.kind.scheme().shard_bytes(self.bytes as usize)
     }
 
-    /// The length of `holding`.
+    /// The size of `holding` in bytes.
     pub fn bytes_of(&self, holding: &Holding) -> usize {
         if holding.is_whole {
             self.bytes as usize
@@ -286,7 +289,7 @@ impl SegmentRecord {
     }
 
     pub fn is_shard(&self, index: u32, shard: &[u8]) -> bool {
-        // An owner could sign for one of another length, which no holder could prove.
+        // An owner could sign a shard of the wrong length, for which no holder could give a proof.
         shard.len() == self.shard_bytes()
             && self.fingerprint(index) == Some(&self.kind.scheme().fingerprint(shard))
     }
@@ -299,7 +302,7 @@ impl SegmentRecord {
         Leaves::new(self.kind.is_online(), self.bytes as usize)
     }
 
-    /// These shards of `segment`, end to end. There are none if one is beyond its code.
+    /// The shards at `indices`, concatenated. Empty if any index is out of range for the code.
     pub fn make_shards(&self, segment: &[u8], indices: &[u32]) -> Bytes {
         self.kind.scheme().shards(&self.content.0, segment, indices).unwrap_or_default().into()
     }
@@ -308,14 +311,14 @@ impl SegmentRecord {
         self.kind.scheme().decodes(&self.content.0, shards)
     }
 
-    /// Whether the segment can be had from `holdings` together.
+    /// Whether `holdings` together have a whole copy, or shards that decode.
     pub fn is_within<'a>(&self, holdings: impl Iterator<Item = &'a Holding> + Clone) -> bool {
         let shards =
             BTreeSet::from_iter(holdings.clone().flat_map(|holding| &holding.shards).copied());
         holdings.into_iter().any(|holding| holding.is_whole) || self.decodes(shards)
     }
 
-    /// Few of the shards that are `available`, which decode. It favours the early ones.
+    /// A small subset of `available` that decodes, preferring shards early in the list.
     pub fn choose(&self, available: &[u32]) -> Option<Vec<u32>> {
         self.kind.scheme().choose(&self.content.0, available)
     }
@@ -327,7 +330,7 @@ impl SegmentRecord {
         segment.filter(|segment| self.is_segment(segment)).map(Bytes::from)
     }
 
-    /// A run of its [`Leaves`], with their proof.
+    /// The Merkle proof and the bytes of `count` of the segment's [`Leaves`], from `first` on.
     pub fn prove(&self, segment: &[u8], first: u32, count: u32) -> Option<(Vec<Hash>, Bytes)> {
         let run = first as usize..first as usize + count as usize;
         let prove = |blocks: Vec<&[u8]>| {
@@ -341,9 +344,9 @@ impl SegmentRecord {
     }
 }
 
-/// "I have this segment on disk, and encoding it gave me this record." It covers the owner's
-/// signature too, so that no one else can use it. For a direct record, or a later roster, it says
-/// only that the record is in order.
+/// What a voter signs: "I have this segment on disk, and encoding it gave me this record." The
+/// receipt covers the owner's signature too, so no other owner can use it. For a directly written
+/// segment, or a revised roster, it says only that the record is acceptable.
 #[derive(Serialize)]
 pub struct CopyReceipt<'a>(pub &'a Signed<SegmentRecord>);
 
@@ -351,7 +354,7 @@ impl Signable for CopyReceipt<'_> {
     const PURPOSE: &'static str = "copy receipt";
 }
 
-/// "I have this much of the segment on disk, and its record."
+/// What a holder signs: "I have this copy or these shards on disk, with the segment's record."
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ShareReceipt {
     pub segment: Id,

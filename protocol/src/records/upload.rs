@@ -1,5 +1,6 @@
-//! The life of an object's segments: leased while they are written, then bound to a name or
-//! aborted, and at last released. Only the bucket's home knows which, and every holder asks it.
+//! The life cycle of an object's segments. They are leased while they are written, then bound to a
+//! name or aborted, and finally released. Only the bucket's home cluster knows which state an
+//! upload is in, so every holder asks that cluster.
 
 use datacube_overlay::{Era, Id, PublicKey, Signable, Signed};
 use serde::{Deserialize, Serialize};
@@ -7,15 +8,17 @@ use serde::{Deserialize, Serialize};
 use super::name::{BucketName, NameRecord, ObjectName};
 use super::object::{Layout, ObjectId};
 
-/// Names the segments of one object. The owner is part of it, so that no other can speak for them.
+/// Identifies the segments of one object. It includes the owner's public key, so that no other
+/// owner can lease or release them.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Upload {
     /// The position of its bucket.
     pub bucket: Id,
     pub object: ObjectId,
     pub owner: PublicKey,
-    /// Zero for the whole object. Otherwise it is random, and names the segments of one part, which
-    /// end when either they or the whole are released.
+    /// Zero for the whole object. Otherwise a random tag that identifies the segments of one part
+    /// of a multipart upload. Those segments are deleted when the part or the whole object is
+    /// released.
     pub part: u64,
 }
 
@@ -28,7 +31,7 @@ impl Upload {
         Self { part: 0, ..self }
     }
 
-    /// Whether `other` is this, or a part of it.
+    /// Whether `other` is this upload, or one of its parts.
     pub fn includes(&self, other: &Self) -> bool {
         self == other || *self == other.whole()
     }
@@ -43,20 +46,22 @@ impl Upload {
         Self { part: *part, ..Self::new(name.bucket(), *object, signed.signer()) }
     }
 
-    /// `None` for a tombstone or an inline object.
+    /// The upload that a name record binds. `None` for a tombstone or an inline object.
     pub fn of_name(signed: &Signed<NameRecord>) -> Option<Self> {
         let record = signed.unverified();
         Some(Self::new(record.name.bucket(), record.uploaded_object()?, signed.signer()))
     }
 }
 
-/// Opens or renews an upload, telling the bucket's home that its segments are wanted.
+/// Opens or renews an upload. It tells the bucket's home cluster that the segments are still
+/// wanted.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Lease {
     pub bucket: BucketName,
     pub object: ObjectId,
     pub renewals: u64,
-    /// That of the bucket's home when the upload began. In any other, it can neither be bound nor lapse.
+    /// The era of the bucket's home cluster when the upload began. In any other era, the upload
+    /// cannot be bound and its lease cannot expire.
     pub era: Era,
 }
 
@@ -64,14 +69,15 @@ impl Signable for Lease {
     const PURPOSE: &'static str = "lease";
 }
 
-/// "I have no more use for this object."
+/// An owner's permission to delete the segments of an object, or of one part.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Release {
     pub name: ObjectName,
     pub object: ObjectId,
-    /// As [`Upload::part`].
+    /// The part to release, or zero for the whole object. See [`Upload::part`].
     pub part: u64,
-    /// It does not hold once the upload is bound, and so cannot undo a write that finishes first.
+    /// Whether this aborts an upload. An abort is refused once the upload is bound, so it cannot
+    /// undo a write that finishes first.
     pub is_abort: bool,
 }
 
@@ -88,18 +94,20 @@ impl Signable for Release {
 /// What has become of an upload that is no longer open.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum UploadOutcome {
+    /// A name was bound to the upload.
     Bound,
+    /// The owner released the upload.
     Released(Box<Signed<Release>>),
-    /// Its lease lapsed in this era.
+    /// The upload's lease expired in this era.
     Aborted(Era),
 }
 
-/// An upload that has ended, whose holders have yet to be told.
+/// An upload that was released or aborted, and whose holders have yet to be told to delete it.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PendingDeletion {
-    /// Its segments, if its name listed them. Otherwise they could be anywhere.
+    /// The upload's segments, if its name record listed them. If not, any cluster may hold some.
     pub segments: Option<Vec<Id>>,
-    /// Another object has taken its place, so someone may be in the middle of reading it.
+    /// Whether the object was overwritten, in which case a client may still be reading it.
     pub is_overwritten: bool,
 }
 

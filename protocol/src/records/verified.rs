@@ -1,4 +1,4 @@
-//! A segment's record that is known to be its owner's.
+//! A segment record whose owner's signature has been verified.
 
 use std::ops::Deref;
 
@@ -9,17 +9,17 @@ use super::segment::SegmentRecord;
 use super::upload::Upload;
 use crate::error::{Refusal, require};
 
-/// A segment's record that is well formed, is signed by its owner, and has the key that goes with
-/// that owner. Storing, fetching and deleting a segment all take this type, so none of them can be
-/// given a record that is straight from a peer.
+/// A segment record that is well formed, is signed by its owner, and has the segment key derived
+/// from that owner. Storing, fetching and deleting a segment all take this type, so none of them
+/// can be given an unchecked record from a peer.
 ///
-/// The owner's signature leaves out the roster and any added shards. Only the segment's home cluster
-/// can vouch for those.
+/// The owner's signature leaves out the roster and any added shards. Only the segment's home
+/// cluster can vouch for those.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct VerifiedRecord(Signed<SegmentRecord>);
 
 impl VerifiedRecord {
-    /// Checks `signed`.
+    /// Checks the signature, the form and the segment key of `signed`.
     pub fn new(signed: Signed<SegmentRecord>, network: &NetworkId) -> Result<Self, Refusal> {
         let record = signed.verify(network)?;
         let is_sound = record.is_well_formed() && record.key == record.key_for(signed.signer());
