@@ -12,13 +12,14 @@ use super::summary::{MAX_HEIGHT, Part, Summary};
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Cluster {
     view: Arc<View>,
-    /// The catalog when the view took effect.
+    /// The height and hash of the catalog when the view took effect.
     part: Arc<Part>,
-    /// Of the batch that made the view, if one did.
+    /// The certificate of the batch that made the view, if a batch did.
     proof: Option<Arc<Certificate>>,
 }
 
 impl Cluster {
+    /// The network's first cluster, as the genesis describes it.
     pub fn founded(genesis: &Genesis) -> Self {
         let view = genesis.first_view();
         let part =
@@ -35,7 +36,7 @@ impl Cluster {
         &self.view
     }
 
-    /// How many voters may lie without harm.
+    /// How many voters may be faulty or malicious without harm.
     pub fn tolerated_liars(&self) -> usize {
         voters(&self.view).faults()
     }
@@ -58,25 +59,27 @@ impl Cluster {
         self.proof.as_deref()
     }
 
-    /// A cluster has one log for as long as it has one span and one era.
+    /// The id of the cluster's log. A cluster starts a new log whenever its span or era changes.
     pub fn log_id(&self) -> LogId {
         let cluster = (self.view.network(), self.view.span(), self.view.incarnation());
         LogId(encoding::digest("datacube log 1", &cluster))
     }
 
-    /// Whether `certificate` describes the catalog that this view came with, whoever has signed it.
+    /// Whether `certificate` describes the catalog as it was when this view took effect. The
+    /// signatures are not checked.
     pub fn began_with(&self, certificate: &Certificate) -> bool {
         Summary::of(certificate).is_some_and(|it| it.part(&self.view) == Some(self.part()))
     }
 
-    /// Whether this view's voters signed `certificate`, at a height after it took effect.
+    /// Whether this view's voters signed `certificate`, at a height after the view took effect.
     pub fn has_certified(&self, certificate: &Certificate) -> bool {
         (self.since() + 1..=MAX_HEIGHT).contains(&certificate.header().height)
             && certificate.verify(&self.log_id(), &voters(&self.view)).is_ok()
     }
 }
 
-/// Certificates of one batch can differ, and say nothing more than the view does.
+/// Compares only the views. Two certificates of one batch can have different signatures, and they
+/// add nothing to what the view says.
 impl PartialEq for Cluster {
     fn eq(&self, other: &Self) -> bool {
         self.view == other.view
@@ -85,7 +88,7 @@ impl PartialEq for Cluster {
 
 impl Eq for Cluster {}
 
-/// The voters of a view that has been verified, as agreement knows them.
+/// The voters of a verified view, in the form that the consensus crate uses.
 pub fn voters(view: &View) -> Members {
     let keys = view.voters().map(|member| MemberKey(member.contact.key.0));
     Members::new(keys).expect("a verified view has voters")

@@ -1,4 +1,4 @@
-//! One step in the history of views, with the signatures that make it one.
+//! One step in the history of views, with the signatures that authorise it.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -12,36 +12,41 @@ use serde::{Deserialize, Serialize};
 use super::cluster::Cluster;
 use super::summary::{MAX_HEIGHT, Part, Summary};
 
-/// A view, or the two that a split made.
+/// A change of view: the new view, or the two that a split made, and the proof of the change.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Link {
     pub views: Vec<View>,
     pub seal: Seal,
 }
 
+/// Who authorised a [`Link`], with their signatures.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Seal {
-    /// The voters before decided it.
+    /// The voters of the previous view agreed on the change.
     Consent(Certificate),
-    /// A guardian's voters decided to succeed this term, from the catalog with this hash.
+    /// A guardian's voters decided to take over the cluster that had this term, starting from the
+    /// catalog with this hash.
     Guardian(Certificate, Term, [u8; 32]),
-    /// The cluster's own members reseated its core.
+    /// The cluster lost its quorum, and its own members chose a new core.
     ForcedReconfiguration(Box<ForcedReconfiguration>),
-    /// The voters before decided to split. With it is what admitted the
-    /// [founders](policy::founders) of each half.
+    /// The voters of the previous view agreed to split. The applications prove that the
+    /// [founders](policy::founders) of each half were invited.
     Split(Certificate, Vec<Option<Application>>),
 }
 
+/// The signatures with which a cluster's members replace a core that has lost its quorum.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ForcedReconfiguration {
     pub reseating: Reseating,
-    /// The view whose members signed, and the certificate of the batch that made it.
+    /// The view that lost its quorum, and whose members signed.
     pub failed: View,
+    /// The certificate of the batch that made the `failed` view, if a batch did.
     pub proof: Option<Certificate>,
     pub votes: Vec<(PublicKey, Signature)>,
 }
 
-/// "The view with this hash has had no quorum for the membership timeout. This should follow it."
+/// What a member signs in a forced reconfiguration: "The view with the hash `failed` has had no
+/// quorum for the membership timeout. The state `next` should follow it."
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Reseating {
     pub failed: [u8; 32],
@@ -53,12 +58,12 @@ impl Signable for Reseating {
 }
 
 impl Link {
-    /// The term that it ends without consent, if it is a succession.
+    /// If the link is a failover, the term that it ends without the consent of that term's voters.
     pub fn failed_term(&self) -> Option<Term> {
         self.failover().map(|(term, _)| term)
     }
 
-    /// That term, and the hash of its catalog as the successor takes it over.
+    /// If the link is a failover, the term that it ends and the hash of the catalog taken over.
     pub fn failover(&self) -> Option<(Term, [u8; 32])> {
         match &self.seal {
             Seal::Consent(_) | Seal::Split(..) => None,
@@ -69,7 +74,7 @@ impl Link {
         }
     }
 
-    /// Its views, if its seal names them. Who signed that is for the caller to check.
+    /// The link's views, if its seal names every one of them. The caller must check the signatures.
     pub fn clusters(&self) -> Option<Vec<Cluster>> {
         let (summary, proof) = match &self.seal {
             Seal::Consent(certificate)
@@ -87,7 +92,8 @@ impl Link {
         self.views.iter().map(cluster).collect()
     }
 
-    /// Its views, if they may come straight after `parent` and the `other` that it takes in.
+    /// The link's views, if they may directly follow `parent`. `other` is the neighbour that
+    /// `parent` absorbs or takes over, if any. The signatures are not checked.
     pub fn after(&self, parent: &Cluster, other: Option<&Cluster>) -> Option<Vec<Cluster>> {
         let (view, other_view) = (parent.view(), other.map(Cluster::view));
         let (is_next, height) = match (&self.seal, &self.views[..], other_view) {
@@ -104,8 +110,9 @@ impl Link {
             }
             _ => return None,
         };
-        // Heights run on along with epochs, so that a height says how recent any catalog is. What
-        // has fallen may have gone further than its successor knew.
+        // A new log continues from the heights of the logs before it, so that a height says how
+        // recent any catalog is. A failed cluster's height sets no floor, because that cluster may
+        // have got further than its successor knew.
         let floor = height.max(
             other
                 .filter(|_| self.failed_term().is_none())
@@ -116,7 +123,7 @@ impl Link {
         })
     }
 
-    /// Whether those who signed it could speak for `parent`.
+    /// Whether the link has valid signatures from nodes that may decide for `parent`.
     pub(super) fn is_sealed_by(&self, parent: &Cluster, genesis: &Genesis) -> bool {
         let ForcedReconfiguration { reseating, failed, proof, votes } = match &self.seal {
             Seal::Consent(certificate) | Seal::Guardian(certificate, ..) => {
@@ -150,7 +157,7 @@ pub(crate) fn founders<'a>(halves: &'a [View], genesis: &Genesis) -> Option<Vec<
     Some(each.collect::<Option<Vec<_>>>()?.concat())
 }
 
-/// Whether `credentials` are those of the founders of `halves`.
+/// Whether `credentials` prove, in order, that each founder of `halves` was invited.
 pub(crate) fn is_founded(
     halves: &[View],
     credentials: &[Option<Application>],
@@ -165,7 +172,8 @@ pub(crate) fn is_founded(
     })
 }
 
-/// Whether `member` is more than a core's invention. The network's founder needs no `credential`.
+/// Whether `credential` proves that `member` was invited, and so was not invented by a malicious
+/// core. The network's founder needs no credential.
 pub fn is_invited(member: &Member, credential: Option<&Application>, genesis: &Genesis) -> bool {
     let invited = credential.and_then(|credential| credential.verify(genesis).ok()?.node);
     (invited.iter().chain([&genesis.founder]))
@@ -173,7 +181,7 @@ pub fn is_invited(member: &Member, credential: Option<&Application>, genesis: &G
 }
 
 impl Cluster {
-    /// What takes someone from an earlier view of the same term to this one.
+    /// The link from any earlier view of the same term to this view.
     pub fn link(&self) -> Option<Link> {
         Some(Link { views: vec![self.view().clone()], seal: Seal::Consent(self.proof()?.clone()) })
     }

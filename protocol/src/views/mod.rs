@@ -1,9 +1,12 @@
 //! What is known of a network, verified back to its genesis.
 //!
-//! Every batch's certificate carries a [`Summary`] that names the view after it. The certificates
-//! of the batches that ended a term form a chain, each signed by the voters of that term. The chain
-//! forks at a split and joins at a merge. A succession ends a term without its voters, so a link
-//! that verifies may yet have a rival. Choosing between them is not done here.
+//! Every batch's certificate carries a [`Summary`] that names the view after that batch. A term is
+//! the time for which the same voters own the same keys. The certificates of the batches that ended
+//! each term form a chain, each signed by the voters of the term that it ended. The chain forks at
+//! a split and joins at a merge.
+//!
+//! A failover ends a term without its voters' signatures, so two conflicting links may both verify.
+//! This module does not choose between them.
 
 mod cluster;
 mod link;

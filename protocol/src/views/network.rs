@@ -10,13 +10,14 @@ use super::link::Link;
 
 /// A network's genesis, and for every id the latest verified view that covers it.
 ///
-/// It need not be current. For a part of the network that has never mattered, the view is the one
-/// that the part had when it split off. Whoever holds one trusts it, so keep it with your keys.
+/// The views need not be current. For a part of the network that this process has never dealt with,
+/// the view is the one that the part had when it split off. A saved `Network` is trusted without
+/// being verified again, so store it as safely as your keys.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "(Arc<Genesis>, Arc<Vec<Cluster>>)")]
 pub struct Network {
     genesis: Arc<Genesis>,
-    /// In order, with no gap and no overlap.
+    /// Sorted by span. The spans cover the id space with no gap and no overlap.
     clusters: Arc<Vec<Cluster>>,
 }
 
@@ -26,12 +27,12 @@ impl Network {
         Self { clusters: Arc::new(vec![Cluster::founded(&genesis)]), genesis: Arc::new(genesis) }
     }
 
-    /// Its id.
+    /// The network's id.
     pub fn id(&self) -> &NetworkId {
         self.clusters[0].view().network()
     }
 
-    /// What it started from.
+    /// The genesis that the network was founded with.
     pub fn genesis(&self) -> &Arc<Genesis> {
         &self.genesis
     }
@@ -51,7 +52,8 @@ impl Network {
         &self.clusters[self.clusters.partition_point(|c| c.view().span().last() < *position)]
     }
 
-    /// What this and `other` know together. Where their histories conflict, the later era counts.
+    /// Combines the views of `self` and `other`. Where their histories conflict, the later era
+    /// wins.
     #[doc(hidden)]
     pub fn union(&self, other: &Self) -> Self {
         if self.id() == other.id() { self.with(other.clusters()) } else { self.clone() }
@@ -81,7 +83,8 @@ impl Network {
         guardians
     }
 
-    /// The network after `link` and the terms that it ends, if it is genuine and comes next.
+    /// Verifies `link`, and returns the network after it and the terms that it ends. Returns `None`
+    /// if the link's signatures are invalid or the link does not directly follow the known views.
     pub fn follow(&self, link: &Link) -> Option<(Self, Vec<Term>)> {
         let (parent, other) = self.parents(link)?;
         let next = self.trusting(link).filter(|_| link.is_sealed_by(parent, &self.genesis))?;
@@ -89,24 +92,25 @@ impl Network {
         Some((next, terms.filter(|term| *term != link.views[0].term()).collect()))
     }
 
-    /// The network after a link whose signatures were verified earlier, if it comes next.
+    /// The network after a link whose signatures were verified earlier, or `None` if the link does
+    /// not directly follow the known views.
     pub fn trusting(&self, link: &Link) -> Option<Self> {
         let (parent, other) = self.parents(link)?;
         Some(self.with(&link.after(parent, other)?))
     }
 
-    /// The cluster that `link` puts out, if it is a succession.
+    /// The cluster that `link` replaces, if the link is a failover.
     pub fn failed_cluster(&self, link: &Link) -> Option<&Cluster> {
         let (parent, other) = self.parents(link)?;
         link.failed_term().map(|_| other.unwrap_or(parent))
     }
 
-    /// The clusters in `span` and beside it. One may come twice.
+    /// The clusters that overlap `span`, and their neighbours. A cluster may appear twice.
     pub fn near(&self, span: Span) -> impl Iterator<Item = &Cluster> {
         self.overlapping(span).chain(self.guardians(span))
     }
 
-    /// Takes up `cluster` if it is a later view of a term that this knows.
+    /// The network updated with `cluster`, if that is a later view of a term that is already known.
     pub fn within_term(&self, cluster: &Cluster) -> Self {
         match self.cluster_of(&cluster.view().span().first()).view().term() == cluster.view().term()
         {
@@ -115,7 +119,7 @@ impl Network {
         }
     }
 
-    /// The cluster that made `link`, and the neighbour that it takes in.
+    /// The cluster that made `link`, and the neighbour that it absorbs or takes over, if any.
     fn parents(&self, link: &Link) -> Option<(&Cluster, Option<&Cluster>)> {
         let first = self.cluster_of(&link.views.first()?.span().first());
         let last = self.cluster_of(&link.views.last()?.span().last());
