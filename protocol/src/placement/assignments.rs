@@ -8,24 +8,27 @@ use super::roster;
 use crate::records::{BodyKey, Holding, SegmentRecord};
 use crate::views::Network;
 
-/// Each member that should hold any of one item, with what.
+/// Each member that should hold part or all of one item, with what that member should hold.
 pub type Assignments<'a> = Vec<(&'a Member, Holding)>;
 
-/// Which of its places a shard is sent to.
+/// Which of its candidate positions a shard is sent to.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Choice {
-    /// Where it belongs: the first outside its home.
+    /// Where the shard belongs: its first position outside the segment's home cluster.
     First,
-    /// The next outside that keeper too. It waits there while the keeper does not answer.
+    /// The fallback: the shard's first position outside both the home cluster and its usual keeper.
+    /// The shard waits there while the usual keeper does not answer.
     Second,
 }
 
-/// A copy for each of the home's core.
+/// A copy for each core member of the cluster that owns the position `home`.
 pub fn of_copies<'a>(network: &'a Network, home: &Id) -> Assignments<'a> {
     network.cluster_of(home).view().core().map(|member| (member, Holding::WHOLE)).collect()
 }
 
-/// The copies, and the shards for the keepers. With a roster, those on it that are still members.
+/// All holders of a segment. Without a roster, the home cluster's core holds copies and the keepers
+/// hold shards. With a roster, the holders are the listed nodes that are still members and do not
+/// have the role `Leaving`.
 pub fn of_segment<'a>(network: &'a Network, record: &SegmentRecord) -> Assignments<'a> {
     if record.kind.has_roster() {
         let assignment =
@@ -35,7 +38,8 @@ pub fn of_segment<'a>(network: &'a Network, record: &SegmentRecord) -> Assignmen
     [of_copies(network, &record.key), of_shards(network, record, Choice::First)].concat()
 }
 
-/// Positions in each cluster that has to do with its shards, or with its roster.
+/// Positions in every cluster whose view is needed to place the segment's shards, or to revise its
+/// roster.
 pub fn places(network: &Network, record: &SegmentRecord, choice: Choice) -> Vec<Id> {
     if record.kind.has_roster() {
         return roster::places(network, record);
@@ -43,7 +47,8 @@ pub fn places(network: &Network, record: &SegmentRecord, choice: Choice) -> Vec<
     links(network, record, choice, record.shards()).into_iter().map(|(.., place)| place).collect()
 }
 
-/// For each of the first `total` shards that has such a place, its index, its key and the place.
+/// The index, key and position of each of the first `total` shards. A shard that has no position
+/// for `choice` is left out.
 fn links(
     network: &Network,
     record: &SegmentRecord,
@@ -65,7 +70,7 @@ fn links(
     (0..total).zip(placement::hash_chain(&record.key)).filter_map(place).collect()
 }
 
-/// Of a segment with no roster.
+/// The holders of the shards of a segment that has no roster.
 pub fn of_shards<'a>(
     network: &'a Network,
     record: &SegmentRecord,
@@ -74,14 +79,14 @@ pub fn of_shards<'a>(
     of_shards_up_to(network, record, choice, record.shards())
 }
 
-/// Like [`of_shards`], if the segment had `total`.
+/// Like [`of_shards`], but as if the segment had `total` shards.
 pub fn of_shards_up_to<'a>(
     network: &'a Network,
     record: &SegmentRecord,
     choice: Choice,
     total: u32,
 ) -> Assignments<'a> {
-    // A shard that was added is placed by itself, so that it moves none that was there before.
+    // Each added shard is placed in a group of its own, so that adding it moves no earlier shard.
     let mut groups: BTreeMap<(Span, u32), (Vec<u32>, Vec<Id>)> = BTreeMap::new();
     for (index, link, place) in links(network, record, choice, total) {
         let group = (
@@ -114,8 +119,9 @@ pub fn of_shards_up_to<'a>(
     assignments.into_values().collect()
 }
 
-/// An inline body is too small to code, so the home's core has it whole, and so do a few members of
-/// each guardian's. They follow the home's log, and find it there.
+/// The holders of an inline body. The body is too small to erasure-code, so the home cluster's core
+/// holds it whole. So do a few core members of each guardian, or a few spares in a network of one
+/// cluster. They all follow the home cluster's log, and get the body from there.
 pub fn of_body<'a>(network: &'a Network, key: &BodyKey) -> Assignments<'a> {
     let home = network.cluster_of(&key.position()).view();
     let groups = match &network.guardians(home.span())[..] {
@@ -129,7 +135,7 @@ pub fn of_body<'a>(network: &'a Network, key: &BodyKey) -> Assignments<'a> {
     home.core().chain(others).map(|member| (member, Holding::WHOLE)).collect()
 }
 
-/// What falls to the member with `key`.
+/// What the member with the public key `key` should hold.
 pub fn share(assignments: &Assignments<'_>, key: &PublicKey) -> Holding {
     let own = assignments.iter().find(|(member, _)| member.contact.key == *key);
     own.map(|(_, holding)| holding.clone()).unwrap_or_default()

@@ -1,11 +1,12 @@
-//! Which nodes keep a cluster's catalog beside the cluster itself.
+//! Which nodes outside a cluster's core must have a batch before the batch counts as registered.
 
 use datacube_overlay::{Member, PublicKey, View};
 
 use crate::views::{Cluster, Network};
 
-/// Those whose copy of a batch lets it outlive the core of `view`: enough of a neighbour's seats
-/// for one to be honest, or in a network of one cluster any spare.
+/// The followers whose copy of a batch lets the batch survive the loss of the core of `view`. Each
+/// guardian gives one group: its core and stand-ins, of which enough are needed to include an
+/// honest node. In a network of one cluster, any one spare is enough.
 pub fn witnesses(network: &Network, view: &View) -> Witnesses {
     let key = |member: &Member| member.contact.key;
     let group = |guardian: &Cluster| {
@@ -20,5 +21,6 @@ pub fn witnesses(network: &Network, view: &View) -> Witnesses {
     }
 }
 
-/// Groups of followers, each with how many of it must have a batch for that to count as registered.
+/// Groups of followers, each with a threshold. A batch is registered once that many members of any
+/// one group have it.
 pub type Witnesses = Vec<(Vec<PublicKey>, usize)>;

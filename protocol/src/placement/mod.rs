@@ -1,4 +1,4 @@
-//! Who should hold what in a network. Writing, upkeep and `stat` all go by this one account.
+//! Which nodes should hold what. Writes, repair and `stat` all use these same functions.
 
 mod assignments;
 mod guardians;

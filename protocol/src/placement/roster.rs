@@ -1,5 +1,6 @@
-//! Whom to put on a segment's roster: any members, distinct while there are enough, and spread over
-//! clusters. A holder that is still a member is moved only to make that more true.
+//! Chooses the holders on a segment's roster. Any member may be chosen. Holders are distinct while
+//! there are enough members, and are spread over clusters. A healthy holder is replaced only to
+//! improve that spread.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -8,19 +9,19 @@ use datacube_overlay::{Exit, Id, Member, Span, View, placement};
 use crate::records::{Placement, Roster, SegmentRecord};
 use crate::views::Network;
 
-/// Holders are chosen from the clusters along a segment's hash chain: one for each place, a few
-/// more, and no more than this.
+/// Holders are chosen from the clusters along a segment's hash chain: one cluster for each place on
+/// the roster, plus `SPARE_CLUSTERS`, up to this limit.
 const MAX_CLUSTERS: usize = 32;
 const SPARE_CLUSTERS: usize = 2;
 const MAX_LINKS: usize = 256;
 
-/// What a choice goes by, beside the views.
+/// The inputs to a choice of holders, other than the views.
 pub struct Preferences<'a> {
-    /// Whether a member could be given something now.
+    /// Whether a member can accept data at present.
     pub is_open: &'a (dyn Fn(&Member) -> bool + Sync),
-    /// Holders to replace, if there is anyone to replace them with.
+    /// Holders to replace, if a replacement is available.
     pub failed: &'a [Id],
-    /// The first choice among equals.
+    /// The node to prefer among equally good candidates.
     pub favourite: Option<Id>,
     /// Former holders that are known to have room, and so may be given a place again.
     pub returning: &'a [Id],
@@ -40,7 +41,7 @@ struct Selection<'a> {
     holders: Vec<Option<Id>>,
 }
 
-/// The positions whose clusters have held part of `record`'s segment, or could be chosen to.
+/// A position in each cluster that has held part of the segment, or could be chosen to.
 pub(super) fn places(network: &Network, record: &SegmentRecord) -> Vec<Id> {
     let wanted = MAX_CLUSTERS.min(record.roster.holders.len() + SPARE_CLUSTERS);
     let mut places = BTreeMap::<Span, Id>::new();
@@ -58,7 +59,7 @@ pub(super) fn places(network: &Network, record: &SegmentRecord) -> Vec<Id> {
     places.into_values().collect()
 }
 
-/// The roster that should follow that of `record`, if any should.
+/// The next revision of the roster of `record`, or `None` if no change is needed.
 pub fn next(
     network: &Network,
     record: &SegmentRecord,
@@ -88,15 +89,17 @@ pub fn next(
         Placement::Views | Placement::Roster => selection.fill(preferences.failed),
         Placement::OwnersPlan => selection.pass_shares_on(preferences.failed),
     }
-    // Apart from any filling, so that voters can judge the two separately.
+    // Rebalance only in a revision that fills no place, so that voters can judge the two kinds of
+    // change separately.
     if selection.holders == record.roster.holders && record.kind.is_balanced_by_home() {
         selection.even_out(preferences.returning);
     }
     (selection.holders != record.roster.holders).then(|| record.roster.revised(selection.holders))
 }
 
-/// Whether a home may go from the roster of `old` to `new`. `is_lacking` says whether the holder of a
-/// place is without it.
+/// Whether the home cluster may replace the roster of `old` with `new`. `is_lacking` says whether
+/// the present holder of a place lacks the data for that place. A holder that is staying and has
+/// its data may be replaced only if that spreads the segment more evenly.
 pub fn is_fair(
     network: &Network,
     old: &SegmentRecord,
@@ -106,7 +109,8 @@ pub fn is_fair(
     let stays = |holder: &Option<Id>| holder.is_some_and(|id| is_staying(network, &id));
     let copies = old.kind.copies();
     let mut before = old.roster.holders.clone();
-    // A node that gets a copy gives up its shards, which is no move of those and no gain.
+    // A node that gets a copy must give up its shards. Reassigning those shards counts neither as a
+    // move nor as a gain in balance.
     for (holder, next) in before.iter_mut().zip(&new.holders).skip(copies) {
         if holder.is_some() && new.holders.iter().take(copies).any(|copy| copy == holder) {
             *holder = next.filter(|id| is_staying(network, id));
@@ -124,7 +128,9 @@ pub fn is_fair(
         && changes().all(|(_, (old, new))| stays(new) || (new.is_none() && !stays(old)))
         && needless().count()
             <= gain(&|id| *id) + gain(&|id| network.cluster_of(id).view().span().first())
-        // Or a gain among clusters would pay for heaping shards on one node.
+        // A move that is made for balance must not leave the new holder with more places than the
+        // old holder had. Otherwise a better spread over clusters could justify piling shards on
+        // one node.
         && needless().all(|(_, (from, to))| load(&new.holders, to) <= load(&before, from))
 }
 
@@ -138,8 +144,8 @@ pub fn has_vacancy(
     next(network, record, preferences).is_some_and(|next| filled(&next) > filled(&record.roster))
 }
 
-/// Whether `holders` are in fewer clusters than the segment of `record` could be. The owner of a
-/// private one has chosen them on other grounds.
+/// Whether `holders` are in fewer clusters than the segment could be spread over. Always false for
+/// a `private` segment, because its owner chose the holders on other grounds.
 pub fn is_gathered<'a>(
     network: &Network,
     record: &SegmentRecord,
@@ -151,8 +157,8 @@ pub fn is_gathered<'a>(
     record.kind.is_balanced_by_home() && used.len() < possible
 }
 
-/// The former holders whose clusters have less than half of an even share of the roster, as one does
-/// that was down during the write.
+/// The former holders whose clusters have less than half of an even share of the roster's places.
+/// That happens to a cluster that was down during the write.
 pub fn passed_over<'a>(network: &'a Network, record: &SegmentRecord) -> Vec<&'a Member> {
     let Roster { holders, former, .. } = &record.roster;
     let cluster = |id: &Id| network.cluster_of(id).view().span().first();
@@ -170,7 +176,8 @@ fn is_staying(network: &Network, id: &Id) -> bool {
     network.member(id).is_some_and(|member| member.exit.is_none())
 }
 
-/// The sum of the squares of each group's load. Every move that evens them out takes two off it.
+/// A measure of imbalance: the sum of the squares of the groups' loads. Every move that evens out
+/// the loads lowers it by at least two.
 fn crowding(holders: &[Option<Id>], group: &dyn Fn(&Id) -> Id) -> usize {
     loads(holders, group).values().map(|load| load * load).sum()
 }
@@ -201,8 +208,8 @@ impl Selection<'_> {
         }
     }
 
-    /// A former holder may have been taken off for being full, so it gets nothing unless it is
-    /// `returning`.
+    /// Moves places to less loaded nodes and clusters. A former holder may have been removed for
+    /// being full, so it gets no place unless it is in `returning`.
     fn even_out(&mut self, returning: &[Id]) {
         let former = &self.record.roster.former;
         for place in (0..self.holders.len()).rev() {
@@ -212,7 +219,8 @@ impl Selection<'_> {
             let better = better
                 .filter(|(_, load)| *load < self.loads()(&holder) && !(is_copy && load.0 > 0));
             self.holders[place] = Some(better.map_or(holder, |(id, _)| id));
-            // It may undo what an earlier move gained, and then it waits for the next roster.
+            // This move may cancel the gain of an earlier one, and then the voters would refuse the
+            // roster. In that case, leave the move for the next revision.
             let next = || self.record.roster.revised(self.holders.clone());
             if better.is_some() && !is_fair(self.network, self.record, &next(), |_| false) {
                 self.holders[place] = Some(holder);
@@ -220,8 +228,10 @@ impl Selection<'_> {
         }
     }
 
-    /// Only the owner can make private shards again, so those of a holder that has vanished wait for
-    /// that. A share that does move stays in one piece, as the owner planned it.
+    /// Reassigns the `private` shards of holders that are leaving or have failed, and fills empty
+    /// places. Only the owner can rebuild private shards, so the places of a holder that has
+    /// vanished wait for the owner's repair. One holder's shards move together, as the owner
+    /// planned them.
     fn pass_shares_on(&mut self, failed: &[Id]) {
         let first = self.record.kind.in_cloud() as usize;
         let limit = self.record.sufficient() as usize;
@@ -239,7 +249,7 @@ impl Selection<'_> {
         }
     }
 
-    /// Of the candidates that could take `place`, the one with least, and how much that is.
+    /// The least loaded candidate that could take `place`, with its load.
     fn best(&self, place: usize, is_allowed: impl Fn(&Id) -> bool) -> Option<(Id, (usize, usize))> {
         let copies = self.record.kind.copies();
         let load = self.loads();
@@ -253,7 +263,7 @@ impl Selection<'_> {
             .min_by_key(|(_, load)| *load)
     }
 
-    /// For a node, how many places it has, and how many its cluster has.
+    /// A function that gives a node's load: its own number of places, then its cluster's.
     fn loads(&self) -> impl Fn(&Id) -> (usize, usize) {
         let cluster = |id: &Id| self.network.cluster_of(id).view().span().first();
         let nodes = loads(&self.holders, &|id| *id);
@@ -324,7 +334,7 @@ mod tests {
     }
 
     #[test]
-    fn the_voters_take_every_roster_that_evens_out_another() {
+    fn the_voters_accept_every_roster_that_evens_out_another() {
         let whole = view_of(13);
         let network = split(&whole);
         let mut record = listed(Kind::Archive { needed: 5 }, 14).1;
@@ -338,11 +348,11 @@ mod tests {
                 (record.roster, revisions) = (next, revisions + 1);
             }
         }
-        assert!(revisions > 256, "none took a second revision");
+        assert!(revisions > 256, "no roster needed a second revision");
     }
 
     #[test]
-    fn no_holder_can_have_the_others_struck_off() {
+    fn no_holder_can_have_the_others_removed() {
         for (kind, shards) in [(Kind::Replicated { copies: 3 }, 0), (Kind::Lean, 24)] {
             let (network, record) = listed(kind, shards);
             assert!(!has_vacancy(&network, &record, &Preferences::default()));
