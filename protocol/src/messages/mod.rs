@@ -1,7 +1,8 @@
 //! Every request that a node serves, with the type of its reply.
 //!
-//! A frame's head is the protocol version and then an [`Envelope`], or in a reply a [`Stamp`] and a
-//! result. Its body is bulk data. Every request is safe to deliver twice.
+//! A frame has a head and a body. The head of a request is the protocol version and an
+//! [`Envelope`]. The head of a reply is the protocol version, a [`Stamp`] and a result. The body is
+//! bulk data. Every request is safe to deliver twice.
 
 mod report;
 mod requests;

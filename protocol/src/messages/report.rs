@@ -13,43 +13,45 @@ use crate::records::MAX_SEALED_BYTES;
 pub struct NodeReport {
     /// How many batches of its cluster's log it has committed.
     pub height: u64,
-    /// The voter that it expects to propose the next.
+    /// The voter that the node expects to propose the next batch.
     pub proposer: Option<PublicKey>,
     /// The size of its store.
     pub used_bytes: u64,
     /// The most that it will store, if there is a limit.
     pub capacity_bytes: Option<u64>,
-    /// How much more it can take, within that and its disk.
+    /// How much more the node can store, given its capacity and the free space on its disk.
     pub free_bytes: Option<u64>,
     /// What its clock says, as the time since 1970.
     pub clock: Duration,
-    /// The segments and small objects that are waiting for it to look at them.
+    /// How many segments and inline objects are waiting to be checked or repaired.
     pub pending_repairs: u64,
-    /// What it has fetched to make up its share, since it started.
+    /// How many bytes the node has fetched for repair since it started.
     pub repaired_bytes: u64,
     /// Whether it may still have data to fetch or to hand over.
     pub is_moving_data: bool,
     /// Agreement messages sent since it started.
     pub agreement_messages: u64,
-    /// What it holds against other nodes.
+    /// The misbehaviour that the node has seen from other nodes.
     pub suspicions: Vec<Suspicion>,
-    /// The segments and small objects that it has failed to bring into line, and will try again.
+    /// How many segments and inline objects the node has failed to repair, and will retry.
     pub failing_repairs: u64,
-    /// How often it has read its whole store back, since it started.
+    /// How many scrubs of its whole store the node has completed since it started.
     pub scrubs: u64,
-    /// The values that it has found damaged, since it started.
+    /// How many damaged values the node has found in its store since it started.
     pub damage_found: u64,
-    /// The catalogs from before a succession whose records it has yet to see merged.
+    /// How many catalogs from before a failover have records that the node has yet to see merged.
     pub unmerged_catalogs: u32,
-    /// The other clusters that it keeps track of: its routing table, and its neighbours.
+    /// How many other clusters the node keeps current views of: its routing table and its
+    /// neighbours.
     pub routes: u32,
-    /// The views that it has, which include those of every cluster that it has dealt with.
+    /// How many views the node has cached, including one for every cluster that it has dealt with.
     pub known_views: u32,
-    /// How each of the other members of its cluster has been answering it.
+    /// The failure detector's measurements of each of the other members of the node's cluster.
     pub attendance: Vec<(Id, Attendance)>,
-    /// How it has made `archive` shards again, since it started.
+    /// How many `archive` shards the node has rebuilt since it started, by method.
     pub archive_repairs: RepairCounts,
-    /// The asker's `private` segments that it has found short, which only the asker can repair.
+    /// How many of the caller's `private` segments the node has found degraded. Only their owner
+    /// can repair them.
     pub private_repairs_due: u64,
 }
 
@@ -60,44 +62,47 @@ impl NodeReport {
     }
 }
 
-/// How the segments and small objects that a node answers for stand.
+/// How many of the segments and inline objects that a node is responsible for are at risk.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Risk {
+    /// The number of items that were checked.
     pub items: u64,
-    /// Some holder is down, or lacks its share.
+    /// The degraded items: a holder is down or lacks its data, or the holders are in too few
+    /// clusters.
     pub short: u64,
-    /// Of those, the ones that would not outlive one more holder, and the ones that cannot be read now.
+    /// The degraded items that are readable, but would not survive the loss of one more holder.
     pub critical: u64,
+    /// The degraded items that cannot be read at present.
     pub unreadable: u64,
-    /// Of the count.
+    /// How long ago the count was made.
     pub age: Duration,
 }
 
-/// Shards that were made again, by where from. The cheapest way is first.
+/// The number of shards that were rebuilt, by the source of the data. The cheapest source is first.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct RepairCounts {
-    /// The node's own cache.
+    /// Rebuilt from the node's own cache.
     pub own_cache: u64,
-    /// That of the last node to read the segment.
+    /// Rebuilt from the cache of the last node that read the segment.
     pub last_reader: u64,
-    /// A block from each of enough helpers.
+    /// Regenerated from one block from each of enough other holders.
     pub regenerated: u64,
-    /// Enough whole shards to decode.
+    /// Rebuilt by fetching enough whole shards to decode the segment.
     pub reconstructed: u64,
 }
 
-/// What one node has seen another do.
+/// Misbehaviour that one node has seen from another.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Suspicion {
-    /// The suspect's key.
+    /// The suspect's public key.
     pub node: PublicKey,
-    /// What it last did.
+    /// The suspect's latest offence.
     pub offence: Offence,
-    /// For how long it has kept doing so.
+    /// How long the suspect has kept failing.
     pub lasted: Duration,
-    /// Whether the watcher would have it put out.
+    /// Whether the reporting node would vote to expel the suspect.
     pub is_conviction: bool,
 }
 
@@ -108,7 +113,7 @@ impl Suspicion {
     }
 }
 
-/// A reason for a [`Suspicion`]. As text, it follows the name of the suspect.
+/// A reason for a [`Suspicion`]. Its text is written to follow the suspect's name in a sentence.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Offence {
@@ -128,9 +133,9 @@ pub enum Offence {
     StaleName,
     /// It lacks data or decisions that it could have fetched.
     Lagging,
-    /// It passes challenges, but takes seconds over them.
+    /// It passes challenges, but takes seconds to answer them.
     Slowness,
-    /// It sent a wrong block toward regenerating a shard.
+    /// It sent a wrong block to a node that was regenerating a shard.
     WrongHelp,
 }
 
@@ -151,25 +156,26 @@ impl std::fmt::Display for Offence {
     }
 }
 
-/// How one member has been answering another. Time counts only while the watcher is itself running
-/// and in touch with a quorum.
+/// The failure detector's measurements of one member. Time counts only while the observing node is
+/// itself running and in touch with a quorum.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Attendance {
-    /// For how long it has been watched.
+    /// How long the member has been observed.
     pub watched: Duration,
-    /// For how much of that it was up.
+    /// How much of that time the member was up.
     pub up: Duration,
-    /// For how long it has been silent now.
+    /// How long the member's current silence has lasted.
     pub silence: Duration,
 }
 
 impl Attendance {
-    /// The share of the time that it was up, if it has been watched at all.
+    /// The fraction of the observed time that the member was up, or `None` if it was never
+    /// observed.
     pub fn availability(&self) -> Option<f64> {
         (!self.watched.is_zero()).then(|| self.up.div_duration_f64(self.watched))
     }
 }
 
-/// An asker waits this long for a new count, and then gets the last.
+/// How long a node waits for a fresh [`Risk`] count before it replies with the previous count.
 pub const COUNT_TIMEOUT: Duration = Duration::from_secs(4);

@@ -13,30 +13,32 @@ use crate::views::Reseating;
 /// How far a node has committed each log that it follows.
 pub type Heights = Vec<(LogId, u64)>;
 
-/// Shows that the caller is up. From a node, it also says how far it has committed, and where it
-/// can be reached if the view does not know yet.
+/// A heartbeat. If the caller is a node, the ping also says how far it has committed each log, and
+/// gives its address if the view does not have that address yet.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Ping {
     pub heights: Heights,
     pub address: Option<Address>,
 }
 
+/// The reply to a [`Ping`].
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Pong {
     pub heights: Heights,
-    /// Members that have said that they are elsewhere than the view has them. Two that have moved
-    /// at once could not otherwise find each other, and the core may need both to agree on
-    /// anything.
+    /// Members that have reported a different address from the one in the view. Without this, two
+    /// members that moved at the same time could not find each other, and the core may need both
+    /// for a quorum.
     pub moved: Vec<Contact>,
-    /// Those of its logs that have had no quorum for the membership timeout.
+    /// The logs that the node follows and that have had no quorum for the membership timeout.
     pub failed: Vec<LogId>,
 }
 
+/// Asks for the network's genesis.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct GetGenesis;
 
-/// Asks for the links that lead on from the caller's view of a position, which has this term and
-/// this epoch. The reply says whether there are more.
+/// Asks for the links that lead from the caller's view of the position `toward` to the latest view.
+/// `term` and `epoch` identify the caller's view. The reply also says whether more links follow.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct GetViews {
     pub toward: Id,
@@ -44,24 +46,26 @@ pub struct GetViews {
     pub epoch: u64,
 }
 
+/// Asks for the node's [`NodeReport`](super::NodeReport).
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct GetReport;
 
+/// Asks for the node's count of degraded data. See [`Risk`](super::Risk).
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct GetRisk;
 
-/// Asks whether a call gets through to the member with this id.
+/// Asks a node whether it can open a new connection to the member with this id.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct CallBack(pub Id);
 
-/// Asks a voter to sign that a stage of an application is in order.
+/// Asks a voter to sign that one stage of an application to join is valid.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Vouch {
     pub application: Box<Application>,
     pub stage: Stage,
 }
 
-/// Asks a voter to sign a motion, if it wants the same change.
+/// Asks a voter to sign a reconfiguration, which it does only if it wants the same change.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct SignReconfiguration(pub Reconfiguration);
 
@@ -69,36 +73,41 @@ pub struct SignReconfiguration(pub Reconfiguration);
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct CheckFact(pub Fact);
 
+/// Delivers consensus messages for one log.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Agreement(pub LogId, pub Vec<Message>);
 
-/// Asks for a page of a log's catalog: the first, or the one at this height after this key.
+/// Asks for a page of a log's catalog. `None` asks for the first page. A height and a key ask for
+/// the page after that key, in the catalog as of that height.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct GetSnapshot(pub LogId, pub Option<(u64, Bytes)>);
 
+/// The reply to [`GetSnapshot`].
 #[derive(Debug, Serialize, Deserialize)]
 pub struct SnapshotPage {
-    /// Of the catalog's last batch. `None` if nothing has been decided since a founding or a reseating.
+    /// The certificate of the catalog's last batch. `None` if nothing has been decided since the
+    /// network was founded, or since a forced reconfiguration.
     pub certificate: Option<Certificate>,
     pub entries: Vec<(Bytes, Bytes)>,
     pub more: bool,
 }
 
-/// Offers an operation, and waits until the voter has it in its catalog.
+/// Submits an operation to a voter, and waits until the voter has it in its catalog.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Submit {
     pub position: Id,
     pub operation: Bytes,
 }
 
+/// The reply to [`Submit`].
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Submitted {
-    /// Whether a guardian has it too, or there is none that could.
+    /// Whether a guardian has the operation too, or there is no guardian that could have it.
     pub is_registered: bool,
 }
 
-/// Asks a question of the catalog. The reply's body is that of an inline object, if it was asked
-/// for and the member has it.
+/// Queries the catalog. The reply's body is the body of an inline object, if `wants_body` is set
+/// and the member has that body.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct ReadCatalog {
     pub position: Id,
@@ -107,17 +116,19 @@ pub struct ReadCatalog {
     /// Answer as of this height, not the latest.
     pub at: Option<u64>,
     pub wants_body: bool,
-    /// Answer from whatever copy of the catalog is at hand, and not as a voter.
+    /// Answer from any copy of the catalog that the node has, even if the node is not a voter.
     pub is_for_witness: bool,
 }
 
+/// The signed reply to [`ReadCatalog`].
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Attested {
     pub answer: Result<Answer, Refusal>,
-    /// Over an [`Attestation`].
+    /// The node's signature over an [`Attestation`].
     pub signature: Signature,
 }
 
+/// What a node signs when it answers a query: the request, the node's stamp and the answer.
 #[derive(Serialize)]
 pub struct Attestation<'a>(pub &'a ReadCatalog, pub Stamp, pub &'a Result<Answer, Refusal>);
 
@@ -133,26 +144,30 @@ pub struct StoreCopy(pub Signed<SegmentRecord>);
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Disperse {
     pub segment: Id,
-    /// Those that carried its record.
+    /// The quorum of copy receipts with which the segment's record was committed.
     pub receipts: Vec<Vote>,
 }
 
-/// Gives a holder a copy, or shards end to end, in the body.
+/// Gives a holder a copy or some shards to store. The body is the copy, or the shards concatenated.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct StoreShare {
     pub record: Signed<SegmentRecord>,
-    /// They show the record to be genuine. If they are out of date, the holder asks the home.
+    /// Copy receipts that prove the record genuine. If they are out of date, the holder asks the
+    /// home cluster.
     pub receipts: Vec<Vote>,
     pub holding: Holding,
 }
 
+/// Asks for the record of the segment with this key.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct GetRecord(pub Id);
 
+/// Asks for the whole segment with this key, in the reply's body.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct GetCopy(pub Id);
 
-/// Asks for a run of a segment's input blocks. The reply is their Merkle proof.
+/// Asks for consecutive blocks of a segment. The reply is their Merkle proof, and its body is the
+/// blocks.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct GetBlocks {
     pub segment: Id,
@@ -160,73 +175,83 @@ pub struct GetBlocks {
     pub count: u32,
 }
 
-/// Asks for shards. A node with a copy makes them. The reply lists those that are in its body.
+/// Asks for shards. A node that has a whole copy encodes them from it. The reply lists the indices
+/// of the shards that are in its body.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct GetShards {
     pub segment: Id,
     pub indices: Vec<u32>,
 }
 
+/// Asks for the body of an inline object, in the reply's body.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct GetBody(pub BodyKey);
 
-/// Asks what a node has of each item, by its index alone.
+/// Asks what a node has of each item. The node consults its index, and does not read the data.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct GetHoldings(pub Vec<Item>);
 
-/// Asks a node to make sure that it has its share of an item, from the caller if need be.
+/// Asks a node to make sure that it has `holding` of an item, fetching from the caller if
+/// necessary.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Offer {
     pub item: Item,
     pub holding: Holding,
-    /// For a holder that may not have the home's catalog.
+    /// The segment's record, for a holder that may not have the home cluster's catalog.
     pub record: Option<Box<Signed<SegmentRecord>>>,
-    /// The caller is about to drop its own, so the node must read its share back and flush it.
+    /// Whether the caller is about to delete its own data. If so, the node must read its holding
+    /// back from disk and flush it before replying.
     pub is_handover: bool,
 }
 
-/// Asks which side a node is on at each position, where a claim has this term.
+/// Asks which history a node follows after a disputed failover. Each question is a position, and
+/// the first term that the history under dispute has at that position.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Poll(pub Vec<(Id, Term)>);
 
+/// The reply to a [`Poll`].
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct PollReply {
-    /// For each position: the era that it follows, and whether it came there through that term.
+    /// For each question: the era that the node follows at the position, and whether the node's
+    /// history there passes through the term.
     pub sides: Vec<(Era, bool)>,
-    /// What proves that it was invited.
+    /// The application that proves that the node was invited.
     pub credential: Option<Application>,
 }
 
-/// Asks a member to sign, if it would reseat its cluster's core in the same way.
+/// Asks a member to sign a forced reconfiguration, which it does only if it would choose the same.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct SignReseating(pub Reseating);
 
-/// Like [`StoreCopy`], but the voter has the segment or finds it for itself. For a direct record, or
-/// a later roster, it needs no segment.
+/// Like [`StoreCopy`], but without the segment: the voter already has it, or fetches it. For a
+/// directly written segment, or a revised roster, the voter needs only the record.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct CheckRecord(pub Signed<SegmentRecord>);
 
-/// Asks what has become of uploads that have one home.
+/// Asks for the outcomes of some uploads, which must all have the same home cluster.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct GetUploadOutcomes(pub Vec<Upload>);
 
-/// Asks a voter to sign a resolution, if it finds the same.
+/// Asks a voter to sign a resolution, which it does only if its own checks give the same result.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct SignResolution(pub Resolved);
 
-/// Says that uploads have ended. The node makes sure of that, and then drops what it has of them.
+/// Tells a node that some uploads have been released or aborted. The node confirms that for itself,
+/// and then deletes what it has of them.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Collect(pub Vec<Upload>);
 
-/// Asks for one block of each of some stored shards, by the shard's index and the block's place in
-/// it. The reply has a Merkle proof for each that is in its body.
+/// Challenges a holder for one block from each of some stored shards. Each entry of `blocks` is a
+/// shard's index and a block's index within that shard. The reply has a Merkle proof for each block
+/// that is in its body.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Prove {
     pub segment: Id,
     pub blocks: Vec<(u32, u8)>,
 }
 
-/// Asks for the record of a segment that the node has part of: the first at or after a position.
+/// Asks for a segment record to audit: the first that the node stores after this position, or else
+/// the first of all.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct GetSample(pub Id);
 
@@ -234,54 +259,60 @@ pub struct GetSample(pub Id);
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct GetHead(pub Id);
 
-/// Says that the node at this position has failed a challenge. It counts for nothing, except that
-/// the receiver makes the same challenge.
+/// Reports that the node with this id has failed a challenge. The report is not evidence. It only
+/// makes the receiver send the suspect the same challenge.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct ReportSuspect(pub Id, pub Challenge);
 
-/// Two certificates of the log that owns a position, which conflict.
+/// Reports two conflicting certificates of the log that owns this position.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct ReportFork(pub Id, pub [Certificate; 2]);
 
-/// Something that a node can be made to show that it has.
+/// Data that a node can be asked to prove that it has.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Challenge {
+    /// A core member's copy of the segment with this key.
     Copy(Id),
+    /// The shard of this segment with this index.
     Shard(Box<Signed<SegmentRecord>>, u32),
+    /// The current record of this name.
     Name(ObjectName),
+    /// A copy that this record's roster assigns to the node.
     ListedCopy(Box<Signed<SegmentRecord>>),
 }
 
-/// Says that the cluster at this position has lost a holder, and whether also shards that it cannot
-/// copy from their twins.
+/// Reports that the cluster at this position has lost a holder. The flag says whether the cluster
+/// has also lost shards that it cannot copy from another holder of the same shard.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct ReportLoss(pub Id, pub bool);
 
-/// Tells a node at once of what it would otherwise learn by asking.
+/// Pushes a signed eviction, so the node need not wait for its next check.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct PushEviction(pub Signed<Eviction>);
 
-/// Shows a member of a segment's home that everyone on its roster has their share.
+/// Gives a member of a segment's home cluster the receipts of every holder on the roster, so that
+/// the member can drop its temporary copy.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct ConfirmPlacement(pub Id, pub Vec<Signed<ShareReceipt>>);
 
-/// Asks a node to read a segment and keep it in its cache. The reply's body is the segment, or the
-/// run of blocks with this first and this count, and then the reply is their proof.
+/// Asks a node to read a segment and keep it in its cache. If `blocks` is `None`, the reply's body
+/// is the whole segment. Otherwise `blocks` is a first block and a count, the body is those blocks,
+/// and the reply is their Merkle proof.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Relay {
     pub record: Signed<SegmentRecord>,
     pub blocks: Option<(u32, u32)>,
 }
 
-/// Tells a member of a segment's home that the caller has it in its cache.
+/// Tells a member of a segment's home cluster that the caller has the segment in its cache.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct ReportCached(pub Id);
 
-/// Asks which node last said so.
+/// Asks which node last sent [`ReportCached`] for this segment.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct GetReader(pub Id);
 
-/// Asks the holder of the shard at `index` for its block toward the `lost` one.
+/// Asks the holder of the shard at `index` for the block that helps to regenerate the `lost` shard.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct GetRepairBlock {
     pub segment: Id,
@@ -289,16 +320,16 @@ pub struct GetRepairBlock {
     pub lost: u32,
 }
 
-/// Where the node stood when it replied.
+/// How up to date the node was when it replied. Every reply has a stamp.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Stamp {
     /// The request's position, or else the node's own id.
     pub position: Id,
-    /// Of the latest view that the node can prove for that position.
+    /// The epoch of the latest view that the node can prove for that position.
     pub epoch: u64,
-    /// Of the catalog that it answered from, if it has one for that position.
+    /// The term of the catalog that the node answered from, if it has a catalog for that position.
     pub term: Option<Term>,
-    /// It has durably committed this much of that catalog's log.
+    /// The height up to which the node has durably committed that catalog's log.
     pub height: u64,
 }
 

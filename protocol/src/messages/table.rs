@@ -1,4 +1,4 @@
-//! The table of requests: the number, reply, timeout and audience of each, and the catalog that it needs.
+//! The table of requests: each one's number, reply, timeout and audience, and the catalog it needs.
 
 use std::time::Duration;
 
@@ -19,24 +19,26 @@ pub const PROTOCOL_VERSION: u16 = 1;
 /// The most segments or bodies that one request may ask about.
 pub const MAX_ITEMS: usize = 256;
 
-/// The most agreement messages that travel together.
+/// The most consensus messages in one request.
 pub const MESSAGES_PER_CALL: usize = 64;
 
-/// Long enough for any node that is up.
+/// The timeout of a small request. It is long enough for any node that is up.
 pub const QUICK: Duration = Duration::from_secs(10);
-/// Longer than a node waits for agreement before saying that it has stalled.
+/// The timeout of a request that may wait for consensus. It is longer than a node waits before it
+/// reports that consensus has stalled.
 const AGREED: Duration = Duration::from_secs(30);
-/// Long enough for a segment on a slow, shared link. A dead peer is noticed sooner by the
-/// transport, and a slow one is raced.
+/// The timeout of a bulk transfer, long enough for a segment on a slow, shared link. The transport
+/// notices a dead peer sooner, and a slow peer is raced against another.
 pub const BULK: Duration = Duration::from_secs(300);
 
+/// A request, with the fields that every request carries.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Envelope {
     pub network: NetworkId,
-    /// The caller knows of decisions up to here in the log that owns the request's position, and
-    /// the node should catch up before it answers.
+    /// The height that the caller has seen in the log that owns the request's position. The node
+    /// should catch up to this height before it answers.
     pub min_height: u64,
-    /// From a node: its id, and the epoch of a view in which it is a member.
+    /// If the caller is a node: its id, and the epoch of a view in which it is a member.
     pub sender: Option<(Id, u64)>,
     pub request: Request,
 }
@@ -49,8 +51,8 @@ pub trait Call: Into<Request> + Clone + Send + Sync + 'static {
 /// Who may make a request.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Audience {
-    /// Anyone who knows the network's id. Invited newcomers, and nodes that were away, get in by
-    /// these requests.
+    /// Anyone who knows the network's id. Invited newcomers and returning nodes use these requests
+    /// to join.
     Anyone,
     OwnersAndNodes,
     Nodes,
@@ -59,11 +61,11 @@ pub enum Audience {
 /// Which catalog a request is served from.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum CatalogUse {
-    /// None.
+    /// The request needs no catalog.
     Unused,
     /// The catalog for this position, however far behind the node may be.
     AsIs(Id),
-    /// The catalog for this position, once the node has reached the height that the caller has seen.
+    /// The catalog for this position, once the node has reached the height that the caller saw.
     CaughtUp(Id),
 }
 
@@ -76,7 +78,7 @@ impl CatalogUse {
     }
 }
 
-/// Something that can take a request of type `C`. See [`Request::dispatch`].
+/// A handler for requests of type `C`. See [`Request::dispatch`].
 pub trait Handle<C, Output> {
     fn handle(self, request: C) -> Output;
 }
@@ -86,6 +88,7 @@ macro_rules! requests {
         $number:literal $name:ident -> $reply:ty, $timeout:ident, $audience:ident
         $(, |$request:ident| $catalog:expr)?;
     )*) => {
+        /// Any request. There is one variant for each row of the table.
         #[derive(Debug, Serialize, Deserialize)]
         pub enum Request {
             $($name($name),)*
@@ -158,7 +161,8 @@ macro_rules! requests {
 requests! {
     0 Ping -> Pong, QUICK, Anyone;
     1 GetGenesis -> Genesis, QUICK, Anyone;
-    // Views are how a node that is behind catches up, so it must not wait to have done so.
+    // A node that is behind catches up by fetching views, so this request must not wait for the
+    // serving node to catch up.
     2 GetViews -> (Vec<Link>, bool), QUICK, Anyone, |it| AsIs(it.toward);
     3 GetReport -> NodeReport, QUICK, OwnersAndNodes;
     4 Vouch -> Vouching, AGREED, Anyone, |it| CaughtUp(it.stage.position(&it.application));
@@ -166,7 +170,8 @@ requests! {
     6 GetSnapshot -> SnapshotPage, AGREED, Nodes;
     // An operation carries its own authority, which the handler checks.
     7 Submit -> Submitted, AGREED, Anyone, |it| CaughtUp(it.position);
-    // A caller that asks a witness may have its height from the very voters that it doubts.
+    // A caller that asks a witness may have got its height from the very voters that it doubts, so
+    // the witness does not wait to reach that height.
     8 ReadCatalog -> Attested, AGREED, OwnersAndNodes,
         |it| if it.is_for_witness { AsIs(it.position) } else { CaughtUp(it.position) };
     9 StoreCopy -> Signature, BULK, OwnersAndNodes, |it| CaughtUp(it.0.unverified().key);
