@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::views::Part;
 
+/// The multiset hash of some catalog entries, and their total size in bytes.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "([u8; 32], u64)", into = "([u8; 32], u64)")]
 pub struct Digest {
@@ -27,12 +28,12 @@ impl Digest {
         Part { view_hash: view.digest(), height, catalog_hash, catalog_bytes }
     }
 
-    /// Of two catalogs together.
+    /// The digest of two catalogs together.
     pub fn plus(self, other: Self) -> Self {
         Self { sum: self.sum + other.sum, bytes: self.bytes.wrapping_add(other.bytes) }
     }
 
-    /// Of what is left when `part` is taken out.
+    /// The digest of what is left when the entries of `part` are removed.
     pub fn minus(self, part: Self) -> Self {
         Self { sum: self.sum - part.sum, bytes: self.bytes.wrapping_sub(part.bytes) }
     }

@@ -14,23 +14,27 @@ use super::table::{Key, Tables};
 use crate::records::{BodyKey, Item, ObjectName, Upload};
 use crate::views::{Link, Part, Seal, Summary};
 
+/// The changes that one batch makes on top of a [`State`], kept in memory until they are written.
 pub struct Draft<'a> {
     pub(super) base: &'a State,
     changes: BTreeMap<Vec<u8>, Option<Bytes>>,
-    /// Set by the batch's one change of view. A split gives two.
+    /// The new view, or two after a split. A batch may change the view only once.
     pub next_views: Vec<View>,
-    /// The last term and state of the neighbour that the batch absorbs or succeeds.
+    /// The last term and state of the neighbour that the batch absorbs or takes over.
     pub absorbed: Option<(Term, Part)>,
+    /// Whether that neighbour is taken over after losing its quorum, and did not agree to a merge.
     pub is_failover: bool,
-    /// For a split: what admitted the founders of its halves.
+    /// For a split: the applications that prove that the founders of each half were invited.
     pub(super) credentials: Vec<Option<Application>>,
-    /// Inline bodies that came, or with `None` went. Only some members hold each, so they are no
-    /// part of the agreed state.
+    /// The inline bodies that the batch adds, or with `None` removes. Only some members hold each
+    /// body, so bodies are not part of the agreed state.
     pub bodies: Vec<(BodyKey, Option<Bytes>)>,
-    /// What the batch calls for and did not bring.
+    /// The items that the batch refers to but does not contain, which their holders may have to
+    /// fetch.
     pub items: Vec<Item>,
-    /// Those whose leases or graves it has changed.
+    /// The uploads whose leases or pending deletions the batch has changed.
     pub uploads: Vec<Upload>,
+    /// The name that the batch bound last.
     pub last_name: Option<ObjectName>,
 }
 
@@ -78,7 +82,7 @@ impl<'a> Draft<'a> {
         self.next_views.iter().any(|view| view.incarnation() != self.base.view().incarnation())
     }
 
-    /// Whether other voters, or none, will speak for these keys after the changes.
+    /// Whether the changes end the term, so that other voters, or none, will decide for these keys.
     pub fn ends_term(&self) -> bool {
         self.next_views.iter().any(|view| view.term() != self.base.view().term())
     }
@@ -126,7 +130,7 @@ impl<'a> Draft<'a> {
         Link { views: self.next_views.clone(), seal }
     }
 
-    /// Adds the changes to the tables to `batch`.
+    /// Adds the changed catalog entries to `batch`.
     pub fn write(&self, batch: &mut Batch) {
         for (key, value) in &self.changes {
             let key = self.base.stored_key(key).expect("an operation stays within its span");

@@ -1,4 +1,5 @@
-//! Going through a catalog, for what its entries call for.
+//! Scans of a catalog, to find the data that its entries refer to and the operations that would
+//! recreate them.
 
 use datacube_overlay::{Application, Id, Signed};
 use datacube_storage::Error;
@@ -12,10 +13,11 @@ use crate::records::{
 
 /// What it would take to put an entry into another catalog.
 pub enum Entry {
+    /// Submitting these operations. There are none if the entry is not carried over.
     Operations(Vec<Operation>),
-    /// That takes receipts, which take the segment.
+    /// A segment record. Submitting it needs new copy receipts, and those need the segment's data.
     Segment(Box<Signed<SegmentRecord>>),
-    /// Nothing can: that is up to the name.
+    /// The outcome of a bound upload. No operation sets this directly: merging the name does.
     Bound(Upload),
 }
 
@@ -26,8 +28,8 @@ pub fn segment_in(key: &[u8], value: &[u8]) -> Option<Signed<SegmentRecord>> {
 }
 
 impl State {
-    /// Up to `limit` keys above `after`, each with the items that its entry calls for. One that has
-    /// rotted calls for none.
+    /// Up to `limit` keys above `after`, each with the items that its entry refers to. A corrupt
+    /// entry refers to none.
     pub fn items(&self, after: Option<&[u8]>, limit: usize) -> Result<Rows, Error> {
         let body = |record: &Signed<NameRecord>| {
             record.unverified().body(record.signer()).map(|(key, _)| Item::Body(key))
@@ -51,8 +53,8 @@ impl State {
         Ok(keys.map(|key| (key.clone(), items(&key).unwrap_or_default())).collect())
     }
 
-    /// The uploads that have a lease or a grave, among `limit` keys above `after`, and the last of
-    /// those keys.
+    /// Scans `limit` keys above `after`. Returns the uploads that have a lease or a pending
+    /// deletion among those keys, and the last key scanned.
     pub fn uploads(
         &self,
         after: Option<&[u8]>,
@@ -65,7 +67,7 @@ impl State {
         Ok((pending.filter_map(|key| table::upload_of(key)).collect(), keys.pop()))
     }
 
-    /// The segments among `limit` keys above `after`, and the last of those keys.
+    /// Scans `limit` keys above `after`. Returns the segments among them, and the last key scanned.
     pub fn segments(
         &self,
         after: Option<&[u8]>,
@@ -79,8 +81,8 @@ impl State {
         Ok((segments.map(|(key, _)| key).collect(), keys.pop()))
     }
 
-    /// A segment and a name from among the `limit` entries from `start` on, going round
-    /// at the end.
+    /// Picks a segment and a name from the `limit` entries that follow `start`, wrapping round at
+    /// the end of the catalog.
     pub fn sample(
         &self,
         start: Id,
@@ -105,7 +107,8 @@ impl State {
         Ok((segment.map(|(key, _)| key), name.map(|record| record.unverified().name.clone())))
     }
 
-    /// What proves that the node at `id` was invited. The founder has nothing, and needs nothing.
+    /// The application that proves that the node `id` was invited. The founder has none, and needs
+    /// none.
     pub fn credential(&self, id: &Id) -> Result<Option<Application>, Error> {
         let (entries, _) = self.page(&table::tickets(*id).0, None, 1, usize::MAX)?;
         entries.first().map(|(_, value)| decode(value)).transpose()
@@ -116,7 +119,7 @@ impl State {
         self.keys(&[], after, limit)
     }
 
-    /// The entry under `key`, whose value is `value`.
+    /// What it would take to put the entry with this `key` and `value` into another catalog.
     pub fn entry(&self, key: &[u8], value: &[u8]) -> Result<Entry, Error> {
         let (position, table) = table::parse(key).ok_or(Error::Corrupt)?;
         let readmission = |stage| {
@@ -136,7 +139,8 @@ impl State {
             table::LEAVE_NOTICES => vec![Operation::Announce(decode(value)?)],
             table::EVICTIONS => vec![Operation::Evict(decode(value)?)],
             table::UPLOAD_OUTCOMES => match decode(value)? {
-                // The other side may have completed the upload with that part. It goes with the object.
+                // The other side of the failover may have completed the upload with this part, so
+                // the release is not carried over. The part is deleted with the whole object.
                 UploadOutcome::Released(release) if release.unverified().part != 0 => Vec::new(),
                 UploadOutcome::Released(release) => vec![Operation::Release(*release)],
                 UploadOutcome::Bound => {

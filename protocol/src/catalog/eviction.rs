@@ -1,17 +1,17 @@
-//! The order by which the admission key puts a node or an owner out.
+//! The order, signed with the admission key, that evicts a node or an owner.
 
 use datacube_overlay::{Genesis, Id, PublicKey, Signable, Signed};
 use serde::{Deserialize, Serialize};
 
 use crate::error::{Refusal, require};
 
-/// Whom the holder of the admission key puts out of the network, for good.
+/// A node or an owner that the holder of the admission key removes from the network permanently.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Eviction {
-    /// The node at this position. What it held is rebuilt on others.
+    /// The node with this id. The data that it held is rebuilt on other nodes.
     Node(Id),
-    /// The owner with this key. What it has stored stays.
+    /// The owner with this public key. The objects that it has stored are kept.
     Owner(PublicKey),
 }
 

@@ -1,5 +1,6 @@
-//! What one cluster may need to know from another's catalog. A fact that holds goes on holding, so
-//! the word of one honest member is enough, however far behind it is.
+//! What one cluster may need to know from another cluster's catalog. A fact that is true stays
+//! true, except as noted on each fact, so one honest member's confirmation is enough, however far
+//! behind that member is.
 
 use datacube_overlay::{Grant, Id, PublicKey, Signed, encoding};
 use datacube_storage::Error;
@@ -9,18 +10,20 @@ use super::state::State;
 use super::table::{self, Tables};
 use crate::records::{BodyKey, SegmentRecord};
 
+/// A statement that a cluster's catalog can confirm.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Fact {
-    /// This key may store objects.
+    /// The owner with this public key may store objects. This is true until the owner is evicted.
     Owner(PublicKey),
     /// This owner has used this invitation.
     Admitted(Grant, PublicKey),
-    /// This segment has a record. If these are given, it had this many shards and this hash. It
-    /// holds until the segment is collected, or given another roster.
+    /// This segment has a record. If a shard count and a hash are given, the record had that hash
+    /// when it had that many shards. This is true until the segment is deleted or its roster
+    /// changes.
     Recorded(Id, Option<(u32, Id)>),
-    /// The name has moved on from the object with this body.
+    /// The inline object with this body has been overwritten, deleted or discarded.
     Replaced(BodyKey),
-    /// This owner has been put out.
+    /// This owner has been evicted.
     Evicted(PublicKey),
 }
 
@@ -32,7 +35,7 @@ impl Fact {
         )
     }
 
-    /// The position whose cluster knows.
+    /// The position whose cluster can confirm the fact.
     pub fn position(&self) -> Id {
         match self {
             Self::Owner(key) | Self::Evicted(key) => Id(key.0),
@@ -44,7 +47,8 @@ impl Fact {
 }
 
 impl State {
-    /// The hash of the body under `key`, if a name or a variant of one still has it.
+    /// The hash of the body under `key`, if a name's current record or one of its conflicts that
+    /// has not been discarded still refers to that body.
     pub fn body_hash(&self, key: &BodyKey) -> Result<Option<Id>, Error> {
         let conflicts =
             self.conflicts(&key.name)?.into_iter().filter(|conflict| !conflict.is_discarded);
@@ -56,6 +60,7 @@ impl State {
             .map(|(_, hash)| hash))
     }
 
+    /// Whether this catalog confirms `fact`.
     pub fn shows(&self, fact: &Fact) -> Result<bool, Error> {
         Ok(match fact {
             Fact::Owner(key) => self.is_owner(key)? && !self.shows(&Fact::Evicted(*key))?,

@@ -1,4 +1,4 @@
-//! The rules for members, against operations that are late, replayed or short of votes.
+//! The rules for members, against operations that are late, are replayed or have too few votes.
 
 use datacube_overlay::{
     Change, Exit, Genesis, Guest, Id, Identity, Invitation, Role, Side, Signed,
@@ -10,7 +10,7 @@ use crate::error::Refusal;
 use crate::fixtures::{ADMISSION, ALICE, identity, network};
 use crate::views::{Link, Seal, is_founded};
 
-/// Node 0 is the founder, and the others have keys that no owner has.
+/// Node 0 is the founder. The other nodes have keys that differ from every owner's.
 fn node(number: u8) -> Identity {
     identity(if number == 0 { 0 } else { 100 + number })
 }
@@ -93,7 +93,7 @@ fn depart(number: u8) -> Change {
 }
 
 #[test]
-fn it_takes_a_quorum_of_the_voters_to_put_a_member_out_and_it_can_come_back() {
+fn it_takes_a_quorum_of_the_voters_to_remove_a_member_and_it_can_come_back() {
     let mut catalog = Catalog::of_nodes(6);
     for voters in [&[0, 1][..], &[0, 1, 1], &[0, 1, 4]] {
         assert_eq!(
@@ -115,7 +115,7 @@ fn it_takes_a_quorum_of_the_voters_to_put_a_member_out_and_it_can_come_back() {
 }
 
 #[test]
-fn a_motion_that_was_saved_up_fails_once_its_subject_or_one_of_its_voters_has_spoken() {
+fn a_saved_reconfiguration_fails_after_an_announcement_by_its_subject_or_a_signer() {
     for (speaker, verdict) in
         [(5, Err(Refusal::OutOfStep)), (1, Err(Refusal::OutOfStep)), (3, Ok(Effect::Applied))]
     {
@@ -140,7 +140,7 @@ fn a_node_that_fell_silent_while_leaving_goes_on_leaving_and_once_gone_stays_gon
 }
 
 #[test]
-fn a_split_deals_out_every_entry_and_its_log_then_takes_nothing() {
+fn a_split_gives_every_entry_to_a_half_and_ends_the_log() {
     let mut catalog = Catalog::of_nodes(12);
     let half = |first: u8| {
         (
@@ -182,7 +182,7 @@ fn a_split_must_show_that_each_half_has_enough_members_who_were_invited() {
     assert_eq!(split(&mut catalog, 4), Ok(Effect::Applied));
 
     let Link { views, seal: Seal::Split(_, mut shown) } = catalog.tip.ending.unwrap() else {
-        panic!("a split has a seal of its own");
+        panic!("a split must be sealed with `Seal::Split`");
     };
     assert!(is_founded(&views, &shown, &genesis));
     shown[11] = shown[10].clone();

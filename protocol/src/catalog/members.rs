@@ -1,4 +1,4 @@
-//! The rules for the operations that let owners and nodes in, and that change the view.
+//! The rules for the operations that admit owners and nodes, and that change the view.
 
 use datacube_overlay::{
     Admission, Application, Change, Contact, Id, Member, PublicKey, Role, Signed, View,
@@ -31,7 +31,7 @@ impl Draft<'_> {
                 self.node_record(id)?.is_none(),
                 datacube_overlay::Error::AlreadyMember.into(),
             )?;
-            // The middle one of a quorum's clocks lies between two honest ones.
+            // The median of a quorum's clocks lies between two honest clocks.
             let is_voter = |vouch: &&Vouching| self.base.view().is_voter(&vouch.voter);
             let mut times = Vec::from_iter(vouches.iter().filter(is_voter).map(|vouch| vouch.time));
             times.sort_unstable();
@@ -53,8 +53,9 @@ impl Draft<'_> {
         Ok(Effect::Applied)
     }
 
-    /// The voters that vouched for it are unknown here, so its expiry goes unchecked. It is still
-    /// an invitation of this network, and still works once.
+    /// Repeats an admission from the other side of a failover. The voters that vouched for it are
+    /// unknown here, so the invitation's expiry is not checked. It must still be an invitation of
+    /// this network, and still works only once.
     pub(super) fn readmit(
         &mut self,
         application: &Application,
@@ -132,8 +133,8 @@ impl Draft<'_> {
                 view.admit(*id, Contact { key: *key, address: address.clone() }, node.joined)?
             }
             (News::Here(address), Some(_)) => {
-                // If it fell silent while it was leaving, it goes on with that, unless it is the
-                // last.
+                // A node that fell silent while it was leaving resumes leaving, unless it is the
+                // last member.
                 let found = view.found(key, address.clone())?;
                 let leaving = found.leaving(key).ok().filter(|_| node.has_left);
                 node.has_left = leaving.is_some();
@@ -161,8 +162,8 @@ impl Draft<'_> {
     ) -> Verdict {
         let view = self.base.view();
 
-        // A voter takes its votes back by announcing itself, or they could be saved up and used
-        // late.
+        // A voter withdraws its earlier votes by making an announcement. Otherwise votes could be
+        // saved and used after the voter had stopped wanting the change.
         let mut standing = Vec::new();
         for voter in votes.iter().filter_map(|(key, _)| view.member(key)) {
             standing
@@ -185,7 +186,8 @@ impl Draft<'_> {
             }
             _ => None,
         };
-        // Alone in its batch, so that what is handed over is a state that everyone has already.
+        // A reconfiguration must come before any other change in its batch, so that the state that
+        // is handed over is one that every follower already has.
         require(self.is_empty(), Refusal::Busy)?;
         if let Change::Split(_) = reconfiguration.change {
             let founders = founders(&next, self.genesis()).ok_or(Refusal::OutOfStep)?;
@@ -205,6 +207,7 @@ impl Draft<'_> {
         Ok(Effect::Applied)
     }
 
+    /// Whether `member` has made an announcement since the epoch of the reconfiguration.
     fn has_spoken(&self, member: &Member, since: &Reconfiguration) -> Result<bool, Refusal> {
         Ok(self.node_record(&member.id)?.is_some_and(|node| node.epoch > since.epoch))
     }
@@ -225,7 +228,7 @@ impl Draft<'_> {
     }
 }
 
-/// Whether these same guests have used the invitation already. Fails if others have.
+/// Whether this same owner and node have already used the invitation. Fails if anyone else has.
 pub fn check_ticket(tables: &impl Tables, admission: &Admission) -> Result<bool, Refusal> {
     match tables.get(&table::ticket(&admission.grant))? {
         Some(earlier) => require(

@@ -1,4 +1,4 @@
-//! The rules for what comes from across a succession, and for ending uploads.
+//! The rules for merging records from the other side of a failover, and for ending uploads.
 
 use datacube_overlay::{Change, Era, Id, Signed};
 
@@ -15,7 +15,8 @@ pub(super) fn name() -> ObjectName {
     "b/k".parse().unwrap()
 }
 
-/// The record after `previous` in the era of `epoch`, for object number `object`, or for 0 none.
+/// The record after `previous` in the era of `epoch`. It binds the object with the number `object`,
+/// or is a tombstone if `object` is 0.
 pub(super) fn write(
     who: u8,
     previous: Option<&Signed<NameRecord>>,
@@ -87,7 +88,7 @@ impl Catalog {
         self.apply(&Operation::Resolve { resolved, votes })
     }
 
-    /// The current object, and those of the variants that can be fetched.
+    /// The numbers of the current object, and of the conflicts that can be fetched.
     pub(super) fn objects(&self) -> (Option<u8>, Vec<u8>) {
         let number =
             |record: &Signed<NameRecord>| record.unverified().object().map(|object| object.0[0]);
@@ -145,7 +146,7 @@ fn a_deletion_covers_what_it_deleted_and_not_a_write_beside_it() {
     }
     assert_eq!(catalog.objects(), (None, vec![2, 5]));
     assert_eq!(catalog.apply(&release(BOB, 2)), Ok(Effect::Applied));
-    assert_eq!(catalog.objects(), (None, vec![2, 5]), "one owner cannot discard another's");
+    assert_eq!(catalog.objects(), (None, vec![2, 5]), "an owner cannot discard another's conflict");
 }
 
 #[test]
@@ -173,7 +174,7 @@ fn an_abort_takes_a_quorum_and_the_latest_lease_and_then_nothing_revives_the_upl
     assert_eq!(
         catalog.apply(&Operation::Merge(write(ALICE, None, RIVAL, 1))),
         Ok(Effect::Applied),
-        "it is kept as a conflict"
+        "the record is kept as a conflict"
     );
     assert_eq!(
         (catalog.state().upload_outcome(&upload()).unwrap(), catalog.objects()),
@@ -182,7 +183,7 @@ fn an_abort_takes_a_quorum_and_the_latest_lease_and_then_nothing_revives_the_upl
 }
 
 #[test]
-fn after_a_succession_an_upload_from_before_can_be_released_but_neither_bound_nor_aborted() {
+fn after_a_failover_an_upload_from_before_can_be_released_but_neither_bound_nor_aborted() {
     let mut catalog = Catalog::new();
     assert_eq!(catalog.apply(&lease(ALICE, 0)), Ok(Effect::Applied));
     let mut catalog = catalog.outrank();

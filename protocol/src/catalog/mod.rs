@@ -1,8 +1,8 @@
 //! A cluster's agreed state, and the rules by which operations change it.
 //!
-//! Every member keeps the catalog: the core to vote on it, and the spares so that they can take a
-//! seat. So do the guardians' cores, so that it outlives the cluster. It lives in the store, not in
-//! memory. Nothing here waits, sends, or reads a clock.
+//! Every member keeps the catalog: the core to vote on it, and the spares so that they can join the
+//! core at once. The guardians' cores keep it too, so that it survives the loss of the cluster. The
+//! catalog lives in the store, not in memory. Nothing here waits, sends, or reads a clock.
 
 mod digest;
 mod draft;

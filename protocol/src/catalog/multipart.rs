@@ -1,4 +1,5 @@
-//! The rules for uploads in parts. One ends when its name is bound to it, or when it is released.
+//! The rules for multipart uploads. An upload ends when its name is bound to it, or when it is
+//! released.
 
 use datacube_overlay::{PublicKey, Signed};
 use datacube_storage::Error;
@@ -11,7 +12,8 @@ use crate::records::{MAX_PARTS, MultipartUpload, ObjectId, ObjectName, PartRecor
 
 const MAX_REPLACEMENTS: usize = 256;
 
-/// The entries of an upload in parts, found before anything is changed.
+/// The catalog keys of an open multipart upload. They are looked up before anything is changed,
+/// because the look-up can fail.
 pub(super) struct Unfinished {
     multipart: table::Key<Signed<MultipartUpload>>,
     slots: Vec<table::Key<Slot>>,
@@ -27,7 +29,8 @@ impl Draft<'_> {
             return Ok(Effect::Settled);
         }
         self.standing(self.claim_of(owner, name.bucket())?).map_err(|refusal| match refusal {
-            // Deleting a bucket gives up its uploads, and a merge takes this refusal as final.
+            // An upload into a deleted bucket counts as abandoned. A merge treats `NoLease` as
+            // final.
             Refusal::NoSuchBucket => Refusal::NoLease,
             other => other,
         })?;
@@ -50,7 +53,7 @@ impl Draft<'_> {
         Ok(Effect::Applied)
     }
 
-    /// The upload in parts of `object`, if `owner` has one open.
+    /// The multipart upload of `object`, if `owner` has one open.
     pub(super) fn unfinished(
         &self,
         owner: &PublicKey,

@@ -1,4 +1,5 @@
-//! The rules for names: binding the next version, and merging one from across a succession.
+//! The rules for names: binding the next version, and merging a record from the other side of a
+//! failover.
 
 use bytes::Bytes;
 use datacube_overlay::Signed;
@@ -11,10 +12,12 @@ use crate::records::{
     Conflict, Item, Layout, NameRecord, ObjectId, PendingDeletion, Release, Upload, UploadOutcome,
 };
 
-/// Each takes a succession of its own, or another owner's claim to the bucket in one.
+/// Conflicts are rare: each needs its own failover, or another owner's claim to the bucket during
+/// one.
 const MAX_CONFLICTS_PER_OWNER: usize = 16;
-/// Of all owners but the bucket's, who cannot crowd that one out. A name's variants are one entry, which
-/// must fit in a message after a full page of others.
+/// The limit on one name's conflicts from all owners other than the bucket's, so that they cannot
+/// crowd out the bucket's owner. A name's conflicts are one catalog entry, which must fit in a
+/// message after a full page of other entries.
 const MAX_FOREIGN_CONFLICTS: usize = 24;
 
 impl Draft<'_> {
@@ -35,9 +38,10 @@ impl Draft<'_> {
         if let Some(old) = old.filter(|old| old.covers(record.era, record.version)) {
             let has_landed = match write_id {
                 Some(write_id) => self.upload_outcome(&write_id)? == Some(UploadOutcome::Bound),
-                // With a later version in place, there is no telling whether this one ever was. There is
-                // no need to, if a blind write has been bound since its writer read the name: it is as if
-                // this landed just before that one. If none has, this was not.
+                // Once a later version is in place, the catalog cannot tell whether this record was
+                // ever bound. That does not matter if a blind write has been bound since the writer
+                // read the name: the result is as if this write took effect just before the blind
+                // one. If no blind write has been bound since, this record was not bound either.
                 None => old.version > record.version && old.last_blind >= record.version,
             };
             return require(old == record || has_landed, Refusal::Superseded)
@@ -54,7 +58,8 @@ impl Draft<'_> {
         let is_next = *record == next.with_write_id(old, record.write_id);
         require(is_next && release.map(Upload::of_release) == replaced, Refusal::OutOfStep)?;
         if let Some(write_id) = &write_id {
-            // A lease could lapse, and nothing that is bound may ever be aborted.
+            // The conditional-write id must be unused. If it had a lease, the lease could expire,
+            // and an upload that is bound must never be aborted.
             require(
                 self.upload_outcome(write_id)?.is_none() && self.lease(write_id)?.is_none(),
                 Refusal::MALFORMED,
@@ -83,8 +88,9 @@ impl Draft<'_> {
         Ok(Effect::Applied)
     }
 
-    /// Of two records neither of which was written over the other, the higher version becomes the
-    /// name and the other a variant. So does any record in a bucket that is another owner's here.
+    /// Merges a record from the other side of a failover. If neither it nor the current record
+    /// overwrote the other, the higher version becomes current and the lower becomes a conflict. A
+    /// record always becomes a conflict if, in this catalog, its bucket belongs to another owner.
     pub(super) fn merge(&mut self, signed: &Signed<NameRecord>) -> Verdict {
         let record = signed.unverified();
         let owner = signed.signer();
@@ -94,8 +100,9 @@ impl Draft<'_> {
         let mut conflicts = self.conflicts(&record.name)?;
         let upload = Upload::of_name(signed);
         let outcome = upload.map(|upload| self.upload_outcome(&upload)).transpose()?.flatten();
-        // Either the abort is forged, or it is a write that failed and has lost its
-        // segments. So it may be kept, and must not take the place of anything.
+        // If the upload was aborted, then either the abort is forged or the write failed and has
+        // lost its segments. So the record may be kept as a conflict, but must not replace
+        // anything.
         let is_doubtful = matches!(outcome, Some(UploadOutcome::Aborted(_)));
         let is_over = matches!(outcome, Some(UploadOutcome::Released(_)))
             || outcome == Some(UploadOutcome::Aborted(record.era));
@@ -127,7 +134,8 @@ impl Draft<'_> {
         } else {
             Some(signed.clone())
         };
-        // A deletion that loses has nothing to fetch, and is kept only to cover what it deleted.
+        // A tombstone that loses has no data to fetch. It is kept as a discarded conflict, only so
+        // that the versions that it deleted are not merged in again.
         conflicts.extend(loser.map(|record| Conflict {
             is_discarded: record.unverified().manifest.is_none(),
             record,
@@ -158,7 +166,8 @@ impl Draft<'_> {
         Ok(Effect::Applied)
     }
 
-    /// Gives up an upload or a part, discards a variant, or takes in a release from across a succession.
+    /// Releases an upload or a part, discards a conflict, or merges a release from the other side
+    /// of a failover.
     pub(super) fn release(&mut self, signed: &Signed<Release>) -> Verdict {
         let Release { name, object, part, is_abort } = signed.unverified();
         let upload = Upload::of_release(signed);
@@ -175,10 +184,12 @@ impl Draft<'_> {
         require(!is_abort || outcome != Some(UploadOutcome::Bound), Refusal::NoLease)?;
         let mut conflicts = self.conflicts(name)?;
         let mut pending_deletion = Some(PendingDeletion::default());
-        // It may have been taken from a write that failed, or from one that is only a variant here.
+        // Never release the name's current object. The release may have been taken from a write
+        // that failed, or from a write that is only a conflict in this catalog.
         if let Some(current) = self.name(name)?.filter(has_it) {
             let NameRecord { era, version, .. } = *current.unverified();
-            // Or it was amended here while the other side wrote over it.
+            // The release is also to be expected if the object was amended here while the other
+            // side of a failover overwrote it.
             let is_explained = current.unverified().is_amended()
                 || conflicts
                     .iter()
@@ -215,7 +226,7 @@ impl Draft<'_> {
     }
 }
 
-/// What an amendment leaves as it was.
+/// The fields that an amendment must not change.
 fn contents(record: &NameRecord) -> Option<(ObjectId, &Layout)> {
     record.manifest.as_ref().map(|manifest| (manifest.id, &manifest.layout))
 }
@@ -231,7 +242,7 @@ mod tests {
     use crate::records::{Extent, Index, MAX_DESCRIPTION_BYTES, MAX_INDEXES, MAX_KEY_BYTES};
 
     #[test]
-    fn the_most_variants_of_the_longest_record_leave_room_in_a_message_for_a_page() {
+    fn the_most_conflicts_of_the_longest_record_leave_room_in_a_message_for_a_page() {
         let id = Id([0; 32]);
         let mut record = write(ALICE, None, 0, 1).unverified().clone();
         let extent =

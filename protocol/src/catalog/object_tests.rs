@@ -1,4 +1,4 @@
-//! The rules for conditional writes, amendments, uploads in parts, and deleting buckets.
+//! The rules for conditional writes, amendments, multipart uploads, and deleting buckets.
 
 use datacube_overlay::Signed;
 
@@ -39,7 +39,7 @@ fn amendment(previous: &Signed<NameRecord>, epoch: u64, object: u8) -> Signed<Na
     })
 }
 
-/// It releases the object `replaced`, unless that is 0.
+/// An operation that binds `record` and releases the object numbered `replaced`, unless that is 0.
 fn bind(record: &Signed<NameRecord>, replaced: u8) -> Operation {
     let release =
         (replaced > 0).then(|| signed(ALICE, Release::of(&name(), ObjectId([replaced; 16]))));
@@ -154,7 +154,7 @@ fn an_amendment_keeps_its_object_and_can_bring_in_no_other() {
 }
 
 #[test]
-fn completing_ends_an_upload_in_parts_and_its_parts_last_as_long_as_the_object() {
+fn completing_ends_a_multipart_upload_and_its_parts_last_as_long_as_the_object() {
     let mut catalog = Catalog::with(&[open(1), part(1, 1, 7), part(1, 1, 8), part(1, 2, 9)]);
     assert_eq!([open(1), part(1, 1, 7), part(1, 1, 8)].map(|it| catalog.apply(&it)), [SETTLED; 3]);
     assert_eq!(
@@ -164,7 +164,7 @@ fn completing_ends_an_upload_in_parts_and_its_parts_last_as_long_as_the_object()
     assert_eq!(
         (catalog.apply(&abort(BOB)), catalog.has_parts()),
         (APPLIED, true),
-        "that was not Bob's"
+        "Bob's abort must not affect Alice's upload"
     );
 
     let whole = write(ALICE, None, 0, 1);
@@ -187,7 +187,7 @@ fn completing_ends_an_upload_in_parts_and_its_parts_last_as_long_as_the_object()
 }
 
 #[test]
-fn an_upload_in_parts_ends_when_it_is_aborted_or_was_completed_across_a_succession() {
+fn a_multipart_upload_ends_when_it_is_aborted_or_was_completed_across_a_failover() {
     let mut catalog = Catalog::with(&[open(1), part(1, 1, 7), abort(ALICE)]);
     let whole = write(ALICE, None, 0, 1);
     assert!(!catalog.has_parts() && catalog.is_released(7));

@@ -1,4 +1,4 @@
-//! Reading whatever catalogs a store has with no node running, whole or in part, current or not.
+//! Reads the catalogs in a store while no node is running, even if they are partial or out of date.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -14,9 +14,10 @@ use crate::records::{Conflict, Enrolment, NameRecord, SegmentRecord};
 
 const PAGE_KEYS: usize = 1024;
 
+/// The store of a stopped node, opened to recover what its catalogs contain.
 pub struct OfflineStore {
     pub store: Arc<dyn Reader>,
-    /// Those that [`sift`](Self::sift) has met.
+    /// The generations that [`sift`](Self::sift) has found.
     generations: BTreeSet<Generation>,
 }
 
@@ -25,14 +26,14 @@ pub enum FoundEntry {
     Name(Box<Signed<NameRecord>>),
     Conflict(Box<Conflict>),
     Enrolment(Signed<Enrolment>),
-    /// A name whose record has rotted: the position of its bucket, and its key.
+    /// A name whose record is corrupt: the position of its bucket, and its key.
     Rot(Id, String),
 }
 
 /// A catalog in a store.
 pub struct StoredCatalog {
     pub span: Span,
-    /// The later it is, the greater.
+    /// The catalog's epoch and height. A more recent catalog has a greater value.
     pub age: (u64, u64),
     /// Whether its entries add up to the hash that was certified for it.
     pub is_intact: bool,
@@ -43,7 +44,8 @@ impl OfflineStore {
         Self { store, generations: BTreeSet::new() }
     }
 
-    /// Goes through every entry, and returns the catalogs that the store claims to have in whole.
+    /// Passes every name, conflict and bucket-list entry to `visit`. Returns the catalogs for which
+    /// the store has a tip, and so claims to have every entry.
     pub fn sift(
         &mut self,
         mut visit: impl FnMut(FoundEntry) -> Result<(), Error>,
@@ -83,7 +85,7 @@ impl OfflineStore {
         Ok(catalogs.collect())
     }
 
-    /// The networks that its catalogs are of.
+    /// The networks that the store's catalogs belong to.
     pub fn networks(&self) -> Result<impl Iterator<Item = NetworkId> + use<>, Error> {
         Ok(self.tips()?.into_iter().map(|tip| *tip.cluster.view().network()))
     }
@@ -94,7 +96,8 @@ impl OfflineStore {
         Ok(tips.chain(Former::all(&*self.store)?.into_iter().map(|former| former.tip)).collect())
     }
 
-    /// Every record that it has of a segment: beside its data, or in a catalog.
+    /// Every record of `segment` in the store: beside the segment's data, or in a catalog that
+    /// [`sift`](Self::sift) has found.
     pub fn records(&self, segment: &Id) -> impl Iterator<Item = Signed<SegmentRecord>> {
         let in_catalogs = self.generations.iter().map(|it| it.key(&table::segment(segment).0));
         let keys = [keyspace::record(segment)].into_iter().chain(in_catalogs);

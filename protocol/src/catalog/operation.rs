@@ -27,63 +27,55 @@ const OPERATION_VERSION: u16 = 1;
 const MAX_BODY_BYTES: usize = INLINE_BYTES + 64;
 const REMEMBERED_OPERATIONS: usize = 8192;
 
+/// A change to the catalog. Batches of operations make up a cluster's log.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Operation {
-    /// One stage of letting in an owner, and perhaps a node. A batch's validity cannot depend on a
-    /// clock or on another cluster, so it rests on the word of voters who have checked those.
-    Admit {
-        application: Application,
-        stage: Stage,
-        vouches: Vec<Vouching>,
-    },
-    /// Makes a change that a quorum of the voters want.
-    Reconfigure {
-        reconfiguration: Reconfiguration,
-        votes: Vec<Vote>,
-    },
+    /// One stage of admitting an owner, and perhaps a node. A batch's validity cannot depend on a
+    /// clock or on another cluster, so voters check those beforehand and sign `vouches`.
+    Admit { application: Application, stage: Stage, vouches: Vec<Vouching> },
+    /// Makes a change of view that a quorum of the voters have signed.
+    Reconfigure { reconfiguration: Reconfiguration, votes: Vec<Vote> },
+    /// Applies what a node says about itself.
     Announce(Signed<Announcement>),
+    /// Updates an owner's list of buckets.
     Enrol(Signed<Enrolment>),
+    /// Creates a bucket, changes its settings or deletes it.
     Claim(Signed<BucketRecord>),
+    /// Opens or renews an upload.
     Lease(Signed<Lease>),
-    Record {
-        record: Signed<SegmentRecord>,
-        receipts: Vec<Vote>,
-    },
-    /// `body` is empty unless the object is inline. `release` is for the object that it replaces,
-    /// if that has segments.
-    Bind {
-        record: Signed<NameRecord>,
-        body: Bytes,
-        release: Option<Signed<Release>>,
-    },
-    /// Gives up an object that its name is not bound to.
+    /// Stores or updates a segment's record, given copy receipts from a quorum of the voters.
+    Record { record: Signed<SegmentRecord>, receipts: Vec<Vote> },
+    /// Binds a name to an object or a tombstone. `body` is empty unless the object is inline.
+    /// `release` releases the object being replaced, if that object has segments.
+    Bind { record: Signed<NameRecord>, body: Bytes, release: Option<Signed<Release>> },
+    /// Releases an object or a part that its name is not currently bound to.
     Release(Signed<Release>),
-    /// Does what a quorum of the voters have each found to be due.
-    Resolve {
-        resolved: Resolved,
-        votes: Vec<Vote>,
-    },
+    /// Applies a resolution that a quorum of the voters have each checked and signed.
+    Resolve { resolved: Resolved, votes: Vec<Vote> },
+    /// Evicts a node or an owner.
     Evict(Signed<Eviction>),
-    /// Takes in a name from the other side of a succession.
+    /// Merges a name record from the other side of a failover.
     Merge(Signed<NameRecord>),
-    /// Takes in an admission from there, which was made at this many seconds since 1970.
-    Readmit {
-        application: Application,
-        stage: Stage,
-        joined: u64,
-    },
+    /// Merges an admission from the other side of a failover. `joined` is the time of the original
+    /// admission, in seconds since 1970.
+    Readmit { application: Application, stage: Stage, joined: u64 },
+    /// Opens a multipart upload.
     Open(Signed<MultipartUpload>),
+    /// Adds a part to a multipart upload.
     Part(Signed<PartRecord>),
 }
 
+/// A voter's public key and its signature.
 pub type Vote = (PublicKey, Signature);
 
-/// An invitation and its owner are usually at home in different clusters.
+/// A stage of admission. There are two, because the invitation and the new owner usually have
+/// different home clusters.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Stage {
-    /// Uses the invitation up, and admits its node.
+    /// The first stage marks the invitation as used, and admits its node if it has one.
     Ticket,
-    /// Then records the owner where anyone who meets its key will ask.
+    /// The second stage records the owner in the home cluster of its public key, where nodes look
+    /// it up.
     Owner,
 }
 
@@ -96,7 +88,7 @@ impl Stage {
     }
 }
 
-/// "This stage is in order, and my clock shows this many seconds since 1970."
+/// What a voter signs: "This stage is valid, and my clock shows this many seconds since 1970."
 #[derive(Serialize)]
 pub struct Vouched<'a>(pub &'a Application, pub Stage, pub u64);
 
@@ -104,32 +96,35 @@ impl Signable for Vouched<'_> {
     const PURPOSE: &'static str = "vouch";
 }
 
+/// One voter's approval of a stage of admission.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Vouching {
     pub voter: PublicKey,
     pub time: u64,
-    /// Over [`Vouched`].
+    /// The voter's signature over [`Vouched`].
     pub signature: Signature,
 }
 
-/// A change, and the view that it was found necessary in.
+/// A change of view, with the term and epoch of the view in which the voters found it necessary.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Reconfiguration {
     pub position: Id,
     pub term: Term,
     pub epoch: u64,
     pub change: Change,
-    /// The state of the neighbour, if the change is to absorb it or to succeed it.
+    /// The state of the neighbour, if the change absorbs it or takes it over.
     pub absorbed: Option<Part>,
 }
 
 impl Reconfiguration {
-    /// Nodes that join or move meanwhile make no difference, or any one could hold every motion up.
+    /// Whether the reconfiguration still applies to `view`. Nodes that have joined or changed
+    /// address in the meantime make no difference. Otherwise one node could block every
+    /// reconfiguration.
     pub fn is_in_step(&self, view: &View) -> bool {
         self.term == view.term() && (view.roles_epoch()..=view.epoch()).contains(&self.epoch)
     }
 
-    /// The views that it would lead to from `view`, if it is in step and would change anything.
+    /// The views that the change leads to from `view`, if it still applies and changes anything.
     pub fn outcome(&self, view: &View) -> Option<Vec<View>> {
         let is_news = |next: &View| next.term() != view.term() || next.members() != view.members();
         view.apply(&self.change)
@@ -150,15 +145,16 @@ pub struct Announcement {
     pub news: News,
 }
 
+/// What an [`Announcement`] says about the node that signed it.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum News {
-    /// It has the catalog.
+    /// The node has downloaded the catalog.
     Ready,
-    /// It has moved to this address, or is back after the membership timeout.
+    /// The node has moved to this address, or is back after the membership timeout.
     Here(Address),
-    /// It wants to go for good.
+    /// The node wants to leave permanently.
     Leave,
-    /// It has handed everything over.
+    /// The node has handed over all of its data.
     Gone,
 }
 
@@ -166,7 +162,7 @@ impl Signable for Announcement {
     const PURPOSE: &'static str = "announcement";
 }
 
-/// An operation whose every signature holds, and whose sizes are within their limits.
+/// An operation whose signatures are all valid, and whose sizes are within their limits.
 pub struct Verified(Operation);
 
 impl Verified {
@@ -180,7 +176,7 @@ impl Operation {
         encoding::encode_versioned(OPERATION_VERSION, self).into()
     }
 
-    /// The position whose cluster it is for.
+    /// The position whose cluster applies the operation.
     pub fn position(&self) -> Id {
         match self {
             Self::Admit { application, stage, .. } | Self::Readmit { application, stage, .. } => {
@@ -203,8 +199,8 @@ impl Operation {
         }
     }
 
-    /// Its signer, if that must be an owner. Only an owner's home knows, so the rules cannot check
-    /// it.
+    /// The operation's signer, if the signer must be an admitted owner. Only the owner's home
+    /// cluster knows whether it is one, so the rules cannot check that and the caller must.
     pub fn owner(&self) -> Option<&PublicKey> {
         match self {
             Self::Admit { .. }
@@ -287,6 +283,7 @@ fn verify_name<'a>(
     require(record.is_well_formed(), Refusal::MALFORMED).map(|()| record)
 }
 
+/// Checks that every vote is a valid signature over `value`, but not that the signers are voters.
 pub fn verify_each(
     network: &NetworkId,
     value: &impl Signable,
@@ -296,11 +293,12 @@ pub fn verify_each(
     Ok(votes.iter().try_for_each(|(key, signature)| key.verify(network, value, signature))?)
 }
 
-/// Verifies operations, remembering those that passed. Each is looked at when it arrives, at every
-/// height that it waits, when it is proposed and when it is committed.
+/// Verifies operations, and caches the hashes of those that passed. The cache matters because an
+/// operation is checked on arrival, at every height while it waits, when it is proposed and when it
+/// is committed.
 #[derive(Default)]
 pub struct Verifier {
-    /// The newer half and the older. When the first is full, the second is forgotten.
+    /// The newer and the older half of the cache. When the newer is full, it replaces the older.
     passed: Mutex<[BTreeSet<Id>; 2]>,
 }
 

@@ -15,15 +15,17 @@ use crate::records::{
 pub const MAX_PAGE_ENTRIES: usize = 1000;
 const MAX_PAGE_BYTES: usize = 512 << 10;
 
+/// A read of the catalog.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Query {
-    /// A name of the asker's own.
+    /// The record of a name in one of the caller's own buckets.
     Name(ObjectName),
-    /// Anyone's name, while it is bound to this object.
+    /// The record of any owner's name, but only while the name is bound to this object.
     Shared(ObjectName, ObjectId),
-    /// A bucket of the asker's own.
+    /// The record of one of the caller's own buckets.
     Bucket(BucketName),
-    /// Of the keys that share a [folder](folder_of), only the first.
+    /// A page of a bucket's names. Of the keys that share a [folder](folder_of), only the first is
+    /// returned.
     Names {
         bucket: BucketName,
         prefix: String,
@@ -34,21 +36,21 @@ pub enum Query {
     Buckets {
         after: Option<BucketName>,
     },
-    /// The asker's variants in a bucket, which need not be its own.
+    /// A page of the caller's conflicts in a bucket, which may belong to another owner.
     Conflicts {
         bucket: BucketName,
         prefix: String,
         after: Option<String>,
     },
-    /// Whose a bucket is, even if it has been deleted.
+    /// The record of any bucket, which shows its owner, even if the bucket has been deleted.
     Claim(BucketName),
-    /// The open uploads in parts, by key and then by id.
+    /// A page of the open multipart uploads, ordered by key and then by id.
     Multiparts {
         bucket: BucketName,
         prefix: String,
         after: Option<(ObjectName, ObjectId)>,
     },
-    /// One of those, and up to `limit` of its parts with numbers above `after`.
+    /// One open multipart upload, and up to `limit` of its parts with numbers above `after`.
     Parts {
         name: ObjectName,
         object: ObjectId,
@@ -57,6 +59,7 @@ pub enum Query {
     },
 }
 
+/// The result of a [`Query`].
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Answer {
     /// The latest record, which may be a tombstone.
@@ -70,7 +73,7 @@ pub enum Answer {
         records: Vec<Signed<Enrolment>>,
         more: bool,
     },
-    /// With the key to go on after, if there are more.
+    /// If there are more conflicts, `next` is the key to continue after.
     Conflicts {
         records: Vec<Signed<NameRecord>>,
         next: Option<String>,
@@ -102,8 +105,9 @@ impl Query {
         }
     }
 
-    /// Whether its answer can go back to what it was, as a listing does when a name comes and goes.
-    /// Equal answers then show the same state only if they are from the same height.
+    /// Whether the answer can return to an earlier value, as a listing does when a name is created
+    /// and then deleted. For such a query, equal answers show the same state only at the same
+    /// height.
     pub fn can_recur(&self) -> bool {
         matches!(
             self,
@@ -183,7 +187,7 @@ impl State {
         })
     }
 
-    /// It steps over a folder in one seek, however much is in it.
+    /// A page of a listing. It skips each folder in one seek, however many keys the folder has.
     fn names(
         &self,
         bucket: &BucketName,
@@ -198,7 +202,7 @@ impl State {
             return Ok(Answer::Names { records, more });
         }
         let beyond = |key: &str| match folder_of(key, prefix, delimiter) {
-            // No text has this byte in it.
+            // UTF-8 never contains 0xFF, so this sorts after every key in the folder.
             Some(folder) => [table::name(bucket, folder).0, vec![u8::MAX]].concat(),
             None => table::name(bucket, key).0,
         };

@@ -5,17 +5,18 @@ use serde::{Deserialize, Serialize};
 
 use crate::records::Upload;
 
-/// The most that one resolution may list.
+/// The most uploads or segments that one resolution may list.
 pub const MAX_RESOLVED: usize = 256;
 
-/// What rests on a clock or on another cluster's catalog, and so on a quorum's word.
+/// A decision that depends on a clock or on another cluster's catalog. The rules can check neither,
+/// so they require the signatures of a quorum.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Resolution {
-    /// This upload's lease has lapsed, after this many renewals.
+    /// Aborts this upload, whose lease expired after this many renewals.
     Abort(Upload, u64),
-    /// The holders of these uploads have been told that they have ended.
+    /// Removes the pending deletions of these uploads, whose holders have been told.
     Forget(Vec<Upload>),
-    /// These segments are of uploads that have ended.
+    /// Removes the records of these segments, whose uploads were released or aborted.
     Drop(Vec<Id>),
 }
 

@@ -1,4 +1,4 @@
-//! What each operation does to the catalog, and when it may.
+//! What each operation does to the catalog, and when it is allowed.
 //!
 //! Every rule makes all its checks before its first change, so an operation that is not applied
 //! leaves the draft as it was.
@@ -15,20 +15,21 @@ use crate::records::{BucketRecord, Enrolment, Item, Roster, SegmentRecord};
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Effect {
     Applied,
-    /// The catalog has this change, or a later one in its place. So the operation has no business
-    /// in a batch, and whoever submitted it has what they asked for.
+    /// The catalog already has this change, or a later one that replaces it. The operation must not
+    /// go into a batch, and its submitter is told that it succeeded.
     Settled,
 }
 
 pub(super) type Verdict = Result<Effect, Refusal>;
 
 impl Draft<'_> {
-    /// Applies `operation`. [`Refusal::Disk`] means that this member cannot tell.
+    /// Applies `operation`. [`Refusal::Disk`] means that this member could not read its catalog,
+    /// and so cannot tell whether the operation is valid.
     pub fn apply(&mut self, operation: &Verified) -> Verdict {
         let base = self.base;
         let operation = operation.operation();
         require(base.view().span().contains(&operation.position()), Refusal::OutOfStep)?;
-        // From its last batch on, these keys are another log's.
+        // Once a log has had its last batch, its keys belong to another log.
         require(base.tip.is_open(), Refusal::Behind)?;
         require(!self.ends_log() && !self.next_views.iter().any(View::has_yielded), Refusal::Busy)?;
         match operation {
@@ -60,7 +61,8 @@ impl Draft<'_> {
     }
 
     fn enrol(&mut self, signed: &Signed<Enrolment>) -> Verdict {
-        // Of a deletion and a claim with one revision, either may have landed.
+        // If a deletion and a claim have the same revision, either may have taken effect. The claim
+        // wins here, so that the list never misses a bucket.
         let rank = |it: &Enrolment| (it.revision, !it.is_struck_off);
         let key = table::enrolment(signed.signer(), signed.unverified().name.as_str());
         if self.get(&key)?.is_some_and(|old| rank(old.unverified()) >= rank(signed.unverified())) {

@@ -12,13 +12,14 @@ use super::tip::Tip;
 use crate::sync::lock;
 use crate::views::Cluster;
 
-/// Never changes, so any number of readers can use one while agreement moves on.
+/// An immutable snapshot of a catalog. Any number of readers can use it while consensus continues.
 pub struct State {
     genesis: Arc<Genesis>,
     pub tip: Tip,
     /// The whole store at that moment.
     pub reader: Arc<dyn Reader>,
-    /// A split is tried several times before it is decided, and each try needs this.
+    /// Caches the digest of the last span that was scanned. A split is evaluated several times
+    /// before it is decided, and each evaluation needs the digest of one half.
     scanned: Mutex<Option<(Span, Digest)>>,
 }
 
@@ -27,8 +28,9 @@ impl State {
         Self { genesis, tip, reader, scanned: Mutex::default() }
     }
 
-    /// The same catalog through a later `reader`. A half that was scanned for a split is not scanned
-    /// again, as that can take longer than a round. The whole is, as it may have rotted since.
+    /// The same catalog, read through a later `reader`. The cached digest of a half is kept,
+    /// because scanning for a split can take longer than a consensus round. The cached digest of
+    /// the whole is dropped, because entries may have become corrupt since the scan.
     pub fn reread(&self, reader: Arc<dyn Reader>) -> Self {
         let scanned = lock(&self.scanned).filter(|(span, _)| *span != self.view().span());
         Self {
@@ -66,7 +68,7 @@ impl State {
     ) -> Result<Vec<Vec<u8>>, Error> {
         let mut keys = Vec::new();
         for (span, generation) in &self.tip.locations {
-            // Every key is longer than its position, and so lies above that.
+            // Every key is longer than the position that it starts with, and so sorts after it.
             let first = span.first();
             let skipped = generation.key(&[]).len();
             let after = generation.key(after.unwrap_or_default().max(&first.0));

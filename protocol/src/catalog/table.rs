@@ -1,5 +1,6 @@
-//! The catalog's tables. An entry's key is the position that decides which cluster it belongs to,
-//! then its table's byte, then whatever tells it apart there. So a span is one run of keys.
+//! The catalog's tables. An entry's key has three parts: the position that decides which cluster
+//! the entry belongs to, the table's byte, and whatever identifies the entry within that table. So
+//! the entries of a span are one contiguous range of keys.
 
 use std::marker::PhantomData;
 
@@ -32,10 +33,10 @@ pub(super) const TOMBSTONES: u8 = b't';
 pub(super) const UPLOAD_OUTCOMES: u8 = b'u';
 pub(super) const EVICTIONS: u8 = b'v';
 pub(super) const CONFLICTS: u8 = b'x';
-/// These sort after the openings, so that a merge comes to them second.
+/// Parts sort after `MULTIPARTS`, so that a merge opens each upload before it adds the parts.
 pub(super) const PARTS: u8 = b'y';
 
-/// The key of an entry, or the start of several, whose values are `T`s.
+/// The key of an entry, or a prefix of several keys, whose values have the type `T`.
 pub struct Key<T>(pub(super) Vec<u8>, PhantomData<T>);
 
 fn key<T>(position: Id, table: u8, rest: &[u8]) -> Key<T> {
@@ -48,15 +49,17 @@ pub fn parse(key: &[u8]) -> Option<(Id, u8)> {
     Some((Id(*position), *rest.first()?))
 }
 
-/// A node that was ever admitted. This outlasts its membership, so that it can come back.
+/// A node that was admitted at some time. The record outlasts the node's membership, so that the
+/// node can come back.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct NodeRecord {
     pub(super) key: PublicKey,
     pub(super) joined: u64,
-    /// That of the view which its last announcement made. Anything said earlier is a replay.
+    /// The epoch of the view that the node's last announcement made. An announcement from an
+    /// earlier epoch is a replay.
     pub(super) epoch: u64,
     pub(super) has_left: bool,
-    /// It has been put out, by its cluster or by the admission key.
+    /// Whether the node was expelled by its cluster, or evicted with the admission key.
     pub(super) is_evicted: bool,
 }
 
@@ -64,7 +67,7 @@ pub(super) fn node(id: &Id) -> Key<NodeRecord> {
     key(*id, NODES, &[])
 }
 
-/// A node's word that it is leaving, kept so that it holds on both sides of a succession.
+/// A node's announcement that it is leaving, kept so that it applies on both sides of a failover.
 pub(super) fn leave_notice(id: &Id) -> Key<Signed<Announcement>> {
     key(*id, LEAVE_NOTICES, &[])
 }
@@ -98,7 +101,7 @@ pub(super) fn name(bucket: &BucketName, name: &str) -> Key<Signed<NameRecord>> {
     key(bucket.position(), NAMES, name.as_bytes())
 }
 
-/// Apart from the names, so that a listing never has to step over what was deleted.
+/// Tombstones have their own table, so that a listing never has to skip deleted names.
 pub(super) fn tombstone(name: &ObjectName) -> Key<Signed<NameRecord>> {
     key(name.bucket().position(), TOMBSTONES, name.key().as_bytes())
 }
@@ -107,7 +110,7 @@ pub(super) fn conflicts(bucket: &BucketName, name: &str) -> Key<Vec<Conflict>> {
     key(bucket.position(), CONFLICTS, name.as_bytes())
 }
 
-/// The uploads in parts whose keys start with `prefix`.
+/// The multipart uploads whose keys start with `prefix`.
 pub(super) fn multiparts(bucket: &BucketName, prefix: &str) -> Key<Signed<MultipartUpload>> {
     key(bucket.position(), MULTIPARTS, prefix.as_bytes())
 }
@@ -128,7 +131,7 @@ fn of_upload<T>(table: u8, upload: &Upload) -> Key<T> {
     key(upload.bucket, table, &encoding::encode(&(upload.object, upload.owner, upload.part)))
 }
 
-/// The upload that a lease, a fate or a grave is of.
+/// The upload in the key of a lease, an upload outcome or a pending deletion.
 pub(super) fn upload_of(key: &[u8]) -> Option<Upload> {
     let (bucket, _, object, owner, part): (_, u8, _, _, _) = encoding::decode(key).ok()?;
     Some(Upload { bucket, object, owner, part })
@@ -139,8 +142,8 @@ pub(super) fn lease(upload: &Upload) -> Key<Signed<Lease>> {
     of_upload(LEASES, upload)
 }
 
-/// Kept for good, so that a replayed lease cannot reopen an upload, and a holder that comes back
-/// can always be told.
+/// Kept for ever, so that a replayed lease cannot reopen an upload, and so that a holder that comes
+/// back can always learn the outcome.
 pub(super) fn upload_outcome(upload: &Upload) -> Key<UploadOutcome> {
     of_upload(UPLOAD_OUTCOMES, upload)
 }
@@ -220,7 +223,7 @@ pub trait Tables {
         self.get(&bucket(name))
     }
 
-    /// A bucket that `owner` has, or has had.
+    /// The record of a bucket that belongs to `owner`, even if the bucket has been deleted.
     fn claim_of(
         &self,
         owner: &PublicKey,
@@ -230,7 +233,7 @@ pub trait Tables {
         require(bucket.signer() == owner, Refusal::NotOwner).map(|()| bucket)
     }
 
-    /// A bucket that `owner` has.
+    /// The record of a bucket that belongs to `owner` and has not been deleted.
     fn own_bucket(
         &self,
         owner: &PublicKey,
@@ -239,14 +242,15 @@ pub trait Tables {
         self.standing(self.claim_of(owner, bucket)?)
     }
 
-    /// `claim`, unless its bucket has been deleted.
+    /// Returns `claim` if its bucket exists. A deleted bucket exists again if a merge has put names
+    /// in it.
     fn standing(&self, claim: Signed<BucketRecord>) -> Result<Signed<BucketRecord>, Refusal> {
         let BucketRecord { name: bucket, is_deleted, .. } = claim.unverified();
         let exists = !is_deleted || self.has_any(&name(bucket, ""))?;
         require(exists, Refusal::NoSuchBucket).map(|()| claim)
     }
 
-    /// The upload in parts that `owner` has open under this name and id.
+    /// The multipart upload that `owner` has open under this name and id.
     fn multipart(
         &self,
         owner: &PublicKey,

@@ -152,7 +152,7 @@ impl Catalog {
         assert_eq!(
             batch.is_empty() && draft.next_views.is_empty(),
             verdict != Ok(Effect::Applied),
-            "only what is applied changes anything"
+            "an operation changes the catalog if and only if it is applied"
         );
         self.tip.digest = draft.digest().unwrap();
         if !draft.next_views.is_empty() {
@@ -207,7 +207,7 @@ fn segments_are_bound_under_a_lease_that_cannot_be_reopened() {
         assert_eq!(catalog.apply(&operation), Ok(Effect::Applied));
     }
     assert_eq!(catalog.apply(&lease(ALICE, 2)), Ok(Effect::Settled));
-    assert_eq!(catalog.apply(&bound(2)), Err(Refusal::OutOfStep), "it does not release the first");
+    assert_eq!(catalog.apply(&bound(2)), Err(Refusal::OutOfStep), "version 1 is not released");
     let Operation::Bind { record, body, .. } = bound(2) else { unreachable!() };
     let release = Some(signed(ALICE, Release::of(&"b/k".parse().unwrap(), ObjectId([1; 16]))));
     assert_eq!(catalog.apply(&Operation::Bind { record, body, release }), Err(Refusal::NoLease));

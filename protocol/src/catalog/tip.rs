@@ -1,6 +1,7 @@
-//! Where a catalog stands, and where in the store its entries are.
+//! A catalog's height and digest, and where in the store its entries are.
 //!
-//! A split or a merge moves no entry. It only deals the same shelves out to new tips, in one write.
+//! A split or a merge moves no entry. It only assigns the existing generations to new tips, in one
+//! write.
 
 use datacube_consensus::{Certificate, LogId};
 use datacube_overlay::{Genesis, Span, encoding};
@@ -11,8 +12,8 @@ use super::digest::Digest;
 use crate::keyspace;
 use crate::views::{Cluster, Link, Part, Summary};
 
-/// Sets one copy of some entries apart from any other in the store. A snapshot is downloaded into
-/// a new one, so that a crash halfway leaves the old one whole.
+/// A key prefix that separates one copy of some catalog entries from any other in the store. A
+/// snapshot is downloaded into a new generation, so that a crash halfway leaves the old one intact.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Generation(pub [u8; 8]);
 
@@ -28,25 +29,28 @@ impl Generation {
     }
 }
 
+/// The head of a log: its view and height, its catalog's digest, and where that catalog is stored.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Tip {
     pub cluster: Cluster,
-    /// Of the last batch. Until a log has one of its own, that is the last of the log before.
+    /// The certificate of the last batch. Until a new log has a batch of its own, this is the last
+    /// certificate of the log before it.
     pub certificate: Option<Certificate>,
     pub height: u64,
     pub digest: Digest,
     /// Which generation has each part of the span, in order.
     pub locations: Vec<(Span, Generation)>,
-    /// The change of span or era that was this log's last batch.
+    /// If the log has ended, the change of span or era that ended it.
     pub ending: Option<Link>,
 }
 
-/// A catalog that the node has stopped following. It is kept until all that is still live in it is
-/// in the catalogs that have taken its place.
+/// A catalog that the node has stopped following. It is kept until all of its live records are in
+/// the catalogs that replaced it.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Former {
     pub tip: Tip,
-    /// It did not pass its keys on by its own decision, so it may have records that no other has.
+    /// Whether the cluster lost its keys in a failover, and not by its own decision. If so, this
+    /// catalog may have records that no other catalog has.
     pub was_failed_over: bool,
 }
 
@@ -63,7 +67,7 @@ impl Former {
         batch.put(self.key(), encoding::encode(self));
     }
 
-    /// Those in a store that have not rotted.
+    /// All former catalogs in `store`, except any whose record is corrupt.
     pub fn all(store: &dyn Reader) -> Result<Vec<Self>, Error> {
         let keys = store.keys(&[keyspace::FORMER], None, usize::MAX)?;
         let formers = keys.iter().map(|key| keyspace::load(store, key));
@@ -88,8 +92,9 @@ impl Tip {
         }
     }
 
-    /// The catalog of `cluster`, to be found on `locations`: as a verified `certificate` describes it,
-    /// or with none as it was when that view took effect.
+    /// The tip of the catalog of `cluster`, whose entries are stored at `locations`. The catalog is
+    /// as a verified `certificate` describes it, or with `None` as it was when the view took
+    /// effect.
     pub fn certified(
         cluster: Cluster,
         certificate: Option<Certificate>,
@@ -116,7 +121,8 @@ impl Tip {
         })
     }
 
-    /// The catalogs that `clusters` began with, if they are exactly those of `parents` together.
+    /// The first tips of the new `clusters` after a split or a merge. Returns `None` unless they
+    /// add up to exactly the same span and entries as `parents`.
     pub fn successors(parents: &[&Self], clusters: Vec<Cluster>) -> Option<Vec<Self>> {
         let locations = || parents.iter().flat_map(|tip| &tip.locations).copied();
         let successors =
@@ -133,12 +139,12 @@ impl Tip {
         (total(successors.iter().collect())? == total(parents.to_vec())?).then_some(successors)
     }
 
-    /// Whether its log can go on.
+    /// Whether the log can take more batches.
     pub fn is_open(&self) -> bool {
         self.ending.is_none() && !self.cluster.view().has_yielded()
     }
 
-    /// The succession that ended its log, if one did.
+    /// The failover that ended the log, if one did.
     pub fn claim(&self) -> Option<&Link> {
         self.ending.as_ref().filter(|link| link.failed_term().is_some())
     }

@@ -1,7 +1,7 @@
 //! The rules for leases, and for clearing up after uploads that have ended.
 //!
-//! An upload is bound or aborted only in the era in which it began, which has one log. Otherwise one
-//! side of a partition could erase what the other has acknowledged.
+//! An upload is bound or aborted only in the era in which it began, where a single log decides
+//! between the two. Otherwise one side of a partition could erase what the other has acknowledged.
 
 use datacube_overlay::Signed;
 
@@ -17,7 +17,7 @@ impl Draft<'_> {
     pub(super) fn renew(&mut self, signed: &Signed<Lease>) -> Verdict {
         let lease = signed.unverified();
         let upload = Upload::of_lease(signed);
-        // Even in a bucket that has been deleted, for a merge may bring the segments.
+        // A lease is allowed even in a deleted bucket, because a merge may bring in the segments.
         self.claim_of(signed.signer(), &lease.bucket)?;
         require(lease.era == self.view().era(), Refusal::NoLease)?;
         let is_later = self
@@ -73,7 +73,8 @@ impl Draft<'_> {
         Ok(Effect::Applied)
     }
 
-    /// Ends the lease of `upload`, if it has one.
+    /// Records the outcome of `upload` and any pending deletion, and removes its lease if it has
+    /// one.
     pub(super) fn close(
         &mut self,
         upload: &Upload,
