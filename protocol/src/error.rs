@@ -10,28 +10,29 @@ use serde::{Deserialize, Serialize};
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// The caller asked for something that cannot be.
+    /// The caller gave an invalid argument.
     #[error("{0}")]
     Invalid(String),
     /// The bucket has no such object.
     #[error("there is no such object")]
     NotFound,
-    /// The network said no.
+    /// A node refused the request.
     #[error(transparent)]
     Refused(#[from] Refusal),
     /// Too few nodes answered. If this ends a write, the write may yet take effect.
     #[error("the network is unavailable: {0}")]
     Unavailable(String),
-    /// Neither a copy nor enough shards could be had, intact, from the nodes that answer.
+    /// The nodes that answered had neither an intact copy nor enough intact shards.
     #[error("no intact copy of segment {0:.16} can be reached, nor enough of its shards")]
     Unreadable(Id),
-    /// The object was overwritten or deleted while it was being read, and its space taken back.
+    /// The object was overwritten or deleted during the read, and its data has been erased.
     #[error("the object was overwritten or deleted while it was being read")]
     Replaced,
-    /// The name was not bound as the write required, and nothing has changed.
+    /// The condition of a conditional write was not met. Nothing has changed.
     #[error("the object is not as the write required")]
     Unmet,
-    /// So many nodes lied alike that only the owner's signature or key showed it.
+    /// A reply failed the client's own checks, such as the owner's signature or decryption. Enough
+    /// nodes gave the same wrong reply for it to get that far.
     #[error("the network returned data that the owner did not write")]
     Forged,
     /// The caller's own reader or writer failed.
@@ -40,15 +41,15 @@ pub enum Error {
     /// A file in the home directory could not be used.
     #[error("{}: {cause}", path.display())]
     File {
-        /// Which.
+        /// The file's path.
         path: PathBuf,
-        /// Why.
+        /// The I/O error.
         cause: io::Error,
     },
-    /// The home directory is not in the state that this needs.
+    /// The home directory is not in the state that the operation needs.
     #[error("{0}")]
     Setup(String),
-    /// The owner's cloud could not be used, which the `private` class needs.
+    /// The owner's cloud bucket, which the `private` class needs, could not be used.
     #[error(transparent)]
     Cloud(#[from] datacube_storage::cloud::Error),
     /// This node's store failed.
@@ -63,7 +64,7 @@ impl Error {
     }
 }
 
-/// A node's reason for saying no. It carries no text of the node's choosing.
+/// A node's reason for refusing a request. It carries no text of the node's choosing.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Refusal {
@@ -85,7 +86,8 @@ pub enum Refusal {
     /// No bucket has that name.
     #[error("there is no such bucket")]
     NoSuchBucket,
-    /// The upload's lease has lapsed or is from before a succession, or it has ended in another way, or was never opened.
+    /// The upload is not open: its lease has expired or dates from before a failover, or the upload
+    /// has ended in another way, or it was never opened.
     #[error(
         "the upload was given up, since it was out of touch or its cluster was replaced; try again"
     )]
@@ -99,8 +101,8 @@ pub enum Refusal {
     /// The node is at its capacity, or its disk is full.
     #[error("a node has no room: it is at its capacity, or its disk is full")]
     Full,
-    /// The request is not for a node in this one's role, or rests on a view or version that is not
-    /// the current one.
+    /// The node does not have the role that the request needs, or the request is based on a view or
+    /// a version that is not the current one.
     #[error("the request is out of step with the cluster")]
     OutOfStep,
     /// The node has not caught up with what the caller has seen.
@@ -109,10 +111,10 @@ pub enum Refusal {
     /// The node has too much to do.
     #[error("the node is busy")]
     Busy,
-    /// The core did not decide in time.
+    /// The cluster's voters did not reach agreement in time.
     #[error("the core cannot reach agreement, for too few of its members are up")]
     Stalled,
-    /// The node does not have that.
+    /// The node does not have the requested data.
     #[error("the node does not hold that data")]
     Missing,
     /// The node's disk failed, or what it holds is damaged.
@@ -121,10 +123,10 @@ pub enum Refusal {
     /// The node has left the network, and cannot come back without a new invitation.
     #[error("this node has left the network")]
     Retired,
-    /// The node or the owner has been put out of the network.
+    /// The node or the owner has been evicted from the network.
     #[error("this key has been evicted from the network")]
     Evicted,
-    /// The bucket has objects, or uploads in parts, and so cannot be deleted.
+    /// The bucket has objects or open multipart uploads, and so cannot be deleted.
     #[error("the bucket is not empty")]
     NotEmpty,
     /// The node holds as much of this owner's data as its operator allows any one owner.
@@ -133,7 +135,7 @@ pub enum Refusal {
 }
 
 impl Refusal {
-    /// Whether asking again later could give another answer, with no one doing anything about it.
+    /// Whether a later retry could give another answer without anyone intervening.
     pub fn is_transient(&self) -> bool {
         matches!(
             self,
@@ -146,7 +148,7 @@ impl Refusal {
         )
     }
 
-    /// Whether it is for want of room, on the whole node or for one owner.
+    /// Whether the reason is lack of space, either on the whole node or in one owner's quota.
     pub fn is_full(&self) -> bool {
         matches!(self, Self::Full | Self::Quota)
     }
@@ -159,13 +161,13 @@ impl From<datacube_storage::Error> for Refusal {
         if matches!(error, datacube_storage::Error::Full) {
             return Self::Full;
         }
-        // The peer is told no more than this, so the operator has to be.
+        // The peer learns only that the disk failed, so log the cause for the operator.
         tracing::warn!("the store failed: {error}");
         Self::Disk
     }
 }
 
-/// `Ok` if `holds`, else the refusal.
+/// Returns `Ok` if `holds` is true, and the refusal `otherwise` if it is false.
 pub fn require(holds: bool, otherwise: Refusal) -> Result<(), Refusal> {
     holds.then_some(()).ok_or(otherwise)
 }

@@ -20,11 +20,11 @@ pub fn identity(who: u8) -> Identity {
 pub fn network() -> Network {
     let founder = Contact {
         key: identity(NODE).public_key(),
-        address: "a:1".parse().expect("it is well formed"),
+        address: "a:1".parse().expect("the address is well formed"),
     };
     let admission = identity(ADMISSION).public_key();
     let owner = identity(ALICE).public_key();
-    // The pinned bytes must not move with a default.
+    // Set explicitly, so that the golden-bytes tests do not change when the default does.
     let mut settings = Settings::default();
     settings.membership_timeout = std::time::Duration::from_secs(24 * 3600);
     Network::new(Genesis::new(admission, (Id([0; 32]), founder), owner, settings, 0))
@@ -40,15 +40,15 @@ pub fn unsigned(height: u64, summary: &Summary, view: &View) -> Certificate {
     let proposer = MemberKey([0; 32]);
     let batch =
         Decided::new(height, parent, proposer, Vec::new(), summary.to_bytes(), voters(view));
-    encoding::decode(&encoding::encode(&(batch.header, 0u32, 0u64))).expect("it is well formed")
+    encoding::decode(&encoding::encode(&(batch.header, 0u32, 0u64))).expect("a certificate decodes")
 }
 
 impl Network {
-    /// The same network with these `views`, on no one's word.
+    /// The same network with its views replaced by `views`, which are not verified.
     pub fn assuming(&self, views: &[&datacube_overlay::View]) -> Self {
         let part = self.clusters()[0].part();
         let clusters = views.iter().map(|view| Cluster::new((*view).clone(), part.clone(), None));
         Self::try_from((self.genesis().clone(), Arc::new(clusters.collect())))
-            .expect("it is well formed")
+            .expect("the views cover the id space with no gap or overlap")
     }
 }

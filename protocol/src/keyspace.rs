@@ -1,5 +1,7 @@
-//! How a node divides its one store. Sharing it lets a decision, its effects and the emptying of
-//! the write-ahead log be one atomic write, and lets everything share a flush.
+//! The layout of keys in a node's store.
+//!
+//! A node keeps everything in one store. A decision, its effects and the emptying of the
+//! write-ahead log can therefore be one atomic write, and all writers can share a flush.
 
 use datacube_consensus::LogId;
 use datacube_overlay::{Id, NetworkId, PublicKey, Term, encoding};
@@ -14,40 +16,49 @@ pub const FORMAT_VERSION: u16 = 1;
 
 /// The id of the network that the store belongs to.
 pub const NETWORK: &[u8] = b"N";
-/// What tells this store from the others that its node has had.
+/// A random id that distinguishes this store from any other that the same node has had.
 pub const STORE_ID: &[u8] = b"I";
-/// How well each of the other members has been answering.
+/// The failure detector's state: how well each of the other members has been answering.
 pub const FAILURE_DETECTOR: &[u8] = b"P";
-/// How long each node that is watched has been of no use to its cluster, and whom it has lost.
+/// The quorum monitor's state: how long each monitored node has been of no use to its cluster, and
+/// the nodes that this node has given up as lost.
 pub const QUORUM_MONITOR: &[u8] = b"Q";
-/// Present from when the store is new, or may have lost something unseen, until it has its share.
+/// Marks a refill as due. It is set when the store is new or may have lost records without knowing
+/// which, and is removed once the node has fetched everything that it should hold.
 pub const REFILL: &[u8] = b"R";
-/// How far the scrub has come.
+/// The key at which an interrupted scrub resumes.
 pub const SCRUB: &[u8] = b"S";
+/// Prefix of the links in the history of views. See [`link()`].
 pub const LINKS: u8 = b'V';
+/// Prefix of the catalog entries.
 pub const CATALOG: u8 = b'C';
+/// Prefix of the proofs that a node has misbehaved, by that node's public key.
 pub const EVIDENCE: &[u8] = b"E";
 
-// Each of these is followed by the id of a log.
-/// Where the log and its catalog stand.
+// Each prefix in this group is followed by the id of a log.
+/// The log's [`Tip`](crate::catalog::Tip): its height, and where its catalog is stored.
 pub const TIP: u8 = b'T';
-/// A catalog that has been replaced, and not yet compared with what took its place.
+/// A catalog that has been replaced, and not yet compared with the catalogs that replaced it.
 pub const FORMER: u8 = b'F';
-/// Present from when the store reports damage until the catalog is known to be whole.
+/// Present from when the store reports damage until the catalog is known to be intact.
 pub const AUDIT_DUE: u8 = b'A';
+/// The log's recent decisions, by height.
 pub const DECISIONS: u8 = b'D';
+/// The inputs to voting, which are replayed after a crash.
 pub const WRITE_AHEAD_LOG: u8 = b'W';
 
+/// Prefix of the whole copies of segments.
 pub const COPIES: u8 = b'c';
+/// Prefix of the bodies of inline objects.
 pub const BODIES: u8 = b'b';
 pub const SHARDS: u8 = b's';
-/// The segments of each upload, among those in [`RECORDS`].
+/// An index of [`RECORDS`] by upload, for finding the segments of an upload.
 pub const UPLOADS: u8 = b'u';
 /// The record of each segment that the node has any part of.
 pub const RECORDS: u8 = b'r';
-/// Records from a peer's catalog, until the whole of it has been found genuine.
+/// Segment records from a peer's catalog, staged until that whole catalog has been verified.
 pub const STAGED_RECORDS: u8 = b'l';
-/// The uploads that have ended, each with when to erase it, in milliseconds since 1970.
+/// The ended uploads, each with the time at which to erase its data, in milliseconds since 1970.
 pub const DELAYED_DELETES: u8 = b'x';
 
 /// The value under [`NETWORK`].
@@ -55,8 +66,8 @@ pub fn mark(network: &NetworkId) -> Vec<u8> {
     encoding::encode_versioned(FORMAT_VERSION, network)
 }
 
-/// The network that a store belongs to, unless it is empty or its mark has rotted. It fails for a store
-/// of another format.
+/// The network that a store belongs to, or `None` if the store is empty or its [`NETWORK`] record
+/// is unreadable. Fails if the store has another format version.
 pub fn network_of(store: &dyn Reader) -> Result<Option<NetworkId>, error::Error> {
     let mark = store.get(NETWORK).ok().flatten();
     let network = mark.map(|mark| encoding::decode_versioned(FORMAT_VERSION, &mark)).transpose();
@@ -64,6 +75,7 @@ pub fn network_of(store: &dyn Reader) -> Result<Option<NetworkId>, error::Error>
         .map_err(|cause| error::Error::Setup(format!("this node's store cannot be read: {cause}")))
 }
 
+/// The key made of the prefix `kind` and the id of `log`.
 pub fn of_log(kind: u8, log: &LogId) -> Vec<u8> {
     [&[kind], &log.0[..]].concat()
 }
@@ -77,7 +89,8 @@ pub fn decision(log: &LogId, height: u64) -> Vec<u8> {
     [&of_log(DECISIONS, log)[..], &height.to_be_bytes()].concat()
 }
 
-/// The start of the keys of the write-ahead log's records for `height`. Each ends in its number.
+/// The prefix of the write-ahead log's records for `height`. Each record's key is this prefix
+/// followed by the record's number.
 pub fn log_records(log: &LogId, height: u64) -> Vec<u8> {
     [&of_log(WRITE_AHEAD_LOG, log)[..], &height.to_be_bytes()].concat()
 }
@@ -86,8 +99,8 @@ pub fn evidence(culprit: &PublicKey) -> Vec<u8> {
     [EVIDENCE, &culprit.0].concat()
 }
 
-/// The link that ended `term`. Links are kept outside the catalog and for ever, since views are
-/// verified by them.
+/// The key of the link that ended `term`. Links are kept for ever, outside the catalog, because
+/// they are needed to verify views.
 pub fn link(term: &Term) -> Vec<u8> {
     [&[LINKS], &term.0[..]].concat()
 }
@@ -104,7 +117,7 @@ pub fn record(segment: &Id) -> Vec<u8> {
     [&[RECORDS], &segment.0[..]].concat()
 }
 
-/// Each of the upload's keys goes on with a segment's.
+/// The prefix of an upload's entries in [`UPLOADS`]. Each entry's key continues with a segment key.
 pub fn upload(upload: &Upload) -> Vec<u8> {
     encoding::encode(&(UPLOADS, upload))
 }
@@ -121,7 +134,7 @@ pub fn shard(segment: &Id, index: u32) -> Vec<u8> {
     [&shards(segment)[..], &index.to_be_bytes()].concat()
 }
 
-/// The item that `key` is a part or the record of.
+/// The item whose copy, body, shard or record is stored under `key`.
 pub fn item_of(key: &[u8]) -> Option<Item> {
     match key.split_first()? {
         (&BODIES, body) => encoding::decode(body).ok().map(Item::Body),

@@ -11,7 +11,7 @@
 //! | [`placement`] | Which nodes should hold each copy and shard |
 //! | [`catalog`] | A cluster's agreed state, and the operations that change it |
 //! | [`messages`] | Every request and its reply |
-//! | [`keyspace`] | How a node divides its store |
+//! | [`keyspace`] | The layout of keys in a node's store |
 //! | [`timers`] | The periods that follow from the membership timeout |
 
 #![expect(missing_docs, reason = "fields and accessors whose names say all have no comment")]

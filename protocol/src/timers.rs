@@ -1,4 +1,5 @@
-//! The periods that scale with the membership timeout, so that a short one shows healing in seconds.
+//! The periods that scale with the membership timeout, so that a network with a short timeout
+//! repairs itself in seconds.
 
 use std::time::Duration;
 
@@ -10,19 +11,21 @@ const FASTEST_RENEWAL: Duration = Duration::from_secs(1);
 /// A call can take nearly this long on a network that is merely busy.
 const SHORTEST_LEASE: Duration = Duration::from_secs(15);
 const LONGEST_READ_GRACE: Duration = Duration::from_secs(600);
-/// Rot and flaky nodes should be noticed no later for a timeout that is longer than this.
+/// Caps the periods that detect corruption and unreliable nodes, so that a membership timeout of
+/// more than a day does not delay detection further.
 const DAY: Duration = Duration::from_secs(24 * 3600);
 
+/// The periods of one network, all derived from its membership timeout.
 #[derive(Debug, Clone, Copy)]
 pub struct Timers(Duration);
 
 impl Timers {
     pub fn of(settings: &Settings) -> Self {
-        // Far beyond any use, and short of overflowing a clock.
+        // The cap is far above any useful timeout, and low enough that no deadline overflows.
         Self(settings.membership_timeout.min(Duration::from_secs(1 << 32)))
     }
 
-    /// τ.
+    /// The membership timeout, τ: how long a member may be silent before its cluster removes it.
     pub fn timeout(self) -> Duration {
         self.0
     }
@@ -32,7 +35,7 @@ impl Timers {
         (self.0 / 10).clamp(SHORTEST_HEARTBEAT, LONGEST_HEARTBEAT)
     }
 
-    /// The time between audits, and for which the view of a distant cluster is taken to be current.
+    /// The time between audits. A cached view of a distant cluster counts as current for this long.
     pub fn audit_interval(self) -> Duration {
         self.heartbeat_interval() * 10
     }
@@ -42,22 +45,22 @@ impl Timers {
         (self.0 / 4).max(FASTEST_RENEWAL)
     }
 
-    /// How long a lease lasts without one.
+    /// How long a lease lasts if it is not renewed.
     pub fn lease(self) -> Duration {
         (self.0 * 2).max(SHORTEST_LEASE)
     }
 
-    /// How long a holder keeps the segments of a deleted object, for reads that have begun.
+    /// How long a holder keeps a deleted object's segments, so that reads in progress can finish.
     pub fn read_grace(self) -> Duration {
         (self.0 * 6).min(LONGEST_READ_GRACE)
     }
 
-    /// The rest between two readings of the whole store.
+    /// The pause between two scrubs of the whole store.
     pub fn scrub_pause(self) -> Duration {
         self.0.min(DAY) * 2
     }
 
-    /// How much watching the first guess at a node's availability is worth.
+    /// The weight of the initial estimate of a node's availability, as a length of observation.
     pub fn prior(self) -> Duration {
         self.0.min(DAY) * 10
     }
