@@ -1,17 +1,19 @@
-//! Reasons to avoid a peer for a while, though it answers pings.
+//! Reasons to avoid a peer for a while, even though the peer answers pings.
 
 use std::time::Duration;
 
 /// Why a peer is avoided. Each reason affects only the kind of work that it names.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum BackOff {
-    /// It left a repair's request unanswered. Neither writes nor repairs wait for it.
+    /// The peer left a repair request unanswered. Neither writes nor repairs wait for it.
     Stalled,
-    /// It kept a writer waiting. Repair ignores this, because this peer is the one that needs it.
+    /// The peer kept a writer waiting. Repair ignores this reason, because a peer that missed a
+    /// write is the one that needs repair.
     SlowToWrite,
-    /// It took long to fetch its share of an item. Repair leaves it for the retries.
+    /// The peer was slow to fetch data that repair offered to it. Repair leaves the peer to the
+    /// retry queue.
     SlowToRepair,
-    /// It had no room.
+    /// The peer refused data because it is full or the owner's quota is used up.
     Full,
 }
 

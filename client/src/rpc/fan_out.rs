@@ -12,19 +12,19 @@ use tokio::time::{Instant, timeout_at};
 
 use super::peers::{Failure, Health, Peers};
 
-/// Once one node has answered a question that is put to all, how long the others have.
-const GRACE_OF_ALL: Duration = Duration::from_millis(1500);
+/// How long `ask_all` waits at least for the other nodes, once one node has answered.
+const ASK_ALL_GRACE: Duration = Duration::from_millis(1500);
 
-/// A timer that fires this late shows that the process has not been running.
-const OVERSLEPT: Duration = Duration::from_secs(2);
+/// A timer that fires this late shows that the process was suspended.
+const SUSPENSION_THRESHOLD: Duration = Duration::from_secs(2);
 
-/// Dropping a round abandons the calls that are still open, and frees what they hold.
+/// A set of concurrent calls. Dropping the set cancels the unfinished calls and frees their memory.
 pub struct FanOut<'a, T> {
     peers: &'a Peers,
     calls: FuturesUnordered<BoxFuture<'a, (Contact, T)>>,
     open: Vec<Contact>,
     started: Instant,
-    /// Once winding down: when to stop, and the worst health that is still waited for.
+    /// Set by `wind_down`: the deadline, and the worst health of a peer that is still waited for.
     end: Option<(Instant, Health)>,
 }
 
@@ -39,7 +39,7 @@ impl<'a, T> FanOut<'a, T> {
         }
     }
 
-    /// A round of `call` to each of `contacts`.
+    /// Starts `call` for each of `contacts`.
     pub fn each<F>(
         peers: &'a Peers,
         contacts: impl IntoIterator<Item = &'a Contact>,
@@ -59,7 +59,7 @@ impl<'a, T> FanOut<'a, T> {
         self.calls.push(call.map(|result| (to, result)).boxed());
     }
 
-    /// The next result, or `None` when there is none left that is worth waiting for.
+    /// The next result, or `None` when no remaining call is worth waiting for.
     pub async fn next(&mut self) -> Option<(Contact, T)> {
         let done = match self.end {
             None => self.calls.next().await,
@@ -71,7 +71,7 @@ impl<'a, T> FanOut<'a, T> {
         Some(self.close(done))
     }
 
-    /// Like [`next`](Self::next), however long it takes and whoever it is from.
+    /// Like [`next`](Self::next), but ignores the deadline and the peers' health.
     pub async fn next_of_any(&mut self) -> Option<(Contact, T)> {
         let done = self.calls.next().await?;
         Some(self.close(done))
@@ -85,9 +85,10 @@ impl<'a, T> FanOut<'a, T> {
     async fn next_by(&mut self, deadline: Instant) -> Option<(Contact, T)> {
         let waits = Instant::now() < deadline;
         let mut outcome = timeout_at(deadline, self.calls.next()).await;
-        // This process was suspended. Its calls are about to fail for that, and no peer was slow.
-        if outcome.is_err() && waits && deadline.elapsed() > OVERSLEPT {
-            let later = Instant::now() + OVERSLEPT;
+        // This process was suspended, and its calls are about to fail for that reason. Extend the
+        // deadline, so that no peer is blamed for being slow.
+        if outcome.is_err() && waits && deadline.elapsed() > SUSPENSION_THRESHOLD {
+            let later = Instant::now() + SUSPENSION_THRESHOLD;
             self.end = self.end.map(|(_, worst)| (later, worst));
             outcome = timeout_at(later, self.calls.next()).await;
         }
@@ -105,8 +106,8 @@ impl<'a, T> FanOut<'a, T> {
         self.open.iter()
     }
 
-    /// Says that the results so far would do. From here on, only peers that have been keeping up
-    /// are waited for, and for `grace` or twice the time so far, whichever is longer.
+    /// Declares that the results so far are enough. From here on, only peers that are up and not
+    /// slow are waited for. They get `grace`, or twice the time taken so far if that is longer.
     pub fn wind_down(&mut self, grace: Duration) {
         self.wind_down_for(Health::Up, grace);
     }
@@ -119,13 +120,15 @@ impl<'a, T> FanOut<'a, T> {
 
 impl<T> Drop for FanOut<'_, T> {
     fn drop(&mut self) {
-        // A peer that is always last would otherwise never be heard from, and so never waited for.
+        // Probe the peers that did not answer. Otherwise a peer that is always last would never be
+        // marked as up, and so would never be waited for.
         self.open.iter().for_each(|to| self.peers.probe(to));
     }
 }
 
 impl Peers {
-    /// The reply of each of `members` that gives one soon, and the failures.
+    /// Sends `request` to all `members`, and returns the replies and the failures. Members that are
+    /// much slower than the first to reply are left out of both.
     pub async fn ask_all<C: Call>(
         &self,
         members: Vec<&Member>,
@@ -142,7 +145,7 @@ impl Peers {
             match result {
                 Ok((reply, _)) => {
                     replies.insert(id, reply);
-                    calls.wind_down_for(Health::Down, GRACE_OF_ALL);
+                    calls.wind_down_for(Health::Down, ASK_ALL_GRACE);
                 }
                 Err(failure) => failures.push((contact, failure)),
             }

@@ -1,4 +1,4 @@
-//! Calling nodes: one, the first of several that answers, or many at once.
+//! Calls to nodes: to one node, to several in turn until one answers, or to many at once.
 
 mod back_off;
 mod fan_out;

@@ -1,8 +1,9 @@
-//! Telling a client's own loss of its connections from a failure of the nodes.
+//! Distinguishes the loss of a client's own connection from a failure of the nodes.
 //!
 //! A laptop that sleeps, or a router that restarts, ends every call at once. Before a client gives
-//! up, it pings the nodes that have answered it before. If one that it had lost answers again, the
-//! work is worth repeating. If none answers at all, a transfer waits for the connection to return.
+//! up, it pings the nodes that have answered it before. If a node that had stopped answering
+//! answers again, the failed work is worth repeating. If no node answers, a transfer waits for the
+//! connection to return.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
@@ -11,13 +12,13 @@ use datacube_overlay::{Contact, PublicKey};
 use datacube_protocol::sync::lock;
 use tokio::time::Instant;
 
-/// So many nodes are remembered, and pinged.
+/// The most nodes to remember, and to ping when the connection seems lost.
 const MAX_KNOWN: usize = 64;
 
 #[derive(Default)]
 pub(super) struct Outages {
     pub(super) state: Mutex<State>,
-    /// Each [`Transfer`] has a clone.
+    /// Each [`Transfer`] holds a clone, so the reference count shows whether a transfer is running.
     pub(super) transfers: Arc<()>,
 }
 
@@ -25,20 +26,22 @@ pub(super) struct Outages {
 pub(super) struct State {
     /// The nodes that have answered.
     pub(super) known: BTreeMap<PublicKey, Known>,
-    /// When one of them last began to answer again.
+    /// When a known node last answered again after a failed call.
     pub(super) regained_at: Option<Instant>,
-    /// Since when none of them has been reached.
+    /// When the client first found that no known node answers. Any reply clears this.
     pub(super) offline_since: Option<Instant>,
 }
 
 pub(super) struct Known {
     pub(super) contact: Contact,
-    /// Whether its last call failed, and when one last did after it had been answering.
+    /// Whether the last call to this node failed.
     is_lost: bool,
+    /// When this node last went from answering to not answering.
     pub(super) lost_at: Option<Instant>,
 }
 
-/// While this exists, its client waits for a lost connection to return.
+/// Marks a transfer as running. While one exists, the client waits for a lost connection to return
+/// instead of failing.
 pub struct Transfer {
     pub(super) _open: Arc<()>,
 }

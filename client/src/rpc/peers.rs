@@ -1,4 +1,4 @@
-//! Calls to other nodes, and what they have shown about who is up.
+//! Calls to other nodes, and what those calls have shown about each node's health.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
@@ -27,7 +27,8 @@ use crate::runtime::Runtime;
 
 /// Round trips that differ by less than this count as equally near, which spreads the load.
 const NEARNESS_STEP: Duration = Duration::from_millis(20);
-/// Beyond this, what is known of peers is forgotten, and found out again.
+/// The most peers to keep state for. At this limit, all peers are forgotten except those that are
+/// up and have an address override.
 const MAX_PEERS: usize = 65_536;
 const LEARNING_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -43,7 +44,7 @@ pub enum Failure {
 }
 
 impl Failure {
-    /// The refusal, if it was for want of room.
+    /// The refusal, if the peer refused because it is full or the owner's quota is used up.
     pub fn lack_of_room(&self) -> Option<&Refusal> {
         match self {
             Self::Refused(refusal) if refusal.is_full() => Some(refusal),
@@ -52,14 +53,15 @@ impl Failure {
     }
 }
 
-/// How a peer last behaved, best first. This only ever decides whom to try first and how long to
-/// wait, never what is true.
+/// How a peer last behaved, from best to worst. Health only decides which peer to try first and how
+/// long to wait. It never decides whether a reply is believed.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Health {
     Up,
     #[default]
     Unknown,
-    /// It was outrun, or sent something useless.
+    /// The peer missed a deadline, answered later than a peer that was called after it, or sent
+    /// data that does not verify.
     Slow,
     Down,
 }
@@ -75,12 +77,12 @@ struct Peer {
     health: Health,
     fastest_reply: Option<Duration>,
     first_called: Option<Instant>,
-    /// Where it is known to be, whatever the view says.
+    /// An address that overrides the one in the view.
     address: Option<Address>,
     is_being_probed: bool,
-    /// When each back-off from it ends.
+    /// When the back-off for each reason ends.
     back_offs: BTreeMap<BackOff, Instant>,
-    /// When its history was last compared with ours.
+    /// When the peer's history of views was last compared with ours.
     contested: Option<Instant>,
 }
 
@@ -95,7 +97,7 @@ struct Inner {
     /// The id and the key of the caller, if it is a node.
     member: Option<(Id, PublicKey)>,
     peers: Mutex<BTreeMap<PublicKey, Peer>>,
-    /// Only a client keeps this up.
+    /// Tracks losses of the caller's own connection. Only a client records replies here.
     outages: Outages,
 }
 
@@ -118,8 +120,9 @@ impl Peers {
         }))
     }
 
-    /// For a newcomer, who knows only the id of the `network` and whom to ask for the rest. Its
-    /// atlas is blank, and nothing that it is told will follow from that.
+    /// For a caller that is joining, and knows only the id of the `network` and a `first` node to
+    /// ask. The view cache starts from a placeholder genesis, so no view that the caller receives
+    /// can be verified against that cache.
     pub fn uninformed(
         runtime: Runtime,
         transport: Arc<dyn Transport>,
@@ -169,7 +172,7 @@ impl Peers {
         &*self.0.transport
     }
 
-    /// Makes a call whose refusal is as much a failure as silence.
+    /// Makes a call, and returns a refusal as a [`Failure`], like a missing reply.
     pub async fn call<C: Call>(
         &self,
         to: &Contact,
@@ -179,7 +182,7 @@ impl Peers {
         Ok((reply.result?, reply.body))
     }
 
-    /// Makes a call. If the reply shows that the peer has a later view, fetches that too.
+    /// Makes a call. If the reply shows that the peer has a later view, fetches that view too.
     pub async fn exchange<C: Call>(
         &self,
         to: &Contact,
@@ -191,7 +194,7 @@ impl Peers {
         if epoch > self.views().cluster_of(&position).view().epoch()
             && !matches!(reply.result, Err(Refusal::ForeignNetwork))
         {
-            // The reply stands whether or not its sender makes good the claim.
+            // The reply is valid even if the peer cannot prove the later view that it claims.
             self.try_to_learn_from(to, position).await;
         }
         Ok(reply)
@@ -203,7 +206,7 @@ impl Peers {
         )
     }
 
-    /// Makes a call, and does not follow up on the views that the reply may show.
+    /// Makes a call, and does not fetch any later view that the reply mentions.
     pub async fn exchange_only<C: Call>(
         &self,
         to: &Contact,
@@ -226,8 +229,8 @@ impl Peers {
         }
     }
 
-    /// Sends a request, and notes what the outcome shows of the peer's health. It is boxed so that
-    /// it is compiled once, and not once for each kind of request.
+    /// Sends a request, and updates the peer's health from the outcome. The future is boxed so that
+    /// this code is compiled once, and not once for each kind of request.
     fn send<'a>(
         &'a self,
         to: &'a Contact,
@@ -289,7 +292,8 @@ impl Peers {
             if was != Health::Down && is_node {
                 tracing::info!(node = %from.address, "a node does not answer: {error}");
             }
-            // It may have moved again, and by now the view may know better.
+            // Drop the address override: the peer may have moved again, and the view may have its
+            // new address.
             peer.address.take_if(|address| is_node && *address == from.address);
         });
     }
@@ -302,7 +306,7 @@ impl Peers {
         self.with(key, |peer| peer.health = health);
     }
 
-    /// Notes that a peer was passed over. One that is down stays so.
+    /// Marks a peer as slow, unless it is already marked as down.
     pub fn demote(&self, key: &PublicKey) {
         self.with(key, |peer| peer.health = peer.health.max(Health::Slow));
     }
@@ -312,7 +316,7 @@ impl Peers {
         self.back_off_for(key, reason, reason.period());
     }
 
-    /// Like [`back_off`](Self::back_off), for another `period` than the usual one.
+    /// Like [`back_off`](Self::back_off), but for `period` instead of the reason's usual period.
     pub(crate) fn back_off_for(&self, key: &PublicKey, reason: BackOff, period: Duration) {
         self.with(key, |peer| peer.back_offs.insert(reason, Instant::now() + period));
     }
@@ -335,7 +339,7 @@ impl Peers {
         self.is_worth_waiting_for(peer) && !self.is_backing_off(&peer.key, BackOff::SlowToWrite)
     }
 
-    /// Whether `peer` is not known to be down. If it is, this finds out whether it still is.
+    /// Returns false if `peer` is marked as down, and in that case probes it in the background.
     pub fn may_be_up(&self, peer: &Contact) -> bool {
         let is_down = self.health(&peer.key) == Health::Down;
         if is_down {
@@ -344,21 +348,23 @@ impl Peers {
         !is_down
     }
 
-    /// Whether this is a client that has been calling `peer` for `time_limit` and never had a reply. A
-    /// command starts out knowing nothing, and a dead node takes seconds to count as down.
+    /// Whether the caller is a client that first called `peer` at least `time_limit` ago and has
+    /// never had a reply. A new client knows nothing of any peer's health, and a dead node takes
+    /// seconds to be marked as down, so this gives an earlier signal.
     pub fn has_never_answered(&self, peer: &PublicKey, time_limit: Duration) -> bool {
         let unanswered =
             self.with(peer, |it| it.first_called.filter(|_| it.fastest_reply.is_none()));
         self.0.member.is_none() && unanswered.is_some_and(|since| since.elapsed() >= time_limit)
     }
 
-    /// Whether so many voters are down that the rest are no quorum.
+    /// Whether too few of the cluster's voters may be up to make a quorum.
     pub fn is_out(&self, cluster: &Cluster) -> bool {
         cluster.view().voters().filter(|voter| self.may_be_up(&voter.contact)).count()
             < cluster.quorum()
     }
 
-    /// Whether it is time to compare histories with this peer again. If so, that starts the wait.
+    /// Whether it is time to compare histories with this peer again. Returning true restarts the
+    /// interval.
     pub(crate) fn may_contest(&self, key: &PublicKey) -> bool {
         let pause = self.timers().heartbeat_interval() * 2;
         self.with(key, |peer| {
@@ -368,7 +374,7 @@ impl Peers {
         })
     }
 
-    /// Where a peer that is up has been found, if that is not where it is `listed`.
+    /// The peer's actual contact, if the peer is up at a different address from the `listed` one.
     pub fn moved(&self, listed: &Contact) -> Option<Contact> {
         let address = self
             .with(&listed.key, |peer| peer.address.clone().filter(|_| peer.health == Health::Up))?;
@@ -379,7 +385,7 @@ impl Peers {
         self.with(key, |peer| peer.address = Some(address));
     }
 
-    /// Finds out, in the background, about a peer that is not known to be up.
+    /// Pings a peer in the background to update its health, unless the peer is known to be up.
     pub fn probe(&self, contact: &Contact) {
         let starts = |peer: &mut Peer| {
             peer.health != Health::Up && !std::mem::replace(&mut peer.is_being_probed, true)
@@ -388,7 +394,7 @@ impl Peers {
             let peers = self.clone();
             let contact = contact.clone();
             self.0.runtime.spawn(async move {
-                // The call records what it finds.
+                // The call itself updates the peer's health.
                 let _ = peers.call(&contact, Ping::default()).await;
                 peers.with(&contact.key, |peer| peer.is_being_probed = false);
             });

@@ -1,4 +1,4 @@
-//! Asking one node at a time for something that any of several can give.
+//! Hedged requests: asking nodes one after another for something that any of them can supply.
 
 use std::sync::Mutex;
 use std::time::Duration;
@@ -14,8 +14,8 @@ use super::peers::{Failure, Peers};
 const FIRST_DELAY: Duration = Duration::from_secs(1);
 const LEAST_DELAY: Duration = Duration::from_millis(300);
 
-/// How long one kind of call usually takes, and so when to start the next beside it. A fixed delay
-/// would multiply the traffic on exactly the links that are slow already.
+/// Tracks how long one kind of call usually takes, to decide when to start a second call in
+/// parallel. A fixed delay would multiply the traffic on exactly the links that are already slow.
 pub struct Hedge {
     least_delay: Duration,
     usual: Mutex<Option<Duration>>,
@@ -28,7 +28,7 @@ impl Default for Hedge {
 }
 
 impl Hedge {
-    /// For calls that are costly to make twice.
+    /// A hedge that always waits at least `least_delay`, for calls that are costly to make twice.
     pub fn at_least(least_delay: Duration) -> Self {
         Self { least_delay, usual: Mutex::default() }
     }
@@ -43,8 +43,8 @@ impl Hedge {
     }
 }
 
-/// The first success of `call`, tried on `contacts` in order. The next is started when one fails or
-/// is slow. If all fail, returns each failure.
+/// Tries `call` on `contacts` in order, and returns the first success. The next call starts when an
+/// earlier one fails or is slow. If every call fails, returns all the failures.
 pub async fn race<'a, T, F>(
     peers: &'a Peers,
     hedge: &Hedge,

@@ -15,7 +15,7 @@ use super::peers::{Health, Peers};
 
 /// How long a transfer waits for any node to answer again.
 const OUTAGE_TIMEOUT: Duration = Duration::from_secs(120);
-/// One step of a transfer is repeated for no more lost connections than this.
+/// The most times that one step of a transfer is repeated after a lost connection.
 pub(crate) const MAX_RECONNECTIONS: u32 = 4;
 /// Time for a handshake and a ping.
 const PING_TIMEOUT: Duration = Duration::from_secs(2);
@@ -26,14 +26,16 @@ impl Peers {
         Transfer { _open: self.outages().transfers.clone() }
     }
 
-    /// Whether more nodes have stopped answering `since` then than a core may have liars.
+    /// Whether more nodes have stopped answering after `since` than the number of faulty members
+    /// that a core tolerates. That suggests that the client's own connection was lost.
     pub fn has_lost_touch(&self, since: Instant) -> bool {
         let faulty = usize::from(self.views().network().settings().core_size.saturating_sub(1) / 3);
         let state = lock(&self.outages().state);
         state.known.values().filter(|known| known.lost_at >= Some(since)).count() > faulty
     }
 
-    /// Whether work that began at `since` may have failed for a lost connection which is now back.
+    /// Whether work that began at `since` may have failed because of a lost connection that has
+    /// returned. If no node answers and a transfer is running, waits up to two minutes for one to.
     pub async fn has_reconnected(&self, since: Instant) -> bool {
         let outages = self.outages();
         loop {
@@ -61,7 +63,7 @@ impl Peers {
         }
     }
 
-    /// Pings all of `nodes`, which also corrects what is known of their health.
+    /// Pings all of `nodes`, and returns whether any answered. The pings also update their health.
     async fn any_answers(&self, nodes: &[Contact]) -> bool {
         let mut calls = FanOut::each(self, nodes, |node| self.call(node, Ping::default()));
         let mut has_answer = false;

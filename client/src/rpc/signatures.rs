@@ -1,4 +1,4 @@
-//! Collecting signatures from those who each judge a matter for themselves.
+//! Collects signatures from members, each of which decides for itself whether to sign.
 
 use std::time::Duration;
 
@@ -9,11 +9,12 @@ use datacube_protocol::messages::Call;
 use super::fan_out::FanOut;
 use super::peers::Peers;
 
-/// More than enough are taken if they come soon, since one may be taken back.
+/// How long to keep collecting once there are enough signatures. Extra signatures are useful,
+/// because a signer may withdraw its own.
 const GRACE: Duration = Duration::from_millis(50);
 
-/// Sends `request` to `members`, and returns their signatures of `value` if that `is_enough`. A
-/// caller that has given its `own` is not asked.
+/// Sends `request` to `members`, and returns their signatures of `value` if `is_enough` accepts
+/// them. If the caller supplies its `own` signature, that one counts and the caller is not asked.
 pub async fn collect_signatures<'a>(
     peers: &'a Peers,
     members: impl Iterator<Item = &'a Member>,

@@ -4,8 +4,8 @@ use std::fmt;
 
 use datacube_overlay::Id;
 
-/// The start of the hash of a request's head. Both ends can work it out, so it is not sent. It is
-/// hashed only if it is logged.
+/// The first digits of the hash of a request's head. Both ends can compute the id, so it is not
+/// sent. The hash is computed only if the id is logged.
 pub struct RequestId<'a>(pub &'a [u8]);
 
 impl fmt::Display for RequestId<'_> {

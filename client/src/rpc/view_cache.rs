@@ -1,4 +1,4 @@
-//! The views that a node or a client has verified, and how recently each was found to be current.
+//! The views that a node or a client has verified, and when each was last confirmed to be current.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
@@ -14,43 +14,47 @@ use tokio::time::Instant;
 
 use crate::runtime::Signal;
 
-/// So many times in as many membership timeouts, a cluster moves to a new era for a rival that has
-/// too few followers to be sure of. It takes an honest node that long to become one.
+/// Limits the era changes that a weak rival history can force. A rival is weak if it has so few
+/// followers that all of them could be malicious. A cluster moves to a new era for such rivals at
+/// most this many times in this many membership timeouts. An honest node needs that long to become
+/// a rival.
 const CONCESSIONS: u32 = 4;
 
 pub struct ViewCache {
-    /// With a number that goes up whenever anything has changed shape.
+    /// The verified views, with a version that goes up on every change and on every `notify`.
     known: Signal<(u64, Network)>,
     pub(crate) notes: Signal<BTreeMap<Span, Note>>,
-    /// A node keeps every link that it has verified, and so can prove every view that it has.
+    /// A node stores every link that it has verified here, so that it can prove each of its views
+    /// to others. A client has no archive.
     pub(crate) archive: Option<Arc<dyn Store>>,
-    /// The terms that this node has seen fall for itself.
+    /// The terms in which this node has itself seen a cluster lose its quorum.
     pub failed: Mutex<BTreeMap<Term, FailureSeen>>,
-    /// This node's last few terms that had a rival of a later era and fewer followers, and when that
-    /// was last found.
+    /// The last few terms of this node's cluster that won a poll against a rival history of the
+    /// same or a later era, each with the time of the latest such poll.
     outranked: Mutex<Vec<(Term, Instant)>>,
-    /// Held while histories are compared.
+    /// Held while a peer's history is compared with ours, so that one comparison runs at a time.
     pub(crate) contest: tokio::sync::Mutex<()>,
     adopting: Mutex<()>,
 }
 
-/// What a node knows of a cluster that it has seen fall.
+/// What a node knows about a cluster that it has seen lose its quorum.
 pub struct FailureSeen {
-    /// Of its own copy.
+    /// The hash of this node's own copy of that cluster's catalog.
     pub catalog_hash: [u8; 32],
-    /// If it is the node's own cluster: the members that could be seated.
+    /// The members that are fit to join a new core. Empty unless this is the node's own cluster.
     pub fit: Vec<PublicKey>,
 }
 
 #[derive(Default, Clone, Copy)]
 pub(crate) struct Note {
-    /// Decisions up to here are known to have been made, in this era.
+    /// The highest log height that the cluster is known to have decided, and the era of that log.
     height: (Era, u64),
-    /// When an answer of its voters was last compared with its guardians'.
+    /// When an answer from the cluster's voters was last compared with an answer from its
+    /// guardians.
     pub(super) compared: Option<Instant>,
-    /// Its voters of this term have been caught serving what is out of date.
+    /// The term whose voters have been caught serving stale records.
     pub(super) distrusted: Option<Term>,
-    /// When the last lookup that has ended began, and whether it reached a quorum.
+    /// When the last finished lookup began, and whether that lookup reached a quorum.
     pub(crate) checked: Option<(Instant, bool)>,
     /// When the lookup in progress began.
     pub(crate) checking: Option<Instant>,
@@ -78,7 +82,7 @@ impl ViewCache {
         self.known.read(|(_, network)| network.cluster_of(position).clone())
     }
 
-    /// Waits until `look` finds something.
+    /// Waits until `look` returns `Some` for the known views.
     pub async fn wait_for<R>(&self, mut look: impl FnMut(&Network) -> Option<R>) -> R {
         self.known.wait_for(|(_, network)| look(network)).await
     }
@@ -91,14 +95,17 @@ impl ViewCache {
         self.known.wait_for(|(version, _)| (*version != seen).then_some(())).await;
     }
 
-    /// Wakes those who wait for a change of shape, such as a log that has begun or ended.
+    /// Wakes the tasks in [`changed_since`](Self::changed_since) although no view has changed, for
+    /// example because a log has been opened or closed.
     pub fn notify(&self) {
         self.known.update(|(version, _)| *version += 1);
     }
 
-    /// Takes up what `network` adds, after keeping the `links` that led to it. This may block.
+    /// Stores the `links` that prove `network`, and then adopts whatever is new in `network`. This
+    /// may block.
     pub fn adopt(&self, network: &Network, links: &[(Term, Link)]) -> Result<(), Error> {
-        // If a later era has been taken up meanwhile, these links would lead away from it.
+        // Adopt one history at a time. If a later era was adopted meanwhile, storing these links
+        // would make the archive lead away from that era.
         let _alone = lock(&self.adopting);
         let is_news = self.known.read(|(_, known)| known.union(network) != *known);
         if let Some(archive) = self.archive.as_ref().filter(|_| is_news && !links.is_empty()) {
@@ -130,7 +137,8 @@ impl ViewCache {
         cluster.since().max(if era == cluster.view().era() { height } else { 0 })
     }
 
-    /// Notes that `cluster` has reached `height`, which must truly have been decided.
+    /// Records that `cluster` has reached `height`. The caller must be sure that this height has
+    /// been decided.
     pub fn expect_height(&self, cluster: &Cluster, height: u64) {
         self.notes.update(|notes| {
             let note = notes.entry(cluster.view().span()).or_default();
@@ -138,8 +146,8 @@ impl ViewCache {
         });
     }
 
-    /// Whether it is time to compare an answer of `cluster` with its guardians'. If so, the next is
-    /// due after `pause`.
+    /// Whether it is time to compare an answer from `cluster` with an answer from its guardians. If
+    /// so, the next comparison is due after `pause`.
     pub fn should_compare(&self, cluster: &Cluster, pause: Duration) -> bool {
         self.notes.update(|notes| {
             let compared = &mut notes.entry(cluster.view().span()).or_default().compared;
@@ -158,8 +166,8 @@ impl ViewCache {
         self.note(view.span()).distrusted == Some(view.term())
     }
 
-    /// Whether the keys of `view` have come to their present owners by way of a succession, or of
-    /// another branch. This may block.
+    /// Whether the span of `view` reached the clusters that own it today through a failover, or
+    /// through a different branch of history. This may block.
     pub fn was_failed_over(&self, view: &View) -> bool {
         let Some(archive) = &self.archive else { return false };
         [view.span().first(), view.span().last()].iter().any(|position| {
@@ -179,7 +187,8 @@ impl ViewCache {
         })
     }
 
-    /// Whether the way to the present owner of `position` has led through `term`. This may block.
+    /// Whether the chain of links from `term` leads to the current view of the cluster that owns
+    /// `position`. This may block.
     pub fn has_passed(&self, position: &Id, mut term: Term) -> bool {
         let latest = self.cluster_of(position).view().term();
         while term != latest {
@@ -198,8 +207,9 @@ impl ViewCache {
         true
     }
 
-    /// Notes that `term` should give way to a new era. If that is not `certain`, because liars alone
-    /// may be the rival, it is done only now and then.
+    /// Records that the cluster should leave `term` for a new era, so that a rival history's
+    /// followers can come over. If the rival is not `certain` to have an honest follower, the
+    /// request is rate-limited.
     pub(crate) fn outrank(&self, term: Term, certain: bool) {
         let outranked = &mut *lock(&self.outranked);
         let now = Instant::now();
@@ -220,13 +230,14 @@ impl ViewCache {
     }
 }
 
-/// `network`, as far on as the links in `archive` lead. Each term on the way goes to `visit`.
+/// Advances `network` as far as the links in `archive` lead, and calls `visit` with each term on
+/// the way.
 pub fn replay(archive: &dyn Reader, mut network: Network, mut visit: impl FnMut(Term)) -> Network {
     loop {
         let before = network.clone();
         for term in before.clusters().iter().map(|cluster| cluster.view().term()) {
             visit(term);
-            // One that has rotted is fetched again, like one that was never there.
+            // A damaged link is treated as missing, and will be fetched again.
             let link = keyspace::load::<Link>(archive, &keyspace::link(&term)).ok().flatten();
             if let Some(next) = link.and_then(|link| network.trusting(&link)) {
                 next.clusters().iter().for_each(|cluster| visit(cluster.view().term()));
