@@ -1,10 +1,11 @@
-//! A ceiling on the bytes, or the requests, that some kind of work may hold. Work beyond it waits its turn.
+//! A limit on the bytes, or the requests, that one kind of work may hold. Work beyond the limit
+//! waits in a queue.
 
 use std::sync::Arc;
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-/// Clones draw on the same amount.
+/// A weighted semaphore. Clones share the same limit.
 #[derive(Clone)]
 pub struct Budget {
     free: Arc<Semaphore>,

@@ -11,7 +11,7 @@ use tokio::time::Instant;
 /// Where a simulation's wall clock starts.
 const SIMULATED_EPOCH: Duration = Duration::from_secs(1_800_000_000);
 
-/// The world that a node or client runs in.
+/// The source of wall-clock time and random numbers for a node or a client.
 #[derive(Clone)]
 pub struct Environment(Arc<World>);
 
@@ -21,13 +21,14 @@ enum World {
 }
 
 impl Environment {
-    /// The real one.
+    /// The operating system's clock and random numbers.
     pub fn system() -> Self {
         Self(Arc::new(World::System))
     }
 
-    /// One that `seed` decides, for a single-threaded tokio runtime with a paused clock. It uses no
-    /// other thread. Its keys are predictable, so it is for tests only.
+    /// A deterministic environment that is derived from `seed`, for a single-threaded tokio runtime
+    /// with a paused clock. It uses no other thread. The secret keys that it generates are
+    /// predictable, so use it only in tests.
     pub fn simulated(seed: u64) -> Self {
         let random = ChaCha20Rng::from_seed(blake3::hash(&seed.to_le_bytes()).into());
         Self(Arc::new(World::Simulated {
@@ -36,18 +37,19 @@ impl Environment {
         }))
     }
 
-    /// Random bytes, fit for secrets.
+    /// Random bytes. Those of the [system](Self::system) environment are suitable for secrets.
     pub fn random<const N: usize>(&self) -> [u8; N] {
         let mut bytes = [0; N];
         match &*self.0 {
             #[allow(clippy::disallowed_methods)]
-            World::System => getrandom::fill(&mut bytes).expect("the system has random numbers"),
+            World::System => getrandom::fill(&mut bytes).expect("the OS supplies random numbers"),
             World::Simulated { random, .. } => lock(random).fill_bytes(&mut bytes),
         }
         bytes
     }
 
-    /// The time since 1970. It expires invitations and labels objects, and never orders anything.
+    /// The time since the Unix epoch. It is used to expire invitations and to timestamp objects,
+    /// and never to decide the order of writes.
     pub fn wall_clock(&self) -> Duration {
         match &*self.0 {
             #[allow(clippy::disallowed_methods)]

@@ -1,8 +1,10 @@
-//! Memory for work that waits on a peer, divided so that a slow peer holds none that others need.
+//! Memory budgets for work that waits on a peer, divided so that a slow peer cannot hold memory
+//! that other work needs.
 //!
-//! Work starts in a fast lane, of which small transfers have their own. If its peer keeps it waiting,
-//! it moves to the slow lane and frees its place. Only when the slow lane is full does it stay where
-//! it is, so the three lanes together bound the memory.
+//! Work starts in one of two fast lanes, one for small transfers and one for large ones. If the
+//! peer keeps the work waiting, the work moves to the slow lane and frees its memory in the fast
+//! lane. If the slow lane is full, the work stays in its fast lane, so the three lanes together
+//! bound the memory.
 
 use std::time::Duration;
 
@@ -12,7 +14,7 @@ use super::budget::{Budget, Permit};
 
 /// A transfer up to this size never waits behind a larger one.
 const SMALL_BYTES: usize = 256 << 10;
-/// The lane for those is so many times smaller than the one for the rest.
+/// The size of the lane for large transfers, as a multiple of the lane for small ones.
 const LARGE_PER_SMALL: usize = 4;
 
 pub struct Lanes {
@@ -25,7 +27,7 @@ pub struct Lanes {
 pub struct LanePermit {
     _permit: Permit,
     bytes: usize,
-    /// Until it has moved there.
+    /// The slow lane to move to. `None` once the permit has moved there.
     slow_lane: Option<Budget>,
 }
 
@@ -44,7 +46,7 @@ impl Lanes {
     }
 }
 
-/// Runs `work`, and moves `permits` to their slow lanes if it takes longer than `time_limit`.
+/// Runs `work`, and moves `permits` to their slow lanes if the work takes longer than `time_limit`.
 pub async fn waiting_on_peer<T>(
     permits: &mut [LanePermit],
     time_limit: Duration,

@@ -1,5 +1,5 @@
-//! The only source of threads, wall-clock time and randomness, so that a simulation can replace
-//! all three. Other time comes from tokio's clock, which a simulation pauses.
+//! The only source of threads, wall-clock time and randomness, so that a simulation can replace all
+//! three. Timers use tokio's clock, which a simulation pauses.
 
 mod budget;
 mod environment;

@@ -1,4 +1,5 @@
-//! A value that tasks can wait on. tokio's `watch` does the same, but wakes them in a random order.
+//! A value that tasks can wait on. tokio's `watch` does the same, but wakes tasks in a random
+//! order, which a simulation could not replay.
 
 use std::sync::Mutex;
 
@@ -26,10 +27,10 @@ impl<T> Signal<T> {
         result
     }
 
-    /// Waits until `look` finds something.
+    /// Waits until `look` returns `Some` for the value.
     pub async fn wait_for<R>(&self, mut look: impl FnMut(&T) -> Option<R>) -> R {
         loop {
-            // Made before looking, so that a change in between is not missed.
+            // Register before reading the value, so that a change in between is not missed.
             let changed = self.changed.notified();
             if let Some(found) = self.read(&mut look) {
                 return found;

@@ -12,13 +12,13 @@ use tracing::{Instrument, Span};
 
 use super::environment::Environment;
 
-/// The longest that a simulated flush takes, which is the window for a crash to lose writes.
+/// The longest that a simulated flush takes. A simulated crash during that time can lose writes.
 const SIMULATED_FLUSH_MILLIS: u8 = 4;
 
 type AnyOutput = Box<dyn Any + Send>;
 
-/// The tasks of one node or client, which all end together. Each runs in the tracing span of its
-/// caller.
+/// The tasks of one node or client, which all stop together. Each task runs in the tracing span of
+/// the code that spawned it.
 #[derive(Clone)]
 pub struct Runtime {
     pub environment: Environment,
@@ -41,7 +41,7 @@ impl Runtime {
         self.tasks.spawn(async move { stop.run_until_cancelled(task).await }.in_current_span());
     }
 
-    /// Spawns a task that may end, but without which the rest must not go on if it panics.
+    /// Spawns a task that may finish normally. If the task panics, every other task is stopped.
     pub fn spawn_sturdy(&self, task: impl Future<Output = ()> + Send + 'static) {
         let guard = self.guard();
         self.spawn(async move {
@@ -58,7 +58,8 @@ impl Runtime {
         guard
     }
 
-    /// Spawns a task without which the rest must not go on.
+    /// Spawns a task that must keep running. If the task finishes or panics, every other task is
+    /// stopped.
     pub fn spawn_essential(&self, task: impl Future<Output = ()> + Send + 'static) {
         let guard = self.guard();
         self.spawn(async move {
@@ -67,13 +68,14 @@ impl Runtime {
         });
     }
 
-    /// Runs `work` where it may block on the disk or take a while.
+    /// Runs `work` on a blocking thread, so it may wait for the disk or compute for a while. A
+    /// simulation runs it inline.
     pub async fn offload<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> T {
         if self.environment.is_simulated() {
             return work();
         }
         let output = joined(self.spawn_blocking(Box::new(|| Box::new(work()))).await).await;
-        *output.downcast().expect("it is what `work` returned")
+        *output.downcast().expect("the output has the type that `work` returns")
     }
 
     fn spawn_blocking(&self, work: Box<dyn FnOnce() -> AnyOutput + Send>) -> JoinHandle<AnyOutput> {
@@ -91,7 +93,7 @@ impl Runtime {
         self.offload(work).await
     }
 
-    /// Ends every task when dropped.
+    /// Returns a guard that stops every task when it is dropped.
     pub fn guard(&self) -> DropGuard {
         self.stop.clone().drop_guard()
     }
@@ -104,7 +106,7 @@ impl Runtime {
         self.stop.cancelled().await;
     }
 
-    /// Ends every task, and returns when all have let go of what they held.
+    /// Stops every task, and returns once all of them have released their resources.
     pub async fn stop(&self) {
         self.cancel();
         self.tasks.close();
@@ -112,7 +114,7 @@ impl Runtime {
     }
 }
 
-/// Work that goes on while its owner does something else, and ends if its owner drops it.
+/// A background task that is cancelled when this handle is dropped.
 pub struct Job<T>(AbortOnDropHandle<T>);
 
 impl<T: Send + 'static> Job<T> {
@@ -139,7 +141,7 @@ async fn joined<T>(result: Result<T, tokio::task::JoinError>) -> T {
     }
 }
 
-/// The moment this long before now, or now on a clock that does not reach back so far.
+/// The instant that is `time` before now, or now if the clock does not reach that far back.
 pub fn ago(time: Duration) -> Instant {
     Instant::now().checked_sub(time).unwrap_or_else(Instant::now)
 }
