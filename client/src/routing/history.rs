@@ -1,5 +1,6 @@
-//! Catching up on the views that cover a position. They prove themselves, so any one node will do.
-//! A succession does not, and is taken up only if it [has the following](super::rivals).
+//! Catching up on the views that cover a position. Views carry their own proof, so any one node can
+//! supply them. A failover cannot be proved in that way, and is adopted only if [enough nodes
+//! follow it](super::rivals).
 
 use bytes::Bytes;
 use datacube_overlay::{Contact, Era, Id, Span, Term};
@@ -9,16 +10,17 @@ use datacube_protocol::views::{Cluster, Link, Network, Seal};
 
 use crate::rpc::{Failure, Peers};
 
-/// Bounds the links that are held before they are kept. A longer history takes several goes.
+/// Bounds the links that are held in memory before they are stored. A longer history takes several
+/// calls to `extend`.
 const MAX_PAGES: usize = 256;
 const MAX_IDLE_PAGES: usize = 16;
 
-/// Views that have been verified, and not yet taken up.
+/// Views that have been verified, but not yet adopted.
 pub struct History {
     pub network: Network,
     /// Each term that has ended on the way, with the link that ended it.
     pub links: Vec<(Term, Link)>,
-    /// The successions among those.
+    /// The failovers among those links.
     pub(super) failovers: Vec<Failover>,
     /// The latest era that the source has claimed to know for the target.
     claimed: Era,
@@ -26,11 +28,11 @@ pub struct History {
 
 pub(super) struct Failover {
     pub(super) cluster: Cluster,
-    /// Of its catalog, as the successor took it over.
+    /// The hash of the failed cluster's catalog, as the new voters took it over.
     pub(super) catalog_hash: [u8; 32],
-    /// Whether its own members reseated it.
+    /// Whether the cluster's own members replaced its core by a forced reconfiguration.
     pub(super) is_forced: bool,
-    /// The history up to then: its network, and how many links.
+    /// The history just before this failover: its network, and its number of links.
     pub(super) before: (Network, usize),
 }
 
@@ -39,7 +41,7 @@ impl History {
         Self { network, links: Vec::new(), failovers: Vec::new(), claimed: Era::default() }
     }
 
-    /// All that `from` knows, from the genesis on.
+    /// Fetches the whole history that `from` knows, starting at the genesis.
     pub async fn whole(peers: &Peers, from: &Contact) -> Result<Self, Failure> {
         let mut history =
             Self::after(Network::new(Clone::clone(peers.views().network().genesis())));
@@ -66,7 +68,7 @@ impl History {
             .term()
     }
 
-    /// Goes back to just before this one of its falls.
+    /// Rolls the history back to just before the failover with this index.
     pub(super) fn undo(&mut self, failover: usize) {
         if let Some(Failover { before: (network, links), .. }) =
             self.failovers.drain(failover..).next()
@@ -76,8 +78,9 @@ impl History {
         }
     }
 
-    /// Like [`extend`](Self::extend), toward the position in `pin`. It fails unless the way leads
-    /// through that term, which vouches for the successions before it and for none after.
+    /// Like [`extend`](Self::extend), toward the position in `pin`. Fails unless the history passes
+    /// through the term in `pin`. That term vouches for the failovers before it, so those are kept
+    /// and any later ones are rolled back.
     pub async fn extend_past(
         &mut self,
         peers: &Peers,
@@ -106,15 +109,17 @@ impl History {
         }
     }
 
-    /// Follows the owners of `target` as far as `from` knows them, and returns where `from` stands.
+    /// Follows the history of the clusters that own `target`, as far as `from` knows it. Returns
+    /// the stamp of the last reply.
     pub async fn extend(
         &mut self,
         peers: &Peers,
         from: &Contact,
         target: Id,
     ) -> Result<Stamp, Failure> {
-        // A merge can be verified only with both sides up to date, which may take a detour along
-        // the other side. Each is a position there, with the epoch of the merge at which it ends.
+        // A merge can be verified only when both merging clusters are up to date, which may take a
+        // detour through the history of the other cluster. Each detour is a position in that
+        // cluster, with the epoch of the merge at which the detour ends.
         let mut detours = Vec::<(Id, u64)>::new();
         let mut idle_pages = 0;
         for _ in 0..MAX_PAGES {
@@ -142,7 +147,8 @@ impl History {
                 Some(_) => return Err(Failure::Lied),
                 None if stuck.epoch() >= goal => _ = detours.pop(),
                 None if more => {}
-                // It has shown a merge, and cannot show the other side of it.
+                // The peer has sent a merge, but cannot supply the history of the other cluster in
+                // it.
                 None if !detours.is_empty() => return Err(Refusal::Behind.into()),
                 None => return Ok(reply.stamp),
             }
@@ -169,7 +175,8 @@ impl History {
 }
 
 impl Peers {
-    /// Learns what `from` knows of the owner of `position`, and returns where `from` stands.
+    /// Learns what `from` knows about the cluster that owns `position`. Returns the stamp of the
+    /// last reply.
     pub async fn learn_from(&self, from: &Contact, position: Id) -> Result<Stamp, Failure> {
         let known = self.views().network();
         let mut history = History::after(known.clone());

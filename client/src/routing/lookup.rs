@@ -1,8 +1,9 @@
 //! Finding the current view of the cluster that owns a position.
 //!
-//! The asker makes every hop itself, and each returns views that it verifies. So a liar can waste
-//! a turn but never misdirect. No node is asked twice, and when one is slow or no help the next
-//! turn goes to another cluster, which makes the routes disjoint.
+//! The lookup is iterative: the caller makes every hop itself, and verifies the views that each hop
+//! returns. So a malicious node can waste a hop, but cannot misdirect the lookup. No node is asked
+//! twice about one term. When a node is slow or unhelpful, the next hop goes to another cluster,
+//! which makes the routes disjoint.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
@@ -16,31 +17,34 @@ use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use crate::rpc::{Failure, FanOut, Health, Peers};
 
-/// How long one hop may take before another route is tried beside it.
+/// How long one hop may take before another route is tried in parallel.
 const HOP_TIMEOUT: Duration = Duration::from_millis(300);
 const LOOKUP_TIMEOUT: Duration = Duration::from_secs(15);
 /// How long other work waits for a cluster that is slow to confirm its view.
 pub const VIEW_TIMEOUT: Duration = Duration::from_secs(3);
-/// Each pass of a survey follows every known cluster to at least one of those that it has become.
+/// The most passes that `survey_all` makes. Each pass follows every known cluster to at least one
+/// of the clusters that have replaced it.
 const MAX_PASSES: usize = 64;
 const VOTERS_HEAD_START: Duration = Duration::from_millis(700);
 const MAX_ASKED: usize = 64;
-/// Other clusters to set out from, should the members last known for the target all be gone.
+/// How many other clusters to start from, in case the target's last known members have all gone.
 const OTHER_STARTS: usize = 8;
-/// There is no such limit until someone has answered, since any one node would be a way back.
+/// How many members of one lead to try. The limit does not apply to the target's own cluster. Nor
+/// does it apply until some node has answered, since any one node is enough to reach the network
+/// again.
 const TRIES_PER_LEAD: u32 = 3;
 
 /// The outcome of a lookup.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Route {
-    /// The owner of the position, as a quorum of its voters have just confirmed.
+    /// The cluster that owns the position, as just confirmed by a quorum of its voters.
     pub cluster: Cluster,
-    /// How many nodes were asked, one through another, to reach a member of it.
+    /// The length of the chain of nodes that were asked to reach a member of that cluster.
     pub hops: u32,
 }
 
-/// A cluster whose members may know more, by a position in it.
+/// A cluster whose members may know more about the target, identified by a position in its span.
 #[derive(Clone, Copy)]
 struct Lead {
     position: Id,
@@ -52,16 +56,17 @@ struct Lookup<'a> {
     peers: &'a Peers,
     target: Id,
     leads: VecDeque<Lead>,
-    /// The hops to whatever the last answer has shown.
+    /// The number of hops to the clusters that the latest answer revealed.
     reach: u32,
     asked: BTreeSet<PublicKey>,
-    /// The term that each node says it is serving the target in, and the hops that led to it.
+    /// For each node that answered: the term in which it says that it serves the target, and the
+    /// number of hops that led to the node.
     answers: BTreeMap<PublicKey, (Option<Term>, u32)>,
     failures: Vec<(Contact, Failure)>,
 }
 
 impl Peers {
-    /// Looks `target` up now. If that fails, returns why each node that was asked did.
+    /// Looks up `target` now. If the lookup fails, returns the failure of each call that failed.
     pub async fn look_up(&self, target: Id) -> Result<Route, Vec<(Contact, Failure)>> {
         let started = Instant::now();
         let network = self.views().network();
@@ -86,8 +91,9 @@ impl Peers {
         route.ok_or(lookup.failures)
     }
 
-    /// The owner of `position`, after a lookup that began no earlier than `since`. Callers share
-    /// their lookups, and none waits for one that has taken longer than `time_limit`.
+    /// The cluster that owns `position`, after a lookup that began no earlier than `since`.
+    /// Concurrent callers share one lookup. Once that lookup has run for `time_limit`, the cached
+    /// view is returned instead.
     pub async fn find(&self, position: Id, since: Instant, time_limit: Duration) -> Cluster {
         loop {
             let cluster = self.views().cluster_of(&position);
@@ -119,8 +125,9 @@ impl Peers {
         }
     }
 
-    /// Returns once `position` is known to have other voters than those of `cluster`. Run it beside
-    /// calls to those, which it leaves a moment to answer before it looks.
+    /// Returns once `position` is known to have different voters from those of `cluster`. Run this
+    /// concurrently with calls to the voters of `cluster`. It gives them a moment to answer before
+    /// it starts a lookup.
     pub async fn superseded(&self, position: Id, cluster: &Cluster) {
         let started = Instant::now();
         let term = cluster.view().term();
@@ -139,7 +146,8 @@ impl Peers {
         }
     }
 
-    /// Like [`find`](Self::find), for many. A node's own cluster is left to its heartbeats.
+    /// Like [`find`](Self::find), for many positions. A node skips its own cluster, whose view its
+    /// heartbeats keep current.
     pub async fn survey(
         &self,
         positions: impl IntoIterator<Item = Id>,
@@ -151,8 +159,8 @@ impl Peers {
         join_all(foreign.map(|position| self.find(position, since, time_limit))).await;
     }
 
-    /// Brings up to date the views of the clusters that hold a segment. They may have split, and so
-    /// give other holders, which is why it is done twice.
+    /// Refreshes the views of the clusters that hold a segment. It makes two passes, because the
+    /// first may reveal splits that change which clusters those are.
     pub async fn survey_holders(&self, record: &SegmentRecord, since: Instant) {
         for _ in 0..2 {
             let places = placement::places(&self.views().network(), record, Choice::First);
@@ -173,8 +181,9 @@ impl Peers {
         }
     }
 
-    /// Asks one node about `target`. If that is not its own, also learns the entry of its routing
-    /// table that leads there, and returns its position.
+    /// Asks one node about `target`. If the node's cluster does not own `target`, also learns the
+    /// entry of the node's routing table that leads toward `target`, and returns that entry's
+    /// position.
     async fn hop(&self, member: &Member, target: Id) -> Hop {
         let stamp = self.learn_from(&member.contact, target).await?;
         if self.views().cluster_of(&target).view().span().contains(&member.id) {
@@ -185,11 +194,13 @@ impl Peers {
     }
 }
 
-/// What a node said of the target: the term that it serves it in, or where to go next.
+/// A node's answer about the target: the term in which it serves the target, or the position to try
+/// next.
 type Hop = Result<(Option<Term>, Option<Id>), Failure>;
 
 impl Lookup<'_> {
-    /// If the view in hand `was_known` to be good before, its voters are asked straight away.
+    /// If `was_known` is set, an earlier lookup confirmed the cached view, so its voters are asked
+    /// straight away.
     async fn run(&mut self, mut was_known: bool) -> Option<Route> {
         let peers = self.peers;
         let target = self.target;
@@ -206,7 +217,7 @@ impl Lookup<'_> {
                 return Some(Route { cluster, hops: hops.unwrap_or(0) });
             }
 
-            // Once there is reason to think that these are the voters, all are asked at once.
+            // Once there is reason to think that this view is current, ask all its voters at once.
             let voters = cluster
                 .view()
                 .voters()
@@ -230,7 +241,7 @@ impl Lookup<'_> {
                     None if is_exhausted => return None,
                     None => {}
                 }
-                // While the voters are being asked, there is no call for another route.
+                // Do not try another route while the voters could still confirm the view.
                 if !self.is_awaiting_voters(&calls, term) {
                     break;
                 }
@@ -238,7 +249,8 @@ impl Lookup<'_> {
         }
     }
 
-    /// Those who answered for a term before this one may have more to say by now.
+    /// Restarts the lookup for a new `term`. Nodes that did not answer with that term may know more
+    /// by now, so they may be asked again.
     fn start_over(&mut self, term: Term) {
         self.asked.retain(|key| self.answers.get(key).is_none_or(|(said, _)| *said == Some(term)));
         self.leads.retain(|lead| lead.position != self.target);
@@ -267,7 +279,7 @@ impl Lookup<'_> {
         agreeing.map(|(_, hops)| *hops).chain(is_member.then_some(0)).min()
     }
 
-    /// Those who take `term` to be current, as the asker does.
+    /// The nodes that say that `term` is current, including the caller if it is a node.
     fn agreeing(&self, term: Term) -> Vec<PublicKey> {
         let others = self.answers.iter().filter(|(_, (said, _))| *said == Some(term));
         others.map(|(key, _)| *key).chain(self.peers.member().map(|(_, key)| key)).collect()
@@ -288,7 +300,8 @@ impl Lookup<'_> {
         !self.asked.contains(&key) && self.peers.member().is_none_or(|(_, own)| own != key)
     }
 
-    /// The best member of the first lead that has one left. That lead then goes to the back.
+    /// The best member that has not been asked, from the first lead that has one. That lead then
+    /// moves to the back of the queue.
     fn next_lead(&mut self) -> Option<(Member, u32)> {
         while let Some(lead) = self.leads.pop_front() {
             let cluster = self.peers.views().cluster_of(&lead.position);

@@ -1,7 +1,9 @@
-//! Putting a claim to the nodes in and beside the spans at stake.
+//! Polls the nodes in and beside the disputed spans about a claim: a history of views that would
+//! displace clusters that we know.
 //!
-//! Each must show its invitation, so only the admission key can multiply them. The claim wins if
-//! more of them follow it than stand by what it would put out, and a tie goes to the later era.
+//! Each node must show its invitation, so only the holder of the admission key can add votes. The
+//! claim wins if more nodes follow it than follow the clusters that it would displace. A tie goes
+//! to the later era.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -16,13 +18,15 @@ use super::history::History;
 use crate::rpc::{FanOut, Health, Peers};
 
 const TIMEOUT: Duration = Duration::from_millis(1500);
-/// Shared out among the clusters, so that one with invented members crowds out no other.
+/// The number of nodes to poll. It is divided among the clusters, so that a cluster with invented
+/// members cannot crowd out the others.
 const MAX_POLLED: usize = 512;
 const LEAST_POLLED_PER_CLUSTER: usize = 24;
 
 pub(super) struct Dispute<'a> {
-    /// What was believed until now, and its clusters that would be put out.
+    /// The views that we held before the claim.
     pub(super) own: &'a Network,
+    /// The clusters that the claim would displace.
     pub(super) displaced: Vec<Cluster>,
     pub(super) claim: &'a History,
 }
@@ -30,22 +34,23 @@ pub(super) struct Dispute<'a> {
 /// A node to ask.
 struct Respondent<'a> {
     member: &'a Member,
-    /// Which of the displaced it is asked about, and whether it can object. It can if it is of that
-    /// cluster or watches it. Any other may just not have heard yet.
+    /// The displaced clusters that this node is asked about, by index, each with whether the node
+    /// may object. It may if it is a member or a guardian of that cluster. Any other node that does
+    /// not follow the claim may simply not have heard of it yet.
     subjects: BTreeMap<usize, bool>,
 }
 
-/// Of the nodes near one cluster.
+/// The answers of the nodes in and beside one displaced cluster.
 #[derive(Default)]
 struct Tally {
     followers: BTreeSet<Id>,
     objectors: BTreeSet<Id>,
-    /// Those who could object, and have not answered.
+    /// The nodes that may object and have not answered yet.
     undecided: BTreeSet<Id>,
 }
 
 impl Peers {
-    /// How many follow the claim, and how many object.
+    /// Returns how many nodes follow the claim, and how many object to it.
     pub(super) async fn poll(&self, dispute: &Dispute<'_>) -> (usize, usize) {
         let respondents = dispute.respondents();
         let mut calls = FanOut::new(self);
@@ -68,7 +73,8 @@ impl Peers {
             let is_self =
                 self.member().is_some_and(|(_, key)| key == respondent.member.contact.key);
             dispute.hear(&mut tallies, respondent, stance, is_self);
-            // Whoever was found to be down is not waited for, once the rest have had their say.
+            // Once the claim has a follower and only nodes that are marked as down have yet to
+            // answer, wait only briefly.
             if tallies.iter().any(|tally| !tally.followers.is_empty())
                 && calls.unanswered().all(|peer| self.health(&peer.key) == Health::Down)
             {
@@ -114,7 +120,8 @@ impl Dispute<'_> {
             };
             add(displaced, |_| true);
             self.own.near(span).for_each(|cluster| add(cluster, Member::is_seated));
-            // Not the claim's neighbours there, which it could draw from anywhere.
+            // Ask the claim's clusters in this span, but not their neighbours, whose members the
+            // claim could draw from anywhere.
             self.claim.network.overlapping(span).for_each(|cluster| add(cluster, |_| false));
         }
         respondents.into_values().collect()
@@ -161,16 +168,17 @@ impl Dispute<'_> {
         }
     }
 
-    /// Whether it wins even if everyone else objects.
+    /// Whether the claim wins even if every undecided node objects.
     fn is_certain(&self, tallies: &[Tally]) -> bool {
         let (followers, objectors) =
             self.count(tallies, |tally| &tally.objectors | &tally.undecided);
         followers > objectors
     }
 
-    /// The followers and the objectors, in all the spans that are contested. They are counted
-    /// together, so that both sides of a partition come to the same verdict. The others are left
-    /// out, or the followers of a true succession would carry a false one.
+    /// Counts the followers and the objectors over all contested spans. The spans are counted
+    /// together, so that both sides of a partition reach the same verdict. If any span is
+    /// contested, the uncontested ones are left out. Otherwise the followers of a legitimate
+    /// failover could win the poll for a false one in the same claim.
     fn count(
         &self,
         tallies: &[Tally],
@@ -193,7 +201,7 @@ impl Dispute<'_> {
     }
 }
 
-/// Up to `count` members, those with seats first.
+/// Up to `count` members of `cluster`, with voters and core members first.
 fn foremost(cluster: &Cluster, count: usize) -> impl Iterator<Item = &Member> {
     let others = cluster.view().members().iter().filter(|member| !member.is_seated());
     cluster.view().seated().chain(others).take(count)

@@ -1,4 +1,5 @@
-//! Finding out whether a cluster's voters can call a node, which one behind a router cannot assume.
+//! Checks whether a cluster's voters can call a node. A node behind NAT cannot assume that they
+//! can.
 
 use datacube_overlay::Id;
 use datacube_protocol::messages::CallBack;
@@ -6,18 +7,19 @@ use datacube_protocol::views::Cluster;
 
 use crate::rpc::{FanOut, Peers};
 
-/// What the voters have found.
+/// The result of the voters' attempts to call a node.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Reach {
-    /// A quorum of them got through.
+    /// A quorum of the voters reached the node.
     Reached,
-    /// So many did not that the rest are no quorum.
+    /// Too many voters failed to reach the node for the rest to make a quorum.
     Blocked,
-    /// Too few have said.
+    /// Too few voters reported a result.
     Unknown,
 }
 
-/// Has each voter of `cluster` call the member with `id`, from a socket that it has never heard from.
+/// Asks each voter of `cluster` to call the member with `id`, from a socket that the member has
+/// never heard from.
 pub async fn by_voters(peers: &Peers, cluster: &Cluster, id: Id) -> Reach {
     let voters = cluster.view().voters().map(|voter| &voter.contact);
     let spare_votes = cluster.view().voters().count() - cluster.quorum();

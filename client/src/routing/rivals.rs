@@ -1,10 +1,11 @@
-//! Whether to take up a history that puts out clusters of one's own.
+//! Decides whether to adopt a history that displaces clusters that we know.
 //!
-//! Signatures cannot settle that: a guardian can certify the succession of a neighbour that is
-//! alive, and after a partition both sides have. So it is [put to the nodes nearby](super::poll).
+//! Signatures cannot settle that question. A guardian can certify the failover of a neighbour that
+//! is still alive, and after a partition both sides have done so. So [the nodes nearby are
+//! polled](super::poll).
 //!
-//! A node never goes back to an earlier era. So a side that finds that it has won, and yet has the
-//! earlier one, moves on to the next, and then the other side comes over.
+//! A node never goes back to an earlier era. So if the side that wins the poll has the earlier era,
+//! it moves to a new era, which the losing side can then adopt.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -24,8 +25,8 @@ use crate::rpc::{Peers, replay};
 const CONTEST_TIMEOUT: Duration = Duration::from_secs(30);
 
 impl Peers {
-    /// Takes up `history`, which goes on from what is known, or else the part of it that has no
-    /// succession.
+    /// Adopts `history`, which extends the known views. If this node has not seen the failures
+    /// behind its failovers and they lose the poll, adopts only the part before the first failover.
     pub async fn adopt_if_followed(&self, mut history: History) -> Result<(), Refusal> {
         if let Some(first) = history.failovers.first() {
             let displaced =
@@ -38,12 +39,13 @@ impl Peers {
         self.adopt(history).await
     }
 
-    /// Compares the whole history that `peer` has with this one, and changes sides if need be.
+    /// Compares the whole history that `peer` has with ours, and switches to the peer's if that one
+    /// wins.
     pub async fn contest(&self, peer: &Contact) {
         if !self.may_contest(&peer.key) {
             return;
         }
-        // It goes on if the caller stops waiting.
+        // Spawn the comparison, so that it continues if the caller stops waiting.
         let peers = self.clone();
         let peer = peer.clone();
         let (done, ended) = oneshot::channel::<()>();
@@ -76,14 +78,15 @@ impl Peers {
         {
             if !dispute.displaced.is_empty() {
                 tracing::info!(
-                    "more nodes follow another history of the network, so this one does too"
+                    "switching to another history of the network, which more nodes follow"
                 );
             }
             let _ = self.adopt(history).await;
         }
     }
 
-    /// Whether this node can take the successions up on its own sightings.
+    /// Whether this node has itself seen the failure behind every failover in `history`, and so can
+    /// adopt them without a poll.
     fn has_seen_failures(&self, history: &History) -> bool {
         let seen = lock(&self.views().failed);
         let seats = history.network.settings().core_size;
@@ -92,21 +95,25 @@ impl Peers {
             let successor =
                 history.network.cluster_of(&failover.cluster.view().span().first()).view();
             let is_member = self.member().is_some_and(|(_, key)| successor.member(&key).is_some());
-            // One spare can be a mandate, and must not seat itself over the heads of the others.
+            // A single spare may be enough to sign a forced reconfiguration. It must not make
+            // itself the core while leaving out other members that are fit.
             let is_fair = seen.fit.is_empty()
                 || (is_member
                     && successor.count_voters(&seen.fit) >= seen.fit.len().min(seats.into()));
-            // Without the catalog that it starts from, it could be taken up with no one to serve it.
+            // A member of the new cluster must have the catalog that the cluster starts from.
+            // Otherwise the failover could be adopted with no node able to serve that catalog.
             (!is_member || seen.catalog_hash == failover.catalog_hash)
                 && (!failover.is_forced || is_fair)
         })
     }
 
-    /// Whether the claim wins.
+    /// Polls the nodes nearby, and returns whether the claim wins. If a claim against this node's
+    /// own cluster loses, but has followers and an era at least as late, asks the cluster to move
+    /// to a new era.
     async fn settle(&self, dispute: &Dispute<'_>) -> bool {
         let (followers, objectors) = self.poll(dispute).await;
         let wins = dispute.is_won(followers, objectors);
-        tracing::debug!(followers, objectors, wins, "a succession was put to the nodes near it");
+        tracing::debug!(followers, objectors, wins, "polled the nearby nodes about a failover");
         if let Some(own) = self
             .member()
             .map(|(id, _)| self.views().cluster_of(&id))
@@ -124,8 +131,8 @@ impl Peers {
     }
 }
 
-/// `history`, which is from the genesis, taken on as far as `own` agrees with it. Also returns
-/// the clusters that it would put out.
+/// Advances `history`, which starts at the genesis, as far as our `own` views agree with it. Also
+/// returns the clusters that the history would displace.
 pub(super) fn lay_over(
     archive: Option<&dyn Store>,
     mut history: History,
@@ -139,7 +146,8 @@ pub(super) fn lay_over(
     let has_parted = |cluster: &&Cluster| {
         let view = cluster.view();
         let mut theirs = history.network.overlapping(cluster.view().span());
-        // A client has no archive to tell it where it is merely ahead.
+        // A client has no archive, so it cannot tell a fork from being ahead of the peer, except by
+        // epoch.
         let may_be_ahead = archive.is_none()
             && theirs.all(|other| {
                 other.view().epoch() < view.epoch() || other.view().term() == view.term()

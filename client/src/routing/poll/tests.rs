@@ -1,4 +1,4 @@
-//! Claims that a hostile core could make, against what the nodes nearby would answer.
+//! Tests of claims that a malicious core could make, against the answers of the nodes nearby.
 
 use datacube_overlay::{
     Application, Change, Contact, Era, Guest, Invitation, Label, Settings, View,
@@ -12,7 +12,8 @@ fn id(node: u8) -> Id {
     Id([node.reverse_bits(); 32])
 }
 
-/// Node `n` is in the left half if `n` is even, and so on down.
+/// Admits `nodes` to `view`. Node `n` is in the left half of the id space if `n` is even, and each
+/// higher bit of `n` picks the next half in the same way.
 fn with(view: View, nodes: impl IntoIterator<Item = u8>) -> View {
     nodes.into_iter().fold(view, |view, node| {
         let contact = Contact { key: identity(node).public_key(), address: "a:1".parse().unwrap() };
@@ -32,7 +33,7 @@ fn halves(view: &View, bits: u8) -> Vec<View> {
     view.apply(&Change::Split([view.span().first(), view.span().last()].map(half))).unwrap()
 }
 
-/// Of the nodes below 24, which are all that were invited.
+/// Four clusters made of nodes 0 to 23, which are the only nodes that were invited.
 fn quarters() -> [View; 4] {
     let whole = with(network().genesis().first_view(), 1..24);
     let quarters = halves(&whole, 1).into_iter().flat_map(|half| halves(&half, 2));
@@ -47,11 +48,12 @@ fn credential(member: &Member) -> Option<Application> {
     invitation.apply(&identity(ALICE), Some((&identity(node), member.contact.address.clone()))).ok()
 }
 
-fn succeeded(guardian: &View, failed: &View) -> View {
+fn failed_over(guardian: &View, failed: &View) -> View {
     guardian.apply(&Change::Succeed(failed.clone().into())).unwrap().remove(0)
 }
 
-/// The count, if each node answers with the `side` that it is on about each displaced view.
+/// The numbers of followers and objectors, if `side` gives each node's answer about each displaced
+/// view.
 fn count(
     own: &[&View],
     claim: &[&View],
@@ -80,7 +82,7 @@ fn count(
 fn invented_members_have_no_voice() {
     let [a, b, c, d] = quarters();
     let a = with(a, (24..=252).step_by(4));
-    let usurper = succeeded(&a, &b);
+    let usurper = failed_over(&a, &b);
     let side = |member: &Member, _: &View| {
         Some(if a.span().contains(&member.id) { (usurper.era(), true) } else { (b.era(), false) })
     };
@@ -90,16 +92,16 @@ fn invented_members_have_no_voice() {
 #[test]
 fn those_who_are_in_a_later_era_by_another_way_do_not_follow() {
     let [a, b, c, d] = quarters();
-    let usurper = succeeded(&a, &b);
+    let usurper = failed_over(&a, &b);
     let side = |_: &Member, _: &View| Some((usurper.era(), false));
     assert_eq!(count(&[&a, &b, &c, &d], &[&usurper, &c, &d], &[&b], side), (0, 0));
 }
 
 #[test]
-fn a_true_succession_does_not_carry_a_false_one() {
+fn a_legitimate_failover_does_not_win_the_poll_for_a_false_one() {
     let [a, b, c, d] = quarters();
-    let usurper = succeeded(&a, &b);
-    let successor = succeeded(&c, &d);
+    let usurper = failed_over(&a, &b);
+    let successor = failed_over(&c, &d);
     let side = |member: &Member, subject: &View| match *subject == d {
         _ if d.span().contains(&member.id) => None,
         true => Some((successor.era(), true)),
