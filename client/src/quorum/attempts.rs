@@ -1,4 +1,4 @@
-//! The count of attempts at one request, which sets how long the next may wait.
+//! Retry state for one request, which sets how long the next attempt may wait.
 
 use std::time::Duration;
 
@@ -8,7 +8,7 @@ use tokio::time::Instant;
 const FIRST_GRACE: Duration = Duration::from_millis(250);
 pub(super) const MAX_DOUBLINGS: u32 = 7;
 
-/// The attempts at one thing, with the cluster that owns one position.
+/// The attempts at one request to the cluster that owns one position.
 pub struct Attempts {
     pub(super) position: Id,
     pub(super) started: Instant,
@@ -30,7 +30,8 @@ impl Attempts {
         }
     }
 
-    /// It grows, so that a liar who replies first cannot keep cutting off the honest.
+    /// How long to wait for the slower voters. The grace doubles with each failed attempt, so that
+    /// a malicious voter that replies first cannot keep cutting off the honest ones.
     pub fn grace(&self) -> Duration {
         FIRST_GRACE * (1 << self.failed.min(MAX_DOUBLINGS))
     }

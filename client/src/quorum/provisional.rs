@@ -1,8 +1,10 @@
-//! Reading a catalog from those who follow it, when its voters are silent or serve what is old.
+//! Reading a catalog from witnesses, when the home cluster's voters are silent or serve stale
+//! records. Witnesses are nodes that follow the cluster's log: its guardians, its spares in a
+//! network of one cluster, and any voters that are left.
 //!
-//! An acknowledged write is with enough of one guardian for one to be honest, and so is found this
-//! way. But the home may be alive and only out of reach, with later writes, so such a reading is
-//! provisional.
+//! A registered write has reached enough members of one guardian to include an honest one, so such
+//! a read finds it. But the home cluster may be alive, with later writes, and only unreachable from
+//! here. The result is therefore provisional.
 
 use std::pin::pin;
 use std::sync::atomic::AtomicU64;
@@ -22,7 +24,8 @@ use super::session::Session;
 use crate::routing::VIEW_TIMEOUT;
 use crate::rpc::{FanOut, Health};
 
-/// How long the voters have to themselves, unless they are known to be down.
+/// How long to wait for the voters before also asking the witnesses, unless the voters are known to
+/// be down.
 const HEAD_START: Duration = Duration::from_secs(2);
 const POLL: Duration = Duration::from_millis(100);
 const GRACE: Duration = Duration::from_millis(400);
@@ -49,15 +52,18 @@ struct WitnessAnswer {
     body: Bytes,
 }
 
-/// Witnesses of whom so many agreeing are believed, and so many answering have missed no write.
+/// A set of witnesses whose answers are counted together.
 struct WitnessGroup<'a> {
     members: Vec<&'a Member>,
+    /// How many members must give the same answer for it to be believed.
     believed: usize,
+    /// How many members must answer to be sure that no write is missed.
     complete: usize,
 }
 
 impl Session {
-    /// Like [`ask`](Self::ask), going round the voters if need be. If it does, that is `counted`.
+    /// Like [`ask`](Self::ask), but falls back to the witnesses if the voters are silent or stale.
+    /// Each such provisional read adds one to `counted`.
     pub async fn read(
         &self,
         asker: &PublicKey,
@@ -74,34 +80,35 @@ impl Session {
                     "its core serves old records, and too few of its guardians answer".into(),
                 )
             };
-            return self.ask_around(question).await.ok_or_else(stale)?;
+            return self.ask_witnesses(question).await.ok_or_else(stale)?;
         }
-        let mut around = pin!(async {
+        let mut fallback = pin!(async {
             let started = Instant::now();
             while {
                 sleep(POLL).await;
                 started.elapsed() < HEAD_START && !self.0.is_out(&home())
             } {}
-            self.ask_around(question).await
+            self.ask_witnesses(question).await
         });
         let mut direct = pin!(self.ask_and_compare(question));
         tokio::select! {
             biased;
             reading = &mut direct => match reading {
-                Err(Error::Unavailable(_)) => around.await.unwrap_or(reading),
+                Err(Error::Unavailable(_)) => fallback.await.unwrap_or(reading),
                 reading => reading,
             },
-            reading = &mut around => match reading {
+            reading = &mut fallback => match reading {
                 Some(reading) => reading,
                 None => match direct.await {
-                    Err(error @ Error::Unavailable(_)) => self.ask_around(question).await.ok_or(error)?,
+                    Err(error @ Error::Unavailable(_)) => self.ask_witnesses(question).await.ok_or(error)?,
                     reading => reading,
                 },
             },
         }
     }
 
-    /// Asks the voters, and once in a beat a few of their guardians too.
+    /// Asks the voters. Once per heartbeat interval, also asks a few guardians and compares the
+    /// answers.
     async fn ask_and_compare(&self, question: &Question<'_>) -> Result<Reading, Error> {
         let views = self.0.views();
         let position = question.query.position(question.asker);
@@ -115,7 +122,7 @@ impl Session {
             reply,
             &other.answer,
         ) {
-            // A guardian that is behind may not have heard of its deletion.
+            // A guardian that is behind may not have heard that the bucket was deleted.
             (Err(Error::Refused(Refusal::NoSuchBucket)), Ok(_)) => {
                 other.height >= views.height(&position)
             }
@@ -128,7 +135,8 @@ impl Session {
         if let Some(other) =
             other.filter(|other| is_old(&reply, other) && views.cluster_of(&position) == home)
         {
-            // A write may have come between. Honest voters now get that far before they answer.
+            // A write may have committed between the two answers. Ask again, requiring the
+            // witness's height, which honest voters reach before they answer.
             views.expect_height(&home, other.height);
             reply = ask().await;
             if is_old(&reply, &other)
@@ -139,7 +147,7 @@ impl Session {
                     .is_some_and(|again| again.answer == other.answer && is_old(&reply, &again))
             {
                 tracing::warn!(
-                    "the core of cluster {:?} serves old records, and is being read around",
+                    "the core of cluster {:?} serves stale records; reading from its witnesses instead",
                     home.view().label().to_string()
                 );
                 views.distrust(home.view());
@@ -149,14 +157,14 @@ impl Session {
         reply.map(|(answer, bodies)| Reading { answer, bodies, is_provisional: false })
     }
 
-    /// What just enough of a guardian say, if they say so soon.
+    /// The answer of the fewest witnesses that can be believed, if they reply quickly.
     async fn second_opinion(&self, question: &Question<'_>) -> Option<WitnessAnswer> {
         let network = self.0.views().network();
         let position = question.query.position(question.asker);
         let home = network.cluster_of(&position);
         let mut groups = guardians(&network, &position);
         for group in &mut groups {
-            // Against a core that answers, a few spares are not enough.
+            // A few spares are not enough to overrule a core that answers.
             group.believed = group
                 .believed
                 .max(home.tolerated_liars() + 1)
@@ -172,7 +180,7 @@ impl Session {
         best(&groups, &heard.await.ok()?)
     }
 
-    async fn ask_around(&self, question: &Question<'_>) -> Option<Result<Reading, Error>> {
+    async fn ask_witnesses(&self, question: &Question<'_>) -> Option<Result<Reading, Error>> {
         let started = Instant::now();
         let position = question.query.position(question.asker);
         let mut has_surveyed = false;
@@ -181,7 +189,8 @@ impl Session {
             let home = network.cluster_of(&position);
             let mut groups = guardians(&network, &position);
             if !self.0.views().is_distrusted(home.view()) {
-                // A write that a quorum has is with one of any so many voters.
+                // Any `complete` voters include at least one from every quorum, and so one that has
+                // each committed write.
                 let members = Vec::from_iter(home.view().voters());
                 let believed = home.tolerated_liars() + 1;
                 groups.push(WitnessGroup {
@@ -204,21 +213,26 @@ impl Session {
                 }
                 continue;
             };
-            // One that is ahead may be lying, or the only one to have heard. The others soon will.
+            // A witness that is ahead may be lying, or may be the first to have a new write. In the
+            // second case the others will soon have it too, so ask again for a while.
             let is_ahead = |other: &WitnessAnswer| {
                 other.height > believed.height && other.answer != believed.answer
             };
             if !heard.iter().any(is_ahead)
                 || started.elapsed() >= self.0.timers().heartbeat_interval() * 2
             {
-                tracing::debug!("cluster {:?} was read around", home.view().label().to_string());
+                tracing::debug!(
+                    "cluster {:?} was read provisionally",
+                    home.view().label().to_string()
+                );
                 return Some(provisional(question, &believed, &heard));
             }
             sleep(GRACE).await;
         }
     }
 
-    /// Once what it has heard `is_enough`, the rest have `grace`.
+    /// Asks the witnesses in `groups`, and returns their verified answers. Once `is_enough` accepts
+    /// the answers so far, the remaining witnesses get `grace` to reply.
     async fn hear(
         &self,
         question: &Question<'_>,
@@ -286,7 +300,8 @@ impl WitnessGroup<'_> {
     }
 }
 
-/// The seats of each guardian of `position`, or in a network of one cluster its spares.
+/// One group for each guardian of `position`, made of its voters and core members. In a network of
+/// one cluster, the only group is that cluster's spares.
 fn guardians<'a>(network: &'a Network, position: &datacube_overlay::Id) -> Vec<WitnessGroup<'a>> {
     let home = network.cluster_of(position);
     let group = |guardian: &'a Cluster| WitnessGroup {
@@ -302,7 +317,8 @@ fn guardians<'a>(network: &'a Network, position: &datacube_overlay::Id) -> Vec<W
     network.guardians(home.view().span()).into_iter().map(group).chain(spares).collect()
 }
 
-/// The latest answer that enough of one panel give, at a height that an honest one has reached.
+/// The latest answer that enough members of one group give, at a height that an honest member has
+/// reached.
 fn best(groups: &[WitnessGroup<'_>], heard: &[WitnessAnswer]) -> Option<WitnessAnswer> {
     let believed = groups.iter().flat_map(|group| {
         group.among(heard).filter(|one| {

@@ -1,4 +1,4 @@
-//! Having a segment's record agreed by its home cluster, without sending the segment.
+//! Commits a segment's record in its home cluster, without sending the segment.
 
 use datacube_overlay::Signed;
 use datacube_protocol::Error;
@@ -9,7 +9,8 @@ use datacube_protocol::records::{CopyReceipt, SegmentRecord};
 use super::session::Session;
 use crate::rpc::{Peers, collect_signatures};
 
-/// Has the voters of a segment's home find it, check it against `record`, and agree on that.
+/// Asks the voters of the segment's home cluster to check `record`, fetching the segment themselves
+/// if they need it, and then to commit the record.
 pub async fn record_segment(peers: &Peers, record: &Signed<SegmentRecord>) -> Result<(), Error> {
     let key = record.unverified().key;
     let home = peers.views().cluster_of(&record.unverified().key);

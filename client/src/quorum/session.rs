@@ -1,4 +1,4 @@
-//! Submitting an operation, or asking a question, until a quorum answers alike.
+//! Submitting an operation or a query, with retries, until a quorum of voters give the same answer.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -16,14 +16,17 @@ use super::tally::{Tally, VoterCalls, ask_voters, describe, to_error};
 use crate::routing::Route;
 use crate::rpc::{Failure, Health, MAX_RECONNECTIONS, Peers, Reply};
 
-/// How long to keep trying: when enough nodes answer, when too few do, and when none has.
+/// How long to keep retrying while enough voters answer.
 const TIMEOUT: Duration = Duration::from_secs(20);
+/// How long to keep retrying while too few voters answer to make a quorum.
 const TIMEOUT_WITHOUT_QUORUM: Duration = Duration::from_secs(9);
+/// How long to keep retrying if no voter has answered at all.
 const TIMEOUT_WITH_SILENCE: Duration = Duration::from_secs(4);
-/// One slow attempt can use up all the time, and should still not be the only one.
+/// One slow attempt can use up the whole timeout, and should still be followed by another.
 const LEAST_ATTEMPTS: u32 = 2;
 const FIRST_PAUSE: Duration = Duration::from_millis(10);
-/// Voters change only by a quorum's decision, so only a hostile core could keep it up this long.
+/// The most times that a request restarts because the voters changed. Voters change only by a
+/// quorum's decision, so only a malicious core could reach this limit.
 const MAX_CHANGES_OF_VOTERS: u32 = 100;
 
 pub struct Session(pub Peers);
@@ -51,8 +54,9 @@ pub(crate) fn unavailable(peers: &Peers, cluster: &Cluster, causes: String) -> E
     Error::Unavailable(format!("it takes {quorum} of {whose}, but {causes}"))
 }
 
-/// A voter may have `operation`, and have it agreed when there is a quorum again. This adds that to
-/// `error`, if the user would see the effect.
+/// After a failed submission, a voter may still hold `operation` and commit it once there is a
+/// quorum again. Adds that warning to `error`, if the operation has an effect that the user would
+/// see.
 fn as_pending(operation: &Operation, error: Error) -> Error {
     let is_unseen =
         matches!(operation, Operation::Lease(_) | Operation::Record { .. } | Operation::Release(_));
@@ -64,12 +68,13 @@ fn as_pending(operation: &Operation, error: Error) -> Error {
     }
 }
 
-/// Whether the voter that sent `reply` has put the operation to the vote.
+/// Whether the voter that sent `reply` has accepted the operation for agreement.
 fn has_taken(reply: &Reply<Submitted>) -> bool {
     matches!(reply.result, Ok(_) | Err(Refusal::Stalled))
 }
 
-/// Whether any voter that has yet to answer in `calls` takes the operation, or may have.
+/// Whether any voter that has yet to answer in `calls` accepts the operation, or may have accepted
+/// it.
 async fn any_other_takes(calls: &mut VoterCalls<'_, Submit>) -> bool {
     calls.wind_down_for(Health::Slow, TIMEOUT_WITHOUT_QUORUM);
     while let Some((_, reply)) = calls.next().await {
@@ -81,8 +86,8 @@ async fn any_other_takes(calls: &mut VoterCalls<'_, Submit>) -> bool {
 }
 
 impl Session {
-    /// What the quorum in `tally` said, unless that was a refusal which `is_transient`. From then on,
-    /// peers are expected to have whatever the quorum had.
+    /// The quorum's answer in `tally`, unless it is a refusal that `is_transient` accepts. Also
+    /// records the quorum's height, which later requests require of the members that they ask.
     pub fn conclude<T: PartialEq>(
         &self,
         cluster: &Cluster,
@@ -94,7 +99,8 @@ impl Session {
         Some(verdict.map_err(Error::Refused))
     }
 
-    /// Gets ready to try again after `tally` settled nothing, or gives up.
+    /// Prepares for another attempt after `tally` decided nothing, or returns an error if it is
+    /// time to give up.
     pub async fn recover<T: PartialEq>(
         &self,
         attempts: &mut Attempts,
@@ -103,7 +109,7 @@ impl Session {
     ) -> Result<(), Error> {
         let peers = &self.0;
         let position = attempts.position;
-        // Voters that have moved are as good as new ones.
+        // A change of a voter's address counts as a change of voters.
         let contacts =
             |it: &Cluster| Vec::from_iter(it.view().voters().map(|it| it.contact.clone()));
         let has_changed = || {
@@ -137,8 +143,8 @@ impl Session {
         Ok(())
     }
 
-    /// Returns once a quorum has `operation`, or something later in its place, in its catalog on
-    /// disk. The result says whether a guardian has too.
+    /// Returns once a quorum of voters have `operation`, or a later one that replaces it, in their
+    /// catalogs on disk. The result says whether the operation is also registered at a guardian.
     pub async fn submit(&self, operation: &Operation) -> Result<bool, Error> {
         let position = operation.position();
         let request = Submit { position, operation: operation.to_bytes() };
@@ -154,12 +160,14 @@ impl Session {
                 Ok(())
             });
             let mut tally = tally.await;
-            // Full voters still vote, so one voter with room is enough to have the operation agreed.
-            // Their refusal would then be false, and they acknowledge it when they are asked again.
+            // Full voters still vote, so one voter with room is enough to get the operation
+            // committed. The others' refusal would then be wrong, so retry: they acknowledge a
+            // committed operation when they are asked again.
             let may_land =
                 tally.is_out_of_room() && (is_taken || any_other_takes(&mut calls).await);
             drop(calls);
-            // An operation that is out of step stays so. Its maker has to make another.
+            // An operation that is out of step stays out of step, so retrying it is useless. The
+            // caller has to build a new one.
             let is_transient = |refusal: &Refusal| {
                 may_land || (refusal.is_transient() && *refusal != Refusal::OutOfStep)
             };
@@ -214,8 +222,9 @@ impl Session {
             if let Some(verdict) = self.conclude(&cluster, &mut tally, Refusal::is_transient) {
                 return verdict.map(|(answer, _)| (answer, bodies));
             }
-            // While writes go on, members are seldom all at one height. Any height will do that is
-            // no lower than those which a whole quorum has reported since this read began.
+            // While writes continue, the members are seldom all at one height, so the next attempt
+            // asks about a fixed height. That height must be no lower than the heights that a whole
+            // quorum has reported since this read began.
             at = tally
                 .height_at_rank(cluster.quorum())
                 .filter(|_| height.is_none())

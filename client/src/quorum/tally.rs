@@ -1,4 +1,4 @@
-//! Counting the voters' replies until a quorum say the same.
+//! Counting the voters' replies until a quorum give the same answer.
 
 use std::pin::pin;
 
@@ -25,21 +25,23 @@ pub(crate) fn ask_voters<'a, C: Call>(
     FanOut::each(peers, voters, |member| peers.exchange(member, request.clone(), body.clone()))
 }
 
-/// What one round of replies came to.
+/// The result of one fan-out to a cluster's voters.
 pub struct Tally<T> {
-    /// From members who agree with the caller on who the voters are: each with its height.
+    /// The replies of members that agree with the caller on who the voters are, each with the
+    /// member's log height.
     votes: Vec<(u64, Result<T, Refusal>)>,
     /// Each member that did not give an acceptable value, and why.
     pub(super) failures: Vec<(Contact, Failure)>,
     pub(super) has_replies: bool,
-    /// So many were silent that the rest could not have made a quorum.
+    /// Whether too many voters gave no reply for the rest to make a quorum.
     pub lacks_quorum: bool,
     winner: Option<usize>,
 }
 
 impl<T: PartialEq> Tally<T> {
-    /// Reads `calls` until it is decided, or cannot be, or `cluster` turns out to have other
-    /// voters. `read` checks one reply, and reduces it to what must match.
+    /// Reads `calls` until the result is decided, or cannot be decided, or `cluster` turns out to
+    /// have different voters. `read` verifies one reply, and reduces it to the value that must
+    /// match.
     pub async fn of<R>(
         calls: &mut FanOut<'_, Result<Reply<R>, Failure>>,
         cluster: &Cluster,
@@ -78,9 +80,10 @@ impl<T: PartialEq> Tally<T> {
             tally.winner = tally.votes.len().checked_sub(1).filter(|&last| {
                 let vote = &tally.votes[last].1;
                 let needed = match vote {
-                    // So many full nodes leave no quorum, and one at least is telling the truth.
+                    // With this many voters full, the rest are no quorum, and at least one of the
+                    // full ones is honest.
                     Err(refusal) if refusal.is_full() => voters - quorum + 1,
-                    // One honest member's word settles this for good.
+                    // These refusals are permanent, so one honest member's reply is enough.
                     Err(Refusal::UsedInvitation | Refusal::Retired | Refusal::Evicted) => {
                         cluster.tolerated_liars() + 1
                     }
@@ -92,7 +95,8 @@ impl<T: PartialEq> Tally<T> {
                 break;
             }
             tally.lacks_quorum = silent > voters - quorum;
-            // Once a quorum has replied without matching, the rest get only so long.
+            // Once a quorum has replied without agreeing, or no quorum is possible, the remaining
+            // voters get only a grace period.
             if replies >= quorum || tally.lacks_quorum {
                 calls.wind_down_for(Health::Slow, attempts.grace());
             }
@@ -116,7 +120,8 @@ impl<T: PartialEq> Tally<T> {
             Err(Failure::Refused(refusal)) => Err(refusal),
             Err(_) => return,
         };
-        // These nodes cannot even say which voters they know of.
+        // A node of another network or protocol version cannot report our term, so its refusal
+        // counts without one.
         let is_foreign =
             matches!(vote, Err(Refusal::ForeignNetwork | Refusal::Invalid(Version(_))));
         if stamp.term == Some(cluster.view().term()) || is_foreign {
@@ -124,7 +129,7 @@ impl<T: PartialEq> Tally<T> {
         }
     }
 
-    /// Whether it was decided by voters that have no room.
+    /// Whether the result is a refusal by voters that have no room.
     pub(super) fn is_out_of_room(&self) -> bool {
         self.winner.is_some_and(|at| self.votes[at].1.as_ref().is_err_and(Refusal::is_full))
     }
@@ -133,7 +138,8 @@ impl<T: PartialEq> Tally<T> {
         !self.failures.is_empty()
     }
 
-    /// Whether too few answered as voters of `cluster` for its view to be trusted to be current.
+    /// Whether the cached view of `cluster` may be out of date: too few nodes answered as its
+    /// voters, or the cluster has stopped for a merge.
     pub(super) fn lacks_voters(&self, cluster: &Cluster) -> bool {
         self.votes.len() < cluster.quorum() || cluster.view().has_yielded()
     }
@@ -145,8 +151,8 @@ impl<T: PartialEq> Tally<T> {
         heights.get(rank.checked_sub(1)?).copied()
     }
 
-    /// What the quorum said, unless that was a refusal which `is_transient`, and a height that an
-    /// honest member has certainly reached.
+    /// The quorum's answer, with a height that an honest member has certainly reached. `None` if
+    /// there is no such answer, or if it is a refusal that `is_transient` accepts.
     pub(super) fn verdict(
         &mut self,
         cluster: &Cluster,
@@ -162,7 +168,7 @@ impl<T: PartialEq> Tally<T> {
     }
 }
 
-/// Says, for a person, what went wrong with each node.
+/// Describes each node's failure, for an error message.
 pub(super) fn describe(failures: &[(Contact, Failure)]) -> String {
     let mut lines: Vec<_> =
         failures.iter().map(|(node, failure)| format!("{}: {failure}", node.address)).collect();
@@ -170,7 +176,8 @@ pub(super) fn describe(failures: &[(Contact, Failure)]) -> String {
     lines.join("; ")
 }
 
-/// The error for when no node gave what was asked: a lasting refusal if there was one.
+/// The error to report when no node gave what was asked. A permanent refusal is preferred, if there
+/// was one.
 pub(crate) fn to_error(failures: &[(Contact, Failure)]) -> Error {
     let refusal = failures.iter().find_map(|(_, failure)| match failure {
         Failure::Refused(refusal) if !refusal.is_transient() => Some(refusal.clone()),
