@@ -1,5 +1,6 @@
-//! Making a holder show that it has what it should, with one random block and its Merkle proof.
-//! To make the proof it has to read the whole, so an honest holder also finds any rot.
+//! Challenges a holder to prove that it has its data, by sending one random block and its Merkle
+//! proof. The holder has to read the whole copy or shard to build the proof, so an honest holder
+//! also finds any bit rot.
 
 use datacube_codec::merkle;
 use datacube_overlay::Contact;
@@ -17,7 +18,8 @@ pub async fn copy(peers: &Peers, holder: &Contact, record: &SegmentRecord) -> Re
     leaves.verify(&record.root, (first, 1), &block, &proof).then_some(()).ok_or(Failure::Lied)
 }
 
-/// Those of `indices` that `holder` has shown. It may lack some, but not lie about any.
+/// Returns the `indices` of the shards that `holder` proves. A missing shard is left out, but a
+/// wrong proof fails the whole challenge.
 pub async fn shards(
     peers: &Peers,
     holder: &Contact,

@@ -1,5 +1,5 @@
-//! Giving holders their shares of a segment, and checking their receipts. An owner and a member of
-//! the segment's home do it the same way.
+//! Sending holders their copies or shards of a segment, and checking their receipts. Owners and
+//! members of the segment's home cluster both use this code.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -13,15 +13,16 @@ use datacube_protocol::views::Network;
 
 use crate::rpc::{BackOff, Failure, FanOut, Health, Peers};
 
-/// How long the other holders have at least, once one has answered.
+/// The least time that the other holders get, once one holder has sent its receipt.
 pub const TIMEOUT: Duration = Duration::from_secs(8);
 
-/// A holder that fails is replaced, and its replacement, and no more.
+/// The most attempts at one delivery, so a holder that fails is replaced at most twice.
 pub const ATTEMPTS: usize = 3;
 
 pub type Receipt = Signed<ShareReceipt>;
 
-/// Sends `body`, which is that `holding`. `votes` carried the record, if it has been agreed.
+/// Sends `body`, the data of `holding`, to `holder`, and verifies the receipt. If the record has
+/// been committed, `votes` are the voters' receipts for it.
 pub async fn hand(
     peers: &Peers,
     holder: &Contact,
@@ -41,19 +42,20 @@ pub async fn hand(
     is_genuine.then_some(receipt).ok_or(Failure::Lied)
 }
 
-/// The giving out of one segment, over several attempts.
+/// The progress of sending one segment to its holders, over several attempts.
 #[derive(Default)]
 pub struct Delivery {
     pub receipts: Vec<Receipt>,
-    /// Holders that need nothing.
+    /// Holders that already have their data, and are sent nothing.
     pub sound: Vec<Id>,
-    /// Each transfer has its own deadline, so none is given up for being last.
+    /// Whether to wait for every transfer, however slow. Set this if each transfer has its own
+    /// deadline.
     pub waits_for_all: bool,
 }
 
 impl Delivery {
-    /// Has `send` give each holder on the roster what it has not signed for. Returns the holders
-    /// that failed, each with why if it said.
+    /// Calls `send` for each holder on the roster, with the data that the holder has not yet signed
+    /// for. Returns the holders that failed, each with the cause if one is known.
     pub async fn attempt<F>(
         &mut self,
         peers: &Peers,

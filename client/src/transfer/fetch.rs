@@ -1,4 +1,5 @@
-//! Getting verified bytes from whoever has them. Readers and repairing nodes do it the same way.
+//! Fetching verified data from whichever nodes have it. Readers and repairing nodes both use this
+//! code.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -16,30 +17,34 @@ use crate::routing::VIEW_TIMEOUT;
 use crate::rpc::{Failure, Health, Hedge, Peers, race};
 
 pub(super) const GRACE: Duration = Duration::from_millis(500);
-/// How long a client waits for a node's first word, before it looks elsewhere.
-const FIRST_WORD: Duration = Duration::from_millis(500);
-/// So many shards' keepers are asked for a record that no home or guardian gives.
+/// How long a client waits for its first reply from a node, before it looks elsewhere.
+const FIRST_REPLY_TIMEOUT: Duration = Duration::from_millis(500);
+/// If neither the home cluster nor a guardian supplies a record, the keepers of this many shards
+/// are asked for it.
 const KEEPERS_ASKED: usize = 4;
-/// How long a node that reads for a client has to itself, and how long all such have.
+/// The least time that a relay gets before a second relay is asked in parallel.
 const RELAY_HEAD_START: Duration = Duration::from_secs(3);
+/// How long all the relays together get.
 pub(super) const RELAY_TIMEOUT: Duration = Duration::from_secs(20);
 
-/// A first attempt leaves out the nodes that seem down or slow, and goes by the views in hand.
+/// How hard to search. A quick attempt skips the nodes that seem to be down, and prefers cached
+/// views. A thorough attempt asks those nodes too, and looks in more clusters.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Effort {
     Quick,
     Thorough,
 }
 
-/// Data that is being handed over can slip between two questions, so the search is made twice.
+/// The passes of a fetch. Data that is being handed over can move between two queries and be missed
+/// by both, so a last pass follows the thorough one.
 const EFFORTS: [Effort; 3] = [Effort::Quick, Effort::Thorough, Effort::Quick];
 
-/// A segment, and whatever is known that could help to get it.
+/// A segment to fetch, and whatever is known that could help to fetch it.
 pub struct FetchTarget {
     pub key: Id,
     pub owner: PublicKey,
     pub content: Id,
-    /// Only a `hybrid` segment can be had without it.
+    /// The segment's record. Only a `hybrid` segment can be fetched without one.
     pub record: Option<SegmentRecord>,
     /// A node to try first.
     pub preferred: Option<Contact>,
@@ -84,7 +89,7 @@ impl Fetcher {
         }
     }
 
-    /// A segment: from a copy, or else from shards.
+    /// Fetches a segment from a copy, or else decodes it from shards.
     pub async fn segment(&self, target: FetchTarget) -> Result<Bytes, Error> {
         let FetchTarget { key, ref preferred, .. } = target;
         if target.record.as_ref().is_some_and(|record| record.kind.has_roster()) {
@@ -113,7 +118,8 @@ impl Fetcher {
                 if let Some(segment) = copy {
                     return Ok(segment);
                 }
-                // Shards do not have to wait for a home that is out. The patient pass looks it up.
+                // If the home cluster is down, go on to the shards without waiting for a lookup.
+                // The thorough pass makes that lookup.
                 if effort == Effort::Thorough || !self.is_out(&home) {
                     self.peers.survey([key], started, VIEW_TIMEOUT).await;
                 }
@@ -128,8 +134,9 @@ impl Fetcher {
         Err(Error::Unreadable(key))
     }
 
-    /// Part of a segment of `segment_bytes`, proved against its Merkle `root`, if a copy can be had.
-    /// If it has a roster, `listed` is its record and its last reader.
+    /// Fetches `range` of a segment of size `segment_bytes`, and verifies it against the Merkle
+    /// `root`. Returns `None` if no copy or relay supplies the range. For a segment with a roster,
+    /// `listed` gives its record and its last reader.
     pub async fn part(
         &self,
         (key, root, segment_bytes): (Id, &[u8; 32], usize),
@@ -171,7 +178,7 @@ impl Fetcher {
             .then(|| blocks.slice(range.start - skipped..range.end - skipped))
     }
 
-    /// The inline body that is held under `key` and has this `hash`.
+    /// Fetches the inline body that is stored under `key` and has this `hash`.
     pub async fn body(
         &self,
         key: &BodyKey,
@@ -195,7 +202,8 @@ impl Fetcher {
         Err(Error::Unreadable(key.seed()))
     }
 
-    /// The record that `owner` signed for a segment, from its home, a guardian or a keeper.
+    /// Fetches the record that `owner` signed for a segment, from the segment's home cluster, a
+    /// guardian or a keeper.
     pub async fn record(&self, key: Id, owner: &PublicKey) -> Option<VerifiedRecord> {
         let network = *self.peers.views().network().id();
         for effort in [Effort::Quick, Effort::Thorough] {
@@ -238,13 +246,14 @@ impl Fetcher {
         copy.await.ok()
     }
 
-    /// Searches elsewhere if no voter of `home` answers a client's first calls. They are pinged, since a
-    /// copy takes long on a slow link. They may only be far away, so a failure here ends nothing.
+    /// Searches elsewhere if no voter of the `home` cluster answers a client's first calls. The
+    /// members are pinged, because a copy can take a long time on a slow link. They may only be far
+    /// away, so if the search fails this never returns, and the fetch from them continues.
     async fn search_if_home_is_silent(&self, home: &Cluster, target: &FetchTarget) -> Bytes {
         if self.peers.member().is_none() {
             let started = Instant::now();
             home.view().members().iter().for_each(|member| self.peers.probe(&member.contact));
-            tokio::time::sleep(FIRST_WORD + FIRST_WORD / 10).await;
+            tokio::time::sleep(FIRST_REPLY_TIMEOUT + FIRST_REPLY_TIMEOUT / 10).await;
             if self.has_never_answered(home)
                 && let Some(segment) = Box::pin(self.search(target, Effort::Quick, started)).await
             {
@@ -258,14 +267,14 @@ impl Fetcher {
         cluster
             .view()
             .voters()
-            .all(|voter| self.peers.has_never_answered(&voter.contact.key, FIRST_WORD))
+            .all(|voter| self.peers.has_never_answered(&voter.contact.key, FIRST_REPLY_TIMEOUT))
     }
 
     pub(super) fn is_out(&self, cluster: &Cluster) -> bool {
         self.peers.is_out(cluster) || self.has_never_answered(cluster)
     }
 
-    /// `preferred`, and then those with a seat in the home of `key`.
+    /// `preferred`, and then the voters and core members of the home cluster of `key`.
     pub(super) fn home_first(
         &self,
         key: &Id,
@@ -278,8 +287,9 @@ impl Fetcher {
         preferred.into_iter().chain(seated).collect()
     }
 
-    /// The members of the home of `key`, and then those of its neighbours. With patience, also
-    /// those of the next nearest, where a few splits in a row may have left a former holder.
+    /// The members of the home cluster of `key`, and then the members of its neighbours. A thorough
+    /// search goes up to three clusters away, where several splits in a row may have left a former
+    /// holder.
     pub(super) fn around(&self, key: &Id, effort: Effort) -> Vec<Contact> {
         let network = self.peers.views().network();
         let mut clusters = vec![network.cluster_of(key)];
@@ -309,7 +319,8 @@ impl Fetcher {
             .await;
     }
 
-    /// A node does not ask itself.
+    /// The `members` to ask, best first. A node never asks itself, and a quick attempt skips the
+    /// members that seem to be down.
     pub(super) fn candidates<'a>(
         &self,
         members: impl IntoIterator<Item = &'a Member>,
@@ -321,7 +332,7 @@ impl Fetcher {
             self.peers.member().is_none_or(|(_, own)| own != contact.key)
                 && (effort == Effort::Thorough
                     || (self.peers.may_be_up(contact)
-                        && !self.peers.has_never_answered(&contact.key, FIRST_WORD)))
+                        && !self.peers.has_never_answered(&contact.key, FIRST_REPLY_TIMEOUT)))
         });
         contacts
     }

@@ -1,5 +1,5 @@
 //! Moving segments to and from their holders, with every byte verified. Clients and repairing nodes
-//! do it the same way.
+//! both use this code.
 
 pub mod challenge;
 pub mod delivery;

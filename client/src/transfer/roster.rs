@@ -1,4 +1,5 @@
-//! Going straight to the holders on a segment's roster, or for `archive` through a node with a cache.
+//! Fetching a segment directly from the holders on its roster or, in the `archive` class, through a
+//! relay: a node that decodes the segment and caches it.
 
 use std::time::Duration;
 
@@ -18,13 +19,14 @@ use crate::routing::VIEW_TIMEOUT;
 use crate::rpc::{Failure, race};
 use crate::runtime::ago;
 
-/// If so many nodes fail to read a segment, the client does it.
+/// How many relays to try before the client decodes the segment itself.
 const RELAYS_TRIED: usize = 2;
-/// How long the other seats have to name a last reader, once one has answered with none that is known.
+/// How long the other members have to name a last reader, once one member has answered without
+/// naming a usable one.
 const HINT_GRACE: Duration = Duration::from_millis(200);
 
 impl Fetcher {
-    /// A segment from the holders that its roster names and that seem to be up, and no others.
+    /// Fetches a segment using only the holders that its roster names and that seem to be up.
     pub async fn by_roster(&self, target: &FetchTarget) -> Option<Bytes> {
         let record = target.record.as_ref()?;
         self.look_up_members(record.roster.holders.iter().flatten()).await;
@@ -49,13 +51,13 @@ impl Fetcher {
         )
     }
 
-    /// Those of `ids` that are known members and seem to be up, nearest first.
+    /// The contacts of the `ids` that are known members and seem to be up, nearest first.
     pub(super) fn contacts<'a>(&self, ids: impl Iterator<Item = &'a Id>, key: &Id) -> Vec<Contact> {
         let network = self.peers.views().network();
         self.candidates(ids.filter_map(|id| network.member(id)), key, Effort::Quick)
     }
 
-    /// Looks up those of `ids` that are in no view in hand.
+    /// Looks up the clusters of any `ids` that are in no cached view.
     pub async fn look_up_members<'a>(&self, ids: impl Iterator<Item = &'a Id>) {
         let network = self.peers.views().network();
         let unknown = Vec::from_iter(ids.copied().filter(|id| network.member(id).is_none()));
@@ -64,8 +66,9 @@ impl Fetcher {
             .await;
     }
 
-    /// Everyone that any member of its home has on the roster of a segment. The one who gave its
-    /// record may have been behind, or lying.
+    /// Every current or former holder of a segment, according to any voter or core member of its
+    /// home cluster or of a guardian. The one node that supplied the record may have been behind,
+    /// or malicious.
     pub(super) async fn ever_listed(&self, key: Id) -> Vec<Id> {
         let network = self.peers.views().network();
         let near = network.near(network.cluster_of(&key).view().span());
@@ -85,8 +88,9 @@ impl Fetcher {
         ids
     }
 
-    /// The node that its home says has a segment in its cache. All its seats are asked, since one that is
-    /// new or has restarted does not know.
+    /// The node that has a segment in its cache, according to the segment's home cluster. All the
+    /// voters and core members are asked, because a member that is new or has restarted does not
+    /// know.
     pub async fn last_reader(&self, key: Id) -> Option<Contact> {
         let seats = self.home_first(&key, None, Effort::Quick);
         let mut calls = FuturesUnordered::from_iter(
@@ -106,7 +110,8 @@ impl Fetcher {
         self.contacts(hints.iter(), &key).pop()
     }
 
-    /// An `archive` segment, read by `last_reader` or else by some other node.
+    /// Fetches an `archive` segment through a relay: `last_reader` if possible, or else another
+    /// node.
     pub async fn relayed(
         &self,
         record: &VerifiedRecord,
@@ -116,7 +121,8 @@ impl Fetcher {
         self.relay(record, last_reader, None, move |segment, _| expected.is_segment(segment)).await
     }
 
-    /// Like [`relayed`](Self::relayed), for this run of its blocks.
+    /// Like [`relayed`](Self::relayed), for one `run` of the segment's blocks, given as first block
+    /// and count.
     pub(super) async fn relayed_blocks(
         &self,
         record: &VerifiedRecord,
@@ -141,7 +147,8 @@ impl Fetcher {
         let network = self.peers.views().network();
         let seed = Id(self.peers.runtime().environment.random());
         let members = network.clusters().iter().flat_map(|cluster| cluster.view().members());
-        // By chance and not by how each last behaved, or those that were used once would be again.
+        // Choose relays at random and not by health. Otherwise the nodes that have been used once
+        // would always be preferred.
         let members = datacube_overlay::placement::ranked(
             members.filter(|member| member.is_staying()),
             &seed,

@@ -1,4 +1,5 @@
-//! Finding a segment that its home's core does not serve: a copy elsewhere, or shards that decode.
+//! Finding a segment that the core of its home cluster does not serve: either a copy on another
+//! node, or enough shards to decode.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -15,7 +16,7 @@ use crate::routing::VIEW_TIMEOUT;
 use crate::rpc::FanOut;
 use crate::runtime::ago;
 
-/// Who says that they have what.
+/// The nodes that say that they have a copy, and the nodes that say that they have each shard.
 #[derive(Default)]
 struct Offers {
     copies: Vec<Contact>,
@@ -23,7 +24,7 @@ struct Offers {
 }
 
 impl Fetcher {
-    /// It goes by views that are no older than `since`.
+    /// Searches for the segment, after refreshing the views that were last checked before `since`.
     pub(super) async fn search(
         &self,
         target: &FetchTarget,
@@ -38,7 +39,8 @@ impl Fetcher {
         if let Some(copy) = self.copy(&copies, target).await {
             return Some(copy);
         }
-        // Whoever gave the record could have made up the fingerprints that were added to it.
+        // Try the shards that the owner signed for first. The node that supplied the record could
+        // have forged the fingerprints of shards that were added later.
         let mut signed = shards.clone();
         let has_added = !signed.split_off(&record.first_shards()).is_empty();
         match self.decode(record.clone(), target, signed, effort).await {
@@ -47,7 +49,8 @@ impl Fetcher {
         }
     }
 
-    /// Asking, where the views could tell, also finds what has not reached its new holders yet.
+    /// Asks the nodes what they hold. The views say where the data should be, but asking also finds
+    /// data that has not reached its new holders yet.
     async fn offers(
         &self,
         record: &SegmentRecord,
@@ -61,7 +64,8 @@ impl Fetcher {
         if record.kind.has_roster() {
             places.extend(self.ever_listed(key).await);
         } else if effort == Effort::Thorough {
-            // Where shards wait for a keeper, or were put while the home had another span.
+            // Also look where shards are stored while their keeper is silent, and where they were
+            // placed while the home cluster had a different span.
             places.extend(placement::places(&network, record, Choice::Second));
             let links = hash_chain(&key).take(record.shards() as usize);
             places.extend(links.flat_map(|link| probes(link).take(3)));
@@ -122,13 +126,13 @@ impl Fetcher {
     ) -> Option<Bytes> {
         let mut shards = target.in_hand.0.clone();
         while !record.decodes(shards.keys().copied()) {
-            // Those in hand come first, so that the choice builds on them.
+            // List the shards that are already fetched first, so that the choice prefers them.
             let offered = offers.keys().filter(|index| !shards.contains_key(*index));
             let available: Vec<u32> = shards.keys().chain(offered).copied().collect();
             let chosen = record.choose(&available)?;
             let mut wanted: BTreeMap<PublicKey, (Contact, Vec<u32>)> = BTreeMap::new();
             for index in chosen.into_iter().filter(|index| !shards.contains_key(index)) {
-                // Each offer is taken up once, so this loop ends.
+                // Each offer is used at most once, so this loop ends.
                 let holders = offers.get_mut(&index)?;
                 let load = |holder: &Contact| {
                     (self.peers.health(&holder.key), wanted.get(&holder.key).map(|(_, i)| i.len()))

@@ -9,12 +9,14 @@ use super::fetch::{Effort, Fetcher};
 use super::verified::VerifiedShards;
 use crate::rpc::{BackOff, Failure, FanOut, race};
 
-/// After this, a copy is the cheaper source.
+/// How long to wait for twins, the other holders of the same shards. After that, a node with a copy
+/// is the cheaper source.
 const TWIN_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(10);
 
 impl Fetcher {
-    /// As many of the `wanted` shards as can be had without decoding: from `twins`, each listed with
-    /// those that it should have, and the rest from `preferred` or a node that has a copy.
+    /// Fetches as many of the `wanted` shards as possible without decoding. First asks the `twins`,
+    /// each of which is listed with the shards that it should have. Then asks former holders,
+    /// `preferred` and the nodes that have a copy for the rest.
     pub async fn shards(
         &self,
         record: &SegmentRecord,
@@ -42,7 +44,7 @@ impl Fetcher {
         drop(calls);
         let left = &Vec::from_iter(wanted.iter().copied().filter(|index| !shards.has(*index)));
         if !left.is_empty() {
-            // A former holder may still have the very shards.
+            // A former holder may still have these exact shards.
             let former = self.contacts(record.roster.former.iter(), &record.key);
             let makers = [
                 former,

@@ -12,7 +12,7 @@ use datacube_protocol::records::SegmentRecord;
 pub struct VerifiedShards(pub(super) BTreeMap<u32, Bytes>);
 
 impl VerifiedShards {
-    /// Those of `shards` that are genuine.
+    /// Keeps the `shards` that match their fingerprints in `record`.
     pub fn of(record: &SegmentRecord, shards: impl Iterator<Item = (u32, Bytes)>) -> Self {
         Self(shards.filter(|(index, shard)| record.is_shard(*index, shard)).collect())
     }
@@ -33,12 +33,13 @@ impl VerifiedShards {
         self.0.extend(more.0);
     }
 
-    /// Each shard with its key in a store.
+    /// Each shard, with the key under which a node stores it.
     pub fn into_entries(self, segment: &Id) -> Vec<(Vec<u8>, Bytes)> {
         self.0.into_iter().map(|(index, shard)| (keyspace::shard(segment, index), shard)).collect()
     }
 
-    /// Those among `indices`, laid end to end in `body`, that are genuine.
+    /// Splits `body` into the shards with these `indices`, and keeps the ones that match their
+    /// fingerprints.
     pub fn sift(record: &SegmentRecord, indices: &[u32], body: &Bytes) -> Self {
         let shards = indices.iter().zip(body.chunks(record.shard_bytes()));
         Self::of(record, shards.map(|(&index, shard)| (index, body.slice_ref(shard))))
