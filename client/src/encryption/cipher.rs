@@ -1,7 +1,9 @@
-//! Encryption, in chunks that authenticate alone so that a range needs only its own.
+//! Encryption in chunks. Each chunk is authenticated separately, so reading a range needs only the
+//! chunks that cover it.
 //!
-//! Each object has a key derived from the owner's secret and the object's random id. Each segment
-//! has a key derived from that and a random salt, so a chunk's number is a safe nonce.
+//! Each object has an encryption key that is derived from the owner's secret and the object's
+//! random id. Each segment has a key that is derived from the object's key and a random salt, so a
+//! chunk's number is a safe nonce.
 
 use std::ops::Range;
 
@@ -16,10 +18,11 @@ const CHUNK_BYTES: usize = 64 << 10;
 const TAG_BYTES: usize = 16;
 const SEALED_CHUNK_BYTES: usize = CHUNK_BYTES + TAG_BYTES;
 
-/// The salt of an inline body, which is the only thing that its object's key ever encrypts.
+/// The salt of an inline body. A fixed salt is safe, because an object has at most one inline body
+/// and everything else under its key has a random salt.
 pub(crate) const INLINE_SALT: [u8; 16] = [0; 16];
 
-/// Decrypts one object and nothing else, so it can be shared.
+/// The encryption key of one object. It decrypts no other object, so it can go into a share token.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct ObjectKey([u8; 32]);
 
@@ -45,8 +48,8 @@ impl ObjectKey {
         sealed
     }
 
-    /// The plaintext in `wanted`, from exactly the bytes that [`covering`] gives for it. It takes the
-    /// place of those, unless they are shared.
+    /// Decrypts the plaintext range `wanted`. `sealed` must be exactly the bytes that [`covering`]
+    /// gives for that range. They are decrypted in place, unless their buffer is shared.
     pub(crate) fn open(
         &self,
         salt: &[u8; 16],
@@ -67,7 +70,7 @@ impl ObjectKey {
         (within.end <= opened).then(|| buffer.freeze().slice(within)).ok_or(Error::Forged)
     }
 
-    /// All of what was sealed as one chunk.
+    /// Decrypts the whole of a ciphertext that is a single chunk.
     pub(crate) fn open_chunk(&self, salt: &[u8; 16], sealed: &[u8]) -> Result<Bytes, Error> {
         self.open(salt, sealed, 0..sealed.len().saturating_sub(TAG_BYTES))
     }
@@ -82,7 +85,7 @@ pub(crate) fn sealed_bytes(plain_bytes: usize) -> usize {
     plain_bytes + plain_bytes.div_ceil(CHUNK_BYTES) * TAG_BYTES
 }
 
-/// The part of the ciphertext of `plain_bytes` that it takes to decrypt `wanted`.
+/// The range of ciphertext that is needed to decrypt `wanted`, in a plaintext of `plain_bytes`.
 pub(crate) fn covering(plain_bytes: usize, wanted: &Range<usize>) -> Range<usize> {
     let end = wanted.end.div_ceil(CHUNK_BYTES) * SEALED_CHUNK_BYTES;
     wanted.start / CHUNK_BYTES * SEALED_CHUNK_BYTES..end.min(sealed_bytes(plain_bytes))

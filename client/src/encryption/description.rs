@@ -1,4 +1,4 @@
-//! What is said of an object beside its bytes. Nodes see only how long that is.
+//! An object's encrypted metadata: its MD5 and its attributes. Nodes see only the length.
 
 use std::collections::BTreeMap;
 
@@ -10,8 +10,8 @@ use serde::{Deserialize, Serialize};
 
 use super::cipher::ObjectKey;
 
-/// Names and values that are kept with an object, encrypted. They may add up to
-/// [`MAX_ATTRIBUTE_BYTES`].
+/// User-defined names and values that are stored, encrypted, with an object. Their total size may
+/// be at most [`MAX_ATTRIBUTE_BYTES`], where each pair counts as its length plus 16 bytes.
 pub type Attributes = BTreeMap<String, String>;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -30,7 +30,8 @@ impl Description {
         }
     }
 
-    /// The `salt` must be fresh, since one object can be described many times.
+    /// Encrypts the description. `salt` must be fresh, because one object's description may be
+    /// encrypted many times.
     pub(crate) fn seal(&self, key: &ObjectKey, salt: [u8; 16]) -> Result<Bytes, Error> {
         Self::check(&self.attributes)?;
         Ok([&salt[..], &key.seal(&salt, &encoding::encode(self))].concat().into())

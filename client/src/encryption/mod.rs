@@ -1,4 +1,4 @@
-//! The encryption of objects and of their attributes. Only the owner has the keys.
+//! The encryption of objects and of their attributes. No node has the encryption keys.
 
 mod cipher;
 mod description;
