@@ -1,4 +1,4 @@
-//! Giving a class its numbers, for the network as it is now.
+//! Chooses a class's parameters, such as its numbers of copies and shards, for the current network.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -17,12 +17,13 @@ use crate::options::{BucketSettings, PutOptions};
 
 const FULL_ARCHIVE_NODES: u32 = 14;
 const LEAST_ARCHIVE_NODES: u32 = 4;
-/// `lean` should outlive its copy and one more node. That takes so many nodes, and so many shards
-/// left.
+/// A `lean` segment should survive the loss of its copy and of one more node. That needs at least
+/// this many nodes.
 const LEAST_LEAN_NODES: u32 = 4;
+/// How many shards of a `lean` segment must be left after that loss.
 const LEAN_SHARDS_LEFT: u32 = 19;
 
-/// How to make each segment of an object.
+/// How to encode and place each segment of an object.
 #[derive(Clone)]
 pub(super) enum Method {
     Fixed(Recipe),
@@ -32,7 +33,7 @@ pub(super) enum Method {
 pub(super) struct Choice {
     pub(super) class: Class,
     pub(super) method: Method,
-    /// For `auto`.
+    /// Why `auto` chose this class. `None` if the class was not chosen by `auto`.
     pub(super) reason: Option<String>,
     pub(super) shortfalls: BTreeSet<Shortfall>,
 }
@@ -67,7 +68,8 @@ impl Choice {
 }
 
 impl Client {
-    /// The network, as the planner takes it.
+    /// Measures the network, and returns the planner's inputs: the number of nodes, their mean
+    /// availability and the network's settings.
     pub async fn conditions(&self) -> Result<Conditions, Error> {
         let nodes = self.measure().await?;
         let network = self.network();

@@ -1,4 +1,4 @@
-//! The writes that lost when the two sides of a succession were merged.
+//! Conflicts: the writes that lost when the two sides of a failover were merged.
 
 use datacube_protocol::catalog::{Answer, Query};
 use datacube_protocol::records::{BucketName, Release};
@@ -8,9 +8,11 @@ use super::object::Object;
 use crate::client::Client;
 
 impl Client {
-    /// The owner's objects that were written beside the current version of their names, on the other
-    /// side of a partition. They can be read, and take space, until they are
-    /// [discarded](Self::discard). With no `bucket`, this looks in all that the owner has used.
+    /// Lists the owner's conflicts whose keys start with `prefix`. A conflict is a version that was
+    /// written on one side of a partition, and lost to a write of the same name on the other side.
+    /// Conflicts can be read, and use space, until they are [discarded](Self::discard).
+    ///
+    /// If `bucket` is `None`, this searches every bucket that the owner has used.
     pub async fn conflicts(
         &self,
         bucket: Option<&BucketName>,
@@ -53,12 +55,13 @@ impl Client {
         Ok(objects)
     }
 
-    /// Deletes one of the [`conflicts`](Self::conflicts). It never deletes a name's current version.
+    /// Deletes one of the [`conflicts`](Self::conflicts). Refuses to delete the current version of
+    /// a name.
     pub async fn discard(&self, object: &Object) -> Result<(), Error> {
         let name = object.name();
         let id = object.manifest.id;
         let is_current = || Error::Invalid("that is the current version of its name".into());
-        // The bucket may be another owner's.
+        // Ignore a failed lookup, because the bucket may belong to another owner.
         if self.latest(name).await.is_ok_and(|latest| latest.and_then(|it| it.object()) == Some(id))
         {
             return Err(is_current());

@@ -10,10 +10,11 @@ use crate::options::{PutOptions, SEGMENT_BYTES};
 const PIPE_BYTES: usize = 1 << 20;
 
 impl Client {
-    /// Stores `object` again as `options` say, keeping its attributes and its time. That makes
-    /// a new version, which its old share tokens do not open.
+    /// Stores `object` again as `options` say, keeping its attributes and its time of writing. The
+    /// result is a new version, which the object's old share tokens cannot open.
     ///
-    /// It fails with [`Error::Replaced`], and changes nothing, if the name has moved on meanwhile.
+    /// Fails with [`Error::Replaced`], and changes nothing, if the object has been overwritten,
+    /// amended or deleted since it was looked up.
     pub async fn convert(&self, object: &Object, options: &PutOptions) -> Result<Stored, Error> {
         let _permit =
             self.0.converting.take(object.size().min(SEGMENT_BYTES as u64) as usize).await;
@@ -22,7 +23,8 @@ impl Client {
         let reading = self.read(object, .., sink);
         let staging = self.stage(object.name(), source, options);
         let mut staged = match tokio::join!(biased; reading, staging) {
-            // Each fails when the other does, and this is the one that failed first.
+            // Report the original failure. A failed write closes the pipe, which makes the read
+            // fail with `Error::Stream`.
             (Err(Error::Stream(_)), Err(error)) | (Err(error), _) | (_, Err(error)) => {
                 return Err(error);
             }

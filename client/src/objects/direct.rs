@@ -1,4 +1,5 @@
-//! The classes whose owner gives each holder its share: `replicated` and `private`.
+//! The classes in which the owner sends each holder its copy or shards directly: `replicated` and
+//! `private`.
 
 use datacube_overlay::{Id, Member};
 use datacube_protocol::placement::{Preferences, roster};
@@ -14,8 +15,8 @@ use crate::runtime::ago;
 use crate::transfer::{Delivery, delivery};
 
 impl Client {
-    /// Fills the roster of `record` as far as it can, from the nodes that seem to be up. The roster
-    /// keeps its revision.
+    /// Fills as much of the roster of `record` as possible with nodes that seem to be up, replacing
+    /// the `failed` ones. The roster's revision does not change.
     pub(super) async fn enrol(&self, record: &VerifiedRecord, failed: &[Id]) -> VerifiedRecord {
         let peers = self.peers();
         peers.survey_holders(record, ago(peers.timers().audit_interval())).await;
@@ -27,8 +28,9 @@ impl Client {
         }
     }
 
-    /// Gives those on the roster their shares, unless they are `sound`, and replaces those that fail.
-    /// Returns the record with the roster as it then is, and the shares that are in place.
+    /// Sends each holder on the roster its copy or shards, skipping the `sound` holders, and
+    /// replaces the holders that fail. Returns the record with its final roster, and the holdings
+    /// that are in place.
     pub(super) async fn deliver(
         &self,
         mut record: VerifiedRecord,
@@ -89,13 +91,18 @@ impl Client {
         match record.is_within(shares.values().chain([&cloud])) {
             true => Ok((record, shares.into_values().collect())),
             false => Err(lack_of_room.map_or_else(
-                || Error::Unavailable("too few nodes took their share of a segment".into()),
+                || {
+                    Error::Unavailable(
+                        "too few nodes took their copies or shards of a segment".into(),
+                    )
+                },
                 Into::into,
             )),
         }
     }
 
-    /// Has the home of a direct segment take up the holders in `record`, whatever roster it has now.
+    /// Makes the home cluster of a directly written segment record the holders in `record`,
+    /// replacing its current roster.
     pub(super) async fn impose(&self, record: &VerifiedRecord) -> Result<(), Error> {
         let mut outcome = Ok(());
         for _ in 0..delivery::ATTEMPTS {
@@ -114,7 +121,8 @@ impl Client {
         outcome
     }
 
-    /// Whether `held` is as much of a segment as the network has nodes for.
+    /// Whether `held` has as many copies and shards of the segment as the network has nodes to
+    /// place.
     pub(super) fn is_complete(&self, record: &SegmentRecord, held: &[Holding]) -> bool {
         let possible = roster::next(&self.network(), record, &Preferences::default());
         let wanted = possible.as_ref().unwrap_or(&record.roster).holders.iter().flatten().count();

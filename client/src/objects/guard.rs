@@ -1,4 +1,4 @@
-//! Keeping an upload's segments while it goes on, and giving them up if it comes to nothing.
+//! Keeps an upload's segments alive while the upload runs, and releases them if it is abandoned.
 
 use datacube_overlay::Era;
 use datacube_protocol::catalog::Operation;
@@ -12,18 +12,20 @@ use crate::routing::VIEW_TIMEOUT;
 use crate::rpc::Transfer;
 use crate::runtime::Job;
 
-/// Unless it is [kept](Self::keep), dropping this releases the segments. That is only quicker: a lease
-/// also lapses, and a part goes with its whole.
+/// Releases an upload's segments when dropped, unless [`keep`](Self::keep) was called. That release
+/// only frees the space sooner: a lease also expires, and a part is collected with its multipart
+/// upload.
 pub(super) struct UploadGuard {
     client: Client,
     release: Option<Release>,
-    /// With the job that renews it.
+    /// The lease, and the job that renews it.
     lease: Option<(Lease, Job<()>)>,
     _transfer: Transfer,
 }
 
 impl UploadGuard {
-    /// Begins a new object. This comes before any segment, for one with no lease would never be collected.
+    /// Takes the lease for a new object. This must happen before any segment is stored, because a
+    /// segment with no lease would never be collected.
     pub(super) async fn lease(
         client: &Client,
         name: &ObjectName,
@@ -35,7 +37,7 @@ impl UploadGuard {
         let renewing = Job::start(async move {
             for renewals in 1.. {
                 sleep(renewer.peers().timers().renewal()).await;
-                // One missed renewal does no harm, and a lost lease fails the bind.
+                // One missed renewal does no harm. If the lease is lost, binding the name fails.
                 let _ = submit(&renewer, Lease { renewals, ..first.clone() }).await;
             }
         });
@@ -45,7 +47,7 @@ impl UploadGuard {
         Ok((object, Self { client: client.clone(), release, lease, _transfer }))
     }
 
-    /// For the segments of an upload in parts that have this `tag`.
+    /// A guard for the segments that have this `tag` in a multipart upload.
     pub(super) fn part(client: &Client, name: &ObjectName, object: ObjectId, tag: u64) -> Self {
         let release = Some(Release { part: tag, ..Release::of(name, object) });
         Self {
@@ -56,10 +58,11 @@ impl UploadGuard {
         }
     }
 
-    /// Must come before anything is submitted that refers to the segments. Even a submission that
-    /// seems to fail may have landed, on the other side of a partition.
+    /// Cancels the release on drop. Call this before submitting any operation that refers to the
+    /// segments, because even a submission that seems to fail may have committed on the other side
+    /// of a partition.
     ///
-    /// Fails if the bucket's home has begun a new era since the lease was taken.
+    /// Fails if the bucket's home cluster has begun a new era since the lease was taken.
     pub(super) fn keep(&mut self) -> Result<(), Refusal> {
         if let Some((lease, _)) = &self.lease {
             require(lease.era == era(&self.client, &lease.bucket), Refusal::NoLease)?;
@@ -82,7 +85,8 @@ impl Drop for UploadGuard {
 
 async fn first_lease(client: &Client, bucket: &BucketName) -> Result<Lease, Error> {
     loop {
-        // It is new each time, since an attempt that was refused may also have landed in its own era.
+        // Use a new object id for each attempt, because an attempt that was refused may still have
+        // committed in its own era.
         let object = ObjectId(client.runtime().environment.random());
         let lease = Lease { bucket: bucket.clone(), object, renewals: 0, era: era(client, bucket) };
         let outcome = submit(client, lease.clone()).await;

@@ -20,17 +20,18 @@ const BUCKETS_AT_ONCE: usize = 16;
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Entry {
-    /// Its key, without the bucket.
+    /// The object's key, without the bucket's name.
     pub key: String,
-    /// Its length in bytes.
+    /// The object's length in bytes.
     pub size: u64,
-    /// How it is kept.
+    /// The object's storage class.
     pub class: Class,
-    /// When it was written, by the writer's clock.
+    /// When the object was written, by the writer's clock.
     pub written: SystemTime,
-    /// The MD5 of its bytes, unless it was put together from parts. Reads do not rest on it.
+    /// The MD5 of the object's bytes, or `None` if the object was assembled from parts. Reads are
+    /// verified by stronger means, and do not depend on the MD5.
     pub md5: Option<[u8; 16]>,
-    /// What is kept with it.
+    /// The attributes that are stored with the object.
     pub attributes: Attributes,
 }
 
@@ -52,25 +53,26 @@ impl Entry {
     }
 }
 
-/// Part of a listing, as the bucket stood at one moment.
+/// One page of a listing. A page shows the bucket as it was at a single moment.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Page {
-    /// In byte order of their keys.
+    /// The objects, in byte order of their keys.
     pub entries: Vec<Entry>,
-    /// The folders among them, in a [listing that has any](Client::list_folded).
+    /// The folders (common prefixes) in this page. Only [`Client::list_folded`] returns any.
     pub folders: Vec<String>,
-    /// If more follow, what to pass as `after` to get them.
+    /// If there are more entries, the value to pass as `after` to get the next page.
     pub next: Option<String>,
-    /// Whether it is [provisional](crate::Object::is_provisional).
+    /// Whether this page is [provisional](crate::Object::is_provisional).
     pub is_provisional: bool,
 }
 
 impl Client {
-    /// Lists up to `limit` objects whose keys start with `prefix` and come after `after`.
+    /// Lists up to `limit` objects whose keys start with `prefix` and sort after `after`.
     ///
-    /// A page has at most 1,000 entries and may have fewer, so go by [`Page::next`]. Its cost does
-    /// not depend on the size of the bucket.
+    /// A page has at most 1,000 entries, and may have fewer than `limit` even if more follow, so
+    /// use [`Page::next`] to find the end. The cost of a page does not depend on the size of the
+    /// bucket.
     pub async fn list(
         &self,
         bucket: &BucketName,
@@ -81,9 +83,12 @@ impl Client {
         self.list_folded(bucket, prefix, "", after, limit).await
     }
 
-    /// Like [`list`](Self::list), but keys that have `delimiter` after the prefix are shown as one
-    /// *folder*: what they share, up to and including its first occurrence there. A folder counts
-    /// toward the limit, and costs, as one entry does. One that `after` lies in is left out.
+    /// Like [`list`](Self::list), but groups the keys that contain `delimiter` after the prefix
+    /// into *folders*. A folder is the start of such a key, up to and including the first
+    /// `delimiter` after the prefix.
+    ///
+    /// A folder counts as one entry toward `limit`, and costs as much to list as one entry. If
+    /// `after` lies inside a folder, that folder is left out.
     pub async fn list_folded(
         &self,
         bucket: &BucketName,
@@ -132,11 +137,12 @@ impl Client {
         Ok(page)
     }
 
-    /// The owner's buckets, in order.
+    /// Lists the owner's buckets, in order of name.
     pub async fn buckets(&self) -> Result<Vec<Bucket>, Error> {
         let mut enrolled = self.enrolled().await?;
         let network = self.network();
-        // Only a merge can put objects into a bucket that was deleted, and that takes a succession.
+        // Skip deleted buckets, unless their home cluster has left its first era. Only a merge
+        // after a failover can put objects back into a deleted bucket.
         enrolled.retain(|it| {
             !it.is_struck_off
                 || network.cluster_of(&it.name.position()).view().era() != Default::default()
@@ -147,7 +153,8 @@ impl Client {
         let mut buckets = Vec::new();
         while let Some(bucket) = found.next().await {
             match bucket {
-                // The claim that should have followed was cut short, or came second.
+                // The bucket was enrolled, but its creation was interrupted or another owner
+                // claimed the name first.
                 Err(Error::Refused(Refusal::NoSuchBucket | Refusal::NotOwner)) => {}
                 bucket => buckets.push(bucket?),
             }
@@ -155,7 +162,7 @@ impl Client {
         Ok(buckets)
     }
 
-    /// The buckets that the owner has ever set out to claim, in order.
+    /// Every bucket that the owner has ever tried to create, in order of name.
     pub(super) async fn enrolled(&self) -> Result<Vec<Enrolment>, Error> {
         let mut all: Vec<Enrolment> = Vec::new();
         loop {

@@ -1,5 +1,5 @@
-//! Uploading an object in parts. The bucket's home has all the state, so any of the owner's clients
-//! can carry an upload on.
+//! Multipart uploads. The bucket's home cluster has all the state, so any of the owner's clients
+//! can continue an upload.
 
 use std::collections::BTreeSet;
 use std::time::SystemTime;
@@ -29,8 +29,8 @@ use crate::options::{BucketSettings, PutOptions, SEGMENT_BYTES};
 
 const RELEASES_AT_ONCE: usize = 32;
 
-/// An upload in parts. It stays open, and its parts take space, until it is completed or aborted.
-/// After that, whatever is done with it fails with [`Refusal::NoLease`].
+/// A multipart upload. The upload stays open, and its parts use space, until it is completed or
+/// aborted. After that, operations on it fail with [`Refusal::NoLease`].
 #[derive(Debug, Clone)]
 pub struct Multipart {
     multipart: MultipartUpload,
@@ -38,33 +38,34 @@ pub struct Multipart {
 }
 
 impl Multipart {
-    /// The name that it will be bound to.
+    /// The name that the completed object will have.
     pub fn name(&self) -> &ObjectName {
         &self.multipart.name
     }
 
-    /// 32 hex digits, which become the object's [version](crate::Object::version).
+    /// The upload's id, as 32 hex digits. It becomes the completed object's
+    /// [version](crate::Object::version).
     pub fn id(&self) -> String {
         self.multipart.object.to_string()
     }
 
-    /// When it was begun, by the clock of the client that did so.
+    /// When the upload began, by the clock of the client that began it.
     pub fn started(&self) -> SystemTime {
         time_of(self.multipart.started_millis)
     }
 
-    /// How it is kept.
+    /// The storage class of the upload's parts.
     pub fn class(&self) -> Class {
         self.multipart.class
     }
 
-    /// Those that it was begun with.
+    /// The attributes that the upload was begun with.
     pub fn attributes(&self) -> &Attributes {
         &self.attributes
     }
 }
 
-/// The latest part to be committed under one number.
+/// One part of a multipart upload: the latest that was committed with its number.
 #[derive(Debug, Clone)]
 pub struct Part {
     number: u32,
@@ -75,32 +76,34 @@ pub struct Part {
 }
 
 impl Part {
-    /// Its number.
+    /// The part's number.
     pub fn number(&self) -> u32 {
         self.number
     }
 
-    /// Its size, MD5, time and attributes.
+    /// The part's size, MD5, time of writing and attributes.
     pub fn entry(&self) -> &Entry {
         &self.entry
     }
 }
 
 impl Client {
-    /// Begins an upload in parts, which is to be kept as `options` say.
+    /// Begins a multipart upload, whose parts will be stored as `options` say. The options
+    /// `segment_bytes` and `replans` do not apply: parts always use the defaults.
     pub async fn begin_multipart(
         &self,
         name: &ObjectName,
         options: &PutOptions,
     ) -> Result<Multipart, Error> {
         options.check()?;
-        // An upload is long, so it does not go by what is remembered of its bucket.
+        // A multipart upload keeps its settings for a long time, so fetch them instead of using the
+        // cache.
         self.forget_bucket(name.bucket());
         let settings = self.settings_for(name.bucket(), options).await?;
         let Choice { class, method, .. } = self.choose(&settings, options).await?;
         let mut copies = settings.copies;
         let mut shards = settings.shards();
-        // Every part is to be kept as `auto` has now chosen.
+        // Record what `auto` has chosen, so that every part is stored in the same way.
         if let (Class::Auto, Method::Fixed(recipe)) = (settings.class, method) {
             match Sizing::of(class) {
                 Sizing::Copies => copies = recipe.kind.copies() as u8,
@@ -108,7 +111,8 @@ impl Client {
                 Sizing::CodeForTarget | Sizing::UploadPlan | Sizing::CheapestClass => {}
             }
         }
-        // The time comes first, so that the uploads of one key are listed as they were begun.
+        // The id starts with the time, so that the uploads to one object key are listed in the
+        // order in which they began.
         let started_millis = self.now_millis();
         let mut id = self.runtime().environment.random::<16>();
         id[..6].copy_from_slice(&started_millis.to_be_bytes()[2..]);
@@ -137,8 +141,9 @@ impl Client {
         Ok(multipart)
     }
 
-    /// The open uploads whose keys start with `prefix`, by key and then by id, from just `after` a name
-    /// and an id. There may be more until this returns none.
+    /// Lists one page of the open uploads whose keys start with `prefix`, in order of key and then
+    /// of id. To get the next page, pass the last upload's name and id as `after`. An empty page
+    /// ends the listing.
     pub async fn multiparts(
         &self,
         bucket: &BucketName,
@@ -174,8 +179,8 @@ impl Client {
         is_sound.then_some(uploads).ok_or(Error::Forged)
     }
 
-    /// Stores all of `source`, to be committed as the part of `upload` with this `number`, from 1 to
-    /// [`MAX_PARTS`].
+    /// Stores all of `source` as the part of `upload` with this `number`, from 1 to [`MAX_PARTS`].
+    /// The part takes effect when the result is committed.
     pub async fn stage_part(
         &self,
         upload: &Multipart,
@@ -185,7 +190,7 @@ impl Client {
         if !(1..=MAX_PARTS).contains(&number) {
             return Err(Error::Invalid(format!("a part's number is from 1 to {MAX_PARTS}")));
         }
-        let (mut writer, hold, tag) = self.part_writer(upload).await?;
+        let (mut writer, guard, tag) = self.part_writer(upload).await?;
         let md5 = Some(
             writer
                 .write(source, Vec::new(), SEGMENT_BYTES)
@@ -195,7 +200,7 @@ impl Client {
         self.staged(
             upload,
             Target::Part { number, tag },
-            (writer, hold),
+            (writer, guard),
             Description { md5, attributes: Attributes::new() },
         )
         .await
@@ -218,8 +223,8 @@ impl Client {
         self.all_slots(upload, after, limit).await?.into_iter().map(part).collect()
     }
 
-    /// Lays `parts` end to end, without moving their bytes. Committing that completes `upload`, and gives
-    /// up its other parts.
+    /// Joins `parts` into one object, in the order given, without copying their data. Committing
+    /// the result completes `upload` and releases its other parts.
     pub async fn stage_whole(&self, upload: &Multipart, parts: &[Part]) -> Result<Staged, Error> {
         let MultipartUpload { name, object, class, .. } = &upload.multipart;
         if parts.iter().any(|part| part.whole != *object) {
@@ -229,8 +234,9 @@ impl Client {
         let mut unused = BTreeSet::from_iter(
             slots.flat_map(|slot| [slot.replaced, vec![slot.current.unverified().tag]].concat()),
         );
-        // No one signs the list of those that were replaced, so it could name anything.
-        let (mut writer, hold, tag) = self.part_writer(upload).await?;
+        // The list of replaced parts is not signed, so it could name any tag. The tags that are in
+        // use are removed from `unused` below.
+        let (mut writer, guard, tag) = self.part_writer(upload).await?;
         let token = self.token(name, *object);
         parts.iter().map(|part| part.tag).chain([0, tag]).for_each(|used| _ = unused.remove(&used));
         for part in parts {
@@ -241,13 +247,13 @@ impl Client {
         self.staged(
             upload,
             Target::Whole { unused },
-            (writer, hold),
+            (writer, guard),
             Description { md5: None, attributes: upload.attributes.clone() },
         )
         .await
     }
 
-    /// Gives `upload` up, and its space comes back.
+    /// Aborts `upload`. The space of its parts is reclaimed.
     pub async fn abort_multipart(&self, upload: &Multipart) -> Result<(), Error> {
         let MultipartUpload { name, object, class, .. } = &upload.multipart;
         self.release(Release { is_abort: true, ..Release::of(name, *object) }).await?;
@@ -255,7 +261,8 @@ impl Client {
         Ok(())
     }
 
-    /// Any that this fails for stay until the object is deleted.
+    /// Releases the parts with these `tags`, stopping at the first failure. Parts that are not
+    /// released stay until the object is deleted.
     pub(super) async fn release_parts(
         &self,
         name: &ObjectName,
@@ -295,7 +302,7 @@ impl Client {
         &self,
         upload: &Multipart,
         target: Target,
-        (writer, hold): (Writer, UploadGuard),
+        (writer, guard): (Writer, UploadGuard),
         description: Description,
     ) -> Result<Staged, Error> {
         let MultipartUpload { name, object, class, .. } = upload.multipart.clone();
@@ -310,7 +317,7 @@ impl Client {
             class,
             reason: None,
             description,
-            hold: Some(hold),
+            guard: Some(guard),
         })
     }
 
@@ -334,7 +341,7 @@ impl Client {
         Ok(all)
     }
 
-    /// The upload, a page of its slots, and whether there are more.
+    /// Returns the upload, a page of its slots, and whether more slots follow.
     async fn slots(
         &self,
         name: &ObjectName,
@@ -373,7 +380,7 @@ impl Client {
         Ok(Multipart { multipart, attributes })
     }
 
-    /// Aborts every upload in parts in `bucket`.
+    /// Aborts every multipart upload in `bucket`.
     pub(crate) async fn abort_multiparts(&self, bucket: &BucketName) -> Result<(), Error> {
         let mut last: Option<(ObjectName, String)> = None;
         loop {

@@ -1,4 +1,4 @@
-//! Looking names up, and binding them.
+//! Looking up object names, and binding them to objects.
 
 use bytes::Bytes;
 use datacube_overlay::{PublicKey, Signable, Signed};
@@ -14,10 +14,12 @@ use crate::client::Client;
 use crate::encryption::{Attributes, Description, ObjectKey};
 use crate::options::BucketSettings;
 
-/// Each loss is another writer's success, so this many means a name that is being fought over.
+/// The most times that a bind is retried after losing a race. Each loss is another writer's
+/// success, so reaching this limit means heavy contention for the name.
 const MAX_LOST_RACES: usize = 100;
 
-/// Says whether a write may replace this object, or none.
+/// The condition of a conditional write. It gets the manifest that the write would replace, or
+/// `None` if there is no object.
 pub(super) type Check<'a> = &'a (dyn Fn(Option<&Manifest>) -> Result<(), Error> + Sync);
 
 impl Client {
@@ -30,8 +32,9 @@ impl Client {
         delete.instrument(span("delete", name)).await.map(drop)
     }
 
-    /// Deletes an object only if it meets `condition`, in one atomic step. Otherwise it fails with
-    /// [`Error::Unmet`].
+    /// Deletes an object only if `condition` accepts its entry, in one atomic step. Fails with
+    /// [`Error::Unmet`] if `condition` returns false, and with [`Error::NotFound`] if there is no
+    /// such object.
     pub async fn delete_if(
         &self,
         name: &ObjectName,
@@ -45,9 +48,11 @@ impl Client {
         delete.instrument(span("delete", name)).await.map(drop)
     }
 
-    /// Gives `object` other attributes, and if it `is_rewritten` the present time, without moving its
-    /// bytes. Its share tokens go on working. It fails with [`Error::Replaced`], and changes nothing, if
-    /// the name has moved on.
+    /// Replaces the attributes of `object`, without copying its data. If `is_rewritten` is true,
+    /// also sets its time of writing to now. Its share tokens keep working.
+    ///
+    /// Fails with [`Error::Replaced`], and changes nothing, if the object has been overwritten,
+    /// amended or deleted since it was looked up.
     pub async fn amend(
         &self,
         object: &Object,
@@ -108,7 +113,8 @@ impl Client {
         }
     }
 
-    /// For a write, which needs the voters in any case.
+    /// Reads the record of `name` from the voters, never provisionally. Writes use this, since they
+    /// need the voters anyway.
     pub(super) async fn latest(&self, name: &ObjectName) -> Result<Option<NameRecord>, Error> {
         let (answer, _) =
             self.0.session.ask(&self.owner(), Query::Name(name.clone()), false).await?;
@@ -122,8 +128,8 @@ impl Client {
         makes_bucket: bool,
     ) -> Result<Option<NameRecord>, Error> {
         match self.latest(name).await {
-            // The bucket was known, so it has just been deleted, or is of a side of a partition that
-            // has yet to be merged.
+            // The bucket existed when this write began. So it has just been deleted, or it exists
+            // on a side of a partition that has yet to be merged.
             Err(Error::Refused(Refusal::NoSuchBucket)) if makes_bucket => {
                 self.create_bucket(name.bucket(), &BucketSettings::default(), "").await?;
                 self.latest(name).await
@@ -132,8 +138,9 @@ impl Client {
         }
     }
 
-    /// Binds `name` in place of `previous`, or of whatever has come since and passes the `check`.
-    /// Returns whether the record is registered at a guardian.
+    /// Binds `name` to `manifest`, or deletes it if that is `None`. The new record replaces
+    /// `previous`, or any later record that passes `check`. Returns whether the new record is
+    /// registered at a guardian.
     pub(super) async fn bind(
         &self,
         name: &ObjectName,
@@ -154,7 +161,8 @@ impl Client {
                 .and_then(NameRecord::uploaded_object)
                 .filter(|_| !record.is_amended());
             if replaced.is_some() && replaced == record.object() {
-                // Another client has completed this upload, which must not be released.
+                // Another client has already completed this multipart upload. Replacing its record
+                // would release the very segments that this record refers to.
                 return Err(Refusal::NoLease.into());
             }
             let release = replaced.map(|object| self.signed(Release::of(name, object)));
@@ -171,7 +179,8 @@ impl Client {
                     return outcome;
                 }
             }
-            // It may have been bound on the other side of a succession, and merged in since.
+            // This manifest may have been bound on the other side of a failover, and merged in
+            // since.
             if previous.as_ref().is_some_and(|previous| {
                 previous.manifest.is_some() && previous.manifest == manifest
             }) {
@@ -181,7 +190,8 @@ impl Client {
         Err(Refusal::Superseded.into())
     }
 
-    /// Even a core that lies as one can only withhold a record, not make one up.
+    /// Verifies that `owner` signed the record. Because of this check, even a wholly malicious core
+    /// can only withhold a record, and cannot forge one.
     pub(crate) fn signed_by<'a, T: Signable>(
         &self,
         owner: &PublicKey,

@@ -1,4 +1,4 @@
-//! An object that has been looked up, and the token that lets someone else look it up.
+//! An object that has been looked up, and the share token that lets another owner look it up.
 
 use std::fmt;
 use std::str::FromStr;
@@ -21,40 +21,41 @@ use crate::quorum::Reading;
 const TOKEN_PREFIX: &str = "dcshare";
 const TOKEN_VERSION: u16 = 1;
 
-/// One version of an object. Reading it gives that version's bytes, or [`Error::Replaced`]
-/// once it has been overwritten or deleted and its space taken back.
+/// One version of an object. Reading it gives that version's bytes, or [`Error::Replaced`] once the
+/// version has been overwritten or deleted and its space has been reclaimed.
 #[derive(Clone)]
 pub struct Object {
     pub(super) token: ShareToken,
     pub(super) manifest: Manifest,
-    /// For an inline object, where its body is held, and the body if it came with the name.
+    /// For an inline object: the key under which nodes store its body, and the body itself if it
+    /// came with the name record.
     pub(super) body: Option<(BodyKey, Option<Bytes>)>,
     entry: Entry,
     is_provisional: bool,
 }
 
 impl Object {
-    /// Its name.
+    /// The object's bucket and key.
     pub fn name(&self) -> &ObjectName {
         &self.token.name
     }
 
-    /// Its length in bytes.
+    /// The object's length in bytes.
     pub fn size(&self) -> u64 {
         self.manifest.size
     }
 
-    /// How it is kept.
+    /// The object's storage class.
     pub fn class(&self) -> Class {
         self.manifest.class
     }
 
-    /// When it was written, by the writer's clock.
+    /// When the object was written, by the writer's clock.
     pub fn written(&self) -> SystemTime {
         self.manifest.written()
     }
 
-    /// All that a listing says of it, with its MD5 and its attributes.
+    /// The object's listing entry, which includes its MD5 and its attributes.
     pub fn entry(&self) -> &Entry {
         &self.entry
     }
@@ -63,19 +64,21 @@ impl Object {
         (current == Some(&self.manifest)).then_some(()).ok_or(Error::Replaced)
     }
 
-    /// Tells this version apart from every other, in 32 hex digits.
+    /// The unique id of this version, as 32 hex digits.
     pub fn version(&self) -> String {
         self.manifest.id.to_string()
     }
 
-    /// Whether it was looked up among the guardians of its bucket's home, because that was silent or
-    /// lying. If the home is in fact alive and only out of reach, it may have a later version.
+    /// Whether this version was looked up without a quorum of the bucket's home cluster, because
+    /// that cluster did not answer or served stale records. The answer then came from other nodes
+    /// that keep a copy of the cluster's catalog. If the home cluster is alive and only unreachable
+    /// from this client, it may have a later version.
     pub fn is_provisional(&self) -> bool {
         self.is_provisional
     }
 
-    /// A token with which any member of the network can read this version, until it is overwritten
-    /// or deleted.
+    /// A token with which any member of the network can read this version, until the version is
+    /// overwritten or deleted.
     pub fn share(&self) -> ShareToken {
         self.token.clone()
     }
@@ -90,7 +93,8 @@ impl fmt::Debug for Object {
     }
 }
 
-/// The name and key of one object. It is a secret. As text it is one word, with no `/`.
+/// Grants read access to one version of an object. The token contains the object's name and its
+/// encryption key, so keep it secret. Its text form has no whitespace and no `/`.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct ShareToken {
     network: NetworkId,
@@ -145,7 +149,8 @@ impl Client {
         ShareToken { network, owner: self.owner(), name: name.clone(), object, key }
     }
 
-    /// If part of `object` could not be had because its name has moved on, says that instead.
+    /// Turns [`Error::Unreadable`] into [`Error::Replaced`] if `object` has been overwritten or
+    /// deleted.
     pub(super) async fn unless_replaced<T>(
         &self,
         object: &Object,
@@ -159,7 +164,8 @@ impl Client {
         outcome
     }
 
-    /// Looks up an object that someone has shared.
+    /// Looks up the object that `token` shares. Fails with [`Error::NotFound`] if that version has
+    /// been overwritten or deleted.
     pub async fn open_shared(&self, token: &ShareToken) -> Result<Object, Error> {
         if token.network != *self.network().id() {
             return Err(Error::Invalid("the token is for an object in another network".into()));

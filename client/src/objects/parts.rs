@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-/// A segment, and if it is private all its shards.
+/// An encrypted segment and, in the `private` class, all its shards.
 pub(super) struct Parts {
     pub(super) whole: Bytes,
     pub(super) shards: Vec<Bytes>,

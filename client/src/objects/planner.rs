@@ -21,30 +21,34 @@ use crate::rpc::Failure;
 use crate::runtime::Runtime;
 use crate::transfer::delivery;
 
-/// So many peers are considered at first, and so many more whenever those will not do.
+/// How many peers the first plan considers, and how many more are added each time those cannot meet
+/// the target.
 const PEERS_PER_STEP: usize = 10;
-/// A holder has slowed if it takes this many times as long as it was expected to. Real transfers vary
-/// too much for the paper's 5%.
+/// A holder counts as slowed if a transfer takes this many times as long as expected. Real
+/// transfers vary too much for the paper's threshold of 5%.
 const SLOWDOWN: f64 = 3.0;
-/// One that takes this many times as long as the others is given up.
+/// A transfer is abandoned if it takes this many times as long as the median holder would.
 const STALL: f64 = 50.0;
-/// Enough to improve a plan, in a few milliseconds.
+/// The solver's search budget. This is enough to improve a plan, and takes a few milliseconds.
 const EFFORT: u64 = 20_000;
-/// In bits a second. Until something is measured, all that counts is that it is the same for all.
+/// The assumed transfer rate, in bits per second, until rates have been measured. The value does
+/// not matter, as long as it is the same for every holder.
 const NOMINAL_RATE: f64 = 1e8;
 
-/// A peer, or with `None` the cloud.
+/// A holder: a peer's id, or `None` for the cloud.
 type Who = Option<Id>;
 
 pub(crate) struct UploadPlanner {
     runtime: Runtime,
     nines: u8,
     replans: bool,
-    /// The cloud is first, and then the peers in the order that they are drawn.
+    /// The cloud, and then the peers in the random order in which plans consider them.
     candidates: Mutex<Vec<Candidate>>,
-    /// How many candidates are in play, and the shards for each of those.
+    /// The number of shards for each candidate that the current plan considers, in the order of
+    /// `candidates`.
     plan: tokio::sync::Mutex<Vec<u32>>,
-    /// One transfer at a time to each, so that it can be timed.
+    /// A lock for each holder. A holder gets one transfer at a time, so that each transfer can be
+    /// timed.
     lanes: Mutex<BTreeMap<Who, Arc<tokio::sync::Mutex<()>>>>,
 }
 
@@ -53,13 +57,14 @@ struct Candidate {
     availability: f64,
     free_bytes: u64,
     has_failed: bool,
-    /// Its seconds a byte: as measured, and as they were when the plan was made.
+    /// The holder's measured transfer time per byte.
     seconds_per_byte: Option<f64>,
+    /// The same measurement, as it was when the current plan was made.
     planned_seconds_per_byte: Option<f64>,
 }
 
 impl UploadPlanner {
-    /// It fails at once if there is no cloud, or no plan.
+    /// Makes the first plan. Fails if no cloud bucket is set up, or if no plan meets the target.
     pub(super) async fn new(client: &Client, nines: u8, replans: bool) -> Result<Self, Error> {
         let (_, availability) = client.cloud_access()?;
         let mut peers = client.measure().await?.to_vec();
@@ -90,7 +95,7 @@ impl UploadPlanner {
         planner.next(0).await.map(|_| planner)
     }
 
-    /// How to encode the next segment, which has so many `bytes`, and who gets each shard.
+    /// Returns how to encode the next segment, whose size is `bytes`, and the holder of each shard.
     pub(super) async fn next(&self, bytes: usize) -> Result<(Recipe, Vec<Option<Id>>), Error> {
         let mut plan = self.plan.lock().await;
         let shard_bytes = Scheme::lt().shard_bytes(bytes) as u64;
@@ -116,7 +121,7 @@ impl UploadPlanner {
         ))
     }
 
-    /// Makes a `transfer` of so many `bytes` to the cloud.
+    /// Runs and times a `transfer` of size `bytes` to the cloud.
     pub(super) async fn to_cloud(
         &self,
         bytes: usize,
@@ -128,7 +133,8 @@ impl UploadPlanner {
         transfer.await.inspect(|()| self.note(None, Some((bytes, started.elapsed()))))
     }
 
-    /// The same to a peer, unless that has failed before or stalls now.
+    /// Runs and times a `transfer` to a peer. Fails if the peer has failed before, or if the
+    /// transfer stalls.
     pub(super) async fn to_peer<T>(
         &self,
         peer: Id,
@@ -161,7 +167,7 @@ impl UploadPlanner {
         outcome
     }
 
-    /// Notes a transfer of so many bytes in so long, or one that failed.
+    /// Records the size and duration of a transfer, or with `None` that the transfer failed.
     fn note(&self, who: Who, transfer: Option<(usize, Duration)>) {
         for candidate in lock(&self.candidates).iter_mut().filter(|candidate| candidate.who == who)
         {
@@ -177,7 +183,7 @@ impl UploadPlanner {
         }
     }
 
-    /// Whether the holders that `record` has ended up with meet the target.
+    /// Whether the final holders in `record` meet the availability target.
     pub(super) fn is_met_by(&self, record: &SegmentRecord) -> bool {
         let candidates = lock(&self.candidates);
         let worst = candidates.iter().map(|it| it.availability).fold(1.0, f64::min);
@@ -208,7 +214,8 @@ impl UploadPlanner {
         candidates.iter().zip(plan).any(|(candidate, shards)| *shards > 0 && is_slow(candidate))
     }
 
-    /// A plan with more peers in play than the `last`, and more again until there is one.
+    /// Finds a plan that considers more peers than the `last` one, and keeps adding peers until a
+    /// plan meets the target.
     async fn solve(&self, last: &[u32], shard_bytes: u64) -> Result<Vec<u32>, Error> {
         let (holders, uplink) = {
             let candidates = &mut *lock(&self.candidates);
@@ -221,7 +228,7 @@ impl UploadPlanner {
                 holder.room = (it.free_bytes / shard_bytes).min(MAX_SHARDS.into()) as u32;
                 holder
             }));
-            // What the last plan's holders took together, the uplink can carry.
+            // The uplink can carry at least the combined rate of the last plan's holders.
             let used =
                 holders.iter().zip(last).filter(|(_, shards)| **shards > 0 && usual.is_some());
             let uplink = used.map(|(holder, _)| holder.bandwidth).reduce(|a, b| a + b);
@@ -266,7 +273,7 @@ impl UploadPlanner {
     }
 }
 
-/// The middle one of those that have been measured.
+/// The median transfer time per byte, over the candidates that have been measured.
 fn usual_seconds_per_byte(candidates: &[Candidate]) -> Option<f64> {
     let mut measured =
         Vec::from_iter(candidates.iter().filter_map(|candidate| candidate.seconds_per_byte));

@@ -1,5 +1,5 @@
-//! The `private` class: what only its owner can do, since only the owner has the cloud's keys and may
-//! decode a segment.
+//! The work in the `private` class that only the owner can do, since only the owner has the cloud's
+//! credentials and may decode a segment.
 
 use std::collections::BTreeSet;
 
@@ -20,7 +20,8 @@ use crate::routing::VIEW_TIMEOUT;
 use crate::runtime::ago;
 use crate::transfer::{FetchTarget, VerifiedShards};
 
-/// Where one object's shards lie in the cloud: a value for each segment, with its shards end to end.
+/// The location of one object's shards in the cloud. Each segment has one cloud object, which holds
+/// its shards end to end.
 #[derive(Clone)]
 pub(super) struct Folder {
     cloud: Cloud,
@@ -32,7 +33,7 @@ impl Folder {
         Ok(self.cloud.put(&self.path_of(record), parts.joined(0..record.kind.in_cloud())).await?)
     }
 
-    /// Those of its shards that are intact.
+    /// Fetches the segment's shards from the cloud, and returns the intact ones.
     async fn get(&self, record: &SegmentRecord) -> Result<VerifiedShards, cloud::Error> {
         let indices = Vec::from_iter(0..record.kind.in_cloud());
         if indices.is_empty() {
@@ -45,7 +46,8 @@ impl Folder {
         Ok(VerifiedShards::sift(record, &indices, &body.unwrap_or_default()))
     }
 
-    /// The shards that it has. If it `reads` them, they are checked.
+    /// The indices of the segment's shards that the cloud has. If `reads` is set, the shards are
+    /// fetched and verified. Otherwise only their total length is checked.
     pub(super) async fn holding(
         &self,
         record: &SegmentRecord,
@@ -70,18 +72,20 @@ impl Folder {
 }
 
 impl Client {
-    /// Gives the owner's `private` objects their `cloud`, which is up for this share of the time.
+    /// Sets the cloud bucket for the owner's `private` objects. `availability` is the fraction of
+    /// the time that the cloud is up, from 0 to 1.
     pub fn use_cloud(&self, cloud: Cloud, availability: f64) {
         *lock(&self.0.cloud_access) = Ok((cloud, availability));
     }
 
-    /// Notes why the cloud that was set up cannot be used, for when something needs it.
+    /// Records why the configured cloud bucket cannot be used. Operations that need the cloud then
+    /// fail with `cause`.
     pub fn lack_cloud(&self, cause: String) {
         *lock(&self.0.cloud_access) = Err(cloud::Error::Settings(cause));
     }
 
-    /// Deletes from the cloud what is left of objects that were deleted without it, or never finished.
-    /// Returns how many bytes that was.
+    /// Deletes leftover shards from the cloud: those of objects that were deleted without access to
+    /// the cloud, and those of uploads that never finished. Returns the number of bytes deleted.
     pub async fn sweep_cloud(&self) -> Result<u64, Error> {
         let (cloud, _) = self.cloud_access()?;
         let root = self.cloud_root();
@@ -100,7 +104,8 @@ impl Client {
         Ok(bytes)
     }
 
-    /// Whether an honest voter of the bucket's home, and of each guardian, says that `upload` has ended.
+    /// Whether `upload` has been released or aborted, according to enough voters to include an
+    /// honest one, both in the bucket's home cluster and in each of its guardians.
     async fn has_ended(&self, upload: Upload) -> bool {
         self.peers()
             .survey([upload.bucket], ago(self.peers().timers().audit_interval()), VIEW_TIMEOUT)
@@ -149,17 +154,20 @@ impl Client {
         }
     }
 
-    /// Deletes the cloud's part of an object that has been released.
+    /// Deletes the cloud's shards of an object that has been released.
     pub(super) async fn clear_cloud(&self, bucket: &BucketName, object: ObjectId, class: Class) {
         let clear = async { self.folder(bucket, object)?.clear().await };
         if Profile::of(class).is_some_and(Profile::uses_cloud)
             && let Err(error) = clear.await
         {
-            tracing::warn!("its shards stay in the cloud until the next repair: {error}");
+            tracing::warn!(
+                "a deleted object's shards stay in the cloud until the next repair: {error}"
+            );
         }
     }
 
-    /// A private segment: from peers alone if they have enough, since a cloud charges for reads.
+    /// Fetches a `private` segment. Uses only the peers if they have enough shards, since a cloud
+    /// charges for reads.
     pub(super) async fn private_segment(
         &self,
         record: &VerifiedRecord,
@@ -178,8 +186,8 @@ impl Client {
             .map_err(|error| from_cloud.map_or_else(Error::Cloud, |_| error))
     }
 
-    /// Makes the shards of a private segment again, for the holders that are `degraded` or others in
-    /// their places, and for the cloud if it `lacks` any.
+    /// Regenerates the shards of a `private` segment. Sends them to the `degraded` holders or their
+    /// replacements, and to the cloud if `lacks` is set.
     pub(super) async fn restore(
         &self,
         record: &VerifiedRecord,

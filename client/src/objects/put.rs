@@ -21,8 +21,8 @@ use crate::encryption::{Description, INLINE_SALT, ObjectKey};
 use crate::options::PutOptions;
 
 impl Client {
-    /// Stores all of `source` under `name`, replacing whatever was there, and makes the bucket if
-    /// there is none. Readers see the old object or the new one, never a part.
+    /// Stores all of `source` under `name`, replacing any existing object. By default, creates the
+    /// bucket if it does not exist. Readers see either the old object or the whole new one.
     pub async fn put(
         &self,
         name: &ObjectName,
@@ -32,7 +32,8 @@ impl Client {
         self.stage(name, source, options).await?.commit().await
     }
 
-    /// The first half of a [`put`](Self::put): stores all of `source`, and shows it to no one yet.
+    /// The first half of a [`put`](Self::put): stores all of `source`, but the object stays
+    /// invisible until the result is [committed](Staged::commit).
     pub async fn stage(
         &self,
         name: &ObjectName,
@@ -55,12 +56,12 @@ impl Client {
 
         let may_inline = Profile::of(settings.class).is_none_or(|it| it.inlines_small_objects);
         let is_inline = start.len() <= INLINE_BYTES && (may_inline || start.is_empty());
-        let (object, written, body, class, reason, md5, hold);
+        let (object, written, body, class, reason, md5, guard);
         if is_inline {
             object = ObjectId(self.runtime().environment.random());
             let key = ObjectKey::new(&self.0.owner, &object);
             let is_auto = settings.class == Class::Auto;
-            (body, md5, hold) =
+            (body, md5, guard) =
                 (Bytes::from(key.seal(&INLINE_SALT, &start)), Md5::digest(&start).into(), None);
             let layout = Layout::Inline { hash: Id::of(&body) };
             written = Written { layout, size: start.len() as u64, shortfalls: BTreeSet::new() };
@@ -68,8 +69,8 @@ impl Client {
             reason = is_auto.then(|| "it is small enough to be kept with its name".into());
         } else {
             let choice = self.choose(&settings, options).await?;
-            (object, hold) =
-                UploadGuard::lease(self, name).await.map(|(id, hold)| (id, Some(hold)))?;
+            (object, guard) =
+                UploadGuard::lease(self, name).await.map(|(id, guard)| (id, Some(guard)))?;
             let key = ObjectKey::new(&self.0.owner, &object);
             let client = self.clone();
             let bucket = name.bucket().clone();
@@ -89,7 +90,7 @@ impl Client {
             class,
             reason,
             description: Description { md5: Some(md5), attributes: options.attributes.clone() },
-            hold,
+            guard,
         })
     }
 }

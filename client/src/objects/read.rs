@@ -21,30 +21,33 @@ use crate::runtime::{Budget, Job, Permit};
 use crate::transfer::FetchTarget;
 
 const MAX_SEGMENTS_IN_FLIGHT: usize = 16;
-/// What one read has on its way at once. It covers a gigabit link with 150 ms of round trip, and
-/// with more the link's queue overflows.
-const TRAVELLING_BYTES: usize = 8 * SEGMENT_BYTES;
+/// The most bytes that one read has in flight. This is enough to fill a gigabit link with a round
+/// trip of 150 ms, and more would overflow the link's queue.
+const IN_FLIGHT_BYTES: usize = 8 * SEGMENT_BYTES;
 
-/// A read in progress, which hands out verified bytes in order.
+/// A read in progress, which returns verified bytes in order.
 pub struct Reader {
     client: Client,
     object: Object,
-    /// What is still to be fetched, each with the part of it that is wanted.
+    /// This field and the next two list what is still to be fetched, each with the range that is
+    /// wanted from it.
     inline: Option<Range<u64>>,
     indexes: VecDeque<(Index, Range<u64>)>,
     extents: VecDeque<(Extent, Range<u64>)>,
     fetching: VecDeque<(Job<Result<Bytes, Error>>, Permit)>,
-    /// A segment that has arrived makes way for the next, though it may still wait for an earlier one.
-    travelling: Budget,
-    /// Counts the piece that the caller has, for a while.
+    /// Limits the bytes in flight. A segment frees its permit when it arrives, even if it still has
+    /// to wait for an earlier segment.
+    in_flight: Budget,
+    /// Holds the memory permit of the piece that the caller has, until the next call or for
+    /// `SLOW_CALLER`, whichever is sooner.
     lent: Option<Job<()>>,
     is_broken: bool,
     _transfer: Transfer,
 }
 
 impl Reader {
-    /// The next piece, of at most [`SEGMENT_BYTES`], or `None` at the end. After a call that fails or is
-    /// cancelled, every later one fails.
+    /// Returns the next piece, of at most [`SEGMENT_BYTES`], or `None` at the end. Once a call has
+    /// failed or been cancelled, every later call fails.
     pub async fn next(&mut self) -> Result<Option<Bytes>, Error> {
         if std::mem::replace(&mut self.is_broken, true) {
             return Err(Error::Invalid("this read has failed or been cancelled".into()));
@@ -74,7 +77,7 @@ impl Reader {
                 )?;
                 continue;
             };
-            // To wait for memory while holding some would let two reads block each other for ever.
+            // Wait for memory only while holding none. Otherwise two reads could deadlock.
             let memory = match self.fetching.is_empty() {
                 true => Some(client.0.handing_out.take(extent.plain_bytes as usize).await),
                 false => client.0.reading_ahead.try_take(extent.plain_bytes as usize),
@@ -82,10 +85,10 @@ impl Reader {
             let Some(memory) = memory else { break };
             let wanted = within.start as usize..within.end as usize;
             let bytes = wanted.len();
-            let travelling = self.travelling.clone();
+            let in_flight = self.in_flight.clone();
             let fetch = client.clone().fetch(token.clone(), class, extent, wanted);
             let job = Job::start(async move {
-                let _on_its_way = travelling.take(bytes).await;
+                let _permit = in_flight.take(bytes).await;
                 fetch.await
             });
             self.fetching.push_back((job, memory));
@@ -100,11 +103,11 @@ impl Reader {
 }
 
 impl Client {
-    /// Writes the bytes of `object` that lie in `range` to `sink`, and flushes it. Returns how
-    /// many.
+    /// Writes the bytes of `object` that lie in `range` to `sink`, and flushes `sink`. Returns the
+    /// number of bytes written.
     ///
-    /// Only what covers the range is fetched, and nothing is written before it has been verified. A
-    /// range may run past the end, but must not start there.
+    /// Only the data that covers the range is fetched, and nothing is written before it has been
+    /// verified. The range may extend past the end of the object, but must not start past the end.
     pub async fn read(
         &self,
         object: &Object,
@@ -137,7 +140,7 @@ impl Client {
             indexes,
             extents,
             fetching: VecDeque::new(),
-            travelling: Budget::new(TRAVELLING_BYTES),
+            in_flight: Budget::new(IN_FLIGHT_BYTES),
             lent: None,
             is_broken: false,
             _transfer: self.peers().begin_transfer(),
@@ -155,7 +158,7 @@ impl Client {
         }
     }
 
-    /// The extents of the bytes that `layout` stands for.
+    /// The extents of all the data in `layout`. Fetches the index segments, if there are any.
     pub(super) async fn all_extents(
         &self,
         token: &ShareToken,
@@ -240,7 +243,7 @@ impl Client {
         self.runtime().offload(move || token.key.open(&extent.salt, sealed, wanted)).await
     }
 
-    /// A segment. If it has a roster, this takes its `record`.
+    /// Fetches a whole encrypted segment. `record` is required if the segment's class has a roster.
     async fn whole(
         &self,
         token: &ShareToken,
@@ -268,7 +271,8 @@ impl Client {
     }
 }
 
-/// Those of `pieces`, laid end to end, that `range` touches, each with the part of it that it does.
+/// Lays `pieces` end to end, and returns the ones that overlap `range`. Each comes with the
+/// overlap, relative to the start of that piece.
 fn overlapping<T: Copy>(
     pieces: &[T],
     length: impl Fn(&T) -> u64,
@@ -284,7 +288,7 @@ fn overlapping<T: Copy>(
         }
         start = end;
     }
-    // A short read must never pass for a whole one.
+    // A truncated read must never be reported as complete.
     (start >= range.end).then_some(touched).ok_or(Error::Forged)
 }
 

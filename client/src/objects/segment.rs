@@ -1,5 +1,6 @@
-//! Storing one segment: copies, then agreement on its record, then shards. In a direct class, the
-//! holders get their shares first, and the home gets only the record.
+//! Storing one segment: first the copies, then agreement on its record, then the shards. In the
+//! classes that are written directly, the holders get their copies or shards first, and the home
+//! cluster gets only the record.
 
 use std::collections::BTreeSet;
 use std::pin::pin;
@@ -29,16 +30,20 @@ use crate::routing::VIEW_TIMEOUT;
 use crate::rpc::{BackOff, Failure, FanOut, Health, Reply, race};
 use crate::transfer::{Receipt, delivery};
 
-/// Shards are sent out again only if the views have changed meanwhile.
+/// The most times that a segment's shards are sent out. They are sent again only if the views have
+/// changed meanwhile.
 const MAX_DISPERSALS: usize = 3;
-/// How long a member that is keeping up may take beyond the quorum. One that is left out finds the
-/// record in its catalog and fetches the copy itself.
+/// How long a healthy voter may take to store its copy after a quorum have stored theirs. A voter
+/// that is left behind finds the record in its catalog, and fetches the copy itself.
 const GRACE: Duration = Duration::from_secs(1);
 
-/// A segment whose home is silent or full is encrypted afresh, to land in another. It is sent to so
-/// many homes at most, and so many keys are tried to find each. A full home says so at once.
+/// The most home clusters to try for one segment. If its home cluster is silent or full, a segment
+/// is encrypted again with a new salt, which changes the segment's key and so its home cluster.
 const MAX_HOMES: usize = 3;
+/// The same limit when the home clusters are full. It is higher, because a full cluster refuses at
+/// once.
 const MAX_FULL_HOMES: usize = 8;
+/// The most salts to try in the search for a segment key that has a good home cluster.
 const MAX_DRAWS: usize = 32;
 
 /// What the segments of one object have in common.
@@ -47,7 +52,7 @@ pub(super) struct Upload {
     pub(super) client: Client,
     pub(super) bucket: BucketName,
     pub(super) object: ObjectId,
-    /// As [`records::Upload::part`].
+    /// See [`records::Upload::part`].
     pub(super) part: u64,
     pub(super) key: ObjectKey,
     pub(super) method: Method,
@@ -108,7 +113,8 @@ impl Upload {
             let placed = self.client.across_outages(place, Vec::is_empty).await;
             match placed {
                 Err(Error::Unavailable(_)) if can_move => {}
-                // The home of a direct segment holds none of it.
+                // A full home cluster is no reason to move a segment that is written directly,
+                // because the home cluster stores only its record.
                 Err(Error::Refused(refusal))
                     if refusal.is_full()
                         && !recipe.kind.is_written_directly()
@@ -125,8 +131,9 @@ impl Upload {
         }
     }
 
-    /// Encrypts `plain` so that its home is as good as any, if it can: not among the `dead`, not known
-    /// to be down, and with as few voters as may be that are known to be full.
+    /// Encrypts `plain`, trying salts until the segment gets one of the best home clusters or the
+    /// draws run out. The best clusters are not in `dead`, are not known to be down, and have the
+    /// fewest voters that are known to be full.
     fn seal(
         &self,
         plain: Bytes,
@@ -171,9 +178,9 @@ impl Upload {
         let planner =
             if let Method::Planned(planner) = &self.method { Some(&**planner) } else { None };
         let delivering = self.client.deliver(record.clone(), parts, &[], planner);
-        let (delivered, lifted) =
+        let (delivered, sent_to_cloud) =
             join(delivering, self.send_to_cloud(&record, parts, planner)).await;
-        let (record, held) = lifted.and(delivered)?;
+        let (record, held) = sent_to_cloud.and(delivered)?;
         let mut shortfalls = self
             .place(&record, CheckRecord(record.signed().clone()), &Bytes::new(), can_move)
             .await?;
@@ -198,8 +205,9 @@ impl Upload {
         planner.to_cloud(bytes, folder.put(record, parts)).await
     }
 
-    /// Has the voters sign for the record by `request`, and then agree on it. If it `can_move`, it does
-    /// not wait long for a home that is silent.
+    /// Sends `request` to collect the voters' receipts for the record, and then commits the record.
+    /// If `can_move` is set, the segment can go to another home cluster, so this gives up early on
+    /// a silent one.
     async fn place(
         &self,
         record: &VerifiedRecord,
@@ -251,7 +259,7 @@ impl Upload {
         }
     }
 
-    /// Has the record agreed and the shards sent out. Returns where that fell short.
+    /// Commits the record and has the shards sent out. Returns the write's shortfalls.
     async fn record(
         &self,
         record: &VerifiedRecord,
@@ -261,7 +269,8 @@ impl Upload {
         let operation =
             Operation::Record { record: record.signed().clone(), receipts: receipts.clone() };
         let is_registered = match self.client.0.session.submit(&operation).await {
-            // It has been recorded with another roster, which need not be of those who have it.
+            // The segment is already recorded with another roster, which may not list the nodes
+            // that actually hold it.
             Err(Error::Refused(Refusal::Superseded)) if record.kind.is_written_directly() => {
                 self.client.impose(record).await.map(|()| false)?
             }
@@ -274,14 +283,15 @@ impl Upload {
             return Ok(shortfalls);
         }
 
-        // They have the copy, even if they have lost their seats since.
+        // The voters that signed receipts have the copy, even if they have stopped being voters
+        // since.
         let senders = before
             .view()
             .members()
             .iter()
             .filter(|member| receipts.iter().any(|(key, _)| *key == member.contact.key));
         let mut senders = self.client.peers().nearest_first(senders, &record.key);
-        // One of these is honest, so asking more would only repeat its bad news.
+        // At least one of these senders is honest, so asking more would only repeat its failure.
         senders.truncate(before.tolerated_liars() + 1);
         let request = Disperse { segment: record.key, receipts };
         for _ in 0..MAX_DISPERSALS {
@@ -312,8 +322,9 @@ impl Upload {
         Ok(shortfalls)
     }
 
-    /// Succeeds if the holders themselves have signed for shards that decode, or with a roster for all.
-    /// Returns who they are.
+    /// Asks `sender` to send out the shards, and returns the holders that signed receipts. Succeeds
+    /// if the receipts cover enough shards to decode the segment or, in a class with a roster,
+    /// cover the whole roster.
     async fn disperse(
         &self,
         sender: &Contact,
@@ -331,7 +342,8 @@ impl Upload {
             receipt.verify(network.id()).is_ok_and(|said| said.segment == record.key)
         });
 
-        // The sender has just heard from each holder, and so can prove its view.
+        // The sender has just heard from each holder, so it can prove any newer view that a holder
+        // is in.
         let mut holders =
             Vec::from_iter(receipts.iter().map(|receipt| receipt.unverified().holder));
         holders.retain(|(id, epoch)| *epoch > network.cluster_of(id).view().epoch());
@@ -347,12 +359,14 @@ impl Upload {
         self.is_covered(record, &receipts).then_some(signers).ok_or(Refusal::Missing.into())
     }
 
-    /// A receipt is good only for the shards that its signer should hold, or could stand in for.
+    /// Whether `receipts` show that the segment is stored. Without a roster, a receipt counts only
+    /// for the shards that its signer is the first or second choice to hold.
     fn is_covered(&self, record: &SegmentRecord, receipts: &[Receipt]) -> bool {
         let network = self.client.network();
         let mut held = BTreeSet::new();
         if record.kind.has_roster() {
-            // The home may have replaced some holders, and with too few others given some more.
+            // The home cluster may have replaced some holders. If it had too few other nodes, it
+            // may have given some holders extra shards.
             let receipts =
                 Vec::from_iter(receipts.iter().filter(|it| delivery::is_of_member(&network, it)));
             let signers = BTreeSet::from_iter(receipts.iter().map(|it| it.signer()));
@@ -380,8 +394,8 @@ impl Upload {
     }
 }
 
-/// Runs `work` while the rest of the voters answer. Also returns whether they all have their copies,
-/// or are up and so will fetch them.
+/// Runs `work` while the remaining voters answer. Also returns whether every one of those voters
+/// has stored its copy, or is up and so will fetch the copy later.
 async fn beside_stragglers<T>(
     mut calls: FanOut<'_, Result<Reply<Signature>, Failure>>,
     work: impl Future<Output = T>,

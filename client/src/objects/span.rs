@@ -1,9 +1,10 @@
-//! The tracing span of one operation on an object. Every call that it makes is logged inside it.
+//! The tracing span of one operation on an object. Every call that the operation makes is logged
+//! inside this span.
 
 use datacube_protocol::records::ObjectName;
 use tracing::Span;
 
 pub(super) fn span(operation: &'static str, name: &ObjectName) -> Span {
-    // A key may have any characters in it, so it is quoted.
+    // An object's key may contain any character, so it is logged in quotes.
     tracing::debug_span!("object", %operation, bucket = %name.bucket(), key = ?name.key())
 }

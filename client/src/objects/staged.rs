@@ -1,4 +1,4 @@
-//! Bytes that are stored, and that no name refers to yet.
+//! Data that has been stored, but that no name refers to yet.
 
 use std::collections::BTreeSet;
 use std::fmt;
@@ -19,8 +19,8 @@ use super::writer::Written;
 use crate::client::Client;
 use crate::encryption::{Attributes, Description, ObjectKey};
 
-/// An object or a part that takes effect when it is committed. If it is dropped instead, its space
-/// comes back.
+/// An object, or a part of a multipart upload, that has been stored but takes effect only when it
+/// is committed. If it is dropped instead, its space is reclaimed.
 #[must_use = "it has no effect until it is committed"]
 pub struct Staged {
     pub(super) client: Client,
@@ -28,12 +28,12 @@ pub struct Staged {
     pub(super) object: ObjectId,
     pub(super) target: Target,
     pub(super) written: Written,
-    /// Empty unless it is inline.
+    /// The encrypted body of an inline object. Empty for any other.
     pub(super) body: Bytes,
     pub(super) class: Class,
     pub(super) reason: Option<String>,
     pub(super) description: Description,
-    pub(super) hold: Option<UploadGuard>,
+    pub(super) guard: Option<UploadGuard>,
 }
 
 pub(super) enum Target {
@@ -44,36 +44,40 @@ pub(super) enum Target {
         number: u32,
         tag: u64,
     },
-    /// Completes an upload in parts, leaving out those with these tags.
+    /// Completes a multipart upload. The parts with the `unused` tags are released.
     Whole {
         unused: BTreeSet<u64>,
     },
 }
 
 impl Staged {
-    /// Its length in bytes.
+    /// The length of the staged data in bytes.
     pub fn size(&self) -> u64 {
         self.written.size
     }
 
-    /// The MD5 of its bytes, unless it was put together from parts.
+    /// The MD5 of the staged data, or `None` for an object that is assembled from parts.
     pub fn md5(&self) -> Option<[u8; 16]> {
         self.description.md5
     }
 
-    /// What will be kept with it.
+    /// The attributes that will be stored with the data. They can be changed until the commit.
     pub fn attributes_mut(&mut self) -> &mut Attributes {
         &mut self.description.attributes
     }
 
-    /// Makes it take the place of whatever has its name, or for a part its number.
+    /// Makes the staged data take effect. An object replaces any object with the same name, and a
+    /// part replaces any part with the same number.
     pub async fn commit(self) -> Result<Stored, Error> {
         let now = self.client.now_millis();
         self.commit_as_of(now, None).await
     }
 
-    /// Commits an object only if what it replaces meets `condition`, in one atomic step. Otherwise
-    /// it fails with [`Error::Unmet`], or with [`Error::NotFound`] if there is nothing to replace.
+    /// Commits an object only if `condition` accepts the entry that it would replace, in one atomic
+    /// step. `condition` gets `None` if no object has the name.
+    ///
+    /// If `condition` returns false, this fails with [`Error::Unmet`], or with [`Error::NotFound`]
+    /// if no object has the name. A part cannot be committed in this way.
     pub async fn commit_if(
         self,
         condition: impl Fn(Option<&Entry>) -> bool + Sync,
@@ -104,7 +108,7 @@ impl Staged {
             class,
             reason,
             description,
-            mut hold,
+            mut guard,
         } = self;
         let Written { layout, size, mut shortfalls } = written;
         let description = description.seal(
@@ -127,7 +131,7 @@ impl Staged {
             if check.is_some() {
                 return Err(Error::Invalid("a part cannot be committed on a condition".into()));
             }
-            hold.iter_mut().try_for_each(UploadGuard::keep)?;
+            guard.iter_mut().try_for_each(UploadGuard::keep)?;
             let part = client.signed(PartRecord { name: name.clone(), number, tag, manifest });
             client.0.session.submit(&Operation::Part(part)).await?
         } else {
@@ -137,8 +141,10 @@ impl Staged {
             check.map_or(Ok(()), |check| {
                 check(previous.as_ref().and_then(|it| it.manifest.as_ref()))
             })?;
-            hold.iter_mut().try_for_each(UploadGuard::keep)?;
-            // It must be known that this very list of parts was bound, before any other is released.
+            guard.iter_mut().try_for_each(UploadGuard::keep)?;
+            // Bind a multipart upload as a conditional write, even with no condition. Success then
+            // proves that this exact list of parts was bound, which must be certain before the
+            // other parts are released.
             let check = check.or(matches!(target, Target::Whole { .. }).then_some(&|_| Ok(())));
             client.bind(&name, previous, Some(manifest), body, check).await?
         };

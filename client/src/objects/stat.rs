@@ -1,4 +1,4 @@
-//! Asking nodes what they hold, making them prove it, and having them fetch what they lack.
+//! Inspecting, verifying and repairing the stored copies and shards of an object.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -27,28 +27,32 @@ const RECORDS_AT_ONCE: usize = 16;
 const CALLS_AT_ONCE: usize = 32;
 const PROOF_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(30);
 
-/// Where an object is, according to the nodes that answer now.
+/// Where an object is stored, according to the nodes that answer.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Stat {
-    /// The cluster that has its name.
+    /// The home cluster of the object's bucket, which stores the object's name record.
     pub home: Label,
-    /// What its copies and shards add up to.
+    /// The total size of the object's copies and shards, in bytes.
     pub stored_bytes: u64,
-    /// The nodes that should hold some part of it, and do not say or show that they do.
+    /// The degraded holders: nodes that should have a copy or shards of the object, but did not
+    /// report all of them or, when verifying, did not prove them.
     pub short_holders: BTreeSet<Id>,
-    /// For a `private` object, what is wrong with the part in the owner's cloud, if anything.
+    /// For a `private` object, what is wrong with its shards in the owner's cloud bucket, if
+    /// anything.
     pub cloud_fault: Option<String>,
-    /// Its segments in order, and then any that list them. An object of up to 4 KiB has none.
+    /// The object's data segments in order, and then any index segments that list them. An inline
+    /// object (up to 4 KiB, stored with its name) has no segments.
     pub segments: Vec<SegmentStat>,
-    /// For such a small object, the nodes that have it.
+    /// For an inline object, the nodes that have its body.
     pub inline_copies: Vec<Id>,
-    /// What more it could lose. `None` if what is left cannot be read.
+    /// The further failures that the object would survive. `None` if the object is unreadable.
     pub survives: Option<Survival>,
 }
 
 impl Stat {
-    /// Whether its class is fully met, as far as the size of the network allows.
+    /// Whether the object has all the redundancy that its class calls for, as far as the size of
+    /// the network allows.
     pub fn is_healthy(&self) -> bool {
         self.short_holders.is_empty() && self.cloud_fault.is_none()
     }
@@ -58,7 +62,8 @@ impl Stat {
 enum Depth {
     Claims,
     Verify,
-    /// Verifies, and has what is short fetched. What it then returns is out of date.
+    /// Verifies, and then repairs the degraded holders. The resulting `Stat` shows the state before
+    /// the repair.
     Repair,
 }
 
@@ -68,7 +73,7 @@ enum Piece {
     Body(BodyKey, Id),
 }
 
-/// By node, what it has of one piece.
+/// What each node has of one piece.
 type Holders = BTreeMap<Id, Holding>;
 
 impl Piece {
@@ -86,8 +91,9 @@ impl Piece {
         }
     }
 
-    /// Those who should hold some part of it, now or once its roster is revised, and do not.
-    fn short_holders(&self, network: &Network, holders: &Holders) -> BTreeSet<Id> {
+    /// The nodes that lack a copy or shards that they should hold, either now or once the roster is
+    /// revised.
+    fn degraded_holders(&self, network: &Network, holders: &Holders) -> BTreeSet<Id> {
         let due = match self {
             Self::Segment(record) if record.kind.has_roster() => {
                 let next = roster::next(network, record, &Preferences::default());
@@ -105,7 +111,7 @@ impl Piece {
         due.into_iter().filter(|(id, due)| !has(id, due)).map(|(id, _)| id).collect()
     }
 
-    /// The positions whose clusters hold it.
+    /// Positions in the clusters that hold this piece.
     fn places(&self, network: &Network) -> Vec<Id> {
         let home = self.item().position();
         let others = match self {
@@ -117,21 +123,25 @@ impl Piece {
 }
 
 impl Client {
-    /// Asks every node of `object`'s homes and keepers what it has of it. Nodes answer from their
-    /// indexes, reading no data.
+    /// Reports where `object` is stored, by asking every node in the clusters that should hold it.
+    /// Nodes answer from their indexes, and read no data.
     pub async fn stat(&self, object: &Object) -> Result<Stat, Error> {
         self.examine(object, Depth::Claims).await
     }
 
-    /// Like [`stat`](Self::stat), counting only what each node reads back and proves.
+    /// Like [`stat`](Self::stat), but counts only the data that each node reads back from disk and
+    /// proves.
     pub async fn verify(&self, object: &Object) -> Result<Stat, Error> {
         self.examine(object, Depth::Verify).await
     }
 
-    /// Has every holder that is short fetch its share now, and then [verifies](Self::verify). For a
-    /// `private` object, this client makes the shares, and replaces the holders that do not answer. If
-    /// some have departed and no node is free to follow them, it [converts](Self::convert) the object
-    /// to a new plan, with its bucket's target.
+    /// Asks every degraded holder to fetch its missing data now, and then [verifies](Self::verify)
+    /// the object.
+    ///
+    /// For a `private` object, this client regenerates the shards itself, and replaces the holders
+    /// that do not answer. If holders have left the network and no unused node can replace them,
+    /// the client [converts](Self::convert) the object to a new plan, with the availability target
+    /// of its bucket.
     pub async fn repair(&self, object: &Object) -> Result<Stat, Error> {
         let stat = match self.examine(object, Depth::Repair).await? {
             stat if stat.is_healthy() => return Ok(stat),
@@ -219,7 +229,7 @@ impl Client {
             .await;
         let network = self.network();
         for (piece, holders) in pieces.iter().zip(self.holders(&network, &pieces, depth).await) {
-            let degraded = piece.short_holders(&network, &holders);
+            let degraded = piece.degraded_holders(&network, &holders);
             stat.short_holders.extend(&degraded);
             let with = |has: &dyn Fn(&Holding) -> bool| {
                 Vec::from_iter(holders.iter().filter(|(_, held)| has(held)).map(|(id, _)| *id))
@@ -272,7 +282,7 @@ impl Client {
         Ok(())
     }
 
-    /// The shards of a segment that the owner's cloud has. What is wrong goes into `stat`.
+    /// The indices of a segment's shards that the owner's cloud has. Records any fault in `stat`.
     async fn in_cloud(
         &self,
         stat: &mut Stat,
@@ -281,7 +291,7 @@ impl Client {
         depth: Depth,
     ) -> Vec<u32> {
         const LACKS: &str = "the cloud lacks some of its shards";
-        // One that cannot be used is not tried again for every segment.
+        // If the cloud could not be used for one segment, do not try it again for every other.
         if record.kind.in_cloud() == 0
             || stat.cloud_fault.as_ref().is_some_and(|fault| fault != LACKS)
         {
@@ -320,7 +330,7 @@ impl Client {
         let mut claims = Vec::from_iter(claims);
         let mut holders = vec![Holders::new(); pieces.len()];
         claims.sort_by_key(|(at, ..)| *at);
-        // One that has stalled once is not waited for again.
+        // A holder that has timed out once is not asked for further proofs.
         let stalled = &std::sync::Mutex::new(BTreeSet::new());
         let checks = Vec::from_iter(claims.into_iter().map(|(at, member, claim)| async move {
             let shown = match depth {
@@ -339,7 +349,7 @@ impl Client {
         holders
     }
 
-    /// As much of `claim` as `holder` can prove.
+    /// The part of `claim` that `holder` can prove.
     async fn shown(&self, piece: &Piece, holder: &Member, claim: Holding) -> Holding {
         let peers = self.peers();
         let holder = &holder.contact;
@@ -364,7 +374,7 @@ impl Client {
         shown
     }
 
-    /// The same segment with the next roster, if one is due and its home takes it.
+    /// The same segment with its next roster, if a revision is due and the home cluster commits it.
     async fn revise(&self, piece: &Piece) -> Option<Piece> {
         let Piece::Segment(record) = piece else { return None };
         let next = roster::next(&self.network(), record, &Preferences::default())?;
@@ -372,7 +382,8 @@ impl Client {
         record_segment(self.peers(), next.signed()).await.ok().map(|()| Piece::Segment(next.into()))
     }
 
-    /// What fails shows when the object is verified again.
+    /// Offers each degraded holder its missing data. Failures are ignored here, and show up when
+    /// the object is verified again.
     async fn repair_holders(&self, piece: &Piece, degraded: &BTreeSet<Id>) {
         let network = self.network();
         let revised = self.revise(piece).await;
@@ -396,7 +407,8 @@ impl Client {
             async move { !peers.may_be_up(&holder) || peers.call(&holder, offer).await.is_ok() }
         };
         let offer_all = || futures_util::future::join_all(degraded.iter().map(offer));
-        // Its home may have lost the record, along with every guardian.
+        // An offer failed, so the home cluster and all its guardians may have lost the record.
+        // Commit the record again, and repeat the offers.
         if let Some(record) = offer_all().await.contains(&false).then_some(record).flatten()
             && record_segment(peers, &record.signed().amended(record.afresh())).await.is_ok()
         {

@@ -12,35 +12,37 @@ use datacube_protocol::records::Class;
 pub struct Stored {
     /// The object's length in bytes.
     pub size: u64,
-    /// The class that it got.
+    /// The storage class that the object was stored in.
     pub class: Class,
-    /// When it was written, by this client's clock.
+    /// When the object was written, by this client's clock.
     pub written: SystemTime,
-    /// If that was chosen for it, why, in words.
+    /// If the `auto` class was requested, an explanation of why it chose [`class`](Self::class).
     pub reason: Option<String>,
-    /// Where the write fell short of what its class asks.
+    /// The ways in which the write has less redundancy than its class calls for. Empty if there are
+    /// none.
     pub shortfalls: BTreeSet<Shortfall>,
 }
 
-/// A way in which a write, though it is on disk and can be read, is less safe than its class.
+/// A way in which a write is less safe than its class calls for, although the write is on disk and
+/// can be read.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 #[non_exhaustive]
 pub enum Shortfall {
-    /// For some segment, the holders that answered did not sign for shards that decode.
+    /// For some segment, the holders confirmed too few shards to rebuild the segment from.
     Shards,
-    /// No guardian, or in a network of one cluster no spare, confirmed that it has the object's
-    /// records.
+    /// No node outside the home cluster's core was confirmed to have the object's records. Normally
+    /// a neighbouring cluster (a guardian) confirms them, or in a network of one cluster a spare.
     Registration,
-    /// Some holder did not sign for its share.
+    /// Some holder did not confirm that it stored its copy or its shards.
     Holders,
     /// The network is too small for the class.
     Nodes {
-        /// How many it takes.
+        /// The number of nodes that the class needs.
         wanted: u32,
-        /// How many there are.
+        /// The number of nodes that were found.
         found: u32,
     },
-    /// The nodes are too few, or too often down, for the nines that were asked for.
+    /// The nodes are too few, or too often down, to meet the availability target.
     Target,
     /// For some segment, a core node was down or had no room, and so has no copy.
     Copies,
@@ -59,7 +61,9 @@ impl fmt::Display for Shortfall {
             Self::Clusters => {
                 f.write_str("a cluster is down or full, so its holders are in too few clusters")
             }
-            Self::Holders => f.write_str("some of its holders did not confirm their share"),
+            Self::Holders => {
+                f.write_str("some of its holders did not confirm their copies or shards")
+            }
             Self::Nodes { wanted, found } => {
                 write!(f, "its class takes {wanted} nodes, and the network has {found}")
             }

@@ -1,4 +1,4 @@
-//! What an object could lose and still be read, given who has what now.
+//! Computes which failures an object would survive, given the nodes that hold it now.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -7,17 +7,17 @@ use datacube_overlay::{Id, Label};
 use datacube_protocol::records::{Coding, SegmentRecord};
 use datacube_protocol::views::Network;
 
-/// What the data of an object could lose in the next instant, and still be read.
+/// The failures that an object's data would survive if they happened now, before any repair.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Survival {
-    /// Any nodes, up to this many. It may well survive more.
+    /// The data survives the loss of any set of this many nodes. This is a lower bound.
     pub nodes: usize,
-    /// Any one whole cluster.
+    /// Whether the data survives the loss of any one whole cluster.
     pub cluster: bool,
-    /// The whole core of any one cluster.
+    /// Whether the data survives the loss of the whole core of any one cluster.
     pub core: bool,
-    /// The owner's cloud, while the nodes stay.
+    /// Whether the data survives the loss of the owner's cloud bucket, if no node is lost too.
     pub cloud: bool,
 }
 
@@ -34,7 +34,8 @@ impl Survival {
         }
     }
 
-    /// Of a piece with these `copies`, which is a `segment` or else an inline body.
+    /// The survival of one `segment`, or of an inline body if that is `None`. `copies` are the
+    /// nodes that have it whole. Returns `None` if the data is already unreadable.
     pub(super) fn of(
         network: &Network,
         copies: &[Id],
@@ -51,7 +52,7 @@ impl Survival {
         let survives = |is_lost: &dyn Fn(&Id) -> bool| {
             !copies.iter().all(is_lost) || decodes(is_lost, in_cloud)
         };
-        // To lose it takes every copy, and then so many more.
+        // The data is lost only if every copy is lost, and `more` shard holders as well.
         let is_copy = |id: &Id| copies.contains(id);
         let others =
             shards.iter().map(|holders| Vec::from_iter(holders.iter().filter(|id| !is_copy(id))));
@@ -68,7 +69,8 @@ impl Survival {
                 }),
             },
         };
-        // Only a loss that takes every copy can matter.
+        // Only a loss that includes every copy matters, so if there are copies, checking the first
+        // copy's cluster is enough.
         let at_risk =
             copies.iter().take(1).chain(shards.iter().flatten().filter(|_| copies.is_empty()));
         let views = BTreeMap::from_iter(
@@ -85,7 +87,7 @@ impl Survival {
     }
 }
 
-/// How few of the shards' holders it takes to leave fewer than `needed`.
+/// The fewest holders whose loss leaves fewer than `needed` shards.
 fn by_count<'a>(shards: impl Iterator<Item = Vec<&'a Id>>, needed: u32) -> usize {
     let mut loads = BTreeMap::new();
     shards
@@ -100,7 +102,9 @@ fn by_count<'a>(shards: impl Iterator<Item = Vec<&'a Id>>, needed: u32) -> usize
     kept.filter(|sum| *sum >= needed).count()
 }
 
-/// The same, up to three, where it depends on which they are. `bears` says whether a loss is safe.
+/// The fewest holders whose loss makes the segment undecodable, counting no higher than three. This
+/// is for codes in which decoding depends on which shards are left. `bears` says whether the
+/// segment survives the loss of two given nodes.
 fn by_rank(shards: BTreeSet<Vec<&Id>>, bears: impl Fn([&Id; 2]) -> bool) -> usize {
     let alone = Vec::from_iter(
         shards.iter().filter(|holders| holders.len() == 1).map(|holders| holders[0]),
@@ -117,18 +121,18 @@ fn by_rank(shards: BTreeSet<Vec<&Id>>, bears: impl Fn([&Id; 2]) -> bool) -> usiz
     }
 }
 
-/// Where one segment is.
+/// Where one segment is stored.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct SegmentStat {
-    /// The hash of its owner and its record.
+    /// The segment's key, which is the hash of its owner and its record.
     pub key: Id,
-    /// The cluster that owns that key.
+    /// The segment's home cluster, which is the cluster that owns its key.
     pub home: Label,
-    /// The nodes that have it whole.
+    /// The nodes that have a whole copy of the segment.
     pub copies: Vec<Id>,
-    /// For each shard, by index, the nodes that have it.
+    /// For each shard, by index, the nodes that have that shard.
     pub shards: Vec<Vec<Id>>,
-    /// The shards that the owner's cloud has.
+    /// The indices of the shards that the owner's cloud bucket has.
     pub in_cloud: Vec<u32>,
 }

@@ -1,4 +1,4 @@
-//! Turning a stream into stored segments, a few at a time, and those into a layout.
+//! Stores a stream as segments, a few at a time, and builds the layout that lists them.
 
 use std::collections::{BTreeSet, VecDeque};
 
@@ -27,7 +27,7 @@ pub(super) struct Writer {
     shortfalls: BTreeSet<Shortfall>,
 }
 
-/// Where some bytes are now.
+/// The result of writing a stream: the layout of its segments, its size and any shortfalls.
 pub(super) struct Written {
     pub(super) layout: Layout,
     pub(super) size: u64,
@@ -39,7 +39,8 @@ impl Writer {
         Self { upload, extents: Vec::new(), indexes: Vec::new(), size: 0, shortfalls }
     }
 
-    /// Stores `plain`, which has been read from `source` already, and the rest. Returns their MD5.
+    /// Stores `plain`, which has already been read from `source`, and then the rest of `source`.
+    /// Returns the MD5 of all those bytes.
     pub(super) async fn write(
         &mut self,
         mut source: impl AsyncRead + Unpin,
@@ -51,12 +52,13 @@ impl Writer {
         let mut hashing = Job::start(async { Md5::new() });
         let mut has_more = true;
         while has_more {
-            // Looking at the oldest as soon as it is done brings a failure out early.
+            // Collect the oldest segment as soon as it is done, so that a failure is reported
+            // early.
             while (in_flight.len() >= MAX_SEGMENTS_IN_FLIGHT
                 || in_flight.front().is_some_and(Job::is_finished))
                 && let Some(job) = in_flight.pop_front()
             {
-                self.land(job).await?;
+                self.collect_segment(job).await?;
             }
             let mut permit = Some(client.0.filling.take(segment_bytes).await);
             {
@@ -87,12 +89,12 @@ impl Writer {
                 );
         }
         for job in in_flight {
-            self.land(job).await?;
+            self.collect_segment(job).await?;
         }
         Ok(hashing.finish().await.finalize().into())
     }
 
-    async fn land(&mut self, job: Job<Result<Placed, Error>>) -> Result<(), Error> {
+    async fn collect_segment(&mut self, job: Job<Result<Placed, Error>>) -> Result<(), Error> {
         let Placed { extent, shortfalls } = job.finish().await?;
         self.shortfalls.extend(shortfalls);
         self.append(extent).await
@@ -135,8 +137,9 @@ impl Writer {
 }
 
 impl PutOptions {
-    /// Fails if an object of so many `bytes` is too large. A write finds that out only when it has
-    /// sent all that fits, so call this first if the size is known.
+    /// Fails if these options are invalid, or if an object of size `bytes` is too large for them. A
+    /// write finds that an object is too large only after it has sent everything that fits, so call
+    /// this first if the size is known.
     pub fn check_size(&self, bytes: u64) -> Result<(), Error> {
         self.check()?;
         let segments = bytes.div_ceil(self.segment_bytes as u64);
@@ -162,7 +165,7 @@ pub(super) async fn fill(
     length: usize,
 ) -> Result<(), Error> {
     let wanted = length - buffer.len();
-    // One more, so that finding the end does not make the buffer grow.
+    // Reserve one extra byte, so that checking for the end of the input does not grow the buffer.
     buffer.reserve_exact(wanted + 1);
     source.take(wanted as u64).read_to_end(buffer).await.map_err(Error::Stream)?;
     buffer.shrink_to_fit();
