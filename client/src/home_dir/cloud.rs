@@ -10,16 +10,16 @@ use super::home::ClientHome;
 use crate::client::Client;
 
 pub(super) const FILE: &str = "cloud.toml";
-/// What clouds commonly promise.
+/// The availability that cloud providers commonly promise.
 const USUAL_AVAILABILITY: f64 = 0.999;
 
-/// A cloud bucket, as in `cloud.toml`. No node ever sees it.
+/// The settings of the owner's cloud bucket, as saved in `cloud.toml`. No node ever sees them.
 #[derive(Debug, Clone, PartialEq)]
 #[non_exhaustive]
 pub struct CloudConfig {
-    /// Where it is, and its keys.
+    /// The bucket's location and credentials.
     pub settings: Settings,
-    /// The share of the time that plans may count on it.
+    /// The fraction of the time that upload plans assume the bucket to be up, from 0 to 1.
     pub availability: f64,
 }
 
@@ -43,7 +43,7 @@ impl Default for CloudConfig {
 }
 
 impl CloudConfig {
-    /// The bucket, if these settings are enough. It makes no connection.
+    /// Checks these settings, and returns a handle to the bucket. This makes no connection.
     pub fn open(&self) -> Result<Cloud, Error> {
         if !(0.0..=1.0).contains(&self.availability) {
             return Err(Error::Invalid("the cloud's availability must be from 0 to 1".into()));
@@ -53,7 +53,7 @@ impl CloudConfig {
 }
 
 impl ClientHome {
-    /// The cloud that this home has set up, if any.
+    /// The cloud bucket that is configured in this home directory, if any.
     pub fn cloud(&self) -> Result<Option<CloudConfig>, Error> {
         let path = self.path.join(FILE);
         let Some(text) = files::read_text(&path)? else { return Ok(None) };
@@ -93,7 +93,8 @@ impl ClientHome {
         )
     }
 
-    /// A cloud that is set up wrongly stops only what needs it.
+    /// Gives `client` the configured cloud bucket. Invalid settings fail only the operations that
+    /// need the cloud.
     pub(super) fn give_cloud_to(&self, client: &Client) {
         let opened = self
             .cloud()

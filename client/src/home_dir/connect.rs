@@ -1,4 +1,4 @@
-//! Making a client from a home's keys.
+//! Creating a client from the keys in a home directory.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs, UdpSocket};
 use std::sync::Arc;
@@ -13,9 +13,9 @@ use super::keys;
 use crate::client::Client;
 use crate::runtime::Environment;
 
-/// An address for a client's socket, from which it can reach `nodes`.
+/// A local address to bind a client's socket to, from which the client can reach `nodes`.
 pub fn for_client<'a>(nodes: impl IntoIterator<Item = &'a Address>) -> SocketAddr {
-    // A name may have addresses of both families, and the node may listen on either.
+    // A host name may resolve to both IPv4 and IPv6 addresses, and the node may listen on either.
     let found = nodes.into_iter().filter_map(|node| node.as_str().to_socket_addrs().ok());
     let found = Vec::from_iter(found.flatten().map(|address| address.ip()));
     let has_ipv6 = || UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 0)).is_ok();
@@ -40,16 +40,18 @@ pub fn client_transport<'a>(
 }
 
 impl ClientHome {
-    /// A client for this home's owner. It makes no call until it is used.
+    /// Creates a client for the owner in this home directory. No node is contacted until the client
+    /// is used.
     ///
-    /// It starts no node, so a network of one node needs `datacube serve` to be running.
+    /// This does not start a node, so a network of one node needs `datacube serve` to be running.
     pub async fn connect(&self) -> Result<Client, Error> {
         let network = self.require_network()?;
         self.guard_secrets();
         self.client(network, None)
     }
 
-    /// A client that reaches the `own` node at that address, whatever the views say.
+    /// Creates a client. If `own` is given, the client calls that node at that address, instead of
+    /// the address in the views.
     #[doc(hidden)]
     pub fn client(
         &self,

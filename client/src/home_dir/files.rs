@@ -1,4 +1,4 @@
-//! Small text files: read as people save them, and written whole or not at all.
+//! Small text files, which are read in the encodings that editors save, and written atomically.
 
 use std::fs::{self, DirBuilder, File};
 use std::io::{self, ErrorKind, Read, Write};
@@ -45,7 +45,8 @@ pub fn text_within(source: impl Read, max_bytes: u64) -> io::Result<String> {
     })
 }
 
-/// Makes `text` the durable contents of `path`, which only its owner can read.
+/// Replaces the contents of `path` with `text`, atomically and durably. Only the current user can
+/// read the file.
 pub fn replace(path: &Path, text: &str) -> Result<(), Error> {
     let write = || {
         let directory = path.parent().ok_or(ErrorKind::InvalidInput)?;
@@ -58,7 +59,8 @@ pub fn replace(path: &Path, text: &str) -> Result<(), Error> {
     write().map_err(cannot_write(path))
 }
 
-/// Makes `directory` if need be, and waits until no other process is changing its files.
+/// Creates `directory` if necessary, and waits for an exclusive lock on it. Dropping the returned
+/// file releases the lock.
 pub fn lock_directory(directory: &Path) -> Result<File, Error> {
     let take = || {
         if !fs::exists(directory)? {
@@ -71,7 +73,8 @@ pub fn lock_directory(directory: &Path) -> Result<File, Error> {
     take().map_err(Error::at(directory))
 }
 
-/// Like [`Error::at`], with advice if the file system has become read-only, as one does when it fails.
+/// Like [`Error::at`], but adds advice if the file system is read-only, which it often becomes when
+/// a disk fails.
 pub fn cannot_write(path: &Path) -> impl FnOnce(io::Error) -> Error {
     move |cause| match cause.kind() {
         ErrorKind::ReadOnlyFilesystem => Error::Setup(format!(

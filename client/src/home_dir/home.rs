@@ -13,21 +13,22 @@ const NETWORK_PREFIX: &str = "dcnetwork";
 const NETWORK_VERSION: u16 = 1;
 const MAX_NETWORK_BYTES: usize = 512 << 10;
 
-/// The directory that holds an owner's keys. Making this value touches nothing on disk.
+/// A home directory, which holds an owner's keys. Creating this value touches nothing on disk.
 ///
-/// `datacube join` sets such a directory up, and so does [`import_key`](Self::import_key).
+/// `datacube join` sets up such a directory, and so does [`import_key`](Self::import_key).
 #[derive(Debug, Clone)]
 pub struct ClientHome {
     pub(super) path: PathBuf,
 }
 
 impl ClientHome {
-    /// The home at `path`.
+    /// The home directory at `path`.
     pub fn new(path: impl Into<PathBuf>) -> Self {
         Self { path: path.into() }
     }
 
-    /// The home in the platform's data directory, such as `~/.local/share/datacube`.
+    /// The default home directory, inside the platform's data directory: for example,
+    /// `~/.local/share/datacube`.
     pub fn platform_default() -> Result<Self, Error> {
         let directories = directories::BaseDirs::new().ok_or_else(|| {
             Error::Setup("this user has no home directory; name one with --home".into())
@@ -35,12 +36,13 @@ impl ClientHome {
         Ok(Self::new(directories.data_dir().join("datacube")))
     }
 
-    /// Where it is.
+    /// The directory's path.
     pub fn path(&self) -> &Path {
         &self.path
     }
 
-    /// The network that it belongs to, as last verified, or `None` if it is not set up.
+    /// The saved views of the network that this home directory belongs to, or `None` if the
+    /// directory is not set up.
     pub fn network(&self) -> Result<Option<Network>, Error> {
         let path = self.path.join(NETWORK_FILE);
         let parse = |text: String| encoding::from_token(NETWORK_PREFIX, NETWORK_VERSION, &text);
@@ -56,9 +58,9 @@ impl ClientHome {
         })
     }
 
-    /// Saves what `network` adds to the views in this home. Call it now and then with
-    /// [`Client::network`](crate::Client::network), so that the next start does not depend on nodes
-    /// that have left since.
+    /// Merges `network` into the views that are saved in this home directory. Call this
+    /// periodically with [`Client::network`](crate::Client::network), so that the next start does
+    /// not depend on nodes that have since left.
     pub fn save_network(&self, network: &Network) -> Result<(), Error> {
         let news = || {
             Ok::<_, Error>(match self.network()? {
@@ -68,8 +70,8 @@ impl ClientHome {
         };
         if news()?.is_some() {
             let _guard = files::lock_directory(&self.path)?;
-            // Views are only a head start, and a file too long to read would be the end of the
-            // home.
+            // Skip the save if the views are too large. Newer views only give a head start, whereas
+            // a file that is too long to read would make the home directory unusable.
             if let Some(all) =
                 news()?.filter(|all| encoding::encode(all).len() <= MAX_NETWORK_BYTES)
             {

@@ -1,4 +1,4 @@
-//! The secret keys in a home, and moving the owner's to another.
+//! The secret keys in a home directory, and exporting the owner's key to another home directory.
 
 use std::fs::{self, Permissions};
 use std::io::{ErrorKind, Read};
@@ -25,7 +25,7 @@ const EXPORT_PREFIX: &str = "dcowner";
 const FOUNDER_PREFIX: &str = "dcfounder";
 const VERSION: u16 = 1;
 
-/// With the network in it, this is all that a new machine needs.
+/// An exported owner. It includes the network's views, so a new machine needs nothing else.
 #[derive(Serialize, Deserialize)]
 struct Export {
     secret: [u8; 32],
@@ -41,9 +41,9 @@ struct FounderExport {
     admission: [u8; 32],
 }
 
-/// What a file of keys has in it.
+/// The contents of a key file.
 enum Keys {
-    /// One of a home's `.key` files.
+    /// One of the `.key` files of a home directory.
     Bare([u8; 32]),
     Exported {
         owner: Box<Export>,
@@ -52,14 +52,15 @@ enum Keys {
 }
 
 impl ClientHome {
-    /// The owner's identity as one word of text. Whoever has it can read and delete everything that
-    /// the owner has stored. It has the keys to the owner's [cloud](Self::cloud) too.
+    /// Exports the owner's identity as a text token. Anyone who has the token can read and delete
+    /// everything that the owner has stored. The token also contains the credentials of the owner's
+    /// [cloud bucket](Self::cloud).
     pub fn export_key(&self) -> Result<String, Error> {
         Ok(encoding::to_token(EXPORT_PREFIX, VERSION, &self.export()?))
     }
 
-    /// Like [`export_key`](Self::export_key), with the network's admission key as well. Whoever has
-    /// it can also invite and evict.
+    /// Like [`export_key`](Self::export_key), but also includes the network's admission key. Anyone
+    /// who has the token can also invite and evict nodes and owners.
     pub fn export_key_with_admission(&self) -> Result<String, Error> {
         let owner = self.export()?;
         let admission = *self.admission_key(&owner.network)?.secret();
@@ -72,16 +73,19 @@ impl ClientHome {
         Ok(Export { network, secret, cloud: self.cloud_text()? })
     }
 
-    /// Whether this home can invite and evict.
+    /// Whether this home directory has the network's admission key, which is needed to invite and
+    /// evict.
     pub fn has_admission_key(&self) -> bool {
         matches!(self.network(), Ok(Some(network)) if self.admission_key(&network).is_ok())
     }
 
-    /// Makes an exported identity this home's owner, and takes the admission key if that came with it.
-    /// An empty home becomes a client of its network. A home that is in the network also takes a bare
-    /// `owner.key` or `admission.key`.
+    /// Makes an exported identity the owner of this home directory, and imports the admission key
+    /// if the export includes it. An empty home directory becomes a client of the export's network.
+    /// A home directory that is already in the network also accepts a bare `owner.key` or
+    /// `admission.key`.
     ///
-    /// If the home had another owner, that one's export is saved, and its path returned.
+    /// If the directory had a different owner, an export of that owner is saved, and its path is
+    /// returned.
     pub fn import_key(&self, source: impl Read) -> Result<Option<PathBuf>, Error> {
         let text = files::text_of(source).map_err(Error::Stream)?;
         let (owner, admission) = match parse_key(&text)? {
@@ -103,7 +107,7 @@ impl ClientHome {
         if current.as_ref().is_some_and(|current| current.id() != network.id()) {
             let path = self.path.display();
             return Err(Error::Setup(format!(
-                "the key is for another network than the one {path} is in; import it into an empty home"
+                "the key is for another network than the one {path} is in; import it into an empty home directory"
             )));
         }
         if let Some(admission) = admission {
@@ -121,7 +125,8 @@ impl ClientHome {
             files::replace(&path, &encoding::to_token(EXPORT_PREFIX, VERSION, &export))?;
             saved = Some(path);
         }
-        // The owner's own settings here may be newer than the export's.
+        // If the owner is unchanged, keep any existing cloud settings, which may be newer than the
+        // export's.
         if let Some(text) =
             cloud.filter(|_| saved.is_some() || !self.path.join(cloud::FILE).exists())
         {
@@ -142,7 +147,8 @@ impl ClientHome {
         self.write_key(ADMISSION, secret)
     }
 
-    /// Moves a damaged key aside, since most of it may be all that there is of another key.
+    /// Reads a key. A damaged key file is renamed instead of being overwritten, because it may be
+    /// the only copy of most of a different key.
     fn key_unless_damaged(&self, file: &str) -> Result<Option<Identity>, Error> {
         match self.key(file) {
             Err(Error::Setup(_)) => {}
@@ -161,12 +167,13 @@ impl ClientHome {
         files::read_text(&self.path.join(cloud::FILE))
     }
 
-    /// The owner in this home, if it has one. It needs no other file.
+    /// The owner's identity in this home directory, if there is one. This reads only `owner.key`.
     pub fn owner(&self) -> Result<Option<Identity>, Error> {
         self.key(OWNER)
     }
 
-    /// The owner in what [`export_key`](Self::export_key) gave, or in an `owner.key`.
+    /// Reads the owner's identity from the output of [`export_key`](Self::export_key), or from an
+    /// `owner.key` file.
     pub fn exported_owner(source: impl Read) -> Result<Identity, Error> {
         Ok(Identity::from_secret(
             match parse_key(&files::text_of(source).map_err(Error::Stream)?)? {
@@ -176,7 +183,7 @@ impl ClientHome {
         ))
     }
 
-    /// The files of secrets that others than their owner can read or write.
+    /// The secret files that other users have any permission on.
     #[doc(hidden)]
     pub fn exposed_secrets(&self) -> Vec<PathBuf> {
         let is_exposed = |path: &PathBuf| {
@@ -185,14 +192,19 @@ impl ClientHome {
         SECRET_FILES.iter().map(|file| self.path.join(file)).filter(is_exposed).collect()
     }
 
-    /// A copy or a restore often loses a file's mode.
+    /// Makes the secret files private to the current user again, because copying or restoring a
+    /// file often loses its mode.
     #[doc(hidden)]
     pub fn guard_secrets(&self) {
         for path in self.exposed_secrets() {
             let file = path.display();
             match fs::set_permissions(&path, Permissions::from_mode(0o600)) {
-                Ok(()) => tracing::warn!(%file, "other users could read a secret, and now cannot"),
-                Err(error) => tracing::warn!(%file, %error, "other users can read a secret"),
+                Ok(()) => {
+                    tracing::warn!(%file, "a secret file was open to other users; made it private")
+                }
+                Err(error) => {
+                    tracing::warn!(%file, %error, "a secret file is open to other users, and cannot be made private")
+                }
             }
         }
     }
@@ -216,7 +228,8 @@ impl ClientHome {
             .ok_or_else(|| Error::Setup(format!("{} is missing; {}", path.display(), remedy(file))))
     }
 
-    /// The key in `file`, which is made if there is none. A key is never replaced.
+    /// The key in `file`, which is generated if the file does not exist. An existing key is never
+    /// replaced.
     #[doc(hidden)]
     pub fn key_or_new(&self, file: &str) -> Result<Identity, Error> {
         if self.key(file)?.is_none() {
@@ -230,7 +243,7 @@ impl ClientHome {
     }
 }
 
-/// What to do about a key that is missing or damaged.
+/// Advice for the user about a key that is missing or damaged.
 fn remedy(file: &str) -> &'static str {
     match file {
         NODE => "restore it from a backup",
@@ -238,7 +251,8 @@ fn remedy(file: &str) -> &'static str {
     }
 }
 
-/// Finds the key among comments, or inside the JSON that it was printed in.
+/// Parses a key from `text`, which may also have comment lines, or be the JSON that the key was
+/// printed in.
 fn parse_key(text: &str) -> Result<Keys, Error> {
     let text: String = text.lines().filter(|line| !line.trim_start().starts_with('#')).collect();
     let token = |prefix| text[text.to_ascii_lowercase().find(prefix)?..].split(['"', '\'']).next();
@@ -266,7 +280,7 @@ impl ClientHome {
             self.key(ADMISSION)?.filter(|key| key.public_key() == network.genesis().admission_key);
         key.ok_or_else(|| {
             let file = ADMISSION;
-            Error::Setup(format!("this home does not have the network's {file}; do this from the home that founded the network, or `datacube key import` what `key export --admission` gave there"))
+            Error::Setup(format!("this home directory does not have the network's {file}; do this from the home directory that founded the network, or `datacube key import` what `key export --admission` gave there"))
         })
     }
 }
