@@ -1,8 +1,9 @@
-//! Rebuilding an owner's objects from nodes' stores, with no network and none of their indexes.
+//! Rebuilding an owner's objects from nodes' stores, without a network and without the stores'
+//! indexes.
 //!
-//! The stores are trusted no more than their nodes were. A name counts only under the owner's signature, and
-//! bytes only if they decrypt. What no store has cannot be known, so stores that all missed a write give
-//! the version before it.
+//! The stores are trusted no more than their nodes were. A name record counts only if the owner
+//! signed it, and data counts only if it decrypts. If every store missed a write, that cannot be
+//! detected, and salvage returns the previous version.
 
 mod register;
 mod relic;

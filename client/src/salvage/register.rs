@@ -1,5 +1,5 @@
-//! The latest record of each of an owner's names, over all the stores. It is kept on disk, since there
-//! may be millions.
+//! The latest record of each of an owner's names, over all the stores. The records are kept on
+//! disk, since there may be millions.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
@@ -20,7 +20,7 @@ pub(super) struct Register {
     network: NetworkId,
     /// For each name, every record that some store has.
     names: PackStore,
-    /// With the rank of the latest word on each, and whether that is that it exists.
+    /// For each bucket: the latest known revision, and whether the bucket exists at that revision.
     buckets: BTreeMap<BucketName, (u64, bool)>,
     rotted: BTreeSet<(Id, String)>,
 }
@@ -31,7 +31,7 @@ struct Claim {
     standing: Standing,
 }
 
-/// A record only ever moves down this list.
+/// The status of a name record. It only ever changes to a later variant.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 enum Standing {
     Current,
@@ -114,8 +114,9 @@ impl Register {
     }
 }
 
-/// The highest version is the name, as it would be after a merge. Nothing that has lost one takes its place,
-/// even if it was written over it.
+/// Resolves the records of one name. The highest version becomes the current object, as it would
+/// after a merge. A record that has lost a merge never becomes current, even if it was written over
+/// the current one.
 fn relics(mut claims: Vec<Claim>) -> Vec<Relic> {
     claims.sort_by_key(|it| (it.standing, std::cmp::Reverse((it.record.version, it.record.era))));
     let relic = |(at, Claim { record, standing }): (usize, &Claim)| {
@@ -142,7 +143,7 @@ mod tests {
     use super::Standing::*;
     use super::*;
 
-    /// A write of `size` bytes, or with none a deletion.
+    /// A write of `size` bytes, or a deletion if `size` is `None`.
     fn after(previous: Option<&NameRecord>, era: u64, size: Option<u64>) -> NameRecord {
         let manifest = size.map(|size| Manifest {
             id: ObjectId([size as u8; 16]),
@@ -178,7 +179,8 @@ mod tests {
             [(3, false), (2, true)]
         );
         assert_eq!(outcome(&[(&left, Discarded), (&right, Current)]), [(3, false)]);
-        // A write whose upload was given up on the other side is kept beside what it replaced.
+        // A write whose upload was aborted on the other side of a partition is kept as a conflict,
+        // beside the version that it replaced.
         assert_eq!(outcome(&[(&left, Conflict), (&first, Current)]), [(1, false), (2, true)]);
     }
 }

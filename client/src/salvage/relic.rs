@@ -4,7 +4,8 @@ use std::time::SystemTime;
 
 use datacube_protocol::records::{Class, Manifest, NameRecord, ObjectName};
 
-/// An object whose name has survived.
+/// An object whose name record was found by [`Salvage`](crate::Salvage). Its data may or may not be
+/// readable.
 #[derive(Debug, Clone)]
 pub struct Relic {
     pub(super) record: NameRecord,
@@ -13,32 +14,33 @@ pub struct Relic {
 }
 
 impl Relic {
-    /// Its name.
+    /// The object's bucket and key.
     pub fn name(&self) -> &ObjectName {
         &self.record.name
     }
 
-    /// Its length in bytes.
+    /// The object's length in bytes.
     pub fn size(&self) -> u64 {
         self.manifest.size
     }
 
-    /// How it was kept.
+    /// The object's storage class.
     pub fn class(&self) -> Class {
         self.manifest.class
     }
 
-    /// When it was written, by the writer's clock.
+    /// When the object was written, by the writer's clock.
     pub fn written(&self) -> SystemTime {
         self.manifest.written()
     }
 
-    /// As [`Object::version`](crate::Object::version).
+    /// The unique id of this version, as in [`Object::version`](crate::Object::version).
     pub fn version(&self) -> String {
         self.manifest.id.to_string()
     }
 
-    /// Whether it was written beside the current version, on the other side of a partition.
+    /// Whether this is a conflict: a version that was written on one side of a partition, and lost
+    /// to a write of the same name on the other side.
     pub fn is_conflict(&self) -> bool {
         self.is_conflict
     }

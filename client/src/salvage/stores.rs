@@ -1,4 +1,4 @@
-//! Reading objects straight from the files of some stores.
+//! Reading objects directly from the files of nodes' stores.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::Permissions;
@@ -18,7 +18,8 @@ use super::register::Register;
 use super::relic::Relic;
 use crate::encryption::{Attributes, Description, INLINE_SALT, ObjectKey};
 
-/// What is left of one owner's objects in some stores. Its methods block.
+/// Recovers one owner's objects from nodes' stores, without a running network. All its methods
+/// block on disk I/O.
 pub struct Salvage {
     owner: Identity,
     network: NetworkId,
@@ -26,13 +27,13 @@ pub struct Salvage {
     catalogs: Vec<StoredCatalog>,
     skipped: Vec<(PathBuf, Error)>,
     register: Register,
-    /// Last, so that the files in it have been closed when it is removed.
+    /// Declared last, so that the files in this directory are closed before it is removed.
     _scratch: tempfile::TempDir,
 }
 
 impl Salvage {
-    /// Reads the `store` directories of some nodes' homes, and changes nothing in them. Its own files go
-    /// in a temporary directory within `scratch`.
+    /// Opens `stores`, which are the `store` directories inside nodes' home directories, and
+    /// changes nothing in them. Working files go in a temporary directory inside `scratch`.
     pub fn open(stores: &[PathBuf], owner: Identity, scratch: &Path) -> Result<Self, Error> {
         let scratch = tempfile::Builder::new()
             .prefix(".datacube-")
@@ -83,18 +84,20 @@ impl Salvage {
         self.register.relics()
     }
 
-    /// Objects that are known to have existed, whose records are damaged in every store.
+    /// The names of objects that are known to have existed, but whose name records are damaged in
+    /// every store.
     pub fn lost_names(&self) -> Result<Vec<ObjectName>, Error> {
         Ok(self.register.rotted()?)
     }
 
-    /// Buckets whose catalog is missing or damaged in every store, so that some of their objects may be
-    /// unknown, or known only as they once were.
+    /// Buckets whose latest catalog is missing or damaged in every store. Some of their objects may
+    /// be missing from [`objects`](Self::objects), or appear there in an older version.
     pub fn lost_buckets(&self) -> Vec<BucketName> {
         self.register.buckets().filter(|it| !self.has_catalog(&it.position())).cloned().collect()
     }
 
-    /// Whether the owner's list of buckets has survived. If not, more may be lost than is known.
+    /// Whether the owner's list of buckets has survived. If it has not, whole buckets may be lost
+    /// without appearing in [`lost_buckets`](Self::lost_buckets).
     pub fn knows_every_bucket(&self) -> bool {
         self.has_catalog(&Id(self.owner.public_key().0))
     }
@@ -104,14 +107,14 @@ impl Salvage {
         covering.max_by_key(|it| (it.age, it.is_intact)).is_some_and(|latest| latest.is_intact)
     }
 
-    /// What was kept with `relic`.
+    /// The attributes that were stored with `relic`.
     pub fn attributes(&self, relic: &Relic) -> Result<Attributes, Error> {
         let key = ObjectKey::new(&self.owner, &relic.manifest.id);
         Ok(Description::open(&key, &relic.manifest.description)?.attributes)
     }
 
-    /// The bytes of `relic`, verified, a piece at a time. A piece that too little is left of is
-    /// [`Error::Unreadable`].
+    /// Reads the bytes of `relic`, verified, one piece at a time. A piece that cannot be rebuilt
+    /// from the stores gives [`Error::Unreadable`].
     pub fn read(&self, relic: &Relic) -> impl Iterator<Item = Result<Bytes, Error>> {
         let key = ObjectKey::new(&self.owner, &relic.manifest.id);
         let (first, extents) = match self.contents(&key, relic) {
@@ -121,7 +124,7 @@ impl Salvage {
         first.into_iter().chain(extents.into_iter().map(move |extent| self.piece(&key, &extent)))
     }
 
-    /// Its inline body, or else its extents.
+    /// The inline body of `relic`, or else its extents.
     fn contents(
         &self,
         key: &ObjectKey,
@@ -159,7 +162,8 @@ impl Salvage {
         copy.or_else(|| open(self.decode(extent.segment)?)).ok_or(Error::Unreadable(extent.segment))
     }
 
-    /// The owner has not signed the fingerprints of shards that were added, so records can differ.
+    /// Decodes a segment from its shards, trying each distinct record in the stores. Records can
+    /// differ, because the owner has not signed the fingerprints of shards that were added later.
     fn decode(&self, segment: Id) -> Option<Bytes> {
         let owner = self.owner.public_key();
         let mut tried = BTreeSet::new();
@@ -180,13 +184,13 @@ impl Salvage {
         })
     }
 
-    /// What each store has under `key`, if that passes its checksum.
+    /// The value that each store has under `key`, leaving out values that fail their checksums.
     fn values(&self, key: &[u8]) -> impl Iterator<Item = Bytes> {
         self.stores.iter().filter_map(move |offline| offline.store.get(key).ok()?)
     }
 }
 
-/// Also notes which network it is of.
+/// Opens one store, and adds any network id that it contains to `networks`.
 fn open_store(
     path: &Path,
     index: &Path,
