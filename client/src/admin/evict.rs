@@ -1,4 +1,4 @@
-//! Putting a node or an owner out, by the admission key.
+//! Evicting a node or an owner, with the admission key.
 
 use datacube_overlay::{Identity, PublicKey, Signed};
 use datacube_protocol::Error;
@@ -9,11 +9,13 @@ use datacube_protocol::records::BucketName;
 use crate::client::Client;
 
 impl Client {
-    /// Puts a node or an owner out of the network for good. It takes the network's `admission` key.
+    /// Permanently evicts a node or an owner from the network. `admission` must be the network's
+    /// admission key.
     pub async fn evict(&self, admission: &Identity, eviction: Eviction) -> Result<(), Error> {
         let signed = Signed::new(eviction, admission, self.network().id());
         let operation = Operation::Evict(signed.clone());
-        // Voters keep what they are sent until they have a quorum, and this cannot be undone.
+        // Check for a quorum first. Voters keep a submitted operation until they have a quorum, so
+        // an eviction that seemed to fail could take effect later, and it cannot be undone.
         self.locate(operation.position()).await.map_err(|error| match error {
             Error::Unavailable(cause) => {
                 Error::Unavailable(format!("{cause}; nothing has changed"))
@@ -29,7 +31,7 @@ impl Client {
         Ok(())
     }
 
-    /// The key of the owner that has `bucket`.
+    /// The public key of the owner of `bucket`.
     pub async fn owner_of(&self, bucket: &BucketName) -> Result<PublicKey, Error> {
         match self.0.session.ask(&self.owner(), Query::Claim(bucket.clone()), false).await? {
             (Answer::Bucket(signed), _)

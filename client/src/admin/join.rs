@@ -1,4 +1,4 @@
-//! Using an invitation, and giving up the place that it gave.
+//! Joining a network with an invitation, and retiring a node from it.
 
 use std::sync::Arc;
 
@@ -18,10 +18,11 @@ use crate::runtime::{Environment, Runtime};
 const INTRODUCTIONS: usize = 2;
 
 impl Client {
-    /// Has `owner` admitted to a network, and with it a node at an address if the invitation is for
-    /// one. `transport` must prove the owner's key.
+    /// Uses `invitation` to admit `owner` to a network, and returns the network's views. If the
+    /// invitation is for a node, `node` gives that node's identity and address, and the node is
+    /// admitted too. `transport` must authenticate with the owner's key.
     ///
-    /// If this is cut short, call it again with the same keys.
+    /// If the call is interrupted, call it again with the same keys.
     pub async fn join(
         invitation: &Invitation,
         owner: &Identity,
@@ -39,8 +40,8 @@ impl Client {
         Ok(client.network())
     }
 
-    /// Tells the network that the node at `id` is leaving for good. The node then hands over what
-    /// it has, and must keep running until [`Node::left`](crate::Node::left).
+    /// Tells the network that the node with `id` is leaving permanently. The node then hands over
+    /// its data, and must keep running until `Node::left` returns.
     pub async fn retire(&self, id: Id, node: &Identity) -> Result<(), Error> {
         let announcement = Announcement { id, epoch: 0, news: News::Leave };
         let signed = Signed::new(announcement, node, self.network().id());
@@ -85,7 +86,8 @@ impl Client {
     }
 }
 
-/// The network as one of the invitation's contacts knows it, verified back to the invitation's id.
+/// Fetches the network's views from one of the invitation's contacts, and verifies them back to the
+/// network id in the invitation.
 async fn introduce(
     invitation: &Invitation,
     transport: &Arc<dyn Transport>,

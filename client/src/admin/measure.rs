@@ -1,4 +1,4 @@
-//! How available a network's nodes have been, by what their own clusters have seen.
+//! Measures the availability of a network's nodes, from what their own clusters have observed.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -14,17 +14,20 @@ use crate::quorum::to_error;
 use crate::routing::VIEW_TIMEOUT;
 use crate::runtime::ago;
 
-/// So many clusters have more nodes than any class has holders.
+/// How many clusters to sample. This many clusters have more nodes than any class has holders.
 const CLUSTERS_SAMPLED: usize = 12;
 const PROBES: usize = 48;
-/// A short watch proves little. So a node starts out as if it had been this available for a while.
+/// The availability that a new node is assumed to have. A short observation proves little, so a
+/// node starts as if it had been observed at this availability for a while.
 const PRIOR: f64 = 0.95;
-/// However well it has done, its disk can still die.
+/// The highest availability that a node is credited with. However reliable a node has been, its
+/// disk can still fail.
 const BEST: f64 = 0.99;
 
 impl Client {
-    /// Measures the nodes that hold data: all of them, or in a large network those of a dozen
-    /// clusters. The result is reused for a while.
+    /// Measures the availability and free space of the nodes that hold data. In a large network,
+    /// only the nodes of 12 random clusters are measured. The result is cached for up to 30
+    /// seconds.
     pub async fn measure(&self) -> Result<Arc<[Measurement]>, Error> {
         let mut last = self.0.measured.lock().await;
         let timers = self.peers().timers();
@@ -47,7 +50,7 @@ impl Client {
             let voters = view.voters().filter_map(|voter| reports.get(&voter.id));
             let seen = voters
                 .filter_map(|report| report.attendance.iter().find(|(id, _)| *id == member.id));
-            // The middle one, so that no liar decides it.
+            // Take the median, so that no single malicious voter decides the estimate.
             let mut estimates = Vec::from_iter(seen.map(|(_, seen)| estimate(seen)));
             estimates.sort_by(f64::total_cmp);
             let free = reports.get(&member.id).map(|it| {
@@ -65,7 +68,7 @@ impl Client {
         Ok(last.insert((Instant::now(), nodes.collect())).1.clone())
     }
 
-    /// The current views of every cluster, or of some at random.
+    /// The current views of every cluster, or of a random sample of clusters in a large network.
     pub(crate) async fn sample(&self) -> Vec<View> {
         let probes = Vec::from_iter(
             placement::hash_chain(&Id(self.runtime().environment.random())).take(PROBES),
@@ -81,7 +84,8 @@ impl Client {
             }
             places
         };
-        // Those in hand may have split since.
+        // Repeat, because a refresh may show that cached clusters have split, which changes the
+        // sample.
         for _ in 0..3 {
             self.peers()
                 .survey(

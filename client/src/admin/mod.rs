@@ -1,4 +1,4 @@
-//! What an operator asks of a network: joining, evicting, measuring and its status.
+//! Operator tasks: joining a network, evicting from it, measuring it and reporting its status.
 
 mod evict;
 mod join;

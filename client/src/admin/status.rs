@@ -1,5 +1,5 @@
-//! The whole network at one moment, from what its nodes report. The terminal and the page both show this,
-//! and its fields are those of `status --json`.
+//! The status of the whole network, from its nodes' reports. The terminal and the status page both
+//! show it, and its fields are those of `status --json`.
 #![expect(missing_docs, reason = "the manual's page on commands has the fields")]
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -39,7 +39,7 @@ pub struct Status {
     pub nodes: Vec<NodeStatus>,
 }
 
-/// Over the nodes that answer, as are the next two.
+/// Disk space, summed over the nodes that answer.
 #[derive(Debug, Serialize)]
 pub struct Capacity {
     pub used_bytes: u64,
@@ -48,17 +48,19 @@ pub struct Capacity {
 }
 
 #[derive(Debug, Serialize)]
+/// Data at risk, summed over the nodes that answer.
 pub struct NetworkRisk {
     pub items: u64,
     pub short: u64,
     pub critical: u64,
     pub unreadable: u64,
     pub age_seconds: u64,
-    /// The labels of the clusters whose data is left out, in whole or in part.
+    /// The labels of the clusters whose data is wholly or partly missing from these counts.
     pub uncounted: Vec<String>,
 }
 
 #[derive(Debug, Serialize)]
+/// Repair work, summed over the nodes that answer.
 pub struct Repair {
     pub pending: u64,
     pub failing: u64,
@@ -90,7 +92,7 @@ pub struct NodeStatus {
     pub address: Address,
     pub role: &'static str,
     pub up: bool,
-    /// The middle one of the voters' measurements, so that no liar decides it.
+    /// The median of the voters' measurements, so that no single malicious voter decides it.
     pub availability: Option<f64>,
     pub age_seconds: u64,
     pub height: Option<u64>,
@@ -107,12 +109,12 @@ pub struct NodeStatus {
     pub damage_found: Option<u64>,
     pub unmerged_catalogs: Option<u32>,
     pub suspicions: Vec<Charge>,
-    /// How it is, in words.
+    /// The node's state, as text.
     #[serde(skip)]
     pub state: String,
 }
 
-/// What one node holds against another.
+/// One node's suspicion of another.
 #[derive(Debug, Serialize)]
 pub struct Charge {
     pub by: String,
@@ -121,7 +123,7 @@ pub struct Charge {
     pub convicted: bool,
 }
 
-/// Asks every node. Also returns why each that is silent is so.
+/// Asks every node for its report. Also returns the failure of each call that failed.
 pub async fn gather(peers: &Peers) -> (Status, Vec<(Contact, Failure)>) {
     peers.survey_all(Instant::now()).await;
     let network = peers.views().network();
@@ -133,7 +135,8 @@ pub async fn gather(peers: &Peers) -> (Status, Vec<(Contact, Failure)>) {
         Some((member.id, reply.ok()?.ok()?.0))
     }));
     let risks = BTreeMap::from_iter(risks.await.into_iter().flatten());
-    // A count queues repairs, and finds those that are the owner's to make.
+    // Counting the data at risk queues repairs, and finds the repairs that only an owner can make.
+    // So fetch again the reports that the count may have changed.
     let has_found = |member: &&Member| risks.get(&member.id).is_some_and(|risk| risk.short > 0);
     let may_differ = members().filter(|member| {
         has_found(member) || reports.get(&member.id).is_some_and(|it| it.private_repairs_due > 0)
@@ -196,7 +199,7 @@ impl Status {
         }
     }
 
-    /// How many items lack a copy or a shard. `None` if that is none, but not all were counted.
+    /// How many items lack a copy or a shard. `None` if the count is zero but incomplete.
     pub fn short_items(&self) -> Option<u64> {
         Some(self.risk.short).filter(|short| *short > 0 || self.risk.uncounted.is_empty())
     }
@@ -206,17 +209,18 @@ impl Status {
     }
 }
 
-/// A node may report any number at all.
+/// Sums with saturation, because a faulty node may report any number.
 fn sum(numbers: impl Iterator<Item = u64>) -> u64 {
     numbers.fold(0, u64::saturating_add)
 }
 
-/// Whether `member` answers and has the catalog of `cluster`. One that has lost it reports no height.
+/// Whether `member` answers and has the catalog of `cluster`. A member that has lost the catalog
+/// reports a height of zero.
 pub fn can_vote(cluster: &Cluster, member: &Member, reports: &Reports) -> bool {
     reports.get(&member.id).is_some_and(|report| report.height > 0 || cluster.since() == 0)
 }
 
-/// Whether `cluster` takes writes now, and would stop if `node` were put out of it.
+/// Whether `cluster` accepts writes now, but would lose its quorum if `node` were evicted.
 pub fn would_stall_without(cluster: &Cluster, node: &Id, reports: &Reports) -> bool {
     let view = cluster.view();
     let is_up = |member: &&Member| can_vote(cluster, member, reports);
@@ -320,7 +324,7 @@ pub(crate) fn state(member: &Member, report: Option<&NodeReport>, charges: &[Cha
         None => "not answering",
         Some(report) if report.is_full() => "up, full or nearly",
         Some(_) if member.role == Role::Leaving => "up, handing its data over",
-        Some(report) if report.is_moving_data => "up, checking its share",
+        Some(report) if report.is_moving_data => "up, checking its data",
         Some(_) => "up",
     });
     state += match (member.role, member.votes, member.exit) {

@@ -1,4 +1,4 @@
-//! Finding clusters, and asking their nodes how they are.
+//! Looking up clusters, and asking their nodes for reports.
 
 use std::collections::BTreeMap;
 
@@ -19,26 +19,29 @@ impl Client {
         quorum::locate(self.peers(), position).await
     }
 
-    /// Brings the view of every cluster up to date, as far as nodes answer, and returns them all.
-    /// Nothing else needs the whole network, and this takes longer the larger it is.
+    /// Refreshes the view of every cluster whose nodes answer, and returns all the views. This
+    /// takes longer in a larger network. Reads and writes do not need it.
     pub async fn survey(&self) -> Network {
         self.peers().survey_all(Instant::now()).await;
         self.network()
     }
 
-    /// The network as its nodes report it, and if none does, why.
+    /// The network's status, as its nodes report it. The second value is an error if no node
+    /// answered.
     pub async fn status(&self) -> (Status, Result<(), Error>) {
         let (status, failures) = gather(self.peers()).await;
         let is_silent = status.nodes.iter().all(|node| !node.up);
         (status, if is_silent { Err(to_error(&failures)) } else { Ok(()) })
     }
 
-    /// Whether a call from `caller` gets through to the node with `id`, if it says.
+    /// Asks `caller` to call the node with `id`, and returns whether that call got through. `None`
+    /// if `caller` refuses or does not answer.
     pub async fn call_back(&self, caller: &datacube_overlay::Contact, id: Id) -> Option<bool> {
         Some(self.peers().call(caller, CallBack(id)).await.ok()?.0)
     }
 
-    /// Whether the voters of its cluster have tried to call the node with `id`, and failed.
+    /// Tests whether the node with `id` can be called by its cluster's voters. Returns true if too
+    /// many of them fail for the rest to make a quorum.
     pub async fn is_unreachable(&self, id: Id) -> bool {
         reach::by_voters(self.peers(), self.network().cluster_of(&id), id).await == Reach::Blocked
     }

@@ -1,28 +1,31 @@
-//! A [`Status`] in words, so that the terminal and the page say the same.
+//! A [`Status`] as text, so that the terminal and the status page use the same wording.
 
 use super::status::{ClusterStatus, NodeStatus, Status};
 use super::units::{count, period, size};
 
 impl Status {
-    /// What to do, if some cluster takes no writes.
+    /// Advice for the operator, if some cluster has no quorum and so accepts no writes.
     pub fn advice_in_words(&self) -> Option<String> {
         let silent = self.clusters.iter().find(|cluster| cluster.voters_up < cluster.quorum)?;
         let up = Vec::from_iter(self.nodes_of(silent).filter(|node| node.up));
-        let has_successors = self.clusters.iter().any(ClusterStatus::is_working)
+        let can_fail_over = self.clusters.iter().any(ClusterStatus::is_working)
             || 2 * up.len() > self.nodes_of(silent).count()
             || up.iter().any(|node| node.role == "spare");
-        let otherwise = match has_successors {
+        let otherwise = match can_fail_over {
             true => {
                 format!("others take their place after {}", period(self.membership_timeout_seconds))
             }
-            false => "`datacube salvage` rebuilds your objects from the homes that are left".into(),
+            false => {
+                "`datacube salvage` rebuilds your objects from the home directories that are left"
+                    .into()
+            }
         };
         Some(format!(
             "start the core nodes that are not answering; if they are gone for good, {otherwise}"
         ))
     }
 
-    /// How much is stored, and how much more can be.
+    /// Describes the used and the free space.
     pub fn capacity_in_words(&self) -> String {
         let used = size(self.capacity.used_bytes);
         let free = size(self.capacity.free_bytes);
@@ -32,7 +35,7 @@ impl Status {
         }
     }
 
-    /// What is short of its class.
+    /// Describes how much data is degraded, at risk or unreadable.
     pub fn risk_in_words(&self) -> String {
         let risk = &self.risk;
         let mut parts = Vec::new();
@@ -60,7 +63,7 @@ impl Status {
         parts.join("; ")
     }
 
-    /// What the nodes are doing about that.
+    /// Describes the progress of repair.
     pub fn repair_in_words(&self) -> String {
         let repair = &self.repair;
         let down = self.nodes.iter().filter(|node| !node.up).count();
@@ -78,21 +81,21 @@ impl Status {
         }
         if down > 0 && self.risk.short > 0 {
             let wait = period(self.membership_timeout_seconds);
-            parts.push(format!("a silent node's share is rebuilt after {wait}"));
+            parts.push(format!("a silent node's data is rebuilt after {wait}"));
         }
         parts.join("; ")
     }
 }
 
 impl ClusterStatus {
-    /// Its label, and any that it has adopted.
+    /// The cluster's label, together with any labels that the cluster has adopted.
     pub fn name(&self) -> String {
         let mut labels = Vec::from_iter(self.adopted.iter().chain([&self.label]).cloned());
         labels.sort();
         labels.join(" and ")
     }
 
-    /// Whether it has a quorum.
+    /// Describes the cluster's state, and whether the cluster has a quorum.
     pub fn state_in_words(&self) -> String {
         let state = if self.is_working() { self.state.into() } else { self.state.to_uppercase() };
         let voters = count(self.voters.len(), "core node");
@@ -101,7 +104,7 @@ impl ClusterStatus {
 }
 
 impl NodeStatus {
-    /// What it has stored, its age and its uptime.
+    /// The node's used space, age and availability, as text.
     pub fn figures(&self) -> [String; 3] {
         let limit = self.capacity_bytes.map(|bytes| format!(" of {}", size(bytes)));
         [
