@@ -1,4 +1,4 @@
-//! Making and deleting buckets, and their settings.
+//! Creating, configuring and deleting buckets.
 
 use std::time::SystemTime;
 
@@ -18,18 +18,18 @@ const MAX_LOST_RACES: usize = 10;
 #[derive(Debug, Clone, PartialEq)]
 #[non_exhaustive]
 pub struct Bucket {
-    /// Its name.
+    /// The bucket's name.
     pub name: BucketName,
-    /// When it was made, by its maker's clock.
+    /// When the bucket was created, by the clock of the client that created it.
     pub created: SystemTime,
-    /// What S3 clients are told, or empty. It has no other effect.
+    /// The region that is reported to S3 clients, or an empty string. It has no other effect.
     pub region: String,
-    /// How its new objects are kept.
+    /// How new objects in the bucket are stored.
     pub settings: BucketSettings,
 }
 
 impl Client {
-    /// One of the owner's buckets.
+    /// Looks up one of the owner's buckets.
     pub async fn bucket(&self, name: &BucketName) -> Result<Bucket, Error> {
         let record = self.own_bucket(
             name,
@@ -40,8 +40,8 @@ impl Client {
         Ok(Bucket { name: record.name, created, region: record.region, settings })
     }
 
-    /// Makes a bucket, unless the owner has it already. Returns whether it did. The
-    /// [`region`](Bucket::region) is at most 64 bytes.
+    /// Creates a bucket, unless the owner already has it. Returns whether this call created the
+    /// bucket. The [`region`](Bucket::region) may be at most 64 bytes long.
     pub async fn create_bucket(
         &self,
         name: &BucketName,
@@ -54,7 +54,8 @@ impl Client {
                 "a region's name is at most {MAX_REGION_BYTES} bytes"
             )));
         }
-        // The last claim comes first, so that one which is made meanwhile is never replaced.
+        // Read the last revision before checking that the bucket exists. A bucket that is created
+        // in between then has the same revision as ours, and is never replaced.
         let revision =
             match self.0.session.ask(&self.owner(), Query::Claim(name.clone()), false).await {
                 Err(Error::Refused(Refusal::NoSuchBucket)) => 0,
@@ -81,8 +82,8 @@ impl Client {
         Ok(self.claim(&record).await? == record)
     }
 
-    /// Gives `bucket` these `settings`, and makes it if there is none. Its objects stay as they are.
-    /// Other clients go by the old settings for up to half a minute.
+    /// Changes the settings of `bucket`, and creates the bucket if it does not exist. Existing
+    /// objects do not change. Other clients may use the old settings for up to 30 seconds.
     pub async fn configure_bucket(
         &self,
         bucket: &BucketName,
@@ -104,8 +105,8 @@ impl Client {
         Ok(())
     }
 
-    /// Deletes a bucket that has no objects, and aborts its uploads in parts. Only the same owner can
-    /// use its name again.
+    /// Deletes a bucket that has no objects, and aborts its multipart uploads. Only the same owner
+    /// can use the bucket's name again.
     pub async fn delete_bucket(&self, name: &BucketName) -> Result<(), Error> {
         for _ in 0..MAX_LOST_RACES {
             let old = self.bucket_record(name).await?;
@@ -117,11 +118,12 @@ impl Client {
                 BucketRecord { revision: old.revision.saturating_add(1), is_deleted: true, ..old };
             match self.claim(&new).await {
                 Err(Error::Refused(Refusal::NoSuchBucket)) => {
-                    // If this fails, listing the buckets only takes a little longer.
+                    // If this fails, the bucket stays on the owner's list, which only makes listing
+                    // the buckets a little slower.
                     let _ = self.enrol_bucket(&new).await;
                     return Ok(());
                 }
-                // It has been made again since.
+                // The bucket was deleted, and has since been created again.
                 Ok(now) if now.created_millis != new.created_millis => return Ok(()),
                 outcome => drop(outcome?),
             }
@@ -129,7 +131,8 @@ impl Client {
         Err(Refusal::Superseded.into())
     }
 
-    /// How a write with these `options` is to be kept.
+    /// The settings for a write: those of the bucket, overridden by `options`. Creates the bucket
+    /// if it is missing and `options` allow that.
     pub(crate) async fn settings_for(
         &self,
         bucket: &BucketName,
@@ -157,7 +160,8 @@ impl Client {
         lock(&self.0.buckets).remove(name);
     }
 
-    /// For a write, which needs the voters in any case.
+    /// Reads a bucket's record from the voters, never provisionally, and caches its settings.
+    /// Writes use this, since they need the voters anyway.
     async fn bucket_record(&self, name: &BucketName) -> Result<BucketRecord, Error> {
         let answer = self.0.session.ask(&self.owner(), Query::Bucket(name.clone()), false).await;
         let record = self.own_bucket(name, answer.inspect_err(|_| self.forget_bucket(name))?.0)?;
@@ -187,7 +191,8 @@ impl Client {
         self.0.session.submit(&Operation::Enrol(self.signed(enrolment))).await
     }
 
-    /// Returns the bucket as it then is, for another record may have taken this one's revision.
+    /// Submits `record`, and returns the bucket's record as it is afterwards. The two differ if
+    /// another record took the same revision first.
     async fn claim(&self, record: &BucketRecord) -> Result<BucketRecord, Error> {
         self.0.session.submit(&Operation::Claim(self.signed(record.clone()))).await?;
         self.bucket_record(&record.name).await

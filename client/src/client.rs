@@ -1,4 +1,5 @@
-//! The owner's side: it encrypts, signs and verifies, so that it need trust no node.
+//! The client. It encrypts, signs and verifies on the owner's machine, so it need not trust any
+//! node.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::AtomicU64;
@@ -23,22 +24,26 @@ use crate::rpc::{Hedge, MAX_RECONNECTIONS, Peers, ViewCache};
 use crate::runtime::{Budget, Environment, Runtime};
 use crate::transfer::Fetcher;
 
-/// The segments that are being written, over all of a client's transfers.
+/// Memory for segments that are being written, over all of a client's transfers.
 const WRITING_BYTES: usize = 6 * SEGMENT_BYTES;
-/// The segments that its reads have asked for early. Some arrive out of order, and wait.
+/// Memory for segments that reads fetch ahead. Some arrive out of order, and wait for earlier ones.
 const READ_AHEAD_BYTES: usize = 11 * SEGMENT_BYTES;
-/// The segments that are waiting on callers' readers, and again on their writers.
+/// Memory for segments that are being filled from callers' sources. There is as much again for
+/// segments that are being handed to callers' sinks.
 const WAITING_BYTES: usize = 12 * SEGMENT_BYTES;
-/// After this long, the segment that a caller keeps waiting no longer counts toward those. So slow callers
-/// hold up no one else, and reads that are piped into writes cannot all be waiting for each other.
+/// A segment that waits this long for a caller's source or sink stops counting against its memory
+/// budget. So a slow caller holds up no other transfer, and reads that are piped into writes cannot
+/// deadlock.
 pub(crate) const SLOW_CALLER: Duration = Duration::from_secs(1);
-/// A conversion is its own slow caller whenever the network is slow.
+/// Memory for conversions. A conversion pipes a read into a write, so on a slow network it is
+/// itself a slow caller, and needs a limit of its own.
 const CONVERTING_BYTES: usize = WAITING_BYTES / 3;
 
-/// The least time that a member has to send out shards before another steps in.
+/// The least time that a member gets to send out a segment's shards before another member is asked.
 const DISPERSAL_TIMEOUT: Duration = Duration::from_secs(3);
 
-/// An owner's handle on a network. Clones share their connections and their bound on memory.
+/// A handle with which one owner stores and reads objects in a network. Clones share their
+/// connections and their memory limits.
 #[derive(Clone)]
 pub struct Client(pub(crate) Arc<Inner>);
 
@@ -52,8 +57,9 @@ pub(crate) struct Inner {
     pub(crate) reading_ahead: Budget,
     pub(crate) handing_out: Budget,
     pub(crate) converting: Budget,
-    /// These two are as of the time beside them.
+    /// Cached bucket settings, each with the time at which it was fetched.
     pub(crate) buckets: Mutex<BTreeMap<BucketName, (Instant, BucketSettings)>>,
+    /// Cached node measurements, with the time at which they were taken.
     pub(crate) measured: tokio::sync::Mutex<Option<(Instant, Arc<[Measurement]>)>>,
     pub(crate) cloud_access: Mutex<CloudAccess>,
     provisional_reads: AtomicU64,
@@ -61,7 +67,8 @@ pub(crate) struct Inner {
 }
 
 impl Client {
-    /// A client for `owner`, whose key `transport` must prove. It makes no call until it is used.
+    /// Creates a client for `owner`. `transport` must authenticate with the owner's key. No node is
+    /// contacted until the client is used.
     pub fn new(
         owner: Identity,
         network: Network,
@@ -93,18 +100,20 @@ impl Client {
         self.0.owner.public_key()
     }
 
-    /// The network as this client has last verified it. Keep it, to start from next time.
+    /// The views of the network that this client has verified so far. Save them, and pass them to
+    /// [`new`](Self::new) at the next start.
     pub fn network(&self) -> Network {
         self.peers().views().network()
     }
 
-    /// Reaches the node with this key at `address`, whatever the view says.
+    /// Calls the node with this key at `address`, instead of the address in the view.
     #[doc(hidden)]
     pub fn reach_at(&self, node: &PublicKey, address: Address) {
         self.peers().set_address(node, address);
     }
 
-    /// Takes up whatever `node` knows of its own cluster and of those that this client knows.
+    /// Fetches, verifies and adopts any newer views that `node` has of its own cluster and of the
+    /// clusters that this client knows.
     pub async fn learn_from(&self, node: &Contact) -> Result<(), Error> {
         let learn = async {
             self.peers().call(node, Ping::default()).await?;
@@ -116,7 +125,8 @@ impl Client {
         learn.await.map_err(|failure| to_error(&[(node.clone(), failure)]))
     }
 
-    /// For a read, which may go round the voters.
+    /// Queries a catalog for a read. If the voters are silent or stale, the answer may be
+    /// provisional.
     pub(crate) async fn read_catalog(
         &self,
         query: Query,
@@ -125,8 +135,8 @@ impl Client {
         self.0.session.read(&self.owner(), query, wants_body, &self.0.provisional_reads).await
     }
 
-    /// Runs one `step` of a transfer. It is repeated if it fails, or its result is not one that
-    /// `is_whole`, because this client's own connection was lost for a while.
+    /// Runs one `step` of a transfer. The step is repeated if this client's own connection was lost
+    /// for a while and the step either failed or gave a result that `is_whole` rejects.
     pub(crate) async fn across_outages<T, F: Future<Output = Result<T, Error>>>(
         &self,
         step: impl Fn() -> F,
@@ -151,13 +161,13 @@ impl Client {
         outcome
     }
 
-    /// How many look-ups and listings so far have been [provisional](Object::is_provisional),
-    /// including those that found nothing.
+    /// How many lookups and listings so far have been [provisional](crate::Object::is_provisional),
+    /// including lookups that found nothing.
     pub fn provisional_reads(&self) -> u64 {
         self.0.provisional_reads.load(Relaxed)
     }
 
-    /// Closes the transport, for every clone.
+    /// Stops the client's background tasks and closes its transport. This affects every clone.
     pub async fn disconnect(&self) {
         self.runtime().stop().await;
         self.peers().transport().close().await;
@@ -184,7 +194,7 @@ impl Client {
     }
 }
 
-/// The owner's cloud and how available it is, or why there is none.
+/// The owner's cloud bucket and its availability, or the reason why no cloud bucket can be used.
 pub(crate) type CloudAccess = Result<(Cloud, f64), cloud::Error>;
 
 pub(crate) fn no_cloud() -> CloudAccess {

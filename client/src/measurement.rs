@@ -1,17 +1,18 @@
-//! A node's availability and free space, as plans take them.
+//! A node's availability and free space, as inputs to planning.
 
 use datacube_overlay::Id;
 
-/// One node, as far as planning goes.
+/// What the planner knows about one node.
 #[derive(Debug, Clone, Copy, PartialEq)]
 #[non_exhaustive]
 pub struct Measurement {
-    /// Its position.
+    /// The node's id, which is its position in the network.
     pub id: Id,
-    /// The share of the time that it can be counted on. This starts at 0.95, moves toward what its
-    /// cluster's voters have seen, and is never above 0.99.
+    /// The estimated fraction of the time that the node is up. The estimate starts at 0.95, moves
+    /// toward what the voters of the node's cluster have observed, and is never above 0.99.
     pub availability: f64,
-    /// The room that it has left: none if it does not answer, and `u64::MAX` with no limit.
+    /// The node's configured capacity minus the bytes that it uses. This is 0 if the node does not
+    /// answer, and `u64::MAX` if no capacity is configured.
     pub free_bytes: u64,
 }
 

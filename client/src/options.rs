@@ -7,30 +7,36 @@ use datacube_protocol::records::{BucketRecord, Class, INLINE_BYTES};
 
 use crate::encryption::{Attributes, Description};
 
-/// How much of an object a segment holds, unless [`PutOptions::segment_bytes`] says less.
+/// The number of an object's bytes in each segment, unless [`PutOptions::segment_bytes`] is
+/// smaller.
 pub const SEGMENT_BYTES: usize = 4 << 20;
 const MAX_STRETCH: f64 = 4.0;
 const MAX_NINES: u8 = 9;
 
-/// How to store an object. What is left out is as its bucket's [settings](super::BucketSettings) say.
+/// How to store one object. An option that is `None` is taken from the bucket's
+/// [settings](BucketSettings).
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct PutOptions {
-    /// Its class.
+    /// The object's storage class.
     pub class: Option<Class>,
-    /// For `replicated`: how many copies.
+    /// The number of copies, for the `replicated` class.
     pub copies: Option<u8>,
-    /// For `archive`, `private` and `auto`: the availability to aim at.
+    /// The availability target in nines (5 means 99.999%), for the `archive`, `private` and `auto`
+    /// classes.
     pub nines: Option<u8>,
-    /// The bucket's [stretch](super::BucketSettings::stretch), if this write makes the bucket.
+    /// The [stretch](BucketSettings::stretch) to give the bucket if this write creates it. An
+    /// existing bucket keeps its own.
     pub stretch: f64,
-    /// How much of it goes into each segment: more than 4 KiB, and at most [`SEGMENT_BYTES`].
+    /// The number of the object's bytes in each segment. It must be more than 4 KiB, and at most
+    /// [`SEGMENT_BYTES`].
     pub segment_bytes: usize,
-    /// For `private`: whether to plan the remaining segments again when a holder slows.
+    /// Whether to plan the remaining segments again when a holder slows down, for the `private`
+    /// class.
     pub replans: bool,
-    /// What to keep with it.
+    /// The attributes to store with the object.
     pub attributes: Attributes,
-    /// Whether to make the bucket if there is none. The default is to do so.
+    /// Whether to create the bucket if it does not exist. The default is true.
     pub makes_bucket: bool,
 }
 
@@ -61,17 +67,18 @@ impl PutOptions {
     }
 }
 
-/// How a bucket's objects are kept, unless a write says otherwise.
+/// How new objects in a bucket are stored, unless a write's [`PutOptions`] say otherwise.
 #[derive(Debug, Clone, Copy, PartialEq)]
 #[non_exhaustive]
 pub struct BucketSettings {
-    /// Their class.
+    /// The storage class.
     pub class: Class,
-    /// For `replicated`: how many copies, from 1 to 16.
+    /// The number of copies, from 1 to 16, for the `replicated` class.
     pub copies: u8,
-    /// For `archive`, `private` and `auto`: the availability to aim at, from 1 to 9 nines.
+    /// The availability target, from 1 to 9 nines, for the `archive`, `private` and `auto` classes.
     pub nines: u8,
-    /// For `hybrid` and `lean`: how many times its size a segment's shards add up to, from 1 to 4.
+    /// The total size of a segment's shards as a multiple of the segment's size, from 1 to 4, for
+    /// the `hybrid` and `lean` classes.
     pub stretch: f64,
 }
 
@@ -98,7 +105,8 @@ impl BucketSettings {
         }
     }
 
-    /// Whether asking for `stretch` gives what these have. It is rounded up to whole shards.
+    /// Whether `stretch` gives the same number of shards as these settings. A stretch is rounded up
+    /// to whole shards.
     #[doc(hidden)]
     pub fn has_stretch(&self, stretch: f64) -> bool {
         Self { stretch, ..*self }.shards() == self.shards()
@@ -128,7 +136,7 @@ impl BucketSettings {
         Err(Error::Invalid(rule))
     }
 
-    /// These, but for what `options` say.
+    /// These settings, overridden by any that `options` set.
     pub(crate) fn under(self, options: &PutOptions) -> Self {
         Self {
             class: options.class.unwrap_or(self.class),
