@@ -20,6 +20,7 @@
 mod change;
 pub mod encoding;
 mod error;
+mod failover;
 mod genesis;
 mod id;
 mod identity;
@@ -30,17 +31,16 @@ pub mod policy;
 pub mod quic;
 pub mod routing;
 mod span;
-mod succession;
 pub mod transport;
 mod view;
 
 pub use change::Change;
 pub use error::Error;
+pub use failover::Era;
 pub use genesis::{Genesis, Settings};
 pub use id::{Id, Label, NetworkId};
 pub use identity::{Identity, PublicKey, Signable, Signature, Signed};
 pub use invitation::{Admission, Application, Grant, Guest, Invitation};
 pub use span::Span;
-pub use succession::Era;
 pub use transport::{Address, Contact, Transport};
 pub use view::{Exit, Member, Role, Side, Term, View};

@@ -9,7 +9,7 @@ use quinn::{Connection, Endpoint, RecvStream, SendStream};
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
 use tokio::time::timeout;
 
-use super::lobby::{Lobby, Visit};
+use super::admission_control::{Lobby, Visit};
 use super::{CONNECT_TIMEOUT, endpoint, stream, tls};
 use crate::PublicKey;
 use crate::transport::{Error, Exchange, Frame};

@@ -1,9 +1,9 @@
 //! The [`Transport`] over QUIC, with both ends authenticated by their Ed25519 keys.
 
 mod accept;
+mod admission_control;
 mod dial;
 mod endpoint;
-mod lobby;
 mod stream;
 mod tls;
 

@@ -6,9 +6,9 @@ mod corrupter;
 mod dawdler;
 mod equivocator;
 mod freeloader;
+mod malicious_router;
 mod replayer;
 mod reverter;
-mod route_liar;
 pub mod wire;
 mod withholder;
 
@@ -28,8 +28,8 @@ pub use self::equivocator::Equivocator;
 pub use self::freeloader::Freeloader;
 pub use self::reverter::Reverter;
 
+pub use self::malicious_router::RouteLiar;
 pub use self::replayer::Replayer;
-pub use self::route_liar::RouteLiar;
 pub use self::withholder::Withholder;
 
 /// One way to misbehave.

@@ -1,9 +1,9 @@
 //! A network of real nodes inside one process, over QUIC or in simulation.
 
-mod ether;
 mod fabric;
 mod hosts;
-mod mains;
+mod power;
+mod sim_network;
 
 use std::cell::Cell;
 use std::sync::{Arc, Once};
@@ -15,10 +15,10 @@ use datacube_overlay::{
 };
 use tokio::time::{Instant, sleep};
 
-pub use self::ether::{Ether, Links, Traffic, Weather};
 use self::fabric::Fabric;
 use self::hosts::Host;
-pub use self::mains::Mains;
+pub use self::power::Mains;
+pub use self::sim_network::{Ether, Links, Traffic, Weather};
 use crate::Dice;
 
 const PATIENCE: Duration = Duration::from_secs(180);

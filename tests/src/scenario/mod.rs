@@ -4,7 +4,7 @@
 mod churn;
 mod clients;
 mod invariants;
-mod weather;
+mod transient_faults;
 
 use std::cell::Cell;
 use std::fmt;
@@ -119,7 +119,7 @@ impl Scenario {
     async fn make_trouble(&self, rig: &mut Rig, views: &mut Views, counts: &mut Counts) {
         let (started, mut churn) = (Instant::now(), Churn::new(rig, self.core_size));
         let (mut storm, has_churn) =
-            (weather::Storm::default(), self.faults.contains(&Fault::Churn));
+            (transient_faults::Storm::default(), self.faults.contains(&Fault::Churn));
         while if has_churn { !churn.is_done() } else { started.elapsed() < STORM } {
             assert!(
                 started.elapsed() < LONGEST_RUN,

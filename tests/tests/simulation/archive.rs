@@ -13,7 +13,7 @@ use tokio::time::sleep;
 
 use crate::audits::watchers;
 use crate::classes::{holders, stat};
-use crate::succession::simulate_settled;
+use crate::failover::simulate_settled;
 
 /// Stores one whole segment, and returns its bytes and its holders.
 async fn store(rig: &mut Rig) -> (Vec<u8>, Vec<usize>) {

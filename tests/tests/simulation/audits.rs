@@ -12,8 +12,8 @@ use datacube_storage::Reader;
 use tokio::time::sleep;
 
 use crate::durability::{is_intact, rot};
+use crate::failover::{TIMEOUT, simulate_settled, successions};
 use crate::reshaping::{store_some, until_in_place};
-use crate::succession::{TIMEOUT, simulate_settled, successions};
 
 /// How many nodes hold `offence` against `suspect`, or with none anything.
 pub(crate) async fn watchers(rig: &mut Rig, suspect: usize, offence: Option<Offence>) -> usize {

@@ -15,8 +15,8 @@ use tokio::time::sleep;
 
 use crate::audits::{is_member, watchers};
 use crate::collection::outlast_read_grace;
+use crate::failover::{TIMEOUT, simulate_settled, until_healed, views};
 use crate::reshaping::{Objects, until_in_place};
-use crate::succession::{TIMEOUT, simulate_settled, until_healed, views};
 
 const LISTED: [Class; 3] = [Class::Replicated, Class::Lean, Class::Archive];
 

@@ -15,8 +15,8 @@ use futures_util::future::join;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::{sleep, timeout};
 
+use crate::failover::{TIMEOUT, home_of, simulate_settled};
 use crate::reshaping::{store_some, until_in_place};
-use crate::succession::{TIMEOUT, home_of, simulate_settled};
 
 fn count(rig: &Rig, kinds: &[u8], is_counted: impl Fn(&[u8]) -> bool) -> usize {
     let stores =

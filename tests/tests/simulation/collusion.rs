@@ -7,8 +7,8 @@ use datacube_rig::{eventually, for_each_seed};
 use datacube_tests::malice::Malice;
 
 use crate::audits::{is_member, watchers};
+use crate::failover::{home_of, simulate_settled, successions, until_healed};
 use crate::reshaping::{store_some, until_in_place};
-use crate::succession::{home_of, simulate_settled, successions, until_healed};
 
 fn a_core_is_detected_and_replaced(offence: Offence) {
     for_each_seed(0..3, |seed| {

@@ -12,7 +12,7 @@ use datacube_tests::scenario::{Counts, is_settled};
 use tokio::time::sleep;
 
 use crate::classes::{holders, stat};
-use crate::succession::views;
+use crate::failover::views;
 
 /// Runs `test` on two clusters of six.
 pub(crate) fn on_twelve(test: impl AsyncFnOnce(&mut Rig)) {

@@ -12,11 +12,12 @@ mod collection;
 mod collusion;
 mod disks;
 mod durability;
+mod failover;
 mod fuzzed;
 mod growth;
 mod latency;
-mod liars;
 mod links;
+mod malicious;
 mod model;
 mod multipart;
 mod objects;
@@ -27,7 +28,6 @@ mod repair;
 mod reshaping;
 mod routing;
 mod storms;
-mod succession;
 
 #[global_allocator]
 static ALLOCATOR: datacube_node::program::Allocator = datacube_node::program::Allocator;

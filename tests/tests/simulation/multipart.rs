@@ -11,7 +11,7 @@ use tokio::io::AsyncWriteExt;
 use tokio::time::{sleep, timeout};
 
 use crate::collection::{outlast_read_grace, segments_held};
-use crate::succession::{TIMEOUT, home_of, simulate_settled};
+use crate::failover::{TIMEOUT, home_of, simulate_settled};
 
 async fn add(client: &Client, upload: &Multipart, number: u32, bytes: &[u8]) {
     client.stage_part(upload, number, bytes).await.unwrap().commit().await.unwrap();

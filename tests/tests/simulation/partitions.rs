@@ -11,8 +11,8 @@ use futures_util::future::{join, join_all};
 use tokio::time::{sleep, timeout};
 
 use crate::collection::{outlast_read_grace, segments_held, small_segments};
+use crate::failover::{TIMEOUT, simulate_settled, successions, views};
 use crate::reshaping::{Objects, store_some, until_in_place};
-use crate::succession::{TIMEOUT, simulate_settled, successions, views};
 
 pub(crate) async fn until_merged(rig: &mut Rig) {
     eventually("there was one network", async || is_settled(rig)).await;

@@ -11,7 +11,7 @@ use tokio::time::sleep;
 
 use crate::classes::{holders, is_empty, stat};
 use crate::collection::outlast_read_grace;
-use crate::succession::{TIMEOUT, simulate_settled, views};
+use crate::failover::{TIMEOUT, simulate_settled, views};
 
 fn owner(rig: &mut Rig, cloud: &Cloud) -> Client {
     let client = rig.client();

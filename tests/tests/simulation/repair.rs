@@ -13,8 +13,8 @@ use datacube_tests::idle;
 use tokio::time::sleep;
 
 use crate::audits::is_member;
+use crate::failover::{TIMEOUT, simulate_settled, views};
 use crate::reshaping::{Objects, until_in_place};
-use crate::succession::{TIMEOUT, simulate_settled, views};
 
 async fn store(rig: &mut Rig, count: usize, bytes: usize) -> Objects {
     let (client, objects) = (
