@@ -13,7 +13,7 @@ use datacube_node::overlay::Id;
 use datacube_node::{Class, Client, Network, ObjectName, PutOptions, Stat};
 use datacube_planner::hypercube::Model;
 use datacube_rig::peers::{Conduct, Corrupter, Withholder};
-use datacube_rig::{Dice, Rig, Setup, eventually, simulate_with};
+use datacube_rig::{Rig, SeededRng, Setup, eventually, simulate_with};
 use futures_util::future::{join_all, try_join_all};
 use serde::Serialize;
 use tokio::time::{Instant, sleep, timeout_at};
@@ -198,7 +198,7 @@ async fn store(rig: &mut Rig, cloud: &Cloud, per_kind: usize) -> Result<Vec<Obje
         Ok(Object { kind, name, bytes, key: key.context("it has no segment")? })
     };
     let writes =
-        (0..per_kind * KINDS.len()).map(|number| write(number, rig.dice.bytes(OBJECT_BYTES)));
+        (0..per_kind * KINDS.len()).map(|number| write(number, rig.rng.bytes(OBJECT_BYTES)));
     try_join_all(writes).await
 }
 
@@ -222,7 +222,7 @@ async fn besiege(
     for group in draws.map(|draw| draw % groups) {
         let (network, mut conducts) = (rig.network(), Vec::new());
         for node in 0..rig.size() {
-            if rig.dice.percent(if group_of(&rig.id(node)) == group {
+            if rig.rng.percent(if group_of(&rig.id(node)) == group {
                 AT_TARGET_PERCENT
             } else {
                 percent
@@ -250,9 +250,9 @@ async fn besiege(
 }
 
 fn corrupt(rig: &mut Rig, node: usize) -> Conduct {
-    match (rig.dice.below(3), rig.dice.roll()) {
+    match (rig.rng.below(3), rig.rng.next_u64()) {
         (0, _) => rig.corrupt_node(node, Corrupter::Data),
-        (1, seed) => rig.corrupt_node(node, Corrupter::Anything(Dice::new(seed).into())),
+        (1, seed) => rig.corrupt_node(node, Corrupter::Anything(SeededRng::new(seed).into())),
         _ => rig.corrupt_node(node, Withholder::Everything),
     }
 }

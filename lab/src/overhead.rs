@@ -148,7 +148,7 @@ fn schemes(options: &Options) -> Result<Vec<Scheme>> {
 async fn measure(rig: &mut Rig, class: Class) -> Result<Scheme> {
     let (client, name, mut options) =
         (rig.client(), workload::name(&class.to_string()), PutOptions::default());
-    let bytes = rig.dice.bytes(datacube_node::SEGMENT_BYTES);
+    let bytes = rig.rng.bytes(datacube_node::SEGMENT_BYTES);
     options.class = Some(class);
     client.use_cloud(Cloud::in_memory(), 0.999);
     client.put(&name, &bytes[..], &options).await?;

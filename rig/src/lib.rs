@@ -10,4 +10,4 @@ pub use rig::{
     Ether, Links, Mains, Rig, Setup, Traffic, Weather, eventually, has_panicked, simulate,
     simulate_with,
 };
-pub use seed::{Dice, Trace, for_each_seed, parse_seeds};
+pub use seed::{SeededRng, Trace, for_each_seed, parse_seeds};

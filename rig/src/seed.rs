@@ -55,24 +55,24 @@ pub(crate) fn log_if_asked() -> Option<impl Sized> {
     Some(tracing_subscriber::registry().with(layer.with_filter(targets)).set_default())
 }
 
-/// Seeded random choices.
+/// A seeded random generator. The same seed gives the same sequence.
 #[derive(Debug)]
-pub struct Dice(ChaCha8Rng);
+pub struct SeededRng(ChaCha8Rng);
 
-impl Dice {
-    /// The choices of `seed`.
+impl SeededRng {
+    /// A generator that starts from `seed`.
     pub fn new(seed: u64) -> Self {
         Self(ChaCha8Rng::from_seed(blake3::hash(&seed.to_le_bytes()).into()))
     }
 
-    /// Any number.
-    pub fn roll(&mut self) -> u64 {
+    /// Any `u64`, with equal chance.
+    pub fn next_u64(&mut self) -> u64 {
         self.0.next_u64()
     }
 
     /// A number in `0..bound`.
     pub fn below(&mut self, bound: usize) -> usize {
-        (self.roll() % bound as u64) as usize
+        (self.next_u64() % bound as u64) as usize
     }
 
     /// True `percent` times in a hundred.
@@ -82,20 +82,20 @@ impl Dice {
 
     /// A number from 0 up to 1.
     pub fn fraction(&mut self) -> f64 {
-        (self.roll() >> 11) as f64 / (1u64 << 53) as f64
+        (self.next_u64() >> 11) as f64 / (1u64 << 53) as f64
     }
 
-    /// The wait for something that happens at random, once in this `mean` time.
+    /// A wait drawn from the exponential distribution with this `mean`.
     pub fn exponential(&mut self, mean: f64) -> f64 {
         -mean * (1.0 - self.fraction()).ln()
     }
 
     /// A whole number of milliseconds in `range`.
     pub fn millis(&mut self, range: Range<u64>) -> Duration {
-        Duration::from_millis(range.start + self.roll() % (range.end - range.start))
+        Duration::from_millis(range.start + self.next_u64() % (range.end - range.start))
     }
 
-    /// `length` bytes of noise.
+    /// `length` random bytes.
     pub fn bytes(&mut self, length: usize) -> Vec<u8> {
         let mut bytes = vec![0; length];
         self.0.fill_bytes(&mut bytes);

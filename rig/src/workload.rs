@@ -6,7 +6,7 @@ use std::time::Duration;
 use datacube_node::{Class, Client, Error, ObjectName, PutOptions, Stored};
 use tokio::time::{Instant, sleep};
 
-use crate::Dice;
+use crate::SeededRng;
 
 /// Small, so that a few kilobytes make several segments.
 pub const SEGMENT_BYTES: usize = 16 << 10;
@@ -120,7 +120,7 @@ impl Register {
 
     /// Writes with one client and reads with another until `end`.
     pub async fn exercise(&self, writer: Client, reader: Client, end: Instant, seed: u64) {
-        let (mut writing, mut reading) = (Dice::new(seed), Dice::new(!seed));
+        let (mut writing, mut reading) = (SeededRng::new(seed), SeededRng::new(!seed));
         let writes = async {
             while Instant::now() < end {
                 self.write(&writer).await;
@@ -139,7 +139,7 @@ impl Register {
     fn contents(&self, number: u64) -> Option<Vec<u8>> {
         let length = [0, 100, SEGMENT_BYTES / 2, 4096, 2 * SEGMENT_BYTES + 1][number as usize % 5];
         let seed = number ^ self.name.key().bytes().map(u64::from).sum::<u64>() << 32;
-        (length > 0).then(|| Dice::new(seed).bytes(length))
+        (length > 0).then(|| SeededRng::new(seed).bytes(length))
     }
 }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use datacube_node::{Client, ObjectName};
 use datacube_rig::peers::{Conduct, Corrupter, Reverter, Withholder};
 use datacube_rig::workload::{SEGMENT_BYTES, get, put};
-use datacube_rig::{Dice, Rig, Setup, simulate_with};
+use datacube_rig::{Rig, SeededRng, Setup, simulate_with};
 use futures_util::future::join_all;
 use tokio::time::{sleep, timeout};
 
@@ -71,12 +71,10 @@ impl Malice {
             conducts.extend(others.iter().enumerate().map(|(turn, node)| match turn % 3 {
                 0 => rig.corrupt_node(*node, Corrupter::Data),
                 1 => rig.corrupt_node(*node, Withholder::Data),
-                _ => {
-                    rig.corrupt_node(
-                        *node,
-                        Corrupter::Anything(Dice::new(seed ^ turn as u64).into()),
-                    )
-                }
+                _ => rig.corrupt_node(
+                    *node,
+                    Corrupter::Anything(SeededRng::new(seed ^ turn as u64).into()),
+                ),
             }));
 
             let mut counts = Counts::default();
@@ -124,16 +122,16 @@ impl Malice {
             (0..rig.size()).partition(|node| target.contains(&rig.id(*node)));
         let (mut liars, all) = (Vec::new(), (rig.size() * usize::from(self.overall)).div_ceil(100));
         for _ in 0..(inside.len() * usize::from(self.at_target)).div_ceil(100) {
-            liars.push(inside.swap_remove(rig.dice.below(inside.len())));
+            liars.push(inside.swap_remove(rig.rng.below(inside.len())));
         }
         while liars.len() < all && !outside.is_empty() {
-            let node = outside.swap_remove(rig.dice.below(outside.len()));
-            liars.insert(rig.dice.below(liars.len() + 1), node);
+            let node = outside.swap_remove(rig.rng.below(outside.len()));
+            liars.insert(rig.rng.below(liars.len() + 1), node);
         }
         liars
     }
 }
 
 fn contents(object: usize, version: u64) -> Vec<u8> {
-    Dice::new((object as u64) << 8 | version).bytes([2 * SEGMENT_BYTES, 5000, 100][object % 3])
+    SeededRng::new((object as u64) << 8 | version).bytes([2 * SEGMENT_BYTES, 5000, 100][object % 3])
 }

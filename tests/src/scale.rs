@@ -3,7 +3,7 @@
 use datacube_node::{Client, Cluster, Network};
 use datacube_overlay::Id;
 use datacube_rig::peers::{Conduct, RouteLiar};
-use datacube_rig::{Dice, Rig};
+use datacube_rig::{Rig, SeededRng};
 use futures_util::future::join_all;
 
 const LOOKUPS: usize = 500;
@@ -37,7 +37,7 @@ pub async fn measure(rig: &mut Rig) -> Figures {
 
     let (network, mut hops) = (rig.network(), 0);
     for _ in 0..LOOKUPS {
-        let (from, target) = (rig.dice.below(rig.size()), Id::of(&rig.dice.bytes(8)));
+        let (from, target) = (rig.rng.below(rig.size()), Id::of(&rig.rng.bytes(8)));
         let route =
             rig.node(from).expect("it is running").locate(target).await.expect("a lookup succeeds");
         assert_eq!(route.cluster, *network.owner(&target));
@@ -77,7 +77,7 @@ pub async fn look_up_among_liars(
 ) -> Outcomes {
     let (network, mut honest) = (rig.network(), Vec::from_iter(0..rig.size()));
     let liars = Vec::from_iter(
-        (0..rig.size() * percent / 100).map(|_| honest.swap_remove(rig.dice.below(honest.len()))),
+        (0..rig.size() * percent / 100).map(|_| honest.swap_remove(rig.rng.below(honest.len()))),
     );
     let (keys, mut conducts) =
         (Vec::from_iter(liars.iter().map(|liar| rig.key(*liar))), Vec::new());
@@ -95,17 +95,17 @@ pub async fn look_up_among_liars(
         liars.iter().filter(|liar| spared.iter().all(|member| member.id != rig.id(**liar)));
     let accomplices = Vec::from_iter(accomplices.map(|liar| rig.secret(*liar)));
     for liar in &liars {
-        let (dice, network, accomplices) =
-            (Some(Dice::new(rig.dice.roll())), network.clone(), accomplices.clone());
-        conducts.push(rig.corrupt_node(*liar, RouteLiar { dice, network, accomplices }));
+        let (rng, network, accomplices) =
+            (Some(SeededRng::new(rig.rng.next_u64())), network.clone(), accomplices.clone());
+        conducts.push(rig.corrupt_node(*liar, RouteLiar { rng, network, accomplices }));
     }
 
     let mut outcomes = Outcomes::default();
     for _ in 0..lookups.div_ceil(LOOKUPS_AT_ONCE) {
         let mut plan = |_| {
             (
-                honest[rig.dice.below(honest.len())],
-                Id::of(&rig.dice.bytes(8)),
+                honest[rig.rng.below(honest.len())],
+                Id::of(&rig.rng.bytes(8)),
                 rig.client_from(old.clone()),
             )
         };

@@ -15,7 +15,7 @@ use datacube_storage::MemoryStore;
 #[tokio::test(flavor = "multi_thread")]
 async fn objects_outlive_a_member_and_a_restart_of_every_node() {
     let mut rig = Rig::over_quic(1, 6).await;
-    let (client, bytes) = (rig.client(), rig.dice.bytes(2 * SEGMENT_BYTES + 1));
+    let (client, bytes) = (rig.client(), rig.rng.bytes(2 * SEGMENT_BYTES + 1));
     let stored = client.put(&name("before"), &bytes[..], &PutOptions::default()).await.unwrap();
     assert!(stored.shortfalls.is_empty());
     rig.crash(0).await;

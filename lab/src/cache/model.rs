@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
 use datacube_planner::regenerating::{Way, relays};
-use datacube_rig::Dice;
+use datacube_rig::SeededRng;
 use datacube_storage::Cache;
 
 pub(super) const NEEDED: u32 = 7;
@@ -80,7 +80,7 @@ struct File {
 
 struct World {
     setting: Setting,
-    dice: Dice,
+    rng: SeededRng,
     hour: f64,
     /// By the bits of their hours, which sort as those do.
     events: BinaryHeap<Reverse<(u64, Event)>>,
@@ -104,7 +104,7 @@ pub(super) fn run(setting: Setting, seed: u64) -> Counts {
                 Event::Mend(file) => world.mend(file),
                 Event::Read => {
                     world.read();
-                    let wait = world.dice.exponential(between_reads);
+                    let wait = world.rng.exponential(between_reads);
                     world.after(wait, Event::Read);
                 }
             }
@@ -126,14 +126,14 @@ impl Peer {
 
 impl World {
     fn new(setting: Setting, seed: u64) -> Self {
-        let mut dice = Dice::new(seed);
+        let mut rng = SeededRng::new(seed);
         let peers = (0..setting.peers)
-            .map(|_| Peer::new(dice.fraction() < setting.availability, &setting))
+            .map(|_| Peer::new(rng.fraction() < setting.availability, &setting))
             .collect();
         let files = (0..setting.files).map(|_| File::default()).collect();
         let mut world = Self {
             setting,
-            dice,
+            rng,
             hour: 0.0,
             events: BinaryHeap::new(),
             peers,
@@ -159,7 +159,7 @@ impl World {
         let Setting { availability, mean_session_hours, .. } = self.setting;
         let sessions =
             if self.peers[peer].is_up { 1.0 } else { (1.0 - availability) / availability };
-        let wait = self.dice.exponential(mean_session_hours * sessions);
+        let wait = self.rng.exponential(mean_session_hours * sessions);
         self.after(wait, Event::Turn(peer));
     }
 
@@ -185,7 +185,7 @@ impl World {
     }
 
     fn read(&mut self) {
-        let (file, someone) = (self.dice.below(self.files.len()), self.any_peer());
+        let (file, someone) = (self.rng.below(self.files.len()), self.any_peer());
         let last_reader = self.files[file].last_reader;
         let reader = match self.setting.rule {
             Rule::DataCube => relays(last_reader, [someone].into_iter()).next().unwrap_or(someone),
@@ -264,7 +264,7 @@ impl World {
 
     fn any_peer(&mut self) -> usize {
         loop {
-            let peer = self.dice.below(self.peers.len());
+            let peer = self.rng.below(self.peers.len());
             if self.peers[peer].is_up {
                 return peer;
             }

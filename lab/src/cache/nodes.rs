@@ -10,7 +10,7 @@ pub(super) fn hit_rate(seed: u64, nodes: usize, files: usize, reads: usize) -> R
     let mut setup = Setup::of(nodes);
     setup.options.cache_bytes = 2 * SEGMENT_BYTES;
     simulate_with(seed, setup, async |rig| {
-        let (client, bytes) = (rig.client(), rig.dice.bytes(SEGMENT_BYTES));
+        let (client, bytes) = (rig.client(), rig.rng.bytes(SEGMENT_BYTES));
         let names = Vec::from_iter((0..files).map(|file| name(&file.to_string())));
         for name in &names {
             put_as(&client, Class::Archive, name, &bytes).await?;
@@ -20,7 +20,7 @@ pub(super) fn hit_rate(seed: u64, nodes: usize, files: usize, reads: usize) -> R
         for read in 0..2 * reads {
             let before = rig.ether().traffic().body_bytes;
             ensure!(
-                get(&client, &names[rig.dice.below(files)]).await? == bytes,
+                get(&client, &names[rig.rng.below(files)]).await? == bytes,
                 "a read gave the wrong bytes"
             );
             // A miss moves the file nearly twice: as shards to the node, and then whole.

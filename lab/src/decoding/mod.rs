@@ -5,7 +5,7 @@ mod peeling;
 
 use anyhow::{Result, ensure};
 use datacube_codec::online::{Code, Decoder, Encoder, Graph, Strategy};
-use datacube_rig::Dice;
+use datacube_rig::SeededRng;
 use serde::Serialize;
 use tokio::time::Instant;
 
@@ -90,16 +90,16 @@ pub(crate) fn run(options: &Options) -> Result<Findings> {
 }
 
 fn measure(options: &Options) -> Result<Tables> {
-    let (mut dice, mut tables) = (Dice::new(options.seed), Tables::default());
+    let (mut rng, mut tables) = (SeededRng::new(options.seed), Tables::default());
     let (trials, sizes) =
         if options.is_quick { (15, &FILE_BYTES[..2]) } else { (50, &FILE_BYTES[..]) };
     for (eps, &file_bytes) in EPS.iter().flat_map(|eps| sizes.iter().map(|size| (*eps, size))) {
-        let (code, data) = (Code::new(INPUT_BLOCKS, eps, 3, 0.55)?, dice.bytes(file_bytes));
+        let (code, data) = (Code::new(INPUT_BLOCKS, eps, 3, 0.55)?, rng.bytes(file_bytes));
         let c0 = ((1.0 + eps) * code.composite_blocks() as f64).ceil() as usize;
         let (supply, mut outcomes) =
             (Vec::from_iter(0..(SUPPLY * c0) as u32), STRATEGIES.map(|_| Vec::new()));
         for _ in 0..trials {
-            let graph = Graph::new(&code, std::array::from_fn(|_| dice.roll() as u8));
+            let graph = Graph::new(&code, std::array::from_fn(|_| rng.next_u64() as u8));
             let checks = Encoder::new(&graph, &data).shards(&supply);
             let checks = Vec::from_iter(checks.chunks(code.block_bytes(file_bytes)));
             for ((strategy, peels, _), outcomes) in STRATEGIES.iter().zip(&mut outcomes) {

@@ -7,7 +7,7 @@ mod trace;
 use anyhow::{Result, ensure};
 use datacube_node::overlay::Settings;
 use datacube_planner::redundancy::{copies_estimate, stretch_estimate, upkeep_bandwidth};
-use datacube_rig::Dice;
+use datacube_rig::SeededRng;
 use serde::Serialize;
 
 use self::trace::Membership;
@@ -42,9 +42,10 @@ struct Row {
 pub(crate) fn run(options: &Options) -> Result<Findings> {
     let traces = match &options.trace {
         Some(trace) => vec![("your trace", trace.clone())],
-        None => {
-            synthetic::traces(&mut Dice::new(options.seed), if options.is_quick { 10 } else { 1 })
-        }
+        None => synthetic::traces(
+            &mut SeededRng::new(options.seed),
+            if options.is_quick { 10 } else { 1 },
+        ),
     };
     let (mut rows, mut findings) = (Vec::new(), Findings::default());
     for ((name, trace), paper) in traces.iter().zip(PAPER) {
@@ -157,7 +158,7 @@ mod tests {
 
     #[test]
     fn the_synthetic_traces_have_the_habits_that_they_were_given() {
-        let traces = synthetic::traces(&mut Dice::new(0), 1);
+        let traces = synthetic::traces(&mut SeededRng::new(0), 1);
         let [volunteer, office, server] = [0, 1, 2].map(|kind| &traces[kind].1);
         near(at(volunteer, 1.0).availability, 3.0 / (3.0 + 0.885 * 2.0 / 3.0 + 0.979 / 3.0), 0.01);
         near(at(server, 48.0).availability, 240.0 / 244.0 - 48.0 / (730.0 * 24.0), 0.003);

@@ -7,7 +7,7 @@ use datacube_node::cloud::Cloud;
 use datacube_node::{Class, PutOptions};
 use datacube_planner::upload::{Holder, Timing};
 use datacube_rig::workload::{get, name};
-use datacube_rig::{Dice, Weather, simulate};
+use datacube_rig::{SeededRng, Weather, simulate};
 use futures_util::future::join;
 use serde::Serialize;
 use tokio::time::{Instant, sleep};
@@ -36,7 +36,7 @@ pub(super) struct Leg {
 /// By our planner, under the paper's schedule and its rule for adding peers. At each slowdown one of the
 /// first six holders falls to between 20 and 90% of its speed.
 pub(super) fn planned(seed: u64, replans: bool, effort: u64) -> Result<Vec<Leg>> {
-    let (mut dice, mut problem) = (Dice::new(seed), table_4(Timing::Ffdh));
+    let (mut rng, mut problem) = (SeededRng::new(seed), table_4(Timing::Ffdh));
     problem.effort = effort;
     let (mut packets, first) = (problem.solve()?.packets, problem.holders.clone());
     let (mut legs, mut now, mut sent) = (Vec::new(), 0.0, 0);
@@ -60,9 +60,9 @@ pub(super) fn planned(seed: u64, replans: bool, effort: u64) -> Result<Vec<Leg>>
         if sent == BLOCKS {
             break;
         }
-        problem.holders[dice.below(first.len())].bandwidth *= 0.2 + 0.7 * dice.fraction();
+        problem.holders[rng.below(first.len())].bandwidth *= 0.2 + 0.7 * rng.fraction();
         // One more like the first peers makes up for what any of those can lose.
-        let newcomer: Holder = first[1 + dice.below(first.len() - 1)];
+        let newcomer: Holder = first[1 + rng.below(first.len() - 1)];
         if replans {
             problem.holders.push(newcomer);
             packets = problem.solve()?.packets;
@@ -78,7 +78,7 @@ pub(super) fn on_nodes(seed: u64, replans: bool) -> Result<f64> {
     const RATE: u64 = 20_000;
     simulate(seed, NODES, async |rig| {
         let (client, bytes, mut options) =
-            (rig.client(), rig.dice.bytes(80 << 16), PutOptions::default());
+            (rig.client(), rig.rng.bytes(80 << 16), PutOptions::default());
         client.use_cloud(Cloud::in_memory(), 0.999);
         (options.class, options.segment_bytes, options.replans) =
             (Some(Class::Private), 1 << 16, replans);

@@ -2,14 +2,14 @@ use bytes::Bytes;
 use datacube_overlay::transport::Frame;
 
 use super::Misbehaviour;
-use crate::Dice;
+use crate::SeededRng;
 
 /// Changes what it sends back.
 pub enum Corrupter {
     /// Flips a bit in every few hundred bytes of data, so that no block is left whole.
     Data,
     /// Changes one byte anywhere in every reply, which also tries each parser on garbage.
-    Anything(Box<Dice>),
+    Anything(Box<SeededRng>),
 }
 
 impl Misbehaviour for Corrupter {
@@ -17,10 +17,10 @@ impl Misbehaviour for Corrupter {
         let (mut head, mut body) = (honest.head.to_vec(), honest.body.to_vec());
         match self {
             Self::Data => body.iter_mut().step_by(300).for_each(|byte| *byte ^= 1),
-            Self::Anything(dice) => {
-                let part = if body.is_empty() || dice.percent(50) { &mut head } else { &mut body };
-                let at = dice.below(part.len());
-                part[at] ^= 1 << dice.below(8);
+            Self::Anything(rng) => {
+                let part = if body.is_empty() || rng.percent(50) { &mut head } else { &mut body };
+                let at = rng.below(part.len());
+                part[at] ^= 1 << rng.below(8);
             }
         }
         Some(Frame { head: head.into(), body: body.into() })

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Misbehaviour;
 use super::wire::{self, Stamp};
-use crate::Dice;
+use crate::SeededRng;
 
 type Link = (Vec<View>, Seal);
 type Links = Vec<Link>;
@@ -26,7 +26,7 @@ enum Seal {
 /// signers.
 pub struct RouteLiar {
     /// For choosing among the lies. Without it, it always forges.
-    pub dice: Option<Dice>,
+    pub rng: Option<SeededRng>,
     /// The true views, which it forges the next of.
     pub network: Network,
     /// The keys that it can sign with.
@@ -70,7 +70,7 @@ impl Misbehaviour for RouteLiar {
         };
         let (stamp, result): (Stamp, Result<(Links, bool), Refusal>) =
             encoding::decode_versioned(1, &honest.head).ok()?;
-        let (stamp, links) = match self.dice.as_mut().map_or(2, |dice| dice.below(3)) {
+        let (stamp, links) = match self.rng.as_mut().map_or(2, |rng| rng.below(3)) {
             0 => return None,
             1 => ((toward, epoch, Some(term), stamp.3), Links::new()),
             _ => {

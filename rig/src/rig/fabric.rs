@@ -10,7 +10,7 @@ use datacube_overlay::{Address, Identity, Transport};
 use datacube_storage::{MemoryStore, PackStore, Store};
 
 use super::{Ether, Mains};
-use crate::Dice;
+use crate::SeededRng;
 
 pub(super) enum Fabric {
     Quic,
@@ -23,10 +23,10 @@ pub(super) enum Disk {
 }
 
 impl Fabric {
-    pub(super) fn environment(&self, dice: &mut Dice) -> Environment {
+    pub(super) fn environment(&self, rng: &mut SeededRng) -> Environment {
         match self {
             Self::Quic => Environment::system(),
-            Self::Simulated(_) => Environment::simulated(dice.roll()),
+            Self::Simulated(_) => Environment::simulated(rng.next_u64()),
         }
     }
 
@@ -42,7 +42,7 @@ impl Fabric {
         &self,
         identity: &Identity,
         address: Option<Address>,
-        dice: &mut Dice,
+        rng: &mut SeededRng,
     ) -> (Arc<dyn Transport>, Address) {
         match self {
             Self::Quic => {
@@ -58,7 +58,7 @@ impl Fabric {
             }
             Self::Simulated(ether) => {
                 let address = address.unwrap_or_else(|| {
-                    format!("host-{:x}:1", dice.roll()).parse().expect("it is valid")
+                    format!("host-{:x}:1", rng.next_u64()).parse().expect("it is valid")
                 });
                 (ether.endpoint(identity.public_key(), Some(&address)), address)
             }

@@ -92,8 +92,7 @@ impl Rig {
         for (number, place) in (self.hosts.len()..).zip(places) {
             let recruit = self.recruit(number, *place);
             let invitation = self.invite_to(&network, Guest::Node(recruit.id), PATIENCE);
-            let (owner, environment) =
-                (self.owner.clone(), self.fabric.environment(&mut self.dice));
+            let (owner, environment) = (self.owner.clone(), self.fabric.environment(&mut self.rng));
             let caller = self.fabric.client(&owner);
             joins.push(async move {
                 let node = Some((&recruit.identity, recruit.address.clone()));
@@ -121,7 +120,7 @@ impl Rig {
             None if self.scatters => {}
             None => id.0[..2].copy_from_slice(&(number as u16).reverse_bits().to_be_bytes()),
         }
-        let (transport, address) = self.fabric.server(&identity, None, &mut self.dice);
+        let (transport, address) = self.fabric.server(&identity, None, &mut self.rng);
         Recruit { identity, id, address, transport }
     }
 
@@ -142,7 +141,7 @@ impl Rig {
         let (host, mut options) = (&mut self.hosts[number], self.options.clone());
         options.address = Some(host.address.clone());
         let (transport, environment) =
-            (host.conduct.wrap(transport), self.fabric.environment(&mut self.dice));
+            (host.conduct.wrap(transport), self.fabric.environment(&mut self.rng));
         let node = Node::start(
             host.id,
             host.identity.clone(),
@@ -190,7 +189,7 @@ impl Rig {
             return 0;
         };
         let unsynced = store.unsynced_batches();
-        let surviving = self.dice.below(2) * self.dice.below(unsynced + 1);
+        let surviving = self.rng.below(2) * self.rng.below(unsynced + 1);
         ether.unplug(&host.address);
         *store = Arc::new(store.crash(surviving));
         unsynced - surviving
@@ -252,7 +251,7 @@ impl Rig {
         let host = &mut self.hosts[number];
         if host.node.is_none() {
             let transport;
-            (transport, host.address) = self.fabric.server(&host.identity, address, &mut self.dice);
+            (transport, host.address) = self.fabric.server(&host.identity, address, &mut self.rng);
             self.launch(number, transport).await;
         }
     }

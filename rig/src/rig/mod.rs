@@ -19,7 +19,7 @@ use self::fabric::Fabric;
 use self::hosts::Host;
 pub use self::power::Mains;
 pub use self::sim_network::{Ether, Links, Traffic, Weather};
-use crate::Dice;
+use crate::SeededRng;
 
 const PATIENCE: Duration = Duration::from_secs(180);
 
@@ -71,9 +71,9 @@ pub fn simulate_with<T>(seed: u64, setup: Setup, test: impl AsyncFnOnce(&mut Rig
         tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build();
     let result = runtime.expect("a runtime can be built").block_on(async {
         let _log = crate::seed::log_if_asked();
-        let mut dice = Dice::new(seed);
-        let fabric = Fabric::Simulated(Ether::new(Dice::new(dice.roll())));
-        test(&mut Rig::new(fabric, dice, setup).await).await
+        let mut rng = SeededRng::new(seed);
+        let fabric = Fabric::Simulated(Ether::new(SeededRng::new(rng.next_u64())));
+        test(&mut Rig::new(fabric, rng, setup).await).await
     });
     assert!(!HAS_PANICKED.get(), "a task panicked");
     result
@@ -100,8 +100,8 @@ pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
 /// Nodes, and the keys to invite more. Nodes are numbered in the order in which they were invited,
 /// so the first four are the first core.
 pub struct Rig {
-    /// For the test's own choices.
-    pub dice: Dice,
+    /// For the test's own random choices.
+    pub rng: SeededRng,
     /// For the nodes that are started from now on.
     pub options: NodeOptions,
     /// For the simulated disks.
@@ -117,15 +117,15 @@ pub struct Rig {
 impl Rig {
     /// A network of `nodes` on loopback, with stores in temporary directories.
     pub async fn over_quic(seed: u64, nodes: usize) -> Self {
-        Self::new(Fabric::Quic, Dice::new(seed), Setup::of(nodes)).await
+        Self::new(Fabric::Quic, SeededRng::new(seed), Setup::of(nodes)).await
     }
 
-    async fn new(fabric: Fabric, mut dice: Dice, setup: Setup) -> Self {
-        let [admission, owner] = [(); 2].map(|()| new_identity(&mut dice));
+    async fn new(fabric: Fabric, mut rng: SeededRng, setup: Setup) -> Self {
+        let [admission, owner] = [(); 2].map(|()| new_identity(&mut rng));
         let (environment, Setup { nodes, options, settings, scatters }) =
-            (fabric.environment(&mut dice), setup);
+            (fabric.environment(&mut rng), setup);
         let mut rig = Self {
-            dice,
+            rng,
             options,
             mains: Mains::new(),
             scatters,
@@ -171,7 +171,7 @@ impl Rig {
     /// A client of any key, admitted or not, that starts from `network`.
     pub fn client_of(&mut self, owner: Identity, network: Network) -> Client {
         let transport = self.fabric.client(&owner);
-        Client::new(owner, network, transport, self.fabric.environment(&mut self.dice))
+        Client::new(owner, network, transport, self.fabric.environment(&mut self.rng))
     }
 
     /// A simulated client of the first owner, or of another, that is on the same side of any partition
@@ -183,7 +183,7 @@ impl Rig {
             owner,
             self.hosts[node].network(),
             transport,
-            self.fabric.environment(&mut self.dice),
+            self.fabric.environment(&mut self.rng),
         )
     }
 
@@ -192,7 +192,7 @@ impl Rig {
     pub fn client_apart(&mut self) -> (Client, PublicKey) {
         let site = self.identity().public_key();
         let transport = self.ether().endpoint_beside(self.owner.public_key(), site);
-        let environment = self.fabric.environment(&mut self.dice);
+        let environment = self.fabric.environment(&mut self.rng);
         (Client::new(self.owner.clone(), self.network(), transport, environment), site)
     }
 
@@ -203,7 +203,7 @@ impl Rig {
 
     /// Admits a new owner, from beside a node.
     pub async fn owner_beside(&mut self, node: usize) -> Identity {
-        let (owner, environment) = (self.identity(), self.fabric.environment(&mut self.dice));
+        let (owner, environment) = (self.identity(), self.fabric.environment(&mut self.rng));
         let invitation = self.invite_to(&self.hosts[node].network(), Guest::Owner, PATIENCE);
         let transport = self.ether().endpoint_beside(owner.public_key(), self.key(node));
         Client::join(&invitation, &owner, None, transport, environment)
@@ -232,7 +232,7 @@ impl Rig {
 
     /// A new key.
     pub fn identity(&mut self) -> Identity {
-        new_identity(&mut self.dice)
+        new_identity(&mut self.rng)
     }
 
     /// An invitation that works for `valid_for`.
@@ -248,7 +248,7 @@ impl Rig {
 
     /// Uses an owner's invitation with a new key.
     pub async fn join(&mut self, invitation: &Invitation) -> Result<Client, Error> {
-        let (owner, environment) = (self.identity(), self.fabric.environment(&mut self.dice));
+        let (owner, environment) = (self.identity(), self.fabric.environment(&mut self.rng));
         let network =
             Client::join(invitation, &owner, None, self.fabric.client(&owner), environment).await?;
         Ok(self.client_of(owner, network))
@@ -287,8 +287,8 @@ impl Rig {
     }
 }
 
-fn new_identity(dice: &mut Dice) -> Identity {
-    Identity::from_secret(blake3::hash(&dice.bytes(32)).into())
+fn new_identity(rng: &mut SeededRng) -> Identity {
+    Identity::from_secret(blake3::hash(&rng.bytes(32)).into())
 }
 
 impl Drop for Rig {

@@ -13,7 +13,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::peers::wire;
-use crate::{Dice, Trace};
+use crate::{SeededRng, Trace};
 
 /// How the network behaves for now.
 #[derive(Debug, Clone, Default)]
@@ -75,7 +75,7 @@ type Filter = Box<dyn FnMut(&PublicKey, &Frame) -> bool + Send>;
 pub struct Ether(Arc<Mutex<State>>);
 
 struct State {
-    dice: Dice,
+    rng: SeededRng,
     start: Instant,
     weather: Weather,
     filter: Option<Filter>,
@@ -88,10 +88,10 @@ struct State {
 }
 
 impl Ether {
-    pub(super) fn new(dice: Dice) -> Self {
+    pub(super) fn new(rng: SeededRng) -> Self {
         let (weather, listeners, traffic, received, trace) = Default::default();
         Self(Arc::new(Mutex::new(State {
-            dice,
+            rng,
             start: Instant::now(),
             weather,
             filter: None,
@@ -166,13 +166,13 @@ impl Ether {
         let delay = self.state().delay([from, to], frame.body.len());
         sleep(delay).await;
         let arrives = {
-            let State { dice, weather, filter, traffic, received, trace, start, .. } =
+            let State { rng, weather, filter, traffic, received, trace, start, .. } =
                 &mut *self.state();
             let is_blocked = weather.cut_off.contains(&from) != weather.cut_off.contains(&to)
                 || weather.severed.contains(&[from, to])
                 || weather.severed.contains(&[to, from])
                 || filter.as_mut().is_some_and(|blocks| blocks(&to, frame));
-            let is_lost = dice.percent(weather.loss_percent);
+            let is_lost = rng.percent(weather.loss_percent);
             trace.note_hashed((
                 start.elapsed(),
                 from,
@@ -209,7 +209,7 @@ impl Ether {
     }
 
     async fn silence(&self) -> Error {
-        let wait = self.state().dice.millis(100..5000);
+        let wait = self.state().rng.millis(100..5000);
         sleep(wait).await;
         Error::Unreachable("simulated".into())
     }
@@ -230,7 +230,7 @@ impl State {
     }
 
     fn delay(&mut self, ends: [PublicKey; 2], body_bytes: usize) -> Duration {
-        let Self { dice, weather, busy_until, .. } = self;
+        let Self { rng, weather, busy_until, .. } = self;
         let at = |rate: u64| Duration::from_secs_f64(body_bytes as f64 / rate as f64);
         if let Some(links) = weather.links {
             let (now, mut sent) = (Instant::now(), Instant::now());
@@ -241,8 +241,8 @@ impl State {
             }
             return sent - now + links.round_trip / 2;
         }
-        let usual = dice.millis(1..5);
-        let jitter = dice.percent(20).then(|| dice.millis(0..weather.jitter_millis + 1));
+        let usual = rng.millis(1..5);
+        let jitter = rng.percent(20).then(|| rng.millis(0..weather.jitter_millis + 1));
         let transfer = weather.bytes_per_second.get(&ends[1]).map(|rate| at(*rate));
         usual + jitter.unwrap_or_default() + transfer.unwrap_or_default()
     }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use datacube_consensus::{Batch, BatchId, Claim, Message, Step};
-use datacube_rig::Dice;
+use datacube_rig::SeededRng;
 
 use super::host::Host;
 use super::ledger::summary;
@@ -21,7 +21,7 @@ impl Equivocator {
         &mut self,
         host: &Host,
         honest: &Message,
-        dice: &mut Dice,
+        rng: &mut SeededRng,
     ) -> Vec<Message> {
         let lies = match honest {
             Message::Proposal(statement, batch) => self.rival(host, statement.claim, batch),
@@ -33,7 +33,7 @@ impl Equivocator {
             }
             _ => return vec![honest.clone()],
         };
-        match dice.below(3) {
+        match rng.below(3) {
             0 => vec![honest.clone()],
             1 => lies,
             _ => [vec![honest.clone()], lies].concat(),

@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use datacube_consensus::{Action, LogId, MemberKey, Message, Signer};
-use datacube_rig::{Dice, Trace};
+use datacube_rig::{SeededRng, Trace};
 
 use self::checker::Checker;
 use self::equivocator::Equivocator;
@@ -26,7 +26,7 @@ const STORM: Duration = Duration::from_secs(20);
 /// A log that is still talking this long after the storm never will stop.
 const PATIENCE: Duration = Duration::from_secs(600);
 
-/// What goes wrong, beside the weather.
+/// What goes wrong, besides the faults of the network.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Scenario {
     /// One member signs conflicting proposals and votes, for ever.
@@ -84,7 +84,7 @@ enum Event {
 
 struct World {
     scenario: Scenario,
-    dice: Dice,
+    rng: SeededRng,
     now: Duration,
     events: BTreeMap<(Duration, u64), Event>,
     scheduled: u64,
@@ -121,12 +121,11 @@ pub fn run(scenario: Scenario, seed: u64) -> Report {
 
 impl World {
     fn new(scenario: Scenario, seed: u64) -> Self {
-        let mut dice = Dice::new(seed);
+        let mut rng = SeededRng::new(seed);
         let rotates = scenario == Scenario::RotatingMembers;
         let count = if rotates || seed % 8 == 7 { 7 } else { 4 };
-        let secret = |dice: &mut Dice| blake3::hash(&dice.bytes(32)).into();
-        let mut signers: Vec<_> =
-            (0..count).map(|_| Signer::new(LOG, &secret(&mut dice))).collect();
+        let secret = |rng: &mut SeededRng| blake3::hash(&rng.bytes(32)).into();
+        let mut signers: Vec<_> = (0..count).map(|_| Signer::new(LOG, &secret(&mut rng))).collect();
         let keys: Vec<_> = signers.iter().map(Signer::key).collect();
         signers.extend((scenario == Scenario::Twins).then(|| signers[0].clone()));
         let has_faulty =
@@ -141,13 +140,13 @@ impl World {
             faulty: has_faulty.then_some(keys[0]),
             keys,
             equivocator: Equivocator::default(),
-            loss_percent: dice.below(30),
+            loss_percent: rng.below(30),
             sides: 0,
             operations: Vec::new(),
             checker: Checker::default(),
             trace: Trace::default(),
             report: Report::default(),
-            dice,
+            rng,
         };
         world.plan();
         world
@@ -157,13 +156,12 @@ impl World {
         (0..self.hosts.len()).for_each(|host| self.hosts[host].start(&self.keys));
         let is_short = matches!(self.scenario, Scenario::CrashAtWrite(_));
         for number in 0..if is_short { 2 } else { 16 } {
-            let (operation, at) =
-                (Bytes::from(format!("op {number}")), self.dice.millis(0..20_000));
+            let (operation, at) = (Bytes::from(format!("op {number}")), self.rng.millis(0..20_000));
             self.operations.push(operation.clone());
             self.schedule(at, Event::Submit(operation));
         }
-        for _ in 0..self.dice.below(6) {
-            let (at, sides) = (self.dice.millis(0..20_000), self.dice.roll());
+        for _ in 0..self.rng.below(6) {
+            let (at, sides) = (self.rng.millis(0..20_000), self.rng.next_u64());
             self.schedule(at, Event::Partition(sides));
         }
         self.schedule(STORM, Event::Heal);
@@ -204,7 +202,7 @@ impl World {
                 self.drive(to);
             }
             Event::Submit(operation) => {
-                let host = self.dice.below(self.hosts.len());
+                let host = self.rng.below(self.hosts.len());
                 self.submit(host, operation);
             }
             Event::Restart(host) => {
@@ -310,17 +308,17 @@ impl World {
         let crashes = match self.scenario {
             Scenario::CrashAtWrite(write) => write == self.report.writes,
             Scenario::RandomCrashes | Scenario::RotatingMembers => {
-                self.now < STORM && self.dice.percent(3)
+                self.now < STORM && self.rng.percent(3)
             }
             _ => false,
         };
         if crashes {
             let unsynced = self.hosts[at].unsynced_writes();
-            let surviving = self.dice.below(unsynced + 1);
+            let surviving = self.rng.below(unsynced + 1);
             self.report.crashes += 1;
             self.report.lost_writes += (unsynced - surviving) as u64;
             self.hosts[at].crash(surviving);
-            let down = self.dice.millis(1..2000);
+            let down = self.rng.millis(1..2000);
             self.schedule(down, Event::Restart(at));
         }
     }
@@ -336,7 +334,7 @@ impl World {
                 Vec::new()
             }
             Scenario::Equivocator if is_faulty => {
-                self.equivocator.rewrite(&self.hosts[from], message, &mut self.dice)
+                self.equivocator.rewrite(&self.hosts[from], message, &mut self.rng)
             }
             _ => vec![message.clone()],
         };
@@ -357,14 +355,13 @@ impl World {
     }
 
     fn transmit(&mut self, from: usize, to: usize, message: &Message) {
-        if (self.sides >> from ^ self.sides >> to) & 1 == 1 || self.dice.percent(self.loss_percent)
-        {
+        if (self.sides >> from ^ self.sides >> to) & 1 == 1 || self.rng.percent(self.loss_percent) {
             return;
         }
         let is_stormy = self.now < STORM;
-        for _ in 0..1 + usize::from(is_stormy && self.dice.percent(5)) {
-            let longest = if is_stormy && self.dice.percent(10) { 3000 } else { 40 };
-            let (delay, from) = (self.dice.millis(1..longest), self.hosts[from].signer.key());
+        for _ in 0..1 + usize::from(is_stormy && self.rng.percent(5)) {
+            let longest = if is_stormy && self.rng.percent(10) { 3000 } else { 40 };
+            let (delay, from) = (self.rng.millis(1..longest), self.hosts[from].signer.key());
             self.schedule(delay, Event::Deliver { from, to, message: Box::new(message.clone()) });
         }
     }

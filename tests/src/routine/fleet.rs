@@ -52,8 +52,8 @@ impl Fleet {
         bytes: usize,
     ) -> Result<Stored, Error> {
         self.writes += 1;
-        let name = format!("bucket-{}/{}", rig.dice.below(BUCKETS), self.writes);
-        let (name, bytes) = (name.parse().expect("it is valid"), rig.dice.bytes(bytes));
+        let name = format!("bucket-{}/{}", rig.rng.below(BUCKETS), self.writes);
+        let (name, bytes) = (name.parse().expect("it is valid"), rig.rng.bytes(bytes));
         let outcome = put_as(&self.owner(rig), class, &name, &bytes).await;
         match &outcome {
             Ok(_) => self.objects.push((name, class, bytes)),
@@ -67,7 +67,7 @@ impl Fleet {
     pub async fn store_each(&mut self, rig: &mut Rig) -> Vec<Result<Stored, Error>> {
         let mut outcomes = vec![self.store(rig, Class::Hybrid, 100).await];
         for class in CLASSES {
-            let bytes = 5000 + rig.dice.below(SEGMENT_BYTES);
+            let bytes = 5000 + rig.rng.below(SEGMENT_BYTES);
             outcomes.push(self.store(rig, class, bytes).await);
         }
         outcomes

@@ -54,7 +54,7 @@ pub fn run(seed: u64) -> Counts {
         use Fault::*;
         let mut faults = vec![NewDisks, FullDisks, ReadErrors, SlowLink, Absence];
         while !faults.is_empty() {
-            let fault = faults.swap_remove(run.rig.dice.below(faults.len()));
+            let fault = faults.swap_remove(run.rig.rng.below(faults.len()));
             match fault {
                 NewDisks => run.replace_disks().await,
                 FullDisks => run.fill_disks().await,
@@ -74,7 +74,7 @@ pub fn run(seed: u64) -> Counts {
 
 impl Run<'_> {
     fn any_node(&mut self) -> usize {
-        self.rig.dice.below(self.rig.size())
+        self.rig.rng.below(self.rig.size())
     }
 
     /// Writes an object of each kind. A write may fail only in a way that `is_excused`.
@@ -98,8 +98,8 @@ impl Run<'_> {
         for _ in 0..3 {
             let node = self.any_node();
             self.rig.replace_disk(node).await;
-            if self.rig.dice.percent(30) {
-                sleep(self.rig.dice.millis(0..400)).await;
+            if self.rig.rng.percent(30) {
+                sleep(self.rig.rng.millis(0..400)).await;
                 self.counts.add("refills cut short", (!self.rig.is_ready(node)).into());
                 self.rig.crash(node).await;
                 self.rig.restart(node).await;
@@ -125,10 +125,10 @@ impl Run<'_> {
 
     /// Writes go on meanwhile, and then the operator frees some space.
     async fn fill_disks(&mut self) {
-        let nodes = Vec::from_iter((0..1 + self.rig.dice.below(3)).map(|_| self.any_node()));
+        let nodes = Vec::from_iter((0..1 + self.rig.rng.below(3)).map(|_| self.any_node()));
         nodes.iter().for_each(|node| self.rig.set_full(*node, true));
         self.write(|error| matches!(error, Error::Refused(datacube_node::Refusal::Full))).await;
-        sleep(self.rig.dice.millis(0..200_000)).await;
+        sleep(self.rig.rng.millis(0..200_000)).await;
         nodes.iter().for_each(|node| self.rig.set_full(*node, false));
         self.counts.add("disks filled", nodes.len() as u64);
     }
@@ -139,7 +139,7 @@ impl Run<'_> {
         let store = self.rig.store(node);
         let keys = |kind: &[u8]| store.keys(kind, None, usize::MAX).expect("memory can be read");
         let mut spoilt = [b"b", b"c", b"s"].map(|kind| keys(kind)).concat();
-        spoilt.retain(|_| self.rig.dice.percent(40));
+        spoilt.retain(|_| self.rig.rng.percent(40));
         spoilt.retain(|key| store.corrupt(key));
         self.counts.add("read errors", spoilt.len() as u64);
 
@@ -181,14 +181,14 @@ impl Run<'_> {
     /// One node, or a whole cluster, is off for some minutes while writes go on.
     async fn switch_off(&mut self) {
         let node = self.any_node();
-        let is_cluster = self.rig.network().clusters().len() > 1 && self.rig.dice.percent(50);
+        let is_cluster = self.rig.network().clusters().len() > 1 && self.rig.rng.percent(50);
         let nodes =
             if is_cluster { self.rig.numbers(self.rig.view(node).members()) } else { vec![node] };
         for node in &nodes {
             self.rig.crash(*node).await;
         }
         self.write(|error| is_cluster && matches!(error, Error::Unavailable(_))).await;
-        sleep(self.rig.dice.millis(0..200_000)).await;
+        sleep(self.rig.rng.millis(0..200_000)).await;
         for node in &nodes {
             self.rig.restart(*node).await;
         }

@@ -59,7 +59,7 @@ impl Churn {
             self.first_size + 2
         };
         if staying <= wanted.max(self.least) {
-            let places = vec![None; 1 + rig.dice.below(3)];
+            let places = vec![None; 1 + rig.rng.below(3)];
             let failures = rig.try_admit_at(&places).await;
             counts.add("joins", (places.len() - failures.len()) as u64);
             for (node, error) in failures {
@@ -68,10 +68,10 @@ impl Churn {
             }
             return;
         }
-        let at = rig.dice.below(self.originals.len());
+        let at = rig.rng.below(self.originals.len());
         let node = self.originals[at];
         let cluster = rig.network().owner(&rig.id(node)).clone();
-        if self.dying.is_none() && cluster.tolerated_liars() > 0 && rig.dice.percent(40) {
+        if self.dying.is_none() && cluster.tolerated_liars() > 0 && rig.rng.percent(40) {
             self.dying = Some(node);
             self.destroy(rig, node).await;
             counts.add("deaths", 1);

@@ -4,7 +4,7 @@ use std::cell::{Cell, RefCell};
 
 use datacube_node::{Class, Client, Error, ObjectName, Refusal, Shortfall, Stored};
 use datacube_rig::workload::{SEGMENT_BYTES, get, put, put_as};
-use datacube_rig::{Dice, Rig, eventually};
+use datacube_rig::{Rig, SeededRng, eventually};
 use futures_util::future::join_all;
 use tokio::time::sleep;
 
@@ -28,25 +28,25 @@ pub(super) struct Clients {
 
 impl Clients {
     pub(super) fn new(rig: &mut Rig) -> Self {
-        let clients = (0..CLIENTS).map(|_| (rig.client(), rig.dice.roll())).collect();
+        let clients = (0..CLIENTS).map(|_| (rig.client(), rig.rng.next_u64())).collect();
         let names = (0..NAMES)
-            .map(|n| (name(rig.dice.below(1000) * NAMES + n, "contested"), History::default()));
+            .map(|n| (name(rig.rng.below(1000) * NAMES + n, "contested"), History::default()));
         let (keepsakes, writes, counts) = Default::default();
         Self { clients, names: names.collect(), keepsakes, writes, counts }
     }
 
     pub(super) async fn work(&self, is_over: &Cell<bool>) {
         let work = async |(client, seed): &(Client, u64)| {
-            let mut dice = Dice::new(*seed);
+            let mut rng = SeededRng::new(*seed);
             while !is_over.get() {
-                let (name, history) = &self.names[dice.below(NAMES)];
-                match dice.below(10) {
+                let (name, history) = &self.names[rng.below(NAMES)];
+                match rng.below(10) {
                     0..=2 => _ = self.write(client, name, history).await,
                     3 => self.delete(client, name, history).await,
                     4 if self.keepsakes.borrow().len() < MAX_KEEPSAKES => self.keep(client).await,
                     _ => _ = self.read(client, name, history).await,
                 }
-                sleep(dice.millis(1..2500)).await;
+                sleep(rng.millis(1..2500)).await;
             }
         };
         join_all(self.clients.iter().map(work)).await;
@@ -178,7 +178,7 @@ fn name(bucket: usize, key: &str) -> ObjectName {
 /// Inline, in one segment or in two. They start with their number.
 fn contents(number: u64) -> Vec<u8> {
     let length = [100, 5000, 4000, SEGMENT_BYTES + 1][number as usize % 4];
-    [&number.to_le_bytes()[..], &Dice::new(number).bytes(length)].concat()
+    [&number.to_le_bytes()[..], &SeededRng::new(number).bytes(length)].concat()
 }
 
 fn value(read: Result<Vec<u8>, Error>) -> Result<Value, Error> {

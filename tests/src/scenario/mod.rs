@@ -129,7 +129,7 @@ impl Scenario {
                 churn.step(rig, counts).await;
             }
             storm.step(rig, &self.faults, &churn.alive(rig), counts).await;
-            sleep(rig.dice.millis(1..1500)).await;
+            sleep(rig.rng.millis(1..1500)).await;
             views.check(rig, counts);
         }
         storm.calm(rig, &churn.alive(rig)).await;

@@ -31,21 +31,21 @@ impl Storm {
             match self.down.is_empty()
                 && self.weather.cut_off.is_empty()
                 && alive.len() > 4
-                && rig.dice.percent(20)
+                && rig.rng.percent(20)
             {
                 true => (rig.restart_elsewhere(node).await, counts.add("moves", 1)).0,
                 false => rig.restart(node).await,
             }
         }
-        let node = alive[rig.dice.below(alive.len())];
-        match rig.dice.below(12) {
+        let node = alive[rig.rng.below(alive.len())];
+        match rig.rng.below(12) {
             0 if faults.contains(&Fault::Loss) => {
                 (self.weather.loss_percent, self.weather.jitter_millis) =
-                    (rig.dice.below(8), rig.dice.below(400) as u64);
+                    (rig.rng.below(8), rig.rng.below(400) as u64);
             }
             1 if faults.contains(&Fault::Partitions) => {
                 let others = Vec::from_iter(
-                    (0..rig.dice.below(4)).map(|_| alive[rig.dice.below(alive.len())]),
+                    (0..rig.rng.below(4)).map(|_| alive[rig.rng.below(alive.len())]),
                 );
                 self.weather
                     .cut_off
@@ -61,8 +61,8 @@ impl Storm {
                 counts.add("unflushed disk writes cut off", rig.crash(node).await as u64);
                 counts.add("crashes", 1);
                 let longest =
-                    if rig.dice.percent(20) { 3000 * MEMBERSHIP_TIMEOUT_SECONDS } else { 3000 };
-                self.down.insert(node, Instant::now() + rig.dice.millis(0..longest));
+                    if rig.rng.percent(20) { 3000 * MEMBERSHIP_TIMEOUT_SECONDS } else { 3000 };
+                self.down.insert(node, Instant::now() + rig.rng.millis(0..longest));
             }
             _ => {}
         }

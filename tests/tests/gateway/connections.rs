@@ -76,7 +76,7 @@ async fn a_slow_upload_and_a_slow_download_are_not_taken_for_idle() {
     let mut rig = Rig::over_quic(2, 1).await;
     let s3 = gateway(&mut rig).await;
     // More than the sockets' buffers hold.
-    let bytes = rig.dice.bytes(24 << 20);
+    let bytes = rig.rng.bytes(24 << 20);
     s3.request("PUT", "box/big").send(bytes.clone()).await.ok();
     let mut download = connect(&s3, &head_of(s3.request("GET", "box/big"))).await;
     read_head(&mut download).await;

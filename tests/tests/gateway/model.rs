@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use data_encoding::HEXLOWER;
 use datacube_bench::s3::{S3, escape};
-use datacube_rig::{Dice, Rig, for_each_seed};
+use datacube_rig::{Rig, SeededRng, for_each_seed};
 use md5::{Digest, Md5};
 use percent_encoding::percent_decode_str;
 
@@ -28,7 +28,7 @@ impl Object {
 }
 
 struct Model {
-    dice: Dice,
+    rng: SeededRng,
     objects: BTreeMap<String, Object>,
     /// The replies that have come up.
     seen: BTreeSet<String>,
@@ -40,11 +40,14 @@ fn random_operations_agree_with_a_map() {
         tokio::runtime::Runtime::new().unwrap().block_on(async {
             let mut rig = Rig::over_quic(seed, [1, 4][seed as usize % 2]).await;
             let gateways = [gateway(&mut rig).await, gateway(&mut rig).await];
-            let mut model =
-                Model { dice: Dice::new(seed), objects: BTreeMap::new(), seen: BTreeSet::new() };
+            let mut model = Model {
+                rng: SeededRng::new(seed),
+                objects: BTreeMap::new(),
+                seen: BTreeSet::new(),
+            };
             for step in 0..STEPS {
-                let s3 = &gateways[model.dice.below(2)];
-                match model.dice.below(10) {
+                let s3 = &gateways[model.rng.below(2)];
+                match model.rng.below(10) {
                     0..3 => model.put(s3, step).await,
                     3 => model.change(s3, step).await,
                     4 => model.copy(s3).await,
@@ -63,13 +66,13 @@ fn random_operations_agree_with_a_map() {
 
 impl Model {
     fn text(&mut self, most: usize) -> String {
-        (0..self.dice.below(most + 1)).map(|_| PIECES[self.dice.below(PIECES.len())]).collect()
+        (0..self.rng.below(most + 1)).map(|_| PIECES[self.rng.below(PIECES.len())]).collect()
     }
 
     /// A key, its path, and its object.
     fn pick(&mut self) -> (String, String, Option<Object>) {
-        let used = self.objects.keys().nth(self.dice.below(2 * self.objects.len() + 1)).cloned();
-        let key = used.unwrap_or_else(|| self.text(3) + PIECES[self.dice.below(PIECES.len())]);
+        let used = self.objects.keys().nth(self.rng.below(2 * self.objects.len() + 1)).cloned();
+        let key = used.unwrap_or_else(|| self.text(3) + PIECES[self.rng.below(PIECES.len())]);
         (key.clone(), format!("box/{key}"), self.objects.get(&key).cloned())
     }
 
@@ -81,18 +84,17 @@ impl Model {
     }
 
     async fn put(&mut self, s3: &S3, step: usize) {
-        let ((key, path, old), size) =
-            (self.pick(), [0, 1, 4096, 4097, 70_000][self.dice.below(5)]);
-        let mut new = Object::new(self.dice.bytes(size), step.to_string(), None);
+        let ((key, path, old), size) = (self.pick(), [0, 1, 4096, 4097, 70_000][self.rng.below(5)]);
+        let mut new = Object::new(self.rng.bytes(size), step.to_string(), None);
         let (mut draft, mut body) =
             (s3.request("PUT", &path).header("x-amz-meta-note", step), new.bytes.clone());
-        if self.dice.percent(20) {
+        if self.rng.percent(20) {
             let (id, xml) = upload_one_part(s3, &path, body).await;
             (draft, body, new.note) =
                 (s3.request("POST", &path).query("uploadId", id), xml.into(), String::new());
             new.etag = format!("\"{}-1\"", HEXLOWER.encode(&Md5::digest(Md5::digest(&new.bytes))));
         }
-        let (draft, expected) = match (self.dice.below(5), &old) {
+        let (draft, expected) = match (self.rng.below(5), &old) {
             (0, old) => (
                 draft.header("if-none-match", "*"),
                 old.as_ref().map_or("200", |_| "412 PreconditionFailed"),
@@ -111,7 +113,7 @@ impl Model {
 
     async fn change(&mut self, s3: &S3, step: usize) {
         let (key, path, old) = self.pick();
-        if self.dice.percent(50) {
+        if self.rng.percent(50) {
             self.expect(s3.request("DELETE", &path).send("").await.outcome(), "204");
             self.objects.remove(&key);
             return;
@@ -159,7 +161,7 @@ impl Model {
             s3.request("GET", &path).query("tagging", "").send("").await.texts("<Value>").pop(),
             tag
         );
-        let (first, length) = (self.dice.below(bytes.len() + 1), 1 + self.dice.below(70_000));
+        let (first, length) = (self.rng.below(bytes.len() + 1), 1 + self.rng.below(70_000));
         let part = s3
             .request("GET", &path)
             .header("range", format!("bytes={first}-{}", first + length - 1))
@@ -173,7 +175,7 @@ impl Model {
 
     async fn list(&mut self, s3: &S3) {
         let (prefix, delimiter, start, limit) =
-            (self.text(1), self.text(1), self.text(1), 1 + self.dice.below(12));
+            (self.text(1), self.text(1), self.text(1), 1 + self.rng.below(12));
         let shown = self.objects.keys().filter_map(|key| {
             let at = key.strip_prefix(&prefix)?.find(&delimiter).filter(|_| !delimiter.is_empty());
             Some((
@@ -186,7 +188,7 @@ impl Model {
             (("x-v1", ""), "marker", "<NextMarker>", "marker"),
             (("list-type", "2"), "start-after", "<NextContinuationToken>", "continuation-token"),
             (("versions", ""), "key-marker", "<NextKeyMarker>", "key-marker"),
-        ][self.dice.below(3)];
+        ][self.rng.below(3)];
         let (decoded, mut resumed) = (
             |text: String| percent_decode_str(&text).decode_utf8().unwrap().into_owned(),
             (from, start.clone()),

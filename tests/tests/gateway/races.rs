@@ -42,7 +42,7 @@ async fn an_upload_that_is_completed_twice_and_aborted_at_once_is_whole_or_gone_
     let mut rig = Rig::over_quic(6, 4).await;
     let gateways = [gateway(&mut rig).await, gateway(&mut rig).await];
     for round in 0..8 {
-        let (path, bytes) = (&format!("box/{round}"), rig.dice.bytes(9000));
+        let (path, bytes) = (&format!("box/{round}"), rig.rng.bytes(9000));
         let (id, xml) = upload_one_part(&gateways[0], path, bytes.clone()).await;
         let completions = join_all(
             gateways

@@ -17,7 +17,7 @@ use crate::failover::simulate_settled;
 
 /// Stores one whole segment, and returns its bytes and its holders.
 async fn store(rig: &mut Rig) -> (Vec<u8>, Vec<usize>) {
-    let (bytes, mut options) = (rig.dice.bytes(SEGMENT_BYTES), PutOptions::default());
+    let (bytes, mut options) = (rig.rng.bytes(SEGMENT_BYTES), PutOptions::default());
     options.class = Some(Class::Archive);
     rig.client().put(&name("key"), &bytes[..], &options).await.unwrap();
     sleep(Duration::from_secs(10)).await;

@@ -39,7 +39,7 @@ async fn holders_of(rig: &mut Rig, name: &ObjectName) -> Vec<usize> {
 async fn store(rig: &mut Rig, classes: &[Class]) -> Objects {
     let mut objects = Objects::new();
     for class in classes {
-        let (name, bytes) = (name(&class.to_string()), rig.dice.bytes(5 * SEGMENT_BYTES / 2));
+        let (name, bytes) = (name(&class.to_string()), rig.rng.bytes(5 * SEGMENT_BYTES / 2));
         assert_eq!(put_as(&rig.client(), *class, &name, &bytes).await.unwrap().class, *class);
         objects.push((name, bytes));
     }
@@ -104,7 +104,7 @@ fn each_class_is_spread_as_soon_as_it_is_written_and_serves_ranges_and_deletion(
 #[test]
 fn a_range_of_a_long_segment_moves_only_what_covers_it() {
     simulate_settled(1, 14, async |rig| {
-        let (bytes, mut options) = (rig.dice.bytes(1_000_000), PutOptions::default());
+        let (bytes, mut options) = (rig.rng.bytes(1_000_000), PutOptions::default());
         for class in LISTED {
             let (client, mut part) = (rig.client(), Vec::new());
             options.class = Some(class);
@@ -131,7 +131,7 @@ fn each_class_outlives_as_many_holders_as_it_says_and_heals() {
         (Class::Archive, 7),
     ]) {
         simulate_settled(seed, 24, async |rig| {
-            let (name, bytes) = (name("one"), rig.dice.bytes(SEGMENT_BYTES));
+            let (name, bytes) = (name("one"), rig.rng.bytes(SEGMENT_BYTES));
             assert!(
                 put_as(&rig.client(), class, &name, &bytes).await.unwrap().shortfalls.is_empty()
             );
@@ -213,7 +213,7 @@ fn a_write_goes_round_holders_that_are_down_or_full() {
         let down = (0..16).find(|node| !rig.view(*node).is_voter(&rig.key(*node))).unwrap();
         rig.crash(down).await;
         for class in LISTED {
-            let (client, bytes) = (rig.client(), rig.dice.bytes(12 * SEGMENT_BYTES));
+            let (client, bytes) = (rig.client(), rig.rng.bytes(12 * SEGMENT_BYTES));
             assert_eq!(
                 put_as(&client, class, &name("key"), &bytes).await.unwrap().shortfalls,
                 [].into()
@@ -279,7 +279,7 @@ fn both_sides_of_a_long_partition_keep_what_they_wrote_in_each_class() {
         rig.ether().set_weather(Weather { cut_off, ..Weather::default() });
         sleep(Duration::from_secs(4 * TIMEOUT)).await;
         for (side, class) in sides.iter().flat_map(|side| LISTED.map(|class| (side[0], class))) {
-            let (name, bytes) = (name(&format!("{class}-{side}")), rig.dice.bytes(SEGMENT_BYTES));
+            let (name, bytes) = (name(&format!("{class}-{side}")), rig.rng.bytes(SEGMENT_BYTES));
             put_as(&rig.client_beside(side, None), class, &name, &bytes).await.unwrap();
             objects.push((name, bytes));
         }
@@ -292,7 +292,7 @@ fn both_sides_of_a_long_partition_keep_what_they_wrote_in_each_class() {
 #[test]
 fn a_network_that_is_too_small_refuses_or_says_what_is_missing() {
     simulate(1, 2, async |rig| {
-        let (client, bytes) = (rig.client(), rig.dice.bytes(SEGMENT_BYTES));
+        let (client, bytes) = (rig.client(), rig.rng.bytes(SEGMENT_BYTES));
         let shortfalls = async |class| {
             put_as(&client, class, &name("key"), &bytes)
                 .await
@@ -321,7 +321,7 @@ fn a_network_that_is_too_small_refuses_or_says_what_is_missing() {
 #[test]
 fn auto_keeps_more_on_nodes_that_it_has_seen_to_be_down() {
     simulate_settled(1, 24, async |rig| {
-        let (bytes, mut options) = (rig.dice.bytes(SEGMENT_BYTES), options());
+        let (bytes, mut options) = (rig.rng.bytes(SEGMENT_BYTES), options());
         (options.class, options.nines) = (Some(Class::Auto), Some(7));
         let shards = async |rig: &mut Rig| {
             let stored = rig.client().put(&name("key"), &bytes[..], &options).await.unwrap();
@@ -350,7 +350,7 @@ fn auto_keeps_more_on_nodes_that_it_has_seen_to_be_down() {
 #[test]
 fn a_bucket_has_a_default_class_and_an_object_can_move_to_another() {
     simulate_settled(1, 8, async |rig| {
-        let (client, name, bytes) = (rig.client(), name("key"), rig.dice.bytes(2 * SEGMENT_BYTES));
+        let (client, name, bytes) = (rig.client(), name("key"), rig.rng.bytes(2 * SEGMENT_BYTES));
         let mut settings = BucketSettings::default();
         (settings.class, settings.copies) = (Class::Replicated, 2);
         put(&client, &name, &bytes).await.unwrap();

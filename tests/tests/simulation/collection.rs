@@ -56,7 +56,7 @@ fn deleting_returns_the_space_everywhere_even_on_nodes_that_were_away() {
         simulate_settled(seed, [8, 24][seed as usize % 2], async |rig| {
             let (empty, client) = (used_bytes(rig), rig.client());
             let mut objects = store_some(rig).await;
-            objects.push((name("listed in a segment"), rig.dice.bytes(70 * 5000)));
+            objects.push((name("listed in a segment"), rig.rng.bytes(70 * 5000)));
             client.put(&objects[8].0, &objects[8].1[..], &small_segments()).await.unwrap();
             put(&client, &objects[1].0, &objects[1].1).await.unwrap();
             until_in_place(rig, &objects).await;
@@ -122,7 +122,7 @@ fn overwritten_versions_go_while_writes_go_on_and_a_late_reader_is_told() {
 fn an_upload_that_is_killed_at_any_moment_leaves_nothing() {
     for_each_seed(0..2, |seed| {
         simulate_settled(seed, [8, 24][seed as usize % 2], async |rig| {
-            let bytes = rig.dice.bytes(4 * SEGMENT_BYTES);
+            let bytes = rig.rng.bytes(4 * SEGMENT_BYTES);
             for millis in (20..200).step_by(7) {
                 let client = rig.client();
 
@@ -146,7 +146,7 @@ fn an_upload_that_is_killed_at_any_moment_leaves_nothing() {
 fn a_slow_upload_is_never_collected_and_one_that_was_cut_off_fails_whole() {
     for is_cut_off in [false, true] {
         simulate_settled(1, 12, async |rig| {
-            let (client, bytes, ether) = (rig.client(), rig.dice.bytes(40_000), rig.ether());
+            let (client, bytes, ether) = (rig.client(), rig.rng.bytes(40_000), rig.ether());
             let (mut sink, source) = tokio::io::duplex(1 << 20);
             let feed = async {
                 sink.write_all(&bytes[..20_000]).await.unwrap();
@@ -188,7 +188,7 @@ impl Misbehaviour for Undertaker {
 #[test]
 fn a_whole_cluster_that_says_an_upload_was_aborted_erases_nothing_elsewhere() {
     simulate_settled(1, 24, async |rig| {
-        let objects = vec![(name("key"), rig.dice.bytes(8 * SEGMENT_BYTES))];
+        let objects = vec![(name("key"), rig.rng.bytes(8 * SEGMENT_BYTES))];
         put(&rig.client(), &objects[0].0, &objects[0].1).await.unwrap();
         until_in_place(rig, &objects).await;
         let (held, home) = (count(rig, b"cs", |_| true), home_of(rig, &objects[0].0).await);
@@ -209,7 +209,7 @@ fn a_full_network_keeps_to_its_capacity_and_takes_writes_again_after_a_delete() 
     let mut setup = Setup::of(4).with_timeout(TIMEOUT);
     setup.options.capacity_bytes = Some(CAPACITY);
     simulate_with(1, setup, async |rig| {
-        let (client, bytes) = (rig.client(), rig.dice.bytes(60_000));
+        let (client, bytes) = (rig.client(), rig.rng.bytes(60_000));
         put(&client, &name("first"), &bytes).await.unwrap();
         let names = Vec::from_iter((0..30).map(|number| name(&number.to_string())));
         let options = PutOptions::default();
@@ -248,7 +248,7 @@ fn an_owner_at_its_quota_is_refused_and_others_are_not_until_it_deletes() {
         let other = rig.client_of(other, rig.network());
         // The first are inline, and the second in segments.
         for length in [4000, 30_000] {
-            let (bytes, mut stored) = (rig.dice.bytes(length), Vec::new());
+            let (bytes, mut stored) = (rig.rng.bytes(length), Vec::new());
             let refusal = loop {
                 let next = name(&stored.len().to_string());
                 match put(&client, &next, &bytes).await {

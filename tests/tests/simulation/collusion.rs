@@ -14,7 +14,7 @@ fn a_core_is_detected_and_replaced(offence: Offence) {
     for_each_seed(0..3, |seed| {
         simulate_settled(seed, [24, 12, 8][seed as usize % 3], async |rig| {
             let (mut objects, client) = (store_some(rig).await, rig.client());
-            objects[0].1 = rig.dice.bytes(200_000);
+            objects[0].1 = rig.rng.bytes(200_000);
             put(&client, &objects[0].0, &objects[0].1).await.unwrap();
             until_in_place(rig, &objects).await;
             let view = home_of(rig, &objects[0].0).await;
@@ -38,7 +38,7 @@ fn a_core_is_detected_and_replaced(offence: Offence) {
             };
             let liars = Vec::from_iter(core.iter().map(turn));
             if offence == Offence::StaleName {
-                objects[0].1 = rig.dice.bytes(9000);
+                objects[0].1 = rig.rng.bytes(9000);
                 put(&client, &objects[0].0, &objects[0].1).await.unwrap();
             }
             assert!(get(&rig.client(), &objects[0].0).await.unwrap() == objects[0].1);

@@ -79,7 +79,7 @@ fn a_new_disk_is_not_ready_while_the_only_other_copy_is_away_even_across_a_resta
         let (client, name) = (rig.client(), name_at(rig, 0, "key").await);
         let mut options = datacube_rig::workload::options();
         (options.class, options.copies) = (Some(Class::Replicated), Some(2));
-        client.put(&name, &rig.dice.bytes(5000)[..], &options).await.unwrap();
+        client.put(&name, &rig.rng.bytes(5000)[..], &options).await.unwrap();
         let [away, replaced] = holders(rig, &stat(&client, &name).await)[..] else { panic!() };
 
         rig.crash(away).await;
@@ -151,7 +151,7 @@ fn status_asks_for_no_repair_of_a_private_write_that_never_finished() {
         let (mut fleet, name) = (Fleet::default(), name_at(rig, 0, "key").await);
         let (client, mut options) = (fleet.owner(rig), datacube_rig::workload::options());
         options.class = Some(Class::Private);
-        let _staged = client.stage(&name, &rig.dice.bytes(5000)[..], &options).await.unwrap();
+        let _staged = client.stage(&name, &rig.rng.bytes(5000)[..], &options).await.unwrap();
         let has_shards = |node: &usize| !rig.store(*node).keys(b"s", None, 1).unwrap().is_empty();
         let holder = (0..12).find(has_shards).unwrap();
         rig.replace_disk(holder).await;
@@ -167,7 +167,7 @@ fn status_counts_a_private_part_that_is_short_before_its_upload_is_complete() {
         let (client, mut options) = (fleet.owner(rig), datacube_rig::workload::options());
         options.class = Some(Class::Private);
         let upload = client.begin_multipart(&name, &options).await.unwrap();
-        let part = client.stage_part(&upload, 1, &rig.dice.bytes(5000)[..]).await.unwrap();
+        let part = client.stage_part(&upload, 1, &rig.rng.bytes(5000)[..]).await.unwrap();
         part.commit().await.unwrap();
         let has_shards = |node: &usize| !rig.store(*node).keys(b"s", None, 1).unwrap().is_empty();
         let holder = (0..12).find(has_shards).unwrap();
@@ -242,7 +242,7 @@ fn whatever_a_count_finds_short_is_repaired() {
 #[test]
 fn a_damaged_shard_that_belongs_elsewhere_is_dropped_once_its_holders_have_it() {
     simulate(1, 8, async |rig| {
-        put(&rig.client(), &name("key"), &rig.dice.bytes(5000)).await.unwrap();
+        put(&rig.client(), &name("key"), &rig.rng.bytes(5000)).await.unwrap();
         rig.until_healthy(&[name("key")]).await;
         let [holder, former] = [4, 5];
         rig.crash(holder).await;
@@ -284,7 +284,7 @@ fn a_write_that_is_refused_for_want_of_room_has_had_no_effect() {
         put(&rig.client(), &name("key"), &current).await.unwrap();
         for node in 0..4 {
             rig.set_full(node, true);
-            let next = rig.dice.bytes(100);
+            let next = rig.rng.bytes(100);
             match put(&rig.client(), &name("key"), &next).await {
                 Ok(_) => current = next,
                 Err(error) => assert!(matches!(error, Error::Refused(Refusal::Full)), "{error}"),
@@ -301,7 +301,7 @@ fn writes_go_to_another_home_when_two_of_a_core_are_full() {
     on_twelve(async |rig| {
         let name = name_at(rig, 0, "key").await;
         let core = rig.numbers(rig.view(0).core());
-        let bytes = rig.dice.bytes(8 * SEGMENT_BYTES);
+        let bytes = rig.rng.bytes(8 * SEGMENT_BYTES);
         for node in &core[..2] {
             rig.crash(*node).await;
             rig.options.capacity_bytes = Some(rig.store(*node).used_bytes());
@@ -323,7 +323,7 @@ fn a_roster_is_spread_soon_after_a_full_cluster_has_room_again() {
         let name = name_at(rig, 0, "key").await;
         let full = rig.numbers(rig.view(1).members());
         full.iter().for_each(|node| rig.set_full(*node, true));
-        let stored = put_as(&rig.client(), Class::Lean, &name, &rig.dice.bytes(5000)).await;
+        let stored = put_as(&rig.client(), Class::Lean, &name, &rig.rng.bytes(5000)).await;
         stored.unwrap();
         sleep(Duration::from_secs(120)).await;
         assert_eq!(short_items(&rig.client()).await, Some(1));
@@ -345,7 +345,7 @@ fn a_write_while_a_cluster_is_down_says_so_and_is_spread_when_it_returns() {
         for class in [Class::Replicated, Class::Lean, Class::Archive] {
             let name: ObjectName = format!("{bucket}/{class}").parse().unwrap();
             let client = rig.client_beside(0, None);
-            let stored = put_as(&client, class, &name, &rig.dice.bytes(5000)).await.unwrap();
+            let stored = put_as(&client, class, &name, &rig.rng.bytes(5000)).await.unwrap();
             assert!(stored.shortfalls.contains(&Shortfall::Clusters), "{class}: {stored:?}");
             names.push(name);
         }

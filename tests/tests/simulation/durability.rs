@@ -27,7 +27,7 @@ pub(crate) fn is_intact(rig: &Rig, node: usize, prefix: &[u8]) -> bool {
 fn a_write_survives_every_node_losing_power_as_it_is_acknowledged_and_one_never_returning() {
     for_each_seed(0..30, |seed| {
         simulate(seed, 6, async |rig| {
-            let bytes = rig.dice.bytes([100, 2 * SEGMENT_BYTES][seed as usize % 2]);
+            let bytes = rig.rng.bytes([100, 2 * SEGMENT_BYTES][seed as usize % 2]);
             put(&rig.client(), &name("key"), &bytes).await.unwrap();
             for node in 0..6 {
                 rig.crash(node).await;
@@ -45,7 +45,7 @@ fn as_a_write_is_acknowledged_its_shards_alone_can_be_read_and_the_copies_are_th
     for_each_seed(0..12, |seed| {
         let nodes = 5 + seed as usize % 4;
         simulate(seed, nodes, async |rig| {
-            let bytes = rig.dice.bytes(2 * SEGMENT_BYTES + 5);
+            let bytes = rig.rng.bytes(2 * SEGMENT_BYTES + 5);
             let stored = put(&rig.client(), &name("key"), &bytes).await.unwrap();
             assert!(stored.shortfalls.is_empty());
             for spare in 4..nodes {
@@ -116,7 +116,7 @@ fn a_receipt_or_an_acknowledgement_is_given_only_for_what_is_flushed() {
 fn writes_go_on_without_any_one_node_and_soon_no_slower() {
     for dead in 0..8 {
         simulate(dead as u64, 8, async |rig| {
-            let (client, bytes) = (rig.client(), rig.dice.bytes(3 * SEGMENT_BYTES));
+            let (client, bytes) = (rig.client(), rig.rng.bytes(3 * SEGMENT_BYTES));
             put(&client, &name("before"), &bytes).await.unwrap();
             rig.crash(dead).await;
             let shortfalls = put(&client, &name("after"), &bytes).await.unwrap().shortfalls;

@@ -49,7 +49,7 @@ pub(crate) async fn home_of(rig: &mut Rig, name: &ObjectName) -> View {
 async fn strike(rig: &mut Rig, objects: &mut Objects, victims: &[usize]) {
     let last = (
         format!("bucket-1/last-{}", objects.len()).parse().unwrap(),
-        rig.dice.bytes(3 * SEGMENT_BYTES),
+        rig.rng.bytes(3 * SEGMENT_BYTES),
     );
     assert!(put(&rig.client(), &last.0, &last.1).await.unwrap().shortfalls.is_empty());
     objects.push(last);
@@ -162,7 +162,7 @@ fn a_write_lands_round_a_dead_cluster_unless_that_has_its_bucket() {
         rig.destroy(&rig.numbers(homes[0].members())).await;
 
         let (client, name, bytes) =
-            (rig.client(), elsewhere.unwrap(), rig.dice.bytes(20 * SEGMENT_BYTES));
+            (rig.client(), elsewhere.unwrap(), rig.rng.bytes(20 * SEGMENT_BYTES));
         assert!(put(&client, name, &bytes).await.unwrap().shortfalls.is_empty());
         assert!(get(&client, name).await.unwrap() == bytes);
         let refused = put(&client, &objects[0].0, b"x").await.unwrap_err();

@@ -11,7 +11,7 @@ use tokio::time::Instant;
 #[test]
 fn once_the_core_is_full_the_founder_can_go() {
     simulate(1, 1, async |rig| {
-        let (client, bytes) = (rig.client(), rig.dice.bytes(5 * SEGMENT_BYTES));
+        let (client, bytes) = (rig.client(), rig.rng.bytes(5 * SEGMENT_BYTES));
         put(&client, &name("large"), &bytes).await.unwrap();
         put(&client, &name("small"), b"small").await.unwrap();
         rig.grow(3).await;

@@ -29,7 +29,7 @@ fn a_small_put_takes_at_most_eight_round_trips_and_a_get_three() {
             put(&rig.client(), &name("first"), b"makes the bucket").await.unwrap();
             spread(rig, LINK_RATE);
             for size in [4096, 64 << 10] {
-                let (mut slowest, bytes) = ([Duration::ZERO; 2], rig.dice.bytes(size));
+                let (mut slowest, bytes) = ([Duration::ZERO; 2], rig.rng.bytes(size));
                 // Through every proposer's turn. The first of each client also looks the bucket up.
                 for key in 0..140 {
                     let (client, name) = (rig.client(), name(&key.to_string()));
@@ -75,7 +75,7 @@ fn a_large_transfer_fills_its_link() {
 fn a_new_client_does_not_wait_for_a_dead_cluster_to_time_out() {
     for dead in 0..2 {
         simulate(1, 12, async |rig| {
-            let bytes = rig.dice.bytes(16 * SEGMENT_BYTES);
+            let bytes = rig.rng.bytes(16 * SEGMENT_BYTES);
             put(&rig.client(), &name("key"), &bytes).await.unwrap();
             let (client, network) = (rig.client(), rig.network());
             let nodes = rig.numbers(network.clusters()[dead].view().members());
@@ -91,7 +91,7 @@ fn a_new_client_does_not_wait_for_a_dead_cluster_to_time_out() {
 fn a_home_that_is_slow_to_say_its_first_word_is_still_read_from() {
     for nodes in [4, 12] {
         simulate(1, nodes, async |rig| {
-            let bytes = rig.dice.bytes(16 * SEGMENT_BYTES);
+            let bytes = rig.rng.bytes(16 * SEGMENT_BYTES);
             put(&rig.client(), &name("key"), &bytes).await.unwrap();
             let links =
                 Some(Links { round_trip: Duration::from_millis(900), bytes_per_second: 100_000 });

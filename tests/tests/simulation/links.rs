@@ -37,8 +37,8 @@ async fn slowest_round_trip(client: &Client, class: Class, bytes: &[u8]) -> Dura
 #[test]
 fn slow_clients_hold_up_no_other_client_of_their_owner() {
     simulate(1, 4, async |rig| {
-        let (quick, long) = (rig.client(), rig.dice.bytes(24 << 20));
-        let [small, large] = [64 << 10, 1 << 20].map(|bytes| rig.dice.bytes(bytes));
+        let (quick, long) = (rig.client(), rig.rng.bytes(24 << 20));
+        let [small, large] = [64 << 10, 1 << 20].map(|bytes| rig.rng.bytes(bytes));
         put_whole(&quick, Class::Hybrid, "long", &long).await;
         let usual = slowest_round_trip(&quick, Class::Hybrid, &small).await;
 
@@ -93,7 +93,7 @@ fn a_slow_holder_does_not_hold_up_the_repair_of_the_others() {
 fn a_transfer_outlives_a_connection_that_is_lost_for_a_minute() {
     on_twelve(async |rig| {
         let (client, site) = rig.client_apart();
-        let (bytes, ether) = (rig.dice.bytes(40 * SEGMENT_BYTES), rig.ether());
+        let (bytes, ether) = (rig.rng.bytes(40 * SEGMENT_BYTES), rig.ether());
         let weather = Weather { slow_links: [(site, 200_000)].into(), ..Weather::default() };
         ether.set_weather(weather.clone());
         let outage = async || {
@@ -120,7 +120,7 @@ fn a_transfer_outlives_a_connection_that_is_lost_for_a_minute() {
 fn a_transfer_gives_up_in_minutes_if_the_connection_never_returns() {
     simulate(1, 4, async |rig| {
         let (client, site) = rig.client_apart();
-        let (name, bytes) = (name("key"), rig.dice.bytes(40 * SEGMENT_BYTES));
+        let (name, bytes) = (name("key"), rig.rng.bytes(40 * SEGMENT_BYTES));
         let weather = Weather { slow_links: [(site, 200_000)].into(), ..Weather::default() };
         rig.ether().set_weather(weather.clone());
         let outage = async {
@@ -184,7 +184,7 @@ fn with_no_quorum_an_eviction_has_no_effect_and_a_write_says_that_it_is_pending(
 #[test]
 fn a_slow_read_gets_the_version_that_it_opened_and_then_the_space_returns() {
     on_twelve(async |rig| {
-        let (client, bytes) = (rig.client(), rig.dice.bytes(20 * SEGMENT_BYTES));
+        let (client, bytes) = (rig.client(), rig.rng.bytes(20 * SEGMENT_BYTES));
         let mut objects = Vec::new();
         for class in [Class::Hybrid, Class::Replicated, Class::Lean, Class::Archive] {
             for is_deleted in [true, false] {
@@ -215,7 +215,7 @@ fn a_slow_read_gets_the_version_that_it_opened_and_then_the_space_returns() {
 fn a_node_that_fills_up_keeps_nothing_for_slow_reads() {
     simulate(1, 4, async |rig| {
         let client = rig.client();
-        put(&client, &name("key"), &rig.dice.bytes(SEGMENT_BYTES)).await.unwrap();
+        put(&client, &name("key"), &rig.rng.bytes(SEGMENT_BYTES)).await.unwrap();
         client.delete(&name("key")).await.unwrap();
         sleep(Duration::from_secs(60)).await;
         assert!(!is_empty(rig));

@@ -5,13 +5,13 @@ use std::time::Duration;
 use datacube_node::Error;
 use datacube_rig::peers::{Corrupter, Replayer, Withholder};
 use datacube_rig::workload::{Register, SEGMENT_BYTES, get, name, put};
-use datacube_rig::{Dice, for_each_seed, simulate};
+use datacube_rig::{SeededRng, for_each_seed, simulate};
 use tokio::time::Instant;
 
 #[test]
 fn a_core_that_corrupts_every_copy_is_read_around_and_if_all_lie_the_read_fails() {
     simulate(1, 8, async |rig| {
-        let (client, bytes) = (rig.client(), rig.dice.bytes(300_000));
+        let (client, bytes) = (rig.client(), rig.rng.bytes(300_000));
         client.put(&name("large"), &bytes[..], &Default::default()).await.unwrap();
         put(&client, &name("small"), b"small").await.unwrap();
         let liars = Vec::from_iter((0..5).map(|node| rig.corrupt_node(node, Corrupter::Data)));
@@ -37,7 +37,7 @@ fn one_member_that_garbles_or_withholds_its_replies_fails_nothing() {
             let liar = match seed / 4 % 6 {
                 0 => rig.corrupt_node(node, Withholder::Everything),
                 1 => rig.corrupt_node(node, Withholder::Data),
-                _ => rig.corrupt_node(node, Corrupter::Anything(Dice::new(seed).into())),
+                _ => rig.corrupt_node(node, Corrupter::Anything(SeededRng::new(seed).into())),
             };
             let (register, client) = (Register::new("key"), rig.client());
             for _ in 0..10 {
@@ -51,7 +51,7 @@ fn one_member_that_garbles_or_withholds_its_replies_fails_nothing() {
 #[test]
 fn another_member_steps_in_for_one_that_does_not_account_for_the_shards() {
     simulate(1, 8, async |rig| {
-        let (client, bytes) = (rig.client(), rig.dice.bytes(24 * SEGMENT_BYTES));
+        let (client, bytes) = (rig.client(), rig.rng.bytes(24 * SEGMENT_BYTES));
         // Only the receipts of four holders make a reply this long.
         let liar = rig.corrupt_node(0, Withholder::LongReplies(700));
         assert!(put(&client, &name("key"), &bytes).await.unwrap().shortfalls.is_empty());
@@ -62,7 +62,7 @@ fn another_member_steps_in_for_one_that_does_not_account_for_the_shards() {
 #[test]
 fn slow_members_are_raced() {
     simulate(1, 4, async |rig| {
-        let bytes = rig.dice.bytes(16 * SEGMENT_BYTES);
+        let bytes = rig.rng.bytes(16 * SEGMENT_BYTES);
         put(&rig.client(), &name("key"), &bytes).await.unwrap();
         let liars = Vec::from_iter((0..3).map(|node| rig.corrupt_node(node, Withholder::Data)));
         // Having heard from all four, the client has no reason to prefer the honest one.
@@ -94,7 +94,7 @@ fn a_spare_that_never_answers_delays_one_write_and_not_the_next() {
     simulate(1, 5, async |rig| {
         let (client, liar) = (rig.client(), rig.corrupt_node(4, Withholder::LongReplies(150)));
         // Enough segments for every member to have sent some, and so to have learnt.
-        let bytes = rig.dice.bytes(16 * SEGMENT_BYTES);
+        let bytes = rig.rng.bytes(16 * SEGMENT_BYTES);
         for limit in [90, 1] {
             let started = Instant::now();
             assert!(!put(&client, &name("key"), &bytes).await.unwrap().shortfalls.is_empty());

@@ -34,7 +34,7 @@ fn an_upload_in_parts_outlives_leases_and_its_home_and_keeps_only_what_it_used()
             let (client, name, mut options) = (rig.client(), name("key"), PutOptions::default());
             (options.class, options.attributes) = (Some(class), [("a".into(), "b".into())].into());
             let (upload, bytes) =
-                (client.begin_multipart(&name, &options).await.unwrap(), rig.dice.bytes(9000));
+                (client.begin_multipart(&name, &options).await.unwrap(), rig.rng.bytes(9000));
             for (number, part) in
                 [(7, &b"replaced"[..]), (3, &bytes[..6000]), (7, &bytes[6000..]), (5, b"left out")]
             {

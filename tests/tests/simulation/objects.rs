@@ -23,7 +23,7 @@ fn every_layout_round_trips_whole_and_in_ranges() {
             (64 * segment, 64),
             (64 * segment + 1, 66),
         ] {
-            let (name, bytes) = (name(&size.to_string()), rig.dice.bytes(size));
+            let (name, bytes) = (name(&size.to_string()), rig.rng.bytes(size));
             let stored = put(&client, &name, &bytes).await.unwrap();
             assert_eq!((stored.size, stored.shortfalls.len()), (size as u64, 0));
             assert!(get(&client, &name).await.unwrap() == bytes);
@@ -31,8 +31,8 @@ fn every_layout_round_trips_whole_and_in_ranges() {
             let object = client.open(&name).await.unwrap();
             assert_eq!(client.stat(&object).await.unwrap().segments.len(), segments);
             for _ in 0..size.min(8) {
-                let first = rig.dice.below(size);
-                let (last, mut part) = (first + rig.dice.below(3 * segment), Vec::new());
+                let first = rig.rng.below(size);
+                let (last, mut part) = (first + rig.rng.below(3 * segment), Vec::new());
                 client.read(&object, first as u64..=last as u64, &mut part).await.unwrap();
                 assert!(part == bytes[first..size.min(last + 1)], "{first}-{last} of {size}");
             }
@@ -45,7 +45,7 @@ fn every_layout_round_trips_whole_and_in_ranges() {
 #[test]
 fn a_range_fetches_little_more_than_itself() {
     simulate(1, 4, async |rig| {
-        let (client, bytes) = (rig.client(), rig.dice.bytes(2 * FULL_SEGMENT_BYTES));
+        let (client, bytes) = (rig.client(), rig.rng.bytes(2 * FULL_SEGMENT_BYTES));
         client.put(&name("big"), &bytes[..], &PutOptions::default()).await.unwrap();
         let (object, before, mut part) =
             (client.open(&name("big")).await.unwrap(), rig.ether().traffic(), Vec::new());
@@ -169,7 +169,7 @@ fn full_nodes_refuse_writes_and_still_read_and_delete() {
     let mut options = NodeOptions::default();
     options.capacity_bytes = Some(300_000);
     simulate_with(1, Setup { options, ..Setup::of(4) }, async |rig| {
-        let (client, bytes) = (rig.client(), rig.dice.bytes(100_000));
+        let (client, bytes) = (rig.client(), rig.rng.bytes(100_000));
         put(&client, &name("fits"), &bytes).await.unwrap();
         for (key, size) in [("large", 400_000), ("inline", 4096)] {
             let mut outcome = Ok(());

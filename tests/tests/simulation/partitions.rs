@@ -73,10 +73,10 @@ async fn write_on_both_sides_and_heal(rig: &mut Rig, side: &[usize]) -> [usize; 
         let (client, mut writes) = (&rig.client_beside(node, None), Objects::new());
         for (at, (name, _)) in before.iter().enumerate() {
             let size = [100, SEGMENT_BYTES + 1][(at / 2 + turn) % 2];
-            writes.push((name.clone(), rig.dice.bytes(size)));
+            writes.push((name.clone(), rig.rng.bytes(size)));
             writes.push((
                 format!("{}/side-{turn}", name.bucket()).parse().unwrap(),
-                rig.dice.bytes(size),
+                rig.rng.bytes(size),
             ));
         }
         let outcomes = join_all(writes.iter().map(|(name, bytes)| put(client, name, bytes))).await;
@@ -184,7 +184,7 @@ fn an_upload_that_one_side_acknowledges_is_not_erased_by_the_other_however_long_
             let mut uploads = Vec::new();
             for turn in 0..9 {
                 let name: ObjectName = format!("slow-{turn}/key").parse().unwrap();
-                let bytes = rig.dice.bytes(20_000);
+                let bytes = rig.rng.bytes(20_000);
                 let staged = clients[turn % 2].stage(&name, &bytes[..], &small_segments()).await;
                 uploads.push((name, bytes, staged.unwrap()));
             }
@@ -245,7 +245,7 @@ fn four_clusters_lose_no_write_however_they_are_parted() {
                 1 => clusters(&[0, 1]),
                 2 => clusters(&[1, 2]),
                 3 => clusters(&[0, 2]),
-                _ => Vec::from_iter((0..24).filter(|node| *node == 0 || rig.dice.percent(50))),
+                _ => Vec::from_iter((0..24).filter(|node| *node == 0 || rig.rng.percent(50))),
             };
             let counts = write_on_both_sides_and_heal(rig, &side).await;
             assert!(seed % 5 == 4 || counts.iter().all(|count| *count > 0));
@@ -260,7 +260,7 @@ fn owners_admitted_on_either_side_stay_and_keep_what_they_wrote_to_one_new_bucke
         part(rig, &rig.numbers(views(rig)[0].members())).await;
         let (name, mut writers): (ObjectName, _) = ("new/key".parse().unwrap(), Vec::new());
         for node in nodes {
-            let (owner, bytes) = (rig.owner_beside(node).await, rig.dice.bytes(9000));
+            let (owner, bytes) = (rig.owner_beside(node).await, rig.rng.bytes(9000));
             put(&rig.client_beside(node, Some(owner.clone())), &name, &bytes).await.unwrap();
             writers.push((owner, bytes));
         }

@@ -27,7 +27,7 @@ async fn repairs_due(client: &Client) -> u64 {
 fn no_holder_ever_has_enough_and_only_the_owner_repairs() {
     simulate_settled(1, 14, async |rig| {
         let (cloud, name, bytes) =
-            (Cloud::in_memory(), name("key"), rig.dice.bytes(2 * SEGMENT_BYTES));
+            (Cloud::in_memory(), name("key"), rig.rng.bytes(2 * SEGMENT_BYTES));
         let client = owner(rig, &cloud);
         assert!(
             put_as(&client, Class::Private, &name, &bytes).await.unwrap().shortfalls.is_empty()
@@ -70,7 +70,7 @@ fn no_holder_ever_has_enough_and_only_the_owner_repairs() {
 #[test]
 fn repair_plans_afresh_when_no_node_is_free_to_follow_one_that_has_gone() {
     simulate_settled(1, 6, async |rig| {
-        let (name, bytes) = (name("key"), rig.dice.bytes(SEGMENT_BYTES));
+        let (name, bytes) = (name("key"), rig.rng.bytes(SEGMENT_BYTES));
         let client = owner(rig, &Cloud::in_memory());
         put_as(&client, Class::Private, &name, &bytes).await.unwrap();
         let holders =
@@ -114,7 +114,7 @@ fn its_shards_follow_a_split_and_are_handed_over_by_those_who_leave() {
 #[test]
 fn a_sweep_clears_the_cloud_of_what_has_ended_and_nothing_else() {
     simulate_settled(1, 8, async |rig| {
-        let (cloud, bytes) = (Cloud::in_memory(), rig.dice.bytes(SEGMENT_BYTES));
+        let (cloud, bytes) = (Cloud::in_memory(), rig.rng.bytes(SEGMENT_BYTES));
         let client = owner(rig, &cloud);
         for key in ["kept", "deleted"] {
             put_as(&client, Class::Private, &name(key), &bytes).await.unwrap();

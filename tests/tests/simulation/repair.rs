@@ -19,7 +19,7 @@ use crate::reshaping::{Objects, until_in_place};
 async fn store(rig: &mut Rig, count: usize, bytes: usize) -> Objects {
     let (client, objects) = (
         rig.client(),
-        Objects::from_iter((0..count).map(|n| (name(&n.to_string()), rig.dice.bytes(bytes)))),
+        Objects::from_iter((0..count).map(|n| (name(&n.to_string()), rig.rng.bytes(bytes)))),
     );
     for (name, bytes) in &objects {
         put(&client, name, bytes).await.unwrap();

@@ -21,7 +21,7 @@ pub(crate) async fn store_some(rig: &mut Rig) -> Objects {
     let (client, mut objects) = (rig.client(), Objects::new());
     for bucket in 0..8 {
         let name = format!("bucket-{bucket}/key").parse().unwrap();
-        let bytes = rig.dice.bytes([100, 2 * SEGMENT_BYTES][bucket % 2]);
+        let bytes = rig.rng.bytes([100, 2 * SEGMENT_BYTES][bucket % 2]);
         assert!(put(&client, &name, &bytes).await.unwrap().shortfalls.is_empty());
         objects.push((name, bytes));
     }
@@ -60,7 +60,7 @@ fn growing_to_four_clusters_and_leaving_again_fails_no_call_and_leaves_nothing_b
                 until_in_place(rig, &objects).await;
                 let mut nodes = Vec::from_iter(0..24);
                 while nodes.len() > 8 {
-                    let node = nodes.swap_remove(rig.dice.below(nodes.len()));
+                    let node = nodes.swap_remove(rig.rng.below(nodes.len()));
                     rig.leave(node).await;
                 }
                 rig.until_shaped(&[""]).await;
@@ -79,10 +79,10 @@ fn growing_to_four_clusters_and_leaving_again_fails_no_call_and_leaves_nothing_b
 
 /// Cuts the power of every node, or of a random half, and starts them again.
 async fn cut_power(rig: &mut Rig) {
-    let is_total = rig.dice.percent(50);
+    let is_total = rig.rng.percent(50);
     let running = Vec::from_iter((0..rig.size()).filter(|node| rig.node(*node).is_some()));
     for node in &running {
-        if is_total || rig.dice.percent(50) {
+        if is_total || rig.rng.percent(50) {
             rig.crash(*node).await;
         }
     }
@@ -213,7 +213,7 @@ fn a_write_has_shards_and_records_outside_its_home_at_once_even_with_a_keeper_de
                 rig.crash(*node).await;
             }
             for bucket in 0..12 {
-                let (name, bytes) = (format!("b{bucket}/k").parse().unwrap(), rig.dice.bytes(9000));
+                let (name, bytes) = (format!("b{bucket}/k").parse().unwrap(), rig.rng.bytes(9000));
                 let outcome = match put(&client, &name, &bytes).await {
                     // Its bucket, its owner or its segment is at home in the dead cluster.
                     Err(Error::Unavailable(why))

@@ -38,7 +38,7 @@ fn a_forged_view_lacks_only_the_signatures_of_a_quorum() {
                 let accomplices = signers.map(|signer| rig.secret(signer)).into();
                 rig.corrupt_node(
                     node,
-                    RouteLiar { dice: None, network: network.clone(), accomplices },
+                    RouteLiar { rng: None, network: network.clone(), accomplices },
                 )
             }));
             assert!(client.locate(Id([0; 32])).await.is_err());

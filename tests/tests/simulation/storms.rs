@@ -25,7 +25,7 @@ fn storm(seed: u64) -> Report {
             (["a", "b"].map(Register::new), Instant::now() + Duration::from_secs(40));
         let clients = registers
             .iter()
-            .map(|register| register.exercise(rig.client(), rig.client(), end, rig.dice.roll()));
+            .map(|register| register.exercise(rig.client(), rig.client(), end, rig.rng.next_u64()));
         let clients = join_all(clients.collect::<Vec<_>>());
         // A node that is still joining when the storm starts changes the view in the midst of it.
         rig.admit().await;
@@ -55,11 +55,11 @@ fn storm(seed: u64) -> Report {
 async fn wreak_havoc(rig: &mut Rig, end: Instant) -> usize {
     let (mut weather, mut lost_writes) = (Weather::default(), 0);
     while Instant::now() < end {
-        let node = rig.dice.below(rig.size());
-        match rig.dice.below(10) {
+        let node = rig.rng.below(rig.size());
+        match rig.rng.below(10) {
             0 => {
                 (weather.loss_percent, weather.jitter_millis) =
-                    (rig.dice.below(15), rig.dice.below(600) as u64)
+                    (rig.rng.below(15), rig.rng.below(600) as u64)
             }
             1 => _ = weather.cut_off.insert(rig.key(node)),
             2 | 3 => weather.cut_off.clear(),
@@ -73,7 +73,7 @@ async fn wreak_havoc(rig: &mut Rig, end: Instant) -> usize {
             _ => restart_all(rig).await,
         }
         rig.ether().set_weather(weather.clone());
-        sleep(rig.dice.millis(1..2000)).await;
+        sleep(rig.rng.millis(1..2000)).await;
     }
     rig.ether().set_weather(Weather::default());
     restart_all(rig).await;
