@@ -7,7 +7,7 @@ mod seed;
 pub mod workload;
 
 pub use rig::{
-    Ether, Links, Mains, Rig, Setup, Traffic, Weather, eventually, has_panicked, simulate,
-    simulate_with,
+    FaultProfile, Links, PowerSupply, Rig, Setup, SimNetwork, Traffic, eventually, has_panicked,
+    simulate, simulate_with,
 };
 pub use seed::{SeededRng, Trace, for_each_seed, parse_seeds};

@@ -17,9 +17,9 @@ const WRITES_AT_ONCE: usize = 256;
 /// The frames and the bytes that a node sends in a second, once the network has settled.
 pub async fn traffic(rig: &Rig) -> (f64, f64) {
     sleep(SETTLING).await;
-    let before = rig.ether().traffic();
+    let before = rig.sim_network().traffic();
     sleep(IDLE).await;
-    let after = rig.ether().traffic();
+    let after = rig.sim_network().traffic();
     let bytes = |traffic: Traffic| traffic.head_bytes + traffic.body_bytes + traffic.proof_bytes;
     let rate = |count: u64| count as f64 / rig.size() as f64 / IDLE.as_secs_f64();
     (rate(after.frames - before.frames), rate(bytes(after) - bytes(before)))

@@ -18,13 +18,14 @@ pub(super) fn hit_rate(seed: u64, nodes: usize, files: usize, reads: usize) -> R
         rig.until_healthy(&names).await;
         let mut hits = 0;
         for read in 0..2 * reads {
-            let before = rig.ether().traffic().body_bytes;
+            let before = rig.sim_network().traffic().body_bytes;
             ensure!(
                 get(&client, &names[rig.rng.below(files)]).await? == bytes,
                 "a read gave the wrong bytes"
             );
             // A miss moves the file nearly twice: as shards to the node, and then whole.
-            let is_hit = rig.ether().traffic().body_bytes - before < SEGMENT_BYTES as u64 * 3 / 2;
+            let is_hit =
+                rig.sim_network().traffic().body_bytes - before < SEGMENT_BYTES as u64 * 3 / 2;
             hits += usize::from(is_hit && read >= reads);
         }
         Ok(hits as f64 / reads as f64)

@@ -7,7 +7,7 @@ use datacube_node::cloud::Cloud;
 use datacube_node::{Class, PutOptions};
 use datacube_planner::upload::{Holder, Timing};
 use datacube_rig::workload::{get, name};
-use datacube_rig::{SeededRng, Weather, simulate};
+use datacube_rig::{FaultProfile, SeededRng, simulate};
 use futures_util::future::join;
 use serde::Serialize;
 use tokio::time::{Instant, sleep};
@@ -82,22 +82,23 @@ pub(super) fn on_nodes(seed: u64, replans: bool) -> Result<f64> {
         client.use_cloud(Cloud::in_memory(), 0.999);
         (options.class, options.segment_bytes, options.replans) =
             (Some(Class::Private), 1 << 16, replans);
-        let (keys, ether) = (Vec::from_iter((0..NODES).map(|node| rig.key(node))), rig.ether());
-        let mut weather = Weather {
+        let (keys, sim_network) =
+            (Vec::from_iter((0..NODES).map(|node| rig.key(node))), rig.sim_network());
+        let mut profile = FaultProfile {
             bytes_per_second: keys.iter().map(|key| (*key, RATE)).collect(),
-            ..Weather::default()
+            ..FaultProfile::default()
         };
-        ether.set_weather(weather.clone());
+        sim_network.set_faults(profile.clone());
         let slow = async {
             sleep(Duration::from_secs(4)).await;
-            let busiest = keys.iter().max_by_key(|key| ether.body_bytes_to(key));
-            weather.bytes_per_second.extend(busiest.map(|key| (*key, RATE / 10)));
-            ether.set_weather(weather);
+            let busiest = keys.iter().max_by_key(|key| sim_network.body_bytes_to(key));
+            profile.bytes_per_second.extend(busiest.map(|key| (*key, RATE / 10)));
+            sim_network.set_faults(profile);
         };
         let (started, name) = (Instant::now(), name("key"));
         let (stored, ()) = join(client.put(&name, &bytes[..], &options), slow).await;
         let seconds = started.elapsed().as_secs_f64();
-        ether.set_weather(Weather::default());
+        sim_network.set_faults(FaultProfile::default());
         let is_whole = stored.context("the upload failed")?.shortfalls.is_empty()
             && client.stat(&client.open(&name).await?).await?.is_healthy()
             && get(&client, &name).await? == bytes;

@@ -9,12 +9,12 @@ use datacube_overlay::quic::Quic;
 use datacube_overlay::{Address, Identity, Transport};
 use datacube_storage::{MemoryStore, PackStore, Store};
 
-use super::{Ether, Mains};
+use super::{PowerSupply, SimNetwork};
 use crate::SeededRng;
 
 pub(super) enum Fabric {
     Quic,
-    Simulated(Ether),
+    Simulated(SimNetwork),
 }
 
 pub(super) enum Disk {
@@ -56,11 +56,11 @@ impl Fabric {
                 let address = quic.local_address().expect("it is bound").into();
                 (Arc::new(quic), address)
             }
-            Self::Simulated(ether) => {
+            Self::Simulated(sim_network) => {
                 let address = address.unwrap_or_else(|| {
                     format!("host-{:x}:1", rng.next_u64()).parse().expect("it is valid")
                 });
-                (ether.endpoint(identity.public_key(), Some(&address)), address)
+                (sim_network.endpoint(identity.public_key(), Some(&address)), address)
             }
         }
     }
@@ -68,18 +68,18 @@ impl Fabric {
     pub(super) fn client(&self, identity: &Identity) -> Arc<dyn Transport> {
         match self {
             Self::Quic => Arc::new(Quic::client(identity, loopback()).expect("a port is free")),
-            Self::Simulated(ether) => ether.endpoint(identity.public_key(), None),
+            Self::Simulated(sim_network) => sim_network.endpoint(identity.public_key(), None),
         }
     }
 }
 
 impl Disk {
-    pub(super) fn open(&self, mains: &Mains, is_full: Arc<AtomicBool>) -> Arc<dyn Store> {
+    pub(super) fn open(&self, power: &PowerSupply, is_full: Arc<AtomicBool>) -> Arc<dyn Store> {
         match self {
             Self::Packs(directory) => {
                 Arc::new(PackStore::open(directory).expect("the store opens"))
             }
-            Self::Memory(store) => mains.supply(store.clone(), is_full),
+            Self::Memory(store) => power.supply(store.clone(), is_full),
         }
     }
 }

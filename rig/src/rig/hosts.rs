@@ -146,7 +146,7 @@ impl Rig {
             host.id,
             host.identity.clone(),
             host.known.clone(),
-            host.disk.open(&self.mains, host.is_full.clone()),
+            host.disk.open(&self.power, host.is_full.clone()),
             transport,
             environment,
             options,
@@ -179,7 +179,8 @@ impl Rig {
         let host = &mut self.hosts[number];
         let Some(node) = host.node.take() else { return 0 };
         host.known = node.network();
-        let (Fabric::Simulated(ether), Disk::Memory(store)) = (&self.fabric, &mut host.disk) else {
+        let (Fabric::Simulated(sim_network), Disk::Memory(store)) = (&self.fabric, &mut host.disk)
+        else {
             node.stop().await;
             // QUIC keeps its socket until the connections have drained.
             eventually("the port was released", async || {
@@ -190,7 +191,7 @@ impl Rig {
         };
         let unsynced = store.unsynced_batches();
         let surviving = self.rng.below(2) * self.rng.below(unsynced + 1);
-        ether.unplug(&host.address);
+        sim_network.unplug(&host.address);
         *store = Arc::new(store.crash(surviving));
         unsynced - surviving
     }

@@ -17,8 +17,8 @@ use tokio::time::{Instant, sleep};
 
 use self::fabric::Fabric;
 use self::hosts::Host;
-pub use self::power::Mains;
-pub use self::sim_network::{Ether, Links, Traffic, Weather};
+pub use self::power::PowerSupply;
+pub use self::sim_network::{FaultProfile, Links, SimNetwork, Traffic};
 use crate::SeededRng;
 
 const PATIENCE: Duration = Duration::from_secs(180);
@@ -72,7 +72,7 @@ pub fn simulate_with<T>(seed: u64, setup: Setup, test: impl AsyncFnOnce(&mut Rig
     let result = runtime.expect("a runtime can be built").block_on(async {
         let _log = crate::seed::log_if_asked();
         let mut rng = SeededRng::new(seed);
-        let fabric = Fabric::Simulated(Ether::new(SeededRng::new(rng.next_u64())));
+        let fabric = Fabric::Simulated(SimNetwork::new(SeededRng::new(rng.next_u64())));
         test(&mut Rig::new(fabric, rng, setup).await).await
     });
     assert!(!HAS_PANICKED.get(), "a task panicked");
@@ -104,8 +104,8 @@ pub struct Rig {
     pub rng: SeededRng,
     /// For the nodes that are started from now on.
     pub options: NodeOptions,
-    /// For the simulated disks.
-    pub mains: Mains,
+    /// The power supply of the simulated disks.
+    pub power: PowerSupply,
     scatters: bool,
     fabric: Fabric,
     environment: Environment,
@@ -127,7 +127,7 @@ impl Rig {
         let mut rig = Self {
             rng,
             options,
-            mains: Mains::new(),
+            power: PowerSupply::new(),
             scatters,
             fabric,
             environment,
@@ -178,7 +178,7 @@ impl Rig {
     /// as a node, and starts from what that knows.
     pub fn client_beside(&mut self, node: usize, owner: Option<Identity>) -> Client {
         let owner = owner.unwrap_or(self.owner.clone());
-        let transport = self.ether().endpoint_beside(owner.public_key(), self.key(node));
+        let transport = self.sim_network().endpoint_beside(owner.public_key(), self.key(node));
         Client::new(
             owner,
             self.hosts[node].network(),
@@ -188,10 +188,10 @@ impl Rig {
     }
 
     /// A simulated client of the first owner on a machine of its own, and the key by which the
-    /// [`Weather`] knows that machine.
+    /// [`FaultProfile`] knows that machine.
     pub fn client_apart(&mut self) -> (Client, PublicKey) {
         let site = self.identity().public_key();
-        let transport = self.ether().endpoint_beside(self.owner.public_key(), site);
+        let transport = self.sim_network().endpoint_beside(self.owner.public_key(), site);
         let environment = self.fabric.environment(&mut self.rng);
         (Client::new(self.owner.clone(), self.network(), transport, environment), site)
     }
@@ -205,7 +205,7 @@ impl Rig {
     pub async fn owner_beside(&mut self, node: usize) -> Identity {
         let (owner, environment) = (self.identity(), self.fabric.environment(&mut self.rng));
         let invitation = self.invite_to(&self.hosts[node].network(), Guest::Owner, PATIENCE);
-        let transport = self.ether().endpoint_beside(owner.public_key(), self.key(node));
+        let transport = self.sim_network().endpoint_beside(owner.public_key(), self.key(node));
         Client::join(&invitation, &owner, None, transport, environment)
             .await
             .expect("an owner can join");
@@ -279,11 +279,11 @@ impl Rig {
     }
 
     /// The simulated network.
-    pub fn ether(&self) -> Ether {
-        let Fabric::Simulated(ether) = &self.fabric else {
+    pub fn sim_network(&self) -> SimNetwork {
+        let Fabric::Simulated(sim_network) = &self.fabric else {
             panic!("this network is not simulated")
         };
-        ether.clone()
+        sim_network.clone()
     }
 }
 

@@ -1,4 +1,4 @@
-//! The power that all simulated disks share, which can be made to fail at an exact write.
+//! Power cuts. All simulated disks share one supply, which can be made to fail at an exact write.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::SeqCst};
@@ -6,26 +6,26 @@ use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::SeqCst};
 use bytes::Bytes;
 use datacube_storage::{Batch, Error, MemoryStore, Reader, Store};
 
-/// It counts down the writes and flushes of every disk.
+/// Counts down the writes and flushes, over all disks, that remain before the power cut.
 #[derive(Clone)]
-pub struct Mains(Arc<AtomicI64>);
+pub struct PowerSupply(Arc<AtomicI64>);
 
-impl Mains {
+impl PowerSupply {
     pub(super) fn new() -> Self {
         Self(Arc::new(i64::MAX.into()))
     }
 
-    /// Lets so many more writes and flushes through, and none after them.
+    /// Cuts the power after `steps` more writes and flushes.
     pub fn fail_after(&self, steps: u32) {
         self.0.store(steps.into(), SeqCst);
     }
 
-    /// Whether one has been stopped.
+    /// Whether the power cut has stopped a write or a flush.
     pub fn has_failed(&self) -> bool {
         self.0.load(SeqCst) < 0
     }
 
-    /// Lets them all through again.
+    /// Restores the power, so that writes and flushes succeed again.
     pub fn restore(&self) {
         self.0.store(i64::MAX, SeqCst);
     }
@@ -43,8 +43,8 @@ impl Mains {
     }
 }
 
-/// The last is whether something else has filled the disk.
-struct Supplied(Arc<MemoryStore>, Mains, Arc<AtomicBool>);
+/// A disk on the power supply. The flag says whether something else has filled the disk.
+struct Supplied(Arc<MemoryStore>, PowerSupply, Arc<AtomicBool>);
 
 impl Reader for Supplied {
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>, Error> {

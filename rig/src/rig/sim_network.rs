@@ -15,23 +15,23 @@ use tokio::time::{Instant, sleep, sleep_until};
 use crate::peers::wire;
 use crate::{SeededRng, Trace};
 
-/// How the network behaves for now.
+/// The faults and link speeds that the simulated network applies.
 #[derive(Debug, Clone, Default)]
-pub struct Weather {
-    /// Of requests, and of replies.
+pub struct FaultProfile {
+    /// The chance that a request is lost, and also the chance that a reply is.
     pub loss_percent: usize,
     /// The most that a message is held up beyond the usual few milliseconds.
     pub jitter_millis: u64,
-    /// These can reach each other, and no one else.
+    /// Nodes that can reach each other, and no one else.
     pub cut_off: BTreeSet<PublicKey>,
     /// Pairs that cannot reach each other.
     pub severed: BTreeSet<[PublicKey; 2]>,
     /// How fast each body gets to these nodes. To others it takes no time.
     pub bytes_per_second: BTreeMap<PublicKey, u64>,
-    /// Machines on slow links, with the bytes a second in each direction. A body to or from one keeps
-    /// both ends waiting while it trickles, and shares the link with the others.
+    /// Machines on slow links, with the bytes a second in each direction. While a body crosses such
+    /// a link, both ends wait for it. Concurrent bodies share the link.
     pub slow_links: BTreeMap<PublicKey, u64>,
-    /// These can call others, and no one can call them.
+    /// Nodes that can make calls, but cannot be called.
     pub behind_nat: BTreeSet<PublicKey>,
     /// The links between all machines, in place of the usual few milliseconds.
     pub links: Option<Links>,
@@ -53,7 +53,7 @@ pub struct Traffic {
     pub frames: u64,
     /// Their heads.
     pub head_bytes: u64,
-    /// The bodies of the frames that arrived, but for the next.
+    /// The bodies of the frames that arrived, except those counted in `proof_bytes`.
     pub body_bytes: u64,
     /// The blocks with which nodes answered one another's challenges.
     pub proof_bytes: u64,
@@ -70,14 +70,14 @@ const PIECE_BYTES: usize = 16 << 10;
 
 type Filter = Box<dyn FnMut(&PublicKey, &Frame) -> bool + Send>;
 
-/// The shared medium.
+/// The simulated network. Clones refer to the same network.
 #[derive(Clone)]
-pub struct Ether(Arc<Mutex<State>>);
+pub struct SimNetwork(Arc<Mutex<State>>);
 
 struct State {
     rng: SeededRng,
     start: Instant,
-    weather: Weather,
+    profile: FaultProfile,
     filter: Option<Filter>,
     listeners: BTreeMap<String, (PublicKey, mpsc::UnboundedSender<Request>)>,
     traffic: Traffic,
@@ -87,13 +87,13 @@ struct State {
     trace: Trace,
 }
 
-impl Ether {
+impl SimNetwork {
     pub(super) fn new(rng: SeededRng) -> Self {
-        let (weather, listeners, traffic, received, trace) = Default::default();
+        let (profile, listeners, traffic, received, trace) = Default::default();
         Self(Arc::new(Mutex::new(State {
             rng,
             start: Instant::now(),
-            weather,
+            profile,
             filter: None,
             listeners,
             traffic,
@@ -103,9 +103,9 @@ impl Ether {
         })))
     }
 
-    /// Changes how the network behaves.
-    pub fn set_weather(&self, weather: Weather) {
-        self.state().weather = weather;
+    /// Replaces the fault profile.
+    pub fn set_faults(&self, profile: FaultProfile) {
+        self.state().profile = profile;
     }
 
     /// From now on, blocks the frames that `blocks` picks by their receiver and contents.
@@ -131,13 +131,13 @@ impl Ether {
     pub(super) fn endpoint(&self, key: PublicKey, address: Option<&Address>) -> Arc<dyn Transport> {
         let (sender, receiver) = mpsc::unbounded_channel();
         self.state().listeners.extend(address.map(|address| (address.to_string(), (key, sender))));
-        Arc::new(Endpoint { ether: self.clone(), key, site: key, incoming: receiver.into() })
+        Arc::new(Endpoint { sim_network: self.clone(), key, site: key, incoming: receiver.into() })
     }
 
-    /// For a client with `key`, whose frames fare as those of `site` do.
+    /// An endpoint for a client with `key`. Its frames meet the same faults as those of `site`.
     pub(super) fn endpoint_beside(&self, key: PublicKey, site: PublicKey) -> Arc<dyn Transport> {
         Arc::new(Endpoint {
-            ether: self.clone(),
+            sim_network: self.clone(),
             key,
             site,
             incoming: mpsc::unbounded_channel().1.into(),
@@ -166,13 +166,13 @@ impl Ether {
         let delay = self.state().delay([from, to], frame.body.len());
         sleep(delay).await;
         let arrives = {
-            let State { rng, weather, filter, traffic, received, trace, start, .. } =
+            let State { rng, profile, filter, traffic, received, trace, start, .. } =
                 &mut *self.state();
-            let is_blocked = weather.cut_off.contains(&from) != weather.cut_off.contains(&to)
-                || weather.severed.contains(&[from, to])
-                || weather.severed.contains(&[to, from])
+            let is_blocked = profile.cut_off.contains(&from) != profile.cut_off.contains(&to)
+                || profile.severed.contains(&[from, to])
+                || profile.severed.contains(&[to, from])
                 || filter.as_mut().is_some_and(|blocks| blocks(&to, frame));
-            let is_lost = rng.percent(weather.loss_percent);
+            let is_lost = rng.percent(profile.loss_percent);
             trace.note_hashed((
                 start.elapsed(),
                 from,
@@ -220,7 +220,7 @@ impl State {
     fn book(&mut self, ends: [PublicKey; 2], bytes: usize) -> Option<Instant> {
         let (now, mut sent) = (Instant::now(), None);
         for (queues, end) in self.busy_until.iter_mut().zip(ends) {
-            let Some(rate) = self.weather.slow_links.get(&end) else { continue };
+            let Some(rate) = self.profile.slow_links.get(&end) else { continue };
             let free = queues.entry(end).or_insert(now);
             *free = now.max(*free) + Duration::from_secs_f64(bytes as f64 / *rate as f64);
             sent = sent.max(Some(*free));
@@ -230,9 +230,9 @@ impl State {
     }
 
     fn delay(&mut self, ends: [PublicKey; 2], body_bytes: usize) -> Duration {
-        let Self { rng, weather, busy_until, .. } = self;
+        let Self { rng, profile, busy_until, .. } = self;
         let at = |rate: u64| Duration::from_secs_f64(body_bytes as f64 / rate as f64);
-        if let Some(links) = weather.links {
+        if let Some(links) = profile.links {
             let (now, mut sent) = (Instant::now(), Instant::now());
             for (queues, end) in busy_until.iter_mut().zip(ends).filter(|_| body_bytes > 0) {
                 let free = queues.entry(end).or_insert(now);
@@ -242,14 +242,14 @@ impl State {
             return sent - now + links.round_trip / 2;
         }
         let usual = rng.millis(1..5);
-        let jitter = rng.percent(20).then(|| rng.millis(0..weather.jitter_millis + 1));
-        let transfer = weather.bytes_per_second.get(&ends[1]).map(|rate| at(*rate));
+        let jitter = rng.percent(20).then(|| rng.millis(0..profile.jitter_millis + 1));
+        let transfer = profile.bytes_per_second.get(&ends[1]).map(|rate| at(*rate));
         usual + jitter.unwrap_or_default() + transfer.unwrap_or_default()
     }
 }
 
 struct Endpoint {
-    ether: Ether,
+    sim_network: SimNetwork,
     key: PublicKey,
     site: PublicKey,
     incoming: tokio::sync::Mutex<mpsc::UnboundedReceiver<Request>>,
@@ -258,24 +258,24 @@ struct Endpoint {
 #[async_trait]
 impl Transport for Endpoint {
     async fn call(&self, to: &Contact, frame: Frame) -> Result<Frame, Error> {
-        if self.ether.state().weather.behind_nat.contains(&to.key) {
-            self.ether.state().traffic.blocked += 1;
-            return Err(self.ether.silence().await);
+        if self.sim_network.state().profile.behind_nat.contains(&to.key) {
+            self.sim_network.state().traffic.blocked += 1;
+            return Err(self.sim_network.silence().await);
         }
-        self.ether.carry(self.site, to.key, &frame, false).await?;
+        self.sim_network.carry(self.site, to.key, &frame, false).await?;
         let is_challenge = wire::is_challenge(&frame.head);
         let (reply_to, reply) = oneshot::channel();
-        let listener = self.ether.state().listeners.get(to.address.as_str()).cloned();
+        let listener = self.sim_network.state().listeners.get(to.address.as_str()).cloned();
         match listener {
             Some((key, _)) if key != to.key => return Err(Error::WrongPeer),
             Some((_, requests)) => {
-                let (ether, ends) = (self.ether.clone(), [self.site, to.key]);
-                drop(requests.send(Request { ether, ends, peer: self.key, frame, reply_to }));
+                let (sim_network, ends) = (self.sim_network.clone(), [self.site, to.key]);
+                drop(requests.send(Request { sim_network, ends, peer: self.key, frame, reply_to }));
             }
             None => drop(reply_to),
         }
-        let Ok(reply) = reply.await else { return Err(self.ether.silence().await) };
-        self.ether.carry(to.key, self.site, &reply, is_challenge).await.map(|()| reply)
+        let Ok(reply) = reply.await else { return Err(self.sim_network.silence().await) };
+        self.sim_network.carry(to.key, self.site, &reply, is_challenge).await.map(|()| reply)
     }
 
     async fn accept(&self) -> Option<Box<dyn Exchange>> {
@@ -286,7 +286,7 @@ impl Transport for Endpoint {
 }
 
 struct Request {
-    ether: Ether,
+    sim_network: SimNetwork,
     /// Where the caller is, and where the node is.
     ends: [PublicKey; 2],
     peer: PublicKey,
@@ -311,7 +311,7 @@ impl Exchange for Request {
     async fn body(&mut self) -> Result<Bytes, Error> {
         tokio::select! {
             biased;
-            () = self.ether.trickle(self.ends, self.frame.body.len()) => {}
+            () = self.sim_network.trickle(self.ends, self.frame.body.len()) => {}
             () = self.reply_to.closed() => return Err(Error::Unreachable("given up".into())),
         }
         Ok(std::mem::take(&mut self.frame.body))
@@ -321,7 +321,7 @@ impl Exchange for Request {
         let [caller, node] = self.ends;
         tokio::select! {
             biased;
-            () = self.ether.trickle([node, caller], reply.body.len()) => {}
+            () = self.sim_network.trickle([node, caller], reply.body.len()) => {}
             () = self.reply_to.closed() => return,
         }
         let _ = self.reply_to.send(reply);

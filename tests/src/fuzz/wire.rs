@@ -131,7 +131,7 @@ pub(super) fn requests() -> Vec<Vec<u8>> {
     let heads = Arc::new(Mutex::new(BTreeMap::<_, Vec<u8>>::new()));
     simulate_with(0, Setup::of(1), async |rig| {
         let (heads, network) = (heads.clone(), *rig.network().id());
-        rig.ether().block(move |_, frame| {
+        rig.sim_network().block(move |_, frame| {
             if frame.head.get(2..34) == Some(&network.0) {
                 let shape = (wire::kind(&frame.head), frame.head.len() / 64);
                 heads

@@ -7,7 +7,7 @@ mod fleet;
 use std::time::Duration;
 
 use datacube_node::{Class, Error};
-use datacube_rig::{Rig, Setup, Weather, eventually, simulate_with};
+use datacube_rig::{FaultProfile, Rig, Setup, eventually, simulate_with};
 use datacube_storage::Reader;
 use tokio::time::sleep;
 
@@ -168,14 +168,15 @@ impl Run<'_> {
     async fn slow_down(&mut self) {
         let (slow, replaced) = (self.any_node(), self.any_node());
         let slow_links = [(self.rig.key(slow), SLOW_BYTES_PER_SECOND)].into();
-        let before = self.rig.ether().traffic().trickled_bytes;
-        self.rig.ether().set_weather(Weather { slow_links, ..Weather::default() });
+        let before = self.rig.sim_network().traffic().trickled_bytes;
+        self.rig.sim_network().set_faults(FaultProfile { slow_links, ..FaultProfile::default() });
         self.write(|_| false).await;
         self.fleet.until_whole(self.rig, "writes beside a slow link").await;
         self.rig.replace_disk(replaced).await;
         self.require_refill(replaced).await;
-        self.rig.ether().set_weather(Weather::default());
-        self.counts.add("bytes on slow links", self.rig.ether().traffic().trickled_bytes - before);
+        self.rig.sim_network().set_faults(FaultProfile::default());
+        self.counts
+            .add("bytes on slow links", self.rig.sim_network().traffic().trickled_bytes - before);
     }
 
     /// One node, or a whole cluster, is off for some minutes while writes go on.

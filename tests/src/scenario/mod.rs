@@ -110,9 +110,9 @@ impl Scenario {
             .await;
             clients.finish(rig, &mut counts).await;
             views.check(rig, &mut counts);
-            counts.add("frames lost", rig.ether().traffic().lost);
-            counts.add("frames blocked", rig.ether().traffic().blocked);
-            (counts, rig.ether().trace())
+            counts.add("frames lost", rig.sim_network().traffic().lost);
+            counts.add("frames blocked", rig.sim_network().traffic().blocked);
+            (counts, rig.sim_network().trace())
         })
     }
 

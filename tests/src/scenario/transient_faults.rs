@@ -1,16 +1,16 @@
-//! The faults that pass: power cuts, loss and partitions.
+//! Transient faults: power cuts, loss and partitions.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use datacube_rig::{Rig, Weather};
+use datacube_rig::{FaultProfile, Rig};
 use tokio::time::{Instant, sleep};
 
 use super::{Counts, Fault, MEMBERSHIP_TIMEOUT_SECONDS};
 
 #[derive(Default)]
 pub(super) struct Storm {
-    weather: Weather,
+    profile: FaultProfile,
     /// The nodes that are without power, each with when it comes back.
     down: BTreeMap<usize, Instant>,
 }
@@ -29,7 +29,7 @@ impl Storm {
         {
             // A node that moves must be able to tell some other where to.
             match self.down.is_empty()
-                && self.weather.cut_off.is_empty()
+                && self.profile.cut_off.is_empty()
                 && alive.len() > 4
                 && rig.rng.percent(20)
             {
@@ -40,19 +40,19 @@ impl Storm {
         let node = alive[rig.rng.below(alive.len())];
         match rig.rng.below(12) {
             0 if faults.contains(&Fault::Loss) => {
-                (self.weather.loss_percent, self.weather.jitter_millis) =
+                (self.profile.loss_percent, self.profile.jitter_millis) =
                     (rig.rng.below(8), rig.rng.below(400) as u64);
             }
             1 if faults.contains(&Fault::Partitions) => {
                 let others = Vec::from_iter(
                     (0..rig.rng.below(4)).map(|_| alive[rig.rng.below(alive.len())]),
                 );
-                self.weather
+                self.profile
                     .cut_off
                     .extend(others.into_iter().chain([node]).map(|node| rig.key(node)));
             }
-            2 | 3 => self.weather.cut_off.clear(),
-            4 => (self.weather.loss_percent, self.weather.jitter_millis) = (0, 0),
+            2 | 3 => self.profile.cut_off.clear(),
+            4 => (self.profile.loss_percent, self.profile.jitter_millis) = (0, 0),
             5..=7 if faults.contains(&Fault::Crashes) && rig.node(node).is_some() => {
                 // The moment that matters is the one in which a node has something to lose.
                 for _ in (0..200).take_while(|_| rig.store(node).unsynced_batches() == 0) {
@@ -66,12 +66,12 @@ impl Storm {
             }
             _ => {}
         }
-        rig.ether().set_weather(self.weather.clone());
+        rig.sim_network().set_faults(self.profile.clone());
     }
 
-    /// Ends it all.
+    /// Heals the network, and restarts the nodes that are down.
     pub(super) async fn calm(self, rig: &mut Rig, alive: &[usize]) {
-        rig.ether().set_weather(Weather::default());
+        rig.sim_network().set_faults(FaultProfile::default());
         for node in alive {
             rig.restart(*node).await;
         }

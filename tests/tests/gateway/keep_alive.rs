@@ -5,7 +5,7 @@ use std::time::Duration;
 use datacube_bench::s3::{Draft, S3};
 use datacube_gateway::{Gateway, Keys};
 use datacube_node::Client;
-use datacube_rig::{Links, Rig, Weather, simulate};
+use datacube_rig::{FaultProfile, Links, Rig, simulate};
 use futures_util::future::join;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, duplex};
 use tokio::time::{Instant, sleep, timeout};
@@ -83,7 +83,7 @@ async fn stocked(rig: &mut Rig, s3: &S3) -> Client {
 
 fn set_links(rig: &Rig, round_trip_millis: u64, bytes_per_second: u64) {
     let links = Links { round_trip: Duration::from_millis(round_trip_millis), bytes_per_second };
-    rig.ether().set_weather(Weather { links: Some(links), ..Weather::default() });
+    rig.sim_network().set_faults(FaultProfile { links: Some(links), ..FaultProfile::default() });
 }
 
 fn slow_down_bytes(rig: &Rig) {
@@ -168,7 +168,7 @@ fn a_deletion_that_fails_late_reports_every_key() {
         let xml = format!("<Delete>{}</Delete>", String::from_iter(objects));
         let outage = async {
             sleep(2 * READ_TIMEOUT).await;
-            rig.ether().block(|_, _| true);
+            rig.sim_network().block(|_, _| true);
         };
         let deletion = send(&client, s3.request("POST", "box").query("delete", ""), &xml);
         let (reply, ()) = join(deletion, outage).await;

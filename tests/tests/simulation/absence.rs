@@ -37,7 +37,7 @@ fn a_restart_within_the_timeout_moves_no_stored_bytes() {
     simulate_with(1, Setup::of(14).with_timeout(TIMEOUT), async |rig| {
         two_clusters(rig).await;
         let all = |rig: &Rig| Vec::from_iter((0..14).map(|node| held(rig, node)));
-        let (before, moved, mut stand_ins) = (all(rig), rig.ether().traffic().body_bytes, 0);
+        let (before, moved, mut stand_ins) = (all(rig), rig.sim_network().traffic().body_bytes, 0);
         for node in 0..14 {
             sleep(Duration::from_secs(1)).await;
             rig.crash(node).await;
@@ -53,7 +53,7 @@ fn a_restart_within_the_timeout_moves_no_stored_bytes() {
             assert!(rig.view(node).voters().eq(rig.view(node).core()));
         }
         assert_eq!(stand_ins, 8, "a spare voted for each of the core while it was away");
-        assert_eq!(rig.ether().traffic().body_bytes, moved);
+        assert_eq!(rig.sim_network().traffic().body_bytes, moved);
         assert!(all(rig) == before);
     });
 }
@@ -88,13 +88,13 @@ fn after_the_timeout_a_nodes_share_is_rebuilt_and_if_it_returns_its_disk_is_used
             assert_eq!(rig.view(node).core().count(), 4);
 
             sleep(Duration::from_secs(40)).await;
-            let received = rig.ether().body_bytes_to(&rig.key(node));
+            let received = rig.sim_network().body_bytes_to(&rig.key(node));
             rig.restart_elsewhere(node).await;
             eventually("it was back", async || role(rig, node) == Some(Role::Spare)).await;
             sleep(Duration::from_secs(40)).await;
             if wanted == Role::Spare {
                 assert!(!before.is_empty() && held(rig, node) == before);
-                assert_eq!(rig.ether().body_bytes_to(&rig.key(node)), received);
+                assert_eq!(rig.sim_network().body_bytes_to(&rig.key(node)), received);
             }
             until_in_place(rig, &objects).await;
         });

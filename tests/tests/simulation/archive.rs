@@ -39,8 +39,8 @@ async fn ways(rig: &mut Rig) -> [u64; 4] {
 async fn lose(rig: &mut Rig, nodes: &[usize]) -> f64 {
     let shards = |rig: &Rig, node: &usize| rig.store(*node).keys(b"s", None, 99).unwrap();
     let heads = std::sync::Arc::new(std::sync::atomic::AtomicUsize::new(0));
-    let (counted, before) = (heads.clone(), rig.ether().traffic().body_bytes);
-    rig.ether().block(move |_, frame| {
+    let (counted, before) = (heads.clone(), rig.sim_network().traffic().body_bytes);
+    rig.sim_network().block(move |_, frame| {
         let is_repair = !frame.body.is_empty()
             || matches!(
                 wire::kind(&frame.head),
@@ -59,7 +59,7 @@ async fn lose(rig: &mut Rig, nodes: &[usize]) -> f64 {
         nodes.iter().all(|node| !shards(rig, node).is_empty())
     })
     .await;
-    let moved = rig.ether().traffic().body_bytes - before
+    let moved = rig.sim_network().traffic().body_bytes - before
         + heads.load(std::sync::atomic::Ordering::Relaxed) as u64;
     println!(
         "mending {} moved {:.4} of the segment",
@@ -72,7 +72,7 @@ async fn lose(rig: &mut Rig, nodes: &[usize]) -> f64 {
 /// Reads the object with a new client, and returns the nodes that were sent data meanwhile.
 async fn read(rig: &mut Rig, bytes: &[u8]) -> Vec<usize> {
     let received = |rig: &Rig| {
-        Vec::from_iter((0..rig.size()).map(|node| rig.ether().body_bytes_to(&rig.key(node))))
+        Vec::from_iter((0..rig.size()).map(|node| rig.sim_network().body_bytes_to(&rig.key(node))))
     };
     let before = received(rig);
     assert!(get(&rig.client(), &name("key")).await.unwrap() == bytes);
@@ -113,9 +113,12 @@ fn a_second_reader_is_served_by_the_node_that_read_for_the_first() {
     simulate_settled(1, 24, async |rig| {
         let (bytes, _) = store(rig).await;
         assert_eq!(read(rig, &bytes).await.len(), 1);
-        let before = rig.ether().traffic().body_bytes;
+        let before = rig.sim_network().traffic().body_bytes;
         assert!(read(rig, &bytes).await.is_empty());
-        assert_eq!((rig.ether().traffic().body_bytes - before) / 4096, SEGMENT_BYTES as u64 / 4096);
+        assert_eq!(
+            (rig.sim_network().traffic().body_bytes - before) / 4096,
+            SEGMENT_BYTES as u64 / 4096
+        );
     });
 }
 
@@ -123,10 +126,10 @@ fn a_second_reader_is_served_by_the_node_that_read_for_the_first() {
 fn a_departed_holders_shard_is_regenerated_on_another_node() {
     simulate_settled(1, 24, async |rig| {
         let (_, holders) = store(rig).await;
-        let before = rig.ether().traffic().body_bytes;
+        let before = rig.sim_network().traffic().body_bytes;
         rig.destroy(&holders[3..4]).await;
         rig.until_healthy(&[name("key")]).await;
-        let moved = (rig.ether().traffic().body_bytes - before) as f64 / SEGMENT_BYTES as f64;
+        let moved = (rig.sim_network().traffic().body_bytes - before) as f64 / SEGMENT_BYTES as f64;
         assert!(moved <= 0.28 && ways(rig).await == [0, 0, 1, 0], "{moved}");
     });
 }

@@ -149,7 +149,7 @@ fn a_liar_cannot_have_an_honest_node_suspected() {
         simulate_settled(1, 8, async |rig| {
             let objects = store_some(rig).await;
             until_in_place(rig, &objects).await;
-            let (view, before) = (rig.view(0), rig.ether().traffic().proof_bytes);
+            let (view, before) = (rig.view(0), rig.sim_network().traffic().proof_bytes);
             let accuser = Accuser {
                 victim: view.member(&rig.key(victim)).unwrap().clone(),
                 view: view.clone(),
@@ -164,7 +164,7 @@ fn a_liar_cannot_have_an_honest_node_suspected() {
             assert!(
                 liar.offences() > 100
                     && rig.view(0) == view
-                    && rig.ether().traffic().proof_bytes > before
+                    && rig.sim_network().traffic().proof_bytes > before
             );
         });
     }

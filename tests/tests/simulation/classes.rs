@@ -9,7 +9,7 @@ use datacube_node::{
 use datacube_overlay::Id;
 use datacube_rig::peers::{Corrupter, Freeloader};
 use datacube_rig::workload::{SEGMENT_BYTES, get, name, options, put, put_as};
-use datacube_rig::{Rig, Setup, Weather, eventually, for_each_seed, simulate, simulate_with};
+use datacube_rig::{FaultProfile, Rig, Setup, eventually, for_each_seed, simulate, simulate_with};
 use datacube_storage::Reader;
 use tokio::time::sleep;
 
@@ -111,12 +111,12 @@ fn a_range_of_a_long_segment_moves_only_what_covers_it() {
             client.put(&name("long"), &bytes[..], &options).await.unwrap();
             let (object, before) = (
                 client.open(&name("long")).await.unwrap(),
-                rig.ether().body_bytes_to(&client.owner()),
+                rig.sim_network().body_bytes_to(&client.owner()),
             );
             client.read(&object, 999_000.., &mut part).await.unwrap();
             assert!(
                 part == bytes[999_000..]
-                    && rig.ether().body_bytes_to(&client.owner()) - before < 100_000
+                    && rig.sim_network().body_bytes_to(&client.owner()) - before < 100_000
             );
         }
     });
@@ -187,12 +187,12 @@ fn an_absence_moves_nothing_and_a_node_that_returns_too_late_lets_go() {
         let objects = store(rig, &LISTED).await;
         let away = holders_of(rig, &objects[0].0).await[0];
         sleep(Duration::from_secs(TIMEOUT)).await;
-        let before = rig.ether().traffic().body_bytes;
+        let before = rig.sim_network().traffic().body_bytes;
         rig.crash(away).await;
         sleep(Duration::from_secs(TIMEOUT / 3)).await;
         rig.restart(away).await;
         sleep(Duration::from_secs(TIMEOUT)).await;
-        assert_eq!(rig.ether().traffic().body_bytes, before);
+        assert_eq!(rig.sim_network().traffic().body_bytes, before);
 
         rig.crash(away).await;
         eventually("it had departed", async || !is_member(rig, away)).await;
@@ -276,14 +276,14 @@ fn both_sides_of_a_long_partition_keep_what_they_wrote_in_each_class() {
         let mut objects = store(rig, &LISTED).await;
         let sides = Vec::from_iter(views(rig).iter().map(|view| rig.numbers(view.members())));
         let cut_off = sides[0].iter().map(|node| rig.key(*node)).collect();
-        rig.ether().set_weather(Weather { cut_off, ..Weather::default() });
+        rig.sim_network().set_faults(FaultProfile { cut_off, ..FaultProfile::default() });
         sleep(Duration::from_secs(4 * TIMEOUT)).await;
         for (side, class) in sides.iter().flat_map(|side| LISTED.map(|class| (side[0], class))) {
             let (name, bytes) = (name(&format!("{class}-{side}")), rig.rng.bytes(SEGMENT_BYTES));
             put_as(&rig.client_beside(side, None), class, &name, &bytes).await.unwrap();
             objects.push((name, bytes));
         }
-        rig.ether().set_weather(Weather::default());
+        rig.sim_network().set_faults(FaultProfile::default());
         crate::partitions::until_merged(rig).await;
         until_in_place(rig, &objects).await;
     });

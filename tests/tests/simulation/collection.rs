@@ -9,7 +9,7 @@ use datacube_overlay::Id;
 use datacube_overlay::transport::Frame;
 use datacube_rig::peers::{Misbehaviour, wire};
 use datacube_rig::workload::{Register, SEGMENT_BYTES, get, name, put};
-use datacube_rig::{Rig, Setup, Weather, eventually, for_each_seed, simulate_with};
+use datacube_rig::{FaultProfile, Rig, Setup, eventually, for_each_seed, simulate_with};
 use datacube_storage::{Reader, Store};
 use futures_util::future::join;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -64,15 +64,17 @@ fn deleting_returns_the_space_everywhere_even_on_nodes_that_were_away() {
                 (used_bytes(rig), [1, rig.numbers(rig.view(0).spares())[0]]);
 
             rig.crash(stopped).await;
-            rig.ether()
-                .set_weather(Weather { cut_off: [rig.key(cut_off)].into(), ..Weather::default() });
+            rig.sim_network().set_faults(FaultProfile {
+                cut_off: [rig.key(cut_off)].into(),
+                ..FaultProfile::default()
+            });
             for (name, _) in &objects {
                 client.delete(name).await.unwrap();
             }
             sleep(Duration::from_secs(TIMEOUT * 2 / 3)).await;
             assert!(!rig.store(cut_off).keys(b"s", None, 1).unwrap().is_empty());
             rig.restart(stopped).await;
-            rig.ether().set_weather(Weather::default());
+            rig.sim_network().set_faults(FaultProfile::default());
             outlast_read_grace().await;
             eventually("everything had gone", async || segments_held(rig) == 0).await;
             eventually("95% was back", async || {
@@ -146,15 +148,16 @@ fn an_upload_that_is_killed_at_any_moment_leaves_nothing() {
 fn a_slow_upload_is_never_collected_and_one_that_was_cut_off_fails_whole() {
     for is_cut_off in [false, true] {
         simulate_settled(1, 12, async |rig| {
-            let (client, bytes, ether) = (rig.client(), rig.rng.bytes(40_000), rig.ether());
+            let (client, bytes, sim_network) =
+                (rig.client(), rig.rng.bytes(40_000), rig.sim_network());
             let (mut sink, source) = tokio::io::duplex(1 << 20);
             let feed = async {
                 sink.write_all(&bytes[..20_000]).await.unwrap();
                 sleep(Duration::from_secs(5)).await;
                 let cut_off = is_cut_off.then(|| client.owner()).into_iter().collect();
-                ether.set_weather(Weather { cut_off, ..Weather::default() });
+                sim_network.set_faults(FaultProfile { cut_off, ..FaultProfile::default() });
                 sleep(Duration::from_secs(12 * TIMEOUT)).await;
-                ether.set_weather(Weather::default());
+                sim_network.set_faults(FaultProfile::default());
                 sink.write_all(&bytes[20_000..]).await.unwrap();
                 drop(sink);
             };

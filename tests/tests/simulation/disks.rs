@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use datacube_node::{Class, Client, Error, ObjectName, Refusal, Shortfall, program};
 use datacube_rig::workload::{SEGMENT_BYTES, get, name, put, put_as};
-use datacube_rig::{Rig, Setup, Weather, eventually, for_each_seed, simulate, simulate_with};
+use datacube_rig::{FaultProfile, Rig, Setup, eventually, for_each_seed, simulate, simulate_with};
 use datacube_storage::{Batch, Reader, Store};
 use datacube_tests::routine::{self, Fleet};
 use datacube_tests::scenario::{Counts, is_settled};
@@ -340,7 +340,7 @@ fn a_write_while_a_cluster_is_down_says_so_and_is_spread_when_it_returns() {
         let bucket = name_at(rig, 0, "key").await.bucket().clone();
         let other = views(rig).into_iter().find(|view| *view != rig.view(0)).unwrap();
         let cut_off = BTreeSet::from_iter(other.members().iter().map(|it| it.contact.key));
-        rig.ether().set_weather(Weather { cut_off, ..Weather::default() });
+        rig.sim_network().set_faults(FaultProfile { cut_off, ..FaultProfile::default() });
         let mut names = Vec::new();
         for class in [Class::Replicated, Class::Lean, Class::Archive] {
             let name: ObjectName = format!("{bucket}/{class}").parse().unwrap();
@@ -350,7 +350,7 @@ fn a_write_while_a_cluster_is_down_says_so_and_is_spread_when_it_returns() {
             names.push(name);
         }
         sleep(Duration::from_secs(300)).await;
-        rig.ether().set_weather(Weather::default());
+        rig.sim_network().set_faults(FaultProfile::default());
         sleep(Duration::from_secs(150)).await;
 
         let client = rig.client();

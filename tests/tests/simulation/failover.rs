@@ -5,7 +5,7 @@ use std::time::Duration;
 use datacube_node::{Error, ObjectName};
 use datacube_overlay::View;
 use datacube_rig::workload::{SEGMENT_BYTES, get, put};
-use datacube_rig::{Rig, Setup, Weather, eventually, for_each_seed, simulate_with};
+use datacube_rig::{FaultProfile, Rig, Setup, eventually, for_each_seed, simulate_with};
 use datacube_tests::scenario::is_settled;
 use futures_util::future::join_all;
 use tokio::time::sleep;
@@ -207,8 +207,10 @@ fn a_guardian_that_alone_cannot_reach_its_neighbour_leaves_it_be() {
             |view: &View| Vec::from_iter(view.members().iter().map(|member| member.contact.key));
         let (one, other) = (keys(&views(rig)[0]), keys(&views(rig)[1]));
         let severed = one.iter().flat_map(|a| other.iter().map(move |b| [*a, *b])).collect();
-        rig.ether().set_weather(Weather { severed, ..Weather::default() });
+        rig.sim_network().set_faults(FaultProfile { severed, ..FaultProfile::default() });
         sleep(Duration::from_secs(5 * TIMEOUT)).await;
-        assert!(rig.ether().traffic().blocked > 0 && successions(rig) == 0 && is_settled(rig));
+        assert!(
+            rig.sim_network().traffic().blocked > 0 && successions(rig) == 0 && is_settled(rig)
+        );
     });
 }

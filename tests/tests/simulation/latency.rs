@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use datacube_node::{Class, PutOptions};
 use datacube_rig::workload::{SEGMENT_BYTES, get, name, put};
-use datacube_rig::{Links, Rig, Weather, simulate};
+use datacube_rig::{FaultProfile, Links, Rig, simulate};
 use tokio::time::{Instant, sleep};
 
 const ROUND_TRIP: Duration = Duration::from_millis(50);
@@ -13,7 +13,7 @@ const LINK_RATE: u64 = 125_000_000;
 
 fn spread(rig: &Rig, bytes_per_second: u64) {
     let links = Some(Links { round_trip: ROUND_TRIP, bytes_per_second });
-    rig.ether().set_weather(Weather { links, ..Weather::default() });
+    rig.sim_network().set_faults(FaultProfile { links, ..FaultProfile::default() });
 }
 
 async fn time<T>(work: impl Future<Output = Result<T, datacube_node::Error>>) -> (Duration, T) {
@@ -95,7 +95,7 @@ fn a_home_that_is_slow_to_say_its_first_word_is_still_read_from() {
             put(&rig.client(), &name("key"), &bytes).await.unwrap();
             let links =
                 Some(Links { round_trip: Duration::from_millis(900), bytes_per_second: 100_000 });
-            rig.ether().set_weather(Weather { links, ..Weather::default() });
+            rig.sim_network().set_faults(FaultProfile { links, ..FaultProfile::default() });
             let client = rig.client();
             let (getting, fetched) = time(get(&client, &name("key"))).await;
             assert!(

@@ -5,7 +5,7 @@ use std::time::Duration;
 use datacube_node::{Class, Client, Error, Eviction, PutOptions, Shortfall};
 use datacube_overlay::Role;
 use datacube_rig::workload::{SEGMENT_BYTES, get, name, put, put_as};
-use datacube_rig::{Rig, Weather, eventually, simulate};
+use datacube_rig::{FaultProfile, Rig, eventually, simulate};
 use datacube_tests::routine::Fleet;
 use futures_util::future::{join, join_all, join3};
 use tokio::time::{Instant, sleep};
@@ -44,7 +44,7 @@ fn slow_clients_hold_up_no_other_client_of_their_owner() {
 
         let [(up, up_site), (down, down_site)] = [(); 2].map(|()| rig.client_apart());
         let slow_links = [(up_site, TEN_MEGABITS), (down_site, TEN_MEGABITS)].into();
-        rig.ether().set_weather(Weather { slow_links, ..Weather::default() });
+        rig.sim_network().set_faults(FaultProfile { slow_links, ..FaultProfile::default() });
         let measure = async {
             sleep(Duration::from_secs(1)).await;
             let small = slowest_round_trip(&quick, Class::Hybrid, &small).await;
@@ -52,7 +52,7 @@ fn slow_clients_hold_up_no_other_client_of_their_owner() {
         };
         let (upload, long_name) = (put_whole(&up, Class::Hybrid, "up", &long), name("long"));
         let ((), read, (small, large)) = join3(upload, get(&down, &long_name), measure).await;
-        assert!(read.unwrap() == long && rig.ether().traffic().trickled_bytes > 96 << 20);
+        assert!(read.unwrap() == long && rig.sim_network().traffic().trickled_bytes > 96 << 20);
         assert!(
             small < 3 * usual && large < Duration::from_secs(1),
             "{usual:?} {small:?} {large:?}"
@@ -71,13 +71,13 @@ fn a_slow_holder_does_not_hold_up_the_repair_of_the_others() {
         let mut slow = [0, 1].map(|node| rig.numbers(rig.view(node).spares())).concat();
         let evicted = slow.pop().unwrap();
         let slow_links = slow.iter().map(|node| (rig.key(*node), 200)).collect();
-        rig.ether().set_weather(Weather { slow_links, ..Weather::default() });
+        rig.sim_network().set_faults(FaultProfile { slow_links, ..FaultProfile::default() });
         rig.destroy(&[evicted]).await;
         let client = rig.client();
         client.evict(&rig.admission(), Eviction::Node(rig.id(evicted))).await.unwrap();
 
         sleep(Duration::from_secs(15)).await;
-        assert!(rig.ether().traffic().trickled_bytes > 0);
+        assert!(rig.sim_network().traffic().trickled_bytes > 0);
         let stats = join_all(fleet.objects.iter().map(|(name, ..)| stat(&client, name))).await;
         for stat in stats {
             let mut holders = stat.segments[0].copies.iter().chain(&stat.short_holders);
@@ -93,16 +93,17 @@ fn a_slow_holder_does_not_hold_up_the_repair_of_the_others() {
 fn a_transfer_outlives_a_connection_that_is_lost_for_a_minute() {
     on_twelve(async |rig| {
         let (client, site) = rig.client_apart();
-        let (bytes, ether) = (rig.rng.bytes(40 * SEGMENT_BYTES), rig.ether());
-        let weather = Weather { slow_links: [(site, 200_000)].into(), ..Weather::default() };
-        ether.set_weather(weather.clone());
+        let (bytes, sim_network) = (rig.rng.bytes(40 * SEGMENT_BYTES), rig.sim_network());
+        let profile =
+            FaultProfile { slow_links: [(site, 200_000)].into(), ..FaultProfile::default() };
+        sim_network.set_faults(profile.clone());
         let outage = async || {
             sleep(Duration::from_secs(1)).await;
-            let before = ether.traffic().blocked;
-            ether.set_weather(Weather { cut_off: [site].into(), ..weather.clone() });
+            let before = sim_network.traffic().blocked;
+            sim_network.set_faults(FaultProfile { cut_off: [site].into(), ..profile.clone() });
             sleep(Duration::from_secs(60)).await;
-            ether.set_weather(weather.clone());
-            assert!(ether.traffic().blocked > before);
+            sim_network.set_faults(profile.clone());
+            assert!(sim_network.traffic().blocked > before);
         };
         for class in [Class::Hybrid, Class::Replicated, Class::Archive] {
             let name = name(&class.to_string());
@@ -121,11 +122,12 @@ fn a_transfer_gives_up_in_minutes_if_the_connection_never_returns() {
     simulate(1, 4, async |rig| {
         let (client, site) = rig.client_apart();
         let (name, bytes) = (name("key"), rig.rng.bytes(40 * SEGMENT_BYTES));
-        let weather = Weather { slow_links: [(site, 200_000)].into(), ..Weather::default() };
-        rig.ether().set_weather(weather.clone());
+        let profile =
+            FaultProfile { slow_links: [(site, 200_000)].into(), ..FaultProfile::default() };
+        rig.sim_network().set_faults(profile.clone());
         let outage = async {
             sleep(Duration::from_secs(1)).await;
-            rig.ether().set_weather(Weather { cut_off: [site].into(), ..weather });
+            rig.sim_network().set_faults(FaultProfile { cut_off: [site].into(), ..profile });
         };
         let started = Instant::now();
         let (stored, ()) = join(put(&client, &name, &bytes), outage).await;
@@ -140,19 +142,19 @@ fn a_node_that_cannot_be_called_takes_no_seat_until_it_can() {
         simulate(1, nodes, async |rig| {
             let hidden = rig.admit().await;
             let behind_nat = [rig.key(hidden)].into();
-            rig.ether().set_weather(Weather { behind_nat, ..Weather::default() });
+            rig.sim_network().set_faults(FaultProfile { behind_nat, ..FaultProfile::default() });
             sleep(Duration::from_secs(60)).await;
             let role = |rig: &Rig| rig.view(0).member(&rig.key(hidden)).unwrap().role;
             assert_eq!(role(rig), Role::Joining);
             assert!(rig.node(hidden).unwrap().readiness().unwrap_err().contains("cannot reach it"));
             put(&rig.client(), &name("key"), b"it takes writes").await.unwrap();
 
-            rig.ether().set_weather(Weather::default());
+            rig.sim_network().set_faults(FaultProfile::default());
             eventually("it had its seat", async || role(rig) == Role::Core).await;
             Fleet::until_ready(rig, hidden).await;
 
             let behind_nat = [rig.key(hidden)].into();
-            rig.ether().set_weather(Weather { behind_nat, ..Weather::default() });
+            rig.sim_network().set_faults(FaultProfile { behind_nat, ..FaultProfile::default() });
             sleep(Duration::from_secs(40)).await;
             assert!(rig.node(hidden).unwrap().readiness().unwrap_err().contains("calls it"));
         });

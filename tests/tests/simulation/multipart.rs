@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use datacube_node::{Class, Client, Entry, Error, Multipart, PutOptions};
 use datacube_rig::workload::{get, name, put};
-use datacube_rig::{Rig, Weather, eventually, for_each_seed};
+use datacube_rig::{FaultProfile, Rig, eventually, for_each_seed};
 use datacube_storage::Reader;
 use futures_util::future::{join, join_all};
 use tokio::io::AsyncWriteExt;
@@ -82,7 +82,8 @@ fn a_counter_that_is_raised_on_condition_counts_every_success_once() {
         simulate_settled(seed, 6, async |rig| {
             let (name, clients) = (&name("counter"), Vec::from_iter((0..4).map(|_| rig.client())));
             put(&clients[0], name, b"").await.unwrap();
-            rig.ether().set_weather(Weather { loss_percent: 3, ..Weather::default() });
+            rig.sim_network()
+                .set_faults(FaultProfile { loss_percent: 3, ..FaultProfile::default() });
             let raise = async |client: &Client| {
                 let size = client.open(name).await?.size();
                 let staged = client
@@ -105,7 +106,7 @@ fn a_counter_that_is_raised_on_condition_counts_every_success_once() {
                 outcomes.iter().flatten().count(),
                 outcomes.iter().filter(|it| matches!(it, Err(Error::Unmet))).count(),
             );
-            rig.ether().set_weather(Weather::default());
+            rig.sim_network().set_faults(FaultProfile::default());
             // One that failed in any other way may have landed.
             let count = clients[0].open(name).await.unwrap().size() as usize;
             assert!(

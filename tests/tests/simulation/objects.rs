@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use datacube_node::{Error, NodeOptions, PutOptions, Refusal, SEGMENT_BYTES as FULL_SEGMENT_BYTES};
 use datacube_rig::workload::{SEGMENT_BYTES, get, name, put};
-use datacube_rig::{Setup, Weather, simulate, simulate_with};
+use datacube_rig::{FaultProfile, Setup, simulate, simulate_with};
 use datacube_storage::Reader;
 use futures_util::future::{join, join_all};
 use tokio::time::{Instant, sleep};
@@ -48,10 +48,10 @@ fn a_range_fetches_little_more_than_itself() {
         let (client, bytes) = (rig.client(), rig.rng.bytes(2 * FULL_SEGMENT_BYTES));
         client.put(&name("big"), &bytes[..], &PutOptions::default()).await.unwrap();
         let (object, before, mut part) =
-            (client.open(&name("big")).await.unwrap(), rig.ether().traffic(), Vec::new());
+            (client.open(&name("big")).await.unwrap(), rig.sim_network().traffic(), Vec::new());
         client.read(&object, 5_000_000..5_000_010, &mut part).await.unwrap();
         assert_eq!(part, bytes[5_000_000..5_000_010]);
-        assert!(rig.ether().traffic().body_bytes - before.body_bytes < 100_000);
+        assert!(rig.sim_network().traffic().body_bytes - before.body_bytes < 100_000);
     });
 }
 
@@ -118,7 +118,7 @@ fn a_name_that_is_fought_over_takes_every_write_and_can_still_be_read() {
     simulate(1, 5, async |rig| {
         let (reader, writers) = (rig.client(), [(); 6].map(|()| rig.client()));
         put(&reader, &name("hot"), &[0; 20]).await.unwrap();
-        rig.ether().set_weather(Weather { jitter_millis: 60, ..Weather::default() });
+        rig.sim_network().set_faults(FaultProfile { jitter_millis: 60, ..FaultProfile::default() });
         let end = Instant::now() + Duration::from_secs(15);
         let writes = join_all((0u8..).zip(&writers).map(async |(number, writer)| {
             while Instant::now() < end {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use datacube_node::{Client, Error, ObjectName, Refusal};
 use datacube_rig::workload::{SEGMENT_BYTES, get, put};
-use datacube_rig::{Rig, Weather, eventually, for_each_seed};
+use datacube_rig::{FaultProfile, Rig, eventually, for_each_seed};
 use datacube_tests::scenario::is_settled;
 use futures_util::future::{join, join_all};
 use tokio::time::{sleep, timeout};
@@ -27,9 +27,9 @@ pub(crate) async fn until_merged(rig: &mut Rig) {
 }
 
 async fn part(rig: &mut Rig, side: &[usize]) {
-    rig.ether().set_weather(Weather {
+    rig.sim_network().set_faults(FaultProfile {
         cut_off: side.iter().map(|node| rig.key(*node)).collect(),
-        ..Weather::default()
+        ..FaultProfile::default()
     });
     sleep(Duration::from_secs(4 * TIMEOUT)).await;
 }
@@ -95,7 +95,7 @@ async fn write_on_both_sides_and_heal(rig: &mut Rig, side: &[usize]) -> [usize; 
     }
     assert!(successions(rig) > 0 && !deleted.is_empty());
 
-    rig.ether().set_weather(Weather::default());
+    rig.sim_network().set_faults(FaultProfile::default());
     until_merged(rig).await;
     let (client, mut current) = (rig.client(), Objects::new());
     for (name, bytes) in &acknowledged {
@@ -153,7 +153,7 @@ fn parts_that_were_uploaded_and_buckets_that_were_deleted_on_either_side_stay_so
             client.delete(&doomed[turn]).await.unwrap();
             client.delete_bucket(doomed[turn].bucket()).await.unwrap();
         }
-        rig.ether().set_weather(Weather::default());
+        rig.sim_network().set_faults(FaultProfile::default());
         until_merged(rig).await;
 
         let client = rig.client();
@@ -204,7 +204,7 @@ fn an_upload_that_one_side_acknowledges_is_not_erased_by_the_other_however_long_
             assert!(join_all(readable).await.contains(&false), "none rests on the other side");
 
             sleep(Duration::from_secs(12 * TIMEOUT)).await;
-            rig.ether().set_weather(Weather::default());
+            rig.sim_network().set_faults(FaultProfile::default());
             until_merged(rig).await;
             for (name, bytes) in &acknowledged {
                 assert!(get(&rig.client(), name).await.unwrap() == *bytes);
@@ -264,7 +264,7 @@ fn owners_admitted_on_either_side_stay_and_keep_what_they_wrote_to_one_new_bucke
             put(&rig.client_beside(node, Some(owner.clone())), &name, &bytes).await.unwrap();
             writers.push((owner, bytes));
         }
-        rig.ether().set_weather(Weather::default());
+        rig.sim_network().set_faults(FaultProfile::default());
         until_merged(rig).await;
         let mut holders = 0;
         for (owner, bytes) in writers {
@@ -286,7 +286,7 @@ fn a_client_of_the_side_that_lost_finds_its_way_to_the_other() {
             clients[0].network().clusters().len() == 1
                 && clients[0].network() != clients[1].network()
         );
-        rig.ether().set_weather(Weather::default());
+        rig.sim_network().set_faults(FaultProfile::default());
         until_merged(rig).await;
         for node in 0..12 {
             rig.crash(node).await;
@@ -309,7 +309,7 @@ fn a_node_that_asked_to_leave_on_the_side_that_lost_still_leaves() {
         rig.crash(leaver).await;
         let beside = *side.iter().find(|node| **node != leaver).unwrap();
         rig.client_beside(beside, None).retire(rig.id(leaver), &rig.secret(leaver)).await.unwrap();
-        rig.ether().set_weather(Weather::default());
+        rig.sim_network().set_faults(FaultProfile::default());
         until_merged(rig).await;
         rig.restart(leaver).await;
         eventually("it had left", async || rig.has_left(leaver)).await;

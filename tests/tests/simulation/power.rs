@@ -16,23 +16,23 @@ fn contents(version: usize) -> Option<Vec<u8>> {
 
 /// Returns whether the power failed before the last version had been acknowledged.
 async fn cut_after(rig: &mut Rig, steps: u32) -> bool {
-    let (client, mains, mut acknowledged) = (rig.client(), rig.mains.clone(), 0);
+    let (client, power, mut acknowledged) = (rig.client(), rig.power.clone(), 0);
     put(&client, &name("key"), &contents(0).unwrap()).await.unwrap();
-    mains.fail_after(steps);
-    let supply = mains.clone();
-    rig.ether().block(move |_, _| supply.has_failed());
+    power.fail_after(steps);
+    let supply = power.clone();
+    rig.sim_network().block(move |_, _| supply.has_failed());
     let write = async {
         for version in 1..VERSIONS.len() {
             let outcome = match contents(version) {
                 Some(bytes) => put(&client, &name("key"), &bytes).await.map(drop),
                 None => client.delete(&name("key")).await,
             };
-            assert!(outcome.is_ok() || mains.has_failed());
+            assert!(outcome.is_ok() || power.has_failed());
             acknowledged += usize::from(outcome.is_ok());
         }
     };
     let failure = async {
-        while !mains.has_failed() {
+        while !power.has_failed() {
             sleep(Duration::from_millis(1)).await;
         }
     };
@@ -46,7 +46,7 @@ async fn cut_after(rig: &mut Rig, steps: u32) -> bool {
     for node in 0..rig.size() {
         rig.crash(node).await;
     }
-    mains.restore();
+    power.restore();
     for node in 0..rig.size() {
         rig.restart(node).await;
     }

@@ -54,7 +54,7 @@ fn erase(rig: &Rig, node: usize, segment: Option<Id>) {
 }
 
 fn moved(rig: &Rig) -> u64 {
-    (0..rig.size()).map(|node| rig.ether().body_bytes_to(&rig.key(node))).sum()
+    (0..rig.size()).map(|node| rig.sim_network().body_bytes_to(&rig.key(node))).sum()
 }
 
 #[test]
@@ -82,7 +82,7 @@ fn a_core_with_no_copy_left_decodes_each_segment_once() {
         until_in_place(rig, &objects).await;
         let shard_requests = std::sync::Arc::new(std::sync::atomic::AtomicUsize::new(0));
         let counted = shard_requests.clone();
-        rig.ether().block(move |_, frame| {
+        rig.sim_network().block(move |_, frame| {
             use datacube_rig::peers::wire;
             let shards = wire::request::<(Id, Vec<u32>)>(&frame.head, wire::GET_SHARDS)
                 .map_or(0, |(_, indices)| indices.len());
@@ -148,7 +148,7 @@ fn segments_that_cannot_be_rebuilt_are_reported_and_hold_up_no_others() {
         rig.crash(0).await;
         // Whatever was on its way to it is not counted.
         sleep(Duration::from_millis(10)).await;
-        let (kept, before) = (copies(rig), rig.ether().body_bytes_to(&rig.key(0)));
+        let (kept, before) = (copies(rig), rig.sim_network().body_bytes_to(&rig.key(0)));
         rig.restart(0).await;
         until_in_place(rig, &objects).await;
         eventually("it said so", async || {
@@ -156,7 +156,7 @@ fn segments_that_cannot_be_rebuilt_are_reported_and_hold_up_no_others() {
         })
         .await;
         sleep(Duration::from_secs(120)).await;
-        let fetched = rig.ether().body_bytes_to(&rig.key(0)) - before;
+        let fetched = rig.sim_network().body_bytes_to(&rig.key(0)) - before;
         assert!(kept < 28 && fetched < (28 - kept as u64 + 1) * 5016, "{kept} {fetched}");
         assert_eq!(
             client.verify(&client.open(&lost[0].0).await.unwrap()).await.unwrap().survives,

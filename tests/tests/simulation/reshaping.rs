@@ -8,7 +8,7 @@ use datacube_node::{Error, ObjectName, Refusal};
 use datacube_overlay::transport::Frame;
 use datacube_overlay::{Guest, Id, NetworkId, Span, encoding};
 use datacube_rig::workload::{Register, SEGMENT_BYTES, get, put};
-use datacube_rig::{Rig, Setup, Weather, eventually, for_each_seed, simulate, simulate_with};
+use datacube_rig::{FaultProfile, Rig, Setup, eventually, for_each_seed, simulate, simulate_with};
 use datacube_storage::Reader;
 use datacube_tests::scenario::has_surplus;
 use futures_util::future::join;
@@ -184,12 +184,12 @@ fn voters_that_voted_for_a_split_and_missed_its_decision_serve_no_old_name() {
             sleep(Duration::from_millis(1)).await;
         }
         let behind = [1, 2, 3].map(|node| rig.key(node));
-        rig.ether().block(move |to, frame| behind.contains(to) && tells_of_a_decision(frame));
+        rig.sim_network().block(move |to, frame| behind.contains(to) && tells_of_a_decision(frame));
         while own(rig, 0).span() == Span::WHOLE {
             sleep(Duration::from_millis(1)).await;
         }
         let cut_off = behind.into_iter().chain([reader.owner()]).collect();
-        rig.ether().set_weather(Weather { cut_off, ..Weather::default() });
+        rig.sim_network().set_faults(FaultProfile { cut_off, ..FaultProfile::default() });
 
         put(&writer, &name, b"new").await.expect("the bucket is at home in the right half");
         assert!(
@@ -228,11 +228,11 @@ fn a_write_has_shards_and_records_outside_its_home_at_once_even_with_a_keeper_de
                 let key = client.stat(&object).await.unwrap().segments[0].key;
                 let home = rig.network().owner(&key).view().clone();
                 let cut_off = home.members().iter().map(|member| member.contact.key).collect();
-                rig.ether().set_weather(Weather { cut_off, ..Weather::default() });
+                rig.sim_network().set_faults(FaultProfile { cut_off, ..FaultProfile::default() });
                 let mut read = Vec::new();
                 client.read(&object, .., &mut read).await.unwrap();
                 assert!(read == bytes);
-                rig.ether().set_weather(Weather::default());
+                rig.sim_network().set_faults(FaultProfile::default());
                 sleep(Duration::from_secs(10)).await;
                 stored += 1;
             }

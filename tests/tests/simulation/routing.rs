@@ -5,7 +5,7 @@ use std::time::Duration;
 use datacube_overlay::Id;
 use datacube_rig::peers::RouteLiar;
 use datacube_rig::workload::{get, name, put};
-use datacube_rig::{Setup, Weather, simulate, simulate_with};
+use datacube_rig::{FaultProfile, Setup, simulate, simulate_with};
 use datacube_tests::scale::{look_up_among_liars, measure};
 use tokio::time::sleep;
 
@@ -74,7 +74,7 @@ fn a_history_of_many_merges_can_be_followed_toward_either_half_through_one_membe
         for target in [Id([0; 32]), Id([0xff; 32])] {
             let client = rig.client_from(old.clone());
             let cut_off = [client.owner(), rig.key(guide)].into();
-            rig.ether().set_weather(Weather { cut_off, ..Weather::default() });
+            rig.sim_network().set_faults(FaultProfile { cut_off, ..FaultProfile::default() });
             assert!(client.locate(target).await.is_err());
             assert_eq!(client.network().owner(&target), network.owner(&target));
         }

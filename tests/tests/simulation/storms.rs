@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use datacube_rig::workload::{Register, name, put};
 use datacube_rig::{
-    Rig, Setup, Traffic, Weather, eventually, for_each_seed, simulate, simulate_with,
+    FaultProfile, Rig, Setup, Traffic, eventually, for_each_seed, simulate, simulate_with,
 };
 use futures_util::future::{join, join_all};
 use tokio::time::{Instant, sleep};
@@ -43,8 +43,8 @@ fn storm(seed: u64) -> Report {
         }
         rig.until_healthy(&registers.map(|register| register.name)).await;
         Report {
-            trace: rig.ether().trace(),
-            traffic: rig.ether().traffic(),
+            trace: rig.sim_network().trace(),
+            traffic: rig.sim_network().traffic(),
             lost_writes,
             acknowledged,
         }
@@ -53,16 +53,16 @@ fn storm(seed: u64) -> Report {
 
 /// Returns how many unsynced writes the power cuts lost.
 async fn wreak_havoc(rig: &mut Rig, end: Instant) -> usize {
-    let (mut weather, mut lost_writes) = (Weather::default(), 0);
+    let (mut profile, mut lost_writes) = (FaultProfile::default(), 0);
     while Instant::now() < end {
         let node = rig.rng.below(rig.size());
         match rig.rng.below(10) {
             0 => {
-                (weather.loss_percent, weather.jitter_millis) =
+                (profile.loss_percent, profile.jitter_millis) =
                     (rig.rng.below(15), rig.rng.below(600) as u64)
             }
-            1 => _ = weather.cut_off.insert(rig.key(node)),
-            2 | 3 => weather.cut_off.clear(),
+            1 => _ = profile.cut_off.insert(rig.key(node)),
+            2 | 3 => profile.cut_off.clear(),
             4..=6 => {
                 // The moment that matters is the one in which a node has something to lose.
                 for _ in (0..1000).take_while(|_| rig.store(node).unsynced_batches() == 0) {
@@ -72,10 +72,10 @@ async fn wreak_havoc(rig: &mut Rig, end: Instant) -> usize {
             }
             _ => restart_all(rig).await,
         }
-        rig.ether().set_weather(weather.clone());
+        rig.sim_network().set_faults(profile.clone());
         sleep(rig.rng.millis(1..2000)).await;
     }
-    rig.ether().set_weather(Weather::default());
+    rig.sim_network().set_faults(FaultProfile::default());
     restart_all(rig).await;
     lost_writes
 }
