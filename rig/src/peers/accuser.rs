@@ -34,17 +34,17 @@ impl Misbehaviour for Accuser {
         let accusation = match self.turn % 5 {
             0 => wire::request_like(
                 request,
-                wire::ACCUSE,
+                wire::REPORT_SUSPECT,
                 &(self.victim.id, 0u32, Raw(key[1..].into())),
             ),
             _ => wire::request_like(
                 request,
-                wire::ACCUSE,
+                wire::REPORT_SUSPECT,
                 &(self.victim.id, 1u32, Raw(record), index),
             ),
         };
         let (view, change) = (&self.view, Change::Expel(self.victim.contact.key));
         let motion = (view.span().first(), view.term(), view.epoch(), change, None::<()>);
-        vec![accusation, wire::request_like(request, wire::ENDORSE, &motion)]
+        vec![accusation, wire::request_like(request, wire::SIGN_RECONFIGURATION, &motion)]
     }
 }

@@ -7,7 +7,7 @@ use datacube_overlay::{Id, Identity, NetworkId, Signable, encoding};
 use super::Misbehaviour;
 use super::wire::{self, Raw};
 
-type AskName = (Id, u32, (String, String), [u8; 16], Option<u64>, bool, bool);
+type ReadName = (Id, u32, (String, String), [u8; 16], Option<u64>, bool, bool);
 
 /// Serves stale names. It goes on giving the first answer that it gave about each name, freshly
 /// signed, so nothing but another node's word can show it up.
@@ -33,15 +33,20 @@ impl Reverter {
 
 impl Misbehaviour for Reverter {
     fn reply(&mut self, request: &Bytes, honest: &Frame) -> Option<Frame> {
-        let ask = wire::request::<AskName>(request, wire::ASK).filter(|ask| ask.1 == 0);
+        let read =
+            wire::request::<ReadName>(request, wire::READ_CATALOG).filter(|read| read.1 == 0);
         let reply = wire::split_reply(&honest.head);
         let reply = reply.and_then(|(stamp, rest)| {
             Some((stamp, rest.strip_prefix(&[0; 4])?.split_last_chunk::<64>()?.0))
         });
-        let Some((ask, (stamp, answer))) = ask.zip(reply) else { return Some(honest.clone()) };
-        let (answer, body) =
-            self.first.entry(ask.2.clone()).or_insert((answer.into(), honest.body.clone())).clone();
-        let attested = Attestation(Raw([encoding::encode(&(ask, stamp)), answer.clone()].concat()));
+        let Some((read, (stamp, answer))) = read.zip(reply) else { return Some(honest.clone()) };
+        let (answer, body) = self
+            .first
+            .entry(read.2.clone())
+            .or_insert((answer.into(), honest.body.clone()))
+            .clone();
+        let attested =
+            Attestation(Raw([encoding::encode(&(read, stamp)), answer.clone()].concat()));
         let reply =
             wire::reply_like(honest, (Raw(answer), self.identity.sign(&self.network, &attested)))?;
         Some(Frame { body, ..reply })

@@ -13,7 +13,7 @@ use serde::de::DeserializeOwned;
 macro_rules! kinds {
     ($($name:ident = $number:literal,)*) => {
         $(
-            /// A request's place in the protocol's list.
+            /// The request's number in the protocol's table of requests.
             pub const $name: u32 = $number;
         )*
     };
@@ -25,7 +25,7 @@ kinds! {
     GET_REPORT = 3,
     AGREEMENT = 5,
     SUBMIT = 7,
-    ASK = 8,
+    READ_CATALOG = 8,
     STORE_COPY = 9,
     STORE_SHARE = 11,
     GET_RECORD = 12,
@@ -33,13 +33,12 @@ kinds! {
     GET_BLOCKS = 14,
     GET_SHARDS = 15,
     GET_HOLDINGS = 17,
-    ENDORSE = 19,
-    GET_FATES = 24,
-
+    SIGN_RECONFIGURATION = 19,
+    GET_UPLOAD_OUTCOMES = 24,
     PROVE = 27,
     GET_HEAD = 29,
-    ACCUSE = 30,
-    GET_HELP = 38,
+    REPORT_SUSPECT = 30,
+    GET_REPAIR_BLOCK = 38,
 }
 
 type Envelope = (NetworkId, u64, Option<(Id, u64)>);

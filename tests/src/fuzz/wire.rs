@@ -155,7 +155,7 @@ pub(super) fn replies() -> Vec<Vec<u8>> {
     let kinds = [
         wire::GET_VIEWS,
         wire::GET_REPORT,
-        wire::ASK,
+        wire::READ_CATALOG,
         wire::GET_RECORD,
         wire::GET_SHARDS,
         wire::GET_HOLDINGS,

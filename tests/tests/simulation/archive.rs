@@ -44,7 +44,7 @@ async fn lose(rig: &mut Rig, nodes: &[usize]) -> f64 {
         let is_repair = !frame.body.is_empty()
             || matches!(
                 wire::kind(&frame.head),
-                Some(wire::GET_HELP | wire::GET_SHARDS | wire::GET_HOLDINGS)
+                Some(wire::GET_REPAIR_BLOCK | wire::GET_SHARDS | wire::GET_HOLDINGS)
             );
         counted.fetch_add(
             frame.head.len() * usize::from(is_repair),
@@ -141,7 +141,7 @@ fn a_lying_helper_is_caught_and_left_out() {
         fn reply(&mut self, request: &Bytes, honest: &Frame) -> Option<Frame> {
             let mut body = honest.body.to_vec();
             body.iter_mut()
-                .take(usize::from(wire::kind(request) == Some(wire::GET_HELP)))
+                .take(usize::from(wire::kind(request) == Some(wire::GET_REPAIR_BLOCK)))
                 .for_each(|byte| *byte ^= 1);
             Some(Frame { head: honest.head.clone(), body: body.into() })
         }

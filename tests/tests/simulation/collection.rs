@@ -176,12 +176,12 @@ fn a_slow_upload_is_never_collected_and_one_that_was_cut_off_fails_whole() {
     }
 }
 
-/// Says of every upload that it was aborted.
-struct Undertaker;
+/// Claims that every upload was aborted.
+struct FalseAborts;
 
-impl Misbehaviour for Undertaker {
+impl Misbehaviour for FalseAborts {
     fn reply(&mut self, request: &Bytes, honest: &Frame) -> Option<Frame> {
-        match wire::request::<Vec<(Id, [u8; 16], Id, u64)>>(request, wire::GET_FATES) {
+        match wire::request::<Vec<(Id, [u8; 16], Id, u64)>>(request, wire::GET_UPLOAD_OUTCOMES) {
             Some(uploads) => wire::reply_like(honest, vec![Some((2u32, 0u64)); uploads.len()]),
             None => Some(honest.clone()),
         }
@@ -196,7 +196,7 @@ fn a_whole_cluster_that_says_an_upload_was_aborted_erases_nothing_elsewhere() {
         until_in_place(rig, &objects).await;
         let (held, home) = (count(rig, b"cs", |_| true), home_of(rig, &objects[0].0).await);
         let liars = Vec::from_iter(
-            rig.numbers(home.members()).into_iter().map(|node| rig.corrupt_node(node, Undertaker)),
+            rig.numbers(home.members()).into_iter().map(|node| rig.corrupt_node(node, FalseAborts)),
         );
         for _ in 0..60 {
             sleep(Duration::from_secs(5)).await;
