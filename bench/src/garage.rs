@@ -45,7 +45,7 @@ impl Garage {
             command
         };
         let run =
-            |node: usize, line: &str| patiently(|| output(command(node).args(line.split(' '))));
+            |node: usize, line: &str| with_retries(|| output(command(node).args(line.split(' '))));
         let mut nodes = Vec::new();
         for (node, pair) in addresses.chunks(2).enumerate() {
             let home = directory.path().join(node.to_string());
@@ -100,7 +100,7 @@ fn free_addresses(count: usize) -> Result<Vec<SocketAddr>> {
     listeners.into_iter().map(|listener| Ok(listener?.local_addr()?)).collect()
 }
 
-fn patiently<T>(attempt: impl Fn() -> Result<T>) -> Result<T> {
+fn with_retries<T>(attempt: impl Fn() -> Result<T>) -> Result<T> {
     let pause = |_: &anyhow::Error| std::thread::sleep(Duration::from_millis(100));
     (1..ATTEMPTS).find_map(|_| attempt().inspect_err(pause).ok()).map_or_else(attempt, Ok)
 }

@@ -20,7 +20,7 @@ use crate::output::{Output, count, printable, progress, size};
 const NODES: usize = 24;
 /// Short, so that the healing can be watched.
 const MEMBERSHIP_TIMEOUT: Duration = Duration::from_secs(5);
-const HEALING_PATIENCE: Duration = Duration::from_secs(600);
+const HEALING_TIMEOUT: Duration = Duration::from_secs(600);
 const POLL: Duration = Duration::from_millis(500);
 
 /// Kills the nodes and then removes their directory, however the demo ends.
@@ -142,7 +142,7 @@ async fn watch_healing(
     let mut last = String::new();
     loop {
         ensure!(
-            destroyed.elapsed() < HEALING_PATIENCE,
+            destroyed.elapsed() < HEALING_TIMEOUT,
             "the network has not healed; please report this"
         );
         if let Ok(stat) = client.stat(object).await {

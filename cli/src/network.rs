@@ -13,11 +13,12 @@ use tokio::time::{Instant, sleep, timeout};
 use crate::args::Init;
 use crate::output::{self, Output};
 
-/// An invitation needs no node to be up, so it does not wait long for one.
-const SURVEY_PATIENCE: Duration = Duration::from_secs(2);
-/// For a `serve` that was put in the background a moment before: to begin, and to have its address recorded.
-const START_PATIENCE: Duration = Duration::from_millis(300);
-const SETTLING_PATIENCE: Duration = Duration::from_secs(10);
+/// No node has to be up for an invitation to be made, so `invite` waits only briefly for one.
+const SURVEY_TIMEOUT: Duration = Duration::from_secs(2);
+/// How long to wait for a `serve` that has just been put in the background to start.
+const START_TIMEOUT: Duration = Duration::from_millis(300);
+/// How long to wait after that for its address to be recorded.
+const SETTLING_TIMEOUT: Duration = Duration::from_secs(10);
 const POLL: Duration = Duration::from_millis(20);
 
 pub(crate) fn init(home: &HomeDir, out: Output, init: Init) -> Result<()> {
@@ -43,7 +44,7 @@ pub(crate) async fn invite(
     } else if home.network()?.is_some() {
         // The token names nodes to apply to, and a home with no node has none to keep it informed.
         let client = home.connect().await?;
-        if timeout(SURVEY_PATIENCE, client.survey()).await.is_err() {
+        if timeout(SURVEY_TIMEOUT, client.survey()).await.is_err() {
             output::warn(
                 "some nodes that this home knows of do not answer; if they have gone, use the token with `datacube join --via ADDR`",
             );
@@ -65,11 +66,11 @@ pub(crate) async fn invite(
 
 async fn wait_for_node(home: &HomeDir) -> Result<()> {
     let began = Instant::now();
-    while home.running_pid()?.is_none() && began.elapsed() < START_PATIENCE {
+    while home.running_pid()?.is_none() && began.elapsed() < START_TIMEOUT {
         sleep(POLL).await;
     }
     while home.is_settling()? {
-        if began.elapsed() > SETTLING_PATIENCE {
+        if began.elapsed() > SETTLING_TIMEOUT {
             output::warn(
                 "this home's node is still starting or moving; if the token names an old address, use it with `datacube join --via ADDR`",
             );

@@ -19,7 +19,7 @@ use tokio_rustls::TlsAcceptor;
 
 use crate::connections::{Connections, MAX_CONNECTIONS, Slot};
 use crate::front::Front;
-use crate::payload::PATIENCE;
+use crate::payload::CLIENT_TIMEOUT;
 use crate::{Error, Keys};
 
 const MAX_HEADERS: usize = 1024;
@@ -129,9 +129,9 @@ async fn greet(socket: TcpStream, tls: Option<TlsAcceptor>, front: Arc<Front>, s
     // stops reading, which would otherwise hold segments in memory for good.
     let _ = socket.set_nodelay(true);
     #[cfg(target_os = "linux")]
-    let _ = socket2::SockRef::from(&socket).set_tcp_user_timeout(Some(PATIENCE));
+    let _ = socket2::SockRef::from(&socket).set_tcp_user_timeout(Some(CLIENT_TIMEOUT));
     let Some(tls) = tls else { return converse(socket, &front, &slot).await };
-    match slot.closing.run_until_cancelled(timeout(PATIENCE, tls.accept(socket))).await {
+    match slot.closing.run_until_cancelled(timeout(CLIENT_TIMEOUT, tls.accept(socket))).await {
         Some(Ok(Ok(stream))) => converse(stream, &front, &slot).await,
         Some(failed) => tracing::debug!("a TLS handshake failed: {:?}", failed.map(Result::err)),
         None => {}
@@ -159,7 +159,7 @@ async fn converse(
     let mut builder = http1::Builder::new();
     builder
         .timer(TokioTimer::new())
-        .header_read_timeout(PATIENCE)
+        .header_read_timeout(CLIENT_TIMEOUT)
         .max_headers(MAX_HEADERS)
         .max_buf_size(BUFFER_BYTES);
     let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));

@@ -41,7 +41,7 @@ const OBJECTS_PER_BUCKET: usize = 2;
 /// Time for the last holders to get their shares. Asking whether they have costs more than waiting.
 const SETTLING: Duration = Duration::from_secs(2);
 /// A read that takes longer has failed.
-const PATIENCE: Duration = Duration::from_secs(20);
+const READ_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// One cluster in so many is a target at a time, which makes the whole more malicious than is said. With
 /// one target, nearly all of the run would go on idle nodes.
@@ -258,7 +258,7 @@ fn corrupt(rig: &mut Rig, node: usize) -> Conduct {
 }
 
 async fn read(client: Client, cloud: &Cloud, object: &Object) -> Result<Outcome> {
-    let (deadline, mut bytes) = (Instant::now() + PATIENCE, Vec::new());
+    let (deadline, mut bytes) = (Instant::now() + READ_TIMEOUT, Vec::new());
     client.use_cloud(cloud.clone(), 0.999);
     let Ok(Ok(opened)) = timeout_at(deadline, client.open(&object.name)).await else {
         return Ok(Outcome::NoName);

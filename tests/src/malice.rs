@@ -14,7 +14,7 @@ use crate::scenario::Counts;
 
 const MEMBERSHIP_TIMEOUT_SECONDS: u64 = 30;
 const HEALING: Duration = Duration::from_secs(6 * MEMBERSHIP_TIMEOUT_SECONDS);
-const READ_PATIENCE: Duration = Duration::from_secs(60);
+const READ_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// What to simulate.
 #[derive(Debug, Clone, clap::Args)]
@@ -87,7 +87,7 @@ impl Malice {
                     readers
                         .iter()
                         .zip(&names)
-                        .map(|(reader, name)| timeout(READ_PATIENCE, get(reader, name))),
+                        .map(|(reader, name)| timeout(READ_TIMEOUT, get(reader, name))),
                 );
                 for (n, read) in reads.await.into_iter().enumerate() {
                     let version = read.ok().and_then(Result::ok).map(|bytes| {

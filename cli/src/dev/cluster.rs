@@ -17,7 +17,7 @@ const ROSTER_VERSION: u32 = 1;
 const ADMISSION_KEY: &str = "admission.key";
 const INVITATION_LIFE: Duration = Duration::from_secs(3600);
 /// How long the network may go without any sign of progress.
-const PATIENCE: Duration = Duration::from_secs(60);
+const STALL_TIMEOUT: Duration = Duration::from_secs(60);
 
 #[derive(Clone)]
 pub(crate) struct DevNode {
@@ -170,7 +170,7 @@ impl DevCluster {
     /// Also waits for the splits and merges that are due.
     async fn until_settled(&self, nodes: &[DevNode]) -> Result<()> {
         let client = self.home.connect().await?;
-        let (mut deadline, mut last_used) = (Instant::now() + PATIENCE, 0);
+        let (mut deadline, mut last_used) = (Instant::now() + STALL_TIMEOUT, 0);
         loop {
             if let Some(node) = nodes.iter().find(|node| !node.is_running()) {
                 return Err(process::died(node));
@@ -184,7 +184,7 @@ impl DevCluster {
                 .and_then(|node| reports.get(&node.id))
                 .map_or(0, |report| report.used_bytes);
             if std::mem::replace(&mut last_used, used) != used {
-                deadline = Instant::now() + PATIENCE;
+                deadline = Instant::now() + STALL_TIMEOUT;
             } else if Instant::now() >= deadline {
                 let what = unsettled.map_or("the clusters have not settled".into(), |node| {
                     format!("{} has not taken its place", node.name)

@@ -13,7 +13,7 @@ use tokio::time::{Instant, sleep};
 use super::DevNode;
 
 pub(super) const POLL: Duration = Duration::from_millis(20);
-const PATIENCE: Duration = Duration::from_secs(10);
+const START_STOP_TIMEOUT: Duration = Duration::from_secs(10);
 const LOG: &str = "node.log";
 
 /// Starts `node` unless it is running, and returns once it has its lock.
@@ -80,7 +80,7 @@ pub(super) fn died(node: &DevNode) -> anyhow::Error {
 pub(super) async fn stop(nodes: &[DevNode]) -> Result<()> {
     for signal in [Signal::TERM, Signal::KILL] {
         nodes.iter().try_for_each(|node| node.signal(signal))?;
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + START_STOP_TIMEOUT;
         while Instant::now() < deadline {
             if !nodes.iter().any(DevNode::is_running) {
                 return Ok(());
@@ -103,7 +103,9 @@ impl DevNode {
     /// Ends the process with no warning, and returns when it has gone.
     pub(crate) fn kill(&self) -> Result<()> {
         self.signal(Signal::KILL)?;
-        for _ in (0..PATIENCE.as_millis() / POLL.as_millis()).take_while(|_| self.is_running()) {
+        for _ in
+            (0..START_STOP_TIMEOUT.as_millis() / POLL.as_millis()).take_while(|_| self.is_running())
+        {
             std::thread::sleep(POLL);
         }
         Ok(())

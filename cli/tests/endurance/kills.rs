@@ -56,10 +56,10 @@ fn nodes_that_are_killed_lose_no_acknowledged_write_and_need_only_starting() {
     eventually("every holder had its share", || home.run(&["verify"], b"").status.success());
 }
 
-/// Kills each command, which runs the node too, unless it finishes first.
-struct Impatient<'a>(&'a Home);
+/// Kills each command after a random wait, unless it has finished. The command runs the node too.
+struct Interrupted<'a>(&'a Home);
 
-impl Impatient<'_> {
+impl Interrupted<'_> {
     fn run(&self, args: &[&str]) -> bool {
         let mut command = Server(self.0.command(args).spawn().unwrap());
         pause_up_to(250);
@@ -67,7 +67,7 @@ impl Impatient<'_> {
     }
 }
 
-impl Door for Impatient<'_> {
+impl Door for Interrupted<'_> {
     fn store(&self, name: &str, class: &str, bytes: &[u8]) -> bool {
         fs::write(self.0.path("in"), bytes).unwrap();
         // One node is too few for that class.
@@ -90,7 +90,7 @@ fn a_command_that_is_killed_with_its_own_node_loses_no_acknowledged_write() {
         ledger.write(&home, "lone/first".into());
     }
     while (ledger.failed as u64) < setting("DATACUBE_ROUNDS", 10) {
-        ledger.write(&Impatient(&home), format!("lone/{}", roll(100)));
+        ledger.write(&Interrupted(&home), format!("lone/{}", roll(100)));
         maybe_spoil_index(&home.path("home/store"));
     }
     ledger.audit(&home, "lone");

@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use crate::Step;
 
-/// Later rounds wait longer, up to this many times as long.
-const MAX_PATIENCE: u32 = 60;
+/// Timeouts grow with each round, up to this many times those of round 0.
+const MAX_TIMEOUT_FACTOR: u32 = 60;
 
-/// How patient a replica is. Only speed depends on these, never safety.
+/// A replica's timeouts. Only speed depends on these, never safety.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Timing {
@@ -40,7 +40,7 @@ impl Timers {
 
     pub(super) fn start(&mut self, now: Duration, round: u32, step: Step) {
         let base = if step == Step::Propose { self.timing.propose } else { self.timing.vote };
-        let wait = base + base / 2 * round.min(2 * (MAX_PATIENCE - 1));
+        let wait = base + base / 2 * round.min(2 * (MAX_TIMEOUT_FACTOR - 1));
         self.deadlines.entry((round, step)).or_insert(now + wait);
     }
 

@@ -10,7 +10,7 @@ use ring::digest::{Context, SHA256};
 use s3s::S3ErrorCode as Code;
 
 use self::chunks::Chunks;
-pub(crate) use self::wire::{PATIENCE, Wire};
+pub(crate) use self::wire::{CLIENT_TIMEOUT, Wire};
 use crate::failure::{Result, fail, fail_as, invalid_argument, require, unsupported};
 use crate::head::text;
 use crate::signature::Chain;

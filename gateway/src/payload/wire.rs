@@ -12,8 +12,8 @@ use tokio::time::timeout;
 use crate::failure::{Result, fail, require};
 
 /// How long a client may be silent.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
-const DRAIN_PATIENCE: Duration = Duration::from_secs(2);
+pub(crate) const CLIENT_TIMEOUT: Duration = Duration::from_secs(60);
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
 const MAX_LINE_BYTES: usize = 1024;
 
 /// Clones read the same body.
@@ -77,7 +77,7 @@ impl Wire {
             }
             Result::Ok(())
         };
-        !is_hopeless && matches!(timeout(DRAIN_PATIENCE, draining).await, Ok(Ok(())))
+        !is_hopeless && matches!(timeout(DRAIN_TIMEOUT, draining).await, Ok(Ok(())))
     }
 }
 
@@ -85,7 +85,7 @@ impl Inner {
     /// Returns whether anything is pending.
     async fn fill(&mut self) -> Result<bool> {
         while self.pending.is_empty() {
-            let next = timeout(PATIENCE, self.body.next()).await;
+            let next = timeout(CLIENT_TIMEOUT, self.body.next()).await;
             self.is_broken |= !matches!(next, Ok(None | Some(Ok(_))));
             let silent = |_| fail(Code::RequestTimeout, "none of the body arrived for 60 seconds");
             match next.map_err(silent)? {

@@ -14,8 +14,8 @@ use super::{CONNECT_TIMEOUT, endpoint, stream, tls};
 use crate::PublicKey;
 use crate::transport::{Error, Exchange, Frame};
 
-/// For the longest head on a slow link.
-const HEAD_PATIENCE: Duration = Duration::from_secs(30);
+/// Long enough to read the longest request head on a slow link.
+const HEAD_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// A request whose head has been read, with the memory that this is counted against.
 pub(super) type Arrival = (Incoming, Option<OwnedSemaphorePermit>);
@@ -56,7 +56,7 @@ async fn streams(incoming: quinn::Incoming, visit: &Arc<Visit>, requests: mpsc::
         while let Ok((send, receive)) = connection.accept_bi().await {
             let (requests, reading) = (requests.clone(), caller.clone().read(send, receive));
             tokio::spawn(async move {
-                if let Ok(Some(arrival)) = timeout(HEAD_PATIENCE, reading).await {
+                if let Ok(Some(arrival)) = timeout(HEAD_TIMEOUT, reading).await {
                     let _ = requests.send(arrival).await;
                 }
             });

@@ -12,7 +12,7 @@ use futures_util::future::join_all;
 use tracing::Instrument;
 
 use super::fabric::{Disk, Fabric};
-use super::{PATIENCE, Rig, eventually};
+use super::{Rig, WAIT_TIMEOUT, eventually};
 use crate::peers::{Conduct, Misbehaviour};
 
 pub(super) struct Host {
@@ -91,7 +91,7 @@ impl Rig {
         let (network, mut joins) = (self.network(), Vec::new());
         for (number, place) in (self.hosts.len()..).zip(places) {
             let recruit = self.recruit(number, *place);
-            let invitation = self.invite_to(&network, Guest::Node(recruit.id), PATIENCE);
+            let invitation = self.invite_to(&network, Guest::Node(recruit.id), WAIT_TIMEOUT);
             let (owner, environment) = (self.owner.clone(), self.fabric.environment(&mut self.rng));
             let caller = self.fabric.client(&owner);
             joins.push(async move {

@@ -21,7 +21,7 @@ pub use self::power::PowerSupply;
 pub use self::sim_network::{FaultProfile, Links, SimNetwork, Traffic};
 use crate::SeededRng;
 
-const PATIENCE: Duration = Duration::from_secs(180);
+const WAIT_TIMEOUT: Duration = Duration::from_secs(180);
 
 thread_local!(static HAS_PANICKED: Cell<bool> = const { Cell::new(false) });
 
@@ -89,7 +89,7 @@ pub fn has_panicked() -> bool {
 /// # Panics
 /// If that takes minutes.
 pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
-    let (deadline, mut pause) = (Instant::now() + PATIENCE, Duration::from_millis(10));
+    let (deadline, mut pause) = (Instant::now() + WAIT_TIMEOUT, Duration::from_millis(10));
     while !holds().await {
         assert!(Instant::now() < deadline, "it never came about that {what}");
         sleep(pause).await;
@@ -204,7 +204,7 @@ impl Rig {
     /// Admits a new owner, from beside a node.
     pub async fn owner_beside(&mut self, node: usize) -> Identity {
         let (owner, environment) = (self.identity(), self.fabric.environment(&mut self.rng));
-        let invitation = self.invite_to(&self.hosts[node].network(), Guest::Owner, PATIENCE);
+        let invitation = self.invite_to(&self.hosts[node].network(), Guest::Owner, WAIT_TIMEOUT);
         let transport = self.sim_network().endpoint_beside(owner.public_key(), self.key(node));
         Client::join(&invitation, &owner, None, transport, environment)
             .await

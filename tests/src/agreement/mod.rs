@@ -23,8 +23,8 @@ use self::ledger::Ledger;
 
 const LOG: LogId = LogId([42; 32]);
 const STORM: Duration = Duration::from_secs(20);
-/// A log that is still talking this long after the storm never will stop.
-const PATIENCE: Duration = Duration::from_secs(600);
+/// Replicas that still send messages this long after the storm are taken never to stop.
+const SETTLING_TIMEOUT: Duration = Duration::from_secs(600);
 
 /// What goes wrong, besides the faults of the network.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -109,7 +109,7 @@ struct World {
 pub fn run(scenario: Scenario, seed: u64) -> Report {
     let mut world = World::new(scenario, seed);
     while world.step() {
-        assert!(world.now < STORM + PATIENCE, "the replicas never fell silent");
+        assert!(world.now < STORM + SETTLING_TIMEOUT, "the replicas never fell silent");
     }
     for host in world.hosts.iter().filter(|host| Some(host.signer.key()) != world.faulty) {
         let ledger = &host.disk.ledger;

@@ -18,7 +18,7 @@ use tokio::time::{sleep, timeout};
 
 const NODES: usize = 5;
 const INPUTS_PER_NETWORK: usize = 2000;
-const PATIENCE: Duration = Duration::from_secs(1);
+const CALL_TIMEOUT: Duration = Duration::from_secs(1);
 const OBJECTS: [(Class, usize); 4] =
     [(Class::Hybrid, 100), (Class::Hybrid, 5000), (Class::Lean, 5000), (Class::Archive, 5000)];
 /// Where in a request it says whether it is from a node, and then which.
@@ -87,7 +87,7 @@ async fn send(rig: &Rig, input: &[u8]) {
     let (from, to) = ((0..NODES).find(|node| Some(rig.id(*node)) == id), usize::from(*to) % NODES);
     let to = Contact { key: rig.key(to), address: rig.address(to) };
     let frame = Frame { head: head.to_vec().into(), body: Bytes::new() };
-    let _ = timeout(PATIENCE, rig.transport_of(from).call(&to, frame)).await;
+    let _ = timeout(CALL_TIMEOUT, rig.transport_of(from).call(&to, frame)).await;
 }
 
 /// Changes every reply to one kind of request: the kind, an offset, how much to cut, and what to put there.
@@ -112,7 +112,7 @@ async fn read(rig: &mut Rig, input: &[u8]) {
     let client =
         rig.client_from(datacube_node::Network::new(Clone::clone(rig.network().genesis())));
     let liars = Vec::from_iter((0..NODES).map(|node| rig.corrupt_node(node, Patch(patch.into()))));
-    let _ = timeout(PATIENCE, run_errand(&client, usize::from(*errand))).await;
+    let _ = timeout(CALL_TIMEOUT, run_errand(&client, usize::from(*errand))).await;
     liars.iter().for_each(|liar| liar.reform());
 }
 

@@ -9,7 +9,7 @@ use tokio::time::timeout;
 
 use super::Counts;
 
-const RETIREMENT_PATIENCE: Duration = Duration::from_secs(8);
+const RETIREMENT_TIMEOUT: Duration = Duration::from_secs(8);
 
 #[derive(Debug)]
 pub(super) struct Churn {
@@ -75,7 +75,7 @@ impl Churn {
             self.dying = Some(node);
             self.destroy(rig, node).await;
             counts.add("deaths", 1);
-        } else if matches!(timeout(RETIREMENT_PATIENCE, rig.retire(node)).await, Ok(Ok(())))
+        } else if matches!(timeout(RETIREMENT_TIMEOUT, rig.retire(node)).await, Ok(Ok(())))
             || rig.has_left(node)
         {
             self.leaving.insert(node);
