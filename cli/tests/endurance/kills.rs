@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::atomic::AtomicBool;
 
 use crate::home::{Home, Server, eventually};
-use crate::ledger::{Door, Ending, Ledger};
+use crate::ledger::{Ending, Frontend, Ledger};
 use crate::{pause_up_to, roll, setting};
 
 const NODES: usize = 8;
@@ -67,7 +67,7 @@ impl Interrupted<'_> {
     }
 }
 
-impl Door for Interrupted<'_> {
+impl Frontend for Interrupted<'_> {
     fn store(&self, name: &str, class: &str, bytes: &[u8]) -> bool {
         fs::write(self.0.path("in"), bytes).unwrap();
         // One node is too few for that class.

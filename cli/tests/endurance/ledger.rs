@@ -12,14 +12,14 @@ pub(crate) const CLASSES: [&str; 4] = ["hybrid", "lean", "replicated", "archive"
 /// A seed and a length, or nothing.
 type Version = Option<(usize, usize)>;
 
-/// A way to reach the network. Each method says whether it was acknowledged.
-pub(crate) trait Door {
+/// A way to reach the network: the command line or S3. Each method says whether it succeeded.
+pub(crate) trait Frontend {
     fn store(&self, name: &str, class: &str, bytes: &[u8]) -> bool;
     fn delete(&self, name: &str) -> bool;
     fn fetch(&self, name: &str) -> Option<Vec<u8>>;
 }
 
-impl Door for Home {
+impl Frontend for Home {
     fn store(&self, name: &str, class: &str, bytes: &[u8]) -> bool {
         self.run(&["put", "-", name, "--class", class], bytes).status.success()
     }
@@ -45,28 +45,33 @@ pub(crate) struct Ledger {
 
 impl Ledger {
     /// Writes, deletes and reads up to so many `names` in `bucket`, until it `is_over`.
-    pub(crate) fn keep(door: &impl Door, bucket: &str, names: usize, is_over: &AtomicBool) -> Self {
+    pub(crate) fn keep(
+        frontend: &impl Frontend,
+        bucket: &str,
+        names: usize,
+        is_over: &AtomicBool,
+    ) -> Self {
         let mut ledger = Self::default();
         while !is_over.load(SeqCst) {
             let name = format!("{bucket}/{}", roll(names));
             if let Some(found) =
-                ledger.names.contains_key(&name).then(|| door.fetch(&name)).flatten()
+                ledger.names.contains_key(&name).then(|| frontend.fetch(&name)).flatten()
             {
                 ledger.require(&name, Some(found));
             }
-            ledger.write(door, name);
+            ledger.write(frontend, name);
         }
         ledger
     }
 
-    pub(crate) fn write(&mut self, door: &impl Door, name: String) {
+    pub(crate) fn write(&mut self, frontend: &impl Frontend, name: String) {
         let version = (roll(6) > 0).then(|| (roll(1 << 30), LENGTHS[roll(LENGTHS.len())]));
         let is_acknowledged = match version {
             Some((seed, length)) => {
-                door.store(&name, CLASSES[roll(CLASSES.len())], &noise(seed, length))
+                frontend.store(&name, CLASSES[roll(CLASSES.len())], &noise(seed, length))
             }
             None if self.names.get(&name).is_none_or(|it| it[..] == [None]) => return,
-            None => door.delete(&name),
+            None => frontend.delete(&name),
         };
         let versions = self.names.entry(name).or_insert(vec![None]);
         versions.retain(|_| !is_acknowledged);

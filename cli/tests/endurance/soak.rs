@@ -12,7 +12,7 @@ use serde_json::Value;
 use tokio::time::Instant;
 
 use crate::home::{Home, Server, eventually};
-use crate::ledger::{Door, Ending, Ledger};
+use crate::ledger::{Ending, Frontend, Ledger};
 use crate::{memory, pause_up_to, roll, setting};
 
 const KEYS: [&str; 2] = ["dummy", "dummy-secret"];
@@ -73,7 +73,7 @@ impl Gateway {
     }
 }
 
-impl Door for Gateway {
+impl Frontend for Gateway {
     fn store(&self, name: &str, class: &str, bytes: &[u8]) -> bool {
         self.send("PUT", name, class, bytes).is_some()
     }

@@ -9,7 +9,7 @@ use quinn::{Connection, Endpoint, RecvStream, SendStream};
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
 use tokio::time::timeout;
 
-use super::admission_control::{Lobby, Visit};
+use super::admission_control::{AdmissionControl, Slot};
 use super::{CONNECT_TIMEOUT, endpoint, stream, tls};
 use crate::PublicKey;
 use crate::transport::{Error, Exchange, Frame};
@@ -21,37 +21,37 @@ const HEAD_TIMEOUT: Duration = Duration::from_secs(30);
 pub(super) type Arrival = (Incoming, Option<OwnedSemaphorePermit>);
 
 pub(super) async fn connections(endpoint: Endpoint, requests: mpsc::Sender<Arrival>) {
-    let lobby = Lobby::new();
+    let admission = AdmissionControl::new();
     while let Some(incoming) = endpoint.accept().await {
-        if lobby.is_crowded() && !incoming.remote_address_validated() {
+        if admission.is_crowded() && !incoming.remote_address_validated() {
             let _ = incoming.retry();
             continue;
         }
-        let Some(visit) = lobby.enter(incoming.remote_address().ip()) else {
+        let Some(slot) = admission.admit(incoming.remote_address().ip()) else {
             incoming.refuse();
             continue;
         };
         let requests = requests.clone();
         tokio::spawn(async move {
-            streams(incoming, &visit, requests).await;
-            visit.end();
+            streams(incoming, &slot, requests).await;
+            slot.end();
         });
-        // Or a flood would leave this task no time to wait, and others none to run.
+        // Otherwise a flood would keep this task busy, and starve the others.
         tokio::task::yield_now().await;
     }
 }
 
-async fn streams(incoming: quinn::Incoming, visit: &Arc<Visit>, requests: mpsc::Sender<Arrival>) {
+async fn streams(incoming: quinn::Incoming, slot: &Arc<Slot>, requests: mpsc::Sender<Arrival>) {
     let connection = tokio::select! {
         biased;
-        () = visit.evicted() => return,
+        () = slot.evicted() => return,
         outcome = timeout(CONNECT_TIMEOUT, incoming) => match outcome {
             Ok(Ok(connection)) => connection,
             _ => return,
         },
     };
     let Some(peer) = tls::peer_key(&connection) else { return };
-    let caller = Caller { peer, connection: connection.clone(), visit: visit.clone() };
+    let caller = Caller { peer, connection: connection.clone(), slot: slot.clone() };
     let serve = async {
         while let Ok((send, receive)) = connection.accept_bi().await {
             let (requests, reading) = (requests.clone(), caller.clone().read(send, receive));
@@ -64,7 +64,7 @@ async fn streams(incoming: quinn::Incoming, visit: &Arc<Visit>, requests: mpsc::
     };
     tokio::select! {
         biased;
-        () = visit.evicted() => connection.close(0u32.into(), b"too many connections"),
+        () = slot.evicted() => connection.close(0u32.into(), b"too many connections"),
         () = serve => {}
     }
 }
@@ -73,7 +73,7 @@ async fn streams(incoming: quinn::Incoming, visit: &Arc<Visit>, requests: mpsc::
 struct Caller {
     peer: PublicKey,
     connection: Connection,
-    visit: Arc<Visit>,
+    slot: Arc<Slot>,
 }
 
 impl Caller {
@@ -85,7 +85,7 @@ impl Caller {
         let [head_bytes, body_bytes] = lengths.ok()?;
         let room = tokio::select! {
             biased;
-            room = self.visit.room_for_head(head_bytes) => room,
+            room = self.slot.room_for_head(head_bytes) => room,
             _ = self.connection.closed() => return None,
         };
         let head = stream::read(&mut receive, head_bytes).await.ok()?;
@@ -108,7 +108,7 @@ impl Exchange for Incoming {
     }
 
     fn recognise(&self) {
-        if self.caller.visit.recognise(self.caller.peer) {
+        if self.caller.slot.recognise(self.caller.peer) {
             endpoint::widen(&self.caller.connection);
         }
     }

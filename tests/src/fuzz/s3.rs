@@ -1,4 +1,4 @@
-//! Any request to a real gateway, signed so that it gets past the door.
+//! Any request to a real gateway, signed so that it passes authentication.
 
 use std::cell::RefCell;
 use std::net::SocketAddr;

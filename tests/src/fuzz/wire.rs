@@ -1,7 +1,8 @@
 //! Any request to a real node from a member or an owner, and any reply to a real client.
 //!
-//! Making a network takes far longer than a frame does, so one serves for many inputs. It is the same
-//! network every time, and so the frames that it once sent are seeds that get past its door.
+//! Making a network takes far longer than handling a frame, so one network serves many inputs. It
+//! is the same network every time, so frames recorded from it make seeds that pass admission
+//! control.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, LazyLock, Mutex, mpsc};
