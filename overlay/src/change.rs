@@ -34,7 +34,7 @@ pub enum Change {
     Absorb(Box<View>),
     /// This member has kept misbehaving, and may not come back.
     Expel(PublicKey),
-    /// The cluster takes the span of this neighbour, which has fallen.
+    /// Failover: the cluster takes over the span of this neighbour, which has lost its quorum.
     Succeed(Box<View>),
     /// The cluster moves on to the next [`Era`](crate::Era), to rank above a rival.
     Outrank,
@@ -119,8 +119,8 @@ impl View {
                         .and_then(|_| self.edited(key, |m| m.exit = Some(Exit::Silent)))?,
                 ]
             }
-            Change::Succeed(fallen) => {
-                return Ok(vec![self.succeeding(fallen).ok_or(Error::Change)?]);
+            Change::Succeed(failed) => {
+                return Ok(vec![self.taking_over(failed).ok_or(Error::Change)?]);
             }
             Change::Outrank => vec![self.in_next_era(None, self.span, self.members.clone(), &[])],
         };
@@ -153,7 +153,7 @@ impl View {
         let is_sound = |view: &Self| {
             let is_same = (view.span, view.era()) == (self.span, self.era());
             let incarnation = if is_same { self.incarnation } else { view.epoch };
-            // Or a hostile core could use the eras up, and never be succeeded.
+            // Otherwise a hostile core could use up the eras, and so make failover impossible.
             let era = self.era().max(absorbed.map(Self::era).unwrap_or_default());
             (view.network, view.incarnation) == (self.network, incarnation)
                 && view.epoch > self.epoch

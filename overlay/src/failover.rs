@@ -1,7 +1,7 @@
-//! How a span passes to new voters without the consent of the old.
+//! Failover: how a span passes to new voters without the consent of the old ones.
 //!
 //! A dead cluster and one that is cut off look alike, so the old voters may go on too, and history
-//! forks. Each succession therefore begins a new [`Era`], which ranks the branches.
+//! forks. Each failover therefore begins a new [`Era`], which ranks the branches.
 
 use std::collections::BTreeSet;
 
@@ -13,8 +13,8 @@ use crate::{Member, PublicKey, Role, Span, View, encoding};
 const STEP_BITS: u32 = 24;
 const SALT_BITS: u32 = 16;
 
-/// The epochs from one succession to the next. It is the upper bits of an epoch: how many
-/// successions there have been, and then a hash that sets rivals apart and breaks their tie.
+/// The epochs from one failover to the next. An era is the upper bits of an epoch: the number of
+/// failovers so far, and then a hash that tells rival branches apart and breaks a tie between them.
 #[derive(
     Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
 )]
@@ -26,39 +26,42 @@ impl Era {
         Self(epoch >> STEP_BITS)
     }
 
-    /// How many successions have led to it.
+    /// How many failovers have led to this era.
     pub fn number(self) -> u64 {
         self.0 >> SALT_BITS
     }
 }
 
 impl View {
-    /// Changes with each succession. Clusters that merge keep the left one's, or begin a new one if the right's is later.
+    /// The view's era, which changes with each failover. Clusters that merge keep the left one's
+    /// era, or begin a new era if the right one's is later.
     pub fn era(&self) -> Era {
         Era::of(self.epoch)
     }
 
-    /// Whether this view may take the place of `fallen`: as `guardian` grown over it, or with no
-    /// guardian by the will of its own members. Whether it did fall is for the caller to judge.
-    pub fn succeeds(&self, guardian: Option<&Self>, fallen: &Self) -> bool {
+    /// Whether this view is a valid failover of `failed`. With a `guardian`, it must be that
+    /// neighbour extended over the span of `failed`. With none, it must be a forced reconfiguration
+    /// by the members of `failed`. The caller must judge whether `failed` really lost its quorum.
+    pub fn succeeds(&self, guardian: Option<&Self>, failed: &Self) -> bool {
         let (span, term) = match guardian {
             Some(guardian) if guardian.has_yielded() => return false,
-            Some(guardian) => (guardian.span_with(fallen), guardian.term_of(Some(fallen), self)),
-            None => (Some(fallen.span), fallen.term_of(None, self)),
+            Some(guardian) => (guardian.span_with(failed), guardian.term_of(Some(failed), self)),
+            None => (Some(failed.span), failed.term_of(None, self)),
         };
-        let before = fallen.era().max(guardian.map(Self::era).unwrap_or_default());
-        (Some(self.span), self.term, self.network) == (span, term, fallen.network)
+        let before = failed.era().max(guardian.map(Self::era).unwrap_or_default());
+        (Some(self.span), self.term, self.network) == (span, term, failed.network)
             && self.era().number() == before.number() + 1
             && self.incarnation == self.epoch
             && !self.has_yielded()
             && self.is_well_formed()
-            // A merge can begin an era too, and its certificate must not pass for a succession's.
-            && guardian.is_none_or(|it| !it.leads_to(Some(fallen), std::slice::from_ref(self)))
+            // A merge can begin an era too, and its certificate must not pass for a failover's.
+            && guardian.is_none_or(|it| !it.leads_to(Some(failed), std::slice::from_ref(self)))
     }
 
-    /// Whether these members are enough to reseat the core without its quorum. That takes a
-    /// majority. With no other cluster to step in, a majority of the spares will do, or if there
-    /// are none then half.
+    /// Whether `signers` are enough for a forced reconfiguration, which replaces a core that has
+    /// lost its quorum. That takes a majority of the core and spares together. If there is no other
+    /// cluster to take over, a majority of the spares is enough, or half of the core if there are
+    /// no spares.
     pub fn is_mandate<'a>(&self, signers: impl IntoIterator<Item = &'a PublicKey>) -> bool {
         let signers = BTreeSet::from_iter(signers);
         let [(core, cores), (spare, spares)] = [Role::Core, Role::Spare].map(|role| {
@@ -70,11 +73,12 @@ impl View {
                 && (2 * spare > spares || (spares == 0 && 2 * core >= cores)))
     }
 
-    /// This view grown over its `fallen` neighbour. Those of its members that are alive rejoin.
-    pub(crate) fn succeeding(&self, fallen: &Self) -> Option<Self> {
+    /// This view, extended over the span of a neighbour that has lost its quorum. The neighbour's
+    /// surviving members rejoin afterwards.
+    pub(crate) fn taking_over(&self, failed: &Self) -> Option<Self> {
         let next =
-            self.in_next_era(Some(fallen), self.span_with(fallen)?, self.members.clone(), &[]);
-        next.succeeds(Some(self), fallen).then_some(next)
+            self.in_next_era(Some(failed), self.span_with(failed)?, self.members.clone(), &[]);
+        next.succeeds(Some(self), failed).then_some(next)
     }
 
     /// This view with only those that `stay`, and with `core` seated.
@@ -95,18 +99,19 @@ impl View {
 
     pub(crate) fn in_next_era(
         &self,
-        fallen: Option<&Self>,
+        failed: Option<&Self>,
         span: Span,
         members: Vec<Member>,
         salt: &[u8],
     ) -> Self {
-        let next = self.successor(fallen, span, members, None);
+        let next = self.successor(failed, span, members, None);
         let salt = encoding::digest("datacube era 1", &(next.term, keys(&next.members), salt));
-        self.advance(fallen, next, salt)
+        self.advance(failed, next, salt)
     }
 
-    /// The view `merged` of this one and `right`, in an era that no rival of this one can come to.
-    /// One that absorbed `right` too would otherwise share its era, if that is the later.
+    /// Puts `merged`, the merge of this view and `right`, in an era that no rival of this view can
+    /// reach. Otherwise, if `right` has the later era, a rival that also absorbed `right` would end
+    /// up in the same era.
     pub(crate) fn in_own_era(&self, right: &Self, merged: Self) -> Self {
         if right.era() <= self.era() {
             return merged;
@@ -138,8 +143,8 @@ mod tests {
     use crate::Change;
     use crate::change::tests::{halves, key, view_of};
 
-    fn succeeded(guardian: &View, fallen: &View) -> View {
-        guardian.apply(&Change::Succeed(fallen.clone().into())).unwrap().remove(0)
+    fn took_over(guardian: &View, failed: &View) -> View {
+        guardian.apply(&Change::Succeed(failed.clone().into())).unwrap().remove(0)
     }
 
     #[test]
@@ -151,16 +156,16 @@ mod tests {
         let [one, other] = [step(&left, Change::Outrank), left].map(|left| {
             let merged = step(&left, Change::Absorb(right.clone().into()));
             assert!(!merged.succeeds(Some(&left), &right));
-            assert!(succeeded(&left, &right).succeeds(Some(&left), &right));
+            assert!(took_over(&left, &right).succeeds(Some(&left), &right));
             merged.era()
         });
         assert!(one != other && one.min(other) > right.era());
     }
 
     #[test]
-    fn neighbours_that_succeed_each_other_are_in_different_eras_and_either_can_outrank() {
+    fn neighbours_that_take_each_other_over_are_in_different_eras_and_either_can_outrank() {
         let [left, right] = halves();
-        let (one, other) = (succeeded(&left, &right), succeeded(&right, &left));
+        let (one, other) = (took_over(&left, &right), took_over(&right, &left));
         assert_eq!(
             (one.span(), other.span(), one.members()),
             (Span::WHOLE, Span::WHOLE, left.members())
@@ -190,13 +195,13 @@ mod tests {
     }
 
     #[test]
-    fn a_mandate_takes_a_majority_or_in_the_only_cluster_most_spares() {
-        let is_mandate = |view: &View, signers: &[u8]| {
+    fn a_forced_reconfiguration_takes_a_majority_or_in_the_only_cluster_most_spares() {
+        let is_enough = |view: &View, signers: &[u8]| {
             view.is_mandate(&Vec::from_iter(signers.iter().copied().map(key)))
         };
         let [left, _] = halves();
-        assert!(is_mandate(&left, &[4, 6, 8, 10]) && !is_mandate(&left, &[6, 8, 10, 10, 1]));
-        assert!(is_mandate(&view_of(8), &[4, 5, 6]) && !is_mandate(&view_of(8), &[0, 1, 4, 5]));
-        assert!(is_mandate(&view_of(4), &[0, 1]) && !is_mandate(&view_of(3), &[0]));
+        assert!(is_enough(&left, &[4, 6, 8, 10]) && !is_enough(&left, &[6, 8, 10, 10, 1]));
+        assert!(is_enough(&view_of(8), &[4, 5, 6]) && !is_enough(&view_of(8), &[0, 1, 4, 5]));
+        assert!(is_enough(&view_of(4), &[0, 1]) && !is_enough(&view_of(3), &[0]));
     }
 }

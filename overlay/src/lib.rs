@@ -4,7 +4,7 @@
 //! - A [`Genesis`] founds a network. An [`Invitation`] lets one more node or owner in.
 //! - A [`View`] lists a cluster's core and spares, and the [`Span`] of ids that it owns.
 //! - A [`Change`] reseats, splits or merges clusters, and [`policy`] says when one is due.
-//! - An [`Era`] begins whenever a span passes to a successor, without the consent of its voters.
+//! - An [`Era`] begins at each failover, when a span passes on without the consent of its voters.
 //! - [`routing`] says which other clusters a node keeps track of.
 //! - [`placement`] says which members hold what.
 //! - A [`Transport`] carries requests between authenticated keys. The `quic` feature adds one.

@@ -38,7 +38,7 @@ pub trait Observer {
         false
     }
 
-    /// A neighbour that has fallen, and that it is this cluster's turn to succeed.
+    /// A neighbour that has lost its quorum, if it is this cluster's turn to take over its span.
     fn fallen_neighbour(&self) -> Option<View> {
         None
     }
@@ -65,7 +65,7 @@ pub fn wanted(view: &View, settings: &Settings, observer: &impl Observer) -> Vec
     let departures = staying().filter(|m| observer.silence(m) >= settings.membership_timeout);
     (absorption.map(|right| Change::Absorb(right.into())).into_iter())
         .chain(observer.is_outranked().then_some(Change::Outrank))
-        .chain(observer.fallen_neighbour().map(|fallen| Change::Succeed(fallen.into())))
+        .chain(observer.fallen_neighbour().map(|failed| Change::Succeed(failed.into())))
         .chain(expulsions.map(|member| Change::Expel(member.contact.key)))
         .chain(departures.map(|member| Change::Depart(member.contact.key)))
         .chain(reseating(view, settings, observer))
@@ -89,10 +89,11 @@ pub fn founders<'a>(half: &'a View, settings: &Settings) -> Option<Vec<&'a Membe
         .then_some(founders)
 }
 
-/// The view that the members of `view` should give themselves, once it has had no quorum for the
-/// membership timeout. There is none if too few are ready to [give it](View::is_mandate).
+/// The view that a forced reconfiguration should install, once `view` has had no quorum for the
+/// membership timeout. There is none if too few members are ready to [sign it](View::is_mandate).
 ///
-/// `start` names the catalog that it starts from, so that two with different ones are rivals.
+/// `start` names the catalog that the new view starts from, so that two views that start from
+/// different catalogs are rivals.
 pub fn successor(
     view: &View,
     start: &[u8],
@@ -111,12 +112,12 @@ pub fn successor(
     view.reseated(stays, &keys(core), start).filter(|_| view.is_mandate(&keys(ready)))
 }
 
-/// Whether the neighbour of `fallen` that should succeed it, if both could, is `guardian`. It is
-/// the one on the side of its sibling, so that the two make one label.
-pub fn is_first_heir(guardian: &View, fallen: &View) -> bool {
-    match fallen.span().sibling_sides() {
-        [true, _] => guardian.span().join(&fallen.span()).is_some(),
-        _ => fallen.span().join(&guardian.span()).is_some(),
+/// Whether `guardian` has priority in a failover of `failed`, when both neighbours could take over.
+/// Priority goes to the neighbour on the side of its sibling, so that the two spans make one label.
+pub fn is_first_heir(guardian: &View, failed: &View) -> bool {
+    match failed.span().sibling_sides() {
+        [true, _] => guardian.span().join(&failed.span()).is_some(),
+        _ => failed.span().join(&guardian.span()).is_some(),
     }
 }
 
@@ -317,7 +318,7 @@ mod tests {
     }
 
     #[test]
-    fn successors_that_start_from_different_catalogs_are_rivals() {
+    fn forced_reconfigurations_that_start_from_different_catalogs_are_rivals() {
         let [one, other] = [b"1", b"2"].map(|start| {
             successor(&view_of(8), start, &Settings::default(), &silent(0, 72 * HOUR)).unwrap()
         });

@@ -7,8 +7,9 @@ use datacube_storage::{MemoryStore, Reader};
 use super::Misbehaviour;
 use super::wire::{self, Raw};
 
-/// With every ping, moves that an honest member be expelled and accuses it: by turns of lacking a
-/// copy, and of lacking a shard whose record it has doctored so that the true shard would fail.
+/// With every ping, proposes to expel an honest member, and reports that member as a suspect. Some
+/// reports say that it lacks a copy. The others say that it lacks a shard, and carry a record that
+/// has been altered so that the true shard would fail the check.
 pub struct Accuser {
     /// Their cluster.
     pub view: View,
@@ -44,7 +45,7 @@ impl Misbehaviour for Accuser {
             ),
         };
         let (view, change) = (&self.view, Change::Expel(self.victim.contact.key));
-        let motion = (view.span().first(), view.term(), view.epoch(), change, None::<()>);
-        vec![accusation, wire::request_like(request, wire::SIGN_RECONFIGURATION, &motion)]
+        let reconfiguration = (view.span().first(), view.term(), view.epoch(), change, None::<()>);
+        vec![accusation, wire::request_like(request, wire::SIGN_RECONFIGURATION, &reconfiguration)]
     }
 }

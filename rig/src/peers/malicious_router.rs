@@ -12,12 +12,13 @@ use crate::SeededRng;
 type Link = (Vec<View>, Seal);
 type Links = Vec<Link>;
 
-/// Successions are not met with here.
+/// Mirrors the protocol's `Seal`. No failover happens where this is used, so the two failover
+/// variants only hold their places in the numbering.
 #[derive(Serialize, Deserialize)]
 enum Seal {
     Consent(Certificate),
     Guardian,
-    Mandate,
+    ForcedReconfiguration,
     Split(Certificate, Vec<Option<Application>>),
 }
 

@@ -69,13 +69,13 @@ impl Clients {
                 "{name} was written and cannot be read"
             );
             if !history.is_linearizable() {
-                let has_succeeded = client
+                let has_failed_over = client
                     .network()
                     .clusters()
                     .iter()
                     .any(|cluster| cluster.view().era().number() > 0);
-                assert!(has_succeeded, "the history of {name} is not linearizable: {history:?}");
-                counts.add("names not linearizable across a succession", 1);
+                assert!(has_failed_over, "the history of {name} is not linearizable: {history:?}");
+                counts.add("names not linearizable across a failover", 1);
             }
         }
         let keepsakes = self.keepsakes.take();

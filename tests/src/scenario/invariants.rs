@@ -42,7 +42,7 @@ impl Views {
             counts.add("merges", only_in(&self.latest, &latest));
             let era =
                 |views: &[View]| views.iter().map(|view| view.era().number()).max().unwrap_or(0);
-            counts.add("successions", era(&latest).saturating_sub(era(&self.latest)));
+            counts.add("failovers", era(&latest).saturating_sub(era(&self.latest)));
         }
         let was_out = |id: &Id| {
             let is_in = |view: &View| view.members().iter().any(|member| member.id == *id);

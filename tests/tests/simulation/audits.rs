@@ -12,7 +12,7 @@ use datacube_storage::Reader;
 use tokio::time::sleep;
 
 use crate::durability::{is_intact, rot};
-use crate::failover::{TIMEOUT, simulate_settled, successions};
+use crate::failover::{TIMEOUT, failovers, simulate_settled};
 use crate::reshaping::{store_some, until_in_place};
 
 /// How many nodes hold `offence` against `suspect`, or with none anything.
@@ -101,8 +101,7 @@ fn a_node_that_keeps_cheating_is_put_out_for_a_stated_reason_and_its_share_rebui
             rig.crash(node).await;
             until_in_place(rig, &objects).await;
             assert!(
-                (0..8).all(|other| is_member(rig, other) == (other != node))
-                    && successions(rig) == 0
+                (0..8).all(|other| is_member(rig, other) == (other != node)) && failovers(rig) == 0
             );
         });
     }

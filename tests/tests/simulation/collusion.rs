@@ -7,7 +7,7 @@ use datacube_rig::{eventually, for_each_seed};
 use datacube_tests::malice::Malice;
 
 use crate::audits::{is_member, watchers};
-use crate::failover::{home_of, simulate_settled, successions, until_healed};
+use crate::failover::{failovers, home_of, simulate_settled, until_healed};
 use crate::reshaping::{store_some, until_in_place};
 
 fn a_core_is_detected_and_replaced(offence: Offence) {
@@ -49,7 +49,7 @@ fn a_core_is_detected_and_replaced(offence: Offence) {
                     >= 2
             })
             .await;
-            eventually("they were replaced", async || successions(rig) > 0).await;
+            eventually("they were replaced", async || failovers(rig) > 0).await;
             eventually("they were put out", async || {
                 {
                     // A fork convicts only those who have signed both sides of it.

@@ -1,4 +1,4 @@
-//! Clusters and cores that are destroyed.
+//! Failover of clusters and cores that are destroyed.
 
 use std::time::Duration;
 
@@ -34,7 +34,7 @@ pub(crate) fn views(rig: &Rig) -> Vec<View> {
     rig.network().clusters().iter().map(|cluster| cluster.view().clone()).collect()
 }
 
-pub(crate) fn successions(rig: &Rig) -> u64 {
+pub(crate) fn failovers(rig: &Rig) -> u64 {
     views(rig).iter().map(|view| view.era().number()).max().unwrap()
 }
 
@@ -44,8 +44,8 @@ pub(crate) async fn home_of(rig: &mut Rig, name: &ObjectName) -> View {
     rig.network().owner(&label.span().first()).view().clone()
 }
 
-/// Stores one more object, and in the instant that it is acknowledged destroys `victims`. Everything
-/// must be readable before any succession, and then heal and take writes.
+/// Stores one more object, and destroys `victims` as soon as it is acknowledged. Everything must be
+/// readable before any failover. Then the network must heal and take writes.
 async fn strike(rig: &mut Rig, objects: &mut Objects, victims: &[usize]) {
     let last = (
         format!("bucket-1/last-{}", objects.len()).parse().unwrap(),
@@ -75,7 +75,7 @@ async fn strike(rig: &mut Rig, objects: &mut Objects, victims: &[usize]) {
     until_healed(rig, objects).await;
     for id in victims.iter().map(|victim| rig.id(*victim)) {
         let then = before.iter().find(|view| view.span().contains(&id)).unwrap();
-        assert!(rig.network().owner(&id).view().era() > then.era(), "it was never succeeded");
+        assert!(rig.network().owner(&id).view().era() > then.era(), "it never failed over");
     }
 }
 
@@ -127,7 +127,7 @@ fn every_cluster_can_lose_two_of_its_core_at_once() {
 }
 
 #[test]
-fn two_neighbours_that_die_together_are_both_succeeded() {
+fn two_neighbours_that_die_together_are_both_taken_over() {
     for_each_seed(0..2, |seed| {
         simulate_settled(seed, 24, async |rig| {
             let client = rig.client();
@@ -175,7 +175,7 @@ fn a_write_lands_round_a_dead_cluster_unless_that_has_its_bucket() {
 }
 
 #[test]
-fn a_cluster_that_was_only_switched_off_comes_back_to_its_successor() {
+fn a_cluster_that_was_only_switched_off_rejoins_the_cluster_that_took_over() {
     for_each_seed(0..3, |seed| {
         simulate_settled(seed, [24, 12, 8][seed as usize % 3], async |rig| {
             let mut objects = store_some(rig).await;
@@ -209,8 +209,6 @@ fn a_guardian_that_alone_cannot_reach_its_neighbour_leaves_it_be() {
         let severed = one.iter().flat_map(|a| other.iter().map(move |b| [*a, *b])).collect();
         rig.sim_network().set_faults(FaultProfile { severed, ..FaultProfile::default() });
         sleep(Duration::from_secs(5 * TIMEOUT)).await;
-        assert!(
-            rig.sim_network().traffic().blocked > 0 && successions(rig) == 0 && is_settled(rig)
-        );
+        assert!(rig.sim_network().traffic().blocked > 0 && failovers(rig) == 0 && is_settled(rig));
     });
 }

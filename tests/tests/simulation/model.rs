@@ -27,8 +27,8 @@ struct Log {
     catalog: Catalog,
     /// What its last batch named, until their logs are started.
     heirs: Vec<(View, Catalog)>,
-    /// A quorum has signed for this, at this epoch. It is in memory only.
-    motion: Option<(View, Change, Catalog)>,
+    /// The change that a quorum has signed at this epoch. It is kept in memory only.
+    reconfiguration: Option<(View, Change, Catalog)>,
     /// Its copy of the neighbour after it.
     mirror: Option<(View, Catalog)>,
     is_down: bool,
@@ -56,7 +56,7 @@ enum Step {
     Endorse(Change),
     Decide,
     Mirror,
-    Inherit,
+    HandOffCatalog,
     Crash,
     Restart,
 }
@@ -137,8 +137,14 @@ impl World {
     }
 
     fn start(&mut self, (view, catalog): (View, Catalog)) {
-        let log =
-            Log { view, catalog, heirs: Vec::new(), motion: None, mirror: None, is_down: false };
+        let log = Log {
+            view,
+            catalog,
+            heirs: Vec::new(),
+            reconfiguration: None,
+            mirror: None,
+            is_down: false,
+        };
         self.logs.insert((log.view.span(), log.view.incarnation()), log);
     }
 
@@ -174,7 +180,7 @@ impl Reshaping {
             return vec![Step::Restart];
         }
         let mut steps = Vec::from_iter((world.crashes > 0).then_some(Step::Crash));
-        steps.extend((!log.heirs.is_empty()).then_some(Step::Inherit));
+        steps.extend((!log.heirs.is_empty()).then_some(Step::HandOffCatalog));
         if !self.takes_writes(log) {
             return steps;
         }
@@ -193,7 +199,7 @@ impl Reshaping {
         steps.extend(right.filter(|_| log.mirror.is_none()).map(|_| Step::Mirror));
         let left = world.neighbour(log, 0).map(|left| left.view.clone());
         let sees = Sees([left, log.mirror.clone().map(|(view, _)| view)]);
-        match log.motion {
+        match log.reconfiguration {
             Some(_) => steps.push(Step::Decide),
             None => steps.extend(
                 policy::wanted(&log.view, &settings(), &sees).into_iter().map(Step::Endorse),
@@ -242,14 +248,14 @@ impl Model for Reshaping {
             }
             Step::Endorse(change) => {
                 let absorbed = log.mirror.clone().filter(|_| matches!(change, Change::Absorb(_)));
-                log.motion = Some((
+                log.reconfiguration = Some((
                     log.view.clone(),
                     change,
                     absorbed.map(|(_, catalog)| catalog).unwrap_or_default(),
                 ));
             }
             Step::Decide => {
-                let (seen, change, mut catalog) = log.motion.take()?;
+                let (seen, change, mut catalog) = log.reconfiguration.take()?;
                 if (seen.term(), seen.roles_epoch()) == (log.view.term(), log.view.roles_epoch()) {
                     catalog.extend(&log.catalog);
                     match log.view.apply(&change).ok()? {
@@ -260,7 +266,7 @@ impl Model for Reshaping {
                     }
                 }
             }
-            Step::Inherit => {
+            Step::HandOffCatalog => {
                 let heirs = std::mem::take(&mut log.heirs);
                 let span = heirs[0]
                     .0
@@ -279,7 +285,7 @@ impl Model for Reshaping {
                 heirs.into_iter().for_each(|heir| world.start(heir));
             }
             Step::Crash => {
-                (world.crashes, log.is_down, log.motion) = (world.crashes - 1, true, None);
+                (world.crashes, log.is_down, log.reconfiguration) = (world.crashes - 1, true, None);
                 world.was_interrupted = !log.heirs.is_empty() || log.mirror.is_some();
                 if self.mistake == Some(Mistake::ForgetsHeirsInACrash) && !log.heirs.is_empty() {
                     world.logs.remove(&name);

@@ -11,7 +11,7 @@ use futures_util::future::{join, join_all};
 use tokio::time::{sleep, timeout};
 
 use crate::collection::{outlast_read_grace, segments_held, small_segments};
-use crate::failover::{TIMEOUT, simulate_settled, successions, views};
+use crate::failover::{TIMEOUT, failovers, simulate_settled, views};
 use crate::reshaping::{Objects, store_some, until_in_place};
 
 pub(crate) async fn until_merged(rig: &mut Rig) {
@@ -93,7 +93,7 @@ async fn write_on_both_sides_and_heal(rig: &mut Rig, side: &[usize]) -> [usize; 
             .map(async |name| client.delete(name).await.map(|()| name));
         deleted.extend(join_all(deletes).await.into_iter().flatten());
     }
-    assert!(successions(rig) > 0 && !deleted.is_empty());
+    assert!(failovers(rig) > 0 && !deleted.is_empty());
 
     rig.sim_network().set_faults(FaultProfile::default());
     until_merged(rig).await;
@@ -188,7 +188,7 @@ fn an_upload_that_one_side_acknowledges_is_not_erased_by_the_other_however_long_
                 let staged = clients[turn % 2].stage(&name, &bytes[..], &small_segments()).await;
                 uploads.push((name, bytes, staged.unwrap()));
             }
-            // Most are committed just after the cut, and the last after the successions.
+            // Most are committed just after the cut, and the last after the failovers.
             let (.., late) = uploads.pop().unwrap();
             let commits = uploads.into_iter().map(async |(name, bytes, staged)| {
                 sleep(Duration::from_secs(1)).await;
@@ -215,7 +215,7 @@ fn an_upload_that_one_side_acknowledges_is_not_erased_by_the_other_however_long_
 }
 
 #[test]
-fn two_clusters_that_each_succeed_the_other_become_one_network_and_lose_no_write() {
+fn two_clusters_that_each_take_over_the_other_become_one_network_and_lose_no_write() {
     for_each_seed(0..3, |seed| {
         simulate_settled(seed, 12 + seed as usize % 3, async |rig| {
             let side = rig.numbers(views(rig)[0].members());
