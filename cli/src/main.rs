@@ -62,7 +62,7 @@ impl Command {
     fn log_level(&self) -> Level {
         match self {
             Self::Serve(_) | Self::S3(_) => Level::INFO,
-            // Its simulated nodes would warn of every lie that they are told.
+            // Its simulated nodes would warn of every false reply that they get.
             Self::Lab(_) => Level::ERROR,
             _ => Level::WARN,
         }

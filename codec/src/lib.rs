@@ -9,7 +9,7 @@
 //! - [`xor`]: the SIMD kernel under the rateless codes.
 //!
 //! A decoder trusts the blocks that it is given. Check each shard against its
-//! [`fingerprint`](Scheme::fingerprint) first if it came from someone who may lie.
+//! [`fingerprint`](Scheme::fingerprint) first if it came from a node that may be malicious.
 //!
 //! ```
 #![doc = include_str!("../examples/lose_shards.rs")]
@@ -23,7 +23,8 @@
 //! by elimination when peeling stalls.
 //!
 //! Chen and Yuan mix packets with random coefficients. Such a shard matches no fingerprint, so one
-//! lying helper would spoil every later repair. The code here costs the same, and repairs exactly.
+//! malicious helper would spoil every later repair. The code here costs the same, and repairs
+//! exactly.
 
 mod bits;
 mod error;

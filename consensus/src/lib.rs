@@ -4,10 +4,10 @@
 //! [`Action`]s that it returns. Your [`Application`] says what operations mean and who the members
 //! are. Each decided batch comes with a [`Certificate`] that anyone can check.
 //!
-//! With `3f + 1` members, of which at most `f` lie, honest replicas never decide differently,
-//! however messages are lost, delayed or repeated. They keep deciding whenever a quorum can talk. A
-//! crashed replica counts as honest if it restarts from its [`Record`]s. With nothing to decide,
-//! replicas fall silent.
+//! With `3f + 1` members, of which at most `f` are faulty, honest replicas never decide
+//! differently, however messages are lost, delayed or repeated. They keep deciding whenever a
+//! quorum can talk. A crashed replica counts as honest if it restarts from its [`Record`]s. With
+//! nothing to decide, replicas send no messages.
 //!
 //! Voting is Tendermint, as implemented by Malachite. This crate adds the rest: batching, waking,
 //! timers, the write-ahead log, catch-up, and evidence of equivocation.

@@ -49,7 +49,7 @@ impl Members {
         self.0.binary_search(key).is_ok()
     }
 
-    /// How many members may lie.
+    /// How many members may be faulty or malicious.
     pub fn faults(&self) -> usize {
         (self.0.len() - 1) / 3
     }

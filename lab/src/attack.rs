@@ -1,8 +1,9 @@
 //! What Ribeiro and Anceaume only computed: whether reads succeed when many nodes are malicious, and
 //! more of those in the data's own cluster. These are real nodes, on a virtual clock.
 //!
-//! A malicious node corrupts data, garbles every reply, or never answers. The reads begin as the nodes
-//! turn, and the membership timeout is the default, so nothing heals meanwhile.
+//! A malicious node corrupts data, garbles every reply, or never answers. The reads begin as soon
+//! as the nodes turn malicious, and the membership timeout is the default, so nothing heals
+//! meanwhile.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -23,8 +24,8 @@ use crate::plot::{Axis, Panel};
 use crate::report::Findings;
 use crate::{Options, side_by_side};
 
-/// The percentage that lie outside the targets, and how often the liars are drawn at that. Each draw takes
-/// the next group of clusters as its targets.
+/// Each level has the percentage of nodes outside the targets that are malicious, and the number of
+/// times that those nodes are drawn. Each draw takes the next group of clusters as its targets.
 const LEVELS: [(usize, usize); 4] = [(0, 1), (10, 1), (20, 1), (30, 2)];
 const AT_TARGET_PERCENT: usize = 45;
 /// Each class, with its stretch if that can be set.
@@ -202,7 +203,7 @@ async fn store(rig: &mut Rig, cloud: &Cloud, per_kind: usize) -> Result<Vec<Obje
     try_join_all(writes).await
 }
 
-/// Reads the objects in each draw's targets, while this `percent` of the other nodes lie.
+/// Reads the objects in each draw's targets, while `percent` of the other nodes are malicious.
 async fn besiege(
     rig: &mut Rig,
     cloud: &Cloud,
@@ -233,7 +234,7 @@ async fn besiege(
         }
         let targets =
             Vec::from_iter(objects.iter().filter(|object| group_of(&object.key) == group));
-        // Each reader is new, and so has yet to learn who lies.
+        // Each reader is new, and so has yet to learn which nodes are malicious.
         let reads =
             targets.iter().map(|object| read(rig.client_from(network.clone()), cloud, object));
         for (object, outcome) in targets.iter().zip(join_all(reads).await) {
@@ -327,7 +328,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn among_liars_the_default_class_is_read_more_often_than_the_bound_says() {
+    fn among_malicious_nodes_the_default_class_is_read_more_often_than_the_bound_says() {
         let rows = measure(&crate::QUICK, QUICK).unwrap();
         let default = rows.iter().step_by(KINDS.len());
         let sum = |of: fn(&Row) -> f64| default.clone().map(of).sum::<f64>();

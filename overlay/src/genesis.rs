@@ -10,7 +10,7 @@ use crate::{Contact, Id, NetworkId, PublicKey, View, encoding};
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Settings {
-    /// The seats in a cluster's core: `3f + 1`, to tolerate `f` liars.
+    /// The seats in a cluster's core: `3f + 1`, to tolerate `f` malicious nodes.
     pub core_size: u8,
     /// How many spares hold each shard: α in the paper.
     pub holders_per_shard: u8,

@@ -16,9 +16,9 @@ const MAX_BLOCKS: u32 = 100_000_000;
 pub struct Model {
     /// N.
     pub nodes: u32,
-    /// The share of them that are malicious.
+    /// The fraction of the nodes that are malicious.
     pub malicious: f64,
-    /// That share in the data's own cluster.
+    /// That fraction in the data's own cluster.
     pub malicious_at_target: f64,
     /// Smin.
     pub core_size: u32,
@@ -56,16 +56,17 @@ impl Model {
         })
     }
 
-    /// p_p: the chance that a core has more liars than it tolerates, if this share are `malicious`.
+    /// p_p: the chance that a core has more malicious nodes than it tolerates, if the fraction
+    /// `malicious` of all nodes are malicious.
     pub fn pollution(&self, malicious: f64) -> f64 {
         let (core, size) = (u64::from(self.core_size), u64::from(self.cluster_size));
-        let is_sound = |liars: u64| {
-            let ways = |seated| choose(liars, seated) * choose(size - liars, core - seated);
+        let is_sound = |faulty: u64| {
+            let ways = |seated| choose(faulty, seated) * choose(size - faulty, core - seated);
             (0..=core.saturating_sub(1) / 3).map(ways).sum::<f64>() / choose(size, core)
         };
         let (all, here) = (malicious * f64::from(self.nodes), size as f64 / f64::from(self.nodes));
         let chances = terms(0..size + 1, (all + 1e-6) as u64, here);
-        (1.0 - (0..).zip(chances).map(|(liars, chance)| chance * is_sound(liars)).sum::<f64>())
+        (1.0 - (0..).zip(chances).map(|(faulty, chance)| chance * is_sound(faulty)).sum::<f64>())
             .max(0.0)
     }
 

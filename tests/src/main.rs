@@ -29,14 +29,14 @@ enum Command {
         #[arg(long, default_value = "0..10", value_parser = parse_seeds)]
         seeds: Range<u64>,
     },
-    /// Grow a network, measure lookups and idle costs at each size, and then look up among liars
+    /// Grow a network, measure lookups and idle costs at each size, then test malicious routing
     Scale {
         #[arg(long, default_value_t = 0)]
         seed: u64,
         /// The sizes, with commas between
         #[arg(long, value_delimiter = ',', default_value = "100,300,1000", value_parser = clap::value_parser!(u16).range(1..))]
         nodes: Vec<u16>,
-        /// The percentage of nodes that lie about routes at the end
+        /// The percentage of nodes that give false routes at the end
         #[arg(long, default_value_t = 10, value_parser = clap::value_parser!(u8).range(..100))]
         liars: u8,
     },
@@ -117,7 +117,7 @@ fn run(
     ExitCode::from(u8::from(*failures > 0))
 }
 
-fn measure(seed: u64, mut sizes: Vec<u16>, liars: u8) -> ExitCode {
+fn measure(seed: u64, mut sizes: Vec<u16>, malicious_percent: u8) -> ExitCode {
     sizes.sort_unstable();
     simulate_with(seed, Setup { scatters: true, ..Setup::of(1) }, async |rig| {
         let mut old = None;
@@ -134,10 +134,10 @@ fn measure(seed: u64, mut sizes: Vec<u16>, liars: u8) -> ExitCode {
             );
         }
         let old = old.unwrap_or_else(|| rig.network());
-        let scale::Outcomes { lookups, successes, forgeries, lies } =
-            scale::look_up_among_liars(rig, &old, liars.into(), 2000).await;
+        let scale::Outcomes { lookups, successes, forgeries, false_replies } =
+            scale::look_up_among_malicious(rig, &old, malicious_percent.into(), 2000).await;
         println!(
-            "with {liars}% lying ({lies} lies): {successes} of {lookups} lookups for sound cores succeeded, and {forgeries} forged views were accepted"
+            "with {malicious_percent}% malicious ({false_replies} false replies): {successes} of {lookups} lookups for sound cores succeeded, and {forgeries} forged views were accepted"
         );
         ExitCode::from(u8::from(forgeries > 0))
     })

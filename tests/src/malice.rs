@@ -34,7 +34,8 @@ pub struct Malice {
 }
 
 impl Malice {
-    /// Reads every object as soon as the nodes turn, and again when the rest have had time to act.
+    /// Reads every object as soon as the nodes turn malicious, and again when the honest nodes
+    /// have had time to react.
     ///
     /// # Panics
     /// If a read gives bytes that were never written under that name.
@@ -54,9 +55,9 @@ impl Malice {
                 assert!(join_all(writes).await.iter().all(Result::is_ok));
             };
             write(0).await;
-            let liars = self.choose(rig, &client, &names[0]).await;
-            // Those that will serve stale names have to have seen them first.
-            let (reverters, others) = liars.split_at(liars.len() / 4);
+            let malicious = self.choose(rig, &client, &names[0]).await;
+            // The nodes that will serve stale names must have seen those names first.
+            let (reverters, others) = malicious.split_at(malicious.len() / 4);
             let network = *rig.network().id();
             let conducts = reverters
                 .iter()
@@ -105,11 +106,11 @@ impl Malice {
                 sleep(HEALING * u32::from(right.starts_with("at once"))).await;
             }
             let is_out = |node: &&usize| rig.view(**node).member(&rig.key(**node)).is_none();
-            let honest = Vec::from_iter((0..rig.size()).filter(|node| !liars.contains(node)));
-            counts.add("malicious nodes", liars.len() as u64);
-            counts.add("malicious nodes put out", liars.iter().filter(is_out).count() as u64);
+            let honest = Vec::from_iter((0..rig.size()).filter(|node| !malicious.contains(node)));
+            counts.add("malicious nodes", malicious.len() as u64);
+            counts.add("malicious nodes put out", malicious.iter().filter(is_out).count() as u64);
             counts.add("honest nodes put out", honest.iter().filter(is_out).count() as u64);
-            counts.add("lies", conducts.iter().map(Conduct::offences).sum());
+            counts.add("false replies", conducts.iter().map(Conduct::offences).sum());
             counts
         })
     }
@@ -120,15 +121,16 @@ impl Malice {
         let target = client.stat(&object).await.expect("it was stored").home;
         let (mut inside, mut outside): (Vec<_>, Vec<_>) =
             (0..rig.size()).partition(|node| target.contains(&rig.id(*node)));
-        let (mut liars, all) = (Vec::new(), (rig.size() * usize::from(self.overall)).div_ceil(100));
+        let (mut malicious, all) =
+            (Vec::new(), (rig.size() * usize::from(self.overall)).div_ceil(100));
         for _ in 0..(inside.len() * usize::from(self.at_target)).div_ceil(100) {
-            liars.push(inside.swap_remove(rig.rng.below(inside.len())));
+            malicious.push(inside.swap_remove(rig.rng.below(inside.len())));
         }
-        while liars.len() < all && !outside.is_empty() {
+        while malicious.len() < all && !outside.is_empty() {
             let node = outside.swap_remove(rig.rng.below(outside.len()));
-            liars.insert(rig.rng.below(liars.len() + 1), node);
+            malicious.insert(rig.rng.below(malicious.len() + 1), node);
         }
-        liars
+        malicious
     }
 }
 

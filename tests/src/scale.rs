@@ -2,7 +2,7 @@
 
 use datacube_node::{Client, Cluster, Network};
 use datacube_overlay::Id;
-use datacube_rig::peers::{Conduct, RouteLiar};
+use datacube_rig::peers::{Conduct, MaliciousRouter};
 use datacube_rig::{Rig, SeededRng};
 use futures_util::future::join_all;
 
@@ -54,35 +54,35 @@ pub async fn measure(rig: &mut Rig) -> Figures {
     }
 }
 
-/// What came of lookups among nodes that lie about routes.
+/// The results of lookups among malicious nodes that give false routes.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Outcomes {
-    /// The lookups for clusters with no more liars in the core than it tolerates.
+    /// The lookups for clusters with no more malicious nodes in the core than it tolerates.
     pub lookups: usize,
     /// Those of them that gave the current view.
     pub successes: usize,
-    /// Lookups for any cluster, after which the asker believed a view that never was.
+    /// The lookups, for any cluster, after which the caller believed a forged view.
     pub forgeries: usize,
-    /// How often a liar lied.
-    pub lies: u64,
+    /// How many false replies the malicious nodes gave.
+    pub false_replies: u64,
 }
 
-/// Has `percent` of the nodes lie about routes, and makes `lookups` from honest nodes and from
+/// Has `percent` of the nodes give false routes, and makes `lookups` from honest nodes and from
 /// clients that know only the `old` views.
-pub async fn look_up_among_liars(
+pub async fn look_up_among_malicious(
     rig: &mut Rig,
     old: &Network,
     percent: usize,
     lookups: usize,
 ) -> Outcomes {
     let (network, mut honest) = (rig.network(), Vec::from_iter(0..rig.size()));
-    let liars = Vec::from_iter(
+    let malicious = Vec::from_iter(
         (0..rig.size() * percent / 100).map(|_| honest.swap_remove(rig.rng.below(honest.len()))),
     );
     let (keys, mut conducts) =
-        (Vec::from_iter(liars.iter().map(|liar| rig.key(*liar))), Vec::new());
-    // A core with a quorum of liars can sign what it likes. What they forge here is everyone
-    // else's.
+        (Vec::from_iter(malicious.iter().map(|node| rig.key(*node))), Vec::new());
+    // A core with a malicious quorum can sign anything, so one malicious voter of each such core is
+    // left out of the accomplices. That leaves only forgeries that no quorum has signed.
     let is_captured = |cluster: &&Cluster| cluster.view().count_voters(&keys) >= cluster.quorum();
     let spared = Vec::from_iter(
         network
@@ -92,12 +92,12 @@ pub async fn look_up_among_liars(
             .filter_map(|c| c.view().voters().find(|m| keys.contains(&m.contact.key))),
     );
     let accomplices =
-        liars.iter().filter(|liar| spared.iter().all(|member| member.id != rig.id(**liar)));
-    let accomplices = Vec::from_iter(accomplices.map(|liar| rig.secret(*liar)));
-    for liar in &liars {
+        malicious.iter().filter(|node| spared.iter().all(|member| member.id != rig.id(**node)));
+    let accomplices = Vec::from_iter(accomplices.map(|node| rig.secret(*node)));
+    for node in &malicious {
         let (rng, network, accomplices) =
             (Some(SeededRng::new(rig.rng.next_u64())), network.clone(), accomplices.clone());
-        conducts.push(rig.corrupt_node(*liar, RouteLiar { rng, network, accomplices }));
+        conducts.push(rig.corrupt_node(*node, MaliciousRouter { rng, network, accomplices }));
     }
 
     let mut outcomes = Outcomes::default();
@@ -124,7 +124,7 @@ pub async fn look_up_among_liars(
                     .view()
                     .members()
                     .iter()
-                    .any(|member| member.id == RouteLiar::phantom(cluster.view()))
+                    .any(|member| member.id == MaliciousRouter::phantom(cluster.view()))
             };
             outcomes.forgeries += usize::from(believed.clusters().iter().any(is_forged));
             let owner = network.owner(&target);
@@ -134,5 +134,5 @@ pub async fn look_up_among_liars(
             }
         }
     }
-    Outcomes { lies: conducts.iter().map(Conduct::offences).sum(), ..outcomes }
+    Outcomes { false_replies: conducts.iter().map(Conduct::offences).sum(), ..outcomes }
 }

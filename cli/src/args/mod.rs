@@ -327,7 +327,8 @@ pub(crate) struct SettingsArgs {
     /// How long a silent node keeps its place, before its data is rebuilt elsewhere [default: 3d]
     #[arg(long, value_name = "DURATION", value_parser = duration)]
     membership_timeout: Option<Duration>,
-    /// The nodes in each cluster's core: 4, 7 or 10, to tolerate 1, 2 or 3 liars [default: 4]
+    /// The nodes in each cluster's core: 4, 7 or 10, to tolerate 1, 2 or 3 malicious nodes
+    /// [default: 4]
     #[arg(long, value_name = "N", value_parser = core_size)]
     core_size: Option<u8>,
 }

@@ -1,8 +1,8 @@
 //! When a replica wakes, what it proposes, and what it lets into the engine.
 //!
 //! A replica wakes only on proof that an honest member has something to decide: a valid operation,
-//! a valid proposal, or the votes of more members than may lie. That member keeps offering its
-//! operation to the others until the height is decided, so none is left voting alone.
+//! a valid proposal, or the votes of more members than may be faulty. That member keeps offering
+//! its operation to the others until the height is decided, so none is left voting alone.
 
 use std::time::Duration;
 

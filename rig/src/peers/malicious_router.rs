@@ -22,19 +22,19 @@ enum Seal {
     Split(Certificate, Vec<Option<Application>>),
 }
 
-/// Lies whenever it is asked the way. It says nothing, or that the asker's old view is current, or
-/// gives a view with a member of its own making, in a certificate that is right but for its
-/// signers.
-pub struct RouteLiar {
-    /// For choosing among the lies. Without it, it always forges.
+/// Answers every request for views falsely. It stays silent, or claims that the caller's old view
+/// is current, or returns a view with an invented member, under a certificate that is valid except
+/// for its signers.
+pub struct MaliciousRouter {
+    /// Chooses among the three false answers. With `None`, the answer is always a forged view.
     pub rng: Option<SeededRng>,
-    /// The true views, which it forges the next of.
+    /// The true views. Each forged view claims to follow one of them.
     pub network: Network,
     /// The keys that it can sign with.
     pub accomplices: Vec<Identity>,
 }
 
-impl RouteLiar {
+impl MaliciousRouter {
     /// The id of the member that it makes up for `view`.
     pub fn phantom(view: &View) -> Id {
         view.span().last()
@@ -54,7 +54,7 @@ impl RouteLiar {
         let header =
             Batch::new(height, BatchId([0; 32]), author, Vec::new(), summary.into(), voters).header;
 
-        // Those who do vote there sign, and the others make up the number.
+        // Accomplices that are voters in this view sign first. The others make up the number.
         let mut signers = self.accomplices.clone();
         signers.sort_by_key(|signer| !view.is_voter(&signer.public_key()));
         signers.truncate(3);
@@ -62,7 +62,7 @@ impl RouteLiar {
     }
 }
 
-impl Misbehaviour for RouteLiar {
+impl Misbehaviour for MaliciousRouter {
     fn reply(&mut self, request: &Bytes, honest: &Frame) -> Option<Frame> {
         let Some((toward, term, epoch)) =
             wire::request::<(Id, Term, u64)>(request, wire::GET_VIEWS)

@@ -28,7 +28,7 @@ pub use self::equivocator::Equivocator;
 pub use self::freeloader::Freeloader;
 pub use self::reverter::Reverter;
 
-pub use self::malicious_router::RouteLiar;
+pub use self::malicious_router::MaliciousRouter;
 pub use self::replayer::Replayer;
 pub use self::withholder::Withholder;
 

@@ -112,9 +112,10 @@ async fn read(rig: &mut Rig, input: &[u8]) {
     // A client that knows only the genesis has views to read too.
     let client =
         rig.client_from(datacube_node::Network::new(Clone::clone(rig.network().genesis())));
-    let liars = Vec::from_iter((0..NODES).map(|node| rig.corrupt_node(node, Patch(patch.into()))));
+    let malicious =
+        Vec::from_iter((0..NODES).map(|node| rig.corrupt_node(node, Patch(patch.into()))));
     let _ = timeout(CALL_TIMEOUT, run_errand(&client, usize::from(*errand))).await;
-    liars.iter().for_each(|liar| liar.reform());
+    malicious.iter().for_each(|node| node.reform());
 }
 
 async fn run_errand(client: &Client, errand: usize) {

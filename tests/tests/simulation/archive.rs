@@ -135,7 +135,7 @@ fn a_departed_holders_shard_is_regenerated_on_another_node() {
 }
 
 #[test]
-fn a_lying_helper_is_caught_and_left_out() {
+fn a_malicious_helper_is_caught_and_left_out() {
     struct FalseHelper;
     impl Misbehaviour for FalseHelper {
         fn reply(&mut self, request: &Bytes, honest: &Frame) -> Option<Frame> {
@@ -148,13 +148,13 @@ fn a_lying_helper_is_caught_and_left_out() {
     }
     simulate_settled(1, 14, async |rig| {
         let (_, holders) = store(rig).await;
-        let liar = rig.corrupt_node(holders[5], FalseHelper);
+        let malicious = rig.corrupt_node(holders[5], FalseHelper);
         for _ in 0..2 {
             lose(rig, &holders[..1]).await;
             rig.crash(holders[0]).await;
             rig.restart(holders[0]).await;
             sleep(Duration::from_secs(10)).await;
-            assert_eq!(liar.offences(), 1);
+            assert_eq!(malicious.offences(), 1);
         }
         for node in 0..14 {
             assert_eq!(

@@ -143,7 +143,7 @@ fn a_slow_node_is_named_and_stays() {
 }
 
 #[test]
-fn a_liar_cannot_have_an_honest_node_suspected() {
+fn a_malicious_node_cannot_have_an_honest_node_suspected() {
     for victim in [1, 6] {
         simulate_settled(1, 8, async |rig| {
             let objects = store_some(rig).await;
@@ -155,13 +155,13 @@ fn a_liar_cannot_have_an_honest_node_suspected() {
                 store: rig.store(0),
                 turn: 0,
             };
-            let liar = rig.corrupt_node(0, accuser);
+            let malicious = rig.corrupt_node(0, accuser);
             for _ in 0..6 * TIMEOUT / 5 {
                 sleep(Duration::from_secs(5)).await;
                 assert_eq!(watchers(rig, victim, None).await, 0);
             }
             assert!(
-                liar.offences() > 100
+                malicious.offences() > 100
                     && rig.view(0) == view
                     && rig.sim_network().traffic().proof_bytes > before
             );

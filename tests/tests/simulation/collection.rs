@@ -195,14 +195,14 @@ fn a_whole_cluster_that_says_an_upload_was_aborted_erases_nothing_elsewhere() {
         put(&rig.client(), &objects[0].0, &objects[0].1).await.unwrap();
         until_in_place(rig, &objects).await;
         let (held, home) = (count(rig, b"cs", |_| true), home_of(rig, &objects[0].0).await);
-        let liars = Vec::from_iter(
+        let malicious = Vec::from_iter(
             rig.numbers(home.members()).into_iter().map(|node| rig.corrupt_node(node, FalseAborts)),
         );
         for _ in 0..60 {
             sleep(Duration::from_secs(5)).await;
             assert_eq!(count(rig, b"cs", |_| true), held);
         }
-        assert!(liars.iter().map(|liar| liar.offences()).sum::<u64>() > 10);
+        assert!(malicious.iter().map(|node| node.offences()).sum::<u64>() > 10);
     });
 }
 

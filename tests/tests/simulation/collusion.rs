@@ -19,7 +19,7 @@ fn a_core_is_detected_and_replaced(offence: Offence) {
             until_in_place(rig, &objects).await;
             let view = home_of(rig, &objects[0].0).await;
             let core = rig.numbers(view.core());
-            let turn = |node: &usize| match offence {
+            let corrupt = |node: &usize| match offence {
                 Offence::WrongData => rig.corrupt_node(*node, Corrupter::Data),
                 Offence::Withholding => rig.corrupt_node(*node, Withholder::Data),
                 Offence::StaleName => {
@@ -36,7 +36,7 @@ fn a_core_is_detected_and_replaced(offence: Offence) {
                     )
                 }
             };
-            let liars = Vec::from_iter(core.iter().map(turn));
+            let malicious = Vec::from_iter(core.iter().map(corrupt));
             if offence == Offence::StaleName {
                 objects[0].1 = rig.rng.bytes(9000);
                 put(&client, &objects[0].0, &objects[0].1).await.unwrap();
@@ -59,7 +59,7 @@ fn a_core_is_detected_and_replaced(offence: Offence) {
                 }
             })
             .await;
-            assert!(liars.iter().any(|liar| liar.offences() > 0));
+            assert!(malicious.iter().any(|node| node.offences() > 0));
             rig.destroy(&core).await;
             until_healed(rig, &objects).await;
         });
@@ -96,7 +96,7 @@ fn among_many_malicious_nodes_no_read_gives_wrong_bytes() {
     for_each_seed(0..1, |seed| {
         let counts = Malice { nodes: 30, overall: 30, at_target: 45, objects: 12 }.run(seed);
         assert!(
-            counts.0["lies"] > 100
+            counts.0["false replies"] > 100
                 && counts.0["at once, right"] > 0
                 && counts.0["honest nodes put out"] == 0,
             "{counts}"

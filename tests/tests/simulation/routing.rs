@@ -3,14 +3,15 @@
 use std::time::Duration;
 
 use datacube_overlay::Id;
-use datacube_rig::peers::RouteLiar;
+use datacube_rig::peers::MaliciousRouter;
 use datacube_rig::workload::{get, name, put};
 use datacube_rig::{FaultProfile, Setup, simulate, simulate_with};
-use datacube_tests::scale::{look_up_among_liars, measure};
+use datacube_tests::scale::{look_up_among_malicious, measure};
 use tokio::time::sleep;
 
 #[test]
-fn lookups_are_short_and_routes_few_and_a_tenth_of_liars_change_neither_answer_nor_outcome() {
+fn lookups_are_short_and_routes_few_and_a_tenth_of_malicious_nodes_change_neither_answer_nor_outcome()
+ {
     simulate_with(1, Setup { scatters: true, ..Setup::of(20) }, async |rig| {
         let old = rig.network();
         rig.grow_to(120).await;
@@ -20,8 +21,8 @@ fn lookups_are_short_and_routes_few_and_a_tenth_of_liars_change_neither_answer_n
             figures.clusters >= 8 && figures.hops <= bits && figures.routes <= bits + 2.0,
             "{figures:?}"
         );
-        let outcomes = look_up_among_liars(rig, &old, 10, 300).await;
-        assert!(outcomes.lies > 100 && outcomes.lookups > 200, "{outcomes:?}");
+        let outcomes = look_up_among_malicious(rig, &old, 10, 300).await;
+        assert!(outcomes.false_replies > 100 && outcomes.lookups > 200, "{outcomes:?}");
         assert!(
             outcomes.forgeries == 0 && outcomes.successes * 100 >= outcomes.lookups * 99,
             "{outcomes:?}"
@@ -34,16 +35,16 @@ fn a_forged_view_lacks_only_the_signatures_of_a_quorum() {
     for (signers, is_accepted) in [([0, 1, 4], false), ([0, 1, 1], false), ([0, 1, 2], true)] {
         simulate(1, 5, async |rig| {
             let (client, network) = (rig.client(), rig.network());
-            let liars = Vec::from_iter((0..5).map(|node| {
+            let malicious = Vec::from_iter((0..5).map(|node| {
                 let accomplices = signers.map(|signer| rig.secret(signer)).into();
                 rig.corrupt_node(
                     node,
-                    RouteLiar { rng: None, network: network.clone(), accomplices },
+                    MaliciousRouter { rng: None, network: network.clone(), accomplices },
                 )
             }));
             assert!(client.locate(Id([0; 32])).await.is_err());
             assert_eq!(client.network() != network, is_accepted);
-            assert!(liars.iter().any(|liar| liar.offences() > 0));
+            assert!(malicious.iter().any(|node| node.offences() > 0));
         });
     }
 }
