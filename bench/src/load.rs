@@ -111,10 +111,10 @@ impl Target {
     }
 }
 
-/// A write that fell short of its class would have done less than the work that is being measured.
+/// Fails on a degraded write, which would have done less than the work that is being measured.
 pub(crate) fn whole(reply: Reply) -> Result<Reply> {
     ensure!(reply.outcome() == "200", "a request failed: {reply:?}");
     let shortfall = reply.header("x-datacube-shortfall");
-    ensure!(shortfall.is_empty(), "a write fell short: {shortfall}");
+    ensure!(shortfall.is_empty(), "a write was degraded: {shortfall}");
     Ok(reply)
 }

@@ -2,7 +2,7 @@
 //!
 //! - [`online`]: Maymounkov's rateless Online codes, and ways to choose which shards to fetch.
 //! - [`lt`]: Luby's LT codes.
-//! - [`regenerating`]: a code that mends a shard from a fraction of the data.
+//! - [`regenerating`]: a code that repairs a shard from a fraction of the data.
 //! - [`Scheme`]: any of the three, behind one set of methods.
 //! - [`merkle`]: Merkle trees, with proofs for a run of leaves.
 //! - [`frame`]: shards that describe themselves, for keeping in plain files.

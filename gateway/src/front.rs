@@ -183,7 +183,7 @@ async fn perform(
     *response.status_mut() = status.unwrap_or(response.status());
     response.headers_mut().extend(headers);
     if let Some(xml) = response.body().bytes().filter(|xml| !xml.is_empty()) {
-        *response.body_mut() = mended(&call, xml).into();
+        *response.body_mut() = corrected(&call, xml).into();
     }
     Ok(response)
 }
@@ -256,8 +256,8 @@ fn plain(head: &Parts, path: &str, call: &Arc<Call>, body: Vec<u8>) -> Result<Re
     Ok(request)
 }
 
-/// Puts right two things that s3s writes.
-fn mended(call: &Call, xml: Bytes) -> Bytes {
+/// Corrects two things in the XML that s3s writes: quotes in one ETag, and control characters.
+fn corrected(call: &Call, xml: Bytes) -> Bytes {
     let text = || String::from_utf8_lossy(&xml);
     if call.query.get("attributes").is_some() {
         // In this one reply, AWS has no quotes round an ETag.

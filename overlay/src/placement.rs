@@ -40,9 +40,9 @@ fn weight(key: &Id, member: &Id) -> [u8; 32] {
     blake3::keyed_hash(&key.0, &member.0).into()
 }
 
-/// For each of the shards of `segment` that `keeper` keeps, by its key in `links`, which members
-/// hold it. None gets more than `sufficient`, which is as many as decode; with few spares, some
-/// shards go short instead.
+/// The members that hold each shard of `segment` that the cluster `keeper` keeps. `links` has the
+/// shards' keys. No member gets more than `sufficient` shards, which is enough to rebuild the
+/// segment. With few spares, some shards get fewer holders instead.
 pub fn shard_holders<'a>(
     keeper: &'a View,
     settings: &Settings,
@@ -81,8 +81,8 @@ fn fill<'a>(keeper: &'a View, twins: usize, links: &[Id], sufficient: u32) -> Ve
     holders
 }
 
-/// Each shard goes to those that rank first for its key, passing over those that have more than
-/// their even share. So few shards move when the members change.
+/// Assigns shards by rendezvous hashing with bounded loads, so that few shards move when the
+/// members change.
 fn spread<'a>(
     takers: &[&'a Member],
     twins: usize,
@@ -111,23 +111,23 @@ fn spread<'a>(
             }
         }
     }
-    // If the only taker with room has the shard already, it takes over another from one that is
-    // full.
-    for short in 0..holders.len() {
+    // A shard can lack a holder because the only member with room has it already. That member then
+    // takes over a different shard from a full member, which makes room there for this one.
+    for shard in 0..holders.len() {
         let trade = |holders: &[Vec<&'a Member>]| {
             let roomy = *takers.iter().find(|taker| loads[place(taker)] < sufficient as usize)?;
             let mut others =
                 holders.iter().enumerate().filter(|(_, others)| !others.contains(&roomy));
             others.find_map(|(other, others)| {
-                Some((roomy, other, others.iter().position(|m| !holders[short].contains(m))?))
+                Some((roomy, other, others.iter().position(|m| !holders[shard].contains(m))?))
             })
         };
-        if holders[short].len() < copies
+        if holders[shard].len() < copies
             && let Some((roomy, other, at)) = trade(&holders)
         {
             loads[place(roomy)] += 1;
             let full = std::mem::replace(&mut holders[other][at], roomy);
-            holders[short].push(full);
+            holders[shard].push(full);
         }
     }
     holders
@@ -186,7 +186,7 @@ mod tests {
     }
 
     #[test]
-    fn a_shard_probes_past_its_home_and_only_a_keeper_short_of_spares_uses_its_core() {
+    fn a_shard_probes_past_its_home_and_only_a_keeper_with_too_few_spares_uses_its_core() {
         let [left, right] = halves();
         for link in hash_chain(&Id([0; 32])).take(50) {
             let place = shard_position(link, &[left.span()]).unwrap();
@@ -201,9 +201,9 @@ mod tests {
                 .filter(|(_, id)| view.core().any(|member| member.id == *id))
                 .count()
         };
-        let [short_home, short] =
+        let [small_home, small] =
             [left.leaving(&key(10)), right.leaving(&key(11))].map(Result::unwrap);
-        assert_eq!([helpers(&right), helpers(&short), helpers(&short_home)], [0, 17, 0]);
+        assert_eq!([helpers(&right), helpers(&small), helpers(&small_home)], [0, 17, 0]);
     }
 
     #[test]

@@ -33,7 +33,7 @@ pub trait Observer {
         false
     }
 
-    /// Whether this member has been caught misbehaving, and has not mended its ways.
+    /// Whether this member has been caught misbehaving, and has not stopped since.
     fn is_guilty(&self, _: &Member) -> bool {
         false
     }
@@ -179,13 +179,13 @@ fn split(view: &View, settings: &Settings, observer: &impl Observer) -> Option<C
 fn merge(left: &View, right: &View, settings: &Settings) -> Option<Change> {
     left.span().join(&right.span())?;
 
-    let is_short = |view: &View| size(view) < settings.core_size.into();
+    let is_undersized = |view: &View| size(view) < settings.core_size.into();
     let ([_, left_faces], [right_faces, _]) =
         (left.span().sibling_sides(), right.span().sibling_sides());
-    let is_due = (left_faces && is_short(left))
-        || (right_faces && is_short(right))
+    let is_due = (left_faces && is_undersized(left))
+        || (right_faces && is_undersized(right))
         || (left_faces && right_faces && size(left) + size(right) < settings.least_pair());
-    // Otherwise a hostile core could swallow its neighbour by claiming to be short.
+    // Otherwise a hostile core could swallow its neighbour by claiming to be too small.
     let side = if size(right) > size(left) { Side::Right } else { Side::Left };
     (is_due && right.members().len() <= MAX_YIELDING_MEMBERS).then_some(Change::Yield(side))
 }
@@ -298,9 +298,9 @@ mod tests {
         let small = merged(&without(&left, &[8, 10]), &without(&right, &[11])).unwrap();
         assert_eq!((small.span(), keys(small.core())), (Span::WHOLE, keys(right.core())));
 
-        let short = without(&right, &[1, 3, 5]);
-        assert_eq!(short.voters().count(), 4, "its core waits for the merge");
-        let merged = merged(&with(left, [12, 14, 16]), &short).unwrap();
+        let undersized = without(&right, &[1, 3, 5]);
+        assert_eq!(undersized.voters().count(), 4, "its core waits for the merge");
+        let merged = merged(&with(left, [12, 14, 16]), &undersized).unwrap();
         assert_eq!(merged.with_role(Role::Leaving).count(), 3);
     }
 

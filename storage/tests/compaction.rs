@@ -113,7 +113,7 @@ fn a_pack_stays_until_its_rotted_value_is_replaced() {
 
     compact(&store);
     assert!(pack.exists() && matches!(store.get(b"rots"), Err(Error::Corrupt)));
-    store.write(Batch::new().put("rots", "mended").clone()).unwrap();
+    store.write(Batch::new().put("rots", "repaired").clone()).unwrap();
     compact(&store);
     assert!(!pack.exists() && contents(&store).len() == 2);
 }

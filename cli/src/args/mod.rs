@@ -72,13 +72,13 @@ pub(crate) enum Command {
         #[arg(value_name = "BUCKET/KEY")]
         name: ObjectName,
     },
-    /// Make every holder prove that it has its share; exits 1 if any is short
+    /// Make every holder prove that it has its data; exits 1 if any object is degraded
     Verify {
         /// Which objects [default: all of yours]
         #[arg(value_name = "BUCKET[/PREFIX]")]
         place: Option<Place>,
     },
-    /// Have holders that are short fetch their share now, and restore private objects
+    /// Have holders fetch the data that they lack now, and restore private objects
     Repair {
         /// Which objects [default: all of yours]
         #[arg(value_name = "BUCKET[/PREFIX]")]

@@ -104,7 +104,7 @@ fn text(object: &Object, stat: &Stat) -> String {
         .segments
         .iter()
         .flat_map(|segment| segment.copies.iter().chain(segment.shards.iter().flatten()));
-    lines.push(("holders", short(&holders.chain(&stat.inline_copies).copied().collect())));
+    lines.push(("holders", abbreviated(&holders.chain(&stat.inline_copies).copied().collect())));
     lines.push((
         "healthy",
         if stat.is_healthy() { "yes".into() } else { format!("no; {}", faults(stat)) },
@@ -115,7 +115,7 @@ fn text(object: &Object, stat: &Stat) -> String {
 
 /// What keeps it from being healthy.
 pub(super) fn faults(stat: &Stat) -> String {
-    let holders = Some(short(&stat.short_holders)).filter(|holders| !holders.is_empty());
+    let holders = Some(abbreviated(&stat.short_holders)).filter(|holders| !holders.is_empty());
     let holders = holders
         .map(|holders| format!("short on {holders} (down, full, or yet to get their share)"));
     Vec::from_iter(holders.into_iter().chain(stat.cloud_fault.iter().map(printable))).join("; ")
@@ -147,6 +147,6 @@ pub(crate) fn survival(stat: &Stat) -> String {
     }
 }
 
-fn short(ids: &BTreeSet<Id>) -> String {
+fn abbreviated(ids: &BTreeSet<Id>) -> String {
     Vec::from_iter(ids.iter().map(|id| format!("{id:.8}"))).join(" ")
 }

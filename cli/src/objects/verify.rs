@@ -13,15 +13,15 @@ use crate::args::Place;
 use crate::connect::connected;
 use crate::output::{self, Output, count, printable};
 
-/// Each keeps several nodes busy reading.
+/// How many objects are checked at once. Each check keeps several nodes busy reading.
 const AT_ONCE: usize = 8;
 
 #[derive(Default)]
 struct Findings {
     objects: u64,
     repaired: u64,
-    /// Each object that is still short, with its holders that are, and in words.
-    short: Vec<(ObjectName, Vec<String>, String)>,
+    /// Each object that is still degraded, the holders that lack data, and the reason in words.
+    degraded: Vec<(ObjectName, Vec<String>, String)>,
     /// The buckets that could not be listed to their end.
     unlisted: Vec<String>,
 }
@@ -90,11 +90,13 @@ impl Findings {
         while let Some((outcome, name)) = checks.try_next().await? {
             match outcome {
                 Err(Error::NotFound | Error::Replaced) => continue,
-                Err(error) => self.short.push((name, Vec::new(), error.to_string())),
-                Ok((stat, was_short)) if stat.is_healthy() => self.repaired += u64::from(was_short),
+                Err(error) => self.degraded.push((name, Vec::new(), error.to_string())),
+                Ok((stat, was_degraded)) if stat.is_healthy() => {
+                    self.repaired += u64::from(was_degraded)
+                }
                 Ok((stat, _)) => {
                     let words = format!("{}; survives {}", faults(&stat), survival(&stat));
-                    self.short.push((
+                    self.degraded.push((
                         name,
                         stat.short_holders.iter().map(ToString::to_string).collect(),
                         words,
@@ -107,7 +109,7 @@ impl Findings {
     }
 
     fn report(self, out: Output, repairs: bool) -> Result<()> {
-        let documents = self.short.iter().map(|(name, holders, words)| {
+        let documents = self.degraded.iter().map(|(name, holders, words)| {
             json!({
                 "bucket": name.bucket(),
                 "key": name.key(),
@@ -122,14 +124,14 @@ impl Findings {
             "unlisted": self.unlisted,
         });
         let mut lines = Vec::from_iter(
-            self.short.iter().map(|(name, _, words)| printable(format!("{name}: {words}"))),
+            self.degraded.iter().map(|(name, _, words)| printable(format!("{name}: {words}"))),
         );
         let repaired =
             if repairs { format!("{} repaired, ", self.repaired) } else { String::new() };
         lines.push(format!(
             "verified {}: {repaired}{} short",
             count(self.objects, "object"),
-            self.short.len()
+            self.degraded.len()
         ));
         out.result(document, lines.join("\n"))?;
         let next_step = match repairs {
@@ -141,9 +143,9 @@ impl Findings {
             }
         };
         ensure!(
-            self.short.is_empty(),
+            self.degraded.is_empty(),
             "{} short of full redundancy; {next_step}",
-            count(self.short.len(), "object")
+            count(self.degraded.len(), "object")
         );
         ensure!(
             self.unlisted.is_empty(),
@@ -154,14 +156,14 @@ impl Findings {
     }
 }
 
-/// Also returns whether it was short at first.
+/// Verifies an object, and repairs it if asked to. Also returns whether it was degraded at first.
 async fn check(client: &Client, name: &ObjectName, repairs: bool) -> Result<(Stat, bool), Error> {
     let object = client.open(name).await?;
     let stat = client.verify(&object).await?;
     if stat.is_healthy() {
         return Ok((stat, false));
     }
-    // What has been overwritten meanwhile is short because it is being collected.
+    // A version that was overwritten meanwhile looks degraded only because it is being collected.
     let current = client.open(name).await?;
     match (repairs, current.version() == object.version()) {
         (_, false) => Err(Error::Replaced),

@@ -72,7 +72,7 @@ fn the_only_core_is_destroyed_and_its_spares_take_over() {
 }
 
 #[test]
-fn bytes_flipped_under_running_and_stopped_nodes_are_mended_with_no_read() {
+fn bytes_flipped_under_running_and_stopped_nodes_are_repaired_with_no_read() {
     let (home, nodes) = network(8);
     home.put("b/key", &noise(1, 2 * SEGMENT));
     until_verified(&home);
@@ -113,7 +113,7 @@ fn bytes_flipped_under_running_and_stopped_nodes_are_mended_with_no_read() {
 }
 
 #[test]
-fn verify_fails_on_what_is_short_and_repair_and_evict_mend_it() {
+fn verify_fails_on_what_is_degraded_and_repair_and_evict_restore_it() {
     let home = Home::new();
     let nodes = home.json(&["dev", "up", "--nodes", "7"]);
     home.put("b/key", &noise(1, SEGMENT));

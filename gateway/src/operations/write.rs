@@ -93,7 +93,7 @@ pub(super) async fn write(
     Ok(Written { e_tag, checksum, stored })
 }
 
-/// S3 has no way to say that a write fell short of its class, so that goes into a header and the log.
+/// S3 has no way to say that a write is degraded, so that is reported in a header and in the log.
 pub(super) async fn commit(call: &Call, staged: Staged) -> std::result::Result<Stored, Error> {
     let stored = match conditions::of_write(call) {
         Some(condition) => staged.commit_if(condition).await?,

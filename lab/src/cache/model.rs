@@ -1,5 +1,5 @@
-//! Peers that come and go, reading files and mending their shards. Their caches are the node's, and
-//! so are the rules for where a read goes and which way a shard is made. No bytes are moved.
+//! Peers that come and go, reading files and repairing their shards. The model uses the node's own
+//! cache, and its rules for where a read goes and how a shard is rebuilt. No bytes are moved.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -56,8 +56,8 @@ enum Event {
     /// This peer leaves, or comes back as a new one.
     Turn(usize),
     Read,
-    /// A shard of this file is due to be made again.
-    Mend(usize),
+    /// A shard of this file is due to be repaired.
+    Repair(usize),
 }
 
 struct Peer {
@@ -65,7 +65,7 @@ struct Peer {
     cache: Cache<usize, ()>,
     /// The files that it has a shard of.
     holds: Vec<usize>,
-    /// Those whose home it has a seat in.
+    /// The files for which it has a seat in the home cluster.
     seats: Vec<usize>,
 }
 
@@ -101,7 +101,7 @@ pub(super) fn run(setting: Setting, seed: u64) -> Counts {
             world.hour = f64::from_bits(bits);
             match event {
                 Event::Turn(peer) => world.turn(peer),
-                Event::Mend(file) => world.mend(file),
+                Event::Repair(file) => world.repair(file),
                 Event::Read => {
                     world.read();
                     let wait = world.rng.exponential(between_reads);
@@ -168,7 +168,7 @@ impl World {
         let Peer { holds, seats, .. } = std::mem::replace(&mut self.peers[peer], fresh);
         for file in holds {
             self.files[file].holders.retain(|holder| *holder != peer);
-            self.after(self.setting.timeout_seconds / 3600.0, Event::Mend(file));
+            self.after(self.setting.timeout_seconds / 3600.0, Event::Repair(file));
         }
         for file in seats {
             let File { last_reader, core, told, .. } = &mut self.files[file];
@@ -209,7 +209,7 @@ impl World {
         self.counts.connections += connections + u32::from(self.setting.rule == Rule::DataCube);
     }
 
-    fn mend(&mut self, file: usize) {
+    fn repair(&mut self, file: usize) {
         let (holder, last_reader) = (self.new_holder(file), self.files[file].last_reader);
         let left = self.files[file].holders.len() as u32;
         let way = Way::in_turn(NEEDED, HELPERS, 1).find(|way| match way {

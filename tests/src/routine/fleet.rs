@@ -103,25 +103,25 @@ impl Fleet {
         segments
     }
 
-    /// The objects that some holder lacks part of, by the holders' word.
-    pub async fn short(&self, rig: &mut Rig) -> Vec<(ObjectName, Class)> {
+    /// The objects that some holder lacks part of, going by what the holders report.
+    pub async fn degraded(&self, rig: &mut Rig) -> Vec<(ObjectName, Class)> {
         let all = self.objects.iter().map(|(name, class, _)| (name.clone(), *class));
-        self.short_among(rig, all.collect()).await
+        self.degraded_among(rig, all.collect()).await
     }
 
-    async fn short_among(
+    async fn degraded_among(
         &self,
         rig: &mut Rig,
         objects: Vec<(ObjectName, Class)>,
     ) -> Vec<(ObjectName, Class)> {
-        let (client, mut short) = (self.owner(rig), Vec::new());
+        let (client, mut degraded) = (self.owner(rig), Vec::new());
         for (name, class) in objects {
             let stat = async { client.stat(&client.open(&name).await?).await };
             if !stat.await.is_ok_and(|stat| stat.is_healthy()) {
-                short.push((name, class));
+                degraded.push((name, class));
             }
         }
-        short
+        degraded
     }
 
     /// Waits until every object has all its copies and shards, and returns how long that took. Only
@@ -131,12 +131,12 @@ impl Fleet {
     /// If that takes longer than [`RECOVERY`], or `status` does not agree.
     pub async fn until_whole(&mut self, rig: &mut Rig, fault: &str) -> Duration {
         let (started, mut pause) = (Instant::now(), Duration::from_secs(1));
-        let mut short = self.short(rig).await;
+        let mut degraded = self.degraded(rig).await;
         loop {
-            let needs_operator = short.iter().all(|(_, class)| *class == Class::Private);
+            let needs_operator = degraded.iter().all(|(_, class)| *class == Class::Private);
             if needs_operator && self.heed_status(rig).await {
                 assert_eq!(
-                    self.short_among(rig, short).await,
+                    self.degraded_among(rig, degraded).await,
                     [],
                     "after {fault}, `status` missed these"
                 );
@@ -146,12 +146,12 @@ impl Fleet {
                 let (status, _) = program::status(&self.owner(rig)).await;
                 let (risk, due) = (status.risk_in_words(), status.private_repairs_due);
                 panic!(
-                    "after {fault}, {short:?} stayed short; at risk: {risk}; repairs due: {due}"
+                    "after {fault}, {degraded:?} stayed degraded; at risk: {risk}; repairs due: {due}"
                 );
             }
             sleep(pause).await;
             pause = (pause * 2).min(RECOVERY / 18);
-            short = self.short_among(rig, short).await;
+            degraded = self.degraded_among(rig, degraded).await;
         }
     }
 

@@ -110,10 +110,10 @@ impl Run<'_> {
 
     async fn require_refill(&mut self, node: usize) {
         Fleet::until_ready(self.rig, node).await;
-        let mut short = self.fleet.short(self.rig).await;
-        let lacks_private = short.iter().any(|(_, class)| *class == Class::Private);
-        short.retain(|(_, class)| *class != Class::Private);
-        assert_eq!(short, [], "node {node} was ready too soon");
+        let mut degraded = self.fleet.degraded(self.rig).await;
+        let lacks_private = degraded.iter().any(|(_, class)| *class == Class::Private);
+        degraded.retain(|(_, class)| *class != Class::Private);
+        assert_eq!(degraded, [], "node {node} was ready too soon");
         let repairs = self.fleet.repairs;
         self.fleet.heed_status(self.rig).await;
         assert!(
@@ -158,7 +158,7 @@ impl Run<'_> {
         }
         let started = tokio::time::Instant::now();
         while spoilt.iter().any(|key| store.get(key).is_err()) {
-            assert!(started.elapsed() < RECOVERY, "node {node} never mended its read errors");
+            assert!(started.elapsed() < RECOVERY, "node {node} never repaired its read errors");
             sleep(Duration::from_secs(10)).await;
             self.fleet.heed_status(self.rig).await;
         }

@@ -19,8 +19,8 @@ pub(super) struct Churn {
     /// The network is never left with fewer nodes that mean to stay.
     least: usize,
     leaving: BTreeSet<usize>,
-    /// A node that has been killed and has not yet been missed. There is one at a time, since
-    /// writes that fall short in a storm are not promised to survive more.
+    /// A node that has been killed, and that the network has not yet removed. There is only one at
+    /// a time, since a write that was degraded by a storm is not promised to survive more losses.
     dying: Option<usize>,
     gone: BTreeSet<usize>,
 }

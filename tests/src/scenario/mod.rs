@@ -1,5 +1,5 @@
 //! One run of the simulator: a network, clients that keep it busy, and a mix of faults. Safety is
-//! checked as it goes. Then the faults stop, and the network must mend itself and take writes.
+//! checked as it goes. Then the faults stop, and the network must repair itself and take writes.
 
 mod churn;
 mod clients;

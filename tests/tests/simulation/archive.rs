@@ -34,8 +34,8 @@ async fn ways(rig: &mut Rig) -> [u64; 4] {
     })
 }
 
-/// Has `nodes` lose their shards, and waits until the network has mended that by itself. Returns what
-/// that moved as a share of the segment, with the heads of all the calls that it takes.
+/// Has `nodes` lose their shards, and waits until the network has repaired them by itself. Returns
+/// the bytes that the repair moved, including the heads of its calls, as a fraction of the segment.
 async fn lose(rig: &mut Rig, nodes: &[usize]) -> f64 {
     let shards = |rig: &Rig, node: &usize| rig.store(*node).keys(b"s", None, 99).unwrap();
     let heads = std::sync::Arc::new(std::sync::atomic::AtomicUsize::new(0));
@@ -62,7 +62,7 @@ async fn lose(rig: &mut Rig, nodes: &[usize]) -> f64 {
     let moved = rig.sim_network().traffic().body_bytes - before
         + heads.load(std::sync::atomic::Ordering::Relaxed) as u64;
     println!(
-        "mending {} moved {:.4} of the segment",
+        "repairing {} moved {:.4} of the segment",
         nodes.len(),
         moved as f64 / SEGMENT_BYTES as f64
     );

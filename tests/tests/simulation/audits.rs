@@ -29,7 +29,7 @@ pub(crate) fn is_member(rig: &Rig, node: usize) -> bool {
 }
 
 #[test]
-fn rot_in_every_value_of_three_nodes_is_found_and_mended_with_no_read() {
+fn rot_in_every_value_of_three_nodes_is_found_and_repaired_with_no_read() {
     for (seed, nodes) in [(1, 8), (2, 14)] {
         simulate_settled(seed, nodes, async |rig| {
             let objects = store_some(rig).await;
@@ -45,7 +45,7 @@ fn rot_in_every_value_of_three_nodes_is_found_and_mended_with_no_read() {
             assert!(victims.iter().all(|node| rot(rig, *node, b"") > 20));
             rig.restart(stopped).await;
 
-            eventually("all was mended", async || {
+            eventually("all was repaired", async || {
                 victims.iter().all(|node| is_intact(rig, *node, b"")) && data(rig) == before
             })
             .await;

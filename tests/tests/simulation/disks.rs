@@ -36,7 +36,7 @@ pub(crate) async fn name_at(rig: &mut Rig, node: usize, key: &str) -> ObjectName
     unreachable!()
 }
 
-async fn short_items(client: &Client) -> Option<u64> {
+async fn degraded_items(client: &Client) -> Option<u64> {
     program::status(client).await.0.short_items()
 }
 
@@ -101,7 +101,7 @@ fn a_new_disk_is_not_ready_while_the_only_other_copy_is_away_even_across_a_resta
             rig.restart(node).await;
         }
         Fleet::until_ready(rig, replaced).await;
-        assert_eq!(short_items(&client).await, Some(1));
+        assert_eq!(degraded_items(&client).await, Some(1));
     });
 }
 
@@ -161,7 +161,7 @@ fn status_asks_for_no_repair_of_a_private_write_that_never_finished() {
 }
 
 #[test]
-fn status_counts_a_private_part_that_is_short_before_its_upload_is_complete() {
+fn status_counts_a_private_part_that_is_degraded_before_its_upload_is_complete() {
     on_twelve(async |rig| {
         let (mut fleet, name) = (Fleet::default(), name_at(rig, 0, "key").await);
         let (client, mut options) = (fleet.owner(rig), datacube_rig::workload::options());
@@ -173,7 +173,7 @@ fn status_counts_a_private_part_that_is_short_before_its_upload_is_complete() {
         let holder = (0..12).find(has_shards).unwrap();
         rig.replace_disk(holder).await;
         Fleet::until_ready(rig, holder).await;
-        assert_eq!(short_items(&client).await, Some(1));
+        assert_eq!(degraded_items(&client).await, Some(1));
         assert!(!fleet.heed_status(rig).await && fleet.repairs == 0);
     });
 }
@@ -217,7 +217,7 @@ fn one_of_three_voters_with_a_new_disk_waits_for_a_dead_one_only_until_the_timeo
 }
 
 #[test]
-fn whatever_a_count_finds_short_is_repaired() {
+fn whatever_a_count_finds_degraded_is_repaired() {
     on_twelve(async |rig| {
         let mut fleet = Fleet::default();
         for class in [Class::Hybrid, Class::Replicated, Class::Archive] {
@@ -233,9 +233,9 @@ fn whatever_a_count_finds_short_is_repaired() {
         store.write(batch).unwrap();
 
         let client = rig.client();
-        assert!(short_items(&client).await > Some(64));
+        assert!(degraded_items(&client).await > Some(64));
         sleep(Duration::from_secs(10)).await;
-        assert_eq!(short_items(&client).await, Some(0));
+        assert_eq!(degraded_items(&client).await, Some(0));
     });
 }
 
@@ -326,7 +326,7 @@ fn a_roster_is_spread_soon_after_a_full_cluster_has_room_again() {
         let stored = put_as(&rig.client(), Class::Lean, &name, &rig.rng.bytes(5000)).await;
         stored.unwrap();
         sleep(Duration::from_secs(120)).await;
-        assert_eq!(short_items(&rig.client()).await, Some(1));
+        assert_eq!(degraded_items(&rig.client()).await, Some(1));
         full.iter().for_each(|node| rig.set_full(*node, false));
         sleep(Duration::from_secs(120)).await;
         let stat = stat(&rig.client(), &name).await;
@@ -361,6 +361,6 @@ fn a_write_while_a_cluster_is_down_says_so_and_is_spread_when_it_returns() {
                 holders.iter().filter(|node| other.span().contains(&rig.id(**node))).count();
             assert!(stat.is_healthy() && 3 * there >= holders.len(), "{name}: {holders:?}");
         }
-        assert_eq!(short_items(&client).await, Some(0));
+        assert_eq!(degraded_items(&client).await, Some(0));
     });
 }

@@ -196,8 +196,10 @@ fn a_catalog_that_has_rotted_is_fetched_again() {
         sleep(Duration::from_secs(1)).await;
         assert!(rot(rig, 0, b"C") > 3 && rot(rig, 4, b"C") > 3);
         put(&client, &name("key"), &[2; 9000]).await.unwrap();
-        eventually("both were mended", async || is_intact(rig, 0, b"C") && is_intact(rig, 4, b"C"))
-            .await;
+        eventually("both were repaired", async || {
+            is_intact(rig, 0, b"C") && is_intact(rig, 4, b"C")
+        })
+        .await;
         rig.crash(1).await;
         put(&client, &name("key"), &[3; 9000]).await.unwrap();
         assert_eq!(get(&client, &name("key")).await.unwrap(), [3; 9000]);
@@ -275,7 +277,7 @@ fn a_rotted_record_of_a_height_long_decided_costs_no_vote() {
 }
 
 #[test]
-fn a_core_that_has_all_lost_the_same_entry_fails_reads_until_a_spare_has_mended_it() {
+fn a_core_that_has_all_lost_the_same_entry_fails_reads_until_a_spare_has_repaired_it() {
     simulate(1, 5, async |rig| {
         let client = rig.client();
         put(&client, &name("key"), b"value").await.unwrap();

@@ -106,7 +106,7 @@ fn a_core_with_no_copy_left_decodes_each_segment_once() {
 }
 
 #[test]
-fn the_segments_nearest_to_loss_are_mended_first() {
+fn the_segments_nearest_to_loss_are_repaired_first() {
     simulate(1, 4, async |rig| {
         let objects = store(rig, 40, 5000).await;
         sleep(Duration::from_secs(10)).await;

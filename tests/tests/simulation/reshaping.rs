@@ -135,7 +135,7 @@ fn a_power_cut_at_any_moment_of_a_split_or_a_merge_is_recovered() {
 }
 
 #[test]
-fn a_label_that_runs_short_is_adopted_and_later_stands_again() {
+fn a_label_with_too_few_nodes_is_adopted_and_later_stands_again() {
     simulate(1, 12, async |rig| {
         rig.admit_at(&[0x81, 0x82, 0x83, 0xc1, 0xc2, 0xc3].map(Some)).await;
         rig.until_shaped(&["0", "10", "11"]).await;
