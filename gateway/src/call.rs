@@ -39,7 +39,7 @@ pub(crate) struct Call {
     pub(crate) reply: Mutex<(Option<StatusCode>, HeaderMap)>,
     /// Whether the status 200 has gone out already, to keep the client waiting.
     pub(crate) has_sent_status: AtomicBool,
-    /// Why the operation failed. It goes round s3s, whose errors have no fields.
+    /// Why the operation failed. It bypasses s3s, whose errors have no fields.
     pub(crate) failure: Mutex<Option<Failure>>,
 }
 

@@ -260,7 +260,7 @@ fn plain(head: &Parts, path: &str, call: &Arc<Call>, body: Vec<u8>) -> Result<Re
 fn corrected(call: &Call, xml: Bytes) -> Bytes {
     let text = || String::from_utf8_lossy(&xml);
     if call.query.get("attributes").is_some() {
-        // In this one reply, AWS has no quotes round an ETag.
+        // In this one reply, AWS has no quotes around an ETag.
         text().replace("<ETag>\"", "<ETag>").replace("\"</ETag>", "</ETag>").into()
     } else if xml.iter().any(|byte| needs_escape(char::from(*byte))) {
         let escaped =

@@ -61,7 +61,7 @@ pub static EXPERIMENTS: [Experiment; 8] = [
     },
     Experiment {
         name: "overhead",
-        about: "Storage and upkeep bandwidth, up to a million nodes and 1,000 TB",
+        about: "Storage and maintenance bandwidth, up to a million nodes and 1,000 TB",
         findings: overhead::run,
     },
     Experiment {

@@ -36,7 +36,7 @@ struct Scheme {
 }
 
 #[derive(Serialize)]
-struct Upkeep<'a> {
+struct Maintenance<'a> {
     scheme: &'a str,
     times_the_data: f64,
     nodes: u32,
@@ -58,11 +58,11 @@ pub(crate) fn run(options: &Options) -> Result<Findings> {
     let (schemes, mut findings) = (schemes(options)?, Findings::default());
     let sizes = NODES.into_iter().flat_map(|nodes| TERABYTES.map(|terabytes| (nodes, terabytes)));
     let cases = Vec::from_iter(sizes.flat_map(|size| LIFETIME_DAYS.map(|days| (size, days))));
-    let upkeep = Vec::from_iter(
-        schemes.iter().flat_map(|it| cases.iter().map(|(size, days)| it.upkeep(*size, *days))),
+    let maintenance = Vec::from_iter(
+        schemes.iter().flat_map(|it| cases.iter().map(|(size, days)| it.maintenance(*size, *days))),
     );
     let loads = Vec::from_iter(schemes.iter().flat_map(|it| NODES.map(|nodes| it.load(nodes))));
-    findings.table("", &upkeep)?;
+    findings.table("", &maintenance)?;
     findings.table("-load", &loads)?;
 
     let ([copies, hybrid, coded], ours) = ([0, 1, 2].map(|at| &schemes[at]), &schemes[3..]);
@@ -81,9 +81,10 @@ pub(crate) fn run(options: &Options) -> Result<Findings> {
         "very close",
         format!("{:.2} times the storage", hybrid.storage / coded.storage),
     );
-    let monthly = |scheme: &Scheme| scheme.upkeep((1_000_000, 1000.0), 30.0).kilobytes_a_second;
+    let monthly =
+        |scheme: &Scheme| scheme.maintenance((1_000_000, 1000.0), 30.0).kilobytes_a_second;
     findings.claim(
-        "A node's upkeep, for 1,000 TB on a million nodes that last a month",
+        "A node's maintenance traffic, for 1,000 TB on a million nodes that last a month",
         "under 20 kB/s",
         format!("{:.1} kB/s", monthly(hybrid)),
     );
@@ -105,7 +106,7 @@ pub(crate) fn run(options: &Options) -> Result<Findings> {
         findings.panel(panel.bars(schemes.iter().map(|it| (&it.name, 0.0, of(it)))));
     };
     bars("What the nodes store", "Times the data", &|it| it.storage);
-    bars("Upkeep of 1,000 TB on 1M nodes that last a month", "kB/s a node", &monthly);
+    bars("Maintenance of 1,000 TB on 1M nodes that last a month", "kB/s a node", &monthly);
     let panel = Panel::new(
         "Storage, for 1,000 items of 50 fragments",
         Axis::log("Nodes"),
@@ -113,18 +114,19 @@ pub(crate) fn run(options: &Options) -> Result<Findings> {
     );
     findings
         .panel(panel.lines(loads.iter().map(|it| (it.scheme, it.nodes.into(), it.mean_fragments))));
-    let mut plot = |title, x, point: fn(&Upkeep<'_>) -> Option<f64>| {
-        let points =
-            upkeep.iter().filter_map(|it| Some((it.scheme, point(it)?, it.kilobytes_a_second)));
+    let mut plot = |title, x, point: fn(&Maintenance<'_>) -> Option<f64>| {
+        let points = maintenance
+            .iter()
+            .filter_map(|it| Some((it.scheme, point(it)?, it.kilobytes_a_second)));
         findings.panel(Panel::new(title, Axis::log(x), Axis::log("kB/s a node")).lines(points));
     };
-    plot("Upkeep of 1,000 TB on a million nodes", "Days that a node lasts", |it| {
+    plot("Maintenance of 1,000 TB on a million nodes", "Days that a node lasts", |it| {
         ((it.nodes, it.terabytes) == (1_000_000, 1000.0)).then_some(it.lifetime_days)
     });
-    plot("Upkeep on a million nodes that last a month", "Unique data, TB", |it| {
+    plot("Maintenance on a million nodes that last a month", "Unique data, TB", |it| {
         ((it.nodes, it.lifetime_days) == (1_000_000, 30.0)).then_some(it.terabytes)
     });
-    plot("Upkeep of 1,000 TB on nodes that last a month", "Nodes", |it| {
+    plot("Maintenance of 1,000 TB on nodes that last a month", "Nodes", |it| {
         ((it.terabytes, it.lifetime_days) == (1000.0, 30.0)).then_some(it.nodes.into())
     });
     Ok(findings)
@@ -152,7 +154,7 @@ async fn measure(rig: &mut Rig, class: Class) -> Result<Scheme> {
     options.class = Some(class);
     client.use_cloud(Cloud::in_memory(), 0.999);
     client.put(&name, &bytes[..], &options).await?;
-    // For the home's core to let go of the copies that it does not keep.
+    // Gives the core of the home cluster time to delete the copies that it does not keep.
     tokio::time::sleep(Duration::from_secs(60)).await;
     let stat = client.stat(&client.open(&name).await?).await?;
     ensure!(stat.is_healthy(), "an object in the class {class} did not settle");
@@ -162,7 +164,7 @@ async fn measure(rig: &mut Rig, class: Class) -> Result<Scheme> {
     let storage = on_nodes * stored_bytes as f64 / bytes.len() as f64;
     let repair = match class {
         Class::Archive => regeneration_cost(7, 13) * 7.0,
-        // Its owner reads the whole, and sends the share.
+        // The owning client reads the whole segment, and sends the holder its shards.
         Class::Private => {
             1.0 + BTreeSet::from_iter(segments[0].shards.iter().flatten()).len() as f64 / storage
         }
@@ -172,10 +174,10 @@ async fn measure(rig: &mut Rig, class: Class) -> Result<Scheme> {
 }
 
 impl Scheme {
-    fn upkeep(&self, (nodes, terabytes): (u32, f64), lifetime_days: f64) -> Upkeep<'_> {
+    fn maintenance(&self, (nodes, terabytes): (u32, f64), lifetime_days: f64) -> Maintenance<'_> {
         // Half of the traffic is for nodes that join, and only the other half is repair.
         let moved = self.storage * (1.0 + self.repair) / 2.0;
-        Upkeep {
+        Maintenance {
             scheme: &self.name,
             times_the_data: self.storage,
             nodes,
@@ -208,10 +210,10 @@ mod tests {
     use crate::{QUICK, near};
 
     #[test]
-    fn storage_and_upkeep_are_what_the_shapes_add_up_to() {
+    fn storage_and_maintenance_are_what_the_shapes_add_up_to() {
         let schemes = schemes(&QUICK).unwrap();
         // 2 (4 + 10 × 2) 1,000 TB, over a million nodes and 30 days.
-        near(schemes[1].upkeep((1_000_000, 1000.0), 30.0).kilobytes_a_second, 18.5, 0.05);
+        near(schemes[1].maintenance((1_000_000, 1000.0), 30.0).kilobytes_a_second, 18.5, 0.05);
         for (scheme, storage) in
             schemes[3..].iter().zip([4.0 + 1.5 * 2.0, 3.0, 1.0 + 1.5, 14.0 / 7.0])
         {

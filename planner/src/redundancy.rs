@@ -34,9 +34,9 @@ pub fn least_shards(availability: f64, risk: f64, needed: u32) -> Result<u32, Er
         .ok_or_else(|| Error::Unreachable { least_risk: risk_with(MAX_PARTS) })
 }
 
-/// Equation 3: the bytes a second that each of `nodes` moves, to keep `unique_bytes` at this
-/// `redundancy` while members last `lifetime_seconds`. Each downloads its share when it joins, and
-/// others do again when it goes.
+/// Equation 3, the maintenance bandwidth: the bytes a second that each of `nodes` moves, to keep
+/// `unique_bytes` at this `redundancy` while members last `lifetime_seconds`. A member downloads
+/// its part of the data when it joins, and the others download as much to repair it when it leaves.
 pub fn upkeep_bandwidth(
     redundancy: f64,
     unique_bytes: f64,

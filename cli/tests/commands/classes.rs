@@ -110,7 +110,7 @@ fn a_private_object_outlives_the_cloud_or_its_peers_and_its_owner_repairs_it() {
     laptop.output(&["key", "import"], home.ok(&["key", "export"]).as_bytes());
     assert!(laptop.get("b/k") == bytes && laptop.json(&["cloud"]) == home.json(&["cloud"]));
     home.ok(&["rm", "b/k"]);
-    assert!(tree(&home.path("cloud/sky")).iter().all(|(_, file)| file.is_none()));
+    assert!(tree(&home.path("cloud/remote")).iter().all(|(_, file)| file.is_none()));
     let endpoint = server.endpoint.clone();
     drop(server);
     assert!(
@@ -132,7 +132,7 @@ fn a_cloud_is_checked_before_it_is_saved_and_is_not_called_without_keys() {
     home.put("b/first", b"starts the network");
     fs::write(
         home.path("home/cloud.toml"),
-        format!("endpoint = '{}'\nbucket = 'sky'", server.endpoint),
+        format!("endpoint = '{}'\nbucket = 'remote'", server.endpoint),
     )
     .unwrap();
     fs::write(home.path("in"), "secret").unwrap();

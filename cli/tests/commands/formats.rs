@@ -27,8 +27,8 @@ fn contents(name: &str, length: usize) -> Vec<u8> {
 fn the_homes_of_format_1_open_whole_and_go_on() {
     // The nodes' addresses are in the archive, so two runs on one machine take turns.
     let archive = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/format-1.tar.gz");
-    let turn = File::open(std::env::temp_dir()).unwrap();
-    turn.lock().unwrap();
+    let lock_file = File::open(std::env::temp_dir()).unwrap();
+    lock_file.lock().unwrap();
     let home = Home::new();
     assert!(
         Command::new("tar")

@@ -11,7 +11,7 @@ use s3s::service::S3ServiceBuilder;
 
 pub(crate) const ACCESS_KEY: &str = "dummy";
 pub(crate) const SECRET_KEY: &str = "dummy-secret";
-pub(crate) const BUCKET: &str = "sky";
+pub(crate) const BUCKET: &str = "remote";
 
 /// It stops when this is dropped.
 pub(crate) struct Server {

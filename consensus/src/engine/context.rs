@@ -10,7 +10,7 @@ use malachite_types::{NilOrVal, Round};
 use crate::statement::Signature;
 use crate::{Batch, BatchId, Claim, MemberKey, Members, Statement, Step};
 
-/// Knows whose turn it is in round 0. Later rounds go round the members from there.
+/// Knows the proposer of round 0. Later rounds rotate through the members from there.
 #[derive(Debug, Clone)]
 pub(super) struct Context {
     pub(super) first_proposer: usize,

@@ -79,7 +79,7 @@ pub struct Replica {
     recovered: Vec<Entry>,
     is_abstaining: bool,
     /// Members heard voting while we were idle.
-    stirring: BTreeSet<MemberKey>,
+    voters_heard: BTreeSet<MemberKey>,
     /// The ballot just decided and who wrote its batch, until the others have been told.
     untold: Option<(Ballot, MemberKey)>,
     retry_at: Option<Duration>,
@@ -116,7 +116,7 @@ impl Replica {
             ballot,
             engine: None,
             is_abstaining: false,
-            stirring: BTreeSet::new(),
+            voters_heard: BTreeSet::new(),
             untold: None,
             retry_at: None,
             pool: Pool::default(),
@@ -251,7 +251,7 @@ impl Replica {
         self.untold = Some((std::mem::replace(&mut self.ballot, next), header.author));
         (self.engine, self.retry_at, self.needs_sync) = (None, None, true);
         self.is_abstaining = false;
-        self.stirring.clear();
+        self.voters_heard.clear();
         self.pool.decided(&decision.operations);
         self.peers.progressed();
         self.update_peers();

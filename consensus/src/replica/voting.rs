@@ -72,7 +72,7 @@ impl Replica {
             return tracing::debug!(%from, height, "dropped a voting message that did not check out");
         };
         if self.engine.is_none() {
-            if !self.is_roused_by(from, &input) {
+            if !self.is_woken_by(from, &input) {
                 return;
             }
             self.wake(now, application);
@@ -80,7 +80,7 @@ impl Replica {
         self.feed(now, input);
     }
 
-    fn is_roused_by(&mut self, from: MemberKey, input: &Input) -> bool {
+    fn is_woken_by(&mut self, from: MemberKey, input: &Input) -> bool {
         match input {
             Input::Proposal { batch, is_valid: true, .. } => {
                 // If the proposer told only us, it falls to us to wake the others.
@@ -89,12 +89,12 @@ impl Replica {
             }
             Input::Proposal { .. } => false,
             Input::Vote(vote) => {
-                self.stirring.insert(vote.signer);
-                let is_roused = self.stirring.len() > self.ballot.members.faults();
-                if !is_roused {
+                self.voters_heard.insert(vote.signer);
+                let is_woken = self.voters_heard.len() > self.ballot.members.faults();
+                if !is_woken {
                     self.held.keep(from, Message::Vote(*vote));
                 }
-                is_roused
+                is_woken
             }
             _ => true,
         }

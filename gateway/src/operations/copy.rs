@@ -16,8 +16,9 @@ use crate::conditions;
 use crate::failure::{Result, fail, invalid_argument, require};
 use crate::head::Target;
 
-/// Each copy holds a segment while it waits to write, and the client does not count that for long.
-static TURNS: Semaphore = Semaphore::const_new(8);
+/// Limits concurrent copies. Each holds a segment in memory while it waits to write, and the
+/// client's own memory limit does not count that segment for long.
+static COPY_PERMITS: Semaphore = Semaphore::const_new(8);
 
 pub(super) async fn object(call: &Call, input: CopyObjectInput) -> Result<CopyObjectOutput> {
     let (name, mut options) = (name(&input.bucket, &input.key)?, attributes::options(call)?);
@@ -137,7 +138,7 @@ async fn copy(
     algorithm: Option<Algorithm>,
     destination: Destination<'_>,
 ) -> Result<Written> {
-    let _turn = TURNS.acquire().await;
+    let _permit = COPY_PERMITS.acquire().await;
     write(call, Source::Object(call.client.reader(original, range)?.into()), algorithm, destination)
         .await
 }

@@ -68,7 +68,7 @@ pub(crate) fn run(options: &Options) -> Result<Findings> {
     };
     plot("Churn", Axis::log("Share of members leaving an hour"), |it| it.leaves_an_hour);
     plot("Copies for four nines", Axis::from_zero("Times the data"), |it| it.copies);
-    plot("Upkeep with copies, of 10 TB on 10,000 nodes", Axis::log("kbit/s a node"), |it| {
+    plot("Maintenance with copies, of 10 TB on 10,000 nodes", Axis::log("kbit/s a node"), |it| {
         it.copies_kbit_a_second
     });
     plot("Availability", Axis::from_zero("Share of the time that a member is up"), |it| {
@@ -77,7 +77,7 @@ pub(crate) fn run(options: &Options) -> Result<Findings> {
     plot("Coding for four nines, with one whole copy", Axis::from_zero("Times the data"), |it| {
         it.coded_with_a_whole_copy
     });
-    plot("Upkeep with coding, of the same", Axis::log("kbit/s a node"), |it| {
+    plot("Maintenance with coding, of the same", Axis::log("kbit/s a node"), |it| {
         it.coded_kbit_a_second
     });
     Ok(findings)

@@ -113,7 +113,7 @@ mod tests {
 
     /// The times are virtual, and so the same on any machine.
     #[test]
-    fn replanning_round_a_holder_that_slows_finishes_sooner_and_keeps_the_target() {
+    fn replanning_around_a_holder_that_slows_finishes_sooner_and_keeps_the_target() {
         let [with, without] = [true, false].map(|replans| on_nodes(1, replans).unwrap());
         assert!(with < without * 0.75, "{with} against {without}");
         let [with, without] = [true, false].map(|replans| planned(1, replans, 20_000).unwrap());

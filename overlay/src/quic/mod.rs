@@ -118,7 +118,7 @@ impl Transport for Quic {
             let link = self.link(to);
             link.was_used.store(true, Relaxed);
             let connection = link.connection.clone().await?;
-            let _turn = match request.body.len() > BULK_BODY_BYTES {
+            let _permit = match request.body.len() > BULK_BODY_BYTES {
                 true => link.bulk_calls.acquire().await.ok(),
                 false => None,
             };

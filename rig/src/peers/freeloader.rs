@@ -7,7 +7,7 @@ use datacube_storage::{Batch, MemoryStore, Reader, Store};
 
 use super::{Misbehaviour, wire};
 
-/// Acknowledges shards and then deletes them from this, its disk. Asked what it has, it claims all.
+/// Acknowledges shards and then deletes them from its disk, but still claims to hold them all.
 pub struct Freeloader(pub Arc<MemoryStore>);
 
 impl Freeloader {
@@ -21,7 +21,8 @@ impl Freeloader {
 }
 
 impl Misbehaviour for Freeloader {
-    /// Its own upkeep fetches shards too, and with those it would pass a challenge now and then.
+    /// The node's own repair fetches shards too, which would let it pass some challenges. So they
+    /// are deleted before each challenge.
     fn prepare(&mut self, request: &Bytes) {
         if wire::kind(request) == Some(wire::PROVE) {
             self.delete_shards();
@@ -29,7 +30,7 @@ impl Misbehaviour for Freeloader {
     }
 
     fn reply(&mut self, request: &Bytes, honest: &Frame) -> Option<Frame> {
-        // Not in the midst of fetching them, or it would have to admit that it has none.
+        // Do not delete shards while the node is fetching them, or it would admit to having none.
         if !matches!(wire::kind(request), Some(wire::PING | wire::AGREEMENT)) {
             self.delete_shards()?;
         }

@@ -1,7 +1,7 @@
-//! Bulk reads and writes that go round the page cache.
+//! Direct I/O: bulk reads and writes that bypass the page cache.
 //!
 //! Filling the cache costs several times what the transfer does, and what a node stores is seldom
-//! read again soon. Only whole pages can go this way, and some file systems allow none to.
+//! read again soon. Direct I/O takes only whole pages, and some file systems do not support it.
 
 use std::fs::{File, OpenOptions};
 use std::io::{self, ErrorKind};

@@ -141,7 +141,7 @@ fn a_torn_tail_beyond_a_bad_sector_is_still_cut_off() {
 }
 
 #[test]
-fn salvage_reads_round_a_bad_sector() {
+fn salvage_skips_a_bad_sector() {
     let directory = tempfile::tempdir().unwrap();
     let records = fill(&PackStore::open(&directory).unwrap());
     for page in 0..records.last().unwrap().end.div_ceil(PAGE) {

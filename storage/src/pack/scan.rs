@@ -1,4 +1,4 @@
-//! Finds the records in a pack, going round whatever is damaged.
+//! Finds the records in a pack, skipping whatever is damaged.
 
 use std::collections::BTreeSet;
 use std::fs::File;

@@ -14,7 +14,7 @@ use crate::history::{Effect, History, Value};
 
 const CLIENTS: usize = 3;
 const NAMES: usize = 3;
-/// Enough for some in every cluster. Each costs upkeep for the rest of the run.
+/// Enough to put some in every cluster. Each one adds repair work for the rest of the run.
 const MAX_KEEPSAKES: usize = 8;
 
 pub(super) struct Clients {

@@ -204,7 +204,7 @@ fn an_absence_moves_nothing_and_a_node_that_returns_too_late_lets_go() {
 }
 
 #[test]
-fn a_write_goes_round_holders_that_are_down_or_full() {
+fn a_write_skips_holders_that_are_down_or_full() {
     let setup = Setup::of(16).with_timeout(600);
     simulate_with(1, setup, async |rig| {
         rig.options.capacity_bytes = Some(1);

@@ -150,7 +150,7 @@ fn two_neighbours_that_die_together_are_both_taken_over() {
 }
 
 #[test]
-fn a_write_lands_round_a_dead_cluster_unless_that_has_its_bucket() {
+fn a_write_avoids_a_dead_cluster_unless_that_has_its_bucket() {
     simulate_with(1, Setup::of(24), async |rig| {
         rig.until_shaped(&["00", "01", "10", "11"]).await;
         let objects = store_some(rig).await;

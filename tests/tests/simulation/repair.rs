@@ -223,7 +223,7 @@ fn shards_are_added_when_their_holders_are_full_and_then_serve() {
 #[test]
 fn a_distant_home_is_told_when_a_keeper_has_lost_both_twins() {
     simulate_settled(1, 24, async |rig| {
-        // Too many for its patrol to get round in the time.
+        // Too many segments for the home cluster's periodic check to cover in the time allowed.
         let objects = store(rig, 1, 1).await;
         let mut options = datacube_node::PutOptions::default();
         options.segment_bytes = 4097;
@@ -307,7 +307,7 @@ fn holders_that_kept_a_writer_waiting_are_given_their_shards_soon_after() {
             }
             rig.store(node).write(batch).unwrap();
         }
-        // A writer would shun them for ten minutes, which is longer than this waits.
+        // A writer would back off from them for ten minutes, which is longer than this waits.
         until_in_place(rig, &objects).await;
     });
 }
