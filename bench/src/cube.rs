@@ -83,7 +83,7 @@ impl Drop for Cube {
     }
 }
 
-/// Kills one of a [`Cube`]'s nodes, and waits until it has let go of its home.
+/// Kills one of a [`Cube`]'s nodes, and waits until it has released its home directory.
 pub(crate) fn kill(pid: u32) -> Result<()> {
     kill_process(Pid::from_raw(pid as i32).context("that is no process")?, Signal::KILL)?;
     while std::fs::read_dir(format!("/proc/{pid}/task")).is_ok_and(|tasks| tasks.count() > 1)

@@ -35,7 +35,7 @@ pub(crate) async fn run(directory: &Path, rounds: usize) -> Result<()> {
         degraded.add("healthy", discarded);
         healthy.add("datacube get, to a file, flushed", get(file).await?);
         std::fs::remove_file(file)?;
-        // Each is the home of half the segments, and one is the bucket's too.
+        // Each is the home cluster of half the segments, and one is also the bucket's.
         for label in ["0", "1"] {
             let dead = cube.kill_cluster(label)?;
             degraded.add(&format!("cluster {label} dead"), get("/dev/null").await?);

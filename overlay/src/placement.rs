@@ -2,9 +2,10 @@
 
 use crate::{Id, Member, Settings, Span, View};
 
-/// A home that covers all but a sliver of the space would otherwise be probed for ever.
+/// Bounds the probing, which a home cluster covering nearly all ids would otherwise make endless.
 const MAX_PROBES: u32 = 4096;
-/// Exactly even shares would have the survivors trade shards whenever a spare is lost.
+/// How far a load may exceed an even split. With no slack, the survivors would trade shards
+/// whenever a spare is lost.
 const SLACK_SHARDS: usize = 2;
 
 /// The keys of a segment's shards: shard `i` is at the `i + 1`th hash of the segment's key.
@@ -51,7 +52,7 @@ pub fn shard_holders<'a>(
     sufficient: u32,
 ) -> Vec<Vec<&'a Member>> {
     let (spares, twins) = (Vec::from_iter(keeper.spares()), settings.holders_per_shard.into());
-    // The core of the segment's own home has it whole, and so cannot help.
+    // The core of the segment's home cluster has whole copies, so shards there would add nothing.
     if spares.len() > twins || keeper.span().contains(segment) {
         spread(&spares, twins, links, sufficient)
     } else {

@@ -6,7 +6,8 @@
 
 use crate::{Id, Label, Member, Span};
 
-/// The positions whose owners are the routing table of the node at `id`, in a cluster of `span`.
+/// The positions whose owning clusters make up the routing table of the node at `id`. `span` is
+/// that of the node's own cluster.
 pub fn table(id: &Id, span: &Span) -> Vec<Id> {
     let bits = span.labels().iter().find(|label| label.contains(id)).map_or(0, Label::bits);
     (0..bits).map(|bit| flipped(id, bit)).collect()

@@ -46,7 +46,8 @@ impl Span {
         Id::with_prefix(self.last, u8::MAX)
     }
 
-    /// The ids just before it and just after it on the ring. Their owners are its neighbours.
+    /// The ids just before it and just after it on the ring. The clusters that own them are its
+    /// neighbours.
     pub fn borders(&self) -> [Id; 2] {
         [
             Id::with_prefix(self.first.wrapping_sub(1), u8::MAX),

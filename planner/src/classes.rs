@@ -24,7 +24,7 @@ const MAX_ONLINE_SHARDS: u32 = 96;
 #[derive(Debug, Clone, Copy, PartialEq)]
 #[non_exhaustive]
 pub struct Conditions {
-    /// The share of the time that a node is up.
+    /// The fraction of the time that a node is up.
     pub availability: f64,
     /// How many nodes there are to choose from.
     pub nodes: u32,

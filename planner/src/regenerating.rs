@@ -1,5 +1,5 @@
 //! Where reads and repairs go with a minimum-storage regenerating code and a cache, and what that
-//! costs, after Chen and Yuan. Costs are shares of the data's size.
+//! costs, after Chen and Yuan. Costs are fractions of the data's size.
 
 /// A way to get shards that a node should hold, and does not.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -15,7 +15,7 @@ pub(super) struct Views {
 }
 
 impl Views {
-    /// No key has two owners at one epoch, and none has two terms of which neither came first.
+    /// No id is owned by two clusters at one epoch, or has two terms of which neither came first.
     pub(super) fn check(&mut self, rig: &Rig, counts: &mut Counts) {
         for network in (0..rig.size()).filter_map(|node| Some(rig.node(node)?.network())) {
             for view in network.clusters().iter().map(|cluster| cluster.view()) {

@@ -15,7 +15,7 @@ use futures_util::future::join;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::{sleep, timeout};
 
-use crate::failover::{TIMEOUT, home_of, simulate_settled};
+use crate::failover::{TIMEOUT, home_cluster_of, simulate_settled};
 use crate::reshaping::{store_some, until_in_place};
 
 fn count(rig: &Rig, kinds: &[u8], is_counted: impl Fn(&[u8]) -> bool) -> usize {
@@ -194,7 +194,7 @@ fn a_whole_cluster_that_says_an_upload_was_aborted_erases_nothing_elsewhere() {
         let objects = vec![(name("key"), rig.rng.bytes(8 * SEGMENT_BYTES))];
         put(&rig.client(), &objects[0].0, &objects[0].1).await.unwrap();
         until_in_place(rig, &objects).await;
-        let (held, home) = (count(rig, b"cs", |_| true), home_of(rig, &objects[0].0).await);
+        let (held, home) = (count(rig, b"cs", |_| true), home_cluster_of(rig, &objects[0].0).await);
         let malicious = Vec::from_iter(
             rig.numbers(home.members()).into_iter().map(|node| rig.corrupt_node(node, FalseAborts)),
         );

@@ -7,7 +7,7 @@ use datacube_rig::{eventually, for_each_seed};
 use datacube_tests::malice::Malice;
 
 use crate::audits::{is_member, watchers};
-use crate::failover::{failovers, home_of, simulate_settled, until_healed};
+use crate::failover::{failovers, home_cluster_of, simulate_settled, until_healed};
 use crate::reshaping::{store_some, until_in_place};
 
 fn a_core_is_detected_and_replaced(offence: Offence) {
@@ -17,7 +17,7 @@ fn a_core_is_detected_and_replaced(offence: Offence) {
             objects[0].1 = rig.rng.bytes(200_000);
             put(&client, &objects[0].0, &objects[0].1).await.unwrap();
             until_in_place(rig, &objects).await;
-            let view = home_of(rig, &objects[0].0).await;
+            let view = home_cluster_of(rig, &objects[0].0).await;
             let core = rig.numbers(view.core());
             let corrupt = |node: &usize| match offence {
                 Offence::WrongData => rig.corrupt_node(*node, Corrupter::Data),

@@ -38,7 +38,7 @@ pub(crate) fn failovers(rig: &Rig) -> u64 {
     views(rig).iter().map(|view| view.era().number()).max().unwrap()
 }
 
-pub(crate) async fn home_of(rig: &mut Rig, name: &ObjectName) -> View {
+pub(crate) async fn home_cluster_of(rig: &mut Rig, name: &ObjectName) -> View {
     let client = rig.client();
     let label = client.stat(&client.open(name).await.unwrap()).await.unwrap().home;
     rig.network().owner(&label.span().first()).view().clone()
@@ -154,10 +154,11 @@ fn a_write_avoids_a_dead_cluster_unless_that_has_its_bucket() {
     simulate_with(1, Setup::of(24), async |rig| {
         rig.until_shaped(&["00", "01", "10", "11"]).await;
         let objects = store_some(rig).await;
-        let homes = [home_of(rig, &objects[0].0).await];
+        let homes = [home_cluster_of(rig, &objects[0].0).await];
         let mut elsewhere = None;
         for (name, _) in &objects {
-            elsewhere = elsewhere.or((home_of(rig, name).await != homes[0]).then_some(name));
+            elsewhere =
+                elsewhere.or((home_cluster_of(rig, name).await != homes[0]).then_some(name));
         }
         rig.destroy(&rig.numbers(homes[0].members())).await;
 
@@ -179,7 +180,7 @@ fn a_cluster_that_was_only_switched_off_rejoins_the_cluster_that_took_over() {
     for_each_seed(0..3, |seed| {
         simulate_settled(seed, [24, 12, 8][seed as usize % 3], async |rig| {
             let mut objects = store_some(rig).await;
-            let home = home_of(rig, &objects[1].0).await;
+            let home = home_cluster_of(rig, &objects[1].0).await;
             let away =
                 rig.numbers(home.members().iter().filter(|member| rig.size() > 8 || member.votes));
             for node in &away {

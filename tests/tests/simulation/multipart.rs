@@ -11,7 +11,7 @@ use tokio::io::AsyncWriteExt;
 use tokio::time::{sleep, timeout};
 
 use crate::collection::{outlast_read_grace, segments_held};
-use crate::failover::{TIMEOUT, home_of, simulate_settled};
+use crate::failover::{TIMEOUT, home_cluster_of, simulate_settled};
 
 async fn add(client: &Client, upload: &Multipart, number: u32, bytes: &[u8]) {
     client.stage_part(upload, number, bytes).await.unwrap().commit().await.unwrap();
@@ -47,7 +47,7 @@ fn an_upload_in_parts_outlives_leases_and_its_home_and_keeps_only_what_it_used()
 
             let beside = datacube_rig::workload::name("beside");
             put(&client, &beside, b"").await.unwrap();
-            let home = home_of(rig, &beside).await;
+            let home = home_cluster_of(rig, &beside).await;
             rig.destroy(&rig.numbers(home.members())).await;
             let other = rig.client();
             eventually("it had a new home", async || {
