@@ -82,7 +82,7 @@ pub async fn look_up_among_malicious(
     let (keys, mut conducts) =
         (Vec::from_iter(malicious.iter().map(|node| rig.key(*node))), Vec::new());
     // A core with a malicious quorum can sign anything, so one malicious voter of each such core is
-    // left out of the accomplices. That leaves only forgeries that no quorum has signed.
+    // left out of the accomplices. This measures forgeries of the other clusters' views.
     let is_captured = |cluster: &&Cluster| cluster.view().count_voters(&keys) >= cluster.quorum();
     let spared = Vec::from_iter(
         network

@@ -146,7 +146,7 @@ impl Fleet {
                 let (status, _) = program::status(&self.owner(rig)).await;
                 let (risk, due) = (status.risk_in_words(), status.private_repairs_due);
                 panic!(
-                    "after {fault}, {degraded:?} stayed degraded; at risk: {risk}; repairs due: {due}"
+                    "after {fault}, still degraded: {degraded:?}; risk: {risk}; repairs due: {due}"
                 );
             }
             sleep(pause).await;

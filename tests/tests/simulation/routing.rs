@@ -10,8 +10,7 @@ use datacube_tests::scale::{look_up_among_malicious, measure};
 use tokio::time::sleep;
 
 #[test]
-fn lookups_are_short_and_routes_few_and_a_tenth_of_malicious_nodes_change_neither_answer_nor_outcome()
- {
+fn lookups_are_short_and_routes_few_and_a_malicious_tenth_changes_neither_answer_nor_outcome() {
     simulate_with(1, Setup { scatters: true, ..Setup::of(20) }, async |rig| {
         let old = rig.network();
         rig.grow_to(120).await;
