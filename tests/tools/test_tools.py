@@ -65,7 +65,7 @@ def test_rclone_syncs_a_tree_and_then_has_nothing_to_do(endpoint, tree):
     again = rclone("sync", tree, "cube:synced")
     assert (again["transfers"], again["bytes"], again["checks"]) == (0, 0, files)
 
-    os.utime(tree / "docs/design.md", (1e9, 1e9))
+    os.utime(tree / "docs/design/architecture.md", (1e9, 1e9))
     (tree / "empty").unlink()
     touched = rclone("sync", tree, "cube:synced")
     assert (touched["transfers"], touched["deletes"]) == (0, 1)

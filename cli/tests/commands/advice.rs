@@ -107,7 +107,7 @@ fn the_convert_that_a_bucket_change_names_does_change_its_objects() {
 
 #[test]
 fn the_alerts_notice_a_dead_node_and_name_only_metrics_that_exist() {
-    let docs = include_str!("../../../docs/monitoring.md");
+    let docs = include_str!("../../../docs/guides/monitor.md");
     let metrics = include_str!("../../../node/src/admin/metrics.rs");
     let rules = Vec::from_iter(docs.lines().filter_map(|line| line.trim().strip_prefix("expr: ")));
     assert!(rules.contains(&r#"up{job="datacube"} == 0"#));
@@ -119,7 +119,7 @@ fn the_alerts_notice_a_dead_node_and_name_only_metrics_that_exist() {
 
 #[test]
 fn the_guide_lets_the_unit_write_where_it_moves_the_store() {
-    let mut guide = include_str!("../../../docs/operations.md").lines();
+    let mut guide = include_str!("../../../docs/guides/run-a-network.md").lines();
     let store = guide.find_map(|line| line.strip_prefix("mv /var/lib/datacube/store ")).unwrap();
     let steps = Vec::from_iter(guide.take_while(|line| *line != "```"));
     for setting in ["ReadWritePaths", "RequiresMountsFor"] {

@@ -1,4 +1,4 @@
-//! Real processes under kills, floods, a partition and a long load. `docs/testing.md` has the commands.
+//! Real processes under kills, floods, a partition and a long load. `docs/design/testing.md` has the commands.
 #![cfg(test)]
 
 mod disks;
