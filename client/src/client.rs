@@ -114,6 +114,7 @@ impl Client {
 
     /// Fetches, verifies and adopts any newer views that `node` has of its own cluster and of the
     /// clusters that this client knows.
+    #[doc(hidden)]
     pub async fn learn_from(&self, node: &Contact) -> Result<(), Error> {
         let learn = async {
             self.peers().call(node, Ping::default()).await?;

@@ -13,7 +13,7 @@
 use std::collections::BTreeMap;
 
 use data_encoding::HEXLOWER;
-use datacube_node::{Attributes, Class, Entry, MAX_PARTS, PutOptions};
+use datacube_client::{Attributes, Class, Entry, MAX_PARTS, PutOptions};
 use s3s::S3ErrorCode as Code;
 
 use crate::call::Call;

@@ -3,7 +3,7 @@
 use std::sync::atomic::AtomicBool;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use datacube_node::{BucketName, Client, Entry, MAX_PARTS, Object, ObjectName};
+use datacube_client::{BucketName, Client, Entry, MAX_PARTS, Object, ObjectName};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 use s3s::S3ErrorCode as Code;
 use s3s::dto::{Owner, Timestamp};
@@ -114,7 +114,7 @@ pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 
 /// Any bucket that the command line can make is in reach, though S3 could not have made it.
 pub(crate) fn bucket(name: &str) -> Result<BucketName> {
-    name.parse().map_err(|error: datacube_node::Error| {
+    name.parse().map_err(|error: datacube_client::Error| {
         fail(Code::InvalidBucketName, error.to_string()).with("BucketName", name)
     })
 }

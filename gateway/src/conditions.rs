@@ -1,6 +1,6 @@
 //! Conditional requests, as in RFC 9110.
 
-use datacube_node::{Entry, Error, ObjectName};
+use datacube_client::{Entry, Error, ObjectName};
 use s3s::S3ErrorCode as Code;
 
 use crate::attributes::etag;

@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 
-use datacube_node::{Error, Refusal};
+use datacube_client::{Error, Refusal};
 use http::{HeaderName, HeaderValue, Response, StatusCode};
 use s3s::xml::Deserializer;
 use s3s::{Body, S3Error, S3ErrorCode as Code};
@@ -137,7 +137,7 @@ impl From<Error> for Failure {
             Error::Stream(cause) => {
                 return cause.downcast().unwrap_or_else(|_| fail(Code::InternalError, message));
             }
-            Error::Invalid(_) | Error::Cloud(datacube_node::cloud::Error::Settings(_)) => {
+            Error::Invalid(_) | Error::Cloud(datacube_client::cloud::Error::Settings(_)) => {
                 Code::InvalidArgument
             }
             Error::NotFound => Code::NoSuchKey,

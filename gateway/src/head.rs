@@ -1,6 +1,6 @@
 //! Reading a request's path, query and headers.
 
-use datacube_node::MAX_KEY_BYTES;
+use datacube_client::MAX_KEY_BYTES;
 use http::HeaderMap;
 use percent_encoding::percent_decode_str;
 use s3s::S3ErrorCode as Code;

@@ -3,7 +3,7 @@
 use std::fmt;
 
 use data_encoding::{BASE32_NOPAD, HEXLOWER};
-use datacube_node::Environment;
+use datacube_client::Environment;
 
 use crate::Error;
 

@@ -8,6 +8,9 @@
 //! ciphertext. It keeps no state: any number of them, and any other client of that owner, agree at
 //! once. It trusts whoever signs with its [`Keys`], and no one else.
 //!
+//! Without the default `node` feature, this crate has no node in it. Get the client from
+//! [`client::ClientHome`] then.
+//!
 //! s3s checks a request's signature, routes it, and reads and writes its XML. Bodies are decoded and
 //! checked here, and nothing is committed until one has been read to its end.
 
@@ -29,6 +32,10 @@ mod signature;
 mod support;
 mod validity;
 
+/// The client library, whose [`Client`](client::Client) a [`Gateway`] is made from.
+pub use datacube_client as client;
+/// The node, for a program that runs one in its own process. It needs the default `node` feature.
+#[cfg(feature = "node")]
 pub use datacube_node as node;
 pub use keys::Keys;
 pub use server::Gateway;

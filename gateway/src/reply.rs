@@ -1,6 +1,6 @@
 //! What every reply carries, and the XML of an error.
 
-use datacube_node::Environment;
+use datacube_client::Environment;
 use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
 use s3s::Body;
 

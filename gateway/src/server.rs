@@ -5,7 +5,7 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use datacube_node::Client;
+use datacube_client::Client;
 use http::uri::Scheme;
 use http::{HeaderValue, header};
 use hyper::server::conn::http1;

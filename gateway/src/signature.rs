@@ -2,7 +2,7 @@
 
 use async_trait::async_trait;
 use data_encoding::{HEXLOWER, HEXLOWER_PERMISSIVE};
-use datacube_node::Environment;
+use datacube_client::Environment;
 use http::request::Parts;
 use http::{Extensions, HeaderMap, Method, StatusCode, Uri, header};
 use ring::hmac;

@@ -59,6 +59,7 @@ pub enum Error {
 
 impl Error {
     /// For `map_err`: a failure of the file at `path`.
+    #[doc(hidden)]
     pub fn at(path: &Path) -> impl FnOnce(io::Error) -> Self {
         move |cause| Self::File { path: path.to_owned(), cause }
     }
@@ -136,6 +137,7 @@ pub enum Refusal {
 
 impl Refusal {
     /// Whether a later retry could give another answer without anyone intervening.
+    #[doc(hidden)]
     pub fn is_transient(&self) -> bool {
         matches!(
             self,
@@ -149,10 +151,12 @@ impl Refusal {
     }
 
     /// Whether the reason is lack of space, either on the whole node or in one owner's quota.
+    #[doc(hidden)]
     pub fn is_full(&self) -> bool {
         matches!(self, Self::Full | Self::Quota)
     }
 
+    #[doc(hidden)]
     pub const MALFORMED: Self = Self::Invalid(datacube_overlay::Error::Malformed);
 }
 

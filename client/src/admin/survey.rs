@@ -28,6 +28,7 @@ impl Client {
 
     /// The network's status, as its nodes report it. The second value is an error if no node
     /// answered.
+    #[doc(hidden)]
     pub async fn status(&self) -> (Status, Result<(), Error>) {
         let (status, failures) = gather(self.peers()).await;
         let is_silent = status.nodes.iter().all(|node| !node.up);
@@ -36,12 +37,14 @@ impl Client {
 
     /// Asks `caller` to call the node with `id`, and returns whether that call got through. `None`
     /// if `caller` refuses or does not answer.
+    #[doc(hidden)]
     pub async fn call_back(&self, caller: &datacube_overlay::Contact, id: Id) -> Option<bool> {
         Some(self.peers().call(caller, CallBack(id)).await.ok()?.0)
     }
 
     /// Tests whether the node with `id` can be called by its cluster's voters. Returns true if too
     /// many of them fail for the rest to make a quorum.
+    #[doc(hidden)]
     pub async fn is_unreachable(&self, id: Id) -> bool {
         reach::by_voters(self.peers(), self.network().cluster_of(&id), id).await == Reach::Blocked
     }

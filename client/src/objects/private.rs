@@ -80,7 +80,7 @@ impl Client {
 
     /// Records why the configured cloud bucket cannot be used. Operations that need the cloud then
     /// fail with `cause`.
-    pub fn lack_cloud(&self, cause: String) {
+    pub(crate) fn lack_cloud(&self, cause: String) {
         *lock(&self.0.cloud_access) = Err(cloud::Error::Settings(cause));
     }
 

@@ -1,6 +1,6 @@
 //! Buckets.
 
-use datacube_node::{BucketSettings, Error, Refusal};
+use datacube_client::{BucketSettings, Error, Refusal};
 use s3s::S3ErrorCode as Code;
 use s3s::dto::*;
 
@@ -97,6 +97,6 @@ pub(super) async fn list(call: &Call, input: ListBucketsInput) -> Result<ListBuc
 }
 
 /// One that was made with none is wherever its caller looks for it.
-fn region(call: &Call, bucket: &datacube_node::Bucket) -> String {
+fn region(call: &Call, bucket: &datacube_client::Bucket) -> String {
     if bucket.region.is_empty() { call.region.clone() } else { bucket.region.clone() }
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use data_encoding::{HEXLOWER, HEXLOWER_PERMISSIVE};
-use datacube_node::{Multipart, ObjectName, Part};
+use datacube_client::{Multipart, ObjectName, Part};
 use md5::{Digest, Md5};
 use s3s::S3ErrorCode as Code;
 use s3s::dto::*;

@@ -1,6 +1,6 @@
 //! Copying, to an object or to a part. Objects share no segments, so the bytes go through the gateway.
 
-use datacube_node::{Error, Object, ObjectName};
+use datacube_client::{Error, Object, ObjectName};
 
 use s3s::S3ErrorCode as Code;
 use s3s::dto::{self, *};

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::atomic::Ordering;
 
-use datacube_node::{Entry, Error};
+use datacube_client::{Entry, Error};
 use futures_util::{StreamExt, stream};
 use s3s::S3ErrorCode as Code;
 use s3s::dto::{self, *};

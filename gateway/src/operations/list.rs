@@ -1,7 +1,7 @@
 //! Listing objects, their one version each, and open uploads.
 
 use data_encoding::BASE64URL_NOPAD;
-use datacube_node::{Entry, Multipart, Page};
+use datacube_client::{Entry, Multipart, Page};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use s3s::dto::*;

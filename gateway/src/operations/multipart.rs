@@ -1,6 +1,6 @@
 //! Beginning an upload in parts, adding to it, and giving it up.
 
-use datacube_node::Multipart;
+use datacube_client::Multipart;
 use s3s::S3ErrorCode as Code;
 use s3s::dto::*;
 
@@ -84,7 +84,7 @@ pub(super) async fn list_parts(call: &Call, input: ListPartsInput) -> Result<Lis
     let mut parts = call.client.parts(&upload, after as u32, limit as usize + 1).await?;
     let is_truncated = Some(limit > 0 && parts.len() > limit as usize);
     parts.truncate(limit as usize);
-    let show = |part: &datacube_node::Part| {
+    let show = |part: &datacube_client::Part| {
         let entry = part.entry();
         let mut shown = Part {
             part_number: Some(part.number() as i32),

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use datacube_node::{Entry, Error};
+use datacube_client::{Entry, Error};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use http::{StatusCode, header};
 use s3s::dto::{self, *};

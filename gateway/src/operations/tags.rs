@@ -1,6 +1,6 @@
 //! An object's tags. Changing them moves none of its data.
 
-use datacube_node::{Error, ObjectName};
+use datacube_client::{Error, ObjectName};
 use s3s::dto::*;
 
 use super::read::ATTEMPTS;

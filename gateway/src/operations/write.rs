@@ -3,7 +3,7 @@
 use std::pin::pin;
 
 use data_encoding::HEXLOWER;
-use datacube_node::{Error, Multipart, ObjectName, PutOptions, Reader, Refusal, Staged, Stored};
+use datacube_client::{Error, Multipart, ObjectName, PutOptions, Reader, Refusal, Staged, Stored};
 use futures_util::stream;
 use s3s::S3ErrorCode as Code;
 use s3s::dto::*;

@@ -20,6 +20,7 @@ impl Signable for Eviction {
 }
 
 impl Eviction {
+    #[doc(hidden)]
     pub fn position(&self) -> Id {
         match self {
             Self::Node(id) => *id,
@@ -27,6 +28,7 @@ impl Eviction {
         }
     }
 
+    #[doc(hidden)]
     pub fn verify(signed: &Signed<Self>, genesis: &Genesis) -> Result<Self, Refusal> {
         require(
             *signed.signer() == genesis.admission_key,

@@ -32,6 +32,7 @@ impl BucketName {
     }
 
     /// The position that determines the bucket's home cluster.
+    #[doc(hidden)]
     pub fn position(&self) -> Id {
         Id(encoding::digest("datacube bucket 1", self))
     }

@@ -20,6 +20,7 @@ pub struct Cluster {
 
 impl Cluster {
     /// The network's first cluster, as the genesis describes it.
+    #[doc(hidden)]
     pub fn founded(genesis: &Genesis) -> Self {
         let view = genesis.first_view();
         let part =
@@ -47,19 +48,23 @@ impl Cluster {
     }
 
     /// The height at which the view took effect.
+    #[doc(hidden)]
     pub fn since(&self) -> u64 {
         self.part.height
     }
 
+    #[doc(hidden)]
     pub fn part(&self) -> &Part {
         &self.part
     }
 
+    #[doc(hidden)]
     pub fn proof(&self) -> Option<&Certificate> {
         self.proof.as_deref()
     }
 
     /// The id of the cluster's log. A cluster starts a new log whenever its span or era changes.
+    #[doc(hidden)]
     pub fn log_id(&self) -> LogId {
         let cluster = (self.view.network(), self.view.span(), self.view.incarnation());
         LogId(encoding::digest("datacube log 1", &cluster))
@@ -67,11 +72,13 @@ impl Cluster {
 
     /// Whether `certificate` describes the catalog as it was when this view took effect. The
     /// signatures are not checked.
+    #[doc(hidden)]
     pub fn began_with(&self, certificate: &Certificate) -> bool {
         Summary::of(certificate).is_some_and(|it| it.part(&self.view) == Some(self.part()))
     }
 
     /// Whether this view's voters signed `certificate`, at a height after the view took effect.
+    #[doc(hidden)]
     pub fn has_certified(&self, certificate: &Certificate) -> bool {
         (self.since() + 1..=MAX_HEIGHT).contains(&certificate.header().height)
             && certificate.verify(&self.log_id(), &voters(&self.view)).is_ok()

@@ -182,6 +182,7 @@ pub fn is_invited(member: &Member, credential: Option<&Application>, genesis: &G
 
 impl Cluster {
     /// The link from any earlier view of the same term to this view.
+    #[doc(hidden)]
     pub fn link(&self) -> Option<Link> {
         Some(Link { views: vec![self.view().clone()], seal: Seal::Consent(self.proof()?.clone()) })
     }

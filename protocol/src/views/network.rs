@@ -59,23 +59,28 @@ impl Network {
         if self.id() == other.id() { self.with(other.clusters()) } else { self.clone() }
     }
 
+    #[doc(hidden)]
     pub fn settings(&self) -> &Settings {
         &self.genesis.settings
     }
 
+    #[doc(hidden)]
     pub fn member(&self, id: &Id) -> Option<&Member> {
         self.cluster_of(id).view().members().iter().find(|member| member.id == *id)
     }
 
+    #[doc(hidden)]
     pub fn has_one_node(&self) -> bool {
         matches!(self.clusters(), [only] if only.view().members().len() == 1)
     }
 
+    #[doc(hidden)]
     pub fn overlapping(&self, span: Span) -> impl Iterator<Item = &Cluster> {
         self.clusters.iter().filter(move |cluster| cluster.view().span().overlaps(&span))
     }
 
     /// The neighbours of `span`: two, or fewer in a network of fewer than three clusters.
+    #[doc(hidden)]
     pub fn guardians(&self, span: Span) -> Vec<&Cluster> {
         let outside = span.borders().into_iter().filter(|border| !span.contains(border));
         let mut guardians = Vec::from_iter(outside.map(|border| self.cluster_of(&border)));
@@ -85,6 +90,7 @@ impl Network {
 
     /// Verifies `link`, and returns the network after it and the terms that it ends. Returns `None`
     /// if the link's signatures are invalid or the link does not directly follow the known views.
+    #[doc(hidden)]
     pub fn follow(&self, link: &Link) -> Option<(Self, Vec<Term>)> {
         let (parent, other) = self.parents(link)?;
         let next = self.trusting(link).filter(|_| link.is_sealed_by(parent, &self.genesis))?;
@@ -94,23 +100,27 @@ impl Network {
 
     /// The network after a link whose signatures were verified earlier, or `None` if the link does
     /// not directly follow the known views.
+    #[doc(hidden)]
     pub fn trusting(&self, link: &Link) -> Option<Self> {
         let (parent, other) = self.parents(link)?;
         Some(self.with(&link.after(parent, other)?))
     }
 
     /// The cluster that `link` replaces, if the link is a failover.
+    #[doc(hidden)]
     pub fn failed_cluster(&self, link: &Link) -> Option<&Cluster> {
         let (parent, other) = self.parents(link)?;
         link.failed_term().map(|_| other.unwrap_or(parent))
     }
 
     /// The clusters that overlap `span`, and their neighbours. A cluster may appear twice.
+    #[doc(hidden)]
     pub fn near(&self, span: Span) -> impl Iterator<Item = &Cluster> {
         self.overlapping(span).chain(self.guardians(span))
     }
 
     /// The network updated with `cluster`, if that is a later view of a term that is already known.
+    #[doc(hidden)]
     pub fn within_term(&self, cluster: &Cluster) -> Self {
         match self.cluster_of(&cluster.view().span().first()).view().term() == cluster.view().term()
         {
