@@ -6,6 +6,7 @@ use datacube_protocol::catalog::{Answer, Operation, Query};
 use datacube_protocol::records::{BucketName, BucketRecord, Enrolment, MAX_REGION_BYTES, time_of};
 use datacube_protocol::sync::lock;
 use datacube_protocol::{Error, Refusal};
+use futures_util::future::BoxFuture;
 use tokio::time::Instant;
 
 use crate::client::Client;
@@ -133,27 +134,29 @@ impl Client {
 
     /// The settings for a write: those of the bucket, overridden by `options`. Creates the bucket
     /// if it is missing and `options` allow that.
-    pub(crate) async fn settings_for(
-        &self,
-        bucket: &BucketName,
-        options: &PutOptions,
-    ) -> Result<BucketSettings, Error> {
-        let first = BucketSettings { stretch: options.stretch, ..BucketSettings::default() };
-        first.under(options).check()?;
-        let known = lock(&self.0.buckets).get(bucket).copied();
-        let settings = match known
-            .filter(|(when, _)| when.elapsed() < self.peers().timers().audit_interval())
-        {
-            Some((_, settings)) => settings,
-            None => BucketSettings::of(&match self.bucket_record(bucket).await {
-                Err(Error::Refused(Refusal::NoSuchBucket)) if options.makes_bucket => {
-                    self.create_bucket(bucket, &first, "").await?;
-                    self.bucket_record(bucket).await?
-                }
-                record => record?,
-            }),
-        };
-        settings.under(options).check().map(|()| settings.under(options))
+    pub(crate) fn settings_for<'a>(
+        &'a self,
+        bucket: &'a BucketName,
+        options: &'a PutOptions,
+    ) -> BoxFuture<'a, Result<BucketSettings, Error>> {
+        Box::pin(async move {
+            let first = BucketSettings { stretch: options.stretch, ..BucketSettings::default() };
+            first.under(options).check()?;
+            let known = lock(&self.0.buckets).get(bucket).copied();
+            let settings = match known
+                .filter(|(when, _)| when.elapsed() < self.peers().timers().audit_interval())
+            {
+                Some((_, settings)) => settings,
+                None => BucketSettings::of(&match self.bucket_record(bucket).await {
+                    Err(Error::Refused(Refusal::NoSuchBucket)) if options.makes_bucket => {
+                        self.create_bucket(bucket, &first, "").await?;
+                        self.bucket_record(bucket).await?
+                    }
+                    record => record?,
+                }),
+            };
+            settings.under(options).check().map(|()| settings.under(options))
+        })
     }
 
     pub(crate) fn forget_bucket(&self, name: &BucketName) {

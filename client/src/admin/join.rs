@@ -8,6 +8,7 @@ use datacube_protocol::catalog::{Announcement, News, Operation, Stage, Vouched};
 use datacube_protocol::messages::{GetGenesis, Vouch};
 use datacube_protocol::views::Network;
 use datacube_protocol::{Error, Refusal};
+use futures_util::future::BoxFuture;
 
 use crate::client::Client;
 use crate::quorum::{Attempts, Tally, ask_voters, to_error};
@@ -48,74 +49,88 @@ impl Client {
         self.0.session.submit(&Operation::Announce(signed)).await.map(drop)
     }
 
-    async fn admit(&self, application: &Application, stage: Stage) -> Result<(), Error> {
-        let session = &self.0.session;
-        let position = stage.position(application);
-        let request = Vouch { application: application.clone().into(), stage };
-        let mut attempts = Attempts::new(position);
-        loop {
-            let cluster = self.peers().views().cluster_of(&position);
-            let mut vouches = Vec::new();
-            let mut calls = ask_voters(self.peers(), &cluster, &request, &Bytes::new());
-            let tally = Tally::of(&mut calls, &cluster, &attempts, |member, reply| {
-                let vouch = reply.result?;
-                let is_genuine = member.key.verify(
-                    cluster.view().network(),
-                    &Vouched(application, stage, vouch.time),
-                    &vouch.signature,
-                );
-                (is_genuine.is_ok() && vouch.voter == member.key)
-                    .then(|| vouches.push(vouch))
-                    .ok_or(Failure::Lied)
-            });
-            let mut tally = tally.await;
-            drop(calls);
-            if let Some(verdict) = session.conclude(&cluster, &mut tally, Refusal::is_transient) {
-                verdict?;
-                match session
-                    .submit(&Operation::Admit { application: application.clone(), stage, vouches })
-                    .await
+    fn admit<'a>(
+        &'a self,
+        application: &'a Application,
+        stage: Stage,
+    ) -> BoxFuture<'a, Result<(), Error>> {
+        Box::pin(async move {
+            let session = &self.0.session;
+            let position = stage.position(application);
+            let request = Vouch { application: application.clone().into(), stage };
+            let mut attempts = Attempts::new(position);
+            loop {
+                let cluster = self.peers().views().cluster_of(&position);
+                let mut vouches = Vec::new();
+                let mut calls = ask_voters(self.peers(), &cluster, &request, &Bytes::new());
+                let tally = Tally::of(&mut calls, &cluster, &attempts, |member, reply| {
+                    let vouch = reply.result?;
+                    let is_genuine = member.key.verify(
+                        cluster.view().network(),
+                        &Vouched(application, stage, vouch.time),
+                        &vouch.signature,
+                    );
+                    (is_genuine.is_ok() && vouch.voter == member.key)
+                        .then(|| vouches.push(vouch))
+                        .ok_or(Failure::Lied)
+                });
+                let mut tally = tally.await;
+                drop(calls);
+                if let Some(verdict) = session.conclude(&cluster, &mut tally, Refusal::is_transient)
                 {
-                    // The voters have changed, and those vouches are no longer a quorum of them.
-                    Err(Error::Refused(Refusal::OutOfStep)) => {}
-                    outcome => return outcome.map(drop),
+                    verdict?;
+                    match session
+                        .submit(&Operation::Admit {
+                            application: application.clone(),
+                            stage,
+                            vouches,
+                        })
+                        .await
+                    {
+                        // The voters have changed, and those vouches are no longer a quorum of them.
+                        Err(Error::Refused(Refusal::OutOfStep)) => {}
+                        outcome => return outcome.map(drop),
+                    }
                 }
+                session.recover(&mut attempts, &cluster, &tally).await?;
             }
-            session.recover(&mut attempts, &cluster, &tally).await?;
-        }
+        })
     }
 }
 
 /// Fetches the network's views from one of the invitation's contacts, and verifies them back to the
 /// network id in the invitation.
-async fn introduce(
-    invitation: &Invitation,
-    transport: &Arc<dyn Transport>,
-    environment: &Environment,
-) -> Result<Network, Error> {
-    let runtime = Runtime::new(environment.clone());
-    let _ends = runtime.guard();
-    let first = invitation.contacts().first().ok_or(Refusal::MALFORMED)?;
-    let peers = &Peers::uninformed(runtime, transport.clone(), *invitation.network(), first);
-    let mut failures = Vec::new();
-    for _ in 0..INTRODUCTIONS {
-        let hedge = Hedge::default();
-        let introduced = race(peers, &hedge, invitation.contacts(), |contact| async move {
-            let genesis = peers.exchange_only(contact, GetGenesis, Bytes::new()).await?.result?;
-            if genesis.id() != *invitation.network() {
-                return Err(Failure::Lied);
+fn introduce<'a>(
+    invitation: &'a Invitation,
+    transport: &'a Arc<dyn Transport>,
+    environment: &'a Environment,
+) -> BoxFuture<'a, Result<Network, Error>> {
+    Box::pin(async move {
+        let runtime = Runtime::new(environment.clone());
+        let _ends = runtime.guard();
+        let first = invitation.contacts().first().ok_or(Refusal::MALFORMED)?;
+        let peers = &Peers::uninformed(runtime, transport.clone(), *invitation.network(), first);
+        let mut failures = Vec::new();
+        for _ in 0..INTRODUCTIONS {
+            let hedge = Hedge::default();
+            let introduced = race(peers, &hedge, invitation.contacts(), |contact| async move {
+                let genesis =
+                    peers.exchange_only(contact, GetGenesis, Bytes::new()).await?.result?;
+                if genesis.id() != *invitation.network() {
+                    return Err(Failure::Lied);
+                }
+                let mut history = History::after(Network::new(genesis));
+                history.extend_past(peers, contact, invitation.pin()).await?;
+                Ok(history.network)
+            });
+            failures = match introduced.await {
+                Ok(network) => return Ok(network),
+                Err(failures) => failures,
+            };
+            if matches!(to_error(&failures), Error::Refused(_)) {
+                break;
             }
-            let mut history = History::after(Network::new(genesis));
-            history.extend_past(peers, contact, invitation.pin()).await?;
-            Ok(history.network)
-        });
-        failures = match introduced.await {
-            Ok(network) => return Ok(network),
-            Err(failures) => failures,
-        };
-        if matches!(to_error(&failures), Error::Refused(_)) {
-            break;
         }
-    }
-    Err(to_error(&failures))
+        Err(to_error(&failures))
+    })
 }

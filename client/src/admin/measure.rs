@@ -6,6 +6,7 @@ use std::sync::Arc;
 use datacube_overlay::{Id, Member, View, placement};
 use datacube_protocol::Error;
 use datacube_protocol::messages::{Attendance, GetReport};
+use futures_util::future::BoxFuture;
 use tokio::time::Instant;
 
 use crate::client::Client;
@@ -69,35 +70,37 @@ impl Client {
     }
 
     /// The current views of every cluster, or of a random sample of clusters in a large network.
-    pub(crate) async fn sample(&self) -> Vec<View> {
-        let probes = Vec::from_iter(
-            placement::hash_chain(&Id(self.runtime().environment.random())).take(PROBES),
-        );
-        let sample = || {
-            let network = self.network();
-            let mut places = BTreeMap::new();
-            let all = network.clusters().iter().map(|cluster| cluster.view().span().first());
-            for place in probes.iter().copied().chain(all) {
-                if places.len() < CLUSTERS_SAMPLED {
-                    places.entry(network.cluster_of(&place).view().span()).or_insert(place);
+    pub(crate) fn sample(&self) -> BoxFuture<'_, Vec<View>> {
+        Box::pin(async move {
+            let probes = Vec::from_iter(
+                placement::hash_chain(&Id(self.runtime().environment.random())).take(PROBES),
+            );
+            let sample = || {
+                let network = self.network();
+                let mut places = BTreeMap::new();
+                let all = network.clusters().iter().map(|cluster| cluster.view().span().first());
+                for place in probes.iter().copied().chain(all) {
+                    if places.len() < CLUSTERS_SAMPLED {
+                        places.entry(network.cluster_of(&place).view().span()).or_insert(place);
+                    }
                 }
+                places
+            };
+            // Repeat, because a refresh may show that cached clusters have split, which changes the
+            // sample.
+            for _ in 0..3 {
+                self.peers()
+                    .survey(
+                        sample().into_values(),
+                        ago(self.peers().timers().audit_interval()),
+                        VIEW_TIMEOUT,
+                    )
+                    .await;
             }
-            places
-        };
-        // Repeat, because a refresh may show that cached clusters have split, which changes the
-        // sample.
-        for _ in 0..3 {
-            self.peers()
-                .survey(
-                    sample().into_values(),
-                    ago(self.peers().timers().audit_interval()),
-                    VIEW_TIMEOUT,
-                )
-                .await;
-        }
-        sample()
-            .values()
-            .map(|place| self.peers().views().cluster_of(place).view().clone())
-            .collect()
+            sample()
+                .values()
+                .map(|place| self.peers().views().cluster_of(place).view().clone())
+                .collect()
+        })
     }
 }

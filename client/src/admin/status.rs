@@ -10,7 +10,7 @@ use datacube_protocol::messages::{
     COUNT_TIMEOUT, GetReport, GetRisk, NodeReport, RepairCounts, Risk,
 };
 use datacube_protocol::views::{Cluster, Network};
-use futures_util::future::join_all;
+use futures_util::future::{BoxFuture, join_all};
 use serde::Serialize;
 use tokio::time::{Instant, timeout};
 
@@ -124,27 +124,30 @@ pub struct Charge {
 }
 
 /// Asks every node for its report. Also returns the failure of each call that failed.
-pub async fn gather(peers: &Peers) -> (Status, Vec<(Contact, Failure)>) {
-    peers.survey_all(Instant::now()).await;
-    let network = peers.views().network();
-    let members = || network.clusters().iter().flat_map(|cluster| cluster.view().members());
-    let (mut reports, failures) = peers.ask_all(members().collect(), GetReport).await;
-    let counters = members().filter(|it| it.role == Role::Core && reports.contains_key(&it.id));
-    let risks = join_all(counters.map(async |member| {
-        let reply = timeout(COUNT_TIMEOUT * 3 / 2, peers.call(&member.contact, GetRisk)).await;
-        Some((member.id, reply.ok()?.ok()?.0))
-    }));
-    let risks = BTreeMap::from_iter(risks.await.into_iter().flatten());
-    // Counting the data at risk queues repairs, and finds the repairs that only an owner can make.
-    // So fetch again the reports that the count may have changed.
-    let has_found = |member: &&Member| risks.get(&member.id).is_some_and(|risk| risk.short > 0);
-    let may_differ = members().filter(|member| {
-        has_found(member) || reports.get(&member.id).is_some_and(|it| it.private_repairs_due > 0)
-    });
-    let (later, _) = peers.ask_all(may_differ.collect(), GetReport).await;
-    reports.extend(later);
-    let now = peers.runtime().environment.wall_clock();
-    (Status::new(&network, &reports, &risks, now), failures)
+pub fn gather(peers: &Peers) -> BoxFuture<'_, (Status, Vec<(Contact, Failure)>)> {
+    Box::pin(async move {
+        peers.survey_all(Instant::now()).await;
+        let network = peers.views().network();
+        let members = || network.clusters().iter().flat_map(|cluster| cluster.view().members());
+        let (mut reports, failures) = peers.ask_all(members().collect(), GetReport).await;
+        let counters = members().filter(|it| it.role == Role::Core && reports.contains_key(&it.id));
+        let risks = join_all(counters.map(async |member| {
+            let reply = timeout(COUNT_TIMEOUT * 3 / 2, peers.call(&member.contact, GetRisk)).await;
+            Some((member.id, reply.ok()?.ok()?.0))
+        }));
+        let risks = BTreeMap::from_iter(risks.await.into_iter().flatten());
+        // Counting the data at risk queues repairs, and finds the repairs that only an owner can make.
+        // So fetch again the reports that the count may have changed.
+        let has_found = |member: &&Member| risks.get(&member.id).is_some_and(|risk| risk.short > 0);
+        let may_differ = members().filter(|member| {
+            has_found(member)
+                || reports.get(&member.id).is_some_and(|it| it.private_repairs_due > 0)
+        });
+        let (later, _) = peers.ask_all(may_differ.collect(), GetReport).await;
+        reports.extend(later);
+        let now = peers.runtime().environment.wall_clock();
+        (Status::new(&network, &reports, &risks, now), failures)
+    })
 }
 
 impl Status {

@@ -8,6 +8,7 @@ use datacube_planner::classes::{Conditions, Quote, Shape};
 use datacube_planner::{nines_of, risk_of};
 use datacube_protocol::Error;
 use datacube_protocol::records::{Class, Kind, Recipe, Sizing};
+use futures_util::future::BoxFuture;
 
 use super::planner::{UploadPlanner, invalid};
 use super::stored::Shortfall;
@@ -80,53 +81,64 @@ impl Client {
         Ok(conditions)
     }
 
-    pub(super) async fn choose(
-        &self,
-        settings: &BucketSettings,
-        options: &PutOptions,
-    ) -> Result<Choice, Error> {
-        let risk = risk_of(settings.nines.into());
-        let shards = settings.shards();
-        let count = async || {
-            self.sample().await.iter().flat_map(View::members).filter(|it| it.is_staying()).count()
-                as u32
-        };
-        Ok(match Sizing::of(settings.class) {
-            Sizing::Stretch => Choice::of(Shape::Hybrid { shards })?,
-            Sizing::Copies => {
-                let copies = settings.copies.into();
-                Choice::of(Shape::Replicated { copies })?.wanting(copies, count().await)
-            }
-            Sizing::StretchWithMargin => {
-                let nodes = count().await;
-                let holders = nodes.max(LEAST_LEAN_NODES) - 1;
-                let shards = shards.max((LEAN_SHARDS_LEFT * holders).div_ceil(holders - 1));
-                Choice::of(Shape::Lean { shards })?.wanting(LEAST_LEAN_NODES, nodes)
-            }
-            Sizing::CodeForTarget => {
-                let conditions = self.conditions().await?;
-                let quote = conditions.archive(risk).ok_or_else(|| {
+    pub(super) fn choose<'a>(
+        &'a self,
+        settings: &'a BucketSettings,
+        options: &'a PutOptions,
+    ) -> BoxFuture<'a, Result<Choice, Error>> {
+        Box::pin(async move {
+            let risk = risk_of(settings.nines.into());
+            let shards = settings.shards();
+            let count = async || {
+                self.sample()
+                    .await
+                    .iter()
+                    .flat_map(View::members)
+                    .filter(|it| it.is_staying())
+                    .count() as u32
+            };
+            Ok(match Sizing::of(settings.class) {
+                Sizing::Stretch => Choice::of(Shape::Hybrid { shards })?,
+                Sizing::Copies => {
+                    let copies = settings.copies.into();
+                    Choice::of(Shape::Replicated { copies })?.wanting(copies, count().await)
+                }
+                Sizing::StretchWithMargin => {
+                    let nodes = count().await;
+                    let holders = nodes.max(LEAST_LEAN_NODES) - 1;
+                    let shards = shards.max((LEAN_SHARDS_LEFT * holders).div_ceil(holders - 1));
+                    Choice::of(Shape::Lean { shards })?.wanting(LEAST_LEAN_NODES, nodes)
+                }
+                Sizing::CodeForTarget => {
+                    let conditions = self.conditions().await?;
+                    let quote = conditions.archive(risk).ok_or_else(|| {
                     Error::Invalid(format!(
                         "the archive class needs at least {LEAST_ARCHIVE_NODES} nodes, and this network has {}; add nodes, or use another class",
                         conditions.nodes
                     ))
                 })?;
-                Choice::quoted(&quote)?.wanting(FULL_ARCHIVE_NODES, conditions.nodes)
-            }
-            Sizing::UploadPlan => {
-                let method = Method::Planned(Arc::new(
-                    UploadPlanner::new(self, settings.nines, options.replans).await?,
-                ));
-                Choice { class: settings.class, method, reason: None, shortfalls: BTreeSet::new() }
-            }
-            Sizing::CheapestClass => {
-                let conditions = self.conditions().await?;
-                let quotes = conditions.quotes(risk).map_err(invalid)?;
-                Choice {
-                    reason: Some(reason(&conditions, &quotes, settings.nines)),
-                    ..Choice::quoted(&quotes[0])?
+                    Choice::quoted(&quote)?.wanting(FULL_ARCHIVE_NODES, conditions.nodes)
                 }
-            }
+                Sizing::UploadPlan => {
+                    let method = Method::Planned(Arc::new(
+                        UploadPlanner::new(self, settings.nines, options.replans).await?,
+                    ));
+                    Choice {
+                        class: settings.class,
+                        method,
+                        reason: None,
+                        shortfalls: BTreeSet::new(),
+                    }
+                }
+                Sizing::CheapestClass => {
+                    let conditions = self.conditions().await?;
+                    let quotes = conditions.quotes(risk).map_err(invalid)?;
+                    Choice {
+                        reason: Some(reason(&conditions, &quotes, settings.nines)),
+                        ..Choice::quoted(&quotes[0])?
+                    }
+                }
+            })
         })
     }
 }

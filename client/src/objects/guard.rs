@@ -5,6 +5,7 @@ use datacube_protocol::catalog::Operation;
 use datacube_protocol::error::require;
 use datacube_protocol::records::{BucketName, Lease, ObjectId, ObjectName, Release};
 use datacube_protocol::{Error, Refusal};
+use futures_util::future::BoxFuture;
 use tokio::time::{Instant, sleep};
 
 use crate::client::Client;
@@ -26,25 +27,27 @@ pub(super) struct UploadGuard {
 impl UploadGuard {
     /// Takes the lease for a new object. This must happen before any segment is stored, because a
     /// segment with no lease would never be collected.
-    pub(super) async fn lease(
-        client: &Client,
-        name: &ObjectName,
-    ) -> Result<(ObjectId, Self), Error> {
-        let lease = first_lease(client, name.bucket()).await?;
-        let object = lease.object;
-        let renewer = client.clone();
-        let first = lease.clone();
-        let renewing = Job::start(async move {
-            for renewals in 1.. {
-                sleep(renewer.peers().timers().renewal()).await;
-                // One missed renewal does no harm. If the lease is lost, binding the name fails.
-                let _ = submit(&renewer, Lease { renewals, ..first.clone() }).await;
-            }
-        });
-        let release = Some(Release { is_abort: true, ..Release::of(name, object) });
-        let lease = Some((lease, renewing));
-        let _transfer = client.peers().begin_transfer();
-        Ok((object, Self { client: client.clone(), release, lease, _transfer }))
+    pub(super) fn lease<'a>(
+        client: &'a Client,
+        name: &'a ObjectName,
+    ) -> BoxFuture<'a, Result<(ObjectId, Self), Error>> {
+        Box::pin(async move {
+            let lease = first_lease(client, name.bucket()).await?;
+            let object = lease.object;
+            let renewer = client.clone();
+            let first = lease.clone();
+            let renewing = Job::start(async move {
+                for renewals in 1.. {
+                    sleep(renewer.peers().timers().renewal()).await;
+                    // One missed renewal does no harm. If the lease is lost, binding the name fails.
+                    let _ = submit(&renewer, Lease { renewals, ..first.clone() }).await;
+                }
+            });
+            let release = Some(Release { is_abort: true, ..Release::of(name, object) });
+            let lease = Some((lease, renewing));
+            let _transfer = client.peers().begin_transfer();
+            Ok((object, Self { client: client.clone(), release, lease, _transfer }))
+        })
     }
 
     /// A guard for the segments that have this `tag` in a multipart upload.

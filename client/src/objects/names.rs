@@ -5,6 +5,7 @@ use datacube_overlay::{PublicKey, Signable, Signed};
 use datacube_protocol::catalog::{Answer, Operation, Query};
 use datacube_protocol::records::{Manifest, NameRecord, ObjectId, ObjectName, Release};
 use datacube_protocol::{Error, Refusal};
+use futures_util::future::BoxFuture;
 use tracing::Instrument;
 
 use super::list::Entry;
@@ -141,53 +142,56 @@ impl Client {
     /// Binds `name` to `manifest`, or deletes it if that is `None`. The new record replaces
     /// `previous`, or any later record that passes `check`. Returns whether the new record is
     /// registered at a guardian.
-    pub(super) async fn bind(
-        &self,
-        name: &ObjectName,
+    pub(super) fn bind<'a>(
+        &'a self,
+        name: &'a ObjectName,
         mut previous: Option<NameRecord>,
         manifest: Option<Manifest>,
         body: Bytes,
-        check: Option<Check<'_>>,
-    ) -> Result<bool, Error> {
-        for _ in 0..MAX_LOST_RACES {
-            let old = previous.as_ref().and_then(|previous| previous.manifest.clone());
-            check.map_or(Ok(()), |check| check(old.as_ref()))?;
-            let era = self.peers().views().cluster_of(&name.bucket().position()).view().era();
-            let write_id = check.map(|_| ObjectId(self.runtime().environment.random()));
-            let record = NameRecord::after(previous.as_ref(), name.clone(), era, manifest.clone())
-                .with_write_id(previous.as_ref(), write_id);
-            let replaced = previous
-                .as_ref()
-                .and_then(NameRecord::uploaded_object)
-                .filter(|_| !record.is_amended());
-            if replaced.is_some() && replaced == record.object() {
-                // Another client has already completed this multipart upload. Replacing its record
-                // would release the very segments that this record refers to.
-                return Err(Refusal::NoLease.into());
-            }
-            let release = replaced.map(|object| self.signed(Release::of(name, object)));
-            let operation =
-                Operation::Bind { record: self.signed(record), body: body.clone(), release };
-            match self.0.session.submit(&operation).await {
-                Err(Error::Refused(Refusal::Superseded | Refusal::OutOfStep)) => {
-                    previous = self.latest(name).await?
+        check: Option<Check<'a>>,
+    ) -> BoxFuture<'a, Result<bool, Error>> {
+        Box::pin(async move {
+            for _ in 0..MAX_LOST_RACES {
+                let old = previous.as_ref().and_then(|previous| previous.manifest.clone());
+                check.map_or(Ok(()), |check| check(old.as_ref()))?;
+                let era = self.peers().views().cluster_of(&name.bucket().position()).view().era();
+                let write_id = check.map(|_| ObjectId(self.runtime().environment.random()));
+                let record =
+                    NameRecord::after(previous.as_ref(), name.clone(), era, manifest.clone())
+                        .with_write_id(previous.as_ref(), write_id);
+                let replaced = previous
+                    .as_ref()
+                    .and_then(NameRecord::uploaded_object)
+                    .filter(|_| !record.is_amended());
+                if replaced.is_some() && replaced == record.object() {
+                    // Another client has already completed this multipart upload. Replacing its record
+                    // would release the very segments that this record refers to.
+                    return Err(Refusal::NoLease.into());
                 }
-                outcome => {
-                    if let Some(old) = old.filter(|_| outcome.is_ok() && replaced.is_some()) {
-                        self.clear_cloud(name.bucket(), old.id, old.class).await;
+                let release = replaced.map(|object| self.signed(Release::of(name, object)));
+                let operation =
+                    Operation::Bind { record: self.signed(record), body: body.clone(), release };
+                match self.0.session.submit(&operation).await {
+                    Err(Error::Refused(Refusal::Superseded | Refusal::OutOfStep)) => {
+                        previous = self.latest(name).await?
                     }
-                    return outcome;
+                    outcome => {
+                        if let Some(old) = old.filter(|_| outcome.is_ok() && replaced.is_some()) {
+                            self.clear_cloud(name.bucket(), old.id, old.class).await;
+                        }
+                        return outcome;
+                    }
+                }
+                // This manifest may have been bound on the other side of a failover, and merged in
+                // since.
+                if previous.as_ref().is_some_and(|previous| {
+                    previous.manifest.is_some() && previous.manifest == manifest
+                }) {
+                    return Ok(true);
                 }
             }
-            // This manifest may have been bound on the other side of a failover, and merged in
-            // since.
-            if previous.as_ref().is_some_and(|previous| {
-                previous.manifest.is_some() && previous.manifest == manifest
-            }) {
-                return Ok(true);
-            }
-        }
-        Err(Refusal::Superseded.into())
+            Err(Refusal::Superseded.into())
+        })
     }
 
     /// Verifies that `owner` signed the record. Because of this check, even a wholly malicious core

@@ -12,6 +12,7 @@ use datacube_protocol::records::{
 };
 use datacube_protocol::sync::lock;
 use datacube_storage::cloud::{self, Cloud};
+use futures_util::future::BoxFuture;
 
 use super::object::ShareToken;
 use super::parts::Parts;
@@ -106,26 +107,28 @@ impl Client {
 
     /// Whether `upload` has been released or aborted, according to enough voters to include an
     /// honest one, both in the bucket's home cluster and in each of its guardians.
-    async fn has_ended(&self, upload: Upload) -> bool {
-        self.peers()
-            .survey([upload.bucket], ago(self.peers().timers().audit_interval()), VIEW_TIMEOUT)
-            .await;
-        let network = self.network();
-        let home = network.cluster_of(&upload.bucket).view();
-        let voters = network.near(home.span()).flat_map(|cluster| cluster.view().voters());
-        let (said, _) =
-            self.peers().ask_all(voters.collect(), GetUploadOutcomes(vec![upload])).await;
-        let says_so = |voter: &&Member| match said.get(&voter.id).map(Vec::as_slice) {
-            Some([Some(UploadOutcome::Released(release))]) => {
-                Upload::of_release(release) == upload
-                    && self.signed_by(&self.owner(), release).is_ok()
-            }
-            Some([Some(UploadOutcome::Aborted(_))]) => true,
-            _ => false,
-        };
-        network
-            .near(home.span())
-            .all(|it| it.view().voters().filter(says_so).count() > it.tolerated_liars())
+    fn has_ended(&self, upload: Upload) -> BoxFuture<'_, bool> {
+        Box::pin(async move {
+            self.peers()
+                .survey([upload.bucket], ago(self.peers().timers().audit_interval()), VIEW_TIMEOUT)
+                .await;
+            let network = self.network();
+            let home = network.cluster_of(&upload.bucket).view();
+            let voters = network.near(home.span()).flat_map(|cluster| cluster.view().voters());
+            let (said, _) =
+                self.peers().ask_all(voters.collect(), GetUploadOutcomes(vec![upload])).await;
+            let says_so = |voter: &&Member| match said.get(&voter.id).map(Vec::as_slice) {
+                Some([Some(UploadOutcome::Released(release))]) => {
+                    Upload::of_release(release) == upload
+                        && self.signed_by(&self.owner(), release).is_ok()
+                }
+                Some([Some(UploadOutcome::Aborted(_))]) => true,
+                _ => false,
+            };
+            network
+                .near(home.span())
+                .all(|it| it.view().voters().filter(says_so).count() > it.tolerated_liars())
+        })
     }
 
     pub(super) fn cloud_access(&self) -> CloudAccess {
@@ -155,15 +158,22 @@ impl Client {
     }
 
     /// Deletes the cloud's shards of an object that has been released.
-    pub(super) async fn clear_cloud(&self, bucket: &BucketName, object: ObjectId, class: Class) {
-        let clear = async { self.folder(bucket, object)?.clear().await };
-        if Profile::of(class).is_some_and(Profile::uses_cloud)
-            && let Err(error) = clear.await
-        {
-            tracing::warn!(
-                "a deleted object's shards stay in the cloud until the next repair: {error}"
-            );
-        }
+    pub(super) fn clear_cloud<'a>(
+        &'a self,
+        bucket: &'a BucketName,
+        object: ObjectId,
+        class: Class,
+    ) -> BoxFuture<'a, ()> {
+        Box::pin(async move {
+            let clear = async { self.folder(bucket, object)?.clear().await };
+            if Profile::of(class).is_some_and(Profile::uses_cloud)
+                && let Err(error) = clear.await
+            {
+                tracing::warn!(
+                    "a deleted object's shards stay in the cloud until the next repair: {error}"
+                );
+            }
+        })
     }
 
     /// Fetches a `private` segment. Uses only the peers if they have enough shards, since a cloud

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use datacube_overlay::{Contact, encoding};
 use datacube_protocol::Error;
 use datacube_protocol::records::{Class, Extent, Index, Layout, Profile, ReadPath, VerifiedRecord};
-use futures_util::future::join;
+use futures_util::future::{BoxFuture, join};
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tracing::Instrument;
 
@@ -58,47 +58,49 @@ impl Reader {
         self.client.unless_replaced(&self.object, outcome).await
     }
 
-    async fn advance(&mut self) -> Result<Option<Bytes>, Error> {
-        self.lent = None;
-        let client = &self.client;
-        let token = &self.object.token;
-        let class = self.object.class();
-        if let Some(Range { start, end }) = self.inline.take() {
-            let body = client.inline_body(&self.object).await?.ok_or(Error::Forged)?;
-            return token.key.open(&INLINE_SALT, body, start as usize..end as usize).map(Some);
-        }
-        while self.fetching.len() < MAX_SEGMENTS_IN_FLIGHT {
-            let Some((extent, within)) = self.extents.front().cloned() else {
-                let Some((index, within)) = self.indexes.pop_front() else { break };
-                self.extents = overlapping(
-                    &client.extents(token, class, &index).await?,
-                    |it| it.plain_bytes.into(),
-                    within,
-                )?;
-                continue;
-            };
-            // Wait for memory only while holding none. Otherwise two reads could deadlock.
-            let memory = match self.fetching.is_empty() {
-                true => Some(client.0.handing_out.take(extent.plain_bytes as usize).await),
-                false => client.0.reading_ahead.try_take(extent.plain_bytes as usize),
-            };
-            let Some(memory) = memory else { break };
-            let wanted = within.start as usize..within.end as usize;
-            let bytes = wanted.len();
-            let in_flight = self.in_flight.clone();
-            let fetch = client.clone().fetch(token.clone(), class, extent, wanted);
-            let job = Job::start(async move {
-                let _permit = in_flight.take(bytes).await;
-                fetch.await
-            });
-            self.fetching.push_back((job, memory));
-            self.extents.pop_front();
-        }
-        let Some((job, memory)) = self.fetching.pop_front() else { return Ok(None) };
-        let piece = job.finish().await?;
-        self.lent =
-            Some(Job::start(async move { (tokio::time::sleep(SLOW_CALLER).await, memory).0 }));
-        Ok(Some(piece))
+    fn advance(&mut self) -> BoxFuture<'_, Result<Option<Bytes>, Error>> {
+        Box::pin(async move {
+            self.lent = None;
+            let client = &self.client;
+            let token = &self.object.token;
+            let class = self.object.class();
+            if let Some(Range { start, end }) = self.inline.take() {
+                let body = client.inline_body(&self.object).await?.ok_or(Error::Forged)?;
+                return token.key.open(&INLINE_SALT, body, start as usize..end as usize).map(Some);
+            }
+            while self.fetching.len() < MAX_SEGMENTS_IN_FLIGHT {
+                let Some((extent, within)) = self.extents.front().cloned() else {
+                    let Some((index, within)) = self.indexes.pop_front() else { break };
+                    self.extents = overlapping(
+                        &client.extents(token, class, &index).await?,
+                        |it| it.plain_bytes.into(),
+                        within,
+                    )?;
+                    continue;
+                };
+                // Wait for memory only while holding none. Otherwise two reads could deadlock.
+                let memory = match self.fetching.is_empty() {
+                    true => Some(client.0.handing_out.take(extent.plain_bytes as usize).await),
+                    false => client.0.reading_ahead.try_take(extent.plain_bytes as usize),
+                };
+                let Some(memory) = memory else { break };
+                let wanted = within.start as usize..within.end as usize;
+                let bytes = wanted.len();
+                let in_flight = self.in_flight.clone();
+                let fetch = client.clone().fetch(token.clone(), class, extent, wanted);
+                let job = Job::start(async move {
+                    let _permit = in_flight.take(bytes).await;
+                    fetch.await
+                });
+                self.fetching.push_back((job, memory));
+                self.extents.pop_front();
+            }
+            let Some((job, memory)) = self.fetching.pop_front() else { return Ok(None) };
+            let piece = job.finish().await?;
+            self.lent =
+                Some(Job::start(async move { (tokio::time::sleep(SLOW_CALLER).await, memory).0 }));
+            Ok(Some(piece))
+        })
     }
 }
 
@@ -190,15 +192,17 @@ impl Client {
             .map_err(|_| Error::Forged)
     }
 
-    async fn fetch(
+    fn fetch(
         self,
         token: ShareToken,
         class: Class,
         extent: Extent,
         wanted: Range<usize>,
-    ) -> Result<Bytes, Error> {
-        let fetch = || self.fetch_once(token.clone(), class, extent, wanted.clone());
-        self.across_outages(fetch, |_| true).await
+    ) -> BoxFuture<'static, Result<Bytes, Error>> {
+        Box::pin(async move {
+            let fetch = || self.fetch_once(token.clone(), class, extent, wanted.clone());
+            self.across_outages(fetch, |_| true).await
+        })
     }
 
     async fn fetch_once(

@@ -16,7 +16,7 @@ use datacube_protocol::records::{
 };
 use datacube_protocol::views::Cluster;
 use datacube_protocol::{Error, Refusal};
-use futures_util::future::{join, join_all};
+use futures_util::future::{BoxFuture, join, join_all};
 use tokio::time::Instant;
 
 use super::choice::Method;
@@ -64,71 +64,76 @@ pub(super) struct Placed {
 }
 
 impl Upload {
-    pub(super) async fn store(&self, mut plain: Bytes) -> Result<Placed, Error> {
-        let mut dead = Vec::new();
-        loop {
-            let upload = self.clone();
-            let avoided = dead.clone();
-            let plain_bytes = plain.len();
-            let (recipe, holders) = match &self.method {
-                Method::Fixed(recipe) => (*recipe, None),
-                Method::Planned(planner) => planner
-                    .next(sealed_bytes(plain_bytes))
-                    .await
-                    .map(|(recipe, all)| (recipe, Some(all)))?,
-            };
-            let (salt, mut record, parts) =
-                self.client.runtime().offload(move || upload.seal(plain, recipe, &avoided)).await;
-            record.roster.holders = holders.unwrap_or(record.roster.holders);
-            let mut record =
-                VerifiedRecord::sign(record, &self.client.0.owner, self.client.network().id());
-            if recipe.kind.has_roster() {
-                record = self.client.enrol(&record, &[]).await;
-            }
-
-            let extent = Extent {
-                segment: record.key,
-                content: record.content,
-                root: record.root,
-                salt,
-                plain_bytes: plain_bytes as u32,
-            };
-            let has_other_home =
-                |most: usize| dead.len() + 1 < most.min(self.client.network().clusters().len());
-            let can_move = has_other_home(MAX_HOMES);
-            let place = || async {
-                match recipe.kind.is_written_directly() {
-                    true => self.place_directly(record.clone(), &parts, can_move).await,
-                    false => {
-                        self.place(
-                            &record,
-                            StoreCopy(record.signed().clone()),
-                            &parts.whole,
-                            can_move,
-                        )
+    pub(super) fn store(&self, mut plain: Bytes) -> BoxFuture<'_, Result<Placed, Error>> {
+        Box::pin(async move {
+            let mut dead = Vec::new();
+            loop {
+                let upload = self.clone();
+                let avoided = dead.clone();
+                let plain_bytes = plain.len();
+                let (recipe, holders) = match &self.method {
+                    Method::Fixed(recipe) => (*recipe, None),
+                    Method::Planned(planner) => planner
+                        .next(sealed_bytes(plain_bytes))
                         .await
-                    }
+                        .map(|(recipe, all)| (recipe, Some(all)))?,
+                };
+                let (salt, mut record, parts) = self
+                    .client
+                    .runtime()
+                    .offload(move || upload.seal(plain, recipe, &avoided))
+                    .await;
+                record.roster.holders = holders.unwrap_or(record.roster.holders);
+                let mut record =
+                    VerifiedRecord::sign(record, &self.client.0.owner, self.client.network().id());
+                if recipe.kind.has_roster() {
+                    record = self.client.enrol(&record, &[]).await;
                 }
-            };
-            let placed = self.client.across_outages(place, Vec::is_empty).await;
-            match placed {
-                Err(Error::Unavailable(_)) if can_move => {}
-                // A full home cluster is no reason to move a segment that is written directly,
-                // because the home cluster stores only its record.
-                Err(Error::Refused(refusal))
-                    if refusal.is_full()
-                        && !recipe.kind.is_written_directly()
-                        && has_other_home(MAX_FULL_HOMES) => {}
-                outcome => return outcome.map(|shortfalls| Placed { extent, shortfalls }),
+
+                let extent = Extent {
+                    segment: record.key,
+                    content: record.content,
+                    root: record.root,
+                    salt,
+                    plain_bytes: plain_bytes as u32,
+                };
+                let has_other_home =
+                    |most: usize| dead.len() + 1 < most.min(self.client.network().clusters().len());
+                let can_move = has_other_home(MAX_HOMES);
+                let place = || async {
+                    match recipe.kind.is_written_directly() {
+                        true => self.place_directly(record.clone(), &parts, can_move).await,
+                        false => {
+                            self.place(
+                                &record,
+                                StoreCopy(record.signed().clone()),
+                                &parts.whole,
+                                can_move,
+                            )
+                            .await
+                        }
+                    }
+                };
+                let placed = self.client.across_outages(place, Vec::is_empty).await;
+                match placed {
+                    Err(Error::Unavailable(_)) if can_move => {}
+                    // A full home cluster is no reason to move a segment that is written directly,
+                    // because the home cluster stores only its record.
+                    Err(Error::Refused(refusal))
+                        if refusal.is_full()
+                            && !recipe.kind.is_written_directly()
+                            && has_other_home(MAX_FULL_HOMES) => {}
+                    outcome => return outcome.map(|shortfalls| Placed { extent, shortfalls }),
+                }
+                dead.push(self.client.network().cluster_of(&record.key).view().span());
+                let key = self.key.clone();
+                plain = self
+                    .client
+                    .runtime()
+                    .offload(move || key.open(&salt, parts.whole, 0..plain_bytes))
+                    .await?;
             }
-            dead.push(self.client.network().cluster_of(&record.key).view().span());
-            let key = self.key.clone();
-            plain = self
-                .client
-                .runtime()
-                .offload(move || key.open(&salt, parts.whole, 0..plain_bytes))
-                .await?;
-        }
+        })
     }
 
     /// Encrypts `plain`, trying salts until the segment gets one of the best home clusters or the

@@ -11,6 +11,7 @@ use datacube_protocol::records::{
 };
 use datacube_protocol::sync::lock;
 use datacube_protocol::views::Network;
+use futures_util::future::BoxFuture;
 use futures_util::{StreamExt, stream};
 use tokio::time::{Instant, timeout};
 
@@ -166,44 +167,52 @@ impl Client {
         self.verify(&self.open(object.name()).await?).await
     }
 
-    async fn examine(&self, object: &Object, depth: Depth) -> Result<Stat, Error> {
-        let started = Instant::now();
-        let home = object.name().bucket().position();
-        let (stored_bytes, short_holders, segments, inline_copies) = Default::default();
-        let mut stat = Stat {
-            home: Label::ROOT,
-            stored_bytes,
-            short_holders,
-            cloud_fault: None,
-            segments,
-            inline_copies,
-            survives: Some(Survival::ANYTHING),
-        };
-        if let (Layout::Inline { hash }, Some((key, _))) = (&object.manifest.layout, &object.body) {
-            self.peers().survey([home], started, VIEW_TIMEOUT).await;
-            self.add(&mut stat, object, vec![Piece::Body(key.clone(), *hash)], depth, started)
-                .await?;
-        }
-        for keys in self.segment_keys(object).await?.chunks(MAX_ITEMS) {
-            self.peers().survey(keys.iter().copied(), started, VIEW_TIMEOUT).await;
-            let records = stream::iter(keys.iter().copied())
-                .map(|key| self.0.fetcher.record(key, &object.token.owner));
-            let records: Vec<_> = records.buffered(RECORDS_AT_ONCE).collect().await;
-            let piece = |(record, key): (Option<_>, &Id)| {
-                record.map(Box::new).map(Piece::Segment).ok_or(Error::Unreadable(*key))
+    fn examine<'a>(
+        &'a self,
+        object: &'a Object,
+        depth: Depth,
+    ) -> BoxFuture<'a, Result<Stat, Error>> {
+        Box::pin(async move {
+            let started = Instant::now();
+            let home = object.name().bucket().position();
+            let (stored_bytes, short_holders, segments, inline_copies) = Default::default();
+            let mut stat = Stat {
+                home: Label::ROOT,
+                stored_bytes,
+                short_holders,
+                cloud_fault: None,
+                segments,
+                inline_copies,
+                survives: Some(Survival::ANYTHING),
             };
-            let pieces = records.into_iter().zip(keys).map(piece).collect::<Result<_, _>>();
-            self.add(
-                &mut stat,
-                object,
-                self.unless_replaced(object, pieces).await?,
-                depth,
-                started,
-            )
-            .await?;
-        }
-        stat.home = self.network().cluster_of(&home).view().label();
-        Ok(stat)
+            if let (Layout::Inline { hash }, Some((key, _))) =
+                (&object.manifest.layout, &object.body)
+            {
+                self.peers().survey([home], started, VIEW_TIMEOUT).await;
+                self.add(&mut stat, object, vec![Piece::Body(key.clone(), *hash)], depth, started)
+                    .await?;
+            }
+            for keys in self.segment_keys(object).await?.chunks(MAX_ITEMS) {
+                self.peers().survey(keys.iter().copied(), started, VIEW_TIMEOUT).await;
+                let records = stream::iter(keys.iter().copied())
+                    .map(|key| self.0.fetcher.record(key, &object.token.owner));
+                let records: Vec<_> = records.buffered(RECORDS_AT_ONCE).collect().await;
+                let piece = |(record, key): (Option<_>, &Id)| {
+                    record.map(Box::new).map(Piece::Segment).ok_or(Error::Unreadable(*key))
+                };
+                let pieces = records.into_iter().zip(keys).map(piece).collect::<Result<_, _>>();
+                self.add(
+                    &mut stat,
+                    object,
+                    self.unless_replaced(object, pieces).await?,
+                    depth,
+                    started,
+                )
+                .await?;
+            }
+            stat.home = self.network().cluster_of(&home).view().label();
+            Ok(stat)
+        })
     }
 
     async fn segment_keys(&self, object: &Object) -> Result<Vec<Id>, Error> {

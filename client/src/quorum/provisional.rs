@@ -17,7 +17,7 @@ use datacube_protocol::catalog::{Answer, Query};
 use datacube_protocol::messages::{Attestation, ReadCatalog};
 use datacube_protocol::views::{Cluster, Network};
 use datacube_protocol::{Error, Refusal};
-use futures_util::future::join;
+use futures_util::future::{BoxFuture, join};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::session::Session;
@@ -64,47 +64,49 @@ struct WitnessGroup<'a> {
 impl Session {
     /// Like [`ask`](Self::ask), but falls back to the witnesses if the voters are silent or stale.
     /// Each such provisional read adds one to `counted`.
-    pub async fn read(
-        &self,
-        asker: &PublicKey,
+    pub fn read<'a>(
+        &'a self,
+        asker: &'a PublicKey,
         query: Query,
         wants_body: bool,
-        counted: &AtomicU64,
-    ) -> Result<Reading, Error> {
-        let question = &Question { asker, query: &query, wants_body, counted };
-        let position = query.position(asker);
-        let home = || self.0.views().cluster_of(&position);
-        if self.0.views().is_distrusted(home().view()) {
-            let stale = || {
-                Error::Unavailable(
-                    "its core serves old records, and too few of its guardians answer".into(),
-                )
-            };
-            return self.ask_witnesses(question).await.ok_or_else(stale)?;
-        }
-        let mut fallback = pin!(async {
-            let started = Instant::now();
-            while {
-                sleep(POLL).await;
-                started.elapsed() < HEAD_START && !self.0.is_out(&home())
-            } {}
-            self.ask_witnesses(question).await
-        });
-        let mut direct = pin!(self.ask_and_compare(question));
-        tokio::select! {
-            biased;
-            reading = &mut direct => match reading {
-                Err(Error::Unavailable(_)) => fallback.await.unwrap_or(reading),
-                reading => reading,
-            },
-            reading = &mut fallback => match reading {
-                Some(reading) => reading,
-                None => match direct.await {
-                    Err(error @ Error::Unavailable(_)) => self.ask_witnesses(question).await.ok_or(error)?,
+        counted: &'a AtomicU64,
+    ) -> BoxFuture<'a, Result<Reading, Error>> {
+        Box::pin(async move {
+            let question = &Question { asker, query: &query, wants_body, counted };
+            let position = query.position(asker);
+            let home = || self.0.views().cluster_of(&position);
+            if self.0.views().is_distrusted(home().view()) {
+                let stale = || {
+                    Error::Unavailable(
+                        "its core serves old records, and too few of its guardians answer".into(),
+                    )
+                };
+                return self.ask_witnesses(question).await.ok_or_else(stale)?;
+            }
+            let mut fallback = pin!(async {
+                let started = Instant::now();
+                while {
+                    sleep(POLL).await;
+                    started.elapsed() < HEAD_START && !self.0.is_out(&home())
+                } {}
+                self.ask_witnesses(question).await
+            });
+            let mut direct = pin!(self.ask_and_compare(question));
+            tokio::select! {
+                biased;
+                reading = &mut direct => match reading {
+                    Err(Error::Unavailable(_)) => fallback.await.unwrap_or(reading),
                     reading => reading,
                 },
-            },
-        }
+                reading = &mut fallback => match reading {
+                    Some(reading) => reading,
+                    None => match direct.await {
+                        Err(error @ Error::Unavailable(_)) => self.ask_witnesses(question).await.ok_or(error)?,
+                        reading => reading,
+                    },
+                },
+            }
+        })
     }
 
     /// Asks the voters. Once per heartbeat interval, also asks a few guardians and compares the

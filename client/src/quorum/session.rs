@@ -9,6 +9,7 @@ use datacube_protocol::catalog::{Answer, Operation, Query};
 use datacube_protocol::messages::{Attestation, ReadCatalog, Submit, Submitted};
 use datacube_protocol::views::Cluster;
 use datacube_protocol::{Error, Refusal};
+use futures_util::future::BoxFuture;
 use tokio::time::{Instant, sleep};
 
 use super::attempts::{Attempts, MAX_DOUBLINGS};
@@ -31,12 +32,14 @@ const MAX_CHANGES_OF_VOTERS: u32 = 100;
 
 pub struct Session(pub Peers);
 
-pub async fn locate(peers: &Peers, position: Id) -> Result<Route, Error> {
-    peers.look_up(position).await.map_err(|failures| match to_error(&failures) {
-        Error::Unavailable(causes) => {
-            unavailable(peers, &peers.views().cluster_of(&position), causes)
-        }
-        refusal => refusal,
+pub fn locate(peers: &Peers, position: Id) -> BoxFuture<'_, Result<Route, Error>> {
+    Box::pin(async move {
+        peers.look_up(position).await.map_err(|failures| match to_error(&failures) {
+            Error::Unavailable(causes) => {
+                unavailable(peers, &peers.views().cluster_of(&position), causes)
+            }
+            refusal => refusal,
+        })
     })
 }
 
@@ -145,91 +148,95 @@ impl Session {
 
     /// Returns once a quorum of voters have `operation`, or a later one that replaces it, in their
     /// catalogs on disk. The result says whether the operation is also registered at a guardian.
-    pub async fn submit(&self, operation: &Operation) -> Result<bool, Error> {
-        let position = operation.position();
-        let request = Submit { position, operation: operation.to_bytes() };
-        let mut attempts = Attempts::new(position);
-        loop {
-            let cluster = self.0.views().cluster_of(&position);
-            let mut registered_by = BTreeSet::new();
-            let mut calls = ask_voters(&self.0, &cluster, &request, &Bytes::new());
-            let mut is_taken = false;
-            let tally = Tally::of(&mut calls, &cluster, &attempts, |member, reply| {
-                is_taken |= has_taken(&reply);
-                registered_by.extend(reply.result?.is_registered.then_some(member.key));
-                Ok(())
-            });
-            let mut tally = tally.await;
-            // Full voters still vote, so one voter with room is enough to get the operation
-            // committed. The others' refusal would then be wrong, so retry: they acknowledge a
-            // committed operation when they are asked again.
-            let may_land =
-                tally.is_out_of_room() && (is_taken || any_other_takes(&mut calls).await);
-            drop(calls);
-            // An operation that is out of step stays out of step, so retrying it is useless. The
-            // caller has to build a new one.
-            let is_transient = |refusal: &Refusal| {
-                may_land || (refusal.is_transient() && *refusal != Refusal::OutOfStep)
-            };
-            if let Some(verdict) = self.conclude(&cluster, &mut tally, is_transient) {
-                return verdict.map(|()| registered_by.len() > cluster.tolerated_liars());
+    pub fn submit<'a>(&'a self, operation: &'a Operation) -> BoxFuture<'a, Result<bool, Error>> {
+        Box::pin(async move {
+            let position = operation.position();
+            let request = Submit { position, operation: operation.to_bytes() };
+            let mut attempts = Attempts::new(position);
+            loop {
+                let cluster = self.0.views().cluster_of(&position);
+                let mut registered_by = BTreeSet::new();
+                let mut calls = ask_voters(&self.0, &cluster, &request, &Bytes::new());
+                let mut is_taken = false;
+                let tally = Tally::of(&mut calls, &cluster, &attempts, |member, reply| {
+                    is_taken |= has_taken(&reply);
+                    registered_by.extend(reply.result?.is_registered.then_some(member.key));
+                    Ok(())
+                });
+                let mut tally = tally.await;
+                // Full voters still vote, so one voter with room is enough to get the operation
+                // committed. The others' refusal would then be wrong, so retry: they acknowledge a
+                // committed operation when they are asked again.
+                let may_land =
+                    tally.is_out_of_room() && (is_taken || any_other_takes(&mut calls).await);
+                drop(calls);
+                // An operation that is out of step stays out of step, so retrying it is useless. The
+                // caller has to build a new one.
+                let is_transient = |refusal: &Refusal| {
+                    may_land || (refusal.is_transient() && *refusal != Refusal::OutOfStep)
+                };
+                if let Some(verdict) = self.conclude(&cluster, &mut tally, is_transient) {
+                    return verdict.map(|()| registered_by.len() > cluster.tolerated_liars());
+                }
+                let recovered = self.recover(&mut attempts, &cluster, &tally).await;
+                recovered.map_err(|error| as_pending(operation, error))?;
             }
-            let recovered = self.recover(&mut attempts, &cluster, &tally).await;
-            recovered.map_err(|error| as_pending(operation, error))?;
-        }
+        })
     }
 
     /// The answer that a quorum gives to `asker`'s `query`, with every body that came with it.
     ///
     /// Any two quorums share an honest member. So the answer is no older than a write that a quorum
     /// has acknowledged, or than an answer that was returned before.
-    pub async fn ask(
-        &self,
-        asker: &PublicKey,
+    pub fn ask<'a>(
+        &'a self,
+        asker: &'a PublicKey,
         query: Query,
         wants_body: bool,
-    ) -> Result<(Answer, Vec<Bytes>), Error> {
-        let position = query.position(asker);
-        let mut attempts = Attempts::new(position);
-        let mut at = None;
-        loop {
-            let cluster = self.0.views().cluster_of(&position);
-            let mut bodies = Vec::new();
-            let nonce = self.0.runtime().environment.random();
-            let term = cluster.view().term();
-            let height = at.filter(|(of, _)| *of == term).map(|(_, height)| height);
-            let request = ReadCatalog {
-                position,
-                query: query.clone(),
-                nonce,
-                at: height,
-                wants_body,
-                is_for_witness: false,
-            };
-            let mut calls = ask_voters(&self.0, &cluster, &request, &Bytes::new());
-            let tally = Tally::of(&mut calls, &cluster, &attempts, |member, reply| {
-                let attested = reply.result?;
-                let attestation = Attestation(&request, reply.stamp, &attested.answer);
-                member
-                    .key
-                    .verify(cluster.view().network(), &attestation, &attested.signature)
-                    .map_err(|_| Failure::Lied)?;
-                bodies.push(reply.body);
-                Ok((attested.answer?, query.can_recur().then_some(reply.stamp.height)))
-            });
-            let mut tally = tally.await;
-            drop(calls);
-            if let Some(verdict) = self.conclude(&cluster, &mut tally, Refusal::is_transient) {
-                return verdict.map(|(answer, _)| (answer, bodies));
+    ) -> BoxFuture<'a, Result<(Answer, Vec<Bytes>), Error>> {
+        Box::pin(async move {
+            let position = query.position(asker);
+            let mut attempts = Attempts::new(position);
+            let mut at = None;
+            loop {
+                let cluster = self.0.views().cluster_of(&position);
+                let mut bodies = Vec::new();
+                let nonce = self.0.runtime().environment.random();
+                let term = cluster.view().term();
+                let height = at.filter(|(of, _)| *of == term).map(|(_, height)| height);
+                let request = ReadCatalog {
+                    position,
+                    query: query.clone(),
+                    nonce,
+                    at: height,
+                    wants_body,
+                    is_for_witness: false,
+                };
+                let mut calls = ask_voters(&self.0, &cluster, &request, &Bytes::new());
+                let tally = Tally::of(&mut calls, &cluster, &attempts, |member, reply| {
+                    let attested = reply.result?;
+                    let attestation = Attestation(&request, reply.stamp, &attested.answer);
+                    member
+                        .key
+                        .verify(cluster.view().network(), &attestation, &attested.signature)
+                        .map_err(|_| Failure::Lied)?;
+                    bodies.push(reply.body);
+                    Ok((attested.answer?, query.can_recur().then_some(reply.stamp.height)))
+                });
+                let mut tally = tally.await;
+                drop(calls);
+                if let Some(verdict) = self.conclude(&cluster, &mut tally, Refusal::is_transient) {
+                    return verdict.map(|(answer, _)| (answer, bodies));
+                }
+                // While writes continue, the members are seldom all at one height, so the next attempt
+                // asks about a fixed height. That height must be no lower than the heights that a whole
+                // quorum has reported since this read began.
+                at = tally
+                    .height_at_rank(cluster.quorum())
+                    .filter(|_| height.is_none())
+                    .map(|height| (term, height));
+                self.recover(&mut attempts, &cluster, &tally).await?;
             }
-            // While writes continue, the members are seldom all at one height, so the next attempt
-            // asks about a fixed height. That height must be no lower than the heights that a whole
-            // quorum has reported since this read began.
-            at = tally
-                .height_at_rank(cluster.quorum())
-                .filter(|_| height.is_none())
-                .map(|height| (term, height));
-            self.recover(&mut attempts, &cluster, &tally).await?;
-        }
+        })
     }
 }

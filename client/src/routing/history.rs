@@ -7,6 +7,7 @@ use datacube_overlay::{Contact, Era, Id, Span, Term};
 use datacube_protocol::Refusal;
 use datacube_protocol::messages::{GetViews, Stamp};
 use datacube_protocol::views::{Cluster, Link, Network, Seal};
+use futures_util::future::BoxFuture;
 
 use crate::rpc::{Failure, Peers};
 
@@ -81,79 +82,88 @@ impl History {
     /// Like [`extend`](Self::extend), toward the position in `pin`. Fails unless the history passes
     /// through the term in `pin`. That term vouches for the failovers before it, so those are kept
     /// and any later ones are rolled back.
-    pub async fn extend_past(
-        &mut self,
-        peers: &Peers,
-        from: &Contact,
+    pub fn extend_past<'a>(
+        &'a mut self,
+        peers: &'a Peers,
+        from: &'a Contact,
         pin: (Term, Id),
-    ) -> Result<(), Failure> {
-        let has_met = |network: &Network, links: &[(Term, Link)]| {
-            network.cluster_of(&pin.1).view().term() == pin.0
-                || links.iter().any(|(ended, _)| *ended == pin.0)
-        };
-        loop {
-            let before = self.links.len();
-            match self.extend(peers, from, pin.1).await {
-                _ if has_met(&self.network, &self.links) => {
-                    let is_later = |Failover { before: (network, links), .. }: &Failover| {
-                        has_met(network, &self.links[..*links])
-                    };
-                    self.undo(
-                        self.failovers.iter().position(is_later).unwrap_or(self.failovers.len()),
-                    );
-                    return Ok(());
+    ) -> BoxFuture<'a, Result<(), Failure>> {
+        Box::pin(async move {
+            let has_met = |network: &Network, links: &[(Term, Link)]| {
+                network.cluster_of(&pin.1).view().term() == pin.0
+                    || links.iter().any(|(ended, _)| *ended == pin.0)
+            };
+            loop {
+                let before = self.links.len();
+                match self.extend(peers, from, pin.1).await {
+                    _ if has_met(&self.network, &self.links) => {
+                        let is_later = |Failover { before: (network, links), .. }: &Failover| {
+                            has_met(network, &self.links[..*links])
+                        };
+                        self.undo(
+                            self.failovers
+                                .iter()
+                                .position(is_later)
+                                .unwrap_or(self.failovers.len()),
+                        );
+                        return Ok(());
+                    }
+                    Err(Failure::Refused(Refusal::Busy)) if self.links.len() > before => {}
+                    outcome => return outcome.and(Err(Refusal::Behind.into())),
                 }
-                Err(Failure::Refused(Refusal::Busy)) if self.links.len() > before => {}
-                outcome => return outcome.and(Err(Refusal::Behind.into())),
             }
-        }
+        })
     }
 
     /// Follows the history of the clusters that own `target`, as far as `from` knows it. Returns
     /// the stamp of the last reply.
-    pub async fn extend(
-        &mut self,
-        peers: &Peers,
-        from: &Contact,
+    pub fn extend<'a>(
+        &'a mut self,
+        peers: &'a Peers,
+        from: &'a Contact,
         target: Id,
-    ) -> Result<Stamp, Failure> {
-        // A merge can be verified only when both merging clusters are up to date, which may take a
-        // detour through the history of the other cluster. Each detour is a position in that
-        // cluster, with the epoch of the merge at which the detour ends.
-        let mut detours = Vec::<(Id, u64)>::new();
-        let mut idle_pages = 0;
-        for _ in 0..MAX_PAGES {
-            let (toward, goal) = detours.last().copied().unwrap_or((target, u64::MAX));
-            let known = self.network.cluster_of(&toward).view();
-            let term = known.term();
-            let epoch = known.epoch();
-            let reply =
-                peers.exchange_only(from, GetViews { toward, term, epoch }, Bytes::new()).await?;
-            let (mut links, more) = reply.result?;
-            if toward == target {
-                self.claimed = Era::of(reply.stamp.epoch);
-            }
-            links.retain(|link| link.views.iter().all(|view| view.epoch() <= goal));
-            let unverified = links.into_iter().find_map(|link| self.follow(link).err());
-            let stuck = self.network.cluster_of(&toward).view();
-            idle_pages = if stuck.epoch() == epoch { idle_pages + 1 } else { 0 };
-            match unverified.as_ref().map(|link| &link.views[..]) {
-                _ if idle_pages > MAX_IDLE_PAGES => return Err(Failure::Lied),
-                Some([merged]) if merged.span() != stuck.span() && merged.epoch() < goal => {
-                    let is_right = stuck.span().last() == merged.span().last();
-                    let other = if is_right { merged.span().first() } else { merged.span().last() };
-                    detours.push((other, merged.epoch()));
+    ) -> BoxFuture<'a, Result<Stamp, Failure>> {
+        Box::pin(async move {
+            // A merge can be verified only when both merging clusters are up to date, which may take a
+            // detour through the history of the other cluster. Each detour is a position in that
+            // cluster, with the epoch of the merge at which the detour ends.
+            let mut detours = Vec::<(Id, u64)>::new();
+            let mut idle_pages = 0;
+            for _ in 0..MAX_PAGES {
+                let (toward, goal) = detours.last().copied().unwrap_or((target, u64::MAX));
+                let known = self.network.cluster_of(&toward).view();
+                let term = known.term();
+                let epoch = known.epoch();
+                let reply = peers
+                    .exchange_only(from, GetViews { toward, term, epoch }, Bytes::new())
+                    .await?;
+                let (mut links, more) = reply.result?;
+                if toward == target {
+                    self.claimed = Era::of(reply.stamp.epoch);
                 }
-                Some(_) => return Err(Failure::Lied),
-                None if stuck.epoch() >= goal => _ = detours.pop(),
-                None if more => {}
-                // The peer has sent a merge, but cannot supply the history of the other cluster in
-                // it.
-                None if !detours.is_empty() => return Err(Refusal::Behind.into()),
-                None => return Ok(reply.stamp),
+                links.retain(|link| link.views.iter().all(|view| view.epoch() <= goal));
+                let unverified = links.into_iter().find_map(|link| self.follow(link).err());
+                let stuck = self.network.cluster_of(&toward).view();
+                idle_pages = if stuck.epoch() == epoch { idle_pages + 1 } else { 0 };
+                match unverified.as_ref().map(|link| &link.views[..]) {
+                    _ if idle_pages > MAX_IDLE_PAGES => return Err(Failure::Lied),
+                    Some([merged]) if merged.span() != stuck.span() && merged.epoch() < goal => {
+                        let is_right = stuck.span().last() == merged.span().last();
+                        let other =
+                            if is_right { merged.span().first() } else { merged.span().last() };
+                        detours.push((other, merged.epoch()));
+                    }
+                    Some(_) => return Err(Failure::Lied),
+                    None if stuck.epoch() >= goal => _ = detours.pop(),
+                    None if more => {}
+                    // The peer has sent a merge, but cannot supply the history of the other cluster in
+                    // it.
+                    None if !detours.is_empty() => return Err(Refusal::Behind.into()),
+                    None => return Ok(reply.stamp),
+                }
             }
-        }
-        Err(Refusal::Busy.into())
+            Err(Refusal::Busy.into())
+        })
     }
 
     pub fn follow(&mut self, link: Link) -> Result<(), Box<Link>> {
@@ -177,25 +187,34 @@ impl History {
 impl Peers {
     /// Learns what `from` knows about the cluster that owns `position`. Returns the stamp of the
     /// last reply.
-    pub async fn learn_from(&self, from: &Contact, position: Id) -> Result<Stamp, Failure> {
-        let known = self.views().network();
-        let mut history = History::after(known.clone());
-        let outcome = history.extend(self, from, position).await;
-        let is_out_of_reach = history.claimed > history.network.cluster_of(&position).view().era();
-        if history.network != known {
-            self.adopt_if_followed(history).await?;
-        }
-        if is_out_of_reach {
-            self.contest(from).await;
-        }
-        outcome
+    pub fn learn_from<'a>(
+        &'a self,
+        from: &'a Contact,
+        position: Id,
+    ) -> BoxFuture<'a, Result<Stamp, Failure>> {
+        Box::pin(async move {
+            let known = self.views().network();
+            let mut history = History::after(known.clone());
+            let outcome = history.extend(self, from, position).await;
+            let is_out_of_reach =
+                history.claimed > history.network.cluster_of(&position).view().era();
+            if history.network != known {
+                self.adopt_if_followed(history).await?;
+            }
+            if is_out_of_reach {
+                self.contest(from).await;
+            }
+            outcome
+        })
     }
 
-    pub async fn adopt(&self, history: History) -> Result<(), Refusal> {
-        let peers = self.clone();
-        Ok(self
-            .runtime()
-            .offload(move || peers.views().adopt(&history.network, &history.links))
-            .await?)
+    pub fn adopt(&self, history: History) -> BoxFuture<'_, Result<(), Refusal>> {
+        Box::pin(async move {
+            let peers = self.clone();
+            Ok(self
+                .runtime()
+                .offload(move || peers.views().adopt(&history.network, &history.links))
+                .await?)
+        })
     }
 }

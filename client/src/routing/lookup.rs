@@ -12,7 +12,7 @@ use datacube_overlay::{Contact, Id, Member, PublicKey, Term, routing};
 use datacube_protocol::placement::{self, Choice};
 use datacube_protocol::records::SegmentRecord;
 use datacube_protocol::views::Cluster;
-use futures_util::future::join_all;
+use futures_util::future::{BoxFuture, join_all};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use crate::rpc::{Failure, FanOut, Health, Peers};
@@ -94,56 +94,65 @@ impl Peers {
     /// The cluster that owns `position`, after a lookup that began no earlier than `since`.
     /// Concurrent callers share one lookup. Once that lookup has run for `time_limit`, the cached
     /// view is returned instead.
-    pub async fn find(&self, position: Id, since: Instant, time_limit: Duration) -> Cluster {
-        loop {
-            let cluster = self.views().cluster_of(&position);
-            let span = cluster.view().span();
-            let started = self.views().notes.update(|notes| {
-                let note = notes.entry(span).or_default();
-                if note.checked.is_some_and(|(started, _)| started >= since) {
-                    return None;
+    pub fn find(
+        &self,
+        position: Id,
+        since: Instant,
+        time_limit: Duration,
+    ) -> BoxFuture<'_, Cluster> {
+        Box::pin(async move {
+            loop {
+                let cluster = self.views().cluster_of(&position);
+                let span = cluster.view().span();
+                let started = self.views().notes.update(|notes| {
+                    let note = notes.entry(span).or_default();
+                    if note.checked.is_some_and(|(started, _)| started >= since) {
+                        return None;
+                    }
+                    Some(*note.checking.get_or_insert_with(|| {
+                        let peers = self.clone();
+                        self.runtime().spawn(async move {
+                            let _ = Box::pin(peers.look_up(position)).await;
+                            peers
+                                .views()
+                                .notes
+                                .update(|notes| notes.get_mut(&span).map(|n| n.checking.take()));
+                        });
+                        Instant::now()
+                    }))
+                });
+                let Some(started) = started else { return cluster };
+                let ended = self.views().notes.wait_for(|notes| {
+                    notes.get(&span).is_none_or(|note| note.checking != Some(started)).then_some(())
+                });
+                if timeout_at(started + time_limit, ended).await.is_err() {
+                    return self.views().cluster_of(&position);
                 }
-                Some(*note.checking.get_or_insert_with(|| {
-                    let peers = self.clone();
-                    self.runtime().spawn(async move {
-                        let _ = Box::pin(peers.look_up(position)).await;
-                        peers
-                            .views()
-                            .notes
-                            .update(|notes| notes.get_mut(&span).map(|n| n.checking.take()));
-                    });
-                    Instant::now()
-                }))
-            });
-            let Some(started) = started else { return cluster };
-            let ended = self.views().notes.wait_for(|notes| {
-                notes.get(&span).is_none_or(|note| note.checking != Some(started)).then_some(())
-            });
-            if timeout_at(started + time_limit, ended).await.is_err() {
-                return self.views().cluster_of(&position);
             }
-        }
+        })
     }
 
     /// Returns once `position` is known to have different voters from those of `cluster`. Run this
     /// concurrently with calls to the voters of `cluster`. It gives them a moment to answer before
     /// it starts a lookup.
-    pub async fn superseded(&self, position: Id, cluster: &Cluster) {
-        let started = Instant::now();
-        let term = cluster.view().term();
-        let changed = self
-            .views()
-            .wait_for(|now| (now.cluster_of(&position).view().term() != term).then_some(()));
-        let look = async {
-            sleep(VOTERS_HEAD_START).await;
-            self.find(position, started, LOOKUP_TIMEOUT).await;
-            std::future::pending().await
-        };
-        tokio::select! {
-            biased;
-            () = changed => {}
-            () = look => {}
-        }
+    pub fn superseded<'a>(&'a self, position: Id, cluster: &'a Cluster) -> BoxFuture<'a, ()> {
+        Box::pin(async move {
+            let started = Instant::now();
+            let term = cluster.view().term();
+            let changed = self
+                .views()
+                .wait_for(|now| (now.cluster_of(&position).view().term() != term).then_some(()));
+            let look = async {
+                sleep(VOTERS_HEAD_START).await;
+                self.find(position, started, LOOKUP_TIMEOUT).await;
+                std::future::pending().await
+            };
+            tokio::select! {
+                biased;
+                () = changed => {}
+                () = look => {}
+            }
+        })
     }
 
     /// Like [`find`](Self::find), for many positions. A node skips its own cluster, whose view its
@@ -161,24 +170,33 @@ impl Peers {
 
     /// Refreshes the views of the clusters that hold a segment. It makes two passes, because the
     /// first may reveal splits that change which clusters those are.
-    pub async fn survey_holders(&self, record: &SegmentRecord, since: Instant) {
-        for _ in 0..2 {
-            let places = placement::places(&self.views().network(), record, Choice::First);
-            self.survey(places, since, VIEW_TIMEOUT).await;
-        }
+    pub fn survey_holders<'a>(
+        &'a self,
+        record: &'a SegmentRecord,
+        since: Instant,
+    ) -> BoxFuture<'a, ()> {
+        Box::pin(async move {
+            for _ in 0..2 {
+                let places = placement::places(&self.views().network(), record, Choice::First);
+                self.survey(places, since, VIEW_TIMEOUT).await;
+            }
+        })
     }
 
     /// Like [`survey`](Self::survey), for every cluster there is.
-    pub async fn survey_all(&self, since: Instant) {
-        let spans =
-            || Vec::from_iter(self.views().network().clusters().iter().map(|c| c.view().span()));
-        for _ in 0..MAX_PASSES {
-            let before = spans();
-            self.survey(before.iter().map(|span| span.first()), since, VIEW_TIMEOUT).await;
-            if spans() == before {
-                break;
+    pub fn survey_all(&self, since: Instant) -> BoxFuture<'_, ()> {
+        Box::pin(async move {
+            let spans = || {
+                Vec::from_iter(self.views().network().clusters().iter().map(|c| c.view().span()))
+            };
+            for _ in 0..MAX_PASSES {
+                let before = spans();
+                self.survey(before.iter().map(|span| span.first()), since, VIEW_TIMEOUT).await;
+                if spans() == before {
+                    break;
+                }
             }
-        }
+        })
     }
 
     /// Asks one node about `target`. If the node's cluster does not own `target`, also learns the

@@ -4,6 +4,7 @@
 use datacube_overlay::Id;
 use datacube_protocol::messages::CallBack;
 use datacube_protocol::views::Cluster;
+use futures_util::future::BoxFuture;
 
 use crate::rpc::{FanOut, Peers};
 
@@ -20,24 +21,26 @@ pub enum Reach {
 
 /// Asks each voter of `cluster` to call the member with `id`, from a socket that the member has
 /// never heard from.
-pub async fn by_voters(peers: &Peers, cluster: &Cluster, id: Id) -> Reach {
-    let voters = cluster.view().voters().map(|voter| &voter.contact);
-    let spare_votes = cluster.view().voters().count() - cluster.quorum();
-    let mut calls = FanOut::each(peers, voters, |voter| peers.call(voter, CallBack(id)));
-    let mut reached = 0;
-    let mut blocked = 0;
-    while let Some((_, reply)) = calls.next().await {
-        match reply {
-            Ok((true, _)) => reached += 1,
-            Ok((false, _)) => blocked += 1,
-            Err(_) => {}
+pub fn by_voters<'a>(peers: &'a Peers, cluster: &'a Cluster, id: Id) -> BoxFuture<'a, Reach> {
+    Box::pin(async move {
+        let voters = cluster.view().voters().map(|voter| &voter.contact);
+        let spare_votes = cluster.view().voters().count() - cluster.quorum();
+        let mut calls = FanOut::each(peers, voters, |voter| peers.call(voter, CallBack(id)));
+        let mut reached = 0;
+        let mut blocked = 0;
+        while let Some((_, reply)) = calls.next().await {
+            match reply {
+                Ok((true, _)) => reached += 1,
+                Ok((false, _)) => blocked += 1,
+                Err(_) => {}
+            }
+            if reached >= cluster.quorum() {
+                return Reach::Reached;
+            }
+            if blocked > spare_votes {
+                return Reach::Blocked;
+            }
         }
-        if reached >= cluster.quorum() {
-            return Reach::Reached;
-        }
-        if blocked > spare_votes {
-            return Reach::Blocked;
-        }
-    }
-    Reach::Unknown
+        Reach::Unknown
+    })
 }

@@ -15,6 +15,7 @@ use datacube_protocol::Refusal;
 use datacube_protocol::sync::lock;
 use datacube_protocol::views::{Cluster, Network};
 use datacube_storage::Store;
+use futures_util::future::BoxFuture;
 use tokio::sync::oneshot;
 use tokio::time::timeout;
 
@@ -27,33 +28,37 @@ const CONTEST_TIMEOUT: Duration = Duration::from_secs(30);
 impl Peers {
     /// Adopts `history`, which extends the known views. If this node has not seen the failures
     /// behind its failovers and they lose the poll, adopts only the part before the first failover.
-    pub async fn adopt_if_followed(&self, mut history: History) -> Result<(), Refusal> {
-        if let Some(first) = history.failovers.first() {
-            let displaced =
-                history.failovers.iter().map(|failover| failover.cluster.clone()).collect();
-            let dispute = Dispute { own: &first.before.0, displaced, claim: &history };
-            if !self.has_seen_failures(&history) && !self.settle(&dispute).await {
-                history.undo(0);
+    pub fn adopt_if_followed(&self, mut history: History) -> BoxFuture<'_, Result<(), Refusal>> {
+        Box::pin(async move {
+            if let Some(first) = history.failovers.first() {
+                let displaced =
+                    history.failovers.iter().map(|failover| failover.cluster.clone()).collect();
+                let dispute = Dispute { own: &first.before.0, displaced, claim: &history };
+                if !self.has_seen_failures(&history) && !self.settle(&dispute).await {
+                    history.undo(0);
+                }
             }
-        }
-        self.adopt(history).await
+            self.adopt(history).await
+        })
     }
 
     /// Compares the whole history that `peer` has with ours, and switches to the peer's if that one
     /// wins.
-    pub async fn contest(&self, peer: &Contact) {
-        if !self.may_contest(&peer.key) {
-            return;
-        }
-        // Spawn the comparison, so that it continues if the caller stops waiting.
-        let peers = self.clone();
-        let peer = peer.clone();
-        let (done, ended) = oneshot::channel::<()>();
-        self.runtime().spawn(async move {
-            let _ = timeout(CONTEST_TIMEOUT, Box::pin(peers.compare_with(&peer))).await;
-            drop(done);
-        });
-        let _ = ended.await;
+    pub fn contest<'a>(&'a self, peer: &'a Contact) -> BoxFuture<'a, ()> {
+        Box::pin(async move {
+            if !self.may_contest(&peer.key) {
+                return;
+            }
+            // Spawn the comparison, so that it continues if the caller stops waiting.
+            let peers = self.clone();
+            let peer = peer.clone();
+            let (done, ended) = oneshot::channel::<()>();
+            self.runtime().spawn(async move {
+                let _ = timeout(CONTEST_TIMEOUT, Box::pin(peers.compare_with(&peer))).await;
+                drop(done);
+            });
+            let _ = ended.await;
+        })
     }
 
     async fn compare_with(&self, peer: &Contact) {

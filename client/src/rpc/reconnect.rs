@@ -6,6 +6,7 @@ use std::time::Duration;
 use datacube_overlay::Contact;
 use datacube_protocol::messages::Ping;
 use datacube_protocol::sync::lock;
+use futures_util::future::BoxFuture;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::back_off::BackOff;
@@ -36,31 +37,36 @@ impl Peers {
 
     /// Whether work that began at `since` may have failed because of a lost connection that has
     /// returned. If no node answers and a transfer is running, waits up to two minutes for one to.
-    pub async fn has_reconnected(&self, since: Instant) -> bool {
-        let outages = self.outages();
-        loop {
-            let known =
-                Vec::from_iter(lock(&outages.state).known.values().map(|it| it.contact.clone()));
-            if known.is_empty() {
-                return false;
+    pub fn has_reconnected(&self, since: Instant) -> BoxFuture<'_, bool> {
+        Box::pin(async move {
+            let outages = self.outages();
+            loop {
+                let known = Vec::from_iter(
+                    lock(&outages.state).known.values().map(|it| it.contact.clone()),
+                );
+                if known.is_empty() {
+                    return false;
+                }
+                let is_online = self.any_answers(&known).await;
+                if lock(&outages.state).regained_at >= Some(since) {
+                    self.end_back_offs(BackOff::SlowToWrite);
+                    return true;
+                }
+                if is_online || Arc::strong_count(&outages.transfers) == 1 {
+                    return false;
+                }
+                let offline_since = *lock(&outages.state).offline_since.get_or_insert_with(|| {
+                    tracing::warn!(
+                        "no node answers; waiting two minutes for the connection to return"
+                    );
+                    Instant::now()
+                });
+                if offline_since.elapsed() >= OUTAGE_TIMEOUT {
+                    return false;
+                }
+                sleep(PING_PAUSE).await;
             }
-            let is_online = self.any_answers(&known).await;
-            if lock(&outages.state).regained_at >= Some(since) {
-                self.end_back_offs(BackOff::SlowToWrite);
-                return true;
-            }
-            if is_online || Arc::strong_count(&outages.transfers) == 1 {
-                return false;
-            }
-            let offline_since = *lock(&outages.state).offline_since.get_or_insert_with(|| {
-                tracing::warn!("no node answers; waiting two minutes for the connection to return");
-                Instant::now()
-            });
-            if offline_since.elapsed() >= OUTAGE_TIMEOUT {
-                return false;
-            }
-            sleep(PING_PAUSE).await;
-        }
+        })
     }
 
     /// Pings all of `nodes`, and returns whether any answered. The pings also update their health.

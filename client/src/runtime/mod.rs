@@ -1,5 +1,8 @@
 //! The only source of threads, wall-clock time and randomness, so that a simulation can replace all
 //! three. Timers use tokio's clock, which a simulation pauses.
+//!
+//! An `async fn` is compiled again in every crate that awaits it. So this crate's large futures
+//! are returned as a `BoxFuture`, which compiles them once.
 
 mod budget;
 mod environment;

@@ -10,6 +10,7 @@ use datacube_protocol::Error;
 use datacube_protocol::messages::{GetBlocks, GetBody, GetCopy, GetRecord};
 use datacube_protocol::records::{BodyKey, Leaves, SegmentRecord, VerifiedRecord};
 use datacube_protocol::views::Cluster;
+use futures_util::future::BoxFuture;
 use tokio::time::Instant;
 
 use super::verified::VerifiedShards;
@@ -90,48 +91,50 @@ impl Fetcher {
     }
 
     /// Fetches a segment from a copy, or else decodes it from shards.
-    pub async fn segment(&self, target: FetchTarget) -> Result<Bytes, Error> {
-        let FetchTarget { key, ref preferred, .. } = target;
-        if target.record.as_ref().is_some_and(|record| record.kind.has_roster()) {
-            if let Some(segment) = self.by_roster(&target).await {
-                return Ok(segment);
+    pub fn segment(&self, target: FetchTarget) -> BoxFuture<'_, Result<Bytes, Error>> {
+        Box::pin(async move {
+            let FetchTarget { key, ref preferred, .. } = target;
+            if target.record.as_ref().is_some_and(|record| record.kind.has_roster()) {
+                if let Some(segment) = self.by_roster(&target).await {
+                    return Ok(segment);
+                }
+                for effort in &EFFORTS[1..] {
+                    if let Some(segment) = self.search(&target, *effort, Instant::now()).await {
+                        return Ok(segment);
+                    }
+                }
+                return Err(Error::Unreadable(key));
             }
-            for effort in &EFFORTS[1..] {
-                if let Some(segment) = self.search(&target, *effort, Instant::now()).await {
+            for effort in EFFORTS {
+                let started = Instant::now();
+                loop {
+                    let home = self.peers.views().cluster_of(&key);
+                    let holders = self.home_first(&key, preferred.clone(), effort);
+                    let superseded = self.peers.superseded(key, &home);
+                    let copy = tokio::select! {
+                        biased;
+                        copy = self.copy(&holders, &target) => copy,
+                        () = superseded => None,
+                        found = self.search_if_home_is_silent(&home, &target), if effort == Effort::Quick => Some(found),
+                    };
+                    if let Some(segment) = copy {
+                        return Ok(segment);
+                    }
+                    // If the home cluster is down, go on to the shards without waiting for a lookup.
+                    // The thorough pass makes that lookup.
+                    if effort == Effort::Thorough || !self.is_out(&home) {
+                        self.peers.survey([key], started, VIEW_TIMEOUT).await;
+                    }
+                    if self.peers.views().cluster_of(&key).view().term() == home.view().term() {
+                        break;
+                    }
+                }
+                if let Some(segment) = self.search(&target, effort, started).await {
                     return Ok(segment);
                 }
             }
-            return Err(Error::Unreadable(key));
-        }
-        for effort in EFFORTS {
-            let started = Instant::now();
-            loop {
-                let home = self.peers.views().cluster_of(&key);
-                let holders = self.home_first(&key, preferred.clone(), effort);
-                let superseded = self.peers.superseded(key, &home);
-                let copy = tokio::select! {
-                    biased;
-                    copy = self.copy(&holders, &target) => copy,
-                    () = superseded => None,
-                    found = self.search_if_home_is_silent(&home, &target), if effort == Effort::Quick => Some(found),
-                };
-                if let Some(segment) = copy {
-                    return Ok(segment);
-                }
-                // If the home cluster is down, go on to the shards without waiting for a lookup.
-                // The thorough pass makes that lookup.
-                if effort == Effort::Thorough || !self.is_out(&home) {
-                    self.peers.survey([key], started, VIEW_TIMEOUT).await;
-                }
-                if self.peers.views().cluster_of(&key).view().term() == home.view().term() {
-                    break;
-                }
-            }
-            if let Some(segment) = self.search(&target, effort, started).await {
-                return Ok(segment);
-            }
-        }
-        Err(Error::Unreadable(key))
+            Err(Error::Unreadable(key))
+        })
     }
 
     /// Fetches `range` of a segment of size `segment_bytes`, and verifies it against the Merkle
@@ -179,56 +182,67 @@ impl Fetcher {
     }
 
     /// Fetches the inline body that is stored under `key` and has this `hash`.
-    pub async fn body(
-        &self,
-        key: &BodyKey,
+    pub fn body<'a>(
+        &'a self,
+        key: &'a BodyKey,
         hash: Id,
         preferred: Option<Contact>,
-    ) -> Result<Bytes, Error> {
-        for effort in EFFORTS {
-            let started = Instant::now();
-            let holders = Vec::from_iter(
-                preferred.clone().into_iter().chain(self.around(&key.position(), effort)),
-            );
-            let body = race(&self.peers, &self.small, &holders, |holder| async move {
-                let ((), body) = self.peers.call(holder, GetBody(key.clone())).await?;
-                (Id::of(&body) == hash).then_some(body).ok_or(Failure::Lied)
-            });
-            match body.await {
-                Ok(body) => return Ok(body),
-                Err(_) => self.survey_around(key.position(), started).await,
+    ) -> BoxFuture<'a, Result<Bytes, Error>> {
+        Box::pin(async move {
+            for effort in EFFORTS {
+                let started = Instant::now();
+                let holders = Vec::from_iter(
+                    preferred.clone().into_iter().chain(self.around(&key.position(), effort)),
+                );
+                let body = race(&self.peers, &self.small, &holders, |holder| async move {
+                    let ((), body) = self.peers.call(holder, GetBody(key.clone())).await?;
+                    (Id::of(&body) == hash).then_some(body).ok_or(Failure::Lied)
+                });
+                match body.await {
+                    Ok(body) => return Ok(body),
+                    Err(_) => self.survey_around(key.position(), started).await,
+                }
             }
-        }
-        Err(Error::Unreadable(key.seed()))
+            Err(Error::Unreadable(key.seed()))
+        })
     }
 
     /// Fetches the record that `owner` signed for a segment, from the segment's home cluster, a
     /// guardian or a keeper.
-    pub async fn record(&self, key: Id, owner: &PublicKey) -> Option<VerifiedRecord> {
-        let network = *self.peers.views().network().id();
-        for effort in [Effort::Quick, Effort::Thorough] {
-            let started = Instant::now();
-            let mut members = self.around(&key, effort);
-            if effort == Effort::Thorough {
-                let links = Vec::from_iter(placement::hash_chain(&key).take(KEEPERS_ASKED));
-                self.peers.survey(links.iter().copied(), started, VIEW_TIMEOUT).await;
-                for keeper in links.iter().map(|link| self.peers.views().cluster_of(link)) {
-                    let others = self.candidates(keeper.view().members(), &key, effort).into_iter();
-                    members.extend(Vec::from_iter(others.filter(|other| !members.contains(other))));
+    pub fn record<'a>(
+        &'a self,
+        key: Id,
+        owner: &'a PublicKey,
+    ) -> BoxFuture<'a, Option<VerifiedRecord>> {
+        Box::pin(async move {
+            let network = *self.peers.views().network().id();
+            for effort in [Effort::Quick, Effort::Thorough] {
+                let started = Instant::now();
+                let mut members = self.around(&key, effort);
+                if effort == Effort::Thorough {
+                    let links = Vec::from_iter(placement::hash_chain(&key).take(KEEPERS_ASKED));
+                    self.peers.survey(links.iter().copied(), started, VIEW_TIMEOUT).await;
+                    for keeper in links.iter().map(|link| self.peers.views().cluster_of(link)) {
+                        let others =
+                            self.candidates(keeper.view().members(), &key, effort).into_iter();
+                        members.extend(Vec::from_iter(
+                            others.filter(|other| !members.contains(other)),
+                        ));
+                    }
+                }
+                members.sort_by_key(|member| self.peers.health(&member.key) == Health::Down);
+                let record = race(&self.peers, &self.small, &members, |member| async move {
+                    let (signed, _) = self.peers.call(member, GetRecord(key)).await?;
+                    let record = VerifiedRecord::new(signed, &network).ok();
+                    record.filter(|it| it.key == key && it.owner() == owner).ok_or(Failure::Lied)
+                });
+                match record.await {
+                    Ok(record) => return Some(record),
+                    Err(_) => self.survey_around(key, started).await,
                 }
             }
-            members.sort_by_key(|member| self.peers.health(&member.key) == Health::Down);
-            let record = race(&self.peers, &self.small, &members, |member| async move {
-                let (signed, _) = self.peers.call(member, GetRecord(key)).await?;
-                let record = VerifiedRecord::new(signed, &network).ok();
-                record.filter(|it| it.key == key && it.owner() == owner).ok_or(Failure::Lied)
-            });
-            match record.await {
-                Ok(record) => return Some(record),
-                Err(_) => self.survey_around(key, started).await,
-            }
-        }
-        None
+            None
+        })
     }
 
     pub(super) async fn copy(&self, holders: &[Contact], target: &FetchTarget) -> Option<Bytes> {

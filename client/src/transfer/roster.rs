@@ -11,6 +11,7 @@ use datacube_protocol::messages::{GetReader, GetRecord, Relay};
 use datacube_protocol::placement;
 use datacube_protocol::records::{SegmentRecord, VerifiedRecord};
 use futures_util::StreamExt;
+use futures_util::future::BoxFuture;
 use futures_util::stream::FuturesUnordered;
 use tokio::time::{Instant, timeout_at};
 
@@ -91,23 +92,25 @@ impl Fetcher {
     /// The node that has a segment in its cache, according to the segment's home cluster. All the
     /// voters and core members are asked, because a member that is new or has restarted does not
     /// know.
-    pub async fn last_reader(&self, key: Id) -> Option<Contact> {
-        let seats = self.home_first(&key, None, Effort::Quick);
-        let mut calls = FuturesUnordered::from_iter(
-            seats.iter().map(|seat| self.peers.call(seat, GetReader(key))),
-        );
-        let mut hints = Vec::new();
-        let mut deadline = Instant::now() + VIEW_TIMEOUT;
-        while let Ok(Some(reply)) = timeout_at(deadline, calls.next()).await {
-            let Ok((hint, _)) = reply else { continue };
-            if let Some(reader) = self.contacts(hint.iter(), &key).pop() {
-                return Some(reader);
+    pub fn last_reader(&self, key: Id) -> BoxFuture<'_, Option<Contact>> {
+        Box::pin(async move {
+            let seats = self.home_first(&key, None, Effort::Quick);
+            let mut calls = FuturesUnordered::from_iter(
+                seats.iter().map(|seat| self.peers.call(seat, GetReader(key))),
+            );
+            let mut hints = Vec::new();
+            let mut deadline = Instant::now() + VIEW_TIMEOUT;
+            while let Ok(Some(reply)) = timeout_at(deadline, calls.next()).await {
+                let Ok((hint, _)) = reply else { continue };
+                if let Some(reader) = self.contacts(hint.iter(), &key).pop() {
+                    return Some(reader);
+                }
+                hints.extend(hint);
+                deadline = deadline.min(Instant::now() + HINT_GRACE);
             }
-            hints.extend(hint);
-            deadline = deadline.min(Instant::now() + HINT_GRACE);
-        }
-        self.look_up_members(hints.iter()).await;
-        self.contacts(hints.iter(), &key).pop()
+            self.look_up_members(hints.iter()).await;
+            self.contacts(hints.iter(), &key).pop()
+        })
     }
 
     /// Fetches an `archive` segment through a relay: `last_reader` if possible, or else another
