@@ -1,4 +1,4 @@
-//! DataCube's node, and the client that stores objects on a network of them.
+//! DataCube's node. It also re-exports the client, which `datacube-client` has by itself.
 //!
 //! Start with a [`HomeDir`], which keeps keys and settings in a directory and hands out a
 //! [`Client`]. In an empty one, it runs a network of one node inside your process:
@@ -11,8 +11,8 @@
 //!
 //! # What holds
 //!
-//! A read returns the bytes that were written or an error, however many nodes lie. A core of
-//! `3f + 1` nodes keeps names linearizable with `f` of them lying or down. A write is acknowledged
+//! A read returns the bytes that were written or an error, however many nodes are faulty. A core of
+//! `3f + 1` nodes keeps names linearizable with `f` of them faulty or down. A write is acknowledged
 //! once it is on disk on a quorum of a core, and [`Stored`] says if too little of it is elsewhere.
 //! Redundancy restores itself, and a cluster that is lost or hostile is replaced. Meanwhile its names
 //! are read [provisionally](Object::is_provisional). Nodes hold only ciphertext, but they do see bucket names, keys and sizes.
@@ -20,8 +20,25 @@
 //! # Departures from the paper
 //!
 //! Ribeiro and Anceaume agree on the composite message itself and place single check blocks. Here
-//! only a record enters the log, carried by receipts, and blocks are placed in shards of eight.
+//! only a record enters the log, with the voters' receipts, and blocks are placed in shards of eight.
 
+// The modules, lowest first. Each uses only those before it.
+//
+// store         The copies and shards on disk, with their locks, quota and repair queue
+// context       What every role needs, and the request that is being served
+// replication   Following the logs, and so keeping the catalogs current
+// metadata      Reading and changing a catalog for a caller
+// health        Noticing which nodes are down, and which clusters have no quorum
+// gc            Returning the space of deleted objects and abandoned uploads
+// repair        Making what the node holds match what it should hold
+// data          Taking in copies and shards, and giving them out
+// failover      Replacing a core that has lost its quorum, and merging afterwards
+// audit         Checking that data is still there, on this node and on others
+// membership    Joining and leaving, and splitting and merging clusters
+// admin         Reports, metrics and the status page
+// server        Admitting each request, and passing it to its role
+// node          Starting and stopping the roles
+// home_dir      The node's directory, its settings and its process
 mod admin;
 mod audit;
 mod context;
