@@ -2,7 +2,7 @@
 # Installs the last commit as a user would, from a git URL and from packages, and runs the demo with each.
 # Then builds each library's example in a project of its own. It takes most of an hour.
 #
-# Usage: tests/install.sh [from-git|from-packages|examples]...
+# Usage: tests/install.sh [from-git|from-packages|examples|client]...
 set -euo pipefail
 
 checkout=$(realpath "$(dirname "$0")/..")
@@ -48,6 +48,26 @@ examples() {
     done
 }
 
+# Puts and gets from a project that depends on the client alone. `DATACUBE` can name the program that runs the node.
+client() {
+    local datacube=${DATACUBE:-$work/git/bin/datacube} node
+    cargo new --quiet --vcs none uses-client
+    cp crates/datacube-client/examples/put_and_get.rs uses-client/src/main.rs
+    echo "datacube-client = '0.1'" >>uses-client/Cargo.toml
+    (cd uses-client && cargo build --quiet --config ../patch.toml)
+    export DATACUBE_HOME=$work/home
+    "$datacube" init
+    "$datacube" serve &
+    node=$!
+    trap 'kill '"$node"' 2>/dev/null; rm -rf "$work"' EXIT
+    "$CARGO_TARGET_DIR/debug/uses-client" || fail "the example of client"
+    [[ $("$datacube" get notes/greeting -) == "hello, world" ]] || fail "the object that the example stored"
+    kill "$node"
+    wait "$node"
+    trap 'rm -rf "$work"' EXIT
+    echo "the example of client ran"
+}
+
 steps=("$@")
-((${#steps[@]})) || steps=(from-git from-packages examples)
+((${#steps[@]})) || steps=(from-git from-packages examples client)
 for step in "${steps[@]}"; do "$step"; done

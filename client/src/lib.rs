@@ -1,5 +1,20 @@
-//! Stores objects in a DataCube network. It has no server in it.
+//! Stores objects in a DataCube network. This crate has no server in it.
+//!
+//! Start with a [`ClientHome`], the directory in which `datacube init` or `datacube join` has put
+//! your keys. It hands out a [`Client`]:
+//!
+//! ```no_run
+#![doc = include_str!("../examples/put_and_get.rs")]
+//! ```
+//!
+//! To bring your own keys or transport, use [`Client::new`]. To run a node in the same process, import
+//! `datacube-node`, which has all of this too.
+//!
+//! The client encrypts, signs and verifies everything, so it need trust no node. A read returns the
+//! bytes that were written or an error. A write returns once it is on disk, and [`Stored`] says if it
+//! has less redundancy than its class asks for. Nodes do see bucket names, object keys and sizes.
 
+// The hidden modules are shared with the node, and may change in any release.
 #[doc(hidden)]
 pub mod admin;
 mod buckets;
