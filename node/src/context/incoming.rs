@@ -1,4 +1,4 @@
-//! What a role implements to serve one kind of request.
+//! One request in progress, and the trait that a role implements to serve one kind of request.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -19,17 +19,19 @@ use super::allowance::{Allowance, ServerBudgets};
 use super::logs::HeldCatalog;
 use super::node::Context;
 
-/// How long a request waits for this node to get as far as its caller.
+/// How long a request waits for this node to catch up with the height or view that the caller has
+/// seen.
 pub(crate) const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(3);
 
-/// A caller counts as slow if its body or its reply takes longer than this.
+/// A caller counts as slow if it takes longer than this to send its body or to read its reply.
 pub(crate) const SLOW_TRANSFER: Duration = Duration::from_millis(250);
-/// The same for work that waits on other nodes, and includes their disks.
+/// Like [`SLOW_TRANSFER`], for work that waits on other nodes. It is longer because that wait
+/// includes their disks.
 pub(crate) const SLOW_WORK: Duration = Duration::from_secs(1);
 
 /// The handler of one kind of request.
 pub(crate) trait Serve: Call {
-    /// The role whose state it needs, or [`Context`] if it needs no more than that.
+    /// The role whose state the handler needs, or [`Context`] if the shared state is enough.
     type Role: Send + Sync + 'static;
 
     fn serve(
@@ -49,9 +51,10 @@ pub(crate) struct Incoming {
     pub(crate) is_recognised: bool,
     pub(crate) allowance: Arc<Allowance>,
     budgets: Arc<ServerBudgets>,
-    /// What the request is about, or else this node's id.
+    /// The position that the request is about, or else this node's id.
     pub(crate) position: Id,
-    /// The catalog for that position that the request is served from, and the reply stamped with.
+    /// The catalog for `position`. The request is served from it, and the reply's stamp describes
+    /// it.
     pub(crate) held: Option<HeldCatalog>,
     /// The stamp to reply with, if a signature already covers one.
     pub(crate) signed_stamp: Option<Stamp>,
@@ -59,7 +62,7 @@ pub(crate) struct Incoming {
     pub(crate) exchange: Box<dyn Exchange>,
     /// Memory that stays counted until the reply has been sent.
     pub(crate) permits: Vec<Permit>,
-    /// The memory for the request's body or the reply's. No request has a large one of both.
+    /// The memory for the request's body or the reply's body. In no request are both bodies large.
     pub(crate) lane_permits: Vec<LanePermit>,
 }
 
@@ -105,8 +108,9 @@ impl Incoming {
         self.held.clone().ok_or(Refusal::Behind)
     }
 
-    /// Moves on to the first latest catalog that `is_wanted`. It stops waiting for one once the
-    /// keys are known to be with others.
+    /// Waits until the latest catalog for the request's position satisfies `is_wanted`, and serves
+    /// the request from that catalog. Gives up early once the views show that the position belongs
+    /// to neither this node's cluster nor a neighbour.
     async fn wait_until(
         &mut self,
         is_wanted: impl Fn(&HeldCatalog) -> bool + Sync,
@@ -133,7 +137,7 @@ impl Incoming {
 
     pub(crate) async fn catch_up(&mut self, height: u64) -> Result<HeldCatalog, Refusal> {
         let is_own = self.node.cluster().view().span().contains(&self.position);
-        // Only a seat brings a neighbour's catalog, so there may be nothing to wait for.
+        // Only a seated node follows a neighbour's log, so there may be no catalog to wait for.
         require(
             is_own || self.held.is_some() || self.node.member().is_some_and(|me| me.is_seated()),
             Refusal::Behind,
@@ -141,8 +145,8 @@ impl Incoming {
         self.wait_until(|held| held.state.height() >= height).await
     }
 
-    /// The latest catalog, if this node may speak for it: it is a voter, and no other voters can
-    /// have taken over.
+    /// The latest catalog, if this node may answer from it with authority: the node is a voter, and
+    /// the span cannot have passed to other voters.
     pub(crate) async fn as_voter(&mut self) -> Result<HeldCatalog, Refusal> {
         let key = self.node.key;
         let votes = move |held: &HeldCatalog| held.state.view().is_voter(&key);
@@ -155,13 +159,15 @@ impl Incoming {
         require(!held.log.is_doubted.load(SeqCst), Refusal::Disk).map(|()| held)
     }
 
-    /// Makes sure that the disk has room for `bytes` of `owner`'s, and if that is the caller, its quota too.
+    /// Checks that the disk has room for `bytes` more of `owner`'s data. If the caller is that
+    /// owner, also checks the owner's quota.
     pub(crate) fn require_room(&self, owner: &PublicKey, bytes: usize) -> Result<(), Refusal> {
         self.node.disk.require_room(bytes)?;
         if *owner == self.peer { self.node.disk.quota().require(owner, bytes) } else { Ok(()) }
     }
 
-    /// Reads the request's body, which must be `bytes` of `owner`'s, once there is memory and disk for it.
+    /// Reads the request's body, which must be exactly `bytes` of `owner`'s data. First checks that
+    /// the disk has room, and waits for memory.
     pub(crate) async fn body(&mut self, owner: &PublicKey, bytes: usize) -> Result<Bytes, Refusal> {
         require(self.exchange.body_bytes() == bytes, Refusal::Mismatch)?;
         self.require_room(owner, bytes)?;
@@ -172,10 +178,11 @@ impl Incoming {
         body.ok().and_then(Result::ok).ok_or(Refusal::Busy)
     }
 
-    /// Waits until there is memory for a reply of about `bytes`. A node's then also waits until
-    /// repair may move `repair_bytes`.
+    /// Waits until there is memory for a reply of about `bytes`. If the caller is a node, also
+    /// waits until the repair throttle allows `repair_bytes`.
     pub(crate) async fn reserve_reply(&mut self, bytes: usize, repair_bytes: usize) {
-        // First, so that no one caller can book the time far ahead.
+        // Take the caller's own allowance first, so that one caller cannot book the repair throttle
+        // far into the future.
         self.lane_permits.push(self.allowance.sending.take(bytes).await);
         match self.sender {
             Some(_) => self.node.disk.throttle().take(repair_bytes).await,
@@ -185,7 +192,7 @@ impl Incoming {
     }
 
     /// Like [`offload`](Self::offload), for the answer to a challenge. It never waits for memory
-    /// that slow readers hold, or they could make the node seem to withhold.
+    /// that slow readers hold. Otherwise those readers could make this node seem to withhold data.
     pub(crate) async fn prove<T: Send + 'static>(
         &mut self,
         reply_bytes: usize,
@@ -196,7 +203,7 @@ impl Incoming {
         self.offload(work).await
     }
 
-    /// Runs `work` on the node, where it may block.
+    /// Runs `work` on a thread that may block.
     pub(crate) fn offload<T, W>(&self, work: W) -> impl Future<Output = T> + Send + use<T, W>
     where
         T: Send + 'static,
@@ -206,8 +213,8 @@ impl Incoming {
         async move { node.runtime.clone().offload(move || work(&node)).await }
     }
 
-    /// Like [`offload`](Self::offload), for reading the catalog. If that fails, a fresh copy of the
-    /// catalog is sent for.
+    /// Like [`offload`](Self::offload), for reading the catalog. A disk error marks the catalog as
+    /// damaged, so that a snapshot is downloaded to replace it.
     pub(crate) fn consult<T, W>(
         &self,
         work: W,
@@ -225,7 +232,8 @@ impl Incoming {
         })
     }
 
-    /// The record of a segment that this node has part of, or the home's catalog for.
+    /// A segment's record. It comes from the home cluster's catalog if this node has that catalog,
+    /// or else from beside the copy or shards that this node holds.
     pub(crate) fn record(
         &self,
         key: Id,
@@ -234,12 +242,13 @@ impl Incoming {
     }
 }
 
-/// See [`Incoming::record`]. This may block.
+/// The blocking form of [`Incoming::record`].
 pub(crate) fn known_record(node: &Context, key: &Id) -> Option<Signed<SegmentRecord>> {
     agreed_record(node, key).or_else(|| node.disk.record(key).map(VerifiedRecord::into_signed))
 }
 
-/// The record in the home's catalog, if this node follows that. This may block.
+/// A segment's record from its home cluster's catalog, if this node follows that cluster's log.
+/// This may block.
 pub(crate) fn agreed_record(node: &Context, key: &Id) -> Option<Signed<SegmentRecord>> {
     let HeldCatalog { log, state } = node.logs.at(key)?;
     state.segment(key).inspect_err(|_| log.is_damaged.store(true, SeqCst)).ok()?

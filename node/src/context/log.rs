@@ -1,4 +1,5 @@
-//! How the other roles see one log: the states that it publishes, and a way to give it events.
+//! The other roles' handle to one log: the states that the log's replica publishes, and a channel
+//! for sending events to that replica.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::atomic::Ordering::SeqCst;
@@ -20,77 +21,86 @@ use tokio::time::{Instant, timeout};
 use super::allowance::Allowance;
 
 const MAX_WAITING_EVENTS: usize = 1024;
-/// Readers who got different answers ask again at one height, so a few old states are kept. Each
-/// holds pages of the index, so not for long.
+/// A reader that gets different answers from the voters asks again at one fixed height, so a few
+/// old states are kept. Each state pins pages of the store's index, so none is kept for long.
 const RECENT_STATES: usize = 64;
 const RECENT_AGE: Duration = Duration::from_secs(10);
-/// A download that pauses this long is taken to be over.
+/// A snapshot download that pauses for this long is treated as finished.
 const PIN_AGE: Duration = Duration::from_secs(60);
-/// Long enough to carry a succession through. If it takes longer and the catalog has moved on, the
-/// succession is not taken up.
+/// How long a log stays frozen, which is long enough to complete a failover. If the failover takes
+/// longer and the catalog has changed meanwhile, the failover is not adopted.
 const FREEZE: Duration = Duration::from_secs(3);
 const REGISTRATION_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub(crate) enum Event {
     Submit(Bytes),
-    /// They count against their sender's allowance until this is dropped.
+    /// Agreement messages from a peer. They count against the sender's allowance until this event
+    /// is dropped.
     Messages {
         from: PublicKey,
         messages: Vec<Message>,
         _held: (Permit, Arc<Allowance>),
     },
+    /// A peer has reported its height in this log.
     Height(PublicKey, u64),
-    /// A snapshot download has ended, with this if it is verified and on disk.
+    /// A snapshot download has ended. Carries the snapshot if it was verified and is in the store.
     Downloaded(Option<Box<Snapshot>>),
-    /// Time has passed.
+    /// A heartbeat interval has passed.
     Tick,
     /// The node has no more use for this log.
     Retire,
-    /// The node stops following this log, and keeps its catalog as a [`Former`](crate::catalog::Former).
+    /// The node stops following this log, and keeps its catalog as a
+    /// [`Former`](datacube_protocol::catalog::Former).
     SetAside {
         was_failed_over: bool,
     },
 }
 
-/// A catalog that is in the store, but that no tip there names yet.
+/// A downloaded catalog whose entries are in the store, but whose tip has not been written yet.
 pub(crate) struct Snapshot {
     pub(crate) tip: Tip,
-    /// Keeps its entries from being swept away.
+    /// Keeps the sweep from deleting the snapshot's entries.
     pub(crate) _reservation: Box<dyn Send + Sync>,
 }
 
+/// The heights that the log's followers say that they have committed.
 #[derive(Default)]
 struct Confirmations {
     heights: BTreeMap<PublicKey, u64>,
-    /// Members not worth waiting for until they next catch up.
+    /// Followers that were too slow to confirm a height. They are not waited for until they catch
+    /// up.
     lagging: BTreeSet<PublicKey>,
 }
 
-/// What a peer is downloading.
+/// The state that a peer is downloading as a snapshot.
 struct Pin {
     used: Instant,
     height: u64,
-    /// Until it has had the last page. It still needs the decisions after that.
+    /// `None` once the peer has had the last page. The pin itself remains, because the peer still
+    /// needs the decisions after `height`.
     state: Option<Arc<State>>,
 }
 
 pub(crate) struct Log {
     pub(crate) id: LogId,
     events: mpsc::Sender<Event>,
-    /// Oldest first, and never empty. Only durable states get here.
+    /// The recent states, oldest first. It is never empty, and holds only durable states.
     states: Mutex<VecDeque<(Instant, Arc<State>)>>,
     confirmations: Signal<Confirmations>,
     pins: Mutex<BTreeMap<PublicKey, Pin>>,
     pub(crate) proposer: Mutex<Option<PublicKey>>,
     /// A height at which this node may have voted to end the term. See [`Self::is_closing`].
     pub(crate) closing_height: AtomicU64,
-    /// The catalog is missing or has rotted, and a snapshot should replace it.
+    /// The catalog is missing or corrupt, and a snapshot should replace it.
     pub(crate) is_damaged: AtomicBool,
-    /// It has failed an audit, so an entry may be missing or old without any read failing.
+    /// The catalog has failed a check against its certified hash. An entry may therefore be missing
+    /// or stale even though every read succeeds.
     pub(crate) is_doubted: AtomicBool,
-    /// Until then it takes no decisions, since a successor is to start from the state that it has.
+    /// Until this time the replica ignores events, and so takes no new decisions, because a
+    /// failover is about to start a new log from the current state.
     frozen_until: Mutex<Option<Instant>>,
-    /// The name that was last bound, and so the first that a rollback would undo.
+    /// The name that was bound most recently. A rollback would undo this name first, so audits ask
+    /// for it.
     pub(crate) last_name: Mutex<Option<ObjectName>>,
 }
 
@@ -100,7 +110,8 @@ impl Log {
         let log = Self {
             id: state.tip.log_id(),
             events,
-            // Until the write-ahead log has been read, it may have anything in it.
+            // Assume the worst until the write-ahead log has been read: it may hold a vote to end
+            // the term.
             closing_height: (state.height() + 1).into(),
             states: Mutex::new([(Instant::now(), state)].into()),
             confirmations: Signal::default(),
@@ -115,7 +126,7 @@ impl Log {
     }
 
     pub(crate) async fn send(&self, event: Event) {
-        // It fails only when the node is stopping.
+        // Sending fails only when the log's driver has stopped, so the event no longer matters.
         let _ = self.events.send(event).await;
     }
 
@@ -123,16 +134,19 @@ impl Log {
         latest(&lock(&self.states))
     }
 
-    /// Whether the batch after `state` may have passed these keys to other voters, without this
-    /// node having heard. Those may be taking writes already, so it must not speak for the keys.
+    /// Whether the batch after `state` may have passed this span to other voters without this node
+    /// hearing of the decision. Those voters may be accepting writes already, so this node must not
+    /// answer for the span.
     ///
-    /// A quorum voted for any such batch, so a reader cannot find a quorum that does not know of
-    /// it.
+    /// A quorum must have voted for any such batch. So every quorum that a reader can reach
+    /// includes a voter that knows of the batch.
     pub(crate) fn is_closing(&self, state: &State) -> bool {
         self.closing_height.load(SeqCst) > state.height()
     }
 
-    /// It is not prolonged, or followers that agreed with each other would never catch up.
+    /// Freezes the log for a failover. A freeze is never extended, and the next one can begin only
+    /// after a pause of the same length. Otherwise followers that kept agreeing on a failover from
+    /// the same stale state would never catch up.
     pub(crate) fn freeze(&self) {
         let until = &mut *lock(&self.frozen_until);
         let now = Instant::now();
@@ -145,7 +159,7 @@ impl Log {
         lock(&self.frozen_until).is_some_and(|until| Instant::now() < until)
     }
 
-    /// The state at exactly `height`, if that is recent.
+    /// The state at exactly `height`, if that state is still kept.
     pub(crate) fn state_at(&self, height: u64) -> Option<Arc<State>> {
         lock(&self.states)
             .iter()
@@ -168,7 +182,7 @@ impl Log {
         states.push_back((Instant::now(), state));
     }
 
-    /// Lets go of states that no one can still want.
+    /// Drops expired pins, and old states that no reader can still want.
     pub(crate) fn tidy(&self) {
         lock(&self.pins).retain(|_, pin| pin.used.elapsed() < PIN_AGE);
         let states = &mut *lock(&self.states);
@@ -177,7 +191,9 @@ impl Log {
         }
     }
 
-    /// The state for `peer` to download: the latest, or the one that it began at `height`.
+    /// Pins and returns the state for `peer` to download. With no `height`, this starts a download
+    /// of the latest state. With a `height`, it continues the download that `peer` began at that
+    /// height.
     pub(crate) fn pin(&self, peer: PublicKey, height: Option<u64>) -> Option<Arc<State>> {
         let pins = &mut *lock(&self.pins);
         let state = match height {
@@ -191,16 +207,20 @@ impl Log {
         Some(state)
     }
 
-    /// Lets go of the state that `peer` has downloaded, which keeps deleted data on the disk.
+    /// Releases the state that `peer` has finished downloading, because a pinned state keeps
+    /// deleted data on the disk.
     pub(crate) fn unpin(&self, peer: &PublicKey) {
         lock(&self.pins).entry(*peer).and_modify(|pin| pin.state = None);
     }
 
-    /// The decisions after this are still needed by someone who is downloading a snapshot.
+    /// The lowest height that any peer is downloading as a snapshot. That peer still needs the
+    /// decisions after this height.
     pub(crate) fn lowest_pin(&self) -> Option<u64> {
         lock(&self.pins).values().map(|pin| pin.height).min()
     }
 
+    /// Records the followers' committed `heights`. A follower that has reached `own_height` no
+    /// longer counts as lagging.
     pub(crate) fn confirm(&self, heights: BTreeMap<PublicKey, u64>, own_height: u64) {
         if self.confirmations.read(|known| known.heights != heights) {
             self.confirmations.update(|known| {
@@ -217,9 +237,9 @@ impl Log {
         self.confirmations.read(|known| known.heights.get(key).copied().unwrap_or(0))
     }
 
-    /// Waits until enough of one group of `witnesses` have committed `height`, and returns whether
-    /// they have. It gives up on those that do not keep up, and then does not wait for them again
-    /// until they do.
+    /// Waits until enough nodes of one group of `witnesses` have committed `height`, and returns
+    /// whether they have. After a timeout, the nodes that are behind are marked as lagging, and
+    /// later calls do not wait for them until they catch up.
     pub(crate) async fn is_witnessed(&self, witnesses: &Witnesses, height: u64) -> bool {
         let has_it = |known: &Confirmations, key: &PublicKey| {
             known.heights.get(key).is_some_and(|confirmed| *confirmed >= height)
@@ -245,5 +265,5 @@ impl Log {
 }
 
 fn latest(states: &VecDeque<(Instant, Arc<State>)>) -> Arc<State> {
-    states.back().expect("there is always a state").1.clone()
+    states.back().expect("a log always has at least one state").1.clone()
 }

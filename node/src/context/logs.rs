@@ -1,4 +1,5 @@
-//! The logs that this node follows: its cluster's, and while it has a seat its neighbours'.
+//! The logs that this node follows: its own cluster's log and, while the node has a seat, the logs
+//! of the neighbouring clusters.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -20,7 +21,7 @@ pub(crate) struct HeldCatalog {
 }
 
 impl HeldCatalog {
-    /// Whether it is the catalog of exactly `span`, and is not known to be damaged.
+    /// Whether this is the catalog of exactly `span`, and is not known to be damaged.
     pub(crate) fn is_sound_for(&self, span: Span) -> bool {
         self.state.view().span() == span && !self.log.is_damaged.load(SeqCst)
     }
@@ -29,13 +30,14 @@ impl HeldCatalog {
 #[derive(Default)]
 pub(crate) struct Logs {
     entries: Signal<BTreeMap<LogId, Entry>>,
-    /// It remembers the operations that have passed, so that each is checked once.
+    /// Caches the operations that have passed verification, so that each is checked only once.
     pub(super) verifier: Verifier,
 }
 
 struct Entry {
     log: Arc<Log>,
-    /// Its catalog has passed to its heirs. It stays a while, for members that missed its end.
+    /// The log has ended, and its catalog has been handed off to the logs that follow it. The log
+    /// is kept for a while, for members that missed its last decision.
     is_handed_off: bool,
 }
 
@@ -54,7 +56,8 @@ impl Logs {
         self.entries.read(|logs| latest(logs, position))
     }
 
-    /// The first latest catalog for `position` that `is_wanted`.
+    /// Waits until the latest catalog for `position` satisfies `is_wanted`, and returns that
+    /// catalog.
     pub(crate) async fn when(
         &self,
         position: &Id,
@@ -76,7 +79,7 @@ impl Logs {
         self.entries.update(|_| log.publish(state));
     }
 
-    /// Adds `logs`, which take the place of `handed_off` in the same instant.
+    /// Adds `logs`, and in the same atomic step marks the logs that they replace as `handed_off`.
     pub(crate) fn add(&self, logs: impl IntoIterator<Item = Arc<Log>>, handed_off: &[LogId]) {
         self.entries.update(|all| {
             all.extend(logs.into_iter().map(|log| (log.id, Entry { log, is_handed_off: false })));

@@ -1,4 +1,14 @@
-//! What every role of a node needs: who it is, its peers, its disk and its catalogs, and the request that is being served.
+//! The state that all of a node's roles share, and the interface through which a role serves a
+//! request.
+//!
+//! | File | Holds |
+//! | --- | --- |
+//! | `node` | [`Context`]: the node's identity, peers, disk and logs |
+//! | `logs` | The set of logs that the node follows |
+//! | `log` | One log's published states, and the channel to its replica |
+//! | `suspicions` | The misbehaviour that this node has seen in other nodes |
+//! | `incoming` | One request in progress, and the [`Serve`] trait that its handler implements |
+//! | `allowance` | The limits on memory and requests, for each caller and in total |
 
 mod allowance;
 mod incoming;

@@ -1,4 +1,4 @@
-//! What every role of a node has in common.
+//! The state that all of a node's roles share.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -21,8 +21,8 @@ use super::logs::Logs;
 use super::suspicions::Suspicions;
 use crate::store::{Disk, RepairQueue};
 
-/// Who this node is, and the few things that every role needs. State that only some roles use is in
-/// the type of the role that owns it.
+/// This node's identity, and the few things that every role needs. State that only some roles use
+/// belongs in the type of the role that maintains it.
 pub(crate) struct Context {
     pub(crate) identity: Identity,
     pub(crate) key: PublicKey,
@@ -35,23 +35,24 @@ pub(crate) struct Context {
     pub(crate) disk: Disk,
     pub(crate) logs: Logs,
     pub(crate) suspicions: Suspicions,
-    /// Any role may find an item that needs repair.
+    /// The queue is shared, because any role may find an item that needs repair.
     pub(crate) repair_queue: Arc<RepairQueue>,
 }
 
 impl Context {
-    /// The newest views known. They run ahead of the catalogs' while the node catches up. They say
-    /// whom to talk to and what to hold; who may vote always follows from a catalog's own view.
+    /// The newest views that this node knows. While the node catches up, they are ahead of the
+    /// views in its catalogs. They decide which nodes to call and which data to hold. Who may vote
+    /// is always decided by a catalog's own view.
     pub(crate) fn views(&self) -> &ViewCache {
         self.peers.views()
     }
 
-    /// The cluster that owns this node's id.
+    /// The cluster whose span contains this node's id.
     pub(crate) fn cluster(&self) -> Cluster {
         self.views().cluster_of(&self.id)
     }
 
-    /// This node as that cluster lists it, unless it has departed.
+    /// This node's entry in its cluster's view, or `None` if the node has departed.
     pub(crate) fn member(&self) -> Option<Member> {
         self.cluster().view().member(&self.key).cloned()
     }
@@ -83,15 +84,16 @@ impl Context {
         self.views().network().has_one_node()
     }
 
-    /// Whether this node may have records that the network does not.
+    /// Whether this node still keeps a catalog from before a failover, and so may have records that
+    /// the rest of the network lacks. Also true if the store cannot be read.
     pub(crate) async fn is_merging(&self) -> bool {
         let disk = self.disk.clone();
         let formers = self.runtime.offload(move || Former::all(disk.store())).await;
         formers.map_or(true, |formers| formers.iter().any(|former| former.was_failed_over))
     }
 
-    /// Whether this node is the first, in the order that `seed` gives, of those `members` that are
-    /// up. That is how one of them comes to do what any could.
+    /// Whether this node ranks first among `members`, as [`place_among`](Self::place_among) ranks
+    /// them. This picks one node to do a job that any of the members could do.
     pub(crate) fn is_first<'a>(
         &self,
         members: impl Iterator<Item = &'a Member>,
@@ -100,6 +102,8 @@ impl Context {
         self.place_among(members, seed) == Some(0)
     }
 
+    /// This node's rank among `members`, in the order that `seed` gives. Other members are skipped
+    /// if they are down or keep failing challenges. `None` if this node is not one of `members`.
     pub(crate) fn place_among<'a>(
         &self,
         members: impl Iterator<Item = &'a Member>,
@@ -124,7 +128,7 @@ impl Context {
         self.timers().audit_interval()
     }
 
-    /// A round ago.
+    /// The time one audit interval ago.
     pub(crate) fn lately(&self) -> Instant {
         ago(self.audit_interval())
     }

@@ -1,8 +1,9 @@
-//! What this node holds against others. Only what it has seen for itself gets here.
+//! The misbehaviour that this node has seen in other nodes. A suspicion rests only on what this
+//! node has checked for itself.
 //!
-//! A signed lie convicts at once, and for good. A failed challenge proves nothing to anyone else,
-//! and may be a passing fault. It convicts only if the node keeps failing that same challenge for
-//! the membership timeout, and is forgotten as soon as it passes.
+//! Signed evidence convicts a node at once, and for good. A failed challenge proves nothing to any
+//! other node, and may be a transient fault. It convicts only if the suspect keeps failing that
+//! same challenge for the membership timeout, and it is forgotten as soon as the suspect passes.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
@@ -19,22 +20,24 @@ use serde::Serialize;
 use tokio::time::Instant;
 
 const MAX_SUSPECTS: usize = 1024;
-/// Fewer failures do not count, however far apart they are.
+/// Fewer failures than this do not count, however long a time they span.
 const LEAST_FAILURES: u32 = 3;
 
 pub(crate) struct Suspicions {
     store: Arc<dyn Store>,
     timeout: Duration,
     cases: Mutex<BTreeMap<PublicKey, Case>>,
-    /// The challenge that each other node last said had been failed, and by whom.
+    /// Unchecked reports, by accuser: the suspect and the challenge in each accuser's latest
+    /// report.
     leads: Mutex<BTreeMap<PublicKey, (Id, Challenge)>>,
-    /// When each first failed a challenge, if it has not since passed one that it had failed.
+    /// When each suspect first failed a challenge. The entry is removed when the suspect passes a
+    /// challenge that it had been failing.
     failing_since: Mutex<BTreeMap<PublicKey, Instant>>,
 }
 
 struct Case {
     offence: Offence,
-    /// `None` if the offence is proven.
+    /// The challenge that the suspect is failing, or `None` if the offence is proven.
     failing: Option<Failing>,
 }
 
@@ -59,12 +62,14 @@ impl Case {
         }
     }
 
-    /// Whether it only lacks something of which a liar may be the one source.
+    /// Whether the suspect merely lacks data whose only source may be a faulty node. An honest node
+    /// may be unable to fetch such data.
     fn is_excusable(&self) -> bool {
         self.failing.as_ref().is_some_and(|failing| is_excusable(self.offence, &failing.challenge))
     }
 
-    /// An honest node on a poor link can lag for any length of time.
+    /// Lagging never convicts, because an honest node on a poor link can lag for any length of
+    /// time.
     fn is_conviction(&self, timeout: Duration) -> bool {
         self.lasted() >= timeout && self.offence != Offence::Lagging
     }
@@ -76,7 +81,7 @@ fn is_excusable(offence: Offence, challenge: &Challenge) -> bool {
 }
 
 impl Suspicions {
-    /// With the convictions that `store` has. This may block.
+    /// Loads the convictions that are saved in `store`. This may block.
     pub(crate) fn load(store: Arc<dyn Store>, timers: Timers) -> Self {
         let keys = store.keys(keyspace::EVIDENCE, None, MAX_SUSPECTS).unwrap_or_default();
         let case = |key: &Vec<u8>| {
@@ -93,7 +98,7 @@ impl Suspicions {
         }
     }
 
-    /// This may block.
+    /// Convicts `culprit` for good, and saves the `evidence`. This may block.
     pub(crate) fn convict(&self, culprit: PublicKey, offence: Offence, evidence: &impl Serialize) {
         let earlier = lock(&self.cases).insert(culprit, Case { offence, failing: None });
         if earlier.is_none_or(|case| case.failing.is_some()) {
@@ -107,14 +112,16 @@ impl Suspicions {
         }
     }
 
-    /// The certificate must have been verified. This may block.
+    /// Convicts every signer of `certificate`, which must have been verified. This may block.
     pub(crate) fn convict_signers(&self, certificate: &Certificate, offence: Offence) {
         certificate
             .signers()
             .for_each(|signer| self.convict(PublicKey(signer.0), offence, certificate));
     }
 
-    /// Notes a failed challenge. Returns how often that one has now been failed in a row.
+    /// Records a failed challenge, and returns how many times in a row the suspect has now failed
+    /// it. Returns 0 if the failure is not counted: the suspect already has a different case, or
+    /// there are too many suspects.
     pub(crate) fn fail(
         &self,
         key: PublicKey,
@@ -125,8 +132,9 @@ impl Suspicions {
         let cases = &mut *lock(&self.cases);
         let now = Instant::now();
         let is_slow = |offence| offence == Offence::Slowness;
-        // Slowness is no failure, so it neither counts toward another offence nor hides one.
-        // Nor does an excuse hide anything.
+        // A suspect has one case at a time, and a minor case must not hide a worse one. Slowness is
+        // not a failure, so it gives way to any other offence and does not count toward it. An
+        // excusable case gives way to one that is not excusable.
         let gives_way = |case: &Case| {
             is_slow(case.offence) || (case.is_excusable() && !is_excusable(offence, challenge))
         };
@@ -147,7 +155,8 @@ impl Suspicions {
         if !is_slow(offence) && failing_since.len() < MAX_SUSPECTS {
             failing_since.entry(key).or_insert(now);
         }
-        // Time spent lagging is not held against one that goes on to do worse.
+        // If a lagging node goes on to commit a worse offence, the time that it spent lagging does
+        // not count toward that offence.
         if case.offence == Offence::Lagging && offence != Offence::Lagging {
             (failing.failures, failing.first) = (0, now);
         }
@@ -159,8 +168,8 @@ impl Suspicions {
         failing.failures
     }
 
-    /// Notes that a challenge was passed, or no longer applies. A conviction stands unless the
-    /// challenge `was_passed`.
+    /// Closes the case for a challenge that was passed or no longer applies. A conviction stands
+    /// unless the challenge `was_passed`.
     pub(crate) fn clear(&self, key: &PublicKey, challenge: &Challenge, was_passed: bool) {
         let cases = &mut *lock(&self.cases);
         let is_over = |case: &Case| {
@@ -175,18 +184,21 @@ impl Suspicions {
         }
     }
 
-    /// For how long a node has been failing.
+    /// How long a node has been failing its current challenge. `Duration::MAX` for a proven
+    /// offence.
     pub(crate) fn lasted(&self, key: &PublicKey) -> Duration {
         lock(&self.cases).get(key).map_or(Duration::ZERO, Case::lasted)
     }
 
-    /// For how long a node has been failing in a way that makes it of no use to its own cluster.
+    /// How long a node has been failing in a way that makes it useless to its own cluster. Like
+    /// [`lasted`](Self::lasted), but an excusable case counts as zero.
     pub(crate) fn unfit_for(&self, key: &PublicKey) -> Duration {
         let cases = lock(&self.cases);
         cases.get(key).filter(|case| !case.is_excusable()).map_or(Duration::ZERO, Case::lasted)
     }
 
-    /// If a node is failing, for how long it has mended nothing, whatever the challenge or the excuse.
+    /// If a node is failing now, how long it has been failing without once recovering. This spans
+    /// different challenges, and includes excusable failures.
     pub(crate) fn failing_for(&self, key: &PublicKey) -> Duration {
         let lasted = self.lasted(key);
         let since = lock(&self.failing_since).get(key).copied();
@@ -197,13 +209,15 @@ impl Suspicions {
         lock(&self.cases).get(key).is_some_and(|case| case.is_conviction(self.timeout))
     }
 
-    /// The challenges that are being failed, and by whom.
+    /// Each suspect that is failing a challenge: its public key, its id and the challenge.
     pub(crate) fn open_cases(&self) -> Vec<(PublicKey, Id, Challenge)> {
         let cases = lock(&self.cases);
         let failing = cases.iter().filter_map(|(key, case)| Some((*key, case.failing.as_ref()?)));
         failing.map(|(key, failing)| (key, failing.suspect, failing.challenge.clone())).collect()
     }
 
+    /// Queues another node's report about a suspect, so that this node can issue the same challenge
+    /// itself.
     pub(crate) fn add_lead(&self, accuser: PublicKey, suspect: Id, challenge: Challenge) {
         let leads = &mut *lock(&self.leads);
         if leads.len() < MAX_SUSPECTS {
@@ -234,7 +248,7 @@ mod tests {
     use super::*;
 
     #[tokio::test]
-    async fn lacking_what_a_liar_may_withhold_is_no_absence_and_hides_nothing_worse() {
+    async fn lacking_what_a_faulty_node_may_withhold_is_excused_and_hides_nothing_worse() {
         let suspicions =
             Suspicions::load(Arc::new(MemoryStore::new()), Timers::of(network().settings()));
         let key = PublicKey([1; 32]);
