@@ -1,4 +1,4 @@
-//! The copies, shards and bodies that this node holds.
+//! The copies, shards and inline bodies that this node holds.
 
 use std::collections::BTreeSet;
 use std::sync::atomic::AtomicU64;
@@ -25,7 +25,7 @@ use super::throttle::Throttle;
 
 const MAX_KNOWN_DAMAGED: usize = 16_384;
 
-/// What the operator allows the node.
+/// The limits that the operator has set for this node.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Limits {
     pub(crate) capacity_bytes: Option<u64>,
@@ -33,7 +33,8 @@ pub(crate) struct Limits {
     pub(crate) cache_bytes: usize,
 }
 
-/// Methods that are not `async` may block, and are for use inside [`Runtime::offload`].
+/// A shared handle to the node's stored data. Methods that are not `async` may block, and are for
+/// use inside [`Runtime::offload`].
 #[derive(Clone)]
 pub(crate) struct Disk(Arc<Inner>);
 
@@ -46,13 +47,13 @@ struct Inner {
     item_locks: ItemLocks,
     throttle: Throttle,
     refill: Signal<Refill>,
-    /// Bytes that are on their way into the store.
+    /// The bytes of the writes in progress.
     reserved_bytes: AtomicU64,
-    /// Keys whose values have failed their checksums. They count as not held, but are not deleted:
-    /// until it is replaced, most of a damaged value may be all that there is.
+    /// Store keys whose values have failed their checksums. These values count as not held, but are
+    /// not deleted: until it is replaced, a mostly intact value may be the only one left.
     damaged: Mutex<BTreeSet<Vec<u8>>>,
     damage_found: AtomicU64,
-    /// In memory. What is here does not count as held.
+    /// An in-memory cache of decoded segments. A cached segment does not count as held.
     cache: Mutex<Cache<Id, (SegmentRecord, Bytes)>>,
 }
 
@@ -102,12 +103,12 @@ impl Disk {
         &self.0.throttle
     }
 
-    /// How far the node has come in filling this disk, if it is new or has lost something.
+    /// The progress of the refill, if the store is new or has lost data.
     pub(crate) fn refill(&self) -> &Signal<Refill> {
         &self.0.refill
     }
 
-    /// How much more it can take, if anything limits that.
+    /// How many more bytes the node can store, or `None` if nothing limits that.
     pub(crate) fn free_bytes(&self) -> Option<u64> {
         let within_capacity =
             self.0.capacity_bytes.map(|all| all.saturating_sub(self.store().used_bytes()));
@@ -119,13 +120,15 @@ impl Disk {
         require(self.free_bytes().is_none_or(|free| needed.max(1) <= free), Refusal::Full)
     }
 
-    /// Like [`require_room`](Self::require_room), for the name of an object whose data is elsewhere.
-    /// Only the disk limits that, and not the capacity, because a bucket cannot move to another home.
+    /// Like [`require_room`](Self::require_room), for the name of an object whose data is
+    /// elsewhere. Only the disk's free space limits names. The configured capacity does not,
+    /// because a bucket cannot move to another home cluster.
     pub(crate) fn require_room_for_name(&self, bytes: usize) -> Result<(), Refusal> {
         require(self.store().spare_bytes().is_none_or(|spare| bytes as u64 <= spare), Refusal::Full)
     }
 
-    /// Notes a value that has failed its checksum. Returns whether that is news.
+    /// Records that the value under `key` has failed its checksum. Returns whether the key was
+    /// newly recorded, which it is not if the set of damaged keys is full.
     pub(crate) fn note_damage(&self, key: &[u8]) -> bool {
         let damaged = &mut *lock(&self.0.damaged);
         let is_news = damaged.len() < MAX_KNOWN_DAMAGED && damaged.insert(key.to_vec());
@@ -133,7 +136,7 @@ impl Disk {
         is_news
     }
 
-    /// Notes a value that has passed, or gone.
+    /// Records that the value under `key` has passed its checksum or has been deleted.
     pub(crate) fn note_sound(&self, key: &[u8]) {
         lock(&self.0.damaged).remove(key);
     }
@@ -147,8 +150,8 @@ impl Disk {
         self.0.runtime.flush(move || store.sync()).await
     }
 
-    /// Stores each value that is not there intact already, and returns once all are durable. What is
-    /// new counts toward the quota of `owner`.
+    /// Writes each value that the store does not already have intact, and returns once all of them
+    /// are durable. The newly written bytes count toward the quota of `owner`.
     pub(crate) async fn keep(
         &self,
         owner: Option<PublicKey>,
@@ -181,14 +184,14 @@ impl Disk {
         Ok(bytes)
     }
 
-    /// A segment's copy, or an inline body.
+    /// Reads a segment's copy, or an inline body.
     pub(crate) fn read_whole(&self, item: &Item) -> Result<Bytes, Refusal> {
         self.read(item, &whole_key(item))
     }
 
-    /// Returns whether there is room for it.
+    /// Puts a segment in the in-memory cache. Returns whether the cache has room for it.
     pub(crate) fn cache(&self, record: &SegmentRecord, segment: Bytes) -> bool {
-        // Its record, and its last block's padding, are counted as a page.
+        // Count one extra page for the segment's record and the padding of its last block.
         let bytes = segment.len() + 4096;
         lock(&self.0.cache).insert(record.key, (record.clone(), segment), bytes)
     }
@@ -201,7 +204,8 @@ impl Disk {
         self.read(&Item::Segment(segment), &keyspace::shard(&segment, index))
     }
 
-    /// The value under `key`, which is part of `item`. If it has rotted, its repair is begun.
+    /// Reads the value under `key`, which is part of `item`. If the value is corrupt, queues the
+    /// item for repair.
     fn read(&self, item: &Item, key: &[u8]) -> Result<Bytes, Refusal> {
         match self.store().get(key) {
             Err(Error::Corrupt) => {
@@ -215,12 +219,12 @@ impl Disk {
         }
     }
 
-    /// What the index has of `item`, less what is known to be damaged.
+    /// The parts of `item` that the index lists, without those that are known to be damaged.
     pub(crate) fn holding(&self, item: &Item) -> Result<Holding, Error> {
         Ok(self.sound_part(item, self.stored(item)?))
     }
 
-    /// What the index has of `item`, damaged or not.
+    /// The parts of `item` that the index lists, damaged or not.
     pub(crate) fn stored(&self, item: &Item) -> Result<Holding, Error> {
         let is_whole = self.store().contains(&whole_key(item))?;
         let Item::Segment(segment) = item else {
@@ -231,7 +235,7 @@ impl Disk {
         Ok(Holding { is_whole, shards: indices.map(|index| u32::from_be_bytes(*index)).collect() })
     }
 
-    /// What is `stored` of `item`, less what is known to be damaged.
+    /// The `stored` parts of `item`, without those that are known to be damaged.
     pub(crate) fn sound_part(&self, item: &Item, mut stored: Holding) -> Holding {
         let damaged = lock(&self.0.damaged);
         stored.is_whole &= !damaged.contains(&whole_key(item));
@@ -239,7 +243,8 @@ impl Disk {
         stored
     }
 
-    /// Like [`holding`](Self::holding), after reading all of it back.
+    /// Like [`holding`](Self::holding), but reads every part back and leaves out any that cannot be
+    /// read.
     pub(crate) fn proven_holding(&self, item: &Item) -> Result<Holding, Error> {
         let mut held = self.holding(item)?;
         held.is_whole = held.is_whole && self.read_whole(item).is_ok();
@@ -247,12 +252,14 @@ impl Disk {
         Ok(held)
     }
 
-    /// The record that came with this node's part of `segment`, unless it has rotted.
+    /// The record that is stored beside this node's copy or shards of `segment`, unless that record
+    /// is corrupt.
     pub(crate) fn record(&self, segment: &Id) -> Option<VerifiedRecord> {
         keyspace::load_record(self.store(), &keyspace::record(segment)).ok().flatten()
     }
 
-    /// What goes into the store beside any part of a segment.
+    /// The entries to store beside a copy or shard of a segment: the segment's record, and its
+    /// entry in the index of segments by upload.
     pub(crate) fn record_entries(record: &VerifiedRecord) -> [(Vec<u8>, Bytes); 2] {
         let segment = &record.key;
         [
@@ -261,8 +268,8 @@ impl Disk {
         ]
     }
 
-    /// Deletes `surplus`, and unless it `keeps_record` that too if nothing is left. The caller must have
-    /// the item's turn.
+    /// Deletes the `surplus` parts of `item`. If nothing of a segment is left, also deletes its
+    /// record, unless `keeps_record` is set. The caller must hold the item's lock.
     pub(crate) fn release(
         &self,
         item: &Item,
@@ -279,8 +286,9 @@ impl Disk {
         self.delete(keys_of(item, surplus))
     }
 
-    /// Up to `limit` of the segments of `upload` that the node has any part of, each with the upload
-    /// or the part of it that it belongs to. They follow the one that is `after`.
+    /// Lists up to `limit` segments of `upload` of which this node holds anything, starting past
+    /// `after`. Each comes with the upload that it belongs to. If `upload.part` is 0, the segments
+    /// of every part of a multipart upload are included.
     pub(crate) fn segments_of(
         &self,
         upload: &Upload,
@@ -325,7 +333,8 @@ impl Disk {
         Ok(())
     }
 
-    /// Up to `limit` of the items that have a key of this `kind` above `after`, each with that key.
+    /// Lists up to `limit` store keys of this `kind`, starting past `after`, each with the item
+    /// that it belongs to.
     pub(crate) fn items(
         &self,
         kind: u8,
@@ -361,7 +370,7 @@ mod tests {
     use super::*;
 
     #[tokio::test]
-    async fn what_fails_to_be_read_back_is_not_proven_even_if_that_cannot_be_noted() {
+    async fn an_unreadable_value_is_not_proven_even_if_the_set_of_damaged_keys_is_full() {
         let store = Arc::new(MemoryStore::new());
         let runtime = Runtime::new(Environment::system());
         let disk =

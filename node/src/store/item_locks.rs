@@ -1,5 +1,5 @@
-//! One piece of work at a time on each item, so that it is not fetched twice or dropped just as it
-//! is being promised.
+//! Allows one piece of work at a time on each item. So an item is not fetched twice, and is not
+//! dropped just as this node *promises* it, that is, tells another node that it holds the item.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, Weak};
@@ -9,11 +9,13 @@ use datacube_protocol::sync::lock;
 
 pub(crate) type ItemLock = tokio::sync::Mutex<Promises>;
 
-/// When this node last told another that it has each part of an item.
+/// When this node last promised each part of an item. Promises are numbered in order, and those
+/// numbers serve as the clock.
 #[derive(Default)]
 pub(crate) struct Promises {
     made: u64,
-    /// By shard, or `None` for the whole.
+    /// The number of the latest promise of each part. A part is a shard's index, or `None` for the
+    /// whole item.
     latest: BTreeMap<Option<u32>, u64>,
 }
 
@@ -27,7 +29,8 @@ impl Promises {
         self.made
     }
 
-    /// Whether any of `holding` has been promised since there were `count` promises.
+    /// Whether any part of `holding` has been promised since [`count`](Self::count) returned
+    /// `count`.
     pub(crate) fn touch(&self, holding: &Holding, count: u64) -> bool {
         parts(holding).any(|part| self.latest.get(&part).is_some_and(|made| *made > count))
     }
@@ -37,7 +40,7 @@ fn parts(holding: &Holding) -> impl Iterator<Item = Option<u32>> {
     holding.shards.iter().copied().map(Some).chain(holding.is_whole.then_some(None))
 }
 
-/// An item is remembered only while someone has its turn in hand.
+/// The lock of each item. An item is remembered only while some task has a reference to its lock.
 #[derive(Default)]
 pub(crate) struct ItemLocks(Mutex<BTreeMap<Item, Weak<ItemLock>>>);
 

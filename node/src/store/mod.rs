@@ -1,4 +1,14 @@
-//! What this node has on disk beside its catalogs, and the locks, queue and limits that guard it.
+//! The data that this node stores apart from its catalogs, and the locks, queue and limits that the
+//! roles share when they work on that data.
+//!
+//! | File | Holds |
+//! | --- | --- |
+//! | `disk` | [`Disk`]: reads, writes and deletes copies, shards and inline bodies |
+//! | `item_locks` | The lock for each item, and what this node has told others that it holds |
+//! | `quota` | How much of the disk each owner uses |
+//! | `refill` | The progress of refilling a new or damaged store |
+//! | `repair_queue` | The items that are waiting for repair |
+//! | `throttle` | The limit on repair traffic while users are active |
 
 mod disk;
 mod item_locks;

@@ -1,9 +1,10 @@
-//! How much of this node's disk each owner takes.
+//! How much of this node's disk each owner uses.
 //!
-//! What is stored is added at once, and nothing is ever taken off. That errs high, so the true figures are
-//! counted again from the store whenever they could make a difference.
+//! Each write is added to its owner's total at once, but deletions are never subtracted. The totals
+//! therefore err high, so they are recounted from the store whenever that could make a difference.
 //!
-//! Only an owner's own writes are refused. What has been acknowledged must still be repaired and handed over.
+//! The quota refuses only an owner's own writes. Data that has been acknowledged must still be
+//! repaired and handed over.
 
 use std::collections::BTreeMap;
 
@@ -12,7 +13,7 @@ use datacube_overlay::PublicKey;
 use datacube_protocol::Refusal;
 use datacube_protocol::error::require;
 
-/// After going through everything to count it, a node rests for so many times as long.
+/// After a scan that counts everything, a node rests for this many times as long as the scan took.
 pub(crate) const REST_PER_COUNT: u32 = 20;
 
 pub(crate) type Usage = BTreeMap<PublicKey, u64>;
@@ -24,8 +25,9 @@ pub(crate) struct Quota {
 
 #[derive(Default)]
 struct Books {
+    /// The result of the last count.
     counted: Usage,
-    /// Since the count in progress began, or else the last.
+    /// The bytes written since the latest count began, whether or not that count has finished.
     added: Usage,
     is_count_due: bool,
 }
@@ -36,7 +38,8 @@ impl Quota {
         Self { limit_bytes, books: Signal::new(books) }
     }
 
-    /// Whether `bytes` more of `owner`'s would be within the limit.
+    /// Checks that `bytes` more of `owner`'s data would be within the limit. A refusal makes a
+    /// recount due.
     pub(crate) fn require(&self, owner: &PublicKey, bytes: usize) -> Result<(), Refusal> {
         let Some(limit_bytes) = self.limit_bytes else { return Ok(()) };
         self.books.update(|Books { counted, added, is_count_due }| {
@@ -53,12 +56,12 @@ impl Quota {
         }
     }
 
-    /// Notes that something has been deleted.
+    /// Records that something has been deleted, which makes a recount due.
     pub(crate) fn note_deletion(&self) {
         self.books.update(|books| books.is_count_due = self.limit_bytes.is_some());
     }
 
-    /// Waits until it is worth counting again, and starts the count.
+    /// Waits until a recount is due, and marks the start of that count.
     pub(crate) async fn begin_count(&self) {
         self.books.wait_for(|books| books.is_count_due.then_some(())).await;
         self.books.update(|Books { counted, added, is_count_due }| {

@@ -1,13 +1,13 @@
-//! Whether the store has everything that it should.
+//! The progress of refilling a store that is new or has lost data.
 
 /// How far a node has come in fetching what its store should have.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Refill {
-    /// It is reading the catalogs, to learn what that is.
+    /// The node is reading the catalogs, to learn what it should hold.
     Listing,
-    /// It lacks its share of so many items.
+    /// The node has yet to fetch its copies or shards of this many items.
     Fetching(u64),
-    /// The same, and some do not fit.
+    /// Like `Fetching`, but some of those items do not fit in the store.
     OutOfRoom(u64),
     Done,
 }

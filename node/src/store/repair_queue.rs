@@ -1,4 +1,7 @@
-//! What upkeep has yet to look at.
+//! The items that repair has yet to check.
+//!
+//! Repair can also be asked for a *walk*, which checks every item that the node holds or should
+//! hold.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Mutex;
@@ -10,16 +13,17 @@ use datacube_protocol::records::Item;
 use datacube_protocol::sync::lock;
 use tokio::time::{Instant, timeout_at};
 
-/// Beyond this, chores are forgotten, and a walk finds them again.
+/// Items beyond this many are not queued. A later walk finds them again.
 const MAX_QUEUED: usize = 16_384;
 const FIRST_RETRY: Duration = Duration::from_secs(1);
 const MAX_DOUBLINGS: u32 = 6;
 const OVERFLOW_WALK_DELAY: Duration = Duration::from_secs(60);
 
+/// The queue, and the roles epoch for which each distant cluster last caused a walk.
 #[derive(Default)]
 pub(crate) struct RepairQueue(Signal<Queue>, Mutex<BTreeMap<Span, u64>>);
 
-/// Each has a worker of its own, so that a holder who is slow delays only the retries.
+/// Each lane has a worker of its own, so that a slow holder delays only the retries.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Lane {
     FirstTries,
@@ -29,11 +33,13 @@ pub(crate) enum Lane {
 #[derive(Default)]
 struct Queue {
     walk_at: Option<Instant>,
-    /// By [`Lane`], as is `is_working`.
+    /// The queued items, in the order in which they are due. Indexed by [`Lane`], as is
+    /// `is_working`.
     by_time: [BTreeSet<(Instant, Item)>; 2],
-    /// For each chore in `by_time`, how often it has failed.
+    /// How often the repair of each item in `by_time` has failed.
     failures: BTreeMap<Item, u32>,
-    /// The chores for which a count has found that some holder lacks its share.
+    /// The items that a count of data at risk has found degraded: some holder lacks its copy or
+    /// shards.
     degraded: BTreeSet<Item>,
     is_working: [bool; 2],
 }
@@ -63,7 +69,8 @@ impl RepairQueue {
         self.0.update(|queue| queue.add(item, delay, 0));
     }
 
-    /// Adds an item that a count has found short, unless it is being tried already.
+    /// Marks an item that a count has found degraded, and queues the item unless it is queued
+    /// already.
     pub(crate) fn add_degraded(&self, item: Item, delay: Duration) {
         self.0.update(|queue| {
             if queue.degraded.len() < MAX_QUEUED {
@@ -75,13 +82,14 @@ impl RepairQueue {
         });
     }
 
-    /// Whether a count has found `item` short since this was last asked.
+    /// Whether a count has found `item` degraded. Asking clears the mark.
     pub(crate) fn take_degraded(&self, item: &Item) -> bool {
         self.0.read(|queue| queue.degraded.contains(item))
             && self.0.update(|queue| queue.degraded.remove(item))
     }
 
-    /// Puts back a chore that has now failed once more than `failures` times.
+    /// Queues an item again after a failed repair, with exponential backoff. `failures` is the
+    /// number of failures before this one.
     pub(crate) fn retry(&self, item: Item, failures: u32) {
         let delay = FIRST_RETRY * (1 << failures.min(MAX_DOUBLINGS));
         self.0.update(|queue| queue.add(item, delay, failures.saturating_add(1)));
@@ -92,7 +100,8 @@ impl RepairQueue {
         self.0.update(|queue| queue.walk_by(Instant::now() + delay));
     }
 
-    /// Asks for a walk on account of a distant cluster, once for each change of its holders.
+    /// Asks for a walk because the holders of a distant cluster have changed. Each change,
+    /// identified by its `roles_epoch`, causes only one walk.
     pub(crate) fn walk_for(&self, span: Span, roles_epoch: u64) {
         let reasons = &mut *lock(&self.1);
         if reasons.get(&span) != Some(&roles_epoch) {
@@ -102,7 +111,7 @@ impl RepairQueue {
         }
     }
 
-    /// How many chores have failed before.
+    /// How many of the queued items have already failed to be repaired.
     pub(crate) fn failing(&self) -> usize {
         self.0.read(|queue| queue.failures.values().filter(|failures| **failures > 0).count())
     }
@@ -111,7 +120,7 @@ impl RepairQueue {
         self.0.read(|queue| queue.failures.len())
     }
 
-    /// Whether there is room to put off many more chores.
+    /// Whether the queue is less than half full, so that many more items can be left for a retry.
     pub(crate) fn has_room(&self) -> bool {
         self.len() < MAX_QUEUED / 2
     }
@@ -122,8 +131,8 @@ impl RepairQueue {
         })
     }
 
-    /// Waits for work. Returns up to `limit` chores with their failures, or `None` for a walk,
-    /// which takes the place of every chore so far.
+    /// Waits until work is due. Returns up to `limit` items, each with its number of failures.
+    /// Returns `None` if a walk is due. A walk empties the queue, since it covers every item.
     pub(crate) async fn next(&self, lane: Lane, limit: usize) -> Option<Vec<(Item, u32)>> {
         self.0.update(|queue| queue.is_working[lane as usize] = false);
         let mut due = self.0.wait_for(|queue| queue.next_time(lane)).await;

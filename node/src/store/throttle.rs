@@ -1,4 +1,5 @@
-//! Keeps repair behind users' traffic. While no user is moving data, repair goes as fast as it can.
+//! The repair throttle, which gives users' traffic priority over repair. While no user is moving
+//! data, repair goes as fast as it can.
 
 use std::sync::Mutex;
 use std::time::Duration;
@@ -6,7 +7,7 @@ use std::time::Duration;
 use datacube_protocol::sync::lock;
 use tokio::time::{Instant, sleep_until};
 
-/// What repair gets while users are busy. It is never nothing, or a busy node would never heal.
+/// The rate of repair while users are busy. It is above zero, or a busy node would never heal.
 const BYTES_PER_SECOND: f64 = (8 << 20) as f64;
 const BUSY_FOR: Duration = Duration::from_secs(1);
 
