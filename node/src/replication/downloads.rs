@@ -1,5 +1,5 @@
-//! When to replace a catalog with a snapshot, and from whom. Sources take turns, so a liar cannot
-//! keep the honest from being asked.
+//! Decides when to replace a running log's catalog with a snapshot, and from which peer. The
+//! sources are tried in rotation, so a faulty node cannot keep the honest ones from being asked.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -19,7 +19,7 @@ const PAUSE: Duration = Duration::from_secs(2);
 pub(super) struct Downloads {
     replication: Arc<Replication>,
     log: Arc<Log>,
-    /// Peers that have said that their logs no longer reach back to ours.
+    /// Peers that have said that they no longer keep the decisions that this node needs next.
     offered: BTreeSet<PublicKey>,
     tried: BTreeSet<PublicKey>,
     is_running: bool,
@@ -43,8 +43,8 @@ impl Downloads {
         }
     }
 
-    /// Starts a download if one is wanted. The replica goes on meanwhile, or a peer could stall it
-    /// by offering a snapshot slowly.
+    /// Starts a download if one is needed. The replica keeps running meanwhile. Otherwise a peer
+    /// could stall the replica by sending a snapshot slowly.
     pub(super) fn advance(&mut self) {
         let is_damaged = self.log.is_damaged.load(SeqCst);
         if self.is_running

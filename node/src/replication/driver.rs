@@ -1,7 +1,8 @@
-//! The loop that feeds one replica and performs its actions.
+//! The event loop that feeds one replica and performs its actions.
 //!
-//! Each turn takes every waiting event, writes what the replica asks for, flushes once, and only
-//! then publishes states and sends messages. So nothing is ever said that a crash could unsay.
+//! Each *turn* of the loop takes the waiting events, writes what the replica asks for, and flushes
+//! once. Only then does it publish states and send messages. So a crash can never make the node
+//! forget something that it has told another node.
 
 use std::ops::ControlFlow::{self, Break, Continue};
 use std::sync::Arc;
@@ -26,18 +27,19 @@ use super::state::Replication;
 use crate::context::{Context, Event, Log};
 
 const EVENTS_PER_TURN: usize = 512;
-/// How long to go without a replica before trying the disk again.
+/// How long to wait after an error before loading the replica from the disk again.
 const RECOVERY_PAUSE: Duration = Duration::from_secs(2);
-/// A new segment's writer is still handing out its copies and shards, so upkeep waits a while.
+/// How long repair waits before it checks a new segment, because the writer is still distributing
+/// the copies and shards.
 const WRITER_HEAD_START: Duration = Duration::from_secs(5);
 
 /// Why a replica was stopped.
 #[derive(PartialEq, Eq)]
 enum Stop {
-    /// What is on disk has changed, or may have.
+    /// The log's state on disk has changed, or may have, so the replica must be loaded again.
     Reload,
     Retire,
-    /// With whether it has fallen.
+    /// Keep the catalog as a [`Former`]. The flag says whether the log was replaced by a failover.
     SetAside(bool),
 }
 
@@ -58,10 +60,11 @@ pub(super) async fn run(replication: Arc<Replication>, log: Arc<Log>, events: Re
     let stop = loop {
         let stop = match driver.run_replica().await {
             Ok(stop) => stop,
-            // Whatever went wrong, the replica must not speak again until it has reread the disk.
+            // After any error, the replica must send nothing more until it has been reloaded from
+            // the disk.
             Err(error) => {
                 tracing::error!("agreement is paused on this node: {error}");
-                driver.rest().await
+                driver.pause().await
             }
         };
         if stop != Stop::Reload {
@@ -101,7 +104,7 @@ struct Driver {
 }
 
 impl Driver {
-    /// Runs one replica from what is on disk.
+    /// Loads a replica from the disk, and runs it until it must stop.
     async fn run_replica(&mut self) -> Result<Stop, Error> {
         let replication = self.replication.clone();
         let log = self.log.clone();
@@ -111,7 +114,8 @@ impl Driver {
             return Ok(Stop::Retire);
         };
         self.publish(machine.ledger.state.clone());
-        // Not before now, or the state that it replaces could be taken for sound.
+        // Clear these flags only after the snapshot's state is published. Otherwise a reader could
+        // take the damaged state for a sound one.
         if std::mem::take(&mut self.has_installed) {
             self.log.is_damaged.store(false, SeqCst);
             self.log.is_doubted.store(false, SeqCst);
@@ -121,7 +125,7 @@ impl Driver {
         let origin = Instant::now();
         let mut events = Vec::new();
         loop {
-            if let Break(stop) = self.take_orders(&mut events).await? {
+            if let Break(stop) = self.handle_control_events(&mut events).await? {
                 return Ok(stop);
             }
             let node = self.node.clone();
@@ -167,7 +171,8 @@ impl Driver {
         self.outbox.send(turn.messages, &machine.audience);
         let state = self.log.state();
         let replica = &machine.replica;
-        // Spares hold part of their own cluster's segments only while there is no other.
+        // Spares hold shards of their own cluster's segments only while the network has no other
+        // cluster.
         let has_share =
             |me: &Member| me.is_seated() || (me.is_staying() && state.view().span() == Span::WHOLE);
         let has_share = state.view().member(&self.node.key).is_some_and(has_share);
@@ -189,7 +194,7 @@ impl Driver {
     fn publish(&self, state: Arc<State>) {
         let views = self.node.views();
         let tip = &state.tip;
-        // A succession has to have a following first.
+        // A failover's link is not applied here. It is adopted only once enough nodes follow it.
         let link = tip
             .ending
             .clone()
@@ -197,7 +202,6 @@ impl Driver {
             .filter(|link| link.failed_term().is_none());
         let has_changed = self.log.state().cluster() != state.cluster() || tip.ending.is_some();
         self.node.logs.publish(&self.log, state.clone());
-        // The ledger has kept the link. One of a merge waits until the other side is verified too.
         if has_changed {
             let view = state.view();
             tracing::debug!(span = ?view.span(), epoch = view.epoch(), has_ended = tip.ending.is_some(), "a log has a new view");
@@ -206,6 +210,8 @@ impl Driver {
             || views.cluster_of(&tip.cluster.view().span().first()).view().epoch()
                 < state.view().epoch()
         {
+            // The ledger has already stored the link. The link of a merge is not applied until the
+            // other side of the merge has been verified too.
             views.change(|known| {
                 let next = link.as_ref().and_then(|link| known.trusting(link));
                 next.unwrap_or_else(|| known.within_term(&tip.cluster))
@@ -215,13 +221,14 @@ impl Driver {
         views.expect_height(state.cluster(), state.height());
     }
 
-    /// Waits a while with no replica. A snapshot may still arrive, and may be the cure.
-    async fn rest(&mut self) -> Stop {
+    /// Waits for [`RECOVERY_PAUSE`] with no replica running. Snapshots are still downloaded and
+    /// installed meanwhile, because one may fix the error.
+    async fn pause(&mut self) -> Stop {
         let until = Instant::now() + RECOVERY_PAUSE;
         while Instant::now() < until {
             self.downloads.advance();
             let mut events = self.receive(Some(until)).await;
-            match self.take_orders(&mut events).await {
+            match self.handle_control_events(&mut events).await {
                 Ok(Break(stop)) => return stop,
                 Ok(Continue(())) => {}
                 Err(error) => tracing::error!("a snapshot could not be installed: {error}"),
@@ -230,8 +237,12 @@ impl Driver {
         Stop::Reload
     }
 
-    /// Deals with those of `events` that are not for the replica.
-    async fn take_orders(&mut self, events: &mut Vec<Event>) -> Result<ControlFlow<Stop>, Error> {
+    /// Handles the events that are for the driver and not for the replica. Returns `Break` if the
+    /// replica must stop.
+    async fn handle_control_events(
+        &mut self,
+        events: &mut Vec<Event>,
+    ) -> Result<ControlFlow<Stop>, Error> {
         for event in events.iter() {
             match event {
                 Event::Retire => return Ok(Break(Stop::Retire)),

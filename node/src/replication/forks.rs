@@ -1,4 +1,5 @@
-//! Catching a core that certifies one thing to some and another to others.
+//! Detecting a fork: a core that certifies one decision to some nodes and a conflicting decision to
+//! others.
 
 use std::sync::Arc;
 
@@ -22,7 +23,7 @@ impl Serve for GetHead {
     }
 }
 
-/// Compares this node's log with that of one other that follows it.
+/// Compares the head of this node's log with that of one other follower, chosen at random.
 pub(crate) async fn compare(node: &Arc<Context>, held: &HeldCatalog) {
     let network = node.views().network();
     let span = held.state.view().span();
@@ -38,7 +39,8 @@ pub(crate) async fn compare(node: &Arc<Context>, held: &HeldCatalog) {
     }
 }
 
-/// Sets `theirs` against the decision of `held` at that height, or the one before.
+/// Checks the certificate `theirs` against this node's decision at the same height, or against its
+/// last decision if `theirs` is ahead.
 pub(crate) async fn examine(node: &Arc<Context>, held: &HeldCatalog, theirs: Certificate) {
     let state = held.state.clone();
     let key = keyspace::decision(&held.log.id, theirs.header().height.min(held.state.height()));
@@ -58,8 +60,8 @@ impl Serve for ReportFork {
     }
 }
 
-/// If the two cannot both be, convicts those who have signed both. If that is news, it tells all
-/// who follow the log.
+/// If the two certificates conflict, convicts the voters that signed both. If any of those
+/// convictions is new, reports the fork to every node that follows the log.
 async fn convict(node: &Arc<Context>, held: &HeldCatalog, pair: [Certificate; 2]) {
     let judging = node.clone();
     let cluster = held.state.cluster().clone();
@@ -71,7 +73,9 @@ async fn convict(node: &Arc<Context>, held: &HeldCatalog, pair: [Certificate; 2]
             Some(1) => second.header().parent != first.header().id(),
             _ => false,
         };
-        // The first may be that of the batch that made the view, unless that was in the log before.
+        // The first certificate may be the view's own proof, which the previous voters signed. That
+        // is accepted, unless the view is the first of its log: its proof then belongs to the
+        // previous log.
         let proof =
             cluster.proof().filter(|_| cluster.view().epoch() != cluster.view().incarnation());
         let voters = voters(cluster.view());

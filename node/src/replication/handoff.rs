@@ -1,4 +1,5 @@
-//! Starting a log from catalogs that the node has already, with no entry moved.
+//! Catalog handoff: starting a log from catalogs that the node already has, after a split, a merge
+//! or a failover. The new log refers to the entries where they are, so none is copied.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -20,10 +21,11 @@ pub(super) async fn advance(replication: &Arc<Replication>) -> Result<(), Error>
     let node = &replication.node;
     set_aside_failed(node).await;
     hand_off(replication).await?;
-    succeed(replication).await
+    start_after_failover(replication).await
 }
 
-/// Stops following each log that has been succeeded, or is of a branch that has lost.
+/// Stops following each log that a failover has replaced, or that belongs to the losing side of a
+/// partition. Its catalog is kept as a [`Former`].
 async fn set_aside_failed(node: &Arc<Context>) {
     for HeldCatalog { log, state } in node.logs.held() {
         let reading = node.clone();
@@ -34,7 +36,7 @@ async fn set_aside_failed(node: &Arc<Context>) {
     }
 }
 
-/// Passes on the catalog of each log that has ended by its own decision.
+/// Hands off the catalog of each log that has ended by its own decision, in a split or a merge.
 async fn hand_off(replication: &Arc<Replication>) -> Result<(), Error> {
     let node = &replication.node;
     for ended in node.logs.held() {
@@ -53,8 +55,9 @@ async fn hand_off(replication: &Arc<Replication>) -> Result<(), Error> {
     Ok(())
 }
 
-/// Starts a successor from the catalog that fell, and that of its guardian if it had one.
-async fn succeed(replication: &Arc<Replication>) -> Result<(), Error> {
+/// Starts the log that follows a failover, from the failed cluster's catalog. If a guardian took
+/// over the span, that guardian's own catalog becomes part of the new log too.
+async fn start_after_failover(replication: &Arc<Replication>) -> Result<(), Error> {
     let node = &replication.node;
     for cluster in wanted::wanted(node, &node.views().network()) {
         let held = node.logs.held();
@@ -80,7 +83,8 @@ async fn succeed(replication: &Arc<Replication>) -> Result<(), Error> {
     Ok(())
 }
 
-/// Nothing is passed on from a catalog that may have lost an entry.
+/// The tips of those `parents` that are not damaged. A catalog that may have lost an entry is never
+/// handed off.
 fn sound_tips<'a>(parents: &[&'a HeldCatalog]) -> Vec<&'a Tip> {
     parents
         .iter()
@@ -106,7 +110,8 @@ pub(super) async fn install(
     tips.iter().for_each(|tip| tip.write(&mut batch));
     let replaced = parents.iter().map(|parent| keyspace::of_log(keyspace::TIP, &parent.log.id));
     replaced.chain(formers.iter().map(Former::key)).for_each(|key| _ = batch.delete(key));
-    // Whether a former catalog was sound is no longer known.
+    // Nothing records whether a former catalog was damaged, so check any catalog that is built from
+    // one.
     let audits = !formers.is_empty();
     let write = move || {
         writing.disk.store().write(batch)?;

@@ -18,7 +18,8 @@ impl Serve for Agreement {
         require(messages.len() <= MESSAGES_PER_CALL, Refusal::MALFORMED)?;
         require(!node.suspicions.is_guilty(&incoming.peer), Refusal::Evicted)?;
         let log = node.logs.get(&log).ok_or(Refusal::Behind)?;
-        // The replica would only drop a decision that does not follow from its own.
+        // Look for a fork first. The replica would silently drop a decision that does not follow
+        // from its own last one.
         for message in &messages {
             let Message::Decisions(decisions) = message else { continue };
             let held = HeldCatalog { state: log.state(), log: log.clone() };

@@ -1,4 +1,5 @@
-//! The catalog as the application under the log, and everything that agreement keeps in the store.
+//! The ledger: applies a log's decisions to the catalog, and stores everything that agreement keeps
+//! on disk.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -18,12 +19,12 @@ use datacube_storage::{Batch, Error as StoreError};
 use super::state::Replication;
 use crate::context::{Context, Log};
 
-/// More than one, so that a log which a download held back shrinks again.
+/// More than one, so that a log which grew during a peer's snapshot download shrinks again.
 const DECISIONS_CUT_PER_COMMIT: usize = 8;
 const DECISIONS_CUT_WHEN_IDLE: usize = 1024;
 
-/// The state that the store holds for `log`, made durable. One whose tip has rotted is as good as
-/// none, and is fetched again.
+/// Loads the state of `log` from the store, and makes sure that it is durable. A log with a corrupt
+/// tip is treated as absent, so it will be downloaded again.
 pub(super) fn load_state(node: &Context, log: &LogId) -> Result<Option<State>, StoreError> {
     let store = node.disk.store();
     let reader = store.snapshot()?;
@@ -34,8 +35,9 @@ pub(super) fn load_state(node: &Context, log: &LogId) -> Result<Option<State>, S
     }
 }
 
-/// The number of the record that follows those under `keys`, and whether an earlier one is missing.
-/// One that was unreadable when the index was rebuilt has no key.
+/// Given the `keys` of the write-ahead log's records, returns the number of the next record, and
+/// whether an earlier record is missing. A record has no key if it was unreadable when the store's
+/// index was rebuilt.
 fn numbering(keys: &[Vec<u8>]) -> (u32, bool) {
     let number = |key: &Vec<u8>| key.last_chunk().copied().map(u32::from_be_bytes);
     let numbers = BTreeSet::from_iter(keys.iter().filter_map(number));
@@ -43,23 +45,25 @@ fn numbering(keys: &[Vec<u8>]) -> (u32, bool) {
     (next, numbers.len() < next as usize)
 }
 
-/// Every method may block on the disk.
+/// The consensus [`Application`] of one log. Every method may block on the disk.
 pub(super) struct Ledger {
     node: Arc<Context>,
     log: Arc<Log>,
     kept_decisions: u64,
-    /// The latest, which may not be durable yet.
+    /// The latest state, which may not be durable yet.
     pub(super) state: Arc<State>,
-    /// The keys of the write-ahead log's records, and the number of the next.
+    /// The store keys of the write-ahead log's records. `next_record` is the number of the next
+    /// record.
     logged: Vec<Vec<u8>>,
     next_record: u32,
     /// Whether part of the write-ahead log could not be read.
     pub(super) has_gaps: bool,
     /// Whether this node has begun to vote at the next height, which will therefore be decided.
     is_voting: bool,
-    /// Whether it has seen a batch for that height that would end the term.
+    /// Whether this node has seen a batch for the next height that would end the term.
     may_close: bool,
-    /// Those whose leases or graves have changed, until the driver takes them.
+    /// The uploads whose leases or pending deletions have changed. They collect here until the
+    /// driver takes them.
     pub(super) uploads: Vec<Upload>,
 }
 
@@ -76,7 +80,8 @@ impl Ledger {
             store.keys(&keyspace::of_log(keyspace::WRITE_AHEAD_LOG, &log.id), None, usize::MAX)?;
         let mut records = Vec::new();
         let (next_record, mut has_gaps) = numbering(&logged);
-        // Any others are left from before a snapshot, and go with the next commit.
+        // Only the records for the next height matter. Any others are left from before a snapshot,
+        // and the next commit deletes them.
         let undecided = keyspace::log_records(&log.id, state.height() + 1);
         for key in logged.iter().filter(|key| key.starts_with(&undecided)) {
             match keyspace::load(store, key) {
@@ -84,7 +89,8 @@ impl Ledger {
                 record => records.extend(record?),
             }
         }
-        // What it voted for before a restart is not worked out again, so it could be anything.
+        // The ledger does not work out what the node voted for before a restart, so it assumes that
+        // the batch may end the term.
         let is_voting = has_gaps || !records.is_empty();
         let ledger = Self {
             node,
@@ -115,14 +121,16 @@ impl Ledger {
         self.tell_if_closing();
     }
 
-    /// A batch that is merely shown to an idle node must not stop it, for then nothing would be
-    /// decided to start it again. A sole voter cannot miss a decision.
+    /// Updates the height that [`Log::is_closing`] reads. The log is closing only if the node has
+    /// also begun to vote. A batch that is merely shown to an idle node must not stop the node from
+    /// answering, because no decision would follow to let it answer again. A sole voter is never
+    /// closing, since it cannot miss a decision.
     fn tell_if_closing(&self) {
         let is_closing = self.is_voting && self.may_close && self.state.view().voters().count() > 1;
         self.log.closing_height.store(self.state.height() + u64::from(is_closing), SeqCst);
     }
 
-    /// Applies a decision, and returns the items that it calls for.
+    /// Applies a decision, and returns the items that it adds, which holders may now have to fetch.
     pub(super) fn commit(&mut self, decision: Decision) -> Result<Vec<Item>, Error> {
         let base = self.state.clone();
         let height = decision.certificate.header().height;
@@ -130,7 +138,7 @@ impl Ledger {
             .draft(&base, &decision.operations)
             .filter(|(.., summary)| summary.to_bytes() == decision.certificate.header().summary);
         let Some((draft, _, digest, _)) = outcome else {
-            // Either this catalog is not what it was, or a quorum has signed for a lie.
+            // Either this node's catalog is damaged, or a quorum has certified a false result.
             if base.is_intact() && self.draft(&base, &decision.operations).is_some() {
                 self.node.suspicions.convict_signers(&decision.certificate, Offence::Forgery);
                 return Err(Error::Forged);
@@ -147,7 +155,9 @@ impl Ledger {
         let ends_term = draft.ends_term();
         let ends_log = draft.ends_log();
         let link = draft.link(certificate);
-        // A succession is kept once it is taken up, and may have ended this term already.
+        // Store the link for each term that ends here, with two exceptions. A failover's link is
+        // stored only when the failover is adopted. And an adopted failover may have ended this
+        // term already, so an existing link is never overwritten.
         let ended = ends_term
             .then(|| base.view().term())
             .into_iter()
@@ -182,11 +192,12 @@ impl Ledger {
         Ok(draft.items)
     }
 
-    /// Lets go of the decisions up to `height`, and writes the tip again if it has rotted.
+    /// Deletes old decisions up to `height`, and rewrites the tip if it is corrupt.
     pub(super) fn tidy(&self, height: u64) -> Result<(), StoreError> {
         let store = self.node.disk.store();
         let mut batch = Batch::new();
-        // The last one says how far this node has been, should the tip be lost.
+        // Always keep the last decision. If the tip is lost, that decision shows how far this node
+        // had got.
         self.cut_log(
             height.min(self.state.height().saturating_sub(1)),
             DECISIONS_CUT_WHEN_IDLE,
@@ -201,7 +212,8 @@ impl Ledger {
         if batch.is_empty() { Ok(()) } else { store.write(batch) }
     }
 
-    /// The same state, read from the store as it is now.
+    /// Moves the same state onto a fresh snapshot of the store, so that the old snapshot can be
+    /// released.
     pub(super) fn refresh(&mut self) -> Result<Arc<State>, StoreError> {
         self.state = Arc::new(self.state.reread(self.node.disk.store().snapshot()?));
         Ok(self.state.clone())
@@ -223,8 +235,9 @@ impl Ledger {
         }
     }
 
-    /// The catalog is itself the snapshot, so old decisions are needed only by peers that are
-    /// behind.
+    /// Deletes up to `limit` of the oldest decisions, none above `height` and none that a snapshot
+    /// download still needs. The catalog is its own snapshot, so only peers that are behind need
+    /// old decisions.
     fn cut_log(&self, height: u64, limit: usize, batch: &mut Batch) -> Result<(), StoreError> {
         let floor = height.min(self.log.lowest_pin().unwrap_or(height));
         let decisions = keyspace::of_log(keyspace::DECISIONS, &self.log.id);
@@ -236,7 +249,7 @@ impl Ledger {
         Ok(())
     }
 
-    /// Tries `operations` on `base`. `None` if the catalog could not be read.
+    /// Applies `operations` to a draft of `base`. Returns `None` if the catalog could not be read.
     fn draft<'a>(
         &self,
         base: &'a State,
@@ -292,7 +305,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_record_that_has_vanished_from_the_write_ahead_log_is_missed() {
+    fn a_record_that_has_vanished_from_the_write_ahead_log_is_detected() {
         let of = |numbers: &[u8]| {
             numbering(&Vec::from_iter(numbers.iter().map(|it| vec![b'W', 0, 0, 0, *it])))
         };

@@ -1,4 +1,5 @@
-//! The part of a turn that may block: feeding the replica, and writing what it asks for.
+//! The part of a [driver](super::driver)'s turn that may block: feeding events to the replica, and
+//! writing what the replica asks for.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -17,18 +18,20 @@ use super::ledger::Ledger;
 use super::state::Replication;
 use crate::context::{Context, Event, Log};
 
-/// A state keeps the store as it was, which costs space while anything else is written.
+/// How often the state moves to a fresh snapshot of the store. An old snapshot keeps overwritten
+/// and deleted data on the disk.
 const READER_AGE: Duration = Duration::from_secs(10);
 
-/// The replica and its ledger. They go to a thread that may block, and come back.
+/// The replica and its ledger. For each turn they move to a thread that may block, and then back.
 pub(super) struct Machine {
     pub(super) replica: Replica,
     pub(super) ledger: Ledger,
-    /// Everyone who votes in this log or follows it.
+    /// Every node that votes in this log or follows it.
     pub(super) audience: BTreeMap<PublicKey, Contact>,
-    /// The version of the atlas and the epoch of the catalog that the audience was drawn from.
+    /// The version of the view cache and the epoch of the catalog from which `audience` was
+    /// computed.
     audience_of: Option<(u64, u64)>,
-    /// When the state was last read afresh, and its height then.
+    /// When the state last moved to a fresh snapshot of the store, and its height at that time.
     refreshed: (Duration, u64),
 }
 
@@ -44,7 +47,7 @@ pub(super) struct Turn {
 }
 
 impl Machine {
-    /// `None` if the store has no readable tip for `log`.
+    /// Loads the replica of `log`. Returns `None` if the store has no readable tip for that log.
     pub(super) fn load(
         replication: &Replication,
         log: Arc<Log>,
@@ -63,8 +66,9 @@ impl Machine {
         };
         let signer = Signer::new(log.id, replication.node.identity.secret());
         let mut replica = Replica::new(signer, Timing::default(), start, records);
-        // A core that needs every vote would never decide again, and has no liar to exploit a
-        // lapse.
+        // A node that has lost some of its votes could equivocate, so it abstains. The exception is
+        // a core that needs every vote. That core would never decide again, and it assumes no
+        // faulty node that could exploit a conflicting vote.
         if ledger.has_gaps && state.cluster().quorum() < view.voters().count() {
             tracing::warn!(
                 "the write-ahead log is damaged, so this node will sit out one decision"
@@ -85,7 +89,8 @@ impl Machine {
         self.update_audience(node);
         for event in events.into_iter().filter(|_| !is_frozen) {
             match event {
-                // If the pool is full, whoever is waiting offers it again at the next height.
+                // If the pool of pending operations is full, the waiting request submits the
+                // operation again at the next height.
                 Event::Submit(operation) => drop(self.replica.submit(operation)),
                 Event::Messages { from, messages, .. } => {
                     messages.into_iter().for_each(|message| {
@@ -117,7 +122,7 @@ impl Machine {
                     let culprit = PublicKey(proof.statements()[0].signer.0);
                     node.suspicions.convict(culprit, Offence::Equivocation, &proof);
                 }
-                // Whoever submitted a refused operation finds out why from the next state.
+                // A request whose operation was refused finds out why from the next state.
                 _ => {}
             }
         }
@@ -136,7 +141,8 @@ impl Machine {
         Ok(turn)
     }
 
-    /// A height that every follower has reached, of those that this node hears from.
+    /// The lowest height that any follower has confirmed, among the followers that this node hears
+    /// from.
     fn height_of_all(&self, node: &Context) -> u64 {
         let view = self.ledger.state.view();
         let is_seated = node.member().as_ref().is_some_and(Member::is_seated);

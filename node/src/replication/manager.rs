@@ -1,8 +1,10 @@
-//! Which logs this node follows, as clusters split and merge and seats change hands.
+//! The replica manager, which starts and drops logs as clusters split and merge and seats change
+//! hands.
 //!
-//! One that the node should follow and cannot [inherit](super::inheritance) is downloaded. One that
-//! it need not follow is dropped, but only once those who should have it do. Each step is one atomic
-//! write, so after a crash the node simply carries on.
+//! If the node should follow a log and cannot get its catalog by a [handoff](super::handoff), the
+//! manager downloads a snapshot. If the node no longer needs a log, the manager drops it, but only
+//! once the nodes that should have that log do have it. Each step is one atomic write, so after a
+//! crash the node simply carries on.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
@@ -23,22 +25,23 @@ use super::wanted::{has_reached, wanted};
 use super::{handoff, recall, snapshot, sweep};
 use crate::context::{Context, Event, Log, Snapshot};
 
-/// A log that is about to be inherited should not be downloaded as well.
+/// How long a download waits if a handoff may be about to supply the same catalog.
 const HANDOFF_TIMEOUT: Duration = Duration::from_millis(500);
 const FIRST_CLAIM_PAUSE: Duration = Duration::from_millis(50);
 const RETRY: Duration = Duration::from_secs(1);
 
 enum Outcome {
     Downloaded(Box<Snapshot>),
-    /// The log is safe with others.
+    /// Enough other nodes have the log, so this node may drop it.
     Secured(LogId),
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Task {
     Download(LogId),
+    /// Waiting until enough other nodes have this log.
     Secure(LogId),
-    /// Having the succession that ended this log taken up.
+    /// Getting the failover that ended this log adopted.
     Claim(LogId),
 }
 
@@ -59,7 +62,7 @@ pub(crate) async fn run(replication: Arc<Replication>) {
     loop {
         let seen = node.views().version();
         if let Err(error) = manager.advance().await {
-            tracing::error!("a catalog could not be taken over: {error}");
+            tracing::error!("a catalog could not be installed: {error}");
         }
         let _ = timeout(node.heartbeat_interval(), node.views().changed_since(seen)).await;
     }
@@ -116,7 +119,8 @@ impl ReplicaManager {
                     old.log.id != network.cluster_of(&node.id).log_id(),
                     "a node never drops its own cluster's log"
                 );
-                // What was downloaded in its place is not taken on trust.
+                // Do not trust a downloaded replacement to be complete. Keep the old catalog until
+                // its live records have been found in the new one.
                 let is_replaced =
                     wanted.iter().any(|successor| successor.view().span().overlaps(&span));
                 old.log
@@ -137,7 +141,8 @@ impl ReplicaManager {
         Ok(())
     }
 
-    /// The errand that is under way for this purpose, or else a new one that does `work`.
+    /// Returns the task that is already running for this `purpose`, or else spawns one that does
+    /// `work`.
     fn task(
         &mut self,
         purpose: Task,
@@ -156,7 +161,8 @@ impl ReplicaManager {
     }
 }
 
-/// Goes on until it is no longer wanted.
+/// Keeps trying to adopt the failover in `link`, which succeeds once enough nodes follow it. It
+/// never returns: the manager cancels the task when it is no longer needed.
 async fn claim(node: Arc<Context>, link: Link) -> Outcome {
     let mut pause = FIRST_CLAIM_PAUSE;
     loop {
@@ -192,22 +198,26 @@ async fn download(
     }
 }
 
-/// Waits until everything in `log` is with a quorum of each cluster that owns part of it now, and
-/// with a guardian of that cluster. This node does not count, unless it follows that cluster's log.
+/// Waits until everything in `log` is safe with other nodes. For each cluster that is now
+/// responsible for part of the log's span, a quorum of its voters and one of its guardians must
+/// have reached the log's height. This node does not count toward either. A cluster whose log this
+/// node follows is not checked.
 async fn secure(node: Arc<Context>, log: Arc<Log>) -> Outcome {
     loop {
         let network = node.views().network();
         let state = log.state();
         let wanted = wanted(&node, &network);
         let mut is_safe = true;
-        for owner in
-            network.overlapping(state.view().span()).filter(|owner| !wanted.contains(owner))
+        for cluster in
+            network.overlapping(state.view().span()).filter(|cluster| !wanted.contains(cluster))
         {
-            let witnesses = placement::witnesses(&network, owner.view());
-            let guardians =
-                network.guardians(owner.view().span()).into_iter().flat_map(|c| c.view().seated());
+            let witnesses = placement::witnesses(&network, cluster.view());
+            let guardians = network
+                .guardians(cluster.view().span())
+                .into_iter()
+                .flat_map(|c| c.view().seated());
             let asked =
-                owner.view().members().iter().chain(guardians).map(|member| &member.contact);
+                cluster.view().members().iter().chain(guardians).map(|member| &member.contact);
             let asked = asked.filter(|contact| contact.key != node.key);
             let mut calls =
                 FanOut::each(&node.peers, asked, |to| node.peers.call(to, Ping::default()));
@@ -215,7 +225,7 @@ async fn secure(node: Arc<Context>, log: Arc<Log>) -> Outcome {
             let mut is_enough = false;
             while !is_enough && let Some((contact, reply)) = calls.next().await {
                 let has_it = |(id, height): &(LogId, u64)| {
-                    *id == owner.log_id() && *height >= state.height()
+                    *id == cluster.log_id() && *height >= state.height()
                 };
                 holders.extend(
                     reply
@@ -225,10 +235,10 @@ async fn secure(node: Arc<Context>, log: Arc<Log>) -> Outcome {
                 let has_group = |(keys, needed): &(Vec<_>, usize)| {
                     keys.iter().filter(|key| holders.contains(key)).count() >= *needed
                 };
-                is_enough = owner.view().count_voters(&holders) >= owner.quorum()
+                is_enough = cluster.view().count_voters(&holders) >= cluster.quorum()
                     && (witnesses.is_empty() || witnesses.iter().any(has_group));
             }
-            is_safe &= is_enough && owner.view().epoch() >= state.view().epoch();
+            is_safe &= is_enough && cluster.view().epoch() >= state.view().epoch();
         }
         if is_safe {
             return Outcome::Secured(log.id);

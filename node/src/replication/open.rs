@@ -15,7 +15,7 @@ use crate::context::{Context, Log};
 /// The logs that a store holds, each with whether its catalog is intact as far as is known.
 pub(crate) struct Stored(Vec<(bool, State)>);
 
-/// Reads the logs in the store. If `audits`, their catalogs are checked.
+/// Reads the logs in the store. If `audits` is set, checks each catalog against its certified hash.
 pub(crate) async fn load(
     node: &Arc<Context>,
     is_founding: bool,
@@ -41,13 +41,16 @@ pub(crate) async fn load(
     Ok(node.runtime.offload(load).await?)
 }
 
-/// Starts following them.
+/// Starts following the logs that [`load`] read.
 pub(crate) fn resume(replication: &Arc<Replication>, Stored(stored): Stored) {
     start(replication, stored, &[]);
 }
 
-/// A catalog with a record missing reads as if all were well, so the doubt is kept on disk until it
-/// has been dispelled.
+/// Checks a catalog against its certified hash, if a check `is_asked_for` or is still due from
+/// earlier. Returns false if the check fails.
+///
+/// A catalog with a missing record reads without errors. So the store records that a check is due
+/// until the catalog passes one or is replaced.
 pub(super) fn passes_audit(
     node: &Context,
     state: &State,
@@ -69,7 +72,8 @@ pub(super) fn passes_audit(
     Ok(false)
 }
 
-/// Each state comes with whether it is intact as far as is known.
+/// Starts a driver for each of `states`, in place of the logs that were `handed_off`. Each state
+/// comes with whether it is intact as far as is known.
 pub(super) fn start(
     replication: &Arc<Replication>,
     states: Vec<(bool, State)>,
@@ -80,7 +84,8 @@ pub(super) fn start(
     let open = |(is_intact, state): (bool, State)| {
         let (log, events) = Log::new(state.into());
         log.is_damaged.store(!is_intact, SeqCst);
-        // A node that is alone has nothing better to wait for, and the rest of its objects are sound.
+        // A network's only node keeps serving a damaged catalog. It has no peer to get a better one
+        // from, and the rest of its objects are sound.
         log.is_doubted.store(!is_intact && !is_alone, SeqCst);
         (Arc::new(log), events)
     };

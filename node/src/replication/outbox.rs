@@ -1,4 +1,4 @@
-//! Sends agreement's messages without ever making agreement wait for a peer.
+//! Sends agreement messages in the background, so that a replica never waits for a peer.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -11,7 +11,8 @@ use tokio::sync::Semaphore;
 
 use super::state::Replication;
 
-/// Beyond this, messages to a peer are dropped. Agreement repeats whatever matters.
+/// The most calls in flight to one peer. Further messages are dropped, which is safe because
+/// agreement resends whatever matters.
 const CALLS_PER_PEER: usize = 32;
 
 pub(super) struct Outbox {
@@ -35,7 +36,7 @@ impl Outbox {
             self.replication.messages_sent.fetch_add(to.len() as u64, Relaxed);
             for peer in to {
                 let calls = calls.entry(peer).or_default();
-                // A frame has room for one message with operations in it.
+                // A frame has room for only one message that carries operations.
                 let has_room = |call: &&mut Vec<Message>| {
                     call.len() < MESSAGES_PER_CALL
                         && !(is_large(&message) && call.iter().any(is_large))

@@ -1,8 +1,9 @@
 //! How far a voter that has lost its store must catch up before it votes again.
 //!
-//! Among four voters or more, two quorums share two voters, so one of them remembers every decision.
-//! Among three they may share only the voter that has forgotten. With one that missed the last write,
-//! it would then make a quorum that knows nothing of that write, and decide its height again.
+//! With four voters or more, any two quorums share two voters, so one of those still remembers
+//! every decision. With three voters, two quorums may share only the voter that lost its store.
+//! That voter and one that missed the last write would form a quorum that knows nothing of the
+//! write, and they would decide its height again.
 
 use datacube_protocol::views::Cluster;
 use tokio::time::Instant;
@@ -11,7 +12,8 @@ use super::heights;
 use crate::context::Context;
 use crate::store::Refill;
 
-/// Whether this node must hear from every other voter of `cluster` before it takes its catalog.
+/// Whether this node must hear from every other voter of `cluster` before it accepts a snapshot of
+/// that cluster's catalog.
 pub(crate) fn needs_every_voter(node: &Context, cluster: &Cluster) -> bool {
     let voters = cluster.view().voters().count();
     voters > 1
@@ -20,8 +22,9 @@ pub(crate) fn needs_every_voter(node: &Context, cluster: &Cluster) -> bool {
         && node.disk.refill().read(|refill| *refill != Refill::Done)
 }
 
-/// The least height of a catalog of `cluster` that the node may start from, or `None` while it cannot
-/// tell. A voter that stays silent for the membership timeout after `since` is taken to be gone.
+/// The lowest height at which the node may accept a snapshot of the catalog of `cluster`, or `None`
+/// while the node cannot tell. A voter that is still silent one membership timeout after `since` is
+/// treated as gone.
 pub(super) async fn least_height(node: &Context, cluster: &Cluster, since: Instant) -> Option<u64> {
     // The voters may have changed since the download began.
     let latest = node.views().cluster_of(&cluster.view().span().first());

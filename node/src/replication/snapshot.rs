@@ -1,7 +1,8 @@
-//! Copying the catalog from one peer, for a node that the log no longer reaches back to.
+//! Copying a catalog from one peer, for a node that cannot catch up from the decisions that its
+//! peers still keep.
 //!
 //! The peer is not trusted. The voters of a verified view have signed the snapshot's certificate,
-//! and that gives the hash and the size of the catalog.
+//! which gives the hash and the size of the catalog.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -40,7 +41,8 @@ impl Serve for GetSnapshot {
             .filter(|state| state.tip.ending.is_none())
             .ok_or(Refusal::Missing)?;
         let certificate = state.tip.certificate.clone();
-        // The caller can then ask this node for the view that goes with it.
+        // Stamp the reply with this catalog's position, so that the caller can then ask this node
+        // for the matching view.
         (incoming.position, incoming.held) =
             (state.view().span().first(), Some(HeldCatalog { log: log.clone(), state }));
         let page = incoming.consult(move |_, state| {
@@ -54,14 +56,15 @@ impl Serve for GetSnapshot {
     }
 }
 
-/// Those who should have the catalog for `span`, best first.
+/// The nodes that should have the catalog for `span`, best source first.
 pub(crate) fn sources(node: &Context, span: Span) -> Vec<Contact> {
     let network = node.views().network();
     let position = span.first();
     let members = network.cluster_of(&position).view().members();
     let guardians =
         network.guardians(span).into_iter().flat_map(|cluster| cluster.view().members());
-    // One with no seat has it only by chance, but after a split it may be the only one that does.
+    // A guardian's member with no seat has the catalog only by chance, but after a split it may be
+    // the only node that does.
     let (guardians, bystanders): (Vec<_>, Vec<_>) =
         guardians.partition(|member| member.is_seated());
     let (seated, others): (Vec<_>, Vec<_>) = members.iter().partition(|member| member.is_seated());
@@ -72,8 +75,8 @@ pub(crate) fn sources(node: &Context, span: Span) -> Vec<Contact> {
     sources
 }
 
-/// One peer's copy of a catalog, a page at a time. Only the last page shows whether the peer has
-/// told the truth in those before it.
+/// Reads one peer's copy of a catalog, a page at a time. The catalog's hash can be checked only
+/// after the last page, so no page can be trusted until then.
 pub(crate) struct Pages<'a> {
     node: &'a Context,
     peer: &'a Contact,
@@ -86,7 +89,8 @@ pub(crate) struct Pages<'a> {
 }
 
 impl<'a> Pages<'a> {
-    /// Begins to read the catalog of `cluster`. It fails unless that has reached `least_height`.
+    /// Begins to read the catalog of `cluster` from `peer`. Fails unless the peer's copy has
+    /// reached `least_height`.
     pub(crate) async fn open(
         node: &'a Context,
         cluster: &Cluster,
@@ -100,7 +104,8 @@ impl<'a> Pages<'a> {
             node.peers.exchange(peer, GetSnapshot(log, None), Bytes::new()).await?;
         let mut page = result?;
         let cluster = node.views().cluster_of(&span.first());
-        // Or the peer's catalog would be judged by a view that it has yet to reach.
+        // Otherwise the peer's catalog would be checked against a view that the peer has yet to
+        // reach.
         require(stamp.epoch >= cluster.view().epoch(), Refusal::Behind)?;
         let tip = offered(cluster, page.certificate.take(), (span, generation));
         let tip = tip.filter(|tip| tip.log_id() == log).ok_or(Refusal::OutOfStep)?;
@@ -141,9 +146,9 @@ impl<'a> Pages<'a> {
     }
 }
 
-/// Writes the catalog that `peer` has for the log of `cluster` into a new generation, and verifies
-/// it. It must have reached `least_height`, and is given up if the log that it is to `replace`
-/// overtakes it.
+/// Downloads the catalog of `cluster` from `peer` into a new generation, and verifies it. The
+/// catalog must have reached `least_height`. The download is abandoned if the log that it is to
+/// `replace` overtakes it.
 pub(super) async fn download(
     replication: &Arc<Replication>,
     cluster: &Cluster,
@@ -175,21 +180,24 @@ pub(super) async fn download(
     Ok(Box::new(Snapshot { tip: pages.tip, _reservation: Box::new(reservation) }))
 }
 
-/// The catalog that a peer offers under `certificate`, if `cluster` bears that out.
+/// The tip of the catalog that a peer offers under `certificate`, or `None` if the view of
+/// `cluster` does not confirm that certificate.
 fn offered(
     cluster: Cluster,
     certificate: Option<Certificate>,
     location: (Span, Generation),
 ) -> Option<Tip> {
-    // Only the receiver can tell that it adds nothing: any certificate that names a view can pass it
-    // on, so two honest nodes may differ on the height at which it took effect.
+    // Ignore a certificate that only repeats what this node learned with the view. The sender
+    // cannot know when that is so. A node can learn a view from any certificate that names the
+    // view, so two honest nodes may differ on the height at which it took effect.
     let news = certificate.filter(|signed| !cluster.began_with(signed));
     let is_genuine = news.iter().all(|signed| cluster.has_certified(signed));
     Tip::certified(cluster, news, [location]).filter(|_| is_genuine)
 }
 
-/// How far this node is known to have got in `log`, even if its tip has rotted. From any lower, it
-/// would vote again at heights whose votes it has let go of.
+/// The height that this node is known to have reached in `log`, even if its tip is corrupt. If the
+/// node restarted from a lower height, it would vote again at heights for which it has deleted its
+/// votes.
 fn height_reached(store: &dyn Store, log: &LogId) -> Result<u64, StoreError> {
     let highest = |kind| {
         let prefix = keyspace::of_log(kind, log);
@@ -202,6 +210,7 @@ fn height_reached(store: &dyn Store, log: &LogId) -> Result<u64, StoreError> {
     Ok(highest(keyspace::DECISIONS)?.max(highest(keyspace::WRITE_AHEAD_LOG)?.saturating_sub(1)))
 }
 
+/// Checks that a page's keys are in order and inside `span`, and adds its entries to `digest`.
 /// Returns the digest so far and the last key.
 fn check_page(
     span: Span,
@@ -217,20 +226,23 @@ fn check_page(
         digest.add(key, value);
         last = key.clone();
     }
-    // Short pages would let a peer draw the download out for ever.
+    // Every page but the last must be full. Otherwise a peer could draw the download out for ever.
     let is_short = page.entries.len() < PAGE_ENTRIES && digest.bytes() - before < PAGE_BYTES as u64;
     if page.more && is_short { Err(Failure::Lied) } else { Ok((digest, last)) }
 }
 
-/// Puts a downloaded snapshot to use, unless the log has overtaken it. Returns whether it did.
+/// Installs a downloaded snapshot, unless the log has overtaken it. Returns whether the snapshot
+/// was installed.
 pub(super) fn install(node: &Context, log: &Log, snapshot: &Snapshot) -> Result<bool, Error> {
-    // From the store and not from what was published, which a failure can leave a batch behind.
+    // Read the state from the store, because after an error the published state can be one batch
+    // behind.
     let current = load_state(node, &log.id)?;
     let Some(current) = current.filter(|current| is_useful(log, current, &snapshot.tip)) else {
         return Ok(false);
     };
     let mut batch = Batch::new();
-    // A hostile core can certify a snapshot that leaves records out.
+    // Keep the old catalog as a former one, because a malicious core can certify a snapshot that
+    // leaves records out.
     if snapshot.tip.height > current.height() {
         Former { tip: current.tip, was_failed_over: false }.write(&mut batch);
     }
@@ -243,7 +255,8 @@ pub(super) fn install(node: &Context, log: &Log, snapshot: &Snapshot) -> Result<
     Ok(true)
 }
 
-/// Never backwards: the write-ahead log has only the votes of the height after the current one.
+/// Whether `snapshot` should replace the node's `own` state. A log never moves to a lower height,
+/// because the write-ahead log has only the votes for the height after the current one.
 fn is_useful(log: &Log, own: &State, snapshot: &Tip) -> bool {
     snapshot.height > own.height()
         || (snapshot.height == own.height() && log.is_damaged.load(SeqCst))
@@ -256,8 +269,8 @@ mod tests {
 
     use super::*;
 
-    /// What a node makes of an unsigned offer, when it has had its view with the certificate of an
-    /// empty catalog at height 9.
+    /// The result of offering an unsigned snapshot to a node that learned its view from the
+    /// certificate of an empty catalog at height 9.
     fn offer(height: u64, catalog_bytes: u64) -> Option<Tip> {
         let view = network().clusters()[0].view().clone();
         let certify = |part: Part| unsigned(part.height, &Summary(vec![part]), &view);

@@ -15,10 +15,11 @@ use crate::context::Context;
 pub(crate) struct Replication {
     pub(super) node: Arc<Context>,
     pub(super) staging: SnapshotStaging,
-    /// How many decisions of each log it keeps for peers that are behind.
+    /// How many decisions of each log the node keeps for peers that are behind.
     pub(super) kept_decisions: u64,
     pub(super) messages_sent: AtomicU64,
-    /// The uploads whose entries in its own cluster's catalog have changed. `None` if any may have.
+    /// The uploads whose entries have changed in the catalog of this node's own cluster. `None` if
+    /// any upload may have changed.
     changed_uploads: Mutex<Option<BTreeSet<Upload>>>,
 }
 
@@ -38,7 +39,7 @@ impl Replication {
         self.messages_sent.load(Relaxed)
     }
 
-    /// Has the entries that belong to no catalog any more deleted.
+    /// Asks the sweep to delete the entries that no longer belong to any catalog.
     pub(crate) fn ask_for_sweep(&self) {
         self.staging.ask_for_sweep();
     }
@@ -52,7 +53,7 @@ impl Replication {
         *lock(&self.changed_uploads) = None;
     }
 
-    /// The uploads that have changed since the last call, or `None` if any may have.
+    /// The uploads that have changed since the last call, or `None` if any upload may have changed.
     pub(crate) fn take_changed_uploads(&self) -> Option<BTreeSet<Upload>> {
         lock(&self.changed_uploads).replace(BTreeSet::new())
     }

@@ -16,9 +16,9 @@ pub(super) async fn run(replication: Arc<Replication>) {
     let node = &replication.node;
     replication.staging.ask_for_sweep();
     loop {
-        replication.staging.until_untidy().await;
-        // What a rotted tip named may be wanted until there is a replacement: its votes certainly
-        // are.
+        replication.staging.until_sweep_is_due().await;
+        // Wait until the node has every log that it should. If a log's tip is corrupt, its entries
+        // may be needed until a replacement arrives, and its votes certainly are.
         while !wanted::is_settled(node) {
             sleep(node.heartbeat_interval()).await;
         }
@@ -29,7 +29,8 @@ pub(super) async fn run(replication: Arc<Replication>) {
     }
 }
 
-/// Whatever no tip names at one moment, and is not being downloaded, never will be named again.
+/// Deletes whatever no tip refers to and no download has reserved. Such data can never be referred
+/// to again, so it is safe to decide from one snapshot of the store.
 fn sweep(replication: &Replication) -> Result<(), Error> {
     let node = &replication.node;
     let store = node.disk.store();
@@ -39,7 +40,8 @@ fn sweep(replication: &Replication) -> Result<(), Error> {
     let mut tips = Vec::<Tip>::new();
     for key in reader.keys(&[keyspace::TIP], None, usize::MAX)? {
         match keyspace::load(&*reader, &key) {
-            // It may have rotted under a log that is running, and will be written again.
+            // The tip of a running log is corrupt. Its ledger will write the tip again, so skip
+            // this sweep.
             Err(Error::Corrupt)
                 if keyspace::log_of(&key).is_some_and(|log| node.logs.get(&log).is_some()) =>
             {
@@ -75,8 +77,9 @@ fn sweep(replication: &Replication) -> Result<(), Error> {
     )
 }
 
-/// Deletes the keys of `kind`. For one that must stay, `kept` gives the start of the last key that
-/// stays with it, so that no time is spent on what is in use.
+/// Deletes the keys of `kind` for which `kept` returns `None`. For a key that must stay, `kept`
+/// returns a prefix of the last key in the same run of kept keys. The scan jumps past that run, so
+/// it spends no time on data in use.
 fn delete_unless(
     store: &dyn Store,
     reader: &dyn Reader,

@@ -20,8 +20,9 @@ pub(crate) fn is_settled(node: &Context) -> bool {
     wanted.len() == held.len() && wanted.iter().all(|c| held.iter().any(|h| h.log.id == c.log_id()))
 }
 
-/// Whether this node has the log of `cluster`, or one that came after it. It must then never start
-/// that log afresh, for it may have voted in it and no longer know how.
+/// Whether this node has the log of `cluster`, or a log that came after it. If so, the node must
+/// never start that log afresh, because it may have voted in the log and no longer know how it
+/// voted.
 pub(super) fn has_reached(held: &[HeldCatalog], cluster: &Cluster) -> bool {
     held.iter().map(|held| held.state.view()).any(|view| {
         view.span().overlaps(&cluster.view().span()) && view.epoch() >= cluster.view().incarnation()
