@@ -14,7 +14,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 
 use crate::context::{CATCH_UP_TIMEOUT, Context, Incoming, Serve, known_record};
 
-/// How long the home has to itself, before its guardians are asked too.
+/// How long only the home cluster is asked, before its guardians are asked too.
 const HOME_HEAD_START: Duration = Duration::from_millis(500);
 const ATTEMPTS: usize = 3;
 
@@ -26,7 +26,7 @@ impl Serve for CheckFact {
     }
 }
 
-/// Whether `fact` holds. It fails if too few answer to tell.
+/// Whether `fact` holds. Fails if too few nodes answer to settle the question.
 pub(crate) async fn holds(node: &Arc<Context>, fact: Fact) -> Result<bool, Refusal> {
     let position = fact.position();
     for _ in 0..ATTEMPTS {
@@ -51,8 +51,9 @@ pub(crate) async fn holds(node: &Arc<Context>, fact: Fact) -> Result<bool, Refus
     Err(Refusal::Behind)
 }
 
-/// Asks the voters of `home`, and if they do not settle it those of its guardians too. `denies` is
-/// whether this node's own catalog, of the same term, says no.
+/// Asks the voters of the `home` cluster, and if they do not settle the question, the voters of its
+/// guardians too. `denies` says whether this node's own copy of the catalog is of the current term
+/// and lacks the fact.
 async fn poll(node: &Context, home: &Cluster, fact: &Fact, denies: bool) -> Option<bool> {
     let network = node.views().network();
     let guardians = network.guardians(home.view().span());
@@ -74,8 +75,9 @@ async fn poll(node: &Context, home: &Cluster, fact: &Fact, denies: bool) -> Opti
         }
         let deadline = Instant::now() + time_limit;
         loop {
-            // Yes takes one honest member. No takes a quorum, since whatever was acknowledged is
-            // with one.
+            // A yes needs `f + 1` voters of one cluster, so that one of them is honest. A no needs
+            // a quorum of the home cluster, because every acknowledged write is on a quorum, and
+            // any two quorums overlap.
             let is_sure =
                 |cluster: &Cluster| cluster.view().count_voters(&ayes) > cluster.tolerated_liars();
             if is_sure(home) || guardians.iter().copied().any(is_sure) {
@@ -95,8 +97,9 @@ async fn poll(node: &Context, home: &Cluster, fact: &Fact, denies: bool) -> Opti
     None
 }
 
-/// Makes sure that `record` is the one that its home cluster has agreed, so that no single node can
-/// plant another roster in its place. `receipts` can show that without a call.
+/// Checks that `record` is the one that its home cluster has agreed, so that no single node can
+/// plant a record with a different roster. Enough valid `receipts` from the home cluster's voters
+/// prove this without a call.
 pub(crate) async fn require_genuine(
     node: &Arc<Context>,
     record: &VerifiedRecord,

@@ -1,4 +1,14 @@
-//! Reading and changing the catalog on a caller's behalf.
+//! The metadata role: reads and changes the catalog on a caller's behalf, and checks facts in other
+//! clusters' catalogs.
+//!
+//! | File | Holds |
+//! | --- | --- |
+//! | `state` | [`Metadata`], with its cache of admitted and evicted owners |
+//! | `read` | Signed answers to queries |
+//! | `submit` | Getting a caller's operation agreed, and acknowledging it |
+//! | `registration` | Waiting until a guardian has committed a batch |
+//! | `facts` | Asking another cluster, or its guardians, what its catalog says |
+//! | `owners` | Checking that a public key belongs to an owner that has not been evicted |
 
 pub(crate) mod facts;
 mod owners;

@@ -1,4 +1,4 @@
-//! Making sure that a key is an owner's, and has not been evicted.
+//! Checking that a public key belongs to an owner, and that the owner has not been evicted.
 
 use std::sync::Arc;
 
@@ -38,7 +38,8 @@ pub(crate) async fn require_owner(metadata: &Arc<Metadata>, key: PublicKey) -> R
                 });
             }
         }
-        // It may have been evicted while this node was away. Finding out holds nothing up.
+        // The owner is known, but may have been evicted while this node was away. Check in the
+        // background, so that the request does not wait.
         _ => {
             let asking = metadata.clone();
             node.runtime.spawn(async move { _ = is_evicted(&asking, key).await });

@@ -26,7 +26,8 @@ impl Serve for ReadCatalog {
         let mut held =
             if self.is_for_witness { incoming.held()? } else { incoming.as_voter().await? };
         require(!held.log.is_doubted.load(SeqCst), Refusal::Disk)?;
-        // Not even as a witness does it speak for keys that it may have voted away.
+        // A voter that may have voted to pass the span to other voters must not answer for that
+        // span, even as a witness. Nor may any node whose log has ended.
         let may_be_passed =
             held.state.view().is_voter(&node.key) && held.log.is_closing(&held.state);
         require(
@@ -42,8 +43,8 @@ impl Serve for ReadCatalog {
                 .ok_or(Refusal::OutOfStep)?;
             incoming.held = Some(held.clone());
         }
-        // What a reader has seen should outlive the cluster, so a guardian gets it first if one
-        // can.
+        // What a reader has seen should survive the loss of this cluster. So wait until a guardian
+        // has this state too, if any guardian is keeping up.
         if !self.is_for_witness {
             registration::is_registered(node, self.position, &held).await;
         }
@@ -52,7 +53,8 @@ impl Serve for ReadCatalog {
         let query = self.query.clone();
         let wants_body = self.wants_body;
         let found = incoming.consult(move |node, state| {
-            // A node's challenge is answered as the owner's question would be.
+            // A node asks for a name in order to challenge this voter. Answer it as if the bucket's
+            // owner had asked.
             let bucket = match &query {
                 Query::Name(name) if is_node => state.bucket(name.bucket())?,
                 _ => None,
@@ -65,8 +67,9 @@ impl Serve for ReadCatalog {
                 }
                 _ => None,
             };
-            // From the same moment as the name, since an overwrite drops the old body. One that was
-            // fetched since is only in the live store. Without either, the reader asks around.
+            // Read the body from the same snapshot of the store as the name, because an overwrite
+            // deletes the old body. A body that was fetched after that snapshot is only in the live
+            // store. If neither has the body, the reader asks other nodes for it.
             let body = body.and_then(|(key, _)| match state.reader.get(&keyspace::body(&key)) {
                 Ok(Some(body)) => Some(body),
                 _ => node.disk.read_whole(&Item::Body(key)).ok(),

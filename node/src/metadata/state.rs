@@ -1,4 +1,4 @@
-//! Which keys are owners' and which have been evicted, as far as this node has found out.
+//! A cache of which public keys belong to owners, and which of those owners have been evicted.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
@@ -13,7 +13,7 @@ const MAX_REMEMBERED: usize = 16_384;
 
 #[derive(Clone, Copy)]
 pub(super) enum Standing {
-    /// Its home cluster showed it to be an owner at that time.
+    /// The key belongs to an owner. The time is that of the last check for an eviction.
     Admitted(Instant),
     Evicted,
 }
@@ -29,7 +29,7 @@ impl Metadata {
         Self { node, owners: Mutex::default() }
     }
 
-    /// Whether `key` is known to be an owner's, without asking any other node.
+    /// Whether `key` is known to belong to an owner, without asking any other node.
     pub(crate) fn is_known_owner(&self, key: &PublicKey) -> bool {
         *key == self.node.genesis.first_owner
             || matches!(self.standing(key), Some(Standing::Admitted(_)))
@@ -39,7 +39,7 @@ impl Metadata {
         lock(&self.owners).get(key).copied()
     }
 
-    /// An eviction is never overwritten.
+    /// Caches the standing of `key`. An eviction is never overwritten.
     pub(super) fn set_standing(&self, key: PublicKey, standing: Standing) {
         let owners = &mut *lock(&self.owners);
         if owners.len() == MAX_REMEMBERED {

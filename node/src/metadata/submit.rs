@@ -1,4 +1,4 @@
-//! Having a caller's operation agreed, and acknowledging it.
+//! Getting a caller's operation agreed, and acknowledging it.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,9 +17,10 @@ use super::registration;
 use super::state::Metadata;
 use crate::context::{Context, Event, Incoming, Serve};
 
-/// Time for several rounds of voting with a proposer down.
+/// Long enough for several rounds of consensus when a proposer is down.
 const AGREEMENT_TIMEOUT: Duration = Duration::from_secs(15);
-/// The replica forgets what is waiting when it restarts, so it is reminded.
+/// How often a pending operation is submitted again. The replica forgets its pending operations
+/// when it restarts.
 const REMINDER: Duration = Duration::from_secs(2);
 const BODY_POLL: Duration = Duration::from_millis(20);
 
@@ -35,7 +36,8 @@ impl Serve for Submit {
         let bytes = self.operation.clone();
         let verified = Arc::new(incoming.offload(move |node| node.verify(&bytes)).await?);
         if let Some(owner) = verified.operation().owner() {
-            // A node passes on what it has from before a succession.
+            // Only the owner may submit its own operation, except that a node may resubmit records
+            // that it kept from before a failover.
             require(*owner == incoming.peer || incoming.sender.is_some(), Refusal::Stranger)?;
             require_owner(metadata, *owner).await?;
         }
@@ -47,7 +49,7 @@ impl Serve for Submit {
         };
         let mut to_charge = verified.operation().owner().copied().filter(|_| stores_object);
 
-        // The outcome is read from the catalog, so it is the same whichever member's copy of the
+        // The outcome is read from the catalog. So it is the same whichever member's copy of the
         // operation was decided, in whichever log, and however often this request is repeated.
         let deadline = Instant::now() + AGREEMENT_TIMEOUT;
 
@@ -79,7 +81,8 @@ impl Serve for Submit {
             let _ = timeout_at(deadline.min(Instant::now() + REMINDER), decided).await;
         };
 
-        // Only now can a count see that the name has gone.
+        // The deletion is in the catalog only now, so an earlier recount of the quota would have
+        // missed it.
         if matches!(verified.operation(), Operation::Bind { .. }) && !stores_object {
             node.disk.quota().note_deletion();
         }
@@ -114,13 +117,15 @@ async fn secure_body(
         .await?;
     if is_current && !is_held {
         incoming.node.disk.keep(None, vec![(keyspace::body(&key), body)]).await?;
-        // A stand-in has it only until the core does.
+        // A spare that stands in as a voter keeps the body only until the core has it. Repair then
+        // drops the spare's copy.
         incoming.node.repair_queue.add(Item::Body(key.clone()), REMINDER);
     }
     Ok(is_current.then_some(key))
 }
 
-/// Whether one of those outside the core who should have the body does. They find it in the log.
+/// Whether the inline body is on at least one of its holders outside the core. Those holders get
+/// the body from the log, so this only polls them.
 async fn is_body_registered(node: &Arc<Context>, key: BodyKey) -> bool {
     let registered = async {
         for attempt in 1.. {
@@ -141,7 +146,8 @@ async fn is_body_registered(node: &Arc<Context>, key: BodyKey) -> bool {
                         == [Holding::WHOLE];
                 has_it.then_some(()).ok_or(Refusal::Missing.into())
             });
-            // One that has moved on may have dropped the body for a newer one.
+            // If the name has been overwritten since, the holders may have dropped this body for
+            // the newer one.
             let own = node.clone();
             let fact = Fact::Replaced(key.clone());
             let is_replaced = move || {
