@@ -1,7 +1,7 @@
-//! How each other member of the cluster has been answering pings.
+//! The failure detector: how each other member of this node's cluster has been answering pings.
 //!
-//! This decides when a member has departed. It is kept across restarts, because the membership
-//! timeout is usually longer than a node can be relied on to stay up.
+//! These measurements decide when a member has departed. They are saved across restarts, because
+//! the membership timeout is usually longer than a node can be relied on to stay up.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex};
@@ -22,13 +22,14 @@ pub(crate) struct FailureDetector {
 }
 
 impl FailureDetector {
-    /// Reads what was last saved. Losing that only makes a node slower to find that another has gone.
+    /// Loads the saved measurements. Losing them only makes this node slower to find that a member
+    /// has gone.
     pub(super) fn load(store: &dyn Reader) -> Self {
         let saved = keyspace::load(store, keyspace::FAILURE_DETECTOR).ok().flatten();
         Self { members: Mutex::new(saved.unwrap_or_default()), heard: Mutex::default() }
     }
 
-    /// Returns whether there was anything to save.
+    /// Saves the measurements. Returns whether there were any to save.
     pub(super) async fn save(&self, node: &Arc<Context>) -> bool {
         let members = lock(&self.members).clone();
         if members.is_empty() {
@@ -47,23 +48,24 @@ impl FailureDetector {
         lock(&self.heard).insert(member);
     }
 
-    /// For how long a member has been watched, up and silent.
+    /// How long a member has been observed, how much of that time it was up, and how long it has
+    /// now been silent.
     pub(crate) fn uptime(&self, member: &PublicKey) -> Option<Attendance> {
         lock(&self.members).get(member).copied()
     }
 
-    /// For how long a member has not answered.
+    /// How long a member has gone without answering.
     pub(crate) fn silence(&self, member: &PublicKey) -> Duration {
         let silence = self.uptime(member).map(|uptime| uptime.silence);
         silence.filter(|_| !lock(&self.heard).contains(member)).unwrap_or_default()
     }
 
-    /// Ends one heartbeat interval. Intervals are counted and not timed, so a node that was itself
-    /// suspended blames no one.
+    /// Ends one heartbeat interval. Time is measured by counting intervals, not by the clock, so a
+    /// node that was itself suspended does not count that time against other members.
     pub(super) fn count_heartbeat(&self, node: &Context) {
         let heard = std::mem::take(&mut *lock(&self.heard));
         let cluster = node.cluster();
-        // Nor does a node that is cut off from a quorum.
+        // Time also does not count while this node is cut off from a quorum.
         let is_in_touch =
             cluster.view().count_voters(heard.iter().chain([&node.key])) >= cluster.quorum();
         let interval = node.heartbeat_interval() * u32::from(is_in_touch);
@@ -73,7 +75,8 @@ impl FailureDetector {
         let keys = cluster.view().members().iter().map(|member| member.contact.key);
         for key in keys.filter(|key| *key != node.key) {
             let uptime = members.entry(key).or_default();
-            // A node is admitted a while before it is started, and that is not held against it.
+            // A node is admitted some time before it is first started. That time does not count
+            // against its availability.
             if heard.contains(&key) || !uptime.up.is_zero() {
                 uptime.watched += interval;
             }

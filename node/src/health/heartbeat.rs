@@ -1,5 +1,6 @@
-//! Members ping each other, and seated ones their neighbours' too. That shows who is up, and lets
-//! one that missed a decision or a view find out while agreement is silent.
+//! Heartbeats. The members of a cluster ping each other, and seated members also ping the seated
+//! members of neighbouring clusters. The pings show which nodes are up. They also let a node find
+//! out that it has missed a decision or a view, even while agreement is idle.
 
 use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex};
@@ -17,7 +18,8 @@ use crate::replication::wanted;
 
 pub(crate) async fn run(health: Arc<HealthMonitor>) {
     let node = &health.node;
-    // A ping to a dead member outlasts a beat, and the next waits for it.
+    // A ping to a dead member takes longer than a heartbeat interval to time out. The next regular
+    // ping to that member is not sent until then.
     let in_flight = Arc::new(Mutex::new(BTreeSet::new()));
     let mut next_heartbeat = Instant::now();
     let mut last = Default::default();
@@ -28,7 +30,8 @@ pub(crate) async fn run(health: Arc<HealthMonitor>) {
             Vec::from_iter(node.logs.heights().into_iter().map(|(log, _)| log)),
         );
         let is_due = Instant::now() >= next_heartbeat;
-        // A new partner, or a new log, should not have to wait a whole beat to be heard of.
+        // Do not wait for the next heartbeat to ping a new partner, or to tell the partners about a
+        // new log.
         let (old_partners, old_logs): (Vec<Contact>, _) = std::mem::replace(&mut last, now.clone());
         let is_news = |peer: &Contact| is_due || now.1 != old_logs || !old_partners.contains(peer);
         for peer in now.0.iter().filter(|peer| is_news(peer)).cloned() {
@@ -52,12 +55,14 @@ pub(crate) async fn run(health: Arc<HealthMonitor>) {
     }
 }
 
+/// The nodes that this node pings.
 fn partners(health: &HealthMonitor) -> Vec<Contact> {
     let node = &health.node;
     let network = node.views().network();
     let mut members = Vec::new();
     for cluster in wanted::wanted(node, &network) {
-        // A neighbour in trouble may be saved by its spares, or by its other guardian.
+        // A neighbour that has lost its quorum may be recovered by its spares or by its other
+        // guardian, so ping those too.
         let view = cluster.view();
         let is_troubled = health.quorum_monitor.is_troubled(&cluster);
         let is_own = view.span().contains(&node.id);
@@ -80,7 +85,8 @@ async fn ping(health: &HealthMonitor, peer: &Contact) {
     let Ok(Reply { stamp, result: Ok(pong), .. }) = reply else {
         return health.quorum_monitor.missed(&peer.key);
     };
-    // Hearsay is tried only on a member that is not where it should be, and dropped if it fails.
+    // The peer's word on another member's new address is unverified. Try that address only if the
+    // member is down at its known address. The address is dropped again if it fails.
     let own = node.cluster();
     for member in own.view().members().iter().map(|member| member.contact.key) {
         let told = pong
@@ -89,7 +95,7 @@ async fn ping(health: &HealthMonitor, peer: &Contact) {
             .find(|told| told.key == member && node.peers.health(&member) == Health::Down);
         told.inspect(|told| node.peers.set_address(&member, told.address.clone()));
     }
-    // One that has gone over to a rival is as good as silent.
+    // A peer that has moved to a later era follows a rival history, and so counts as silent.
     if Era::of(stamp.epoch) <= own.view().era() {
         health.failure_detector.note_answer(peer.key);
     }
@@ -97,6 +103,8 @@ async fn ping(health: &HealthMonitor, peer: &Contact) {
     compare(node, peer.key, pong.heights).await;
 }
 
+/// Tells each of this node's replicas how far `peer` has got in the same log, unless `peer` has
+/// been convicted.
 async fn compare(node: &Context, peer: PublicKey, heights: Heights) {
     for (id, _) in node.logs.heights().into_iter().filter(|_| !node.suspicions.is_guilty(&peer)) {
         if let Some((log, (_, height))) =
@@ -119,7 +127,8 @@ impl Serve for Ping {
         let peer = incoming.peer;
         if incoming.sender.is_some() {
             node.peers.set_health(&peer, Health::Up);
-            // The core may need this very member's vote to agree on its new address.
+            // Use the member's new address at once, because the core may need this same member's
+            // vote to agree on that address.
             self.address.into_iter().for_each(|address| node.peers.set_address(&peer, address));
             compare(node, peer, self.heights).await;
         }

@@ -1,8 +1,11 @@
-//! For how long each cluster that this node follows has been without a quorum. A voter that keeps
-//! failing challenges counts as absent.
+//! The quorum monitor: how long each cluster that this node follows has been without a quorum. A
+//! voter that keeps failing challenges counts as absent. A cluster has *failed* once it has had no
+//! quorum for the membership timeout.
 //!
-//! Beats are counted and not timed, so a node that was itself suspended blames no one. Unlike
-//! attendance, they are counted while it is cut off, for that cannot be told from the rest dying.
+//! Time is measured by counting heartbeat intervals, not by the clock, so a node that was itself
+//! suspended does not count that time against others. Unlike the failure detector, the monitor
+//! keeps counting while this node is cut off, because being cut off looks the same as the other
+//! nodes dying.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex};
@@ -20,30 +23,33 @@ use serde::{Deserialize, Serialize};
 
 use crate::context::Context;
 
-/// After so long out of touch, a node may have missed being told of something.
+/// A node that has been out of touch for this many heartbeat intervals may have missed a
+/// notification.
 pub(crate) const HEARTBEATS_OF_A_GAP: u32 = 4;
 
 pub(crate) struct QuorumMonitor {
     kept: Mutex<Kept>,
     answers: Mutex<BTreeMap<PublicKey, Answer>>,
-    /// For each log that has been without a quorum for half the membership timeout: for how long it
-    /// has been fallen, which it is after the whole.
+    /// Has an entry for each log that has been without a quorum for half the membership timeout.
+    /// The value is `None` until the cluster has failed, and then the time since it failed.
     troubles: Mutex<BTreeMap<LogId, Option<Duration>>>,
 }
 
-/// What outlasts a restart.
+/// The part of the monitor's state that is saved across restarts.
 #[derive(Default, Clone, PartialEq, Eq, Serialize, Deserialize)]
 struct Kept {
     absences: BTreeMap<(LogId, PublicKey), Absence>,
-    /// The nodes that were written off, which are looked for now and then. The latest are last.
+    /// The nodes that were given up as lost, most recent last. This node still calls them now and
+    /// then.
     lost: Vec<Contact>,
 }
 
 #[derive(Default, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 struct Absence {
-    /// Since it last said that it follows the log.
+    /// The time since the member last said that it follows the log.
     silent: Duration,
-    /// Since it also said that the log can go on.
+    /// The time since the member last said both that it follows the log and that the log can take
+    /// more batches.
     idle: Duration,
 }
 
@@ -52,11 +58,12 @@ struct Answer {
     logs: BTreeSet<LogId>,
     failed: BTreeSet<LogId>,
     is_serving: bool,
+    /// Whether this reply has already been counted for a heartbeat interval.
     is_counted: bool,
 }
 
 impl QuorumMonitor {
-    /// Losing what was saved only makes a node slower to act.
+    /// Loads the saved state. Losing that state only makes this node slower to act on a failure.
     pub(super) fn load(store: &dyn Reader) -> Self {
         let kept = keyspace::load::<Kept>(store, keyspace::QUORUM_MONITOR)
             .ok()
@@ -73,22 +80,25 @@ impl QuorumMonitor {
 
     pub(super) fn missed(&self, peer: &PublicKey) {
         let answers = &mut *lock(&self.answers);
-        // A ping that was given up long after a later one was answered says nothing.
+        // Keep a reply that has not been counted yet. The ping that timed out may have been sent
+        // long before the one that was answered, and then its failure means nothing.
         if answers.get(peer).is_some_and(|answer| answer.is_counted) {
             answers.remove(peer);
         }
     }
 
-    /// Runs `work` on the list of nodes that were dropped from the views without asking to be. The
-    /// list is saved with the rest.
+    /// Runs `work` on the list of lost nodes, which were dropped from the views without asking to
+    /// leave. The list is saved with the rest of the monitor's state.
     pub(crate) fn with_lost<R>(&self, work: impl FnOnce(&mut Vec<Contact>) -> R) -> R {
         work(&mut lock(&self.kept).lost)
     }
 
+    /// Whether `cluster` has been without a quorum for at least half the membership timeout.
     pub(super) fn is_troubled(&self, cluster: &Cluster) -> bool {
         lock(&self.troubles).contains_key(&cluster.log_id())
     }
 
+    /// The time since the cluster of `log` failed, or `None` if it has not failed.
     pub(crate) fn failed_for(&self, log: &LogId) -> Option<Duration> {
         *lock(&self.troubles).get(log)?
     }
@@ -101,7 +111,7 @@ impl QuorumMonitor {
             .collect()
     }
 
-    /// Whether `peer` follows `log`, and has not seen it fall.
+    /// Whether `peer` follows `log`, and has not reported that the log's cluster has failed.
     pub(crate) fn finds_sound(&self, peer: &PublicKey, log: &LogId) -> bool {
         lock(&self.answers)
             .get(peer)
@@ -115,7 +125,7 @@ impl QuorumMonitor {
                 && self.silence(log, peer) <= node.heartbeat_interval() * HEARTBEATS_OF_A_GAP)
     }
 
-    /// Whether it also passes its challenges.
+    /// Whether `peer` is [present](Self::is_present), and is not failing challenges.
     pub(crate) fn is_fit(&self, node: &Context, log: &LogId, peer: &PublicKey) -> bool {
         self.is_present(node, log, peer) && node.suspicions.unfit_for(peer).is_zero()
     }
@@ -127,6 +137,7 @@ impl QuorumMonitor {
             .map_or(Duration::ZERO, |absence| absence.silent)
     }
 
+    /// How long `cluster` has been without a quorum of working voters.
     pub(crate) fn without_quorum(&self, node: &Context, cluster: &Cluster) -> Duration {
         let kept = lock(&self.kept);
         let log = cluster.log_id();
@@ -141,7 +152,7 @@ impl QuorumMonitor {
         absences[cluster.quorum() - 1]
     }
 
-    /// Whether every node that is watched has been of use within `time`.
+    /// Whether every monitored node has been serving its log within the last `time`.
     pub(super) fn is_quiet(&self, time: Duration) -> bool {
         lock(&self.kept).absences.values().all(|absence| absence.idle <= time)
     }
@@ -173,7 +184,8 @@ impl QuorumMonitor {
                     let answer = answers
                         .get(&key.1)
                         .filter(|answer| !answer.is_counted && answer.logs.contains(&log));
-                    // One that has yielded and is not absorbed has stopped all the same.
+                    // A cluster that has yielded to a merge takes no more writes. Until it is
+                    // absorbed, it counts as having no quorum.
                     let is_serving =
                         answer.is_some_and(|answer| answer.is_serving) && !view.has_yielded();
                     let grown = |time: Duration, is_over| {
@@ -211,7 +223,8 @@ impl QuorumMonitor {
             let view = cluster.view();
             let time = self.without_quorum(node, cluster);
             let held = node.logs.at(&view.span().first());
-            // A log that has ended in a succession which no one takes up will never go on.
+            // A log that has ended in a failover which no one adopts will never continue, so its
+            // timeout is at most one audit interval.
             let is_stranded = held
                 .as_ref()
                 .is_some_and(|held| held.log.id == log && held.state.tip.claim().is_some());
@@ -226,7 +239,7 @@ impl QuorumMonitor {
             let before = self.failed_for(&log);
             if time >= timeout && before.is_none() {
                 tracing::warn!(
-                    "cluster {:?} has had no sound quorum for too long, and is to be succeeded",
+                    "cluster {:?} has had no healthy quorum for too long, and is due for a failover",
                     view.label().to_string()
                 );
             }
@@ -236,7 +249,8 @@ impl QuorumMonitor {
                     before.map_or(Duration::ZERO, |time| time + node.heartbeat_interval())
                 }),
             );
-            // Others may have begun to count a little earlier.
+            // Record the failure one audit interval early. Other nodes may have begun to count a
+            // little sooner, and this node should accept their failover.
             if time >= timeout.saturating_sub(node.audit_interval()) {
                 let holders =
                     view.core().chain(view.spares()).filter(|m| m.exit != Some(Exit::Silent));
@@ -255,7 +269,7 @@ impl QuorumMonitor {
         let mut batch = Batch::new();
         batch.put(keyspace::QUORUM_MONITOR, encoding::encode(&*lock(&self.kept)));
         if let Err(error) = node.runtime.offload(move || saving.disk.store().write(batch)).await {
-            tracing::warn!("what is known of silent nodes could not be saved: {error}");
+            tracing::warn!("the quorum monitor's state could not be saved: {error}");
         }
     }
 }

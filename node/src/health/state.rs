@@ -1,4 +1,4 @@
-//! What this node has seen of who is up.
+//! The state of the health role.
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -14,7 +14,7 @@ use crate::context::Context;
 /// The role that pings other nodes, and keeps track of their answers.
 pub(crate) struct HealthMonitor {
     pub(super) node: Arc<Context>,
-    /// Where this node wants to be reached, which its pings announce.
+    /// The address at which this node wants to be reached. Its pings announce this address.
     pub(super) address: Option<Address>,
     pub(crate) failure_detector: FailureDetector,
     pub(crate) quorum_monitor: QuorumMonitor,
@@ -22,7 +22,7 @@ pub(crate) struct HealthMonitor {
 }
 
 impl HealthMonitor {
-    /// Reads what the node had seen when it last ran. This may block.
+    /// Loads the measurements that the node saved when it last ran. This may block.
     pub(crate) fn load(node: Arc<Context>, address: Option<Address>) -> Self {
         Self {
             failure_detector: FailureDetector::load(node.disk.store()),

@@ -1,5 +1,5 @@
-//! Counting each heartbeat interval into the failure detector and the quorum monitor, and saving
-//! them now and then.
+//! The loops that advance the failure detector and the quorum monitor once in each heartbeat
+//! interval, and save their state now and then.
 
 use std::sync::Arc;
 use std::time::Duration;
