@@ -1,5 +1,7 @@
-//! Takes each request, decides whether its caller may make it, and hands it to the role that serves
-//! it.
+//! Admission control. Accepts each request, decides whether its caller may make it, and hands it to
+//! the role that serves it.
+//!
+//! A *stranger* is a caller that is not yet known to be a node or an owner.
 
 use std::sync::Arc;
 
@@ -21,12 +23,15 @@ use crate::context::{
 };
 use crate::metadata;
 
-/// Nodes are bounded by their number and their allowances, so neither of these can lock them out.
+/// Owners share one queue, and strangers share another. Nodes use neither queue, so owners and
+/// strangers cannot lock them out. The load from nodes is bounded by their number and their
+/// allowances.
 const QUEUE_OF_OWNERS: Load = Load { requests: 4096, head_bytes: 64 << 20, body_bytes: 512 << 20 };
-/// The transport takes in too little of a stranger's body to count.
+/// The transport buffers too little of a stranger's body for those bytes to be worth counting.
 const QUEUE_OF_STRANGERS: Load = Load { requests: 256, head_bytes: 8 << 20, body_bytes: 0 };
 const REPLY_BYTES_OF_STRANGERS: usize = 8 << 20;
-/// So much of a reply to a stranger is always sent. The transport bounds how many there are.
+/// A reply to a stranger needs no budget for its first bytes, up to this many, so a short reply is
+/// always sent. The transport bounds the number of such replies.
 const SHORT_REPLY_BYTES: usize = 4 << 10;
 
 struct AdmissionControl {
@@ -66,7 +71,8 @@ impl AdmissionControl {
             Err(refusal) => tracing::trace!("refused: {refusal}"),
         }
         let mut head = head.unwrap_or_else(|refusal| reply_head::<()>(&incoming, Err(refusal)));
-        // A stranger that is slow to take its reply must not keep others from the door.
+        // A stranger that is slow to read its reply must not lock other callers out. So it gives up
+        // its place in the queues, and its reply draws on a separate budget.
         if !incoming.is_recognised {
             incoming.permits.clear();
             match self.strangers_replies.try_take(head.len().saturating_sub(SHORT_REPLY_BYTES)) {
@@ -75,7 +81,8 @@ impl AdmissionControl {
             }
         }
         let time_limit = if incoming.is_recognised { BULK } else { QUICK };
-        // The state is let go first, since a slow caller may take long to read the reply.
+        // Drop the catalog's state before sending, since a slow caller may take a long time to read
+        // the reply.
         let Incoming {
             exchange,
             reply_body: body,
@@ -88,7 +95,8 @@ impl AdmissionControl {
         let _ = waiting_on_peer(&mut lane_permits, SLOW_TRANSFER, sending).await;
     }
 
-    /// Finds room for the request, and makes sure that its caller is of the `audience`.
+    /// Reserves room for the request in the queues, and checks that its caller belongs to the
+    /// `audience`.
     async fn enter(
         &self,
         incoming: &mut Incoming,
@@ -122,7 +130,8 @@ impl AdmissionControl {
     }
 }
 
-/// The caller, if this node's views have it where it says that it is.
+/// The caller's entry in this node's views, if the cluster at the id that the caller claims lists
+/// it as a member.
 fn listed(incoming: &Incoming, sender: Option<(Id, u64)>) -> Option<Member> {
     incoming.node.views().cluster_of(&sender?.0).view().member(&incoming.peer).cloned()
 }

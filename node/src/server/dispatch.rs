@@ -11,13 +11,13 @@ use serde::Serialize;
 use super::roles::Roles;
 use crate::context::{Incoming, Serve};
 
-/// Takes a request of any kind in the protocol's table.
+/// Serves a request of any kind in the protocol's request table.
 pub(super) struct Dispatch<'a> {
     pub(super) roles: &'a Roles,
     pub(super) incoming: &'a mut Incoming,
 }
 
-/// The work of serving a request, which gives the head of the reply.
+/// The future that serves a request. It yields the encoded head of the reply.
 type Serving<'a> = BoxFuture<'a, Result<Vec<u8>, Refusal>>;
 
 impl<'a, S: Serve> Handle<S, Serving<'a>> for Dispatch<'a>
