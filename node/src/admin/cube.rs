@@ -1,8 +1,8 @@
-//! The clusters drawn on a cube.
+//! The status page's diagram, which draws the clusters on a cube.
 //!
-//! Each bit of a label is one direction. The first three are the cube's edges, and later ones are shorter
-//! steps within a corner. A cluster sits in the middle of the corners that it owns, and a line joins two
-//! whose labels differ in one bit.
+//! Each bit of a cluster's label is a step along one axis. The first three bits follow the cube's
+//! edges, and later bits are shorter steps within a corner. A cluster is drawn in the middle of the
+//! corners that its span covers. A line joins two clusters whose labels differ in one bit.
 
 use std::f64::consts::TAU;
 
@@ -13,10 +13,10 @@ type Point = (f64, f64);
 
 const SIZE: Point = (840.0, 620.0);
 const EDGES: [Point; 3] = [(410.0, 0.0), (0.0, 300.0), (185.0, -140.0)];
-/// How much shorter each further three bits' steps are.
+/// The factor by which the steps shrink after every three bits of a label.
 const SHRINK: f64 = 0.34;
 const LARGEST_RADIUS: f64 = 58.0;
-/// A smaller cluster is a plain dot.
+/// A cluster with a smaller radius than this is drawn as a plain dot.
 const LEAST_DETAILED_RADIUS: f64 = 16.0;
 
 pub(super) fn draw(status: &Status, own: &str) -> Markup {
@@ -56,10 +56,10 @@ fn are_neighbours(a: &str, b: &str) -> bool {
 }
 
 fn line(class: &str, from: Point, to: Point) -> Markup {
-    html! { line class=(class) x1=(short(from.0)) y1=(short(from.1)) x2=(short(to.0)) y2=(short(to.1)) {} }
+    html! { line class=(class) x1=(rounded(from.0)) y1=(rounded(from.1)) x2=(rounded(to.0)) y2=(rounded(to.1)) {} }
 }
 
-/// The core is the inner ring, and the other members the outer.
+/// Draws one cluster. The core is the inner ring, and the other members are the outer ring.
 fn disc<'a>(
     cluster: &ClusterStatus,
     nodes: impl Iterator<Item = &'a NodeStatus>,
@@ -70,18 +70,18 @@ fn disc<'a>(
     let (core, others): (Vec<_>, Vec<_>) = nodes.partition(|node| node.role == "core");
     let rings = [(core, 0.52, 0.125, 0.125), (others, 0.81, 0.095, 0.0)];
     html! {
-        g.cluster.stalled[!cluster.is_working()] transform={ "translate(" (short(x)) " " (short(y)) ")" } {
-            circle.disc r=(short(radius)) { title { "cluster " (cluster.name()) ": " (cluster.state_in_words()) } }
+        g.cluster.stalled[!cluster.is_working()] transform={ "translate(" (rounded(x)) " " (rounded(y)) ")" } {
+            circle.disc r=(rounded(radius)) { title { "cluster " (cluster.name()) ": " (cluster.state_in_words()) } }
             @if radius >= LEAST_DETAILED_RADIUS {
-                text font-size=(short(radius * 0.3 / (cluster.label.len() as f64 / 3.0).max(1.0))) {
+                text font-size=(rounded(radius * 0.3 / (cluster.label.len() as f64 / 3.0).max(1.0))) {
                     @if cluster.label.is_empty() { "all" } @else { (cluster.label) }
                 }
                 @for (nodes, distance, size, turn) in &rings {
                     @for (at, node) in nodes.iter().enumerate() {
                         @let (sine, cosine) = (TAU * (turn + at as f64 / nodes.len() as f64)).sin_cos();
                         circle.node.(tone(node)).core[node.role == "core"].own[node.id == own]
-                            cx=(short(radius * distance * sine)) cy=(short(-radius * distance * cosine))
-                            r=(short(radius * size)) {
+                            cx=(rounded(radius * distance * sine)) cy=(rounded(-radius * distance * cosine))
+                            r=(rounded(radius * size)) {
                             title { (node.id[..8]) ", " (node.role) ": " (node.state) }
                         }
                     }
@@ -91,7 +91,7 @@ fn disc<'a>(
     }
 }
 
-/// The class that colours a node.
+/// The CSS class that colours a node.
 pub(super) fn tone(node: &NodeStatus) -> &'static str {
     match node.up {
         false => "bad",
@@ -100,7 +100,7 @@ pub(super) fn tone(node: &NodeStatus) -> &'static str {
     }
 }
 
-fn short(number: f64) -> String {
+fn rounded(number: f64) -> String {
     format!("{number:.1}")
 }
 

@@ -1,4 +1,5 @@
-//! The admin port. It only shows, and asks for no key, so it answers on loopback alone.
+//! The HTTP server on the admin port. It is read-only and has no authentication, so it listens only
+//! on loopback.
 
 use std::convert::Infallible;
 use std::net::IpAddr;
@@ -28,7 +29,8 @@ const BUFFER_BYTES: usize = 16 << 10;
 const HEAD_TIMEOUT: Duration = Duration::from_secs(5);
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(60);
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
-/// Asking every node is not free, so those who look at about the same time see the same.
+/// How long the network's status is cached. Gathering it calls every node, so requests that arrive
+/// at about the same time share one result.
 const STATUS_LIFE: Duration = Duration::from_secs(1);
 
 const TEXT: &str = "text/plain; charset=utf-8";
@@ -37,49 +39,50 @@ const POLICY: &str =
 
 type Answer = (StatusCode, &'static str, String);
 
-/// Serves until it is dropped.
+/// The admin port's server. It serves until this value is dropped.
 pub(crate) struct AdminServer {
-    window: Arc<Window>,
+    routes: Arc<Routes>,
     _serving: Job<()>,
 }
 
 #[derive(Default)]
-struct Window {
-    /// It must not keep a node alive, for that would keep its store locked.
+struct Routes {
+    /// Weak, because keeping a stopped node alive would keep its store locked.
     reporter: Mutex<Weak<Reporter>>,
     status: tokio::sync::Mutex<Option<(Instant, Arc<Status>)>>,
 }
 
 impl AdminServer {
-    /// It is healthy, and not ready, until it is [shown](Self::show) a node.
+    /// Starts serving. The port reports healthy but not ready until [`show`](Self::show) gives it a
+    /// node.
     pub(crate) fn start(listener: TcpListener) -> Self {
-        let window = Arc::<Window>::default();
-        Self { _serving: Job::start(accept(listener, window.clone())), window }
+        let routes = Arc::<Routes>::default();
+        Self { _serving: Job::start(accept(listener, routes.clone())), routes }
     }
 
     pub(crate) fn show(&self, reporter: &Arc<Reporter>) {
-        *lock(&self.window.reporter) = Arc::downgrade(reporter);
+        *lock(&self.routes.reporter) = Arc::downgrade(reporter);
     }
 }
 
-async fn accept(listener: TcpListener, window: Arc<Window>) {
+async fn accept(listener: TcpListener, routes: Arc<Routes>) {
     let mut connections = JoinSet::new();
     loop {
         tokio::select! {
             biased;
             Some(_) = connections.join_next() => {}
             accepted = listener.accept(), if connections.len() < MAX_CONNECTIONS => match accepted {
-                Ok((socket, _)) => drop(connections.spawn(converse(socket, window.clone()))),
+                Ok((socket, _)) => drop(connections.spawn(serve_socket(socket, routes.clone()))),
                 Err(_) => sleep(ACCEPT_PAUSE).await,
             },
         }
     }
 }
 
-async fn converse(socket: TcpStream, window: Arc<Window>) {
+async fn serve_socket(socket: TcpStream, routes: Arc<Routes>) {
     let service = hyper::service::service_fn(|request| {
-        let window = window.clone();
-        async move { Ok::<_, Infallible>(respond(window.answer(request.map(drop)).await)) }
+        let routes = routes.clone();
+        async move { Ok::<_, Infallible>(respond(routes.answer(request.map(drop)).await)) }
     });
     let mut builder = http1::Builder::new();
     builder.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT);
@@ -103,7 +106,7 @@ fn respond((code, kind, text): Answer) -> Response<Full<Bytes>> {
     response
 }
 
-impl Window {
+impl Routes {
     async fn answer(&self, request: Request<()>) -> Answer {
         let plain = |code, text: &str| (code, TEXT, format!("{text}\n"));
         let unready =
@@ -128,7 +131,8 @@ impl Window {
                 Err(refusal) => unready(&refusal.to_string()),
             }),
             "/status" => self.status().await.map(|(status, _)| {
-                let text = serde_json::to_string(&*status).expect("plain data always encodes");
+                let text =
+                    serde_json::to_string(&*status).expect("a status always encodes as JSON");
                 (StatusCode::OK, "application/json", text + "\n")
             }),
             "/" => self.status().await.map(|(status, own)| {
@@ -142,7 +146,7 @@ impl Window {
         answer.unwrap_or_else(|| unready("it is opening its store"))
     }
 
-    /// With the id of this node.
+    /// The network's status, and the id of this node. `None` if no node is running.
     async fn status(&self) -> Option<(Arc<Status>, String)> {
         let mut last = self.status.lock().await;
         if last.as_ref().is_none_or(|(when, _)| when.elapsed() >= STATUS_LIFE) {
@@ -166,7 +170,8 @@ impl Window {
     }
 }
 
-/// A web page can have its own name lead to loopback, and then read whatever answers to that name.
+/// Whether a `Host` header is `localhost` or an IP address. Other names are refused to prevent DNS
+/// rebinding, in which a web page makes its own name resolve to loopback and then reads this port.
 fn is_local(host: &str) -> bool {
     let name =
         host.rsplit_once(':').filter(|(_, port)| !port.ends_with(']')).map_or(host, |it| it.0);

@@ -1,4 +1,5 @@
-//! One node's figures, for Prometheus. The manual's page on monitoring lists them, and they are kept.
+//! One node's metrics, for Prometheus. `docs/reference/metrics.md` lists them, and their names are
+//! stable across releases.
 
 use std::sync::Arc;
 
@@ -40,36 +41,36 @@ pub(super) async fn scrape(reporter: Arc<Reporter>) -> Result<String, Refusal> {
         ("ready", "Whether it is doing its part in a cluster that works", Some(readiness(&reporter).is_ok().into())),
         ("core", "Whether it is in its cluster's core", Some(is_core.into())),
         ("cluster_members", "The members of its cluster", number(view.members().len())),
-        ("cluster_members_up", "Those that answer it", number(view.members().iter().filter(|it| is_up(node, it)).count())),
-        ("cluster_voters_up", "The voters among those", number(view.voters().filter(|it| is_up(node, it)).count())),
+        ("cluster_members_up", "The members of its cluster that answer it", number(view.members().iter().filter(|it| is_up(node, it)).count())),
+        ("cluster_voters_up", "The voters of its cluster that answer it", number(view.voters().filter(|it| is_up(node, it)).count())),
         ("cluster_quorum", "The voters that a write takes", number(own.quorum())),
         ("log_height", "The batches of its cluster's log that it has committed", Some(report.height)),
         ("used_bytes", "The size of its store", Some(report.used_bytes)),
         ("free_bytes", "How much more it can take", report.free_bytes),
         ("capacity_bytes", "The most that it is allowed to store", report.capacity_bytes),
         ("items", "The segments and small objects that it counts for its cluster", risk.map(|it| it.items)),
-        ("items_short", "Those that lack a copy or a shard", risk.map(|it| it.short)),
-        ("items_critical", "Those that would not outlive one more node", risk.map(|it| it.critical)),
-        ("items_unreadable", "Those that cannot be read now", risk.map(|it| it.unreadable)),
+        ("items_short", "The items that lack a copy or a shard", risk.map(|it| it.short)),
+        ("items_critical", "The items that would not outlive one more node", risk.map(|it| it.critical)),
+        ("items_unreadable", "The items that cannot be read now", risk.map(|it| it.unreadable)),
         ("items_missing", "The items that it has yet to fetch for a new or damaged store", Some(node.disk.refill().read(|it| it.items_left()))),
-        ("repairs_pending", "The items that are waiting for it to look at them", Some(report.pending_repairs)),
-        ("repairs_failing", "Those that it has failed to mend so far", Some(report.failing_repairs)),
-        ("suspects", "The nodes that it holds something against", number(report.suspicions.len())),
-        ("suspects_convicted", "Those that it would have put out", number(convictions)),
+        ("repairs_pending", "The items in its repair queue", Some(report.pending_repairs)),
+        ("repairs_failing", "The queued items that it has failed to repair so far", Some(report.failing_repairs)),
+        ("suspects", "The nodes that it suspects", number(report.suspicions.len())),
+        ("suspects_convicted", "The suspects that it would expel", number(convictions)),
     ];
     for (name, help, value) in gauges {
         value.inspect(|value: &u64| registry.register(name, help, ConstGauge::new(*value)));
     }
     let counters = [
-        ("repaired_bytes", "What it has fetched to make up its share", report.repaired_bytes),
+        ("repaired_bytes", "The bytes that it has fetched for repairs", report.repaired_bytes),
         ("damaged_values", "Values that have failed their checksums", report.damage_found),
-        ("scrubs", "Readings of its whole store", report.scrubs),
+        ("scrubs", "Scrubs of its whole store", report.scrubs),
         ("agreement_messages", "Agreement messages sent", report.agreement_messages),
     ];
     for (name, help, value) in counters {
         registry.register(name, help, ConstCounter::new(value));
     }
     let mut text = String::new();
-    encode(&mut text, &registry).expect("a string takes any text");
+    encode(&mut text, &registry).expect("writing to a string cannot fail");
     Ok(text)
 }

@@ -1,4 +1,14 @@
-//! What a node shows its operator: over the wire for `status`, and on its admin port.
+//! The admin role: what a node shows its operator, both in replies to `datacube status` and on its
+//! admin port.
+//!
+//! | File | Holds |
+//! | --- | --- |
+//! | `state` | [`Reporter`], which refers to the roles whose state is reported |
+//! | `report` | The node's report on itself, and whether it is ready |
+//! | `http` | The HTTP server on the admin port, and its routes |
+//! | `metrics` | The Prometheus metrics |
+//! | `page` | The HTML status page |
+//! | `cube` | The status page's diagram of the clusters |
 
 mod cube;
 mod http;

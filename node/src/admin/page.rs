@@ -1,4 +1,4 @@
-//! The status page. It is one document with no script, and asks for nothing else.
+//! The status page. It is one HTML document with no script, and loads nothing else.
 
 use datacube_client::admin::{ClusterStatus, Status, count, period, size};
 use maud::{DOCTYPE, Markup, PreEscaped, html};
@@ -8,7 +8,7 @@ use super::cube;
 const STYLE: &str = include_str!("page.css");
 const REFRESH_SECONDS: u32 = 10;
 
-/// As the node with the id `own` sees the network.
+/// Renders the network's `status` as seen from the node whose id is `own`.
 pub(super) fn render(status: &Status, own: &str) -> String {
     let page = html! {
         (DOCTYPE)
@@ -66,10 +66,11 @@ fn cards(status: &Status) -> Markup {
         0 => format!("{}, with no quorum lost", count(status.clusters.len(), "cluster")),
         _ => format!("no quorum in {stalled} of {}", count(status.clusters.len(), "cluster")),
     };
-    let share = |part: u64, whole: u64| if whole == 0 { 0.0 } else { part as f64 / whole as f64 };
+    let fraction =
+        |part: u64, whole: u64| if whole == 0 { 0.0 } else { part as f64 / whole as f64 };
     let fullness =
-        share(capacity.used_bytes, capacity.used_bytes.saturating_add(capacity.free_bytes));
-    let in_place = 1.0 - share(risk.short, risk.items).min(1.0);
+        fraction(capacity.used_bytes, capacity.used_bytes.saturating_add(capacity.free_bytes));
+    let in_place = 1.0 - fraction(risk.short, risk.items).min(1.0);
     let is_unsure = !risk.uncounted.is_empty();
     let at_risk = match risk.short {
         0 if is_unsure => "Unknown".into(),
@@ -93,11 +94,11 @@ fn cards(status: &Status) -> Markup {
         ("Repair", tone(false, risk.short > 0), format!("{:.0}% fully stored", (in_place * 100.0).floor()), Some(in_place), status.repair_in_words()),
     ];
     html! {
-        @for (title, tone, figure, share, words) in cards {
+        @for (title, tone, figure, fraction, words) in cards {
             section.card.(tone) {
                 h2 { (title) }
                 strong { (figure) }
-                @if let Some(share) = share { progress value=(format!("{share:.3}")) aria-label=(title) {} }
+                @if let Some(fraction) = fraction { progress value=(format!("{fraction:.3}")) aria-label=(title) {} }
                 p { (words) }
             }
         }
@@ -119,7 +120,7 @@ fn suspicions(status: &Status) -> Markup {
                         tr {
                             td { code { (node.id[..8]) } } td { (charge.reason) } td { code { (charge.by[..8]) } }
                             td { (period(charge.seconds)) }
-                            td { @if charge.convicted { "would put it out" } @else { "watching" } }
+                            td { @if charge.convicted { "would expel it" } @else { "watching" } }
                         }
                     }
                 }

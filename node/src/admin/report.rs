@@ -1,4 +1,4 @@
-//! What a node says of itself when it is asked.
+//! A node's report on itself, and its readiness check.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -33,7 +33,7 @@ impl Serve for GetReport {
     }
 }
 
-/// This may block.
+/// Builds the node's report for the caller `asker`. This may block.
 pub(super) fn report(reporter: &Reporter, asker: &PublicKey) -> Result<NodeReport, Refusal> {
     let node = &reporter.node;
     let held = node.logs.at(&node.id);
@@ -68,19 +68,20 @@ pub(super) fn report(reporter: &Reporter, asker: &PublicKey) -> Result<NodeRepor
     Ok(report)
 }
 
-/// Whether it has answered this node lately, or is this node.
+/// Whether `member` has answered this node recently, or is this node.
 pub(super) fn is_up(node: &Context, member: &Member) -> bool {
     member.id == node.id
         || matches!(node.peers.health(&member.contact.key), Health::Up | Health::Slow)
 }
 
-/// Whether the node is doing its part in a cluster that works, or else why not.
+/// `Ok` if the node is doing its part in a working cluster, or else the reason why it is not ready.
 pub(crate) fn readiness(reporter: &Reporter) -> Result<(), String> {
     let node = &reporter.node;
     let own = node.cluster();
     let voters_up = own.view().voters().filter(|voter| is_up(node, voter)).count();
     let has_catalog = node.logs.at(&node.id).is_some_and(|held| !held.log.is_doubted.load(Relaxed));
-    // Every voter pings it once a beat.
+    // Every other voter pings this node once in each heartbeat interval, so a node that gets no
+    // calls is probably unreachable.
     let is_called = own.view().voters().all(|voter| voter.id == node.id)
         || reporter.health.was_called_within(node.audit_interval());
     let reason = match (node.member(), node.disk.refill().read(|refill| *refill)) {

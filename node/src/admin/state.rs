@@ -9,7 +9,8 @@ use crate::membership::Membership;
 use crate::repair::Repair;
 use crate::replication::Replication;
 
-/// The role that says how this node is: to `status`, to Prometheus and on the status page.
+/// The role that reports this node's condition: to `datacube status`, to Prometheus and on the
+/// status page.
 pub(crate) struct Reporter {
     pub(crate) node: Arc<Context>,
     pub(crate) replication: Arc<Replication>,
