@@ -1,4 +1,4 @@
-//! Choosing addresses where the operator has not.
+//! Choosing the addresses that the operator has not configured.
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs, UdpSocket};
@@ -10,8 +10,8 @@ use datacube_protocol::Error;
 
 use super::config::Config;
 
-/// Below the range that systems lend to outgoing sockets, so that a port which is free now is
-/// likely to be free whenever the node starts.
+/// Below the range of ephemeral ports, so that a port which is free now is likely to be free
+/// whenever the node starts.
 const PORTS: std::ops::Range<u16> = 10_000..32_000;
 const PORT_ATTEMPTS: usize = 100;
 
@@ -24,8 +24,8 @@ pub(super) fn resolve(address: &Address) -> Result<SocketAddr, Error> {
         .ok_or_else(|| Error::Invalid(format!("the host of {address} has no address")))
 }
 
-/// Where a new node will listen: as `config` says, or else on a free port of the address from which
-/// `contacts` are reached. With none of those, that is loopback.
+/// The address on which a node will listen: the one that `config` gives, or else a free port on the
+/// local address that has a route to `contacts`. With no such contact, that address is loopback.
 pub(super) fn choose_listen(config: &Config, contacts: &[Contact]) -> Result<SocketAddr, Error> {
     let mut listen = match (&config.listen, &config.advertise) {
         (Some(listen), _) => resolve(listen)?,
@@ -71,7 +71,7 @@ pub(super) fn advertised(config: &Config, listen: SocketAddr) -> Result<Address,
     Ok(address)
 }
 
-/// Where this machine reaches a socket that is bound at `bound`.
+/// The address at which this machine can reach a socket that is bound to `bound`.
 pub(super) fn local(mut bound: SocketAddr) -> SocketAddr {
     if bound.ip().is_unspecified() {
         bound.set_ip(if bound.is_ipv4() {
@@ -89,7 +89,8 @@ pub(super) fn cannot_listen(address: SocketAddr, cause: &io::Error) -> Error {
     ))
 }
 
-/// Connecting a UDP socket sends nothing, and shows which local address the system would use.
+/// The local address from which the system would reach `contact`. Connecting a UDP socket reveals
+/// that address, and sends nothing.
 fn route_to(contact: &Contact) -> Option<IpAddr> {
     let target = resolve(&contact.address).ok()?;
     let socket = UdpSocket::bind(for_client([&target.into()])).ok()?;

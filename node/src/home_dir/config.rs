@@ -13,39 +13,41 @@ use serde::Deserialize;
 use toml::{Spanned, Table, Value};
 
 const FILE: &str = "datacube.toml";
-/// Less would be used up by the first few objects, and is more likely a forgotten unit.
+/// A smaller size would be used up by the first few objects, and more likely means that the unit
+/// was forgotten.
 const LEAST_CAPACITY_BYTES: u64 = 1 << 20;
-/// Any more is a mistake, and TOML has no room for much more.
+/// A larger size must be a mistake, and TOML's integers cannot hold much more.
 const MAX_SIZE_BYTES: u64 = 1 << 60;
 
-/// A node's settings, as in `datacube.toml`. What is left out is chosen, or taken from that file.
+/// A node's settings, as in `datacube.toml`. A setting that is `None` is taken from that file, or
+/// else gets a default.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Config {
     /// The UDP address to listen on.
     pub listen: Option<Address>,
-    /// The address that others use, if that is not the same.
+    /// The address that other machines use to reach the node, if it differs from `listen`.
     pub advertise: Option<Address>,
     /// The size at which the node takes no more objects.
     pub capacity_bytes: Option<u64>,
     /// The most that the node takes of any one owner's objects.
     pub quota_bytes: Option<u64>,
-    /// The memory for `archive` segments that the node has read.
+    /// The size of the in-memory cache of `archive` segments that the node has read.
     pub cache_bytes: Option<u64>,
-    /// Where it serves its status page and its metrics.
+    /// Where the node serves its status page and its metrics.
     pub admin: Option<AdminPort>,
-    /// Confirms that an empty store is on a new disk, and not on one that has failed to mount. It is
-    /// for one start, and is never saved.
+    /// Confirms that an empty store is on a new disk, and not on one that has failed to mount. This
+    /// applies to one start only, and is never saved.
     pub is_new_disk: bool,
 }
 
-/// Where a node serves its status page and its metrics. By default that is 127.0.0.1, on the TCP port
-/// that has the number of its UDP port.
+/// Where a node serves its status page and its metrics. By default that is 127.0.0.1, on the TCP
+/// port with the same number as the node's UDP port.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
 #[serde(try_from = "String")]
 #[non_exhaustive]
 pub enum AdminPort {
-    /// Nowhere.
+    /// The node has no admin port.
     Off,
     /// This loopback address.
     At(SocketAddr),
@@ -104,7 +106,7 @@ impl Config {
         })
     }
 
-    /// These settings, with the gaps filled from the file in `home`.
+    /// These settings, with each missing one taken from `datacube.toml` in the directory `home`.
     pub(super) fn over_file(&self, home: &Path) -> Result<Self, Error> {
         let path = home.join(FILE);
         let file = Self::parse(&files::read_text(&path)?.unwrap_or_default());
@@ -152,8 +154,9 @@ impl Config {
         })
     }
 
-    /// Port 0 asked for a free port once. The view remembers which was `chosen`, unless another address
-    /// is advertised.
+    /// The settings to save once an address has been `chosen`. Port 0 asks for a free port only
+    /// once, so it is not saved. The view normally remembers the chosen address. If a different
+    /// address is advertised, the view has that one, so the chosen address is saved as `listen`.
     pub(super) fn settled(self, chosen: SocketAddr) -> Self {
         match &self.listen {
             Some(listen) if listen.port() == 0 => {

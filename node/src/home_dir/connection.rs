@@ -1,4 +1,5 @@
-//! A client for a home's owner, with the home's node run in this process if it must be.
+//! A client for a home directory's owner. If necessary, the directory's node runs *embedded* in the
+//! same process.
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::ops::Deref;
@@ -25,28 +26,27 @@ pub struct Connection {
     local: Local,
 }
 
-/// How the home's own node takes part.
+/// How the connection reaches the home directory's own node.
 enum Local {
-    /// There is none, or it is stopped and the network can do without it.
+    /// The directory has no node, or the node is stopped and the network can do without it.
     Absent,
-    /// Another process runs it.
-    Guest {
-        address: SocketAddr,
-        _lock: GuestLock,
-    },
+    /// Another process runs the node.
+    Guest { address: SocketAddr, _lock: GuestLock },
+    /// This process runs the node.
     Embedded(Running),
 }
 
 impl HomeDir {
-    /// Connects to this home's network, founding one if there is none.
+    /// Connects to this home directory's network, founding one if there is none.
     ///
-    /// While this home's node is the whole core, there is no server to start: if no process runs
-    /// that node, this one does until the connection is closed.
+    /// While this directory's node is the whole core, there is no server to start: if no process
+    /// runs that node, this process runs it until the connection is closed.
     pub async fn connect(&self) -> Result<Connection, Error> {
         self.connect_with(&Config::default()).await
     }
 
-    /// Like [`connect`](Self::connect). An embedded node takes its capacity and quota from `overrides`.
+    /// Like [`connect`](Self::connect). An embedded node takes its capacity and quota from
+    /// `overrides`.
     pub async fn connect_with(&self, overrides: &Config) -> Result<Connection, Error> {
         let network = self.network_or_init()?;
         self.owner_home.guard_secrets();
@@ -63,7 +63,8 @@ impl HomeDir {
         Ok(Connection { client: self.client(network, nearby)?, home: self.clone(), local })
     }
 
-    /// The owner's client. It reaches this home's own node at `nearby`, if that is given.
+    /// The owner's client. If `nearby` is given, the client reaches this home directory's own node
+    /// at that address.
     pub(super) fn client(
         &self,
         network: Network,
@@ -73,8 +74,9 @@ impl HomeDir {
         self.owner_home.client(network, own_key.zip(nearby.map(Address::from)))
     }
 
-    /// Brings this home's views up to date from whichever node is at `address`, for when none is
-    /// any longer where the home remembers. That node need not be trusted.
+    /// Updates this home directory's views from whichever node is at `address`. Use this when no
+    /// node is still at an address that the saved views have. The node at `address` need not be
+    /// trusted.
     pub async fn find_network_at(&self, address: &Address) -> Result<Network, Error> {
         let network = self.owner_home.require_network()?;
         let owner = self.owner_home.require_key(keys::OWNER)?;
@@ -128,7 +130,7 @@ impl Connection {
         self.is_embedded() && matches!(GuestLock::try_take_alone(self.home.path()), Ok(None))
     }
 
-    /// Like [`Client::evict`], with the admission key that is in this home.
+    /// Like [`Client::evict`], with the admission key from this home directory.
     pub async fn evict(&self, eviction: Eviction) -> Result<(), Error> {
         self.client
             .evict(&self.home.owner_home.admission_key(&self.client.network())?, eviction)
@@ -147,7 +149,8 @@ impl Connection {
                     None => sleep(LOCK_POLL).await,
                 }
             };
-            // It is never up for long enough to return space in the usual way.
+            // An embedded node never runs for long enough to collect garbage and compact in the
+            // background, so do both now.
             let network = node.network();
             let has_written = store.used_bytes() != first_bytes;
             if has_written {

@@ -1,4 +1,5 @@
-//! Looking a home over for what commonly goes wrong, with each finding's remedy.
+//! The checks of `datacube doctor`, which looks for common problems with a home directory and its
+//! node, and gives a remedy for each.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -22,9 +23,11 @@ use super::config::Config;
 use super::home::HomeDir;
 use super::lock::NodeLock;
 
-/// An invitation can be as short as this, and a reply takes far less.
+/// The clock skew that is reported as a problem. An invitation's life can be as short as this, and
+/// a reply takes far less time.
 const CLOCK_TOLERANCE: Duration = Duration::from_secs(60);
-/// Under one part in this many is nearly full, unless that is still [`AMPLE_BYTES`].
+/// A disk or a capacity is nearly full when less than one part in this many is free, unless
+/// [`AMPLE_BYTES`] are still free.
 const NEARLY_FULL: u64 = 10;
 const AMPLE_BYTES: u64 = 50 << 30;
 const CALLERS: usize = 3;
@@ -49,7 +52,7 @@ pub struct Finding {
 pub enum Verdict {
     /// Nothing is wrong.
     Ok,
-    /// It could not be checked, or is no fault of this home's.
+    /// The check could not be made, or what it found is not this home directory's fault.
     Note,
     /// The operator should act.
     Problem,
@@ -125,8 +128,9 @@ pub async fn examine(home: &HomeDir, overrides: &Config) -> Vec<Finding> {
     findings
 }
 
-/// What is wrong, if the node that has just joined in `home` cannot be called. It listens in the
-/// node's place meanwhile.
+/// Checks that other nodes can reach the node that has just joined in `home`, and describes the
+/// problem if they cannot. The node is not running yet, so this function listens on its address
+/// during the check.
 pub async fn check_reach(home: &HomeDir) -> Option<String> {
     let network = home.network().ok()??;
     let (id, identity) = home.node().ok()??;
@@ -145,7 +149,8 @@ pub async fn check_reach(home: &HomeDir) -> Option<String> {
     })
 }
 
-/// A client that starts no node, and the reports of those that answer it.
+/// Makes a client without starting an embedded node, and collects the reports of the nodes that
+/// answer it.
 async fn probe(
     home: &HomeDir,
     network: &Network,
@@ -193,7 +198,8 @@ fn disk(home: &HomeDir, capacity_bytes: Option<u64>) -> Outcome {
     room(("the disk", "free some of it", found.spare_bytes, found.disk_bytes), within)
 }
 
-/// Each limit is what is left of it, and the whole.
+/// Judges the free space against the disk and the configured capacity. Each limit is given as the
+/// bytes left and the total bytes. `disk` also starts with its name and its remedy.
 fn room(disk: (&str, &str, u64, u64), capacity: Option<(u64, u64)>) -> Outcome {
     let capacity = capacity.map(|(left, all)| ("the node's capacity", "raise it", left, all));
     let mut limits = Vec::from_iter([disk].into_iter().chain(capacity));
@@ -225,7 +231,8 @@ fn process(pid: Option<u32>, is_alone: bool) -> Outcome {
     }
 }
 
-/// Other nodes' word counts for most, since a router may not pass a call from inside back in.
+/// Checks that the node can be reached at its advertised address. Calls from other nodes count for
+/// more than a call from this machine, since a router may not forward a call from inside back in.
 async fn advertised(
     client: &Client,
     (id, identity): (Id, &Identity),
@@ -362,7 +369,8 @@ fn data(status: &Status) -> Outcome {
     }
 }
 
-/// The middle one of the `others` is taken to be right. A reading is a little old when it is compared.
+/// Compares this machine's clock with the median of the `others`. Each of those readings is
+/// slightly old by the time that it is compared.
 fn clock(now: Duration, mut others: Vec<Duration>, founded_seconds: u64) -> Outcome {
     others.sort();
     let remedy = "turn on time synchronisation, or invitations and S3 requests will be refused";

@@ -8,40 +8,41 @@ use datacube_overlay::Identity;
 use datacube_protocol::Error;
 use datacube_protocol::views::Network;
 
-/// A DataCube home directory: all that a [`ClientHome`] has, and perhaps a node. Making this value
-/// touches nothing on disk.
+/// A DataCube home directory: everything that a [`ClientHome`] has, and perhaps a node. Creating
+/// this value touches nothing on disk.
 #[derive(Debug, Clone)]
 pub struct HomeDir {
     pub(super) owner_home: ClientHome,
 }
 
 impl HomeDir {
-    /// The home at `path`.
+    /// The home directory at `path`.
     pub fn new(path: impl Into<PathBuf>) -> Self {
         Self { owner_home: ClientHome::new(path) }
     }
 
-    /// The home in the platform's data directory, such as `~/.local/share/datacube`.
+    /// The home directory in the platform's data directory, such as `~/.local/share/datacube`.
     pub fn platform_default() -> Result<Self, Error> {
         Ok(Self { owner_home: ClientHome::platform_default()? })
     }
 
-    /// Where it is.
+    /// The directory's path.
     pub fn path(&self) -> &Path {
         self.owner_home.path()
     }
 
-    /// The network that it belongs to, as last verified, or `None` if it is not set up.
+    /// The network that this home directory belongs to, as last verified, or `None` if the
+    /// directory is not set up.
     pub fn network(&self) -> Result<Option<Network>, Error> {
         self.owner_home.network()
     }
 
-    /// The owner in this home, if it has one. It needs no other file.
+    /// The owner's identity, if this home directory has an owner key. No other file is needed.
     pub fn owner(&self) -> Result<Option<Identity>, Error> {
         self.owner_home.owner()
     }
 
-    /// Whether this home can invite and evict.
+    /// Whether this home directory has the admission key, and so can invite and evict.
     pub fn has_admission_key(&self) -> bool {
         self.owner_home.has_admission_key()
     }

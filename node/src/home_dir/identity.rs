@@ -1,4 +1,4 @@
-//! The id and the key of a home's node.
+//! The id and the secret key of a home directory's node.
 
 use datacube_client::home_dir::{files, keys};
 use datacube_overlay::{Id, Identity, encoding};
@@ -12,12 +12,13 @@ const ID_PREFIX: &str = "dcnode";
 const VERSION: u16 = 1;
 
 impl HomeDir {
-    /// The id of this home's node, if it has one.
+    /// The id of this home directory's node, if it has one.
     pub fn node_id(&self) -> Result<Option<Id>, Error> {
         self.read_id(NODE_ID)
     }
 
-    /// The id of the node that this home had, if that has left and it has no other.
+    /// The id of the node that this home directory used to have, if that node has left and no other
+    /// has replaced it.
     pub fn former_node_id(&self) -> Result<Option<Id>, Error> {
         if self.node_id()?.is_some() { Ok(None) } else { self.read_id(FORMER_NODE_ID) }
     }
@@ -34,7 +35,7 @@ impl HomeDir {
         })
     }
 
-    /// This home's node, if it has one that has been admitted.
+    /// The id and identity of this home directory's node, if it has one that has been admitted.
     pub(super) fn node(&self) -> Result<Option<(Id, Identity)>, Error> {
         self.node_id()?.map(|id| Ok((id, self.owner_home.require_key(keys::NODE)?))).transpose()
     }

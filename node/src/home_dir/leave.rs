@@ -1,4 +1,4 @@
-//! Taking a home's node out of its network.
+//! Taking a home directory's node out of its network.
 
 use std::time::Duration;
 
@@ -13,12 +13,13 @@ use super::identity;
 const POLL: Duration = Duration::from_millis(50);
 
 impl HomeDir {
-    /// Has this home's node hand over all that it holds and leave the network for good. The home
-    /// stays a client. If no process is running the node, this one does until it has left.
+    /// Makes this home directory's node hand over all that it holds and leave the network for good.
+    /// The directory can still be used as a client. If no process is running the node, this process
+    /// runs it until it has left.
     ///
-    /// That takes as long as the data takes to move, and waits for any new holder that is away. If
-    /// it is cut short, or fails with [`Error::Unavailable`], the node may carry on with it
-    /// whenever it runs. Once it has left, this does nothing.
+    /// Leaving takes as long as the data takes to move, and waits for any new holder that is away.
+    /// If this call is interrupted, or fails with [`Error::Unavailable`], the node may carry on
+    /// leaving whenever it next runs. Once the node has left, this call does nothing.
     pub async fn leave(&self) -> Result<(), Error> {
         self.owner_home.require_network()?;
         if self.former_node_id()?.is_some() {
@@ -26,8 +27,8 @@ impl HomeDir {
         }
         let (id, identity) = self.require_node()?;
         let announce = async {
-            // The node's own vote may be needed, and an embedded node could not be reached by
-            // others.
+            // Wait until the node is serving. Its own vote may be needed, and if `connect` started
+            // an embedded node, other nodes could not reach it.
             while self.running_pid()?.is_none() && self.node_id()?.is_some() {
                 sleep(POLL).await;
             }
@@ -47,8 +48,9 @@ impl HomeDir {
         futures_util::future::try_join(announce, drain).await.map(drop)
     }
 
-    /// The store is left for the operator to delete. A node that was away while it was leaving has
-    /// been replaced without handing anything over, and what it has may yet be wanted.
+    /// Marks the node as having left, and deletes its secret key. The store is left for the
+    /// operator to delete: a node that went down while it was leaving is replaced without handing
+    /// anything over, so its data may still be wanted.
     pub(super) fn forget_node(&self) -> Result<(), Error> {
         let [id, former, key] = [identity::NODE_ID, identity::FORMER_NODE_ID, keys::NODE]
             .map(|file| self.path().join(file));

@@ -1,5 +1,5 @@
-//! Which process runs a home's node. The system drops a lock when its process dies, so nothing is
-//! ever stale.
+//! The lock files that say which process runs a home directory's node, and which processes use it.
+//! The operating system releases a lock when its process dies, so a lock is never stale.
 
 use std::fmt::Display;
 use std::fs::{File, OpenOptions, TryLockError};
@@ -18,11 +18,12 @@ const ADMIN_PREFIX: &str = "admin ";
 const ADVERTISED_PREFIX: &str = "advertised ";
 const HAS_RUN: &str = "has run";
 
-/// The right to run the node. The file says who has it and, once known, where the node listens.
+/// The exclusive right to run the node. The file holds the id of the process that has the lock and,
+/// once they are known, the node's addresses.
 pub(super) struct NodeLock {
     file: File,
     path: PathBuf,
-    /// Whether any process that had it before got as far as listening.
+    /// Whether any earlier holder of the lock got as far as listening.
     pub(super) has_run: bool,
 }
 
@@ -35,7 +36,8 @@ pub(super) struct Holder {
 }
 
 impl NodeLock {
-    /// `None` if another process has it, or is just looking to see who does.
+    /// Takes the lock. Returns `None` if another process holds it, even briefly to see who the
+    /// holder is.
     pub(super) fn try_take(home: &Path) -> Result<Option<Self>, Error> {
         let path = home.join(NODE_LOCK);
         let take = || {
@@ -77,7 +79,7 @@ impl NodeLock {
         says_has_run(&home.join(NODE_LOCK))
     }
 
-    /// Who has the lock, if anyone has and has said so yet.
+    /// The process that holds the lock, if there is one and it has written its process id yet.
     pub(super) fn holder(home: &Path) -> Result<Option<Holder>, Error> {
         let path = home.join(NODE_LOCK);
         let read = || match File::open(&path) {
@@ -101,7 +103,7 @@ fn says_has_run(path: &Path) -> bool {
     said::<SocketAddr>(&text, "").is_some() || lines(&text).any(|line| line == HAS_RUN)
 }
 
-/// Those that have been written whole.
+/// The complete lines of `text`. A last line that is still being written is left out.
 fn lines(text: &str) -> impl Iterator<Item = &str> {
     text.split_inclusive('\n').filter_map(|line| line.strip_suffix('\n'))
 }
@@ -110,8 +112,9 @@ fn said<T: FromStr>(text: &str, prefix: &str) -> Option<T> {
     lines(text).find_map(|line| line.strip_prefix(prefix)?.parse().ok())
 }
 
-/// Shared by each process that uses a node which another runs. A process that runs the node only
-/// for its own command takes this alone before it stops, and so waits for the others to finish.
+/// Each process that uses a node run by another process holds this lock shared. A process that runs
+/// the node only for its own command takes the lock exclusively before it stops the node, and so
+/// waits for those guests to finish.
 pub(super) struct GuestLock {
     _file: File,
 }

@@ -1,17 +1,33 @@
-//! A directory that holds an owner's keys and settings, and perhaps a node.
+//! The home directory, which holds an owner's keys and settings, and perhaps a node. This module
+//! sets one up, and runs its node on real sockets and a real disk.
 //!
-//! | File | Holds |
+//! | File on disk | Holds |
 //! | --- | --- |
 //! | `owner.key` | The owner's secret, without which its objects cannot be read |
 //! | `node.key` | The node's secret |
 //! | `node.id` | The node's position. It becomes `node.left` when the node has left |
-//! | `admission.key` | The secret that signs invitations, where the network was founded |
-//! | `network` | The genesis and the latest verified views. Written last, it marks the set-up done |
+//! | `admission.key` | The secret that signs invitations, in the founder's directory |
+//! | `network` | The genesis and the latest verified views. Set-up is done once this exists |
 //! | `datacube.toml` | The node's settings |
 //! | `cloud.toml` | The owner's cloud bucket and its keys, if there is one |
 //! | `store/` | The node's data |
 //! | `store.id` | Which store the node last ran on |
-//! | `node.lock`, `guests.lock` | Who is running the node, and who is using it |
+//! | `node.lock`, `guests.lock` | Which process runs the node, and which processes use it |
+//!
+//! | Source file | Holds |
+//! | --- | --- |
+//! | `home` | [`HomeDir`], to which most of the other files add methods |
+//! | `setup` | Founding a network, inviting to it, and joining one |
+//! | `running` | Starting the node, and serving until shutdown |
+//! | `connection` | [`Connection`]: a client, which runs the node in-process if it must |
+//! | `leave` | Taking the node out of its network |
+//! | `config` | [`Config`], and the reading and writing of `datacube.toml` |
+//! | `address` | Choosing the addresses to listen on and to advertise |
+//! | `identity` | The node's id and secret key |
+//! | `lock` | The two lock files |
+//! | `store` | Opening the store, and noticing a disk that is not mounted |
+//! | `doctor` | The checks of `datacube doctor` |
+//! | `program` | The options, logging and signal handling that the programs share |
 
 mod address;
 mod config;

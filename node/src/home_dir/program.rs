@@ -1,4 +1,4 @@
-//! What the `datacube` and `datacube-node` programs share. This is no part of the library's API.
+//! What the `datacube` and `datacube-node` programs share. This is not part of the library's API.
 
 use std::ffi::OsString;
 use std::fmt::Display;
@@ -15,6 +15,8 @@ pub use datacube_client::admin::{
 pub use datacube_client::home_dir::{text_of, text_within};
 use datacube_overlay::Address;
 use datacube_protocol::Error;
+/// The programs' allocator. glibc's allocator lets each thread keep the memory of the segments that
+/// it has freed, which doubles a busy node's memory.
 pub use mimalloc::MiMalloc as Allocator;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::Level;
@@ -25,20 +27,18 @@ use super::config::{AdminPort, Config};
 pub use super::doctor::{Finding, Verdict, check_reach, examine};
 use super::home::HomeDir;
 
-/// glibc's allocator lets each thread keep the segments that it has freed, which doubles a busy
-/// node's memory.
-
-/// Enough to keep a disk busy.
+/// Enough threads to keep a disk busy.
 const BLOCKING_THREADS: usize = 16;
-/// A thread keeps the memory that it has used until it ends. An idle node wakes less often than this.
+/// How long an idle blocking thread lives. A thread keeps the memory that it has used until it
+/// ends. An idle node wakes less often than this, so its threads do end.
 const THREAD_REST: Duration = Duration::from_secs(1);
 
-/// The target of what [`tell`] logs, which no filter hides.
+/// The `tracing` target under which [`tell`] logs. No filter hides this target.
 const TOLD: &str = "datacube::program";
 
 static LOGS_JSON: AtomicBool = AtomicBool::new(false);
 
-/// The option that names the home.
+/// The option that names the home directory.
 #[derive(Debug, clap::Args)]
 pub struct HomeArgs {
     /// The directory for keys, settings and data [default: the platform's data directory]
@@ -47,7 +47,7 @@ pub struct HomeArgs {
 }
 
 impl HomeArgs {
-    /// The home that was named, or the default one.
+    /// The home directory that was named, or the default one.
     pub fn open(&self) -> Result<HomeDir, Error> {
         let Some(path) = self.home.as_deref().filter(|path| !path.is_empty()).map(Path::new) else {
             return HomeDir::platform_default();
@@ -71,7 +71,8 @@ pub struct NodeArgs {
     /// The most that the node takes of any one owner's objects, like 100GB
     #[arg(long, env = "DATACUBE_QUOTA", value_name = "SIZE", value_parser = Config::parse_capacity)]
     quota: Option<u64>,
-    /// The loopback TCP address of the status page and metrics, or off [default: 127.0.0.1 and the UDP port]
+    /// The loopback TCP address of the status page and metrics, or off
+    /// [default: 127.0.0.1 and the UDP port]
     #[arg(long, env = "DATACUBE_ADMIN", value_name = "ADDR")]
     admin: Option<AdminPort>,
 }
@@ -86,7 +87,7 @@ pub struct ServeArgs {
     new_disk: bool,
 }
 
-/// The option that shapes the log.
+/// The option that sets the log's format.
 #[derive(Debug, clap::Args)]
 pub struct LogArgs {
     /// How log lines on standard error are written
@@ -122,10 +123,11 @@ impl NodeArgs {
 }
 
 impl LogArgs {
-    /// Logs DataCube's events at `level` and above to standard error. `DATACUBE_LOG` overrides that.
+    /// Logs DataCube's events at `level` and above to standard error. `DATACUBE_LOG` overrides
+    /// `level`.
     pub fn start(&self, level: Level) {
         let chosen = std::env::var("DATACUBE_LOG").ok().and_then(|it| it.parse::<Targets>().ok());
-        // A node must go on when its log is on a full disk.
+        // Ignore write errors, because a node must keep running when its log is on a full disk.
         let format =
             tracing_subscriber::fmt::layer().with_writer(io::stderr).log_internal_errors(false);
         let format = format.with_target(chosen.is_some());
@@ -141,8 +143,8 @@ impl LogArgs {
     }
 }
 
-/// Tells the user something of this `kind`, such as an `error` or a `note`, on standard error. Where the log is
-/// JSON it is a line of that, so that all of standard error can be parsed.
+/// Writes a message of this `kind`, such as `error` or `note`, to standard error. If the log format
+/// is JSON, the message is written as a log line, so that all of standard error can be parsed.
 pub fn tell(kind: &str, message: impl Display) {
     match kind {
         // With standard error closed there is no one to tell.
@@ -153,12 +155,13 @@ pub fn tell(kind: &str, message: impl Display) {
     }
 }
 
-/// The network as its nodes report it to `client`, and if none does, why.
+/// The network's status as its nodes report it to `client`, and the error if no node answers.
 pub async fn status(client: &Client) -> (Status, Result<(), Error>) {
     client.status().await
 }
 
-/// Runs `work` to its end, without then waiting for a read of standard input that may never end.
+/// Runs `work` to completion on a new runtime. It then returns without waiting for blocking tasks,
+/// because a read of standard input may never end.
 pub fn block_on<T>(work: impl Future<Output = T>) -> io::Result<T> {
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .max_blocking_threads(BLOCKING_THREADS)

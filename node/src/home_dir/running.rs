@@ -1,4 +1,4 @@
-//! Running a home's node on real sockets and a real disk.
+//! Running a home directory's node on real sockets and a real disk.
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::pin::pin;
@@ -23,10 +23,11 @@ use crate::admin::AdminServer;
 use crate::node::{Node, NodeOptions};
 
 pub(super) const LOCK_POLL: Duration = Duration::from_millis(5);
-/// Long enough for a node that was told to stop, or a short command, to let go.
+/// Long enough for a node that was told to stop, or a short command, to release the lock.
 const LOCK_TIMEOUT: Duration = Duration::from_secs(3);
 
-/// QUIC keeps its socket until the connections have drained.
+/// How long to wait for a stopped node's socket to close. QUIC keeps its socket until the
+/// connections have drained.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub(super) struct Running {
@@ -34,14 +35,15 @@ pub(super) struct Running {
     pub(super) store: Arc<PackStore>,
     /// The size of the store when it was opened.
     pub(super) first_bytes: u64,
-    /// Where this machine reaches it.
+    /// The address at which this machine reaches the node.
     pub(super) address: SocketAddr,
-    /// Last, so that it is released only after the node has been dropped.
+    /// The last field, so that the lock is released only after the node has been dropped.
     pub(super) lock: NodeLock,
 }
 
 impl Running {
-    /// Returns once the store is closed, and the socket at `listen` too unless that takes long.
+    /// Stops the node, and returns its lock. Waits until the store is closed, and for up to
+    /// [`DRAIN_TIMEOUT`] until the socket at `listen` is free.
     async fn stop(self, listen: SocketAddr) -> NodeLock {
         let Self { node, store, lock, .. } = self;
         let deadline = Instant::now() + DRAIN_TIMEOUT;
@@ -55,8 +57,8 @@ impl Running {
 }
 
 impl HomeDir {
-    /// Runs this home's node until `shutdown` completes, or the node has left the network.
-    /// `overrides` take the place of the settings in `datacube.toml`.
+    /// Runs this home directory's node until `shutdown` completes, or the node has left the
+    /// network. `overrides` take the place of the settings in `datacube.toml`.
     pub async fn serve(
         &self,
         overrides: &Config,
@@ -86,7 +88,8 @@ impl HomeDir {
             self.start_node(lock, node, network, listen, advertised, config).await
         };
         let mut running = start(lock, network.clone(), &config).await?;
-        // It speaks of the disk that was there at the start, and of no later one.
+        // `--new-disk` vouches only for the disk that was there at startup, so it must not apply
+        // when the store is reopened.
         config.is_new_disk = false;
         tracing::info!("node {id:.8} of network {:.8} is serving at {advertised}", network.id());
 
@@ -125,7 +128,8 @@ impl HomeDir {
                     "the cluster has changed"
                 );
             }
-            // Clients in this home start from the file, which matters most when the node is down.
+            // Clients that use this home directory start from the saved views, which matters most
+            // when the node is down.
             if let Err(error) = self.owner_home.save_network(&network) {
                 tracing::warn!("the new view could not be saved: {error}");
             }
@@ -149,13 +153,13 @@ impl HomeDir {
         })
     }
 
-    /// The process that is running this home's node, if one is.
+    /// The id of the process that is running this home directory's node, if there is one.
     pub fn running_pid(&self) -> Result<Option<u32>, Error> {
         Ok(NodeLock::holder(self.path())?.map(|holder| holder.pid))
     }
 
-    /// Whether a process is starting this home's node, or has it at an address that the network has
-    /// yet to record. An invitation made meanwhile may name the old one.
+    /// Whether this home directory's node is still starting, or is running at an address that the
+    /// network has yet to record. An invitation that is made meanwhile may name the old address.
     #[doc(hidden)]
     pub fn is_settling(&self) -> Result<bool, Error> {
         let (Some(holder), Some(id)) = (NodeLock::holder(self.path())?, self.node_id()?) else {
@@ -167,7 +171,8 @@ impl HomeDir {
         Ok(holder.address.is_none() || is_moving)
     }
 
-    /// Where this home's node is serving its status page and its metrics, if it is.
+    /// The address at which this home directory's node serves its status page and metrics, if it is
+    /// doing so.
     pub fn admin_address(&self) -> Result<Option<SocketAddr>, Error> {
         Ok(NodeLock::holder(self.path())?.and_then(|holder| holder.admin))
     }
@@ -197,7 +202,8 @@ impl HomeDir {
         advertised: Option<Address>,
         config: &Config,
     ) -> Result<Running, Error> {
-        // First, since a store reports damage only to the open that finds it.
+        // Bind before opening the store. A store reports damage only to the open that finds it, so
+        // a failure to bind afterwards would lose that report.
         let bind =
             || Quic::server(&node.1, listen).and_then(|quic| Ok((quic.local_address()?, quic)));
         let (bound, transport) = bind().map_err(|cause| address::cannot_listen(listen, &cause))?;
@@ -232,7 +238,8 @@ impl HomeDir {
     }
 }
 
-/// A port that was asked for must be free. If the usual one is not, any other will do.
+/// Opens the admin port. A configured port must be free. If none is configured and the default port
+/// is taken, any free port is used.
 async fn open_admin(
     wanted: Option<AdminPort>,
     listen: SocketAddr,
@@ -256,7 +263,7 @@ async fn open_admin(
     Ok(Some(AdminServer::start(listener)))
 }
 
-/// Whoever is at `address`.
+/// Connects to `address`, and returns the contact of whichever node answers there.
 pub(super) async fn identify(transport: &Quic, address: &Address) -> Result<Contact, Error> {
     let key = transport
         .identify(address)

@@ -14,7 +14,7 @@ use super::home::HomeDir;
 use super::{address, running};
 
 impl HomeDir {
-    /// Founds a network, with this home's node at `position` as its only member.
+    /// Founds a network, with this home directory's node at `position` as its only member.
     pub fn init(
         &self,
         config: &Config,
@@ -28,7 +28,7 @@ impl HomeDir {
         self.found(config, settings, position)
     }
 
-    /// This home's network. If it has none, one is founded with the default settings.
+    /// This home directory's network. If it has none, one is founded with the default settings.
     pub fn network_or_init(&self) -> Result<Network, Error> {
         if let Some(network) = self.network()? {
             return Ok(network);
@@ -68,7 +68,8 @@ impl HomeDir {
         self.owner_home.write_network(&network).map(|()| network)
     }
 
-    /// An invitation for `guest` that works once, for `valid_for`. This needs no node to be up.
+    /// Issues an invitation for `guest` that can be used once, and expires after `valid_for`. No
+    /// node needs to be up.
     pub fn invite(&self, guest: Guest, valid_for: Duration) -> Result<Invitation, Error> {
         let network = self.owner_home.require_network()?;
         let admission = self.owner_home.admission_key(&network)?;
@@ -81,8 +82,8 @@ impl HomeDir {
         Ok(Invitation::issue(&admission, latest, guest, expires, environment.random()))
     }
 
-    /// `invitation`, to be taken up through the node at `address` and not those that it names, which
-    /// may have gone. That node need not be trusted.
+    /// A copy of `invitation` that joins through the node at `address`, for when the nodes that the
+    /// invitation names have gone. The node at `address` need not be trusted.
     pub async fn redirect(invitation: &Invitation, address: &Address) -> Result<Invitation, Error> {
         let stranger = Identity::from_secret(Environment::system().random());
         Ok(invitation
@@ -142,7 +143,8 @@ impl HomeDir {
         ))
     }
 
-    /// Data whose `network` file has gone must not end up under another network, or another node.
+    /// Fails if the home directory already has a store. Data that is left over must not end up
+    /// under another network, or another node.
     fn require_no_store(&self) -> Result<(), Error> {
         let path = self.path().display();
         let store = self.store_path();

@@ -1,6 +1,7 @@
-//! Opening a home's store, and telling a new disk from one that has failed to mount.
+//! Opening a home directory's store, and telling a new disk from one that has failed to mount.
 //!
-//! The store has a random id, and `store.id` in the home says which store the node last ran on.
+//! Each store has a random id. The file `store.id` in the home directory says which store the node
+//! last ran on.
 
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
@@ -18,12 +19,12 @@ use super::home::HomeDir;
 
 const STORE: &str = "store";
 const STORE_ID: &str = "store.id";
-/// All that a new file system has in it.
+/// The only entry on a new file system. A directory with nothing else in it counts as empty.
 const LOST_AND_FOUND: &str = "lost+found";
 const KEYS_PER_BATCH: usize = 1024;
 const WATCH_PERIOD: Duration = Duration::from_secs(3);
 
-/// What is where the store should be.
+/// What is found at the store's path.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Found {
     Nothing,
@@ -34,7 +35,7 @@ enum Found {
 
 pub(super) struct Opened {
     pub(super) store: PackStore,
-    /// Whether it may lack something that the node has acknowledged.
+    /// Whether the store may lack something that the node has acknowledged.
     pub(super) is_in_doubt: bool,
     pub(super) id: String,
 }
@@ -44,8 +45,9 @@ impl HomeDir {
         self.path().join(STORE)
     }
 
-    /// Fails if the node should not start on what is there now. `has_run` says whether a node has run
-    /// in this home, which one from before `store.id` shows only by its lock file.
+    /// Fails if the node should not start on what is at the store's path now. `has_run` says
+    /// whether the lock file shows that a node has run in this home directory. That is the only
+    /// such sign in a directory from a release without `store.id`.
     pub(super) fn check_store(&self, has_run: bool, is_new_disk: bool) -> Result<(), Error> {
         require_writable(self.path())?;
         let path = self.store_path();
@@ -65,8 +67,8 @@ impl HomeDir {
         )))
     }
 
-    /// Opens the store, or makes one. Once the node has started on it, [`adopt_store`](Self::adopt_store)
-    /// must follow.
+    /// Opens the store, or creates one. Once the node has started on it, the caller must call
+    /// [`adopt_store`](Self::adopt_store).
     pub(super) fn open_store(
         &self,
         has_run: bool,
@@ -84,7 +86,7 @@ impl HomeDir {
                 );
             }
             Found::Files => {}
-            // Any other node fetches what it had.
+            // Only a network's only node needs this warning. Any other node fetches its data again.
             _ if is_alone && (has_run || self.has_had_store()) => tracing::warn!(
                 "{shown} has gone, and this is the only node, so it starts empty; to have the old data, put that back before storing anything"
             ),
@@ -110,13 +112,14 @@ impl HomeDir {
             tracing::warn!(
                 "some pack files in {shown} are gone, cut short or unreadable; `datacube verify` names any object that is harmed"
             );
-            // A node that is alone can fetch nothing, and its packs may yet be put back.
+            // A network's only node keeps the index entries: it has no peer to fetch from, and the
+            // operator may yet put the packs back.
             if !is_alone {
                 forget_missing_items(&store)?;
             }
         }
         let id = id_of(&store)?;
-        // A damaged `store.id` counts as another store's.
+        // An unreadable `store.id` is treated as naming a different store.
         let last = files::read_text(&self.path().join(STORE_ID)).unwrap_or(Some(String::new()));
         let is_another = found == Found::Files && last.is_some_and(|last| last.trim() != id);
         if is_another {
@@ -132,14 +135,15 @@ impl HomeDir {
     pub(super) fn adopt_store(&self, id: &str) {
         let path = self.path().join(STORE_ID);
         let is_known = files::read_text(&path).is_ok_and(|it| it.is_some_and(|it| it.trim() == id));
-        // A full disk must not keep the node from starting, and so from deleting.
+        // Only warn. A full disk must not keep the node from starting, because the node has to run
+        // in order to delete anything.
         if !is_known && let Err(error) = files::replace(&path, id) {
             tracing::warn!("the store's id could not be recorded: {error}");
         }
     }
 
-    /// Returns once the store has vanished or can no longer be written. An idle node would otherwise
-    /// not find out.
+    /// Polls the store's directory, and returns an error once it has vanished or can no longer be
+    /// written. An idle node would otherwise not find out.
     pub(super) async fn until_store_is_lost(&self) -> Error {
         loop {
             sleep(WATCH_PERIOD).await;
@@ -182,9 +186,10 @@ fn require_writable(directory: &Path) -> Result<(), Error> {
     access.map_err(|cause| cannot_write(directory)(cause.into()))
 }
 
-/// Counts and the refill go by the index, so it must not list a copy or a shard that has gone.
+/// Removes the index entries of data whose pack files are gone. The refill and the count of data at
+/// risk rely on the index, so it must not list a copy or a shard that has gone.
 fn forget_missing_items(store: &PackStore) -> Result<(), Error> {
-    // First, so that the refill takes place even if the node dies now.
+    // Mark the refill as due first, so that it takes place even if the node dies now.
     store.write(Batch::new().put(keyspace::REFILL, "").clone())?;
     let mut keys = store.missing_keys()?;
     keys.retain(|key| keyspace::item_of(key).is_some() && key[0] != keyspace::RECORDS);
@@ -196,7 +201,8 @@ fn forget_missing_items(store: &PackStore) -> Result<(), Error> {
     Ok(())
 }
 
-/// The store's id, which it is given now if it has none.
+/// The store's id. A store with no id is given one now. If the disk is too full to save it, the id
+/// is the empty string.
 fn id_of(store: &PackStore) -> Result<String, Error> {
     if let Ok(Some(id)) = keyspace::load::<Id>(store, keyspace::STORE_ID) {
         return Ok(id.to_string());
