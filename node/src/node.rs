@@ -1,4 +1,5 @@
-//! A running node: its roles, joined over one store and one transport.
+//! Starting and stopping a node. This file builds the node's roles over one store and one
+//! transport, and starts their tasks.
 
 use std::sync::Arc;
 
@@ -26,23 +27,26 @@ use crate::replication::{Replication, manager, open};
 use crate::server::{self, Roles};
 use crate::store::{Disk, Limits, Refill, RepairQueue};
 
-/// How one node is run. Nodes of a network need not agree on any of this.
+/// One node's local settings. The nodes of a network need not agree on any of them.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct NodeOptions {
-    /// Where others can reach it. If the view says otherwise, the node has that changed.
+    /// The address at which other nodes can reach this one. If the view has a different address,
+    /// the node asks its cluster to update the view.
     pub address: Option<Address>,
-    /// It takes no more objects once its store is this large.
+    /// The node accepts no more objects once its store is this large.
     pub capacity_bytes: Option<u64>,
-    /// It takes no more of an owner's objects once it has this much of them.
+    /// The node accepts no more of an owner's objects once it stores this many bytes of them.
     pub quota_bytes: Option<u64>,
-    /// The memory for `archive` segments that it has read.
+    /// The size of the in-memory cache of `archive` segments that the node has read.
     pub cache_bytes: usize,
-    /// How many decisions it keeps for peers that are behind. Beyond that, they get a snapshot.
+    /// How many decisions the node keeps for peers that are behind. A peer that is further behind
+    /// gets a snapshot.
     #[doc(hidden)]
     pub kept_decisions: u64,
-    /// Check each catalog against its certificate, and fetch it anew if it differs. Then fetch
-    /// whatever else the store lacks. Set this when the store has reported damage.
+    /// Check each catalog against its certificate at startup, and download the catalog again if
+    /// they differ. Then fetch whatever else the store lacks. Set this when the store has reported
+    /// damage.
     pub audits_catalog: bool,
 }
 
@@ -59,17 +63,18 @@ impl Default for NodeOptions {
     }
 }
 
-/// A member of a network. Dropping it ends its tasks, which is no worse than a crash.
+/// A running member of a network. Dropping this value ends the node's tasks, which is no worse than
+/// a crash.
 pub struct Node {
     roles: Arc<Roles>,
-    /// What it was started with.
+    /// The views that the node was started with.
     trusted: Network,
 }
 
 impl Node {
-    /// Starts the node that was admitted at `id` with `identity`, which `transport` must prove to
-    /// others. If it has been away for longer than the membership timeout, it asks to be let back
-    /// in.
+    /// Starts the node that was admitted at `id` with `identity`. The `transport` must authenticate
+    /// with that same identity. If the node has been away for longer than the membership timeout,
+    /// it asks to be readmitted.
     pub async fn start(
         id: Id,
         identity: Identity,
@@ -83,8 +88,8 @@ impl Node {
             load_context(id, identity, &network, store, transport, environment, &options).await?;
         let roles = Arc::new(make_roles(node.clone(), &options).await);
         let started = Self { roles: roles.clone(), trusted: network.clone() };
-        // The first decisions were the founder's alone. If it has lost them, it must not make them
-        // again.
+        // The founder creates the first log only while its cluster is still at epoch 0. The founder
+        // made the first decisions alone, so if it later loses them, it must not make them again.
         let is_founding =
             network.cluster_of(&id).view().epoch() == 0 && id == network.genesis().founder.0;
         let is_newcomer = network.member(&id).is_some_and(|me| me.role == Role::Joining);
@@ -105,7 +110,7 @@ impl Node {
     }
 
     /// Waits until this node knows of a later view than `known` has. Returns `None` if the node
-    /// stops first, which it does by itself only when its transport closes or it has met a bug.
+    /// stops first. A node stops by itself only when its transport closes or it hits a bug.
     pub(crate) async fn network_after(&self, known: &Network) -> Option<Network> {
         let newer = self
             .roles
@@ -119,7 +124,7 @@ impl Node {
         }
     }
 
-    /// Looks up the cluster that owns `position`, by way of this node's routing table.
+    /// Looks up the cluster that is responsible for `position`, using this node's routing table.
     pub async fn locate(&self, position: Id) -> Result<Route, Error> {
         quorum::locate(&self.roles.node.peers, position).await
     }
@@ -130,7 +135,8 @@ impl Node {
         self.roles.membership.until_left().await;
     }
 
-    /// What `/ready` answers: whether the node is doing its part, or else why not.
+    /// The answer of the `/ready` route: `Ok` if the node is ready, or else the reason why it is
+    /// not.
     #[doc(hidden)]
     pub fn readiness(&self) -> Result<(), String> {
         admin::readiness(&self.roles.reporter)
@@ -140,12 +146,13 @@ impl Node {
         &self.roles.reporter
     }
 
-    /// Waits until the store has failed in a way that opening it again may mend.
+    /// Waits until the store has failed in a way that reopening it may fix.
     pub(crate) async fn store_broken(&self) {
         self.roles.auditor.until_store_is_broken().await;
     }
 
-    /// Collects at once, with no regard for readers and writers. It is for a node that has none.
+    /// Collects garbage at once, without waiting for reads and writes in progress, so the caller
+    /// must be sure that there are none. Does nothing unless this is the network's only node.
     pub(crate) async fn collect(&self) {
         if self.roles.node.is_alone() {
             gc::finish(&self.roles.collector).await;
@@ -159,7 +166,9 @@ impl Node {
     }
 }
 
-/// What the roles share, as it was when the node last ran. Also returns whether its views are anchored in the `store`.
+/// Builds the state that the roles share, restoring what the node saved when it last ran. Also
+/// returns whether the views are *anchored*: whether the links in `store` lead from the genesis to
+/// this node's cluster as `network` has it.
 async fn load_context(
     id: Id,
     identity: Identity,
@@ -217,7 +226,7 @@ async fn load_context(
     Ok((node, is_anchored))
 }
 
-/// Makes each role from those that it depends on, lowest first.
+/// Builds the roles in dependency order: each role comes after the roles that it calls.
 async fn make_roles(node: Arc<Context>, options: &NodeOptions) -> Roles {
     let replication = Arc::new(Replication::new(node.clone(), options.kept_decisions));
     let metadata = Arc::new(Metadata::new(node.clone()));
@@ -285,10 +294,12 @@ impl Drop for Node {
     }
 }
 
-/// Marks an empty store as belonging to `network` and due for a refill, and refuses one that belongs to another.
+/// Marks an empty store as belonging to `network` and as due for a refill. Refuses a store that
+/// belongs to another network.
 fn claim(store: &dyn Store, network: &NetworkId) -> Result<(), Error> {
     match keyspace::network_of(store)? {
-        // If the mark has rotted, the ids of the logs still keep one network's data from another's.
+        // A corrupt mark is also written again. That is safe, because the ids of the logs still
+        // keep one network's data apart from another's.
         None => {
             let mut batch = Batch::new();
             batch.put(keyspace::NETWORK, keyspace::mark(network)).put(keyspace::REFILL, "");

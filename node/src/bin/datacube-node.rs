@@ -1,4 +1,4 @@
-//! The node alone, for servers. It is the same as `datacube serve`.
+//! A program with only the node in it, for servers. It does the same as `datacube serve`.
 
 use std::process::ExitCode;
 
@@ -9,7 +9,7 @@ use datacube_node::program::{self, HomeArgs, LogArgs, ServeArgs};
 #[global_allocator]
 static ALLOCATOR: program::Allocator = program::Allocator;
 
-/// Runs a DataCube node in the foreground. Set its home up first, with `datacube init` or
+/// Runs a DataCube node in the foreground. Set up its home directory first, with `datacube init` or
 /// `datacube join`.
 #[derive(Parser)]
 #[command(version)]

@@ -39,7 +39,8 @@ async fn one_node() -> (Node, Arc<MemoryStore>, Client) {
     (node, store, client)
 }
 
-/// As when a member's catalog is replaced by a snapshot while the write is waiting on it.
+/// This happens when a member's catalog is replaced by a snapshot while a write is waiting for that
+/// member.
 #[tokio::test]
 async fn a_member_that_has_an_inline_name_without_its_body_stores_that_before_acknowledging() {
     let (_node, store, client) = one_node().await;
@@ -49,9 +50,9 @@ async fn a_member_that_has_an_inline_name_without_its_body_stores_that_before_ac
     let session = Session(client.peers().clone());
     let asked = session.ask(&client.owner(), Query::Name(name), true).await.unwrap();
     let (Answer::Name(Some(record)), [body, ..]) = (asked.0, &asked.1[..]) else {
-        panic!("it has a name")
+        panic!("the object should have a name record")
     };
-    let (key, _) = record.unverified().body(&client.owner()).expect("it is inline");
+    let (key, _) = record.unverified().body(&client.owner()).expect("the object is inline");
     assert!(!body.is_empty());
     store.write(Batch::new().delete(keyspace::body(&key)).clone()).unwrap();
     client.put(&"b/other".parse().unwrap(), &b""[..], &options).await.unwrap();
@@ -61,7 +62,8 @@ async fn a_member_that_has_an_inline_name_without_its_body_stores_that_before_ac
     assert_eq!(store.crash(0).get(&keyspace::body(&key)).unwrap(), Some(body.clone()));
 }
 
-/// As when a hostile quorum has certified a snapshot in which it never was.
+/// This happens when a malicious quorum has certified a snapshot in which the upload was never
+/// bound.
 #[tokio::test]
 async fn a_node_that_has_seen_an_upload_bound_does_not_say_that_it_was_aborted() {
     let (_node, store, client) = one_node().await;
@@ -87,7 +89,7 @@ async fn a_node_that_has_seen_an_upload_bound_does_not_say_that_it_was_aborted()
     assert_eq!(ask(uploads[1]).await.unwrap().0, [Some(aborted)]);
 }
 
-/// Collects what is logged.
+/// Collects the log output.
 #[derive(Clone, Default)]
 struct Lines(Arc<std::sync::Mutex<Vec<u8>>>);
 
@@ -106,7 +108,7 @@ async fn a_put_can_be_followed_from_the_client_into_the_node_by_its_spans() {
     let lines = Lines::default();
     let writer = lines.clone();
     let logger = tracing_subscriber::fmt().with_writer(move || writer.clone());
-    // Global, because whether a span is of interest is cached for all threads.
+    // The subscriber is global, because `tracing` caches for all threads whether a span is enabled.
     logger.with_max_level(tracing::Level::TRACE).init();
     let (_node, _, client) = one_node().await;
     let name = "b/followed".parse().unwrap();
