@@ -1,4 +1,4 @@
-//! Fetching this node's share of an item when another node offers it.
+//! Serves an offer: makes sure that this node has the offered data, fetching it if necessary.
 
 use std::sync::Arc;
 
@@ -36,7 +36,7 @@ impl Serve for Offer {
             facts::require_genuine(node, &record, Vec::new()).await?;
             if !local.held.is_empty() {
                 node.disk.keep(None, Disk::record_entries(&record).into()).await?;
-                // It may no longer be due all that it has.
+                // Under the new record, some of the data that the node holds may be surplus.
                 node.repair_queue.add(item.clone(), node.heartbeat_interval());
             }
             local.record = Some(record);

@@ -1,8 +1,10 @@
-//! Adding shards to a segment when too many of its holders will not take theirs. The code is
-//! rateless, so there are always more, and they fall to other holders.
+//! Adds shards to a segment when too many of its holders are full. The erasure code is rateless, so
+//! more shards can always be made, and the new shards are placed on other holders.
 //!
-//! The owner has not signed their fingerprints. Each voter makes them from its copy, as it did the
-//! first, and the record with them is agreed again.
+//! The owner has not signed the new shards' fingerprints. Each voter computes them from its own
+//! copy, as it did for the original shards, and the voters then agree on the extended record.
+//!
+//! A set of shards has a *margin* if it still decodes after the loss of any one shard.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -18,7 +20,8 @@ use crate::context::Context;
 
 const SHARDS_PER_STEP: usize = 8;
 
-/// Adds as many as it takes to have a margin without those who have `refused`, if any number would.
+/// Adds enough shards to give the segment a margin without the holders in `refused`. Does nothing
+/// if the shards in place already have a margin, or if even `MAX_SHARDS` would not give one.
 pub(super) async fn add_shards(
     node: &Arc<Context>,
     record: &VerifiedRecord,
@@ -47,13 +50,13 @@ pub(super) async fn add_shards(
     record_segment(&node.peers, &record.signed().amended(node.runtime.offload(extend).await?)).await
 }
 
-/// Whether the shards that are in place lack their margin.
+/// Asks the holders what they store, and returns whether their shards lack a margin.
 pub(crate) async fn lacks_margin(node: &Arc<Context>, record: &SegmentRecord) -> bool {
     let inventory = inventory::of_segments(node, std::slice::from_ref(record)).await;
     inventory.iter().any(|inventory| !has_margin(record, &inventory.shards))
 }
 
-/// Whether `shards` decode without any one of them.
+/// Whether `shards` still decode after the loss of any one of them.
 fn has_margin(record: &SegmentRecord, shards: &BTreeSet<u32>) -> bool {
     !shards.is_empty()
         && shards

@@ -1,5 +1,5 @@
-//! Fetching what this node should hold and does not, by the cheapest means: from a twin, from a
-//! copy, and only then by decoding.
+//! Fetches the data that this node should hold and lacks, from the cheapest source: another holder
+//! of the same shard, then a node with a copy, and only then by decoding.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -20,7 +20,7 @@ use super::{offer, regenerate};
 use crate::context::{Context, SLOW_WORK};
 use crate::store::Disk;
 
-/// Stores whatever of `due` the node lacks, trying `preferred` early on.
+/// Fetches and stores the parts of `due` that the node lacks. `preferred` is a source to try early.
 pub(super) async fn missing(
     repair: &Arc<Repair>,
     local: &LocalItem,
@@ -31,7 +31,7 @@ pub(super) async fn missing(
     if due.without(&local.held).is_empty() {
         return Ok(());
     }
-    // Several may be offering the same thing, and only the first is taken up.
+    // Several nodes may offer the same data at once. The lock makes sure that it is fetched once.
     let item_lock = node.disk.item_lock(&local.item);
     let _guard = item_lock.lock().await;
     let reading = node.clone();
@@ -40,7 +40,7 @@ pub(super) async fn missing(
     if missing.is_empty() {
         return Ok(());
     }
-    // For the item, and the shards that it is decoded from or made into.
+    // Reserve memory for the item, and for the shards that it is decoded from or encoded into.
     let mut memory = [repair.memory.take(2 * local.bytes()).await];
     let fetching = async {
         match (&local.item, &local.record, local.hash) {
@@ -58,12 +58,13 @@ pub(super) async fn missing(
     Ok(())
 }
 
-/// Has the first of the home's core get its copy, and returns that member. If the copy takes
-/// decoding, the others then need not all do it.
+/// Asks the highest-ranked usable member of the home cluster's core to get its copy, and returns
+/// that member if it succeeds. If the segment has to be decoded, only that member then decodes it,
+/// and the others copy from that member.
 pub(super) async fn defer(node: &Context, local: &LocalItem) -> Option<Contact> {
     let segment = local.item.position();
     let home = node.views().cluster_of(&segment);
-    // Each waits only for one before it, so none can wait for itself.
+    // A node waits only for a member that ranks before it, so the waits cannot form a cycle.
     let before =
         ranked(home.view().core(), &segment).into_iter().take_while(|member| member.id != node.id);
     let mut before = before.map(|member| member.contact.clone());
@@ -123,12 +124,15 @@ async fn shards(
     preferred: Option<Contact>,
 ) -> Result<VerifiedShards, Error> {
     let network = node.views().network();
-    let mut twins = placement::of_segment(&network, record);
-    twins.retain(|(twin, due)| {
-        twin.id != node.id && due.shards.iter().any(|index| wanted.contains(index))
+    let mut other_holders = placement::of_segment(&network, record);
+    other_holders.retain(|(holder, due)| {
+        holder.id != node.id && due.shards.iter().any(|index| wanted.contains(index))
     });
-    let twins = twins.into_iter().map(|(twin, due)| (twin.contact.clone(), due.shards)).collect();
-    let mut shards = node.fetcher.shards(record, wanted, twins, preferred.clone()).await;
+    let other_holders = other_holders
+        .into_iter()
+        .map(|(holder, due)| (holder.contact.clone(), due.shards))
+        .collect();
+    let mut shards = node.fetcher.shards(record, wanted, other_holders, preferred.clone()).await;
     let left = Vec::from_iter(wanted.iter().copied().filter(|index| !shards.has(*index)));
     if !left.is_empty() {
         shards.add(make(node, record, whole(node, record, preferred).await?, &left).await);

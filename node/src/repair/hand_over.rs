@@ -1,9 +1,10 @@
-//! Letting go of what the views no longer put on this node.
+//! Drops the data that the views no longer assign to this node.
 //!
-//! A changed view is no reason to drop anything. A node drops its surplus only when every rightful
-//! holder has read its own share back from disk, and only if it has not itself given anyone such a
-//! promise since it asked. So of nodes that each take another for the holder, one always keeps it,
-//! however their views differ.
+//! A changed view is never in itself a reason to drop data. A node drops its surplus only when
+//! every rightful holder has confirmed its own data by reading it back from disk. Even then the
+//! node keeps the data if, since it asked, it has given another node such a confirmation (a
+//! *promise*) for the same data. So if two nodes each take the other for the holder, one of them
+//! always keeps the data, however their views differ.
 
 use std::sync::Arc;
 
@@ -19,6 +20,7 @@ use super::plan::{self, Form};
 use super::rosters::has_vacancy;
 use crate::context::Context;
 
+/// Asks the rightful holders to confirm their data, and drops `surplus` if they all do.
 pub(super) async fn release(
     node: &Arc<Context>,
     local: &LocalItem,
@@ -26,24 +28,25 @@ pub(super) async fn release(
     surplus: Holding,
 ) -> Result<(), Error> {
     let is_sufficient = || {
-        local.listed().is_some_and(|record| {
+        local.record_with_roster().is_some_and(|record| {
             assignments.len() == record.shares().len()
                 && record.is_within(assignments.iter().map(|(_, due)| due))
                 && !has_vacancy(node, record)
         })
     };
-    let successors =
+    let proofs =
         plan::proofs_before_dropping(local.form(), &node.key, assignments, &surplus, is_sufficient);
-    let successors = successors.ok_or(Refusal::OutOfStep)?;
-    // The others need not read theirs back at every retry, while one is away.
+    let proofs = proofs.ok_or(Refusal::OutOfStep)?;
+    // While one holder is down, nothing can be dropped. So the offers are not marked as a handover,
+    // which saves the other holders from reading their data back at every retry.
     let is_away = |(holder, due): &(&Member, Holding)| {
         !due.is_empty() && !node.peers.may_be_up(&holder.contact)
     };
-    let is_handover = !successors.iter().any(is_away);
+    let is_handover = !proofs.iter().any(is_away);
 
     let item_lock = node.disk.item_lock(&local.item);
     let promises = item_lock.lock().await.count();
-    require_none(&offer_all(node, local, successors, is_handover).await)?;
+    require_none(&offer_all(node, local, proofs, is_handover).await)?;
     let current = item_lock.lock().await;
     require(is_handover && !current.touch(&surplus, promises), Refusal::OutOfStep)?;
     let due = placement::share(assignments, &node.key);
@@ -54,7 +57,7 @@ pub(super) async fn release(
     Ok(node.runtime.offload(move || releasing.disk.release(&item, &surplus, keeps_record)).await?)
 }
 
-/// Drops a body that its name has moved on from.
+/// Drops the body of an inline object that has been overwritten or deleted.
 pub(super) async fn discard(node: &Arc<Context>, local: &LocalItem) -> Result<(), Error> {
     assert!(
         local.form() == Form::InlineBody && !local.is_known(),

@@ -1,4 +1,4 @@
-//! Asking who has what, for many items at once.
+//! Asks holders what they store, for many items in one call.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -10,21 +10,23 @@ use datacube_protocol::records::{Holding, Item, SegmentRecord};
 
 use crate::context::Context;
 
-/// What is left of an item where it belongs, by the word of those holders that answer. Shards inside
-/// its home do not count, since they would be lost with it.
+/// The parts of an item that are in place, as reported by the holders that answered. A copy or a
+/// shard counts only if it is on a node to which it is assigned.
 pub(super) struct Inventory {
+    /// The holders that have a whole copy.
     pub(super) copies: Vec<Id>,
     pub(super) shards: BTreeSet<u32>,
-    /// One for each holder that has answered.
+    /// What each holder that answered has of its assigned data.
     pub(super) shares: Vec<Holding>,
+    /// Whether every holder answered, and has all of its assigned data.
     pub(super) is_complete: bool,
-    /// Whether a holder that has answered lacks any of its share.
+    /// Whether a holder that answered lacks any of its assigned data.
     pub(super) has_gap: bool,
 }
 
 impl Inventory {
-    /// Whether the item can be read from these shares, without the one at `lost`. An inline body has
-    /// no `record`.
+    /// Whether the item could be read from `self.shares`, leaving out the entry at index `lost`.
+    /// Shards in the cloud are assumed to be present. `record` is `None` for an inline body.
     pub(super) fn is_readable(&self, record: Option<&SegmentRecord>, lost: Option<usize>) -> bool {
         let left = self.shares.iter().enumerate().filter(|(at, _)| Some(*at) != lost);
         let mut left = left.map(|(_, share)| share);
@@ -41,12 +43,12 @@ pub(super) async fn of_segments(node: &Arc<Context>, records: &[SegmentRecord]) 
     take(node, assignments.collect()).await
 }
 
-/// Of each item, among the holders beside it.
+/// Takes the inventory of each item, by asking the holders in that item's assignments.
 pub(super) async fn take(
     node: &Arc<Context>,
-    subjects: Vec<(Item, Assignments<'_>)>,
+    items_with_holders: Vec<(Item, Assignments<'_>)>,
 ) -> Vec<Inventory> {
-    let (items, assignments): (Vec<_>, Vec<_>) = subjects.into_iter().unzip();
+    let (items, assignments): (Vec<_>, Vec<_>) = items_with_holders.into_iter().unzip();
     let holders =
         BTreeMap::from_iter(assignments.iter().flatten().map(|(holder, _)| (holder.id, *holder)));
     let others = holders

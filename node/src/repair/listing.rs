@@ -1,7 +1,9 @@
-//! Finding every segment that a node should hold part of, when its store no longer says.
+//! Finds every segment of which this node should hold a part, when its store has lost that
+//! information.
 //!
-//! Only a segment's home has its record, so the node reads the catalog of every cluster. It files
-//! the records that give it a share, and from then on upkeep treats them like any others.
+//! Only a segment's home cluster is sure to have its record, so the node reads the catalog of every
+//! cluster. It stores each record that assigns data to it. From then on, repair treats those
+//! segments like any others.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -24,11 +26,12 @@ use crate::context::Context;
 use crate::replication::{Pages, heights, snapshot};
 use crate::store::Disk;
 
-/// The parts of the network whose catalogs have been read.
+/// The progress of reading every catalog.
 #[derive(Default)]
 pub(super) struct Listing {
+    /// The spans whose catalogs have been read.
     done: Vec<Span>,
-    /// Whether some record did not fit into the store, at the last try.
+    /// Whether the last attempt found a record that did not fit into the store.
     pub(super) lacks_room: bool,
 }
 
@@ -60,8 +63,8 @@ async fn read(node: &Arc<Context>, cluster: &Cluster) -> Result<(), Failure> {
     if let Some(held) = node.logs.held().into_iter().find(|it| it.log.id == cluster.log_id()) {
         let is_sound = !held.log.is_damaged.load(SeqCst) || node.is_alone();
         require(is_sound && held.state.height() >= height, Refusal::Behind)?;
-        let filing = node.clone();
-        return Ok(in_pages(node, move |after| file_own(&filing, &held.state, after)).await?);
+        let storing = node.clone();
+        return Ok(in_pages(node, move |after| store_page(&storing, &held.state, after)).await?);
     }
     let mut outcome = Err(Refusal::Missing.into());
     let sources = snapshot::sources(node, cluster.view().span());
@@ -78,7 +81,7 @@ async fn read(node: &Arc<Context>, cluster: &Cluster) -> Result<(), Failure> {
     outcome
 }
 
-/// Runs `page` with the key that it last returned, until it returns none.
+/// Calls `page` repeatedly, each time with the key that it last returned, until it returns `None`.
 async fn in_pages(
     node: &Context,
     page: impl Fn(Option<Vec<u8>>) -> Result<Option<Vec<u8>>, Refusal> + Clone + Send + 'static,
@@ -93,20 +96,23 @@ async fn in_pages(
     }
 }
 
-/// Files what the node needs from one page of a catalog that it follows.
-fn file_own(
+/// Stores the needed records from one page of a catalog that this node follows. Returns the key
+/// after which the next page starts.
+fn store_page(
     node: &Context,
     state: &State,
     after: Option<Vec<u8>>,
 ) -> Result<Option<Vec<u8>>, Refusal> {
     let (keys, last) = state.segments(after.as_deref(), MAX_ITEMS)?;
     let records = keys.iter().filter_map(|key| state.segment(key).transpose());
-    // A node that is alone has no better catalog to wait for.
+    // Skip unreadable entries if this is the network's only node, because it has no other copy of
+    // the catalog to wait for.
     let records = records.filter(|it| it.is_ok() || !node.is_alone()).collect::<Result<_, _>>()?;
     store(node, needed(node, records)?.iter().flat_map(Disk::record_entries)).map(|()| last)
 }
 
-/// Sets aside what the node needs from `peer`'s catalog. Until its last page, that may be forged.
+/// Downloads `peer`'s copy of the catalog, and writes the needed records to a staging area. They
+/// cannot be used yet, because a forged catalog is detected only after its last page.
 async fn stage(
     node: &Arc<Context>,
     cluster: &Cluster,
@@ -129,11 +135,12 @@ async fn stage(
     Ok(())
 }
 
-/// Files the records that were set aside if they `are_genuine`, and otherwise drops them.
+/// Empties the staging area. The staged records are stored for use if `are_genuine` is set, and are
+/// discarded otherwise.
 async fn unstage(node: &Arc<Context>, are_genuine: bool) -> Result<(), Refusal> {
-    let filing = node.clone();
+    let storing = node.clone();
     let page = move |_| {
-        let store = filing.disk.store();
+        let store = storing.disk.store();
         let mut keys = store.keys(&[STAGED_RECORDS], None, MAX_ITEMS)?;
         let mut batch = Batch::new();
         for key in &keys {
@@ -150,8 +157,9 @@ async fn unstage(node: &Arc<Context>, are_genuine: bool) -> Result<(), Refusal> 
     in_pages(node, page).await
 }
 
-/// A height that an honest voter of `cluster` has reached. An older catalog is certified too, and a
-/// liar could hide segments by giving that.
+/// A height that at least one honest voter of `cluster` has reached. A catalog must be at least
+/// this recent: older catalogs have valid certificates too, so a malicious node could hide segments
+/// by serving one.
 async fn current_height(node: &Context, cluster: &Cluster) -> Result<u64, Refusal> {
     if cluster.view().voters().all(|voter| voter.id == node.id) {
         return Ok(0);
@@ -160,7 +168,7 @@ async fn current_height(node: &Context, cluster: &Cluster) -> Result<u64, Refusa
     voters.heights.get(cluster.tolerated_liars()).copied().ok_or(Refusal::Behind)
 }
 
-/// Those of `records` that give the node a share which it lacks, and that it does not have on file.
+/// The records that assign this node data that it lacks, and that are not in its store already.
 fn needed(
     node: &Context,
     records: Vec<Signed<SegmentRecord>>,
@@ -172,7 +180,8 @@ fn needed(
         let due = placement::share(&placement::of_segment(&network, record), &node.key);
         let is_lacking = !due.is_empty()
             && !due.without(&node.disk.holding(&Item::Segment(record.key))?).is_empty();
-        if is_lacking && node.disk.record(&record.key).is_none_or(|filed| *filed.signed() != signed)
+        if is_lacking
+            && node.disk.record(&record.key).is_none_or(|stored| *stored.signed() != signed)
         {
             needed.extend(VerifiedRecord::new(signed, &node.network_id));
         }

@@ -1,4 +1,4 @@
-//! What this node knows of one item, and has of it.
+//! What this node knows about one item, and which parts of the item it stores.
 
 use std::sync::Arc;
 
@@ -13,22 +13,27 @@ use tokio::time::Instant;
 use super::plan::{Form, Seen};
 use crate::context::{Context, agreed_record};
 
-/// What a node knows of an item, and has of it.
+/// One item's metadata and data on this node, as read from its catalogs and its store.
 pub(super) struct LocalItem {
     pub(super) item: Item,
-    /// For a segment.
+    /// The segment's record: from a catalog if the node has it there, and otherwise from the store.
+    /// `None` for an inline body.
     pub(super) record: Option<VerifiedRecord>,
-    /// For a body that its name is still bound to.
+    /// The hash of an inline body, if a catalog that this node follows still refers to the body.
     pub(super) hash: Option<Id>,
+    /// The data that is on disk and not known to be damaged.
     pub(super) held: Holding,
-    /// That and whatever is damaged, which is no use to others but takes space.
+    /// All the data on disk. This includes damaged data, which is of no use to other nodes but
+    /// takes space.
     pub(super) stored: Holding,
-    /// Whether to leave a slow holder for a retry, and get on with other items.
+    /// Whether offers use a short timeout, so that a slow holder is left to a retry and does not
+    /// delay other items.
     pub(super) is_hurried: bool,
-    /// Whether the record is in a catalog that this node follows, and whether beside its data.
+    /// Whether the record is in a catalog that this node follows.
     pub(super) is_agreed: bool,
-    pub(super) is_filed: bool,
-    /// Whether the filed one has another roster than the one to go by.
+    /// Whether the record is in this node's store, where holders keep it beside the data.
+    pub(super) is_record_stored: bool,
+    /// Whether the record in the store is out of date, such as by having an earlier roster.
     pub(super) is_outdated: bool,
 }
 
@@ -37,9 +42,10 @@ impl LocalItem {
         let reading = node.clone();
         let item = item.clone();
         let read = move || {
-            let (agreed, filed, hash) = match &item {
+            let (agreed, stored_record, hash) = match &item {
                 Item::Segment(key) => {
-                    // It says when to erase the segment, and a hostile home could forge it in a snapshot.
+                    // Verify the owner's signature. The record names the upload whose end erases
+                    // the segment, and a malicious home cluster could forge a record in a snapshot.
                     let agreed = agreed_record(&reading, key)
                         .and_then(|signed| VerifiedRecord::new(signed, &reading.network_id).ok());
                     (agreed.filter(|record| record.key == *key), reading.disk.record(key), None)
@@ -51,19 +57,19 @@ impl LocalItem {
                 }
             };
             let is_agreed = agreed.is_some();
-            let is_filed = filed.is_some();
+            let is_record_stored = stored_record.is_some();
             let stored = reading.disk.stored(&item)?;
             let is_outdated =
-                agreed.iter().zip(&filed).any(|(one, other)| one.roster != other.roster);
+                agreed.iter().zip(&stored_record).any(|(one, other)| one.roster != other.roster);
             Ok(Self {
                 held: reading.disk.sound_part(&item, stored.clone()),
                 stored,
                 is_hurried: false,
                 item,
-                record: agreed.or(filed),
+                record: agreed.or(stored_record),
                 hash,
                 is_agreed,
-                is_filed,
+                is_record_stored,
                 is_outdated,
             })
         };
@@ -80,19 +86,20 @@ impl LocalItem {
     }
 
     pub(super) fn is_repaired_by_owner(&self) -> bool {
-        self.listed().is_some_and(|record| record.kind.is_repaired_by_owner())
+        self.record_with_roster().is_some_and(|record| record.kind.is_repaired_by_owner())
     }
 
-    /// Its record, if that has a roster.
-    pub(super) fn listed(&self) -> Option<&SegmentRecord> {
+    /// The item's record, if the item is a segment in a class that has a roster.
+    pub(super) fn record_with_roster(&self) -> Option<&SegmentRecord> {
         self.record.as_deref().filter(|record| record.kind.has_roster())
     }
 
-    /// Whether `node` is of the core that keeps its roster. It then has the record on file, so that it
-    /// is found when its upload ends.
+    /// Whether `node` is in the core that maintains this segment's roster. Such a node keeps the
+    /// record in its store even if it holds no data, so that garbage collection finds the segment
+    /// when its upload ends.
     pub(super) fn roster_is_kept_by(&self, node: &Context) -> bool {
         let is_core = node.member().is_some_and(|me| me.role == Role::Core);
-        self.listed().is_some()
+        self.record_with_roster().is_some()
             && self.is_agreed
             && is_core
             && node.cluster().view().span().contains(&self.item.position())
@@ -101,18 +108,18 @@ impl LocalItem {
     pub(super) fn form(&self) -> Form {
         match self.item {
             Item::Body(_) => Form::InlineBody,
-            Item::Segment(_) if self.listed().is_some() => Form::SegmentWithRoster,
+            Item::Segment(_) if self.record_with_roster().is_some() => Form::SegmentWithRoster,
             Item::Segment(_) => Form::Segment,
         }
     }
 
-    /// What the rules of repair need to know, if these are the item's `assignments`.
+    /// The input to the decisions in [`plan`](super::plan), given the item's `assignments`.
     pub(super) fn observe(&self, node: &Context, assignments: &Assignments<'_>) -> Seen {
         Seen {
             form: self.form(),
             is_known: self.is_known(),
             is_agreed: self.is_agreed,
-            is_filed: self.is_filed,
+            is_record_stored: self.is_record_stored,
             keeps_roster: self.roster_is_kept_by(node),
             held: self.held.clone(),
             stored: self.stored.clone(),
@@ -128,7 +135,8 @@ impl LocalItem {
         }
     }
 
-    /// Brings up to date the views that say where it belongs: its home's, and then its keepers'.
+    /// Refreshes the views that determine the item's placement, unless they are newer than `since`:
+    /// first the home cluster's view, and then the keepers' views.
     pub(super) async fn survey(&self, node: &Context, since: Instant) {
         node.peers.survey([self.item.position()], since, VIEW_TIMEOUT).await;
         let network = node.views().network();
@@ -137,8 +145,9 @@ impl LocalItem {
             (Item::Body(key), _) => {
                 network.cluster_of(&key.position()).view().span().borders().to_vec()
             }
-            // A keeper's share follows from the home's view and its own. If each looked up all the
-            // others too, that would be most of what a large network does.
+            // What a keeper's node should hold follows from the home cluster's view and its own. If
+            // every such node also looked up all the other keepers, those lookups would be most of
+            // a large network's traffic.
             _ if !is_home
                 && placement::share(&self.assignments(&network), &node.key) == self.held =>
             {

@@ -1,10 +1,29 @@
-//! Makes what this node holds match what the views say that it should.
+//! Repair: makes the data that this node holds match the data that the views assign to it.
 //!
-//! A member of an item's home fetches for itself, from its own copy of the catalog. A keeper does
-//! not have that catalog, so it is offered its shards: by the home, by the holder of a twin, or by
-//! whoever had them before. Either way it makes no difference why something is missing: the node is
-//! new, was away, was outrun by a writer, or found rot. Only a node that has lost its store cannot
-//! wait to be offered its share, and so [goes looking for it](refill).
+//! A member of an item's home cluster fetches its own data, guided by its copy of the catalog. A
+//! keeper does not have that catalog, so its nodes are offered their shards: by the home cluster,
+//! by another holder of the same shard, or by the previous holder. Repair works the same way
+//! whatever the reason that data is missing: the node is new, was down, was left behind by a
+//! writer, or found corruption. The exception is a node that has lost its store. No other node
+//! knows that it needs an offer, so it [searches for its data](refill).
+//!
+//! | File | Purpose |
+//! | --- | --- |
+//! | `plan.rs` | The decisions, as pure functions with no I/O |
+//! | `scheduler.rs` | The background tasks, which choose the items to reconcile next |
+//! | `walk.rs`, `triage.rs` | List all items; find the segments that are closest to being lost |
+//! | `reconcile.rs` | Repairs one item: observes it, asks `plan.rs`, and performs the steps |
+//! | `local.rs` | What this node knows and stores of one item |
+//! | `inventory.rs` | Asks the holders what they store |
+//! | `fetch.rs`, `segment.rs` | Fetch or rebuild missing data |
+//! | `regenerate.rs` | Rebuilds `archive` shards |
+//! | `offer.rs`, `accept.rs` | Send and serve offers, which ask a holder to fetch its data |
+//! | `hand_over.rs` | Drops surplus data once its rightful holders have confirmed theirs |
+//! | `extend.rs` | Adds shards to a segment when too many holders are full |
+//! | `rosters.rs` | Replaces holders on a segment's roster |
+//! | `refill.rs`, `listing.rs` | Refill a new or damaged store; find the segments that it needs |
+//! | `risk.rs`, `private.rs` | Count degraded items; track those that only their owner can repair |
+//! | `state.rs` | The role's state |
 
 mod accept;
 mod extend;

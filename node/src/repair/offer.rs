@@ -1,4 +1,4 @@
-//! Asking holders to make sure that they have their shares.
+//! Sends offers, which ask holders to make sure that they have their assigned data.
 
 use std::time::Duration;
 
@@ -14,12 +14,15 @@ use tokio::time::timeout;
 use super::local::LocalItem;
 use crate::context::Context;
 
-/// A holder that takes longer goes on by itself, and is not asked again for a while.
+/// How long to wait for the reply to an offer. A holder that takes longer carries on fetching by
+/// itself, and this node backs off from it for a while.
 const OFFER_TIMEOUT: Duration = Duration::from_secs(30);
-/// A holder that takes longer over a first try is left to the retries for a while.
+/// The timeout on an item's first attempt. For a while afterwards, first attempts skip a holder
+/// that took longer, and leave it to the retries.
 const HURRIED_TIMEOUT: Duration = Duration::from_secs(3);
 
-/// Returns each of `holders` that does not say that it has what it is listed with, and why.
+/// Offers each of `holders` the data that is listed with it. Returns the holders that did not
+/// confirm having that data, each with the reason.
 pub(super) async fn offer_all(
     node: &Context,
     local: &LocalItem,
@@ -28,8 +31,10 @@ pub(super) async fn offer_all(
 ) -> Vec<(Contact, Failure)> {
     let offers = holders.into_iter().filter(|(_, holding)| !holding.is_empty()).map(
         |(holder, holding)| async move {
-            let record =
-                local.record.as_ref().filter(|_| !holding.is_whole || local.listed().is_some());
+            let record = local
+                .record
+                .as_ref()
+                .filter(|_| !holding.is_whole || local.record_with_roster().is_some());
             let record = record.map(|record| Box::new(record.signed().clone()));
             let offer = Offer { item: local.item.clone(), holding, record, is_handover };
             let outcome = make_offer(node, &holder.contact, offer, local.is_hurried).await;

@@ -1,11 +1,12 @@
-//! The rules of repair, as functions of what a node has seen of one item. Nothing here reads a clock,
-//! a disk or the network. [`reconcile`](super::reconcile) observes, calls these, and acts.
+//! The decisions of repair, as pure functions of what a node has observed about one item. Nothing
+//! here reads a clock, a disk or the network. [`reconcile`](super::reconcile) makes the
+//! observations, calls these functions, and acts on the results.
 
 use datacube_overlay::{Member, PublicKey};
 use datacube_protocol::placement::{self, Assignments};
 use datacube_protocol::records::Holding;
 
-/// What kind of item it is.
+/// The kinds of item that repair treats differently.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Form {
     InlineBody,
@@ -22,15 +23,16 @@ pub(super) struct Seen {
     pub(super) is_known: bool,
     /// The record is in a catalog that the node follows.
     pub(super) is_agreed: bool,
-    /// The record is on disk beside the data.
-    pub(super) is_filed: bool,
-    /// The node is in the core that keeps the roster, and so needs the record even with no data.
+    /// The record is in the node's own store, where holders keep it beside the data.
+    pub(super) is_record_stored: bool,
+    /// The node is in the core that maintains the roster, so it needs the record even if it holds
+    /// none of the data.
     pub(super) keeps_roster: bool,
     /// What is on disk and not known to be damaged.
     pub(super) held: Holding,
     /// All that is on disk, damaged or not.
     pub(super) stored: Holding,
-    /// What the placement gives this node.
+    /// What the placement assigns to this node.
     pub(super) due: Holding,
 }
 
@@ -43,14 +45,16 @@ impl Seen {
 /// What the home cluster must confirm before the node acts on an item.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Confirmation {
-    /// That it has recorded the segment at all.
+    /// That the segment is in the home cluster's catalog.
     Recorded,
     /// That the roster which this node has is the current one.
     Roster,
 }
 
-/// A segment that its home cluster has not recorded belongs to an upload that is still going on, or
-/// has been given up. No copy of it is fetched or handed over.
+/// What the node must ask the home cluster before it acts on the item, if anything.
+///
+/// A segment that its home cluster has not recorded belongs to an upload that is still in progress,
+/// or was abandoned. No copy of such a segment is fetched or handed over.
 pub(super) fn confirmation(seen: &Seen) -> Option<Confirmation> {
     match seen.form {
         _ if seen.is_agreed => None,
@@ -62,16 +66,18 @@ pub(super) fn confirmation(seen: &Seen) -> Option<Confirmation> {
     }
 }
 
+/// One action in the repair of an item.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(super) enum Step {
-    /// Fetches what is due and not held. If it `defers`, an earlier member of the core gets its copy
-    /// first, so that they need not all decode the segment.
+    /// Fetch the data that is assigned to the node and that it lacks. If `defers` is set, first ask
+    /// a higher-ranked core member to get its copy, so that the core members need not all decode
+    /// the segment.
     Fetch { defers: bool },
-    /// Drops this, and the record if nothing is left, once the rightful holders have shown that they
-    /// have it. It is skipped if the fetch has failed.
+    /// Drop this surplus once its rightful holders have confirmed their own data, and drop the
+    /// record too if no data is left. This step is skipped if the fetch has failed.
     HandOver(Holding),
-    /// Offers their shares to the holders that rely on this node. A node that has no room for its
-    /// own share still does this.
+    /// Send offers to the holders that this node is responsible for. A node does this even if it
+    /// has no room for its own data.
     Supply,
 }
 
@@ -83,7 +89,7 @@ pub(super) fn steps(seen: &Seen) -> Vec<Step> {
         steps.push(Step::Fetch { defers: seen.form == Form::Segment && missing.is_whole });
     }
     let surplus = seen.surplus();
-    let has_idle_record = seen.is_filed && seen.due.is_empty() && !seen.keeps_roster;
+    let has_idle_record = seen.is_record_stored && seen.due.is_empty() && !seen.keeps_roster;
     if !surplus.is_empty() || has_idle_record {
         steps.push(Step::HandOver(surplus));
     }
@@ -91,18 +97,23 @@ pub(super) fn steps(seen: &Seen) -> Vec<Step> {
     steps
 }
 
-/// How much of an item a node sees to on behalf of other holders.
+/// Which parts of an item a node must offer to their other holders.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Responsibility {
-    /// The other replicas of its own shards.
-    Twins,
-    /// Every shard. Those who should have a copy follow the catalog, and fetch it for themselves.
+    /// Only the shards that are also assigned to this node.
+    OwnShards,
+    /// Every shard, but no copies. The holders of copies follow the catalog, so they fetch their
+    /// copies without an offer.
     Shards,
+    /// Every shard and every copy.
     Everything,
 }
 
-/// The node `is_first` if it is the first of the home cluster's core that is up. The item
-/// `was_found_degraded` if a count has shown that some holder lacks its share.
+/// What this node must offer to the other holders of an item.
+///
+/// `is_first` says that the node ranks first for the item among the home cluster's core members
+/// that are up. `was_found_degraded` says that a count of the data at risk has found the item
+/// degraded.
 pub(super) fn responsibility(
     form: Form,
     is_first: bool,
@@ -110,7 +121,7 @@ pub(super) fn responsibility(
 ) -> Responsibility {
     match form {
         _ if was_found_degraded => Responsibility::Everything,
-        _ if !is_first => Responsibility::Twins,
+        _ if !is_first => Responsibility::OwnShards,
         Form::SegmentWithRoster => Responsibility::Everything,
         Form::Segment | Form::InlineBody => Responsibility::Shards,
     }
@@ -125,21 +136,23 @@ pub(super) fn offers<'a>(
     let due = placement::share(assignments, own);
     let offered = |theirs: &Holding| {
         let shards = theirs.without(&Holding::WHOLE);
-        if responsibility == Responsibility::Twins { shards.within(&due) } else { shards }
+        if responsibility == Responsibility::OwnShards { shards.within(&due) } else { shards }
     };
     match responsibility {
         Responsibility::Everything => assignments.clone(),
-        Responsibility::Twins | Responsibility::Shards => {
+        Responsibility::OwnShards | Responsibility::Shards => {
             others(own, assignments).map(|(holder, theirs)| (*holder, offered(theirs))).collect()
         }
     }
 }
 
-/// What each other holder must show that it has, before the node with the key `own` may drop
-/// `surplus`. `None` if the roster has to be revised first.
+/// The data that each other holder must confirm before the node with the key `own` may drop
+/// `surplus`. Returns `None` if the roster has to be revised first.
 ///
-/// With a roster, a copy or a shard that no one can take goes only if the roster `is_sufficient`:
-/// all on it are still members, together they can rebuild the segment, and it has no vacancy.
+/// If the segment has a roster, a surplus copy, or a surplus shard that is assigned to no other
+/// node, may be dropped only if `is_sufficient` returns true. That means that every node on the
+/// roster is still a member, that together they can rebuild the segment, and that the roster has no
+/// empty place that could be filled.
 pub(super) fn proofs_before_dropping<'a>(
     form: Form,
     own: &PublicKey,
@@ -148,11 +161,11 @@ pub(super) fn proofs_before_dropping<'a>(
     is_sufficient: impl FnOnce() -> bool,
 ) -> Option<Assignments<'a>> {
     let has_holder = |index: &u32| assignments.iter().any(|(_, due)| due.shards.contains(index));
-    // With too few nodes, a shard may have no holder. Then the copies must be in place, since the
-    // shard can be made again from one.
+    // With too few nodes, a shard may be assigned to no one. Such a shard is dropped only if the
+    // copies are in place, because it can be rebuilt from a copy.
     let needs_copies = surplus.is_whole || !surplus.shards.iter().all(has_holder);
     if form == Form::SegmentWithRoster && needs_copies {
-        // This node has just fetched its own share, if it lacked that.
+        // This node need not confirm its own data: it has just fetched any that it lacked.
         return is_sufficient().then(|| others(own, assignments).cloned().collect());
     }
     let asked = Holding { is_whole: needs_copies, ..surplus.clone() };

@@ -1,5 +1,5 @@
-//! Bringing one item into line: fetching what is missing here, seeing that those who rely on this
-//! node have theirs, and letting go of the rest.
+//! Repairs one item: fetches the data that this node lacks, drops its surplus, and sends offers to
+//! the holders that it is responsible for. The decisions are made in [`plan`].
 
 use std::sync::Arc;
 
@@ -21,18 +21,21 @@ use crate::gc;
 use crate::metadata::facts;
 use crate::store::Disk;
 
-/// The waits between so many outlast a writer's attempts to place a segment.
+/// How many times a leaving node retries a segment that is not recorded yet. The pauses between
+/// this many retries add up to longer than a writer spends trying to place a segment.
 const TRIES_FOR_A_WRITER: u32 = 6;
 
-/// What to bring the node's holdings into line with.
+/// Which data the node is trying to hold.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Goal {
-    /// Its place in the view.
+    /// The data that the current views assign to the node.
     Share,
-    /// The seat in the core that it is about to take.
+    /// The copies that the node will need for the seat in the core that it is about to take.
     Seat,
 }
 
+/// Repairs `item`, using views that are no older than `since`. `failures` is the number of earlier
+/// attempts that failed. An error means that the item should be tried again.
 pub(super) async fn reconcile(
     repair: &Arc<Repair>,
     item: &Item,
@@ -45,7 +48,7 @@ pub(super) async fn reconcile(
     local.is_hurried = failures == 0 && node.repair_queue.has_room();
     if goal == Goal::Seat {
         let is_own = (local.is_agreed || local.hash.is_some())
-            && local.listed().is_none()
+            && local.record_with_roster().is_none()
             && node.cluster().view().span().contains(&item.position());
         return if is_own {
             fetch::missing(repair, &local, &Holding::WHOLE, None).await
@@ -56,10 +59,12 @@ pub(super) async fn reconcile(
     let Some(me) = node.member().filter(|me| me.role != Role::Joining) else { return Ok(()) };
     let is_only_cluster = node.views().network().clusters().len() == 1;
     let may_be_due = local.is_known() && (is_only_cluster || me.role == Role::Core);
-    if (local.stored.is_empty() && !local.is_filed && !may_be_due) || collect(node, &local).await? {
+    if (local.stored.is_empty() && !local.is_record_stored && !may_be_due)
+        || collect(node, &local).await?
+    {
         return Ok(());
     }
-    if !file(node, &mut local).await? {
+    if !store_record(node, &mut local).await? {
         return Ok(());
     }
 
@@ -94,7 +99,7 @@ pub(super) async fn reconcile(
             }
         }
     }
-    // The replies may have brought later views.
+    // The replies may have brought newer views. If those change the placement, try again.
     let is_current = local.assignments(&node.views().network()) == assignments;
     fetched
         .and(revised)
@@ -103,7 +108,8 @@ pub(super) async fn reconcile(
         .and(is_current.then_some(()).ok_or(Refusal::OutOfStep.into()))
 }
 
-/// Whether the home cluster confirms what the plan depends on. It fails if the item must be tried again.
+/// Whether the home cluster confirms the fact that the plan depends on. `Ok(false)` means that the
+/// item is to be left alone, and an error means that it must be tried again.
 async fn is_confirmed(
     node: &Arc<Context>,
     local: &LocalItem,
@@ -118,8 +124,9 @@ async fn is_confirmed(
             if facts::holds(node, Fact::recorded(record.signed())).await? {
                 return Ok(true);
             }
-            // A leaving node goes once its queue is empty. So the item stays queued while the roster
-            // has only moved on, or the writer may be about to have the segment recorded.
+            // A leaving node departs once its repair queue is empty. So keep the item queued if the
+            // segment is recorded with a different roster, or if the writer may be about to have it
+            // recorded.
             let awaits_writer = role == Role::Leaving && failures < TRIES_FOR_A_WRITER;
             let is_pending = awaits_writer || facts::holds(node, recorded).await?;
             if is_pending { Err(Refusal::OutOfStep.into()) } else { Ok(false) }
@@ -128,7 +135,8 @@ async fn is_confirmed(
     }
 }
 
-/// Stores whatever of `due` the node lacks, unless only the owner could make that.
+/// Fetches and stores the parts of `due` that the node lacks. It is not an error if the data is
+/// missing everywhere and only the owner can rebuild it.
 async fn fetch_share(
     repair: &Arc<Repair>,
     local: &LocalItem,
@@ -142,18 +150,21 @@ async fn fetch_share(
     }
 }
 
-/// Sees that the node has the current record of a segment on file, if it should. Returns whether
-/// there is a record to go on with.
-async fn file(node: &Arc<Context>, local: &mut LocalItem) -> Result<bool, Error> {
+/// Writes the segment's current record to the store, if the node should have it there. Returns
+/// false if the node needs a record and cannot find one, so that repair cannot go on.
+async fn store_record(node: &Arc<Context>, local: &mut LocalItem) -> Result<bool, Error> {
     let Item::Segment(key) = local.item else { return Ok(true) };
     let is_wanted = !local.stored.is_empty() || local.roster_is_kept_by(node);
-    if is_wanted && !local.is_agreed && (!local.is_filed || local.listed().is_some()) {
+    if is_wanted
+        && !local.is_agreed
+        && (!local.is_record_stored || local.record_with_roster().is_some())
+    {
         let latest = segment::record(node, key).await.or(local.record.clone());
         local.is_outdated = latest != std::mem::replace(&mut local.record, latest.clone());
     }
     match &local.record {
-        Some(record) if is_wanted && (!local.is_filed || local.is_outdated) => {
-            // A full node still has to look after the rest.
+        Some(record) if is_wanted && (!local.is_record_stored || local.is_outdated) => {
+            // Ignore a full store, because the node must still carry out the other steps.
             node.disk
                 .keep(None, Disk::record_entries(record).into())
                 .await
@@ -164,7 +175,8 @@ async fn file(node: &Arc<Context>, local: &mut LocalItem) -> Result<bool, Error>
     }
 }
 
-/// Sees that those who rely on this node have their shares, or are replaced if they are full.
+/// Sends offers to the holders that this node is responsible for. If some holders are full and
+/// `is_first` is set, replaces them on the roster, or adds shards if there is no roster.
 async fn supply(
     repair: &Arc<Repair>,
     local: &LocalItem,
@@ -183,8 +195,8 @@ async fn supply(
     if record.kind.is_repaired_by_owner() {
         failures.retain(|(_, failure)| *failure != Failure::Refused(Refusal::Missing));
         let has_lost = failures.len() < count || lacks_holders(&node.views().network(), record);
-        let is_owed = is_first && has_lost && !gc::seems_unnamed(node, record.upload()).await;
-        note_private(repair, record.signed(), is_owed);
+        let needs_owner = is_first && has_lost && !gc::seems_unnamed(node, record.upload()).await;
+        note_private(repair, record.signed(), needs_owner);
     }
     let is_full = |holder: &&Member| {
         failures
@@ -210,7 +222,8 @@ async fn supply(
     offer::require_none(&failures)
 }
 
-/// Drops the item if no one wants it any more, and returns whether it did.
+/// Starts the deletion of the item if its inline object has been replaced or its upload has ended.
+/// Returns whether it did.
 async fn collect(node: &Arc<Context>, local: &LocalItem) -> Result<bool, Error> {
     match (&local.item, local.record.as_ref().map(VerifiedRecord::upload)) {
         (Item::Body(key), _)
@@ -219,8 +232,9 @@ async fn collect(node: &Arc<Context>, local: &LocalItem) -> Result<bool, Error> 
             hand_over::discard(node, local).await?;
         }
         (Item::Segment(key), Some(upload)) if gc::has_ended(node, upload).await => {
-            // Readers need the record during its grace, and the catalog is about to drop it.
-            if let Some(record) = local.record.as_ref().filter(|_| !local.is_filed) {
+            // Store the record, because readers need it during the grace period and the catalog is
+            // about to drop it.
+            if let Some(record) = local.record.as_ref().filter(|_| !local.is_record_stored) {
                 let _ = node.disk.keep(None, Disk::record_entries(record).into()).await;
             }
             gc::delete_segments(node, vec![(upload, vec![*key])], true).await?;

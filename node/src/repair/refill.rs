@@ -1,8 +1,9 @@
-//! Filling a store that is new, or that has lost something without knowing what.
+//! Refills a store that is new, or that has lost records without knowing which.
 //!
-//! The node [lists](super::listing) its share and then fetches it. It is not ready until then, so an
-//! operator who waits for that can go on to the next disk. The store records that a refill is due,
-//! and a restart only begins it again.
+//! The node [lists](super::listing) the data that it should hold, and then fetches that data. It
+//! does not report itself ready until it has finished, so an operator who waits for readiness can
+//! safely go on to replace the next disk. The store records that a refill is due, so a restart
+//! begins the refill again.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -25,21 +26,26 @@ use crate::context::Context;
 use crate::replication::wanted;
 use crate::store::Refill;
 
-/// Small items take round trips and little else. Large ones also wait for memory.
+/// How many items are fetched concurrently. Small items cost little but round trips, so they gain
+/// from a high limit. Large items are also limited by the memory budget.
 const FETCHES_AT_ONCE: usize = 16;
 const ALERTS_AT_ONCE: usize = 32;
+/// While a refill lasts, the home clusters are alerted at most once in this many audit intervals.
 const INTERVALS_PER_ALERT: u32 = 10;
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
-/// Between tries, the node rests for so many times as long as it takes to look through its store.
-const REST_PER_LOOK: u32 = 10;
+/// Between attempts, the node pauses for at least this many times as long as it took to scan its
+/// store.
+const REST_PER_SCAN: u32 = 10;
 
-/// What came of trying to fetch the node's share of one item. The first two leave it nothing to do.
+/// The result of trying to fetch this node's part of one item. The order matters: after `Settled`
+/// or `Lost`, the node has nothing more to do for the item.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Outcome {
+    /// The node has the data, or no longer needs it.
     Settled,
-    /// No node can make it. The item's home has to tell the owner.
+    /// No node can rebuild the data. The item's home cluster has to tell the owner.
     Lost,
-    /// It does not fit. The item's home may find another holder.
+    /// The data does not fit into the store. The item's home cluster may find another holder.
     NoRoom,
     Failed,
 }
@@ -55,7 +61,8 @@ pub(super) async fn run(repair: Arc<Repair>) {
         () = waived => {}
         () = refill(&repair) => {}
     }
-    // The store keeps writes in order, so a crash cannot keep this and lose what came before.
+    // No flush is needed first. The store keeps writes in order, so a crash cannot keep this
+    // deletion and lose the refilled data.
     let writing = node.clone();
     let forget = move || writing.disk.store().write(Batch::new().delete(keyspace::REFILL).clone());
     if let Err(error) = node.runtime.offload(forget).await {
@@ -75,11 +82,12 @@ async fn refill(repair: &Arc<Repair>) {
             let _ =
                 timeout(FIRST_PAUSE * 10, node.views().changed_since(node.views().version())).await;
         }
-        // What the other clusters have is fetched even while one of them is down.
-        let has_roster = listing.advance(node).await;
+        // Go on even if some catalog cannot be read, so that one cluster that is down does not
+        // delay the data of the others.
+        let has_read_every_catalog = listing.advance(node).await;
         let started = Instant::now();
         let lacking = count_lacking(node).await.unwrap_or(0);
-        let look = started.elapsed();
+        let scan_time = started.elapsed();
         if lacking > 0 && !std::mem::replace(&mut has_lacked, true) {
             tracing::info!(
                 items = lacking,
@@ -92,22 +100,23 @@ async fn refill(repair: &Arc<Repair>) {
 
         let mut outcomes = fetch_all(repair).await.unwrap_or([Outcome::Failed].into());
         outcomes.extend(listing.lacks_room.then_some(Outcome::NoRoom));
-        let is_whole =
-            has_roster && outcomes.iter().all(|it| *it <= Outcome::Lost) && has_place(node);
-        let needs_homes = outcomes.contains(&Outcome::Lost) || outcomes.contains(&Outcome::NoRoom);
+        let is_complete = has_read_every_catalog
+            && outcomes.iter().all(|it| *it <= Outcome::Lost)
+            && has_place(node);
+        let needs_alert = outcomes.contains(&Outcome::Lost) || outcomes.contains(&Outcome::NoRoom);
         let may_alert =
             last_alert.is_none_or(|it| it.elapsed() >= node.audit_interval() * INTERVALS_PER_ALERT);
-        if needs_homes && (may_alert || is_whole) {
-            alert_homes(repair).await;
+        if needs_alert && (may_alert || is_complete) {
+            alert_home_clusters(repair).await;
             last_alert = Some(Instant::now());
         }
-        if is_whole {
+        if is_complete {
             break;
         }
         if outcomes.contains(&Outcome::NoRoom) {
             node.disk.refill().update(|refill| *refill = Refill::OutOfRoom(refill.items_left()));
         }
-        sleep(pause.max(look * REST_PER_LOOK)).await;
+        sleep(pause.max(scan_time * REST_PER_SCAN)).await;
         pause = node.audit_interval().min(pause * 2);
     }
     if has_lacked {
@@ -115,7 +124,7 @@ async fn refill(repair: &Arc<Repair>) {
     }
 }
 
-/// Whether the node has its place in the view, and the catalogs that go with it.
+/// Whether the node has finished joining, and follows the catalogs that its place requires.
 fn has_place(node: &Context) -> bool {
     node.member().is_some_and(|me| me.role != datacube_overlay::Role::Joining)
         && wanted::is_settled(node)
@@ -130,7 +139,7 @@ async fn count_lacking(node: &Arc<Context>) -> Result<u64, Error> {
     Ok(count)
 }
 
-/// Tries every item that the node lacks, and returns the outcomes that there were.
+/// Tries to fetch every item that the node lacks, and returns the distinct outcomes.
 async fn fetch_all(repair: &Arc<Repair>) -> Result<BTreeSet<Outcome>, Error> {
     let node = &repair.node;
     let mut walk = Walk::default();
@@ -150,7 +159,8 @@ async fn fetch_all(repair: &Arc<Repair>) -> Result<BTreeSet<Outcome>, Error> {
     Ok(outcomes)
 }
 
-/// Those of the next items of `walk` of which the node lacks any of its share.
+/// The items on the next page of `walk` for which the node lacks some of its assigned data. Returns
+/// `None` at the end of the walk.
 async fn next_lacking(node: &Arc<Context>, walk: &mut Walk) -> Result<Option<Vec<Item>>, Error> {
     let Some(items) = walk.next(node, ITEMS_PER_PAGE).await? else { return Ok(None) };
     let mut lacking = Vec::new();
@@ -174,7 +184,7 @@ async fn fetch(repair: &Arc<Repair>, item: Item, since: Instant) -> Outcome {
     match reconciled {
         _ if !is_lacking(node, &local) => Outcome::Settled,
         _ if local.is_repaired_by_owner() => Outcome::Lost,
-        // No one wants it any more.
+        // Repair found nothing to fetch, so the item is no longer wanted.
         Ok(()) => Outcome::Settled,
         Err(Error::Refused(Refusal::Full)) => match is_replaced(node, local).await {
             true => Outcome::Settled,
@@ -183,7 +193,7 @@ async fn fetch(repair: &Arc<Repair>, item: Item, since: Instant) -> Outcome {
         Err(Error::Unreadable(_)) if is_lost(node, &local).await => {
             tracing::warn!(
                 ?item,
-                "no holder has enough of this left; `datacube verify` names the object"
+                "the holders have too little left to rebuild this item; `datacube verify` names the object"
             );
             Outcome::Lost
         }
@@ -191,9 +201,10 @@ async fn fetch(repair: &Arc<Repair>, item: Item, since: Instant) -> Outcome {
     }
 }
 
-/// Whether the home has agreed on a roster that does without this node.
+/// Whether the home cluster has agreed on a roster that no longer assigns the missing data to this
+/// node.
 async fn is_replaced(node: &Arc<Context>, mut local: LocalItem) -> bool {
-    if local.listed().is_none() {
+    if local.record_with_roster().is_none() {
         return false;
     }
     let Some(latest) = segment::record(node, local.item.position()).await else { return false };
@@ -201,7 +212,7 @@ async fn is_replaced(node: &Arc<Context>, mut local: LocalItem) -> bool {
     !is_lacking(node, &local)
 }
 
-/// Whether every holder answers, and together they have too little.
+/// Whether every holder answers, and together they have too little to rebuild the item.
 async fn is_lost(node: &Arc<Context>, local: &LocalItem) -> bool {
     let network = node.views().network();
     let assignments = local.assignments(&network);
@@ -211,8 +222,8 @@ async fn is_lost(node: &Arc<Context>, local: &LocalItem) -> bool {
     inventory.iter().all(|it| it.shares.len() == holders && !it.is_readable(record, None))
 }
 
-/// Has the core of every cluster count its data again.
-async fn alert_homes(repair: &Arc<Repair>) {
+/// Asks the core of every cluster to count its data at risk again.
+async fn alert_home_clusters(repair: &Arc<Repair>) {
     let node = &repair.node;
     risk::recount(repair, node.key);
     let network = node.views().network();

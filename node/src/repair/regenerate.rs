@@ -1,5 +1,6 @@
-//! Making an `archive` shard again, by the cheapest way that is open: from this node's cache, from
-//! the last reader's, from a block of each of enough helpers, or by decoding.
+//! Rebuilds `archive` shards from the cheapest available source: this node's cache, the last
+//! reader's cache, a former holder, one block from each of enough other holders (the *helpers*), or
+//! a decoding of the whole segment.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -24,7 +25,7 @@ use crate::context::{Context, Incoming, Serve};
 
 const TIMEOUT: Duration = Duration::from_secs(20);
 
-/// By the index of each helper's own shard: who it is, and what it sent.
+/// The helpers and the block that each sent, keyed by the index of the helper's own shard.
 type Help = BTreeMap<u32, (Contact, Bytes)>;
 
 pub(super) async fn shards(
@@ -40,7 +41,7 @@ pub(super) async fn shards(
     };
     let is_whole = |shards: &VerifiedShards| wanted.iter().all(|index| shards.has(*index));
     let mut made = VerifiedShards::default();
-    let mut spoilt = None;
+    let mut bad_help = None;
     for way in Way::in_turn(code.needed(), code.helpers(), wanted.len() as u32) {
         match way {
             Way::OwnCache => {
@@ -59,9 +60,9 @@ pub(super) async fn shards(
                 made = node.fetcher.shards(record, wanted, Vec::new(), preferred.clone()).await;
             }
             Way::Regeneration => {
-                spoilt = regenerate(repair, record, &code, wanted, &mut made).await
+                bad_help = regenerate(repair, record, &code, wanted, &mut made).await
             }
-            // Decoding comes last, and is below.
+            // Decoding is the last resort, and is done after this loop.
             _ => {}
         }
         if is_whole(&made) {
@@ -70,7 +71,7 @@ pub(super) async fn shards(
     }
     let segment = segment::whole(node, record, None).await?;
     count(|counts| &mut counts.reconstructed);
-    if let Some((lost, help)) = spoilt {
+    if let Some((lost, help)) = bad_help {
         let judging = node.clone();
         let record = record.clone();
         let segment = segment.clone();
@@ -88,7 +89,9 @@ async fn ask_last_reader(
     timeout(TIMEOUT, node.fetcher.shards_from(&reader, record, wanted.into())).await.ok()?.ok()
 }
 
-/// Adds to `made` what it can of `wanted`. If a shard comes out wrong, returns which, and the help.
+/// Regenerates as many of the `wanted` shards as possible from helpers' blocks, and adds them to
+/// `made`. If a shard fails its fingerprint, stops and returns that shard's index with the blocks
+/// that were used.
 async fn regenerate(
     repair: &Arc<Repair>,
     record: &SegmentRecord,
@@ -116,7 +119,8 @@ async fn regenerate(
     None
 }
 
-/// A block from each of enough helpers, if so many have their shards.
+/// Collects the blocks that are needed to regenerate the shard `lost`, one from each helper.
+/// Returns `None` if too few helpers can supply one.
 async fn gather(
     node: &Arc<Context>,
     record: &SegmentRecord,
@@ -155,7 +159,8 @@ async fn gather(
     Some(help)
 }
 
-/// A block cannot be checked alone, but with the segment in hand each can. This may block.
+/// Convicts each helper that sent a wrong block. A block cannot be checked by itself, but the
+/// correct block can be computed from the decoded `segment`. This may block.
 fn blame(
     node: &Context,
     record: &SegmentRecord,
@@ -183,7 +188,7 @@ impl Serve for GetRepairBlock {
         incoming.reserve_reply(record.shard_bytes(), code.block_bytes(record.bytes as usize)).await;
         let block = incoming.offload(move |node| {
             let shard = node.disk.read_shard(self.segment, self.index)?;
-            // A wrong block is held against its sender for good.
+            // Check the shard first, because a node that sends a wrong block is convicted for good.
             require(record.is_shard(self.index, &shard), Refusal::Disk)?;
             code.help(&shard, self.lost).map_err(|_| Refusal::MALFORMED)
         });

@@ -1,7 +1,9 @@
-//! Counting the data that is short of its class, for an operator.
+//! Counts the items that have less redundancy than their class requires, for an operator.
 //!
-//! Each item is counted by the first of its home's core that is up, so the nodes' counts add up to the
-//! network's. Nothing is counted unless someone asks. What a count finds short is queued for repair.
+//! Each item is counted by one node: the highest-ranked member of its home cluster's core that is
+//! up. So the nodes' counts add up to the count for the network. A count is made only when a caller
+//! asks for one or a node reports a loss. Items that a count finds missing from a holder, or
+//! misplaced, are queued for repair.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -33,7 +35,9 @@ impl Serve for GetRisk {
     }
 }
 
-/// The latest count, if one has been finished and no node has reported a loss since.
+/// Starts a count if one is due, waits for it for up to `COUNT_TIMEOUT`, and returns the latest
+/// result. Returns `None` if no count has finished, or if a node has reported a loss since the
+/// latest one began.
 pub(crate) async fn risk(repair: &Arc<Repair>) -> Option<Risk> {
     start_count(repair, |risk_count| {
         risk_count.rests_until.is_none_or(|until| until <= Instant::now())
@@ -47,8 +51,9 @@ pub(crate) async fn risk(repair: &Arc<Repair>) -> Option<Risk> {
     last.map(|(risk, when)| Risk { age: when.elapsed(), ..risk })
 }
 
-/// Counts again soon, because the node with the key `from` has said that it lost data. No one node is
-/// heeded more often than counts are made anyway.
+/// Schedules a new count, because the node with the key `from` has reported a loss of data.
+/// Repeated reports from one node are ignored for a while, so that no node can cause counts more
+/// often than they could be made anyway.
 pub(crate) fn recount(repair: &Arc<Repair>, from: PublicKey) {
     let node = &repair.node;
     let starts = repair.risk_count.update(|risk_count| {
@@ -77,7 +82,7 @@ pub(crate) fn recount(repair: &Arc<Repair>, from: PublicKey) {
     });
 }
 
-/// Starts a count if none is going on and it `is_due`, and returns whether it did.
+/// Starts a count if none is running and `is_due` returns true. Returns whether it started one.
 fn start_count(repair: &Arc<Repair>, is_due: impl FnOnce(&mut RiskCount) -> bool) -> bool {
     let node = &repair.node;
     let starts = repair.risk_count.update(|risk_count| {
@@ -91,7 +96,8 @@ fn start_count(repair: &Arc<Repair>, is_due: impl FnOnce(&mut RiskCount) -> bool
             let started = Instant::now();
             let risk = count(&repair).await;
             let took = started.elapsed();
-            // A short count has mostly waited for nodes that are down.
+            // The first `COUNT_TIMEOUT` of a count is not multiplied into the pause, because a
+            // count that quick has mostly been waiting for nodes that are down.
             let rest = took.saturating_sub(COUNT_TIMEOUT) * REST_PER_COUNT;
             repair.risk_count.update(|risk_count| {
                 risk_count.last = risk.map(|risk| (risk, Instant::now()));
@@ -126,7 +132,7 @@ async fn count(repair: &Arc<Repair>) -> Option<Risk> {
         node.peers.survey(places.into_values(), node.lately(), VIEW_TIMEOUT).await;
 
         let network = node.views().network();
-        let subjects = items.iter().map(|(item, record)| match (item, record) {
+        let items_with_holders = items.iter().map(|(item, record)| match (item, record) {
             (Item::Body(key), _) => (item.clone(), placement::of_body(&network, key)),
             (_, record) => (
                 item.clone(),
@@ -136,7 +142,7 @@ async fn count(repair: &Arc<Repair>) -> Option<Risk> {
                     .collect(),
             ),
         });
-        let found = inventory::take(node, subjects.collect()).await;
+        let found = inventory::take(node, items_with_holders.collect()).await;
         let unnamed = unnamed_private(node, &network, &items, &found).await;
         let judging = repair.clone();
         let judge = move || {
@@ -146,7 +152,8 @@ async fn count(repair: &Arc<Repair>) -> Option<Risk> {
                     signed.as_ref().filter(|it| unnamed.contains(&Upload::of_segment(it)))
                 {
                     note_private(&judging, signed, false);
-                    // A part has been acknowledged, though it has no name until its upload is complete.
+                    // Still count a part of a multipart upload. It has been acknowledged, although
+                    // it has no name until the upload is complete.
                     if Upload::of_segment(signed).part != 0 {
                         add(&mut risk, record, inventory, true);
                     }
@@ -161,7 +168,8 @@ async fn count(repair: &Arc<Repair>) -> Option<Risk> {
                         inventory.has_gap || lacks_holders(&network, private.unverified());
                     note_private(&judging, private, has_lost);
                 }
-                // A holder that is only away is waited for. A write may still be going on.
+                // A holder that is merely down is no reason to queue the item. The delay is for a
+                // write that may still be in progress.
                 if inventory.has_gap || is_misplaced {
                     judging.node.repair_queue.add_degraded(item, judging.node.heartbeat_interval());
                 }
@@ -176,8 +184,9 @@ async fn count(repair: &Arc<Repair>) -> Option<Risk> {
     Some(risk)
 }
 
-/// The uploads whose private segments have lost shards, and that no name refers to. A write that
-/// has failed leaves such segments until its lease lapses, and `repair` could never find them.
+/// The uploads whose `private` segments have lost shards, and that no name refers to. A failed
+/// write leaves such segments until its lease lapses. They must not be reported to the owner,
+/// because `datacube repair` could never find them.
 async fn unnamed_private(
     node: &Arc<Context>,
     network: &Network,
@@ -198,7 +207,8 @@ async fn unnamed_private(
     join_all(uploads.into_iter().map(ask)).await.into_iter().flatten().collect()
 }
 
-/// Items, each with its record if it is a segment, and the key to go on after.
+/// Some items, each with its record if it is a segment, and the key after which the next page
+/// starts.
 type Page = (Vec<(Item, Option<Signed<SegmentRecord>>)>, Option<Vec<u8>>);
 
 fn page(node: &Context, core: &[Member], after: Option<Vec<u8>>) -> Option<Page> {
@@ -218,7 +228,7 @@ fn page(node: &Context, core: &[Member], after: Option<Vec<u8>>) -> Option<Page>
     Some((items.take(MAX_ITEMS).collect(), last))
 }
 
-/// Whether anyone on its roster has departed, or the roster is in too few clusters.
+/// Whether the segment's roster names a node that has departed, or spans too few clusters.
 fn is_misplaced(network: &Network, record: &SegmentRecord) -> bool {
     record.kind.has_roster()
         && (placement::of_segment(network, record).len() < record.shares().len()

@@ -1,5 +1,5 @@
-//! A home's part in keeping rosters current. One of its core proposes the next, and a quorum of its
-//! voters each check that no holder is moved without cause.
+//! How a home cluster keeps its rosters current. One core member proposes the next roster, and a
+//! quorum of the voters each check that no holder is replaced without a reason.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -20,14 +20,18 @@ use super::state::Repair;
 use super::{inventory, offer};
 use crate::context::Context;
 
-/// Each of the core waits so many more retries than the one before it.
+/// Before it proposes a roster, a core member waits this many retries longer than the member that
+/// ranks before it. So usually only one member proposes.
 const RETRIES_PER_PLACE: u32 = 3;
-/// A muster takes no more than this share of the time, however often views change.
+/// After a scan of the rosters, the node pauses for this many times as long as the scan took. That
+/// bounds the cost of scanning, however often the views change.
 const REST_PER_SCAN: u32 = 10;
-/// A holder that fails challenges has so many membership timeouts to mend before it is replaced.
+/// A holder that fails challenges has this many membership timeouts to recover before it is
+/// replaced.
 const TIMEOUTS_TO_RECOVER: u32 = 2;
 
-/// Has the next roster agreed, if there should be one, and returns it.
+/// Proposes the next roster, replacing the `failed` holders where possible. Returns the roster once
+/// the voters have agreed on it, or `None` if there is no change to make.
 pub(crate) async fn replace_holders(
     repair: &Arc<Repair>,
     signed: &Signed<SegmentRecord>,
@@ -56,6 +60,7 @@ async fn replace_holders_with(
         .map(|()| Some(next))
 }
 
+/// Whether `member` can be given data now: it is responsive, and is not failing challenges.
 fn is_open(node: &Context, member: &Member) -> bool {
     node.peers.is_worth_waiting_for(&member.contact)
         && node.suspicions.lasted(&member.contact.key).is_zero()
@@ -67,7 +72,8 @@ fn is_due(node: &Context, record: &SegmentRecord, failed: &[Id], returning: &[Id
     roster::next(&node.views().network(), record, &preferences).is_some()
 }
 
-/// Those who were [passed over](roster::passed_over), and now say that they have room.
+/// The former holders that were [passed over](roster::passed_over), and now report that they have
+/// room.
 async fn returning(node: &Context, record: &SegmentRecord) -> Vec<Id> {
     let network = node.views().network();
     let mut asked = roster::passed_over(&network, record);
@@ -76,8 +82,8 @@ async fn returning(node: &Context, record: &SegmentRecord) -> Vec<Id> {
     reports.into_iter().filter(|(_, report)| !report.is_full()).map(|(id, _)| id).collect()
 }
 
-/// Whether the roster would take in more clusters if everyone were up and had room. No view changes
-/// when they are, so the chore has to be kept until then.
+/// Whether the roster would span more clusters if every node were up and had room. No view changes
+/// when a node comes back or frees space, so the item has to stay in the repair queue until then.
 fn awaits_cluster(node: &Context, record: &SegmentRecord) -> bool {
     let network = node.views().network();
     let passed_over = roster::passed_over(&network, record).into_iter().map(|member| member.id);
@@ -87,8 +93,9 @@ fn awaits_cluster(node: &Context, record: &SegmentRecord) -> bool {
         && roster::next(&network, record, &preferences).is_some()
 }
 
-/// Whether the roster of `record` leaves out a holder that it could have. Nothing is let go on the
-/// strength of such a roster, whoever had it agreed.
+/// Whether the roster of `record` has an empty place that could be filled. A node does not rely on
+/// such a roster to drop a copy, or a shard with no other holder, whichever node proposed the
+/// roster.
 pub(crate) fn has_vacancy(node: &Context, record: &SegmentRecord) -> bool {
     let is_open = |member: &Member| is_open(node, member);
     roster::has_vacancy(
@@ -98,7 +105,8 @@ pub(crate) fn has_vacancy(node: &Context, record: &SegmentRecord) -> bool {
     )
 }
 
-/// The holders that have failed this node's challenges for so many membership timeouts.
+/// The holders that have been failing this node's challenges for longer than `timeouts` membership
+/// timeouts.
 fn failing(node: &Context, record: &SegmentRecord, timeouts: u32) -> Vec<Id> {
     let network = node.views().network();
     let limit = node.timers().timeout() * timeouts;
@@ -109,8 +117,11 @@ fn failing(node: &Context, record: &SegmentRecord, timeouts: u32) -> Vec<Id> {
         .collect()
 }
 
-/// Revises the roster of `local` if that is due, and returns whether it did. It fails if that is
-/// still for another to do. This is the chore's try after so many `failures`.
+/// Revises the roster of `local` if it needs a change, and returns whether it did. `failures` is
+/// the number of earlier attempts at this item.
+///
+/// Fails, so that the item is retried, if it is still a higher-ranked core member's turn to propose
+/// the change, or if the roster is waiting for a cluster to become available.
 pub(super) async fn revise(
     repair: &Arc<Repair>,
     local: &mut LocalItem,
@@ -139,12 +150,13 @@ pub(super) async fn revise(
     newcomers.retain(|(holder, due)| new.kind.is_relayed() && before.get(&holder.id) != Some(due));
     newcomers.truncate(1);
     local.record = Some(new);
-    // If it has to decode the segment, the others can then be served from its cache.
+    // For a relayed class, make an offer to one new holder ahead of the rest. If that holder has to
+    // decode the segment, the others can then be served from its cache.
     offer::offer_all(node, local, newcomers, false).await;
     Ok(true)
 }
 
-/// Whether this voter would have the roster of `agreed` followed by `next`.
+/// Whether this voter accepts `next` as the roster that follows the one in `agreed`.
 pub(crate) async fn is_fair(node: &Arc<Context>, agreed: &SegmentRecord, next: &Roster) -> bool {
     let proposed = agreed.with_roster(next.clone());
     for since in [node.lately(), Instant::now()] {
@@ -166,8 +178,9 @@ pub(crate) async fn is_fair(node: &Arc<Context>, agreed: &SegmentRecord, next: &
     roster::is_fair(&node.views().network(), agreed, next, is_lacking)
 }
 
-/// Whenever the members of any cluster change, finds the rosters that this affects. That takes no
-/// calls, so a change far away costs only those segments that had a holder there.
+/// Whenever the holders of any cluster change, scans this cluster's catalog for the rosters that
+/// need revising, and queues their segments. The scan makes no calls, so a change in a distant
+/// cluster causes traffic only for the segments that it affects.
 pub(super) async fn scan_rosters(node: Arc<Context>) {
     let mut last = Vec::new();
     loop {
@@ -191,7 +204,7 @@ pub(super) async fn scan_rosters(node: Arc<Context>) {
     }
 }
 
-/// Returns the key to go on after.
+/// Scans one page of the catalog, and returns the key after which the next page starts.
 fn scan_page(node: &Context, after: Option<Vec<u8>>) -> Option<Vec<u8>> {
     let held = node.logs.at(&node.id)?;
     let network = node.views().network();
@@ -203,7 +216,7 @@ fn scan_page(node: &Context, after: Option<Vec<u8>>) -> Option<Vec<u8>> {
             && (left < record.shares().len()
                 || roster::next(&network, record, &Preferences::default()).is_some())
         {
-            // Those with the fewest holders left come first.
+            // The delay orders the queue, so that segments with the fewest holders left come first.
             node.repair_queue.add(Item::Segment(record.key), Duration::from_millis(left as u64));
         }
     }

@@ -1,4 +1,4 @@
-//! Deciding which items to reconcile next.
+//! The background tasks of repair, which decide which items to reconcile next.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -18,8 +18,8 @@ use crate::context::Context;
 use crate::store::Lane;
 
 const ITEMS_AT_ONCE: usize = 3;
-/// How many items are checked each round when nothing is known to be wrong. It is a fixed number,
-/// so that an idle node's traffic does not grow with what it holds.
+/// How many items the background scan checks in each audit interval. The number is fixed, so that
+/// an idle node's traffic does not grow with the amount that it holds.
 const SCANNED_PER_INTERVAL: usize = 32;
 const WALK_RETRY: Duration = Duration::from_secs(30);
 
@@ -54,7 +54,7 @@ async fn retry(repair: Arc<Repair>) {
     let node = &repair.node;
     loop {
         let tasks = node.repair_queue.next(Lane::Retries, ITEMS_PER_PAGE).await;
-        // They may have failed for an old view.
+        // Require recent views, because these items may have failed on an outdated one.
         reconcile_all(
             &repair,
             tasks.unwrap_or_default(),
@@ -70,7 +70,8 @@ pub(crate) async fn prepare_for_seat(repair: &Arc<Repair>) {
     walk(repair, Goal::Seat).await;
 }
 
-/// Tends everything. What fails goes into the backlog, and holds up nothing else.
+/// Reconciles every item. An item that fails goes into the repair queue, and does not delay the
+/// others.
 pub(super) async fn walk(repair: &Arc<Repair>, goal: Goal) {
     let node = &repair.node;
     let mut walk = Walk::default();
@@ -95,7 +96,8 @@ pub(super) async fn walk(repair: &Arc<Repair>, goal: Goal) {
     }
 }
 
-/// A node is not told when a distant cluster changes, so it goes round and round its items, slowly.
+/// Cycles slowly through all of the node's items, for ever. This is needed because a node is not
+/// told when a distant cluster changes.
 async fn scan_slowly(repair: Arc<Repair>) {
     let node = &repair.node;
     let mut walk = Walk::default();
@@ -113,7 +115,8 @@ async fn scan_slowly(repair: Arc<Repair>) {
     }
 }
 
-/// Asks for a walk whenever the holders change in this node's cluster or a neighbour.
+/// Schedules a walk over all items whenever the holders change in this node's cluster or a
+/// neighbour.
 async fn watch_views(node: Arc<Context>) {
     let mut last = Vec::new();
     loop {
@@ -130,7 +133,8 @@ async fn watch_views(node: Arc<Context>) {
     }
 }
 
-/// The views that it goes by are no older than `since`.
+/// Reconciles each item, using views that are no older than `since`, and queues the failed items
+/// for a retry. Each of `tasks` is an item and the number of times that it has failed.
 async fn reconcile_all(repair: &Arc<Repair>, tasks: Vec<(Item, u32)>, goal: Goal, since: Instant) {
     let node = &repair.node;
     let reconciling =
@@ -139,7 +143,7 @@ async fn reconcile_all(repair: &Arc<Repair>, tasks: Vec<(Item, u32)>, goal: Goal
             if let Err(error) =
                 reconcile(repair, &item, goal, since, failures).instrument(span).await
             {
-                tracing::debug!(?item, failures, "upkeep will try again: {error}");
+                tracing::debug!(?item, failures, "repair will try again: {error}");
                 node.repair_queue.retry(item, failures);
             }
         });

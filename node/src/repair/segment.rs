@@ -1,4 +1,4 @@
-//! Getting a whole segment or its record, and making shards from it.
+//! Fetches a whole segment or its record, and encodes shards from a segment.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,9 +17,9 @@ use tokio::time::timeout;
 use crate::context::Context;
 use crate::metadata::facts;
 
-const TELLING_TIMEOUT: Duration = Duration::from_millis(200);
+const REPORT_TIMEOUT: Duration = Duration::from_millis(200);
 
-/// The `wanted` shards of `segment`.
+/// Encodes the `wanted` shards from `segment`.
 pub(super) async fn make(
     node: &Context,
     record: &SegmentRecord,
@@ -35,7 +35,8 @@ pub(super) async fn make(
         .await
 }
 
-/// The segment of a record, making use of whatever this node has of it. No node decodes a private one.
+/// Reads or fetches the whole segment of `record`, using any copy or shards that this node has.
+/// Fails for a `private` segment, which no node decodes.
 pub(crate) async fn whole(
     node: &Arc<Context>,
     record: &VerifiedRecord,
@@ -71,17 +72,18 @@ pub(crate) async fn whole(
     }
 }
 
-/// Caches a segment that this node has decoded, and tells its home.
+/// Caches a segment that this node has decoded, if its class is relayed, and reports that to the
+/// segment's home cluster.
 async fn cache(node: &Arc<Context>, record: &SegmentRecord, segment: Bytes) {
     if record.kind.is_relayed() && node.disk.cache(record, segment) {
         let home = node.views().cluster_of(&record.key);
         let seats = home.view().seated().filter(|seat| node.peers.may_be_up(&seat.contact));
         let calls = seats.map(|seat| node.peers.call(&seat.contact, ReportCached(record.key)));
-        let _ = timeout(TELLING_TIMEOUT, join_all(calls)).await;
+        let _ = timeout(REPORT_TIMEOUT, join_all(calls)).await;
     }
 }
 
-/// The record of a segment, from its home.
+/// Fetches a segment's record from its home cluster, and checks that the cluster has agreed on it.
 pub(super) async fn record(node: &Arc<Context>, key: Id) -> Option<VerifiedRecord> {
     let members = node.peers.nearest_first(node.views().cluster_of(&key).view().members(), &key);
     let hedge = Hedge::default();

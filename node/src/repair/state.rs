@@ -1,4 +1,4 @@
-//! The state of repair: its memory, its counters, and what it has found.
+//! The state of repair: its memory budget, its counters, and the degraded data that it has found.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::AtomicU64;
@@ -31,16 +31,17 @@ pub(crate) struct Repair {
     pub(super) last_readers: Mutex<Cache<Id, Id>>,
 }
 
-/// The last count of the data at risk, and when there may be another.
+/// The latest count of the data at risk, and the state that limits how often counts are made.
 #[derive(Default)]
 pub(super) struct RiskCount {
-    /// With when it was finished.
+    /// The result of the latest count, and the time at which that count finished.
     pub(super) last: Option<(Risk, Instant)>,
+    /// A request for the result does not start a new count before this time.
     pub(super) rests_until: Option<Instant>,
     pub(super) is_counting: bool,
-    /// A node has said that it lost data since the last count began.
+    /// Whether a node has reported a loss of data since the latest count began.
     pub(super) is_stale: bool,
-    /// When each node that has said so lately did.
+    /// The nodes that have recently reported a loss, each with the time of its report.
     pub(super) alerts: BTreeMap<PublicKey, Instant>,
     /// How long the last count took.
     pub(super) took: Duration,
@@ -59,17 +60,17 @@ impl Repair {
         }
     }
 
-    /// How much this node has fetched for repairs.
+    /// How many bytes this node has fetched or rebuilt for repairs.
     pub(crate) fn repaired_bytes(&self) -> u64 {
         self.repaired_bytes.load(Relaxed)
     }
 
-    /// How many `archive` shards it has made again in each way.
+    /// How many `archive` shards this node has rebuilt from each kind of source.
     pub(crate) fn archive_repairs(&self) -> RepairCounts {
         *lock(&self.archive_repairs)
     }
 
-    /// The node that last said that it has this segment in its cache.
+    /// The node that most recently reported having this segment in its cache.
     pub(crate) fn last_reader(&self, segment: &Id) -> Option<Id> {
         lock(&self.last_readers).get(segment).copied()
     }

@@ -1,5 +1,6 @@
-//! Finding which of a home's segments are nearest to being lost, so that those are mended first.
-//! Asking who has what takes a call for hundreds of segments, and so far less time than mending.
+//! Finds the segments of this node's cluster that are closest to being lost, so that they are
+//! repaired first. One call asks a holder about hundreds of segments, so ranking the segments takes
+//! far less time than repairing them.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -12,10 +13,10 @@ use datacube_protocol::records::{Item, SegmentRecord};
 use super::inventory;
 use crate::context::Context;
 
-/// The rest are found by the walk that follows.
+/// The most segments that are ranked. Any others are repaired by the walk that follows.
 const MAX_URGENT: usize = 65_536;
 
-/// The segments that this node has something to do for, worst first.
+/// The degraded segments that this node has to work on, with the least redundant first.
 pub(super) async fn worst_first(node: &Arc<Context>) -> Vec<Item> {
     let mut urgent = BTreeSet::new();
     let mut after = None::<Vec<u8>>;
@@ -46,7 +47,8 @@ pub(super) async fn worst_first(node: &Arc<Context>) -> Vec<Item> {
     urgent.into_iter().map(|(.., key)| Item::Segment(key)).collect()
 }
 
-/// The records of some segments that this node lacks or answers for, and the key to go on after.
+/// Reads one page of the catalog. Returns the records of the segments whose copy this node lacks or
+/// for which it ranks first in the core, and the key after which the next page starts.
 fn page(node: &Context, after: Option<Vec<u8>>) -> Option<(Vec<SegmentRecord>, Option<Vec<u8>>)> {
     let held = node.logs.at(&node.id)?;
     let own = node.cluster();

@@ -1,4 +1,5 @@
-//! Going through every item that a node has, and then those in its catalogs that it does not.
+//! Iterates over every item that a node stores, and then over the items in its catalogs that it
+//! does not store.
 
 use std::sync::Arc;
 
@@ -13,16 +14,18 @@ use crate::context::Context;
 pub(super) const ITEMS_PER_PAGE: usize = 128;
 const HELD: [u8; 3] = [BODIES, COPIES, RECORDS];
 
-/// Each page is from the latest state. Whatever is added behind the walk has its own chore.
+/// A cursor over the items. Each page is read from the latest state. An item that is added behind
+/// the cursor is missed, but has its own entry in the repair queue.
 #[derive(Default, Clone)]
 pub(super) struct Walk {
-    /// An index into [`HELD`], or past that for the catalogs.
+    /// An index into [`HELD`], or `HELD.len()` while the walk is reading the catalogs.
     stage: usize,
     after: Option<Vec<u8>>,
 }
 
 impl Walk {
-    /// Up to `limit` more items, which may be none, or `None` at the end.
+    /// The next page of up to `limit` items, or `None` at the end. A page may be empty before the
+    /// end.
     pub(super) async fn next(
         &mut self,
         node: &Arc<Context>,
@@ -57,12 +60,13 @@ impl Walk {
         let mut items = Vec::new();
         let is_copies = HELD.get(self.stage) == Some(&COPIES);
         for item in rows.into_iter().flat_map(|(_, items)| items) {
-            // It comes up again, by its record.
+            // Skip a segment whose record is in the store, because the `RECORDS` stage lists it.
             let has_record = || node.disk.store().contains(&record(&item.position()));
             if (is_copies || (is_catalog && matches!(item, Item::Segment(_)))) && has_record()? {
                 continue;
             }
-            // A guardian has a duty toward its neighbours' bodies, and none toward their segments.
+            // A guardian may have to hold its neighbours' inline bodies. Their catalogs never give
+            // it segments to fetch.
             let may_be_due = matches!(item, Item::Body(_)) || own.contains(&item.position());
             if !is_catalog || (may_be_due && node.disk.holding(&item)?.is_empty()) {
                 items.push(item);

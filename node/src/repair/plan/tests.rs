@@ -4,7 +4,7 @@ use datacube_protocol::fixtures::network;
 use super::Form::*;
 use super::*;
 
-/// `c` is a whole copy, and each digit is a shard.
+/// Parses a holding: `c` is a whole copy, and each digit is the index of a shard.
 fn holding(text: &str) -> Holding {
     Holding {
         is_whole: text.contains('c'),
@@ -17,7 +17,7 @@ fn seen(form: Form, [held, stored, due]: [&str; 3]) -> Seen {
         form,
         is_known: true,
         is_agreed: false,
-        is_filed: true,
+        is_record_stored: true,
         keeps_roster: false,
         held: holding(held),
         stored: holding(stored),
@@ -36,7 +36,8 @@ fn members() -> [Member; 4] {
     })
 }
 
-/// Gives each of `members` the share at its place, unless that is `-`.
+/// Assigns each of `members` the holding at the same index in `shares`. A member whose entry is `-`
+/// is left out.
 fn assign<'a>(members: &'a [Member], shares: [&str; 4]) -> Assignments<'a> {
     let listed = members.iter().zip(shares).filter(|(_, share)| *share != "-");
     listed.map(|(member, share)| (member, holding(share))).collect()
@@ -85,7 +86,7 @@ fn the_home_cluster_is_asked_before_a_copy_moves_or_a_roster_is_believed() {
 }
 
 #[test]
-fn the_first_of_the_core_supplies_every_shard_and_any_other_holder_only_its_twins() {
+fn the_first_core_member_offers_every_shard_and_other_holders_only_their_own() {
     let members = members();
     let shares = ["1", "c", "12", "3"];
     for (form, is_first, was_found_degraded, expected) in [
@@ -102,7 +103,7 @@ fn the_first_of_the_core_supplies_every_shard_and_any_other_holder_only_its_twin
 }
 
 #[test]
-fn nothing_is_dropped_until_those_who_can_make_it_again_have_shown_their_share() {
+fn surplus_is_dropped_only_after_the_holders_that_can_rebuild_it_confirm_their_data() {
     let members = members();
     let assignments = assign(&members, ["4", "c", "12", "3"]);
     #[rustfmt::skip]
