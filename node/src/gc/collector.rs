@@ -1,5 +1,7 @@
-//! A voter's part in ending uploads: aborting those whose leases have lapsed, and telling the
-//! holders of those that have ended. One voter does it, and each of the others a round later.
+//! A voter's part in garbage collection: it aborts the uploads whose leases have lapsed, and
+//! notifies the holders of the uploads that have ended. The highest-ranked voter acts first. Each
+//! other voter waits one audit interval longer than the voter before it, and acts if the work is
+//! still undone.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -22,10 +24,12 @@ use crate::context::Context;
 
 const CALLS_AT_ONCE: usize = 32;
 const ATTEMPTS: u32 = 3;
-/// A holder that takes longer goes on by itself.
+/// How long to wait for a holder's reply. A holder that takes longer carries on by itself, and is
+/// not called again.
 const CALL_TIMEOUT: Duration = Duration::from_secs(20);
-/// With the usual stretch, a segment has no more shards. Any others are left to their holders.
-const SHARDS_TOLD: usize = 32;
+/// Only the keepers of a segment's first this many shards are notified. With the usual stretch, a
+/// segment has no more than that. The holders of any further shards find out through repair.
+const SHARDS_NOTIFIED: usize = 32;
 
 pub(super) async fn run(collector: Arc<UploadCollector>) {
     let node = &collector.node;
@@ -38,10 +42,11 @@ pub(super) async fn run(collector: Arc<UploadCollector>) {
     }
 }
 
-/// Does now what would be done in time. Only for a node that no one else is using or reading from.
+/// Does all pending garbage collection at once, without waiting for leases or grace periods. This
+/// is safe only on a node that no one else is writing to or reading from.
 pub(crate) async fn finish(collector: &Arc<UploadCollector>) {
     let node = &collector.node;
-    // The first pass aborts, which leaves graves for the second.
+    // The first pass aborts open uploads. That creates pending deletions, which the second handles.
     for _ in 0..2 {
         collector.update().await;
         work(collector, None).await;
@@ -103,18 +108,19 @@ async fn notify_holders(node: &Arc<Context>, uploads: Vec<Upload>) -> Result<(),
 
     let mut calls = addressees(&node.views().network(), &pending_deletions);
     for attempt in 0..ATTEMPTS {
-        // One that is away asks when it is back.
+        // Skip the holders that are down. Each asks about its segments when it is back.
         calls.retain(|(peer, _)| peer.key == node.key || node.peers.may_be_up(peer));
         sleep(node.heartbeat_interval() * attempt * u32::from(!calls.is_empty())).await;
         let failed =
-            stream::iter(calls).map(|call| tell(node, call)).buffer_unordered(CALLS_AT_ONCE);
+            stream::iter(calls).map(|call| notify(node, call)).buffer_unordered(CALLS_AT_ONCE);
         calls = failed.collect::<Vec<_>>().await.into_iter().flatten().collect();
     }
     resolve::commit(node, Resolution::Forget(uploads)).await
 }
 
-/// Returns the call if it has failed.
-async fn tell(
+/// Notifies `peer` that `uploads` have ended. Returns the arguments if the call failed and should
+/// be retried.
+async fn notify(
     node: &Arc<Context>,
     (peer, uploads): (Contact, Vec<Upload>),
 ) -> Option<(Contact, Vec<Upload>)> {
@@ -127,10 +133,11 @@ async fn tell(
     has_failed.then_some((peer, uploads))
 }
 
-/// The positions whose clusters may hold part of an upload, unless that could be any.
+/// The positions whose clusters may hold part of an upload. Returns `None` if the pending deletion
+/// does not list the segments, in which case any cluster may hold some.
 fn places(pending_deletion: &PendingDeletion) -> Option<Vec<Id>> {
     let places = |segment: &Id| {
-        let links = placement::hash_chain(segment).take(SHARDS_TOLD);
+        let links = placement::hash_chain(segment).take(SHARDS_NOTIFIED);
         links.flat_map(|link| placement::probes(link).take(2)).chain([*segment])
     };
     Some(pending_deletion.segments.as_ref()?.iter().flat_map(places).collect())

@@ -1,4 +1,4 @@
-//! Compacting the store, which is what frees the space of deleted values.
+//! Compacts the store in the background. The space of deleted values is freed only by compaction.
 
 use std::sync::Arc;
 

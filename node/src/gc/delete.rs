@@ -1,4 +1,4 @@
-//! Dropping what this node has of uploads that have ended.
+//! Deletes this node's segments of uploads that have ended.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -22,7 +22,8 @@ impl Serve for Collect {
     }
 }
 
-/// Fails unless all that the node has of `uploads` is then erased, or waiting to be.
+/// Confirms that `uploads` have ended, and deletes this node's segments of them. Succeeds only if
+/// all of those segments are then erased, or scheduled to be erased after the grace period.
 pub(super) async fn collect(node: &Arc<Context>, mut uploads: Vec<Upload>) -> Result<(), Refusal> {
     let reading = node.clone();
     let held = node.runtime.offload(move || {
@@ -48,7 +49,8 @@ type Page = Vec<(Upload, Vec<Id>)>;
 /// Uploads, each with the last of its segments that has been dealt with.
 type Cursors = Vec<(Upload, Option<(Upload, Id)>)>;
 
-/// Some segments of `uploads`, and those uploads that may have more.
+/// The next page of this node's segments of `uploads`, and the cursors of the uploads that may have
+/// more segments.
 fn next_page(node: &Context, mut uploads: Cursors) -> Result<(Page, Cursors), Refusal> {
     let mut page = Page::new();
     let mut room = MAX_RESOLVED;
@@ -65,8 +67,10 @@ fn next_page(node: &Context, mut uploads: Cursors) -> Result<(Page, Cursors), Re
     Ok((page, uploads))
 }
 
-/// Has these segments of uploads that have ended erased, now or after their grace. The first of their
-/// home's core also has their records dropped from the catalog, or if it `is_overdue` any voter does.
+/// Erases the segments in `page`, now or after the grace period. Their uploads must have ended.
+///
+/// One voter of the segments' home cluster also has their records dropped from the catalog.
+/// Normally that is the highest-ranked core member. If `is_overdue` is set, any voter does it.
 pub(crate) async fn delete_segments(
     node: &Arc<Context>,
     page: Page,
@@ -85,8 +89,9 @@ pub(crate) async fn delete_segments(
     let records = recorded.await;
     let erasing = node.clone();
     let recorded = Vec::from_iter(records.iter().map(|record| record.unverified().key));
-    node.runtime.spawn(tell_holders(node.clone(), records));
-    // Space comes first. A record that is left has upkeep try again.
+    node.runtime.spawn(notify_roster_holders(node.clone(), records));
+    // Erase the data before dropping the records. If a record is left in the catalog, repair finds
+    // it and tries again.
     let erase = move || {
         let uploads = page.iter().map(|(upload, _)| *upload);
         if !grace::cannot_wait(&erasing) && grace::postpone(&erasing, uploads).is_ok() {
@@ -103,8 +108,9 @@ pub(crate) async fn delete_segments(
     })
 }
 
-/// Those on a roster can be anywhere, and the bucket's home does not know where.
-async fn tell_holders(node: Arc<Context>, records: Vec<Signed<SegmentRecord>>) {
+/// Notifies the holders on the rosters of `records`. They can be in any cluster, and the bucket's
+/// home cluster does not have the rosters, so the segments' home cluster has to notify them.
+async fn notify_roster_holders(node: Arc<Context>, records: Vec<Signed<SegmentRecord>>) {
     let mut uploads = BTreeMap::<Id, BTreeSet<Upload>>::new();
     for record in &records {
         for holder in record.unverified().shares().into_keys().filter(|id| *id != node.id) {

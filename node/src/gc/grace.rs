@@ -1,8 +1,8 @@
-//! Keeping the segments of an upload for a while after it has ended, so that a read which has begun
-//! can finish. A node that is short of room, or is leaving, does not wait.
+//! Keeps the segments of an ended upload for a grace period, so that a read in progress can finish.
+//! A node that is low on space, or is leaving, does not wait.
 //!
-//! The deadline is by the wall clock, so that it outlasts a restart. It decides only when to erase:
-//! whether to is asked again at that time.
+//! The deadline is a wall-clock time, so that it survives a restart. The deadline decides only when
+//! to erase. At that time the node confirms again that the upload has ended.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -26,7 +26,8 @@ pub(super) fn cannot_wait(node: &Context) -> bool {
     plan::skips_grace(node.disk.store().used_bytes(), node.disk.free_bytes(), is_leaving)
 }
 
-/// Has `uploads` erased when their grace is over, unless that is arranged already. This may block.
+/// Schedules each of `uploads` to be erased after the grace period, unless it is scheduled already.
+/// This may block.
 pub(super) fn postpone(node: &Context, uploads: impl Iterator<Item = Upload>) -> Result<(), Error> {
     let due = node.runtime.environment.wall_clock() + node.timers().read_grace();
     let store = node.disk.store();
@@ -56,7 +57,8 @@ pub(super) async fn run(node: Arc<Context>) {
     }
 }
 
-/// Erases the uploads whose grace is over, or if it `is_urgent` all that are waiting.
+/// Erases the uploads whose grace period is over. If `is_urgent` is set, also erases those that are
+/// still in their grace period.
 pub(super) async fn sweep(node: &Arc<Context>, is_urgent: bool) {
     if let Err(error) = try_sweep(node, is_urgent).await {
         tracing::debug!("deleted objects could not be erased yet: {error}");
@@ -88,7 +90,8 @@ async fn try_sweep(node: &Arc<Context>, is_urgent: bool) -> Result<(), Error> {
     }
 }
 
-/// Some uploads that are waiting, each with how long ago its grace ended, if it has.
+/// One page of the uploads that are scheduled to be erased. Each comes with how long ago its grace
+/// period ended, or `None` if it has not ended.
 fn pending(
     node: &Context,
     after: Option<Upload>,
@@ -99,7 +102,8 @@ fn pending(
     let keys = store.keys(&[DELAYED_DELETES], after.as_deref(), MAX_ITEMS)?;
     let entry = |key: Vec<u8>| {
         let due = keyspace::load(store, &key).ok().flatten().map(Duration::from_millis);
-        // One that has rotted, or is from before the clock was set back, is due now.
+        // A deadline counts as due now if it is unreadable, or is more than a grace period away
+        // because the clock has been set back.
         let due = due.filter(|due| *due <= now + node.timers().read_grace()).unwrap_or(now);
         Some((encoding::decode(key.get(1..)?).ok()?, now.checked_sub(due)))
     };
@@ -116,7 +120,7 @@ fn erase(node: &Context, upload: &Upload) -> Result<(), Error> {
     forget(node, upload)
 }
 
-/// Takes `upload` off the list of deletions that are waiting.
+/// Removes `upload` from the scheduled deletions.
 fn forget(node: &Context, upload: &Upload) -> Result<(), Error> {
     node.disk.store().write(Batch::new().delete(keyspace::delayed_delete(upload)).clone())
 }

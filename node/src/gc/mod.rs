@@ -1,8 +1,22 @@
-//! Returning the space of objects that were deleted, overwritten or never finished.
+//! Garbage collection: frees the space of objects that were deleted, overwritten or never finished.
 //!
-//! A bucket's home knows when an upload has ended, and tells those who may hold part of it. That is
-//! only a hint: each holder makes sure for itself before it drops anything. One that was not told
-//! finds out when upkeep next comes to the segment. Either then [waits](grace) for reads to finish.
+//! An upload has *ended* once its owner has released it, or the voters have aborted it. The
+//! bucket's home cluster knows when that happens, and notifies the nodes that may hold the upload's
+//! segments. The notice is only a hint: each holder confirms it before dropping anything. A holder
+//! that was not notified finds out when repair next checks the segment. In both cases the holder
+//! then waits for a [grace period](grace), so that reads in progress can finish.
+//!
+//! | File | Purpose |
+//! | --- | --- |
+//! | `plan.rs` | The decisions, as pure functions with no I/O |
+//! | `tracker.rs` | The role's state: the open and ended uploads in this node's catalog |
+//! | `collector.rs` | A voter aborts lapsed uploads, and notifies the holders of ended ones |
+//! | `resolve.rs` | Commits a resolution, such as an abort, with a quorum's signatures |
+//! | `outcomes.rs` | Asks other nodes whether an upload has ended |
+//! | `delete.rs` | A holder deletes the segments of ended uploads |
+//! | `grace.rs` | Delays the erasing of those segments for the grace period |
+//! | `compact.rs` | Compacts the store, which returns the erased space |
+//! | `usage.rs` | Counts each owner's usage, for quotas |
 
 mod collector;
 mod compact;

@@ -1,5 +1,5 @@
-//! Asking whether an upload has ended, before any of it is dropped. [`plan::verdict`] weighs the
-//! answers.
+//! Asks other nodes whether an upload has ended, before any of its data is dropped.
+//! [`plan::verdict`] weighs the answers.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -36,8 +36,9 @@ impl Serve for GetUploadOutcomes {
     }
 }
 
-/// What `state` has for each of `uploads`. It is refused if that is an abort of one that this node has
-/// seen bound, which can only be from a snapshot that a hostile quorum has forged.
+/// The outcome that `state` has for each of `uploads`. Fails if `state` shows an upload as aborted
+/// that one of this node's former catalogs shows as bound. Such an abort can only come from a
+/// snapshot that a malicious quorum has forged.
 fn upload_outcomes(
     node: &Context,
     state: &State,
@@ -61,7 +62,8 @@ fn upload_outcomes(
     Ok(outcomes)
 }
 
-/// Whether `upload` has certainly ended. That is seldom so, and one node's word will do for no.
+/// Whether `upload` has certainly ended. Most uploads have not, so this first asks a single node,
+/// and accepts its answer if that is no. Only a yes is confirmed with the voters.
 pub(crate) async fn has_ended(node: &Arc<Context>, upload: Upload) -> bool {
     matches!(
         ask_one_node(node, upload).await,
@@ -69,8 +71,9 @@ pub(crate) async fn has_ended(node: &Arc<Context>, upload: Upload) -> bool {
     ) && !ended(node, vec![upload]).await.is_empty()
 }
 
-/// Whether `upload` is part of no object as of now: by this node's own catalog if it follows that
-/// log, and otherwise by the word of a node drawn at random, twice over.
+/// Whether `upload` appears not to be bound to a name at present. The answer comes from this node's
+/// own copy of the bucket's catalog if it has one. Otherwise the node asks twice, each time a node
+/// chosen at random, and both answers must say so.
 pub(crate) async fn seems_unnamed(node: &Arc<Context>, upload: Upload) -> bool {
     let says_so = async || {
         ask_one_node(node, upload.whole())
@@ -80,7 +83,9 @@ pub(crate) async fn seems_unnamed(node: &Arc<Context>, upload: Upload) -> bool {
     says_so().await && says_so().await
 }
 
-/// What one node says of the fate of `upload`, if it answers.
+/// The outcome of `upload` according to one node, which is this node if it has the bucket's
+/// catalog. The outer `None` means that there was no answer, and the inner that the upload has no
+/// outcome.
 async fn ask_one_node(node: &Arc<Context>, upload: Upload) -> Option<Option<UploadOutcome>> {
     if let Some(mut outcomes) = own_outcomes(node, vec![upload]).await {
         return outcomes.pop();
@@ -100,12 +105,15 @@ fn random_id(node: &Context) -> datacube_overlay::Id {
 /// Those of `uploads` that have certainly ended.
 pub(super) async fn ended(node: &Arc<Context>, uploads: Vec<Upload>) -> BTreeSet<Upload> {
     let network = node.views().network();
-    let mut homes = BTreeMap::<_, Vec<_>>::new();
+    let mut by_home_cluster = BTreeMap::<_, Vec<_>>::new();
     let mut ended = BTreeSet::new();
     for upload in uploads {
-        homes.entry(network.cluster_of(&upload.bucket).view().span()).or_default().push(upload);
+        by_home_cluster
+            .entry(network.cluster_of(&upload.bucket).view().span())
+            .or_default()
+            .push(upload);
     }
-    for uploads in homes.values().flat_map(|uploads| uploads.chunks(MAX_ITEMS)) {
+    for uploads in by_home_cluster.values().flat_map(|uploads| uploads.chunks(MAX_ITEMS)) {
         ended.extend(ended_at(node, &network, uploads).await);
     }
     ended
@@ -124,11 +132,12 @@ async fn own_outcomes(
     node.runtime.offload(move || upload_outcomes(&reading, &held.state, &uploads).ok()).await
 }
 
-/// Who has said what of one upload.
+/// The nodes that have given each answer about one upload.
 #[derive(Default)]
 struct Reports {
     released: BTreeSet<PublicKey>,
     aborted: BTreeSet<PublicKey>,
+    /// The nodes that answered with neither a valid release nor an abort.
     denied: BTreeSet<PublicKey>,
 }
 
@@ -148,7 +157,7 @@ async fn ended_at(node: &Arc<Context>, network: &Network, uploads: &[Upload]) ->
                 {
                     reports.released.insert(from)
                 }
-                // A part has no lease of its own.
+                // A part of a multipart upload has no lease of its own, so it cannot be aborted.
                 Some(UploadOutcome::Aborted(_)) if upload.part == 0 => reports.aborted.insert(from),
                 _ => reports.denied.insert(from),
             };

@@ -1,17 +1,18 @@
-//! The decisions of garbage collection, as functions of what a node has seen. Nothing here reads a
-//! clock, a disk or the network.
+//! The decisions of garbage collection, as pure functions of what a node has observed. Nothing here
+//! reads a clock, a disk or the network.
 
 use std::time::Duration;
 
 use datacube_protocol::records::MAX_SEALED_BYTES;
 use datacube_protocol::timers::Timers;
 
-/// With less room than this, compaction copies a lot to gain a little.
+/// With less free space than this, a node counts as nearly full. It then skips the grace period,
+/// and compacts even when that copies a lot of data to gain a little space.
 pub(super) const TIGHT_BYTES: usize = 4 * MAX_SEALED_BYTES;
-/// A node is low on room if what is free is less than one part in this many of what is used.
+/// A node is also low on space if its free bytes are fewer than its used bytes divided by this.
 const USED_PER_FREE: u64 = 8;
-/// If the end of an upload is not confirmed within this many more grace periods, the node stops
-/// asking. Repair finds the segments again.
+/// If the end of an upload is still not confirmed this many grace periods after its deletion was
+/// due, the node stops asking. Repair finds the segments again later.
 const GRACES_TO_CONFIRM: u32 = 6;
 
 /// Where an upload stands in its bucket's catalog.
@@ -25,14 +26,15 @@ pub(super) enum Stage {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum UploadStep {
     Wait,
-    /// The lease has lapsed. The abort holds only if it has had no more `renewals` by then.
+    /// The lease has lapsed. The abort takes effect only if the lease still has this number of
+    /// `renewals` when the abort is committed.
     Abort {
         renewals: u64,
     },
     NotifyHolders,
 }
 
-/// `age` is for how long the upload has been at this `stage`.
+/// What a voter should do about an upload that has been at `stage` for the time `age`.
 pub(super) fn for_upload(stage: Stage, age: Duration, timers: Timers) -> UploadStep {
     match stage {
         Stage::Open { renewals } if age >= timers.lease() => UploadStep::Abort { renewals },
@@ -42,42 +44,47 @@ pub(super) fn for_upload(stage: Stage, age: Duration, timers: Timers) -> UploadS
     }
 }
 
-/// What the voters of one cluster have said of an upload.
+/// How the voters of one cluster have answered a question about an upload's outcome.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Votes {
-    /// Those that have shown its owner's release.
+    /// How many voters have shown the owner's release.
     pub(super) released: usize,
+    /// How many voters have said that the upload was aborted.
     pub(super) aborted: usize,
     /// How many of the voters may be malicious.
     pub(super) tolerated: usize,
 }
 
-/// All that a node has heard of an upload.
+/// Every answer that a node has about the outcome of one upload.
 #[derive(Debug, Clone)]
 pub(super) struct Evidence {
     /// This node's own copy of the catalog has the owner's release.
     pub(super) is_released_here: bool,
-    /// From the bucket's home cluster, and from each of its guardians.
+    /// The answers from the bucket's home cluster, and from each of its guardians.
     pub(super) clusters: Vec<Votes>,
-    /// In a network of one cluster, the spares stand in for guardians. Otherwise these are zero.
+    /// In a network of one cluster, the spares stand in for guardians. In any other network, this
+    /// count and the next are zero.
     pub(super) spares: usize,
     pub(super) spares_that_saw_abort: usize,
-    /// A quorum of the home cluster's voters have shown neither a release nor an abort.
+    /// A quorum of the home cluster's voters have answered with neither a release nor an abort.
     pub(super) is_denied_by_quorum: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Verdict {
-    /// Its data may be deleted.
+    /// The upload's data may be deleted.
     Ended,
     Live,
     /// More answers are needed. Without them, the data stays.
     Unknown,
 }
 
-/// A release has its owner's signature, so no core can make one up. But a write that failed has one
-/// too, so one honest node must say that it was committed. An abort has no such signature, so an
-/// honest node of the home cluster and one of every guardian must say so.
+/// Decides whether an upload has ended.
+///
+/// A release has the owner's signature, so no core can forge one. But an overwrite or deletion that
+/// failed carries a signed release too, so at least one honest node must say that the release was
+/// committed. An abort has no owner's signature, so an honest voter of the home cluster and an
+/// honest voter of every guardian must all report it.
 pub(super) fn verdict(seen: &Evidence) -> Verdict {
     let is_released =
         seen.is_released_here || seen.clusters.iter().any(|it| it.released > it.tolerated);
@@ -98,7 +105,7 @@ pub(super) fn skips_grace(used_bytes: u64, free_bytes: Option<u64>, is_leaving: 
     is_leaving || free_bytes.is_some_and(|free| free < least_free)
 }
 
-/// What a holder does about a deletion that it has put off.
+/// What a holder does about a deletion that it has postponed for the grace period.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum DeletionStep {
     Erase,
@@ -107,8 +114,9 @@ pub(super) enum DeletionStep {
     Forget,
 }
 
-/// `has_ended` is the answer to a fresh question, since a merge after a partition can revive an
-/// upload. `overdue` is how long ago the grace period ended, if it has.
+/// Decides what to do about a postponed deletion. `has_ended` must come from asking again now,
+/// because a merge after a partition can revive an upload. `overdue` is how long ago the grace
+/// period ended, or `None` if it has not ended.
 pub(super) fn for_deletion(
     has_ended: bool,
     overdue: Option<Duration>,
@@ -131,7 +139,7 @@ mod tests {
 
     const HOUR: u64 = 3600;
 
-    /// Those of the default membership timeout, which is three days.
+    /// The timers for the default membership timeout, which is three days.
     fn timers() -> Timers {
         Timers::of(&Settings::default())
     }
@@ -159,7 +167,8 @@ mod tests {
     #[test]
     fn an_upload_has_ended_only_on_the_word_of_enough_voters() {
         use Verdict::*;
-        // Each cluster has a core of four, and gives how many said released and how many aborted.
+        // Each cluster has a core of four, and is listed as (voters that said released, voters that
+        // said aborted). The next column is (spares that saw the abort, all spares).
         #[rustfmt::skip]
         let cases: [(&str, &[_], _, _); 9] = [
             ("silence",                        &[(0, 0), (0, 0), (0, 0)], (0, 0), Unknown),

@@ -1,4 +1,5 @@
-//! Getting a resolution into the log, on the word of a quorum that have each looked into it.
+//! Commits a resolution to the cluster's log. That takes the signatures of a quorum of voters, each
+//! of which first checks the resolution for itself.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -19,7 +20,9 @@ use crate::context::{Context, Event, Incoming, Serve};
 
 const TIMEOUT: Duration = Duration::from_secs(15);
 
-/// Returns once this node's catalog has `resolution`, which the node must have found to be due.
+/// Collects the signatures for `resolution`, submits it, and returns once it is in this node's
+/// catalog. This node signs without a check, so the caller must have found that the resolution is
+/// justified.
 pub(super) async fn commit(node: &Arc<Context>, resolution: Resolution) -> Result<(), Refusal> {
     let committing = async {
         let held = node.logs.at(&node.id).filter(|held| held.state.view().is_voter(&node.key));
@@ -72,10 +75,11 @@ impl Serve for SignResolution {
         require(resolved.resolution.is_well_formed(), Refusal::MALFORMED)?;
         let is_due = match resolved.resolution.clone() {
             Resolution::Abort(upload, renewals) => collector.has_lapsed(&upload, renewals),
-            // If they were not told, they only find out later.
+            // This is always safe. A holder that was not notified only finds out later, by repair.
             Resolution::Forget(_) => true,
             Resolution::Drop(segments) => {
-                // One that is not recorded yet could be, and be live, by the time that this is used.
+                // Refuse if a segment is not in the catalog. By the time that this signature is
+                // used, the segment could have been recorded for a live upload.
                 let uploads = incoming.consult(move |_, state| {
                     let upload =
                         |key| Ok(Upload::of_segment(&state.segment(key)?.ok_or(Refusal::Missing)?));

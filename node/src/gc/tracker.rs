@@ -1,4 +1,5 @@
-//! The open and the ended uploads in this node's own catalog, and for how long each has been so.
+//! Tracks the open and the ended uploads in this node's own catalog, and how long each has been at
+//! its present stage.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
@@ -18,7 +19,7 @@ use crate::replication::Replication;
 
 const KEYS_PER_PAGE: usize = 4096;
 
-/// The role that ends abandoned uploads, and has the space of ended ones returned.
+/// The role that aborts abandoned uploads, and frees the space of ended ones.
 pub(crate) struct UploadCollector {
     pub(super) node: Arc<Context>,
     replication: Arc<Replication>,
@@ -29,9 +30,10 @@ pub(crate) struct UploadCollector {
 
 #[derive(Default)]
 struct Tracked {
-    /// It runs only while the cluster has a quorum, because otherwise no lease could be renewed.
+    /// The clock by which leases lapse. It advances only while the cluster has a quorum, because no
+    /// lease can be renewed without one.
     clock: Duration,
-    /// Each with the time on that clock at which it reached its stage.
+    /// Each upload's stage, and the time on `clock` at which the upload reached that stage.
     uploads: BTreeMap<Upload, (Stage, Duration)>,
 }
 
@@ -44,7 +46,7 @@ impl UploadCollector {
         Self { node, replication, health, tracked: Mutex::default(), updating: Default::default() }
     }
 
-    /// Whether the lease of `upload` has had this number of `renewals` for too long.
+    /// Whether the lease of `upload` has lapsed, after exactly this number of `renewals`.
     pub(super) fn has_lapsed(&self, upload: &Upload, renewals: u64) -> bool {
         let tracked = lock(&self.tracked);
         tracked.uploads.get(upload).is_some_and(|(stage, since)| {
@@ -53,8 +55,8 @@ impl UploadCollector {
         })
     }
 
-    /// Up to `limit` of the uploads above `after` for which a step has been due for `delay`. With no
-    /// `delay`, every step counts as due.
+    /// Up to `limit` uploads, in order and starting after `after`, whose next step has been due for
+    /// at least `delay`. If `delay` is `None`, every upload's next step counts as due now.
     pub(super) fn due(
         &self,
         delay: Option<Duration>,
@@ -74,7 +76,7 @@ impl UploadCollector {
         tracked.uploads.range((above, Bound::Unbounded)).filter_map(step).take(limit).collect()
     }
 
-    /// Catches up with the catalog.
+    /// Brings the tracked uploads up to date with the catalog.
     pub(super) async fn update(&self) {
         let node = &self.node;
         let _alone = self.updating.lock().await;
@@ -101,7 +103,8 @@ impl UploadCollector {
     }
 }
 
-/// The stage of each upload that has `changed`, or with `None` of every upload in the catalog.
+/// The stage of each upload in `changed`, or of every upload in the catalog if `changed` is `None`.
+/// An upload with neither a live lease nor a pending deletion has no stage.
 fn stages(
     state: &State,
     changed: Option<BTreeSet<Upload>>,

@@ -1,4 +1,4 @@
-//! Counting what each owner has on this node, for its [quota](crate::shared::Quota).
+//! Counts the bytes that each owner has on this node, for the [quota](crate::store::Disk::quota).
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -49,7 +49,7 @@ async fn count(node: &Arc<Context>) -> Result<Usage, Error> {
     Ok(usage)
 }
 
-/// This and the next add one page, and return the key to go on after.
+/// Adds one page of `catalog` to `usage`, and returns the key after which the next page starts.
 fn add_entries(
     catalog: &State,
     after: Option<Vec<u8>>,
@@ -62,8 +62,9 @@ fn add_entries(
     Ok(keys.pop())
 }
 
-/// Whose an entry is, and how long with its body. One that has rotted is no one's. Nor is what a deletion
-/// leaves, since its owner could never be rid of that.
+/// The owner of a catalog entry, and the entry's size including any inline body. A corrupt entry is
+/// charged to no one. Nor are the entries that a deletion leaves behind, because their owner could
+/// never remove them.
 fn weigh(catalog: &State, key: &[u8]) -> Option<(PublicKey, usize)> {
     let value = catalog.raw(key).ok()??;
     let (owner, body_bytes) = match catalog.entry(key, &value).ok()? {
@@ -78,6 +79,8 @@ fn weigh(catalog: &State, key: &[u8]) -> Option<(PublicKey, usize)> {
     Some((owner, key.len() + value.len() + body_bytes))
 }
 
+/// Adds one page of the stored segments to `usage`, and returns the key after which the next page
+/// starts. Segments that are only being kept for their grace period do not count.
 fn add_segments(
     node: &Context,
     after: Option<Vec<u8>>,
