@@ -1,4 +1,4 @@
-//! Taking in whole segments, and giving out all or part of one.
+//! Checks and stores whole segments on a voter, and serves a segment's copy, blocks or record.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -21,7 +21,8 @@ use crate::context::{Context, Incoming, SLOW_WORK, Serve, agreed_record};
 use crate::store::Disk;
 use crate::{metadata, repair};
 
-/// The caller may have made the segment up, and then keep this node waiting for it.
+/// Limits the search for a segment whose record this node is asked to check. The caller may have
+/// invented the segment, in order to keep this node waiting.
 const SEARCH_TIMEOUT: Duration = Duration::from_secs(120);
 
 impl Serve for StoreCopy {
@@ -55,14 +56,17 @@ impl Serve for CheckRecord {
         let roles_epoch = roles_epoch_as_voter(incoming)?;
         let key = record.key;
         let agreed = incoming.offload(move |node| agreed_record(node, &key)).await;
-        // The owner's signature leaves out the roster, so only a merge may bring a first one for it.
+        // The owner's signature does not cover the roster, so a first roster must come from the
+        // owner itself. The exception is after a failover, when a merge may record the segment
+        // again.
         let is_first = record.kind.has_roster() && record.roster.revision == 0 && agreed.is_none();
         require(
             is_owner || !is_first || node.cluster().view().era().number() > 0,
             Refusal::OutOfStep,
         )?;
         if record.kind.is_written_directly() || record.roster.revision > 0 {
-            // The owner of a direct segment has just given these holders their shares.
+            // Check a revised roster, unless it comes from the owner of a directly written segment.
+            // That owner has just sent the listed holders their data.
             if record.roster.revision > 0 && !(is_owner && record.kind.is_written_directly()) {
                 let agreed = agreed.ok_or(Refusal::Missing)?;
                 let agreed = agreed.unverified();
@@ -74,7 +78,8 @@ impl Serve for CheckRecord {
             }
             return Ok(node.sign(&CopyReceipt(record.signed())));
         }
-        // Or any one node could have every segment stretched to the limit.
+        // Accept extra shards only when redundancy is low. Otherwise one node could inflate every
+        // segment to the limit.
         if record.shards()
             > agreed.as_ref().map_or(record.first_shards(), |agreed| agreed.unverified().shards())
         {
@@ -129,7 +134,8 @@ async fn keep(
         )
         .await?;
     promises.make(&Holding::WHOLE);
-    // If the seats changed while the copy was on its way, the walk that followed has missed it.
+    // If the members' roles changed while the copy was in transit, the repair walk that the change
+    // started may have missed this segment.
     if node.cluster().view().roles_epoch() != roles_epoch {
         node.repair_queue.add(item, node.heartbeat_interval());
     }

@@ -1,4 +1,4 @@
-//! Sending a new segment's shards to their holders.
+//! Sends a new segment's shards to their holders, and collects the holders' signed receipts.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -21,16 +21,18 @@ use super::disperse_roster;
 use super::state::Data;
 use crate::context::{Context, Incoming, SLOW_WORK, Serve};
 
-/// How long to wait for the remaining holders, once enough have signed. One that is left out is
-/// given its shards later, by upkeep.
+/// How long to wait for the remaining holders, once the shards with receipts are enough to decode.
+/// A holder that is left out gets its shards later, by repair.
 const GRACE: Duration = Duration::from_secs(1);
 /// How long to wait for a keeper to confirm its view.
 const VIEW_TIMEOUT: Duration = Duration::from_secs(1);
-/// How long each choice of holders has. If too few have signed after all, the writer is told of the
-/// shortfall, and a holder that has used up the time is not waited for again for a while.
+/// How long to wait for the holders of each [`Choice`]. If there are too few receipts at the end,
+/// the writer is told of the shortfall, and writes back off for a while from each holder that has
+/// not answered.
 const TIMEOUT: Duration = Duration::from_secs(8);
 
-/// Time for a holder that was passed over as down to answer the probe that it was sent instead.
+/// The pause before the second attempt. A holder that was skipped as down was sent a probe instead,
+/// and this gives it time to answer.
 const PROBE_TIMEOUT: Duration = Duration::from_millis(200);
 
 /// A holder, and the shards for it.
@@ -58,8 +60,8 @@ impl Serve for Disperse {
         let node = &data.node;
         let record = incoming.record(self.segment).await?;
         let described = record.unverified();
-        let twins = usize::from(node.genesis.settings.holders_per_shard);
-        let shard_bytes = twins * described.shards() as usize * described.shard_bytes();
+        let holders_per_shard = usize::from(node.genesis.settings.holders_per_shard);
+        let shard_bytes = holders_per_shard * described.shards() as usize * described.shard_bytes();
         let mut memory = [data.dispersing.take(described.bytes as usize + shard_bytes).await];
         let dispersal = async {
             match record.unverified().kind.has_roster() {
@@ -100,12 +102,15 @@ async fn disperse(
 }
 
 impl Dispersal<'_> {
+    /// Sends to the usual holders, and then if necessary to the fallback holders. Returns whether
+    /// the shards with receipts are enough to decode.
     async fn try_both(&mut self) -> Result<bool, Refusal> {
         Ok(self.send(Choice::First).await? || self.send(Choice::Second).await?)
     }
 
-    /// Sends the shards that are not signed for to the holders of this `choice`, and waits for as
-    /// long as that could be enough. Returns whether it was.
+    /// Sends the shards that have no receipt yet to the holders of this `choice`, and waits for as
+    /// long as the outstanding calls could still bring enough receipts. Returns whether the shards
+    /// with receipts are enough to decode.
     async fn send(&mut self, choice: Choice) -> Result<bool, Refusal> {
         let node = self.node;
         let parcels = self.parcels(choice).await;
@@ -121,7 +126,9 @@ impl Dispersal<'_> {
             let shard_bytes = graph.code().shard_bytes(copy.len());
             let bundles =
                 lists.iter().map(|(_, indices)| shards.split_to(indices.len() * shard_bytes));
-            // A holder that stalls keeps all of a shared buffer, and the budget has room for one.
+            // The bundles are slices of one buffer, so one stalled holder keeps the whole buffer
+            // alive. The memory budget covers only one such buffer, so later sends copy each bundle
+            // into its own allocation.
             let own =
                 |bundle: Bytes| if is_first { bundle } else { Bytes::copy_from_slice(&bundle) };
             Ok::<Vec<Bytes>, Refusal>(bundles.map(own).collect())
@@ -162,7 +169,7 @@ impl Dispersal<'_> {
         }
     }
 
-    /// Whether it would be enough if all who are still awaited signed.
+    /// Whether the shards would decode if every outstanding call returned a receipt.
     fn may_decode(&self) -> bool {
         let awaited = self.awaited.iter().flat_map(|(_, indices)| indices);
         self.graph.decodes(BTreeSet::from_iter(self.signed_for.iter().chain(awaited).copied()))
@@ -172,7 +179,8 @@ impl Dispersal<'_> {
         self.graph.decodes(self.signed_for.iter().copied())
     }
 
-    /// Leaves out the holders that are not worth waiting for, or are being waited for already.
+    /// The shards without a receipt, grouped by their holder under `choice`. Leaves out the holders
+    /// that are not worth waiting for, and those that are already being sent the same shards.
     async fn parcels(&mut self, choice: Choice) -> Vec<Parcel> {
         let node = self.node;
         let record = self.record.unverified();

@@ -1,4 +1,5 @@
-//! Sending a new segment's parts to the holders on its roster, and then letting the core's copies go.
+//! Sends a new segment's copies and shards to the holders on its roster. Once every holder has
+//! signed a receipt, the home cluster's core drops its temporary copies.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -19,8 +20,9 @@ use super::state::Data;
 use crate::context::{Context, Incoming, Serve, agreed_record};
 use crate::repair;
 
-/// A member that takes longer lets its copy go later, by upkeep.
-const SETTLING_TIMEOUT: Duration = Duration::from_secs(1);
+/// How long to wait for the core to drop its temporary copies. A member that misses the request
+/// drops its copy later, by repair.
+const CONFIRM_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub(super) async fn disperse(
     data: &Arc<Data>,
@@ -52,7 +54,7 @@ pub(super) async fn disperse(
             let request = ConfirmPlacement(key, delivery.receipts.clone());
             let seats = home.view().seated().filter(|seat| node.peers.may_be_up(&seat.contact));
             let calls = seats.map(|seat| node.peers.call(&seat.contact, request.clone()));
-            let _ = timeout(SETTLING_TIMEOUT, join_all(calls)).await;
+            let _ = timeout(CONFIRM_TIMEOUT, join_all(calls)).await;
         }
         if failed.is_empty() || attempt == delivery::ATTEMPTS {
             break;
@@ -82,17 +84,18 @@ impl Serve for ConfirmPlacement {
         node.peers.survey(places, node.lately(), VIEW_TIMEOUT).await;
         let item_lock = node.disk.item_lock(&Item::Segment(key));
         let _guard = item_lock.lock().await;
-        let settle = move |node: &Context| {
+        let drop_copy = move |node: &Context| {
             let record = signed.unverified();
             let shares = signed.unverified().shares();
             let is_genuine = |receipt: &Receipt| {
                 receipt.verify(&node.network_id).is_ok_and(|said| said.segment == key)
             };
-            // A later roster may have come with an offer, and have made this node a holder.
+            // Keep the copy if the store has a later roster than the catalog. That roster may have
+            // come with an offer, and may make this node a holder.
             let is_current = node
                 .disk
                 .record(&key)
-                .is_none_or(|filed| filed.roster.revision <= record.roster.revision);
+                .is_none_or(|stored| stored.roster.revision <= record.roster.revision);
             let is_safe = receipts.iter().all(is_genuine)
                 && delivery::unsigned(&node.views().network(), record, &receipts).is_empty()
                 && record.is_within(shares.values())
@@ -103,6 +106,6 @@ impl Serve for ConfirmPlacement {
                 false => Ok(node.disk.release(&Item::Segment(key), &Holding::WHOLE, true)?),
             }
         };
-        incoming.offload(settle).await
+        incoming.offload(drop_copy).await
     }
 }

@@ -1,7 +1,8 @@
-//! Reading `archive` segments on behalf of clients, which do not last long enough to keep a cache.
+//! Reads `archive` segments on behalf of clients, which are too short-lived to keep a cache.
 //!
-//! The node that decodes a segment keeps it, and tells its home. The home sends the next reader
-//! there, and the next repair. Both are only hints, and are lost in a restart.
+//! The node that decodes a segment caches it, and reports that to the segment's home cluster. The
+//! home cluster then directs the next reader, and the next repair, to that node. The cache and the
+//! report are only hints, and are lost in a restart.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -21,7 +22,8 @@ use crate::repair;
 
 /// After this, the client is better off decoding for itself.
 const TIMEOUT: Duration = Duration::from_secs(30);
-/// A search takes calls to many nodes, however small its caller says that the segment is.
+/// The least that a request is charged against the memory budgets. Finding a segment takes calls to
+/// many nodes, however small the caller claims that the segment is.
 const LEAST_COST_BYTES: usize = 256 << 10;
 
 impl Serve for Relay {
@@ -32,7 +34,8 @@ impl Serve for Relay {
         let record = VerifiedRecord::new(self.record, &node.network_id)?;
         require(record.kind.is_relayed(), Refusal::MALFORMED)?;
         let bytes = record.bytes as usize;
-        // Held until there is memory for the reply, so that decoded segments cannot pile up.
+        // These permits are held until memory for the reply is reserved, so that decoded segments
+        // cannot pile up.
         let cost = bytes.max(LEAST_COST_BYTES);
         let mut memory =
             [incoming.allowance.relaying.take(cost).await, data.relaying.take(cost).await];

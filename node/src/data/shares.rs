@@ -1,4 +1,5 @@
-//! Taking in a share of a segment, and giving out shards, proofs of them, and inline bodies.
+//! Stores a holder's part of a segment, which is a copy or some shards. Also serves shards, their
+//! Merkle proofs, inline bodies, and lists of what this node holds.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -18,7 +19,8 @@ use crate::context::{Context, Incoming, Serve};
 use crate::metadata::{self, require_genuine};
 use crate::store::Disk;
 
-/// The home is still handing out shards when one arrives that belongs elsewhere.
+/// How long repair waits when the data that arrives is not exactly what the views assign to this
+/// node. The home cluster is probably still sending out the segment's shards.
 const HOME_HEAD_START: Duration = Duration::from_secs(5);
 
 impl Serve for StoreShare {
@@ -78,7 +80,8 @@ impl Serve for StoreShare {
     }
 }
 
-/// What to store, if `body` is that `holding`.
+/// Checks that `body` is the copy or the shards that `holding` names, and returns the entries to
+/// store.
 fn entries(
     record: &VerifiedRecord,
     holding: &Holding,

@@ -1,4 +1,4 @@
-//! The memory that work on segments may take.
+//! The state of the data path: the memory budgets for work on segments.
 
 use std::sync::Arc;
 
@@ -9,12 +9,13 @@ use crate::context::Context;
 use crate::metadata::Metadata;
 use crate::repair::Repair;
 
-/// Work that a peer keeps waiting may take as much again as each of these.
+/// Each of these three budgets also has a slow lane of the same size, for work that a peer keeps
+/// waiting.
 const DISPERSING_BYTES: usize = 36 << 20;
 const RELAYING_BYTES: usize = 4 * MAX_SEALED_BYTES;
 const WITNESSING_BYTES: usize = 3 * MAX_SEALED_BYTES;
 
-/// The role that takes in copies and shards, and gives them out.
+/// The role that stores and serves copies and shards.
 pub(crate) struct Data {
     pub(super) node: Arc<Context>,
     pub(super) metadata: Arc<Metadata>,
