@@ -1,5 +1,6 @@
-//! Telling every home when a cluster has lost a holder, since only the homes know whose rosters had
-//! it, and which shards went together with their twins. Their patrols can take days to find out.
+//! Alerts every home cluster when this node's cluster has lost a holder. Only the home clusters
+//! know which rosters named that holder, and which shards have now lost all of their holders.
+//! Without an alert, their background scans could take days to find out.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -46,7 +47,8 @@ pub(super) async fn run(node: Arc<Context>) {
         if is_severe {
             departures.clear();
         }
-        // One of these is honest.
+        // The first `f + 1` core members each send the alert, so that at least one sender is
+        // honest.
         let place = node.place_among(new.core(), &new.span().first());
         if (is_severe || has_lost) && place.is_some_and(|place| place <= now.tolerated_liars()) {
             node.runtime.spawn(alert(node.clone(), is_severe));
@@ -55,12 +57,14 @@ pub(super) async fn run(node: Arc<Context>) {
     }
 }
 
+/// Sends the alert to the core of every distant cluster. `is_severe` says that some shards may have
+/// lost all of their holders.
 async fn alert(node: Arc<Context>, is_severe: bool) {
     node.peers.survey_all(node.lately()).await;
     let network = node.views().network();
     let peers = &node.peers;
     let id = node.id;
-    // The neighbours see it for themselves.
+    // The neighbours need no alert, because they follow this cluster's log.
     let near = Vec::from_iter(network.near(node.cluster().view().span()));
     let far = network.clusters().iter().filter(|cluster| !near.contains(cluster));
     let cores = Vec::from_iter(
@@ -78,7 +82,7 @@ impl Serve for ReportLoss {
 
     async fn serve(self, failover: &Arc<Failover>, incoming: &mut Incoming) -> Result<(), Refusal> {
         let node = &failover.node;
-        // A new view is all that it takes to have the rosters looked over.
+        // Fetching the new view is enough to start a scan of the rosters.
         let keeper = node.peers.find(self.0, Instant::now(), VIEW_TIMEOUT).await;
         if self.1 {
             node.repair_queue.walk_for(keeper.view().span(), keeper.view().roles_epoch());

@@ -1,7 +1,8 @@
-//! Members reseating a core that has no quorum to do so itself.
+//! Forced reconfiguration: the members of a cluster that has lost its quorum appoint a new core.
 //!
-//! Each works out the same successor from what it has seen, and signs only that. Two different
-//! ones could still both be signed, one after the other. That is a fork like any other.
+//! Each member computes the next view from its own observations, and signs only that view. Members
+//! that have observed the same things compute the same view. Two different views could still both
+//! get enough signatures, one after the other. The result is a fork, and is handled like any other.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -123,7 +124,7 @@ pub(super) async fn run(failover: Arc<Failover>) {
             .follow(Link { views: vec![next], seal: Seal::ForcedReconfiguration(forced.into()) })
             .is_ok()
         {
-            tracing::info!("the members have reseated the core");
+            tracing::info!("the members have appointed a new core by a forced reconfiguration");
             let _ = node.peers.adopt_if_followed(history).await;
         }
     }

@@ -1,4 +1,5 @@
-//! What a catalog may not lose, since a hostile quorum can certify a snapshot with anything in it.
+//! Checks that a current catalog has not lost entries that a former catalog had. The check is
+//! needed because a malicious quorum can certify a snapshot with any contents.
 
 use datacube_protocol::catalog::{Entry, Operation, State, Tables};
 use datacube_protocol::messages::Offence;
@@ -7,8 +8,9 @@ use datacube_protocol::{Error, Refusal};
 
 use crate::context::Context;
 
-/// Fails if `current` no longer has an upload as bound that `entry` of `old` shows to be. Only its owner's
-/// release ends that. `is_shared` says that `current` has the very same entry.
+/// Fails if `entry` of the catalog `old` shows an upload as bound, and `current` has undone that.
+/// Only the owner's release may end a bound upload. `is_shared` says that `current` has the very
+/// same entry.
 pub(super) fn require_bound(
     node: &Context,
     (old, current): (&State, &State),
@@ -33,7 +35,8 @@ pub(super) fn require_bound(
                 Upload::of_release(&release) == upload && release.verify(&node.network_id).is_ok()
             }
             Some(UploadOutcome::Aborted(_)) => false,
-            // A successor may have begun from an earlier catalog, and then the name is merged.
+            // After a failover, `current` may have started from an earlier catalog. Then the
+            // missing outcome is no forgery, and merging the name restores it.
             None => !is_shared && !follows(old, current),
         };
         if !is_sound {
@@ -44,8 +47,9 @@ pub(super) fn require_bound(
     Ok(())
 }
 
-/// `current` lacks something of `old` that nothing within an era can take back. The voters of a
-/// later term may only have inherited that.
+/// Convicts the voters that certified `current`, which lacks an entry of `old` that cannot
+/// legitimately be removed within one era. Voters of a later term than `old` are not convicted,
+/// because they may merely have inherited the forged catalog.
 pub(super) fn convict(node: &Context, old: &State, current: &State) {
     if follows(old, current)
         && current.view().term() == old.view().term()
@@ -56,6 +60,7 @@ pub(super) fn convict(node: &Context, old: &State, current: &State) {
     }
 }
 
+/// Whether `current` is a later state of the same era as `old`.
 fn follows(old: &State, current: &State) -> bool {
     current.view().era() == old.view().era() && current.height() > old.height()
 }

@@ -1,5 +1,5 @@
-//! Calling on nodes that were written off. After a partition, each side has dropped the other from
-//! its views, and nothing else would ever bring the two into touch.
+//! Keeps calling the nodes that were given up as lost. After a partition, each side has dropped the
+//! other from its views, and nothing else would ever bring the two sides back into contact.
 
 use std::sync::Arc;
 
@@ -23,7 +23,8 @@ pub(super) async fn run(failover: Arc<Failover>) {
             .health
             .quorum_monitor
             .with_lost(|lost| lost.get(turn % lost.len().max(1)).cloned());
-        // The others learn from those with seats.
+        // Only voters and core members make these calls. The other members learn the result from
+        // them.
         let Some(peer) = peer.filter(|_| node.member().as_ref().is_some_and(Member::is_seated))
         else {
             continue;
@@ -51,7 +52,7 @@ async fn keep_list(failover: Arc<Failover>) {
         let has_changed = failover.health.quorum_monitor.with_lost(|lost| {
             let was = lost.clone();
             let members = now.clusters().iter().flat_map(|c| c.view().members());
-            lost.extend(written_off(node, &before, &now).filter(|peer| !was.contains(peer)));
+            lost.extend(newly_lost(node, &before, &now).filter(|peer| !was.contains(peer)));
             lost.retain(|peer| members.clone().all(|member| member.contact.key != peer.key));
             lost.drain(..lost.len().saturating_sub(MAX_LOST));
             *lost != was
@@ -63,8 +64,9 @@ async fn keep_list(failover: Arc<Failover>) {
     }
 }
 
-/// Those who have gone unasked, from this node's cluster or in a succession.
-fn written_off<'a>(
+/// The members of `before` that are missing from `now` and did not ask to leave. Only members of
+/// this node's cluster, or of a cluster that has entered a new era, are included.
+fn newly_lost<'a>(
     node: &'a Context,
     before: &'a Network,
     now: &'a Network,

@@ -1,5 +1,6 @@
-//! Seeing that all that is live in a former catalog is in the current ones, and only then letting
-//! it go. Each entry proves itself, so this takes no one's word and can be repeated by anyone.
+//! Merges every live entry of a former catalog into the current catalogs, and only then deletes the
+//! former catalog. Each entry carries its own signatures, so a merge needs no trust in the node
+//! that performs it, and any node can repeat it.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -24,7 +25,7 @@ use crate::replication::wanted;
 
 const KEYS_PER_PAGE: usize = 256;
 const OPERATIONS_AT_ONCE: usize = 32;
-/// Each has a core fetch a segment.
+/// Low, because recording a segment makes a whole core fetch that segment.
 const SEGMENTS_AT_ONCE: usize = 2;
 const MAX_DOUBLINGS: u32 = 7;
 
@@ -63,7 +64,8 @@ fn has_every_log(node: &Context) -> bool {
         .all(|cluster| node.logs.get(&cluster.log_id()).is_some())
 }
 
-/// What fails holds up nothing else.
+/// Merges one former catalog, and deletes it if every entry succeeded. An entry that fails does not
+/// stop the others from being merged.
 async fn merge(failover: &Arc<Failover>, former: Former) -> Result<(), Error> {
     let node = &failover.node;
     let former = Arc::new(former);
@@ -75,7 +77,8 @@ async fn merge(failover: &Arc<Failover>, former: Former) -> Result<(), Error> {
         let old = former.clone();
         let page;
         (page, after) = node.runtime.offload(move || Page::after(&reading, &old, after)).await?;
-        // It is sent again after the last page, by when its bucket's names have been deleted.
+        // A bucket can be deleted only when it is empty. So each bucket deletion is submitted again
+        // after the last page, when the deletions of the bucket's names have been merged.
         let is_deletion = |it: &&Operation| matches!(it, Operation::Claim(signed) if signed.unverified().is_deleted);
         deletions.extend(page.operations.iter().filter(is_deletion).cloned());
         let mut phases = BTreeMap::<_, Vec<_>>::new();
@@ -110,16 +113,18 @@ async fn merge(failover: &Arc<Failover>, former: Former) -> Result<(), Error> {
     Ok(())
 }
 
-/// What some entries of a former catalog have that the current ones may lack.
+/// The operations and segment records, from one page of a former catalog, that the current catalogs
+/// may lack.
 struct Page {
     operations: Vec<Operation>,
     segments: Vec<Signed<SegmentRecord>>,
-    /// An error if some could not be judged yet.
+    /// An error if some entries could not be compared with the current catalogs yet.
     outcome: Result<(), Error>,
 }
 
 impl Page {
-    /// Also returns the key to go on after.
+    /// Reads the page that follows the key `after`. Also returns the key after which the next page
+    /// starts.
     fn after(
         node: &Context,
         former: &Former,
@@ -131,7 +136,8 @@ impl Page {
         let mut page = Self { operations: Vec::new(), segments: Vec::new(), outcome: Ok(()) };
         for key in &keys {
             match page.add(node, former, &old, key) {
-                // The other holders of this catalog have what has rotted here.
+                // Skip an entry that is corrupt here. The other nodes that have this former catalog
+                // will merge it.
                 Ok(()) | Err(Error::Store(StoreError::Corrupt)) => {}
                 Err(error) => page.outcome = Err(error),
             }
@@ -147,8 +153,8 @@ impl Page {
         key: &[u8],
     ) -> Result<(), Error> {
         let ((position, _), value) = parse(key).zip(old.raw(key)?).ok_or(StoreError::Corrupt)?;
-        let owner = node.views().cluster_of(&position);
-        let current = node.logs.at(&position).filter(|held| held.log.id == owner.log_id());
+        let home_cluster = node.views().cluster_of(&position);
+        let current = node.logs.at(&position).filter(|held| held.log.id == home_cluster.log_id());
         let is_shared = match &current {
             None if !former.was_failed_over => return Ok(()),
             None => false,
@@ -175,7 +181,8 @@ impl Page {
     }
 }
 
-/// Whether `current` lacks what `operation` brings from `old`.
+/// Whether `operation`, which comes from the former catalog `old`, has to be submitted to
+/// `current`. If the answer shows that `current` was forged, also convicts its signers.
 fn is_lacking(node: &Context, old: &State, current: &HeldCatalog, operation: &Operation) -> bool {
     let dry_run = node.dry_run(&current.state, &operation.to_bytes());
     let step = plan::merge_step(Merged::of(operation), &dry_run);
@@ -188,7 +195,8 @@ fn is_lacking(node: &Context, old: &State, current: &HeldCatalog, operation: &Op
 async fn submit(node: &Context, operation: Operation) -> Result<(), Error> {
     match Session(node.peers.clone()).submit(&operation).await {
         Err(Error::Refused(refusal)) if is_final(&refusal) => Ok(()),
-        // Its name has been merged and still has the object. Had that failed, all this would be repeated.
+        // The name still refers to the object, so the release does not apply. The name is merged
+        // before the release, and if that failed, the whole merge is repeated anyway.
         Err(Error::Refused(Refusal::OutOfStep)) if matches!(operation, Operation::Release(_)) => {
             Ok(())
         }

@@ -1,5 +1,6 @@
-//! The decisions of failover, as functions of what a node has seen. Nothing here reads a clock, a
-//! disk or the network. Who gets which seat is decided by [`datacube_overlay::policy`].
+//! The decisions of failover, as pure functions of what a node has observed. Nothing here reads a
+//! clock, a disk or the network. The members of the new core are chosen by
+//! [`datacube_overlay::policy`].
 
 use std::time::Duration;
 
@@ -7,23 +8,28 @@ use datacube_protocol::Refusal;
 use datacube_protocol::catalog::{Effect, Operation};
 use datacube_protocol::timers::Timers;
 
-/// Time for every survivor and guardian to reach the highest decision that any of them has.
+/// How many heartbeat intervals a guardian allows for every surviving member and guardian to catch
+/// up with the highest decision that any of them has.
 const HEARTBEATS_TO_SETTLE: u32 = 4;
 
 /// What a member has seen of its own cluster.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct OwnCluster {
-    /// For how long it has been without a quorum beyond the membership timeout, if it has.
+    /// How long ago the cluster failed, or `None` if it has not. A cluster has failed once it has
+    /// had no quorum for the membership timeout.
     pub(super) failed_for: Option<Duration>,
     /// This node has the cluster's catalog, undamaged.
     pub(super) has_catalog: bool,
-    /// The members that are up: those that pass their challenges, and those that fail them.
+    /// How many members are up and pass their challenges.
     pub(super) fit: usize,
+    /// How many members are up and fail their challenges.
     pub(super) suspect: usize,
 }
 
-/// Whether a member signs for a forced reconfiguration of its own cluster. Against a core that still
-/// answers, that is no use unless enough members would follow it.
+/// Whether a member should sign a forced reconfiguration of its own cluster.
+///
+/// If the old core is faulty but still answers, a new core is accepted only if enough members
+/// follow it. So there is no point in signing while the suspects outnumber the fit members.
 pub(super) fn should_force_reconfiguration(seen: &OwnCluster, timers: Timers) -> bool {
     seen.failed_for >= Some(timers.heartbeat_interval())
         && seen.has_catalog
@@ -36,18 +42,19 @@ pub(super) struct Neighbour {
     /// As in [`OwnCluster`].
     pub(super) failed_for: Option<Duration>,
     pub(super) has_catalog: bool,
-    /// Its range of keys can be joined to the guardian's.
+    /// The neighbour's span can be joined to the guardian's.
     pub(super) is_adjacent: bool,
-    /// Enough of its members are fit for them to force a reconfiguration themselves.
+    /// Enough of the neighbour's members are fit to make a forced reconfiguration themselves.
     pub(super) can_recover: bool,
-    /// Of its two guardians, this one goes first.
+    /// This guardian has priority over the neighbour's other guardian.
     pub(super) is_first_in_line: bool,
-    /// An honest member of its other guardian still sees a quorum in it.
+    /// At least one honest member of the other guardian has not seen the neighbour fail.
     pub(super) is_vouched_for: bool,
 }
 
-/// Whether the guardian takes the neighbour's keys over now. The neighbour's own members go first,
-/// and then the first guardian. Each gets a membership timeout in which to act.
+/// Whether the guardian should take over the neighbour's span now. The neighbour's own members have
+/// the first turn, then the guardian with priority, and then the other guardian. Each turn lasts a
+/// little over one membership timeout. The members get no turn if too few are fit.
 pub(super) fn should_take_over(seen: &Neighbour, timers: Timers) -> bool {
     let settling = timers.heartbeat_interval() * HEARTBEATS_TO_SETTLE;
     let ahead_in_line = u32::from(seen.can_recover) + u32::from(!seen.is_first_in_line);
@@ -78,8 +85,9 @@ impl Merged {
         }
     }
 
-    /// Lower phases are submitted first. A name needs its bucket, a part needs its multipart upload,
-    /// and a release needs the name to have moved on.
+    /// Operations of a lower phase are submitted first. A name needs its bucket to exist, a part
+    /// needs its multipart upload, and a release needs the name to have stopped referring to the
+    /// object.
     pub(super) fn phase(self) -> u8 {
         match self {
             Self::Bucket => 0,
@@ -92,21 +100,22 @@ impl Merged {
 /// What to do with an entry of a former catalog.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum MergeStep {
-    /// The current catalog has it, or has settled the matter the other way.
+    /// The current catalog already has the entry, or has made a final decision against it.
     Skip,
     Submit,
     /// The current catalog has lost something that the name depends on, so it may be forged.
     SuspectAndSubmit,
 }
 
-/// `dry_run` is what the entry's operation would do to the current catalog.
+/// Decides what to do with one entry of a former catalog. `dry_run` is the result that the entry's
+/// operation would have on the current catalog.
 pub(super) fn merge_step(kind: Merged, dry_run: &Result<Effect, Refusal>) -> MergeStep {
     use Merged::*;
     match (kind, dry_run) {
         (_, Ok(Effect::Applied)) => MergeStep::Submit,
         (_, Ok(Effect::Settled)) => MergeStep::Skip,
         (Name, Err(Refusal::OutOfStep | Refusal::NoSuchBucket)) => MergeStep::SuspectAndSubmit,
-        // The entries that are submitted before these may remove the cause.
+        // The entries that are submitted before this one may remove the cause of the refusal.
         (Bucket | MultipartUpload | Part, Err(Refusal::NoLease | Refusal::NotEmpty)) => {
             MergeStep::Submit
         }
@@ -115,7 +124,8 @@ pub(super) fn merge_step(kind: Merged, dry_run: &Result<Effect, Refusal>) -> Mer
     }
 }
 
-/// Whether a refusal shows that the current catalog has settled the matter the other way.
+/// Whether a refusal shows that the current catalog has made a final decision against the
+/// operation, so that retrying is pointless.
 pub(super) fn is_final(refusal: &Refusal) -> bool {
     matches!(
         refusal,
@@ -146,7 +156,7 @@ mod tests {
     }
 
     #[test]
-    fn members_force_a_reconfiguration_only_with_the_catalog_and_a_following() {
+    fn members_force_a_reconfiguration_only_with_the_catalog_and_enough_fit_members() {
         let due = OwnCluster { failed_for: seconds(3), has_catalog: true, fit: 3, suspect: 3 };
         for (seen, expected) in [
             (due, true),

@@ -7,8 +7,9 @@ use crate::health::HealthMonitor;
 use crate::repair::Repair;
 use crate::replication::Replication;
 
-/// The role that passes a cluster's keys on when it has lost its quorum, and merges the two sides
-/// afterwards. It keeps nothing in memory: what it knows is in the quorum monitor and on disk.
+/// The role that passes a cluster's span to new voters when the cluster has lost its quorum, and
+/// merges the two sides afterwards. It has no state of its own in memory: what it knows is in the
+/// quorum monitor and on disk.
 pub(crate) struct Failover {
     pub(super) node: Arc<Context>,
     pub(super) replication: Arc<Replication>,

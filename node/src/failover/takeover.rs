@@ -1,4 +1,5 @@
-//! Observing the clusters that this node guards, to find one whose keys its own cluster should take.
+//! Observes the clusters that this node guards, to find a failed one whose span this node's cluster
+//! should take over.
 
 use datacube_overlay::{View, policy};
 use datacube_protocol::views::{Cluster, Network};
@@ -6,7 +7,7 @@ use datacube_protocol::views::{Cluster, Network};
 use super::plan::{self, Neighbour};
 use super::state::Failover;
 
-/// A neighbour of the cluster `own` that has lost its quorum, and that it should take over now.
+/// A neighbour of the cluster `own` that has lost its quorum, and that `own` should take over now.
 pub(crate) fn neighbour_to_take_over(failover: &Failover, own: &View) -> Option<View> {
     let network = failover.node.views().network();
     let is_due = |neighbour: &&Cluster| {
