@@ -1,7 +1,8 @@
-//! Putting one challenge to one node, and drawing the conclusion.
+//! Sends one challenge to one node, and judges the result.
 //!
-//! Lacking something is no offence, since disks rot and nodes are new. The node is asked to fetch
-//! it, and is at fault only if it then says that it has and cannot show it.
+//! A node that merely lacks some data is not at fault, since disks corrupt data and new nodes start
+//! empty. Such a node is asked to fetch the data. It is at fault if it then claims to have the data
+//! and cannot prove it. If it fails to fetch data that is available, it only counts as lagging.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -27,11 +28,12 @@ use crate::metadata::facts;
 const TIMEOUT: Duration = Duration::from_secs(15);
 const SLOW: Duration = Duration::from_secs(5);
 const REPAIR_TIMEOUT: Duration = Duration::from_secs(60);
-/// Those who were told and have not found the same are told again after so many more failures.
+/// A suspect is reported to other nodes at its second failure, and again after every this many
+/// further failures, in case those nodes could not reproduce the failure.
 const FAILURES_PER_ACCUSATION: u32 = 8;
 
 /// What a challenge is checked against.
-enum Truth {
+enum Expected {
     Holding(Box<Signed<SegmentRecord>>, Holding),
     Name(Box<Signed<NameRecord>>),
 }
@@ -44,15 +46,16 @@ enum Verdict {
     Undecided,
 }
 
-/// Returns whether the member at `id` is still in the clear.
+/// Sends `challenge` to the member with this `id`, and records the result. Returns false if the
+/// member failed the challenge, is down, or is no longer a member.
 pub(super) async fn challenge_member(node: &Arc<Context>, id: Id, challenge: &Challenge) -> bool {
     let cluster = node.views().cluster_of(&id);
     let member = cluster.view().members().iter().find(|member| member.id == id);
     let Some(member) = member.filter(|member| node.peers.may_be_up(&member.contact)) else {
         return false;
     };
-    let verdict = match truth(node, member, challenge).await {
-        Some(truth) => judge(node, &member.contact, &truth).await,
+    let verdict = match expected(node, member, challenge).await {
+        Some(expected) => judge(node, &member.contact, &expected).await,
         None => Verdict::Void,
     };
     let key = member.contact.key;
@@ -72,7 +75,8 @@ pub(super) async fn challenge_member(node: &Arc<Context>, id: Id, challenge: &Ch
     true
 }
 
-/// Tells those who could act on it: its cluster, and if it has a seat that cluster's guardians.
+/// Reports `suspect` to the nodes that could act against it: the members of its cluster, and that
+/// cluster's guardians if the suspect is a voter or a core member.
 async fn accuse(node: &Context, suspect: &Member, challenge: &Challenge) {
     let network = node.views().network();
     let view = network.cluster_of(&suspect.id).view();
@@ -87,12 +91,13 @@ async fn accuse(node: &Context, suspect: &Member, challenge: &Challenge) {
     let _ = timeout(node.heartbeat_interval(), join_all(calls)).await;
 }
 
-/// `None` if `member` need not be able to meet the challenge.
-async fn truth(node: &Arc<Context>, member: &Member, challenge: &Challenge) -> Option<Truth> {
+/// The data that `member` must be able to produce for `challenge`. Returns `None` if the challenge
+/// does not apply to that member.
+async fn expected(node: &Arc<Context>, member: &Member, challenge: &Challenge) -> Option<Expected> {
     let catalog = |position: &Id| {
-        let owner = node.views().cluster_of(position);
+        let home_cluster = node.views().cluster_of(position);
         node.logs.at(position).filter(|held| {
-            held.log.id == owner.log_id() && owner.view().span().contains(&member.id)
+            held.log.id == home_cluster.log_id() && home_cluster.view().span().contains(&member.id)
         })
     };
     let if_due = |record: Box<Signed<SegmentRecord>>, holding: Holding| {
@@ -101,27 +106,30 @@ async fn truth(node: &Arc<Context>, member: &Member, challenge: &Challenge) -> O
             &placement::of_segment(&node.views().network(), &verified),
             &member.contact.key,
         );
-        // Its key does not cover the shards that were added, so the holder may have been told otherwise.
+        // Challenge only the original shards. The segment key does not cover shards that were added
+        // later, so the holder may have been given other fingerprints for those.
         let is_certain = holding.shards.iter().all(|index| *index < verified.first_shards());
-        (is_certain && holding.without(&due).is_empty()).then_some(Truth::Holding(record, holding))
+        (is_certain && holding.without(&due).is_empty())
+            .then_some(Expected::Holding(record, holding))
     };
     match challenge.clone() {
         Challenge::Copy(key) => {
             let held = catalog(&key).filter(|_| member.role == Role::Core)?;
             let record = node.runtime.offload(move || held.state.segment(&key)).await.ok()??;
             (!record.unverified().kind.has_roster())
-                .then(|| Truth::Holding(record.into(), Holding::WHOLE))
+                .then(|| Expected::Holding(record.into(), Holding::WHOLE))
         }
         Challenge::Name(name) => {
             let held = catalog(&name.bucket().position()).filter(|_| member.votes)?;
-            // Of a bucket that has been deleted, an honest voter gives no record.
+            // Skip a name whose bucket has been deleted, because an honest voter returns no record
+            // for it.
             let known = move || {
                 held.state
                     .name(&name)
                     .ok()?
                     .filter(|record| held.state.own_bucket(record.signer(), name.bucket()).is_ok())
             };
-            Some(Truth::Name(node.runtime.offload(known).await?.into()))
+            Some(Expected::Name(node.runtime.offload(known).await?.into()))
         }
         Challenge::Shard(record, index) => {
             if_due(record, Holding { is_whole: false, shards: vec![index] })
@@ -133,37 +141,40 @@ async fn truth(node: &Arc<Context>, member: &Member, challenge: &Challenge) -> O
     }
 }
 
-async fn judge(node: &Arc<Context>, peer: &Contact, truth: &Truth) -> Verdict {
+async fn judge(node: &Arc<Context>, peer: &Contact, expected: &Expected) -> Verdict {
     let started = Instant::now();
-    let outcome = attempt(node, peer, truth).await;
+    let outcome = attempt(node, peer, expected).await;
     if outcome.is_ok() && started.elapsed() < SLOW {
         return Verdict::Passed;
     }
-    // With a record that its home has not agreed, a liar could have any node fail.
-    if let Truth::Holding(record, _) = truth
+    // Blame the node only if the home cluster has agreed on the record. Otherwise a malicious node
+    // could make any node fail, by supplying an invented record.
+    if let Expected::Holding(record, _) = expected
         && facts::holds(node, Fact::recorded(record)).await != Ok(true)
     {
         return Verdict::Void;
     }
-    match (outcome, truth) {
+    match (outcome, expected) {
         (Ok(()), _) => Verdict::Failed(Offence::Slowness),
-        (Err(Failure::Lied), Truth::Holding(..)) => Verdict::Failed(Offence::WrongData),
-        (Err(Failure::Lied), Truth::Name(_)) => Verdict::Failed(Offence::StaleName),
+        (Err(Failure::Lied), Expected::Holding(..)) => Verdict::Failed(Offence::WrongData),
+        (Err(Failure::Lied), Expected::Name(_)) => Verdict::Failed(Offence::StaleName),
         (Err(Failure::Silent(_)), _) => match node.peers.call(peer, Ping::default()).await {
             Ok(_) => Verdict::Failed(Offence::Withholding),
             Err(_) => Verdict::Undecided,
         },
-        (Err(Failure::Refused(_)), Truth::Name(_)) => Verdict::Failed(Offence::Lagging),
-        (Err(Failure::Refused(_)), Truth::Holding(record, holding)) => {
-            repair_holders(node, peer, truth, record, holding).await
+        (Err(Failure::Refused(_)), Expected::Name(_)) => Verdict::Failed(Offence::Lagging),
+        (Err(Failure::Refused(_)), Expected::Holding(record, holding)) => {
+            judge_after_repair(node, peer, expected, record, holding).await
         }
     }
 }
 
-async fn repair_holders(
+/// Judges a holder that has said that it lacks the data: asks it to fetch the data, and then
+/// challenges it again.
+async fn judge_after_repair(
     node: &Arc<Context>,
     peer: &Contact,
-    truth: &Truth,
+    expected: &Expected,
     record: &Signed<SegmentRecord>,
     holding: &Holding,
 ) -> Verdict {
@@ -172,7 +183,8 @@ async fn repair_holders(
     if gc::has_ended(node, upload).await {
         return Verdict::Void;
     }
-    // Whatever has cost it this has probably cost it more of the same segment.
+    // Queue the whole segment for repair. Whatever made the holder lose this data has probably made
+    // it lose more of the same segment.
     node.repair_queue.add(item.clone(), Duration::ZERO);
     let offer = Offer {
         item,
@@ -181,7 +193,7 @@ async fn repair_holders(
         is_handover: true,
     };
     match timeout(REPAIR_TIMEOUT, node.peers.call(peer, offer)).await {
-        Ok(Ok(_)) => match attempt(node, peer, truth).await {
+        Ok(Ok(_)) => match attempt(node, peer, expected).await {
             Ok(()) => Verdict::Passed,
             Err(Failure::Silent(_)) => Verdict::Undecided,
             Err(_) => Verdict::Failed(Offence::NotStoring),
@@ -201,26 +213,28 @@ async fn is_fetchable(node: &Context, signed: &Signed<SegmentRecord>) -> bool {
     node.fetcher.segment(FetchTarget { record: Some(record.clone()), ..target }).await.is_ok()
 }
 
-async fn attempt(node: &Context, peer: &Contact, truth: &Truth) -> Result<(), Failure> {
+async fn attempt(node: &Context, peer: &Contact, expected: &Expected) -> Result<(), Failure> {
     let attempt = async {
-        match truth {
-            Truth::Holding(record, holding) if holding.is_whole => {
+        match expected {
+            Expected::Holding(record, holding) if holding.is_whole => {
                 challenge::copy(&node.peers, peer, record.unverified()).await
             }
-            Truth::Holding(record, holding) => {
+            Expected::Holding(record, holding) => {
                 let shown =
                     challenge::shards(&node.peers, peer, record.unverified(), &holding.shards)
                         .await?;
                 (shown == holding.shards).then_some(()).ok_or(Refusal::Missing.into())
             }
-            Truth::Name(record) => ask_name(node, peer, record).await,
+            Expected::Name(record) => ask_name(node, peer, record).await,
         }
     };
     let timed_out = || datacube_overlay::transport::Error::Unreachable("timed out".into()).into();
     timeout(TIMEOUT, attempt).await.unwrap_or_else(|_| Err(timed_out()))
 }
 
-/// The request says how far this node has got, and an honest voter gets as far before it answers.
+/// Asks `peer` for a name, and checks that the answer is no older than `known`. The request carries
+/// the height that this node has reached, and an honest voter catches up to that height before it
+/// answers.
 async fn ask_name(
     node: &Context,
     peer: &Contact,

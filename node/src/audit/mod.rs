@@ -1,9 +1,18 @@
-//! Checking that data is still there: this node's own by reading it back, and others' by challenge.
+//! Audits: checks that stored data is still there. A node scrubs its own store, and challenges
+//! other nodes to prove that they have their data.
 //!
-//! Each round a node picks one catalog that it follows, and from it one segment and one name. It
-//! challenges that cluster's core for both. In its own cluster, a seated node also challenges the
-//! holders of one of that segment's shards, and of a shard that its cluster keeps. These are fixed
-//! numbers, so an idle node's traffic does not grow with what is stored.
+//! In each audit interval, a node picks one catalog that it follows, and picks one segment and one
+//! name from that catalog. It challenges that cluster's core for the segment, and its voters for
+//! the name. If the catalog is that of its own cluster, a voter or core member also challenges the
+//! holders of two shards: one of that segment, and one for which its cluster is the keeper. The
+//! number of challenges is fixed, so an idle node's traffic does not grow with the amount stored.
+//!
+//! | File | Purpose |
+//! | --- | --- |
+//! | `sampler.rs` | Chooses the nodes and the data to challenge, and repeats failed challenges |
+//! | `check.rs` | Sends one challenge to one node, and judges the result |
+//! | `scrub.rs` | Reads this node's whole store back, and has corrupt values replaced |
+//! | `state.rs` | The role's state |
 
 mod check;
 mod sampler;

@@ -1,4 +1,4 @@
-//! Choosing whom to challenge, and for what.
+//! Chooses which nodes to challenge, and for which data.
 
 use std::sync::Arc;
 
@@ -21,7 +21,8 @@ const ENTRIES_SAMPLED: usize = 256;
 const HEARTBEATS_PER_RETRY: u32 = 2;
 
 impl Auditor {
-    /// Puts each of `challenges` to the member at `id`, until it fails one.
+    /// Sends `challenges` to the member with this `id` in the background, and stops at the first
+    /// that it fails. Does nothing if that member is already being challenged.
     fn challenge_member(self: &Arc<Self>, id: Id, challenges: Vec<Challenge>) {
         if id != self.node.id && lock(&self.in_progress).insert(id) {
             let auditor = self.clone();
@@ -36,7 +37,8 @@ impl Auditor {
         }
     }
 
-    /// Repeats the challenges that are being failed, and tries those that others say are.
+    /// Repeats each challenge that a suspect is failing, and sends each challenge that another node
+    /// has reported as failed.
     pub(super) async fn repeat_failed(self: Arc<Self>) {
         loop {
             sleep(self.node.heartbeat_interval() * HEARTBEATS_PER_RETRY).await;
@@ -63,7 +65,7 @@ impl Auditor {
             else {
                 continue;
             };
-            let record = self.sample_home(held, turn / logs.len()).await;
+            let record = self.sample_catalog(held, turn / logs.len()).await;
             forks::compare(node, held).await;
             if node.member().as_ref().is_some_and(Member::is_seated)
                 && held.state.view().span().contains(&node.id)
@@ -76,8 +78,9 @@ impl Auditor {
         }
     }
 
-    /// Returns the record of the segment that it has picked.
-    async fn sample_home(
+    /// Picks a name and a segment from the catalog `held`, and challenges that cluster's voters and
+    /// core members for them. Returns the segment's record.
+    async fn sample_catalog(
         self: &Arc<Self>,
         held: &HeldCatalog,
         turn: usize,
@@ -107,7 +110,8 @@ impl Auditor {
         record
     }
 
-    /// A segment that this node's cluster keeps shards of, on the word of one of its spares.
+    /// The record of a segment for which this node's cluster is a keeper, as supplied by a random
+    /// spare. The record has not been confirmed by its home cluster.
     async fn kept_record(&self) -> Option<Signed<SegmentRecord>> {
         let own = self.node.cluster();
         let peers = &self.node.peers;
@@ -118,6 +122,8 @@ impl Auditor {
         record.unverified().is_well_formed().then_some(record)
     }
 
+    /// Challenges the holders of one random shard of `record`, and one holder of a copy if the
+    /// segment has a roster. If `is_keeper` is set, only holders in this node's cluster are chosen.
     fn sample_shard(self: &Arc<Self>, record: Signed<SegmentRecord>, is_keeper: bool) {
         let network = self.node.views().network();
         let own = self.node.cluster().view().span();

@@ -1,4 +1,4 @@
-//! Reading the whole store back at a bounded rate, and having whatever has rotted replaced.
+//! The scrub: reads the whole store back at a bounded rate, and has corrupt values replaced.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -15,12 +15,13 @@ use super::state::Auditor;
 use crate::context::Context;
 
 const BYTES_PER_SECOND: f64 = (32 << 20) as f64;
-/// What it costs to find and open a value, however small.
+/// The cost of finding and opening a value, however small, as a number of bytes read.
 const BYTES_PER_VALUE: usize = 4 << 10;
 const PAGE_BYTES: usize = 4 << 20;
 const SAVE_PERIOD: Duration = Duration::from_secs(60);
 const SOURCES_TRIED: usize = 3;
-/// However much damage turns up, the scrub rests for so many times as long as it has run.
+/// Damage starts the next scrub early, but only after a pause of this many times as long as the
+/// last scrub took.
 const LEAST_REST_PER_PASS: u32 = 4;
 
 struct Page {
@@ -43,7 +44,8 @@ pub(super) async fn run(auditor: Arc<Auditor>) {
     }
 }
 
-/// Waits until the next pass is due. Damage seldom comes alone, so that is early if a read finds any.
+/// Waits until the next scrub is due. Damage seldom comes alone, so the wait ends early if a read
+/// finds any.
 async fn rest(node: &Context, last_pass: Duration) {
     let damage_found = node.disk.damage_found();
     let suspicion = async {
@@ -75,7 +77,8 @@ fn note_failure(auditor: &Auditor, error: &Error) {
     }
 }
 
-/// It goes on from where the last one was cut short.
+/// Scrubs the whole store once. If the previous scrub was interrupted, resumes from its saved
+/// position.
 async fn pass(node: &Arc<Context>) -> Result<(), Error> {
     let reading = node.clone();
     let saved = node.runtime.offload(move || reading.disk.store().get(keyspace::SCRUB)).await;
@@ -97,7 +100,8 @@ async fn pass(node: &Arc<Context>) -> Result<(), Error> {
         node.disk.throttle().take(page.bytes).await;
         sleep(Duration::from_secs_f64(page.bytes as f64 / BYTES_PER_SECOND)).await;
     }
-    // An entry that the index has lost fails no checksum.
+    // Also check each catalog against its certified hash, because an entry that the index has lost
+    // fails no checksum.
     for held in node.logs.held().into_iter().filter(|held| held.state.tip.is_open()) {
         let state = held.state.clone();
         let is_alone = node.is_alone();
@@ -127,6 +131,7 @@ fn read_page(node: &Context, after: Option<Vec<u8>>) -> Result<Page, Error> {
     Ok(page)
 }
 
+/// Repairs, rewrites or deletes the corrupt value under `key`, depending on its kind.
 async fn replace(node: &Arc<Context>, key: Vec<u8>) -> Result<(), Error> {
     if node.disk.note_damage(&key) {
         tracing::warn!("stored data is damaged, and will be fetched again");
@@ -141,17 +146,18 @@ async fn replace(node: &Arc<Context>, key: Vec<u8>) -> Result<(), Error> {
             let logs = node.logs.held();
             let entry = Generation::split(&key).map(|(_, entry)| entry.to_vec());
             let mark = move || {
-                let rotted = logs.iter().filter(|held| {
+                let corrupt = logs.iter().filter(|held| {
                     entry.as_ref().is_some_and(|entry| held.state.raw(entry).is_err())
                 });
-                rotted.for_each(|held| held.log.is_damaged.store(true, SeqCst));
+                corrupt.for_each(|held| held.log.is_damaged.store(true, SeqCst));
             };
             node.runtime.offload(mark).await;
             Ok(())
         }
-        // Their own log writes these again.
+        // The log that these values belong to overwrites them.
         Some(TIP | WRITE_AHEAD_LOG) => Ok(()),
-        // Of these, the key is all that matters.
+        // For these, it is enough that the key exists, so write an empty value. A delayed deletion
+        // with no deadline is due at once.
         Some(DECISIONS | UPLOADS | keyspace::DELAYED_DELETES) => {
             write(node, key, Some(Vec::new())).await
         }
@@ -164,7 +170,8 @@ async fn replace(node: &Arc<Context>, key: Vec<u8>) -> Result<(), Error> {
     }
 }
 
-/// Takes the link under `key` from a node whose history ends where this one's does.
+/// Replaces the corrupt link under `key`. The new link comes from another member whose history of
+/// views leads to the same term as this node's.
 async fn fetch_link(node: &Arc<Context>, key: Vec<u8>) -> Result<(), Error> {
     let own = node.cluster();
     let others =

@@ -29,7 +29,7 @@ impl Auditor {
         }
     }
 
-    /// How often the node has read its whole store back.
+    /// How many complete scrubs this node has finished since it started.
     pub(crate) fn scrubs(&self) -> u64 {
         self.scrubs.load(SeqCst)
     }
