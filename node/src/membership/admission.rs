@@ -1,4 +1,5 @@
-//! What a newcomer needs from a member.
+//! Serves the requests of a newcomer: for the network's genesis, and for a voter's signature on its
+//! application.
 
 use std::sync::Arc;
 
@@ -35,7 +36,8 @@ impl Serve for Vouch {
         let grant = admission.grant.clone();
         let time = node.runtime.environment.wall_clock().as_secs();
         match stage {
-            // A join that was cut short can be finished at any time.
+            // Check the expiry only if this applicant has not used the invitation yet, so that an
+            // interrupted join can be finished at any time.
             Stage::Ticket => {
                 if !incoming.consult(move |_, state| check_ticket(state, &admission)).await? {
                     grant.check_time(time)?;

@@ -1,7 +1,9 @@
-//! The links that a node keeps, by which it can prove any view that it has to anyone.
+//! The history of views: the chain of links with which a node can prove any of its views to anyone.
 //!
-//! So that none is missing, a node believes only what it has followed from the genesis. What it was
-//! started with serves to tell the true history from one that the founder has made up since.
+//! So that the chain has no gaps, a node accepts only the views that it has followed link by link
+//! from the genesis. The views that the node was started with are trusted, and serve to tell the
+//! true history from one that the founder has forged since. The node is *anchored* once its chain
+//! passes through the trusted term of its own cluster.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -20,7 +22,8 @@ use tokio::time::sleep;
 use super::routes;
 use crate::context::{Context, Incoming, Serve};
 
-/// With one more link of the largest kind, a reply still fits in a frame.
+/// A reply stops growing at this size. Even with one more link of the largest kind, it still fits
+/// in a frame.
 const REPLY_BYTES: usize = 256 << 10;
 const RETRY: Duration = Duration::from_secs(1);
 
@@ -65,14 +68,15 @@ impl Serve for Poll {
 
     async fn serve(self, _: &Arc<Context>, incoming: &mut Incoming) -> Result<PollReply, Refusal> {
         require(self.0.len() <= Self::MAX_QUESTIONS, Refusal::MALFORMED)?;
-        let stance = incoming.offload(move |node| {
+        let reply = incoming.offload(move |node| {
             let side = |(position, term): &(Id, _)| {
                 (
                     node.views().cluster_of(position).view().era(),
                     node.views().has_passed(position, *term),
                 )
             };
-            // While it changes sides, it may have no catalog but a former one.
+            // Look for the credential in the former catalogs too. While a node switches to the
+            // other side of a failover, it may have no current catalog.
             let reader = node.disk.store().snapshot()?;
             let formers = Former::all(&*reader)?.into_iter();
             let formers = formers.map(|former| {
@@ -83,23 +87,25 @@ impl Serve for Poll {
             let credential = states.find_map(|state| state.credential(&node.id).ok()?);
             Ok(PollReply { sides: self.0.iter().map(side).collect(), credential })
         });
-        stance.await
+        reply.await
     }
 }
 
-/// The network as far as the links in `store` lead, and whether they pass through the term that
-/// `trusted` has for `id`.
+/// Rebuilds the network's views from the links in `store`. Also returns whether the node is
+/// anchored: whether those links pass through the term that `trusted` has for `id`.
 pub(crate) fn restore(store: &dyn Reader, trusted: &Network, id: &Id) -> (Network, bool) {
     let pin = trusted.cluster_of(id).view();
     let mut is_anchored = false;
     let first = Network::new(Clone::clone(trusted.genesis()));
     let known = replay(store, first, |term| is_anchored |= term == pin.term());
-    // It may have left the branch that it was started with. That takes having been anchored.
+    // In a later era, the node may have left the branch of history that it was started with. It can
+    // have done that only after it was anchored.
     is_anchored |= known.cluster_of(id).view().era() > pin.era();
     (trusted.clusters().iter().fold(known, |known, c| known.within_term(c)), is_anchored)
 }
 
-/// Fetches the links that lead to this node's cluster as `trusted` has it.
+/// Anchors this node, by fetching the links that lead to the view that `trusted` has of the node's
+/// cluster. Retries until it succeeds.
 pub(crate) async fn anchor(node: &Arc<Context>, trusted: &Network) {
     let own = trusted.cluster_of(&node.id);
     let everyone = trusted.clusters().iter().flat_map(|cluster| cluster.view().members());
@@ -121,7 +127,8 @@ pub(crate) async fn anchor(node: &Arc<Context>, trusted: &Network) {
         {
             return node.views().change(|known| known.within_term(own));
         }
-        // Its own links may be of a branch that has lost, and then lead to no term of the winner.
+        // This node's links may belong to the losing side of a failover, and then they lead to no
+        // term of the winning side. So compare the whole histories.
         if let Some(peer) = others.iter().find(|peer| node.peers.health(&peer.key) == Health::Up) {
             node.peers.contest(peer).await;
             if node.cluster().view().era() >= own.view().era() && own.view().era().number() > 0 {

@@ -1,5 +1,15 @@
-//! Being a member: letting others in, taking one's own place, keeping in touch, and changing the
-//! cluster's shape when it needs it.
+//! Membership: admits new nodes, maintains this node's own entry in the view, keeps its views of
+//! other clusters current, and reconfigures its cluster when that is needed.
+//!
+//! | File | Purpose |
+//! | --- | --- |
+//! | `admission.rs` | A voter checks and signs a newcomer's application |
+//! | `reach.rs` | Calls a member back, to test whether its address is reachable |
+//! | `standing.rs` | Takes this node through joining, changing address, rejoining and leaving |
+//! | `reconfigure.rs` | A voter proposes and signs changes to its cluster, such as a split |
+//! | `history.rs` | Serves, restores and fetches the history of views |
+//! | `routes.rs` | Refreshes the routing table and the neighbours' views |
+//! | `state.rs` | The role's state |
 
 mod admission;
 pub(crate) mod history;

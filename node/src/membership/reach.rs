@@ -1,4 +1,5 @@
-//! Calling a member back, so that it can learn whether others reach it.
+//! Calls a member back on a new connection, so that the member can learn whether other nodes can
+//! reach it.
 
 use std::sync::Arc;
 

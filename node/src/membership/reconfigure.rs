@@ -1,7 +1,9 @@
-//! A voter's part in reseating, splitting and merging its cluster.
+//! A voter's part in reconfiguring its cluster: changing the core, removing members, splitting and
+//! merging.
 //!
-//! Clocks and sightings have no place in the log. So a voter that wants a change asks the others to
-//! sign for it, each does so only if it wants the same, and a quorum of signatures goes in instead.
+//! These changes depend on clocks and on what each voter has observed, and the log's rules may
+//! depend on neither. So a voter that wants a change asks the other voters to sign it. Each signs
+//! only if it wants the same change, and the change enters the log with a quorum of signatures.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -22,7 +24,8 @@ use crate::failover;
 
 /// A follower this close to the tip has the catalog, and can catch up from the log in a moment.
 const READY_WITHIN_HEIGHTS: u64 = 16;
-/// After a change, members need a moment to say that they have followed it.
+/// The pause before looking for changes to propose. After a change, the members need a moment to
+/// report that they have caught up with it.
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const ENDORSEMENT_TIMEOUT: Duration = Duration::from_secs(2);
 const CHANGES_TRIED: usize = 4;
@@ -49,7 +52,8 @@ impl<'a> Observations<'a> {
 
     fn reconfigurations(&self) -> Vec<Reconfiguration> {
         let view = self.held.state.view();
-        // A node that knows of later voters than its catalog does has nothing useful to say.
+        // Propose nothing if the catalog is out of date: its log has ended, or this node knows of a
+        // later term.
         let is_current =
             self.held.state.tip.is_open() && self.node.cluster().view().term() == view.term();
         let changes = policy::wanted(view, &self.node.genesis.settings, self)
@@ -121,8 +125,8 @@ impl Observer for Observations<'_> {
     }
 }
 
-/// A cluster can grow between its neighbour's yielding and its own absorbing, and must absorb it
-/// all the same.
+/// Records when each nearby cluster was last small. A cluster can grow after its neighbour has
+/// yielded to it and before it has absorbed that neighbour, and it must still complete the merge.
 async fn remember_small(membership: Arc<Membership>) {
     let node = &membership.node;
     let mut before = node.views().network();
@@ -150,7 +154,7 @@ pub(crate) async fn run(membership: Arc<Membership>) {
             node.logs.at(&node.id).filter(|held| held.state.view().is_voter(&node.key))
         {
             let wanted = Observations::new(&membership, &held).reconfigurations();
-            take_back(&membership, &held, &wanted).await;
+            withdraw_votes(&membership, &held, &wanted).await;
             for reconfiguration in wanted.into_iter().take(CHANGES_TRIED) {
                 if let Ok(Some(votes)) =
                     timeout(ENDORSEMENT_TIMEOUT, gather(&membership, &held, &reconfiguration)).await
@@ -204,12 +208,19 @@ fn endorse(membership: &Membership, reconfiguration: &Reconfiguration) -> Signat
     node.sign(reconfiguration)
 }
 
-/// Voids this node's votes, if any is for a motion that could still be carried and is no longer
-/// `wanted`. Otherwise a member that had collected them could unseat another long after its return.
-async fn take_back(membership: &Arc<Membership>, held: &HeldCatalog, wanted: &[Reconfiguration]) {
+/// Withdraws this node's votes, if any of them is for a reconfiguration that could still take
+/// effect and is no longer in `wanted`. Otherwise a member that had saved the votes could use them
+/// to remove a once-silent member long after that member had come back.
+///
+/// A voter withdraws its votes by committing an announcement, which here repeats its address.
+async fn withdraw_votes(
+    membership: &Arc<Membership>,
+    held: &HeldCatalog,
+    wanted: &[Reconfiguration],
+) {
     let node = &membership.node;
     let view = held.state.view();
-    let regret = {
+    let latest_unwanted = {
         let endorsed = &mut *lock(&membership.endorsed);
         endorsed.retain(|reconfiguration| {
             reconfiguration.epoch > view.epoch() || reconfiguration.outcome(view).is_some()
@@ -222,7 +233,7 @@ async fn take_back(membership: &Arc<Membership>, held: &HeldCatalog, wanted: &[R
             .filter(|epoch| *epoch <= view.epoch())
             .max()
     };
-    let Some((epoch, me)) = regret.zip(view.member(&node.key)) else { return };
+    let Some((epoch, me)) = latest_unwanted.zip(view.member(&node.key)) else { return };
     let news = News::Here(me.contact.address.clone());
     let operation = node.announce(epoch, news).to_bytes();
     let trying = node.clone();

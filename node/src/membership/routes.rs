@@ -1,4 +1,4 @@
-//! Keeping the routing table and the views of the two neighbours current.
+//! Keeps the routing table and the views of the two neighbours current.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -10,7 +10,7 @@ use tokio::time::{Instant, timeout};
 use crate::context::Context;
 
 pub(super) const ALONE: &str = "no other member answers; if all have moved or gone, run `datacube status --via ADDR` in this \
-    node's home and restart it";
+    node's home directory and restart it";
 
 pub(crate) async fn run(node: Arc<Context>) {
     let mut was_alone = false;
@@ -18,7 +18,8 @@ pub(crate) async fn run(node: Arc<Context>) {
         let seen = node.views().version();
         let span = node.cluster().view().span();
         node.peers.survey(positions(&node), node.lately(), node.heartbeat_interval()).await;
-        // Heartbeats tell a node of its own cluster, unless all whom it knows there have gone.
+        // Heartbeats normally keep a node's view of its own cluster current. Look the cluster up if
+        // too many of the known voters are down, or if this node is no longer a member.
         let own = node.cluster();
         let others = own.view().voters().filter(|member| member.contact.key != node.key);
         let down = others.filter(|member| node.peers.health(&member.contact.key) == Health::Down);

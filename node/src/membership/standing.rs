@@ -1,5 +1,5 @@
-//! Gets the view to say the right things about this node: that it is there, where, that it is
-//! ready, and at the end that it has handed everything over.
+//! Keeps this node's entry in the view correct. The node announces that it is present, its address,
+//! that it is ready, and finally, when it leaves, that it has handed over all of its data.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -22,7 +22,8 @@ use crate::store::Refill;
 const RETRY: Duration = Duration::from_secs(1);
 const DRAIN_POLL: Duration = Duration::from_millis(100);
 
-/// Returns once the node has left. It `is_newcomer` if it started with no place yet, by its own views.
+/// Returns once the node has left. `is_newcomer` says that the node was still joining, according to
+/// the views that it was started with.
 pub(crate) async fn run(membership: Arc<Membership>, is_newcomer: bool) {
     let node = &membership.node;
     let mut has_fetched = false;
@@ -33,7 +34,8 @@ pub(crate) async fn run(membership: Arc<Membership>, is_newcomer: bool) {
         let cluster = node.cluster();
         let epoch = cluster.view().epoch();
         let Some(me) = cluster.view().member(&node.key) else {
-            // It is no one's follower, so it must ask like a client.
+            // The node is not a member and so follows no log. It has to submit its announcement as
+            // a client would.
             let Some(address) = membership.address.clone() else {
                 return std::future::pending().await;
             };
@@ -70,7 +72,8 @@ pub(crate) async fn run(membership: Arc<Membership>, is_newcomer: bool) {
         let news = match (address, me.role) {
             _ if held.is_none() => None,
             (Some(address), _) => Some(News::Here(address)),
-            // A voter that cannot be called would raise the quorum, and never be part of one.
+            // Check first that the voters can call this node. An unreachable voter would raise the
+            // size of the quorum, and never be part of one.
             (_, Role::Joining) if reached_at.as_ref() != Some(&me.contact.address) => {
                 drop(held);
                 reached_at =
@@ -78,13 +81,15 @@ pub(crate) async fn run(membership: Arc<Membership>, is_newcomer: bool) {
                 continue;
             }
             (_, Role::Joining) if !has_fetched => {
-                // So that a core of four means four copies, of what was stored earlier too.
+                // Fetch the existing copies before taking a seat, so that a core of four also means
+                // four copies of the data that was stored earlier.
                 repair::prepare_for_seat(&membership.repair).await;
                 has_fetched = true;
                 continue;
             }
             (_, Role::Joining) => {
-                // Nothing was ever placed on it, and its share is about to be handed over.
+                // A newcomer needs no refill. It has never held data, and the present holders are
+                // about to hand over the data that is assigned to it.
                 if is_newcomer {
                     node.disk.refill().update(|refill| *refill = Refill::Done);
                 }
@@ -99,7 +104,8 @@ pub(crate) async fn run(membership: Arc<Membership>, is_newcomer: bool) {
                     && wanted::is_settled(node)
                     && !node.is_merging().await =>
             {
-                // Once it has gone it tends nothing, so what it has dropped must stay dropped.
+                // Flush the deletions first. A node that has left runs no repair, so it would never
+                // again drop data that a crash brought back.
                 node.disk.sync().await.ok().map(|()| News::Gone)
             }
             (_, Role::Leaving) => {
@@ -120,7 +126,8 @@ pub(crate) async fn run(membership: Arc<Membership>, is_newcomer: bool) {
     }
 }
 
-/// Whether the voters can call this node. If not, it returns when it is worth asking again.
+/// Whether the voters can call this node. If they cannot, this waits until it is worth asking again
+/// before it returns.
 async fn is_reached(membership: &Membership, cluster: &Cluster, me: &Member) -> bool {
     let node = &membership.node;
     let seen = node.views().version();

@@ -15,17 +15,19 @@ use crate::failover::Failover;
 use crate::health::HealthMonitor;
 use crate::repair::Repair;
 
-/// The role that keeps this node's place in the view, and votes on its cluster's shape.
+/// The role that maintains this node's entry in the view, and votes on reconfigurations of its
+/// cluster.
 pub(crate) struct Membership {
     pub(super) node: Arc<Context>,
     pub(super) health: Arc<HealthMonitor>,
     pub(super) repair: Arc<Repair>,
     pub(super) failover: Arc<Failover>,
-    /// Where others should find this node, if it wants to be found.
+    /// The address that this node advertises to other nodes, if it advertises one.
     pub(super) address: Option<Address>,
     /// The reconfigurations that this node has signed, and that could still take effect.
     pub(super) endorsed: Mutex<Vec<Reconfiguration>>,
-    /// When each nearby cluster was last too small, by the last id of its range.
+    /// When this cluster and each neighbour were last small enough to be merged, keyed by the last
+    /// position of the cluster's span.
     pub(super) last_small: Mutex<BTreeMap<Id, Instant>>,
     pub(super) has_left: Signal<bool>,
     pub(super) is_unreachable: AtomicBool,
@@ -52,7 +54,8 @@ impl Membership {
         }
     }
 
-    /// Whether the voters have failed to call this node, which therefore waits to take its place.
+    /// Whether the voters could not reach this node at its address. Until they can, the node does
+    /// not finish joining.
     pub(crate) fn is_unreachable(&self) -> bool {
         self.is_unreachable.load(Relaxed)
     }
