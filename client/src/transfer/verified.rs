@@ -17,7 +17,11 @@ impl VerifiedShards {
         Self(shards.filter(|(index, shard)| record.is_shard(*index, shard)).collect())
     }
 
-    pub fn len(&self) -> usize {
+    pub fn is_empty(&self) -> bool {
+self.len() == 0
+}
+
+pub fn len(&self) -> usize {
         self.0.len()
     }
 
