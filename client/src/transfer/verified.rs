@@ -18,10 +18,10 @@ impl VerifiedShards {
     }
 
     pub fn is_empty(&self) -> bool {
-self.len() == 0
-}
+        self.len() == 0
+    }
 
-pub fn len(&self) -> usize {
+    pub fn len(&self) -> usize {
         self.0.len()
     }
 

@@ -34,8 +34,13 @@ pub(super) async fn release(
                 && !has_vacancy(node, record)
         })
     };
-    let proofs =
-        plan::proofs_before_dropping(local.form(), &node.key, assignments, &surplus, is_sufficient);
+    let proofs = plan::proofs_before_dropping(
+        local.form(),
+        (&node.id, &node.key),
+        assignments,
+        &surplus,
+        is_sufficient,
+    );
     let proofs = proofs.ok_or(Refusal::OutOfStep)?;
     // While one holder is down, nothing can be dropped. So the offers are not marked as a handover,
     // which saves the other holders from reading their data back at every retry.

@@ -2,7 +2,7 @@
 //! here reads a clock, a disk or the network. [`reconcile`](super::reconcile) makes the
 //! observations, calls these functions, and acts on the results.
 
-use datacube_overlay::{Member, PublicKey};
+use datacube_overlay::{Id, Member, PublicKey};
 use datacube_protocol::placement::{self, Assignments};
 use datacube_protocol::records::Holding;
 
@@ -146,7 +146,7 @@ pub(super) fn offers<'a>(
     }
 }
 
-/// The data that each other holder must confirm before the node with the key `own` may drop
+/// The data that each other holder must confirm before the node with this id and key may drop
 /// `surplus`. Returns `None` if the roster has to be revised first.
 ///
 /// If the segment has a roster, a surplus copy, or a surplus shard that is assigned to no other
@@ -155,7 +155,7 @@ pub(super) fn offers<'a>(
 /// empty place that could be filled.
 pub(super) fn proofs_before_dropping<'a>(
     form: Form,
-    own: &PublicKey,
+    (own_id, own): (&Id, &PublicKey),
     assignments: &Assignments<'a>,
     surplus: &Holding,
     is_sufficient: impl FnOnce() -> bool,
@@ -166,7 +166,9 @@ pub(super) fn proofs_before_dropping<'a>(
     let needs_copies = surplus.is_whole || !surplus.shards.iter().all(has_holder);
     if form == Form::SegmentWithRoster && needs_copies {
         // This node need not confirm its own data: it has just fetched any that it lacked.
-        return is_sufficient().then(|| others(own, assignments).cloned().collect());
+        // A roster names ids, and one key could be running under two of them.
+        let others = assignments.iter().filter(|(holder, _)| holder.id != *own_id);
+        return is_sufficient().then(|| others.cloned().collect());
     }
     let asked = Holding { is_whole: needs_copies, ..surplus.clone() };
     Some(others(own, assignments).map(|(holder, due)| (*holder, due.within(&asked))).collect())

@@ -117,9 +117,20 @@ fn surplus_is_dropped_only_after_the_holders_that_can_rebuild_it_confirm_their_d
         ("a shard with no taker", SegmentWithRoster, "9", false, None),
     ];
     for (case, form, surplus, is_sufficient, expected) in cases {
-        let own = &members[0].contact.key;
+        let own = (&members[0].id, &members[0].contact.key);
         let proofs =
             proofs_before_dropping(form, own, &assignments, &holding(surplus), || is_sufficient);
         assert_eq!(proofs, expected.map(|shares| assign(&members, shares)), "{case}, {form:?}");
     }
+}
+
+#[test]
+fn a_holder_that_runs_with_this_nodes_key_must_still_confirm_its_share() {
+    let mut members = members();
+    members[1].contact.key = members[0].contact.key;
+    let own = (&members[0].id, &members[0].contact.key);
+    let assignments = assign(&members, ["1", "2", "3", "-"]);
+    let proofs =
+        proofs_before_dropping(SegmentWithRoster, own, &assignments, &holding("c"), || true);
+    assert_eq!(proofs, Some(assign(&members, ["-", "2", "3", "-"])));
 }
