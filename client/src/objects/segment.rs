@@ -340,9 +340,8 @@ impl Upload {
         let started = Instant::now();
         let (mut receipts, _) = peers.call(sender, request).await?;
         let network = self.client.network();
-        receipts.truncate(
-            2 * record.shards() as usize * usize::from(network.settings().holders_per_shard),
-        );
+        let parts = record.kind.copies() + record.shards() as usize;
+        receipts.truncate(2 * parts * usize::from(network.settings().holders_per_shard));
         receipts.retain(|receipt| {
             receipt.verify(network.id()).is_ok_and(|said| said.segment == record.key)
         });
@@ -379,12 +378,12 @@ impl Upload {
             held.extend(
                 holdings().flat_map(|it| &it.shards).filter(|index| **index < record.shards()),
             );
-            let all = Holding {
-                is_whole: holdings().any(|it| it.is_whole),
-                shards: held.into_iter().collect(),
-            };
+            let with_copy = receipts.iter().filter(|it| it.unverified().holding.is_whole);
+            let copies = BTreeSet::from_iter(with_copy.map(|it| it.signer())).len();
+            let mut all = vec![Holding::WHOLE; copies.min(record.kind.copies())];
+            all.push(Holding { is_whole: false, shards: held.into_iter().collect() });
             return 2 * signers.len() > record.shares().len()
-                && self.client.is_complete(record, &[all]);
+                && self.client.is_complete(record, &all);
         }
         [Choice::First, Choice::Second].into_iter().any(|choice| {
             let assignments = placement::of_shards(&network, record, choice);

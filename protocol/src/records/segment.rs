@@ -116,11 +116,17 @@ impl SegmentRecord {
             }
     }
 
-    /// Whether a holder of `segment` could pass a challenge against `root`. A `lean` copy is kept
-    /// outside the home cluster, which may have vouched for a wrong root.
+    /// Whether a holder of `segment` could pass a challenge against `root`. That is in doubt only for
+    /// a copy on a roster that went through the home cluster, which may have vouched for a wrong root.
     pub fn can_prove(&self, segment: &[u8]) -> bool {
-        self.kind != Kind::Lean
-            || Encoder::new(&self.graph(), segment).merkle_tree().root() == self.root
+        if self.kind.copies() == 0 || self.kind.is_written_directly() {
+            return true;
+        }
+        let tree = match self.kind.is_online() {
+            true => Encoder::new(&self.graph(), segment).merkle_tree(),
+            false => self.leaves().plain_tree(segment),
+        };
+        tree.root() == self.root
     }
 
     /// This record with `more` shards, given its `segment`.
