@@ -3,7 +3,7 @@
 use std::fmt;
 
 use datacube_signature::is_signed;
-use ed25519_dalek::{Signer as _, SigningKey};
+use ed25519_dalek::SigningKey;
 use serde::{Deserialize, Serialize};
 
 use crate::{BatchId, Error, MemberKey};
@@ -104,7 +104,7 @@ impl Signer {
     /// Signs `claim`. A [`Replica`](crate::Replica) does its own signing; to sign beside it is to
     /// equivocate.
     pub fn sign(&self, claim: Claim) -> Statement {
-        let signature = self.secret.sign(&claim.signed_bytes(&self.log));
+        let signature = datacube_signature::sign(&self.secret, &claim.signed_bytes(&self.log));
         let signature = Signature(*signature.r_bytes(), *signature.s_bytes());
         Statement { claim, signer: self.key(), signature }
     }

@@ -3,7 +3,7 @@
 use std::fmt;
 
 use datacube_signature::is_signed;
-use ed25519_dalek::{Signer, SigningKey};
+use ed25519_dalek::SigningKey;
 use serde::{Deserialize, Serialize};
 
 use crate::id::display_as_hex;
@@ -42,7 +42,7 @@ impl Identity {
 
     /// Signs `value` for use in `network`.
     pub fn sign(&self, network: &NetworkId, value: &impl Signable) -> Signature {
-        let signature = self.0.sign(&signed_bytes(network, value));
+        let signature = datacube_signature::sign(&self.0, &signed_bytes(network, value));
         Signature(*signature.r_bytes(), *signature.s_bytes())
     }
 }
