@@ -79,8 +79,8 @@ impl View {
 
     /// The view after a member has asked to leave.
     pub fn leaving(&self, key: &PublicKey) -> Result<Self, Error> {
-        let has_heir = |member: &Member| member.is_staying() && member.contact.key != *key;
-        if self.span == Span::WHOLE && !self.members.iter().any(has_heir) {
+        let can_take_over = |member: &Member| member.is_staying() && member.contact.key != *key;
+        if self.span == Span::WHOLE && !self.members.iter().any(can_take_over) {
             return Err(Error::LastNode);
         }
         self.edited(key, |member| member.exit = Some(Exit::Asked))

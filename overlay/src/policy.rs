@@ -143,7 +143,7 @@ fn reseating(view: &View, settings: &Settings, observer: &impl Observer) -> Opti
     };
 
     let (mut core, mut outgoing): (Vec<_>, Vec<_>) = view.core().partition(|m| m.exit.is_none());
-    outgoing.retain(|member| take(&member.id).map(|heir| core.push(heir)).is_none());
+    outgoing.retain(|member| take(&member.id).map(|next| core.push(next)).is_none());
     let vacant = usize::from(settings.core_size).saturating_sub(core.len() + outgoing.len());
     core.extend((0..vacant).map_while(|_| take(&view.span().first())));
     // With a neighbour to merge with, or a spare to wait for, a core is never made smaller.

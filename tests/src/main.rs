@@ -37,8 +37,8 @@ enum Command {
         #[arg(long, value_delimiter = ',', default_value = "100,300,1000", value_parser = clap::value_parser!(u16).range(1..))]
         nodes: Vec<u16>,
         /// The percentage of nodes that give false routes at the end
-        #[arg(long, default_value_t = 10, value_parser = clap::value_parser!(u8).range(..100))]
-        liars: u8,
+        #[arg(long, alias = "liars", default_value_t = 10, value_parser = clap::value_parser!(u8).range(..100))]
+        malicious: u8,
     },
     /// Measure an idle network's traffic with more and more objects in it
     Idle {
@@ -69,7 +69,7 @@ fn main() -> ExitCode {
             run(seeds, |seed| scenario.run(seed).0, |seed| scenario.replay(seed))
         }
         Command::Routine { seeds } => run(seeds, routine::run, routine::replay),
-        Command::Scale { seed, nodes, liars } => measure(seed, nodes, liars),
+        Command::Scale { seed, nodes, malicious } => measure(seed, nodes, malicious),
         Command::Idle { seed, nodes, objects } => {
             println!("objects  idle frames/s  idle bytes/s");
             for (objects, frames, bytes) in idle::measure(seed, nodes.into(), objects) {

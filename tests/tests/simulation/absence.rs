@@ -121,7 +121,7 @@ fn the_network_shrinks_to_one_node_which_may_not_leave_and_no_one_who_left_comes
 }
 
 #[test]
-fn a_node_does_not_finish_leaving_while_an_heir_is_away() {
+fn a_node_does_not_finish_leaving_while_a_new_holder_is_away() {
     simulate(1, 8, async |rig| {
         let objects = store_some(rig).await;
         until_in_place(rig, &objects).await;

@@ -2,7 +2,7 @@
 //! and the steps of a handover, on the shipping rules of `View` and `policy`.
 //!
 //! Agreement is one atomic step here, so a core of one does for any core, and its crash stops the
-//! cluster. Wanting a change, deciding it, copying a neighbour's catalog and starting an heir's log
+//! cluster. Wanting a change, deciding it, copying a neighbour's catalog and starting a successor's log
 //! are each a step of their own, with anything at all in between.
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -26,7 +26,7 @@ struct Log {
     view: View,
     catalog: Catalog,
     /// What its last batch named, until their logs are started.
-    heirs: Vec<(View, Catalog)>,
+    successors: Vec<(View, Catalog)>,
     /// The change that a quorum has signed at this epoch. It is kept in memory only.
     reconfiguration: Option<(View, Change, Catalog)>,
     /// Its copy of the neighbour after it.
@@ -66,7 +66,7 @@ enum Step {
 enum Mistake {
     WritesAfterYielding,
     KeepsWritingAfterSplitting,
-    ForgetsHeirsInACrash,
+    ForgetsSuccessorsInACrash,
 }
 
 struct Reshaping {
@@ -140,7 +140,7 @@ impl World {
         let log = Log {
             view,
             catalog,
-            heirs: Vec::new(),
+            successors: Vec::new(),
             reconfiguration: None,
             mirror: None,
             is_down: false,
@@ -166,7 +166,7 @@ fn part(catalog: &Catalog, view: View) -> (View, Catalog) {
 impl Reshaping {
     fn takes_writes(&self, log: &Log) -> bool {
         (!log.view.has_yielded() || self.mistake == Some(Mistake::WritesAfterYielding))
-            && log.heirs.is_empty()
+            && log.successors.is_empty()
     }
 
     /// Those that would take a write of `key`, if they were up.
@@ -180,7 +180,7 @@ impl Reshaping {
             return vec![Step::Restart];
         }
         let mut steps = Vec::from_iter((world.crashes > 0).then_some(Step::Crash));
-        steps.extend((!log.heirs.is_empty()).then_some(Step::HandOffCatalog));
+        steps.extend((!log.successors.is_empty()).then_some(Step::HandOffCatalog));
         if !self.takes_writes(log) {
             return steps;
         }
@@ -261,19 +261,22 @@ impl Model for Reshaping {
                     match log.view.apply(&change).ok()? {
                         next if next[0].span() == log.view.span() => log.view = next[0].clone(),
                         next => {
-                            log.heirs = next.into_iter().map(|view| part(&catalog, view)).collect()
+                            log.successors =
+                                next.into_iter().map(|view| part(&catalog, view)).collect()
                         }
                     }
                 }
             }
             Step::HandOffCatalog => {
-                let heirs = std::mem::take(&mut log.heirs);
-                let span = heirs[0]
+                let successors = std::mem::take(&mut log.successors);
+                let span = successors[0]
                     .0
                     .span()
-                    .join(&heirs[heirs.len() - 1].0.span())
-                    .unwrap_or(heirs[0].0.span());
-                if heirs.len() == 1 || self.mistake != Some(Mistake::KeepsWritingAfterSplitting) {
+                    .join(&successors[successors.len() - 1].0.span())
+                    .unwrap_or(successors[0].0.span());
+                if successors.len() == 1
+                    || self.mistake != Some(Mistake::KeepsWritingAfterSplitting)
+                {
                     world.logs.remove(&name);
                 }
                 // The side that yielded cannot be told at once, so its log stays as it is.
@@ -282,12 +285,14 @@ impl Model for Reshaping {
                         || self.mistake.is_some()
                         || !old.view.has_yielded()
                 });
-                heirs.into_iter().for_each(|heir| world.start(heir));
+                successors.into_iter().for_each(|successor| world.start(successor));
             }
             Step::Crash => {
                 (world.crashes, log.is_down, log.reconfiguration) = (world.crashes - 1, true, None);
-                world.was_interrupted = !log.heirs.is_empty() || log.mirror.is_some();
-                if self.mistake == Some(Mistake::ForgetsHeirsInACrash) && !log.heirs.is_empty() {
+                world.was_interrupted = !log.successors.is_empty() || log.mirror.is_some();
+                if self.mistake == Some(Mistake::ForgetsSuccessorsInACrash)
+                    && !log.successors.is_empty()
+                {
                     world.logs.remove(&name);
                 }
             }
@@ -323,10 +328,10 @@ impl Model for Reshaping {
                 world.was_interrupted
             }),
             Property::sometimes("a cluster splits", |_, world: &World| {
-                world.logs.values().any(|log| log.heirs.len() == 2)
+                world.logs.values().any(|log| log.successors.len() == 2)
             }),
             Property::sometimes("clusters merge", |_, world: &World| {
-                world.logs.values().any(|log| log.heirs.len() == 1)
+                world.logs.values().any(|log| log.successors.len() == 1)
             }),
         ]
     }
@@ -367,7 +372,7 @@ fn the_model_catches_a_handover_that_is_done_wrong() {
         (Mistake::WritesAfterYielding, "no key has two writable owners"),
         (Mistake::WritesAfterYielding, "a writable owner has every acknowledged write"),
         (Mistake::KeepsWritingAfterSplitting, "no key has two writable owners"),
-        (Mistake::ForgetsHeirsInACrash, "no key ends with no owner"),
+        (Mistake::ForgetsSuccessorsInACrash, "no key ends with no owner"),
     ] {
         let [start, ..] = starts();
         let checker = Reshaping { start, mistake: Some(mistake) }.checker();
