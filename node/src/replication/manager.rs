@@ -1,7 +1,7 @@
 //! The replica manager, which starts and drops logs as clusters split and merge and seats change
 //! hands.
 //!
-//! If the node should follow a log and cannot get its catalog by a [handoff](super::handoff), the
+//! If the node should follow a log and cannot get its catalog by a [handoff], the
 //! manager downloads a snapshot. If the node no longer needs a log, the manager drops it, but only
 //! once the nodes that should have that log do have it. Each step is one atomic write, so after a
 //! crash the node simply carries on.
