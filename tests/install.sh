@@ -6,6 +6,7 @@
 set -euo pipefail
 
 checkout=$(realpath "$(dirname "$0")/..")
+version=$(sed -n 's/^version = "\(.*\)"$/\1/p' "$checkout/Cargo.toml")
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 export CARGO_TARGET_DIR=${CARGO_TARGET_DIR:-$work/target}
@@ -38,7 +39,7 @@ examples() {
     for name in codec planner consensus overlay storage node gateway; do
         cargo new --quiet --vcs none "uses-$name"
         cp "crates/datacube-$name"/examples/*.rs "uses-$name/src/main.rs"
-        echo "datacube-$name = '0.1'" >>"uses-$name/Cargo.toml"
+        echo "datacube-$name = '$version'" >>"uses-$name/Cargo.toml"
         (cd "uses-$name" && cargo run --quiet --config ../patch.toml) || fail "the example of $name"
         echo "the example of $name ran"
     done
@@ -53,7 +54,7 @@ client() {
     local datacube=${DATACUBE:-$work/git/bin/datacube} node
     cargo new --quiet --vcs none uses-client
     cp crates/datacube-client/examples/put_and_get.rs uses-client/src/main.rs
-    echo "datacube-client = '0.1'" >>uses-client/Cargo.toml
+    echo "datacube-client = '$version'" >>uses-client/Cargo.toml
     (cd uses-client && cargo build --quiet --config ../patch.toml)
     export DATACUBE_HOME=$work/home
     "$datacube" init

@@ -22,7 +22,8 @@ cd "$work"
 git -C "$checkout" archive "$release" Cargo.toml gateway "${libraries[@]/%//examples}" | tar -x
 cp "$checkout/Cargo.lock" .
 sed -i -e 's/^members = .*/members = ["gateway", "programs"]/' \
-    -e "s|path = \"|path = \"$checkout/|" -e '/^\[profile/,$d' Cargo.toml
+    -e "s|path = \"|path = \"$checkout/|" -e '/^datacube-/s/, version = "[^"]*"//' \
+    -e '/^\[profile/,$d' Cargo.toml
 sed -n '/^\[profile/,$p' "$checkout/Cargo.toml" >>Cargo.toml
 
 mkdir -p programs/src/bin
