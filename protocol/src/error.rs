@@ -6,6 +6,8 @@ use std::path::{Path, PathBuf};
 use datacube_overlay::Id;
 use serde::{Deserialize, Serialize};
 
+use crate::levels::Level;
+
 /// Why something could not be done.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -49,6 +51,19 @@ pub enum Error {
     /// The home directory is not in the state that the operation needs.
     #[error("{0}")]
     Setup(String),
+    /// The feature needs a higher protocol level than the network has.
+    #[error(
+        "{feature} needs protocol level {level}; install this release on every node, and then run `datacube upgrade`"
+    )]
+    NeedsUpgrade {
+        /// What was asked for.
+        feature: &'static str,
+        /// The level that it needs.
+        level: u16,
+    },
+    /// An operator's command is not safe in the network's present state. Nothing has changed.
+    #[error("{0}; nothing has changed")]
+    Declined(String),
     /// The owner's cloud bucket, which the `private` class needs, could not be used.
     #[error(transparent)]
     Cloud(#[from] datacube_storage::cloud::Error),
@@ -154,6 +169,13 @@ impl Refusal {
     #[doc(hidden)]
     pub fn is_full(&self) -> bool {
         matches!(self, Self::Full | Self::Quota)
+    }
+
+    /// The refusal of a request whose reply would need `level`, or which is itself of a `level` that
+    /// the node does not support.
+    #[doc(hidden)]
+    pub fn needs(level: Level) -> Self {
+        Self::Invalid(datacube_overlay::Error::Version(level.0))
     }
 
     #[doc(hidden)]

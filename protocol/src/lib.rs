@@ -11,6 +11,7 @@
 //! | [`placement`] | Which nodes should hold each copy and shard |
 //! | [`catalog`] | A cluster's agreed state, and the operations that change it |
 //! | [`messages`] | Every request and its reply |
+//! | [`levels`] | Which of these a network of mixed releases may use |
 //! | [`keyspace`] | The layout of keys in a node's store |
 //! | [`timers`] | The periods that follow from the membership timeout |
 
@@ -21,6 +22,7 @@ pub mod error;
 #[cfg(any(test, feature = "fixtures"))]
 pub mod fixtures;
 pub mod keyspace;
+pub mod levels;
 pub mod messages;
 pub mod placement;
 pub mod records;
@@ -29,3 +31,4 @@ pub mod timers;
 pub mod views;
 
 pub use self::error::{Error, Refusal};
+pub use self::levels::Level;

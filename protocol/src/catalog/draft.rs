@@ -4,13 +4,14 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 use datacube_consensus::Certificate;
-use datacube_overlay::{Application, Era, Genesis, Term, View, encoding};
+use datacube_overlay::{Application, Era, Genesis, Span, Term, View, encoding};
 use datacube_storage::{Batch, Error};
 use serde::Serialize;
 
 use super::digest::Digest;
 use super::state::State;
-use super::table::{Key, Tables};
+use super::table::{Key, Tables, parse};
+use crate::levels::Level;
 use crate::records::{BodyKey, Item, ObjectName, Upload};
 use crate::views::{Link, Part, Seal, Summary};
 
@@ -36,32 +37,24 @@ pub struct Draft<'a> {
     pub uploads: Vec<Upload>,
     /// The name that the batch bound last.
     pub last_name: Option<ObjectName>,
+    /// The protocol level that the batch raises the log to, if it raises it.
+    pub raised_level: Option<Level>,
 }
 
 impl<'a> Draft<'a> {
     pub fn new(base: &'a State) -> Self {
-        let (
-            changes,
-            next_views,
-            absorbed,
-            is_failover,
-            credentials,
-            bodies,
-            items,
-            uploads,
-            last_name,
-        ) = Default::default();
         Self {
             base,
-            changes,
-            next_views,
-            absorbed,
-            is_failover,
-            credentials,
-            bodies,
-            items,
-            uploads,
-            last_name,
+            changes: BTreeMap::new(),
+            next_views: Vec::new(),
+            absorbed: None,
+            is_failover: false,
+            credentials: Vec::new(),
+            bodies: Vec::new(),
+            items: Vec::new(),
+            uploads: Vec::new(),
+            last_name: None,
+            raised_level: None,
         }
     }
 
@@ -94,8 +87,13 @@ impl<'a> Draft<'a> {
 
     /// The digest after the changes.
     pub fn digest(&self) -> Result<Digest, Error> {
-        let mut digest = self.base.tip.digest;
-        for (key, new) in &self.changes {
+        self.changed(self.base.tip.digest, self.span())
+    }
+
+    /// `digest`, updated with the changes that are in `span`.
+    fn changed(&self, mut digest: Digest, span: Span) -> Result<Digest, Error> {
+        let is_within = |key: &[u8]| parse(key).is_some_and(|(at, _)| span.contains(&at));
+        for (key, new) in self.changes.iter().filter(|(key, _)| is_within(key)) {
             self.base.raw(key)?.inspect(|old| digest.remove(key, old));
             new.as_ref().inspect(|new| digest.add(key, new));
         }
@@ -107,7 +105,7 @@ impl<'a> Draft<'a> {
         let height = self.base.height() + 1;
         Ok(Summary(match (&self.next_views[..], &self.absorbed) {
             ([left, right], _) => {
-                let half = self.base.scan(left.span())?;
+                let half = self.changed(self.base.scan(left.span())?, left.span())?;
                 vec![half.part(left, height), digest.minus(half).part(right, height)]
             }
             ([merged], Some((_, right))) => {
@@ -149,6 +147,10 @@ impl Tables for Draft<'_> {
 
     fn era(&self) -> Era {
         self.view().era()
+    }
+
+    fn span(&self) -> Span {
+        self.base.span()
     }
 
     fn raw(&self, key: &[u8]) -> Result<Option<Bytes>, Error> {

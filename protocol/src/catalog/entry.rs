@@ -128,6 +128,9 @@ impl State {
         };
         Ok(Entry::Operations(match table {
             table::SEGMENTS => return Ok(Entry::Segment(decode(value)?)),
+            table::SETTINGS => {
+                vec![Operation::Settings { position, record: decode(value)?, votes: Vec::new() }]
+            }
             table::BUCKETS => vec![Operation::Claim(decode(value)?)],
             table::ENROLMENTS => vec![Operation::Enrol(decode(value)?)],
             table::TICKETS => vec![readmission(Stage::Ticket)?],

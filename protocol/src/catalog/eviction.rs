@@ -3,7 +3,8 @@
 use datacube_overlay::{Genesis, Id, PublicKey, Signable, Signed};
 use serde::{Deserialize, Serialize};
 
-use crate::error::{Refusal, require};
+use crate::error::Refusal;
+use crate::records::by_admission_key;
 
 /// A node or an owner that the holder of the admission key removes from the network permanently.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -30,10 +31,6 @@ impl Eviction {
 
     #[doc(hidden)]
     pub fn verify(signed: &Signed<Self>, genesis: &Genesis) -> Result<Self, Refusal> {
-        require(
-            *signed.signer() == genesis.admission_key,
-            datacube_overlay::Error::Signature.into(),
-        )?;
-        Ok(*signed.verify(&genesis.id())?)
+        by_admission_key(signed, genesis).copied()
     }
 }

@@ -196,10 +196,14 @@ impl Draft<'_> {
             require(is_founded(&next, &credentials, self.genesis()), Refusal::OutOfStep)?;
             self.credentials = credentials;
         }
+        let mut expelled = None;
         if let Change::Expel(key) = &reconfiguration.change
             && let Some(id) = view.member(key).map(|member| member.id)
-            && let Some(node) = self.node_record(&id)?
         {
+            expelled = self.node_record(&id)?.map(|node| (id, node));
+        }
+        self.carry_settings(&next)?;
+        if let Some((id, node)) = expelled {
             self.put(table::node(&id), &NodeRecord { is_evicted: true, ..node });
         }
         (self.next_views, self.absorbed) = (next, absorbed);

@@ -23,6 +23,7 @@ mod operation;
 mod query;
 mod resolution;
 mod rules;
+mod settings;
 mod state;
 mod table;
 #[cfg(test)]

@@ -8,21 +8,22 @@ use std::sync::Mutex;
 use bytes::Bytes;
 use datacube_overlay::{
     Address, Application, Change, Genesis, Id, NetworkId, PublicKey, Settings, Signable, Signature,
-    Signed, Term, View, encoding,
+    Signed, Term, View,
 };
 use serde::{Deserialize, Serialize};
 
 use super::eviction::Eviction;
 use super::resolution::Resolved;
 use crate::error::{Refusal, require};
+use crate::levels::Level;
 use crate::records::{
     BucketRecord, CopyReceipt, Enrolment, INLINE_BYTES, Lease, MAX_REGION_BYTES, MAX_SHARDS,
-    MultipartUpload, NameRecord, PartRecord, Release, SegmentRecord, VerifiedRecord,
+    MultipartUpload, NameRecord, PartRecord, Release, SegmentRecord, SettingsRecord, Supported,
+    VerifiedRecord,
 };
 use crate::sync::lock;
 use crate::views::Part;
 
-const OPERATION_VERSION: u16 = 1;
 /// An inline object and its cipher's tag.
 const MAX_BODY_BYTES: usize = INLINE_BYTES + 64;
 const REMEMBERED_OPERATIONS: usize = 8192;
@@ -63,6 +64,9 @@ pub enum Operation {
     Open(Signed<MultipartUpload>),
     /// Adds a part to a multipart upload.
     Part(Signed<PartRecord>),
+    /// Stores the network's settings in the cluster that owns `position`. If that raises the log's
+    /// level, `votes` must be a quorum's signatures of [`Supported`].
+    Settings { position: Id, record: Signed<SettingsRecord>, votes: Vec<Vote> },
 }
 
 /// A voter's public key and its signature.
@@ -173,7 +177,29 @@ impl Verified {
 
 impl Operation {
     pub fn to_bytes(&self) -> Bytes {
-        encoding::encode_versioned(OPERATION_VERSION, self).into()
+        self.level().encode(self).into()
+    }
+
+    /// The protocol level that introduced this kind of operation.
+    pub fn level(&self) -> Level {
+        match self {
+            Self::Admit { .. }
+            | Self::Reconfigure { .. }
+            | Self::Announce(_)
+            | Self::Enrol(_)
+            | Self::Claim(_)
+            | Self::Lease(_)
+            | Self::Record { .. }
+            | Self::Bind { .. }
+            | Self::Release(_)
+            | Self::Resolve { .. }
+            | Self::Evict(_)
+            | Self::Merge(_)
+            | Self::Readmit { .. }
+            | Self::Open(_)
+            | Self::Part(_) => Level::ONE,
+            Self::Settings { .. } => Level::TWO,
+        }
     }
 
     /// The position whose cluster applies the operation.
@@ -196,6 +222,7 @@ impl Operation {
             Self::Part(signed) => signed.unverified().name.bucket().position(),
             Self::Resolve { resolved, .. } => resolved.position,
             Self::Evict(signed) => signed.unverified().position(),
+            Self::Settings { position, .. } => *position,
         }
     }
 
@@ -208,7 +235,8 @@ impl Operation {
             | Self::Announce(_)
             | Self::Resolve { .. }
             | Self::Evict(_)
-            | Self::Readmit { .. } => None,
+            | Self::Readmit { .. }
+            | Self::Settings { .. } => None,
             Self::Release(signed) => Some(signed.signer()),
             Self::Open(signed) => Some(signed.signer()),
             Self::Part(signed) => Some(signed.signer()),
@@ -270,6 +298,9 @@ impl Operation {
             }
             Self::Evict(signed) => Eviction::verify(signed, genesis).map(drop),
             Self::Merge(record) => verify_name(record, id).map(drop),
+            Self::Settings { record, votes, .. } => {
+                verify_each(id, &Supported(SettingsRecord::verify(record, genesis)?.level), votes)
+            }
             Self::Readmit { application, .. } => Ok(application.verify(genesis).map(drop)?),
         }
     }
@@ -296,16 +327,28 @@ pub fn verify_each(
 /// Verifies operations, and caches the hashes of those that passed. The cache matters because an
 /// operation is checked on arrival, at every height while it waits, when it is proposed and when it
 /// is committed.
-#[derive(Default)]
 pub struct Verifier {
+    highest: Level,
     /// The newer and the older half of the cache. When the newer is full, it replaces the older.
     passed: Mutex<[BTreeSet<Id>; 2]>,
 }
 
+impl Default for Verifier {
+    fn default() -> Self {
+        Self::up_to(Level::HIGHEST)
+    }
+}
+
 impl Verifier {
+    /// A verifier that cannot decode the operations of any level above `highest`.
+    pub fn up_to(highest: Level) -> Self {
+        Self { highest, passed: Mutex::default() }
+    }
+
     pub fn verify(&self, bytes: &[u8], genesis: &Genesis) -> Result<Verified, Refusal> {
         require(bytes.len() <= datacube_consensus::MAX_OPERATION_BYTES, Refusal::MALFORMED)?;
-        let operation: Operation = encoding::decode_versioned(OPERATION_VERSION, bytes)?;
+        let (level, operation) = self.highest.decode::<Operation>(bytes)?;
+        require(level == operation.level(), Refusal::MALFORMED)?;
         let hash = Id::of(bytes);
         if !lock(&self.passed).iter().any(|half| half.contains(&hash)) {
             operation.verify(genesis)?;

@@ -9,6 +9,7 @@ use super::draft::Draft;
 use super::operation::{Operation, Stage, Verified, Vote};
 use super::table::{self, Tables};
 use crate::error::{Refusal, require};
+use crate::levels::Level;
 use crate::records::{BucketRecord, Enrolment, Item, Roster, SegmentRecord};
 
 /// What became of an operation that was not refused.
@@ -32,6 +33,10 @@ impl Draft<'_> {
         // Once a log has had its last batch, its keys belong to another log.
         require(base.tip.is_open(), Refusal::Behind)?;
         require(!self.ends_log() && !self.next_views.iter().any(View::has_yielded), Refusal::Busy)?;
+        // A follower may be too old for any level that the log has not committed, and would convict
+        // the voters that certified such an operation. The raise of the level is the one exception.
+        let is_early = operation.level() > Level::ONE && operation.level() > base.level()?;
+        require(!is_early || matches!(operation, Operation::Settings { .. }), Refusal::Behind)?;
         match operation {
             Operation::Admit { application, stage: Stage::Ticket, vouches } => {
                 self.admit(application, vouches)
@@ -54,6 +59,7 @@ impl Draft<'_> {
             Operation::Open(signed) => self.open(signed),
             Operation::Part(signed) => self.add_part(signed),
             Operation::Merge(record) => self.merge(record),
+            Operation::Settings { record, votes, .. } => self.set_settings(record, votes),
             Operation::Readmit { application, stage, joined } => {
                 self.readmit(application, *stage, *joined)
             }

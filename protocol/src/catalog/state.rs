@@ -140,6 +140,10 @@ impl Tables for State {
         self.view().era()
     }
 
+    fn span(&self) -> Span {
+        self.view().span()
+    }
+
     fn raw(&self, key: &[u8]) -> Result<Option<Bytes>, Error> {
         self.stored_key(key).map_or(Ok(None), |key| self.reader.get(&key))
     }

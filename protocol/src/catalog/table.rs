@@ -5,7 +5,7 @@
 use std::marker::PhantomData;
 
 use bytes::Bytes;
-use datacube_overlay::{Application, Era, Genesis, Grant, Id, PublicKey, Signed, encoding};
+use datacube_overlay::{Application, Era, Genesis, Grant, Id, PublicKey, Signed, Span, encoding};
 use datacube_storage::Error;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -13,11 +13,13 @@ use serde::{Deserialize, Serialize};
 use super::eviction::Eviction;
 use super::operation::Announcement;
 use crate::error::{Refusal, require};
+use crate::levels::Level;
 use crate::records::{
     BucketName, BucketRecord, Conflict, Enrolment, Lease, MultipartUpload, NameRecord, ObjectId,
-    ObjectName, PendingDeletion, SegmentRecord, Slot, Upload, UploadOutcome,
+    ObjectName, PendingDeletion, SegmentRecord, SettingsRecord, Slot, Upload, UploadOutcome,
 };
 
+pub(super) const SETTINGS: u8 = b'a';
 pub(super) const BUCKETS: u8 = b'b';
 pub(super) const ENROLMENTS: u8 = b'e';
 pub(super) const PENDING_DELETIONS: u8 = b'g';
@@ -70,6 +72,11 @@ pub(super) fn node(id: &Id) -> Key<NodeRecord> {
 /// A node's announcement that it is leaving, kept so that it applies on both sides of a failover.
 pub(super) fn leave_notice(id: &Id) -> Key<Signed<Announcement>> {
     key(*id, LEAVE_NOTICES, &[])
+}
+
+/// The network's settings, which are kept at each `end` of the catalog's span.
+pub(super) fn settings(end: Id) -> Key<Signed<SettingsRecord>> {
+    key(end, SETTINGS, &[])
 }
 
 pub(super) fn owner(owner: &PublicKey) -> Key<Application> {
@@ -163,6 +170,8 @@ pub trait Tables {
 
     fn era(&self) -> Era;
 
+    fn span(&self) -> Span;
+
     fn raw(&self, key: &[u8]) -> Result<Option<Bytes>, Error>;
 
     /// The first `limit` keys that start with `prefix`.
@@ -178,6 +187,18 @@ pub trait Tables {
 
     fn get<T: DeserializeOwned>(&self, key: &Key<T>) -> Result<Option<T>, Error> {
         self.raw(&key.0)?.map(|bytes| decode(&bytes)).transpose()
+    }
+
+    /// The newest settings record. A log at level 1 has none.
+    fn settings(&self) -> Result<Option<Signed<SettingsRecord>>, Error> {
+        let first = self.get(&settings(self.span().first()))?;
+        let last = self.get(&settings(self.span().last()))?;
+        Ok(first.into_iter().chain(last).max_by_key(|it| it.unverified().rank()))
+    }
+
+    /// The protocol level that the log has committed.
+    fn level(&self) -> Result<Level, Error> {
+        Ok(self.settings()?.map_or(Level::ONE, |it| it.unverified().level))
     }
 
     fn is_owner(&self, key: &PublicKey) -> Result<bool, Error> {

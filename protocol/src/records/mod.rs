@@ -3,6 +3,7 @@
 //! These types are the stored format: fields and variants are only ever added at the end, under a
 //! new format version.
 
+mod admin;
 mod class;
 mod item;
 mod leaves;
@@ -14,6 +15,7 @@ mod segment;
 mod upload;
 mod verified;
 
+pub use self::admin::{SettingsRecord, Supported, by_admission_key};
 pub use self::class::{
     Class, Coding, Kind, Placement, Profile, ReadPath, Recipe, Repairer, Sizing, WritePath,
 };

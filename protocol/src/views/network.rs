@@ -69,6 +69,11 @@ impl Network {
         self.cluster_of(id).view().members().iter().find(|member| member.id == *id)
     }
 
+    /// The members of every cluster.
+    pub fn members(&self) -> impl Iterator<Item = &Member> + Clone {
+        self.clusters.iter().flat_map(|cluster| cluster.view().members())
+    }
+
     #[doc(hidden)]
     pub fn has_one_node(&self) -> bool {
         matches!(self.clusters(), [only] if only.view().members().len() == 1)
