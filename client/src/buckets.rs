@@ -149,7 +149,8 @@ impl Client {
                 Some((_, settings)) => settings,
                 None => BucketSettings::of(&match self.bucket_record(bucket).await {
                     Err(Error::Refused(Refusal::NoSuchBucket)) if options.makes_bucket => {
-                        self.create_bucket(bucket, &first, "").await?;
+                        let class = self.new_bucket_settings(bucket).await.class;
+                        self.create_bucket(bucket, &BucketSettings { class, ..first }, "").await?;
                         self.bucket_record(bucket).await?
                     }
                     record => record?,

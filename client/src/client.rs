@@ -8,11 +8,11 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use datacube_overlay::{Address, Contact, Identity, PublicKey, Transport};
-use datacube_protocol::Error;
 use datacube_protocol::catalog::Query;
 use datacube_protocol::messages::Ping;
 use datacube_protocol::records::BucketName;
 use datacube_protocol::views::Network;
+use datacube_protocol::{Error, Level};
 use datacube_storage::cloud::{self, Cloud};
 use tokio::time::Instant;
 use tokio_util::sync::DropGuard;
@@ -75,8 +75,13 @@ impl Client {
         transport: Arc<dyn Transport>,
         environment: Environment,
     ) -> Self {
-        let peers =
-            Peers::new(Runtime::new(environment), transport, ViewCache::new(network, None), None);
+        let peers = Peers::new(
+            Runtime::new(environment),
+            transport,
+            ViewCache::new(network, None),
+            None,
+            Level::HIGHEST,
+        );
         Self(Arc::new(Inner {
             owner,
             fetcher: Fetcher::new(peers.clone()),

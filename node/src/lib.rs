@@ -35,7 +35,7 @@
 // failover      Replacing a core that has lost its quorum, and merging afterwards
 // audit         Checking that data is still there, on this node and on others
 // membership    Joining and leaving, and splitting and merging clusters
-// admin         Reports, metrics and the status page
+// admin         The operator's settings and orders; reports, metrics and the status page
 // server        Admitting each request, and passing it to its role
 // node          Starting and stopping the roles
 // home_dir      The node's directory, its settings and its process
@@ -58,8 +58,8 @@ mod store;
 pub use bytes::Bytes;
 pub use datacube_client::{
     Attributes, Bucket, BucketSettings, Client, ClientHome, CloudConfig, Entry, Environment,
-    Measurement, Multipart, Object, Page, Part, PutOptions, Reader, Relic, Route, SEGMENT_BYTES,
-    Salvage, SegmentStat, ShareToken, Shortfall, Staged, Stat, Stored, Survival,
+    Measurement, Multipart, NetworkSettings, Object, Page, Part, PutOptions, Reader, Relic, Route,
+    SEGMENT_BYTES, Salvage, SegmentStat, ShareToken, Shortfall, Staged, Stat, Stored, Survival,
 };
 pub use datacube_overlay as overlay;
 pub use datacube_protocol::catalog::Eviction;

@@ -2,20 +2,22 @@
 //! transport, and starts their tasks.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use datacube_client::rpc::{Peers, ViewCache};
 use datacube_client::runtime::Runtime;
 use datacube_client::transfer::Fetcher;
 use datacube_client::{Environment, Route, quorum};
-use datacube_overlay::{Address, Id, Identity, NetworkId, Role, Transport};
-use datacube_protocol::timers::Timers;
+use datacube_overlay::{Address, Id, Identity, NetworkId, Role, Signed, Transport};
+use datacube_protocol::records::SettingsRecord;
 use datacube_protocol::views::Network;
-use datacube_protocol::{Error, keyspace};
+use datacube_protocol::{Error, Level, keyspace};
 use datacube_storage::{Batch, Store};
+use tokio::time::timeout;
 
 use crate::admin::{self, Reporter};
 use crate::audit::{self, Auditor};
-use crate::context::{Context, Suspicions};
+use crate::context::{Context, Logs, Suspicions};
 use crate::data::Data;
 use crate::failover::{self, Failover};
 use crate::gc::{self, UploadCollector};
@@ -26,6 +28,8 @@ use crate::repair::{self, Repair};
 use crate::replication::{Replication, manager, open};
 use crate::server::{self, Roles};
 use crate::store::{Disk, Limits, Refill, RepairQueue};
+
+const FOUNDING_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// One node's local settings. The nodes of a network need not agree on any of them.
 #[derive(Debug, Clone)]
@@ -48,6 +52,13 @@ pub struct NodeOptions {
     /// they differ. Then fetch whatever else the store lacks. Set this when the store has reported
     /// damage.
     pub audits_catalog: bool,
+    /// The highest protocol level to support. The simulator lowers it to stand in for an old release.
+    #[doc(hidden)]
+    pub highest_level: Level,
+    /// A settings record for the node to adopt. The founder of a new network gives its node one, so
+    /// that the network starts at the highest protocol level.
+    #[doc(hidden)]
+    pub settings: Option<Signed<SettingsRecord>>,
 }
 
 impl Default for NodeOptions {
@@ -59,6 +70,8 @@ impl Default for NodeOptions {
             cache_bytes: 64 << 20,
             kept_decisions: 1024,
             audits_catalog: false,
+            highest_level: Level::HIGHEST,
+            settings: None,
         }
     }
 }
@@ -101,6 +114,13 @@ impl Node {
             open::resume(&roles.replication, stored);
             start_roles(&roles, is_newcomer);
         });
+        if let Some(record) = options.settings.filter(|_| is_founding) {
+            // Commit the level before the first write. If the disk is too full for that, start anyway.
+            let node = &started.roles.node;
+            let committed =
+                node.logs.when(&id, |held| held.log.level() >= record.unverified().level);
+            let _ = timeout(FOUNDING_TIMEOUT, committed).await;
+        }
         Ok(started)
     }
 
@@ -183,26 +203,25 @@ async fn load_context(
     let loading = store.clone();
     let trusted = network.clone();
     let is_in_doubt = options.audits_catalog;
+    let highest = options.highest_level;
+    let now = runtime.environment.wall_clock();
     let load = move || {
-        claim(&*loading, trusted.id())?;
+        claim(&*loading, trusted.id(), highest)?;
         if is_in_doubt {
             loading.write(Batch::new().put(keyspace::REFILL, "").clone())?;
             loading.sync()?;
         }
-        Ok::<_, Error>((
-            if loading.contains(keyspace::REFILL)? { Refill::Listing } else { Refill::Done },
-            history::restore(&*loading, &trusted, &id),
-            Suspicions::load(loading.clone(), Timers::of(trusted.settings())),
-        ))
+        let refill =
+            if loading.contains(keyspace::REFILL)? { Refill::Listing } else { Refill::Done };
+        let (known, is_anchored) = history::restore(&*loading, &trusted, &id);
+        let views = ViewCache::new(known, Some(loading.clone()));
+        admin::settings::restore(&*loading, &views.admin, now);
+        let suspicions = Suspicions::load(loading, views.admin.clone());
+        Ok::<_, Error>((refill, views, is_anchored, suspicions))
     };
-    let (refill, (known, is_anchored), suspicions) = runtime.offload(load).await?;
-
-    let peers = Peers::new(
-        runtime.clone(),
-        transport,
-        ViewCache::new(known, Some(store.clone())),
-        Some((id, key)),
-    );
+    let (refill, views, is_anchored, suspicions) = runtime.offload(load).await?;
+    options.settings.iter().try_for_each(|record| views.admin.learn_settings(record))?;
+    let peers = Peers::new(runtime.clone(), transport, views, Some((id, key)), highest);
     let repair_queue = Arc::new(RepairQueue::default());
     let limits = Limits {
         capacity_bytes: options.capacity_bytes,
@@ -218,7 +237,7 @@ async fn load_context(
         fetcher: Fetcher::new(peers.clone()),
         peers,
         disk: Disk::new(store, runtime.clone(), repair_queue.clone(), limits, refill),
-        logs: Default::default(),
+        logs: Logs::new(highest),
         suspicions,
         repair_queue,
         runtime,
@@ -283,6 +302,7 @@ fn start_roles(roles: &Arc<Roles>, is_newcomer: bool) {
     runtime.spawn_essential(reconfigure::run(roles.membership.clone()));
     runtime.spawn_sturdy(standing::run(roles.membership.clone(), is_newcomer));
     runtime.spawn_essential(watch::monitor_quorums(roles.health.clone()));
+    runtime.spawn_essential(admin::settings::run(roles.node.clone()));
     failover::start(&roles.failover);
     gc::start(&roles.collector);
     audit::start(&roles.auditor);
@@ -296,13 +316,15 @@ impl Drop for Node {
 
 /// Marks an empty store as belonging to `network` and as due for a refill. Refuses a store that
 /// belongs to another network.
-fn claim(store: &dyn Store, network: &NetworkId) -> Result<(), Error> {
-    match keyspace::network_of(store)? {
+fn claim(store: &dyn Store, network: &NetworkId, highest: Level) -> Result<(), Error> {
+    match keyspace::network_of(store, highest)? {
         // A corrupt mark is also written again. That is safe, because the ids of the logs still
         // keep one network's data apart from another's.
         None => {
             let mut batch = Batch::new();
-            batch.put(keyspace::NETWORK, keyspace::mark(network)).put(keyspace::REFILL, "");
+            batch
+                .put(keyspace::NETWORK, keyspace::mark(Level::ONE, network))
+                .put(keyspace::REFILL, "");
             Ok(store.write(batch)?)
         }
         Some(found) if found == *network => Ok(()),

@@ -5,16 +5,15 @@
 
 use datacube_consensus::LogId;
 use datacube_overlay::{Id, NetworkId, PublicKey, Term, encoding};
-use datacube_storage::{Error, Reader};
+use datacube_storage::{Batch, Error, Reader, Store};
 use serde::de::DeserializeOwned;
 
 use crate::error;
+use crate::levels::Level;
 use crate::records::{BodyKey, Item, Upload, VerifiedRecord};
 
-/// The format of everything in the store. It is written in the [`NETWORK`] record.
-pub const FORMAT_VERSION: u16 = 1;
-
-/// The id of the network that the store belongs to.
+/// The store's format, and the id of the network that the store belongs to. The format is the
+/// highest protocol level of anything in the store.
 pub const NETWORK: &[u8] = b"N";
 /// A random id that distinguishes this store from any other that the same node has had.
 pub const STORE_ID: &[u8] = b"I";
@@ -28,6 +27,8 @@ pub const QUORUM_MONITOR: &[u8] = b"Q";
 pub const REFILL: &[u8] = b"R";
 /// The key at which an interrupted scrub resumes.
 pub const SCRUB: &[u8] = b"S";
+/// The newest settings record that the node has seen, and any longer timeout that is still in force.
+pub const SETTINGS: &[u8] = b"O";
 /// Prefix of the links in the history of views. See [`link()`].
 pub const LINKS: u8 = b'V';
 /// Prefix of the catalog entries.
@@ -62,17 +63,32 @@ pub const STAGED_RECORDS: u8 = b'l';
 pub const DELAYED_DELETES: u8 = b'x';
 
 /// The value under [`NETWORK`].
-pub fn mark(network: &NetworkId) -> Vec<u8> {
-    encoding::encode_versioned(FORMAT_VERSION, network)
+pub fn mark(format: Level, network: &NetworkId) -> Vec<u8> {
+    format.encode(network)
 }
 
 /// The network that a store belongs to, or `None` if the store is empty or its [`NETWORK`] record
-/// is unreadable. Fails if the store has another format version.
-pub fn network_of(store: &dyn Reader) -> Result<Option<NetworkId>, error::Error> {
+/// is unreadable. Fails if the store's format is above `highest`.
+pub fn network_of(store: &dyn Reader, highest: Level) -> Result<Option<NetworkId>, error::Error> {
     let mark = store.get(NETWORK).ok().flatten();
-    let network = mark.map(|mark| encoding::decode_versioned(FORMAT_VERSION, &mark)).transpose();
+    let network = mark.map(|mark| highest.decode(&mark).map(|(_, network)| network)).transpose();
     network
         .map_err(|cause| error::Error::Setup(format!("this node's store cannot be read: {cause}")))
+}
+
+/// The store's format. If the [`NETWORK`] record is unreadable, this is the lowest.
+pub fn format_of(store: &dyn Reader) -> Level {
+    let mark = store.get(NETWORK).ok().flatten();
+    mark.and_then(|mark| Level::of_encoded(&mark)).unwrap_or(Level::ONE)
+}
+
+/// Makes programs below `level` refuse the store. Call this before writing anything of that level.
+/// A crash never keeps a later write and loses an earlier one, so no flush is needed.
+pub fn raise_format(store: &dyn Store, network: &NetworkId, level: Level) -> Result<(), Error> {
+    if format_of(store) >= level {
+        return Ok(());
+    }
+    store.write(Batch::new().put(NETWORK, mark(level, network)).clone())
 }
 
 /// The key made of the prefix `kind` and the id of `log`.

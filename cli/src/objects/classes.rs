@@ -61,7 +61,10 @@ pub(crate) async fn warn_of_unused(
         Err(Error::Refused(Refusal::NoSuchBucket)) => None,
         Err(_) => return,
     };
-    let class = options.class.unwrap_or(existing.unwrap_or_default().class);
+    let class = match options.class.or(existing.map(|it| it.class)) {
+        Some(class) => class,
+        None => client.new_bucket_settings(bucket).await.class,
+    };
     warn_unless_used(class, None, options.nines, stretch);
     if let (Some(asked), Some(settings)) = (stretch, existing)
         && STRETCH.contains(&class)
@@ -148,7 +151,9 @@ pub(crate) async fn bucket(
     }
     connected(home, async |client| {
         let mut settings = match client.bucket(&name).await.map(|bucket| bucket.settings) {
-            Err(Error::Refused(Refusal::NoSuchBucket)) if is_change => BucketSettings::default(),
+            Err(Error::Refused(Refusal::NoSuchBucket)) if is_change => {
+                client.new_bucket_settings(&name).await
+            }
             settings => settings.with_context(|| format!("cannot look up {name}"))?,
         };
         if is_change {

@@ -1,12 +1,17 @@
-//! Operator tasks: joining a network, evicting from it, measuring it and reporting its status.
+//! Operator tasks: joining a network, upgrading it, changing its settings, evicting from it,
+//! measuring it and reporting its status.
 
 mod evict;
 mod join;
+mod levels;
 mod measure;
+mod settings;
 mod status;
 mod survey;
 mod units;
 mod words;
 
+pub use self::levels::levels_of;
+pub use self::settings::NetworkSettings;
 pub use self::status::{ClusterStatus, NodeStatus, Status, can_vote, gather, would_stall_without};
 pub use self::units::{count, period, size};

@@ -13,7 +13,6 @@ use super::object::Object;
 use super::span::span;
 use crate::client::Client;
 use crate::encryption::{Attributes, Description, ObjectKey};
-use crate::options::BucketSettings;
 
 /// The most times that a bind is retried after losing a race. Each loss is another writer's
 /// success, so reaching this limit means heavy contention for the name.
@@ -132,7 +131,8 @@ impl Client {
             // The bucket existed when this write began. So it has just been deleted, or it exists
             // on a side of a partition that has yet to be merged.
             Err(Error::Refused(Refusal::NoSuchBucket)) if makes_bucket => {
-                self.create_bucket(name.bucket(), &BucketSettings::default(), "").await?;
+                let settings = self.new_bucket_settings(name.bucket()).await;
+                self.create_bucket(name.bucket(), &settings, "").await?;
                 self.latest(name).await
             }
             latest => latest,

@@ -1,5 +1,6 @@
 //! Calls to nodes: to one node, to several in turn until one answers, or to many at once.
 
+mod admin_cache;
 mod back_off;
 mod fan_out;
 mod outage;
@@ -10,6 +11,7 @@ mod signatures;
 mod trace;
 mod view_cache;
 
+pub use self::admin_cache::AdminCache;
 pub use self::back_off::BackOff;
 pub use self::fan_out::FanOut;
 pub(crate) use self::outage::Transfer;

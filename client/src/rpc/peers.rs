@@ -5,20 +5,22 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use bytes::Bytes;
+use datacube_overlay::Error::Version;
 use datacube_overlay::transport::{self, Frame};
 use datacube_overlay::{
     Address, Contact, Genesis, Id, Member, NetworkId, PublicKey, Settings, Transport, encoding,
     placement,
 };
-use datacube_protocol::Refusal;
 use datacube_protocol::messages::{Call, Envelope, PROTOCOL_VERSION, Ping, Request, Stamp};
 use datacube_protocol::sync::lock;
 use datacube_protocol::timers::Timers;
 use datacube_protocol::views::{Cluster, Network};
+use datacube_protocol::{Level, Refusal};
 use futures_util::future::BoxFuture;
 use tokio::time::{Instant, timeout};
 use tracing::{Instrument, debug_span};
 
+use super::AdminCache;
 use super::back_off::BackOff;
 use super::outage::Outages;
 use super::trace::RequestId;
@@ -96,6 +98,8 @@ struct Inner {
     views: ViewCache,
     /// The id and the key of the caller, if it is a node.
     member: Option<(Id, PublicKey)>,
+    /// The highest protocol level that the caller supports.
+    highest: Level,
     peers: Mutex<BTreeMap<PublicKey, Peer>>,
     /// Tracks losses of the caller's own connection. Only a client records replies here.
     outages: Outages,
@@ -107,6 +111,7 @@ impl Peers {
         transport: Arc<dyn Transport>,
         views: ViewCache,
         member: Option<(Id, PublicKey)>,
+        highest: Level,
     ) -> Self {
         let network = *views.network().id();
         Self(Arc::new(Inner {
@@ -115,6 +120,7 @@ impl Peers {
             network,
             views,
             member,
+            highest,
             peers: Mutex::default(),
             outages: Outages::default(),
         }))
@@ -143,6 +149,7 @@ impl Peers {
             network,
             views,
             member: None,
+            highest: Level::HIGHEST,
             peers: Mutex::default(),
             outages: Outages::default(),
         }))
@@ -160,8 +167,16 @@ impl Peers {
         self.0.member
     }
 
+    pub fn highest_level(&self) -> Level {
+        self.0.highest
+    }
+
     pub fn timers(&self) -> Timers {
-        Timers::of(self.views().network().settings())
+        self.admin().timers()
+    }
+
+    pub fn admin(&self) -> &AdminCache {
+        &self.views().admin
     }
 
     pub fn runtime(&self) -> &Runtime {
@@ -190,14 +205,25 @@ impl Peers {
         body: Bytes,
     ) -> Result<Reply<C::Reply>, Failure> {
         let reply = self.exchange_only(to, request, body).await?;
-        let Stamp { position, epoch, .. } = reply.stamp;
-        if epoch > self.views().cluster_of(&position).view().epoch()
-            && !matches!(reply.result, Err(Refusal::ForeignNetwork))
-        {
-            // The reply is valid even if the peer cannot prove the later view that it claims.
-            self.try_to_learn_from(to, position).await;
-        }
+        self.learn_from_reply(to, &reply).await;
         Ok(reply)
+    }
+
+    /// Fetches the peer's view, if `reply` shows that it has a later one.
+    pub fn learn_from_reply<'a, T>(
+        &'a self,
+        peer: &'a Contact,
+        reply: &Reply<T>,
+    ) -> impl Future<Output = ()> + use<'a, T> {
+        let Stamp { position, epoch, .. } = reply.stamp;
+        let is_later = epoch > self.views().cluster_of(&position).view().epoch()
+            && !matches!(reply.result, Err(Refusal::ForeignNetwork));
+        // The reply is valid even if the peer cannot prove the later view that it claims.
+        async move {
+            if is_later {
+                self.try_to_learn_from(peer, position).await;
+            }
+        }
     }
 
     fn try_to_learn_from<'a>(&'a self, peer: &'a Contact, position: Id) -> BoxFuture<'a, ()> {
@@ -213,7 +239,28 @@ impl Peers {
         request: C,
         body: Bytes,
     ) -> Result<Reply<C::Reply>, Failure> {
-        let reply = self.send(to, request.into(), body).await?;
+        let reply = self.exchange_at(Level::ONE, to, request.clone(), body.clone()).await?;
+        match reply.result {
+            // The reply would need a higher level, and this program has it.
+            Err(Refusal::Invalid(Version(level)))
+                if (Level::TWO..=self.0.highest).contains(&Level(level)) =>
+            {
+                self.exchange_at(Level(level), to, request, body).await
+            }
+            _ => Ok(reply),
+        }
+    }
+
+    /// Like [`exchange_only`](Self::exchange_only), but a peer that does not support `level` refuses
+    /// the request unread.
+    pub async fn exchange_at<C: Call>(
+        &self,
+        level: Level,
+        to: &Contact,
+        request: C,
+        body: Bytes,
+    ) -> Result<Reply<C::Reply>, Failure> {
+        let reply = self.send(level, to, request.into(), body).await?;
         match encoding::decode_versioned(PROTOCOL_VERSION, &reply.head) {
             Ok((stamp, result)) => {
                 let reply = Reply { stamp, result, body: reply.body };
@@ -222,9 +269,7 @@ impl Peers {
                 }
                 Ok(reply)
             }
-            Err(version @ datacube_overlay::Error::Version(_)) => {
-                Err(Refusal::Invalid(version).into())
-            }
+            Err(version @ Version(_)) => Err(Refusal::Invalid(version).into()),
             Err(_) => Err(Failure::Lied),
         }
     }
@@ -233,6 +278,7 @@ impl Peers {
     /// this code is compiled once, and not once for each kind of request.
     fn send<'a>(
         &'a self,
+        level: Level,
         to: &'a Contact,
         request: Request,
         body: Bytes,
@@ -245,8 +291,7 @@ impl Peers {
             sender: self.0.member.map(|(id, _)| (id, self.views().cluster_of(&id).view().epoch())),
             request,
         };
-        let frame =
-            Frame { head: encoding::encode_versioned(PROTOCOL_VERSION, &envelope).into(), body };
+        let frame = Frame { head: level.encode(&envelope).into(), body };
         let address = self.with(&to.key, |peer| {
             peer.first_called.get_or_insert_with(Instant::now);
             peer.address.clone()

@@ -7,11 +7,11 @@ use std::time::Duration;
 use datacube_overlay::{Era, Id, PublicKey, Span, Term, View, encoding};
 use datacube_protocol::keyspace;
 use datacube_protocol::sync::lock;
-use datacube_protocol::timers::Timers;
 use datacube_protocol::views::{Cluster, Link, Network};
 use datacube_storage::{Batch, Error, Reader, Store};
 use tokio::time::Instant;
 
+use super::AdminCache;
 use crate::runtime::Signal;
 
 /// Limits the era changes that a weak rival history can force. A rival is weak if it has so few
@@ -21,6 +21,7 @@ use crate::runtime::Signal;
 const CONCESSIONS: u32 = 4;
 
 pub struct ViewCache {
+    pub admin: Arc<AdminCache>,
     /// The verified views, with a version that goes up on every change and on every `notify`.
     known: Signal<(u64, Network)>,
     pub(crate) notes: Signal<BTreeMap<Span, Note>>,
@@ -64,6 +65,7 @@ impl ViewCache {
     pub fn new(network: Network, archive: Option<Arc<dyn Store>>) -> Self {
         let (notes, failed, outranked, contest, adopting) = Default::default();
         Self {
+            admin: Arc::new(AdminCache::new(network.genesis().clone())),
             known: Signal::new((0, network)),
             notes,
             archive,
@@ -213,7 +215,7 @@ impl ViewCache {
     pub(crate) fn outrank(&self, term: Term, certain: bool) {
         let outranked = &mut *lock(&self.outranked);
         let now = Instant::now();
-        let window = Timers::of(self.network().settings()).timeout() * CONCESSIONS;
+        let window = self.admin.timers().timeout() * CONCESSIONS;
         outranked.retain(|(other, when)| *other != term && now - *when < window);
         if certain || outranked.len() < CONCESSIONS as usize {
             outranked.drain(..outranked.len().saturating_sub(CONCESSIONS as usize));

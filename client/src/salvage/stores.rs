@@ -11,7 +11,7 @@ use datacube_protocol::catalog::{OfflineStore, StoredCatalog};
 use datacube_protocol::records::{
     BucketName, Extent, Layout, NameRecord, ObjectName, VerifiedRecord,
 };
-use datacube_protocol::{Error, keyspace};
+use datacube_protocol::{Error, Level, keyspace};
 use datacube_storage::PackStore;
 
 use super::register::Register;
@@ -197,6 +197,10 @@ fn open_store(
     networks: &mut BTreeSet<NetworkId>,
 ) -> Result<OfflineStore, Error> {
     let offline = OfflineStore::new(PackStore::salvage(path, index)?);
-    networks.extend(keyspace::network_of(&*offline.store)?.into_iter().chain(offline.networks()?));
+    networks.extend(
+        keyspace::network_of(&*offline.store, Level::HIGHEST)?
+            .into_iter()
+            .chain(offline.networks()?),
+    );
     Ok(offline)
 }

@@ -1,6 +1,6 @@
 //! Buckets.
 
-use datacube_client::{BucketSettings, Error, Refusal};
+use datacube_client::{Error, Refusal};
 use s3s::S3ErrorCode as Code;
 use s3s::dto::*;
 
@@ -27,11 +27,9 @@ pub(super) async fn create(call: &Call, input: CreateBucketInput) -> Result<Crea
         .map(|it| it.as_str())
         .filter(|it| *it != FIRST_REGION)
         .unwrap_or_default();
-    match call
-        .client
-        .create_bucket(&bucket(&input.bucket)?, &BucketSettings::default(), region)
-        .await
-    {
+    let name = bucket(&input.bucket)?;
+    let settings = call.client.new_bucket_settings(&name).await;
+    match call.client.create_bucket(&name, &settings, region).await {
         Err(Error::Refused(Refusal::NotOwner)) => {
             Err(fail(Code::BucketAlreadyExists, "another owner has that bucket"))
         }

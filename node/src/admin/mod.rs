@@ -1,8 +1,10 @@
-//! The admin role: what a node shows its operator, both in replies to `datacube status` and on its
-//! admin port.
+//! The admin role: what a node shows its operator, and how it carries out what the operator signs
+//! with the admission key.
 //!
 //! | File | Holds |
 //! | --- | --- |
+//! | `settings` | Spreading the network's settings |
+//! | `upgrade` | Voting to raise the protocol level |
 //! | `state` | [`Reporter`], which refers to the roles whose state is reported |
 //! | `report` | The node's report on itself, and whether it is ready |
 //! | `http` | The HTTP server on the admin port, and its routes |
@@ -15,7 +17,9 @@ mod http;
 mod metrics;
 mod page;
 mod report;
+pub(crate) mod settings;
 mod state;
+mod upgrade;
 
 pub(crate) use self::http::AdminServer;
 pub(crate) use self::report::readiness;

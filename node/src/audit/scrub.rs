@@ -164,7 +164,7 @@ async fn replace(node: &Arc<Context>, key: Vec<u8>) -> Result<(), Error> {
         Some(LINKS) => fetch_link(node, key).await,
         _ if key == keyspace::REFILL => write(node, key, Some(Vec::new())).await,
         _ if key == keyspace::NETWORK => {
-            write(node, key, Some(keyspace::mark(&node.network_id))).await
+            write(node, key, Some(keyspace::mark(node.level(), &node.network_id))).await
         }
         _ => write(node, key, None).await,
     }

@@ -8,11 +8,11 @@ use bytes::Bytes;
 use datacube_client::runtime::{LanePermit, Permit, waiting_on_peer};
 use datacube_overlay::transport::Exchange;
 use datacube_overlay::{Id, Member, PublicKey, Signed};
-use datacube_protocol::Refusal;
 use datacube_protocol::catalog::{State, Tables};
 use datacube_protocol::error::require;
 use datacube_protocol::messages::{BULK, Call, Stamp};
 use datacube_protocol::records::{SegmentRecord, VerifiedRecord};
+use datacube_protocol::{Level, Refusal};
 use tokio::time::timeout;
 
 use super::allowance::{Allowance, ServerBudgets};
@@ -47,6 +47,8 @@ pub(crate) struct Incoming {
     pub(crate) peer: PublicKey,
     /// The caller, if it is a node.
     pub(crate) sender: Option<Member>,
+    /// The protocol level at which the request was sent. The reply must not need a higher one.
+    pub(crate) level: Level,
     /// Whether the caller has been found to be a node or an owner.
     pub(crate) is_recognised: bool,
     pub(crate) allowance: Arc<Allowance>,
@@ -80,6 +82,7 @@ impl Incoming {
             node,
             peer,
             sender,
+            level: Level::ONE,
             is_recognised: false,
             allowance,
             budgets,

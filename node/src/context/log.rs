@@ -3,7 +3,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU16, AtomicU64};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -11,6 +11,7 @@ use bytes::Bytes;
 use datacube_client::runtime::{Permit, Signal};
 use datacube_consensus::{LogId, Message};
 use datacube_overlay::PublicKey;
+use datacube_protocol::Level;
 use datacube_protocol::catalog::{State, Tip};
 use datacube_protocol::placement::Witnesses;
 use datacube_protocol::records::ObjectName;
@@ -88,6 +89,8 @@ pub(crate) struct Log {
     states: Mutex<VecDeque<(Instant, Arc<State>)>>,
     confirmations: Signal<Confirmations>,
     pins: Mutex<BTreeMap<PublicKey, Pin>>,
+    /// The protocol level that the log has committed.
+    level: AtomicU16,
     pub(crate) proposer: Mutex<Option<PublicKey>>,
     /// A height at which this node may have voted to end the term. See [`Self::is_closing`].
     pub(crate) closing_height: AtomicU64,
@@ -116,6 +119,7 @@ impl Log {
             states: Mutex::new([(Instant::now(), state)].into()),
             confirmations: Signal::default(),
             pins: Mutex::default(),
+            level: Level::ONE.0.into(),
             proposer: Mutex::default(),
             is_damaged: false.into(),
             is_doubted: false.into(),
@@ -128,6 +132,14 @@ impl Log {
     pub(crate) async fn send(&self, event: Event) {
         // Sending fails only when the log's driver has stopped, so the event no longer matters.
         let _ = self.events.send(event).await;
+    }
+
+    pub(crate) fn level(&self) -> Level {
+        Level(self.level.load(SeqCst))
+    }
+
+    pub(crate) fn raise_level(&self, level: Level) {
+        self.level.fetch_max(level.0, SeqCst);
     }
 
     pub(crate) fn state(&self) -> Arc<State> {

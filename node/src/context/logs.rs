@@ -8,6 +8,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use datacube_client::runtime::Signal;
 use datacube_consensus::LogId;
 use datacube_overlay::{Id, Span};
+use datacube_protocol::Level;
 use datacube_protocol::catalog::{State, Verifier};
 use datacube_protocol::messages::Heights;
 
@@ -27,7 +28,6 @@ impl HeldCatalog {
     }
 }
 
-#[derive(Default)]
 pub(crate) struct Logs {
     entries: Signal<BTreeMap<LogId, Entry>>,
     /// Caches the operations that have passed verification, so that each is checked only once.
@@ -42,6 +42,10 @@ struct Entry {
 }
 
 impl Logs {
+    pub(crate) fn new(highest: Level) -> Self {
+        Self { entries: Signal::default(), verifier: Verifier::up_to(highest) }
+    }
+
     pub(crate) fn get(&self, id: &LogId) -> Option<Arc<Log>> {
         self.entries.read(|logs| logs.get(id).map(|entry| entry.log.clone()))
     }

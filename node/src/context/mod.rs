@@ -23,7 +23,7 @@ pub(crate) use self::incoming::{
     CATCH_UP_TIMEOUT, Incoming, SLOW_TRANSFER, SLOW_WORK, Serve, agreed_record, known_record,
 };
 pub(crate) use self::log::{Event, Log, Snapshot};
-pub(crate) use self::logs::HeldCatalog;
+pub(crate) use self::logs::{HeldCatalog, Logs};
 pub(crate) use self::node::Context;
 
 pub(crate) use self::suspicions::Suspicions;

@@ -7,14 +7,15 @@ use datacube_client::rpc::{Health, Peers, ViewCache};
 use datacube_client::runtime::{Runtime, ago};
 use datacube_client::transfer::Fetcher;
 use datacube_overlay::{
-    Genesis, Id, Identity, Member, NetworkId, PublicKey, Signable, Signature, Signed, placement,
+    Genesis, Id, Identity, Member, NetworkId, PublicKey, Settings, Signable, Signature, Signed,
+    placement,
 };
-use datacube_protocol::Refusal;
 use datacube_protocol::catalog::{
     Announcement, Draft, Effect, Former, News, Operation, State, Verified,
 };
 use datacube_protocol::timers::Timers;
 use datacube_protocol::views::Cluster;
+use datacube_protocol::{Level, Refusal, keyspace};
 use tokio::time::Instant;
 
 use super::logs::Logs;
@@ -117,7 +118,33 @@ impl Context {
     }
 
     pub(crate) fn timers(&self) -> Timers {
-        Timers::of(&self.genesis.settings)
+        self.peers.timers()
+    }
+
+    /// The network's settings, with the membership timeout that is in force now.
+    pub(crate) fn settings(&self) -> Settings {
+        let mut settings = self.genesis.settings.clone();
+        settings.membership_timeout = self.timers().timeout();
+        settings
+    }
+
+    /// The highest protocol level of any log that this node follows.
+    pub(crate) fn level(&self) -> Level {
+        self.logs.held().iter().map(|held| held.log.level()).max().unwrap_or(Level::ONE)
+    }
+
+    /// The protocol level of the log that owns `position`, as far as this node has followed that log.
+    pub(crate) fn level_at(&self, position: &Id) -> Level {
+        self.logs.at(position).map_or(Level::ONE, |held| held.log.level())
+    }
+
+    /// Makes programs below `level` refuse this node's store. This may block.
+    pub(crate) fn raise_format(&self, level: Level) -> Result<(), datacube_storage::Error> {
+        keyspace::raise_format(
+            self.disk.store(),
+            &self.network_id,
+            level.min(self.peers.highest_level()),
+        )
     }
 
     pub(crate) fn heartbeat_interval(&self) -> Duration {

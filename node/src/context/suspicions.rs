@@ -9,12 +9,12 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use datacube_client::rpc::AdminCache;
 use datacube_consensus::Certificate;
 use datacube_overlay::{Id, PublicKey, encoding};
 use datacube_protocol::keyspace;
 use datacube_protocol::messages::{Challenge, Offence, Suspicion};
 use datacube_protocol::sync::lock;
-use datacube_protocol::timers::Timers;
 use datacube_storage::{Batch, Store};
 use serde::Serialize;
 use tokio::time::Instant;
@@ -25,7 +25,7 @@ const LEAST_FAILURES: u32 = 3;
 
 pub(crate) struct Suspicions {
     store: Arc<dyn Store>,
-    timeout: Duration,
+    admin: Arc<AdminCache>,
     cases: Mutex<BTreeMap<PublicKey, Case>>,
     /// Unchecked reports, by accuser: the suspect and the challenge in each accuser's latest
     /// report.
@@ -82,20 +82,14 @@ fn is_excusable(offence: Offence, challenge: &Challenge) -> bool {
 
 impl Suspicions {
     /// Loads the convictions that are saved in `store`. This may block.
-    pub(crate) fn load(store: Arc<dyn Store>, timers: Timers) -> Self {
+    pub(crate) fn load(store: Arc<dyn Store>, admin: Arc<AdminCache>) -> Self {
         let keys = store.keys(keyspace::EVIDENCE, None, MAX_SUSPECTS).unwrap_or_default();
         let case = |key: &Vec<u8>| {
             let (offence, _): (_, Vec<u8>) = keyspace::load(&*store, key).ok()??;
             Some((PublicKey(*key.last_chunk()?), Case { offence, failing: None }))
         };
         let cases = Mutex::new(keys.iter().filter_map(case).collect());
-        Self {
-            store,
-            timeout: timers.timeout(),
-            cases,
-            leads: Mutex::default(),
-            failing_since: Mutex::default(),
-        }
+        Self { store, admin, cases, leads: Mutex::default(), failing_since: Mutex::default() }
     }
 
     /// Convicts `culprit` for good, and saves the `evidence`. This may block.
@@ -174,7 +168,7 @@ impl Suspicions {
         let cases = &mut *lock(&self.cases);
         let is_over = |case: &Case| {
             case.failing.as_ref().is_some_and(|failing| failing.challenge == *challenge)
-                && (was_passed || !case.is_conviction(self.timeout))
+                && (was_passed || !case.is_conviction(self.admin.timers().timeout()))
         };
         if cases.get(key).is_some_and(is_over) {
             cases.remove(key);
@@ -206,7 +200,9 @@ impl Suspicions {
     }
 
     pub(crate) fn is_guilty(&self, key: &PublicKey) -> bool {
-        lock(&self.cases).get(key).is_some_and(|case| case.is_conviction(self.timeout))
+        lock(&self.cases)
+            .get(key)
+            .is_some_and(|case| case.is_conviction(self.admin.timers().timeout()))
     }
 
     /// Each suspect that is failing a challenge: its public key, its id and the challenge.
@@ -233,7 +229,12 @@ impl Suspicions {
         let cases = lock(&self.cases);
         let suspicion = |(key, case): (&PublicKey, &Case)| {
             let lasted = case.failing.as_ref().map_or(Duration::ZERO, |it| it.last - it.first);
-            Suspicion::new(*key, case.offence, lasted, case.is_conviction(self.timeout))
+            Suspicion::new(
+                *key,
+                case.offence,
+                lasted,
+                case.is_conviction(self.admin.timers().timeout()),
+            )
         };
         cases.iter().map(suspicion).collect()
     }
@@ -249,8 +250,10 @@ mod tests {
 
     #[tokio::test]
     async fn lacking_what_a_faulty_node_may_withhold_is_excused_and_hides_nothing_worse() {
-        let suspicions =
-            Suspicions::load(Arc::new(MemoryStore::new()), Timers::of(network().settings()));
+        let suspicions = Suspicions::load(
+            Arc::new(MemoryStore::new()),
+            Arc::new(AdminCache::new(network().genesis().clone())),
+        );
         let key = PublicKey([1; 32]);
         let id = Id([1; 32]);
         let upload = Upload { bucket: id, object: ObjectId([0; 16]), owner: key, part: 0 };

@@ -86,7 +86,7 @@ impl Proposal {
 
         let height = held.state.height().max(failed.since()) + 1;
         let start = encoding::encode(&(height, held.state.tip.part().catalog_hash));
-        let next = policy::successor(view, &start, &node.genesis.settings, &seen)
+        let next = policy::successor(view, &start, &node.settings(), &seen)
             .filter(|next| next.member(&node.key).is_some())?;
         let reseating =
             Reseating { failed: view.digest(), next: held.state.tip.digest.part(&next, height) };

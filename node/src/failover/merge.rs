@@ -69,6 +69,7 @@ fn has_every_log(node: &Context) -> bool {
 async fn merge(failover: &Arc<Failover>, former: Former) -> Result<(), Error> {
     let node = &failover.node;
     let former = Arc::new(former);
+    require_same_level(node, &former).await?;
     let mut after = None;
     let mut outcome = Ok(());
     let mut deletions = Vec::new();
@@ -110,6 +111,26 @@ async fn merge(failover: &Arc<Failover>, former: Former) -> Result<(), Error> {
         .offload(move || deleting.disk.store().write(Batch::new().delete(former.key()).clone()))
         .await?;
     failover.replication.ask_for_sweep();
+    Ok(())
+}
+
+/// Gives the settings of `former` to every cluster that now owns part of its span, and fails while
+/// any of those is at a lower protocol level. The rules of a lower level could lose a write.
+async fn require_same_level(node: &Arc<Context>, former: &Former) -> Result<(), Error> {
+    if !former.was_failed_over {
+        return Ok(());
+    }
+    let reading = node.clone();
+    let tip = former.tip.clone();
+    let read = move || {
+        State::new(reading.genesis.clone(), tip, reading.disk.store().snapshot()?).settings()
+    };
+    let Ok(Some(record)) = node.runtime.offload(read).await else { return Ok(()) };
+    for cluster in node.views().network().overlapping(former.tip.cluster.view().span()) {
+        let position = cluster.view().span().first();
+        submit(node, Operation::Settings { position, record: record.clone(), votes: Vec::new() })
+            .await?;
+    }
     Ok(())
 }
 

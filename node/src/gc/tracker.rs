@@ -132,8 +132,8 @@ fn stages(
 
 pub(super) async fn run(collector: Arc<UploadCollector>) {
     let node = &collector.node;
-    let interval = node.heartbeat_interval();
     loop {
+        let interval = node.heartbeat_interval();
         sleep(interval).await;
         collector.update().await;
         let has_quorum =

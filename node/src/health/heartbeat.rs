@@ -7,9 +7,9 @@ use std::sync::{Arc, Mutex};
 
 use datacube_client::rpc::{Health, Reply};
 use datacube_overlay::{Contact, Era, PublicKey};
-use datacube_protocol::Refusal;
 use datacube_protocol::messages::{Heights, Ping, Pong};
 use datacube_protocol::sync::lock;
+use datacube_protocol::{Level, Refusal};
 use tokio::time::{Instant, timeout_at};
 
 use super::state::HealthMonitor;
@@ -81,7 +81,14 @@ fn partners(health: &HealthMonitor) -> Vec<Contact> {
 async fn ping(health: &HealthMonitor, peer: &Contact) {
     let node = &health.node;
     let ping = Ping { heights: node.logs.heights(), address: health.address.clone() };
-    let reply = node.peers.exchange(peer, ping, Default::default()).await;
+    // A peer that is too old for its own cluster's log refuses the ping, and so counts as silent.
+    let mut held = node.logs.held().into_iter();
+    let own_log = held.find(|held| held.state.view().member(&peer.key).is_some());
+    let level = own_log.map_or(Level::ONE, |held| held.log.level());
+    let reply = node.peers.exchange_at(level, peer, ping, Default::default()).await;
+    if let Ok(reply) = &reply {
+        node.peers.learn_from_reply(peer, reply).await;
+    }
     let Ok(Reply { stamp, result: Ok(pong), .. }) = reply else {
         return health.quorum_monitor.missed(&peer.key);
     };

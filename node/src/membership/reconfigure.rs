@@ -56,9 +56,8 @@ impl<'a> Observations<'a> {
         // later term.
         let is_current =
             self.held.state.tip.is_open() && self.node.cluster().view().term() == view.term();
-        let changes = policy::wanted(view, &self.node.genesis.settings, self)
-            .into_iter()
-            .filter(|_| is_current);
+        let changes =
+            policy::wanted(view, &self.node.settings(), self).into_iter().filter(|_| is_current);
         let reconfiguration = |change| {
             let absorbed = match &change {
                 Change::Absorb(other) | Change::Succeed(other) => {

@@ -46,7 +46,7 @@ enum Stop {
 /// Runs agreement on `log` until it is retired, or its tip is no longer in the store.
 pub(super) async fn run(replication: Arc<Replication>, log: Arc<Log>, events: Receiver<Event>) {
     let node = &replication.node;
-    let outbox = Outbox::new(replication.clone(), log.id);
+    let outbox = Outbox::new(replication.clone(), log.clone());
     let downloads = Downloads::new(replication.clone(), log.clone());
     let mut driver = Driver {
         node: node.clone(),

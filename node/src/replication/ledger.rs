@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use bytes::Bytes;
 use datacube_consensus::{Application, Decision, LogId, Outcome, Record};
 use datacube_overlay::encoding;
-use datacube_protocol::catalog::{Digest, Draft, Effect, State, Tip};
+use datacube_protocol::catalog::{Digest, Draft, Effect, State, Tables, Tip};
 use datacube_protocol::messages::Offence;
 use datacube_protocol::records::{Item, Upload};
 use datacube_protocol::sync::lock;
@@ -76,6 +76,10 @@ impl Ledger {
         let node = replication.node.clone();
         let store = node.disk.store();
         let Some(state) = load_state(&node, &log.id)?.map(Arc::new) else { return Ok(None) };
+        // If the catalog is damaged, the store's format is an upper bound on its level.
+        let level = state.level().unwrap_or_else(|_| keyspace::format_of(store));
+        node.raise_format(level)?;
+        log.raise_level(level);
         let logged =
             store.keys(&keyspace::of_log(keyspace::WRITE_AHEAD_LOG, &log.id), None, usize::MAX)?;
         let mut records = Vec::new();
@@ -132,6 +136,13 @@ impl Ledger {
 
     /// Applies a decision, and returns the items that it adds, which holders may now have to fetch.
     pub(super) fn commit(&mut self, decision: Decision) -> Result<Vec<Item>, Error> {
+        // This program could take a later level's operation for a forgery, so it must not judge one.
+        if self.is_too_old() {
+            return Err(Error::Setup(format!(
+                "its cluster is at protocol level {}, which needs a newer release",
+                self.log.level()
+            )));
+        }
         let base = self.state.clone();
         let height = decision.certificate.header().height;
         let outcome = self
@@ -185,6 +196,10 @@ impl Ledger {
         let store = self.node.disk.store();
         store.write(batch)?;
         self.state = Arc::new(State::new(self.node.genesis.clone(), tip, store.snapshot()?));
+        if let Some(level) = draft.raised_level {
+            tracing::info!("a log has moved to protocol level {level}");
+            self.log.raise_level(level);
+        }
         if let Some(name) = draft.last_name {
             *lock(&self.log.last_name) = Some(name);
         }
@@ -266,13 +281,26 @@ impl Ledger {
         Some((draft, accepted, digest, summary))
     }
 
+    fn is_too_old(&self) -> bool {
+        self.log.level() > self.node.peers.highest_level()
+    }
+
+    /// Returns whether `operation` was applied, or `None` if this node cannot tell.
     fn apply(&self, draft: &mut Draft<'_>, operation: &[u8]) -> Option<bool> {
+        if self.is_too_old() {
+            return None;
+        }
         match self.node.verify(operation).and_then(|verified| draft.apply(&verified)) {
             Err(Refusal::Disk) => {
                 self.log.is_damaged.store(true, SeqCst);
                 None
             }
-            verdict => Some(verdict == Ok(Effect::Applied)),
+            verdict => {
+                // This node may be about to vote for the new level, which an older program must not
+                // find in its store.
+                draft.raised_level.map_or(Ok(()), |level| self.node.raise_format(level)).ok()?;
+                Some(verdict == Ok(Effect::Applied))
+            }
         }
     }
 }

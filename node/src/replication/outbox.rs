@@ -4,12 +4,15 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use datacube_consensus::{LogId, MemberKey, Message};
+use bytes::Bytes;
+use datacube_consensus::{MemberKey, Message};
 use datacube_overlay::{Contact, PublicKey};
+use datacube_protocol::Level;
 use datacube_protocol::messages::{Agreement, MESSAGES_PER_CALL};
 use tokio::sync::Semaphore;
 
 use super::state::Replication;
+use crate::context::Log;
 
 /// The most calls in flight to one peer. Further messages are dropped, which is safe because
 /// agreement resends whatever matters.
@@ -17,12 +20,12 @@ const CALLS_PER_PEER: usize = 32;
 
 pub(super) struct Outbox {
     replication: Arc<Replication>,
-    log: LogId,
+    log: Arc<Log>,
     in_flight: BTreeMap<MemberKey, Arc<Semaphore>>,
 }
 
 impl Outbox {
-    pub(super) fn new(replication: Arc<Replication>, log: LogId) -> Self {
+    pub(super) fn new(replication: Arc<Replication>, log: Arc<Log>) -> Self {
         Self { replication, log, in_flight: BTreeMap::new() }
     }
 
@@ -58,9 +61,16 @@ impl Outbox {
                 let Ok(slot) = slots.clone().try_acquire_owned() else { break };
                 let peers = self.replication.node.peers.clone();
                 let contact = contact.clone();
-                let log = self.log;
+                let log = self.log.id;
+                // A peer that is too old for these messages would convict the voters of forgery. At
+                // their level, it refuses them unread.
+                let level = messages.iter().map(level_of).fold(self.log.level(), Level::max);
                 self.replication.node.runtime.spawn(async move {
-                    let _ = peers.call(&contact, Agreement(log, messages)).await;
+                    let reply =
+                        peers.exchange_at(level, &contact, Agreement(log, messages), Bytes::new());
+                    if let Ok(reply) = reply.await {
+                        peers.learn_from_reply(&contact, &reply).await;
+                    }
                     drop(slot);
                 });
             }
@@ -70,4 +80,19 @@ impl Outbox {
 
 fn is_large(message: &Message) -> bool {
     matches!(message, Message::Operations(_) | Message::Proposal(..) | Message::Decisions(_))
+}
+
+/// The highest protocol level of any operation in `message`.
+fn level_of(message: &Message) -> Level {
+    let highest =
+        |operations: &[Bytes]| operations.iter().filter_map(|it| Level::of_encoded(it)).max();
+    let level = match message {
+        Message::Operations(operations) => highest(operations),
+        Message::Proposal(_, batch) => highest(&batch.operations),
+        Message::Decisions(decisions) => {
+            decisions.iter().filter_map(|it| highest(&it.operations)).max()
+        }
+        _ => None,
+    };
+    level.unwrap_or(Level::ONE)
 }

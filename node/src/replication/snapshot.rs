@@ -11,7 +11,7 @@ use bytes::Bytes;
 use datacube_client::rpc::{Failure, Health, Reply};
 use datacube_consensus::{Certificate, LogId};
 use datacube_overlay::{Contact, Span};
-use datacube_protocol::catalog::{Digest, Former, Generation, State, Tip, parse};
+use datacube_protocol::catalog::{Digest, Former, Generation, State, Tables, Tip, parse};
 use datacube_protocol::error::require;
 use datacube_protocol::messages::{GetSnapshot, SnapshotPage};
 use datacube_protocol::views::Cluster;
@@ -45,7 +45,10 @@ impl Serve for GetSnapshot {
         // for the matching view.
         (incoming.position, incoming.held) =
             (state.view().span().first(), Some(HeldCatalog { log: log.clone(), state }));
+        let caller_level = incoming.level;
         let page = incoming.consult(move |_, state| {
+            let level = state.level()?;
+            require(level <= caller_level, Refusal::needs(level))?;
             Ok(state.page(&[], after.as_deref(), PAGE_ENTRIES, PAGE_BYTES)?)
         });
         let (entries, more) = page.await?;
@@ -177,6 +180,13 @@ pub(super) async fn download(
         let written = node.runtime.offload(move || writing.disk.store().write(batch)).await;
         written.map_err(Refusal::from)?;
     }
+    let marking = node.clone();
+    let tip = pages.tip.clone();
+    let mark = move || {
+        let state = State::new(marking.genesis.clone(), tip, marking.disk.store().snapshot()?);
+        marking.raise_format(state.level()?)
+    };
+    node.runtime.offload(mark).await.map_err(Refusal::from)?;
     Ok(Box::new(Snapshot { tip: pages.tip, _reservation: Box::new(reservation) }))
 }
 

@@ -8,10 +8,10 @@ use std::sync::Arc;
 use datacube_client::rpc::RequestId;
 use datacube_client::runtime::{Budget, waiting_on_peer};
 use datacube_overlay::transport::{Frame, MAX_UNREAD_BYTES};
-use datacube_overlay::{Id, Member, encoding};
+use datacube_overlay::{Id, Member};
 use datacube_protocol::Refusal;
 use datacube_protocol::error::require;
-use datacube_protocol::messages::{Audience, BULK, CatalogUse, Envelope, PROTOCOL_VERSION, QUICK};
+use datacube_protocol::messages::{Audience, BULK, CatalogUse, Envelope, QUICK};
 use tokio::time::{Instant, timeout};
 use tracing::field::{Empty, display};
 use tracing::{Instrument, Span, debug_span};
@@ -158,8 +158,10 @@ async fn vet(
 }
 
 async fn handle(admission: &AdmissionControl, incoming: &mut Incoming) -> Result<Vec<u8>, Refusal> {
-    let Envelope { network, min_height, sender, request } =
-        encoding::decode_versioned(PROTOCOL_VERSION, incoming.exchange.head())?;
+    let highest = incoming.node.peers.highest_level();
+    let (level, Envelope { network, min_height, sender, request }) =
+        highest.decode(incoming.exchange.head())?;
+    incoming.level = level;
     Span::current().record("request", display(request.name()));
     require(network == incoming.node.network_id, Refusal::ForeignNetwork)?;
     incoming.position = request.catalog_use().position().unwrap_or(incoming.node.id);

@@ -1,13 +1,18 @@
 //! Every request that a node serves, with the type of its reply.
 //!
-//! A frame has a head and a body. The head of a request is the protocol version and an
-//! [`Envelope`]. The head of a reply is the protocol version, a [`Stamp`] and a result. The body is
+//! A frame has a head and a body. The head of a request is a [protocol level](crate::levels) and an
+//! [`Envelope`]. The head of a reply is [`PROTOCOL_VERSION`], a [`Stamp`] and a result. The body is
 //! bulk data. Every request is safe to deliver twice.
+//!
+//! A request is sent at level 1 unless it carries something of a higher level. If the reply would
+//! need a higher level than the request had, the node refuses and names that level.
 
+mod admin;
 mod report;
 mod requests;
 mod table;
 
+pub use self::admin::{GetLevels, GetSettings, Levels, PushSettings, SignUpgrade};
 pub use self::report::{
     Attendance, COUNT_TIMEOUT, NodeReport, Offence, RepairCounts, Risk, Suspicion,
 };

@@ -9,12 +9,14 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use self::CatalogUse::{AsIs, CaughtUp, Unused};
+use super::admin::*;
 use super::report::{NodeReport, Risk};
 use super::requests::*;
 use crate::catalog::Vouching;
-use crate::records::{Holding, SegmentRecord, ShareReceipt, UploadOutcome};
+use crate::records::{Holding, SegmentRecord, SettingsRecord, ShareReceipt, UploadOutcome};
 use crate::views::Link;
 
+/// The number at the start of every reply, and of a request at level 1.
 pub const PROTOCOL_VERSION: u16 = 1;
 /// The most segments or bodies that one request may ask about.
 pub const MAX_ITEMS: usize = 256;
@@ -209,6 +211,10 @@ requests! {
     38 GetRepairBlock -> (), BULK, Nodes;
     39 GetRisk -> Risk, QUICK, OwnersAndNodes;
     40 CallBack -> bool, QUICK, OwnersAndNodes;
+    41 GetLevels -> Levels, QUICK, OwnersAndNodes;
+    42 GetSettings -> Option<Signed<SettingsRecord>>, QUICK, OwnersAndNodes;
+    43 PushSettings -> (), QUICK, Anyone;
+    44 SignUpgrade -> Signature, AGREED, Nodes;
 }
 
 #[cfg(test)]

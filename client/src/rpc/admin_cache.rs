@@ -1,0 +1,139 @@
+//! The records signed by the admission key that a node or a client has verified.
+
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use datacube_overlay::{Genesis, Signed};
+use datacube_protocol::Refusal;
+use datacube_protocol::records::SettingsRecord;
+use datacube_protocol::sync::lock;
+use datacube_protocol::timers::Timers;
+use tokio::time::Instant;
+
+pub struct AdminCache {
+    genesis: Arc<Genesis>,
+    known: Mutex<Known>,
+}
+
+#[derive(Default)]
+struct Known {
+    settings: Option<Signed<SettingsRecord>>,
+    /// An earlier, longer membership timeout, and the time until which it stays in force.
+    held_over: Option<(Duration, Instant)>,
+}
+
+impl AdminCache {
+    pub fn new(genesis: Arc<Genesis>) -> Self {
+        Self { genesis, known: Mutex::default() }
+    }
+
+    /// The newest settings record that has been seen. A network at level 1 has none.
+    pub fn signed_settings(&self) -> Option<Signed<SettingsRecord>> {
+        lock(&self.known).settings.clone()
+    }
+
+    pub fn settings(&self) -> SettingsRecord {
+        self.signed_settings()
+            .map_or_else(|| SettingsRecord::founding(&self.genesis), |it| it.unverified().clone())
+    }
+
+    /// Verifies `signed`, and adopts it if it is newer than the known record.
+    ///
+    /// A shorter timeout takes effect only once it has been known for its own length. So no node is
+    /// given up for a silence that began while that silence was allowed, and every other node has
+    /// had time to hear of the change.
+    pub fn learn_settings(&self, signed: &Signed<SettingsRecord>) -> Result<(), Refusal> {
+        if lock(&self.known).settings.as_ref() == Some(signed) {
+            return Ok(());
+        }
+        let record = SettingsRecord::verify(signed, &self.genesis)?;
+        let known = &mut *lock(&self.known);
+        if known.settings.as_ref().is_none_or(|old| old.unverified().rank() < record.rank()) {
+            let before = known.timers(&self.genesis);
+            let next = before.changed_to(record.membership_timeout).timeout();
+            known.held_over =
+                (next < before.timeout()).then(|| (before.timeout(), Instant::now() + next));
+            known.settings = Some(signed.clone());
+        }
+        Ok(())
+    }
+
+    /// The longer timeout that is still in force, if any, and for how much longer.
+    pub fn held_over(&self) -> Option<(Duration, Duration)> {
+        let (timeout, until) = lock(&self.known).held_over?;
+        Some((timeout, until.checked_duration_since(Instant::now())?))
+    }
+
+    /// Restores what [`held_over`](Self::held_over) returned before a restart.
+    pub fn set_held_over(&self, held_over: Option<(Duration, Duration)>) {
+        let longest = Timers::of(&self.genesis.settings)
+            .changed_to(self.settings().membership_timeout)
+            .timeout();
+        lock(&self.known).held_over =
+            held_over.map(|(timeout, left)| (timeout, Instant::now() + left.min(longest)));
+    }
+
+    /// The periods that are in force now.
+    pub fn timers(&self) -> Timers {
+        lock(&self.known).timers(&self.genesis)
+    }
+}
+
+impl Known {
+    fn timers(&self, genesis: &Genesis) -> Timers {
+        let founding = Timers::of(&genesis.settings);
+        match (self.held_over, &self.settings) {
+            (Some((timeout, until)), _) if Instant::now() < until => founding.changed_to(timeout),
+            (_, Some(settings)) => founding.changed_to(settings.unverified().membership_timeout),
+            (_, None) => founding,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use datacube_protocol::Level;
+    use datacube_protocol::fixtures::{ADMISSION, ALICE, network, signed};
+    use tokio::time::advance;
+
+    use super::*;
+
+    fn record(signer: u8, number: u64, seconds: u64) -> Signed<SettingsRecord> {
+        let founding = SettingsRecord::founding(network().genesis());
+        signed(
+            signer,
+            SettingsRecord {
+                level: Level::TWO,
+                number,
+                membership_timeout: Duration::from_secs(seconds),
+                ..founding
+            },
+        )
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_shorter_timeout_waits_for_its_own_length_and_a_longer_one_does_not() {
+        let cache = AdminCache::new(network().genesis().clone());
+        let in_force = || cache.timers().timeout().as_secs();
+        cache.learn_settings(&record(ADMISSION, 1, 600)).unwrap();
+        advance(Duration::from_secs(599)).await;
+        assert_eq!(in_force(), 86_400);
+        cache.learn_settings(&record(ADMISSION, 2, 60)).unwrap();
+        advance(Duration::from_secs(59)).await;
+        assert_eq!(in_force(), 86_400);
+        advance(Duration::from_secs(1)).await;
+        assert_eq!(in_force(), 60);
+        cache.learn_settings(&record(ADMISSION, 3, 90)).unwrap();
+        assert_eq!(in_force(), 90);
+    }
+
+    #[test]
+    fn an_older_record_is_ignored_and_one_from_another_key_is_refused() {
+        let cache = AdminCache::new(network().genesis().clone());
+        cache.learn_settings(&record(ADMISSION, 2, 60)).unwrap();
+        cache.learn_settings(&record(ADMISSION, 1, 5)).unwrap();
+        assert!(cache.learn_settings(&record(ALICE, 3, 5)).is_err());
+        assert!(cache.learn_settings(&record(ADMISSION, 3, 0)).is_err());
+        assert_eq!(cache.settings().number, 2);
+    }
+}
