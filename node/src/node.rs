@@ -17,7 +17,7 @@ use tokio::time::timeout;
 
 use crate::admin::{self, Reporter};
 use crate::audit::{self, Auditor};
-use crate::context::{Context, Logs, Suspicions};
+use crate::context::{Context, Declarations, Logs, Suspicions};
 use crate::data::Data;
 use crate::failover::{self, Failover};
 use crate::gc::{self, UploadCollector};
@@ -216,10 +216,11 @@ async fn load_context(
         let (known, is_anchored) = history::restore(&*loading, &trusted, &id);
         let views = ViewCache::new(known, Some(loading.clone()));
         admin::settings::restore(&*loading, &views.admin, now);
+        let declarations = Declarations::load(loading.clone());
         let suspicions = Suspicions::load(loading, views.admin.clone());
-        Ok::<_, Error>((refill, views, is_anchored, suspicions))
+        Ok::<_, Error>((refill, views, is_anchored, suspicions, declarations))
     };
-    let (refill, views, is_anchored, suspicions) = runtime.offload(load).await?;
+    let (refill, views, is_anchored, suspicions, declarations) = runtime.offload(load).await?;
     options.settings.iter().try_for_each(|record| views.admin.learn_settings(record))?;
     let peers = Peers::new(runtime.clone(), transport, views, Some((id, key)), highest);
     let repair_queue = Arc::new(RepairQueue::default());
@@ -239,6 +240,7 @@ async fn load_context(
         disk: Disk::new(store, runtime.clone(), repair_queue.clone(), limits, refill),
         logs: Logs::new(highest),
         suspicions,
+        declarations,
         repair_queue,
         runtime,
     });
@@ -303,6 +305,7 @@ fn start_roles(roles: &Arc<Roles>, is_newcomer: bool) {
     runtime.spawn_sturdy(standing::run(roles.membership.clone(), is_newcomer));
     runtime.spawn_essential(watch::monitor_quorums(roles.health.clone()));
     runtime.spawn_essential(admin::settings::run(roles.node.clone()));
+    runtime.spawn_essential(admin::declarations::run(roles.node.clone(), roles.health.clone()));
     failover::start(&roles.failover);
     gc::start(&roles.collector);
     audit::start(&roles.auditor);

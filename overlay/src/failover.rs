@@ -73,6 +73,20 @@ impl View {
                 && (2 * spare > spares || (spares == 0 && 2 * core >= cores)))
     }
 
+    /// Like [`is_mandate`](Self::is_mandate), for a cluster that has lost too many members for that
+    /// ever to hold. The `dead` members are left out of the count, and a majority of the rest is
+    /// enough. The caller must have the operator's word that they are dead.
+    pub fn is_mandate_without<'a>(
+        &self,
+        dead: &[PublicKey],
+        signers: impl IntoIterator<Item = &'a PublicKey>,
+    ) -> bool {
+        let holders = self.core().chain(self.spares()).map(|member| &member.contact.key);
+        let living = Vec::from_iter(holders.filter(|key| !dead.contains(key)));
+        let signers = BTreeSet::from_iter(signers.into_iter().filter(|key| living.contains(key)));
+        !self.is_mandate(living.iter().copied()) && 2 * signers.len() > living.len()
+    }
+
     /// This view, extended over the span of a neighbour that has lost its quorum. The neighbour's
     /// surviving members rejoin afterwards.
     pub(crate) fn taking_over(&self, failed: &Self) -> Option<Self> {

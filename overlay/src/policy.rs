@@ -38,6 +38,11 @@ pub trait Observer {
         false
     }
 
+    /// The members that a forced reconfiguration [may leave out of its count](View::is_mandate_without).
+    fn declared_dead(&self) -> Vec<PublicKey> {
+        Vec::new()
+    }
+
     /// A neighbour that has lost its quorum, if it is this cluster's turn to take over its span.
     fn fallen_neighbour(&self) -> Option<View> {
         None
@@ -109,7 +114,10 @@ pub fn successor(
     let stays = |member: &Member| {
         observer.silence(member) < settings.membership_timeout && !observer.is_guilty(member)
     };
-    view.reseated(stays, &keys(core), start).filter(|_| view.is_mandate(&keys(ready)))
+    let ready = keys(ready);
+    let can_sign =
+        view.is_mandate(&ready) || view.is_mandate_without(&observer.declared_dead(), &ready);
+    view.reseated(stays, &keys(core), start).filter(|_| can_sign)
 }
 
 /// Whether `guardian` has priority in a failover of `failed`, when both neighbours could take over.

@@ -29,6 +29,8 @@ pub const REFILL: &[u8] = b"R";
 pub const SCRUB: &[u8] = b"S";
 /// The newest settings record that the node has seen, and any longer timeout that is still in force.
 pub const SETTINGS: &[u8] = b"O";
+/// The declarations of death that the node has been given, and the logs in which it has acted on each.
+pub const DECLARATIONS: &[u8] = b"X";
 /// Prefix of the links in the history of views. See [`link()`].
 pub const LINKS: u8 = b'V';
 /// Prefix of the catalog entries.

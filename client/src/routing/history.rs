@@ -174,7 +174,7 @@ impl History {
             self.failovers.push(Failover {
                 cluster,
                 catalog_hash,
-                is_forced: matches!(link.seal, Seal::ForcedReconfiguration(_)),
+                is_forced: matches!(link.seal, Seal::ForcedReconfiguration(_) | Seal::Declared(..)),
                 before: (self.network.clone(), self.links.len()),
             });
         }

@@ -5,6 +5,7 @@
 //! | --- | --- |
 //! | `settings` | Spreading the network's settings |
 //! | `upgrade` | Voting to raise the protocol level |
+//! | `declarations` | Acting on a declaration that a node is dead |
 //! | `state` | [`Reporter`], which refers to the roles whose state is reported |
 //! | `report` | The node's report on itself, and whether it is ready |
 //! | `http` | The HTTP server on the admin port, and its routes |
@@ -13,6 +14,7 @@
 //! | `cube` | The status page's diagram of the clusters |
 
 mod cube;
+pub(crate) mod declarations;
 mod http;
 mod metrics;
 mod page;

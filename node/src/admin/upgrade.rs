@@ -48,10 +48,9 @@ pub(super) async fn collect_votes(
 async fn require_support(node: &Context, level: Level) -> Result<(), Refusal> {
     require(level <= node.peers.highest_level(), Refusal::OutOfStep)?;
     let network = node.views().network();
-    let span = network.cluster_of(&node.id).view().span();
-    let near = network.near(span).flat_map(|cluster| cluster.view().members());
-    let followers = near.filter(|it| it.is_seated() || span.contains(&it.id));
-    let asked = followers.filter(|it| it.id != node.id && node.peers.may_be_up(&it.contact));
+    let asked = network
+        .followers_of(&node.id)
+        .filter(|it| it.id != node.id && node.peers.may_be_up(&it.contact));
     let (levels, _) = levels_of(&node.peers, asked.collect()).await;
     require(levels.values().all(|it| it.highest >= level), Refusal::OutOfStep)
 }

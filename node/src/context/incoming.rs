@@ -159,6 +159,9 @@ impl Incoming {
             .wait_until(|held| is_sure(held) || (held.state.tip.is_open() && !votes(held)))
             .await?;
         require(votes(&held), Refusal::OutOfStep)?;
+        // The survivors are about to start a new era. If the others are alive after all, this node
+        // must not give them a quorum in the old one.
+        require(!self.node.declarations.have_ended(held.state.cluster()), Refusal::Behind)?;
         require(!held.log.is_doubted.load(SeqCst), Refusal::Disk).map(|()| held)
     }
 

@@ -18,6 +18,7 @@ use datacube_protocol::views::Cluster;
 use datacube_protocol::{Level, Refusal, keyspace};
 use tokio::time::Instant;
 
+use super::Declarations;
 use super::logs::Logs;
 use super::suspicions::Suspicions;
 use crate::store::{Disk, RepairQueue};
@@ -36,6 +37,7 @@ pub(crate) struct Context {
     pub(crate) disk: Disk,
     pub(crate) logs: Logs,
     pub(crate) suspicions: Suspicions,
+    pub(crate) declarations: Declarations,
     /// The queue is shared, because any role may find an item that needs repair.
     pub(crate) repair_queue: Arc<RepairQueue>,
 }

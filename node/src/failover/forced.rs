@@ -11,11 +11,12 @@ use datacube_client::routing::History;
 use datacube_client::rpc::collect_signatures;
 use datacube_consensus::LogId;
 use datacube_overlay::policy::{self, Observer};
-use datacube_overlay::{Member, Signature, View, encoding};
+use datacube_overlay::{Member, PublicKey, Signature, Signed, Span, View, encoding};
 use datacube_protocol::Refusal;
 use datacube_protocol::catalog::Vote;
 use datacube_protocol::error::require;
 use datacube_protocol::messages::SignReseating;
+use datacube_protocol::records::Declaration;
 use datacube_protocol::views::{Cluster, ForcedReconfiguration, Link, Reseating, Seal};
 use tokio::time::{sleep, timeout};
 
@@ -30,11 +31,22 @@ struct Observations<'a> {
     node: &'a Context,
     monitor: &'a QuorumMonitor,
     log: LogId,
+    /// The declarations that the forced reconfiguration may rely on.
+    declarations: Vec<Signed<Declaration>>,
 }
 
 impl Observer for Observations<'_> {
     fn silence(&self, member: &Member) -> Duration {
-        self.monitor.silence(&self.log, &member.contact.key)
+        let key = &member.contact.key;
+        if self.node.declarations.is_fenced(&self.log, key) {
+            Duration::MAX
+        } else {
+            self.monitor.silence(&self.log, key)
+        }
+    }
+
+    fn declared_dead(&self) -> Vec<PublicKey> {
+        keys_of(&self.declarations)
     }
 
     fn is_ready(&self, member: &Member) -> bool {
@@ -59,6 +71,7 @@ struct Proposal {
     held: HeldCatalog,
     next: View,
     reseating: Reseating,
+    declarations: Vec<Signed<Declaration>>,
 }
 
 impl Proposal {
@@ -69,13 +82,28 @@ impl Proposal {
         let held = node.logs.at(&node.id)?;
         let view = failed.view();
         let monitor = &failover.health.quorum_monitor;
-        let seen = Observations { node, monitor, log: failed.log_id() };
+        let log = failed.log_id();
+        let failed_for = Some(monitor.failed_for(&log)?);
+        let may_use = node.declarations.have_ended(&failed)
+            && plan::may_leave_out_the_dead(failed_for, view.span() != Span::WHOLE, node.timers());
+        let mut declarations = node.declarations.all();
+        declarations.retain(|it| {
+            may_use
+                && node.declarations.is_fenced(&log, &it.unverified().key)
+                && view.member(&it.unverified().key).is_some()
+        });
+        let seen = Observations { node, monitor, log, declarations };
+        let network = node.views().network();
+        let followers = network.followers_of(&node.id);
+        let mut followers =
+            followers.map(|it| &it.contact.key).filter(|key| monitor.is_fit(node, &log, key));
 
         let present =
             view.members().iter().filter(|it| monitor.is_present(node, &seen.log, &it.contact.key));
         let (fit, suspect): (Vec<_>, Vec<_>) = present.partition(|member| seen.is_ready(member));
         let own = OwnCluster {
-            failed_for: monitor.failed_for(&seen.log),
+            failed_for,
+            is_behind: followers.any(|key| held.log.confirmed_height(key) > held.state.height()),
             has_catalog: held.is_sound_for(view.span()),
             fit: fit.len(),
             suspect: suspect.len(),
@@ -90,7 +118,13 @@ impl Proposal {
             .filter(|next| next.member(&node.key).is_some())?;
         let reseating =
             Reseating { failed: view.digest(), next: held.state.tip.digest.part(&next, height) };
-        Some(Self { failed, held, next, reseating })
+        Some(Self {
+            failed: failed.clone(),
+            held,
+            next,
+            reseating,
+            declarations: seen.declarations,
+        })
     }
 }
 
@@ -99,9 +133,15 @@ pub(super) async fn run(failover: Arc<Failover>) {
     loop {
         sleep(node.heartbeat_interval()).await;
         let Some(proposal) = Proposal::of(&failover) else { continue };
-        let Proposal { failed, held, next, reseating } = proposal;
+        let Proposal { failed, held, next, reseating, declarations } = proposal;
+        let dead = keys_of(&declarations);
         let own = (node.key, node.sign(&reseating));
-        let is_enough = |votes: &[Vote]| failed.view().is_mandate(votes.iter().map(|(key, _)| key));
+        let is_mandate =
+            |votes: &[Vote]| failed.view().is_mandate(votes.iter().map(|(key, _)| key));
+        let is_enough = |votes: &[Vote]| {
+            is_mandate(votes)
+                || failed.view().is_mandate_without(&dead, votes.iter().map(|(key, _)| key))
+        };
         let request = SignReseating(reseating.clone());
         let votes = collect_signatures(
             &node.peers,
@@ -119,12 +159,13 @@ pub(super) async fn run(failover: Arc<Failover>) {
             proof: failed.proof().cloned(),
             votes,
         };
+        let seal = match is_mandate(&forced.votes) {
+            true => Seal::ForcedReconfiguration(forced.into()),
+            false => Seal::Declared(forced.into(), declarations),
+        };
         let mut history = History::after(node.views().network());
-        if history
-            .follow(Link { views: vec![next], seal: Seal::ForcedReconfiguration(forced.into()) })
-            .is_ok()
-        {
-            tracing::info!("the members have appointed a new core by a forced reconfiguration");
+        if history.follow(Link { views: vec![next], seal }).is_ok() {
+            tracing::info!("enough members have signed a forced reconfiguration");
             let _ = node.peers.adopt_if_followed(history).await;
         }
     }
@@ -140,4 +181,8 @@ impl Serve for SignReseating {
         own.held.log.freeze();
         Ok(node.sign(&self.0))
     }
+}
+
+fn keys_of(declarations: &[Signed<Declaration>]) -> Vec<PublicKey> {
+    declarations.iter().map(|it| it.unverified().key).collect()
 }

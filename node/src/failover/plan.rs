@@ -12,6 +12,13 @@ use datacube_protocol::timers::Timers;
 /// up with the highest decision that any of them has.
 const HEARTBEATS_TO_SETTLE: u32 = 4;
 
+/// How many heartbeat intervals a member waits to catch up with a survivor that is ahead of it. The
+/// wait is bounded because that survivor may be lying.
+const HEARTBEATS_TO_CATCH_UP: u32 = 10;
+/// After the operator has declared a cluster's voters dead, each turn to fail it over lasts at most
+/// this many heartbeat intervals.
+const HEARTBEATS_PER_DECLARED_TURN: u32 = 20;
+
 /// What a member has seen of its own cluster.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct OwnCluster {
@@ -20,6 +27,8 @@ pub(super) struct OwnCluster {
     pub(super) failed_for: Option<Duration>,
     /// This node has the cluster's catalog, undamaged.
     pub(super) has_catalog: bool,
+    /// A member or a guardian that is up says that it has decisions which this node lacks.
+    pub(super) is_behind: bool,
     /// How many members are up and pass their challenges.
     pub(super) fit: usize,
     /// How many members are up and fail their challenges.
@@ -31,9 +40,29 @@ pub(super) struct OwnCluster {
 /// If the old core is faulty but still answers, a new core is accepted only if enough members
 /// follow it. So there is no point in signing while the suspects outnumber the fit members.
 pub(super) fn should_force_reconfiguration(seen: &OwnCluster, timers: Timers) -> bool {
-    seen.failed_for >= Some(timers.heartbeat_interval())
-        && seen.has_catalog
-        && seen.fit >= seen.suspect
+    let wait =
+        timers.heartbeat_interval() * if seen.is_behind { HEARTBEATS_TO_CATCH_UP } else { 1 };
+    seen.failed_for >= Some(wait) && seen.has_catalog && seen.fit >= seen.suspect
+}
+
+/// Whether the survivors may leave the members that were declared dead out of their count. Clients
+/// of release 0.1 cannot follow such a failover, so both guardians get their turns first.
+pub(super) fn may_leave_out_the_dead(
+    failed_for: Option<Duration>,
+    has_guardians: bool,
+    timers: Timers,
+) -> bool {
+    failed_for >= Some(turn(true, timers) * 3 * u32::from(has_guardians))
+}
+
+/// How long each party has to fail a cluster over, before the next may try.
+fn turn(is_declared: bool, timers: Timers) -> Duration {
+    let limit = if is_declared {
+        timers.heartbeat_interval() * HEARTBEATS_PER_DECLARED_TURN
+    } else {
+        Duration::MAX
+    };
+    timers.timeout().min(limit) + timers.heartbeat_interval() * HEARTBEATS_TO_SETTLE
 }
 
 /// What a guardian has seen of a cluster that it guards.
@@ -42,6 +71,8 @@ pub(super) struct Neighbour {
     /// As in [`OwnCluster`].
     pub(super) failed_for: Option<Duration>,
     pub(super) has_catalog: bool,
+    /// The neighbour has failed because the operator declared its voters dead.
+    pub(super) is_declared: bool,
     /// The neighbour's span can be joined to the guardian's.
     pub(super) is_adjacent: bool,
     /// Enough of the neighbour's members are fit to make a forced reconfiguration themselves.
@@ -58,7 +89,7 @@ pub(super) struct Neighbour {
 pub(super) fn should_take_over(seen: &Neighbour, timers: Timers) -> bool {
     let settling = timers.heartbeat_interval() * HEARTBEATS_TO_SETTLE;
     let ahead_in_line = u32::from(seen.can_recover) + u32::from(!seen.is_first_in_line);
-    let wait = settling + (timers.timeout() + settling) * ahead_in_line;
+    let wait = settling + turn(seen.is_declared, timers) * ahead_in_line;
     seen.failed_for >= Some(wait) && seen.is_adjacent && seen.has_catalog && !seen.is_vouched_for
 }
 
@@ -157,13 +188,21 @@ mod tests {
 
     #[test]
     fn members_force_a_reconfiguration_only_with_the_catalog_and_enough_fit_members() {
-        let due = OwnCluster { failed_for: seconds(3), has_catalog: true, fit: 3, suspect: 3 };
+        let due = OwnCluster {
+            failed_for: seconds(3),
+            has_catalog: true,
+            is_behind: false,
+            fit: 3,
+            suspect: 3,
+        };
         for (seen, expected) in [
             (due, true),
             (OwnCluster { failed_for: None, ..due }, false),
             (OwnCluster { failed_for: seconds(2), ..due }, false),
             (OwnCluster { has_catalog: false, ..due }, false),
             (OwnCluster { suspect: 4, ..due }, false),
+            (OwnCluster { is_behind: true, ..due }, false),
+            (OwnCluster { is_behind: true, failed_for: seconds(30), ..due }, true),
         ] {
             assert_eq!(should_force_reconfiguration(&seen, timers()), expected, "{seen:?}");
         }
@@ -171,15 +210,19 @@ mod tests {
 
     #[test]
     fn a_guardian_waits_a_timeout_for_each_that_is_ahead_of_it() {
-        for (can_recover, is_first_in_line, wait) in [
-            (false, true, 12),
-            (true, true, TIMEOUT + 24),
-            (false, false, TIMEOUT + 24),
-            (true, false, 2 * TIMEOUT + 36),
+        for (is_declared, can_recover, is_first_in_line, wait) in [
+            (false, false, true, 12),
+            (false, true, true, TIMEOUT + 24),
+            (false, false, false, TIMEOUT + 24),
+            (false, true, false, 2 * TIMEOUT + 36),
+            (true, false, true, 12),
+            (true, true, true, 84),
+            (true, true, false, 156),
         ] {
             let due = Neighbour {
                 failed_for: seconds(wait),
                 has_catalog: true,
+                is_declared,
                 is_adjacent: true,
                 can_recover,
                 is_first_in_line,
@@ -195,6 +238,18 @@ mod tests {
             ] {
                 assert!(!should_take_over(&seen, timers()), "{seen:?}");
             }
+        }
+    }
+
+    #[test]
+    fn survivors_leave_out_the_dead_only_after_both_guardians_have_had_their_turns() {
+        for (failed_for, has_guardians, expected) in [
+            (None, false, false),
+            (seconds(0), false, true),
+            (seconds(215), true, false),
+            (seconds(216), true, true),
+        ] {
+            assert_eq!(may_leave_out_the_dead(failed_for, has_guardians, timers()), expected);
         }
     }
 

@@ -37,6 +37,7 @@ fn observe(failover: &Failover, network: &Network, own: &View, neighbour: &Clust
             .logs
             .at(&view.span().first())
             .is_some_and(|held| held.is_sound_for(view.span())),
+        is_declared: node.declarations.have_ended(neighbour),
         is_adjacent: own.span().join(&view.span()).or(view.span().join(&own.span())).is_some(),
         can_recover: view.is_mandate(fit),
         is_first_in_line: policy::is_first_heir(own, view),

@@ -14,5 +14,5 @@ mod quorum_monitor;
 mod state;
 pub(crate) mod watch;
 
-pub(crate) use self::quorum_monitor::QuorumMonitor;
+pub(crate) use self::quorum_monitor::{HEARTBEATS_OF_A_GAP, QuorumMonitor};
 pub(crate) use self::state::HealthMonitor;

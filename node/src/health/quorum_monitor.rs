@@ -1,6 +1,7 @@
 //! The quorum monitor: how long each cluster that this node follows has been without a quorum. A
 //! voter that keeps failing challenges counts as absent. A cluster has *failed* once it has had no
-//! quorum for the membership timeout.
+//! quorum for the membership timeout, or once so many voters have been declared dead and fenced that
+//! the rest are no quorum.
 //!
 //! Time is measured by counting heartbeat intervals, not by the clock, so a node that was itself
 //! suspended does not count that time against others. Unlike the failure detector, the monitor
@@ -125,9 +126,12 @@ impl QuorumMonitor {
                 && self.silence(log, peer) <= node.heartbeat_interval() * HEARTBEATS_OF_A_GAP)
     }
 
-    /// Whether `peer` is [present](Self::is_present), and is not failing challenges.
+    /// Whether `peer` is [present](Self::is_present), is not failing challenges, and has not been
+    /// declared dead.
     pub(crate) fn is_fit(&self, node: &Context, log: &LogId, peer: &PublicKey) -> bool {
-        self.is_present(node, log, peer) && node.suspicions.unfit_for(peer).is_zero()
+        self.is_present(node, log, peer)
+            && node.suspicions.unfit_for(peer).is_zero()
+            && !node.declarations.is_declared(peer)
     }
 
     pub(crate) fn silence(&self, log: &LogId, peer: &PublicKey) -> Duration {
@@ -142,6 +146,9 @@ impl QuorumMonitor {
         let kept = lock(&self.kept);
         let log = cluster.log_id();
         let absence = |key: PublicKey| {
+            if node.declarations.is_fenced(&log, &key) {
+                return Duration::MAX;
+            }
             let idle =
                 kept.absences.get(&(log, key)).map_or(Duration::ZERO, |absence| absence.idle);
             idle.max(node.suspicions.unfit_for(&key))

@@ -15,7 +15,7 @@ use datacube_protocol::catalog::{Former, State};
 use datacube_protocol::error::require;
 use datacube_protocol::messages::{GetViews, Poll, PollReply};
 use datacube_protocol::views::{Link, Network};
-use datacube_protocol::{Refusal, keyspace};
+use datacube_protocol::{Level, Refusal, keyspace};
 use datacube_storage::Reader;
 use tokio::time::sleep;
 
@@ -59,7 +59,10 @@ impl Serve for GetViews {
             );
             Ok((links, false))
         });
-        links.await
+        let (links, more): (Vec<Link>, _) =
+            links.await.map_err(|error: datacube_storage::Error| Refusal::from(error))?;
+        let level = links.iter().map(Link::level).max().unwrap_or(Level::ONE);
+        require(level <= incoming.level, Refusal::needs(level)).map(|()| (links, more))
     }
 }
 

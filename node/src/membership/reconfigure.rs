@@ -90,6 +90,7 @@ impl Observer for Observations<'_> {
         *key == node.key
             || (node.peers.may_be_up(&member.contact)
                 && node.suspicions.unfit_for(key).is_zero()
+                && !node.declarations.is_declared(key)
                 && self.silence(member) <= node.heartbeat_interval()
                 && held.log.confirmed_height(key) >= floor)
     }

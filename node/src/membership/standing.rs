@@ -95,15 +95,18 @@ pub(crate) async fn run(membership: Arc<Membership>, is_newcomer: bool) {
                 }
                 Some(News::Ready)
             }
+            // A merge may record segments that only this node has, so hand over only after it.
+            (_, Role::Leaving) if !wanted::is_settled(node) || node.is_merging().await => {
+                is_draining = false;
+                drop(held);
+                sleep(DRAIN_POLL).await;
+                continue;
+            }
             (_, Role::Leaving) if !std::mem::replace(&mut is_draining, true) => {
                 node.repair_queue.walk(Duration::ZERO);
                 continue;
             }
-            (_, Role::Leaving)
-                if node.repair_queue.is_empty()
-                    && wanted::is_settled(node)
-                    && !node.is_merging().await =>
-            {
+            (_, Role::Leaving) if node.repair_queue.is_empty() => {
                 // Flush the deletions first. A node that has left runs no repair, so it would never
                 // again drop data that a crash brought back.
                 node.disk.sync().await.ok().map(|()| News::Gone)

@@ -100,9 +100,8 @@ async fn convict(node: &Arc<Context>, held: &HeldCatalog, pair: [Certificate; 2]
         let network = node.views().network();
         let span = held.state.view().span();
         node.runtime.spawn(async move {
-            let near = network.near(span).flat_map(|cluster| cluster.view().members());
-            let followers = near.filter(|member| member.is_seated() || span.contains(&member.id));
-            peers.ask_all(followers.collect(), ReportFork(span.first(), pair)).await;
+            let followers = network.followers_of(&span.first()).collect();
+            peers.ask_all(followers, ReportFork(span.first(), pair)).await;
         });
     }
 }

@@ -18,6 +18,8 @@ impl Serve for Agreement {
         require(messages.len() <= MESSAGES_PER_CALL, Refusal::MALFORMED)?;
         require(!node.suspicions.is_guilty(&incoming.peer), Refusal::Evicted)?;
         let log = node.logs.get(&log).ok_or(Refusal::Behind)?;
+        let is_fenced = node.declarations.is_fenced(&log.id, &incoming.peer);
+        require(!(is_fenced && log.state().view().is_voter(&incoming.peer)), Refusal::Evicted)?;
         // Look for a fork first. The replica would silently drop a decision that does not follow
         // from its own last one.
         for message in &messages {

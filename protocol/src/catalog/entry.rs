@@ -131,6 +131,7 @@ impl State {
             table::SETTINGS => {
                 vec![Operation::Settings { position, record: decode(value)?, votes: Vec::new() }]
             }
+            table::DECLARATIONS => vec![Operation::DeclareDead(decode(value)?)],
             table::BUCKETS => vec![Operation::Claim(decode(value)?)],
             table::ENROLMENTS => vec![Operation::Enrol(decode(value)?)],
             table::TICKETS => vec![readmission(Stage::Ticket)?],

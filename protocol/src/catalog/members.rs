@@ -11,6 +11,7 @@ use super::operation::{Announcement, News, Reconfiguration, Stage, Vote, Vouchin
 use super::rules::{Effect, Verdict};
 use super::table::{self, NodeRecord, Tables};
 use crate::error::{Refusal, require};
+use crate::records::Declaration;
 use crate::views::{founders, is_founded};
 
 impl NodeRecord {
@@ -108,6 +109,21 @@ impl Draft<'_> {
         Ok(Effect::Applied)
     }
 
+    pub(super) fn declare_dead(&mut self, signed: &Signed<Declaration>) -> Verdict {
+        let Declaration { node: id, key } = signed.unverified();
+        if self.is_declared_dead(id)? {
+            return Ok(Effect::Settled);
+        }
+        if let Some(node) = self.node_record(id)?
+            && self.view().member(key).is_some()
+        {
+            let next = self.view().apply(&Change::Depart(*key))?.remove(0);
+            self.record_node(id, node, next)?;
+        }
+        self.put(table::declaration(id), signed);
+        Ok(Effect::Applied)
+    }
+
     pub(super) fn announce(&mut self, signed: &Signed<Announcement>) -> Verdict {
         let Announcement { id, epoch, news } = signed.unverified();
         let key = signed.signer();
@@ -116,6 +132,9 @@ impl Draft<'_> {
         let view = self.view();
         require(!node.is_evicted, Refusal::Evicted)?;
         require(*epoch <= view.epoch(), Refusal::OutOfStep)?;
+        // The operator may have been wrong, and the node may have the only copy of a write. So a node
+        // that was declared dead is let back in, but only to leave.
+        let is_dead = self.is_declared_dead(id)?;
         let next = match (news, view.member(key)) {
             (News::Leave, _) if node.has_left => return Ok(Effect::Settled),
             (News::Leave, None) => {
@@ -130,21 +149,26 @@ impl Draft<'_> {
             (_, None) if node.has_left => return Err(Refusal::Retired),
             _ if *epoch < node.epoch => return Ok(Effect::Settled),
             (News::Here(address), None) => {
-                view.admit(*id, Contact { key: *key, address: address.clone() }, node.joined)?
+                let admitted =
+                    view.admit(*id, Contact { key: *key, address: address.clone() }, node.joined)?;
+                if is_dead { admitted.leaving(key)? } else { admitted }
             }
             (News::Here(address), Some(_)) => {
                 // A node that fell silent while it was leaving resumes leaving, unless it is the
                 // last member.
                 let found = view.found(key, address.clone())?;
-                let leaving = found.leaving(key).ok().filter(|_| node.has_left);
-                node.has_left = leaving.is_some();
+                let leaving = found.leaving(key).ok().filter(|_| node.has_left || is_dead);
+                node.has_left &= leaving.is_some();
                 leaving.unwrap_or(found)
             }
             (News::Ready, Some(member)) if member.role != Role::Joining => {
                 return Ok(Effect::Settled);
             }
             (News::Ready, _) => view.ready(key, &self.genesis().settings)?,
-            (News::Gone, _) => view.gone(key)?,
+            (News::Gone, _) => {
+                node.has_left |= is_dead;
+                view.gone(key)?
+            }
         };
         self.record_node(id, node, next)?;
         match news {

@@ -17,9 +17,9 @@ use super::resolution::Resolved;
 use crate::error::{Refusal, require};
 use crate::levels::Level;
 use crate::records::{
-    BucketRecord, CopyReceipt, Enrolment, INLINE_BYTES, Lease, MAX_REGION_BYTES, MAX_SHARDS,
-    MultipartUpload, NameRecord, PartRecord, Release, SegmentRecord, SettingsRecord, Supported,
-    VerifiedRecord,
+    BucketRecord, CopyReceipt, Declaration, Enrolment, INLINE_BYTES, Lease, MAX_REGION_BYTES,
+    MAX_SHARDS, MultipartUpload, NameRecord, PartRecord, Release, SegmentRecord, SettingsRecord,
+    Supported, VerifiedRecord, by_admission_key,
 };
 use crate::sync::lock;
 use crate::views::Part;
@@ -67,6 +67,8 @@ pub enum Operation {
     /// Stores the network's settings in the cluster that owns `position`. If that raises the log's
     /// level, `votes` must be a quorum's signatures of [`Supported`].
     Settings { position: Id, record: Signed<SettingsRecord>, votes: Vec<Vote> },
+    /// Removes a node at once. If the node comes back, it may only hand over what it has, and leave.
+    DeclareDead(Signed<Declaration>),
 }
 
 /// A voter's public key and its signature.
@@ -198,7 +200,7 @@ impl Operation {
             | Self::Readmit { .. }
             | Self::Open(_)
             | Self::Part(_) => Level::ONE,
-            Self::Settings { .. } => Level::TWO,
+            Self::Settings { .. } | Self::DeclareDead(_) => Level::TWO,
         }
     }
 
@@ -223,6 +225,7 @@ impl Operation {
             Self::Resolve { resolved, .. } => resolved.position,
             Self::Evict(signed) => signed.unverified().position(),
             Self::Settings { position, .. } => *position,
+            Self::DeclareDead(signed) => signed.unverified().node,
         }
     }
 
@@ -236,7 +239,8 @@ impl Operation {
             | Self::Resolve { .. }
             | Self::Evict(_)
             | Self::Readmit { .. }
-            | Self::Settings { .. } => None,
+            | Self::Settings { .. }
+            | Self::DeclareDead(_) => None,
             Self::Release(signed) => Some(signed.signer()),
             Self::Open(signed) => Some(signed.signer()),
             Self::Part(signed) => Some(signed.signer()),
@@ -298,6 +302,7 @@ impl Operation {
             }
             Self::Evict(signed) => Eviction::verify(signed, genesis).map(drop),
             Self::Merge(record) => verify_name(record, id).map(drop),
+            Self::DeclareDead(signed) => by_admission_key(signed, genesis).map(drop),
             Self::Settings { record, votes, .. } => {
                 verify_each(id, &Supported(SettingsRecord::verify(record, genesis)?.level), votes)
             }

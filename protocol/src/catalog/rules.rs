@@ -56,6 +56,7 @@ impl Draft<'_> {
             Operation::Release(signed) => self.release(signed),
             Operation::Resolve { resolved, votes } => self.resolve(resolved, votes),
             Operation::Evict(signed) => self.evict(signed),
+            Operation::DeclareDead(signed) => self.declare_dead(signed),
             Operation::Open(signed) => self.open(signed),
             Operation::Part(signed) => self.add_part(signed),
             Operation::Merge(record) => self.merge(record),

@@ -15,12 +15,14 @@ use super::operation::Announcement;
 use crate::error::{Refusal, require};
 use crate::levels::Level;
 use crate::records::{
-    BucketName, BucketRecord, Conflict, Enrolment, Lease, MultipartUpload, NameRecord, ObjectId,
-    ObjectName, PendingDeletion, SegmentRecord, SettingsRecord, Slot, Upload, UploadOutcome,
+    BucketName, BucketRecord, Conflict, Declaration, Enrolment, Lease, MultipartUpload, NameRecord,
+    ObjectId, ObjectName, PendingDeletion, SegmentRecord, SettingsRecord, Slot, Upload,
+    UploadOutcome,
 };
 
 pub(super) const SETTINGS: u8 = b'a';
 pub(super) const BUCKETS: u8 = b'b';
+pub(super) const DECLARATIONS: u8 = b'd';
 pub(super) const ENROLMENTS: u8 = b'e';
 pub(super) const PENDING_DELETIONS: u8 = b'g';
 pub(super) const TICKETS: u8 = b'i';
@@ -81,6 +83,10 @@ pub(super) fn settings(end: Id) -> Key<Signed<SettingsRecord>> {
 
 pub(super) fn owner(owner: &PublicKey) -> Key<Application> {
     key(Id(owner.0), OWNERS, &[])
+}
+
+pub(super) fn declaration(node: &Id) -> Key<Signed<Declaration>> {
+    key(*node, DECLARATIONS, &[])
 }
 
 pub(super) fn eviction(position: Id) -> Key<Signed<Eviction>> {
@@ -199,6 +205,10 @@ pub trait Tables {
     /// The protocol level that the log has committed.
     fn level(&self) -> Result<Level, Error> {
         Ok(self.settings()?.map_or(Level::ONE, |it| it.unverified().level))
+    }
+
+    fn is_declared_dead(&self, node: &Id) -> Result<bool, Error> {
+        Ok(self.raw(&declaration(node).0)?.is_some())
     }
 
     fn is_owner(&self, key: &PublicKey) -> Result<bool, Error> {

@@ -4,7 +4,7 @@ use datacube_overlay::Signed;
 use serde::{Deserialize, Serialize};
 
 use crate::levels::Level;
-use crate::records::SettingsRecord;
+use crate::records::{Declaration, SettingsRecord};
 
 /// Asks which protocol levels a node supports and uses. Every later release must answer this as it is.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -31,3 +31,8 @@ pub struct PushSettings(pub Signed<SettingsRecord>);
 /// Asks a voter to sign that its cluster can move to the level of this record.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct SignUpgrade(pub Signed<SettingsRecord>);
+
+/// Tells a member or a guardian that nodes are dead. This cannot go through their cluster's log,
+/// which may have no quorum.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct PushDeclarations(pub Vec<Signed<Declaration>>);

@@ -12,7 +12,9 @@ mod report;
 mod requests;
 mod table;
 
-pub use self::admin::{GetLevels, GetSettings, Levels, PushSettings, SignUpgrade};
+pub use self::admin::{
+    GetLevels, GetSettings, Levels, PushDeclarations, PushSettings, SignUpgrade,
+};
 pub use self::report::{
     Attendance, COUNT_TIMEOUT, NodeReport, Offence, RepairCounts, Risk, Suspicion,
 };

@@ -215,6 +215,7 @@ requests! {
     42 GetSettings -> Option<Signed<SettingsRecord>>, QUICK, OwnersAndNodes;
     43 PushSettings -> (), QUICK, Anyone;
     44 SignUpgrade -> Signature, AGREED, Nodes;
+    45 PushDeclarations -> (), QUICK, Anyone;
 }
 
 #[cfg(test)]

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use datacube_overlay::{Genesis, Id, Signable, Signed, encoding};
+use datacube_overlay::{Genesis, Id, PublicKey, Signable, Signed, encoding};
 use serde::{Deserialize, Serialize};
 
 use super::Class;
@@ -70,4 +70,16 @@ pub struct Supported(pub Level);
 
 impl Signable for Supported {
     const PURPOSE: &'static str = "level";
+}
+
+/// The operator's word that a node is gone for good, so that its cluster need not wait for the
+/// membership timeout.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Declaration {
+    pub node: Id,
+    pub key: PublicKey,
+}
+
+impl Signable for Declaration {
+    const PURPOSE: &'static str = "declared dead";
 }

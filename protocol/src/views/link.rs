@@ -5,12 +5,15 @@ use std::sync::Arc;
 
 use datacube_consensus::Certificate;
 use datacube_overlay::{
-    Application, Genesis, Member, PublicKey, Signable, Signature, Term, View, policy,
+    Application, Genesis, Member, PublicKey, Signable, Signature, Signed, Term, View, policy,
 };
 use serde::{Deserialize, Serialize};
 
 use super::cluster::Cluster;
 use super::summary::{MAX_HEIGHT, Part, Summary};
+use super::voters;
+use crate::levels::Level;
+use crate::records::{Declaration, by_admission_key};
 
 /// A change of view: the new view, or the two that a split made, and the proof of the change.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -32,6 +35,9 @@ pub enum Seal {
     /// The voters of the previous view agreed to split. The applications prove that the
     /// [founders](policy::founders) of each half were invited.
     Split(Certificate, Vec<Option<Application>>),
+    /// A forced reconfiguration that only the survivors have signed, because the operator has
+    /// declared so many members dead that the usual number could never sign. This is of level 2.
+    Declared(Box<ForcedReconfiguration>, Vec<Signed<Declaration>>),
 }
 
 /// The signatures with which a cluster's members replace a core that has lost its quorum.
@@ -58,6 +64,17 @@ impl Signable for Reseating {
 }
 
 impl Link {
+    /// The protocol level that is needed to decode the link.
+    pub fn level(&self) -> Level {
+        match self.seal {
+            Seal::Consent(_)
+            | Seal::Guardian(..)
+            | Seal::ForcedReconfiguration(_)
+            | Seal::Split(..) => Level::ONE,
+            Seal::Declared(..) => Level::TWO,
+        }
+    }
+
     /// If the link is a failover, the term that it ends without the consent of that term's voters.
     pub fn failed_term(&self) -> Option<Term> {
         self.failover().map(|(term, _)| term)
@@ -68,7 +85,7 @@ impl Link {
         match &self.seal {
             Seal::Consent(_) | Seal::Split(..) => None,
             Seal::Guardian(_, term, catalog_hash) => Some((*term, *catalog_hash)),
-            Seal::ForcedReconfiguration(forced) => {
+            Seal::ForcedReconfiguration(forced) | Seal::Declared(forced, _) => {
                 Some((forced.failed.term(), forced.reseating.next.catalog_hash))
             }
         }
@@ -82,7 +99,7 @@ impl Link {
             | Seal::Split(certificate, _) => {
                 (Summary::of(certificate)?, Some(Arc::new(certificate.clone())))
             }
-            Seal::ForcedReconfiguration(forced) => {
+            Seal::ForcedReconfiguration(forced) | Seal::Declared(forced, _) => {
                 (Summary(vec![forced.reseating.next.clone()]), None)
             }
         };
@@ -105,7 +122,7 @@ impl Link {
                 failed.term() == *term && next.succeeds(Some(view), failed),
                 certificate.header().height,
             ),
-            (Seal::ForcedReconfiguration(forced), [next], None) => {
+            (Seal::ForcedReconfiguration(forced) | Seal::Declared(forced, _), [next], None) => {
                 (forced.failed.term() == view.term() && next.succeeds(None, view), 0)
             }
             _ => return None,
@@ -133,22 +150,40 @@ impl Link {
                 return parent.has_certified(certificate)
                     && is_founded(&self.views, credentials, genesis);
             }
-            Seal::ForcedReconfiguration(forced) => &**forced,
+            Seal::ForcedReconfiguration(forced) | Seal::Declared(forced, _) => &**forced,
         };
         let made_it = |proof: &Certificate| {
             Summary::of(proof).is_some_and(|summary| summary.part(failed).is_some())
                 && parent.has_certified(proof)
         };
         let signers = BTreeSet::from_iter(votes.iter().map(|(key, _)| key));
+        let is_mandate = match &self.seal {
+            Seal::Declared(_, declarations) => declared_keys(declarations, failed, genesis)
+                .is_some_and(|dead| failed.is_mandate_without(&dead, signers.iter().copied())),
+            _ => failed.is_mandate(signers.iter().copied()),
+        };
         (failed == parent.view() || proof.as_ref().is_some_and(made_it))
             && reseating.failed == failed.digest()
             && signers.len() == votes.len()
-            && failed.is_mandate(signers)
+            && is_mandate
             && votes.iter().all(|(key, vote)| {
                 failed.member(key).is_some()
                     && key.verify(failed.network(), reseating, vote).is_ok()
             })
     }
+}
+
+/// The keys that `declarations` name, if each is genuine and they leave `failed` without a quorum.
+fn declared_keys(
+    declarations: &[Signed<Declaration>],
+    failed: &View,
+    genesis: &Genesis,
+) -> Option<Vec<PublicKey>> {
+    let key = |signed| by_admission_key(signed, genesis).ok().map(|it: &Declaration| it.key);
+    let dead: Vec<_> =
+        declarations.iter().take(failed.members().len()).map(key).collect::<Option<_>>()?;
+    let living = failed.voters().count() - failed.count_voters(&dead);
+    (living < voters(failed).quorum()).then_some(dead)
 }
 
 /// The [founders](policy::founders) of both `halves`.

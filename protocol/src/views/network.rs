@@ -124,6 +124,15 @@ impl Network {
         self.overlapping(span).chain(self.guardians(span))
     }
 
+    /// The nodes that follow the log which owns `position`: that cluster's members, and the seated
+    /// members of its guardians.
+    #[doc(hidden)]
+    pub fn followers_of(&self, position: &Id) -> impl Iterator<Item = &Member> {
+        let span = self.cluster_of(position).view().span();
+        let near = self.near(span).flat_map(|cluster| cluster.view().members());
+        near.filter(move |member| member.is_seated() || span.contains(&member.id))
+    }
+
     /// The network updated with `cluster`, if that is a later view of a term that is already known.
     #[doc(hidden)]
     pub fn within_term(&self, cluster: &Cluster) -> Self {
