@@ -58,8 +58,9 @@ mod store;
 pub use bytes::Bytes;
 pub use datacube_client::{
     Attributes, Bucket, BucketSettings, Client, ClientHome, CloudConfig, Entry, Environment,
-    Measurement, Multipart, NetworkSettings, Object, Page, Part, PutOptions, Reader, Relic, Route,
-    SEGMENT_BYTES, Salvage, SegmentStat, ShareToken, Shortfall, Staged, Stat, Stored, Survival,
+    Measurement, Multipart, NetworkSettings, Object, Page, Part, Prognosis, PutOptions, Reader,
+    Relic, Route, SEGMENT_BYTES, Salvage, SegmentStat, ShareToken, Shortfall, Staged, Stat, Stored,
+    Survival,
 };
 pub use datacube_overlay as overlay;
 pub use datacube_protocol::catalog::Eviction;

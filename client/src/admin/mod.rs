@@ -1,6 +1,7 @@
 //! Operator tasks: joining a network, upgrading it, changing its settings, evicting from it,
 //! measuring it and reporting its status.
 
+mod dead;
 mod evict;
 mod join;
 mod levels;
@@ -11,6 +12,7 @@ mod survey;
 mod units;
 mod words;
 
+pub use self::dead::Prognosis;
 pub use self::levels::levels_of;
 pub use self::settings::NetworkSettings;
 pub use self::status::{ClusterStatus, NodeStatus, Status, can_vote, gather, would_stall_without};

@@ -17,7 +17,7 @@ use tokio::time::{Instant, timeout};
 use super::units::count;
 use crate::rpc::{Failure, Peers};
 
-type Reports = BTreeMap<Id, NodeReport>;
+pub(super) type Reports = BTreeMap<Id, NodeReport>;
 
 const ROLES: [(Role, &str); 4] = [
     (Role::Core, "core"),
