@@ -128,7 +128,7 @@ impl Client {
             }
             Ok(())
         };
-        learn.await.map_err(|failure| to_error(&[(node.clone(), failure)]))
+        learn.await.map_err(|failure| to_error(self.peers(), &[(node.clone(), failure)]))
     }
 
     /// Queries a catalog for a read. If the voters are silent or stale, the answer may be

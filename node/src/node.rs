@@ -8,8 +8,8 @@ use datacube_client::rpc::{Peers, ViewCache};
 use datacube_client::runtime::Runtime;
 use datacube_client::transfer::Fetcher;
 use datacube_client::{Environment, Route, quorum};
-use datacube_overlay::{Address, Id, Identity, NetworkId, Role, Signed, Transport};
-use datacube_protocol::records::SettingsRecord;
+use datacube_overlay::{Address, Id, Identity, NetworkId, Role, Transport};
+use datacube_protocol::records::AdminRecords;
 use datacube_protocol::views::Network;
 use datacube_protocol::{Error, Level, keyspace};
 use datacube_storage::{Batch, Store};
@@ -55,10 +55,10 @@ pub struct NodeOptions {
     /// The highest protocol level to support. The simulator lowers it to stand in for an old release.
     #[doc(hidden)]
     pub highest_level: Level,
-    /// A settings record for the node to adopt. The founder of a new network gives its node one, so
-    /// that the network starts at the highest protocol level.
+    /// The settings and labels for the node to adopt. The founder of a new network gives its node a
+    /// settings record, so that the network starts at the highest protocol level.
     #[doc(hidden)]
-    pub settings: Option<Signed<SettingsRecord>>,
+    pub records: AdminRecords,
 }
 
 impl Default for NodeOptions {
@@ -71,7 +71,7 @@ impl Default for NodeOptions {
             kept_decisions: 1024,
             audits_catalog: false,
             highest_level: Level::HIGHEST,
-            settings: None,
+            records: AdminRecords::default(),
         }
     }
 }
@@ -114,7 +114,7 @@ impl Node {
             open::resume(&roles.replication, stored);
             start_roles(&roles, is_newcomer);
         });
-        if let Some(record) = options.settings.filter(|_| is_founding) {
+        if let Some(record) = options.records.settings.filter(|_| is_founding) {
             // Commit the level before the first write. If the disk is too full for that, start anyway.
             let node = &started.roles.node;
             let committed =
@@ -221,7 +221,7 @@ async fn load_context(
         Ok::<_, Error>((refill, views, is_anchored, suspicions, declarations))
     };
     let (refill, views, is_anchored, suspicions, declarations) = runtime.offload(load).await?;
-    options.settings.iter().try_for_each(|record| views.admin.learn_settings(record))?;
+    views.admin.learn(&options.records);
     let peers = Peers::new(runtime.clone(), transport, views, Some((id, key)), highest);
     let repair_queue = Arc::new(RepairQueue::default());
     let limits = Limits {

@@ -11,12 +11,14 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Address, Contact, Error, Genesis, Id, Identity, NetworkId, PublicKey, Signable, Signature,
-    Signed, Term, View, encoding,
+    Address, Contact, Error, Genesis, Id, Identity, NetworkId, NodeLabel, NodeName, PublicKey,
+    Signable, Signature, Signed, Term, View, encoding,
 };
 
 const TOKEN_PREFIX: &str = "dcinvite";
 const TOKEN_VERSION: u16 = 1;
+/// The version of a token that has a label too. Release 0.1 cannot read it.
+const LABELLED_VERSION: u16 = 2;
 const CONTACTS_PER_INVITATION: usize = 4;
 
 /// Whom an invitation admits.
@@ -69,6 +71,8 @@ pub struct Invitation {
     contacts: Vec<Contact>,
     /// A term that the inviter knew, and a position in it.
     pin: (Term, Id),
+    #[serde(skip)]
+    label: Option<Signed<NodeLabel>>,
 }
 
 impl Invitation {
@@ -89,7 +93,20 @@ impl Invitation {
             secret,
             pin: (view.term(), view.span().first()),
             contacts: contacts.map(|member| member.contact.clone()).collect(),
+            label: None,
         }
+    }
+
+    /// The same invitation, with a name for its node. Fails if it is for an owner.
+    pub fn named(self, admission: &Identity, name: NodeName) -> Result<Self, Error> {
+        let Guest::Node(id) = self.grant().guest else { return Err(Error::WrongGuest) };
+        let label = Signed::new(NodeLabel::first(id, name), admission, &self.network);
+        Ok(Self { label: Some(label), ..self })
+    }
+
+    /// The label of the node that it invites, if that was given a name.
+    pub fn label(&self) -> Option<&Signed<NodeLabel>> {
+        self.label.as_ref()
     }
 
     /// The network that it invites to.
@@ -144,7 +161,10 @@ impl Invitation {
 
 impl fmt::Display for Invitation {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&encoding::to_token(TOKEN_PREFIX, TOKEN_VERSION, self))
+        f.write_str(&match &self.label {
+            None => encoding::to_token(TOKEN_PREFIX, TOKEN_VERSION, self),
+            Some(label) => encoding::to_token(TOKEN_PREFIX, LABELLED_VERSION, &(self, label)),
+        })
     }
 }
 
@@ -158,7 +178,14 @@ impl FromStr for Invitation {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self, Error> {
-        encoding::from_token(TOKEN_PREFIX, TOKEN_VERSION, text)
+        match encoding::from_token(TOKEN_PREFIX, TOKEN_VERSION, text) {
+            Err(Error::Version(LABELLED_VERSION)) => {
+                let (invitation, label) =
+                    encoding::from_token(TOKEN_PREFIX, LABELLED_VERSION, text)?;
+                Ok(Self { label: Some(label), ..invitation })
+            }
+            unlabelled => unlabelled,
+        }
     }
 }
 

@@ -25,6 +25,7 @@ mod genesis;
 mod id;
 mod identity;
 mod invitation;
+mod name;
 pub mod placement;
 pub mod policy;
 #[cfg(feature = "quic")]
@@ -41,6 +42,7 @@ pub use genesis::{Genesis, Settings};
 pub use id::{Id, Label, NetworkId};
 pub use identity::{Identity, PublicKey, Signable, Signature, Signed};
 pub use invitation::{Admission, Application, Grant, Guest, Invitation};
+pub use name::{InvalidName, NodeLabel, NodeName};
 pub use span::Span;
 pub use transport::{Address, Contact, Transport};
 pub use view::{Exit, Member, Role, Side, Term, View};

@@ -46,9 +46,10 @@ impl Client {
                 join(self.status(), patient_reports(self.peers(), &network, nodes)).await;
             let mut prognosis = Prognosis::default();
             for member in dead.iter().filter(|it| reports.contains_key(&it.id)) {
-                prognosis
-                    .dangers
-                    .push(format!("node {:.8} is answering, so it is not dead", member.id));
+                prognosis.dangers.push(format!(
+                    "node {} is answering, so it is not dead",
+                    self.called(&member.id)
+                ));
             }
             for cluster in network.clusters() {
                 prognosis.add_cluster(&network, cluster, nodes, &reports);
@@ -92,14 +93,14 @@ impl Client {
             let (told, failures) =
                 self.peers().ask_all(followers.into_values().collect(), request).await;
             if told.is_empty() {
-                return Err(to_error(&failures));
+                return Err(to_error(self.peers(), &failures));
             }
 
             let mut missing = network.clusters().iter().flat_map(|it| awaited(it, nodes, &reports));
             if let Some(member) = missing.next() {
                 return Err(Error::Unavailable(format!(
-                    "the nodes are declared dead, but their cluster still has no quorum, since node {:.8} does not answer either; start it, or declare it dead too",
-                    member.id
+                    "the nodes are declared dead, but their cluster still has no quorum, since node {} does not answer either; start it, or declare it dead too",
+                    self.called(&member.id)
                 )));
             }
             let committed = declarations.iter().map(|it| self.until_committed(it));

@@ -38,6 +38,10 @@ impl Client {
         if owner.public_key() != client.network().genesis().first_owner {
             client.admit(&application, Stage::Owner).await?;
         }
+        if let Some(label) = invitation.label() {
+            // If this fails, the node has joined all the same, and submits its label when it starts.
+            let _ = client.0.session.submit(&Operation::Label(label.clone())).await;
+        }
         Ok(client.network())
     }
 
@@ -127,10 +131,10 @@ fn introduce<'a>(
                 Ok(network) => return Ok(network),
                 Err(failures) => failures,
             };
-            if matches!(to_error(&failures), Error::Refused(_)) {
+            if matches!(to_error(peers, &failures), Error::Refused(_)) {
                 break;
             }
         }
-        Err(to_error(&failures))
+        Err(to_error(peers, &failures))
     })
 }

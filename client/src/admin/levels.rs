@@ -85,11 +85,12 @@ impl Client {
             }
 
             let old = levels.iter().filter(|(_, it)| it.highest < Level::HIGHEST);
-            let old =
-                old.map(|(id, it)| format!("node {id:.8} runs {}, which is too old", it.version));
-            let silent = silent
-                .iter()
-                .map(|it| format!("node {:.8} at {} does not answer", it.id, it.contact.address));
+            let old = old.map(|(id, it)| {
+                format!("node {} runs {}, which is too old", self.called(id), it.version)
+            });
+            let silent = silent.iter().map(|it| {
+                format!("node {} at {} does not answer", self.called(&it.id), it.contact.address)
+            });
             let obstacles = Vec::from_iter(old.chain(silent));
             if !obstacles.is_empty() {
                 return Err(Error::Declined(format!(

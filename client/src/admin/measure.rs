@@ -41,7 +41,7 @@ impl Client {
         let (reports, failures) =
             self.peers().ask_all(views.iter().flat_map(View::members).collect(), GetReport).await;
         if reports.is_empty() {
-            return Err(to_error(&failures));
+            return Err(to_error(self.peers(), &failures));
         }
         let prior = timers.prior().as_secs_f64();
         let estimate = |seen: &Attendance| {

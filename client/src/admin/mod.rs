@@ -6,6 +6,7 @@ mod evict;
 mod join;
 mod levels;
 mod measure;
+mod names;
 mod settings;
 mod status;
 mod survey;

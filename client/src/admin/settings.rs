@@ -125,7 +125,7 @@ impl Client {
                 .ask_all(network.members().collect(), PushSettings(signed.clone()))
                 .await;
             if taken.is_empty() {
-                return Err(to_error(&failures));
+                return Err(to_error(self.peers(), &failures));
             }
             Ok(self.peers().admin().learn_settings(&signed)?)
         })
@@ -139,7 +139,7 @@ pub(super) async fn learn_settings(peers: &Peers, members: Vec<&Member>) -> Resu
     records.values().flatten().for_each(|signed| _ = peers.admin().learn_settings(signed));
     let is_old = |(_, failure): &(_, Failure)| *failure == Failure::Refused(Refusal::MALFORMED);
     if records.is_empty() && !failures.iter().any(is_old) {
-        Err(to_error(&failures))
+        Err(to_error(peers, &failures))
     } else {
         Ok(())
     }

@@ -32,7 +32,7 @@ impl Client {
     pub async fn status(&self) -> (Status, Result<(), Error>) {
         let (status, failures) = gather(self.peers()).await;
         let is_silent = status.nodes.iter().all(|node| !node.up);
-        (status, if is_silent { Err(to_error(&failures)) } else { Ok(()) })
+        (status, if is_silent { Err(to_error(self.peers(), &failures)) } else { Ok(()) })
     }
 
     /// Asks `caller` to call the node with `id`, and returns whether that call got through. `None`
@@ -55,6 +55,6 @@ impl Client {
         let network = self.survey().await;
         let members = network.clusters().iter().flat_map(|cluster| cluster.view().members());
         let (reports, failures) = self.peers().ask_all(members.collect(), GetReport).await;
-        if reports.is_empty() { Err(to_error(&failures)) } else { Ok(reports) }
+        if reports.is_empty() { Err(to_error(self.peers(), &failures)) } else { Ok(reports) }
     }
 }

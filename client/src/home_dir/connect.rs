@@ -67,6 +67,7 @@ impl ClientHome {
         let transport = Arc::new(client_transport(&owner, addresses)?);
         let client = Client::new(owner, network, transport, Environment::system());
         self.give_cloud_to(&client);
+        client.peers().admin().learn(&self.records());
         if let Some((key, address)) = own {
             client.reach_at(&key, address);
         }

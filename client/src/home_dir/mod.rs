@@ -5,6 +5,7 @@ mod connect;
 pub mod files;
 mod home;
 pub mod keys;
+mod records;
 
 pub use self::cloud::CloudConfig;
 pub use self::connect::{client_transport, for_client};

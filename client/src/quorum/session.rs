@@ -34,7 +34,7 @@ pub struct Session(pub Peers);
 
 pub fn locate(peers: &Peers, position: Id) -> BoxFuture<'_, Result<Route, Error>> {
     Box::pin(async move {
-        peers.look_up(position).await.map_err(|failures| match to_error(&failures) {
+        peers.look_up(position).await.map_err(|failures| match to_error(peers, &failures) {
             Error::Unavailable(causes) => {
                 unavailable(peers, &peers.views().cluster_of(&position), causes)
             }
@@ -140,7 +140,7 @@ impl Session {
                 *attempts = Attempts { changes, reconnections, ..Attempts::new(position) };
                 return Ok(());
             }
-            return Err(unavailable(peers, cluster, describe(&tally.failures)));
+            return Err(unavailable(peers, cluster, describe(peers, &tally.failures)));
         }
         sleep(FIRST_PAUSE * (1 << (attempts.failed - 1).min(MAX_DOUBLINGS))).await;
         Ok(())

@@ -169,19 +169,21 @@ impl<T: PartialEq> Tally<T> {
 }
 
 /// Describes each node's failure, for an error message.
-pub(super) fn describe(failures: &[(Contact, Failure)]) -> String {
-    let mut lines: Vec<_> =
-        failures.iter().map(|(node, failure)| format!("{}: {failure}", node.address)).collect();
+pub(super) fn describe(peers: &Peers, failures: &[(Contact, Failure)]) -> String {
+    let mut lines: Vec<_> = failures
+        .iter()
+        .map(|(node, failure)| format!("{}: {failure}", peers.views().describe(node)))
+        .collect();
     lines.sort();
     lines.join("; ")
 }
 
 /// The error to report when no node gave what was asked. A permanent refusal is preferred, if there
 /// was one.
-pub(crate) fn to_error(failures: &[(Contact, Failure)]) -> Error {
+pub(crate) fn to_error(peers: &Peers, failures: &[(Contact, Failure)]) -> Error {
     let refusal = failures.iter().find_map(|(_, failure)| match failure {
         Failure::Refused(refusal) if !refusal.is_transient() => Some(refusal.clone()),
         _ => None,
     });
-    refusal.map_or_else(|| Error::Unavailable(describe(failures)), Error::Refused)
+    refusal.map_or_else(|| Error::Unavailable(describe(peers, failures)), Error::Refused)
 }

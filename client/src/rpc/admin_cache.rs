@@ -1,14 +1,18 @@
 //! The records signed by the admission key that a node or a client has verified.
 
+use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use datacube_overlay::{Genesis, Signed};
+use datacube_overlay::{Genesis, Id, NodeLabel, NodeName, Signed};
 use datacube_protocol::Refusal;
-use datacube_protocol::records::SettingsRecord;
+use datacube_protocol::records::{AdminRecords, SettingsRecord, by_admission_key};
 use datacube_protocol::sync::lock;
 use datacube_protocol::timers::Timers;
 use tokio::time::Instant;
+
+/// Labels are signed, so only the operator could reach this limit. Further nodes show as their ids.
+const MAX_LABELS: usize = 2048;
 
 pub struct AdminCache {
     genesis: Arc<Genesis>,
@@ -20,6 +24,7 @@ struct Known {
     settings: Option<Signed<SettingsRecord>>,
     /// An earlier, longer membership timeout, and the time until which it stays in force.
     held_over: Option<(Duration, Instant)>,
+    labels: BTreeMap<Id, Signed<NodeLabel>>,
 }
 
 impl AdminCache {
@@ -56,6 +61,51 @@ impl AdminCache {
             known.settings = Some(signed.clone());
         }
         Ok(())
+    }
+
+    /// Verifies `signed`, and adopts it if it replaces the known label of its node.
+    pub fn learn_label(&self, signed: &Signed<NodeLabel>) -> Result<(), Refusal> {
+        let label = signed.unverified();
+        let is_news = |labels: &BTreeMap<Id, Signed<NodeLabel>>| {
+            labels
+                .get(&label.node)
+                .map_or(labels.len() < MAX_LABELS, |old| label.replaces(old.unverified()))
+        };
+        if is_news(&lock(&self.known).labels) {
+            by_admission_key(signed, &self.genesis)?;
+            let labels = &mut lock(&self.known).labels;
+            if is_news(labels) {
+                labels.insert(label.node, signed.clone());
+            }
+        }
+        Ok(())
+    }
+
+    pub fn label(&self, node: &Id) -> Option<Signed<NodeLabel>> {
+        lock(&self.known).labels.get(node).cloned()
+    }
+
+    pub fn name(&self, node: &Id) -> Option<NodeName> {
+        self.label(node).map(|label| label.unverified().name.clone())
+    }
+
+    /// What to call a node in a message: its name, or else the start of its id.
+    pub fn called(&self, node: &Id) -> String {
+        self.name(node).map_or_else(|| format!("{node:.8}"), |name| name.to_string())
+    }
+
+    pub fn records(&self) -> AdminRecords {
+        let known = lock(&self.known);
+        AdminRecords {
+            settings: known.settings.clone(),
+            labels: known.labels.values().cloned().collect(),
+        }
+    }
+
+    /// Learns each of `records` that verifies, and ignores the others.
+    pub fn learn(&self, records: &AdminRecords) {
+        records.settings.iter().for_each(|signed| _ = self.learn_settings(signed));
+        records.labels.iter().for_each(|signed| _ = self.learn_label(signed));
     }
 
     /// The longer timeout that is still in force, if any, and for how much longer.

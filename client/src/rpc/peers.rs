@@ -335,7 +335,7 @@ impl Peers {
         self.with(&from.key, |peer| {
             let was = std::mem::replace(&mut peer.health, Health::Down);
             if was != Health::Down && is_node {
-                tracing::info!(node = %from.address, "a node does not answer: {error}");
+                tracing::info!(node = %self.views().describe(from), "a node does not answer: {error}");
             }
             // Drop the address override: the peer may have moved again, and the view may have its
             // new address.

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use datacube_overlay::{Era, Id, PublicKey, Span, Term, View, encoding};
+use datacube_overlay::{Contact, Era, Id, PublicKey, Span, Term, View, encoding};
 use datacube_protocol::keyspace;
 use datacube_protocol::sync::lock;
 use datacube_protocol::views::{Cluster, Link, Network};
@@ -82,6 +82,16 @@ impl ViewCache {
 
     pub fn cluster_of(&self, position: &Id) -> Cluster {
         self.known.read(|(_, network)| network.cluster_of(position).clone())
+    }
+
+    /// The address of `node`, after its name if it has one.
+    pub fn describe(&self, node: &Contact) -> String {
+        let network = self.network();
+        let member = network.members().find(|member| member.contact.key == node.key);
+        match member.and_then(|member| self.admin.name(&member.id)) {
+            Some(name) => format!("{name} at {}", node.address),
+            None => node.address.to_string(),
+        }
     }
 
     /// Waits until `look` returns `Some` for the known views.

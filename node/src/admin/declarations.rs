@@ -47,7 +47,10 @@ async fn advance(
     let is_silent = health.quorum_monitor.silence(&log, &key)
         >= node.heartbeat_interval() * HEARTBEATS_OF_A_GAP;
     if has_place && is_silent && key != node.key && !node.declarations.is_fenced(&log, &key) {
-        tracing::info!("node {id:.8} has been declared dead and is silent, so it counts as absent");
+        tracing::info!(
+            "node {} has been declared dead and is silent, so it counts as absent",
+            node.peers.admin().called(&id)
+        );
         let fencing = node.clone();
         node.runtime.flush(move || fencing.declarations.fence(log, &key)).await?;
     }

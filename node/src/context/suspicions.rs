@@ -157,7 +157,7 @@ impl Suspicions {
         (case.offence, failing.failures, failing.last) =
             (offence, failing.failures.saturating_add(1), now);
         if failing.failures == LEAST_FAILURES {
-            tracing::warn!("node {suspect:.8} {offence}");
+            tracing::warn!("node {} {offence}", self.admin.called(&suspect));
         }
         failing.failures
     }

@@ -132,6 +132,7 @@ impl State {
                 vec![Operation::Settings { position, record: decode(value)?, votes: Vec::new() }]
             }
             table::DECLARATIONS => vec![Operation::DeclareDead(decode(value)?)],
+            table::LABELS => vec![Operation::Label(decode(value)?)],
             table::BUCKETS => vec![Operation::Claim(decode(value)?)],
             table::ENROLMENTS => vec![Operation::Enrol(decode(value)?)],
             table::TICKETS => vec![readmission(Stage::Ticket)?],

@@ -1,7 +1,7 @@
 //! The rules for the operations that admit owners and nodes, and that change the view.
 
 use datacube_overlay::{
-    Admission, Application, Change, Contact, Id, Member, PublicKey, Role, Signed, View,
+    Admission, Application, Change, Contact, Id, Member, NodeLabel, PublicKey, Role, Signed, View,
 };
 
 use super::digest::Digest;
@@ -121,6 +121,15 @@ impl Draft<'_> {
             self.record_node(id, node, next)?;
         }
         self.put(table::declaration(id), signed);
+        Ok(Effect::Applied)
+    }
+
+    pub(super) fn set_label(&mut self, signed: &Signed<NodeLabel>) -> Verdict {
+        let label = signed.unverified();
+        if self.label(&label.node)?.is_some_and(|old| !label.replaces(old.unverified())) {
+            return Ok(Effect::Settled);
+        }
+        self.put(table::label(&label.node), signed);
         Ok(Effect::Applied)
     }
 

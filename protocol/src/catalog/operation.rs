@@ -7,8 +7,8 @@ use std::sync::Mutex;
 
 use bytes::Bytes;
 use datacube_overlay::{
-    Address, Application, Change, Genesis, Id, NetworkId, PublicKey, Settings, Signable, Signature,
-    Signed, Term, View,
+    Address, Application, Change, Genesis, Id, NetworkId, NodeLabel, PublicKey, Settings, Signable,
+    Signature, Signed, Term, View,
 };
 use serde::{Deserialize, Serialize};
 
@@ -69,6 +69,8 @@ pub enum Operation {
     Settings { position: Id, record: Signed<SettingsRecord>, votes: Vec<Vote> },
     /// Removes a node at once. If the node comes back, it may only hand over what it has, and leave.
     DeclareDead(Signed<Declaration>),
+    /// Names a node.
+    Label(Signed<NodeLabel>),
 }
 
 /// A voter's public key and its signature.
@@ -200,7 +202,7 @@ impl Operation {
             | Self::Readmit { .. }
             | Self::Open(_)
             | Self::Part(_) => Level::ONE,
-            Self::Settings { .. } | Self::DeclareDead(_) => Level::TWO,
+            Self::Settings { .. } | Self::DeclareDead(_) | Self::Label(_) => Level::TWO,
         }
     }
 
@@ -226,6 +228,7 @@ impl Operation {
             Self::Evict(signed) => signed.unverified().position(),
             Self::Settings { position, .. } => *position,
             Self::DeclareDead(signed) => signed.unverified().node,
+            Self::Label(signed) => signed.unverified().node,
         }
     }
 
@@ -240,7 +243,8 @@ impl Operation {
             | Self::Evict(_)
             | Self::Readmit { .. }
             | Self::Settings { .. }
-            | Self::DeclareDead(_) => None,
+            | Self::DeclareDead(_)
+            | Self::Label(_) => None,
             Self::Release(signed) => Some(signed.signer()),
             Self::Open(signed) => Some(signed.signer()),
             Self::Part(signed) => Some(signed.signer()),
@@ -303,6 +307,7 @@ impl Operation {
             Self::Evict(signed) => Eviction::verify(signed, genesis).map(drop),
             Self::Merge(record) => verify_name(record, id).map(drop),
             Self::DeclareDead(signed) => by_admission_key(signed, genesis).map(drop),
+            Self::Label(signed) => by_admission_key(signed, genesis).map(drop),
             Self::Settings { record, votes, .. } => {
                 verify_each(id, &Supported(SettingsRecord::verify(record, genesis)?.level), votes)
             }

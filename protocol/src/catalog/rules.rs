@@ -57,6 +57,7 @@ impl Draft<'_> {
             Operation::Resolve { resolved, votes } => self.resolve(resolved, votes),
             Operation::Evict(signed) => self.evict(signed),
             Operation::DeclareDead(signed) => self.declare_dead(signed),
+            Operation::Label(signed) => self.set_label(signed),
             Operation::Open(signed) => self.open(signed),
             Operation::Part(signed) => self.add_part(signed),
             Operation::Merge(record) => self.merge(record),

@@ -5,7 +5,9 @@
 use std::marker::PhantomData;
 
 use bytes::Bytes;
-use datacube_overlay::{Application, Era, Genesis, Grant, Id, PublicKey, Signed, Span, encoding};
+use datacube_overlay::{
+    Application, Era, Genesis, Grant, Id, NodeLabel, PublicKey, Signed, Span, encoding,
+};
 use datacube_storage::Error;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -26,6 +28,7 @@ pub(super) const DECLARATIONS: u8 = b'd';
 pub(super) const ENROLMENTS: u8 = b'e';
 pub(super) const PENDING_DELETIONS: u8 = b'g';
 pub(super) const TICKETS: u8 = b'i';
+pub(super) const LABELS: u8 = b'k';
 pub(super) const LEASES: u8 = b'l';
 const NODES: u8 = b'm';
 pub(super) const NAMES: u8 = b'n';
@@ -87,6 +90,10 @@ pub(super) fn owner(owner: &PublicKey) -> Key<Application> {
 
 pub(super) fn declaration(node: &Id) -> Key<Signed<Declaration>> {
     key(*node, DECLARATIONS, &[])
+}
+
+pub(super) fn label(node: &Id) -> Key<Signed<NodeLabel>> {
+    key(*node, LABELS, &[])
 }
 
 pub(super) fn eviction(position: Id) -> Key<Signed<Eviction>> {
@@ -209,6 +216,10 @@ pub trait Tables {
 
     fn is_declared_dead(&self, node: &Id) -> Result<bool, Error> {
         Ok(self.raw(&declaration(node).0)?.is_some())
+    }
+
+    fn label(&self, node: &Id) -> Result<Option<Signed<NodeLabel>>, Error> {
+        self.get(&label(node))
     }
 
     fn is_owner(&self, key: &PublicKey) -> Result<bool, Error> {

@@ -36,3 +36,7 @@ pub struct SignUpgrade(pub Signed<SettingsRecord>);
 /// which may have no quorum.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct PushDeclarations(pub Vec<Signed<Declaration>>);
+
+/// Asks for the labels of the members of every cluster whose log a node follows.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct GetLabels;

@@ -13,7 +13,7 @@ mod requests;
 mod table;
 
 pub use self::admin::{
-    GetLevels, GetSettings, Levels, PushDeclarations, PushSettings, SignUpgrade,
+    GetLabels, GetLevels, GetSettings, Levels, PushDeclarations, PushSettings, SignUpgrade,
 };
 pub use self::report::{
     Attendance, COUNT_TIMEOUT, NodeReport, Offence, RepairCounts, Risk, Suspicion,

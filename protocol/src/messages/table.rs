@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use datacube_codec::Hash;
 use datacube_consensus::Certificate;
-use datacube_overlay::{Genesis, Id, NetworkId, Signature, Signed};
+use datacube_overlay::{Genesis, Id, NetworkId, NodeLabel, Signature, Signed};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -216,6 +216,7 @@ requests! {
     43 PushSettings -> (), QUICK, Anyone;
     44 SignUpgrade -> Signature, AGREED, Nodes;
     45 PushDeclarations -> (), QUICK, Anyone;
+    46 GetLabels -> Vec<Signed<NodeLabel>>, QUICK, OwnersAndNodes;
 }
 
 #[cfg(test)]

@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use datacube_overlay::{Genesis, Id, PublicKey, Signable, Signed, encoding};
+use datacube_overlay::{
+    Genesis, Id, Identity, NodeLabel, NodeName, PublicKey, Signable, Signed, encoding,
+};
 use serde::{Deserialize, Serialize};
 
 use super::Class;
@@ -82,4 +84,35 @@ pub struct Declaration {
 
 impl Signable for Declaration {
     const PURPOSE: &'static str = "declared dead";
+}
+
+/// The records of the admission key that one party knows. Verify each before using it.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct AdminRecords {
+    pub settings: Option<Signed<SettingsRecord>>,
+    pub labels: Vec<Signed<NodeLabel>>,
+}
+
+impl AdminRecords {
+    /// The records with which a new network starts at the highest protocol level.
+    pub fn founding(
+        genesis: &Genesis,
+        admission: &Identity,
+        default_class: Class,
+        founder: Option<NodeName>,
+    ) -> Self {
+        let network = genesis.id();
+        let settings = SettingsRecord {
+            level: Level::HIGHEST,
+            number: 1,
+            default_class,
+            ..SettingsRecord::founding(genesis)
+        };
+        let label =
+            |name| Signed::new(NodeLabel::first(genesis.founder.0, name), admission, &network);
+        Self {
+            settings: Some(Signed::new(settings, admission, &network)),
+            labels: Vec::from_iter(founder.map(label)),
+        }
+    }
 }

@@ -15,7 +15,7 @@ mod segment;
 mod upload;
 mod verified;
 
-pub use self::admin::{Declaration, SettingsRecord, Supported, by_admission_key};
+pub use self::admin::{AdminRecords, Declaration, SettingsRecord, Supported, by_admission_key};
 pub use self::class::{
     Class, Coding, Kind, Placement, Profile, ReadPath, Recipe, Repairer, Sizing, WritePath,
 };
