@@ -72,7 +72,7 @@ pub use datacube_protocol::views::{Cluster, Network};
 pub use datacube_protocol::{Error, Refusal};
 pub use datacube_storage::cloud;
 
-pub use self::home_dir::{AdminPort, Config, Connection, HomeDir};
+pub use self::home_dir::{AdminPort, Config, Connection, Founding, HomeDir};
 pub use self::node::{Node, NodeOptions};
 
 #[cfg(feature = "binary")]

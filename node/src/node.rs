@@ -4,7 +4,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use datacube_client::rpc::{Peers, ViewCache};
+use datacube_client::rpc::{AdminCache, Peers, ViewCache};
 use datacube_client::runtime::Runtime;
 use datacube_client::transfer::Fetcher;
 use datacube_client::{Environment, Route, quorum};
@@ -160,6 +160,10 @@ impl Node {
     #[doc(hidden)]
     pub fn readiness(&self) -> Result<(), String> {
         admin::readiness(&self.roles.reporter)
+    }
+
+    pub(crate) fn admin(&self) -> &AdminCache {
+        self.roles.node.peers.admin()
     }
 
     pub(crate) fn reporter(&self) -> &Arc<Reporter> {

@@ -76,14 +76,14 @@ fn each_newer_format_is_refused_by_number_with_nothing_touched() {
         },
         |home| {
             let store = PackStore::open(home.path("home/store")).unwrap();
-            store.write(Batch::new().put("N", encoding::encode(&2u16)).clone()).unwrap();
+            store.write(Batch::new().put("N", encoding::encode(&3u16)).clone()).unwrap();
         },
         |home| {
             let preamble = b"DCPACK\0\0\x02\0\0\0\x04\x88\xf0\x3c";
             fs::write(home.path("home/store/00000009-0000000000000000.pack"), preamble).unwrap();
         },
     ];
-    for upgrade in upgrades {
+    for (upgrade, format) in upgrades.into_iter().zip([2, 2, 3, 2]) {
         let home = Home::new();
         home.put("b/k", b"value");
         upgrade(&home);
@@ -94,7 +94,7 @@ fn each_newer_format_is_refused_by_number_with_nothing_touched() {
         };
         let before = data();
         for command in [&["serve"][..], &["get", "b/k", "-"]] {
-            home.fails(command, 1, "format 2, which needs a newer release");
+            home.fails(command, 1, &format!("format {format}, which needs a newer release"));
         }
         assert!(data() == before);
     }

@@ -120,11 +120,8 @@ impl Client {
     }
 
     /// Fails with [`Error::NeedsUpgrade`] unless the network has been upgraded to `level`.
-    pub(crate) async fn require_level(
-        &self,
-        level: Level,
-        feature: &'static str,
-    ) -> Result<(), Error> {
+    #[doc(hidden)]
+    pub async fn require_level(&self, level: Level, feature: &'static str) -> Result<(), Error> {
         if self.peers().admin().settings().level < level
             && self.fetch_settings().await?.level < level
         {

@@ -15,6 +15,7 @@ mod words;
 
 pub use self::dead::Prognosis;
 pub use self::levels::levels_of;
+pub use self::names::learn_records;
 pub use self::settings::NetworkSettings;
 pub use self::status::{ClusterStatus, NodeStatus, Status, can_vote, gather, would_stall_without};
 pub use self::units::{count, period, size};

@@ -100,7 +100,7 @@ impl Client {
 }
 
 /// Learns the settings and the labels that `members` have.
-pub(super) async fn learn_records(peers: &Peers, members: Vec<&Member>) {
+pub async fn learn_records(peers: &Peers, members: Vec<&Member>) {
     let _ = join(learn_settings(peers, members.clone()), learn_labels(peers, members)).await;
 }
 

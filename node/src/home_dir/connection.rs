@@ -132,9 +132,13 @@ impl Connection {
 
     /// Like [`Client::evict`], with the admission key from this home directory.
     pub async fn evict(&self, eviction: Eviction) -> Result<(), Error> {
-        self.client
-            .evict(&self.home.owner_home.admission_key(&self.client.network())?, eviction)
-            .await
+        self.client.evict(&self.admission_key()?, eviction).await
+    }
+
+    /// The network's admission key, from this home directory. [`Client::upgrade`] and the other calls
+    /// of an operator take it.
+    pub fn admission_key(&self) -> Result<Identity, Error> {
+        self.home.owner_home.admission_key(&self.client.network())
     }
 
     /// Saves the latest view and disconnects. An embedded node is stopped, once any other
@@ -142,6 +146,7 @@ impl Connection {
     pub async fn close(self) -> Result<(), Error> {
         self.client.disconnect().await;
         let saved = self.home.owner_home.save_network(&self.client.network());
+        self.home.owner_home.save_records(self.client.peers().admin());
         if let Local::Embedded(Running { node, store, first_bytes, lock, .. }) = self.local {
             let alone = loop {
                 match GuestLock::try_take_alone(self.home.path())? {

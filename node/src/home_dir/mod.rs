@@ -8,6 +8,7 @@
 //! | `node.id` | The node's position. It becomes `node.left` when the node has left |
 //! | `admission.key` | The secret that signs invitations, in the founder's directory |
 //! | `network` | The genesis and the latest verified views. Set-up is done once this exists |
+//! | `settings` | A cache of the network's settings and its nodes' names |
 //! | `datacube.toml` | The node's settings |
 //! | `cloud.toml` | The owner's cloud bucket and its keys, if there is one |
 //! | `store/` | The node's data |
@@ -47,3 +48,4 @@ mod store;
 pub use self::config::{AdminPort, Config};
 pub use self::connection::Connection;
 pub use self::home::HomeDir;
+pub use self::setup::Founding;

@@ -9,6 +9,7 @@ use datacube_client::Environment;
 use datacube_overlay::quic::Quic;
 use datacube_overlay::{Address, Contact, Id, Identity};
 use datacube_protocol::Error;
+use datacube_protocol::records::AdminRecords;
 use datacube_protocol::views::Network;
 use datacube_storage::{PackStore, Store};
 use tokio::net::TcpListener;
@@ -29,6 +30,8 @@ const LOCK_TIMEOUT: Duration = Duration::from_secs(3);
 /// How long to wait for a stopped node's socket to close. QUIC keeps its socket until the
 /// connections have drained.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(30);
+
+const STEP_PERIOD: Duration = Duration::from_secs(1);
 
 pub(super) struct Running {
     pub(super) node: Node,
@@ -91,7 +94,11 @@ impl HomeDir {
         // `--new-disk` vouches only for the disk that was there at startup, so it must not apply
         // when the store is reopened.
         config.is_new_disk = false;
-        tracing::info!("node {id:.8} of network {:.8} is serving at {advertised}", network.id());
+        tracing::info!(
+            "node {} of network {:.8} is serving at {advertised}",
+            running.node.admin().called(&id),
+            network.id()
+        );
 
         let mut shutdown = pin!(shutdown);
         let mut store_lost = pin!(self.until_store_is_lost());
@@ -99,22 +106,23 @@ impl HomeDir {
             admin.as_ref().inspect(|admin| admin.show(running.node.reporter()));
             let before = network.cluster_of(&id).clone();
             tokio::select! {
-                biased;
-                () = &mut shutdown => break Ok(()),
-                () = running.node.left() => {
-                    let saved = self.owner_home.save_network(&running.node.network());
-                    break saved.and_then(|()| self.forget_node());
-                }
-                () = running.node.store_broken() => {
-                    tracing::warn!("the store has failed, and is being opened again");
-                    running = start(running.stop(listen).await, network.clone(), &config).await?;
-                }
-                error = &mut store_lost => break Err(error),
-                newer = running.node.network_after(&network) => match newer {
-                    Some(newer) => network = newer,
-                    None => break Err(Error::Setup("the node stopped on an internal error; restart it".into())),
-                },
-            }
+                            biased;
+                            () = &mut shutdown => break Ok(()),
+                            () = running.node.left() => {
+                                let saved = self.owner_home.save_network(&running.node.network());
+                                break saved.and_then(|()| self.forget_node());
+                            }
+                            () = running.node.store_broken() => {
+                                tracing::warn!("the store has failed, and is being opened again");
+                                running = start(running.stop(listen).await, network.clone(), &config).await?;
+                            }
+                            error = &mut store_lost => break Err(error),
+            () = self.keep_in_step(&running.node) => {}
+                            newer = running.node.network_after(&network) => match newer {
+                                Some(newer) => network = newer,
+                                None => break Err(Error::Setup("the node stopped on an internal error; restart it".into())),
+                            },
+                        }
             let view = network.cluster_of(&id).view();
             if view != before.view() {
                 let label = view.label().to_string();
@@ -137,6 +145,19 @@ impl HomeDir {
         running.node.stop().await;
         tracing::info!("the node has stopped");
         outcome
+    }
+
+    /// Saves the settings and names that `node` learns, for this home directory's commands. Never
+    /// returns.
+    async fn keep_in_step(&self, node: &Node) {
+        let mut saved = AdminRecords::default();
+        loop {
+            if node.admin().records() != saved {
+                self.owner_home.save_records(node.admin());
+                saved = node.admin().records();
+            }
+            sleep(STEP_PERIOD).await;
+        }
     }
 
     pub(super) fn require_node(&self) -> Result<(Id, Identity), Error> {
@@ -219,6 +240,7 @@ impl HomeDir {
                 .cache_bytes
                 .map_or(NodeOptions::default().cache_bytes, |bytes| bytes as usize),
             audits_catalog: is_in_doubt,
+            records: self.owner_home.records(),
             ..NodeOptions::default()
         };
         let node = Node::start(

@@ -3,15 +3,34 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use datacube_client::admin::learn_records;
 use datacube_client::home_dir::{client_transport, files, keys};
-use datacube_client::{Client, Environment};
-use datacube_overlay::{Address, Contact, Genesis, Guest, Id, Identity, Invitation, Settings};
-use datacube_protocol::Error;
+use datacube_client::{Client, Environment, NetworkSettings};
+use datacube_overlay::{
+    Address, Contact, Genesis, Guest, Id, Identity, Invitation, NodeName, Settings,
+};
+use datacube_protocol::records::{AdminRecords, Class};
 use datacube_protocol::views::{Cluster, Network};
+use datacube_protocol::{Error, Level, Refusal};
+use tokio::time::timeout;
 
 use super::config::Config;
 use super::home::HomeDir;
 use super::{address, running};
+
+/// How long to wait for settings and names that a command can do without.
+const RECORDS_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// What a new network starts with, beyond the [`Settings`] in its genesis. All of it can be changed
+/// later.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Founding {
+    /// The class of new buckets. `None` means `hybrid`.
+    pub default_class: Option<Class>,
+    /// The first node's name.
+    pub name: Option<NodeName>,
+}
 
 impl HomeDir {
     /// Founds a network, with this home directory's node at `position` as its only member.
@@ -21,11 +40,22 @@ impl HomeDir {
         settings: Settings,
         position: Id,
     ) -> Result<Network, Error> {
+        self.init_with(config, settings, position, &Founding::default())
+    }
+
+    /// Like [`init`](Self::init), with a default class or a name for the node.
+    pub fn init_with(
+        &self,
+        config: &Config,
+        settings: Settings,
+        position: Id,
+        founding: &Founding,
+    ) -> Result<Network, Error> {
         let _guard = files::lock_directory(self.path())?;
         if let Some(network) = self.network()? {
             return Err(self.already_in(&network));
         }
-        self.found(config, settings, position)
+        self.found(config, settings, position, founding)
     }
 
     /// This home directory's network. If it has none, one is founded with the default settings.
@@ -35,33 +65,47 @@ impl HomeDir {
         }
         let _guard = files::lock_directory(self.path())?;
         let position = Id(Environment::system().random());
-        self.network()?
-            .map_or_else(|| self.found(&Config::default(), Settings::default(), position), Ok)
+        self.network()?.map_or_else(
+            || self.found(&Config::default(), Settings::default(), position, &Founding::default()),
+            Ok,
+        )
     }
 
-    fn found(&self, config: &Config, settings: Settings, position: Id) -> Result<Network, Error> {
+    fn found(
+        &self,
+        config: &Config,
+        settings: Settings,
+        position: Id,
+        founding: &Founding,
+    ) -> Result<Network, Error> {
         self.require_no_store()?;
         if ![4, 7, 10].contains(&settings.core_size) || settings.holders_per_shard == 0 {
             return Err(Error::Invalid(
                 "a core has 4, 7 or 10 seats, and a shard at least one holder".into(),
             ));
         }
-        if settings.membership_timeout < Duration::from_secs(1) {
-            return Err(Error::Invalid("the membership timeout must be at least a second".into()));
-        }
+        let default_class = founding.default_class.unwrap_or(Class::Hybrid);
+        NetworkSettings::check(settings.membership_timeout, default_class)?;
         let config = config.over_file(self.path())?;
         let listen = address::choose_listen(&config, &[])?;
         let address = address::advertised(&config, listen)?;
         let [admission, node, owner] =
             [keys::ADMISSION, keys::NODE, keys::OWNER].map(|file| self.owner_home.key_or_new(file));
+        let admission = admission?;
         let founder = Contact { key: node?.public_key(), address };
         let genesis = Genesis::new(
-            admission?.public_key(),
+            admission.public_key(),
             (position, founder),
             owner?.public_key(),
             settings,
             Environment::system().wall_clock().as_secs(),
         );
+        self.owner_home.write_records(&AdminRecords::founding(
+            &genesis,
+            &admission,
+            default_class,
+            founding.name.clone(),
+        ))?;
         let network = Network::new(genesis);
         config.settled(listen).write(self.path())?;
         self.write_node_id(&position)?;
@@ -80,6 +124,29 @@ impl HomeDir {
         let views = network.clusters().iter().map(Cluster::view);
         let latest = views.max_by_key(|view| view.epoch()).expect("a network has a cluster");
         Ok(Invitation::issue(&admission, latest, guest, expires, environment.random()))
+    }
+
+    /// Like [`invite`](Self::invite), for a node that gets `name`. The network must be at protocol
+    /// level 2. No node needs to be up, if this home directory knows that already.
+    pub async fn invite_named(
+        &self,
+        position: Id,
+        name: NodeName,
+        valid_for: Duration,
+    ) -> Result<Invitation, Error> {
+        let network = self.owner_home.require_network()?;
+        let admission = self.owner_home.admission_key(&network)?;
+        let connection = self.connect().await?;
+        let _ = timeout(RECORDS_TIMEOUT, connection.fetch_records()).await;
+        let checked = connection
+            .require_level(Level::TWO, "naming a node")
+            .await
+            .and_then(|()| connection.require_unused(&position, &name));
+        connection.close().await.and(checked)?;
+        Ok(self
+            .invite(Guest::Node(position), valid_for)?
+            .named(&admission, name)
+            .map_err(Refusal::Invalid)?)
     }
 
     /// A copy of `invitation` that joins through the node at `address`, for when the nodes that the
@@ -132,7 +199,25 @@ impl HomeDir {
         if is_for_node {
             self.write_node_id(&invitation.grant().position())?;
         }
+        self.save_first_records(&network, invitation).await?;
         Ok(network)
+    }
+
+    /// Saves the network's settings and names, as far as its nodes give them promptly.
+    async fn save_first_records(
+        &self,
+        network: &Network,
+        invitation: &Invitation,
+    ) -> Result<(), Error> {
+        let client = self.owner_home.client(network.clone(), None)?;
+        let admin = client.peers().admin();
+        invitation.label().inspect(|label| _ = admin.learn_label(label));
+        let own = network.cluster_of(&invitation.grant().position()).view();
+        let _ =
+            timeout(RECORDS_TIMEOUT, learn_records(client.peers(), own.voters().collect())).await;
+        self.owner_home.save_records(admin);
+        client.disconnect().await;
+        Ok(())
     }
 
     fn already_in(&self, network: &Network) -> Error {

@@ -66,7 +66,7 @@ pub(crate) fn is_challenge(head: &[u8]) -> bool {
 /// The contents of a request, if it is of that `kind` and they are a `T`.
 pub fn request<T: DeserializeOwned>(head: &[u8], kind: u32) -> Option<T> {
     let (envelope, _, contents) = split(head).filter(|(_, found, _)| *found == kind)?;
-    decode_versioned::<Envelope>(1, envelope).and_then(|_| decode(contents)).ok()
+    decode::<(u16, Envelope)>(envelope).and_then(|_| decode(contents)).ok()
 }
 
 /// A request from the sender of `model`.

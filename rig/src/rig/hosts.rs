@@ -9,6 +9,7 @@ use datacube_overlay::{Address, Guest, Id, Identity, Member, PublicKey, Role, Tr
 use datacube_storage::{MemoryStore, Reader};
 use futures_util::future::join_all;
 
+use datacube_protocol::Level;
 use tracing::Instrument;
 
 use super::fabric::{Disk, Fabric};
@@ -22,6 +23,8 @@ pub(super) struct Host {
     disk: Disk,
     is_full: Arc<AtomicBool>,
     conduct: Conduct,
+    /// The highest protocol level of the program that is installed on it.
+    highest_level: Level,
     /// What its home directory would have.
     known: Network,
     node: Option<Node>,
@@ -133,13 +136,24 @@ impl Rig {
         let Recruit { identity, id, address, transport } = recruit;
         let (disk, conduct) = (self.fabric.disk(), Conduct::default());
         let is_full = Arc::default();
-        self.hosts.push(Host { identity, id, address, disk, is_full, conduct, known, node: None });
+        self.hosts.push(Host {
+            identity,
+            id,
+            address,
+            disk,
+            is_full,
+            conduct,
+            highest_level: self.options.highest_level,
+            known,
+            node: None,
+        });
         transport
     }
 
     async fn launch(&mut self, number: usize, transport: Arc<dyn Transport>) {
         let (host, mut options) = (&mut self.hosts[number], self.options.clone());
         options.address = Some(host.address.clone());
+        options.highest_level = host.highest_level;
         let (transport, environment) =
             (host.conduct.wrap(transport), self.fabric.environment(&mut self.rng));
         let node = Node::start(
@@ -214,6 +228,16 @@ impl Rig {
         self.crash(number).await;
         self.hosts[number].known = self.network();
         self.restart(number).await;
+    }
+
+    /// Installs a program of this protocol level on a machine, for its node's next start.
+    pub fn set_release(&mut self, number: usize, highest_level: Level) {
+        self.hosts[number].highest_level = highest_level;
+    }
+
+    /// The protocol level of the program that is installed on a machine.
+    pub fn release(&self, number: usize) -> Level {
+        self.hosts[number].highest_level
     }
 
     /// Gives a node that is down an empty disk.

@@ -9,10 +9,12 @@ use std::cell::Cell;
 use std::sync::{Arc, Once};
 use std::time::Duration;
 
-use datacube_node::{Client, Environment, Error, Network, NodeOptions, ObjectName};
+use datacube_node::{Class, Client, Environment, Error, Network, NodeOptions, ObjectName};
 use datacube_overlay::{
     Contact, Genesis, Guest, Id, Identity, Invitation, Member, PublicKey, Settings, Transport, View,
 };
+use datacube_protocol::Level;
+use datacube_protocol::records::AdminRecords;
 use tokio::time::{Instant, sleep};
 
 use self::fabric::Fabric;
@@ -142,7 +144,13 @@ impl Rig {
             (rig.admission.public_key(), rig.owner.public_key(), rig.environment.wall_clock());
         let genesis =
             Genesis::new(admission, (founder.id, contact), owner, settings, now.as_secs());
+        // A network that an old release founds starts at level 1.
+        if rig.options.highest_level == Level::HIGHEST {
+            rig.options.records =
+                AdminRecords::founding(&genesis, &rig.admission, Class::Hybrid, None);
+        }
         rig.install(founder, Network::new(genesis)).await;
+        rig.options.records = AdminRecords::default();
         rig.grow(nodes - 1).await;
         rig
     }
