@@ -18,7 +18,8 @@ pub(crate) async fn run(home: &HomeDir, out: Output) -> Result<()> {
     let id = leave(home).await.context("cannot leave")?;
     let store = home.path().join("store");
     let text = format!(
-        "node {id:.8} has left, and {} can be deleted; this home is still a client",
+        "node {} has left, and {} can be deleted; this home is still a client",
+        home.called(&id),
         store.display()
     );
     out.result(json!({ "node": id.to_string(), "store": store.to_string_lossy() }), printable(text))
@@ -29,7 +30,8 @@ pub(crate) async fn leave(home: &HomeDir) -> Result<Id> {
     let reminders = async {
         let Ok(Some(id)) = home.node_id() else { return std::future::pending().await };
         output::note(format!(
-            "node {id:.8} is handing its data over; if this is interrupted, it carries on whenever it runs"
+            "node {} is handing its data over; if this is interrupted, it carries on whenever it runs",
+            home.called(&id)
         ));
         sleep(FIRST_REMINDER).await;
         loop {
@@ -57,8 +59,8 @@ async fn hold_up(home: &HomeDir, id: &Id) -> Result<String> {
     let (reports, network) = (client.reports().await?, client.network());
     let members = || network.clusters().iter().flat_map(|cluster| cluster.view().members());
     let trouble = |member: &Member| match reports.get(&member.id) {
-        None => Some(format!("{:.8} is down", member.id)),
-        Some(report) => report.is_full().then(|| format!("{:.8} is full", member.id)),
+        None => Some(format!("{} is down", client.called(&member.id))),
+        Some(report) => report.is_full().then(|| format!("{} is full", client.called(&member.id))),
     };
     let troubles = Vec::from_iter(members().filter_map(trouble)).join(", ");
     let waiting = match members().find(|member| member.id == *id) {

@@ -130,9 +130,9 @@ fn report_membership(home: &HomeDir, out: Output, network: &Network, verb: &str)
     let address = member.map(|member| &member.contact.address);
     let text = match member {
         Some(member) => format!(
-            "{verb} network {:.8} as node {:.8} at {}; now run `datacube serve`",
+            "{verb} network {:.8} as node {} at {}; now run `datacube serve`",
             network.id(),
-            member.id,
+            home.called(&member.id),
             member.contact.address
         ),
         None => format!("{verb} network {:.8} as an owner", network.id()),

@@ -68,11 +68,11 @@ fn text(status: &Status) -> String {
             _ => format!("cluster {}", cluster.name()),
         };
         lines.push(format!("{name}: {}\n", cluster.state_in_words()));
-        lines.push(row(["NODE", "ROLE", "ADDRESS", "STORED", "AGE", "UPTIME", "STATE"]));
-        lines.extend(status.nodes_of(cluster).map(line));
+        lines.push(table(status.nodes_of(cluster)));
         lines.push(String::new());
     }
     if up > 0 {
+        lines.push(format!("protocol: {}", status.protocol_in_words()));
         lines.push(format!("capacity: {}", status.capacity_in_words()));
         lines.push(format!("at risk:  {}", status.risk_in_words()));
         lines.push(format!("repair:   {}", status.repair_in_words()));
@@ -81,11 +81,30 @@ fn text(status: &Status) -> String {
     lines.join("\n").trim_end().into()
 }
 
-fn line(node: &NodeStatus) -> String {
-    let [stored, age, uptime] = node.figures();
-    row([&node.id[..8], node.role, node.address.as_str(), &stored, &age, &uptime, &node.state])
-}
-
-fn row([id, role, address, stored, age, uptime, state]: [&str; 7]) -> String {
-    format!("{id:<8}  {role:<7}  {address:<21}  {stored:<20}  {age:>4}  {uptime:>6}  {state}")
+fn table<'a>(nodes: impl Iterator<Item = &'a NodeStatus> + Clone) -> String {
+    let has_names = nodes.clone().any(|node| node.name.is_some());
+    let heading = ["NODE", "ROLE", "ADDRESS", "ID", "VERSION", "STORED", "AGE", "UPTIME", "STATE"];
+    let rows = nodes.map(|node| {
+        let [stored, age, uptime] = node.figures();
+        let version = node.version.as_deref().unwrap_or("-");
+        [
+            node.called(),
+            node.role,
+            node.address.as_str(),
+            &node.id[..8],
+            version,
+            &stored,
+            &age,
+            &uptime,
+            &node.state,
+        ]
+        .map(String::from)
+    });
+    let mut rows =
+        Vec::from_iter([heading.map(String::from)].into_iter().chain(rows).map(Vec::from));
+    if !has_names {
+        // The first column has the ids already.
+        rows.iter_mut().for_each(|row| _ = row.remove(3));
+    }
+    output::columns(&rows)
 }

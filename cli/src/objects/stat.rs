@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use anyhow::{Context, Result};
 use datacube_node::overlay::Id;
-use datacube_node::{HomeDir, Object, ObjectName, SegmentStat, Stat};
+use datacube_node::{Client, HomeDir, Object, ObjectName, SegmentStat, Stat};
 use serde_json::{Value, json};
 
 use crate::connect::connected;
@@ -16,7 +16,10 @@ pub(crate) async fn stat(home: &HomeDir, out: Output, name: ObjectName) -> Resul
         let object = client.open(&name).await.with_context(failure)?;
         let stat = client.stat(&object).await.with_context(failure)?;
         crate::status::note_if_small(&client.network());
-        out.result(document(&object, &stat), text(&object, &stat))
+        client
+            .fetch_names(&Vec::from_iter(holders(&stat).union(&stat.short_holders).copied()))
+            .await;
+        out.result(document(&object, &stat), text(client, &object, &stat))
     })
     .await
 }
@@ -55,7 +58,7 @@ fn document(object: &Object, stat: &Stat) -> Value {
     })
 }
 
-fn text(object: &Object, stat: &Stat) -> String {
+fn text(client: &Client, object: &Object, stat: &Stat) -> String {
     let each = |count: fn(&SegmentStat) -> usize| {
         let counts = || stat.segments.iter().map(count);
         match (counts().min().unwrap_or(0), counts().max().unwrap_or(0)) {
@@ -100,25 +103,29 @@ fn text(object: &Object, stat: &Stat) -> String {
         ));
     }
     lines.push(("stored", size(stat.stored_bytes)));
-    let holders = stat
-        .segments
-        .iter()
-        .flat_map(|segment| segment.copies.iter().chain(segment.shards.iter().flatten()));
-    lines.push(("holders", abbreviated(&holders.chain(&stat.inline_copies).copied().collect())));
+    lines.push(("holders", names(client, &holders(stat))));
     lines.push((
         "healthy",
-        if stat.is_healthy() { "yes".into() } else { format!("no; {}", faults(stat)) },
+        if stat.is_healthy() { "yes".into() } else { format!("no; {}", faults(client, stat)) },
     ));
     lines.push(("survives", survival(stat)));
     Vec::from_iter(lines.iter().map(|(label, value)| format!("{label:<9} {value}"))).join("\n")
 }
 
 /// What keeps it from being healthy.
-pub(super) fn faults(stat: &Stat) -> String {
-    let holders = Some(abbreviated(&stat.short_holders)).filter(|holders| !holders.is_empty());
+pub(super) fn faults(client: &Client, stat: &Stat) -> String {
+    let holders = Some(names(client, &stat.short_holders)).filter(|holders| !holders.is_empty());
     let holders = holders
         .map(|holders| format!("short on {holders} (down, full, or yet to get their share)"));
     Vec::from_iter(holders.into_iter().chain(stat.cloud_fault.iter().map(printable))).join("; ")
+}
+
+fn holders(stat: &Stat) -> BTreeSet<Id> {
+    let of_segments = stat
+        .segments
+        .iter()
+        .flat_map(|segment| segment.copies.iter().chain(segment.shards.iter().flatten()));
+    of_segments.chain(&stat.inline_copies).copied().collect()
 }
 
 fn uses_cloud(stat: &Stat) -> bool {
@@ -147,6 +154,6 @@ pub(crate) fn survival(stat: &Stat) -> String {
     }
 }
 
-fn abbreviated(ids: &BTreeSet<Id>) -> String {
-    Vec::from_iter(ids.iter().map(|id| format!("{id:.8}"))).join(" ")
+fn names(client: &Client, ids: &BTreeSet<Id>) -> String {
+    Vec::from_iter(ids.iter().map(|id| client.called(id))).join(" ")
 }

@@ -95,7 +95,8 @@ impl Findings {
                     self.repaired += u64::from(was_degraded)
                 }
                 Ok((stat, _)) => {
-                    let words = format!("{}; survives {}", faults(&stat), survival(&stat));
+                    client.fetch_names(&Vec::from_iter(stat.short_holders.iter().copied())).await;
+                    let words = format!("{}; survives {}", faults(client, &stat), survival(&stat));
                     self.degraded.push((
                         name,
                         stat.short_holders.iter().map(ToString::to_string).collect(),

@@ -3,8 +3,8 @@
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
-use datacube_node::HomeDir;
 use datacube_node::program::{self, HomeArgs};
+use datacube_node::{Connection, HomeDir};
 use datacube_planner::Error;
 use datacube_planner::upload::{Holder, Problem, Timing};
 use serde_json::json;
@@ -72,12 +72,15 @@ fn read(path: &Path) -> Result<Vec<Row>> {
 }
 
 async fn measure(home: &HomeDir, megabits: f64) -> Result<Vec<Row>> {
-    let nodes = connected(home, async |client| Ok(client.measure().await?)).await?;
+    let measure = async |client: &Connection| {
+        let nodes = client.measure().await?;
+        client.fetch_names(&Vec::from_iter(nodes.iter().map(|node| node.id))).await;
+        let open = nodes.iter().filter(|node| node.free_bytes > 0);
+        Ok(Vec::from_iter(open.map(|node| (client.called(&node.id), node.availability))))
+    };
+    let peers = connected(home, measure).await?;
     let cloud = home.cloud()?.map(|cloud| ("cloud".into(), cloud.availability));
-    let peers = nodes
-        .iter()
-        .filter(|node| node.free_bytes > 0)
-        .map(|node| (format!("{:.8}", node.id), node.availability));
+
     Ok(cloud
         .into_iter()
         .chain(peers)

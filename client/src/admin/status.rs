@@ -5,17 +5,19 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use datacube_overlay::{Address, Contact, Exit, Id, Member, Role};
+use datacube_overlay::{Address, Contact, Exit, Id, Member, NodeName, Role};
 use datacube_protocol::messages::{
     COUNT_TIMEOUT, GetReport, GetRisk, NodeReport, RepairCounts, Risk,
 };
 use datacube_protocol::views::{Cluster, Network};
-use futures_util::future::{BoxFuture, join_all};
+use futures_util::future::{BoxFuture, join_all, join3};
 use serde::Serialize;
 use tokio::time::{Instant, timeout};
 
+use super::levels::{NodeLevels, committed, levels_of};
+use super::names::learn_records;
 use super::units::count;
-use crate::rpc::{Failure, Peers};
+use crate::rpc::{AdminCache, Failure, Peers};
 
 pub(super) type Reports = BTreeMap<Id, NodeReport>;
 
@@ -29,8 +31,11 @@ const ROLES: [(Role, &str); 4] = [
 #[derive(Debug, Serialize)]
 pub struct Status {
     pub network: String,
+    /// The lowest protocol level that any cluster has committed.
+    pub protocol: u16,
     pub core_size: u8,
     pub membership_timeout_seconds: u64,
+    pub default_class: String,
     pub private_repairs_due: u64,
     pub capacity: Capacity,
     pub risk: NetworkRisk,
@@ -88,6 +93,11 @@ pub struct ClusterStatus {
 #[derive(Debug, Serialize)]
 pub struct NodeStatus {
     pub id: String,
+    pub name: Option<NodeName>,
+    /// The version of its program, if it answers.
+    pub version: Option<String>,
+    /// The highest protocol level that its program supports.
+    pub highest_protocol: Option<u16>,
     pub cluster: String,
     pub address: Address,
     pub role: &'static str,
@@ -123,6 +133,15 @@ pub struct Charge {
     pub convicted: bool,
 }
 
+/// What the nodes have said, and when.
+struct Heard<'a> {
+    reports: Reports,
+    risks: BTreeMap<Id, Risk>,
+    levels: NodeLevels,
+    admin: &'a AdminCache,
+    now: Duration,
+}
+
 /// Asks every node for its report. Also returns the failure of each call that failed.
 pub fn gather(peers: &Peers) -> BoxFuture<'_, (Status, Vec<(Contact, Failure)>)> {
     Box::pin(async move {
@@ -135,7 +154,11 @@ pub fn gather(peers: &Peers) -> BoxFuture<'_, (Status, Vec<(Contact, Failure)>)>
             let reply = timeout(COUNT_TIMEOUT * 3 / 2, peers.call(&member.contact, GetRisk)).await;
             Some((member.id, reply.ok()?.ok()?.0))
         }));
-        let risks = BTreeMap::from_iter(risks.await.into_iter().flatten());
+        let up = || Vec::from_iter(members().filter(|it| reports.contains_key(&it.id)));
+        let levels = timeout(COUNT_TIMEOUT * 3 / 2, levels_of(peers, up()));
+        let (risks, levels, ()) = join3(risks, levels, learn_records(peers, up())).await;
+        let risks = BTreeMap::from_iter(risks.into_iter().flatten());
+        let (levels, _) = levels.unwrap_or_default();
         // Counting the data at risk queues repairs, and finds the repairs that only an owner can make.
         // So fetch again the reports that the count may have changed.
         let has_found = |member: &&Member| risks.get(&member.id).is_some_and(|risk| risk.short > 0);
@@ -146,18 +169,17 @@ pub fn gather(peers: &Peers) -> BoxFuture<'_, (Status, Vec<(Contact, Failure)>)>
         let (later, _) = peers.ask_all(may_differ.collect(), GetReport).await;
         reports.extend(later);
         let now = peers.runtime().environment.wall_clock();
-        (Status::new(&network, &reports, &risks, now), failures)
+        (
+            Status::new(&network, &Heard { reports, risks, levels, admin: peers.admin(), now }),
+            failures,
+        )
     })
 }
 
 impl Status {
-    fn new(
-        network: &Network,
-        reports: &Reports,
-        risks: &BTreeMap<Id, Risk>,
-        now: Duration,
-    ) -> Self {
-        let settings = network.settings();
+    fn new(network: &Network, heard: &Heard<'_>) -> Self {
+        let Heard { reports, risks, levels, admin, .. } = heard;
+        let settings = admin.settings();
         let clusters = network.clusters().iter();
         let total = |of: fn(&NodeReport) -> u64| sum(reports.values().map(of));
         let risk = |of: fn(&Risk) -> u64| sum(risks.values().map(of));
@@ -170,11 +192,18 @@ impl Status {
             let members = ROLES.iter().flat_map(move |(role, word)| {
                 cluster.view().with_role(*role).map(move |member| (member, *word))
             });
-            members.map(move |member| NodeStatus::new(cluster, member, reports, now))
+            members.map(move |member| NodeStatus::new(cluster, member, heard))
         });
         Self {
             network: network.id().to_string(),
-            core_size: settings.core_size,
+            protocol: clusters
+                .clone()
+                .filter_map(|it| committed(it, levels))
+                .min()
+                .unwrap_or(settings.level)
+                .0,
+            core_size: network.settings().core_size,
+            default_class: settings.default_class.to_string(),
             membership_timeout_seconds: settings.membership_timeout.as_secs(),
             private_repairs_due: total(|it| it.private_repairs_due),
             capacity: Capacity {
@@ -275,12 +304,8 @@ impl ClusterStatus {
 }
 
 impl NodeStatus {
-    fn new(
-        cluster: &Cluster,
-        (member, role): (&Member, &'static str),
-        reports: &Reports,
-        now: Duration,
-    ) -> Self {
+    fn new(cluster: &Cluster, (member, role): (&Member, &'static str), heard: &Heard<'_>) -> Self {
+        let Heard { reports, levels, admin, now, .. } = heard;
         let suspicions = Vec::from_iter(reports.iter().filter_map(|(by, report)| {
             let suspicion = report.suspicions.iter().find(|it| it.node == member.contact.key)?;
             Some(Charge {
@@ -297,6 +322,9 @@ impl NodeStatus {
         let report = reports.get(&member.id);
         Self {
             id: member.id.to_string(),
+            name: admin.name(&member.id),
+            version: levels.get(&member.id).map(|it| it.version.clone()),
+            highest_protocol: levels.get(&member.id).map(|it| it.highest.0),
             cluster: cluster.view().label().to_string(),
             address: member.contact.address.clone(),
             role,

@@ -1,5 +1,8 @@
 //! A [`Status`] as text, so that the terminal and the status page use the same wording.
 
+use datacube_overlay::NodeName;
+use datacube_protocol::Level;
+
 use super::status::{ClusterStatus, NodeStatus, Status};
 use super::units::{count, period, size};
 
@@ -8,21 +11,66 @@ impl Status {
     pub fn advice_in_words(&self) -> Option<String> {
         let silent = self.clusters.iter().find(|cluster| cluster.voters_up < cluster.quorum)?;
         let up = Vec::from_iter(self.nodes_of(silent).filter(|node| node.up));
+        let down =
+            self.nodes_of(silent).filter(|node| !node.up && silent.voters.contains(&node.id));
+        let down = Vec::from_iter(down.map(NodeStatus::called)).join(" ");
         let can_fail_over = self.clusters.iter().any(ClusterStatus::is_working)
             || 2 * up.len() > self.nodes_of(silent).count()
             || up.iter().any(|node| node.role == "spare");
-        let otherwise = match can_fail_over {
-            true => {
-                format!("others take their place after {}", period(self.membership_timeout_seconds))
-            }
-            false => {
-                "`datacube salvage` rebuilds your objects from the home directories that are left"
-                    .into()
-            }
+        let can_declare =
+            self.protocol >= Level::TWO.0 && !down.is_empty() && (can_fail_over || !up.is_empty());
+        let wait =
+            format!("others take their place after {}", period(self.membership_timeout_seconds));
+        let declare = format!("`datacube evict --dead {down}`");
+        let salvage =
+            "`datacube salvage` rebuilds your objects from the home directories that are left";
+        let otherwise = match (can_fail_over, can_declare) {
+            (true, true) => format!("{wait}, or at once with {declare}"),
+            (true, false) => wait,
+            (false, true) => format!("{declare} lets the others go on, and {salvage}"),
+            (false, false) => salvage.into(),
         };
         Some(format!(
             "start the core nodes that are not answering; if they are gone for good, {otherwise}"
         ))
+    }
+
+    /// Describes the protocol level, and names the nodes that keep the network from a higher one.
+    pub fn protocol_in_words(&self) -> String {
+        let level = self.protocol;
+        let goal = Level::HIGHEST.0;
+        let old =
+            self.nodes.iter().filter(|node| node.highest_protocol.is_some_and(|it| it < goal));
+        let old = old.map(|node| {
+            format!("{} runs {}", node.called(), node.version.as_deref().unwrap_or_default())
+        });
+        let silent = self.nodes.iter().filter(|node| node.version.is_none() && level < goal);
+        let obstacles = Vec::from_iter(
+            old.chain(silent.map(|node| format!("{} does not answer", node.called()))),
+        )
+        .join(", ");
+        match (level < goal, obstacles.is_empty()) {
+            (false, true) => format!("level {level}"),
+            (false, false) => format!(
+                "level {level}, but {obstacles}; a node that is too old counts as down until it runs a newer release"
+            ),
+            (true, true) => format!(
+                "level {level}; every node supports level {goal}, and `datacube upgrade` moves to it"
+            ),
+            (true, false) => format!(
+                "level {level}; `datacube upgrade` cannot move to level {goal} while {obstacles}"
+            ),
+        }
+    }
+
+    /// Whether some node's program is too old for the level that the network is at.
+    pub fn has_stranded_nodes(&self) -> bool {
+        self.nodes.iter().any(|node| node.highest_protocol.is_some_and(|it| it < self.protocol))
+    }
+
+    /// What to call the node with this `id`.
+    pub fn called<'a>(&'a self, id: &'a str) -> &'a str {
+        self.nodes.iter().find(|node| node.id == id).map_or(&id[..8], NodeStatus::called)
     }
 
     /// Describes the used and the free space.
@@ -104,6 +152,11 @@ impl ClusterStatus {
 }
 
 impl NodeStatus {
+    /// The node's name, or else the start of its id.
+    pub fn called(&self) -> &str {
+        self.name.as_ref().map_or(&self.id[..8], NodeName::as_str)
+    }
+
     /// The node's used space, age and availability, as text.
     pub fn figures(&self) -> [String; 3] {
         let limit = self.capacity_bytes.map(|bytes| format!(" of {}", size(bytes)));

@@ -82,7 +82,7 @@ fn disc<'a>(
                         circle.node.(tone(node)).core[node.role == "core"].own[node.id == own]
                             cx=(rounded(radius * distance * sine)) cy=(rounded(-radius * distance * cosine))
                             r=(rounded(radius * size)) {
-                            title { (node.id[..8]) ", " (node.role) ": " (node.state) }
+                            title { (node.called()) ", " (node.role) ": " (node.state) }
                         }
                     }
                 }

@@ -28,6 +28,7 @@ pub(super) async fn scrape(reporter: Arc<Reporter>) -> Result<String, Refusal> {
     let labels = [
         ("id", node.id.to_string()),
         ("network", node.network_id.to_string()),
+        ("name", node.peers.admin().called(&node.id)),
         ("cluster", view.label().to_string()),
         ("version", env!("CARGO_PKG_VERSION").into()),
     ];
@@ -40,6 +41,7 @@ pub(super) async fn scrape(reporter: Arc<Reporter>) -> Result<String, Refusal> {
     let gauges = [
         ("ready", "Whether it is doing its part in a cluster that works", Some(readiness(&reporter).is_ok().into())),
         ("core", "Whether it is in its cluster's core", Some(is_core.into())),
+        ("protocol_level", "The protocol level that its cluster has committed", Some(node.level_at(&node.id).0.into())),
         ("cluster_members", "The members of its cluster", number(view.members().len())),
         ("cluster_members_up", "The members of its cluster that answer it", number(view.members().iter().filter(|it| is_up(node, it)).count())),
         ("cluster_voters_up", "The voters of its cluster that answer it", number(view.voters().filter(|it| is_up(node, it)).count())),

@@ -24,7 +24,7 @@ pub(super) fn render(status: &Status, own: &str) -> String {
             body {
                 header {
                     h1 { "DataCube" }
-                    p { "Network " code { (status.network[..8]) } ", as seen from node " code { (own[..8]) } }
+                    p { "Network " code { (status.network[..8]) } ", as seen from node " code { (status.called(own)) } ", at protocol " (status.protocol_in_words()) }
                     nav { a href="status" { "JSON" } a href="metrics" { "Metrics" } }
                 }
                 main {
@@ -118,7 +118,7 @@ fn suspicions(status: &Status) -> Markup {
                     tr { th { "Node" } th { "Reason" } th { "Seen by" } th { "For" } th { "Verdict" } }
                     @for (node, charge) in charges {
                         tr {
-                            td { code { (node.id[..8]) } } td { (charge.reason) } td { code { (charge.by[..8]) } }
+                            td { code { (node.called()) } } td { (charge.reason) } td { code { (status.called(&charge.by)) } }
                             td { (period(charge.seconds)) }
                             td { @if charge.convicted { "would expel it" } @else { "watching" } }
                         }
@@ -137,10 +137,11 @@ fn table(status: &Status, cluster: &ClusterStatus, own: &str) -> Markup {
                 small.bad[!cluster.is_working()] { (cluster.state_in_words()) }
             }
             table {
-                tr { @for heading in ["Node", "Role", "Address", "Stored", "Age", "Uptime", "State"] { th { (heading) } } }
+                tr { @for heading in ["Node", "Role", "Address", "Version", "Stored", "Age", "Uptime", "State"] { th { (heading) } } }
                 @for node in status.nodes_of(cluster) {
                     tr.own[node.id == own] {
-                        td { code { (node.id[..8]) } } td { (node.role) } td { (node.address) }
+                        td { code title=(node.id) { (node.called()) } } td { (node.role) } td { (node.address) }
+                        td { (node.version.as_deref().unwrap_or("-")) }
                         @for figure in node.figures() { td { (figure) } }
                         td.(cube::tone(node)) { (node.state) }
                     }

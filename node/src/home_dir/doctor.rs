@@ -9,10 +9,10 @@ use datacube_client::admin::{Status, can_vote, count, size};
 use datacube_client::home_dir::{client_transport, keys};
 use datacube_client::{Client, Environment};
 use datacube_overlay::{Address, Id, Identity, Member, Transport, quic};
-use datacube_protocol::Error;
 use datacube_protocol::messages::NodeReport;
 use datacube_protocol::records::MAX_SEALED_BYTES;
 use datacube_protocol::views::Network;
+use datacube_protocol::{Error, Level};
 use datacube_storage::PackStore;
 use futures_util::future::join_all;
 use serde::Serialize;
@@ -117,10 +117,12 @@ pub async fn examine(home: &HomeDir, overrides: &Config) -> Vec<Finding> {
         note("buffers", buffers(quic::granted_buffer_bytes()));
     }
     if !reports.is_empty() && !others.is_empty() {
-        note("quorum", quorum(&network, &reports));
+        note("quorum", quorum(&client, &reports));
     }
     if !reports.is_empty() {
-        note("data", data(&client.status().await.0));
+        let (status, _) = client.status().await;
+        note("data", data(&status));
+        note("version", versions(&status));
     }
     let clocks = answering.iter().filter_map(|it| Some(reports.get(&it.id)?.clock));
     note("clock", clock(now, clocks.collect(), network.genesis().founded));
@@ -333,7 +335,8 @@ fn buffers(granted: io::Result<[usize; 2]>) -> Outcome {
     (Verdict::Note, message)
 }
 
-fn quorum(network: &Network, reports: &BTreeMap<Id, NodeReport>) -> Outcome {
+fn quorum(client: &Client, reports: &BTreeMap<Id, NodeReport>) -> Outcome {
+    let network = client.network();
     let stalled = network.clusters().iter().filter_map(|cluster| {
         let (up, mut silent): (Vec<_>, Vec<_>) =
             cluster.view().voters().partition(|it| can_vote(cluster, it, reports));
@@ -344,13 +347,36 @@ fn quorum(network: &Network, reports: &BTreeMap<Id, NodeReport>) -> Outcome {
     let Some(silent) = stalled.first() else {
         return (Verdict::Ok, "enough of every core is up to take writes".into());
     };
-    let addresses = Vec::from_iter(silent.iter().map(|voter| voter.contact.address.as_str()));
+    let addresses =
+        Vec::from_iter(silent.iter().map(|voter| client.peers().views().describe(&voter.contact)));
     let remedy = match addresses.is_empty() {
         true => "wait for its nodes to fetch their catalogs".into(),
-        false => format!("start the nodes at {}", addresses.join(", ")),
+        false => format!("start {}", addresses.join(", ")),
     };
     let stalled = count(stalled.len(), "cluster");
     (Verdict::Problem, format!("{stalled} cannot take writes; {remedy}, and see `datacube status`"))
+}
+
+fn versions(status: &Status) -> Outcome {
+    let mut nodes = BTreeMap::<&str, Vec<&str>>::new();
+    for node in &status.nodes {
+        if let Some(version) = &node.version {
+            nodes.entry(version).or_default().push(node.called());
+        }
+    }
+    let describe = |(version, names): (&&str, &Vec<&str>)| match nodes.len() {
+        1 => format!("every node that answers runs {version}"),
+        _ => format!("{version} on {}", names.join(", ")),
+    };
+    let versions = Vec::from_iter(nodes.iter().map(describe)).join("; ");
+    let verdict = if status.has_stranded_nodes() {
+        Verdict::Problem
+    } else if status.protocol < Level::HIGHEST.0 {
+        Verdict::Note
+    } else {
+        Verdict::Ok
+    };
+    (verdict, format!("{versions}; the protocol is at {}", status.protocol_in_words()))
 }
 
 fn data(status: &Status) -> Outcome {

@@ -23,6 +23,15 @@ impl HomeDir {
         if self.node_id()?.is_some() { Ok(None) } else { self.read_id(FORMER_NODE_ID) }
     }
 
+    /// What to call a node in a message: its name, if this home directory knows that, or else the start
+    /// of its id.
+    #[doc(hidden)]
+    pub fn called(&self, node: &Id) -> String {
+        let labels = self.owner_home.records().labels;
+        let label = labels.iter().map(|label| label.unverified()).find(|label| label.node == *node);
+        label.map_or_else(|| format!("{node:.8}"), |label| label.name.to_string())
+    }
+
     fn read_id(&self, file: &str) -> Result<Option<Id>, Error> {
         let path = self.path().join(file);
         let id =
