@@ -48,7 +48,7 @@ pub use datacube_protocol::views::{Cluster, Network};
 pub use datacube_protocol::{Error, Refusal};
 pub use datacube_storage::cloud;
 
-pub use self::admin::{NetworkSettings, Prognosis};
+pub use self::admin::{NetworkSettings, Owner, Owners, Prognosis, Quota, Usage};
 pub use self::buckets::Bucket;
 pub use self::client::Client;
 pub use self::encryption::Attributes;

@@ -58,9 +58,9 @@ mod store;
 pub use bytes::Bytes;
 pub use datacube_client::{
     Attributes, Bucket, BucketSettings, Client, ClientHome, CloudConfig, Entry, Environment,
-    Measurement, Multipart, NetworkSettings, Object, Page, Part, Prognosis, PutOptions, Reader,
-    Relic, Route, SEGMENT_BYTES, Salvage, SegmentStat, ShareToken, Shortfall, Staged, Stat, Stored,
-    Survival,
+    Measurement, Multipart, NetworkSettings, Object, Owner, Owners, Page, Part, Prognosis,
+    PutOptions, Quota, Reader, Relic, Route, SEGMENT_BYTES, Salvage, SegmentStat, ShareToken,
+    Shortfall, Staged, Stat, Stored, Survival, Usage,
 };
 pub use datacube_overlay as overlay;
 pub use datacube_protocol::catalog::Eviction;

@@ -11,6 +11,7 @@ mod settings;
 mod status;
 mod survey;
 mod units;
+mod usage;
 mod words;
 
 pub use self::dead::Prognosis;
@@ -19,3 +20,4 @@ pub use self::names::learn_records;
 pub use self::settings::NetworkSettings;
 pub use self::status::{ClusterStatus, NodeStatus, Status, can_vote, gather, would_stall_without};
 pub use self::units::{count, period, size};
+pub use self::usage::{Owner, Owners, Quota, Usage};

@@ -71,10 +71,16 @@ impl Client {
 
     /// The settings that `bucket` gets if it is created with no others: the defaults, with the
     /// network's default class.
-    pub fn new_bucket_settings<'a>(
-        &'a self,
-        bucket: &'a BucketName,
-    ) -> BoxFuture<'a, BucketSettings> {
+    pub async fn new_bucket_settings(&self, bucket: &BucketName) -> BucketSettings {
+        self.learn_settings_near(bucket).await;
+        BucketSettings {
+            class: self.peers().admin().settings().default_class,
+            ..BucketSettings::default()
+        }
+    }
+
+    /// Learns the settings from a quorum of the home cluster of `bucket`.
+    pub(super) fn learn_settings_near<'a>(&'a self, bucket: &'a BucketName) -> BoxFuture<'a, ()> {
         Box::pin(async move {
             let peers = self.peers();
             let home = peers.views().cluster_of(&bucket.position());
@@ -88,10 +94,6 @@ impl Client {
                 if let Ok((Some(signed), _)) = reply {
                     let _ = peers.admin().learn_settings(&signed);
                 }
-            }
-            BucketSettings {
-                class: peers.admin().settings().default_class,
-                ..BucketSettings::default()
             }
         })
     }

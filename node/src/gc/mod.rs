@@ -17,12 +17,14 @@
 //! | `grace.rs` | Delays the erasing of those segments for the grace period |
 //! | `compact.rs` | Compacts the store, which returns the erased space |
 //! | `usage.rs` | Counts each owner's usage, for quotas |
+//! | `owners.rs` | Reports usage to the operator, and a quota to its owner |
 
 mod collector;
 mod compact;
 mod delete;
 mod grace;
 mod outcomes;
+mod owners;
 mod plan;
 mod resolve;
 mod tracker;

@@ -28,7 +28,7 @@ pub(super) async fn run(node: Arc<Context>) {
     }
 }
 
-async fn count(node: &Arc<Context>) -> Result<Usage, Error> {
+pub(super) async fn count(node: &Arc<Context>) -> Result<Usage, Error> {
     let mut usage = Usage::new();
     let catalogs = node.logs.held().into_iter().map(|held| Some(held.state));
     for catalog in catalogs.chain([None]) {

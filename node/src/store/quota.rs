@@ -12,6 +12,7 @@ use datacube_client::runtime::Signal;
 use datacube_overlay::PublicKey;
 use datacube_protocol::Refusal;
 use datacube_protocol::error::require;
+use datacube_protocol::messages::QuotaUse;
 
 /// After a scan that counts everything, a node rests for this many times as long as the scan took.
 pub(crate) const REST_PER_COUNT: u32 = 20;
@@ -32,6 +33,12 @@ struct Books {
     is_count_due: bool,
 }
 
+impl Books {
+    fn used_by(&self, owner: &PublicKey) -> u64 {
+        [&self.counted, &self.added].iter().filter_map(|usage| usage.get(owner)).sum()
+    }
+}
+
 impl Quota {
     pub(crate) fn new(limit_bytes: Option<u64>) -> Self {
         let books = Books { is_count_due: limit_bytes.is_some(), ..Books::default() };
@@ -42,11 +49,18 @@ impl Quota {
     /// recount due.
     pub(crate) fn require(&self, owner: &PublicKey, bytes: usize) -> Result<(), Refusal> {
         let Some(limit_bytes) = self.limit_bytes else { return Ok(()) };
-        self.books.update(|Books { counted, added, is_count_due }| {
-            let used: u64 = [counted, added].iter().filter_map(|usage| usage.get(owner)).sum();
-            let is_within = used + bytes as u64 <= limit_bytes;
-            *is_count_due |= !is_within;
+        self.books.update(|books| {
+            let is_within = books.used_by(owner) + bytes as u64 <= limit_bytes;
+            books.is_count_due |= !is_within;
             require(is_within, Refusal::Quota)
+        })
+    }
+
+    /// The limit and what `owner` has used of it, if there is a limit.
+    pub(crate) fn use_of(&self, owner: &PublicKey) -> Option<QuotaUse> {
+        Some(QuotaUse {
+            limit_bytes: self.limit_bytes?,
+            used_bytes: self.books.read(|books| books.used_by(owner)),
         })
     }
 

@@ -157,11 +157,22 @@ impl Tables for Draft<'_> {
         self.changes.get(key).map_or_else(|| self.base.raw(key), |change| Ok(change.clone()))
     }
 
-    fn raw_keys(&self, prefix: &[u8], limit: usize) -> Result<Vec<Vec<u8>>, Error> {
-        let changed =
-            self.changes.range(prefix.to_vec()..).take_while(|(key, _)| key.starts_with(prefix));
-        let mut keys =
-            BTreeSet::from_iter(self.base.raw_keys(prefix, limit + changed.clone().count())?);
+    fn raw_keys(
+        &self,
+        prefix: &[u8],
+        after: Option<&[u8]>,
+        limit: usize,
+    ) -> Result<Vec<Vec<u8>>, Error> {
+        let changed = self
+            .changes
+            .range(prefix.to_vec()..)
+            .take_while(|(key, _)| key.starts_with(prefix))
+            .filter(|(key, _)| Some(&key[..]) > after);
+        let mut keys = BTreeSet::from_iter(self.base.raw_keys(
+            prefix,
+            after,
+            limit + changed.clone().count(),
+        )?);
         for (key, value) in changed {
             match value {
                 Some(_) => keys.insert(key.clone()),

@@ -26,6 +26,7 @@ mod rules;
 mod settings;
 mod state;
 mod table;
+mod tally;
 #[cfg(test)]
 mod tests;
 mod tip;
@@ -47,4 +48,5 @@ pub use self::resolution::{MAX_RESOLVED, Resolution, Resolved};
 pub use self::rules::Effect;
 pub use self::state::State;
 pub use self::table::{Tables, parse};
+pub use self::tally::Tally;
 pub use self::tip::{Former, Generation, Tip};

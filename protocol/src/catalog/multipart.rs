@@ -64,7 +64,8 @@ impl Draft<'_> {
         if self.multipart(owner, name, object)?.is_none() {
             return Ok(None);
         }
-        let slots = self.keys_under(&table::slots(name.bucket(), object), MAX_PARTS as usize)?;
+        let slots =
+            self.keys_under(&table::slots(name.bucket(), object), None, MAX_PARTS as usize)?;
         Ok(Some(Unfinished { multipart: table::multipart(name, object), slots }))
     }
 

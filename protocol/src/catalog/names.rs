@@ -7,6 +7,7 @@ use datacube_overlay::Signed;
 use super::draft::Draft;
 use super::rules::{Effect, Verdict};
 use super::table::{self, Tables};
+use super::tally::Tally;
 use crate::error::{Refusal, require};
 use crate::records::{
     Conflict, Item, Layout, NameRecord, ObjectId, PendingDeletion, Release, Upload, UploadOutcome,
@@ -65,6 +66,7 @@ impl Draft<'_> {
                 Refusal::MALFORMED,
             )?;
         }
+        let tally = self.tally(record.name.bucket())?;
         let unfinished =
             self.unfinished(owner, &record.name, upload.map(|upload| upload.object))?;
         if let Some(upload) = &upload {
@@ -82,7 +84,7 @@ impl Draft<'_> {
                 Some(pending_deletion),
             );
         }
-        self.make_current(signed, old);
+        self.make_current(signed, old, tally);
         self.drop_body(previous.as_ref());
         self.bodies.extend(record.body(owner).map(|(key, _)| (key, Some(body.clone()))));
         Ok(Effect::Applied)
@@ -148,12 +150,13 @@ impl Draft<'_> {
             Refusal::Busy,
         )?;
         let unfinished = self.unfinished(owner, &record.name, record.object())?;
+        let tally = self.tally(record.name.bucket())?;
 
         self.finish(unfinished);
         upload.inspect(|upload| self.close(upload, &UploadOutcome::Bound, None));
         stale.iter().for_each(|conflict| self.drop_body(Some(&conflict.record)));
         if wins {
-            self.make_current(signed, old);
+            self.make_current(signed, old, tally);
             self.drop_body(current.as_ref().filter(|old| is_overwritten(old.unverified())));
         }
         let key = table::conflicts(record.name.bucket(), record.name.key());
@@ -208,8 +211,17 @@ impl Draft<'_> {
         Ok(Effect::Applied)
     }
 
-    fn make_current(&mut self, signed: &Signed<NameRecord>, previous: Option<&NameRecord>) {
+    fn make_current(
+        &mut self,
+        signed: &Signed<NameRecord>,
+        previous: Option<&NameRecord>,
+        tally: Option<Tally>,
+    ) {
         let NameRecord { name, manifest, .. } = signed.unverified();
+        if let Some(mut tally) = tally {
+            tally.replace(previous, signed.unverified());
+            self.put(table::tally(name.bucket()), &tally);
+        }
         let live = table::name(name.bucket(), name.key());
         let dead = table::tombstone(name);
         let (now, other) = if manifest.is_some() { (live, dead) } else { (dead, live) };

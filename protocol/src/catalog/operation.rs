@@ -17,9 +17,9 @@ use super::resolution::Resolved;
 use crate::error::{Refusal, require};
 use crate::levels::Level;
 use crate::records::{
-    BucketRecord, CopyReceipt, Declaration, Enrolment, INLINE_BYTES, Lease, MAX_REGION_BYTES,
-    MAX_SHARDS, MultipartUpload, NameRecord, PartRecord, Release, SegmentRecord, SettingsRecord,
-    Supported, VerifiedRecord, by_admission_key,
+    BucketName, BucketRecord, CopyReceipt, Declaration, Enrolment, INLINE_BYTES, Lease,
+    MAX_REGION_BYTES, MAX_SHARDS, MultipartUpload, NameRecord, PartRecord, Release, SegmentRecord,
+    SettingsRecord, Supported, VerifiedRecord, by_admission_key,
 };
 use crate::sync::lock;
 use crate::views::Part;
@@ -71,6 +71,9 @@ pub enum Operation {
     DeclareDead(Signed<Declaration>),
     /// Names a node.
     Label(Signed<NodeLabel>),
+    /// Counts one more page of the names in a bucket that dates from level 1. It needs no signature,
+    /// since it can only make the tally of the bucket more complete.
+    Count { bucket: BucketName, page: u64 },
 }
 
 /// A voter's public key and its signature.
@@ -202,7 +205,9 @@ impl Operation {
             | Self::Readmit { .. }
             | Self::Open(_)
             | Self::Part(_) => Level::ONE,
-            Self::Settings { .. } | Self::DeclareDead(_) | Self::Label(_) => Level::TWO,
+            Self::Settings { .. } | Self::DeclareDead(_) | Self::Label(_) | Self::Count { .. } => {
+                Level::TWO
+            }
         }
     }
 
@@ -229,6 +234,7 @@ impl Operation {
             Self::Settings { position, .. } => *position,
             Self::DeclareDead(signed) => signed.unverified().node,
             Self::Label(signed) => signed.unverified().node,
+            Self::Count { bucket, .. } => bucket.position(),
         }
     }
 
@@ -244,7 +250,8 @@ impl Operation {
             | Self::Readmit { .. }
             | Self::Settings { .. }
             | Self::DeclareDead(_)
-            | Self::Label(_) => None,
+            | Self::Label(_)
+            | Self::Count { .. } => None,
             Self::Release(signed) => Some(signed.signer()),
             Self::Open(signed) => Some(signed.signer()),
             Self::Part(signed) => Some(signed.signer()),
@@ -308,6 +315,7 @@ impl Operation {
             Self::Merge(record) => verify_name(record, id).map(drop),
             Self::DeclareDead(signed) => by_admission_key(signed, genesis).map(drop),
             Self::Label(signed) => by_admission_key(signed, genesis).map(drop),
+            Self::Count { .. } => Ok(()),
             Self::Settings { record, votes, .. } => {
                 verify_each(id, &Supported(SettingsRecord::verify(record, genesis)?.level), votes)
             }

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::state::State;
 use super::table::{self, Key, Tables};
+use super::tally::Tally;
 use crate::error::{Refusal, require};
 use crate::records::{
     BucketName, BucketRecord, Enrolment, MultipartUpload, NameRecord, ObjectId, ObjectName, Slot,
@@ -57,6 +58,8 @@ pub enum Query {
         after: u32,
         limit: u32,
     },
+    /// The tally of one of the caller's own buckets. This is of level 2.
+    Tally(BucketName),
 }
 
 /// The result of a [`Query`].
@@ -87,6 +90,7 @@ pub enum Answer {
         slots: Vec<Slot>,
         more: bool,
     },
+    Tally(Option<Tally>),
 }
 
 impl Query {
@@ -98,6 +102,7 @@ impl Query {
             }
             Self::Bucket(bucket)
             | Self::Claim(bucket)
+            | Self::Tally(bucket)
             | Self::Names { bucket, .. }
             | Self::Multiparts { bucket, .. }
             | Self::Conflicts { bucket, .. } => bucket.position(),
@@ -112,6 +117,7 @@ impl Query {
         matches!(
             self,
             Self::Shared(..)
+                | Self::Tally(_)
                 | Self::Names { .. }
                 | Self::Conflicts { .. }
                 | Self::Multiparts { .. }
@@ -137,6 +143,10 @@ impl State {
                 }))
             }
             Query::Bucket(name) => Answer::Bucket(self.own_bucket(asker, name)?),
+            Query::Tally(name) => {
+                self.own_bucket(asker, name)?;
+                Answer::Tally(self.tally(name)?)
+            }
             Query::Claim(name) => Answer::Bucket(self.bucket(name)?.ok_or(Refusal::NoSuchBucket)?),
             Query::Conflicts { bucket, prefix, after } => {
                 let after = after.as_ref().map(|key| table::conflicts(bucket, key));

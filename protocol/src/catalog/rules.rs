@@ -8,6 +8,7 @@ use datacube_overlay::{PublicKey, Signed, View};
 use super::draft::Draft;
 use super::operation::{Operation, Stage, Verified, Vote};
 use super::table::{self, Tables};
+use super::tally::Tally;
 use crate::error::{Refusal, require};
 use crate::levels::Level;
 use crate::records::{BucketRecord, Enrolment, Item, Roster, SegmentRecord};
@@ -58,6 +59,7 @@ impl Draft<'_> {
             Operation::Evict(signed) => self.evict(signed),
             Operation::DeclareDead(signed) => self.declare_dead(signed),
             Operation::Label(signed) => self.set_label(signed),
+            Operation::Count { bucket, page } => self.count(bucket, *page),
             Operation::Open(signed) => self.open(signed),
             Operation::Part(signed) => self.add_part(signed),
             Operation::Merge(record) => self.merge(record),
@@ -82,7 +84,8 @@ impl Draft<'_> {
 
     fn claim(&mut self, signed: &Signed<BucketRecord>) -> Verdict {
         let name = &signed.unverified().name;
-        if let Some(existing) = self.bucket(name)? {
+        let existing = self.bucket(name)?;
+        if let Some(existing) = &existing {
             require(existing.signer() == signed.signer(), Refusal::NotOwner)?;
             if signed.unverified().revision <= existing.unverified().revision {
                 return Ok(Effect::Settled);
@@ -92,6 +95,9 @@ impl Draft<'_> {
             let is_used = self.has_any(&table::name(name, ""))?
                 || self.has_any(&table::multiparts(name, ""))?;
             require(!is_used, Refusal::NotEmpty)?;
+        }
+        if existing.is_none() && self.base.level()? >= Level::TWO {
+            self.put(table::tally(name), &Tally::default());
         }
         self.put(table::bucket(name), signed);
         Ok(Effect::Applied)

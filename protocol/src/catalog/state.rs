@@ -148,7 +148,12 @@ impl Tables for State {
         self.stored_key(key).map_or(Ok(None), |key| self.reader.get(&key))
     }
 
-    fn raw_keys(&self, prefix: &[u8], limit: usize) -> Result<Vec<Vec<u8>>, Error> {
-        self.keys(prefix, None, limit)
+    fn raw_keys(
+        &self,
+        prefix: &[u8],
+        after: Option<&[u8]>,
+        limit: usize,
+    ) -> Result<Vec<Vec<u8>>, Error> {
+        self.keys(prefix, after, limit)
     }
 }

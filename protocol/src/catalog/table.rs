@@ -14,6 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use super::eviction::Eviction;
 use super::operation::Announcement;
+use super::tally::Tally;
 use crate::error::{Refusal, require};
 use crate::levels::Level;
 use crate::records::{
@@ -24,6 +25,7 @@ use crate::records::{
 
 pub(super) const SETTINGS: u8 = b'a';
 pub(super) const BUCKETS: u8 = b'b';
+const TALLIES: u8 = b'c';
 pub(super) const DECLARATIONS: u8 = b'd';
 pub(super) const ENROLMENTS: u8 = b'e';
 pub(super) const PENDING_DELETIONS: u8 = b'g';
@@ -113,6 +115,10 @@ pub(super) fn bucket(bucket: &BucketName) -> Key<Signed<BucketRecord>> {
     key(bucket.position(), BUCKETS, &[])
 }
 
+pub(super) fn tally(bucket: &BucketName) -> Key<Tally> {
+    key(bucket.position(), TALLIES, &[])
+}
+
 pub(super) fn enrolment(owner: &PublicKey, bucket: &str) -> Key<Signed<Enrolment>> {
     key(Id(owner.0), ENROLMENTS, bucket.as_bytes())
 }
@@ -187,15 +193,29 @@ pub trait Tables {
 
     fn raw(&self, key: &[u8]) -> Result<Option<Bytes>, Error>;
 
-    /// The first `limit` keys that start with `prefix`.
-    fn raw_keys(&self, prefix: &[u8], limit: usize) -> Result<Vec<Vec<u8>>, Error>;
+    /// The first `limit` keys that start with `prefix` and lie above `after`.
+    fn raw_keys(
+        &self,
+        prefix: &[u8],
+        after: Option<&[u8]>,
+        limit: usize,
+    ) -> Result<Vec<Vec<u8>>, Error>;
 
-    fn keys_under<T>(&self, prefix: &Key<T>, limit: usize) -> Result<Vec<Key<T>>, Error> {
-        Ok(self.raw_keys(&prefix.0, limit)?.into_iter().map(|key| Key(key, PhantomData)).collect())
+    fn keys_under<T>(
+        &self,
+        prefix: &Key<T>,
+        after: Option<&Key<T>>,
+        limit: usize,
+    ) -> Result<Vec<Key<T>>, Error> {
+        Ok(self
+            .raw_keys(&prefix.0, after.map(|key| &key.0[..]), limit)?
+            .into_iter()
+            .map(|key| Key(key, PhantomData))
+            .collect())
     }
 
     fn has_any<T>(&self, prefix: &Key<T>) -> Result<bool, Error> {
-        Ok(!self.keys_under(prefix, 1)?.is_empty())
+        Ok(!self.keys_under(prefix, None, 1)?.is_empty())
     }
 
     fn get<T: DeserializeOwned>(&self, key: &Key<T>) -> Result<Option<T>, Error> {
@@ -263,6 +283,10 @@ pub trait Tables {
 
     fn bucket(&self, name: &BucketName) -> Result<Option<Signed<BucketRecord>>, Error> {
         self.get(&bucket(name))
+    }
+
+    fn tally(&self, name: &BucketName) -> Result<Option<Tally>, Error> {
+        self.get(&tally(name))
     }
 
     /// The record of a bucket that belongs to `owner`, even if the bucket has been deleted.

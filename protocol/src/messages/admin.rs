@@ -1,10 +1,10 @@
 //! The requests with which an operator runs a network. Release 0.1 refuses each as malformed.
 
-use datacube_overlay::Signed;
+use datacube_overlay::{PublicKey, Signable, Signed};
 use serde::{Deserialize, Serialize};
 
 use crate::levels::Level;
-use crate::records::{Declaration, SettingsRecord};
+use crate::records::{BucketName, Declaration, SettingsRecord};
 
 /// Asks which protocol levels a node supports and uses. Every later release must answer this as it is.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -40,3 +40,44 @@ pub struct PushDeclarations(pub Vec<Signed<Declaration>>);
 /// Asks for the labels of the members of every cluster whose log a node follows.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct GetLabels;
+
+/// Asks for the node's quota, and how much of it the caller has used. `None` if it has no quota.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct GetQuota;
+
+/// The reply to [`GetQuota`].
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct QuotaUse {
+    pub limit_bytes: u64,
+    pub used_bytes: u64,
+}
+
+/// Asks what every owner has on a node, and in the catalog of the node's cluster.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct GetUsage(pub Signed<Inspection>);
+
+/// What the admission key signs to let this caller see every owner's usage.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Inspection(pub PublicKey);
+
+impl Signable for Inspection {
+    const PURPOSE: &'static str = "inspection";
+}
+
+/// One owner's row in the reply to [`GetUsage`].
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct OwnerRow {
+    /// The bytes that the owner's data takes on this node. The other fields are from the catalog.
+    pub stored_bytes: u64,
+    pub objects: u64,
+    pub bytes: u64,
+    /// The first [`MAX_BUCKETS`](Self::MAX_BUCKETS) of the owner's buckets.
+    pub buckets: Vec<BucketName>,
+    pub is_evicted: bool,
+}
+
+impl OwnerRow {
+    /// These two limits keep a reply within one frame. The owners that store the most come first.
+    pub const MAX_ROWS: usize = 2048;
+    pub const MAX_BUCKETS: usize = 8;
+}

@@ -13,7 +13,8 @@ mod requests;
 mod table;
 
 pub use self::admin::{
-    GetLabels, GetLevels, GetSettings, Levels, PushDeclarations, PushSettings, SignUpgrade,
+    GetLabels, GetLevels, GetQuota, GetSettings, GetUsage, Inspection, Levels, OwnerRow,
+    PushDeclarations, PushSettings, QuotaUse, SignUpgrade,
 };
 pub use self::report::{
     Attendance, COUNT_TIMEOUT, NodeReport, Offence, RepairCounts, Risk, Suspicion,

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use datacube_codec::Hash;
 use datacube_consensus::Certificate;
-use datacube_overlay::{Genesis, Id, NetworkId, NodeLabel, Signature, Signed};
+use datacube_overlay::{Genesis, Id, NetworkId, NodeLabel, PublicKey, Signature, Signed};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -217,6 +217,8 @@ requests! {
     44 SignUpgrade -> Signature, AGREED, Nodes;
     45 PushDeclarations -> (), QUICK, Anyone;
     46 GetLabels -> Vec<Signed<NodeLabel>>, QUICK, OwnersAndNodes;
+    47 GetQuota -> Option<QuotaUse>, QUICK, OwnersAndNodes;
+    48 GetUsage -> Vec<(PublicKey, OwnerRow)>, BULK, OwnersAndNodes;
 }
 
 #[cfg(test)]
