@@ -12,6 +12,7 @@ mod fact;
 #[cfg(test)]
 mod member_tests;
 mod members;
+mod merge;
 #[cfg(test)]
 mod merge_tests;
 mod multipart;
@@ -21,6 +22,7 @@ mod object_tests;
 mod offline;
 mod operation;
 mod query;
+mod release;
 mod resolution;
 mod rules;
 mod settings;

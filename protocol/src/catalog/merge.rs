@@ -1,0 +1,129 @@
+//! The rules for merging a name from the other side of a failover.
+
+use datacube_overlay::Signed;
+
+use super::draft::Draft;
+use super::rules::{Effect, Verdict};
+use super::table::{self, Tables};
+use crate::error::{Refusal, require};
+use crate::records::{Conflict, Item, NameRecord, Upload, UploadOutcome};
+
+/// Conflicts are rare: each needs its own failover, or another owner's claim to the bucket during
+/// one.
+const MAX_CONFLICTS_PER_OWNER: usize = 16;
+/// The limit on one name's conflicts from all owners other than the bucket's, so that they cannot
+/// crowd out the bucket's owner. A name's conflicts are one catalog entry, which must fit in a
+/// message after a full page of other entries.
+const MAX_FOREIGN_CONFLICTS: usize = 24;
+
+impl Draft<'_> {
+    /// Merges a record from the other side of a failover. If neither it nor the current record
+    /// overwrote the other, the higher version becomes current and the lower becomes a conflict. A
+    /// record always becomes a conflict if, in this catalog, its bucket belongs to another owner.
+    pub(super) fn merge(&mut self, signed: &Signed<NameRecord>) -> Verdict {
+        let record = signed.unverified();
+        let owner = signed.signer();
+        let claim = self.bucket(record.name.bucket())?.ok_or(Refusal::NoSuchBucket)?;
+        let owns_bucket = claim.signer() == owner;
+        let current = self.name(&record.name)?.filter(|_| owns_bucket);
+        let mut conflicts = self.conflicts(&record.name)?;
+        let upload = Upload::of_name(signed);
+        let outcome = upload.map(|upload| self.upload_outcome(&upload)).transpose()?.flatten();
+        // If the upload was aborted, then either the abort is forged or the write failed and has
+        // lost its segments. So the record may be kept as a conflict, but must not replace
+        // anything.
+        let is_doubtful = matches!(outcome, Some(UploadOutcome::Aborted(_)));
+        let is_over = matches!(outcome, Some(UploadOutcome::Released(_)))
+            || outcome == Some(UploadOutcome::Aborted(record.era));
+        let own = conflicts
+            .iter()
+            .map(|conflict| &conflict.record)
+            .filter(|other| other.signer() == owner);
+        let mut known = own.chain(&current).map(Signed::unverified);
+        let is_known = known.any(|other| {
+            let is_twin = other.object().is_some() && other.object() == record.object();
+            let is_amendment = record.is_amended() && record.covers(other.era, other.version);
+            other.covers(record.era, record.version) || (is_twin && !is_amendment)
+        });
+        if is_over || is_known {
+            return Ok(Effect::Settled);
+        }
+        require(record.era < self.view().era(), Refusal::OutOfStep)?;
+
+        let rank = |record: &NameRecord| (record.version, record.era);
+        let old = current.as_ref().map(Signed::unverified);
+        let wins = owns_bucket && !is_doubtful && old.is_none_or(|old| rank(record) > rank(old));
+        let is_overwritten = |other: &NameRecord| record.covers(other.era, other.version);
+        let is_stale = |it: &mut Conflict| {
+            !is_doubtful && it.record.signer() == owner && is_overwritten(it.record.unverified())
+        };
+        let stale = Vec::from_iter(conflicts.extract_if(.., is_stale));
+        let loser = if wins {
+            current.clone().filter(|old| !is_overwritten(old.unverified()))
+        } else {
+            Some(signed.clone())
+        };
+        // A tombstone that loses has no data to fetch. It is kept as a discarded conflict, only so
+        // that the versions that it deleted are not merged in again.
+        conflicts.extend(loser.map(|record| Conflict {
+            is_discarded: record.unverified().manifest.is_none(),
+            record,
+        }));
+        let own = conflicts.iter().filter(|conflict| conflict.record.signer() == owner);
+        let foreign =
+            conflicts.iter().filter(|conflict| conflict.record.signer() != claim.signer());
+        require(
+            own.count() <= MAX_CONFLICTS_PER_OWNER && foreign.count() <= MAX_FOREIGN_CONFLICTS,
+            Refusal::Busy,
+        )?;
+        let unfinished = self.unfinished(owner, &record.name, record.object())?;
+        let tally = self.tally(record.name.bucket())?;
+
+        self.finish(unfinished);
+        upload.inspect(|upload| self.close(upload, &UploadOutcome::Bound, None));
+        stale.iter().for_each(|conflict| self.drop_body(Some(&conflict.record)));
+        if wins {
+            self.make_current(signed, old, tally);
+            self.drop_body(current.as_ref().filter(|old| is_overwritten(old.unverified())));
+        }
+        let key = table::conflicts(record.name.bucket(), record.name.key());
+        match conflicts.is_empty() {
+            true if stale.is_empty() => {}
+            true => self.delete(key),
+            false => self.put(key, &conflicts),
+        }
+        self.items.extend(record.body(owner).map(|(key, _)| Item::Body(key)));
+        Ok(Effect::Applied)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use datacube_overlay::transport::MAX_HEAD_BYTES;
+    use datacube_overlay::{Era, Id, encoding};
+
+    use super::*;
+    use crate::catalog::merge_tests::write;
+    use crate::fixtures::{ALICE, signed};
+    use crate::records::{
+        Extent, Index, Layout, MAX_DESCRIPTION_BYTES, MAX_INDEXES, MAX_KEY_BYTES,
+    };
+
+    #[test]
+    fn the_most_conflicts_of_the_longest_record_leave_room_in_a_message_for_a_page() {
+        let id = Id([0; 32]);
+        let mut record = write(ALICE, None, 0, 1).unverified().clone();
+        let extent =
+            Extent { segment: id, content: id, root: id.0, salt: [0; 16], plain_bytes: u32::MAX };
+        record.name = format!("{}/{}", "b".repeat(63), "k".repeat(MAX_KEY_BYTES)).parse().unwrap();
+        record.earlier = vec![(Era::of(u64::MAX), u64::MAX); 16];
+        let manifest = record.manifest.as_mut().unwrap();
+        manifest.description = vec![0; MAX_DESCRIPTION_BYTES].into();
+        manifest.layout =
+            Layout::Indexed(vec![Index { extent, covered_bytes: u64::MAX }; MAX_INDEXES]);
+        let conflict = Conflict { record: signed(ALICE, record), is_discarded: false };
+        let entry =
+            encoding::encode(&vec![conflict; MAX_CONFLICTS_PER_OWNER + MAX_FOREIGN_CONFLICTS]);
+        assert!(entry.len() + (640 << 10) <= MAX_HEAD_BYTES, "{}", entry.len());
+    }
+}
