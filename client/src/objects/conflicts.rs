@@ -62,7 +62,17 @@ impl Client {
         let id = object.manifest.id;
         let is_current = || Error::Invalid("that is the current version of its name".into());
         // Ignore a failed lookup, because the bucket may belong to another owner.
-        if self.latest(name).await.is_ok_and(|latest| latest.and_then(|it| it.object()) == Some(id))
+        let is_shared = self
+            .latest(name)
+            .await
+            .is_ok_and(|latest| latest.and_then(|it| it.object()) == Some(id));
+        // Two completions of one upload share an id, and so do two changes of an object's attributes.
+        if is_shared
+            && self
+                .conflicts(Some(name.bucket()), name.key())
+                .await?
+                .iter()
+                .all(|it| it.manifest != object.manifest)
         {
             return Err(is_current());
         }
@@ -70,7 +80,9 @@ impl Client {
             Error::Refused(Refusal::OutOfStep) => is_current(),
             error => error,
         })?;
-        self.clear_cloud(name.bucket(), id, object.class()).await;
+        if !is_shared {
+            self.clear_cloud(name.bucket(), id, object.class()).await;
+        }
         Ok(())
     }
 }

@@ -114,9 +114,7 @@ impl Client {
         // The id starts with the time, so that the uploads to one object key are listed in the
         // order in which they began.
         let started_millis = self.now_millis();
-        let mut id = self.runtime().environment.random::<16>();
-        id[..6].copy_from_slice(&started_millis.to_be_bytes()[2..]);
-        let object = ObjectId(id);
+        let object = ObjectId(self.runtime().environment.random()).begun_at(started_millis);
         let attributes = options.attributes.clone();
         let description = Description { md5: None, attributes: attributes.clone() }
             .seal(&ObjectKey::new(&self.0.owner, &object), self.runtime().environment.random())?;

@@ -3,9 +3,11 @@
 
 use std::sync::Arc;
 
-use datacube_overlay::{Contact, Era, Exit, Member};
+use datacube_overlay::{Contact, Era, Exit, Member, encoding};
 use datacube_protocol::messages::Ping;
 use datacube_protocol::views::Network;
+use datacube_protocol::{Level, keyspace};
+use datacube_storage::Batch;
 use tokio::time::{sleep, timeout};
 
 use super::state::Failover;
@@ -49,6 +51,9 @@ async fn keep_list(failover: Arc<Failover>) {
     let mut before = node.views().network();
     loop {
         let now = node.views().wait_for(|now| (*now != before).then(|| now.clone())).await;
+        if newly_lost(node, &before, &now).next().is_some() {
+            note_loss(node).await;
+        }
         let has_changed = failover.health.quorum_monitor.with_lost(|lost| {
             let was = lost.clone();
             let members = now.clusters().iter().flat_map(|c| c.view().members());
@@ -61,6 +66,23 @@ async fn keep_list(failover: Arc<Failover>) {
             failover.health.quorum_monitor.save(node).await;
         }
         before = now;
+    }
+}
+
+/// Saves the time, so that garbage collection can allow for what the lost nodes may have written.
+async fn note_loss(node: &Arc<Context>) {
+    if node.peers.admin().settings().level < Level::TWO {
+        return;
+    }
+    let mut batch = Batch::new();
+    batch.put(keyspace::LAST_LOSS, encoding::encode(&node.runtime.environment.wall_clock()));
+    let disk = node.disk.clone();
+    if let Err(error) = node
+        .runtime
+        .flush(move || disk.store().write(batch).and_then(|()| disk.store().sync()))
+        .await
+    {
+        tracing::warn!("the time of a loss could not be saved: {error}");
     }
 }
 

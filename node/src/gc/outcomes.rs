@@ -7,12 +7,13 @@ use std::time::Duration;
 
 use datacube_client::rpc::FanOut;
 use datacube_overlay::{Contact, PublicKey};
-use datacube_protocol::Refusal;
 use datacube_protocol::catalog::{Former, State, Tables};
 use datacube_protocol::error::require;
 use datacube_protocol::messages::{GetUploadOutcomes, MAX_ITEMS};
 use datacube_protocol::records::{Upload, UploadOutcome};
 use datacube_protocol::views::{Cluster, Network};
+use datacube_protocol::{Level, Refusal, keyspace};
+use datacube_storage::Error;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::plan::{self, Evidence, Verdict, Votes};
@@ -44,8 +45,10 @@ fn upload_outcomes(
     state: &State,
     uploads: &[Upload],
 ) -> Result<Vec<Option<UploadOutcome>>, Refusal> {
-    let outcomes: Vec<_> =
-        uploads.iter().map(|upload| state.upload_outcome(upload)).collect::<Result<_, _>>()?;
+    let outcomes: Vec<_> = uploads
+        .iter()
+        .map(|upload| outcome_unless_held(node, state, upload))
+        .collect::<Result<_, _>>()?;
     let is_abort = |(_, outcome): &(_, &Option<UploadOutcome>)| {
         matches!(outcome, Some(UploadOutcome::Aborted(_)))
     };
@@ -60,6 +63,31 @@ fn upload_outcomes(
         }
     }
     Ok(outcomes)
+}
+
+/// The outcome of `upload`, unless it is a release that [must wait](plan::holds_parts).
+fn outcome_unless_held(
+    node: &Context,
+    state: &State,
+    upload: &Upload,
+) -> Result<Option<UploadOutcome>, Error> {
+    let outcome = state.upload_outcome(upload)?;
+    let is_of_parts = match &outcome {
+        Some(UploadOutcome::Released(release)) if release.unverified().is_revocable() => {
+            release.unverified().part != 0 || state.abort_era(&upload.whole())?.is_some()
+        }
+        _ => false,
+    };
+    let is_held = is_of_parts && {
+        let last_loss = keyspace::load(node.disk.store(), keyspace::LAST_LOSS).ok().flatten();
+        plan::holds_parts(
+            upload.object.begun(),
+            last_loss,
+            node.runtime.environment.wall_clock(),
+            node.timers(),
+        )
+    };
+    Ok(outcome.filter(|_| !is_held))
 }
 
 /// Whether `upload` has certainly ended. Most uploads have not, so this first asks a single node,
@@ -139,6 +167,7 @@ struct Reports {
     aborted: BTreeSet<PublicKey>,
     /// The nodes that answered with neither a valid release nor an abort.
     denied: BTreeSet<PublicKey>,
+    is_revocable: bool,
 }
 
 async fn ended_at(node: &Arc<Context>, network: &Network, uploads: &[Upload]) -> Vec<Upload> {
@@ -146,6 +175,7 @@ async fn ended_at(node: &Arc<Context>, network: &Network, uploads: &[Upload]) ->
     let clusters = Vec::from_iter(network.near(home.view().span()));
     let spares =
         Vec::from_iter(home.view().spares().filter(|_| clusters.len() == 1).map(|m| &m.contact));
+    let can_revoke = node.peers.admin().settings().level >= Level::TWO;
     let mut reports = Vec::from_iter(uploads.iter().map(|_| Reports::default()));
     let note = |reports: &mut [Reports], from: PublicKey, outcomes: Vec<Option<UploadOutcome>>| {
         for ((upload, reports), outcome) in uploads.iter().zip(reports).zip(outcomes) {
@@ -155,6 +185,7 @@ async fn ended_at(node: &Arc<Context>, network: &Network, uploads: &[Upload]) ->
                         && (!reports.released.is_empty()
                             || release.verify(&node.network_id).is_ok()) =>
                 {
+                    reports.is_revocable |= release.unverified().is_revocable() && can_revoke;
                     reports.released.insert(from)
                 }
                 // A part of a multipart upload has no lease of its own, so it cannot be aborted.
@@ -177,6 +208,14 @@ async fn ended_at(node: &Arc<Context>, network: &Network, uploads: &[Upload]) ->
                 .iter()
                 .filter(|it| reports.aborted.contains(&it.key))
                 .count(),
+            is_revocable: reports.is_revocable,
+            could_others_recover: home.view().is_mandate(
+                home.view()
+                    .members()
+                    .iter()
+                    .map(|it| &it.contact.key)
+                    .filter(|key| !reports.released.contains(key)),
+            ),
             is_denied_by_quorum: home.view().count_voters(&reports.denied) >= home.quorum(),
         })
     };
@@ -187,18 +226,21 @@ async fn ended_at(node: &Arc<Context>, network: &Network, uploads: &[Upload]) ->
     }
     let voters =
         clusters.iter().flat_map(|cluster| cluster.view().voters()).map(|member| &member.contact);
-    let asked: Vec<&Contact> =
-        voters.chain(spares.iter().copied()).filter(|peer| peer.key != node.key).collect();
+    let mut unasked: Vec<&Contact> = voters.chain(spares.iter().copied()).collect();
+    // These matter only to a release that is revocable.
+    let mut others = Vec::from_iter(
+        home.view().members().iter().map(|it| &it.contact).filter(|it| !unasked.contains(it)),
+    );
     let mut calls = FanOut::new(&node.peers);
     let deadline = Instant::now() + TIMEOUT;
-    if !reports.iter().all(is_settled) {
-        asked.iter().for_each(|peer| {
-            calls.add(peer, node.peers.call(peer, GetUploadOutcomes(uploads.to_vec())))
-        });
-    }
-    while !reports.iter().all(is_settled)
-        && let Ok(Some((peer, reply))) = timeout_at(deadline, calls.next()).await
-    {
+    while !reports.iter().all(is_settled) {
+        if reports.iter().any(|it| it.is_revocable) {
+            unasked.append(&mut others);
+        }
+        for peer in unasked.drain(..).filter(|peer| peer.key != node.key) {
+            calls.add(peer, node.peers.call(peer, GetUploadOutcomes(uploads.to_vec())));
+        }
+        let Ok(Some((peer, reply))) = timeout_at(deadline, calls.next()).await else { break };
         note(&mut reports, peer.key, reply.map(|(outcomes, _)| outcomes).unwrap_or_default());
     }
     uploads

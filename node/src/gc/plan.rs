@@ -15,6 +15,10 @@ const USED_PER_FREE: u64 = 8;
 /// due, the node stops asking. Repair finds the segments again later.
 const GRACES_TO_CONFIRM: u32 = 6;
 
+/// For this many membership timeouts after nodes were lost, the parts of earlier multipart uploads
+/// are not erased.
+const TIMEOUTS_TO_HOLD_PARTS: u32 = 10;
+
 /// Where an upload stands in its bucket's catalog.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Stage {
@@ -68,6 +72,10 @@ pub(super) struct Evidence {
     pub(super) spares_that_saw_abort: usize,
     /// A quorum of the home cluster's voters have answered with neither a release nor an abort.
     pub(super) is_denied_by_quorum: bool,
+    /// A merge could undo the release, and the log is at a level whose rules do that.
+    pub(super) is_revocable: bool,
+    /// The members of the home cluster that have not shown the release could appoint a new core.
+    pub(super) could_others_recover: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -86,8 +94,13 @@ pub(super) enum Verdict {
 /// committed. An abort has no owner's signature, so an honest voter of the home cluster and an
 /// honest voter of every guardian must all report it.
 pub(super) fn verdict(seen: &Evidence) -> Verdict {
-    let is_released =
-        seen.is_released_here || seen.clusters.iter().any(|it| it.released > it.tolerated);
+    let is_released = match seen.is_revocable {
+        // Whoever could continue the log without the release could also complete the upload.
+        true => {
+            !seen.could_others_recover && seen.clusters.iter().all(|it| it.released > it.tolerated)
+        }
+        false => seen.is_released_here || seen.clusters.iter().any(|it| it.released > it.tolerated),
+    };
     let do_spares_agree = seen.spares == 0 || 2 * seen.spares_that_saw_abort > seen.spares;
     let is_aborted = do_spares_agree && seen.clusters.iter().all(|it| it.aborted > it.tolerated);
     if is_released || is_aborted {
@@ -97,6 +110,19 @@ pub(super) fn verdict(seen: &Evidence) -> Verdict {
     } else {
         Verdict::Unknown
     }
+}
+
+/// Whether to keep the released parts of a multipart upload that was `begun` at this time. Nodes that
+/// were lost after that may be only cut off, and may have completed the upload with those parts.
+pub(super) fn holds_parts(
+    begun: Duration,
+    last_loss: Option<Duration>,
+    now: Duration,
+    timers: Timers,
+) -> bool {
+    last_loss.is_some_and(|loss| {
+        begun <= loss && now.saturating_sub(loss) < timers.timeout() * TIMEOUTS_TO_HOLD_PARTS
+    })
 }
 
 /// Whether a node erases an ended upload at once, without a grace period for readers.
@@ -189,6 +215,8 @@ mod tests {
                 spares,
                 spares_that_saw_abort,
                 is_denied_by_quorum: false,
+                is_revocable: false,
+                could_others_recover: false,
             };
             assert_eq!(verdict(&seen), expected, "{case}");
             let denied = verdict(&Evidence { is_denied_by_quorum: true, ..seen.clone() });
@@ -230,6 +258,44 @@ mod tests {
                 for_deletion(has_ended, overdue.map(Duration::from_secs), timers()),
                 expected,
                 "{overdue:?}"
+            );
+        }
+    }
+
+    #[test]
+    fn the_abort_of_a_multipart_upload_must_reach_everyone_who_could_complete_it() {
+        for (released, could_others_recover, expected) in [
+            ([2, 2, 2], false, Verdict::Ended),
+            ([4, 4, 1], false, Verdict::Unknown),
+            ([3, 4, 4], true, Verdict::Unknown),
+        ] {
+            let clusters =
+                released.map(|released| Votes { released, aborted: 0, tolerated: 1 }).into();
+            let seen = Evidence {
+                is_released_here: true,
+                clusters,
+                spares: 0,
+                spares_that_saw_abort: 0,
+                is_denied_by_quorum: false,
+                is_revocable: true,
+                could_others_recover,
+            };
+            assert_eq!(verdict(&seen), expected, "{seen:?}");
+        }
+    }
+
+    #[test]
+    fn parts_are_held_for_ten_timeouts_after_a_loss_that_came_after_their_upload_began() {
+        let hours = |count| Duration::from_secs(count * HOUR);
+        for (begun, last_loss, now, expected) in [
+            (1, None, 3, false),
+            (1, Some(2), 721, true),
+            (1, Some(2), 722, false),
+            (3, Some(2), 4, false),
+        ] {
+            assert_eq!(
+                holds_parts(hours(begun), last_loss.map(hours), hours(now), timers()),
+                expected
             );
         }
     }

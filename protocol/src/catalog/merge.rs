@@ -1,12 +1,14 @@
 //! The rules for merging a name from the other side of a failover.
 
 use datacube_overlay::Signed;
+use datacube_storage::Error;
 
 use super::draft::Draft;
 use super::rules::{Effect, Verdict};
 use super::table::{self, Tables};
 use crate::error::{Refusal, require};
-use crate::records::{Conflict, Item, NameRecord, Upload, UploadOutcome};
+use crate::levels::Level;
+use crate::records::{Conflict, Item, MAX_PARTS, NameRecord, Upload, UploadOutcome};
 
 /// Conflicts are rare: each needs its own failover, or another owner's claim to the bucket during
 /// one.
@@ -15,6 +17,17 @@ const MAX_CONFLICTS_PER_OWNER: usize = 16;
 /// crowd out the bucket's owner. A name's conflicts are one catalog entry, which must fit in a
 /// message after a full page of other entries.
 const MAX_FOREIGN_CONFLICTS: usize = 24;
+
+const MAX_REVIVED_PARTS: usize = 10 * MAX_PARTS as usize;
+
+/// What the outcome of a record's upload in this catalog allows the record to become.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Prospect {
+    Sound,
+    /// It may be kept as a conflict, but must not replace anything.
+    Doubtful,
+    Over,
+}
 
 impl Draft<'_> {
     /// Merges a record from the other side of a failover. If neither it nor the current record
@@ -28,24 +41,26 @@ impl Draft<'_> {
         let current = self.name(&record.name)?.filter(|_| owns_bucket);
         let mut conflicts = self.conflicts(&record.name)?;
         let upload = Upload::of_name(signed);
-        let outcome = upload.map(|upload| self.upload_outcome(&upload)).transpose()?.flatten();
-        // If the upload was aborted, then either the abort is forged or the write failed and has
-        // lost its segments. So the record may be kept as a conflict, but must not replace
-        // anything.
-        let is_doubtful = matches!(outcome, Some(UploadOutcome::Aborted(_)));
-        let is_over = matches!(outcome, Some(UploadOutcome::Released(_)))
-            || outcome == Some(UploadOutcome::Aborted(record.era));
+        let level = self.base.level()?;
+        let prospect =
+            upload.map_or(Ok(Prospect::Sound), |upload| self.prospect(&upload, record, level))?;
+        let is_doubtful = prospect == Prospect::Doubtful;
+        let overwrote = |later: &NameRecord, earlier: &NameRecord| match level {
+            Level::ONE => later.covers(earlier.era, earlier.version),
+            _ => later.descends_from(earlier),
+        };
         let own = conflicts
             .iter()
             .map(|conflict| &conflict.record)
             .filter(|other| other.signer() == owner);
         let mut known = own.chain(&current).map(Signed::unverified);
+        let has_twin = known.clone().any(|other| other.object() == record.object());
         let is_known = known.any(|other| {
-            let is_twin = other.object().is_some() && other.object() == record.object();
-            let is_amendment = record.is_amended() && record.covers(other.era, other.version);
-            other.covers(record.era, record.version) || (is_twin && !is_amendment)
+            overwrote(other, record)
+                || (repeats(record, other, level)
+                    && !(record.is_amended() && overwrote(record, other)))
         });
-        if is_over || is_known {
+        if prospect == Prospect::Over || is_known {
             return Ok(Effect::Settled);
         }
         require(record.era < self.view().era(), Refusal::OutOfStep)?;
@@ -53,7 +68,7 @@ impl Draft<'_> {
         let rank = |record: &NameRecord| (record.version, record.era);
         let old = current.as_ref().map(Signed::unverified);
         let wins = owns_bucket && !is_doubtful && old.is_none_or(|old| rank(record) > rank(old));
-        let is_overwritten = |other: &NameRecord| record.covers(other.era, other.version);
+        let is_overwritten = |other: &NameRecord| overwrote(record, other);
         let is_stale = |it: &mut Conflict| {
             !is_doubtful && it.record.signer() == owner && is_overwritten(it.record.unverified())
         };
@@ -79,6 +94,9 @@ impl Draft<'_> {
         let unfinished = self.unfinished(owner, &record.name, record.object())?;
         let tally = self.tally(record.name.bucket())?;
 
+        if let Some(upload) = upload.filter(|_| level >= Level::TWO) {
+            self.revive(&upload, has_twin)?;
+        }
         self.finish(unfinished);
         upload.inspect(|upload| self.close(upload, &UploadOutcome::Bound, None));
         stale.iter().for_each(|conflict| self.drop_body(Some(&conflict.record)));
@@ -95,6 +113,54 @@ impl Draft<'_> {
         self.items.extend(record.body(owner).map(|(key, _)| Item::Body(key)));
         Ok(Effect::Applied)
     }
+
+    fn prospect(
+        &self,
+        upload: &Upload,
+        record: &NameRecord,
+        level: Level,
+    ) -> Result<Prospect, Error> {
+        Ok(match self.upload_outcome(upload)? {
+            None | Some(UploadOutcome::Bound) => Prospect::Sound,
+            Some(UploadOutcome::Aborted(era)) if era == record.era => Prospect::Over,
+            // Either the abort is forged, or the write failed and has lost its segments.
+            Some(UploadOutcome::Aborted(_)) => Prospect::Doubtful,
+            Some(UploadOutcome::Released(release))
+                if release.unverified().is_abort && level >= Level::TWO =>
+            {
+                match self.abort_era(upload)? {
+                    Some(era) if era == record.era => Prospect::Over,
+                    Some(_) => Prospect::Sound,
+                    None => Prospect::Doubtful,
+                }
+            }
+            Some(UploadOutcome::Released(_)) => Prospect::Over,
+        })
+    }
+
+    /// Takes back what this catalog has done toward erasing `upload`. If it has completed the upload
+    /// too, it may have released parts that the other completion uses. Nothing changes if this fails.
+    fn revive(&mut self, upload: &Upload, has_twin: bool) -> Result<(), Error> {
+        let limit = if has_twin { MAX_REVIVED_PARTS } else { 0 };
+        for key in self.keys_under(&table::outcomes_of(upload), None, limit)? {
+            table::upload_of(&key.0).inspect(|part| self.delete(table::pending_deletion(part)));
+            self.delete(key);
+        }
+        self.delete(table::pending_deletion(upload));
+        self.delete(table::abort_era(upload));
+        Ok(())
+    }
+}
+
+/// Whether `record` adds nothing to `other`, because both bind the same object.
+fn repeats(record: &NameRecord, other: &NameRecord, level: Level) -> bool {
+    let Some((new, old)) = record.manifest.as_ref().zip(other.manifest.as_ref()) else {
+        return false;
+    };
+    // The two sides can complete one upload with different parts, or give one object different
+    // attributes.
+    let is_distinct = new.layout != old.layout || (new.is_amended && new != old);
+    new.id == old.id && (level == Level::ONE || !is_distinct)
 }
 
 #[cfg(test)]

@@ -10,6 +10,8 @@ mod entry;
 mod eviction;
 mod fact;
 #[cfg(test)]
+mod level_tests;
+#[cfg(test)]
 mod member_tests;
 mod members;
 mod merge;

@@ -8,6 +8,7 @@ use super::rules::{Effect, Verdict};
 use super::table::{self, Tables};
 use super::tally::Tally;
 use crate::error::{Refusal, require};
+use crate::levels::Level;
 use crate::records::{
     Layout, NameRecord, ObjectId, PendingDeletion, Release, Upload, UploadOutcome,
 };
@@ -58,6 +59,13 @@ impl Draft<'_> {
             )?;
         }
         let tally = self.tally(record.name.bucket())?;
+        // A conflict that shares the replaced object keeps it, until the conflict is discarded.
+        let is_shared = match release {
+            Some(release) if self.base.level()? >= Level::TWO => {
+                self.conflicts(&record.name)?.iter().any(|it| it.keeps(release))
+            }
+            _ => false,
+        };
         let unfinished =
             self.unfinished(owner, &record.name, upload.map(|upload| upload.object))?;
         if let Some(upload) = &upload {
@@ -67,7 +75,7 @@ impl Draft<'_> {
         self.finish(unfinished);
         write_id
             .inspect(|write_id| self.put(table::upload_outcome(write_id), &UploadOutcome::Bound));
-        if let Some((release, old)) = release.zip(old) {
+        if let Some((release, old)) = release.zip(old).filter(|_| !is_shared) {
             let pending_deletion = PendingDeletion::of(old, record.manifest.is_some());
             self.close(
                 &Upload::of_release(release),

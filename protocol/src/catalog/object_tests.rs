@@ -12,7 +12,7 @@ use crate::records::*;
 const APPLIED: Result<Effect, Refusal> = Ok(Effect::Applied);
 const SETTLED: Result<Effect, Refusal> = Ok(Effect::Settled);
 
-fn changed(
+pub(super) fn changed(
     record: &Signed<NameRecord>,
     change: impl FnOnce(&mut NameRecord),
 ) -> Signed<NameRecord> {
@@ -21,7 +21,7 @@ fn changed(
     signed(ALICE, record)
 }
 
-fn with_write_id(
+pub(super) fn with_write_id(
     record: &Signed<NameRecord>,
     previous: Option<&Signed<NameRecord>>,
     write_id: u8,
@@ -33,14 +33,18 @@ fn with_write_id(
     })
 }
 
-fn amendment(previous: &Signed<NameRecord>, epoch: u64, object: u8) -> Signed<NameRecord> {
+pub(super) fn amendment(
+    previous: &Signed<NameRecord>,
+    epoch: u64,
+    object: u8,
+) -> Signed<NameRecord> {
     changed(&write(ALICE, Some(previous), epoch, object), |it| {
         it.manifest.as_mut().unwrap().is_amended = true
     })
 }
 
 /// An operation that binds `record` and releases the object numbered `replaced`, unless that is 0.
-fn bind(record: &Signed<NameRecord>, replaced: u8) -> Operation {
+pub(super) fn bind(record: &Signed<NameRecord>, replaced: u8) -> Operation {
     let release =
         (replaced > 0).then(|| signed(ALICE, Release::of(&name(), ObjectId([replaced; 16]))));
     Operation::Bind { record: record.clone(), body: "".into(), release }
@@ -69,7 +73,7 @@ pub(super) fn part(object: u8, number: u32, tag: u64) -> Operation {
     Operation::Part(signed(ALICE, PartRecord { name: name(), number, tag, manifest }))
 }
 
-fn abort(who: u8) -> Operation {
+pub(super) fn abort(who: u8) -> Operation {
     Operation::Release(signed(
         who,
         Release { is_abort: true, ..Release::of(&name(), upload().object) },
@@ -87,7 +91,7 @@ impl Catalog {
         self.state().has_any(&table::slots(name().bucket(), upload().object)).unwrap()
     }
 
-    fn is_released(&self, part: u64) -> bool {
+    pub(super) fn is_released(&self, part: u64) -> bool {
         matches!(
             self.state().upload_outcome(&Upload { part, ..upload() }).unwrap(),
             Some(UploadOutcome::Released(_))

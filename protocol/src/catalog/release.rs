@@ -6,7 +6,8 @@ use super::draft::Draft;
 use super::rules::{Effect, Verdict};
 use super::table::{self, Tables};
 use crate::error::{Refusal, require};
-use crate::records::{NameRecord, PendingDeletion, Release, Upload, UploadOutcome};
+use crate::levels::Level;
+use crate::records::{Conflict, NameRecord, PendingDeletion, Release, Upload, UploadOutcome};
 
 impl Draft<'_> {
     /// Releases an upload or a part, discards a conflict, or merges a release from the other side
@@ -14,11 +15,8 @@ impl Draft<'_> {
     pub(super) fn release(&mut self, signed: &Signed<Release>) -> Verdict {
         let Release { name, object, part, is_abort } = signed.unverified();
         let upload = Upload::of_release(signed);
-        let has_it = |record: &Signed<NameRecord>| {
-            record.signer() == signed.signer()
-                && record.unverified().object() == Some(*object)
-                && *part == 0
-        };
+        let has_it =
+            |record: &Signed<NameRecord>| signed.unverified().is_of(signed.signer(), record);
         let outcome = self.upload_outcome(&upload)?;
         if matches!(outcome, Some(UploadOutcome::Released(_))) {
             return Ok(Effect::Settled);
@@ -27,9 +25,22 @@ impl Draft<'_> {
         require(!is_abort || outcome != Some(UploadOutcome::Bound), Refusal::NoLease)?;
         let mut conflicts = self.conflicts(name)?;
         let mut pending_deletion = Some(PendingDeletion::default());
+        let current = self.name(name)?.filter(has_it);
+        let is_level_two = self.base.level()? >= Level::TWO;
+        let keepers = conflicts.iter().filter(|it| it.keeps(signed)).count();
+        if is_level_two && keepers + usize::from(current.is_some()) > 1 {
+            self.discard_twin(signed, conflicts);
+            return Ok(Effect::Applied);
+        }
         // Never release the name's current object. The release may have been taken from a write
         // that failed, or from a write that is only a conflict in this catalog.
-        if let Some(current) = self.name(name)?.filter(has_it) {
+        if let Some(current) = current {
+            if is_level_two
+                && current.unverified().is_amended()
+                && Upload::of_name(&current).is_some()
+            {
+                return self.yield_to_overwrite(signed, current.unverified(), conflicts);
+            }
             let NameRecord { era, version, .. } = *current.unverified();
             // The release is also to be expected if the object was amended here while the other
             // side of a failover overwrote it.
@@ -39,15 +50,71 @@ impl Draft<'_> {
                     .any(|conflict| conflict.record.unverified().covers(era, version));
             return require(is_explained, Refusal::OutOfStep).map(|()| Effect::Settled);
         }
-        if let Some(conflict) = conflicts.iter_mut().find(|conflict| has_it(&conflict.record)) {
+        if let Some(conflict) = conflicts.iter_mut().find(|it| {
+            if is_level_two && keepers > 0 { it.keeps(signed) } else { has_it(&it.record) }
+        }) {
             conflict.is_discarded = true;
             let record = conflict.record.unverified();
             pending_deletion = record.uploaded_object().map(|_| PendingDeletion::of(record, false));
             self.drop_body(Some(&conflict.record));
             self.put(table::conflicts(name.bucket(), name.key()), &conflicts);
         }
+        if is_level_two && *is_abort && unfinished.is_some() {
+            self.put(table::abort_era(&upload), &self.era());
+        }
         self.finish(unfinished);
         self.close(&upload, &UploadOutcome::Released(signed.clone().into()), pending_deletion);
+        Ok(Effect::Applied)
+    }
+
+    /// Discards one conflict whose object is shared with another record, and so keeps the object.
+    fn discard_twin(&mut self, release: &Signed<Release>, mut conflicts: Vec<Conflict>) {
+        let name = &release.unverified().name;
+        if let Some(twin) = conflicts.iter_mut().find(|it| it.keeps(release)) {
+            twin.is_discarded = true;
+            self.drop_body(Some(&twin.record));
+        }
+        self.put(table::conflicts(name.bucket(), name.key()), &conflicts);
+    }
+
+    /// This side of a failover amended an object, while the other side overwrote or deleted it and has
+    /// perhaps erased it. The amendment counts as having come first, so the other side's write becomes
+    /// current.
+    fn yield_to_overwrite(
+        &mut self,
+        release: &Signed<Release>,
+        amended: &NameRecord,
+        mut conflicts: Vec<Conflict>,
+    ) -> Verdict {
+        let (era, version) = amended.last_blind_write();
+        let overwrote = |(_, it): &(usize, &Conflict)| {
+            let record = it.record.unverified();
+            it.record.signer() == release.signer()
+                && record.covers(era, version)
+                && (!it.is_discarded || record.manifest.is_none())
+        };
+        let latest = conflicts
+            .iter()
+            .enumerate()
+            .filter(overwrote)
+            .max_by_key(|(_, it)| it.record.unverified().version);
+        let (place, _) = latest.ok_or(Refusal::OutOfStep)?;
+        let tally = self.tally(amended.name.bucket())?;
+
+        let winner = conflicts.remove(place).record;
+        self.make_current(&winner, Some(amended), tally);
+        let key = table::conflicts(amended.name.bucket(), amended.name.key());
+        if conflicts.is_empty() {
+            self.delete(key)
+        } else {
+            self.put(key, &conflicts)
+        }
+        let pending_deletion = PendingDeletion::of(amended, true);
+        self.close(
+            &Upload::of_release(release),
+            &UploadOutcome::Released(release.clone().into()),
+            Some(pending_deletion),
+        );
         Ok(Effect::Applied)
     }
 }

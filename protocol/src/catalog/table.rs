@@ -44,6 +44,7 @@ pub(super) const EVICTIONS: u8 = b'v';
 pub(super) const CONFLICTS: u8 = b'x';
 /// Parts sort after `MULTIPARTS`, so that a merge opens each upload before it adds the parts.
 pub(super) const PARTS: u8 = b'y';
+const ABORT_ERAS: u8 = b'z';
 
 /// The key of an entry, or a prefix of several keys, whose values have the type `T`.
 pub struct Key<T>(pub(super) Vec<u8>, PhantomData<T>);
@@ -174,6 +175,17 @@ pub(super) fn upload_outcome(upload: &Upload) -> Key<UploadOutcome> {
     of_upload(UPLOAD_OUTCOMES, upload)
 }
 
+/// The outcomes of the whole of `upload` and of its parts.
+pub(super) fn outcomes_of(upload: &Upload) -> Key<UploadOutcome> {
+    key(upload.bucket, UPLOAD_OUTCOMES, &encoding::encode(&(upload.object, upload.owner)))
+}
+
+/// The era in which a multipart upload was aborted. A completion from any other era was made on the
+/// other side of a failover, and outranks the abort.
+pub(super) fn abort_era(upload: &Upload) -> Key<Era> {
+    of_upload(ABORT_ERAS, upload)
+}
+
 /// Present from an upload's end until its holders have been told.
 pub(super) fn pending_deletion(upload: &Upload) -> Key<PendingDeletion> {
     of_upload(PENDING_DELETIONS, upload)
@@ -275,6 +287,10 @@ pub trait Tables {
                 .filter(|outcome| matches!(outcome, UploadOutcome::Released(_)))),
             own => Ok(own),
         }
+    }
+
+    fn abort_era(&self, upload: &Upload) -> Result<Option<Era>, Error> {
+        self.get(&abort_era(upload))
     }
 
     fn pending_deletion(&self, upload: &Upload) -> Result<Option<PendingDeletion>, Error> {

@@ -6,6 +6,7 @@ use std::str::FromStr;
 use datacube_overlay::{Era, Id, PublicKey, Signable, Signed, encoding};
 use serde::{Deserialize, Serialize};
 
+use super::Release;
 use super::class::Class;
 use super::object::{INLINE_BYTES, Layout, Manifest, ObjectId};
 use crate::error::Error;
@@ -215,6 +216,13 @@ pub struct Conflict {
     pub is_discarded: bool,
 }
 
+impl Conflict {
+    /// Whether the conflict has not been discarded, and is of the object that `release` names.
+    pub fn keeps(&self, release: &Signed<Release>) -> bool {
+        !self.is_discarded && release.unverified().is_of(release.signer(), &self.record)
+    }
+}
+
 impl NameRecord {
     /// The record that comes next after `previous`, in `era`.
     pub fn after(
@@ -243,6 +251,22 @@ impl NameRecord {
         let mut history = self.earlier.iter().copied().chain([(self.era, self.version)]);
         history.any(|(own, last)| own == era && version <= last)
             || (self.earlier.len() == MAX_EARLIER_ERAS && era < self.earlier[0].0)
+    }
+
+    /// Like [`covers`](Self::covers), but also compares the history of `other`. A merge can take a name
+    /// back to a lower version, after which one era has two records with the same version.
+    pub fn descends_from(&self, other: &Self) -> bool {
+        self.covers(other.era, other.version)
+            && other.earlier.iter().all(|(era, version)| self.covers(*era, *version))
+    }
+
+    /// The era and version of the last write in this record's history that did not depend on the record
+    /// before it.
+    pub fn last_blind_write(&self) -> (Era, u64) {
+        let version = self.last_blind.max(1);
+        let earlier =
+            self.earlier.iter().filter(|(_, last)| *last >= version).min_by_key(|(_, last)| *last);
+        (earlier.map_or(self.era, |(era, _)| *era), version)
     }
 
     pub fn is_well_formed(&self) -> bool {

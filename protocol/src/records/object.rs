@@ -41,6 +41,18 @@ impl fmt::Display for ObjectId {
 }
 
 impl ObjectId {
+    /// This id, changed to start with a time in milliseconds since 1970, as the id of a multipart
+    /// upload does.
+    pub fn begun_at(mut self, millis: u64) -> Self {
+        self.0[..6].copy_from_slice(&millis.to_be_bytes()[2..]);
+        self
+    }
+
+    /// When the multipart upload with this id began, as the time since 1970.
+    pub fn begun(self) -> Duration {
+        Duration::from_millis((u128::from_be_bytes(self.0) >> 80) as u64)
+    }
+
     /// Parses an id, which must be exactly as it is displayed: 32 lowercase hexadecimal digits.
     pub fn parse(text: &str) -> Option<Self> {
         let id = Self(u128::from_str_radix(text, 16).ok()?.to_be_bytes());

@@ -85,6 +85,19 @@ impl Release {
     pub fn of(name: &ObjectName, object: ObjectId) -> Self {
         Self { name: name.clone(), object, part: 0, is_abort: false }
     }
+
+    /// Whether this release, signed by `owner`, is of the whole object that `record` binds.
+    pub fn is_of(&self, owner: &PublicKey, record: &Signed<NameRecord>) -> bool {
+        record.signer() == owner
+            && record.unverified().object() == Some(self.object)
+            && self.part == 0
+    }
+
+    /// Whether a merge could undo the release: the other side of a partition may have completed the
+    /// upload, or have completed it with this part.
+    pub fn is_revocable(&self) -> bool {
+        self.is_abort || self.part != 0
+    }
 }
 
 impl Signable for Release {
