@@ -39,6 +39,9 @@ fn warn_of_unused(home: &HomeDir, config: &Config) {
         ("--capacity", config.capacity_bytes.is_some() && is_running),
         ("--quota", config.quota_bytes.is_some()),
         ("--admin", config.admin.is_some()),
+        ("--upload-limit", config.upload_limit.is_some()),
+        ("--download-limit", config.download_limit.is_some()),
+        ("--repair-limit", config.repair_limit.is_some()),
     ] {
         if is_unused {
             output::warn(format!("{option} has no effect, since {reason}"));

@@ -158,6 +158,9 @@ pub trait Exchange: Send {
     /// Reads the body. Call it at most once.
     async fn body(&mut self) -> Result<Bytes, Error>;
 
+    /// Says that the body of the reply is for a repair, which a transport may limit separately.
+    fn mark_as_repair(&mut self) {}
+
     /// Sends the reply, and returns when it no longer takes much memory, or cannot be delivered.
     async fn reply(self: Box<Self>, reply: Frame);
 }

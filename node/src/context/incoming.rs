@@ -190,6 +190,9 @@ impl Incoming {
         // Take the caller's own allowance first, so that one caller cannot book the repair throttle
         // far into the future.
         self.lane_permits.push(self.allowance.sending.take(bytes).await);
+        if self.sender.is_some() && repair_bytes > 0 {
+            self.exchange.mark_as_repair();
+        }
         match self.sender {
             Some(_) => self.node.disk.throttle().take(repair_bytes).await,
             None => self.node.disk.throttle().note_user(),

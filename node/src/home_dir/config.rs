@@ -8,9 +8,12 @@ use std::str::FromStr;
 use bytesize::ByteSize;
 use datacube_client::home_dir::{files, line_of};
 use datacube_overlay::Address;
+use datacube_overlay::quic::RateLimits;
 use datacube_protocol::Error;
 use serde::Deserialize;
 use toml::{Spanned, Table, Value};
+
+use super::rate;
 
 const FILE: &str = "datacube.toml";
 /// A smaller size would be used up by the first few objects, and more likely means that the unit
@@ -36,6 +39,13 @@ pub struct Config {
     pub cache_bytes: Option<u64>,
     /// Where the node serves its status page and its metrics.
     pub admin: Option<AdminPort>,
+    /// The most that the node sends, in bytes a second.
+    pub upload_limit: Option<u64>,
+    /// The most that the node receives, in bytes a second.
+    pub download_limit: Option<u64>,
+    /// The most data that the node fetches from other nodes, and the most that it gives them for their
+    /// repairs, each in bytes a second.
+    pub repair_limit: Option<u64>,
     /// Confirms that an empty store is on a new disk, and not on one that has failed to mount. This
     /// applies to one start only, and is never saved.
     pub is_new_disk: bool,
@@ -93,6 +103,12 @@ struct Written {
     capacity: Option<Spanned<Value>>,
     quota: Option<Spanned<Value>>,
     cache: Option<Spanned<Value>>,
+    #[serde(alias = "upload-limit")]
+    upload_limit: Option<Spanned<Value>>,
+    #[serde(alias = "download-limit")]
+    download_limit: Option<Spanned<Value>>,
+    #[serde(alias = "repair-limit")]
+    repair_limit: Option<Spanned<Value>>,
     admin: Option<AdminPort>,
 }
 
@@ -104,6 +120,19 @@ impl Config {
                 "a capacity or a quota is a size from 1 MiB to 1 EiB, like 500GB or 1.5 TiB".into(),
             )
         })
+    }
+
+    /// Reads a bandwidth limit as people type it, like `20Mbit/s` or `5MB/s`, as bytes a second.
+    pub fn parse_rate(text: &str) -> Result<u64, Error> {
+        rate::parse(text)
+    }
+
+    pub(super) fn rate_limits(&self) -> RateLimits {
+        let mut limits = RateLimits::default();
+        limits.upload = self.upload_limit;
+        limits.download = self.download_limit;
+        limits.repair = self.repair_limit;
+        limits
     }
 
     /// These settings, with each missing one taken from `datacube.toml` in the directory `home`.
@@ -118,6 +147,9 @@ impl Config {
             quota_bytes: self.quota_bytes.or(file.quota_bytes),
             cache_bytes: self.cache_bytes.or(file.cache_bytes),
             admin: self.admin.or(file.admin),
+            upload_limit: self.upload_limit.or(file.upload_limit),
+            download_limit: self.download_limit.or(file.download_limit),
+            repair_limit: self.repair_limit.or(file.repair_limit),
             is_new_disk: self.is_new_disk,
         })
     }
@@ -150,6 +182,9 @@ impl Config {
             quota_bytes: size(written.quota, Self::parse_capacity)?,
             cache_bytes: size(written.cache, parse_cache)?,
             admin: written.admin,
+            upload_limit: size(written.upload_limit, rate::parse)?,
+            download_limit: size(written.download_limit, rate::parse)?,
+            repair_limit: size(written.repair_limit, rate::parse)?,
             is_new_disk: false,
         })
     }
@@ -172,6 +207,7 @@ impl Config {
             return Ok(());
         }
         let quoted = |value: &dyn fmt::Display| format!("\"{value}\"");
+        let limit = |rate: Option<u64>| rate.map(|rate| quoted(&rate::format(rate)));
         let size = |bytes: Option<u64>| bytes.map(|bytes| bytes.min(i64::MAX as u64).to_string());
         #[rustfmt::skip]
         let settings = [
@@ -180,6 +216,9 @@ impl Config {
             ("capacity", size(self.capacity_bytes), "500GB", "The size at which this node takes no more objects, like \"500GB\" or a number of bytes"),
             ("quota", size(self.quota_bytes), "100GB", "The most that it takes of any one owner's objects"),
             ("cache", size(self.cache_bytes), "64MiB", "The memory for archive segments that it has read"),
+            ("upload_limit", limit(self.upload_limit), "20Mbit/s", "The most that it sends, like \"20Mbit/s\" or \"5MB/s\""),
+            ("download_limit", limit(self.download_limit), "100Mbit/s", "The most that it receives"),
+            ("repair_limit", limit(self.repair_limit), "10Mbit/s", "The most that it uses for repair, in each direction"),
             ("admin", self.admin.map(|it| quoted(&it)), "127.0.0.1:7440", "The loopback TCP address of its status page and metrics, or \"off\""),
         ];
         let text = settings.map(|(name, value, example, meaning)| match value {
@@ -250,6 +289,9 @@ mod tests {
         let listen = Some("[::1]:1".parse().unwrap());
         let advertise = Some("a:2".parse().unwrap());
         let saved = Config {
+            upload_limit: Some(2_500_000),
+            download_limit: Some(5 << 20),
+            repair_limit: Some(125_000),
             listen,
             advertise,
             capacity_bytes: Some(5_000_000),

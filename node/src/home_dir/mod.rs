@@ -23,6 +23,7 @@
 //! | `connection` | [`Connection`]: a client, which runs the node in-process if it must |
 //! | `leave` | Taking the node out of its network |
 //! | `config` | [`Config`], and the reading and writing of `datacube.toml` |
+//! | `rate` | Reading and writing a bandwidth limit |
 //! | `address` | Choosing the addresses to listen on and to advertise |
 //! | `identity` | The node's id and secret key |
 //! | `lock` | The two lock files |
@@ -41,6 +42,7 @@ mod leave;
 mod lock;
 #[cfg(feature = "binary")]
 pub mod program;
+mod rate;
 mod running;
 mod setup;
 mod store;

@@ -75,6 +75,15 @@ pub struct NodeArgs {
     /// [default: 127.0.0.1 and the UDP port]
     #[arg(long, env = "DATACUBE_ADMIN", value_name = "ADDR")]
     admin: Option<AdminPort>,
+    /// The most that the node sends, like 20Mbit/s or 5MB/s
+    #[arg(long, env = "DATACUBE_UPLOAD_LIMIT", value_name = "RATE", value_parser = Config::parse_rate)]
+    upload_limit: Option<u64>,
+    /// The most that the node receives
+    #[arg(long, env = "DATACUBE_DOWNLOAD_LIMIT", value_name = "RATE", value_parser = Config::parse_rate)]
+    download_limit: Option<u64>,
+    /// The most that the node uses for repair, in each direction
+    #[arg(long, env = "DATACUBE_REPAIR_LIMIT", value_name = "RATE", value_parser = Config::parse_rate)]
+    repair_limit: Option<u64>,
 }
 
 /// The options of `serve`.
@@ -117,6 +126,9 @@ impl NodeArgs {
             quota_bytes: self.quota,
             cache_bytes: None,
             admin: self.admin,
+            upload_limit: self.upload_limit,
+            download_limit: self.download_limit,
+            repair_limit: self.repair_limit,
             is_new_disk: false,
         }
     }

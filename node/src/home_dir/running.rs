@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use datacube_client::Environment;
-use datacube_overlay::quic::Quic;
+use datacube_overlay::quic::{Quic, RateLimits};
 use datacube_overlay::{Address, Contact, Id, Identity};
 use datacube_protocol::Error;
 use datacube_protocol::records::AdminRecords;
@@ -225,8 +225,13 @@ impl HomeDir {
     ) -> Result<Running, Error> {
         // Bind before opening the store. A store reports damage only to the open that finds it, so
         // a failure to bind afterwards would lose that report.
-        let bind =
-            || Quic::server(&node.1, listen).and_then(|quic| Ok((quic.local_address()?, quic)));
+        // An embedded node is called only by this machine.
+        let limits =
+            if advertised.is_some() { config.rate_limits() } else { RateLimits::default() };
+        let bind = || {
+            Quic::limited_server(&node.1, listen, limits)
+                .and_then(|quic| Ok((quic.local_address()?, quic)))
+        };
         let (bound, transport) = bind().map_err(|cause| address::cannot_listen(listen, &cause))?;
         let Opened { store, is_in_doubt, id: store_id } =
             self.open_store(lock.has_run, config.is_new_disk, network.has_one_node())?;

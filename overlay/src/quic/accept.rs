@@ -10,7 +10,9 @@ use tokio::sync::{OwnedSemaphorePermit, mpsc};
 use tokio::time::timeout;
 
 use super::admission_control::{AdmissionControl, Slot};
-use super::{CONNECT_TIMEOUT, endpoint, stream, tls};
+use super::pace::Paces;
+use super::stream::Part;
+use super::{BULK_BODY_BYTES, CONNECT_TIMEOUT, endpoint, stream, tls};
 use crate::PublicKey;
 use crate::transport::{Error, Exchange, Frame};
 
@@ -20,7 +22,11 @@ const HEAD_TIMEOUT: Duration = Duration::from_secs(30);
 /// A request whose head has been read, with the memory that this is counted against.
 pub(super) type Arrival = (Incoming, Option<OwnedSemaphorePermit>);
 
-pub(super) async fn connections(endpoint: Endpoint, requests: mpsc::Sender<Arrival>) {
+pub(super) async fn connections(
+    endpoint: Endpoint,
+    requests: mpsc::Sender<Arrival>,
+    paces: Arc<Paces>,
+) {
     let admission = AdmissionControl::new();
     while let Some(incoming) = endpoint.accept().await {
         if admission.is_crowded() && !incoming.remote_address_validated() {
@@ -32,8 +38,9 @@ pub(super) async fn connections(endpoint: Endpoint, requests: mpsc::Sender<Arriv
             continue;
         };
         let requests = requests.clone();
+        let paces = paces.clone();
         tokio::spawn(async move {
-            streams(incoming, &slot, requests).await;
+            streams(incoming, &slot, requests, paces).await;
             slot.end();
         });
         // Otherwise a flood would keep this task busy, and starve the others.
@@ -41,7 +48,12 @@ pub(super) async fn connections(endpoint: Endpoint, requests: mpsc::Sender<Arriv
     }
 }
 
-async fn streams(incoming: quinn::Incoming, slot: &Arc<Slot>, requests: mpsc::Sender<Arrival>) {
+async fn streams(
+    incoming: quinn::Incoming,
+    slot: &Arc<Slot>,
+    requests: mpsc::Sender<Arrival>,
+    paces: Arc<Paces>,
+) {
     let connection = tokio::select! {
         biased;
         () = slot.evicted() => return,
@@ -51,7 +63,7 @@ async fn streams(incoming: quinn::Incoming, slot: &Arc<Slot>, requests: mpsc::Se
         },
     };
     let Some(peer) = tls::peer_key(&connection) else { return };
-    let caller = Caller { peer, connection: connection.clone(), slot: slot.clone() };
+    let caller = Caller { peer, connection: connection.clone(), slot: slot.clone(), paces };
     let serve = async {
         while let Ok((send, receive)) = connection.accept_bi().await {
             let (requests, reading) = (requests.clone(), caller.clone().read(send, receive));
@@ -74,6 +86,7 @@ struct Caller {
     peer: PublicKey,
     connection: Connection,
     slot: Arc<Slot>,
+    paces: Arc<Paces>,
 }
 
 impl Caller {
@@ -88,8 +101,15 @@ impl Caller {
             room = self.slot.room_for_head(head_bytes) => room,
             _ = self.connection.closed() => return None,
         };
-        let head = stream::read(&mut receive, head_bytes).await.ok()?;
-        Some((Incoming { caller: self, head, body_bytes, send, receive }, room))
+        // A stranger's large head must not compete with the members' agreement.
+        let part = if self.slot.is_known() || head_bytes <= BULK_BODY_BYTES {
+            Part::Head
+        } else {
+            Part::Body
+        };
+        let head =
+            stream::read(&mut receive, head_bytes, part, &self.paces.receiving).await.ok()?;
+        Some((Incoming { caller: self, head, body_bytes, send, receive, is_repair: false }, room))
     }
 }
 
@@ -99,6 +119,7 @@ pub(super) struct Incoming {
     body_bytes: usize,
     send: SendStream,
     receive: RecvStream,
+    is_repair: bool,
 }
 
 #[async_trait]
@@ -122,12 +143,23 @@ impl Exchange for Incoming {
     }
 
     async fn body(&mut self) -> Result<Bytes, Error> {
-        stream::read(&mut self.receive, self.body_bytes).await
+        stream::read(&mut self.receive, self.body_bytes, Part::Body, &self.caller.paces.receiving)
+            .await
+    }
+
+    fn mark_as_repair(&mut self) {
+        self.is_repair = true;
     }
 
     async fn reply(self: Box<Self>, reply: Frame) {
-        let Self { send, receive, .. } = { *self };
+        let Self { send, receive, caller: Caller { paces, .. }, is_repair, .. } = { *self };
         drop(receive);
-        stream::reply(send, reply).await;
+        stream::reply(
+            send,
+            reply,
+            &paces.sending,
+            if is_repair { &paces.sending_repair } else { &paces.sending },
+        )
+        .await;
     }
 }

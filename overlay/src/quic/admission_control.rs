@@ -119,6 +119,10 @@ impl Slot {
         true
     }
 
+    pub(super) fn is_known(&self) -> bool {
+        self.known.initialized()
+    }
+
     /// Waits until there is memory for a head of `bytes`.
     pub(super) async fn room_for_head(&self, bytes: usize) -> Option<OwnedSemaphorePermit> {
         if bytes <= SMALL_HEAD_BYTES {

@@ -12,6 +12,7 @@ use quinn::{
 use quinn_proto::RandomConnectionIdGenerator;
 use socket2::SockRef;
 
+use super::pace::Paces;
 use super::tls;
 use crate::Identity;
 use crate::transport::{MAX_BODY_BYTES, MAX_UNREAD_BYTES};
@@ -42,6 +43,15 @@ pub const SOCKET_BUFFER_BYTES: usize = 4 << 20;
 
 /// Public only so that a benchmark can run quinn with the same settings. It is no part of the API.
 pub fn bind(identity: &Identity, address: SocketAddr, serves: bool) -> io::Result<Endpoint> {
+    bind_paced(identity, address, serves, &Paces::default())
+}
+
+pub(super) fn bind_paced(
+    identity: &Identity,
+    address: SocketAddr,
+    serves: bool,
+    paces: &Paces,
+) -> io::Result<Endpoint> {
     let socket = UdpSocket::bind(address)?;
     enlarge_buffers(&socket);
 
@@ -58,7 +68,7 @@ pub fn bind(identity: &Identity, address: SocketAddr, serves: bool) -> io::Resul
     let mut serving = transport()?;
     serving
         .max_concurrent_bidi_streams(STRANGERS_STREAMS.into())
-        .stream_receive_window(STREAM_WINDOW_BYTES.into())
+        .stream_receive_window(paces.receiving.window_bytes(STREAM_WINDOW_BYTES).into())
         .receive_window(STRANGERS_WINDOW_BYTES.into())
         .send_window(STRANGERS_WINDOW_BYTES.into());
     server
@@ -69,7 +79,7 @@ pub fn bind(identity: &Identity, address: SocketAddr, serves: bool) -> io::Resul
     let mut calling = transport()?;
     calling
         .max_concurrent_bidi_streams(0u32.into())
-        .stream_receive_window(REPLY_WINDOW_BYTES.into())
+        .stream_receive_window(paces.receiving_repair.window_bytes(REPLY_WINDOW_BYTES).into())
         .receive_window(REPLIES_WINDOW_BYTES.into())
         .send_window(CONNECTION_WINDOW_BYTES.into())
         .keep_alive_interval(Some(IDLE_TIMEOUT / 3));

@@ -4,6 +4,7 @@ mod accept;
 mod admission_control;
 mod dial;
 mod endpoint;
+mod pace;
 mod stream;
 mod tls;
 
@@ -26,6 +27,8 @@ use self::dial::connect;
 pub use self::endpoint::{
     SOCKET_BUFFER_BYTES, bind as bare_endpoint, granted_buffer_bytes, widen as widen_bare,
 };
+use self::pace::Paces;
+pub use self::pace::RateLimits;
 use crate::transport::{Error, Exchange, Frame};
 use crate::{Address, Contact, Identity, PublicKey, Transport};
 
@@ -43,6 +46,7 @@ pub struct Quic {
     endpoint: Endpoint,
     links: Arc<DashMap<Contact, Arc<Link>>>,
     incoming: Mutex<mpsc::Receiver<accept::Arrival>>,
+    paces: Arc<Paces>,
 }
 
 /// An outgoing connection, which every caller shares from the moment it is first dialled.
@@ -63,12 +67,21 @@ impl Link {
 impl Quic {
     /// An endpoint at `address` that makes and accepts calls.
     pub fn server(identity: &Identity, address: SocketAddr) -> io::Result<Self> {
-        Self::new(identity, address, true)
+        Self::limited_server(identity, address, RateLimits::default())
+    }
+
+    /// Like [`server`](Self::server), within these bandwidth limits.
+    pub fn limited_server(
+        identity: &Identity,
+        address: SocketAddr,
+        limits: RateLimits,
+    ) -> io::Result<Self> {
+        Self::new(identity, address, true, limits)
     }
 
     /// An endpoint at `address` that only makes calls.
     pub fn client(identity: &Identity, address: SocketAddr) -> io::Result<Self> {
-        Self::new(identity, address, false)
+        Self::new(identity, address, false, RateLimits::default())
     }
 
     /// Where the endpoint is bound.
@@ -82,15 +95,21 @@ impl Quic {
         tls::peer_key(&connection).ok_or(Error::WrongPeer)
     }
 
-    fn new(identity: &Identity, address: SocketAddr, serves: bool) -> io::Result<Self> {
-        let endpoint = endpoint::bind(identity, address, serves)?;
+    fn new(
+        identity: &Identity,
+        address: SocketAddr,
+        serves: bool,
+        limits: RateLimits,
+    ) -> io::Result<Self> {
+        let paces = Arc::new(Paces::new(limits));
+        let endpoint = endpoint::bind_paced(identity, address, serves, &paces)?;
         let (sender, receiver) = mpsc::channel(MAX_WAITING_REQUESTS);
         if serves {
-            tokio::spawn(accept::connections(endpoint.clone(), sender));
+            tokio::spawn(accept::connections(endpoint.clone(), sender, paces.clone()));
         }
         let links = Arc::default();
         tokio::spawn(close_unused(Arc::downgrade(&links)));
-        Ok(Self { endpoint, links, incoming: Mutex::new(receiver) })
+        Ok(Self { endpoint, links, incoming: Mutex::new(receiver), paces })
     }
 
     fn link(&self, to: &Contact) -> Arc<Link> {
@@ -122,7 +141,7 @@ impl Transport for Quic {
                 true => link.bulk_calls.acquire().await.ok(),
                 false => None,
             };
-            let result = stream::call(&connection, request.clone()).await;
+            let result = stream::call(&connection, request.clone(), &self.paces).await;
             // A reset means that the peer has restarted and is there to be asked again.
             let was_reset = connection.close_reason() == Some(ConnectionError::Reset);
             if result.is_ok() || !was_reset || !std::mem::take(&mut may_redial) {

@@ -4,6 +4,7 @@
 use bytes::Bytes;
 use quinn::{Connection, ReadError, ReadExactError, RecvStream, SendStream, VarInt, WriteError};
 
+use super::pace::{Pace, Paces, Priority};
 use super::{BULK_BODY_BYTES, unreachable};
 use crate::transport::{Error, Frame, MAX_BODY_BYTES, MAX_HEAD_BYTES};
 
@@ -11,25 +12,51 @@ use crate::transport::{Error, Frame, MAX_BODY_BYTES, MAX_HEAD_BYTES};
 pub(super) const TOO_LARGE: VarInt = VarInt::from_u32(1);
 const GIVEN_UP: VarInt = VarInt::from_u32(0);
 
-pub(super) async fn call(connection: &Connection, request: Frame) -> Result<Frame, Error> {
+/// A part of a frame.
+#[derive(Clone, Copy)]
+pub(super) enum Part {
+    Head,
+    Body,
+}
+
+impl Part {
+    /// The priority of the piece at `offset`, in a part of this `length`.
+    fn priority(self, offset: usize, length: usize) -> Priority {
+        match self {
+            Self::Head if offset == 0 => Priority::Immediate,
+            Self::Body if length > BULK_BODY_BYTES => Priority::Bulk,
+            Self::Head | Self::Body => Priority::Urgent,
+        }
+    }
+}
+
+pub(super) async fn call(
+    connection: &Connection,
+    request: Frame,
+    paces: &Paces,
+) -> Result<Frame, Error> {
     let (send, mut receive) = connection.open_bi().await.map_err(unreachable)?;
-    let written = Sending { send, is_whole: false }.write(request).await;
+    let written =
+        Sending { send, is_whole: false }.write(request, &paces.sending, &paces.sending).await;
     match written {
         // A server that declines the body has still replied, to say why.
         Ok(()) | Err(WriteError::Stopped(_)) => {}
         Err(error) => return Err(unreachable(error)),
     }
     let [head_bytes, body_bytes] = read_lengths(&mut receive).await?;
-    let head = read(&mut receive, head_bytes).await?;
-    Ok(Frame { head, body: read(&mut receive, body_bytes).await? })
+    let head = read(&mut receive, head_bytes, Part::Head, &paces.receiving).await?;
+    Ok(Frame {
+        head,
+        body: read(&mut receive, body_bytes, Part::Body, &paces.receiving_repair).await?,
+    })
 }
 
 /// Sends a reply. A large one is waited for until the caller has it, because it takes memory till then.
-pub(super) async fn reply(send: SendStream, frame: Frame) {
+pub(super) async fn reply(send: SendStream, frame: Frame, head_pace: &Pace, body_pace: &Pace) {
     let is_large = frame.body.len() > BULK_BODY_BYTES;
     let mut sending = Sending { send, is_whole: false };
     // A caller that has gone needs no reply.
-    if sending.write(frame).await.is_ok() && is_large {
+    if sending.write(frame, head_pace, body_pace).await.is_ok() && is_large {
         sending.is_whole = false;
         sending.is_whole = sending.send.stopped().await == Ok(None);
     }
@@ -49,14 +76,38 @@ struct Sending {
 }
 
 impl Sending {
-    async fn write(&mut self, frame: Frame) -> Result<(), WriteError> {
+    async fn write(
+        &mut self,
+        frame: Frame,
+        head_pace: &Pace,
+        body_pace: &Pace,
+    ) -> Result<(), WriteError> {
         let lengths =
             [frame.head.len(), frame.body.len()].map(|length| (length as u32).to_le_bytes());
         let mut chunks = [Bytes::copy_from_slice(lengths.as_flattened()), frame.head, frame.body];
         let stopped = self.send.stopped();
+        let writing = async {
+            if !body_pace.is_limited() {
+                return self.send.write_all_chunks(&mut chunks).await;
+            }
+            let [lengths, head, body] = chunks;
+            self.send.write_chunk(lengths).await?;
+            for (mut rest, part, pace) in
+                [(head, Part::Head, head_pace), (body, Part::Body, body_pace)]
+            {
+                let length = rest.len();
+                while !rest.is_empty() {
+                    let priority = part.priority(length - rest.len(), length);
+                    let piece = rest.split_to(rest.len().min(pace.piece_bytes()));
+                    pace.take(piece.len(), priority).await;
+                    self.send.write_chunk(piece).await?;
+                }
+            }
+            Ok(())
+        };
         tokio::select! {
             biased;
-            written = self.send.write_all_chunks(&mut chunks) => written?,
+            written = writing => written?,
             // A write misses this if the stream's window and the connection's are both full.
             Ok(Some(code)) = stopped => return Err(WriteError::Stopped(code)),
         }
@@ -84,12 +135,23 @@ pub(super) async fn read_lengths(receive: &mut RecvStream) -> Result<[usize; 2],
     check_size(head_bytes, body_bytes).map(|()| [head_bytes, body_bytes])
 }
 
-pub(super) async fn read(receive: &mut RecvStream, length: usize) -> Result<Bytes, Error> {
+pub(super) async fn read(
+    receive: &mut RecvStream,
+    length: usize,
+    part: Part,
+    pace: &Pace,
+) -> Result<Bytes, Error> {
     let mut bytes = Vec::with_capacity(length);
+    let mut paid = 0;
     while bytes.len() < length {
         let chunk = receive.read_chunk(length - bytes.len(), true).await.map_err(unreachable)?;
         bytes
             .extend_from_slice(&chunk.ok_or_else(|| unreachable("the frame was cut short"))?.bytes);
+        // While this waits, flow control holds the sender back.
+        if bytes.len() - paid >= pace.piece_bytes() || bytes.len() == length {
+            pace.take(bytes.len() - paid, part.priority(paid, length)).await;
+            paid = bytes.len();
+        }
     }
     Ok(bytes.into())
 }

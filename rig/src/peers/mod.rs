@@ -159,6 +159,10 @@ impl Exchange for Tampered<Box<dyn Exchange>> {
         self.0.body_bytes()
     }
 
+    fn mark_as_repair(&mut self) {
+        self.0.mark_as_repair();
+    }
+
     async fn body(&mut self) -> Result<Bytes, Error> {
         self.0.body().await
     }
