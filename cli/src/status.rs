@@ -9,14 +9,20 @@ use crate::connect::connected;
 use crate::output::{self, Output, count};
 
 pub(crate) async fn status(home: &HomeDir, out: Output, via: Option<Address>) -> Result<()> {
-    if let Some(address) = via {
-        home.find_network_at(&address).await?;
+    if let Some(address) = &via {
+        home.find_network_at(address).await?;
     }
     connected(home, async |client| {
+        if via.is_some() {
+            client.follow_moves().await?;
+        }
         // If no node answers, the table still says which there should be.
         let (status, answered) = program::status(client).await;
         note_if_small(&client.network());
-        if client.is_embedded() {
+        if via.is_some() && status.nodes.iter().any(|node| !node.up) {
+output::note("if every node has moved, run this in each node's home with the same address; the nodes then find each other within a minute");
+}
+if client.is_embedded() {
             output::note(
                 "the node runs only for the length of each command; `datacube serve` keeps it up",
             );

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use datacube_overlay::{Address, Contact, Identity, PublicKey, Transport};
 use datacube_protocol::catalog::Query;
-use datacube_protocol::messages::Ping;
+use datacube_protocol::messages::{MAX_ITEMS, Ping};
 use datacube_protocol::records::BucketName;
 use datacube_protocol::views::Network;
 use datacube_protocol::{Error, Level};
@@ -122,7 +122,13 @@ impl Client {
     #[doc(hidden)]
     pub async fn learn_from(&self, node: &Contact) -> Result<(), Error> {
         let learn = async {
-            self.peers().call(node, Ping::default()).await?;
+            self.reach_at(&node.key, node.address.clone());
+            // The node may know where other members have moved to, before any view has that.
+            let (pong, _) = self.peers().call(node, Ping::default()).await?;
+            pong.moved
+                .into_iter()
+                .take(MAX_ITEMS)
+                .for_each(|it| self.reach_at(&it.key, it.address));
             for cluster in self.network().clusters() {
                 self.peers().learn_from(node, cluster.view().span().first()).await?;
             }

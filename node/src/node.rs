@@ -8,7 +8,7 @@ use datacube_client::rpc::{AdminCache, Peers, ViewCache};
 use datacube_client::runtime::Runtime;
 use datacube_client::transfer::Fetcher;
 use datacube_client::{Environment, Route, quorum};
-use datacube_overlay::{Address, Id, Identity, NetworkId, Role, Transport};
+use datacube_overlay::{Address, Contact, Id, Identity, NetworkId, Role, Transport};
 use datacube_protocol::records::AdminRecords;
 use datacube_protocol::views::Network;
 use datacube_protocol::{Error, Level, keyspace};
@@ -160,6 +160,12 @@ impl Node {
     #[doc(hidden)]
     pub fn readiness(&self) -> Result<(), String> {
         admin::readiness(&self.roles.reporter)
+    }
+
+    /// Whenever members do not answer, asks `contact` where they are. The contact need not be trusted.
+    #[doc(hidden)]
+    pub fn look_for_members_at(&self, contact: Contact) {
+        self.roles.health.set_via(contact);
     }
 
     pub(crate) fn admin(&self) -> &AdminCache {

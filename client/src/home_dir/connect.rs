@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs, UdpSocket}
 use std::sync::Arc;
 
 use datacube_overlay::quic::Quic;
-use datacube_overlay::{Address, Identity, PublicKey};
+use datacube_overlay::{Address, Contact, Identity, PublicKey};
 use datacube_protocol::Error;
 use datacube_protocol::views::Network;
 
@@ -64,10 +64,15 @@ impl ClientHome {
             Some((key, address)) if *key == member.contact.key => address,
             _ => &member.contact.address,
         });
-        let transport = Arc::new(client_transport(&owner, addresses)?);
+        let via = self.via_unknown_to(&network);
+        let transport =
+            Arc::new(client_transport(&owner, addresses.chain(via.iter().map(|it| &it.address)))?);
         let client = Client::new(owner, network, transport, Environment::system());
         self.give_cloud_to(&client);
         client.peers().admin().learn(&self.records());
+        if let Some(Contact { key, address }) = via {
+            client.reach_at(&key, address);
+        }
         if let Some((key, address)) = own {
             client.reach_at(&key, address);
         }

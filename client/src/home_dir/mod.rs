@@ -6,6 +6,7 @@ pub mod files;
 mod home;
 pub mod keys;
 mod records;
+mod via;
 
 pub use self::cloud::CloudConfig;
 pub use self::connect::{client_transport, for_client};

@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex};
 
 use datacube_client::rpc::{Health, Reply};
 use datacube_overlay::{Contact, Era, PublicKey};
-use datacube_protocol::messages::{Heights, Ping, Pong};
+use datacube_protocol::messages::{Heights, MAX_ITEMS, Ping, Pong};
 use datacube_protocol::sync::lock;
 use datacube_protocol::{Level, Refusal};
 use tokio::time::{Instant, timeout_at};
@@ -75,7 +75,22 @@ fn partners(health: &HealthMonitor) -> Vec<Contact> {
     }
     members.sort_by_key(|member| member.id);
     members.dedup_by_key(|member| member.id);
-    members.into_iter().map(|member| member.contact).filter(|peer| peer.key != node.key).collect()
+    let mut partners = Vec::from_iter(
+        members.into_iter().map(|member| member.contact).filter(|peer| peer.key != node.key),
+    );
+    let is_up = |peer: &Contact| node.peers.health(&peer.key) == Health::Up;
+    let via =
+        lock(&health.via).clone().filter(|via| via.key != node.key && !partners.iter().all(is_up));
+    if let Some(via) = via {
+        let listed = network.members().map(|member| &member.contact).find(|it| it.key == via.key);
+        if !is_up(&via) {
+            node.peers.set_address(&via.key, via.address.clone());
+        }
+        if partners.iter().all(|peer| peer.key != via.key) {
+            partners.push(listed.cloned().unwrap_or(via));
+        }
+    }
+    partners
 }
 
 async fn ping(health: &HealthMonitor, peer: &Contact) {
@@ -95,12 +110,13 @@ async fn ping(health: &HealthMonitor, peer: &Contact) {
     // The peer's word on another member's new address is unverified. Try that address only if the
     // member is down at its known address. The address is dropped again if it fails.
     let own = node.cluster();
-    for member in own.view().members().iter().map(|member| member.contact.key) {
-        let told = pong
-            .moved
-            .iter()
-            .find(|told| told.key == member && node.peers.health(&member) == Health::Down);
-        told.inspect(|told| node.peers.set_address(&member, told.address.clone()));
+    let network = node.views().network();
+    for told in pong.moved.iter().take(MAX_ITEMS) {
+        if network.members().any(|it| it.contact.key == told.key)
+            && node.peers.health(&told.key) == Health::Down
+        {
+            node.peers.set_address(&told.key, told.address.clone());
+        }
     }
     // A peer that has moved to a later era follows a rival history, and so counts as silent.
     if Era::of(stamp.epoch) <= own.view().era() {
@@ -132,6 +148,12 @@ impl Serve for Ping {
     ) -> Result<Pong, Refusal> {
         let node = &health.node;
         let peer = incoming.peer;
+        // A caller that has not moved needs only its own cluster. Any other may be starting from this node
+        // to find a distant one.
+        let is_in_place = incoming
+            .sender
+            .as_ref()
+            .is_some_and(|it| Some(&it.contact.address) == self.address.as_ref());
         if incoming.sender.is_some() {
             node.peers.set_health(&peer, Health::Up);
             // Use the member's new address at once, because the core may need this same member's
@@ -140,8 +162,10 @@ impl Serve for Ping {
             compare(node, peer, self.heights).await;
         }
         let own = node.cluster();
-        let moved =
-            own.view().members().iter().filter_map(|member| node.peers.moved(&member.contact));
+        let network = node.views().network();
+        let members =
+            network.members().filter(|it| !is_in_place || own.view().span().contains(&it.id));
+        let moved = members.filter_map(|member| node.peers.moved(&member.contact)).take(MAX_ITEMS);
         Ok(Pong {
             heights: node.logs.heights(),
             moved: moved.collect(),

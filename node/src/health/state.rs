@@ -3,7 +3,7 @@
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use datacube_overlay::Address;
+use datacube_overlay::{Address, Contact};
 use datacube_protocol::sync::lock;
 use tokio::time::Instant;
 
@@ -19,6 +19,8 @@ pub(crate) struct HealthMonitor {
     pub(crate) failure_detector: FailureDetector,
     pub(crate) quorum_monitor: QuorumMonitor,
     last_called: Mutex<Option<Instant>>,
+    /// A node that the operator has pointed out, through which to find members that have moved.
+    pub(super) via: Mutex<Option<Contact>>,
 }
 
 impl HealthMonitor {
@@ -28,9 +30,14 @@ impl HealthMonitor {
             failure_detector: FailureDetector::load(node.disk.store()),
             quorum_monitor: QuorumMonitor::load(node.disk.store()),
             last_called: Mutex::default(),
+            via: Mutex::default(),
             address,
             node,
         }
+    }
+
+    pub(crate) fn set_via(&self, contact: Contact) {
+        *lock(&self.via) = Some(contact);
     }
 
     /// Notes that another node has called this one.

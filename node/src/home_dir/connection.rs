@@ -77,6 +77,8 @@ impl HomeDir {
     /// Updates this home directory's views from whichever node is at `address`. Use this when no
     /// node is still at an address that the saved views have. The node at `address` need not be
     /// trusted.
+    ///
+    /// This home directory's node, if it has one, also asks that node where the others are.
     pub async fn find_network_at(&self, address: &Address) -> Result<Network, Error> {
         let network = self.owner_home.require_network()?;
         let owner = self.owner_home.require_key(keys::OWNER)?;
@@ -85,9 +87,10 @@ impl HomeDir {
         let client = Client::new(owner, network, transport, Environment::system());
         let learnt = client.learn_from(&node).await;
         client.disconnect().await;
-        learnt
-            .and_then(|()| self.owner_home.save_network(&client.network()))
-            .map(|()| client.network())
+        learnt?;
+        let network = client.network();
+        self.owner_home.save_network(&network)?;
+        self.owner_home.write_via(node, &network).map(|()| network)
     }
 
     async fn find_node(
@@ -123,6 +126,15 @@ impl Connection {
     /// Whether this process is running the node.
     pub fn is_embedded(&self) -> bool {
         matches!(self.local, Local::Embedded(_))
+    }
+
+    /// Asks the node that [`HomeDir::find_network_at`] last found where the other nodes are now.
+    #[doc(hidden)]
+    pub async fn follow_moves(&self) -> Result<(), Error> {
+        match self.home.owner_home.via() {
+            Some(node) => self.client.learn_from(&node).await,
+            None => Ok(()),
+        }
     }
 
     /// Whether other connections are using the node that this process runs.

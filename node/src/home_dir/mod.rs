@@ -9,6 +9,7 @@
 //! | `admission.key` | The secret that signs invitations, in the founder's directory |
 //! | `network` | The genesis and the latest verified views. Set-up is done once this exists |
 //! | `settings` | A cache of the network's settings and its nodes' names |
+//! | `via` | The node that `status --via` last found |
 //! | `datacube.toml` | The node's settings |
 //! | `cloud.toml` | The owner's cloud bucket and its keys, if there is one |
 //! | `store/` | The node's data |

@@ -147,14 +147,17 @@ impl HomeDir {
         outcome
     }
 
-    /// Saves the settings and names that `node` learns, for this home directory's commands. Never
-    /// returns.
+    /// Saves the settings and names that `node` learns, for this home directory's commands, and gives
+    /// `node` the address that `status --via` has found. Never returns.
     async fn keep_in_step(&self, node: &Node) {
         let mut saved = AdminRecords::default();
         loop {
             if node.admin().records() != saved {
                 self.owner_home.save_records(node.admin());
                 saved = node.admin().records();
+            }
+            if let Some(contact) = self.owner_home.via() {
+                node.look_for_members_at(contact);
             }
             sleep(STEP_PERIOD).await;
         }

@@ -10,7 +10,7 @@ use tokio::time::{Instant, timeout};
 use crate::context::Context;
 
 pub(super) const ALONE: &str = "no other member answers; if all have moved or gone, run `datacube status --via ADDR` in this \
-    node's home directory and restart it";
+    node's home directory";
 
 pub(crate) async fn run(node: Arc<Context>) {
     let mut was_alone = false;
