@@ -16,6 +16,7 @@ mod lab;
 mod leave;
 mod network;
 mod objects;
+mod operator;
 mod output;
 mod plan;
 mod s3;
@@ -97,6 +98,8 @@ async fn run(args: Args) -> Result<()> {
         Command::Rm { place, recursive, .. } => {
             objects::remove(&home()?, out, place, recursive).await
         }
+        Command::Rb { name } => objects::remove_bucket(&home()?, out, name).await,
+        Command::Du { place } => objects::usage(&home()?, out, place).await,
         Command::Share { name } => objects::share(&home()?, out, name).await,
         Command::Stat { name } => objects::stat(&home()?, out, name).await,
         Command::Verify { place } => objects::verify(&home()?, out, place, false).await,
@@ -110,10 +113,14 @@ async fn run(args: Args) -> Result<()> {
         Command::Cloud(cloud) => cloud::run(&home()?, out, cloud).await,
         Command::Plan(plan) => plan::run(&args.home, out, plan).await,
         Command::Evict(evict) => evict::run(&home()?, out, evict).await,
+        Command::Label { node, name } => operator::label(&home()?, out, &node, name).await,
+        Command::Settings(change) => operator::settings(&home()?, out, change).await,
+        Command::Upgrade => operator::upgrade(&home()?, out).await,
+        Command::Owners => operator::owners(&home()?, out).await,
         Command::Key(key) => key::run(&home()?, out, key).await,
         Command::Init(init) => network::init(&home()?, out, init),
-        Command::Invite { client, expires } => {
-            network::invite(&home()?, out, client, expires).await
+        Command::Invite { client, expires, name } => {
+            network::invite(&home()?, out, client, expires, name).await
         }
         Command::Join { token, via, node } => network::join(&home()?, out, &token, via, node).await,
         Command::Serve(node) => Ok(program::serve(&home()?, &node).await?),

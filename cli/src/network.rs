@@ -4,9 +4,9 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
-use datacube_node::overlay::{self, Address, Guest, Id, Invitation};
+use datacube_node::overlay::{self, Address, Guest, Id, Invitation, NodeName};
 use datacube_node::program::NodeArgs;
-use datacube_node::{Config, Environment, Error, HomeDir, Network};
+use datacube_node::{Config, Environment, Error, Founding, HomeDir, Network};
 use serde_json::json;
 use tokio::time::{Instant, sleep, timeout};
 
@@ -23,7 +23,11 @@ const POLL: Duration = Duration::from_millis(20);
 
 pub(crate) fn init(home: &HomeDir, out: Output, init: Init) -> Result<()> {
     let position = Id(Environment::system().random());
-    let network = home.init(&init.node.config(), init.settings.settings(), position)?;
+    let mut founding = Founding::default();
+    founding.default_class = init.settings.changeable.default_class;
+    founding.name = init.name;
+    let network =
+        home.init_with(&init.node.config(), init.settings.settings(), position, &founding)?;
     report_membership(home, out, &network, "started")?;
     output::note("keep a copy of `datacube key export --admission` on another machine");
     note_if_local(&network);
@@ -35,6 +39,7 @@ pub(crate) async fn invite(
     out: Output,
     is_for_client: bool,
     valid_for: Duration,
+    name: Option<NodeName>,
 ) -> Result<()> {
     let guest =
         if is_for_client { Guest::Owner } else { Guest::Node(Id(Environment::system().random())) };
@@ -51,7 +56,11 @@ pub(crate) async fn invite(
         }
         client.close().await?;
     }
-    let token = home.invite(guest, valid_for)?.to_string();
+    let invitation = match (guest, name) {
+        (Guest::Node(id), Some(name)) => home.invite_named(id, name, valid_for).await?,
+        _ => home.invite(guest, valid_for)?,
+    };
+    let token = invitation.to_string();
     output::note("this token works once; use it with `datacube join TOKEN`");
     if let (Some(network), Some(id)) = (home.network()?, node_id) {
         if network.owner(&id).view().core().count() == 1 && home.running_pid()?.is_none() {
@@ -92,6 +101,7 @@ pub(crate) async fn join(
         overlay::Error::NotAToken => {
             anyhow!("this is not an invitation; pass what `datacube invite` printed")
         }
+        cause @ overlay::Error::Version(_) => anyhow!("{cause}"),
         cause => anyhow!("{cause}; copy all of it again"),
     })?;
     if invitation.grant().guest == Guest::Owner && node.config() != Config::default() {

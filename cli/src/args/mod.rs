@@ -13,13 +13,13 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use clap::{Parser, Subcommand, ValueEnum};
-use datacube_node::overlay::Address;
+use datacube_node::overlay::{Address, NodeName};
 use datacube_node::program::{HomeArgs, LogArgs, NodeArgs};
 use datacube_node::{BucketName, Class, ObjectName};
 
 pub(crate) use self::bench::Bench;
 pub(crate) use self::lab::{Lab, Rerun};
-pub(crate) use self::network::{Dev, Evict, Init, SettingsArgs};
+pub(crate) use self::network::{ChangeableArgs, Dev, Evict, Init, SettingsArgs};
 pub(crate) use self::plan::{Attack, Peer, Plan, Redundancy, Upkeep, Upload};
 pub(crate) use self::s3::S3;
 use self::values::{duration, range, stretch};
@@ -63,6 +63,17 @@ pub(crate) enum Command {
         /// Delete this version from `datacube conflicts`, and not the current one
         #[arg(long, value_name = "VERSION", conflicts_with = "recursive")]
         conflict: Option<String>,
+    },
+    /// Remove an empty bucket
+    Rb {
+        #[arg(value_name = "BUCKET")]
+        name: BucketName,
+    },
+    /// Count objects and add up their sizes, and show what your quota leaves
+    Du {
+        /// Which objects [default: all of yours]
+        #[arg(value_name = "BUCKET[/PREFIX]")]
+        place: Option<Place>,
     },
     /// Print a token with which any other member of the network can get an object
     Share {
@@ -130,6 +141,9 @@ pub(crate) enum Command {
         /// How long the token works
         #[arg(long, value_name = "DURATION", default_value = "24h", value_parser = duration)]
         expires: Duration,
+        /// What to call the node
+        #[arg(long, conflicts_with = "client")]
+        name: Option<NodeName>,
     },
     /// Set this home up in the network that a token invites to
     Join {
@@ -145,15 +159,32 @@ pub(crate) enum Command {
     Serve(datacube_node::program::ServeArgs),
     /// Hand this home's data over to other nodes, then retire its node
     Leave,
-    /// Put a node or an owner out of the network for good. This takes the admission key
+    /// Put nodes or an owner out of the network for good. This takes the admission key
     Evict(Evict),
+    /// Name a node. This takes the admission key
+    Label {
+        /// The node's name, or the start of its id
+        node: String,
+        /// What to call it from now on
+        #[arg(long)]
+        name: NodeName,
+    },
+    /// Show the network's settings, or change them. A change takes the admission key
+    Settings(ChangeableArgs),
+    /// Move the network to this program's protocol level, for good. This takes the admission key
+    ///
+    /// First install this release on every node. If a node is too old or does not answer, this names
+    /// it, changes nothing and exits 1.
+    Upgrade,
+    /// List the owners, and what each uses. This takes the admission key
+    Owners,
     /// Show the network's nodes and how they are
     Status {
         /// Find the network through the node at this address, if its nodes have moved
         #[arg(long, value_name = "ADDR")]
         via: Option<Address>,
     },
-    /// Check this home's address, UDP, clock, disk and keys; exits 1 if anything is wrong
+    /// Check this home's address, UDP, clock, disk, keys and versions; exits 1 if anything is wrong
     Doctor(NodeArgs),
     /// Rebuild your objects from whatever nodes' homes survive, with no network
     ///
@@ -232,7 +263,7 @@ pub(crate) struct Convert {
 /// How objects are kept. What is left out is as their bucket says.
 #[derive(clap::Args)]
 pub(crate) struct Keeping {
-    /// hybrid, lean, replicated, archive, private or auto [a new bucket's: hybrid]
+    /// hybrid, lean, replicated, archive, private or auto [a new bucket's: see `datacube settings`]
     #[arg(long)]
     pub(crate) class: Option<Class>,
     /// For replicated, which it implies: how many copies [a new bucket's: 3]

@@ -3,43 +3,59 @@
 use std::time::Duration;
 
 use clap::Subcommand;
-use datacube_node::overlay::Settings;
+use datacube_node::overlay::{NodeName, Settings};
 use datacube_node::program::NodeArgs;
-use datacube_node::{BucketName, Config};
+use datacube_node::{BucketName, Class, Config};
 
 use super::values::{core_size, duration};
 
 #[derive(clap::Args)]
-#[command(group = clap::ArgGroup::new("whom").required(true).args(["id", "owner", "owner_of"]))]
+#[command(group = clap::ArgGroup::new("whom").required(true).args(["nodes", "owner", "owner_of"]))]
 pub(crate) struct Evict {
-    /// A node's id or the start of it, as `datacube status` shows it, or an owner's whole key
-    #[arg(value_name = "ID")]
-    pub(crate) id: Option<String>,
+    /// A node's name or the start of its id, as `datacube status` shows them, or an owner's whole key
+    #[arg(value_name = "NODE")]
+    pub(crate) nodes: Vec<String>,
+    /// Declare that the nodes are gone for good, so that their clusters go on at once, even with no quorum
+    #[arg(long, conflicts_with_all = ["owner", "owner_of"])]
+    pub(crate) dead: bool,
     /// An owner's key, as `datacube status` shows it in that owner's home
     #[arg(long, value_name = "KEY")]
     pub(crate) owner: Option<String>,
     /// The owner of this bucket
     #[arg(long, value_name = "BUCKET")]
     pub(crate) owner_of: Option<BucketName>,
-    /// Evict a node even if too few of its cluster would be left up to take writes
-    #[arg(long, requires = "id")]
+    /// Go ahead even if writes would stop or, with --dead, if a node answers or a write could be lost
+    #[arg(long, conflicts_with_all = ["owner", "owner_of"])]
     pub(crate) force: bool,
 }
 
 #[derive(clap::Args)]
 pub(crate) struct Init {
+    /// What to call this node
+    #[arg(long)]
+    pub(crate) name: Option<NodeName>,
     #[command(flatten)]
     pub(crate) node: NodeArgs,
     #[command(flatten)]
     pub(crate) settings: SettingsArgs,
 }
 
-/// What all nodes of a network agree on, for good.
+/// The settings that can be changed while a network runs.
+#[derive(clap::Args, Default, PartialEq, Eq)]
+pub(crate) struct ChangeableArgs {
+    /// How long a silent node keeps its place, before its data is rebuilt elsewhere [a new network's: 3d]
+    #[arg(long, value_name = "DURATION", value_parser = duration)]
+    pub(crate) membership_timeout: Option<Duration>,
+    /// The class of new buckets [a new network's: hybrid]
+    #[arg(long, value_name = "CLASS")]
+    pub(crate) default_class: Option<Class>,
+}
+
+/// What all nodes of a new network agree on.
 #[derive(clap::Args, Default, PartialEq, Eq)]
 pub(crate) struct SettingsArgs {
-    /// How long a silent node keeps its place, before its data is rebuilt elsewhere [default: 3d]
-    #[arg(long, value_name = "DURATION", value_parser = duration)]
-    membership_timeout: Option<Duration>,
+    #[command(flatten)]
+    pub(crate) changeable: ChangeableArgs,
     /// The nodes in each cluster's core: 4, 7 or 10, to tolerate 1, 2 or 3 malicious nodes
     /// [default: 4]
     #[arg(long, value_name = "N", value_parser = core_size)]
@@ -50,7 +66,7 @@ impl SettingsArgs {
     pub(crate) fn settings(&self) -> Settings {
         let mut settings = Settings::default();
         settings.membership_timeout =
-            self.membership_timeout.unwrap_or(settings.membership_timeout);
+            self.changeable.membership_timeout.unwrap_or(settings.membership_timeout);
         settings.core_size = self.core_size.unwrap_or(settings.core_size);
         settings
     }

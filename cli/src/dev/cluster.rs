@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use datacube_node::overlay::{Guest, Id, Settings};
-use datacube_node::{Config, Environment, HomeDir};
+use datacube_node::{Class, Config, Environment, Error, Founding, HomeDir};
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep};
 
@@ -88,6 +88,7 @@ impl DevCluster {
         &mut self,
         count: usize,
         settings: Settings,
+        default_class: Option<Class>,
         capacity_bytes: Option<u64>,
     ) -> Result<()> {
         if self.roster.ids.is_empty() {
@@ -99,7 +100,10 @@ impl DevCluster {
             self.roster.capacity_bytes = capacity_bytes;
             let founder = self.node(0, position(0));
             if founder.home.network()?.is_none() {
-                founder.home.init(&self.config(), settings, founder.id)?;
+                let mut founding = Founding::default();
+                founding.default_class = default_class;
+                founding.name = Some(founder.name.parse()?);
+                founder.home.init_with(&self.config(), settings, founder.id, &founding)?;
             }
             self.enlist(&founder)?;
         }
@@ -132,7 +136,17 @@ impl DevCluster {
             let number = self.roster.ids.len();
             let node = self.node(number, position(number));
             if node.home.network()?.is_none() {
-                let invitation = self.home.invite(Guest::Node(node.id), INVITATION_LIFE)?;
+                let invitation = match self
+                    .home
+                    .invite_named(node.id, node.name.parse()?, INVITATION_LIFE)
+                    .await
+                {
+                    // The network is from release 0.1, or another node has been given that name.
+                    Err(Error::NeedsUpgrade { .. } | Error::Invalid(_)) => {
+                        self.home.invite(Guest::Node(node.id), INVITATION_LIFE)?
+                    }
+                    named => named?,
+                };
                 node.home
                     .join(&invitation, &self.config())
                     .await

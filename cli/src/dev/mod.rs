@@ -34,7 +34,9 @@ pub(crate) async fn run(home: HomeDir, out: Output, command: Dev) -> Result<()> 
                     "this home has a dev network already, which keeps its nodes and its settings",
                 );
             }
-            cluster.up(nodes, settings.settings(), capacity).await?;
+            cluster
+                .up(nodes, settings.settings(), settings.changeable.default_class, capacity)
+                .await?;
         }
         Dev::Ls => {}
         Dev::Add { nodes } => cluster.add(nodes.into()).await?,

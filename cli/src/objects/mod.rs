@@ -10,6 +10,7 @@ mod put_tree;
 mod resume;
 mod stat;
 mod steady;
+mod usage;
 mod verify;
 
 use anyhow::{Context, Result};
@@ -23,6 +24,7 @@ pub(crate) use self::list::list;
 use self::many::{Tally, entries};
 pub(crate) use self::put::{found_if_needed, put};
 pub(crate) use self::stat::{stat, survival};
+pub(crate) use self::usage::{remove_bucket, usage};
 pub(crate) use self::verify::verify;
 use crate::args::Place;
 use crate::connect::connected;
