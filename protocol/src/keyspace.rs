@@ -31,8 +31,8 @@ pub const SCRUB: &[u8] = b"S";
 pub const SETTINGS: &[u8] = b"O";
 /// The declarations of death that the node has been given, and the logs in which it has acted on each.
 pub const DECLARATIONS: &[u8] = b"X";
-/// When the node last gave another up as lost, as the time since 1970.
-pub const LAST_LOSS: &[u8] = b"L";
+/// The period after the last loss of a node, in which the parts of multipart uploads are not erased.
+pub const PARTS_HOLD: &[u8] = b"L";
 /// Prefix of the links in the history of views. See [`link()`].
 pub const LINKS: u8 = b'V';
 /// Prefix of the catalog entries.

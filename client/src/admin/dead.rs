@@ -57,6 +57,9 @@ impl Client {
             if status.risk.unreadable > 0 {
                 prognosis.dangers.push(format!("{} of the segments and small objects cannot be read from the nodes that answer, and may be lost", status.risk.unreadable));
             }
+            if !status.risk.uncounted.is_empty() {
+                prognosis.notes.push("the data at risk could not be counted in full, so verify your objects afterwards".into());
+            }
             Ok((prognosis, reports))
         })
     }
@@ -145,13 +148,17 @@ impl Prognosis {
             _ => format!("cluster {}", view.label()),
         };
         let voters = view.voters().count();
-        let living = view.voters().filter(|it| !dead.contains(&it.id));
-        if living.clone().count() >= cluster.quorum() {
+        // A silent voter that is not named here may have been declared dead before, or may be next.
+        let left = view
+            .voters()
+            .filter(|it| !dead.contains(&it.id) && can_vote(cluster, it, reports))
+            .count();
+        if left >= cluster.quorum() || !dead.iter().any(|id| view.span().contains(id)) {
             return;
         }
         // Every acknowledged write is on a quorum, and so on at least one of this many voters.
         let needed = voters - cluster.quorum() + 1;
-        let left = living.filter(|it| can_vote(cluster, it, reports)).count();
+
         if left < needed {
             self.dangers.push(format!("{left} of the {voters} core nodes of {name} would be left, and it takes {needed} to be sure of every acknowledged write, so the latest writes may be lost"));
         }

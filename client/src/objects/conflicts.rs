@@ -1,7 +1,8 @@
 //! Conflicts: the writes that lost when the two sides of a failover were merged.
 
-use datacube_protocol::catalog::{Answer, Query};
-use datacube_protocol::records::{BucketName, Release};
+use datacube_overlay::Signed;
+use datacube_protocol::catalog::{Answer, Operation, Query};
+use datacube_protocol::records::{BucketName, Discard, NameRecord, ObjectId, ObjectName, Release};
 use datacube_protocol::{Error, Refusal};
 
 use super::object::Object;
@@ -61,28 +62,60 @@ impl Client {
         let name = object.name();
         let id = object.manifest.id;
         let is_current = || Error::Invalid("that is the current version of its name".into());
-        // Ignore a failed lookup, because the bucket may belong to another owner.
-        let is_shared = self
-            .latest(name)
-            .await
-            .is_ok_and(|latest| latest.and_then(|it| it.object()) == Some(id));
-        // Two completions of one upload share an id, and so do two changes of an object's attributes.
-        if is_shared
-            && self
-                .conflicts(Some(name.bucket()), name.key())
-                .await?
+        // Two completions of one upload share an object, and so do two changes of its attributes.
+        let (mut is_in_use, mut sharers) = self.references(name, id).await?;
+        if is_in_use || sharers.len() > 1 {
+            let NameRecord { era, version, .. } = *sharers
                 .iter()
-                .all(|it| it.manifest != object.manifest)
-        {
-            return Err(is_current());
+                .find(|it| it.manifest.as_ref() == Some(&object.manifest))
+                .ok_or_else(is_current)?;
+            self.0
+                .session
+                .submit(&Operation::Discard(self.signed(Discard {
+                    name: name.clone(),
+                    era,
+                    version,
+                })))
+                .await?;
+            (is_in_use, sharers) = self.references(name, id).await?;
+            if is_in_use || !sharers.is_empty() {
+                return Ok(());
+            }
         }
         self.release(Release::of(name, id)).await.map_err(|error| match error {
             Error::Refused(Refusal::OutOfStep) => is_current(),
             error => error,
         })?;
-        if !is_shared {
-            self.clear_cloud(name.bucket(), id, object.class()).await;
-        }
+        self.clear_cloud(name.bucket(), id, object.class()).await;
         Ok(())
+    }
+
+    /// Whether `object` is the current version of `name`, and the conflicts that refer to it.
+    async fn references(
+        &self,
+        name: &ObjectName,
+        object: ObjectId,
+    ) -> Result<(bool, Vec<NameRecord>), Error> {
+        let current = match self.latest(name).await {
+            // The bucket may have gone to another owner in the merge.
+            Err(Error::Refused(Refusal::NotOwner | Refusal::NoSuchBucket)) => None,
+            latest => latest?.and_then(|it| it.object()),
+        };
+        // A name sorts before every other that it is a prefix of, so its conflicts are on the first page.
+        let query = Query::Conflicts {
+            bucket: name.bucket().clone(),
+            prefix: name.key().into(),
+            after: None,
+        };
+        let (Answer::Conflicts { records, .. }, _) =
+            self.0.session.ask(&self.owner(), query, false).await?
+        else {
+            return Err(Error::Forged);
+        };
+        let records = records
+            .iter()
+            .map(Signed::unverified)
+            .filter(|it| it.name == *name && it.object() == Some(object));
+        Ok((current == Some(object), records.cloned().collect()))
     }
 }

@@ -121,6 +121,10 @@ async fn expected(node: &Arc<Context>, member: &Member, challenge: &Challenge) -
         }
         Challenge::Name(name) => {
             let held = catalog(&name.bucket().position()).filter(|_| member.votes)?;
+            // Honest survivors stop answering for a log that declarations have ended.
+            if node.declarations.will_end(held.state.cluster()) {
+                return None;
+            }
             // Skip a name whose bucket has been deleted, because an honest voter returns no record
             // for it.
             let known = move || {
@@ -264,6 +268,14 @@ async fn ask_name(
         }
         Err(refusal) if refusal.is_transient() => Err(refusal.into()),
         _ if datacube_overlay::Era::of(reply.stamp.epoch) != era => Err(Refusal::OutOfStep.into()),
+        // A merge can replace an amendment with a lower version from another era, which this node
+        // may not have seen yet.
+        Ok(Answer::Name(Some(given)))
+            if known.unverified().is_amended()
+                && given.unverified().era != known.unverified().era =>
+        {
+            Err(Refusal::OutOfStep.into())
+        }
         _ => Err(Failure::Lied),
     }
 }

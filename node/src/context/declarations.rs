@@ -63,6 +63,12 @@ impl Declarations {
         living.count() < cluster.quorum()
     }
 
+    /// Like [`have_ended`](Self::have_ended), once every node that has been declared dead is fenced.
+    pub(crate) fn will_end(&self, cluster: &Cluster) -> bool {
+        cluster.view().voters().filter(|it| !self.is_declared(&it.contact.key)).count()
+            < cluster.quorum()
+    }
+
     /// Stores declarations that have been verified. This may block.
     pub(crate) fn add(&self, declarations: Vec<Signed<Declaration>>) -> Result<(), Error> {
         self.change(|known| {

@@ -98,8 +98,10 @@ impl Proposal {
         let mut followers =
             followers.map(|it| &it.contact.key).filter(|key| monitor.is_fit(node, &log, key));
 
-        let present =
-            view.members().iter().filter(|it| monitor.is_present(node, &seen.log, &it.contact.key));
+        let present = view.members().iter().filter(|it| {
+            monitor.is_present(node, &seen.log, &it.contact.key)
+                && !node.declarations.is_declared(&it.contact.key)
+        });
         let (fit, suspect): (Vec<_>, Vec<_>) = present.partition(|member| seen.is_ready(member));
         let own = OwnCluster {
             failed_for,

@@ -12,6 +12,7 @@ use tokio::time::{sleep, timeout};
 
 use super::state::Failover;
 use crate::context::Context;
+use crate::gc::PartsHold;
 
 const MAX_LOST: usize = 64;
 const HEARTBEATS_PER_CALL: u32 = 4;
@@ -69,19 +70,24 @@ async fn keep_list(failover: Arc<Failover>) {
     }
 }
 
-/// Saves the time, so that garbage collection can allow for what the lost nodes may have written.
+/// Begins a [`PartsHold`], so that garbage collection can allow for what the lost nodes may have written.
 async fn note_loss(node: &Arc<Context>) {
     if node.peers.admin().settings().level < Level::TWO {
         return;
     }
-    let mut batch = Batch::new();
-    batch.put(keyspace::LAST_LOSS, encoding::encode(&node.runtime.environment.wall_clock()));
-    let disk = node.disk.clone();
-    if let Err(error) = node
-        .runtime
-        .flush(move || disk.store().write(batch).and_then(|()| disk.store().sync()))
-        .await
-    {
+    let saving = node.clone();
+    let save = move || {
+        let store = saving.disk.store();
+        let earlier = keyspace::load(store, keyspace::PARTS_HOLD).ok().flatten();
+        let hold = PartsHold::after_loss(
+            earlier,
+            saving.runtime.environment.wall_clock(),
+            saving.timers(),
+        );
+        store.write(Batch::new().put(keyspace::PARTS_HOLD, encoding::encode(&hold)).clone())?;
+        store.sync()
+    };
+    if let Err(error) = node.runtime.flush(save).await {
         tracing::warn!("the time of a loss could not be saved: {error}");
     }
 }

@@ -35,6 +35,7 @@ use std::sync::Arc;
 pub(crate) use self::collector::finish;
 pub(crate) use self::delete::delete_segments;
 pub(crate) use self::outcomes::{has_ended, seems_unnamed};
+pub(crate) use self::plan::PartsHold;
 pub(crate) use self::tracker::UploadCollector;
 
 pub(crate) fn start(collector: &Arc<UploadCollector>) {

@@ -16,7 +16,7 @@ use datacube_protocol::{Level, Refusal, keyspace};
 use datacube_storage::Error;
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::plan::{self, Evidence, Verdict, Votes};
+use super::plan::{self, Evidence, PartsHold, Verdict, Votes};
 use crate::context::{Context, Incoming, Serve};
 
 const HINT_TIMEOUT: Duration = Duration::from_secs(1);
@@ -65,7 +65,7 @@ fn upload_outcomes(
     Ok(outcomes)
 }
 
-/// The outcome of `upload`, unless it is a release that [must wait](plan::holds_parts).
+/// The outcome of `upload`, unless it is a release that [must wait](PartsHold).
 fn outcome_unless_held(
     node: &Context,
     state: &State,
@@ -79,13 +79,11 @@ fn outcome_unless_held(
         _ => false,
     };
     let is_held = is_of_parts && {
-        let last_loss = keyspace::load(node.disk.store(), keyspace::LAST_LOSS).ok().flatten();
-        plan::holds_parts(
-            upload.object.begun(),
-            last_loss,
-            node.runtime.environment.wall_clock(),
-            node.timers(),
-        )
+        let hold =
+            keyspace::load::<PartsHold>(node.disk.store(), keyspace::PARTS_HOLD).ok().flatten();
+        hold.is_some_and(|it| {
+            it.keeps(upload.object.begun(), node.runtime.environment.wall_clock())
+        })
     };
     Ok(outcome.filter(|_| !is_held))
 }

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use datacube_protocol::records::MAX_SEALED_BYTES;
 use datacube_protocol::timers::Timers;
+use serde::{Deserialize, Serialize};
 
 /// With less free space than this, a node counts as nearly full. It then skips the grace period,
 /// and compacts even when that copies a lot of data to gain a little space.
@@ -14,10 +15,6 @@ const USED_PER_FREE: u64 = 8;
 /// If the end of an upload is still not confirmed this many grace periods after its deletion was
 /// due, the node stops asking. Repair finds the segments again later.
 const GRACES_TO_CONFIRM: u32 = 6;
-
-/// For this many membership timeouts after nodes were lost, the parts of earlier multipart uploads
-/// are not erased.
-const TIMEOUTS_TO_HOLD_PARTS: u32 = 10;
 
 /// Where an upload stands in its bucket's catalog.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -112,17 +109,28 @@ pub(super) fn verdict(seen: &Evidence) -> Verdict {
     }
 }
 
-/// Whether to keep the released parts of a multipart upload that was `begun` at this time. Nodes that
-/// were lost after that may be only cut off, and may have completed the upload with those parts.
-pub(super) fn holds_parts(
-    begun: Duration,
-    last_loss: Option<Duration>,
-    now: Duration,
-    timers: Timers,
-) -> bool {
-    last_loss.is_some_and(|loss| {
-        begun <= loss && now.saturating_sub(loss) < timers.timeout() * TIMEOUTS_TO_HOLD_PARTS
-    })
+/// A period in which the released parts of earlier multipart uploads are not erased. It begins when
+/// nodes are lost, since they may be only cut off, and may complete an upload with those parts. Both
+/// ends are times since 1970.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct PartsHold {
+    from: Duration,
+    until: Duration,
+}
+
+impl PartsHold {
+    const TIMEOUTS: u32 = 10;
+
+    /// The hold that a loss at `now` begins. It never ends before the `earlier` one would have.
+    pub(crate) fn after_loss(earlier: Option<Self>, now: Duration, timers: Timers) -> Self {
+        let until = now + timers.timeout() * Self::TIMEOUTS;
+        Self { from: now, until: earlier.map_or(until, |it| it.until.max(until)) }
+    }
+
+    /// Whether the hold keeps the parts of an upload that was `begun` at this time.
+    pub(super) fn keeps(self, begun: Duration, now: Duration) -> bool {
+        begun <= self.from && now < self.until
+    }
 }
 
 /// Whether a node erases an ended upload at once, without a grace period for readers.
@@ -287,16 +295,15 @@ mod tests {
     #[test]
     fn parts_are_held_for_ten_timeouts_after_a_loss_that_came_after_their_upload_began() {
         let hours = |count| Duration::from_secs(count * HOUR);
-        for (begun, last_loss, now, expected) in [
-            (1, None, 3, false),
-            (1, Some(2), 721, true),
-            (1, Some(2), 722, false),
-            (3, Some(2), 4, false),
+        let first = PartsHold::after_loss(None, hours(2), timers());
+        let second = PartsHold::after_loss(Some(first), hours(5), timers().changed_to(hours(1)));
+        for (hold, begun, now, expected) in [
+            (first, 1, 721, true),
+            (first, 1, 722, false),
+            (first, 3, 4, false),
+            (second, 3, 721, true),
         ] {
-            assert_eq!(
-                holds_parts(hours(begun), last_loss.map(hours), hours(now), timers()),
-                expected
-            );
+            assert_eq!(hold.keeps(hours(begun), hours(now)), expected, "{hold:?} {begun} {now}");
         }
     }
 }

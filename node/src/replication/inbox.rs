@@ -14,12 +14,24 @@ impl Serve for Agreement {
     type Role = Context;
 
     async fn serve(self, node: &Arc<Context>, incoming: &mut Incoming) -> Result<(), Refusal> {
-        let Self(log, messages) = self;
+        let Self(log, mut messages) = self;
         require(messages.len() <= MESSAGES_PER_CALL, Refusal::MALFORMED)?;
         require(!node.suspicions.is_guilty(&incoming.peer), Refusal::Evicted)?;
         let log = node.logs.get(&log).ok_or(Refusal::Behind)?;
         let is_fenced = node.declarations.is_fenced(&log.id, &incoming.peer);
-        require(!(is_fenced && log.state().view().is_voter(&incoming.peer)), Refusal::Evicted)?;
+        if is_fenced && log.state().view().is_voter(&incoming.peer) {
+            // Its votes are refused. But if it is alive and has a quorum without this node, this node must
+            // be able to follow its decisions.
+            messages.retain(|it| {
+                matches!(
+                    it,
+                    Message::Status { .. }
+                        | Message::Fetch(_)
+                        | Message::Decisions(_)
+                        | Message::Cut(_)
+                )
+            });
+        }
         // Look for a fork first. The replica would silently drop a decision that does not follow
         // from its own last one.
         for message in &messages {

@@ -8,7 +8,7 @@ use super::tests::{BOB, Catalog, lease};
 use super::{Effect, Operation, Tables};
 use crate::fixtures::{ADMISSION, ALICE, NODE, identity, network, signed};
 use crate::records::{
-    Declaration, Layout, NameRecord, Release, SettingsRecord, Supported, UploadOutcome,
+    Declaration, Discard, Layout, NameRecord, Release, SettingsRecord, Supported, UploadOutcome,
 };
 use crate::{Level, Refusal};
 
@@ -182,11 +182,18 @@ fn two_completions_of_one_upload_both_keep_their_parts_until_both_are_gone() {
         catalog.apply_all(&[merge(&twin)]);
         assert_eq!((catalog.objects(), catalog.is_released(8)), ((Some(1), vec![1]), false));
         let deletion = write(ALICE, Some(&twin), catalog.state().view().epoch(), 0);
-        let mut steps = [bind(&deletion, 1), release(ALICE, 1)];
-        steps.rotate_left(is_discarded_first.into());
-        catalog.apply_all(&steps[..1]);
+        assert_eq!(catalog.apply(&release(ALICE, 1)), Err(Refusal::OutOfStep));
+        let discard = Operation::Discard(signed(
+            ALICE,
+            Discard { name: name(), era: Default::default(), version: 1 },
+        ));
+        let [first, last] = match is_discarded_first {
+            true => [discard, bind(&deletion, 1)],
+            false => [bind(&deletion, 1), release(ALICE, 1)],
+        };
+        assert_eq!([&first; 2].map(|it| catalog.apply(it)), [APPLIED, SETTLED]);
         assert_eq!(catalog.state().upload_outcome(&upload()).unwrap(), Some(UploadOutcome::Bound));
-        catalog.apply_all(&steps[1..]);
+        catalog.apply_all(&[last]);
         assert_eq!((catalog.objects(), catalog.is_released(0)), ((None, vec![]), true));
     }
 }

@@ -17,7 +17,7 @@ use super::resolution::Resolved;
 use crate::error::{Refusal, require};
 use crate::levels::Level;
 use crate::records::{
-    BucketName, BucketRecord, CopyReceipt, Declaration, Enrolment, INLINE_BYTES, Lease,
+    BucketName, BucketRecord, CopyReceipt, Declaration, Discard, Enrolment, INLINE_BYTES, Lease,
     MAX_REGION_BYTES, MAX_SHARDS, MultipartUpload, NameRecord, PartRecord, Release, SegmentRecord,
     SettingsRecord, Supported, VerifiedRecord, by_admission_key,
 };
@@ -74,6 +74,8 @@ pub enum Operation {
     /// Counts one more page of the names in a bucket that dates from level 1. It needs no signature,
     /// since it can only make the tally of the bucket more complete.
     Count { bucket: BucketName, page: u64 },
+    /// Discards a conflict without releasing its object.
+    Discard(Signed<Discard>),
 }
 
 /// A voter's public key and its signature.
@@ -205,9 +207,11 @@ impl Operation {
             | Self::Readmit { .. }
             | Self::Open(_)
             | Self::Part(_) => Level::ONE,
-            Self::Settings { .. } | Self::DeclareDead(_) | Self::Label(_) | Self::Count { .. } => {
-                Level::TWO
-            }
+            Self::Settings { .. }
+            | Self::DeclareDead(_)
+            | Self::Label(_)
+            | Self::Count { .. }
+            | Self::Discard(_) => Level::TWO,
         }
     }
 
@@ -235,6 +239,7 @@ impl Operation {
             Self::DeclareDead(signed) => signed.unverified().node,
             Self::Label(signed) => signed.unverified().node,
             Self::Count { bucket, .. } => bucket.position(),
+            Self::Discard(signed) => signed.unverified().name.bucket().position(),
         }
     }
 
@@ -253,6 +258,7 @@ impl Operation {
             | Self::Label(_)
             | Self::Count { .. } => None,
             Self::Release(signed) => Some(signed.signer()),
+            Self::Discard(signed) => Some(signed.signer()),
             Self::Open(signed) => Some(signed.signer()),
             Self::Part(signed) => Some(signed.signer()),
             Self::Enrol(signed) => Some(signed.signer()),
@@ -316,6 +322,7 @@ impl Operation {
             Self::DeclareDead(signed) => by_admission_key(signed, genesis).map(drop),
             Self::Label(signed) => by_admission_key(signed, genesis).map(drop),
             Self::Count { .. } => Ok(()),
+            Self::Discard(signed) => Ok(signed.verify(id).map(drop)?),
             Self::Settings { record, votes, .. } => {
                 verify_each(id, &Supported(SettingsRecord::verify(record, genesis)?.level), votes)
             }

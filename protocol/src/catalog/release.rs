@@ -7,7 +7,9 @@ use super::rules::{Effect, Verdict};
 use super::table::{self, Tables};
 use crate::error::{Refusal, require};
 use crate::levels::Level;
-use crate::records::{Conflict, NameRecord, PendingDeletion, Release, Upload, UploadOutcome};
+use crate::records::{
+    Conflict, Discard, NameRecord, PendingDeletion, Release, Upload, UploadOutcome,
+};
 
 impl Draft<'_> {
     /// Releases an upload or a part, discards a conflict, or merges a release from the other side
@@ -27,11 +29,7 @@ impl Draft<'_> {
         let mut pending_deletion = Some(PendingDeletion::default());
         let current = self.name(name)?.filter(has_it);
         let is_level_two = self.base.level()? >= Level::TWO;
-        let keepers = conflicts.iter().filter(|it| it.keeps(signed)).count();
-        if is_level_two && keepers + usize::from(current.is_some()) > 1 {
-            self.discard_twin(signed, conflicts);
-            return Ok(Effect::Applied);
-        }
+
         // Never release the name's current object. The release may have been taken from a write
         // that failed, or from a write that is only a conflict in this catalog.
         if let Some(current) = current {
@@ -50,13 +48,18 @@ impl Draft<'_> {
                     .any(|conflict| conflict.record.unverified().covers(era, version));
             return require(is_explained, Refusal::OutOfStep).map(|()| Effect::Settled);
         }
-        if let Some(conflict) = conflicts.iter_mut().find(|it| {
-            if is_level_two && keepers > 0 { it.keeps(signed) } else { has_it(&it.record) }
-        }) {
+        // At level 1, no two conflicts share an object.
+        let most = if is_level_two { usize::MAX } else { 1 };
+        let mut has_conflict = false;
+        for conflict in conflicts.iter_mut().filter(|conflict| has_it(&conflict.record)).take(most)
+        {
+            has_conflict = true;
             conflict.is_discarded = true;
             let record = conflict.record.unverified();
             pending_deletion = record.uploaded_object().map(|_| PendingDeletion::of(record, false));
             self.drop_body(Some(&conflict.record));
+        }
+        if has_conflict {
             self.put(table::conflicts(name.bucket(), name.key()), &conflicts);
         }
         if is_level_two && *is_abort && unfinished.is_some() {
@@ -67,14 +70,22 @@ impl Draft<'_> {
         Ok(Effect::Applied)
     }
 
-    /// Discards one conflict whose object is shared with another record, and so keeps the object.
-    fn discard_twin(&mut self, release: &Signed<Release>, mut conflicts: Vec<Conflict>) {
-        let name = &release.unverified().name;
-        if let Some(twin) = conflicts.iter_mut().find(|it| it.keeps(release)) {
-            twin.is_discarded = true;
-            self.drop_body(Some(&twin.record));
-        }
+    pub(super) fn discard(&mut self, signed: &Signed<Discard>) -> Verdict {
+        let Discard { name, era, version } = signed.unverified();
+        let mut conflicts = self.conflicts(name)?;
+        let is_meant = |it: &&mut Conflict| {
+            let record = it.record.unverified();
+            !it.is_discarded
+                && it.record.signer() == signed.signer()
+                && (record.era, record.version) == (*era, *version)
+        };
+        let Some(conflict) = conflicts.iter_mut().find(is_meant) else {
+            return Ok(Effect::Settled);
+        };
+        conflict.is_discarded = true;
+        self.drop_body(Some(&conflict.record));
         self.put(table::conflicts(name.bucket(), name.key()), &conflicts);
+        Ok(Effect::Applied)
     }
 
     /// This side of a failover amended an object, while the other side overwrote or deleted it and has
@@ -90,6 +101,7 @@ impl Draft<'_> {
         let overwrote = |(_, it): &(usize, &Conflict)| {
             let record = it.record.unverified();
             it.record.signer() == release.signer()
+                && record.object() != amended.object()
                 && record.covers(era, version)
                 && (!it.is_discarded || record.manifest.is_none())
         };
@@ -102,6 +114,7 @@ impl Draft<'_> {
         let tally = self.tally(amended.name.bucket())?;
 
         let winner = conflicts.remove(place).record;
+        conflicts.iter_mut().for_each(|it| it.is_discarded |= it.keeps(release));
         self.make_current(&winner, Some(amended), tally);
         let key = table::conflicts(amended.name.bucket(), amended.name.key());
         if conflicts.is_empty() {

@@ -55,6 +55,7 @@ impl Draft<'_> {
             Operation::Record { record, receipts } => self.record(record, receipts),
             Operation::Bind { record, body, release } => self.bind(record, body, release.as_ref()),
             Operation::Release(signed) => self.release(signed),
+            Operation::Discard(signed) => self.discard(signed),
             Operation::Resolve { resolved, votes } => self.resolve(resolved, votes),
             Operation::Evict(signed) => self.evict(signed),
             Operation::DeclareDead(signed) => self.declare_dead(signed),

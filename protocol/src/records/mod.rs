@@ -24,8 +24,8 @@ pub use self::leaves::Leaves;
 pub use self::multipart::{MAX_PARTS, MultipartUpload, PartRecord, Slot};
 pub(crate) use self::name::Conflict;
 pub use self::name::{
-    BodyKey, BucketName, BucketRecord, Enrolment, MAX_KEY_BYTES, MAX_REGION_BYTES, NameRecord,
-    ObjectName, folder_of,
+    BodyKey, BucketName, BucketRecord, Discard, Enrolment, MAX_KEY_BYTES, MAX_REGION_BYTES,
+    NameRecord, ObjectName, folder_of,
 };
 pub use self::object::{
     Cipher, Extent, INLINE_BYTES, Index, Layout, MAX_ATTRIBUTE_BYTES, MAX_DESCRIPTION_BYTES,

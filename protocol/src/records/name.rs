@@ -216,6 +216,19 @@ pub struct Conflict {
     pub is_discarded: bool,
 }
 
+/// An owner's order to discard the conflict with this era and version, and to keep its object. It is
+/// for a conflict that shares its object with another record of the name.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Discard {
+    pub name: ObjectName,
+    pub era: Era,
+    pub version: u64,
+}
+
+impl Signable for Discard {
+    const PURPOSE: &'static str = "discard";
+}
+
 impl Conflict {
     /// Whether the conflict has not been discarded, and is of the object that `release` names.
     pub fn keeps(&self, release: &Signed<Release>) -> bool {
