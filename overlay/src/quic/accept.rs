@@ -12,7 +12,7 @@ use tokio::time::timeout;
 use super::admission_control::{AdmissionControl, Slot};
 use super::pace::Paces;
 use super::stream::Part;
-use super::{BULK_BODY_BYTES, CONNECT_TIMEOUT, endpoint, stream, tls};
+use super::{CONNECT_TIMEOUT, endpoint, stream, tls};
 use crate::PublicKey;
 use crate::transport::{Error, Exchange, Frame};
 
@@ -101,12 +101,7 @@ impl Caller {
             room = self.slot.room_for_head(head_bytes) => room,
             _ = self.connection.closed() => return None,
         };
-        // A stranger's large head must not compete with the members' agreement.
-        let part = if self.slot.is_known() || head_bytes <= BULK_BODY_BYTES {
-            Part::Head
-        } else {
-            Part::Body
-        };
+        let part = if self.slot.is_known() { Part::Request } else { Part::Head };
         let head =
             stream::read(&mut receive, head_bytes, part, &self.paces.receiving).await.ok()?;
         Some((Incoming { caller: self, head, body_bytes, send, receive, is_repair: false }, room))

@@ -1,8 +1,9 @@
 //! Bandwidth limits. A frame is sent or read a piece at a time, and each piece books a slot on the
 //! limits that apply to it.
 //!
-//! The first piece of a head never waits, so no limit delays a ping or a vote. The rest of a head,
-//! and a small body, wait only for each other. Large bodies get what is left.
+//! The head of a request and the first piece of a reply never wait, so no limit delays a ping or an
+//! agreement. The rest of a reply's head, and a small body, wait only for each other. Large bodies get
+//! what is left.
 
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;

@@ -15,6 +15,9 @@ const GIVEN_UP: VarInt = VarInt::from_u32(0);
 /// A part of a frame.
 #[derive(Clone, Copy)]
 pub(super) enum Part {
+    /// The head of a request, which is how agreement messages travel.
+    Request,
+    /// The head of a reply, or a head that a stranger has sent.
     Head,
     Body,
 }
@@ -23,6 +26,7 @@ impl Part {
     /// The priority of the piece at `offset`, in a part of this `length`.
     fn priority(self, offset: usize, length: usize) -> Priority {
         match self {
+            Self::Request => Priority::Immediate,
             Self::Head if offset == 0 => Priority::Immediate,
             Self::Body if length > BULK_BODY_BYTES => Priority::Bulk,
             Self::Head | Self::Body => Priority::Urgent,
@@ -36,8 +40,9 @@ pub(super) async fn call(
     paces: &Paces,
 ) -> Result<Frame, Error> {
     let (send, mut receive) = connection.open_bi().await.map_err(unreachable)?;
-    let written =
-        Sending { send, is_whole: false }.write(request, &paces.sending, &paces.sending).await;
+    let written = Sending { send, is_whole: false }
+        .write(request, (Part::Request, &paces.sending), &paces.sending)
+        .await;
     match written {
         // A server that declines the body has still replied, to say why.
         Ok(()) | Err(WriteError::Stopped(_)) => {}
@@ -56,7 +61,7 @@ pub(super) async fn reply(send: SendStream, frame: Frame, head_pace: &Pace, body
     let is_large = frame.body.len() > BULK_BODY_BYTES;
     let mut sending = Sending { send, is_whole: false };
     // A caller that has gone needs no reply.
-    if sending.write(frame, head_pace, body_pace).await.is_ok() && is_large {
+    if sending.write(frame, (Part::Head, head_pace), body_pace).await.is_ok() && is_large {
         sending.is_whole = false;
         sending.is_whole = sending.send.stopped().await == Ok(None);
     }
@@ -79,7 +84,7 @@ impl Sending {
     async fn write(
         &mut self,
         frame: Frame,
-        head_pace: &Pace,
+        (head_part, head_pace): (Part, &Pace),
         body_pace: &Pace,
     ) -> Result<(), WriteError> {
         let lengths =
@@ -93,7 +98,7 @@ impl Sending {
             let [lengths, head, body] = chunks;
             self.send.write_chunk(lengths).await?;
             for (mut rest, part, pace) in
-                [(head, Part::Head, head_pace), (body, Part::Body, body_pace)]
+                [(head, head_part, head_pace), (body, Part::Body, body_pace)]
             {
                 let length = rest.len();
                 while !rest.is_empty() {
