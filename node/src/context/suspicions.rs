@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use datacube_client::rpc::AdminCache;
 use datacube_consensus::Certificate;
-use datacube_overlay::{Id, PublicKey, encoding};
+use datacube_overlay::{Id, PublicKey, Settings, encoding};
 use datacube_protocol::keyspace;
 use datacube_protocol::messages::{Challenge, Offence, Suspicion};
 use datacube_protocol::sync::lock;
@@ -27,9 +27,8 @@ pub(crate) struct Suspicions {
     store: Arc<dyn Store>,
     admin: Arc<AdminCache>,
     cases: Mutex<BTreeMap<PublicKey, Case>>,
-    /// Unchecked reports, by accuser: the suspect and the challenge in each accuser's latest
-    /// report.
-    leads: Mutex<BTreeMap<PublicKey, (Id, Challenge)>>,
+    /// Other nodes' reports of failed challenges, by accuser and suspect.
+    leads: Mutex<BTreeMap<(PublicKey, Id), Challenge>>,
     /// When each suspect first failed a challenge. The entry is removed when the suspect passes a
     /// challenge that it had been failing.
     failing_since: Mutex<BTreeMap<PublicKey, Instant>>,
@@ -216,13 +215,18 @@ impl Suspicions {
     /// itself.
     pub(crate) fn add_lead(&self, accuser: PublicKey, suspect: Id, challenge: Challenge) {
         let leads = &mut *lock(&self.leads);
-        if leads.len() < MAX_SUSPECTS {
-            leads.insert(accuser, (suspect, challenge));
+        // An accuser may report a whole core at once, but must not crowd out other accusers.
+        let own = leads.keys().filter(|(other, _)| *other == accuser).count();
+        if leads.len() < MAX_SUSPECTS && own < Settings::MAX_CORE_SIZE {
+            leads.insert((accuser, suspect), challenge);
         }
     }
 
     pub(crate) fn take_leads(&self) -> Vec<(Id, Challenge)> {
-        std::mem::take(&mut *lock(&self.leads)).into_values().collect()
+        std::mem::take(&mut *lock(&self.leads))
+            .into_iter()
+            .map(|((_, suspect), challenge)| (suspect, challenge))
+            .collect()
     }
 
     pub(crate) fn report(&self) -> Vec<Suspicion> {
