@@ -10,6 +10,7 @@ use tokio::time::sleep;
 
 use super::Counts;
 use super::invariants::has_surplus;
+use super::ledger::Ledger;
 use crate::history::{Effect, History, Value};
 
 const CLIENTS: usize = 3;
@@ -23,6 +24,7 @@ pub(super) struct Clients {
     names: Vec<(ObjectName, History)>,
     keepsakes: RefCell<Vec<(ObjectName, u64)>>,
     writes: Cell<u64>,
+    ledger: Ledger,
     counts: RefCell<Counts>,
 }
 
@@ -31,8 +33,8 @@ impl Clients {
         let clients = (0..CLIENTS).map(|_| (rig.client(), rig.rng.next_u64())).collect();
         let names = (0..NAMES)
             .map(|n| (name(rig.rng.below(1000) * NAMES + n, "contested"), History::default()));
-        let (keepsakes, writes, counts) = Default::default();
-        Self { clients, names: names.collect(), keepsakes, writes, counts }
+        let (keepsakes, writes, ledger, counts) = Default::default();
+        Self { clients, names: names.collect(), keepsakes, writes, ledger, counts }
     }
 
     pub(super) async fn work(&self, is_over: &Cell<bool>) {
@@ -40,10 +42,12 @@ impl Clients {
             let mut rng = SeededRng::new(*seed);
             while !is_over.get() {
                 let (name, history) = &self.names[rng.below(NAMES)];
-                match rng.below(10) {
+                match rng.below(13) {
                     0..=2 => _ = self.write(client, name, history).await,
                     3 => self.delete(client, name, history).await,
                     4 if self.keepsakes.borrow().len() < MAX_KEEPSAKES => self.keep(client).await,
+                    10 | 11 => _ = self.note("writes", self.ledger.write(client).await),
+                    12 if rng.percent(20) => self.ledger.ask_total(client).await,
                     _ => _ = self.read(client, name, history).await,
                 }
                 sleep(rng.millis(1..2500)).await;
@@ -55,6 +59,13 @@ impl Clients {
     /// With the faults over, everything must be there, whole, in its place and nowhere else.
     pub(super) async fn finish(self, rig: &mut Rig, counts: &mut Counts) {
         let client = &rig.client();
+        eventually("every catalog was merged", async || {
+            client.reports().await.is_ok_and(|all| all.values().all(|it| it.unmerged_catalogs == 0))
+        })
+        .await;
+        let lost = self.ledger.lost(client).await;
+        assert!(lost.is_empty(), "acknowledged writes were lost: {lost:?}");
+        self.ledger.check_totals(client).await;
         for (name, history) in &self.names {
             eventually(&format!("{name} could be read"), async || {
                 self.read(client, name, history).await

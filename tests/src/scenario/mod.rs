@@ -4,6 +4,8 @@
 mod churn;
 mod clients;
 mod invariants;
+mod ledger;
+mod operator;
 mod transient_faults;
 
 use std::cell::Cell;
@@ -11,6 +13,7 @@ use std::fmt;
 use std::time::Duration;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
+use datacube_protocol::Level;
 use datacube_rig::{Rig, Setup, eventually, simulate_with};
 use futures_util::future::join;
 use tokio::time::{Instant, sleep};
@@ -19,6 +22,8 @@ use self::churn::Churn;
 use self::clients::Clients;
 use self::invariants::Views;
 pub use self::invariants::{has_surplus, is_settled};
+pub use self::ledger::Ledger;
+use self::operator::Operator;
 
 const MEMBERSHIP_TIMEOUT_SECONDS: u64 = 10;
 /// Without churn, how long the faults go on.
@@ -37,6 +42,9 @@ pub enum Fault {
     Loss,
     /// Some nodes are cut off from the rest.
     Partitions,
+    /// The network starts on release 0.1. Its operator upgrades it, changes its settings and declares
+    /// nodes dead, rightly and wrongly.
+    Operator,
 }
 
 /// What to simulate.
@@ -49,7 +57,7 @@ pub struct Scenario {
     #[arg(long, default_value_t = 4, value_parser = PossibleValuesParser::new(["4", "7", "10"]).try_map(|size| size.parse::<u8>()))]
     pub core_size: u8,
     /// The faults, with commas between
-    #[arg(long, value_delimiter = ',', num_args = 0.., default_value = "churn,crashes,loss,partitions")]
+    #[arg(long, value_delimiter = ',', num_args = 0.., default_value = "churn,crashes,loss,partitions,operator")]
     pub faults: Vec<Fault>,
 }
 
@@ -93,21 +101,31 @@ impl Scenario {
         let mut setup = Setup::of(self.nodes.into()).with_timeout(MEMBERSHIP_TIMEOUT_SECONDS);
         (setup.settings.core_size, setup.options.kept_decisions, setup.scatters) =
             (self.core_size, 16, seed % 2 == 1);
+        if self.faults.contains(&Fault::Operator) {
+            setup.options.highest_level = Level::ONE;
+        }
         simulate_with(seed, setup, async |rig| {
+            rig.options.highest_level = Level::HIGHEST;
+            let mut churn = Churn::new(rig, self.core_size);
+            let mut operator = Operator::default();
             let (clients, is_over, mut counts) =
                 (Clients::new(rig), Cell::new(false), Counts::default());
             let mut views = Views::default();
             let trouble = async {
-                self.make_trouble(rig, &mut views, &mut counts).await;
+                self.make_trouble(rig, &mut churn, &mut operator, &mut views, &mut counts).await;
                 is_over.set(true);
             };
             join(clients.work(&is_over), trouble).await;
 
             eventually("the clusters settled", async || {
+                churn.remove_leavers(rig, &mut counts).await;
                 views.check(rig, &mut counts);
                 is_settled(rig)
             })
             .await;
+            if self.faults.contains(&Fault::Operator) {
+                operator.finish(rig).await;
+            }
             clients.finish(rig, &mut counts).await;
             views.check(rig, &mut counts);
             counts.add("frames lost", rig.sim_network().traffic().lost);
@@ -116,8 +134,15 @@ impl Scenario {
         })
     }
 
-    async fn make_trouble(&self, rig: &mut Rig, views: &mut Views, counts: &mut Counts) {
-        let (started, mut churn) = (Instant::now(), Churn::new(rig, self.core_size));
+    async fn make_trouble(
+        &self,
+        rig: &mut Rig,
+        churn: &mut Churn,
+        operator: &mut Operator,
+        views: &mut Views,
+        counts: &mut Counts,
+    ) {
+        let started = Instant::now();
         let (mut storm, has_churn) =
             (transient_faults::Storm::default(), self.faults.contains(&Fault::Churn));
         while if has_churn { !churn.is_done() } else { started.elapsed() < STORM } {
@@ -129,10 +154,14 @@ impl Scenario {
                 churn.step(rig, counts).await;
             }
             storm.step(rig, &self.faults, &churn.alive(rig), counts).await;
+            if self.faults.contains(&Fault::Operator) {
+                operator.step(rig, churn, &mut storm, counts).await;
+            }
             sleep(rig.rng.millis(1..1500)).await;
             views.check(rig, counts);
         }
         storm.calm(rig, &churn.alive(rig)).await;
+        Operator::install_everywhere(rig, &churn.alive(rig)).await;
         churn.redirect_stranded(rig, counts).await;
     }
 }

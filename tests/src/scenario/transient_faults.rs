@@ -69,6 +69,12 @@ impl Storm {
         rig.sim_network().set_faults(self.profile.clone());
     }
 
+    /// Cuts `nodes` off, until the storm next heals its partitions.
+    pub(super) fn cut_off(&mut self, rig: &Rig, nodes: &[usize]) {
+        self.profile.cut_off = nodes.iter().map(|node| rig.key(*node)).collect();
+        rig.sim_network().set_faults(self.profile.clone());
+    }
+
     /// Heals the network, and restarts the nodes that are down.
     pub(super) async fn calm(self, rig: &mut Rig, alive: &[usize]) {
         rig.sim_network().set_faults(FaultProfile::default());

@@ -1,11 +1,11 @@
 //! A quick set of the simulator's runs.
 
 use datacube_rig::for_each_seed;
-use datacube_tests::scenario::Fault::{Churn, Crashes, Loss, Partitions};
+use datacube_tests::scenario::Fault::{Churn, Crashes, Loss, Operator, Partitions};
 use datacube_tests::scenario::{Counts, Scenario};
 
 fn everything() -> Scenario {
-    Scenario { nodes: 12, core_size: 4, faults: vec![Churn, Crashes, Loss, Partitions] }
+    Scenario { nodes: 12, core_size: 4, faults: vec![Churn, Crashes, Loss, Partitions, Operator] }
 }
 
 #[test]
@@ -26,6 +26,10 @@ fn with_every_node_replaced_nothing_is_lost_and_names_stay_linearizable() {
         "writes",
         "deletes",
         "reads",
+        "upgrades during faults",
+        "settings changed",
+        "nodes rightly declared dead",
+        "nodes wrongly declared dead",
     ];
     for what in expected {
         assert!(total.0.get(what).is_some_and(|times| *times > 0), "there were no {what}: {total}");
