@@ -10,6 +10,7 @@ mod churn;
 mod classes;
 mod collection;
 mod collusion;
+mod dead;
 mod disks;
 mod durability;
 mod failover;
@@ -18,6 +19,7 @@ mod growth;
 mod latency;
 mod links;
 mod malicious;
+mod merges;
 mod model;
 mod multipart;
 mod objects;
@@ -28,6 +30,7 @@ mod repair;
 mod reshaping;
 mod routing;
 mod storms;
+mod upgrades;
 
 #[global_allocator]
 static ALLOCATOR: datacube_node::program::Allocator = datacube_node::program::Allocator;

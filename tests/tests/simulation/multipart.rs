@@ -58,6 +58,12 @@ fn an_upload_in_parts_outlives_leases_and_its_home_and_keeps_only_what_it_used()
             assert_eq!(parts.remove(1).number(), 5);
             other.stage_whole(&upload, &parts).await.unwrap().commit().await.unwrap();
             outlast_read_grace().await;
+            assert_eq!(
+                segments(rig),
+                4,
+                "the lost cluster may yet turn up, having used the other parts"
+            );
+            sleep(Duration::from_secs(10 * TIMEOUT)).await;
             eventually("the unused parts had gone", async || segments(rig) == 2).await;
 
             let object = other.open(&name).await.unwrap();
@@ -95,7 +101,7 @@ fn a_counter_that_is_raised_on_condition_counts_every_success_once() {
             };
             let run = async |client| {
                 let mut outcomes = Vec::new();
-                for _ in 0..20 {
+                for _ in 0..40 {
                     outcomes.push(raise(client).await);
                 }
                 outcomes

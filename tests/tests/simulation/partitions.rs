@@ -26,7 +26,7 @@ pub(crate) async fn until_merged(rig: &mut Rig) {
     .await;
 }
 
-async fn part(rig: &mut Rig, side: &[usize]) {
+pub(crate) async fn part(rig: &mut Rig, side: &[usize]) {
     rig.sim_network().set_faults(FaultProfile {
         cut_off: side.iter().map(|node| rig.key(*node)).collect(),
         ..FaultProfile::default()
@@ -35,7 +35,7 @@ async fn part(rig: &mut Rig, side: &[usize]) {
 }
 
 /// The bytes of the current version of `name`, if it has one, and of each conflict.
-async fn versions(client: &Client, name: &ObjectName) -> BTreeSet<Vec<u8>> {
+pub(crate) async fn versions(client: &Client, name: &ObjectName) -> BTreeSet<Vec<u8>> {
     let mut all = BTreeSet::from_iter(get(client, name).await.ok());
     for object in client
         .conflicts(None, name.key())

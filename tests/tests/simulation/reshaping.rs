@@ -154,12 +154,12 @@ fn a_label_with_too_few_nodes_is_adopted_and_later_stands_again() {
 /// Whether a frame could let its receiver count the last votes on a batch, or be told their
 /// outcome.
 fn tells_of_a_decision(frame: &Frame) -> bool {
-    type Agreement = (NetworkId, u64, Option<(Id, u64)>, u32, (LogId, Vec<Message>));
+    type Agreement = (u16, NetworkId, u64, Option<(Id, u64)>, u32, (LogId, Vec<Message>));
     let tells = |message: &Message| match message {
         Message::Vote(vote) => vote.claim.step == Step::Precommit,
         message => matches!(message, Message::Decisions(_) | Message::Round(_)),
     };
-    encoding::decode_versioned::<Agreement>(1, &frame.head)
+    encoding::decode::<Agreement>(&frame.head)
         .is_ok_and(|(.., (_, messages))| messages.iter().any(tells))
 }
 
