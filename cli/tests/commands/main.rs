@@ -15,6 +15,7 @@ mod home;
 mod lab;
 mod networks;
 mod objects;
+mod operator;
 mod options;
 mod permissions;
 mod plan;
