@@ -47,6 +47,7 @@ refill() { # WHAT HOST rx|tx [OPTIONS OF HOST 4]
     local kilobits=$((bytes * 8000 / elapsed))
     echo "$1: $((bytes / 1000000)) MB in $((elapsed / 1000000)) s, at $kilobits kbit/s"
     ((bytes > megabytes * 100000)) || fail "too little was moved to show anything"
+    ((bytes < megabytes * 1500000)) || fail "the data was fetched more than once"
     ((kilobits <= 22000)) || fail "that is over the limit"
     eventually "the node had its vote" status_says ".clusters[0] | .core == $core and .voters == $core"
     status_says 'all(.nodes[]; .suspicions == [])' || fail "a node is suspected"

@@ -129,7 +129,11 @@ pub trait Transport: Send + Sync {
         self.call(to, Frame::default()).await.is_ok()
     }
 
-    /// The next request from anyone, or `None` once closed.
+    /// Whether replies are arriving as fast as this end's own limits allow. A slow call then says nothing
+/// about the peer.
+fn is_saturated(&self) -> bool { false }
+
+/// The next request from anyone, or `None` once closed.
     async fn accept(&self) -> Option<Box<dyn Exchange>>;
 
     /// Ends every connection.
