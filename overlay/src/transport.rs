@@ -130,10 +130,12 @@ pub trait Transport: Send + Sync {
     }
 
     /// Whether replies are arriving as fast as this end's own limits allow. A slow call then says nothing
-/// about the peer.
-fn is_saturated(&self) -> bool { false }
+    /// about the peer.
+    fn is_saturated(&self) -> bool {
+        false
+    }
 
-/// The next request from anyone, or `None` once closed.
+    /// The next request from anyone, or `None` once closed.
     async fn accept(&self) -> Option<Box<dyn Exchange>>;
 
     /// Ends every connection.

@@ -56,7 +56,12 @@ where
 {
     let mut calls = FanOut::new(peers);
     let mut failures = Vec::new();
-    let mut waiting = contacts.iter(); let mut is_due = true; loop { if std::mem::replace(&mut is_due, true) && let Some(contact) = waiting.next() {
+    let mut waiting = contacts.iter();
+    let mut is_due = true;
+    loop {
+        if std::mem::replace(&mut is_due, true)
+            && let Some(contact) = waiting.next()
+        {
             let started = Instant::now();
             let call = call(contact);
             calls.add(contact, async move { (call.await, started.elapsed()) });
@@ -80,7 +85,7 @@ where
             }
             Ok(None) => return Err(failures),
             // A second call would only take bandwidth from the first.
-Err(_) => is_due = !peers.transport().is_saturated(),
+            Err(_) => is_due = !peers.transport().is_saturated(),
         }
     }
 }

@@ -161,9 +161,11 @@ impl Transport for Quic {
         }
     }
 
-    fn is_saturated(&self) -> bool { self.paces.receiving_repair.is_saturated() }
+    fn is_saturated(&self) -> bool {
+        self.paces.receiving_repair.is_saturated()
+    }
 
-async fn accept(&self) -> Option<Box<dyn Exchange>> {
+    async fn accept(&self) -> Option<Box<dyn Exchange>> {
         // From here on, its head is the server's to count.
         let (request, _room) = self.incoming.lock().await.recv().await?;
         Some(Box::new(request))

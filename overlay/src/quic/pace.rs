@@ -98,10 +98,12 @@ impl Pace {
     }
 
     pub(super) fn is_saturated(&self) -> bool {
-self.0.iter().any(|limit| limit.booked.lock().unwrap_or_else(PoisonError::into_inner).0 > Instant::now())
-}
+        self.0.iter().any(|limit| {
+            limit.booked.lock().unwrap_or_else(PoisonError::into_inner).0 > Instant::now()
+        })
+    }
 
-pub(super) fn piece_bytes(&self) -> usize {
+    pub(super) fn piece_bytes(&self) -> usize {
         self.lowest_rate()
             .map_or(usize::MAX, |rate| ((rate / PIECES_PER_SECOND) as usize).max(LEAST_PIECE_BYTES))
     }

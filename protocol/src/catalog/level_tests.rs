@@ -5,7 +5,7 @@ use datacube_overlay::{Id, NodeLabel, Signed};
 use super::merge_tests::{name, release, upload, write};
 use super::object_tests::{abort, amendment, bind, changed, open, part, with_write_id};
 use super::tests::{BOB, Catalog, lease};
-use super::{Effect, Operation, Tables};
+use super::{Effect, Fact, Operation, Tables};
 use crate::fixtures::{ADMISSION, ALICE, NODE, identity, network, signed};
 use crate::records::{
     Declaration, Discard, Layout, NameRecord, Release, SettingsRecord, Supported, UploadOutcome,
@@ -196,4 +196,40 @@ fn two_completions_of_one_upload_both_keep_their_parts_until_both_are_gone() {
         catalog.apply_all(&[last]);
         assert_eq!((catalog.objects(), catalog.is_released(0)), ((None, vec![]), true));
     }
+}
+
+#[test]
+fn an_inline_write_that_both_sides_took_is_no_conflict_and_its_second_body_can_be_dropped() {
+    let [own, repeat] = [0, RIVAL].map(|epoch| {
+        changed(&write(ALICE, None, epoch, 1), |it| {
+            it.manifest.as_mut().unwrap().layout = Layout::Inline { hash: Id::of(b"") }
+        })
+    });
+    let mut catalog = Catalog::upgraded(&[bind(&own, 0)]).outrank();
+    assert_eq!([&repeat; 2].map(|it| catalog.apply(&merge(it))), [APPLIED, SETTLED]);
+    let is_replaced = |record: &Signed<NameRecord>| {
+        let (body, _) = record.unverified().body(record.signer()).unwrap();
+        catalog.state().shows(&Fact::Replaced(body)).unwrap()
+    };
+    assert_eq!(
+        (catalog.objects(), is_replaced(&own), is_replaced(&repeat)),
+        ((Some(1), vec![]), false, true)
+    );
+}
+
+/// Nodes of different releases stop understanding each other if these change after a release.
+#[test]
+fn golden_bytes_pin_the_operations_of_level_2() {
+    let declaration = Declaration { node: Id([9; 32]), key: identity(BOB).public_key() };
+    let discard = Discard { name: name(), era: Default::default(), version: 1 };
+    let operations = [
+        settings(ADMISSION, 1, &[NODE]),
+        Operation::DeclareDead(signed(ADMISSION, declaration)),
+        label(ADMISSION, "nas"),
+        count(3),
+        Operation::Discard(signed(ALICE, discard)),
+    ];
+    let bytes = operations.map(|it| it.to_bytes());
+    assert!(bytes.iter().all(|it| it.starts_with(&[2, 0])));
+    assert_eq!(format!("{:.16}", Id::of(&bytes.concat())), "dbb7a833ce021baa");
 }

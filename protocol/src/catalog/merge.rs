@@ -53,24 +53,34 @@ impl Draft<'_> {
             .iter()
             .map(|conflict| &conflict.record)
             .filter(|other| other.signer() == owner);
-        let mut known = own.chain(&current).map(Signed::unverified);
+        let known = own.chain(&current).map(Signed::unverified);
         let has_twin = known.clone().any(|other| other.object() == record.object());
-        let is_known = known.any(|other| {
-            overwrote(other, record)
-                || (repeats(record, other, level)
-                    && !(record.is_amended() && overwrote(record, other)))
+        let is_repeat = known.clone().any(|other| {
+            repeats(record, other, level) && !(record.is_amended() && overwrote(record, other))
         });
-        if prospect == Prospect::Over || is_known {
+        // A repeated inline write has a body of its own. Its holders may drop that only once the catalog
+        // shows the record as discarded.
+        let leaves_body = level >= Level::TWO && record.body_hash().is_some();
+        if prospect == Prospect::Over
+            || known.clone().any(|other| overwrote(other, record))
+            || (is_repeat && !leaves_body)
+        {
             return Ok(Effect::Settled);
         }
         require(record.era < self.view().era(), Refusal::OutOfStep)?;
 
         let rank = |record: &NameRecord| (record.version, record.era);
         let old = current.as_ref().map(Signed::unverified);
-        let wins = owns_bucket && !is_doubtful && old.is_none_or(|old| rank(record) > rank(old));
+        let wins = owns_bucket
+            && !is_doubtful
+            && !is_repeat
+            && old.is_none_or(|old| rank(record) > rank(old));
         let is_overwritten = |other: &NameRecord| overwrote(record, other);
         let is_stale = |it: &mut Conflict| {
-            !is_doubtful && it.record.signer() == owner && is_overwritten(it.record.unverified())
+            !is_doubtful
+                && !is_repeat
+                && it.record.signer() == owner
+                && is_overwritten(it.record.unverified())
         };
         let stale = Vec::from_iter(conflicts.extract_if(.., is_stale));
         let loser = if wins {
@@ -81,7 +91,7 @@ impl Draft<'_> {
         // A tombstone that loses has no data to fetch. It is kept as a discarded conflict, only so
         // that the versions that it deleted are not merged in again.
         conflicts.extend(loser.map(|record| Conflict {
-            is_discarded: record.unverified().manifest.is_none(),
+            is_discarded: is_repeat || record.unverified().manifest.is_none(),
             record,
         }));
         let own = conflicts.iter().filter(|conflict| conflict.record.signer() == owner);
@@ -110,7 +120,11 @@ impl Draft<'_> {
             true => self.delete(key),
             false => self.put(key, &conflicts),
         }
-        self.items.extend(record.body(owner).map(|(key, _)| Item::Body(key)));
+        if is_repeat {
+            self.drop_body(Some(signed));
+        } else {
+            self.items.extend(record.body(owner).map(|(key, _)| Item::Body(key)));
+        }
         Ok(Effect::Applied)
     }
 
