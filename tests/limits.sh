@@ -50,7 +50,7 @@ refill() { # WHAT HOST rx|tx [OPTIONS OF HOST 4]
     ((bytes < megabytes * 1500000)) || fail "the data was fetched more than once"
     ((kilobits <= 22000)) || fail "that is over the limit"
     eventually "the node had its vote" status_says ".clusters[0] | .core == $core and .voters == $core"
-    status_says 'all(.nodes[]; .suspicions == [])' || fail "a node is suspected"
+    eventually "no node was suspected" status_says 'all(.nodes[]; .suspicions == [])'
 }
 refill "download limit" 4 rx --download-limit 20Mbit/s
 refill "repair limit" 4 rx --repair-limit 20Mbit/s

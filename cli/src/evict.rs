@@ -120,10 +120,13 @@ async fn declare_dead(
         .with_message("waiting for the other nodes to go on without them");
     let prognosis = match client.declare_dead(&admission, nodes, is_forced).await {
         Err(error @ Error::Declined(_)) => bail!(
-            "cannot evict: {error}; start any other nodes that are down, or add --force to go ahead all the same"
+            "cannot evict: {error}; compare the names with `datacube status`, start every node that is not gone, and name all that are; --force goes ahead all the same"
         ),
         // The usual advice for an unavailable network is to run this very command.
-        outcome => outcome.map_err(|error| anyhow::anyhow!("cannot evict: {error}"))?,
+        Err(Error::Unavailable(cause)) => {
+            bail!("{cause}; `datacube status` shows which nodes answer")
+        }
+        outcome => outcome.context("cannot evict")?,
     };
     drop(waiting);
     prognosis.dangers.iter().for_each(output::warn);

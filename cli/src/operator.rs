@@ -1,5 +1,7 @@
 //! `upgrade`, `settings`, `label` and `owners`.
 
+use std::time::Duration;
+
 use anyhow::{Context, Result};
 use datacube_node::overlay::NodeName;
 use datacube_node::{HomeDir, Owner};
@@ -9,6 +11,8 @@ use crate::args::ChangeableArgs;
 use crate::connect::connected;
 use crate::evict::find_node;
 use crate::output::{self, Output, count, size};
+
+const SHORTEST_USUAL_TIMEOUT: Duration = Duration::from_secs(600);
 
 pub(crate) async fn upgrade(home: &HomeDir, out: Output) -> Result<()> {
     connected(home, async |client| {
@@ -34,9 +38,12 @@ settings.default_class = change.default_class.unwrap_or(before.default_class);
 if change != ChangeableArgs::default() {
 client.configure_network(&client.admission_key()?, &settings).await.context("cannot change the settings")?;
 }
-let timeout = humantime::format_duration(settings.membership_timeout).to_string();
+let timeout = humantime::format_duration(settings.membership_timeout).to_string().replace("days", "d").replace("day", "d");
 if settings.membership_timeout < before.membership_timeout {
 output::note(format!("the shorter timeout takes effect in {timeout}; `datacube evict --dead` gives up on a node at once"));
+}
+if change.membership_timeout.is_some_and(|it| it < SHORTEST_USUAL_TIMEOUT) {
+output::warn("with so short a timeout, a node that only restarts may be given up, and all its data copied elsewhere");
 }
 if settings.default_class != before.default_class {
 output::note("this is for new buckets; `datacube bucket BUCKET --class CLASS` changes one that exists");

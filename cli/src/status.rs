@@ -19,16 +19,14 @@ pub(crate) async fn status(home: &HomeDir, out: Output, via: Option<Address>) ->
         // If no node answers, the table still says which there should be.
         let (status, answered) = program::status(client).await;
         note_if_small(&client.network());
-        if via.is_some() && status.nodes.iter().any(|node| !node.up) {
-output::note("if every node has moved, run this in each node's home with the same address; the nodes then find each other within a minute");
-}
+
 if client.is_embedded() {
             output::note(
                 "the node runs only for the length of each command; `datacube serve` keeps it up",
             );
         }
         let page = home.admin_address()?.map(|address| format!("http://{address}/"));
-        let mut lines = vec![text(&status), format!("\nthis home's owner is {}", client.owner())];
+        let mut lines = vec![text(&status, via.as_ref()), format!("\nthis home's owner is {}", client.owner())];
         lines.extend(page.iter().map(|page| format!("its node's status page is at {page}")));
         if status.private_repairs_due > 0 {
             let due = count(status.private_repairs_due, "private segment");
@@ -55,7 +53,7 @@ pub(crate) fn note_if_small(network: &Network) {
     }
 }
 
-fn text(status: &Status) -> String {
+fn text(status: &Status, via: Option<&Address>) -> String {
     let (network, clusters, mut lines) = (&status.network[..8], &status.clusters, Vec::new());
     let up = status.nodes.iter().filter(|node| node.up).count();
     if clusters.len() > 1 {
@@ -83,7 +81,13 @@ fn text(status: &Status) -> String {
         lines.push(format!("at risk:  {}", status.risk_in_words()));
         lines.push(format!("repair:   {}", status.repair_in_words()));
     }
-    lines.extend(status.advice_in_words().map(|advice| format!("to do:    {advice}")));
+    let advice = match via.filter(|_| up < status.nodes.len()) {
+        Some(via) => Some(format!(
+            "if the nodes that do not answer have moved too, run `datacube status --via {via}` in their homes; they then find each other within a minute"
+        )),
+        None => status.advice_in_words(),
+    };
+    lines.extend(advice.map(|advice| format!("to do:    {advice}")));
     lines.join("\n").trim_end().into()
 }
 

@@ -66,7 +66,7 @@ pub(crate) enum Command {
     },
     /// Remove an empty bucket
     Rb {
-        #[arg(value_name = "BUCKET")]
+        #[arg(value_name = "BUCKET", value_parser = |text: &str| text.trim_end_matches('/').parse::<BucketName>())]
         name: BucketName,
     },
     /// Count objects and add up their sizes, and show what your quota leaves

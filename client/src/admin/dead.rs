@@ -41,7 +41,7 @@ impl Client {
         Box::pin(async move {
             self.require_level(Level::TWO, "declaring a node dead").await?;
             let network = self.survey().await;
-            let dead = members(&network, nodes)?;
+            let dead = members(self, &network, nodes)?;
             let ((status, _), reports) =
                 join(self.status(), patient_reports(self.peers(), &network, nodes)).await;
             let mut prognosis = Prognosis::default();
@@ -53,6 +53,12 @@ impl Client {
             }
             for cluster in network.clusters() {
                 prognosis.add_cluster(&network, cluster, nodes, &reports);
+            }
+            for member in network.clusters().iter().flat_map(|it| awaited(it, nodes, &reports)) {
+                prognosis.dangers.push(format!(
+                    "writes would not return, since node {} does not answer either",
+                    self.called(&member.id)
+                ));
             }
             if status.risk.unreadable > 0 {
                 prognosis.dangers.push(format!("{} of the segments and small objects cannot be read from the nodes that answer, and may be lost", status.risk.unreadable));
@@ -88,7 +94,8 @@ impl Client {
                     network.id(),
                 )
             };
-            let declarations = Vec::from_iter(members(&network, nodes)?.into_iter().map(declare));
+            let declarations =
+                Vec::from_iter(members(self, &network, nodes)?.into_iter().map(declare));
             let followers = BTreeMap::from_iter(
                 nodes.iter().flat_map(|id| network.followers_of(id)).map(|it| (it.id, it)),
             );
@@ -102,7 +109,7 @@ impl Client {
             let mut missing = network.clusters().iter().flat_map(|it| awaited(it, nodes, &reports));
             if let Some(member) = missing.next() {
                 return Err(Error::Unavailable(format!(
-                    "the nodes are declared dead, but their cluster still has no quorum, since node {} does not answer either; start it, or declare it dead too",
+                    "the declaration has taken effect, but there is still no quorum; start node {}, or declare it dead too",
                     self.called(&member.id)
                 )));
             }
@@ -110,7 +117,8 @@ impl Client {
             match timeout(RECOVERY_TIMEOUT, join_all(committed)).await {
                 Ok(outcomes) => outcomes.into_iter().collect::<Result<(), _>>().map(|()| prognosis),
                 Err(_) => Err(Error::Unavailable(
-                    "the nodes are declared dead, but their clusters have yet to recover".into(),
+                    "the declaration has taken effect, but the other nodes have yet to take over"
+                        .into(),
                 )),
             }
         })
@@ -183,7 +191,11 @@ fn awaited<'a>(cluster: &'a Cluster, dead: &[Id], reports: &Reports) -> Vec<&'a 
     }
 }
 
-fn members<'a>(network: &'a Network, nodes: &[Id]) -> Result<Vec<&'a Member>, Error> {
+fn members<'a>(
+    client: &Client,
+    network: &'a Network,
+    nodes: &[Id],
+) -> Result<Vec<&'a Member>, Error> {
     if !(1..=MAX_ITEMS).contains(&nodes.len()) {
         return Err(Error::Invalid(format!("name from 1 to {MAX_ITEMS} nodes")));
     }
@@ -191,9 +203,12 @@ fn members<'a>(network: &'a Network, nodes: &[Id]) -> Result<Vec<&'a Member>, Er
         return Err(Refusal::Invalid(datacube_overlay::Error::LastNode).into());
     }
     let member = |id: &Id| {
-        network
-            .member(id)
-            .ok_or_else(|| Error::Invalid(format!("node {id:.8} is not a member of the network")))
+        network.member(id).ok_or_else(|| {
+            Error::Invalid(format!(
+                "node {} is no longer a member of the network, so leave it out",
+                client.called(id)
+            ))
+        })
     };
     nodes.iter().map(member).collect()
 }

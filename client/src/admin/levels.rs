@@ -94,7 +94,7 @@ impl Client {
             let obstacles = Vec::from_iter(old.chain(silent));
             if !obstacles.is_empty() {
                 return Err(Error::Declined(format!(
-                    "{}; run this release on every node, or evict those that are gone for good",
+                    "{}; start this release on each of them, or evict any that is gone for good",
                     obstacles.join("; ")
                 )));
             }

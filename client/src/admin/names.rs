@@ -86,8 +86,10 @@ impl Client {
     /// Fails if a member other than `node` is known to have `name`.
     #[doc(hidden)]
     pub fn require_unused(&self, node: &Id, name: &NodeName) -> Result<(), Error> {
+        let lower = name.as_str().to_ascii_lowercase();
         let has_it = |id: &Id| {
-            self.node_name(id).is_some_and(|it| it.as_str().eq_ignore_ascii_case(name.as_str()))
+            self.node_name(id).is_some_and(|it| it.as_str().eq_ignore_ascii_case(&lower))
+                || (lower.len() >= LEAST_DIGITS && id.to_string().starts_with(&lower))
         };
         match self.network().members().find(|member| member.id != *node && has_it(&member.id)) {
             Some(other) => Err(Error::Invalid(format!(

@@ -142,6 +142,15 @@ struct Heard<'a> {
     now: Duration,
 }
 
+impl Heard<'_> {
+    /// Whether `member` runs a program that is too old for the log of its `cluster`.
+    fn is_too_old(&self, cluster: &Cluster, member: &Member) -> bool {
+        self.levels
+            .get(&member.id)
+            .is_some_and(|it| Some(it.highest) < committed(cluster, &self.levels))
+    }
+}
+
 /// Asks every node for its report. Also returns the failure of each call that failed.
 pub fn gather(peers: &Peers) -> BoxFuture<'_, (Status, Vec<(Contact, Failure)>)> {
     Box::pin(async move {
@@ -227,7 +236,7 @@ impl Status {
                 repaired_bytes: total(|it| it.repaired_bytes),
             },
             nodes: nodes.collect(),
-            clusters: clusters.map(|cluster| ClusterStatus::new(cluster, reports)).collect(),
+            clusters: clusters.map(|cluster| ClusterStatus::new(cluster, heard)).collect(),
         }
     }
 
@@ -269,11 +278,15 @@ pub fn would_stall_without(cluster: &Cluster, node: &Id, reports: &Reports) -> b
 }
 
 impl ClusterStatus {
-    fn new(cluster: &Cluster, reports: &Reports) -> Self {
+    fn new(cluster: &Cluster, heard: &Heard<'_>) -> Self {
+        let reports = &heard.reports;
         let view = cluster.view();
         let ids = |role| view.with_role(role).map(|member| member.id.to_string()).collect();
         let adopted = view.span().labels().into_iter().filter(|label| *label != view.label());
-        let voters_up = view.voters().filter(|voter| can_vote(cluster, voter, reports)).count();
+        let voters_up = view
+            .voters()
+            .filter(|voter| can_vote(cluster, voter, reports) && !heard.is_too_old(cluster, voter))
+            .count();
         let own = view.members().iter().filter_map(|member| reports.get(&member.id));
         let proposer = own.max_by_key(|report| report.height).and_then(|report| report.proposer);
         Self {
@@ -344,7 +357,10 @@ impl NodeStatus {
             scrubs: report.map(|it| it.scrubs),
             damage_found: report.map(|it| it.damage_found),
             unmerged_catalogs: report.map(|it| it.unmerged_catalogs),
-            state: state(member, report, &suspicions),
+            state: match heard.is_too_old(cluster, member) {
+                true => "too old for the network, so it counts as down".into(),
+                false => state(member, report, &suspicions),
+            },
             suspicions,
         }
     }

@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use datacube_client::rpc::FailureSeen;
 use datacube_consensus::LogId;
-use datacube_overlay::{Contact, Exit, PublicKey, encoding};
+use datacube_overlay::{Contact, Exit, PublicKey, Span, encoding};
 use datacube_protocol::keyspace;
 use datacube_protocol::messages::Pong;
 use datacube_protocol::sync::lock;
@@ -245,10 +245,17 @@ impl QuorumMonitor {
             }
             let before = self.failed_for(&log);
             if time >= timeout && before.is_none() {
-                tracing::warn!(
-                    "cluster {:?} has had no healthy quorum for too long, and is due for a failover",
-                    view.label().to_string()
-                );
+                let name = if view.span() == Span::WHOLE {
+                    "the network".into()
+                } else {
+                    format!("cluster {}", view.label())
+                };
+                let cause = if node.declarations.have_ended(cluster) {
+                    "has lost its quorum to a declaration of death"
+                } else {
+                    "has had no healthy quorum for too long"
+                };
+                tracing::warn!("{name} {cause}, and is due for a failover");
             }
             troubles.insert(
                 log,

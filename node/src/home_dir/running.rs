@@ -100,6 +100,15 @@ impl HomeDir {
             network.id()
         );
 
+        for (what, limit) in [
+            ("upload", config.upload_limit),
+            ("download", config.download_limit),
+            ("repair", config.repair_limit),
+        ] {
+            limit.inspect(|limit| {
+                tracing::info!("its {what} limit is {} Mbit/s", *limit as f64 * 8.0 / 1e6)
+            });
+        }
         let mut shutdown = pin!(shutdown);
         let mut store_lost = pin!(self.until_store_is_lost());
         let outcome = loop {

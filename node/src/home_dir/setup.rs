@@ -7,7 +7,7 @@ use datacube_client::admin::learn_records;
 use datacube_client::home_dir::{client_transport, files, keys};
 use datacube_client::{Client, Environment, NetworkSettings};
 use datacube_overlay::{
-    Address, Contact, Genesis, Guest, Id, Identity, Invitation, NodeName, Settings,
+    Address, Contact, Genesis, Guest, Id, Identity, Invitation, NodeName, Settings, Signed,
 };
 use datacube_protocol::records::{AdminRecords, Class};
 use datacube_protocol::views::{Cluster, Network};
@@ -216,6 +216,12 @@ impl HomeDir {
         let _ =
             timeout(RECORDS_TIMEOUT, learn_records(client.peers(), own.voters().collect())).await;
         self.owner_home.save_records(admin);
+        // Two invitations can be made with one name before either is used.
+        if let Some(label) = invitation.label().map(Signed::unverified)
+            && let Err(clash) = client.require_unused(&label.node, &label.name)
+        {
+            tracing::warn!("{clash}");
+        }
         client.disconnect().await;
         Ok(())
     }

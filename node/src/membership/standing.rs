@@ -8,13 +8,13 @@ use std::time::Duration;
 use datacube_client::quorum::Session;
 use datacube_client::routing::{Reach, reach};
 use datacube_overlay::{Exit, Member, Role};
-use datacube_protocol::catalog::News;
+use datacube_protocol::catalog::{News, Tables};
 use datacube_protocol::views::Cluster;
 use datacube_protocol::{Error, Refusal};
 use tokio::time::{sleep, timeout};
 
 use super::state::Membership;
-use crate::context::Event;
+use crate::context::{Context, Event};
 use crate::repair;
 use crate::replication::wanted;
 use crate::store::Refill;
@@ -56,7 +56,7 @@ pub(crate) async fn run(membership: Arc<Membership>, is_newcomer: bool) {
                     tracing::warn!("this node was away too long, and cannot rejoin yet: {error}")
                 }
                 Ok(_) => tracing::info!(
-                    "this node was away for longer than the membership timeout, and has rejoined"
+                    "this node had been dropped from its cluster while it was away, and has rejoined"
                 ),
             }
             let _ = timeout(RETRY, node.views().changed_since(seen)).await;
@@ -103,6 +103,11 @@ pub(crate) async fn run(membership: Arc<Membership>, is_newcomer: bool) {
                 continue;
             }
             (_, Role::Leaving) if !std::mem::replace(&mut is_draining, true) => {
+                if is_declared_dead(node).await {
+                    tracing::warn!(
+                        "this node was declared dead, so it hands its data over and leaves; to use this machine again, delete its store afterwards and join with a new invitation"
+                    );
+                }
                 node.repair_queue.walk(Duration::ZERO);
                 continue;
             }
@@ -127,6 +132,12 @@ pub(crate) async fn run(membership: Arc<Membership>, is_newcomer: bool) {
             None => node.views().changed_since(seen).await,
         }
     }
+}
+
+async fn is_declared_dead(node: &Context) -> bool {
+    let Some(held) = node.logs.at(&node.id) else { return false };
+    let id = node.id;
+    matches!(node.runtime.offload(move || held.state.is_declared_dead(&id)).await, Ok(true))
 }
 
 /// Whether the voters can call this node. If they cannot, this waits until it is worth asking again

@@ -242,6 +242,11 @@ impl Rig {
 
     /// Gives a node that is down an empty disk.
     pub fn wipe(&mut self, number: usize) {
+        tracing::info!(
+            number,
+            has_left = self.view(number).member(&self.key(number)).is_none(),
+            "a disk is destroyed"
+        );
         self.hosts[number].disk = self.fabric.disk();
     }
 

@@ -3,7 +3,7 @@
 use std::str::FromStr;
 
 use datacube_node::{AdminPort, Class, Config, HomeDir, Network, ObjectName, ShareToken};
-use datacube_overlay::{Address, Guest, Id, Invitation, encoding};
+use datacube_overlay::{Address, Guest, Id, Invitation, NodeName, encoding};
 use datacube_rig::peers::wire::Raw;
 use datacube_rig::simulate;
 use datacube_rig::workload::{name, put};
@@ -31,6 +31,8 @@ fn read(text: &str) {
     round_trip::<Address>(text);
     round_trip::<ObjectName>(text);
     round_trip::<Class>(text);
+    round_trip::<NodeName>(text);
+    let _ = Config::parse_rate(text);
     round_trip::<AdminPort>(text);
     let _ = (Config::parse_capacity(text), HomeDir::exported_owner(text.as_bytes()));
     if let Ok(network) = encoding::from_token::<Network>(PREFIXES[2], 1, text) {

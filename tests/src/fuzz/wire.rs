@@ -124,7 +124,11 @@ async fn run_errand(client: &Client, errand: usize) {
         0 => assert!(get(client, &name).await.ok().is_none_or(|found| found == bytes)),
         1 => drop(async { client.verify(&client.open(&name).await?).await }.await),
         2 => drop((client.list(name.bucket(), "", None, 9).await, client.buckets().await)),
-        _ => drop(datacube_node::program::status(client).await),
+        _ => drop((
+            datacube_node::program::status(client).await,
+            client.usage(name.bucket(), "").await,
+            client.quota().await,
+        )),
     }
 }
 
@@ -147,6 +151,14 @@ pub(super) fn requests() -> Vec<Vec<u8>> {
         for errand in 0..4 * OBJECTS.len() {
             run_errand(&rig.client(), errand).await;
         }
+        let (client, admission) = (rig.client(), rig.admission());
+        client
+            .name_node(&admission, rig.id(0), "first".parse().expect("it is valid"))
+            .await
+            .expect("the nodes are up");
+        let settings = client.network_settings().await.expect("the nodes are up");
+        client.configure_network(&admission, &settings).await.expect("the nodes are up");
+        client.owners(&admission).await.expect("the nodes are up");
         rig.client().delete(&object(1).0).await.expect("it is there");
         sleep(Duration::from_secs(100)).await;
     });

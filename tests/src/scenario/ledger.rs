@@ -32,7 +32,8 @@ impl Ledger {
     /// If the network gives no answer for minutes, or gives other bytes.
     pub async fn lost(&self, client: &Client) -> Vec<ObjectName> {
         let mut lost = Vec::new();
-        for number in self.acknowledged.borrow().clone() {
+        let acknowledged = self.acknowledged.borrow().clone();
+        for number in acknowledged {
             let name = name(number);
             eventually(&format!("{name} could be looked up"), async || {
                 match get(client, &name).await {

@@ -179,3 +179,22 @@ fn voters_that_come_back_just_after_being_fenced_leave_the_cluster_working() {
         });
     });
 }
+
+#[test]
+fn a_declaration_that_would_not_bring_writes_back_is_refused_and_changes_nothing() {
+    simulate(1, 4, async |rig| {
+        for node in [2, 3] {
+            rig.crash(node).await;
+        }
+        let refused = rig.client().declare_dead(&rig.admission(), &ids(rig, &[2]), false).await;
+        assert!(
+            matches!(&refused, Err(Error::Declined(why)) if why.contains("would not return")),
+            "{refused:?}"
+        );
+        for node in [2, 3] {
+            rig.restart(node).await;
+        }
+        sleep(Duration::from_secs(60)).await;
+        assert!(is_settled(rig) && !rig.has_left(2));
+    });
+}
