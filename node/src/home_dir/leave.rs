@@ -49,8 +49,8 @@ impl HomeDir {
     }
 
     /// Marks the node as having left, and deletes its secret key. The store is left for the
-    /// operator to delete: a node that went down while it was leaving is replaced without handing
-    /// anything over, so its data may still be wanted.
+    /// operator to delete: at level 1, a node that went down while it was leaving is replaced without
+    /// handing anything over, so its data may still be wanted.
     pub(super) fn forget_node(&self) -> Result<(), Error> {
         let [id, former, key] = [identity::NODE_ID, identity::FORMER_NODE_ID, keys::NODE]
             .map(|file| self.path().join(file));

@@ -11,6 +11,7 @@ use super::operation::{Announcement, News, Reconfiguration, Stage, Vote, Vouchin
 use super::rules::{Effect, Verdict};
 use super::table::{self, NodeRecord, Tables};
 use crate::error::{Refusal, require};
+use crate::levels::Level;
 use crate::records::Declaration;
 use crate::views::{founders, is_founded};
 
@@ -144,6 +145,11 @@ impl Draft<'_> {
         // The operator may have been wrong, and the node may have the only copy of a write. So a node
         // that was declared dead is let back in, but only to leave.
         let is_dead = self.is_declared_dead(id)?;
+        // The same holds for a node that was dropped while it was leaving.
+        let is_level_two = self.base.level()? >= Level::TWO;
+        let owes_data = is_level_two
+            && matches!(news, News::Here(_))
+            && self.get(&table::handover(id))?.is_none();
         let next = match (news, view.member(key)) {
             (News::Leave, _) if node.has_left => return Ok(Effect::Settled),
             (News::Leave, None) => {
@@ -155,12 +161,12 @@ impl Draft<'_> {
                 node.has_left = true;
                 view.leaving(key)?
             }
-            (_, None) if node.has_left => return Err(Refusal::Retired),
+            (_, None) if node.has_left && !owes_data => return Err(Refusal::Retired),
             _ if *epoch < node.epoch => return Ok(Effect::Settled),
             (News::Here(address), None) => {
                 let admitted =
                     view.admit(*id, Contact { key: *key, address: address.clone() }, node.joined)?;
-                if is_dead { admitted.leaving(key)? } else { admitted }
+                if is_dead || node.has_left { admitted.leaving(key)? } else { admitted }
             }
             (News::Here(address), Some(_)) => {
                 // A node that fell silent while it was leaving resumes leaving, unless it is the
@@ -182,6 +188,7 @@ impl Draft<'_> {
         self.record_node(id, node, next)?;
         match news {
             News::Leave => self.put(table::leave_notice(id), signed),
+            News::Gone if is_level_two => self.put(table::handover(id), &()),
             _ if !node.has_left => self.delete(table::leave_notice(id)),
             _ => {}
         }

@@ -29,6 +29,7 @@ const TALLIES: u8 = b'c';
 pub(super) const DECLARATIONS: u8 = b'd';
 pub(super) const ENROLMENTS: u8 = b'e';
 pub(super) const PENDING_DELETIONS: u8 = b'g';
+const HANDOVERS: u8 = b'h';
 pub(super) const TICKETS: u8 = b'i';
 pub(super) const LABELS: u8 = b'k';
 pub(super) const LEASES: u8 = b'l';
@@ -80,6 +81,11 @@ pub(super) fn node(id: &Id) -> Key<NodeRecord> {
 /// A node's announcement that it is leaving, kept so that it applies on both sides of a failover.
 pub(super) fn leave_notice(id: &Id) -> Key<Signed<Announcement>> {
     key(*id, LEAVE_NOTICES, &[])
+}
+
+/// Present once a node that was leaving has said that it has handed everything over. This is of level 2.
+pub(super) fn handover(id: &Id) -> Key<()> {
+    key(*id, HANDOVERS, &[])
 }
 
 /// The network's settings, which are kept at each `end` of the catalog's span.

@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use datacube_node::overlay::Id;
-use datacube_node::{Client, Error, ObjectName};
+use datacube_node::{Class, Client, Error, ObjectName, PutOptions};
 use datacube_rig::peers::wire;
-use datacube_rig::workload::{get, put};
+use datacube_rig::workload::{get, name, put};
 use datacube_rig::{FaultProfile, Rig, eventually, for_each_seed, simulate};
 use datacube_tests::scenario::{Ledger, is_settled};
 use futures_util::future::join;
@@ -196,5 +196,28 @@ fn a_declaration_that_would_not_bring_writes_back_is_refused_and_changes_nothing
         }
         sleep(Duration::from_secs(60)).await;
         assert!(is_settled(rig) && !rig.has_left(2));
+    });
+}
+
+#[test]
+fn a_node_that_was_leaving_when_it_was_declared_dead_still_hands_over_its_only_copy() {
+    simulate(1, 6, async |rig| {
+        let (client, name, bytes) = (rig.client(), name("key"), rig.rng.bytes(9000));
+        let mut options = PutOptions::default();
+        (options.class, options.copies) = (Some(Class::Replicated), Some(1));
+        client.put(&name, &bytes[..], &options).await.unwrap();
+        sleep(Duration::from_secs(60)).await;
+        let holder =
+            client.stat(&client.open(&name).await.unwrap()).await.unwrap().segments[0].copies[0];
+        let node = rig.number(&holder);
+        rig.crash(node).await;
+        rig.retire(node).await.unwrap();
+        client.declare_dead(&rig.admission(), &[holder], true).await.unwrap();
+        assert!(get(&client, &name).await.is_err());
+
+        rig.restart(node).await;
+        eventually("it had left", async || rig.has_left(node)).await;
+        rig.destroy(&[node]).await;
+        assert!(get(&rig.client(), &name).await.unwrap() == bytes);
     });
 }
