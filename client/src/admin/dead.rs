@@ -13,7 +13,7 @@ use futures_util::future::{BoxFuture, join, join_all};
 use tokio::time::{sleep, timeout};
 
 use super::status::{Reports, can_vote};
-use crate::Client;
+use crate::client::Client;
 use crate::quorum::to_error;
 use crate::rpc::Peers;
 

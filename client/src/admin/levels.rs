@@ -11,7 +11,7 @@ use datacube_protocol::{Error, Level, Refusal};
 use futures_util::future::{BoxFuture, join_all};
 use tokio::time::{Instant, sleep};
 
-use crate::Client;
+use crate::client::Client;
 use crate::rpc::{Failure, Peers};
 
 /// How long `upgrade` waits for every node to commit the new level.

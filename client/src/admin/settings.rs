@@ -8,9 +8,10 @@ use datacube_protocol::records::{BucketName, Class, Profile, SettingsRecord};
 use datacube_protocol::{Error, Level, Refusal};
 use futures_util::future::BoxFuture;
 
+use crate::client::Client;
+use crate::options::BucketSettings;
 use crate::quorum::to_error;
 use crate::rpc::{Failure, FanOut, Peers};
-use crate::{BucketSettings, Client};
 
 /// The settings that all of a network's nodes share.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

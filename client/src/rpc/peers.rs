@@ -20,7 +20,7 @@ use futures_util::future::BoxFuture;
 use tokio::time::{Instant, timeout};
 use tracing::{Instrument, debug_span};
 
-use super::AdminCache;
+use super::admin_cache::AdminCache;
 use super::back_off::BackOff;
 use super::outage::Outages;
 use super::trace::RequestId;

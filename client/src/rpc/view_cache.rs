@@ -11,7 +11,7 @@ use datacube_protocol::views::{Cluster, Link, Network};
 use datacube_storage::{Batch, Error, Reader, Store};
 use tokio::time::Instant;
 
-use super::AdminCache;
+use super::admin_cache::AdminCache;
 use crate::runtime::Signal;
 
 /// Limits the era changes that a weak rival history can force. A rival is weak if it has so few

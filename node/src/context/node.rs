@@ -18,7 +18,7 @@ use datacube_protocol::views::Cluster;
 use datacube_protocol::{Level, Refusal, keyspace};
 use tokio::time::Instant;
 
-use super::Declarations;
+use super::declarations::Declarations;
 use super::logs::Logs;
 use super::suspicions::Suspicions;
 use crate::store::{Disk, RepairQueue};

@@ -4,6 +4,7 @@
 //! core at once. The guardians' cores keep it too, so that it survives the loss of the cluster. The
 //! catalog lives in the store, not in memory. Nothing here waits, sends, or reads a clock.
 
+mod count;
 mod digest;
 mod draft;
 mod entry;

@@ -7,8 +7,11 @@
 use datacube_overlay::{Id, Signed, Span, View};
 use datacube_storage::Error;
 
-use super::rules::Verdict;
-use super::{Draft, Effect, State, Tables, Vote, table};
+use super::draft::Draft;
+use super::operation::Vote;
+use super::rules::{Effect, Verdict};
+use super::state::State;
+use super::table::{self, Tables};
 use crate::records::SettingsRecord;
 
 impl Draft<'_> {

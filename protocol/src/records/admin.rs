@@ -7,7 +7,7 @@ use datacube_overlay::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::Class;
+use super::class::Class;
 use crate::error::{Refusal, require};
 use crate::levels::Level;
 

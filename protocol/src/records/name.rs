@@ -6,7 +6,6 @@ use std::str::FromStr;
 use datacube_overlay::{Era, Id, PublicKey, Signable, Signed, encoding};
 use serde::{Deserialize, Serialize};
 
-use super::Release;
 use super::class::Class;
 use super::object::{INLINE_BYTES, Layout, Manifest, ObjectId};
 use crate::error::Error;
@@ -227,13 +226,6 @@ pub struct Discard {
 
 impl Signable for Discard {
     const PURPOSE: &'static str = "discard";
-}
-
-impl Conflict {
-    /// Whether the conflict has not been discarded, and is of the object that `release` names.
-    pub fn keeps(&self, release: &Signed<Release>) -> bool {
-        !self.is_discarded && release.unverified().is_of(release.signer(), &self.record)
-    }
 }
 
 impl NameRecord {

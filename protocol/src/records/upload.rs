@@ -5,7 +5,7 @@
 use datacube_overlay::{Era, Id, PublicKey, Signable, Signed};
 use serde::{Deserialize, Serialize};
 
-use super::name::{BucketName, NameRecord, ObjectName};
+use super::name::{BucketName, Conflict, NameRecord, ObjectName};
 use super::object::{Layout, ObjectId};
 
 /// Identifies the segments of one object. It includes the owner's public key, so that no other
@@ -133,5 +133,12 @@ impl PendingDeletion {
             _ => None,
         };
         Self { segments, is_overwritten }
+    }
+}
+
+impl Conflict {
+    /// Whether the conflict has not been discarded, and is of the object that `release` names.
+    pub fn keeps(&self, release: &Signed<Release>) -> bool {
+        !self.is_discarded && release.unverified().is_of(release.signer(), &self.record)
     }
 }

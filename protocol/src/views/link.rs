@@ -9,9 +9,9 @@ use datacube_overlay::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::cluster::Cluster;
+use super::cluster::{Cluster, voters};
 use super::summary::{MAX_HEIGHT, Part, Summary};
-use super::voters;
+
 use crate::levels::Level;
 use crate::records::{Declaration, by_admission_key};
 
