@@ -83,8 +83,10 @@ fn it_finds_a_cluster_with_no_quorum_and_status_says_what_to_do() {
     home.ok(&["dev", "up", "--nodes", "3"]);
     assert!(problems(&home).is_empty() && !home.ok(&["status"]).contains("to do:"));
     let first = home.dev_nodes()[0]["name"].clone();
-    assert_eq!(home.kill(|node| node["name"] != first).len(), 2);
-    has_only(&home, "quorum: 1 cluster cannot take writes; start the nodes at 127.0.0.1:");
+    let killed = home.kill(|node| node["name"] != first);
+    assert_eq!(killed.len(), 2);
+    has_only(&home, "quorum: 1 cluster cannot take writes; start node-");
+    killed.iter().for_each(|name| has_only(&home, &format!("{name} at 127.0.0.1:")));
     assert!(home.ok(&["status"]).contains("gone for good, `datacube salvage`"));
 }
 
