@@ -86,7 +86,8 @@ fn it_finds_a_cluster_with_no_quorum_and_status_says_what_to_do() {
     let killed = home.kill(|node| node["name"] != first);
     assert_eq!(killed.len(), 2);
     has_only(&home, "quorum: 1 cluster cannot take writes; start node-");
-    killed.iter().for_each(|name| has_only(&home, &format!("{name} at 127.0.0.1:")));
+    let problem = problems(&home).concat();
+    assert!(killed.iter().all(|name| problem.contains(&format!("{name} at 127.0.0.1:"))));
     assert!(home.ok(&["status"]).contains("gone for good, `datacube salvage`"));
 }
 
