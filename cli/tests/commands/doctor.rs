@@ -88,7 +88,9 @@ fn it_finds_a_cluster_with_no_quorum_and_status_says_what_to_do() {
     has_only(&home, "quorum: 1 cluster cannot take writes; start node-");
     let problem = problems(&home).concat();
     assert!(killed.iter().all(|name| problem.contains(&format!("{name} at 127.0.0.1:"))));
-    assert!(home.ok(&["status"]).contains("gone for good, `datacube salvage`"));
+    let status = home.ok(&["status"]);
+    assert!(status.contains("gone for good, `datacube evict --dead node-"), "{status}");
+    assert!(status.contains("`datacube salvage` rebuilds your objects"), "{status}");
 }
 
 #[test]
