@@ -16,7 +16,7 @@ use super::churn::Churn;
 use super::transient_faults::Storm;
 
 /// The operator presses Ctrl-C after this long. The command may have taken effect all the same.
-const PATIENCE: Duration = Duration::from_secs(12);
+const COMMAND_TIMEOUT: Duration = Duration::from_secs(12);
 
 #[derive(Default)]
 pub(super) struct Operator {
@@ -62,7 +62,7 @@ impl Operator {
 
     async fn upgrade(&mut self, rig: &mut Rig, beside: usize, counts: &mut Counts) {
         let client = rig.client_beside(beside, None);
-        match timeout(PATIENCE, client.upgrade(&rig.admission())).await {
+        match timeout(COMMAND_TIMEOUT, client.upgrade(&rig.admission())).await {
             Ok(Err(Error::Declined(_))) => counts.add("upgrades declined", 1),
             Ok(Ok(_)) => {
                 self.has_upgraded = true;
@@ -77,8 +77,11 @@ impl Operator {
     async fn name(&mut self, rig: &mut Rig, node: usize, counts: &mut Counts) {
         let name: NodeName = format!("node-{:x}", rig.rng.next_u64()).parse().expect("it is valid");
         let client = rig.client_beside(node, None);
-        let outcome =
-            timeout(PATIENCE, client.name_node(&rig.admission(), rig.id(node), name.clone())).await;
+        let outcome = timeout(
+            COMMAND_TIMEOUT,
+            client.name_node(&rig.admission(), rig.id(node), name.clone()),
+        )
+        .await;
         let is_named = matches!(outcome, Ok(Ok(())));
         counts.add("nodes named", is_named.into());
         self.names
@@ -142,7 +145,10 @@ async fn change_settings(rig: &mut Rig, beside: usize, counts: &mut Counts) {
         settings.default_class = default_class;
         client.configure_network(&admission, &settings).await
     };
-    counts.add("settings changed", matches!(timeout(PATIENCE, change).await, Ok(Ok(()))).into());
+    counts.add(
+        "settings changed",
+        matches!(timeout(COMMAND_TIMEOUT, change).await, Ok(Ok(()))).into(),
+    );
 }
 
 /// Stops two voters of one cluster, and destroys them unless the declaration is refused. So a
@@ -202,7 +208,7 @@ async fn declare_wrongly(
     }
     let ids = Vec::from_iter(victims.iter().map(|victim| rig.id(*victim)));
     let client = rig.client_beside(beside, None);
-    let _ = timeout(2 * PATIENCE, client.declare_dead(&rig.admission(), &ids, true)).await;
+    let _ = timeout(2 * COMMAND_TIMEOUT, client.declare_dead(&rig.admission(), &ids, true)).await;
     counts.add("nodes wrongly declared dead", count as u64);
     victims.into_iter().for_each(|victim| churn.doubt(victim));
 }
