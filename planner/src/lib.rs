@@ -23,6 +23,8 @@ mod binomial;
 pub mod classes;
 mod error;
 pub mod hypercube;
+#[doc(hidden)]
+pub mod placement;
 pub mod redundancy;
 pub mod regenerating;
 pub mod upload;
