@@ -175,13 +175,16 @@ fn placement_stores_nine_tenths_of_what_any_could_and_usable_foresees_it() {
     println!("at worst, 3 copies and 36 shards store {least:.3?} of the bound");
 }
 
+/// Gives a segment's next places, from its key, its places now and the bytes that each disk uses.
+type Step<'a> = dyn Fn(u64, &[u32], &[Option<u64>]) -> Vec<u32> + 'a;
+
 /// Does to every segment what the nodes do after a change, until nothing more moves. Returns how
 /// many places were written.
 fn settle(plan: &Plan, segments: &mut [Vec<u32>]) -> u32 {
     let sum = |disk: usize| Some(segments.iter().map(|counts| u64::from(counts[disk])).sum());
     let mut used = Vec::from_iter((0..segments[0].len()).map(sum));
     let mut written = 0;
-    let mut revise = |step: &dyn Fn(u64, &[u32], &[Option<u64>]) -> Vec<u32>| {
+    let mut revise = |step: &Step<'_>| {
         let before = written;
         for (key, held) in (0..).zip(segments.iter_mut()) {
             let next = step(key, held, &used);
