@@ -50,6 +50,11 @@ pub trait Store: Reader {
     /// The space that the store takes.
     fn used_bytes(&self) -> u64;
 
+    /// The space that it would take if it were compacted.
+    fn live_bytes(&self) -> u64 {
+        self.used_bytes()
+    }
+
     /// How much more the medium can take and still have room to delete and to compact, if it has
     /// a limit. Writes are not held to this; it is for callers to hold bulk data to.
     fn spare_bytes(&self) -> Option<u64> {

@@ -289,6 +289,10 @@ impl Store for PackStore {
         self.used_bytes.load(SeqCst)
     }
 
+    fn live_bytes(&self) -> u64 {
+        self.tail().map_or_else(|_| self.used_bytes(), |tail| tail.space.all_live_bytes())
+    }
+
     fn spare_bytes(&self) -> Option<u64> {
         Disk::of(&self.directory).ok().map(|disk| self.reserve.spare_bytes(&disk))
     }

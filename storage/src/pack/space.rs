@@ -60,6 +60,10 @@ impl Space {
         self.packs.get(&pack).map_or(0, |usage| usage.live_bytes)
     }
 
+    pub(super) fn all_live_bytes(&self) -> u64 {
+        self.packs.values().map(|usage| usage.live_bytes).sum()
+    }
+
     pub(super) fn grow_to(&mut self, end: Position) {
         let usage = self.packs.entry(end.pack).or_default();
         self.used_bytes = self.used_bytes - usage.bytes + u64::from(end.offset);
