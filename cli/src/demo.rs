@@ -42,7 +42,7 @@ impl Stage {
         let _starting = progress(None)
             .with_style(ProgressStyle::default_spinner())
             .with_message(format!("starting {NODES} nodes"));
-        stage.cluster.up(NODES, settings, None, None).await?;
+        stage.cluster.up(NODES, settings, None, &Default::default()).await?;
         Ok((stage, home))
     }
 

@@ -113,14 +113,16 @@ async fn run(args: Args) -> Result<()> {
         Command::Cloud(cloud) => cloud::run(&home()?, out, cloud).await,
         Command::Plan(plan) => plan::run(&args.home, out, plan).await,
         Command::Evict(evict) => evict::run(&home()?, out, evict).await,
-        Command::Label { node, name } => operator::label(&home()?, out, &node, name).await,
+        Command::Label { node, labels } => {
+            operator::label(&home()?, out, &node, labels.into()).await
+        }
         Command::Settings(change) => operator::settings(&home()?, out, change).await,
         Command::Upgrade => operator::upgrade(&home()?, out).await,
         Command::Owners => operator::owners(&home()?, out).await,
         Command::Key(key) => key::run(&home()?, out, key).await,
         Command::Init(init) => network::init(&home()?, out, init),
-        Command::Invite { client, expires, name } => {
-            network::invite(&home()?, out, client, expires, name).await
+        Command::Invite { client, expires, labels } => {
+            network::invite(&home()?, out, client, expires, labels.into()).await
         }
         Command::Join { token, via, node } => network::join(&home()?, out, &token, via, node).await,
         Command::Serve(node) => Ok(program::serve(&home()?, &node).await?),

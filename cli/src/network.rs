@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
-use datacube_node::overlay::{self, Address, Guest, Id, Invitation, NodeName};
+use datacube_node::overlay::{self, Address, Guest, Id, Invitation, Labels};
 use datacube_node::program::NodeArgs;
 use datacube_node::{Config, Environment, Error, Founding, HomeDir, Network};
 use serde_json::json;
@@ -25,7 +25,7 @@ pub(crate) fn init(home: &HomeDir, out: Output, init: Init) -> Result<()> {
     let position = Id(Environment::system().random());
     let mut founding = Founding::default();
     founding.default_class = init.settings.changeable.default_class;
-    founding.name = init.name;
+    founding.labels = init.labels.into();
     let network =
         home.init_with(&init.node.config(), init.settings.settings(), position, &founding)?;
     report_membership(home, out, &network, "started")?;
@@ -39,10 +39,8 @@ pub(crate) async fn invite(
     out: Output,
     is_for_client: bool,
     valid_for: Duration,
-    name: Option<NodeName>,
+    labels: Labels,
 ) -> Result<()> {
-    let guest =
-        if is_for_client { Guest::Owner } else { Guest::Node(Id(Environment::system().random())) };
     let node_id = home.node_id()?;
     if node_id.is_some() {
         wait_for_node(home).await?;
@@ -56,9 +54,9 @@ pub(crate) async fn invite(
         }
         client.close().await?;
     }
-    let invitation = match (guest, name) {
-        (Guest::Node(id), Some(name)) => home.invite_named(id, name, valid_for).await?,
-        _ => home.invite(guest, valid_for)?,
+    let invitation = match is_for_client {
+        true => home.invite(Guest::Owner, valid_for)?,
+        false => home.invite_node(labels, None, valid_for).await?,
     };
     let token = invitation.to_string();
     output::note("this token works once; use it with `datacube join TOKEN`");
@@ -140,9 +138,10 @@ fn report_membership(home: &HomeDir, out: Output, network: &Network, verb: &str)
     let address = member.map(|member| &member.contact.address);
     let text = match member {
         Some(member) => format!(
-            "{verb} network {:.8} as node {} at {}; now run `datacube serve`",
+            "{verb} network {:.8} as node {}{} at {}; now run `datacube serve`",
             network.id(),
             home.called(&member.id),
+            home.labels(&member.id).site.map(|site| format!(" of site {site}")).unwrap_or_default(),
             member.contact.address
         ),
         None => format!("{verb} network {:.8} as an owner", network.id()),

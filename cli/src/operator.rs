@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use datacube_node::overlay::NodeName;
+use datacube_node::overlay::Labels;
 use datacube_node::{HomeDir, Owner};
 use serde_json::{Value, json};
 
@@ -56,7 +56,7 @@ out.result(document, output::columns(&rows.map(|(name, value)| vec![name.into(),
 }).await
 }
 
-pub(crate) async fn label(home: &HomeDir, out: Output, node: &str, name: NodeName) -> Result<()> {
+pub(crate) async fn label(home: &HomeDir, out: Output, node: &str, labels: Labels) -> Result<()> {
     connected(home, async |client| {
         let admission = client.admission_key()?;
         let id = find_node(client, node).await?;
@@ -65,10 +65,17 @@ pub(crate) async fn label(home: &HomeDir, out: Output, node: &str, name: NodeNam
             "node {} is not a member of the network; `datacube status` lists the nodes",
             client.called(&id)
         );
-        client.name_node(&admission, id, name.clone()).await.context("cannot label the node")?;
+        let former_site = client.node_site(&id);
+        client.label_node(&admission, id, labels).await.context("cannot label the node")?;
+        let name = client.node_name(&id);
+        let site = client.node_site(&id);
+        if site != former_site {
+            output::note("seats and data now move to suit the sites; `datacube status` shows how far that has got");
+        }
+        let said = [name.as_ref().map(|name| format!("called {name}")), site.as_ref().map(|site| format!("in site {site}"))];
         out.result(
-            json!({ "node": id.to_string(), "name": name }),
-            format!("node {id:.8} is now called {name}"),
+            json!({ "node": id.to_string(), "name": name, "site": site }),
+            format!("node {id:.8} is now {}", Vec::from_iter(said.into_iter().flatten()).join(" and ")),
         )
     })
     .await

@@ -11,7 +11,7 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Address, Contact, Error, Genesis, Id, Identity, NetworkId, NodeLabel, NodeName, PublicKey,
+    Address, Contact, Error, Genesis, Id, Identity, Labels, NetworkId, NodeLabel, PublicKey,
     Signable, Signature, Signed, Term, View, encoding,
 };
 
@@ -97,14 +97,18 @@ impl Invitation {
         }
     }
 
-    /// The same invitation, with a name for its node. Fails if it is for an owner.
-    pub fn named(self, admission: &Identity, name: NodeName) -> Result<Self, Error> {
+    /// The same invitation, with a name or a site for its node. A site changes the last bytes of the
+    /// node's id. Fails if the invitation is for an owner.
+    pub fn labelled(self, admission: &Identity, labels: Labels) -> Result<Self, Error> {
         let Guest::Node(id) = self.grant().guest else { return Err(Error::WrongGuest) };
-        let label = Signed::new(NodeLabel::first(id, name), admission, &self.network);
-        Ok(Self { label: Some(label), ..self })
+        let id = if labels.site.is_some() { id.needing_label() } else { id };
+        let grant = Grant { guest: Guest::Node(id), ..self.grant().clone() };
+        let grant = Signed::new(grant, admission, &self.network);
+        let label = Signed::new(NodeLabel::first(id, labels), admission, &self.network);
+        Ok(Self { grant, label: Some(label), ..self })
     }
 
-    /// The label of the node that it invites, if that was given a name.
+    /// The label of the node that it invites, if that was given a name or a site.
     pub fn label(&self) -> Option<&Signed<NodeLabel>> {
         self.label.as_ref()
     }

@@ -6,12 +6,20 @@
 use std::time::Duration;
 
 use crate::change::keys;
-use crate::{Change, Exit, Id, Member, PublicKey, Role, Settings, Side, Span, View, placement};
+use crate::sites::Sites;
+use crate::{
+    Change, Exit, Id, Member, PublicKey, Role, Settings, Side, SiteName, Span, View, placement,
+};
 
 /// The longest that a silent voter keeps its vote, while there is a spare to stand in.
 const STAND_IN_DELAY: Duration = Duration::from_secs(120);
 /// A view that has yielded travels in one operation, so it must not be huge.
 const MAX_YIELDING_MEMBERS: usize = 128;
+/// A cluster of this size splits even if a half then has fewer sites. Otherwise one node in a site
+/// of its own could keep a network in one cluster for ever.
+const MAX_MEMBERS_FOR_SITES: usize = 64;
+/// Clusters merge to gain sites only if they have fewer members than this together.
+const MAX_MERGED_FOR_SITES: usize = 48;
 
 /// What one voter has seen.
 pub trait Observer {
@@ -28,7 +36,8 @@ pub trait Observer {
     /// The latest view of the cluster just after, if this voter has its catalog as of that view.
     fn ready_right_neighbour(&self) -> Option<View>;
 
-    /// Whether the cluster that ends where this one does has lately been [small](is_small).
+    /// Whether the cluster that ends where this one does has lately been [small](is_small), or has
+    /// [had fewer sites](has_fewer_sites) than the next.
     fn was_lately_small(&self) -> bool {
         false
     }
@@ -52,6 +61,27 @@ pub trait Observer {
     fn is_outranked(&self) -> bool {
         false
     }
+
+    /// The site of a member of this cluster or of a neighbour, if it has one.
+    fn site(&self, _: &Member) -> Option<SiteName> {
+        None
+    }
+
+    /// Whether the members and the sites of this cluster and its neighbours have been the same for long
+    /// enough that all their voters have seen them.
+    fn are_sites_settled(&self) -> bool {
+        true
+    }
+
+    /// Whether this member says that its disk is nearly full.
+    fn is_short_of_room(&self, _: &Member) -> bool {
+        false
+    }
+
+    /// What this member says that it can store in all, if there is a limit.
+    fn capacity_bytes(&self, _: &Member) -> Option<u64> {
+        None
+    }
 }
 
 /// The changes that `view` needs, most pressing first. Any one of them may come next.
@@ -62,12 +92,15 @@ pub fn wanted(view: &View, settings: &Settings, observer: &impl Observer) -> Vec
     let yielded = observer.ready_right_neighbour().filter(View::has_yielded);
     // Otherwise a hostile core could swallow its neighbour by yielding to it.
     let may_rule = is_small(view, settings) || observer.was_lately_small();
-    let absorption = yielded
-        .filter(|right| view.span().join(&right.span()).is_some())
-        .filter(|right| right.yielded == Some(Side::Left) || may_rule);
-    let staying = || view.members().iter().filter(|member| member.exit != Some(Exit::Silent));
-    let expulsions = staying().filter(|member| observer.is_guilty(member));
-    let departures = staying().filter(|m| observer.silence(m) >= settings.membership_timeout);
+    let absorption =
+        yielded.filter(|right| view.span().join(&right.span()).is_some()).filter(|right| {
+            right.yielded == Some(Side::Left)
+                || may_rule
+                || has_fewer_sites(view, right, settings, observer)
+        });
+    let present = || view.members().iter().filter(|member| member.exit != Some(Exit::Silent));
+    let expulsions = present().filter(|member| observer.is_guilty(member));
+    let departures = present().filter(|m| observer.silence(m) >= settings.membership_timeout);
     (absorption.map(|right| Change::Absorb(right.into())).into_iter())
         .chain(observer.is_outranked().then_some(Change::Outrank))
         .chain(observer.fallen_neighbour().map(|failed| Change::Succeed(failed.into())))
@@ -75,13 +108,28 @@ pub fn wanted(view: &View, settings: &Settings, observer: &impl Observer) -> Vec
         .chain(departures.map(|member| Change::Depart(member.contact.key)))
         .chain(reseating(view, settings, observer))
         .chain(split(view, settings, observer))
-        .chain(observer.ready_left_neighbour().and_then(|left| merge(&left, view, settings)))
+        .chain(
+            observer.ready_left_neighbour().and_then(|left| merge(&left, view, settings, observer)),
+        )
         .collect()
 }
 
 /// Whether a merge can put `view` under its neighbour's core.
 pub fn is_small(view: &View, settings: &Settings) -> bool {
     2 * size(view) < settings.least_pair()
+}
+
+/// Whether some site needs more seats in the core of `view` than any does in the core of `other`. A
+/// merge can then put `view` under the core of `other`.
+pub fn has_fewer_sites(
+    view: &View,
+    other: &View,
+    settings: &Settings,
+    observer: &impl Observer,
+) -> bool {
+    let site = |member: &Member| observer.site(member);
+    let [own, theirs] = [view, other].map(|it| Sites(&site).spread(staying(it), settings));
+    own.seats_per_site > theirs.seats_per_site
 }
 
 /// The members of a `half` whose invitations show that the split was due: its voters, and others to
@@ -110,7 +158,7 @@ pub fn successor(
     let mut core = draw(view, &view.span().first(), &ready);
     core.retain(|member| member.exit != Some(Exit::Silent));
     core.sort_by_key(|member| (member.exit.is_some(), member.role != Role::Core));
-    core.truncate(settings.core_size.into());
+    let core = Sites(&|member| observer.site(member)).deal(core, settings);
     let stays = |member: &Member| {
         observer.silence(member) < settings.membership_timeout && !observer.is_guilty(member)
     };
@@ -143,40 +191,110 @@ fn reseating(view: &View, settings: &Settings, observer: &impl Observer) -> Opti
         true => observer.silence(member) < delay,
         false => observer.is_ready(member),
     };
+    let site = |member: &Member| observer.site(member);
+    let sites = Sites(&site);
+    // A seat stays with a silent member rather than give some site more votes than it needs to have.
+    let seats_per_site = sites.spread(staying(view), settings).seats_per_site;
     let mut free = Vec::from_iter(view.spares().filter(|m| m.is_staying() && can_vote(m)));
-    let mut take = |seed: &Id| {
-        let mut drawn = draw(view, seed, &free);
-        drawn.sort_by_key(|member| !member.votes);
-        drawn.first().copied().inspect(|drawn| free.retain(|member| member != drawn))
+    let mut take = |seed: &Id, others: &[&Member], limit: usize| {
+        let drawn = draw(view, seed, &free).into_iter();
+        let rank = |m: &&Member| (sites.mates(m, others), observer.is_short_of_room(m), !m.votes);
+        let drawn = drawn.min_by_key(rank).filter(|drawn| sites.mates(drawn, others) < limit);
+        drawn.inspect(|drawn| free.retain(|member| member != drawn))
     };
 
     let (mut core, mut outgoing): (Vec<_>, Vec<_>) = view.core().partition(|m| m.exit.is_none());
-    outgoing.retain(|member| take(&member.id).map(|next| core.push(next)).is_none());
-    let vacant = usize::from(settings.core_size).saturating_sub(core.len() + outgoing.len());
-    core.extend((0..vacant).map_while(|_| take(&view.span().first())));
+    for member in outgoing.clone() {
+        // Another member that is on its way out may have to stay, so its seat counts too.
+        let others =
+            Vec::from_iter(core.iter().chain(&outgoing).copied().filter(|it| *it != member));
+        if let Some(next) = take(&member.id, &others, seats_per_site) {
+            core.push(next);
+            outgoing.retain(|other| *other != member);
+        }
+    }
+    while core.len() + outgoing.len() < settings.core_size.into()
+        && let Some(next) = take(&view.span().first(), &core, usize::MAX)
+    {
+        core.push(next);
+    }
     // With a neighbour to merge with, or a spare to wait for, a core is never made smaller.
     if view.span() != Span::WHOLE || core.is_empty() || view.spares().any(|m| !core.contains(&m)) {
         core.append(&mut outgoing);
     }
 
-    let voter = |&member: &&Member| match can_vote(member) {
-        true => member.contact.key,
-        false => take(&member.id).unwrap_or(member).contact.key,
-    };
-    let (voters, core) = (sorted(core.iter().map(voter).collect()), sorted(keys(core)));
+    let mut voters = core.clone();
+    for seat in (0..core.len()).filter(|seat| !can_vote(core[*seat])) {
+        let absent = voters.remove(seat);
+        let stand_in = take(&absent.id, &voters, seats_per_site);
+        voters.insert(seat, stand_in.unwrap_or(absent));
+    }
+    let is_unchanged = sorted(keys(core.clone())) == sorted(keys(view.core()));
+    if is_unchanged && let Some((seat, next)) = better_seat(view, &core, &voters, &free, observer) {
+        (core[seat], voters[seat]) = (next, next);
+    }
+    let (voters, core) = (sorted(keys(voters)), sorted(keys(core)));
     let is_news = (&core, &voters) != (&sorted(keys(view.core())), &sorted(keys(view.voters())));
     is_news.then_some(Change::Seat { core, voters })
 }
 
+/// A seat in `core` that should go to one of the `free` spares: to spread the core over more sites,
+/// or else because its member is nearly full and the spare is larger.
+///
+/// Only a member's own word costs it its seat. So no node can gain one by claiming a large disk while
+/// the core has room.
+fn better_seat<'a>(
+    view: &View,
+    core: &[&Member],
+    voters: &[&Member],
+    free: &[&'a Member],
+    observer: &impl Observer,
+) -> Option<(usize, &'a Member)> {
+    let site = |member: &Member| observer.site(member);
+    let sites = Sites(&site);
+    let capacity = |member: &Member| observer.capacity_bytes(member).unwrap_or(u64::MAX);
+    let has_more_room = |spare: &Member, member: &Member| {
+        observer.is_short_of_room(member)
+            && !observer.is_short_of_room(spare)
+            && capacity(spare) / 5 > capacity(member) / 4
+    };
+    let mut members = draw(view, &view.span().first(), core);
+    members.sort_by_key(|member| !observer.is_short_of_room(member));
+    members.into_iter().find_map(|member| {
+        let seat = core.iter().position(|other| other.id == member.id)?;
+        // How many others of its site a node in this seat would find in the core, and voting.
+        let mates = |node: &Member| {
+            [core, voters].map(|all| sites.mates(node, &[&all[..seat], &all[seat + 1..]].concat()))
+        };
+        let [in_core, _] = mates(member);
+        let [_, voting] = mates(voters[seat]);
+        let is_better = |spare: &&Member| {
+            let [spare_in_core, spare_voting] = mates(spare);
+            spare_voting <= voting
+                && (spare_in_core < in_core
+                    || (spare_in_core == in_core && has_more_room(spare, member)))
+        };
+        let spares = draw(view, &member.id, free).into_iter().filter(is_better);
+        Some((seat, spares.min_by_key(|spare| (mates(spare), observer.is_short_of_room(spare)))?))
+    })
+}
+
 fn split(view: &View, settings: &Settings, observer: &impl Observer) -> Option<Change> {
+    let site = |member: &Member| observer.site(member);
+    let sites = Sites(&site);
+    let now = sites.spread(staying(view), settings);
     let half = |span: Span| {
         let members = view.members().iter().filter(|member| span.contains(&member.id));
         let ready = Vec::from_iter(members.filter(|m| m.is_staying() && observer.is_ready(m)));
         // Those in the core already stay, since they have the copies.
         let mut core = draw(view, &span.first(), &ready);
-        core.sort_by_key(|member| member.role != Role::Core);
-        core.truncate(settings.core_size.into());
-        (ready.len() >= settings.least_half()).then(|| (span, sorted(keys(core))))
+        core.sort_by_key(|member| (member.role != Role::Core, observer.is_short_of_room(member)));
+        let core = sites.deal(core, settings);
+        let then = sites.spread(core.iter().copied(), settings);
+        let keeps_sites = then.sites >= now.sites && then.seats_per_site <= now.seats_per_site;
+        (ready.len() >= settings.least_half()
+            && (keeps_sites || size(view) >= MAX_MEMBERS_FOR_SITES))
+            .then(|| (span, sorted(keys(core))))
     };
     let mut cuts = view.span().cuts().into_iter();
     cuts.find_map(|[left, right]| Some(Change::Split([half(left)?, half(right)?])))
@@ -184,7 +302,13 @@ fn split(view: &View, settings: &Settings, observer: &impl Observer) -> Option<C
 
 /// Whether `right` should yield to `left`. A cluster that cannot fill its core goes toward its
 /// sibling. If that has split, it meets the nearest part, and the two make one span of two labels.
-fn merge(left: &View, right: &View, settings: &Settings) -> Option<Change> {
+/// So does a cluster that lacks a site which its neighbour has.
+fn merge(
+    left: &View,
+    right: &View,
+    settings: &Settings,
+    observer: &impl Observer,
+) -> Option<Change> {
     left.span().join(&right.span())?;
 
     let is_undersized = |view: &View| size(view) < settings.core_size.into();
@@ -193,13 +317,35 @@ fn merge(left: &View, right: &View, settings: &Settings) -> Option<Change> {
     let is_due = (left_faces && is_undersized(left))
         || (right_faces && is_undersized(right))
         || (left_faces && right_faces && size(left) + size(right) < settings.least_pair());
-    // Otherwise a hostile core could swallow its neighbour by claiming to be too small.
-    let side = if size(right) > size(left) { Side::Right } else { Side::Left };
-    (is_due && right.members().len() <= MAX_YIELDING_MEMBERS).then_some(Change::Yield(side))
+    // The core of the larger side goes on, or else that of the side with more sites. Otherwise a
+    // hostile core could swallow its neighbour by claiming to be too small, or to lack a site.
+    let is_right_better = match is_due {
+        true => size(right) > size(left),
+        false => has_fewer_sites(left, right, settings, observer),
+    };
+    let side = if is_right_better { Side::Right } else { Side::Left };
+
+    let site = |member: &Member| observer.site(member);
+    let sites = Sites(&site);
+    // A hostile core can invent members, but cannot give them sites.
+    let would_gain = |view: &View, other: &View| {
+        let both = staying(view).chain(staying(other).filter(|member| site(member).is_some()));
+        sites.spread(staying(view), settings).seats_per_site
+            > sites.spread(both, settings).seats_per_site
+    };
+    let gains_sites = size(left) + size(right) < MAX_MERGED_FOR_SITES
+        && ((left_faces && would_gain(left, right)) || (right_faces && would_gain(right, left)))
+        && observer.are_sites_settled();
+    ((is_due || gains_sites) && right.members().len() <= MAX_YIELDING_MEMBERS)
+        .then_some(Change::Yield(side))
+}
+
+fn staying(view: &View) -> impl Iterator<Item = &Member> {
+    view.members().iter().filter(|member| member.is_staying())
 }
 
 fn size(view: &View) -> usize {
-    view.members().iter().filter(|member| member.is_staying()).count()
+    staying(view).count()
 }
 
 fn sorted(mut keys: Vec<PublicKey>) -> Vec<PublicKey> {
@@ -208,147 +354,4 @@ fn sorted(mut keys: Vec<PublicKey>) -> Vec<PublicKey> {
 }
 
 #[cfg(test)]
-mod tests {
-    use std::collections::BTreeMap;
-
-    use super::*;
-    use crate::change::tests::{halves, key, view_of, with};
-
-    const HOUR: Duration = Duration::from_secs(3600);
-
-    #[derive(Default)]
-    struct Seen {
-        silent: BTreeMap<PublicKey, Duration>,
-        neighbours: [Option<View>; 2],
-    }
-
-    impl Observer for Seen {
-        fn silence(&self, member: &Member) -> Duration {
-            self.silent.get(&member.contact.key).copied().unwrap_or_default()
-        }
-        fn is_ready(&self, member: &Member) -> bool {
-            self.silence(member).is_zero()
-        }
-        fn ready_left_neighbour(&self) -> Option<View> {
-            self.neighbours[0].clone()
-        }
-        fn ready_right_neighbour(&self) -> Option<View> {
-            self.neighbours[1].clone()
-        }
-    }
-
-    fn silent(node: u8, time: Duration) -> Seen {
-        Seen { silent: [(key(node), time)].into(), ..Seen::default() }
-    }
-
-    fn settled(view: View, seen: &Seen) -> Vec<View> {
-        match wanted(&view, &Settings::default(), seen).first() {
-            None => vec![view],
-            Some(change) => {
-                view.apply(change).unwrap().into_iter().flat_map(|v| settled(v, seen)).collect()
-            }
-        }
-    }
-
-    fn without(view: &View, nodes: &[u8]) -> View {
-        let view = nodes.iter().fold(view.clone(), |view, n| view.leaving(&key(*n)).unwrap());
-        settled(view, &Seen::default()).remove(0)
-    }
-
-    /// The merged view, if the two merge.
-    fn merged(left: &View, right: &View) -> Option<View> {
-        let seen = Seen { neighbours: [Some(left.clone()), None], ..Seen::default() };
-        let yielded = settled(right.clone(), &seen).pop().filter(View::has_yielded)?;
-        settled(left.clone(), &Seen { neighbours: [None, Some(yielded)], ..Seen::default() }).pop()
-    }
-
-    #[test]
-    fn a_cluster_splits_when_each_half_has_a_core_and_two_spares_that_are_up() {
-        let clusters = |nodes, seen| settled(view_of(nodes), &seen).len();
-        assert_eq!([11, 12, 22, 24].map(|nodes| clusters(nodes, Seen::default())), [1, 2, 2, 4]);
-        assert_eq!(clusters(12, silent(11, Duration::from_secs(1))), 1);
-        for half in settled(view_of(12), &Seen::default()) {
-            assert_eq!((half.voters().count(), half.spares().count()), (4, 2));
-            assert_eq!(half.count_voters(&[0, 1, 2, 3].map(key)), 2);
-        }
-    }
-
-    #[test]
-    fn absence_moves_a_vote_and_departure_moves_the_copies() {
-        let view = view_of(8);
-        assert_eq!(settled(view.clone(), &silent(0, Duration::from_secs(119)))[0], view);
-        let away = settled(view.clone(), &silent(0, HOUR)).remove(0);
-        assert_eq!((away.roles_epoch(), away.count_voters(&[key(0)])), (view.roles_epoch(), 0));
-        assert_eq!(away.voters().count(), 4);
-        assert_eq!(settled(away.clone(), &Seen::default())[0].members(), view.members());
-
-        let departed = settled(away.clone(), &silent(0, 72 * HOUR)).remove(0);
-        assert_eq!((departed.member(&key(0)), keys(departed.core())), (None, keys(away.voters())));
-    }
-
-    #[test]
-    fn every_spare_is_as_likely_to_be_drawn() {
-        let (view, mut wins) = (view_of(8), BTreeMap::new());
-        let spares = Vec::from_iter(view.spares());
-        for seed in 0..4000u32 {
-            *wins.entry(draw(&view, &Id::of(&seed.to_le_bytes()), &spares)[0].id).or_insert(0) += 1;
-        }
-        assert!(
-            wins.len() == 4 && wins.values().all(|wins| (900..1100).contains(wins)),
-            "{wins:?}"
-        );
-    }
-
-    #[test]
-    fn siblings_merge_below_ten_or_when_one_cannot_fill_its_core() {
-        let [left, right] = halves();
-        assert_eq!(merged(&without(&left, &[8, 10]), &right), None);
-        let small = merged(&without(&left, &[8, 10]), &without(&right, &[11])).unwrap();
-        assert_eq!((small.span(), keys(small.core())), (Span::WHOLE, keys(right.core())));
-
-        let undersized = without(&right, &[1, 3, 5]);
-        assert_eq!(undersized.voters().count(), 4, "its core waits for the merge");
-        let merged = merged(&with(left, [12, 14, 16]), &undersized).unwrap();
-        assert_eq!(merged.with_role(Role::Leaving).count(), 3);
-    }
-
-    #[test]
-    fn a_neighbour_cannot_take_a_cluster_over_by_yielding_to_it() {
-        let [left, right] = halves();
-        let absorbs = |left: &View, side| {
-            let yielded = right.apply(&Change::Yield(side)).unwrap().pop();
-            let seen = Seen { neighbours: [None, yielded], ..Seen::default() };
-            matches!(wanted(left, &Settings::default(), &seen)[..], [Change::Absorb(_), ..])
-        };
-        assert!(absorbs(&left, Side::Left) && !absorbs(&left, Side::Right));
-        assert!(!absorbs(&without(&left, &[8]), Side::Right));
-        assert!(absorbs(&without(&left, &[8, 10]), Side::Right));
-    }
-
-    #[test]
-    fn forced_reconfigurations_that_start_from_different_catalogs_are_rivals() {
-        let [one, other] = [b"1", b"2"].map(|start| {
-            successor(&view_of(8), start, &Settings::default(), &silent(0, 72 * HOUR)).unwrap()
-        });
-        assert!(one.members() == other.members() && one.era() != other.era());
-    }
-
-    #[test]
-    fn the_nearest_cluster_adopts_a_label_until_it_can_stand_again() {
-        let [left, right] = halves();
-        let quarters = settled(with(right, (13..24).step_by(2)), &Seen::default());
-        assert_eq!(merged(&without(&left, &[8, 10]), &quarters[0]), None);
-        let adopter = merged(&without(&left, &[0, 8, 10]), &quarters[0]).unwrap();
-        assert_eq!(format!("{:?} {}", adopter.span(), adopter.label()), r#"["0", "10"] 10"#);
-        let restored = settled(with(adopter, [24, 26, 28]), &Seen::default());
-        assert_eq!(
-            Vec::from_iter(restored.iter().map(View::span)),
-            [left.span(), quarters[0].span()]
-        );
-    }
-
-    #[test]
-    fn the_only_cluster_shrinks_its_core() {
-        assert_eq!(keys(without(&view_of(5), &[0, 1, 2, 3]).voters()), [key(4)]);
-    }
-}
+mod tests;

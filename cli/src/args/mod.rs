@@ -13,13 +13,15 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use clap::{Parser, Subcommand, ValueEnum};
-use datacube_node::overlay::{Address, NodeName};
+use datacube_node::overlay::Address;
 use datacube_node::program::{HomeArgs, LogArgs, NodeArgs};
 use datacube_node::{BucketName, Class, ObjectName};
 
 pub(crate) use self::bench::Bench;
 pub(crate) use self::lab::{Lab, Rerun};
-pub(crate) use self::network::{ChangeableArgs, Dev, Evict, Init, SettingsArgs};
+pub(crate) use self::network::{
+    ChangeableArgs, Dealing, Dev, Evict, Init, LabelArgs, SettingsArgs,
+};
 pub(crate) use self::plan::{Attack, Peer, Plan, Redundancy, Upkeep, Upload};
 pub(crate) use self::s3::S3;
 use self::values::{duration, range, stretch};
@@ -136,14 +138,13 @@ pub(crate) enum Command {
     /// Print a token that admits one node, or one owner
     Invite {
         /// Admit an owner who stores objects but runs no node
-        #[arg(long)]
+        #[arg(long, conflicts_with_all = ["name", "site"])]
         client: bool,
         /// How long the token works
         #[arg(long, value_name = "DURATION", default_value = "24h", value_parser = duration)]
         expires: Duration,
-        /// What to call the node
-        #[arg(long, conflicts_with = "client")]
-        name: Option<NodeName>,
+        #[command(flatten)]
+        labels: LabelArgs,
     },
     /// Set this home up in the network that a token invites to
     Join {
@@ -161,13 +162,13 @@ pub(crate) enum Command {
     Leave,
     /// Put nodes or an owner out of the network for good. This takes the admission key
     Evict(Evict),
-    /// Name a node. This takes the admission key
+    /// Give a node a name or a site. This takes the admission key
+    #[command(group = clap::ArgGroup::new("label").required(true).multiple(true).args(["name", "site"]))]
     Label {
         /// The node's name, or the start of its id
         node: String,
-        /// What to call it from now on
-        #[arg(long)]
-        name: NodeName,
+        #[command(flatten)]
+        labels: LabelArgs,
     },
     /// Show the network's settings, or change them. A change takes the admission key
     Settings(ChangeableArgs),

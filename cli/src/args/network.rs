@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use clap::Subcommand;
-use datacube_node::overlay::{NodeName, Settings};
+use datacube_node::overlay::{Labels, NodeName, Settings, SiteName};
 use datacube_node::program::NodeArgs;
 use datacube_node::{BucketName, Class, Config};
 
@@ -30,10 +30,25 @@ pub(crate) struct Evict {
 }
 
 #[derive(clap::Args)]
-pub(crate) struct Init {
-    /// What to call this node
+pub(crate) struct LabelArgs {
+    /// What to call the node
     #[arg(long)]
-    pub(crate) name: Option<NodeName>,
+    name: Option<NodeName>,
+    /// Where the node stands: a house, a rack, or whatever else can be lost as a whole
+    #[arg(long, value_name = "NAME")]
+    site: Option<SiteName>,
+}
+
+impl From<LabelArgs> for Labels {
+    fn from(args: LabelArgs) -> Self {
+        Self::new(args.name, args.site)
+    }
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Init {
+    #[command(flatten)]
+    pub(crate) labels: LabelArgs,
     #[command(flatten)]
     pub(crate) node: NodeArgs,
     #[command(flatten)]
@@ -72,6 +87,17 @@ impl SettingsArgs {
     }
 }
 
+/// What new dev nodes are given.
+#[derive(clap::Args, Clone, Default, PartialEq, Eq)]
+pub(crate) struct Dealing {
+    /// Deal the nodes to this many sites in turn: site-1, site-2 and so on
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=256))]
+    pub(crate) sites: Option<u16>,
+    /// Deal these capacities to the nodes in turn, like 500MB,2GB
+    #[arg(long, value_name = "SIZE,...", value_delimiter = ',', value_parser = Config::parse_capacity)]
+    pub(crate) capacities: Vec<u64>,
+}
+
 #[derive(Subcommand)]
 pub(crate) enum Dev {
     /// Start node processes on loopback, and make this home their client
@@ -82,15 +108,19 @@ pub(crate) enum Dev {
         #[command(flatten)]
         settings: SettingsArgs,
         /// The size at which each node takes no more objects
-        #[arg(long, value_name = "SIZE", value_parser = Config::parse_capacity)]
+        #[arg(long, value_name = "SIZE", value_parser = Config::parse_capacity, conflicts_with = "capacities")]
         capacity: Option<u64>,
+        #[command(flatten)]
+        dealing: Dealing,
     },
     /// List the nodes
     Ls,
-    /// Add nodes
+    /// Add nodes. They get sites and capacities as `dev up` dealt them, unless others are given
     Add {
         #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..=256))]
         nodes: u16,
+        #[command(flatten)]
+        dealing: Dealing,
     },
     /// Have nodes hand their data over and leave for good
     Leave {

@@ -5,13 +5,14 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use datacube_node::overlay::{Guest, Id, Settings};
+use datacube_node::overlay::{Guest, Id, Labels, Settings};
 use datacube_node::{Class, Config, Environment, Error, Founding, HomeDir};
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep};
 
 use super::process::{self, POLL};
 use super::settling::{has_place, is_reshaping};
+use crate::args::Dealing;
 
 const ROSTER_VERSION: u32 = 1;
 const ADMISSION_KEY: &str = "admission.key";
@@ -27,10 +28,15 @@ pub(crate) struct DevNode {
 }
 
 /// Kept apart from the nodes' homes, so that one whose directory is destroyed is still listed.
-#[derive(Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize)]
 struct Roster {
     version: u32,
+    /// The capacity of every node, if they all have the same.
     capacity_bytes: Option<u64>,
+    #[serde(default)]
+    capacities: Vec<u64>,
+    #[serde(default)]
+    sites: Option<u16>,
     ids: Vec<Id>,
 }
 
@@ -42,10 +48,8 @@ pub(crate) struct DevCluster {
 
 impl DevCluster {
     pub(crate) fn load(home: HomeDir) -> Result<Self> {
-        let mut cluster = Self {
-            home,
-            roster: Roster { version: ROSTER_VERSION, capacity_bytes: None, ids: Vec::new() },
-        };
+        let mut cluster =
+            Self { home, roster: Roster { version: ROSTER_VERSION, ..Roster::default() } };
         let path = cluster.roster_path();
         let cannot_read = || format!("cannot read {}", path.display());
         match std::fs::read(&path) {
@@ -89,21 +93,26 @@ impl DevCluster {
         count: usize,
         settings: Settings,
         default_class: Option<Class>,
-        capacity_bytes: Option<u64>,
+        dealing: &Dealing,
     ) -> Result<()> {
-        if self.roster.ids.is_empty() {
+        let is_new = self.roster.ids.is_empty();
+        if is_new {
             let path = self.home.path().display();
             ensure!(
                 self.home.network()?.is_none(),
                 "{path} is already part of a network; give `dev` a home of its own with --home"
             );
-            self.roster.capacity_bytes = capacity_bytes;
+            self.roster.sites = dealing.sites;
+            match dealing.capacities[..] {
+                [only] => self.roster.capacity_bytes = Some(only),
+                _ => self.roster.capacities = dealing.capacities.clone(),
+            }
             let founder = self.node(0, position(0));
             if founder.home.network()?.is_none() {
                 let mut founding = Founding::default();
                 founding.default_class = default_class;
-                founding.name = Some(founder.name.parse()?);
-                founder.home.init_with(&self.config(), settings, founder.id, &founding)?;
+                founding.labels = self.labels(&founder, 0, dealing)?;
+                founder.home.init_with(&self.config(0, None), settings, founder.id, &founding)?;
             }
             self.enlist(&founder)?;
         }
@@ -124,31 +133,35 @@ impl DevCluster {
                 .await?;
         }
         self.start(&nodes).await?;
-        self.add(count.saturating_sub(self.size())).await
+        let dealing = if is_new { &Dealing::default() } else { dealing };
+        self.add(count.saturating_sub(self.size()), dealing).await
     }
 
-    pub(super) async fn add(&mut self, count: usize) -> Result<()> {
+    pub(super) async fn add(&mut self, count: usize, dealing: &Dealing) -> Result<()> {
         // The invitations must name nodes that are still there.
         if count > 0 {
             self.until_settled(&[]).await?;
         }
+        let mut capacities = dealing.capacities.iter().copied().cycle();
         for _ in 0..count {
+            let capacity = capacities.next();
             let number = self.roster.ids.len();
             let node = self.node(number, position(number));
             if node.home.network()?.is_none() {
-                let invitation = match self
-                    .home
-                    .invite_named(node.id, node.name.parse()?, INVITATION_LIFE)
-                    .await
-                {
-                    // The network is from release 0.1, or another node has been given that name.
-                    Err(Error::NeedsUpgrade { .. } | Error::Invalid(_)) => {
-                        self.home.invite(Guest::Node(node.id), INVITATION_LIFE)?
-                    }
-                    named => named?,
-                };
+                let mut labels = self.labels(&node, number, dealing)?;
+                // With sites, the position is chosen so that every cluster gets each of them.
+                let position = labels.site.is_none().then_some(node.id);
+                let invitation =
+                    match self.home.invite_node(labels.clone(), position, INVITATION_LIFE).await {
+                        // The network is from release 0.1, or another node has been given that name.
+                        Err(Error::NeedsUpgrade { .. } | Error::Invalid(_)) => {
+                            labels.name = None;
+                            self.home.invite_node(labels, position, INVITATION_LIFE).await?
+                        }
+                        named => named?,
+                    };
                 node.home
-                    .join(&invitation, &self.config())
+                    .join(&invitation, &self.config(number, capacity))
                     .await
                     .with_context(|| format!("cannot add {}", node.name))?;
             }
@@ -191,7 +204,7 @@ impl DevCluster {
             }
             let (reports, network) = (client.reports().await.unwrap_or_default(), client.network());
             let unsettled = nodes.iter().find(|node| !has_place(&network, &reports, &node.id));
-            if unsettled.is_none() && !is_reshaping(&network, &reports) {
+            if unsettled.is_none() && !is_reshaping(&client, &reports).await {
                 return Ok(client.close().await?);
             }
             let used = unsettled
@@ -234,10 +247,18 @@ impl DevCluster {
         self.home.path().join("dev").join("nodes.json")
     }
 
-    fn config(&self) -> Config {
+    fn labels(&self, node: &DevNode, number: usize, dealing: &Dealing) -> Result<Labels> {
+        let sites = dealing.sites.or(self.roster.sites).filter(|sites| *sites > 0);
+        let site = sites.map(|sites| format!("site-{}", number % usize::from(sites) + 1).parse());
+        Ok(Labels::new(Some(node.name.parse()?), site.transpose()?))
+    }
+
+    /// Without a `capacity` of its own, the node with this `number` gets its turn of the network's.
+    fn config(&self, number: usize, capacity: Option<u64>) -> Config {
+        let dealt = self.roster.capacities.iter().copied().cycle().nth(number);
         let mut config = Config::default();
         config.listen = Some(std::net::SocketAddr::from(([127, 0, 0, 1], 0)).into());
-        config.capacity_bytes = self.roster.capacity_bytes;
+        config.capacity_bytes = capacity.or(dealt).or(self.roster.capacity_bytes);
         config
     }
 }

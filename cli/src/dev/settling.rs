@@ -1,11 +1,9 @@
 //! Telling from the outside when a network has come to rest.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
 
-use datacube_node::overlay::policy::{self, Observer};
 use datacube_node::overlay::{Change, Id, Member, Role, View};
-use datacube_node::{Cluster, Network, NodeReport};
+use datacube_node::{Client, Network, NodeReport};
 
 type Reports = BTreeMap<Id, NodeReport>;
 
@@ -18,43 +16,19 @@ pub(super) fn has_place(network: &Network, reports: &Reports, id: &Id) -> bool {
         && reports.get(id).is_some_and(|report| Some(report.height) >= height)
 }
 
-/// Whether a split or a merge is due, with the nodes that it takes up.
-pub(super) fn is_reshaping(network: &Network, reports: &Reports) -> bool {
-    network.clusters().iter().any(|cluster| {
-        let outside = Outside { network, reports, view: cluster.view() };
-        let due = policy::wanted(cluster.view(), &network.genesis().settings, &outside);
-        outside.if_working(cluster).is_some()
-            && due.iter().any(|change| !matches!(change, Change::Seat { .. }))
-    })
-}
-
-struct Outside<'a> {
-    network: &'a Network,
-    reports: &'a Reports,
-    view: &'a View,
-}
-
-impl Outside<'_> {
-    fn if_working(&self, cluster: &Cluster) -> Option<View> {
-        let up = cluster.view().voters().filter(|member| self.is_ready(member));
-        (up.count() >= cluster.quorum()).then(|| cluster.view().clone())
-    }
-}
-
-impl Observer for Outside<'_> {
-    fn silence(&self, _: &Member) -> Duration {
-        Duration::ZERO
-    }
-
-    fn is_ready(&self, member: &Member) -> bool {
-        self.reports.contains_key(&member.id)
-    }
-
-    fn ready_left_neighbour(&self) -> Option<View> {
-        self.if_working(self.network.owner(&self.view.span().borders()[0]))
-    }
-
-    fn ready_right_neighbour(&self) -> Option<View> {
-        self.if_working(self.network.owner(&self.view.span().borders()[1]))
-    }
+/// Whether a split, a merge or a change of core is due, with the nodes that it takes up.
+pub(super) async fn is_reshaping(client: &Client, reports: &Reports) -> bool {
+    let network = client.network();
+    client.fetch_names(&Vec::from_iter(reports.keys().copied())).await;
+    let is_up = |member: &Member| reports.contains_key(&member.id);
+    // A change of voters alone follows an absence, which only the voters can measure.
+    let matters = |view: &View, change: &Change| match change {
+        Change::Seat { core, .. } => {
+            view.members().iter().all(is_up)
+                && view.core().any(|it| !core.contains(&it.contact.key))
+        }
+        _ => true,
+    };
+    let mut views = network.clusters().iter().map(|cluster| cluster.view());
+    views.any(|view| client.peers().changes_due(view, &is_up).iter().any(|it| matters(view, it)))
 }

@@ -122,6 +122,8 @@ impl Remarks {
                 }
                 Shortfall::Copies => ("copies", "`datacube status` shows which node to see to"),
                 Shortfall::Clusters => ("clusters", "it is spread out when that cluster is back"),
+                Shortfall::Sites => ("sites", "it is spread out when another site can take it"),
+                Shortfall::Crowded => ("crowded", "it is spread out when other nodes can take it"),
                 Shortfall::Holders => ("holders", "`datacube repair` tries them again"),
                 Shortfall::Registration => {
                     ("registration", "the others will catch up when they can")

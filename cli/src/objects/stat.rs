@@ -48,6 +48,7 @@ fn document(object: &Object, stat: &Stat) -> Value {
         "home": stat.home.to_string(),
         "survives": stat.survives.map(|it| json!({
             "nodes": it.nodes,
+            "site": it.site,
             "cluster": it.cluster,
             "core": it.core,
             "cloud": it.cloud,
@@ -109,6 +110,15 @@ fn text(client: &Client, object: &Object, stat: &Stat) -> String {
         if stat.is_healthy() { "yes".into() } else { format!("no; {}", faults(client, stat)) },
     ));
     lines.push(("survives", survival(stat)));
+    let sites = BTreeSet::from_iter(holders(stat).iter().filter_map(|id| client.node_site(id)));
+    if let Some(survives) = stat.survives.filter(|_| !sites.is_empty()) {
+        let sites = Vec::from_iter(sites.iter().map(ToString::to_string)).join(" ");
+        let verdict = match survives.site {
+            true => "it survives the loss of any one site",
+            false => "there is a site that it cannot do without",
+        };
+        lines.push(("sites", format!("{sites}; {verdict}")));
+    }
     Vec::from_iter(lines.iter().map(|(label, value)| format!("{label:<9} {value}"))).join("\n")
 }
 

@@ -1,13 +1,12 @@
-//! Naming nodes, and finding a node by its name or the start of its id.
+//! Giving nodes names and sites, and finding a node by its name or the start of its id.
 
-use datacube_overlay::{Id, Identity, Member, NodeLabel, NodeName, Signed};
+use datacube_overlay::{Id, Identity, Labels, Member, NodeLabel, NodeName, Signed, SiteName};
 use datacube_protocol::catalog::Operation;
-use datacube_protocol::messages::GetLabels;
+use datacube_protocol::messages::GetTraits;
 use datacube_protocol::records::by_admission_key;
 use datacube_protocol::{Error, Level};
-use futures_util::future::{BoxFuture, join};
+use futures_util::future::BoxFuture;
 
-use super::settings::learn_settings;
 use crate::client::Client;
 use crate::rpc::{Health, Peers};
 
@@ -15,30 +14,42 @@ use crate::rpc::{Health, Peers};
 const LEAST_DIGITS: usize = 8;
 
 impl Client {
-    /// Gives a node a name, which no other member may have. `admission` must be the network's
-    /// admission key.
-    pub fn name_node<'a>(
+    /// Gives a node a name, which no other member may have, or a site, or both. It keeps whichever
+    /// `labels` leaves out. `admission` must be the network's admission key.
+    pub fn label_node<'a>(
         &'a self,
         admission: &'a Identity,
         node: Id,
-        name: NodeName,
+        labels: Labels,
     ) -> BoxFuture<'a, Result<(), Error>> {
         Box::pin(async move {
-            self.require_level(Level::TWO, "naming a node").await?;
+            self.require_level(Level::TWO, "labelling a node").await?;
             self.fetch_records().await;
             let network = self.network();
-            self.require_unused(&node, &name)?;
+            labels.name.iter().try_for_each(|name| self.require_unused(&node, name))?;
             let admin = self.peers().admin();
+            let old = admin.label(&node).map(|old| old.unverified().clone());
+            if old.is_none() && labels.site.is_none() && node.needs_label() {
+                return Err(Error::Invalid(
+                    "the site that this node was invited with has not reached the network; give its site too".into(),
+                ));
+            }
+            let kept = old.as_ref().map(|old| old.labels.clone()).unwrap_or_default();
+            let labels = Labels::new(labels.name.or(kept.name), labels.site.or(kept.site));
+            let mut label = NodeLabel::first(node, labels);
             // The time is only a floor. It makes this label replace one that could not be fetched.
-            let next =
-                admin.label(&node).map_or(0, |old| old.unverified().number.saturating_add(1));
-            let mut label = NodeLabel::first(node, name);
-            label.number = next.max(self.now_millis());
+            label.number = old.map_or(0, |old| old.number.saturating_add(1)).max(self.now_millis());
             let signed = Signed::new(label, admission, network.id());
             by_admission_key(&signed, network.genesis())?;
             self.0.session.submit(&Operation::Label(signed.clone())).await?;
             Ok(admin.learn_label(&signed)?)
         })
+    }
+
+    /// The site of a node, as far as this client knows. [`find_node`](Self::find_node) refreshes every
+    /// site.
+    pub fn node_site(&self, node: &Id) -> Option<SiteName> {
+        self.peers().admin().traits().site_name(node).cloned()
     }
 
     /// The name of a node, as far as this client knows. [`find_node`](Self::find_node) refreshes
@@ -52,8 +63,8 @@ impl Client {
     pub async fn find_node(&self, text: &str) -> Result<Id, Error> {
         self.fetch_records().await;
         let members = Vec::from_iter(self.network().members().map(|member| member.id));
-        let labels = self.peers().admin().records().labels;
-        find(text.trim(), &members, &Vec::from_iter(labels.iter().map(Signed::unverified)))
+        let traits = self.peers().admin().traits();
+        find(text.trim(), &members, &Vec::from_iter(traits.labels.values().map(Signed::unverified)))
     }
 
     /// What to call a node in a message: its name, or else the start of its id.
@@ -80,7 +91,7 @@ impl Client {
             nodes.iter().any(|id| network.cluster_of(id).view().span().contains(&member.id))
         };
         let up = network.members().filter(|it| peers.health(&it.contact.key) == Health::Up);
-        learn_labels(peers, up.filter(is_near).collect()).await;
+        learn_records(peers, up.filter(is_near).collect()).await;
     }
 
     /// Fails if a member other than `node` is known to have `name`.
@@ -101,20 +112,16 @@ impl Client {
     }
 }
 
-/// Learns the settings and the labels that `members` have.
+/// Learns the settings, the labels and the weights that `members` have.
 pub async fn learn_records(peers: &Peers, members: Vec<&Member>) {
-    let _ = join(learn_settings(peers, members.clone()), learn_labels(peers, members)).await;
-}
-
-async fn learn_labels(peers: &Peers, members: Vec<&Member>) {
-    for labels in peers.ask_all(members, GetLabels).await.0.values() {
-        // The first forgery ends a node's list, so that the node cannot waste this client's time.
-        let _ = labels.iter().try_for_each(|signed| peers.admin().learn_label(signed));
-    }
+    let (replies, _) = peers.ask_all(members, GetTraits).await;
+    replies.values().for_each(|reply| _ = peers.admin().learn_labels(reply));
+    peers.admin().learn_weights(&replies, &peers.views().network());
 }
 
 fn find(text: &str, members: &[Id], labels: &[&NodeLabel]) -> Result<Id, Error> {
-    let named = labels.iter().filter(|label| label.name.as_str().eq_ignore_ascii_case(text));
+    let is_text = |name: &NodeName| name.as_str().eq_ignore_ascii_case(text);
+    let named = labels.iter().filter(|label| label.labels.name.as_ref().is_some_and(is_text));
     let named = Vec::from_iter(named.map(|label| label.node));
     let digits = text.to_ascii_lowercase();
     let is_meant = |id: &Id| {
@@ -125,8 +132,17 @@ fn find(text: &str, members: &[Id], labels: &[&NodeLabel]) -> Result<Id, Error> 
         found = named;
         found.extend(whole_id(&digits));
     }
+    let is_site = |site: &SiteName| site.as_str().eq_ignore_ascii_case(text);
+    let in_site = labels.iter().filter(|label| {
+        members.contains(&label.node) && label.labels.site.as_ref().is_some_and(is_site)
+    });
+    let in_site = Vec::from_iter(in_site.map(|label| format!("{:.8}", label.node)));
     match found[..] {
         [only] => Ok(only),
+        [] if !in_site.is_empty() => Err(Error::Invalid(format!(
+            "{text:?} is a site, not a node; its nodes are {}",
+            in_site.join(" ")
+        ))),
         [] => Err(Error::Invalid(format!(
             "this network has no such node as {text:?}; give a node's name, or at least {LEAST_DIGITS} hex digits of its id, as `datacube status` shows them"
         ))),
@@ -156,7 +172,7 @@ mod tests {
             (departed, "attic"),
             (departed, "old"),
         ]
-        .map(|(id, name)| NodeLabel::first(id, name.parse().unwrap()));
+        .map(|(id, name)| NodeLabel::first(id, Labels::new(name.parse().ok(), None)));
         for (text, expected) in [
             ("NAS", Some(nas)),
             ("AAAAAAAAA", Some(nas)),
@@ -171,5 +187,13 @@ mod tests {
         ] {
             assert_eq!(find(text, &[nas, hex, twin], &labels.each_ref()).ok(), expected, "{text}");
         }
+    }
+
+    #[test]
+    fn a_site_given_for_a_node_is_answered_with_its_nodes() {
+        let ids = [Id([0xaa; 32]), Id([0xbb; 32])];
+        let labels = ids.map(|id| NodeLabel::first(id, Labels::new(None, "attic".parse().ok())));
+        let error = find("Attic", &ids, &labels.each_ref()).unwrap_err().to_string();
+        assert!(error.contains("its nodes are aaaaaaaa bbbbbbbb"), "{error}");
     }
 }

@@ -136,7 +136,7 @@ impl Client {
 }
 
 /// Learns the settings records of `members`. Fails if none of them answers.
-pub(super) async fn learn_settings(peers: &Peers, members: Vec<&Member>) -> Result<(), Error> {
+async fn learn_settings(peers: &Peers, members: Vec<&Member>) -> Result<(), Error> {
     let (records, failures) = peers.ask_all(members, GetSettings).await;
     // A record that does not verify is ignored.
     records.values().flatten().for_each(|signed| _ = peers.admin().learn_settings(signed));

@@ -7,6 +7,7 @@ use datacube_overlay::View;
 use datacube_planner::classes::{Conditions, Quote, Shape};
 use datacube_planner::{nines_of, risk_of};
 use datacube_protocol::Error;
+use datacube_protocol::placement::roster::LEAN_SHARDS_LEFT;
 use datacube_protocol::records::{Class, Kind, Recipe, Sizing};
 use futures_util::future::BoxFuture;
 
@@ -21,8 +22,6 @@ const LEAST_ARCHIVE_NODES: u32 = 4;
 /// A `lean` segment should survive the loss of its copy and of one more node. That needs at least
 /// this many nodes.
 const LEAST_LEAN_NODES: u32 = 4;
-/// How many shards of a `lean` segment must be left after that loss.
-const LEAN_SHARDS_LEFT: u32 = 19;
 
 /// How to encode and place each segment of an object.
 #[derive(Clone)]

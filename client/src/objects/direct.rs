@@ -10,9 +10,13 @@ use super::parts::Parts;
 use super::planner::UploadPlanner;
 use crate::client::Client;
 use crate::quorum::record_segment;
-use crate::rpc::Failure;
+use crate::rpc::{BackOff, Failure};
 use crate::runtime::ago;
 use crate::transfer::{Delivery, delivery};
+
+/// How many rounds of one delivery may end with holders that are full. A full node refuses at once, so
+/// this is higher than the limit for other failures.
+const MAX_FULL_ROUNDS: usize = 64;
 
 impl Client {
     /// Fills as much of the roster of `record` as possible with nodes that seem to be up, replacing
@@ -22,10 +26,33 @@ impl Client {
         peers.survey_holders(record, ago(peers.timers().audit_interval())).await;
         let is_open = |member: &Member| peers.is_worth_a_writers_wait(&member.contact);
         let preferences = Preferences { is_open: &is_open, failed, ..Preferences::default() };
-        match roster::next(&self.network(), record, &preferences) {
-            Some(next) => record.with_roster(Roster { revision: record.roster.revision, ..next }),
-            None => record.clone(),
+        let fleet = peers.views().fleet();
+        let choose = |preferences: &Preferences<'_>| {
+            roster::next(&fleet, record, preferences).unwrap_or_else(|| record.roster.clone())
+        };
+        let mut next = choose(&preferences);
+        // A node that was full may have room by now, so it is passed over only if that costs nothing.
+        let was_full = |id: &Id| {
+            fleet
+                .network
+                .member(id)
+                .is_some_and(|it| peers.is_backing_off(&it.contact.key, BackOff::Full))
+        };
+        let mut newcomers = next.holders.iter().filter(|it| !record.roster.holders.contains(it));
+        if roster::is_weighted(&fleet, record)
+            && newcomers.any(|it| it.as_ref().is_some_and(was_full))
+        {
+            let is_open = |member: &Member| is_open(member) && !was_full(&member.id);
+            let other = choose(&Preferences { is_open: &is_open, ..preferences });
+            let breaches = |roster: &Roster| {
+                let sound = roster.holders.iter().map(|it| it.filter(|id| !failed.contains(id)));
+                roster::breaches(&fleet, record, &Vec::from_iter(sound))
+            };
+            if breaches(&other) <= breaches(&next) {
+                next = other;
+            }
         }
+        record.with_roster(Roster { revision: record.roster.revision, ..next })
     }
 
     /// Sends each holder on the roster its copy or shards, skipping the `sound` holders, and
@@ -44,8 +71,11 @@ impl Client {
             waits_for_all: planner.is_some(),
         };
         let mut failed = Vec::new();
+        let mut full = Vec::new();
         let mut lack_of_room = None;
-        for attempt in 1..=delivery::ATTEMPTS {
+        let is_weighted = roster::is_weighted(&self.peers().views().fleet(), &record);
+        let mut attempts = 0;
+        for round in 1..=MAX_FULL_ROUNDS {
             let current = &record;
             let send = |holder: Member, holding: Holding| async move {
                 let transfer = async {
@@ -74,7 +104,11 @@ impl Client {
             let refusal = failures.values().flatten().find_map(Failure::lack_of_room);
             lack_of_room = refusal.cloned().or(lack_of_room);
             failed.extend(failures.keys());
-            if failures.is_empty() || attempt == delivery::ATTEMPTS {
+            let is_full =
+                |id: &&Id| failures[*id].as_ref().and_then(Failure::lack_of_room).is_some();
+            full.extend(failures.keys().filter(is_full));
+            attempts += usize::from(!is_weighted || !failures.keys().all(|id| is_full(&id)));
+            if failures.is_empty() || attempts == delivery::ATTEMPTS || round == MAX_FULL_ROUNDS {
                 break;
             }
             let next = self.enrol(&record, &failed).await;
@@ -85,6 +119,14 @@ impl Client {
 
         let network = self.network();
         let missing = delivery.outstanding(&network, &record);
+        if let Some(refusal) = lack_of_room.clone().filter(|_| is_weighted) {
+            let held =
+                record.roster.holders.iter().map(|it| it.filter(|id| !missing.contains_key(id)));
+            failed.retain(|id| !full.contains(id));
+            if self.would_be_safer_with_room(&record, &Vec::from_iter(held), &failed) {
+                return Err(refusal.into());
+            }
+        }
         let mut shares = record.shares();
         shares.retain(|id, _| !missing.contains_key(id));
         let cloud = Holding { is_whole: false, shards: (0..record.kind.in_cloud()).collect() };
@@ -99,6 +141,27 @@ impl Client {
                 Into::into,
             )),
         }
+    }
+
+    /// Whether `holders` protect the segment less than others would if no node were full. Want of room
+    /// never lowers the protection: the network is then full.
+    fn would_be_safer_with_room(
+        &self,
+        record: &SegmentRecord,
+        holders: &[Option<Id>],
+        failed: &[Id],
+    ) -> bool {
+        let peers = self.peers();
+        let fleet = peers.views().fleet();
+        let blank =
+            record.with_roster(Roster { holders: vec![None; holders.len()], ..Roster::default() });
+        let is_open = |member: &Member| peers.is_worth_a_writers_wait(&member.contact);
+        let best = roster::next(
+            &fleet,
+            &blank,
+            &Preferences { is_open: &is_open, failed, ..Preferences::default() },
+        );
+        best.is_some_and(|best| roster::is_less_safe(&fleet, record, holders, &best.holders))
     }
 
     /// Makes the home cluster of a directly written segment record the holders in `record`,
@@ -124,7 +187,7 @@ impl Client {
     /// Whether `held` has as many copies and shards of the segment as the network has nodes to
     /// place.
     pub(super) fn is_complete(&self, record: &SegmentRecord, held: &[Holding]) -> bool {
-        let possible = roster::next(&self.network(), record, &Preferences::default());
+        let possible = roster::next(&self.peers().views().fleet(), record, &Preferences::default());
         let wanted = possible.as_ref().unwrap_or(&record.roster).holders.iter().flatten().count();
         held.iter().map(|held| usize::from(held.is_whole) + held.shards.len()).sum::<usize>()
             >= wanted

@@ -175,6 +175,11 @@ impl Client {
                     Err(Error::Refused(Refusal::Superseded | Refusal::OutOfStep)) => {
                         previous = self.latest(name).await?
                     }
+                    Err(Error::Refused(Refusal::Full)) => {
+                        if !self.peers().has_reseated(vec![name.bucket().position()]).await {
+                            return Err(Refusal::Full.into());
+                        }
+                    }
                     outcome => {
                         if let Some(old) = old.filter(|_| outcome.is_ok() && replaced.is_some()) {
                             self.clear_cloud(name.bucket(), old.id, old.class).await;

@@ -7,7 +7,7 @@ use std::pin::pin;
 use std::time::Duration;
 
 use bytes::Bytes;
-use datacube_overlay::{Contact, Id, Signature, Span};
+use datacube_overlay::{Contact, Id, Settings, Signature, Span};
 use datacube_protocol::catalog::{Operation, Vote};
 use datacube_protocol::messages::{Call, CheckRecord, Disperse, StoreCopy};
 use datacube_protocol::placement::{self, Choice, roster};
@@ -67,6 +67,7 @@ impl Upload {
     pub(super) fn store(&self, mut plain: Bytes) -> BoxFuture<'_, Result<Placed, Error>> {
         Box::pin(async move {
             let mut dead = Vec::new();
+            let mut reseatings = 0..Settings::MAX_CORE_SIZE;
             loop {
                 let upload = self.clone();
                 let avoided = dead.clone();
@@ -115,17 +116,25 @@ impl Upload {
                     }
                 };
                 let placed = self.client.across_outages(place, Vec::is_empty).await;
+                let can_leave_full_home = has_other_home(MAX_FULL_HOMES);
+                dead.push(self.client.network().cluster_of(&record.key).view().span());
+                let is_through_home = !recipe.kind.is_written_directly();
                 match placed {
                     Err(Error::Unavailable(_)) if can_move => {}
                     // A full home cluster is no reason to move a segment that is written directly,
                     // because the home cluster stores only its record.
                     Err(Error::Refused(refusal))
-                        if refusal.is_full()
-                            && !recipe.kind.is_written_directly()
-                            && has_other_home(MAX_FULL_HOMES) => {}
+                        if refusal.is_full() && is_through_home && can_leave_full_home => {}
+                    Err(Error::Refused(Refusal::Full))
+                        if is_through_home && reseatings.next().is_some() =>
+                    {
+                        let homes = dead.drain(..).map(|span| span.first()).collect();
+                        if !self.client.peers().has_reseated(homes).await {
+                            return Err(Refusal::Full.into());
+                        }
+                    }
                     outcome => return outcome.map(|shortfalls| Placed { extent, shortfalls }),
                 }
-                dead.push(self.client.network().cluster_of(&record.key).view().span());
                 let key = self.key.clone();
                 plain = self
                     .client
@@ -190,12 +199,21 @@ impl Upload {
             .place(&record, CheckRecord(record.signed().clone()), &Bytes::new(), can_move)
             .await?;
         shortfalls.extend((!self.client.is_complete(&record, &held)).then_some(Shortfall::Holders));
-        let holders = record.roster.holders.iter().flatten();
-        let is_gathered = roster::is_gathered(&self.client.network(), &record, holders);
-        shortfalls.extend(is_gathered.then_some(Shortfall::Clusters));
+        shortfalls.extend(self.exceeded_caps(&record, &record.roster.holders));
         shortfalls
             .extend(planner.is_some_and(|it| !it.is_met_by(&record)).then_some(Shortfall::Target));
         Ok(shortfalls)
+    }
+
+    /// `holders` has one entry for each place on the roster.
+    fn exceeded_caps(&self, record: &SegmentRecord, holders: &[Option<Id>]) -> Vec<Shortfall> {
+        let breaches = roster::breaches(&self.client.peers().views().fleet(), record, holders);
+        let kinds = [
+            (breaches.sites, Shortfall::Sites),
+            (breaches.disks, Shortfall::Crowded),
+            (breaches.clusters, Shortfall::Clusters),
+        ];
+        kinds.into_iter().filter(|(places, _)| *places > 0).map(|(_, kind)| kind).collect()
     }
 
     async fn send_to_cloud(
@@ -311,8 +329,7 @@ impl Upload {
                     self.disperse(sender, record, request.clone())
                 });
             if let Ok(holders) = dispersed.await {
-                let is_gathered = roster::is_gathered(&self.client.network(), record, &holders);
-                shortfalls.extend(is_gathered.then_some(Shortfall::Clusters));
+                shortfalls.extend(self.exceeded_caps(record, &holders));
                 return Ok(shortfalls);
             }
             if self.client.network() == network {
@@ -327,7 +344,7 @@ impl Upload {
         Ok(shortfalls)
     }
 
-    /// Asks `sender` to send out the shards, and returns the holders that signed receipts. Succeeds
+    /// Asks `sender` to send out the shards, and returns who signed for each place on the roster. Succeeds
     /// if the receipts cover enough shards to decode the segment or, in a class with a roster,
     /// cover the whole roster.
     async fn disperse(
@@ -335,7 +352,7 @@ impl Upload {
         sender: &Contact,
         record: &SegmentRecord,
         request: Disperse,
-    ) -> Result<Vec<Id>, Failure> {
+    ) -> Result<Vec<Option<Id>>, Failure> {
         let peers = self.client.peers();
         let started = Instant::now();
         let (mut receipts, _) = peers.call(sender, request).await?;
@@ -354,7 +371,15 @@ impl Upload {
         holders.sort();
         holders.dedup_by_key(|(_, epoch)| *epoch);
         join_all(holders.iter().map(|(id, _)| peers.learn_from(sender, *id))).await;
-        let signers = Vec::from_iter(receipts.iter().map(|it| it.unverified().holder.0));
+        let signer = |place: usize| {
+            let mut said = receipts.iter().rev().map(|receipt| receipt.unverified());
+            let found = said.find(|said| match place.checked_sub(record.kind.copies()) {
+                Some(index) => said.holding.shards.contains(&(index as u32)),
+                None => said.holding.is_whole,
+            });
+            found.map(|said| said.holder.0)
+        };
+        let signers = Vec::from_iter((0..record.roster.holders.len()).map(signer));
         if self.is_covered(record, &receipts) {
             return Ok(signers);
         }

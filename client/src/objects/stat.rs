@@ -5,13 +5,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use datacube_overlay::{Id, Label, Member};
 use datacube_protocol::Error;
 use datacube_protocol::messages::{GetBody, GetHoldings, MAX_ITEMS, Offer};
-use datacube_protocol::placement::{self, Assignments, Choice, Preferences, roster};
+use datacube_protocol::placement::{self, Assignments, Choice, Fleet, Preferences, roster};
 use datacube_protocol::records::{
     BodyKey, Holding, Item, Layout, Placement, Profile, SegmentRecord, VerifiedRecord,
 };
 use datacube_protocol::sync::lock;
 use datacube_protocol::views::Network;
-use futures_util::future::BoxFuture;
+use futures_util::future::{BoxFuture, join};
 use futures_util::{StreamExt, stream};
 use tokio::time::{Instant, timeout};
 
@@ -94,14 +94,14 @@ impl Piece {
 
     /// The nodes that lack a copy or shards that they should hold, either now or once the roster is
     /// revised.
-    fn degraded_holders(&self, network: &Network, holders: &Holders) -> BTreeSet<Id> {
+    fn degraded_holders(&self, fleet: &Fleet, holders: &Holders) -> BTreeSet<Id> {
         let due = match self {
             Self::Segment(record) if record.kind.has_roster() => {
-                let next = roster::next(network, record, &Preferences::default());
+                let next = roster::next(fleet, record, &Preferences::default());
                 next.map_or(record.shares(), |next| next.shares(record.kind.copies()))
             }
             _ => self
-                .assignments(network)
+                .assignments(&fleet.network)
                 .into_iter()
                 .map(|(member, due)| (member.id, due))
                 .collect(),
@@ -237,8 +237,13 @@ impl Client {
             .survey(pieces.iter().flat_map(|piece| piece.places(&known)), since, VIEW_TIMEOUT)
             .await;
         let network = self.network();
-        for (piece, holders) in pieces.iter().zip(self.holders(&network, &pieces, depth).await) {
-            let degraded = piece.degraded_holders(&network, &holders);
+        let places = pieces.iter().flat_map(|piece| piece.places(&network)).collect();
+        let (holders, ()) =
+            join(self.holders(&network, &pieces, depth), self.peers().survey_traits(places, since))
+                .await;
+        let fleet = Fleet { network: network.clone(), ..self.peers().views().fleet() };
+        for (piece, holders) in pieces.iter().zip(holders) {
+            let degraded = piece.degraded_holders(&fleet, &holders);
             stat.short_holders.extend(&degraded);
             let with = |has: &dyn Fn(&Holding) -> bool| {
                 Vec::from_iter(holders.iter().filter(|(_, held)| has(held)).map(|(id, _)| *id))
@@ -251,7 +256,7 @@ impl Client {
                         * sealed_bytes(object.size().min(u32::MAX.into()) as usize))
                         as u64;
                     stat.inline_copies = copies;
-                    Survival::of(&network, &stat.inline_copies, None)
+                    Survival::of(&fleet, &stat.inline_copies, None)
                 }
                 Piece::Segment(record) => {
                     let key = record.key;
@@ -272,8 +277,7 @@ impl Client {
                         shards,
                         in_cloud,
                     };
-                    let survives =
-                        Survival::of(&network, &segment.copies, Some((record, &segment)));
+                    let survives = Survival::of(&fleet, &segment.copies, Some((record, &segment)));
                     stat.segments.push(segment);
                     survives
                 }
@@ -386,7 +390,7 @@ impl Client {
     /// The same segment with its next roster, if a revision is due and the home cluster commits it.
     async fn revise(&self, piece: &Piece) -> Option<Piece> {
         let Piece::Segment(record) = piece else { return None };
-        let next = roster::next(&self.network(), record, &Preferences::default())?;
+        let next = roster::next(&self.peers().views().fleet(), record, &Preferences::default())?;
         let next = record.with_roster(next);
         record_segment(self.peers(), next.signed()).await.ok().map(|()| Piece::Segment(next.into()))
     }

@@ -48,6 +48,10 @@ pub enum Shortfall {
     Copies,
     /// For some segment, the holders are in fewer clusters than they could be.
     Clusters,
+    /// For some segment, one site holds so much that the segment would not survive its loss.
+    Sites,
+    /// For some segment, one node holds more shards than it should.
+    Crowded,
 }
 
 impl fmt::Display for Shortfall {
@@ -61,6 +65,8 @@ impl fmt::Display for Shortfall {
             Self::Clusters => {
                 f.write_str("a cluster is down or full, so its holders are in too few clusters")
             }
+            Self::Sites => f.write_str("other sites are down or full, so it depends on one site"),
+            Self::Crowded => f.write_str("some nodes are down or full, so it is on too few nodes"),
             Self::Holders => {
                 f.write_str("some of its holders did not confirm their copies or shards")
             }

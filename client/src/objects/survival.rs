@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use datacube_codec::lt;
 use datacube_overlay::{Id, Label};
+use datacube_protocol::placement::Fleet;
 use datacube_protocol::records::{Coding, SegmentRecord};
-use datacube_protocol::views::Network;
 
 /// The failures that an object's data would survive if they happened now, before any repair.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -13,6 +13,8 @@ use datacube_protocol::views::Network;
 pub struct Survival {
     /// The data survives the loss of any set of this many nodes. This is a lower bound.
     pub nodes: usize,
+    /// Whether the data survives the loss of any one site. A node with no site is a site of its own.
+    pub site: bool,
     /// Whether the data survives the loss of any one whole cluster.
     pub cluster: bool,
     /// Whether the data survives the loss of the whole core of any one cluster.
@@ -23,11 +25,12 @@ pub struct Survival {
 
 impl Survival {
     pub(super) const ANYTHING: Self =
-        Self { nodes: usize::MAX, cluster: true, core: true, cloud: true };
+        Self { nodes: usize::MAX, site: true, cluster: true, core: true, cloud: true };
 
     pub(super) fn least(self, other: Self) -> Self {
         Self {
             nodes: self.nodes.min(other.nodes),
+            site: self.site && other.site,
             cluster: self.cluster && other.cluster,
             core: self.core && other.core,
             cloud: self.cloud && other.cloud,
@@ -37,7 +40,7 @@ impl Survival {
     /// The survival of one `segment`, or of an inline body if that is `None`. `copies` are the
     /// nodes that have it whole. Returns `None` if the data is already unreadable.
     pub(super) fn of(
-        network: &Network,
+        Fleet { network, traits, .. }: &Fleet,
         copies: &[Id],
         segment: Option<(&SegmentRecord, &SegmentStat)>,
     ) -> Option<Self> {
@@ -70,14 +73,16 @@ impl Survival {
             },
         };
         // Only a loss that includes every copy matters, so if there are copies, checking the first
-        // copy's cluster is enough.
+        // copy's site and cluster is enough.
         let at_risk =
             copies.iter().take(1).chain(shards.iter().flatten().filter(|_| copies.is_empty()));
+        let sites = BTreeSet::from_iter(at_risk.clone().map(|id| traits.site(id)));
         let views = BTreeMap::from_iter(
             at_risk.map(|id| network.cluster_of(id).view()).map(|view| (view.span(), view)),
         );
         Some(Self {
             nodes: (copies.len() + more).checked_sub(1)?,
+            site: sites.iter().all(|site| survives(&|id| traits.site(id) == *site)),
             cluster: views.values().all(|view| survives(&|id| view.span().contains(id))),
             core: views
                 .values()

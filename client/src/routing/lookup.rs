@@ -169,7 +169,8 @@ impl Peers {
     }
 
     /// Refreshes the views of the clusters that hold a segment. It makes two passes, because the
-    /// first may reveal splits that change which clusters those are.
+    /// first may reveal splits that change which clusters those are. For a roster, it refreshes their
+    /// members' sites and weights too.
     pub fn survey_holders<'a>(
         &'a self,
         record: &'a SegmentRecord,
@@ -179,6 +180,10 @@ impl Peers {
             for _ in 0..2 {
                 let places = placement::places(&self.views().network(), record, Choice::First);
                 self.survey(places, since, VIEW_TIMEOUT).await;
+            }
+            if record.kind.has_roster() {
+                let places = placement::places(&self.views().network(), record, Choice::First);
+                self.survey_traits(places, since).await;
             }
         })
     }

@@ -2,9 +2,11 @@
 
 mod history;
 mod lookup;
+mod outlook;
 mod poll;
 pub mod reach;
 mod rivals;
+mod traits;
 
 pub use self::history::History;
 pub use self::lookup::{Route, VIEW_TIMEOUT};

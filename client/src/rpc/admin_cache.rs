@@ -1,4 +1,4 @@
-//! The records signed by the admission key that a node or a client has verified.
+//! The settings, labels and weights that a node or a client has verified.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
@@ -6,13 +6,18 @@ use std::time::Duration;
 
 use datacube_overlay::{Genesis, Id, NodeLabel, NodeName, Signed};
 use datacube_protocol::Refusal;
-use datacube_protocol::records::{AdminRecords, SettingsRecord, by_admission_key};
+use datacube_protocol::messages::SignedTraits;
+use datacube_protocol::placement::Traits;
+use datacube_protocol::records::{AdminRecords, SettingsRecord, Weight, by_admission_key};
 use datacube_protocol::sync::lock;
 use datacube_protocol::timers::Timers;
+use datacube_protocol::views::Network;
 use tokio::time::Instant;
 
-/// Labels are signed, so only the operator could reach this limit. Further nodes show as their ids.
-const MAX_LABELS: usize = 2048;
+/// The most nodes whose labels, and whose weights, are kept. That is far more than one party deals with.
+const MAX_NODES: usize = 65_536;
+/// The most labels that are saved in a home directory, since every command verifies them again.
+const MAX_SAVED_LABELS: usize = 2048;
 
 pub struct AdminCache {
     genesis: Arc<Genesis>,
@@ -24,7 +29,7 @@ struct Known {
     settings: Option<Signed<SettingsRecord>>,
     /// An earlier, longer membership timeout, and the time until which it stays in force.
     held_over: Option<(Duration, Instant)>,
-    labels: BTreeMap<Id, Signed<NodeLabel>>,
+    traits: Arc<Traits>,
 }
 
 impl AdminCache {
@@ -66,27 +71,80 @@ impl AdminCache {
     /// Verifies `signed`, and adopts it if it replaces the known label of its node.
     pub fn learn_label(&self, signed: &Signed<NodeLabel>) -> Result<(), Refusal> {
         let label = signed.unverified();
-        let is_news = |labels: &BTreeMap<Id, Signed<NodeLabel>>| {
-            labels
-                .get(&label.node)
-                .map_or(labels.len() < MAX_LABELS, |old| label.replaces(old.unverified()))
+        let is_news = |traits: &Traits| {
+            let old = traits.labels.get(&label.node);
+            old.map_or(traits.labels.len() < MAX_NODES, |old| label.replaces(old.unverified()))
         };
-        if is_news(&lock(&self.known).labels) {
+        if is_news(&self.traits()) {
             by_admission_key(signed, &self.genesis)?;
-            let labels = &mut lock(&self.known).labels;
-            if is_news(labels) {
-                labels.insert(label.node, signed.clone());
+            let traits = &mut lock(&self.known).traits;
+            if is_news(traits) {
+                Arc::make_mut(traits).labels.insert(label.node, signed.clone());
             }
         }
         Ok(())
     }
 
+    /// Like [`learn_label`](Self::learn_label), for a weight that is in a catalog. It is ignored if `network` has no such
+    /// member.
+    pub fn learn_weight(&self, signed: &Signed<Weight>, network: &Network) -> Result<(), Refusal> {
+        let weight = signed.unverified();
+        let is_news = |traits: &Traits| {
+            let old = traits.weights.get(&weight.node);
+            old.map_or(traits.weights.len() < MAX_NODES, |old| weight.replaces(old.unverified()))
+        };
+        let is_own =
+            network.member(&weight.node).is_some_and(|it| it.contact.key == *signed.signer());
+        if is_own && is_news(&self.traits()) {
+            signed.verify(network.id())?;
+            let traits = &mut lock(&self.known).traits;
+            if is_news(traits) {
+                Arc::make_mut(traits).weights.insert(weight.node, signed.clone());
+            }
+        }
+        Ok(())
+    }
+
+    /// Learns the settings and the labels in a node's reply. The first forgery ends that, so that the
+    /// node cannot waste the caller's time.
+    pub fn learn_labels(&self, reply: &SignedTraits) -> Result<(), Refusal> {
+        reply.settings.iter().try_for_each(|signed| self.learn_settings(signed))?;
+        reply.labels.iter().try_for_each(|signed| self.learn_label(signed))
+    }
+
+    /// Learns each weight that `f + 1` voters of its node's cluster have in their `replies`. A node
+    /// could otherwise show each caller another weight, and they would never agree on a roster.
+    pub fn learn_weights(&self, replies: &BTreeMap<Id, SignedTraits>, network: &Network) {
+        for cluster in network.clusters() {
+            let voters = cluster.view().voters().filter_map(|voter| replies.get(&voter.id));
+            let mut said = BTreeMap::<Id, Vec<&Signed<Weight>>>::new();
+            for reply in voters {
+                let own =
+                    BTreeMap::from_iter(reply.weights.iter().map(|it| (it.unverified().node, it)));
+                own.into_iter()
+                    .for_each(|(node, signed)| said.entry(node).or_default().push(signed));
+            }
+            for all in cluster.view().members().iter().filter_map(|member| said.get(&member.id)) {
+                let is_committed = |one: &&&Signed<Weight>| {
+                    all.iter().filter(|other| other == one).count() > cluster.tolerated_liars()
+                };
+                all.iter()
+                    .filter(is_committed)
+                    .for_each(|signed| _ = self.learn_weight(signed, network));
+            }
+        }
+    }
+
+    pub fn traits(&self) -> Arc<Traits> {
+        lock(&self.known).traits.clone()
+    }
+
     pub fn label(&self, node: &Id) -> Option<Signed<NodeLabel>> {
-        lock(&self.known).labels.get(node).cloned()
+        self.traits().labels.get(node).cloned()
     }
 
     pub fn name(&self, node: &Id) -> Option<NodeName> {
-        self.label(node).map(|label| label.unverified().name.clone())
+        self.label(node)?.unverified().labels.name.clone()
     }
 
     /// What to call a node in a message: its name, or else the start of its id.
@@ -98,7 +156,7 @@ impl AdminCache {
         let known = lock(&self.known);
         AdminRecords {
             settings: known.settings.clone(),
-            labels: known.labels.values().cloned().collect(),
+            labels: known.traits.labels.values().take(MAX_SAVED_LABELS).cloned().collect(),
         }
     }
 
@@ -175,6 +233,19 @@ mod tests {
         assert_eq!(in_force(), 60);
         cache.learn_settings(&record(ADMISSION, 3, 90)).unwrap();
         assert_eq!(in_force(), 90);
+    }
+
+    #[test]
+    fn a_weight_is_taken_only_from_the_voters_of_its_cluster() {
+        let network = network();
+        let cache = AdminCache::new(network.genesis().clone());
+        let node = network.genesis().founder.0;
+        let weights = vec![signed(0, Weight { node, number: 1, disk: Default::default() })];
+        for (from, expected) in [(Id([7; 32]), 0), (node, 1)] {
+            let reply = SignedTraits { weights: weights.clone(), ..SignedTraits::default() };
+            cache.learn_weights(&[(from, reply)].into(), &network);
+            assert_eq!(cache.traits().weights.len(), expected);
+        }
     }
 
     #[test]

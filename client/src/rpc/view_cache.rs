@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use datacube_overlay::{Contact, Era, Id, PublicKey, Span, Term, View, encoding};
 use datacube_protocol::keyspace;
+use datacube_protocol::placement::{Fleet, PlanCache};
 use datacube_protocol::sync::lock;
 use datacube_protocol::views::{Cluster, Link, Network};
 use datacube_storage::{Batch, Error, Reader, Store};
@@ -36,6 +37,9 @@ pub struct ViewCache {
     /// Held while a peer's history is compared with ours, so that one comparison runs at a time.
     pub(crate) contest: tokio::sync::Mutex<()>,
     adopting: Mutex<()>,
+    /// Held while labels and weights are fetched, so that concurrent callers fetch them once.
+    pub(crate) fetching_traits: tokio::sync::Mutex<()>,
+    plans: Arc<PlanCache>,
 }
 
 /// What a node knows about a cluster that it has seen lose its quorum.
@@ -59,6 +63,8 @@ pub(crate) struct Note {
     pub(crate) checked: Option<(Instant, bool)>,
     /// When the lookup in progress began.
     pub(crate) checking: Option<Instant>,
+    /// When the members' labels and weights were last asked for, and the view's epoch then.
+    pub(crate) traits: Option<(Instant, u64)>,
 }
 
 impl ViewCache {
@@ -73,11 +79,24 @@ impl ViewCache {
             outranked,
             contest,
             adopting,
+            fetching_traits: Default::default(),
+            plans: Arc::default(),
         }
     }
 
     pub fn network(&self) -> Network {
         self.known.read(|(_, network)| network.clone())
+    }
+
+    /// The views, with the labels and weights that are known now.
+    pub fn fleet(&self) -> Fleet {
+        let level = self.admin.settings().level;
+        Fleet {
+            network: self.network(),
+            traits: self.admin.traits(),
+            level,
+            plans: self.plans.clone(),
+        }
     }
 
     pub fn cluster_of(&self, position: &Id) -> Cluster {

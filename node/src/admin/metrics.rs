@@ -20,6 +20,7 @@ pub(super) const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0
 pub(super) async fn scrape(reporter: Arc<Reporter>) -> Result<String, Refusal> {
     let node = &reporter.node;
     let risk = repair::risk(&reporter.repair).await;
+    let of_sites = repair::site_risk(&reporter.repair);
     let reading = reporter.clone();
     let own = node.cluster();
     let report = node.runtime.offload(move || report(&reading, &reading.node.key)).await?;
@@ -29,6 +30,15 @@ pub(super) async fn scrape(reporter: Arc<Reporter>) -> Result<String, Refusal> {
         ("id", node.id.to_string()),
         ("network", node.network_id.to_string()),
         ("name", node.peers.admin().called(&node.id)),
+        (
+            "site",
+            node.peers
+                .admin()
+                .traits()
+                .site_name(&node.id)
+                .map(ToString::to_string)
+                .unwrap_or_default(),
+        ),
         ("cluster", view.label().to_string()),
         ("version", env!("CARGO_PKG_VERSION").into()),
     ];
@@ -54,6 +64,8 @@ pub(super) async fn scrape(reporter: Arc<Reporter>) -> Result<String, Refusal> {
         ("items_short", "The items that lack a copy or a shard", risk.map(|it| it.short)),
         ("items_critical", "The items that would not outlive one more node", risk.map(|it| it.critical)),
         ("items_unreadable", "The items that cannot be read now", risk.map(|it| it.unreadable)),
+        ("items_in_one_site", "The items that the loss of some one site would make unreadable", of_sites.as_ref().map(|it| it.in_one_site)),
+        ("items_to_spread", "The segments that have yet to be spread over the sites and clusters", of_sites.as_ref().map(|it| it.crowded)),
         ("items_missing", "The items that it has yet to fetch for a new or damaged store", Some(node.disk.refill().read(|it| it.items_left()))),
         ("repairs_pending", "The items in its repair queue", Some(report.pending_repairs)),
         ("repairs_failing", "The queued items that it has failed to repair so far", Some(report.failing_repairs)),

@@ -5,7 +5,7 @@
 //! | --- | --- |
 //! | `settings` | Spreading the network's settings |
 //! | `upgrade` | Voting to raise the protocol level |
-//! | `labels` | Spreading the nodes' names |
+//! | `traits` | Spreading the nodes' names, sites and weights |
 //! | `declarations` | Acting on a declaration that a node is dead |
 //! | `state` | [`Reporter`], which refers to the roles whose state is reported |
 //! | `report` | The node's report on itself, and whether it is ready |
@@ -17,12 +17,12 @@
 mod cube;
 pub(crate) mod declarations;
 mod http;
-mod labels;
 mod metrics;
 mod page;
 mod report;
 pub(crate) mod settings;
 mod state;
+mod traits;
 mod upgrade;
 
 pub(crate) use self::http::AdminServer;

@@ -9,6 +9,7 @@ use datacube_overlay::{Member, PublicKey, Role};
 use datacube_protocol::Refusal;
 use datacube_protocol::catalog::Former;
 use datacube_protocol::messages::{GetReport, NodeReport};
+use datacube_protocol::placement::Site;
 use datacube_protocol::sync::lock;
 
 use super::state::Reporter;
@@ -51,8 +52,10 @@ pub(super) fn report(reporter: &Reporter, asker: &PublicKey) -> Result<NodeRepor
     report.clock = node.runtime.environment.wall_clock();
     report.pending_repairs = refill.items_left().max(node.repair_queue.len() as u64);
     report.repaired_bytes = reporter.repair.repaired_bytes();
-    report.is_moving_data =
-        refill != Refill::Done || !node.repair_queue.is_empty() || !wanted::is_settled(node);
+    report.is_moving_data = refill != Refill::Done
+        || !node.repair_queue.is_empty()
+        || reporter.repair.is_rebalancing()
+        || !wanted::is_settled(node);
     report.agreement_messages = reporter.replication.messages_sent();
     report.suspicions = node.suspicions.report();
     report.failing_repairs = node.repair_queue.failing() as u64;
@@ -87,6 +90,9 @@ pub(crate) fn readiness(reporter: &Reporter) -> Result<(), String> {
     let reason = match (node.member(), node.disk.refill().read(|refill| *refill)) {
         _ if reporter.auditor.is_store_broken() => "its store has failed",
         (None, _) => "it is not a member, and is asking to be let back in",
+        (Some(_), _) if node.peers.admin().traits().site(&node.id) == Site::Unknown => {
+            "it has lost the site that it was invited with; `datacube label NODE --site SITE` gives it again"
+        }
         (Some(me), _) if me.role == Role::Joining => match reporter.membership.is_unreachable() {
             true => "its cluster's voters cannot reach it; `datacube doctor` says what to do",
             false => "it has yet to take its place",

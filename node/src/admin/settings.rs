@@ -17,7 +17,7 @@ use datacube_storage::{Batch, Reader};
 use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
 
-use super::{labels, upgrade};
+use super::{traits, upgrade};
 use crate::context::{Context, Event, Incoming, Serve};
 
 /// What is saved under [`keyspace::SETTINGS`].
@@ -66,7 +66,7 @@ pub(crate) async fn run(node: Arc<Context>) {
         if let Err(refusal) = spread(&node).await {
             tracing::debug!("the settings could not be spread yet: {refusal}");
         }
-        labels::spread(&node).await;
+        traits::spread(&node).await;
         let _ = timeout(node.heartbeat_interval(), node.views().changed_since(seen)).await;
     }
 }

@@ -71,8 +71,9 @@ impl Serve for CheckRecord {
                 let agreed = agreed.ok_or(Refusal::Missing)?;
                 let agreed = agreed.unverified();
                 let next = &record.roster;
+                let proposer = incoming.sender.as_ref().map(|member| member.id);
                 require(
-                    agreed.roster == *next || repair::is_fair(node, agreed, next).await,
+                    agreed.roster == *next || repair::is_fair(node, agreed, next, proposer).await,
                     Refusal::OutOfStep,
                 )?;
             }

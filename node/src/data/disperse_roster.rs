@@ -4,14 +4,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use datacube_client::routing::VIEW_TIMEOUT;
 use datacube_client::transfer::{Delivery, Receipt, delivery};
 use datacube_overlay::{Member, Signed};
 use datacube_protocol::Refusal;
 use datacube_protocol::catalog::Vote;
 use datacube_protocol::error::require;
 use datacube_protocol::messages::ConfirmPlacement;
-use datacube_protocol::placement::{self, Choice};
+use datacube_protocol::placement::roster;
 use datacube_protocol::records::{Holding, Item, MAX_SHARDS, SegmentRecord};
 use futures_util::future::join_all;
 use tokio::time::timeout;
@@ -63,7 +62,16 @@ pub(super) async fn disperse(
             .await
         {
             Ok(Some(roster)) => signed = signed.amended(signed.unverified().with_roster(roster)),
-            _ => break,
+            // Another voter may have revised the roster first, for the same reason.
+            _ => {
+                let reading = node.clone();
+                let agreed = node.runtime.offload(move || agreed_record(&reading, &key)).await;
+                let revision = |it: &Signed<SegmentRecord>| it.unverified().roster.revision;
+                match agreed.filter(|agreed| revision(agreed) > revision(&signed)) {
+                    Some(later) => signed = later,
+                    None => break,
+                }
+            }
         }
     }
     Ok(delivery.receipts)
@@ -80,8 +88,7 @@ impl Serve for ConfirmPlacement {
             .offload(move |node| agreed_record(node, &key))
             .await
             .ok_or(Refusal::Missing)?;
-        let places = placement::places(&node.views().network(), signed.unverified(), Choice::First);
-        node.peers.survey(places, node.lately(), VIEW_TIMEOUT).await;
+        node.peers.survey_holders(signed.unverified(), node.lately()).await;
         let item_lock = node.disk.item_lock(&Item::Segment(key));
         let _guard = item_lock.lock().await;
         let drop_copy = move |node: &Context| {
@@ -99,6 +106,12 @@ impl Serve for ConfirmPlacement {
             let is_safe = receipts.iter().all(is_genuine)
                 && delivery::unsigned(&node.views().network(), record, &receipts).is_empty()
                 && record.is_within(shares.values())
+                && roster::survives_other_sites(
+                    &node.views().fleet(),
+                    record,
+                    &record.roster.holders,
+                    &node.id,
+                )
                 && !repair::has_vacancy(node, record);
             require(is_current && is_safe, Refusal::OutOfStep)?;
             match shares.get(&node.id).is_some_and(|share| share.is_whole) {

@@ -11,7 +11,7 @@ use datacube_client::routing::History;
 use datacube_client::rpc::collect_signatures;
 use datacube_consensus::LogId;
 use datacube_overlay::policy::{self, Observer};
-use datacube_overlay::{Member, PublicKey, Signature, Signed, Span, View, encoding};
+use datacube_overlay::{Member, PublicKey, Signature, Signed, SiteName, Span, View, encoding};
 use datacube_protocol::Refusal;
 use datacube_protocol::catalog::Vote;
 use datacube_protocol::error::require;
@@ -63,6 +63,10 @@ impl Observer for Observations<'_> {
 
     fn is_guilty(&self, member: &Member) -> bool {
         self.node.suspicions.is_guilty(&member.contact.key)
+    }
+
+    fn site(&self, member: &Member) -> Option<SiteName> {
+        self.node.peers.admin().traits().site_name(&member.id).cloned()
     }
 }
 

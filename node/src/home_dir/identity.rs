@@ -1,7 +1,7 @@
 //! The id and the secret key of a home directory's node.
 
 use datacube_client::home_dir::{files, keys};
-use datacube_overlay::{Id, Identity, encoding};
+use datacube_overlay::{Id, Identity, Labels, encoding};
 use datacube_protocol::Error;
 
 use super::home::HomeDir;
@@ -27,9 +27,18 @@ impl HomeDir {
     /// of its id.
     #[doc(hidden)]
     pub fn called(&self, node: &Id) -> String {
-        let labels = self.owner_home.records().labels;
-        let label = labels.iter().map(|label| label.unverified()).find(|label| label.node == *node);
-        label.map_or_else(|| format!("{node:.8}"), |label| label.name.to_string())
+        self.labels(node).name.map_or_else(|| format!("{node:.8}"), |name| name.to_string())
+    }
+
+    /// A node's name and site, as far as this home directory knows them.
+    #[doc(hidden)]
+    pub fn labels(&self, node: &Id) -> Labels {
+        let records = self.owner_home.records();
+        let mut labels = records.labels.iter().map(|label| label.unverified());
+        labels
+            .find(|label| label.node == *node)
+            .map(|label| label.labels.clone())
+            .unwrap_or_default()
     }
 
     fn read_id(&self, file: &str) -> Result<Option<Id>, Error> {

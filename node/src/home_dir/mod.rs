@@ -8,7 +8,8 @@
 //! | `node.id` | The node's position. It becomes `node.left` when the node has left |
 //! | `admission.key` | The secret that signs invitations, in the founder's directory |
 //! | `network` | The genesis and the latest verified views. Set-up is done once this exists |
-//! | `settings` | A cache of the network's settings and its nodes' names |
+//! | `settings` | A cache of the network's settings and its nodes' labels |
+//! | `invited` | The positions of the nodes that have been invited from here |
 //! | `via` | The node that `status --via` last found |
 //! | `datacube.toml` | The node's settings |
 //! | `cloud.toml` | The owner's cloud bucket and its keys, if there is one |
@@ -19,7 +20,8 @@
 //! | Source file | Holds |
 //! | --- | --- |
 //! | `home` | [`HomeDir`], to which most of the other files add methods |
-//! | `setup` | Founding a network, inviting to it, and joining one |
+//! | `setup` | Founding a network, and joining one |
+//! | `invite` | Inviting, and choosing where a new node goes |
 //! | `running` | Starting the node, and serving until shutdown |
 //! | `connection` | [`Connection`]: a client, which runs the node in-process if it must |
 //! | `leave` | Taking the node out of its network |
@@ -39,6 +41,7 @@ mod connection;
 mod doctor;
 mod home;
 mod identity;
+mod invite;
 mod leave;
 mod lock;
 #[cfg(feature = "binary")]

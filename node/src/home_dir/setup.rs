@@ -1,4 +1,4 @@
-//! Founding a network, inviting to it, and joining one.
+//! Founding a network, and joining one.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,11 +7,11 @@ use datacube_client::admin::learn_records;
 use datacube_client::home_dir::{client_transport, files, keys};
 use datacube_client::{Client, Environment, NetworkSettings};
 use datacube_overlay::{
-    Address, Contact, Genesis, Guest, Id, Identity, Invitation, NodeName, Settings, Signed,
+    Address, Contact, Genesis, Guest, Id, Identity, Invitation, Labels, Settings, Signed,
 };
+use datacube_protocol::Error;
 use datacube_protocol::records::{AdminRecords, Class};
-use datacube_protocol::views::{Cluster, Network};
-use datacube_protocol::{Error, Level, Refusal};
+use datacube_protocol::views::Network;
 use tokio::time::timeout;
 
 use super::config::Config;
@@ -19,7 +19,7 @@ use super::home::HomeDir;
 use super::{address, running};
 
 /// How long to wait for settings and names that a command can do without.
-const RECORDS_TIMEOUT: Duration = Duration::from_secs(2);
+pub(super) const RECORDS_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// What a new network starts with, beyond the [`Settings`] in its genesis. All of it can be changed
 /// later.
@@ -28,8 +28,8 @@ const RECORDS_TIMEOUT: Duration = Duration::from_secs(2);
 pub struct Founding {
     /// The class of new buckets. `None` means `hybrid`.
     pub default_class: Option<Class>,
-    /// The first node's name.
-    pub name: Option<NodeName>,
+    /// The first node's name and site.
+    pub labels: Labels,
 }
 
 impl HomeDir {
@@ -43,7 +43,7 @@ impl HomeDir {
         self.init_with(config, settings, position, &Founding::default())
     }
 
-    /// Like [`init`](Self::init), with a default class or a name for the node.
+    /// Like [`init`](Self::init), with a default class, or a name or a site for the node.
     pub fn init_with(
         &self,
         config: &Config,
@@ -104,49 +104,12 @@ impl HomeDir {
             &genesis,
             &admission,
             default_class,
-            founding.name.clone(),
+            founding.labels.clone(),
         ))?;
         let network = Network::new(genesis);
         config.settled(listen).write(self.path())?;
         self.write_node_id(&position)?;
         self.owner_home.write_network(&network).map(|()| network)
-    }
-
-    /// Issues an invitation for `guest` that can be used once, and expires after `valid_for`. No
-    /// node needs to be up.
-    pub fn invite(&self, guest: Guest, valid_for: Duration) -> Result<Invitation, Error> {
-        let network = self.owner_home.require_network()?;
-        let admission = self.owner_home.admission_key(&network)?;
-        let environment = Environment::system();
-        let expires =
-            environment.wall_clock().saturating_add(valid_for).as_secs().saturating_add(1);
-        // The latest view is the one whose voters are likeliest to be there still.
-        let views = network.clusters().iter().map(Cluster::view);
-        let latest = views.max_by_key(|view| view.epoch()).expect("a network has a cluster");
-        Ok(Invitation::issue(&admission, latest, guest, expires, environment.random()))
-    }
-
-    /// Like [`invite`](Self::invite), for a node that gets `name`. The network must be at protocol
-    /// level 2. No node needs to be up, if this home directory knows that already.
-    pub async fn invite_named(
-        &self,
-        position: Id,
-        name: NodeName,
-        valid_for: Duration,
-    ) -> Result<Invitation, Error> {
-        let network = self.owner_home.require_network()?;
-        let admission = self.owner_home.admission_key(&network)?;
-        let connection = self.connect().await?;
-        let _ = timeout(RECORDS_TIMEOUT, connection.fetch_records()).await;
-        let checked = connection
-            .require_level(Level::TWO, "naming a node")
-            .await
-            .and_then(|()| connection.require_unused(&position, &name));
-        connection.close().await.and(checked)?;
-        Ok(self
-            .invite(Guest::Node(position), valid_for)?
-            .named(&admission, name)
-            .map_err(Refusal::Invalid)?)
     }
 
     /// A copy of `invitation` that joins through the node at `address`, for when the nodes that the
@@ -195,6 +158,12 @@ impl HomeDir {
         if let Some((_, _, config)) = &node {
             config.write(self.path())?;
         }
+        // The node cannot take its place without a label that has a site.
+        if let Some(label) = invitation.label() {
+            let mut records = self.owner_home.records();
+            records.labels.insert(0, label.clone());
+            self.owner_home.write_records(&records)?;
+        }
         self.owner_home.write_network(&network)?;
         if is_for_node {
             self.write_node_id(&invitation.grant().position())?;
@@ -211,14 +180,14 @@ impl HomeDir {
     ) -> Result<(), Error> {
         let client = self.owner_home.client(network.clone(), None)?;
         let admin = client.peers().admin();
-        invitation.label().inspect(|label| _ = admin.learn_label(label));
         let own = network.cluster_of(&invitation.grant().position()).view();
         let _ =
             timeout(RECORDS_TIMEOUT, learn_records(client.peers(), own.voters().collect())).await;
         self.owner_home.save_records(admin);
         // Two invitations can be made with one name before either is used.
         if let Some(label) = invitation.label().map(Signed::unverified)
-            && let Err(clash) = client.require_unused(&label.node, &label.name)
+            && let Some(name) = &label.labels.name
+            && let Err(clash) = client.require_unused(&label.node, name)
         {
             tracing::warn!("{clash}");
         }

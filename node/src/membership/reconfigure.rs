@@ -10,11 +10,12 @@ use std::time::Duration;
 
 use datacube_client::rpc::collect_signatures;
 use datacube_overlay::policy::{self, Observer};
-use datacube_overlay::{Change, Member, Signature, View};
+use datacube_overlay::{Change, Id, Member, Signature, SiteName, View};
 use datacube_protocol::Refusal;
 use datacube_protocol::catalog::{Effect, News, Operation, Reconfiguration, Vote};
 use datacube_protocol::error::require;
 use datacube_protocol::messages::SignReconfiguration;
+use datacube_protocol::placement::{Site, Traits};
 use datacube_protocol::sync::lock;
 use tokio::time::{Instant, sleep, timeout};
 
@@ -29,17 +30,26 @@ const READY_WITHIN_HEIGHTS: u64 = 16;
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const ENDORSEMENT_TIMEOUT: Duration = Duration::from_secs(2);
 const CHANGES_TRIED: usize = 4;
+/// Clusters merge for their sites only when those have not changed for this many heartbeat intervals.
+/// The neighbour's voters must have seen the reason, and an operator may be labelling more nodes.
+const HEARTBEATS_FOR_SITES: u32 = 4;
 
 /// What this node has seen, as of one state of its cluster's catalog.
 struct Observations<'a> {
     node: &'a Context,
     membership: &'a Membership,
     held: &'a HeldCatalog,
+    traits: Arc<Traits>,
 }
 
 impl<'a> Observations<'a> {
     fn new(membership: &'a Membership, held: &'a HeldCatalog) -> Self {
-        Self { node: &membership.node, membership, held }
+        Self {
+            node: &membership.node,
+            membership,
+            held,
+            traits: membership.node.peers.admin().traits(),
+        }
     }
 
     fn right_neighbour(&self) -> Option<HeldCatalog> {
@@ -89,6 +99,7 @@ impl Observer for Observations<'_> {
         let floor = held.state.height().saturating_sub(READY_WITHIN_HEIGHTS).max(1);
         *key == node.key
             || (node.peers.may_be_up(&member.contact)
+                && self.traits.site(&member.id) != Site::Unknown
                 && node.suspicions.unfit_for(key).is_zero()
                 && !node.declarations.is_declared(key)
                 && self.silence(member) <= node.heartbeat_interval()
@@ -123,6 +134,23 @@ impl Observer for Observations<'_> {
     fn is_outranked(&self) -> bool {
         self.node.views().is_outranked(self.held.state.view().term(), self.node.audit_interval())
     }
+
+    fn site(&self, member: &Member) -> Option<SiteName> {
+        self.traits.site_name(&member.id).cloned()
+    }
+
+    fn are_sites_settled(&self) -> bool {
+        lock(&self.membership.sites_changed).elapsed()
+            >= self.node.heartbeat_interval() * HEARTBEATS_FOR_SITES
+    }
+
+    fn is_short_of_room(&self, member: &Member) -> bool {
+        self.traits.disk(&member.id).is_short_of_room
+    }
+
+    fn capacity_bytes(&self, member: &Member) -> Option<u64> {
+        self.traits.disk(&member.id).capacity_bytes
+    }
 }
 
 /// Records when each nearby cluster was last small. A cluster can grow after its neighbour has
@@ -143,13 +171,36 @@ async fn remember_small(membership: Arc<Membership>) {
     }
 }
 
+/// Notes when the sites nearby change, and whether this cluster has fewer than the next. `known` has
+/// each member's site as of the last call.
+fn watch_sites(membership: &Membership, known: &mut Vec<(Id, Site)>) {
+    let node = &membership.node;
+    let Some(held) = node.logs.at(&node.id) else { return };
+    let seen = Observations::new(membership, &held);
+    let network = node.views().network();
+    let view = held.state.view();
+    let members = network.near(view.span()).flat_map(|cluster| cluster.view().members());
+    let sites = Vec::from_iter(
+        members.filter(|it| it.is_staying()).map(|it| (it.id, seen.traits.site(&it.id))),
+    );
+    if std::mem::replace(known, sites) != *known {
+        *lock(&membership.sites_changed) = Instant::now();
+    }
+    let right = network.cluster_of(&view.span().borders()[1]).view();
+    if policy::has_fewer_sites(view, right, &node.genesis.settings, &seen) {
+        lock(&membership.last_small).insert(view.span().last(), Instant::now());
+    }
+}
+
 pub(crate) async fn run(membership: Arc<Membership>) {
     let node = &membership.node;
     node.runtime.spawn_essential(remember_small(membership.clone()));
     let mut pause = FIRST_PAUSE;
+    let mut sites = Vec::new();
     loop {
         let seen = node.views().version();
         sleep(FIRST_PAUSE).await;
+        watch_sites(&membership, &mut sites);
         if let Some(held) =
             node.logs.at(&node.id).filter(|held| held.state.view().is_voter(&node.key))
         {

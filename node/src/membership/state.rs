@@ -26,9 +26,11 @@ pub(crate) struct Membership {
     pub(super) address: Option<Address>,
     /// The reconfigurations that this node has signed, and that could still take effect.
     pub(super) endorsed: Mutex<Vec<Reconfiguration>>,
-    /// When this cluster and each neighbour were last small enough to be merged, keyed by the last
+    /// When this cluster and each neighbour could last be merged under another's core, keyed by the last
     /// position of the cluster's span.
     pub(super) last_small: Mutex<BTreeMap<Id, Instant>>,
+    /// When the members or the sites of this cluster or a neighbour last changed.
+    pub(super) sites_changed: Mutex<Instant>,
     pub(super) has_left: Signal<bool>,
     pub(super) is_unreachable: AtomicBool,
 }
@@ -49,6 +51,7 @@ impl Membership {
             address,
             endorsed: Mutex::default(),
             last_small: Mutex::default(),
+            sites_changed: Instant::now().into(),
             has_left: Signal::default(),
             is_unreachable: AtomicBool::new(false),
         }

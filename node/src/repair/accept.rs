@@ -35,9 +35,13 @@ impl Serve for Offer {
             let record = VerifiedRecord::new(*record, &node.network_id)?;
             facts::require_genuine(node, &record, Vec::new()).await?;
             if !local.held.is_empty() {
-                node.disk.keep(None, Disk::record_entries(&record).into()).await?;
-                // Under the new record, some of the data that the node holds may be surplus.
+                let kept = node.disk.keep(None, Disk::record_entries(&record).into()).await;
+                // Under the new record, some of the data that the node holds may be surplus. A node
+                // that has no room even for the record needs all the more to drop that.
                 node.repair_queue.add(item.clone(), node.heartbeat_interval());
+                kept.or_else(
+                    |refusal| if refusal == Refusal::Full { Ok(()) } else { Err(refusal) },
+                )?;
             }
             local.record = Some(record);
         }

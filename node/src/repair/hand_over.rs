@@ -17,7 +17,7 @@ use datacube_protocol::{Error, Refusal};
 use super::local::LocalItem;
 use super::offer::{offer_all, require_none};
 use super::plan::{self, Form};
-use super::rosters::has_vacancy;
+use super::rosters::{has_vacancy, survives_other_sites};
 use crate::context::Context;
 
 /// Asks the rightful holders to confirm their data, and drops `surplus` if they all do.
@@ -52,6 +52,10 @@ pub(super) async fn release(
     let item_lock = node.disk.item_lock(&local.item);
     let promises = item_lock.lock().await.count();
     require_none(&offer_all(node, local, proofs, is_handover).await)?;
+    if let Some(record) = local.record_with_roster().filter(|_| is_handover && !surplus.is_empty())
+    {
+        require(survives_other_sites(node, record).await, Refusal::OutOfStep)?;
+    }
     let current = item_lock.lock().await;
     require(is_handover && !current.touch(&surplus, promises), Refusal::OutOfStep)?;
     let due = placement::share(assignments, &node.key);

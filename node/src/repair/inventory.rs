@@ -16,8 +16,8 @@ pub(super) struct Inventory {
     /// The holders that have a whole copy.
     pub(super) copies: Vec<Id>,
     pub(super) shards: BTreeSet<u32>,
-    /// What each holder that answered has of its assigned data.
-    pub(super) shares: Vec<Holding>,
+    /// Each holder that answered, with what it has of its assigned data.
+    pub(super) shares: Vec<(Id, Holding)>,
     /// Whether every holder answered, and has all of its assigned data.
     pub(super) is_complete: bool,
     /// Whether a holder that answered lacks any of its assigned data.
@@ -25,10 +25,14 @@ pub(super) struct Inventory {
 }
 
 impl Inventory {
-    /// Whether the item could be read from `self.shares`, leaving out the entry at index `lost`.
+    /// Whether the item could be read from `self.shares`, without the holders that are lost.
     /// Shards in the cloud are assumed to be present. `record` is `None` for an inline body.
-    pub(super) fn is_readable(&self, record: Option<&SegmentRecord>, lost: Option<usize>) -> bool {
-        let left = self.shares.iter().enumerate().filter(|(at, _)| Some(*at) != lost);
+    pub(super) fn is_readable(
+        &self,
+        record: Option<&SegmentRecord>,
+        is_lost: &dyn Fn(&Id) -> bool,
+    ) -> bool {
+        let left = self.shares.iter().filter(|(id, _)| !is_lost(id));
         let mut left = left.map(|(_, share)| share);
         let Some(record) = record else { return left.any(|share| share.is_whole) };
         let cloud = Holding { is_whole: false, shards: (0..record.kind.in_cloud()).collect() };
@@ -71,7 +75,7 @@ pub(super) async fn take(
             is_complete: held.iter().filter(|(_, due, held)| *due == held).count()
                 == assignments.len(),
             has_gap: held.iter().any(|(_, due, held)| *due != held),
-            shares: held.into_iter().map(|(.., held)| held).collect(),
+            shares: held.into_iter().map(|(id, _, held)| (id, held)).collect(),
         }
     };
     assignments.iter().enumerate().map(inventory).collect()

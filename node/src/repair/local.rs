@@ -156,6 +156,9 @@ impl LocalItem {
             (_, Some(record)) => placement::places(&network, record, Choice::First),
             _ => Vec::new(),
         };
-        node.peers.survey(others, since, VIEW_TIMEOUT).await;
+        node.peers.survey(others.clone(), since, VIEW_TIMEOUT).await;
+        if self.roster_is_kept_by(node) {
+            node.peers.survey_traits(others, since).await;
+        }
     }
 }

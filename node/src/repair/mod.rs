@@ -21,6 +21,7 @@
 //! | `hand_over.rs` | Drops surplus data once its rightful holders have confirmed theirs |
 //! | `extend.rs` | Adds shards to a segment when too many holders are full |
 //! | `rosters.rs` | Replaces holders on a segment's roster |
+//! | `loads.rs` | Asks nodes how full they are |
 //! | `refill.rs`, `listing.rs` | Refill a new or damaged store; find the segments that it needs |
 //! | `risk.rs`, `private.rs` | Count degraded items; track those that only their owner can repair |
 //! | `state.rs` | The role's state |
@@ -31,6 +32,7 @@ mod fetch;
 mod hand_over;
 mod inventory;
 mod listing;
+mod loads;
 mod local;
 mod offer;
 mod plan;
@@ -48,7 +50,7 @@ mod walk;
 
 pub(crate) use self::extend::lacks_margin;
 pub(crate) use self::private::private_repairs_due;
-pub(crate) use self::risk::{recount, risk};
+pub(crate) use self::risk::{recount, risk, site_risk};
 pub(crate) use self::rosters::{has_vacancy, is_fair, replace_holders};
 pub(crate) use self::scheduler::{prepare_for_seat, run};
 pub(crate) use self::segment::whole;

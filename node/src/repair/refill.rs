@@ -219,7 +219,7 @@ async fn is_lost(node: &Arc<Context>, local: &LocalItem) -> bool {
     let holders = assignments.len();
     let record = local.record.as_deref();
     let inventory = inventory::take(node, vec![(local.item.clone(), assignments)]).await;
-    inventory.iter().all(|it| it.shares.len() == holders && !it.is_readable(record, None))
+    inventory.iter().all(|it| it.shares.len() == holders && !it.is_readable(record, &|_| false))
 }
 
 /// Asks the core of every cluster to count its data at risk again.

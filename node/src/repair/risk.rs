@@ -9,12 +9,15 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use datacube_client::routing::VIEW_TIMEOUT;
+use datacube_client::runtime::ago;
 use datacube_overlay::placement::ranked;
 use datacube_overlay::{Id, Member, PublicKey, Role, Signed};
 use datacube_protocol::Refusal;
 use datacube_protocol::catalog::Tables;
-use datacube_protocol::messages::{COUNT_TIMEOUT, GetRisk, MAX_ITEMS, Ping, Risk};
-use datacube_protocol::placement::{self, Choice, roster};
+use datacube_protocol::messages::{
+    COUNT_TIMEOUT, GetRisk, GetSiteRisk, MAX_ITEMS, Ping, Risk, SiteRisk,
+};
+use datacube_protocol::placement::{self, Choice, Fleet, Site, roster};
 use datacube_protocol::records::{Item, SegmentRecord, Upload};
 use datacube_protocol::views::Network;
 use futures_util::future::join_all;
@@ -33,6 +36,19 @@ impl Serve for GetRisk {
     async fn serve(self, repair: &Arc<Repair>, _: &mut Incoming) -> Result<Risk, Refusal> {
         risk(repair).await.ok_or(Refusal::Busy)
     }
+}
+
+impl Serve for GetSiteRisk {
+    type Role = Repair;
+
+    async fn serve(self, repair: &Arc<Repair>, _: &mut Incoming) -> Result<SiteRisk, Refusal> {
+        site_risk(repair).ok_or(Refusal::Busy)
+    }
+}
+
+/// The part of the latest count that concerns sites. This starts no count.
+pub(crate) fn site_risk(repair: &Repair) -> Option<SiteRisk> {
+    repair.risk_count.read(|count| count.last.map(|_| count.of_sites.clone()))
 }
 
 /// Starts a count if one is due, waits for it for up to `COUNT_TIMEOUT`, and returns the latest
@@ -94,13 +110,14 @@ fn start_count(repair: &Arc<Repair>, is_due: impl FnOnce(&mut RiskCount) -> bool
         let repair = repair.clone();
         node.runtime.spawn(async move {
             let started = Instant::now();
-            let risk = count(&repair).await;
+            let (risk, of_sites) = count(&repair).await.unzip();
             let took = started.elapsed();
             // The first `COUNT_TIMEOUT` of a count is not multiplied into the pause, because a
             // count that quick has mostly been waiting for nodes that are down.
             let rest = took.saturating_sub(COUNT_TIMEOUT) * REST_PER_COUNT;
             repair.risk_count.update(|risk_count| {
                 risk_count.last = risk.map(|risk| (risk, Instant::now()));
+                risk_count.of_sites = of_sites.unwrap_or_default();
                 risk_count.rests_until = Some(Instant::now() + rest.max(took));
                 (risk_count.is_counting, risk_count.took) = (false, took);
             });
@@ -109,9 +126,10 @@ fn start_count(repair: &Arc<Repair>, is_due: impl FnOnce(&mut RiskCount) -> bool
     starts
 }
 
-async fn count(repair: &Arc<Repair>) -> Option<Risk> {
+async fn count(repair: &Arc<Repair>) -> Option<(Risk, SiteRisk)> {
     let node = &repair.node;
     let mut risk = Risk::default();
+    let mut of_sites = SiteRisk::default();
     let mut after = None;
     let own = node.cluster();
     let others =
@@ -129,9 +147,12 @@ async fn count(repair: &Arc<Repair>) -> Option<Risk> {
         let places = records.flat_map(|it| placement::places(&known, it, Choice::First));
         let places =
             BTreeMap::from_iter(places.map(|at| (known.cluster_of(&at).view().span(), at)));
-        node.peers.survey(places.into_values(), node.lately(), VIEW_TIMEOUT).await;
+        let places = Vec::from_iter(places.into_values());
+        node.peers.survey(places.clone(), node.lately(), VIEW_TIMEOUT).await;
+        node.peers.survey_traits(places, ago(node.heartbeat_interval())).await;
 
-        let network = node.views().network();
+        let fleet = node.views().fleet();
+        let network = fleet.network.clone();
         let items_with_holders = items.iter().map(|(item, record)| match (item, record) {
             (Item::Body(key), _) => (item.clone(), placement::of_body(&network, key)),
             (_, record) => (
@@ -159,8 +180,9 @@ async fn count(repair: &Arc<Repair>) -> Option<Risk> {
                     }
                     continue;
                 }
-                let is_misplaced = record.is_some_and(|it| is_misplaced(&network, it));
+                let is_misplaced = record.is_some_and(|it| is_misplaced(&fleet, it));
                 add(&mut risk, record, inventory, is_misplaced);
+                add_by_site(&mut of_sites, &fleet, record, inventory);
                 if let Some(private) =
                     signed.as_ref().filter(|it| it.unverified().kind.is_repaired_by_owner())
                 {
@@ -174,14 +196,14 @@ async fn count(repair: &Arc<Repair>) -> Option<Risk> {
                     judging.node.repair_queue.add_degraded(item, judging.node.heartbeat_interval());
                 }
             }
-            risk
+            (risk, of_sites)
         };
-        risk = node.runtime.offload(judge).await;
+        (risk, of_sites) = node.runtime.offload(judge).await;
         if after.is_none() {
             break;
         }
     }
-    Some(risk)
+    Some((risk, of_sites))
 }
 
 /// The uploads whose `private` segments have lost shards, and that no name refers to. A failed
@@ -228,11 +250,11 @@ fn page(node: &Context, core: &[Member], after: Option<Vec<u8>>) -> Option<Page>
     Some((items.take(MAX_ITEMS).collect(), last))
 }
 
-/// Whether the segment's roster names a node that has departed, or spans too few clusters.
-fn is_misplaced(network: &Network, record: &SegmentRecord) -> bool {
+/// Whether the segment's roster names a node that has departed, or exceeds a cap that could be met.
+fn is_misplaced(fleet: &Fleet, record: &SegmentRecord) -> bool {
     record.kind.has_roster()
-        && (placement::of_segment(network, record).len() < record.shares().len()
-            || roster::is_gathered(network, record, record.roster.holders.iter().flatten()))
+        && (placement::of_segment(&fleet.network, record).len() < record.shares().len()
+            || roster::exceeds_caps(fleet, record))
 }
 
 fn add(risk: &mut Risk, record: Option<&SegmentRecord>, inventory: &Inventory, is_misplaced: bool) {
@@ -244,9 +266,38 @@ fn add(risk: &mut Risk, record: Option<&SegmentRecord>, inventory: &Inventory, i
     if inventory.copies.len() > 1 {
         return;
     }
-    if !inventory.is_readable(record, None) {
+    if !inventory.is_readable(record, &|_| false) {
         risk.unreadable += 1;
-    } else if !(0..inventory.shares.len()).all(|lost| inventory.is_readable(record, Some(lost))) {
+    } else if !inventory
+        .shares
+        .iter()
+        .all(|(lost, _)| inventory.is_readable(record, &|id| id == lost))
+    {
         risk.critical += 1;
+    }
+}
+
+fn add_by_site(
+    risk: &mut SiteRisk,
+    fleet: &Fleet,
+    record: Option<&SegmentRecord>,
+    inventory: &Inventory,
+) {
+    risk.crowded += u64::from(record.is_some_and(|it| roster::is_crowded(fleet, it)));
+    let site = |id: &Id| fleet.traits.site(id);
+    // Only a loss that includes every copy matters.
+    let mut sites = match inventory.copies.first() {
+        Some(copy) => BTreeSet::from([site(copy)]),
+        None if !inventory.is_readable(record, &|_| false) => return,
+        None => inventory.shares.iter().map(|(id, _)| site(id)).collect(),
+    };
+    sites.retain(|lost| !inventory.is_readable(record, &|id| site(id) == *lost));
+    risk.in_one_site += u64::from(!sites.is_empty());
+    for site in sites {
+        if let Site::Named(name) = site
+            && (risk.by_site.len() < SiteRisk::MAX_SITES || risk.by_site.contains_key(&name))
+        {
+            *risk.by_site.entry(name).or_default() += 1;
+        }
     }
 }

@@ -1,18 +1,19 @@
 //! The state of repair: its memory budget, its counters, and the degraded data that it has found.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use datacube_client::runtime::{Lanes, Signal};
 use datacube_overlay::{Id, PublicKey};
-use datacube_protocol::messages::{RepairCounts, Risk};
+use datacube_protocol::messages::{RepairCounts, Risk, SiteRisk};
 use datacube_protocol::sync::lock;
 use datacube_storage::Cache;
 use tokio::time::Instant;
 
+use super::loads::Loads;
 use crate::context::Context;
 
 const MEMORY_BYTES: usize = 42 << 20;
@@ -29,6 +30,8 @@ pub(crate) struct Repair {
     pub(super) risk_count: Signal<RiskCount>,
     /// For segments of this node's cluster, the last node to have cached each.
     pub(super) last_readers: Mutex<Cache<Id, Id>>,
+    pub(super) loads: Loads,
+    pub(super) is_rebalancing: AtomicBool,
 }
 
 /// The latest count of the data at risk, and the state that limits how often counts are made.
@@ -36,6 +39,8 @@ pub(crate) struct Repair {
 pub(super) struct RiskCount {
     /// The result of the latest count, and the time at which that count finished.
     pub(super) last: Option<(Risk, Instant)>,
+    /// The part of that count that concerns sites.
+    pub(super) of_sites: SiteRisk,
     /// A request for the result does not start a new count before this time.
     pub(super) rests_until: Option<Instant>,
     pub(super) is_counting: bool,
@@ -57,12 +62,19 @@ impl Repair {
             left_to_owners: Mutex::default(),
             risk_count: Signal::default(),
             last_readers: Cache::new(LAST_READERS_BYTES).into(),
+            loads: Loads::default(),
+            is_rebalancing: AtomicBool::new(false),
         }
     }
 
     /// How many bytes this node has fetched or rebuilt for repairs.
     pub(crate) fn repaired_bytes(&self) -> u64 {
         self.repaired_bytes.load(Relaxed)
+    }
+
+    /// Whether this node is moving healthy data between other nodes.
+    pub(crate) fn is_rebalancing(&self) -> bool {
+        self.is_rebalancing.load(Relaxed)
     }
 
     /// How many `archive` shards this node has rebuilt from each kind of source.

@@ -1,5 +1,7 @@
 //! The rules of protocol level 2: raising the level, tallies, and what a merge keeps.
 
+use crate::records::{DiskSize, Weight};
+use datacube_overlay::Labels;
 use datacube_overlay::{Id, NodeLabel, Signed};
 
 use super::merge_tests::{name, release, upload, write};
@@ -36,7 +38,15 @@ fn settings(signer: u8, number: u64, voters: &[u8]) -> Operation {
 }
 
 fn label(signer: u8, name: &str) -> Operation {
-    Operation::Label(signed(signer, NodeLabel::first(Id([0; 32]), name.parse().unwrap())))
+    Operation::Label(signed(
+        signer,
+        NodeLabel::first(Id([0; 32]), Labels::new(name.parse().ok(), None)),
+    ))
+}
+
+fn weigh(signer: u8, number: u64) -> Operation {
+    let disk = DiskSize { capacity_bytes: Some(5), is_short_of_room: false };
+    Operation::Weigh(signed(signer, Weight { node: Id([0; 32]), number, disk }))
 }
 
 fn count(page: u64) -> Operation {
@@ -217,6 +227,13 @@ fn an_inline_write_that_both_sides_took_is_no_conflict_and_its_second_body_can_b
     );
 }
 
+#[test]
+fn only_a_node_itself_says_its_weight_and_an_old_weight_cannot_be_replayed() {
+    let mut catalog = Catalog::upgraded(&[weigh(NODE, 2)]);
+    assert_eq!(catalog.apply(&weigh(ADMISSION, 3)), Err(Refusal::Stranger));
+    assert_eq!([1, 3].map(|number| catalog.apply(&weigh(NODE, number))), [SETTLED, APPLIED]);
+}
+
 /// Nodes of different releases stop understanding each other if these change after a release.
 #[test]
 fn golden_bytes_pin_the_operations_of_level_2() {
@@ -228,8 +245,9 @@ fn golden_bytes_pin_the_operations_of_level_2() {
         label(ADMISSION, "nas"),
         count(3),
         Operation::Discard(signed(ALICE, discard)),
+        weigh(NODE, 1),
     ];
     let bytes = operations.map(|it| it.to_bytes());
     assert!(bytes.iter().all(|it| it.starts_with(&[2, 0])));
-    assert_eq!(format!("{:.16}", Id::of(&bytes.concat())), "dbb7a833ce021baa");
+    assert_eq!(format!("{:.16}", Id::of(&bytes.concat())), "ba455fd38a3be13e");
 }

@@ -12,7 +12,7 @@ use super::rules::{Effect, Verdict};
 use super::table::{self, NodeRecord, Tables};
 use crate::error::{Refusal, require};
 use crate::levels::Level;
-use crate::records::Declaration;
+use crate::records::{Declaration, Weight};
 use crate::views::{founders, is_founded};
 
 impl NodeRecord {
@@ -134,6 +134,17 @@ impl Draft<'_> {
         Ok(Effect::Applied)
     }
 
+    pub(super) fn set_weight(&mut self, signed: &Signed<Weight>) -> Verdict {
+        let weight = signed.unverified();
+        let member = self.view().member(signed.signer());
+        require(member.is_some_and(|it| it.id == weight.node), Refusal::Stranger)?;
+        if self.weight(&weight.node)?.is_some_and(|old| !weight.replaces(old.unverified())) {
+            return Ok(Effect::Settled);
+        }
+        self.put(table::weight(&weight.node), signed);
+        Ok(Effect::Applied)
+    }
+
     pub(super) fn announce(&mut self, signed: &Signed<Announcement>) -> Verdict {
         let Announcement { id, epoch, news } = signed.unverified();
         let key = signed.signer();
@@ -178,6 +189,10 @@ impl Draft<'_> {
             }
             (News::Ready, Some(member)) if member.role != Role::Joining => {
                 return Ok(Effect::Settled);
+            }
+            // Otherwise the nodes of one site could pass for several sites, and fill a core.
+            (News::Ready, _) if is_level_two && id.needs_label() && self.label(id)?.is_none() => {
+                return Err(Refusal::OutOfStep);
             }
             (News::Ready, _) => view.ready(key, &self.genesis().settings)?,
             (News::Gone, _) => {

@@ -19,7 +19,7 @@ use crate::levels::Level;
 use crate::records::{
     BucketName, BucketRecord, CopyReceipt, Declaration, Discard, Enrolment, INLINE_BYTES, Lease,
     MAX_REGION_BYTES, MAX_SHARDS, MultipartUpload, NameRecord, PartRecord, Release, SegmentRecord,
-    SettingsRecord, Supported, VerifiedRecord, by_admission_key,
+    SettingsRecord, Supported, VerifiedRecord, Weight, by_admission_key,
 };
 use crate::sync::lock;
 use crate::views::Part;
@@ -69,13 +69,15 @@ pub enum Operation {
     Settings { position: Id, record: Signed<SettingsRecord>, votes: Vec<Vote> },
     /// Removes a node at once. If the node comes back, it may only hand over what it has, and leave.
     DeclareDead(Signed<Declaration>),
-    /// Names a node.
+    /// Gives a node a name or a site.
     Label(Signed<NodeLabel>),
     /// Counts one more page of the names in a bucket that dates from level 1. It needs no signature,
     /// since it can only make the tally of the bucket more complete.
     Count { bucket: BucketName, page: u64 },
     /// Discards a conflict without releasing its object.
     Discard(Signed<Discard>),
+    /// Stores what a node says about the size of its disk.
+    Weigh(Signed<Weight>),
 }
 
 /// A voter's public key and its signature.
@@ -211,7 +213,8 @@ impl Operation {
             | Self::DeclareDead(_)
             | Self::Label(_)
             | Self::Count { .. }
-            | Self::Discard(_) => Level::TWO,
+            | Self::Discard(_)
+            | Self::Weigh(_) => Level::TWO,
         }
     }
 
@@ -238,6 +241,7 @@ impl Operation {
             Self::Settings { position, .. } => *position,
             Self::DeclareDead(signed) => signed.unverified().node,
             Self::Label(signed) => signed.unverified().node,
+            Self::Weigh(signed) => signed.unverified().node,
             Self::Count { bucket, .. } => bucket.position(),
             Self::Discard(signed) => signed.unverified().name.bucket().position(),
         }
@@ -256,6 +260,7 @@ impl Operation {
             | Self::Settings { .. }
             | Self::DeclareDead(_)
             | Self::Label(_)
+            | Self::Weigh(_)
             | Self::Count { .. } => None,
             Self::Release(signed) => Some(signed.signer()),
             Self::Discard(signed) => Some(signed.signer()),
@@ -321,6 +326,7 @@ impl Operation {
             Self::Merge(record) => verify_name(record, id).map(drop),
             Self::DeclareDead(signed) => by_admission_key(signed, genesis).map(drop),
             Self::Label(signed) => by_admission_key(signed, genesis).map(drop),
+            Self::Weigh(signed) => Ok(signed.verify(id).map(drop)?),
             Self::Count { .. } => Ok(()),
             Self::Discard(signed) => Ok(signed.verify(id).map(drop)?),
             Self::Settings { record, votes, .. } => {

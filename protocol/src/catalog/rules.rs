@@ -60,6 +60,7 @@ impl Draft<'_> {
             Operation::Evict(signed) => self.evict(signed),
             Operation::DeclareDead(signed) => self.declare_dead(signed),
             Operation::Label(signed) => self.set_label(signed),
+            Operation::Weigh(signed) => self.set_weight(signed),
             Operation::Count { bucket, page } => self.count(bucket, *page),
             Operation::Open(signed) => self.open(signed),
             Operation::Part(signed) => self.add_part(signed),

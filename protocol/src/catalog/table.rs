@@ -20,7 +20,7 @@ use crate::levels::Level;
 use crate::records::{
     BucketName, BucketRecord, Conflict, Declaration, Enrolment, Lease, MultipartUpload, NameRecord,
     ObjectId, ObjectName, PendingDeletion, SegmentRecord, SettingsRecord, Slot, Upload,
-    UploadOutcome,
+    UploadOutcome, Weight,
 };
 
 pub(super) const SETTINGS: u8 = b'a';
@@ -42,6 +42,7 @@ pub(super) const SEGMENTS: u8 = b's';
 pub(super) const TOMBSTONES: u8 = b't';
 pub(super) const UPLOAD_OUTCOMES: u8 = b'u';
 pub(super) const EVICTIONS: u8 = b'v';
+const WEIGHTS: u8 = b'w';
 pub(super) const CONFLICTS: u8 = b'x';
 /// Parts sort after `MULTIPARTS`, so that a merge opens each upload before it adds the parts.
 pub(super) const PARTS: u8 = b'y';
@@ -103,6 +104,10 @@ pub(super) fn declaration(node: &Id) -> Key<Signed<Declaration>> {
 
 pub(super) fn label(node: &Id) -> Key<Signed<NodeLabel>> {
     key(*node, LABELS, &[])
+}
+
+pub(super) fn weight(node: &Id) -> Key<Signed<Weight>> {
+    key(*node, WEIGHTS, &[])
 }
 
 pub(super) fn eviction(position: Id) -> Key<Signed<Eviction>> {
@@ -258,6 +263,10 @@ pub trait Tables {
 
     fn label(&self, node: &Id) -> Result<Option<Signed<NodeLabel>>, Error> {
         self.get(&label(node))
+    }
+
+    fn weight(&self, node: &Id) -> Result<Option<Signed<Weight>>, Error> {
+        self.get(&weight(node))
     }
 
     fn is_owner(&self, key: &PublicKey) -> Result<bool, Error> {

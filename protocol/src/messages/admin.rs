@@ -37,10 +37,6 @@ pub struct SignUpgrade(pub Signed<SettingsRecord>);
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct PushDeclarations(pub Vec<Signed<Declaration>>);
 
-/// Asks for the labels of the members of every cluster whose log a node follows.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct GetLabels;
-
 /// Asks for the node's quota, and how much of it the caller has used. `None` if it has no quota.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct GetQuota;

@@ -8,14 +8,16 @@
 //! need a higher level than the request had, the node refuses and names that level.
 
 mod admin;
+mod placement;
 mod report;
 mod requests;
 mod table;
 
 pub use self::admin::{
-    GetLabels, GetLevels, GetQuota, GetSettings, GetUsage, Inspection, Levels, OwnerRow,
-    PushDeclarations, PushSettings, QuotaUse, SignUpgrade,
+    GetLevels, GetQuota, GetSettings, GetUsage, Inspection, Levels, OwnerRow, PushDeclarations,
+    PushSettings, QuotaUse, SignUpgrade,
 };
+pub use self::placement::{GetLoad, GetSiteRisk, GetTraits, Load, SignedTraits, SiteRisk};
 pub use self::report::{
     Attendance, COUNT_TIMEOUT, NodeReport, Offence, RepairCounts, Risk, Suspicion,
 };

@@ -4,12 +4,13 @@ use std::time::Duration;
 
 use datacube_codec::Hash;
 use datacube_consensus::Certificate;
-use datacube_overlay::{Genesis, Id, NetworkId, NodeLabel, PublicKey, Signature, Signed};
+use datacube_overlay::{Genesis, Id, NetworkId, PublicKey, Signature, Signed};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use self::CatalogUse::{AsIs, CaughtUp, Unused};
 use super::admin::*;
+use super::placement::*;
 use super::report::{NodeReport, Risk};
 use super::requests::*;
 use crate::catalog::Vouching;
@@ -216,9 +217,11 @@ requests! {
     43 PushSettings -> (), QUICK, Anyone;
     44 SignUpgrade -> Signature, AGREED, Nodes;
     45 PushDeclarations -> (), QUICK, Anyone;
-    46 GetLabels -> Vec<Signed<NodeLabel>>, QUICK, OwnersAndNodes;
+    46 GetTraits -> SignedTraits, QUICK, OwnersAndNodes;
     47 GetQuota -> Option<QuotaUse>, QUICK, OwnersAndNodes;
     48 GetUsage -> Vec<(PublicKey, OwnerRow)>, BULK, OwnersAndNodes;
+    49 GetLoad -> Load, QUICK, OwnersAndNodes;
+    50 GetSiteRisk -> SiteRisk, QUICK, OwnersAndNodes;
 }
 
 #[cfg(test)]

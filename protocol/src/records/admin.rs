@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use datacube_overlay::{
-    Genesis, Id, Identity, NodeLabel, NodeName, PublicKey, Signable, Signed, encoding,
+    Genesis, Id, Identity, Labels, NodeLabel, PublicKey, Signable, Signed, encoding,
 };
 use serde::{Deserialize, Serialize};
 
@@ -99,7 +99,7 @@ impl AdminRecords {
         genesis: &Genesis,
         admission: &Identity,
         default_class: Class,
-        founder: Option<NodeName>,
+        founder: Labels,
     ) -> Self {
         let network = genesis.id();
         let settings = SettingsRecord {
@@ -108,11 +108,10 @@ impl AdminRecords {
             default_class,
             ..SettingsRecord::founding(genesis)
         };
-        let label =
-            |name| Signed::new(NodeLabel::first(genesis.founder.0, name), admission, &network);
+        let label = (!founder.is_empty()).then(|| NodeLabel::first(genesis.founder.0, founder));
         Self {
             settings: Some(Signed::new(settings, admission, &network)),
-            labels: Vec::from_iter(founder.map(label)),
+            labels: Vec::from_iter(label.map(|it| Signed::new(it, admission, &network))),
         }
     }
 }

@@ -14,6 +14,7 @@ mod roster;
 mod segment;
 mod upload;
 mod verified;
+mod weight;
 
 pub use self::admin::{AdminRecords, Declaration, SettingsRecord, Supported, by_admission_key};
 pub use self::class::{
@@ -35,3 +36,4 @@ pub use self::roster::Roster;
 pub use self::segment::{CopyReceipt, MAX_SEALED_BYTES, SegmentRecord, ShareReceipt};
 pub use self::upload::{Lease, PendingDeletion, Release, Upload, UploadOutcome};
 pub use self::verified::VerifiedRecord;
+pub use self::weight::{DiskSize, Weight};

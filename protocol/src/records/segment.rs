@@ -285,6 +285,11 @@ impl SegmentRecord {
         self.kind.scheme().shard_bytes(self.bytes as usize)
     }
 
+    /// The size of one shard, or of one copy if there are no shards.
+    pub fn place_bytes(&self) -> usize {
+        if self.shards() > 0 { self.shard_bytes() } else { self.bytes as usize }
+    }
+
     /// The size of `holding` in bytes.
     pub fn bytes_of(&self, holding: &Holding) -> usize {
         if holding.is_whole {

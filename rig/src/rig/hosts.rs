@@ -5,7 +5,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use datacube_node::{Client, Error, Network, Node};
-use datacube_overlay::{Address, Guest, Id, Identity, Member, PublicKey, Role, Transport};
+use datacube_overlay::{
+    Address, Guest, Id, Identity, Labels, Member, NodeLabel, PublicKey, Role, Signed, SiteName,
+    Transport, encoding, positions,
+};
 use datacube_storage::{MemoryStore, Reader};
 use futures_util::future::join_all;
 
@@ -13,7 +16,7 @@ use datacube_protocol::Level;
 use tracing::Instrument;
 
 use super::fabric::{Disk, Fabric};
-use super::{Rig, WAIT_TIMEOUT, eventually};
+use super::{Rig, WAIT_TIMEOUT, eventually, site_name};
 use crate::peers::{Conduct, Misbehaviour};
 
 pub(super) struct Host {
@@ -23,6 +26,11 @@ pub(super) struct Host {
     disk: Disk,
     is_full: Arc<AtomicBool>,
     conduct: Conduct,
+    site: Option<SiteName>,
+    /// The label that came with its invitation.
+    label: Option<Signed<NodeLabel>>,
+    /// Overrides the capacity in the rig's options.
+    capacity_bytes: Option<u64>,
     /// The highest protocol level of the program that is installed on it.
     highest_level: Level,
     /// What its home directory would have.
@@ -41,6 +49,8 @@ pub(super) struct Recruit {
     pub(super) identity: Identity,
     pub(super) id: Id,
     pub(super) address: Address,
+    pub(super) site: Option<SiteName>,
+    label: Option<Signed<NodeLabel>>,
     transport: Arc<dyn Transport>,
 }
 
@@ -93,8 +103,20 @@ impl Rig {
     pub async fn try_admit_at(&mut self, places: &[Option<u8>]) -> Vec<(usize, Error)> {
         let (network, mut joins) = (self.network(), Vec::new());
         for (number, place) in (self.hosts.len()..).zip(places) {
-            let recruit = self.recruit(number, *place);
-            let invitation = self.invite_to(&network, Guest::Node(recruit.id), WAIT_TIMEOUT);
+            let mut recruit = self.recruit(number, *place);
+            let mut invitation = self.invite_to(&network, Guest::Node(recruit.id), WAIT_TIMEOUT);
+            if recruit.site.is_some() {
+                let labels = Labels::new(None, recruit.site.clone());
+                invitation =
+                    invitation.labelled(&self.admission, labels).expect("it is for a node");
+                recruit.id = invitation.grant().position();
+                if self.machines.drops_labels {
+                    // The label is no part of this encoding.
+                    invitation =
+                        encoding::decode(&encoding::encode(&invitation)).expect("it decodes");
+                }
+                recruit.label = invitation.label().cloned();
+            }
             let (owner, environment) = (self.owner.clone(), self.fabric.environment(&mut self.rng));
             let caller = self.fabric.client(&owner);
             joins.push(async move {
@@ -118,13 +140,19 @@ impl Rig {
 
     pub(super) fn recruit(&mut self, number: usize, place: Option<u8>) -> Recruit {
         let (identity, mut id) = (self.identity(), Id(self.environment.random()));
+        let site = self.machines.sites.iter().cycle().nth(number).copied().map(site_name);
         match place {
             Some(byte) => id.0[0] = byte,
             None if self.scatters => {}
+            None if site.is_some() => {
+                let taken =
+                    Vec::from_iter(self.hosts.iter().map(|host| (host.id, host.site.clone())));
+                id = positions::choose(&taken, site.as_ref(), id);
+            }
             None => id.0[..2].copy_from_slice(&(number as u16).reverse_bits().to_be_bytes()),
         }
         let (transport, address) = self.fabric.server(&identity, None, &mut self.rng);
-        Recruit { identity, id, address, transport }
+        Recruit { identity, id, address, site, label: None, transport }
     }
 
     pub(super) async fn install(&mut self, recruit: Recruit, known: Network) {
@@ -133,7 +161,8 @@ impl Rig {
     }
 
     fn enrol(&mut self, recruit: Recruit, known: Network) -> Arc<dyn Transport> {
-        let Recruit { identity, id, address, transport } = recruit;
+        let Recruit { identity, id, address, site, label, transport } = recruit;
+        let capacity_bytes = self.machines.capacities.iter().cycle().nth(self.hosts.len()).copied();
         let (disk, conduct) = (self.fabric.disk(), Conduct::default());
         let is_full = Arc::default();
         self.hosts.push(Host {
@@ -143,6 +172,9 @@ impl Rig {
             disk,
             is_full,
             conduct,
+            site,
+            label,
+            capacity_bytes,
             highest_level: self.options.highest_level,
             known,
             node: None,
@@ -154,6 +186,8 @@ impl Rig {
         let (host, mut options) = (&mut self.hosts[number], self.options.clone());
         options.address = Some(host.address.clone());
         options.highest_level = host.highest_level;
+        options.capacity_bytes = host.capacity_bytes.or(options.capacity_bytes);
+        options.records.labels.extend(host.label.clone());
         let (transport, environment) =
             (host.conduct.wrap(transport), self.fabric.environment(&mut self.rng));
         let node = Node::start(
@@ -238,6 +272,30 @@ impl Rig {
     /// The protocol level of the program that is installed on a machine.
     pub fn release(&self, number: usize) -> Level {
         self.hosts[number].highest_level
+    }
+
+    /// Restarts a node with another capacity.
+    pub async fn resize(&mut self, number: usize, capacity_bytes: u64) {
+        self.hosts[number].capacity_bytes = Some(capacity_bytes);
+        self.crash(number).await;
+        self.restart(number).await;
+    }
+
+    /// Puts a node that has joined into a site, as `datacube label` does.
+    pub async fn label(&mut self, number: usize, site: usize) -> Result<(), Error> {
+        let site = Some(site_name(site));
+        self.hosts[number].site = site.clone();
+        self.client().label_node(&self.admission, self.id(number), Labels::new(None, site)).await
+    }
+
+    /// The site that a node was last given.
+    pub fn site(&self, number: usize) -> Option<&SiteName> {
+        self.hosts[number].site.as_ref()
+    }
+
+    /// The nodes of one site.
+    pub fn in_site(&self, site: usize) -> Vec<usize> {
+        (0..self.size()).filter(|node| self.site(*node) == Some(&site_name(site))).collect()
     }
 
     /// Gives a node that is down an empty disk.

@@ -11,7 +11,8 @@ use std::time::Duration;
 
 use datacube_node::{Class, Client, Environment, Error, Network, NodeOptions, ObjectName};
 use datacube_overlay::{
-    Contact, Genesis, Guest, Id, Identity, Invitation, Member, PublicKey, Settings, Transport, View,
+    Contact, Genesis, Guest, Id, Identity, Invitation, Labels, Member, PublicKey, Settings,
+    SiteName, Transport, View,
 };
 use datacube_protocol::Level;
 use datacube_protocol::records::AdminRecords;
@@ -38,12 +39,36 @@ pub struct Setup {
     pub settings: Settings,
     /// Whether ids fall at random, as real ones do. Otherwise each is put in the widest gap.
     pub scatters: bool,
+    /// The sites and the disks that nodes are given.
+    pub machines: Machines,
+}
+
+/// What is dealt to new nodes in turn, by their numbers. An empty list gives them none.
+#[derive(Debug, Clone, Default)]
+pub struct Machines {
+    /// The numbers of sites.
+    pub sites: Vec<usize>,
+    /// Capacities in bytes.
+    pub capacities: Vec<u64>,
+    /// Whether nodes leave the labels in their invitations behind.
+    pub drops_labels: bool,
+}
+
+/// The name of the site with this number.
+pub fn site_name(number: usize) -> SiteName {
+    format!("site-{number}").parse().expect("it is valid")
 }
 
 impl Setup {
     /// This many nodes, and the defaults.
     pub fn of(nodes: usize) -> Self {
         Self { nodes, ..Self::default() }
+    }
+
+    /// The same, with the nodes dealt to this many sites in turn.
+    pub fn with_sites(mut self, sites: usize) -> Self {
+        self.machines.sites = (0..sites).collect();
+        self
     }
 
     /// The same, with this membership timeout.
@@ -106,6 +131,8 @@ pub struct Rig {
     pub rng: SeededRng,
     /// For the nodes that are started from now on.
     pub options: NodeOptions,
+    /// For the nodes that are invited from now on.
+    pub machines: Machines,
     /// The power supply of the simulated disks.
     pub power: PowerSupply,
     scatters: bool,
@@ -124,11 +151,12 @@ impl Rig {
 
     async fn new(fabric: Fabric, mut rng: SeededRng, setup: Setup) -> Self {
         let [admission, owner] = [(); 2].map(|()| new_identity(&mut rng));
-        let (environment, Setup { nodes, options, settings, scatters }) =
+        let (environment, Setup { nodes, options, settings, scatters, machines }) =
             (fabric.environment(&mut rng), setup);
         let mut rig = Self {
             rng,
             options,
+            machines,
             power: PowerSupply::new(),
             scatters,
             fabric,
@@ -146,8 +174,12 @@ impl Rig {
             Genesis::new(admission, (founder.id, contact), owner, settings, now.as_secs());
         // A network that an old release founds starts at level 1.
         if rig.options.highest_level == Level::HIGHEST {
-            rig.options.records =
-                AdminRecords::founding(&genesis, &rig.admission, Class::Hybrid, None);
+            rig.options.records = AdminRecords::founding(
+                &genesis,
+                &rig.admission,
+                Class::Hybrid,
+                Labels::new(None, founder.site.clone()),
+            );
         }
         rig.install(founder, Network::new(genesis)).await;
         rig.options.records = AdminRecords::default();

@@ -153,7 +153,11 @@ pub(super) fn requests() -> Vec<Vec<u8>> {
         }
         let (client, admission) = (rig.client(), rig.admission());
         client
-            .name_node(&admission, rig.id(0), "first".parse().expect("it is valid"))
+            .label_node(
+                &admission,
+                rig.id(0),
+                datacube_overlay::Labels::new("first".parse().ok(), None),
+            )
             .await
             .expect("the nodes are up");
         let settings = client.network_settings().await.expect("the nodes are up");

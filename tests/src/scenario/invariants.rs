@@ -1,7 +1,7 @@
 //! What must hold of the views at every moment, and of the network once it is left in peace.
 
 use datacube_node::{Class, Client, Error, ObjectName};
-use datacube_overlay::{Id, Role, View};
+use datacube_overlay::{Id, Member, Role, View};
 use datacube_rig::Rig;
 use datacube_storage::Reader;
 
@@ -83,6 +83,18 @@ pub fn is_settled(rig: &Rig) -> bool {
                 && member.contact.address == rig.address(number)
         })
         && views().all(|view| !view.has_yielded() && view.core().count() == seats)
+}
+
+/// Whether no site has two seats more in a core than another site that has a spare there.
+pub async fn are_seats_spread(client: &Client) -> bool {
+    client.fetch_records().await;
+    let site = |member: &Member| client.node_site(&member.id).ok_or(member.id);
+    client.network().clusters().iter().map(|cluster| cluster.view()).all(|view| {
+        let seats =
+            |member: &Member| view.core().filter(|other| site(other) == site(member)).count();
+        let most = view.core().map(seats).max().unwrap_or(0);
+        view.spares().all(|spare| seats(spare) + 1 >= most)
+    })
 }
 
 /// Whether any running node's disk has a part of the object that is not its to hold.

@@ -21,7 +21,7 @@ use tokio::time::{Instant, sleep};
 use self::churn::Churn;
 use self::clients::Clients;
 use self::invariants::Views;
-pub use self::invariants::{has_surplus, is_settled};
+pub use self::invariants::{are_seats_spread, has_surplus, is_settled};
 pub use self::ledger::Ledger;
 use self::operator::Operator;
 
@@ -42,8 +42,8 @@ pub enum Fault {
     Loss,
     /// Some nodes are cut off from the rest.
     Partitions,
-    /// The network starts on release 0.1. Its operator upgrades it, changes its settings and declares
-    /// nodes dead, rightly and wrongly.
+    /// The network starts on release 0.1. Its operator upgrades it, changes its settings, puts
+    /// nodes in sites, resizes their disks and declares nodes dead, rightly and wrongly.
     Operator,
 }
 
@@ -101,13 +101,19 @@ impl Scenario {
         let mut setup = Setup::of(self.nodes.into()).with_timeout(MEMBERSHIP_TIMEOUT_SECONDS);
         (setup.settings.core_size, setup.options.kept_decisions, setup.scatters) =
             (self.core_size, 16, seed % 2 == 1);
-        if self.faults.contains(&Fault::Operator) {
-            setup.options.highest_level = Level::ONE;
+        // A third of the runs have equal disks and no sites.
+        let sites = [0, 4, 2 + seed as usize / 3 % 5][seed as usize % 3];
+        if sites > 0 {
+            setup.machines.capacities = [1, 8, 2, 16, 4].map(|gibibytes| gibibytes << 30).into();
+        }
+        match self.faults.contains(&Fault::Operator) {
+            true => setup.options.highest_level = Level::ONE,
+            false => setup = setup.with_sites(sites),
         }
         simulate_with(seed, setup, async |rig| {
             rig.options.highest_level = Level::HIGHEST;
             let mut churn = Churn::new(rig, self.core_size);
-            let mut operator = Operator::default();
+            let mut operator = Operator::with_sites(sites);
             let (clients, is_over, mut counts) =
                 (Clients::new(rig), Cell::new(false), Counts::default());
             let mut views = Views::default();
@@ -127,6 +133,10 @@ impl Scenario {
                 operator.finish(rig).await;
             }
             clients.finish(rig, &mut counts).await;
+            eventually("every core was spread over its sites", async || {
+                are_seats_spread(&rig.client()).await
+            })
+            .await;
             views.check(rig, &mut counts);
             counts.add("frames lost", rig.sim_network().traffic().lost);
             counts.add("frames blocked", rig.sim_network().traffic().blocked);

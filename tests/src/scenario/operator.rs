@@ -1,10 +1,10 @@
-//! An operator at work: upgrading a network from level 1, changing its settings, naming its nodes and
-//! declaring them dead, rightly and wrongly.
+//! An operator at work: upgrading a network from level 1, changing its settings, giving its nodes
+//! names and sites, resizing their disks, and declaring them dead, rightly and wrongly.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use datacube_node::overlay::{Id, NodeName};
+use datacube_node::overlay::{Id, Labels, NodeName};
 use datacube_node::{Class, Error, NetworkSettings};
 use datacube_protocol::Level;
 use datacube_protocol::messages::GetSettings;
@@ -20,6 +20,8 @@ const COMMAND_TIMEOUT: Duration = Duration::from_secs(12);
 
 #[derive(Default)]
 pub(super) struct Operator {
+    /// How many sites the nodes are put in, once the network has been upgraded.
+    sites: usize,
     /// Whether `upgrade` has got as far as signing the new level.
     has_upgraded: bool,
     /// The names that were acknowledged, for nodes that have been named only once.
@@ -27,6 +29,10 @@ pub(super) struct Operator {
 }
 
 impl Operator {
+    pub(super) fn with_sites(sites: usize) -> Self {
+        Self { sites, ..Self::default() }
+    }
+
     pub(super) async fn step(
         &mut self,
         rig: &mut Rig,
@@ -56,6 +62,16 @@ impl Operator {
             5 if churn.may_lose_nodes(rig).await => {
                 declare_wrongly(rig, node, churn, storm, counts).await
             }
+            6 | 7 if self.sites > 0 => {
+                let site = rig.rng.below(self.sites);
+                let outcome = timeout(COMMAND_TIMEOUT, rig.label(node, site)).await;
+                counts.add("nodes put in a site", matches!(outcome, Ok(Ok(()))).into());
+            }
+            8 if rig.node(node).is_some() && !rig.machines.capacities.is_empty() => {
+                let capacity_bytes = 1 << (30 + rig.rng.below(5));
+                rig.resize(node, capacity_bytes).await;
+                counts.add("nodes resized", 1);
+            }
             _ => {}
         }
     }
@@ -66,6 +82,7 @@ impl Operator {
             Ok(Err(Error::Declined(_))) => counts.add("upgrades declined", 1),
             Ok(Ok(_)) => {
                 self.has_upgraded = true;
+                rig.machines.sites = (0..self.sites).collect();
                 counts.add("upgrades during faults", 1);
             }
             outcome => {
@@ -79,7 +96,11 @@ impl Operator {
         let client = rig.client_beside(node, None);
         let outcome = timeout(
             COMMAND_TIMEOUT,
-            client.name_node(&rig.admission(), rig.id(node), name.clone()),
+            client.label_node(
+                &rig.admission(),
+                rig.id(node),
+                Labels::new(Some(name.clone()), None),
+            ),
         )
         .await;
         let is_named = matches!(outcome, Ok(Ok(())));

@@ -240,7 +240,11 @@ fn holders_that_cheat_are_caught_in_every_class() {
         for_each_seed(1..2, |seed| {
             simulate_settled(seed, 14, async |rig| {
                 let objects = store(rig, &[class]).await;
-                let cheat = holders_of(rig, &objects[0].0).await.pop().unwrap();
+                let holders = holders_of(rig, &objects[0].0).await;
+                // Audits take samples, so they find a holder of much the soonest.
+                let count = |node, kind| rig.store(node).keys(kind, None, 99).unwrap().len();
+                let held = |node: &usize| count(*node, b"s") + count(*node, b"c");
+                let cheat = holders.into_iter().max_by_key(held).unwrap();
                 let conduct = match offence {
                     Offence::WrongData => rig.corrupt_node(cheat, Corrupter::Data),
                     _ => rig.corrupt_node(cheat, Freeloader(rig.store(cheat))),

@@ -302,6 +302,10 @@ fn writes_go_to_another_home_when_two_of_a_core_are_full() {
         let name = name_at(rig, 0, "key").await;
         let core = rig.numbers(rig.view(0).core());
         let bytes = rig.rng.bytes(8 * SEGMENT_BYTES);
+        // These are too small to be given the seats.
+        for node in rig.numbers(rig.view(0).spares()) {
+            rig.resize(node, 3 << 20).await;
+        }
         for node in &core[..2] {
             rig.crash(*node).await;
             rig.options.capacity_bytes = Some(rig.store(*node).used_bytes());

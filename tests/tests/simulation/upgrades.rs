@@ -65,7 +65,8 @@ fn an_old_program_in_an_upgraded_network_counts_as_down_and_accuses_no_one() {
         rig.destroy(&[1]).await;
         install(rig, 1, Level::ONE).await;
         let client = rig.client();
-        client.name_node(&rig.admission(), rig.id(0), "first".parse().unwrap()).await.unwrap();
+        let labels = datacube_overlay::Labels::new("first".parse().ok(), None);
+        client.label_node(&rig.admission(), rig.id(0), labels).await.unwrap();
         assert_eq!(client.status().await.0.clusters[0].voters_up, 3);
         eventually("a spare voted in its place", async || !rig.view(1).is_voter(&rig.key(1))).await;
         put(&client, &name("later"), &[7; 9000]).await.unwrap();

@@ -1,37 +1,17 @@
-//! Chooses the holders on a segment's roster. Any member may be chosen. Holders are distinct while
-//! there are enough members, and are spread over clusters. A healthy holder is replaced only to
-//! improve that spread.
+//! The rosters of protocol level 1, which takes all nodes to be equal and independent. Holders are
+//! distinct while there are enough members, and are spread over clusters. A healthy holder is
+//! replaced only to improve that spread.
+//!
+//! At every level, this also passes on the shards of a `private` segment, whose owner has planned them.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use datacube_overlay::{Exit, Id, Member, Span, View, placement};
 
+use super::rules::{Preferences, before_copy_moved, follows, is_staying};
+use crate::placement::window;
 use crate::records::{Placement, Roster, SegmentRecord};
 use crate::views::Network;
-
-/// Holders are chosen from the clusters along a segment's hash chain: one cluster for each place on
-/// the roster, plus `SPARE_CLUSTERS`, up to this limit.
-const MAX_CLUSTERS: usize = 32;
-const SPARE_CLUSTERS: usize = 2;
-const MAX_LINKS: usize = 256;
-
-/// The inputs to a choice of holders, other than the views.
-pub struct Preferences<'a> {
-    /// Whether a member can accept data at present.
-    pub is_open: &'a (dyn Fn(&Member) -> bool + Sync),
-    /// Holders to replace, if a replacement is available.
-    pub failed: &'a [Id],
-    /// The node to prefer among equally good candidates.
-    pub favourite: Option<Id>,
-    /// Former holders that are known to have room, and so may be given a place again.
-    pub returning: &'a [Id],
-}
-
-impl Default for Preferences<'_> {
-    fn default() -> Self {
-        Self { is_open: &|_| true, failed: &[], favourite: None, returning: &[] }
-    }
-}
 
 struct Selection<'a> {
     network: &'a Network,
@@ -41,34 +21,15 @@ struct Selection<'a> {
     holders: Vec<Option<Id>>,
 }
 
-/// A position in each cluster that has held part of the segment, or could be chosen to.
-pub(super) fn places(network: &Network, record: &SegmentRecord) -> Vec<Id> {
-    let wanted = MAX_CLUSTERS.min(record.roster.holders.len() + SPARE_CLUSTERS);
-    let mut places = BTreeMap::<Span, Id>::new();
-    if network.clusters().len() <= wanted {
-        return network.clusters().iter().map(|cluster| cluster.view().span().first()).collect();
-    }
-    for link in placement::hash_chain(&record.key).take(MAX_LINKS) {
-        places.insert(network.cluster_of(&link).view().span(), link);
-        if places.len() == wanted {
-            break;
-        }
-    }
-    let listed = record.roster.holders.iter().flatten().chain(&record.roster.former);
-    places.extend(listed.map(|id| (network.cluster_of(id).view().span(), *id)));
-    places.into_values().collect()
-}
-
-/// The next revision of the roster of `record`, or `None` if no change is needed.
-pub fn next(
+pub(super) fn next(
     network: &Network,
     record: &SegmentRecord,
     preferences: &Preferences<'_>,
 ) -> Option<Roster> {
-    if !record.kind.has_roster() {
-        return None;
-    }
-    let places = places(network, record).into_iter().chain(preferences.favourite);
+    let places = window::views(network, &record.key)
+        .into_iter()
+        .map(|(at, _)| at)
+        .chain(preferences.favourite);
     let views = BTreeMap::<Span, &View>::from_iter(
         places.map(|at| network.cluster_of(&at).view()).map(|view| (view.span(), view)),
     );
@@ -97,25 +58,16 @@ pub fn next(
     (selection.holders != record.roster.holders).then(|| record.roster.revised(selection.holders))
 }
 
-/// Whether the home cluster may replace the roster of `old` with `new`. `is_lacking` says whether
-/// the present holder of a place lacks the data for that place. A holder that is staying and has
-/// its data may be replaced only if that spreads the segment more evenly.
-pub fn is_fair(
+/// A holder that is staying and has its data may be replaced only if that spreads the segment more
+/// evenly.
+pub(super) fn is_fair(
     network: &Network,
     old: &SegmentRecord,
     new: &Roster,
     is_lacking: impl Fn(usize) -> bool,
 ) -> bool {
     let stays = |holder: &Option<Id>| holder.is_some_and(|id| is_staying(network, &id));
-    let copies = old.kind.copies();
-    let mut before = old.roster.holders.clone();
-    // A node that gets a copy must give up its shards. Reassigning those shards counts neither as a
-    // move nor as a gain in balance.
-    for (holder, next) in before.iter_mut().zip(&new.holders).skip(copies) {
-        if holder.is_some() && new.holders.iter().take(copies).any(|copy| copy == holder) {
-            *holder = next.filter(|id| is_staying(network, id));
-        }
-    }
+    let before = before_copy_moved(network, old, new);
     let changes =
         || before.iter().zip(&new.holders).enumerate().filter(|(_, (old, new))| old != new);
     let gain = |group: &dyn Fn(&Id) -> Id| {
@@ -124,8 +76,7 @@ pub fn is_fair(
     let needless = || changes().filter(|(place, (old, _))| stays(old) && !is_lacking(*place));
     let load =
         |holders: &[Option<Id>], of: &Option<Id>| holders.iter().filter(|it| *it == of).count();
-    *new == old.roster.revised(new.holders.clone())
-        && changes().all(|(_, (old, new))| stays(new) || (new.is_none() && !stays(old)))
+    follows(network, old, &before, new)
         && needless().count()
             <= gain(&|id| *id) + gain(&|id| network.cluster_of(id).view().span().first())
         // A move that is made for balance must not leave the new holder with more places than the
@@ -134,32 +85,20 @@ pub fn is_fair(
         && needless().all(|(_, (from, to))| load(&new.holders, to) <= load(&before, from))
 }
 
-/// Whether the roster of `record` has an empty place that could be filled.
-pub fn has_vacancy(
-    network: &Network,
-    record: &SegmentRecord,
-    preferences: &Preferences<'_>,
-) -> bool {
-    let filled = |roster: &Roster| roster.holders.iter().flatten().count();
-    next(network, record, preferences).is_some_and(|next| filled(&next) > filled(&record.roster))
-}
-
 /// Whether `holders` are in fewer clusters than the segment could be spread over. Always false for
 /// a `private` segment, because its owner chose the holders on other grounds.
-pub fn is_gathered<'a>(
+pub(super) fn is_gathered<'a>(
     network: &Network,
     record: &SegmentRecord,
     holders: impl IntoIterator<Item = &'a Id>,
 ) -> bool {
     let used =
         BTreeSet::from_iter(holders.into_iter().map(|id| network.cluster_of(id).view().span()));
-    let possible = network.clusters().len().min(record.roster.holders.len()).min(MAX_CLUSTERS);
+    let possible = network.clusters().len().min(record.roster.holders.len()).min(window::POSITIONS);
     record.kind.is_balanced_by_home() && used.len() < possible
 }
 
-/// The former holders whose clusters have less than half of an even share of the roster's places.
-/// That happens to a cluster that was down during the write.
-pub fn passed_over<'a>(network: &'a Network, record: &SegmentRecord) -> Vec<&'a Member> {
+pub(super) fn passed_over<'a>(network: &'a Network, record: &SegmentRecord) -> Vec<&'a Member> {
     let Roster { holders, former, .. } = &record.roster;
     let cluster = |id: &Id| network.cluster_of(id).view().span().first();
     let loads = loads(holders, &cluster);
@@ -170,10 +109,6 @@ pub fn passed_over<'a>(network: &'a Network, record: &SegmentRecord) -> Vec<&'a 
     };
     let members = former.iter().filter(is_underused).filter_map(|id| network.member(id));
     members.filter(|member| member.is_staying()).collect()
-}
-
-fn is_staying(network: &Network, id: &Id) -> bool {
-    network.member(id).is_some_and(|member| member.exit.is_none())
 }
 
 /// A measure of imbalance: the sum of the squares of the groups' loads. Every move that evens out
@@ -271,109 +206,5 @@ impl Selection<'_> {
         move |id| {
             (nodes.get(id).copied().unwrap_or(0), clusters.get(&cluster(id)).copied().unwrap_or(0))
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use datacube_overlay::{Change, Contact, Label, PublicKey, Settings};
-
-    use super::*;
-    use crate::fixtures::{identity, network};
-    use crate::records::{Kind, ObjectId, Recipe, Upload};
-
-    fn view_of(nodes: u8) -> View {
-        (1..nodes).fold(network().genesis().first_view(), |view, node| {
-            let key = identity(node).public_key();
-            let address = "a:1".parse().unwrap();
-            let view = view.admit(Id([node.reverse_bits(); 32]), Contact { key, address }, 0);
-            view.unwrap().ready(&key, &Settings::default()).unwrap()
-        })
-    }
-
-    fn listed(kind: Kind, shards: u32) -> (Network, SegmentRecord) {
-        let upload = Upload {
-            bucket: Id([0; 32]),
-            object: ObjectId([0; 16]),
-            owner: PublicKey([1; 32]),
-            part: 0,
-        };
-        let network = network().assuming(&[&view_of(8)]);
-        let (record, _) = SegmentRecord::new(&[7; 10_000], Recipe { kind, shards }, upload);
-        assert!(has_vacancy(&network, &record, &Preferences::default()));
-        let first = next(&network, &record, &Preferences::default()).unwrap();
-        assert!(is_fair(&network, &record, &first, |_| false));
-        (network, record.with_roster(first))
-    }
-
-    fn split(whole: &View) -> Network {
-        let half = |byte| {
-            let span = Label::of(&Id([byte; 32]), 1).span();
-            let first = whole.members().iter().find(|member| span.contains(&member.id));
-            (span, vec![first.unwrap().contact.key])
-        };
-        let halves = whole.apply(&Change::Split([half(0), half(255)])).unwrap();
-        network().assuming(&[&halves[0], &halves[1]])
-    }
-
-    #[test]
-    fn evening_out_the_clusters_does_not_let_one_node_gather_shards() {
-        let network = split(&view_of(20));
-        let [left, right] = [0, 255].map(|byte| {
-            let members = network.cluster_of(&Id([byte; 32])).view().members();
-            Vec::from_iter(members.iter().map(|member| Some(member.id)))
-        });
-        let mut record = listed(Kind::Archive { needed: 5 }, 12).1;
-        record.roster = Roster { holders: [&left[..9], &right[..3]].concat(), ..Roster::default() };
-        let is_taken = |right: &[Option<Id>]| {
-            let next = record.roster.revised([&left[..6], &right[3..6], &right[..3]].concat());
-            is_fair(&network, &record, &next, |_| false)
-        };
-        assert!(is_taken(&right));
-        assert!(!is_taken(&[&right[..3], &[right[0]; 3]].concat()));
-    }
-
-    #[test]
-    fn the_voters_accept_every_roster_that_evens_out_another() {
-        let whole = view_of(13);
-        let network = split(&whole);
-        let mut record = listed(Kind::Archive { needed: 5 }, 14).1;
-        let mut revisions = 0;
-        for seed in 0..=255 {
-            let holder = |roll: &u8| Some(whole.members()[usize::from(*roll) % 13].id);
-            let holders = Id::of(&[seed]).0[..14].iter().map(holder).collect();
-            record.roster = Roster { holders, ..Roster::default() };
-            while let Some(next) = next(&network, &record, &Preferences::default()) {
-                assert!(is_fair(&network, &record, &next, |_| false), "{seed}");
-                (record.roster, revisions) = (next, revisions + 1);
-            }
-        }
-        assert!(revisions > 256, "no roster needed a second revision");
-    }
-
-    #[test]
-    fn no_holder_can_have_the_others_removed() {
-        for (kind, shards) in [(Kind::Replicated { copies: 3 }, 0), (Kind::Lean, 24)] {
-            let (network, record) = listed(kind, shards);
-            assert!(!has_vacancy(&network, &record, &Preferences::default()));
-            for holder in &record.roster.holders {
-                let mut alone = vec![None; record.roster.holders.len()];
-                alone[0] = *holder;
-                let alone = record.roster.revised(alone);
-                assert!(!is_fair(&network, &record, &alone, |_| true));
-                assert!(has_vacancy(&network, &record.with_roster(alone), &Preferences::default()));
-            }
-        }
-    }
-
-    #[test]
-    fn a_copy_moves_to_a_holder_of_shards_only_if_it_was_lost() {
-        let (network, record) = listed(Kind::Lean, 24);
-        let failed = [record.roster.holders[0].unwrap()];
-        let moved =
-            next(&network, &record, &Preferences { failed: &failed, ..Preferences::default() })
-                .unwrap();
-        assert!(is_fair(&network, &record, &moved, |place| place == 0));
-        assert!(!is_fair(&network, &record, &moved, |_| false));
     }
 }
