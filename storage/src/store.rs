@@ -47,7 +47,7 @@ pub trait Store: Reader {
     /// The contents now, unaffected by later writes. Cheap to take.
     fn snapshot(&self) -> Result<Arc<dyn Reader>, Error>;
 
-    /// The space that the store takes.
+    /// The space that the store takes. A value that compaction is moving counts once.
     fn used_bytes(&self) -> u64;
 
     /// The space that it would take if it were compacted.

@@ -71,6 +71,22 @@ fn space_comes_back_from_packs_and_index_once_no_snapshot_needs_it() {
 }
 
 #[test]
+fn a_store_does_not_look_fuller_while_it_is_compacted() {
+    let directory = tempfile::tempdir().unwrap();
+    let store = PackStore::open(&directory).unwrap();
+    for number in [0, 1, 2, 0, 1] {
+        store.write(Batch::new().put([number], vec![number; 1 << 20]).clone()).unwrap();
+    }
+    let (snapshot, before) = (store.snapshot().unwrap(), store.used_bytes());
+    compact(&store);
+    assert!(disk_bytes(directory.path()) > 8 << 20, "the snapshot keeps the old pack");
+    assert!(store.used_bytes().abs_diff(before) < 1000);
+    drop(snapshot);
+    compact(&store);
+    assert!(store.used_bytes().abs_diff(3 << 20) < 1000);
+}
+
+#[test]
 fn a_deletion_outlives_its_pack_while_an_older_one_has_the_value() {
     let directory = tempfile::tempdir().unwrap();
     let store = PackStore::open(&directory).unwrap();

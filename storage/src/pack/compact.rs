@@ -145,11 +145,13 @@ impl PackStore {
         let tail = &mut *self.tail()?;
         let (view, (index, _), mut changes, mut carried_bytes) =
             (self.view()?, self.current(), Vec::new(), 0);
+        let mut copied = Vec::new();
         for (key, location, value) in moves {
             let is_elsewhere =
                 |number: &u32| *number != location.position.pack.number && tail.space.has(*number);
             match (view.locate(key)?, value) {
                 (Some(now), Some(value)) if now == location => {
+                    copied.push(location);
                     changes.push((key.to_vec(), Some(value)))
                 }
                 (None, None) if index.shadows(key)?.iter().any(is_elsewhere) => {
@@ -161,6 +163,8 @@ impl PackStore {
         }
         self.append(tail, changes)?;
         tail.space.note_carried(tail.writer.end().pack, carried_bytes);
+        copied.into_iter().for_each(|old| tail.space.note_copied(old));
+        self.count(tail);
         Ok(())
     }
 
@@ -173,6 +177,7 @@ impl PackStore {
         let tail = &mut *self.tail()?;
         if tail.space.live_bytes(pack) > 0 {
             tail.space.note_stuck(pack);
+            self.count(tail);
             return Ok(None);
         }
         self.checkpoint(tail)?;

@@ -16,7 +16,7 @@ const ENTRY_BYTES: u64 = 32;
 #[derive(Default)]
 pub(super) struct Space {
     packs: BTreeMap<PackId, Usage>,
-    /// Of every pack on the disk, retired ones too.
+    /// Of every pack on the disk, retired ones too. What compaction has copied counts once.
     used_bytes: u64,
     /// The least that the index could take.
     entry_bytes: u64,
@@ -28,6 +28,8 @@ struct Usage {
     live_bytes: u64,
     /// Deletions that compaction has brought here because they are still needed.
     carried_bytes: u64,
+    /// What compaction has copied out of it, and so does not count as used here.
+    copied_bytes: u64,
     /// Something live in it could not be read. It is tried again when less of it is live.
     is_stuck: bool,
 }
@@ -91,14 +93,26 @@ impl Space {
         self.packs.entry(pack).and_modify(|usage| usage.carried_bytes += bytes);
     }
 
-    pub(super) fn note_stuck(&mut self, pack: PackId) {
-        self.packs.entry(pack).and_modify(|usage| usage.is_stuck = true);
+    pub(super) fn note_copied(&mut self, old: Location) {
+        self.packs.entry(old.position.pack).and_modify(|usage| {
+            let bytes = u64::from(old.record_bytes).min(usage.bytes - usage.copied_bytes);
+            usage.copied_bytes += bytes;
+            self.used_bytes -= bytes;
+        });
     }
 
-    /// Takes `pack` out of the store, and returns its size. That counts as used until it is
+    /// The pack stays for now, so all of it counts as used again.
+    pub(super) fn note_stuck(&mut self, pack: PackId) {
+        self.packs.entry(pack).and_modify(|usage| {
+            usage.is_stuck = true;
+            self.used_bytes += std::mem::take(&mut usage.copied_bytes);
+        });
+    }
+
+    /// Takes `pack` out of the store, and returns how much of it counts as used until it is
     /// [freed](Self::free).
     pub(super) fn retire(&mut self, pack: PackId) -> u64 {
-        self.packs.remove(&pack).map_or(0, |usage| usage.bytes)
+        self.packs.remove(&pack).map_or(0, |usage| usage.bytes - usage.copied_bytes)
     }
 
     pub(super) fn free(&mut self, bytes: u64) {
