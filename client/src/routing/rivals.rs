@@ -24,6 +24,7 @@ use super::poll::Dispute;
 use crate::rpc::{Peers, replay};
 
 const CONTEST_TIMEOUT: Duration = Duration::from_secs(30);
+const MAX_RIVALS: usize = 16;
 
 impl Peers {
     /// Adopts `history`, which extends the known views. If this node has not seen the failures
@@ -87,6 +88,13 @@ impl Peers {
                 );
             }
             let _ = self.adopt(history).await;
+        } else {
+            let spans = dispute.displaced.iter().map(|cluster| cluster.view().span());
+            let clusters = spans.flat_map(|span| history.network.overlapping(span));
+            let voters = clusters.flat_map(|cluster| cluster.view().voters());
+            let others = voters.map(|it| &it.contact).filter(|it| it.key != peer.key);
+            let rivals = std::iter::once(peer).chain(others).take(MAX_RIVALS);
+            *lock(&self.views().rivals) = rivals.cloned().collect();
         }
     }
 

@@ -36,6 +36,8 @@ pub struct ViewCache {
     outranked: Mutex<Vec<(Term, Instant)>>,
     /// Held while a peer's history is compared with ours, so that one comparison runs at a time.
     pub(crate) contest: tokio::sync::Mutex<()>,
+    /// The voters of the last rival history that this node has compared with its own and not adopted.
+    pub rivals: Mutex<Vec<Contact>>,
     adopting: Mutex<()>,
     /// Held while labels and weights are fetched, so that concurrent callers fetch them once.
     pub(crate) fetching_traits: tokio::sync::Mutex<()>,
@@ -78,6 +80,7 @@ impl ViewCache {
             failed,
             outranked,
             contest,
+            rivals: Mutex::default(),
             adopting,
             fetching_traits: Default::default(),
             plans: Arc::default(),

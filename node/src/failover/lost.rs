@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use datacube_overlay::{Contact, Era, Exit, Member, encoding};
 use datacube_protocol::messages::Ping;
+use datacube_protocol::sync::lock;
 use datacube_protocol::views::Network;
 use datacube_protocol::{Level, keyspace};
 use datacube_storage::Batch;
@@ -28,23 +29,35 @@ pub(super) async fn run(failover: Arc<Failover>) {
             .with_lost(|lost| lost.get(turn % lost.len().max(1)).cloned());
         // Only voters and core members make these calls. The other members learn the result from
         // them.
-        let Some(peer) = peer.filter(|_| node.member().as_ref().is_some_and(Member::is_seated))
-        else {
+        if !node.member().as_ref().is_some_and(Member::is_seated) {
             continue;
-        };
-        let calling = node.clone();
-        node.runtime.spawn(async move { call(&calling, &peer).await });
+        }
+        // A quorum must hear of a rival history at about the same time. With many lost nodes that would
+        // seldom happen by turns, so one of that history's voters is called at every turn. They may
+        // have joined it since the partition, and so be on no list of lost nodes.
+        let rival = lock(&node.views().rivals).first().cloned();
+        for peer in rival.clone().into_iter().chain(peer.filter(|it| Some(it) != rival.as_ref())) {
+            node.runtime.spawn(call(node.clone(), peer));
+        }
     }
 }
 
-async fn call(node: &Context, peer: &Contact) {
-    let ping = node.peers.exchange_only(peer, Ping::default(), Default::default());
-    if let Ok(Ok(reply)) = timeout(node.audit_interval(), ping).await
-        && reply.result.is_ok()
-        && Era::of(reply.stamp.epoch) != node.views().cluster_of(&reply.stamp.position).view().era()
-    {
-        node.peers.contest(peer).await;
+async fn call(node: Arc<Context>, peer: Contact) {
+    let follows_rival = follows_rival(&node, &peer).await;
+    if follows_rival == Some(true) {
+        return node.peers.contest(&peer).await;
     }
+    let rivals = &mut *lock(&node.views().rivals);
+    let listed = rivals.iter().position(|rival| *rival == peer).map(|at| rivals.remove(at));
+    rivals.extend(listed.filter(|_| follows_rival.is_none()));
+}
+
+/// `None` if the peer does not answer.
+async fn follows_rival(node: &Context, peer: &Contact) -> Option<bool> {
+    let ping = node.peers.exchange_only(peer, Ping::default(), Default::default());
+    let reply = timeout(node.audit_interval(), ping).await.ok()?.ok()?;
+    let own = node.views().cluster_of(&reply.stamp.position).view().era();
+    Some(reply.result.is_ok() && Era::of(reply.stamp.epoch) != own)
 }
 
 async fn keep_list(failover: Arc<Failover>) {
