@@ -3,19 +3,22 @@
 //!
 //! Each node must show its invitation, so only the holder of the admission key can add votes. The
 //! claim wins if more nodes follow it than follow the clusters that it would displace. A tie goes
-//! to the later era.
+//! to the later era. However many nodes one site has, it loses to two other sites.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use bytes::Bytes;
-use datacube_overlay::{Id, Member, PublicKey};
+use datacube_overlay::{Id, Member, PublicKey, Role};
+use datacube_protocol::Level;
 use datacube_protocol::messages::{Poll, PollReply};
+use datacube_protocol::placement::Site;
 use datacube_protocol::views::{Cluster, Network, is_invited};
+use futures_util::future::join;
 use tokio::time::{Instant, timeout_at};
 
 use super::history::History;
-use crate::rpc::{FanOut, Health, Peers};
+use crate::rpc::{AdminCache, FanOut, Health, Peers};
 
 const TIMEOUT: Duration = Duration::from_millis(1500);
 /// The number of nodes to poll. It is divided among the clusters, so that a cluster with invented
@@ -29,6 +32,8 @@ pub(super) struct Dispute<'a> {
     /// The clusters that the claim would displace.
     pub(super) displaced: Vec<Cluster>,
     pub(super) claim: &'a History,
+    /// Has the nodes' sites.
+    pub(super) admin: &'a AdminCache,
 }
 
 /// A node to ask.
@@ -90,7 +95,18 @@ impl Peers {
                 |(position, _): &(Id, _)| (self.views().cluster_of(position).view().era(), false);
             return Some(PollReply { sides: poll.0.iter().map(era).collect(), credential: None });
         }
-        self.exchange_only(&member.contact, poll, Bytes::new()).await.ok()?.result.ok()
+        // A node has the labels of the clusters nearby. Anyone else needs them to count the sites.
+        let is_near = self.member().is_some_and(|(id, _)| {
+            self.views().network().followers_of(&member.id).any(|follower| follower.id == id)
+        });
+        let labels = async {
+            if !is_near && self.admin().label(&member.id).is_none() {
+                let _ = self.learn_labels_from(&member.contact).await;
+            }
+        };
+        let (reply, ()) =
+            join(self.exchange_only(&member.contact, poll, Bytes::new()), labels).await;
+        reply.ok()?.result.ok()
     }
 }
 
@@ -118,7 +134,11 @@ impl Dispute<'_> {
                     }
                 }
             };
-            add(displaced, |_| true);
+            // A member that is handing its data over has no vote, and so cannot help its history on.
+            match self.admin.settings().level >= Level::TWO {
+                true => add(displaced, |member| member.role != Role::Leaving),
+                false => add(displaced, |_| true),
+            }
             self.own.near(span).for_each(|cluster| add(cluster, Member::is_seated));
             // Ask the claim's clusters in this span, but not their neighbours, whose members the
             // claim could draw from anywhere.
@@ -197,7 +217,26 @@ impl Dispute<'_> {
                 contra.extend(objectors);
             }
         }
-        if contra.is_empty() { (all.len(), 0) } else { (pro.len(), contra.len()) }
+        if contra.is_empty() {
+            return (all.len(), 0);
+        }
+        let traits = self.admin.traits();
+        // A node that hides its label must not make its site look like two.
+        let sites = |ids: Vec<&Id>| {
+            BTreeSet::from_iter(
+                ids.into_iter().map(|id| traits.site(id)).filter(|it| *it != Site::Unknown),
+            )
+        };
+        let for_sites = sites(pro.iter().copied().collect());
+        let against_sites = sites(contra.iter().collect());
+        let is_alone = |own: &BTreeSet<Site>, other: &BTreeSet<Site>| {
+            own.len() <= 1 && other.difference(own).count() >= 2
+        };
+        match (is_alone(&for_sites, &against_sites), is_alone(&against_sites, &for_sites)) {
+            (true, _) => (pro.len().min(contra.len() - 1), contra.len()),
+            (_, true) => (pro.len(), contra.len().min(pro.len().saturating_sub(1))),
+            _ => (pro.len(), contra.len()),
+        }
     }
 }
 

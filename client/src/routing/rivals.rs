@@ -34,7 +34,12 @@ impl Peers {
             if let Some(first) = history.failovers.first() {
                 let displaced =
                     history.failovers.iter().map(|failover| failover.cluster.clone()).collect();
-                let dispute = Dispute { own: &first.before.0, displaced, claim: &history };
+                let dispute = Dispute {
+                    admin: self.admin(),
+                    own: &first.before.0,
+                    displaced,
+                    claim: &history,
+                };
                 if !self.has_seen_failures(&history) && !self.settle(&dispute).await {
                     history.undo(0);
                 }
@@ -72,7 +77,7 @@ impl Peers {
             .runtime()
             .offload(move || lay_over(peers.views().archive.as_deref(), history, &known))
             .await;
-        let dispute = Dispute { own: &own, displaced, claim: &history };
+        let dispute = Dispute { admin: self.admin(), own: &own, displaced, claim: &history };
         let is_later = |old: &Cluster| {
             history
                 .network

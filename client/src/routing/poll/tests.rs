@@ -1,9 +1,9 @@
 //! Tests of claims that a malicious core could make, against the answers of the nodes nearby.
 
 use datacube_overlay::{
-    Application, Change, Contact, Era, Guest, Invitation, Label, Settings, View,
+    Application, Change, Contact, Era, Guest, Invitation, Label, Labels, NodeLabel, Settings, View,
 };
-use datacube_protocol::fixtures::{ADMISSION, ALICE, identity, network};
+use datacube_protocol::fixtures::{ADMISSION, ALICE, identity, network, signed};
 
 use super::*;
 use crate::routing::rivals::lay_over;
@@ -60,10 +60,20 @@ fn count(
     displaced: &[&View],
     side: impl Fn(&Member, &View) -> Option<(Era, bool)>,
 ) -> (usize, usize) {
+    count_with(&AdminCache::new(network().genesis().clone()), own, claim, displaced, side)
+}
+
+fn count_with(
+    admin: &AdminCache,
+    own: &[&View],
+    claim: &[&View],
+    displaced: &[&View],
+    side: impl Fn(&Member, &View) -> Option<(Era, bool)>,
+) -> (usize, usize) {
     let own = network().assuming(own);
     let claim = History::after(network().assuming(claim));
     let clusters = displaced.iter().map(|view| own.cluster_of(&view.span().first()).clone());
-    let dispute = Dispute { own: &own, displaced: clusters.collect(), claim: &claim };
+    let dispute = Dispute { own: &own, displaced: clusters.collect(), claim: &claim, admin };
     let respondents = dispute.respondents();
     let mut tallies = dispute.tallies(&respondents);
     for respondent in &respondents {
@@ -121,4 +131,23 @@ fn a_client_takes_a_longer_history_from_the_founder_for_a_rival() {
         lay_over(None, history, &network().assuming(&[&a, &b, &c, &d])).1.len()
     };
     assert_eq!((displaced(&first), displaced(&with(first.clone(), 100..200))), (0, 4));
+}
+
+#[test]
+fn one_site_loses_to_two_others_however_many_nodes_it_has() {
+    let whole = with(network().genesis().first_view(), 1..24);
+    let [left, right] = halves(&whole, 1).try_into().unwrap();
+    let usurper = failed_over(&left, &right);
+    let is_hostile = |member: &Member| ![1, 3, 5].map(id).contains(&member.id);
+    let side = |member: &Member, _: &View| {
+        Some(if is_hostile(member) { (usurper.era(), true) } else { (right.era(), false) })
+    };
+    let admin = AdminCache::new(network().genesis().clone());
+    let outcome = || count_with(&admin, &[&left, &right], &[&usurper], &[&right], side);
+    assert_eq!(outcome(), (21, 3));
+    for member in left.members().iter().chain(right.members()).filter(|it| is_hostile(it)) {
+        let label = NodeLabel::first(member.id, Labels::new(None, "attic".parse().ok()));
+        admin.learn_label(&signed(ADMISSION, label)).unwrap();
+    }
+    assert_eq!(outcome(), (2, 3));
 }
