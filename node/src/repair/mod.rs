@@ -21,6 +21,7 @@
 //! | `hand_over.rs` | Drops surplus data once its rightful holders have confirmed theirs |
 //! | `extend.rs` | Adds shards to a segment when too many holders are full |
 //! | `rosters.rs` | Replaces holders on a segment's roster |
+//! | `rebalance.rs`, `shed.rs` | Move healthy data by weight and site; give up what exceeds this node's capacity |
 //! | `loads.rs` | Asks nodes how full they are |
 //! | `refill.rs`, `listing.rs` | Refill a new or damaged store; find the segments that it needs |
 //! | `risk.rs`, `private.rs` | Count degraded items; track those that only their owner can repair |
@@ -37,6 +38,7 @@ mod local;
 mod offer;
 mod plan;
 mod private;
+mod rebalance;
 mod reconcile;
 mod refill;
 mod regenerate;
@@ -44,6 +46,7 @@ mod risk;
 mod rosters;
 mod scheduler;
 mod segment;
+mod shed;
 mod state;
 mod triage;
 mod walk;
