@@ -1,7 +1,7 @@
 //! `status`, and the warning that a small network deserves.
 
 use anyhow::Result;
-use datacube_node::overlay::Address;
+use datacube_node::overlay::{Address, SiteName};
 use datacube_node::program::{self, NodeStatus, Status};
 use datacube_node::{HomeDir, Network};
 
@@ -19,8 +19,7 @@ pub(crate) async fn status(home: &HomeDir, out: Output, via: Option<Address>) ->
         // If no node answers, the table still says which there should be.
         let (status, answered) = program::status(client).await;
         note_if_small(&client.network());
-
-if client.is_embedded() {
+        if client.is_embedded() {
             output::note(
                 "the node runs only for the length of each command; `datacube serve` keeps it up",
             );
@@ -77,6 +76,7 @@ fn text(status: &Status, via: Option<&Address>) -> String {
     }
     if up > 0 {
         lines.push(format!("protocol: {}", status.protocol_in_words()));
+        lines.extend(status.sites_in_words().map(|sites| format!("sites:    {sites}")));
         lines.push(format!("capacity: {}", status.capacity_in_words()));
         lines.push(format!("at risk:  {}", status.risk_in_words()));
         lines.push(format!("repair:   {}", status.repair_in_words()));
@@ -93,12 +93,15 @@ fn text(status: &Status, via: Option<&Address>) -> String {
 
 fn table<'a>(nodes: impl Iterator<Item = &'a NodeStatus> + Clone) -> String {
     let has_names = nodes.clone().any(|node| node.name.is_some());
-    let heading = ["NODE", "ROLE", "ADDRESS", "ID", "VERSION", "STORED", "AGE", "UPTIME", "STATE"];
+    let has_sites = nodes.clone().any(|node| node.site.is_some());
+    let heading =
+        ["NODE", "SITE", "ROLE", "ADDRESS", "ID", "VERSION", "STORED", "AGE", "UPTIME", "STATE"];
     let rows = nodes.map(|node| {
         let [stored, age, uptime] = node.figures();
         let version = node.version.as_deref().unwrap_or("-");
         [
             node.called(),
+            node.site.as_ref().map_or("-", SiteName::as_str),
             node.role,
             node.address.as_str(),
             &node.id[..8],
@@ -114,7 +117,10 @@ fn table<'a>(nodes: impl Iterator<Item = &'a NodeStatus> + Clone) -> String {
         Vec::from_iter([heading.map(String::from)].into_iter().chain(rows).map(Vec::from));
     if !has_names {
         // The first column has the ids already.
-        rows.iter_mut().for_each(|row| _ = row.remove(3));
+        rows.iter_mut().for_each(|row| _ = row.remove(4));
+    }
+    if !has_sites {
+        rows.iter_mut().for_each(|row| _ = row.remove(1));
     }
     output::columns(&rows)
 }

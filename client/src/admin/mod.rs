@@ -1,6 +1,7 @@
 //! Operator tasks: joining a network, upgrading it, changing its settings, evicting from it,
 //! measuring it and reporting its status.
 
+mod capacity;
 mod dead;
 mod evict;
 mod join;
@@ -8,12 +9,14 @@ mod levels;
 mod measure;
 mod names;
 mod settings;
+mod sites;
 mod status;
 mod survey;
 mod units;
 mod usage;
 mod words;
 
+pub use self::capacity::{Forecast, Machine, bucket_of, forecast};
 pub use self::dead::Prognosis;
 pub use self::levels::levels_of;
 pub use self::names::learn_records;

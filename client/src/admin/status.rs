@@ -5,17 +5,20 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use datacube_overlay::{Address, Contact, Exit, Id, Member, NodeName, Role};
+use datacube_overlay::{Address, Contact, Exit, Id, Member, NodeName, Role, SiteName};
 use datacube_protocol::messages::{
-    COUNT_TIMEOUT, GetReport, GetRisk, NodeReport, RepairCounts, Risk,
+    COUNT_TIMEOUT, GetReport, GetRisk, GetSiteRisk, NodeReport, RepairCounts, Risk, SiteRisk,
 };
-use datacube_protocol::views::{Cluster, Network};
+use datacube_protocol::placement::Fleet;
+use datacube_protocol::views::Cluster;
 use futures_util::future::{BoxFuture, join_all, join3};
 use serde::Serialize;
 use tokio::time::{Instant, timeout};
 
+use super::capacity::{Machine, bucket_of, forecast, sum};
 use super::levels::{NodeLevels, committed, levels_of};
 use super::names::learn_records;
+use super::sites::{self, SiteStatus};
 use super::units::count;
 use crate::rpc::{AdminCache, Failure, Peers};
 
@@ -40,6 +43,7 @@ pub struct Status {
     pub capacity: Capacity,
     pub risk: NetworkRisk,
     pub repair: Repair,
+    pub sites: Vec<SiteStatus>,
     pub clusters: Vec<ClusterStatus>,
     pub nodes: Vec<NodeStatus>,
 }
@@ -50,6 +54,14 @@ pub struct Capacity {
     pub used_bytes: u64,
     pub free_bytes: u64,
     pub full_nodes: usize,
+    /// The users' data that still fits, in the default class.
+    pub usable_bytes: u64,
+    /// The free space that would be left over then.
+    pub unusable_bytes: u64,
+    /// Why that space cannot be used, if there is much of it.
+    pub limit: Option<String>,
+    /// Whether the fleet lets the default class survive the loss of any one site.
+    pub survives_site: bool,
 }
 
 #[derive(Debug, Serialize)]
@@ -59,6 +71,8 @@ pub struct NetworkRisk {
     pub short: u64,
     pub critical: u64,
     pub unreadable: u64,
+    /// The items that the loss of some one site would make unreadable.
+    pub in_one_site: u64,
     pub age_seconds: u64,
     /// The labels of the clusters whose data is wholly or partly missing from these counts.
     pub uncounted: Vec<String>,
@@ -69,6 +83,8 @@ pub struct NetworkRisk {
 pub struct Repair {
     pub pending: u64,
     pub failing: u64,
+    /// The segments that have yet to be spread over the sites and clusters.
+    pub to_spread: u64,
     pub repaired_bytes: u64,
 }
 
@@ -94,6 +110,7 @@ pub struct ClusterStatus {
 pub struct NodeStatus {
     pub id: String,
     pub name: Option<NodeName>,
+    pub site: Option<SiteName>,
     /// The version of its program, if it answers.
     pub version: Option<String>,
     /// The highest protocol level that its program supports.
@@ -137,6 +154,7 @@ pub struct Charge {
 struct Heard<'a> {
     reports: Reports,
     risks: BTreeMap<Id, Risk>,
+    site_risks: Vec<SiteRisk>,
     levels: NodeLevels,
     admin: &'a AdminCache,
     now: Duration,
@@ -161,12 +179,17 @@ pub fn gather(peers: &Peers) -> BoxFuture<'_, (Status, Vec<(Contact, Failure)>)>
         let counters = members().filter(|it| it.role == Role::Core && reports.contains_key(&it.id));
         let risks = join_all(counters.map(async |member| {
             let reply = timeout(COUNT_TIMEOUT * 3 / 2, peers.call(&member.contact, GetRisk)).await;
-            Some((member.id, reply.ok()?.ok()?.0))
+            let (risk, _) = reply.ok()?.ok()?;
+            // This is from the same count. Release 0.1 has none.
+            let of_sites =
+                timeout(COUNT_TIMEOUT / 2, peers.call(&member.contact, GetSiteRisk)).await;
+            let of_sites = of_sites.ok().and_then(Result::ok).unwrap_or_default().0;
+            Some(((member.id, risk), of_sites))
         }));
         let up = || Vec::from_iter(members().filter(|it| reports.contains_key(&it.id)));
         let levels = timeout(COUNT_TIMEOUT * 3 / 2, levels_of(peers, up()));
         let (risks, levels, ()) = join3(risks, levels, learn_records(peers, up())).await;
-        let risks = BTreeMap::from_iter(risks.into_iter().flatten());
+        let (risks, site_risks): (BTreeMap<_, _>, _) = risks.into_iter().flatten().unzip();
         let (levels, _) = levels.unwrap_or_default();
         // Counting the data at risk queues repairs, and finds the repairs that only an owner can make.
         // So fetch again the reports that the count may have changed.
@@ -178,17 +201,19 @@ pub fn gather(peers: &Peers) -> BoxFuture<'_, (Status, Vec<(Contact, Failure)>)>
         let (later, _) = peers.ask_all(may_differ.collect(), GetReport).await;
         reports.extend(later);
         let now = peers.runtime().environment.wall_clock();
-        (
-            Status::new(&network, &Heard { reports, risks, levels, admin: peers.admin(), now }),
-            failures,
-        )
+        let heard = Heard { reports, risks, site_risks, levels, admin: peers.admin(), now };
+        (Status::new(&Fleet { network, ..peers.views().fleet() }, &heard), failures)
     })
 }
 
 impl Status {
-    fn new(network: &Network, heard: &Heard<'_>) -> Self {
-        let Heard { reports, risks, levels, admin, .. } = heard;
+    fn new(fleet: &Fleet, heard: &Heard<'_>) -> Self {
+        let Heard { reports, risks, site_risks, levels, admin, .. } = heard;
+        let network = &fleet.network;
         let settings = admin.settings();
+        let bucket = bucket_of(settings.default_class);
+        let forecast =
+            forecast(&machines(fleet, heard), &bucket, network.settings()).unwrap_or_default();
         let clusters = network.clusters().iter();
         let total = |of: fn(&NodeReport) -> u64| sum(reports.values().map(of));
         let risk = |of: fn(&Risk) -> u64| sum(risks.values().map(of));
@@ -219,12 +244,17 @@ impl Status {
                 used_bytes: total(|it| it.used_bytes),
                 free_bytes: total(|it| it.free_bytes.unwrap_or(0)),
                 full_nodes: reports.values().filter(|it| it.is_full()).count(),
+                usable_bytes: forecast.usable_bytes,
+                unusable_bytes: forecast.unusable_bytes,
+                limit: forecast.limit,
+                survives_site: forecast.survives_site,
             },
             risk: NetworkRisk {
                 items: risk(|it| it.items),
                 short: risk(|it| it.short),
                 critical: risk(|it| it.critical),
                 unreadable: risk(|it| it.unreadable),
+                in_one_site: sum(site_risks.iter().map(|it| it.in_one_site)),
                 age_seconds: risks.values().map(|it| it.age.as_secs()).max().unwrap_or(0),
                 uncounted: Vec::from_iter(
                     clusters.clone().filter(is_uncounted).map(|it| it.view().label().to_string()),
@@ -233,8 +263,10 @@ impl Status {
             repair: Repair {
                 pending: total(|it| it.pending_repairs),
                 failing: total(|it| it.failing_repairs),
+                to_spread: sum(site_risks.iter().map(|it| it.crowded)),
                 repaired_bytes: total(|it| it.repaired_bytes),
             },
+            sites: sites::all(fleet, reports, site_risks),
             nodes: nodes.collect(),
             clusters: clusters.map(|cluster| ClusterStatus::new(cluster, heard)).collect(),
         }
@@ -250,9 +282,23 @@ impl Status {
     }
 }
 
-/// Sums with saturation, because a faulty node may report any number.
-fn sum(numbers: impl Iterator<Item = u64>) -> u64 {
-    numbers.fold(0, u64::saturating_add)
+/// The nodes that answer and mean to stay.
+fn machines(fleet: &Fleet, heard: &Heard<'_>) -> Vec<Machine> {
+    let clusters = fleet.network.clusters().iter().enumerate();
+    let members = clusters
+        .flat_map(|(number, it)| it.view().members().iter().map(move |member| (number, member)));
+    let machine = |(cluster, member): (usize, &Member)| {
+        let report = heard.reports.get(&member.id).filter(|_| member.is_staying())?;
+        Some(Machine {
+            name: heard.admin.called(&member.id),
+            site: fleet.traits.site_name(&member.id).map(ToString::to_string),
+            cluster,
+            is_core: member.role == Role::Core,
+            used_bytes: report.used_bytes,
+            free_bytes: report.free_bytes.unwrap_or(0),
+        })
+    };
+    members.filter_map(machine).collect()
 }
 
 /// Whether `member` answers and has the catalog of `cluster`. A member that has lost the catalog
@@ -336,6 +382,7 @@ impl NodeStatus {
         Self {
             id: member.id.to_string(),
             name: admin.name(&member.id),
+            site: admin.traits().site_name(&member.id).cloned(),
             version: levels.get(&member.id).map(|it| it.version.clone()),
             highest_protocol: levels.get(&member.id).map(|it| it.highest.0),
             cluster: cluster.view().label().to_string(),

@@ -3,6 +3,7 @@
 use datacube_overlay::NodeName;
 use datacube_protocol::Level;
 
+use super::sites::SiteStatus;
 use super::status::{ClusterStatus, NodeStatus, Status};
 use super::units::{count, period, size};
 
@@ -73,14 +74,54 @@ impl Status {
         self.nodes.iter().find(|node| node.id == id).map_or(&id[..8], NodeStatus::called)
     }
 
-    /// Describes the used and the free space.
+    /// Describes the used and the free space, how much more data fits, and what limits that.
     pub fn capacity_in_words(&self) -> String {
-        let used = size(self.capacity.used_bytes);
-        let free = size(self.capacity.free_bytes);
-        match self.capacity.full_nodes {
-            0 => format!("{used} used and {free} free"),
-            full => format!("{used} used and {free} free, with {} full", count(full, "node")),
+        let capacity = &self.capacity;
+        let mut space =
+            format!("{} used and {} free", size(capacity.used_bytes), size(capacity.free_bytes));
+        if capacity.full_nodes > 0 {
+            space += &format!(", with {} full", count(capacity.full_nodes, "node"));
         }
+        let room =
+            format!("room for {} of data in {}", size(capacity.usable_bytes), self.default_class);
+        Vec::from_iter([space, room].into_iter().chain(capacity.limit.clone())).join("; ")
+    }
+
+    /// Describes what the loss of a site would do, and what is missing. `None` if no node has a site.
+    pub fn sites_in_words(&self) -> Option<String> {
+        let names = |is_meant: fn(&SiteStatus) -> bool, separator| {
+            let meant = self.sites.iter().filter(|site| is_meant(site));
+            Some(Vec::from_iter(meant.map(|site| site.name.as_str())).join(separator))
+                .filter(|it| !it.is_empty())
+        };
+        let mut parts = vec![names(|_| true, ", ")?];
+        let alone = self.nodes.iter().filter(|node| node.site.is_none()).count();
+        if alone > 0 {
+            parts.push(format!(
+                "{} with no site, each counted as a site of its own",
+                count(alone, "node")
+            ));
+        }
+        let dark = names(|site| site.nodes_up == 0, " or ");
+        parts.extend(dark.iter().map(|dark| format!("no node answers in {dark}")));
+        let sites = self.sites.len() + alone;
+        let class = &self.default_class;
+        if sites == 1 {
+            parts.push("nothing survives its loss; that takes a node in a second site".into());
+        } else if !self.capacity.survives_site && dark.is_none() {
+            parts.push(format!(
+                "too few nodes stand outside the largest site for {class} to survive its loss"
+            ));
+        }
+        match names(|site| site.can_stop_writes, " or ").filter(|_| sites > 1) {
+            Some(needed) if sites < 4 => parts.push(format!("losing {needed} stops writes; avoiding that takes four sites")),
+            Some(needed) => parts.push(format!(
+                "losing {needed} stops writes, until every cluster has a voter in each of four sites"
+            )),
+            None if sites > 1 && dark.is_none() => parts.push("writes go on without any one of them".into()),
+            None => {}
+        }
+        Some(parts.join("; "))
     }
 
     /// Describes how much data is degraded, at risk or unreadable.
@@ -91,11 +132,17 @@ impl Status {
         match risk.short {
             _ if risk.items == 0 && !risk.uncounted.is_empty() => {}
             0 if risk.items == 0 => parts.push("none, for nothing is stored".into()),
+            0 if self.sites.iter().any(|site| site.items_at_risk > 0) => {
+                parts.push(format!("all {all} are in place"))
+            }
             0 => parts.push(format!("none of {all}")),
             short => parts.push(format!("{short} of {all} lack a copy or a shard")),
         }
         if risk.critical > 0 {
             parts.push(format!("{} would not outlive one more node", risk.critical));
+        }
+        for site in self.sites.iter().filter(|site| site.items_at_risk > 0) {
+            parts.push(format!("{} would be lost with site {}", site.items_at_risk, site.name));
         }
         if risk.unreadable > 0 {
             parts.push(format!("{} cannot be read now", risk.unreadable));
@@ -117,10 +164,17 @@ impl Status {
         let down = self.nodes.iter().filter(|node| !node.up).count();
         let busy = self.nodes.iter().filter(|node| node.moving_data == Some(true)).count();
         let mut parts = vec![match busy {
-            0 if self.risk.short > 0 => "waiting".into(),
+            0 if self.risk.short > 0 || repair.to_spread > 0 => "waiting".into(),
             0 => "idle".into(),
             busy => format!("{} at work, with {} queued", count(busy, "node"), repair.pending),
         }];
+        if repair.to_spread > 0 {
+            let all = self.risk.items;
+            parts.push(format!(
+                "{} of {all} yet to be spread over the sites and clusters",
+                repair.to_spread
+            ));
+        }
         if repair.failing > 0 {
             parts.push(format!("{} to be tried again", repair.failing));
         }

@@ -1,6 +1,7 @@
 //! The status page. It is one HTML document with no script, and loads nothing else.
 
 use datacube_client::admin::{ClusterStatus, Status, count, period, size};
+use datacube_overlay::SiteName;
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
 use super::cube;
@@ -65,6 +66,10 @@ fn cards(status: &Status) -> Markup {
     let clusters = match stalled {
         0 => format!("{}, with no quorum lost", count(status.clusters.len(), "cluster")),
         _ => format!("no quorum in {stalled} of {}", count(status.clusters.len(), "cluster")),
+    };
+    let clusters = match status.sites_in_words() {
+        Some(sites) => format!("{clusters}. Sites: {sites}"),
+        None => clusters,
     };
     let fraction =
         |part: u64, whole: u64| if whole == 0 { 0.0 } else { part as f64 / whole as f64 };
@@ -137,10 +142,10 @@ fn table(status: &Status, cluster: &ClusterStatus, own: &str) -> Markup {
                 small.bad[!cluster.is_working()] { (cluster.state_in_words()) }
             }
             table {
-                tr { @for heading in ["Node", "Role", "Address", "Version", "Stored", "Age", "Uptime", "State"] { th { (heading) } } }
+                tr { @for heading in ["Node", "Site", "Role", "Address", "Version", "Stored", "Age", "Uptime", "State"] { th { (heading) } } }
                 @for node in status.nodes_of(cluster) {
                     tr.own[node.id == own] {
-                        td { code title=(node.id) { (node.called()) } } td { (node.role) } td { (node.address) }
+                        td { code title=(node.id) { (node.called()) } } td { (node.site.as_ref().map_or("-", SiteName::as_str)) } td { (node.role) } td { (node.address) }
                         td { (node.version.as_deref().unwrap_or("-")) }
                         @for figure in node.figures() { td { (figure) } }
                         td.(cube::tone(node)) { (node.state) }
