@@ -6,8 +6,35 @@ const DELIMITERS: [u8; 3] = [b',', b';', b'\t'];
 /// So many rows may come before the header.
 const MAX_TITLE_ROWS: usize = 1000;
 
-/// What a column may be called, its usual name first. Case and punctuation do not count.
-pub(crate) type Column = &'static [&'static str];
+/// A column of interest. In its heading, case and punctuation do not count.
+#[derive(Clone, Copy)]
+pub(crate) struct Column {
+    /// What it may be called, its usual name first.
+    pub(crate) names: &'static [&'static str],
+    /// The units that may follow the name in its heading.
+    pub(crate) units: &'static [&'static str],
+    pub(crate) is_optional: bool,
+}
+
+impl Column {
+    pub(crate) const fn named(names: &'static [&'static str]) -> Self {
+        Self { names, units: &[], is_optional: false }
+    }
+
+    pub(crate) const fn optional(names: &'static [&'static str]) -> Self {
+        Self { is_optional: true, ..Self::named(names) }
+    }
+
+    /// The unit in `heading`, which may be empty, if that is this column's heading.
+    pub(crate) fn unit_in(&self, heading: &str) -> Option<&'static str> {
+        let bare = |text: &str| text.to_lowercase().replace(|c: char| !c.is_alphanumeric(), "");
+        let heading = bare(heading);
+        self.names.iter().filter_map(|name| heading.strip_prefix(&bare(name))).find_map(|rest| {
+            let is_unit = |unit: &&str| bare(unit) == rest.strip_prefix("in").unwrap_or(rest);
+            if rest.is_empty() { Some("") } else { self.units.iter().copied().find(is_unit) }
+        })
+    }
+}
 
 /// The cells of a row that is not blank, and the line that it starts on.
 type Record = (usize, Vec<String>);
@@ -15,7 +42,7 @@ type Record = (usize, Vec<String>);
 /// A table that has `N` columns of interest, in any order, and at least one row.
 pub(crate) struct Sheet<const N: usize> {
     columns: [Column; N],
-    places: [usize; N],
+    places: [Option<usize>; N],
     header: Vec<String>,
     records: Vec<Record>,
 }
@@ -29,15 +56,21 @@ impl<const N: usize> Sheet<N> {
         let text = text.replace("\r\n", "\n").replace('\r', "\n");
         let (mut records, start) = find_header(&text, &columns)?;
         let (line, header) = records.drain(..=start).next_back().unwrap_or_default();
-        let mut places = [0; N];
+        let mut places = [None; N];
         for (place, column) in places.iter_mut().zip(columns) {
             *place = match Vec::from_iter(
-                (0..header.len()).filter(|at| names(&header[*at], column)),
+                (0..header.len()).filter(|at| column.unit_in(&header[*at]).is_some()),
             )[..]
             {
-                [at] => at,
-                [] => bail!("line {line}: the header has no column {}", column[0]),
-                _ => bail!("line {line}: the header has the column {} twice", column[0]),
+                [at] => Some(at),
+                [] if column.is_optional => None,
+                [] => bail!("line {line}: the header has no column {}", column.names[0]),
+                [one, other, ..] => bail!(
+                    "line {line}: the header has the column {} twice, as {:?} and {:?}",
+                    column.names[0],
+                    header[one],
+                    header[other]
+                ),
             };
         }
         ensure!(!records.is_empty(), "line {line}: there are no {things} under the header");
@@ -45,11 +78,18 @@ impl<const N: usize> Sheet<N> {
     }
 
     pub(crate) fn heading(&self, column: usize) -> &str {
-        &self.header[self.places[column]]
+        self.places[column].map_or("", |place| &self.header[place])
+    }
+
+    /// The headings that belong to no column of interest.
+    pub(crate) fn other_headings(&self) -> impl Iterator<Item = &String> {
+        let others =
+            self.header.iter().enumerate().filter(|(at, _)| !self.places.contains(&Some(*at)));
+        others.map(|(_, heading)| heading).filter(|heading| !heading.is_empty())
     }
 
     pub(crate) fn column(&self, column: usize) -> impl Iterator<Item = &String> {
-        self.records.iter().filter_map(move |(_, cells)| cells.get(self.places[column]))
+        self.records.iter().filter_map(move |(_, cells)| cells.get(self.places[column]?))
     }
 
     /// What `read` makes of each row. Its error gets the row's line.
@@ -72,16 +112,21 @@ impl<const N: usize> Sheet<N> {
 impl<const N: usize> Cells<'_, N> {
     /// It fails if the cell is empty.
     pub(crate) fn get(&self, column: usize) -> Result<&str> {
-        let cell = self.1.get(self.0.places[column]).filter(|cell| !cell.is_empty());
+        let cell = self.0.places[column]
+            .and_then(|place| self.1.get(place))
+            .filter(|cell| !cell.is_empty());
         cell.map(String::as_str)
-            .with_context(|| format!("its {} is missing", self.0.columns[column][0]))
+            .with_context(|| format!("its {} is missing", self.0.columns[column].names[0]))
     }
 }
 
 /// The records under the delimiter that shows most of a header, and which of them that is.
 fn find_header(text: &str, columns: &[Column]) -> Result<(Vec<Record>, usize)> {
     let known = |(_, cells): &Record| {
-        columns.iter().filter(|column| cells.iter().any(|cell| names(cell, column))).count()
+        columns
+            .iter()
+            .filter(|column| cells.iter().any(|cell| column.unit_in(cell).is_some()))
+            .count()
     };
     let mut best = None;
     for delimiter in DELIMITERS {
@@ -102,7 +147,7 @@ fn find_header(text: &str, columns: &[Column]) -> Result<(Vec<Record>, usize)> {
     let first =
         text.lines().position(|line| !line.trim().is_empty()).context("line 1: it is empty")?;
     best.map(|(_, found)| found).ok_or_else(|| {
-        let header = Vec::from_iter(columns.iter().map(|column| column[0])).join(",");
+        let header = Vec::from_iter(columns.iter().map(|column| column.names[0])).join(",");
         anyhow!("line {}: there is no header; it should be {header}", first + 1)
     })
 }
@@ -125,9 +170,4 @@ fn records(text: &str, delimiter: u8) -> Result<Vec<Record>> {
         records.extend(cells.iter().any(|cell| !cell.is_empty()).then_some((line, cells)));
     }
     Ok(records)
-}
-
-fn names(heading: &str, column: Column) -> bool {
-    let bare = |text: &str| text.to_lowercase().replace(|c: char| !c.is_alphanumeric(), "");
-    column.iter().any(|name| bare(name) == bare(heading))
 }

@@ -22,7 +22,7 @@ pub(crate) use self::lab::{Lab, Rerun};
 pub(crate) use self::network::{
     ChangeableArgs, Dealing, Dev, Evict, Init, LabelArgs, SettingsArgs,
 };
-pub(crate) use self::plan::{Attack, Peer, Plan, Redundancy, Upkeep, Upload};
+pub(crate) use self::plan::{Attack, Capacity, Peer, Plan, Redundancy, Upkeep, Upload};
 pub(crate) use self::s3::S3;
 use self::values::{duration, range, stretch};
 pub(crate) use self::values::{positive, share};

@@ -4,11 +4,14 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::Subcommand;
+use datacube_node::Class;
 
 use super::values::{duration, nines, positive, share, size};
 
 #[derive(Subcommand)]
 pub(crate) enum Plan {
+    /// How much data a set of disks and sites would hold, and what limits that
+    Capacity(Capacity),
     /// How many copies or shards a target takes, and which class is cheapest
     Redundancy(Redundancy),
     /// How to spread an upload over a cloud and peers, so that it is quickest
@@ -19,6 +22,16 @@ pub(crate) enum Plan {
     Upkeep(Upkeep),
     /// The chance that a peer stays, if lifetimes have a Pareto distribution
     Peer(Peer),
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Capacity {
+    /// A table with the column capacity, and perhaps node, site and count, or - for standard input
+    #[arg(value_name = "DISKS.csv")]
+    pub(crate) disks: PathBuf,
+    /// Answer for this class alone [default: every class that needs no cloud]
+    #[arg(long, value_name = "CLASS")]
+    pub(crate) class: Option<Class>,
 }
 
 #[derive(clap::Args)]

@@ -12,8 +12,11 @@ use datacube_node::program;
 use crate::output::{self, count};
 use crate::sheet::{Column, Sheet};
 
-const COLUMNS: [Column; 3] =
-    [&["node", "name", "host"], &["start", "start_seconds"], &["end", "end_seconds"]];
+const COLUMNS: [Column; 3] = [
+    Column::named(&["node", "name", "host"]),
+    Column::named(&["start", "start_seconds"]),
+    Column::named(&["end", "end_seconds"]),
+];
 const MAX_BYTES: u64 = 64 << 20;
 
 /// The most that one time may lie beyond the others without a warning, in times their own span.
@@ -61,7 +64,7 @@ fn parse(text: &str) -> Result<Vec<Session>> {
     let has_dates = sheet.column(1).any(|cell| is_date(cell));
     sheet.rows(|cells| {
         let time = |column: usize| {
-            let (cell, name) = (cells.get(column)?, COLUMNS[column][0]);
+            let (cell, name) = (cells.get(column)?, COLUMNS[column].names[0]);
             let time = seconds(cell).with_context(|| {
                 format!("its {name} is {cell:?}, but a time is in seconds (not milliseconds) like 86400, or is a real date and time like 2026-01-05 09:00:00, with no offset")
             })?;

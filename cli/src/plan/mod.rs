@@ -1,10 +1,14 @@
 //! `plan`: the planner's answers, for people.
 
+mod capacity;
+mod disks;
 mod table;
 mod upload;
 
+use std::path::Path;
+
 use anyhow::{Result, ensure};
-use datacube_node::program::HomeArgs;
+use datacube_node::program::{self, HomeArgs};
 use datacube_planner::classes::{Conditions, Quote};
 use datacube_planner::hypercube::Model;
 use datacube_planner::upload::pareto_availability;
@@ -13,10 +17,12 @@ use serde_json::{Value, json};
 
 use crate::args::{Attack, Peer, Plan, Redundancy, Upkeep};
 use crate::connect::connected;
+use crate::destination::is_standard_stream;
 use crate::output::{self, Output, Usage, count, size};
 
 pub(crate) async fn run(home: &HomeArgs, out: Output, plan: Plan) -> Result<()> {
     match plan {
+        Plan::Capacity(arguments) => capacity::run(out, arguments),
         Plan::Redundancy(arguments) => redundancy(home, out, arguments).await,
         Plan::Upload(arguments) => upload::run(home, out, arguments).await,
         Plan::Attack(arguments) => attack(out, arguments),
@@ -126,6 +132,13 @@ fn upkeep(
         json!({ "bytes_per_second": rate }),
         format!("each member moves {} a second, on average", size(rate.round() as u64)),
     )
+}
+
+fn read_table(path: &Path) -> Result<String> {
+    Ok(match is_standard_stream(path) {
+        true => program::text_of(std::io::stdin())?,
+        false => program::text_of(std::fs::File::open(path)?)?,
+    })
 }
 
 fn percent(share: f64) -> String {

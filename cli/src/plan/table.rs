@@ -4,8 +4,11 @@ use anyhow::{Result, anyhow, ensure};
 
 use crate::sheet::{Column, Sheet};
 
-const COLUMNS: [Column; 3] =
-    [&["name"], &["availability"], &["bandwidth_mbps", "bandwidth_mbits", "bandwidth"]];
+const COLUMNS: [Column; 3] = [
+    Column::named(&["name"]),
+    Column::named(&["availability"]),
+    Column::named(&["bandwidth_mbps", "bandwidth_mbits", "bandwidth"]),
+];
 
 #[derive(Debug, PartialEq)]
 pub(super) struct Row {

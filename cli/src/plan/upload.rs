@@ -1,26 +1,25 @@
 //! `plan upload`.
 
-use std::path::Path;
-
 use anyhow::{Context, Result, bail, ensure};
-use datacube_node::program::{self, HomeArgs};
+use datacube_node::program::HomeArgs;
 use datacube_node::{Connection, HomeDir};
 use datacube_planner::Error;
 use datacube_planner::upload::{Holder, Problem, Timing};
 use serde_json::json;
 
 use super::table::{self, Row};
-use super::{nines_text, percent};
+use super::{nines_text, percent, read_table};
 use crate::args::Upload;
 use crate::connect::connected;
-use crate::destination::is_standard_stream;
 use crate::output::{Output, Usage, printable};
 
 pub(super) async fn run(home: &HomeArgs, out: Output, arguments: Upload) -> Result<()> {
     let Upload { nodes, target, uplink, ffdh, .. } = arguments;
     ensure!(target > 0.0, Usage("the target must be above 0".into()));
     let rows = match &nodes {
-        Some(path) => read(path).with_context(|| format!("cannot use {}", path.display()))?,
+        Some(path) => read_table(path)
+            .and_then(|text| table::parse(&text))
+            .with_context(|| format!("cannot use {}", path.display()))?,
         None => measure(&home.open()?, uplink).await?,
     };
     let holders = rows.iter().map(|row| Holder::new(row.availability, row.megabits * 1e6));
@@ -62,13 +61,6 @@ pub(super) async fn run(home: &HomeArgs, out: Output, arguments: Upload) -> Resu
         "proven_optimal": plan.is_optimal,
     });
     out.result(document, lines.join("\n"))
-}
-
-fn read(path: &Path) -> Result<Vec<Row>> {
-    table::parse(&match is_standard_stream(path) {
-        true => program::text_of(std::io::stdin())?,
-        false => program::text_of(std::fs::File::open(path)?)?,
-    })
 }
 
 async fn measure(home: &HomeDir, megabits: f64) -> Result<Vec<Row>> {

@@ -10,7 +10,8 @@ use std::time::Duration;
 
 use datacube_client::Client;
 pub use datacube_client::admin::{
-    ClusterStatus, NodeStatus, Status, count, size, would_stall_without,
+    ClusterStatus, Forecast, Machine, NodeStatus, Status, bucket_of, count, forecast, size,
+    would_stall_without,
 };
 pub use datacube_client::home_dir::{text_of, text_within};
 use datacube_overlay::Address;
