@@ -3,6 +3,7 @@
 pub mod agreement;
 pub mod fuzz;
 pub mod history;
+pub mod hostile_site;
 pub mod idle;
 pub mod malice;
 pub mod routine;

@@ -9,7 +9,7 @@ use clap::Parser;
 use datacube_rig::{Setup, parse_seeds, simulate_with};
 use datacube_tests::malice::Malice;
 use datacube_tests::scenario::{Counts, Scenario};
-use datacube_tests::{idle, routine, scale};
+use datacube_tests::{hostile_site, idle, routine, scale};
 
 /// Runs real DataCube nodes on a virtual clock. The same arguments always give the same run.
 #[derive(Parser)]
@@ -25,6 +25,12 @@ enum Command {
     },
     /// Replace, fill and spoil disks at the default settings, and require prompt repair after each
     Routine {
+        /// One seed like 17, or a range like 0..1000, which leaves out its end
+        #[arg(long, default_value = "0..10", value_parser = parse_seeds)]
+        seeds: Range<u64>,
+    },
+    /// Turn one site of four malicious at the default settings, and require that no call fails
+    HostileSite {
         /// One seed like 17, or a range like 0..1000, which leaves out its end
         #[arg(long, default_value = "0..10", value_parser = parse_seeds)]
         seeds: Range<u64>,
@@ -69,6 +75,7 @@ fn main() -> ExitCode {
             run(seeds, |seed| scenario.run(seed).0, |seed| scenario.replay(seed))
         }
         Command::Routine { seeds } => run(seeds, routine::run, routine::replay),
+        Command::HostileSite { seeds } => run(seeds, hostile_site::run, hostile_site::replay),
         Command::Scale { seed, nodes, malicious } => measure(seed, nodes, malicious),
         Command::Idle { seed, nodes, objects } => {
             println!("objects  idle frames/s  idle bytes/s");
