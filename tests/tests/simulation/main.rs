@@ -29,8 +29,10 @@ mod private;
 mod repair;
 mod reshaping;
 mod routing;
+mod sites;
 mod storms;
 mod upgrades;
+mod weights;
 
 #[global_allocator]
 static ALLOCATOR: datacube_node::program::Allocator = datacube_node::program::Allocator;
