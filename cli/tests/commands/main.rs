@@ -23,4 +23,5 @@ mod reshaping;
 mod resuming;
 mod s3;
 mod salvage;
+mod sites;
 mod sources;
