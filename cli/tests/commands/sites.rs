@@ -60,7 +60,8 @@ fn destroying_any_site_of_four_loses_and_stops_nothing() {
 #[test]
 fn unequal_nodes_take_what_status_and_plan_foresaw() {
     let home = Home::new();
-    let capacities = ["10MiB", "20MiB", "20MiB", "30MiB", "150MiB"];
+    // A disk must take many objects, or chance alone leaves a tenth of it unused.
+    let capacities = ["50MiB", "100MiB", "100MiB", "150MiB", "750MiB"];
     let list = capacities.join(",");
     home.ok(&[
         "dev",
