@@ -10,6 +10,7 @@ use datacube_protocol::Error;
 use datacube_protocol::placement::roster::LEAN_SHARDS_LEFT;
 use datacube_protocol::records::{Class, Kind, Recipe, Sizing};
 use futures_util::future::BoxFuture;
+use tokio::time::Instant;
 
 use super::planner::{UploadPlanner, invalid};
 use super::stored::Shortfall;
@@ -109,7 +110,13 @@ impl Client {
                     Choice::of(Shape::Lean { shards })?.wanting(LEAST_LEAN_NODES, nodes)
                 }
                 Sizing::CodeForTarget => {
-                    let conditions = self.conditions().await?;
+                    let mut conditions = self.conditions().await?;
+                    // Nodes may have joined since they were last counted.
+                    if conditions.nodes < LEAST_ARCHIVE_NODES {
+                        self.peers().survey_all(Instant::now()).await;
+                        *self.0.measured.lock().await = None;
+                        conditions = self.conditions().await?;
+                    }
                     let quote = conditions.archive(risk).ok_or_else(|| {
                     Error::Invalid(format!(
                         "the archive class needs at least {LEAST_ARCHIVE_NODES} nodes, and this network has {}; add nodes, or use another class",
