@@ -84,6 +84,21 @@ pub(super) fn cheapest(
     counts
 }
 
+/// The cost of a placement, or `None` if it uses a slot that does not exist.
+pub(super) fn total(
+    disks: &[Disk],
+    counts: &[u32],
+    cost: impl Fn(Edge, u32) -> Option<Cost>,
+) -> Option<Cost> {
+    let groups = [Grouping::Sites, Grouping::Clusters].into_iter().flat_map(|grouping| {
+        let sums = sums(disks, grouping, counts).into_iter().enumerate();
+        sums.map(move |(group, count)| (Edge::Group(grouping, group), count))
+    });
+    let edges = counts.iter().enumerate().map(|(disk, count)| (Edge::Disk(disk), *count));
+    let slots = edges.chain(groups).flat_map(|(edge, count)| (0..count).map(move |it| (edge, it)));
+    slots.map(|(edge, slot)| cost(edge, slot)).sum()
+}
+
 /// Extends the path `from` through a disk, and puts the result in `to` if it is cheaper.
 fn relax(from: Option<Path>, step: Option<Cost>, disk: usize, to: &mut Option<Path>) -> bool {
     let Some(cost) = from.zip(step).map(|(from, step)| from.cost + step) else { return false };

@@ -94,18 +94,11 @@ impl Plan {
         if self.crowding(held) == 0 {
             return held.to_vec();
         }
-        flow::cheapest(
-            &self.disks,
-            &vec![0; held.len()],
-            held.iter().sum(),
-            |edge, slot| match edge {
-                Edge::Disk(disk) if slot < held[disk] => {
-                    Some(self.cost(key, edge, slot)? - cost::KEPT)
-                }
-                Edge::Disk(disk) if !is_open(disk) => None,
-                _ => self.cost(key, edge, slot),
-            },
-        )
+        let cost = |edge, slot| match edge {
+            Edge::Disk(disk) if slot >= held[disk] && !is_open(disk) => None,
+            _ => self.cost_from(key, held, edge, slot),
+        };
+        flow::cheapest(&self.disks, &vec![0; held.len()], held.iter().sum(), cost)
     }
 
     /// The placement of a new segment when every disk is open.
@@ -173,7 +166,15 @@ impl Plan {
         let gains = |disk: usize| next[disk] > held[disk];
         let best = self.best(key);
         let is_evening = (0..held.len()).all(|disk| !gains(disk) || next[disk] <= best[disk]);
-        (is_evening && self.is_as_spread(next, held)) || self.spread(key, held, gains) == next
+        // Two placements can cost the same. Which of them wins depends on the other disks that are open.
+        let is_spreading = || {
+            let [spread, next] = [&self.spread(key, held, gains), next].map(|counts| {
+                let cost = |edge, slot| self.cost_from(key, held, edge, slot);
+                (counts.iter().sum::<u32>(), flow::total(&self.disks, counts, cost))
+            });
+            spread == next
+        };
+        (is_evening && self.is_as_spread(next, held)) || is_spreading()
     }
 
     fn is_as_spread(&self, next: &[u32], held: &[u32]) -> bool {
@@ -205,6 +206,12 @@ impl Plan {
             excess(&flow::sums(&self.disks, grouping, held), &self.of_groups[grouping as usize])
         });
         [excess(held, &self.of_disks), sites, clusters]
+    }
+
+    /// The cost of a slot, less the gain for keeping it if it is `held`.
+    fn cost_from(&self, key: u64, held: &[u32], edge: Edge, slot: u32) -> Option<Cost> {
+        let is_held = matches!(edge, Edge::Disk(disk) if slot < held[disk]);
+        Some(self.cost(key, edge, slot)? - Cost::from(is_held) * cost::KEPT)
     }
 
     fn cost(&self, key: u64, edge: Edge, slot: u32) -> Option<Cost> {

@@ -50,28 +50,37 @@ fn sizes() -> impl Strategy<Value = usize> {
     prop_oneof![4 => 1..=12usize, 4 => 12..=60usize, 1 => 60..=1000usize, 1 => Just(1000)]
 }
 
+fn assert_caps_are_met(seed: u64, nodes: usize, shape: Shape) {
+    let mut rng = Rng::new(seed);
+    let disks = rng.fleet(nodes);
+    let plan = Plan::new(disks.clone(), shape);
+    let (places, limits) = attainable(&disks, shape);
+    for _ in 0..8 {
+        let key = rng.next();
+        // Start as well from a placement that ignores the caps, as release 0.1 would leave it.
+        let mut gathered = vec![0; nodes];
+        (0..places).for_each(|place| gathered[(place / shape.most_per_disk) as usize] += 1);
+        let spread = plan.spread(key, &gathered, |_| true);
+        assert!(plan.is_justified(key, &gathered, &spread));
+        for counts in [plan.best(key), spread] {
+            let [site, disk, cluster] = most(&disks, &counts);
+            assert_eq!(counts.iter().sum::<u32>(), places);
+            assert!(site <= limits.site && disk <= limits.disk && cluster <= limits.cluster);
+            assert_eq!(plan.breaches(&counts), Breaches::default());
+        }
+    }
+}
+
+/// The proposer and the voters consider different disks, and so break this fleet's tie differently.
+#[test]
+fn either_of_two_equally_good_ways_to_spread_is_justified() {
+    assert_caps_are_met(7_898_177_418_425_407_294, 37, Shape::shards(36, 24));
+}
+
 proptest! {
     #[test]
     fn every_cap_that_can_be_met_is_met(seed: u64, nodes in sizes(), shape in 0..3usize) {
-        let mut rng = Rng::new(seed);
-        let disks = rng.fleet(nodes);
-        let shape = shapes()[shape];
-        let plan = Plan::new(disks.clone(), shape);
-        let (places, limits) = attainable(&disks, shape);
-        for _ in 0..8 {
-            let key = rng.next();
-            // Start as well from a placement that ignores the caps, as release 0.1 would leave it.
-            let mut gathered = vec![0; nodes];
-            (0..places).for_each(|place| gathered[(place / shape.most_per_disk) as usize] += 1);
-            let spread = plan.spread(key, &gathered, |_| true);
-            prop_assert!(plan.is_justified(key, &gathered, &spread));
-            for counts in [plan.best(key), spread] {
-                let [site, disk, cluster] = most(&disks, &counts);
-                prop_assert_eq!(counts.iter().sum::<u32>(), places);
-                prop_assert!(site <= limits.site && disk <= limits.disk && cluster <= limits.cluster);
-                prop_assert_eq!(plan.breaches(&counts), Breaches::default());
-            }
-        }
+        assert_caps_are_met(seed, nodes, shapes()[shape]);
     }
 
     #[test]
