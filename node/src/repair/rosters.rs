@@ -53,8 +53,7 @@ async fn replace_holders_with(
     if roster::is_weighted(&node.views().fleet(), record) {
         repair.loads.refresh(node, record).await;
     }
-    let is_open =
-        |member: &Member| is_open(node, member) && !repair.loads.rules_out(node, member, record);
+    let is_open = |member: &Member| can_take_place(repair, member, record);
     let favourite = repair.last_reader(&record.key);
     let preferences = Preferences { is_open: &is_open, failed, favourite, returning };
     let Some(next) = roster::next(&node.views().fleet(), record, &preferences) else {
@@ -71,6 +70,10 @@ pub(super) fn is_open(node: &Context, member: &Member) -> bool {
         && node.suspicions.lasted(&member.contact.key).is_zero()
 }
 
+fn can_take_place(repair: &Repair, member: &Member, record: &SegmentRecord) -> bool {
+    is_open(&repair.node, member) && !repair.loads.rules_out(&repair.node, member, record)
+}
+
 pub(super) fn is_due(
     repair: &Repair,
     record: &SegmentRecord,
@@ -78,8 +81,7 @@ pub(super) fn is_due(
     returning: &[Id],
 ) -> bool {
     let node = &repair.node;
-    let is_open =
-        |member: &Member| is_open(node, member) && !repair.loads.rules_out(node, member, record);
+    let is_open = |member: &Member| can_take_place(repair, member, record);
     let preferences = Preferences { is_open: &is_open, failed, favourite: None, returning };
     roster::next(&node.views().fleet(), record, &preferences).is_some()
 }

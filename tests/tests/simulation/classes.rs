@@ -380,3 +380,15 @@ fn a_bucket_has_a_default_class_and_an_object_can_move_to_another() {
         assert!(matches!(client.convert(&new, &options()).await, Err(Error::Replaced)));
     });
 }
+
+#[test]
+fn a_client_that_counted_too_few_nodes_for_archive_counts_again() {
+    simulate_with(0, Setup::of(3), async |rig| {
+        let (client, name) = (rig.client(), "bucket/key".parse().unwrap());
+        let refused = put_as(&client, Class::Archive, &name, &[7; 5000]).await.unwrap_err();
+        assert!(refused.to_string().contains("at least 4 nodes"), "{refused}");
+        let node = rig.admit().await;
+        rig.until_placed(node).await;
+        put_as(&client, Class::Archive, &name, &[7; 5000]).await.unwrap();
+    });
+}

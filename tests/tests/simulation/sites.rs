@@ -183,15 +183,3 @@ fn a_hostile_site_of_four_corrupts_and_stops_nothing() {
     for_each_seed(0..6, |seed| offences += hostile_site::run(seed).0["false or withheld replies"]);
     assert!(offences > 0);
 }
-
-#[test]
-fn a_client_that_counted_too_few_nodes_for_archive_counts_again() {
-    simulate_with(0, Setup::of(3), async |rig| {
-        let (client, name) = (rig.client(), "bucket/key".parse().unwrap());
-        let refused = put_as(&client, Class::Archive, &name, &[7; 5000]).await.unwrap_err();
-        assert!(refused.to_string().contains("at least 4 nodes"), "{refused}");
-        let node = rig.admit().await;
-        rig.until_placed(node).await;
-        put_as(&client, Class::Archive, &name, &[7; 5000]).await.unwrap();
-    });
-}
