@@ -126,6 +126,7 @@ pub fn is_crowded(fleet: &Fleet, record: &SegmentRecord) -> bool {
     is_weighted(fleet, record) && {
         let layout = Layout::of(fleet, record, &record.roster.holders);
         layout.plan.crowding(&layout.counts(&record.roster.holders)) > 0
+            || weighted::has_misplaced_copy(fleet, record)
     }
 }
 

@@ -205,9 +205,11 @@ fn a_lone_copy_goes_to_the_small_site_if_that_could_not_hold_enough_shards() {
     for (record, first) in segments(Kind::Lean, 24).zip([&fleet, &unlabelled].iter().cycle()) {
         let mut record = record.with_roster(next(first, &record, &Preferences::default()).unwrap());
         while let Some(roster) = next(&fleet, &record, &Preferences::default()) {
+            assert!(is_crowded(&fleet, &record));
             assert!(is_fair(&fleet, &record, &roster, |_| false) && roster.revision < 5);
             record.roster = roster;
         }
+        assert!(!is_crowded(&fleet, &record));
         assert!(record.is_well_formed() && outlives_every_site(&fleet, &record));
     }
 }

@@ -69,6 +69,16 @@ fn suits_lone_copy(fleet: &Fleet, record: &SegmentRecord, layout: &Layout<'_>, i
     others.filter(|it| fleet.traits.site(&it.id) != site).take(needed).count() == needed
 }
 
+/// Whether `record` has a lone copy on a node that does not suit it, although another node would.
+pub(super) fn has_misplaced_copy(fleet: &Fleet, record: &SegmentRecord) -> bool {
+    let copy = record.roster.holders.first().copied().flatten().filter(|_| has_lone_copy(record));
+    copy.is_some_and(|copy| {
+        let layout = Layout::of_lone_copy(fleet, record);
+        let suits = |id: &Id| suits_lone_copy(fleet, record, &layout, id);
+        layout.is_certain && !suits(&copy) && layout.members.iter().any(|it| suits(&it.id))
+    })
+}
+
 /// Whether `new` moves a lone copy from a node that does not suit it to one that does.
 fn moves_misplaced_copy(fleet: &Fleet, old: &SegmentRecord, new: &Roster) -> bool {
     has_lone_copy(old) && {
