@@ -124,7 +124,13 @@ async fn run(args: Args) -> Result<()> {
         Command::Invite { client, expires, labels } => {
             network::invite(&home()?, out, client, expires, labels.into()).await
         }
-        Command::Join { token, via, node } => network::join(&home()?, out, &token, via, node).await,
+        Command::Join { site, .. } if !site.is_empty() => anyhow::bail!(
+            "a node cannot choose its own site or name. Give --site and --name to `datacube invite`, or \
+             to `datacube label` after joining"
+        ),
+        Command::Join { token, via, node, .. } => {
+            network::join(&home()?, out, &token, via, node).await
+        }
         Command::Serve(node) => Ok(program::serve(&home()?, &node).await?),
         Command::Leave => leave::run(&home()?, out).await,
         Command::Status { via } => status::status(&home()?, out, via).await,

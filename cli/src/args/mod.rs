@@ -153,6 +153,9 @@ pub(crate) enum Command {
         /// Join through the node at this address, if those that the token names have gone
         #[arg(long, value_name = "ADDR")]
         via: Option<Address>,
+        /// Accepted only so that the error can say where it belongs
+        #[arg(long, alias = "name", hide = true)]
+        site: Vec<String>,
         #[command(flatten)]
         node: NodeArgs,
     },

@@ -136,4 +136,5 @@ fn init_invite_and_label_give_sites_and_a_label_keeps_what_it_does_not_change() 
     home.fails(&["label", "box", "--site", "two words"], 2, "ASCII letters");
     home.fails(&["invite", "--client", "--site", "shed"], 2, "cannot be used with");
     other.fails(&["label", "box", "--site", "shed"], 1, "admission.key");
+    Home::new().fails(&["join", "token", "--site", "shed"], 1, "to `datacube invite`");
 }
