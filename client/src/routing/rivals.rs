@@ -12,6 +12,7 @@ use std::time::Duration;
 
 use datacube_overlay::Contact;
 use datacube_protocol::Refusal;
+use datacube_protocol::messages::ReportRival;
 use datacube_protocol::sync::lock;
 use datacube_protocol::views::{Cluster, Network};
 use datacube_storage::Store;
@@ -69,7 +70,7 @@ impl Peers {
 
     async fn compare_with(&self, peer: &Contact) {
         let Ok(history) = History::whole(self, peer).await else { return };
-        let _alone = self.views().contest.lock().await;
+        let alone = self.views().contest.lock().await;
         let peers = self.clone();
         let own = self.views().network();
         let known = own.clone();
@@ -100,6 +101,25 @@ impl Peers {
             let others = voters.map(|it| &it.contact).filter(|it| it.key != peer.key);
             let rivals = std::iter::once(peer).chain(others).take(MAX_RIVALS);
             *lock(&self.views().rivals) = rivals.cloned().collect();
+            drop(alone);
+            self.report_rival(peer, &dispute.displaced).await;
+        }
+    }
+
+    /// Tells the voters of the other `displaced` clusters about `rival`. It cannot adopt our history
+    /// until each of them has moved to a later era, and they may know of no node that follows it.
+    async fn report_rival(&self, rival: &Contact, displaced: &[Cluster]) {
+        let Some((id, _)) = self.member() else { return };
+        let others = displaced.iter().map(Cluster::view).filter(|it| !it.span().contains(&id));
+        let voters = others.flat_map(|view| view.voters()).collect();
+        self.ask_all(voters, ReportRival(rival.clone())).await;
+    }
+
+    /// Adds `rival` to the nodes that are called until they follow our history, if there is room.
+    pub fn note_rival(&self, rival: Contact) {
+        let rivals = &mut *lock(&self.views().rivals);
+        if rivals.len() < MAX_RIVALS && rivals.iter().all(|known| known.key != rival.key) {
+            rivals.push(rival);
         }
     }
 

@@ -4,15 +4,15 @@
 use std::sync::Arc;
 
 use datacube_overlay::{Contact, Era, Exit, Member, encoding};
-use datacube_protocol::messages::Ping;
+use datacube_protocol::messages::{Ping, ReportRival};
 use datacube_protocol::sync::lock;
 use datacube_protocol::views::Network;
-use datacube_protocol::{Level, keyspace};
+use datacube_protocol::{Level, Refusal, keyspace};
 use datacube_storage::Batch;
 use tokio::time::{sleep, timeout};
 
 use super::state::Failover;
-use crate::context::Context;
+use crate::context::{Context, Incoming, Serve};
 use crate::gc::PartsHold;
 
 const MAX_LOST: usize = 64;
@@ -50,6 +50,15 @@ async fn call(node: Arc<Context>, peer: Contact) {
     let rivals = &mut *lock(&node.views().rivals);
     let listed = rivals.iter().position(|rival| *rival == peer).map(|at| rivals.remove(at));
     rivals.extend(listed.filter(|_| follows_rival.is_none()));
+}
+
+impl Serve for ReportRival {
+    type Role = Context;
+
+    async fn serve(self, node: &Arc<Context>, _: &mut Incoming) -> Result<(), Refusal> {
+        node.peers.note_rival(self.0);
+        Ok(())
+    }
 }
 
 /// `None` if the peer does not answer.

@@ -26,9 +26,9 @@ pub use self::requests::{
     ConfirmPlacement, Disperse, GetBlocks, GetBody, GetCopy, GetGenesis, GetHead, GetHoldings,
     GetReader, GetRecord, GetRepairBlock, GetReport, GetRisk, GetSample, GetShards, GetSnapshot,
     GetUploadOutcomes, GetViews, Heights, Offer, Ping, Poll, PollReply, Pong, Prove, PushEviction,
-    ReadCatalog, Relay, ReportCached, ReportFork, ReportLoss, ReportSuspect, SignReconfiguration,
-    SignReseating, SignResolution, SnapshotPage, Stamp, StoreCopy, StoreShare, Submit, Submitted,
-    Vouch,
+    ReadCatalog, Relay, ReportCached, ReportFork, ReportLoss, ReportRival, ReportSuspect,
+    SignReconfiguration, SignReseating, SignResolution, SnapshotPage, Stamp, StoreCopy, StoreShare,
+    Submit, Submitted, Vouch,
 };
 pub use self::table::{
     Audience, BULK, Call, CatalogUse, Envelope, Handle, MAX_ITEMS, MESSAGES_PER_CALL,

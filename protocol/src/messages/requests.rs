@@ -268,6 +268,11 @@ pub struct ReportSuspect(pub Id, pub Challenge);
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct ReportFork(pub Id, pub [Certificate; 2]);
 
+/// Reports that this node follows a history that displaces the receiver's cluster. The report is not
+/// evidence. It only makes the receiver call that node.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct ReportRival(pub Contact);
+
 /// Data that a node can be asked to prove that it has.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Challenge {

@@ -222,6 +222,7 @@ requests! {
     48 GetUsage -> Vec<(PublicKey, OwnerRow)>, BULK, OwnersAndNodes;
     49 GetLoad -> Load, QUICK, OwnersAndNodes;
     50 GetSiteRisk -> SiteRisk, QUICK, OwnersAndNodes;
+    51 ReportRival -> (), QUICK, Nodes;
 }
 
 #[cfg(test)]

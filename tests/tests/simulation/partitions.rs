@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use datacube_node::{Client, Error, ObjectName, Refusal};
+use datacube_rig::peers::wire;
 use datacube_rig::workload::{SEGMENT_BYTES, get, put};
 use datacube_rig::{FaultProfile, Rig, eventually, for_each_seed};
 use datacube_tests::scenario::is_settled;
@@ -313,5 +314,29 @@ fn a_node_that_asked_to_leave_on_the_side_that_lost_still_leaves() {
         until_merged(rig).await;
         rig.restart(leaver).await;
         eventually("it had left", async || rig.has_left(leaver)).await;
+    });
+}
+
+/// Nodes that were cut off take over both clusters. Only their own cluster has lost them, and calls them.
+#[test]
+fn a_cluster_that_has_lost_no_node_is_told_of_a_rival_history() {
+    const REPORT_RIVAL: u32 = 51;
+    for_each_seed(0..1, |seed| {
+        simulate_settled(seed, 12, async |rig| {
+            rig.admit_at(&[0x81, 0x91, 0xa1, 0xc1, 0xd1].map(Some)).await;
+            eventually("it had settled", async || is_settled(rig)).await;
+            let view = rig.view(1);
+            let side = rig.numbers(view.spares().take(5).chain(view.core().take(1)));
+            part(rig, &side).await;
+            sleep(Duration::from_secs(4 * TIMEOUT)).await;
+            assert_eq!(rig.node(side[0]).unwrap().network().clusters().len(), 1);
+
+            rig.sim_network().set_faults(FaultProfile::default());
+            rig.sim_network().block(|_, frame| wire::kind(&frame.head) == Some(REPORT_RIVAL));
+            sleep(Duration::from_secs(4 * TIMEOUT)).await;
+            assert!(!is_settled(rig));
+            rig.sim_network().block(|_, _| false);
+            until_merged(rig).await;
+        })
     });
 }
