@@ -1,9 +1,10 @@
 //! Erasure codes and the hashes that make them checkable. No I/O, no async, no network.
 //!
+//! - [`reed_solomon`]: a systematic code, of which any `k` shards decode.
 //! - [`online`]: Maymounkov's rateless Online codes, and ways to choose which shards to fetch.
 //! - [`lt`]: Luby's LT codes.
 //! - [`regenerating`]: a code that repairs a shard from a fraction of the data.
-//! - [`Scheme`]: any of the three, behind one set of methods.
+//! - [`Scheme`]: any of the four, behind one set of methods.
 //! - [`merkle`]: Merkle trees, with proofs for a run of leaves.
 //! - [`frame`]: shards that describe themselves, for keeping in plain files.
 //! - [`xor`]: the SIMD kernel under the rateless codes.
@@ -33,6 +34,7 @@ mod gf256;
 pub mod lt;
 pub mod merkle;
 pub mod online;
+pub mod reed_solomon;
 pub mod regenerating;
 mod sampler;
 mod scheme;

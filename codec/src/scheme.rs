@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use crate::online::{self, Decoder, Encoder, Graph, Strategy};
-use crate::{Error, Hash, lt, merkle, regenerating};
+use crate::{Error, Hash, lt, merkle, reed_solomon, regenerating};
 
 /// A code. The rateless ones derive their graphs from a `key`, which is usually the data's hash.
 #[derive(Debug, Clone)]
@@ -13,6 +13,8 @@ pub enum Scheme {
     Rateless(online::Code),
     /// A regenerating code.
     Regenerating(regenerating::Code),
+    /// A Reed-Solomon code.
+    ReedSolomon(reed_solomon::Code),
 }
 
 impl Scheme {
@@ -31,6 +33,7 @@ impl Scheme {
         match self {
             Self::Rateless(code) => code.least_shards(),
             Self::Regenerating(code) => code.needed(),
+            Self::ReedSolomon(code) => code.needed(),
         }
     }
 
@@ -39,6 +42,7 @@ impl Scheme {
         match self {
             Self::Rateless(code) => code.blocks_per_shard(),
             Self::Regenerating(code) => code.needed() as usize,
+            Self::ReedSolomon(_) => 1,
         }
     }
 
@@ -47,6 +51,7 @@ impl Scheme {
         match self {
             Self::Rateless(code) => code.shard_bytes(data_bytes),
             Self::Regenerating(code) => code.shard_bytes(data_bytes),
+            Self::ReedSolomon(code) => code.shard_bytes(data_bytes),
         }
     }
 
@@ -64,7 +69,7 @@ impl Scheme {
     pub fn shards_with_margin(&self, key: &Hash, wanted: u32) -> u32 {
         match self {
             Self::Rateless(code) => Graph::new(code, *key).shards_with_margin(wanted),
-            Self::Regenerating(code) => wanted.max(code.needed() + 1),
+            Self::Regenerating(_) | Self::ReedSolomon(_) => wanted.max(self.least_shards() + 1),
         }
     }
 
@@ -74,7 +79,7 @@ impl Scheme {
         shards.len() >= self.least_shards() as usize
             && match self {
                 Self::Rateless(code) => Graph::new(code, *key).decodes(shards),
-                Self::Regenerating(_) => true,
+                Self::Regenerating(_) | Self::ReedSolomon(_) => true,
             }
     }
 
@@ -88,7 +93,9 @@ impl Scheme {
             Self::Rateless(code) => {
                 Strategy::Minimal.collect(&Graph::new(code, *key), available, 0).ok()
             }
-            Self::Regenerating(code) => available.get(..code.needed() as usize).map(Vec::from),
+            Self::Regenerating(_) | Self::ReedSolomon(_) => {
+                available.get(..self.least_shards() as usize).map(Vec::from)
+            }
         }
     }
 
@@ -97,6 +104,7 @@ impl Scheme {
         match self {
             Self::Rateless(code) => Ok(Encoder::new(&Graph::new(code, *key), data).shards(indices)),
             Self::Regenerating(code) => code.shards(data, indices),
+            Self::ReedSolomon(code) => code.shards(data, indices),
         }
     }
 
@@ -117,6 +125,7 @@ impl Scheme {
                 decoder.finish()
             }
             Self::Regenerating(code) => code.decode(data_bytes, shards),
+            Self::ReedSolomon(code) => code.decode(data_bytes, shards),
         }
     }
 }

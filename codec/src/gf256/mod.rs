@@ -4,8 +4,12 @@
 
 #![allow(unsafe_code)]
 
+mod dense;
+
 use std::ops::Range;
 use std::sync::LazyLock;
+
+pub(crate) use self::dense::Dense;
 
 /// A block, and what to multiply it by.
 pub(crate) type Term<'a> = (u8, &'a [u8]);
@@ -41,6 +45,18 @@ static PRODUCTS: [[u8; 256]; 256] = {
     products
 };
 
+/// Zero stands in for the inverse of zero.
+static INVERSES: [u8; 256] = {
+    let (mut inverses, mut at) = ([0; 256], 0);
+    while at < 256 * 256 {
+        if PRODUCTS[at / 256][at % 256] == 1 {
+            inverses[at / 256] = (at % 256) as u8;
+        }
+        at += 1;
+    }
+    inverses
+};
+
 /// The product of `a` and `b`.
 pub(crate) fn multiply(a: u8, b: u8) -> u8 {
     PRODUCTS[usize::from(a)][usize::from(b)]
@@ -48,7 +64,12 @@ pub(crate) fn multiply(a: u8, b: u8) -> u8 {
 
 /// The inverse of `a`, unless it is zero.
 pub(crate) fn invert(a: u8) -> Option<u8> {
-    PRODUCTS[usize::from(a)].iter().position(|product| *product == 1).map(|inverse| inverse as u8)
+    (a != 0).then(|| INVERSES[usize::from(a)])
+}
+
+/// The quotient of `a` and `b`, or zero if `b` is zero.
+pub(crate) fn divide(a: u8, b: u8) -> u8 {
+    multiply(a, INVERSES[usize::from(b)])
 }
 
 /// Sets `output` to the sum of `terms`, or to zeros if there are none.
@@ -211,7 +232,7 @@ mod x86 {
     }
 
     #[target_feature(enable = "avx2")]
-    fn tables(factor: u8) -> [__m256i; 2] {
+    pub(super) fn tables(factor: u8) -> [__m256i; 2] {
         let [low, high] = &HALVES[usize::from(factor)];
         // SAFETY: each table is sixteen bytes, and the load is the unaligned kind.
         let (low, high) = unsafe {
