@@ -1,8 +1,10 @@
-//! Our codes beside raptorq, reed-solomon-simd and rlnc, on one core and the same 4 MiB.
+//! Our codes beside other libraries, on one core and the same 4 MiB.
 //!
-//! Encoding makes as many repair bytes as there are source bytes. Ours builds a new graph each time
+//! [`mds`] compares Reed-Solomon codes. For the others, encoding makes as many repair bytes as there are source bytes. Ours builds a new graph each time
 //! and decodes from repair data alone. The peers keep their plans and buffers, and but for rlnc, which
 //! has no source pieces, they decode with whichever is quicker of half their source and none.
+
+mod mds;
 
 use std::hint::black_box;
 use std::time::{Duration, Instant};
@@ -180,7 +182,7 @@ fn main() {
         ("regenerating, 7 + 7", ours(&data, regenerating, (7..14).collect(), (7..14).collect())),
         ("rlnc, 49 pieces", rlnc(&data)),
     ];
-    for codecs in [online, regenerating] {
+    for codecs in [mds::codecs(&data), online, regenerating] {
         let works = codecs.into_iter().map(|(name, it)| ((name, it.encode), (name, it.decode)));
         let (encoders, decoders) = works.unzip();
         compare("Encoding", encoders);
