@@ -90,7 +90,7 @@ pub fn forecast(
         _ => return None,
     };
     let free = Vec::from_iter(machines.iter().map(|machine| machine.free_bytes));
-    let usable = placement::usable(&disks, &free, shape);
+    let usable = placement::usable(&disks, &free, shape, true);
     Some(Forecast {
         usable_bytes: (usable.place_bytes as f64 * data_per_place) as u64,
         unusable_bytes: sum(usable.unusable_bytes.iter().copied()),

@@ -6,6 +6,11 @@ use super::{Disk, Grouping};
 /// From this many disks, a segment should survive the loss of three, and not only of two.
 const DISKS_FOR_THREE_LOSSES: usize = 12;
 
+/// How many of these `disks` a segment should be able to lose together.
+pub(super) fn losses(disks: &[Disk]) -> u32 {
+    if disks.len() >= DISKS_FOR_THREE_LOSSES { 3 } else { 2 }
+}
+
 /// What a class asks of the placement of one segment.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Shape {
@@ -68,11 +73,7 @@ impl Caps {
         let room = (disks.len() as u64).saturating_mul(shape.most_per_disk.into());
         let places = u64::from(shape.places).min(room) as u32;
         let can_be_lost = places.saturating_sub(shape.needed);
-        let lost_together = match (shape.copy, disks.len() >= DISKS_FOR_THREE_LOSSES) {
-            (Some(_), _) => 1,
-            (None, false) => 2,
-            (None, true) => 3,
-        };
+        let lost_together = if shape.copy.is_some() { 1 } else { losses(disks) };
         let mut caps =
             Self { places, site: None, disk: shape.most_per_disk, cluster: None, copy: shape.copy };
         caps = caps.or_keep(disks, Self { site: Some(can_be_lost), ..caps });

@@ -14,6 +14,7 @@
 
 mod caps;
 mod cost;
+pub mod erasure;
 mod flow;
 mod plan;
 mod rank;

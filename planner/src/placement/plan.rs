@@ -94,11 +94,43 @@ impl Plan {
         if self.crowding(held) == 0 {
             return held.to_vec();
         }
+        self.resize(key, held, held.iter().sum(), is_open)
+    }
+
+    /// A placement of this many `places`, which keeps as many of the `held` ones as the caps allow.
+    /// Only disks that are open gain places.
+    pub(super) fn resize(
+        &self,
+        key: u64,
+        held: &[u32],
+        places: u32,
+        is_open: impl Fn(usize) -> bool,
+    ) -> Vec<u32> {
         let cost = |edge, slot| match edge {
             Edge::Disk(disk) if slot >= held[disk] && !is_open(disk) => None,
             _ => self.cost_from(key, held, edge, slot),
         };
-        flow::cheapest(&self.disks, &vec![0; held.len()], held.iter().sum(), cost)
+        flow::cheapest(&self.disks, &vec![0; held.len()], places, cost)
+    }
+
+    /// The best placement in which no disk has more than its `limit`, and the next `more` in rank.
+    pub(super) fn best_and_more(
+        &self,
+        key: u64,
+        more: u32,
+        limit: impl Fn(usize) -> u32,
+    ) -> Vec<u32> {
+        let cost = |edge, slot| match edge {
+            Edge::Disk(disk) if slot >= limit(disk) => None,
+            _ => self.cost(key, edge, slot),
+        };
+        let best = flow::cheapest(&self.disks, &vec![0; self.disks.len()], self.caps.places, cost);
+        flow::cheapest(&self.disks, &best, self.caps.places + more, cost)
+    }
+
+    /// Of two placements with as many places, the better has the lower cost.
+    pub(super) fn total_cost(&self, key: u64, counts: &[u32]) -> Option<Cost> {
+        flow::total(&self.disks, counts, |edge, slot| self.cost(key, edge, slot))
     }
 
     /// The placement of a new segment when every disk is open.

@@ -20,9 +20,9 @@ pub struct Usable {
     pub unusable_bytes: Vec<u64>,
 }
 
-/// Fills the disks by their shares until those that still have room cannot meet the caps on
-/// sites and disks. The cap on clusters gives way first. `free` has each disk's free bytes.
-pub fn usable(disks: &[Disk], free: &[u64], shape: Shape) -> Usable {
+/// Fills the disks by their shares until those that still have room cannot meet the caps. `free` has
+/// each disk's free bytes. If `clusters_give_way`, only the caps on sites and disks stop it.
+pub fn usable(disks: &[Disk], free: &[u64], shape: Shape, clusters_give_way: bool) -> Usable {
     let caps = Caps::of(disks, shape);
     let mut left = Vec::from_iter(free.iter().map(|bytes| *bytes as f64));
     let mut stored = 0.0;
@@ -31,7 +31,7 @@ pub fn usable(disks: &[Disk], free: &[u64], shape: Shape) -> Usable {
         let indices = Vec::from_iter((0..disks.len()).filter(has_room));
         let open = Vec::from_iter(indices.iter().map(|disk| disks[*disk]));
         let mut caps = caps;
-        if !caps.can_be_met(&open) {
+        if clusters_give_way && !caps.can_be_met(&open) {
             caps.cluster = None;
         }
         if caps.places == 0 || !caps.can_be_met(&open) {

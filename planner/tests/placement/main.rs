@@ -2,6 +2,7 @@
 #![cfg(test)]
 
 mod bound;
+mod erasure;
 mod fleets;
 
 use datacube_planner::placement::{Breaches, Caps, Disk, Plan, Shape, usable};
@@ -155,7 +156,7 @@ fn fill(disks: &[Disk], shape: Shape) -> [f64; 2] {
         stored += 1;
     }
     let most = bound::most_segments(disks, &room, caps.places, limits(caps));
-    let foreseen = usable(disks, &room, shape).place_bytes;
+    let foreseen = usable(disks, &room, shape, true).place_bytes;
     [with_every_cap.unwrap_or(stored) as f64 / most as f64, stored as f64 / foreseen as f64]
 }
 
