@@ -92,7 +92,11 @@ impl RepairQueue {
     /// number of failures before this one.
     pub(crate) fn retry(&self, item: Item, failures: u32) {
         let delay = FIRST_RETRY * (1 << failures.min(MAX_DOUBLINGS));
-        self.0.update(|queue| queue.add(item, delay, failures.saturating_add(1)));
+        self.0.update(|queue| {
+            // The background scan tries items that are still queued, and counts from zero.
+            let earlier = queue.failures.get(&item).copied().unwrap_or(0);
+            queue.add(item, delay, earlier.max(failures.saturating_add(1)));
+        });
     }
 
     /// Asks for a walk over everything that the node has or should have.
@@ -156,5 +160,22 @@ impl RepairQueue {
             }
             Some(items)
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use datacube_overlay::Id;
+
+    use super::*;
+
+    /// Otherwise a leaving node would wait for ever for a writer that has died.
+    #[tokio::test(start_paused = true)]
+    async fn a_failure_in_the_background_scan_does_not_restart_the_count() {
+        let queue = RepairQueue::default();
+        let item = Item::Segment(Id([1; 32]));
+        queue.retry(item.clone(), 5);
+        queue.retry(item.clone(), 0);
+        assert_eq!(queue.next(Lane::Retries, 9).await, Some(vec![(item, 6)]));
     }
 }
