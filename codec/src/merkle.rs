@@ -20,7 +20,12 @@ pub struct Tree {
 impl Tree {
     /// Builds the tree of `blocks`.
     pub fn new<'a>(blocks: impl IntoIterator<Item = &'a [u8]>) -> Self {
-        let mut levels = vec![blocks.into_iter().map(leaf).collect::<Vec<_>>()];
+        Self::of_leaves(blocks.into_iter().map(leaf).collect())
+    }
+
+    /// Builds the tree of the blocks with these [`leaf`] hashes.
+    pub fn of_leaves(leaves: Vec<Hash>) -> Self {
+        let mut levels = vec![leaves];
         while let Some(level) = levels.last().filter(|level| level.len() > 1) {
             levels.push(parents(level));
         }
@@ -61,27 +66,38 @@ pub fn verify<'a>(
     blocks: impl IntoIterator<Item = &'a [u8]>,
     proof: &[Hash],
 ) -> bool {
+    climb(leaf_count, first, blocks, proof)
+        .is_some_and(|(found, rest)| found == *root && rest.is_empty())
+}
+
+/// The root that follows from the start of `proof`, if `blocks` are the leaves from `first` on in a tree
+/// of `leaf_count` leaves. Also returns the rest of `proof`.
+pub fn climb<'a, 'b>(
+    leaf_count: usize,
+    first: usize,
+    blocks: impl IntoIterator<Item = &'a [u8]>,
+    proof: &'b [Hash],
+) -> Option<(Hash, &'b [Hash])> {
     let mut run: Vec<Hash> = blocks.into_iter().map(leaf).collect();
-    if run.is_empty() || first.checked_add(run.len()).is_none_or(|end| end > leaf_count) {
-        return false;
+    if run.is_empty() || first.checked_add(run.len())? > leaf_count {
+        return None;
     }
     let (mut start, mut width, mut proof) = (first, leaf_count, proof.iter());
     while width > 1 {
         if start % 2 == 1 {
-            let Some(left) = proof.next() else { return false };
-            run.insert(0, *left);
+            run.insert(0, *proof.next()?);
             start -= 1;
         }
         if run.len() % 2 == 1 && start + run.len() < width {
-            let Some(right) = proof.next() else { return false };
-            run.push(*right);
+            run.push(*proof.next()?);
         }
         (run, start, width) = (parents(&run), start / 2, width.div_ceil(2));
     }
-    proof.next().is_none() && seal(run.first(), leaf_count) == *root
+    Some((seal(run.first(), leaf_count), proof.as_slice()))
 }
 
-fn leaf(block: &[u8]) -> Hash {
+/// The hash of a block, as a leaf.
+pub fn leaf(block: &[u8]) -> Hash {
     blake3::keyed_hash(LEAF_KEY, block).into()
 }
 
