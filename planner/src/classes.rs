@@ -3,6 +3,7 @@
 use std::fmt;
 
 use crate::error::{require, require_availability, require_risk};
+use crate::placement::{Disk, erasure};
 use crate::upload::shortfall;
 use crate::{Error, fewer_than, meets};
 
@@ -32,6 +33,8 @@ pub struct Conditions {
     pub core_size: u32,
     /// How many hold each shard in `hybrid`.
     pub holders_per_shard: u32,
+    /// Whether the network has the `erasure` class.
+    pub has_erasure: bool,
 }
 
 /// A class with its numbers.
@@ -60,6 +63,11 @@ pub enum Shape {
         /// How many of those.
         shards: u32,
     },
+    /// Reed-Solomon shards, of which any 24 decode.
+    Erasure {
+        /// How many there are, if the nodes are equal and each is a site of its own.
+        shards: u32,
+    },
 }
 
 /// A shape under some conditions.
@@ -77,11 +85,11 @@ pub struct Quote {
 }
 
 impl Conditions {
-    /// With cores of four, and two holders a shard.
+    /// With cores of four, two holders a shard, and no `erasure` class.
     pub fn new(availability: f64, nodes: u32) -> Result<Self, Error> {
         require_availability(availability)?;
         require(nodes > 0, "there must be at least one node")?;
-        Ok(Self { availability, nodes, core_size: 4, holders_per_shard: 2 })
+        Ok(Self { availability, nodes, core_size: 4, holders_per_shard: 2, has_erasure: false })
     }
 
     /// For each class that has enough nodes, its cheapest shape that meets `risk`, or if none does
@@ -98,6 +106,7 @@ impl Conditions {
                 online().filter(|_| self.nodes > 2).map(|shards| Shape::Lean { shards }),
             ),
             self.cheapest(risk, online().map(|shards| Shape::Hybrid { shards })),
+            self.cheapest(risk, self.has_erasure.then(|| self.erasure()).into_iter()),
         ];
         let mut quotes = Vec::from_iter(quotes.into_iter().flatten());
         quotes.sort_by(Quote::rank);
@@ -110,6 +119,14 @@ impl Conditions {
         // Regenerating one shard takes all the others of twice `needed`.
         let shards = (2 * needed..=MAX_ARCHIVE_SHARDS.min(self.nodes)).filter(|_| needed >= 2);
         self.cheapest(risk, shards.map(|shards| Shape::Archive { needed, shards }))
+    }
+
+    /// The shape of `erasure`, which does not depend on a target.
+    pub fn erasure(&self) -> Shape {
+        let disk = |site: usize| Disk { seed: 0, site, cluster: 0, weight: 1 };
+        // More nodes than this change nothing.
+        let disks = (0..self.nodes.min(12) as usize).map(disk);
+        Shape::Erasure { shards: erasure::Planner::new(disks.collect()).shards() }
     }
 
     fn cheapest(&self, allowed: f64, shapes: impl Iterator<Item = Shape>) -> Option<Quote> {
@@ -131,24 +148,32 @@ impl Conditions {
             ),
             Shape::Lean { shards } => (
                 1.0 + stretch(shards),
-                all_down(1) * undecodable(shards, self.nodes - 1, self.availability),
+                all_down(1) * undecodable(shards, ONLINE_NEEDED, self.nodes - 1, self.availability),
             ),
             Shape::Hybrid { shards } => {
                 let core = self.core_size.min(self.nodes);
                 let twins = self.holders_per_shard.min(self.nodes - core);
                 let groups = (self.nodes - core).checked_div(twins).unwrap_or(0);
                 let cost = f64::from(core) + f64::from(twins) * stretch(shards);
-                (cost, all_down(core) * undecodable(shards, groups, 1.0 - all_down(twins)))
+                (
+                    cost,
+                    all_down(core)
+                        * undecodable(shards, ONLINE_NEEDED, groups, 1.0 - all_down(twins)),
+                )
             }
+            Shape::Erasure { shards } => (
+                f64::from(shards) / f64::from(erasure::NEEDED),
+                undecodable(shards, erasure::NEEDED, self.nodes, self.availability),
+            ),
         }
     }
 }
 
-/// The chance that Online-coded `shards`, dealt evenly among `holders`, are too few.
-fn undecodable(shards: u32, holders: u32, availability: f64) -> f64 {
+/// The chance that fewer than `needed` of the `shards` are up, if they are dealt evenly among `holders`.
+fn undecodable(shards: u32, needed: u32, holders: u32, availability: f64) -> f64 {
     let holders = holders.min(shards);
     let share = |place| (availability, (shards + place) / holders);
-    shortfall((0..holders).map(share), ONLINE_NEEDED)
+    shortfall((0..holders).map(share), needed)
 }
 
 impl Quote {
@@ -170,6 +195,7 @@ impl Shape {
             Self::Archive { .. } => "archive",
             Self::Lean { .. } => "lean",
             Self::Hybrid { .. } => "hybrid",
+            Self::Erasure { .. } => "erasure",
         }
     }
 }
@@ -182,6 +208,7 @@ impl fmt::Display for Shape {
             Self::Archive { needed, shards } => format!("any {needed} of {shards} shards"),
             Self::Lean { shards } => format!("1 copy and {shards} shards"),
             Self::Hybrid { shards } => format!("a core's copies and {shards} shards"),
+            Self::Erasure { shards } => format!("any {} of {shards} shards", erasure::NEEDED),
         })
     }
 }

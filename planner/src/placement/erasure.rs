@@ -44,6 +44,11 @@ pub struct Protection {
 }
 
 impl Protection {
+    /// Whether this survives every loss that `other` does.
+    pub fn covers(self, other: Self) -> bool {
+        self.within(other) == other
+    }
+
     /// What both have.
     pub fn within(self, other: Self) -> Self {
         Self {
