@@ -9,9 +9,12 @@ use std::fmt;
 use std::str::FromStr;
 
 use datacube_codec::{Scheme, regenerating};
+use datacube_overlay::Era;
 use serde::{Deserialize, Serialize};
 
+use super::erasure;
 use crate::error::Error;
+use crate::levels::Level;
 
 /// How an object is kept.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -30,14 +33,40 @@ pub enum Class {
     /// LT-coded shards on peers and in the owner's cloud. No single holder has enough to decode,
     /// and only the owner can repair the object.
     Private,
-    /// The cheapest of the first four classes that meets the target availability. It is resolved at
-    /// the time of writing, so no stored object has this class.
+    /// The cheapest of the other classes, except `private`, that meets the target availability. It is
+    /// resolved at the time of writing, so no stored object has this class.
     Auto,
+    /// Reed-Solomon shards, of which any 24 decode, and no copy. Their number follows the fleet, and is
+    /// 36 on six or more equal nodes.
+    Erasure,
+}
+
+impl Class {
+    /// The protocol level that introduced the class.
+    #[doc(hidden)]
+    pub fn level(self) -> Level {
+        match self {
+            Self::Hybrid
+            | Self::Lean
+            | Self::Replicated
+            | Self::Archive
+            | Self::Private
+            | Self::Auto => Level::ONE,
+            Self::Erasure => Level::TWO,
+        }
+    }
 }
 
 /// Every class, in the order of the enum.
-const CLASSES: [Class; 6] =
-    [Class::Hybrid, Class::Lean, Class::Replicated, Class::Archive, Class::Private, Class::Auto];
+const CLASSES: [Class; 7] = [
+    Class::Hybrid,
+    Class::Lean,
+    Class::Replicated,
+    Class::Archive,
+    Class::Private,
+    Class::Auto,
+    Class::Erasure,
+];
 
 /// How a class works.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -60,6 +89,8 @@ pub enum Placement {
     Roster,
     /// A roster that the owner has planned. The home cluster only replaces holders that depart.
     OwnersPlan,
+    /// A roster with a place for every shard that could be made. The fleet decides how many are filled.
+    Shaped,
 }
 
 /// The code of a segment's shards.
@@ -70,6 +101,8 @@ pub enum Coding {
     Online,
     Regenerating,
     Lt,
+    /// Each shard carries the proof that it is genuine. See [`erasure`].
+    ReedSolomon,
 }
 
 /// How a new segment reaches its holders.
@@ -79,6 +112,9 @@ pub enum WritePath {
     ThroughHome,
     /// The owner sends each holder its share, and the home cluster gets only the record.
     Direct,
+    /// The owner sends each holder its share. The record goes to the bucket's home cluster, in the
+    /// operation that binds the name.
+    WithName,
 }
 
 /// Where a reader goes for a segment.
@@ -92,6 +128,8 @@ pub enum ReadPath {
     Relay,
     /// To the holders on its roster, and to the owner's cloud if they have too little.
     RosterThenCloud,
+    /// To the holders of its data shards, and to others only if those are slow or fail.
+    DataShards,
 }
 
 /// Who rebuilds a lost copy or shard.
@@ -117,6 +155,8 @@ pub enum Sizing {
     UploadPlan,
     /// Whichever other class reaches the target availability most cheaply.
     CheapestClass,
+    /// There is nothing to choose. The roster says how many shards there are.
+    Fleet,
 }
 
 impl Profile {
@@ -160,6 +200,14 @@ impl Profile {
         repairer: Repairer::Owner,
         inlines_small_objects: false,
     };
+    const ERASURE: Self = Self {
+        placement: Placement::Shaped,
+        coding: Coding::ReedSolomon,
+        write_path: WritePath::WithName,
+        read_path: ReadPath::DataShards,
+        repairer: Repairer::Nodes,
+        inlines_small_objects: true,
+    };
 
     /// The profile of `class`. `auto` has none, because it stands for one of the others.
     pub const fn of(class: Class) -> Option<Self> {
@@ -169,6 +217,7 @@ impl Profile {
             Class::Replicated => Some(Self::REPLICATED),
             Class::Archive => Some(Self::ARCHIVE),
             Class::Private => Some(Self::PRIVATE),
+            Class::Erasure => Some(Self::ERASURE),
             Class::Auto => None,
         }
     }
@@ -177,7 +226,7 @@ impl Profile {
     pub fn uses_cloud(self) -> bool {
         match self.read_path {
             ReadPath::RosterThenCloud => true,
-            ReadPath::Home | ReadPath::Roster | ReadPath::Relay => false,
+            ReadPath::Home | ReadPath::Roster | ReadPath::Relay | ReadPath::DataShards => false,
         }
     }
 }
@@ -191,6 +240,7 @@ impl Sizing {
             Class::Archive => Self::CodeForTarget,
             Class::Private => Self::UploadPlan,
             Class::Auto => Self::CheapestClass,
+            Class::Erasure => Self::Fleet,
         }
     }
 }
@@ -203,6 +253,7 @@ fn name_of(class: Class) -> &'static str {
         Class::Archive => "archive",
         Class::Private => "private",
         Class::Auto => "auto",
+        Class::Erasure => "erasure",
     }
 }
 
@@ -237,6 +288,13 @@ pub enum Kind {
     Private {
         in_cloud: u8,
     },
+    /// The upload needs no lease to begin, since its segments say what a lease would.
+    Erasure {
+        /// The era of the bucket's home cluster. In any other, the upload cannot be bound or aborted.
+        era: Era,
+        /// The time after which the upload may be aborted unless it has a lease, in seconds since 1970.
+        deadline: u64,
+    },
 }
 
 /// How to encode a segment.
@@ -256,6 +314,7 @@ impl Kind {
             Self::Replicated { .. } => Class::Replicated,
             Self::Archive { .. } => Class::Archive,
             Self::Private { .. } => Class::Private,
+            Self::Erasure { .. } => Class::Erasure,
         }
     }
 
@@ -267,14 +326,14 @@ impl Kind {
     pub fn has_roster(self) -> bool {
         match self.profile().placement {
             Placement::Views => false,
-            Placement::Roster | Placement::OwnersPlan => true,
+            Placement::Roster | Placement::OwnersPlan | Placement::Shaped => true,
         }
     }
 
     /// Whether the home cluster keeps the segment's holders complete and evenly spread.
     pub fn is_balanced_by_home(self) -> bool {
         match self.profile().placement {
-            Placement::Views | Placement::Roster => true,
+            Placement::Views | Placement::Roster | Placement::Shaped => true,
             Placement::OwnersPlan => false,
         }
     }
@@ -282,7 +341,7 @@ impl Kind {
     pub fn is_written_directly(self) -> bool {
         match self.profile().write_path {
             WritePath::ThroughHome => false,
-            WritePath::Direct => true,
+            WritePath::Direct | WritePath::WithName => true,
         }
     }
 
@@ -290,7 +349,10 @@ impl Kind {
     pub fn is_relayed(self) -> bool {
         match self.profile().read_path {
             ReadPath::Relay => true,
-            ReadPath::Home | ReadPath::Roster | ReadPath::RosterThenCloud => false,
+            ReadPath::Home
+            | ReadPath::Roster
+            | ReadPath::RosterThenCloud
+            | ReadPath::DataShards => false,
         }
     }
 
@@ -306,12 +368,34 @@ impl Kind {
         self.profile().coding == Coding::Online
     }
 
+    /// Whether its shards are those of the Reed-Solomon code.
+    pub fn is_reed_solomon(self) -> bool {
+        self.profile().coding == Coding::ReedSolomon
+    }
+
+    /// Whether the number of its shards follows the fleet.
+    pub fn is_shaped(self) -> bool {
+        self.profile().placement == Placement::Shaped
+    }
+
+    /// The era and the deadline that stand in for a lease, in a class that is recorded with its name.
+    pub fn lease(self) -> Option<(Era, u64)> {
+        match self {
+            Self::Erasure { era, deadline } => Some((era, deadline)),
+            Self::Hybrid
+            | Self::Lean
+            | Self::Replicated { .. }
+            | Self::Archive { .. }
+            | Self::Private { .. } => None,
+        }
+    }
+
     /// How many whole copies its roster has.
     pub fn copies(self) -> usize {
         match self {
             Self::Lean => 1,
             Self::Replicated { copies } => copies.into(),
-            Self::Hybrid | Self::Archive { .. } | Self::Private { .. } => 0,
+            Self::Hybrid | Self::Archive { .. } | Self::Private { .. } | Self::Erasure { .. } => 0,
         }
     }
 
@@ -319,7 +403,11 @@ impl Kind {
     pub fn in_cloud(self) -> u32 {
         match self {
             Self::Private { in_cloud } => in_cloud.into(),
-            Self::Hybrid | Self::Lean | Self::Replicated { .. } | Self::Archive { .. } => 0,
+            Self::Hybrid
+            | Self::Lean
+            | Self::Replicated { .. }
+            | Self::Archive { .. }
+            | Self::Erasure { .. } => 0,
         }
     }
 
@@ -332,6 +420,7 @@ impl Kind {
                 self.regenerating().map_or_else(Scheme::online, Scheme::Regenerating)
             }
             Coding::Lt => Scheme::lt(),
+            Coding::ReedSolomon => Scheme::ReedSolomon(erasure::CODE),
         }
     }
 
@@ -339,7 +428,11 @@ impl Kind {
     pub fn regenerating(self) -> Option<regenerating::Code> {
         match self {
             Self::Archive { needed } => regenerating::Code::new(needed.into()).ok(),
-            Self::Hybrid | Self::Lean | Self::Replicated { .. } | Self::Private { .. } => None,
+            Self::Hybrid
+            | Self::Lean
+            | Self::Replicated { .. }
+            | Self::Private { .. }
+            | Self::Erasure { .. } => None,
         }
     }
 }

@@ -5,6 +5,7 @@
 
 mod admin;
 mod class;
+pub mod erasure;
 mod item;
 mod leaves;
 mod multipart;
@@ -12,9 +13,11 @@ mod name;
 mod object;
 mod roster;
 mod segment;
+mod segment_encoding;
 mod upload;
 mod verified;
 mod weight;
+mod write;
 
 pub use self::admin::{AdminRecords, Declaration, SettingsRecord, Supported, by_admission_key};
 pub use self::class::{
@@ -33,7 +36,10 @@ pub use self::object::{
     MAX_DIRECT_EXTENTS, MAX_INDEXES, Manifest, ObjectId, time_of,
 };
 pub use self::roster::Roster;
-pub use self::segment::{CopyReceipt, MAX_SEALED_BYTES, SegmentRecord, ShareReceipt};
+pub use self::segment::{
+    CopyReceipt, MAX_SEALED_BYTES, SHARED_POSITION_BYTES, SegmentRecord, ShareReceipt,
+};
 pub use self::upload::{Lease, PendingDeletion, Release, Upload, UploadOutcome};
 pub use self::verified::VerifiedRecord;
 pub use self::weight::{DiskSize, Weight};
+pub use self::write::{End, Write};

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::class::Class;
 use super::object::{INLINE_BYTES, Layout, Manifest, ObjectId};
 use crate::error::Error;
+use crate::levels::Level;
 
 /// The longest key, in bytes of UTF-8.
 pub const MAX_KEY_BYTES: usize = 1024;
@@ -277,6 +278,11 @@ impl NameRecord {
     pub fn is_well_formed(&self) -> bool {
         self.earlier.len() <= MAX_EARLIER_ERAS
             && self.manifest.as_ref().is_none_or(Manifest::is_well_formed)
+    }
+
+    /// The protocol level that is needed to decode the record.
+    pub fn level(&self) -> Level {
+        self.manifest.as_ref().map_or(Level::ONE, |manifest| manifest.class.level())
     }
 
     pub fn is_amended(&self) -> bool {

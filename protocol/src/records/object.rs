@@ -82,6 +82,15 @@ impl Manifest {
         time_of(self.written_millis)
     }
 
+    /// The segment that was written last, unless the object has none.
+    pub fn last_segment(&self) -> Option<Id> {
+        match &self.layout {
+            Layout::Inline { .. } => None,
+            Layout::Direct(extents) => extents.last().map(|extent| extent.segment),
+            Layout::Indexed(indexes) => indexes.last().map(|index| index.extent.segment),
+        }
+    }
+
     pub fn is_well_formed(&self) -> bool {
         self.description.len() <= MAX_DESCRIPTION_BYTES
             && match &self.layout {

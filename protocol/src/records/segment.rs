@@ -1,6 +1,7 @@
 //! A segment's record, its encoding, and the receipts that holders sign for it.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 
 use bytes::Bytes;
 use datacube_codec::online::{Code, Encoder, Graph};
@@ -10,6 +11,7 @@ use datacube_planner::classes;
 use serde::{Deserialize, Serialize};
 
 use super::class::{Kind, Recipe};
+use super::erasure::{self, Encoded, Roots};
 use super::item::{Holding, MAX_SHARDS};
 use super::leaves::Leaves;
 use super::object::ObjectId;
@@ -22,21 +24,28 @@ pub const MAX_SEALED_BYTES: usize = (4 << 20) + 4096;
 /// Shards are made in groups of this size, so fingerprinting never has them all in memory.
 const SHARDS_PER_PASS: usize = 12;
 
+/// A segment that is recorded with its name has this many bytes of its bucket's position at the start of
+/// its key. So the two always have one home cluster.
+pub const SHARED_POSITION_BYTES: usize = 8;
+
 /// A segment's metadata: what is computed from its bytes, and the upload that it is part of.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+// The derived code covers all but the roster. See `segment_encoding.rs`.
+#[serde(remote = "Self")]
 pub struct SegmentRecord {
     /// The segment's key: a hash of the owner's public key and the other signed fields.
     pub key: Id,
     pub bytes: u32,
     pub kind: Kind,
-    /// The Merkle root of its [`Leaves`].
+    /// The Merkle root of its [`Leaves`], or in the `erasure` class of its parity shards.
     pub root: Hash,
-    /// One fingerprint for each shard that the segment was written with.
+    /// One fingerprint for each shard that the segment was written with. The `erasure` class has none.
     fingerprints: Vec<Hash>,
     /// The most shards that one node may hold. Except in the `private` class, the first
     /// `sufficient` shards are enough to decode.
     sufficient: u32,
-    /// The segment's hash, or `root` for a kind that is written directly. It seeds the code.
+    /// The segment's hash, or `root` for a kind that is written directly. It seeds the code. In the
+    /// `erasure` class, it is the Merkle root of the data shards.
     pub content: Id,
     /// The position of the bucket, whose home cluster has the upload's lease.
     bucket: Id,
@@ -45,6 +54,7 @@ pub struct SegmentRecord {
     /// The fingerprints of shards that the home cluster added later. The owner does not sign them.
     added: Vec<Hash>,
     /// The holders, in the classes that list them. The owner does not sign the roster.
+    #[serde(skip)]
     pub roster: Roster,
 }
 
@@ -68,15 +78,34 @@ impl SegmentRecord {
     /// segment it also returns the shards, because no node can make those.
     pub fn new(segment: &[u8], recipe: Recipe, upload: Upload) -> (Self, Vec<Bytes>) {
         let Recipe { kind, mut shards } = recipe;
-        let Upload { bucket, object, owner, part } = upload;
+        if kind.is_reed_solomon() {
+            let encoded = Encoded::new(Bytes::copy_from_slice(segment));
+            return (Self::of_encoded(&encoded, kind, upload), Vec::new());
+        }
         let content = if kind.is_written_directly() { Id([0; 32]) } else { Id::of(segment) };
         if kind.is_online() {
             shards = kind.scheme().shards_with_margin(&content.0, shards).min(MAX_SHARDS);
         }
+        let mut record = Self { content, ..Self::blank(segment.len(), kind, upload) };
+        let shards = record.encode(segment, shards);
+        (record.keyed(&upload.owner), shards)
+    }
+
+    /// The record of a segment of the `erasure` class, with no holders on the roster.
+    pub fn of_encoded(encoded: &Encoded, kind: Kind, upload: Upload) -> Self {
+        let Roots { data, parity, segment_bytes } = encoded.roots();
+        let blank = Self::blank(segment_bytes, kind, upload);
+        Self { content: Id(data), root: parity, sufficient: erasure::NEEDED, ..blank }
+            .keyed(&upload.owner)
+    }
+
+    fn blank(bytes: usize, kind: Kind, Upload { bucket, object, part, .. }: Upload) -> Self {
         let (root, fingerprints, sufficient, added, roster) = Default::default();
-        let mut record = Self {
-            key: Id([0; 32]),
-            bytes: segment.len() as u32,
+        let [key, content] = [Id([0; 32]); 2];
+        let bytes = bytes as u32;
+        Self {
+            key,
+            bytes,
             kind,
             root,
             fingerprints,
@@ -87,11 +116,29 @@ impl SegmentRecord {
             part,
             added,
             roster,
-        };
-        let shards = record.encode(segment, shards);
-        record.key = record.key_for(&owner);
-        record.roster.holders = vec![None; record.places()];
-        (record, shards)
+        }
+    }
+
+    fn keyed(mut self, owner: &PublicKey) -> Self {
+        self.key = self.key_for(owner);
+        self.roster.holders = vec![None; self.places()];
+        self
+    }
+
+    /// What verifies its shards, in the `erasure` class.
+    pub fn roots(&self) -> Option<Roots> {
+        let segment_bytes = self.bytes as usize;
+        self.kind.is_reed_solomon().then_some(Roots {
+            data: self.content.0,
+            parity: self.root,
+            segment_bytes,
+        })
+    }
+
+    /// The position around which its holders are chosen. The keys of a bucket's `erasure` segments all
+    /// lie together, so they would not do.
+    pub fn centre(&self) -> Id {
+        if self.kind.lease().is_some() { Id::of(&self.key.0) } else { self.key }
     }
 
     /// Whether encoding `segment` gives exactly this record. False for a directly written kind.
@@ -109,6 +156,9 @@ impl SegmentRecord {
     }
 
     pub fn is_segment(&self, segment: &[u8]) -> bool {
+        if let Some(roots) = self.roots() {
+            return roots.is_segment(segment);
+        }
         segment.len() == self.bytes as usize
             && match self.kind.is_written_directly() {
                 true => self.leaves().plain_tree(segment).root() == self.root,
@@ -164,7 +214,11 @@ impl SegmentRecord {
     /// an owner from giving a holder one thing and having the holder challenged on another.
     pub(super) fn key_for(&self, owner: &PublicKey) -> Id {
         let keyless = Self { key: Id([0; 32]), ..self.as_signed() };
-        Id(encoding::digest("datacube segment key 1", &(owner, keyless)))
+        let mut key = encoding::digest("datacube segment key 1", &(owner, keyless));
+        if self.kind.lease().is_some() {
+            key[..SHARED_POSITION_BYTES].copy_from_slice(&self.bucket.0[..SHARED_POSITION_BYTES]);
+        }
+        Id(key)
     }
 
     /// The graph of the segment's Online code. Meaningless for other codes.
@@ -214,6 +268,7 @@ impl SegmentRecord {
         match self.kind {
             Kind::Archive { needed } => needed.into(),
             Kind::Private { .. } => Scheme::lt().least_shards() - 1,
+            Kind::Erasure { .. } => erasure::NEEDED,
             Kind::Hybrid | Kind::Lean | Kind::Replicated { .. } => 0,
         }
     }
@@ -231,6 +286,7 @@ impl SegmentRecord {
                     && (limit..=classes::MAX_ARCHIVE_SHARDS as usize).contains(&shards)
             }
             Kind::Private { in_cloud } => usize::from(in_cloud) <= limit && limit < shards,
+            Kind::Erasure { .. } => shards == 0,
         };
         (1..=MAX_SEALED_BYTES).contains(&(self.bytes as usize))
             && shards <= MAX_SHARDS as usize
@@ -272,9 +328,9 @@ impl SegmentRecord {
         self.first_shards() + self.added.len() as u32
     }
 
-    /// How many shards it was written with.
+    /// How many shards the owner has signed for.
     pub fn first_shards(&self) -> u32 {
-        self.fingerprints.len() as u32
+        if self.kind.is_reed_solomon() { erasure::MOST } else { self.fingerprints.len() as u32 }
     }
 
     pub fn fingerprint(&self, index: u32) -> Option<&Hash> {
@@ -282,7 +338,8 @@ impl SegmentRecord {
     }
 
     pub fn shard_bytes(&self) -> usize {
-        self.kind.scheme().shard_bytes(self.bytes as usize)
+        let plain = || self.kind.scheme().shard_bytes(self.bytes as usize);
+        self.roots().map_or_else(plain, |roots| roots.shard_bytes())
     }
 
     /// The size of one shard, or of one copy if there are no shards.
@@ -300,9 +357,42 @@ impl SegmentRecord {
     }
 
     pub fn is_shard(&self, index: u32, shard: &[u8]) -> bool {
+        if let Some(roots) = self.roots() {
+            return roots.is_shard(index, shard);
+        }
         // An owner could sign a shard of the wrong length, for which no holder could give a proof.
         shard.len() == self.shard_bytes()
             && self.fingerprint(index) == Some(&self.kind.scheme().fingerprint(shard))
+    }
+
+    pub fn blocks_per_shard(&self) -> usize {
+        self.roots()
+            .map_or_else(|| self.kind.scheme().blocks_per_shard(), |it| it.blocks_per_shard())
+    }
+
+    /// The bytes of a shard that lie in one of its blocks.
+    pub fn block_range(&self, block: usize) -> Range<usize> {
+        let bytes = self.shard_bytes() / self.blocks_per_shard();
+        self.roots()
+            .map_or(block * bytes..(block + 1) * bytes, |it| it.bytes_in(&(block..block + 1)))
+    }
+
+    /// The proof of one block of a stored `shard`. `None` if it has no such block.
+    pub fn prove_block(&self, shard: &[u8], block: usize) -> Option<Vec<Hash>> {
+        match self.roots() {
+            Some(roots) => roots.prove(shard, block..block + 1),
+            None => self.kind.scheme().shard_tree(shard).prove(block..block + 1),
+        }
+    }
+
+    /// Whether `proof` shows that `bytes` are this `block` of the shard at `index`.
+    pub fn is_block(&self, index: u32, block: usize, bytes: &[u8], proof: &[Hash]) -> bool {
+        match self.roots() {
+            Some(roots) => roots.are_blocks(index, block..block + 1, bytes, proof),
+            None => self.fingerprint(index).is_some_and(|root| {
+                merkle::verify(root, self.blocks_per_shard(), block, [bytes], proof)
+            }),
+        }
     }
 
     pub fn sufficient(&self) -> u32 {
@@ -315,6 +405,11 @@ impl SegmentRecord {
 
     /// The shards at `indices`, concatenated. Empty if any index is out of range for the code.
     pub fn make_shards(&self, segment: &[u8], indices: &[u32]) -> Bytes {
+        if self.kind.is_reed_solomon() {
+            return Encoded::new(Bytes::copy_from_slice(segment))
+                .shards(indices)
+                .unwrap_or_default();
+        }
         self.kind.scheme().shards(&self.content.0, segment, indices).unwrap_or_default().into()
     }
 
@@ -334,9 +429,12 @@ impl SegmentRecord {
         self.kind.scheme().choose(&self.content.0, available)
     }
 
-    /// The segment, if `shards` decode to it.
+    /// The segment, if these verified `shards` decode to it.
     pub fn decode(&self, shards: &BTreeMap<u32, Bytes>) -> Option<Bytes> {
         let shards = shards.iter().map(|(index, shard)| (*index, &shard[..]));
+        if let Some(roots) = self.roots() {
+            return roots.decode(shards);
+        }
         let segment = self.kind.scheme().decode(&self.content.0, self.bytes as usize, shards).ok();
         segment.filter(|segment| self.is_segment(segment)).map(Bytes::from)
     }
@@ -379,107 +477,4 @@ impl Signable for ShareReceipt {
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::fixtures::{identity, network};
-
-    const OWNER: PublicKey = PublicKey([1; 32]);
-    const SEGMENT: [u8; 10_000] = [7; 10_000];
-
-    fn record(kind: Kind, shards: u32) -> SegmentRecord {
-        let upload =
-            Upload { bucket: Id([0; 32]), object: ObjectId([0; 16]), owner: OWNER, part: 0 };
-        SegmentRecord::new(&SEGMENT, Recipe { kind, shards }, upload).0
-    }
-
-    #[test]
-    fn a_writer_cannot_plant_a_bad_encoding() {
-        for honest in [
-            record(Kind::Hybrid, 24),
-            record(Kind::Lean, 24),
-            record(Kind::Archive { needed: 7 }, 14),
-        ] {
-            assert!(honest.describes(&SEGMENT) && !honest.describes(&SEGMENT[1..]));
-            let edits: [fn(&mut SegmentRecord); 5] = [
-                |record| record.fingerprints[13][0] ^= 1,
-                |record| record.root[0] ^= 1,
-                |record| record.bytes += 1,
-                |record| record.sufficient -= 1,
-                |record| record.fingerprints.truncate(record.sufficient as usize - 1),
-            ];
-            for edit in edits {
-                let mut planted = honest.clone();
-                edit(&mut planted);
-                assert!(!planted.describes(&SEGMENT));
-            }
-        }
-    }
-
-    #[test]
-    fn one_key_has_one_record_and_one_owner() {
-        let network = *network().id();
-        let owner = identity(1);
-        let thief = identity(2);
-        let passes = |who, record: SegmentRecord| {
-            crate::records::VerifiedRecord::new(Signed::new(record, who, &network), &network)
-                .is_ok()
-        };
-        for (kind, shards) in [
-            (Kind::Hybrid, 24),
-            (Kind::Lean, 24),
-            (Kind::Archive { needed: 7 }, 14),
-            (Kind::Replicated { copies: 3 }, 0),
-            (Kind::Private { in_cloud: 20 }, 60),
-        ] {
-            let mut honest = record(kind, shards);
-            honest.key = honest.key_for(&owner.public_key());
-            assert!(passes(&owner, honest.clone()) && !passes(&thief, honest.clone()));
-            let edits: [fn(&mut SegmentRecord); 6] = [
-                |it| it.bytes += 1,
-                |it| it.root[0] ^= 1,
-                |it| it.content.0[0] ^= 1,
-                |it| it.object.0[0] ^= 1,
-                |it| it.part += 1,
-                |it| match it.fingerprints.last_mut() {
-                    Some(last) => last[0] ^= 1,
-                    None => it.bucket.0[0] ^= 1,
-                },
-            ];
-            for edit in edits {
-                let mut second = honest.clone();
-                edit(&mut second);
-                assert!(second.is_well_formed() && !passes(&owner, second));
-            }
-        }
-    }
-
-    #[test]
-    fn no_holder_takes_what_it_could_not_prove_whatever_the_record_says() {
-        let mut private = record(Kind::Private { in_cloud: 20 }, 60);
-        private.fingerprints[30] = private.kind.scheme().fingerprint(&[1]);
-        assert!(!private.is_shard(30, &[1]));
-
-        let mut lean = record(Kind::Lean, 24);
-        assert!(lean.can_prove(&SEGMENT));
-        lean.root[0] ^= 1;
-        assert!(lean.is_segment(&SEGMENT) && !lean.can_prove(&SEGMENT));
-    }
-
-    #[test]
-    fn no_roster_gives_one_node_more_than_it_may_have() {
-        let is_sound = |mut record: SegmentRecord, places: std::ops::Range<usize>| {
-            record.roster.holders[places].fill(Some(Id([1; 32])));
-            record.is_well_formed()
-        };
-        let private = || record(Kind::Private { in_cloud: 20 }, 60);
-        assert!(
-            is_sound(private(), 20..52)
-                && !is_sound(private(), 20..53)
-                && !is_sound(private(), 19..21)
-        );
-        assert!(
-            !is_sound(record(Kind::Replicated { copies: 3 }, 0), 0..2)
-                && !is_sound(record(Kind::Lean, 24), 0..2)
-        );
-    }
-}
+mod tests;
