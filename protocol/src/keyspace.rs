@@ -66,6 +66,11 @@ pub const STAGED_RECORDS: u8 = b'l';
 /// The ended uploads, each with the time at which to erase its data, in milliseconds since 1970.
 pub const DELAYED_DELETES: u8 = b'x';
 
+/// The `erasure` segments whose encoding this node has yet to check, in the order in which that is due.
+pub const UNCHECKED: u8 = b'v';
+/// The `erasure` segments that this node has found to be wrongly encoded, by owner.
+pub const BAD_ENCODINGS: u8 = b'e';
+
 /// The value under [`NETWORK`].
 pub fn mark(format: Level, network: &NetworkId) -> Vec<u8> {
     format.encode(network)
@@ -144,6 +149,25 @@ pub fn upload(upload: &Upload) -> Vec<u8> {
 
 pub fn delayed_delete(upload: &Upload) -> Vec<u8> {
     encoding::encode(&(DELAYED_DELETES, upload))
+}
+
+/// `due` is in seconds since 1970.
+pub fn unchecked(due: u64, segment: &Id) -> Vec<u8> {
+    [&[UNCHECKED], &due.to_be_bytes()[..], &segment.0].concat()
+}
+
+/// The time and the segment in a key from [`unchecked`].
+pub fn unchecked_of(key: &[u8]) -> Option<(u64, Id)> {
+    let (due, segment) = key.get(1..)?.split_first_chunk()?;
+    Some((u64::from_be_bytes(*due), Id(segment.try_into().ok()?)))
+}
+
+pub fn bad_encodings(owner: &PublicKey) -> Vec<u8> {
+    [&[BAD_ENCODINGS], &owner.0[..]].concat()
+}
+
+pub fn bad_encoding(owner: &PublicKey, segment: &Id) -> Vec<u8> {
+    [&bad_encodings(owner)[..], &segment.0].concat()
 }
 
 pub fn shards(segment: &Id) -> Vec<u8> {

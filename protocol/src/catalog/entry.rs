@@ -8,7 +8,8 @@ use super::operation::{Operation, Stage};
 use super::state::State;
 use super::table::{self, Tables, decode};
 use crate::records::{
-    Conflict, Item, NameRecord, ObjectName, Rows, SegmentRecord, Slot, Upload, UploadOutcome,
+    Conflict, Item, NameRecord, ObjectName, Rows, SHARED_POSITION_BYTES, SegmentRecord, Slot,
+    Upload, UploadOutcome,
 };
 
 /// What it would take to put an entry into another catalog.
@@ -104,7 +105,19 @@ impl State {
             .map(|value| decode::<Signed<NameRecord>>(&value))
             .transpose()?;
         let segment = in_table(&[table::SEGMENTS]).find_map(|key| table::parse(key));
-        Ok((segment.map(|(key, _)| key), name.map(|record| record.unverified().name.clone())))
+        let segment =
+            segment.map(|(first, _)| self.segment_near(first, start, limit)).transpose()?;
+        Ok((segment, name.map(|record| record.unverified().name.clone())))
+    }
+
+    /// A segment among those whose keys start as `first` does, chosen by the rest of `random`.
+    fn segment_near(&self, first: Id, random: Id, limit: usize) -> Result<Id, Error> {
+        let (start, _) = first.0.split_at(SHARED_POSITION_BYTES);
+        let after = [start, &random.0[SHARED_POSITION_BYTES..]].concat();
+        let keys = self.keys(start, Some(&after), limit)?;
+        let found =
+            keys.iter().filter_map(|key| table::parse(key)).find(|it| it.1 == table::SEGMENTS);
+        Ok(found.map_or(first, |(key, _)| key))
     }
 
     /// The application that proves that the node `id` was invited. The founder has none, and needs

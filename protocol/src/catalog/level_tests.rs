@@ -58,7 +58,7 @@ fn merge(record: &Signed<NameRecord>) -> Operation {
 }
 
 impl Catalog {
-    fn upgraded(operations: &[Operation]) -> Self {
+    pub(super) fn upgraded(operations: &[Operation]) -> Self {
         let mut catalog = Self::new();
         catalog.apply_all(&[settings(ADMISSION, 1, &[NODE])]);
         catalog.apply_all(operations);
@@ -66,7 +66,7 @@ impl Catalog {
     }
 
     #[track_caller]
-    fn apply_all(&mut self, operations: &[Operation]) {
+    pub(super) fn apply_all(&mut self, operations: &[Operation]) {
         for operation in operations {
             assert_eq!(self.apply(operation), APPLIED, "{operation:?}");
         }

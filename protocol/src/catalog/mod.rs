@@ -36,6 +36,9 @@ mod tally;
 mod tests;
 mod tip;
 mod uploads;
+mod write;
+#[cfg(test)]
+mod write_tests;
 
 pub use self::digest::Digest;
 pub use self::draft::Draft;

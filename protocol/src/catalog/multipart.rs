@@ -7,6 +7,7 @@ use datacube_storage::Error;
 use super::draft::Draft;
 use super::rules::{Effect, Verdict};
 use super::table::{self, Tables};
+use super::write::Run;
 use crate::error::{Refusal, require};
 use crate::records::{MAX_PARTS, MultipartUpload, ObjectId, ObjectName, PartRecord, Slot, Upload};
 
@@ -38,7 +39,8 @@ impl Draft<'_> {
         Ok(Effect::Applied)
     }
 
-    pub(super) fn add_part(&mut self, signed: &Signed<PartRecord>) -> Verdict {
+    /// `run` describes the segments that come in the same operation, if any do.
+    pub(super) fn add_part(&mut self, signed: &Signed<PartRecord>, run: Option<Run>) -> Verdict {
         let PartRecord { name, number, tag, manifest } = signed.unverified();
         self.multipart(signed.signer(), name, manifest.id)?.ok_or(Refusal::NoLease)?;
         let key = table::slot(name.bucket(), manifest.id, *number);
@@ -49,6 +51,7 @@ impl Draft<'_> {
             return Ok(Effect::Settled);
         }
         require(replaced.len() <= MAX_REPLACEMENTS, Refusal::Superseded)?;
+        self.require_segments(manifest, run)?;
         self.put(key, &Slot { current: signed.clone(), replaced });
         Ok(Effect::Applied)
     }

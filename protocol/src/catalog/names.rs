@@ -7,6 +7,7 @@ use super::draft::Draft;
 use super::rules::{Effect, Verdict};
 use super::table::{self, Tables};
 use super::tally::Tally;
+use super::write::Run;
 use crate::error::{Refusal, require};
 use crate::levels::Level;
 use crate::records::{
@@ -14,11 +15,13 @@ use crate::records::{
 };
 
 impl Draft<'_> {
+    /// `run` describes the segments that come in the same operation, if any do.
     pub(super) fn bind(
         &mut self,
         signed: &Signed<NameRecord>,
         body: &Bytes,
         release: Option<&Signed<Release>>,
+        run: Option<Run>,
     ) -> Verdict {
         let record = signed.unverified();
         let owner = signed.signer();
@@ -68,8 +71,11 @@ impl Draft<'_> {
         };
         let unfinished =
             self.unfinished(owner, &record.name, upload.map(|upload| upload.object))?;
-        if let Some(upload) = &upload {
-            require(unfinished.is_some() || self.live_lease(upload)?.is_some(), Refusal::NoLease)?;
+        if let Some((upload, manifest)) = upload.as_ref().zip(record.manifest.as_ref()) {
+            let is_leased =
+                run.is_some_and(|run| run.is_whole) || self.live_lease(upload)?.is_some();
+            require(unfinished.is_some() || is_leased, Refusal::NoLease)?;
+            self.require_segments(manifest, run)?;
             self.close(upload, &UploadOutcome::Bound, None);
         }
         self.finish(unfinished);

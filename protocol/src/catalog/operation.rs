@@ -13,13 +13,13 @@ use datacube_overlay::{
 use serde::{Deserialize, Serialize};
 
 use super::eviction::Eviction;
-use super::resolution::Resolved;
+use super::resolution::{Resolution, Resolved};
 use crate::error::{Refusal, require};
 use crate::levels::Level;
 use crate::records::{
     BucketName, BucketRecord, CopyReceipt, Declaration, Discard, Enrolment, INLINE_BYTES, Lease,
     MAX_REGION_BYTES, MAX_SHARDS, MultipartUpload, NameRecord, PartRecord, Release, SegmentRecord,
-    SettingsRecord, Supported, VerifiedRecord, Weight, by_admission_key,
+    SettingsRecord, Supported, VerifiedRecord, Weight, Write, by_admission_key,
 };
 use crate::sync::lock;
 use crate::views::Part;
@@ -78,6 +78,8 @@ pub enum Operation {
     Discard(Signed<Discard>),
     /// Stores what a node says about the size of its disk.
     Weigh(Signed<Weight>),
+    /// Records a run of `erasure` segments. With the last of them, it binds their name or adds their part.
+    Write(Signed<Write>),
 }
 
 /// A voter's public key and its signature.
@@ -191,30 +193,30 @@ impl Operation {
         self.level().encode(self).into()
     }
 
-    /// The protocol level that introduced this kind of operation.
+    /// The protocol level that is needed to decode this operation.
     pub fn level(&self) -> Level {
         match self {
+            Self::Claim(signed) => signed.unverified().class.level(),
+            Self::Record { record, .. } => record.unverified().kind.class().level(),
+            Self::Bind { record, .. } | Self::Merge(record) => record.unverified().level(),
+            Self::Open(signed) => signed.unverified().class.level(),
+            Self::Part(signed) => signed.unverified().manifest.class.level(),
+            Self::Resolve { resolved, .. } => resolved.resolution.level(),
             Self::Admit { .. }
             | Self::Reconfigure { .. }
             | Self::Announce(_)
             | Self::Enrol(_)
-            | Self::Claim(_)
             | Self::Lease(_)
-            | Self::Record { .. }
-            | Self::Bind { .. }
             | Self::Release(_)
-            | Self::Resolve { .. }
             | Self::Evict(_)
-            | Self::Merge(_)
-            | Self::Readmit { .. }
-            | Self::Open(_)
-            | Self::Part(_) => Level::ONE,
+            | Self::Readmit { .. } => Level::ONE,
             Self::Settings { .. }
             | Self::DeclareDead(_)
             | Self::Label(_)
             | Self::Count { .. }
             | Self::Discard(_)
-            | Self::Weigh(_) => Level::TWO,
+            | Self::Weigh(_)
+            | Self::Write(_) => Level::TWO,
         }
     }
 
@@ -243,6 +245,7 @@ impl Operation {
             Self::Label(signed) => signed.unverified().node,
             Self::Weigh(signed) => signed.unverified().node,
             Self::Count { bucket, .. } => bucket.position(),
+            Self::Write(signed) => signed.unverified().upload().map_or(Id([0; 32]), |it| it.bucket),
             Self::Discard(signed) => signed.unverified().name.bucket().position(),
         }
     }
@@ -263,6 +266,7 @@ impl Operation {
             | Self::Weigh(_)
             | Self::Count { .. } => None,
             Self::Release(signed) => Some(signed.signer()),
+            Self::Write(signed) => Some(signed.signer()),
             Self::Discard(signed) => Some(signed.signer()),
             Self::Open(signed) => Some(signed.signer()),
             Self::Part(signed) => Some(signed.signer()),
@@ -320,6 +324,9 @@ impl Operation {
             Self::Release(signed) => Ok(signed.verify(id).map(drop)?),
             Self::Resolve { resolved, votes } => {
                 require(resolved.resolution.is_well_formed(), Refusal::MALFORMED)?;
+                if let Resolution::Expire(record) = &resolved.resolution {
+                    VerifiedRecord::new((**record).clone(), id)?;
+                }
                 verify_each(id, resolved, votes)
             }
             Self::Evict(signed) => Eviction::verify(signed, genesis).map(drop),
@@ -328,6 +335,7 @@ impl Operation {
             Self::Label(signed) => by_admission_key(signed, genesis).map(drop),
             Self::Weigh(signed) => Ok(signed.verify(id).map(drop)?),
             Self::Count { .. } => Ok(()),
+            Self::Write(signed) => signed.verify(id)?.verify(signed.signer(), id),
             Self::Discard(signed) => Ok(signed.verify(id).map(drop)?),
             Self::Settings { record, votes, .. } => {
                 verify_each(id, &Supported(SettingsRecord::verify(record, genesis)?.level), votes)

@@ -8,6 +8,7 @@ use super::state::State;
 use super::table::{self, Key, Tables};
 use super::tally::Tally;
 use crate::error::{Refusal, require};
+use crate::levels::Level;
 use crate::records::{
     BucketName, BucketRecord, Enrolment, MultipartUpload, NameRecord, ObjectId, ObjectName, Slot,
     folder_of,
@@ -91,6 +92,25 @@ pub enum Answer {
         more: bool,
     },
     Tally(Option<Tally>),
+}
+
+impl Answer {
+    /// The protocol level that is needed to decode the records in it.
+    pub fn level(&self) -> Level {
+        let of_name = |it: &Signed<NameRecord>| it.unverified().level();
+        let of_multipart = |it: &Signed<MultipartUpload>| it.unverified().class.level();
+        let highest = match self {
+            Self::Name(record) => record.as_deref().map(of_name),
+            Self::Bucket(record) => Some(record.unverified().class.level()),
+            Self::Names { records, .. } | Self::Conflicts { records, .. } => {
+                records.iter().map(of_name).max()
+            }
+            Self::Multiparts { records, .. } => records.iter().map(of_multipart).max(),
+            Self::Parts { multipart, .. } => Some(of_multipart(multipart)),
+            Self::Buckets { .. } | Self::Tally(_) => None,
+        };
+        highest.unwrap_or(Level::ONE)
+    }
 }
 
 impl Query {

@@ -1,9 +1,10 @@
 //! Decisions about uploads that the rules cannot check, and that a quorum therefore signs.
 
-use datacube_overlay::{Id, Signable, Term};
+use datacube_overlay::{Id, Signable, Signed, Term};
 use serde::{Deserialize, Serialize};
 
-use crate::records::Upload;
+use crate::levels::Level;
+use crate::records::{SegmentRecord, Upload};
 
 /// The most uploads or segments that one resolution may list.
 pub const MAX_RESOLVED: usize = 256;
@@ -18,6 +19,8 @@ pub enum Resolution {
     Forget(Vec<Upload>),
     /// Removes the records of these segments, whose uploads were released or aborted.
     Drop(Vec<Id>),
+    /// Aborts the upload of this `erasure` segment, whose deadline has passed.
+    Expire(Box<Signed<SegmentRecord>>),
 }
 
 impl Resolution {
@@ -26,6 +29,15 @@ impl Resolution {
             Self::Abort(..) => true,
             Self::Forget(uploads) => uploads.len() <= MAX_RESOLVED,
             Self::Drop(segments) => segments.len() <= MAX_RESOLVED,
+            Self::Expire(record) => record.unverified().kind.lease().is_some(),
+        }
+    }
+
+    /// The protocol level that introduced this kind of resolution.
+    pub fn level(&self) -> Level {
+        match self {
+            Self::Abort(..) | Self::Forget(_) | Self::Drop(_) => Level::ONE,
+            Self::Expire(_) => Level::TWO,
         }
     }
 }

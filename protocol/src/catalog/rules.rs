@@ -53,7 +53,10 @@ impl Draft<'_> {
             Operation::Claim(signed) => self.claim(signed),
             Operation::Lease(signed) => self.renew(signed),
             Operation::Record { record, receipts } => self.record(record, receipts),
-            Operation::Bind { record, body, release } => self.bind(record, body, release.as_ref()),
+            Operation::Bind { record, body, release } => {
+                self.bind(record, body, release.as_ref(), None)
+            }
+            Operation::Write(signed) => self.apply_write(signed.unverified()),
             Operation::Release(signed) => self.release(signed),
             Operation::Discard(signed) => self.discard(signed),
             Operation::Resolve { resolved, votes } => self.resolve(resolved, votes),
@@ -63,7 +66,7 @@ impl Draft<'_> {
             Operation::Weigh(signed) => self.set_weight(signed),
             Operation::Count { bucket, page } => self.count(bucket, *page),
             Operation::Open(signed) => self.open(signed),
-            Operation::Part(signed) => self.add_part(signed),
+            Operation::Part(signed) => self.add_part(signed, None),
             Operation::Merge(record) => self.merge(record),
             Operation::Settings { record, votes, .. } => self.set_settings(record, votes),
             Operation::Readmit { application, stage, joined } => {

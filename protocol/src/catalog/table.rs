@@ -304,6 +304,25 @@ pub trait Tables {
         }
     }
 
+    /// Whether the upload of this `erasure` segment may be aborted once its deadline has passed.
+    fn can_expire(&self, signed: &Signed<SegmentRecord>) -> Result<bool, Error> {
+        let record = signed.unverified();
+        let upload = Upload::of_segment(signed);
+        // A part waits for its multipart upload to be completed, after which it cannot be added. Every
+        // segment of a part that was added is in the catalog.
+        let is_abandoned = match upload.part {
+            0 => self.live_lease(&upload)?.is_none(),
+            _ => {
+                self.upload_outcome(&upload.whole())? == Some(UploadOutcome::Bound)
+                    && self.segment(&record.key)?.is_none()
+            }
+        };
+        Ok(is_abandoned
+            && record.kind.lease().is_some_and(|(era, _)| era == self.era())
+            && [upload.bucket, record.key].iter().all(|position| self.span().contains(position))
+            && self.upload_outcome(&upload)?.is_none())
+    }
+
     fn abort_era(&self, upload: &Upload) -> Result<Option<Era>, Error> {
         self.get(&abort_era(upload))
     }

@@ -42,7 +42,10 @@ impl Draft<'_> {
                 lapsed = self
                     .live_lease(upload)?
                     .filter(|lease| lease.renewals == *renewals)
-                    .and(Some(upload));
+                    .and(Some(*upload));
+            }
+            Resolution::Expire(record) => {
+                lapsed = self.can_expire(record)?.then(|| Upload::of_segment(record));
             }
             Resolution::Forget(uploads) => {
                 for upload in uploads {

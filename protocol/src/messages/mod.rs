@@ -8,6 +8,7 @@
 //! need a higher level than the request had, the node refuses and names that level.
 
 mod admin;
+mod erasure;
 mod placement;
 mod report;
 mod requests;
@@ -17,6 +18,7 @@ pub use self::admin::{
     GetLevels, GetQuota, GetSettings, GetUsage, Inspection, Levels, OwnerRow, PushDeclarations,
     PushSettings, QuotaUse, SignUpgrade,
 };
+pub use self::erasure::{GetBadEncodings, GetShardBlocks, RebuildShards, ReportAbandoned};
 pub use self::placement::{GetLoad, GetSiteRisk, GetTraits, Load, SignedTraits, SiteRisk};
 pub use self::report::{
     Attendance, COUNT_TIMEOUT, NodeReport, Offence, RepairCounts, Risk, Suspicion,

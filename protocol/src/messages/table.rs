@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use self::CatalogUse::{AsIs, CaughtUp, Unused};
 use super::admin::*;
+use super::erasure::*;
 use super::placement::*;
 use super::report::{NodeReport, Risk};
 use super::requests::*;
@@ -159,6 +160,13 @@ macro_rules! requests {
     };
 }
 
+impl Request {
+    /// Whether its reply has records, and so may need the protocol level of their class.
+    pub fn returns_records(&self) -> bool {
+        matches!(self, Self::ReadCatalog(_) | Self::GetRecord(_) | Self::GetSample(_))
+    }
+}
+
 // Each row has the request's number, its type, its reply, its timeout and its audience. Last comes
 // the catalog that it is served from, if it needs one. New rows go at the end.
 requests! {
@@ -223,6 +231,10 @@ requests! {
     49 GetLoad -> Load, QUICK, OwnersAndNodes;
     50 GetSiteRisk -> SiteRisk, QUICK, OwnersAndNodes;
     51 ReportRival -> (), QUICK, Nodes;
+    52 GetShardBlocks -> Vec<Hash>, BULK, OwnersAndNodes;
+    53 RebuildShards -> (), BULK, Nodes;
+    54 ReportAbandoned -> (), AGREED, Nodes, |it| CaughtUp(it.0.unverified().key);
+    55 GetBadEncodings -> Vec<Id>, QUICK, OwnersAndNodes;
 }
 
 #[cfg(test)]
