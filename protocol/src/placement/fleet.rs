@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::sync::{Arc, Mutex};
 
+use datacube_planner::placement::erasure::Planner;
 use datacube_planner::placement::{Disk, Plan, Shape};
 
 use super::traits::Traits;
@@ -26,20 +27,35 @@ pub struct Fleet {
 
 /// The plans that were made last, each with its inputs.
 #[derive(Default)]
-pub struct PlanCache(Mutex<VecDeque<CachedPlan>>);
+pub struct PlanCache {
+    plans: Recent<(Vec<Disk>, Shape), Plan>,
+    planners: Recent<Vec<Disk>, Planner>,
+}
 
-type CachedPlan = (Vec<Disk>, Shape, Arc<Plan>);
+type Recent<K, V> = Mutex<VecDeque<(K, Arc<V>)>>;
 
 impl PlanCache {
     pub(super) fn get(&self, disks: Vec<Disk>, shape: Shape) -> Arc<Plan> {
-        let known =
-            lock(&self.0).iter().find(|it| it.1 == shape && it.0 == disks).map(|it| it.2.clone());
-        known.unwrap_or_else(|| {
-            let plan = Arc::new(Plan::new(disks.clone(), shape));
-            let plans = &mut *lock(&self.0);
-            plans.truncate(MAX_PLANS - 1);
-            plans.push_front((disks, shape, plan.clone()));
-            plan
-        })
+        get_or_make(&self.plans, (disks, shape), |(disks, shape)| Plan::new(disks, shape))
     }
+
+    pub(super) fn planner(&self, disks: Vec<Disk>) -> Arc<Planner> {
+        get_or_make(&self.planners, disks, Planner::new)
+    }
+}
+
+fn get_or_make<K: PartialEq + Clone, V>(
+    recent: &Recent<K, V>,
+    key: K,
+    make: impl FnOnce(K) -> V,
+) -> Arc<V> {
+    let known =
+        lock(recent).iter().find(|(other, _)| *other == key).map(|(_, value)| value.clone());
+    known.unwrap_or_else(|| {
+        let value = Arc::new(make(key.clone()));
+        let recent = &mut *lock(recent);
+        recent.truncate(MAX_PLANS - 1);
+        recent.push_front((key, value.clone()));
+        value
+    })
 }

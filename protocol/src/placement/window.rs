@@ -1,6 +1,7 @@
 //! The clusters from which a segment's holders are chosen, so that no one needs a list of all nodes.
 //!
-//! They are the clusters at 32 evenly spaced positions, of which the segment's key is one. In a
+//! They are the clusters at 32 evenly spaced positions, of which the segment's
+//! [centre](crate::records::SegmentRecord::centre) is one. In a
 //! network of up to a few hundred nodes, that is every cluster.
 
 use datacube_overlay::{Id, View};

@@ -5,8 +5,11 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use datacube_overlay::{Id, Member, placement};
+use datacube_planner::placement::erasure::Planner;
 use datacube_planner::placement::{Disk, Plan, Shape};
 
+use super::rules::Preferences;
+use crate::messages::Load;
 use crate::placement::fleet::Fleet;
 use crate::placement::traits::Site;
 use crate::placement::window;
@@ -19,10 +22,10 @@ pub const LEAN_SHARDS_LEFT: u32 = 19;
 const DEFAULT_WEIGHT: u64 = 1 << 40;
 
 /// The plan for some places on one segment's roster.
-pub(super) struct Layout<'a> {
+pub(super) struct Layout<'a, P = Plan> {
     /// The member that each of the plan's disks stands for, in order of id.
     pub(super) members: Vec<&'a Member>,
-    pub(super) plan: Arc<Plan>,
+    pub(super) plan: Arc<P>,
     pub(super) places: Range<usize>,
     /// Whether the site of every member is known. Data is not moved on a guess.
     pub(super) is_certain: bool,
@@ -40,29 +43,44 @@ impl<'a> Layout<'a> {
         let (shape, copy) = match record.kind {
             Kind::Replicated { copies } => (Shape::copies(copies.into()), None),
             Kind::Lean => (shards(LEAN_SHARDS_LEFT), holders.first().copied().flatten()),
-            Kind::Archive { .. } | Kind::Hybrid | Kind::Private { .. } => {
+            Kind::Archive { .. } | Kind::Hybrid | Kind::Private { .. } | Kind::Erasure { .. } => {
                 (shards(record.sufficient()), None)
             }
         };
         let first = holders.len().saturating_sub(shape.places as usize);
-        Self::new(fleet, record, holders, first..holders.len(), shape, copy)
+        let plan = |disks, copy| fleet.plans.get(disks, Shape { copy, ..shape });
+        Self::new(fleet, record, holders, first..holders.len(), copy, plan)
     }
 
     /// For the copy of a `lean` segment.
     pub(super) fn of_lone_copy(fleet: &'a Fleet, record: &SegmentRecord) -> Self {
-        Self::new(fleet, record, &[], 0..1, Shape::copies(1), None)
+        Self::new(fleet, record, &[], 0..1, None, |disks, _| {
+            fleet.plans.get(disks, Shape::copies(1))
+        })
     }
+}
 
+impl<'a> Layout<'a, Planner> {
+    /// For a segment whose number of shards follows the fleet.
+    pub(super) fn shaped(fleet: &'a Fleet, record: &SegmentRecord, holders: &[Option<Id>]) -> Self {
+        Self::new(fleet, record, holders, 0..holders.len(), None, |disks, _| {
+            fleet.plans.planner(disks)
+        })
+    }
+}
+
+impl<'a, P> Layout<'a, P> {
+    /// `plan` is given the disks, and the site and the cluster of the holder of the `copy`.
     fn new(
         fleet: &'a Fleet,
         record: &SegmentRecord,
         holders: &[Option<Id>],
         places: Range<usize>,
-        mut shape: Shape,
         copy: Option<Id>,
+        plan: impl FnOnce(Vec<Disk>, Option<(usize, usize)>) -> Arc<P>,
     ) -> Self {
         let Fleet { network, traits, .. } = fleet;
-        let views = window::views(network, &record.key);
+        let views = window::views(network, &record.centre());
         let eligible =
             views.iter().flat_map(|(_, view)| view.members()).filter(|it| it.is_staying());
         let stated = |member: &Member| traits.disk(&member.id).capacity_bytes;
@@ -91,10 +109,10 @@ impl<'a> Layout<'a> {
             Disk { seed: seed(&member.id), site, cluster, weight: *weight }
         };
         let disks = weighed.values().map(disk).collect();
-        shape.copy = copy.as_ref().map(groups);
+        let plan = plan(disks, copy.as_ref().map(groups));
         Self {
             members: weighed.into_values().map(|(member, _)| member).collect(),
-            plan: fleet.plans.get(disks, shape),
+            plan,
             places,
             is_certain: !sites.contains_key(&Site::Unknown),
             segment: record.key,
@@ -126,15 +144,37 @@ impl<'a> Layout<'a> {
                 None => *holder = None,
             }
         }
-        let gain = |member: &Member| self.disk(&member.id).map_or(0, |disk| counts[disk] as usize);
+        let empty = holders.iter_mut().filter(|it| it.is_none());
+        empty.zip(self.takers(&counts)).for_each(|(it, id)| *it = Some(id));
+    }
+
+    /// Each disk's member as often as it `gains` a place, in an order that follows from the segment.
+    pub(super) fn takers(&self, gains: &[u32]) -> Vec<Id> {
+        let gain = |member: &Member| self.disk(&member.id).map_or(0, |disk| gains[disk] as usize);
         let takers = self.members.iter().copied().filter(|member| gain(member) > 0);
         let takers = placement::ranked(takers, &self.segment).into_iter();
-        let places = takers.flat_map(|member| std::iter::repeat_n(member.id, gain(member)));
-        holders
-            .iter_mut()
-            .filter(|it| it.is_none())
-            .zip(places)
-            .for_each(|(it, id)| *it = Some(id));
+        takers.flat_map(|member| std::iter::repeat_n(member.id, gain(member))).collect()
+    }
+
+    /// Whether `disk` may be given places.
+    pub(super) fn is_open(&self, disk: usize, preferences: &Preferences<'_>) -> bool {
+        let member = self.members[disk];
+        member.is_staying()
+            && !preferences.failed.contains(&member.id)
+            && (preferences.is_open)(member)
+    }
+
+    /// What each disk's member says of its load, and the bytes that it stores, scaled as its weight is.
+    pub(super) fn loads(
+        &self,
+        fleet: &Fleet,
+        load: &dyn Fn(&Member) -> Option<Load>,
+    ) -> (Vec<Option<Load>>, Vec<Option<u64>>) {
+        let of = |member: &&Member| {
+            let view = fleet.network.cluster_of(&member.id).view();
+            load(member).map(|load| (load, window::scaled(view, load.live_bytes))).unzip()
+        };
+        self.members.iter().map(of).unzip()
     }
 }
 

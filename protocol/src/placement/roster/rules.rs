@@ -2,8 +2,12 @@
 
 use datacube_overlay::{Id, Member};
 
+use crate::messages::Load;
 use crate::records::{Roster, SegmentRecord};
 use crate::views::Network;
+
+/// Healthy data is moved only to a node that then still has room for this many such places.
+const SPARE_PLACES: u64 = 4;
 
 /// The inputs to a choice of holders, other than the fleet.
 #[derive(Clone, Copy)]
@@ -26,6 +30,22 @@ impl Default for Preferences<'_> {
 
 pub(super) fn is_staying(network: &Network, id: &Id) -> bool {
     network.member(id).is_some_and(|member| member.exit.is_none())
+}
+
+/// Whether all the `holders` are staying and have said their `load`. Healthy data is moved only then, since
+/// repair comes first, and an absence shorter than the timeout moves no data.
+pub(super) fn are_up(
+    network: &Network,
+    holders: &[Option<Id>],
+    load: &dyn Fn(&Member) -> Option<Load>,
+) -> bool {
+    let is_up =
+        |id: &Id| network.member(id).is_some_and(|it| it.is_staying() && load(it).is_some());
+    holders.iter().flatten().all(is_up)
+}
+
+pub(super) fn has_room_to_spare(load: Option<Load>, record: &SegmentRecord) -> bool {
+    load.is_some_and(|load| load.has_room_for(record.place_bytes() as u64 * (1 + SPARE_PLACES)))
 }
 
 /// The holders of `old`, but with the places of shards as in `new` where their holder has a copy in

@@ -12,7 +12,7 @@ const LEVELS: [Level; 2] = [Level::ONE, Level::TWO];
 const KINDS: [(Kind, u32); 3] =
     [(Kind::Replicated { copies: 3 }, 0), (Kind::Archive { needed: 6 }, 12), (Kind::Lean, 24)];
 
-fn view_of(nodes: u8) -> View {
+pub(super) fn view_of(nodes: u8) -> View {
     (1..nodes).fold(network().genesis().first_view(), |view, node| {
         let key = identity(node).public_key();
         let address = "a:1".parse().unwrap();
@@ -21,7 +21,7 @@ fn view_of(nodes: u8) -> View {
     })
 }
 
-fn at(level: Level, network: Network) -> Fleet {
+pub(super) fn at(level: Level, network: Network) -> Fleet {
     Fleet { network, traits: Arc::default(), level, plans: Arc::default() }
 }
 
@@ -117,7 +117,7 @@ fn a_copy_moves_to_a_holder_of_shards_only_if_it_was_lost() {
 
 /// Twelve nodes in two clusters and four sites, with unequal disks. Their labels and weights are
 /// learned in the `order` given.
-fn office(order: impl Iterator<Item = u8>) -> Fleet {
+pub(super) fn office(order: impl Iterator<Item = u8>) -> Fleet {
     let mut traits = Traits::default();
     for node in order {
         let id = Id([node.reverse_bits(); 32]);
@@ -132,7 +132,7 @@ fn office(order: impl Iterator<Item = u8>) -> Fleet {
     Fleet { traits: Arc::new(traits), ..at(Level::TWO, split(&view_of(12))) }
 }
 
-fn segments(kind: Kind, shards: u32) -> impl Iterator<Item = SegmentRecord> {
+pub(super) fn segments(kind: Kind, shards: u32) -> impl Iterator<Item = SegmentRecord> {
     let (_, mut record) = listed(Level::TWO, kind, shards);
     record.roster =
         Roster { holders: vec![None; record.roster.holders.len()], ..Roster::default() };
@@ -255,5 +255,24 @@ fn no_data_is_dropped_while_too_much_of_what_is_really_held_is_in_one_other_site
             assert!(!survives_other_sites(&fleet, &record, &fetched, &honest));
             assert!(survives_other_sites(&fleet, &record, &fetched, &hostile));
         }
+    }
+}
+
+#[test]
+fn a_segment_is_as_safe_as_listed_while_a_former_holder_in_another_site_has_its_copy() {
+    let fleet = office(0..12);
+    let record = segments(Kind::Replicated { copies: 2 }, 0).next().unwrap();
+    let record = record.with_roster(next(&fleet, &record, &Preferences::default()).unwrap());
+    let kept = record.roster.holders[0].unwrap();
+    let is_as_safe = |holders: &[Id]| {
+        let holdings = holders.iter().map(|id| (*id, Holding::WHOLE)).collect();
+        is_as_safe_as_listed(&fleet, &record, &holdings)
+    };
+    assert!(!is_as_safe(&[kept]));
+    for other in fleet.network.members().map(|member| member.id).filter(|id| *id != kept) {
+        assert_eq!(
+            is_as_safe(&[kept, other]),
+            fleet.traits.site(&other) != fleet.traits.site(&kept)
+        );
     }
 }

@@ -47,7 +47,9 @@ pub(super) fn next(
     let mut selection =
         Selection { network, record, candidates, holders: record.roster.holders.clone() };
     match record.kind.profile().placement {
-        Placement::Views | Placement::Roster => selection.fill(preferences.failed),
+        Placement::Views | Placement::Roster | Placement::Shaped => {
+            selection.fill(preferences.failed)
+        }
         Placement::OwnersPlan => selection.pass_shares_on(preferences.failed),
     }
     // Rebalance only in a revision that fills no place, so that voters can judge the two kinds of

@@ -4,14 +4,12 @@ use datacube_overlay::{Id, Member};
 use datacube_planner::placement::Breaches;
 
 use super::layout::{LEAN_SHARDS_LEFT, Layout};
-use super::rules::{Preferences, before_copy_moved, follows, is_staying};
+use super::rules::{
+    Preferences, are_up, before_copy_moved, follows, has_room_to_spare, is_staying,
+};
 use crate::messages::Load;
 use crate::placement::fleet::Fleet;
-use crate::placement::window;
 use crate::records::{Roster, SegmentRecord};
-
-/// Data is moved for balance only to a node that then still has room for this many such places.
-const SPARE_PLACES: u64 = 4;
 
 /// Replaces the holders that have gone or failed. If there are none, moves what exceeds a cap.
 pub(super) fn next(
@@ -33,7 +31,7 @@ pub(super) fn next(
     let breaches = layout.plan.breaches(&held);
     if holders == record.roster.holders && layout.is_certain && breaches != Breaches::default() {
         let spread =
-            layout.plan.spread(layout.key(), &held, |disk| is_open(&layout, disk, preferences));
+            layout.plan.spread(layout.key(), &held, |disk| layout.is_open(disk, preferences));
         if layout.plan.breaches(&spread) < breaches {
             layout.assign(&mut holders, spread);
         }
@@ -90,11 +88,6 @@ fn moves_misplaced_copy(fleet: &Fleet, old: &SegmentRecord, new: &Roster) -> boo
     }
 }
 
-fn is_open(layout: &Layout<'_>, disk: usize, preferences: &Preferences<'_>) -> bool {
-    let member = layout.members[disk];
-    member.is_staying() && !preferences.failed.contains(&member.id) && (preferences.is_open)(member)
-}
-
 /// Fills the empty places, and those of failed holders as far as other nodes can take them.
 fn fill(layout: &Layout<'_>, holders: &mut [Option<Id>], preferences: &Preferences<'_>) {
     let plan = &layout.plan;
@@ -104,7 +97,7 @@ fn fill(layout: &Layout<'_>, holders: &mut [Option<Id>], preferences: &Preferenc
         .iter_mut()
         .for_each(|it| _ = it.take_if(|id| preferences.failed.contains(id)));
     let kept = layout.counts(&next);
-    let is_open = |disk: usize| is_open(layout, disk, preferences);
+    let is_open = |disk: usize| layout.is_open(disk, preferences);
     let mut counts = plan.fill(layout.key(), &kept, is_open);
     let favourite = preferences.favourite.and_then(|id| layout.disk(&id));
     if let Some(disk) = favourite.filter(|it| counts != kept && kept[*it] == 0 && is_open(*it)) {
@@ -134,22 +127,16 @@ pub(super) fn rebalanced(
 ) -> Vec<Option<Id>> {
     let mut holders = record.roster.holders.clone();
     let layout = Layout::of(fleet, record, &holders);
-    // Repair comes first, and an absence shorter than the timeout moves no data.
-    let is_up =
-        |id: &Id| fleet.network.member(id).is_some_and(|it| it.is_staying() && load(it).is_some());
-    if !layout.is_certain || !holders.iter().all(|holder| holder.as_ref().is_some_and(is_up)) {
+    if !layout.is_certain || holders.contains(&None) || !are_up(&fleet.network, &holders, load) {
         return holders;
     }
-    let loads = Vec::from_iter(layout.members.iter().map(|member| load(member)));
-    let used = Vec::from_iter(layout.members.iter().zip(&loads).map(|(member, load)| {
-        Some(window::scaled(fleet.network.cluster_of(&member.id).view(), load.as_ref()?.live_bytes))
-    }));
+    let (loads, used) = layout.loads(fleet, load);
     let bytes = record.place_bytes() as u64;
     let has_room = |disk: usize| {
         let member = layout.members[disk];
         member.is_staying()
             && !fleet.traits.disk(&member.id).is_short_of_room
-            && loads[disk].is_some_and(|load| load.has_room_for(bytes * (1 + SPARE_PLACES)))
+            && has_room_to_spare(loads[disk], record)
     };
     let held = layout.counts(&holders);
     let mut counts = layout.plan.even_out(layout.key(), &held, bytes, &used, has_room);
