@@ -10,7 +10,7 @@ use datacube_protocol::{Level, Refusal};
 use futures_util::future::{BoxFuture, join_all};
 use tokio::time::{Instant, timeout};
 
-use crate::rpc::{Failure, FanOut, Peers};
+use crate::rpc::{Failure, FanOut, Peers, Reply};
 
 const TIMEOUT: Duration = Duration::from_secs(3);
 /// A node that has not answered this client in so long is not asked.
@@ -70,6 +70,16 @@ impl Peers {
             replies.extend(cluster.view().member(&voter.key).map(|voter| (voter.id, reply)));
         }
         self.admin().learn_weights(&replies, &self.views().network());
+    }
+
+    /// Learns the network's settings from a `node` that has shown them to be at a higher level.
+    pub(crate) fn learn_level_from<'a>(&'a self, node: &'a Contact) -> BoxFuture<'a, ()> {
+        Box::pin(async move {
+            let call = self.exchange_at(Level::ONE, node, GetTraits, Default::default());
+            if let Ok(Ok(Reply { result: Ok(traits), .. })) = timeout(TIMEOUT, call).await {
+                let _ = self.admin().learn_labels(&traits);
+            }
+        })
     }
 
     /// Learns the settings and the labels that `node` has, and returns its whole reply.

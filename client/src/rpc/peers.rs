@@ -16,7 +16,7 @@ use datacube_protocol::sync::lock;
 use datacube_protocol::timers::Timers;
 use datacube_protocol::views::{Cluster, Network};
 use datacube_protocol::{Level, Refusal};
-use futures_util::future::BoxFuture;
+use futures_util::future::{BoxFuture, join};
 use tokio::time::{Instant, timeout};
 use tracing::{Instrument, debug_span};
 
@@ -245,7 +245,11 @@ impl Peers {
             Err(Refusal::Invalid(Version(level)))
                 if (Level::TWO..=self.0.highest).contains(&Level(level)) =>
             {
-                self.exchange_at(Level(level), to, request, body).await
+                let again = self.exchange_at(Level(level), to, request, body);
+                match self.0.member.is_none() && self.admin().settings().level < Level(level) {
+                    true => join(again, self.learn_level_from(to)).await.0,
+                    false => again.await,
+                }
             }
             _ => Ok(reply),
         }
@@ -285,6 +289,11 @@ impl Peers {
     ) -> BoxFuture<'a, Result<Frame, Failure>> {
         let (name, time_limit) = (request.name(), request.timeout());
         let position = request.catalog_use().position();
+        // Otherwise every read of a record of a higher level would take two round trips.
+        let level = match request.returns_records() {
+            true => level.max(self.admin().settings().level.min(self.0.highest)),
+            false => level,
+        };
         let envelope = Envelope {
             network: self.0.network,
             min_height: position.map_or(0, |position| self.views().height(&position)),

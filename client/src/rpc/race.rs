@@ -33,11 +33,11 @@ impl Hedge {
         Self { least_delay, usual: Mutex::default() }
     }
 
-    fn delay(&self) -> Duration {
+    pub(crate) fn delay(&self) -> Duration {
         self.least_delay.max(lock(&self.usual).map_or(FIRST_DELAY, |usual| usual * 3))
     }
 
-    fn record(&self, taken: Duration) {
+    pub(crate) fn record(&self, taken: Duration) {
         let usual = &mut *lock(&self.usual);
         *usual = Some(usual.map_or(taken, |usual| (usual * 3 + taken) / 4));
     }

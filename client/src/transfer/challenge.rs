@@ -2,7 +2,6 @@
 //! proof. The holder has to read the whole copy or shard to build the proof, so an honest holder
 //! also finds any bit rot.
 
-use datacube_codec::merkle;
 use datacube_overlay::Contact;
 use datacube_protocol::messages::{GetBlocks, Prove};
 use datacube_protocol::records::SegmentRecord;
@@ -26,19 +25,17 @@ pub async fn shards(
     record: &SegmentRecord,
     indices: &[u32],
 ) -> Result<Vec<u32>, Failure> {
-    let per_shard = record.kind.scheme().blocks_per_shard();
+    let per_shard = record.blocks_per_shard();
     let pick =
         |index: &u32| (*index, peers.runtime().environment.random::<1>()[0] % per_shard as u8);
     let picks = Vec::from_iter(indices.iter().map(pick));
     let (proofs, body) =
         peers.call(holder, Prove { segment: record.key, blocks: picks.clone() }).await?;
-    let mut blocks = body.chunks(record.shard_bytes() / per_shard);
+    let mut rest = &body[..];
     let shown = picks.into_iter().zip(proofs).filter_map(|(pick, proof)| Some((pick, proof?)));
     let check = |((index, at), proof): ((u32, u8), Vec<_>)| {
-        let is_genuine =
-            record.fingerprint(index).zip(blocks.next()).is_some_and(|(root, block)| {
-                merkle::verify(root, per_shard, at.into(), [block], &proof)
-            });
+        let block = rest.split_off(..record.block_range(at.into()).len());
+        let is_genuine = block.is_some_and(|it| record.is_block(index, at.into(), it, &proof));
         is_genuine.then_some(index).ok_or(Failure::Lied)
     };
     shown.map(check).collect()

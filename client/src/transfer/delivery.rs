@@ -10,11 +10,15 @@ use datacube_protocol::catalog::Vote;
 use datacube_protocol::messages::StoreShare;
 use datacube_protocol::records::{Holding, SegmentRecord, ShareReceipt};
 use datacube_protocol::views::Network;
+use tokio::time::{Instant, timeout};
 
 use crate::rpc::{BackOff, Failure, FanOut, Health, Peers};
 
 /// The least time that the other holders get, once one holder has sent its receipt.
 pub const TIMEOUT: Duration = Duration::from_secs(8);
+
+/// The same, once the receipts so far are enough.
+const GRACE: Duration = Duration::from_secs(1);
 
 /// The most attempts at one delivery, so a holder that fails is replaced at most twice.
 pub const ATTEMPTS: usize = 3;
@@ -65,6 +69,22 @@ impl Delivery {
     where
         F: Future<Output = Result<Receipt, Failure>> + Send,
     {
+        self.attempt_until(peers, record, send, |_| false).await
+    }
+
+    /// Like [`attempt`](Self::attempt), but gives up sooner on slow holders if what the others have
+    /// signed for `is_enough`.
+    pub async fn attempt_until<F>(
+        &mut self,
+        peers: &Peers,
+        record: &SegmentRecord,
+        send: impl Fn(Member, Holding) -> F,
+        is_enough: impl Fn(&Self) -> bool,
+    ) -> BTreeMap<Id, Option<Failure>>
+    where
+        F: Future<Output = Result<Receipt, Failure>> + Send,
+    {
+        let started = Instant::now();
         let network = peers.views().network();
         let mut calls = FanOut::new(peers);
         let mut failed = BTreeMap::new();
@@ -75,7 +95,12 @@ impl Delivery {
                 calls.add(&member.contact, async move { (id, sending.await) });
             }
         }
-        while let Some((_, (id, outcome))) = calls.next().await {
+        loop {
+            let (id, outcome) = match timeout(GRACE.max(started.elapsed()), calls.next()).await {
+                Ok(Some((_, done))) => done,
+                Err(_) if !is_enough(self) || peers.transport().is_saturated() => continue,
+                Ok(None) | Err(_) => break,
+            };
             match outcome {
                 Ok(receipt) => {
                     failed.remove(&id);

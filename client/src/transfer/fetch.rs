@@ -94,6 +94,12 @@ impl Fetcher {
     pub fn segment(&self, target: FetchTarget) -> BoxFuture<'_, Result<Bytes, Error>> {
         Box::pin(async move {
             let FetchTarget { key, ref preferred, .. } = target;
+            if let Some(record) = target.record.clone().filter(|it| it.kind.is_reed_solomon()) {
+                let shards =
+                    self.enough_shards(&record, &target).await.ok_or(Error::Unreadable(key))?;
+                let segment = self.peers.runtime().offload(move || shards.decode(&record)).await;
+                return segment.ok_or(Error::Unreadable(key));
+            }
             if target.record.as_ref().is_some_and(|record| record.kind.has_roster()) {
                 if let Some(segment) = self.by_roster(&target).await {
                     return Ok(segment);
@@ -138,7 +144,7 @@ impl Fetcher {
     }
 
     /// Fetches `range` of a segment of size `segment_bytes`, and verifies it against the Merkle
-    /// `root`. Returns `None` if no copy or relay supplies the range. For a segment with a roster,
+    /// `root`. Returns `None` if no copy, relay or data shard supplies the range. For a segment with a roster,
     /// `listed` gives its record and its last reader.
     pub async fn part(
         &self,
@@ -147,6 +153,9 @@ impl Fetcher {
         range: Range<usize>,
     ) -> Option<Bytes> {
         let record = listed.as_ref().map(|(record, _)| *record);
+        if let Some((record, roots)) = record.zip(record.and_then(|it| it.roots())) {
+            return self.range_of_shards(record, roots, range).await;
+        }
         let leaves =
             Leaves::new(record.is_none_or(|record| record.kind.is_online()), segment_bytes);
         let (first, count) = leaves.covering(&range);

@@ -3,6 +3,7 @@
 
 pub mod challenge;
 pub mod delivery;
+mod erasure;
 mod fetch;
 mod roster;
 mod search;

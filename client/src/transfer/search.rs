@@ -18,9 +18,9 @@ use crate::runtime::ago;
 
 /// The nodes that say that they have a copy, and the nodes that say that they have each shard.
 #[derive(Default)]
-struct Offers {
+pub(super) struct Offers {
     copies: Vec<Contact>,
-    shards: BTreeMap<u32, Vec<Contact>>,
+    pub(super) shards: BTreeMap<u32, Vec<Contact>>,
 }
 
 impl Fetcher {
@@ -51,7 +51,7 @@ impl Fetcher {
 
     /// Asks the nodes what they hold. The views say where the data should be, but asking also finds
     /// data that has not reached its new holders yet.
-    async fn offers(
+    pub(super) async fn offers(
         &self,
         record: &SegmentRecord,
         target: &FetchTarget,

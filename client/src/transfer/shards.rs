@@ -64,8 +64,7 @@ impl Fetcher {
                 });
                 shards.0.extend(made.await.into_iter().flat_map(|made| made.0));
             }
-            shards.0.retain(|index, _| wanted.contains(index));
-            shards
+            shards.only(wanted)
         })
     }
 

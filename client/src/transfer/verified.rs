@@ -6,6 +6,7 @@ use bytes::Bytes;
 use datacube_overlay::Id;
 use datacube_protocol::keyspace;
 use datacube_protocol::records::SegmentRecord;
+use datacube_protocol::records::erasure::Encoded;
 
 /// Shards that match their fingerprints, by index.
 #[derive(Default, Clone)]
@@ -35,6 +36,23 @@ impl VerifiedShards {
 
     pub fn add(&mut self, more: Self) {
         self.0.extend(more.0);
+    }
+
+    /// The segment, if the shards decode to it. This may block.
+    pub fn decode(&self, record: &SegmentRecord) -> Option<Bytes> {
+        record.decode(&self.0)
+    }
+
+    /// Decodes an `erasure` segment, and encodes it again. If the shards are enough to decode, `None` proves
+    /// that the writer's encoding is bad. This may block.
+    pub fn encode_again(&self, record: &SegmentRecord) -> Option<Encoded> {
+        self.decode(record).map(Encoded::new).filter(|it| Some(it.roots()) == record.roots())
+    }
+
+    /// Those of the shards that are `wanted`.
+    pub fn only(mut self, wanted: &[u32]) -> Self {
+        self.0.retain(|index, _| wanted.contains(index));
+        self
     }
 
     /// Each shard, with the key under which a node stores it.

@@ -1,0 +1,141 @@
+//! Fetching a segment of the `erasure` class, or a range of one, from the holders on its roster.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+
+use bytes::Bytes;
+use datacube_overlay::{Contact, PublicKey};
+use datacube_protocol::messages::GetShardBlocks;
+use datacube_protocol::records::SegmentRecord;
+use datacube_protocol::records::erasure::{BLOCK_BYTES, NEEDED, Roots};
+use futures_util::future::{BoxFuture, try_join_all};
+use tokio::time::{Instant, timeout};
+
+use super::fetch::{Effort, FetchTarget, Fetcher};
+use super::verified::VerifiedShards;
+use crate::rpc::{FanOut, Health};
+
+impl Fetcher {
+    /// Fetches enough shards to decode the segment of `target`, from wherever they are.
+    pub fn enough_shards<'a>(
+        &'a self,
+        record: &'a SegmentRecord,
+        target: &'a FetchTarget,
+    ) -> BoxFuture<'a, Option<VerifiedShards>> {
+        Box::pin(async move {
+            let mut shards = target.in_hand.clone();
+            self.look_up_members(record.roster.holders.iter().flatten()).await;
+            let listed = self.listed_holders(record).into_iter();
+            self.gather(record, listed.collect(), &mut shards).await;
+            // Shards that are being handed over can move between two searches, and be missed by both.
+            for effort in [Effort::Thorough, Effort::Quick] {
+                if shards.len() < NEEDED as usize {
+                    let offers = self.offers(record, target, effort, Instant::now()).await.shards;
+                    let offers = offers.into_iter().flat_map(|(index, holders)| {
+                        holders.into_iter().map(move |holder| (index, holder))
+                    });
+                    self.gather(record, offers.collect(), &mut shards).await;
+                }
+            }
+            (shards.len() >= NEEDED as usize).then_some(shards)
+        })
+    }
+
+    /// The holder of each shard on the roster, if it seems to be up and is not this node.
+    fn listed_holders(&self, record: &SegmentRecord) -> BTreeMap<u32, Contact> {
+        let network = self.peers.views().network();
+        let shares = record.shares().into_iter().filter_map(|(id, share)| {
+            let holder = self.candidates(network.member(&id), &record.key, Effort::Quick).pop()?;
+            Some(share.shards.into_iter().map(move |index| (index, holder.clone())))
+        });
+        shares.flatten().collect()
+    }
+
+    /// Adds to `shards` until they decode, or the `offers` run out. It asks for data shards first, since
+    /// those need no decoding, and for others as soon as a holder fails or is slow.
+    async fn gather(
+        &self,
+        record: &SegmentRecord,
+        mut offers: Vec<(u32, Contact)>,
+        shards: &mut VerifiedShards,
+    ) {
+        offers.sort_by_cached_key(|(index, holder)| {
+            (self.peers.health(&holder.key) >= Health::Slow, *index)
+        });
+        let mut calls = FanOut::new(&self.peers);
+        let mut awaited = BTreeSet::new();
+        let mut has_raced = false;
+        while shards.len() < NEEDED as usize {
+            let mut wanted = BTreeMap::<PublicKey, (Contact, Vec<u32>)>::new();
+            let is_wanted = |(index, _): &mut (u32, Contact)| {
+                shards.len() + awaited.len() < NEEDED as usize
+                    && !shards.has(*index)
+                    && awaited.insert(*index)
+            };
+            for (index, holder) in offers.extract_if(.., is_wanted) {
+                wanted.entry(holder.key).or_insert((holder, Vec::new())).1.push(index);
+            }
+            for (holder, indices) in wanted.into_values() {
+                let started = Instant::now();
+                calls.add(&holder.clone(), async move {
+                    let sent = self.shards_from(&holder, record, indices.clone()).await;
+                    (indices, sent.inspect(|_| self.large.record(started.elapsed())))
+                });
+            }
+            match timeout(self.large.delay(), calls.next()).await {
+                Ok(Some((_, (asked, sent)))) => {
+                    shards.add(sent.unwrap_or_default());
+                    awaited.retain(|index| !asked.contains(index) && !shards.has(*index));
+                }
+                Ok(None) => return,
+                // A second call would only take bandwidth from the first.
+                Err(_) if self.peers.transport().is_saturated() => {}
+                Err(_) => (awaited, has_raced) = (BTreeSet::new(), true),
+            }
+        }
+        calls.unanswered().filter(|_| has_raced).for_each(|holder| self.peers.demote(&holder.key));
+    }
+
+    /// Fetches the blocks of the data shards that cover `range` of a segment, and returns that range.
+    /// Returns `None` if one of their holders fails or is slow.
+    pub(super) async fn range_of_shards(
+        &self,
+        record: &SegmentRecord,
+        roots: Roots,
+        range: Range<usize>,
+    ) -> Option<Bytes> {
+        self.look_up_members(record.roster.holders.iter().flatten()).await;
+        let holders = &self.listed_holders(record);
+        let length = roots.coded_bytes();
+        let Range { start, end } = range;
+        let piece = async |index: usize| {
+            let within = start.saturating_sub(index * length)..length.min(end - index * length);
+            let blocks = within.start / BLOCK_BYTES..within.end.div_ceil(BLOCK_BYTES);
+            let index = index as u32;
+            let request = GetShardBlocks {
+                segment: record.key,
+                index,
+                first: blocks.start as u32,
+                count: blocks.len() as u32,
+            };
+            let (proof, bytes) =
+                self.peers.call(holders.get(&index).ok_or(())?, request).await.map_err(drop)?;
+            let skipped = blocks.start * BLOCK_BYTES;
+            let verify = move || {
+                let is_genuine = roots.are_blocks(index, blocks, &bytes, &proof);
+                is_genuine
+                    .then(|| bytes.slice(within.start - skipped..within.end - skipped))
+                    .ok_or(())
+            };
+            self.peers.runtime().offload(verify).await
+        };
+        let mut pieces = Box::pin(try_join_all((start / length..end.div_ceil(length)).map(piece)));
+        loop {
+            match timeout(self.large.delay(), &mut pieces).await {
+                Ok(pieces) => return Some(pieces.ok()?.concat().into()),
+                Err(_) if self.peers.transport().is_saturated() => {}
+                Err(_) => return None,
+            }
+        }
+    }
+}
