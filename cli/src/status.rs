@@ -31,6 +31,10 @@ pub(crate) async fn status(home: &HomeDir, out: Output, via: Option<Address>) ->
             let due = count(status.private_repairs_due, "private segment");
             lines.push(format!("repair is due: {due} of yours lost shards, and only `datacube repair` can restore them"));
         }
+        if status.bad_encodings > 0 {
+            let segments = count(status.bad_encodings, "segment");
+            lines.push(format!("repair is due: nodes report bad parity in {segments} of yours; `datacube repair` checks that, and stores such objects again"));
+        }
         let mut document = serde_json::to_value(&status)?;
         (document["owner"], document["page"]) = (client.owner().to_string().into(), page.into());
         out.result(document, lines.join("\n")).and(answered.map_err(Into::into))

@@ -3,7 +3,9 @@
 use std::time::SystemTime;
 
 use datacube_protocol::catalog::{Answer, Operation, Query};
-use datacube_protocol::records::{BucketName, BucketRecord, Enrolment, MAX_REGION_BYTES, time_of};
+use datacube_protocol::records::{
+    BucketName, BucketRecord, Class, Enrolment, MAX_REGION_BYTES, time_of,
+};
 use datacube_protocol::sync::lock;
 use datacube_protocol::{Error, Refusal};
 use futures_util::future::BoxFuture;
@@ -50,6 +52,7 @@ impl Client {
         region: &str,
     ) -> Result<bool, Error> {
         settings.check()?;
+        self.require_class(settings.class).await?;
         if region.len() > MAX_REGION_BYTES {
             return Err(Error::Invalid(format!(
                 "a region's name is at most {MAX_REGION_BYTES} bytes"
@@ -156,8 +159,14 @@ impl Client {
                     record => record?,
                 }),
             };
-            settings.under(options).check().map(|()| settings.under(options))
+            let settings = settings.under(options);
+            settings.check()?;
+            self.require_class(settings.class).await.map(|()| settings)
         })
+    }
+
+    async fn require_class(&self, class: Class) -> Result<(), Error> {
+        self.require_level(class.level(), "the erasure class").await
     }
 
     pub(crate) fn forget_bucket(&self, name: &BucketName) {

@@ -38,6 +38,9 @@ pub struct PutOptions {
     pub attributes: Attributes,
     /// Whether to create the bucket if it does not exist. The default is true.
     pub makes_bucket: bool,
+    /// For tests: encode `erasure` segments wrongly, as a faulty writer might.
+    #[doc(hidden)]
+    pub spoils_parity: bool,
 }
 
 impl Default for PutOptions {
@@ -52,6 +55,7 @@ impl Default for PutOptions {
             replans: true,
             attributes: Attributes::new(),
             makes_bucket: true,
+            spoils_parity: false,
         }
     }
 }

@@ -267,7 +267,7 @@ pub(crate) struct Convert {
 /// How objects are kept. What is left out is as their bucket says.
 #[derive(clap::Args)]
 pub(crate) struct Keeping {
-    /// hybrid, lean, replicated, archive, private or auto [a new bucket's: see `datacube settings`]
+    /// erasure, hybrid, lean, replicated, archive, private or auto [a new bucket's: see `datacube settings`]
     #[arg(long)]
     pub(crate) class: Option<Class>,
     /// For replicated, which it implies: how many copies [a new bucket's: 3]

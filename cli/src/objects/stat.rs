@@ -27,7 +27,10 @@ pub(crate) async fn stat(home: &HomeDir, out: Output, name: ObjectName) -> Resul
 fn document(object: &Object, stat: &Stat) -> Value {
     let ids = |ids: &[Id]| Value::from_iter(ids.iter().map(Id::to_string));
     let segment = |segment: &SegmentStat| {
-        let shards = segment.shards.iter().enumerate();
+        let is_shown = |(index, holders): &(u32, &Vec<Id>)| {
+            !holders.is_empty() || !segment.unused.contains(index)
+        };
+        let shards = (0..).zip(&segment.shards).filter(is_shown);
         json!({
             "key": segment.key.to_string(),
             "home": segment.home.to_string(),
@@ -127,7 +130,13 @@ pub(super) fn faults(client: &Client, stat: &Stat) -> String {
     let holders = Some(names(client, &stat.short_holders)).filter(|holders| !holders.is_empty());
     let holders = holders
         .map(|holders| format!("short on {holders} (down, full, or yet to get their share)"));
-    Vec::from_iter(holders.into_iter().chain(stat.cloud_fault.iter().map(printable))).join("; ")
+    let encoding = stat
+        .has_bad_encoding
+        .then(|| "its writer got some parity wrong, so it must be stored again".into());
+    Vec::from_iter(
+        holders.into_iter().chain(stat.cloud_fault.iter().map(printable)).chain(encoding),
+    )
+    .join("; ")
 }
 
 fn holders(stat: &Stat) -> BTreeSet<Id> {

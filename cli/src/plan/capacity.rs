@@ -14,7 +14,8 @@ use crate::args::Capacity;
 use crate::output::{self, Output, Usage, count, printable, size};
 
 /// A new network's default comes first.
-const CLASSES: [Class; 4] = [Class::Hybrid, Class::Replicated, Class::Lean, Class::Archive];
+const CLASSES: [Class; 5] =
+    [Class::Erasure, Class::Hybrid, Class::Replicated, Class::Lean, Class::Archive];
 /// With this many sites, no core needs the votes of any one.
 const SITES_FOR_WRITES: usize = 4;
 

@@ -6,7 +6,8 @@ use std::collections::BTreeMap;
 
 use datacube_overlay::Settings;
 use datacube_planner::classes::{self, Conditions};
-use datacube_planner::placement::{self, Disk, Shape};
+use datacube_planner::placement::erasure::{NEEDED, Planner};
+use datacube_planner::placement::{self, Disk, Shape, Usable};
 use datacube_planner::risk_of;
 use datacube_protocol::records::{Class, Sizing};
 
@@ -72,6 +73,13 @@ pub fn forecast(
     let shape = shape_of(bucket, machines.len(), settings)?;
     // No node holds enough shards to rebuild a copy by itself.
     let least_nodes = if matches!(shape, classes::Shape::Lean { .. }) { 3 } else { 1 };
+    let free = Vec::from_iter(machines.iter().map(|machine| machine.free_bytes));
+    let of_usable = |usable: Usable, data_per_place: f64| Forecast {
+        usable_bytes: (usable.place_bytes as f64 * data_per_place) as u64,
+        unusable_bytes: sum(usable.unusable_bytes.iter().copied()),
+        limit: limit(machines, &usable.unusable_bytes),
+        survives_site: usable.caps.site.is_some() && machines.len() >= least_nodes,
+    };
     let (shape, data_per_place) = match shape {
         classes::Shape::Replicated { copies } => (Shape::copies(copies), 1.0),
         classes::Shape::Archive { needed, shards } => {
@@ -87,22 +95,19 @@ pub fn forecast(
                 ..hybrid(machines, shards, settings)
             });
         }
+        classes::Shape::Erasure { .. } => {
+            return Some(of_usable(Planner::new(disks).usable(&free), NEEDED.into()));
+        }
         _ => return None,
     };
-    let free = Vec::from_iter(machines.iter().map(|machine| machine.free_bytes));
-    let usable = placement::usable(&disks, &free, shape, true);
-    Some(Forecast {
-        usable_bytes: (usable.place_bytes as f64 * data_per_place) as u64,
-        unusable_bytes: sum(usable.unusable_bytes.iter().copied()),
-        limit: limit(machines, &usable.unusable_bytes),
-        survives_site: usable.caps.site.is_some() && machines.len() >= least_nodes,
-    })
+    Some(of_usable(placement::usable(&disks, &free, shape, true), data_per_place))
 }
 
 fn shape_of(bucket: &BucketSettings, nodes: usize, settings: &Settings) -> Option<classes::Shape> {
     let mut conditions = Conditions::new(AVAILABILITY, nodes.try_into().ok()?).ok()?;
     conditions.core_size = settings.core_size.into();
     conditions.holders_per_shard = settings.holders_per_shard.into();
+    conditions.has_erasure = true;
     let risk = risk_of(bucket.nines.into());
     match Sizing::of(bucket.class) {
         Sizing::Stretch => Some(classes::Shape::Hybrid { shards: bucket.shards() }),
@@ -110,6 +115,7 @@ fn shape_of(bucket: &BucketSettings, nodes: usize, settings: &Settings) -> Optio
         Sizing::Copies => Some(classes::Shape::Replicated { copies: bucket.copies.into() }),
         Sizing::CodeForTarget => Some(conditions.archive(risk)?.shape),
         Sizing::CheapestClass => Some(conditions.quotes(risk).ok()?.first()?.shape),
+        Sizing::Fleet => Some(conditions.erasure()),
         Sizing::UploadPlan => None,
     }
 }

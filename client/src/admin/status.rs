@@ -7,11 +7,12 @@ use std::time::Duration;
 
 use datacube_overlay::{Address, Contact, Exit, Id, Member, NodeName, Role, SiteName};
 use datacube_protocol::messages::{
-    COUNT_TIMEOUT, GetReport, GetRisk, GetSiteRisk, NodeReport, RepairCounts, Risk, SiteRisk,
+    COUNT_TIMEOUT, GetBadEncodings, GetReport, GetRisk, GetSiteRisk, NodeReport, RepairCounts,
+    Risk, SiteRisk,
 };
 use datacube_protocol::placement::Fleet;
 use datacube_protocol::views::Cluster;
-use futures_util::future::{BoxFuture, join_all, join3};
+use futures_util::future::{BoxFuture, join_all, join4};
 use serde::Serialize;
 use tokio::time::{Instant, timeout};
 
@@ -40,6 +41,8 @@ pub struct Status {
     pub membership_timeout_seconds: u64,
     pub default_class: String,
     pub private_repairs_due: u64,
+    /// How many of the caller's `erasure` segments some node says are wrongly encoded.
+    pub bad_encodings: usize,
     pub capacity: Capacity,
     pub risk: NetworkRisk,
     pub repair: Repair,
@@ -156,6 +159,7 @@ struct Heard<'a> {
     risks: BTreeMap<Id, Risk>,
     site_risks: Vec<SiteRisk>,
     levels: NodeLevels,
+    bad_encodings: BTreeSet<Id>,
     admin: &'a AdminCache,
     now: Duration,
 }
@@ -188,7 +192,10 @@ pub fn gather(peers: &Peers) -> BoxFuture<'_, (Status, Vec<(Contact, Failure)>)>
         }));
         let up = || Vec::from_iter(members().filter(|it| reports.contains_key(&it.id)));
         let levels = timeout(COUNT_TIMEOUT * 3 / 2, levels_of(peers, up()));
-        let (risks, levels, ()) = join3(risks, levels, learn_records(peers, up())).await;
+        let bad_encodings = timeout(COUNT_TIMEOUT, peers.ask_all(up(), GetBadEncodings));
+        let (risks, levels, bad_encodings, ()) =
+            join4(risks, levels, bad_encodings, learn_records(peers, up())).await;
+        let bad_encodings = bad_encodings.unwrap_or_default().0.into_values().flatten().collect();
         let (risks, site_risks): (BTreeMap<_, _>, _) = risks.into_iter().flatten().unzip();
         let (levels, _) = levels.unwrap_or_default();
         // Counting the data at risk queues repairs, and finds the repairs that only an owner can make.
@@ -201,7 +208,8 @@ pub fn gather(peers: &Peers) -> BoxFuture<'_, (Status, Vec<(Contact, Failure)>)>
         let (later, _) = peers.ask_all(may_differ.collect(), GetReport).await;
         reports.extend(later);
         let now = peers.runtime().environment.wall_clock();
-        let heard = Heard { reports, risks, site_risks, levels, admin: peers.admin(), now };
+        let heard =
+            Heard { reports, risks, site_risks, levels, bad_encodings, admin: peers.admin(), now };
         (Status::new(&Fleet { network, ..peers.views().fleet() }, &heard), failures)
     })
 }
@@ -240,6 +248,7 @@ impl Status {
             default_class: settings.default_class.to_string(),
             membership_timeout_seconds: settings.membership_timeout.as_secs(),
             private_repairs_due: total(|it| it.private_repairs_due),
+            bad_encodings: heard.bad_encodings.len(),
             capacity: Capacity {
                 used_bytes: total(|it| it.used_bytes),
                 free_bytes: total(|it| it.free_bytes.unwrap_or(0)),

@@ -8,7 +8,7 @@ use datacube_planner::classes::{Conditions, Quote, Shape};
 use datacube_planner::{nines_of, risk_of};
 use datacube_protocol::Error;
 use datacube_protocol::placement::roster::LEAN_SHARDS_LEFT;
-use datacube_protocol::records::{Class, Kind, Recipe, Sizing};
+use datacube_protocol::records::{BucketName, Class, Kind, Recipe, Sizing};
 use futures_util::future::BoxFuture;
 use tokio::time::Instant;
 
@@ -29,6 +29,8 @@ const LEAST_LEAN_NODES: u32 = 4;
 pub(super) enum Method {
     Fixed(Recipe),
     Planned(Arc<UploadPlanner>),
+    /// The records are committed with the name. The kind has what stands in for the upload's lease.
+    WithName(Kind),
 }
 
 pub(super) struct Choice {
@@ -56,10 +58,9 @@ impl Choice {
         })
     }
 
-    fn quoted(quote: &Quote) -> Result<Self, Error> {
-        let mut choice = Self::of(quote.shape)?;
-        choice.shortfalls.extend((!quote.is_enough).then_some(Shortfall::Target));
-        Ok(choice)
+    fn quoted(mut self, quote: &Quote) -> Self {
+        self.shortfalls.extend((!quote.is_enough).then_some(Shortfall::Target));
+        self
     }
 
     fn wanting(mut self, wanted: u32, found: u32) -> Self {
@@ -78,11 +79,21 @@ impl Client {
             Conditions::new(Measurement::mean(&nodes), nodes.len() as u32).map_err(invalid)?;
         (conditions.core_size, conditions.holders_per_shard) =
             (network.settings().core_size.into(), network.settings().holders_per_shard.into());
+        conditions.has_erasure = self.peers().admin().settings().level >= Class::Erasure.level();
         Ok(conditions)
+    }
+
+    /// The `erasure` class, for an upload to `bucket` that begins now.
+    fn erasure(&self, bucket: &BucketName) -> Choice {
+        let era = self.peers().views().cluster_of(&bucket.position()).view().era();
+        let deadline = self.runtime().environment.wall_clock() + self.peers().timers().lease();
+        let method = Method::WithName(Kind::Erasure { era, deadline: deadline.as_secs() });
+        Choice { class: Class::Erasure, method, reason: None, shortfalls: BTreeSet::new() }
     }
 
     pub(super) fn choose<'a>(
         &'a self,
+        bucket: &'a BucketName,
         settings: &'a BucketSettings,
         options: &'a PutOptions,
     ) -> BoxFuture<'a, Result<Choice, Error>> {
@@ -99,6 +110,7 @@ impl Client {
             };
             Ok(match Sizing::of(settings.class) {
                 Sizing::Stretch => Choice::of(Shape::Hybrid { shards })?,
+                Sizing::Fleet => self.erasure(bucket),
                 Sizing::Copies => {
                     let copies = settings.copies.into();
                     Choice::of(Shape::Replicated { copies })?.wanting(copies, count().await)
@@ -123,7 +135,9 @@ impl Client {
                         conditions.nodes
                     ))
                 })?;
-                    Choice::quoted(&quote)?.wanting(FULL_ARCHIVE_NODES, conditions.nodes)
+                    Choice::of(quote.shape)?
+                        .quoted(&quote)
+                        .wanting(FULL_ARCHIVE_NODES, conditions.nodes)
                 }
                 Sizing::UploadPlan => {
                     let method = Method::Planned(Arc::new(
@@ -139,10 +153,12 @@ impl Client {
                 Sizing::CheapestClass => {
                     let conditions = self.conditions().await?;
                     let quotes = conditions.quotes(risk).map_err(invalid)?;
-                    Choice {
-                        reason: Some(reason(&conditions, &quotes, settings.nines)),
-                        ..Choice::quoted(&quotes[0])?
-                    }
+                    let best = match quotes[0].shape {
+                        Shape::Erasure { .. } => self.erasure(bucket),
+                        other => Choice::of(other)?,
+                    };
+                    let reason = Some(reason(&conditions, &quotes, settings.nines));
+                    Choice { reason, ..best.quoted(&quotes[0]) }
                 }
             })
         })

@@ -8,6 +8,7 @@ use datacube_protocol::{Error, Refusal};
 
 use super::parts::Parts;
 use super::planner::UploadPlanner;
+use super::stored::Shortfall;
 use crate::client::Client;
 use crate::quorum::record_segment;
 use crate::rpc::{BackOff, Failure};
@@ -19,6 +20,10 @@ use crate::transfer::{Delivery, delivery};
 const MAX_FULL_ROUNDS: usize = 64;
 
 impl Client {
+    pub(super) fn signed_record(&self, record: SegmentRecord) -> VerifiedRecord {
+        VerifiedRecord::sign(record, &self.0.owner, self.network().id())
+    }
+
     /// Fills as much of the roster of `record` as possible with nodes that seem to be up, replacing
     /// the `failed` ones. The roster's revision does not change.
     pub(super) async fn enrol(&self, record: &VerifiedRecord, failed: &[Id]) -> VerifiedRecord {
@@ -51,6 +56,12 @@ impl Client {
             if breaches(&other) <= breaches(&next) {
                 next = other;
             }
+        }
+        // It is better to wait for a node that was slow than to fail.
+        if record.kind.is_shaped() && roster::protection(&fleet, record, &next.holders).0.disks == 0
+        {
+            let is_open = |member: &Member| peers.may_be_up(&member.contact);
+            next = choose(&Preferences { is_open: &is_open, ..preferences });
         }
         record.with_roster(Roster { revision: record.roster.revision, ..next })
     }
@@ -141,6 +152,21 @@ impl Client {
                 Into::into,
             )),
         }
+    }
+
+    /// `holders` has one entry for each place on the roster.
+    pub(super) fn exceeded_caps(
+        &self,
+        record: &SegmentRecord,
+        holders: &[Option<Id>],
+    ) -> Vec<Shortfall> {
+        let breaches = roster::breaches(&self.peers().views().fleet(), record, holders);
+        let kinds = [
+            (breaches.sites, Shortfall::Sites),
+            (breaches.disks, Shortfall::Crowded),
+            (breaches.clusters, Shortfall::Clusters),
+        ];
+        kinds.into_iter().filter(|(places, _)| *places > 0).map(|(_, kind)| kind).collect()
     }
 
     /// Whether `holders` protect the segment less than others would if no node were full. Want of room

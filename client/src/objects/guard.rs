@@ -3,11 +3,12 @@
 use datacube_overlay::Era;
 use datacube_protocol::catalog::Operation;
 use datacube_protocol::error::require;
-use datacube_protocol::records::{BucketName, Lease, ObjectId, ObjectName, Release};
+use datacube_protocol::records::{BucketName, Kind, Lease, ObjectId, ObjectName, Release};
 use datacube_protocol::{Error, Refusal};
 use futures_util::future::BoxFuture;
 use tokio::time::{Instant, sleep};
 
+use super::choice::Method;
 use crate::client::Client;
 use crate::routing::VIEW_TIMEOUT;
 use crate::rpc::Transfer;
@@ -25,14 +26,20 @@ pub(super) struct UploadGuard {
 }
 
 impl UploadGuard {
-    /// Takes the lease for a new object. This must happen before any segment is stored, because a
-    /// segment with no lease would never be collected.
-    pub(super) fn lease<'a>(
+    /// Begins the upload of a new object. Unless its segments stand in for the lease, this takes one. That
+    /// must happen before any segment is stored, because the segment would otherwise never be collected.
+    pub(super) fn begin<'a>(
         client: &'a Client,
         name: &'a ObjectName,
+        method: &'a Method,
     ) -> BoxFuture<'a, Result<(ObjectId, Self), Error>> {
         Box::pin(async move {
-            let lease = first_lease(client, name.bucket()).await?;
+            let lease = match method {
+                Method::WithName(Kind::Erasure { era, .. }) => {
+                    new_lease(client, name.bucket(), *era)
+                }
+                _ => first_lease(client, name.bucket()).await?,
+            };
             let object = lease.object;
             let renewer = client.clone();
             let first = lease.clone();
@@ -90,8 +97,7 @@ async fn first_lease(client: &Client, bucket: &BucketName) -> Result<Lease, Erro
     loop {
         // Use a new object id for each attempt, because an attempt that was refused may still have
         // committed in its own era.
-        let object = ObjectId(client.runtime().environment.random());
-        let lease = Lease { bucket: bucket.clone(), object, renewals: 0, era: era(client, bucket) };
+        let lease = new_lease(client, bucket, era(client, bucket));
         let outcome = submit(client, lease.clone()).await;
         if matches!(outcome, Err(Error::Refused(Refusal::NoLease))) {
             client.peers().survey([bucket.position()], Instant::now(), VIEW_TIMEOUT).await;
@@ -100,6 +106,11 @@ async fn first_lease(client: &Client, bucket: &BucketName) -> Result<Lease, Erro
             return outcome.map(|_| lease);
         }
     }
+}
+
+fn new_lease(client: &Client, bucket: &BucketName, era: Era) -> Lease {
+    let object = ObjectId(client.runtime().environment.random());
+    Lease { bucket: bucket.clone(), object, renewals: 0, era }
 }
 
 fn era(client: &Client, bucket: &BucketName) -> Era {

@@ -4,6 +4,8 @@ mod choice;
 mod conflicts;
 mod convert;
 mod direct;
+mod encodings;
+mod erasure;
 mod guard;
 mod list;
 mod multipart;

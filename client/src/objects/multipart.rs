@@ -100,7 +100,7 @@ impl Client {
         // cache.
         self.forget_bucket(name.bucket());
         let settings = self.settings_for(name.bucket(), options).await?;
-        let Choice { class, method, .. } = self.choose(&settings, options).await?;
+        let Choice { class, method, .. } = self.choose(name.bucket(), &settings, options).await?;
         let mut copies = settings.copies;
         let mut shards = settings.shards();
         // Record what `auto` has chosen, so that every part is stored in the same way.
@@ -108,7 +108,10 @@ impl Client {
             match Sizing::of(class) {
                 Sizing::Copies => copies = recipe.kind.copies() as u8,
                 Sizing::Stretch | Sizing::StretchWithMargin => shards = recipe.shards,
-                Sizing::CodeForTarget | Sizing::UploadPlan | Sizing::CheapestClass => {}
+                Sizing::CodeForTarget
+                | Sizing::UploadPlan
+                | Sizing::CheapestClass
+                | Sizing::Fleet => {}
             }
         }
         // The id starts with the time, so that the uploads to one object key are listed in the
@@ -282,7 +285,7 @@ impl Client {
         let settings =
             BucketSettings { class, copies, nines, stretch: BucketSettings::stretch_of(shards) };
         let Choice { method, shortfalls, .. } =
-            self.choose(&settings, &PutOptions::default()).await?;
+            self.choose(name.bucket(), &settings, &PutOptions::default()).await?;
         let part = u64::from_le_bytes(self.runtime().environment.random()).max(1);
         let key = ObjectKey::new(&self.0.owner, &object);
         let upload = Upload {
@@ -292,6 +295,7 @@ impl Client {
             part,
             key,
             method,
+            spoils_parity: false,
         };
         Ok((Writer::new(upload, shortfalls), UploadGuard::part(self, name, object, part), part))
     }

@@ -3,7 +3,9 @@
 use bytes::Bytes;
 use datacube_overlay::{PublicKey, Signable, Signed};
 use datacube_protocol::catalog::{Answer, Operation, Query};
-use datacube_protocol::records::{Manifest, NameRecord, ObjectId, ObjectName, Release};
+use datacube_protocol::records::{
+    End, Manifest, NameRecord, ObjectId, ObjectName, Release, SegmentRecord, Write,
+};
 use datacube_protocol::{Error, Refusal};
 use futures_util::future::BoxFuture;
 use tracing::Instrument;
@@ -22,12 +24,22 @@ const MAX_LOST_RACES: usize = 100;
 /// `None` if there is no object.
 pub(super) type Check<'a> = &'a (dyn Fn(Option<&Manifest>) -> Result<(), Error> + Sync);
 
+/// What travels in the operation that binds a name. At most one of the two is not empty.
+#[derive(Default)]
+pub(super) struct Enclosed {
+    /// The encrypted body of an inline object.
+    pub(super) body: Bytes,
+    /// The records of the last segments, in the `erasure` class.
+    pub(super) segments: Vec<Signed<SegmentRecord>>,
+}
+
 impl Client {
     /// Deletes an object. Fails with [`Error::NotFound`] if there is none.
     pub async fn delete(&self, name: &ObjectName) -> Result<(), Error> {
         let delete = async {
             let record = self.latest(name).await?.filter(|record| record.manifest.is_some());
-            self.bind(name, Some(record.ok_or(Error::NotFound)?), None, Bytes::new(), None).await
+            self.bind(name, Some(record.ok_or(Error::NotFound)?), None, Enclosed::default(), None)
+                .await
         };
         delete.instrument(span("delete", name)).await.map(drop)
     }
@@ -43,7 +55,7 @@ impl Client {
         let check =
             |old: Option<&Manifest>| self.require_met(name, old, |old| old.is_some_and(&condition));
         let delete = async {
-            self.bind(name, self.latest(name).await?, None, Bytes::new(), Some(&check)).await
+            self.bind(name, self.latest(name).await?, None, Enclosed::default(), Some(&check)).await
         };
         delete.instrument(span("delete", name)).await.map(drop)
     }
@@ -71,9 +83,15 @@ impl Client {
             self.unless_replaced(object, self.inline_body(object).await).await?.unwrap_or_default();
         let entry = self.entry(name, &manifest)?;
         let check = |old: Option<&Manifest>| object.require_same(old);
-        self.bind(name, self.latest(name).await?, Some(manifest), body, Some(&check))
-            .await
-            .map(|_| entry)
+        self.bind(
+            name,
+            self.latest(name).await?,
+            Some(manifest),
+            Enclosed { body, segments: Vec::new() },
+            Some(&check),
+        )
+        .await
+        .map(|_| entry)
     }
 
     pub(super) fn require_met(
@@ -147,7 +165,7 @@ impl Client {
         name: &'a ObjectName,
         mut previous: Option<NameRecord>,
         manifest: Option<Manifest>,
-        body: Bytes,
+        Enclosed { body, segments }: Enclosed,
         check: Option<Check<'a>>,
     ) -> BoxFuture<'a, Result<bool, Error>> {
         Box::pin(async move {
@@ -169,8 +187,13 @@ impl Client {
                     return Err(Refusal::NoLease.into());
                 }
                 let release = replaced.map(|object| self.signed(Release::of(name, object)));
-                let operation =
-                    Operation::Bind { record: self.signed(record), body: body.clone(), release };
+                let record = self.signed(record);
+                let operation = if segments.is_empty() {
+                    Operation::Bind { record, body: body.clone(), release }
+                } else {
+                    let end = Some(End::Name(record, release));
+                    Operation::Write(self.signed(Write { segments: segments.clone(), end }))
+                };
                 match self.0.session.submit(&operation).await {
                     Err(Error::Refused(Refusal::Superseded | Refusal::OutOfStep)) => {
                         previous = self.latest(name).await?

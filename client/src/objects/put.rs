@@ -64,17 +64,24 @@ impl Client {
             (body, md5, guard) =
                 (Bytes::from(key.seal(&INLINE_SALT, &start)), Md5::digest(&start).into(), None);
             let layout = Layout::Inline { hash: Id::of(&body) };
-            written = Written { layout, size: start.len() as u64, shortfalls: BTreeSet::new() };
+            written = Written {
+                layout,
+                size: start.len() as u64,
+                shortfalls: BTreeSet::new(),
+                uncommitted: Vec::new(),
+            };
             class = if is_auto { Class::Hybrid } else { settings.class };
             reason = is_auto.then(|| "it is small enough to be kept with its name".into());
         } else {
-            let choice = self.choose(&settings, options).await?;
-            (object, guard) =
-                UploadGuard::lease(self, name).await.map(|(id, guard)| (id, Some(guard)))?;
+            let choice = self.choose(name.bucket(), &settings, options).await?;
+            (object, guard) = UploadGuard::begin(self, name, &choice.method)
+                .await
+                .map(|(id, guard)| (id, Some(guard)))?;
             let key = ObjectKey::new(&self.0.owner, &object);
             let client = self.clone();
             let bucket = name.bucket().clone();
-            let upload = Upload { client, bucket, object, part: 0, key, method: choice.method };
+            let (method, spoils_parity) = (choice.method, options.spoils_parity);
+            let upload = Upload { client, bucket, object, part: 0, key, method, spoils_parity };
             let mut writer = Writer::new(upload, choice.shortfalls);
             md5 = writer.write(source, start, options.segment_bytes).await?;
             (written, body, class, reason) =

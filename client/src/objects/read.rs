@@ -224,7 +224,7 @@ impl Client {
             || async { fetcher.record(key, &token.owner).await.ok_or(Error::Unreadable(key)) };
         let (record, reader) = match Profile::of(class).map(|it| it.read_path) {
             Some(ReadPath::Home) => (None, None),
-            Some(ReadPath::Roster | ReadPath::RosterThenCloud) | None => {
+            Some(ReadPath::Roster | ReadPath::RosterThenCloud | ReadPath::DataShards) | None => {
                 (Some(record().await?), None)
             }
             Some(ReadPath::Relay) => {
@@ -266,7 +266,7 @@ impl Client {
                 return self.private_segment(&record, self.folder_of(token)).await;
             }
             ReadPath::Relay => fetcher.relayed(&record, last_reader).await,
-            ReadPath::Home | ReadPath::Roster => None,
+            ReadPath::Home | ReadPath::Roster | ReadPath::DataShards => None,
         };
         if let Some(segment) = relayed {
             return Ok(segment);

@@ -7,10 +7,10 @@ use std::pin::pin;
 use std::time::Duration;
 
 use bytes::Bytes;
-use datacube_overlay::{Contact, Id, Settings, Signature, Span};
+use datacube_overlay::{Contact, Id, Settings, Signature, Signed, Span};
 use datacube_protocol::catalog::{Operation, Vote};
 use datacube_protocol::messages::{Call, CheckRecord, Disperse, StoreCopy};
-use datacube_protocol::placement::{self, Choice, roster};
+use datacube_protocol::placement::{self, Choice};
 use datacube_protocol::records::{
     self, BucketName, CopyReceipt, Extent, Holding, ObjectId, Recipe, SegmentRecord, VerifiedRecord,
 };
@@ -56,14 +56,40 @@ pub(super) struct Upload {
     pub(super) part: u64,
     pub(super) key: ObjectKey,
     pub(super) method: Method,
+    /// See [`PutOptions::spoils_parity`](crate::PutOptions::spoils_parity).
+    pub(super) spoils_parity: bool,
 }
 
 pub(super) struct Placed {
     pub(super) extent: Extent,
     pub(super) shortfalls: Vec<Shortfall>,
+    /// The segment's record, if the writer has yet to commit it.
+    pub(super) uncommitted: Option<Signed<SegmentRecord>>,
+}
+
+impl Placed {
+    pub(super) fn new(
+        record: &SegmentRecord,
+        salt: [u8; 16],
+        plain_bytes: usize,
+        shortfalls: Vec<Shortfall>,
+    ) -> Self {
+        let SegmentRecord { key: segment, content, root, .. } = *record;
+        let extent = Extent { segment, content, root, salt, plain_bytes: plain_bytes as u32 };
+        Self { extent, shortfalls, uncommitted: None }
+    }
+
+    pub(super) fn with_uncommitted(self, record: VerifiedRecord) -> Self {
+        Self { uncommitted: Some(record.into_signed()), ..self }
+    }
 }
 
 impl Upload {
+    pub(super) fn id(&self) -> records::Upload {
+        let whole = records::Upload::new(&self.bucket, self.object, &self.client.owner());
+        records::Upload { part: self.part, ..whole }
+    }
+
     pub(super) fn store(&self, mut plain: Bytes) -> BoxFuture<'_, Result<Placed, Error>> {
         Box::pin(async move {
             let mut dead = Vec::new();
@@ -74,6 +100,7 @@ impl Upload {
                 let plain_bytes = plain.len();
                 let (recipe, holders) = match &self.method {
                     Method::Fixed(recipe) => (*recipe, None),
+                    Method::WithName(kind) => return self.store_shards(plain, *kind).await,
                     Method::Planned(planner) => planner
                         .next(sealed_bytes(plain_bytes))
                         .await
@@ -85,19 +112,11 @@ impl Upload {
                     .offload(move || upload.seal(plain, recipe, &avoided))
                     .await;
                 record.roster.holders = holders.unwrap_or(record.roster.holders);
-                let mut record =
-                    VerifiedRecord::sign(record, &self.client.0.owner, self.client.network().id());
+                let mut record = self.client.signed_record(record);
                 if recipe.kind.has_roster() {
                     record = self.client.enrol(&record, &[]).await;
                 }
 
-                let extent = Extent {
-                    segment: record.key,
-                    content: record.content,
-                    root: record.root,
-                    salt,
-                    plain_bytes: plain_bytes as u32,
-                };
                 let has_other_home =
                     |most: usize| dead.len() + 1 < most.min(self.client.network().clusters().len());
                 let can_move = has_other_home(MAX_HOMES);
@@ -133,7 +152,9 @@ impl Upload {
                             return Err(Refusal::Full.into());
                         }
                     }
-                    outcome => return outcome.map(|shortfalls| Placed { extent, shortfalls }),
+                    outcome => {
+                        return outcome.map(|it| Placed::new(&record, salt, plain_bytes, it));
+                    }
                 }
                 let key = self.key.clone();
                 plain = self
@@ -165,12 +186,7 @@ impl Upload {
             (is_dead, if recipe.kind.is_written_directly() { 0 } else { full.count() })
         };
         let fewest_faults = network.clusters().iter().map(faults).min().unwrap_or_default();
-        let upload = records::Upload {
-            bucket: self.bucket.position(),
-            object: self.object,
-            owner: client.owner(),
-            part: self.part,
-        };
+        let upload = self.id();
         let mut draws = 1..MAX_DRAWS;
         loop {
             let salt = client.runtime().environment.random();
@@ -199,21 +215,10 @@ impl Upload {
             .place(&record, CheckRecord(record.signed().clone()), &Bytes::new(), can_move)
             .await?;
         shortfalls.extend((!self.client.is_complete(&record, &held)).then_some(Shortfall::Holders));
-        shortfalls.extend(self.exceeded_caps(&record, &record.roster.holders));
+        shortfalls.extend(self.client.exceeded_caps(&record, &record.roster.holders));
         shortfalls
             .extend(planner.is_some_and(|it| !it.is_met_by(&record)).then_some(Shortfall::Target));
         Ok(shortfalls)
-    }
-
-    /// `holders` has one entry for each place on the roster.
-    fn exceeded_caps(&self, record: &SegmentRecord, holders: &[Option<Id>]) -> Vec<Shortfall> {
-        let breaches = roster::breaches(&self.client.peers().views().fleet(), record, holders);
-        let kinds = [
-            (breaches.sites, Shortfall::Sites),
-            (breaches.disks, Shortfall::Crowded),
-            (breaches.clusters, Shortfall::Clusters),
-        ];
-        kinds.into_iter().filter(|(places, _)| *places > 0).map(|(_, kind)| kind).collect()
     }
 
     async fn send_to_cloud(
@@ -329,7 +334,7 @@ impl Upload {
                     self.disperse(sender, record, request.clone())
                 });
             if let Ok(holders) = dispersed.await {
-                shortfalls.extend(self.exceeded_caps(record, &holders));
+                shortfalls.extend(self.client.exceeded_caps(record, &holders));
                 return Ok(shortfalls);
             }
             if self.client.network() == network {

@@ -6,13 +6,15 @@ use std::fmt;
 use bytes::Bytes;
 use datacube_protocol::Error;
 use datacube_protocol::catalog::Operation;
-use datacube_protocol::records::{Cipher, Class, Manifest, ObjectId, ObjectName, PartRecord};
+use datacube_protocol::records::{
+    Cipher, Class, End, Manifest, ObjectId, ObjectName, PartRecord, Write,
+};
 use futures_util::future::BoxFuture;
 use tracing::Instrument;
 
 use super::guard::UploadGuard;
 use super::list::Entry;
-use super::names::Check;
+use super::names::{Check, Enclosed};
 use super::span::span;
 use super::stored::{Shortfall, Stored};
 use super::writer::Written;
@@ -110,7 +112,7 @@ impl Staged {
             description,
             mut guard,
         } = self;
-        let Written { layout, size, mut shortfalls } = written;
+        let Written { layout, size, mut shortfalls, uncommitted: segments } = written;
         let description = description.seal(
             &ObjectKey::new(&client.0.owner, &object),
             client.runtime().environment.random(),
@@ -133,7 +135,13 @@ impl Staged {
             }
             guard.iter_mut().try_for_each(UploadGuard::keep)?;
             let part = client.signed(PartRecord { name: name.clone(), number, tag, manifest });
-            client.0.session.submit(&Operation::Part(part)).await?
+            let operation = match segments.is_empty() {
+                true => Operation::Part(part),
+                false => {
+                    Operation::Write(client.signed(Write { segments, end: Some(End::Part(part)) }))
+                }
+            };
+            client.0.session.submit(&operation).await?
         } else {
             let previous = client
                 .replaced(&name, matches!(target, Target::Name { makes_bucket: true }))
@@ -146,7 +154,7 @@ impl Staged {
             // proves that this exact list of parts was bound, which must be certain before the
             // other parts are released.
             let check = check.or(matches!(target, Target::Whole { .. }).then_some(&|_| Ok(())));
-            client.bind(&name, previous, Some(manifest), body, check).await?
+            client.bind(&name, previous, Some(manifest), Enclosed { body, segments }, check).await?
         };
         if let Target::Whole { unused } = target {
             client.release_parts(&name, object, unused).await;

@@ -15,6 +15,7 @@ use futures_util::future::{BoxFuture, join};
 use futures_util::{StreamExt, stream};
 use tokio::time::{Instant, timeout};
 
+use super::encodings::unused_shards;
 use super::object::Object;
 use super::survival::{SegmentStat, Survival};
 use crate::client::Client;
@@ -42,6 +43,9 @@ pub struct Stat {
     /// For a `private` object, what is wrong with its shards in the owner's cloud bucket, if
     /// anything.
     pub cloud_fault: Option<String>,
+    /// Whether the writer of an `erasure` object got some parity wrong, so that lost shards cannot be
+    /// rebuilt. Only verifying finds this out, and only once a node has reported it.
+    pub has_bad_encoding: bool,
     /// The object's data segments in order, and then any index segments that list them. An inline
     /// object (up to 4 KiB, stored with its name) has no segments.
     pub segments: Vec<SegmentStat>,
@@ -55,7 +59,7 @@ impl Stat {
     /// Whether the object has all the redundancy that its class calls for, as far as the size of
     /// the network allows.
     pub fn is_healthy(&self) -> bool {
-        self.short_holders.is_empty() && self.cloud_fault.is_none()
+        self.short_holders.is_empty() && self.cloud_fault.is_none() && !self.has_bad_encoding
     }
 }
 
@@ -78,6 +82,10 @@ enum Piece {
 type Holders = BTreeMap<Id, Holding>;
 
 impl Piece {
+    fn record(&self) -> Option<&VerifiedRecord> {
+        if let Self::Segment(record) = self { Some(record) } else { None }
+    }
+
     fn item(&self) -> Item {
         match self {
             Self::Segment(record) => Item::Segment(record.key),
@@ -93,11 +101,14 @@ impl Piece {
     }
 
     /// The nodes that lack a copy or shards that they should hold, either now or once the roster is
-    /// revised.
+    /// revised. A segment that is only being moved has none.
     fn degraded_holders(&self, fleet: &Fleet, holders: &Holders) -> BTreeSet<Id> {
         let due = match self {
             Self::Segment(record) if record.kind.has_roster() => {
                 let next = roster::next(fleet, record, &Preferences::default());
+                if next.is_none() && roster::is_as_safe_as_listed(fleet, record, holders) {
+                    return BTreeSet::new();
+                }
                 next.map_or(record.shares(), |next| next.shares(record.kind.copies()))
             }
             _ => self
@@ -142,7 +153,7 @@ impl Client {
     /// For a `private` object, this client regenerates the shards itself, and replaces the holders
     /// that do not answer. If holders have left the network and no unused node can replace them,
     /// the client [converts](Self::convert) the object to a new plan, with the availability target
-    /// of its bucket.
+    /// of its bucket. It also writes an `erasure` object again if its encoding is bad.
     pub async fn repair(&self, object: &Object) -> Result<Stat, Error> {
         let stat = match self.examine(object, Depth::Repair).await? {
             stat if stat.is_healthy() => return Ok(stat),
@@ -151,10 +162,9 @@ impl Client {
         let has_departed = |id: &Id| self.network().member(id).is_none();
         let is_planned =
             Profile::of(object.class()).is_some_and(|it| it.placement == Placement::OwnersPlan);
-        if !is_planned
-            || object.token.owner != self.owner()
-            || !stat.short_holders.iter().any(has_departed)
-        {
+        let needs_rewrite =
+            stat.has_bad_encoding || (is_planned && stat.short_holders.iter().any(has_departed));
+        if !needs_rewrite || object.token.owner != self.owner() {
             return Ok(stat);
         }
         Box::pin(
@@ -181,6 +191,7 @@ impl Client {
                 stored_bytes,
                 short_holders,
                 cloud_fault: None,
+                has_bad_encoding: false,
                 segments,
                 inline_copies,
                 survives: Some(Survival::ANYTHING),
@@ -241,6 +252,10 @@ impl Client {
         let (holders, ()) =
             join(self.holders(&network, &pieces, depth), self.peers().survey_traits(places, since))
                 .await;
+        if depth != Depth::Claims && !stat.has_bad_encoding {
+            let records = pieces.iter().filter_map(Piece::record);
+            stat.has_bad_encoding = self.has_bad_encoding(records.collect()).await;
+        }
         let fleet = Fleet { network: network.clone(), ..self.peers().views().fleet() };
         for (piece, holders) in pieces.iter().zip(holders) {
             let degraded = piece.degraded_holders(&fleet, &holders);
@@ -276,6 +291,7 @@ impl Client {
                         copies,
                         shards,
                         in_cloud,
+                        unused: unused_shards(record),
                     };
                     let survives = Survival::of(&fleet, &segment.copies, Some((record, &segment)));
                     stat.segments.push(segment);
@@ -408,7 +424,7 @@ impl Client {
                 .filter(|(holder, _)| degraded.contains(&holder.id)),
         );
         let peers = self.peers();
-        let record = if let Piece::Segment(record) = piece { Some(record) } else { None };
+        let record = piece.record();
         let offer = |(holder, due): &(&Member, Holding)| {
             let offer = Offer {
                 item: piece.item(),

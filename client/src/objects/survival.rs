@@ -62,7 +62,7 @@ impl Survival {
         let more = match segment.filter(|_| decodes(&is_copy, in_cloud)) {
             None => 0,
             Some((record, _)) => match record.kind.profile().coding {
-                Coding::Regenerating => by_count(others, record.sufficient()),
+                Coding::Regenerating | Coding::ReedSolomon => by_count(others, record.sufficient()),
                 Coding::Lt => {
                     by_count(others, lt::STANDARD_NEEDED.saturating_sub(in_cloud.len() as u32))
                         .max(1)
@@ -140,4 +140,6 @@ pub struct SegmentStat {
     pub shards: Vec<Vec<Id>>,
     /// The indices of the shards that the owner's cloud bucket has.
     pub in_cloud: Vec<u32>,
+    /// The indices of the `erasure` shards that could be made, and that the fleet has no need of.
+    pub unused: Vec<u32>,
 }

@@ -3,9 +3,12 @@
 use std::collections::{BTreeSet, VecDeque};
 
 use bytes::Bytes;
-use datacube_overlay::encoding;
+use datacube_overlay::{Signed, encoding};
 use datacube_protocol::Error;
-use datacube_protocol::records::{Extent, Index, Layout, MAX_DIRECT_EXTENTS, MAX_INDEXES};
+use datacube_protocol::catalog::Operation;
+use datacube_protocol::records::{
+    Extent, Index, Layout, MAX_DIRECT_EXTENTS, MAX_INDEXES, SegmentRecord, Write,
+};
 use md5::{Digest, Md5};
 use tokio::io::{AsyncRead, AsyncReadExt};
 
@@ -25,6 +28,9 @@ pub(super) struct Writer {
     indexes: Vec<Index>,
     size: u64,
     shortfalls: BTreeSet<Shortfall>,
+    /// The records of the latest run of segments, in a class that commits them together.
+    uncommitted: Vec<Signed<SegmentRecord>>,
+    uncommitted_bytes: usize,
 }
 
 /// The result of writing a stream: the layout of its segments, its size and any shortfalls.
@@ -32,11 +38,14 @@ pub(super) struct Written {
     pub(super) layout: Layout,
     pub(super) size: u64,
     pub(super) shortfalls: BTreeSet<Shortfall>,
+    /// The records to commit with the name or the part.
+    pub(super) uncommitted: Vec<Signed<SegmentRecord>>,
 }
 
 impl Writer {
     pub(super) fn new(upload: Upload, shortfalls: BTreeSet<Shortfall>) -> Self {
-        Self { upload, extents: Vec::new(), indexes: Vec::new(), size: 0, shortfalls }
+        let (extents, indexes, uncommitted) = Default::default();
+        Self { upload, extents, indexes, size: 0, shortfalls, uncommitted, uncommitted_bytes: 0 }
     }
 
     /// Stores `plain`, which has already been read from `source`, and then the rest of `source`.
@@ -95,9 +104,26 @@ impl Writer {
     }
 
     async fn collect_segment(&mut self, job: Job<Result<Placed, Error>>) -> Result<(), Error> {
-        let Placed { extent, shortfalls } = job.finish().await?;
-        self.shortfalls.extend(shortfalls);
+        let extent = self.note(job.finish().await?).await?;
         self.append(extent).await
+    }
+
+    /// Takes note of a stored segment. If its record would make the run too long, commits the run first.
+    async fn note(&mut self, placed: Placed) -> Result<Extent, Error> {
+        self.shortfalls.extend(placed.shortfalls);
+        if let Some(record) = placed.uncommitted {
+            let bytes = encoding::encode(&record).len();
+            if self.uncommitted_bytes + bytes > Write::MAX_SEGMENTS_BYTES {
+                let client = &self.upload.client;
+                let run = Write { segments: std::mem::take(&mut self.uncommitted), end: None };
+                // The run is registered with the name, which comes later in the same log.
+                client.0.session.submit(&Operation::Write(client.signed(run))).await?;
+                self.uncommitted_bytes = 0;
+            }
+            self.uncommitted_bytes += bytes;
+            self.uncommitted.push(record);
+        }
+        Ok(placed.extent)
     }
 
     /// Adds a segment that is stored already.
@@ -118,7 +144,12 @@ impl Writer {
             self.store_index().await?;
             Layout::Indexed(self.indexes)
         };
-        Ok(Written { layout, size: self.size, shortfalls: self.shortfalls })
+        Ok(Written {
+            layout,
+            size: self.size,
+            shortfalls: self.shortfalls,
+            uncommitted: self.uncommitted,
+        })
     }
 
     fn segments(&self) -> usize {
@@ -127,10 +158,9 @@ impl Writer {
 
     async fn store_index(&mut self) -> Result<(), Error> {
         let extents = std::mem::take(&mut self.extents);
-        let Placed { extent, shortfalls } =
-            self.upload.store(encoding::encode(&extents).into()).await?;
+        let placed = self.upload.store(encoding::encode(&extents).into()).await?;
+        let extent = self.note(placed).await?;
         let covered_bytes = extents.iter().map(|extent| u64::from(extent.plain_bytes)).sum();
-        self.shortfalls.extend(shortfalls);
         self.indexes.push(Index { extent, covered_bytes });
         Ok(())
     }

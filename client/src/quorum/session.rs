@@ -61,8 +61,12 @@ pub(crate) fn unavailable(peers: &Peers, cluster: &Cluster, causes: String) -> E
 /// quorum again. Adds that warning to `error`, if the operation has an effect that the user would
 /// see.
 fn as_pending(operation: &Operation, error: Error) -> Error {
-    let is_unseen =
-        matches!(operation, Operation::Lease(_) | Operation::Record { .. } | Operation::Release(_));
+    let is_unseen = match operation {
+        Operation::Write(signed) => signed.unverified().end.is_none(),
+        other => {
+            matches!(other, Operation::Lease(_) | Operation::Record { .. } | Operation::Release(_))
+        }
+    };
     match error {
         Error::Unavailable(cause) if !is_unseen => Error::Unavailable(format!(
             "{cause}; the change is pending, and may take effect when enough nodes are back"
