@@ -22,8 +22,8 @@ use futures_util::future::join_all;
 use tokio::time::{Instant, timeout};
 
 use crate::context::Context;
-use crate::gc;
 use crate::metadata::facts;
+use crate::{gc, repair};
 
 const TIMEOUT: Duration = Duration::from_secs(15);
 const SLOW: Duration = Duration::from_secs(5);
@@ -211,8 +211,15 @@ async fn judge_after_repair(
 }
 
 /// Whether this node can fetch the segment. If it cannot, a holder is not to blame for lacking it.
-async fn is_fetchable(node: &Context, signed: &Signed<SegmentRecord>) -> bool {
+async fn is_fetchable(node: &Arc<Context>, signed: &Signed<SegmentRecord>) -> bool {
     let record = signed.unverified();
+    if record.kind.is_reed_solomon() {
+        // Nor is it to blame if the writer's encoding is bad.
+        let Ok(record) = VerifiedRecord::new(signed.clone(), &node.network_id) else {
+            return false;
+        };
+        return repair::fetch_encoded(node, &record).await.is_ok();
+    }
     let target = FetchTarget::new(record.key, *signed.signer(), record.content);
     node.fetcher.segment(FetchTarget { record: Some(record.clone()), ..target }).await.is_ok()
 }

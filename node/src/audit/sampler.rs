@@ -7,7 +7,7 @@ use datacube_overlay::{Id, Member, Signed};
 use datacube_protocol::catalog::Tables;
 use datacube_protocol::error::require;
 use datacube_protocol::messages::{Challenge, GetSample, ReportSuspect};
-use datacube_protocol::records::{SegmentRecord, VerifiedRecord};
+use datacube_protocol::records::{SHARED_POSITION_BYTES, SegmentRecord, VerifiedRecord};
 use datacube_protocol::sync::lock;
 use datacube_protocol::{Refusal, keyspace, placement};
 use tokio::time::sleep;
@@ -163,9 +163,14 @@ impl Serve for GetSample {
                 node.disk.store().keys(&[keyspace::RECORDS], after, 1).ok()?.pop()
             };
             let key = first(Some(&keyspace::record(&self.0))).or_else(|| first(None))?;
+            // The keys of a bucket's `erasure` segments all start alike, so choose among those too.
+            let start = key.get(..1 + SHARED_POSITION_BYTES)?;
+            let after = [start, &self.0.0[SHARED_POSITION_BYTES..]].concat();
+            let key = node.disk.store().keys(start, Some(&after), 1).ok()?.pop().unwrap_or(key);
             node.disk.record(&keyspace::item_of(&key)?.position()).map(VerifiedRecord::into_signed)
         });
-        sample.await.ok_or(Refusal::Missing)
+        let record = sample.await.ok_or(Refusal::Missing)?;
+        incoming.require_level(record.unverified().kind.class().level()).map(|()| record)
     }
 }
 

@@ -13,8 +13,8 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::state::Auditor;
 use crate::context::Context;
+use crate::store::SCRUB_BYTES_PER_SECOND;
 
-const BYTES_PER_SECOND: f64 = (32 << 20) as f64;
 /// The cost of finding and opening a value, however small, as a number of bytes read.
 const BYTES_PER_VALUE: usize = 4 << 10;
 const PAGE_BYTES: usize = 4 << 20;
@@ -98,7 +98,7 @@ async fn pass(node: &Arc<Context>) -> Result<(), Error> {
         }
         after = Some(last);
         node.disk.throttle().take(page.bytes).await;
-        sleep(Duration::from_secs_f64(page.bytes as f64 / BYTES_PER_SECOND)).await;
+        sleep(Duration::from_secs_f64(page.bytes as f64 / SCRUB_BYTES_PER_SECOND)).await;
     }
     // Also check each catalog against its certified hash, because an entry that the index has lost
     // fails no checksum.

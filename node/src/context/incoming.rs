@@ -107,6 +107,11 @@ impl Incoming {
         }
     }
 
+    /// Checks that the caller can decode a reply of this protocol `level`.
+    pub(crate) fn require_level(&self, level: Level) -> Result<(), Refusal> {
+        require(level <= self.level, Refusal::needs(level))
+    }
+
     pub(crate) fn held(&self) -> Result<HeldCatalog, Refusal> {
         self.held.clone().ok_or(Refusal::Behind)
     }

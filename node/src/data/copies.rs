@@ -50,6 +50,7 @@ impl Serve for CheckRecord {
     async fn serve(self, data: &Arc<Data>, incoming: &mut Incoming) -> Result<Signature, Refusal> {
         let node = &data.node;
         let record = VerifiedRecord::new(self.0, &node.network_id)?;
+        require_class(node, &record)?;
         let is_owner = *record.owner() == incoming.peer;
         require(incoming.sender.is_some() || is_owner, Refusal::MALFORMED)?;
         metadata::require_owner(&data.metadata, *record.owner()).await?;
@@ -102,6 +103,11 @@ impl Serve for CheckRecord {
         let segment = segment.ok().and_then(Result::ok).ok_or(Refusal::Missing)?;
         keep(node, &record, segment, roles_epoch).await
     }
+}
+
+/// Until the network is upgraded, the operator may go back to a release that cannot read a later class.
+pub(super) fn require_class(node: &Context, record: &SegmentRecord) -> Result<(), Refusal> {
+    require(record.kind.class().level() <= node.peers.admin().settings().level, Refusal::Behind)
 }
 
 fn roles_epoch_as_voter(incoming: &Incoming) -> Result<u64, Refusal> {
@@ -185,6 +191,7 @@ impl Serve for GetRecord {
         _: &Arc<Context>,
         incoming: &mut Incoming,
     ) -> Result<Signed<SegmentRecord>, Refusal> {
-        incoming.record(self.0).await
+        let record = incoming.record(self.0).await?;
+        incoming.require_level(record.unverified().kind.class().level()).map(|()| record)
     }
 }

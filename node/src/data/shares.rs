@@ -10,13 +10,17 @@ use datacube_codec::Hash;
 use datacube_overlay::Signed;
 use datacube_overlay::transport::MAX_BODY_BYTES;
 use datacube_protocol::error::require;
-use datacube_protocol::messages::{GetBody, GetHoldings, GetShards, MAX_ITEMS, Prove, StoreShare};
+use datacube_protocol::messages::{
+    GetBody, GetHoldings, GetShardBlocks, GetShards, MAX_ITEMS, Prove, StoreShare,
+};
 use datacube_protocol::records::{Holding, Item, ShareReceipt, VerifiedRecord};
 use datacube_protocol::{Refusal, keyspace, placement};
 
+use super::copies::require_class;
 use super::state::Data;
 use crate::context::{Context, Incoming, Serve};
 use crate::metadata::{self, require_genuine};
+use crate::repair;
 use crate::store::Disk;
 
 /// How long repair waits when the data that arrives is not exactly what the views assign to this
@@ -39,6 +43,7 @@ impl Serve for StoreShare {
             Refusal::OutOfStep,
         )?;
         let record = VerifiedRecord::new(signed, &node.network_id)?;
+        require_class(node, &record)?;
         let segment = record.key;
         if record.kind.is_written_directly() {
             require(*record.owner() == incoming.peer, Refusal::NotOwner)?;
@@ -65,9 +70,9 @@ impl Serve for StoreShare {
         let item = Item::Segment(segment);
         let item_lock = node.disk.item_lock(&Item::Segment(segment));
         let mut promises = item_lock.lock().await;
-        node.disk
-            .keep(Some(*record.owner()), [entries, Disk::record_entries(&record).into()].concat())
-            .await?;
+        let to_check = repair::check_later(node, &record, &holding);
+        let entries = entries.into_iter().chain(Disk::record_entries(&record)).chain(to_check);
+        node.disk.keep(Some(*record.owner()), entries.collect()).await?;
         promises.make(&holding);
 
         if placement::share(&placement::of_segment(&node.views().network(), &record), &node.key)
@@ -114,7 +119,10 @@ impl Serve for GetShards {
             indices.len() <= record.shards() as usize && bytes <= MAX_BODY_BYTES,
             Refusal::MALFORMED,
         )?;
-        incoming.reserve_reply(bytes + record.bytes as usize, bytes).await;
+        let has_copies = !record.kind.is_shaped();
+        incoming
+            .reserve_reply(bytes + if has_copies { record.bytes as usize } else { bytes }, bytes)
+            .await;
 
         let found = incoming.offload(move |node| {
             if let Some(copy) =
@@ -139,6 +147,25 @@ impl Serve for GetShards {
     }
 }
 
+impl Serve for GetShardBlocks {
+    type Role = Context;
+
+    async fn serve(self, _: &Arc<Context>, incoming: &mut Incoming) -> Result<Vec<Hash>, Refusal> {
+        let record = incoming.record(self.segment).await?;
+        let roots = record.unverified().roots().ok_or(Refusal::MALFORMED)?;
+        incoming.reserve_reply(roots.shard_bytes(), 0).await;
+        let proved = incoming.offload(move |node| {
+            let shard = node.disk.read_shard(self.segment, self.index)?;
+            let blocks = self.first as usize..self.first as usize + self.count as usize;
+            let proof = roots.prove(&shard, blocks.clone()).ok_or(Refusal::MALFORMED)?;
+            Ok::<_, Refusal>((proof, shard.slice(roots.bytes_in(&blocks))))
+        });
+        let proof;
+        (proof, incoming.reply_body) = proved.await?;
+        Ok(proof)
+    }
+}
+
 impl Serve for Prove {
     type Role = Context;
 
@@ -149,15 +176,14 @@ impl Serve for Prove {
     ) -> Result<Vec<Option<Vec<Hash>>>, Refusal> {
         let record = incoming.record(self.segment).await?.unverified().clone();
         require(self.blocks.len() <= record.shards() as usize, Refusal::MALFORMED)?;
-        let scheme = record.kind.scheme();
-        let block_bytes = record.shard_bytes() / scheme.blocks_per_shard();
+        let block_bytes = record.block_range(0).len();
         let proved = incoming.prove(self.blocks.len() * block_bytes, move |node| {
             let mut body = Vec::new();
             let prove = |&(index, at): &(u32, u8)| {
                 let shard = node.disk.read_shard(self.segment, index).ok()?;
                 let at = usize::from(at);
-                let proof = scheme.shard_tree(&shard).prove(at..at + 1)?;
-                body.extend_from_slice(shard.chunks(block_bytes).nth(at)?);
+                let proof = record.prove_block(&shard, at)?;
+                body.extend_from_slice(shard.get(record.block_range(at))?);
                 Some(proof)
             };
             (self.blocks.iter().map(prove).collect(), body)

@@ -11,6 +11,7 @@
 //! | `plan.rs` | The decisions, as pure functions with no I/O |
 //! | `tracker.rs` | The role's state: the open and ended uploads in this node's catalog |
 //! | `collector.rs` | A voter aborts lapsed uploads, and notifies the holders of ended ones |
+//! | `abandoned.rs` | A holder has an `erasure` upload aborted after its deadline |
 //! | `resolve.rs` | Commits a resolution, such as an abort, with a quorum's signatures |
 //! | `outcomes.rs` | Asks other nodes whether an upload has ended |
 //! | `delete.rs` | A holder deletes the segments of ended uploads |
@@ -19,6 +20,7 @@
 //! | `usage.rs` | Counts each owner's usage, for quotas |
 //! | `owners.rs` | Reports usage to the operator, and a quota to its owner |
 
+mod abandoned;
 mod collector;
 mod compact;
 mod delete;
@@ -32,6 +34,7 @@ mod usage;
 
 use std::sync::Arc;
 
+pub(crate) use self::abandoned::report_if_abandoned;
 pub(crate) use self::collector::finish;
 pub(crate) use self::delete::delete_segments;
 pub(crate) use self::outcomes::{has_ended, seems_unnamed};

@@ -173,7 +173,7 @@ async fn ended_at(node: &Arc<Context>, network: &Network, uploads: &[Upload]) ->
     let clusters = Vec::from_iter(network.near(home.view().span()));
     let spares =
         Vec::from_iter(home.view().spares().filter(|_| clusters.len() == 1).map(|m| &m.contact));
-    let can_revoke = node.peers.admin().settings().level >= Level::TWO;
+    let is_level_two = node.peers.admin().settings().level >= Level::TWO;
     let mut reports = Vec::from_iter(uploads.iter().map(|_| Reports::default()));
     let note = |reports: &mut [Reports], from: PublicKey, outcomes: Vec<Option<UploadOutcome>>| {
         for ((upload, reports), outcome) in uploads.iter().zip(reports).zip(outcomes) {
@@ -183,11 +183,13 @@ async fn ended_at(node: &Arc<Context>, network: &Network, uploads: &[Upload]) ->
                         && (!reports.released.is_empty()
                             || release.verify(&node.network_id).is_ok()) =>
                 {
-                    reports.is_revocable |= release.unverified().is_revocable() && can_revoke;
+                    reports.is_revocable |= release.unverified().is_revocable() && is_level_two;
                     reports.released.insert(from)
                 }
-                // A part of a multipart upload has no lease of its own, so it cannot be aborted.
-                Some(UploadOutcome::Aborted(_)) if upload.part == 0 => reports.aborted.insert(from),
+                // At level 1, a part of a multipart upload cannot be aborted, since it has no lease.
+                Some(UploadOutcome::Aborted(_)) if upload.part == 0 || is_level_two => {
+                    reports.aborted.insert(from)
+                }
                 _ => reports.denied.insert(from),
             };
         }

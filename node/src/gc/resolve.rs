@@ -11,11 +11,11 @@ use datacube_protocol::Refusal;
 use datacube_protocol::catalog::{Effect, Operation, Resolution, Resolved, Tables, Vote};
 use datacube_protocol::error::require;
 use datacube_protocol::messages::SignResolution;
-use datacube_protocol::records::Upload;
+use datacube_protocol::records::{Upload, VerifiedRecord};
 use tokio::time::timeout;
 
-use super::outcomes;
 use super::tracker::UploadCollector;
+use super::{abandoned, outcomes};
 use crate::context::{Context, Event, Incoming, Serve};
 
 const TIMEOUT: Duration = Duration::from_secs(15);
@@ -75,6 +75,9 @@ impl Serve for SignResolution {
         require(resolved.resolution.is_well_formed(), Refusal::MALFORMED)?;
         let is_due = match resolved.resolution.clone() {
             Resolution::Abort(upload, renewals) => collector.has_lapsed(&upload, renewals),
+            Resolution::Expire(record) => {
+                abandoned::is_overdue(node, &VerifiedRecord::new(*record, &node.network_id)?)
+            }
             // This is always safe. A holder that was not notified only finds out later, by repair.
             Resolution::Forget(_) => true,
             Resolution::Drop(segments) => {

@@ -62,7 +62,7 @@ impl Serve for GetViews {
         let (links, more): (Vec<Link>, _) =
             links.await.map_err(|error: datacube_storage::Error| Refusal::from(error))?;
         let level = links.iter().map(Link::level).max().unwrap_or(Level::ONE);
-        require(level <= incoming.level, Refusal::needs(level)).map(|()| (links, more))
+        incoming.require_level(level).map(|()| (links, more))
     }
 }
 

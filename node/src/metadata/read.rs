@@ -76,7 +76,11 @@ impl Serve for ReadCatalog {
             });
             Ok((answer, body.unwrap_or_default()))
         });
-        let answer = found.await.map(|(answer, body)| {
+        let found = found.await;
+        if let Ok((answer, _)) = &found {
+            incoming.require_level(answer.level())?;
+        }
+        let answer = found.map(|(answer, body)| {
             incoming.reply_body = body;
             answer
         });

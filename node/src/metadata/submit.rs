@@ -45,7 +45,7 @@ impl Serve for Submit {
         require(!is_readmission || incoming.sender.is_some(), Refusal::Stranger)?;
         let stores_object = match verified.operation() {
             Operation::Bind { record, .. } => record.unverified().manifest.is_some(),
-            other => matches!(other, Operation::Open(_) | Operation::Part(_)),
+            other => matches!(other, Operation::Open(_) | Operation::Part(_) | Operation::Write(_)),
         };
         let mut to_charge = verified.operation().owner().copied().filter(|_| stores_object);
 

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use datacube_client::runtime::{Runtime, Signal};
+use datacube_client::transfer::VerifiedShards;
 use datacube_overlay::{Id, PublicKey, encoding};
 use datacube_protocol::error::require;
 use datacube_protocol::records::{
@@ -204,6 +205,13 @@ impl Disk {
         self.read(&Item::Segment(segment), &keyspace::shard(&segment, index))
     }
 
+    /// The shards of `record` that this node has, and that verify.
+    pub(crate) fn own_shards(&self, record: &SegmentRecord) -> VerifiedShards {
+        let indices = self.holding(&Item::Segment(record.key)).unwrap_or_default().shards;
+        let read = |index| Some((index, self.read_shard(record.key, index).ok()?));
+        VerifiedShards::of(record, indices.into_iter().filter_map(read))
+    }
+
     /// Reads the value under `key`, which is part of `item`. If the value is corrupt, queues the
     /// item for repair.
     fn read(&self, item: &Item, key: &[u8]) -> Result<Bytes, Refusal> {
@@ -318,6 +326,8 @@ impl Disk {
                 Some(keyspace::copy(segment))
                     .filter(|key| !matches!(self.store().contains(key), Ok(false))),
             );
+            let mark = upload.map(|upload| keyspace::bad_encoding(&upload.owner, segment));
+            keys.extend(mark.filter(|key| !matches!(self.store().contains(key), Ok(false))));
             keys.push(keyspace::record(segment));
             keys.extend(upload.map(|upload| index_key(&upload, segment)));
         }

@@ -19,6 +19,8 @@ mod throttle;
 
 pub(crate) use self::disk::{Disk, Limits};
 
+pub(crate) use self::item_locks::ItemLocks;
 pub(crate) use self::quota::{REST_PER_COUNT, Usage};
 pub(crate) use self::refill::Refill;
 pub(crate) use self::repair_queue::{Lane, RepairQueue};
+pub(crate) use self::throttle::SCRUB_BYTES_PER_SECOND;

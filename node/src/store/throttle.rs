@@ -9,6 +9,8 @@ use tokio::time::{Instant, sleep_until};
 
 /// The rate of repair while users are busy. It is above zero, or a busy node would never heal.
 const BYTES_PER_SECOND: f64 = (8 << 20) as f64;
+/// The most that a node reads in order to find damage.
+pub(crate) const SCRUB_BYTES_PER_SECOND: f64 = (32 << 20) as f64;
 const BUSY_FOR: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
