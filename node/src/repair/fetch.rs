@@ -16,7 +16,7 @@ use datacube_protocol::{Error, Refusal, keyspace, placement};
 use super::local::LocalItem;
 use super::segment::{make, whole};
 use super::state::Repair;
-use super::{offer, regenerate};
+use super::{offer, rebuild, regenerate};
 use crate::context::{Context, SLOW_WORK};
 use crate::store::Disk;
 
@@ -101,6 +101,9 @@ async fn parts(
         (_, Some(code)) => regenerate::shards(repair, record, code, &missing.shards, preferred)
             .await?
             .into_entries(&key),
+        _ if record.kind.is_reed_solomon() => {
+            rebuild::shards(repair, record, &missing.shards).await?.into_entries(&key)
+        }
         _ => shards(node, record, &missing.shards, preferred).await?.into_entries(&key),
     };
     Ok([parts, Disk::record_entries(record).into()].concat())

@@ -10,23 +10,32 @@ use std::sync::Arc;
 
 use datacube_overlay::Member;
 use datacube_protocol::error::require;
-use datacube_protocol::placement::{self, Assignments};
-use datacube_protocol::records::Holding;
+use datacube_protocol::messages::Load;
+use datacube_protocol::placement::{self, Assignments, roster};
+use datacube_protocol::records::{Holding, SegmentRecord, VerifiedRecord};
 use datacube_protocol::{Error, Refusal};
 
 use super::local::LocalItem;
 use super::offer::{offer_all, require_none};
 use super::plan::{self, Form};
-use super::rosters::{has_vacancy, survives_other_sites};
+use super::rosters::{has_vacancy, is_open, survives_other_sites};
+use super::state::Repair;
+use super::{inventory, rebuild};
 use crate::context::Context;
 
-/// Asks the rightful holders to confirm their data, and drops `surplus` if they all do.
+/// A node that has failed this often to hand shards over finds out whether the missing ones can be made.
+const FAILURES_BEFORE_DECODING: u32 = 5;
+
+/// Asks the rightful holders to confirm their data, and drops `surplus` if they all do. `failures` is the number of
+/// earlier attempts that failed.
 pub(super) async fn release(
-    node: &Arc<Context>,
+    repair: &Arc<Repair>,
     local: &LocalItem,
     assignments: &Assignments<'_>,
     surplus: Holding,
+    failures: u32,
 ) -> Result<(), Error> {
+    let node = &repair.node;
     let is_sufficient = || {
         local.record_with_roster().is_some_and(|record| {
             assignments.len() == record.shares().len()
@@ -52,9 +61,16 @@ pub(super) async fn release(
     let item_lock = node.disk.item_lock(&local.item);
     let promises = item_lock.lock().await.count();
     require_none(&offer_all(node, local, proofs, is_handover).await)?;
-    if let Some(record) = local.record_with_roster().filter(|_| is_handover && !surplus.is_empty())
+    if let Some(record) = local
+        .record
+        .as_ref()
+        .filter(|it| it.kind.has_roster() && is_handover && !surplus.is_empty())
     {
-        require(survives_other_sites(node, record).await, Refusal::OutOfStep)?;
+        let is_safe = match record.kind.is_shaped() {
+            true => is_with_entitled_holders(repair, record, &local.held, failures).await,
+            false => survives_other_sites(node, record).await,
+        };
+        require(is_safe, Refusal::OutOfStep)?;
     }
     let current = item_lock.lock().await;
     require(is_handover && !current.touch(&surplus, promises), Refusal::OutOfStep)?;
@@ -64,6 +80,42 @@ pub(super) async fn release(
     let item = local.item.clone();
     let keeps_record = local.roster_is_kept_by(node);
     Ok(node.runtime.offload(move || releasing.disk.release(&item, &surplus, keeps_record)).await?)
+}
+
+/// Whether every holder of an `erasure` segment has its shards, and is [entitled](roster::is_entitled) to
+/// them. A holder need not have a shard that no one can make. `own` is what this node has.
+async fn is_with_entitled_holders(
+    repair: &Arc<Repair>,
+    record: &VerifiedRecord,
+    own: &Holding,
+    failures: u32,
+) -> bool {
+    let node = &repair.node;
+    node.peers.survey_holders(record, node.lately()).await;
+    let has_room = Load { live_bytes: 0, free_bytes: None };
+    if !roster::is_entitled(&node.views().fleet(), record, &|_| Some(has_room)) {
+        repair.loads.refresh(node, record).await;
+        let load = |member: &Member| repair.loads.of(member).filter(|_| is_open(node, member));
+        if !roster::is_entitled(&node.views().fleet(), record, &load) {
+            return false;
+        }
+    }
+    let Some(found) = inventory::of_segments(node, &[SegmentRecord::clone(record)]).await.pop()
+    else {
+        return false;
+    };
+    if found.shares.len() < record.shares().len() {
+        return false;
+    }
+    // Holders that lack their shards are usually just fetching them.
+    found.is_complete
+        || (failures >= FAILURES_BEFORE_DECODING && {
+            let is_lost = !record.decodes(found.shards.iter().chain(&own.shards).copied());
+            match rebuild::decode_once(repair, record).await {
+                Ok(_) => false,
+                Err(refusal) => is_lost || refusal == Refusal::Mismatch,
+            }
+        })
 }
 
 /// Drops the body of an inline object that has been overwritten or deleted.

@@ -89,6 +89,11 @@ impl LocalItem {
         self.record_with_roster().is_some_and(|record| record.kind.is_repaired_by_owner())
     }
 
+    /// Whether no node checked the segment's encoding when it was written, although nodes repair it.
+    pub(super) fn is_encoded_by_owner(&self) -> bool {
+        self.record_with_roster().is_some_and(|record| record.kind.is_reed_solomon())
+    }
+
     /// The item's record, if the item is a segment in a class that has a roster.
     pub(super) fn record_with_roster(&self) -> Option<&SegmentRecord> {
         self.record.as_deref().filter(|record| record.kind.has_roster())

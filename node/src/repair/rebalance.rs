@@ -16,7 +16,7 @@ use datacube_protocol::messages::MAX_ITEMS;
 use datacube_protocol::placement::{self, roster};
 use datacube_protocol::records::{Item, SegmentRecord};
 use datacube_protocol::{Error, Level};
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep};
 
 use super::local::LocalItem;
 use super::offer;
@@ -46,6 +46,7 @@ pub(super) async fn run(repair: Arc<Repair>) {
         let inputs = rosters::inputs(node);
         // Let a burst of changes end, and a new node say its weight.
         sleep(node.heartbeat_interval()).await;
+        repair.has_misshapen.update(|has_any| *has_any = false);
         let pass = pass(&repair).await;
         repair.is_rebalancing.store(pass.has_moved, Relaxed);
         sleep(pass.scanning * REST_PER_SCAN).await;
@@ -58,8 +59,15 @@ pub(super) async fn run(repair: Arc<Repair>) {
             true => node.heartbeat_interval() * (HEARTBEATS_TO_SETTLE - 1),
             false => node.audit_interval() * idle_intervals,
         };
-        if timeout(pause, rosters::until_changed(node, &inputs)).await.is_ok() {
-            idle_intervals = 1;
+        let found_misshapen = async {
+            repair.has_misshapen.wait_for(|has_any| has_any.then_some(())).await;
+            sleep(node.audit_interval()).await;
+        };
+        tokio::select! {
+            biased;
+            () = rosters::until_changed(node, &inputs) => idle_intervals = 1,
+            () = found_misshapen => idle_intervals = 1,
+            () = sleep(pause) => {}
         }
     }
 }
@@ -119,7 +127,11 @@ async fn rebalance(repair: &Arc<Repair>, signed: &Signed<SegmentRecord>) -> Resu
     let load = |member: &_| repair.loads.of(member).filter(|_| rosters::is_open(node, member));
     let Some(next) = roster::rebalanced(&fleet, old, &load) else {
         // No view changes when a node frees the space that a lost copy has been waiting for.
-        if old.roster.holders.contains(&None) && rosters::is_due(repair, old, &[], &[]) {
+        let is_incomplete = match old.kind.is_shaped() {
+            true => roster::exceeds_caps(&fleet, old),
+            false => old.roster.holders.contains(&None),
+        };
+        if is_incomplete && rosters::is_due(repair, old, &[], &[]) {
             node.repair_queue.add(Item::Segment(old.key), Duration::ZERO);
         }
         return Ok(false);
@@ -136,10 +148,9 @@ async fn rebalance(repair: &Arc<Repair>, signed: &Signed<SegmentRecord>) -> Resu
         .iter()
         .map(|at| fleet.network.cluster_of(at).view().core().count())
         .sum();
-    let moves =
-        old.roster.holders.iter().flatten().zip(new.unverified().roster.holders.iter().flatten());
-    for (from, to) in moves.filter(|(from, to)| from != to) {
-        repair.loads.note_move(from, to, (old.place_bytes() * movers) as u64);
+    let moves = old.roster.holders.iter().zip(&new.unverified().roster.holders);
+    for (from, to) in moves.filter_map(|(from, to)| from.zip(*to)).filter(|(from, to)| from != to) {
+        repair.loads.note_move(&from, &to, (old.place_bytes() * movers) as u64);
     }
     let local = LocalItem::of(node, &Item::Segment(old.key)).await?;
     let holders = placement::of_segment(&fleet.network, new.unverified());

@@ -89,7 +89,7 @@ pub(super) async fn reconcile(
             }
             Step::HandOver(_) if fetched.is_err() => {}
             Step::HandOver(surplus) => {
-                released = hand_over::release(node, &local, &assignments, surplus).await
+                released = hand_over::release(repair, &local, &assignments, surplus, failures).await
             }
             Step::Supply => {
                 let home = network.cluster_of(&item.position()).view();
@@ -136,7 +136,7 @@ async fn is_confirmed(
 }
 
 /// Fetches and stores the parts of `due` that the node lacks. It is not an error if the data is
-/// missing everywhere and only the owner can rebuild it.
+/// missing everywhere and only the owner can rebuild it, or if the owner encoded it wrongly.
 async fn fetch_share(
     repair: &Arc<Repair>,
     local: &LocalItem,
@@ -146,6 +146,7 @@ async fn fetch_share(
     let preferred = if defers { fetch::defer(&repair.node, local).await } else { None };
     match fetch::missing(repair, local, due, preferred).await {
         Err(Error::Refused(Refusal::Missing)) if local.is_repaired_by_owner() => Ok(()),
+        Err(Error::Refused(Refusal::Mismatch)) if local.is_encoded_by_owner() => Ok(()),
         outcome => outcome,
     }
 }
@@ -155,12 +156,18 @@ async fn fetch_share(
 async fn store_record(node: &Arc<Context>, local: &mut LocalItem) -> Result<bool, Error> {
     let Item::Segment(key) = local.item else { return Ok(true) };
     let is_wanted = !local.stored.is_empty() || local.roster_is_kept_by(node);
+    let mut is_recorded = true;
     if is_wanted
         && !local.is_agreed
         && (!local.is_record_stored || local.record_with_roster().is_some())
     {
-        let latest = segment::record(node, key).await.or(local.record.clone());
+        let latest = segment::record(node, key).await;
+        is_recorded = latest.is_some();
+        let latest = latest.or(local.record.clone());
         local.is_outdated = latest != std::mem::replace(&mut local.record, latest.clone());
+    }
+    if let Some(record) = local.record.as_ref().filter(|_| is_wanted) {
+        gc::report_if_abandoned(node, record, is_recorded).await;
     }
     match &local.record {
         Some(record) if is_wanted && (!local.is_record_stored || local.is_outdated) => {
@@ -191,6 +198,10 @@ async fn supply(
     let mut failures = offer::offer_all(node, local, relying, false).await;
     let Some(record) = &local.record else { return offer::require_none(&failures) };
 
+    if local.is_encoded_by_owner() {
+        // A holder that says this falsely is found out by the audits.
+        failures.retain(|(_, failure)| *failure != Failure::Refused(Refusal::Mismatch));
+    }
     let count = failures.len();
     if record.kind.is_repaired_by_owner() {
         failures.retain(|(_, failure)| *failure != Failure::Refused(Refusal::Missing));

@@ -208,6 +208,9 @@ pub(super) async fn revise(
     }
     if !is_due(repair, &old, &failed, &returning) {
         require(!awaits_cluster(node, &old), Refusal::OutOfStep)?;
+        if old.kind.is_shaped() && roster::is_crowded(&fleet, &old) {
+            repair.has_misshapen.update(|has_any| *has_any = true);
+        }
         return Ok(false);
     }
     let place = node.place_among(node.cluster().view().core(), &local.item.position());

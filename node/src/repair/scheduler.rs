@@ -13,7 +13,7 @@ use tracing::Instrument;
 use super::reconcile::{Goal, reconcile};
 use super::state::Repair;
 use super::walk::{ITEMS_PER_PAGE, Walk};
-use super::{rebalance, refill, rosters, shed, triage};
+use super::{encodings, rebalance, refill, rosters, shed, triage};
 use crate::context::Context;
 use crate::store::Lane;
 
@@ -29,6 +29,7 @@ pub(crate) async fn run(repair: Arc<Repair>) {
     node.runtime.spawn_essential(watch_views(node.clone()));
     node.runtime.spawn_essential(rosters::scan_rosters(node.clone()));
     node.runtime.spawn_essential(rebalance::run(repair.clone()));
+    node.runtime.spawn_essential(encodings::run(node.clone()));
     node.runtime.spawn_sturdy(shed::run(repair.clone()));
     node.runtime.spawn_sturdy(refill::run(repair.clone()));
     node.runtime.spawn_essential(retry(repair.clone()));

@@ -49,15 +49,10 @@ pub(crate) async fn whole(
         return Ok(segment);
     }
     let own = node.runtime.offload(move || {
-        let (disk, record) = (&reading.disk, wanted);
-        let item = Item::Segment(record.key);
-        disk.read_whole(&item).map_err(|_| {
-            let indices = disk.holding(&item).unwrap_or_default().shards.into_iter();
-            VerifiedShards::of(
-                &record,
-                indices.filter_map(|index| Some((index, disk.read_shard(record.key, index).ok()?))),
-            )
-        })
+        reading
+            .disk
+            .read_whole(&Item::Segment(wanted.key))
+            .map_err(|_| reading.disk.own_shards(&wanted))
     });
     match own.await {
         Ok(copy) => Ok(copy),

@@ -14,6 +14,7 @@ use datacube_storage::Cache;
 use tokio::time::Instant;
 
 use super::loads::Loads;
+use super::rebuild::Decoded;
 use crate::context::Context;
 
 const MEMORY_BYTES: usize = 42 << 20;
@@ -32,6 +33,9 @@ pub(crate) struct Repair {
     pub(super) last_readers: Mutex<Cache<Id, Id>>,
     pub(super) loads: Loads,
     pub(super) is_rebalancing: AtomicBool,
+    /// Set when a new segment is found to be out of shape, so that rebalancing does not stay idle.
+    pub(super) has_misshapen: Signal<bool>,
+    pub(super) decoded: Decoded,
 }
 
 /// The latest count of the data at risk, and the state that limits how often counts are made.
@@ -64,6 +68,8 @@ impl Repair {
             last_readers: Cache::new(LAST_READERS_BYTES).into(),
             loads: Loads::default(),
             is_rebalancing: AtomicBool::new(false),
+            has_misshapen: Signal::new(false),
+            decoded: Decoded::default(),
         }
     }
 
