@@ -320,6 +320,7 @@ impl Client {
             reason: None,
             description,
             guard: Some(guard),
+            previous: None,
         })
     }
 

@@ -191,7 +191,7 @@ impl Client {
                 let operation = if segments.is_empty() {
                     Operation::Bind { record, body: body.clone(), release }
                 } else {
-                    let end = Some(End::Name(record, release));
+                    let end = Some(End::Name(record, release.map(Box::new)));
                     Operation::Write(self.signed(Write { segments: segments.clone(), end }))
                 };
                 match self.0.session.submit(&operation).await {

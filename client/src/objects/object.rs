@@ -8,7 +8,9 @@ use bytes::Bytes;
 use datacube_overlay::{Id, NetworkId, PublicKey, encoding};
 use datacube_protocol::Error;
 use datacube_protocol::catalog::Query;
-use datacube_protocol::records::{BodyKey, Class, Manifest, NameRecord, ObjectId, ObjectName};
+use datacube_protocol::records::{
+    BodyKey, Class, Manifest, NameRecord, ObjectId, ObjectName, VerifiedRecord,
+};
 use serde::{Deserialize, Serialize};
 use tracing::Instrument;
 
@@ -30,6 +32,8 @@ pub struct Object {
     /// For an inline object: the key under which nodes store its body, and the body itself if it
     /// came with the name record.
     pub(super) body: Option<(BodyKey, Option<Bytes>)>,
+    /// The record of the object's only segment, if it came with the name record.
+    pub(super) record: Option<Box<VerifiedRecord>>,
     entry: Entry,
     is_provisional: bool,
 }
@@ -181,9 +185,16 @@ impl Client {
 fn assemble(token: ShareToken, record: NameRecord, bodies: Vec<Bytes>) -> Result<Object, Error> {
     let body = record
         .body(&token.owner)
-        .map(|(key, hash)| (key, bodies.into_iter().find(|body| Id::of(body) == hash)));
+        .map(|(key, hash)| (key, bodies.iter().find(|body| Id::of(body) == hash).cloned()));
     let manifest =
         record.manifest.filter(|manifest| manifest.id == token.object).ok_or(Error::Forged)?;
     let entry = Entry::of(&token.name, &manifest, &token.key)?;
-    Ok(Object { token, manifest, body, entry, is_provisional: false })
+    // The owner does not sign the roster, so take the one that most voters sent.
+    let record = manifest.enclosed_segment().and_then(|key| {
+        let usual =
+            bodies.iter().max_by_key(|body| bodies.iter().filter(|it| it == body).count())?;
+        let record = VerifiedRecord::new(encoding::decode(usual).ok()?, &token.network).ok()?;
+        (record.key == key).then(|| record.into())
+    });
+    Ok(Object { token, manifest, body, record, entry, is_provisional: false })
 }

@@ -1,13 +1,16 @@
 //! Storing an object: cut it into segments, store a few at a time, and then bind its name.
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use bytes::Bytes;
 use datacube_overlay::Id;
 use datacube_protocol::Error;
 use datacube_protocol::records::{Class, INLINE_BYTES, Layout, ObjectId, ObjectName, Profile};
+use futures_util::future::try_join;
 use md5::{Digest, Md5};
 use tokio::io::AsyncRead;
+use tokio::time::Instant;
 use tracing::Instrument;
 
 use super::guard::UploadGuard;
@@ -20,6 +23,10 @@ use crate::client::Client;
 use crate::encryption::{Description, INLINE_SALT, ObjectKey};
 use crate::options::PutOptions;
 
+/// A name that was read longer ago than this is read again before it is bound. Otherwise a long write could
+/// count as having come before others that ended long before it did.
+const FRESH: Duration = Duration::from_secs(1);
+
 impl Client {
     /// Stores all of `source` under `name`, replacing any existing object. By default, creates the
     /// bucket if it does not exist. Readers see either the old object or the whole new one.
@@ -29,7 +36,15 @@ impl Client {
         source: impl AsyncRead + Unpin,
         options: &PutOptions,
     ) -> Result<Stored, Error> {
-        self.stage(name, source, options).await?.commit().await
+        // Read the name meanwhile, which saves a small write a round trip.
+        let reading = async { Ok((self.latest(name).await, Instant::now())) };
+        let (staged, (latest, read)) = try_join(self.stage(name, source, options), reading).await?;
+        let previous = match latest {
+            Ok(latest) if read.elapsed() < FRESH => Some(latest),
+            Err(error @ Error::Unavailable(_)) if read.elapsed() < FRESH => return Err(error),
+            _ => None,
+        };
+        Staged { previous, ..staged }.commit().await
     }
 
     /// The first half of a [`put`](Self::put): stores all of `source`, but the object stays
@@ -98,6 +113,7 @@ impl Client {
             reason,
             description: Description { md5: Some(md5), attributes: options.attributes.clone() },
             guard,
+            previous: None,
         })
     }
 }

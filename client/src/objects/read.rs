@@ -87,7 +87,8 @@ impl Reader {
                 let wanted = within.start as usize..within.end as usize;
                 let bytes = wanted.len();
                 let in_flight = self.in_flight.clone();
-                let fetch = client.clone().fetch(token.clone(), class, extent, wanted);
+                let known = self.object.record.as_deref().cloned();
+                let fetch = client.clone().fetch(token.clone(), class, extent, known, wanted);
                 let job = Job::start(async move {
                     let _permit = in_flight.take(bytes).await;
                     fetch.await
@@ -188,19 +189,24 @@ impl Client {
         index: &Index,
     ) -> Result<Vec<Extent>, Error> {
         let whole = 0..index.extent.plain_bytes as usize;
-        encoding::decode(&self.clone().fetch(token.clone(), class, index.extent, whole).await?)
-            .map_err(|_| Error::Forged)
+        encoding::decode(
+            &self.clone().fetch(token.clone(), class, index.extent, None, whole).await?,
+        )
+        .map_err(|_| Error::Forged)
     }
 
+    /// `known` is the segment's record, if the caller has it.
     fn fetch(
         self,
         token: ShareToken,
         class: Class,
         extent: Extent,
+        known: Option<VerifiedRecord>,
         wanted: Range<usize>,
     ) -> BoxFuture<'static, Result<Bytes, Error>> {
         Box::pin(async move {
-            let fetch = || self.fetch_once(token.clone(), class, extent, wanted.clone());
+            let fetch =
+                || self.fetch_once(token.clone(), class, extent, known.clone(), wanted.clone());
             self.across_outages(fetch, |_| true).await
         })
     }
@@ -210,6 +216,7 @@ impl Client {
         token: ShareToken,
         class: Class,
         extent: Extent,
+        known: Option<VerifiedRecord>,
         wanted: Range<usize>,
     ) -> Result<Bytes, Error> {
         let plain_bytes = extent.plain_bytes as usize;
@@ -224,6 +231,7 @@ impl Client {
             || async { fetcher.record(key, &token.owner).await.ok_or(Error::Unreadable(key)) };
         let (record, reader) = match Profile::of(class).map(|it| it.read_path) {
             Some(ReadPath::Home) => (None, None),
+            _ if known.is_some() => (known, None),
             Some(ReadPath::Roster | ReadPath::RosterThenCloud | ReadPath::DataShards) | None => {
                 (Some(record().await?), None)
             }

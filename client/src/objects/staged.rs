@@ -7,7 +7,7 @@ use bytes::Bytes;
 use datacube_protocol::Error;
 use datacube_protocol::catalog::Operation;
 use datacube_protocol::records::{
-    Cipher, Class, End, Manifest, ObjectId, ObjectName, PartRecord, Write,
+    Cipher, Class, End, Manifest, NameRecord, ObjectId, ObjectName, PartRecord, Write,
 };
 use futures_util::future::BoxFuture;
 use tracing::Instrument;
@@ -36,6 +36,8 @@ pub struct Staged {
     pub(super) reason: Option<String>,
     pub(super) description: Description,
     pub(super) guard: Option<UploadGuard>,
+    /// What the name was bound to a moment ago, if that has been read.
+    pub(super) previous: Option<Option<NameRecord>>,
 }
 
 pub(super) enum Target {
@@ -111,6 +113,7 @@ impl Staged {
             reason,
             description,
             mut guard,
+            previous,
         } = self;
         let Written { layout, size, mut shortfalls, uncommitted: segments } = written;
         let description = description.seal(
@@ -143,9 +146,11 @@ impl Staged {
             };
             client.0.session.submit(&operation).await?
         } else {
-            let previous = client
-                .replaced(&name, matches!(target, Target::Name { makes_bucket: true }))
-                .await?;
+            let makes_bucket = matches!(target, Target::Name { makes_bucket: true });
+            let previous = match previous {
+                Some(previous) => previous,
+                None => client.replaced(&name, makes_bucket).await?,
+            };
             check.map_or(Ok(()), |check| {
                 check(previous.as_ref().and_then(|it| it.manifest.as_ref()))
             })?;

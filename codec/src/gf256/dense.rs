@@ -24,8 +24,10 @@ struct Kernel {
     name: &'static str,
     /// Computes a start of this range of every output, and returns where it stopped. Requires the
     /// kernel's processor features, the matrix's numbers of blocks, and that all of them reach so far.
-    prefix: unsafe fn(&Dense, &[&[u8]], &mut [&mut [u8]], Range<usize>) -> usize,
+    prefix: Prefix,
 }
+
+type Prefix = unsafe fn(&Dense, &[&[u8]], &mut [&mut [u8]], Range<usize>) -> usize;
 
 const PORTABLE: Kernel = Kernel { name: "portable", prefix: |_, _, _, range| range.start };
 

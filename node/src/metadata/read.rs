@@ -3,10 +3,12 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
-use datacube_protocol::catalog::{Answer, Query, Tables};
+use bytes::Bytes;
+use datacube_overlay::{Signed, encoding};
+use datacube_protocol::catalog::{Answer, Query, State, Tables};
 use datacube_protocol::error::require;
 use datacube_protocol::messages::{Attestation, Attested, ReadCatalog};
-use datacube_protocol::records::Item;
+use datacube_protocol::records::{Item, NameRecord};
 use datacube_protocol::{Refusal, keyspace};
 
 use super::registration;
@@ -62,18 +64,9 @@ impl Serve for ReadCatalog {
             let answer =
                 state.answer(bucket.as_ref().map_or(&peer, |bucket| bucket.signer()), &query)?;
             let body = match &answer {
-                Answer::Name(Some(record)) if wants_body => {
-                    record.unverified().body(record.signer())
-                }
+                Answer::Name(Some(record)) if wants_body => enclosure(node, state, record),
                 _ => None,
             };
-            // Read the body from the same snapshot of the store as the name, because an overwrite
-            // deletes the old body. A body that was fetched after that snapshot is only in the live
-            // store. If neither has the body, the reader asks other nodes for it.
-            let body = body.and_then(|(key, _)| match state.reader.get(&keyspace::body(&key)) {
-                Ok(Some(body)) => Some(body),
-                _ => node.disk.read_whole(&Item::Body(key)).ok(),
-            });
             Ok((answer, body.unwrap_or_default()))
         });
         let found = found.await;
@@ -88,4 +81,18 @@ impl Serve for ReadCatalog {
         let signature = node.sign(&Attestation(&self, stamp, &answer));
         Ok(Attested { answer, signature })
     }
+}
+
+/// What saves the reader of `signed` a call: an inline body, or a segment's record. If this node lacks it,
+/// the reader asks others.
+fn enclosure(node: &Context, state: &State, signed: &Signed<NameRecord>) -> Option<Bytes> {
+    let record = signed.unverified();
+    if let Some(key) = record.manifest.as_ref()?.enclosed_segment() {
+        return Some(encoding::encode(&state.segment(&key).ok()??).into());
+    }
+    // Read the body from the same snapshot of the store as the name, because an overwrite deletes the old
+    // body. A body that was fetched after that snapshot is only in the live store.
+    let (key, _) = record.body(signed.signer())?;
+    let body = state.reader.get(&keyspace::body(&key)).ok().flatten();
+    body.or_else(|| node.disk.read_whole(&Item::Body(key)).ok())
 }

@@ -35,7 +35,7 @@ impl Draft<'_> {
         let effect = match &write.end {
             None => require(is_open || new.is_empty(), Refusal::NoLease).map(|()| Effect::Settled),
             Some(End::Name(record, release)) => {
-                self.bind(record, &Bytes::new(), release.as_ref(), run)
+                self.bind(record, &Bytes::new(), release.as_deref(), run)
             }
             Some(End::Part(part)) => self.add_part(part, run),
         }?;

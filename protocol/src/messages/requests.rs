@@ -106,8 +106,8 @@ pub struct Submitted {
     pub is_registered: bool,
 }
 
-/// Queries the catalog. The reply's body is the body of an inline object, if `wants_body` is set
-/// and the member has that body.
+/// Queries the catalog. If `wants_body` is set, the reply's body is the body of an inline object, if the
+/// member has that, or the record of an `erasure` object's only segment.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct ReadCatalog {
     pub position: Id,

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use datacube_overlay::Id;
 use serde::{Deserialize, Serialize};
 
-use super::class::Class;
+use super::class::{Class, Profile, WritePath};
 
 /// An object up to this size lives inside its name record, and needs no segment.
 pub const INLINE_BYTES: usize = 4096;
@@ -88,6 +88,17 @@ impl Manifest {
             Layout::Inline { .. } => None,
             Layout::Direct(extents) => extents.last().map(|extent| extent.segment),
             Layout::Indexed(indexes) => indexes.last().map(|index| index.extent.segment),
+        }
+    }
+
+    /// The object's only segment, if it has one whose record is in the same catalog as its name. A reader
+    /// is sent that record with the name.
+    pub fn enclosed_segment(&self) -> Option<Id> {
+        let is_beside_name =
+            Profile::of(self.class).is_some_and(|it| it.write_path == WritePath::WithName);
+        match &self.layout {
+            Layout::Direct(extents) if is_beside_name && extents.len() == 1 => self.last_segment(),
+            _ => None,
         }
     }
 

@@ -24,7 +24,7 @@ pub struct Write {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum End {
     /// The name to bind, and the release of the object that it replaces.
-    Name(Signed<NameRecord>, Option<Signed<Release>>),
+    Name(Signed<NameRecord>, Option<Box<Signed<Release>>>),
     Part(Signed<PartRecord>),
 }
 

@@ -147,10 +147,10 @@ pub fn protection(
 pub(super) fn breaches(fleet: &Fleet, record: &SegmentRecord, holders: &[Option<Id>]) -> Breaches {
     let (own, promised) = protection(fleet, record, holders);
     Breaches {
-        empty: (own.is_readable < promised.is_readable).into(),
-        sites: (own.site < promised.site).into(),
+        empty: (promised.is_readable && !own.is_readable).into(),
+        sites: (promised.site && !own.site).into(),
         disks: promised.disks - own.disks,
-        clusters: (own.cluster < promised.cluster).into(),
+        clusters: (promised.cluster && !own.cluster).into(),
     }
 }
 
