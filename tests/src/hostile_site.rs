@@ -16,13 +16,14 @@ use tokio::time::sleep;
 use crate::scenario::{Counts, are_seats_spread, is_settled};
 
 const SITES: usize = 4;
-/// Every class that needs no cloud. Half the objects are `replicated`.
-const CLASSES: [Class; 6] = [
+/// Every class that needs no cloud. Objects have three sizes in turn.
+const CLASSES: [Class; 7] = [
+    Class::Erasure,
+    Class::Erasure,
     Class::Replicated,
     Class::Hybrid,
     Class::Replicated,
     Class::Archive,
-    Class::Replicated,
     Class::Lean,
 ];
 /// The pause after each round of writes. The second is long enough for a spare to stand in.

@@ -34,11 +34,14 @@ kinds! {
     GET_SHARDS = 15,
     GET_HOLDINGS = 17,
     SIGN_RECONFIGURATION = 19,
+    CHECK_RECORD = 23,
     GET_UPLOAD_OUTCOMES = 24,
     PROVE = 27,
     GET_HEAD = 29,
     REPORT_SUSPECT = 30,
     GET_REPAIR_BLOCK = 38,
+    GET_SHARD_BLOCKS = 52,
+    REPORT_ABANDONED = 54,
 }
 
 type Envelope = (NetworkId, u64, Option<(Id, u64)>);

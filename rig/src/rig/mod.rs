@@ -41,6 +41,8 @@ pub struct Setup {
     pub scatters: bool,
     /// The sites and the disks that nodes are given.
     pub machines: Machines,
+    /// The class of new buckets, unless the network starts at protocol level 1.
+    pub default_class: Class,
 }
 
 /// What is dealt to new nodes in turn, by their numbers. An empty list gives them none.
@@ -69,6 +71,11 @@ impl Setup {
     pub fn with_sites(mut self, sites: usize) -> Self {
         self.machines.sites = (0..sites).collect();
         self
+    }
+
+    /// The same, with this class for new buckets.
+    pub fn with_class(self, default_class: Class) -> Self {
+        Self { default_class, ..self }
     }
 
     /// The same, with this membership timeout.
@@ -151,7 +158,7 @@ impl Rig {
 
     async fn new(fabric: Fabric, mut rng: SeededRng, setup: Setup) -> Self {
         let [admission, owner] = [(); 2].map(|()| new_identity(&mut rng));
-        let (environment, Setup { nodes, options, settings, scatters, machines }) =
+        let (environment, Setup { nodes, options, settings, scatters, machines, default_class }) =
             (fabric.environment(&mut rng), setup);
         let mut rig = Self {
             rng,
@@ -177,7 +184,7 @@ impl Rig {
             rig.options.records = AdminRecords::founding(
                 &genesis,
                 &rig.admission,
-                Class::Hybrid,
+                default_class,
                 Labels::new(None, founder.site.clone()),
             );
         }

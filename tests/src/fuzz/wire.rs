@@ -20,8 +20,13 @@ use tokio::time::{sleep, timeout};
 const NODES: usize = 5;
 const INPUTS_PER_NETWORK: usize = 2000;
 const CALL_TIMEOUT: Duration = Duration::from_secs(1);
-const OBJECTS: [(Class, usize); 4] =
-    [(Class::Hybrid, 100), (Class::Hybrid, 5000), (Class::Lean, 5000), (Class::Archive, 5000)];
+const OBJECTS: [(Class, usize); 5] = [
+    (Class::Hybrid, 100),
+    (Class::Erasure, 5000),
+    (Class::Hybrid, 5000),
+    (Class::Lean, 5000),
+    (Class::Archive, 5000),
+];
 /// Where in a request it says whether it is from a node, and then which.
 const SENDER_AT: usize = 42;
 

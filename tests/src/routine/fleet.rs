@@ -11,8 +11,8 @@ use tokio::time::{Instant, sleep};
 
 /// How soon after a fault has ended everything must have all its copies and shards again.
 pub const RECOVERY: Duration = Duration::from_secs(180);
-const CLASSES: [Class; 5] =
-    [Class::Hybrid, Class::Replicated, Class::Lean, Class::Archive, Class::Private];
+const CLASSES: [Class; 6] =
+    [Class::Erasure, Class::Hybrid, Class::Replicated, Class::Lean, Class::Archive, Class::Private];
 const BUCKETS: usize = 4;
 
 /// The objects that a network has acknowledged.

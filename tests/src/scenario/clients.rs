@@ -142,13 +142,25 @@ impl Clients {
     async fn keep(&self, client: &Client) {
         let number = self.writes.replace(self.writes.get() + 1);
         let name = name(number as usize, "keepsake");
-        let classes =
-            [Class::Hybrid, Class::Archive, Class::Hybrid, Class::Lean, Class::Replicated];
-        let class = classes[self.keepsakes.borrow().len() % classes.len()];
+        let classes = [
+            Class::Hybrid,
+            Class::Erasure,
+            Class::Archive,
+            Class::Lean,
+            Class::Replicated,
+            Class::Erasure,
+        ];
+        let mut class = classes[self.keepsakes.borrow().len() % classes.len()];
         // One side of a partition may be too small for the class, or have too few holders in reach.
-        let stored = put_as(client, class, &name, &contents(number)).await;
-        let stored = Some(stored)
-            .filter(|stored| !matches!(stored, Err(Error::Invalid(_)) if class == Class::Archive));
+        let stored = match put_as(client, class, &name, &contents(number)).await {
+            Err(Error::Invalid(_)) if class == Class::Archive => None,
+            // Until the upgrade, another class takes its turn.
+            Err(Error::NeedsUpgrade { .. }) if class == Class::Erasure => {
+                class = Class::Hybrid;
+                Some(put_as(client, class, &name, &contents(number)).await)
+            }
+            stored => Some(stored),
+        };
         let is_whole = |stored: Stored| {
             class == Class::Hybrid
                 || stored.shortfalls.iter().all(|it| {

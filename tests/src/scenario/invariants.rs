@@ -120,6 +120,9 @@ pub async fn has_surplus(rig: &Rig, client: &Client, name: &ObjectName) -> Resul
             Class::Replicated => (running().count().min(3), 1),
             class => (usize::from(class == Class::Lean), 1),
         };
+        let is_listed = |(index, holders): (u32, &Vec<Id>)| {
+            holders.is_empty() || !segment.unused.contains(&index)
+        };
         let is_in_place = |holders: &Vec<Id>| {
             holders.len() <= twins
                 && (object.class() != Class::Hybrid || holders.iter().all(is_outside))
@@ -127,6 +130,7 @@ pub async fn has_surplus(rig: &Rig, client: &Client, name: &ObjectName) -> Resul
         count(&[b"c", key].concat()) == copies
             && count(&[b"s", key].concat()) == segment.shards.iter().flatten().count()
             && segment.shards.iter().all(is_in_place)
+            && (0..).zip(&segment.shards).all(is_listed)
     });
     Ok(!stat.is_healthy() || !is_exact || stat.inline_copies.len() > bodies)
 }

@@ -3,6 +3,7 @@
 
 mod churn;
 mod clients;
+pub mod erasure;
 mod invariants;
 mod ledger;
 mod operator;
@@ -13,6 +14,7 @@ use std::fmt;
 use std::time::Duration;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
+use datacube_node::Class;
 use datacube_protocol::Level;
 use datacube_rig::{Rig, Setup, eventually, simulate_with};
 use futures_util::future::join;
@@ -108,7 +110,7 @@ impl Scenario {
         }
         match self.faults.contains(&Fault::Operator) {
             true => setup.options.highest_level = Level::ONE,
-            false => setup = setup.with_sites(sites),
+            false => setup = setup.with_sites(sites).with_class(Class::Erasure),
         }
         simulate_with(seed, setup, async |rig| {
             rig.options.highest_level = Level::HIGHEST;

@@ -159,7 +159,7 @@ async fn change_settings(rig: &mut Rig, beside: usize, counts: &mut Counts) {
     let client = rig.client_beside(beside, None);
     let admission = rig.admission();
     let membership_timeout = rig.rng.millis(6000..25_000);
-    let default_class = [Class::Hybrid, Class::Lean][rig.rng.below(2)];
+    let default_class = [Class::Erasure, Class::Hybrid, Class::Lean][rig.rng.below(3)];
     let change = async {
         let mut settings: NetworkSettings = client.network_settings().await?;
         settings.membership_timeout = membership_timeout;

@@ -4,8 +4,10 @@ use std::time::Duration;
 
 use datacube_node::{Class, PutOptions};
 use datacube_rig::workload::{SEGMENT_BYTES, get, name, put};
-use datacube_rig::{FaultProfile, Links, Rig, simulate};
+use datacube_rig::{FaultProfile, Links, Rig, simulate, simulate_with};
 use tokio::time::{Instant, sleep};
+
+use crate::erasure::erasure;
 
 const ROUND_TRIP: Duration = Duration::from_millis(50);
 /// A gigabit a second.
@@ -24,18 +26,25 @@ async fn time<T>(work: impl Future<Output = Result<T, datacube_node::Error>>) ->
 
 #[test]
 fn a_small_put_takes_at_most_eight_round_trips_and_a_get_three() {
-    for nodes in [4, 8, 24] {
-        simulate(1, nodes, async |rig| {
-            put(&rig.client(), &name("first"), b"makes the bucket").await.unwrap();
+    for nodes in [4, 12, 24] {
+        simulate_with(1, erasure(nodes), async |rig| {
+            let first = rig.client();
+            put(&first, &name("first"), b"makes the bucket").await.unwrap();
+            // As a command does, each client starts with the settings that its home has saved.
+            let new_client = |rig: &mut Rig| {
+                let client = rig.client();
+                client.peers().admin().learn(&first.peers().admin().records());
+                client
+            };
             spread(rig, LINK_RATE);
             for size in [4096, 64 << 10] {
                 let (mut slowest, bytes) = ([Duration::ZERO; 2], rig.rng.bytes(size));
                 // Through every proposer's turn. The first of each client also looks the bucket up.
                 for key in 0..140 {
-                    let (client, name) = (rig.client(), name(&key.to_string()));
+                    let (client, name) = (new_client(rig), name(&key.to_string()));
                     let (putting, stored) =
                         time(client.put(&name, &bytes[..], &PutOptions::default())).await;
-                    let (getting, fetched) = time(get(&rig.client(), &name)).await;
+                    let (getting, fetched) = time(get(&new_client(rig), &name)).await;
                     assert!(stored.shortfalls.is_empty() && fetched == bytes);
                     slowest = [slowest[0].max(putting), slowest[1].max(getting)];
                     sleep(ROUND_TRIP * 4).await;
@@ -44,7 +53,7 @@ fn a_small_put_takes_at_most_eight_round_trips_and_a_get_three() {
                 println!(
                     "{nodes} nodes, {size} bytes: a put takes {put:.1} round trips, a get {get:.1}"
                 );
-                assert!((1.0..=3.0).contains(&get) && (put <= 8.0 || size > 4096));
+                assert!((1.0..=3.0).contains(&get) && put <= 8.0);
             }
         });
     }
@@ -52,7 +61,9 @@ fn a_small_put_takes_at_most_eight_round_trips_and_a_get_three() {
 
 #[test]
 fn a_large_transfer_fills_its_link() {
-    for (class, copies_sent) in [(Class::Hybrid, 4), (Class::Replicated, 3)] {
+    for (class, copies_sent) in
+        [(Class::Hybrid, 4.0), (Class::Replicated, 3.0), (Class::Erasure, 1.5)]
+    {
         simulate(1, 12, async |rig| {
             let (client, bytes, name) = (rig.client(), vec![7; 256 << 20], name("large"));
             let mut options = PutOptions::default();
@@ -62,8 +73,8 @@ fn a_large_transfer_fills_its_link() {
             let (putting, stored) = time(client.put(&name, &bytes[..], &options)).await;
             let (getting, fetched) = time(get(&client, &name)).await;
             assert!(stored.shortfalls.is_empty() && fetched == bytes);
-            let [put, get] = [(putting, copies_sent), (getting, 1)].map(|(time, copies)| {
-                (copies * bytes.len()) as f64 / LINK_RATE as f64 / time.as_secs_f64()
+            let [put, get] = [(putting, copies_sent), (getting, 1.0)].map(|(time, copies)| {
+                copies * bytes.len() as f64 / LINK_RATE as f64 / time.as_secs_f64()
             });
             println!("{class}: a put fills {put:.2} of the client's link, a get {get:.2}");
             assert!((0.8..=1.0).contains(&put) && (0.8..=1.0).contains(&get));

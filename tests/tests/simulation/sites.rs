@@ -10,7 +10,8 @@ use datacube_tests::hostile_site;
 use datacube_tests::scenario::{are_seats_spread, has_surplus, is_settled};
 use tokio::time::sleep;
 
-const CLASSES: [Class; 4] = [Class::Hybrid, Class::Replicated, Class::Archive, Class::Lean];
+const CLASSES: [Class; 5] =
+    [Class::Erasure, Class::Hybrid, Class::Replicated, Class::Archive, Class::Lean];
 
 type Objects = Vec<(ObjectName, Vec<u8>)>;
 

@@ -33,7 +33,8 @@ async fn store(
 ) -> Result<datacube_node::Stored, Error> {
     let mut options = PutOptions::default();
     options.class = Some(class);
-    options.segment_bytes = SEGMENT;
+    // Every node has a part of each `erasure` segment, so small ones would fill a small disk with records.
+    options.segment_bytes = if class == Class::Erasure { 4 * SEGMENT } else { SEGMENT };
     client.put(&name_of(object), &contents(object)[..], &options).await
 }
 
@@ -118,18 +119,19 @@ fn a_network_refuses_when_usable_bytes_said_and_never_lowers_the_protection() {
         (&[40, 5, 40, 5, 40, 5], 2),
         (&[4, 30, 8, 12, 4, 30, 8, 12, 16, 30, 8, 4], 4),
     ];
-    for_each_seed(0..3, |seed| {
+    for_each_seed(0..6, |seed| {
         let (capacities, sites) = fleets[seed as usize % 3];
+        let class = [Class::Replicated, Class::Erasure][seed as usize / 3 % 2];
         simulate_with(seed, fleet(capacities, sites), async |rig| {
             let client = rig.client();
             let mut settings = client.network_settings().await.unwrap();
-            settings.default_class = Class::Replicated;
+            settings.default_class = class;
             client.configure_network(&rig.admission(), &settings).await.unwrap();
             let foreseen = client.status().await.0.capacity.usable_bytes as f64 / MIB as f64;
             let mut stored = 0;
             let refusal = loop {
                 // A new client knows nothing of which nodes are full.
-                match store(&rig.client(), Class::Replicated, stored).await {
+                match store(&rig.client(), class, stored).await {
                     Ok(_) => stored += 1,
                     Err(error) => break error,
                 }
@@ -138,7 +140,7 @@ fn a_network_refuses_when_usable_bytes_said_and_never_lowers_the_protection() {
             assert!((0.9..1.1).contains(&(stored as f64 / foreseen)), "{stored} of {foreseen}");
             let stat =
                 client.stat(&client.open(&name_of(stored - 1)).await.unwrap()).await.unwrap();
-            assert!(stat.survives.is_some_and(|it| it.site && it.nodes == 2), "{stat:?}");
+            assert!(stat.survives.is_some_and(|it| it.site && it.nodes >= 2), "{stat:?}");
             client.delete(&name_of(0)).await.unwrap();
         });
     });
@@ -146,9 +148,9 @@ fn a_network_refuses_when_usable_bytes_said_and_never_lowers_the_protection() {
 
 #[test]
 fn small_nodes_in_the_core_stop_no_write_of_any_class() {
-    for_each_seed(0..4, |seed| {
-        let class =
-            [Class::Hybrid, Class::Archive, Class::Lean, Class::Replicated][seed as usize % 4];
+    for_each_seed(0..5, |seed| {
+        let class = [Class::Hybrid, Class::Archive, Class::Lean, Class::Replicated, Class::Erasure]
+            [seed as usize % 5];
         simulate_with(seed, fleet(&[2, 2, 2, 200, 200, 200, 200, 200], 0), async |rig| {
             let client = rig.client();
             for object in 0..12 {
