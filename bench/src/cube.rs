@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use datacube_bench::s3::S3;
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
@@ -59,12 +59,12 @@ impl Cube {
         Ok(self.nodes()?.into_iter().map(|(.., pid)| pid).collect())
     }
 
-    /// Kills every node of the cluster with this label, and returns their names.
-    pub(crate) fn kill_cluster(&self, label: &str) -> Result<Vec<String>> {
+    /// Kills this many spares, and returns their names.
+    pub(crate) fn kill_spares(&self, count: usize) -> Result<Vec<String>> {
         let status = self.run(&["status"])?;
-        let cluster = items(&status["clusters"]).iter().find(|it| it["label"] == label);
-        let cluster = cluster.context("there is no such cluster")?;
-        let members = [items(&cluster["core"]), items(&cluster["spares"])].concat();
+        let spares = items(&status["clusters"]).iter().flat_map(|it| items(&it["spares"]));
+        let members = Vec::from_iter(spares.take(count).cloned());
+        ensure!(members.len() == count, "there are too few spares");
         let doomed = self.nodes()?.into_iter().filter(|(_, id, _)| members.contains(id));
         doomed.map(|(name, _, pid)| kill(pid).map(|()| name)).collect()
     }

@@ -15,15 +15,21 @@ pub(crate) fn median(values: impl IntoIterator<Item = f64>) -> f64 {
     (values[(values.len() - 1) / 2] + values[values.len() / 2]) / 2.0
 }
 
-/// Rates of one kind of work, a round at a time. Each row is compared with the first.
+/// Rates of one kind of work, a round at a time. The first rows are the peers, and each other row is
+/// compared with whichever of those was fastest in the same round.
 pub(crate) struct Table {
     title: String,
+    peers: usize,
     rows: Vec<(String, Vec<f64>)>,
 }
 
 impl Table {
     pub(crate) fn new(title: &str) -> Self {
-        Self { title: title.into(), rows: Vec::new() }
+        Self::with_peers(title, 1)
+    }
+
+    pub(crate) fn with_peers(title: &str, peers: usize) -> Self {
+        Self { title: title.into(), peers, rows: Vec::new() }
     }
 
     pub(crate) fn add(&mut self, row: &str, rate: f64) {
@@ -39,8 +45,11 @@ impl Table {
         println!("{}", self.title);
         for (at, (name, rates)) in self.rows.iter().enumerate() {
             print!("  {name:<34} {:>7.0}", median(rates.iter().copied()));
-            if at > 0 {
-                let ratios = || rates.iter().zip(&self.rows[0].1).map(|(rate, first)| rate / first);
+            if at >= self.peers {
+                let peers = &self.rows[..self.peers];
+                let fastest =
+                    |round: usize| peers.iter().map(|(_, it)| it[round]).fold(0.0, f64::max);
+                let ratios = || rates.iter().enumerate().map(|(round, rate)| rate / fastest(round));
                 let (least, most) =
                     (ratios().fold(f64::MAX, f64::min), ratios().fold(0.0, f64::max));
                 print!("  {:.2} times ({least:.2} to {most:.2})", median(ratios()));

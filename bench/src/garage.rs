@@ -1,6 +1,6 @@
 //! Garage on loopback: four nodes, three copies, and fsync on.
 
-use std::net::{SocketAddr, TcpListener};
+use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::Duration;
@@ -10,15 +10,16 @@ use datacube_bench::s3::S3;
 use tempfile::TempDir;
 
 use crate::load::KEYS;
-use crate::process::{Running, output};
+use crate::process::{Running, free_addresses, output};
 
 const NODES: usize = 4;
 /// A node takes a moment to start, and a change to reach the others.
 const ATTEMPTS: usize = 100;
 
 #[derive(clap::Args)]
+#[group(id = "garage_options")]
 pub(crate) struct Options {
-    /// Garage's program, from `cargo install garage --locked`
+    /// Garage's program
     #[arg(long, default_value = "garage")]
     garage: PathBuf,
     /// One more line for its configuration, like 'block_size = "10M"'
@@ -34,10 +35,10 @@ pub(crate) struct Garage {
 
 impl Garage {
     pub(crate) fn start(directory: &Path, options: &Options) -> Result<Self> {
-        output(Command::new(&options.garage).arg("--version")).context(
-            "install Garage with `cargo install garage --locked`, or name it with --garage",
-        )?;
-        let (directory, addresses) = (crate::scratch(directory)?, free_addresses(2 * NODES)?);
+        output(Command::new(&options.garage).arg("--version"))
+            .context("bench/run.sh installs Garage, or name it with --garage")?;
+        let (directory, addresses) =
+            (crate::scratch(directory)?, free_addresses(Ipv4Addr::LOCALHOST.into(), 2 * NODES)?);
         let command = |node: usize| {
             let mut command = Command::new(&options.garage);
             command.arg("-c").arg(directory.path().join(format!("{node}.toml")));
@@ -93,11 +94,6 @@ api_bind_addr = "{s3}"
 s3_region = "us-east-1"
 "#
     )
-}
-
-fn free_addresses(count: usize) -> Result<Vec<SocketAddr>> {
-    let listeners = Vec::from_iter((0..count).map(|_| TcpListener::bind("127.0.0.1:0")));
-    listeners.into_iter().map(|listener| Ok(listener?.local_addr()?)).collect()
 }
 
 fn with_retries<T>(attempt: impl Fn() -> Result<T>) -> Result<T> {

@@ -13,7 +13,6 @@ pub(crate) const KEYS: (&str, &str) = (
     "GK000000000000000000000000",
     "0000000000000000000000000000000000000000000000000000000000000000",
 );
-pub(crate) const SMALL_BYTES: usize = 4096;
 pub(crate) const SMALL_AT_ONCE: usize = 16;
 const PART_BYTES: usize = 32 << 20;
 const PARTS_AT_ONCE: usize = 4;

@@ -7,6 +7,7 @@ mod garage;
 mod link;
 mod links;
 mod load;
+mod minio;
 mod process;
 mod scale;
 mod transfer;
@@ -36,13 +37,13 @@ struct Args {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Large objects through S3, beside Garage
-    Large(garage::Options),
-    /// Objects of 4 KiB through S3, beside Garage
-    Small(garage::Options),
-    /// Disk for 10,000 objects of 4 KiB beside Garage, and what an idle node takes
-    Footprint(garage::Options),
-    /// `datacube get` beside a bare QUIC transfer, and again with a cluster dead
+    /// Large objects through S3, beside MinIO and Garage
+    Large(versus::Options),
+    /// Objects of 1 MiB, 64 KiB and 4 KiB through S3, beside MinIO and Garage
+    Small(versus::Options),
+    /// Disk and traffic beside MinIO and Garage, and what an idle node takes
+    Footprint(versus::Options),
+    /// `datacube get` beside a bare QUIC transfer, and again with three holders dead
     Get,
     /// Puts and gets of 64 KiB, alone and beside two clients on slow links
     SlowClients,
@@ -71,9 +72,9 @@ async fn main() -> Result<()> {
     let (directory, rounds) = (&directory, rounds.into());
     let run = async {
         match command {
-            Command::Large(garage) => versus::large(directory, &garage, rounds).await,
-            Command::Small(garage) => versus::small(directory, &garage, rounds).await,
-            Command::Footprint(garage) => versus::footprint(directory, &garage).await,
+            Command::Large(options) => versus::large(directory, &options, rounds).await,
+            Command::Small(options) => versus::small(directory, &options, rounds).await,
+            Command::Footprint(options) => versus::footprint(directory, &options).await,
             Command::Get => transfer::run(directory, rounds).await,
             Command::SlowClients => links::slow_clients(directory, rounds).await,
             Command::LongLink => links::long_link(directory, rounds).await,

@@ -1,6 +1,7 @@
 //! Running programs, and what they use.
 
 use std::io::{BufRead, BufReader};
+use std::net::{IpAddr, SocketAddr, TcpListener};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
@@ -88,4 +89,19 @@ pub(crate) fn disk_bytes(path: &Path) -> u64 {
     let own = path.symlink_metadata().map_or(0, |found| found.blocks() * 512);
     let entries = std::fs::read_dir(path).into_iter().flatten().flatten();
     own + entries.map(|entry| disk_bytes(&entry.path())).sum::<u64>()
+}
+
+pub(crate) fn free_addresses(host: IpAddr, count: usize) -> Result<Vec<SocketAddr>> {
+    let listeners = Vec::from_iter((0..count).map(|_| TcpListener::bind((host, 0))));
+    listeners.into_iter().map(|listener| Ok(listener?.local_addr()?)).collect()
+}
+
+/// The bytes that have crossed the loopback interface of this network namespace, with their headers.
+pub(crate) fn loopback_bytes() -> Result<u64> {
+    let table = std::fs::read_to_string("/proc/net/dev")?;
+    let row = table.lines().find_map(|line| line.trim().strip_prefix("lo:"));
+    Ok(row
+        .and_then(|row| row.split_whitespace().next())
+        .context("there is no loopback")?
+        .parse()?)
 }

@@ -1,4 +1,4 @@
-//! `datacube get` beside a bare QUIC transfer, and with a cluster dead.
+//! `datacube get` beside a bare QUIC transfer, and with three holders dead.
 
 use std::io::Write;
 use std::path::Path;
@@ -27,7 +27,7 @@ pub(crate) async fn run(directory: &Path, rounds: usize) -> Result<()> {
         seconds(async { output(&mut cube.command(&["get", NAME, path])) }).await.map(rate)
     };
     let (mut healthy, mut degraded) =
-        (Table::new("1 GiB get, MB/s"), Table::new("The same with a cluster dead"));
+        (Table::new("1 GiB get, MB/s"), Table::new("The same with holders dead"));
     for _ in 0..rounds {
         healthy.add("bare quinn", rate(seconds(bare.fetch(BYTES)).await?));
         let discarded = get("/dev/null").await?;
@@ -35,13 +35,10 @@ pub(crate) async fn run(directory: &Path, rounds: usize) -> Result<()> {
         degraded.add("healthy", discarded);
         healthy.add("datacube get, to a file, flushed", get(file).await?);
         std::fs::remove_file(file)?;
-        // Each is the home cluster of half the segments, and one is also the bucket's.
-        for label in ["0", "1"] {
-            let dead = cube.kill_cluster(label)?;
-            degraded.add(&format!("cluster {label} dead"), get("/dev/null").await?);
-            cube.revive(&dead)?;
-            tokio::time::sleep(REST).await;
-        }
+        let dead = cube.kill_spares(3)?;
+        degraded.add("three dead", get("/dev/null").await?);
+        cube.revive(&dead)?;
+        tokio::time::sleep(REST).await;
     }
     [healthy, degraded].iter().for_each(Table::print);
     Ok(())

@@ -1,6 +1,6 @@
-//! DataCube beside Garage, both through S3, in interleaved rounds.
+//! DataCube beside MinIO and Garage, all through S3, in interleaved rounds.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::Result;
@@ -8,53 +8,86 @@ use tokio::time::{Instant, sleep};
 
 use crate::cube::Cube;
 use crate::figures::{Table, seconds};
-use crate::garage::{Garage, Options};
-use crate::load::{SMALL_AT_ONCE, SMALL_BYTES, Target, noise};
-use crate::process::{Running, disk_bytes, private, processor_time, resident};
+use crate::garage::{self, Garage};
+use crate::load::{SMALL_AT_ONCE, Target, noise};
+use crate::minio::{self, Minio};
+use crate::process::{disk_bytes, loopback_bytes, private, processor_time, resident};
 
+const NODES: usize = 12;
+const PEERS: usize = 2;
 const LARGE_BYTES: usize = 512 << 20;
-const SMALL_PER_ROUND: usize = 1000;
-/// Too large to be kept with its name, and so the size that costs us most for each byte.
-const MEDIUM_BYTES: usize = 64 << 10;
-const MEDIUM_PER_ROUND: usize = 200;
-const FOOTPRINT_OBJECTS: usize = 10_000;
+/// Each size, with the number of objects in a round.
+const SMALL: [(usize, usize); 3] = [(1 << 20, 100), (64 << 10, 400), (4 << 10, 800)];
+const FOOTPRINTS: [(usize, usize); 3] = [(64 << 20, 16), (64 << 10, 10_000), (4 << 10, 10_000)];
 /// Time to finish, or to tidy up after, the work that came before.
 const REST: Duration = Duration::from_secs(2);
 const LONG_REST: Duration = Duration::from_secs(60);
 const IDLE: Duration = Duration::from_secs(30);
 
-/// A network of ours, with a gateway and a bucket.
-struct Ours {
-    target: Target,
-    _gateway: Running,
-    cube: Cube,
+#[derive(clap::Args)]
+#[group(id = "versus_options")]
+pub(crate) struct Options {
+    /// The classes to measure, each on a network of its own
+    #[arg(long, value_delimiter = ',', default_value = "erasure")]
+    class: Vec<String>,
+    #[command(flatten)]
+    minio: minio::Options,
+    #[command(flatten)]
+    garage: garage::Options,
 }
 
-impl Ours {
-    async fn start(directory: &Path, nodes: usize, class: &str) -> Result<Self> {
-        let cube = Cube::start(directory, nodes)?;
+/// A store that is running, with a bucket.
+struct System {
+    name: String,
+    target: Target,
+    path: PathBuf,
+    pids: Vec<u32>,
+    _running: Box<dyn std::any::Any>,
+}
+
+/// The peers, and then ours.
+async fn start(directory: &Path, options: &Options) -> Result<Vec<System>> {
+    let minio = Minio::start(directory, &options.minio).await?;
+    let garage = Garage::start(directory, &options.garage)?;
+    let mut systems = vec![
+        System {
+            name: "MinIO".into(),
+            target: Target::create(&minio.s3, "bench").await?,
+            path: minio.path().into(),
+            pids: minio.pids(),
+            _running: Box::new(minio),
+        },
+        System {
+            name: "Garage".into(),
+            target: Target::create(&garage.s3, "bench").await?,
+            path: garage.path().into(),
+            pids: garage.pids(),
+            _running: Box::new(garage),
+        },
+    ];
+    for class in &options.class {
+        let cube = Cube::start(directory, NODES)?;
         cube.run(&["bucket", "bench", "--class", class])?;
-        let (_gateway, s3) = cube.gateway()?;
-        Ok(Self { target: Target { s3, bucket: "bench" }, _gateway, cube })
+        let (gateway, s3) = cube.gateway()?;
+        systems.push(System {
+            name: class.clone(),
+            target: Target { s3, bucket: "bench" },
+            path: cube.path().into(),
+            pids: cube.pids()?,
+            _running: Box::new((gateway, cube)),
+        });
     }
+    Ok(systems)
 }
 
 pub(crate) async fn large(directory: &Path, options: &Options, rounds: usize) -> Result<()> {
-    let garage = Garage::start(directory, options)?;
-    let (four, twelve) = (
-        Ours::start(directory, 4, "replicated").await?,
-        Ours::start(directory, 12, "hybrid").await?,
-    );
-    let theirs = Target::create(&garage.s3, "bench").await?;
-    let (mut puts, mut gets) = (Table::new("512 MiB put, MB/s"), Table::new("512 MiB get, MB/s"));
+    let systems = start(directory, options).await?;
+    let [mut puts, mut gets] =
+        ["put", "get"].map(|verb| Table::with_peers(&format!("512 MiB {verb}, MB/s"), PEERS));
     let (start, megabytes) = (Usage::start()?, LARGE_BYTES as f64 / 1e6);
     for round in 0..rounds {
         let data = noise(round, LARGE_BYTES);
-        for (name, target) in [
-            ("Garage", &theirs),
-            ("replicated, 4 nodes", &four.target),
-            ("hybrid, 12 nodes", &twelve.target),
-        ] {
+        for System { name, target, .. } in &systems {
             puts.add(name, megabytes / seconds(target.put_large(round, &data)).await?);
             sleep(REST).await;
             gets.add(name, megabytes / seconds(target.get_large(round, &data)).await?);
@@ -65,21 +98,14 @@ pub(crate) async fn large(directory: &Path, options: &Options, rounds: usize) ->
 }
 
 pub(crate) async fn small(directory: &Path, options: &Options, rounds: usize) -> Result<()> {
-    let garage = Garage::start(directory, options)?;
-    let (four, twelve) =
-        (Ours::start(directory, 4, "hybrid").await?, Ours::start(directory, 12, "hybrid").await?);
-    let (theirs, start, mut first) =
-        (Target::create(&garage.s3, "bench").await?, Usage::start()?, 0);
-    for (bytes, count) in [(SMALL_BYTES, SMALL_PER_ROUND), (MEDIUM_BYTES, MEDIUM_PER_ROUND)] {
+    let systems = start(directory, options).await?;
+    let (start, mut first) = (Usage::start()?, 0);
+    for (bytes, count) in SMALL {
         let [mut puts, mut gets] = ["puts", "gets"]
-            .map(|verb| Table::new(&format!("{} KiB {verb} a second", bytes >> 10)));
+            .map(|verb| Table::with_peers(&format!("{} KiB {verb} a second", bytes >> 10), PEERS));
         for _ in 0..rounds {
             let keys = first..first + count;
-            for (name, target) in [
-                ("Garage", &theirs),
-                ("hybrid, 4 nodes", &four.target),
-                ("hybrid, 12 nodes", &twelve.target),
-            ] {
+            for System { name, target, .. } in &systems {
                 let putting = target.put_small(keys.clone(), bytes, SMALL_AT_ONCE);
                 puts.add(name, count as f64 / seconds(putting).await?);
                 sleep(REST).await;
@@ -96,39 +122,43 @@ pub(crate) async fn small(directory: &Path, options: &Options, rounds: usize) ->
 }
 
 pub(crate) async fn footprint(directory: &Path, options: &Options) -> Result<()> {
-    let (garage, ours) =
-        (Garage::start(directory, options)?, Ours::start(directory, 12, "hybrid").await?);
-    let theirs = Target::create(&garage.s3, "bench").await?;
-    let systems = [
-        ("Garage", &theirs, garage.path(), garage.pids()),
-        ("hybrid, 12 nodes", &ours.target, ours.cube.path(), ours.cube.pids()?),
-    ];
-    for (title, objects, rest) in
-        [("Empty", 0, REST), ("With 10,000 objects of 4 KiB", FOOTPRINT_OBJECTS, LONG_REST)]
-    {
-        for (_, target, ..) in &systems {
-            target.put_small(0..objects, SMALL_BYTES, SMALL_AT_ONCE).await?;
+    let systems = start(directory, options).await?;
+    print_idle("Empty", &systems).await?;
+    let mut first = 0;
+    for (bytes, count) in FOOTPRINTS {
+        let data = (bytes * count) as f64;
+        let before = Vec::from_iter(systems.iter().map(|it| disk_bytes(&it.path)));
+        let mut sent = Vec::new();
+        for System { target, .. } in &systems {
+            let earlier = loopback_bytes()?;
+            target.put_small(first..first + count, bytes, SMALL_AT_ONCE.min(count / 4)).await?;
+            // The data crosses once more, on its way to the S3 server.
+            sent.push((loopback_bytes()? - earlier) as f64 / data - 1.0);
         }
-        sleep(rest).await;
-        let before = systems.each_ref().map(|(.., pids)| processor_time(pids));
-        sleep(IDLE).await;
-        println!("{title}, and idle");
-        for ((name, _, path, pids), before) in systems.iter().zip(before) {
-            let percent = 100.0 * (processor_time(pids)? - before?).div_duration_f64(IDLE)
-                / pids.len() as f64;
-            print!(
-                "  {name:<18} {percent:.2}% of a core a node, at most {:.1} MiB resident and {:.1} its own",
-                resident(pids)?,
-                private(pids)?
-            );
-            if objects > 0 {
-                print!(
-                    ", disk {:.2} times the data",
-                    disk_bytes(path) as f64 / (objects * SMALL_BYTES) as f64
-                );
-            }
-            println!();
+        first += count;
+        sleep(LONG_REST).await;
+        println!("{count} objects of {} KiB, as multiples of the data", bytes >> 10);
+        for ((System { name, path, .. }, before), sent) in systems.iter().zip(before).zip(sent) {
+            let disk = (disk_bytes(path) as f64 - before as f64) / data;
+            println!("  {name:<12} {disk:.2} on disk, and {sent:.2} on the wire");
         }
+    }
+    print_idle("With those objects", &systems).await
+}
+
+async fn print_idle(title: &str, systems: &[System]) -> Result<()> {
+    sleep(REST).await;
+    let before = Vec::from_iter(systems.iter().map(|it| processor_time(&it.pids)));
+    sleep(IDLE).await;
+    println!("{title}, and idle");
+    for (System { name, pids, .. }, before) in systems.iter().zip(before) {
+        let percent =
+            100.0 * (processor_time(pids)? - before?).div_duration_f64(IDLE) / pids.len() as f64;
+        println!(
+            "  {name:<12} {percent:.2}% of a core a node, at most {:.1} MiB resident and {:.1} its own",
+            resident(pids)?,
+            private(pids)?
+        );
     }
     Ok(())
 }
