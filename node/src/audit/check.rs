@@ -38,6 +38,7 @@ enum Expected {
     Name(Box<Signed<NameRecord>>),
 }
 
+#[derive(Debug)]
 enum Verdict {
     Passed,
     Failed(Offence),
@@ -59,6 +60,7 @@ pub(super) async fn challenge_member(node: &Arc<Context>, id: Id, challenge: &Ch
         None => Verdict::Void,
     };
     let key = member.contact.key;
+    tracing::trace!(suspect = %id, ?verdict, "a challenge was judged");
     match verdict {
         Verdict::Passed | Verdict::Void => {
             node.suspicions.clear(&key, challenge, matches!(verdict, Verdict::Passed))

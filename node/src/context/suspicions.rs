@@ -46,6 +46,8 @@ struct Failing {
     failures: u32,
     first: Instant,
     last: Instant,
+    /// While the suspect is only lagging, the `failures` and `first` of a worse offence before that.
+    worse: Option<(u32, Instant)>,
 }
 
 impl Case {
@@ -129,7 +131,9 @@ impl Suspicions {
         // not a failure, so it gives way to any other offence and does not count toward it. An
         // excusable case gives way to one that is not excusable.
         let gives_way = |case: &Case| {
-            is_slow(case.offence) || (case.is_excusable() && !is_excusable(offence, challenge))
+            let is_other = case.failing.as_ref().is_some_and(|it| it.challenge != *challenge);
+            is_slow(case.offence)
+                || (is_other && case.is_excusable() && !is_excusable(offence, challenge))
         };
         if !is_slow(offence) && cases.get(&key).is_some_and(gives_way) {
             cases.remove(&key);
@@ -137,8 +141,14 @@ impl Suspicions {
         if cases.len() >= MAX_SUSPECTS && !cases.contains_key(&key) {
             return 0;
         }
-        let failing =
-            Failing { suspect, challenge: challenge.clone(), failures: 0, first: now, last: now };
+        let failing = Failing {
+            suspect,
+            challenge: challenge.clone(),
+            failures: 0,
+            first: now,
+            last: now,
+            worse: None,
+        };
         let case = cases.entry(key).or_insert(Case { offence, failing: Some(failing) });
         let Some(failing) = case.failing.as_mut().filter(|failing| failing.challenge == *challenge)
         else {
@@ -148,10 +158,14 @@ impl Suspicions {
         if !is_slow(offence) && failing_since.len() < MAX_SUSPECTS {
             failing_since.entry(key).or_insert(now);
         }
-        // If a lagging node goes on to commit a worse offence, the time that it spent lagging does
-        // not count toward that offence.
-        if case.offence == Offence::Lagging && offence != Offence::Lagging {
-            (failing.failures, failing.first) = (0, now);
+        // Lagging does not count toward a worse offence that follows it. Nor does it wipe out one
+        // that came before, or a node could escape by doing each in turn.
+        match (case.offence == Offence::Lagging, offence == Offence::Lagging) {
+            (true, false) => {
+                (failing.failures, failing.first) = failing.worse.take().unwrap_or((0, now));
+            }
+            (false, true) => failing.worse = Some((failing.failures, failing.first)),
+            _ => {}
         }
         (case.offence, failing.failures, failing.last) =
             (offence, failing.failures.saturating_add(1), now);
@@ -252,29 +266,50 @@ mod tests {
 
     use super::*;
 
+    const KEY: PublicKey = PublicKey([1; 32]);
+    const ID: Id = Id([1; 32]);
+
+    fn suspicions() -> Suspicions {
+        let admin = AdminCache::new(network().genesis().clone());
+        Suspicions::load(Arc::new(MemoryStore::new()), Arc::new(admin))
+    }
+
+    fn listed_copy() -> Challenge {
+        let upload = Upload { bucket: ID, object: ObjectId([0; 16]), owner: KEY, part: 0 };
+        let recipe = Recipe { kind: Kind::Replicated { copies: 2 }, shards: 0 };
+        Challenge::ListedCopy(signed(ALICE, SegmentRecord::new(&[7; 100], recipe, upload).0).into())
+    }
+
     #[tokio::test]
     async fn lacking_what_a_faulty_node_may_withhold_is_excused_and_hides_nothing_worse() {
-        let suspicions = Suspicions::load(
-            Arc::new(MemoryStore::new()),
-            Arc::new(AdminCache::new(network().genesis().clone())),
-        );
-        let key = PublicKey([1; 32]);
-        let id = Id([1; 32]);
-        let upload = Upload { bucket: id, object: ObjectId([0; 16]), owner: key, part: 0 };
-        let (record, _) = SegmentRecord::new(
-            &[7; 100],
-            Recipe { kind: Kind::Replicated { copies: 2 }, shards: 0 },
-            upload,
-        );
+        let suspicions = suspicions();
         let lag = async |challenge: Challenge| {
             for _ in 0..LEAST_FAILURES {
-                suspicions.fail(key, id, &challenge, Offence::Lagging);
+                suspicions.fail(KEY, ID, &challenge, Offence::Lagging);
                 tokio::time::sleep(Duration::from_millis(1)).await;
             }
         };
-        lag(Challenge::ListedCopy(signed(ALICE, record).into())).await;
-        assert!(suspicions.unfit_for(&key).is_zero() && !suspicions.failing_for(&key).is_zero());
-        lag(Challenge::Copy(id)).await;
-        assert!(!suspicions.unfit_for(&key).is_zero());
+        lag(listed_copy()).await;
+        assert!(suspicions.unfit_for(&KEY).is_zero() && !suspicions.failing_for(&KEY).is_zero());
+        lag(Challenge::Copy(ID)).await;
+        assert!(!suspicions.unfit_for(&KEY).is_zero());
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn lagging_neither_counts_toward_a_worse_offence_nor_wipes_it_out() {
+        use Offence::{Lagging as L, NotStoring as N};
+        for (offences, is_guilty) in [
+            ([N, L, N, L, L, N], true),
+            ([L, L, L, N, N, N], false),
+            ([N, L, L, L, L, N], false),
+            ([N, L, L, L, L, L], false),
+        ] {
+            let suspicions = suspicions();
+            for offence in offences {
+                tokio::time::sleep(suspicions.admin.timers().timeout() / 4).await;
+                suspicions.fail(KEY, ID, &listed_copy(), offence);
+            }
+            assert_eq!(suspicions.is_guilty(&KEY), is_guilty, "{offences:?}");
+        }
     }
 }
