@@ -165,14 +165,15 @@ fn what_was_stored_on_few_nodes_spreads_as_they_split_and_gathers_as_they_merge(
         let objects = store(rig, &LISTED).await;
         rig.grow(20).await;
         eventually("it had split", async || views(rig).len() == 4).await;
-        until_in_place(rig, &objects).await;
+        // An object is healthy once it is within its caps, which is before it has spread all the way.
         for ((name, _), least) in objects.iter().zip([3, 21, 4]) {
-            let spread = holders_of(rig, name).await;
-            assert!(
-                spread.len() >= least
-                    && BTreeSet::from_iter(spread.iter().map(|node| rig.view(*node).span())).len()
-                        >= 2
-            );
+            eventually(&format!("{name} was on {least} nodes of two clusters"), async || {
+                until_in_place(rig, &objects).await;
+                let spread = holders_of(rig, name).await;
+                let spans = BTreeSet::from_iter(spread.iter().map(|node| rig.view(*node).span()));
+                spread.len() >= least && spans.len() >= 2
+            })
+            .await;
         }
         for node in 0..22 {
             rig.leave(node).await;

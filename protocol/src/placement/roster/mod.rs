@@ -194,7 +194,7 @@ pub fn is_as_safe_as_listed(
     }
     is_weighted(fleet, record)
         && actual.iter().flatten().count() == listed.iter().flatten().count()
-        && !is_less_safe(fleet, record, &actual, listed)
+        && breaches(fleet, record, &actual) <= breaches(fleet, record, listed)
 }
 
 /// Whether the segment would survive the loss of any site but that of the node `own`, as far as the
