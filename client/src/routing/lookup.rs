@@ -12,7 +12,7 @@ use datacube_overlay::{Contact, Id, Member, PublicKey, Term, routing};
 use datacube_protocol::placement::{self, Choice};
 use datacube_protocol::records::SegmentRecord;
 use datacube_protocol::views::Cluster;
-use futures_util::future::{BoxFuture, join_all};
+use futures_util::future::{BoxFuture, join, join_all};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use crate::rpc::{Failure, FanOut, Health, Peers};
@@ -177,13 +177,17 @@ impl Peers {
         since: Instant,
     ) -> BoxFuture<'a, ()> {
         Box::pin(async move {
+            let places = || placement::places(&self.views().network(), record, Choice::First);
             for _ in 0..2 {
-                let places = placement::places(&self.views().network(), record, Choice::First);
-                self.survey(places, since, VIEW_TIMEOUT).await;
+                let traits = async {
+                    if record.kind.has_roster() {
+                        self.survey_traits(places(), since).await;
+                    }
+                };
+                join(self.survey(places(), since, VIEW_TIMEOUT), traits).await;
             }
             if record.kind.has_roster() {
-                let places = placement::places(&self.views().network(), record, Choice::First);
-                self.survey_traits(places, since).await;
+                self.survey_traits(places(), since).await;
             }
         })
     }
