@@ -30,6 +30,12 @@ pub(crate) struct Options {
     /// The classes to measure, each on a network of its own
     #[arg(long, value_delimiter = ',', default_value = "erasure")]
     class: Vec<String>,
+    /// Leave MinIO and Garage out, as for a profile
+    #[arg(long)]
+    alone: bool,
+    /// For small objects, only those of this many KiB
+    #[arg(long, value_name = "KIB")]
+    only: Option<usize>,
     #[command(flatten)]
     minio: minio::Options,
     #[command(flatten)]
@@ -45,11 +51,10 @@ struct System {
     _running: Box<dyn std::any::Any>,
 }
 
-/// The peers, and then ours.
-async fn start(directory: &Path, options: &Options) -> Result<Vec<System>> {
+async fn start_peers(directory: &Path, options: &Options) -> Result<Vec<System>> {
     let minio = Minio::start(directory, &options.minio).await?;
     let garage = Garage::start(directory, &options.garage)?;
-    let mut systems = vec![
+    Ok(vec![
         System {
             name: "MinIO".into(),
             target: Target::create(&minio.s3, "bench").await?,
@@ -64,7 +69,13 @@ async fn start(directory: &Path, options: &Options) -> Result<Vec<System>> {
             pids: garage.pids(),
             _running: Box::new(garage),
         },
-    ];
+    ])
+}
+
+/// The peers, and then ours.
+async fn start(directory: &Path, options: &Options) -> Result<Vec<System>> {
+    let mut systems =
+        if options.alone { Vec::new() } else { start_peers(directory, options).await? };
     for class in &options.class {
         let cube = Cube::start(directory, NODES)?;
         cube.run(&["bucket", "bench", "--class", class])?;
@@ -100,7 +111,9 @@ pub(crate) async fn large(directory: &Path, options: &Options, rounds: usize) ->
 pub(crate) async fn small(directory: &Path, options: &Options, rounds: usize) -> Result<()> {
     let systems = start(directory, options).await?;
     let (start, mut first) = (Usage::start()?, 0);
-    for (bytes, count) in SMALL {
+    for (bytes, count) in
+        SMALL.into_iter().filter(|(it, _)| options.only.is_none_or(|only| only == it >> 10))
+    {
         let [mut puts, mut gets] = ["puts", "gets"]
             .map(|verb| Table::with_peers(&format!("{} KiB {verb} a second", bytes >> 10), PEERS));
         for _ in 0..rounds {
