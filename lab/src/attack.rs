@@ -29,9 +29,10 @@ use crate::{Options, side_by_side};
 const LEVELS: [(usize, usize); 4] = [(0, 1), (10, 1), (20, 1), (30, 2)];
 const AT_TARGET_PERCENT: usize = 45;
 /// Each class, with its stretch if that can be set.
-const KINDS: [(Class, Option<f64>); 6] = [
+const KINDS: [(Class, Option<f64>); 7] = [
     (Class::Hybrid, Some(1.5)),
     (Class::Hybrid, Some(3.0)),
+    (Class::Erasure, None),
     (Class::Lean, Some(1.5)),
     (Class::Replicated, None),
     (Class::Archive, None),
@@ -328,10 +329,10 @@ mod tests {
     use super::*;
 
     #[test]
-    fn among_malicious_nodes_the_default_class_is_read_more_often_than_the_bound_says() {
+    fn among_malicious_nodes_hybrid_is_read_more_often_than_the_bound_says() {
         let rows = measure(&crate::QUICK, QUICK).unwrap();
-        let default = rows.iter().step_by(KINDS.len());
-        let sum = |of: fn(&Row) -> f64| default.clone().map(of).sum::<f64>();
+        let hybrid = rows.iter().step_by(KINDS.len());
+        let sum = |of: fn(&Row) -> f64| hybrid.clone().map(of).sum::<f64>();
         // Each object is a target at least once.
         assert!(sum(|it| it.reads.into()) >= 4.0);
         // A draw with no object among its targets is over before anyone has been asked anything.
