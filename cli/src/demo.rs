@@ -168,7 +168,7 @@ fn parts(stat: &Stat) -> String {
         + stat.segments.iter().map(|segment| segment.copies.len()).sum::<usize>();
     let shards: usize =
         stat.segments.iter().flat_map(|segment| &segment.shards).map(Vec::len).sum();
-    format!("{copies} copies and {shards} shards")
+    if shards == 0 { format!("{copies} copies") } else { format!("{shards} shards") }
 }
 
 async fn hash(path: &Path) -> Result<blake3::Hash> {

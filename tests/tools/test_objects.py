@@ -113,7 +113,7 @@ def test_headers_metadata_and_tags_are_kept_copied_and_replaced(home, s3, bucket
         {"Key": "bare", "Value": ""},
         {"Key": "k", "Value": "v w"},
     ]
-    assert [it["class"] for it in home.json("ls", bucket)] == ["hybrid", "replicated"]
+    assert [it["class"] for it in home.json("ls", bucket)] == ["erasure", "replicated"]
     assert [it["StorageClass"] for it in s3.list_objects(Bucket=bucket)["Contents"]] == [
         "STANDARD",
         "REDUCED_REDUNDANCY",

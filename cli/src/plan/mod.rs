@@ -44,6 +44,7 @@ async fn redundancy(home: &HomeArgs, out: Output, arguments: Redundancy) -> Resu
         false => Conditions::new(0.0, u32::MAX)?,
     };
     conditions.availability = availability.unwrap_or(conditions.availability);
+    conditions.has_erasure |= !live;
     conditions.nodes = nodes.unwrap_or(conditions.nodes);
     let (availability, risk) = (conditions.availability, risk_of(nines));
     ensure!(availability > 0.0, Usage("nodes that are never up can meet no target".into()));

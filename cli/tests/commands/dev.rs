@@ -1,4 +1,4 @@
-//! Eight node processes, killed and damaged.
+//! Eight node processes with `hybrid` data, killed and damaged.
 
 use std::fs;
 use std::os::unix::fs::FileExt;
@@ -10,7 +10,8 @@ use crate::home::{Home, SEGMENT, eventually, noise, tree};
 
 fn eight_nodes() -> (Home, Vec<Value>) {
     let home = Home::new();
-    let nodes = home.json(&["dev", "up", "--nodes", "8"]).as_array().unwrap().clone();
+    let nodes = home.json(&["dev", "up", "--nodes", "8", "--default-class", "hybrid"]);
+    let nodes = nodes.as_array().unwrap().clone();
     let cluster = &home.json(&["status"])["clusters"][0];
     assert_eq!(
         [&cluster["core"], &cluster["spares"]].map(|ids| ids.as_array().unwrap().len()),

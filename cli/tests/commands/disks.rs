@@ -91,7 +91,7 @@ fn a_node_that_has_lost_an_old_pack_is_ready_only_when_it_has_that_data_again() 
     let nodes = home.json(&["dev", "up", "--nodes", "4"]);
     // A pack takes 64 MiB, so the first is full and is not looked at when the node starts.
     fs::write(home.path("file"), noise(0, 80 << 20)).unwrap();
-    home.ok(&["put", "file", "b/k"]);
+    home.ok(&["put", "file", "b/k", "--class", "hybrid"]);
     home.ok(&["repair"]);
     let [name, directory] = ["name", "dir"].map(|field| nodes[0][field].as_str().unwrap());
     home.ok(&["dev", "stop", name]);

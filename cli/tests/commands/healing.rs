@@ -8,10 +8,10 @@ use serde_json::Value;
 
 use crate::home::{Home, SEGMENT, eventually, noise};
 
-fn network(nodes: usize) -> (Home, Vec<Value>) {
+fn network(nodes: &str, class: &str) -> (Home, Vec<Value>) {
     let home = Home::new();
-    let nodes =
-        home.json(&["dev", "up", "--nodes", &nodes.to_string(), "--membership-timeout", "5s"]);
+    let settings = ["--membership-timeout", "5s", "--default-class", class];
+    let nodes = home.json(&[&["dev", "up", "--nodes", nodes][..], &settings].concat());
     (home, nodes.as_array().unwrap().clone())
 }
 
@@ -54,7 +54,7 @@ fn strike(home: &Home, nodes: &[Value], round: usize, choose: impl Fn(&Value) ->
 
 #[test]
 fn a_buckets_home_is_destroyed_twice_over_and_everything_heals() {
-    let (home, nodes) = network(24);
+    let (home, nodes) = network("24", "hybrid");
     home.put("b/small", b"small");
     for round in 0..2 {
         strike(&home, &nodes, round, |cluster| {
@@ -66,14 +66,14 @@ fn a_buckets_home_is_destroyed_twice_over_and_everything_heals() {
 
 #[test]
 fn the_only_core_is_destroyed_and_its_spares_take_over() {
-    let (home, nodes) = network(8);
+    let (home, nodes) = network("8", "hybrid");
     home.put("b/small", b"small");
     strike(&home, &nodes, 0, |cluster| cluster["core"].as_array().unwrap().clone());
 }
 
 #[test]
 fn bytes_flipped_under_running_and_stopped_nodes_are_repaired_with_no_read() {
-    let (home, nodes) = network(8);
+    let (home, nodes) = network("8", "hybrid");
     home.put("b/key", &noise(1, 2 * SEGMENT));
     until_verified(&home);
     let victims = [&nodes[0], &nodes[1], &nodes[7]];
@@ -115,7 +115,7 @@ fn bytes_flipped_under_running_and_stopped_nodes_are_repaired_with_no_read() {
 #[test]
 fn verify_fails_on_what_is_degraded_and_repair_and_evict_restore_it() {
     let home = Home::new();
-    let nodes = home.json(&["dev", "up", "--nodes", "7"]);
+    let nodes = home.json(&["dev", "up", "--nodes", "7", "--default-class", "hybrid"]);
     home.put("b/key", &noise(1, SEGMENT));
     until_verified(&home);
     let pack =
@@ -141,7 +141,7 @@ fn verify_fails_on_what_is_degraded_and_repair_and_evict_restore_it() {
 
 #[test]
 fn deleting_a_tree_returns_the_disk_space_even_on_a_node_that_was_away() {
-    let (home, _) = network(8);
+    let (home, _) = network("8", "erasure");
     fs::create_dir(home.path("tree")).unwrap();
     for (number, size) in [2 * SEGMENT, SEGMENT, 100_000].into_iter().chain([3000; 50]).enumerate()
     {

@@ -9,6 +9,7 @@ mod codec;
 mod dev;
 mod disks;
 mod doctor;
+mod erasure;
 mod formats;
 mod healing;
 mod home;

@@ -21,7 +21,7 @@ fn files_of_every_awkward_size_round_trip_and_one_copy_is_owned_up_to() {
         let stat = home.json(&["stat", "b/k"]);
         assert_eq!(
             (&stat["size"], &stat["class"], &stat["healthy"]),
-            (&size.into(), &"hybrid".into(), &true.into())
+            (&size.into(), &"erasure".into(), &true.into())
         );
         assert_eq!(home.json(&["ls", "b"])[0]["size"], size);
     }

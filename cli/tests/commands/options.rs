@@ -7,7 +7,7 @@ use crate::home::{Home, noise};
 #[test]
 fn copies_alone_make_a_bucket_replicated() {
     let home = Home::new();
-    home.put("b/first", b"makes a hybrid bucket");
+    home.put("b/first", b"makes a bucket of the default class");
     assert_eq!(home.json(&["bucket", "b", "--copies", "2"])["class"], "replicated");
     home.put("b/k", &noise(1, 5000));
     assert_eq!(home.json(&["stat", "b/k"])["class"], "replicated");
@@ -16,6 +16,7 @@ fn copies_alone_make_a_bucket_replicated() {
 #[test]
 fn an_option_that_has_no_effect_gets_a_warning_and_one_that_has_gets_none() {
     let home = Home::new();
+    home.ok(&["init", "--default-class", "hybrid"]);
     fs::create_dir(home.path("tree")).unwrap();
     fs::write(home.path("tree/file"), noise(1, 5000)).unwrap();
     home.ok(&["codec", "encode", "tree/file", "shards"]);

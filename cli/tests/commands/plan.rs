@@ -16,7 +16,7 @@ fn redundancy_is_by_the_exact_tail() {
     );
     assert!(
         home.ok(&["plan", "redundancy", "--availability", "0.999", "--nines", "4"])
-            .contains("recommended: replicated")
+            .contains("recommended: erasure")
     );
     home.fails(&["plan", "redundancy", "--availability", "85", "--nines", "4"], 2, "like 0.999");
     home.fails(&["plan", "redundancy", "--availability", "0"], 2, "never up");

@@ -54,7 +54,7 @@ fn until_in_place(home: &Home, clusters: usize) {
 #[test]
 fn a_writer_sees_no_failure_while_the_network_grows_to_four_clusters_and_shrinks_to_one() {
     let (home, is_over) = (Home::new(), AtomicBool::new(false));
-    home.ok(&["dev", "up", "--nodes", "8"]);
+    home.ok(&["dev", "up", "--nodes", "8", "--default-class", "hybrid"]);
     (0..OBJECTS).for_each(|number| home.put(&format!("bucket-{number}/key"), &contents(number)));
     let name = |number: usize| format!("busy-{}/{number}", number % 4);
     let written = std::thread::scope(|scope| {

@@ -29,7 +29,7 @@ fn salvage(home: &Home, nodes: &[&Value]) -> (Value, Files) {
 #[test]
 fn either_cluster_of_two_gives_everything_and_one_node_gives_a_list_of_the_rest() {
     let (home, mut expected) = (Home::new(), Files::new());
-    home.ok(&["dev", "up", "--nodes", "12"]);
+    home.ok(&["dev", "up", "--nodes", "12", "--default-class", "hybrid"]);
     for number in 0..12 {
         let class = ["hybrid", "hybrid", "replicated"][number % 3];
         let (name, bytes) =
@@ -73,6 +73,26 @@ fn either_cluster_of_two_gives_everything_and_one_node_gives_a_list_of_the_rest(
     let missing = Vec::from_iter(expected.keys().filter(|name| !found.contains_key(*name)));
     assert!(!lost.is_empty() && (!knows_buckets || missing.into_iter().all(is_listed)), "{result}");
     assert!(tree(&home.path("home")) == before);
+}
+
+#[test]
+fn five_homes_of_six_give_all_erasure_objects_and_three_give_no_wrong_byte() {
+    let (home, mut expected) = (Home::new(), Files::new());
+    home.ok(&["dev", "up", "--nodes", "6"]);
+    for (number, size) in [10, 50_000, 9_000_000].into_iter().enumerate() {
+        expected.insert(format!("b/{number}"), noise(number, size));
+        home.put(&format!("b/{number}"), &noise(number, size));
+    }
+    assert_eq!(home.json(&["stat", "b/2"])["class"], "erasure");
+    eventually("all was in place", || home.run(&["verify"], b"").status.success());
+    home.ok(&["dev", "down"]);
+    let nodes = home.dev_nodes();
+
+    let (result, found) = salvage(&home, &Vec::from_iter(&nodes[1..]));
+    assert!(result["complete"] == true && found == expected, "{result}");
+    let (result, found) = salvage(&home, &Vec::from_iter(&nodes[..3]));
+    assert!(result["complete"] == false && !found.contains_key("b/2"), "{result}");
+    assert!(found.iter().all(|(name, bytes)| expected[name] == *bytes));
 }
 
 #[test]

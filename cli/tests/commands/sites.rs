@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use crate::home::{Home, SEGMENT, eventually, noise};
 
-const CLASSES: [&str; 4] = ["hybrid", "replicated", "archive", "lean"];
+const CLASSES: [&str; 5] = ["erasure", "hybrid", "replicated", "archive", "lean"];
 
 fn put(home: &Home, class: &str, name: &str, bytes: &[u8]) {
     home.output(&["put", "-", name, "--class", class], bytes);
@@ -59,6 +59,10 @@ fn destroying_any_site_of_four_loses_and_stops_nothing() {
 
 #[test]
 fn unequal_nodes_take_what_status_and_plan_foresaw() {
+    ["replicated", "erasure"].into_iter().for_each(fill);
+}
+
+fn fill(class: &str) {
     let home = Home::new();
     // A disk must take many objects, or chance alone leaves a tenth of it unused.
     let capacities = ["50MiB", "100MiB", "100MiB", "150MiB", "750MiB"];
@@ -73,7 +77,7 @@ fn unequal_nodes_take_what_status_and_plan_foresaw() {
         "--capacities",
         &list,
         "--default-class",
-        "replicated",
+        class,
     ]);
     let capacity = &home.json(&["status"])["capacity"];
     assert!(
@@ -83,8 +87,7 @@ fn unequal_nodes_take_what_status_and_plan_foresaw() {
     let foreseen = capacity["usable_bytes"].as_f64().unwrap();
     fs::write(home.path("disks.csv"), format!("capacity\n{}", capacities.join("\n"))).unwrap();
     let planned =
-        home.json(&["plan", "capacity", "disks.csv", "--class", "replicated"])["usable_bytes"]
-            .as_f64();
+        home.json(&["plan", "capacity", "disks.csv", "--class", class])["usable_bytes"].as_f64();
     assert!((0.98..1.02).contains(&(planned.unwrap() / foreseen)));
 
     let mut stored = 0;
@@ -96,7 +99,8 @@ fn unequal_nodes_take_what_status_and_plan_foresaw() {
     };
     assert!(String::from_utf8_lossy(&refused.stderr).contains("room"));
     let ratio = (stored << 20) as f64 / foreseen;
-    assert!((0.9..1.1).contains(&ratio), "{ratio}");
+    println!("{class} stored {stored} MiB, which is {ratio:.2} of what was foreseen");
+    assert!((0.9..1.1).contains(&ratio));
     assert_eq!(home.json(&["stat", &format!("b/{}", stored - 1)])["survives"]["nodes"], 2);
 
     let added = home.json(&["dev", "add", "--capacities", "100MiB"]);

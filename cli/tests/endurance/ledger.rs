@@ -7,7 +7,7 @@ use crate::home::{Home, noise};
 use crate::roll;
 
 const LENGTHS: [usize; 6] = [0, 100, 4000, 20_000, 300_000, 4_500_000];
-pub(crate) const CLASSES: [&str; 4] = ["hybrid", "lean", "replicated", "archive"];
+pub(crate) const CLASSES: [&str; 5] = ["erasure", "hybrid", "lean", "replicated", "archive"];
 
 /// A seed and a length, or nothing.
 type Version = Option<(usize, usize)>;

@@ -84,7 +84,7 @@ impl HomeDir {
                 "a core has 4, 7 or 10 seats, and a shard at least one holder".into(),
             ));
         }
-        let default_class = founding.default_class.unwrap_or(Class::Hybrid);
+        let default_class = founding.default_class.unwrap_or(Class::Erasure);
         NetworkSettings::check(settings.membership_timeout, default_class)?;
         let config = config.over_file(self.path())?;
         let listen = address::choose_listen(&config, &[])?;
