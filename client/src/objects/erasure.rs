@@ -4,16 +4,18 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use datacube_overlay::{Id, Member};
+use datacube_overlay::{Id, Member, Signed};
 use datacube_protocol::Error;
 use datacube_protocol::placement::Preferences;
 use datacube_protocol::placement::roster::{self, Protection};
 use datacube_protocol::records::erasure::Encoded;
 use datacube_protocol::records::{Holding, Kind, Roster, SegmentRecord, VerifiedRecord};
+use tokio::time::Instant;
 
 use super::segment::{Placed, Upload};
 use super::stored::Shortfall;
 use crate::client::Client;
+use crate::routing::VIEW_TIMEOUT;
 use crate::rpc::Failure;
 use crate::transfer::{Delivery, delivery};
 
@@ -106,6 +108,30 @@ impl Client {
             }
         }
         Ok((record, shortfalls))
+    }
+
+    /// Whether every holder of `records` is still a member, and is not leaving. Fails if so many are not
+    /// that a segment is unsafe.
+    pub(super) async fn have_holders_stayed(
+        &self,
+        records: &[Signed<SegmentRecord>],
+    ) -> Result<bool, Error> {
+        let since = Instant::now();
+        let mut have_all = true;
+        for record in records.iter().map(Signed::unverified) {
+            let listed = &record.roster.holders;
+            self.peers().survey(listed.iter().flatten().copied(), since, VIEW_TIMEOUT).await;
+            let network = self.network();
+            let stays = |id: &Id| network.member(id).is_some_and(Member::is_staying);
+            let staying = Vec::from_iter(listed.iter().map(|holder| holder.filter(stays)));
+            let (own, promised) = self.protection(record, &staying);
+            if staying != *listed && !(own.is_readable && own.covers(promised.within(LEAST))) {
+                let cause = "nodes left the network while this upload was stalled; try again";
+                return Err(Error::Unavailable(cause.into()));
+            }
+            have_all &= staying == *listed;
+        }
+        Ok(have_all)
     }
 
     /// The holder of each place on the roster, if it has signed for that place.

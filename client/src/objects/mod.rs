@@ -16,6 +16,7 @@ mod planner;
 mod private;
 mod put;
 mod read;
+mod run;
 mod segment;
 mod span;
 mod staged;

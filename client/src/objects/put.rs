@@ -83,7 +83,7 @@ impl Client {
                 layout,
                 size: start.len() as u64,
                 shortfalls: BTreeSet::new(),
-                uncommitted: Vec::new(),
+                run: None,
             };
             class = if is_auto { Class::Hybrid } else { settings.class };
             reason = is_auto.then(|| "it is small enough to be kept with its name".into());

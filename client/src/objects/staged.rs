@@ -15,6 +15,7 @@ use tracing::Instrument;
 use super::guard::UploadGuard;
 use super::list::Entry;
 use super::names::{Check, Enclosed};
+use super::run::Rest;
 use super::span::span;
 use super::stored::{Shortfall, Stored};
 use super::writer::Written;
@@ -115,7 +116,7 @@ impl Staged {
             mut guard,
             previous,
         } = self;
-        let Written { layout, size, mut shortfalls, uncommitted: segments } = written;
+        let Written { layout, size, mut shortfalls, run } = written;
         let description = description.seal(
             &ObjectKey::new(&client.0.owner, &object),
             client.runtime().environment.random(),
@@ -131,6 +132,11 @@ impl Staged {
             is_amended: false,
         };
         let written = manifest.written();
+        let Rest { segments, has_lost_holders } = match run {
+            Some(run) => run.finish(manifest.last_segment()).await?,
+            None => Rest::default(),
+        };
+        shortfalls.extend(has_lost_holders.then_some(Shortfall::Holders));
 
         let is_registered = if let Target::Part { number, tag } = target {
             if check.is_some() {
@@ -138,13 +144,12 @@ impl Staged {
             }
             guard.iter_mut().try_for_each(UploadGuard::keep)?;
             let part = client.signed(PartRecord { name: name.clone(), number, tag, manifest });
-            let operation = match segments.is_empty() {
-                true => Operation::Part(part),
+            match segments.is_empty() {
+                true => client.0.session.submit(&Operation::Part(part)).await?,
                 false => {
-                    Operation::Write(client.signed(Write { segments, end: Some(End::Part(part)) }))
+                    client.submit_write(Write { segments, end: Some(End::Part(part)) }).await?
                 }
-            };
-            client.0.session.submit(&operation).await?
+            }
         } else {
             let makes_bucket = matches!(target, Target::Name { makes_bucket: true });
             let previous = match previous {

@@ -3,15 +3,14 @@
 use std::collections::{BTreeSet, VecDeque};
 
 use bytes::Bytes;
-use datacube_overlay::{Signed, encoding};
+use datacube_overlay::encoding;
 use datacube_protocol::Error;
-use datacube_protocol::catalog::Operation;
-use datacube_protocol::records::{
-    Extent, Index, Layout, MAX_DIRECT_EXTENTS, MAX_INDEXES, SegmentRecord, Write,
-};
+use datacube_protocol::records::{Extent, Index, Layout, MAX_DIRECT_EXTENTS, MAX_INDEXES};
 use md5::{Digest, Md5};
 use tokio::io::{AsyncRead, AsyncReadExt};
+use tokio::time::Instant;
 
+use super::run::Run;
 use super::segment::{Placed, Upload};
 use super::stored::Shortfall;
 use crate::client::SLOW_CALLER;
@@ -28,9 +27,7 @@ pub(super) struct Writer {
     indexes: Vec<Index>,
     size: u64,
     shortfalls: BTreeSet<Shortfall>,
-    /// The records of the latest run of segments, in a class that commits them together.
-    uncommitted: Vec<Signed<SegmentRecord>>,
-    uncommitted_bytes: usize,
+    run: Run,
 }
 
 /// The result of writing a stream: the layout of its segments, its size and any shortfalls.
@@ -38,14 +35,14 @@ pub(super) struct Written {
     pub(super) layout: Layout,
     pub(super) size: u64,
     pub(super) shortfalls: BTreeSet<Shortfall>,
-    /// The records to commit with the name or the part.
-    pub(super) uncommitted: Vec<Signed<SegmentRecord>>,
+    /// The records that have yet to be committed. An inline object has none.
+    pub(super) run: Option<Run>,
 }
 
 impl Writer {
     pub(super) fn new(upload: Upload, shortfalls: BTreeSet<Shortfall>) -> Self {
-        let (extents, indexes, uncommitted) = Default::default();
-        Self { upload, extents, indexes, size: 0, shortfalls, uncommitted, uncommitted_bytes: 0 }
+        let run = Run::new(upload.client.clone());
+        Self { upload, extents: Vec::new(), indexes: Vec::new(), size: 0, shortfalls, run }
     }
 
     /// Stores `plain`, which has already been read from `source`, and then the rest of `source`.
@@ -87,14 +84,13 @@ impl Writer {
             require_within_limit(self.segments() + in_flight.len() + 1, segment_bytes)?;
             let memory = client.0.writing.take(plain.len()).await;
             let plain = Bytes::from(std::mem::take(&mut plain));
-            let upload = self.upload.clone();
+            let storing = self.store(plain.clone());
             let runtime = client.runtime().clone();
-            let hashed = plain.clone();
-            in_flight.push_back(Job::start(async move { (upload.store(plain).await, memory).0 }));
+            in_flight.push_back(Job::start(async move { (storing.await, memory).0 }));
             let hasher = hashing.finish().await;
             hashing =
                 Job::start(
-                    async move { runtime.offload(move || hasher.chain_update(hashed)).await },
+                    async move { runtime.offload(move || hasher.chain_update(plain)).await },
                 );
         }
         for job in in_flight {
@@ -103,27 +99,24 @@ impl Writer {
         Ok(hashing.finish().await.finalize().into())
     }
 
-    async fn collect_segment(&mut self, job: Job<Result<Placed, Error>>) -> Result<(), Error> {
-        let extent = self.note(job.finish().await?).await?;
-        self.append(extent).await
+    /// The segment joins the run as soon as it is stored, even if this writer is waiting for its source.
+    fn store(&self, plain: Bytes) -> impl Future<Output = Result<Placed, Error>> + use<> {
+        let upload = self.upload.clone();
+        let run = self.run.clone();
+        async move {
+            let began = Instant::now();
+            let mut placed = upload.store(plain).await?;
+            if let Some(record) = placed.uncommitted.take() {
+                run.add(record, began).await?;
+            }
+            Ok(placed)
+        }
     }
 
-    /// Takes note of a stored segment. If its record would make the run too long, commits the run first.
-    async fn note(&mut self, placed: Placed) -> Result<Extent, Error> {
+    async fn collect_segment(&mut self, job: Job<Result<Placed, Error>>) -> Result<(), Error> {
+        let placed = job.finish().await?;
         self.shortfalls.extend(placed.shortfalls);
-        if let Some(record) = placed.uncommitted {
-            let bytes = encoding::encode(&record).len();
-            if self.uncommitted_bytes + bytes > Write::MAX_SEGMENTS_BYTES {
-                let client = &self.upload.client;
-                let run = Write { segments: std::mem::take(&mut self.uncommitted), end: None };
-                // The run is registered with the name, which comes later in the same log.
-                client.0.session.submit(&Operation::Write(client.signed(run))).await?;
-                self.uncommitted_bytes = 0;
-            }
-            self.uncommitted_bytes += bytes;
-            self.uncommitted.push(record);
-        }
-        Ok(placed.extent)
+        self.append(placed.extent).await
     }
 
     /// Adds a segment that is stored already.
@@ -144,12 +137,7 @@ impl Writer {
             self.store_index().await?;
             Layout::Indexed(self.indexes)
         };
-        Ok(Written {
-            layout,
-            size: self.size,
-            shortfalls: self.shortfalls,
-            uncommitted: self.uncommitted,
-        })
+        Ok(Written { layout, size: self.size, shortfalls: self.shortfalls, run: Some(self.run) })
     }
 
     fn segments(&self) -> usize {
@@ -158,8 +146,9 @@ impl Writer {
 
     async fn store_index(&mut self) -> Result<(), Error> {
         let extents = std::mem::take(&mut self.extents);
-        let placed = self.upload.store(encoding::encode(&extents).into()).await?;
-        let extent = self.note(placed).await?;
+        let Placed { extent, shortfalls, .. } =
+            self.store(encoding::encode(&extents).into()).await?;
+        self.shortfalls.extend(shortfalls);
         let covered_bytes = extents.iter().map(|extent| u64::from(extent.plain_bytes)).sum();
         self.indexes.push(Index { extent, covered_bytes });
         Ok(())

@@ -118,3 +118,50 @@ fn a_part_that_was_never_added_is_erased_once_its_upload_is_complete_and_the_oth
         assert!(get(&client, &name("key")).await.unwrap() == bytes);
     });
 }
+
+#[test]
+fn a_slow_upload_outlives_holders_that_leave_and_a_cut_off_one_fails() {
+    for is_cut_off in [false, true] {
+        simulate_with(1, erasure(6), async |rig| {
+            let (reader, bytes) = (with_bucket(rig).await, rig.rng.bytes(3 * 5000));
+            put(&reader, &name("key"), b"old").await.unwrap();
+            let (client, machine) = rig.client_apart();
+            let staged = client.stage(&name("key"), &bytes[..], &small_segments()).await.unwrap();
+            let cut_off = Vec::from_iter(is_cut_off.then_some(machine)).into_iter().collect();
+            rig.sim_network().set_faults(FaultProfile { cut_off, ..FaultProfile::default() });
+            for node in 3..6 {
+                rig.leave(node).await;
+            }
+            rig.sim_network().set_faults(FaultProfile::default());
+            sleep(Duration::from_secs(60)).await;
+
+            let outcome = staged.commit().await;
+            let read = get(&rig.client(), &name("key")).await.unwrap();
+            match is_cut_off {
+                true => {
+                    assert!(outcome.unwrap_err().to_string().contains("left") && read == b"old")
+                }
+                false => assert!(outcome.is_ok() && read == bytes),
+            }
+        });
+    }
+}
+
+#[test]
+fn a_part_that_meets_a_failover_can_be_sent_again() {
+    simulate_with(1, erasure(8).with_timeout(TIMEOUT), async |rig| {
+        let (client, bytes) = (with_bucket(rig).await, rig.rng.bytes(9000));
+        let upload = client.begin_multipart(&name("key"), &options()).await.unwrap();
+        let staged = client.stage_part(&upload, 1, &bytes[..]).await.unwrap();
+        let (era, spare) = (rig.view(0).era(), rig.numbers(rig.view(0).spares())[0]);
+        let voters = rig.numbers(rig.view(0).voters());
+        rig.destroy(&voters[2..]).await;
+        eventually("there was a failover", async || rig.view(spare).era() != era).await;
+
+        assert!(matches!(staged.commit().await, Err(Error::Unavailable(_))));
+        client.stage_part(&upload, 1, &bytes[..]).await.unwrap().commit().await.unwrap();
+        let parts = client.parts(&upload, 0, 9).await.unwrap();
+        client.stage_whole(&upload, &parts).await.unwrap().commit().await.unwrap();
+        assert!(get(&client, &name("key")).await.unwrap() == bytes);
+    });
+}
