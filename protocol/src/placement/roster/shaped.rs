@@ -154,7 +154,7 @@ pub(super) fn breaches(fleet: &Fleet, record: &SegmentRecord, holders: &[Option<
     }
 }
 
-/// Whether the roster of `record` has all the protection that the fleet can give, and gives no node more
+/// Whether the roster of `record` has all its shards and all the protection that the fleet can give, and gives no node more
 /// than it is entitled to by the key, the views and the signed sites. `load` gives `None` for a node that
 /// does not answer.
 ///
@@ -171,6 +171,7 @@ pub fn is_entitled(
     let is_open = |disk: usize| has_room_to_spare(load(layout.members[disk]), record);
     let entitled = layout.plan.entitled(layout.key(), &held, is_open);
     layout.is_certain
+        && held.iter().sum::<u32>() >= layout.plan.shards().min(NEEDED + NEEDED / 2)
         && layout.plan.protection(&held) == layout.plan.promised()
         && held.iter().zip(entitled).all(|(held, most)| *held <= most)
 }

@@ -90,3 +90,19 @@ fn a_node_is_entitled_to_more_only_while_those_before_it_are_down_or_full() {
     }
     assert_eq!(refused, 20);
 }
+
+/// Such a roster survives three nodes, but far fewer hostile ones than it would with 36 shards.
+#[test]
+fn no_holder_gives_way_to_a_thinned_roster() {
+    let fleet = of_size(24);
+    let mut protected = 0;
+    for record in written(&fleet) {
+        let mut holders = record.roster.holders.clone();
+        holders[35] = None;
+        let (own, promised) = protection(&fleet, &record, &holders);
+        protected += usize::from(own == promised);
+        let thinned = record.with_roster(record.roster.revised(holders));
+        assert!(!is_entitled(&fleet, &thinned, &|_| Some(EMPTY)));
+    }
+    assert!(protected > 0);
+}
