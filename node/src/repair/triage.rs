@@ -30,9 +30,11 @@ pub(super) async fn worst_first(node: &Arc<Context>) -> Vec<Item> {
             let seats = node.cluster().view().core().count();
             let copies = inventory.copies.len();
             let wanted = if record.kind.has_roster() { record.kind.copies() } else { seats };
-            if copies < wanted
-                || inventory.shards.len() < (record.shards() - record.kind.in_cloud()) as usize
-            {
+            let shards = match record.kind.is_shaped() {
+                true => record.roster.holders.iter().flatten().count(),
+                false => (record.shards() - record.kind.in_cloud()) as usize,
+            };
+            if copies < wanted || inventory.shards.len() < shards {
                 let decodes = record.decodes(inventory.shards.iter().copied());
                 urgent.insert((copies + usize::from(decodes), inventory.shards.len(), record.key));
             }
