@@ -58,6 +58,13 @@ pub(super) async fn release(
     };
     let is_handover = !proofs.iter().any(is_away);
 
+    let unasked = Vec::from_iter(assignments.iter().filter(|(it, _)| it.id != node.id).map(
+        |(holder, due)| {
+            let asked = placement::share(&proofs, &holder.contact.key);
+            (*holder, due.without(&asked))
+        },
+    ));
+
     let item_lock = node.disk.item_lock(&local.item);
     let promises = item_lock.lock().await.count();
     require_none(&offer_all(node, local, proofs, is_handover).await)?;
@@ -67,7 +74,7 @@ pub(super) async fn release(
         .filter(|it| it.kind.has_roster() && is_handover && !surplus.is_empty())
     {
         let is_safe = match record.kind.is_shaped() {
-            true => is_with_entitled_holders(repair, record, &local.held, failures).await,
+            true => is_with_entitled_holders(repair, local, record, unasked, failures).await,
             false => survives_other_sites(node, record).await,
         };
         require(is_safe, Refusal::OutOfStep)?;
@@ -83,11 +90,13 @@ pub(super) async fn release(
 }
 
 /// Whether every holder of an `erasure` segment has its shards, and is [entitled](roster::is_entitled) to
-/// them. A holder need not have a shard that no one can make. `own` is what this node has.
+/// them. A holder need not have a shard that no one can make. `unasked` has the shards that their holders
+/// have yet to confirm.
 async fn is_with_entitled_holders(
     repair: &Arc<Repair>,
+    local: &LocalItem,
     record: &VerifiedRecord,
-    own: &Holding,
+    unasked: Assignments<'_>,
     failures: u32,
 ) -> bool {
     let node = &repair.node;
@@ -107,15 +116,19 @@ async fn is_with_entitled_holders(
     if found.shares.len() < record.shares().len() {
         return false;
     }
+    if found.is_complete {
+        // Each must promise too. A hostile home could show every holder a roster on which it alone has
+        // been replaced, and all would drop their shards together.
+        return offer_all(node, local, unasked, true).await.is_empty();
+    }
     // Holders that lack their shards are usually just fetching them.
-    found.is_complete
-        || (failures >= FAILURES_BEFORE_DECODING && {
-            let is_lost = !record.decodes(found.shards.iter().chain(&own.shards).copied());
-            match rebuild::decode_once(repair, record).await {
-                Ok(_) => false,
-                Err(refusal) => is_lost || refusal == Refusal::Mismatch,
-            }
-        })
+    failures >= FAILURES_BEFORE_DECODING && {
+        let is_lost = !record.decodes(found.shards.iter().chain(&local.held.shards).copied());
+        match rebuild::decode_once(repair, record).await {
+            Ok(_) => false,
+            Err(refusal) => is_lost || refusal == Refusal::Mismatch,
+        }
+    }
 }
 
 /// Drops the body of an inline object that has been overwritten or deleted.

@@ -10,6 +10,7 @@ use datacube_protocol::records::CopyReceipt;
 use datacube_rig::peers::{Corrupter, Freeloader, Withholder, wire};
 use datacube_rig::workload::{SEGMENT_BYTES, get, name, options, put};
 use datacube_rig::{Rig, eventually, for_each_seed, simulate_with};
+use datacube_storage::Reader;
 use datacube_tests::scenario::is_settled;
 use tokio::time::sleep;
 
@@ -95,6 +96,28 @@ fn a_hostile_home_cannot_gather_a_segment_on_nodes_of_its_choice() {
 
         rig.destroy(&Vec::from_iter(chosen[..4].iter().map(|id| rig.number(id)))).await;
         assert!(get(&rig.client(), &name).await.unwrap() == bytes);
+    });
+}
+
+/// Otherwise all could drop theirs at once, each on the word of a hostile home.
+#[test]
+fn no_holder_drops_a_shard_until_every_other_has_promised_to_keep_its_own() {
+    simulate_with(1, erasure(6), async |rig| {
+        let (client, name) = (rig.client(), name("key"));
+        put(&client, &name, &rig.rng.bytes(9000)).await.unwrap();
+        sleep(Duration::from_secs(60)).await;
+        let shards = |rig: &Rig, node: usize| rig.store(node).keys(b"s", None, 99).unwrap().len();
+        let mute = rig.key(0);
+        rig.sim_network()
+            .block(move |to, frame| *to == mute && wire::kind(&frame.head) == Some(wire::OFFER));
+        let newcomer = rig.admit().await;
+        eventually("the newcomer had shards", async || shards(rig, newcomer) > 0).await;
+        sleep(Duration::from_secs(120)).await;
+        assert!((1..6).all(|node| shards(rig, node) == 6));
+
+        rig.sim_network().block(|_, _| false);
+        let all = |rig: &Rig| (0..7).map(|node| shards(rig, node)).sum::<usize>();
+        eventually("the surplus was dropped", async || all(rig) == 36).await;
     });
 }
 
