@@ -259,7 +259,7 @@ fn no_data_is_dropped_while_too_much_of_what_is_really_held_is_in_one_other_site
 }
 
 #[test]
-fn a_segment_is_as_safe_as_listed_while_a_former_holder_in_another_site_has_its_copy() {
+fn a_segment_is_as_safe_as_listed_while_a_former_holder_in_another_site_and_cluster_has_its_copy() {
     let fleet = office(0..12);
     let record = segments(Kind::Replicated { copies: 2 }, 0).next().unwrap();
     let record = record.with_roster(next(&fleet, &record, &Preferences::default()).unwrap());
@@ -270,9 +270,8 @@ fn a_segment_is_as_safe_as_listed_while_a_former_holder_in_another_site_has_its_
     };
     assert!(!is_as_safe(&[kept]));
     for other in fleet.network.members().map(|member| member.id).filter(|id| *id != kept) {
-        assert_eq!(
-            is_as_safe(&[kept, other]),
-            fleet.traits.site(&other) != fleet.traits.site(&kept)
-        );
+        let is_apart = fleet.traits.site(&other) != fleet.traits.site(&kept)
+            && !fleet.network.cluster_of(&kept).view().span().contains(&other);
+        assert_eq!(is_as_safe(&[kept, other]), is_apart);
     }
 }
