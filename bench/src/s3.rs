@@ -244,7 +244,8 @@ impl Reply {
 
     /// The text after each occurrence of `start` in its XML, up to the next tag.
     pub fn texts(&self, start: &str) -> Vec<String> {
-        let xml = String::from_utf8_lossy(&self.body);
+        // This fails at once on an object's bytes, where a lossy conversion would be the slowest part of a get.
+        let xml = str::from_utf8(&self.body).unwrap_or_default();
         xml.split(start)
             .skip(1)
             .map(|rest| rest.split('<').next().unwrap_or_default().into())
