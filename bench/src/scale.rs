@@ -10,7 +10,8 @@ use crate::load::{Target, whole};
 use crate::process::{output, peak_resident};
 use crate::transfer;
 
-const NODES: usize = 4;
+const NODES_FOR_BYTES: usize = 12;
+const NODES_FOR_OBJECTS: usize = 4;
 const OBJECT_BYTES: usize = 100;
 const PUTS_AT_ONCE: usize = 256;
 const GETS: usize = 10_000;
@@ -19,7 +20,8 @@ const PAGES: usize = 21;
 pub(crate) async fn bytes(directory: &Path, mebibytes: u64) -> Result<()> {
     println!("MiB      put ms/MiB  get ms/MiB  client MiB  node MiB  restart s");
     for mebibytes in [mebibytes as usize, 10 * mebibytes as usize] {
-        let (cube, name, mut client) = (Cube::start(directory, NODES)?, "bench/large", 0.0);
+        let (cube, name, mut client) =
+            (Cube::start(directory, NODES_FOR_BYTES)?, "bench/large", 0.0);
         let put =
             seconds(async { transfer::put(&cube, name, mebibytes).map(|peak| client = peak) })
                 .await?;
@@ -34,7 +36,7 @@ pub(crate) async fn bytes(directory: &Path, mebibytes: u64) -> Result<()> {
 }
 
 pub(crate) async fn objects(directory: &Path, objects: usize) -> Result<()> {
-    let cube = Cube::start(directory, NODES)?;
+    let cube = Cube::start(directory, NODES_FOR_OBJECTS)?;
     let (gateway, s3) = cube.gateway()?;
     let (target, mut stored, mut putting) = (Target::create(&s3, "bench").await?, 0, 0.0);
     println!("objects  put µs  get µs  page ms  gateway MiB  node MiB  restart s");
