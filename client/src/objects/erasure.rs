@@ -39,7 +39,7 @@ impl Upload {
             let record = SegmentRecord::of_encoded(&encoded, kind, upload.id());
             (upload.client.signed_record(record), Arc::new(encoded))
         };
-        let (record, encoded) = client.runtime().offload(encode).await;
+        let (record, encoded) = client.runtime().compute(3 * plain_bytes, encode).await;
         let deliver = || client.deliver_shards(record.clone(), &encoded);
         let (record, shortfalls) = client.across_outages(deliver, |(_, it)| it.is_empty()).await?;
         Ok(Placed::new(&record, salt, plain_bytes, shortfalls).with_uncommitted(record))

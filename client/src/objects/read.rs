@@ -252,7 +252,9 @@ impl Client {
                 (segment.len() == total).then(|| segment.slice(needed)).ok_or(Error::Forged)?
             }
         };
-        self.runtime().offload(move || token.key.open(&extent.salt, sealed, wanted)).await
+        self.runtime()
+            .compute(sealed.len(), move || token.key.open(&extent.salt, sealed, wanted))
+            .await
     }
 
     /// Fetches a whole encrypted segment. `record` is required if the segment's class has a roster.

@@ -88,10 +88,9 @@ impl Writer {
             let runtime = client.runtime().clone();
             in_flight.push_back(Job::start(async move { (storing.await, memory).0 }));
             let hasher = hashing.finish().await;
-            hashing =
-                Job::start(
-                    async move { runtime.offload(move || hasher.chain_update(plain)).await },
-                );
+            hashing = Job::start(async move {
+                runtime.compute(plain.len(), move || hasher.chain_update(plain)).await
+            });
         }
         for job in in_flight {
             self.collect_segment(job).await?;

@@ -15,6 +15,9 @@ use super::environment::Environment;
 /// The longest that a simulated flush takes. A simulated crash during that time can lose writes.
 const SIMULATED_FLUSH_MILLIS: u8 = 4;
 
+/// Hashing or encrypting this much takes about as long as waking another thread and being woken by it.
+const INLINE_WORK_BYTES: usize = 256 << 10;
+
 type AnyOutput = Box<dyn Any + Send>;
 
 /// The tasks of one node or client, which all stop together. Each task runs in the tracing span of
@@ -76,6 +79,16 @@ impl Runtime {
         }
         let output = joined(self.spawn_blocking(Box::new(|| Box::new(work()))).await).await;
         *output.downcast().expect("the output has the type that `work` returns")
+    }
+
+    /// Like [`offload`](Self::offload), for `work` that only computes, on about this many `bytes`. Little
+    /// work is done in place.
+    pub async fn compute<T: Send + 'static>(
+        &self,
+        bytes: usize,
+        work: impl FnOnce() -> T + Send + 'static,
+    ) -> T {
+        if bytes <= INLINE_WORK_BYTES { work() } else { self.offload(work).await }
     }
 
     fn spawn_blocking(&self, work: Box<dyn FnOnce() -> AnyOutput + Send>) -> JoinHandle<AnyOutput> {

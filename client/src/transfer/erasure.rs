@@ -121,13 +121,14 @@ impl Fetcher {
             let (proof, bytes) =
                 self.peers.call(holders.get(&index).ok_or(())?, request).await.map_err(drop)?;
             let skipped = blocks.start * BLOCK_BYTES;
+            let length = bytes.len();
             let verify = move || {
                 let is_genuine = roots.are_blocks(index, blocks, &bytes, &proof);
                 is_genuine
                     .then(|| bytes.slice(within.start - skipped..within.end - skipped))
                     .ok_or(())
             };
-            self.peers.runtime().offload(verify).await
+            self.peers.runtime().compute(length, verify).await
         };
         let mut pieces = Box::pin(try_join_all((start / length..end.div_ceil(length)).map(piece)));
         loop {

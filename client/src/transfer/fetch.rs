@@ -97,8 +97,9 @@ impl Fetcher {
             if let Some(record) = target.record.clone().filter(|it| it.kind.is_reed_solomon()) {
                 let shards =
                     self.enough_shards(&record, &target).await.ok_or(Error::Unreadable(key))?;
-                let segment = self.peers.runtime().offload(move || shards.decode(&record)).await;
-                return segment.ok_or(Error::Unreadable(key));
+                let bytes = record.bytes as usize;
+                let segment = self.peers.runtime().compute(bytes, move || shards.decode(&record));
+                return segment.await.ok_or(Error::Unreadable(key));
             }
             if target.record.as_ref().is_some_and(|record| record.kind.has_roster()) {
                 if let Some(segment) = self.by_roster(&target).await {

@@ -78,8 +78,11 @@ impl Fetcher {
             self.peers.call(holder, GetShards { segment: record.key, indices }).await?;
         let record = record.clone();
         let count = sent.len();
-        let shards =
-            self.peers.runtime().offload(move || VerifiedShards::sift(&record, &sent, &body)).await;
+        let shards = self
+            .peers
+            .runtime()
+            .compute(body.len(), move || VerifiedShards::sift(&record, &sent, &body))
+            .await;
         if shards.0.len() < count {
             tracing::warn!(node = %holder.address, "a node sent shards that do not verify");
             self.peers.demote(&holder.key);

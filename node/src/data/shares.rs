@@ -64,7 +64,8 @@ impl Serve for StoreShare {
         let body = incoming.body(record.owner(), record.bytes_of(&holding)).await?;
         let sent = holding.clone();
         let described = record.clone();
-        let entries = incoming.offload(move |_| entries(&described, &sent, body)).await?;
+        let entries =
+            node.runtime.compute(body.len(), move || entries(&described, &sent, body)).await?;
         let parts = usize::from(holding.is_whole) + holding.shards.len();
         assert_eq!(entries.len(), parts, "a receipt covers only what is stored");
         let item = Item::Segment(segment);
