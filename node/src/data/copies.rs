@@ -58,13 +58,13 @@ impl Serve for CheckRecord {
         let key = record.key;
         let agreed = incoming.offload(move |node| agreed_record(node, &key)).await;
         // The owner's signature does not cover the roster, so a first roster must come from the
-        // owner itself. The exception is after a failover, when a merge may record the segment
+        // owner itself. The exception is a segment from before a failover, which a merge may record
         // again.
         let is_first = record.kind.has_roster() && record.roster.revision == 0 && agreed.is_none();
-        require(
-            is_owner || !is_first || node.cluster().view().era().number() > 0,
-            Refusal::OutOfStep,
-        )?;
+        let era = node.cluster().view().era();
+        let may_be_merged =
+            era.number() > 0 && record.kind.lease().is_none_or(|(written, _)| written != era);
+        require(is_owner || !is_first || may_be_merged, Refusal::OutOfStep)?;
         if record.kind.is_written_directly() || record.roster.revision > 0 {
             // Check a revised roster, unless it comes from the owner of a directly written segment.
             // That owner has just sent the listed holders their data.

@@ -2,9 +2,13 @@
 
 use std::time::Duration;
 
-use datacube_client::quorum::Session;
+use datacube_client::quorum::{Session, record_segment};
+use datacube_client::rpc::{Peers, ViewCache};
+use datacube_client::runtime::{Environment, Runtime};
 use datacube_node::Class;
+use datacube_protocol::Level;
 use datacube_protocol::catalog::Operation;
+use datacube_protocol::keyspace;
 use datacube_protocol::messages::GetRecord;
 use datacube_protocol::records::CopyReceipt;
 use datacube_rig::peers::{Corrupter, Freeloader, Withholder, wire};
@@ -16,7 +20,7 @@ use tokio::time::sleep;
 
 use crate::classes::{holders, stat};
 use crate::erasure::{check_all, erasure};
-use crate::failover::TIMEOUT;
+use crate::failover::{TIMEOUT, failovers};
 use crate::reshaping::store_some;
 
 async fn suspicions(rig: &mut Rig) -> usize {
@@ -96,6 +100,35 @@ fn a_hostile_home_cannot_gather_a_segment_on_nodes_of_its_choice() {
 
         rig.destroy(&Vec::from_iter(chosen[..4].iter().map(|id| rig.number(id)))).await;
         assert!(get(&rig.client(), &name).await.unwrap() == bytes);
+    });
+}
+
+/// The owner's signature on a record leaves out the roster, so a holder could list whom it liked.
+#[test]
+fn a_holder_cannot_record_a_segment_before_its_owner_does_even_after_a_failover() {
+    simulate_with(1, erasure(10).with_timeout(TIMEOUT), async |rig| {
+        put(&rig.client(), &name("first"), b"makes the bucket").await.unwrap();
+        rig.destroy(&rig.numbers(rig.view(0).core().take(2))).await;
+        eventually("it had failed over", async || failovers(rig) > 0 && is_settled(rig)).await;
+
+        let (client, name, bytes) = (rig.client(), name("key"), rig.rng.bytes(9000));
+        let staged = client.stage(&name, &bytes[..], &options()).await.unwrap();
+        let network = rig.network();
+        let holder = rig.numbers(network.members())[0];
+        let shard = rig.store(holder).keys(b"s", None, 1).unwrap().remove(0);
+        let key = keyspace::item_of(&shard).unwrap().position();
+        let record = keyspace::load_record(&*rig.store(holder), &keyspace::record(&key));
+        let peers = Peers::new(
+            Runtime::new(Environment::simulated(1)),
+            rig.transport_of(Some(holder)),
+            ViewCache::new(network, None),
+            Some((rig.id(holder), rig.key(holder))),
+            Level::HIGHEST,
+        );
+        assert!(record_segment(&peers, record.unwrap().unwrap().signed()).await.is_err());
+
+        staged.commit().await.unwrap();
+        assert!(get(&client, &name).await.unwrap() == bytes);
     });
 }
 
