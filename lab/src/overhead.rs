@@ -24,8 +24,8 @@ const LIFETIME_DAYS: [f64; 4] = [1.0, 7.0, 30.0, 365.0];
 /// The paper's figure 4b does not say how many items it has.
 const ITEMS: f64 = 1000.0;
 const FRAGMENTS_PER_ITEM: f64 = 50.0;
-const CLASSES: [Class; 5] =
-    [Class::Hybrid, Class::Replicated, Class::Lean, Class::Archive, Class::Private];
+const CLASSES: [Class; 6] =
+    [Class::Erasure, Class::Hybrid, Class::Replicated, Class::Lean, Class::Archive, Class::Private];
 
 struct Scheme {
     name: String,
@@ -100,7 +100,7 @@ pub(crate) fn run(options: &Options) -> Result<Findings> {
     let mut bars = |title, y, of: &dyn Fn(&Scheme) -> f64| {
         let panel = Panel::new(
             title,
-            Axis::names("The paper's three schemes, and our five classes", [""]),
+            Axis::names("The paper's three schemes, and our six classes", [""]),
             Axis::from_zero(y),
         );
         findings.panel(panel.bars(schemes.iter().map(|it| (&it.name, 0.0, of(it)))));
@@ -164,8 +164,8 @@ async fn measure(rig: &mut Rig, class: Class) -> Result<Scheme> {
     let storage = on_nodes * stored_bytes as f64 / bytes.len() as f64;
     let repair = match class {
         Class::Archive => regeneration_cost(7, 13) * 7.0,
-        // The owning client reads the whole segment, and sends the holder its shards.
-        Class::Private => {
+        // A rebuilder or the owning client reads the whole segment, and sends the holder its shards.
+        Class::Erasure | Class::Private => {
             1.0 + BTreeSet::from_iter(segments[0].shards.iter().flatten()).len() as f64 / storage
         }
         _ => 1.0,
@@ -215,7 +215,7 @@ mod tests {
         // 2 (4 + 10 × 2) 1,000 TB, over a million nodes and 30 days.
         near(schemes[1].maintenance((1_000_000, 1000.0), 30.0).kilobytes_a_second, 18.5, 0.05);
         for (scheme, storage) in
-            schemes[3..].iter().zip([4.0 + 1.5 * 2.0, 3.0, 1.0 + 1.5, 14.0 / 7.0])
+            schemes[3..].iter().zip([1.5, 4.0 + 1.5 * 2.0, 3.0, 1.0 + 1.5, 14.0 / 7.0])
         {
             near(scheme.storage, storage, 0.02);
         }
