@@ -4,12 +4,13 @@
 use std::sync::Arc;
 
 use datacube_node::{
-    Environment, Error, Network, Node, NodeOptions, PutOptions, Refusal, SEGMENT_BYTES,
+    Class, Environment, Error, Network, Node, NodeOptions, PutOptions, Refusal, SEGMENT_BYTES,
 };
 use datacube_overlay::quic::Quic;
 use datacube_overlay::{Contact, Genesis, Id, Identity, Settings};
 use datacube_rig::Rig;
-use datacube_rig::workload::{get, name};
+use datacube_rig::peers::Corrupter;
+use datacube_rig::workload::{self, get, name, put_as};
 use datacube_storage::MemoryStore;
 
 #[tokio::test(flavor = "multi_thread")]
@@ -30,6 +31,18 @@ async fn objects_outlive_a_member_and_a_restart_of_every_node() {
     assert!(get(&client, &name("before")).await.unwrap() == bytes);
     assert!(get(&client, &name("after")).await.unwrap() == bytes[1..]);
     rig.until_healthy(&[name("before"), name("after")]).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn three_nodes_of_twelve_that_send_wrong_shards_spoil_no_read() {
+    let mut rig = Rig::over_quic(4, 12).await;
+    let (client, name, bytes) =
+        (rig.client(), name("key"), rig.rng.bytes(16 * workload::SEGMENT_BYTES));
+    put_as(&client, Class::Erasure, &name, &bytes).await.unwrap();
+    rig.until_healthy(std::slice::from_ref(&name)).await;
+    let liars = [0, 5, 10].map(|node| rig.corrupt_node(node, Corrupter::Data));
+    assert!(get(&rig.client(), &name).await.unwrap() == bytes);
+    assert!(liars.iter().any(|liar| liar.offences() > 0));
 }
 
 /// Another network with the very same node key and address, as after a careless reinstall.

@@ -1,10 +1,13 @@
 //! The default class, on real processes at the default timeout.
 
 use std::fs;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
 
+use rustix::process::Signal;
 use serde_json::Value;
 
-use crate::home::{Home, SEGMENT, eventually, noise};
+use crate::home::{Home, SEGMENT, eventually, noise, signal, tree};
 
 const SIZES: [usize; 3] = [100, 9000, SEGMENT + 9000];
 
@@ -12,14 +15,34 @@ fn store(home: &Home) {
     SIZES.into_iter().for_each(|size| home.put(&format!("b/{size}"), &noise(size, size)));
 }
 
-/// Destroys the nodes with these `ids`, reads everything, declares them dead and writes again.
+/// Leaves `node` running, with noise in place of all that it has stored.
+fn scribble(node: &Value) {
+    let directory = Path::new(node["dir"].as_str().unwrap());
+    let mut packs = tree(directory);
+    packs.retain(|(path, _)| path.extension().is_some_and(|it| it == "pack"));
+    assert!(!packs.is_empty());
+    for (path, bytes) in packs {
+        let pack = fs::File::options().write(true).open(directory.join(path)).unwrap();
+        pack.write_all_at(&noise(0, bytes.unwrap().len()), 0).unwrap();
+    }
+}
+
+/// The nodes with these `ids` first hang or spoil their data, and are then destroyed. Everything is read at
+/// each stage. Then they are declared dead, and writes resume.
 fn destroy(home: &Home, ids: &[&Value]) {
     let is_chosen = |node: &Value| ids.contains(&&node["id"]);
+    let check = || SIZES.iter().all(|size| home.get(&format!("b/{size}")) == noise(*size, *size));
+    for (number, node) in home.dev_nodes().into_iter().filter(is_chosen).enumerate() {
+        match number % 2 {
+            0 => scribble(&node),
+            _ => signal(node["pid"].as_u64().unwrap() as u32, Signal::STOP),
+        }
+    }
+    assert!(check());
     assert_eq!(home.kill(is_chosen).len(), ids.len());
     for node in home.dev_nodes().into_iter().filter(is_chosen) {
         fs::remove_dir_all(node["dir"].as_str().unwrap()).unwrap();
     }
-    let check = || SIZES.iter().all(|size| home.get(&format!("b/{size}")) == noise(*size, *size));
     assert!(check());
     let ids = ids.iter().map(|id| id.as_str().unwrap());
     home.ok(&Vec::from_iter(["evict", "--dead", "--force"].into_iter().chain(ids)));
@@ -57,4 +80,14 @@ fn four_clusters_can_lose_the_whole_home_cluster() {
     let cluster = home_cluster(&home);
     let members = ["core", "spares"].map(|role| cluster[role].as_array().unwrap());
     destroy(&home, &Vec::from_iter(members.into_iter().flatten()));
+}
+
+#[test]
+fn four_sites_can_lose_one() {
+    let home = Home::new();
+    home.ok(&["dev", "up", "--nodes", "12", "--sites", "4"]);
+    store(&home);
+    let nodes = home.dev_nodes();
+    let site = nodes.iter().filter(|node| node["site"] == "site-2");
+    destroy(&home, &Vec::from_iter(site.map(|node| &node["id"])));
 }
