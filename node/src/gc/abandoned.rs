@@ -11,14 +11,8 @@ use datacube_protocol::error::require;
 use datacube_protocol::messages::ReportAbandoned;
 use datacube_protocol::records::VerifiedRecord;
 
-use super::resolve;
+use super::resolve::{self, is_overdue};
 use crate::context::{Context, Incoming, Serve};
-
-/// Whether the deadline of `record` has passed, by this node's clock.
-pub(super) fn is_overdue(node: &Context, record: &VerifiedRecord) -> bool {
-    let now = node.runtime.environment.wall_clock().as_secs();
-    record.kind.lease().is_some_and(|(_, deadline)| now > deadline)
-}
 
 /// Asks the home cluster to abort the upload of `record`, if that seems to be due. `is_recorded` says
 /// whether the home cluster is known to have the record.

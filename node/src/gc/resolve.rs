@@ -14,8 +14,8 @@ use datacube_protocol::messages::SignResolution;
 use datacube_protocol::records::{Upload, VerifiedRecord};
 use tokio::time::timeout;
 
+use super::outcomes;
 use super::tracker::UploadCollector;
-use super::{abandoned, outcomes};
 use crate::context::{Context, Event, Incoming, Serve};
 
 const TIMEOUT: Duration = Duration::from_secs(15);
@@ -58,6 +58,12 @@ pub(super) async fn commit(node: &Arc<Context>, resolution: Resolution) -> Resul
     timeout(TIMEOUT, committing).await.unwrap_or(Err(Refusal::Stalled))
 }
 
+/// Whether the deadline of `record` has passed, by this node's clock.
+pub(super) fn is_overdue(node: &Context, record: &VerifiedRecord) -> bool {
+    let now = node.runtime.environment.wall_clock().as_secs();
+    record.kind.lease().is_some_and(|(_, deadline)| now > deadline)
+}
+
 impl Serve for SignResolution {
     type Role = UploadCollector;
 
@@ -76,7 +82,7 @@ impl Serve for SignResolution {
         let is_due = match resolved.resolution.clone() {
             Resolution::Abort(upload, renewals) => collector.has_lapsed(&upload, renewals),
             Resolution::Expire(record) => {
-                abandoned::is_overdue(node, &VerifiedRecord::new(*record, &node.network_id)?)
+                is_overdue(node, &VerifiedRecord::new(*record, &node.network_id)?)
             }
             // This is always safe. A holder that was not notified only finds out later, by repair.
             Resolution::Forget(_) => true,

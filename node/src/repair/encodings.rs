@@ -17,11 +17,11 @@ use datacube_protocol::{Refusal, keyspace};
 use datacube_storage::Batch;
 use tokio::time::sleep;
 
-use super::rebuild::fetch_encoded;
+use super::decoding::fetch_encoded;
 use super::segment;
 use crate::context::{Context, Incoming, Serve};
 use crate::metadata::facts;
-use crate::store::{Disk, SCRUB_BYTES_PER_SECOND};
+use crate::store::SCRUB_BYTES_PER_SECOND;
 
 /// A segment is checked no sooner than this after it arrives, so that the check does not slow the write.
 const DELAY: Duration = Duration::from_secs(600);
@@ -84,27 +84,6 @@ async fn check(node: &Arc<Context>, key: Id) -> bool {
     ))
     .await;
     matches!(fetch_encoded(node, &record).await, Ok(_) | Err(Refusal::Mismatch))
-}
-
-/// Whether this node has found the encoding of `record` to be bad.
-pub(super) async fn is_bad(node: &Context, record: &VerifiedRecord) -> bool {
-    let disk = node.disk.clone();
-    let mark = keyspace::bad_encoding(record.owner(), &record.key);
-    node.runtime.offload(move || disk.store().contains(&mark)).await.unwrap_or(false)
-}
-
-pub(super) async fn mark_as_bad(node: &Context, record: &VerifiedRecord) {
-    tracing::warn!(segment = %format!("{:.16}", record.key), "a segment was wrongly encoded by its writer, so its lost shards cannot be rebuilt");
-    // The mark is erased with the record. If it cannot be stored, the check is merely made again.
-    let mark = (keyspace::bad_encoding(record.owner(), &record.key), Bytes::new());
-    let disk = node.disk.clone();
-    let key = record.key;
-    let record =
-        node.runtime.offload(move || disk.record(&key)).await.unwrap_or_else(|| record.clone());
-    let _ = node
-        .disk
-        .keep(None, Disk::record_entries(&record).into_iter().chain([mark]).collect())
-        .await;
 }
 
 impl Serve for GetBadEncodings {

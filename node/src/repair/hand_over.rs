@@ -15,12 +15,12 @@ use datacube_protocol::placement::{self, Assignments, roster};
 use datacube_protocol::records::{Holding, SegmentRecord, VerifiedRecord};
 use datacube_protocol::{Error, Refusal};
 
+use super::inventory;
 use super::local::LocalItem;
 use super::offer::{offer_all, require_none};
 use super::plan::{self, Form};
 use super::rosters::{has_vacancy, is_open, survives_other_sites};
 use super::state::Repair;
-use super::{inventory, rebuild};
 use crate::context::Context;
 
 /// A node that has failed this often to hand shards over finds out whether the missing ones can be made.
@@ -124,7 +124,7 @@ async fn is_with_entitled_holders(
     // Holders that lack their shards are usually just fetching them.
     failures >= FAILURES_BEFORE_DECODING && {
         let is_lost = !record.decodes(found.shards.iter().chain(&local.held.shards).copied());
-        match rebuild::decode_once(repair, record).await {
+        match repair.decoded.get(node, record).await {
             Ok(_) => false,
             Err(refusal) => is_lost || refusal == Refusal::Mismatch,
         }

@@ -17,7 +17,7 @@
 //! | `inventory.rs` | Asks the holders what they store |
 //! | `fetch.rs`, `segment.rs` | Fetch or rebuild missing data |
 //! | `regenerate.rs` | Rebuilds `archive` shards |
-//! | `rebuild.rs`, `encodings.rs` | Rebuild `erasure` shards; check that their writer encoded them rightly |
+//! | `rebuild.rs`, `decoding.rs`, `encodings.rs` | Rebuild `erasure` shards; check that their writer encoded them rightly |
 //! | `offer.rs`, `accept.rs` | Send and serve offers, which ask a holder to fetch its data |
 //! | `hand_over.rs` | Drops surplus data once its rightful holders have confirmed theirs |
 //! | `extend.rs` | Adds shards to a segment when too many holders are full |
@@ -29,6 +29,7 @@
 //! | `state.rs` | The role's state |
 
 mod accept;
+mod decoding;
 mod encodings;
 mod extend;
 mod fetch;
@@ -54,10 +55,10 @@ mod state;
 mod triage;
 mod walk;
 
+pub(crate) use self::decoding::fetch_encoded;
 pub(crate) use self::encodings::check_later;
 pub(crate) use self::extend::lacks_margin;
 pub(crate) use self::private::private_repairs_due;
-pub(crate) use self::rebuild::fetch_encoded;
 pub(crate) use self::risk::{recount, risk, site_risk};
 pub(crate) use self::rosters::{has_vacancy, is_fair, replace_holders};
 pub(crate) use self::scheduler::{prepare_for_seat, run};

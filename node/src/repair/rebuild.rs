@@ -4,50 +4,27 @@
 //! *rebuilder*, the holder that ranks first for its key. So the segment is decoded once, however many nodes
 //! lack shards, and the work falls on all nodes alike.
 
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::Duration;
 
 use datacube_client::rpc::{BackOff, FanOut};
-use datacube_client::runtime::{Lanes, waiting_on_peer};
-use datacube_client::transfer::{FetchTarget, VerifiedShards};
+use datacube_client::runtime::waiting_on_peer;
+use datacube_client::transfer::VerifiedShards;
+use datacube_overlay::Contact;
 use datacube_overlay::placement::ranked;
-use datacube_overlay::{Contact, Id};
 use datacube_protocol::error::require;
 use datacube_protocol::messages::RebuildShards;
-use datacube_protocol::records::erasure::{Encoded, NEEDED};
-use datacube_protocol::records::{Item, MAX_SEALED_BYTES, VerifiedRecord};
-use datacube_protocol::sync::lock;
+use datacube_protocol::records::VerifiedRecord;
+use datacube_protocol::records::erasure::NEEDED;
 use datacube_protocol::{Refusal, placement};
-use datacube_storage::Cache;
-use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tokio::time::{Instant, timeout, timeout_at};
 
-use super::encodings;
+use super::decoding;
 use super::state::Repair;
 use crate::context::{Context, Incoming, SLOW_WORK, Serve};
-use crate::store::ItemLocks;
 
 /// How long the former holders get, and then the rebuilder, before this node does the work itself.
 const TIMEOUT: Duration = Duration::from_secs(20);
-/// A segment takes up to this many times its size while it is decoded and encoded again.
-const MEMORY_PER_BYTE: usize = 3;
-const DECODING_BYTES: usize = 2 * MEMORY_PER_BYTE * MAX_SEALED_BYTES;
-const CACHE_BYTES: usize = 5 * MAX_SEALED_BYTES;
-/// The nodes that lack shards of a segment are all offered them at once, so they ask at about the same time.
-const CACHE_LIFE: Duration = Duration::from_secs(10);
-
-/// The segments that this node has just decoded.
-pub(super) struct Decoded {
-    cache: Mutex<Cache<Id, Arc<Encoded>>>,
-    locks: ItemLocks,
-    memory: Lanes,
-}
-
-impl Default for Decoded {
-    fn default() -> Self {
-        let memory = Lanes::new(DECODING_BYTES, DECODING_BYTES);
-        Self { cache: Cache::new(CACHE_BYTES).into(), locks: ItemLocks::default(), memory }
-    }
-}
 
 /// Fails with [`Refusal::Mismatch`] if the shards cannot be made because the writer's encoding is bad.
 pub(super) async fn shards(
@@ -61,14 +38,14 @@ pub(super) async fn shards(
         Vec::from_iter(wanted.iter().copied().filter(|it| !shards.has(*it)))
     };
     if !left(&shards).is_empty() {
-        require(!encodings::is_bad(node, record).await, Refusal::Mismatch)?;
+        require(!decoding::is_bad(node, record).await, Refusal::Mismatch)?;
         if let Some(rebuilder) = rebuilder(node, record).filter(|it| it.key != node.key) {
             shards.add(from_rebuilder(node, &rebuilder, record, left(&shards)).await);
         }
     }
     let indices = left(&shards);
     if !indices.is_empty() {
-        let encoded = decode_once(repair, record).await?;
+        let encoded = repair.decoded.get(node, record).await?;
         let record = record.clone();
         let make = move || {
             VerifiedShards::sift(&record, &indices, &encoded.shards(&indices).unwrap_or_default())
@@ -142,7 +119,7 @@ impl Serve for RebuildShards {
             Refusal::MALFORMED,
         )?;
         let mut memory = [incoming.allowance.relaying.take(record.bytes as usize).await];
-        let decoding = timeout(TIMEOUT, decode_once(repair, &record));
+        let decoding = timeout(TIMEOUT, repair.decoded.get(&repair.node, &record));
         let encoded = waiting_on_peer(&mut memory, SLOW_WORK, decoding)
             .await
             .map_err(|_| Refusal::Busy)??;
@@ -151,53 +128,5 @@ impl Serve for RebuildShards {
         let shards = incoming.offload(move |_| encoded.shards(&self.indices));
         incoming.reply_body = shards.await.ok_or(Refusal::MALFORMED)?;
         Ok(())
-    }
-}
-
-/// Like [`fetch_encoded`], but callers that come at about the same time share the work.
-pub(super) async fn decode_once(
-    repair: &Arc<Repair>,
-    record: &VerifiedRecord,
-) -> Result<Arc<Encoded>, Refusal> {
-    let Decoded { cache, locks, memory } = &repair.decoded;
-    let key = record.key;
-    let item_lock = locks.of(&Item::Segment(key));
-    let _alone = item_lock.lock().await;
-    if let Some(encoded) = lock(cache).get(&key) {
-        return Ok(encoded.clone());
-    }
-    let bytes = record.bytes as usize;
-    let mut memory = [memory.take(MEMORY_PER_BYTE * bytes).await];
-    let encoded = Arc::new(
-        waiting_on_peer(&mut memory, SLOW_WORK, fetch_encoded(&repair.node, record)).await?,
-    );
-    lock(cache).insert(key, encoded.clone(), bytes + bytes / 2);
-    let forgetting = repair.clone();
-    repair.node.runtime.spawn(async move {
-        sleep(CACHE_LIFE).await;
-        lock(&forgetting.decoded.cache).remove(&key);
-    });
-    Ok(encoded)
-}
-
-/// Decodes a segment and encodes it again. If that does not give what its owner signed, marks the segment,
-/// and fails with [`Refusal::Mismatch`].
-pub(crate) async fn fetch_encoded(
-    node: &Arc<Context>,
-    record: &VerifiedRecord,
-) -> Result<Encoded, Refusal> {
-    require(!encodings::is_bad(node, record).await, Refusal::Mismatch)?;
-    let disk = node.disk.clone();
-    let wanted = record.clone();
-    let in_hand = node.runtime.offload(move || disk.own_shards(&wanted)).await;
-    let target = FetchTarget { in_hand, ..FetchTarget::recorded(record, None) };
-    let shards = node.fetcher.enough_shards(record, &target).await.ok_or(Refusal::Missing)?;
-    let signed = record.clone();
-    match node.runtime.offload(move || shards.encode_again(&signed)).await {
-        Some(encoded) => Ok(encoded),
-        None => {
-            encodings::mark_as_bad(node, record).await;
-            Err(Refusal::Mismatch)
-        }
     }
 }

@@ -13,8 +13,8 @@ use datacube_protocol::sync::lock;
 use datacube_storage::Cache;
 use tokio::time::Instant;
 
+use super::decoding::Decoded;
 use super::loads::Loads;
-use super::rebuild::Decoded;
 use crate::context::Context;
 
 const MEMORY_BYTES: usize = 42 << 20;
