@@ -190,6 +190,28 @@ impl Planner {
         safest.1
     }
 
+    /// A placement with a better [standing](Self::standing), if `held` is out of shape or gives some disk
+    /// more than it is [entitled](Self::entitled) to. Only open disks gain shards.
+    pub fn improve(
+        &self,
+        key: u64,
+        held: &[u32],
+        is_open: impl Fn(usize) -> bool,
+    ) -> Option<Vec<u32>> {
+        let entitled = self.entitled(key, held, &is_open);
+        let kept = Vec::from_iter(held.iter().zip(entitled).map(|(held, most)| most.min(*held)));
+        let is_better = |counts: &Vec<u32>| self.standing(key, counts) < self.standing(key, held);
+        let reshaped = (!self.is_in_shape(held)).then(|| self.complete(key, &kept, &is_open));
+        reshaped.filter(is_better).or_else(|| {
+            (kept != held).then_some(())?;
+            // The shards that are kept can leave no better place for the others. Then more must move.
+            let plan = self.plan(held);
+            let nearest = plan.resize(key, &kept, plan.caps().places, &is_open);
+            let limit = |disk: usize| if is_open(disk) { NEEDED } else { held[disk] };
+            [nearest, plan.best_and_more(key, 0, limit)].into_iter().find(is_better)
+        })
+    }
+
     /// The most shards that each disk may have in a placement of this size: those that it would have if
     /// there were half as many again. A disk that is not open counts for no more than it has, so the
     /// next in rank are entitled in its place.

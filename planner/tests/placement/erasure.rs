@@ -85,6 +85,25 @@ proptest! {
         counts.sort_unstable();
         prop_assert!(counts.iter().rev().take(honest.disks as usize).sum::<u32>() <= spare);
     }
+
+    /// Holders keep their surplus until then.
+    #[test]
+    fn a_segment_from_another_fleet_ends_in_shape_with_entitled_holders(seed: u64, nodes in 4..30usize) {
+        let mut rng = Rng::new(seed);
+        let disks = rng.fleet(nodes);
+        let mut earlier = disks.clone();
+        earlier.iter_mut().for_each(|disk| disk.weight >>= rng.below(3));
+        let (key, down) = (rng.next(), rng.below(nodes));
+        let mut counts = written(&Planner::new(earlier), key, disks.len(), |disk| disk != down);
+
+        let planner = Planner::new(disks);
+        while let Some(better) = planner.improve(key, &counts, |_| true) {
+            counts = better;
+        }
+        let entitled = planner.entitled(key, &counts, |_| true);
+        prop_assert!(planner.is_in_shape(&counts));
+        prop_assert!(counts.iter().zip(entitled).all(|(count, most)| *count <= most));
+    }
 }
 
 /// Fills the disks as writers do, until a segment would lack some of the promised protection. Returns

@@ -56,13 +56,8 @@ pub(super) fn rebalanced(
     let is_open =
         |disk: usize| layout.members[disk].is_staying() && has_room_to_spare(loads[disk], record);
     let held = layout.counts(listed);
-    let entitled = planner.entitled(key, &held, is_open);
-    let kept = Vec::from_iter(held.iter().zip(entitled).map(|(held, most)| most.min(*held)));
-    if kept != held || !planner.is_in_shape(&held) {
-        let counts = planner.complete(key, &kept, is_open);
-        if planner.standing(key, &counts) < planner.standing(key, &held) {
-            return assigned(&layout, listed, listed, counts);
-        }
+    if let Some(counts) = planner.improve(key, &held, is_open) {
+        return assigned(&layout, listed, listed, counts);
     }
     let has_room = |disk: usize| {
         is_open(disk) && !fleet.traits.disk(&layout.members[disk].id).is_short_of_room
