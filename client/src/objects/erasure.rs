@@ -71,7 +71,8 @@ impl Client {
                 own.covers(promised.within(ACKNOWLEDGED))
             };
             let failures = delivery.attempt_until(peers, current, send, is_enough).await;
-            if failures.is_empty() || round == MAX_ROUNDS {
+            // A holder that has signed counts for nothing if it is then found to be leaving.
+            if (failures.is_empty() && is_enough(&delivery)) || round == MAX_ROUNDS {
                 break;
             }
             for (id, failure) in failures {

@@ -184,3 +184,8 @@ fn a_hostile_site_of_four_corrupts_and_stops_nothing() {
     for_each_seed(0..6, |seed| offences += hostile_site::run(seed).0["false or withheld replies"]);
     assert!(offences > 0);
 }
+
+#[test]
+fn a_write_replaces_a_holder_that_is_convicted_while_it_signs() {
+    assert!(hostile_site::run(122).0["false or withheld replies"] > 0);
+}
