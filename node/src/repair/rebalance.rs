@@ -125,20 +125,20 @@ async fn rebalance(repair: &Arc<Repair>, signed: &Signed<SegmentRecord>) -> Resu
     repair.loads.refresh(node, old).await;
     let fleet = node.views().fleet();
     let load = |member: &_| repair.loads.of(member).filter(|_| rosters::is_open(node, member));
-    let Some(next) = roster::rebalanced(&fleet, old, &load) else {
-        // No view changes when a node frees the space that a lost copy has been waiting for.
-        let is_incomplete = match old.kind.is_shaped() {
-            true => roster::exceeds_caps(&fleet, old),
-            false => old.roster.holders.contains(&None),
-        };
-        if is_incomplete && rosters::is_due(repair, old, &[], &[]) {
-            node.repair_queue.add(Item::Segment(old.key), Duration::ZERO);
+    let next = match roster::rebalanced(&fleet, old, &load) {
+        Some(next) if rosters::is_in_place(node, old).await => next,
+        _ => {
+            // No view changes when a node frees the space that a lost copy has been waiting for.
+            let is_incomplete = match old.kind.is_shaped() {
+                true => roster::exceeds_caps(&fleet, old),
+                false => old.roster.holders.contains(&None),
+            };
+            if is_incomplete && rosters::is_due(repair, old, &[], &[]) {
+                node.repair_queue.add(Item::Segment(old.key), Duration::ZERO);
+            }
+            return Ok(false);
         }
-        return Ok(false);
     };
-    if !rosters::is_in_place(node, old).await {
-        return Ok(false);
-    }
     repair.is_rebalancing.store(true, Relaxed);
     let new = signed.amended(old.with_roster(next));
     record_segment(&node.peers, &new).await?;

@@ -222,6 +222,10 @@ pub(super) async fn revise(
         return Ok(false);
     };
     let new = old.with_roster(roster);
+    // The holders that were kept may have more than they are entitled to, which a leaving node waits on.
+    if new.kind.is_shaped() {
+        repair.has_misshapen.update(|has_any| *has_any = true);
+    }
     let network = node.views().network();
     let before = old.shares();
     let mut newcomers = placement::of_segment(&network, &new);

@@ -33,7 +33,7 @@ pub(crate) struct Repair {
     pub(super) last_readers: Mutex<Cache<Id, Id>>,
     pub(super) loads: Loads,
     pub(super) is_rebalancing: AtomicBool,
-    /// Set when a new segment is found to be out of shape, so that rebalancing does not stay idle.
+    /// Set when a segment may be out of shape, so that rebalancing does not stay idle.
     pub(super) has_misshapen: Signal<bool>,
     pub(super) decoded: Decoded,
 }

@@ -47,7 +47,7 @@ pub(super) fn rebalanced(
 ) -> Vec<Option<Id>> {
     let listed = &record.roster.holders;
     let layout = Layout::shaped(fleet, record, listed);
-    if !layout.is_certain || !are_up(&fleet.network, listed, load) {
+    if !layout.is_certain || listed.iter().flatten().any(|id| !is_staying(&fleet.network, id)) {
         return listed.clone();
     }
     let planner = &layout.plan;
@@ -56,8 +56,12 @@ pub(super) fn rebalanced(
     let is_open =
         |disk: usize| layout.members[disk].is_staying() && has_room_to_spare(loads[disk], record);
     let held = layout.counts(listed);
+    // This does not wait for a holder that is suspected, since no node can drop a shard or leave until then.
     if let Some(counts) = planner.improve(key, &held, is_open) {
         return assigned(&layout, listed, listed, counts);
+    }
+    if !are_up(&fleet.network, listed, load) {
+        return listed.clone();
     }
     let has_room = |disk: usize| {
         is_open(disk) && !fleet.traits.disk(&layout.members[disk].id).is_short_of_room

@@ -91,6 +91,25 @@ fn a_node_is_entitled_to_more_only_while_those_before_it_are_down_or_full() {
     assert_eq!(refused, 20);
 }
 
+#[test]
+fn a_suspected_holder_does_not_keep_a_segment_with_nodes_that_are_not_entitled_to_it() {
+    let fleet = of_size(24);
+    let failed = fleet.network.members().map(|it| it.id).filter(|id| id.0[0] >= 0x60);
+    let failed = Vec::from_iter(failed);
+    for record in written(&fleet) {
+        let moved =
+            next(&fleet, &record, &Preferences { failed: &failed, ..Preferences::default() });
+        let mut record = record.with_roster(moved.unwrap());
+        let suspect = record.roster.holders[0];
+        let load = |member: &Member| (Some(member.id) != suspect).then_some(EMPTY);
+        assert!(!is_entitled(&fleet, &record, &load));
+        while let Some(roster) = rebalanced(&fleet, &record, &load) {
+            record.roster = roster;
+        }
+        assert!(is_entitled(&fleet, &record, &load));
+    }
+}
+
 /// Such a roster survives three nodes, but far fewer hostile ones than it would with 36 shards.
 #[test]
 fn no_holder_gives_way_to_a_thinned_roster() {
