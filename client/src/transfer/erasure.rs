@@ -13,10 +13,18 @@ use tokio::time::{Instant, timeout};
 
 use super::fetch::{Effort, FetchTarget, Fetcher};
 use super::verified::VerifiedShards;
-use crate::rpc::{FanOut, Health};
+use crate::rpc::{Failure, FanOut, Health};
+
+/// Shards that are being handed over can move between two queries, and be missed by one search.
+const LEAST_SEARCHES: u32 = 2;
+const MAX_DOUBLINGS: u32 = 6;
+
+/// Calls for shards. Each gives the indices that it asked for, and the shards that verified.
+type Calls<'a> = FanOut<'a, (Vec<u32>, Result<VerifiedShards, Failure>)>;
 
 impl Fetcher {
-    /// Fetches enough shards to decode the segment of `target`, from wherever they are.
+    /// Fetches enough shards to decode the segment of `target`, from wherever they are. While it waits for
+    /// a slow holder, it keeps searching for others.
     pub fn enough_shards<'a>(
         &'a self,
         record: &'a SegmentRecord,
@@ -25,17 +33,24 @@ impl Fetcher {
         Box::pin(async move {
             let mut shards = target.in_hand.clone();
             self.look_up_members(record.roster.holders.iter().flatten()).await;
-            let listed = self.listed_holders(record).into_iter();
-            self.gather(record, listed.collect(), &mut shards).await;
-            // Shards that are being handed over can move between two searches, and be missed by both.
-            for effort in [Effort::Thorough, Effort::Quick] {
-                if shards.len() < NEEDED as usize {
-                    let offers = self.offers(record, target, effort, Instant::now()).await.shards;
-                    let offers = offers.into_iter().flat_map(|(index, holders)| {
-                        holders.into_iter().map(move |holder| (index, holder))
-                    });
-                    self.gather(record, offers.collect(), &mut shards).await;
+            let mut calls = FanOut::new(&self.peers);
+            let mut offers = Vec::from_iter(self.listed_holders(record));
+            for searches in 0.. {
+                self.gather(record, offers, &mut calls, searches, &mut shards).await;
+                let is_waiting = calls.unanswered().next().is_some();
+                if shards.len() >= NEEDED as usize || (searches >= LEAST_SEARCHES && !is_waiting) {
+                    break;
                 }
+                let effort = if searches == 0 { Effort::Thorough } else { Effort::Quick };
+                let found = tokio::select! {
+                    biased;
+                    () = until_enough(&mut calls, &mut shards) => break,
+                    found = self.offers(record, target, effort, Instant::now()) => found.shards,
+                };
+                offers = Vec::from_iter(found.into_iter().flat_map(|(index, holders)| {
+                    holders.into_iter().map(move |holder| (index, holder))
+                }));
+                offers.retain(|(_, holder)| calls.unanswered().all(|it| it.key != holder.key));
             }
             (shards.len() >= NEEDED as usize).then_some(shards)
         })
@@ -51,20 +66,22 @@ impl Fetcher {
         shares.flatten().collect()
     }
 
-    /// Adds to `shards` until they decode, or the `offers` run out. It asks for data shards first, since
-    /// those need no decoding, and for others as soon as a holder fails or is slow.
-    async fn gather(
-        &self,
-        record: &SegmentRecord,
+    /// Adds to `shards` until they decode, or the `offers` run out and the remaining `calls` are overdue.
+    /// It asks for data shards first, since those need no decoding, and for others as soon as a holder fails
+    /// or is slow. The more `searches` there have been, the longer it waits.
+    async fn gather<'a>(
+        &'a self,
+        record: &'a SegmentRecord,
         mut offers: Vec<(u32, Contact)>,
+        calls: &mut Calls<'a>,
+        searches: u32,
         shards: &mut VerifiedShards,
     ) {
         offers.sort_by_cached_key(|(index, holder)| {
             (self.peers.health(&holder.key) >= Health::Slow, *index)
         });
-        let mut calls = FanOut::new(&self.peers);
         let mut awaited = BTreeSet::new();
-        let mut has_raced = false;
+        let mut has_raced = searches > 0;
         while shards.len() < NEEDED as usize {
             let mut wanted = BTreeMap::<PublicKey, (Contact, Vec<u32>)>::new();
             let is_wanted = |(index, _): &mut (u32, Contact)| {
@@ -82,7 +99,9 @@ impl Fetcher {
                     (indices, sent.inspect(|_| self.large.record(started.elapsed())))
                 });
             }
-            match timeout(self.large.delay(), calls.next()).await {
+            let is_last = offers.iter().all(|(index, _)| shards.has(*index));
+            let doublings = if is_last { searches.min(MAX_DOUBLINGS) } else { 0 };
+            match timeout(self.large.delay() * (1 << doublings), calls.next()).await {
                 Ok(Some((_, (asked, sent)))) => {
                     shards.add(sent.unwrap_or_default());
                     awaited.retain(|index| !asked.contains(index) && !shards.has(*index));
@@ -90,6 +109,7 @@ impl Fetcher {
                 Ok(None) => return,
                 // A second call would only take bandwidth from the first.
                 Err(_) if self.peers.transport().is_saturated() => {}
+                Err(_) if is_last => return,
                 Err(_) => (awaited, has_raced) = (BTreeSet::new(), true),
             }
         }
@@ -138,5 +158,13 @@ impl Fetcher {
                 Err(_) => return None,
             }
         }
+    }
+}
+
+/// Adds what the `calls` bring to `shards`, and returns only if those then decode.
+async fn until_enough(calls: &mut Calls<'_>, shards: &mut VerifiedShards) {
+    while shards.len() < NEEDED as usize {
+        let Some((_, (_, sent))) = calls.next().await else { return std::future::pending().await };
+        shards.add(sent.unwrap_or_default());
     }
 }

@@ -16,7 +16,8 @@ use datacube_rig::workload::{SEGMENT_BYTES, get, name, options, put};
 use datacube_rig::{Rig, eventually, for_each_seed, simulate_with};
 use datacube_storage::Reader;
 use datacube_tests::scenario::is_settled;
-use tokio::time::sleep;
+use futures_util::future::join;
+use tokio::time::{Instant, sleep};
 
 use crate::classes::{holders, stat};
 use crate::erasure::{check_all, erasure};
@@ -47,6 +48,32 @@ fn three_hostile_nodes_of_twelve_or_a_hostile_cluster_of_four_spoil_no_read() {
             check_all(&rig.client(), &objects).await;
             assert!(conducts.iter().any(|conduct| conduct.offences() > 0));
         });
+    });
+}
+
+#[test]
+fn a_reader_that_is_kept_waiting_by_one_holder_goes_back_to_those_that_were_down() {
+    simulate_with(1, erasure(12), async |rig| {
+        let (client, name, bytes) = (rig.client(), name("key"), rig.rng.bytes(9000));
+        put(&client, &name, &bytes).await.unwrap();
+        let object = client.open(&name).await.unwrap();
+        let holders = holders(rig, &stat(&client, &name).await);
+        let conduct = rig.corrupt_node(holders[0], Withholder::Data);
+        for node in &holders[1..5] {
+            rig.crash(*node).await;
+        }
+        let read = async {
+            let (started, mut read) = (Instant::now(), Vec::new());
+            client.read(&object, .., &mut read).await.unwrap();
+            assert!(read == bytes);
+            started.elapsed()
+        };
+        let restart = async {
+            sleep(Duration::from_secs(15)).await;
+            rig.restart(holders[1]).await;
+        };
+        let (took, ()) = join(read, restart).await;
+        assert!((15..60).contains(&took.as_secs()) && conduct.offences() > 0, "{took:?}");
     });
 }
 
