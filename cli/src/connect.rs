@@ -29,20 +29,21 @@ pub(crate) async fn interruptible(command: impl Future<Output = Result<()>>) -> 
     }
 }
 
-/// Runs `work` with a client of the home's network, which must exist.
-pub(crate) async fn connected<T>(
+/// Runs `work` with a client of the home's network, which must exist. `work` must print the command's
+/// result itself, since standard output may be closed afterwards.
+pub(crate) async fn connected(
     home: &HomeDir,
-    work: impl AsyncFnOnce(&Connection) -> Result<T>,
-) -> Result<T> {
+    work: impl AsyncFnOnce(&Connection) -> Result<()>,
+) -> Result<()> {
     connected_with(home, true, work).await
 }
 
 /// The same. Unless it `is_interruptible`, `work` must see to signals itself.
-pub(crate) async fn connected_with<T>(
+pub(crate) async fn connected_with(
     home: &HomeDir,
     is_interruptible: bool,
-    work: impl AsyncFnOnce(&Connection) -> Result<T>,
-) -> Result<T> {
+    work: impl AsyncFnOnce(&Connection) -> Result<()>,
+) -> Result<()> {
     if home.network()?.is_none() {
         let path = home.path().display();
         bail!(
@@ -92,7 +93,7 @@ pub(crate) async fn connected_with<T>(
         () = program::interrupted()?, if !is_interruptible => return Err(Interrupted.into()),
         closed = connection.close() => closed,
     };
-    outcome.and_then(|value| Ok(closed.map(|()| value)?))
+    outcome.and_then(|()| Ok(closed?))
 }
 
 fn hint_at_silence(home: &HomeDir) {

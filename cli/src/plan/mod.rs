@@ -38,11 +38,14 @@ pub(crate) async fn run(home: &HomeArgs, out: Output, plan: Plan) -> Result<()> 
 }
 
 async fn redundancy(home: &HomeArgs, out: Output, arguments: Redundancy) -> Result<()> {
+    if !arguments.live {
+        return quote(out, arguments, Conditions::new(0.0, u32::MAX)?);
+    }
+    connected(&home.open()?, async |client| quote(out, arguments, client.conditions().await?)).await
+}
+
+fn quote(out: Output, arguments: Redundancy, mut conditions: Conditions) -> Result<()> {
     let Redundancy { availability, nines, fragments, nodes, live } = arguments;
-    let mut conditions = match live {
-        true => connected(&home.open()?, async |client| Ok(client.conditions().await?)).await?,
-        false => Conditions::new(0.0, u32::MAX)?,
-    };
     conditions.availability = availability.unwrap_or(conditions.availability);
     conditions.has_erasure |= !live;
     conditions.nodes = nodes.unwrap_or(conditions.nodes);

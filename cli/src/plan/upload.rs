@@ -14,14 +14,23 @@ use crate::connect::connected;
 use crate::output::{Output, Usage, printable};
 
 pub(super) async fn run(home: &HomeArgs, out: Output, arguments: Upload) -> Result<()> {
-    let Upload { nodes, target, uplink, ffdh, .. } = arguments;
-    ensure!(target > 0.0, Usage("the target must be above 0".into()));
-    let rows = match &nodes {
-        Some(path) => read_table(path)
-            .and_then(|text| table::parse(&text))
-            .with_context(|| format!("cannot use {}", path.display()))?,
-        None => measure(&home.open()?, uplink).await?,
-    };
+    ensure!(arguments.target > 0.0, Usage("the target must be above 0".into()));
+    if let Some(path) = &arguments.nodes {
+        let rows = read_table(path).and_then(|text| table::parse(&text));
+        return plan(
+            out,
+            &arguments,
+            &rows.with_context(|| format!("cannot use {}", path.display()))?,
+        );
+    }
+    let home = &home.open()?;
+    connected(home, async |client| {
+        plan(out, &arguments, &measure(home, client, arguments.uplink).await?)
+    })
+    .await
+}
+
+fn plan(out: Output, &Upload { target, uplink, ffdh, .. }: &Upload, rows: &[Row]) -> Result<()> {
     let holders = rows.iter().map(|row| Holder::new(row.availability, row.megabits * 1e6));
     // A target of 1 is out of reach, and gets the same answer as any other that is.
     let mut problem =
@@ -42,7 +51,7 @@ pub(super) async fn run(home: &HomeArgs, out: Output, arguments: Upload) -> Resu
     let width =
         names.iter().map(|name| name.chars().count()).fold("NAME".len(), usize::max).min(64);
     let mut lines = vec![format!("{:<width$}  AVAILABILITY  {:>8}  PACKETS", "NAME", "MBIT/S")];
-    for ((name, row), packets) in names.iter().zip(&rows).zip(&plan.packets) {
+    for ((name, row), packets) in names.iter().zip(rows).zip(&plan.packets) {
         lines.push(format!(
             "{name:<width$}  {:>12}  {:>8}  {packets:>7}",
             percent(row.availability),
@@ -63,14 +72,11 @@ pub(super) async fn run(home: &HomeArgs, out: Output, arguments: Upload) -> Resu
     out.result(document, lines.join("\n"))
 }
 
-async fn measure(home: &HomeDir, megabits: f64) -> Result<Vec<Row>> {
-    let measure = async |client: &Connection| {
-        let nodes = client.measure().await?;
-        client.fetch_names(&Vec::from_iter(nodes.iter().map(|node| node.id))).await;
-        let open = nodes.iter().filter(|node| node.free_bytes > 0);
-        Ok(Vec::from_iter(open.map(|node| (client.called(&node.id), node.availability))))
-    };
-    let peers = connected(home, measure).await?;
+async fn measure(home: &HomeDir, client: &Connection, megabits: f64) -> Result<Vec<Row>> {
+    let nodes = client.measure().await?;
+    client.fetch_names(&Vec::from_iter(nodes.iter().map(|node| node.id))).await;
+    let open = nodes.iter().filter(|node| node.free_bytes > 0);
+    let peers = open.map(|node| (client.called(&node.id), node.availability));
     let cloud = home.cloud()?.map(|cloud| ("cloud".into(), cloud.availability));
 
     Ok(cloud

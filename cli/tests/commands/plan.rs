@@ -71,3 +71,10 @@ fn an_upload_is_planned_from_a_table_as_a_spreadsheet_saves_it() {
     fs::write(home.path("nodes.csv"), "name,availability,bandwidth_mbps\n\na,high,5").unwrap();
     home.fails(&upload("0.9"), 1, "line 3: its availability is \"high\"");
 }
+
+#[test]
+fn a_live_plan_is_printed_although_the_command_runs_the_only_node() {
+    let home = Home::new();
+    home.put("b/k", b"starts a network");
+    assert!(home.json(&["plan", "redundancy", "--live"])["recommended"].is_string());
+}
