@@ -159,7 +159,6 @@ pub(crate) async fn bucket(
             settings => settings.with_context(|| format!("cannot look up {name}"))?,
         };
         if is_change {
-            let before = settings;
             settings.class = class.unwrap_or(settings.class);
             settings.copies = copies.unwrap_or(settings.copies);
             settings.nines = nines.unwrap_or(settings.nines);
@@ -169,13 +168,17 @@ pub(crate) async fn bucket(
                 .await
                 .with_context(|| format!("cannot change {name}"))?;
             warn_unless_used(settings.class, copies, nines, stretch);
+            let is_used = |classes: &[Class]| classes.contains(&settings.class);
+            let is_only_class = !((copies.is_some() && is_used(COPIES))
+                || (nines.is_some() && is_used(NINES))
+                || (stretch.is_some() && is_used(STRETCH)));
             // Without it, objects that are in the class already would be passed over.
-            let is_only_class = copies.is_none() && nines.is_none() && stretch.is_none();
-            let force =
-                if is_only_class && settings.class != before.class { "" } else { " --force" };
-            output::note(format!(
-                "this is for new objects; `datacube convert -r{force} {name}` changes the others"
-            ));
+            let force = if is_only_class { "" } else { " --force" };
+            if class.is_some() || !is_only_class {
+                output::note(format!(
+                    "this is for new objects; `datacube convert -r{force} {name}` changes the others"
+                ));
+            }
         }
         let BucketSettings { class, copies, nines, stretch, .. } = settings;
         let fields = [
@@ -185,8 +188,16 @@ pub(crate) async fn bucket(
             ("nines", json!(nines)),
             ("stretch", json!(stretch)),
         ];
+        let is_shown = |label: &str| match label {
+            _ if class == Class::Auto => label != "copies",
+            "copies" => COPIES.contains(&class),
+            "nines" => NINES.contains(&class),
+            "stretch" => STRETCH.contains(&class),
+            _ => true,
+        };
         let lines = fields
             .iter()
+            .filter(|(label, _)| is_shown(label))
             .map(|(label, value)| format!("{label:<8} {}", value.to_string().trim_matches('"')));
         let text = Vec::from_iter(lines).join("\n");
         out.result(Map::from_iter(fields.map(|(label, value)| (label.into(), value))).into(), text)

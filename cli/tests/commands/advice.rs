@@ -95,6 +95,10 @@ fn only_a_reader_of_anothers_bucket_is_told_to_ask_for_a_token() {
 #[test]
 fn the_convert_that_a_bucket_change_names_does_change_its_objects() {
     let home = Home::new();
+    home.ok(&["bucket", "b", "--class", "erasure"]);
+    assert!(!said(&home, &["bucket", "b", "--nines", "7"]).contains("convert"));
+    assert!(!home.ok(&["bucket", "b"]).contains("nines"));
+    home.ok(&["bucket", "b", "--class", "hybrid"]);
     home.put("b/k", &noise(1, 5000));
     for change in [["--stretch", "2"], ["--class", "replicated"], ["--copies", "1"]] {
         let note = said(&home, &[&["bucket", "b"], &change[..]].concat());
