@@ -229,7 +229,7 @@ fn reason(relic: &Relic, error: &Error) -> String {
             "these homes have too few of its shards, and the cloud's are not read".into()
         }
         (Error::Unreadable(_), _) => {
-            "these homes have no intact copy of part of it, and too few shards".into()
+            "these homes have too few shards of part of it, and no intact copy".into()
         }
         (error, _) => error.to_string(),
     }

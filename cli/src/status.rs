@@ -49,7 +49,7 @@ pub(crate) fn note_if_small(network: &Network) {
             "this network has one node, so there is one copy of everything; `datacube invite` adds nodes",
         ),
         nodes @ (2 | 3) => output::note(format!(
-            "this network has {nodes} nodes, so it keeps {nodes} copies, needs {} of them up, and tolerates no malicious node; a fourth node changes that",
+            "this network has {nodes} nodes, so it stores the data {nodes} times, needs {} of them up, and tolerates no malicious node; a fourth node changes that",
             only.quorum()
         )),
         _ => {}

@@ -25,7 +25,7 @@ pub enum Error {
     #[error("the network is unavailable: {0}")]
     Unavailable(String),
     /// The nodes that answered had neither an intact copy nor enough intact shards.
-    #[error("no intact copy of segment {0:.16} can be reached, nor enough of its shards")]
+    #[error("too few shards of segment {0} can be reached, and no intact copy")]
     Unreadable(Id),
     /// The object was overwritten or deleted during the read, and its data has been erased.
     #[error("the object was overwritten or deleted while it was being read")]

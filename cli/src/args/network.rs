@@ -61,7 +61,7 @@ pub(crate) struct ChangeableArgs {
     /// How long a silent node keeps its place, before its data is rebuilt elsewhere [a new network's: 3d]
     #[arg(long, value_name = "DURATION", value_parser = duration)]
     pub(crate) membership_timeout: Option<Duration>,
-    /// The class of new buckets [a new network's: hybrid]
+    /// The class of new buckets [a new network's: erasure]
     #[arg(long, value_name = "CLASS")]
     pub(crate) default_class: Option<Class>,
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use anyhow::{Context, Result};
 use datacube_node::overlay::Id;
-use datacube_node::{Client, HomeDir, Object, ObjectName, SegmentStat, Stat};
+use datacube_node::{Class, Client, HomeDir, Object, ObjectName, SegmentStat, Stat};
 use serde_json::{Value, json};
 
 use crate::connect::connected;
@@ -80,7 +80,10 @@ fn text(client: &Client, object: &Object, stat: &Stat) -> String {
         lines.push(("copies", format!("{}, kept with its name", stat.inline_copies.len())));
     } else {
         lines.push(("segments", stat.segments.len().to_string()));
-        lines.push(("copies", format!("{} of each segment", each(|segment| segment.copies.len()))));
+        if object.class() != Class::Erasure {
+            let copies = each(|segment| segment.copies.len());
+            lines.push(("copies", format!("{copies} of each segment")));
+        }
         let shards =
             each(|segment| segment.shards.iter().filter(|holders| !holders.is_empty()).count());
         let places = each(|segment| segment.shards.iter().flatten().count());

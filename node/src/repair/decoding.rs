@@ -98,7 +98,7 @@ pub(super) async fn is_bad(node: &Context, record: &VerifiedRecord) -> bool {
 }
 
 async fn mark_as_bad(node: &Context, record: &VerifiedRecord) {
-    tracing::warn!(segment = %format!("{:.16}", record.key), "a segment was wrongly encoded by its writer, so its lost shards cannot be rebuilt");
+    tracing::warn!(segment = %record.key, "a segment was wrongly encoded by its writer, so its lost shards cannot be rebuilt");
     // The mark is erased with the record. If it cannot be stored, the check is merely made again.
     let mark = (keyspace::bad_encoding(record.owner(), &record.key), Bytes::new());
     let disk = node.disk.clone();
