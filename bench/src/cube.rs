@@ -86,8 +86,10 @@ impl Drop for Cube {
 /// Kills one of a [`Cube`]'s nodes, and waits until it has released its home directory.
 pub(crate) fn kill(pid: u32) -> Result<()> {
     kill_process(Pid::from_raw(pid as i32).context("that is no process")?, Signal::KILL)?;
+    // A process loses its memory before its locks, and is a zombie only after both.
     while std::fs::read_dir(format!("/proc/{pid}/task")).is_ok_and(|tasks| tasks.count() > 1)
-        || crate::process::resident(&[pid]).is_ok()
+        || std::fs::read_to_string(format!("/proc/{pid}/status"))
+            .is_ok_and(|status| !status.contains("(zombie)"))
     {
         std::thread::sleep(std::time::Duration::from_millis(10));
     }
