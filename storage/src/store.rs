@@ -20,6 +20,12 @@ pub trait Reader: Send + Sync {
     /// The value under `key`, checked against its checksum.
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>, Error>;
 
+    /// As [`get`](Self::get) for each of `keys`. Values that were written together in this order may take
+    /// one read between them.
+    fn get_each(&self, keys: &[Vec<u8>]) -> Vec<Result<Option<Bytes>, Error>> {
+        keys.iter().map(|key| self.get(key)).collect()
+    }
+
     /// Whether there is a value under `key`, without reading it.
     fn contains(&self, key: &[u8]) -> Result<bool, Error>;
 

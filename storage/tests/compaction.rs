@@ -37,15 +37,18 @@ fn reopened(directory: &Path, keeps_index: bool) -> BTreeMap<Vec<u8>, Bytes> {
 fn the_index_shrinks_after_a_burst_of_writes_that_deleted_nothing() {
     let directory = tempfile::tempdir().unwrap();
     let store = PackStore::open(&directory).unwrap();
+    // Each batch is enough to reach the index's file, and changes every page of it.
     let write = |number: u8| {
-        store.write(Batch::new().put([number], vec![number]).clone()).unwrap();
+        let mut batch = Batch::new();
+        (0..3000u16).for_each(|at| _ = batch.put([&at.to_be_bytes()[..], &[number]].concat(), ""));
+        store.write(batch).unwrap();
         store.snapshot().unwrap()
     };
-    let (snapshots, swollen) = (Vec::from_iter((0..200).map(write)), disk_bytes(directory.path()));
+    let (snapshots, swollen) = (Vec::from_iter((0..40).map(write)), disk_bytes(directory.path()));
     (0..2).for_each(|_| compact(&store));
     assert!(disk_bytes(directory.path()) < swollen / 8, "{swollen}");
-    assert_eq!(contents(&*snapshots[9]).len(), 10);
-    assert_eq!(reopened(directory.path(), true).len(), 200);
+    assert_eq!(contents(&*snapshots[9]).len(), 30_000);
+    assert_eq!(reopened(directory.path(), true).len(), 120_000);
 }
 
 #[test]

@@ -14,6 +14,11 @@ fn assert_holds(reader: &dyn Reader, model: &Model, prefix: &[u8], after: &[u8])
     for (key, value) in model {
         assert_eq!(reader.get(key).unwrap().unwrap(), value);
     }
+    let keys = Vec::from_iter(model.keys().cloned().chain([after.to_vec()]));
+    for keys in keys.windows(2) {
+        let found = reader.get_each(keys).into_iter().map(|it| it.unwrap().map(Vec::from));
+        assert!(found.eq(keys.iter().map(|key| model.get(key).cloned())));
+    }
     assert_eq!(reader.contains(after).unwrap(), model.contains_key(after));
     let page = model.keys().filter(|key| key.starts_with(prefix) && &key[..] > after).take(3);
     assert_eq!(reader.keys(prefix, Some(after), 3).unwrap(), Vec::from_iter(page.cloned()));
@@ -28,14 +33,17 @@ proptest! {
     #[test]
     fn stores_and_their_snapshots_behave_like_an_ordered_map(
         batches in vec(vec((key(), proptest::option::of(vec(any::<u8>(), 0..40))), 0..6), 1..12),
+        bulky in vec(any::<bool>(), 12),
         prefix in key(),
         after in key(),
     ) {
         let directory = tempfile::tempdir().unwrap();
         let (packs, memory) = (PackStore::open(&directory).unwrap(), MemoryStore::new());
         let (mut model, mut snapshots) = (Model::new(), Vec::new());
-        for changes in batches {
+        for (changes, is_bulky) in batches.into_iter().zip(bulky) {
             let mut batch = Batch::new();
+            // This changes nothing, but moves the index's latest changes from memory to its file.
+            (0..if is_bulky { 128 } else { 0 }).for_each(|_| _ = batch.delete([9; MAX_KEY_BYTES]));
             for (key, value) in changes {
                 match value {
                     Some(value) => (batch.put(key.clone(), value.clone()), model.insert(key, value)),

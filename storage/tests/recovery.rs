@@ -76,6 +76,8 @@ fn rot_in_a_synced_record_costs_that_record_alone_even_in_the_last_flush() {
         let corrupt =
             keys.iter().filter(|key| matches!(store.get(key), Err(Error::Corrupt))).count();
         assert_eq!(keys.len() - corrupt, 5, "byte {at}");
+        let sound = keys.chunks(2).flat_map(|pair| store.get_each(pair)).filter(Result::is_ok);
+        assert_eq!(sound.count(), 5, "byte {at}");
         assert_eq!(corrupt as u64 + store.recovery().damaged_regions, 1, "byte {at}");
     }
 }

@@ -4,10 +4,14 @@ use std::io::ErrorKind;
 use std::ops::Bound;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
-use redb::{Database, Durability, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
+use redb::{
+    Database, Durability, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition,
+    WriteTransaction,
+};
 
+use super::buffer::Buffer;
 use super::format::{PackId, Position};
 use super::medium;
 use crate::Error;
@@ -61,10 +65,22 @@ pub(super) type Update = (Vec<u8>, Option<Location>);
 
 #[derive(Clone)]
 pub(super) struct Index {
+    latest: Arc<Mutex<Latest>>,
+    /// Held while the buffer or the file is changed. Readers do not wait for it.
+    writing: Arc<Mutex<()>>,
     database: Arc<Database>,
     /// Set by the first failure, to whether that was damage. After an I/O error, redb fails until
     /// it is reopened, and no longer says why.
     failure: Arc<OnceLock<bool>>,
+}
+
+type Locations = ReadOnlyTable<&'static [u8], [u8; 20]>;
+
+#[derive(Default)]
+struct Latest {
+    buffer: Buffer,
+    /// The file as it was last written, once someone has read it.
+    table: Option<Arc<Locations>>,
 }
 
 /// Why the index failed.
@@ -132,13 +148,17 @@ impl Index {
                     marks.map(|(checkpoint, end)| Marks { checkpoint, end })
                 }
             };
-            Ok((Self { database: Arc::new(database), failure: Arc::default() }, marks))
+            let (latest, writing, failure) = Default::default();
+            Ok((Self { latest, writing, database: Arc::new(database), failure }, marks))
         })
     }
 
     /// Makes an index at `path`, where there is none.
     pub(super) fn create(path: &Path) -> Result<Self, Error> {
-        Self::open(path).map(|(index, _)| index).map_err(|failure| failure.at(path))
+        let (index, _) = Self::open(path).map_err(|failure| failure.at(path))?;
+        // This makes its tables.
+        index.commit(|transaction| Ok(transaction.set_durability(Durability::None)?))?;
+        Ok(index)
     }
 
     /// Whether it is of no more use until it is reopened.
@@ -164,28 +184,69 @@ impl Index {
         updates: &[Update],
         end: Position,
     ) -> Result<Vec<Option<Location>>, Error> {
+        let writing = lock(&self.writing);
+        let mut view = self.view()?;
+        let mut outdated = Vec::with_capacity(updates.len());
+        for (key, location) in updates {
+            let old = view.locate(key)?;
+            // Within one pack, a value and what outdates it go together.
+            let shadow = old.map(|old| old.position.pack).filter(|old| *old != end.pack);
+            view.buffer.insert(key, *location, shadow.map(|pack| pack.number));
+            outdated.push(old);
+        }
+        view.buffer.end = Some(end);
+        let is_full = view.buffer.is_full();
+        lock(&self.latest).buffer = view.buffer;
+        drop((view.table, writing));
+        if is_full {
+            self.drain()?;
+        }
+        Ok(outdated)
+    }
+
+    /// Moves the buffer to the file, without waiting for the disk.
+    fn drain(&self) -> Result<(), Error> {
+        if lock(&self.latest).buffer.end.is_none() {
+            return Ok(());
+        }
+        self.commit(|transaction| Ok(transaction.set_durability(Durability::None)?))
+    }
+
+    /// Moves the buffer to the file, in one transaction with `more`.
+    fn commit(
+        &self,
+        more: impl FnOnce(&mut WriteTransaction) -> Result<(), redb::Error>,
+    ) -> Result<(), Error> {
+        let _writing = lock(&self.writing);
+        let buffer = {
+            let latest = &mut *lock(&self.latest);
+            // While the table is open, redb can reuse no page of it.
+            latest.table = None;
+            latest.buffer.clone()
+        };
         self.guarded(|| {
             let mut transaction = self.database.begin_write()?;
-            transaction.set_durability(Durability::None)?;
-            let (mut table, mut outdated) = (transaction.open_table(LOCATIONS)?, Vec::new());
-            for (key, location) in updates {
-                let old = match location {
+            let mut table = transaction.open_table(LOCATIONS)?;
+            let mut shadows = transaction.open_table(SHADOWS)?;
+            for (key, change) in buffer.from(&[]) {
+                match change.location {
                     Some(location) => table.insert(&key[..], location.to_bytes())?,
                     None => table.remove(&key[..])?,
                 };
-                let old = old.map(|entry| Location::from_bytes(entry.value()));
-                // Within one pack, a value and what outdates it go together.
-                if let Some(pack) = old.map(|old| old.position.pack).filter(|old| *old != end.pack)
-                {
-                    transaction.open_table(SHADOWS)?.insert((&key[..], pack.number), ())?;
+                for pack in &change.shadows {
+                    shadows.insert((&key[..], *pack), ())?;
                 }
-                outdated.push(old);
             }
-            drop(table);
-            transaction.open_table(MARKS)?.insert(END, mark(end))?;
-            transaction.commit()?;
-            Ok(outdated)
-        })
+            drop((table, shadows));
+            if let Some(end) = buffer.end {
+                transaction.open_table(MARKS)?.insert(END, mark(end))?;
+            }
+            more(&mut transaction)?;
+            Ok(transaction.commit()?)
+        })?;
+        // Until here, a reader has the whole buffer, and so sees the same with the old table or the new.
+        *lock(&self.latest) = Latest::default();
+        Ok(())
     }
 
     /// Notes that `pack`, which had values for `keys`, has gone.
@@ -194,20 +255,19 @@ impl Index {
         pack: PackId,
         keys: impl Iterator<Item = &'a [u8]>,
     ) -> Result<(), Error> {
-        self.guarded(|| {
-            let mut transaction = self.database.begin_write()?;
+        self.commit(|transaction| {
             transaction.set_durability(Durability::None)?;
             let mut shadows = transaction.open_table(SHADOWS)?;
             for key in keys {
                 shadows.remove((key, pack.number))?;
             }
-            drop(shadows);
-            Ok(transaction.commit()?)
+            Ok(())
         })
     }
 
     /// The numbers of the packs that have had outdated values for `key`.
     pub(super) fn shadows(&self, key: &[u8]) -> Result<Vec<u32>, Error> {
+        self.drain()?;
         self.guarded(|| {
             let shadows = self.database.begin_read()?.open_table(SHADOWS)?;
             shadows.range((key, 0)..=(key, u32::MAX))?.map(|entry| Ok(entry?.0.value().1)).collect()
@@ -220,6 +280,7 @@ impl Index {
         after: Option<&[u8]>,
         limit: usize,
     ) -> Result<Vec<Vec<u8>>, Error> {
+        self.drain()?;
         self.guarded(|| {
             let shadows = self.database.begin_read()?.open_table(SHADOWS)?;
             let start = after.map_or(Bound::Unbounded, |key| Bound::Excluded((key, u32::MAX)));
@@ -233,6 +294,7 @@ impl Index {
 
     /// Calls `visit` with every key and its location.
     pub(super) fn for_each(&self, mut visit: impl FnMut(&[u8], Location)) -> Result<(), Error> {
+        self.drain()?;
         self.guarded(|| {
             for entry in self.database.begin_read()?.open_table(LOCATIONS)?.iter()? {
                 let (key, location) = entry?;
@@ -245,6 +307,7 @@ impl Index {
     /// A new index at `path` with the same entries, and a checkpoint at `position`. redb cannot
     /// shrink a file that has readers.
     pub(super) fn copy_to(&self, path: &Path, position: Position) -> Result<Self, Error> {
+        self.drain()?;
         let mut copy = Self::create(path)?;
         // A copy that fails, perhaps for want of room, must not stop the original.
         caught(|| {
@@ -272,22 +335,26 @@ impl Index {
 
     /// Makes the index durable. The packs must be durable up to `position` already.
     pub(super) fn checkpoint(&self, position: Position) -> Result<(), Error> {
-        self.guarded(|| {
-            let mut transaction = self.database.begin_write()?;
+        self.commit(|transaction| {
             transaction.set_quick_repair(true);
-            transaction.open_table(LOCATIONS)?;
-            transaction.open_table(SHADOWS)?;
             for which in [CHECKPOINT, END] {
                 transaction.open_table(MARKS)?.insert(which, mark(position))?;
             }
-            Ok(transaction.commit()?)
+            Ok(())
         })
     }
 
     pub(super) fn view(&self) -> Result<IndexView, Error> {
-        let table = self.guarded(|| Ok(self.database.begin_read()?.open_table(LOCATIONS)?))?;
-        Ok(IndexView { table, index: self.clone() })
+        let latest = &mut *lock(&self.latest);
+        let open = || Ok(Arc::new(self.database.begin_read()?.open_table(LOCATIONS)?));
+        let table = latest.table.take().map_or_else(|| self.guarded(open), Ok)?;
+        latest.table = Some(table.clone());
+        Ok(IndexView { buffer: latest.buffer.clone(), table, index: self.clone() })
     }
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 fn mark(position: Position) -> [u8; 20] {
@@ -296,13 +363,17 @@ fn mark(position: Position) -> [u8; 20] {
 
 /// The index at one moment.
 pub(super) struct IndexView {
-    table: ReadOnlyTable<&'static [u8], [u8; 20]>,
+    buffer: Buffer,
+    table: Arc<Locations>,
     /// It may have been replaced by a copy meanwhile.
     index: Index,
 }
 
 impl IndexView {
     pub(super) fn locate(&self, key: &[u8]) -> Result<Option<Location>, Error> {
+        if let Some(change) = self.buffer.get(key) {
+            return Ok(change.location);
+        }
         self.index
             .guarded(|| Ok(self.table.get(key)?.map(|entry| Location::from_bytes(entry.value()))))
     }
@@ -313,17 +384,25 @@ impl IndexView {
         after: Option<&[u8]>,
         limit: usize,
     ) -> Result<Vec<Vec<u8>>, Error> {
+        let start = scan_start(prefix, after);
+        let changed = self.buffer.from(&start).take_while(|(key, _)| key.starts_with(prefix));
+        let added = changed.filter(|(_, change)| change.location.is_some());
+        let mut keys = Vec::from_iter(added.take(limit).map(|(key, _)| key.clone()));
+        let most = keys.len().saturating_add(limit);
         self.index.guarded(|| {
-            let mut keys = Vec::new();
-            for entry in self.table.range(&scan_start(prefix, after)[..]..)?.take(limit) {
-                let key = entry?.0.value().to_vec();
-                if !key.starts_with(prefix) {
+            for entry in self.table.range(&start[..]..)? {
+                let key = entry?.0;
+                let key = key.value();
+                if keys.len() == most || !key.starts_with(prefix) {
                     break;
                 }
-                keys.push(key);
+                keys.extend(self.buffer.get(key).is_none().then(|| key.to_vec()));
             }
-            Ok(keys)
-        })
+            Ok(())
+        })?;
+        keys.sort();
+        keys.truncate(limit);
+        Ok(keys)
     }
 }
 

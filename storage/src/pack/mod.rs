@@ -4,6 +4,7 @@
 //! flushes the pack alone. Now and then a *checkpoint* flushes the pack and only then the index, so
 //! the index on disk never points at bytes that are not. Opening replays the packs from there.
 
+mod buffer;
 mod compact;
 mod direct;
 #[cfg(test)]
@@ -305,6 +306,13 @@ impl Store for PackStore {
 impl Reader for PackStore {
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>, Error> {
         self.view()?.get(key)
+    }
+
+    fn get_each(&self, keys: &[Vec<u8>]) -> Vec<Result<Option<Bytes>, Error>> {
+        match self.view() {
+            Ok(view) => view.get_each(keys),
+            Err(_) => keys.iter().map(|key| self.get(key)).collect(),
+        }
     }
 
     fn contains(&self, key: &[u8]) -> Result<bool, Error> {
