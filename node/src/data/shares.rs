@@ -7,8 +7,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use datacube_client::transfer::VerifiedShards;
 use datacube_codec::Hash;
-use datacube_overlay::Signed;
 use datacube_overlay::transport::MAX_BODY_BYTES;
+use datacube_overlay::{Id, Signed};
 use datacube_protocol::error::require;
 use datacube_protocol::messages::{
     GetBody, GetHoldings, GetShardBlocks, GetShards, MAX_ITEMS, Prove, StoreShare,
@@ -18,7 +18,7 @@ use datacube_protocol::{Refusal, keyspace, placement};
 
 use super::copies::require_class;
 use super::state::Data;
-use crate::context::{Context, Incoming, Serve};
+use crate::context::{Context, Incoming, Serve, known_record};
 use crate::metadata::{self, require_genuine};
 use crate::repair;
 use crate::store::Disk;
@@ -26,6 +26,10 @@ use crate::store::Disk;
 /// How long repair waits when the data that arrives is not exactly what the views assign to this
 /// node. The home cluster is probably still sending out the segment's shards.
 const HOME_HEAD_START: Duration = Duration::from_secs(5);
+
+/// Shards of up to this length in all are read with their record, before memory is reserved for the reply.
+/// That saves waking a thread. The limit on waiting requests bounds that memory.
+const SMALL_READ_BYTES: usize = 16 << 10;
 
 impl Serve for StoreShare {
     type Role = Data;
@@ -105,47 +109,48 @@ fn entries(
 impl Serve for GetShards {
     type Role = Context;
 
-    async fn serve(
-        self,
-        node: &Arc<Context>,
-        incoming: &mut Incoming,
-    ) -> Result<Vec<u32>, Refusal> {
+    async fn serve(self, _: &Arc<Context>, incoming: &mut Incoming) -> Result<Vec<u32>, Refusal> {
         let Self { segment, indices } = self;
-        let (record, cached) = match node.disk.cached(&segment) {
-            Some((record, copy)) => (record, Some(copy)),
-            None => (incoming.record(segment).await?.unverified().clone(), None),
+        let find = move |node: &Context| {
+            let (record, cached) = match node.disk.cached(&segment) {
+                Some((record, copy)) => (record, Some(copy)),
+                None => {
+                    let signed = known_record(node, &segment).ok_or(Refusal::Missing)?;
+                    (signed.unverified().clone(), None)
+                }
+            };
+            let bytes = indices.len().saturating_mul(record.shard_bytes());
+            let is_sane = indices.len() <= record.shards() as usize && bytes <= MAX_BODY_BYTES;
+            require(is_sane, Refusal::MALFORMED)?;
+            let is_small = record.kind.is_shaped() && cached.is_none() && bytes <= SMALL_READ_BYTES;
+            let read = is_small.then(|| stored_shards(node, segment, &indices));
+            Ok::<_, Refusal>((record, cached, indices, bytes, read))
         };
-        let bytes = indices.len().saturating_mul(record.shard_bytes());
-        require(
-            indices.len() <= record.shards() as usize && bytes <= MAX_BODY_BYTES,
-            Refusal::MALFORMED,
-        )?;
+        let (record, cached, indices, bytes, read) = incoming.offload(find).await?;
         let has_copies = !record.kind.is_shaped();
         incoming
             .reserve_reply(bytes + if has_copies { record.bytes as usize } else { bytes }, bytes)
             .await;
 
-        let found = incoming.offload(move |node| {
-            if let Some(copy) =
-                cached.or_else(|| node.disk.read_whole(&Item::Segment(segment)).ok())
-            {
-                let shards = record.make_shards(&copy, &indices);
-                return (indices, shards);
-            }
-            let mut sent = Vec::new();
-            let mut body = Vec::new();
-            for index in indices {
-                if let Ok(shard) = node.disk.read_shard(segment, index) {
-                    sent.push(index);
-                    body.push(shard);
-                }
-            }
-            (sent, body.concat().into())
-        });
+        let make = move |node: &Context| match cached
+            .or_else(|| node.disk.read_whole(&Item::Segment(segment)).ok())
+        {
+            Some(copy) => (indices.clone(), record.make_shards(&copy, &indices)),
+            None => stored_shards(node, segment, &indices),
+        };
         let sent;
-        (sent, incoming.reply_body) = found.await;
+        (sent, incoming.reply_body) = match read {
+            Some(read) => read,
+            None => incoming.offload(make).await,
+        };
         Ok(sent)
     }
+}
+
+/// Those of `indices` whose shards this node can read, and the shards end to end.
+fn stored_shards(node: &Context, segment: Id, indices: &[u32]) -> (Vec<u32>, Bytes) {
+    let (sent, shards): (_, Vec<_>) = node.disk.read_shards(segment, indices).into_iter().unzip();
+    (sent, shards.concat().into())
 }
 
 impl Serve for GetShardBlocks {

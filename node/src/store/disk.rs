@@ -205,17 +205,35 @@ impl Disk {
         self.read(&Item::Segment(segment), &keyspace::shard(&segment, index))
     }
 
+    /// Those of the shards at `indices` that can be read.
+    pub(crate) fn read_shards(&self, segment: Id, indices: &[u32]) -> Vec<(u32, Bytes)> {
+        let keys = Vec::from_iter(indices.iter().map(|index| keyspace::shard(&segment, *index)));
+        let found = self.store().get_each(&keys).into_iter().zip(&keys).zip(indices);
+        let sound = found.filter_map(|((found, key), index)| {
+            Some((*index, self.note_read(&Item::Segment(segment), key, found).ok()?))
+        });
+        sound.collect()
+    }
+
     /// The shards of `record` that this node has, and that verify.
     pub(crate) fn own_shards(&self, record: &SegmentRecord) -> VerifiedShards {
         let indices = self.holding(&Item::Segment(record.key)).unwrap_or_default().shards;
-        let read = |index| Some((index, self.read_shard(record.key, index).ok()?));
-        VerifiedShards::of(record, indices.into_iter().filter_map(read))
+        VerifiedShards::of(record, self.read_shards(record.key, &indices).into_iter())
     }
 
-    /// Reads the value under `key`, which is part of `item`. If the value is corrupt, queues the
-    /// item for repair.
     fn read(&self, item: &Item, key: &[u8]) -> Result<Bytes, Refusal> {
-        match self.store().get(key) {
+        self.note_read(item, key, self.store().get(key))
+    }
+
+    /// The value that was `found` under `key`, which is part of `item`. If the value is corrupt, queues the
+    /// item for repair.
+    fn note_read(
+        &self,
+        item: &Item,
+        key: &[u8],
+        found: Result<Option<Bytes>, Error>,
+    ) -> Result<Bytes, Refusal> {
+        match found {
             Err(Error::Corrupt) => {
                 if self.note_damage(key) {
                     tracing::warn!(?item, "stored data is damaged, and will be fetched again");
