@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
+use std::time::Duration;
 
 use bytes::Bytes;
 use datacube_overlay::{Contact, PublicKey};
@@ -18,6 +19,10 @@ use crate::rpc::{Failure, FanOut, Health};
 /// Shards that are being handed over can move between two queries, and be missed by one search.
 const LEAST_SEARCHES: u32 = 2;
 const MAX_DOUBLINGS: u32 = 6;
+/// The least wait for a holder before parity is asked for, which costs only a few shards.
+pub(super) const PARITY_DELAY: Duration = Duration::from_millis(100);
+/// The least wait for a holder before a search, which asks every node.
+const LAST_DELAY: Duration = Duration::from_millis(300);
 
 /// Calls for shards. Each gives the indices that it asked for, and the shards that verified.
 type Calls<'a> = FanOut<'a, (Vec<u32>, Result<VerifiedShards, Failure>)>;
@@ -96,12 +101,15 @@ impl Fetcher {
                 let started = Instant::now();
                 calls.add(&holder.clone(), async move {
                     let sent = self.shards_from(&holder, record, indices.clone()).await;
-                    (indices, sent.inspect(|_| self.large.record(started.elapsed())))
+                    (indices, sent.inspect(|_| self.sharded.record(started.elapsed())))
                 });
             }
             let is_last = offers.iter().all(|(index, _)| shards.has(*index));
-            let doublings = if is_last { searches.min(MAX_DOUBLINGS) } else { 0 };
-            match timeout(self.large.delay() * (1 << doublings), calls.next()).await {
+            let delay = match is_last {
+                true => self.sharded.delay().max(LAST_DELAY) * (1 << searches.min(MAX_DOUBLINGS)),
+                false => self.sharded.delay(),
+            };
+            match timeout(delay, calls.next()).await {
                 Ok(Some((_, (asked, sent)))) => {
                     shards.add(sent.unwrap_or_default());
                     awaited.retain(|index| !asked.contains(index) && !shards.has(*index));
@@ -110,7 +118,12 @@ impl Fetcher {
                 // A second call would only take bandwidth from the first.
                 Err(_) if self.peers.transport().is_saturated() => {}
                 Err(_) if is_last => return,
-                Err(_) => (awaited, has_raced) = (BTreeSet::new(), true),
+                Err(_) => {
+                    (awaited, has_raced) = (BTreeSet::new(), true);
+                    // The holders that have been heard from come first, or parity might wait as long again.
+                    calls.unanswered().for_each(|holder| self.peers.demote(&holder.key));
+                    offers.sort_by_cached_key(|(_, holder)| self.peers.health(&holder.key));
+                }
             }
         }
         calls.unanswered().filter(|_| has_raced).for_each(|holder| self.peers.demote(&holder.key));
@@ -152,7 +165,7 @@ impl Fetcher {
         };
         let mut pieces = Box::pin(try_join_all((start / length..end.div_ceil(length)).map(piece)));
         loop {
-            match timeout(self.large.delay(), &mut pieces).await {
+            match timeout(self.sharded.delay().max(LAST_DELAY), &mut pieces).await {
                 Ok(pieces) => return Some(pieces.ok()?.concat().into()),
                 Err(_) if self.peers.transport().is_saturated() => {}
                 Err(_) => return None,

@@ -13,6 +13,7 @@ use datacube_protocol::views::Cluster;
 use futures_util::future::BoxFuture;
 use tokio::time::Instant;
 
+use super::erasure::PARITY_DELAY;
 use super::verified::VerifiedShards;
 use crate::routing::VIEW_TIMEOUT;
 use crate::rpc::{Failure, Health, Hedge, Peers, race};
@@ -77,6 +78,7 @@ pub struct Fetcher {
     pub(super) peers: Peers,
     small: Hedge,
     pub(super) large: Hedge,
+    pub(super) sharded: Hedge,
     pub(super) relaying: Hedge,
 }
 
@@ -86,6 +88,7 @@ impl Fetcher {
             peers,
             small: Hedge::default(),
             large: Hedge::default(),
+            sharded: Hedge::at_least(PARITY_DELAY),
             relaying: Hedge::at_least(RELAY_HEAD_START),
         }
     }
