@@ -33,13 +33,19 @@ pub(crate) struct Options {
     /// Leave MinIO and Garage out, as for a profile
     #[arg(long)]
     alone: bool,
-    /// For small objects, only those of this many KiB
+    /// For `small` and `footprint`, only the objects of this many KiB
     #[arg(long, value_name = "KIB")]
     only: Option<usize>,
     #[command(flatten)]
     minio: minio::Options,
     #[command(flatten)]
     garage: garage::Options,
+}
+
+impl Options {
+    fn chosen(&self, sizes: [(usize, usize); 3]) -> impl Iterator<Item = (usize, usize)> {
+        sizes.into_iter().filter(|(bytes, _)| self.only.is_none_or(|only| only == bytes >> 10))
+    }
 }
 
 /// A store that is running, with a bucket.
@@ -49,6 +55,7 @@ struct System {
     path: PathBuf,
     pids: Vec<u32>,
     _running: Box<dyn std::any::Any>,
+    cube: Option<Cube>,
 }
 
 async fn start_peers(directory: &Path, options: &Options) -> Result<Vec<System>> {
@@ -61,6 +68,7 @@ async fn start_peers(directory: &Path, options: &Options) -> Result<Vec<System>>
             path: minio.path().into(),
             pids: minio.pids(),
             _running: Box::new(minio),
+            cube: None,
         },
         System {
             name: "Garage".into(),
@@ -68,6 +76,7 @@ async fn start_peers(directory: &Path, options: &Options) -> Result<Vec<System>>
             path: garage.path().into(),
             pids: garage.pids(),
             _running: Box::new(garage),
+            cube: None,
         },
     ])
 }
@@ -85,7 +94,8 @@ async fn start(directory: &Path, options: &Options) -> Result<Vec<System>> {
             target: Target { s3, bucket: "bench" },
             path: cube.path().into(),
             pids: cube.pids()?,
-            _running: Box::new((gateway, cube)),
+            _running: Box::new(gateway),
+            cube: Some(cube),
         });
     }
     Ok(systems)
@@ -105,15 +115,32 @@ pub(crate) async fn large(directory: &Path, options: &Options, rounds: usize) ->
         }
     }
     [puts, gets].iter().for_each(Table::print);
+    for System { name, target, cube, .. } in &systems {
+        let Some(cube) = cube else { continue };
+        let mut degraded = Table::new(&format!("512 MiB get in {name}, MB/s"));
+        for round in 0..rounds {
+            let data = noise(round, LARGE_BYTES);
+            let get =
+                async || anyhow::Ok(megabytes / seconds(target.get_large(round, &data)).await?);
+            sleep(REST).await;
+            degraded.add("healthy", get().await?);
+            let dead = cube.kill_spares(3)?;
+            degraded.add("three holders have just died", get().await?);
+            degraded.add("the next get", get().await?);
+            cube.revive(&dead)?;
+            // The gateway notices here that they are back.
+            sleep(REST).await;
+            get().await?;
+        }
+        degraded.print();
+    }
     start.print()
 }
 
 pub(crate) async fn small(directory: &Path, options: &Options, rounds: usize) -> Result<()> {
     let systems = start(directory, options).await?;
     let (start, mut first) = (Usage::start()?, 0);
-    for (bytes, count) in
-        SMALL.into_iter().filter(|(it, _)| options.only.is_none_or(|only| only == it >> 10))
-    {
+    for (bytes, count) in options.chosen(SMALL) {
         let [mut puts, mut gets] = ["puts", "gets"]
             .map(|verb| Table::with_peers(&format!("{} KiB {verb} a second", bytes >> 10), PEERS));
         for _ in 0..rounds {
@@ -138,7 +165,7 @@ pub(crate) async fn footprint(directory: &Path, options: &Options) -> Result<()>
     let systems = start(directory, options).await?;
     print_idle("Empty", &systems).await?;
     let mut first = 0;
-    for (bytes, count) in FOOTPRINTS {
+    for (bytes, count) in options.chosen(FOOTPRINTS) {
         let data = (bytes * count) as f64;
         let before = Vec::from_iter(systems.iter().map(|it| disk_bytes(&it.path)));
         let mut sent = Vec::new();
