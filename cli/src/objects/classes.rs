@@ -77,19 +77,27 @@ pub(crate) async fn warn_of_unused(
     }
 }
 
-fn warn_unless_used(class: Class, copies: Option<u8>, nines: Option<u8>, stretch: Option<f64>) {
-    for (option, is_given, classes) in [
+/// Warns of each setting that is given and that `class` does not use. Returns whether it uses any.
+fn warn_unless_used(
+    class: Class,
+    copies: Option<u8>,
+    nines: Option<u8>,
+    stretch: Option<f64>,
+) -> bool {
+    let settings = [
         ("--copies", copies.is_some(), COPIES),
         ("--nines", nines.is_some(), NINES),
         ("--stretch", stretch.is_some(), STRETCH),
-    ] {
-        if is_given && !classes.contains(&class) {
-            let classes = Vec::from_iter(classes.iter().map(Class::to_string)).join(" or ");
-            output::warn(format!(
-                "{option} has no effect on {class} objects; it is for --class {classes}"
-            ));
-        }
+    ];
+    let given = settings.into_iter().filter(|(_, is_given, _)| *is_given);
+    let (used, unused): (Vec<_>, Vec<_>) = given.partition(|(.., it)| it.contains(&class));
+    for (option, _, classes) in unused {
+        let classes = Vec::from_iter(classes.iter().map(Class::to_string)).join(" or ");
+        output::warn(format!(
+            "{option} has no effect on {class} objects; it is for --class {classes}"
+        ));
     }
+    !used.is_empty()
 }
 
 /// What one or more writes have had to say.
@@ -167,11 +175,7 @@ pub(crate) async fn bucket(
                 .configure_bucket(&name, &settings)
                 .await
                 .with_context(|| format!("cannot change {name}"))?;
-            warn_unless_used(settings.class, copies, nines, stretch);
-            let is_used = |classes: &[Class]| classes.contains(&settings.class);
-            let is_only_class = !((copies.is_some() && is_used(COPIES))
-                || (nines.is_some() && is_used(NINES))
-                || (stretch.is_some() && is_used(STRETCH)));
+            let is_only_class = !warn_unless_used(settings.class, copies, nines, stretch);
             // Without it, objects that are in the class already would be passed over.
             let force = if is_only_class { "" } else { " --force" };
             if class.is_some() || !is_only_class {

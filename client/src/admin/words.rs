@@ -128,7 +128,10 @@ impl Status {
     pub fn risk_in_words(&self) -> String {
         let risk = &self.risk;
         let mut parts = Vec::new();
-        let all = format!("{} segments and small objects", risk.items);
+        let all = match risk.items {
+            1 => "1 segment or small object".into(),
+            items => format!("{items} segments and small objects"),
+        };
         match risk.short {
             _ if risk.items == 0 && !risk.uncounted.is_empty() => {}
             0 if risk.items == 0 => parts.push("none, for nothing is stored".into()),
