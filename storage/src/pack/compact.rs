@@ -19,8 +19,9 @@ use crate::Error;
 /// Writers wait while this much is appended.
 const MOVE_BYTES: usize = 4 << 20;
 const MOVE_RECORDS: usize = 1024;
-/// The index is copied once its file is this many times its entries, and this much more.
-const INDEX_BLOAT: u64 = 8;
+/// The index is copied once its file is this many times its entries, and this much more. Growth alone
+/// leaves it at less.
+const INDEX_BLOAT: u64 = 4;
 const INDEX_SLACK_BYTES: u64 = 256 << 10;
 const LEAST_BURST: u64 = 16;
 
