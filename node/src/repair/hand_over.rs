@@ -106,6 +106,7 @@ async fn is_with_entitled_holders(
         repair.loads.refresh(node, record).await;
         let load = |member: &Member| repair.loads.of(member).filter(|_| is_open(node, member));
         if !roster::is_entitled(&node.views().fleet(), record, &load) {
+            tracing::debug!("the shards are kept, since a holder has more than it is entitled to");
             return false;
         }
     }

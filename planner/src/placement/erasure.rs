@@ -198,17 +198,20 @@ impl Planner {
         held: &[u32],
         is_open: impl Fn(usize) -> bool,
     ) -> Option<Vec<u32>> {
-        let entitled = self.entitled(key, held, &is_open);
-        let kept = Vec::from_iter(held.iter().zip(entitled).map(|(held, most)| most.min(*held)));
+        let within =
+            |most: Vec<u32>| Vec::from_iter(held.iter().zip(most).map(|(it, most)| most.min(*it)));
+        let kept = within(self.entitled(key, held, &is_open));
         let is_better = |counts: &Vec<u32>| self.standing(key, counts) < self.standing(key, held);
         let reshaped = (!self.is_in_shape(held)).then(|| self.complete(key, &kept, &is_open));
         reshaped.filter(is_better).or_else(|| {
-            (kept != held).then_some(())?;
+            // Nodes can differ on which disks are open, so this aims at what is entitled if all are.
+            let undisputed = within(self.entitled(key, held, |_| true));
+            (undisputed != held).then_some(())?;
             // The shards that are kept can leave no better place for the others. Then more must move.
             let plan = self.plan(held);
-            let nearest = plan.resize(key, &kept, plan.caps().places, &is_open);
-            let limit = |disk: usize| if is_open(disk) { NEEDED } else { held[disk] };
-            [nearest, plan.best_and_more(key, 0, limit)].into_iter().find(is_better)
+            let nearest = |kept: &[u32]| plan.resize(key, kept, plan.caps().places, &is_open);
+            let best = plan.best_and_more(key, 0, limit(held, &is_open));
+            [nearest(&undisputed), nearest(&kept), best].into_iter().find(is_better)
         })
     }
 
@@ -220,8 +223,7 @@ impl Planner {
         let more = plan.caps().places / 2;
         let mut entitled = plan.best_and_more(key, more, |_| NEEDED);
         if counts.iter().zip(&entitled).any(|(count, most)| count > most) {
-            let limit = |disk: usize| if is_open(disk) { NEEDED } else { counts[disk] };
-            let instead = plan.best_and_more(key, more, limit);
+            let instead = plan.best_and_more(key, more, limit(counts, is_open));
             entitled.iter_mut().zip(instead).for_each(|(most, other)| *most = other.max(*most));
         }
         entitled
@@ -282,4 +284,9 @@ fn room(disks: &[Disk], caps: &Caps) -> f64 {
         *(if fits(middle) { &mut low } else { &mut high }) = middle;
     }
     low
+}
+
+/// The most shards that each disk can have, if only open ones gain any.
+fn limit(counts: &[u32], is_open: impl Fn(usize) -> bool) -> impl Fn(usize) -> u32 {
+    move |disk| if is_open(disk) { NEEDED } else { counts[disk] }
 }

@@ -106,6 +106,38 @@ proptest! {
     }
 }
 
+/// A node that is silent only to the one that moves shards must not keep another from leaving.
+#[test]
+fn shards_go_where_every_node_finds_them_entitled_whichever_disk_is_thought_silent() {
+    let mut disks = equal(12, 12, 1);
+    disks.iter_mut().zip([1, 8, 2, 16, 4].iter().cycle()).for_each(|(it, by)| it.weight *= by);
+    let planner = Planner::new(disks);
+    let mut disputed = 0;
+    for key in 0..1200 {
+        let silent = key as usize % 12;
+        let mut counts = written(&planner, key, 12, |_| true);
+        // Another disk has taken shards of the silent one, up to one more than it is entitled to.
+        let other = (silent + 1 + key as usize / 12 % 11) % 12;
+        let extra = planner.entitled(key, &counts, |_| true)[other] + 1 - counts[other];
+        let Some(left) = counts[silent].checked_sub(extra) else { continue };
+        (counts[silent], counts[other]) = (left, counts[other] + extra);
+        let is_within = |counts: &[u32], is_open: &dyn Fn(usize) -> bool| {
+            counts.iter().zip(planner.entitled(key, counts, is_open)).all(|(it, most)| *it <= most)
+        };
+        if planner.is_in_shape(&counts) && is_within(&counts, &|disk| disk != silent) {
+            disputed += 1;
+        }
+        while let Some(better) = planner.improve(key, &counts, |disk| disk != silent) {
+            counts = better;
+        }
+        let mut room = planner.entitled(key, &counts, |_| true);
+        room[silent] = room[silent].min(counts[silent]);
+        let can_fit = room.iter().sum::<u32>() >= counts.iter().sum();
+        assert!(!can_fit || is_within(&counts, &|_| true), "key {key}");
+    }
+    assert!(disputed > 0);
+}
+
 /// Fills the disks as writers do, until a segment would lack some of the promised protection. Returns
 /// the segments stored, as a fraction of the most that any number of shards allows, and of those foreseen.
 fn fill(disks: &[Disk]) -> [f64; 2] {
