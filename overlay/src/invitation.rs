@@ -10,6 +10,7 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
+use crate::traversal;
 use crate::{
     Address, Contact, Error, Genesis, Id, Identity, Labels, NetworkId, NodeLabel, PublicKey,
     Signable, Signature, Signed, Term, View, encoding,
@@ -137,6 +138,21 @@ impl Invitation {
     /// The same invitation, with `contact` as the only node to apply to.
     pub fn via(&self, contact: Contact) -> Self {
         Self { contacts: vec![contact], ..self.clone() }
+    }
+
+    /// The same invitation, with some of `members` that seem to have public addresses as the first nodes to
+    /// apply to. The voters may all be behind routers.
+    #[doc(hidden)]
+    pub fn via_public<'a>(mut self, members: impl Iterator<Item = &'a Contact>) -> Self {
+        let is_public = |contact: &Contact| traversal::looks_public(&contact.address);
+        let (mut contacts, private): (Vec<_>, Vec<_>) =
+            self.contacts.into_iter().partition(is_public);
+        let more = members.filter(|it| is_public(it) && !contacts.contains(it));
+        contacts.extend(Vec::from_iter(more.take(private.len()).cloned()));
+        contacts.extend(private);
+        contacts.truncate(CONTACTS_PER_INVITATION);
+        self.contacts = contacts;
+        self
     }
 
     /// Applies for `owner`, and for a node at an address if the invitation is for one.

@@ -35,6 +35,8 @@ pub mod routing;
 mod sites;
 mod span;
 pub mod transport;
+#[doc(hidden)]
+pub mod traversal;
 mod view;
 
 pub use change::Change;

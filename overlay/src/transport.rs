@@ -9,6 +9,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::PublicKey;
+use crate::traversal::Traversal;
 
 /// The longest head of a frame.
 pub const MAX_HEAD_BYTES: usize = 2 << 20;
@@ -135,6 +136,12 @@ pub trait Transport: Send + Sync {
         false
     }
 
+    /// The means to reach nodes behind routers, if this transport has them.
+    #[doc(hidden)]
+    fn traversal(&self) -> Option<&dyn Traversal> {
+        None
+    }
+
     /// The next request from anyone, or `None` once closed.
     async fn accept(&self) -> Option<Box<dyn Exchange>>;
 
@@ -154,6 +161,13 @@ pub trait Exchange: Send {
     /// Says that the server knows this caller. Until then, a transport may give it less room, and
     /// cut it off first in a flood.
     fn recognise(&self) {}
+
+    /// The address that the caller proved to have when it connected. `None` if it has moved since, or is
+    /// calling through a relay.
+    #[doc(hidden)]
+    fn source(&self) -> Option<SocketAddr> {
+        None
+    }
 
     /// The request's head.
     fn head(&self) -> &Bytes;

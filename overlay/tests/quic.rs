@@ -5,8 +5,9 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use datacube_overlay::quic::Quic;
+use datacube_overlay::quic::{Quic, RateLimits};
 use datacube_overlay::transport::{Error, Frame, MAX_BODY_BYTES};
+use datacube_overlay::traversal::{Circuit, Traversal};
 use datacube_overlay::{Contact, Identity, Transport};
 use tokio::time::timeout;
 
@@ -49,6 +50,29 @@ async fn each_end_learns_the_others_key_and_frames_arrive_whole() {
         assert!(reply.body == frame("", body_bytes).body);
     }
     assert_eq!(client.call(&contact, frame("", MAX_BODY_BYTES + 1)).await, Err(Error::TooLarge));
+}
+
+#[tokio::test]
+async fn a_relay_carries_a_connection_that_it_cannot_read_within_its_limit() {
+    let mut limits = RateLimits::default();
+    limits.upload = Some(8 << 20);
+    let relay = Quic::limited_server(&identity(3), loopback(), limits).unwrap();
+    let (server, listed) = echo(loopback());
+    let client = Quic::client(&identity(2), loopback()).unwrap();
+    let [relay_at, server_at, client_at] =
+        [&relay, &server, &client].map(|it| it.local_address().unwrap());
+    let circuit = Circuit(77);
+    server.join(circuit.other_end(), relay_at, client_at.ip());
+    let through =
+        Contact { address: client.join(circuit, relay_at, server_at.ip()).into(), ..listed };
+    relay.forward(circuit, client_at, server_at);
+
+    let started = tokio::time::Instant::now();
+    let reply = client.call(&through, frame("", 2 << 20)).await.unwrap();
+    assert!(reply.head == identity(2).public_key().0[..] && reply.body == frame("", 2 << 20).body);
+    assert!(relay.forwarded_bytes() > 4 << 20);
+    assert!(started.elapsed() > Duration::from_millis(400), "the limit was exceeded");
+    assert!(timeout(Duration::ZERO, relay.accept()).await.is_err());
 }
 
 #[tokio::test]

@@ -1,5 +1,6 @@
 //! Taking connections, and the requests on them.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,8 +12,9 @@ use tokio::time::timeout;
 
 use super::admission_control::{AdmissionControl, Slot};
 use super::pace::Paces;
+use super::socket::{Socket, canonical};
 use super::stream::Part;
-use super::{CONNECT_TIMEOUT, endpoint, stream, tls};
+use super::{CONNECT_TIMEOUT, circuits, endpoint, stream, tls};
 use crate::PublicKey;
 use crate::transport::{Error, Exchange, Frame};
 
@@ -24,6 +26,7 @@ pub(super) type Arrival = (Incoming, Option<OwnedSemaphorePermit>);
 
 pub(super) async fn connections(
     endpoint: Endpoint,
+    socket: Arc<Socket>,
     requests: mpsc::Sender<Arrival>,
     paces: Arc<Paces>,
 ) {
@@ -33,7 +36,8 @@ pub(super) async fn connections(
             let _ = incoming.retry();
             continue;
         }
-        let Some(slot) = admission.admit(incoming.remote_address().ip()) else {
+        let machine = socket.circuits().machine_at(canonical(incoming.remote_address()));
+        let Some(slot) = admission.admit(machine) else {
             incoming.refuse();
             continue;
         };
@@ -54,6 +58,8 @@ async fn streams(
     requests: mpsc::Sender<Arrival>,
     paces: Arc<Paces>,
 ) {
+    // The handshake proves that the caller receives there. It proves nothing of a later address.
+    let origin = incoming.remote_address();
     let connection = tokio::select! {
         biased;
         () = slot.evicted() => return,
@@ -63,7 +69,7 @@ async fn streams(
         },
     };
     let Some(peer) = tls::peer_key(&connection) else { return };
-    let caller = Caller { peer, connection: connection.clone(), slot: slot.clone(), paces };
+    let caller = Caller { peer, origin, connection: connection.clone(), slot: slot.clone(), paces };
     let serve = async {
         while let Ok((send, receive)) = connection.accept_bi().await {
             let (requests, reading) = (requests.clone(), caller.clone().read(send, receive));
@@ -84,6 +90,7 @@ async fn streams(
 #[derive(Clone)]
 struct Caller {
     peer: PublicKey,
+    origin: SocketAddr,
     connection: Connection,
     slot: Arc<Slot>,
     paces: Arc<Paces>,
@@ -127,6 +134,12 @@ impl Exchange for Incoming {
         if self.caller.slot.recognise(self.caller.peer) {
             endpoint::widen(&self.caller.connection);
         }
+    }
+
+    fn source(&self) -> Option<SocketAddr> {
+        let Caller { origin, connection, .. } = &self.caller;
+        let is_proven = connection.remote_address() == *origin && !circuits::is_stand_in(*origin);
+        is_proven.then(|| canonical(*origin))
     }
 
     fn head(&self) -> &Bytes {

@@ -13,6 +13,7 @@ use quinn_proto::RandomConnectionIdGenerator;
 use socket2::SockRef;
 
 use super::pace::Paces;
+use super::socket::Socket;
 use super::tls;
 use crate::Identity;
 use crate::transport::{MAX_BODY_BYTES, MAX_UNREAD_BYTES};
@@ -43,15 +44,15 @@ pub const SOCKET_BUFFER_BYTES: usize = 4 << 20;
 
 /// Public only so that a benchmark can run quinn with the same settings. It is no part of the API.
 pub fn bind(identity: &Identity, address: SocketAddr, serves: bool) -> io::Result<Endpoint> {
-    bind_paced(identity, address, serves, &Paces::default())
+    bind_paced(identity, address, serves, &Arc::default()).map(|(endpoint, _)| endpoint)
 }
 
 pub(super) fn bind_paced(
     identity: &Identity,
     address: SocketAddr,
     serves: bool,
-    paces: &Paces,
-) -> io::Result<Endpoint> {
+    paces: &Arc<Paces>,
+) -> io::Result<(Endpoint, Arc<Socket>)> {
     let socket = UdpSocket::bind(address)?;
     enlarge_buffers(&socket);
 
@@ -85,10 +86,12 @@ pub(super) fn bind_paced(
         .keep_alive_interval(Some(IDLE_TIMEOUT / 3));
     client.transport_config(calling.into());
 
-    let mut endpoint =
-        Endpoint::new(config, serves.then_some(server), socket, Arc::new(quinn::TokioRuntime))?;
+    let socket = Arc::new(Socket::new(socket, paces.clone())?);
+    let server = serves.then_some(server);
+    let runtime = Arc::new(quinn::TokioRuntime);
+    let mut endpoint = Endpoint::new_with_abstract_socket(config, server, socket.clone(), runtime)?;
     endpoint.set_default_client_config(client);
-    Ok(endpoint)
+    Ok((endpoint, socket))
 }
 
 /// Gives the caller at the other end of `connection` all that a known one may use. Public as [`bind`] is.

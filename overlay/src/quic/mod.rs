@@ -2,14 +2,17 @@
 
 mod accept;
 mod admission_control;
+#[doc(hidden)]
+pub mod circuits;
 mod dial;
 mod endpoint;
 mod pace;
+mod socket;
 mod stream;
 mod tls;
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -29,7 +32,9 @@ pub use self::endpoint::{
 };
 use self::pace::Paces;
 pub use self::pace::RateLimits;
+use self::socket::{Socket, canonical};
 use crate::transport::{Error, Exchange, Frame};
+use crate::traversal::{Circuit, Probe, Traversal};
 use crate::{Address, Contact, Identity, PublicKey, Transport};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -44,6 +49,7 @@ const UNUSED_PERIOD: Duration = Duration::from_secs(60);
 /// A QUIC endpoint. It must be made and used inside a tokio runtime.
 pub struct Quic {
     endpoint: Endpoint,
+    socket: Arc<Socket>,
     links: Arc<DashMap<Contact, Arc<Link>>>,
     incoming: Mutex<mpsc::Receiver<accept::Arrival>>,
     paces: Arc<Paces>,
@@ -102,14 +108,19 @@ impl Quic {
         limits: RateLimits,
     ) -> io::Result<Self> {
         let paces = Arc::new(Paces::new(limits));
-        let endpoint = endpoint::bind_paced(identity, address, serves, &paces)?;
+        let (endpoint, socket) = endpoint::bind_paced(identity, address, serves, &paces)?;
         let (sender, receiver) = mpsc::channel(MAX_WAITING_REQUESTS);
         if serves {
-            tokio::spawn(accept::connections(endpoint.clone(), sender, paces.clone()));
+            tokio::spawn(accept::connections(
+                endpoint.clone(),
+                socket.clone(),
+                sender,
+                paces.clone(),
+            ));
         }
         let links = Arc::default();
         tokio::spawn(close_unused(Arc::downgrade(&links)));
-        Ok(Self { endpoint, links, incoming: Mutex::new(receiver), paces })
+        Ok(Self { endpoint, socket, links, incoming: Mutex::new(receiver), paces })
     }
 
     fn link(&self, to: &Contact) -> Arc<Link> {
@@ -165,6 +176,10 @@ impl Transport for Quic {
         self.paces.receiving_repair.is_saturated()
     }
 
+    fn traversal(&self) -> Option<&dyn Traversal> {
+        Some(self)
+    }
+
     async fn accept(&self) -> Option<Box<dyn Exchange>> {
         // From here on, its head is the server's to count.
         let (request, _room) = self.incoming.lock().await.recv().await?;
@@ -174,6 +189,47 @@ impl Transport for Quic {
     async fn close(&self) {
         self.endpoint.close(0u32.into(), b"");
         let _ = timeout(FAREWELL, self.endpoint.wait_idle()).await;
+    }
+}
+
+#[async_trait]
+impl Traversal for Quic {
+    async fn connect(&self, to: &Contact) -> Result<SocketAddr, Error> {
+        let link = self.link(to);
+        link.was_used.store(true, Relaxed);
+        Ok(canonical(link.connection.clone().await?.remote_address()))
+    }
+
+    fn is_connected(&self, to: &Contact) -> bool {
+        self.links.get(to).is_some_and(|link| link.connection.peek().is_some() && !link.is_dead())
+    }
+
+    fn disconnect(&self, to: &Contact) {
+        self.links.remove(to);
+    }
+
+    fn local_addresses(&self) -> Vec<SocketAddr> {
+        self.socket.local_addresses()
+    }
+
+    fn forward(&self, circuit: Circuit, caller: SocketAddr, callee: SocketAddr) {
+        self.socket.circuits().forward(circuit, caller, callee);
+    }
+
+    fn forwarded_bytes(&self) -> u64 {
+        self.socket.forwarded_bytes.load(Relaxed)
+    }
+
+    fn join(&self, circuit: Circuit, relay: SocketAddr, peer: IpAddr) -> SocketAddr {
+        self.socket.circuits().join(circuit, relay, peer)
+    }
+
+    fn probe(&self, circuit: Circuit, to: SocketAddr, probe: Probe) {
+        self.socket.probe(circuit, to, probe);
+    }
+
+    fn probed_from(&self, circuit: Circuit, relay: SocketAddr) -> Option<SocketAddr> {
+        self.socket.circuits().probed_from(circuit, relay)
     }
 }
 

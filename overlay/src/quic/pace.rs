@@ -48,12 +48,34 @@ struct Limit {
     bytes_per_second: u64,
     /// When all booked pieces, and the urgent ones alone, will have crossed.
     booked: Mutex<(Instant, Instant)>,
+    /// When the next relayed packet may go.
+    relayed: Mutex<Instant>,
 }
 
 impl Limit {
+    fn time_for(&self, bytes: usize) -> Duration {
+        Duration::from_secs_f64(bytes as f64 * OVERHEAD / self.bytes_per_second as f64)
+    }
+
+    /// Books `bytes` of relayed packets, if they can go now. They cannot wait, so they get up to half of
+    /// the limit while the endpoint's own transfers want it too.
+    fn admit(&self, bytes: usize) -> bool {
+        let time = self.time_for(bytes);
+        let now = Instant::now();
+        let earliest = now.checked_sub(CREDIT).unwrap_or(now);
+        let next = &mut *self.relayed.lock().unwrap_or_else(PoisonError::into_inner);
+        if *next > now {
+            return false;
+        }
+        let (all, _) = &mut *self.booked.lock().unwrap_or_else(PoisonError::into_inner);
+        *next = earliest.max(*next) + if *all > now { 2 * time } else { time };
+        *all = earliest.max(*all) + time;
+        true
+    }
+
     /// Books `bytes`, and returns when they may go.
     fn book(&self, bytes: usize, priority: Priority) -> Instant {
-        let time = Duration::from_secs_f64(bytes as f64 * OVERHEAD / self.bytes_per_second as f64);
+        let time = self.time_for(bytes);
         let now = Instant::now();
         let earliest = now.checked_sub(CREDIT).unwrap_or(now);
         let (all, urgent) = &mut *self.booked.lock().unwrap_or_else(PoisonError::into_inner);
@@ -84,6 +106,7 @@ impl Pace {
             Arc::new(Limit {
                 bytes_per_second: rate.max(1),
                 booked: Mutex::new((Instant::now(), Instant::now())),
+                relayed: Mutex::new(Instant::now()),
             })
         };
         Self(self.0.iter().cloned().chain(bytes_per_second.map(limit)).collect())
@@ -147,6 +170,14 @@ impl Paces {
             receiving,
         }
     }
+
+    /// Whether the limits let this many bytes be relayed now.
+    pub(super) fn admit_relayed(&self, bytes: usize) -> bool {
+        let mut limits = Vec::from_iter(self.sending.0.iter().chain(&self.receiving.0));
+        // The lower limit first, so that the other is not charged for what that one drops.
+        limits.sort_by_key(|limit| limit.bytes_per_second);
+        limits.into_iter().all(|limit| limit.admit(bytes))
+    }
 }
 
 #[cfg(test)]
@@ -197,5 +228,24 @@ mod tests {
             );
             assert!(!paces.receiving.is_limited());
         }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn relaying_takes_a_whole_limit_or_shares_it_evenly_with_the_nodes_own_transfers() {
+        let paces = Paces::new(RateLimits { upload: Some(RATE), ..RateLimits::default() });
+        let relay_for_ten_seconds = async || {
+            let mut bytes = 0;
+            for _ in 0..10_000 {
+                bytes += (0..4).filter(|_| paces.admit_relayed(1200)).count() * 1200;
+                sleep(Duration::from_millis(1)).await;
+            }
+            bytes as f64 * OVERHEAD / (10 * RATE) as f64
+        };
+        let alone = relay_for_ten_seconds().await;
+        assert!((0.95..1.02).contains(&alone), "{alone}");
+
+        let own = join_all((0..4).map(|_| send(&paces.sending, 2 << 20, Priority::Bulk)));
+        let (shared, own) = join(relay_for_ten_seconds(), own).await;
+        assert!((0.45..0.55).contains(&shared) && own[3] > 13.0, "{shared} {own:?}");
     }
 }
