@@ -34,6 +34,7 @@
 // data          Taking in copies and shards, and giving them out
 // failover      Replacing a core that has lost its quorum, and merging afterwards
 // audit         Checking that data is still there, on this node and on others
+// relays        Staying reachable behind a router, and relaying for other nodes
 // membership    Joining and leaving, and splitting and merging clusters
 // admin         The operator's settings and orders; reports, metrics and the status page
 // server        Admitting each request, and passing it to its role
@@ -50,6 +51,7 @@ mod home_dir;
 mod membership;
 mod metadata;
 mod node;
+mod relays;
 mod repair;
 mod replication;
 mod server;

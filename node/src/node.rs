@@ -24,6 +24,7 @@ use crate::gc::{self, UploadCollector};
 use crate::health::{HealthMonitor, heartbeat, watch};
 use crate::membership::{Membership, history, reconfigure, routes, standing};
 use crate::metadata::Metadata;
+use crate::relays::{self, Relays};
 use crate::repair::{self, Repair};
 use crate::replication::{Replication, manager, open};
 use crate::server::{self, Roles};
@@ -272,6 +273,7 @@ async fn make_roles(node: Arc<Context>, options: &NodeOptions) -> Roles {
     let failover =
         Arc::new(Failover::new(node.clone(), replication.clone(), health.clone(), repair.clone()));
     let auditor = Arc::new(Auditor::new(node.clone()));
+    let relays = Arc::new(Relays::new(node.clone(), metadata.clone()));
     let membership = Arc::new(Membership::new(
         node.clone(),
         health.clone(),
@@ -285,6 +287,7 @@ async fn make_roles(node: Arc<Context>, options: &NodeOptions) -> Roles {
         health: health.clone(),
         repair: repair.clone(),
         auditor: auditor.clone(),
+        relays: relays.clone(),
         membership: membership.clone(),
     });
     Roles {
@@ -297,6 +300,7 @@ async fn make_roles(node: Arc<Context>, options: &NodeOptions) -> Roles {
         data,
         failover,
         auditor,
+        relays,
         membership,
         reporter,
     }
@@ -310,6 +314,8 @@ fn start_roles(roles: &Arc<Roles>, is_newcomer: bool) {
     runtime.spawn_essential(repair::run(roles.repair.clone()));
     runtime.spawn_essential(heartbeat::run(roles.health.clone()));
     runtime.spawn_essential(watch::detect_failures(roles.health.clone()));
+    runtime.spawn_sturdy(relays::attach::run(roles.relays.clone()));
+    runtime.spawn_sturdy(relays::exposure::run(roles.relays.clone()));
     runtime.spawn_essential(routes::run(roles.node.clone()));
     runtime.spawn_essential(reconfigure::run(roles.membership.clone()));
     runtime.spawn_sturdy(standing::run(roles.membership.clone(), is_newcomer));

@@ -3,9 +3,12 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use datacube_overlay::{Address, Application, Id, Identity, Invitation, Signed, Transport};
+use datacube_overlay::{
+    Address, Application, Contact, Id, Identity, Invitation, Signed, Transport,
+};
 use datacube_protocol::catalog::{Announcement, News, Operation, Stage, Vouched};
-use datacube_protocol::messages::{GetGenesis, Vouch};
+use datacube_protocol::messages::{Credential, GetGenesis, Vouch};
+use datacube_protocol::sync::lock;
 use datacube_protocol::views::Network;
 use datacube_protocol::{Error, Refusal};
 use futures_util::future::BoxFuture;
@@ -32,8 +35,12 @@ impl Client {
         environment: Environment,
     ) -> Result<Network, Error> {
         let application = invitation.apply(owner, node).map_err(Refusal::Invalid)?;
-        let network = introduce(invitation, &transport, &environment).await?;
+        let (network, first) = introduce(invitation, &transport, &environment).await?;
         let client = Self::new(owner.clone(), network, transport, environment);
+        // Its listed address may not work from here, as behind a router that does not hairpin.
+        client.reach_at(&first.key, first.address);
+        *lock(&client.peers().paths().credential) =
+            Credential::Applicant(application.clone().into());
         client.admit(&application, Stage::Ticket).await?;
         if owner.public_key() != client.network().genesis().first_owner {
             client.admit(&application, Stage::Owner).await?;
@@ -103,12 +110,12 @@ impl Client {
 }
 
 /// Fetches the network's views from one of the invitation's contacts, and verifies them back to the
-/// network id in the invitation.
+/// network id in the invitation. Also returns that contact.
 fn introduce<'a>(
     invitation: &'a Invitation,
     transport: &'a Arc<dyn Transport>,
     environment: &'a Environment,
-) -> BoxFuture<'a, Result<Network, Error>> {
+) -> BoxFuture<'a, Result<(Network, Contact), Error>> {
     Box::pin(async move {
         let runtime = Runtime::new(environment.clone());
         let _ends = runtime.guard();
@@ -125,10 +132,10 @@ fn introduce<'a>(
                 }
                 let mut history = History::after(Network::new(genesis));
                 history.extend_past(peers, contact, invitation.pin()).await?;
-                Ok(history.network)
+                Ok((history.network, contact.clone()))
             });
             failures = match introduced.await {
-                Ok(network) => return Ok(network),
+                Ok(introduced) => return Ok(introduced),
                 Err(failures) => failures,
             };
             if matches!(to_error(peers, &failures), Error::Refused(_)) {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use datacube_overlay::Id;
 use datacube_protocol::Error;
-use datacube_protocol::messages::{CallBack, GetReport, NodeReport};
+use datacube_protocol::messages::{CallBack, GetReach, GetReport, NodeReport, ReachReport};
 use datacube_protocol::views::Network;
 use tokio::time::Instant;
 
@@ -42,11 +42,18 @@ impl Client {
         Some(self.peers().call(caller, CallBack(id)).await.ok()?.0)
     }
 
+    /// What `node` says of its router and its relays, if it answers.
+    #[doc(hidden)]
+    pub async fn reach_of(&self, node: &datacube_overlay::Contact) -> Option<ReachReport> {
+        Some(self.peers().call(node, GetReach).await.ok()?.0)
+    }
+
     /// Tests whether the node with `id` can be called by its cluster's voters. Returns true if too
     /// many of them fail for the rest to make a quorum.
     #[doc(hidden)]
     pub async fn is_unreachable(&self, id: Id) -> bool {
-        reach::by_voters(self.peers(), self.network().cluster_of(&id), id).await == Reach::Blocked
+        reach::by_voters(self.peers(), self.network().cluster_of(&id), CallBack(id)).await
+            == Reach::Blocked
     }
 
     /// Makes a [`survey`](Self::survey), and returns the report of each node that answers, by its

@@ -1,8 +1,7 @@
 //! Checks whether a cluster's voters can call a node. A node behind NAT cannot assume that they
 //! can.
 
-use datacube_overlay::Id;
-use datacube_protocol::messages::CallBack;
+use datacube_protocol::messages::Call;
 use datacube_protocol::views::Cluster;
 use futures_util::future::BoxFuture;
 
@@ -19,13 +18,16 @@ pub enum Reach {
     Unknown,
 }
 
-/// Asks each voter of `cluster` to call the member with `id`, from a socket that the member has
-/// never heard from.
-pub fn by_voters<'a>(peers: &'a Peers, cluster: &'a Cluster, id: Id) -> BoxFuture<'a, Reach> {
+/// Asks each voter of `cluster` to call a member, as the `request` says.
+pub fn by_voters<'a>(
+    peers: &'a Peers,
+    cluster: &'a Cluster,
+    request: impl Call<Reply = bool>,
+) -> BoxFuture<'a, Reach> {
     Box::pin(async move {
         let voters = cluster.view().voters().map(|voter| &voter.contact);
         let spare_votes = cluster.view().voters().count() - cluster.quorum();
-        let mut calls = FanOut::each(peers, voters, |voter| peers.call(voter, CallBack(id)));
+        let mut calls = FanOut::each(peers, voters, |voter| peers.call(voter, request.clone()));
         let mut reached = 0;
         let mut blocked = 0;
         while let Some((_, reply)) = calls.next().await {

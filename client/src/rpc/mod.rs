@@ -2,8 +2,11 @@
 
 mod admin_cache;
 mod back_off;
+mod carry;
 mod fan_out;
+mod introductions;
 mod outage;
+mod paths;
 mod peers;
 mod race;
 mod reconnect;
@@ -14,7 +17,9 @@ mod view_cache;
 pub use self::admin_cache::AdminCache;
 pub use self::back_off::BackOff;
 pub use self::fan_out::FanOut;
+pub use self::introductions::{MAX_HINTS, open_router};
 pub(crate) use self::outage::Transfer;
+pub use self::paths::{Paths, likely_relays};
 pub use self::peers::{Failure, Health, Peers, Reply};
 pub use self::race::{Hedge, race};
 pub(crate) use self::reconnect::MAX_RECONNECTIONS;

@@ -17,12 +17,15 @@ use datacube_protocol::timers::Timers;
 use datacube_protocol::views::{Cluster, Network};
 use datacube_protocol::{Level, Refusal};
 use futures_util::future::{BoxFuture, join};
+use serde::de::DeserializeOwned;
+use tokio::time::error::Elapsed;
 use tokio::time::{Instant, timeout};
 use tracing::{Instrument, debug_span};
 
 use super::admin_cache::AdminCache;
 use super::back_off::BackOff;
 use super::outage::Outages;
+use super::paths::Paths;
 use super::trace::RequestId;
 use super::view_cache::ViewCache;
 use crate::runtime::Runtime;
@@ -74,6 +77,20 @@ pub struct Reply<T> {
     pub body: Bytes,
 }
 
+impl<T: DeserializeOwned> Reply<T> {
+    fn decode(frame: Frame) -> Result<Self, Failure> {
+        match encoding::decode_versioned(PROTOCOL_VERSION, &frame.head) {
+            Ok((stamp, result)) => Ok(Self { stamp, result, body: frame.body }),
+            Err(version @ Version(_)) => Err(Refusal::Invalid(version).into()),
+            Err(_) => Err(Failure::Lied),
+        }
+    }
+}
+
+fn timed_out(_: Elapsed) -> Result<Frame, transport::Error> {
+    Err(transport::Error::Unreachable("timed out".into()))
+}
+
 #[derive(Default)]
 struct Peer {
     health: Health,
@@ -103,6 +120,7 @@ struct Inner {
     peers: Mutex<BTreeMap<PublicKey, Peer>>,
     /// Tracks losses of the caller's own connection. Only a client records replies here.
     outages: Outages,
+    paths: Paths,
 }
 
 impl Peers {
@@ -114,16 +132,7 @@ impl Peers {
         highest: Level,
     ) -> Self {
         let network = *views.network().id();
-        Self(Arc::new(Inner {
-            runtime,
-            transport,
-            network,
-            views,
-            member,
-            highest,
-            peers: Mutex::default(),
-            outages: Outages::default(),
-        }))
+        Self::in_network(network, runtime, transport, views, member, highest)
     }
 
     /// For a caller that is joining, and knows only the id of the `network` and a `first` node to
@@ -143,16 +152,33 @@ impl Peers {
             0,
         );
         let views = ViewCache::new(Network::new(blank), None);
+        Self::in_network(network, runtime, transport, views, None, Level::HIGHEST)
+    }
+
+    fn in_network(
+        network: NetworkId,
+        runtime: Runtime,
+        transport: Arc<dyn Transport>,
+        views: ViewCache,
+        member: Option<(Id, PublicKey)>,
+        highest: Level,
+    ) -> Self {
+        let (peers, outages, paths) = Default::default();
         Self(Arc::new(Inner {
             runtime,
             transport,
             network,
             views,
-            member: None,
-            highest: Level::HIGHEST,
-            peers: Mutex::default(),
-            outages: Outages::default(),
+            member,
+            highest,
+            peers,
+            outages,
+            paths,
         }))
+    }
+
+    pub fn paths(&self) -> &Paths {
+        &self.0.paths
     }
 
     pub fn views(&self) -> &ViewCache {
@@ -264,30 +290,29 @@ impl Peers {
         request: C,
         body: Bytes,
     ) -> Result<Reply<C::Reply>, Failure> {
-        let reply = self.send(level, to, request.into(), body).await?;
-        match encoding::decode_versioned(PROTOCOL_VERSION, &reply.head) {
-            Ok((stamp, result)) => {
-                let reply = Reply { stamp, result, body: reply.body };
-                if reply.result.as_ref().is_err_and(Refusal::is_full) {
-                    self.back_off(&to.key, BackOff::Full);
-                }
-                Ok(reply)
-            }
-            Err(version @ Version(_)) => Err(Refusal::Invalid(version).into()),
-            Err(_) => Err(Failure::Lied),
+        let reply = Reply::decode(self.send(level, to, request.into(), body).await?)?;
+        if reply.result.as_ref().is_err_and(Refusal::is_full) {
+            self.back_off(&to.key, BackOff::Full);
         }
+        Ok(reply)
     }
 
-    /// Sends a request, and updates the peer's health from the outcome. The future is boxed so that
-    /// this code is compiled once, and not once for each kind of request.
-    fn send<'a>(
-        &'a self,
-        level: Level,
-        to: &'a Contact,
-        request: Request,
-        body: Bytes,
-    ) -> BoxFuture<'a, Result<Frame, Failure>> {
-        let (name, time_limit) = (request.name(), request.timeout());
+    /// Makes a call at exactly this address. A failure says nothing of the peer's health, since another path
+    /// may lead to it.
+    pub async fn call_directly<C: Call>(
+        &self,
+        to: &Contact,
+        request: C,
+    ) -> Result<C::Reply, Failure> {
+        let request: Request = request.into();
+        let time_limit = request.timeout();
+        let frame = Frame { head: self.head(Level::ONE, request), body: Bytes::new() };
+        let reply =
+            timeout(time_limit, self.0.transport.call(to, frame)).await.unwrap_or_else(timed_out);
+        Ok(Reply::decode(reply?)?.result?)
+    }
+
+    fn head(&self, level: Level, request: Request) -> Bytes {
         let position = request.catalog_use().position();
         // Otherwise every read of a record of a higher level would take two round trips.
         let level = match request.returns_records() {
@@ -300,18 +325,33 @@ impl Peers {
             sender: self.0.member.map(|(id, _)| (id, self.views().cluster_of(&id).view().epoch())),
             request,
         };
-        let frame = Frame { head: level.encode(&envelope).into(), body };
-        let address = self.with(&to.key, |peer| {
-            peer.first_called.get_or_insert_with(Instant::now);
-            peer.address.clone()
-        });
-        let to = Contact { key: to.key, address: address.unwrap_or_else(|| to.address.clone()) };
+        level.encode(&envelope).into()
+    }
+
+    /// `listed`, at the address that overrides the one in the view if there is one.
+    pub(super) fn located(&self, listed: &Contact) -> Contact {
+        let address = self.with(&listed.key, |peer| peer.address.clone());
+        Contact { key: listed.key, address: address.unwrap_or_else(|| listed.address.clone()) }
+    }
+
+    /// Sends a request, and updates the peer's health from the outcome. The future is boxed so that
+    /// this code is compiled once, and not once for each kind of request.
+    fn send<'a>(
+        &'a self,
+        level: Level,
+        to: &'a Contact,
+        request: Request,
+        body: Bytes,
+    ) -> BoxFuture<'a, Result<Frame, Failure>> {
+        let (name, time_limit) = (request.name(), request.timeout());
+        let frame = Frame { head: self.head(level, request), body };
+        self.with(&to.key, |peer| _ = peer.first_called.get_or_insert_with(Instant::now));
+        let to = self.located(to);
         let span =
             debug_span!("call", request = %name, id = %RequestId(&frame.head), to = %to.address);
         let call = async move {
             let started = Instant::now();
-            let timed_out = |_| Err(transport::Error::Unreachable("timed out".into()));
-            let call = timeout(time_limit, self.0.transport.call(&to, frame));
+            let call = timeout(time_limit, self.carry(&to, frame));
             let result = call.await.unwrap_or_else(timed_out);
             match &result {
                 Ok(_) => {

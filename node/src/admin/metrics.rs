@@ -44,6 +44,7 @@ pub(super) async fn scrape(reporter: Arc<Reporter>) -> Result<String, Refusal> {
     ];
     registry.register("node", "Which node this is", Info::new(labels));
 
+    let reach = reporter.relays.report();
     let number = |count: usize| Some(count as u64);
     let convictions = report.suspicions.iter().filter(|it| it.is_conviction).count();
     let is_core = node.member().is_some_and(|me| me.role == Role::Core);
@@ -69,6 +70,7 @@ pub(super) async fn scrape(reporter: Arc<Reporter>) -> Result<String, Refusal> {
         ("items_missing", "The items that it has yet to fetch for a new or damaged store", Some(node.disk.refill().read(|it| it.items_left()))),
         ("repairs_pending", "The items in its repair queue", Some(report.pending_repairs)),
         ("repairs_failing", "The queued items that it has failed to repair so far", Some(report.failing_repairs)),
+        ("relays", "The relays that work for it, if it needs any", number(reach.relays.len())),
         ("suspects", "The nodes that it suspects", number(report.suspicions.len())),
         ("suspects_convicted", "The suspects that it would expel", number(convictions)),
     ];
@@ -78,6 +80,7 @@ pub(super) async fn scrape(reporter: Arc<Reporter>) -> Result<String, Refusal> {
     let counters = [
         ("repaired_bytes", "The bytes that it has fetched for repairs", report.repaired_bytes),
         ("damaged_values", "Values that have failed their checksums", report.damage_found),
+        ("relayed_bytes", "The bytes that it has carried as a relay", reach.forwarded_bytes),
         ("scrubs", "Scrubs of its whole store", report.scrubs),
         ("agreement_messages", "Agreement messages sent", report.agreement_messages),
     ];

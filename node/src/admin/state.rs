@@ -6,6 +6,7 @@ use crate::audit::Auditor;
 use crate::context::Context;
 use crate::health::HealthMonitor;
 use crate::membership::Membership;
+use crate::relays::Relays;
 use crate::repair::Repair;
 use crate::replication::Replication;
 
@@ -17,5 +18,6 @@ pub(crate) struct Reporter {
     pub(crate) health: Arc<HealthMonitor>,
     pub(crate) repair: Arc<Repair>,
     pub(crate) auditor: Arc<Auditor>,
+    pub(crate) relays: Arc<Relays>,
     pub(crate) membership: Arc<Membership>,
 }

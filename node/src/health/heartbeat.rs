@@ -6,7 +6,8 @@ use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex};
 
 use datacube_client::rpc::{Health, Reply};
-use datacube_overlay::{Contact, Era, PublicKey};
+use datacube_overlay::traversal::{is_private, looks_public};
+use datacube_overlay::{Address, Contact, Era, PublicKey};
 use datacube_protocol::messages::{Heights, MAX_ITEMS, Ping, Pong};
 use datacube_protocol::sync::lock;
 use datacube_protocol::{Level, Refusal};
@@ -138,6 +139,18 @@ async fn compare(node: &Context, peer: PublicKey, heights: Heights) {
     }
 }
 
+/// The address at which to call a peer that has `advertised` one. A peer on this node's LAN is called
+/// there, since their router may not pass a call to its public address back in.
+fn nearest(incoming: &Incoming, advertised: Address) -> Address {
+    let contact = Contact { key: incoming.peer, address: advertised };
+    let is_connected =
+        incoming.node.peers.transport().traversal().is_some_and(|it| it.is_connected(&contact));
+    let source = incoming.exchange.source().map(Address::from);
+    source
+        .filter(|it| is_private(it) && looks_public(&contact.address) && !is_connected)
+        .unwrap_or(contact.address)
+}
+
 impl Serve for Ping {
     type Role = HealthMonitor;
 
@@ -156,9 +169,11 @@ impl Serve for Ping {
             .is_some_and(|it| Some(&it.contact.address) == self.address.as_ref());
         if incoming.sender.is_some() {
             node.peers.set_health(&peer, Health::Up);
+            node.peers.paths().end_pause(&peer);
             // Use the member's new address at once, because the core may need this same member's
             // vote to agree on that address.
-            self.address.into_iter().for_each(|address| node.peers.set_address(&peer, address));
+            let address = self.address.map(|address| nearest(incoming, address));
+            address.into_iter().for_each(|address| node.peers.set_address(&peer, address));
             compare(node, peer, self.heights).await;
         }
         let own = node.cluster();

@@ -4,7 +4,6 @@
 //! | File | Purpose |
 //! | --- | --- |
 //! | `admission.rs` | A voter checks and signs a newcomer's application |
-//! | `reach.rs` | Calls a member back, to test whether its address is reachable |
 //! | `standing.rs` | Takes this node through joining, changing address, rejoining and leaving |
 //! | `reconfigure.rs` | A voter proposes and signs changes to its cluster, such as a split |
 //! | `history.rs` | Serves, restores and fetches the history of views |
@@ -13,7 +12,6 @@
 
 mod admission;
 pub(crate) mod history;
-mod reach;
 pub(crate) mod reconfigure;
 pub(crate) mod routes;
 pub(crate) mod standing;

@@ -9,8 +9,9 @@ use datacube_client::quorum::Session;
 use datacube_client::routing::{Reach, reach};
 use datacube_overlay::{Exit, Member, Role};
 use datacube_protocol::catalog::{News, Tables};
+use datacube_protocol::messages::{CallAnyWay, CallBack};
 use datacube_protocol::views::Cluster;
-use datacube_protocol::{Error, Refusal};
+use datacube_protocol::{Error, Level, Refusal};
 use tokio::time::{sleep, timeout};
 
 use super::state::Membership;
@@ -145,11 +146,16 @@ async fn is_declared_dead(node: &Context) -> bool {
 async fn is_reached(membership: &Membership, cluster: &Cluster, me: &Member) -> bool {
     let node = &membership.node;
     let seen = node.views().version();
-    let found = reach::by_voters(&node.peers, cluster, node.id).await;
+    let has_relays = node.level_at(&node.id).max(node.peers.admin().settings().level) >= Level::TWO;
+    let found = match has_relays {
+        true => reach::by_voters(&node.peers, cluster, CallAnyWay(node.id)).await,
+        false => reach::by_voters(&node.peers, cluster, CallBack(node.id)).await,
+    };
+    let relays = if has_relays { " or through a relay" } else { "" };
     match found {
         Reach::Reached => membership.is_unreachable.store(false, Relaxed),
         Reach::Blocked if !membership.is_unreachable.swap(true, Relaxed) => tracing::warn!(
-            "other nodes cannot reach this one at {}, so it waits to take its place; correct `advertise` in datacube.toml or --advertise, or open and forward that UDP port",
+            "other nodes cannot reach this one at {}{relays}, so it waits to take its place; correct `advertise` in datacube.toml or --advertise, or open and forward that UDP port",
             me.contact.address
         ),
         _ => {}

@@ -11,6 +11,7 @@ use crate::gc::UploadCollector;
 use crate::health::HealthMonitor;
 use crate::membership::Membership;
 use crate::metadata::Metadata;
+use crate::relays::Relays;
 use crate::repair::Repair;
 use crate::replication::Replication;
 
@@ -42,6 +43,7 @@ roles! {
     data: Data,
     failover: Failover,
     auditor: Auditor,
+    relays: Relays,
     membership: Membership,
     reporter: Reporter,
 }

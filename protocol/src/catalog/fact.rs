@@ -25,6 +25,9 @@ pub enum Fact {
     Replaced(BodyKey),
     /// This owner has been evicted.
     Evicted(PublicKey),
+    /// The node with this id was admitted with this key. This is true until the node is evicted. Only a
+    /// relay asks this, so only at protocol level 2.
+    Node(Id, PublicKey),
 }
 
 impl Fact {
@@ -40,7 +43,7 @@ impl Fact {
         match self {
             Self::Owner(key) | Self::Evicted(key) => Id(key.0),
             Self::Admitted(grant, _) => grant.position(),
-            Self::Recorded(segment, _) => *segment,
+            Self::Recorded(id, _) | Self::Node(id, _) => *id,
             Self::Replaced(body) => body.position(),
         }
     }
@@ -65,6 +68,9 @@ impl State {
         Ok(match fact {
             Fact::Owner(key) => self.is_owner(key)? && !self.shows(&Fact::Evicted(*key))?,
             Fact::Evicted(key) => self.get(&table::eviction(Id(key.0)))?.is_some(),
+            Fact::Node(id, key) => {
+                self.get(&table::node(id))?.is_some_and(|node| node.key == *key && !node.is_evicted)
+            }
             Fact::Admitted(grant, owner) => {
                 self.get(&table::ticket(grant))?.is_some_and(|used| used.owner() == *owner)
             }

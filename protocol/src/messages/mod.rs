@@ -10,6 +10,7 @@
 mod admin;
 mod erasure;
 mod placement;
+mod relays;
 mod report;
 mod requests;
 mod table;
@@ -20,6 +21,10 @@ pub use self::admin::{
 };
 pub use self::erasure::{GetBadEncodings, GetShardBlocks, RebuildShards, ReportAbandoned};
 pub use self::placement::{GetLoad, GetSiteRisk, GetTraits, Load, SignedTraits, SiteRisk};
+pub use self::relays::{
+    Attach, Attached, CallAnyWay, CallSource, Credential, Exposure, GetReach, Introduce,
+    Introduction, LocalAddresses, Meet, Meeting, ReachReport,
+};
 pub use self::report::{
     Attendance, COUNT_TIMEOUT, NodeReport, Offence, RepairCounts, Risk, Suspicion,
 };

@@ -12,6 +12,7 @@ use self::CatalogUse::{AsIs, CaughtUp, Unused};
 use super::admin::*;
 use super::erasure::*;
 use super::placement::*;
+use super::relays::*;
 use super::report::{NodeReport, Risk};
 use super::requests::*;
 use crate::catalog::Vouching;
@@ -235,6 +236,13 @@ requests! {
     53 RebuildShards -> (), BULK, Nodes;
     54 ReportAbandoned -> (), AGREED, Nodes, |it| CaughtUp(it.0.unverified().key);
     55 GetBadEncodings -> Vec<Id>, QUICK, OwnersAndNodes;
+    56 Attach -> Attached, QUICK, Nodes;
+    // It carries a credential, which the handler checks.
+    57 Introduce -> Introduction, QUICK, Anyone;
+    58 Meet -> LocalAddresses, QUICK, Nodes;
+    59 CallSource -> bool, QUICK, Nodes;
+    60 CallAnyWay -> bool, QUICK, Nodes;
+    61 GetReach -> ReachReport, QUICK, OwnersAndNodes;
 }
 
 #[cfg(test)]
