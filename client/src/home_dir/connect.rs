@@ -15,19 +15,19 @@ use crate::runtime::Environment;
 
 /// A local address to bind a client's socket to, from which the client can reach `nodes`.
 pub fn for_client<'a>(nodes: impl IntoIterator<Item = &'a Address>) -> SocketAddr {
-    // A host name may resolve to both IPv4 and IPv6 addresses, and the node may listen on either.
     let found = nodes.into_iter().filter_map(|node| node.as_str().to_socket_addrs().ok());
     let found = Vec::from_iter(found.flatten().map(|address| address.ip()));
-    let has_ipv6 = || UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 0)).is_ok();
-    let ip: IpAddr = match (
-        found.iter().any(IpAddr::is_ipv6) && has_ipv6(),
-        found.iter().all(|ip| *ip == Ipv4Addr::LOCALHOST),
-    ) {
-        (true, _) => Ipv6Addr::UNSPECIFIED.into(),
-        (false, true) if !found.is_empty() => Ipv4Addr::LOCALHOST.into(),
-        (false, _) => Ipv4Addr::UNSPECIFIED.into(),
-    };
+    let is_local = !found.is_empty() && found.iter().all(|ip| *ip == Ipv4Addr::LOCALHOST);
+    let ip = if is_local { Ipv4Addr::LOCALHOST.into() } else { every_address() };
     SocketAddr::new(ip, 0)
+}
+
+/// What to bind to for every address of this machine, of both families if it has IPv6.
+pub fn every_address() -> IpAddr {
+    match UdpSocket::bind((Ipv6Addr::LOCALHOST, 0)) {
+        Ok(_) => Ipv6Addr::UNSPECIFIED.into(),
+        Err(_) => Ipv4Addr::UNSPECIFIED.into(),
+    }
 }
 
 pub fn client_transport<'a>(

@@ -9,6 +9,6 @@ mod records;
 mod via;
 
 pub use self::cloud::CloudConfig;
-pub use self::connect::{client_transport, for_client};
+pub use self::connect::{client_transport, every_address, for_client};
 pub use self::files::{cannot_write, line_of, text_of, text_within};
 pub use self::home::ClientHome;

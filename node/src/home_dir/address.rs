@@ -95,5 +95,5 @@ fn route_to(contact: &Contact) -> Option<IpAddr> {
     let target = resolve(&contact.address).ok()?;
     let socket = UdpSocket::bind(for_client([&target.into()])).ok()?;
     socket.connect(target).ok()?;
-    Some(socket.local_addr().ok()?.ip())
+    Some(socket.local_addr().ok()?.ip().to_canonical())
 }

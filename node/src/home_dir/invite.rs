@@ -34,7 +34,9 @@ impl HomeDir {
         // The latest view is the one whose voters are likeliest to be there still.
         let views = network.clusters().iter().map(Cluster::view);
         let latest = views.max_by_key(|view| view.epoch()).expect("a network has a cluster");
-        Ok(Invitation::issue(&admission, latest, guest, expires, environment.random()))
+        let invitation =
+            Invitation::issue(&admission, latest, guest, expires, environment.random());
+        Ok(invitation.via_public(network.members().map(|member| &member.contact)))
     }
 
     /// Like [`invite`](Self::invite), for a node with these `labels`. Unless a `position` is given, the

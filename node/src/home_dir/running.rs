@@ -6,7 +6,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use datacube_client::Environment;
+use datacube_client::home_dir::every_address;
 use datacube_overlay::quic::{Quic, RateLimits};
+use datacube_overlay::traversal::is_private;
 use datacube_overlay::{Address, Contact, Id, Identity};
 use datacube_protocol::Error;
 use datacube_protocol::records::AdminRecords;
@@ -73,14 +75,19 @@ impl HomeDir {
         self.owner_home.guard_secrets();
         let mut config = overrides.over_file(self.path())?;
         // Unless told otherwise, a node stays where the network last knew it to be.
-        if config.listen.is_none() && config.advertise.is_none() {
+        let is_automatic = config.listen.is_none() && config.advertise.is_none();
+        if is_automatic {
             config.advertise = network
                 .cluster_of(&id)
                 .view()
                 .member(&identity.public_key())
                 .map(|me| me.contact.address.clone());
         }
-        let listen = address::choose_listen(&config, &[])?;
+        let mut listen = address::choose_listen(&config, &[])?;
+        // On a LAN, the machine may get another address while it runs, and may have IPv6 as well.
+        if is_automatic && config.advertise.as_ref().is_some_and(is_private) {
+            listen.set_ip(every_address());
+        }
         let advertised = address::advertised(&config, listen)?;
         lock.announce_advertised(&advertised)?;
         let admin = open_admin(config.admin, listen, &mut lock).await?;
@@ -115,23 +122,23 @@ impl HomeDir {
             admin.as_ref().inspect(|admin| admin.show(running.node.reporter()));
             let before = network.cluster_of(&id).clone();
             tokio::select! {
-                            biased;
-                            () = &mut shutdown => break Ok(()),
-                            () = running.node.left() => {
-                                let saved = self.owner_home.save_network(&running.node.network());
-                                break saved.and_then(|()| self.forget_node());
-                            }
-                            () = running.node.store_broken() => {
-                                tracing::warn!("the store has failed, and is being opened again");
-                                running = start(running.stop(listen).await, network.clone(), &config).await?;
-                            }
-                            error = &mut store_lost => break Err(error),
-            () = self.keep_in_step(&running.node) => {}
-                            newer = running.node.network_after(&network) => match newer {
-                                Some(newer) => network = newer,
-                                None => break Err(Error::Setup("the node stopped on an internal error; restart it".into())),
-                            },
-                        }
+                biased;
+                () = &mut shutdown => break Ok(()),
+                () = running.node.left() => {
+                    let saved = self.owner_home.save_network(&running.node.network());
+                    break saved.and_then(|()| self.forget_node());
+                }
+                () = running.node.store_broken() => {
+                    tracing::warn!("the store has failed, and is being opened again");
+                    running = start(running.stop(listen).await, network.clone(), &config).await?;
+                }
+                error = &mut store_lost => break Err(error),
+                () = self.keep_in_step(&running.node) => {}
+                newer = running.node.network_after(&network) => match newer {
+                    Some(newer) => network = newer,
+                    None => break Err(Error::Setup("the node stopped on an internal error; restart it".into())),
+                },
+            }
             let view = network.cluster_of(&id).view();
             if view != before.view() {
                 let label = view.label().to_string();

@@ -168,6 +168,11 @@ impl HomeDir {
         if is_for_node {
             self.write_node_id(&invitation.grant().position())?;
         }
+        if let [via] = invitation.contacts()
+            && network.members().any(|it| it.contact.key == via.key && it.contact != *via)
+        {
+            self.owner_home.write_via(via.clone(), &network)?;
+        }
         self.save_first_records(&network, invitation).await?;
         Ok(network)
     }
