@@ -81,6 +81,7 @@ fn text(status: &Status, via: Option<&Address>) -> String {
     if up > 0 {
         lines.push(format!("protocol: {}", status.protocol_in_words()));
         lines.extend(status.sites_in_words().map(|sites| format!("sites:    {sites}")));
+        lines.extend(status.sole_relays_in_words().map(|relays| format!("relays:   {relays}")));
         lines.push(format!("capacity: {}", status.capacity_in_words()));
         lines.push(format!("at risk:  {}", status.risk_in_words()));
         lines.push(format!("repair:   {}", status.repair_in_words()));
@@ -98,8 +99,11 @@ fn text(status: &Status, via: Option<&Address>) -> String {
 fn table<'a>(nodes: impl Iterator<Item = &'a NodeStatus> + Clone) -> String {
     let has_names = nodes.clone().any(|node| node.name.is_some());
     let has_sites = nodes.clone().any(|node| node.site.is_some());
-    let heading =
-        ["NODE", "SITE", "ROLE", "ADDRESS", "ID", "VERSION", "STORED", "AGE", "UPTIME", "STATE"];
+    let has_routers = nodes.clone().any(|node| node.reach.is_some_and(|reach| reach != "direct"));
+    let heading = [
+        "NODE", "SITE", "ROLE", "ADDRESS", "REACH", "ID", "VERSION", "STORED", "AGE", "UPTIME",
+        "STATE",
+    ];
     let rows = nodes.map(|node| {
         let [stored, age, uptime] = node.figures();
         let version = node.version.as_deref().unwrap_or("-");
@@ -108,6 +112,7 @@ fn table<'a>(nodes: impl Iterator<Item = &'a NodeStatus> + Clone) -> String {
             node.site.as_ref().map_or("-", SiteName::as_str),
             node.role,
             node.address.as_str(),
+            node.reach.unwrap_or("-"),
             &node.id[..8],
             version,
             &stored,
@@ -121,6 +126,9 @@ fn table<'a>(nodes: impl Iterator<Item = &'a NodeStatus> + Clone) -> String {
         Vec::from_iter([heading.map(String::from)].into_iter().chain(rows).map(Vec::from));
     if !has_names {
         // The first column has the ids already.
+        rows.iter_mut().for_each(|row| _ = row.remove(5));
+    }
+    if !has_routers {
         rows.iter_mut().for_each(|row| _ = row.remove(4));
     }
     if !has_sites {

@@ -7,18 +7,19 @@ use std::time::Duration;
 
 use datacube_overlay::{Address, Contact, Exit, Id, Member, NodeName, Role, SiteName};
 use datacube_protocol::messages::{
-    COUNT_TIMEOUT, GetBadEncodings, GetReport, GetRisk, GetSiteRisk, NodeReport, RepairCounts,
-    Risk, SiteRisk,
+    COUNT_TIMEOUT, GetBadEncodings, GetReach, GetReport, GetRisk, GetSiteRisk, NodeReport,
+    RepairCounts, Risk, SiteRisk,
 };
 use datacube_protocol::placement::Fleet;
 use datacube_protocol::views::Cluster;
-use futures_util::future::{BoxFuture, join_all, join4};
+use futures_util::future::{BoxFuture, join_all, join5};
 use serde::Serialize;
 use tokio::time::{Instant, timeout};
 
 use super::capacity::{Machine, bucket_of, forecast, sum};
 use super::levels::{NodeLevels, committed, levels_of};
 use super::names::learn_records;
+use super::reach::{self, ReachReports};
 use super::sites::{self, SiteStatus};
 use super::units::count;
 use crate::rpc::{AdminCache, Failure, Peers};
@@ -46,6 +47,8 @@ pub struct Status {
     pub capacity: Capacity,
     pub risk: NetworkRisk,
     pub repair: Repair,
+    /// The nodes that are the only relay of some node behind a router.
+    pub sole_relays: Vec<String>,
     pub sites: Vec<SiteStatus>,
     pub clusters: Vec<ClusterStatus>,
     pub nodes: Vec<NodeStatus>,
@@ -120,6 +123,14 @@ pub struct NodeStatus {
     pub highest_protocol: Option<u16>,
     pub cluster: String,
     pub address: Address,
+    /// `direct`, `punched` or `relayed`, if it answers.
+    pub reach: Option<&'static str>,
+    /// Its relays that work.
+    pub relays: Vec<String>,
+    /// The nodes that it now calls through a relay.
+    pub relayed_to: Vec<String>,
+    /// What it has carried as a relay.
+    pub relayed_bytes: Option<u64>,
     pub role: &'static str,
     pub up: bool,
     /// The median of the voters' measurements, so that no single malicious voter decides it.
@@ -160,6 +171,7 @@ struct Heard<'a> {
     site_risks: Vec<SiteRisk>,
     levels: NodeLevels,
     bad_encodings: BTreeSet<Id>,
+    reaches: ReachReports,
     admin: &'a AdminCache,
     now: Duration,
 }
@@ -193,8 +205,10 @@ pub fn gather(peers: &Peers) -> BoxFuture<'_, (Status, Vec<(Contact, Failure)>)>
         let up = || Vec::from_iter(members().filter(|it| reports.contains_key(&it.id)));
         let levels = timeout(COUNT_TIMEOUT * 3 / 2, levels_of(peers, up()));
         let bad_encodings = timeout(COUNT_TIMEOUT, peers.ask_all(up(), GetBadEncodings));
-        let (risks, levels, bad_encodings, ()) =
-            join4(risks, levels, bad_encodings, learn_records(peers, up())).await;
+        let reaches = timeout(COUNT_TIMEOUT, peers.ask_all(up(), GetReach));
+        let (risks, levels, bad_encodings, reaches, ()) =
+            join5(risks, levels, bad_encodings, reaches, learn_records(peers, up())).await;
+        let (reaches, _) = reaches.unwrap_or_default();
         let bad_encodings = bad_encodings.unwrap_or_default().0.into_values().flatten().collect();
         let (risks, site_risks): (BTreeMap<_, _>, _) = risks.into_iter().flatten().unzip();
         let (levels, _) = levels.unwrap_or_default();
@@ -208,8 +222,16 @@ pub fn gather(peers: &Peers) -> BoxFuture<'_, (Status, Vec<(Contact, Failure)>)>
         let (later, _) = peers.ask_all(may_differ.collect(), GetReport).await;
         reports.extend(later);
         let now = peers.runtime().environment.wall_clock();
-        let heard =
-            Heard { reports, risks, site_risks, levels, bad_encodings, admin: peers.admin(), now };
+        let heard = Heard {
+            reports,
+            risks,
+            site_risks,
+            levels,
+            bad_encodings,
+            reaches,
+            admin: peers.admin(),
+            now,
+        };
         (Status::new(&Fleet { network, ..peers.views().fleet() }, &heard), failures)
     })
 }
@@ -275,6 +297,7 @@ impl Status {
                 to_spread: sum(site_risks.iter().map(|it| it.crowded)),
                 repaired_bytes: total(|it| it.repaired_bytes),
             },
+            sole_relays: reach::sole_relays(&heard.reaches).iter().map(Id::to_string).collect(),
             sites: sites::all(fleet, reports, site_risks),
             nodes: nodes.collect(),
             clusters: clusters.map(|cluster| ClusterStatus::new(cluster, heard)).collect(),
@@ -388,6 +411,8 @@ impl NodeStatus {
         let mut shares = Vec::from_iter(seen.filter_map(|(_, seen)| seen.availability()));
         shares.sort_by(f64::total_cmp);
         let report = reports.get(&member.id);
+        let own = heard.reaches.get(&member.id);
+        let relayed = own.iter().flat_map(|it| &it.paths).filter(|(_, is_relayed)| *is_relayed);
         Self {
             id: member.id.to_string(),
             name: admin.name(&member.id),
@@ -396,6 +421,10 @@ impl NodeStatus {
             highest_protocol: levels.get(&member.id).map(|it| it.highest.0),
             cluster: cluster.view().label().to_string(),
             address: member.contact.address.clone(),
+            reach: report.map(|_| reach::of(&member.id, &heard.reaches)),
+            relays: own.iter().flat_map(|it| &it.relays).map(|(id, _)| id.to_string()).collect(),
+            relayed_to: relayed.map(|(id, _)| id.to_string()).collect(),
+            relayed_bytes: own.map(|it| it.forwarded_bytes),
             role,
             up: report.is_some(),
             availability: shares.get(shares.len() / 2).map(|share| share.min(1.0)),

@@ -124,6 +124,18 @@ impl Status {
         Some(parts.join("; "))
     }
 
+    /// Warns of each relay that some node cannot do without. `None` if there is no such relay.
+    pub fn sole_relays_in_words(&self) -> Option<String> {
+        let describe = |relay: &String| {
+            let needy = self.nodes.iter().filter(|node| node.relays == std::slice::from_ref(relay));
+            format!("{} is the only relay for {}", self.called(relay), count(needy.count(), "node"))
+        };
+        let relays = Vec::from_iter(self.sole_relays.iter().map(describe)).join(", and ");
+        (!relays.is_empty()).then(|| format!(
+            "{relays}; while a node's only relay is down, no new call reaches that node; for a second relay, forward a member's UDP port and give it `--advertise HOST:PORT`"
+        ))
+    }
+
     /// Describes how much data is degraded, at risk or unreadable.
     pub fn risk_in_words(&self) -> String {
         let risk = &self.risk;

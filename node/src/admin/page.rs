@@ -71,6 +71,10 @@ fn cards(status: &Status) -> Markup {
         Some(sites) => format!("{clusters}. Sites: {sites}"),
         None => clusters,
     };
+    let clusters = match status.sole_relays_in_words() {
+        Some(relays) => format!("{clusters}. Relays: {relays}"),
+        None => clusters,
+    };
     let fraction =
         |part: u64, whole: u64| if whole == 0 { 0.0 } else { part as f64 / whole as f64 };
     let fullness =

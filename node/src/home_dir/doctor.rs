@@ -8,6 +8,7 @@ use std::time::Duration;
 use datacube_client::admin::{Status, can_vote, count, size};
 use datacube_client::home_dir::{client_transport, keys};
 use datacube_client::{Client, Environment};
+use datacube_overlay::traversal::is_loopback;
 use datacube_overlay::{Address, Id, Identity, Member, Transport, quic};
 use datacube_protocol::messages::NodeReport;
 use datacube_protocol::records::MAX_SEALED_BYTES;
@@ -18,10 +19,10 @@ use futures_util::future::join_all;
 use serde::Serialize;
 use tokio::time::timeout;
 
-use super::address;
 use super::config::Config;
 use super::home::HomeDir;
 use super::lock::NodeLock;
+use super::{address, router};
 
 /// The clock skew that is reported as a problem. An invitation's life can be as short as this, and
 /// a reply takes far less time.
@@ -98,6 +99,10 @@ pub async fn examine(home: &HomeDir, overrides: &Config) -> Vec<Finding> {
     let others = Vec::from_iter(members.filter(|member| Some(member.id) != own));
     let answering =
         Vec::from_iter(others.iter().copied().filter(|it| reports.contains_key(&it.id)));
+    let status = match reports.is_empty() {
+        true => None,
+        false => Some(client.status().await.0),
+    };
     if let Some((id, identity)) = &node {
         note(
             "disk",
@@ -105,7 +110,13 @@ pub async fn examine(home: &HomeDir, overrides: &Config) -> Vec<Finding> {
         );
         note("node", process(pid, others.is_empty()));
         if pid.is_some() {
-            note("address", advertised(&client, (*id, identity), &config, &answering).await);
+            let listed = advertised(&client, (*id, identity), &config, &answering).await;
+            let router = behind_router(&client, id, status.as_ref()).await;
+            // An address that the operator has given should work, relays or not.
+            if router.is_none() || config.advertise.is_some() {
+                note("address", listed);
+            }
+            router.into_iter().for_each(|router| note("router", (Verdict::Note, router)));
         }
     }
     if node.is_none() && home.former_node_id().is_ok_and(|id| id.is_some()) {
@@ -119,8 +130,11 @@ pub async fn examine(home: &HomeDir, overrides: &Config) -> Vec<Finding> {
     if !reports.is_empty() && !others.is_empty() {
         note("quorum", quorum(&client, &reports));
     }
-    if !reports.is_empty() {
-        let (status, _) = client.status().await;
+    if let Some(status) = status {
+        status
+            .sole_relays_in_words()
+            .into_iter()
+            .for_each(|it| note("relays", (Verdict::Note, it)));
         note("data", data(&status));
         note("version", versions(&status));
     }
@@ -138,6 +152,12 @@ pub async fn check_reach(home: &HomeDir) -> Option<String> {
     let (id, identity) = home.node().ok()??;
     let address = network.member(&id)?.contact.address.clone();
     let mut config = Config::default().over_file(home.path()).ok()?;
+    let has_relays =
+        home.owner_home.records().settings.is_some_and(|it| it.unverified().level >= Level::TWO)
+            && !is_loopback(&address);
+    if has_relays && config.advertise.is_none() {
+        return None;
+    }
     config.advertise.get_or_insert(address.clone());
     let listener =
         quic::Quic::server(&identity, address::choose_listen(&config, &[]).ok()?).ok()?;
@@ -145,9 +165,12 @@ pub async fn check_reach(home: &HomeDir) -> Option<String> {
     let is_unreachable = client.is_unreachable(id).await;
     tokio::join!(client.disconnect(), listener.close());
     is_unreachable.then(|| {
-        format!(
-            "other nodes cannot reach this one at {address}, and it takes no place until they can; {UNREACHABLE_REMEDY}"
-        )
+        let cost = if has_relays {
+            "so they will use relays"
+        } else {
+            "and it takes no place until they can"
+        };
+        format!("other nodes cannot reach this one at {address}, {cost}; {UNREACHABLE_REMEDY}")
     })
 }
 
@@ -283,6 +306,13 @@ async fn advertised(
         ),
         _ => (Verdict::Ok, format!("other nodes reach this one at {address}")),
     }
+}
+
+/// Describes the router of the node with `id`, if others reach the node with the help of relays.
+async fn behind_router(client: &Client, id: &Id, status: Option<&Status>) -> Option<String> {
+    let report = client.reach_of(&client.network().member(id)?.contact).await?;
+    let own = status?.nodes.iter().find(|node| node.id == id.to_string())?;
+    router::describe(&report, own.reach == Some("relayed"))
 }
 
 async fn dial(address: &Address, node: &Identity) -> Result<(), String> {

@@ -47,6 +47,7 @@ mod lock;
 #[cfg(feature = "binary")]
 pub mod program;
 mod rate;
+mod router;
 mod running;
 mod setup;
 mod store;
