@@ -12,12 +12,14 @@ mod reverter;
 pub mod wire;
 mod withholder;
 
+use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use datacube_overlay::transport::{Error, Exchange, Frame};
+use datacube_overlay::traversal::Traversal;
 use datacube_overlay::{Contact, PublicKey, Transport};
 
 pub use self::accuser::Accuser;
@@ -130,6 +132,10 @@ impl Transport for Tampered<Arc<dyn Transport>> {
         self.0.reaches_afresh(to).await
     }
 
+    fn traversal(&self) -> Option<&dyn Traversal> {
+        self.0.traversal()
+    }
+
     async fn accept(&self) -> Option<Box<dyn Exchange>> {
         let exchange = self.0.accept().await?;
         self.1.consult(|misbehaviour| misbehaviour.prepare(exchange.head()));
@@ -149,6 +155,10 @@ impl Exchange for Tampered<Box<dyn Exchange>> {
 
     fn recognise(&self) {
         self.0.recognise();
+    }
+
+    fn source(&self) -> Option<SocketAddr> {
+        self.0.source()
     }
 
     fn head(&self) -> &Bytes {

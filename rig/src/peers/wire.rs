@@ -43,6 +43,8 @@ kinds! {
     GET_REPAIR_BLOCK = 38,
     GET_SHARD_BLOCKS = 52,
     REPORT_ABANDONED = 54,
+    INTRODUCE = 57,
+    GET_REACH = 61,
 }
 
 type Envelope = (NetworkId, u64, Option<(Id, u64)>);

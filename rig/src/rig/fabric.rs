@@ -57,9 +57,8 @@ impl Fabric {
                 (Arc::new(quic), address)
             }
             Self::Simulated(sim_network) => {
-                let address = address.unwrap_or_else(|| {
-                    format!("host-{:x}:1", rng.next_u64()).parse().expect("it is valid")
-                });
+                let address =
+                    address.unwrap_or_else(|| sim_network.new_address(&identity.public_key(), rng));
                 (sim_network.endpoint(identity.public_key(), Some(&address)), address)
             }
         }

@@ -151,6 +151,9 @@ impl Rig {
             }
             None => id.0[..2].copy_from_slice(&(number as u16).reverse_bits().to_be_bytes()),
         }
+        if let Some(router) = self.machines.routers.iter().cycle().nth(number) {
+            self.sim_network().set_router(identity.public_key(), *router);
+        }
         let (transport, address) = self.fabric.server(&identity, None, &mut self.rng);
         Recruit { identity, id, address, site, label: None, transport }
     }

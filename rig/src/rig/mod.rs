@@ -3,6 +3,8 @@
 mod fabric;
 mod hosts;
 mod power;
+mod routed;
+mod routers;
 mod sim_network;
 
 use std::cell::Cell;
@@ -21,6 +23,7 @@ use tokio::time::{Instant, sleep};
 use self::fabric::Fabric;
 use self::hosts::Host;
 pub use self::power::PowerSupply;
+pub use self::routers::{RelayFault, Router};
 pub use self::sim_network::{FaultProfile, Links, SimNetwork, Traffic};
 use crate::SeededRng;
 
@@ -52,6 +55,8 @@ pub struct Machines {
     pub sites: Vec<usize>,
     /// Capacities in bytes.
     pub capacities: Vec<u64>,
+    /// Routers, for a simulated network. If the founder has none of these, no node may.
+    pub routers: Vec<Router>,
     /// Whether nodes leave the labels in their invitations behind.
     pub drops_labels: bool,
 }
@@ -291,6 +296,7 @@ impl Rig {
         let expires = (self.environment.wall_clock() + valid_for).as_secs();
         let view = network.owner(&Id(self.environment.random())).view();
         Invitation::issue(&self.admission, view, guest, expires, self.environment.random())
+            .via_public(network.members().map(|member| &member.contact))
     }
 
     /// Uses an owner's invitation with a new key.

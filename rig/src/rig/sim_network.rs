@@ -2,6 +2,7 @@
 //! request or reply that fails after a while, as when a connection breaks.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
@@ -12,6 +13,8 @@ use datacube_overlay::{Address, Contact, PublicKey, Transport};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep, sleep_until};
 
+use super::routed::Routed;
+use super::routers::{RelayFault, Router, Routers};
 use crate::peers::wire;
 use crate::{SeededRng, Trace};
 
@@ -35,6 +38,14 @@ pub struct FaultProfile {
     pub behind_nat: BTreeSet<PublicKey>,
     /// The links between all machines, in place of the usual few milliseconds.
     pub links: Option<Links>,
+}
+
+impl FaultProfile {
+    fn is_cut(&self, [from, to]: [PublicKey; 2]) -> bool {
+        self.cut_off.contains(&from) != self.cut_off.contains(&to)
+            || self.severed.contains(&[from, to])
+            || self.severed.contains(&[to, from])
+    }
 }
 
 /// Each machine has a link out and a link in. Bodies queue on both, and heads slip between them.
@@ -85,6 +96,8 @@ struct State {
     /// When each machine's link out, and its link in, will have carried what is waiting.
     busy_until: [BTreeMap<PublicKey, Instant>; 2],
     trace: Trace,
+    /// Only a network with routers has connections and numeric addresses.
+    routers: Option<Arc<Mutex<Routers>>>,
 }
 
 impl SimNetwork {
@@ -100,6 +113,7 @@ impl SimNetwork {
             received,
             busy_until: Default::default(),
             trace,
+            routers: None,
         })))
     }
 
@@ -128,24 +142,72 @@ impl SimNetwork {
         self.state().trace.hash()
     }
 
+    /// Gives the router of the node with `key` a new public address, and no mappings.
+    pub fn restart_router(&self, key: &PublicKey) {
+        self.with_routers(|routers| routers.restart_router(key));
+    }
+
+    /// Has the node with `key` mishandle the packets that it relays from now on.
+    pub fn spoil_relay(&self, key: PublicKey, fault: RelayFault) {
+        self.with_routers(|routers| routers.faults.insert(key, fault));
+    }
+
+    /// How many packets such relays have dropped or delayed.
+    pub fn mishandled_packets(&self) -> u64 {
+        self.with_routers(|routers| routers.mishandled).unwrap_or(0)
+    }
+
+    /// From the first call on, the network has routers.
+    pub(super) fn set_router(&self, key: PublicKey, router: Router) {
+        self.state().routers.get_or_insert_default();
+        self.with_routers(|routers| routers.kinds.insert(key, router));
+    }
+
+    fn with_routers<T>(&self, work: impl FnOnce(&mut Routers) -> T) -> Option<T> {
+        let routers = self.state().routers.clone()?;
+        Some(work(&mut routers.lock().expect("no holder panics")))
+    }
+
+    pub(super) fn new_address(&self, key: &PublicKey, rng: &mut SeededRng) -> Address {
+        let numeric = self.with_routers(|routers| routers.new_address(key).into());
+        numeric
+            .unwrap_or_else(|| format!("host-{:x}:1", rng.next_u64()).parse().expect("it is valid"))
+    }
+
     pub(super) fn endpoint(&self, key: PublicKey, address: Option<&Address>) -> Arc<dyn Transport> {
-        let (sender, receiver) = mpsc::unbounded_channel();
-        self.state().listeners.extend(address.map(|address| (address.to_string(), (key, sender))));
-        Arc::new(Endpoint { sim_network: self.clone(), key, site: key, incoming: receiver.into() })
+        self.plug(key, key, address)
     }
 
     /// An endpoint for a client with `key`. Its frames meet the same faults as those of `site`.
     pub(super) fn endpoint_beside(&self, key: PublicKey, site: PublicKey) -> Arc<dyn Transport> {
-        Arc::new(Endpoint {
-            sim_network: self.clone(),
-            key,
-            site,
-            incoming: mpsc::unbounded_channel().1.into(),
-        })
+        self.plug(key, site, None)
+    }
+
+    fn plug(
+        &self,
+        key: PublicKey,
+        site: PublicKey,
+        address: Option<&Address>,
+    ) -> Arc<dyn Transport> {
+        let (sender, receiver) = mpsc::unbounded_channel();
+        self.state().listeners.extend(address.map(|address| (address.to_string(), (key, sender))));
+        let endpoint = Endpoint { sim_network: self.clone(), key, site, incoming: receiver.into() };
+        let Some(routers) = self.state().routers.clone() else { return Arc::new(endpoint) };
+        let address = address.and_then(|address| address.as_str().parse().ok());
+        let socket = routers.lock().expect("no holder panics").plug(key, site, address);
+        Routed::start(endpoint, self.clone(), routers, socket)
     }
 
     pub(super) fn unplug(&self, address: &Address) {
         self.state().listeners.remove(address.as_str());
+        self.with_routers(|routers| {
+            address.as_str().parse().map(|address| routers.unplug(address))
+        });
+    }
+
+    /// Whether a partition lies between these sites.
+    pub(super) fn is_cut(&self, ends: [PublicKey; 2]) -> bool {
+        self.state().profile.is_cut(ends)
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
@@ -168,9 +230,7 @@ impl SimNetwork {
         let arrives = {
             let State { rng, profile, filter, traffic, received, trace, start, .. } =
                 &mut *self.state();
-            let is_blocked = profile.cut_off.contains(&from) != profile.cut_off.contains(&to)
-                || profile.severed.contains(&[from, to])
-                || profile.severed.contains(&[to, from])
+            let is_blocked = profile.is_cut([from, to])
                 || filter.as_mut().is_some_and(|blocks| blocks(&to, frame));
             let is_lost = rng.percent(profile.loss_percent);
             trace.note_hashed((
@@ -248,16 +308,20 @@ impl State {
     }
 }
 
-struct Endpoint {
+pub(super) struct Endpoint {
     sim_network: SimNetwork,
     key: PublicKey,
     site: PublicKey,
     incoming: tokio::sync::Mutex<mpsc::UnboundedReceiver<Request>>,
 }
 
-#[async_trait]
-impl Transport for Endpoint {
-    async fn call(&self, to: &Contact, frame: Frame) -> Result<Frame, Error> {
+impl Endpoint {
+    pub(super) async fn call_from(
+        &self,
+        source: Option<SocketAddr>,
+        to: &Contact,
+        frame: Frame,
+    ) -> Result<Frame, Error> {
         if self.sim_network.state().profile.behind_nat.contains(&to.key) {
             self.sim_network.state().traffic.blocked += 1;
             return Err(self.sim_network.silence().await);
@@ -270,12 +334,26 @@ impl Transport for Endpoint {
             Some((key, _)) if key != to.key => return Err(Error::WrongPeer),
             Some((_, requests)) => {
                 let (sim_network, ends) = (self.sim_network.clone(), [self.site, to.key]);
-                drop(requests.send(Request { sim_network, ends, peer: self.key, frame, reply_to }));
+                drop(requests.send(Request {
+                    sim_network,
+                    ends,
+                    peer: self.key,
+                    source,
+                    frame,
+                    reply_to,
+                }));
             }
             None => drop(reply_to),
         }
         let Ok(reply) = reply.await else { return Err(self.sim_network.silence().await) };
         self.sim_network.carry(to.key, self.site, &reply, is_challenge).await.map(|()| reply)
+    }
+}
+
+#[async_trait]
+impl Transport for Endpoint {
+    async fn call(&self, to: &Contact, frame: Frame) -> Result<Frame, Error> {
+        self.call_from(None, to, frame).await
     }
 
     async fn accept(&self) -> Option<Box<dyn Exchange>> {
@@ -290,6 +368,7 @@ struct Request {
     /// Where the caller is, and where the node is.
     ends: [PublicKey; 2],
     peer: PublicKey,
+    source: Option<SocketAddr>,
     frame: Frame,
     reply_to: oneshot::Sender<Frame>,
 }
@@ -298,6 +377,10 @@ struct Request {
 impl Exchange for Request {
     fn peer(&self) -> PublicKey {
         self.peer
+    }
+
+    fn source(&self) -> Option<SocketAddr> {
+        self.source
     }
 
     fn head(&self) -> &Bytes {
