@@ -1,6 +1,7 @@
 //! What the fuzz targets do with their input. The tests run each on a hundred mutations of its seeds,
 //! and `fuzz/run.sh` hands them to libFuzzer.
 
+mod circuits;
 mod packs;
 mod s3;
 mod shards;
@@ -18,9 +19,10 @@ pub struct Target {
 }
 
 /// All of them.
-pub static TARGETS: [Target; 6] = [
+pub static TARGETS: [Target; 7] = [
     Target { name: "requests", run: wire::request, seeds: wire::requests },
     Target { name: "replies", run: wire::reply, seeds: wire::replies },
+    Target { name: "circuits", run: circuits::run, seeds: circuits::seeds },
     Target { name: "packs", run: packs::run, seeds: packs::seeds },
     Target { name: "shards", run: shards::run, seeds: shards::seeds },
     Target { name: "tokens", run: tokens::run, seeds: tokens::seeds },

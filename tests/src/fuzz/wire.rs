@@ -14,7 +14,7 @@ use datacube_overlay::transport::Frame;
 use datacube_overlay::{Contact, Id};
 use datacube_rig::peers::{Misbehaviour, wire};
 use datacube_rig::workload::{get, name, put_as};
-use datacube_rig::{Rig, Setup, simulate_with};
+use datacube_rig::{Rig, Router, Setup, simulate_with};
 use tokio::time::{sleep, timeout};
 
 const NODES: usize = 5;
@@ -62,7 +62,7 @@ fn run(input: Input) {
 }
 
 fn serve(queue: &mpsc::Receiver<Job>) {
-    simulate_with(0, Setup::of(1), async |rig| {
+    simulate_with(0, setup(), async |rig| {
         populate(rig).await;
         for (input, done) in queue.iter().take(INPUTS_PER_NETWORK) {
             match input {
@@ -73,6 +73,14 @@ fn serve(queue: &mpsc::Receiver<Job>) {
             let _ = done.send(());
         }
     });
+}
+
+/// Two nodes are behind routers, so that the others are relays.
+fn setup() -> Setup {
+    let mut setup = Setup::of(1);
+    setup.machines.routers =
+        vec![Router::None, Router::KeepsPorts, Router::None, Router::Scrambles];
+    setup
 }
 
 fn object(number: usize) -> (ObjectName, Vec<u8>) {
@@ -140,7 +148,7 @@ async fn run_errand(client: &Client, errand: usize) {
 /// A few requests of each kind that the network sends by itself.
 pub(super) fn requests() -> Vec<Vec<u8>> {
     let heads = Arc::new(Mutex::new(BTreeMap::<_, Vec<u8>>::new()));
-    simulate_with(0, Setup::of(1), async |rig| {
+    simulate_with(0, setup(), async |rig| {
         let (heads, network) = (heads.clone(), *rig.network().id());
         rig.sim_network().block(move |_, frame| {
             if frame.head.get(2..34) == Some(&network.0) {
@@ -183,6 +191,8 @@ pub(super) fn replies() -> Vec<Vec<u8>> {
         wire::GET_SHARDS,
         wire::GET_HOLDINGS,
         wire::PROVE,
+        wire::INTRODUCE,
+        wire::GET_REACH,
     ];
     let seeds = kinds.into_iter().flat_map(|kind| (0..16).map(move |errand| (errand, kind as u8)));
     seeds.map(|(errand, kind)| vec![errand, kind, 90 + errand, 0, 1, 255]).collect()

@@ -7,6 +7,7 @@ pub mod erasure;
 mod invariants;
 mod ledger;
 mod operator;
+pub mod routers;
 mod transient_faults;
 
 use std::cell::Cell;

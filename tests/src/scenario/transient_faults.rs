@@ -13,9 +13,15 @@ pub(super) struct Storm {
     profile: FaultProfile,
     /// The nodes that are without power, each with when it comes back.
     down: BTreeMap<usize, Instant>,
+    forbids_moves: bool,
 }
 
 impl Storm {
+    /// One in which nodes come back at their old addresses, as a network's only relay must.
+    pub(super) fn without_moves() -> Self {
+        Self { forbids_moves: true, ..Self::default() }
+    }
+
     pub(super) async fn step(
         &mut self,
         rig: &mut Rig,
@@ -31,6 +37,7 @@ impl Storm {
             match self.down.is_empty()
                 && self.profile.cut_off.is_empty()
                 && alive.len() > 4
+                && !self.forbids_moves
                 && rig.rng.percent(20)
             {
                 true => (rig.restart_elsewhere(node).await, counts.add("moves", 1)).0,

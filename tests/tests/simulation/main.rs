@@ -31,6 +31,7 @@ mod power;
 mod private;
 mod repair;
 mod reshaping;
+mod routers;
 mod routing;
 mod sites;
 mod storms;
