@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use crate::transport::{Address, Contact, Error};
 
 /// How long a relay and both ends keep a circuit that is not renewed.
-pub const CIRCUIT_LEASE: Duration = Duration::from_secs(90);
+pub const CIRCUIT_LEASE: Duration = Duration::from_secs(60);
 
 /// One end's label on the packets of a *circuit*, which is a path between two addresses through a relay.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -92,11 +92,12 @@ pub fn looks_public(address: &Address) -> bool {
     !is_private(address) && !is_loopback(address)
 }
 
-/// Whether one machine could be listening at `address`, which a peer has named.
+/// Whether one other machine could be listening at `address`, which a peer has named.
 pub fn is_unicast(address: &SocketAddr) -> bool {
     let ip = address.ip().to_canonical();
     let is_reserved = matches!(ip, IpAddr::V4(ip) if matches!(ip.octets()[0], 0 | 240..));
-    address.port() != 0 && !(is_reserved || ip.is_unspecified() || ip.is_multicast())
+    address.port() != 0
+        && !(is_reserved || ip.is_loopback() || ip.is_unspecified() || ip.is_multicast())
 }
 
 #[cfg(test)]

@@ -1,4 +1,4 @@
-//! Carrying a frame to a node by whichever path works, and keeping the paths through relays in order.
+//! Carrying a frame to a node by whichever path works, and replacing the paths that fail.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -18,9 +18,9 @@ use super::peers::Peers;
 const HEAD_START: Duration = Duration::from_millis(300);
 const LAN_HEAD_START: Duration = Duration::from_millis(10);
 /// A relayed path is renewed this often, and each time the two ends try again to punch.
-const RENEWAL: Duration = Duration::from_secs(CIRCUIT_LEASE.as_secs() / 4);
+const RENEWAL: Duration = Duration::from_secs(CIRCUIT_LEASE.as_secs() / 3);
 const CHECK_PERIOD: Duration = Duration::from_secs(3);
-/// If a relayed path takes this long to answer, another relay is tried beside it.
+/// If a path takes this long to answer, another relay is tried beside it.
 const SLOW_ANSWER: Duration = Duration::from_secs(1);
 const UNUSED_PERIOD: Duration = Duration::from_secs(60);
 
@@ -59,7 +59,10 @@ impl Peers {
     ) -> Result<Option<Arc<Path>>, Error> {
         match self.paths().to(&to.key) {
             Some(path) if traversal.is_connected(&path.contact) => return Ok(Some(path)),
-            Some(path) => self.paths().forget(&path),
+            Some(path) => {
+                self.paths().doubt(&path);
+                self.paths().forget(&path);
+            }
             None => {}
         }
         if traversal.is_connected(to) {
@@ -115,24 +118,22 @@ impl Peers {
     }
 
     fn use_path(&self, to: &Contact, found: Found) {
-        let introduced = match found {
-            Found::Direct(path) => {
-                tracing::debug!(node = %self.views().describe(to), at = %path.contact.address, "a path is punched");
-                return self.paths().add(path);
-            }
-            Found::Relayed(introduced) => introduced,
+        let (path, introduced) = match found {
+            Found::Direct(path) => (path, None),
+            Found::Relayed(introduced) => (introduced.path.clone(), Some(introduced)),
         };
-        tracing::debug!(node = %self.views().describe(to), "a path is relayed");
-        let path = introduced.path.clone();
+        let how = if path.is_relayed { "relayed" } else { "punched" };
+        tracing::debug!(node = %self.views().describe(to), at = %path.contact.address, "a path is {how}");
         self.paths().add(path.clone());
         let peers = self.clone();
         let to = to.clone();
         self.runtime().spawn(async move {
             let Some(traversal) = peers.traversal_to(&to) else { return };
+            let punching = async { Some(peers.keep_punching(traversal, introduced?).await) };
             let better = tokio::select! {
                 biased;
                 found = peers.watch(traversal, &to, &path) => found,
-                found = peers.keep_punching(traversal, introduced) => found,
+                Some(found) = punching => found,
             };
             match better.filter(|_| peers.paths().is_current(&path)) {
                 Some(found) => peers.use_path(&to, found),
@@ -148,7 +149,7 @@ impl Peers {
         mut introduced: Introduced,
     ) -> Option<Found> {
         let path = introduced.path.clone();
-        let relay = path.relay.as_ref()?;
+        let relay = path.introducer.as_ref()?;
         loop {
             let renewal = sleep(RENEWAL);
             if let Some(direct) = self.punch(traversal, &introduced).await {
@@ -176,7 +177,8 @@ impl Peers {
             (is_wanted && self.paths().is_current(path)).then_some(())?;
             let another = async {
                 sleep(SLOW_ANSWER).await;
-                self.search(traversal, to, path.relay.as_ref().map(|relay| relay.key)).await
+                self.paths().doubt(path);
+                self.search(traversal, to, path.introducer.as_ref().map(|relay| relay.key)).await
             };
             tokio::select! {
                 biased;
@@ -195,7 +197,7 @@ impl Peers {
     pub fn is_relayed(&self, to: &Contact) -> Option<bool> {
         let traversal = self.transport().traversal()?;
         match self.paths().to(&to.key).filter(|path| traversal.is_connected(&path.contact)) {
-            Some(path) => Some(path.relay.is_some()),
+            Some(path) => Some(path.is_relayed),
             None => traversal.is_connected(&self.located(to)).then_some(false),
         }
     }

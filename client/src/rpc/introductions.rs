@@ -1,6 +1,6 @@
 //! Finding a path to a node that is behind a router: asking relays for an introduction, and punching.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,21 +13,25 @@ use datacube_protocol::messages::{
     Call, Credential, Introduce, Introduction, LocalAddresses, Meeting,
 };
 use datacube_protocol::sync::lock;
-use futures_util::future::BoxFuture;
+use futures_util::future::{BoxFuture, select_ok};
 use futures_util::stream::FuturesUnordered;
-use futures_util::{FutureExt, StreamExt};
+use futures_util::{FutureExt, StreamExt, TryFutureExt};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
-use super::paths::{Path, likely_relays};
+use super::paths::{LIKELY_RELAYS, Path, likely_relays};
 use super::peers::{Failure, Health, Peers};
 
 /// How long one relay is tried alone, before the next is tried beside it.
 const HEAD_START: Duration = Duration::from_millis(250);
-pub(super) const SEARCH_TIMEOUT: Duration = Duration::from_secs(5);
-/// A search asks this many members of its own choice, and as many again that those name.
-const MAX_ASKED: usize = 8;
+/// The same, before a relay is tried whose last introduction has failed.
+const LONG_HEAD_START: Duration = Duration::from_secs(2);
+/// The most members that one search asks, with those that others have named.
+const MAX_ASKED: usize = 2 * LIKELY_RELAYS;
+/// The most addresses that one punch tries.
+const MAX_ADDRESSES: usize = 8;
 /// The most members that one reply may name.
 pub const MAX_HINTS: usize = 3;
+pub(super) const SEARCH_TIMEOUT: Duration = Duration::from_secs(5);
 const PUNCH_TIMEOUT: Duration = Duration::from_secs(5);
 const PROBE_POLL: Duration = Duration::from_millis(50);
 /// When a node that is being called sends its far probes. The first leaves the caller time to send first.
@@ -56,30 +60,40 @@ impl Peers {
         passed_over: Option<PublicKey>,
     ) -> BoxFuture<'a, Option<Found>> {
         let search = async move {
+            let mut attempts = FuturesUnordered::new();
+            for contact in self.known_without_relay(traversal, to) {
+                let found = self.verify(traversal, Path::new(contact, None, false));
+                attempts.push(async { found.await.map(Found::Direct).ok_or(Vec::new()) }.boxed());
+            }
             let mut waiting = self.members_to_ask(traversal, to);
             let mut asked = BTreeSet::from_iter(passed_over);
             asked.extend(self.member().map(|(_, own)| own).into_iter().chain([to.key]));
-            let most = asked.len() + 2 * MAX_ASKED;
-            let mut attempts = FuturesUnordered::new();
-            // A node needs no introduction to itself, nor a relay to its own nodes.
-            let is_own = self.member().is_some_and(|(_, own)| own == to.key);
-            let own = is_own.then(|| traversal.local_addresses().first().copied()).flatten();
-            if let Some(address) = own.or(self.paths().attached_at(&to.key)) {
-                let found = self.verify(traversal, Path::new(to.key, address, None));
-                attempts.push(async { found.await.map(Found::Direct).ok_or(Vec::new()) }.boxed());
-            }
-            let mut is_due = attempts.is_empty();
+            let most = asked.len() + MAX_ASKED;
+            let doubted = |relay: &Contact| self.paths().doubted(to.key, relay.key);
+            let started = Instant::now();
             loop {
                 waiting.retain(|relay| asked.len() < most && !asked.contains(&relay.key));
-                if std::mem::replace(&mut is_due, true)
-                    && let Some(relay) = waiting.pop_front()
-                {
+                waiting.sort_by_cached_key(doubted);
+                let is_due = |relay: &Contact| {
+                    doubted(relay).is_none()
+                        || attempts.is_empty()
+                        || started.elapsed() >= LONG_HEAD_START
+                };
+                if waiting.first().is_some_and(is_due) {
+                    let relay = waiting.remove(0);
                     asked.insert(relay.key);
                     attempts.push(self.through(traversal, relay, to).boxed());
                 }
                 match timeout(HEAD_START, attempts.next()).await {
                     Ok(Some(Ok(found))) => return Some(found),
-                    Ok(Some(Err(hints))) => waiting.extend(hints.into_iter().take(MAX_HINTS)),
+                    Ok(Some(Err(hints))) => {
+                        waiting.extend(
+                            hints
+                                .into_iter()
+                                .take(MAX_HINTS)
+                                .filter(|it| looks_public(&it.address)),
+                        );
+                    }
                     Ok(None) => return None,
                     Err(_) => {}
                 }
@@ -88,16 +102,28 @@ impl Peers {
         Box::pin(async { timeout(SEARCH_TIMEOUT, search).await.ok().flatten() })
     }
 
-    fn members_to_ask(&self, traversal: &dyn Traversal, to: &Contact) -> VecDeque<Contact> {
+    /// The other addresses of `to` that need no introduction: this node's own, that of a node which is attached
+    /// to it, and the listed one if something has overridden that.
+    fn known_without_relay(&self, traversal: &dyn Traversal, to: &Contact) -> Vec<Contact> {
+        let is_own = self.member().is_some_and(|(_, own)| own == to.key);
+        let own = is_own.then(|| traversal.local_addresses().first().copied()).flatten();
+        let address = own.or(self.paths().attached_at(&to.key));
+        let network = self.views().network();
+        let listed =
+            network.members().map(|it| &it.contact).find(|it| it.key == to.key && *it != to);
+        let known = address.map(|address| Contact { key: to.key, address: address.into() });
+        known.into_iter().chain(listed.cloned()).collect()
+    }
+
+    fn members_to_ask(&self, traversal: &dyn Traversal, to: &Contact) -> Vec<Contact> {
         let network = self.views().network();
         let members = likely_relays(&network, &self.position_of(&to.key));
-        let mut members = Vec::from_iter(members.into_iter().map(|member| &member.contact));
+        let mut members = Vec::from_iter(members.into_iter().map(|member| member.contact.clone()));
         if members.first().is_some_and(|first| looks_public(&first.address)) {
             members.retain(|it| looks_public(&it.address) || traversal.is_connected(it));
         }
-        members.truncate(2 * MAX_ASKED);
         members.sort_by_cached_key(|member| self.health(&member.key) == Health::Down);
-        members.into_iter().take(MAX_ASKED).cloned().collect()
+        members
     }
 
     fn position_of(&self, key: &PublicKey) -> Id {
@@ -140,7 +166,11 @@ impl Peers {
         match self.ask_relay(traversal, relay, request).await {
             Ok((Introduction::Made(meeting), relay_at)) => {
                 let stand_in = traversal.join(meeting.circuit, relay_at, meeting.seen_at.ip());
-                let path = Path::new(*callee, stand_in, Some(relay.clone()));
+                let path = Path::new(
+                    Contact { key: *callee, address: stand_in.into() },
+                    Some(relay.clone()),
+                    true,
+                );
                 Ok(Introduced { path, relay_at, meeting })
             }
             Ok((Introduction::Elsewhere(hints), _)) => Err(hints),
@@ -158,10 +188,13 @@ impl Peers {
         relay: &Contact,
         request: C,
     ) -> Result<(C::Reply, SocketAddr), Failure> {
-        let relay = &self.located(relay);
+        let located = &self.located(relay);
+        let connect =
+            |contact| traversal.connect(contact).map_ok(move |address| (contact, address));
         let mut may_redial = true;
         loop {
-            let address = traversal.connect(relay).await?;
+            // An override may be out of date, or a lie.
+            let ((relay, address), _) = select_ok([connect(located), connect(relay)]).await?;
             match self.call_directly(relay, request.clone()).await {
                 // This end has a new address, which only a new handshake can prove.
                 Err(Failure::Refused(Refusal::OutOfStep)) if std::mem::take(&mut may_redial) => {
@@ -188,7 +221,8 @@ impl Peers {
         let deadline = Instant::now() + PUNCH_TIMEOUT;
         while Instant::now() < deadline {
             let untried = addresses.drain(..).filter(|it| is_unicast(it) && tried.insert(*it));
-            let paths = untried.map(|address| Path::new(path.contact.key, address, None));
+            let contacts = untried.map(|it| Contact { key: path.contact.key, address: it.into() });
+            let paths = contacts.map(|contact| Path::new(contact, path.introducer.clone(), false));
             attempts.extend(paths.map(|path| self.verify(traversal, path)));
             tokio::select! {
                 biased;
@@ -196,7 +230,7 @@ impl Peers {
                 () = sleep(PROBE_POLL) => {}
             }
             let probed_from = traversal.probed_from(*circuit, *relay_at);
-            addresses.extend(probed_from.filter(|_| tried.len() < MAX_ASKED));
+            addresses.extend(probed_from.filter(|_| tried.len() < MAX_ADDRESSES));
         }
         None
     }

@@ -19,22 +19,30 @@ const ATTACHMENT_LEASE: Duration = Duration::from_secs(20);
 /// The pause after a search has failed. For a node that is probably just down, it doubles up to the longest.
 pub(super) const FIRST_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_secs(32);
-/// At this many searches or attachments, those that have lapsed are forgotten.
+/// At this many searches, doubts or attachments, old ones are forgotten.
 const MAX_KEPT: usize = 4096;
+/// How many of the nearest members may be a node's relays, and are asked for it.
+pub(super) const LIKELY_RELAYS: usize = 8;
+/// How long a relay is asked last for a node, after a path that it introduced has failed.
+const DOUBT: Duration = Duration::from_secs(600);
 
 /// An address that has led to a node.
 pub(super) struct Path {
     pub(super) contact: Contact,
-    /// The relay, if the address stands for a circuit.
-    pub(super) relay: Option<Contact>,
+    /// The relay that made the introduction. It may be on a path that seems direct too, since it names the address.
+    pub(super) introducer: Option<Contact>,
+    pub(super) is_relayed: bool,
     /// When the last call on it ended. Each open call has a clone.
     pub(super) calls: Arc<Mutex<Instant>>,
 }
 
 impl Path {
-    pub(super) fn new(key: PublicKey, address: SocketAddr, relay: Option<Contact>) -> Arc<Self> {
-        let contact = Contact { key, address: address.into() };
-        Arc::new(Self { contact, relay, calls: Arc::new(Instant::now().into()) })
+    pub(super) fn new(
+        contact: Contact,
+        introducer: Option<Contact>,
+        is_relayed: bool,
+    ) -> Arc<Self> {
+        Arc::new(Self { contact, introducer, is_relayed, calls: Arc::new(Instant::now().into()) })
     }
 }
 
@@ -43,6 +51,8 @@ pub struct Paths {
     state: Signal<State>,
     /// As a relay: where each attached node is, and until when.
     attached: Mutex<BTreeMap<PublicKey, (SocketAddr, Instant)>>,
+    /// For a node and a relay, when a path that the relay introduced last failed.
+    doubts: Mutex<BTreeMap<[PublicKey; 2], Instant>>,
     pub(crate) credential: Mutex<Credential>,
 }
 
@@ -63,9 +73,25 @@ impl Paths {
         self.state.read(|state| state.paths.get(key).cloned())
     }
 
-    /// The relay that carries the caller's packets to this node, if one does.
-    pub fn relay_for(&self, key: &PublicKey) -> Option<Contact> {
-        self.to(key)?.relay.clone()
+    /// The relay that introduced the caller to this node, if one did.
+    pub fn introducer_of(&self, key: &PublicKey) -> Option<Contact> {
+        self.to(key)?.introducer.clone()
+    }
+
+    /// Notes that `path` has broken, or is slow.
+    pub(super) fn doubt(&self, path: &Path) {
+        let doubts = &mut *lock(&self.doubts);
+        if doubts.len() >= MAX_KEPT {
+            doubts.clear();
+        }
+        doubts.extend(
+            path.introducer.iter().map(|relay| ([path.contact.key, relay.key], Instant::now())),
+        );
+    }
+
+    /// When a path to `node` that `relay` introduced last failed, if that was lately.
+    pub(super) fn doubted(&self, node: PublicKey, relay: PublicKey) -> Option<Instant> {
+        lock(&self.doubts).get(&[node, relay]).copied().filter(|at| at.elapsed() < DOUBT)
     }
 
     pub(super) fn is_current(&self, path: &Arc<Path>) -> bool {
@@ -152,13 +178,16 @@ impl Paths {
     }
 }
 
-/// The members in the order in which the node at `position` asks them to be its relays, and its callers ask
-/// them for it: those that seem to have public addresses first, and the nearest ids first.
+/// The members that the node at `position` asks to be its relays, and that its callers ask for it: the nearest
+/// few that seem to have public addresses, and then the nearest few others.
 pub fn likely_relays<'a>(network: &'a Network, position: &Id) -> Vec<&'a Member> {
     let mut members = Vec::from_iter(network.members().filter(|member| member.id != *position));
     members.sort_by_cached_key(|member| {
         let distance: [u8; 32] = std::array::from_fn(|at| member.id.0[at] ^ position.0[at]);
         (!looks_public(&member.contact.address), distance)
     });
+    let public = members.partition_point(|member| looks_public(&member.contact.address));
+    members.truncate(public + LIKELY_RELAYS);
+    members.drain(public.min(LIKELY_RELAYS)..public);
     members
 }

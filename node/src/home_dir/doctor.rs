@@ -152,9 +152,7 @@ pub async fn check_reach(home: &HomeDir) -> Option<String> {
     let (id, identity) = home.node().ok()??;
     let address = network.member(&id)?.contact.address.clone();
     let mut config = Config::default().over_file(home.path()).ok()?;
-    let has_relays =
-        home.owner_home.records().settings.is_some_and(|it| it.unverified().level >= Level::TWO)
-            && !is_loopback(&address);
+    let has_relays = home.is_at_level_two() && !is_loopback(&address);
     if has_relays && config.advertise.is_none() {
         return None;
     }

@@ -8,11 +8,11 @@ use std::time::Duration;
 use datacube_client::Environment;
 use datacube_client::home_dir::every_address;
 use datacube_overlay::quic::{Quic, RateLimits};
-use datacube_overlay::traversal::is_private;
+use datacube_overlay::traversal::{is_private, looks_public};
 use datacube_overlay::{Address, Contact, Id, Identity};
-use datacube_protocol::Error;
 use datacube_protocol::records::AdminRecords;
 use datacube_protocol::views::Network;
+use datacube_protocol::{Error, Level};
 use datacube_storage::{PackStore, Store};
 use tokio::net::TcpListener;
 use tokio::time::{Instant, sleep};
@@ -84,8 +84,10 @@ impl HomeDir {
                 .map(|me| me.contact.address.clone());
         }
         let mut listen = address::choose_listen(&config, &[])?;
-        // On a LAN, the machine may get another address while it runs, and may have IPv6 as well.
-        if is_automatic && config.advertise.as_ref().is_some_and(is_private) {
+        // Behind a router, the machine may get another address while it runs, and may have IPv6 as well.
+        let has_relays =
+            self.is_at_level_two() && network.members().any(|it| looks_public(&it.contact.address));
+        if is_automatic && has_relays && config.advertise.as_ref().is_some_and(is_private) {
             listen.set_ip(every_address());
         }
         let advertised = address::advertised(&config, listen)?;
@@ -177,6 +179,11 @@ impl HomeDir {
             }
             sleep(STEP_PERIOD).await;
         }
+    }
+
+    /// Whether the saved settings show that the network has protocol level 2.
+    pub(super) fn is_at_level_two(&self) -> bool {
+        self.owner_home.records().settings.is_some_and(|it| it.unverified().level >= Level::TWO)
     }
 
     pub(super) fn require_node(&self) -> Result<(Id, Identity), Error> {

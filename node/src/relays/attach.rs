@@ -65,37 +65,36 @@ pub(crate) async fn run(relays: Arc<Relays>) {
 /// The members to be attached to: those that work, and if they are too few, others.
 fn choose(relays: &Relays, me: &Member, failed: &BTreeMap<PublicKey, Instant>) -> Vec<Member> {
     let network = relays.node.views().network();
+    let traits = relays.node.peers.admin().traits();
     let attached = relays.own.read(|own| own.attachments.clone());
     let works = |member: &Member| attached.get(&member.contact.key).map(|it| it.works);
-    let is_public = |member: &Member| looks_public(&member.contact.address);
-    let mut others = likely_relays(&network, &me.id);
-    // A member with a private address may be behind the same router. It serves only if no other does.
-    if is_public(me) || others.iter().any(|it| is_public(it) && works(it) == Some(true)) {
-        others.retain(|member| is_public(member));
-    }
-    let mut chosen = Vec::from_iter(others.extract_if(.., |member| works(member) == Some(true)));
-    let doubtful = Vec::from_iter(others.extract_if(.., |member| works(member).is_some()));
-
-    let traits = relays.node.peers.admin().traits();
     let failed_at = |member: &Member| failed.get(&member.contact.key).copied();
-    let has_any = chosen.iter().any(|member| is_public(member));
-    others.retain(|it| !has_any || failed_at(it).is_none_or(|at| at.elapsed() >= PASSED_OVER));
-    let working = chosen.len();
-    // Private relays never take the place of a public one.
-    let wanted =
-        WANTED.max(working + usize::from(!has_any && others.iter().any(|it| is_public(it))));
-    while chosen.len() < wanted {
-        let shares_site =
-            |it: &Member| chosen.iter().any(|other| traits.site(&other.id) == traits.site(&it.id));
-        let is_first = !chosen.iter().any(|member| is_public(member));
-        let rank = |it: &Member| {
-            (is_first && !is_public(it), failed_at(it), !is_public(it), shares_site(it))
-        };
-        let Some(best) = (0..others.len()).min_by_key(|at| rank(others[*at])) else { break };
-        chosen.push(others.remove(best));
-    }
-    chosen.extend(doubtful.into_iter().take(if working < WANTED { MAX_DOUBTFUL } else { 0 }));
-    chosen.into_iter().cloned().collect()
+    let pick = |mut others: Vec<&Member>| {
+        let mut chosen =
+            Vec::from_iter(others.extract_if(.., |it| works(it) == Some(true)).cloned());
+        let doubtful = Vec::from_iter(others.extract_if(.., |it| works(it).is_some()).cloned());
+        let working = chosen.len();
+        others.retain(|it| {
+            working == 0 || failed_at(it).is_none_or(|at| at.elapsed() >= PASSED_OVER)
+        });
+        while chosen.len() < WANTED {
+            let shares_site = |it: &Member| {
+                chosen.iter().any(|other| traits.site(&other.id) == traits.site(&it.id))
+            };
+            let rank = |at: &usize| (failed_at(others[*at]), shares_site(others[*at]));
+            let Some(best) = (0..others.len()).min_by_key(rank) else { break };
+            chosen.push(others.remove(best).clone());
+        }
+        chosen.extend(doubtful.into_iter().take(if working < WANTED { MAX_DOUBTFUL } else { 0 }));
+        chosen
+    };
+    let is_public = |member: &&Member| looks_public(&member.contact.address);
+    let (public, private): (Vec<_>, Vec<_>) =
+        likely_relays(&network, &me.id).into_iter().partition(is_public);
+    // A member with a private address may be behind the same router. It serves only if no other does.
+    let has_failed = |member: &&Member| works(member) != Some(true) && failed_at(member).is_some();
+    let falls_back = !is_public(&me) && public.iter().all(has_failed);
+    [pick(public), if falls_back { pick(private) } else { Vec::new() }].concat()
 }
 
 /// Returns whether `relay` works. It is tested if it is new or did not work, or if `tests`.
@@ -112,7 +111,7 @@ async fn renew(relays: &Relays, traversal: &dyn Traversal, relay: &Member, tests
     let (worked, has_moved) = relays.own.update(|own| {
         let before = own.attachments.remove(&key);
         let worked = before.as_ref().is_some_and(|it| it.works);
-        // One relay's word is not enough, or a liar could break every path at each renewal.
+        // All its relays must agree, or one liar could break every path at each renewal.
         let has_moved = before.is_some_and(|it| it.seen_at.ip() != seen_at.ip())
             && own.attachments.values().all(|other| other.seen_at.ip() == seen_at.ip());
         own.attachments.insert(key, Attachment { relay: relay.clone(), seen_at, works: worked });

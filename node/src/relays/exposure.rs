@@ -46,15 +46,11 @@ async fn find(relays: &Relays, traversal: &dyn Traversal) -> Option<Exposure> {
     let me = relays.member()?;
     let network = relays.node.views().network();
     let mut callers = likely_relays(&network, &me.id);
-    callers.retain(|member| traversal.is_connected(&member.contact));
-    // A member on the same LAN gets through a router that no one else does.
-    if relays.own.read(|own| own.is_translated)
-        || callers.iter().any(|it| looks_public(&it.contact.address))
-    {
-        let is_outside =
-            |id: &Id| relays.own.read(|own| own.attachments.values().any(|it| it.relay.id == *id));
-        callers.retain(|member| looks_public(&member.contact.address) || is_outside(&member.id));
+    // A member with a private address may be behind the same router.
+    if callers.iter().any(|member| looks_public(&member.contact.address)) {
+        callers.retain(|member| looks_public(&member.contact.address));
     }
+    callers.retain(|member| traversal.is_connected(&member.contact));
     let callers = Vec::from_iter(callers.into_iter().take(CALLERS).map(|member| &member.contact));
     if all_succeed(relays, traversal, &callers, CallBack(me.id)).await? {
         return Some(Exposure::Listed);

@@ -22,6 +22,10 @@ use crate::context::{Incoming, Serve};
 use crate::metadata::{facts, require_owner};
 
 const MEET_TIMEOUT: Duration = Duration::from_secs(3);
+/// Each of an owner's commands has a circuit of its own to a node.
+const CIRCUITS_PER_PAIR: usize = 1024;
+/// Three relays together stay within what the transport keeps.
+const CIRCUITS_PER_RELAY: usize = 2560;
 
 impl Serve for Attach {
     type Role = Relays;
@@ -67,6 +71,10 @@ impl Serve for Introduce {
         let ends = (node.identity.secret(), incoming.peer, caller_at, self.callee, callee_at);
         let hash = encoding::digest("datacube circuit 1", &ends);
         let circuit = Circuit(u64::from_le_bytes(std::array::from_fn(|at| hash[at])));
+        require(
+            relays.carried.take([incoming.peer, self.callee], circuit, CIRCUITS_PER_PAIR),
+            Refusal::Busy,
+        )?;
         let meeting =
             Meeting { circuit: circuit.other_end(), seen_at: caller_at, local: self.local.clone() };
         let callee = Contact { key: self.callee, address: callee_at.into() };
@@ -86,7 +94,7 @@ fn elsewhere(relays: &Relays, request: &Introduce) -> Introduction {
     let likely =
         likely_relays(&network, &request.position).into_iter().map(|it| it.contact.clone());
     let likely = likely.filter(|it| it.key != node.key && looks_public(&it.address));
-    let known = node.peers.paths().relay_for(&request.callee);
+    let known = node.peers.paths().introducer_of(&request.callee);
     Introduction::Elsewhere(known.into_iter().chain(likely).take(MAX_HINTS).collect())
 }
 
@@ -106,6 +114,7 @@ async fn require_credential(
                 return Ok(());
             }
             // An interrupted join can be finished at any time.
+            require(!facts::holds(node, Fact::Evicted(caller)).await?, Refusal::Evicted)?;
             Fact::Admitted(admission.grant, caller)
         }
     };
@@ -125,12 +134,16 @@ impl Serve for Meet {
         let own_at = relays.own.read(|own| Some(own.attachments.get(&incoming.peer)?.seen_at));
         let own_at = own_at.ok_or(Refusal::Stranger)?;
         let relay_at = incoming.exchange.source().ok_or(Refusal::OutOfStep)?;
+        require(
+            relays.joined.take(incoming.peer, meeting.circuit, CIRCUITS_PER_RELAY),
+            Refusal::Busy,
+        )?;
         traversal.join(meeting.circuit, relay_at, meeting.seen_at.ip());
-        if meeting.seen_at != own_at
-            && let Some(permit) = relays.punches.try_take(1)
-        {
-            let probing = open_router(relays.node.peers.clone(), meeting);
-            relays.node.runtime.spawn(async move { (probing.await, permit).0 });
+        if meeting.seen_at != own_at {
+            let far_probes = open_router(relays.node.peers.clone(), meeting);
+            if let Some(permit) = relays.punches.try_take(1) {
+                relays.node.runtime.spawn(async move { (far_probes.await, permit).0 });
+            }
         }
         Ok(LocalAddresses::of(&traversal.local_addresses()))
     }

@@ -10,10 +10,11 @@ use datacube_overlay::{Member, PublicKey};
 use datacube_protocol::Refusal;
 use datacube_protocol::messages::{Exposure, GetReach, LocalAddresses, MAX_ITEMS, ReachReport};
 
+use super::leases::Leases;
 use crate::context::{Context, Incoming, Serve};
 use crate::metadata::Metadata;
 
-/// This bounds the probes that a malicious relay can have this node send.
+/// Beyond this many, a punch gets only its first probe, which is smaller than the request for it.
 const PUNCHES_AT_ONCE: usize = 64;
 
 /// The role that keeps this node reachable, and makes it a relay for others.
@@ -22,6 +23,10 @@ pub(crate) struct Relays {
     pub(super) metadata: Arc<Metadata>,
     pub(super) own: Signal<Own>,
     pub(super) punches: Budget,
+    /// The circuits that it carries, by their caller and callee.
+    pub(super) carried: Leases<[PublicKey; 2]>,
+    /// The circuits that end here, by their relay.
+    pub(super) joined: Leases<PublicKey>,
 }
 
 #[derive(Default)]
@@ -44,7 +49,14 @@ pub(super) struct Attachment {
 
 impl Relays {
     pub(crate) fn new(node: Arc<Context>, metadata: Arc<Metadata>) -> Self {
-        Self { node, metadata, own: Signal::default(), punches: Budget::new(PUNCHES_AT_ONCE) }
+        Self {
+            node,
+            metadata,
+            own: Signal::default(),
+            punches: Budget::new(PUNCHES_AT_ONCE),
+            carried: Leases::new(),
+            joined: Leases::new(),
+        }
     }
 
     pub(super) fn traversal(&self) -> Result<&dyn Traversal, Refusal> {

@@ -200,7 +200,7 @@ impl<G: Ord + Copy> Pool<G> {
 }
 
 /// One machine can have a whole /64.
-fn source_of(address: IpAddr) -> IpAddr {
+pub(super) fn source_of(address: IpAddr) -> IpAddr {
     match address.to_canonical() {
         IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
         address => address,

@@ -12,6 +12,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
+use super::admission_control::source_of;
 use crate::traversal::{CIRCUIT_LEASE, Circuit};
 
 const HEADER_BYTES: usize = 9;
@@ -198,7 +199,8 @@ impl<T> Table<T> {
     /// Returns whether other entries may have gone.
     fn insert(&mut self, key: Key, source: IpAddr, value: T) -> bool {
         let now = Instant::now();
-        self.entries.insert(key, Entry { value, source, until: now + CIRCUIT_LEASE });
+        self.entries
+            .insert(key, Entry { value, source: source_of(source), until: now + CIRCUIT_LEASE });
         if self.entries.len() <= MAX_ENTRIES && now < self.swept + SWEEP_PERIOD {
             return false;
         }

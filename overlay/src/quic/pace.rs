@@ -5,10 +5,14 @@
 //! agreement. The rest of a reply's head, and a small body, wait only for each other. Large bodies get
 //! what is left.
 
+use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep_until};
+
+use super::admission_control::source_of;
 
 const LEAST_PIECE_BYTES: usize = 16 << 10;
 /// At a high rate the pieces are larger, so that there are at most this many each second.
@@ -21,6 +25,12 @@ const CREDIT: Duration = Duration::from_millis(50);
 const MAX_DEBT: Duration = Duration::from_secs(2);
 /// Under a limit, a peer may send only this far ahead of the reader, on each stream.
 const WINDOW: Duration = Duration::from_millis(100);
+
+/// Each sender of relayed packets is assured one part in this many of a limit, so that one who floods it cannot
+/// stop the others' pings and votes. Their packets may run this far ahead of the limit.
+const ASSURED_SHARES: u32 = 16;
+const ASSURED_DEBT: Duration = Duration::from_secs(1);
+const MAX_SENDERS: usize = 1024;
 
 /// An endpoint's bandwidth limits, each in bytes a second. `None` is no limit.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -48,8 +58,14 @@ struct Limit {
     bytes_per_second: u64,
     /// When all booked pieces, and the urgent ones alone, will have crossed.
     booked: Mutex<(Instant, Instant)>,
-    /// When the next relayed packet may go.
-    relayed: Mutex<Instant>,
+    relayed: Mutex<Relayed>,
+}
+
+struct Relayed {
+    /// When the next packet may go.
+    next: Instant,
+    /// When each sender will be within its assured share again.
+    senders: BTreeMap<IpAddr, Instant>,
 }
 
 impl Limit {
@@ -59,12 +75,20 @@ impl Limit {
 
     /// Books `bytes` of relayed packets, if they can go now. They cannot wait, so they get up to half of
     /// the limit while the endpoint's own transfers want it too.
-    fn admit(&self, bytes: usize) -> bool {
+    fn admit(&self, sender: IpAddr, bytes: usize) -> bool {
         let time = self.time_for(bytes);
         let now = Instant::now();
         let earliest = now.checked_sub(CREDIT).unwrap_or(now);
-        let next = &mut *self.relayed.lock().unwrap_or_else(PoisonError::into_inner);
-        if *next > now {
+        let Relayed { next, senders } =
+            &mut *self.relayed.lock().unwrap_or_else(PoisonError::into_inner);
+        if senders.len() >= MAX_SENDERS {
+            senders.retain(|_, until| *until > earliest);
+        }
+        let own = senders.get(&sender).map_or(earliest, |until| earliest.max(*until));
+        let is_assured = own <= now && *next <= now + ASSURED_DEBT && senders.len() < MAX_SENDERS;
+        if is_assured {
+            senders.insert(sender, own + time * ASSURED_SHARES);
+        } else if *next > now {
             return false;
         }
         let (all, _) = &mut *self.booked.lock().unwrap_or_else(PoisonError::into_inner);
@@ -106,7 +130,7 @@ impl Pace {
             Arc::new(Limit {
                 bytes_per_second: rate.max(1),
                 booked: Mutex::new((Instant::now(), Instant::now())),
-                relayed: Mutex::new(Instant::now()),
+                relayed: Mutex::new(Relayed { next: Instant::now(), senders: BTreeMap::new() }),
             })
         };
         Self(self.0.iter().cloned().chain(bytes_per_second.map(limit)).collect())
@@ -172,11 +196,11 @@ impl Paces {
     }
 
     /// Whether the limits let this many bytes be relayed now.
-    pub(super) fn admit_relayed(&self, bytes: usize) -> bool {
+    pub(super) fn admit_relayed(&self, sender: IpAddr, bytes: usize) -> bool {
         let mut limits = Vec::from_iter(self.sending.0.iter().chain(&self.receiving.0));
         // The lower limit first, so that the other is not charged for what that one drops.
         limits.sort_by_key(|limit| limit.bytes_per_second);
-        limits.into_iter().all(|limit| limit.admit(bytes))
+        limits.into_iter().all(|limit| limit.admit(source_of(sender), bytes))
     }
 }
 
@@ -236,7 +260,13 @@ mod tests {
         let relay_for_ten_seconds = async || {
             let mut bytes = 0;
             for _ in 0..10_000 {
-                bytes += (0..4).filter(|_| paces.admit_relayed(1200)).count() * 1200;
+                bytes +=
+                    (0..4).filter(|_| paces.admit_relayed([192, 0, 2, 1].into(), 1200)).count()
+                        * 1200;
+                assert!(
+                    paces.admit_relayed([192, 0, 2, 2].into(), 10),
+                    "a flood stopped a trickle"
+                );
                 sleep(Duration::from_millis(1)).await;
             }
             bytes as f64 * OVERHEAD / (10 * RATE) as f64

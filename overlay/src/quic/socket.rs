@@ -129,7 +129,9 @@ impl Socket {
                 segment_size: (contents.len() > stride).then_some(stride),
                 src_ip: None,
             };
-            if self.paces.admit_relayed(contents.len()) && self.inner.try_send(&transmit).is_ok() {
+            if self.paces.admit_relayed(received.addr.ip(), contents.len())
+                && self.inner.try_send(&transmit).is_ok()
+            {
                 self.forwarded_bytes.fetch_add(contents.len() as u64, Relaxed);
             }
         }

@@ -75,7 +75,7 @@ impl LocalAddresses {
     /// Those that another machine could call.
     pub fn iter(&self) -> impl Iterator<Item = SocketAddr> + use<> {
         let all = self.ipv4.into_iter().chain(self.ipv6);
-        all.filter(|it| is_unicast(it) && !it.ip().to_canonical().is_loopback())
+        all.filter(|it| is_unicast(it) && it.ip() == it.ip().to_canonical())
     }
 }
 

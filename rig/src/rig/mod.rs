@@ -253,6 +253,11 @@ impl Rig {
         self.fabric.client(&node.map_or(self.owner.clone(), |node| self.secret(node)))
     }
 
+    /// A client's transport for any key.
+    pub fn transport_for(&self, identity: &Identity) -> Arc<dyn Transport> {
+        self.fabric.client(identity)
+    }
+
     /// Admits a new owner, from beside a node.
     pub async fn owner_beside(&mut self, node: usize) -> Identity {
         let (owner, environment) = (self.identity(), self.fabric.environment(&mut self.rng));

@@ -77,6 +77,13 @@ impl Routed {
             .and(Some(there))
     }
 
+    fn is_deceived(&self, arrival: Arrival) -> bool {
+        let routers = self.routers();
+        let fault =
+            arrival.relay.and_then(|relay| routers.faults.get(&routers.machines[&relay].key));
+        fault == Some(&RelayFault::Deceives) && arrival.at != self.socket
+    }
+
     /// Takes the time that `bytes` need to pass the relay of `arrival`.
     async fn pass_relay(&self, arrival: Arrival, bytes: usize) {
         let fault = {
@@ -126,10 +133,10 @@ impl Routed {
         let deadline = Instant::now() + IDLE_TIMEOUT;
         let was_reset = loop {
             match self.round_trip(address) {
-                Some(arrival) if arrival.at == link.handshake.at => return Ok(arrival),
-                Some(_) => break true,
-                None if Instant::now() >= deadline => break false,
-                None => sleep(RESEND).await,
+                Some(arrival) if arrival.at != link.handshake.at => break true,
+                Some(arrival) if !self.is_deceived(arrival) => return Ok(arrival),
+                _ if Instant::now() >= deadline => break false,
+                _ => sleep(RESEND).await,
             }
         };
         self.links().remove(&(key, address));

@@ -31,6 +31,8 @@ pub enum RelayFault {
     Drops,
     /// It holds each for two seconds.
     Delays,
+    /// It lets a handshake through, and the calls of a node to itself, but nothing else.
+    Deceives,
 }
 
 /// The number of a socket. A node that restarts has a new one.

@@ -2,12 +2,15 @@
 
 use std::time::Duration;
 
-use datacube_node::{Class, Refusal, program};
+use datacube_node::{Class, Client, Environment, Refusal, program};
 use datacube_overlay::{Contact, Role};
 use datacube_protocol::Level;
+use datacube_protocol::catalog::Eviction;
 use datacube_protocol::messages::{Credential, Introduce, Introduction};
 use datacube_rig::workload::{get, name, put};
-use datacube_rig::{RelayFault, Rig, Router, Setup, eventually, for_each_seed, simulate_with};
+use datacube_rig::{
+    FaultProfile, RelayFault, Rig, Router, Setup, eventually, for_each_seed, simulate_with,
+};
 use datacube_tests::scenario::{self, Counts};
 use tokio::time::{Instant, sleep};
 
@@ -82,26 +85,74 @@ fn relays_that_die_drop_or_delay_are_replaced() {
 }
 
 #[test]
-fn a_relay_introduces_an_owner_but_not_a_stranger_whatever_it_claims() {
+fn callers_find_the_one_honest_relay_among_those_that_pass_the_nodes_own_test() {
+    let routers = [&[Router::None; 4][..], &[Router::Scrambles]].concat();
+    simulate_with(6, behind(&routers), async |rig| {
+        eventually("it had three relays", async || relays_of(rig, 4).await.len() == 3).await;
+        let mut relays = relays_of(rig, 4).await;
+        relays.sort_by_key(|relay| rig.id(*relay).0[0] ^ rig.id(4).0[0]);
+        relays[..2]
+            .iter()
+            .for_each(|it| rig.sim_network().spoil_relay(rig.key(*it), RelayFault::Deceives));
+        let client = rig.client();
+        let node = Contact { key: rig.key(4), address: rig.address(4) };
+        eventually("it answered", async || client.reach_of(&node).await.is_some()).await;
+        assert_eq!(
+            client.peers().paths().introducer_of(&node.key).unwrap().key,
+            rig.key(relays[2])
+        );
+    });
+}
+
+#[test]
+fn after_an_outage_a_node_takes_relays_that_its_callers_ask() {
+    let routers = [&[Router::None; 30][..], &[Router::KeepsPorts]].concat();
+    simulate_with(7, behind(&routers), async |rig| {
+        for seconds in [25, 40] {
+            let cut_off = [rig.key(30)].into();
+            rig.sim_network().set_faults(FaultProfile { cut_off, ..FaultProfile::default() });
+            sleep(Duration::from_secs(seconds)).await;
+            rig.sim_network().set_faults(FaultProfile::default());
+            sleep(Duration::from_secs(10)).await;
+            let node = Contact { key: rig.key(30), address: rig.address(30) };
+            assert!(rig.client().reach_of(&node).await.is_some());
+        }
+    });
+}
+
+#[test]
+fn a_relay_introduces_an_owner_but_no_stranger_or_evicted_owner_whatever_it_claims() {
     simulate_with(3, behind(&COOPERATIVE[..2]), async |rig| {
         let relay = Contact { key: rig.key(0), address: rig.address(0) };
         let (stranger, network) = (rig.identity(), rig.network());
         let (stranger, owner) = (rig.client_of(stranger, network), rig.client());
         let invitation = rig.invite(datacube_overlay::Guest::Owner, Duration::from_secs(60));
-        let anothers = invitation.apply(&rig.identity(), None).unwrap();
-        let request = |credential| Introduce {
-            callee: rig.key(1),
-            position: rig.id(1),
-            local: Default::default(),
-            credential,
-        };
+        let guest = rig.identity();
+        let anothers = invitation.apply(&guest, None).unwrap();
+        let (callee, position) = (rig.key(1), rig.id(1));
+        let request =
+            |credential| Introduce { callee, position, local: Default::default(), credential };
         let introduced = owner.peers().call_directly(&relay, request(Credential::Owner)).await;
         assert!(matches!(introduced, Ok(Introduction::Made(_))), "{introduced:?}");
-        for claim in
-            [Credential::Owner, Credential::Node(rig.id(1)), Credential::Applicant(anothers.into())]
-        {
+        for claim in [
+            Credential::Owner,
+            Credential::Node(rig.id(1)),
+            Credential::Applicant(anothers.clone().into()),
+        ] {
             let refused = stranger.peers().call_directly(&relay, request(claim)).await;
             assert_eq!(refused.unwrap_err(), Refusal::Stranger.into());
+        }
+
+        let transport = rig.transport_for(&guest);
+        Client::join(&invitation, &guest, None, transport, Environment::simulated(0))
+            .await
+            .unwrap();
+        owner.evict(&rig.admission(), Eviction::Owner(guest.public_key())).await.unwrap();
+        sleep(Duration::from_secs(120)).await;
+        let evicted = rig.client_of(guest, rig.network());
+        for claim in [Credential::Owner, Credential::Applicant(anothers.into())] {
+            let refused = evicted.peers().call_directly(&relay, request(claim)).await;
+            assert_eq!(refused.unwrap_err(), Refusal::Evicted.into());
         }
     });
 }
@@ -134,7 +185,7 @@ fn a_node_behind_a_router_waits_for_the_upgrade_to_take_its_place() {
         // The upgrade needs every node to answer, so the operator evicts this one and invites it again.
         rig.crash(hidden).await;
         let client = rig.client();
-        let eviction = datacube_protocol::catalog::Eviction::Node(rig.id(hidden));
+        let eviction = Eviction::Node(rig.id(hidden));
         client.evict(&rig.admission(), eviction).await.unwrap();
         client.upgrade(&rig.admission()).await.unwrap();
         rig.machines.routers = vec![Router::KeepsPorts];
