@@ -91,16 +91,21 @@ add_inside top 192.168.1.20 router3
 add_inside low 192.168.1.21 router3
 add_inside far 192.168.4.21 router4
 forward_port router3 192.168.1.20:7441
-on top init --advertise 198.18.3.2:7441 &>/dev/null
+on top init --name top --advertise 198.18.3.2:7441 &>/dev/null
 start top
-on low join "$(on top invite 2>/dev/null)" --via 192.168.1.20:7441
+on top doctor >doctor || fail "doctor blamed a port that is forwarded: $(<doctor)"
+on low join "$(on top invite --name low 2>/dev/null)" --via 192.168.1.20:7441
 start low
 on far join "$(on top invite 2>/dev/null)"
 start far
 eventually "all three were in the core" says "3 of 3 core nodes up" on far status
 on low put photos/1 b/k 2>/dev/null
-on far get b/k - | cmp - photos/1
-kill "${pids[top]}" "${pids[low]}" "${pids[far]}"
+on far get "$(on low share b/k 2>/dev/null)" - | cmp - photos/1
+says "low .* up" on far status || fail "a client in another house does not reach the relay's neighbour"
+kill "${pids[top]}"
+wait "${pids[top]}"
+says "to do: *no relay answers.*start top" on far status || fail "status did not name the relay that is down"
+kill "${pids[low]}" "${pids[far]}"
 echo "after $SECONDS s, a node is reached through a relay in its own house"
 [[ ${2:-} == full ]] || exit 0
 

@@ -118,7 +118,7 @@ pub(crate) async fn join(
     let network = joining.await.inspect_err(|error| {
         if via.is_none() && matches!(error, Error::Unavailable(_)) {
             output::note(
-                "if the nodes that the token names have gone, `--via ADDR` joins through any other",
+                "`--via ADDR` joins through any node at another address: use it if the nodes that the token names have gone, or with a node's LAN address if it is behind the same router",
             );
         }
     });

@@ -150,7 +150,7 @@ pub(crate) enum Command {
     Join {
         /// What `datacube invite` printed
         token: String,
-        /// Join through the node at this address, if those that the token names have gone
+        /// Join through the node at this address, if those that the token names have gone or cannot be reached from here
         #[arg(long, value_name = "ADDR")]
         via: Option<Address>,
         /// Accepted only so that the error can say where it belongs

@@ -49,6 +49,9 @@ pub struct Status {
     pub repair: Repair,
     /// The nodes that are the only relay of some node behind a router.
     pub sole_relays: Vec<String>,
+    /// What to do, if no relay answers.
+    #[serde(skip)]
+    pub missing_relays: Option<String>,
     pub sites: Vec<SiteStatus>,
     pub clusters: Vec<ClusterStatus>,
     pub nodes: Vec<NodeStatus>,
@@ -172,6 +175,7 @@ struct Heard<'a> {
     levels: NodeLevels,
     bad_encodings: BTreeSet<Id>,
     reaches: ReachReports,
+    missing_relays: Option<String>,
     admin: &'a AdminCache,
     now: Duration,
 }
@@ -221,6 +225,7 @@ pub fn gather(peers: &Peers) -> BoxFuture<'_, (Status, Vec<(Contact, Failure)>)>
         });
         let (later, _) = peers.ask_all(may_differ.collect(), GetReport).await;
         reports.extend(later);
+        let missing_relays = peers.missing_relays();
         let now = peers.runtime().environment.wall_clock();
         let heard = Heard {
             reports,
@@ -229,6 +234,7 @@ pub fn gather(peers: &Peers) -> BoxFuture<'_, (Status, Vec<(Contact, Failure)>)>
             levels,
             bad_encodings,
             reaches,
+            missing_relays,
             admin: peers.admin(),
             now,
         };
@@ -298,6 +304,7 @@ impl Status {
                 repaired_bytes: total(|it| it.repaired_bytes),
             },
             sole_relays: reach::sole_relays(&heard.reaches).iter().map(Id::to_string).collect(),
+            missing_relays: heard.missing_relays.clone(),
             sites: sites::all(fleet, reports, site_risks),
             nodes: nodes.collect(),
             clusters: clusters.map(|cluster| ClusterStatus::new(cluster, heard)).collect(),

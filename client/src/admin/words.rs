@@ -10,6 +10,9 @@ use super::units::{count, period, size};
 impl Status {
     /// Advice for the operator, if some cluster has no quorum and so accepts no writes.
     pub fn advice_in_words(&self) -> Option<String> {
+        if self.missing_relays.is_some() {
+            return self.missing_relays.clone();
+        }
         let silent = self.clusters.iter().find(|cluster| cluster.voters_up < cluster.quorum)?;
         let up = Vec::from_iter(self.nodes_of(silent).filter(|node| node.up));
         let down =
@@ -131,7 +134,7 @@ impl Status {
             format!("{} is the only relay for {}", self.called(relay), count(needy.count(), "node"))
         };
         let relays = Vec::from_iter(self.sole_relays.iter().map(describe)).join(", and ");
-        (!relays.is_empty()).then(|| format!(
+        (!relays.is_empty() && self.missing_relays.is_none()).then(|| format!(
             "{relays}; while a node's only relay is down, no new call reaches that node; for a second relay, forward a member's UDP port and give it `--advertise HOST:PORT`"
         ))
     }

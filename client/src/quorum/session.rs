@@ -47,6 +47,7 @@ pub(crate) fn unavailable(peers: &Peers, cluster: &Cluster, causes: String) -> E
     let quorum = cluster.quorum();
     let voters = cluster.view().voters().count();
     let causes = if causes.is_empty() { "they were slow, or did not agree".into() } else { causes };
+    let causes = peers.missing_relays().unwrap_or(causes);
     let whose = match peers.views().network().clusters().len() {
         1 if voters == 1 => {
             return Error::Unavailable(format!("it takes its only node, but {causes}"));

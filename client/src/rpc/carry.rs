@@ -5,11 +5,13 @@ use std::time::Duration;
 
 use datacube_overlay::Contact;
 use datacube_overlay::transport::{Error, Frame};
-use datacube_overlay::traversal::{CIRCUIT_LEASE, Traversal, is_loopback, looks_public};
+use datacube_overlay::traversal::{
+    CIRCUIT_LEASE, Traversal, is_loopback, is_private, looks_public,
+};
 use datacube_protocol::sync::lock;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
-use super::introductions::{Found, Introduced, SEARCH_TIMEOUT};
+use super::introductions::{Found, Introduced, MAX_HINTS, SEARCH_TIMEOUT};
 use super::paths::{FIRST_PAUSE, Path};
 use super::peers::Peers;
 
@@ -186,6 +188,27 @@ impl Peers {
                 Some(found) = another => return Some(found),
             };
         }
+    }
+
+    /// If members seem to be out of reach because no member with a public address answers, says that and names those.
+    pub fn missing_relays(&self) -> Option<String> {
+        let network = self.views().network();
+        let contacts = || network.members().map(|member| &member.contact);
+        let answers = |it: &Contact| {
+            self.is_relayed(it).is_some() || self.member().is_some_and(|(_, own)| own == it.key)
+        };
+        let public = Vec::from_iter(contacts().filter(|it| looks_public(&it.address)));
+        let (near, stranded): (Vec<_>, Vec<_>) =
+            contacts().filter(|it| is_private(&it.address)).partition(|it| answers(it));
+        // If most of them answer, they share the caller's LAN, and the rest are just down.
+        let is_missing =
+            stranded.len() >= near.len().max(1) && !public.iter().any(|it| answers(it));
+        let names =
+            Vec::from_iter(public.iter().take(MAX_HINTS).map(|it| self.views().describe(it)))
+                .join(" or ");
+        (is_missing && !public.is_empty()).then(|| format!(
+            "no relay answers, so the nodes behind routers cannot be reached even if they are up; start {names}, or check the forwarded port there"
+        ))
     }
 
     /// Gives up every punched and relayed path, because this end's public address has changed.

@@ -8,7 +8,7 @@ use std::time::Duration;
 use datacube_client::admin::{Status, can_vote, count, size};
 use datacube_client::home_dir::{client_transport, keys};
 use datacube_client::{Client, Environment};
-use datacube_overlay::traversal::is_loopback;
+use datacube_overlay::traversal::{is_loopback, is_private};
 use datacube_overlay::{Address, Id, Identity, Member, Transport, quic};
 use datacube_protocol::messages::NodeReport;
 use datacube_protocol::records::MAX_SEALED_BYTES;
@@ -110,11 +110,11 @@ pub async fn examine(home: &HomeDir, overrides: &Config) -> Vec<Finding> {
         );
         note("node", process(pid, others.is_empty()));
         if pid.is_some() {
-            let listed = advertised(&client, (*id, identity), &config, &answering).await;
             let router = behind_router(&client, id, status.as_ref()).await;
             // An address that the operator has given should work, relays or not.
-            if router.is_none() || config.advertise.is_some() {
-                note("address", listed);
+            let is_private = network.member(id).is_some_and(|me| is_private(&me.contact.address));
+            if router.is_none() || config.advertise.is_some() || !is_private {
+                note("address", advertised(&client, (*id, identity), &config, &answering).await);
             }
             router.into_iter().for_each(|router| note("router", (Verdict::Note, router)));
         }
@@ -124,7 +124,10 @@ pub async fn examine(home: &HomeDir, overrides: &Config) -> Vec<Finding> {
         note("node", (Verdict::Note, message.into()));
     }
     if !others.is_empty() {
-        note("udp", udp(&others, answering.len()));
+        match client.peers().missing_relays() {
+            Some(remedy) => note("relays", (Verdict::Problem, remedy)),
+            None => note("udp", udp(&others, answering.len())),
+        }
         note("buffers", buffers(quic::granted_buffer_bytes()));
     }
     if !reports.is_empty() && !others.is_empty() {
@@ -271,6 +274,14 @@ async fn advertised(
             "the network does not list this node; it is asking to be let back in".into(),
         );
     };
+    if let Some(given) =
+        config.advertise.as_ref().filter(|given| *given != address && answering.is_empty())
+    {
+        let message = format!(
+            "the network still lists this node at {address}, and no other node answers; run `datacube status --via {given}` in the other nodes' home directories"
+        );
+        return (Verdict::Problem, message);
+    }
     let calls = answering.iter().take(CALLERS).map(|caller| client.call_back(&caller.contact, id));
     let (calls, from_here) = tokio::join!(join_all(calls), dial(address, identity));
     let calls = Vec::from_iter(calls.into_iter().flatten());
@@ -285,6 +296,12 @@ async fn advertised(
             };
             (Verdict::Note, format!("this machine reaches the node at {address}; {rest}"))
         }
+        (0, Err(_)) if calls.is_empty() && !is_loopback(address) && !is_private(address) => (
+            Verdict::Note,
+            format!(
+                "this machine does not reach the node at {address}, but many routers pass no call from inside back in, and no other node could be asked to try; a `join` from outside shows whether the port is forwarded"
+            ),
+        ),
         (0, Err(cause)) => (
             Verdict::Problem,
             format!("the node cannot be reached at {address}: {cause}; {remedy}"),

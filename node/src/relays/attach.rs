@@ -127,7 +127,7 @@ async fn renew(relays: &Relays, traversal: &dyn Traversal, relay: &Member, tests
         timeout(TEST_TIMEOUT, peers.is_reached_through(traversal, &relay.contact)).await == Ok(true)
     };
     let works = attached.is_callable && ((worked && !tests) || test().await);
-    if worked && !works {
+    if worked && !works && attached.is_callable {
         let relay = peers.views().describe(&relay.contact);
         tracing::warn!(%relay, "a relay drops or delays this node's packets");
     }

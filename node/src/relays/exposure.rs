@@ -9,6 +9,7 @@ use datacube_overlay::traversal::{Traversal, looks_public};
 use datacube_overlay::{Contact, Id};
 use datacube_protocol::Refusal;
 use datacube_protocol::messages::{Call, CallAnyWay, CallBack, CallSource, Exposure};
+use datacube_protocol::views::Network;
 use futures_util::future::join_all;
 use tokio::time::{sleep, timeout};
 
@@ -26,6 +27,10 @@ pub(crate) async fn run(relays: Arc<Relays>) {
     relays.own.wait_for(|own| (!own.attachments.is_empty()).then_some(())).await;
     loop {
         let moves = relays.own.read(|own| own.moves);
+        let address_in = |network: &Network| {
+            network.member(&relays.node.id).map(|me| me.contact.address.clone())
+        };
+        let listed = address_in(&relays.node.views().network());
         let Some(exposure) = find(&relays, traversal).await else {
             sleep(RETRY).await;
             continue;
@@ -36,8 +41,12 @@ pub(crate) async fn run(relays: Arc<Relays>) {
                 "this node is behind a router or a firewall, so others reach it with the help of relays"
             );
         }
-        let _ =
-            timeout(PERIOD, relays.own.wait_for(|own| (own.moves != moves).then_some(()))).await;
+        tokio::select! {
+            biased;
+            () = relays.own.wait_for(|own| (own.moves != moves).then_some(())) => {}
+            () = relays.node.views().wait_for(|network| (address_in(network) != listed).then_some(())) => {}
+            () = sleep(PERIOD) => {}
+        }
     }
 }
 
