@@ -10,7 +10,8 @@ use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 use tokio::time::{Instant, timeout_at};
 
-use super::peers::{Failure, Health, Peers};
+use super::peers::{Health, Peers};
+use super::reply::Failure;
 
 /// How long `ask_all` waits at least for the other nodes, once one node has answered.
 const ASK_ALL_GRACE: Duration = Duration::from_millis(1500);

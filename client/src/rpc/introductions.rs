@@ -19,7 +19,8 @@ use futures_util::{FutureExt, StreamExt, TryFutureExt};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::paths::{LIKELY_RELAYS, Path, likely_relays};
-use super::peers::{Failure, Health, Peers};
+use super::peers::{Health, Peers};
+use super::reply::Failure;
 
 /// How long one relay is tried alone, before the next is tried beside it.
 const HEAD_START: Duration = Duration::from_millis(250);

@@ -8,16 +8,14 @@ use bytes::Bytes;
 use datacube_overlay::Error::Version;
 use datacube_overlay::transport::{self, Frame};
 use datacube_overlay::{
-    Address, Contact, Genesis, Id, Member, NetworkId, PublicKey, Settings, Transport, encoding,
-    placement,
+    Address, Contact, Genesis, Id, Member, NetworkId, PublicKey, Settings, Transport, placement,
 };
-use datacube_protocol::messages::{Call, Envelope, PROTOCOL_VERSION, Ping, Request, Stamp};
+use datacube_protocol::messages::{Call, Envelope, Ping, Request, Stamp};
 use datacube_protocol::sync::lock;
 use datacube_protocol::timers::Timers;
 use datacube_protocol::views::{Cluster, Network};
 use datacube_protocol::{Level, Refusal};
 use futures_util::future::{BoxFuture, join};
-use serde::de::DeserializeOwned;
 use tokio::time::error::Elapsed;
 use tokio::time::{Instant, timeout};
 use tracing::{Instrument, debug_span};
@@ -26,6 +24,7 @@ use super::admin_cache::AdminCache;
 use super::back_off::BackOff;
 use super::outage::Outages;
 use super::paths::Paths;
+use super::reply::{Failure, Reply};
 use super::trace::RequestId;
 use super::view_cache::ViewCache;
 use crate::runtime::Runtime;
@@ -36,27 +35,6 @@ const NEARNESS_STEP: Duration = Duration::from_millis(20);
 /// up and have an address override.
 const MAX_PEERS: usize = 65_536;
 const LEARNING_TIMEOUT: Duration = Duration::from_secs(5);
-
-/// Why a call gave no usable reply.
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-pub enum Failure {
-    #[error(transparent)]
-    Silent(#[from] transport::Error),
-    #[error(transparent)]
-    Refused(#[from] Refusal),
-    #[error("its reply is not genuine")]
-    Lied,
-}
-
-impl Failure {
-    /// The refusal, if the peer refused because it is full or the owner's quota is used up.
-    pub fn lack_of_room(&self) -> Option<&Refusal> {
-        match self {
-            Self::Refused(refusal) if refusal.is_full() => Some(refusal),
-            _ => None,
-        }
-    }
-}
 
 /// How a peer last behaved, from best to worst. Health only decides which peer to try first and how
 /// long to wait. It never decides whether a reply is believed.
@@ -69,22 +47,6 @@ pub enum Health {
     /// data that does not verify.
     Slow,
     Down,
-}
-
-pub struct Reply<T> {
-    pub stamp: Stamp,
-    pub result: Result<T, Refusal>,
-    pub body: Bytes,
-}
-
-impl<T: DeserializeOwned> Reply<T> {
-    fn decode(frame: Frame) -> Result<Self, Failure> {
-        match encoding::decode_versioned(PROTOCOL_VERSION, &frame.head) {
-            Ok((stamp, result)) => Ok(Self { stamp, result, body: frame.body }),
-            Err(version @ Version(_)) => Err(Refusal::Invalid(version).into()),
-            Err(_) => Err(Failure::Lied),
-        }
-    }
 }
 
 fn timed_out(_: Elapsed) -> Result<Frame, transport::Error> {

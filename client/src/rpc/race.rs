@@ -9,7 +9,8 @@ use datacube_protocol::sync::lock;
 use tokio::time::{Instant, timeout};
 
 use super::fan_out::FanOut;
-use super::peers::{Failure, Peers};
+use super::peers::Peers;
+use super::reply::Failure;
 
 const FIRST_DELAY: Duration = Duration::from_secs(1);
 const LEAST_DELAY: Duration = Duration::from_millis(300);

@@ -6,23 +6,22 @@ use std::io;
 use std::time::Duration;
 
 use datacube_client::admin::{Status, can_vote, count, size};
-use datacube_client::home_dir::{client_transport, keys};
+use datacube_client::home_dir::keys;
 use datacube_client::{Client, Environment};
-use datacube_overlay::traversal::{is_loopback, is_private};
-use datacube_overlay::{Address, Id, Identity, Member, Transport, quic};
+use datacube_overlay::traversal::is_private;
+use datacube_overlay::{Id, Member, quic};
 use datacube_protocol::messages::NodeReport;
 use datacube_protocol::records::MAX_SEALED_BYTES;
 use datacube_protocol::views::Network;
 use datacube_protocol::{Error, Level};
 use datacube_storage::PackStore;
-use futures_util::future::join_all;
-use serde::Serialize;
 use tokio::time::timeout;
 
 use super::config::Config;
+use super::finding::{Finding, Outcome, Verdict};
 use super::home::HomeDir;
 use super::lock::NodeLock;
-use super::{address, router};
+use super::reachability::{advertised, behind_router};
 
 /// The clock skew that is reported as a problem. An invitation's life can be as short as this, and
 /// a reply takes far less time.
@@ -31,35 +30,7 @@ const CLOCK_TOLERANCE: Duration = Duration::from_secs(60);
 /// [`AMPLE_BYTES`] are still free.
 const NEARLY_FULL: u64 = 10;
 const AMPLE_BYTES: u64 = 50 << 30;
-const CALLERS: usize = 3;
-const UNREACHABLE_REMEDY: &str =
-    "correct `advertise` in datacube.toml or --advertise, or open and forward that UDP port";
 const SURVEY_TIMEOUT: Duration = Duration::from_secs(20);
-
-/// The outcome of one check.
-#[derive(Debug, Serialize)]
-pub struct Finding {
-    /// What was checked, in a word.
-    pub check: &'static str,
-    /// How bad it is.
-    pub verdict: Verdict,
-    /// What was found, and what to do about it.
-    pub message: String,
-}
-
-/// How bad a [`Finding`] is.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Verdict {
-    /// Nothing is wrong.
-    Ok,
-    /// The check could not be made, or what it found is not this home directory's fault.
-    Note,
-    /// The operator should act.
-    Problem,
-}
-
-type Outcome = (Verdict, String);
 
 /// Checks `home`, as its node would run with `overrides`. It changes no key and no setting.
 pub async fn examine(home: &HomeDir, overrides: &Config) -> Vec<Finding> {
@@ -147,34 +118,6 @@ pub async fn examine(home: &HomeDir, overrides: &Config) -> Vec<Finding> {
     findings
 }
 
-/// Checks that other nodes can reach the node that has just joined in `home`, and describes the
-/// problem if they cannot. The node is not running yet, so this function listens on its address
-/// during the check.
-pub async fn check_reach(home: &HomeDir) -> Option<String> {
-    let network = home.network().ok()??;
-    let (id, identity) = home.node().ok()??;
-    let address = network.member(&id)?.contact.address.clone();
-    let mut config = Config::default().over_file(home.path()).ok()?;
-    let has_relays = home.is_at_level_two() && !is_loopback(&address);
-    if has_relays && config.advertise.is_none() {
-        return None;
-    }
-    config.advertise.get_or_insert(address.clone());
-    let listener =
-        quic::Quic::server(&identity, address::choose_listen(&config, &[]).ok()?).ok()?;
-    let client = home.client(network, None).ok()?;
-    let is_unreachable = client.is_unreachable(id).await;
-    tokio::join!(client.disconnect(), listener.close());
-    is_unreachable.then(|| {
-        let cost = if has_relays {
-            "so they will use relays"
-        } else {
-            "and it takes no place until they can"
-        };
-        format!("other nodes cannot reach this one at {address}, {cost}; {UNREACHABLE_REMEDY}")
-    })
-}
-
 /// Makes a client without starting an embedded node, and collects the reports of the nodes that
 /// answer it.
 async fn probe(
@@ -254,90 +197,6 @@ fn process(pid: Option<u32>, is_alone: bool) -> Outcome {
             "it is not running; start `datacube serve`, and run this again to check its address"
                 .into(),
         ),
-    }
-}
-
-/// Checks that the node can be reached at its advertised address. Calls from other nodes count for
-/// more than a call from this machine, since a router may not forward a call from inside back in.
-async fn advertised(
-    client: &Client,
-    (id, identity): (Id, &Identity),
-    config: &Config,
-    answering: &[&Member],
-) -> Outcome {
-    let network = client.network();
-    let listed = network.cluster_of(&id).view().member(&identity.public_key());
-    let listed = listed.map(|member| &member.contact.address);
-    let Some(address) = listed.or(config.advertise.as_ref()) else {
-        return (
-            Verdict::Note,
-            "the network does not list this node; it is asking to be let back in".into(),
-        );
-    };
-    if let Some(given) =
-        config.advertise.as_ref().filter(|given| *given != address && answering.is_empty())
-    {
-        let message = format!(
-            "the network still lists this node at {address}, and no other node answers; run `datacube status --via {given}` in the other nodes' home directories"
-        );
-        return (Verdict::Problem, message);
-    }
-    let calls = answering.iter().take(CALLERS).map(|caller| client.call_back(&caller.contact, id));
-    let (calls, from_here) = tokio::join!(join_all(calls), dial(address, identity));
-    let calls = Vec::from_iter(calls.into_iter().flatten());
-    let remedy = UNREACHABLE_REMEDY;
-    match (calls.iter().filter(|it| **it).count(), from_here) {
-        (0, Ok(())) if calls.is_empty() => {
-            let is_local = address::resolve(address).is_ok_and(|it| it.ip().is_loopback());
-            let rest = if is_local {
-                "no other machine can, since it is loopback"
-            } else {
-                "no other node could be asked to try"
-            };
-            (Verdict::Note, format!("this machine reaches the node at {address}; {rest}"))
-        }
-        (0, Err(_)) if calls.is_empty() && !is_loopback(address) && !is_private(address) => (
-            Verdict::Note,
-            format!(
-                "this machine does not reach the node at {address}, but many routers pass no call from inside back in, and no other node could be asked to try; a `join` from outside shows whether the port is forwarded"
-            ),
-        ),
-        (0, Err(cause)) => (
-            Verdict::Problem,
-            format!("the node cannot be reached at {address}: {cause}; {remedy}"),
-        ),
-        (0, Ok(())) => (
-            Verdict::Problem,
-            format!(
-                "other nodes cannot reach {address}, though this machine can, so incoming UDP is blocked or the address is only local; {remedy}"
-            ),
-        ),
-        (reached, _) if reached < calls.len() => (
-            Verdict::Problem,
-            format!(
-                "only {reached} of {} that tried can reach {address}; {remedy}",
-                count(calls.len(), "node")
-            ),
-        ),
-        _ => (Verdict::Ok, format!("other nodes reach this one at {address}")),
-    }
-}
-
-/// Describes the router of the node with `id`, if others reach the node with the help of relays.
-async fn behind_router(client: &Client, id: &Id, status: Option<&Status>) -> Option<String> {
-    let report = client.reach_of(&client.network().member(id)?.contact).await?;
-    let own = status?.nodes.iter().find(|node| node.id == id.to_string())?;
-    router::describe(&report, own.reach == Some("relayed"))
-}
-
-async fn dial(address: &Address, node: &Identity) -> Result<(), String> {
-    address::resolve(address).map_err(|error| error.to_string())?;
-    let stranger = Identity::from_secret(Environment::system().random());
-    let transport = client_transport(&stranger, [address]).map_err(|it| it.to_string())?;
-    match transport.identify(address).await {
-        Ok(key) if key == node.public_key() => Ok(()),
-        Ok(_) => Err("another node answers there".into()),
-        Err(cause) => Err(cause.to_string()),
     }
 }
 

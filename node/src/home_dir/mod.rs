@@ -31,7 +31,8 @@
 //! | `identity` | The node's id and secret key |
 //! | `lock` | The two lock files |
 //! | `store` | Opening the store, and noticing a disk that is not mounted |
-//! | `doctor` | The checks of `datacube doctor` |
+//! | `doctor`, `finding` | The checks of `datacube doctor`, and their outcomes |
+//! | `reachability`, `router` | Its checks that the node can be called, and its words for a router |
 //! | `program` | The options, logging and signal handling that the programs share |
 
 mod address;
@@ -39,6 +40,8 @@ mod config;
 mod connection;
 #[cfg(feature = "binary")]
 mod doctor;
+#[cfg(feature = "binary")]
+mod finding;
 mod home;
 mod identity;
 mod invite;
@@ -47,6 +50,9 @@ mod lock;
 #[cfg(feature = "binary")]
 pub mod program;
 mod rate;
+#[cfg(feature = "binary")]
+mod reachability;
+#[cfg(feature = "binary")]
 mod router;
 mod running;
 mod setup;

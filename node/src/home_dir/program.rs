@@ -25,8 +25,10 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
 use super::config::{AdminPort, Config};
-pub use super::doctor::{Finding, Verdict, check_reach, examine};
+pub use super::doctor::examine;
+pub use super::finding::{Finding, Verdict};
 use super::home::HomeDir;
+pub use super::reachability::check_reach;
 
 /// Enough threads to keep a disk busy.
 const BLOCKING_THREADS: usize = 16;

@@ -18,7 +18,7 @@ use super::{Counts, Fault, are_seats_spread, is_settled};
 const WRITES: usize = 10;
 const FAULTS: [Fault; 3] = [Fault::Crashes, Fault::Loss, Fault::Partitions];
 
-type Objects = Vec<(ObjectName, Vec<u8>)>;
+pub(super) type Objects = Vec<(ObjectName, Vec<u8>)>;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Loss {
@@ -114,7 +114,7 @@ async fn until_settled(rig: &mut Rig) {
         .await;
 }
 
-fn object(rig: &mut Rig, number: usize) -> (ObjectName, Vec<u8>) {
+pub(super) fn object(rig: &mut Rig, number: usize) -> (ObjectName, Vec<u8>) {
     let length = [100, 5000, 2 * SEGMENT_BYTES + 1, 9000][number % 4];
     (format!("bucket-{}/{number}", number % 3).parse().expect("it is valid"), rig.rng.bytes(length))
 }

@@ -4,12 +4,13 @@
 
 use std::time::Duration;
 
-use datacube_node::{Class, ObjectName, program};
-use datacube_rig::workload::{SEGMENT_BYTES, get, put};
+use datacube_node::{Class, program};
+use datacube_rig::workload::{get, put};
 use datacube_rig::{RelayFault, Rig, Router, Setup, eventually, simulate_with};
 use futures_util::future::join;
 use tokio::time::{Instant, sleep};
 
+use super::erasure::{Objects, object};
 use super::transient_faults::Storm;
 use super::{Counts, Fault, is_settled};
 
@@ -20,8 +21,6 @@ const RECOVERY: Duration = Duration::from_secs(60);
 /// Twice as long as a router keeps a mapping, and longer than an unused connection lasts.
 const IDLE: Duration = Duration::from_secs(70);
 const AT_ONCE: Duration = Duration::from_secs(3);
-
-type Objects = Vec<(ObjectName, Vec<u8>)>;
 
 /// The command that runs this again with `seed`.
 pub fn replay(seed: u64) -> String {
@@ -104,11 +103,6 @@ async fn until_punched(rig: &mut Rig, routers: &[Router]) {
         })
     })
     .await;
-}
-
-fn object(rig: &mut Rig, number: usize) -> (ObjectName, Vec<u8>) {
-    let length = [100, 5000, 2 * SEGMENT_BYTES + 1, 9000][number % 4];
-    (format!("bucket-{}/{number}", number % 3).parse().expect("it is valid"), rig.rng.bytes(length))
 }
 
 /// Returns the objects that were acknowledged.
