@@ -72,11 +72,11 @@ impl Circuits {
             self.last_stand_in = self.last_stand_in % STAND_INS + 1;
             (Ipv4Addr::from_bits(self.last_stand_in), 1).into()
         });
+        self.stand_ins.insert(stand_in, key);
         if self.ends.insert(key, relay.ip(), End { stand_in, peer, probed_from: None }) {
             self.stand_ins
                 .retain(|at, key| self.ends.get(key).is_some_and(|it| it.stand_in == *at));
         }
-        self.stand_ins.insert(stand_in, key);
         stand_in
     }
 
