@@ -19,8 +19,6 @@ use crate::rpc::{Failure, FanOut, Health};
 /// Shards that are being handed over can move between two queries, and be missed by one search.
 const LEAST_SEARCHES: u32 = 2;
 const MAX_DOUBLINGS: u32 = 6;
-/// The least wait for a holder before parity is asked for, which costs only a few shards.
-pub(super) const PARITY_DELAY: Duration = Duration::from_millis(100);
 /// The least wait for a holder before a search, which asks every node.
 const LAST_DELAY: Duration = Duration::from_millis(300);
 

@@ -13,7 +13,6 @@ use datacube_protocol::views::Cluster;
 use futures_util::future::BoxFuture;
 use tokio::time::Instant;
 
-use super::erasure::PARITY_DELAY;
 use super::verified::VerifiedShards;
 use crate::routing::VIEW_TIMEOUT;
 use crate::rpc::{Failure, Health, Hedge, Peers, race};
@@ -24,6 +23,8 @@ const FIRST_REPLY_TIMEOUT: Duration = Duration::from_millis(500);
 /// If neither the home cluster nor a guardian supplies a record, the keepers of this many shards
 /// are asked for it.
 const KEEPERS_ASKED: usize = 4;
+/// The least wait for a holder before parity is asked for, which costs only a few shards.
+const PARITY_DELAY: Duration = Duration::from_millis(100);
 /// The least time that a relay gets before a second relay is asked in parallel.
 const RELAY_HEAD_START: Duration = Duration::from_secs(3);
 /// How long all the relays together get.
