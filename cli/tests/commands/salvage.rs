@@ -76,6 +76,26 @@ fn either_cluster_of_two_gives_everything_and_one_node_gives_a_list_of_the_rest(
 }
 
 #[test]
+fn a_home_that_missed_a_bucket_does_not_pass_it_off_as_empty() {
+    let home = Home::new();
+    home.ok(&["dev", "up", "--nodes", "12"]);
+    let status = home.json(&["status"]);
+    let spare = |cluster: usize| {
+        let id = &status["clusters"][cluster]["spares"][0];
+        home.dev_nodes().into_iter().find(|node| node["id"] == *id).unwrap()
+    };
+    // The owner's list of buckets is in one cluster, and the bucket is in the other.
+    let listing = usize::from(status["owner"].as_str().unwrap() >= "8");
+    let (current, stale, bucket) = (spare(listing), spare(1 - listing), ["b0", "b1"][listing]);
+    home.ok(&["dev", "stop", stale["name"].as_str().unwrap()]);
+    home.put(&format!("{bucket}/k"), b"data");
+    home.ok(&["dev", "down"]);
+
+    let (result, found) = salvage(&home, &[&current, &stale]);
+    assert!(found.is_empty() && result["lost"][0]["bucket"] == bucket, "{result}");
+}
+
+#[test]
 fn five_homes_of_six_give_all_erasure_objects_and_three_give_no_wrong_byte() {
     let (home, mut expected) = (Home::new(), Files::new());
     home.ok(&["dev", "up", "--nodes", "6"]);

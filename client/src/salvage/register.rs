@@ -22,6 +22,8 @@ pub(super) struct Register {
     names: PackStore,
     /// For each bucket: the latest known revision, and whether the bucket exists at that revision.
     buckets: BTreeMap<BucketName, (u64, bool)>,
+    /// The positions of the buckets whose records some store has.
+    claimed: BTreeSet<Id>,
     rotted: BTreeSet<(Id, String)>,
 }
 
@@ -41,8 +43,8 @@ enum Standing {
 
 impl Register {
     pub(super) fn new(path: &Path, owner: PublicKey, network: NetworkId) -> Result<Self, Error> {
-        let (buckets, rotted) = Default::default();
-        Ok(Self { owner, network, names: PackStore::open(path)?, buckets, rotted })
+        let (buckets, claimed, rotted) = Default::default();
+        Ok(Self { owner, network, names: PackStore::open(path)?, buckets, claimed, rotted })
     }
 
     pub(super) fn add(&mut self, entry: FoundEntry) -> Result<(), Error> {
@@ -57,6 +59,7 @@ impl Register {
                 let known = self.buckets.entry(it.name.clone()).or_default();
                 *known = (*known).max((it.revision, !it.is_struck_off));
             }
+            FoundEntry::Bucket(position) => _ = self.claimed.insert(position),
             FoundEntry::Rot(bucket, key) if self.rotted.len() < MAX_ROTTED => {
                 self.rotted.insert((bucket, key));
             }
@@ -85,6 +88,10 @@ impl Register {
 
     pub(super) fn buckets(&self) -> impl Iterator<Item = &BucketName> {
         self.buckets.iter().filter(|(_, (_, exists))| *exists).map(|(name, _)| name)
+    }
+
+    pub(super) fn has_record_of(&self, bucket: &BucketName) -> bool {
+        self.claimed.contains(&bucket.position())
     }
 
     pub(super) fn rotted(&self) -> Result<Vec<ObjectName>, Error> {

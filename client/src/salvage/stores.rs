@@ -93,7 +93,10 @@ impl Salvage {
     /// Buckets whose latest catalog is missing or damaged in every store. Some of their objects may
     /// be missing from [`objects`](Self::objects), or appear there in an older version.
     pub fn lost_buckets(&self) -> Vec<BucketName> {
-        self.register.buckets().filter(|it| !self.has_catalog(&it.position())).cloned().collect()
+        // A catalog with no record of the bucket is from before the bucket was made.
+        let is_whole =
+            |it: &BucketName| self.has_catalog(&it.position()) && self.register.has_record_of(it);
+        self.register.buckets().filter(|it| !is_whole(it)).cloned().collect()
     }
 
     /// Whether the owner's list of buckets has survived. If it has not, whole buckets may be lost

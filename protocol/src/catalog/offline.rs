@@ -26,6 +26,8 @@ pub enum FoundEntry {
     Name(Box<Signed<NameRecord>>),
     Conflict(Box<Conflict>),
     Enrolment(Signed<Enrolment>),
+    /// The position of a bucket that has a record.
+    Bucket(Id),
     /// A name whose record is corrupt: the position of its bucket, and its key.
     Rot(Id, String),
 }
@@ -44,7 +46,7 @@ impl OfflineStore {
         Self { store, generations: BTreeSet::new() }
     }
 
-    /// Passes every name, conflict and bucket-list entry to `visit`. Returns the catalogs for which
+    /// Passes every name, conflict, bucket and bucket-list entry to `visit`. Returns the catalogs for which
     /// the store has a tip, and so claims to have every entry.
     pub fn sift(
         &mut self,
@@ -90,10 +92,12 @@ impl OfflineStore {
         Ok(self.tips()?.into_iter().map(|tip| *tip.cluster.view().network()))
     }
 
+    /// Leaves out a former catalog that a later one has replaced, since it is known to be out of date.
     fn tips(&self) -> Result<Vec<Tip>, Error> {
         let keys = self.store.keys(&[TIP], None, usize::MAX)?;
         let tips = keys.iter().filter_map(|key| keyspace::load(&*self.store, key).ok()?);
-        Ok(tips.chain(Former::all(&*self.store)?.into_iter().map(|former| former.tip)).collect())
+        let failed_over = Former::all(&*self.store)?.into_iter().filter(|it| it.was_failed_over);
+        Ok(tips.chain(failed_over.map(|former| former.tip)).collect())
     }
 
     /// Every record of `segment` in the store: beside the segment's data, or in a catalog that
@@ -119,7 +123,29 @@ fn entries_in((position, table, name): (Id, u8, &[u8]), value: Option<&[u8]>) ->
         table::CONFLICTS => {
             decode::<Vec<_>>(value).into_iter().flatten().map(FoundEntry::Conflict).collect()
         }
+        table::BUCKETS => vec![FoundEntry::Bucket(position)],
         table::ENROLMENTS => Vec::from_iter(decode(value).map(FoundEntry::Enrolment)),
         _ => Vec::new(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use datacube_storage::{Batch, MemoryStore, Store};
+
+    use super::*;
+    use crate::fixtures;
+
+    /// A node that has just joined keeps the founding catalog, which is empty and covers every bucket.
+    #[test]
+    fn a_catalog_that_a_later_one_has_replaced_does_not_claim_to_have_every_entry() {
+        let claims = |was_failed_over| {
+            let (store, mut batch) = (Arc::new(MemoryStore::new()), Batch::new());
+            Former { tip: Tip::founded(fixtures::network().genesis()), was_failed_over }
+                .write(&mut batch);
+            store.write(batch).unwrap();
+            OfflineStore::new(store).sift(|_| Ok(())).unwrap().len()
+        };
+        assert_eq!([claims(false), claims(true)], [0, 1]);
     }
 }
