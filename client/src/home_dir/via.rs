@@ -47,8 +47,5 @@ impl ClientHome {
 }
 
 fn listed(network: &Network, node: &Contact) -> Option<Address> {
-    network
-        .members()
-        .find(|member| member.contact.key == node.key)
-        .map(|member| member.contact.address.clone())
+    network.member_with(&node.key).map(|member| member.contact.address.clone())
 }

@@ -110,8 +110,7 @@ impl Peers {
         let own = is_own.then(|| traversal.local_addresses().first().copied()).flatten();
         let address = own.or(self.paths().attached_at(&to.key));
         let network = self.views().network();
-        let listed =
-            network.members().map(|it| &it.contact).find(|it| it.key == to.key && *it != to);
+        let listed = network.member_with(&to.key).map(|it| &it.contact).filter(|it| *it != to);
         let known = address.map(|address| Contact { key: to.key, address: address.into() });
         known.into_iter().chain(listed.cloned()).collect()
     }
@@ -128,8 +127,7 @@ impl Peers {
     }
 
     fn position_of(&self, key: &PublicKey) -> Id {
-        let network = self.views().network();
-        network.members().find(|it| it.contact.key == *key).map_or(Id(key.0), |member| member.id)
+        self.views().network().member_with(key).map_or(Id(key.0), |member| member.id)
     }
 
     /// Takes whichever works first: a punch, or the circuit. The error has the members that `relay` named.

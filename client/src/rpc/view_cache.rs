@@ -109,7 +109,7 @@ impl ViewCache {
     /// The address of `node`, after its name if it has one.
     pub fn describe(&self, node: &Contact) -> String {
         let network = self.network();
-        let member = network.members().find(|member| member.contact.key == node.key);
+        let member = network.member_with(&node.key);
         match member.and_then(|member| self.admin.name(&member.id)) {
             Some(name) => format!("{name} at {}", node.address),
             None => node.address.to_string(),

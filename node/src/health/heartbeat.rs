@@ -113,8 +113,7 @@ async fn ping(health: &HealthMonitor, peer: &Contact) {
     let own = node.cluster();
     let network = node.views().network();
     for told in pong.moved.iter().take(MAX_ITEMS) {
-        if network.members().any(|it| it.contact.key == told.key)
-            && node.peers.health(&told.key) == Health::Down
+        if network.member_with(&told.key).is_some() && node.peers.health(&told.key) == Health::Down
         {
             node.peers.set_address(&told.key, told.address.clone());
         }

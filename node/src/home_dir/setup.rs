@@ -169,7 +169,7 @@ impl HomeDir {
             self.write_node_id(&invitation.grant().position())?;
         }
         if let [via] = invitation.contacts()
-            && network.members().any(|it| it.contact.key == via.key && it.contact != *via)
+            && network.member_with(&via.key).is_some_and(|it| it.contact != *via)
         {
             self.owner_home.write_via(via.clone(), &network)?;
         }

@@ -274,7 +274,8 @@ impl Disk {
     pub(crate) fn proven_holding(&self, item: &Item) -> Result<Holding, Error> {
         let mut held = self.holding(item)?;
         held.is_whole = held.is_whole && self.read_whole(item).is_ok();
-        held.shards.retain(|index| self.read_shard(item.position(), *index).is_ok());
+        let sound = self.read_shards(item.position(), &held.shards);
+        held.shards = sound.into_iter().map(|(index, _)| index).collect();
         Ok(held)
     }
 

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use datacube_overlay::{Genesis, Id, Member, NetworkId, Settings, Span, Term};
+use datacube_overlay::{Genesis, Id, Member, NetworkId, PublicKey, Settings, Span, Term};
 use serde::{Deserialize, Serialize};
 
 use super::cluster::Cluster;
@@ -67,6 +67,11 @@ impl Network {
     #[doc(hidden)]
     pub fn member(&self, id: &Id) -> Option<&Member> {
         self.cluster_of(id).view().members().iter().find(|member| member.id == *id)
+    }
+
+    #[doc(hidden)]
+    pub fn member_with(&self, key: &PublicKey) -> Option<&Member> {
+        self.members().find(|member| member.contact.key == *key)
     }
 
     /// The members of every cluster.
