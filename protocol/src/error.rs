@@ -148,6 +148,9 @@ pub enum Refusal {
     /// The node holds as much of this owner's data as its operator allows any one owner.
     #[error("a node holds as much of this owner's data as its quota allows")]
     Quota,
+    /// The version has a legal hold, or a retention that has not ended.
+    #[error("the version is locked")]
+    Locked,
 }
 
 impl Refusal {

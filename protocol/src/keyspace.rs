@@ -71,6 +71,9 @@ pub const UNCHECKED: u8 = b'v';
 /// The `erasure` segments that this node has found to be wrongly encoded, by owner.
 pub const BAD_ENCODINGS: u8 = b'e';
 
+/// For each bucket with lifecycle rules, when this node next looks for what has expired.
+pub const NEXT_EXPIRIES: u8 = b'y';
+
 /// The value under [`NETWORK`].
 pub fn mark(format: Level, network: &NetworkId) -> Vec<u8> {
     format.encode(network)

@@ -8,6 +8,7 @@
 //! need a higher level than the request had, the node refuses and names that level.
 
 mod admin;
+mod clock;
 mod erasure;
 mod placement;
 mod relays;
@@ -19,6 +20,7 @@ pub use self::admin::{
     GetLevels, GetQuota, GetSettings, GetUsage, Inspection, Levels, OwnerRow, PushDeclarations,
     PushSettings, QuotaUse, SignUpgrade,
 };
+pub use self::clock::ReadClock;
 pub use self::erasure::{GetBadEncodings, GetShardBlocks, RebuildShards, ReportAbandoned};
 pub use self::placement::{GetLoad, GetSiteRisk, GetTraits, Load, SignedTraits, SiteRisk};
 pub use self::relays::{

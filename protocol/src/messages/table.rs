@@ -10,13 +10,16 @@ use serde::{Deserialize, Serialize};
 
 use self::CatalogUse::{AsIs, CaughtUp, Unused};
 use super::admin::*;
+use super::clock::ReadClock;
 use super::erasure::*;
 use super::placement::*;
 use super::relays::*;
 use super::report::{NodeReport, Risk};
 use super::requests::*;
 use crate::catalog::Vouching;
-use crate::records::{Holding, SegmentRecord, SettingsRecord, ShareReceipt, UploadOutcome};
+use crate::records::{
+    ClockReading, Holding, SegmentRecord, SettingsRecord, ShareReceipt, UploadOutcome,
+};
 use crate::views::Link;
 
 /// The number at the start of every reply, and of a request at level 1.
@@ -164,7 +167,13 @@ macro_rules! requests {
 impl Request {
     /// Whether its reply has records, and so may need the protocol level of their class.
     pub fn returns_records(&self) -> bool {
-        matches!(self, Self::ReadCatalog(_) | Self::GetRecord(_) | Self::GetSample(_))
+        matches!(
+            self,
+            Self::ReadCatalog(_)
+                | Self::GetRecord(_)
+                | Self::GetSample(_)
+                | Self::GetUploadOutcomes(_)
+        )
     }
 }
 
@@ -243,6 +252,7 @@ requests! {
     59 CallSource -> bool, QUICK, Nodes;
     60 CallAnyWay -> bool, QUICK, Nodes;
     61 GetReach -> ReachReport, QUICK, OwnersAndNodes;
+    62 ReadClock -> ClockReading, QUICK, OwnersAndNodes, |it| CaughtUp(it.position);
 }
 
 #[cfg(test)]

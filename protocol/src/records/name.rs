@@ -7,7 +7,7 @@ use datacube_overlay::{Era, Id, PublicKey, Signable, Signed, encoding};
 use serde::{Deserialize, Serialize};
 
 use super::class::Class;
-use super::object::{INLINE_BYTES, Layout, Manifest, ObjectId};
+use super::object::{Manifest, ObjectId};
 use crate::error::Error;
 use crate::levels::Level;
 
@@ -298,19 +298,9 @@ impl NameRecord {
         self.object().filter(|_| self.body_hash().is_none())
     }
 
-    /// The approximate length of the inline body, or zero if the object is not inline. `None` for a
-    /// tombstone.
-    pub fn body_bytes(&self) -> Option<usize> {
-        self.manifest.as_ref().map(|manifest| match manifest.layout {
-            Layout::Inline { .. } => manifest.size.min(INLINE_BYTES as u64) as usize,
-            _ => 0,
-        })
-    }
-
     /// The hash of the body, if the object is inline.
     pub fn body_hash(&self) -> Option<Id> {
-        let Layout::Inline { hash } = self.manifest.as_ref()?.layout else { return None };
-        Some(hash)
+        self.manifest.as_ref()?.body_hash()
     }
 
     /// If the object is inline, the key under which its body is stored, and the body's hash.

@@ -82,6 +82,22 @@ impl Manifest {
         time_of(self.written_millis)
     }
 
+    /// The hash of the body, if the object is inline.
+    pub fn body_hash(&self) -> Option<Id> {
+        let Layout::Inline { hash } = self.layout else { return None };
+        Some(hash)
+    }
+
+    /// The approximate length of the inline body, or zero if the object is not inline.
+    pub fn body_bytes(&self) -> usize {
+        self.body_hash().map_or(0, |_| self.size.min(INLINE_BYTES as u64) as usize)
+    }
+
+    /// Whether the nodes can keep the object whatever its owner does. They cannot keep shards in the owner's cloud.
+    pub fn can_be_locked(&self) -> bool {
+        self.body_hash().is_some() || !Profile::of(self.class).is_some_and(Profile::uses_cloud)
+    }
+
     /// The segment that was written last, unless the object has none.
     pub fn last_segment(&self) -> Option<Id> {
         match &self.layout {
@@ -115,6 +131,12 @@ impl Manifest {
 /// The time this many milliseconds after 1970.
 pub fn time_of(millis: u64) -> SystemTime {
     SystemTime::UNIX_EPOCH + Duration::from_millis(millis.min(LAST_MILLIS))
+}
+
+/// The milliseconds from 1970 to `time`, within what [`time_of`] can give back.
+pub fn millis_of(time: SystemTime) -> u64 {
+    let since = time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
+    since.as_millis().min(LAST_MILLIS.into()) as u64
 }
 
 /// Where an object's bytes are: with its name record, in segments that the record lists (`Direct`),

@@ -6,7 +6,8 @@ use datacube_overlay::{Era, Id, PublicKey, Signable, Signed};
 use serde::{Deserialize, Serialize};
 
 use super::name::{BucketName, Conflict, NameRecord, ObjectName};
-use super::object::{Layout, ObjectId};
+use super::object::{Layout, Manifest, ObjectId};
+use crate::levels::Level;
 
 /// Identifies the segments of one object. It includes the owner's public key, so that no other
 /// owner can lease or release them.
@@ -113,6 +114,26 @@ pub enum UploadOutcome {
     Released(Box<Signed<Release>>),
     /// The upload's lease expired in this era.
     Aborted(Era),
+    /// The upload's last version was removed, or a lifecycle rule aborted it. This is of level 2. Both times are
+    /// in milliseconds since 1970.
+    Removed {
+        /// The end of any compliance retention. Each holder waits until its own clock shows this.
+        locked_until: u64,
+        /// When it was written, if the other side of a partition could have locked or completed it.
+        revivable_from: Option<u64>,
+    },
+}
+
+impl UploadOutcome {
+    /// The protocol level that is needed to decode it.
+    pub fn level(&self) -> Level {
+        if matches!(self, Self::Removed { .. }) { Level::TWO } else { Level::ONE }
+    }
+
+    /// Whether an upload's parts have this outcome when the whole has it.
+    pub fn ends_parts(&self) -> bool {
+        matches!(self, Self::Released(_) | Self::Removed { .. })
+    }
 }
 
 /// An upload that was released or aborted, and whose holders have yet to be told to delete it.
@@ -126,13 +147,12 @@ pub struct PendingDeletion {
 
 impl PendingDeletion {
     pub fn of(record: &NameRecord, is_overwritten: bool) -> Self {
-        let segments = match record.manifest.as_ref().map(|manifest| &manifest.layout) {
-            Some(Layout::Direct(extents)) => {
-                Some(extents.iter().map(|extent| extent.segment).collect())
-            }
-            _ => None,
-        };
-        Self { segments, is_overwritten }
+        Self { segments: Self::segments_in(record.manifest.as_ref()), is_overwritten }
+    }
+
+    pub(crate) fn segments_in(manifest: Option<&Manifest>) -> Option<Vec<Id>> {
+        let Layout::Direct(extents) = &manifest?.layout else { return None };
+        Some(extents.iter().map(|extent| extent.segment).collect())
     }
 }
 

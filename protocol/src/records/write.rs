@@ -9,6 +9,7 @@ use super::name::NameRecord;
 use super::segment::SegmentRecord;
 use super::upload::{Release, Upload};
 use super::verified::VerifiedRecord;
+use super::version::NewVersion;
 use crate::error::{Refusal, require};
 
 /// Its owner's signature covers the segments' first rosters, which their own signatures leave out.
@@ -26,6 +27,8 @@ pub enum End {
     /// The name to bind, and the release of the object that it replaces.
     Name(Signed<NameRecord>, Option<Box<Signed<Release>>>),
     Part(Signed<PartRecord>),
+    /// The version to add, in a bucket that has rules.
+    Version(Box<NewVersion>),
 }
 
 impl Signable for Write {
@@ -33,8 +36,8 @@ impl Signable for Write {
 }
 
 impl Write {
-    /// The encoded records in one write may be this long, which leaves room for the longest name record.
-    pub const MAX_SEGMENTS_BYTES: usize = 32 << 10;
+    /// The encoded records in one write may be this long, which leaves room for the longest version.
+    pub const MAX_SEGMENTS_BYTES: usize = 24 << 10;
 
     /// The upload that it is part of. `None` if the write is malformed.
     pub fn upload(&self) -> Option<Upload> {
@@ -61,6 +64,13 @@ impl Write {
                 record.is_well_formed()
                     && !record.is_amended()
                     && Upload::of_name(signed) == Some(upload.whole())
+            }
+            Some(End::Version(new)) => {
+                let record = new.verify(network)?;
+                let manifest = record.manifest.as_ref();
+                let manifest = manifest.filter(|it| !it.is_amended && it.body_hash().is_none());
+                let of = |id| Upload::new(record.name.bucket(), id, new.record.signer());
+                manifest.map(|it| of(it.id)) == Some(upload.whole())
             }
             Some(End::Part(signed)) => {
                 let part = signed.verify(network)?;
