@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 use datacube_consensus::Certificate;
-use datacube_overlay::{Application, Era, Genesis, Span, Term, View, encoding};
+use datacube_overlay::{Application, Era, Genesis, Id, Span, Term, View, encoding};
 use datacube_storage::{Batch, Error};
 use serde::Serialize;
 
@@ -15,10 +15,15 @@ use crate::levels::Level;
 use crate::records::{BodyKey, Item, ObjectName, Upload};
 use crate::views::{Link, Part, Seal, Summary};
 
+/// A key's new value, or `None` if it is deleted.
+type Change = Option<Bytes>;
+
 /// The changes that one batch makes on top of a [`State`], kept in memory until they are written.
 pub struct Draft<'a> {
     pub(super) base: &'a State,
-    changes: BTreeMap<Vec<u8>, Option<Bytes>>,
+    changes: BTreeMap<Vec<u8>, Change>,
+    /// While a [`checkpoint`](Self::checkpoint) is open: each key that has changed since, with its change before.
+    undo: Option<Vec<(Vec<u8>, Option<Change>)>>,
     /// The new view, or two after a split. A batch may change the view only once.
     pub next_views: Vec<View>,
     /// The last term and state of the neighbour that the batch absorbs or takes over.
@@ -35,6 +40,8 @@ pub struct Draft<'a> {
     pub items: Vec<Item>,
     /// The uploads whose leases or pending deletions the batch has changed.
     pub uploads: Vec<Upload>,
+    /// The positions of the buckets whose rules the batch has changed.
+    pub ruled_buckets: Vec<Id>,
     /// The name that the batch bound last.
     pub last_name: Option<ObjectName>,
     /// The protocol level that the batch raises the log to, if it raises it.
@@ -46,6 +53,7 @@ impl<'a> Draft<'a> {
         Self {
             base,
             changes: BTreeMap::new(),
+            undo: None,
             next_views: Vec::new(),
             absorbed: None,
             is_failover: false,
@@ -53,17 +61,50 @@ impl<'a> Draft<'a> {
             bodies: Vec::new(),
             items: Vec::new(),
             uploads: Vec::new(),
+            ruled_buckets: Vec::new(),
             last_name: None,
             raised_level: None,
         }
     }
 
     pub(super) fn put<T: Serialize>(&mut self, key: Key<T>, value: &T) {
-        self.changes.insert(key.0, Some(encoding::encode(value).into()));
+        self.change(key.0, Some(encoding::encode(value).into()));
     }
 
     pub(super) fn delete<T>(&mut self, key: Key<T>) {
-        self.changes.insert(key.0, None);
+        self.change(key.0, None);
+    }
+
+    fn change(&mut self, key: Vec<u8>, value: Change) {
+        if let Some(undo) = &mut self.undo {
+            undo.push((key.clone(), self.changes.get(&key).cloned()));
+        }
+        self.changes.insert(key, value);
+    }
+
+    /// Runs a `rule` that checks as it goes, and takes back its changes unless `is_kept` accepts its result.
+    pub(super) fn checkpoint<T>(
+        &mut self,
+        rule: impl FnOnce(&mut Self) -> T,
+        is_kept: impl FnOnce(&T) -> bool,
+    ) -> T {
+        let lengths = [self.bodies.len(), self.items.len(), self.uploads.len()];
+        assert!(self.undo.replace(Vec::new()).is_none(), "checkpoints do not nest");
+        let result = rule(self);
+        let undo = self.undo.take().unwrap_or_default();
+        if !is_kept(&result) {
+            for (key, before) in undo.into_iter().rev() {
+                match before {
+                    Some(change) => self.changes.insert(key, change),
+                    None => self.changes.remove(&key),
+                };
+            }
+            let [bodies, items, uploads] = lengths;
+            self.bodies.truncate(bodies);
+            self.items.truncate(items);
+            self.uploads.truncate(uploads);
+        }
+        result
     }
 
     pub(super) fn is_empty(&self) -> bool {

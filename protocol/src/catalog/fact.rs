@@ -6,6 +6,7 @@ use datacube_overlay::{Grant, Id, PublicKey, Signed, encoding};
 use datacube_storage::Error;
 use serde::{Deserialize, Serialize};
 
+use super::history::Versions;
 use super::state::State;
 use super::table::{self, Tables};
 use crate::records::{BodyKey, SegmentRecord};
@@ -21,7 +22,8 @@ pub enum Fact {
     /// when it had that many shards. This is true until the segment is deleted or its roster
     /// changes.
     Recorded(Id, Option<(u32, Id)>),
-    /// The inline object with this body has been overwritten, deleted or discarded.
+    /// The inline object with this body has been overwritten, deleted or discarded. A merge can bring back a
+    /// version that was locked on the other side of a failover.
     Replaced(BodyKey),
     /// This owner has been evicted.
     Evicted(PublicKey),
@@ -51,16 +53,17 @@ impl Fact {
 
 impl State {
     /// The hash of the body under `key`, if a name's current record or one of its conflicts that
-    /// has not been discarded still refers to that body.
+    /// has not been discarded, or a version, still refers to that body.
     pub fn body_hash(&self, key: &BodyKey) -> Result<Option<Id>, Error> {
         let conflicts =
             self.conflicts(&key.name)?.into_iter().filter(|conflict| !conflict.is_discarded);
         let records =
             self.name(&key.name)?.into_iter().chain(conflicts.map(|conflict| conflict.record));
-        Ok(records
-            .filter_map(|record| record.unverified().body(record.signer()))
-            .find(|(own, _)| own == key)
-            .map(|(_, hash)| hash))
+        let mut bodies = records.filter_map(|record| record.unverified().body(record.signer()));
+        match bodies.find(|(own, _)| own == key) {
+            Some((_, hash)) => Ok(Some(hash)),
+            None => self.version_body_hash(key),
+        }
     }
 
     /// Whether this catalog confirms `fact`.
@@ -83,11 +86,11 @@ impl State {
                 let conflicts =
                     self.conflicts(&body.name)?.into_iter().map(|conflict| conflict.record);
                 let mut records = conflicts.chain(self.name(&body.name)?);
-                self.body_hash(body)?.is_none()
-                    && records.any(|record| {
-                        *record.signer() == body.owner
-                            && record.unverified().covers(body.era, body.version)
-                    })
+                let is_covered = records.any(|record| {
+                    *record.signer() == body.owner
+                        && record.unverified().covers(body.era, body.version)
+                });
+                self.body_hash(body)?.is_none() && (is_covered || self.has_removed_body(body)?)
             }
         })
     }

@@ -7,10 +7,11 @@ use datacube_overlay::{Id, NetworkId, Signed, Span};
 use datacube_storage::{Error, Reader};
 
 use super::digest::Digest;
+use super::history;
 use super::table::{self, decode};
 use super::tip::{Former, Generation, Tip};
 use crate::keyspace::{self, CATALOG, TIP};
-use crate::records::{Conflict, Enrolment, NameRecord, SegmentRecord};
+use crate::records::{Conflict, Enrolment, KeptVersion, NameRecord, SegmentRecord, VersionId};
 
 const PAGE_KEYS: usize = 1024;
 
@@ -26,6 +27,9 @@ pub enum FoundEntry {
     Name(Box<Signed<NameRecord>>),
     Conflict(Box<Conflict>),
     Enrolment(Signed<Enrolment>),
+    Version(Box<KeptVersion>),
+    /// A version that has been removed: the position of its bucket, its key and its id.
+    Removed(Id, String, VersionId),
     /// The position of a bucket that has a record.
     Bucket(Id),
     /// A name whose record is corrupt: the position of its bucket, and its key.
@@ -122,6 +126,17 @@ fn entries_in((position, table, name): (Id, u8, &[u8]), value: Option<&[u8]>) ->
         },
         table::CONFLICTS => {
             decode::<Vec<_>>(value).into_iter().flatten().map(FoundEntry::Conflict).collect()
+        }
+        table::VERSIONS => match decode(value) {
+            Ok(version) => vec![FoundEntry::Version(version)],
+            Err(_) => vec![FoundEntry::Rot(position, history::key_in_version(name))],
+        },
+        table::REMOVED => {
+            let removed = name.split_last_chunk().map(|(key, id)| {
+                let id = VersionId(u64::from_be_bytes(*id));
+                FoundEntry::Removed(position, String::from_utf8_lossy(key).into(), id)
+            });
+            Vec::from_iter(removed)
         }
         table::BUCKETS => vec![FoundEntry::Bucket(position)],
         table::ENROLMENTS => Vec::from_iter(decode(value).map(FoundEntry::Enrolment)),

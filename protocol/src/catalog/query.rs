@@ -4,20 +4,20 @@ use datacube_overlay::{Id, PublicKey, Signed};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use super::history::{self, Head, Selector, VersionTally, Versions};
+use super::listing::{Listing, MAX_PAGE_BYTES, MAX_PAGE_ENTRIES, Scope};
 use super::state::State;
 use super::table::{self, Key, Tables};
 use super::tally::Tally;
 use crate::error::{Refusal, require};
 use crate::levels::Level;
 use crate::records::{
-    BucketName, BucketRecord, Enrolment, MultipartUpload, NameRecord, ObjectId, ObjectName, Slot,
-    folder_of,
+    BucketName, BucketRecord, Enrolment, KeptVersion, MultipartUpload, NameRecord, ObjectId,
+    ObjectName, RulesRecord, Slot, VersionSettings, folder_of,
 };
 
-pub const MAX_PAGE_ENTRIES: usize = 1000;
-const MAX_PAGE_BYTES: usize = 512 << 10;
-
-/// A read of the catalog.
+/// A read of the catalog. In a bucket that has rules, `Name` and `Shared` are answered with a [`Head`], and
+/// `Names` with versions.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Query {
     /// The record of a name in one of the caller's own buckets.
@@ -59,8 +59,11 @@ pub enum Query {
         after: u32,
         limit: u32,
     },
-    /// The tally of one of the caller's own buckets. This is of level 2.
+    /// The tally of one of the caller's own buckets. This and all that follow are of level 2.
     Tally(BucketName),
+    Rules(BucketName),
+    Version(ObjectName, Selector),
+    Versions(Listing),
 }
 
 /// The result of a [`Query`].
@@ -91,7 +94,14 @@ pub enum Answer {
         slots: Vec<Slot>,
         more: bool,
     },
-    Tally(Option<Tally>),
+    /// The tallies of the keys that have name records, and of those that have versions.
+    Tally(Option<Tally>, VersionTally),
+    Rules(Option<VersionSettings>, Option<Signed<RulesRecord>>),
+    Head(Box<Head>),
+    Versions {
+        versions: Vec<KeptVersion>,
+        more: bool,
+    },
 }
 
 impl Answer {
@@ -107,7 +117,8 @@ impl Answer {
             }
             Self::Multiparts { records, .. } => records.iter().map(of_multipart).max(),
             Self::Parts { multipart, .. } => Some(of_multipart(multipart)),
-            Self::Buckets { .. } | Self::Tally(_) => None,
+            Self::Buckets { .. } | Self::Tally(..) => None,
+            Self::Rules(..) | Self::Head(_) | Self::Versions { .. } => Some(Level::TWO),
         };
         highest.unwrap_or(Level::ONE)
     }
@@ -117,12 +128,15 @@ impl Query {
     /// The position whose cluster can answer `asker`.
     pub fn position(&self, asker: &PublicKey) -> Id {
         match self {
-            Self::Name(name) | Self::Shared(name, _) | Self::Parts { name, .. } => {
-                name.bucket().position()
-            }
+            Self::Name(name)
+            | Self::Shared(name, _)
+            | Self::Version(name, _)
+            | Self::Parts { name, .. } => name.bucket().position(),
             Self::Bucket(bucket)
             | Self::Claim(bucket)
             | Self::Tally(bucket)
+            | Self::Rules(bucket)
+            | Self::Versions(Listing { bucket, .. })
             | Self::Names { bucket, .. }
             | Self::Multiparts { bucket, .. }
             | Self::Conflicts { bucket, .. } => bucket.position(),
@@ -138,6 +152,7 @@ impl Query {
             self,
             Self::Shared(..)
                 | Self::Tally(_)
+                | Self::Versions(_)
                 | Self::Names { .. }
                 | Self::Conflicts { .. }
                 | Self::Multiparts { .. }
@@ -148,7 +163,43 @@ impl Query {
 impl State {
     pub fn answer(&self, asker: &PublicKey, query: &Query) -> Result<Answer, Refusal> {
         require(self.view().span().contains(&query.position(asker)), Refusal::OutOfStep)?;
+        let is_ruled = || self.version_settings(query.position(asker)).map(|it| it.is_some());
+        let versions = |listing: &Listing| {
+            self.own_bucket(asker, &listing.bucket)?;
+            let (versions, more) = self.list_versions(listing)?;
+            Ok::<_, Refusal>(Answer::Versions { versions, more })
+        };
         Ok(match query {
+            Query::Name(name) if is_ruled()? => {
+                self.answer(asker, &Query::Version(name.clone(), Selector::Current))?
+            }
+            Query::Shared(name, object) if is_ruled()? => {
+                let current = self.head(name, Selector::Current)?.version;
+                let version = current.filter(|it| it.manifest().is_some_and(|it| it.id == *object));
+                Answer::Head(Box::new(Head { version, ..Head::default() }))
+            }
+            Query::Names { bucket, prefix, delimiter, after, limit } if is_ruled()? => {
+                versions(&Listing {
+                    bucket: bucket.clone(),
+                    prefix: prefix.clone(),
+                    delimiter: delimiter.clone(),
+                    after: after.clone().map(|key| (key, None)),
+                    limit: *limit,
+                    scope: Scope::Live,
+                })?
+            }
+            Query::Versions(listing) => versions(listing)?,
+            Query::Version(name, selector) => {
+                self.own_bucket(asker, name.bucket())?;
+                Answer::Head(Box::new(self.head(name, *selector)?))
+            }
+            Query::Rules(bucket) => {
+                self.own_bucket(asker, bucket)?;
+                Answer::Rules(
+                    self.version_settings(bucket.position())?,
+                    self.rules(bucket.position())?,
+                )
+            }
             Query::Name(name) => {
                 self.own_bucket(asker, name.bucket())?;
                 Answer::Name(self.name(name)?.map(Box::new))
@@ -165,7 +216,10 @@ impl State {
             Query::Bucket(name) => Answer::Bucket(self.own_bucket(asker, name)?),
             Query::Tally(name) => {
                 self.own_bucket(asker, name)?;
-                Answer::Tally(self.tally(name)?)
+                Answer::Tally(
+                    self.tally(name)?,
+                    self.get(&history::tally(name))?.unwrap_or_default(),
+                )
             }
             Query::Claim(name) => Answer::Bucket(self.bucket(name)?.ok_or(Refusal::NoSuchBucket)?),
             Query::Conflicts { bucket, prefix, after } => {

@@ -23,14 +23,20 @@ use crate::records::{
     UploadOutcome, Weight,
 };
 
+pub(super) const HISTORIES: u8 = b'H';
+pub(super) const LIVE: u8 = b'L';
+pub(super) const RULED: u8 = b'R';
+pub(super) const VERSION_TALLIES: u8 = b'T';
 pub(super) const SETTINGS: u8 = b'a';
 pub(super) const BUCKETS: u8 = b'b';
 const TALLIES: u8 = b'c';
 pub(super) const DECLARATIONS: u8 = b'd';
 pub(super) const ENROLMENTS: u8 = b'e';
+pub(super) const RULES: u8 = b'f';
 pub(super) const PENDING_DELETIONS: u8 = b'g';
 const HANDOVERS: u8 = b'h';
 pub(super) const TICKETS: u8 = b'i';
+pub(super) const VERSIONS: u8 = b'j';
 pub(super) const LABELS: u8 = b'k';
 pub(super) const LEASES: u8 = b'l';
 const NODES: u8 = b'm';
@@ -38,6 +44,7 @@ pub(super) const NAMES: u8 = b'n';
 pub(super) const OWNERS: u8 = b'o';
 pub(super) const MULTIPARTS: u8 = b'p';
 pub(super) const LEAVE_NOTICES: u8 = b'q';
+const REFERENCES: u8 = b'r';
 pub(super) const SEGMENTS: u8 = b's';
 pub(super) const TOMBSTONES: u8 = b't';
 pub(super) const UPLOAD_OUTCOMES: u8 = b'u';
@@ -47,11 +54,25 @@ pub(super) const CONFLICTS: u8 = b'x';
 /// Parts sort after `MULTIPARTS`, so that a merge opens each upload before it adds the parts.
 pub(super) const PARTS: u8 = b'y';
 const ABORT_ERAS: u8 = b'z';
+/// These sort after `VERSIONS`, so that a merge adds the versions that share an upload before it removes any.
+pub(super) const REMOVED: u8 = b'~';
 
 /// The key of an entry, or a prefix of several keys, whose values have the type `T`.
 pub struct Key<T>(pub(super) Vec<u8>, PhantomData<T>);
 
-fn key<T>(position: Id, table: u8, rest: &[u8]) -> Key<T> {
+impl<T> Key<T> {
+    pub(super) fn followed_by(mut self, bytes: &[u8]) -> Self {
+        self.0.extend(bytes);
+        self
+    }
+
+    /// What identifies the entry within its table.
+    pub(super) fn rest(&self) -> &[u8] {
+        &self.0[size_of::<Id>() + 1..]
+    }
+}
+
+pub(super) fn key<T>(position: Id, table: u8, rest: &[u8]) -> Key<T> {
     Key([&position.0[..], &[table], rest].concat(), PhantomData)
 }
 
@@ -202,6 +223,22 @@ pub(super) fn pending_deletion(upload: &Upload) -> Key<PendingDeletion> {
     of_upload(PENDING_DELETIONS, upload)
 }
 
+/// Present while any version refers to an upload.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct References {
+    pub(super) versions: u64,
+    pub(super) size: u64,
+    pub(super) spare_parts: Vec<u64>,
+    /// The latest end of compliance retention among those versions that have been removed.
+    pub(super) locked_until: u64,
+    /// When the earliest of all those versions was written.
+    pub(super) first_millis: u64,
+}
+
+pub(super) fn references(upload: &Upload) -> Key<References> {
+    of_upload(REFERENCES, &upload.whole())
+}
+
 pub(super) fn segment(segment: &Id) -> Key<Signed<SegmentRecord>> {
     key(*segment, SEGMENTS, &[])
 }
@@ -297,9 +334,9 @@ pub trait Tables {
 
     fn upload_outcome(&self, upload: &Upload) -> Result<Option<UploadOutcome>, Error> {
         match self.get(&upload_outcome(upload))? {
-            None if upload.part != 0 => Ok(self
-                .upload_outcome(&upload.whole())?
-                .filter(|outcome| matches!(outcome, UploadOutcome::Released(_)))),
+            None if upload.part != 0 => {
+                Ok(self.upload_outcome(&upload.whole())?.filter(UploadOutcome::ends_parts))
+            }
             own => Ok(own),
         }
     }
@@ -317,10 +354,18 @@ pub trait Tables {
                     && self.segment(&record.key)?.is_none()
             }
         };
+        // A stolen key could sign a late segment for a part that a version uses.
         Ok(is_abandoned
+            && !self.is_referred_to(&upload)?
             && record.kind.lease().is_some_and(|(era, _)| era == self.era())
             && [upload.bucket, record.key].iter().all(|position| self.span().contains(position))
             && self.upload_outcome(&upload)?.is_none())
+    }
+
+    /// Whether a version needs the segments of `upload`, which may be a whole upload or one of its parts.
+    fn is_referred_to(&self, upload: &Upload) -> Result<bool, Error> {
+        let references = self.get(&references(upload))?;
+        Ok(references.is_some_and(|it| upload.part == 0 || !it.spare_parts.contains(&upload.part)))
     }
 
     fn abort_era(&self, upload: &Upload) -> Result<Option<Era>, Error> {
@@ -358,11 +403,17 @@ pub trait Tables {
         self.standing(self.claim_of(owner, bucket)?)
     }
 
+    /// Whether a bucket has any object, old version or delete marker.
+    fn has_contents(&self, bucket: &BucketName) -> Result<bool, Error> {
+        Ok(self.has_any(&name(bucket, ""))?
+            || self.has_any(&key::<()>(bucket.position(), VERSIONS, &[]))?)
+    }
+
     /// Returns `claim` if its bucket exists. A deleted bucket exists again if a merge has put names
     /// in it.
     fn standing(&self, claim: Signed<BucketRecord>) -> Result<Signed<BucketRecord>, Refusal> {
         let BucketRecord { name: bucket, is_deleted, .. } = claim.unverified();
-        let exists = !is_deleted || self.has_any(&name(bucket, ""))?;
+        let exists = !is_deleted || self.has_contents(bucket)?;
         require(exists, Refusal::NoSuchBucket).map(|()| claim)
     }
 
