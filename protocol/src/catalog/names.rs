@@ -4,6 +4,7 @@ use bytes::Bytes;
 use datacube_overlay::Signed;
 
 use super::draft::Draft;
+use super::history::Versions;
 use super::rules::{Effect, Verdict};
 use super::table::{self, Tables};
 use super::tally::Tally;
@@ -11,7 +12,7 @@ use super::write::Run;
 use crate::error::{Refusal, require};
 use crate::levels::Level;
 use crate::records::{
-    Layout, NameRecord, ObjectId, PendingDeletion, Release, Upload, UploadOutcome,
+    Layout, Manifest, NameRecord, ObjectId, PendingDeletion, Release, Upload, UploadOutcome,
 };
 
 impl Draft<'_> {
@@ -44,6 +45,9 @@ impl Draft<'_> {
                 .map(|()| Effect::Settled);
         }
         self.standing(claim)?;
+        // The writer then reads the name again, and learns that the bucket takes versions.
+        let is_ruled = self.version_settings(record.name.bucket().position())?.is_some();
+        require(!is_ruled, Refusal::OutOfStep)?;
         let next = NameRecord::after(old, record.name.clone(), era, record.manifest.clone());
         let mut upload = Upload::of_name(signed);
         let mut replaced = previous.as_ref().and_then(Upload::of_name);
@@ -72,11 +76,7 @@ impl Draft<'_> {
         let unfinished =
             self.unfinished(owner, &record.name, upload.map(|upload| upload.object))?;
         if let Some((upload, manifest)) = upload.as_ref().zip(record.manifest.as_ref()) {
-            let is_leased =
-                run.is_some_and(|run| run.is_whole) || self.live_lease(upload)?.is_some();
-            require(unfinished.is_some() || is_leased, Refusal::NoLease)?;
-            self.require_segments(manifest, run)?;
-            self.close(upload, &UploadOutcome::Bound, None);
+            self.bind_upload(upload, manifest, unfinished.is_some(), run)?;
         }
         self.finish(unfinished);
         write_id
@@ -93,6 +93,21 @@ impl Draft<'_> {
         self.drop_body(previous.as_ref());
         self.bodies.extend(record.body(owner).map(|(key, _)| (key, Some(body.clone()))));
         Ok(Effect::Applied)
+    }
+
+    /// Marks `upload` as bound, if it is open: as a multipart upload, in this `run`, or by a lease.
+    pub(super) fn bind_upload(
+        &mut self,
+        upload: &Upload,
+        manifest: &Manifest,
+        is_multipart: bool,
+        run: Option<Run>,
+    ) -> Result<(), Refusal> {
+        let is_leased = run.is_some_and(|run| run.is_whole) || self.live_lease(upload)?.is_some();
+        require(is_multipart || is_leased, Refusal::NoLease)?;
+        self.require_segments(manifest, run)?;
+        self.close(upload, &UploadOutcome::Bound, None);
+        Ok(())
     }
 
     pub(super) fn make_current(

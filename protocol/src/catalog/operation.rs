@@ -17,9 +17,10 @@ use super::resolution::{Resolution, Resolved};
 use crate::error::{Refusal, require};
 use crate::levels::Level;
 use crate::records::{
-    BucketName, BucketRecord, CopyReceipt, Declaration, Discard, Enrolment, INLINE_BYTES, Lease,
-    MAX_REGION_BYTES, MAX_SHARDS, MultipartUpload, NameRecord, PartRecord, Release, SegmentRecord,
-    SettingsRecord, Supported, VerifiedRecord, Weight, Write, by_admission_key,
+    Amendment, BucketName, BucketRecord, Clock, CopyReceipt, Declaration, Discard, Enrolment,
+    Expiring, INLINE_BYTES, KeptVersion, Lease, MAX_REGION_BYTES, MAX_SHARDS, Manifest,
+    MultipartUpload, NameRecord, NewVersion, ObjectName, PartRecord, Release, Removal, RulesRecord,
+    SegmentRecord, SettingsRecord, Supported, VerifiedRecord, Weight, Write, by_admission_key,
 };
 use crate::sync::lock;
 use crate::views::Part;
@@ -80,6 +81,18 @@ pub enum Operation {
     Weigh(Signed<Weight>),
     /// Records a run of `erasure` segments. With the last of them, it binds their name or adds their part.
     Write(Signed<Write>),
+    /// Sets a bucket's rules for versions, locks and expiry. Its keys then take the operations below, and no `Bind`.
+    SetRules(Signed<RulesRecord>),
+    /// Adds a version or a delete marker. `body` is empty unless the object is inline.
+    AddVersion { version: Box<NewVersion>, body: Bytes },
+    /// Changes a version's tags or its lock.
+    Amend { amendment: Signed<Amendment>, clock: Clock },
+    /// Deletes a version for good, unless it is locked.
+    Remove { removal: Signed<Removal>, clock: Clock },
+    /// Carries out a lifecycle rule.
+    Expire { name: ObjectName, what: Expiring, clock: Clock },
+    /// Merges a version from the other side of a failover.
+    MergeVersion { version: Box<KeptVersion>, clock: Clock },
 }
 
 /// A voter's public key and its signature.
@@ -216,7 +229,13 @@ impl Operation {
             | Self::Count { .. }
             | Self::Discard(_)
             | Self::Weigh(_)
-            | Self::Write(_) => Level::TWO,
+            | Self::Write(_)
+            | Self::SetRules(_)
+            | Self::AddVersion { .. }
+            | Self::Amend { .. }
+            | Self::Remove { .. }
+            | Self::Expire { .. }
+            | Self::MergeVersion { .. } => Level::TWO,
         }
     }
 
@@ -247,6 +266,14 @@ impl Operation {
             Self::Count { bucket, .. } => bucket.position(),
             Self::Write(signed) => signed.unverified().upload().map_or(Id([0; 32]), |it| it.bucket),
             Self::Discard(signed) => signed.unverified().name.bucket().position(),
+            Self::SetRules(signed) => signed.unverified().bucket.position(),
+            Self::AddVersion { version, .. } => {
+                version.record.unverified().name.bucket().position()
+            }
+            Self::Amend { amendment, .. } => amendment.unverified().name.bucket().position(),
+            Self::Remove { removal, .. } => removal.unverified().name.bucket().position(),
+            Self::Expire { name, .. } => name.bucket().position(),
+            Self::MergeVersion { version, .. } => version.name().bucket().position(),
         }
     }
 
@@ -264,7 +291,13 @@ impl Operation {
             | Self::DeclareDead(_)
             | Self::Label(_)
             | Self::Weigh(_)
-            | Self::Count { .. } => None,
+            | Self::Count { .. }
+            | Self::Expire { .. } => None,
+            Self::SetRules(signed) => Some(signed.signer()),
+            Self::AddVersion { version, .. } => Some(version.record.signer()),
+            Self::Amend { amendment, .. } => Some(amendment.signer()),
+            Self::Remove { removal, .. } => Some(removal.signer()),
+            Self::MergeVersion { version, .. } => version.writer().map(|(owner, _)| owner),
             Self::Release(signed) => Some(signed.signer()),
             Self::Write(signed) => Some(signed.signer()),
             Self::Discard(signed) => Some(signed.signer()),
@@ -315,11 +348,7 @@ impl Operation {
             }
             Self::Bind { record, body, release } => {
                 release.iter().try_for_each(|release| release.verify(id).map(drop))?;
-                let fits = match verify_name(record, id)?.body_hash() {
-                    Some(hash) => body.len() <= MAX_BODY_BYTES && Id::of(body) == hash,
-                    None => body.is_empty(),
-                };
-                require(fits, Refusal::MALFORMED)
+                verify_body(verify_name(record, id)?.manifest.as_ref(), body)
             }
             Self::Release(signed) => Ok(signed.verify(id).map(drop)?),
             Self::Resolve { resolved, votes } => {
@@ -341,8 +370,35 @@ impl Operation {
                 verify_each(id, &Supported(SettingsRecord::verify(record, genesis)?.level), votes)
             }
             Self::Readmit { application, .. } => Ok(application.verify(genesis).map(drop)?),
+            Self::SetRules(signed) => {
+                require(signed.verify(id)?.is_well_formed(), Refusal::MALFORMED)
+            }
+            Self::AddVersion { version, body } => {
+                verify_body(version.verify(id)?.manifest.as_ref(), body)
+            }
+            Self::Amend { amendment, clock } => {
+                require(amendment.verify(id)?.change.is_well_formed(), Refusal::MALFORMED)?;
+                clock.verify(id)
+            }
+            Self::Remove { removal, clock } => {
+                removal.verify(id)?;
+                clock.verify(id)
+            }
+            Self::Expire { clock, .. } => clock.verify(id),
+            Self::MergeVersion { version, clock } => {
+                version.verify(self.owner().ok_or(Refusal::MALFORMED)?, id)?;
+                clock.verify(id)
+            }
         }
     }
+}
+
+fn verify_body(manifest: Option<&Manifest>, body: &Bytes) -> Result<(), Refusal> {
+    let fits = match manifest.and_then(Manifest::body_hash) {
+        Some(hash) => body.len() <= MAX_BODY_BYTES && Id::of(body) == hash,
+        None => body.is_empty(),
+    };
+    require(fits, Refusal::MALFORMED)
 }
 
 fn verify_name<'a>(

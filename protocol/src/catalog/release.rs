@@ -3,6 +3,7 @@
 use datacube_overlay::Signed;
 
 use super::draft::Draft;
+use super::history::Versions;
 use super::rules::{Effect, Verdict};
 use super::table::{self, Tables};
 use crate::error::{Refusal, require};
@@ -20,11 +21,17 @@ impl Draft<'_> {
         let has_it =
             |record: &Signed<NameRecord>| signed.unverified().is_of(signed.signer(), record);
         let outcome = self.upload_outcome(&upload)?;
-        if matches!(outcome, Some(UploadOutcome::Released(_))) {
+        if outcome.as_ref().is_some_and(UploadOutcome::ends_parts) {
             return Ok(Effect::Settled);
         }
         let unfinished = self.unfinished(signed.signer(), name, (*part == 0).then_some(*object))?;
         require(!is_abort || outcome != Some(UploadOutcome::Bound), Refusal::NoLease)?;
+        // Whatever key the release names.
+        require(!self.is_referred_to(&upload)?, Refusal::OutOfStep)?;
+        // A stolen key could otherwise release a part that is about to be completed and locked.
+        if *part != 0 && self.allows_locks(upload.bucket)? {
+            require(self.upload_outcome(&upload.whole())?.is_some(), Refusal::OutOfStep)?;
+        }
         let mut conflicts = self.conflicts(name)?;
         let mut pending_deletion = Some(PendingDeletion::default());
         let current = self.name(name)?.filter(has_it);
@@ -57,7 +64,7 @@ impl Draft<'_> {
             conflict.is_discarded = true;
             let record = conflict.record.unverified();
             pending_deletion = record.uploaded_object().map(|_| PendingDeletion::of(record, false));
-            self.drop_body(Some(&conflict.record));
+            self.drop_body_of_conflict(&conflict.record);
         }
         if has_conflict {
             self.put(table::conflicts(name.bucket(), name.key()), &conflicts);
@@ -83,9 +90,17 @@ impl Draft<'_> {
             return Ok(Effect::Settled);
         };
         conflict.is_discarded = true;
-        self.drop_body(Some(&conflict.record));
+        self.drop_body_of_conflict(&conflict.record);
         self.put(table::conflicts(name.bucket(), name.key()), &conflicts);
         Ok(Effect::Applied)
+    }
+
+    /// The body stays if a version may have it too.
+    fn drop_body_of_conflict(&mut self, signed: &Signed<NameRecord>) {
+        let body = signed.unverified().body(signed.signer());
+        if body.is_some_and(|(key, _)| matches!(self.version_body_hash(&key), Ok(None))) {
+            self.drop_body(Some(signed));
+        }
     }
 
     /// This side of a failover amended an object, while the other side overwrote or deleted it and has

@@ -1,7 +1,7 @@
 //! What each operation does to the catalog, and when it is allowed.
 //!
-//! Every rule makes all its checks before its first change, so an operation that is not applied
-//! leaves the draft as it was.
+//! An operation that is not applied leaves the draft as it was. A rule makes all its checks before its
+//! first change, or else runs [`atomically`](Draft::atomically).
 
 use datacube_overlay::{PublicKey, Signed, View};
 
@@ -72,7 +72,28 @@ impl Draft<'_> {
             Operation::Readmit { application, stage, joined } => {
                 self.readmit(application, *stage, *joined)
             }
+            Operation::SetRules(signed) => self.set_rules(signed),
+            Operation::AddVersion { version, body } => {
+                self.atomically(|draft| draft.add_version(version, body, None))
+            }
+            Operation::Amend { amendment, clock } => {
+                self.atomically(|draft| draft.amend(amendment, clock))
+            }
+            Operation::Remove { removal, clock } => {
+                self.atomically(|draft| draft.remove_version(removal, clock))
+            }
+            Operation::Expire { name, what, clock } => {
+                self.atomically(|draft| draft.expire(name, *what, clock))
+            }
+            Operation::MergeVersion { version, clock } => {
+                self.atomically(|draft| draft.merge_version(version, clock))
+            }
         }
+    }
+
+    /// Runs `rule`, and keeps its changes only if it applies.
+    pub(super) fn atomically(&mut self, rule: impl FnOnce(&mut Self) -> Verdict) -> Verdict {
+        self.checkpoint(rule, |verdict| *verdict == Ok(Effect::Applied))
     }
 
     fn enrol(&mut self, signed: &Signed<Enrolment>) -> Verdict {
@@ -96,12 +117,13 @@ impl Draft<'_> {
                 return Ok(Effect::Settled);
             }
         }
+        let needs_tally = existing.is_none() && self.base.level()? >= Level::TWO;
         if signed.unverified().is_deleted {
-            let is_used = self.has_any(&table::name(name, ""))?
-                || self.has_any(&table::multiparts(name, ""))?;
+            let is_used = self.has_contents(name)? || self.has_any(&table::multiparts(name, ""))?;
             require(!is_used, Refusal::NotEmpty)?;
+            self.void_rules(name)?;
         }
-        if existing.is_none() && self.base.level()? >= Level::TWO {
+        if needs_tally {
             self.put(table::tally(name), &Tally::default());
         }
         self.put(table::bucket(name), signed);

@@ -37,6 +37,9 @@ impl Draft<'_> {
             Some(End::Name(record, release)) => {
                 self.bind(record, &Bytes::new(), release.as_deref(), run)
             }
+            Some(End::Version(new)) => {
+                self.atomically(|draft| draft.add_version(new, &Bytes::new(), run))
+            }
             Some(End::Part(part)) => self.add_part(part, run),
         }?;
         // A merge can bind the name before its segments arrive.
