@@ -1,15 +1,18 @@
 //! Scans of a catalog, to find the data that its entries refer to and the operations that would
 //! recreate them.
 
+use std::collections::BTreeSet;
+
 use datacube_overlay::{Application, Id, Signed};
 use datacube_storage::Error;
 
+use super::history::Removed;
 use super::operation::{Operation, Stage};
 use super::state::State;
 use super::table::{self, Tables, decode};
 use crate::records::{
-    Conflict, Item, NameRecord, ObjectName, Rows, SHARED_POSITION_BYTES, SegmentRecord, Slot,
-    Upload, UploadOutcome,
+    Clock, Conflict, Item, KeptVersion, NameRecord, ObjectName, Rows, SHARED_POSITION_BYTES,
+    SegmentRecord, Slot, Upload, UploadOutcome,
 };
 
 /// What it would take to put an entry into another catalog.
@@ -20,6 +23,15 @@ pub enum Entry {
     Segment(Box<Signed<SegmentRecord>>),
     /// The outcome of a bound upload. No operation sets this directly: merging the name does.
     Bound(Upload),
+}
+
+/// What garbage collection must see to in a catalog.
+#[derive(Debug, Default)]
+pub struct Pending {
+    /// The uploads that have a lease or a pending deletion.
+    pub uploads: BTreeSet<Upload>,
+    /// The positions of the buckets that have rules.
+    pub ruled_buckets: BTreeSet<Id>,
 }
 
 /// The record in an entry, if the entry is that of a segment.
@@ -38,6 +50,10 @@ impl State {
         let items = |key: &[u8]| match table::parse(key)? {
             (segment, table::SEGMENTS) => Some(vec![Item::Segment(segment)]),
             (_, table::NAMES) => Some(Vec::from_iter(body(&decode(&self.raw(key).ok()??).ok()?))),
+            (_, table::VERSIONS) => {
+                let version: KeptVersion = decode(&self.raw(key).ok()??).ok()?;
+                Some(Vec::from_iter(version.body().map(|(key, _)| Item::Body(key))))
+            }
             (_, table::CONFLICTS) => {
                 let conflicts: Vec<Conflict> = decode(&self.raw(key).ok()??).ok()?;
                 Some(
@@ -54,18 +70,25 @@ impl State {
         Ok(keys.map(|key| (key.clone(), items(&key).unwrap_or_default())).collect())
     }
 
-    /// Scans `limit` keys above `after`. Returns the uploads that have a lease or a pending
-    /// deletion among those keys, and the last key scanned.
-    pub fn uploads(
+    /// Scans `limit` keys above `after`, and adds what garbage collection must see to among them to `pending`.
+    /// Returns the last key scanned.
+    pub fn scan_pending(
         &self,
         after: Option<&[u8]>,
         limit: usize,
-    ) -> Result<(Vec<Upload>, Option<Vec<u8>>), Error> {
+        pending: &mut Pending,
+    ) -> Result<Option<Vec<u8>>, Error> {
         let mut keys = self.keys(&[], after, limit)?;
-        let pending = keys.iter().filter(|key| {
-            matches!(table::parse(key), Some((_, table::LEASES | table::PENDING_DELETIONS)))
-        });
-        Ok((pending.filter_map(|key| table::upload_of(key)).collect(), keys.pop()))
+        for key in &keys {
+            match table::parse(key) {
+                Some((_, table::LEASES | table::PENDING_DELETIONS)) => {
+                    pending.uploads.extend(table::upload_of(key));
+                }
+                Some((bucket, table::RULES)) => _ = pending.ruled_buckets.insert(bucket),
+                _ => {}
+            }
+        }
+        Ok(keys.pop())
     }
 
     /// Scans `limit` keys above `after`. Returns the segments among them, and the last key scanned.
@@ -152,6 +175,21 @@ impl State {
             table::OWNERS => vec![readmission(Stage::Owner)?],
             table::LEASES => vec![Operation::Lease(decode(value)?)],
             table::NAMES | table::TOMBSTONES => vec![Operation::Merge(decode(value)?)],
+            table::RULES => vec![Operation::SetRules(decode(value)?)],
+            // What lifecycle rules have done is not carried over. The other catalog's nodes do the same.
+            table::VERSIONS => {
+                let version =
+                    Some(decode::<KeptVersion>(value)?).filter(|it| it.writer().is_some());
+                let merge =
+                    |it| Operation::MergeVersion { version: Box::new(it), clock: Clock::UNREAD };
+                Vec::from_iter(version.map(merge))
+            }
+            table::REMOVED => {
+                let removal = decode::<Removed>(value)?.removal;
+                Vec::from_iter(
+                    removal.map(|removal| Operation::Remove { removal, clock: Clock::UNREAD }),
+                )
+            }
             table::MULTIPARTS => vec![Operation::Open(decode(value)?)],
             table::PARTS => vec![Operation::Part(decode::<Slot>(value)?.current)],
             table::LEAVE_NOTICES => vec![Operation::Announce(decode(value)?)],
@@ -164,7 +202,7 @@ impl State {
                 UploadOutcome::Bound => {
                     return Ok(Entry::Bound(table::upload_of(key).ok_or(Error::Corrupt)?));
                 }
-                UploadOutcome::Aborted(_) => Vec::new(),
+                UploadOutcome::Aborted(_) | UploadOutcome::Removed { .. } => Vec::new(),
             },
             table::CONFLICTS => {
                 let conflicts: Vec<Conflict> = decode(value)?;

@@ -4,6 +4,7 @@ use datacube_overlay::Signed;
 use datacube_storage::Error;
 
 use super::draft::Draft;
+use super::history;
 use super::rules::{Effect, Verdict};
 use super::table::{self, Tables};
 use crate::error::{Refusal, require};
@@ -38,6 +39,9 @@ impl Draft<'_> {
         let owner = signed.signer();
         let claim = self.bucket(record.name.bucket())?.ok_or(Refusal::NoSuchBucket)?;
         let owns_bucket = claim.signer() == owner;
+        if owns_bucket && self.get(&history::of(&record.name))?.is_some() {
+            return self.atomically(|draft| draft.merge_name(signed));
+        }
         let current = self.name(&record.name)?.filter(|_| owns_bucket);
         let mut conflicts = self.conflicts(&record.name)?;
         let upload = Upload::of_name(signed);
@@ -135,7 +139,7 @@ impl Draft<'_> {
         level: Level,
     ) -> Result<Prospect, Error> {
         Ok(match self.upload_outcome(upload)? {
-            None | Some(UploadOutcome::Bound) => Prospect::Sound,
+            None | Some(UploadOutcome::Bound | UploadOutcome::Removed { .. }) => Prospect::Sound,
             Some(UploadOutcome::Aborted(era)) if era == record.era => Prospect::Over,
             // Either the abort is forged, or the write failed and has lost its segments.
             Some(UploadOutcome::Aborted(_)) => Prospect::Doubtful,
@@ -154,7 +158,7 @@ impl Draft<'_> {
 
     /// Takes back what this catalog has done toward erasing `upload`. If it has completed the upload
     /// too, it may have released parts that the other completion uses. Nothing changes if this fails.
-    fn revive(&mut self, upload: &Upload, has_twin: bool) -> Result<(), Error> {
+    pub(super) fn revive(&mut self, upload: &Upload, has_twin: bool) -> Result<(), Error> {
         let limit = if has_twin { MAX_REVIVED_PARTS } else { 0 };
         for key in self.keys_under(&table::outcomes_of(upload), None, limit)? {
             table::upload_of(&key.0).inspect(|part| self.delete(table::pending_deletion(part)));

@@ -9,15 +9,19 @@ mod digest;
 mod draft;
 mod entry;
 mod eviction;
+mod expiry;
 mod fact;
+mod history;
 #[cfg(test)]
 mod level_tests;
+mod listing;
 #[cfg(test)]
 mod member_tests;
 mod members;
 mod merge;
 #[cfg(test)]
 mod merge_tests;
+mod merge_versions;
 mod multipart;
 mod names;
 #[cfg(test)]
@@ -29,6 +33,7 @@ mod release;
 mod resolution;
 mod rules;
 mod settings;
+mod stack;
 mod state;
 mod table;
 mod tally;
@@ -36,22 +41,26 @@ mod tally;
 mod tests;
 mod tip;
 mod uploads;
+mod versions;
 mod write;
 #[cfg(test)]
 mod write_tests;
 
 pub use self::digest::Digest;
 pub use self::draft::Draft;
-pub use self::entry::{Entry, segment_in};
+pub use self::entry::{Entry, Pending, segment_in};
 pub use self::eviction::Eviction;
+pub use self::expiry::{expiry_of_upload, expiry_of_version};
 pub use self::fact::Fact;
+pub use self::history::{Head, Selector, VersionTally, Versions};
+pub use self::listing::{Listing, MAX_PAGE_ENTRIES, Scope};
 pub use self::members::check_ticket;
 pub use self::offline::{FoundEntry, OfflineStore, StoredCatalog};
 pub use self::operation::{
     Announcement, News, Operation, Reconfiguration, Stage, Verified, Verifier, Vote, Vouched,
     Vouching, verify_each,
 };
-pub use self::query::{Answer, MAX_PAGE_ENTRIES, Query};
+pub use self::query::{Answer, Query};
 pub use self::resolution::{MAX_RESOLVED, Resolution, Resolved};
 pub use self::rules::Effect;
 pub use self::state::State;
