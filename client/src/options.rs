@@ -3,7 +3,7 @@
 use datacube_codec::online::Code;
 use datacube_planner::classes::MAX_COPIES;
 use datacube_protocol::Error;
-use datacube_protocol::records::{BucketRecord, Class, INLINE_BYTES};
+use datacube_protocol::records::{BucketRecord, Class, INLINE_BYTES, Lock};
 
 use crate::encryption::{Attributes, Description};
 
@@ -36,6 +36,8 @@ pub struct PutOptions {
     pub replans: bool,
     /// The attributes to store with the object.
     pub attributes: Attributes,
+    /// The new version's lock, in a bucket that allows locks. With no retention, it gets the bucket's default.
+    pub lock: Lock,
     /// Whether to create the bucket if it does not exist. The default is true.
     pub makes_bucket: bool,
     /// For tests: encode `erasure` segments wrongly, as a faulty writer might.
@@ -54,6 +56,7 @@ impl Default for PutOptions {
             segment_bytes: SEGMENT_BYTES,
             replans: true,
             attributes: Attributes::new(),
+            lock: Lock::default(),
             makes_bucket: true,
             spoils_parity: false,
         }

@@ -34,6 +34,21 @@ impl ObjectKey {
         ))
     }
 
+    /// The key of the owner's lifecycle rules.
+    pub(crate) fn of_rules(owner: &Identity) -> Self {
+        Self(blake3::derive_key("datacube rules key 1", &owner.secret()[..]))
+    }
+
+    /// Encrypts less than a chunk, and puts `salt` in front. The salt must be fresh.
+    pub(crate) fn seal_salted(&self, salt: [u8; 16], plain: &[u8]) -> Bytes {
+        [&salt[..], &self.seal(&salt, plain)].concat().into()
+    }
+
+    pub(crate) fn open_salted(&self, sealed: &[u8]) -> Result<Bytes, Error> {
+        let (salt, sealed) = sealed.split_first_chunk().ok_or(Error::Forged)?;
+        self.open_chunk(salt, sealed)
+    }
+
     pub(crate) fn seal(&self, salt: &[u8; 16], plain: &[u8]) -> Vec<u8> {
         let key = self.salted(salt);
         let mut sealed = Vec::with_capacity(sealed_bytes(plain.len()));

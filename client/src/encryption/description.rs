@@ -34,12 +34,11 @@ impl Description {
     /// encrypted many times.
     pub(crate) fn seal(&self, key: &ObjectKey, salt: [u8; 16]) -> Result<Bytes, Error> {
         Self::check(&self.attributes)?;
-        Ok([&salt[..], &key.seal(&salt, &encoding::encode(self))].concat().into())
+        Ok(key.seal_salted(salt, &encoding::encode(self)))
     }
 
     pub(crate) fn open(key: &ObjectKey, sealed: &[u8]) -> Result<Self, Error> {
-        let (salt, sealed) = sealed.split_first_chunk().ok_or(Error::Forged)?;
-        encoding::decode(&key.open_chunk(salt, sealed)?).map_err(|_| Error::Forged)
+        encoding::decode(&key.open_salted(sealed)?).map_err(|_| Error::Forged)
     }
 }
 

@@ -2,7 +2,10 @@
 
 mod cipher;
 mod description;
+mod tags;
 
 pub(crate) use self::cipher::{INLINE_SALT, ObjectKey, covering, sealed_bytes};
 pub use self::description::Attributes;
 pub(crate) use self::description::Description;
+pub use self::tags::TAG_PREFIX;
+pub(crate) use self::tags::{hash_tag, hash_tags, is_tag, too_many_tags};

@@ -1,11 +1,13 @@
 //! Conflicts: the writes that lost when the two sides of a failover were merged.
 
 use datacube_overlay::Signed;
-use datacube_protocol::catalog::{Answer, Operation, Query};
+use datacube_protocol::catalog::{Answer, Head, Operation, Query, Selector};
 use datacube_protocol::records::{BucketName, Discard, NameRecord, ObjectId, ObjectName, Release};
 use datacube_protocol::{Error, Refusal};
 
+use super::latest::Latest;
 use super::object::Object;
+use super::versions::require_key_length;
 use crate::client::Client;
 
 impl Client {
@@ -19,7 +21,7 @@ impl Client {
         bucket: Option<&BucketName>,
         prefix: &str,
     ) -> Result<Vec<Object>, Error> {
-        super::list::require_key_length(prefix)?;
+        require_key_length(prefix)?;
         let buckets = match bucket {
             Some(bucket) => vec![bucket.clone()],
             None => self.enrolled().await?.into_iter().map(|it| it.name).collect(),
@@ -39,12 +41,10 @@ impl Client {
                     return Err(Error::Forged);
                 };
                 for signed in &records {
-                    objects.push(
-                        self.own_object(
-                            self.signed_by(&self.owner(), signed)?.clone(),
-                            Vec::new(),
-                        )?,
-                    );
+                    let record = self.signed_by(&self.owner(), signed)?;
+                    let token = self.token(&record.name, record.object().ok_or(Error::Forged)?);
+                    let head = Head::of_name(Some(signed.clone()), Selector::Current);
+                    objects.push(Object::new(token, head, &[], false)?);
                 }
                 match next {
                     None => break,
@@ -90,16 +90,19 @@ impl Client {
         Ok(())
     }
 
-    /// Whether `object` is the current version of `name`, and the conflicts that refer to it.
+    /// Whether `object` is a version of `name`, and the conflicts that refer to it.
     async fn references(
         &self,
         name: &ObjectName,
         object: ObjectId,
     ) -> Result<(bool, Vec<NameRecord>), Error> {
-        let current = match self.latest(name).await {
+        let is_in_use = match self.latest(name).await {
             // The bucket may have gone to another owner in the merge.
-            Err(Error::Refused(Refusal::NotOwner | Refusal::NoSuchBucket)) => None,
-            latest => latest?.and_then(|it| it.object()),
+            Err(Error::Refused(Refusal::NotOwner | Refusal::NoSuchBucket)) => false,
+            latest => match latest? {
+                Latest::Name(record) => record.is_some_and(|it| it.object() == Some(object)),
+                Latest::Head(..) => self.has_version_of(name, object).await?,
+            },
         };
         // A name sorts before every other that it is a prefix of, so its conflicts are on the first page.
         let query = Query::Conflicts {
@@ -116,6 +119,19 @@ impl Client {
             .iter()
             .map(Signed::unverified)
             .filter(|it| it.name == *name && it.object() == Some(object));
-        Ok((current == Some(object), records.cloned().collect()))
+        Ok((is_in_use, records.cloned().collect()))
+    }
+
+    async fn has_version_of(&self, name: &ObjectName, object: ObjectId) -> Result<bool, Error> {
+        let mut after = None;
+        loop {
+            let versions;
+            (versions, after) = self.all_versions(name.bucket(), name.key(), after).await?;
+            let mut own = versions.iter().filter(|it| it.name() == name);
+            let is_found = own.any(|it| it.manifest().is_some_and(|it| it.id == object));
+            if is_found || after.as_ref().is_none_or(|(key, _)| key != name.key()) {
+                return Ok(is_found);
+            }
+        }
     }
 }

@@ -1,57 +1,16 @@
 //! Listing buckets, and the objects in one.
 
-use std::time::SystemTime;
-
-use datacube_protocol::catalog::{Answer, MAX_PAGE_ENTRIES, Query};
-use datacube_protocol::records::{
-    BucketName, Class, Enrolment, MAX_KEY_BYTES, Manifest, ObjectName, folder_of,
-};
+use datacube_protocol::catalog::{Answer, Query, Scope};
+use datacube_protocol::records::{BucketName, Enrolment, folder_of};
 use datacube_protocol::{Error, Refusal};
 use futures_util::{StreamExt, stream};
 
+use super::entry::Entry;
+use super::versions::listing;
 use crate::buckets::Bucket;
 use crate::client::Client;
-use crate::encryption::{Attributes, Description, ObjectKey};
-use crate::quorum::Reading;
 
 const BUCKETS_AT_ONCE: usize = 16;
-
-/// One object in a listing.
-#[derive(Debug, Clone, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Entry {
-    /// The object's key, without the bucket's name.
-    pub key: String,
-    /// The object's length in bytes.
-    pub size: u64,
-    /// The object's storage class.
-    pub class: Class,
-    /// When the object was written, by the writer's clock.
-    pub written: SystemTime,
-    /// The MD5 of the object's bytes, or `None` if the object was assembled from parts. Reads are
-    /// verified by stronger means, and do not depend on the MD5.
-    pub md5: Option<[u8; 16]>,
-    /// The attributes that are stored with the object.
-    pub attributes: Attributes,
-}
-
-impl Entry {
-    pub(super) fn of(
-        name: &ObjectName,
-        manifest: &Manifest,
-        key: &ObjectKey,
-    ) -> Result<Self, Error> {
-        let Description { md5, attributes } = Description::open(key, &manifest.description)?;
-        Ok(Self {
-            key: name.key().into(),
-            size: manifest.size,
-            class: manifest.class,
-            written: manifest.written(),
-            md5,
-            attributes,
-        })
-    }
-}
 
 /// One page of a listing. A page shows the bucket as it was at a single moment.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -97,44 +56,22 @@ impl Client {
         after: Option<&str>,
         limit: usize,
     ) -> Result<Page, Error> {
-        require_key_length(delimiter)?;
-        require_key_length(prefix).and(require_key_length(after.unwrap_or_default()))?;
-        if limit == 0 {
-            return Err(Error::Invalid("a page must have room for an entry".into()));
-        }
-        let limit = limit.min(MAX_PAGE_ENTRIES) as u32;
-        let query = Query::Names {
-            bucket: bucket.clone(),
-            prefix: prefix.into(),
-            delimiter: delimiter.into(),
-            after: after.map(Into::into),
-            limit,
-        };
-        let Reading { answer: Answer::Names { records, more }, is_provisional, .. } =
-            self.read_catalog(query, false).await?
-        else {
-            return Err(Error::Forged);
-        };
-
-        let mut page = Page { is_provisional, ..Page::default() };
-        let mut last = after;
-        for signed in &records {
-            let record = self.signed_by(&self.owner(), signed)?;
-            let key = record.name.key();
-            let folder = folder_of(record.name.key(), prefix, delimiter);
-            let shown = Some(folder.unwrap_or(key));
-            let belongs = record.name.bucket() == bucket && key.starts_with(prefix) && shown > last;
-            let manifest = record.manifest.as_ref().filter(|_| belongs).ok_or(Error::Forged)?;
+        let after = after.map(|key| (key.into(), None));
+        let kept = self
+            .kept_page(listing(bucket, (prefix, delimiter), after, limit, Scope::Live)?)
+            .await?;
+        let mut page = Page { is_provisional: kept.is_provisional, ..Page::default() };
+        let mut last = None;
+        for version in &kept.versions {
+            let key = version.name().key();
+            let folder = folder_of(key, prefix, delimiter);
             match folder {
                 Some(folder) => page.folders.push(folder.into()),
-                None => page.entries.push(self.entry(&record.name, manifest)?),
+                None => page.entries.push(self.version_of(version).entry.ok_or(Error::Forged)?),
             }
-            last = shown;
+            last = Some(folder.unwrap_or(key));
         }
-        if more {
-            page.next = Some(last.filter(|_| !records.is_empty()).ok_or(Error::Forged)?.into());
-        }
-        Ok(page)
+        Ok(Page { next: last.filter(|_| kept.more).map(Into::into), ..page })
     }
 
     /// Lists the owner's buckets, in order of name.
@@ -184,9 +121,4 @@ impl Client {
             }
         }
     }
-}
-
-pub(super) fn require_key_length(key: &str) -> Result<(), Error> {
-    let too_long = || Error::Invalid(format!("a key or a prefix is at most {MAX_KEY_BYTES} bytes"));
-    (key.len() <= MAX_KEY_BYTES).then_some(()).ok_or_else(too_long)
 }

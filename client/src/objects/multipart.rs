@@ -5,11 +5,12 @@ use std::collections::BTreeSet;
 use std::time::SystemTime;
 
 use bytes::Bytes;
-use datacube_overlay::Signed;
+use data_encoding::HEXLOWER;
+use datacube_overlay::{Signed, encoding};
 use datacube_protocol::catalog::{Answer, MAX_PAGE_ENTRIES, Operation, Query};
 use datacube_protocol::records::{
-    BucketName, Class, Layout, MAX_PARTS, MultipartUpload, ObjectId, ObjectName, Release, Sizing,
-    Slot, time_of,
+    BucketName, Class, Layout, Lock, MAX_PARTS, MultipartUpload, ObjectId, ObjectName, Release,
+    Sizing, Slot, time_of,
 };
 use datacube_protocol::{Error, Refusal};
 use futures_util::{StreamExt, stream};
@@ -17,17 +18,21 @@ use tokio::io::AsyncRead;
 use tracing::Instrument;
 
 use super::choice::{Choice, Method};
+use super::entry::Entry;
 use super::guard::UploadGuard;
-use super::list::{Entry, require_key_length};
+use super::latest::no_locks;
 use super::segment::Upload;
 use super::span::span;
 use super::staged::{Staged, Target};
+use super::versions::require_key_length;
 use super::writer::Writer;
 use crate::client::Client;
 use crate::encryption::{Attributes, Description, ObjectKey};
 use crate::options::{BucketSettings, PutOptions, SEGMENT_BYTES};
 
 const RELEASES_AT_ONCE: usize = 32;
+/// The attribute in which an open upload keeps the lock that its object will have, encoded and in hexadecimal.
+const PENDING_LOCK: &str = "pending-lock";
 
 /// A multipart upload. The upload stays open, and its parts use space, until it is completed or
 /// aborted. After that, operations on it fail with [`Refusal::NoLease`].
@@ -35,6 +40,7 @@ const RELEASES_AT_ONCE: usize = 32;
 pub struct Multipart {
     multipart: MultipartUpload,
     attributes: Attributes,
+    lock: Lock,
 }
 
 impl Multipart {
@@ -119,7 +125,17 @@ impl Client {
         let started_millis = self.now_millis();
         let object = ObjectId(self.runtime().environment.random()).begun_at(started_millis);
         let attributes = options.attributes.clone();
-        let description = Description { md5: None, attributes: attributes.clone() }
+        let mut described = attributes.clone();
+        if options.lock != Lock::default() {
+            self.bucket_rules(name.bucket())
+                .await?
+                .allows_locks
+                .then_some(())
+                .ok_or_else(no_locks)?;
+            described
+                .insert(PENDING_LOCK.into(), HEXLOWER.encode(&encoding::encode(&options.lock)));
+        }
+        let description = Description { md5: None, attributes: described }
             .seal(&ObjectKey::new(&self.0.owner, &object), self.runtime().environment.random())?;
         let multipart = MultipartUpload {
             name: name.clone(),
@@ -132,7 +148,7 @@ impl Client {
             description,
         };
         self.0.session.submit(&Operation::Open(self.signed(multipart.clone()))).await?;
-        Ok(Multipart { multipart, attributes })
+        Ok(Multipart { multipart, attributes, lock: options.lock })
     }
 
     /// Finds an open upload by its name and its [id](Multipart::id).
@@ -319,6 +335,7 @@ impl Client {
             class,
             reason: None,
             description,
+            lock: upload.lock,
             guard: Some(guard),
             previous: None,
         })
@@ -376,11 +393,13 @@ impl Client {
 
     fn multipart_of(&self, signed: &Signed<MultipartUpload>) -> Result<Multipart, Error> {
         let multipart = self.signed_by(&self.owner(), signed)?.clone();
-        let Description { attributes, .. } = Description::open(
+        let Description { mut attributes, .. } = Description::open(
             &ObjectKey::new(&self.0.owner, &multipart.object),
             &multipart.description,
         )?;
-        Ok(Multipart { multipart, attributes })
+        let lock = attributes.remove(PENDING_LOCK);
+        let lock = lock.and_then(|it| encoding::decode(&HEXLOWER.decode(it.as_bytes()).ok()?).ok());
+        Ok(Multipart { multipart, attributes, lock: lock.unwrap_or_default() })
     }
 
     /// Aborts every multipart upload in `bucket`.

@@ -7,14 +7,15 @@ use std::time::SystemTime;
 use bytes::Bytes;
 use datacube_overlay::{Id, NetworkId, PublicKey, encoding};
 use datacube_protocol::Error;
-use datacube_protocol::catalog::Query;
+use datacube_protocol::catalog::{Head, Query, Selector};
 use datacube_protocol::records::{
-    BodyKey, Class, Manifest, NameRecord, ObjectId, ObjectName, VerifiedRecord,
+    BodyKey, Class, KeptVersion, Lock, Manifest, ObjectId, ObjectName, VerifiedRecord,
+    VersionSettings, Versioning,
 };
 use serde::{Deserialize, Serialize};
 use tracing::Instrument;
 
-use super::list::Entry;
+use super::entry::{Entry, Version, dated_manifest, id_of};
 use super::span::span;
 use crate::client::Client;
 use crate::encryption::ObjectKey;
@@ -34,11 +35,51 @@ pub struct Object {
     pub(super) body: Option<(BodyKey, Option<Bytes>)>,
     /// The record of the object's only segment, if it came with the name record.
     pub(super) record: Option<Box<VerifiedRecord>>,
+    pub(super) kept: Box<KeptVersion>,
+    /// `None` if its bucket has never had rules.
+    pub(super) settings: Option<VersionSettings>,
     entry: Entry,
     is_provisional: bool,
 }
 
 impl Object {
+    /// The version in `head`, which must have been verified. `bodies` came with it.
+    pub(super) fn new(
+        token: ShareToken,
+        head: Head,
+        bodies: &[Bytes],
+        is_provisional: bool,
+    ) -> Result<Self, Error> {
+        let kept = Box::new(head.version.ok_or(Error::NotFound)?);
+        let manifest = dated_manifest(&kept).ok_or(Error::NotFound)?;
+        let entry = Version::of(&kept, Some(&token.key)).entry;
+        let entry = entry.filter(|_| manifest.id == token.object).ok_or(Error::Forged)?;
+        // A share token with the wrong key must not pass for an empty object.
+        if entry.md5.is_none() {
+            Entry::of(&token.name, &manifest, &token.key)?;
+        }
+        let body = kept
+            .body()
+            .map(|(key, hash)| (key, bodies.iter().find(|body| Id::of(body) == hash).cloned()));
+        // The owner does not sign the roster, so take the one that most voters sent.
+        let record = manifest.enclosed_segment().and_then(|key| {
+            let usual =
+                bodies.iter().max_by_key(|body| bodies.iter().filter(|it| it == body).count())?;
+            let record = VerifiedRecord::new(encoding::decode(usual).ok()?, &token.network).ok()?;
+            (record.key == key).then(|| record.into())
+        });
+        Ok(Self {
+            token,
+            manifest,
+            body,
+            record,
+            kept,
+            settings: head.settings,
+            entry,
+            is_provisional,
+        })
+    }
+
     /// The object's bucket and key.
     pub fn name(&self) -> &ObjectName {
         &self.token.name
@@ -54,7 +95,7 @@ impl Object {
         self.manifest.class
     }
 
-    /// When the object was written, by the writer's clock.
+    /// When the object was written, by the writer's clock, or with versioning enabled by the nodes'.
     pub fn written(&self) -> SystemTime {
         self.manifest.written()
     }
@@ -68,9 +109,24 @@ impl Object {
         (current == Some(&self.manifest)).then_some(()).ok_or(Error::Replaced)
     }
 
-    /// The unique id of this version, as 32 hex digits.
+    /// The unique id of this version's data, as 32 hex digits. It tells a name's conflicts apart.
     pub fn version(&self) -> String {
         self.manifest.id.to_string()
+    }
+
+    /// The [id](Version::id) of this version among those of its key. `None` if its bucket has never had versioning.
+    pub fn version_id(&self) -> Option<String> {
+        self.settings.filter(|it| it.versioning != Versioning::Off).map(|_| id_of(&self.kept))
+    }
+
+    /// What keeps this version from being deleted. `None` if its bucket does not allow locks.
+    pub fn lock(&self) -> Option<Lock> {
+        self.settings.filter(|it| it.allows_locks).map(|_| self.kept.lock())
+    }
+
+    /// Whether this was its key's current version when it was looked up.
+    pub fn is_latest(&self) -> bool {
+        self.kept.is_current()
     }
 
     /// Whether this version was looked up without a quorum of the bucket's home cluster, because
@@ -129,24 +185,6 @@ impl FromStr for ShareToken {
 }
 
 impl Client {
-    /// Looks up the latest version of one of the owner's objects.
-    pub async fn open(&self, name: &ObjectName) -> Result<Object, Error> {
-        let Reading { answer, bodies, is_provisional } = self
-            .read_catalog(Query::Name(name.clone()), true)
-            .instrument(span("get", name))
-            .await?;
-        let record = self.name_record(answer, name, &self.owner())?.ok_or(Error::NotFound)?;
-        Ok(Object { is_provisional, ..self.own_object(record, bodies)? })
-    }
-
-    pub(super) fn own_object(
-        &self,
-        record: NameRecord,
-        bodies: Vec<Bytes>,
-    ) -> Result<Object, Error> {
-        assemble(self.token(&record.name, record.object().ok_or(Error::NotFound)?), record, bodies)
-    }
-
     pub(super) fn token(&self, name: &ObjectName, object: ObjectId) -> ShareToken {
         let network = *self.network().id();
         let key = ObjectKey::new(&self.0.owner, &object);
@@ -160,12 +198,17 @@ impl Client {
         object: &Object,
         outcome: Result<T, Error>,
     ) -> Result<T, Error> {
-        if matches!(outcome, Err(Error::Unreadable(_)))
-            && matches!(self.open_shared(&object.token).await, Err(Error::NotFound))
-        {
-            return Err(Error::Replaced);
+        if !matches!(outcome, Err(Error::Unreadable(_))) {
+            return outcome;
         }
-        outcome
+        let is_gone = match object.settings {
+            Some(_) => {
+                let head = self.read_head(object.name(), Selector::Id(object.kept.id())).await;
+                head.is_ok_and(|head| head.version.is_none())
+            }
+            None => matches!(self.open_shared(&object.token).await, Err(Error::NotFound)),
+        };
+        if is_gone { Err(Error::Replaced) } else { outcome }
     }
 
     /// Looks up the object that `token` shares. Fails with [`Error::NotFound`] if that version has
@@ -177,24 +220,7 @@ impl Client {
         let query = Query::Shared(token.name.clone(), token.object);
         let Reading { answer, bodies, is_provisional } =
             self.read_catalog(query, true).instrument(span("get", &token.name)).await?;
-        let record = self.name_record(answer, &token.name, &token.owner)?.ok_or(Error::NotFound)?;
-        Ok(Object { is_provisional, ..assemble(token.clone(), record, bodies)? })
+        let head = self.head_in(answer, &token.name, Selector::Current, &token.owner)?;
+        Object::new(token.clone(), head, &bodies, is_provisional)
     }
-}
-
-fn assemble(token: ShareToken, record: NameRecord, bodies: Vec<Bytes>) -> Result<Object, Error> {
-    let body = record
-        .body(&token.owner)
-        .map(|(key, hash)| (key, bodies.iter().find(|body| Id::of(body) == hash).cloned()));
-    let manifest =
-        record.manifest.filter(|manifest| manifest.id == token.object).ok_or(Error::Forged)?;
-    let entry = Entry::of(&token.name, &manifest, &token.key)?;
-    // The owner does not sign the roster, so take the one that most voters sent.
-    let record = manifest.enclosed_segment().and_then(|key| {
-        let usual =
-            bodies.iter().max_by_key(|body| bodies.iter().filter(|it| it == body).count())?;
-        let record = VerifiedRecord::new(encoding::decode(usual).ok()?, &token.network).ok()?;
-        (record.key == key).then(|| record.into())
-    });
-    Ok(Object { token, manifest, body, record, entry, is_provisional: false })
 }

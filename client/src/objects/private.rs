@@ -8,7 +8,8 @@ use datacube_overlay::{Id, Member};
 use datacube_protocol::Error;
 use datacube_protocol::messages::GetUploadOutcomes;
 use datacube_protocol::records::{
-    BucketName, Class, ObjectId, Profile, SegmentRecord, Upload, UploadOutcome, VerifiedRecord,
+    BucketName, Class, KeptVersion, ObjectId, Profile, SegmentRecord, Upload, UploadOutcome,
+    VerifiedRecord,
 };
 use datacube_protocol::sync::lock;
 use datacube_storage::cloud::{self, Cloud};
@@ -105,7 +106,7 @@ impl Client {
         Ok(bytes)
     }
 
-    /// Whether `upload` has been released or aborted, according to enough voters to include an
+    /// Whether `upload` has ended, according to enough voters to include an
     /// honest one, both in the bucket's home cluster and in each of its guardians.
     fn has_ended(&self, upload: Upload) -> BoxFuture<'_, bool> {
         Box::pin(async move {
@@ -122,7 +123,7 @@ impl Client {
                     Upload::of_release(release) == upload
                         && self.signed_by(&self.owner(), release).is_ok()
                 }
-                Some([Some(UploadOutcome::Aborted(_))]) => true,
+                Some([Some(UploadOutcome::Aborted(_) | UploadOutcome::Removed { .. })]) => true,
                 _ => false,
             };
             network
@@ -176,6 +177,16 @@ impl Client {
         })
     }
 
+    /// Deletes the cloud's shards of a `version` that has been removed, unless another version shares them.
+    pub(super) async fn clear_cloud_if_ended(&self, version: &KeptVersion) {
+        if let Some((manifest, upload)) = version.manifest().zip(version.upload())
+            && Profile::of(manifest.class).is_some_and(Profile::uses_cloud)
+            && self.has_ended(upload).await
+        {
+            self.clear_cloud(version.name().bucket(), manifest.id, manifest.class).await;
+        }
+    }
+
     /// Fetches a `private` segment. Uses only the peers if they have enough shards, since a cloud
     /// charges for reads.
     pub(super) async fn private_segment(
@@ -198,7 +209,7 @@ impl Client {
 
     /// Regenerates the shards of a `private` segment. Sends them to the `degraded` holders or their
     /// replacements, and to the cloud if `lacks` is set.
-    pub(super) async fn restore(
+    pub(super) async fn regenerate(
         &self,
         record: &VerifiedRecord,
         folder: Result<Folder, cloud::Error>,

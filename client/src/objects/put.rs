@@ -112,6 +112,7 @@ impl Client {
             class,
             reason,
             description: Description { md5: Some(md5), attributes: options.attributes.clone() },
+            lock: options.lock,
             guard,
             previous: None,
         })

@@ -7,14 +7,15 @@ use bytes::Bytes;
 use datacube_protocol::Error;
 use datacube_protocol::catalog::Operation;
 use datacube_protocol::records::{
-    Cipher, Class, End, Manifest, NameRecord, ObjectId, ObjectName, PartRecord, Write,
+    Cipher, Class, End, Lock, MAX_SPARE_PARTS, Manifest, ObjectId, ObjectName, PartRecord,
+    Versioning, Write,
 };
 use futures_util::future::BoxFuture;
 use tracing::Instrument;
 
+use super::entry::{Entry, dated_manifest, id_of};
 use super::guard::UploadGuard;
-use super::list::Entry;
-use super::names::{Check, Enclosed};
+use super::latest::{Binding, Bound, Check, Latest};
 use super::run::Rest;
 use super::span::span;
 use super::stored::{Shortfall, Stored};
@@ -36,15 +37,18 @@ pub struct Staged {
     pub(super) class: Class,
     pub(super) reason: Option<String>,
     pub(super) description: Description,
+    pub(super) lock: Lock,
     pub(super) guard: Option<UploadGuard>,
     /// What the name was bound to a moment ago, if that has been read.
-    pub(super) previous: Option<Option<NameRecord>>,
+    pub(super) previous: Option<Latest>,
 }
 
 pub(super) enum Target {
     Name {
         makes_bucket: bool,
     },
+    /// Binds the data of one of the name's versions again.
+    Again,
     Part {
         number: u32,
         tag: u64,
@@ -69,6 +73,12 @@ impl Staged {
     /// The attributes that will be stored with the data. They can be changed until the commit.
     pub fn attributes_mut(&mut self) -> &mut Attributes {
         &mut self.description.attributes
+    }
+
+    /// The lock that the new version will have. It can be changed until the commit. With no retention, the
+    /// version gets its bucket's default.
+    pub fn lock_mut(&mut self) -> &mut Lock {
+        &mut self.lock
     }
 
     /// Makes the staged data take effect. An object replaces any object with the same name, and a
@@ -113,11 +123,12 @@ impl Staged {
             class,
             reason,
             description,
+            lock,
             mut guard,
             previous,
         } = self;
         let Written { layout, size, mut shortfalls, run } = written;
-        let description = description.seal(
+        let sealed = description.seal(
             &ObjectKey::new(&client.0.owner, &object),
             client.runtime().environment.random(),
         )?;
@@ -128,10 +139,11 @@ impl Staged {
             class,
             cipher: Cipher::Aes256Gcm,
             layout,
-            description,
-            is_amended: false,
+            description: sealed,
+            is_amended: matches!(target, Target::Again),
         };
-        let written = manifest.written();
+        let mut version_id = None;
+        let mut written = manifest.written();
         let Rest { segments, has_lost_holders } = match run {
             Some(run) => run.finish(manifest.last_segment()).await?,
             None => Rest::default(),
@@ -156,21 +168,41 @@ impl Staged {
                 Some(previous) => previous,
                 None => client.replaced(&name, makes_bucket).await?,
             };
-            check.map_or(Ok(()), |check| {
-                check(previous.as_ref().and_then(|it| it.manifest.as_ref()))
-            })?;
+            check.map_or(Ok(()), |check| check(previous.manifest().as_ref()))?;
+            // While the upload can still be released.
+            previous.check_binding(
+                &manifest,
+                &description.attributes,
+                lock,
+                client.now_millis(),
+            )?;
             guard.iter_mut().try_for_each(UploadGuard::keep)?;
             // Bind a multipart upload as a conditional write, even with no condition. Success then
             // proves that this exact list of parts was bound, which must be certain before the
             // other parts are released.
-            let check = check.or(matches!(target, Target::Whole { .. }).then_some(&|_| Ok(())));
-            client.bind(&name, previous, Some(manifest), Enclosed { body, segments }, check).await?
-        };
-        if let Target::Whole { unused } = target {
+            let is_of_earlier_state = matches!(
+                (&target, &previous),
+                (Target::Whole { .. }, _) | (Target::Again, Latest::Name(_))
+            );
+            let check = check.or(is_of_earlier_state.then_some(&|_| Ok(())));
+            let mut unused =
+                if let Target::Whole { unused } = target { unused } else { BTreeSet::new() };
+            let spare_parts = Vec::from_iter(unused.iter().copied().take(MAX_SPARE_PARTS));
+            let attributes = description.attributes;
+            let binding =
+                Binding { manifest: Some(manifest), body, segments, attributes, lock, spare_parts };
+            let Bound { is_registered, version } =
+                client.bind(&name, previous, binding, check).await?;
+            if let Some((kept, settings)) = version {
+                unused = unused.into_iter().take(MAX_SPARE_PARTS).collect();
+                written = dated_manifest(&kept).map_or(written, |it| it.written());
+                version_id = (settings.versioning != Versioning::Off).then(|| id_of(&kept));
+            }
             client.release_parts(&name, object, unused).await;
-        }
+            is_registered
+        };
         shortfalls.extend((!is_registered).then_some(Shortfall::Registration));
-        Ok(Stored { size, class, written, reason, shortfalls })
+        Ok(Stored { size, class, written, reason, shortfalls, version_id })
     }
 }
 

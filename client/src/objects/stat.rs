@@ -164,7 +164,7 @@ impl Client {
             Profile::of(object.class()).is_some_and(|it| it.placement == Placement::OwnersPlan);
         let needs_rewrite =
             stat.has_bad_encoding || (is_planned && stat.short_holders.iter().any(has_departed));
-        if !needs_rewrite || object.token.owner != self.owner() {
+        if !needs_rewrite || !object.is_latest() || object.token.owner != self.owner() {
             return Ok(stat);
         }
         Box::pin(
@@ -302,7 +302,7 @@ impl Client {
             match piece {
                 _ if depth != Depth::Repair || (degraded.is_empty() && !lacks_cloud) => {}
                 Piece::Segment(record) if record.kind.is_repaired_by_owner() => {
-                    self.restore(record, self.folder_of(&object.token), &degraded, lacks_cloud)
+                    self.regenerate(record, self.folder_of(&object.token), &degraded, lacks_cloud)
                         .await?;
                 }
                 _ => self.repair_holders(piece, &degraded).await,

@@ -14,13 +14,15 @@ pub struct Stored {
     pub size: u64,
     /// The storage class that the object was stored in.
     pub class: Class,
-    /// When the object was written, by this client's clock.
+    /// When the object was written, by this client's clock, or with versioning enabled by the nodes'.
     pub written: SystemTime,
     /// If the `auto` class was requested, an explanation of why it chose [`class`](Self::class).
     pub reason: Option<String>,
     /// The ways in which the write has less redundancy than its class calls for. Empty if there are
     /// none.
     pub shortfalls: BTreeSet<Shortfall>,
+    /// The [id](crate::Version::id) of the new version. `None` if the bucket has never had versioning.
+    pub version_id: Option<String>,
 }
 
 /// A way in which a write is less safe than its class calls for, although the write is on disk and

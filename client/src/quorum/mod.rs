@@ -1,6 +1,7 @@
 //! Reading and changing a catalog through its voters, across lost messages and changes of view.
 
 mod attempts;
+mod clock;
 mod provisional;
 mod record;
 mod session;

@@ -128,7 +128,9 @@ impl Session {
             (Err(Error::Refused(Refusal::NoSuchBucket)), Ok(_)) => {
                 other.height >= views.height(&position)
             }
-            (Ok((own @ Answer::Name(_), _)), Ok(theirs)) if !question.query.can_recur() => {
+            (Ok((own @ (Answer::Name(_) | Answer::Head(_)), _)), Ok(theirs))
+                if !question.query.can_recur() =>
+            {
                 version(own) < version(theirs)
             }
             (Ok((own, _)), Ok(theirs)) => own != theirs && other.height >= views.height(&position),
@@ -337,6 +339,7 @@ fn best(groups: &[WitnessGroup<'_>], heard: &[WitnessAnswer]) -> Option<WitnessA
 fn version(answer: &Answer) -> u64 {
     match answer {
         Answer::Name(Some(record)) => record.unverified().version,
+        Answer::Head(head) => head.top.0,
         _ => 0,
     }
 }

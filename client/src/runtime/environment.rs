@@ -1,5 +1,7 @@
 //! The wall clock and random numbers, real or simulated.
 
+use std::sync::atomic::AtomicI64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, SystemTime};
 
@@ -17,7 +19,7 @@ pub struct Environment(Arc<World>);
 
 enum World {
     System,
-    Simulated { random: Box<Mutex<ChaCha20Rng>>, start: Instant },
+    Simulated { random: Box<Mutex<ChaCha20Rng>>, start: Instant, skew_millis: Arc<AtomicI64> },
 }
 
 impl Environment {
@@ -30,10 +32,17 @@ impl Environment {
     /// with a paused clock. It uses no other thread. The secret keys that it generates are
     /// predictable, so use it only in tests.
     pub fn simulated(seed: u64) -> Self {
+        Self::simulated_since(seed, Instant::now(), Arc::default())
+    }
+
+    /// Like [`simulated`](Self::simulated). All that have the same `start` have the same clock, but for their skews.
+    #[doc(hidden)]
+    pub fn simulated_since(seed: u64, start: Instant, skew_millis: Arc<AtomicI64>) -> Self {
         let random = ChaCha20Rng::from_seed(blake3::hash(&seed.to_le_bytes()).into());
         Self(Arc::new(World::Simulated {
             random: Box::new(Mutex::new(random)),
-            start: Instant::now(),
+            start,
+            skew_millis,
         }))
     }
 
@@ -48,15 +57,19 @@ impl Environment {
         bytes
     }
 
-    /// The time since the Unix epoch. It is used to expire invitations and to timestamp objects,
-    /// and never to decide the order of writes.
+    /// The time since the Unix epoch. It dates objects, and ends invitations and locks. It orders
+    /// two writes only if neither could have seen the other.
     pub fn wall_clock(&self) -> Duration {
         match &*self.0 {
             #[allow(clippy::disallowed_methods)]
             World::System => {
                 SystemTime::now().duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default()
             }
-            World::Simulated { start, .. } => SIMULATED_EPOCH + start.elapsed(),
+            World::Simulated { start, skew_millis, .. } => {
+                let (now, skew) = (SIMULATED_EPOCH + start.elapsed(), skew_millis.load(Relaxed));
+                let by = Duration::from_millis(skew.unsigned_abs());
+                if skew < 0 { now.saturating_sub(by) } else { now + by }
+            }
         }
     }
 
