@@ -109,12 +109,12 @@ impl Client {
         Ok(())
     }
 
-    /// Deletes a bucket that has no objects, and aborts its multipart uploads. Only the same owner
-    /// can use the bucket's name again.
+    /// Deletes a bucket that has no objects, old versions or delete markers. That aborts its multipart uploads,
+    /// and ends its rules. Only the same owner can use the bucket's name again.
     pub async fn delete_bucket(&self, name: &BucketName) -> Result<(), Error> {
         for _ in 0..MAX_LOST_RACES {
             let old = self.bucket_record(name).await?;
-            if !self.list(name, "", None, 1).await?.entries.is_empty() {
+            if !self.list_versions(name, "", "", None, 1).await?.versions.is_empty() {
                 return Err(Refusal::NotEmpty.into());
             }
             self.abort_multiparts(name).await?;

@@ -31,6 +31,7 @@ pub mod quorum;
 pub mod routing;
 #[doc(hidden)]
 pub mod rpc;
+mod rules;
 #[doc(hidden)]
 pub mod runtime;
 mod salvage;
@@ -42,7 +43,8 @@ pub use datacube_overlay as overlay;
 pub use datacube_protocol::catalog::Eviction;
 pub use datacube_protocol::messages::{Attendance, NodeReport, Offence, RepairCounts, Suspicion};
 pub use datacube_protocol::records::{
-    BucketName, Class, MAX_ATTRIBUTE_BYTES, MAX_KEY_BYTES, MAX_PARTS, ObjectName,
+    BucketName, Class, DefaultRetention, Lock, MAX_ATTRIBUTE_BYTES, MAX_KEY_BYTES, MAX_PARTS,
+    ObjectName, Retention, RetentionMode, Versioning,
 };
 pub use datacube_protocol::views::{Cluster, Network};
 pub use datacube_protocol::{Error, Refusal};
@@ -51,15 +53,17 @@ pub use datacube_storage::cloud;
 pub use self::admin::{NetworkSettings, Owner, Owners, Prognosis, Quota, Usage};
 pub use self::buckets::Bucket;
 pub use self::client::Client;
-pub use self::encryption::Attributes;
+pub use self::encryption::{Attributes, TAG_PREFIX};
 pub use self::home_dir::{ClientHome, CloudConfig};
 pub use self::measurement::Measurement;
 pub use self::objects::{
-    Entry, Multipart, Object, Page, Part, Reader, SegmentStat, ShareToken, Shortfall, Staged, Stat,
-    Stored, Survival,
+    DeleteOptions, Deleted, Entry, Found, Multipart, Object, Page, Part, Past, PastPage, Reader,
+    SegmentStat, ShareToken, Shortfall, Staged, Stat, Stored, Survival, Version, VersionPage,
+    Which,
 };
 pub use self::options::{BucketSettings, PutOptions, SEGMENT_BYTES};
 pub use self::routing::Route;
+pub use self::rules::{BucketRules, LifecycleRule, MAX_RETENTION};
 pub use self::runtime::Environment;
 pub use self::salvage::{Relic, Salvage};
 

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use datacube_overlay::{Id, Identity, Member, PublicKey, Signed};
-use datacube_protocol::catalog::{Answer, MAX_PAGE_ENTRIES, Operation, Query};
+use datacube_protocol::catalog::{Answer, Operation, Query};
 use datacube_protocol::messages::{GetQuota, GetUsage, Inspection, OwnerRow};
 use datacube_protocol::records::BucketName;
 use datacube_protocol::{Error, Level, Refusal};
@@ -20,12 +20,18 @@ pub struct Usage {
     pub objects: u64,
     /// The sum of their lengths in bytes, without copies or shards.
     pub size: u64,
+    /// How many versions are kept that are no longer current. This leaves out delete markers.
+    pub old_versions: u64,
+    /// The bytes that those add. Data that several versions share counts once.
+    pub old_size: u64,
 }
 
 impl std::ops::AddAssign for Usage {
     fn add_assign(&mut self, other: Self) {
         self.objects = self.objects.saturating_add(other.objects);
         self.size = self.size.saturating_add(other.size);
+        self.old_versions = self.old_versions.saturating_add(other.old_versions);
+        self.old_size = self.old_size.saturating_add(other.old_size);
     }
 }
 
@@ -54,7 +60,7 @@ impl Quota {
 pub struct Owner {
     /// The owner's public key.
     pub key: PublicKey,
-    /// The owner's objects, including conflicts.
+    /// The owner's current objects, including conflicts.
     pub usage: Usage,
     /// The disk space that they take, with their copies and shards, on the nodes that answered.
     pub stored_bytes: u64,
@@ -93,13 +99,23 @@ impl Client {
                 }
             }
             let mut usage = Usage::default();
+            // The uploads of one key's versions, so far.
+            let mut counted = (String::new(), BTreeSet::new());
             let mut after = None;
             loop {
-                let page = self.list(bucket, prefix, after.as_deref(), MAX_PAGE_ENTRIES).await?;
-                page.entries
-                    .iter()
-                    .for_each(|entry| usage += Usage { objects: 1, size: entry.size });
-                after = page.next;
+                let versions;
+                (versions, after) = self.all_versions(bucket, prefix, after).await?;
+                for version in versions.iter().filter(|it| it.manifest().is_some()) {
+                    if counted.0 != version.name().key() {
+                        counted = (version.name().key().into(), BTreeSet::new());
+                    }
+                    let is_new = version.uploaded_object().is_none_or(|it| counted.1.insert(it));
+                    let size = if is_new { version.size() } else { 0 };
+                    usage += match version.is_current() {
+                        true => Usage { objects: 1, size, ..Usage::default() },
+                        false => Usage { old_versions: 1, old_size: size, ..Usage::default() },
+                    };
+                }
                 if after.is_none() {
                     return Ok(usage);
                 }
@@ -107,7 +123,7 @@ impl Client {
         })
     }
 
-    async fn level_at(&self, bucket: &BucketName) -> Level {
+    pub(crate) async fn level_at(&self, bucket: &BucketName) -> Level {
         if self.peers().admin().settings().level < Level::HIGHEST {
             self.learn_settings_near(bucket).await;
         }
@@ -117,10 +133,15 @@ impl Client {
     async fn tally(&self, bucket: &BucketName) -> Result<Usage, Error> {
         loop {
             let page = match self.read_catalog(Query::Tally(bucket.clone()), false).await?.answer {
-                Answer::Tally(Some(tally)) if tally.counted_to.is_none() => {
-                    return Ok(Usage { objects: tally.objects, size: tally.bytes });
+                Answer::Tally(Some(names), versions) if names.counted_to.is_none() => {
+                    return Ok(Usage {
+                        objects: names.objects.saturating_add(versions.objects),
+                        size: names.bytes.saturating_add(versions.bytes),
+                        old_versions: versions.old_versions,
+                        old_size: versions.stored_bytes.saturating_sub(versions.bytes),
+                    });
                 }
-                Answer::Tally(unfinished) => unfinished.map_or(0, |tally| tally.pages),
+                Answer::Tally(unfinished, _) => unfinished.map_or(0, |tally| tally.pages),
                 _ => return Err(Error::Forged),
             };
             match self.0.session.submit(&Operation::Count { bucket: bucket.clone(), page }).await {
@@ -201,7 +222,7 @@ fn add_cluster(
         });
         owner.stored_bytes =
             rows.iter().fold(owner.stored_bytes, |sum, row| sum.saturating_add(row.stored_bytes));
-        owner.usage += Usage { objects: median.objects, size: median.bytes };
+        owner.usage += Usage { objects: median.objects, size: median.bytes, ..Usage::default() };
         owner.buckets.extend(median.buckets.iter().take(OwnerRow::MAX_BUCKETS).cloned());
         owner.buckets.sort();
         owner.is_evicted |= median.is_evicted;

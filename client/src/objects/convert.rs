@@ -11,7 +11,8 @@ const PIPE_BYTES: usize = 1 << 20;
 
 impl Client {
     /// Stores `object` again as `options` say, keeping its attributes and its time of writing. The
-    /// result is a new version, which the object's old share tokens cannot open.
+    /// result is a new version, which the object's old share tokens cannot open. In a bucket with
+    /// versioning, the old version stays as it is, and the new one is dated now.
     ///
     /// Fails with [`Error::Replaced`], and changes nothing, if the object has been overwritten,
     /// amended or deleted since it was looked up.

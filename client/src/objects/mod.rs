@@ -1,12 +1,17 @@
 //! Putting, getting, listing, deleting and examining objects.
 
+mod amend;
+mod bind;
 mod choice;
 mod conflicts;
 mod convert;
+mod delete;
 mod direct;
 mod encodings;
+mod entry;
 mod erasure;
 mod guard;
+mod latest;
 mod list;
 mod multipart;
 mod names;
@@ -16,6 +21,7 @@ mod planner;
 mod private;
 mod put;
 mod read;
+mod restore;
 mod run;
 mod segment;
 mod span;
@@ -23,13 +29,19 @@ mod staged;
 mod stat;
 mod stored;
 mod survival;
+mod versions;
 mod writer;
 
-pub use self::list::{Entry, Page};
+pub use self::delete::{DeleteOptions, Deleted};
+pub(crate) use self::entry::dated_manifest;
+pub use self::entry::{Entry, Version};
+pub use self::list::Page;
 pub use self::multipart::{Multipart, Part};
 pub use self::object::{Object, ShareToken};
 pub use self::read::Reader;
+pub use self::restore::{Past, PastPage};
 pub use self::staged::Staged;
 pub use self::stat::Stat;
 pub use self::stored::{Shortfall, Stored};
 pub use self::survival::{SegmentStat, Survival};
+pub use self::versions::{Found, VersionPage, Which};
