@@ -2,13 +2,13 @@
 
 use std::time::SystemTime;
 
-use datacube_protocol::records::{Class, Manifest, NameRecord, ObjectName};
+use datacube_protocol::records::{Class, KeptVersion, Manifest, ObjectName, time_of};
 
 /// An object whose name record was found by [`Salvage`](crate::Salvage). Its data may or may not be
 /// readable.
 #[derive(Debug, Clone)]
 pub struct Relic {
-    pub(super) record: NameRecord,
+    pub(super) kept: KeptVersion,
     pub(super) manifest: Manifest,
     pub(super) is_conflict: bool,
 }
@@ -16,7 +16,7 @@ pub struct Relic {
 impl Relic {
     /// The object's bucket and key.
     pub fn name(&self) -> &ObjectName {
-        &self.record.name
+        self.kept.name()
     }
 
     /// The object's length in bytes.
@@ -29,7 +29,7 @@ impl Relic {
         self.manifest.class
     }
 
-    /// When the object was written, by the writer's clock.
+    /// When the object was written, by the writer's clock, or with versioning enabled by the nodes'.
     pub fn written(&self) -> SystemTime {
         self.manifest.written()
     }
@@ -37,6 +37,16 @@ impl Relic {
     /// The unique id of this version, as in [`Object::version`](crate::Object::version).
     pub fn version(&self) -> String {
         self.manifest.id.to_string()
+    }
+
+    /// Its id among the versions of its key, which is never `null`.
+    pub fn version_id(&self) -> String {
+        self.kept.id().to_string()
+    }
+
+    /// For an old version, when a newer one or a delete marker took its place.
+    pub fn replaced(&self) -> Option<SystemTime> {
+        self.kept.replaced_millis.map(time_of)
     }
 
     /// Whether this is a conflict: a version that was written on one side of a partition, and lost

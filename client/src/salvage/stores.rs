@@ -9,7 +9,7 @@ use bytes::Bytes;
 use datacube_overlay::{Id, Identity, NetworkId, encoding};
 use datacube_protocol::catalog::{OfflineStore, StoredCatalog};
 use datacube_protocol::records::{
-    BucketName, Extent, Layout, NameRecord, ObjectName, VerifiedRecord,
+    BucketName, Extent, KeptVersion, Layout, ObjectName, VerifiedRecord,
 };
 use datacube_protocol::{Error, Level, keyspace};
 use datacube_storage::PackStore;
@@ -17,6 +17,7 @@ use datacube_storage::PackStore;
 use super::register::Register;
 use super::relic::Relic;
 use crate::encryption::{Attributes, Description, INLINE_SALT, ObjectKey};
+use crate::objects::Version;
 
 /// Recovers one owner's objects from nodes' stores, without a running network. All its methods
 /// block on disk I/O.
@@ -66,8 +67,7 @@ impl Salvage {
                 )));
             }
         };
-        let mut register =
-            Register::new(&scratch.path().join("names"), owner.public_key(), network)?;
+        let mut register = Register::new(scratch.path(), owner.public_key(), network)?;
         for store in &mut opened {
             catalogs.extend(store.sift(|entry| register.add(entry))?);
         }
@@ -81,6 +81,11 @@ impl Salvage {
 
     /// The objects, in order of their names.
     pub fn objects(&self) -> impl Iterator<Item = Result<Relic, Error>> {
+        self.versions().filter(|relic| !relic.as_ref().is_ok_and(|it| it.replaced().is_some()))
+    }
+
+    /// Like [`objects`](Self::objects), with each key's old versions after its current one, newest first.
+    pub fn versions(&self) -> impl Iterator<Item = Result<Relic, Error>> {
         self.register.relics()
     }
 
@@ -113,7 +118,8 @@ impl Salvage {
     /// The attributes that were stored with `relic`.
     pub fn attributes(&self, relic: &Relic) -> Result<Attributes, Error> {
         let key = ObjectKey::new(&self.owner, &relic.manifest.id);
-        Ok(Description::open(&key, &relic.manifest.description)?.attributes)
+        Description::open(&key, &relic.manifest.description)?;
+        Ok(Version::of(&relic.kept, Some(&key)).entry.map(|it| it.attributes).unwrap_or_default())
     }
 
     /// Reads the bytes of `relic`, verified, one piece at a time. A piece that cannot be rebuilt
@@ -136,7 +142,7 @@ impl Salvage {
         let mut body = None;
         let mut extents = Vec::new();
         match &relic.manifest.layout {
-            Layout::Inline { .. } => body = Some(self.body(key, &relic.record)?),
+            Layout::Inline { .. } => body = Some(self.body(key, &relic.kept)?),
             Layout::Direct(all) => extents.extend(all),
             Layout::Indexed(indexes) => {
                 for index in indexes {
@@ -152,8 +158,8 @@ impl Salvage {
         Ok((body, extents))
     }
 
-    fn body(&self, key: &ObjectKey, record: &NameRecord) -> Result<Bytes, Error> {
-        let (held_under, hash) = record.body(&self.owner.public_key()).ok_or(Error::Forged)?;
+    fn body(&self, key: &ObjectKey, kept: &KeptVersion) -> Result<Bytes, Error> {
+        let (held_under, hash) = kept.body().ok_or(Error::Forged)?;
         let body = self.values(&keyspace::body(&held_under)).find(|body| Id::of(body) == hash);
         key.open_chunk(&INLINE_SALT, &body.ok_or(Error::Unreadable(held_under.seed()))?)
     }
