@@ -10,12 +10,12 @@ use std::time::Duration;
 use datacube_client::rpc::Failure;
 use datacube_client::transfer::{FetchTarget, challenge};
 use datacube_overlay::{Contact, Id, Member, Role, Signed};
-use datacube_protocol::catalog::{Answer, Fact, Query, Tables};
+use datacube_protocol::catalog::{Answer, Fact, Query, Selector, Tables, Versions};
 use datacube_protocol::messages::{
     Attestation, Challenge, Offence, Offer, Ping, ReadCatalog, ReportSuspect,
 };
 use datacube_protocol::records::{
-    Holding, Item, NameRecord, SegmentRecord, Upload, VerifiedRecord,
+    Holding, Item, NameRecord, ObjectName, SegmentRecord, Upload, VerifiedRecord, VersionId,
 };
 use datacube_protocol::{Refusal, placement};
 use futures_util::future::join_all;
@@ -35,7 +35,8 @@ const FAILURES_PER_ACCUSATION: u32 = 8;
 /// What a challenge is checked against.
 enum Expected {
     Holding(Box<Signed<SegmentRecord>>, Holding),
-    Name(Box<Signed<NameRecord>>),
+    /// What the name stood at, with its record unless its bucket has rules.
+    Name(ObjectName, VersionId, Option<Box<Signed<NameRecord>>>),
 }
 
 #[derive(Debug)]
@@ -130,12 +131,14 @@ async fn expected(node: &Arc<Context>, member: &Member, challenge: &Challenge) -
             // Skip a name whose bucket has been deleted, because an honest voter returns no record
             // for it.
             let known = move || {
-                held.state
-                    .name(&name)
-                    .ok()?
-                    .filter(|record| held.state.own_bucket(record.signer(), name.bucket()).is_ok())
+                let bucket = held.state.bucket(name.bucket()).ok()??;
+                held.state.standing(bucket).ok()?;
+                let head = held.state.head(&name, Selector::Current).ok()?;
+                let record = held.state.name(&name).ok()?.filter(|_| head.settings.is_none());
+                (record.is_some() || head.settings.is_some())
+                    .then(|| Expected::Name(name, head.top, record.map(Box::new)))
             };
-            Some(Expected::Name(node.runtime.offload(known).await?.into()))
+            node.runtime.offload(known).await
         }
         Challenge::Shard(record, index) => {
             if_due(record, Holding { is_whole: false, shards: vec![index] })
@@ -163,12 +166,12 @@ async fn judge(node: &Arc<Context>, peer: &Contact, expected: &Expected) -> Verd
     match (outcome, expected) {
         (Ok(()), _) => Verdict::Failed(Offence::Slowness),
         (Err(Failure::Lied), Expected::Holding(..)) => Verdict::Failed(Offence::WrongData),
-        (Err(Failure::Lied), Expected::Name(_)) => Verdict::Failed(Offence::StaleName),
+        (Err(Failure::Lied), Expected::Name(..)) => Verdict::Failed(Offence::StaleName),
         (Err(Failure::Silent(_)), _) => match node.peers.call(peer, Ping::default()).await {
             Ok(_) => Verdict::Failed(Offence::Withholding),
             Err(_) => Verdict::Undecided,
         },
-        (Err(Failure::Refused(_)), Expected::Name(_)) => Verdict::Failed(Offence::Lagging),
+        (Err(Failure::Refused(_)), Expected::Name(..)) => Verdict::Failed(Offence::Lagging),
         (Err(Failure::Refused(_)), Expected::Holding(record, holding)) => {
             judge_after_repair(node, peer, expected, record, holding).await
         }
@@ -238,22 +241,25 @@ async fn attempt(node: &Context, peer: &Contact, expected: &Expected) -> Result<
                         .await?;
                 (shown == holding.shards).then_some(()).ok_or(Refusal::Missing.into())
             }
-            Expected::Name(record) => ask_name(node, peer, record).await,
+            Expected::Name(name, top, record) => {
+                ask_name(node, peer, name, *top, record.as_deref()).await
+            }
         }
     };
     let timed_out = || datacube_overlay::transport::Error::Unreachable("timed out".into()).into();
     timeout(TIMEOUT, attempt).await.unwrap_or_else(|_| Err(timed_out()))
 }
 
-/// Asks `peer` for a name, and checks that the answer is no older than `known`. The request carries
+/// Asks `peer` for a name, and checks that the answer is no older than `top` and `known`. The request carries
 /// the height that this node has reached, and an honest voter catches up to that height before it
 /// answers.
 async fn ask_name(
     node: &Context,
     peer: &Contact,
-    known: &Signed<NameRecord>,
+    name: &ObjectName,
+    top: VersionId,
+    known: Option<&Signed<NameRecord>>,
 ) -> Result<(), Failure> {
-    let name = &known.unverified().name;
     let nonce = node.runtime.environment.random();
     let position = name.bucket().position();
     let query = Query::Name(name.clone());
@@ -266,22 +272,24 @@ async fn ask_name(
     peer.key
         .verify(&node.network_id, &attestation, &attested.signature)
         .map_err(|_| Failure::Lied)?;
+    let is_as_new = |given: &Signed<NameRecord>, known: &Signed<NameRecord>| {
+        let given_record =
+            given.verify(&node.network_id).ok().filter(|_| given.signer() == known.signer());
+        given_record.is_some_and(|it| it.name == *name && it.version >= known.unverified().version)
+    };
     match attested.answer {
-        Ok(Answer::Name(Some(given)))
-            if given.signer() == known.signer()
-                && given.verify(&node.network_id).is_ok_and(|it| {
-                    it.name == *name && it.version >= known.unverified().version
-                }) =>
-        {
+        Ok(Answer::Name(Some(given))) if known.is_some_and(|known| is_as_new(&given, known)) => {
             Ok(())
         }
+        Ok(Answer::Head(head)) if head.top >= top => Ok(()),
         Err(refusal) if refusal.is_transient() => Err(refusal.into()),
         _ if datacube_overlay::Era::of(reply.stamp.epoch) != era => Err(Refusal::OutOfStep.into()),
         // A merge can replace an amendment with a lower version from another era, which this node
         // may not have seen yet.
         Ok(Answer::Name(Some(given)))
-            if known.unverified().is_amended()
-                && given.unverified().era != known.unverified().era =>
+            if known
+                .map(Signed::unverified)
+                .is_some_and(|it| it.is_amended() && given.unverified().era != it.era) =>
         {
             Err(Refusal::OutOfStep.into())
         }

@@ -119,6 +119,11 @@ impl Context {
         keys.filter(|key| *key == self.key || is_fit(key)).position(|key| key == self.key)
     }
 
+    /// The time by this node's clock, in milliseconds since 1970.
+    pub(crate) fn now_millis(&self) -> u64 {
+        self.runtime.environment.wall_clock().as_millis() as u64
+    }
+
     pub(crate) fn timers(&self) -> Timers {
         self.peers.timers()
     }

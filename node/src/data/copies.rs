@@ -11,15 +11,15 @@ use datacube_overlay::{Signature, Signed};
 use datacube_protocol::error::require;
 use datacube_protocol::messages::{CheckRecord, GetBlocks, GetCopy, GetRecord, StoreCopy};
 use datacube_protocol::records::{
-    CopyReceipt, Holding, Item, MAX_SEALED_BYTES, SegmentRecord, VerifiedRecord,
+    CopyReceipt, Holding, Item, MAX_SEALED_BYTES, SegmentRecord, Upload, VerifiedRecord,
 };
-use datacube_protocol::{Refusal, keyspace};
+use datacube_protocol::{Level, Refusal, keyspace};
 use tokio::time::timeout;
 
 use super::state::Data;
 use crate::context::{Context, Incoming, SLOW_WORK, Serve, agreed_record};
 use crate::store::Disk;
-use crate::{metadata, repair};
+use crate::{gc, metadata, repair};
 
 /// Limits the search for a segment whose record this node is asked to check. The caller may have
 /// invented the segment, in order to keep this node waiting.
@@ -66,9 +66,7 @@ impl Serve for CheckRecord {
             era.number() > 0 && record.kind.lease().is_none_or(|(written, _)| written != era);
         require(is_owner || !is_first || may_be_merged, Refusal::OutOfStep)?;
         if record.kind.is_written_directly() || record.roster.revision > 0 {
-            // Check a revised roster, unless it comes from the owner of a directly written segment.
-            // That owner has just sent the listed holders their data.
-            if record.roster.revision > 0 && !(is_owner && record.kind.is_written_directly()) {
+            if record.roster.revision > 0 && !(is_owner && owner_may_place(node, &record).await) {
                 let agreed = agreed.ok_or(Refusal::Missing)?;
                 let agreed = agreed.unverified();
                 let next = &record.roster;
@@ -103,6 +101,15 @@ impl Serve for CheckRecord {
         let segment = segment.ok().and_then(Result::ok).ok_or(Refusal::Missing)?;
         keep(node, &record, segment, roles_epoch).await
     }
+}
+
+/// Whether the owner may give a segment any roster, because it has just sent the listed holders their data. Once the
+/// upload is bound it may be locked, and a stolen key could then move it to nodes that will erase it.
+async fn owner_may_place(node: &Arc<Context>, record: &VerifiedRecord) -> bool {
+    record.kind.is_written_directly()
+        && (record.kind.is_repaired_by_owner()
+            || node.peers.admin().settings().level < Level::TWO
+            || gc::is_unbound(node, Upload::of_segment(record.signed())).await)
 }
 
 /// Until the network is upgraded, the operator may go back to a release that cannot read a later class.

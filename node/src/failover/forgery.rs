@@ -1,7 +1,7 @@
 //! Checks that a current catalog has not lost entries that a former catalog had. The check is
 //! needed because a malicious quorum can certify a snapshot with any contents.
 
-use datacube_protocol::catalog::{Entry, Operation, State, Tables};
+use datacube_protocol::catalog::{Entry, Operation, State, Tables, Versions};
 use datacube_protocol::messages::Offence;
 use datacube_protocol::records::{Upload, UploadOutcome};
 use datacube_protocol::{Error, Refusal};
@@ -9,7 +9,7 @@ use datacube_protocol::{Error, Refusal};
 use crate::context::Context;
 
 /// Fails if `entry` of the catalog `old` shows an upload as bound, and `current` has undone that.
-/// Only the owner's release may end a bound upload. `is_shared` says that `current` has the very
+/// Only the owner's release may end a bound upload, or a removal under rules that the owner signed. `is_shared` says that `current` has the very
 /// same entry.
 pub(super) fn require_bound(
     node: &Context,
@@ -19,6 +19,7 @@ pub(super) fn require_bound(
 ) -> Result<(), Error> {
     let of_name = |operation: &Operation| match operation {
         Operation::Merge(record) => Upload::of_name(record),
+        Operation::MergeVersion { version, .. } => version.upload(),
         _ => None,
     };
     let uploads = match entry {
@@ -34,6 +35,7 @@ pub(super) fn require_bound(
             Some(UploadOutcome::Released(release)) => {
                 Upload::of_release(&release) == upload && release.verify(&node.network_id).is_ok()
             }
+            Some(UploadOutcome::Removed { .. }) => !is_shared && has_rules(node, current, &upload)?,
             Some(UploadOutcome::Aborted(_)) => false,
             // After a failover, `current` may have started from an earlier catalog. Then the
             // missing outcome is no forgery, and merging the name restores it.
@@ -45,6 +47,14 @@ pub(super) fn require_bound(
         }
     }
     Ok(())
+}
+
+/// Whether the owner of `upload` has signed rules for its bucket, or has deleted the bucket and so its rules.
+fn has_rules(node: &Context, current: &State, upload: &Upload) -> Result<bool, Refusal> {
+    let Some(rules) = current.rules(upload.bucket)? else {
+        return Ok(current.version_settings(upload.bucket)?.is_some());
+    };
+    Ok(*rules.signer() == upload.owner && rules.verify(&node.network_id).is_ok())
 }
 
 /// Convicts the voters that certified `current`, which lacks an entry of `old` that cannot

@@ -213,9 +213,21 @@ fn is_lacking(node: &Context, old: &State, current: &HeldCatalog, operation: &Op
     step != MergeStep::Skip
 }
 
-async fn submit(node: &Context, operation: Operation) -> Result<(), Error> {
-    match Session(node.peers.clone()).submit(&operation).await {
+async fn submit(node: &Context, mut operation: Operation) -> Result<(), Error> {
+    let session = Session(node.peers.clone());
+    let position = operation.position();
+    if let Operation::MergeVersion { clock, .. } | Operation::Remove { clock, .. } = &mut operation
+    {
+        *clock = session.read_clock(position, position).await?;
+    }
+    match session.submit(&operation).await {
         Err(Error::Refused(refusal)) if is_final(&refusal) => Ok(()),
+        // This side has locked the version, or has removed it in some other way.
+        Err(Error::Refused(Refusal::Locked | Refusal::Superseded))
+            if matches!(operation, Operation::Remove { .. }) =>
+        {
+            Ok(())
+        }
         // The name still refers to the object, so the release does not apply. The name is merged
         // before the release, and if that failed, the whole merge is repeated anyway.
         Err(Error::Refused(Refusal::OutOfStep)) if matches!(operation, Operation::Release(_)) => {

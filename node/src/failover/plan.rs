@@ -101,6 +101,7 @@ pub(super) enum Merged {
     MultipartUpload,
     Part,
     Release,
+    Removal,
     Other,
 }
 
@@ -108,7 +109,8 @@ impl Merged {
     pub(super) fn of(operation: &Operation) -> Self {
         match operation {
             Operation::Claim(_) => Self::Bucket,
-            Operation::Merge(_) => Self::Name,
+            Operation::Merge(_) | Operation::MergeVersion { .. } => Self::Name,
+            Operation::Remove { .. } => Self::Removal,
             Operation::Open(_) => Self::MultipartUpload,
             Operation::Part(_) => Self::Part,
             Operation::Release(_) => Self::Release,
@@ -123,7 +125,7 @@ impl Merged {
         match self {
             Self::Bucket => 0,
             Self::Name | Self::MultipartUpload | Self::Other => 1,
-            Self::Part | Self::Release => 2,
+            Self::Part | Self::Release | Self::Removal => 2,
         }
     }
 }
@@ -150,6 +152,8 @@ pub(super) fn merge_step(kind: Merged, dry_run: &Result<Effect, Refusal>) -> Mer
         (Bucket | MultipartUpload | Part, Err(Refusal::NoLease | Refusal::NotEmpty)) => {
             MergeStep::Submit
         }
+        // The version has been removed in some other way.
+        (Removal, Err(Refusal::Superseded)) => MergeStep::Skip,
         (_, Err(refusal)) if is_final(refusal) => MergeStep::Skip,
         (_, Err(_)) => MergeStep::Submit,
     }

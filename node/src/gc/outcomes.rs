@@ -7,10 +7,10 @@ use std::time::Duration;
 
 use datacube_client::rpc::FanOut;
 use datacube_overlay::{Contact, PublicKey};
-use datacube_protocol::catalog::{Former, State, Tables};
+use datacube_protocol::catalog::{Former, State, Tables, Versions};
 use datacube_protocol::error::require;
 use datacube_protocol::messages::{GetUploadOutcomes, MAX_ITEMS};
-use datacube_protocol::records::{Upload, UploadOutcome};
+use datacube_protocol::records::{BodyKey, Upload, UploadOutcome};
 use datacube_protocol::views::{Cluster, Network};
 use datacube_protocol::{Level, Refusal, keyspace};
 use datacube_storage::Error;
@@ -33,68 +33,95 @@ impl Serve for GetUploadOutcomes {
         require(self.0.len() <= MAX_ITEMS, Refusal::MALFORMED)?;
         let is_own = self.0.iter().all(|upload| upload.owner == incoming.peer);
         require(is_own || incoming.sender.is_some(), Refusal::NotOwner)?;
-        incoming.consult(move |node, state| upload_outcomes(node, state, &self.0)).await
+        let outcomes =
+            incoming.consult(move |node, state| upload_outcomes(node, state, &self.0)).await?;
+        outcomes.iter().flatten().try_for_each(|it| incoming.require_level(it.level()))?;
+        Ok(outcomes)
     }
 }
 
 /// The outcome that `state` has for each of `uploads`. Fails if `state` shows an upload as aborted
 /// that one of this node's former catalogs shows as bound. Such an abort can only come from a
-/// snapshot that a malicious quorum has forged.
+/// snapshot that a malicious quorum has forged. Nor does it report the end of an upload that a former
+/// catalog's versions need, until that catalog has been merged.
 fn upload_outcomes(
     node: &Context,
     state: &State,
     uploads: &[Upload],
 ) -> Result<Vec<Option<UploadOutcome>>, Refusal> {
-    let outcomes: Vec<_> = uploads
+    let mut outcomes: Vec<_> = uploads
         .iter()
         .map(|upload| outcome_unless_held(node, state, upload))
         .collect::<Result<_, _>>()?;
-    let is_abort = |(_, outcome): &(_, &Option<UploadOutcome>)| {
-        matches!(outcome, Some(UploadOutcome::Aborted(_)))
-    };
-    let aborted = Vec::from_iter(uploads.iter().zip(&outcomes).filter(is_abort));
-    if !aborted.is_empty() {
-        let store = node.disk.store().snapshot()?;
-        for former in Former::all(&*store)? {
-            let old = State::new(node.genesis.clone(), former.tip, store.clone());
+    if outcomes.iter().flatten().all(|it| *it == UploadOutcome::Bound) {
+        return Ok(outcomes);
+    }
+    for old in former_catalogs(node)? {
+        for (upload, outcome) in uploads.iter().zip(&mut outcomes) {
             let was_bound =
-                |upload| matches!(old.upload_outcome(upload), Ok(Some(UploadOutcome::Bound)));
-            require(!aborted.iter().any(|(upload, _)| was_bound(upload)), Refusal::Behind)?;
+                |upload| matches!(old.upload_outcome(&upload), Ok(Some(UploadOutcome::Bound)));
+            let is_needed = match outcome {
+                None | Some(UploadOutcome::Bound) => false,
+                Some(UploadOutcome::Aborted(_)) if was_bound(*upload) => {
+                    return Err(Refusal::Behind);
+                }
+                Some(UploadOutcome::Removed { .. }) => was_bound(upload.whole()),
+                Some(_) => matches!(old.is_referred_to(upload), Ok(true)),
+            };
+            outcome.take_if(|_| is_needed);
         }
     }
     Ok(outcomes)
 }
 
-/// The outcome of `upload`, unless it is a release that [must wait](PartsHold).
+fn former_catalogs(node: &Context) -> Result<Vec<State>, Error> {
+    let formers = Former::all(node.disk.store())?;
+    let state =
+        |it: Former| Ok(State::new(node.genesis.clone(), it.tip, node.disk.store().snapshot()?));
+    formers.into_iter().map(state).collect()
+}
+
+/// Whether a former catalog has the inline body under `key` in a bucket that allows locks.
+pub(crate) async fn is_locked_in_former(node: &Arc<Context>, key: &BodyKey) -> Result<bool, Error> {
+    let (reading, key) = (node.clone(), key.clone());
+    let has_it = move |old: &State| {
+        matches!(old.allows_locks(key.position()), Ok(true))
+            && matches!(old.version_body_hash(&key), Ok(Some(_)))
+    };
+    node.runtime.offload(move || Ok(former_catalogs(&reading)?.iter().any(has_it))).await
+}
+
+/// The outcome of `upload`, unless it is one that [must wait](PartsHold).
 fn outcome_unless_held(
     node: &Context,
     state: &State,
     upload: &Upload,
 ) -> Result<Option<UploadOutcome>, Error> {
     let outcome = state.upload_outcome(upload)?;
-    let is_of_parts = match &outcome {
+    let revivable_from = match &outcome {
         Some(UploadOutcome::Released(release)) if release.unverified().is_revocable() => {
-            release.unverified().part != 0 || state.abort_era(&upload.whole())?.is_some()
+            let is_of_parts =
+                release.unverified().part != 0 || state.abort_era(&upload.whole())?.is_some();
+            is_of_parts.then(|| upload.object.begun())
         }
-        _ => false,
+        Some(UploadOutcome::Removed { revivable_from, .. }) => {
+            revivable_from.map(Duration::from_millis)
+        }
+        _ => None,
     };
-    let is_held = is_of_parts && {
+    let is_held = revivable_from.is_some_and(|begun| {
         let hold =
             keyspace::load::<PartsHold>(node.disk.store(), keyspace::PARTS_HOLD).ok().flatten();
-        hold.is_some_and(|it| {
-            it.keeps(upload.object.begun(), node.runtime.environment.wall_clock())
-        })
-    };
+        hold.is_some_and(|it| it.keeps(begun, node.runtime.environment.wall_clock()))
+    });
     Ok(outcome.filter(|_| !is_held))
 }
 
 /// Whether `upload` has certainly ended. Most uploads have not, so this first asks a single node,
 /// and accepts its answer if that is no. Only a yes is confirmed with the voters.
 pub(crate) async fn has_ended(node: &Arc<Context>, upload: Upload) -> bool {
-    matches!(
-        ask_one_node(node, upload).await,
-        Some(Some(UploadOutcome::Released(_) | UploadOutcome::Aborted(_)))
-    ) && !ended(node, vec![upload]).await.is_empty()
+    ask_one_node(node, upload).await.flatten().is_some_and(|it| it != UploadOutcome::Bound)
+        && !ended(node, vec![upload]).await.is_empty()
 }
 
 /// Whether `upload` appears not to be bound to a name at present. The answer comes from this node's
@@ -107,6 +134,26 @@ pub(crate) async fn seems_unnamed(node: &Arc<Context>, upload: Upload) -> bool {
             .is_some_and(|it| !matches!(it, Some(UploadOutcome::Bound)))
     };
     says_so().await && says_so().await
+}
+
+/// Whether a quorum of the bucket's home cluster say that `upload` has yet to be bound or ended.
+pub(crate) async fn is_unbound(node: &Arc<Context>, upload: Upload) -> bool {
+    let home = node.views().cluster_of(&upload.bucket);
+    let uploads = || vec![upload.whole()];
+    let others = home.view().voters().map(|it| &it.contact).filter(|it| it.key != node.key);
+    let mut calls = FanOut::each(&node.peers, others, |peer| {
+        node.peers.call(peer, GetUploadOutcomes(uploads()))
+    });
+    let mut agreeing = usize::from(
+        home.view().is_voter(&node.key)
+            && own_outcomes(node, uploads()).await.is_some_and(|it| it == [None]),
+    );
+    let deadline = Instant::now() + TIMEOUT;
+    while agreeing < home.quorum() {
+        let Ok(Some((_, reply))) = timeout_at(deadline, calls.next()).await else { return false };
+        agreeing += usize::from(reply.is_ok_and(|(outcomes, _)| outcomes == [None]));
+    }
+    true
 }
 
 /// The outcome of `upload` according to one node, which is this node if it has the bucket's
@@ -163,14 +210,15 @@ async fn own_outcomes(
 struct Reports {
     released: BTreeSet<PublicKey>,
     aborted: BTreeSet<PublicKey>,
-    /// The nodes that answered with neither a valid release nor an abort.
+    removed: BTreeSet<PublicKey>,
+    /// The nodes that answered with none of those.
     denied: BTreeSet<PublicKey>,
     is_revocable: bool,
 }
 
 async fn ended_at(node: &Arc<Context>, network: &Network, uploads: &[Upload]) -> Vec<Upload> {
     let home = network.cluster_of(&uploads[0].bucket);
-    let clusters = Vec::from_iter(network.near(home.view().span()));
+    let clusters = [vec![home], network.guardians(home.view().span())].concat();
     let spares =
         Vec::from_iter(home.view().spares().filter(|_| clusters.len() == 1).map(|m| &m.contact));
     let is_level_two = node.peers.admin().settings().level >= Level::TWO;
@@ -190,6 +238,12 @@ async fn ended_at(node: &Arc<Context>, network: &Network, uploads: &[Upload]) ->
                 Some(UploadOutcome::Aborted(_)) if upload.part == 0 || is_level_two => {
                     reports.aborted.insert(from)
                 }
+                // Each holder keeps to a lock by its own clock too.
+                Some(UploadOutcome::Removed { locked_until, .. })
+                    if locked_until <= node.now_millis() =>
+                {
+                    reports.removed.insert(from)
+                }
                 _ => reports.denied.insert(from),
             };
         }
@@ -198,16 +252,19 @@ async fn ended_at(node: &Arc<Context>, network: &Network, uploads: &[Upload]) ->
         let votes = |cluster: &&Cluster| Votes {
             released: cluster.view().count_voters(&reports.released),
             aborted: cluster.view().count_voters(&reports.aborted),
+            removed: cluster.view().count_voters(&reports.removed),
             tolerated: cluster.tolerated_liars(),
+            quorum: cluster.quorum(),
         };
         plan::verdict(&Evidence {
             is_released_here: reports.released.contains(&node.key),
             clusters: clusters.iter().map(votes).collect(),
             spares: spares.len(),
-            spares_that_saw_abort: spares
+            spares_that_saw_end: spares
                 .iter()
-                .filter(|it| reports.aborted.contains(&it.key))
+                .filter(|it| reports.aborted.contains(&it.key) || reports.removed.contains(&it.key))
                 .count(),
+            may_have_versions: is_level_two,
             is_revocable: reports.is_revocable,
             could_others_recover: home.view().is_mandate(
                 home.view()

@@ -101,6 +101,13 @@ fn add(catalog: &State, operation: Operation, rows: &mut Rows) {
                 row.bytes = row.bytes.saturating_add(manifest.size);
             }
         }
+        Operation::MergeVersion { version, .. } if version.is_current() => {
+            if let Some(((owner, _), manifest)) = version.writer().zip(version.manifest()) {
+                let row = rows.entry(*owner).or_default();
+                row.objects += 1;
+                row.bytes = row.bytes.saturating_add(manifest.size);
+            }
+        }
         _ => {}
     }
 }

@@ -52,8 +52,11 @@ pub(super) struct Votes {
     pub(super) released: usize,
     /// How many voters have said that the upload was aborted.
     pub(super) aborted: usize,
+    /// How many voters have said that the upload's last version was removed.
+    pub(super) removed: usize,
     /// How many of the voters may be malicious.
     pub(super) tolerated: usize,
+    pub(super) quorum: usize,
 }
 
 /// Every answer that a node has about the outcome of one upload.
@@ -61,13 +64,16 @@ pub(super) struct Votes {
 pub(super) struct Evidence {
     /// This node's own copy of the catalog has the owner's release.
     pub(super) is_released_here: bool,
-    /// The answers from the bucket's home cluster, and from each of its guardians.
+    /// The answers from the bucket's home cluster, and then from each of its guardians.
     pub(super) clusters: Vec<Votes>,
     /// In a network of one cluster, the spares stand in for guardians. In any other network, this
     /// count and the next are zero.
     pub(super) spares: usize,
-    pub(super) spares_that_saw_abort: usize,
-    /// A quorum of the home cluster's voters have answered with neither a release nor an abort.
+    /// Those that have said that the upload was aborted or removed.
+    pub(super) spares_that_saw_end: usize,
+    /// The network is at a level whose buckets can have versions.
+    pub(super) may_have_versions: bool,
+    /// A quorum of the home cluster's voters have answered with no end to the upload.
     pub(super) is_denied_by_quorum: bool,
     /// A merge could undo the release, and the log is at a level whose rules do that.
     pub(super) is_revocable: bool,
@@ -90,17 +96,25 @@ pub(super) enum Verdict {
 /// failed carries a signed release too, so at least one honest node must say that the release was
 /// committed. An abort has no owner's signature, so an honest voter of the home cluster and an
 /// honest voter of every guardian must all report it.
+///
+/// A stolen key can sign a release of a locked version, which no honest voter of the home cluster
+/// will commit. So where there may be versions, a guardian's word is not enough for a release. The
+/// removal of a version takes a quorum of the home cluster, and an honest voter of every guardian.
 pub(super) fn verdict(seen: &Evidence) -> Verdict {
+    let Some((home, guardians)) = seen.clusters.split_first() else { return Verdict::Unknown };
+    let has_release = |it: &Votes| it.released > it.tolerated;
     let is_released = match seen.is_revocable {
         // Whoever could continue the log without the release could also complete the upload.
-        true => {
-            !seen.could_others_recover && seen.clusters.iter().all(|it| it.released > it.tolerated)
-        }
-        false => seen.is_released_here || seen.clusters.iter().any(|it| it.released > it.tolerated),
+        true => !seen.could_others_recover && seen.clusters.iter().all(has_release),
+        false if seen.is_released_here || has_release(home) => true,
+        false => !seen.may_have_versions && guardians.iter().any(has_release),
     };
-    let do_spares_agree = seen.spares == 0 || 2 * seen.spares_that_saw_abort > seen.spares;
+    let do_spares_agree = seen.spares == 0 || 2 * seen.spares_that_saw_end > seen.spares;
     let is_aborted = do_spares_agree && seen.clusters.iter().all(|it| it.aborted > it.tolerated);
-    if is_released || is_aborted {
+    let is_removed = do_spares_agree
+        && home.removed >= home.quorum
+        && guardians.iter().all(|it| it.removed > it.tolerated);
+    if is_released || is_aborted || is_removed {
         Verdict::Ended
     } else if seen.is_denied_by_quorum {
         Verdict::Live
@@ -109,8 +123,9 @@ pub(super) fn verdict(seen: &Evidence) -> Verdict {
     }
 }
 
-/// A period in which the released parts of earlier multipart uploads are not erased. It begins when
-/// nodes are lost, since they may be only cut off, and may complete an upload with those parts. Both
+/// A period in which the released parts of earlier multipart uploads are not erased, nor the removed versions
+/// of a bucket that allows locks. It begins when nodes are lost, since they may be only cut off, and
+/// may complete an upload with those parts or lock those versions. Both
 /// ends are times since 1970.
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 pub(crate) struct PartsHold {
@@ -178,6 +193,39 @@ mod tests {
         Timers::of(&Settings::default())
     }
 
+    const SILENCE: Votes = Votes { released: 0, aborted: 0, removed: 0, tolerated: 1, quorum: 3 };
+
+    /// Evidence of nothing but the answers of these `clusters`.
+    fn only(clusters: Vec<Votes>) -> Evidence {
+        Evidence {
+            is_released_here: false,
+            clusters,
+            spares: 0,
+            spares_that_saw_end: 0,
+            may_have_versions: false,
+            is_denied_by_quorum: false,
+            is_revocable: false,
+            could_others_recover: false,
+        }
+    }
+
+    #[test]
+    fn no_guardian_and_no_minority_of_the_home_cluster_can_end_a_version() {
+        use Verdict::*;
+        for (released, removed, expected) in [
+            ([1, 4, 1], [0, 0, 0], Unknown),
+            ([2, 0, 0], [0, 0, 0], Ended),
+            ([0, 0, 0], [2, 4, 4], Unknown),
+            ([0, 0, 0], [4, 4, 1], Unknown),
+            ([0, 0, 0], [3, 2, 2], Ended),
+        ] {
+            let votes = |(released, removed)| Votes { released, removed, ..SILENCE };
+            let clusters = released.into_iter().zip(removed).map(votes).collect();
+            let seen = Evidence { may_have_versions: true, ..only(clusters) };
+            assert_eq!(verdict(&seen), expected, "{seen:?}");
+        }
+    }
+
     #[test]
     fn a_lease_lapses_after_two_timeouts_and_an_overwrite_waits_for_one_audit_interval() {
         let open = Stage::Open { renewals: 7 };
@@ -215,16 +263,12 @@ mod tests {
             ("half of the spares",             &[(0, 4)],                 (2, 4), Unknown),
             ("most of the spares",             &[(0, 2)],                 (3, 4), Ended),
         ];
-        for (case, clusters, (spares_that_saw_abort, spares), expected) in cases {
-            let votes = |&(released, aborted)| Votes { released, aborted, tolerated: 1 };
+        for (case, clusters, (spares_that_saw_end, spares), expected) in cases {
+            let votes = |&(released, aborted)| Votes { released, aborted, ..SILENCE };
             let seen = Evidence {
-                is_released_here: false,
-                clusters: clusters.iter().map(votes).collect(),
                 spares,
-                spares_that_saw_abort,
-                is_denied_by_quorum: false,
-                is_revocable: false,
-                could_others_recover: false,
+                spares_that_saw_end,
+                ..only(clusters.iter().map(votes).collect())
             };
             assert_eq!(verdict(&seen), expected, "{case}");
             let denied = verdict(&Evidence { is_denied_by_quorum: true, ..seen.clone() });
@@ -277,16 +321,11 @@ mod tests {
             ([4, 4, 1], false, Verdict::Unknown),
             ([3, 4, 4], true, Verdict::Unknown),
         ] {
-            let clusters =
-                released.map(|released| Votes { released, aborted: 0, tolerated: 1 }).into();
             let seen = Evidence {
                 is_released_here: true,
-                clusters,
-                spares: 0,
-                spares_that_saw_abort: 0,
-                is_denied_by_quorum: false,
                 is_revocable: true,
                 could_others_recover,
+                ..only(released.map(|released| Votes { released, ..SILENCE }).into())
             };
             assert_eq!(verdict(&seen), expected, "{seen:?}");
         }

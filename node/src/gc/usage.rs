@@ -6,7 +6,7 @@ use std::time::Duration;
 use datacube_overlay::PublicKey;
 use datacube_protocol::catalog::{Entry, Operation, State, Tables};
 use datacube_protocol::keyspace::{RECORDS, delayed_delete};
-use datacube_protocol::records::{Holding, Item};
+use datacube_protocol::records::{Holding, Item, Manifest};
 use datacube_storage::Error;
 use tokio::time::{Instant, sleep};
 
@@ -71,8 +71,13 @@ fn weigh(catalog: &State, key: &[u8]) -> Option<(PublicKey, usize)> {
         Entry::Segment(record) => (*record.signer(), 0),
         Entry::Bound(_) => return None,
         Entry::Operations(operations) => match operations.first()? {
-            Operation::Merge(record) => (*record.signer(), record.unverified().body_bytes()?),
-            Operation::Release(_) => return None,
+            Operation::Merge(record) => {
+                (*record.signer(), record.unverified().manifest.as_ref()?.body_bytes())
+            }
+            Operation::MergeVersion { version, .. } => {
+                (*version.writer()?.0, version.manifest().map_or(0, Manifest::body_bytes))
+            }
+            Operation::Release(_) | Operation::Remove { .. } => return None,
             other => (*other.owner()?, 0),
         },
     };

@@ -4,11 +4,11 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use bytes::Bytes;
-use datacube_overlay::{Signed, encoding};
+use datacube_overlay::{Id, encoding};
 use datacube_protocol::catalog::{Answer, Query, State, Tables};
 use datacube_protocol::error::require;
 use datacube_protocol::messages::{Attestation, Attested, ReadCatalog};
-use datacube_protocol::records::{Item, NameRecord};
+use datacube_protocol::records::{BodyKey, Item, Manifest};
 use datacube_protocol::{Refusal, keyspace};
 
 use super::registration;
@@ -64,7 +64,14 @@ impl Serve for ReadCatalog {
             let answer =
                 state.answer(bucket.as_ref().map_or(&peer, |bucket| bucket.signer()), &query)?;
             let body = match &answer {
-                Answer::Name(Some(record)) if wants_body => enclosure(node, state, record),
+                Answer::Name(Some(signed)) if wants_body => {
+                    let record = signed.unverified();
+                    enclosure(node, state, record.manifest.as_ref(), record.body(signed.signer()))
+                }
+                Answer::Head(head) if wants_body => head
+                    .version
+                    .as_ref()
+                    .and_then(|it| enclosure(node, state, it.manifest(), it.body())),
                 _ => None,
             };
             Ok((answer, body.unwrap_or_default()))
@@ -83,16 +90,20 @@ impl Serve for ReadCatalog {
     }
 }
 
-/// What saves the reader of `signed` a call: an inline body, or a segment's record. If this node lacks it,
+/// What saves the reader of `manifest` a call: an inline body, or a segment's record. If this node lacks it,
 /// the reader asks others.
-fn enclosure(node: &Context, state: &State, signed: &Signed<NameRecord>) -> Option<Bytes> {
-    let record = signed.unverified();
-    if let Some(key) = record.manifest.as_ref()?.enclosed_segment() {
+fn enclosure(
+    node: &Context,
+    state: &State,
+    manifest: Option<&Manifest>,
+    body: Option<(BodyKey, Id)>,
+) -> Option<Bytes> {
+    if let Some(key) = manifest?.enclosed_segment() {
         return Some(encoding::encode(&state.segment(&key).ok()??).into());
     }
     // Read the body from the same snapshot of the store as the name, because an overwrite deletes the old
     // body. A body that was fetched after that snapshot is only in the live store.
-    let (key, _) = record.body(signed.signer())?;
+    let (key, _) = body?;
     let body = state.reader.get(&keyspace::body(&key)).ok().flatten();
     body.or_else(|| node.disk.read_whole(&Item::Body(key)).ok())
 }

@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use datacube_client::rpc::{Hedge, race};
-use datacube_protocol::catalog::{Draft, Effect, Fact, Operation, Tables, Verified};
+use datacube_protocol::catalog::{Draft, Effect, Fact, Operation, Verified};
 use datacube_protocol::error::require;
 use datacube_protocol::messages::{GetHoldings, Submit, Submitted};
-use datacube_protocol::records::{BodyKey, Holding, Item};
+use datacube_protocol::records::{BodyKey, Holding, Item, KeptVersion, Origin};
 use datacube_protocol::{Refusal, keyspace, placement};
 use tokio::time::{Instant, timeout, timeout_at};
 
@@ -45,6 +45,10 @@ impl Serve for Submit {
         require(!is_readmission || incoming.sender.is_some(), Refusal::Stranger)?;
         let stores_object = match verified.operation() {
             Operation::Bind { record, .. } => record.unverified().manifest.is_some(),
+            // A restore must work on a node that whatever made it necessary has filled.
+            Operation::AddVersion { version, .. } => {
+                version.record.unverified().manifest.as_ref().is_some_and(|it| !it.is_amended)
+            }
             other => matches!(other, Operation::Open(_) | Operation::Part(_) | Operation::Write(_)),
         };
         let mut to_charge = verified.operation().owner().copied().filter(|_| stores_object);
@@ -63,7 +67,9 @@ impl Serve for Submit {
             }
             if let Some(owner) = to_charge.take() {
                 match verified.operation() {
-                    Operation::Bind { body, .. } if !body.is_empty() => {
+                    Operation::Bind { body, .. } | Operation::AddVersion { body, .. }
+                        if !body.is_empty() =>
+                    {
                         node.disk.require_room(self.operation.len())?;
                     }
                     _ => node.disk.require_room_for_name(self.operation.len())?,
@@ -83,7 +89,11 @@ impl Serve for Submit {
 
         // The deletion is in the catalog only now, so an earlier recount of the quota would have
         // missed it.
-        if matches!(verified.operation(), Operation::Bind { .. }) && !stores_object {
+        let is_deletion = matches!(
+            verified.operation(),
+            Operation::Bind { .. } | Operation::Remove { .. } | Operation::Expire { .. }
+        );
+        if is_deletion && !stores_object {
             node.disk.quota().note_deletion();
         }
         assert!(held.state.view().is_voter(&node.key), "only a voter acknowledges an operation");
@@ -97,26 +107,29 @@ impl Serve for Submit {
     }
 }
 
-/// If the operation bound an inline object that is still current, makes sure that its body is on
+/// If the operation bound an inline object that the catalog still has, makes sure that its body is on
 /// disk, and returns its key. A catalog that came as a snapshot has the name without the body.
 async fn secure_body(
     incoming: &mut Incoming,
     verified: Arc<Verified>,
 ) -> Result<Option<BodyKey>, Refusal> {
-    let Operation::Bind { record, body, .. } = verified.operation().clone() else {
-        return Ok(None);
+    let (found, body) = match verified.operation() {
+        Operation::Bind { record, body, .. } => (record.unverified().body(record.signer()), body),
+        Operation::AddVersion { version, body } => {
+            (KeptVersion::new(Origin::Written(version.record.clone())).body(), body)
+        }
+        _ => return Ok(None),
     };
-    let Some((key, _)) = record.unverified().body(record.signer()) else { return Ok(None) };
-    let stored = keyspace::body(&key);
+    let Some((key, hash)) = found else { return Ok(None) };
+    let wanted = key.clone();
     let (is_held, is_current) = incoming
         .consult(move |_, state| {
-            let is_current =
-                state.name(&record.unverified().name)?.is_some_and(|current| current == record);
-            Ok((state.reader.contains(&stored)?, is_current))
+            let is_current = state.body_hash(&wanted)? == Some(hash);
+            Ok((state.reader.contains(&keyspace::body(&wanted))?, is_current))
         })
         .await?;
     if is_current && !is_held {
-        incoming.node.disk.keep(None, vec![(keyspace::body(&key), body)]).await?;
+        incoming.node.disk.keep(None, vec![(keyspace::body(&key), body.clone())]).await?;
         // A spare that stands in as a voter keeps the body only until the core has it. Repair then
         // drops the spare's copy.
         incoming.node.repair_queue.add(Item::Body(key.clone()), REMINDER);

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use datacube_client::rpc::Failure;
 use datacube_overlay::{Member, Role};
 use datacube_protocol::catalog::Fact;
+use datacube_protocol::error::require;
 use datacube_protocol::placement::Assignments;
 use datacube_protocol::records::{Holding, Item, VerifiedRecord};
 use datacube_protocol::{Error, Refusal};
@@ -240,6 +241,8 @@ async fn collect(node: &Arc<Context>, local: &LocalItem) -> Result<bool, Error> 
         (Item::Body(key), _)
             if local.hash.is_none() && facts::holds(node, Fact::Replaced(key.clone())).await? =>
         {
+            // The merge may bring the body's version back, if this side has locked it.
+            require(!gc::is_locked_in_former(node, key).await?, Refusal::Behind)?;
             hand_over::discard(node, local).await?;
         }
         (Item::Segment(key), Some(upload)) if gc::has_ended(node, upload).await => {

@@ -121,7 +121,7 @@ impl Driver {
             self.log.is_doubted.store(false, SeqCst);
         }
         self.node.repair_queue.walk(Duration::ZERO);
-        self.replication.invalidate_uploads();
+        self.replication.invalidate_pending();
         let origin = Instant::now();
         let mut events = Vec::new();
         loop {
@@ -181,7 +181,7 @@ impl Driver {
             self.node.repair_queue.add(item, WRITER_HEAD_START);
         }
         if state.view().span().contains(&self.node.id) {
-            self.replication.note_changed_uploads(turn.uploads);
+            self.replication.note_pending(turn.pending);
         }
         let heights =
             machine.audience.keys().map(|key| (*key, replica.confirmed_height(&MemberKey(key.0))));

@@ -8,9 +8,9 @@ use std::sync::atomic::Ordering::SeqCst;
 use bytes::Bytes;
 use datacube_consensus::{Application, Decision, LogId, Outcome, Record};
 use datacube_overlay::encoding;
-use datacube_protocol::catalog::{Digest, Draft, Effect, State, Tables, Tip};
+use datacube_protocol::catalog::{Digest, Draft, Effect, Pending, State, Tables, Tip};
 use datacube_protocol::messages::Offence;
-use datacube_protocol::records::{Item, Upload};
+use datacube_protocol::records::Item;
 use datacube_protocol::sync::lock;
 use datacube_protocol::views::{Summary, voters};
 use datacube_protocol::{Error, Refusal, keyspace, placement};
@@ -62,9 +62,9 @@ pub(super) struct Ledger {
     is_voting: bool,
     /// Whether this node has seen a batch for the next height that would end the term.
     may_close: bool,
-    /// The uploads whose leases or pending deletions have changed. They collect here until the
+    /// The leases, pending deletions and buckets' rules that have changed. They collect here until the
     /// driver takes them.
-    pub(super) uploads: Vec<Upload>,
+    pub(super) pending: Pending,
 }
 
 impl Ledger {
@@ -106,7 +106,7 @@ impl Ledger {
             has_gaps,
             is_voting,
             may_close: is_voting,
-            uploads: Vec::new(),
+            pending: Pending::default(),
         };
         ledger.tell_if_closing();
         Ok(Some((ledger, records)))
@@ -203,7 +203,8 @@ impl Ledger {
         if let Some(name) = draft.last_name {
             *lock(&self.log.last_name) = Some(name);
         }
-        self.uploads.extend(draft.uploads);
+        self.pending.uploads.extend(draft.uploads);
+        self.pending.ruled_buckets.extend(draft.ruled_buckets);
         Ok(draft.items)
     }
 

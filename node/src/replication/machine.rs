@@ -8,9 +8,10 @@ use std::time::Duration;
 use datacube_consensus::{Action, MemberKey, Message, Replica, Signer, Start, Timing};
 use datacube_overlay::{Contact, Member, PublicKey};
 use datacube_protocol::Error;
+use datacube_protocol::catalog::Pending;
 use datacube_protocol::catalog::State;
 use datacube_protocol::messages::Offence;
-use datacube_protocol::records::{Item, Upload};
+use datacube_protocol::records::Item;
 use datacube_protocol::views::voters;
 use datacube_storage::Batch;
 
@@ -42,7 +43,7 @@ pub(super) struct Turn {
     pub(super) states: Vec<Arc<State>>,
     pub(super) messages: Vec<(Vec<MemberKey>, Message)>,
     pub(super) items: Vec<Item>,
-    pub(super) uploads: Vec<Upload>,
+    pub(super) pending: Pending,
     pub(super) snapshot_from: Option<PublicKey>,
 }
 
@@ -127,7 +128,7 @@ impl Machine {
             }
         }
         node.disk.store().write(unwritten)?;
-        turn.uploads = std::mem::take(&mut self.ledger.uploads);
+        turn.pending = std::mem::take(&mut self.ledger.pending);
         let (since, height) = self.refreshed;
         if now > since + READER_AGE.min(node.audit_interval()) && self.ledger.state.tip.is_open() {
             self.refreshed = (now, self.ledger.state.height());

@@ -1,11 +1,10 @@
 //! The state that a node's replicas share.
 
-use std::collections::BTreeSet;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 
-use datacube_protocol::records::Upload;
+use datacube_protocol::catalog::Pending;
 use datacube_protocol::sync::lock;
 
 use super::staging::SnapshotStaging;
@@ -18,9 +17,9 @@ pub(crate) struct Replication {
     /// How many decisions of each log the node keeps for peers that are behind.
     pub(super) kept_decisions: u64,
     pub(super) messages_sent: AtomicU64,
-    /// The uploads whose entries have changed in the catalog of this node's own cluster. `None` if
-    /// any upload may have changed.
-    changed_uploads: Mutex<Option<BTreeSet<Upload>>>,
+    /// What has changed for garbage collection in the catalog of this node's own cluster. `None` if
+    /// anything may have.
+    changed: Mutex<Option<Pending>>,
 }
 
 impl Replication {
@@ -30,7 +29,7 @@ impl Replication {
             staging: SnapshotStaging::default(),
             kept_decisions,
             messages_sent: AtomicU64::new(0),
-            changed_uploads: Mutex::new(None),
+            changed: Mutex::new(None),
         }
     }
 
@@ -44,17 +43,20 @@ impl Replication {
         self.staging.ask_for_sweep();
     }
 
-    pub(super) fn note_changed_uploads(&self, uploads: Vec<Upload>) {
-        lock(&self.changed_uploads).iter_mut().for_each(|changed| changed.extend(&uploads));
+    pub(super) fn note_pending(&self, pending: Pending) {
+        if let Some(changed) = &mut *lock(&self.changed) {
+            changed.uploads.extend(pending.uploads);
+            changed.ruled_buckets.extend(pending.ruled_buckets);
+        }
     }
 
-    /// Notes that any upload may have changed.
-    pub(crate) fn invalidate_uploads(&self) {
-        *lock(&self.changed_uploads) = None;
+    /// Notes that anything may have changed.
+    pub(crate) fn invalidate_pending(&self) {
+        *lock(&self.changed) = None;
     }
 
-    /// The uploads that have changed since the last call, or `None` if any upload may have changed.
-    pub(crate) fn take_changed_uploads(&self) -> Option<BTreeSet<Upload>> {
-        lock(&self.changed_uploads).replace(BTreeSet::new())
+    /// What has changed since the last call, or `None` if anything may have.
+    pub(crate) fn take_pending(&self) -> Option<Pending> {
+        lock(&self.changed).replace(Pending::default())
     }
 }
