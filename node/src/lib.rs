@@ -59,16 +59,18 @@ mod store;
 
 pub use bytes::Bytes;
 pub use datacube_client::{
-    Attributes, Bucket, BucketSettings, Client, ClientHome, CloudConfig, Entry, Environment,
-    Measurement, Multipart, NetworkSettings, Object, Owner, Owners, Page, Part, Prognosis,
+    Attributes, Bucket, BucketRules, BucketSettings, Client, ClientHome, CloudConfig,
+    DeleteOptions, Deleted, Entry, Environment, Found, LifecycleRule, MAX_RETENTION, Measurement,
+    Multipart, NetworkSettings, Object, Owner, Owners, Page, Part, Past, PastPage, Prognosis,
     PutOptions, Quota, Reader, Relic, Route, SEGMENT_BYTES, Salvage, SegmentStat, ShareToken,
-    Shortfall, Staged, Stat, Stored, Survival, Usage,
+    Shortfall, Staged, Stat, Stored, Survival, TAG_PREFIX, Usage, Version, VersionPage, Which,
 };
 pub use datacube_overlay as overlay;
 pub use datacube_protocol::catalog::Eviction;
 pub use datacube_protocol::messages::{Attendance, NodeReport, Offence, RepairCounts, Suspicion};
 pub use datacube_protocol::records::{
-    BucketName, Class, MAX_ATTRIBUTE_BYTES, MAX_KEY_BYTES, MAX_PARTS, ObjectName,
+    BucketName, Class, DefaultRetention, Lock, MAX_ATTRIBUTE_BYTES, MAX_KEY_BYTES, MAX_PARTS,
+    ObjectName, Retention, RetentionMode, Versioning,
 };
 pub use datacube_protocol::views::{Cluster, Network};
 pub use datacube_protocol::{Error, Refusal};

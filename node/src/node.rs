@@ -190,6 +190,18 @@ impl Node {
         }
     }
 
+    /// Has the node call itself at `address`, since it may not be listening where the views say.
+    pub(crate) fn reach_itself_at(&self, address: Address) {
+        self.roles.node.peers.set_address(&self.roles.node.key, address);
+    }
+
+    /// Carries out the lifecycle rules that are due, if this is the network's only node.
+    pub(crate) async fn expire(&self) {
+        if self.roles.node.is_alone() {
+            gc::expire_now(&self.roles.collector).await;
+        }
+    }
+
     /// Stops the node and closes its transport.
     pub async fn stop(self) {
         self.roles.node.runtime.stop().await;

@@ -6,12 +6,13 @@ use std::ops::Bound;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use datacube_protocol::catalog::{State, Tables};
+use datacube_protocol::catalog::{Pending, State, Tables};
 use datacube_protocol::records::Upload;
 use datacube_protocol::sync::lock;
 use datacube_storage::Error;
 use tokio::time::sleep;
 
+use super::lifecycle;
 use super::plan::{self, Stage, UploadStep};
 use crate::context::Context;
 use crate::health::HealthMonitor;
@@ -80,13 +81,19 @@ impl UploadCollector {
     pub(super) async fn update(&self) {
         let node = &self.node;
         let _alone = self.updating.lock().await;
-        let changed = self.replication.take_changed_uploads();
+        let changed = self.replication.take_pending();
         let is_rescan = changed.is_none();
         let Some(held) = node.logs.at(&node.id) else {
-            return self.replication.invalidate_uploads();
+            return self.replication.invalidate_pending();
         };
-        let Ok(stages) = node.runtime.offload(move || stages(&held.state, changed)).await else {
-            return self.replication.invalidate_uploads();
+        let reading = node.clone();
+        let read = move || {
+            let pending = changed.map_or_else(|| scan(&held.state), Ok)?;
+            lifecycle::schedule(&reading, &held.state, &pending.ruled_buckets)?;
+            stages(&held.state, pending.uploads)
+        };
+        let Ok(stages) = node.runtime.offload(read).await else {
+            return self.replication.invalidate_pending();
         };
 
         let Tracked { clock, uploads } = &mut *lock(&self.tracked);
@@ -103,21 +110,20 @@ impl UploadCollector {
     }
 }
 
-/// The stage of each upload in `changed`, or of every upload in the catalog if `changed` is `None`.
-/// An upload with neither a live lease nor a pending deletion has no stage.
+fn scan(state: &State) -> Result<Pending, Error> {
+    let mut pending = Pending::default();
+    let mut after = state.scan_pending(None, KEYS_PER_PAGE, &mut pending)?;
+    while let Some(last) = after {
+        after = state.scan_pending(Some(&last), KEYS_PER_PAGE, &mut pending)?;
+    }
+    Ok(pending)
+}
+
+/// The stage of each of `uploads`. An upload with neither a live lease nor a pending deletion has no stage.
 fn stages(
     state: &State,
-    changed: Option<BTreeSet<Upload>>,
+    uploads: BTreeSet<Upload>,
 ) -> Result<BTreeMap<Upload, Option<Stage>>, Error> {
-    let mut is_scanning = changed.is_none();
-    let mut uploads = changed.unwrap_or_default();
-    let mut after = None;
-    while is_scanning {
-        let page;
-        (page, after) = state.uploads(after.as_deref(), KEYS_PER_PAGE)?;
-        uploads.extend(page);
-        is_scanning = after.is_some();
-    }
     let stage = |upload: Upload| {
         let lease = state.live_lease(&upload)?.map(|it| Stage::Open { renewals: it.renewals });
         Ok((

@@ -113,7 +113,9 @@ impl HomeDir {
                     let listen = (Ipv4Addr::LOCALHOST, 0).into();
                     let running =
                         self.start_node(lock, node.clone(), network.clone(), listen, None, &config);
-                    return Ok(Local::Embedded(running.await?));
+                    let running = running.await?;
+                    running.node.expire().await;
+                    return Ok(Local::Embedded(running));
                 }
             }
             // Another process is starting the node or stopping it.

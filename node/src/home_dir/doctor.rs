@@ -17,6 +17,8 @@ use datacube_protocol::{Error, Level};
 use datacube_storage::PackStore;
 use tokio::time::timeout;
 
+use datacube_protocol::records::BucketName;
+
 use super::config::Config;
 use super::finding::{Finding, Outcome, Verdict};
 use super::home::HomeDir;
@@ -30,6 +32,7 @@ const CLOCK_TOLERANCE: Duration = Duration::from_secs(60);
 /// [`AMPLE_BYTES`] are still free.
 const NEARLY_FULL: u64 = 10;
 const AMPLE_BYTES: u64 = 50 << 30;
+const LOCKS_TIMEOUT: Duration = Duration::from_secs(3);
 const SURVEY_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// Checks `home`, as its node would run with `overrides`. It changes no key and no setting.
@@ -104,6 +107,15 @@ pub async fn examine(home: &HomeDir, overrides: &Config) -> Vec<Finding> {
     if !reports.is_empty() && !others.is_empty() {
         note("quorum", quorum(&client, &reports));
     }
+    if let Some(advice) = home.admission_key_advice() {
+        let bucket = match status {
+            Some(_) => locked_bucket(&client).await,
+            None if others.is_empty() && pid.is_none() => locked_bucket_of_only_node(home).await,
+            None => None,
+        };
+        bucket
+            .inspect(|it| note("locks", (Verdict::Note, format!("{it} has locks, but {advice}"))));
+    }
     if let Some(status) = status {
         status
             .sole_relays_in_words()
@@ -133,6 +145,27 @@ async fn probe(
     }
     let reports = timeout(SURVEY_TIMEOUT, client.reports()).await;
     Ok((client, reports.ok().and_then(Result::ok).unwrap_or_default()))
+}
+
+/// One of the owner's buckets that allows locks, if any can be found soon.
+async fn locked_bucket(client: &Client) -> Option<BucketName> {
+    let search = async {
+        for bucket in client.buckets().await.ok()? {
+            if client.bucket_rules(&bucket.name).await.is_ok_and(|rules| rules.allows_locks) {
+                return Some(bucket.name);
+            }
+        }
+        None
+    };
+    tokio::time::timeout(LOCKS_TIMEOUT, search).await.ok()?
+}
+
+/// Runs the network's only node for a moment, as any command on objects does.
+async fn locked_bucket_of_only_node(home: &HomeDir) -> Option<BucketName> {
+    let connection = home.connect().await.ok()?;
+    let bucket = locked_bucket(&connection).await;
+    let _ = connection.close().await;
+    bucket
 }
 
 fn secrets(home: &HomeDir) -> Outcome {

@@ -3,6 +3,7 @@
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
+use datacube_client::home_dir::keys;
 use datacube_client::{ClientHome, CloudConfig};
 use datacube_overlay::Identity;
 use datacube_protocol::Error;
@@ -16,6 +17,16 @@ pub struct HomeDir {
 }
 
 impl HomeDir {
+    /// If the admission key lies beside the owner's key: why that weakens locks, and how to move it.
+    #[doc(hidden)]
+    pub fn admission_key_advice(&self) -> Option<String> {
+        let path = self.path().join(keys::ADMISSION);
+        self.has_admission_key().then(|| format!(
+            "whoever takes this home's keys can still destroy locked versions, since its admission key can replace the nodes; run `datacube key export --admission FILE`, keep FILE off this machine, and delete {}",
+            path.display()
+        ))
+    }
+
     /// The home directory at `path`.
     pub fn new(path: impl Into<PathBuf>) -> Self {
         Self { owner_home: ClientHome::new(path) }

@@ -286,6 +286,7 @@ impl HomeDir {
         .await?;
         self.adopt_store(&store_id);
         let address = address::local(bound);
+        node.reach_itself_at(address.into());
         lock.announce(address)?;
         Ok(Running { node, store, first_bytes, address, lock })
     }
