@@ -13,13 +13,14 @@
 use std::collections::BTreeMap;
 
 use data_encoding::HEXLOWER;
-use datacube_client::{Attributes, Class, Entry, MAX_PARTS, PutOptions};
+use datacube_client::{Attributes, Class, Entry, MAX_PARTS, PutOptions, TAG_PREFIX as TAG};
 use s3s::S3ErrorCode as Code;
 
 use crate::call::Call;
 use crate::checksum::{Algorithm, Checksum};
 use crate::failure::{Result, fail, require};
 use crate::head::Query;
+use crate::locks;
 
 pub(crate) const CONTENT_HEADERS: [&str; 6] = [
     "cache-control",
@@ -31,7 +32,6 @@ pub(crate) const CONTENT_HEADERS: [&str; 6] = [
 ];
 const ENCRYPTION: &str = "x-amz-server-side-encryption";
 const METADATA: &str = "x-amz-meta-";
-const TAG: &str = "s3-tag:";
 const CLASS: &str = "s3-class";
 const CHECKSUM: &str = "s3-checksum";
 const ETAG: &str = "s3-etag";
@@ -63,10 +63,11 @@ fn class_named(name: &str) -> Result<Option<Class>> {
     }))
 }
 
-/// How `call` asks for an object to be kept, and with what headers and tags.
+/// How `call` asks for an object to be kept, and with what headers, tags and lock.
 pub(crate) fn options(call: &Call) -> Result<PutOptions> {
     let mut options = PutOptions::default();
     options.makes_bucket = false;
+    options.lock = locks::requested(call)?;
     for name in call.headers.keys().map(|name| name.as_str()).filter(|name| is_header(name)) {
         let values = call
             .headers

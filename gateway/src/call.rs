@@ -3,8 +3,10 @@
 use std::sync::atomic::AtomicBool;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use datacube_client::{BucketName, Client, Entry, MAX_PARTS, Object, ObjectName};
-use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
+use datacube_client::{
+    BucketName, Client, Entry, Error, Found, MAX_PARTS, Object, ObjectName, Which,
+};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
 use s3s::S3ErrorCode as Code;
 use s3s::dto::{Owner, Timestamp};
 
@@ -21,6 +23,8 @@ pub(crate) const CONDITIONS: [&str; 5] = [
     "x-amz-if-match-last-modified-time",
     "x-amz-if-match-size",
 ];
+
+const VERSION_ID: &str = "x-amz-version-id";
 
 pub(crate) struct Call {
     pub(crate) client: Client,
@@ -101,10 +105,48 @@ impl Call {
         Owner { display_name: Some(format!("{id:.16}")), id: Some(id) }
     }
 
+    /// Looks up the object that the request is about, and names its version in the reply.
     pub(crate) async fn open(&self, name: &ObjectName, version: Option<&str>) -> Result<Object> {
-        require_null(version)?;
-        let object = self.client.open(name).await;
-        object.map_err(|error| Failure::from(error).about(name.bucket().as_str(), name.key()))
+        let object = self.look_up(name, version).await?;
+        self.reply_with_version(object.version_id());
+        Ok(object)
+    }
+
+    pub(crate) async fn look_up(&self, name: &ObjectName, version: Option<&str>) -> Result<Object> {
+        let about = |error| Failure::from(error).about(name.bucket().as_str(), name.key());
+        let which = version.map_or(Which::Latest, Which::Id);
+        match (self.client.look_up(name, which).await, version) {
+            (Ok(Found::Object(object)), _) => Ok(*object),
+            (Ok(Found::Marker(marker)), _) => {
+                let failure = match version {
+                    None => about(Error::NotFound),
+                    Some(_) => fail(Code::MethodNotAllowed, "that version is a delete marker")
+                        .with("Method", &self.method)
+                        .with("ResourceType", "DeleteMarker")
+                        .with_header(header::ALLOW, "DELETE")
+                        .with_header(
+                            header::LAST_MODIFIED,
+                            &httpdate::fmt_http_date(marker.written),
+                        ),
+                };
+                Err(failure
+                    .with_header(HeaderName::from_static("x-amz-delete-marker"), "true")
+                    .with_header(HeaderName::from_static(VERSION_ID), &marker.id))
+            }
+            (Err(Error::NotFound), Some(id)) => {
+                Err(fail(Code::NoSuchVersion, "there is no such version")
+                    .with("Key", name.key())
+                    .with("VersionId", id))
+            }
+            (Err(Error::Invalid(message)), Some(id)) => {
+                Err(invalid_argument("versionId", id, message))
+            }
+            (Err(error), _) => Err(about(error)),
+        }
+    }
+
+    pub(crate) fn reply_with_version(&self, id: Option<String>) {
+        id.inspect(|id| self.reply_with(VERSION_ID, id));
     }
 }
 
@@ -114,7 +156,7 @@ pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 
 /// Any bucket that the command line can make is in reach, though S3 could not have made it.
 pub(crate) fn bucket(name: &str) -> Result<BucketName> {
-    name.parse().map_err(|error: datacube_client::Error| {
+    name.parse().map_err(|error: Error| {
         fail(Code::InvalidBucketName, error.to_string()).with("BucketName", name)
     })
 }
@@ -122,16 +164,6 @@ pub(crate) fn bucket(name: &str) -> Result<BucketName> {
 pub(crate) fn name(bucket_name: &str, key: &str) -> Result<ObjectName> {
     check_key(key)?;
     Ok(ObjectName::new(bucket(bucket_name)?, key)?)
-}
-
-pub(crate) fn require_null(version: Option<&str>) -> Result<()> {
-    match version {
-        None | Some("null") => Ok(()),
-        Some(other) => {
-            let message = "buckets are not versioned, so the only version is null";
-            Err(invalid_argument("versionId", other, message))
-        }
-    }
 }
 
 /// In whole seconds, so that listings and headers agree.

@@ -109,6 +109,8 @@ impl Failure {
             Code::NoSuchBucket
             | Code::InvalidBucketName
             | Code::BucketNotEmpty
+            | Code::NoSuchLifecycleConfiguration
+            | Code::ObjectLockConfigurationNotFoundError
             | Code::BucketAlreadyExists
             | Code::BucketAlreadyOwnedByYou => self.with("BucketName", bucket),
             _ => self,
@@ -140,6 +142,7 @@ impl From<Error> for Failure {
             Error::Invalid(_) | Error::Cloud(datacube_client::cloud::Error::Settings(_)) => {
                 Code::InvalidArgument
             }
+            Error::NeedsUpgrade { .. } => Code::NotImplemented,
             Error::NotFound => Code::NoSuchKey,
             Error::Unmet => Code::PreconditionFailed,
             Error::Refused(Refusal::NoSuchBucket) => Code::NoSuchBucket,
@@ -150,9 +153,9 @@ impl From<Error> for Failure {
                     "the upload was never begun, or has been completed or given up",
                 );
             }
-            Error::Refused(Refusal::NotOwner | Refusal::Stranger | Refusal::Evicted) => {
-                Code::AccessDenied
-            }
+            Error::Refused(
+                Refusal::NotOwner | Refusal::Stranger | Refusal::Evicted | Refusal::Locked,
+            ) => Code::AccessDenied,
             Error::Refused(Refusal::Full | Refusal::Quota) => {
                 return fail_as("InsufficientStorage", StatusCode::INSUFFICIENT_STORAGE, message);
             }

@@ -24,6 +24,7 @@ mod front;
 mod head;
 mod keep_alive;
 mod keys;
+mod locks;
 mod operations;
 mod payload;
 mod reply;

@@ -1,6 +1,6 @@
 //! Buckets.
 
-use datacube_client::{Error, Refusal};
+use datacube_client::{BucketRules, Error, Refusal, Versioning};
 use s3s::S3ErrorCode as Code;
 use s3s::dto::*;
 
@@ -9,6 +9,7 @@ use crate::failure::{Result, fail, invalid_argument, require};
 
 /// It goes without a name in a bucket's location.
 const FIRST_REGION: &str = "us-east-1";
+const LOCK_ENABLED: &str = "x-amz-bucket-object-lock-enabled";
 const MAX_BUCKETS: i32 = 10_000;
 
 pub(super) async fn create(call: &Call, input: CreateBucketInput) -> Result<CreateBucketOutput> {
@@ -29,19 +30,35 @@ pub(super) async fn create(call: &Call, input: CreateBucketInput) -> Result<Crea
         .unwrap_or_default();
     let name = bucket(&input.bucket)?;
     let settings = call.client.new_bucket_settings(&name).await;
-    match call.client.create_bucket(&name, &settings, region).await {
-        Err(Error::Refused(Refusal::NotOwner)) => {
-            Err(fail(Code::BucketAlreadyExists, "another owner has that bucket"))
-        }
-        // AWS lets this pass in its first region, and tools have come to rely on that.
-        Ok(false) if !region.is_empty() || call.region != FIRST_REGION => {
-            Err(fail(Code::BucketAlreadyOwnedByYou, "you have that bucket already"))
-        }
-        outcome => {
-            Ok(outcome
-                .map(|_| CreateBucketOutput { location: Some(format!("/{}", input.bucket)) })?)
-        }
+    let allows_locks = match call.header(LOCK_ENABLED).map(str::to_ascii_lowercase).as_deref() {
+        None | Some("" | "false") => false,
+        Some("true") => true,
+        Some(other) => return Err(invalid_argument(LOCK_ENABLED, other, "it is true or false")),
+    };
+    if allows_locks {
+        call.client.require_rules().await?;
     }
+    let is_new = match call.client.create_bucket(&name, &settings, region).await {
+        Err(Error::Refused(Refusal::NotOwner)) => {
+            return Err(fail(Code::BucketAlreadyExists, "another owner has that bucket"));
+        }
+        outcome => outcome?,
+    };
+    // AWS lets this pass in its first region, and tools have come to rely on that. But a bucket that exists is
+    // never locked in passing.
+    let is_as_asked = is_new
+        || (region.is_empty()
+            && call.region == FIRST_REGION
+            && (!allows_locks || call.client.bucket_rules(&name).await?.allows_locks));
+    require(is_as_asked, Code::BucketAlreadyOwnedByYou, "you have that bucket already")?;
+    if is_new && allows_locks {
+        let change = |rules: &mut BucketRules| {
+            (rules.versioning, rules.allows_locks) = (Versioning::Enabled, true);
+            Ok(())
+        };
+        call.client.change_bucket_rules(&name, change).await?;
+    }
+    Ok(CreateBucketOutput { location: Some(format!("/{}", input.bucket)) })
 }
 
 pub(super) async fn delete(call: &Call, input: DeleteBucketInput) -> Result<DeleteBucketOutput> {
@@ -59,13 +76,6 @@ pub(super) async fn location(
 ) -> Result<GetBucketLocationOutput> {
     let region = call.client.bucket(&bucket(&input.bucket)?).await?.region;
     Ok(GetBucketLocationOutput { location_constraint: (!region.is_empty()).then(|| region.into()) })
-}
-
-pub(super) async fn versioning(
-    call: &Call,
-    input: GetBucketVersioningInput,
-) -> Result<GetBucketVersioningOutput> {
-    Ok(call.client.bucket(&bucket(&input.bucket)?).await.map(|_| Default::default())?)
 }
 
 pub(super) async fn list(call: &Call, input: ListBucketsInput) -> Result<ListBucketsOutput> {

@@ -37,6 +37,7 @@ pub(super) async fn complete(
                     if object.version() == input.upload_id
                         && attributes::etag(object.entry()) == etag =>
                 {
+                    call.reply_with_version(object.version_id());
                     attributes::checksum(&object.entry().attributes)
                 }
                 _ => return Err(failure),

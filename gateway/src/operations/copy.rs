@@ -1,6 +1,7 @@
-//! Copying, to an object or to a part. Objects share no segments, so the bytes go through the gateway.
+//! Copying, to an object or to a part. Only the versions of one key share segments, so for any other copy the
+//! bytes go through the gateway.
 
-use datacube_client::{Error, Object, ObjectName};
+use datacube_client::{Entry, Error, Object, ObjectName, PutOptions, Stored};
 
 use s3s::S3ErrorCode as Code;
 use s3s::dto::{self, *};
@@ -8,13 +9,13 @@ use tokio::sync::Semaphore;
 
 use super::multipart::{self, part_number};
 use super::read::ATTEMPTS;
-use super::write::{Destination, Source, Written, write};
+use super::write::{Destination, Source, Written, acknowledge, commit, write};
 use crate::attributes::{self, is_derived, is_tag};
 use crate::call::{Call, name, timestamp};
 use crate::checksum::{Algorithm, fields, fill};
-use crate::conditions;
 use crate::failure::{Result, fail, invalid_argument, require};
 use crate::head::Target;
+use crate::{conditions, locks};
 
 /// Limits concurrent copies. Each holds a segment in memory while it waits to write, and the
 /// client's own memory limit does not count that segment for long.
@@ -36,11 +37,14 @@ pub(super) async fn object(call: &Call, input: CopyObjectInput) -> Result<CopyOb
             .iter()
             .any(|it| call.header(it).is_some());
 
+    locks::check_early(call, options.lock).await?;
+
     for _ in 0..ATTEMPTS {
         let original = source(call).await?;
+        let names_version = source_header(call).1.is_some() && original.version_id().is_some();
         let (old, is_itself) = (&original.entry().attributes, *original.name() == name);
         require(
-            !is_itself || replaces_metadata || is_restored,
+            !is_itself || replaces_metadata || is_restored || names_version,
             Code::InvalidRequest,
             "copying an object to itself must change its metadata, class or checksum",
         )?;
@@ -52,22 +56,14 @@ pub(super) async fn object(call: &Call, input: CopyObjectInput) -> Result<CopyOb
             kept.chain(new).map(|(name, value)| (name.clone(), value.clone())).collect();
 
         let (e_tag, checksum, written) = if is_itself && !is_restored {
-            // This is how sync tools set a file's time, so it moves no data.
-            require(
-                conditions::of_write(call).is_none_or(|holds| holds(Some(original.entry()))),
-                Code::PreconditionFailed,
-                "the object is not as the write required",
-            )?;
+            // This is how sync tools set a file's time, and how an old version is restored, so it moves no data.
             options.attributes.extend(old.clone().into_iter().filter(|(name, _)| is_derived(name)));
-            match call.client.amend(&original, options.attributes.clone(), true).await {
+            match store_again(call, &original, &options, names_version).await {
                 Err(Error::Replaced) => continue,
-                entry => entry.map(|it| {
-                    (
-                        Some(ETag::Strong(attributes::etag(&it))),
-                        attributes::checksum(&it.attributes),
-                        it.written,
-                    )
-                })?,
+                stored => {
+                    let e_tag = ETag::Strong(attributes::etag(original.entry()));
+                    (Some(e_tag), attributes::checksum(old), stored?.written)
+                }
             }
         } else {
             // The commit may come after an early 200, when a failure can no longer have its status.
@@ -94,6 +90,30 @@ pub(super) async fn object(call: &Call, input: CopyObjectInput) -> Result<CopyOb
         return Ok(CopyObjectOutput { copy_object_result: Some(result), ..Default::default() });
     }
     Err(Error::Replaced.into())
+}
+
+/// Unless the request `names_version`, the original must still be current.
+async fn store_again(
+    call: &Call,
+    original: &Object,
+    options: &PutOptions,
+    names_version: bool,
+) -> std::result::Result<Stored, Error> {
+    let mut staged = call.client.stage_again(original).await?;
+    staged.attributes_mut().clone_from(&options.attributes);
+    *staged.lock_mut() = options.lock;
+    if names_version {
+        return commit(call, staged).await;
+    }
+    if conditions::of_write(call).is_some_and(|holds| !holds(Some(original.entry()))) {
+        return Err(Error::Unmet);
+    }
+    let Entry { written, md5, size, .. } = *original.entry();
+    let is_original = |it: &Entry| (it.written, it.md5, it.size) == (written, md5, size);
+    match staged.commit_if(|current| current.is_some_and(is_original)).await {
+        Err(Error::Unmet | Error::NotFound) => Err(Error::Replaced),
+        stored => stored.inspect(|stored| acknowledge(call, stored)),
+    }
 }
 
 pub(super) async fn part(call: &Call, input: UploadPartCopyInput) -> Result<UploadPartCopyOutput> {
@@ -143,12 +163,24 @@ async fn copy(
         .await
 }
 
-async fn source(call: &Call) -> Result<Object> {
+/// The source's path, and its version if that is named.
+fn source_header(call: &Call) -> (&str, Option<&str>) {
     let header = call.header("x-amz-copy-source").unwrap_or_default();
-    let (path, version) = header
-        .split_once("?versionId=")
-        .map_or((header, None), |(path, version)| (path, Some(version)));
-    let original = call.open(&source_name(path)?, version).await?;
+    header.split_once("?versionId=").map_or((header, None), |(path, version)| (path, Some(version)))
+}
+
+async fn source(call: &Call) -> Result<Object> {
+    let (path, version) = source_header(call);
+    let original = match call.look_up(&source_name(path)?, version).await {
+        Err(failure) if failure.is(&Code::MethodNotAllowed) => {
+            return Err(fail(
+                Code::InvalidRequest,
+                "the source of a copy cannot be a delete marker",
+            ));
+        }
+        original => original?,
+    };
+    original.version_id().inspect(|id| call.reply_with("x-amz-copy-source-version-id", id));
     let prefix = "x-amz-copy-source-";
     if conditions::is_unmodified(call, prefix, original.entry())? {
         let has_etag = call.header("x-amz-copy-source-if-none-match").is_some();

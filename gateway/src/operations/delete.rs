@@ -1,16 +1,16 @@
-//! Deleting objects. Deleting what is not there succeeds.
+//! Deleting objects and versions. Deleting what is not there succeeds.
 
 use std::collections::BTreeSet;
 use std::sync::atomic::Ordering;
 
-use datacube_client::{Entry, Error};
+use datacube_client::{DeleteOptions, Deleted, Entry, Error, Refusal};
 use futures_util::{StreamExt, stream};
 use s3s::S3ErrorCode as Code;
 use s3s::dto::{self, *};
 
-use crate::call::{Call, name, require_null, timestamp};
-use crate::conditions;
-use crate::failure::{Failure, Result, require};
+use crate::call::{Call, name, timestamp};
+use crate::failure::{Failure, Result, invalid_argument, require};
+use crate::{conditions, locks};
 
 const MAX_OBJECTS: usize = 1000;
 /// Enough for agreement to batch them well.
@@ -26,7 +26,12 @@ pub(super) async fn one(call: &Call, input: DeleteObjectInput) -> Result<DeleteO
         ..
     } = input;
     let object = ObjectIdentifier { key, version_id, last_modified_time, size, e_tag: None };
-    delete(call, &bucket, &object).await.map(|()| Default::default())
+    let Deleted { version_id, is_marker, .. } = delete(call, &bucket, &object).await?;
+    Ok(DeleteObjectOutput {
+        version_id,
+        delete_marker: is_marker.then_some(true),
+        request_charged: None,
+    })
 }
 
 pub(super) async fn many(call: &Call, input: DeleteObjectsInput) -> Result<DeleteObjectsOutput> {
@@ -44,10 +49,15 @@ pub(super) async fn many(call: &Call, input: DeleteObjectsInput) -> Result<Delet
     let (mut deleted, mut errors) = (Vec::new(), Vec::new());
     while let Some((index, outcome)) = outcomes.next().await {
         match outcome {
-            Ok(()) if quiet == Some(true) => {}
-            Ok(()) => {
+            Ok(_) if quiet == Some(true) => {}
+            Ok(done) => {
                 let ObjectIdentifier { key, version_id, .. } = objects[index].clone();
-                deleted.push(DeletedObject { key: Some(key), version_id, ..Default::default() });
+                deleted.push(DeletedObject {
+                    key: Some(key),
+                    version_id,
+                    delete_marker: done.is_marker.then_some(true),
+                    delete_marker_version_id: done.version_id.filter(|_| done.is_marker),
+                });
             }
             Err(failure) if !is_shared(&failure) => errors.push(error(&objects[index], &failure)),
             // A retry of them all does no harm.
@@ -65,8 +75,10 @@ pub(super) async fn many(call: &Call, input: DeleteObjectsInput) -> Result<Delet
 
 /// Whether the other objects would fail in the same way.
 fn is_shared(failure: &Failure) -> bool {
-    [Code::NoSuchBucket, Code::InvalidBucketName, Code::AccessDenied, Code::ServiceUnavailable]
-        .contains(failure.error.code())
+    let codes =
+        [Code::NoSuchBucket, Code::InvalidBucketName, Code::AccessDenied, Code::ServiceUnavailable];
+    codes.contains(failure.error.code())
+        && failure.fields.iter().all(|(name, _)| *name != "VersionId")
 }
 
 fn error(object: &ObjectIdentifier, failure: &Failure) -> dto::Error {
@@ -78,22 +90,35 @@ fn error(object: &ObjectIdentifier, failure: &Failure) -> dto::Error {
     }
 }
 
-async fn delete(call: &Call, bucket: &str, object: &ObjectIdentifier) -> Result<()> {
+async fn delete(call: &Call, bucket: &str, object: &ObjectIdentifier) -> Result<Deleted> {
     let (ObjectIdentifier { key, version_id, e_tag, last_modified_time, size }, in_headers) =
         (object, conditions::of_write(call));
-    require_null(version_id.as_deref())?;
     let holds = |entry: &Entry| {
         in_headers.as_ref().is_none_or(|holds| holds(Some(entry)))
             && e_tag.as_ref().is_none_or(|tag| conditions::matches(tag.value(), entry, false))
             && size.is_none_or(|size| size as u64 == entry.size)
             && (last_modified_time.is_none() || *last_modified_time == timestamp(entry.written))
     };
-    let outcome = match (&in_headers, e_tag, last_modified_time, size) {
-        (None, None, None, None) => call.client.delete(&name(bucket, key)?).await,
-        _ => call.client.delete_if(&name(bucket, key)?, holds).await,
-    };
-    match outcome {
-        Err(Error::NotFound) => Ok(()),
-        outcome => Ok(outcome?),
+    let is_conditional =
+        in_headers.is_some() || e_tag.is_some() || last_modified_time.is_some() || size.is_some();
+    let mut options = DeleteOptions::default();
+    options.version_id.clone_from(version_id);
+    options.bypasses_governance = locks::bypasses_governance(call);
+    options.marks_missing = true;
+    let name = name(bucket, key)?;
+    match (
+        call.client.delete_with(&name, &options, is_conditional.then_some(&holds)).await,
+        version_id,
+    ) {
+        (Err(Error::NotFound), _) => {
+            let mut deleted = Deleted::default();
+            deleted.version_id = options.version_id;
+            Ok(deleted)
+        }
+        (Err(Error::Invalid(message)), Some(id)) => Err(invalid_argument("versionId", id, message)),
+        (Err(error @ Error::Refused(Refusal::Locked)), Some(id)) => {
+            Err(Failure::from(error).with("VersionId", id))
+        }
+        (outcome, _) => Ok(outcome?),
     }
 }

@@ -1,14 +1,14 @@
-//! Listing objects, their one version each, and open uploads.
+//! Listing objects, their versions, and open uploads.
 
 use data_encoding::BASE64URL_NOPAD;
-use datacube_client::{Entry, Multipart, Page};
+use datacube_client::{Entry, Error, Multipart, Page, Version, VersionPage};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use s3s::dto::*;
 
 use super::multipart::{checksum_plan, initiator};
 use crate::attributes::{checksum, etag, storage_class};
-use crate::call::{self, Call, require_null, timestamp};
+use crate::call::{self, Call, timestamp};
 use crate::failure::{Result, invalid_argument};
 
 const MAX_ENTRIES: i32 = 1000;
@@ -70,6 +70,65 @@ impl<'a> Listing<'a> {
         }
     }
 
+    /// Like [`page`](Self::page), of versions.
+    async fn version_page(
+        &self,
+        bucket: &str,
+        after: Option<(String, Option<String>)>,
+    ) -> Result<VersionPage> {
+        let (bucket, mut all) = (call::bucket(bucket)?, VersionPage::default());
+        if self.limit == 0 {
+            return Ok(self.call.client.bucket(&bucket).await.map(|_| all)?);
+        }
+        all.next = after;
+        loop {
+            let room = self.limit as usize - all.versions.len() - all.folders.len();
+            let after = all.next.as_ref().map(|(key, id)| (&key[..], id.as_deref()));
+            let listing =
+                self.call.client.list_versions(&bucket, self.prefix, self.delimiter, after, room);
+            let page = match (listing.await, after) {
+                (Err(Error::Invalid(message)), Some((_, Some(id)))) => {
+                    return Err(invalid_argument("version-id-marker", id, message));
+                }
+                (page, _) => page?,
+            };
+            let is_full = page.versions.len() + page.folders.len() >= room;
+            all.versions.extend(page.versions);
+            all.folders.extend(page.folders);
+            all.next = page.next;
+            if is_full || all.next.is_none() {
+                return Ok(all);
+            }
+        }
+    }
+
+    fn version(&self, version: &Version, entry: &Entry) -> ObjectVersion {
+        let object = self.object(entry, true);
+        ObjectVersion {
+            checksum_algorithm: object.checksum_algorithm,
+            checksum_type: object.checksum_type,
+            e_tag: object.e_tag,
+            is_latest: Some(version.is_latest),
+            key: object.key,
+            last_modified: modified(version),
+            owner: object.owner,
+            restore_status: None,
+            size: object.size,
+            storage_class: object.storage_class.map(|it| it.as_str().to_owned().into()),
+            version_id: Some(version.id.clone()),
+        }
+    }
+
+    fn marker(&self, version: &Version) -> DeleteMarkerEntry {
+        DeleteMarkerEntry {
+            is_latest: Some(version.is_latest),
+            key: self.show(&version.key),
+            last_modified: modified(version),
+            owner: Some(self.call.owner()),
+            version_id: Some(version.id.clone()),
+        }
+    }
+
     fn show(&self, text: &str) -> Option<String> {
         Some(if self.is_encoded {
             utf8_percent_encode(text, ESCAPED).to_string()
@@ -124,6 +183,11 @@ impl<'a> Listing<'a> {
             upload_id: Some(upload.id()),
         }
     }
+}
+
+/// To the millisecond if the version has an id, since tools tell a key's versions apart by their times.
+fn modified(version: &Version) -> Option<Timestamp> {
+    if version.id == "null" { timestamp(version.written) } else { Some(version.written.into()) }
 }
 
 pub(super) async fn v1(call: &Call, input: ListObjectsInput) -> Result<ListObjectsOutput> {
@@ -188,40 +252,20 @@ pub(super) async fn versions(
     call: &Call,
     input: ListObjectVersionsInput,
 ) -> Result<ListObjectVersionsOutput> {
-    require_null(input.version_id_marker.as_deref().filter(|it| !it.is_empty()))?;
     let listing = Listing::new(call, page_limit("max-keys", input.max_keys)?)?;
-    let page = listing.page(&input.bucket, input.key_marker.as_deref()).await?;
-    let version = |entry| {
-        let Object {
-            checksum_algorithm,
-            checksum_type,
-            e_tag,
-            key,
-            last_modified,
-            owner,
-            restore_status,
-            size,
-            storage_class,
-        } = listing.object(entry, true);
-        let (storage_class, is_latest, version_id) = (
-            storage_class.map(|it| it.as_str().to_owned().into()),
-            Some(true),
-            Some("null".into()),
-        );
-        ObjectVersion {
-            checksum_algorithm,
-            checksum_type,
-            e_tag,
-            is_latest,
-            key,
-            last_modified,
-            owner,
-            restore_status,
-            size,
-            storage_class,
-            version_id,
-        }
-    };
+    let [key, id] = [&input.key_marker, &input.version_id_marker]
+        .map(|it| it.clone().filter(|it| !it.is_empty()));
+    if let (None, Some(id)) = (&key, &id) {
+        return Err(invalid_argument(
+            "version-id-marker",
+            id,
+            "a version-id-marker needs a key-marker",
+        ));
+    }
+    let page = listing.version_page(&input.bucket, key.map(|key| (key, id))).await?;
+    let versions =
+        page.versions.iter().filter_map(|it| Some(listing.version(it, it.entry.as_ref()?)));
+    let markers = page.versions.iter().filter(|it| it.entry.is_none()).map(|it| listing.marker(it));
     Ok(ListObjectVersionsOutput {
         name: Some(input.bucket),
         prefix: listing.shown_prefix(),
@@ -229,9 +273,13 @@ pub(super) async fn versions(
         version_id_marker: Some(input.version_id_marker.unwrap_or_default()),
         max_keys: Some(listing.limit),
         is_truncated: Some(page.next.is_some()),
-        next_key_marker: page.next.as_ref().and_then(|next| listing.show(next)),
-        next_version_id_marker: page.next.as_ref().map(|_| "null".into()),
-        versions: Some(page.entries.iter().map(version).collect()),
+        next_key_marker: page.next.as_ref().and_then(|(key, _)| listing.show(key)),
+        next_version_id_marker: page
+            .next
+            .as_ref()
+            .map(|(_, id)| id.clone().unwrap_or("null".into())),
+        versions: Some(versions.collect()),
+        delete_markers: Some(markers.collect()),
         common_prefixes: listing.folders(&page.folders),
         delimiter: listing.shown_delimiter(),
         encoding_type: input.encoding_type,

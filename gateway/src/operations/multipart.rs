@@ -9,8 +9,8 @@ use super::write::{Destination, Source, Written, write};
 use crate::attributes::{self, etag, storage_class};
 use crate::call::{Call, name, timestamp};
 use crate::checksum::{Algorithm, COMPOSITE, Checksum, Digests, FULL_OBJECT, fields, fill};
-use crate::conditions;
 use crate::failure::{Result, fail, require};
+use crate::{conditions, locks};
 
 pub(super) async fn create(
     call: &Call,
@@ -42,6 +42,7 @@ pub(super) async fn create(
     );
     let name = name(&input.bucket, &input.key)?;
     conditions::check_early(call, &name).await?;
+    locks::check_early(call, options.lock).await?;
     let upload = call.client.begin_multipart(&name, &options).await?;
     attributes::confirm_encryption(call);
     let (checksum_algorithm, checksum_type) = checksum_plan(&upload);

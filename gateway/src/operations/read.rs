@@ -12,8 +12,8 @@ use super::list::page_limit;
 use crate::attributes::{self, CONTENT_HEADERS, etag, part_count, storage_class};
 use crate::call::{Call, name, timestamp};
 use crate::checksum::{Checksum, fields, fill};
-use crate::conditions;
 use crate::failure::{Failure, Result, fail, fail_as, invalid_argument, unsupported};
+use crate::{conditions, locks};
 
 pub(super) const PARAMETERS: &str = "partNumber versionId response-cache-control response-content-disposition response-content-encoding response-content-language response-content-type response-expires";
 
@@ -35,6 +35,7 @@ pub(super) async fn get(call: &Call, input: GetObjectInput) -> Result<GetObjectO
             first => first?,
         };
         selection.announce(call, object.entry());
+        locks::announce(call, &object);
         let rest = stream::try_unfold(reader, async |mut reader| {
             Ok::<_, Failure>(reader.next().await?.map(|piece| (piece, reader)))
         });
@@ -49,6 +50,7 @@ pub(super) async fn head(call: &Call, input: HeadObjectInput) -> Result<HeadObje
     let object = call.open(&name(&input.bucket, &input.key)?, input.version_id.as_deref()).await?;
     Selection::of(call, object.entry())?
         .inspect(|selection| selection.announce(call, object.entry()));
+    locks::announce(call, &object);
     Ok(Default::default())
 }
 

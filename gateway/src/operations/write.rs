@@ -13,7 +13,7 @@ use crate::call::{Call, name};
 use crate::checksum::{Algorithm, Checksum, Digests, FULL_OBJECT, Hasher};
 use crate::failure::{Failure, Result, fail};
 use crate::payload::Payload;
-use crate::{attributes, conditions};
+use crate::{attributes, conditions, locks};
 
 pub(super) enum Source {
     Request(Payload, Digests),
@@ -35,6 +35,7 @@ pub(super) struct Written {
 pub(super) async fn put(call: &Call, input: PutObjectInput) -> Result<PutObjectOutput> {
     let (name, options, digests) =
         (name(&input.bucket, &input.key)?, attributes::options(call)?, Digests::of(call, true)?);
+    locks::check_early(call, options.lock).await?;
     let (algorithm, source) = (digests.algorithm, Source::Request(call.take_payload()?, digests));
     let Written { e_tag, checksum, .. } =
         write(call, source, algorithm, Destination::Object(&name, &options)).await?;
@@ -93,17 +94,22 @@ pub(super) async fn write(
     Ok(Written { e_tag, checksum, stored })
 }
 
-/// S3 has no way to say that a write is degraded, so that is reported in a header and in the log.
 pub(super) async fn commit(call: &Call, staged: Staged) -> std::result::Result<Stored, Error> {
     let stored = match conditions::of_write(call) {
         Some(condition) => staged.commit_if(condition).await?,
         None => staged.commit().await?,
     };
+    acknowledge(call, &stored);
+    Ok(stored)
+}
+
+/// S3 has no way to say that a write is degraded, so that is reported in a header and in the log.
+pub(super) fn acknowledge(call: &Call, stored: &Stored) {
     attributes::confirm_encryption(call);
+    call.reply_with_version(stored.version_id.clone());
     if !stored.shortfalls.is_empty() {
         let words = Vec::from_iter(stored.shortfalls.iter().map(ToString::to_string)).join("; ");
         tracing::warn!("an object is stored, but less safely than its class: {words}");
         call.reply_with("x-datacube-shortfall", words);
     }
-    Ok(stored)
 }

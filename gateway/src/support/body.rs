@@ -9,12 +9,17 @@ use super::xml::{Token, Tokens, cut_short, malformed};
 use crate::failure::{Result, unsupported};
 
 /// The root elements of the bodies that supported operations take.
-const ROOTS: [&str; 5] = [
+const ROOTS: [&str; 10] = [
     "AccessControlPolicy",
     "CompleteMultipartUpload",
     "CreateBucketConfiguration",
     "Delete",
+    "LegalHold",
+    "LifecycleConfiguration",
+    "ObjectLockConfiguration",
+    "Retention",
     "Tagging",
+    "VersioningConfiguration",
 ];
 
 /// The elements that are acted on within `parent`. One that has none holds text.
@@ -37,6 +42,27 @@ fn children(parent: &str) -> &'static [&'static str] {
         "CreateBucketConfiguration" => &["LocationConstraint"],
         "Delete" => &["Object", "Quiet"],
         "Object" => &["ETag", "Key", "LastModifiedTime", "Size", "VersionId"],
+        "LegalHold" | "VersioningConfiguration" => &["Status"],
+        "Retention" => &["Mode", "RetainUntilDate"],
+        "ObjectLockConfiguration" => &["ObjectLockEnabled", "Rule"],
+        "DefaultRetention" => &["Days", "Mode", "Years"],
+        "LifecycleConfiguration" => &["Rule"],
+        // Both configurations have this. s3s calls the other one's elements malformed.
+        "Rule" => &[
+            "AbortIncompleteMultipartUpload",
+            "DefaultRetention",
+            "Expiration",
+            "Filter",
+            "ID",
+            "NoncurrentVersionExpiration",
+            "Prefix",
+            "Status",
+        ],
+        "AbortIncompleteMultipartUpload" => &["DaysAfterInitiation"],
+        "Expiration" => &["Date", "Days", "ExpiredObjectDeleteMarker"],
+        "NoncurrentVersionExpiration" => &["NewerNoncurrentVersions", "NoncurrentDays"],
+        "Filter" => &["And", "ObjectSizeGreaterThan", "ObjectSizeLessThan", "Prefix", "Tag"],
+        "And" => &["ObjectSizeGreaterThan", "ObjectSizeLessThan", "Prefix", "Tag"],
         "Tagging" => &["TagSet"],
         "TagSet" => &["Tag"],
         "Tag" => &["Key", "Value"],

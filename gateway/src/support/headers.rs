@@ -9,7 +9,8 @@ use crate::failure::{Failure, Result, require, unsupported};
 
 /// After `x-amz-`: those that the rule would refuse, but that are acted on or that ask only for what
 /// is so already.
-const HONOURED: [&str; 15] = [
+const HONOURED: [&str; 19] = [
+    "bucket-object-lock-enabled",
     "bypass-governance-retention",
     "checksum-algorithm",
     "checksum-crc32",
@@ -23,6 +24,9 @@ const HONOURED: [&str; 15] = [
     "copy-source-if-modified-since",
     "copy-source-if-none-match",
     "copy-source-if-unmodified-since",
+    "object-lock-legal-hold",
+    "object-lock-mode",
+    "object-lock-retain-until-date",
     "sdk-checksum-algorithm",
     // It means something only with a KMS key, and that is refused.
     "server-side-encryption-bucket-key-enabled",
