@@ -28,9 +28,12 @@ impl Access {
 
     pub(crate) fn of(file: &File) -> io::Result<Self> {
         let found = file.metadata()?;
+        Ok(Self::new(found.mode(), found.gid(), has_acl(file)))
+    }
+
+    pub(crate) fn new(mode: u32, group: u32, has_acl: bool) -> Self {
         // An ACL can shut out users whom the mode seems to let in.
-        let shown = if has_acl(file) { 0o700 } else { 0o777 };
-        Ok(Self { mode: found.mode() & shown, group: found.gid() })
+        Self { mode: mode & if has_acl { 0o700 } else { 0o777 }, group }
     }
 
     /// Of the regular file or the directory at `path`. If that cannot be opened, it is taken to be private.
@@ -46,7 +49,7 @@ impl Access {
         if group == self.group { self.mode } else { self.mode_for_any_group() }
     }
 
-    fn mode_for_any_group(self) -> u32 {
+    pub(crate) fn mode_for_any_group(self) -> u32 {
         let common = self.mode & (self.mode >> 3) & 0o007;
         (self.mode & 0o700) | (common << 3) | common
     }

@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::collections::BTreeSet;
 use std::fs::{self, DirBuilder, File, Permissions};
-use std::io::{self, ErrorKind, Write};
+use std::io::{self, ErrorKind, Seek, Write};
 use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
@@ -19,13 +19,16 @@ use tokio::task::spawn_blocking;
 use crate::access::{Access, Origin};
 use crate::output;
 
-const TEMPORARY_PREFIX: &str = ".datacube-";
+const HOLE_BYTES: usize = 4096;
+pub(crate) const TEMPORARY_PREFIX: &str = ".datacube-";
 
 pub(crate) struct Destination {
     file: Arc<File>,
     path: PathBuf,
     /// A device or a pipe has none, for it must be written to and not replaced.
     temporary: Option<Temporary>,
+    /// Whether blocks of zeros are left as holes.
+    pub(crate) leaves_holes: bool,
 }
 
 /// Where the bytes are until they are all there. Either goes if it is dropped.
@@ -38,7 +41,12 @@ enum Temporary {
 impl Destination {
     /// For a path that the user typed: `-`, a special file, or a file, perhaps through a link.
     pub(crate) async fn open(path: &Path, original: Option<Access>) -> Result<Self> {
-        let special = |file: File| Self { file: file.into(), path: path.into(), temporary: None };
+        let special = |file: File| Self {
+            file: file.into(),
+            path: path.into(),
+            temporary: None,
+            leaves_holes: false,
+        };
         if is_standard_stream(path) {
             return Ok(special(std::io::stdout().as_fd().try_clone_to_owned()?.into()));
         }
@@ -79,7 +87,12 @@ impl Destination {
         };
         let (file, temporary) =
             Temporary::new(directory, mode).with_context(|| cannot_write(path))?;
-        Ok(Self { file: file.into(), path: path.into(), temporary: Some(temporary) })
+        Ok(Self {
+            file: file.into(),
+            path: path.into(),
+            temporary: Some(temporary),
+            leaves_holes: false,
+        })
     }
 
     /// Whether it is a plain file. Any other may be standard output under another name.
@@ -88,7 +101,10 @@ impl Destination {
     }
 
     pub(crate) async fn write(&self, bytes: impl AsRef<[u8]> + Send + 'static) -> Result<()> {
-        self.with_file(move |mut file| file.write_all(bytes.as_ref())).await
+        match self.leaves_holes {
+            true => self.with_file(move |file| write_with_holes(file, bytes.as_ref())).await,
+            false => self.with_file(move |mut file| file.write_all(bytes.as_ref())).await,
+        }
     }
 
     /// Writes all that `reader` gives, and returns its length.
@@ -125,6 +141,16 @@ impl Destination {
     }
 }
 
+fn write_with_holes(mut file: &File, bytes: &[u8]) -> io::Result<()> {
+    for block in bytes.chunks(HOLE_BYTES) {
+        match block.iter().all(|byte| *byte == 0) {
+            true => file.seek_relative(block.len() as i64)?,
+            false => file.write_all(block)?,
+        }
+    }
+    file.set_len({ file }.stream_position()?)
+}
+
 /// The files that one command has given to objects. On some disks, `A` and `a` are one file.
 #[derive(Default)]
 pub(crate) struct Taken(RefCell<BTreeSet<(u64, u64)>>);
@@ -138,6 +164,11 @@ impl Taken {
             );
         }
         Ok(())
+    }
+
+    /// For a file that is about to be replaced by another form of itself.
+    pub(crate) fn give_back(&self, path: &Path) {
+        identity(path).inspect(|file| _ = self.0.borrow_mut().remove(file));
     }
 
     pub(crate) fn take(&self, path: &Path) -> Result<()> {
@@ -193,16 +224,16 @@ pub(crate) fn is_standard_stream(path: &Path) -> bool {
     path.as_os_str() == "-"
 }
 
-/// Makes the directories of `relative` under `root`, and returns the path that it names there.
-///
-/// Keys are not paths, and anyone with the owner's key may have chosen them. So this refuses any
-/// that could lead outside `root`, by its own parts or through a link that is there already.
-pub(crate) fn place_under(root: &Path, relative: &str, origin: &Origin) -> Result<PathBuf> {
-    let parts: Vec<&str> = relative.strip_suffix('/').unwrap_or(relative).split('/').collect();
-    if parts.iter().any(|part| matches!(*part, "" | "." | "..") || part.contains('\0')) {
-        bail!("its key is not a safe path; fetch it by itself, to a path of your choice");
-    }
-    let directories = parts.len() - usize::from(!relative.ends_with('/'));
+/// Makes the directories of the safe path `relative` under `root`, and returns the path that it names there. It
+/// refuses to go through a link that is there already, since that could lead outside `root`.
+pub(crate) fn place_under(
+    root: &Path,
+    relative: &Path,
+    is_directory: bool,
+    origin: &Origin,
+) -> Result<PathBuf> {
+    let parts = Vec::from_iter(relative);
+    let directories = parts.len().saturating_sub(usize::from(!is_directory));
     let mut path = root.to_owned();
     for (part, levels) in parts.iter().zip((0..directories).rev()) {
         path.push(part);
