@@ -3,29 +3,32 @@
 mod bench;
 mod lab;
 mod network;
+mod objects;
 mod plan;
 mod s3;
+mod time;
 mod values;
 
-use std::ops::RangeInclusive;
 use std::path::PathBuf;
-use std::str::FromStr;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use clap::{Parser, Subcommand, ValueEnum};
 use datacube_node::overlay::Address;
 use datacube_node::program::{HomeArgs, LogArgs, NodeArgs};
-use datacube_node::{BucketName, Class, ObjectName};
+use datacube_node::{BucketName, ObjectName};
 
 pub(crate) use self::bench::Bench;
 pub(crate) use self::lab::{Lab, Rerun};
 pub(crate) use self::network::{
     ChangeableArgs, Dealing, Dev, Evict, Init, LabelArgs, SettingsArgs,
 };
+pub(crate) use self::objects::{
+    Convert, Get, Keeping, LockArgs, Ls, Place, Put, Restore, Rm, RuleArgs,
+};
 pub(crate) use self::plan::{Attack, Capacity, Peer, Plan, Redundancy, Upkeep, Upload};
 pub(crate) use self::s3::S3;
-use self::values::{duration, range, stretch};
-pub(crate) use self::values::{positive, share};
+pub(crate) use self::values::{Period, positive, share};
+use self::values::{duration, stretch};
 
 /// An object store that pools the disks of machines that need not trust each other.
 ///
@@ -51,21 +54,15 @@ pub(crate) enum Command {
     /// Fetch an object or a tree
     Get(Get),
     /// List objects, or with no argument the buckets
-    Ls {
-        #[arg(value_name = "BUCKET[/PREFIX]")]
-        place: Option<Place>,
-    },
-    /// Delete an object or a tree
-    Rm {
-        #[arg(value_name = "BUCKET/KEY")]
-        place: Place,
-        /// Also delete everything under KEY/, or with no key everything in the bucket
-        #[arg(short, long)]
-        recursive: bool,
-        /// Delete this version from `datacube conflicts`, and not the current one
-        #[arg(long, value_name = "VERSION", conflicts_with = "recursive")]
-        conflict: Option<String>,
-    },
+    Ls(Ls),
+    /// Delete an object, a tree or old versions
+    Rm(Rm),
+    /// Make an object, a tree or a bucket current again as it stood at some time
+    ///
+    /// It moves no data and removes no version, so another restore can undo it.
+    Restore(Restore),
+    /// Keep an object or a tree from being deleted, in a bucket that allows locks
+    Lock(LockArgs),
     /// Remove an empty bucket
     Rb {
         #[arg(value_name = "BUCKET", value_parser = |text: &str| text.trim_end_matches('/').parse::<BucketName>())]
@@ -86,6 +83,9 @@ pub(crate) enum Command {
     Stat {
         #[arg(value_name = "BUCKET/KEY")]
         name: ObjectName,
+        /// Show this version, and not the current one
+        #[arg(long, value_name = "VERSION")]
+        version_id: Option<String>,
     },
     /// Make every holder prove that it has its data; exits 1 if any object is degraded
     Verify {
@@ -105,7 +105,7 @@ pub(crate) enum Command {
         #[arg(value_name = "BUCKET[/PREFIX]")]
         place: Option<Place>,
     },
-    /// Show how a bucket's new objects are kept, or change that. A change makes the bucket if needed
+    /// Show a bucket's class, versions, lock and expiry, or change that. A change makes the bucket if needed
     Bucket {
         #[arg(value_name = "BUCKET")]
         name: BucketName,
@@ -114,6 +114,8 @@ pub(crate) enum Command {
         /// For hybrid and lean: how many times their data its shards add up to, from 1 to 4
         #[arg(long, value_name = "X", value_parser = stretch)]
         stretch: Option<f64>,
+        #[command(flatten)]
+        rules: RuleArgs,
     },
     /// Move an object or a tree to another class, or with no --class to its bucket's
     Convert(Convert),
@@ -222,60 +224,15 @@ pub(crate) struct Salvage {
     /// Nodes' homes, or directories that have them
     #[arg(required = true, value_name = "DIR")]
     pub(crate) homes: Vec<PathBuf>,
-    /// Each object goes to PATH/BUCKET/KEY
+    /// Each object goes to PATH/BUCKET/KEY, and each old version to PATH/.versions/BUCKET/KEY/VERSION
     #[arg(long, value_name = "PATH")]
     pub(crate) out: PathBuf,
     /// What `datacube key export` printed, or an owner.key [default: this home's owner]
     #[arg(long, value_name = "FILE")]
     pub(crate) key: Option<PathBuf>,
-}
-
-#[derive(clap::Args)]
-pub(crate) struct Put {
-    /// A file, a directory with -r, or - for standard input
-    pub(crate) path: PathBuf,
-    /// Where to store it. A file keeps its own name if the key is missing or ends in /
-    #[arg(value_name = "BUCKET/KEY")]
-    pub(crate) place: Place,
-    /// Store every file under PATH, under KEY/, but for those that an earlier run has stored
-    #[arg(short, long)]
-    pub(crate) recursive: bool,
-    /// With -r, store those again too
-    #[arg(long, requires = "recursive")]
-    pub(crate) force: bool,
-    #[command(flatten)]
-    pub(crate) keeping: Keeping,
-    /// If this makes the bucket: how many times their data its shards add up to, from 1 to 4 [default: 1.5]
-    #[arg(long, value_name = "X", value_parser = stretch)]
-    pub(crate) stretch: Option<f64>,
-}
-
-#[derive(clap::Args)]
-pub(crate) struct Convert {
-    #[arg(value_name = "BUCKET/KEY")]
-    pub(crate) place: Place,
-    /// Also convert everything under KEY/, or with no key everything in the bucket, but for what is in that class already
-    #[arg(short, long)]
-    pub(crate) recursive: bool,
-    /// With -r, convert those too
-    #[arg(long, requires = "recursive")]
-    pub(crate) force: bool,
-    #[command(flatten)]
-    pub(crate) keeping: Keeping,
-}
-
-/// How objects are kept. What is left out is as their bucket says.
-#[derive(clap::Args)]
-pub(crate) struct Keeping {
-    /// erasure, hybrid, lean, replicated, archive, private or auto [a new bucket's: see `datacube settings`]
-    #[arg(long)]
-    pub(crate) class: Option<Class>,
-    /// For replicated, which it implies: how many copies [a new bucket's: 3]
-    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=16))]
-    pub(crate) copies: Option<u8>,
-    /// For archive, private and auto: the availability to aim at [a new bucket's: 5, for 99.999%]
-    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=9))]
-    pub(crate) nines: Option<u8>,
+    /// Rebuild only the versions that were current then: 2027-01-31, 2027-01-31T18:00:00Z or "2h ago"
+    #[arg(long, value_name = "TIME", value_parser = time::time)]
+    pub(crate) at: Option<SystemTime>,
 }
 
 #[derive(clap::Args)]
@@ -292,25 +249,6 @@ pub(crate) struct Cloud {
     /// The share of the time that plans may count on it [default: 99.9%]
     #[arg(long, value_name = "A", value_parser = share)]
     pub(crate) availability: Option<f64>,
-}
-
-#[derive(clap::Args)]
-pub(crate) struct Get {
-    /// An object, or a token from `datacube share`
-    #[arg(value_name = "BUCKET/KEY")]
-    pub(crate) source: String,
-    /// A file, a directory, or - for standard output
-    #[arg(default_value = ".")]
-    pub(crate) path: PathBuf,
-    /// Only these bytes, counting from 0 and including both ends. FIRST- runs to the end
-    #[arg(long, value_name = "FIRST-LAST", value_parser = range, conflicts_with = "recursive", allow_hyphen_values = true)]
-    pub(crate) range: Option<RangeInclusive<u64>>,
-    /// Fetch everything under KEY/, or with no key the whole bucket, into the directory PATH, but for what is there already
-    #[arg(short, long)]
-    pub(crate) recursive: bool,
-    /// Fetch this version from `datacube conflicts`, and not the current one
-    #[arg(long, value_name = "VERSION", conflicts_with = "recursive")]
-    pub(crate) conflict: Option<String>,
 }
 
 #[derive(Subcommand)]
@@ -355,39 +293,6 @@ pub(crate) enum Code {
     Online,
     Lt,
     Regenerating,
-}
-
-/// A bucket, and a key or the start of one.
-#[derive(Clone)]
-pub(crate) struct Place {
-    pub(crate) bucket: BucketName,
-    pub(crate) key: String,
-}
-
-impl Place {
-    /// The prefix of the keys that lie under this place as under a directory. `photos` covers
-    /// `photos/a`, and not `photos2`.
-    pub(crate) fn directory(&self) -> String {
-        let needs_slash = !self.key.is_empty() && !self.key.ends_with('/');
-        format!("{}{}", self.key, if needs_slash { "/" } else { "" })
-    }
-
-    pub(crate) fn named(&self, key: impl Into<String>) -> Result<ObjectName, datacube_node::Error> {
-        ObjectName::new(self.bucket.clone(), key)
-    }
-}
-
-impl FromStr for Place {
-    type Err = datacube_node::Error;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let (bucket, key) = text.split_once('/').unwrap_or((text, ""));
-        let place = Self { bucket: bucket.parse()?, key: key.into() };
-        if !key.is_empty() {
-            place.named(key)?;
-        }
-        Ok(place)
-    }
 }
 
 #[cfg(test)]

@@ -3,11 +3,34 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use datacube_node::MAX_RETENTION;
+
 pub(super) fn duration(text: &str) -> Result<Duration, &'static str> {
     let duration = humantime::parse_duration(text.trim()).ok();
     duration
         .filter(|duration| duration.as_secs() > 0)
         .ok_or("a duration is at least a second, like 90s, 12h or 7d")
+}
+
+/// A duration, or `None` for "off".
+#[derive(Clone, Copy)]
+pub(crate) struct Period(pub(crate) Option<Duration>);
+
+pub(super) fn period(text: &str) -> Result<Period, &'static str> {
+    if text.trim().eq_ignore_ascii_case("off") {
+        return Ok(Period(None));
+    }
+    let period = duration(text)
+        .map_err(|_| "it takes a duration of at least a second, like 12h or 30d, or off")?;
+    (period <= MAX_RETENTION).then_some(Period(Some(period))).ok_or("it takes at most 100 years")
+}
+
+pub(super) fn switch(text: &str) -> Result<bool, &'static str> {
+    match &text.trim().to_ascii_lowercase()[..] {
+        "on" | "true" | "yes" | "enabled" => Ok(true),
+        "off" | "false" | "no" | "suspended" => Ok(false),
+        _ => Err("it is on or off"),
+    }
 }
 
 pub(super) fn core_size(text: &str) -> Result<u8, &'static str> {

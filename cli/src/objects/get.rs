@@ -1,24 +1,26 @@
 //! `get`: to a file, a tree or standard output.
 
-use std::cell::Cell;
 use std::ops::{Bound, RangeBounds};
 use std::path::{Path, PathBuf};
+use std::pin::pin;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use datacube_node::{
-    Client, Entry, Error, HomeDir, Object, ObjectName, Refusal, ShareToken, overlay,
+    Client, Error, HomeDir, Object, ObjectName, Refusal, ShareToken, Which, overlay,
 };
+use futures_util::TryStreamExt;
 use serde_json::json;
 
-use super::many::{Tally, already, entries};
-use super::resume::Contents;
+use super::get_tree::get_tree;
+use super::many::entries_at;
+use super::names;
+use super::restore::warn_of_gaps;
 use crate::access::Origin;
 use crate::args::{Get, Place};
 use crate::connect::connected;
-use crate::destination::{
-    Destination, Taken, is_standard_stream, make_root, place_under, restrict,
-};
-use crate::output::{Output, Usage, count, printable, progress, size};
+use crate::destination::{Destination, is_standard_stream};
+use crate::output::{Output, Usage, printable, progress, size, time_text};
+use crate::tree::keys;
 
 enum Source {
     Name(ObjectName),
@@ -41,13 +43,14 @@ impl Source {
         }
     }
 
-    async fn open(&self, client: &Client, conflict: Option<&str>) -> Result<Object> {
-        match (self, conflict) {
+    async fn open(&self, client: &Client, get: &Get) -> Result<Object> {
+        let which = get.version_id.as_deref().map(Which::Id).or(get.at.map(Which::At));
+        match (self, &get.conflict) {
             (Self::Name(name), Some(version)) => {
                 super::conflicts::find(client, name, version).await
             }
             (Self::Name(name), None) => {
-                let opened = super::or_suggest_recursion(client, name, client.open(name).await);
+                let opened = names::open(client, name, which.unwrap_or(Which::Latest));
                 opened
                     .await
                     .map_err(or_suggest_sharing)
@@ -76,21 +79,31 @@ fn or_suggest_sharing(error: anyhow::Error) -> anyhow::Error {
 }
 
 pub(crate) async fn get(home: &HomeDir, out: Output, get: Get) -> Result<()> {
-    if is_standard_stream(&get.path) && (get.recursive || out.is_json) {
-        return Err(Usage("with -r or --json, PATH cannot be standard output".into()).into());
+    let is_tree = get.recursive || get.tree.archive;
+    let path = get.path.as_deref().unwrap_or(Path::new("."));
+    if is_standard_stream(path) && (is_tree || out.is_json) {
+        return Err(Usage("with -r, -a or --json, PATH cannot be standard output".into()).into());
     }
-    if get.recursive {
+    if is_tree {
+        let message = "--delete removes files, so name the directory, even if it is .";
+        ensure!(get.path.is_some() || !get.tree.delete, Usage(message.into()));
         let place = get.source.parse().map_err(|error: Error| Usage(error.to_string()))?;
-        return connected(home, async |client| get_tree(client, out, &place, &get.path).await)
-            .await;
+        return connected(home, async |client| {
+            tree((client, home.path()), out, &get, &place, path).await
+        })
+        .await;
     }
     let source = Source::parse(&get.source)?;
-    if get.conflict.is_some() && matches!(source, Source::Token(_)) {
-        return Err(Usage("--conflict goes with BUCKET/KEY, and not with a token".into()).into());
+    let names_version = get.conflict.is_some() || get.version_id.is_some() || get.at.is_some();
+    if names_version && matches!(source, Source::Token(_)) {
+        return Err(Usage(
+            "--conflict, --version-id and --at go with BUCKET/KEY, and not with a token".into(),
+        )
+        .into());
     }
     connected(home, async |client| {
-        let object = source.open(client, get.conflict.as_deref()).await?;
-        let (name, path) = (object.name(), file_path(&get.path, object.name())?);
+        let object = source.open(client, &get).await?;
+        let (name, path) = (object.name(), file_path(path, object.name(), false)?);
         let range = get.range.as_ref().map_or((Bound::Unbounded, Bound::Unbounded), |range| {
             (range.start_bound().cloned(), range.end_bound().cloned())
         });
@@ -125,84 +138,63 @@ pub(crate) async fn get(home: &HomeDir, out: Output, get: Get) -> Result<()> {
 }
 
 /// `path`, or if that is a directory, the last part of the object's key within it.
-fn file_path(path: &Path, name: &ObjectName) -> Result<PathBuf> {
+fn file_path(path: &Path, name: &ObjectName, replaces_links: bool) -> Result<PathBuf> {
     if is_standard_stream(path) || !path.is_dir() {
-        anyhow::ensure!(
-            !path.to_string_lossy().ends_with('/'),
-            "there is no directory {}",
-            path.display()
-        );
+        ensure!(!path.to_string_lossy().ends_with('/'), "there is no directory {}", path.display());
         return Ok(path.into());
     }
+    let last = name.key().rsplit('/').next().filter(|last| !last.is_empty());
     let file =
-        place_under(path, name.key().rsplit('/').next().unwrap_or_default(), &Origin::default());
-    let file = file.ok().filter(|file| !file.is_symlink());
+        last.and_then(|last| keys::path_of(last, &Default::default()).ok()).map(|it| path.join(it));
+    let file = file.filter(|file| replaces_links || !file.is_symlink());
     file.with_context(|| format!("{} is a directory; name a file to put {name} in", path.display()))
 }
 
-async fn get_tree(client: &Client, out: Output, place: &Place, root: &Path) -> Result<()> {
-    let prefix = place.directory();
-    let failure = || format!("cannot get {}/{prefix}", place.bucket);
-    let page = client.list(&place.bucket, &prefix, None, 1).await;
-    let page = page.map_err(|error| or_suggest_sharing(error.into())).with_context(failure)?;
-    let Some(first) = page.entries.first() else {
-        bail!(
-            "there is nothing under {}/{prefix}; `datacube ls` shows what there is, and one object needs no -r",
-            place.bucket
-        );
-    };
-    let depth = first.key[prefix.len()..].matches('/').count();
-    make_root(root, Origin::of(&first.attributes).directory(depth))?;
-
-    let (bar, skipped, taken) = (progress(None), Cell::new(0u64), Taken::default());
-    let fetch = async |entry: Entry| {
-        let relative = &entry.key[prefix.len()..];
-        let origin = Origin::of(&entry.attributes);
-        if entry.key.ends_with('/') {
-            anyhow::ensure!(
-                entry.size == 0,
-                "its key ends in / but it has contents; fetch it by itself"
-            );
-            return (!relative.is_empty())
-                .then(|| place_under(root, relative, &origin).map(|_| 0))
-                .transpose();
-        }
-        let path = place_under(root, relative, &origin)?;
-        if let Some(contents) = Contents::of(&entry)
-            && contents.are_in(&path).await
+/// Fetches the tree under `place`, or with `-a` the one object that is there.
+async fn tree(
+    (client, home): (&Client, &Path),
+    out: Output,
+    get: &Get,
+    place: &Place,
+    path: &Path,
+) -> Result<()> {
+    let (bucket, prefix) = (&place.bucket, place.directory());
+    if let Some(at) = get.at {
+        warn_of_gaps(client, bucket, at).await;
+    }
+    if get.tree.archive && prefix != place.key {
+        let name = place.named(&place.key)?;
+        if let Ok(object) =
+            client.open_version(&name, get.at.map_or(Which::Latest, Which::At)).await
         {
-            taken.take(&path)?;
-            restrict(&path, origin.file);
-            skipped.update(|skipped| skipped + 1);
-            return Ok(Some(entry.size));
+            ensure!(
+                !get.tree.delete,
+                "{name} is one object, and --delete is for a tree; for what is under it, name {name}/"
+            );
+            let path = std::path::absolute(file_path(path, &name, true)?)?;
+            let (directory, file) =
+                path.parent().zip(path.file_name()).context("PATH has no name")?;
+            return get_tree(
+                (client, home),
+                out,
+                get,
+                (place, directory),
+                Some((object.entry().clone(), file)),
+            )
+            .await;
         }
-        let object = client.open(&place.named(&entry.key)?).await?;
-        let destination =
-            Destination::replacing(&path, Origin::of(&object.entry().attributes).file)?;
-        let bytes = destination.receive(client.reader(&object, ..)?, &bar).await?;
-        destination.finish_among(&taken).await.map(|()| Some(bytes))
-    };
-    let mut tally = Tally { bar: Some(bar.clone()), ..Tally::default() };
-    let outcome = tally
-        .run(
-            entries(client, &place.bucket, &prefix),
-            |entry| format!("cannot get {}/{}", place.bucket, entry.key),
-            fetch,
-        )
-        .await;
-    bar.finish_and_clear();
-    outcome.with_context(failure)?;
-
-    let text = format!(
-        "fetched {} ({}) to {}{}",
-        count(tally.objects, "object"),
-        size(tally.bytes),
-        printable(root.display()),
-        already(skipped.get())
-    );
-    out.result(
-        json!({ "objects": tally.objects, "size": tally.bytes, "skipped": skipped.get() }),
-        text,
-    )?;
-    tally.require_no_failure("fetched")
+    }
+    let first = pin!(entries_at(client, bucket, &prefix, get.at)).try_next().await;
+    if first
+        .map_err(or_suggest_sharing)
+        .with_context(|| format!("cannot get {bucket}/{prefix}"))?
+        .is_none()
+    {
+        let tense =
+            get.at.map_or("is nothing".into(), |at| format!("was nothing at {}", time_text(at)));
+        bail!(
+            "there {tense} under {bucket}/{prefix}; `datacube ls` shows what there is, and one object needs no -r"
+        );
+    }
+    get_tree((client, home), out, get, (place, path), None).await
 }

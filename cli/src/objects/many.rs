@@ -1,10 +1,11 @@
 //! Doing one thing to many objects: several at once, and going on past the one that fails.
 
 use std::pin::pin;
+use std::time::SystemTime;
 
 use anyhow::{Result, ensure};
-use datacube_node::{BucketName, Client, Entry, Error, Refusal};
-use futures_util::{Stream, StreamExt, TryStreamExt, stream};
+use datacube_node::{BucketName, Client, Entry, Error, Past, Refusal, Version};
+use futures_util::{Stream, StreamExt, TryStreamExt, future, stream};
 use indicatif::ProgressBar;
 
 use crate::output::{self, count};
@@ -18,10 +19,59 @@ pub(super) fn entries<'a>(
     bucket: &'a BucketName,
     prefix: &'a str,
 ) -> impl Stream<Item = Result<Entry>> + 'a {
-    let pages = stream::try_unfold(Some(None), move |after: Option<Option<String>>| async move {
-        let Some(after) = after else { return anyhow::Ok(None) };
+    paged(move |after: Option<String>| async move {
         let page = client.list(bucket, prefix, after.as_deref(), usize::MAX).await?;
-        Ok(Some((stream::iter(page.entries).map(Ok), page.next.map(Some))))
+        Ok((page.entries, page.next))
+    })
+}
+
+/// Every version and delete marker of those keys.
+pub(super) fn versions<'a>(
+    client: &'a Client,
+    bucket: &'a BucketName,
+    prefix: &'a str,
+) -> impl Stream<Item = Result<Version>> + 'a {
+    paged(move |after: Option<(String, Option<String>)>| async move {
+        let after = after.as_ref().map(|(key, id)| (&key[..], id.as_deref()));
+        let page = client.list_versions(bucket, prefix, "", after, usize::MAX).await?;
+        Ok((page.versions, page.next))
+    })
+}
+
+/// Each of those keys as it stood `at` that time.
+pub(super) fn pasts<'a>(
+    client: &'a Client,
+    bucket: &'a BucketName,
+    prefix: &'a str,
+    at: SystemTime,
+) -> impl Stream<Item = Result<Past>> + 'a {
+    paged(move |after: Option<String>| async move {
+        let page = client.list_at(bucket, prefix, at, after.as_deref()).await?;
+        Ok((page.keys, page.next))
+    })
+}
+
+/// Like [`entries`], as things stood `at` that time if one is given.
+pub(super) fn entries_at<'a>(
+    client: &'a Client,
+    bucket: &'a BucketName,
+    prefix: &'a str,
+    at: Option<SystemTime>,
+) -> impl Stream<Item = Result<Entry>> + 'a {
+    let Some(at) = at else { return entries(client, bucket, prefix).left_stream() };
+    let entry = |past: Past| future::ready(Ok(past.version().and_then(|it| it.entry.clone())));
+    pasts(client, bucket, prefix, at).try_filter_map(entry).right_stream()
+}
+
+/// `page` gives the items after a place, and the place of the next page if there is one.
+fn paged<T, P, F>(page: impl Fn(Option<P>) -> F + Copy) -> impl Stream<Item = Result<T>>
+where
+    F: Future<Output = Result<(Vec<T>, Option<P>)>>,
+{
+    let pages = stream::try_unfold(Some(None), move |after| async move {
+        let Some(after) = after else { return anyhow::Ok(None) };
+        let (items, next) = page(after).await?;
+        Ok(Some((stream::iter(items).map(Ok), next.map(Some))))
     });
     pages.try_flatten()
 }

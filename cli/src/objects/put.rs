@@ -5,7 +5,7 @@ use std::io::{IsTerminal, Seek, SeekFrom};
 use std::os::fd::AsFd;
 use std::os::unix::fs::FileTypeExt;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use datacube_node::{Client, HomeDir, ObjectName, PutOptions, Staged, Stored};
 use indicatif::ProgressBar;
 use serde_json::json;
@@ -25,23 +25,29 @@ pub(crate) async fn put(home: &HomeDir, out: Output, put: Put) -> Result<()> {
     let Put { path, place, .. } = &put;
     if is_standard_stream(path) {
         let name = place.named(&place.key).map_err(|error| Usage(error.to_string()))?;
-        if put.recursive {
-            output::warn("-r has no effect on standard input, which is stored as one object");
+        let message = "--delete and --dry-run are for a tree, and not for standard input";
+        ensure!(!put.tree.delete && !put.tree.dry_run, Usage(message.into()));
+        if put.recursive || put.tree.archive {
+            let option = if put.recursive { "-r" } else { "-a" };
+            output::warn(format!(
+                "{option} has no effect on standard input, which is stored as one object"
+            ));
         }
         let input = std::io::stdin().as_fd().try_clone_to_owned()?.into();
         return put_one(home, out, &name, input, &options, put.stretch).await;
     }
 
     let cannot_read = || format!("cannot read {}", path.display());
-    if std::fs::metadata(path).with_context(cannot_read)?.is_dir() {
-        if !put.recursive {
+    path.symlink_metadata().with_context(cannot_read)?;
+    if path.is_dir() {
+        if !put.recursive && !put.tree.archive {
             return Err(Usage(format!(
                 "{} is a directory; add -r to store everything in it",
                 path.display()
             ))
             .into());
         }
-        return put_tree(home, out, &put, &options).await;
+        return put_tree(home, out, &put, &options, None).await;
     }
     let mut key = place.key.clone();
     if key == place.directory() {
@@ -50,6 +56,17 @@ pub(crate) async fn put(home: &HomeDir, out: Output, put: Put) -> Result<()> {
             .and_then(|name| name.to_str())
             .context("the file's name is not UTF-8; give it a key")?;
     }
+    ensure!(
+        !put.tree.delete,
+        Usage(format!("--delete is for a tree, and {} is not a directory", path.display()))
+    );
+    if put.tree.archive {
+        return put_tree(home, out, &put, &options, Some(place.named(key)?)).await;
+    }
+    ensure!(
+        !put.tree.dry_run,
+        Usage(format!("--dry-run is for a tree, and {} is not a directory", path.display()))
+    );
     // Opening a pipe waits for its writer.
     let file = tokio::fs::File::open(path).await.with_context(cannot_read)?.into_std().await;
     put_one(home, out, &place.named(key)?, file, &options, put.stretch).await
@@ -79,6 +96,7 @@ async fn put_one(
             json!({ "bucket": name.bucket(), "key": name.key(), "size": stored.size });
         (document["class"], document["reason"]) =
             (stored.class.to_string().into(), stored.reason.into());
+        document["version"] = stored.version_id.into();
         let document = remarks.tell(client, document);
         out.result(document, format!("stored {} ({})", printable(name), size(stored.size)))
     })

@@ -1,222 +1,328 @@
-//! `put -r`.
+//! `put -r` and `put -a`.
 
 use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
 use std::fs::File;
-use std::path::{Path, PathBuf};
+use std::os::unix::ffi::OsStringExt;
+use std::path::PathBuf;
 
-use anyhow::{Context, Result, anyhow};
-use datacube_node::{Client, Error, HomeDir, ObjectName, PutOptions, Refusal, Stored};
+use anyhow::{Context, Result, ensure};
+use datacube_node::{Attributes, Client, Error, HomeDir, ObjectName, PutOptions, Refusal, Staged};
 use futures_util::{TryStreamExt, stream};
 use indicatif::ProgressBar;
 use serde_json::json;
-use walkdir::WalkDir;
 
+use super::changes::{Changes, and_deleted};
 use super::classes::{Remarks, warn_of_unused};
 use super::many::{Tally, already, entries};
 use super::put::{found_if_needed, stage_file};
-use super::resume::{self, Contents, Finished};
+use super::resume::{self, Contents, open_file};
+use super::steady::Stamp;
+use super::survey::{Found, Survey};
 use crate::access::{Access, Origin};
-use crate::args::{Place, Put};
+use crate::args::Put;
 use crate::connect::connected;
 use crate::output::{self, Output, count, printable, progress, size};
+use crate::tree::{Exclusions, HashCache, Inode, Kind, keys};
 
-/// Something in a tree to store.
-struct Found {
-    path: PathBuf,
-    name: ObjectName,
-    /// `None` for an empty directory, which is kept as an empty object whose key ends in `/`.
-    bytes: Option<u64>,
-    /// Of the directories that it is in, or is.
-    directories: Vec<Access>,
+/// An object that is stored under the tree's prefix already.
+struct Earlier {
+    /// `None` unless an earlier run stored it as this one would.
+    contents: Option<Contents>,
+    origin: Origin,
+    inode: Option<Inode>,
+    path: Option<PathBuf>,
 }
 
+/// What is recorded of a file beside its contents.
+struct Description {
+    origin: Origin,
+    inode: Option<Inode>,
+}
+
+struct Run<'a> {
+    client: &'a Client,
+    put: &'a Put,
+    options: &'a PutOptions,
+    /// By key.
+    earlier: BTreeMap<String, Earlier>,
+    /// For `-a`.
+    cache: Option<HashCache>,
+    changes: Changes,
+    bar: ProgressBar,
+    remarks: RefCell<Remarks>,
+    skipped: Cell<u64>,
+}
+
+/// With `only`, the tree is one file that gets this name.
 pub(super) async fn put_tree(
     home: &HomeDir,
     out: Output,
     put: &Put,
     options: &PutOptions,
+    only: Option<ObjectName>,
 ) -> Result<()> {
-    let Put { path: root, place, force, .. } = put;
+    let Put { path: root, place, force, tree, .. } = put;
     found_if_needed(home)?;
     let mut tally = Tally::default();
-    let files = survey(root, home.path(), place, &mut tally)?;
+    let prefix = only.as_ref().map_or(place.directory(), |name| name.key().into());
+    let survey = match only.clone() {
+        Some(name) => {
+            Survey::of_one(root, name).with_context(|| format!("cannot read {}", root.display()))?
+        }
+        None => Survey::of(put, home.path(), &mut tally),
+    };
     connected(home, async |client| {
         warn_of_unused(client, &place.bucket, options, put.stretch).await;
-        let (bar, remarks) = (
-            progress(Some(files.iter().filter_map(|found| found.bytes).sum())),
-            RefCell::new(Remarks::default()),
-        );
-        let finished =
-            if *force { Finished::new() } else { finished(client, place, options).await? };
-        let skipped = Cell::new(0u64);
-        let store = async |found: &Found| {
-            if let Some((contents, origin)) = finished.get(found.name.key())
-                && (found.bytes.is_none() || contents.are_in(&found.path).await)
-                && update_origin(client, found, contents, origin).await?
-            {
-                skipped.update(|skipped| skipped + 1);
-                bar.dec_length(found.bytes.unwrap_or(0));
-                return Ok(Some(found.bytes.unwrap_or(0)));
-            }
-            let stored = store_found(client, found, &bar, options).await?;
-            remarks.borrow_mut().add(&stored);
-            Ok(Some(stored.size))
-        };
-        tally.bar = Some(bar.clone());
-        let outcome = tally
-            .run(
-                stream::iter(files.iter().map(Ok)),
-                |found| format!("cannot store {}", found.path.display()),
-                store,
-            )
-            .await;
-        bar.finish_and_clear();
-        outcome.with_context(|| {
-            let objects = count(files.len(), "object");
-            let run = if *force { "a run without --force" } else { "a second run" };
-            format!(
-                "stopped after storing {} of {objects}, which {run} will not send again",
-                tally.objects
-            )
-        })?;
-
-        let document = remarks.borrow().tell(
+        let needs_listing = !force || tree.delete || tree.archive;
+        let run = Run {
             client,
-            json!({ "objects": tally.objects, "size": tally.bytes, "skipped": skipped.get() }),
-        );
-        let target = printable(format!("{}/{}", place.bucket, place.directory()));
+            put,
+            options,
+            earlier: if needs_listing { earlier(client, put, &prefix, options).await? } else { BTreeMap::new() },
+            cache: tree.archive.then(|| HashCache::open(home.path(), root)),
+            changes: Changes::new(tree.dry_run),
+            bar: progress(Some(survey.found.iter().filter_map(|found| found.bytes).sum())),
+            remarks: RefCell::default(),
+            skipped: Cell::new(0),
+        };
+        tally.bar = Some(run.bar.clone());
+        let name = |found: &&Found| format!("cannot store {}", found.path.display());
+        let outcome = tally.run(stream::iter(survey.found.iter().map(Ok)), name, async |it| run.store(it).await).await;
+        run.bar.finish_and_clear();
+        let deleted = match outcome.is_ok() && tree.delete {
+            true => run.delete_others(&survey, &mut tally).await,
+            false => Ok(0),
+        };
+        let Run { cache, changes, remarks, skipped, .. } = run;
+        cache.filter(|_| !tree.dry_run).into_iter().for_each(|cache| cache.save(outcome.is_ok()));
+        outcome.with_context(|| {
+            let objects = count(survey.found.len(), "object");
+            let run = if *force { "a run without --force" } else { "a second run" };
+            format!("stopped after storing {} of {objects}, which {run} will not send again", tally.objects)
+        })?;
+        let deleted = deleted.with_context(|| format!("cannot delete from {}", place.bucket))?;
+
+        let document = json!({ "objects": tally.objects, "size": tally.bytes, "skipped": skipped.get(), "deleted": deleted });
         let text = format!(
-            "stored {} ({}) under {target}{}",
+            "stored {} ({}) {} {}{}{}",
             count(tally.objects, "object"),
             size(tally.bytes),
-            already(skipped.get())
+            if only.is_some() { "as" } else { "under" },
+            printable(format!("{}/{prefix}", place.bucket)),
+            already(skipped.get()),
+            and_deleted(deleted),
         );
-        out.result(document, text)?;
+        changes.report(out, remarks.borrow().tell(client, document), text)?;
         tally.require_no_failure("stored")
     })
     .await
 }
 
-/// What an earlier run has stored under `place`.
-async fn finished(client: &Client, place: &Place, options: &PutOptions) -> Result<Finished> {
-    let prefix = place.directory();
-    let found = entries(client, &place.bucket, &prefix).try_filter_map(async |entry| {
-        let origin = Origin::of(&entry.attributes);
-        Ok(Contents::if_stored_as(&entry, options).map(|contents| (entry.key, (contents, origin))))
+async fn earlier(
+    client: &Client,
+    put: &Put,
+    prefix: &str,
+    options: &PutOptions,
+) -> Result<BTreeMap<String, Earlier>> {
+    let bucket = &put.place.bucket;
+    let found = entries(client, bucket, prefix).map_ok(|entry| {
+        let earlier = Earlier {
+            contents: Contents::if_stored_as(&entry, options).filter(|_| !put.force),
+            origin: Origin::of(&entry.attributes),
+            inode: Inode::of(&entry.attributes),
+            path: put
+                .tree
+                .delete
+                .then(|| keys::path_of(&entry.key[prefix.len()..], &entry.attributes).ok())
+                .flatten(),
+        };
+        (entry.key, earlier)
     });
     match found.try_collect().await {
         Err(error)
             if matches!(error.downcast_ref(), Some(Error::Refused(Refusal::NoSuchBucket))) =>
         {
-            Ok(Finished::new())
+            Ok(BTreeMap::new())
         }
         // A name may have moved on since.
-        Ok(_) if client.provisional_reads() > 0 => Ok(Finished::new()),
-        found => found.with_context(|| format!("cannot store in {}", place.bucket)),
+        Ok(_) if client.provisional_reads() > 0 => Ok(BTreeMap::new()),
+        found => found.with_context(|| format!("cannot store in {bucket}")),
     }
 }
 
-async fn store_found(
-    client: &Client,
-    found: &Found,
-    bar: &ProgressBar,
-    options: &PutOptions,
-) -> Result<Stored> {
-    let (mut staged, hash) = match found.bytes {
-        Some(_) => stage_file(client, &found.name, &File::open(&found.path)?, bar, options).await?,
-        None => (client.stage(&found.name, tokio::io::empty(), options).await?, blake3::hash(&[])),
-    };
-    staged.attributes_mut().extend(resume::attributes(hash, options));
-    Origin { file: None, directories: found.directories.clone() }
-        .record_in(staged.attributes_mut());
-    Ok(staged.commit().await?)
-}
-
-/// Records a change of permissions without sending the `contents` again. Returns whether the object
-/// still has those.
-async fn update_origin(
-    client: &Client,
-    found: &Found,
-    contents: &Contents,
-    recorded: &Origin,
-) -> Result<bool> {
-    let file = found.bytes.map(|_| Access::at(&found.path));
-    let origin = Origin { file, directories: found.directories.clone() };
-    if origin == *recorded {
-        return Ok(true);
-    }
-    let update = async {
-        let object = client.open(&found.name).await?;
-        if Contents::of(object.entry()) != Some(*contents) {
-            return Err(Error::Replaced);
-        }
-        let mut attributes = object.entry().attributes.clone();
-        origin.record_in(&mut attributes);
-        client.amend(&object, attributes, false).await
-    };
-    match update.await {
-        Err(Error::NotFound | Error::Replaced | Error::Unreadable(_)) => Ok(false),
-        updated => Ok(updated.map(|_| true)?),
-    }
-}
-
-/// Lists what is to be stored, and says what is left out.
-fn survey(root: &Path, home: &Path, place: &Place, tally: &mut Tally) -> Result<Vec<Found>> {
-    let is_home = |path: &Path| path.canonicalize().ok() == home.canonicalize().ok();
-    let (mut files, mut walk) = (Vec::new(), WalkDir::new(root).sort_by_file_name().into_iter());
-    let mut directories = Vec::new();
-    while let Some(entry) = walk.next() {
-        let found = entry.map_err(|error| anyhow!("{error}")).and_then(|entry| {
-            let (path, is_directory) =
-                (entry.path(), entry.file_type().is_dir() || entry.depth() == 0);
-            if is_directory && is_home(path) {
-                // Its store would grow as fast as it was read.
-                output::warn(format!("left out {}, which is DataCube's own home", path.display()));
-                walk.skip_current_dir();
-            } else if !is_directory && !entry.file_type().is_file() {
-                output::warn(format!(
-                    "left out {}, which is a link or a special file",
-                    path.display()
-                ));
-            } else {
-                directories.truncate(entry.depth());
-                directories.extend(is_directory.then(|| Access::at(path)));
-                return describe(root, path, is_directory, place, &directories)
-                    .with_context(|| format!("cannot store {}", path.display()));
+impl Run<'_> {
+    /// Stores `found` unless it is there already, and returns its size.
+    async fn store(&self, found: &Found) -> Result<Option<u64>> {
+        let bytes = found.bytes.unwrap_or(0);
+        let description = self.describe(found)?;
+        let target = match description.inode.as_ref().map(|it| it.kind) {
+            Some(Kind::Link) => found.path.read_link()?.into_os_string().into_vec(),
+            _ => Vec::new(),
+        };
+        if let Some(earlier) = self.earlier.get(found.name.key())
+            && let Some(contents) = earlier.contents
+            && match found.bytes {
+                Some(_) => contents.are_in(&found.path, self.cache.as_ref()).await,
+                None => contents.are(&target),
             }
-            Ok(None)
-        });
-        match found {
-            Ok(found) => files.extend(found),
-            Err(error) => tally.fail(&error),
+            && (!description.differs_from(earlier)
+                || self.update(found, contents, &description).await?)
+        {
+            self.skipped.update(|skipped| skipped + 1);
+            self.bar.dec_length(bytes);
+            return Ok(Some(bytes));
+        }
+        if !self.changes.allow("store", &found.name) {
+            return self.make_way(found).await.map(|()| Some(bytes));
+        }
+        let (mut staged, hash, description) = match found.bytes {
+            Some(_) => self.stage_file(found, description).await?,
+            None => (
+                self.client.stage(&found.name, &target[..], self.options).await?,
+                blake3::hash(&target),
+                description,
+            ),
+        };
+        staged.attributes_mut().extend(resume::attributes(hash, self.options));
+        staged.attributes_mut().extend(found.attributes.clone());
+        description.record_in(staged.attributes_mut());
+        self.make_way(found).await?;
+        let stored = staged.commit().await?;
+        self.remarks.borrow_mut().add(&stored);
+        Ok(Some(if found.bytes.is_some() { stored.size } else { 0 }))
+    }
+
+    fn describe(&self, found: &Found) -> Result<Description> {
+        if !self.put.tree.archive {
+            let file = found.bytes.map(|_| Access::at(&found.path));
+            return Ok(Description {
+                origin: Origin { file, directories: found.directories.clone() },
+                inode: None,
+            });
+        }
+        let mut inode = Inode::read(&found.path, &found.path.symlink_metadata()?)?;
+        inode.links.clone_from(&found.links);
+        let is_directory = inode.kind == Kind::Directory;
+        let is_as_found = inode.kind.is_file() == found.bytes.is_some()
+            && is_directory == found.name.key().ends_with('/');
+        ensure!(is_as_found, "it was replaced while the tree was being stored; run this again");
+        let origin = Origin {
+            file: inode.kind.is_file().then(|| inode.access()),
+            directories: Vec::from_iter(is_directory.then(|| inode.access())),
+        };
+        Ok(Description { origin, inode: Some(inode) })
+    }
+
+    /// Also returns the hash of what was staged, and the `description` that goes with that.
+    async fn stage_file(
+        &self,
+        found: &Found,
+        description: Description,
+    ) -> Result<(Staged, blake3::Hash, Description)> {
+        let file: File = open_file(&found.path)?;
+        let before = file.metadata()?;
+        let is_settled = self.cache.is_some() && HashCache::settle(&file, &before).await;
+        let (staged, hash) =
+            stage_file(self.client, &found.name, &file, &self.bar, self.options).await?;
+        if Stamp::of(&file.metadata()?) != Stamp::of(&before) {
+            return Ok((staged, hash, self.describe(found)?));
+        }
+        self.cache
+            .as_ref()
+            .filter(|_| is_settled)
+            .inspect(|cache| cache.note(&before, hash.as_bytes()));
+        Ok((staged, hash, description))
+    }
+
+    /// Records a new `description` without sending the `contents` again. Returns whether the object still has those.
+    async fn update(
+        &self,
+        found: &Found,
+        contents: Contents,
+        description: &Description,
+    ) -> Result<bool> {
+        if !self.changes.allow("update the attributes of", &found.name) {
+            return Ok(true);
+        }
+        let update = async {
+            let object = self.client.open(&found.name).await?;
+            if Contents::of(object.entry()) != Some(contents) {
+                return Err(Error::Replaced);
+            }
+            let mut attributes = object.entry().attributes.clone();
+            description.record_in(&mut attributes);
+            self.client.amend(&object, attributes, false).await
+        };
+        match update.await {
+            Err(Error::NotFound | Error::Replaced | Error::Unreadable(_)) => Ok(false),
+            updated => Ok(updated.map(|_| true)?),
         }
     }
-    Ok(files)
+
+    /// For `-a`: deletes the object that the path had while it was of another kind. What was in a directory stays,
+    /// unless there is `--delete`.
+    async fn make_way(&self, found: &Found) -> Result<()> {
+        let key = found.name.key();
+        let other = key.strip_suffix('/').map_or_else(|| format!("{key}/"), Into::into);
+        if self.put.tree.archive && self.earlier.contains_key(&other) && !self.put.tree.delete {
+            self.delete(&other).await?;
+        }
+        Ok(())
+    }
+
+    /// Deletes the objects whose files are gone, and returns how many there were.
+    async fn delete_others(&self, survey: &Survey, tally: &mut Tally) -> Result<u64> {
+        if tally.failures > 0 || self.client.provisional_reads() > 0 {
+            output::warn(
+                "nothing was deleted, since not all of the tree could be read, listed and stored",
+            );
+            return Ok(0);
+        }
+        let is_gone = |(key, earlier): &(&String, &Earlier)| {
+            let is_directory = key.ends_with('/');
+            earlier.path.clone().is_some_and(|path| {
+                !Exclusions(&self.put.tree.exclude).cover(&path, is_directory)
+                    && !survey.present.contains(&(path, is_directory))
+            })
+        };
+        let keys = stream::iter(self.earlier.iter().filter(is_gone).map(|(key, _)| Ok(key)));
+        let mut deletions = Tally::default();
+        deletions
+            .run(keys, |key| format!("cannot delete {key}"), async |key| self.delete(key).await)
+            .await?;
+        tally.failures += deletions.failures;
+        Ok(deletions.objects)
+    }
+
+    async fn delete(&self, key: &str) -> Result<Option<u64>> {
+        let name = self.put.place.named(key)?;
+        if !self.changes.allow("delete", &name) {
+            return Ok(Some(0));
+        }
+        match self.client.delete(&name).await {
+            Err(Error::NotFound) => Ok(None),
+            deleted => Ok(deleted.map(|()| Some(0))?),
+        }
+    }
 }
 
-fn describe(
-    root: &Path,
-    path: &Path,
-    is_directory: bool,
-    place: &Place,
-    directories: &[Access],
-) -> Result<Option<Found>> {
-    // The walk itself reports a directory that cannot be read.
-    if is_directory
-        && ((path == root && place.key.is_empty())
-            || !path.read_dir().is_ok_and(|mut entries| entries.next().is_none()))
-    {
-        return Ok(None);
+impl Description {
+    fn differs_from(&self, earlier: &Earlier) -> bool {
+        match (&self.inode, &earlier.inode) {
+            (Some(inode), recorded) => recorded.as_ref().is_none_or(|it| inode.differs_from(it)),
+            // `-r` leaves alone what `-a` has recorded of a file, while that is true as far as `-r` looks.
+            (None, Some(recorded)) if recorded.kind.is_file() => {
+                self.origin.file != earlier.origin.file
+            }
+            (None, Some(recorded)) => recorded.kind != Kind::Directory,
+            (None, None) => self.origin != earlier.origin,
+        }
     }
-    let relative = path
-        .strip_prefix(root)?
-        .to_str()
-        .context("its name is not UTF-8, as a key must be; rename it")?;
-    let name = place.named(format!(
-        "{}{relative}{}",
-        place.directory(),
-        if is_directory && path != root { "/" } else { "" }
-    ))?;
-    let bytes = (!is_directory).then(|| path.metadata().map(|found| found.len())).transpose()?;
-    Ok(Some(Found { path: path.into(), name, bytes, directories: directories.into() }))
+
+    fn record_in(&self, attributes: &mut Attributes) {
+        Inode::erase_from(attributes);
+        self.origin.record_in(attributes);
+        self.inode.as_ref().inspect(|inode| inode.record_in(attributes));
+    }
 }

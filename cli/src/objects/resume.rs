@@ -1,8 +1,7 @@
-//! Telling which files of a tree an earlier run has finished. It goes by their contents, so there is no
-//! journal to lose, and a file that has changed since is never passed over.
+//! Telling which files of a tree an earlier run has finished. It goes by their contents, so a
+//! file that has changed since is never passed over.
 
-use std::collections::BTreeMap;
-use std::fs::File;
+use std::fs::{File, Metadata};
 use std::io::{self, Read};
 use std::path::Path;
 use std::pin::Pin;
@@ -10,9 +9,10 @@ use std::task::{Context, Poll, ready};
 
 use datacube_node::{Attributes, Class, Entry, PutOptions};
 use md5::{Digest, Md5};
+use rustix::fs::{Mode, OFlags};
 use tokio::io::{AsyncRead, ReadBuf};
 
-use crate::access::Origin;
+use crate::tree::HashCache;
 
 /// The attributes that `put -r` keeps with each object. These names are a stored format.
 const HASH: &str = "blake3";
@@ -30,9 +30,6 @@ enum Hash {
     Blake3(blake3::Hash),
     Md5([u8; 16]),
 }
-
-/// By key.
-pub(super) type Finished = BTreeMap<String, (Contents, Origin)>;
 
 impl Contents {
     /// Of any object, unless it was put together from parts.
@@ -54,24 +51,46 @@ impl Contents {
         Self::of(entry).filter(|it| is_same && matches!(it.hash, Hash::Blake3(_)))
     }
 
-    /// Whether they are those of the plain file at `path`.
-    pub(super) async fn are_in(self, path: &Path) -> bool {
-        let path = path.to_owned();
-        let compare = move || {
-            let found = path.symlink_metadata()?;
-            Ok::<_, io::Error>(
-                found.is_file()
-                    && found.len() == self.size
-                    && self.hash.of(File::open(path)?)? == self.hash,
-            )
-        };
-        matches!(tokio::task::spawn_blocking(compare).await, Ok(Ok(true)))
+    pub(super) fn hash(&self) -> &[u8] {
+        match &self.hash {
+            Hash::Blake3(hash) => hash.as_bytes(),
+            Hash::Md5(hash) => hash,
+        }
     }
+
+    pub(super) fn are(self, bytes: &[u8]) -> bool {
+        self.size == bytes.len() as u64 && self.hash.of(bytes).is_ok_and(|hash| hash == self.hash)
+    }
+
+    /// Whether they are those of the plain file at `path`. The file is read unless `cache` knows.
+    pub(super) async fn are_in(self, path: &Path, cache: Option<&HashCache>) -> bool {
+        let is_candidate = |found: &Metadata| found.is_file() && found.len() == self.size;
+        let Some(found) = path.symlink_metadata().ok().filter(is_candidate) else { return false };
+        if cache.is_some_and(|cache| cache.confirms(&found, self.hash())) {
+            return true;
+        }
+        let Ok(file) = open_file(path) else { return false };
+        let is_settled = cache.is_some() && HashCache::settle(&file, &found).await;
+        let hashed = tokio::task::spawn_blocking(move || self.hash.of(file)).await;
+        let is_same = matches!(hashed, Ok(Ok(hash)) if hash == self.hash);
+        cache.filter(|_| is_same && is_settled).inspect(|cache| cache.note(&found, self.hash()));
+        is_same
+    }
+}
+
+/// Opens a file of a tree. It fails, and does not wait, if a link or a pipe has taken the file's place.
+pub(super) fn open_file(path: &Path) -> io::Result<File> {
+    let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
+    let file = File::from(rustix::fs::open(path, flags, Mode::empty())?);
+    file.metadata()?
+        .is_file()
+        .then_some(file)
+        .ok_or_else(|| io::Error::other("it is no longer a file"))
 }
 
 impl Hash {
     /// One of the same kind.
-    fn of(self, mut file: File) -> io::Result<Self> {
+    fn of(self, mut file: impl Read) -> io::Result<Self> {
         if let Self::Blake3(_) = self {
             return Ok(Self::Blake3(blake3::Hasher::new().update_reader(file)?.finalize()));
         }

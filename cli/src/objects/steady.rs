@@ -26,14 +26,14 @@ pub(super) type Reading<'a> = Hashing<ProgressBarIter<&'a mut File>>;
 
 /// What a write to a file changes. A program can set the modification time back, but not the other.
 #[derive(Clone, Copy, PartialEq)]
-struct Stamp {
+pub(super) struct Stamp {
     bytes: u64,
     modified: (i64, i64),
     changed: (i64, i64),
 }
 
 impl Stamp {
-    fn of(found: &Metadata) -> Self {
+    pub(super) fn of(found: &Metadata) -> Self {
         Self {
             bytes: found.len(),
             modified: (found.mtime(), found.mtime_nsec()),
