@@ -23,6 +23,7 @@ mod s3;
 mod salvage;
 mod sheet;
 mod status;
+mod tree;
 
 use std::io::Write;
 use std::process::ExitCode;
@@ -33,7 +34,7 @@ use clap_complete::Shell;
 use datacube_node::program;
 use tracing::Level;
 
-use crate::args::{Args, Command, Get, Put};
+use crate::args::{Args, Command, Rm};
 use crate::output::{Interrupted, Output};
 
 #[global_allocator]
@@ -75,11 +76,11 @@ impl Command {
     }
 
     fn resumes(&self) -> bool {
-        matches!(
-            self,
-            Self::Put(Put { recursive: true, force: false, .. })
-                | Self::Get(Get { recursive: true, .. })
-        )
+        match self {
+            Self::Put(put) => (put.recursive || put.tree.archive) && !put.force,
+            Self::Get(get) => get.recursive || get.tree.archive,
+            other => matches!(other, Self::Restore(_)),
+        }
     }
 }
 
@@ -91,22 +92,22 @@ async fn run(args: Args) -> Result<()> {
     match args.command {
         Command::Put(put) => objects::put(&home()?, out, put).await,
         Command::Get(get) => objects::get(&home()?, out, get).await,
-        Command::Ls { place } => objects::list(&home()?, out, place).await,
-        Command::Rm { place, conflict: Some(version), .. } => {
+        Command::Ls(ls) => objects::list(&home()?, out, ls).await,
+        Command::Rm(Rm { place, conflict: Some(version), .. }) => {
             objects::discard(&home()?, out, place, &version).await
         }
-        Command::Rm { place, recursive, .. } => {
-            objects::remove(&home()?, out, place, recursive).await
-        }
+        Command::Rm(rm) => objects::remove(&home()?, out, rm).await,
+        Command::Restore(restore) => objects::restore(&home()?, out, restore).await,
+        Command::Lock(lock) => objects::lock(&home()?, out, lock).await,
         Command::Rb { name } => objects::remove_bucket(&home()?, out, name).await,
         Command::Du { place } => objects::usage(&home()?, out, place).await,
         Command::Share { name } => objects::share(&home()?, out, name).await,
-        Command::Stat { name } => objects::stat(&home()?, out, name).await,
+        Command::Stat { name, version_id } => objects::stat(&home()?, out, name, version_id).await,
         Command::Verify { place } => objects::verify(&home()?, out, place, false).await,
         Command::Repair { place } => objects::verify(&home()?, out, place, true).await,
         Command::Conflicts { place } => objects::conflicts(&home()?, out, place).await,
-        Command::Bucket { name, keeping, stretch } => {
-            objects::bucket(&home()?, out, name, keeping, stretch).await
+        Command::Bucket { name, keeping, stretch, rules } => {
+            objects::bucket(&home()?, out, name, (keeping, stretch), rules).await
         }
         Command::Convert(convert) => objects::convert(&home()?, out, convert).await,
         Command::S3(s3) => s3::run(&home()?, out, s3).await,

@@ -3,7 +3,7 @@
 use std::fmt::{self, Display};
 use std::io::{self, ErrorKind, Write};
 use std::process::ExitCode;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use anyhow::Result;
 pub(crate) use datacube_node::program::{count, size};
@@ -107,7 +107,7 @@ pub(crate) fn explain(error: &anyhow::Error) -> String {
             "`datacube status` shows which; raise its capacity, free its disk, or delete something and allow half a minute for the space to return"
         }
         Some(Error::Refused(Refusal::Quota)) => {
-            "delete something, or ask the nodes' operators to raise their quota"
+            "delete something, or in a bucket with versions remove old ones, or ask the nodes' operators to raise their quota"
         }
         Some(Error::Unavailable(_)) => {
             "check that those nodes are running and that UDP reaches them; `datacube status` says what to do if they are gone"
@@ -120,6 +120,13 @@ pub(crate) fn explain(error: &anyhow::Error) -> String {
         _ => return format!("{error:#}"),
     };
     format!("{error:#}; {next_step}")
+}
+
+/// To the millisecond, as `--at` takes it back.
+pub(crate) fn time_text(time: SystemTime) -> String {
+    // Later years cannot be written.
+    let last = SystemTime::UNIX_EPOCH + Duration::from_secs(253_402_300_799);
+    humantime::format_rfc3339_millis(time.min(last)).to_string()
 }
 
 /// `rows` as lines, with their cells lined up.

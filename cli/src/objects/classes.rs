@@ -6,14 +6,15 @@ use std::collections::BTreeSet;
 use anyhow::{Context, Result, ensure};
 use datacube_node::{
     BucketName, BucketSettings, Class, Client, Error, HomeDir, PutOptions, Refusal, Shortfall,
-    Stored,
+    Stored, Versioning,
 };
 use futures_util::TryStreamExt;
-use serde_json::{Map, Value, json};
+use serde_json::{Value, json};
 
 use super::many::{Tally, entries};
-use super::{found_if_needed, or_suggest_recursion};
-use crate::args::{Convert, Keeping};
+use super::names::or_suggest_recursion;
+use super::{found_if_needed, rules};
+use crate::args::{Convert, Keeping, RuleArgs};
 use crate::connect::connected;
 use crate::output::{self, Output, Usage, count, printable, size};
 
@@ -150,12 +151,17 @@ pub(crate) async fn bucket(
     home: &HomeDir,
     out: Output,
     name: BucketName,
-    keeping: Keeping,
-    stretch: Option<f64>,
+    (keeping, stretch): (Keeping, Option<f64>),
+    asked: RuleArgs,
 ) -> Result<()> {
+    asked.check()?;
     let class = keeping.implied_class();
     let Keeping { copies, nines, .. } = keeping;
-    let is_change = class.is_some() || copies.is_some() || nines.is_some() || stretch.is_some();
+    let is_change = class.is_some()
+        || copies.is_some()
+        || nines.is_some()
+        || stretch.is_some()
+        || asked.is_change();
     if is_change {
         found_if_needed(home)?;
     }
@@ -171,6 +177,13 @@ pub(crate) async fn bucket(
             settings.copies = copies.unwrap_or(settings.copies);
             settings.nines = nines.unwrap_or(settings.nines);
             settings.stretch = stretch.unwrap_or(settings.stretch);
+            ensure!(
+                settings.class != Class::Private || !asked.locks(),
+                "private objects cannot be locked, since their owner can delete their shards in the cloud; give another --class"
+            );
+            if asked.is_change() {
+                client.require_rules().await?;
+            }
             client
                 .configure_bucket(&name, &settings)
                 .await
@@ -184,6 +197,12 @@ pub(crate) async fn bucket(
                 ));
             }
         }
+        let rules = match asked.is_change() {
+            true => client.change_bucket_rules(&name, |rules| asked.apply_to(rules)).await.with_context(|| format!("cannot change {name}"))?,
+            false => client.bucket_rules(&name).await.with_context(|| format!("cannot look up {name}"))?,
+        };
+        asked.remark(home, &rules);
+        let (mut document, rule_lines) = rules::show(&rules);
         let BucketSettings { class, copies, nines, stretch, .. } = settings;
         let fields = [
             ("bucket", json!(name)),
@@ -202,9 +221,10 @@ pub(crate) async fn bucket(
         let lines = fields
             .iter()
             .filter(|(label, _)| is_shown(label))
-            .map(|(label, value)| format!("{label:<8} {}", value.to_string().trim_matches('"')));
-        let text = Vec::from_iter(lines).join("\n");
-        out.result(Map::from_iter(fields.map(|(label, value)| (label.into(), value))).into(), text)
+            .map(|(label, value)| (*label, value.to_string().trim_matches('"').to_owned()));
+        let text = Vec::from_iter(lines.chain(rule_lines).map(|(label, line)| format!("{label:<8} {line}"))).join("\n");
+        fields.into_iter().for_each(|(label, value)| document[label] = value);
+        out.result(document, text)
     })
     .await
 }
@@ -221,6 +241,9 @@ pub(crate) async fn convert(home: &HomeDir, out: Output, convert: Convert) -> Re
     let failure = || format!("cannot convert {bucket}/{}", place.key);
     connected(home, async |client| {
         warn_of_unused(client, bucket, &options, None).await;
+        if client.bucket_rules(bucket).await.is_ok_and(|it| it.versioning == Versioning::Enabled) {
+            output::note(format!("{bucket} keeps versions, so this adds one to each object, and the old one stays in its class"));
+        }
         let remarks = RefCell::new(Remarks::default());
         if !recursive {
             let name = place.named(&place.key)?;

@@ -4,16 +4,22 @@ use std::io::{BufWriter, Stdout, Write};
 use std::pin::pin;
 
 use anyhow::{Context, Result};
-use datacube_node::HomeDir;
+use datacube_node::{HomeDir, Version};
 use futures_util::TryStreamExt;
 use serde_json::{Value, json};
 
-use super::many::entries;
-use crate::args::Place;
+use super::lock::{lock_document, lock_in_words};
+use super::many::{entries_at, versions};
+use super::restore::warn_of_gaps;
+use crate::args::{Ls, Place};
 use crate::connect::connected;
-use crate::output::{Output, json_text, printable, size};
+use crate::output::{Output, json_text, printable, size, time_text};
 
-pub(crate) async fn list(home: &HomeDir, out: Output, place: Option<Place>) -> Result<()> {
+pub(crate) async fn list(
+    home: &HomeDir,
+    out: Output,
+    Ls { place, versions: has_versions, at }: Ls,
+) -> Result<()> {
     let mut rows = Rows { out, stdout: BufWriter::new(std::io::stdout()), count: 0 };
     if place.is_none() && home.network()?.is_none() {
         return rows.finish();
@@ -25,10 +31,19 @@ pub(crate) async fn list(home: &HomeDir, out: Output, place: Option<Place>) -> R
             }
             return rows.finish();
         };
-        let mut entries = pin!(entries(client, bucket, prefix));
-        while let Some(entry) =
-            entries.try_next().await.with_context(|| format!("cannot list {bucket}"))?
-        {
+        let failure = || format!("cannot list {bucket}");
+        if has_versions {
+            let mut versions = pin!(versions(client, bucket, prefix));
+            while let Some(version) = versions.try_next().await.with_context(failure)? {
+                rows.print(version_document(&version), version_line(&version))?;
+            }
+            return rows.finish();
+        }
+        if let Some(at) = at {
+            warn_of_gaps(client, bucket, at).await;
+        }
+        let mut entries = pin!(entries_at(client, bucket, prefix, at));
+        while let Some(entry) = entries.try_next().await.with_context(failure)? {
             let written = humantime::format_rfc3339_seconds(entry.written).to_string();
             let text = format!("{written}  {:>10}  {}", size(entry.size), printable(&entry.key));
             let document = json!({
@@ -42,6 +57,31 @@ pub(crate) async fn list(home: &HomeDir, out: Output, place: Option<Place>) -> R
         rows.finish()
     })
     .await
+}
+
+fn version_document(version: &Version) -> Value {
+    json!({
+        "key": version.key,
+        "size": version.entry.as_ref().map_or(0, |it| it.size),
+        "class": version.entry.as_ref().map(|it| it.class.to_string()),
+        "written": time_text(version.written),
+        "version": version.id,
+        "is_latest": version.is_latest,
+        "is_deletion": version.entry.is_none(),
+        "lock": lock_document(version.lock),
+    })
+}
+
+fn version_line(version: &Version) -> String {
+    format!(
+        "{}  {:>10}  {:<16}  {:<6}  {}{}",
+        time_text(version.written),
+        version.entry.as_ref().map_or("deleted".into(), |it| size(it.size)),
+        version.id,
+        if version.is_latest { "latest" } else { "" },
+        printable(&version.key),
+        lock_in_words(version.lock).map(|words| format!("  ({words})")).unwrap_or_default(),
+    )
 }
 
 /// Lines, or one JSON array. A listing that fails leaves the array open, so it cannot pass for whole.

@@ -4,16 +4,26 @@ use std::collections::BTreeSet;
 
 use anyhow::{Context, Result};
 use datacube_node::overlay::Id;
-use datacube_node::{Class, Client, HomeDir, Object, ObjectName, SegmentStat, Stat};
+use datacube_node::{Class, Client, HomeDir, Object, ObjectName, SegmentStat, Stat, Which};
 use serde_json::{Value, json};
 
+use super::lock::{lock_document, lock_in_words};
+use super::names;
 use crate::connect::connected;
 use crate::output::{Output, printable, size};
 
-pub(crate) async fn stat(home: &HomeDir, out: Output, name: ObjectName) -> Result<()> {
+pub(crate) async fn stat(
+    home: &HomeDir,
+    out: Output,
+    name: ObjectName,
+    version_id: Option<String>,
+) -> Result<()> {
     connected(home, async |client| {
         let failure = || format!("cannot stat {name}");
-        let object = client.open(&name).await.with_context(failure)?;
+        let object =
+            names::open(client, &name, version_id.as_deref().map_or(Which::Latest, Which::Id))
+                .await
+                .with_context(failure)?;
         let stat = client.stat(&object).await.with_context(failure)?;
         crate::status::note_if_small(&client.network());
         client
@@ -46,6 +56,8 @@ fn document(object: &Object, stat: &Stat) -> Value {
         "size": object.size(),
         "class": object.class().to_string(),
         "written": humantime::format_rfc3339_seconds(object.written()).to_string(),
+        "version": object.version_id(),
+        "lock": lock_document(object.lock().unwrap_or_default()),
         "stored_bytes": stat.stored_bytes,
         "healthy": stat.is_healthy(),
         "home": stat.home.to_string(),
@@ -76,6 +88,8 @@ fn text(client: &Client, object: &Object, stat: &Stat) -> String {
         ("class", object.class().to_string()),
         ("written", humantime::format_rfc3339_seconds(object.written()).to_string()),
     ];
+    lines.extend(object.version_id().map(|id| ("version", id)));
+    lines.extend(object.lock().and_then(lock_in_words).map(|words| ("lock", words)));
     if stat.segments.is_empty() {
         lines.push(("copies", format!("{}, kept with its name", stat.inline_copies.len())));
     } else {

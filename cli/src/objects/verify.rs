@@ -3,11 +3,11 @@
 use std::pin::pin;
 
 use anyhow::{Context, Result, ensure};
-use datacube_node::{Client, Error, HomeDir, ObjectName, Stat};
-use futures_util::TryStreamExt;
+use datacube_node::{Client, Error, HomeDir, ObjectName, Stat, Which};
+use futures_util::{TryStreamExt, future};
 use serde_json::{Value, json};
 
-use super::many::entries;
+use super::many::versions;
 use super::stat::{faults, survival};
 use crate::args::Place;
 use crate::connect::connected;
@@ -16,12 +16,15 @@ use crate::output::{self, Output, count, printable};
 /// How many objects are checked at once. Each check keeps several nodes busy reading.
 const AT_ONCE: usize = 8;
 
+/// An object, with the id of its version if that is an old one.
+type Checked = (ObjectName, Option<String>);
+
 #[derive(Default)]
 struct Findings {
     objects: u64,
     repaired: u64,
     /// Each object that is still degraded, the holders that lack data, and the reason in words.
-    degraded: Vec<(ObjectName, Vec<String>, String)>,
+    degraded: Vec<(Checked, Vec<String>, String)>,
     /// The buckets that could not be listed to their end.
     unlisted: Vec<String>,
 }
@@ -82,9 +85,16 @@ pub(crate) async fn verify(
 impl Findings {
     /// An object that cannot be checked is reported, and holds up no other.
     async fn add(&mut self, client: &Client, place: &Place, repairs: bool) -> Result<()> {
-        let checks = entries(client, &place.bucket, &place.key).map_ok(|entry| async move {
-            let name = place.named(entry.key)?;
-            Ok((check(client, &name, repairs).await, name))
+        let versions = versions(client, &place.bucket, &place.key)
+            .try_filter(|it| future::ready(it.entry.is_some()));
+        let checks = versions.map_ok(|version| async move {
+            let name = place.named(&version.key)?;
+            let old = Some(version.id).filter(|_| !version.is_latest);
+            Ok((
+                check(client, &name, old.as_deref().map_or(Which::Latest, Which::Id), repairs)
+                    .await,
+                (name, old),
+            ))
         });
         let mut checks = pin!(checks.try_buffered(AT_ONCE));
         while let Some((outcome, name)) = checks.try_next().await? {
@@ -110,10 +120,11 @@ impl Findings {
     }
 
     fn report(self, out: Output, repairs: bool) -> Result<()> {
-        let documents = self.degraded.iter().map(|(name, holders, words)| {
+        let documents = self.degraded.iter().map(|((name, old), holders, words)| {
             json!({
                 "bucket": name.bucket(),
                 "key": name.key(),
+                "version": old,
                 "holders": holders,
                 "reason": words,
             })
@@ -124,9 +135,12 @@ impl Findings {
             "short": Value::from_iter(documents),
             "unlisted": self.unlisted,
         });
-        let mut lines = Vec::from_iter(
-            self.degraded.iter().map(|(name, _, words)| printable(format!("{name}: {words}"))),
-        );
+        let mut lines = Vec::from_iter(self.degraded.iter().map(|((name, old), _, words)| {
+            printable(match old {
+                Some(id) => format!("{name}, version {id}: {words}"),
+                None => format!("{name}: {words}"),
+            })
+        }));
         let repaired =
             if repairs { format!("{} repaired, ", self.repaired) } else { String::new() };
         lines.push(format!(
@@ -158,14 +172,19 @@ impl Findings {
 }
 
 /// Verifies an object, and repairs it if asked to. Also returns whether it was degraded at first.
-async fn check(client: &Client, name: &ObjectName, repairs: bool) -> Result<(Stat, bool), Error> {
-    let object = client.open(name).await?;
+async fn check(
+    client: &Client,
+    name: &ObjectName,
+    which: Which<'_>,
+    repairs: bool,
+) -> Result<(Stat, bool), Error> {
+    let object = client.open_version(name, which).await?;
     let stat = client.verify(&object).await?;
     if stat.is_healthy() {
         return Ok((stat, false));
     }
     // A version that was overwritten meanwhile looks degraded only because it is being collected.
-    let current = client.open(name).await?;
+    let current = client.open_version(name, which).await?;
     match (repairs, current.version() == object.version()) {
         (_, false) => Err(Error::Replaced),
         (true, true) => Ok((client.repair(&object).await?, true)),
