@@ -1,6 +1,6 @@
 //! `salvage`: objects from nodes' homes, with no network.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::{Path, PathBuf};
 
@@ -13,25 +13,30 @@ use walkdir::WalkDir;
 
 use crate::access::Origin;
 use crate::args;
-use crate::destination::{Destination, Taken, make_root, place_under};
+use crate::destination::{Destination, make_root, place_under};
 use crate::output::{self, Output, count, printable, progress, size};
+use crate::tree::{Inode, Kind, MAX_TARGET_BYTES, Restorer, keys};
 
 /// Deep enough for the nodes of a dev network, from the directory that has its home.
 const SEARCH_DEPTH: usize = 5;
 /// For objects that cannot be at `BUCKET/KEY`. No bucket's name starts with a dot.
 const ELSEWHERE: &str = ".elsewhere";
+const VERSIONS: &str = ".versions";
 
-#[derive(Default)]
-struct Haul {
+struct Haul<'a> {
+    root: &'a Path,
+    restorer: Restorer<'a>,
+    /// For each file with several links: its first path, and the hash of its contents.
+    firsts: BTreeMap<String, (PathBuf, blake3::Hash)>,
     objects: u64,
+    versions: u64,
     bytes: u64,
     elsewhere: Vec<Value>,
     lost: Vec<Value>,
-    taken: Taken,
 }
 
 pub(crate) async fn run(home: &HomeDir, out: Output, args: args::Salvage) -> Result<()> {
-    let (stores, root) = (find_stores(&args.homes)?, args.out);
+    let (stores, root) = (find_stores(&args.homes)?, args.out.clone());
     let owner = owner(home, args.key.as_deref(), &stores)?;
     require_apart(&root, &stores)?;
     make_root(&root, None)?;
@@ -47,9 +52,18 @@ pub(crate) async fn run(home: &HomeDir, out: Output, args: args::Salvage) -> Res
         output::warn(format!("left out {}: {error}", path.display()));
     }
 
-    let (mut haul, bar) = (Haul::default(), progress(None));
-    for relic in salvage.objects() {
-        haul.rebuild(&salvage, &relic?, &root, &bar).await?;
+    let (firsts, objects, versions, bytes, elsewhere, lost) = Default::default();
+    let restorer = Restorer::new(&root, None);
+    let mut haul =
+        Haul { root: &root, restorer, firsts, objects, versions, bytes, elsewhere, lost };
+    let bar = progress(None);
+    for relic in salvage.versions() {
+        let relic = relic?;
+        let was_current = |at| relic.written() <= at && relic.replaced().is_none_or(|it| at < it);
+        if args.at.is_none_or(was_current) {
+            let is_old = args.at.is_none() && relic.replaced().is_some();
+            haul.rebuild(&salvage, &relic, is_old, &bar).await?;
+        }
     }
     bar.finish_and_clear();
     for name in salvage.lost_names()? {
@@ -58,7 +72,7 @@ pub(crate) async fn run(home: &HomeDir, out: Output, args: args::Salvage) -> Res
     for bucket in salvage.lost_buckets() {
         haul.lose(bucket.as_str(), None, "none of these homes has all of this bucket's names intact, so objects may be missing or old");
     }
-    haul.report(out, &root, salvage.knows_every_bucket())
+    haul.report(out, salvage.knows_every_bucket())
 }
 
 /// Each directory may be a home, its store, or have several homes in it.
@@ -125,65 +139,135 @@ fn owner(home: &HomeDir, key: Option<&Path>, stores: &[PathBuf]) -> Result<Ident
     }
 }
 
-impl Haul {
+impl Haul<'_> {
     /// It fails only for what the objects after this one would meet too, such as a full disk.
     async fn rebuild(
         &mut self,
         salvage: &Salvage,
         relic: &Relic,
-        root: &Path,
+        is_old: bool,
         bar: &ProgressBar,
     ) -> Result<()> {
         let name = relic.name();
-        let origin = Origin::of(&salvage.attributes(relic).unwrap_or_default());
-        let usual = Some(name.to_string()).filter(|_| !relic.is_conflict());
+        let attributes = salvage.attributes(relic).unwrap_or_default();
         let is_directory = name.key().ends_with('/');
-        let usual = usual.filter(|_| !is_directory || relic.size() == 0);
-        let usual = usual.and_then(|usual| place_under(root, &usual, &origin).ok());
-        if is_directory && usual.is_some() {
-            self.objects += 1;
+        if is_old && is_directory && relic.size() == 0 {
             return Ok(());
         }
-        let usual = usual.filter(|path| self.taken.require_free(path).is_ok());
-        let usual = usual.and_then(|path| Destination::replacing(&path, origin.file).ok());
-        let other = format!("{ELSEWHERE}/{}/{}", name.bucket(), relic.version());
-        let is_elsewhere = usual.is_none();
-        let destination = usual.map_or_else(
-            || Destination::replacing(&place_under(root, &other, &Origin::default())?, origin.file),
-            Ok,
-        )?;
+        let origin = Origin::of(&attributes);
+        let inode =
+            Inode::of(&attributes).filter(|it| (it.kind == Kind::Directory) == is_directory);
+        let relative = keys::path_of(name.key(), &attributes).ok().map(|path| match is_old {
+            true => {
+                Path::new(VERSIONS).join(name.bucket().as_str()).join(path).join(relic.version_id())
+            }
+            false => Path::new(name.bucket().as_str()).join(path),
+        });
+        let relative =
+            relative.filter(|_| !relic.is_conflict() && (!is_directory || relic.size() == 0));
+        let placed = if is_old { Origin::default() } else { origin.clone() };
+        let usual =
+            relative.as_ref().and_then(|it| place_under(self.root, it, is_directory, &placed).ok());
+        if let Some(relative) = relative.as_ref().filter(|_| is_directory && usual.is_some()) {
+            self.objects += 1;
+            return self.restorer.directory(relative, inode).map(drop);
+        }
+        let usual = usual.filter(|path| self.restorer.taken.require_free(path).is_ok());
+        let destination =
+            usual.as_ref().and_then(|path| Destination::replacing(path, origin.file).ok());
+        let relative = relative.filter(|_| destination.is_some());
+        let id = if is_old { relic.version_id() } else { relic.version() };
+        let other = Path::new(ELSEWHERE).join(name.bucket().as_str()).join(id);
+        let mut destination = match destination {
+            Some(destination) => destination,
+            None => Destination::replacing(
+                &place_under(self.root, &other, false, &Origin::default())?,
+                origin.file,
+            )?,
+        };
+        destination.leaves_holes = inode.as_ref().is_some_and(|it| it.kind == Kind::Sparse);
 
+        let mut hasher = blake3::Hasher::new();
         for piece in salvage.read(relic) {
             let piece = match piece {
                 Ok(piece) => piece,
                 Err(error) => {
-                    bar.suspend(|| {
-                        self.lose(name.bucket().as_str(), Some(name.key()), &reason(relic, &error))
-                    });
+                    let version = if is_old {
+                        format!("its old version {}: ", relic.version_id())
+                    } else {
+                        String::new()
+                    };
+                    let reason = version + &reason(relic, &error);
+                    bar.suspend(|| self.lose(name.bucket().as_str(), Some(name.key()), &reason));
                     return Ok(());
                 }
             };
             bar.inc(piece.len() as u64);
+            hasher.update(&piece);
             destination.write(piece).await?;
         }
-        destination.finish_among(&self.taken).await?;
-        (self.objects, self.bytes) = (self.objects + 1, self.bytes + relic.size());
-        if is_elsewhere {
-            let (path, why) = (
-                root.join(&other),
-                if relic.is_conflict() { "lost a merge" } else { "cannot be a path" },
-            );
-            let key_file = Destination::replacing(&path.with_extension("key"), None)?;
-            key_file.write(name.key().to_owned()).await?;
-            key_file.finish().await?;
-            bar.suspend(|| output::note(format!("{name} {why}, so it is in {}", path.display())));
-            self.elsewhere.push(json!({
-                "bucket": name.bucket(),
-                "key": name.key(),
-                "path": path.to_string_lossy(),
-                "conflict": relic.is_conflict(),
-            }));
+        destination.finish_among(&self.restorer.taken).await?;
+        *if is_old { &mut self.versions } else { &mut self.objects } += 1;
+        self.bytes += relic.size();
+        match (relative, inode) {
+            (Some(relative), Some(mut inode)) => {
+                inode.links.take_if(|_| is_old);
+                if let Err(error) = self.give_attributes(&relative, &inode, hasher.finalize()) {
+                    bar.suspend(|| output::warn(format!("{name} is a plain file: {error:#}")));
+                }
+                Ok(())
+            }
+            (Some(_), None) => Ok(()),
+            (None, _) => self.note_elsewhere(relic, &self.root.join(other), bar).await,
         }
+    }
+
+    /// Turns the plain file that has been written, whose contents have this `hash`, into what `put -a` found.
+    fn give_attributes(
+        &mut self,
+        relative: &Path,
+        inode: &Inode,
+        hash: blake3::Hash,
+    ) -> Result<()> {
+        let path = self.root.join(relative);
+        let first = inode
+            .links
+            .clone()
+            .map(|links| self.firsts.entry(links).or_insert((relative.into(), hash)));
+        let first = first
+            .filter(|first| first.0 != relative && first.1 == hash)
+            .map(|first| first.0.clone());
+        if first.is_none() && inode.kind.is_file() {
+            return self.restorer.apply(&path, inode);
+        }
+        self.restorer.taken.give_back(&path);
+        match first {
+            Some(first) => self.restorer.hard_link(relative, &first).map(drop),
+            None => {
+                ensure!(path.metadata()?.len() <= MAX_TARGET_BYTES, "it is too long for a link");
+                self.restorer.special(relative, inode, &fs::read(&path)?).map(drop)
+            }
+        }
+    }
+
+    async fn note_elsewhere(
+        &mut self,
+        relic: &Relic,
+        path: &Path,
+        bar: &ProgressBar,
+    ) -> Result<()> {
+        let name = relic.name();
+        let key_file = Destination::replacing(&path.with_extension("key"), None)?;
+        key_file.write(name.key().to_owned()).await?;
+        key_file.finish().await?;
+        let why = if relic.is_conflict() { "lost a merge" } else { "cannot be a path" };
+        bar.suspend(|| output::note(format!("{name} {why}, so it is in {}", path.display())));
+        self.elsewhere.push(json!({
+            "bucket": name.bucket(),
+            "key": name.key(),
+            "path": path.to_string_lossy(),
+            "conflict": relic.is_conflict(),
+        }));
         Ok(())
     }
 
@@ -192,21 +276,28 @@ impl Haul {
         self.lost.push(json!({ "bucket": bucket, "key": key, "reason": reason }));
     }
 
-    fn report(self, out: Output, root: &Path, knows_every_bucket: bool) -> Result<()> {
-        let Self { objects, bytes, elsewhere, lost, .. } = self;
+    fn report(self, out: Output, knows_every_bucket: bool) -> Result<()> {
+        let Self { root, restorer, objects, versions, bytes, elsewhere, lost, .. } = self;
+        restorer.finish().iter().for_each(|error| output::warn(format!("{error:#}")));
         let text = format!(
-            "rebuilt {} ({}) under {}",
+            "rebuilt {}{} ({}) under {}",
             count(objects, "object"),
+            if versions > 0 {
+                format!(" and {}", count(versions, "old version"))
+            } else {
+                String::new()
+            },
             size(bytes),
             printable(root.display())
         );
         let (losses, is_complete) = (lost.len(), lost.is_empty() && knows_every_bucket);
         let document = json!({
             "objects": objects,
+            "versions": versions,
             "size": bytes,
             "elsewhere": elsewhere,
             "lost": lost,
-            "complete": is_complete && objects > 0,
+            "complete": is_complete && objects + versions > 0,
         });
         out.result(document, text)?;
         let more = "if more nodes' homes survive, run this again with those too";
@@ -216,7 +307,7 @@ impl Haul {
         );
         ensure!(is_complete, "{losses} could not be rebuilt, as listed above; {more}");
         ensure!(
-            objects > 0,
+            objects + versions > 0,
             "these homes have no object of this owner's; for another's, give its key with --key FILE"
         );
         Ok(())
