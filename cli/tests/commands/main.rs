@@ -26,3 +26,5 @@ mod s3;
 mod salvage;
 mod sites;
 mod sources;
+mod trees;
+mod versions;
