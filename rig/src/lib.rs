@@ -8,6 +8,6 @@ pub mod workload;
 
 pub use rig::{
     FaultProfile, Links, Machines, PowerSupply, RelayFault, Rig, Router, Setup, SimNetwork,
-    Traffic, eventually, has_panicked, simulate, simulate_with, site_name,
+    Traffic, WallClock, eventually, has_panicked, simulate, simulate_with, site_name,
 };
 pub use seed::{SeededRng, Trace, for_each_seed, parse_seeds};

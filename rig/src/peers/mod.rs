@@ -1,5 +1,6 @@
 //! Nodes that misbehave. Each is a real node whose frames are tampered with on their way out.
 
+mod abettor;
 mod accuser;
 mod colluder;
 mod corrupter;
@@ -22,6 +23,7 @@ use datacube_overlay::transport::{Error, Exchange, Frame};
 use datacube_overlay::traversal::Traversal;
 use datacube_overlay::{Contact, PublicKey, Transport};
 
+pub use self::abettor::Abettor;
 pub use self::accuser::Accuser;
 pub use self::colluder::Colluder;
 pub use self::corrupter::Corrupter;

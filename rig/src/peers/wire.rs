@@ -35,6 +35,7 @@ kinds! {
     GET_HOLDINGS = 17,
     OFFER = 18,
     SIGN_RECONFIGURATION = 19,
+    CHECK_FACT = 20,
     CHECK_RECORD = 23,
     GET_UPLOAD_OUTCOMES = 24,
     PROVE = 27,
@@ -45,6 +46,7 @@ kinds! {
     REPORT_ABANDONED = 54,
     INTRODUCE = 57,
     GET_REACH = 61,
+    READ_CLOCK = 62,
 }
 
 type Envelope = (NetworkId, u64, Option<(Id, u64)>);

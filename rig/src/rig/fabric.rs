@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+use std::sync::atomic::AtomicI64;
 
 use datacube_node::Environment;
 use datacube_overlay::quic::Quic;
@@ -24,9 +25,20 @@ pub(super) enum Disk {
 
 impl Fabric {
     pub(super) fn environment(&self, rng: &mut SeededRng) -> Environment {
+        self.skewed_environment(rng, Arc::default())
+    }
+
+    /// Only a simulated clock can be wrong.
+    pub(super) fn skewed_environment(
+        &self,
+        rng: &mut SeededRng,
+        skew_millis: Arc<AtomicI64>,
+    ) -> Environment {
         match self {
             Self::Quic => Environment::system(),
-            Self::Simulated(_) => Environment::simulated(rng.next_u64()),
+            Self::Simulated(network) => {
+                Environment::simulated_since(rng.next_u64(), network.start(), skew_millis)
+            }
         }
     }
 

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::SeqCst};
 
 use datacube_node::{Client, Error, Network, Node};
 use datacube_overlay::{
@@ -25,6 +25,8 @@ pub(super) struct Host {
     address: Address,
     disk: Disk,
     is_full: Arc<AtomicBool>,
+    /// How far ahead its clock is.
+    skew_millis: Arc<AtomicI64>,
     conduct: Conduct,
     site: Option<SiteName>,
     /// The label that came with its invitation.
@@ -174,6 +176,7 @@ impl Rig {
             address,
             disk,
             is_full,
+            skew_millis: Arc::default(),
             conduct,
             site,
             label,
@@ -191,8 +194,10 @@ impl Rig {
         options.highest_level = host.highest_level;
         options.capacity_bytes = host.capacity_bytes.or(options.capacity_bytes);
         options.records.labels.extend(host.label.clone());
-        let (transport, environment) =
-            (host.conduct.wrap(transport), self.fabric.environment(&mut self.rng));
+        let (transport, environment) = (
+            host.conduct.wrap(transport),
+            self.fabric.skewed_environment(&mut self.rng, host.skew_millis.clone()),
+        );
         let node = Node::start(
             host.id,
             host.identity.clone(),
@@ -275,6 +280,11 @@ impl Rig {
     /// The protocol level of the program that is installed on a machine.
     pub fn release(&self, number: usize) -> Level {
         self.hosts[number].highest_level
+    }
+
+    /// Sets a simulated machine's clock this far ahead of the true time, or behind it.
+    pub fn skew_clock(&self, number: usize, millis: i64) {
+        self.hosts[number].skew_millis.store(millis, SeqCst);
     }
 
     /// Restarts a node with another capacity.

@@ -9,7 +9,7 @@ mod sim_network;
 
 use std::cell::Cell;
 use std::sync::{Arc, Once};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use datacube_node::{Class, Client, Environment, Error, Network, NodeOptions, ObjectName};
 use datacube_overlay::{
@@ -133,6 +133,17 @@ pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
         assert!(Instant::now() < deadline, "it never came about that {what}");
         sleep(pause).await;
         pause = (pause * 2).min(Duration::from_secs(1));
+    }
+}
+
+/// A clock that is never wrong.
+#[derive(Clone)]
+pub struct WallClock(Environment);
+
+impl WallClock {
+    /// What it shows.
+    pub fn now(&self) -> SystemTime {
+        SystemTime::UNIX_EPOCH + self.0.wall_clock()
     }
 }
 
@@ -267,6 +278,16 @@ impl Rig {
             .await
             .expect("an owner can join");
         owner
+    }
+
+    /// The first owner's key.
+    pub fn owner(&self) -> Identity {
+        self.owner.clone()
+    }
+
+    /// The true time.
+    pub fn wall_clock(&self) -> WallClock {
+        WallClock(self.environment.clone())
     }
 
     /// The network's admission key.

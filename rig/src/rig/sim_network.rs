@@ -117,6 +117,10 @@ impl SimNetwork {
         })))
     }
 
+    pub(super) fn start(&self) -> Instant {
+        self.state().start
+    }
+
     /// Replaces the fault profile.
     pub fn set_faults(&self, profile: FaultProfile) {
         self.state().profile = profile;
