@@ -3,14 +3,16 @@
 use std::cell::{Cell, RefCell};
 
 use datacube_node::{Class, Client, Error, ObjectName, Refusal, Shortfall, Stored};
-use datacube_rig::workload::{SEGMENT_BYTES, get, put, put_as};
+use datacube_rig::workload::{get, put, put_as};
 use datacube_rig::{Rig, SeededRng, eventually};
 use futures_util::future::join_all;
 use tokio::time::sleep;
 
 use super::Counts;
-use super::invariants::has_surplus;
+use super::contents::contents;
+use super::invariants::{has_surplus, until_merged};
 use super::ledger::Ledger;
+use super::versioned::Versioned;
 use crate::history::{Effect, History, Value};
 
 const CLIENTS: usize = 3;
@@ -25,6 +27,7 @@ pub(super) struct Clients {
     keepsakes: RefCell<Vec<(ObjectName, u64)>>,
     writes: Cell<u64>,
     ledger: Ledger,
+    versioned: Versioned,
     counts: RefCell<Counts>,
 }
 
@@ -33,8 +36,9 @@ impl Clients {
         let clients = (0..CLIENTS).map(|_| (rig.client(), rig.rng.next_u64())).collect();
         let names = (0..NAMES)
             .map(|n| (name(rig.rng.below(1000) * NAMES + n, "contested"), History::default()));
+        let names = names.collect();
         let (keepsakes, writes, ledger, counts) = Default::default();
-        Self { clients, names: names.collect(), keepsakes, writes, ledger, counts }
+        Self { clients, names, keepsakes, writes, ledger, versioned: Versioned::new(rig), counts }
     }
 
     pub(super) async fn work(&self, is_over: &Cell<bool>) {
@@ -42,12 +46,13 @@ impl Clients {
             let mut rng = SeededRng::new(*seed);
             while !is_over.get() {
                 let (name, history) = &self.names[rng.below(NAMES)];
-                match rng.below(13) {
+                match rng.below(16) {
                     0..=2 => _ = self.write(client, name, history).await,
                     3 => self.delete(client, name, history).await,
                     4 if self.keepsakes.borrow().len() < MAX_KEEPSAKES => self.keep(client).await,
                     10 | 11 => _ = self.note("writes", self.ledger.write(client).await),
                     12 if rng.percent(20) => self.ledger.ask_total(client).await,
+                    13.. => self.versioned.step(client, &mut rng).await,
                     _ => _ = self.read(client, name, history).await,
                 }
                 sleep(rng.millis(1..2500)).await;
@@ -59,10 +64,8 @@ impl Clients {
     /// With the faults over, everything must be there, whole, in its place and nowhere else.
     pub(super) async fn finish(self, rig: &mut Rig, counts: &mut Counts) {
         let client = &rig.client();
-        eventually("every catalog was merged", async || {
-            client.reports().await.is_ok_and(|all| all.values().all(|it| it.unmerged_catalogs == 0))
-        })
-        .await;
+        until_merged(client).await;
+        self.versioned.finish(client, counts).await;
         let lost = self.ledger.lost(client).await;
         assert!(lost.is_empty(), "acknowledged writes were lost: {lost:?}");
         self.ledger.check_totals(client).await;
@@ -196,12 +199,6 @@ impl Clients {
 
 fn name(bucket: usize, key: &str) -> ObjectName {
     format!("bucket-{bucket}/{key}").parse().expect("it is valid")
-}
-
-/// Inline, in one segment or in two. They start with their number.
-fn contents(number: u64) -> Vec<u8> {
-    let length = [100, 5000, 4000, SEGMENT_BYTES + 1][number as usize % 4];
-    [&number.to_le_bytes()[..], &SeededRng::new(number).bytes(length)].concat()
 }
 
 fn value(read: Result<Vec<u8>, Error>) -> Result<Value, Error> {

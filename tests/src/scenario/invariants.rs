@@ -2,7 +2,7 @@
 
 use datacube_node::{Class, Client, Error, ObjectName};
 use datacube_overlay::{Id, Member, Role, View};
-use datacube_rig::Rig;
+use datacube_rig::{Rig, eventually};
 use datacube_storage::Reader;
 
 use super::Counts;
@@ -83,6 +83,14 @@ pub fn is_settled(rig: &Rig) -> bool {
                 && member.contact.address == rig.address(number)
         })
         && views().all(|view| !view.has_yielded() && view.core().count() == seats)
+}
+
+/// Waits until no node keeps a catalog from before a failover.
+pub(super) async fn until_merged(client: &Client) {
+    eventually("every catalog was merged", async || {
+        client.reports().await.is_ok_and(|all| all.values().all(|it| it.unmerged_catalogs == 0))
+    })
+    .await;
 }
 
 /// Whether no site has two seats more in a core than another site that has a spare there.

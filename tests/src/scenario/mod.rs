@@ -3,12 +3,15 @@
 
 mod churn;
 mod clients;
+mod contents;
 pub mod erasure;
 mod invariants;
 mod ledger;
 mod operator;
 pub mod routers;
 mod transient_faults;
+mod versioned;
+pub mod versions;
 
 use std::cell::Cell;
 use std::fmt;

@@ -16,14 +16,14 @@ fn names() -> [ObjectName; 2] {
 }
 
 /// Parts the two clusters until each has taken the other over, and returns a client on each side.
-async fn two_sides(rig: &mut Rig) -> [Client; 2] {
+pub(crate) async fn two_sides(rig: &mut Rig) -> [Client; 2] {
     let nodes = [0, 1].map(|at| rig.number(&views(rig)[at].members()[0].id));
     part(rig, &rig.numbers(views(rig)[0].members())).await;
     nodes.map(|node| rig.client_beside(node, None))
 }
 
 /// Lets each side erase what it means to, and then merges them.
-async fn heal(rig: &mut Rig) -> Client {
+pub(crate) async fn heal(rig: &mut Rig) -> Client {
     outlast_read_grace().await;
     rig.sim_network().set_faults(FaultProfile::default());
     until_merged(rig).await;
