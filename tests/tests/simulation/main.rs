@@ -29,13 +29,16 @@ mod objects;
 mod partitions;
 mod power;
 mod private;
+mod ransom;
 mod repair;
 mod reshaping;
 mod routers;
 mod routing;
 mod sites;
 mod storms;
+mod thief;
 mod upgrades;
+mod versions;
 mod weights;
 
 #[global_allocator]
