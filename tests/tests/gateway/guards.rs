@@ -197,13 +197,13 @@ async fn what_is_not_supported_says_so_and_changes_nothing() {
     for draft in [
         put(&s3).query("renameObject", ""),
         put(&s3).header("x-amz-acl", "public-read"),
-        put(&s3).header("x-amz-object-lock-mode", "COMPLIANCE"),
+        put(&s3).header("x-amz-object-lock-event-hold", "ON"),
         put(&s3).header("x-amz-server-side-encryption", "aws:kms"),
         put(&s3).header("x-amz-server-side-encryption-customer-algorithm", "AES256"),
         put(&s3).header("x-amz-write-offset-bytes", 9),
         put(&s3).header("x-amz-checksum-xxhash64", "AAAAAAAAAAA="),
         s3.request("DELETE", "box/key").query("annotation", ""),
-        s3.request("DELETE", "box").query("lifecycle", ""),
+        s3.request("DELETE", "box").query("replication", ""),
         s3.request("GET", "box").query("policy", ""),
     ] {
         assert_eq!(draft.send("").await.outcome(), "501 NotImplemented");

@@ -8,6 +8,7 @@ mod keep_alive;
 mod model;
 mod races;
 mod unknown;
+mod versions;
 
 use datacube_bench::s3::{Reply, S3};
 use datacube_gateway::{Gateway, Keys};
