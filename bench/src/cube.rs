@@ -19,7 +19,10 @@ pub(crate) struct Cube {
 
 impl Cube {
     pub(crate) fn start(directory: &Path, nodes: usize) -> Result<Self> {
-        let program = std::env::current_exe()?.with_file_name("datacube");
+        Self::start_with(std::env::current_exe()?.with_file_name("datacube"), directory, nodes)
+    }
+
+    pub(crate) fn start_with(program: PathBuf, directory: &Path, nodes: usize) -> Result<Self> {
         let cube = Self { program, home: crate::scratch(directory)? };
         cube.run(&["dev", "up", "--nodes", &nodes.to_string()]).map(|_| cube)
     }

@@ -11,6 +11,7 @@ mod minio;
 mod process;
 mod scale;
 mod transfer;
+mod versions;
 mod versus;
 
 use std::path::PathBuf;
@@ -61,6 +62,17 @@ enum Command {
         #[arg(long, default_value_t = 100_000, value_parser = clap::value_parser!(u32).range(1000..))]
         objects: u32,
     },
+    /// Reads and listings beside many versions of one key, and beside many delete markers
+    Versions {
+        /// How many of each
+        #[arg(long, default_value_t = 100_000)]
+        count: usize,
+    },
+    /// Small objects in a bucket that has no versions, beside another build of the program
+    Against {
+        /// That build's `datacube`
+        earlier: PathBuf,
+    },
     /// The sending end of the bare transfer
     #[command(hide = true)]
     BareServer,
@@ -80,6 +92,8 @@ async fn main() -> Result<()> {
             Command::LongLink => links::long_link(directory, rounds).await,
             Command::ScaleBytes { mebibytes } => scale::bytes(directory, mebibytes).await,
             Command::ScaleObjects { objects } => scale::objects(directory, objects as usize).await,
+            Command::Versions { count } => versions::many(directory, count, rounds).await,
+            Command::Against { earlier } => versions::none(directory, earlier, rounds).await,
             Command::BareServer => bare::serve().await,
         }
     };
