@@ -72,7 +72,7 @@ pub(crate) async fn run(home: &HomeDir, out: Output, args: args::Salvage) -> Res
     for bucket in salvage.lost_buckets() {
         haul.lose(bucket.as_str(), None, "none of these homes has all of this bucket's names intact, so objects may be missing or old");
     }
-    haul.report(out, salvage.knows_every_bucket())
+    haul.report(out, salvage.knows_every_bucket(), args.at.is_some())
 }
 
 /// Each directory may be a home, its store, or have several homes in it.
@@ -276,7 +276,7 @@ impl Haul<'_> {
         self.lost.push(json!({ "bucket": bucket, "key": key, "reason": reason }));
     }
 
-    fn report(self, out: Output, knows_every_bucket: bool) -> Result<()> {
+    fn report(self, out: Output, knows_every_bucket: bool, is_past: bool) -> Result<()> {
         let Self { root, restorer, objects, versions, bytes, elsewhere, lost, .. } = self;
         restorer.finish().iter().for_each(|error| output::warn(format!("{error:#}")));
         let text = format!(
@@ -306,6 +306,10 @@ impl Haul<'_> {
             "none of these homes has the owner's list of buckets intact, so whole buckets may be missing; {more}"
         );
         ensure!(is_complete, "{losses} could not be rebuilt, as listed above; {more}");
+        ensure!(
+            objects > 0 || !is_past,
+            "these homes have no object of this owner's from that time; leave out --at to get every version"
+        );
         ensure!(
             objects + versions > 0,
             "these homes have no object of this owner's; for another's, give its key with --key FILE"

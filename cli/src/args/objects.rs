@@ -25,7 +25,7 @@ pub(crate) struct Put {
     pub(crate) recursive: bool,
     #[command(flatten)]
     pub(crate) tree: Tree,
-    /// With -r or -a, store what an earlier run has stored again too
+    /// With -r or -a, store what an earlier run has stored again too, and let --delete follow an empty directory
     #[arg(long, requires = "is_tree")]
     pub(crate) force: bool,
     #[command(flatten)]

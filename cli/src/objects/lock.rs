@@ -1,16 +1,15 @@
 //! `lock`, and saying what a lock is.
 
-use std::time::SystemTime;
-
 use anyhow::{Context, Result, bail, ensure};
 use datacube_node::{
-    Client, Environment, Error, HomeDir, Lock, Object, Refusal, Retention, RetentionMode, Which,
+    Client, Error, HomeDir, Lock, Object, Refusal, Retention, RetentionMode, Which,
 };
 use futures_util::TryStreamExt;
 use serde_json::{Value, json};
 
 use super::many::{Tally, entries};
 use super::names;
+use super::restore::now;
 use crate::args::LockArgs;
 use crate::connect::connected;
 use crate::output::{Output, Usage, count, time_text};
@@ -25,10 +24,9 @@ pub(crate) async fn lock(home: &HomeDir, out: Output, args: LockArgs) -> Result<
         ))
     );
     let mode = if args.governance { RetentionMode::Governance } else { RetentionMode::Compliance };
-    let now = SystemTime::UNIX_EPOCH + Environment::system().wall_clock();
     let until = args
         .period
-        .map(|period| now.checked_add(period).context("that is too long"))
+        .map(|period| now().checked_add(period).context("that is too long"))
         .transpose()?;
     let retention = until.map(|until| Retention::new(mode, until));
     let failure = || format!("cannot lock {}/{}", place.bucket, place.key);

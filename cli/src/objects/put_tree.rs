@@ -279,6 +279,7 @@ impl Run<'_> {
             );
             return Ok(0);
         }
+        let is_empty = survey.present.iter().all(|(path, _)| path.as_os_str().is_empty());
         let is_gone = |(key, earlier): &(&String, &Earlier)| {
             let is_directory = key.ends_with('/');
             earlier.path.clone().is_some_and(|path| {
@@ -286,6 +287,11 @@ impl Run<'_> {
                     && !survey.present.contains(&(path, is_directory))
             })
         };
+        ensure!(
+            !is_empty || self.put.force || !self.earlier.iter().any(|it| is_gone(&it)),
+            "{} is empty, as it would be if its disk were not mounted; add --force to delete all that was stored from it",
+            self.put.path.display()
+        );
         let keys = stream::iter(self.earlier.iter().filter(is_gone).map(|(key, _)| Ok(key)));
         let mut deletions = Tally::default();
         deletions

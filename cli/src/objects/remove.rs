@@ -1,9 +1,14 @@
 //! `rm`.
 
+use std::cell::RefCell;
+use std::collections::BTreeSet;
 use std::path::Path;
+use std::time::UNIX_EPOCH;
 
 use anyhow::{Context, Result, anyhow};
-use datacube_node::{Client, DeleteOptions, Error, HomeDir, ObjectName, Refusal, Which};
+use datacube_node::{
+    Client, DeleteOptions, Error, Found, HomeDir, ObjectName, Refusal, Version, Which,
+};
 use futures_util::{StreamExt, TryStreamExt, future, stream};
 use serde_json::json;
 
@@ -11,6 +16,7 @@ use super::changes::Changes;
 use super::lock::lock_in_words;
 use super::many::{Tally, entries, versions};
 use super::names::{no_such_version, or_suggest_recursion};
+use super::restore::now;
 use crate::args::Rm;
 use crate::connect::connected;
 use crate::output::{Output, Usage, count, printable};
@@ -41,7 +47,7 @@ pub(crate) async fn remove(home: &HomeDir, out: Output, rm: Rm) -> Result<()> {
             };
             let marker = deleted.with_context(failure)?;
             let text = printable(described(&name, rm.version_id.as_deref()));
-            let kept = if marker.is_some() { "; its versions are kept" } else { "" };
+            let kept = what_is_kept(marker.as_deref(), "its");
             return changes.report(
                 out,
                 json!({ "objects": 1, "marker": marker }),
@@ -56,34 +62,51 @@ pub(crate) async fn remove(home: &HomeDir, out: Output, rm: Rm) -> Result<()> {
             }
             None => key == place.key,
         };
-        let listed = if rm.versions {
-            let versions = versions(client, &place.bucket, &place.key);
-            versions.map_ok(|version| (version.key, Some(version.id))).left_stream()
-        } else {
-            let own = stream::iter((prefix != place.key).then(|| Ok((place.key.clone(), None))));
-            entries(client, &place.bucket, &prefix)
-                .map_ok(|entry| (entry.key, None))
-                .chain(own)
-                .right_stream()
-        };
+        let (marker, kept_keys) = (RefCell::new(None), RefCell::new(BTreeSet::new()));
         let delete_one = async |(key, id): (String, Option<String>)| {
-            let name = place.named(key)?;
-            match (delete(&name, id.clone()).await, id) {
-                (Err(Error::NotFound), _) => Ok(None),
+            let name = place.named(&key)?;
+            let outcome = match (delete(&name, id.clone()).await, id) {
+                (Err(Error::NotFound), _) => return Ok(None),
                 (Err(Error::Refused(Refusal::Locked)), Some(id)) => {
                     Err(locked(client, &name, &id).await)
                 }
-                (outcome, _) => Ok(outcome.map(|_| Some(0))?),
-            }
+                (outcome, _) => outcome.map_err(Into::into),
+            };
+            marker.replace(outcome.inspect_err(|_| _ = kept_keys.borrow_mut().insert(key))?);
+            Ok(Some(0))
         };
         let mut tally = Tally::default();
-        let listed = listed.try_filter(|(key, _)| future::ready(is_meant(key)));
-        tally.run(listed, |(key, _)| key.clone(), delete_one).await.with_context(failure)?;
+        let key_of = |(key, _): &(String, Option<String>)| key.clone();
+        if rm.versions {
+            // A delete marker goes last, and stays if a version does, which would otherwise be current again.
+            for is_marker in [false, true] {
+                let kept = kept_keys.take();
+                let is_due = |it: &Version| {
+                    is_meant(&it.key) && it.entry.is_none() == is_marker && !kept.contains(&it.key)
+                };
+                let listed = versions(client, &place.bucket, &place.key)
+                    .try_filter(|it| future::ready(is_due(it)))
+                    .map_ok(|it| (it.key, Some(it.id)));
+                tally.run(listed, key_of, &delete_one).await.with_context(failure)?;
+            }
+        } else {
+            let own = stream::iter((prefix != place.key).then(|| Ok((place.key.clone(), None))));
+            let listed = entries(client, &place.bucket, &prefix)
+                .map_ok(|entry| (entry.key, None))
+                .chain(own)
+                .try_filter(|(key, _)| future::ready(is_meant(key)));
+            tally.run(listed, key_of, &delete_one).await.with_context(failure)?;
+        }
         if tally.is_empty() && !place.key.is_empty() && rm.exclude.is_empty() {
             return Err(Error::NotFound).with_context(failure);
         }
         let deleted = count(tally.objects, if rm.versions { "version" } else { "object" });
-        changes.report(out, json!({ "objects": tally.objects }), format!("deleted {deleted}"))?;
+        let kept = what_is_kept(marker.take().as_deref(), "their");
+        changes.report(
+            out,
+            json!({ "objects": tally.objects }),
+            format!("deleted {deleted}{kept}"),
+        )?;
         tally.require_no_failure("deleted")
     })
     .await
@@ -100,7 +123,15 @@ async fn delete(
     let what = described(name, version_id.as_deref());
     if changes.is_dry_run {
         match &version_id {
-            Some(id) => drop(client.look_up(name, Which::Id(id)).await?),
+            Some(id) => {
+                if let Found::Object(object) = client.look_up(name, Which::Id(id)).await? {
+                    let now = now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis();
+                    let lock = object.lock().unwrap_or_default();
+                    if !lock.allows_removal(now as u64, rm.bypass_governance) {
+                        return Err(Refusal::Locked.into());
+                    }
+                }
+            }
             None if name.key() == rm.place.key => drop(client.open(name).await?),
             None => {}
         }
@@ -113,6 +144,17 @@ async fn delete(
     options.bypasses_governance = rm.bypass_governance;
     let deleted = client.delete_with(name, &options, None).await?;
     Ok(deleted.version_id.filter(|_| options.version_id.is_none()))
+}
+
+/// The end of a result, if the deletion added a delete marker with this id.
+fn what_is_kept(marker: Option<&str>, whose: &str) -> String {
+    match marker {
+        None => String::new(),
+        Some("null") => {
+            format!("; versioning is suspended, so only {whose} versions from before that are kept")
+        }
+        Some(_) => format!("; {whose} versions are kept"),
+    }
 }
 
 fn described(name: &ObjectName, version_id: Option<&str>) -> String {

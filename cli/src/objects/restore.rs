@@ -1,6 +1,7 @@
 //! `restore`.
 
 use std::cell::Cell;
+use std::pin::pin;
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, ensure};
@@ -9,7 +10,7 @@ use futures_util::{TryStreamExt, future};
 use serde_json::json;
 
 use super::changes::{Changes, and_deleted};
-use super::many::{Tally, pasts};
+use super::many::{Tally, pasts, versions};
 use super::rules::in_words;
 use crate::args::Restore;
 use crate::connect::connected;
@@ -27,10 +28,18 @@ pub(crate) async fn restore(home: &HomeDir, out: Output, restore: Restore) -> Re
             "{}: the bucket does not keep versions now, so a restore would lose what is current; `datacube bucket {bucket} --versioning on` keeps them from now on",
             failure()
         );
-        warn_of_gaps(client, bucket, at).await;
         let prefix = place.directory();
-        let is_meant = |past: &Past| past.name().key() == place.key || past.name().key().starts_with(&prefix);
-        let listed = pasts(client, bucket, &place.key, at).try_filter(|past| future::ready(is_meant(past)));
+        let is_meant = |key: &str| key == place.key || key.starts_with(&prefix);
+        // Otherwise a mistaken year would delete everything.
+        let earlier = versions(client, bucket, &place.key).try_filter(|it| future::ready(is_meant(&it.key) && it.written <= at));
+        ensure!(
+            pin!(earlier).try_next().await.with_context(failure)?.is_some(),
+            "{}: it has no version from {} or before; `datacube ls {bucket} --versions` lists them",
+            failure(),
+            time_text(at)
+        );
+        warn_of_gaps(client, bucket, at).await;
+        let listed = pasts(client, bucket, &place.key, at).try_filter(|past| future::ready(is_meant(past.name().key())));
         let (deleted, unchanged) = (Cell::new(0u64), Cell::new(0u64));
         let began = now();
         let restore = async |past: Past| {
@@ -47,11 +56,6 @@ pub(crate) async fn restore(home: &HomeDir, out: Output, restore: Restore) -> Re
         let mut tally = Tally::default();
         let outcome = tally.run(listed, |past| format!("cannot restore {}", past.name()), restore).await;
         outcome.with_context(|| format!("{}; run this again to finish", failure()))?;
-        ensure!(
-            !tally.is_empty() || deleted.get() + unchanged.get() > 0 || place.key.is_empty(),
-            "{}: no such object or tree has any version; `datacube ls {bucket} --versions` lists them",
-            failure()
-        );
 
         let undo_at = (tally.objects + deleted.get() > 0 && !dry_run).then(|| time_text(began));
         let document = json!({
@@ -101,6 +105,6 @@ pub(super) async fn warn_of_gaps(client: &Client, bucket: &BucketName, at: Syste
     }
 }
 
-fn now() -> SystemTime {
+pub(super) fn now() -> SystemTime {
     SystemTime::UNIX_EPOCH + Environment::system().wall_clock()
 }

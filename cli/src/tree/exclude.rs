@@ -20,7 +20,8 @@ impl FromStr for Pattern {
         if name.is_empty() {
             return Err("a pattern is like *.tmp, cache/ or /build".into());
         }
-        let anchored = name.strip_prefix('/').map_or_else(|| format!("**/{name}"), Into::into);
+        let from_root = name.strip_prefix('/').or(name.strip_prefix("./"));
+        let anchored = from_root.map_or_else(|| format!("**/{name}"), Into::into);
         // Braces mean nothing to rsync, and its ** crosses slashes also inside a name.
         let mut glob = String::new();
         for (at, part) in anchored.replace('{', "\\{").replace('}', "\\}").split('/').enumerate() {
@@ -58,6 +59,7 @@ mod tests {
             ("*.o", "a.o/b", true),
             ("/b", "a/b", false),
             ("/a", "a/b", true),
+            ("./a", "a/b", true),
             ("b/", "a/b", false),
             ("b/", "a/b/c", true),
             ("b/c", "a/b/c", true),

@@ -197,6 +197,10 @@ fn a_dry_run_lists_what_delete_would_do_and_exclusions_are_neither_sent_nor_dele
     home.ok(&get);
     assert!(tree(&home.path("in")).iter().map(|it| it.0.to_str().unwrap()).eq(["", "a", "b.tmp"]));
 
+    fs::create_dir(home.path("unmounted")).unwrap();
+    home.fails(&["put", "-a", "--delete", "unmounted", "b/t"], 1, "add --force");
+    assert!(home.keys("b").contains(&"t/a".into()));
+
     home.fails(&["get", "-r", "b/t", "--delete"], 2, "name the directory");
     home.ok(&["get", "-r", "b/t", ".", "--delete"]);
     assert!(!home.path("in").exists() && home.path("home/owner.key").exists());

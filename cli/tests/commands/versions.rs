@@ -89,6 +89,10 @@ fn a_restore_brings_a_tree_back_and_can_be_repeated_and_undone() {
     home.ok(&["salvage", "home", "--out", "old", "--at", &then]);
     assert!(tree(&home.path("old/b/t")) == tree(&home.path("before")));
 
+    home.fails(&["restore", "b", "--at", "2020-01-01"], 1, "no version from");
+    home.fails(&["salvage", "home", "--out", "none", "--at", "2020-01-01"], 1, "from that time");
+    home.ok(&["bucket", "b", "--versioning", "off"]);
+    assert!(home.ok(&["rm", "b/t2/other"]).contains("versioning is suspended"));
     home.put("plain/k", b"");
     home.fails(&["restore", "plain", "--at", "1h ago"], 1, "does not keep versions");
     home.fails(&["restore", "b", "--at", "last week"], 2, "a time is like");
@@ -115,6 +119,11 @@ fn a_lock_holds_until_its_date_and_says_what_could_still_break_it() {
     home.ok(&["lock", "b/earlier", "--hold", "off"]);
     home.fails(&["rm", "-r", "--versions", "b"], 1, "is locked");
     assert_eq!(home.keys("b"), ["k"]);
+
+    home.ok(&["rm", "b/k"]);
+    home.fails(&["rm", "-r", "--versions", "b", "--dry-run"], 1, "is locked");
+    home.fails(&["rm", "-r", "--versions", "b"], 1, "is locked");
+    assert!(home.keys("b").is_empty(), "its delete marker stays");
 }
 
 #[test]
