@@ -39,7 +39,9 @@ use std::sync::Arc;
 pub(crate) use self::abandoned::report_if_abandoned;
 pub(crate) use self::collector::finish;
 pub(crate) use self::delete::delete_segments;
-pub(crate) use self::outcomes::{has_ended, is_locked_in_former, is_unbound, seems_unnamed};
+pub(crate) use self::outcomes::{
+    has_ended, is_locked_in_former, is_unbound, seems_removed, seems_unnamed,
+};
 pub(crate) use self::plan::PartsHold;
 pub(crate) use self::tracker::UploadCollector;
 

@@ -91,30 +91,34 @@ pub(crate) async fn is_locked_in_former(node: &Arc<Context>, key: &BodyKey) -> R
     node.runtime.offload(move || Ok(former_catalogs(&reading)?.iter().any(has_it))).await
 }
 
-/// The outcome of `upload`, unless it is one that [must wait](PartsHold).
+/// The outcome of `upload`, allowing for any [hold](PartsHold). That hides a release, and is added to a removal's lock.
 fn outcome_unless_held(
     node: &Context,
     state: &State,
     upload: &Upload,
 ) -> Result<Option<UploadOutcome>, Error> {
-    let outcome = state.upload_outcome(upload)?;
-    let revivable_from = match &outcome {
+    let hold_on = |begun| {
+        let hold =
+            keyspace::load::<PartsHold>(node.disk.store(), keyspace::PARTS_HOLD).ok().flatten();
+        hold.filter(|it| it.keeps(begun, node.runtime.environment.wall_clock()))
+    };
+    let mut outcome = state.upload_outcome(upload)?;
+    match &mut outcome {
         Some(UploadOutcome::Released(release)) if release.unverified().is_revocable() => {
             let is_of_parts =
                 release.unverified().part != 0 || state.abort_era(&upload.whole())?.is_some();
-            is_of_parts.then(|| upload.object.begun())
+            if is_of_parts && hold_on(upload.object.begun()).is_some() {
+                return Ok(None);
+            }
         }
-        Some(UploadOutcome::Removed { revivable_from, .. }) => {
-            revivable_from.map(Duration::from_millis)
+        Some(UploadOutcome::Removed { locked_until, revivable_from: Some(written) }) => {
+            if let Some(hold) = hold_on(Duration::from_millis(*written)) {
+                *locked_until = hold.end_millis().max(*locked_until);
+            }
         }
-        _ => None,
-    };
-    let is_held = revivable_from.is_some_and(|begun| {
-        let hold =
-            keyspace::load::<PartsHold>(node.disk.store(), keyspace::PARTS_HOLD).ok().flatten();
-        hold.is_some_and(|it| it.keeps(begun, node.runtime.environment.wall_clock()))
-    });
-    Ok(outcome.filter(|_| !is_held))
+        _ => {}
+    }
+    Ok(outcome)
 }
 
 /// Whether `upload` has certainly ended. Most uploads have not, so this first asks a single node,
@@ -132,6 +136,15 @@ pub(crate) async fn seems_unnamed(node: &Arc<Context>, upload: Upload) -> bool {
         ask_one_node(node, upload.whole())
             .await
             .is_some_and(|it| !matches!(it, Some(UploadOutcome::Bound)))
+    };
+    says_so().await && says_so().await
+}
+
+/// Whether the last version of `upload` appears to have been removed, though its data may have to be kept for now.
+/// It asks as [`seems_unnamed`] does.
+pub(crate) async fn seems_removed(node: &Arc<Context>, upload: Upload) -> bool {
+    let says_so = async || {
+        matches!(ask_one_node(node, upload).await, Some(Some(UploadOutcome::Removed { .. })))
     };
     says_so().await && says_so().await
 }

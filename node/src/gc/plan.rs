@@ -142,6 +142,10 @@ impl PartsHold {
         Self { from: now, until: earlier.map_or(until, |it| it.until.max(until)) }
     }
 
+    pub(super) fn end_millis(self) -> u64 {
+        self.until.as_millis() as u64
+    }
+
     /// Whether the hold keeps the parts of an upload that was `begun` at this time.
     pub(super) fn keeps(self, begun: Duration, now: Duration) -> bool {
         begun <= self.from && now < self.until

@@ -102,11 +102,15 @@ pub(super) async fn reconcile(
     }
     // The replies may have brought newer views. If those change the placement, try again.
     let is_current = local.assignments(&node.views().network()) == assignments;
-    fetched
-        .and(revised)
-        .and(released)
-        .and(supplied)
-        .and(is_current.then_some(()).ok_or(Refusal::OutOfStep.into()))
+    let outcome = fetched.and(revised).and(released).and(supplied);
+    // A removed version may have been partly erased before a hold began, and could then never be handed over.
+    if let Some(record) =
+        local.record.as_ref().filter(|_| outcome.is_err() && me.role == Role::Leaving)
+        && gc::seems_removed(node, record.upload()).await
+    {
+        return Ok(());
+    }
+    outcome.and(is_current.then_some(()).ok_or(Refusal::OutOfStep.into()))
 }
 
 /// Whether the home cluster confirms the fact that the plan depends on. `Ok(false)` means that the
