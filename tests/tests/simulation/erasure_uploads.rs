@@ -53,7 +53,7 @@ async fn with_bucket(rig: &mut Rig) -> Client {
 fn an_object_or_a_part_takes_one_agreement_and_a_long_one_an_agreement_for_each_run() {
     simulate_with(1, erasure(12), async |rig| {
         let client = with_bucket(rig).await;
-        for (segments, agreements) in [(1, 1), (30, 1), (100, 3)] {
+        for (segments, agreements) in [(1, 1), (30, 1), (100, 4)] {
             let (submitted, bytes) = (count(rig, wire::SUBMIT), rig.rng.bytes(segments * 5000));
             client.put(&name("key"), &bytes[..], &small_segments()).await.unwrap();
             assert_eq!(submitted(), 4 * agreements, "{segments}");
