@@ -11,7 +11,7 @@ use datacube_overlay::{Signature, Signed};
 use datacube_protocol::error::require;
 use datacube_protocol::messages::{CheckRecord, GetBlocks, GetCopy, GetRecord, StoreCopy};
 use datacube_protocol::records::{
-    CopyReceipt, Holding, Item, MAX_SEALED_BYTES, SegmentRecord, Upload, VerifiedRecord,
+    CopyReceipt, Holding, Item, MAX_SEALED_BYTES, SegmentRecord, VerifiedRecord,
 };
 use datacube_protocol::{Level, Refusal, keyspace};
 use tokio::time::timeout;
@@ -109,7 +109,7 @@ async fn owner_may_place(node: &Arc<Context>, record: &VerifiedRecord) -> bool {
     record.kind.is_written_directly()
         && (record.kind.is_repaired_by_owner()
             || node.peers.admin().settings().level < Level::TWO
-            || gc::is_unbound(node, Upload::of_segment(record.signed())).await)
+            || gc::is_unbound(node, record.upload()).await)
 }
 
 /// Until the network is upgraded, the operator may go back to a release that cannot read a later class.

@@ -75,10 +75,9 @@ fn upload_outcomes(
 }
 
 fn former_catalogs(node: &Context) -> Result<Vec<State>, Error> {
-    let formers = Former::all(node.disk.store())?;
-    let state =
-        |it: Former| Ok(State::new(node.genesis.clone(), it.tip, node.disk.store().snapshot()?));
-    formers.into_iter().map(state).collect()
+    let snapshot = node.disk.store().snapshot()?;
+    let state = |it: Former| State::new(node.genesis.clone(), it.tip, snapshot.clone());
+    Ok(Former::all(&*snapshot)?.into_iter().map(state).collect())
 }
 
 /// Whether a former catalog has the inline body under `key` in a bucket that allows locks.
@@ -128,24 +127,25 @@ pub(crate) async fn has_ended(node: &Arc<Context>, upload: Upload) -> bool {
         && !ended(node, vec![upload]).await.is_empty()
 }
 
-/// Whether `upload` appears not to be bound to a name at present. The answer comes from this node's
-/// own copy of the bucket's catalog if it has one. Otherwise the node asks twice, each time a node
-/// chosen at random, and both answers must say so.
+/// Whether `upload` appears not to be bound to a name at present.
 pub(crate) async fn seems_unnamed(node: &Arc<Context>, upload: Upload) -> bool {
-    let says_so = async || {
-        ask_one_node(node, upload.whole())
-            .await
-            .is_some_and(|it| !matches!(it, Some(UploadOutcome::Bound)))
-    };
-    says_so().await && says_so().await
+    seems(node, upload.whole(), |it| !matches!(it, Some(UploadOutcome::Bound))).await
 }
 
 /// Whether the last version of `upload` appears to have been removed, though its data may have to be kept for now.
-/// It asks as [`seems_unnamed`] does.
 pub(crate) async fn seems_removed(node: &Arc<Context>, upload: Upload) -> bool {
-    let says_so = async || {
-        matches!(ask_one_node(node, upload).await, Some(Some(UploadOutcome::Removed { .. })))
-    };
+    seems(node, upload, |it| matches!(it, Some(UploadOutcome::Removed { .. }))).await
+}
+
+/// Whether the outcome of `upload` appears to be one that `is_meant`. The answer comes from this node's own copy of
+/// the bucket's catalog if it has one. Otherwise the node asks twice, each time a node chosen at random, and both
+/// answers must say so.
+async fn seems(
+    node: &Arc<Context>,
+    upload: Upload,
+    is_meant: fn(Option<UploadOutcome>) -> bool,
+) -> bool {
+    let says_so = async || ask_one_node(node, upload).await.is_some_and(is_meant);
     says_so().await && says_so().await
 }
 
