@@ -7,10 +7,11 @@ use datacube_overlay::{Id, NodeLabel, Signed};
 use super::merge_tests::{name, release, upload, write};
 use super::object_tests::{abort, amendment, bind, changed, open, part, with_write_id};
 use super::tests::{BOB, Catalog, lease};
-use super::{Effect, Fact, Operation, Tables};
+use super::{Draft, Effect, Fact, Operation, Tables, Verifier};
 use crate::fixtures::{ADMISSION, ALICE, NODE, identity, network, signed};
 use crate::records::{
-    Declaration, Discard, Layout, NameRecord, Release, SettingsRecord, Supported, UploadOutcome,
+    Clock, ClockReading, Declaration, Discard, KeptVersion, Layout, NameRecord, Release,
+    RulesRecord, SettingsRecord, Supported, Timed, UploadOutcome, VersionSettings, Versioning,
 };
 use crate::{Level, Refusal};
 
@@ -250,4 +251,52 @@ fn golden_bytes_pin_the_operations_of_level_2() {
     let bytes = operations.map(|it| it.to_bytes());
     assert!(bytes.iter().all(|it| it.starts_with(&[2, 0])));
     assert_eq!(format!("{:.16}", Id::of(&bytes.concat())), "ba455fd38a3be13e");
+}
+
+#[test]
+fn discarding_a_conflict_keeps_its_body_if_a_merge_has_since_made_a_version_of_it() {
+    for is_version in [false, true] {
+        let mut catalog = Catalog::upgraded(&[]).outrank();
+        let inline = |it: &mut NameRecord| {
+            it.manifest.as_mut().unwrap().layout = Layout::Inline { hash: Id([7; 32]) }
+        };
+        let loser = changed(&write(ALICE, None, 0, 1), inline);
+        let (key, _) = loser.unverified().body(loser.signer()).unwrap();
+        for record in [&loser, &write(ALICE, None, RIVAL, 2)] {
+            assert_eq!(catalog.apply(&merge(record)), APPLIED);
+        }
+        let settings =
+            VersionSettings { versioning: Versioning::Enabled, revision: 1, ..Default::default() };
+        let rules = RulesRecord {
+            bucket: name().bucket().clone(),
+            settings,
+            expiries: Vec::new(),
+            sealed: "".into(),
+        };
+        assert_eq!(catalog.apply(&Operation::SetRules(signed(ALICE, rules))), APPLIED);
+        if is_version {
+            let (subject, millis, voter) = (Id([0; 32]), 1 << 40, identity(NODE));
+            let signature = voter.sign(network().id(), &Timed(subject, millis));
+            let readings = vec![ClockReading { voter: voter.public_key(), millis, signature }];
+            let version = KeptVersion::of_name(loser.clone()).unwrap().into();
+            catalog.apply_all(&[Operation::MergeVersion {
+                version,
+                clock: Clock { subject, readings },
+            }]);
+        }
+        let NameRecord { name, era, version, .. } = loser.unverified().clone();
+        let discard = Verifier::default()
+            .verify(
+                &Operation::Discard(signed(ALICE, Discard { name, era, version })).to_bytes(),
+                network().genesis(),
+            )
+            .unwrap();
+        let state = catalog.state();
+        let mut draft = Draft::new(&state);
+        assert_eq!(draft.apply(&discard), APPLIED);
+        assert_eq!(
+            draft.bodies.iter().any(|(own, body)| *own == key && body.is_none()),
+            !is_version
+        );
+    }
 }

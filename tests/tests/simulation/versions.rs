@@ -9,12 +9,13 @@ use datacube_node::{
 };
 use datacube_rig::workload::{get, name, options, put};
 use datacube_rig::{Rig, Setup, eventually, for_each_seed, simulate, simulate_with};
+use datacube_storage::{Batch, Reader, Store};
 use datacube_tests::scenario::{Counts, versions};
 use futures_util::future::join_all;
 use tokio::time::sleep;
 
 use crate::collection::{outlast_read_grace, segments_held};
-use crate::failover::simulate_settled;
+use crate::failover::{TIMEOUT, simulate_settled};
 use crate::merges::{heal, two_sides};
 
 const MINUTE: Duration = Duration::from_secs(60);
@@ -120,6 +121,67 @@ fn a_restore_sends_no_data_and_its_data_lasts_until_the_last_version_of_it_goes(
             .unwrap();
         outlast_read_grace().await;
         eventually("the space came back", async || segments_held(rig) == 0).await;
+    });
+}
+
+#[test]
+fn the_body_of_a_small_version_is_erased_with_it_also_on_a_node_that_was_away() {
+    let mut setup = Setup::of(4).with_timeout(TIMEOUT);
+    setup.options.kept_decisions = 2;
+    simulate_with(8, setup, async |rig| {
+        let (client, key) = (rig.client(), name("key"));
+        put(&client, &key, &[1; 100]).await.unwrap();
+        change_rules(&client, |rules| rules.versioning = Versioning::Enabled).await;
+        let id = put(&client, &key, &[2; 100]).await.unwrap().version_id.unwrap();
+        let is_held = |rig: &Rig, node| !rig.store(node).keys(b"b", None, 1).unwrap().is_empty();
+        sleep(MINUTE).await;
+        let away =
+            rig.numbers(rig.view(0).core()).into_iter().find(|it| is_held(rig, *it)).unwrap();
+        rig.crash(away).await;
+        for id in ["null", &id] {
+            remove(&client, &key, id).await.unwrap();
+        }
+        // So that it catches up by a snapshot, which says nothing of what to erase.
+        let mut marking = DeleteOptions::default();
+        marking.marks_missing = true;
+        for _ in 0..40 {
+            client.delete_with(&name("other"), &marking, None).await.unwrap();
+        }
+        rig.restart(away).await;
+        outlast_read_grace().await;
+        eventually("the bodies had gone", async || (0..4).all(|node| !is_held(rig, node))).await;
+    });
+}
+
+/// A loss makes nodes keep what is left of a removed version for ten timeouts, in case the lost nodes have locked it.
+#[test]
+fn a_node_can_leave_although_it_has_shards_of_a_removed_version_that_cannot_be_rebuilt() {
+    let setup = Setup::of(7).with_class(Class::Lean).with_timeout(600);
+    simulate_with(9, setup, async |rig| {
+        let client = rig.client();
+        allow_locks(&client).await;
+        let id = put(&client, &name("key"), &[1; 9000]).await.unwrap().version_id.unwrap();
+        let shards = |rig: &Rig, node| rig.store(node).keys(b"s", None, usize::MAX).unwrap();
+        let [leaver, lost, ..] = rig.numbers(rig.view(0).spares())[..] else {
+            panic!("there are three spares")
+        };
+        rig.destroy(&[lost]).await;
+        client.declare_dead(&rig.admission(), &[rig.id(lost)], false).await.unwrap();
+        rig.until_healthy(&[name("key")]).await;
+        remove(&client, &name("key"), &id).await.unwrap();
+        // As if the holders had begun to erase it just before the loss.
+        for node in (0..7).filter(|node| *node != lost) {
+            let mut batch = Batch::new();
+            shards(rig, node)
+                .into_iter()
+                .skip(if node == leaver { 2 } else { 0 })
+                .for_each(|key| _ = batch.delete(key));
+            rig.store(node).write(batch).unwrap();
+        }
+        assert!(!shards(rig, leaver).is_empty());
+        rig.retire(leaver).await.unwrap();
+        sleep(MINUTE).await;
+        assert!(rig.has_left(leaver));
     });
 }
 
