@@ -6,10 +6,13 @@
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, LazyLock, Mutex, mpsc};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
-use datacube_node::{Class, Client, ObjectName};
+use datacube_node::{
+    BucketRules, Class, Client, DeleteOptions, Error, LifecycleRule, ObjectName, Retention,
+    RetentionMode, Versioning,
+};
 use datacube_overlay::transport::Frame;
 use datacube_overlay::{Contact, Id};
 use datacube_rig::peers::{Misbehaviour, wire};
@@ -177,9 +180,30 @@ pub(super) fn requests() -> Vec<Vec<u8>> {
         client.configure_network(&admission, &settings).await.expect("the nodes are up");
         client.owners(&admission).await.expect("the nodes are up");
         rig.client().delete(&object(1).0).await.expect("it is there");
+        use_versions(&client, rig.wall_clock().now()).await.expect("the nodes are up");
         sleep(Duration::from_secs(100)).await;
     });
     heads.lock().expect("no holder panics").values().cloned().collect()
+}
+
+/// Makes the client and the nodes send each operation that is about versions, other than a merge.
+async fn use_versions(client: &Client, now: SystemTime) -> Result<(), Error> {
+    let (name, bytes) = object(0);
+    let mut rule = LifecycleRule::default();
+    rule.keep_versions_for = Some(Duration::from_secs(1));
+    let change = |rules: &mut BucketRules| {
+        (rules.versioning, rules.allows_locks) = (Versioning::Enabled, true);
+        rules.lifecycle = vec![rule.clone()];
+        Ok(())
+    };
+    client.change_bucket_rules(name.bucket(), change).await?;
+    put_as(client, Class::Hybrid, &name, &bytes).await?;
+    let retention = Retention::new(RetentionMode::Compliance, now + Duration::from_secs(9));
+    client.set_retention(&client.open(&name).await?, Some(retention), false).await?;
+    let mut options = DeleteOptions::default();
+    options.version_id = client.delete_with(&name, &options, None).await?.version_id;
+    client.delete_with(&name, &options, None).await?;
+    client.list_versions(name.bucket(), "", "", None, 9).await.map(drop)
 }
 
 pub(super) fn replies() -> Vec<Vec<u8>> {
