@@ -176,7 +176,11 @@ impl Haul<'_> {
         let destination =
             usual.as_ref().and_then(|path| Destination::replacing(path, origin.file).ok());
         let relative = relative.filter(|_| destination.is_some());
-        let id = if is_old { relic.version_id() } else { relic.version() };
+        let id = if is_old {
+            format!("{}-{}", relic.version(), relic.version_id())
+        } else {
+            relic.version()
+        };
         let other = Path::new(ELSEWHERE).join(name.bucket().as_str()).join(id);
         let mut destination = match destination {
             Some(destination) => destination,

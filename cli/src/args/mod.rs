@@ -27,6 +27,7 @@ pub(crate) use self::objects::{
 };
 pub(crate) use self::plan::{Attack, Capacity, Peer, Plan, Redundancy, Upkeep, Upload};
 pub(crate) use self::s3::S3;
+pub(crate) use self::time::now;
 pub(crate) use self::values::{Period, positive, share};
 use self::values::{duration, stretch};
 

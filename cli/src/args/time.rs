@@ -9,7 +9,11 @@ const EXPECTED: &str =
     "a time is like 2027-01-31, \"2027-01-31 18:00\", 2027-01-31T18:00:00Z or \"2h ago\"";
 
 pub(super) fn time(text: &str) -> Result<SystemTime, &'static str> {
-    parse(text, SystemTime::UNIX_EPOCH + Environment::system().wall_clock(), &Local)
+    parse(text, now(), &Local)
+}
+
+pub(crate) fn now() -> SystemTime {
+    SystemTime::UNIX_EPOCH + Environment::system().wall_clock()
 }
 
 /// A time with no offset is in the `zone`, and a date stands for its start.

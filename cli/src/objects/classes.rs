@@ -301,7 +301,7 @@ pub(crate) async fn convert(home: &HomeDir, out: Output, convert: Convert) -> Re
                 size(tally.bytes)
             ),
         )?;
-        tally.require_no_failure("converted")
+        tally.require_no_failure("object", "converted")
     })
     .await
 }

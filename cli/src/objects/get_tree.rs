@@ -128,7 +128,7 @@ pub(super) async fn get_tree(
     );
     let document = json!({ "objects": tally.objects, "size": tally.bytes, "skipped": skipped.get(), "deleted": deleted });
     changes.report(out, document, text)?;
-    tally.require_no_failure("fetched")
+    tally.require_no_failure("object", "fetched")
 }
 
 impl Run<'_> {
@@ -364,7 +364,7 @@ impl Run<'_> {
             output::warn("nothing was deleted, since the listing may be out of date");
             return Ok(0);
         }
-        let mut deleted = 0;
+        let mut deleted = self.restorer.pruned.get();
         let mut note = |relative: &Path| {
             self.changes.allow("delete", self.root.join(relative).display());
             deleted += 1;

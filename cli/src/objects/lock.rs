@@ -9,8 +9,7 @@ use serde_json::{Value, json};
 
 use super::many::{Tally, entries};
 use super::names;
-use super::restore::now;
-use crate::args::LockArgs;
+use crate::args::{LockArgs, now};
 use crate::connect::connected;
 use crate::output::{Output, Usage, count, time_text};
 
@@ -69,7 +68,7 @@ pub(crate) async fn lock(home: &HomeDir, out: Output, args: LockArgs) -> Result<
         let document =
             json!({ "objects": tally.objects, "until": until.map(time_text), "hold": args.hold });
         out.result(document, Vec::from_iter(lines.into_iter().flatten()).join("\n"))?;
-        tally.require_no_failure("locked")
+        tally.require_no_failure("object", "locked")
     })
     .await
 }

@@ -122,11 +122,11 @@ impl Tally {
         self.objects + self.failures == 0
     }
 
-    pub(super) fn require_no_failure(&self, verb: &str) -> Result<()> {
+    pub(super) fn require_no_failure(&self, noun: &str, verb: &str) -> Result<()> {
         ensure!(
             self.failures == 0,
             "{} could not be {verb}, for the reasons above",
-            count(self.failures, "object")
+            count(self.failures, noun)
         );
         Ok(())
     }

@@ -52,6 +52,8 @@ struct Run<'a> {
     bar: ProgressBar,
     remarks: RefCell<Remarks>,
     skipped: Cell<u64>,
+    /// Those of the skipped whose attributes had changed.
+    updated: Cell<u64>,
 }
 
 /// With `only`, the tree is one file that gets this name.
@@ -85,6 +87,7 @@ pub(super) async fn put_tree(
             bar: progress(Some(survey.found.iter().filter_map(|found| found.bytes).sum())),
             remarks: RefCell::default(),
             skipped: Cell::new(0),
+            updated: Cell::new(0),
         };
         tally.bar = Some(run.bar.clone());
         let name = |found: &&Found| format!("cannot store {}", found.path.display());
@@ -94,7 +97,7 @@ pub(super) async fn put_tree(
             true => run.delete_others(&survey, &mut tally).await,
             false => Ok(0),
         };
-        let Run { cache, changes, remarks, skipped, .. } = run;
+        let Run { cache, changes, remarks, skipped, updated, .. } = run;
         cache.filter(|_| !tree.dry_run).into_iter().for_each(|cache| cache.save(outcome.is_ok()));
         outcome.with_context(|| {
             let objects = count(survey.found.len(), "object");
@@ -103,18 +106,19 @@ pub(super) async fn put_tree(
         })?;
         let deleted = deleted.with_context(|| format!("cannot delete from {}", place.bucket))?;
 
-        let document = json!({ "objects": tally.objects, "size": tally.bytes, "skipped": skipped.get(), "deleted": deleted });
+        let document = json!({ "objects": tally.objects, "size": tally.bytes, "skipped": skipped.get(), "updated": updated.get(), "deleted": deleted });
         let text = format!(
-            "stored {} ({}) {} {}{}{}",
+            "stored {} ({}) {} {}{}{}{}",
             count(tally.objects, "object"),
             size(tally.bytes),
             if only.is_some() { "as" } else { "under" },
             printable(format!("{}/{prefix}", place.bucket)),
             already(skipped.get()),
+            if updated.get() > 0 { format!(" ({} with other attributes)", updated.get()) } else { String::new() },
             and_deleted(deleted),
         );
         changes.report(out, remarks.borrow().tell(client, document), text)?;
-        tally.require_no_failure("stored")
+        tally.require_no_failure("object", "stored")
     })
     .await
 }
@@ -170,6 +174,7 @@ impl Run<'_> {
                 || self.update(found, contents, &description).await?)
         {
             self.skipped.update(|skipped| skipped + 1);
+            self.updated.update(|updated| updated + u64::from(description.differs_from(earlier)));
             self.bar.dec_length(bytes);
             return Ok(Some(bytes));
         }

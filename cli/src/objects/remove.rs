@@ -16,8 +16,7 @@ use super::changes::Changes;
 use super::lock::lock_in_words;
 use super::many::{Tally, entries, versions};
 use super::names::{no_such_version, or_suggest_recursion};
-use super::restore::now;
-use crate::args::Rm;
+use crate::args::{Rm, now};
 use crate::connect::connected;
 use crate::output::{Output, Usage, count, printable};
 use crate::tree::Exclusions;
@@ -100,14 +99,15 @@ pub(crate) async fn remove(home: &HomeDir, out: Output, rm: Rm) -> Result<()> {
         if tally.is_empty() && !place.key.is_empty() && rm.exclude.is_empty() {
             return Err(Error::NotFound).with_context(failure);
         }
-        let deleted = count(tally.objects, if rm.versions { "version" } else { "object" });
+        let noun = if rm.versions { "version" } else { "object" };
+        let deleted = count(tally.objects, noun);
         let kept = what_is_kept(marker.take().as_deref(), "their");
         changes.report(
             out,
             json!({ "objects": tally.objects }),
             format!("deleted {deleted}{kept}"),
         )?;
-        tally.require_no_failure("deleted")
+        tally.require_no_failure(noun, "deleted")
     })
     .await
 }

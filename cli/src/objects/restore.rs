@@ -5,21 +5,25 @@ use std::pin::pin;
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, ensure};
-use datacube_node::{BucketName, Client, Environment, HomeDir, Past, Versioning};
+use datacube_node::{BucketName, BucketRules, Client, HomeDir, Past, Versioning};
 use futures_util::{TryStreamExt, future};
 use serde_json::json;
 
 use super::changes::{Changes, and_deleted};
 use super::many::{Tally, pasts, versions};
 use super::rules::in_words;
-use crate::args::Restore;
+use crate::args::{Restore, now};
 use crate::connect::connected;
-use crate::output::{self, Output, count, size, time_text};
+use crate::output::{self, Output, Usage, count, size, time_text};
+
+/// Versions are dated by the nodes' clocks, which may be ahead of this machine's.
+const CLOCK_TOLERANCE: Duration = Duration::from_secs(15 * 60);
 
 pub(crate) async fn restore(home: &HomeDir, out: Output, restore: Restore) -> Result<()> {
     let Restore { place, at, dry_run } = restore;
     let bucket = &place.bucket;
     let failure = || format!("cannot restore {bucket}/{}", place.key);
+    ensure!(at <= now() + CLOCK_TOLERANCE, Usage(format!("{} is in the future", time_text(at))));
     let changes = Changes::new(dry_run);
     connected(home, async |client| {
         let rules = client.bucket_rules(bucket).await.with_context(failure)?;
@@ -38,7 +42,7 @@ pub(crate) async fn restore(home: &HomeDir, out: Output, restore: Restore) -> Re
             failure(),
             time_text(at)
         );
-        warn_of_gaps(client, bucket, at).await;
+        warn_of_gaps_under(&rules, bucket, at);
         let listed = pasts(client, bucket, &place.key, at).try_filter(|past| future::ready(is_meant(past.name().key())));
         let (deleted, unchanged) = (Cell::new(0u64), Cell::new(0u64));
         let began = now();
@@ -77,7 +81,7 @@ pub(crate) async fn restore(home: &HomeDir, out: Output, restore: Restore) -> Re
         if let Some(time) = undo_at {
             output::note(format!("to undo this, run it again with --at {time}"));
         }
-        tally.require_no_failure("restored")
+        tally.require_no_failure("object", "restored")
     })
     .await
 }
@@ -85,7 +89,12 @@ pub(crate) async fn restore(home: &HomeDir, out: Output, restore: Restore) -> Re
 /// Warns if the bucket may lack versions that were current `at` that time. The command itself reports a bucket that
 /// cannot be looked up.
 pub(super) async fn warn_of_gaps(client: &Client, bucket: &BucketName, at: SystemTime) {
-    let Ok(rules) = client.bucket_rules(bucket).await else { return };
+    if let Ok(rules) = client.bucket_rules(bucket).await {
+        warn_of_gaps_under(&rules, bucket, at);
+    }
+}
+
+fn warn_of_gaps_under(rules: &BucketRules, bucket: &BucketName, at: SystemTime) {
     let kept = rules
         .lifecycle
         .iter()
@@ -103,8 +112,4 @@ pub(super) async fn warn_of_gaps(client: &Client, bucket: &BucketName, at: Syste
             "{bucket} keeps old versions for {kept}, so some from that time may be gone"
         ));
     }
-}
-
-pub(super) fn now() -> SystemTime {
-    SystemTime::UNIX_EPOCH + Environment::system().wall_clock()
 }

@@ -3,7 +3,7 @@
 //! Nothing is ever written through a symbolic link. Each directory on the way is checked before each write, and
 //! a caller that writes files concurrently must make the links only after that.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsStr;
 use std::fs::{self, DirBuilder, Permissions};
@@ -27,6 +27,8 @@ pub(crate) struct Restorer<'a> {
     root: &'a Path,
     /// With this, a directory that is in the way is emptied.
     pruner: Option<&'a Pruner<'a>>,
+    /// How many paths were deleted from such directories.
+    pub(crate) pruned: Cell<u64>,
     pub(crate) taken: Taken,
     /// Each directory of the tree so far, with the attributes that it gets once all in it is written.
     directories: RefCell<BTreeMap<PathBuf, Option<Inode>>>,
@@ -36,8 +38,8 @@ pub(crate) struct Restorer<'a> {
 
 impl<'a> Restorer<'a> {
     pub(crate) fn new(root: &'a Path, pruner: Option<&'a Pruner<'a>>) -> Self {
-        let (taken, directories, lost_xattrs) = Default::default();
-        Self { root, pruner, taken, directories, lost_xattrs }
+        let (pruned, taken, directories, lost_xattrs) = Default::default();
+        Self { root, pruner, pruned, taken, directories, lost_xattrs }
     }
 
     /// Makes the `relative` directory and those that lead to it, in place of any file or link from before.
@@ -79,7 +81,9 @@ impl<'a> Restorer<'a> {
                 "{in_the_way}, and has other objects"
             );
             if let Some(pruner) = self.pruner {
-                pruner.prune(relative, &BTreeSet::new(), &mut |_| {})?;
+                pruner.prune(relative, &BTreeSet::new(), &mut |_| {
+                    self.pruned.update(|count| count + 1)
+                })?;
             }
             match fs::remove_dir(&path) {
                 Err(cause)

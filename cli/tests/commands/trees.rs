@@ -5,6 +5,7 @@ use std::fs::{self, File, Permissions};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt, lchown, symlink};
 use std::path::{Path, PathBuf};
+use std::process::Command;
 use std::time::{Duration, SystemTime};
 
 use rustix::fs::{CWD, FileType, Mode, XattrFlags, inotify, makedev, mknodat};
@@ -107,6 +108,13 @@ fn an_awkward_tree_comes_back_as_it_was_also_by_salvage_and_a_second_run_reads_n
         home.ok(&["get", "-a", place, &out]);
         assert_eq!(described(&home.path(&out)), expected);
     }
+    let rsync = ["-anic", "-HAX", "--delete", "in/", "out/whole/"];
+    if let Ok(output) = Command::new("rsync").args(rsync).current_dir(home.path("")).output() {
+        assert_eq!(
+            (String::from_utf8_lossy(&output.stdout), output.status.code()),
+            ("".into(), Some(0))
+        );
+    }
     assert!(home.path("out/whole/sparse").metadata().unwrap().blocks() < 1024);
     home.ok(&["salvage", "home", "--out", "rescued"]);
     assert_eq!(described(&home.path("rescued/b/under")), expected);
@@ -134,6 +142,8 @@ fn an_awkward_tree_comes_back_as_it_was_also_by_salvage_and_a_second_run_reads_n
         ["sparse"]
     );
     assert!(home.get("whole/sparse").starts_with(b"spoilt"));
+    fs::set_permissions(home.path("in/setuid"), Permissions::from_mode(0o600)).unwrap();
+    assert_eq!(home.json(&["put", "-a", "in", "whole"])["updated"], 1);
 }
 
 #[test]
@@ -153,7 +163,9 @@ fn a_path_may_change_kind_and_nothing_is_written_through_a_link() {
         home.ok(&["put", "-a", "--delete", "in", "b/mirror"]);
         let fresh = format!("fresh-{number}");
         home.ok(&["get", "-a", "b/keeping", &fresh]);
-        home.ok(&["get", "-a", "--delete", "b/mirror", "again"]);
+        let mirror = ["get", "-a", "--delete", "b/mirror", "again"];
+        let planned = home.json(&[&mirror[..], &["--dry-run"]].concat());
+        assert_eq!(home.json(&mirror)["deleted"], planned["deleted"], "{number}");
         for out in [&fresh[..], "again"] {
             assert_eq!(described(&home.path(out)), described(&home.path("in")), "{number} {out}");
         }

@@ -37,6 +37,8 @@ fn versions_are_listed_fetched_counted_and_removed() {
     let usage = home.json(&["du", "b"]);
     assert_eq!([&usage["objects"], &usage["old_versions"], &usage["old_size"]], [0, 2, 9006]);
     assert_eq!(home.json(&["verify"])["objects"], 2);
+    home.ok(&["salvage", "home", "--out", "all"]);
+    assert_eq!(fs::read(home.path("all/.versions/b/k/null")).unwrap(), b"before");
     home.fails(&["get", "b/k", "--version-id", "7"], 1, "16 lower-case hexadecimal digits");
 
     home.ok(&["rm", "b/k", "--version-id", all[0]["version"].as_str().unwrap()]);
@@ -90,6 +92,7 @@ fn a_restore_brings_a_tree_back_and_can_be_repeated_and_undone() {
     assert!(tree(&home.path("old/b/t")) == tree(&home.path("before")));
 
     home.fails(&["restore", "b", "--at", "2020-01-01"], 1, "no version from");
+    home.fails(&["restore", "b", "--at", "2999-01-01"], 2, "in the future");
     home.fails(&["salvage", "home", "--out", "none", "--at", "2020-01-01"], 1, "from that time");
     home.ok(&["bucket", "b", "--versioning", "off"]);
     assert!(home.ok(&["rm", "b/t2/other"]).contains("versioning is suspended"));
@@ -122,7 +125,7 @@ fn a_lock_holds_until_its_date_and_says_what_could_still_break_it() {
 
     home.ok(&["rm", "b/k"]);
     home.fails(&["rm", "-r", "--versions", "b", "--dry-run"], 1, "is locked");
-    home.fails(&["rm", "-r", "--versions", "b"], 1, "is locked");
+    home.fails(&["rm", "-r", "--versions", "b"], 1, "1 version could not be deleted");
     assert!(home.keys("b").is_empty(), "its delete marker stays");
 }
 

@@ -97,7 +97,7 @@ impl Version {
     }
 }
 
-pub(super) fn id_of(kept: &KeptVersion) -> String {
+pub(crate) fn id_of(kept: &KeptVersion) -> String {
     if kept.is_null { NULL.into() } else { kept.id().to_string() }
 }
 

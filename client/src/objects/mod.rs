@@ -33,8 +33,8 @@ mod versions;
 mod writer;
 
 pub use self::delete::{DeleteOptions, Deleted};
-pub(crate) use self::entry::dated_manifest;
 pub use self::entry::{Entry, Version};
+pub(crate) use self::entry::{dated_manifest, id_of};
 pub use self::list::Page;
 pub use self::multipart::{Multipart, Part};
 pub use self::object::{Object, ShareToken};

@@ -39,9 +39,9 @@ impl Relic {
         self.manifest.id.to_string()
     }
 
-    /// Its id among the versions of its key, which is never `null`.
+    /// Its id among the versions of its key, as in [`Version::id`](crate::Version::id).
     pub fn version_id(&self) -> String {
-        self.kept.id().to_string()
+        crate::objects::id_of(&self.kept)
     }
 
     /// For an old version, when a newer one or a delete marker took its place.
