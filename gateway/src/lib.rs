@@ -18,7 +18,6 @@ mod attributes;
 mod call;
 mod checksum;
 mod conditions;
-mod connections;
 mod failure;
 mod front;
 mod head;
@@ -28,10 +27,9 @@ mod locks;
 mod operations;
 mod payload;
 mod reply;
-mod server;
+mod serving;
 mod signature;
 mod support;
-mod validity;
 
 /// The client library, whose [`Client`](client::Client) a [`Gateway`] is made from.
 pub use datacube_client as client;
@@ -39,7 +37,7 @@ pub use datacube_client as client;
 #[cfg(feature = "node")]
 pub use datacube_node as node;
 pub use keys::Keys;
-pub use server::Gateway;
+pub use serving::Gateway;
 
 /// Why a gateway could not be set up.
 #[derive(Debug, thiserror::Error)]

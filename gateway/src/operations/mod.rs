@@ -1,7 +1,7 @@
 //! The operations that are supported, each with the query parameters and whatever else it takes.
 //! s3s answers `NotImplemented` to the rest.
 
-mod access;
+mod acl;
 mod buckets;
 mod complete;
 mod copy;
@@ -89,10 +89,10 @@ operations! {
     put_object_retention(PutObjectRetentionInput) -> PutObjectRetentionOutput = retention::put, "retention versionId", Xml;
     get_object_legal_hold(GetObjectLegalHoldInput) -> GetObjectLegalHoldOutput = retention::get_hold, "legal-hold versionId";
     put_object_legal_hold(PutObjectLegalHoldInput) -> PutObjectLegalHoldOutput = retention::put_hold, "legal-hold versionId", Xml;
-    get_bucket_acl(GetBucketAclInput) -> GetBucketAclOutput = access::get_for_bucket, "acl";
-    put_bucket_acl(PutBucketAclInput) -> PutBucketAclOutput = access::put_for_bucket, "acl", Xml;
-    get_object_acl(GetObjectAclInput) -> GetObjectAclOutput = access::get_for_object, "acl versionId";
-    put_object_acl(PutObjectAclInput) -> PutObjectAclOutput = access::put_for_object, "acl versionId", Xml;
+    get_bucket_acl(GetBucketAclInput) -> GetBucketAclOutput = acl::get_for_bucket, "acl";
+    put_bucket_acl(PutBucketAclInput) -> PutBucketAclOutput = acl::put_for_bucket, "acl", Xml;
+    get_object_acl(GetObjectAclInput) -> GetObjectAclOutput = acl::get_for_object, "acl versionId";
+    put_object_acl(PutObjectAclInput) -> PutObjectAclOutput = acl::put_for_object, "acl versionId", Xml;
     list_objects(ListObjectsInput) -> ListObjectsOutput = list::v1, "delimiter encoding-type marker max-keys prefix";
     list_objects_v2(ListObjectsV2Input) -> ListObjectsV2Output = list::v2, "list-type continuation-token delimiter encoding-type fetch-owner max-keys prefix start-after";
     list_object_versions(ListObjectVersionsInput) -> ListObjectVersionsOutput = list::versions, "versions delimiter encoding-type key-marker max-keys prefix version-id-marker";

@@ -17,7 +17,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
-use crate::connections::{Connections, MAX_CONNECTIONS, Slot};
+use super::connections::{Connections, MAX_CONNECTIONS, Slot};
 use crate::front::Front;
 use crate::payload::CLIENT_TIMEOUT;
 use crate::{Error, Keys};

@@ -1,5 +1,7 @@
 //! Making sure that a request's head was signed with the gateway's keys, all of it.
 
+mod validity;
+
 use async_trait::async_trait;
 use data_encoding::{HEXLOWER, HEXLOWER_PERMISSIVE};
 use datacube_client::Environment;
@@ -13,7 +15,6 @@ use s3s::{Body, S3ErrorCode as Code, S3Request, S3Response, S3Result};
 use crate::Keys;
 use crate::failure::{Failure, Result, fail, fail_as, require, unsupported};
 use crate::head::{Query, text};
-use crate::validity;
 
 const ALGORITHM: &str = "AWS4-HMAC-SHA256";
 
