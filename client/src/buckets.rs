@@ -13,6 +13,7 @@ use tokio::time::Instant;
 
 use crate::client::Client;
 use crate::options::{BucketSettings, PutOptions};
+use crate::shared_settings::SharedSettings;
 
 const MAX_REMEMBERED_BUCKETS: usize = 1024;
 const MAX_LOST_RACES: usize = 10;
@@ -31,6 +32,14 @@ pub struct Bucket {
     pub settings: BucketSettings,
 }
 
+impl Bucket {
+    fn of(record: BucketRecord) -> Self {
+        let created = time_of(record.created_millis);
+        let settings = BucketSettings::of(&record);
+        Self { name: record.name, created, region: record.region, settings }
+    }
+}
+
 impl Client {
     /// Looks up one of the owner's buckets.
     pub async fn bucket(&self, name: &BucketName) -> Result<Bucket, Error> {
@@ -38,9 +47,7 @@ impl Client {
             name,
             self.read_catalog(Query::Bucket(name.clone()), false).await?.answer,
         )?;
-        let created = time_of(record.created_millis);
-        let settings = BucketSettings::of(&record);
-        Ok(Bucket { name: record.name, created, region: record.region, settings })
+        Ok(Bucket::of(record))
     }
 
     /// Creates a bucket, unless the owner already has it. Returns whether this call created the
@@ -125,6 +132,8 @@ impl Client {
                     // If this fails, the bucket stays on the owner's list, which only makes listing
                     // the buckets a little slower.
                     let _ = self.enrol_bucket(&new).await;
+                    // Any that are left apply to no bucket.
+                    let _ = Box::pin(SharedSettings(self).delete_all_of(&Bucket::of(new))).await;
                     return Ok(());
                 }
                 // The bucket was deleted, and has since been created again.
@@ -175,7 +184,7 @@ impl Client {
 
     /// Reads a bucket's record from the voters, never provisionally, and caches its settings.
     /// Writes use this, since they need the voters anyway.
-    async fn bucket_record(&self, name: &BucketName) -> Result<BucketRecord, Error> {
+    pub(crate) async fn bucket_record(&self, name: &BucketName) -> Result<BucketRecord, Error> {
         let answer = self.0.session.ask(&self.owner(), Query::Bucket(name.clone()), false).await;
         let record = self.own_bucket(name, answer.inspect_err(|_| self.forget_bucket(name))?.0)?;
         let known = &mut *lock(&self.0.buckets);

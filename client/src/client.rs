@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
 use datacube_overlay::{Address, Contact, Identity, PublicKey, Transport};
@@ -59,6 +59,8 @@ pub(crate) struct Inner {
     pub(crate) converting: Budget,
     /// Cached bucket settings, each with the time at which it was fetched.
     pub(crate) buckets: Mutex<BTreeMap<BucketName, (Instant, BucketSettings)>>,
+    /// The bucket that has the shared settings, once it has been found.
+    pub(crate) settings_bucket: OnceLock<BucketName>,
     /// Cached node measurements, with the time at which they were taken.
     pub(crate) measured: tokio::sync::Mutex<Option<(Instant, Arc<[Measurement]>)>>,
     pub(crate) cloud_access: Mutex<CloudAccess>,
@@ -94,6 +96,7 @@ impl Client {
             handing_out: Budget::new(WAITING_BYTES),
             converting: Budget::new(CONVERTING_BYTES),
             buckets: Mutex::default(),
+            settings_bucket: OnceLock::new(),
             measured: Default::default(),
             cloud_access: no_cloud().into(),
             provisional_reads: 0.into(),

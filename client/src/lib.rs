@@ -36,6 +36,8 @@ mod rules;
 pub mod runtime;
 mod salvage;
 #[doc(hidden)]
+pub mod shared_settings;
+#[doc(hidden)]
 pub mod transfer;
 
 pub use bytes::Bytes;
@@ -53,7 +55,7 @@ pub use datacube_storage::cloud;
 pub use self::admin::{NetworkSettings, Owner, Owners, Prognosis, Quota, Usage};
 pub use self::buckets::Bucket;
 pub use self::client::Client;
-pub use self::encryption::{Attributes, TAG_PREFIX};
+pub use self::encryption::{ACL_ATTRIBUTE, Attributes, CustomerKey, TAG_PREFIX};
 pub use self::home_dir::{ClientHome, CloudConfig};
 pub use self::measurement::Measurement;
 pub use self::objects::{

@@ -5,7 +5,7 @@ use datacube_planner::classes::MAX_COPIES;
 use datacube_protocol::Error;
 use datacube_protocol::records::{BucketRecord, Class, INLINE_BYTES, Lock};
 
-use crate::encryption::{Attributes, Description};
+use crate::encryption::{Attributes, CustomerKey, Description};
 
 /// The number of an object's bytes in each segment, unless [`PutOptions::segment_bytes`] is
 /// smaller.
@@ -38,6 +38,8 @@ pub struct PutOptions {
     pub attributes: Attributes,
     /// The new version's lock, in a bucket that allows locks. With no retention, it gets the bucket's default.
     pub lock: Lock,
+    /// A second key to encrypt the data under. Reading then takes [`Object::unlock`](crate::Object::unlock).
+    pub customer_key: Option<CustomerKey>,
     /// Whether to create the bucket if it does not exist. The default is true.
     pub makes_bucket: bool,
     /// For tests: encode `erasure` segments wrongly, as a faulty writer might.
@@ -57,6 +59,7 @@ impl Default for PutOptions {
             replans: true,
             attributes: Attributes::new(),
             lock: Lock::default(),
+            customer_key: None,
             makes_bucket: true,
             spoils_parity: false,
         }

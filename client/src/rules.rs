@@ -7,14 +7,14 @@ use datacube_overlay::encoding;
 use datacube_protocol::catalog::{Answer, Operation, Query};
 use datacube_protocol::records::{
     BucketName, DefaultRetention, ExpiryRule, MAX_KEY_BYTES, MAX_TAGS, RulesRecord,
-    VersionSettings, Versioning, millis_of,
+    VersionSettings, Versioning, due, millis_of, time_of,
 };
 use datacube_protocol::{Error, Level, Refusal};
 use futures_util::future::BoxFuture;
 use serde::{Deserialize, Serialize};
 
 use crate::client::Client;
-use crate::encryption::{ObjectKey, hash_tag};
+use crate::encryption::{Attributes, ObjectKey, TAG_PREFIX, hash_tag};
 
 /// The longest that a version can be locked for at once: 100 years.
 pub const MAX_RETENTION: Duration = Duration::from_secs(36_525 * 86_400);
@@ -63,6 +63,40 @@ pub struct LifecycleRule {
     pub removes_lone_markers: bool,
     /// The age at which an unfinished multipart upload is aborted. Only the prefix applies to this.
     pub abort_uploads_after: Option<Duration>,
+}
+
+impl LifecycleRule {
+    /// When this rule deletes the object with this `key`, `size` and `attributes`, which was `written` then.
+    #[doc(hidden)]
+    pub fn expiry_of(
+        &self,
+        key: &str,
+        size: u64,
+        attributes: &Attributes,
+        written: SystemTime,
+    ) -> Option<SystemTime> {
+        let has = |(key, value): (&String, &String)| {
+            attributes.get(&format!("{TAG_PREFIX}{key}")) == Some(value)
+        };
+        let applies = self.applies_to(key)
+            && self.tags.iter().all(has)
+            && self.larger_than.is_none_or(|limit| size > limit)
+            && self.smaller_than.is_none_or(|limit| size < limit);
+        let by_age = self.expire_after.map(|age| time_of(due(millis_of(written), age)));
+        by_age.into_iter().chain(self.expire_from).min().filter(|_| applies)
+    }
+
+    /// When this rule aborts an upload to `key` that was `started` then.
+    #[doc(hidden)]
+    pub fn abort_of(&self, key: &str, started: SystemTime) -> Option<SystemTime> {
+        self.abort_uploads_after
+            .filter(|_| self.applies_to(key))
+            .map(|age| time_of(due(millis_of(started), age)))
+    }
+
+    fn applies_to(&self, key: &str) -> bool {
+        !self.is_disabled && key.starts_with(&self.prefix)
+    }
 }
 
 impl BucketRules {
@@ -226,7 +260,7 @@ fn unnamed(rule: &ExpiryRule) -> LifecycleRule {
         larger_than: rule.larger_than,
         smaller_than: rule.smaller_than,
         expire_after: rule.current_after,
-        expire_from: rule.current_from.map(datacube_protocol::records::time_of),
+        expire_from: rule.current_from.map(time_of),
         keep_versions_for: rule.old_after,
         keep_versions: rule.old_kept,
         removes_lone_markers: rule.removes_lone_markers,

@@ -59,7 +59,7 @@ mod store;
 
 pub use bytes::Bytes;
 pub use datacube_client::{
-    Attributes, Bucket, BucketRules, BucketSettings, Client, ClientHome, CloudConfig,
+    Attributes, Bucket, BucketRules, BucketSettings, Client, ClientHome, CloudConfig, CustomerKey,
     DeleteOptions, Deleted, Entry, Environment, Found, LifecycleRule, MAX_RETENTION, Measurement,
     Multipart, NetworkSettings, Object, Owner, Owners, Page, Part, Past, PastPage, Prognosis,
     PutOptions, Quota, Reader, Relic, Route, SEGMENT_BYTES, Salvage, SegmentStat, ShareToken,

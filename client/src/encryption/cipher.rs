@@ -39,6 +39,17 @@ impl ObjectKey {
         Self(blake3::derive_key("datacube rules key 1", &owner.secret()[..]))
     }
 
+    /// A key that takes both this one and `other` to make.
+    pub(super) fn mixed_with(&self, other: &[u8; 32]) -> Self {
+        Self(blake3::derive_key("datacube customer key 1", &[self.0, *other].concat()))
+    }
+
+    /// A hash of `bytes` that only a holder of this key can make.
+    pub(super) fn digest(&self, bytes: &[u8]) -> [u8; 16] {
+        let hash = blake3::derive_key("datacube customer digest 1", &[&self.0[..], bytes].concat());
+        std::array::from_fn(|at| hash[at])
+    }
+
     /// Encrypts less than a chunk, and puts `salt` in front. The salt must be fresh.
     pub(crate) fn seal_salted(&self, salt: [u8; 16], plain: &[u8]) -> Bytes {
         [&salt[..], &self.seal(&salt, plain)].concat().into()

@@ -10,6 +10,15 @@ use super::description::Attributes;
 /// it as one, and [lifecycle rules](crate::LifecycleRule) can match it.
 pub const TAG_PREFIX: &str = "s3-tag:";
 
+/// The attribute in which the gateway keeps an object's access control list.
+#[doc(hidden)]
+pub const ACL_ATTRIBUTE: &str = "s3-acl";
+
+/// Whether this attribute of a version can change without making a new version.
+pub(crate) fn is_amendable(name: &str) -> bool {
+    is_tag(name) || name == ACL_ATTRIBUTE
+}
+
 pub(crate) fn is_tag(name: &str) -> bool {
     name.starts_with(TAG_PREFIX)
 }

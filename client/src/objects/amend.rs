@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 
 use datacube_protocol::catalog::{Operation, Selector};
 use datacube_protocol::records::{
-    Amendment, Aspect, BucketName, Change, Clock, KeptVersion, Lock, Manifest, ObjectName, Origin,
-    Retention,
+    Amendment, Aspect, BucketName, Change, Class, Clock, KeptVersion, Lock, Manifest, ObjectName,
+    Origin, Retention,
 };
 use datacube_protocol::{Error, Refusal};
 use futures_util::future::BoxFuture;
@@ -17,7 +17,7 @@ use super::object::Object;
 use super::staged::{Staged, Target};
 use super::writer::Written;
 use crate::client::Client;
-use crate::encryption::{Attributes, Description, ObjectKey, hash_tags, is_tag};
+use crate::encryption::{Attributes, Description, ObjectKey, hash_tags, is_amendable, is_tag};
 
 const AMENDMENTS_AT_ONCE: usize = 32;
 
@@ -38,7 +38,7 @@ impl Client {
     ) -> Result<Entry, Error> {
         let mut entry = Entry { attributes, ..object.entry().clone() };
         let others = |it: &Entry| {
-            Vec::from_iter(it.attributes.clone().into_iter().filter(|it| !is_tag(&it.0)))
+            Vec::from_iter(it.attributes.clone().into_iter().filter(|it| !is_amendable(&it.0)))
         };
         if object.settings.is_some() && !is_rewritten && others(&entry) == others(object.entry()) {
             let change = self.tags_change(object.name(), &object.manifest, &entry.attributes)?;
@@ -69,11 +69,32 @@ impl Client {
             body: body.unwrap_or_default(),
             class,
             reason: None,
+            md5,
             description: Description { md5, attributes },
+            data_key: object.data_key.clone(),
             lock: Lock::default(),
             guard: None,
             previous: None,
         })
+    }
+
+    /// Like [`stage_again`](Self::stage_again), under another `name`. Gives `None` if the two cannot share their data.
+    /// They can within a bucket that has had [rules](crate::BucketRules), where nodes count the versions that refer to it.
+    pub async fn stage_copy(
+        &self,
+        object: &Object,
+        name: &ObjectName,
+    ) -> Result<Option<Staged>, Error> {
+        // An object from before the rules is not counted until its key changes. A small one costs nothing to copy.
+        let is_counted = matches!(object.kept.origin, Origin::Written(_))
+            && object.kept.uploaded_object().is_some();
+        if !is_counted
+            || name.bucket() != object.name().bucket()
+            || object.class() == Class::Private
+        {
+            return Ok(None);
+        }
+        Ok(Some(Staged { name: name.clone(), ..self.stage_again(object).await? }))
     }
 
     /// Sets or removes the retention of this version of an object. Fails with [`Refusal::Locked`] if that would
@@ -109,7 +130,8 @@ impl Client {
         attributes: &Attributes,
     ) -> Result<Change, Error> {
         let hashes = hash_tags(&self.0.owner, name.bucket(), attributes)?;
-        let attributes = attributes.clone().into_iter().filter(|(name, _)| is_tag(name)).collect();
+        let attributes =
+            attributes.clone().into_iter().filter(|(name, _)| is_amendable(name)).collect();
         let key = ObjectKey::new(&self.0.owner, &manifest.id);
         let sealed = Description { md5: None, attributes }
             .seal(&key, self.runtime().environment.random())?;
@@ -148,11 +170,13 @@ impl Client {
                     Err(Error::Refused(Refusal::Superseded | Refusal::OutOfStep)) => {}
                     outcome => return outcome.map(drop),
                 }
-                kept = self
-                    .read_head(name, Selector::Id(kept.id()))
-                    .await?
-                    .version
-                    .ok_or(Error::Replaced)?;
+                let head = self.read_head(name, Selector::Id(kept.id())).await?;
+                // This one change holds several attributes, and would undo another writer's change to any of them.
+                let is_as_read = |now: &KeptVersion| {
+                    change.aspect() != Aspect::Tags
+                        || now.amendment(Aspect::Tags) == kept.amendment(Aspect::Tags)
+                };
+                kept = head.version.filter(is_as_read).ok_or(Error::Replaced)?;
             }
             Err(Refusal::Superseded.into())
         })

@@ -7,7 +7,7 @@ use datacube_protocol::records::{
     Aspect, Change, Class, KeptVersion, Lock, Manifest, ObjectName, Origin, time_of,
 };
 
-use crate::encryption::{Attributes, Description, ObjectKey, is_tag};
+use crate::encryption::{Attributes, Description, ObjectKey, has_customer_key, is_amendable};
 
 /// The id of the version that was written while its bucket's versioning was not enabled.
 pub(super) const NULL: &str = "null";
@@ -25,13 +25,18 @@ pub struct Entry {
     /// When the object was written, by the writer's clock, or with versioning enabled by the nodes'.
     pub written: SystemTime,
     /// The MD5 of the object's bytes, or `None` if the object was assembled from parts. Reads are
-    /// verified by stronger means, and do not depend on the MD5.
+    /// verified by stronger means, and do not depend on the MD5. With a customer key, it is a keyed hash of the MD5.
     pub md5: Option<[u8; 16]>,
     /// The attributes that are stored with the object.
     pub attributes: Attributes,
 }
 
 impl Entry {
+    /// Whether reading the object takes a [`CustomerKey`](crate::CustomerKey).
+    pub fn has_customer_key(&self) -> bool {
+        has_customer_key(&self.attributes)
+    }
+
     pub(super) fn of(
         name: &ObjectName,
         manifest: &Manifest,
@@ -81,8 +86,10 @@ impl Version {
                 kept.amendment(Aspect::Tags).map(|it| &it.change)
             {
                 let tags = Description::open(key, sealed).unwrap_or_default().attributes;
-                description.attributes.retain(|name, _| !is_tag(name));
-                description.attributes.extend(tags.into_iter().filter(|(name, _)| is_tag(name)));
+                description.attributes.retain(|name, _| !is_amendable(name));
+                description
+                    .attributes
+                    .extend(tags.into_iter().filter(|(name, _)| is_amendable(name)));
             }
             Entry::described(kept.name(), manifest, description)
         });

@@ -27,7 +27,9 @@ use super::staged::{Staged, Target};
 use super::versions::require_key_length;
 use super::writer::Writer;
 use crate::client::Client;
-use crate::encryption::{Attributes, Description, ObjectKey};
+use crate::encryption::{
+    Attributes, CustomerKey, DataKey, Description, ObjectKey, has_customer_key,
+};
 use crate::options::{BucketSettings, PutOptions, SEGMENT_BYTES};
 
 const RELEASES_AT_ONCE: usize = 32;
@@ -41,6 +43,7 @@ pub struct Multipart {
     multipart: MultipartUpload,
     attributes: Attributes,
     lock: Lock,
+    data_key: DataKey,
 }
 
 impl Multipart {
@@ -68,6 +71,11 @@ impl Multipart {
     /// The attributes that the upload was begun with.
     pub fn attributes(&self) -> &Attributes {
         &self.attributes
+    }
+
+    /// Whether adding a part takes a [`CustomerKey`].
+    pub fn has_customer_key(&self) -> bool {
+        has_customer_key(&self.attributes)
     }
 }
 
@@ -102,6 +110,7 @@ impl Client {
         options: &PutOptions,
     ) -> Result<Multipart, Error> {
         options.check()?;
+        self.require_customer_keys(options).await?;
         // A multipart upload keeps its settings for a long time, so fetch them instead of using the
         // cache.
         self.forget_bucket(name.bucket());
@@ -124,7 +133,10 @@ impl Client {
         // order in which they began.
         let started_millis = self.now_millis();
         let object = ObjectId(self.runtime().environment.random()).begun_at(started_millis);
-        let attributes = options.attributes.clone();
+        let key = ObjectKey::new(&self.0.owner, &object);
+        let data_key = DataKey::new(&key, options.customer_key.as_ref());
+        let mut attributes = options.attributes.clone();
+        data_key.mark(&mut attributes);
         let mut described = attributes.clone();
         if options.lock != Lock::default() {
             self.bucket_rules(name.bucket())
@@ -136,7 +148,7 @@ impl Client {
                 .insert(PENDING_LOCK.into(), HEXLOWER.encode(&encoding::encode(&options.lock)));
         }
         let description = Description { md5: None, attributes: described }
-            .seal(&ObjectKey::new(&self.0.owner, &object), self.runtime().environment.random())?;
+            .seal(&key, self.runtime().environment.random())?;
         let multipart = MultipartUpload {
             name: name.clone(),
             object,
@@ -148,7 +160,7 @@ impl Client {
             description,
         };
         self.0.session.submit(&Operation::Open(self.signed(multipart.clone()))).await?;
-        Ok(Multipart { multipart, attributes, lock: options.lock })
+        Ok(Multipart { multipart, attributes, lock: options.lock, data_key })
     }
 
     /// Finds an open upload by its name and its [id](Multipart::id).
@@ -156,6 +168,12 @@ impl Client {
         let object = ObjectId::parse(id).unwrap_or(ObjectId([0; 16]));
         let (multipart, ..) = self.slots(name, object, 0, 0).await?;
         Ok(multipart)
+    }
+
+    /// Lets parts be added to `upload`, if it was begun with this customer `key`. Returns whether it was.
+    #[must_use]
+    pub fn unlock_multipart(&self, upload: &mut Multipart, key: &CustomerKey) -> bool {
+        upload.data_key.unlock(&ObjectKey::new(&self.0.owner, &upload.multipart.object), key)
     }
 
     /// Lists one page of the open uploads whose keys start with `prefix`, in order of key and then
@@ -207,20 +225,17 @@ impl Client {
         if !(1..=MAX_PARTS).contains(&number) {
             return Err(Error::Invalid(format!("a part's number is from 1 to {MAX_PARTS}")));
         }
+        let key = upload.data_key.get()?;
         let (mut writer, guard, tag) = self.part_writer(upload).await?;
-        let md5 = Some(
-            writer
-                .write(source, Vec::new(), SEGMENT_BYTES)
-                .instrument(span("put", upload.name()))
-                .await?,
-        );
-        self.staged(
-            upload,
-            Target::Part { number, tag },
-            (writer, guard),
-            Description { md5, attributes: Attributes::new() },
-        )
-        .await
+        let writing = writer.write(source, Vec::new(), SEGMENT_BYTES, key);
+        let md5 = writing.instrument(span("put", upload.name())).await?;
+        let description = Description {
+            md5: Some(upload.data_key.stored_md5(md5)),
+            attributes: Attributes::new(),
+        };
+        let staged =
+            self.staged(upload, Target::Part { number, tag }, (writer, guard), description).await?;
+        Ok(Staged { md5: Some(md5), ..staged })
     }
 
     /// The first `limit` parts of `upload` with numbers above `after`.
@@ -334,7 +349,9 @@ impl Client {
             body: Bytes::new(),
             class,
             reason: None,
+            md5: None,
             description,
+            data_key: upload.data_key.clone(),
             lock: upload.lock,
             guard: Some(guard),
             previous: None,
@@ -393,13 +410,12 @@ impl Client {
 
     fn multipart_of(&self, signed: &Signed<MultipartUpload>) -> Result<Multipart, Error> {
         let multipart = self.signed_by(&self.owner(), signed)?.clone();
-        let Description { mut attributes, .. } = Description::open(
-            &ObjectKey::new(&self.0.owner, &multipart.object),
-            &multipart.description,
-        )?;
+        let key = ObjectKey::new(&self.0.owner, &multipart.object);
+        let Description { mut attributes, .. } = Description::open(&key, &multipart.description)?;
+        let data_key = DataKey::of(&key, &attributes);
         let lock = attributes.remove(PENDING_LOCK);
         let lock = lock.and_then(|it| encoding::decode(&HEXLOWER.decode(it.as_bytes()).ok()?).ok());
-        Ok(Multipart { multipart, attributes, lock: lock.unwrap_or_default() })
+        Ok(Multipart { multipart, attributes, lock: lock.unwrap_or_default(), data_key })
     }
 
     /// Aborts every multipart upload in `bucket`.

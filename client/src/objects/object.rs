@@ -18,7 +18,7 @@ use tracing::Instrument;
 use super::entry::{Entry, Version, dated_manifest, id_of};
 use super::span::span;
 use crate::client::Client;
-use crate::encryption::ObjectKey;
+use crate::encryption::{CustomerKey, DataKey, ObjectKey};
 use crate::quorum::Reading;
 
 const TOKEN_PREFIX: &str = "dcshare";
@@ -29,6 +29,7 @@ const TOKEN_VERSION: u16 = 1;
 #[derive(Clone)]
 pub struct Object {
     pub(super) token: ShareToken,
+    pub(super) data_key: DataKey,
     pub(super) manifest: Manifest,
     /// For an inline object: the key under which nodes store its body, and the body itself if it
     /// came with the name record.
@@ -69,6 +70,7 @@ impl Object {
             (record.key == key).then(|| record.into())
         });
         Ok(Self {
+            data_key: DataKey::of(&token.key, &entry.attributes),
             token,
             manifest,
             body,
@@ -103,6 +105,12 @@ impl Object {
     /// The object's listing entry, which includes its MD5 and its attributes.
     pub fn entry(&self) -> &Entry {
         &self.entry
+    }
+
+    /// Lets this be read, if it was stored under this customer `key`. Returns whether it was.
+    #[must_use]
+    pub fn unlock(&mut self, key: &CustomerKey) -> bool {
+        self.data_key.unlock(&self.token.key, key)
     }
 
     pub(super) fn require_same(&self, current: Option<&Manifest>) -> Result<(), Error> {

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use datacube_overlay::Id;
-use datacube_protocol::Error;
 use datacube_protocol::records::{Class, INLINE_BYTES, Layout, ObjectId, ObjectName, Profile};
+use datacube_protocol::{Error, Level};
 use futures_util::future::try_join;
 use md5::{Digest, Md5};
 use tokio::io::AsyncRead;
@@ -20,7 +20,7 @@ use super::staged::{Staged, Target};
 use super::stored::Stored;
 use super::writer::{Writer, Written, fill};
 use crate::client::Client;
-use crate::encryption::{Description, INLINE_SALT, ObjectKey};
+use crate::encryption::{DataKey, Description, INLINE_SALT, ObjectKey};
 use crate::options::PutOptions;
 
 /// A name that was read longer ago than this is read again before it is bound. Otherwise a long write could
@@ -58,6 +58,16 @@ impl Client {
         self.store_source(name, source, options).instrument(span("put", name)).await
     }
 
+    /// Until the network is upgraded, the operator may go back to a release that cannot read such an object.
+    pub(super) async fn require_customer_keys(&self, options: &PutOptions) -> Result<(), Error> {
+        match options.customer_key {
+            Some(_) => {
+                Box::pin(self.require_level(Level::TWO, "encrypting under a customer key")).await
+            }
+            None => Ok(()),
+        }
+    }
+
     async fn store_source(
         &self,
         name: &ObjectName,
@@ -65,19 +75,26 @@ impl Client {
         options: &PutOptions,
     ) -> Result<Staged, Error> {
         options.check()?;
+        self.require_customer_keys(options).await?;
         let settings = self.settings_for(name.bucket(), options).await?;
         let mut start = Vec::new();
         fill(&mut source, &mut start, INLINE_BYTES + 1).await?;
 
         let may_inline = Profile::of(settings.class).is_none_or(|it| it.inlines_small_objects);
         let is_inline = start.len() <= INLINE_BYTES && (may_inline || start.is_empty());
-        let (object, written, body, class, reason, md5, guard);
+        let (object, written, body, class, reason, md5, guard, data_key);
         if is_inline {
             object = ObjectId(self.runtime().environment.random());
-            let key = ObjectKey::new(&self.0.owner, &object);
+            data_key = DataKey::new(
+                &ObjectKey::new(&self.0.owner, &object),
+                options.customer_key.as_ref(),
+            );
             let is_auto = settings.class == Class::Auto;
-            (body, md5, guard) =
-                (Bytes::from(key.seal(&INLINE_SALT, &start)), Md5::digest(&start).into(), None);
+            (body, md5, guard) = (
+                Bytes::from(data_key.get()?.seal(&INLINE_SALT, &start)),
+                Md5::digest(&start).into(),
+                None,
+            );
             let layout = Layout::Inline { hash: Id::of(&body) };
             written = Written {
                 layout,
@@ -93,12 +110,13 @@ impl Client {
                 .await
                 .map(|(id, guard)| (id, Some(guard)))?;
             let key = ObjectKey::new(&self.0.owner, &object);
+            data_key = DataKey::new(&key, options.customer_key.as_ref());
             let client = self.clone();
             let bucket = name.bucket().clone();
             let (method, spoils_parity) = (choice.method, options.spoils_parity);
             let upload = Upload { client, bucket, object, part: 0, key, method, spoils_parity };
             let mut writer = Writer::new(upload, choice.shortfalls);
-            md5 = writer.write(source, start, options.segment_bytes).await?;
+            md5 = writer.write(source, start, options.segment_bytes, data_key.get()?).await?;
             (written, body, class, reason) =
                 (writer.finish().await?, Bytes::new(), choice.class, choice.reason);
         }
@@ -111,7 +129,12 @@ impl Client {
             body,
             class,
             reason,
-            description: Description { md5: Some(md5), attributes: options.attributes.clone() },
+            md5: Some(md5),
+            description: Description {
+                md5: Some(data_key.stored_md5(md5)),
+                attributes: options.attributes.clone(),
+            },
+            data_key,
             lock: options.lock,
             guard,
             previous: None,

@@ -63,10 +63,11 @@ impl Reader {
             self.lent = None;
             let client = &self.client;
             let token = &self.object.token;
+            let data_key = self.object.data_key.get()?;
             let class = self.object.class();
             if let Some(Range { start, end }) = self.inline.take() {
                 let body = client.inline_body(&self.object).await?.ok_or(Error::Forged)?;
-                return token.key.open(&INLINE_SALT, body, start as usize..end as usize).map(Some);
+                return data_key.open(&INLINE_SALT, body, start as usize..end as usize).map(Some);
             }
             while self.fetching.len() < MAX_SEGMENTS_IN_FLIGHT {
                 let Some((extent, within)) = self.extents.front().cloned() else {
@@ -88,7 +89,9 @@ impl Reader {
                 let bytes = wanted.len();
                 let in_flight = self.in_flight.clone();
                 let known = self.object.record.as_deref().cloned();
-                let fetch = client.clone().fetch(token.clone(), class, extent, known, wanted);
+                let mut token = token.clone();
+                token.key = data_key.clone();
+                let fetch = client.clone().fetch(token, class, extent, known, wanted);
                 let job = Job::start(async move {
                     let _permit = in_flight.take(bytes).await;
                     fetch.await
@@ -128,6 +131,7 @@ impl Client {
 
     /// Like [`read`](Self::read), for a caller that takes the bytes piece by piece.
     pub fn reader(&self, object: &Object, range: impl RangeBounds<u64>) -> Result<Reader, Error> {
+        object.data_key.get()?;
         let range = clamp(range, object.size())?;
         let (mut inline, mut indexes, mut extents) = Default::default();
         match &object.manifest.layout {

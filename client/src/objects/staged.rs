@@ -21,7 +21,7 @@ use super::span::span;
 use super::stored::{Shortfall, Stored};
 use super::writer::Written;
 use crate::client::Client;
-use crate::encryption::{Attributes, Description, ObjectKey};
+use crate::encryption::{Attributes, DataKey, Description, ObjectKey};
 
 /// An object, or a part of a multipart upload, that has been stored but takes effect only when it
 /// is committed. If it is dropped instead, its space is reclaimed.
@@ -36,7 +36,9 @@ pub struct Staged {
     pub(super) body: Bytes,
     pub(super) class: Class,
     pub(super) reason: Option<String>,
+    pub(super) md5: Option<[u8; 16]>,
     pub(super) description: Description,
+    pub(super) data_key: DataKey,
     pub(super) lock: Lock,
     pub(super) guard: Option<UploadGuard>,
     /// What the name was bound to a moment ago, if that has been read.
@@ -47,7 +49,7 @@ pub(super) enum Target {
     Name {
         makes_bucket: bool,
     },
-    /// Binds the data of one of the name's versions again.
+    /// Binds the data of a version again.
     Again,
     Part {
         number: u32,
@@ -67,6 +69,11 @@ impl Staged {
 
     /// The MD5 of the staged data, or `None` for an object that is assembled from parts.
     pub fn md5(&self) -> Option<[u8; 16]> {
+        self.md5
+    }
+
+    /// What [`Entry::md5`] will be. It differs from the MD5 only with a customer key.
+    pub fn stored_md5(&self) -> Option<[u8; 16]> {
         self.description.md5
     }
 
@@ -122,12 +129,15 @@ impl Staged {
             body,
             class,
             reason,
-            description,
+            md5: _,
+            mut description,
+            data_key,
             lock,
             mut guard,
             previous,
         } = self;
         let Written { layout, size, mut shortfalls, run } = written;
+        data_key.mark(&mut description.attributes);
         let sealed = description.seal(
             &ObjectKey::new(&client.0.owner, &object),
             client.runtime().environment.random(),

@@ -14,6 +14,7 @@ use super::run::Run;
 use super::segment::{Placed, Upload};
 use super::stored::Shortfall;
 use crate::client::SLOW_CALLER;
+use crate::encryption::ObjectKey;
 use crate::options::{PutOptions, SEGMENT_BYTES};
 use crate::runtime::Job;
 
@@ -45,13 +46,14 @@ impl Writer {
         Self { upload, extents: Vec::new(), indexes: Vec::new(), size: 0, shortfalls, run }
     }
 
-    /// Stores `plain`, which has already been read from `source`, and then the rest of `source`.
+    /// Stores `plain`, which has already been read from `source`, and then the rest of `source`, under `key`.
     /// Returns the MD5 of all those bytes.
     pub(super) async fn write(
         &mut self,
         mut source: impl AsyncRead + Unpin,
         mut plain: Vec<u8>,
         segment_bytes: usize,
+        key: &ObjectKey,
     ) -> Result<[u8; 16], Error> {
         let client = self.upload.client.clone();
         let mut in_flight = VecDeque::new();
@@ -84,7 +86,7 @@ impl Writer {
             require_within_limit(self.segments() + in_flight.len() + 1, segment_bytes)?;
             let memory = client.0.writing.take(plain.len()).await;
             let plain = Bytes::from(std::mem::take(&mut plain));
-            let storing = self.store(plain.clone());
+            let storing = self.store(plain.clone(), key);
             let runtime = client.runtime().clone();
             in_flight.push_back(Job::start(async move { (storing.await, memory).0 }));
             let hasher = hashing.finish().await;
@@ -99,8 +101,12 @@ impl Writer {
     }
 
     /// The segment joins the run as soon as it is stored, even if this writer is waiting for its source.
-    fn store(&self, plain: Bytes) -> impl Future<Output = Result<Placed, Error>> + use<> {
-        let upload = self.upload.clone();
+    fn store(
+        &self,
+        plain: Bytes,
+        key: &ObjectKey,
+    ) -> impl Future<Output = Result<Placed, Error>> + use<> {
+        let upload = Upload { key: key.clone(), ..self.upload.clone() };
         let run = self.run.clone();
         async move {
             let began = Instant::now();
@@ -146,7 +152,7 @@ impl Writer {
     async fn store_index(&mut self) -> Result<(), Error> {
         let extents = std::mem::take(&mut self.extents);
         let Placed { extent, shortfalls, .. } =
-            self.store(encoding::encode(&extents).into()).await?;
+            self.store(encoding::encode(&extents).into(), &self.upload.key).await?;
         self.shortfalls.extend(shortfalls);
         let covered_bytes = extents.iter().map(|extent| u64::from(extent.plain_bytes)).sum();
         self.indexes.push(Index { extent, covered_bytes });

@@ -16,8 +16,9 @@ use datacube_storage::PackStore;
 
 use super::register::Register;
 use super::relic::Relic;
-use crate::encryption::{Attributes, Description, INLINE_SALT, ObjectKey};
+use crate::encryption::{Attributes, CustomerKey, DataKey, Description, INLINE_SALT, ObjectKey};
 use crate::objects::Version;
+use crate::shared_settings::is_settings_bucket;
 
 /// Recovers one owner's objects from nodes' stores, without a running network. All its methods
 /// block on disk I/O.
@@ -28,6 +29,7 @@ pub struct Salvage {
     catalogs: Vec<StoredCatalog>,
     skipped: Vec<(PathBuf, Error)>,
     register: Register,
+    customer_keys: Vec<CustomerKey>,
     /// Declared last, so that the files in this directory are closed before it is removed.
     _scratch: tempfile::TempDir,
 }
@@ -71,7 +73,21 @@ impl Salvage {
         for store in &mut opened {
             catalogs.extend(store.sift(|entry| register.add(entry))?);
         }
-        Ok(Self { owner, network, stores: opened, catalogs, skipped, register, _scratch: scratch })
+        Ok(Self {
+            owner,
+            network,
+            stores: opened,
+            catalogs,
+            skipped,
+            register,
+            customer_keys: Vec::new(),
+            _scratch: scratch,
+        })
+    }
+
+    /// Lets the objects that were stored under this customer `key` be read.
+    pub fn add_customer_key(&mut self, key: CustomerKey) {
+        self.customer_keys.push(key);
     }
 
     /// The stores that could not be read at all, and why.
@@ -86,7 +102,18 @@ impl Salvage {
 
     /// Like [`objects`](Self::objects), with each key's old versions after its current one, newest first.
     pub fn versions(&self) -> impl Iterator<Item = Result<Relic, Error>> {
-        self.register.relics()
+        self.register.relics().filter(|relic| !relic.as_ref().is_ok_and(|it| self.is_setting(it)))
+    }
+
+    /// The gateway's access keys, links and policies, each as an object of text.
+    pub fn settings(&self) -> impl Iterator<Item = Result<Relic, Error>> {
+        let is_meant =
+            |it: &Relic| self.is_setting(it) && it.replaced().is_none() && !it.is_conflict();
+        self.register.relics().filter(move |relic| relic.as_ref().ok().is_none_or(is_meant))
+    }
+
+    fn is_setting(&self, relic: &Relic) -> bool {
+        is_settings_bucket(&self.owner, relic.name().bucket().as_str())
     }
 
     /// The names of objects that are known to have existed, but whose name records are damaged in
@@ -125,24 +152,29 @@ impl Salvage {
     /// Reads the bytes of `relic`, verified, one piece at a time. A piece that cannot be rebuilt
     /// from the stores gives [`Error::Unreadable`].
     pub fn read(&self, relic: &Relic) -> impl Iterator<Item = Result<Bytes, Error>> {
-        let key = ObjectKey::new(&self.owner, &relic.manifest.id);
-        let (first, extents) = match self.contents(&key, relic) {
-            Ok((body, extents)) => (body.map(Ok), extents),
-            Err(error) => (Some(Err(error)), Vec::new()),
-        };
-        first.into_iter().chain(extents.into_iter().map(move |extent| self.piece(&key, &extent)))
+        let own = ObjectKey::new(&self.owner, &relic.manifest.id);
+        let mut data_key = DataKey::of(&own, &self.attributes(relic).unwrap_or_default());
+        let _ = self.customer_keys.iter().any(|key| data_key.unlock(&own, key));
+        let (first, extents) =
+            match data_key.get().and_then(|key| self.contents((&own, key), relic)) {
+                Ok((body, extents)) => (body.map(Ok), extents),
+                Err(error) => (Some(Err(error)), Vec::new()),
+            };
+        first
+            .into_iter()
+            .chain(extents.into_iter().map(move |extent| self.piece(data_key.get()?, &extent)))
     }
 
     /// The inline body of `relic`, or else its extents.
     fn contents(
         &self,
-        key: &ObjectKey,
+        (key, data_key): (&ObjectKey, &ObjectKey),
         relic: &Relic,
     ) -> Result<(Option<Bytes>, Vec<Extent>), Error> {
         let mut body = None;
         let mut extents = Vec::new();
         match &relic.manifest.layout {
-            Layout::Inline { .. } => body = Some(self.body(key, &relic.kept)?),
+            Layout::Inline { .. } => body = Some(self.body(data_key, &relic.kept)?),
             Layout::Direct(all) => extents.extend(all),
             Layout::Indexed(indexes) => {
                 for index in indexes {

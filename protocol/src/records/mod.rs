@@ -44,7 +44,7 @@ pub use self::object::{
     MAX_DIRECT_EXTENTS, MAX_INDEXES, Manifest, ObjectId, millis_of, time_of,
 };
 pub use self::roster::Roster;
-pub(crate) use self::rules::due;
+pub use self::rules::due;
 pub use self::rules::{ExpiryRule, RulesRecord, TagHash, VersionSettings, Versioning};
 pub use self::segment::{
     CopyReceipt, MAX_SEALED_BYTES, SHARED_POSITION_BYTES, SegmentRecord, ShareReceipt,

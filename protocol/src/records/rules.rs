@@ -128,7 +128,7 @@ impl ExpiryRule {
 }
 
 /// When something from the time `millis` reaches `age`. As in S3, whole days end at the next midnight UTC.
-pub(crate) fn due(millis: u64, age: Duration) -> u64 {
+pub fn due(millis: u64, age: Duration) -> u64 {
     let age = age.as_millis().try_into().unwrap_or(u64::MAX);
     let exact = millis.saturating_add(age);
     match age % DAY_MILLIS {
