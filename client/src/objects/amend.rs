@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use datacube_protocol::catalog::{Operation, Selector};
 use datacube_protocol::records::{
     Amendment, Aspect, BucketName, Change, Class, Clock, KeptVersion, Lock, Manifest, ObjectName,
-    Origin, Retention,
+    Origin, Retention, Versioning,
 };
 use datacube_protocol::{Error, Refusal};
 use futures_util::future::BoxFuture;
@@ -79,7 +79,8 @@ impl Client {
     }
 
     /// Like [`stage_again`](Self::stage_again), under another `name`. Gives `None` if the two cannot share their data.
-    /// They can within a bucket that has had [rules](crate::BucketRules), where nodes count the versions that refer to it.
+    /// They can within a bucket whose versioning is enabled. Nodes count the versions that refer to the data there, and
+    /// no overwrite or plain deletion on the other side of a partition can end it.
     pub async fn stage_copy(
         &self,
         object: &Object,
@@ -88,7 +89,9 @@ impl Client {
         // An object from before the rules is not counted until its key changes. A small one costs nothing to copy.
         let is_counted = matches!(object.kept.origin, Origin::Written(_))
             && object.kept.uploaded_object().is_some();
+        let keeps_versions = object.settings.is_some_and(|it| it.versioning == Versioning::Enabled);
         if !is_counted
+            || !keeps_versions
             || name.bucket() != object.name().bucket()
             || object.class() == Class::Private
         {

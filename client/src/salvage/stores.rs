@@ -154,7 +154,9 @@ impl Salvage {
     pub fn read(&self, relic: &Relic) -> impl Iterator<Item = Result<Bytes, Error>> {
         let own = ObjectKey::new(&self.owner, &relic.manifest.id);
         let mut data_key = DataKey::of(&own, &self.attributes(relic).unwrap_or_default());
-        let _ = self.customer_keys.iter().any(|key| data_key.unlock(&own, key));
+        if !self.customer_keys.iter().any(|key| data_key.unlock(&own, key)) {
+            data_key = self.unmarked_key(&own, relic).unwrap_or(data_key);
+        }
         let (first, extents) =
             match data_key.get().and_then(|key| self.contents((&own, key), relic)) {
                 Ok((body, extents)) => (body.map(Ok), extents),
@@ -163,6 +165,18 @@ impl Salvage {
         first
             .into_iter()
             .chain(extents.into_iter().map(move |extent| self.piece(data_key.get()?, &extent)))
+    }
+
+    /// The customer key that opens `relic`, although that is not marked as having one. A gateway of release 0.1 drops
+    /// the mark when it replaces an object's metadata.
+    fn unmarked_key(&self, own: &ObjectKey, relic: &Relic) -> Option<DataKey> {
+        let opens = |key: &ObjectKey| {
+            self.contents((own, key), relic).is_ok_and(|(_, extents)| {
+                extents.first().is_none_or(|it| self.piece(key, it).is_ok())
+            })
+        };
+        let candidates = self.customer_keys.iter().map(|key| DataKey::new(own, Some(key)));
+        candidates.filter(|_| !opens(own)).find(|it| it.get().is_ok_and(opens))
     }
 
     /// The inline body of `relic`, or else its extents.
