@@ -2,7 +2,7 @@
 //! former catalog. Each entry carries its own signatures, so a merge needs no trust in the node
 //! that performs it, and any node can repeat it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -73,6 +73,7 @@ async fn merge(failover: &Arc<Failover>, former: Former) -> Result<(), Error> {
     let mut after = None;
     let mut outcome = Ok(());
     let mut deletions = Vec::new();
+    let mut unmerged = BTreeSet::new();
     loop {
         let reading = node.clone();
         let old = former.clone();
@@ -86,11 +87,22 @@ async fn merge(failover: &Arc<Failover>, former: Former) -> Result<(), Error> {
         page.operations
             .into_iter()
             .for_each(|it| phases.entry(Merged::of(&it).phase()).or_default().push(it));
-        for operations in phases.into_values() {
-            let submitted = stream::iter(operations)
-                .map(|it| submit(node, it))
-                .buffer_unordered(OPERATIONS_AT_ONCE);
-            outcome = outcome.and(submitted.fold(Ok(()), async |all, one| all.and(one)).await);
+        for mut operations in phases.into_values() {
+            // A version that has yet to be merged may share the data that a removal would end. In a catalog, a
+            // bucket's versions come before its removals.
+            operations.retain(|it| {
+                !(matches!(it, Operation::Remove { .. }) && unmerged.contains(&it.position()))
+            });
+            let submit = async |it: Operation| {
+                let bucket = matches!(it, Operation::MergeVersion { .. }).then(|| it.position());
+                (bucket, submit(node, it).await)
+            };
+            let submitted =
+                stream::iter(operations).map(submit).buffer_unordered(OPERATIONS_AT_ONCE);
+            for (bucket, one) in submitted.collect::<Vec<_>>().await {
+                unmerged.extend(bucket.filter(|_| one.is_err()));
+                outcome = outcome.and(one);
+            }
         }
         let recorded = stream::iter(page.segments)
             .map(|it| merge_segment(node, it))
