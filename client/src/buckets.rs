@@ -13,7 +13,6 @@ use tokio::time::Instant;
 
 use crate::client::Client;
 use crate::options::{BucketSettings, PutOptions};
-use crate::shared_settings::SharedSettings;
 
 const MAX_REMEMBERED_BUCKETS: usize = 1024;
 const MAX_LOST_RACES: usize = 10;
@@ -133,7 +132,7 @@ impl Client {
                     // the buckets a little slower.
                     let _ = self.enrol_bucket(&new).await;
                     // Any that are left apply to no bucket.
-                    let _ = Box::pin(SharedSettings(self).delete_all_of(&Bucket::of(new))).await;
+                    let _ = Box::pin(self.delete_settings_of(&Bucket::of(new))).await;
                     return Ok(());
                 }
                 // The bucket was deleted, and has since been created again.

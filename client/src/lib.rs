@@ -35,6 +35,7 @@ mod rules;
 #[doc(hidden)]
 pub mod runtime;
 mod salvage;
+mod settings_bucket;
 #[doc(hidden)]
 pub mod shared_settings;
 #[doc(hidden)]

@@ -3,8 +3,6 @@
 //! Each is a small object in a bucket of its own, so it is encrypted, repaired and merged as any object is. Two
 //! settings never share an object. Otherwise a merge after a partition could bring back one that was deleted.
 
-use data_encoding::HEXLOWER;
-use datacube_overlay::Identity;
 use datacube_protocol::catalog::{Answer, MAX_PAGE_ENTRIES, Query};
 use datacube_protocol::records::{BucketName, ObjectName, millis_of};
 use datacube_protocol::{Error, Refusal};
@@ -13,11 +11,8 @@ use crate::buckets::Bucket;
 use crate::client::Client;
 use crate::objects::Entry;
 use crate::options::PutOptions;
+use crate::settings_bucket::{BUCKET_PREFIX, bucket_names, digest, is_settings_bucket};
 
-/// It sorts after other names, so the end of the owner's list of buckets is quick to fetch.
-const BUCKET_PREFIX: &str = "zz-datacube-settings-";
-/// A node sees the bucket's name just before it is claimed, and could claim it first. The next name is then used.
-const BUCKET_NAMES: u8 = 8;
 /// A short text is repeated in this attribute, so that one listing reads many settings.
 const TEXT: &str = "text";
 const MAX_LISTED_BYTES: usize = 1024;
@@ -141,13 +136,6 @@ impl SharedSettings<'_> {
         }
     }
 
-    pub(crate) async fn delete_all_of(self, bucket: &Bucket) -> Result<(), Error> {
-        for setting in self.read(&Self::prefix_of(bucket), usize::MAX, &[]).await? {
-            self.delete(&setting.name).await?;
-        }
-        Ok(())
-    }
-
     /// This asks only about names that are on the owner's list, so that no node learns one early.
     async fn find(self) -> Result<Option<BucketName>, Error> {
         let Self(client) = self;
@@ -188,39 +176,18 @@ impl SharedSettings<'_> {
     }
 }
 
+impl Client {
+    pub(crate) async fn delete_settings_of(&self, bucket: &Bucket) -> Result<(), Error> {
+        let settings = SharedSettings(self);
+        for setting in settings.read(&SharedSettings::prefix_of(bucket), usize::MAX, &[]).await? {
+            settings.delete(&setting.name).await?;
+        }
+        Ok(())
+    }
+}
+
 /// A stale setting could let in someone whose access has been taken away.
 fn require_current(is_provisional: bool) -> Result<(), Error> {
     let message = "the cluster that has the access settings does not answer";
     if is_provisional { Err(Error::Unavailable(message.into())) } else { Ok(()) }
-}
-
-pub(crate) fn is_settings_bucket(owner: &Identity, name: &str) -> bool {
-    name.starts_with(BUCKET_PREFIX) && bucket_names(owner).any(|own| own.as_str() == name)
-}
-
-fn bucket_names(owner: &Identity) -> impl Iterator<Item = BucketName> {
-    (0..BUCKET_NAMES).filter_map(|number| {
-        let suffix = HEXLOWER.encode(&digest(owner, &format!("bucket {number}"))[..12]);
-        format!("{BUCKET_PREFIX}{suffix}").parse().ok()
-    })
-}
-
-fn digest(owner: &Identity, text: &str) -> [u8; 32] {
-    let secret = blake3::derive_key("datacube settings key 1", &owner.secret()[..]);
-    blake3::keyed_hash(&secret, text.as_bytes()).into()
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_names_of_the_bucket_are_pinned_and_each_owners_own() {
-        let names = Vec::from_iter(bucket_names(&Identity::from_secret([1; 32])));
-        assert_eq!(
-            (names.len(), names[0].as_str()),
-            (8, "zz-datacube-settings-094d53a70004f68926058306")
-        );
-        assert!(!is_settings_bucket(&Identity::from_secret([2; 32]), names[0].as_str()));
-    }
 }

@@ -9,7 +9,7 @@ use super::entry::Entry;
 use super::versions::listing;
 use crate::buckets::Bucket;
 use crate::client::Client;
-use crate::shared_settings::SharedSettings;
+use crate::settings_bucket::is_settings_bucket;
 
 const BUCKETS_AT_ONCE: usize = 16;
 
@@ -78,7 +78,7 @@ impl Client {
     /// Lists the owner's buckets, in order of name.
     pub async fn buckets(&self) -> Result<Vec<Bucket>, Error> {
         let mut enrolled = self.enrolled().await?;
-        enrolled.retain(|it| !SharedSettings(self).is_bucket(it.name.as_str()));
+        enrolled.retain(|it| !is_settings_bucket(&self.0.owner, it.name.as_str()));
         let network = self.network();
         // Skip deleted buckets, unless their home cluster has left its first era. Only a merge
         // after a failover can put objects back into a deleted bucket.

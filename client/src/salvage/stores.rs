@@ -18,7 +18,7 @@ use super::register::Register;
 use super::relic::Relic;
 use crate::encryption::{Attributes, CustomerKey, DataKey, Description, INLINE_SALT, ObjectKey};
 use crate::objects::Version;
-use crate::shared_settings::is_settings_bucket;
+use crate::settings_bucket::is_settings_bucket;
 
 /// Recovers one owner's objects from nodes' stores, without a running network. All its methods
 /// block on disk I/O.
