@@ -2,10 +2,13 @@
 //!
 //! | Name | Value |
 //! | --- | --- |
-//! | A content header, or `x-amz-meta-NAME` | The header |
+//! | A content header, `x-amz-meta-NAME` or `x-amz-website-redirect-location` | The header |
+//! | `s3-acl` | Its [access control list](crate::access::acl), unless that is private |
 //! | `s3-tag:KEY` | The tag |
 //! | `s3-class` | The storage class, as it was named |
 //! | `s3-checksum` | Its algorithm, a space, and the checksum. For an open upload, its type instead |
+//! | `s3-default-checksum` | For a part whose upload named no checksum: its CRC64NVME |
+//! | `s3-initiator` | For an open upload, the append-only key that began it |
 //! | `s3-etag` | The ETag of an object made of parts. Any other's is its MD5 |
 //! | `s3-parts` | Their sizes, as runs of `SIZE*COUNT` with commas between, unless that is long |
 //! | `s3-part-checksums` | Their checksums, likewise |
@@ -15,12 +18,14 @@ use std::collections::BTreeMap;
 use data_encoding::HEXLOWER;
 use datacube_client::{Attributes, Class, Entry, MAX_PARTS, PutOptions, TAG_PREFIX as TAG};
 use s3s::S3ErrorCode as Code;
+use s3s::dto::Tag;
 
+use crate::access::acl::Acl;
 use crate::call::Call;
 use crate::checksum::{Algorithm, Checksum};
-use crate::failure::{Result, fail, require};
+use crate::failure::{Result, fail, fail_as, require};
 use crate::head::Query;
-use crate::locks;
+use crate::{encryption, locks};
 
 pub(crate) const CONTENT_HEADERS: [&str; 6] = [
     "cache-control",
@@ -30,7 +35,9 @@ pub(crate) const CONTENT_HEADERS: [&str; 6] = [
     "content-type",
     "expires",
 ];
-const ENCRYPTION: &str = "x-amz-server-side-encryption";
+pub(crate) const REDIRECT: &str = "x-amz-website-redirect-location";
+pub(crate) const DEFAULT_CHECKSUM: &str = "s3-default-checksum";
+pub(crate) const INITIATOR: &str = "s3-initiator";
 const METADATA: &str = "x-amz-meta-";
 const CLASS: &str = "s3-class";
 const CHECKSUM: &str = "s3-checksum";
@@ -40,7 +47,9 @@ const PART_CHECKSUMS: &str = "s3-part-checksums";
 
 /// AWS's limits.
 const MAX_METADATA_BYTES: usize = 2048;
-const MAX_TAGS: usize = 10;
+const MAX_REDIRECT_BYTES: usize = 2048;
+pub(crate) const MAX_TAGS: usize = 10;
+pub(crate) const MAX_BUCKET_TAGS: usize = 50;
 const MAX_TAG_KEY_CHARS: usize = 128;
 const MAX_TAG_VALUE_CHARS: usize = 256;
 /// Every listing carries these.
@@ -63,11 +72,12 @@ fn class_named(name: &str) -> Result<Option<Class>> {
     }))
 }
 
-/// How `call` asks for an object to be kept, and with what headers, tags and lock.
-pub(crate) fn options(call: &Call) -> Result<PutOptions> {
+/// How `call` asks for an object to be kept, and with what headers, tags, lock and access.
+pub(crate) async fn options(call: &Call) -> Result<PutOptions> {
     let mut options = PutOptions::default();
     options.makes_bucket = false;
     options.lock = locks::requested(call)?;
+    options.customer_key = encryption::for_write(call)?;
     for name in call.headers.keys().map(|name| name.as_str()).filter(|name| is_header(name)) {
         let values = call
             .headers
@@ -98,7 +108,7 @@ pub(crate) fn options(call: &Call) -> Result<PutOptions> {
     }
     set_tags(
         &mut options.attributes,
-        checked_tags(Query::parse(call.header("x-amz-tagging").unwrap_or_default()).0)?,
+        checked_tags(Query::parse(call.header("x-amz-tagging").unwrap_or_default()).0, MAX_TAGS)?,
     );
     if let Some(name) = call
         .header("x-amz-storage-class")
@@ -108,12 +118,25 @@ pub(crate) fn options(call: &Call) -> Result<PutOptions> {
         options.class = class_named(&name)?;
         options.attributes.extend(options.class.map(|_| (CLASS.into(), name)));
     }
+    if let Some(location) = options.attributes.get(REDIRECT) {
+        let is_sound = ["/", "http://", "https://"].iter().any(|it| location.starts_with(it))
+            && location.len() <= MAX_REDIRECT_BYTES;
+        if !is_sound {
+            let message = "a redirect starts with /, http:// or https://, and is at most 2 KiB";
+            return Err(fail_as("InvalidRedirectLocation", http::StatusCode::BAD_REQUEST, message));
+        }
+    }
+    if let Some(acl) = Acl::requested(call, None)? {
+        acl.prepare_for_object(call).await?;
+        acl.record_in(&mut options.attributes);
+    }
+    locks::check_early(call, options.lock).await?;
     Ok(options)
 }
 
 /// Whether this attribute is sent as the header of its name.
 pub(crate) fn is_header(name: &str) -> bool {
-    CONTENT_HEADERS.contains(&name) || name.starts_with(METADATA) || name == ENCRYPTION
+    CONTENT_HEADERS.contains(&name) || name.starts_with(METADATA) || name == REDIRECT
 }
 
 /// Whether this attribute follows from the object's bytes and from how they were stored.
@@ -123,11 +146,6 @@ pub(crate) fn is_derived(name: &str) -> bool {
 
 pub(crate) fn is_tag(name: &str) -> bool {
     name.starts_with(TAG)
-}
-
-/// Tells `call` that its object is encrypted, if it asked for that.
-pub(crate) fn confirm_encryption(call: &Call) {
-    call.header(ENCRYPTION).inspect(|cipher| call.reply_with(ENCRYPTION, cipher));
 }
 
 /// The name that it was stored under, unless it has been converted since. Any other is `STANDARD`,
@@ -175,8 +193,18 @@ pub(crate) fn set_tags(attributes: &mut Attributes, tags: Tags) {
     attributes.extend(tags.into_iter().map(|(key, value)| (format!("{TAG}{key}"), value)));
 }
 
-pub(crate) fn checked_tags(pairs: Vec<(String, String)>) -> Result<Tags> {
-    require(pairs.len() <= MAX_TAGS, Code::InvalidTag, "an object has at most 10 tags")?;
+pub(crate) fn pairs_of(tags: Vec<Tag>) -> Vec<(String, String)> {
+    tags.into_iter()
+        .map(|tag| (tag.key.unwrap_or_default(), tag.value.unwrap_or_default()))
+        .collect()
+}
+
+pub(crate) fn tag_set(tags: Tags) -> Vec<Tag> {
+    tags.into_iter().map(|(key, value)| Tag { key: Some(key), value: Some(value) }).collect()
+}
+
+pub(crate) fn checked_tags(pairs: Vec<(String, String)>, most: usize) -> Result<Tags> {
+    require(pairs.len() <= most, Code::InvalidTag, &format!("there can be at most {most} tags"))?;
     let mut tags = Tags::new();
     for (key, value) in pairs {
         let invalid = |message| fail(Code::InvalidTag, message).with("TagKey", &key);

@@ -1,7 +1,7 @@
-//! One request whose signature has been checked, and what its reply has beside its XML.
+//! One request whose caller is known, and what its reply has beside its XML.
 
 use std::sync::atomic::AtomicBool;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, LazyLock, Mutex, MutexGuard, OnceLock, PoisonError};
 
 use datacube_client::{
     BucketName, Client, Entry, Error, Found, MAX_PARTS, Object, ObjectName, Which,
@@ -9,10 +9,16 @@ use datacube_client::{
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
 use s3s::S3ErrorCode as Code;
 use s3s::dto::{Owner, Timestamp};
+use tokio::time::Instant;
 
+use crate::access::{Action, Caller, gate};
+use crate::backend::Backend;
 use crate::failure::{Failure, Result, fail, invalid_argument};
 use crate::head::{Query, Target, check_key, text};
 use crate::payload::Payload;
+use crate::serving::Peer;
+use crate::settings::BucketConfig;
+use crate::signature::{FIRST_REGION, Signature, Signing};
 use crate::support::Content;
 
 /// The headers that make a write conditional, as AWS spells them in an error.
@@ -27,7 +33,12 @@ pub(crate) const CONDITIONS: [&str; 5] = [
 const VERSION_ID: &str = "x-amz-version-id";
 
 pub(crate) struct Call {
+    pub(crate) backend: Arc<Backend>,
     pub(crate) client: Client,
+    pub(crate) caller: Caller,
+    pub(crate) signing: Option<Signing>,
+    pub(crate) peer: Peer,
+    pub(crate) began: Instant,
     pub(crate) region: String,
     pub(crate) method: Method,
     pub(crate) target: Target,
@@ -40,6 +51,19 @@ pub(crate) struct Call {
     pub(crate) payload: Mutex<Option<Payload>>,
     /// What any other body held.
     pub(crate) content: Content,
+    /// That body, with only the elements that are acted on.
+    pub(crate) body: String,
+    pub(crate) is_for_website: bool,
+    /// Whether an object with no content type gets the one that its name suggests. The command line stores none.
+    pub(crate) guesses_type: bool,
+    /// Its name in AWS's reference, once the request has been routed.
+    pub(crate) operation: OnceLock<&'static str>,
+    /// What access was decided for, and by which settings.
+    pub(crate) admitted: OnceLock<(Action, Arc<BucketConfig>)>,
+    /// The object, if it was looked up for that decision and the operation has yet to take it.
+    pub(crate) opened: Mutex<Option<Object>>,
+    /// The body of a reply that s3s cannot write.
+    pub(crate) own_xml: Mutex<Option<String>>,
     pub(crate) reply: Mutex<(Option<StatusCode>, HeaderMap)>,
     /// Whether the status 200 has gone out already, to keep the client waiting.
     pub(crate) has_sent_status: AtomicBool,
@@ -48,6 +72,63 @@ pub(crate) struct Call {
 }
 
 impl Call {
+    /// One from no one, with no headers, parameters or body.
+    pub(crate) fn new(
+        backend: Arc<Backend>,
+        peer: Peer,
+        method: Method,
+        target: Target,
+        url: String,
+    ) -> Self {
+        Self {
+            client: backend.client.clone(),
+            backend,
+            caller: Caller::Anonymous,
+            signing: None,
+            peer,
+            began: Instant::now(),
+            region: FIRST_REGION.into(),
+            method,
+            target,
+            url,
+            headers: HeaderMap::new(),
+            query: Query::default(),
+            payload: None.into(),
+            content: Content::Nothing,
+            body: String::new(),
+            is_for_website: false,
+            guesses_type: false,
+            operation: OnceLock::new(),
+            admitted: OnceLock::new(),
+            opened: None.into(),
+            own_xml: None.into(),
+            reply: Default::default(),
+            has_sent_status: false.into(),
+            failure: None.into(),
+        }
+    }
+
+    /// `signature` must have been checked.
+    pub(crate) fn sign_in(&mut self, caller: Caller, signature: &Signature) {
+        (self.caller, self.signing) = (caller, Some(signature.signing.clone()));
+        self.region.clone_from(&signature.region);
+    }
+
+    /// The bucket's settings, by which the request was admitted. They may be some seconds old.
+    pub(crate) fn config(&self) -> &BucketConfig {
+        static NONE: LazyLock<BucketConfig> = LazyLock::new(BucketConfig::default);
+        self.admitted.get().map_or(&NONE, |(_, config)| config)
+    }
+
+    /// The same as they are now. Fails if there is no such bucket.
+    pub(crate) async fn current_config(&self) -> Result<Arc<BucketConfig>> {
+        let config = self.backend.settings.current_bucket(&self.target.bucket).await?;
+        if !config.exists() {
+            self.client.bucket(&bucket(&self.target.bucket)?).await?;
+        }
+        Ok(config)
+    }
+
     pub(crate) fn header(&self, name: &str) -> Option<&str> {
         text(&self.headers, name)
     }
@@ -107,11 +188,12 @@ impl Call {
 
     /// Looks up the object that the request is about, and names its version in the reply.
     pub(crate) async fn open(&self, name: &ObjectName, version: Option<&str>) -> Result<Object> {
-        let object = self.look_up(name, version).await?;
+        let object = gate::open_target(self, name, version).await?;
         self.reply_with_version(object.version_id());
         Ok(object)
     }
 
+    /// Only the [gate] calls this, since the caller may not be allowed the object.
     pub(crate) async fn look_up(&self, name: &ObjectName, version: Option<&str>) -> Result<Object> {
         let about = |error| Failure::from(error).about(name.bucket().as_str(), name.key());
         let which = version.map_or(Which::Latest, Which::Id);

@@ -1,10 +1,13 @@
 //! The checksums that S3 has, and holding a body to those that came with it.
 
+use std::borrow::Cow;
+
 use crc_fast::CrcAlgorithm;
 use data_encoding::BASE64;
 use md5::{Digest, Md5};
 use ring::digest;
 use s3s::S3ErrorCode as Code;
+use xxhash_rust::{xxh3::Xxh3, xxh64::Xxh64};
 
 use crate::call::Call;
 use crate::failure::{Result, fail, require, unsupported};
@@ -17,14 +20,42 @@ pub(crate) enum Algorithm {
     Crc64Nvme,
     Sha1,
     Sha256,
+    Sha512,
+    Md5,
+    XxHash64,
+    XxHash3,
+    XxHash128,
 }
 
 impl Algorithm {
-    pub(crate) const ALL: [Self; 5] =
-        [Self::Crc32, Self::Crc32c, Self::Crc64Nvme, Self::Sha1, Self::Sha256];
+    pub(crate) const ALL: [Self; 10] = [
+        Self::Crc32,
+        Self::Crc32c,
+        Self::Crc64Nvme,
+        Self::Sha1,
+        Self::Sha256,
+        Self::Sha512,
+        Self::Md5,
+        Self::XxHash64,
+        Self::XxHash3,
+        Self::XxHash128,
+    ];
+    /// As on AWS, an object gets this if its writer asks for none.
+    pub(crate) const DEFAULT: Self = Self::Crc64Nvme;
 
     pub(crate) fn name(self) -> &'static str {
-        ["CRC32", "CRC32C", "CRC64NVME", "SHA1", "SHA256"][self as usize]
+        [
+            "CRC32",
+            "CRC32C",
+            "CRC64NVME",
+            "SHA1",
+            "SHA256",
+            "SHA512",
+            "MD5",
+            "XXHASH64",
+            "XXHASH3",
+            "XXHASH128",
+        ][self as usize]
     }
 
     pub(crate) fn named(name: &str) -> Result<Self> {
@@ -44,7 +75,7 @@ impl Algorithm {
             Self::Crc32 => Some((CrcAlgorithm::Crc32IsoHdlc, 4)),
             Self::Crc32c => Some((CrcAlgorithm::Crc32Iscsi, 4)),
             Self::Crc64Nvme => Some((CrcAlgorithm::Crc64Nvme, 8)),
-            Self::Sha1 | Self::Sha256 => None,
+            _ => None,
         }
     }
 }
@@ -102,63 +133,72 @@ impl Checksum {
     }
 }
 
-/// The five checksum fields of one of s3s's types, in the order of [`Algorithm::ALL`].
-macro_rules! fields {
-    ($value:expr) => {
-        [
-            &mut $value.checksum_crc32,
-            &mut $value.checksum_crc32c,
-            &mut $value.checksum_crc64nvme,
-            &mut $value.checksum_sha1,
-            &mut $value.checksum_sha256,
-        ]
-    };
-}
-pub(crate) use fields;
-
-/// Puts `checksum`, if there is one, into the right one of some [`fields`].
-pub(crate) fn fill(fields: [&mut Option<String>; 5], checksum: Option<Checksum>) {
-    if let Some(Checksum { algorithm, text }) = checksum {
-        *fields[algorithm as usize] = Some(text);
-    }
+/// s3s has fields for only some algorithms. So every checksum goes into the field for SHA-256 in this form, and
+/// [`with_own_elements`] then puts it right.
+pub(crate) fn for_xml(checksum: Option<Checksum>) -> Option<String> {
+    checksum.map(|it| format!("{} {}", it.algorithm.name(), it.text))
 }
 
-pub(crate) struct Hasher(Algorithm, State);
+pub(crate) fn with_own_elements(xml: &str) -> Cow<'_, str> {
+    let mut pieces = xml.split("<ChecksumSHA256>");
+    pieces.next().filter(|start| start.len() < xml.len()).map_or(xml.into(), |start| {
+        let renamed = pieces.filter_map(|piece| {
+            let (checksum, rest) = piece.split_once("</ChecksumSHA256>")?;
+            let (name, text) = checksum.split_once(' ')?;
+            Some(format!("<Checksum{name}>{text}</Checksum{name}>{rest}"))
+        });
+        String::from_iter([start.into()].into_iter().chain(renamed)).into()
+    })
+}
 
+pub(crate) struct Hasher(Algorithm, Box<State>);
+
+#[allow(clippy::large_enum_variant)]
 enum State {
-    Crc(Box<crc_fast::Digest>, usize),
-    Sha(Box<digest::Context>),
+    Crc(crc_fast::Digest, usize),
+    Sha(digest::Context),
+    Md5(Md5),
+    Xxh64(Xxh64),
+    Xxh3(Xxh3),
 }
 
 impl Hasher {
     pub(crate) fn new(algorithm: Algorithm) -> Self {
-        let sha = if algorithm == Algorithm::Sha1 {
-            &digest::SHA1_FOR_LEGACY_USE_ONLY
-        } else {
-            &digest::SHA256
+        let sha = |which| State::Sha(digest::Context::new(which));
+        let state = match (algorithm.crc(), algorithm) {
+            (Some((crc, length)), _) => State::Crc(crc_fast::Digest::new(crc), length),
+            (_, Algorithm::Sha1) => sha(&digest::SHA1_FOR_LEGACY_USE_ONLY),
+            (_, Algorithm::Sha256) => sha(&digest::SHA256),
+            (_, Algorithm::Sha512) => sha(&digest::SHA512),
+            (_, Algorithm::Md5) => State::Md5(Md5::new()),
+            (_, Algorithm::XxHash64) => State::Xxh64(Xxh64::new(0)),
+            _ => State::Xxh3(Xxh3::new()),
         };
-        Self(
-            algorithm,
-            match algorithm.crc() {
-                Some((crc, length)) => State::Crc(crc_fast::Digest::new(crc).into(), length),
-                None => State::Sha(digest::Context::new(sha).into()),
-            },
-        )
+        Self(algorithm, state.into())
     }
 
     pub(crate) fn update(&mut self, bytes: &[u8]) {
-        match &mut self.1 {
-            State::Crc(crc, _) => crc.update(bytes),
-            State::Sha(sha) => sha.update(bytes),
+        match &mut *self.1 {
+            State::Crc(it, _) => it.update(bytes),
+            State::Sha(it) => it.update(bytes),
+            State::Md5(it) => it.update(bytes),
+            State::Xxh64(it) => it.update(bytes),
+            State::Xxh3(it) => it.update(bytes),
         }
     }
 
     pub(crate) fn finish(self) -> Checksum {
-        let text = match self.1 {
-            State::Crc(crc, length) => {
-                BASE64.encode(&crc_fast::Digest::finalize(&crc).to_be_bytes()[8 - length..])
+        let text = match *self.1 {
+            State::Crc(it, length) => {
+                BASE64.encode(&crc_fast::Digest::finalize(&it).to_be_bytes()[8 - length..])
             }
-            State::Sha(sha) => BASE64.encode(sha.finish().as_ref()),
+            State::Sha(it) => BASE64.encode(it.finish().as_ref()),
+            State::Md5(it) => BASE64.encode(&it.finalize()),
+            State::Xxh64(it) => BASE64.encode(&it.digest().to_be_bytes()),
+            State::Xxh3(it) if self.0 == Algorithm::XxHash128 => {
+                BASE64.encode(&it.digest128().to_be_bytes())
+            }
+            State::Xxh3(it) => BASE64.encode(&it.digest().to_be_bytes()),
         };
         Checksum { algorithm: self.0, text }
     }
@@ -268,6 +308,11 @@ mod tests {
             "ae8b14860a799888",
             "f7c3bc1d808e04732adf679965ccc34ca7ae3441",
             "15e2b0d3c33891ebb0f1ef609ec419420c20e320ce94c65fbc8c3312448eb225",
+            "d9e6762dd1c8eaf6d61b3c6192fc408d4d6d5f1176d0c29169bc24e71c3f274ad27fcd5811b313d681f7e55ec02d73d499c95455b6b5bb503acf574fba8ffe85",
+            "25f9e794323b453885f5181f1b624d0b",
+            "8cb841db40e6ae83",
+            "72dcb18b67a17dff",
+            "33119477ede5dcd5e9716427681d5860",
         ];
         for (algorithm, value) in Algorithm::ALL.into_iter().zip(values) {
             let (whole, _) = of(algorithm, b"123456789");

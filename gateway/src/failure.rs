@@ -83,6 +83,10 @@ impl Failure {
         self.error.code() == code
     }
 
+    pub(crate) fn status(&self) -> StatusCode {
+        self.error.status_code().unwrap_or(StatusCode::INTERNAL_SERVER_ERROR)
+    }
+
     pub(crate) fn message(&self) -> &str {
         self.error.message().unwrap_or_default()
     }
@@ -121,9 +125,6 @@ impl Failure {
 /// For the errors to which s3s gives only a code.
 fn default_message(code: &Code) -> &'static str {
     match code {
-        Code::SignatureDoesNotMatch => {
-            "the signature is wrong; check the secret key, and that no proxy changes the request"
-        }
         Code::MalformedXML => "the body is not the XML that this operation takes",
         Code::MissingRequestBodyError => "this operation needs a body",
         Code::InvalidURI => "the URL cannot be decoded",

@@ -1,27 +1,27 @@
-//! A request's way in: its signature, then the guards, and then s3s in a plain form.
+//! A request's way in: what its URL names, whom it is from, and which part of the gateway answers it.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
-use bytes::Bytes;
-use datacube_client::Client;
 use http::request::Parts;
-use http::uri::Scheme;
-use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, Uri, header};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, StatusCode, header};
 use hyper::body::Incoming;
-use s3s::service::{S3Service, S3ServiceBuilder};
 use s3s::{Body, S3ErrorCode as Code};
 
+use crate::access::{Caller, LINK_PATH};
+use crate::backend::Backend;
+use crate::browser::{cors, form, link, sandbox, website};
 use crate::call::{Call, lock};
 use crate::checksum::Digests;
-use crate::failure::{Failure, Result, fail, invalid_argument, require};
+use crate::failure::{Result, fail, invalid_argument, require};
 use crate::head::{Query, Target, text};
-use crate::operations::Operations;
 use crate::payload::{Limit, Payload, Wire};
-use crate::reply::{Identifiers, random_id};
-use crate::signature::{Anything, Checker, Signature};
-use crate::support::Content;
-use crate::{Keys, keep_alive, support};
+use crate::reply::{Identifiers, random_id, with_text};
+use crate::serving::{Answer, GuestLimit, Peer, Proxies, Record, Records, Seat};
+use crate::signature::{Place, Signature};
+use crate::{keep_alive, support};
 
+const HEALTH_PATH: &str = "/.health";
 const SIGNING_PARAMETERS: [&str; 6] = [
     "x-amz-algorithm",
     "x-amz-credential",
@@ -31,95 +31,214 @@ const SIGNING_PARAMETERS: [&str; 6] = [
     "x-amz-signedheaders",
 ];
 
-/// All that s3s is left to parse. Of the rest it would refuse values that HTTP says to pass over.
-const TYPED_HEADERS: [&str; 8] = [
-    "x-amz-copy-source-range",
-    "x-amz-if-match-last-modified-time",
-    "x-amz-if-match-size",
-    "x-amz-max-parts",
-    "x-amz-mp-object-size",
-    "x-amz-object-attributes",
-    "x-amz-part-number-marker",
-    "x-amz-checksum-type",
-];
-
 pub(crate) struct Front {
-    client: Client,
-    keys: Keys,
-    domains: Vec<String>,
-    scheme: Scheme,
-    host_id: String,
-    checker: Checker,
-    operations: S3Service,
+    pub(crate) backend: Arc<Backend>,
+    /// The longest comes first.
+    pub(crate) domains: Vec<String>,
+    pub(crate) proxies: Proxies,
+    pub(crate) guests: GuestLimit,
+    /// For those who were given a signed URL or form.
+    pub(crate) presigned: GuestLimit,
+    pub(crate) records: Arc<Records>,
+    pub(crate) host_id: String,
+}
+
+/// One request, from its head to the start of its reply.
+pub(crate) struct Exchange<'a> {
+    pub(crate) backend: &'a Arc<Backend>,
+    pub(crate) presigned: &'a GuestLimit,
+    pub(crate) head: &'a Parts,
+    pub(crate) wire: Wire,
+    pub(crate) peer: Peer,
+    pub(crate) ids: Identifiers,
+    /// Whether the host names the bucket, which then has an origin to itself.
+    pub(crate) is_hosted: bool,
+    pub(crate) record: Record,
+    /// Held by a caller who has no keys.
+    pub(crate) seat: Option<Seat>,
 }
 
 impl Front {
-    pub(crate) fn new(
-        client: Client,
-        keys: Keys,
-        mut domains: Vec<String>,
-        scheme: Scheme,
-    ) -> Self {
-        let mut builder = S3ServiceBuilder::new(Operations);
-        builder.set_validation(Anything);
-        domains.sort_by_key(|domain| std::cmp::Reverse(domain.len()));
-        Self {
-            client,
-            host_id: random_id(),
-            checker: Checker::new(keys.clone()),
-            keys,
-            domains,
-            scheme,
-            operations: builder.build(),
-        }
-    }
-
-    pub(crate) async fn answer(&self, request: Request<Incoming>) -> Response<Body> {
-        let (head, body) = request.into_parts();
-        let wire = Wire::new(body.into(), head.headers.contains_key(header::EXPECT));
+    pub(crate) async fn answer(
+        &self,
+        request: Request<Incoming>,
+        connection: Peer,
+    ) -> Response<Answer> {
+        let (mut head, body) = request.into_parts();
+        let peer = self.proxies.resolve(connection, &mut head.headers);
         let ids = Identifiers {
             request_id: random_id(),
             host_id: self.host_id.clone(),
             resource: head.uri.path().into(),
         };
-        let outcome = self.dispatch(&head, wire.clone(), &ids).await;
-        let mut response = outcome.unwrap_or_else(|failure| ids.error_response(&failure));
+        let mut exchange = Exchange {
+            backend: &self.backend,
+            presigned: &self.presigned,
+            head: &head,
+            wire: Wire::new(body.into(), head.headers.contains_key(header::EXPECT)),
+            record: self.records.begin(&head, peer, &ids.request_id),
+            peer,
+            ids,
+            is_hosted: false,
+            seat: None,
+        };
+        let outcome = self.route(&mut exchange).await;
+        let Exchange { wire, ids, is_hosted, mut record, seat, .. } = exchange;
+        let mut response = outcome.unwrap_or_else(|failure| {
+            record.note_failure(&failure);
+            ids.error_response(&failure)
+        });
         if !wire.drain().await {
             response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
         }
-        tracing::debug!(id = ids.request_id, method = %head.method, path = head.uri.path(), status = response.status().as_u16());
+        if let Some(config) = self.backend.settings.last_known(&record.bucket) {
+            cors::add_headers(&config, &head, response.headers_mut());
+        }
+        sandbox::confine(response.headers_mut(), is_hosted);
         ids.add_to(response.headers_mut());
-        response
+        record.note_reply(response.status(), wire.received_bytes().await);
+        response.map(|body| Answer::new(body, record, seat))
     }
 
-    async fn dispatch(
-        &self,
-        head: &Parts,
-        wire: Wire,
-        ids: &Identifiers,
-    ) -> Result<Response<Body>> {
-        let mut query = Query::parse(head.uri.query().unwrap_or_default());
-        let signature = Signature::of(head, &query)?;
-        let path = self.path_style(head);
-        let target = Target::parse(&path)?;
-        self.checker.check(head, &signature).await?;
-        let headers = with_hoisted(&head.headers, &mut query)?;
-        let payload = Payload::new(wire, &headers, || signature.chain(&self.keys))?;
-        let host = text(&head.headers, "host").unwrap_or_default();
-        let mut call = Call {
-            client: self.client.clone(),
-            region: signature.region,
-            method: head.method.clone(),
-            target,
-            url: format!("{}://{host}{}", self.scheme, head.uri.path()),
-            headers,
-            query,
-            payload: None.into(),
-            content: Content::Nothing,
-            reply: Default::default(),
-            has_sent_status: false.into(),
-            failure: None.into(),
+    async fn route(&self, exchange: &mut Exchange<'_>) -> Result<Response<Body>> {
+        let head = exchange.head;
+        let host = host_of(&head.headers);
+        let path_style = |bucket: Option<&str>| match (
+            bucket,
+            head.uri.path().strip_prefix('/').unwrap_or_default(),
+        ) {
+            (Some(bucket), path) => format!("/{bucket}/{path}"),
+            (None, path) => format!("/{path}"),
         };
+        let mut bucket = self.bucket_in(&host);
+        let mut query = Query::parse(head.uri.query().unwrap_or_default());
+        if bucket.is_none() && head.uri.path() == HEALTH_PATH && head.method.is_safe() {
+            exchange.record.operation = "Health";
+            return Ok(health(&self.backend).await);
+        }
+        if let Some(rest) = head.uri.path().strip_prefix(LINK_PATH) {
+            // The rest is a secret, which a bucket's own pages must not be able to see.
+            exchange.ids.resource = LINK_PATH.into();
+            exchange.seat = Some(self.guests.admit(exchange.peer.address).await?);
+            let is_own_name = bucket.is_none() && !self.is_site(&host).await;
+            require(
+                is_own_name,
+                Code::InvalidURI,
+                "a link is served at the gateway's own name, and not at a bucket's",
+            )?;
+            return Ok(link::serve(exchange, rest, &query).await);
+        }
+
+        // A browser sends the URL of a preflight as it is, with any signature in it.
+        let signature = match head.method {
+            Method::OPTIONS => None,
+            _ => Signature::of(head, &path_style(bucket), &mut query)?,
+        };
+        if signature.is_none() {
+            exchange.seat = Some(self.guests.admit(exchange.peer.address).await?);
+            if bucket.is_none() && self.is_site(&host).await {
+                bucket = Some(&host);
+            }
+        }
+        exchange.is_hosted = bucket.is_some();
+        let target = Target::parse(&path_style(bucket))?;
+        exchange.record.note_target(&target);
+        match signature {
+            None if head.method == Method::OPTIONS => {
+                cors::preflight(exchange, &target.bucket).await
+            }
+            None if form::is_form(head, &query) => form::upload(exchange, target).await,
+            None if let Some(config) = website::config_for(exchange, &target, &query).await => {
+                Ok(website::serve(exchange, &config, &target).await)
+            }
+            signature => exchange.operate(signature, target, query).await,
+        }
+    }
+
+    /// The bucket that `host` names under one of the gateway's domains.
+    fn bucket_in<'a>(&self, host: &'a str) -> Option<&'a str> {
+        let front = self.domains.iter().find_map(|domain| {
+            host.strip_suffix(&domain[..]).filter(|it| it.is_empty() || it.ends_with('.'))
+        });
+        front?.strip_suffix('.')
+    }
+
+    /// Whether `host` is the whole name of a bucket that is a website, as `www.example.org` may be.
+    async fn is_site(&self, host: &str) -> bool {
+        host.contains('.')
+            && host.parse::<IpAddr>().is_err()
+            && !self.domains.iter().any(|domain| domain == host)
+            && self
+                .backend
+                .settings
+                .unlikely_bucket(host)
+                .await
+                .is_ok_and(|it| it.website.is_some())
+    }
+}
+
+impl Exchange<'_> {
+    /// A call from no one, with no headers, parameters or body.
+    pub(crate) fn call(&self, method: Method, target: Target) -> Call {
+        let scheme = if self.peer.is_https { "https" } else { "http" };
+        let host = text(&self.head.headers, "host").unwrap_or_default();
+        Call::new(
+            self.backend.clone(),
+            self.peer,
+            method,
+            target,
+            format!("{scheme}://{host}{}", self.head.uri.path()),
+        )
+    }
+
+    /// A read of one object, with only those of the request's headers that a browser sends for it.
+    pub(crate) fn read(&self, bucket: &str, key: &str) -> Call {
+        let mut call =
+            self.call(self.head.method.clone(), Target { bucket: bucket.into(), key: key.into() });
+        let plain =
+            self.head.headers.iter().filter(|(name, _)| !name.as_str().starts_with("x-amz-"));
+        call.headers.extend(plain.map(|(name, value)| (name.clone(), value.clone())));
+        call
+    }
+
+    /// Has the operation that `call` is for carried out, if its caller may.
+    pub(crate) async fn perform(&mut self, call: Call) -> Result<Response<Body>> {
+        let call = Arc::new(call);
+        self.record.caller = call.caller.name();
+        let operation = self.backend.router.perform(call.clone());
+        let outcome = match keep_alive::applies_to(&call) {
+            true => keep_alive::respond(&call, &self.ids, Box::pin(operation)).await,
+            false => operation.await,
+        };
+        self.record.operation = call.operation.get().copied().unwrap_or(self.record.operation);
+        outcome
+    }
+
+    /// Answers a request of the S3 API.
+    async fn operate(
+        &mut self,
+        signature: Option<Signature>,
+        target: Target,
+        mut query: Query,
+    ) -> Result<Response<Body>> {
+        let head = self.head;
+        let mut call = self.call(head.method.clone(), target);
+        let mut keys = None;
+        if let Some(signature) = &signature {
+            let (caller, own) = self.backend.authenticate(signature).await?;
+            self.record.caller = caller.name();
+            if signature.signing.place == Place::Url {
+                self.seat = Some(self.presigned.admit(self.peer.address).await?);
+            }
+            call.sign_in(caller, signature);
+            keys = Some(own);
+        } else if head.method.is_safe() && !call.target.key.is_empty() {
+            support::drop_cache_busters(&mut query)?;
+        }
+        call.headers = with_hoisted(&head.headers, &mut query)?;
+        call.query = query;
+        let chain = || signature.as_ref()?.chain(keys.as_ref()?);
+        let payload = Payload::new(self.wire.clone(), &call.headers, chain)?;
         support::check_headers(&call)?;
         call.part_number()?;
 
@@ -127,82 +246,41 @@ impl Front {
             && !call.target.key.is_empty()
             && !call.headers.contains_key("x-amz-copy-source")
             && support::check_query(&call, "partNumber uploadId").is_ok();
-        let body = if is_bulk {
+        if is_bulk {
             let has_length =
                 payload.has_length() || head.headers.contains_key(header::TRANSFER_ENCODING);
             require(has_length, Code::MissingContentLength, "the body needs a Content-Length")?;
             *lock(&call.payload) = Some(payload.within(Limit::Object)?);
-            Vec::new()
         } else {
             // When an upload is completed, a checksum in a header is that of the object.
             let digests = Digests::of(&call, call.query.get("uploadId").is_none())?;
-            let sent = digests.read_all(payload.within(Limit::Xml)?).await?;
-            let (content, body) = support::check_body(&sent)?;
-            call.content = content;
-            body
-        };
-
-        let call = Arc::new(call);
-        let request = plain(head, &path, &call, body)?;
-        let operation = perform(self.operations.clone(), call.clone(), request);
-        match keep_alive::applies_to(&call) {
-            true => keep_alive::respond(&call, ids, Box::pin(operation)).await,
-            false => operation.await,
+            let limit = if matches!(call.caller, Caller::Anonymous) {
+                Limit::AnonymousXml
+            } else {
+                Limit::Xml
+            };
+            let sent = digests.read_all(payload.within(limit)?).await?;
+            (call.content, call.body) = support::check_body(&sent)?;
         }
-    }
-
-    /// The path, with the bucket first even if the host named it.
-    fn path_style(&self, head: &Parts) -> String {
-        let host = text(&head.headers, "host").unwrap_or_default().to_ascii_lowercase();
-        let host = host.split(':').next().unwrap_or_default().trim_end_matches('.');
-        let front = self.domains.iter().find_map(|domain| {
-            host.strip_suffix(&domain[..]).filter(|it| it.is_empty() || it.ends_with('.'))
-        });
-        let path = head.uri.path().strip_prefix('/').unwrap_or_default();
-        front
-            .and_then(|it| it.strip_suffix('.'))
-            .map_or_else(|| format!("/{path}"), |bucket| format!("/{bucket}/{path}"))
+        self.perform(call).await
     }
 }
 
-/// Has s3s route `request` to its operation and write the reply.
-async fn perform(
-    operations: S3Service,
-    call: Arc<Call>,
-    request: Request<Body>,
-) -> Result<Response<Body>> {
-    let response = operations.call(request).await;
-    let mut response =
-        response.map_err(|_| fail(Code::InternalError, "the reply could not be written"))?;
-    if !response.status().is_success() {
-        let own = lock(&call.failure).take();
-        let failure = own.unwrap_or_else(|| refusal_by_s3s(&call, &response));
-        return Err(call.explain(failure));
+pub(crate) async fn health(backend: &Backend) -> Response<Body> {
+    match backend.settings.is_reachable().await {
+        true => with_text(StatusCode::OK, "text/plain", "ok\n".into()),
+        false => with_text(
+            StatusCode::SERVICE_UNAVAILABLE,
+            "text/plain",
+            "the network does not answer\n".into(),
+        ),
     }
-    let (status, headers) = std::mem::take(&mut *lock(&call.reply));
-    *response.status_mut() = status.unwrap_or(response.status());
-    response.headers_mut().extend(headers);
-    if let Some(xml) = response.body().bytes().filter(|xml| !xml.is_empty()) {
-        *response.body_mut() = corrected(&call, xml).into();
-    }
-    Ok(response)
 }
 
-/// With no parameter to name an operation, one that s3s cannot route has the wrong method.
-fn refusal_by_s3s(call: &Call, response: &Response<Body>) -> Failure {
-    let failure = Failure::from_s3s(response);
-    if !failure.is(&Code::NotImplemented) || !call.query.0.is_empty() {
-        return failure;
-    }
-    let (kind, allowed) = match (&call.target.bucket[..], &call.target.key[..]) {
-        ("", _) => ("SERVICE", "GET"),
-        (_, "") => ("BUCKET", "GET, HEAD, PUT, DELETE"),
-        _ => ("OBJECT", "GET, HEAD, PUT, DELETE"),
-    };
-    fail(Code::MethodNotAllowed, format!("this URL takes only {allowed}"))
-        .with("Method", &call.method)
-        .with("ResourceType", kind)
-        .with_header(header::ALLOW, allowed)
+/// In lower case, and without its port.
+fn host_of(headers: &HeaderMap) -> String {
+    let host = text(headers, "host").unwrap_or_default();
+    host.split(':').next().unwrap_or_default().trim_end_matches('.').to_ascii_lowercase()
 }
 
 /// The headers, with those that a presigned URL has moved into its `query`. They leave that, and so
@@ -233,45 +311,4 @@ fn with_hoisted(headers: &HeaderMap, query: &mut Query) -> Result<HeaderMap> {
         }
     }
     Ok(headers)
-}
-
-/// The request as s3s gets it to route.
-fn plain(head: &Parts, path: &str, call: &Arc<Call>, body: Vec<u8>) -> Result<Request<Body>> {
-    let typed = call.query.0.iter().filter(|(name, _)| !name.starts_with("response-"));
-    let query = form_urlencoded::Serializer::new(String::new()).extend_pairs(typed).finish();
-    let uri = Uri::try_from(format!("{path}?{query}"))
-        .map_err(|_| fail(Code::InvalidURI, "the host and the path do not make a URL"))?;
-    let mut request = Request::new(Body::from(body));
-    (*request.method_mut(), *request.uri_mut()) = (head.method.clone(), uri);
-    for (name, value) in
-        call.headers.iter().filter(|(name, _)| TYPED_HEADERS.contains(&name.as_str()))
-    {
-        request.headers_mut().append(name, value.clone());
-    }
-    if call.headers.contains_key("x-amz-copy-source") {
-        // It routes by this, and would hold the real one to AWS's rules for new buckets.
-        request.headers_mut().insert("x-amz-copy-source", HeaderValue::from_static("bucket/key"));
-    }
-    request.extensions_mut().insert(call.clone());
-    Ok(request)
-}
-
-/// Corrects two things in the XML that s3s writes: quotes in one ETag, and control characters.
-fn corrected(call: &Call, xml: Bytes) -> Bytes {
-    let text = || String::from_utf8_lossy(&xml);
-    if call.query.get("attributes").is_some() {
-        // In this one reply, AWS has no quotes around an ETag.
-        text().replace("<ETag>\"", "<ETag>").replace("\"</ETag>", "</ETag>").into()
-    } else if xml.iter().any(|byte| needs_escape(char::from(*byte))) {
-        let escaped =
-            |c: char| if needs_escape(c) { format!("&#{};", u32::from(c)) } else { c.into() };
-        String::from_iter(text().chars().map(escaped)).into()
-    } else {
-        xml
-    }
-}
-
-/// A parser would read a carriage return as a line feed, and so as another key. AWS escapes the rest too.
-fn needs_escape(c: char) -> bool {
-    c < ' ' && !matches!(c, '\t' | '\n')
 }

@@ -2,10 +2,13 @@
 
 use datacube_client::MAX_KEY_BYTES;
 use http::HeaderMap;
-use percent_encoding::percent_decode_str;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use s3s::S3ErrorCode as Code;
 
 use crate::failure::{Result, fail};
+
+const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
+pub(crate) const ESCAPED_IN_KEY: &AsciiSet = &ESCAPED.remove(b'/');
 
 /// What a path names. The key is empty for a bucket, and both are for the list of buckets.
 pub(crate) struct Target {
@@ -52,4 +55,14 @@ impl Query {
 
 pub(crate) fn text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
     headers.get(name).map(|value| str::from_utf8(value.as_bytes()).unwrap_or_default())
+}
+
+/// For one part of a URL.
+pub(crate) fn escape(text: &str) -> String {
+    utf8_percent_encode(text, ESCAPED).to_string()
+}
+
+/// Like [`escape`], but slashes stay.
+pub(crate) fn escape_key(key: &str) -> String {
+    utf8_percent_encode(key, ESCAPED_IN_KEY).to_string()
 }

@@ -17,7 +17,6 @@ use hyper::body::Frame;
 use s3s::Body;
 use tokio::time::timeout;
 
-use crate::attributes;
 use crate::call::{Call, lock};
 use crate::failure::Result;
 use crate::reply::{Identifiers, XML_DECLARATION, XML_TYPE};
@@ -57,7 +56,6 @@ pub(crate) async fn respond(
     let pieces = stream::iter([Bytes::from_static(XML_DECLARATION.as_bytes())]).chain(rest);
     let frames = pieces.map(|piece| Ok::<_, Infallible>(Frame::data(piece)));
     let mut response = Response::new(Body::http_body_unsync(StreamBody::new(frames)));
-    attributes::confirm_encryption(call);
     *response.headers_mut() = std::mem::take(&mut lock(&call.reply).1);
     response.headers_mut().insert(header::CONTENT_TYPE, XML_TYPE);
     Ok(response)

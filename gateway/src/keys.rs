@@ -7,7 +7,7 @@ use datacube_client::Environment;
 
 use crate::Error;
 
-/// An access key and its secret. Whoever has both can read and delete all the owner's objects.
+/// An access key and its secret. Whoever has those of a [`Gateway`](crate::Gateway) can read and delete all the owner's objects.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Keys {
     access_key: String,

@@ -2,16 +2,17 @@
 
 use std::time::SystemTime;
 
-use datacube_client::{Environment, Lock, Object, Retention, RetentionMode};
+use datacube_client::{Lock, Object, Retention, RetentionMode};
 use s3s::S3ErrorCode as Code;
 use s3s::dto::{Timestamp, TimestampFormat};
 
+use crate::access::{Action, gate, now};
 use crate::call::{Call, bucket};
 use crate::failure::{Failure, Result, fail, invalid_argument};
 
-const MODE: &str = "x-amz-object-lock-mode";
-const UNTIL: &str = "x-amz-object-lock-retain-until-date";
-const HOLD: &str = "x-amz-object-lock-legal-hold";
+pub(crate) const MODE: &str = "x-amz-object-lock-mode";
+pub(crate) const UNTIL: &str = "x-amz-object-lock-retain-until-date";
+pub(crate) const HOLD: &str = "x-amz-object-lock-legal-hold";
 
 pub(crate) fn mode_named(name: &str) -> Option<RetentionMode> {
     [RetentionMode::Governance, RetentionMode::Compliance]
@@ -34,6 +35,10 @@ pub(crate) fn name_of_hold(is_held: bool) -> &'static str {
     if is_held { "ON" } else { "OFF" }
 }
 
+pub(crate) fn timestamp_in(text: &str) -> Option<Timestamp> {
+    Timestamp::parse(TimestampFormat::DateTime, text).ok()
+}
+
 pub(crate) fn system_time(timestamp: Timestamp) -> SystemTime {
     time::OffsetDateTime::from(timestamp).into()
 }
@@ -45,7 +50,7 @@ pub(crate) fn retention(
     argument: &str,
 ) -> Result<Retention> {
     let retention = Retention::new(mode, system_time(until));
-    if retention.until() <= SystemTime::UNIX_EPOCH + Environment::system().wall_clock() {
+    if retention.until() <= now() {
         let message = "the date until which to retain a version must be in the future";
         return Err(invalid_argument(argument, date(retention.until()), message));
     }
@@ -66,7 +71,7 @@ pub(crate) fn requested(call: &Call) -> Result<Lock> {
         (Some(mode), Some(until)) => {
             let invalid = || invalid_argument(MODE, mode, "a mode is GOVERNANCE or COMPLIANCE");
             let mode = mode_named(mode).ok_or_else(invalid)?;
-            let until = Timestamp::parse(TimestampFormat::DateTime, until).map_err(|_| {
+            let until = timestamp_in(until).ok_or_else(|| {
                 invalid_argument(UNTIL, until, "a date is like 2030-01-31T00:00:00Z")
             })?;
             lock.retention = Some(retention(mode, until, UNTIL)?);
@@ -93,14 +98,20 @@ pub(crate) fn not_allowed() -> Failure {
     fail(Code::InvalidRequest, "the bucket has no Object Lock configuration")
 }
 
-pub(crate) fn bypasses_governance(call: &Call) -> bool {
-    call.header("x-amz-bypass-governance-retention")
-        .is_some_and(|it| it.eq_ignore_ascii_case("true"))
+/// Whether the request asks to bypass governance retention on `key`. Fails if its caller may not.
+pub(crate) fn bypasses_governance(call: &Call, key: &str) -> Result<bool> {
+    let is_asked = call
+        .header("x-amz-bypass-governance-retention")
+        .is_some_and(|it| it.eq_ignore_ascii_case("true"));
+    is_asked
+        .then(|| gate::require_also(call, Action::BypassGovernanceRetention, key))
+        .transpose()
+        .map(|_| is_asked)
 }
 
 /// Adds the lock of `object` to the reply.
 pub(crate) fn announce(call: &Call, object: &Object) {
-    let lock = object.lock().unwrap_or_default();
+    let lock = object.lock().filter(|_| !call.caller.is_guest()).unwrap_or_default();
     if let Some(retention) = lock.retention {
         call.reply_with(MODE, name_of(retention.mode()));
         call.reply_with(UNTIL, date(retention.until()));

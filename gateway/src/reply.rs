@@ -34,8 +34,7 @@ impl Identifiers {
     pub(crate) fn error_response(&self, failure: &Failure) -> Response<Body> {
         let xml = format!("{XML_DECLARATION}{}", self.error_element(failure));
         let mut response = Response::new(xml.into());
-        *response.status_mut() =
-            failure.error.status_code().unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
+        *response.status_mut() = failure.status();
         *response.headers_mut() = failure.error.headers().cloned().unwrap_or_default();
         response.headers_mut().insert(header::CONTENT_TYPE, XML_TYPE);
         response
@@ -55,8 +54,24 @@ impl Identifiers {
     }
 }
 
+pub(crate) fn with_text(status: StatusCode, kind: &'static str, text: String) -> Response<Body> {
+    let mut response = Response::new(text.into());
+    *response.status_mut() = status;
+    response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static(kind));
+    response
+}
+
+pub(crate) fn redirect(status: StatusCode, location: &str) -> Response<Body> {
+    let mut response = Response::new(Body::empty());
+    *response.status_mut() = status;
+    response
+        .headers_mut()
+        .extend(HeaderValue::from_bytes(location.as_bytes()).map(|it| (header::LOCATION, it)));
+    response
+}
+
 /// A character that XML 1.0 lacks is replaced, since a client that cannot parse an error loses its code.
-fn escape(text: &str) -> String {
+pub(crate) fn escape(text: &str) -> String {
     let mut escaped = String::with_capacity(text.len());
     for c in text.chars() {
         match c {

@@ -1,26 +1,34 @@
-//! Access control lists. There is one, in which the owner alone may do anything.
+//! Getting and putting the access control list of a bucket or an object.
 
-use s3s::S3ErrorCode;
+use s3s::S3ErrorCode as Code;
 use s3s::dto::*;
 
-use crate::call::{Call, bucket, name};
-use crate::failure::{Result, fail, unsupported};
+use super::tags::amend;
+use crate::access::acl::Acl;
+use crate::call::{Call, name};
+use crate::failure::{Result, fail, require};
+use crate::settings::{BucketConfig, Kind};
 
 pub(super) async fn get_for_bucket(
     call: &Call,
-    input: GetBucketAclInput,
+    _: GetBucketAclInput,
 ) -> Result<GetBucketAclOutput> {
-    call.client.bucket(&bucket(&input.bucket)?).await?;
-    Ok(GetBucketAclOutput { grants: Some(vec![grant(call)]), owner: Some(call.owner()) })
+    let config = call.current_config().await?;
+    Ok(GetBucketAclOutput { grants: Some(config.acl.show(call)), owner: Some(call.owner()) })
 }
 
 pub(super) async fn get_for_object(
     call: &Call,
     input: GetObjectAclInput,
 ) -> Result<GetObjectAclOutput> {
-    call.open(&name(&input.bucket, &input.key)?, input.version_id.as_deref()).await?;
+    let object = call.open(&name(&input.bucket, &input.key)?, input.version_id.as_deref()).await?;
+    let acl = if call.config().disables_acls() {
+        Acl::default()
+    } else {
+        Acl::of(&object.entry().attributes)
+    };
     Ok(GetObjectAclOutput {
-        grants: Some(vec![grant(call)]),
+        grants: Some(acl.show(call)),
         owner: Some(call.owner()),
         ..Default::default()
     })
@@ -30,36 +38,35 @@ pub(super) async fn put_for_bucket(
     call: &Call,
     input: PutBucketAclInput,
 ) -> Result<PutBucketAclOutput> {
-    call.client.bucket(&bucket(&input.bucket)?).await?;
-    require_private(call, input.access_control_policy).map(|()| Default::default())
+    let acl = given(call, input.access_control_policy, &*call.current_config().await?)?;
+    call.backend
+        .settings
+        .write(&input.bucket, Kind::Acl, acl.stored().as_deref())
+        .await
+        .map(|()| Default::default())
 }
 
 pub(super) async fn put_for_object(
     call: &Call,
     input: PutObjectAclInput,
 ) -> Result<PutObjectAclOutput> {
-    call.open(&name(&input.bucket, &input.key)?, input.version_id.as_deref()).await?;
-    require_private(call, input.access_control_policy).map(|()| Default::default())
+    let acl = given(call, input.access_control_policy, call.config())?;
+    acl.prepare_for_object(call).await?;
+    amend(call, name(&input.bucket, &input.key)?, input.version_id, |it| acl.record_in(it))
+        .await
+        .map(|()| Default::default())
 }
 
-fn grant(call: &Call) -> Grant {
-    let (Owner { display_name, id }, type_) =
-        (call.owner(), Type::from_static(Type::CANONICAL_USER));
-    let grantee = Some(Grantee { display_name, id, type_, email_address: None, uri: None });
-    Grant { grantee, permission: Some(Permission::from_static(Permission::FULL_CONTROL)) }
-}
-
-/// Any other list in a header has been refused already.
-fn require_private(call: &Call, policy: Option<AccessControlPolicy>) -> Result<()> {
-    if policy.is_none() && call.header("x-amz-acl").is_none() {
-        return Err(fail(S3ErrorCode::MissingSecurityHeader, "the request has no access list")
-            .with("MissingHeaderName", "x-amz-acl"));
-    }
-    let essence = |grant: Grant| (grant.grantee.map(|it| (it.type_, it.id)), grant.permission);
-    let is_private = policy.is_none_or(|policy| {
-        let owner = policy.owner.and_then(|owner| owner.id);
-        let keeps_owner = owner.is_none() || owner == call.owner().id;
-        keeps_owner && policy.grants.into_iter().flatten().map(essence).eq([essence(grant(call))])
-    });
-    is_private.then_some(()).ok_or_else(|| unsupported("access for anyone but the owner"))
+fn given(call: &Call, body: Option<AccessControlPolicy>, config: &BucketConfig) -> Result<Acl> {
+    let missing = || {
+        fail(Code::MissingSecurityHeader, "the request has no access list")
+            .with("MissingHeaderName", "x-amz-acl")
+    };
+    let acl = Acl::requested(call, body)?.ok_or_else(missing)?;
+    require(
+        !config.disables_acls(),
+        Code::AccessControlListNotSupported,
+        "the bucket does not allow ACLs",
+    )?;
+    acl.check(config).map(|()| acl)
 }

@@ -1,127 +1,161 @@
-//! Copying, to an object or to a part. Only the versions of one key share segments, so for any other copy the
-//! bytes go through the gateway.
+//! Copying, to an object or to a part. A copy shares its source's data where the catalog can count that, and its
+//! bytes go through the gateway otherwise.
 
-use datacube_client::{Entry, Error, Object, ObjectName, PutOptions, Stored};
-
+use datacube_client::{ACL_ATTRIBUTE, Attributes, Error, Object, ObjectName, PutOptions, Staged};
 use s3s::S3ErrorCode as Code;
 use s3s::dto::{self, *};
 use tokio::sync::Semaphore;
 
 use super::multipart::{self, part_number};
 use super::read::ATTEMPTS;
-use super::write::{Destination, Source, Written, acknowledge, commit, write};
-use crate::attributes::{self, is_derived, is_tag};
+use super::write::{Destination, Source, Written, check_append, commit, write};
+use crate::access::gate;
+use crate::attributes::{self, REDIRECT, is_derived, is_tag};
 use crate::call::{Call, name, timestamp};
-use crate::checksum::{Algorithm, fields, fill};
+use crate::checksum::{Algorithm, for_xml};
 use crate::failure::{Result, fail, invalid_argument, require};
 use crate::head::Target;
-use crate::{conditions, locks};
+use crate::{conditions, encryption};
 
 /// Limits concurrent copies. Each holds a segment in memory while it waits to write, and the
 /// client's own memory limit does not count that segment for long.
 static COPY_PERMITS: Semaphore = Semaphore::const_new(8);
 
 pub(super) async fn object(call: &Call, input: CopyObjectInput) -> Result<CopyObjectOutput> {
-    let (name, mut options) = (name(&input.bucket, &input.key)?, attributes::options(call)?);
-    let (replaces_metadata, replaces_tags) =
-        (replaces(call, "x-amz-metadata-directive")?, replaces(call, "x-amz-tagging-directive")?);
-    let (asked, given) = (
-        call.header("x-amz-checksum-algorithm").map(Algorithm::named).transpose()?,
-        options.attributes.clone(),
-    );
-    let is_kept = |name: &str| {
-        !is_derived(name) && if is_tag(name) { !replaces_tags } else { !replaces_metadata }
-    };
-    let is_restored = asked.is_some()
-        || ["x-amz-storage-class", "x-amz-server-side-encryption"]
-            .iter()
-            .any(|it| call.header(it).is_some());
-
-    locks::check_early(call, options.lock).await?;
+    let name = name(&input.bucket, &input.key)?;
+    let directives = Directives::of(call)?;
+    let asked = call.header("x-amz-checksum-algorithm").map(Algorithm::named).transpose()?;
+    let mut options = attributes::options(call).await?;
+    let given = std::mem::take(&mut options.attributes);
+    let has = |names: &[&str]| names.iter().any(|it| call.header(it).is_some());
+    let is_stored_anew = asked.is_some()
+        || has(&["x-amz-storage-class"])
+        || options.customer_key != encryption::customer_key(call, encryption::SOURCE)?;
+    let is_change = is_stored_anew
+        || directives.replaces_metadata
+        || options.customer_key.is_some()
+        || has(&[encryption::HEADER, REDIRECT]);
+    check_append(call, &name).await?;
 
     for _ in 0..ATTEMPTS {
         let original = source(call).await?;
         let names_version = source_header(call).1.is_some() && original.version_id().is_some();
         let (old, is_itself) = (&original.entry().attributes, *original.name() == name);
-        require(
-            !is_itself || replaces_metadata || is_restored || names_version,
-            Code::InvalidRequest,
-            "copying an object to itself must change its metadata, class or checksum",
-        )?;
-        let (kept, new) = (
-            old.iter().filter(|(name, _)| is_kept(name)),
-            given.iter().filter(|(name, _)| !is_kept(name)),
-        );
-        options.attributes =
-            kept.chain(new).map(|(name, value)| (name.clone(), value.clone())).collect();
+        let message =
+            "copying an object to itself must change its metadata, class, checksum or encryption";
+        require(!is_itself || is_change || names_version, Code::InvalidRequest, message)?;
+        options.attributes = directives.apply(old, &given);
+        // The commit may come after an early 200, when a failure can no longer have its status.
+        conditions::check_early(call, &name).await?;
 
-        let (e_tag, checksum, written) = if is_itself && !is_restored {
-            // This is how sync tools set a file's time, and how an old version is restored, so it moves no data.
-            options.attributes.extend(old.clone().into_iter().filter(|(name, _)| is_derived(name)));
-            match store_again(call, &original, &options, names_version).await {
-                Err(Error::Replaced) => continue,
-                stored => {
-                    let e_tag = ETag::Strong(attributes::etag(original.entry()));
-                    (Some(e_tag), attributes::checksum(old), stored?.written)
+        let shared = match is_itself {
+            _ if is_stored_anew => Ok(None),
+            // This is how sync tools set a file's time, and how an old version is restored.
+            true => call.client.stage_again(&original).await.map(Some),
+            false => stage_shared(call, &original, &name).await,
+        };
+        let Written { e_tag, checksum, stored } = match shared {
+            Err(Error::Replaced) => continue,
+            Err(error) => return Err(error.into()),
+            Ok(Some(staged)) => {
+                match share(call, staged, &original, &options, is_itself && !names_version).await? {
+                    Some(written) => written,
+                    None => continue,
                 }
             }
-        } else {
-            // The commit may come after an early 200, when a failure can no longer have its status.
-            conditions::check_early(call, &name).await?;
-            let algorithm = asked.or(attributes::checksum(old).map(|it| it.algorithm));
-            let Written { e_tag, checksum, stored } = copy(
-                call,
-                &original,
-                0..original.size(),
-                algorithm,
-                Destination::Object(&name, &options),
-            )
-            .await?;
-            (e_tag, checksum, stored.written)
+            Ok(None) => {
+                let algorithm = asked.or(attributes::checksum(old).map(|it| it.algorithm));
+                copy(
+                    call,
+                    &original,
+                    0..original.size(),
+                    algorithm,
+                    Destination::Object(&name, &options),
+                )
+                .await?
+            }
         };
-        let checksum_type = checksum.as_ref().map(|it| ChecksumType::from_static(it.kind()));
-        let mut result = CopyObjectResult {
+        let result = CopyObjectResult {
             e_tag,
-            checksum_type,
-            last_modified: timestamp(written),
+            checksum_type: checksum.as_ref().map(|it| ChecksumType::from_static(it.kind())),
+            checksum_sha256: for_xml(checksum),
+            last_modified: timestamp(stored.written),
             ..Default::default()
         };
-        fill(fields!(result), checksum);
         return Ok(CopyObjectOutput { copy_object_result: Some(result), ..Default::default() });
     }
     Err(Error::Replaced.into())
 }
 
-/// Unless the request `names_version`, the original must still be current.
-async fn store_again(
+struct Directives {
+    replaces_metadata: bool,
+    replaces_tags: bool,
+}
+
+impl Directives {
+    fn of(call: &Call) -> Result<Self> {
+        Ok(Self {
+            replaces_metadata: replaces(call, "x-amz-metadata-directive")?,
+            replaces_tags: replaces(call, "x-amz-tagging-directive")?,
+        })
+    }
+
+    /// The attributes of a copy. As on AWS, it never has its source's ACL or redirect.
+    fn apply(&self, old: &Attributes, given: &Attributes) -> Attributes {
+        let is_kept = |name: &str| {
+            let is_replaced =
+                if is_tag(name) { self.replaces_tags } else { self.replaces_metadata };
+            !is_replaced && !is_derived(name) && ![ACL_ATTRIBUTE, REDIRECT].contains(&name)
+        };
+        let all = old
+            .iter()
+            .filter(|(name, _)| is_kept(name))
+            .chain(given.iter().filter(|(name, _)| !is_kept(name)));
+        all.map(|(name, value)| (name.clone(), value.clone())).collect()
+    }
+}
+
+/// A copy that names no class is in its bucket's, so it can share only data that is in that class.
+async fn stage_shared(
     call: &Call,
     original: &Object,
+    name: &ObjectName,
+) -> std::result::Result<Option<Staged>, Error> {
+    let Some(staged) = call.client.stage_copy(original, name).await? else { return Ok(None) };
+    Ok((call.client.bucket(name.bucket()).await?.settings.class == original.class())
+        .then_some(staged))
+}
+
+/// Commits a copy that has the data of `original`. Gives `None` if that has gone, or `must_be_current` and is not.
+async fn share(
+    call: &Call,
+    mut staged: Staged,
+    original: &Object,
     options: &PutOptions,
-    names_version: bool,
-) -> std::result::Result<Stored, Error> {
-    let mut staged = call.client.stage_again(original).await?;
-    staged.attributes_mut().clone_from(&options.attributes);
+    must_be_current: bool,
+) -> Result<Option<Written>> {
+    let entry = original.entry();
+    let derived = entry.attributes.clone().into_iter().filter(|(name, _)| is_derived(name));
+    *staged.attributes_mut() = options.attributes.clone().into_iter().chain(derived).collect();
     *staged.lock_mut() = options.lock;
-    if names_version {
-        return commit(call, staged).await;
-    }
-    if conditions::of_write(call).is_some_and(|holds| !holds(Some(original.entry()))) {
-        return Err(Error::Unmet);
-    }
-    let Entry { written, md5, size, .. } = *original.entry();
-    let is_original = |it: &Entry| (it.written, it.md5, it.size) == (written, md5, size);
-    match staged.commit_if(|current| current.is_some_and(is_original)).await {
-        Err(Error::Unmet | Error::NotFound) => Err(Error::Replaced),
-        stored => stored.inspect(|stored| acknowledge(call, stored)),
+    encryption::announce(call, entry.has_customer_key());
+    match commit(call, staged, must_be_current.then_some(entry)).await? {
+        Err(Error::Replaced) => Ok(None),
+        stored => {
+            let e_tag = Some(ETag::Strong(attributes::etag(entry)));
+            Ok(Some(Written {
+                e_tag,
+                checksum: attributes::checksum(&entry.attributes),
+                stored: stored?,
+            }))
+        }
     }
 }
 
 pub(super) async fn part(call: &Call, input: UploadPartCopyInput) -> Result<UploadPartCopyOutput> {
     let number = part_number(call)?;
-    let (upload, original) = (
-        multipart::find(call, &input.bucket, &input.key, &input.upload_id).await?,
-        source(call).await?,
-    );
+    let (upload, original) =
+        (multipart::find(call, &input.upload_id, true).await?, source(call).await?);
     let range = match input.copy_source_range.as_deref() {
         None => 0..original.size(),
         Some(text) => source_range(text, original.size())?,
@@ -129,9 +163,12 @@ pub(super) async fn part(call: &Call, input: UploadPartCopyInput) -> Result<Uplo
     let algorithm = attributes::checksum(upload.attributes()).map(|plan| plan.algorithm);
     let Written { e_tag, checksum, stored } =
         copy(call, &original, range, algorithm, Destination::Part(&upload, number)).await?;
-    let mut result =
-        CopyPartResult { e_tag, last_modified: timestamp(stored.written), ..Default::default() };
-    fill(fields!(result), checksum);
+    let result = CopyPartResult {
+        e_tag,
+        last_modified: timestamp(stored.written),
+        checksum_sha256: for_xml(checksum),
+        ..Default::default()
+    };
     Ok(UploadPartCopyOutput { copy_part_result: Some(result), ..Default::default() })
 }
 
@@ -171,7 +208,7 @@ fn source_header(call: &Call) -> (&str, Option<&str>) {
 
 async fn source(call: &Call) -> Result<Object> {
     let (path, version) = source_header(call);
-    let original = match call.look_up(&source_name(path)?, version).await {
+    let mut original = match gate::open_source(call, &source_name(path)?, version).await {
         Err(failure) if failure.is(&Code::MethodNotAllowed) => {
             return Err(fail(
                 Code::InvalidRequest,
@@ -180,6 +217,7 @@ async fn source(call: &Call) -> Result<Object> {
         }
         original => original?,
     };
+    encryption::unlock(call, encryption::SOURCE, &mut original)?;
     original.version_id().inspect(|id| call.reply_with("x-amz-copy-source-version-id", id));
     let prefix = "x-amz-copy-source-";
     if conditions::is_unmodified(call, prefix, original.entry())? {

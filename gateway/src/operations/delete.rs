@@ -8,6 +8,7 @@ use futures_util::{StreamExt, stream};
 use s3s::S3ErrorCode as Code;
 use s3s::dto::{self, *};
 
+use crate::access::{Action, gate};
 use crate::call::{Call, name, timestamp};
 use crate::failure::{Failure, Result, invalid_argument, require};
 use crate::{conditions, locks};
@@ -78,7 +79,7 @@ fn is_shared(failure: &Failure) -> bool {
     let codes =
         [Code::NoSuchBucket, Code::InvalidBucketName, Code::AccessDenied, Code::ServiceUnavailable];
     codes.contains(failure.error.code())
-        && failure.fields.iter().all(|(name, _)| *name != "VersionId")
+        && failure.fields.iter().all(|(name, _)| !["Key", "VersionId"].contains(name))
 }
 
 fn error(object: &ObjectIdentifier, failure: &Failure) -> dto::Error {
@@ -101,9 +102,12 @@ async fn delete(call: &Call, bucket: &str, object: &ObjectIdentifier) -> Result<
     };
     let is_conditional =
         in_headers.is_some() || e_tag.is_some() || last_modified_time.is_some() || size.is_some();
+    let of_key = |failure: Failure| failure.with("Key", key);
+    gate::require_also(call, Action::DeleteObject.of_version(version_id.as_deref()), key)
+        .map_err(of_key)?;
     let mut options = DeleteOptions::default();
     options.version_id.clone_from(version_id);
-    options.bypasses_governance = locks::bypasses_governance(call);
+    options.bypasses_governance = locks::bypasses_governance(call, key).map_err(of_key)?;
     options.marks_missing = true;
     let name = name(bucket, key)?;
     match (

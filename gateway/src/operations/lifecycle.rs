@@ -8,12 +8,14 @@ use s3s::S3ErrorCode as Code;
 use s3s::dto::*;
 
 use super::versioning::DAY_SECONDS;
-use crate::attributes::checked_tags;
+use crate::attributes::{MAX_TAGS, checked_tags};
 use crate::call::{Call, bucket};
 use crate::failure::{Result, fail, invalid_argument, require};
 use crate::locks::system_time;
 use crate::reply::random_id;
 
+/// AWS's limits.
+const MAX_RULES: usize = 1000;
 const MAX_ID_CHARS: usize = 255;
 
 pub(super) async fn get(
@@ -40,6 +42,11 @@ pub(super) async fn put(
         Code::MalformedXML,
         "a lifecycle configuration has at least one Rule",
     )?;
+    require(
+        given.len() <= MAX_RULES,
+        Code::MalformedXML,
+        "a lifecycle configuration has at most 1000 rules",
+    )?;
     let rules = given.into_iter().map(read).collect::<Result<Vec<_>>>()?;
     let mut ids = BTreeSet::new();
     if let Some(rule) = rules.iter().find(|rule| !ids.insert(&rule.id)) {
@@ -64,7 +71,9 @@ async fn replace(call: &Call, name: &str, lifecycle: Vec<Rule>) -> Result<()> {
         rules.lifecycle.clone_from(&lifecycle);
         Ok(())
     };
-    Ok(call.client.change_bucket_rules(&bucket(name)?, change).await.map(drop)?)
+    let outcome = call.client.change_bucket_rules(&bucket(name)?, change).await;
+    call.backend.settings.note_change(name);
+    Ok(outcome.map(drop)?)
 }
 
 fn read(given: LifecycleRule) -> Result<Rule> {
@@ -173,7 +182,7 @@ fn read_filter(filter: LifecycleRuleFilter, rule: &mut Rule) -> Result<()> {
         .into_iter()
         .flatten()
         .map(|it| (it.key.unwrap_or_default(), it.value.unwrap_or_default()));
-    rule.tags = checked_tags(pairs.collect())?;
+    rule.tags = checked_tags(pairs.collect(), MAX_TAGS)?;
     let size = |name, size: i64| {
         size.try_into().map_err(|_| invalid_argument(name, size, "a size cannot be negative"))
     };

@@ -2,18 +2,15 @@
 
 use data_encoding::BASE64URL_NOPAD;
 use datacube_client::{Entry, Error, Multipart, Page, Version, VersionPage};
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
-
 use s3s::dto::*;
 
 use super::multipart::{checksum_plan, initiator};
 use crate::attributes::{checksum, etag, storage_class};
 use crate::call::{self, Call, timestamp};
 use crate::failure::{Result, invalid_argument};
+use crate::head::escape_key;
 
 const MAX_ENTRIES: i32 = 1000;
-const ESCAPED: &AsciiSet =
-    &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'_').remove(b'.').remove(b'~');
 
 /// What every kind of listing is asked.
 struct Listing<'a> {
@@ -130,11 +127,7 @@ impl<'a> Listing<'a> {
     }
 
     fn show(&self, text: &str) -> Option<String> {
-        Some(if self.is_encoded {
-            utf8_percent_encode(text, ESCAPED).to_string()
-        } else {
-            text.into()
-        })
+        Some(if self.is_encoded { escape_key(text) } else { text.into() })
     }
 
     fn shown_delimiter(&self) -> Option<String> {

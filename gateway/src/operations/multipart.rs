@@ -5,19 +5,20 @@ use s3s::S3ErrorCode as Code;
 use s3s::dto::*;
 
 use super::list::page_limit;
-use super::write::{Destination, Source, Written, write};
-use crate::attributes::{self, etag, storage_class};
+use super::write::{Destination, Source, Written, check_append, write};
+use crate::access::gate;
+use crate::attributes::{self, INITIATOR, etag, storage_class};
 use crate::call::{Call, name, timestamp};
-use crate::checksum::{Algorithm, COMPOSITE, Checksum, Digests, FULL_OBJECT, fields, fill};
+use crate::checksum::{Algorithm, COMPOSITE, Checksum, Digests, FULL_OBJECT, for_xml};
 use crate::failure::{Result, fail, require};
-use crate::{conditions, locks};
+use crate::{conditions, encryption, expiry};
 
 pub(super) async fn create(
     call: &Call,
     input: CreateMultipartUploadInput,
 ) -> Result<CreateMultipartUploadOutput> {
     let (mut options, algorithm) = (
-        attributes::options(call)?,
+        attributes::options(call).await?,
         call.header("x-amz-checksum-algorithm").map(Algorithm::named).transpose()?,
     );
     let plan = match (algorithm, input.checksum_type.as_ref().map(|it| it.as_str())) {
@@ -42,9 +43,13 @@ pub(super) async fn create(
     );
     let name = name(&input.bucket, &input.key)?;
     conditions::check_early(call, &name).await?;
-    locks::check_early(call, options.lock).await?;
+    check_append(call, &name).await?;
+    options
+        .attributes
+        .extend(call.caller.append_only_key().map(|id| (INITIATOR.into(), id.into())));
     let upload = call.client.begin_multipart(&name, &options).await?;
-    attributes::confirm_encryption(call);
+    encryption::announce(call, upload.has_customer_key());
+    expiry::announce_abort(call, &upload);
     let (checksum_algorithm, checksum_type) = checksum_plan(&upload);
     Ok(CreateMultipartUploadOutput {
         bucket: Some(input.bucket),
@@ -59,7 +64,7 @@ pub(super) async fn create(
 pub(super) async fn put_part(call: &Call, input: UploadPartInput) -> Result<UploadPartOutput> {
     let number = part_number(call)?;
     let digests = Digests::of(call, true)?;
-    let upload = find(call, &input.bucket, &input.key, &input.upload_id).await?;
+    let upload = find(call, &input.upload_id, true).await?;
     let planned = attributes::checksum(upload.attributes()).map(|plan| plan.algorithm);
     let is_as_planned =
         planned.zip(digests.algorithm).is_none_or(|(planned, given)| planned == given);
@@ -77,25 +82,27 @@ pub(super) async fn put_part(call: &Call, input: UploadPartInput) -> Result<Uplo
 }
 
 pub(super) async fn list_parts(call: &Call, input: ListPartsInput) -> Result<ListPartsOutput> {
-    let (upload, limit) = (
-        find(call, &input.bucket, &input.key, &input.upload_id).await?,
-        page_limit("max-parts", input.max_parts)?,
-    );
+    let (upload, limit) =
+        (find(call, &input.upload_id, false).await?, page_limit("max-parts", input.max_parts)?);
     let after = input.part_number_marker.unwrap_or(0).max(0);
     let mut parts = call.client.parts(&upload, after as u32, limit as usize + 1).await?;
     let is_truncated = Some(limit > 0 && parts.len() > limit as usize);
     parts.truncate(limit as usize);
+    expiry::announce_abort(call, &upload);
+    let shows_checksums =
+        !upload.has_customer_key() || encryption::customer_key(call, encryption::OWN)?.is_some();
     let show = |part: &datacube_client::Part| {
         let entry = part.entry();
-        let mut shown = Part {
+        Part {
             part_number: Some(part.number() as i32),
             e_tag: Some(ETag::Strong(etag(entry))),
             last_modified: timestamp(entry.written),
             size: Some(entry.size as i64),
+            checksum_sha256: for_xml(
+                attributes::checksum(&entry.attributes).filter(|_| shows_checksums),
+            ),
             ..Default::default()
-        };
-        fill(fields!(shown), attributes::checksum(&entry.attributes));
-        shown
+        }
     };
     let (checksum_algorithm, checksum_type) = checksum_plan(&upload);
     Ok(ListPartsOutput {
@@ -120,12 +127,25 @@ pub(super) async fn abort(
     call: &Call,
     input: AbortMultipartUploadInput,
 ) -> Result<AbortMultipartUploadOutput> {
-    let upload = find(call, &input.bucket, &input.key, &input.upload_id).await?;
+    let upload = find(call, &input.upload_id, false).await?;
+    if input.if_match_initiated_time.is_some_and(|it| Some(it) != timestamp(upload.started())) {
+        return Err(conditions::unmet("", "x-amz-if-match-initiated-time"));
+    }
     Ok(call.client.abort_multipart(&upload).await.map(|()| Default::default())?)
 }
 
-pub(super) async fn find(call: &Call, bucket: &str, key: &str, id: &str) -> Result<Multipart> {
-    Ok(call.client.multipart(&name(bucket, key)?, id).await?)
+/// Looks up an upload to the request's key. An append-only key can reach only those that it began.
+pub(super) async fn find(call: &Call, id: &str, needs_customer_key: bool) -> Result<Multipart> {
+    let mut upload =
+        call.client.multipart(&name(&call.target.bucket, &call.target.key)?, id).await?;
+    if call
+        .caller
+        .append_only_key()
+        .is_some_and(|own| upload.attributes().get(INITIATOR).is_none_or(|it| it != own))
+    {
+        return Err(gate::denied("the access key is append-only, and another began this upload"));
+    }
+    encryption::unlock_upload(call, &mut upload, needs_customer_key).map(|()| upload)
 }
 
 pub(super) fn part_number(call: &Call) -> Result<u32> {

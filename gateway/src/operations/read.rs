@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use datacube_client::{Entry, Error};
+use datacube_client::{Entry, Error, Object, ObjectName};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use http::{StatusCode, header};
 use s3s::dto::{self, *};
@@ -11,9 +11,9 @@ use s3s::{Body, S3ErrorCode as Code};
 use super::list::page_limit;
 use crate::attributes::{self, CONTENT_HEADERS, etag, part_count, storage_class};
 use crate::call::{Call, name, timestamp};
-use crate::checksum::{Checksum, fields, fill};
+use crate::checksum::{Checksum, for_xml};
 use crate::failure::{Failure, Result, fail, fail_as, invalid_argument, unsupported};
-use crate::{conditions, locks};
+use crate::{conditions, encryption, expiry, locks};
 
 pub(super) const PARAMETERS: &str = "partNumber versionId response-cache-control response-content-disposition response-content-encoding response-content-language response-content-type response-expires";
 
@@ -23,7 +23,7 @@ pub(super) const ATTEMPTS: usize = 4;
 pub(super) async fn get(call: &Call, input: GetObjectInput) -> Result<GetObjectOutput> {
     let name = name(&input.bucket, &input.key)?;
     for _ in 0..ATTEMPTS {
-        let object = call.open(&name, input.version_id.as_deref()).await?;
+        let object = open(call, &name, input.version_id.as_deref()).await?;
         let Some(selection) = Selection::of(call, object.entry())? else {
             return Ok(Default::default());
         };
@@ -34,8 +34,7 @@ pub(super) async fn get(call: &Call, input: GetObjectInput) -> Result<GetObjectO
             Err(Error::Replaced) => continue,
             first => first?,
         };
-        selection.announce(call, object.entry());
-        locks::announce(call, &object);
+        selection.announce(call, &object);
         let rest = stream::try_unfold(reader, async |mut reader| {
             Ok::<_, Failure>(reader.next().await?.map(|piece| (piece, reader)))
         });
@@ -47,11 +46,14 @@ pub(super) async fn get(call: &Call, input: GetObjectInput) -> Result<GetObjectO
 }
 
 pub(super) async fn head(call: &Call, input: HeadObjectInput) -> Result<HeadObjectOutput> {
-    let object = call.open(&name(&input.bucket, &input.key)?, input.version_id.as_deref()).await?;
-    Selection::of(call, object.entry())?
-        .inspect(|selection| selection.announce(call, object.entry()));
-    locks::announce(call, &object);
+    let object = open(call, &name(&input.bucket, &input.key)?, input.version_id.as_deref()).await?;
+    Selection::of(call, object.entry())?.inspect(|selection| selection.announce(call, &object));
     Ok(Default::default())
+}
+
+async fn open(call: &Call, name: &ObjectName, version: Option<&str>) -> Result<Object> {
+    let mut object = call.open(name, version).await?;
+    encryption::unlock(call, encryption::OWN, &mut object).map(|()| object)
 }
 
 /// The bytes that a request is for.
@@ -118,15 +120,21 @@ impl Selection {
         }))
     }
 
-    fn announce(&self, call: &Call, entry: &Entry) {
-        let Range { start, end } = self.range;
+    fn announce(&self, call: &Call, object: &Object) {
+        let (Range { start, end }, entry) = (self.range.clone(), object.entry());
+        locks::announce(call, object);
+        encryption::announce(call, entry.has_customer_key());
+        if object.is_latest() && call.query.get("versionId").is_none() {
+            expiry::announce(call, entry.size, &entry.attributes, entry.written);
+        }
         call.reply_with("content-length", (end - start).to_string());
         call.reply_with("accept-ranges", "bytes");
         if self.is_partial {
             call.reply_as(StatusCode::PARTIAL_CONTENT);
             call.reply_with("content-range", format!("bytes {start}-{}/{}", end - 1, entry.size));
         }
-        call.reply_with("content-type", "binary/octet-stream");
+        let guess = call.guesses_type.then(|| guessed_type(&entry.key)).flatten();
+        call.reply_with("content-type", guess.as_deref().unwrap_or("binary/octet-stream"));
         entry
             .attributes
             .iter()
@@ -146,7 +154,7 @@ impl Selection {
             (
                 "x-amz-tagging-count",
                 Some(attributes::tags(&entry.attributes).len())
-                    .filter(|it| *it > 0)
+                    .filter(|it| *it > 0 && !call.caller.is_guest())
                     .map(|it| it.to_string()),
             ),
             (
@@ -170,6 +178,11 @@ impl Selection {
     }
 }
 
+fn guessed_type(key: &str) -> Option<String> {
+    let kind = mime_guess::from_path(key).first_raw()?;
+    Some(if kind.starts_with("text/") { format!("{kind}; charset=utf-8") } else { kind.into() })
+}
+
 fn unsatisfiable(call: &Call, size: u64) -> Failure {
     fail(Code::InvalidRange, format!("the range is outside the object, which has {size} bytes"))
         .with("RangeRequested", call.header("range").unwrap_or_default())
@@ -190,7 +203,7 @@ pub(super) async fn describe(
     call: &Call,
     input: GetObjectAttributesInput,
 ) -> Result<GetObjectAttributesOutput> {
-    let object = call.open(&name(&input.bucket, &input.key)?, input.version_id.as_deref()).await?;
+    let object = open(call, &name(&input.bucket, &input.key)?, input.version_id.as_deref()).await?;
     let (entry, mut output) = (
         object.entry(),
         GetObjectAttributesOutput {
@@ -213,14 +226,12 @@ pub(super) async fn describe(
                 )
             }
             "Checksum" => {
-                output.checksum = attributes::checksum(&entry.attributes).map(|checksum| {
-                    let mut shown = dto::Checksum {
+                output.checksum =
+                    attributes::checksum(&entry.attributes).map(|checksum| dto::Checksum {
                         checksum_type: Some(ChecksumType::from_static(checksum.kind())),
+                        checksum_sha256: for_xml(Some(checksum)),
                         ..Default::default()
-                    };
-                    fill(fields!(shown), Some(checksum));
-                    shown
-                });
+                    });
             }
             other => {
                 let message =
@@ -236,14 +247,11 @@ fn describe_parts(entry: &Entry, after: i32, limit: i32) -> Option<GetObjectAttr
     let (count, all) = (part_count(entry)?, attributes::parts(entry).unwrap_or_default());
     let parts = Vec::from_iter(
         (1..).zip(all).filter(|(number, _)| *number > after).take(limit as usize).map(
-            |(number, (size, checksum))| {
-                let mut part = ObjectPart {
-                    part_number: Some(number),
-                    size: Some(size as i64),
-                    ..Default::default()
-                };
-                fill(fields!(part), checksum);
-                part
+            |(number, (size, checksum))| ObjectPart {
+                part_number: Some(number),
+                size: Some(size as i64),
+                checksum_sha256: for_xml(checksum),
+                ..Default::default()
             },
         ),
     );

@@ -41,7 +41,9 @@ pub(super) async fn put(
         _ => return Err(malformed()),
     };
     let (object, _) = open(call, &input.bucket, &input.key, input.version_id).await?;
-    call.client.set_retention(&object, retention, locks::bypasses_governance(call)).await?;
+    call.client
+        .set_retention(&object, retention, locks::bypasses_governance(call, &input.key)?)
+        .await?;
     Ok(Default::default())
 }
 

@@ -1,10 +1,10 @@
 //! An object's tags. Changing them moves none of its data.
 
-use datacube_client::{Error, ObjectName};
+use datacube_client::{Attributes, Error, ObjectName};
 use s3s::dto::*;
 
 use super::read::ATTEMPTS;
-use crate::attributes::{self, Tags};
+use crate::attributes::{self, MAX_TAGS, Tags};
 use crate::call::{Call, name};
 use crate::failure::Result;
 
@@ -13,9 +13,8 @@ pub(super) async fn get(
     input: GetObjectTaggingInput,
 ) -> Result<GetObjectTaggingOutput> {
     let object = call.open(&name(&input.bucket, &input.key)?, input.version_id.as_deref()).await?;
-    let tags = attributes::tags(&object.entry().attributes).into_iter();
     Ok(GetObjectTaggingOutput {
-        tag_set: tags.map(|(key, value)| Tag { key: Some(key), value: Some(value) }).collect(),
+        tag_set: attributes::tag_set(attributes::tags(&object.entry().attributes)),
         version_id: None,
     })
 }
@@ -24,12 +23,7 @@ pub(super) async fn put(
     call: &Call,
     input: PutObjectTaggingInput,
 ) -> Result<PutObjectTaggingOutput> {
-    let pairs = input
-        .tagging
-        .tag_set
-        .into_iter()
-        .map(|tag| (tag.key.unwrap_or_default(), tag.value.unwrap_or_default()));
-    let tags = attributes::checked_tags(pairs.collect())?;
+    let tags = attributes::checked_tags(attributes::pairs_of(input.tagging.tag_set), MAX_TAGS)?;
     replace(call, name(&input.bucket, &input.key)?, input.version_id, tags)
         .await
         .map(|()| Default::default())
@@ -45,10 +39,23 @@ pub(super) async fn delete(
 }
 
 async fn replace(call: &Call, name: ObjectName, version: Option<String>, tags: Tags) -> Result<()> {
+    amend(call, name, version, |it| attributes::set_tags(it, tags.clone())).await
+}
+
+/// Changes the tags or the ACL of one version.
+pub(super) async fn amend(
+    call: &Call,
+    name: ObjectName,
+    version: Option<String>,
+    change: impl Fn(&mut Attributes),
+) -> Result<()> {
     for _ in 0..ATTEMPTS {
         let object = call.open(&name, version.as_deref()).await?;
         let mut attributes = object.entry().attributes.clone();
-        attributes::set_tags(&mut attributes, tags.clone());
+        change(&mut attributes);
+        if attributes == object.entry().attributes {
+            return Ok(());
+        }
         match call.client.amend(&object, attributes, false).await {
             Err(Error::Replaced) => {}
             outcome => return Ok(outcome.map(drop)?),

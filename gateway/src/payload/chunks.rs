@@ -103,7 +103,6 @@ fn cut_short() -> Failure {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::signature::Signature;
 
     /// The example with a trailer in AWS's reference for signature version 4.
     const SEED: &str = "106e2a8a18243abcf37539882f36619c00e2dfc72633413f02d3b74544bfeb8e";
@@ -133,7 +132,7 @@ mod tests {
             s3s::dto::StreamingBlob::wrap(futures_util::stream::iter(pieces)).into(),
             false,
         );
-        let (mut chunks, mut bytes) = (Chunks::new(Some(Signature::from_aws_example(SEED))), 0);
+        let (mut chunks, mut bytes) = (Chunks::new(Some(Chain::from_aws_example(SEED))), 0);
         while let Some(piece) = chunks.next(&wire).await? {
             assert!(piece.len() <= piece_bytes);
             bytes += piece.len();

@@ -3,6 +3,8 @@
 mod chunks;
 mod wire;
 
+use std::ops::RangeInclusive;
+
 use bytes::Bytes;
 use data_encoding::{HEXLOWER, HEXLOWER_PERMISSIVE};
 use http::{HeaderMap, StatusCode};
@@ -17,6 +19,8 @@ use crate::signature::Chain;
 
 /// Enough for 10,000 parts, or for 1,000 keys that are all escapes.
 const MAX_XML_BYTES: u64 = 8 << 20;
+/// A body is held in memory before it is known whether its sender may do anything.
+const MAX_ANONYMOUS_XML_BYTES: u64 = 1 << 20;
 /// AWS's limit for one request.
 const MAX_OBJECT_BYTES: u64 = 5 << 30;
 
@@ -25,6 +29,9 @@ const MAX_OBJECT_BYTES: u64 = 5 << 30;
 pub(crate) enum Limit {
     Object,
     Xml,
+    AnonymousXml,
+    /// The file in a form, with the least and the most that its policy allows.
+    Form(u64, u64),
 }
 
 pub(crate) struct Payload {
@@ -42,19 +49,30 @@ impl Payload {
     pub(crate) fn new(
         wire: Wire,
         headers: &HeaderMap,
-        chain: impl FnOnce() -> Chain,
+        chain: impl FnOnce() -> Option<Chain>,
     ) -> Result<Self> {
         let (mut chunks, mut sha256) = (None, None);
         match text(headers, "x-amz-content-sha256").unwrap_or("UNSIGNED-PAYLOAD") {
             "UNSIGNED-PAYLOAD" => {}
             "STREAMING-UNSIGNED-PAYLOAD-TRAILER" => chunks = Some(Chunks::new(None).into()),
             "STREAMING-AWS4-HMAC-SHA256-PAYLOAD" | "STREAMING-AWS4-HMAC-SHA256-PAYLOAD-TRAILER" => {
-                chunks = Some(Chunks::new(Some(chain())).into())
+                let unsigned =
+                    || fail(Code::InvalidRequest, "signed chunks need a version 4 signature");
+                chunks = Some(Chunks::new(Some(chain().ok_or_else(unsigned)?)).into())
             }
             other => {
                 let hash = HEXLOWER_PERMISSIVE
                     .decode(other.as_bytes())
-                    .map_err(|_| unsupported("that kind of x-amz-content-sha256"))?;
+                    .ok()
+                    .filter(|it| it.len() == SHA256.output_len());
+                let hash = hash.ok_or_else(|| match other.starts_with("STREAMING-") {
+                    true => unsupported("that kind of x-amz-content-sha256"),
+                    false => invalid_argument(
+                        "x-amz-content-sha256",
+                        other,
+                        "it is a SHA-256 in hexadecimal, or UNSIGNED-PAYLOAD",
+                    ),
+                })?;
                 sha256 = Some((Context::new(&SHA256), hash).into());
             }
         }
@@ -90,6 +108,19 @@ impl Payload {
         })
     }
 
+    pub(crate) fn of_form(file: Wire, lengths: RangeInclusive<u64>) -> Self {
+        let limit = Limit::Form(*lengths.start(), MAX_OBJECT_BYTES.min(*lengths.end()));
+        Self {
+            wire: file,
+            chunks: None,
+            sha256: None,
+            declared_bytes: None,
+            limit,
+            read_bytes: 0,
+            has_ended: false,
+        }
+    }
+
     pub(crate) fn has_length(&self) -> bool {
         self.declared_bytes.is_some()
     }
@@ -112,7 +143,17 @@ impl Payload {
                 Err(fail(Code::MaxMessageLengthExceeded, "an XML body is at most 8 MiB")
                     .with("MaxMessageLengthBytes", MAX_XML_BYTES))
             }
-            Limit::Object | Limit::Xml => Ok(()),
+            Limit::AnonymousXml if bytes > MAX_ANONYMOUS_XML_BYTES => Err(fail(
+                Code::MaxMessageLengthExceeded,
+                "an XML body that is not signed is at most 1 MiB",
+            )
+            .with("MaxMessageLengthBytes", MAX_ANONYMOUS_XML_BYTES)),
+            Limit::Form(_, most) if bytes > most => {
+                Err(fail(Code::EntityTooLarge, "the file is larger than the form allows")
+                    .with("ProposedSize", bytes)
+                    .with("MaxSizeAllowed", most))
+            }
+            Limit::Object | Limit::Xml | Limit::AnonymousXml | Limit::Form(..) => Ok(()),
         }
     }
 
@@ -132,6 +173,13 @@ impl Payload {
                 .with("NumberBytesProvided", self.read_bytes));
         }
         self.require_within(self.read_bytes)?;
+        if let (None, Limit::Form(least, _)) = (&piece, self.limit)
+            && self.read_bytes < least
+        {
+            return Err(fail(Code::EntityTooSmall, "the file is smaller than the form allows")
+                .with("ProposedSize", self.read_bytes)
+                .with("MinSizeAllowed", least));
+        }
         match (&piece, &mut self.sha256) {
             (Some(piece), Some(sha256)) => sha256.0.update(piece),
             (None, Some(sha256)) if sha256.0.clone().finish().as_ref() != sha256.1 => {

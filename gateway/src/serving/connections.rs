@@ -12,6 +12,7 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout};
 use tokio_util::sync::CancellationToken;
 
+use super::record::Answer;
 use crate::call::lock;
 
 pub(crate) const MAX_CONNECTIONS: usize = 512;
@@ -118,7 +119,7 @@ impl Busy {
     }
 
     /// Ties this to the reply's `body`, since a download is no more idle than an upload.
-    pub(crate) fn until_sent(self, body: s3s::Body) -> BusyBody {
+    pub(crate) fn until_sent(self, body: Answer) -> BusyBody {
         BusyBody { body, _busy: self }
     }
 }
@@ -130,7 +131,7 @@ impl Drop for Busy {
 }
 
 pub(crate) struct BusyBody {
-    body: s3s::Body,
+    body: Answer,
     _busy: Busy,
 }
 

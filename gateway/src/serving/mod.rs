@@ -1,6 +1,15 @@
 //! All that is about running a server, and not about S3.
 
 mod connections;
+mod guests;
+mod log;
+mod metrics;
+mod proxy;
+mod record;
 mod server;
+mod tls;
 
-pub use self::server::Gateway;
+pub(crate) use self::guests::{GuestLimit, Seat};
+pub(crate) use self::proxy::{Peer, Proxies, address_range};
+pub(crate) use self::record::{Answer, Record, Records};
+pub use self::server::{Gateway, Server};

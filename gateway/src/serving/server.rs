@@ -1,25 +1,35 @@
 //! Taking connections.
 
 use std::convert::Infallible;
+use std::io::Write;
+use std::net::{IpAddr, Ipv4Addr};
+use std::path::PathBuf;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use datacube_client::Client;
-use http::uri::Scheme;
+use futures_util::future::OptionFuture;
 use http::{HeaderValue, header};
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::ProtocolVersion;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
 use super::connections::{Connections, MAX_CONNECTIONS, Slot};
+use super::guests::{DEFAULT_GUESTS, GuestLimit, MAX_GUESTS};
+use super::log::AccessLog;
+use super::metrics::{self, Metrics};
+use super::proxy::{Peer, Proxies, address_range};
+use super::record::Records;
+use super::tls::Tls;
+use crate::backend::Backend;
 use crate::front::Front;
 use crate::payload::CLIENT_TIMEOUT;
+use crate::reply::random_id;
 use crate::{Error, Keys};
 
 const MAX_HEADERS: usize = 1024;
@@ -33,8 +43,24 @@ pub struct Gateway {
     client: Client,
     keys: Keys,
     domains: Vec<String>,
-    tls: Option<TlsAcceptor>,
+    tls: Option<Tls>,
+    proxies: Proxies,
+    /// The lock only keeps this type `Sync`.
+    log: std::sync::Mutex<Option<Box<dyn Write + Send>>>,
+    metrics: Option<TcpListener>,
+    max_guests: usize,
     max_connections: usize,
+}
+
+/// A gateway that has no sockets, for simulations.
+pub struct Server(Arc<Front>);
+
+impl Server {
+    /// Serves one connection.
+    pub async fn serve(&self, stream: impl AsyncRead + AsyncWrite + Unpin) {
+        converse(stream, Peer::new(Ipv4Addr::LOCALHOST.into(), None), &self.0, &Arc::default())
+            .await;
+    }
 }
 
 impl Gateway {
@@ -45,6 +71,10 @@ impl Gateway {
             keys,
             domains: vec!["localhost".into()],
             tls: None,
+            proxies: Proxies::default(),
+            log: None.into(),
+            metrics: None,
+            max_guests: DEFAULT_GUESTS,
             max_connections: MAX_CONNECTIONS,
         }
     }
@@ -58,24 +88,51 @@ impl Gateway {
 
     /// Serves HTTPS instead, with a chain of certificates and its private key, both in PEM.
     pub fn with_tls(mut self, chain: &[u8], key: &[u8]) -> Result<Self, Error> {
-        let chain = CertificateDer::pem_slice_iter(chain).collect::<Result<Vec<_>, _>>();
-        let chain = chain
-            .ok()
-            .filter(|chain| !chain.is_empty())
-            .ok_or(Error::Tls("the certificate is not in PEM".into()))?;
-        let key = PrivateKeyDer::from_pem_slice(key)
-            .map_err(|_| Error::Tls("the key is not an unencrypted private key in PEM".into()))?;
-        // It is deprecated for having no post-quantum key exchange.
-        #[allow(deprecated)]
-        let provider = rustls::crypto::ring::default_provider();
-        let config = rustls::ServerConfig::builder_with_provider(provider.into())
-            .with_safe_default_protocol_versions()
-            .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key))
-            .map_err(|error| {
-                Error::Tls(format!("the certificate cannot be used with that key: {error}"))
-            })?;
-        self.tls = Some(Arc::new(config).into());
+        self.tls = Some(Tls::fixed(chain, key)?);
         Ok(self)
+    }
+
+    /// Like [`with_tls`](Self::with_tls), from two files. When those change, new connections get the new certificate.
+    pub fn with_tls_files(
+        mut self,
+        chain: impl Into<PathBuf>,
+        key: impl Into<PathBuf>,
+    ) -> Result<Self, Error> {
+        self.tls = Some(Tls::from_files([chain.into(), key.into()])?);
+        Ok(self)
+    }
+
+    /// Believes the headers `X-Forwarded-For`, `-Proto` and `-Host` from a reverse proxy at this address, or in a
+    /// range like `10.0.0.0/8`.
+    pub fn with_trusted_proxy(mut self, addresses: &str) -> Result<Self, Error> {
+        let invalid = || {
+            Error::Option(format!(
+                "{addresses:?} is not an address like 127.0.0.1, or a range like 10.0.0.0/8"
+            ))
+        };
+        self.proxies.0.push(address_range(addresses.trim()).ok_or_else(invalid)?);
+        Ok(self)
+    }
+
+    /// Writes a line of JSON to `sink` for each request, from another thread.
+    #[must_use]
+    pub fn with_access_log(mut self, sink: impl Write + Send + 'static) -> Self {
+        self.log = Some(Box::new(sink) as _).into();
+        self
+    }
+
+    /// Also serves `/metrics` for Prometheus, and `/health`, on this `listener`.
+    #[must_use]
+    pub fn with_metrics(mut self, listener: TcpListener) -> Self {
+        self.metrics = Some(listener);
+        self
+    }
+
+    /// Sets how many requests that are not signed may be in progress at once, from 1 to 256. The default is 64.
+    #[must_use]
+    pub fn with_anonymous_limit(mut self, limit: usize) -> Self {
+        self.max_guests = limit.clamp(1, MAX_GUESTS);
+        self
     }
 
     /// Lowers the limit, for tests: one process may lack the descriptors for both ends of 512.
@@ -86,25 +143,35 @@ impl Gateway {
         self
     }
 
-    /// Serves one connection, for simulations, which have no sockets.
     #[doc(hidden)]
-    pub async fn serve_connection(self, stream: impl AsyncRead + AsyncWrite + Unpin) {
-        let front = Arc::new(Front::new(self.client, self.keys, self.domains, Scheme::HTTP));
-        converse(stream, &front, &Arc::default()).await;
+    pub fn into_server(mut self) -> Server {
+        self.domains.sort_by_key(|domain| std::cmp::Reverse(domain.len()));
+        let log = self.log.into_inner().ok().flatten().map(AccessLog::new);
+        Server(Arc::new(Front {
+            backend: Backend::new(self.client, self.keys),
+            domains: self.domains,
+            proxies: self.proxies,
+            guests: GuestLimit::new(self.max_guests),
+            presigned: GuestLimit::new(MAX_GUESTS),
+            records: Arc::new(Records { log, metrics: Metrics::new() }),
+            host_id: random_id(),
+        }))
     }
 
     /// Serves until `stop` completes, and then gives requests in progress ten seconds to finish.
-    pub async fn serve(self, listener: TcpListener, stop: impl Future<Output = ()>) {
-        let scheme = if self.tls.is_some() { Scheme::HTTPS } else { Scheme::HTTP };
-        let front = Arc::new(Front::new(self.client, self.keys, self.domains, scheme));
+    pub async fn serve(mut self, listener: TcpListener, stop: impl Future<Output = ()>) {
+        let (tls, metrics, max_connections) =
+            (self.tls.take(), self.metrics.take(), self.max_connections);
+        let Server(front) = self.into_server();
         let mut connections = Connections::default();
         let accepting = async {
             loop {
                 match listener.accept().await {
-                    Ok((socket, _)) => {
-                        connections.make_room(self.max_connections).await;
+                    Ok((socket, from)) => {
+                        connections.make_room(max_connections).await;
+                        let tls = tls.as_ref().map(Tls::acceptor);
                         connections
-                            .spawn(|slot| greet(socket, self.tls.clone(), front.clone(), slot));
+                            .spawn(|slot| greet(socket, from.ip(), tls, front.clone(), slot));
                     }
                     // The usual cause is that no file descriptor is left.
                     Err(error) => {
@@ -118,21 +185,39 @@ impl Gateway {
             biased;
             () = stop => {}
             () = accepting => {}
+            Some(never) = OptionFuture::from(tls.as_ref().map(Tls::follow_files)) => match never {},
+            Some(never) = OptionFuture::from(metrics.map(|it| metrics::serve(it, front.clone()))) => match never {},
         }
         drop(listener);
         let _ = timeout(GRACE, connections.close_all()).await;
     }
 }
 
-async fn greet(socket: TcpStream, tls: Option<TlsAcceptor>, front: Arc<Front>, slot: Arc<Slot>) {
+async fn greet(
+    socket: TcpStream,
+    from: IpAddr,
+    tls: Option<TlsAcceptor>,
+    front: Arc<Front>,
+    slot: Arc<Slot>,
+) {
     // The first saves a small reply from waiting on an acknowledgement. The second drops a client that
     // stops reading, which would otherwise hold segments in memory for good.
     let _ = socket.set_nodelay(true);
     #[cfg(target_os = "linux")]
     let _ = socket2::SockRef::from(&socket).set_tcp_user_timeout(Some(CLIENT_TIMEOUT));
-    let Some(tls) = tls else { return converse(socket, &front, &slot).await };
+    let Some(tls) = tls else {
+        return converse(socket, Peer::new(from, None), &front, &slot).await;
+    };
     match slot.closing.run_until_cancelled(timeout(CLIENT_TIMEOUT, tls.accept(socket))).await {
-        Some(Ok(Ok(stream))) => converse(stream, &front, &slot).await,
+        Some(Ok(Ok(stream))) => {
+            let version = if stream.get_ref().1.protocol_version() == Some(ProtocolVersion::TLSv1_2)
+            {
+                "1.2"
+            } else {
+                "1.3"
+            };
+            converse(stream, Peer::new(from, Some(version)), &front, &slot).await
+        }
         Some(failed) => tracing::debug!("a TLS handshake failed: {:?}", failed.map(Result::err)),
         None => {}
     }
@@ -140,6 +225,7 @@ async fn greet(socket: TcpStream, tls: Option<TlsAcceptor>, front: Arc<Front>, s
 
 async fn converse(
     stream: impl AsyncRead + AsyncWrite + Unpin,
+    peer: Peer,
     front: &Arc<Front>,
     slot: &Arc<Slot>,
 ) {
@@ -147,7 +233,7 @@ async fn converse(
         let front = front.clone();
         let busy = slot.begin_request();
         async move {
-            let mut response = front.answer(request).await;
+            let mut response = front.answer(request, peer).await;
             if busy.must_make_room() {
                 response
                     .headers_mut()

@@ -1,234 +1,131 @@
-//! Making sure that a request's head was signed with the gateway's keys, all of it.
+//! Reading a request's signature, and checking it against a secret key. It is in a header, in the URL or in a form,
+//! and of version 4 or version 2.
 
+mod v2;
+mod v4;
 mod validity;
 
-use async_trait::async_trait;
-use data_encoding::{HEXLOWER, HEXLOWER_PERMISSIVE};
-use datacube_client::Environment;
 use http::request::Parts;
-use http::{Extensions, HeaderMap, Method, StatusCode, Uri, header};
-use ring::hmac;
-use s3s::auth::{S3Auth, SecretKey};
-use s3s::service::{S3Service, S3ServiceBuilder};
-use s3s::{Body, S3ErrorCode as Code, S3Request, S3Response, S3Result};
+use s3s::S3ErrorCode as Code;
 
+pub(crate) use self::v4::Chain;
 use crate::Keys;
-use crate::failure::{Failure, Result, fail, fail_as, require, unsupported};
+use crate::failure::{Result, fail, invalid_argument};
 use crate::head::{Query, text};
 
-const ALGORITHM: &str = "AWS4-HMAC-SHA256";
+/// The region of a signature that names none.
+pub(crate) const FIRST_REGION: &str = "us-east-1";
 
-/// s3s starts a message so only for a signature that it has found to be right.
-const ODD_REGION: &str = "invalid credential region";
-
-/// What a request says of its signature.
+/// What a request says of its signature, which is well formed and in date, and has yet to be checked.
 pub(crate) struct Signature {
+    pub(crate) access_key: String,
     pub(crate) region: String,
-    access_key: String,
-    /// The date, the region, the service and a constant.
-    scope: String,
+    pub(crate) signing: Signing,
+    /// For version 4: the date, the region, the service and a constant.
+    scope: Option<String>,
+    /// As the request gives it.
     time: String,
+    /// What may have been signed. Clients differ in small ways, and the usual form comes first.
+    messages: Vec<Message>,
     value: String,
 }
 
+/// What a policy can ask about a signature.
+#[derive(Clone)]
+pub(crate) struct Signing {
+    pub(crate) place: Place,
+    pub(crate) algorithm: &'static str,
+    /// When it was made, in seconds since 1970, if it says.
+    pub(crate) seconds: Option<u64>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Place {
+    Header,
+    Url,
+    Form,
+}
+
+struct Message {
+    string_to_sign: String,
+    canonical_request: Option<String>,
+}
+
+impl Place {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Header => "REST-HEADER",
+            Self::Url => "REST-QUERY-STRING",
+            Self::Form => "POST",
+        }
+    }
+}
+
 impl Signature {
-    /// Refuses whatever is not version 4, leaves something out or is out of date, and checks nothing more.
-    pub(crate) fn of(head: &Parts, query: &Query) -> Result<Self> {
-        let (authorization, is_presigned) =
-            (text(&head.headers, "authorization"), query.get("X-Amz-Signature").is_some());
-        let is_old = query.get("Signature").is_some()
-            || authorization.is_some_and(|it| it.starts_with("AWS "));
-        require(
-            !is_old,
-            Code::InvalidRequest,
-            "signature version 2 is not supported; use AWS4-HMAC-SHA256, which boto3 and the AWS CLI call s3v4",
-        )?;
-        let is_form = text(&head.headers, "content-type")
-            .is_some_and(|it| it.trim().to_ascii_lowercase().starts_with("multipart/form-data"));
-        if is_form && head.method == Method::POST {
-            return Err(unsupported("uploading with a form"));
+    /// `None` if the request is not signed. `path` starts with the bucket, even if the host named that. The
+    /// parameters of a version 2 signature leave the `query`.
+    pub(crate) fn of(head: &Parts, path: &str, query: &mut Query) -> Result<Option<Self>> {
+        let has = |names: [&str; 2]| names.iter().any(|name| query.get(name).is_some());
+        let authorization = text(&head.headers, "authorization").filter(|it| !it.is_empty());
+        match (
+            authorization,
+            has(["X-Amz-Signature", "X-Amz-Credential"]),
+            has(["Signature", "AWSAccessKeyId"]),
+        ) {
+            (None, false, false) => Ok(None),
+            (Some(header), false, false) => match header.strip_prefix("AWS ") {
+                Some(rest) => v2::in_header(head, path, query, rest).map(Some),
+                None => v4::in_head(head, query, Some(header)).map(Some),
+            },
+            (None, true, false) => v4::in_head(head, query, None).map(Some),
+            (None, false, true) => v2::in_url(head, path, query).map(Some),
+            _ => Err(fail(
+                Code::InvalidArgument,
+                "a request is signed in its header or in its URL, and not both",
+            )),
         }
-        require(
-            authorization.is_some() || is_presigned,
-            Code::AccessDenied,
-            "the request is not signed",
-        )?;
-        require(
-            authorization.is_none() || !is_presigned,
-            Code::InvalidArgument,
-            "a request is signed in its header or in its URL, and not both",
-        )?;
-        let malformed = |what: &str| match is_presigned {
-            true => fail_as("AuthorizationQueryParametersError", StatusCode::BAD_REQUEST, what),
-            false => fail(Code::AuthorizationHeaderMalformed, what),
+    }
+
+    /// The signature of a form's policy. `field` looks one up by its name in lower case.
+    pub(crate) fn of_form<'a>(field: impl Fn(&str) -> Option<&'a str>) -> Result<Option<Self>> {
+        let required = |name: &str| {
+            field(name).ok_or_else(|| {
+                invalid_argument(name, "", format!("a signed form needs the field {name}"))
+            })
         };
-        let time = text(&head.headers, "x-amz-date").unwrap_or_default();
-        let now = Environment::system().wall_clock().as_secs();
-        match is_presigned {
-            true => validity::check_url(query, now)?,
-            false => validity::check_header(time, now)?,
+        let has = |names: [&str; 2]| names.into_iter().any(|name| field(name).is_some());
+        if has(["x-amz-signature", "x-amz-credential"]) {
+            v4::in_form(required).map(Some)
+        } else if has(["signature", "awsaccesskeyid"]) {
+            v2::in_form(required).map(Some)
+        } else {
+            Ok(None)
         }
+    }
 
-        // Exactly this form, so that s3s cannot be shown one list of headers and this another.
-        let fields = authorization.and_then(|text| text.strip_prefix(ALGORITHM)?.strip_prefix(' '));
-        let fields = fields
-            .map(|fields| Vec::from_iter(fields.split(',').map(str::trim)))
-            .filter(|fields| fields.len() == 3);
-        let field = |name: &str| {
-            let found = match &fields {
-                _ if is_presigned => query.get(&format!("X-Amz-{name}")),
-                fields => fields
-                    .iter()
-                    .flatten()
-                    .find_map(|field| field.strip_prefix(name)?.strip_prefix('=')),
-            };
-            found.ok_or_else(|| malformed(&format!("an {ALGORITHM} signature needs its {name}")))
+    /// Fails unless it was made with these `keys`.
+    pub(crate) fn check(&self, keys: &Keys) -> Result<()> {
+        let is_right = |message: &Message| match &self.scope {
+            Some(scope) => v4::is_right(keys, scope, &message.string_to_sign, &self.value),
+            None => v2::is_right(keys, &message.string_to_sign, &self.value),
         };
-        let (access_key, scope) = field("Credential")?.split_once('/').unwrap_or_default();
-        let [_, region, "s3", "aws4_request"] = Vec::from_iter(scope.split('/'))[..] else {
-            return Err(malformed("a credential is KEY/DATE/REGION/s3/aws4_request"));
-        };
-        let signed = Vec::from_iter(field("SignedHeaders")?.split(';'));
-        // The payload's hash is covered in any case.
-        let covered = head
-            .headers
-            .keys()
-            .map(|name| name.as_str())
-            .filter(|name| name.starts_with("x-amz-") && *name != "x-amz-content-sha256");
-        if let Some(name) =
-            covered.chain([header::HOST.as_str()]).find(|name| !signed.contains(name))
-        {
-            return Err(fail(
-                Code::AccessDenied,
-                format!("the signature does not cover the header {name}"),
-            )
-            .with("HeadersNotSigned", name));
-        }
-        // s3s would pass over such a value, as if it had not been sent.
-        let is_text = head.headers.iter().all(|(name, value)| {
-            !signed.contains(&name.as_str()) || str::from_utf8(value.as_bytes()).is_ok()
-        });
-        require(is_text, Code::InvalidArgument, "a signed header is not UTF-8")?;
-
-        Ok(Self {
-            region: region.into(),
-            access_key: access_key.into(),
-            scope: scope.into(),
-            time: time.into(),
-            value: field("Signature")?.into(),
-        })
-    }
-
-    /// For the chunks of the body.
-    pub(crate) fn chain(&self, keys: &Keys) -> Chain {
-        let first =
-            hmac::Key::new(hmac::HMAC_SHA256, format!("AWS4{}", keys.secret_key()).as_bytes());
-        let key = self.scope.split('/').fold(first, |key, part| {
-            hmac::Key::new(hmac::HMAC_SHA256, hmac::sign(&key, part.as_bytes()).as_ref())
-        });
-        Chain { key, context: format!("{}\n{}", self.time, self.scope), last: self.value.clone() }
-    }
-
-    #[cfg(test)]
-    pub(crate) fn from_aws_example(value: &str) -> Chain {
-        let (scope, time) =
-            ("20130524/us-east-1/s3/aws4_request".into(), "20130524T000000Z".into());
-        let keys = Keys::new("example", "wJalrXUtnFEMI/K7MDENG/bPxRfiCYEXAMPLEKEY").unwrap();
-        Self { region: String::new(), access_key: String::new(), scope, time, value: value.into() }
-            .chain(&keys)
-    }
-}
-
-/// Signatures of which each covers the one before.
-pub(crate) struct Chain {
-    key: hmac::Key,
-    context: String,
-    last: String,
-}
-
-impl Chain {
-    /// Checks the next, which is of this `kind` and covers these SHA-256 `hashes`.
-    pub(crate) fn follow(&mut self, kind: &str, hashes: &[&[u8]], claimed: &str) -> Result<()> {
-        let hashes = Vec::from_iter(hashes.iter().map(|hash| HEXLOWER.encode(hash))).join("\n");
-        let signed = format!(
-            "{ALGORITHM}-{kind}\n{}\n{}\n{hashes}",
-            self.context,
-            std::mem::replace(&mut self.last, claimed.into())
-        );
-        let claimed = HEXLOWER_PERMISSIVE.decode(claimed.as_bytes()).unwrap_or_default();
-        require(
-            hmac::verify(&self.key, signed.as_bytes(), &claimed).is_ok(),
-            Code::SignatureDoesNotMatch,
-            "the signature of a chunk or a trailer is wrong",
-        )
-    }
-}
-
-/// s3s, set up to check a signature and do nothing else.
-pub(crate) struct Checker(S3Service);
-
-impl Checker {
-    pub(crate) fn new(keys: Keys) -> Self {
-        let mut builder = S3ServiceBuilder::new(Anything);
-        builder.set_auth(Secret(keys));
-        builder.set_route(Anything);
-        builder.set_validation(Anything);
-        Self(builder.build())
-    }
-
-    /// Fails unless `signature`, which was read from `head`, is right.
-    pub(crate) async fn check(&self, head: &Parts, signature: &Signature) -> Result<()> {
-        let reply = self.0.call(http::Request::from_parts(head.clone(), Body::empty())).await;
-        let reply =
-            reply.map_err(|_| fail(Code::InternalError, "the signature could not be checked"))?;
-        if reply.status() == StatusCode::OK {
+        if self.messages.iter().any(is_right) {
             return Ok(());
         }
-        let failure = Failure::from_s3s(&reply);
-        match failure.error.code() {
-            Code::InvalidRequest if failure.message().starts_with(ODD_REGION) => Ok(()),
-            Code::InvalidAccessKeyId => Err(failure.with("AWSAccessKeyId", &signature.access_key)),
-            Code::SignatureDoesNotMatch => Err(failure
-                .with("AWSAccessKeyId", &signature.access_key)
-                .with("SignatureProvided", &signature.value)),
-            _ => Err(failure),
-        }
-    }
-}
-
-/// Not `Keys` itself, so that s3s is no part of this crate's API.
-struct Secret(Keys);
-
-#[async_trait]
-impl S3Auth for Secret {
-    async fn get_secret_key(&self, access_key: &str) -> S3Result<SecretKey> {
-        require(
-            access_key == self.0.access_key(),
-            Code::InvalidAccessKeyId,
-            "that is not this gateway's access key",
-        )
-        .map_err(|failure| failure.error)?;
-        Ok(self.0.secret_key().into())
-    }
-}
-
-pub(crate) struct Anything;
-
-impl s3s::S3 for Anything {}
-
-impl s3s::validation::NameValidation for Anything {
-    fn validate_bucket_name(&self, _: &str) -> bool {
-        true
-    }
-}
-
-#[async_trait]
-impl s3s::route::S3Route for Anything {
-    fn is_match(&self, _: &Method, _: &Uri, _: &HeaderMap, _: &mut Extensions) -> bool {
-        true
+        let message =
+            "the signature is wrong; check the secret key, and that no proxy changes the request";
+        let Message { string_to_sign, canonical_request } = &self.messages[0];
+        let failure = fail(Code::SignatureDoesNotMatch, message)
+            .with("AWSAccessKeyId", &self.access_key)
+            .with("StringToSign", string_to_sign)
+            .with("SignatureProvided", &self.value);
+        Err(canonical_request
+            .iter()
+            .fold(failure, |failure, it| failure.with("CanonicalRequest", it)))
     }
 
-    async fn call(&self, request: S3Request<Body>) -> S3Result<S3Response<Body>> {
-        request.credentials.map(|_| S3Response::new(Body::empty())).ok_or(Code::AccessDenied.into())
+    /// For the chunks of the body, which only version 4 can sign.
+    pub(crate) fn chain(&self, keys: &Keys) -> Option<Chain> {
+        Some(Chain::new(keys, self.scope.as_ref()?, &self.time, &self.value))
     }
 }

@@ -1,26 +1,57 @@
-//! When a signature is in date. s3s checks that too, but its errors have none of the times that
-//! tell a user, or an SDK that corrects its clock, what is wrong.
+//! When a signature is in date. The errors have the times that tell a user, or an SDK that corrects its
+//! clock, what is wrong.
 
 use std::time::{Duration, UNIX_EPOCH};
 
-use http::StatusCode;
 use s3s::S3ErrorCode as Code;
 use s3s::dto::{Timestamp, TimestampFormat};
 
-use crate::failure::{Result, fail, fail_as};
+use crate::access::seconds_of;
+use crate::failure::{Result, fail};
 use crate::head::Query;
 
 /// AWS's limits.
 const MAX_SKEW_SECONDS: u64 = 15 * 60;
 const MAX_EXPIRY_SECONDS: i64 = 7 * 24 * 3600;
 
-/// For a request that is signed in its header, with this `x-amz-date`. `now` is in seconds since 1970.
-pub(crate) fn check_header(date: &str, now: u64) -> Result<()> {
+/// In seconds since 1970, as every time here is.
+pub(super) fn now() -> u64 {
+    seconds_of(crate::access::now())
+}
+
+/// For a request that is signed in its header, with this `x-amz-date`. Returns that time.
+pub(super) fn check_header(date: &str, now: u64) -> Result<u64> {
     let signed = parse(date).ok_or_else(|| {
         fail(Code::AccessDenied, "a signed request needs an x-amz-date, like 20260131T235959Z")
     })?;
+    check_skew(date, signed, now)
+}
+
+/// The same for version 2, whose date is as in HTTP.
+pub(super) fn check_old_header(date: &str, now: u64) -> Result<u64> {
+    let signed = httpdate::parse_http_date(
+        &date.replace("+0000", "GMT").replace("-0000", "GMT").replace("UTC", "GMT"),
+    );
+    let signed = signed.map_err(|_| {
+        fail(Code::AccessDenied, "a signed request needs a Date or an x-amz-date, as in HTTP")
+    })?;
+    check_skew(date, seconds_of(signed), now)
+}
+
+/// For a version 2 URL. As on AWS, it may last for any time.
+pub(super) fn check_old_url(expires: &str, now: u64) -> Result<()> {
+    match expires.parse::<u64>() {
+        Ok(expiry) if now < expiry => Ok(()),
+        Ok(expiry) => Err(fail(Code::AccessDenied, "Request has expired")
+            .with("Expires", show(expiry))
+            .with("ServerTime", show(now))),
+        Err(_) => Err(fail(Code::AccessDenied, "Expires must be a time in seconds since 1970")),
+    }
+}
+
+fn check_skew(date: &str, signed: u64, now: u64) -> Result<u64> {
     if signed.abs_diff(now) <= MAX_SKEW_SECONDS {
-        return Ok(());
+        return Ok(signed);
     }
     let message =
         "the request's time is more than 15 minutes from the gateway's; check both clocks";
@@ -30,10 +61,9 @@ pub(crate) fn check_header(date: &str, now: u64) -> Result<()> {
         .with("MaxAllowedSkewMilliseconds", MAX_SKEW_SECONDS * 1000))
 }
 
-/// For a presigned URL.
-pub(crate) fn check_url(query: &Query, now: u64) -> Result<()> {
-    let malformed =
-        |message| fail_as("AuthorizationQueryParametersError", StatusCode::BAD_REQUEST, message);
+/// For a presigned URL. Returns the time at which it was signed.
+pub(super) fn check_url(query: &Query, now: u64) -> Result<u64> {
+    let malformed = |message| fail(Code::AuthorizationQueryParametersError, message);
     let lifetime = query.get("X-Amz-Expires").and_then(|text| text.parse::<i64>().ok());
     let lifetime = lifetime.filter(|seconds| *seconds <= MAX_EXPIRY_SECONDS).ok_or_else(|| {
         malformed("X-Amz-Expires must be at most 604800 seconds, which is a week")
@@ -47,13 +77,13 @@ pub(crate) fn check_url(query: &Query, now: u64) -> Result<()> {
     } else if signed > now + MAX_SKEW_SECONDS {
         fail(Code::AccessDenied, "Request is not valid yet")
     } else {
-        return Ok(());
+        return Ok(signed);
     };
     Err(failure.with("X-Amz-Expires", lifetime).with("ServerTime", show(now)))
 }
 
 /// The seconds since 1970 of a date like `20260131T235959Z`.
-fn parse(date: &str) -> Option<u64> {
+pub(super) fn parse(date: &str) -> Option<u64> {
     if date.len() != 16 {
         return None;
     }
@@ -83,7 +113,7 @@ mod tests {
     /// 2001-09-09T01:46:40Z.
     const SIGNED: u64 = 1_000_000_000;
 
-    fn url(date: &str, lifetime: i64, now: u64) -> Result<()> {
+    fn url(date: &str, lifetime: i64, now: u64) -> Result<u64> {
         check_url(&Query::parse(&format!("X-Amz-Date={date}&X-Amz-Expires={lifetime}")), now)
     }
 

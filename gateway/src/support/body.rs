@@ -9,48 +9,90 @@ use super::xml::{Token, Tokens, cut_short, malformed};
 use crate::failure::{Result, unsupported};
 
 /// The root elements of the bodies that supported operations take.
-const ROOTS: [&str; 10] = [
+const ROOTS: [&str; 15] = [
     "AccessControlPolicy",
+    "CORSConfiguration",
     "CompleteMultipartUpload",
     "CreateBucketConfiguration",
     "Delete",
     "LegalHold",
     "LifecycleConfiguration",
     "ObjectLockConfiguration",
+    "OwnershipControls",
+    "PublicAccessBlockConfiguration",
     "Retention",
+    "ServerSideEncryptionConfiguration",
     "Tagging",
     "VersioningConfiguration",
+    "WebsiteConfiguration",
 ];
 
 /// The elements that are acted on within `parent`. One that has none holds text.
-fn children(parent: &str) -> &'static [&'static str] {
+fn children(root: &str, parent: &str) -> &'static [&'static str] {
     match parent {
         "AccessControlPolicy" => &["AccessControlList", "Owner"],
         "AccessControlList" => &["Grant"],
         "Grant" => &["Grantee", "Permission"],
-        "Grantee" | "Owner" => &["DisplayName", "ID"],
+        "Grantee" => &["DisplayName", "EmailAddress", "ID", "URI"],
+        "Owner" => &["DisplayName", "ID"],
+        "CORSConfiguration" => &["CORSRule"],
+        "CORSRule" => &[
+            "AllowedHeader",
+            "AllowedMethod",
+            "AllowedOrigin",
+            "ExposeHeader",
+            "ID",
+            "MaxAgeSeconds",
+        ],
+        "PublicAccessBlockConfiguration" => {
+            &["BlockPublicAcls", "BlockPublicPolicy", "IgnorePublicAcls", "RestrictPublicBuckets"]
+        }
+        "WebsiteConfiguration" => {
+            &["ErrorDocument", "IndexDocument", "RedirectAllRequestsTo", "RoutingRules"]
+        }
+        "ErrorDocument" => &["Key"],
+        "IndexDocument" => &["Suffix"],
+        "RedirectAllRequestsTo" => &["HostName", "Protocol"],
+        "RoutingRules" => &["RoutingRule"],
+        "RoutingRule" => &["Condition", "Redirect"],
+        "Condition" => &["HttpErrorCodeReturnedEquals", "KeyPrefixEquals"],
+        "Redirect" => {
+            &["HostName", "HttpRedirectCode", "Protocol", "ReplaceKeyPrefixWith", "ReplaceKeyWith"]
+        }
         "CompleteMultipartUpload" => &["Part"],
         "Part" => &[
             "ChecksumCRC32",
             "ChecksumCRC32C",
             "ChecksumCRC64NVME",
+            "ChecksumMD5",
             "ChecksumSHA1",
             "ChecksumSHA256",
+            "ChecksumSHA512",
+            "ChecksumXXHASH128",
+            "ChecksumXXHASH3",
+            "ChecksumXXHASH64",
             "ETag",
             "PartNumber",
         ],
-        "CreateBucketConfiguration" => &["LocationConstraint"],
+        "CreateBucketConfiguration" => &["LocationConstraint", "Tags"],
         "Delete" => &["Object", "Quiet"],
         "Object" => &["ETag", "Key", "LastModifiedTime", "Size", "VersionId"],
         "LegalHold" | "VersioningConfiguration" => &["Status"],
         "Retention" => &["Mode", "RetainUntilDate"],
         "ObjectLockConfiguration" => &["ObjectLockEnabled", "Rule"],
         "DefaultRetention" => &["Days", "Mode", "Years"],
-        "LifecycleConfiguration" => &["Rule"],
-        // Both configurations have this. s3s calls the other one's elements malformed.
+        "LifecycleConfiguration" | "OwnershipControls" | "ServerSideEncryptionConfiguration" => {
+            &["Rule"]
+        }
+        "Rule" if root == "ObjectLockConfiguration" => &["DefaultRetention"],
+        "Rule" if root == "OwnershipControls" => &["ObjectOwnership"],
+        "Rule" if root == "ServerSideEncryptionConfiguration" => {
+            &["ApplyServerSideEncryptionByDefault", "BlockedEncryptionTypes", "BucketKeyEnabled"]
+        }
+        "ApplyServerSideEncryptionByDefault" => &["KMSMasterKeyID", "SSEAlgorithm"],
+        "BlockedEncryptionTypes" => &["EncryptionType"],
         "Rule" => &[
             "AbortIncompleteMultipartUpload",
-            "DefaultRetention",
             "Expiration",
             "Filter",
             "ID",
@@ -64,7 +106,7 @@ fn children(parent: &str) -> &'static [&'static str] {
         "Filter" => &["And", "ObjectSizeGreaterThan", "ObjectSizeLessThan", "Prefix", "Tag"],
         "And" => &["ObjectSizeGreaterThan", "ObjectSizeLessThan", "Prefix", "Tag"],
         "Tagging" => &["TagSet"],
-        "TagSet" => &["Tag"],
+        "TagSet" | "Tags" => &["Tag"],
         "Tag" => &["Key", "Value"],
         _ => &[],
     }
@@ -76,12 +118,12 @@ pub(crate) enum Content {
     Nothing,
     /// Only elements that are acted on.
     Xml,
-    /// No supported operation takes it, but the error depends on which operation it was sent to.
+    /// Anything else. Only a policy is like that, and the error depends on which operation it was sent to.
     Unchecked,
 }
 
 /// Rewrites `body` with only the elements that are acted on, so that s3s has nothing to drop.
-pub(crate) fn check_body(body: &[u8]) -> Result<(Content, Vec<u8>)> {
+pub(crate) fn check_body(body: &[u8]) -> Result<(Content, String)> {
     let text = String::from_utf8_lossy(body);
     let mut tokens = Tokens(text.trim_start_matches('\u{feff}'));
     let mut kept = String::new();
@@ -91,21 +133,28 @@ pub(crate) fn check_body(body: &[u8]) -> Result<(Content, Vec<u8>)> {
             Token::Start { name, tag, is_empty } if kept.is_empty() && ROOTS.contains(&name) => {
                 kept.push_str(tag);
                 if !is_empty {
-                    copy_content(&mut tokens, name, &mut kept)?;
+                    copy_content(&mut tokens, name, name, &mut kept)?;
                 }
             }
-            _ if kept.is_empty() => return Ok((Content::Unchecked, body.into())),
+            _ if kept.is_empty() => {
+                return Ok((Content::Unchecked, str::from_utf8(body).unwrap_or("?").into()));
+            }
             _ => return Err(malformed("something follows the root element")),
         }
     }
     str::from_utf8(body).map_err(|_| malformed("the body is not UTF-8"))?;
     let content = if kept.is_empty() { Content::Nothing } else { Content::Xml };
-    Ok((content, kept.into_bytes()))
+    Ok((content, kept))
 }
 
 /// Copies up to the end tag of `parent`. It recurses only as deep as [`children`] nests.
-fn copy_content(tokens: &mut Tokens<'_>, parent: &str, kept: &mut String) -> Result<()> {
-    let known = children(parent);
+fn copy_content(
+    tokens: &mut Tokens<'_>,
+    root: &str,
+    parent: &str,
+    kept: &mut String,
+) -> Result<()> {
+    let known = children(root, parent);
     loop {
         match tokens.read()?.ok_or_else(cut_short)? {
             Token::End { name } if name == parent => {
@@ -120,7 +169,7 @@ fn copy_content(tokens: &mut Tokens<'_>, parent: &str, kept: &mut String) -> Res
             Token::Start { name, tag, is_empty } if known.contains(&name) => {
                 kept.push_str(tag);
                 if !is_empty {
-                    copy_content(tokens, name, kept)?;
+                    copy_content(tokens, root, name, kept)?;
                 }
             }
             Token::Start { name, tag, is_empty } if !known.is_empty() => {

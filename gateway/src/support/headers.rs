@@ -3,37 +3,46 @@
 use http::Method;
 use s3s::S3ErrorCode as Code;
 
-use super::{asks_for_nothing, can_ignore};
+use super::can_ignore;
 use crate::call::{CONDITIONS, Call};
+use crate::checksum::Algorithm;
+use crate::encryption;
 use crate::failure::{Failure, Result, require, unsupported};
 
 /// After `x-amz-`: those that the rule would refuse, but that are acted on or that ask only for what
 /// is so already.
-const HONOURED: [&str; 19] = [
+const HONOURED: [&str; 28] = [
+    "acl",
     "bucket-object-lock-enabled",
+    // AWS once asked for this before it would add locks to a bucket.
+    "bucket-object-lock-token",
     "bypass-governance-retention",
     "checksum-algorithm",
-    "checksum-crc32",
-    "checksum-crc32c",
-    "checksum-crc64nvme",
     "checksum-mode",
-    "checksum-sha1",
-    "checksum-sha256",
     "checksum-type",
+    // The owner can always change a policy.
+    "confirm-remove-self-bucket-access",
     "copy-source-if-match",
     "copy-source-if-modified-since",
     "copy-source-if-none-match",
     "copy-source-if-unmodified-since",
+    "copy-source-server-side-encryption-customer-algorithm",
+    "copy-source-server-side-encryption-customer-key",
+    "copy-source-server-side-encryption-customer-key-md5",
+    "grant-full-control",
+    "grant-read",
+    "grant-read-acp",
+    "grant-write",
+    "grant-write-acp",
     "object-lock-legal-hold",
     "object-lock-mode",
     "object-lock-retain-until-date",
     "sdk-checksum-algorithm",
-    // It means something only with a KMS key, and that is refused.
-    "server-side-encryption-bucket-key-enabled",
+    "server-side-encryption-customer-algorithm",
+    "server-side-encryption-customer-key",
+    "server-side-encryption-customer-key-md5",
+    "website-redirect-location",
 ];
-
-/// With one owner, these access lists are all the private one.
-const PRIVATE_ACLS: [&str; 3] = ["private", "bucket-owner-read", "bucket-owner-full-control"];
 
 pub(crate) fn check_headers(call: &Call) -> Result<()> {
     let is_of_upload = call.query.get("uploadId").is_some();
@@ -47,13 +56,25 @@ pub(crate) fn check_headers(call: &Call) -> Result<()> {
         let value = &String::from_utf8_lossy(value.as_bytes())[..];
         let is_accepted = match rest {
             _ if rest.starts_with("meta-") || HONOURED.contains(&rest) => true,
-            "acl" => PRIVATE_ACLS.contains(&value) || asks_for_nothing(name, value),
+            _ if rest.strip_prefix("checksum-").is_some_and(|it| Algorithm::named(it).is_ok()) => {
+                true
+            }
             "bucket-namespace" => ["", "global"].contains(&value),
             "copy-source-range" => is_of_upload || value.is_empty(),
             "if-match-last-modified-time" | "if-match-size" => {
                 call.method == Method::DELETE || value.is_empty()
             }
-            "server-side-encryption" => ["", "AES256"].contains(&value),
+            "if-match-initiated-time" => {
+                (is_of_upload && call.method == Method::DELETE) || value.is_empty()
+            }
+            "server-side-encryption" => encryption::check_algorithm(name, value).map(|()| true)?,
+            // It means something only with a KMS key.
+            "server-side-encryption-bucket-key-enabled" => true,
+            "server-side-encryption-aws-kms-key-id" | "server-side-encryption-context"
+                if !value.is_empty() =>
+            {
+                return Err(encryption::no_kms().with("Header", name));
+            }
             "expected-bucket-owner" | "source-expected-bucket-owner" => {
                 let is_owner = value.is_empty() || call.owner().id.as_deref() == Some(value);
                 require(is_owner, Code::AccessDenied, "the bucket has another owner")?;

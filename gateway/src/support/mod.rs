@@ -4,13 +4,15 @@
 //! asks for something, and the client would be misled by a success without it.
 
 mod body;
+mod element;
 mod headers;
 mod parameters;
 mod xml;
 
 pub(crate) use self::body::{Content, check_body};
+pub(crate) use self::element::Element;
 pub(crate) use self::headers::{check_headers, refuse_conditions};
-pub(crate) use self::parameters::check_query;
+pub(crate) use self::parameters::{check_query, drop_cache_busters, is_subresource};
 
 /// The values with which a client turns a feature off.
 const OFF: [&str; 5] = ["disabled", "exclude", "false", "none", "off"];

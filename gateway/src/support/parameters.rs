@@ -1,10 +1,12 @@
 //! The rule, applied to a query.
 
 use http::HeaderValue;
+use s3s::S3ErrorCode as Code;
 
 use super::can_ignore;
 use crate::call::Call;
-use crate::failure::{Result, invalid_argument, unsupported};
+use crate::failure::{Result, invalid_argument, require, unsupported};
+use crate::head::Query;
 
 /// AWS's names for what a request acts on, in place of its bucket or object.
 const SUBRESOURCES: &str = "abac accelerate acl analytics annotation attributes cors delete \
@@ -22,17 +24,33 @@ pub(crate) fn check_query(call: &Call, known: &str) -> Result<()> {
         }
         // AWS leaves names that start with `x-` to the caller.
         let is_known = is_listed(known, name) || name.starts_with("x-");
-        if !is_known && (is_subresource(name, value) || !can_ignore(name, value)) {
+        // s3s routes a subresource that it does not know as if it were absent, which could turn a new
+        // operation into a put or a deletion of the object. A new one is told by having no value.
+        if !is_known && (value.is_empty() || is_subresource(name) || !can_ignore(name, value)) {
             return Err(unsupported(format_args!("the parameter {name:?}, in this request,")));
         }
     }
     Ok(())
 }
 
-/// s3s routes a subresource that it does not know as if it were absent, which could turn a new
-/// operation into a put or a deletion of the object. A new one is told by having no value.
-fn is_subresource(name: &str, value: &str) -> bool {
-    value.is_empty() || is_listed(SUBRESOURCES, name)
+/// For an anonymous read of an object. Web pages add parameters such as `?1706745600` to get past caches, and a
+/// read that passes over one misleads no one.
+pub(crate) fn drop_cache_busters(query: &mut Query) -> Result<()> {
+    // Otherwise anyone could have a public picture served as a page.
+    let overrides = query.0.iter().any(|(name, _)| name.starts_with("response-"));
+    require(
+        !overrides,
+        Code::InvalidRequest,
+        "only a signed request can change the headers of its reply",
+    )?;
+    query.0.retain(|(name, _)| {
+        is_subresource(name) || ["max-parts", "part-number-marker"].contains(&&name[..])
+    });
+    Ok(())
+}
+
+pub(crate) fn is_subresource(name: &str) -> bool {
+    is_listed(SUBRESOURCES, name)
 }
 
 fn is_listed(list: &str, name: &str) -> bool {

@@ -65,8 +65,8 @@ async fn only_a_request_that_is_wholly_signed_and_in_date_gets_through_in_any_re
             (two_lists(" "), "400 AuthorizationHeaderMalformed"),
             (two_lists(","), "400 AuthorizationHeaderMalformed"),
             (with(put(&s3).signed(), "host", "other.localhost"), "403 SignatureDoesNotMatch"),
-            (put(&s3).header("authorization", "AWS dummy:c2ln").head(), "400 InvalidRequest"),
-            (put(&s3).query("Signature", "c2ln").head(), "400 InvalidRequest"),
+            (put(&s3).header("authorization", "AWS dummy:c2ln").head(), "403 AccessDenied"),
+            (put(&s3).query("Signature", "c2ln").head(), "403 AccessDenied"),
             (
                 put(&s3).header("x-amz-content-sha256", sha256(b"other")).signed(),
                 "400 XAmzContentSHA256Mismatch",
@@ -75,7 +75,7 @@ async fn only_a_request_that_is_wholly_signed_and_in_date_gets_through_in_any_re
                 s3.request("POST", "box")
                     .header("content-type", "multipart/form-data; boundary=a")
                     .head(),
-                "501 NotImplemented",
+                "400 MalformedPOSTRequest",
             ),
         ] {
             let shown = format!("{head:?}");
@@ -196,15 +196,14 @@ async fn what_is_not_supported_says_so_and_changes_nothing() {
     put(&s3).send(DATA).await.ok();
     for draft in [
         put(&s3).query("renameObject", ""),
-        put(&s3).header("x-amz-acl", "public-read"),
         put(&s3).header("x-amz-object-lock-event-hold", "ON"),
         put(&s3).header("x-amz-server-side-encryption", "aws:kms"),
-        put(&s3).header("x-amz-server-side-encryption-customer-algorithm", "AES256"),
+        put(&s3).header("x-amz-server-side-encryption-aws-kms-key-id", "key"),
         put(&s3).header("x-amz-write-offset-bytes", 9),
-        put(&s3).header("x-amz-checksum-xxhash64", "AAAAAAAAAAA="),
+        put(&s3).header("x-amz-checksum-blake3", "AAAAAAAAAAA="),
         s3.request("DELETE", "box/key").query("annotation", ""),
         s3.request("DELETE", "box").query("replication", ""),
-        s3.request("GET", "box").query("policy", ""),
+        s3.request("GET", "box").query("inventory", ""),
     ] {
         assert_eq!(draft.send("").await.outcome(), "501 NotImplemented");
     }

@@ -47,7 +47,8 @@ fn signer() -> S3 {
 async fn send(client: &Client, request: Draft<'_>, body: &str) -> Reply {
     let (mut near, far) = duplex(1 << 16);
     let keys = Keys::new("dummy", "dummy-secret").unwrap();
-    tokio::spawn(Gateway::new(client.clone(), keys).serve_connection(far));
+    let server = Gateway::new(client.clone(), keys).into_server();
+    tokio::spawn(async move { server.serve(far).await });
     let head = request.header("content-length", body.len()).header("connection", "close").signed();
     let mut text = format!("{} {} HTTP/1.1\r\n", head.method(), head.uri());
     for (name, value) in head.headers() {

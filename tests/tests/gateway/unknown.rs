@@ -51,13 +51,13 @@ async fn a_header_or_parameter_whose_loss_would_mislead_is_refused_and_changes_n
     for (request, header) in [
         (delete("box/key").query("tagging", ""), "If-Match"),
         (delete("box/big").query("uploadId", &id), "If-Match"),
-        (delete("box/big").query("uploadId", &id), "x-amz-if-match-initiated-time"),
+        (delete("box/key"), "x-amz-if-match-initiated-time"),
         (put(), "x-amz-if-match-size"),
         (put(), "x-amz-next-years-encryption"),
         (put(), "x-amz-retention-years"),
-        (put(), "x-amz-grant-read"),
-        (put(), "x-amz-checksum-sha512"),
-        (put(), "x-amz-website-redirect-location"),
+        (put(), "x-amz-grant-list"),
+        (put(), "x-amz-checksum-sha3"),
+        (put(), "x-amz-redirect-code"),
     ] {
         let reply = request.header(&header.to_lowercase(), 7).send("").await;
         assert_eq!(reply.outcome(), "501 NotImplemented", "{header}");
@@ -97,16 +97,17 @@ async fn a_condition_on_beginning_an_upload_is_evaluated() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_bucket_is_not_made_without_the_tags_that_it_was_given() {
+async fn a_bucket_is_not_made_without_all_that_it_was_given() {
     let mut rig = Rig::over_quic(1, 1).await;
     let s3 = gateway(&mut rig).await;
     let create = |fields: &str| {
         let xml = format!("<CreateBucketConfiguration>{fields}</CreateBucketConfiguration>");
         s3.request("PUT", "new").send(xml)
     };
-    let reply = create("<Tags><Tag><Key>a</Key><Value>b</Value></Tag></Tags>").await;
-    assert_eq!(reply.outcome(), "501 NotImplemented");
-    assert!(reply.texts("<Message>")[0].contains("Tags"));
+    assert_eq!(
+        create("<Tags><Tag><Key>aws:a</Key></Tag></Tags>").await.outcome(),
+        "400 InvalidTag"
+    );
     let directory = create("<Bucket><Type>Directory</Type></Bucket>").await;
     assert_eq!(directory.outcome(), "501 NotImplemented");
     assert_eq!(create("eu-west-1").await.outcome(), "400 MalformedXML");
@@ -182,8 +183,9 @@ async fn a_body_that_would_have_no_effect_is_refused() {
     ] {
         assert_eq!(request.send(DATA).await.outcome(), "400 UnexpectedContent");
     }
-    let policy = s3.request("PUT", "box").query("policy", "").send("{}").await;
-    assert_eq!(policy.outcome(), "501 NotImplemented");
+    let logging =
+        s3.request("PUT", "box").query("logging", "").send("<BucketLoggingStatus/>").await;
+    assert_eq!(logging.outcome(), "501 NotImplemented");
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -194,5 +196,5 @@ async fn an_access_list_that_names_another_owner_is_refused() {
     let (before, owner) = str::from_utf8(&acl.body).unwrap().split_once("<Owner>").unwrap();
     let xml = format!("{before}<Owner>{}", owner.replacen("<ID>", "<ID>other", 1));
     let reply = s3.request("PUT", "box").query("acl", "").send(xml).await;
-    assert_eq!(reply.outcome(), "501 NotImplemented");
+    assert_eq!(reply.outcome(), "403 AccessDenied");
 }
