@@ -1,11 +1,13 @@
 //! The `datacube` command. It parses, calls the libraries, and prints.
 
 mod access;
+mod access_log;
 mod args;
 mod bench;
 mod cloud;
 mod codec;
 mod connect;
+mod customer_key;
 mod demo;
 mod destination;
 mod dev;
@@ -21,6 +23,7 @@ mod output;
 mod plan;
 mod s3;
 mod salvage;
+mod sharing;
 mod sheet;
 mod status;
 mod tree;
@@ -106,11 +109,13 @@ async fn run(args: Args) -> Result<()> {
         Command::Verify { place } => objects::verify(&home()?, out, place, false).await,
         Command::Repair { place } => objects::verify(&home()?, out, place, true).await,
         Command::Conflicts { place } => objects::conflicts(&home()?, out, place).await,
-        Command::Bucket { name, keeping, stretch, rules } => {
-            objects::bucket(&home()?, out, name, (keeping, stretch), rules).await
+        Command::Bucket { name, keeping, stretch, rules, public } => {
+            objects::bucket(&home()?, out, name, (keeping, stretch), rules, public).await
         }
         Command::Convert(convert) => objects::convert(&home()?, out, convert).await,
         Command::S3(s3) => s3::run(&home()?, out, s3).await,
+        Command::Access(access) => sharing::access(&home()?, out, access).await,
+        Command::Link(link) => sharing::link(&home()?, out, link).await,
         Command::Cloud(cloud) => cloud::run(&home()?, out, cloud).await,
         Command::Plan(plan) => plan::run(&args.home, out, plan).await,
         Command::Evict(evict) => evict::run(&home()?, out, evict).await,

@@ -12,16 +12,17 @@ use serde_json::{Value, json};
 use walkdir::WalkDir;
 
 use crate::access::Origin;
-use crate::args;
 use crate::destination::{Destination, make_root, place_under};
 use crate::output::{self, Output, count, printable, progress, size};
 use crate::tree::{Inode, Kind, MAX_TARGET_BYTES, Restorer, keys};
+use crate::{args, customer_key};
 
 /// Deep enough for the nodes of a dev network, from the directory that has its home.
 const SEARCH_DEPTH: usize = 5;
 /// For objects that cannot be at `BUCKET/KEY`. No bucket's name starts with a dot.
 const ELSEWHERE: &str = ".elsewhere";
 const VERSIONS: &str = ".versions";
+const SETTINGS: &str = ".settings.json";
 
 struct Haul<'a> {
     root: &'a Path,
@@ -38,6 +39,8 @@ struct Haul<'a> {
 pub(crate) async fn run(home: &HomeDir, out: Output, args: args::Salvage) -> Result<()> {
     let (stores, root) = (find_stores(&args.homes)?, args.out.clone());
     let owner = owner(home, args.key.as_deref(), &stores)?;
+    let customer_keys =
+        args.customer_key.iter().map(|it| customer_key::read(it)).collect::<Result<Vec<_>>>()?;
     require_apart(&root, &stores)?;
     make_root(&root, None)?;
     output::note(format!(
@@ -46,8 +49,9 @@ pub(crate) async fn run(home: &HomeDir, out: Output, args: args::Salvage) -> Res
         owner.public_key()
     ));
     let scratch = root.clone();
-    let salvage =
+    let mut salvage =
         tokio::task::spawn_blocking(move || Salvage::open(&stores, owner, &scratch)).await??;
+    customer_keys.into_iter().for_each(|key| salvage.add_customer_key(key));
     for (path, error) in salvage.skipped() {
         output::warn(format!("left out {}: {error}", path.display()));
     }
@@ -66,6 +70,7 @@ pub(crate) async fn run(home: &HomeDir, out: Output, args: args::Salvage) -> Res
         }
     }
     bar.finish_and_clear();
+    haul.save_settings(&salvage)?;
     for name in salvage.lost_names()? {
         haul.lose(name.bucket().as_str(), Some(name.key()), "its record is damaged in every home");
     }
@@ -275,6 +280,39 @@ impl Haul<'_> {
         Ok(())
     }
 
+    /// The gateway's policies and access keys go into one file, which only its owner can read.
+    fn save_settings(&mut self, salvage: &Salvage) -> Result<()> {
+        let mut settings = serde_json::Map::new();
+        for relic in salvage.settings() {
+            let relic = relic?;
+            let name = relic.name();
+            match salvage.read(&relic).collect::<Result<Vec<_>, _>>() {
+                Ok(pieces) => {
+                    _ = settings
+                        .insert(name.key().into(), String::from_utf8_lossy(&pieces.concat()).into())
+                }
+                Err(error) => {
+                    self.lose(name.bucket().as_str(), Some(name.key()), &reason(&relic, &error))
+                }
+            }
+        }
+        if !settings.is_empty() {
+            let path = self.root.join(SETTINGS);
+            let save = || {
+                let mut file = tempfile::NamedTempFile::new_in(self.root)?;
+                serde_json::to_writer_pretty(&mut file, &settings)?;
+                file.as_file().sync_all()?;
+                anyhow::Ok(file.persist(&path)?)
+            };
+            save().with_context(|| format!("cannot write {}", path.display()))?;
+            output::note(format!(
+                "the gateway's access keys, links and bucket settings are in {}",
+                path.display()
+            ));
+        }
+        Ok(())
+    }
+
     fn lose(&mut self, bucket: &str, key: Option<&str>, reason: &str) {
         output::tell("lost", format!("{bucket}/{}: {reason}", key.unwrap_or_default()));
         self.lost.push(json!({ "bucket": bucket, "key": key, "reason": reason }));
@@ -330,6 +368,7 @@ fn reason(relic: &Relic, error: &Error) -> String {
         (Error::Unreadable(_), _) => {
             "these homes have too few shards of part of it, and no intact copy".into()
         }
+        (Error::Invalid(_), _) => format!("{error}; give it with --customer-key FILE"),
         (error, _) => error.to_string(),
     }
 }

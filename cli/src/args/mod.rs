@@ -1,5 +1,6 @@
 //! The command line. The doc comments here are its help.
 
+mod access;
 mod bench;
 mod lab;
 mod network;
@@ -17,6 +18,7 @@ use datacube_node::overlay::Address;
 use datacube_node::program::{HomeArgs, LogArgs, NodeArgs};
 use datacube_node::{BucketName, ObjectName};
 
+pub(crate) use self::access::{Access, LinkArgs};
 pub(crate) use self::bench::Bench;
 pub(crate) use self::lab::{Lab, Rerun};
 pub(crate) use self::network::{
@@ -28,7 +30,7 @@ pub(crate) use self::objects::{
 pub(crate) use self::plan::{Attack, Capacity, Peer, Plan, Redundancy, Upkeep, Upload};
 pub(crate) use self::s3::S3;
 pub(crate) use self::time::now;
-pub(crate) use self::values::{Period, positive, share};
+pub(crate) use self::values::{Period, endpoint, positive, share};
 use self::values::{duration, stretch};
 
 /// An object store that pools the disks of machines that need not trust each other.
@@ -117,6 +119,9 @@ pub(crate) enum Command {
         stretch: Option<f64>,
         #[command(flatten)]
         rules: RuleArgs,
+        /// Let anyone read its objects through `datacube s3`, or block all public access
+        #[arg(long, value_name = "on|off", value_parser = values::switch)]
+        public: Option<bool>,
     },
     /// Move an object or a tree to another class, or with no --class to its bucket's
     Convert(Convert),
@@ -125,6 +130,11 @@ pub(crate) enum Command {
     /// Its keys come from DATACUBE_S3_ACCESS_KEY and DATACUBE_S3_SECRET_KEY. Without those, it makes
     /// some and keeps them in this home, in s3.credentials.
     S3(S3),
+    /// Make, list and revoke S3 access keys, for an application, a backup job or a friend
+    #[command(subcommand)]
+    Access(Access),
+    /// Print a URL at which someone with no account can fetch an object or a folder
+    Link(LinkArgs),
     /// Set up the S3 bucket that the private class uses, or with no options check it
     ///
     /// Its keys come from DATACUBE_CLOUD_ACCESS_KEY and DATACUBE_CLOUD_SECRET_KEY. They are saved in
@@ -234,6 +244,9 @@ pub(crate) struct Salvage {
     /// Rebuild only the versions that were current then: 2027-01-31, 2027-01-31T18:00:00Z or "2h ago"
     #[arg(long, value_name = "TIME", value_parser = time::time)]
     pub(crate) at: Option<SystemTime>,
+    /// A file with a key that S3 clients stored objects under (SSE-C). It can be repeated
+    #[arg(long, value_name = "FILE")]
+    pub(crate) customer_key: Vec<PathBuf>,
 }
 
 #[derive(clap::Args)]

@@ -88,6 +88,9 @@ pub(crate) struct Get {
     /// Fetch this version from `datacube conflicts`, and not the current one
     #[arg(long, value_name = "VERSION", conflicts_with_all = ["is_tree", "at", "version_id"])]
     pub(crate) conflict: Option<String>,
+    /// A file with the key that an S3 client stored the object under (SSE-C)
+    #[arg(long, value_name = "FILE")]
+    pub(crate) customer_key: Option<PathBuf>,
 }
 
 /// How a tree is stored or fetched.

@@ -1,5 +1,6 @@
 //! Values as people type them.
 
+use std::convert::Infallible;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
@@ -31,6 +32,23 @@ pub(super) fn switch(text: &str) -> Result<bool, &'static str> {
         "off" | "false" | "no" | "suspended" => Ok(false),
         _ => Err("it is on or off"),
     }
+}
+
+/// The URL of a gateway, without a slash at its end.
+pub(crate) fn endpoint(text: &str) -> Result<String, &'static str> {
+    let (scheme, host) = text.trim().trim_end_matches('/').split_once("://").unwrap_or_default();
+    let scheme = scheme.to_ascii_lowercase();
+    let is_host = !host.is_empty()
+        && host.bytes().all(|it| it.is_ascii_alphanumeric() || b".-_:[]".contains(&it));
+    (is_host && ["http", "https"].contains(&&scheme[..]))
+        .then(|| format!("{scheme}://{host}"))
+        .ok_or("it takes a scheme and a host with no path, like https://s3.example.org or http://192.0.2.1:7480")
+}
+
+/// A host's name, which may be given as its URL.
+pub(super) fn domain(text: &str) -> Result<String, Infallible> {
+    let rest = text.split_once("://").map_or(text, |(_, rest)| rest);
+    Ok(rest.split(['/', ':']).next().unwrap_or_default().trim().into())
 }
 
 pub(super) fn core_size(text: &str) -> Result<u8, &'static str> {
@@ -111,6 +129,11 @@ mod tests {
             ["0.999", "99.9%", "99,9 %", "9.99e-1"].iter().all(|text| share(text) == Ok(0.999))
         );
         assert!(["99.9", "-0.1", "NaN", "%"].iter().all(|text| share(text).is_err()));
+        assert!(
+            ["a.org", "https://a.org/", "a.org:443"]
+                .iter()
+                .all(|it| domain(it).unwrap() == "a.org")
+        );
         assert_eq!(stretch("2x"), Ok(2.0));
         assert!(["NaN", "0.9", "inf", "1,5"].iter().all(|text| stretch(text).is_err()));
         assert_eq!(Config::parse_capacity("500GB").unwrap(), 500_000_000_000);

@@ -4,6 +4,7 @@ use std::cell::RefCell;
 use std::collections::BTreeSet;
 
 use anyhow::{Context, Result, ensure};
+use datacube_gateway::Access;
 use datacube_node::{
     BucketName, BucketSettings, Class, Client, Error, HomeDir, PutOptions, Refusal, Shortfall,
     Stored, Versioning,
@@ -13,7 +14,7 @@ use serde_json::{Value, json};
 
 use super::many::{Tally, entries};
 use super::names::or_suggest_recursion;
-use super::{found_if_needed, rules};
+use super::{found_if_needed, public, rules};
 use crate::args::{Convert, Keeping, RuleArgs};
 use crate::connect::connected;
 use crate::output::{self, Output, Usage, count, printable, size};
@@ -153,6 +154,7 @@ pub(crate) async fn bucket(
     name: BucketName,
     (keeping, stretch): (Keeping, Option<f64>),
     asked: RuleArgs,
+    public: Option<bool>,
 ) -> Result<()> {
     asked.check()?;
     let class = keeping.implied_class();
@@ -161,13 +163,15 @@ pub(crate) async fn bucket(
         || copies.is_some()
         || nines.is_some()
         || stretch.is_some()
-        || asked.is_change();
+        || asked.is_change()
+        || public == Some(true);
     if is_change {
         found_if_needed(home)?;
     }
     connected(home, async |client| {
         let mut settings = match client.bucket(&name).await.map(|bucket| bucket.settings) {
             Err(Error::Refused(Refusal::NoSuchBucket)) if is_change => {
+                output::note(format!("there is no bucket {name} yet, so this creates it"));
                 client.new_bucket_settings(&name).await
             }
             settings => settings.with_context(|| format!("cannot look up {name}"))?,
@@ -202,7 +206,14 @@ pub(crate) async fn bucket(
             false => client.bucket_rules(&name).await.with_context(|| format!("cannot look up {name}"))?,
         };
         asked.remark(home, &rules);
-        let (mut document, rule_lines) = rules::show(&rules);
+        let access = Access::new((**client).clone());
+        if let Some(is_public) = public {
+            access.set_public(&name, is_public).await.with_context(|| format!("cannot change {name}"))?;
+            output::note("every gateway follows this within ten seconds");
+        }
+        let (mut document, mut rule_lines) = rules::show(&rules);
+        let exposure = public::exposure(&access, &name).await;
+        rule_lines.push(("public", public::describe(exposure.as_ref(), &mut document)));
         let BucketSettings { class, copies, nines, stretch, .. } = settings;
         let fields = [
             ("bucket", json!(name)),

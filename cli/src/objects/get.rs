@@ -18,6 +18,7 @@ use super::restore::warn_of_gaps;
 use crate::access::Origin;
 use crate::args::{Get, Place};
 use crate::connect::connected;
+use crate::customer_key;
 use crate::destination::{Destination, is_standard_stream};
 use crate::output::{Output, Usage, printable, progress, size, time_text};
 use crate::tree::keys;
@@ -68,6 +69,19 @@ impl Source {
     }
 }
 
+/// `object`, ready to be read.
+pub(super) fn unlocked(mut object: Object, get: &Get) -> Result<Object> {
+    if object.entry().has_customer_key() {
+        let name = object.name().clone();
+        let path = get.customer_key.as_ref().with_context(|| format!("{name} is encrypted under a customer key (SSE-C); give that with --customer-key FILE"))?;
+        ensure!(
+            object.unlock(&customer_key::read(path)?),
+            "{name} is encrypted under another customer key"
+        );
+    }
+    Ok(object)
+}
+
 /// A token helps only someone who wants to read.
 fn or_suggest_sharing(error: anyhow::Error) -> anyhow::Error {
     match error.downcast_ref() {
@@ -102,7 +116,7 @@ pub(crate) async fn get(home: &HomeDir, out: Output, get: Get) -> Result<()> {
         .into());
     }
     connected(home, async |client| {
-        let object = source.open(client, &get).await?;
+        let object = unlocked(source.open(client, &get).await?, &get)?;
         let (name, path) = (object.name(), file_path(path, object.name(), false)?);
         let range = get.range.as_ref().map_or((Bound::Unbounded, Bound::Unbounded), |range| {
             (range.start_bound().cloned(), range.end_bound().cloned())

@@ -16,6 +16,7 @@ use indicatif::ProgressBar;
 use serde_json::json;
 
 use super::changes::{Changes, and_deleted};
+use super::get::unlocked;
 use super::many::{Tally, already, entries_at};
 use super::resume::Contents;
 use crate::access::Origin;
@@ -355,7 +356,10 @@ impl Run<'_> {
 
     async fn open(&self, item: &Item) -> Result<Object> {
         let which = self.get.at.map_or(Which::Latest, Which::At);
-        Ok(self.client.open_version(&self.place.named(&item.entry.key)?, which).await?)
+        unlocked(
+            self.client.open_version(&self.place.named(&item.entry.key)?, which).await?,
+            self.get,
+        )
     }
 
     /// Deletes the files that the stored tree does not have, and returns how many there were.

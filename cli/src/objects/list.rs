@@ -4,16 +4,20 @@ use std::io::{BufWriter, Stdout, Write};
 use std::pin::pin;
 
 use anyhow::{Context, Result};
-use datacube_node::{HomeDir, Version};
-use futures_util::TryStreamExt;
+use datacube_gateway::Access;
+use datacube_node::{Bucket, HomeDir, Version};
+use futures_util::{StreamExt, TryStreamExt, stream};
 use serde_json::{Value, json};
 
 use super::lock::{lock_document, lock_in_words};
 use super::many::{entries_at, versions};
+use super::public;
 use super::restore::warn_of_gaps;
 use crate::args::{Ls, Place};
 use crate::connect::connected;
 use crate::output::{Output, json_text, printable, size, time_text};
+
+const BUCKETS_AT_ONCE: usize = 16;
 
 pub(crate) async fn list(
     home: &HomeDir,
@@ -25,9 +29,22 @@ pub(crate) async fn list(
         return rows.finish();
     }
     connected(home, async |client| {
+        let access = Access::new((**client).clone());
         let Some(Place { bucket, key: prefix }) = &place else {
-            for bucket in client.buckets().await.context("cannot list the buckets")? {
-                rows.print(json!({ "key": bucket.name, "size": null }), bucket.name.to_string())?;
+            let buckets = client.buckets().await.context("cannot list the buckets")?;
+            let with_exposure =
+                async |bucket: Bucket| (public::exposure(&access, &bucket.name).await, bucket.name);
+            let mut buckets =
+                pin!(stream::iter(buckets).map(with_exposure).buffered(BUCKETS_AT_ONCE));
+            while let Some((exposure, name)) = buckets.next().await {
+                let mut document = json!({ "key": name, "size": null });
+                let words = public::describe(exposure.as_ref(), &mut document);
+                let text = if document["public"] == true {
+                    format!("{name}  (public: {words})")
+                } else {
+                    name.to_string()
+                };
+                rows.print(document, text)?;
             }
             return rows.finish();
         };
@@ -42,15 +59,24 @@ pub(crate) async fn list(
         if let Some(at) = at {
             warn_of_gaps(client, bucket, at).await;
         }
-        let mut entries = pin!(entries_at(client, bucket, prefix, at));
+        let mut entries = pin!(entries_at(client, bucket, prefix, at).fuse());
+        // What was public then is not recorded.
+        let reading =
+            async { if at.is_none() { public::exposure(&access, bucket).await } else { None } };
+        let (first, exposure) = futures_util::future::join(entries.try_next(), reading).await;
+        let mut entries = stream::iter(first.transpose()).chain(entries);
         while let Some(entry) = entries.try_next().await.with_context(failure)? {
+            let is_public = exposure.as_ref().map(|it| it.can_read(&entry));
             let written = humantime::format_rfc3339_seconds(entry.written).to_string();
-            let text = format!("{written}  {:>10}  {}", size(entry.size), printable(&entry.key));
+            let mark = if is_public == Some(true) { "  (public)" } else { "" };
+            let text =
+                format!("{written}  {:>10}  {}{mark}", size(entry.size), printable(&entry.key));
             let document = json!({
                 "key": entry.key,
                 "size": entry.size,
                 "class": entry.class.to_string(),
                 "written": written,
+                "public": is_public,
             });
             rows.print(document, text)?;
         }

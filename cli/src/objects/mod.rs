@@ -9,6 +9,7 @@ mod list;
 mod lock;
 mod many;
 mod names;
+mod public;
 mod put;
 mod put_tree;
 mod remove;

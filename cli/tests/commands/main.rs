@@ -1,6 +1,7 @@
 //! The real program, with real node processes on loopback.
 #![cfg(test)]
 
+mod access;
 mod admin;
 mod advice;
 mod bench;
