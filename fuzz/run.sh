@@ -8,7 +8,7 @@ cd "$(dirname "$0")"
 
 seconds=${1:-600}
 targets=("${@:2}")
-((${#targets[@]})) || targets=(requests replies packs shards tokens s3)
+((${#targets[@]})) || targets=(requests replies circuits packs shards tokens s3 policy cors lifecycle form)
 
 # With a target named, build scripts are left without the instrumentation.
 host=$(rustc -vV | sed -n 's/^host: //p')

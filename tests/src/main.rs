@@ -8,7 +8,7 @@ use std::sync::Mutex;
 use clap::Parser;
 use datacube_rig::{Setup, parse_seeds, simulate_with};
 use datacube_tests::malice::Malice;
-use datacube_tests::scenario::{Counts, Scenario, erasure, routers, versions};
+use datacube_tests::scenario::{Counts, Scenario, access, erasure, routers, versions};
 use datacube_tests::{hostile_site, idle, routine, scale};
 
 /// Runs real DataCube nodes on a virtual clock. The same arguments always give the same run.
@@ -49,6 +49,12 @@ enum Command {
     },
     /// Write, lock, restore and expire versions with wrong clocks, through a split and on both sides of a partition
     Versions {
+        /// One seed like 17, or a range like 0..1000, which leaves out its end
+        #[arg(long, default_value = "0..10", value_parser = parse_seeds)]
+        seeds: Range<u64>,
+    },
+    /// Give and revoke keys, links and public access at two gateways, through faults and with one gateway cut off
+    Access {
         /// One seed like 17, or a range like 0..1000, which leaves out its end
         #[arg(long, default_value = "0..10", value_parser = parse_seeds)]
         seeds: Range<u64>,
@@ -96,6 +102,7 @@ fn main() -> ExitCode {
         Command::HostileSite { seeds } => run(seeds, hostile_site::run, hostile_site::replay),
         Command::Erasure { seeds } => run(seeds, erasure::run, erasure::replay),
         Command::Routers { seeds } => run(seeds, routers::run, routers::replay),
+        Command::Access { seeds } => run(seeds, access::run, access::replay),
         Command::Versions { seeds } => run(seeds, versions::run, versions::replay),
         Command::Scale { seed, nodes, malicious } => measure(seed, nodes, malicious),
         Command::Idle { seed, nodes, objects } => {

@@ -4,6 +4,7 @@
 mod circuits;
 mod packs;
 mod s3;
+mod settings;
 mod shards;
 mod tokens;
 mod wire;
@@ -19,7 +20,7 @@ pub struct Target {
 }
 
 /// All of them.
-pub static TARGETS: [Target; 7] = [
+pub static TARGETS: [Target; 11] = [
     Target { name: "requests", run: wire::request, seeds: wire::requests },
     Target { name: "replies", run: wire::reply, seeds: wire::replies },
     Target { name: "circuits", run: circuits::run, seeds: circuits::seeds },
@@ -27,4 +28,8 @@ pub static TARGETS: [Target; 7] = [
     Target { name: "shards", run: shards::run, seeds: shards::seeds },
     Target { name: "tokens", run: tokens::run, seeds: tokens::seeds },
     Target { name: "s3", run: s3::run, seeds: s3::seeds },
+    Target { name: "policy", run: settings::policy, seeds: settings::policies },
+    Target { name: "cors", run: settings::cors, seeds: settings::cors_configurations },
+    Target { name: "lifecycle", run: settings::lifecycle, seeds: settings::lifecycles },
+    Target { name: "form", run: settings::form, seeds: settings::forms },
 ];

@@ -1,4 +1,4 @@
-//! Any request to a real gateway, signed so that it passes authentication.
+//! Any request to a real gateway. It is signed so that it passes authentication, unless it starts with `!`.
 
 use std::cell::RefCell;
 use std::net::SocketAddr;
@@ -10,9 +10,9 @@ use http::{HeaderName, HeaderValue};
 use tokio::net::TcpListener;
 use tokio::runtime::{Builder, Runtime};
 
-const KEYS: (&str, &str) = ("dummy", "dummy-secret");
+pub(super) const KEYS: (&str, &str) = ("dummy", "dummy-secret");
 const INPUTS_PER_GATEWAY: usize = 1000;
-const METHODS: [&str; 5] = ["GET", "HEAD", "PUT", "POST", "DELETE"];
+const METHODS: [&str; 6] = ["GET", "HEAD", "PUT", "POST", "DELETE", "OPTIONS"];
 /// These are hyper's to read, and would have the client wait or hang up.
 const FRAMING: [&str; 4] = ["connection", "expect", "transfer-encoding", "upgrade"];
 /// It stands for the id of an upload that is open.
@@ -32,6 +32,11 @@ thread_local! {
 
 /// The input is like HTTP: `METHOD path?query`, a header on each line, an empty line and the body.
 pub(super) fn run(input: &[u8]) {
+    status_of(input);
+}
+
+/// `None` if the input is no request.
+pub(super) fn status_of(input: &[u8]) -> Option<u16> {
     // It is out of its place while in use, so that a panic takes it down while its runtime can still stop.
     let kept = STAGE.take().filter(|(stage, _)| stage.inputs < INPUTS_PER_GATEWAY);
     let (mut stage, runtime) = kept.unwrap_or_else(|| {
@@ -39,8 +44,9 @@ pub(super) fn run(input: &[u8]) {
         (runtime.block_on(Stage::new()), runtime)
     });
     stage.inputs += 1;
-    runtime.block_on(stage.send(input));
+    let status = runtime.block_on(stage.send(input));
     STAGE.set(Some((stage, runtime)));
+    status
 }
 
 impl Stage {
@@ -61,14 +67,17 @@ impl Stage {
         Self { address, upload, inputs: 0, _rig: rig }
     }
 
-    async fn send(&self, input: &[u8]) {
+    async fn send(&self, input: &[u8]) -> Option<u16> {
         let end = input.windows(2).position(|pair| pair == b"\n\n").unwrap_or(input.len());
         let head = String::from_utf8_lossy(&input[..end]).replace(UPLOAD, &self.upload);
         let s3 = S3::new(self.address, KEYS.0, KEYS.1);
-        if let Some(draft) = draft(&s3, &head) {
-            let reply = draft.send(input.get(end + 2..).unwrap_or_default().to_vec()).await;
-            assert_ne!(reply.status, 500, "{reply:?}");
-        }
+        let request = match head.strip_prefix('!') {
+            Some(head) => draft(&s3, head)?.head(),
+            None => draft(&s3, &head)?.signed(),
+        };
+        let reply = s3.send(request, input.get(end + 2..).unwrap_or_default().to_vec()).await;
+        assert_ne!(reply.status, 500, "{reply:?}");
+        Some(reply.status)
     }
 }
 
@@ -117,6 +126,15 @@ pub(super) fn seeds() -> Vec<Vec<u8>> {
         "POST box?delete\n\n<?xml version='1.0'?><Delete a='>'><!-- b --><New>off</New>\
          <Object><Key><![CDATA[new]]></Key><New/></Object></Delete>",
         "DELETE box/new\nif-match:*",
+        "PUT box/key?acl\nx-amz-grant-read:uri=\"http://acs.amazonaws.com/groups/global/AllUsers\"",
+        "PUT box?website\n\n<WebsiteConfiguration><IndexDocument><Suffix>key</Suffix></IndexDocument><RoutingRules><RoutingRule>\
+         <Condition><KeyPrefixEquals>a</KeyPrefixEquals></Condition><Redirect><ReplaceKeyWith>b</ReplaceKeyWith></Redirect>\
+         </RoutingRule></RoutingRules></WebsiteConfiguration>",
+        "PUT box?encryption\n\n<ServerSideEncryptionConfiguration><Rule><BlockedEncryptionTypes>\
+         <EncryptionType>NONE</EncryptionType></BlockedEncryptionTypes></Rule></ServerSideEncryptionConfiguration>",
+        "!GET box/a/\nrange:bytes=0-1",
+        "!GET .link/00ffffffff0000000000ffffffffffffffffffffffffffffffff/a?after=b",
+        "!GET box/key?AWSAccessKeyId=dummy&Expires=9999999999&Signature=c2ln&x-amz-meta-a=b",
     ];
     seeds.map(Vec::from).into()
 }

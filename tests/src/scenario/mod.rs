@@ -1,6 +1,7 @@
 //! One run of the simulator: a network, clients that keep it busy, and a mix of faults. Safety is
 //! checked as it goes. Then the faults stop, and the network must repair itself and take writes.
 
+pub mod access;
 mod churn;
 mod clients;
 mod contents;

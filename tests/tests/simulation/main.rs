@@ -2,6 +2,7 @@
 #![cfg(test)]
 
 mod absence;
+mod access;
 mod admission;
 mod agreement;
 mod archive;
