@@ -1,17 +1,29 @@
 """A dev network, gateways on it, and clients that can reach nothing else."""
 
 import contextlib
+import http.client
 import itertools
 import json
 import os
+import re
 import subprocess
+import time
+import urllib.parse
+from pathlib import Path
+from types import SimpleNamespace
 
 import boto3
 import pytest
+from botocore import UNSIGNED
 from botocore.config import Config
 from botocore.exceptions import ClientError
 
 KEYS = ("dummy", "dummy-secret")
+MANUAL = (Path(__file__).parents[2] / "docs/reference/s3.md").read_text()
+TABLE = MANUAL.split("## Operations")[1].split("\n\n")[1]
+SERVED = re.findall(r"`((?:Abort|Complete|Copy|Create|Delete|Get|Head|List|Put|Upload)\w+)`", TABLE)
+# Each operation and parameter that a test has sent through boto3.
+SENT = set()
 
 for name in [
     name for name in os.environ if name.startswith(("AWS_", "RCLONE_", "RESTIC_", "DATACUBE_"))
@@ -50,14 +62,75 @@ class Home:
             command, env=os.environ | dict(zip(names, keys)), stdout=subprocess.PIPE
         ) as process:
             try:
-                process.endpoint = json.loads(process.stdout.readline())["endpoint"]
+                said = json.loads(process.stdout.readline())
+                process.endpoint, process.metrics = said["endpoint"], said["metrics"]
                 yield process
             finally:
                 process.kill()
 
 
-def connect(endpoint, verify=None, **settings):
-    return boto3.client("s3", endpoint_url=endpoint, verify=verify, config=Config(**settings))
+def connect(endpoint, verify=None, keys=None, **settings):
+    """`keys` is what `datacube access create --json` prints."""
+    own = (keys["access_key"], keys["secret_key"]) if keys else (None, None)
+    client = boto3.client(
+        "s3",
+        endpoint_url=endpoint,
+        verify=verify,
+        aws_access_key_id=own[0],
+        aws_secret_access_key=own[1],
+        config=Config(**settings),
+    )
+    client.meta.events.register_last("before-parameter-build.s3", note_sent)
+    return client
+
+
+def note_sent(params, model, **_):
+    SENT.update((model.name, name) for name in params)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--reference", action="store_true", help="list the parameters never sent")
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    if config.getoption("--reference"):
+        service = connect("http://127.0.0.1").meta.service_model
+        every = {
+            (it, name) for it in SERVED for name in service.operation_model(it).input_shape.members
+        }
+        terminalreporter.write_line(f"{len(every & SENT)} of {len(every)} parameters were sent")
+        for operation, name in sorted(every - SENT):
+            terminalreporter.write_line(f"never sent: {operation} {name}")
+
+
+def fetch(url, method="GET", body=None, headers=None):
+    """Sends a URL exactly as it is to a port on loopback, and follows no redirect."""
+    parts = urllib.parse.urlsplit(url)
+    with contextlib.closing(http.client.HTTPConnection("127.0.0.1", parts.port)) as connection:
+        path = url.removeprefix(f"http://{parts.netloc}")
+        connection.request(method, path, body, {"Host": parts.netloc} | (headers or {}))
+        reply = connection.getresponse()
+        data = reply.read()
+    words = [str(reply.status), *re.findall("<Code>(.*?)<", data[:999].decode(errors="replace"))]
+    return SimpleNamespace(
+        status=reply.status, headers=reply.headers, body=data, outcome=" ".join(words)
+    )
+
+
+def eventually(holds):
+    deadline = time.monotonic() + 60
+    while not holds():
+        assert time.monotonic() < deadline
+        time.sleep(0.1)
+
+
+def make_certificate(folder):
+    cert, key = folder / "cert.pem", folder / "key.pem"
+    request = "req -x509 -newkey rsa:2048 -nodes -subj /CN=test -addext subjectAltName=IP:127.0.0.1"
+    subprocess.run(
+        ["openssl", *request.split(), "-out", cert, "-keyout", key], check=True, capture_output=True
+    )
+    return cert, key
 
 
 def outcome(operation, **arguments):
@@ -92,6 +165,11 @@ def endpoint(home):
 def s3(endpoint):
     """It has boto3's default settings."""
     return connect(endpoint)
+
+
+@pytest.fixture(scope="session")
+def anyone(endpoint):
+    return connect(endpoint, signature_version=UNSIGNED)
 
 
 NUMBERS = itertools.count()

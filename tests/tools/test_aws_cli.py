@@ -82,3 +82,20 @@ def test_sync_between_buckets_copies_what_differs_and_no_more(aws, s3, bucket, o
     assert len(aws(*between)) == 2
     assert keys(s3, other) == set(FILES) - {"empty"}
     assert read(s3, other, "small") == b"changed"
+
+
+@pytest.mark.parametrize("algorithm", ["CRC64NVME", "SHA512", "XXHASH64", "XXHASH3", "XXHASH128"])
+def test_cp_with_each_checksum_that_the_cli_computes_itself(aws, s3, bucket, tree, algorithm):
+    aws("cp", "--recursive", tree, f"s3://{bucket}", "--checksum-algorithm", algorithm)
+    for key in ("small", "large"):
+        found = s3.get_object_attributes(Bucket=bucket, Key=key, ObjectAttributes=["Checksum"])
+        assert f"Checksum{algorithm}" in found["Checksum"]
+
+
+def test_cp_under_a_customer_key_and_as_public(aws, anyone, bucket, tree):
+    (tree / "key").write_bytes(bytes(range(32)))
+    key = ["--sse-c", "AES256", "--sse-c-key", f"fileb://{tree}/key"]
+    source = ["--sse-c-copy-source", "AES256", "--sse-c-copy-source-key", f"fileb://{tree}/key"]
+    aws("cp", tree / "large", f"s3://{bucket}/sealed", *key)
+    aws("cp", f"s3://{bucket}/sealed", f"s3://{bucket}/open", *source, "--acl", "public-read")
+    assert anyone.get_object(Bucket=bucket, Key="open")["Body"].read() == FILES["large"]

@@ -6,13 +6,12 @@ import hashlib
 import http.client
 import io
 import random
-import subprocess
 import urllib.parse
 
 import boto3
 import pytest
 
-from conftest import Home, connect, outcome, read
+from conftest import Home, connect, make_certificate, outcome, read
 
 PAST = datetime.datetime(2001, 1, 1, tzinfo=datetime.UTC)
 
@@ -206,15 +205,7 @@ def test_presigned_urls_in_either_style(endpoint, bucket, style):
 
 
 def test_over_tls_boto3_sends_trailers_and_they_stay_out_of_the_object(home, bucket, tmp_path):
-    cert, key, data = (
-        tmp_path / "cert.pem",
-        tmp_path / "key.pem",
-        random.Random(2).randbytes(3 << 20),
-    )
-    request = "req -x509 -newkey rsa:2048 -nodes -subj /CN=test -addext subjectAltName=IP:127.0.0.1"
-    subprocess.run(
-        ["openssl", *request.split(), "-out", cert, "-keyout", key], check=True, capture_output=True
-    )
+    (cert, key), data = make_certificate(tmp_path), random.Random(2).randbytes(3 << 20)
     with home.gateway("--tls-cert", cert, "--tls-key", key) as gateway:
         s3, sent = connect(gateway.endpoint, verify=str(cert)), []
         s3.meta.events.register("before-send", lambda request, **_: sent.append(request.headers))
