@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# Drives the gateway with boto3, the AWS CLI, rclone and restic, after installing what is missing.
-# The AWS CLI 2 comes from conda-forge, by micromamba, unless AWSCLI has the path of one.
+# Drives the gateway with real clients, after installing what is missing. It needs Node.js and npm.
+# The AWS CLI 2 and DuckDB come from conda-forge, by micromamba, unless AWSCLI and DUCKDB have their paths.
 # Usage: tests/tools/run.sh PATH/TO/datacube [PYTEST OPTIONS]
 set -euo pipefail
 DATACUBE=$(realpath "$1")
@@ -8,30 +8,39 @@ export DATACUBE
 shift
 cd "$(dirname "$0")"
 
-if ! command -v rclone >/dev/null || ! command -v restic >/dev/null || ! command -v openssl >/dev/null; then
+tools=$(dirname "$DATACUBE")
+PATH=$PATH:/usr/sbin
+if ! hash rclone restic openssl chromium nginx 2>/dev/null; then
     sudo=$([[ $EUID -eq 0 ]] || echo sudo)
     $sudo apt-get update -qq
-    $sudo env DEBIAN_FRONTEND=noninteractive apt-get install -qq -y rclone restic openssl >/dev/null
+    $sudo env DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends \
+        rclone restic openssl chromium nginx-light >/dev/null
 fi
-if [[ -z ${AWSCLI:-} ]]; then
+# Usage: from_conda VARIABLE FOLDER PROGRAM PACKAGE...
+from_conda() {
+    [[ -z ${!1:-} ]] || return 0
     if ! command -v micromamba >/dev/null; then
-        echo "install micromamba, or set AWSCLI to the path of the AWS CLI 2" >&2
+        echo "install micromamba, or set $1 to the path of $3" >&2
         exit 1
     fi
-    prefix=$(dirname "$DATACUBE")/awscli
-    action=$([[ -x $prefix/bin/aws ]] && echo update || echo create)
-    micromamba "$action" --quiet -y -p "$prefix" -c conda-forge awscli >/dev/null
-    AWSCLI=$prefix/bin/aws
-fi
-export AWSCLI
+    action=$([[ -x $tools/$2/bin/$3 ]] && echo update || echo create)
+    micromamba "$action" --quiet -y -p "$tools/$2" -c conda-forge "${@:4}" >/dev/null
+    export "$1=$tools/$2/bin/$3"
+}
+from_conda AWSCLI awscli aws awscli
+from_conda DUCKDB duckdb duckdb duckdb-cli duckdb-extension-httpfs
+export JAVASCRIPT_SDK=$tools/javascript
+npm install --silent --no-audit --no-fund --prefix "$JAVASCRIPT_SDK" \
+    @aws-sdk/{client-s3,lib-storage,s3-presigned-post,s3-request-presigner}
 version=$("$AWSCLI" --version)
 if [[ $version != aws-cli/2.* ]]; then
     echo "the tests need the AWS CLI 2, and $AWSCLI is $version" >&2
     exit 1
 fi
-python=$(dirname "$DATACUBE")/python
+python=$tools/python
 [[ -d $python ]] || python3 -m venv "$python"
-"$python/bin/pip" install --quiet --disable-pip-version-check --upgrade boto3 pytest ruff
+"$python/bin/pip" install --quiet --disable-pip-version-check --upgrade \
+    boto3 django django-storages playwright pytest ruff
 
 "$python/bin/ruff" check --no-cache
 "$python/bin/ruff" format --no-cache --check
