@@ -1,5 +1,6 @@
 //! Measures the `datacube` program that is beside this one, on loopback.
 
+mod access;
 mod bare;
 mod cube;
 mod figures;
@@ -68,6 +69,12 @@ enum Command {
         #[arg(long, default_value_t = 100_000)]
         count: usize,
     },
+    /// Small objects with many access keys and a policy of 20 KB, beside one key and no policy
+    Access {
+        /// How many keys
+        #[arg(long, default_value_t = 1000, value_parser = clap::value_parser!(u16).range(1..))]
+        keys: u16,
+    },
     /// Small objects in a bucket that has no versions, beside another build of the program
     Against {
         /// That build's `datacube`
@@ -93,6 +100,7 @@ async fn main() -> Result<()> {
             Command::ScaleBytes { mebibytes } => scale::bytes(directory, mebibytes).await,
             Command::ScaleObjects { objects } => scale::objects(directory, objects as usize).await,
             Command::Versions { count } => versions::many(directory, count, rounds).await,
+            Command::Access { keys } => access::run(directory, keys.into(), rounds).await,
             Command::Against { earlier } => versions::none(directory, earlier, rounds).await,
             Command::BareServer => bare::serve().await,
         }

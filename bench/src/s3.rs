@@ -80,6 +80,12 @@ impl S3 {
         }
     }
 
+    /// The version 2 signature of `text`.
+    pub fn sign_v2(&self, text: &str) -> String {
+        let key = hmac::Key::new(hmac::HMAC_SHA1_FOR_LEGACY_USE_ONLY, self.keys.1.as_bytes());
+        data_encoding::BASE64.encode(hmac::sign(&key, text.as_bytes()).as_ref())
+    }
+
     /// Sends a request as it is, and returns when its reply begins.
     pub async fn begin(&self, request: Request<Body>) -> Response<Incoming> {
         let idle = {
