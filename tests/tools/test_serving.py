@@ -53,6 +53,21 @@ def test_the_log_and_the_metrics_count_each_request_and_hold_no_secret(home, buc
         eventually(lambda: log.exists() and "Health" in log.read_text())
 
 
+def test_what_looks_like_a_link_is_cut_short_in_the_log_and_nowhere_else(home, tmp_path):
+    log, token = tmp_path / "access.log", "0123456789abc" * 4
+    with home.gateway("--access-log", log) as gateway:
+        s3 = connect(gateway.endpoint)
+        s3.create_bucket(Bucket=token)
+        rule = {"AllowedOrigins": ["*"], "AllowedMethods": ["GET"]}
+        s3.put_bucket_cors(Bucket=token, CORSConfiguration={"CORSRules": [rule]})
+        reply = fetch(f"{gateway.endpoint}/{token}/a", headers={"Origin": "http://other"})
+        assert reply.headers["Access-Control-Allow-Origin"] == "*"
+        s3.delete_bucket(Bucket=token)
+        assert fetch(f"{gateway.endpoint}//.link/{token}/a").status == 400
+        eventually(lambda: len(log.read_text().splitlines()) == 5)
+        assert token not in log.read_text() and f".link/{token[:20]}.../a" in log.read_text()
+
+
 def test_the_health_check_fails_while_the_network_is_down(tmp_path):
     home = Home(tmp_path)
     try:

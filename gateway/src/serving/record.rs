@@ -69,8 +69,7 @@ impl Records {
 
 impl Record {
     pub(crate) fn note_target(&mut self, target: &Target) {
-        self.bucket = without_link_secrets(&format!("{:.255}", target.bucket));
-        self.key = without_link_secrets(&target.key);
+        (self.bucket, self.key) = (format!("{:.255}", target.bucket), target.key.clone());
     }
 
     pub(crate) fn note_failure(&mut self, failure: &Failure) {
@@ -89,8 +88,8 @@ impl Record {
             "caller": self.caller,
             "method": format!("{:.16}", self.method.as_str()),
             "operation": self.operation,
-            "bucket": self.bucket,
-            "key": self.key,
+            "bucket": without_link_secrets(&self.bucket),
+            "key": without_link_secrets(&self.key),
             "status": self.status,
             "code": self.code,
             "received_bytes": self.received_bytes,
@@ -109,7 +108,7 @@ impl Record {
 impl Drop for Record {
     fn drop(&mut self) {
         let Records { log, metrics } = &*self.records;
-        tracing::debug!(id = self.id, operation = self.operation, bucket = ?self.bucket, key = ?self.key, status = self.status);
+        tracing::debug!(id = self.id, operation = self.operation, bucket = ?without_link_secrets(&self.bucket), key = ?without_link_secrets(&self.key), status = self.status);
         metrics.note(self.operation, self.status, self.began.elapsed());
         metrics.received_bytes.inc_by(self.received_bytes);
         metrics.sent_bytes.inc_by(self.sent_bytes);
