@@ -45,10 +45,13 @@ pub(crate) async fn run(directory: &Path, keys: usize, rounds: usize) -> Result<
     let [mut puts, mut gets] = ["Puts of 4 KiB a second", "Gets of 4 KiB a second"].map(Table::new);
     let name = format!("{keys} keys, policy of {} bytes", policy.len());
     for round in 0..rounds {
-        for (name, bucket, signers) in [
+        let mut rows = [
             ("one key, no policy", "plain", std::slice::from_ref(&owner)),
             (&name, "ruled", &signers),
-        ] {
+        ];
+        // The nodes slow a little as they fill, so the rows take turns to go first.
+        rows.rotate_left(round % 2);
+        for (name, bucket, signers) in rows {
             let request = |method, number: usize| {
                 signers[number % signers.len()]
                     .request(method, &format!("{bucket}/{round}/{}", number % PUTS))
