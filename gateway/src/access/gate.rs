@@ -92,15 +92,13 @@ pub(crate) async fn open_source(
     version: Option<&str>,
 ) -> Result<Object> {
     let action = Action::GetObject.of_version(version);
-    let question = Question {
-        caller: &call.caller,
-        action,
-        bucket: name.bucket().as_str(),
-        key: name.key(),
-        object: None,
-    };
-    let config = config_for(call, question).await?;
+    let config = config_for(call, about_object(call, action, name)).await?;
     open(call, action, &config, name, version).await
+}
+
+fn about_object<'a>(call: &'a Call, action: Action, name: &'a ObjectName) -> Question<'a> {
+    let bucket = name.bucket().as_str();
+    Question { caller: &call.caller, action, bucket, key: name.key(), object: None }
 }
 
 async fn open(
@@ -110,13 +108,7 @@ async fn open(
     name: &ObjectName,
     version: Option<&str>,
 ) -> Result<Object> {
-    let question = Question {
-        caller: &call.caller,
-        action,
-        bucket: name.bucket().as_str(),
-        key: name.key(),
-        object: None,
-    };
+    let question = about_object(call, action, name);
     let failure = match call.look_up(name, version).await {
         Ok(object) => {
             require(
