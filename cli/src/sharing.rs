@@ -4,7 +4,7 @@ use std::time::SystemTime;
 
 use anyhow::{Context, Result, bail, ensure};
 use datacube_gateway::{Access, AccessKey, KeyOptions, Link, Rights, Scope};
-use datacube_node::{Client, Error, HomeDir, Refusal};
+use datacube_node::{Client, Error, HomeDir, ObjectName, Refusal};
 use serde_json::{Value, json};
 
 use crate::args::{self, LinkArgs, Place};
@@ -65,6 +65,12 @@ async fn create(client: &Client, out: Output, name: &str, options: &KeyOptions) 
                 drop(found.with_context(|| format!("cannot give access to {}", scope.bucket()))?)
             }
         }
+        if names_an_object(client, scope).await {
+            output::warn(format!(
+                "{} is an object, which a key for the folder of that name cannot read; `datacube link` shares one object",
+                printable(scope.to_string().trim_end_matches('/'))
+            ));
+        }
     }
     let key =
         manager(client).create_key(name, options).await.context("cannot make the access key")?;
@@ -84,6 +90,13 @@ async fn create(client: &Client, out: Output, name: &str, options: &KeyOptions) 
             key.keys.secret_key()
         ),
     )
+}
+
+async fn names_an_object(client: &Client, scope: &Scope) -> bool {
+    match ObjectName::new(scope.bucket().clone(), scope.prefix().trim_end_matches('/')) {
+        Ok(name) => client.open(&name).await.is_ok(),
+        Err(_) => false,
+    }
 }
 
 fn list(out: Output, keys: &[AccessKey]) -> Result<()> {

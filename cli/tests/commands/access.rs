@@ -39,6 +39,16 @@ fn keys_are_made_listed_and_revoked_and_their_bucket_is_never_shown() {
 }
 
 #[test]
+fn a_key_for_what_is_an_object_and_no_folder_comes_with_a_warning() {
+    let home = Home::new();
+    home.put("b/folder/file", b"");
+    for (name, scope, warns) in [("a", "b/folder/file", true), ("b", "b/folder", false)] {
+        let said = home.output(&["access", "create", name, "--bucket", scope], b"").stderr;
+        assert_eq!(String::from_utf8_lossy(&said).contains("is an object"), warns, "{scope}");
+    }
+}
+
+#[test]
 fn a_link_is_made_only_to_what_exists_and_names_the_last_gateway() {
     let home = Home::new();
     home.put("b/folder/é", b"");
