@@ -8,7 +8,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, Status
 use hyper::body::Incoming;
 use s3s::{Body, S3ErrorCode as Code};
 
-use crate::access::{Caller, LINK_PATH};
+use crate::access::{AccessKey, Caller, LINK_PATH};
 use crate::backend::Backend;
 use crate::browser::{cors, form, link, sandbox, website};
 use crate::call::{Call, lock};
@@ -19,7 +19,7 @@ use crate::payload::{Limit, Payload, Wire};
 use crate::reply::{Identifiers, random_id, with_text};
 use crate::serving::{Answer, GuestLimit, Peer, Proxies, Record, Records, Seat};
 use crate::signature::{Place, Signature};
-use crate::{keep_alive, support};
+use crate::{Keys, keep_alive, support};
 
 const HEALTH_PATH: &str = "/.health";
 const SIGNING_PARAMETERS: [&str; 6] = [
@@ -214,6 +214,18 @@ impl Exchange<'_> {
         outcome
     }
 
+    /// Finds out who made `signature`, and notes that for the log.
+    pub(crate) async fn authenticate(&mut self, signature: &Signature) -> Result<(Caller, Keys)> {
+        let id = &signature.access_key;
+        // Any other text may be a secret that was pasted in the wrong place.
+        if AccessKey::group_of(id).is_some() {
+            self.record.caller = format!("refused:{id}");
+        }
+        let (caller, keys) = self.backend.authenticate(signature).await?;
+        self.record.caller = caller.name();
+        Ok((caller, keys))
+    }
+
     /// Answers a request of the S3 API.
     async fn operate(
         &mut self,
@@ -225,8 +237,7 @@ impl Exchange<'_> {
         let mut call = self.call(head.method.clone(), target);
         let mut keys = None;
         if let Some(signature) = &signature {
-            let (caller, own) = self.backend.authenticate(signature).await?;
-            self.record.caller = caller.name();
+            let (caller, own) = self.authenticate(signature).await?;
             if signature.signing.place == Place::Url {
                 self.seat = Some(self.presigned.admit(self.peer.address).await?);
             }

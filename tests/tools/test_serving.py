@@ -139,3 +139,16 @@ def test_behind_nginx_the_clients_own_address_and_scheme_count(home, s3, bucket,
         S3SigV4Auth(Credentials(*KEYS), "s3", "us-east-1").add_auth(request)
         headers = dict(request.headers) | {"X-Forwarded-Host": "s3.example"}
         assert fetch(f"{gateway.endpoint}/{bucket}", headers=headers).status == 200
+
+
+def test_a_key_that_is_refused_is_named_in_the_log_unless_it_may_be_a_secret(home, tmp_path):
+    log, key = tmp_path / "access.log", home.json("access", "create", "soon-revoked")
+    swapped = {"access_key": key["secret_key"], "secret_key": key["access_key"]}
+    home.run("access", "rm", "soon-revoked")
+    with home.gateway("--access-log", log) as gateway:
+        for keys in (key, swapped):
+            s3 = connect(gateway.endpoint, keys=keys)
+            assert outcome(s3.list_buckets) == "403 InvalidAccessKeyId"
+        eventually(lambda: len(log.read_text().splitlines()) == 2)
+    callers = [json.loads(line)["caller"] for line in log.read_text().splitlines()]
+    assert callers == [f"refused:{key['access_key']}", "anonymous"]

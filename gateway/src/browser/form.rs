@@ -76,7 +76,7 @@ pub(crate) async fn upload(
     let mut call = exchange.call(Method::PUT, Target { bucket: bucket.clone(), key: key.clone() });
     exchange.record.note_target(&call.target);
     if let Some(signature) = Signature::of_form(|name| fields.get(name).map(String::as_str))? {
-        call.sign_in(exchange.backend.authenticate(&signature).await?.0, &signature);
+        call.sign_in(exchange.authenticate(&signature).await?.0, &signature);
         exchange.seat = Some(exchange.presigned.admit(exchange.peer.address).await?);
     }
     let lengths = fields
