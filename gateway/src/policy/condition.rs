@@ -219,7 +219,7 @@ mod tests {
             let condition =
                 Condition::parse(operator, "aws:Referer", &split(listed), true).unwrap();
             assert_eq!(
-                condition.holds(&|_| Some(split(actual))),
+                condition.holds(&|_| Some(split(actual).into())),
                 Some(holds),
                 "{operator} {listed} {actual}"
             );

@@ -1,5 +1,8 @@
 //! The keys that a policy's conditions can test, and their values in a request.
 
+use std::cell::RefCell;
+use std::rc::Rc;
+
 use datacube_client::TAG_PREFIX;
 use s3s::dto::{ObjectLockLegalHold, ObjectLockRetention, Tagging};
 
@@ -10,7 +13,7 @@ use crate::locks;
 use crate::settings::from_xml;
 
 /// A key's values, of which an absent key has none. `None` if they cannot be known here.
-pub(crate) type Fact = Option<Vec<String>>;
+pub(crate) type Fact = Option<Rc<[String]>>;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) enum Key {
@@ -128,11 +131,24 @@ pub(crate) struct AnyRequest;
 
 impl Facts for AnyRequest {
     fn of_request(&self, key: &Key, _: Question<'_>) -> Fact {
-        (*key == Key::CurrentTime).then(|| vec![seconds_of(now()).to_string()])
+        (*key == Key::CurrentTime).then(|| [seconds_of(now()).to_string()].into())
     }
 }
 
-pub(super) fn value(key: &Key, question: Question<'_>, facts: &dyn Facts) -> Fact {
+/// Gives the values of each key for one question. Many statements may test one key, so each is worked out once.
+pub(super) fn remembered(question: Question<'_>, facts: &dyn Facts) -> impl Fn(&Key) -> Fact {
+    let known = RefCell::new(Vec::<(Key, Fact)>::new());
+    move |key| {
+        if let Some((_, fact)) = known.borrow().iter().find(|(own, _)| own == key) {
+            return fact.clone();
+        }
+        let fact = value(key, question, facts);
+        known.borrow_mut().push((key.clone(), fact.clone()));
+        fact
+    }
+}
+
+fn value(key: &Key, question: Question<'_>, facts: &dyn Facts) -> Fact {
     let value = match (key, question.caller) {
         (Key::UserName, Caller::Key(it)) => Some(&it.name[..]),
         (Key::UserName | Key::Absent, _) => None,
@@ -147,7 +163,7 @@ pub(super) fn value(key: &Key, question: Question<'_>, facts: &dyn Facts) -> Fac
         }
         _ => return facts.of_request(key, question),
     };
-    Some(Vec::from_iter(value.map(String::from)))
+    Some(value.map(String::from).into_iter().collect())
 }
 
 impl Facts for Call {
@@ -202,7 +218,7 @@ impl Facts for Call {
                 status.map(|it| it.as_str().into()).or(header(locks::HOLD))
             }
         };
-        Some(Vec::from_iter(value))
+        Some(value.into_iter().collect())
     }
 }
 

@@ -7,6 +7,7 @@ mod pattern;
 
 use self::condition::Condition;
 pub(crate) use self::facts::{AnyRequest, Facts};
+use self::facts::{Fact, Key};
 pub(crate) use self::parse::strict_json;
 use self::pattern::Pattern;
 use crate::access::{Action, Actions, Caller, Question};
@@ -58,10 +59,11 @@ impl Policy {
             key if key.is_empty() || question.action.is_listing() => question.bucket.into(),
             key => format!("{}/{key}", question.bucket),
         };
+        let fact = facts::remembered(question, facts);
         let applies = |effect| {
             self.statements
                 .iter()
-                .any(|it| it.effect == effect && it.applies(question, &resource, facts))
+                .any(|it| it.effect == effect && it.applies(question, &resource, &fact))
         };
         [Effect::Deny, Effect::Allow].into_iter().find(|effect| applies(*effect))
     }
@@ -73,7 +75,7 @@ impl Policy {
 }
 
 impl Statement {
-    fn applies(&self, question: Question<'_>, resource: &str, facts: &dyn Facts) -> bool {
+    fn applies(&self, question: Question<'_>, resource: &str, fact: &dyn Fn(&Key) -> Fact) -> bool {
         if !self.actions.contains(question.action) || !self.is_for(question.caller) {
             return false;
         }
@@ -81,13 +83,12 @@ impl Statement {
         if question.action == Action::DeleteObjects {
             return self.effect == Effect::Allow;
         }
-        let fact = |key: &_| facts::value(key, question, facts);
         // What cannot be known counts for the caller. It is checked at the point where it is known.
-        self.resources.has(|it| it.matches(resource, &fact))
+        self.resources.has(|it| it.matches(resource, fact))
             && self
                 .conditions
                 .iter()
-                .all(|it| it.holds(&fact).unwrap_or(self.effect == Effect::Allow))
+                .all(|it| it.holds(fact).unwrap_or(self.effect == Effect::Allow))
     }
 
     fn is_for(&self, caller: &Caller) -> bool {

@@ -4,13 +4,13 @@ use super::facts::{Fact, Key};
 
 pub(super) struct Pattern {
     tokens: Vec<Token>,
-    /// Each with the place among the tokens at which its value goes.
+    /// Each with the number of the token at whose start its value goes.
     variables: Vec<(usize, Key)>,
 }
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone)]
 enum Token {
-    Char(char),
+    Text(String),
     /// `?`
     One,
     /// `*`
@@ -24,20 +24,30 @@ impl Pattern {
         has_wildcards: bool,
         has_variables: bool,
     ) -> Result<Self, String> {
-        let (mut tokens, mut variables) = (Vec::new(), Vec::new());
+        let mut pattern = Self { tokens: Vec::new(), variables: Vec::new() };
         while let Some(first) = text.chars().next() {
             let variable =
                 text.strip_prefix("${").filter(|_| has_variables).and_then(|it| it.split_once('}'));
             match variable {
-                Some((name @ ("*" | "?" | "$"), _)) => tokens.extend(name.chars().map(Token::Char)),
-                Some((name, _)) => variables.push((tokens.len(), Key::named(name).ok_or(name)?)),
-                None if has_wildcards && first == '*' => tokens.push(Token::Any),
-                None if has_wildcards && first == '?' => tokens.push(Token::One),
-                None => tokens.push(Token::Char(first)),
+                Some((name @ ("*" | "?" | "$"), _)) => pattern.add_text(name),
+                Some((name, _)) => {
+                    pattern.variables.push((pattern.tokens.len(), Key::named(name).ok_or(name)?));
+                    pattern.tokens.push(Token::Text(String::new()));
+                }
+                None if has_wildcards && first == '*' => pattern.tokens.push(Token::Any),
+                None if has_wildcards && first == '?' => pattern.tokens.push(Token::One),
+                None => pattern.add_text(&text[..first.len_utf8()]),
             }
             text = variable.map_or(&text[first.len_utf8()..], |(_, rest)| rest);
         }
-        Ok(Self { tokens, variables })
+        Ok(pattern)
+    }
+
+    fn add_text(&mut self, text: &str) {
+        match self.tokens.last_mut() {
+            Some(Token::Text(last)) => last.push_str(text),
+            _ => self.tokens.push(Token::Text(text.into())),
+        }
     }
 
     /// A pattern whose variable has no single value matches nothing.
@@ -46,12 +56,12 @@ impl Pattern {
             return matches(&self.tokens, text);
         }
         let mut tokens = self.tokens.clone();
-        for (at, key) in self.variables.iter().rev() {
-            let Some([value]) = fact(key).and_then(|values| <[String; 1]>::try_from(values).ok())
-            else {
+        for (at, key) in &self.variables {
+            let values = fact(key);
+            let (Some([value]), Token::Text(after)) = (values.as_deref(), &mut tokens[*at]) else {
                 return false;
             };
-            tokens.splice(at..at, value.chars().map(Token::Char));
+            after.insert_str(0, value);
         }
         matches(&tokens, text)
     }
@@ -61,7 +71,7 @@ impl Pattern {
     }
 
     pub(super) fn is_literal(&self) -> bool {
-        self.variables.is_empty() && self.tokens.iter().all(|it| matches!(it, Token::Char(_)))
+        self.variables.is_empty() && self.tokens.iter().all(|it| matches!(it, Token::Text(_)))
     }
 }
 
@@ -71,30 +81,34 @@ pub(super) fn is_like(pattern: &str, text: &str) -> bool {
 }
 
 /// Only the last `*` is ever tried again, so this takes at most the product of the two lengths.
-fn matches(mut tokens: &[Token], text: &str) -> bool {
-    let mut rest = text.chars();
+fn matches(mut tokens: &[Token], mut rest: &str) -> bool {
     let mut retry = None;
     loop {
-        let mut after = rest.clone();
-        match (tokens.split_first(), after.next()) {
-            (Some((Token::Any, [])), _) | (None, None) => return true,
-            (Some((Token::Any, later)), _) => {
-                (tokens, retry) = (later, Some((later, rest.clone())))
+        let after = match tokens {
+            [Token::Any] => return true,
+            [] if rest.is_empty() => return true,
+            [] => None,
+            // Most patterns fail here, with no need to try each place in turn.
+            [Token::Any, Token::Text(next), ..] if !rest.contains(&next[..]) => return false,
+            [Token::Any, later @ ..] => {
+                retry = Some((later, rest));
+                Some(rest)
             }
-            (Some((token, later)), Some(next))
-                if [Token::One, Token::Char(next)].contains(token) =>
-            {
-                (tokens, rest) = (later, after)
+            [Token::One, ..] => without_first(rest),
+            [Token::Text(next), ..] => rest.strip_prefix(&next[..]),
+        };
+        (tokens, rest) = match (after, retry) {
+            (Some(after), _) => (&tokens[1..], after),
+            (None, Some((later, from))) if let Some(from) = without_first(from) => {
+                *retry.insert((later, from))
             }
-            _ => {
-                let Some((later, from)) = &mut retry else { return false };
-                if from.next().is_none() {
-                    return false;
-                }
-                (tokens, rest) = (later, from.clone());
-            }
-        }
+            (None, _) => return false,
+        };
     }
+}
+
+fn without_first(text: &str) -> Option<&str> {
+    text.chars().next().map(|first| &text[first.len_utf8()..])
 }
 
 #[cfg(test)]
@@ -111,14 +125,19 @@ mod tests {
             ("b/?", "b/é", true),
             ("b/?", "b/", false),
             ("*a*b", "xaxbxa", false),
+            ("*ab?d*e", "ababxdabe", true),
+            ("*?b*", "b", false),
+            ("**", "", true),
+            ("${aws:username}${aws:username}?", "a*a*é", true),
             ("b/${*}", "b/*", true),
             ("b/${*}", "b/a", false),
             ("b/${aws:username}/*", "b/a*/k", true),
             ("b/${aws:username}/*", "b/ab/k", false),
             ("b/${aws:Referer}*", "b/", false),
         ] {
-            let fact =
-                |key: &Key| Some(Vec::from_iter((*key == Key::UserName).then(|| "a*".into())));
+            let fact = |key: &Key| {
+                Some((*key == Key::UserName).then(|| "a*".into()).into_iter().collect())
+            };
             assert_eq!(
                 Pattern::parse(pattern, true, true).unwrap().matches(text, &fact),
                 is_match,

@@ -16,7 +16,9 @@ use crate::failure::{Result, fail};
 
 const MAX_ENTRIES: NonZeroUsize = NonZeroUsize::new(4096).expect("it is not zero");
 /// A value that is used at this age is read again in the background, so that steady traffic never waits.
-const REFRESH_AGE: Duration = Duration::from_secs(3);
+const REFRESH_AGE: Duration = Duration::from_secs(5);
+/// A read that has taken this long is overdue.
+const USUAL_READ: Duration = Duration::from_secs(3);
 const READ_TIMEOUT: Duration = Duration::from_secs(20);
 
 type Reading = Shared<BoxFuture<'static, std::result::Result<(), String>>>;
@@ -85,7 +87,7 @@ impl<V: Send + Sync + 'static> Cache<V> {
         lock(&self.0).peek(name).is_some_and(|entry| {
             let entry = lock(entry);
             entry.has_failed
-                || entry.reading.as_ref().is_some_and(|(began, _)| began.elapsed() >= REFRESH_AGE)
+                || entry.reading.as_ref().is_some_and(|(began, _)| began.elapsed() >= USUAL_READ)
         })
     }
 
