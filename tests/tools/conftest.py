@@ -24,6 +24,8 @@ TABLE = MANUAL.split("## Operations")[1].split("\n\n")[1]
 SERVED = re.findall(r"`((?:Abort|Complete|Copy|Create|Delete|Get|Head|List|Put|Upload)\w+)`", TABLE)
 # Each operation and parameter that a test has sent through boto3.
 SENT = set()
+# Each operation and error code that one has got back.
+RECEIVED = set()
 
 for name in [
     name for name in os.environ if name.startswith(("AWS_", "RCLONE_", "RESTIC_", "DATACUBE_"))
@@ -81,6 +83,7 @@ def connect(endpoint, verify=None, keys=None, **settings):
         config=Config(**settings),
     )
     client.meta.events.register_last("before-parameter-build.s3", note_sent)
+    client.meta.events.register("after-call.s3", note_received)
     return client
 
 
@@ -88,8 +91,23 @@ def note_sent(params, model, **_):
     SENT.update((model.name, name) for name in params)
 
 
+def note_received(parsed, model, **_):
+    RECEIVED.add((model.name, parsed.get("Error", {}).get("Code")))
+
+
+def error_codes(model):
+    """Those that AWS's reference names for one operation, in its list of errors or in its text."""
+    parts = [model, *model.input_shape.members.values()]
+    text = " ".join(re.sub("<[^>]+>", " ", "".join(it.documentation for it in parts)).split())
+    code = r"([A-Z][a-z]+[A-Z]\w+)"
+    found = re.findall(rf"(?:[Cc]ode ?:? ?|\b[45]\d\d ){code}|{code} (?:error|exception)", text)
+    named = {it.name for it in model.error_shapes} | {"".join(it) for it in found}
+    # A reply to HEAD has no body, and so no code.
+    return set() if model.name.startswith("Head") else named - set(SERVED)
+
+
 def pytest_addoption(parser):
-    parser.addoption("--reference", action="store_true", help="list the parameters never sent")
+    parser.addoption("--reference", action="store_true", help="list what no test has reached")
 
 
 def pytest_terminal_summary(terminalreporter, config):
@@ -101,6 +119,15 @@ def pytest_terminal_summary(terminalreporter, config):
         terminalreporter.write_line(f"{len(every & SENT)} of {len(every)} parameters were sent")
         for operation, name in sorted(every - SENT):
             terminalreporter.write_line(f"never sent: {operation} {name}")
+        every = {(it, code) for it in SERVED for code in error_codes(service.operation_model(it))}
+        differences = MANUAL.split("## Differences from AWS")[1]
+        unseen = sorted(it for it in every - RECEIVED if f"`{it[1]}`" not in differences)
+        terminalreporter.write_line(
+            f"{len(every & RECEIVED)} of {len(every)} errors were received, and "
+            f"{len(every - RECEIVED) - len(unseen)} are listed as differences"
+        )
+        for operation, code in unseen:
+            terminalreporter.write_line(f"never received: {operation} {code}")
 
 
 def fetch(url, method="GET", body=None, headers=None):
