@@ -17,6 +17,7 @@ const POLICY_BYTES: usize = 20_000;
 /// Enough for a round to last through more than one re-reading of the keys.
 const PUTS: usize = 4000;
 const GETS: usize = 3 * PUTS;
+const TURNS: usize = 8;
 
 /// The requests of one row take turns among all the keys, and are decided by the policy. Those of the other go to
 /// another gateway with its own keys, and to a bucket with no settings.
@@ -44,49 +45,48 @@ pub(crate) async fn run(directory: &Path, keys: usize, rounds: usize) -> Result<
 
     let [mut puts, mut gets] = ["Puts of 4 KiB a second", "Gets of 4 KiB a second"].map(Table::new);
     let name = format!("{keys} keys, policy of {} bytes", policy.len());
+    let rows =
+        [("one key, no policy", "plain", std::slice::from_ref(&owner)), (&name, "ruled", &signers)];
     for round in 0..rounds {
-        let mut rows = [
-            ("one key, no policy", "plain", std::slice::from_ref(&owner)),
-            (&name, "ruled", &signers),
-        ];
-        // The nodes slow a little as they fill, so the rows take turns to go first.
-        rows.rotate_left(round % 2);
-        for (name, bucket, signers) in rows {
-            let request = |method, number: usize| {
-                signers[number % signers.len()]
-                    .request(method, &format!("{bucket}/{round}/{}", number % PUTS))
-            };
-            let put = async |number| {
-                whole(request("PUT", number).send(noise(number, OBJECT_BYTES)).await).map(drop)
-            };
-            let get = async |number| {
-                ensure!(
-                    whole(request("GET", number).send("").await)?.body
-                        == noise(number % PUTS, OBJECT_BYTES),
-                    "a get gave wrong bytes"
-                );
-                Ok(())
-            };
-            puts.add(
-                name,
-                PUTS as f64
-                    / seconds(
-                        stream::iter(0..PUTS).map(Ok).try_for_each_concurrent(SMALL_AT_ONCE, put),
-                    )
-                    .await?,
-            );
-            gets.add(
-                name,
-                GETS as f64
-                    / seconds(
-                        stream::iter(0..GETS).map(Ok).try_for_each_concurrent(SMALL_AT_ONCE, get),
-                    )
-                    .await?,
-            );
+        let request = |row: usize, method, number: usize| {
+            let (_, bucket, signers) = rows[row];
+            signers[number % signers.len()]
+                .request(method, &format!("{bucket}/{round}/{}", number % PUTS))
+        };
+        let put = async |row, number| {
+            whole(request(row, "PUT", number).send(noise(number, OBJECT_BYTES)).await).map(drop)
+        };
+        let get = async |row, number| {
+            let body = whole(request(row, "GET", number).send("").await)?.body;
+            ensure!(body == noise(number % PUTS, OBJECT_BYTES), "a get gave wrong bytes");
+            Ok(())
+        };
+        for (table, rates) in
+            [(&mut puts, in_turns(PUTS, put).await?), (&mut gets, in_turns(GETS, get).await?)]
+        {
+            rows.iter().zip(rates).for_each(|((name, ..), rate)| table.add(name, rate));
         }
     }
     [puts, gets].iter().for_each(Table::print);
     Ok(())
+}
+
+/// The rate of each of two rows, over `count` requests. The machine's speed drifts within seconds, so they take short
+/// turns. That counts against the keys: their gateway re-reads them as often as if it had all the time to itself.
+async fn in_turns(
+    count: usize,
+    send: impl AsyncFn(usize, usize) -> Result<()>,
+) -> Result<[f64; 2]> {
+    let mut times = [0.0; 2];
+    for turn in 0..TURNS {
+        for row in [turn % 2, 1 - turn % 2] {
+            let numbers = stream::iter(turn * count / TURNS..(turn + 1) * count / TURNS).map(Ok);
+            times[row] +=
+                seconds(numbers.try_for_each_concurrent(SMALL_AT_ONCE, |number| send(row, number)))
+                    .await?;
+        }
+    }
+    Ok(times.map(|time| count as f64 / time))
 }
 
 /// Each statement is about every caller and every action on objects, so each must be looked at for each request.
