@@ -17,7 +17,7 @@ use crate::failure::{Result, fail, invalid_argument, require};
 use crate::head::{Query, Target, text};
 use crate::payload::{Limit, Payload, Wire};
 use crate::reply::{Identifiers, random_id, with_text};
-use crate::serving::{Answer, GuestLimit, Peer, Proxies, Record, Records, Seat};
+use crate::serving::{Answer, GuestLimit, Handler, Peer, Proxies, Record, Records, Seat};
 use crate::signature::{Place, Signature};
 use crate::{Keys, keep_alive, support};
 
@@ -58,12 +58,10 @@ pub(crate) struct Exchange<'a> {
     pub(crate) seat: Option<Seat>,
 }
 
-impl Front {
-    pub(crate) async fn answer(
-        &self,
-        request: Request<Incoming>,
-        connection: Peer,
-    ) -> Response<Answer> {
+impl Handler for Front {
+    type Body = Answer;
+
+    async fn answer(&self, request: Request<Incoming>, connection: Peer) -> Response<Answer> {
         let (mut head, body) = request.into_parts();
         let peer = self.proxies.resolve(connection, &mut head.headers);
         let ids = Identifiers {
@@ -99,7 +97,9 @@ impl Front {
         record.note_reply(response.status(), wire.received_bytes().await);
         response.map(|body| Answer::new(body, record, seat))
     }
+}
 
+impl Front {
     async fn route(&self, exchange: &mut Exchange<'_>) -> Result<Response<Body>> {
         let head = exchange.head;
         let host = host_of(&head.headers);
@@ -250,31 +250,34 @@ impl Exchange<'_> {
         call.query = query;
         let chain = || signature.as_ref()?.chain(keys.as_ref()?);
         let payload = Payload::new(self.wire.clone(), &call.headers, chain)?;
-        support::check_headers(&call)?;
-        call.part_number()?;
-
-        let is_bulk = head.method == Method::PUT
-            && !call.target.key.is_empty()
-            && !call.headers.contains_key("x-amz-copy-source")
-            && support::check_query(&call, "partNumber uploadId").is_ok();
-        if is_bulk {
-            let has_length =
-                payload.has_length() || head.headers.contains_key(header::TRANSFER_ENCODING);
-            require(has_length, Code::MissingContentLength, "the body needs a Content-Length")?;
-            *lock(&call.payload) = Some(payload.within(Limit::Object)?);
-        } else {
-            // When an upload is completed, a checksum in a header is that of the object.
-            let digests = Digests::of(&call, call.query.get("uploadId").is_none())?;
-            let limit = if matches!(call.caller, Caller::Anonymous) {
-                Limit::AnonymousXml
-            } else {
-                Limit::Xml
-            };
-            let sent = digests.read_all(payload.within(limit)?).await?;
-            (call.content, call.body) = support::check_body(&sent)?;
-        }
+        take_body(&mut call, payload).await?;
         self.perform(call).await
     }
+}
+
+/// Checks the headers of `call`, and gives it its body. That is read now, unless it is an object or a part.
+pub(crate) async fn take_body(call: &mut Call, payload: Payload) -> Result<()> {
+    support::check_headers(call)?;
+    call.part_number()?;
+
+    let is_bulk = call.method == Method::PUT
+        && !call.target.key.is_empty()
+        && !call.headers.contains_key("x-amz-copy-source")
+        && support::check_query(call, "partNumber uploadId").is_ok();
+    if is_bulk {
+        let has_length =
+            payload.has_length() || call.headers.contains_key(header::TRANSFER_ENCODING);
+        require(has_length, Code::MissingContentLength, "the body needs a Content-Length")?;
+        *lock(&call.payload) = Some(payload.within(Limit::Object)?);
+    } else {
+        // When an upload is completed, a checksum in a header is that of the object.
+        let digests = Digests::of(call, call.query.get("uploadId").is_none())?;
+        let limit =
+            if matches!(call.caller, Caller::Anonymous) { Limit::AnonymousXml } else { Limit::Xml };
+        let sent = digests.read_all(payload.within(limit)?).await?;
+        (call.content, call.body) = support::check_body(&sent)?;
+    }
+    Ok(())
 }
 
 pub(crate) async fn health(backend: &Backend) -> Response<Body> {

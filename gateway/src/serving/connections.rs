@@ -12,7 +12,6 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout};
 use tokio_util::sync::CancellationToken;
 
-use super::record::Answer;
 use crate::call::lock;
 
 pub(crate) const MAX_CONNECTIONS: usize = 512;
@@ -119,7 +118,7 @@ impl Busy {
     }
 
     /// Ties this to the reply's `body`, since a download is no more idle than an upload.
-    pub(crate) fn until_sent(self, body: Answer) -> BusyBody {
+    pub(crate) fn until_sent<B>(self, body: B) -> BusyBody<B> {
         BusyBody { body, _busy: self }
     }
 }
@@ -130,14 +129,14 @@ impl Drop for Busy {
     }
 }
 
-pub(crate) struct BusyBody {
-    body: Answer,
+pub(crate) struct BusyBody<B> {
+    body: B,
     _busy: Busy,
 }
 
-impl Body for BusyBody {
+impl<B: Body<Data = Bytes> + Unpin> Body for BusyBody<B> {
     type Data = Bytes;
-    type Error = s3s::StdError;
+    type Error = B::Error;
 
     fn poll_frame(
         mut self: Pin<&mut Self>,

@@ -2,6 +2,7 @@
 
 mod connections;
 mod guests;
+mod listener;
 mod log;
 mod metrics;
 mod proxy;
@@ -10,6 +11,9 @@ mod server;
 mod tls;
 
 pub(crate) use self::guests::{GuestLimit, Seat};
-pub(crate) use self::proxy::{Peer, Proxies, address_range};
+pub use self::listener::{Handler, listen};
+pub use self::proxy::Peer;
+pub(crate) use self::proxy::{Proxies, address_range};
 pub(crate) use self::record::{Answer, Record, Records};
 pub use self::server::{Gateway, Server};
+pub use self::tls::Tls;

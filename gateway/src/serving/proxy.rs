@@ -5,14 +5,16 @@ use std::net::{IpAddr, SocketAddr};
 use http::{HeaderMap, HeaderValue, header};
 use ipnet::IpNet;
 
+/// The other end of a connection.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Peer {
+pub struct Peer {
     pub(crate) address: IpAddr,
-    pub(crate) is_https: bool,
+    /// Whether it speaks TLS.
+    pub is_https: bool,
     /// Unknown behind a proxy.
     pub(crate) tls_version: Option<&'static str>,
     /// Whether no one else can have seen the request: it came over TLS, or from this machine.
-    pub(crate) is_private: bool,
+    pub is_private: bool,
 }
 
 impl Peer {

@@ -1,26 +1,18 @@
-//! Taking connections.
+//! A gateway's options, and running it.
 
-use std::convert::Infallible;
 use std::io::Write;
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::Ipv4Addr;
 use std::path::PathBuf;
-use std::pin::pin;
 use std::sync::Arc;
-use std::time::Duration;
 
 use datacube_client::Client;
 use futures_util::future::OptionFuture;
-use http::{HeaderValue, header};
-use hyper::server::conn::http1;
-use hyper_util::rt::{TokioIo, TokioTimer};
-use rustls::ProtocolVersion;
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::{TcpListener, TcpStream};
-use tokio::time::timeout;
-use tokio_rustls::TlsAcceptor;
+use tokio::net::TcpListener;
 
-use super::connections::{Connections, MAX_CONNECTIONS, Slot};
+use super::connections::MAX_CONNECTIONS;
 use super::guests::{DEFAULT_GUESTS, GuestLimit, MAX_GUESTS};
+use super::listener::{converse, listen};
 use super::log::AccessLog;
 use super::metrics::{self, Metrics};
 use super::proxy::{Peer, Proxies, address_range};
@@ -28,15 +20,8 @@ use super::record::Records;
 use super::tls::Tls;
 use crate::backend::Backend;
 use crate::front::Front;
-use crate::payload::CLIENT_TIMEOUT;
 use crate::reply::random_id;
 use crate::{Error, Keys};
-
-const MAX_HEADERS: usize = 1024;
-/// For a request's head, and for each read of its body.
-const BUFFER_BYTES: usize = 256 << 10;
-/// How long requests in progress have to finish, once the gateway is told to stop.
-const GRACE: Duration = Duration::from_secs(10);
 
 /// An S3 server for one owner's objects.
 pub struct Gateway {
@@ -52,8 +37,8 @@ pub struct Gateway {
     max_connections: usize,
 }
 
-/// A gateway that has no sockets, for simulations.
-pub struct Server(Arc<Front>);
+/// A gateway that has no sockets, for simulations and for the console.
+pub struct Server(pub(crate) Arc<Front>);
 
 impl Server {
     /// Serves one connection.
@@ -163,96 +148,13 @@ impl Gateway {
         let (tls, metrics, max_connections) =
             (self.tls.take(), self.metrics.take(), self.max_connections);
         let Server(front) = self.into_server();
-        let mut connections = Connections::default();
-        let accepting = async {
-            loop {
-                match listener.accept().await {
-                    Ok((socket, from)) => {
-                        connections.make_room(max_connections).await;
-                        let tls = tls.as_ref().map(Tls::acceptor);
-                        connections
-                            .spawn(|slot| greet(socket, from.ip(), tls, front.clone(), slot));
-                    }
-                    // The usual cause is that no file descriptor is left.
-                    Err(error) => {
-                        tracing::warn!("a connection could not be accepted: {error}");
-                        connections.close_one().await;
-                    }
-                }
+        let stop = async {
+            tokio::select! {
+                biased;
+                () = stop => {}
+                Some(never) = OptionFuture::from(metrics.map(|it| metrics::serve(it, front.clone()))) => match never {},
             }
         };
-        tokio::select! {
-            biased;
-            () = stop => {}
-            () = accepting => {}
-            Some(never) = OptionFuture::from(tls.as_ref().map(Tls::follow_files)) => match never {},
-            Some(never) = OptionFuture::from(metrics.map(|it| metrics::serve(it, front.clone()))) => match never {},
-        }
-        drop(listener);
-        let _ = timeout(GRACE, connections.close_all()).await;
-    }
-}
-
-async fn greet(
-    socket: TcpStream,
-    from: IpAddr,
-    tls: Option<TlsAcceptor>,
-    front: Arc<Front>,
-    slot: Arc<Slot>,
-) {
-    // The first saves a small reply from waiting on an acknowledgement. The second drops a client that
-    // stops reading, which would otherwise hold segments in memory for good.
-    let _ = socket.set_nodelay(true);
-    #[cfg(target_os = "linux")]
-    let _ = socket2::SockRef::from(&socket).set_tcp_user_timeout(Some(CLIENT_TIMEOUT));
-    let Some(tls) = tls else {
-        return converse(socket, Peer::new(from, None), &front, &slot).await;
-    };
-    match slot.closing.run_until_cancelled(timeout(CLIENT_TIMEOUT, tls.accept(socket))).await {
-        Some(Ok(Ok(stream))) => {
-            let version = if stream.get_ref().1.protocol_version() == Some(ProtocolVersion::TLSv1_2)
-            {
-                "1.2"
-            } else {
-                "1.3"
-            };
-            converse(stream, Peer::new(from, Some(version)), &front, &slot).await
-        }
-        Some(failed) => tracing::debug!("a TLS handshake failed: {:?}", failed.map(Result::err)),
-        None => {}
-    }
-}
-
-async fn converse(
-    stream: impl AsyncRead + AsyncWrite + Unpin,
-    peer: Peer,
-    front: &Arc<Front>,
-    slot: &Arc<Slot>,
-) {
-    let service = hyper::service::service_fn(|request| {
-        let front = front.clone();
-        let busy = slot.begin_request();
-        async move {
-            let mut response = front.answer(request, peer).await;
-            if busy.must_make_room() {
-                response
-                    .headers_mut()
-                    .insert(header::CONNECTION, HeaderValue::from_static("close"));
-            }
-            Ok::<_, Infallible>(response.map(|body| busy.until_sent(body)))
-        }
-    });
-    let mut builder = http1::Builder::new();
-    builder
-        .timer(TokioTimer::new())
-        .header_read_timeout(CLIENT_TIMEOUT)
-        .max_headers(MAX_HEADERS)
-        .max_buf_size(BUFFER_BYTES);
-    let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
-    let has_ended = slot.closing.run_until_cancelled(connection.as_mut()).await.is_some();
-    // hyper would wait for the rest of a first head that has begun, so such a connection is dropped.
-    if !has_ended && slot.has_had_request() {
-        connection.as_mut().graceful_shutdown();
-        let _ = connection.await;
+        listen(listener, tls.as_ref(), max_connections, front.clone(), stop).await;
     }
 }

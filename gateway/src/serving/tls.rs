@@ -14,7 +14,8 @@ use crate::call::lock;
 
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
-pub(super) struct Tls {
+/// What serving HTTPS takes.
+pub struct Tls {
     acceptor: Mutex<TlsAcceptor>,
     /// The files of the chain and the key, and what they held at the start.
     files: Option<([PathBuf; 2], [Vec<u8>; 2])>,
@@ -25,7 +26,8 @@ impl Tls {
         Ok(Self { acceptor: acceptor(chain, key)?.into(), files: None })
     }
 
-    pub(super) fn from_files(paths: [PathBuf; 2]) -> Result<Self, Error> {
+    /// From the files of a chain of certificates and of its key, which are read again when they change.
+    pub fn from_files(paths: [PathBuf; 2]) -> Result<Self, Error> {
         let contents = read(&paths)?;
         Ok(Self {
             acceptor: acceptor(&contents[0], &contents[1])?.into(),
