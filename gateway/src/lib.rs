@@ -22,6 +22,8 @@ mod browser;
 mod call;
 mod checksum;
 mod conditions;
+#[doc(hidden)]
+pub mod embedded;
 mod encryption;
 mod expiry;
 mod failure;

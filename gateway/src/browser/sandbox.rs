@@ -34,7 +34,7 @@ pub(super) fn forbid_scripts(reply: &mut HeaderMap) {
 }
 
 /// Whether a browser runs no script of this content type. Of several types, it would take the last.
-fn is_passive(kind: &str) -> bool {
+pub fn is_passive(kind: &str) -> bool {
     let essence = kind.split(';').next().unwrap_or_default().trim().to_ascii_lowercase();
     let is_media = ["audio/", "image/", "video/"].iter().any(|it| essence.starts_with(it));
     !kind.contains(',') && !essence.contains("xml") && (is_media || essence == "application/pdf")
