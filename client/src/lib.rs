@@ -39,6 +39,8 @@ mod settings_bucket;
 #[doc(hidden)]
 pub mod shared_settings;
 #[doc(hidden)]
+pub mod simple_rules;
+#[doc(hidden)]
 pub mod transfer;
 
 pub use bytes::Bytes;

@@ -3,19 +3,14 @@
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use datacube_node::{
-    BucketRules, DefaultRetention, Error, HomeDir, LifecycleRule, RetentionMode, Versioning,
-};
+use datacube_gateway::client::simple_rules::{Lifecycle, RuleChange};
+use datacube_node::{BucketRules, Error, HomeDir, Versioning};
 use humantime::format_duration;
 use serde_json::{Value, json};
 
 use super::lock::mode_name;
 use crate::args::{Period, RuleArgs};
 use crate::output::{self, Usage, count};
-
-/// The names of the lifecycle rules that these options set. S3 clients see them too.
-const EXPIRE: &str = "datacube-expire";
-const KEEP_VERSIONS: &str = "datacube-keep-versions";
 
 impl RuleArgs {
     pub(super) fn is_change(&self) -> bool {
@@ -35,33 +30,12 @@ impl RuleArgs {
     }
 
     pub(super) fn apply_to(&self, rules: &mut BucketRules) -> Result<(), Error> {
-        let keeps_versions = matches!(self.keep_versions, Some(Period(Some(_))));
-        rules.versioning = match (self.versioning, rules.versioning) {
-            (Some(false), Versioning::Off) => Versioning::Off,
-            (Some(false), _) => Versioning::Suspended,
-            (None, Versioning::Off) if keeps_versions => Versioning::Enabled,
-            (None, unchanged) if !self.locks() => unchanged,
-            _ => Versioning::Enabled,
-        };
-        if let Some(Period(period)) = self.lock {
-            rules.allows_locks |= period.is_some();
-            rules.default_retention =
-                period.map(|it| DefaultRetention::new(RetentionMode::Compliance, it));
-        }
         if self.clear_lifecycle {
             rules.lifecycle.clear();
         }
-        for (id, period) in [(EXPIRE, self.expire), (KEEP_VERSIONS, self.keep_versions)] {
-            let Some(Period(period)) = period else { continue };
-            let mut rule = LifecycleRule::default();
-            rule.id = id.into();
-            match id {
-                EXPIRE => rule.expire_after = period,
-                _ => (rule.keep_versions_for, rule.removes_lone_markers) = (period, true),
-            }
-            rules.lifecycle.retain(|it| it.id != id);
-            rules.lifecycle.extend(period.map(|_| rule));
-        }
+        let [lock, expire, keep_versions] =
+            [self.lock, self.expire, self.keep_versions].map(|it| it.map(|Period(it)| it));
+        RuleChange { versioning: self.versioning, lock, expire, keep_versions }.apply_to(rules);
         Ok(())
     }
 
@@ -88,10 +62,7 @@ impl RuleArgs {
 
 /// The JSON fields and the lines that show `rules`.
 pub(super) fn show(rules: &BucketRules) -> (Value, Vec<(&'static str, String)>) {
-    let own = |id| rules.lifecycle.iter().find(|it| it.id == id && !it.is_disabled);
-    let expire = own(EXPIRE).and_then(|it| it.expire_after);
-    let keep_versions = own(KEEP_VERSIONS).and_then(|it| it.keep_versions_for);
-    let others = rules.lifecycle.len() - expire.iter().chain(&keep_versions).count();
+    let Lifecycle { expire, keep_versions, others } = Lifecycle::of(rules);
     let versioning = match rules.versioning {
         Versioning::Off => "off",
         Versioning::Enabled => "on",
