@@ -83,5 +83,8 @@ pub use self::node::{Node, NodeOptions};
 #[doc(hidden)]
 pub use self::home_dir::program;
 
+#[doc(hidden)]
+pub use self::admin::page as status_page;
+
 /// The runtime that all of this runs on, so that a program needs no other dependency.
 pub use tokio;

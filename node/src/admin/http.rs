@@ -2,7 +2,6 @@
 //! on loopback.
 
 use std::convert::Infallible;
-use std::net::IpAddr;
 use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
@@ -112,7 +111,7 @@ impl Routes {
         let unready =
             |why: &str| plain(StatusCode::SERVICE_UNAVAILABLE, &format!("not ready: {why}"));
         let host = request.headers().get(header::HOST);
-        if !host.is_none_or(|host| host.to_str().is_ok_and(is_local)) {
+        if !host.is_none_or(|host| host.to_str().is_ok_and(page::is_local)) {
             return plain(StatusCode::FORBIDDEN, "ask for this as localhost, or by its address");
         }
         if ![Method::GET, Method::HEAD].contains(request.method()) {
@@ -167,33 +166,5 @@ impl Routes {
         let work = work(reporter);
         let _guard = runtime.spawn_guarded(async move { drop(sender.send(work.await)) });
         outcome.await.ok()
-    }
-}
-
-/// Whether a `Host` header is `localhost` or an IP address. Other names are refused to prevent DNS
-/// rebinding, in which a web page makes its own name resolve to loopback and then reads this port.
-fn is_local(host: &str) -> bool {
-    let name =
-        host.rsplit_once(':').filter(|(_, port)| !port.ends_with(']')).map_or(host, |it| it.0);
-    name.eq_ignore_ascii_case("localhost")
-        || name.trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn only_localhost_and_addresses_are_answered_to() {
-        assert!(
-            ["localhost", "LOCALHOST:1", "127.0.0.1:7440", "[::1]", "[::1]:1"]
-                .into_iter()
-                .all(is_local)
-        );
-        assert!(
-            !["example.org", "localhost.example.org:1", "", "127.0.0.1.example.org"]
-                .into_iter()
-                .any(is_local)
-        );
     }
 }

@@ -18,7 +18,7 @@ mod cube;
 pub(crate) mod declarations;
 mod http;
 mod metrics;
-mod page;
+pub mod page;
 mod report;
 pub(crate) mod settings;
 mod state;

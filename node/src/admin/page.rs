@@ -1,4 +1,6 @@
-//! The status page. It is one HTML document with no script, and loads nothing else.
+//! The status page. It is one HTML document with no script, and loads nothing else. The console shows its parts too.
+
+use std::net::IpAddr;
 
 use datacube_client::admin::{ClusterStatus, Status, count, period, size};
 use datacube_overlay::SiteName;
@@ -6,7 +8,8 @@ use maud::{DOCTYPE, Markup, PreEscaped, html};
 
 use super::cube;
 
-const STYLE: &str = include_str!("page.css");
+/// The look of the page and of its parts.
+pub const STYLE: &str = include_str!("page.css");
 const REFRESH_SECONDS: u32 = 10;
 
 /// Renders the network's `status` as seen from the node whose id is `own`.
@@ -22,25 +25,38 @@ pub(super) fn render(status: &Status, own: &str) -> String {
                 title { "DataCube " (status.network[..8]) }
                 style { (PreEscaped(STYLE)) }
             }
-            body {
+            body.status {
                 header {
                     h1 { "DataCube" }
                     p { "Network " code { (status.network[..8]) } ", as seen from node " code { (status.called(own)) } ", at protocol " (status.protocol_in_words()) }
                     nav { a href="status" { "JSON" } a href="metrics" { "Metrics" } }
                 }
-                main {
-                    figure { (cube::draw(status, own)) (legend()) }
-                    .cards { (cards(status)) }
-                }
-                (suspicions(status))
-                @for cluster in &status.clusters { (table(status, cluster, own)) }
+                main { (overview(status, own)) (details(status, own)) }
             }
         }
     };
     page.into_string()
 }
 
-fn legend() -> Markup {
+/// The clusters as a diagram, and the main figures. `own` is the id of a node to mark, or is empty.
+pub fn overview(status: &Status, own: &str) -> Markup {
+    html! {
+        .overview {
+            figure { (cube::draw(status, own)) (legend(!own.is_empty())) }
+            .cards { (cards(status)) }
+        }
+    }
+}
+
+/// The suspicions, and a table of each cluster's members.
+pub fn details(status: &Status, own: &str) -> Markup {
+    html! {
+        (suspicions(status))
+        @for cluster in &status.clusters { (table(status, cluster, own)) }
+    }
+}
+
+fn legend(marks_own: bool) -> Markup {
     let keys = [
         ("good core", "core"),
         ("good", "spare"),
@@ -50,8 +66,8 @@ fn legend() -> Markup {
     ];
     html! {
         figcaption {
-            @for (class, meaning) in keys {
-                span { svg viewBox="-8 -8 16 16" { circle class={ "node " (class) } r="6" {} } (meaning) }
+            @for (class, meaning) in keys.into_iter().filter(|it| marks_own || !it.0.ends_with("own")) {
+                span { svg viewBox="-8 -8 16 16" aria-hidden="true" { circle class={ "node " (class) } r="6" {} } (meaning) }
             }
         }
     }
@@ -118,7 +134,7 @@ fn suspicions(status: &Status) -> Markup {
     let charges =
         status.nodes.iter().flat_map(|node| node.suspicions.iter().map(move |it| (node, it)));
     html! {
-        section #suspicions {
+        section.wide #suspicions tabindex="0" {
             h2 { "Suspicions" }
             @if charges.clone().next().is_none() {
                 p { "No node holds anything against another." }
@@ -140,7 +156,7 @@ fn suspicions(status: &Status) -> Markup {
 
 fn table(status: &Status, cluster: &ClusterStatus, own: &str) -> Markup {
     html! {
-        section.members {
+        section.wide.members tabindex="0" {
             h2 {
                 @if cluster.label.is_empty() { "The one cluster" } @else { "Cluster " (cluster.name()) }
                 small.bad[!cluster.is_working()] { (cluster.state_in_words()) }
@@ -157,5 +173,33 @@ fn table(status: &Status, cluster: &ClusterStatus, own: &str) -> Markup {
                 }
             }
         }
+    }
+}
+
+/// Whether a `Host` header is `localhost` or an IP address. Other names are refused to prevent DNS
+/// rebinding, in which a web page makes its own name resolve to loopback and then reads this port.
+pub fn is_local(host: &str) -> bool {
+    let name =
+        host.rsplit_once(':').filter(|(_, port)| !port.ends_with(']')).map_or(host, |it| it.0);
+    name.eq_ignore_ascii_case("localhost")
+        || name.trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_localhost_and_addresses_are_answered_to() {
+        assert!(
+            ["localhost", "LOCALHOST:1", "127.0.0.1:7440", "[::1]", "[::1]:1"]
+                .into_iter()
+                .all(is_local)
+        );
+        assert!(
+            !["example.org", "localhost.example.org:1", "", "127.0.0.1.example.org"]
+                .into_iter()
+                .any(is_local)
+        );
     }
 }
