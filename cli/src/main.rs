@@ -7,6 +7,7 @@ mod bench;
 mod cloud;
 mod codec;
 mod connect;
+mod console;
 mod customer_key;
 mod demo;
 mod destination;
@@ -66,7 +67,7 @@ fn main() -> ExitCode {
 impl Command {
     fn log_level(&self) -> Level {
         match self {
-            Self::Serve(_) | Self::S3(_) => Level::INFO,
+            Self::Serve(_) | Self::S3(_) | Self::Console(_) => Level::INFO,
             // Its simulated nodes would warn of every false reply that they get.
             Self::Lab(_) => Level::ERROR,
             _ => Level::WARN,
@@ -75,7 +76,7 @@ impl Command {
 
     /// Whether it has work to finish when it is told to stop.
     fn sees_to_signals(&self) -> bool {
-        matches!(self, Self::Serve(_) | Self::S3(_) | Self::Bench(_))
+        matches!(self, Self::Serve(_) | Self::S3(_) | Self::Console(_) | Self::Bench(_))
     }
 
     fn resumes(&self) -> bool {
@@ -114,6 +115,7 @@ async fn run(args: Args) -> Result<()> {
         }
         Command::Convert(convert) => objects::convert(&home()?, out, convert).await,
         Command::S3(s3) => s3::run(&home()?, out, s3).await,
+        Command::Console(console) => console::run(&home()?, out, console).await,
         Command::Access(access) => sharing::access(&home()?, out, access).await,
         Command::Link(link) => sharing::link(&home()?, out, link).await,
         Command::Cloud(cloud) => cloud::run(&home()?, out, cloud).await,

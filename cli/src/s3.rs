@@ -93,7 +93,7 @@ pub(crate) async fn run(home: &HomeDir, out: Output, arguments: S3) -> Result<()
     .await
 }
 
-async fn bind(option: &str, address: &str) -> Result<TcpListener> {
+pub(crate) async fn bind(option: &str, address: &str) -> Result<TcpListener> {
     match TcpListener::bind(address).await {
         Err(error) if error.kind() == ErrorKind::InvalidInput => {
             bail!(Usage(format!(
@@ -115,7 +115,7 @@ fn open_log(path: &Path) -> std::io::Result<Box<dyn Write + Send>> {
 }
 
 /// No one can call an address that stands for all of this machine's.
-fn reachable(endpoint: &str, address: SocketAddr, domain: Option<&String>) -> String {
+pub(crate) fn reachable(endpoint: &str, address: SocketAddr, domain: Option<&String>) -> String {
     let host = domain.map(String::as_str).or(address.ip().is_unspecified().then_some("localhost"));
     host.map_or(endpoint.into(), |host| {
         endpoint.replace(&address.to_string(), &format!("{host}:{}", address.port()))
@@ -126,6 +126,10 @@ fn reachable(endpoint: &str, address: SocketAddr, domain: Option<&String>) -> St
 pub(crate) fn last_endpoint(home: &HomeDir) -> String {
     let text = std::fs::read_to_string(home.path().join(ENDPOINT_FILE)).unwrap_or_default();
     crate::args::endpoint(&text).unwrap_or_else(|_| DEFAULT_ENDPOINT.into())
+}
+
+pub(crate) fn is_only_local(endpoint: &str) -> bool {
+    ["://127.", "://[::1]", "://localhost"].iter().any(|it| endpoint.contains(it))
 }
 
 fn given_keys() -> Result<Option<Keys>> {

@@ -202,9 +202,7 @@ pub(crate) async fn link(home: &HomeDir, out: Output, arguments: LinkArgs) -> Re
             printable(format!("{}/{}", link.bucket, link.key)),
             time_text(link.expires)
         ));
-        if !is_given
-            && ["://127.", "://[::1]", "://localhost"].iter().any(|it| endpoint.contains(it))
-        {
+        if !is_given && s3::is_only_local(&endpoint) {
             output::note("this URL works only on this machine; --endpoint gives one for others");
         }
         out.result(document(&link), link.url(&endpoint))

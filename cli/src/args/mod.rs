@@ -2,6 +2,7 @@
 
 mod access;
 mod bench;
+mod console;
 mod lab;
 mod network;
 mod objects;
@@ -20,6 +21,7 @@ use datacube_node::{BucketName, ObjectName};
 
 pub(crate) use self::access::{Access, LinkArgs};
 pub(crate) use self::bench::Bench;
+pub(crate) use self::console::Console;
 pub(crate) use self::lab::{Lab, Rerun};
 pub(crate) use self::network::{
     ChangeableArgs, Dealing, Dev, Evict, Init, LabelArgs, SettingsArgs,
@@ -130,6 +132,8 @@ pub(crate) enum Command {
     /// Its keys come from DATACUBE_S3_ACCESS_KEY and DATACUBE_S3_SECRET_KEY. Without those, it makes
     /// some and keeps them in this home, in s3.credentials.
     S3(S3),
+    /// Serve the web console, and print the address to sign in at
+    Console(Console),
     /// Make, list and revoke S3 access keys, for an application, a backup job or a friend
     #[command(subcommand)]
     Access(Access),
