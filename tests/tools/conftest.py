@@ -6,6 +6,7 @@ import itertools
 import json
 import os
 import re
+import shutil
 import subprocess
 import time
 import urllib.parse
@@ -17,6 +18,7 @@ import pytest
 from botocore import UNSIGNED
 from botocore.config import Config
 from botocore.exceptions import ClientError
+from playwright.sync_api import sync_playwright
 
 KEYS = ("dummy", "dummy-secret")
 MANUAL = (Path(__file__).parents[2] / "docs/reference/s3.md").read_text()
@@ -100,10 +102,11 @@ def error_codes(model):
     parts = [model, *model.input_shape.members.values()]
     text = " ".join(re.sub("<[^>]+>", " ", "".join(it.documentation for it in parts)).split())
     code = r"([A-Z][a-z]+[A-Z]\w+)"
-    found = re.findall(rf"(?:[Cc]ode ?:? ?|\b[45]\d\d ){code}|{code} (?:error|exception)", text)
+    found = re.findall(rf"(?:\b[Cc]ode ?:? ?|\b[45]\d\d ){code}|{code} (?:error|exception)", text)
     named = {it.name for it in model.error_shapes} | {"".join(it) for it in found}
-    # A reply to HEAD has no body, and so no code.
-    return set() if model.name.startswith("Head") else named - set(SERVED)
+    # A reply to HEAD has no body, and so no code. The other page names only an error of later reads.
+    has_none = model.name.startswith("Head") or model.name == "PutBucketVersioning"
+    return set() if has_none else named - set(SERVED)
 
 
 def pytest_addoption(parser):
@@ -197,6 +200,14 @@ def s3(endpoint):
 @pytest.fixture(scope="session")
 def anyone(endpoint):
     return connect(endpoint, signature_version=UNSIGNED)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    rules = "MAP *.localhost 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
+    flags = ["--no-proxy-server", "--disable-quic", f"--host-resolver-rules={rules}"]
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=shutil.which("chromium"), args=flags)
 
 
 NUMBERS = itertools.count()

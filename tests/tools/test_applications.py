@@ -20,7 +20,7 @@ def key(home, bucket):
 
 def test_the_javascript_sdk(endpoint, bucket, key):
     # Node.js looks for modules beside the script.
-    script = shutil.copy(Path(__file__).with_name("sdk.mjs"), os.environ["JAVASCRIPT_SDK"])
+    script = shutil.copy(Path(__file__).with_name("sdk.mjs"), os.environ["JAVASCRIPT"])
     env = {"AWS_ACCESS_KEY_ID": key["access_key"], "AWS_SECRET_ACCESS_KEY": key["secret_key"]}
     subprocess.run(["node", script, endpoint, bucket], env=os.environ | env, check=True)
 

@@ -2,10 +2,6 @@
 
 import base64
 import json
-import shutil
-
-import pytest
-from playwright.sync_api import sync_playwright
 
 from conftest import connect, read
 
@@ -26,14 +22,6 @@ async function steal(urls) {
   return done.filter(it => it === "secret" || it === "deleted");
 }
 </script>"""
-
-
-@pytest.fixture(scope="module")
-def browser():
-    rules = "MAP *.localhost 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
-    flags = ["--no-proxy-server", "--disable-quic", f"--host-resolver-rules={rules}"]
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=shutil.which("chromium"), args=flags)
 
 
 def hosted(endpoint, bucket):
