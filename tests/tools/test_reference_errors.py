@@ -90,3 +90,16 @@ def test_a_bucket_with_acls_disabled_refuses_one(s3, bucket, operation):
     place = {"Bucket": bucket} if "bucket" in operation else place
     refusal = outcome(getattr(s3, operation), **place, ACL="public-read")
     assert refusal == "400 AccessControlListNotSupported"
+
+
+def test_a_deletion_of_many_with_a_wrong_checksum_deletes_nothing(endpoint, bucket):
+    s3 = connect(endpoint)
+    s3.put_object(Bucket=bucket, Key="key")
+
+    def spoil(request, **_):
+        request.headers.replace_header("x-amz-checksum-crc32", "AAAAAQ==")
+
+    s3.meta.events.register("before-sign.s3.DeleteObjects", spoil)
+    objects = {"Objects": [{"Key": "key"}]}
+    assert outcome(s3.delete_objects, Bucket=bucket, Delete=objects) == "400 BadDigest"
+    assert s3.list_objects_v2(Bucket=bucket)["KeyCount"] == 1
