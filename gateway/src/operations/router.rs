@@ -114,12 +114,15 @@ fn plain(call: &Arc<Call>) -> Result<Request<Body>> {
 /// Corrects the XML that s3s writes: checksums, quotes in one ETag, and control characters.
 fn corrected(call: &Call, xml: Bytes) -> Bytes {
     let Ok(text) = str::from_utf8(&xml) else { return xml };
-    let mut text = checksum::with_own_elements(text);
+    // A bucket's listing is long to search, and has no checksums.
+    let is_of_object = !call.target.key.is_empty();
+    let mut text = if is_of_object { checksum::with_own_elements(text) } else { text.into() };
     if call.query.get("attributes").is_some() {
         // In this one reply, AWS has no quotes around an ETag.
         text = text.replace("<ETag>\"", "<ETag>").replace("\"</ETag>", "</ETag>").into();
     }
-    if text.bytes().any(|byte| needs_escape(char::from(byte))) {
+    // A search that cannot stop early is much the faster, and nearly every reply has nothing to find.
+    if text.as_bytes().iter().fold(false, |found, byte| found | needs_escape(char::from(*byte))) {
         let escaped =
             |c: char| if needs_escape(c) { format!("&#{};", u32::from(c)) } else { c.into() };
         text = String::from_iter(text.chars().map(escaped)).into();
