@@ -4,11 +4,10 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use datacube_bench::s3::S3;
-use futures_util::{StreamExt, TryStreamExt, stream};
 use serde_json::json;
 
 use crate::cube::Cube;
-use crate::figures::{Table, seconds};
+use crate::figures::{Table, in_turns};
 use crate::load::{SMALL_AT_ONCE, noise, whole};
 
 const NODES: usize = 4;
@@ -17,10 +16,10 @@ const POLICY_BYTES: usize = 20_000;
 /// Enough for a round to last through more than one re-reading of the keys.
 const PUTS: usize = 4000;
 const GETS: usize = 3 * PUTS;
-const TURNS: usize = 8;
 
 /// The requests of one row take turns among all the keys, and are decided by the policy. Those of the other go to
-/// another gateway with its own keys, and to a bucket with no settings.
+/// another gateway with its own keys, and to a bucket with no settings. That the rows take turns counts against the
+/// keys: their gateway re-reads them as often as if it had all the time to itself.
 pub(crate) async fn run(directory: &Path, keys: usize, rounds: usize) -> Result<()> {
     let cube = Cube::start(directory, NODES)?;
     let ((_plain, owner), (_ruled, other)) = (cube.gateway()?, cube.gateway()?);
@@ -61,32 +60,15 @@ pub(crate) async fn run(directory: &Path, keys: usize, rounds: usize) -> Result<
             ensure!(body == noise(number % PUTS, OBJECT_BYTES), "a get gave wrong bytes");
             Ok(())
         };
-        for (table, rates) in
-            [(&mut puts, in_turns(PUTS, put).await?), (&mut gets, in_turns(GETS, get).await?)]
-        {
+        for (table, rates) in [
+            (&mut puts, in_turns(PUTS, SMALL_AT_ONCE, put).await?),
+            (&mut gets, in_turns(GETS, SMALL_AT_ONCE, get).await?),
+        ] {
             rows.iter().zip(rates).for_each(|((name, ..), rate)| table.add(name, rate));
         }
     }
     [puts, gets].iter().for_each(Table::print);
     Ok(())
-}
-
-/// The rate of each of two rows, over `count` requests. The machine's speed drifts within seconds, so they take short
-/// turns. That counts against the keys: their gateway re-reads them as often as if it had all the time to itself.
-async fn in_turns(
-    count: usize,
-    send: impl AsyncFn(usize, usize) -> Result<()>,
-) -> Result<[f64; 2]> {
-    let mut times = [0.0; 2];
-    for turn in 0..TURNS {
-        for row in [turn % 2, 1 - turn % 2] {
-            let numbers = stream::iter(turn * count / TURNS..(turn + 1) * count / TURNS).map(Ok);
-            times[row] +=
-                seconds(numbers.try_for_each_concurrent(SMALL_AT_ONCE, |number| send(row, number)))
-                    .await?;
-        }
-    }
-    Ok(times.map(|time| count as f64 / time))
 }
 
 /// Each statement is about every caller and every action on objects, so each must be looked at for each request.

@@ -1,12 +1,34 @@
 //! Timing, and medians over rounds.
 
 use anyhow::Result;
+use futures_util::{StreamExt, TryStreamExt, stream};
 use tokio::time::Instant;
+
+const TURNS: usize = 8;
 
 /// How many seconds `work` takes.
 pub(crate) async fn seconds<T>(work: impl Future<Output = Result<T>>) -> Result<f64> {
     let start = Instant::now();
     work.await.map(|_| start.elapsed().as_secs_f64())
+}
+
+/// The rate of each of two rows, over `count` requests. `send` gets the row and the request's number. A machine's speed
+/// drifts within seconds, so the rows take short turns.
+pub(crate) async fn in_turns(
+    count: usize,
+    at_once: usize,
+    send: impl AsyncFn(usize, usize) -> Result<()>,
+) -> Result<[f64; 2]> {
+    let mut times = [0.0; 2];
+    for turn in 0..TURNS {
+        for row in [turn % 2, 1 - turn % 2] {
+            let numbers = stream::iter(turn * count / TURNS..(turn + 1) * count / TURNS).map(Ok);
+            times[row] +=
+                seconds(numbers.try_for_each_concurrent(at_once, |number| send(row, number)))
+                    .await?;
+        }
+    }
+    Ok(times.map(|time| count as f64 / time))
 }
 
 pub(crate) fn median(values: impl IntoIterator<Item = f64>) -> f64 {

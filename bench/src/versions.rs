@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use futures_util::{StreamExt, TryStreamExt, stream};
 
 use crate::cube::Cube;
-use crate::figures::{Table, seconds};
+use crate::figures::{Table, in_turns, seconds};
 use crate::load::{SMALL_AT_ONCE, Target, noise, whole};
 
 const NODES: usize = 4;
@@ -70,36 +70,32 @@ pub(crate) async fn none(directory: &Path, earlier: PathBuf, rounds: usize) -> R
     }
     let [mut puts, mut gets, mut pages] =
         ["Puts a second", "Gets a second", "Pages of 500 objects a second"].map(Table::new);
+    let target = |row: usize| &rows[row].1;
     for round in 0..rounds {
-        for (name, target, _) in &rows {
-            let keys = round * GETS..(round + 1) * GETS;
-            puts.add(
-                name,
-                GETS as f64
-                    / seconds(target.put_small(keys.clone(), OBJECT_BYTES, SMALL_AT_ONCE)).await?,
-            );
-            gets.add(name, GETS as f64 / seconds(target.get_small(keys, OBJECT_BYTES)).await?);
-            pages.add(name, page_rate(target, ("list-type", "2")).await?);
+        let key = |number| round * GETS + number..round * GETS + number + 1;
+        let put = async |row, number| target(row).put_small(key(number), OBJECT_BYTES, 1).await;
+        let get = async |row, number| target(row).get_small(key(number), OBJECT_BYTES).await;
+        let list = async |row, _| page(target(row), ("list-type", "2")).await;
+        for (table, rates) in [
+            (&mut puts, in_turns(GETS, SMALL_AT_ONCE, put).await?),
+            (&mut gets, in_turns(GETS, SMALL_AT_ONCE, get).await?),
+            (&mut pages, in_turns(4 * PAGES, 1, list).await?),
+        ] {
+            rows.iter().zip(rates).for_each(|((name, ..), rate)| table.add(name, rate));
         }
     }
     [puts, gets, pages].iter().for_each(Table::print);
     Ok(())
 }
 
-async fn page_rate(target: &Target, (name, value): (&str, &str)) -> Result<f64> {
-    let list = async {
-        for _ in 0..PAGES {
-            let request = target
-                .s3
-                .request("GET", target.bucket)
-                .query(name, value)
-                .query("max-keys", OBJECTS);
-            ensure!(
-                whole(request.send("").await)?.texts("<Key>").len() == OBJECTS,
-                "a page was short"
-            );
-        }
-        Ok(())
-    };
+async fn page_rate(target: &Target, kind: (&str, &str)) -> Result<f64> {
+    let list = stream::iter(0..PAGES).map(Ok).try_for_each(|_| page(target, kind));
     Ok(PAGES as f64 / seconds(list).await?)
+}
+
+async fn page(target: &Target, (name, value): (&str, &str)) -> Result<()> {
+    let request =
+        target.s3.request("GET", target.bucket).query(name, value).query("max-keys", OBJECTS);
+    ensure!(whole(request.send("").await)?.texts("<Key>").len() == OBJECTS, "a page was short");
+    Ok(())
 }
